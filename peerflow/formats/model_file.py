@@ -1,0 +1,140 @@
+"""Models from files, from the catalog and from Python, with `extends` and matrix files read in."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from peerflow.formats.files import read_text
+from peerflow.formats.matrix import read_matrix
+from peerflow.model import model as core
+from peerflow.model import values
+from peerflow.model.description import MATRICES, SECTIONS
+from peerflow.model.errors import Entry, ModelError, Origins, SourceFile, listed, suggestion
+
+Keys = dict[str, Any]
+ModelLike = core.Model | str | os.PathLike[str]
+
+_CATALOG = Path(__file__).resolve().parents[1] / "catalog"
+
+
+class Model(core.Model):
+    """A model: compartments, and the transitions between them. It cannot be changed once made.
+
+    It takes the keys of a model file, and `extends` may also be a `Model`:
+
+        Model(
+            using=["U"],
+            compartments={"S": 0.9, "U": 0.1},
+            parameters={"beta": 2.0},
+            transitions={"start": "S -> U: beta * S * contacts(U)", "stop": "U -> S: U"},
+        )
+    """
+
+    __module__ = "peerflow"
+
+    def __init__(self, **keys: Any) -> None:
+        super().__init__(*_complete(keys, None, Path(), ()))
+
+
+def models() -> list[str]:
+    """Return the names of the published models that `load` knows."""
+    return sorted(path.stem for path in _CATALOG.glob("*.toml"))
+
+
+def load(model: ModelLike) -> Model:
+    """Return the model with this name in the catalog, or the one in this `.toml` file."""
+    if isinstance(model, Model):
+        return model
+    return Model._from_keys(*_read(_find(model, Path()), ()))
+
+
+def _find(name: object, folder: Path) -> Path:
+    if not isinstance(name, str | os.PathLike):
+        raise ModelError(f"expected a model, a catalog name or a path, not {name!r}.")
+    if name in models():
+        return _CATALOG / f"{name}.toml"
+    path = folder / os.path.expanduser(name)
+    if path.suffix.lower() in (".xml", ".sbml"):
+        raise ModelError(f"{path}: SBML files are not supported yet.")
+    if not os.path.isfile(path):
+        hint = suggestion(name, [*models(), *(str(each) for each in folder.glob("*.toml"))])
+        raise ModelError(f'"{name}" is neither a file nor in the catalog.{hint} The catalog has {listed(models())}.')
+    return path
+
+
+def _read(path: Path, children: tuple[Path, ...]) -> tuple[Keys, Origins]:
+    file = SourceFile(path.name if path.parent == _CATALOG else str(path), read_text(path))
+    try:
+        keys = tomllib.loads(file.text)
+    except (ValueError, RecursionError) as error:
+        raise _toml_error(file, error) from None
+    return _complete({"name": path.stem} | keys, file, path.parent, (*children, path.resolve()))
+
+
+def _toml_error(file: SourceFile, error: Exception) -> ModelError:
+    found = re.fullmatch(r"(.*) \(at line (\d+), column (\d+)\)", str(error))
+    if not found:
+        return ModelError(f"{file.name}: not valid TOML. {error}.")
+    hints = {
+        "Invalid value": " Text and formulas go in straight double quotes, and numbers read like 0.5.",
+        "Cannot overwrite a value": " This name is set twice.",
+    }
+    line = file.text.split("\n")[int(found[2]) - 1].replace("\t", " ")
+    message = f"{file.name}, line {found[2]}: not valid TOML. {found[1]}.{hints.get(found[1], '')}"
+    return ModelError(f"{message}\n    {line}\n    {'^':>{found[3]}}")
+
+
+def _complete(keys: Keys, file: SourceFile | None, folder: Path, chain: tuple[Path, ...]) -> tuple[Keys, Origins]:
+    """Return keys that refer to no other file. `chain` holds the files that are being read."""
+    origins = Origins(file)
+    keys = dict(keys)
+    if (parent := keys.pop("extends", None)) is not None:
+        if isinstance(parent, core.Model):
+            inherited = core.keys_of(parent), parent._origins
+        else:
+            with origins.blame("", "extends"):
+                path = _find(parent, folder)
+                if path.resolve() in chain:
+                    circle = " extends ".join(each.name for each in (*chain, path))
+                    raise ModelError(f"these files go round in a circle: {circle}.")
+            inherited = _read(path, chain)
+        keys, origins = _extend(*inherited, keys, origins)
+
+    groups = keys.get("groups")
+    for key in MATRICES:
+        if isinstance(groups, Mapping) and isinstance(groups.get(key), str | os.PathLike):
+            with origins.blame("groups", "names"):
+                names = values.names(groups.get("names"))
+            with origins.blame("groups", key):
+                keys["groups"] = {**keys["groups"], key: read_matrix(folder / os.path.expanduser(groups[key]), names)}
+    return keys, origins
+
+
+def _extend(parent: Keys, parent_origins: Origins, child: Keys, origins: Origins) -> tuple[Keys, Origins]:
+    """Lay a child's entries over its parent's."""
+    inherited: dict[Entry, SourceFile | None] = {}
+
+    def overlay(section: str, old: Mapping[str, Any], new: Mapping[str, Any]) -> Keys:
+        inherited.update({(section, name): parent_origins.of(section, name) for name in old if name not in new})
+        for name, value in new.items():
+            if value is False and name not in old:
+                message = f"the model that this extends has no such entry to drop.{suggestion(name, old)}"
+                raise origins.error(section, name, message)
+        return {name: value for name, value in {**old, **new}.items() if value is not False}
+
+    keys = overlay("", parent, child)
+    for section in (each for each in SECTIONS if each in keys):
+        with parent_origins.blame("", section):
+            old = dict(values.table(parent.get(section, {})))
+        with origins.blame("", section):
+            new = values.table(child.get(section, {}))
+        if section == "groups" and any(new.get(key, False) is not False for key in MATRICES):
+            old = {key: value for key, value in old.items() if key not in MATRICES or key in new}
+        if section in ("labels", "units"):  # These come last in SECTIONS, when the dropped names are known.
+            kept = {"t", *new}.union(*(keys.get(each, ()) for each in SECTIONS if each not in ("labels", "units")))
+            old = {name: value for name, value in old.items() if name in kept}
+        keys[section] = overlay(section, old, new)
+    return keys, Origins(origins.main, inherited)

@@ -1,0 +1,142 @@
+"""The keys of a model, checked one by one. Expressions are still text here."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any, TypeVar
+
+from peerflow.model import values
+from peerflow.model.errors import ModelError, Origins
+from peerflow.model.syntax import KEYWORDS, NAME
+from peerflow.model.values import PerGroup
+
+TEXTS = ("name", "description", "source")
+LISTS = ("using", "removed")
+SECTIONS = ("groups", "compartments", "parameters", "definitions", "transitions", "labels", "units")
+MATRICES = ("influence", "contact_matrix")
+
+Matrix = tuple[tuple[float, ...], ...]
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Description:
+    """What a model file says, with `extends` and matrix files already read in."""
+
+    name: str
+    description: str
+    source: str
+    using: tuple[str, ...]
+    removed: tuple[str, ...]
+    groups: tuple[str, ...]
+    influence: Matrix | None
+    contact_matrix: Matrix | None
+    compartments: Mapping[str, PerGroup]
+    parameters: Mapping[str, PerGroup]
+    definitions: Mapping[str, str]
+    transitions: Mapping[str, str]
+    labels: Mapping[str, str]
+    units: Mapping[str, str]
+
+
+def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
+    """Check the form of every entry, and that names are declared once."""
+    for key in keys:
+        with origins.blame("", key):
+            if key == "events":
+                raise ModelError("events are not supported yet.")
+            values.choice("key", key, (*TEXTS, "extends", *LISTS, *SECTIONS))
+
+    def top(key: str, check: Callable[[Any], Value], default: object) -> Value:
+        with origins.blame("", key):
+            return check(keys.get(key, default))
+
+    def section(key: str, check: Callable[[Any], Value]) -> Mapping[str, Value]:
+        checked = {}
+        for name, value in top(key, values.table, {}).items():
+            with origins.blame(key, name):
+                checked[name] = check(value)
+        return MappingProxyType(checked)
+
+    groups, matrices = _groups(top("groups", values.table, {}), origins)
+    described = Description(
+        name=top("name", values.text, "model"),
+        description=top("description", values.text, ""),
+        source=top("source", values.text, ""),
+        using=top("using", values.names, ()),
+        removed=top("removed", values.names, ()),
+        groups=groups,
+        influence=matrices.get("influence"),
+        contact_matrix=matrices.get("contact_matrix"),
+        compartments=section("compartments", lambda value: values.per_group(value, groups, values.amount)),
+        parameters=section("parameters", lambda value: values.per_group(value, groups)),
+        definitions=section("definitions", values.text),
+        transitions=section("transitions", values.text),
+        labels=section("labels", values.text),
+        units=section("units", values.text),
+    )
+    _check_names(described, origins)
+    return described
+
+
+def _groups(keys: Mapping[str, Any], origins: Origins) -> tuple[tuple[str, ...], dict[str, Matrix]]:
+    if not keys:
+        return (), {}
+    for key in keys:
+        with origins.blame("groups", key):
+            values.choice("key", key, ("names", *MATRICES))
+    with origins.blame("groups", "names"):
+        names = values.names(keys.get("names", ()))
+        if not names:
+            raise ModelError('list the groups, as in names = ["teen", "adult"].')
+        for name in names:
+            if name in ("", "next") or name != name.strip() or "[" in name or "]" in name:
+                raise ModelError(
+                    f'"{name}" cannot name a group. Avoid "next", square brackets, and spaces at either end.'
+                )
+    matrices: dict[str, Matrix] = {}
+    for key in MATRICES:
+        if key in keys:
+            with origins.blame("groups", key):
+                if matrices:
+                    raise ModelError("give influence or contact_matrix, not both.")
+                matrices[key] = _matrix(keys[key], len(names))
+    return names, matrices
+
+
+def _matrix(rows: Any, size: int) -> Matrix:
+    square = values.is_list(rows) and len(rows) == size and all(values.is_list(row) and len(row) == size for row in rows)
+    if not square:
+        raise ModelError(f"expected {size} rows of {size} numbers, one row and one column for each group.")
+    return tuple(tuple(values.amount(entry) for entry in row) for row in rows)
+
+
+def _check_names(model: Description, origins: Origins) -> None:
+    for key in ("compartments", "transitions"):
+        if not getattr(model, key):
+            raise origins.error("", key, f"a model needs a [{key}] table with at least one entry.")
+
+    declared: dict[str, str] = {}
+    for key in ("compartments", "parameters", "definitions"):
+        for name in getattr(model, key):
+            with origins.blame(key, name):
+                if not re.fullmatch(NAME, name):
+                    raise ModelError('a name has only letters, digits and "_", and does not start with a digit.')
+                if name in ("t", *KEYWORDS):
+                    raise ModelError(f'"{name}" has its own meaning in expressions. Choose another name.')
+                if name in declared:
+                    raise ModelError(f"this name is also in [{declared[name]}]. Rename one of them.")
+            declared[name] = key
+
+    for key in LISTS:
+        with origins.blame("", key):
+            for name in getattr(model, key):
+                values.choice("compartment", name, model.compartments)
+                if name in model.using and name in model.removed:
+                    raise ModelError(f'"{name}" cannot be both using and removed.')
+
+    for key in ("labels", "units"):
+        for name in getattr(model, key):
+            with origins.blame(key, name):
+                values.choice("name", name, [*declared, *model.transitions, "t"])

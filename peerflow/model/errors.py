@@ -1,0 +1,127 @@
+"""Errors that say where a fault is, and how to mend it."""
+
+import difflib
+import re
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+Span = tuple[int, int]
+Entry = tuple[str, str]
+"""A section of a model and a name in it. Top-level keys have the section ""."""
+
+_NOUNS = {
+    "compartments": "compartment",
+    "definitions": "definition",
+    "labels": "label",
+    "parameters": "parameter",
+    "transitions": "transition",
+    "units": "unit",
+}
+
+
+class ModelError(ValueError):
+    """A fault in a model, or in the input to a run."""
+
+    __module__ = "peerflow"
+
+
+class TextError(ModelError):
+    """A fault at a known place in an expression. `Origins.blame` adds the file, line and entry."""
+
+    def __init__(self, message: str, span: Span | None = None) -> None:
+        super().__init__(message)
+        self.span = span
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    """A model file, kept so that errors can quote it."""
+
+    name: str
+    text: str
+
+    def find(self, section: str, name: str) -> tuple[int, str] | None:
+        """Return the number and text of the line that sets an entry."""
+        key = rf"""["']?{re.escape(name)}["']?\s*"""
+        alone = re.compile(rf"\s*{key}[=.]")
+        inline = re.compile(rf"\s*{re.escape(section)}\s*(\.|=\s*\{{(.*,)?)\s*{key}=")
+        current = ""
+        for number, line in enumerate(self.text.split("\n"), start=1):
+            if header := re.fullmatch(r"\s*\[\s*([A-Za-z_]\w*)[^\],]*\]\s*(#.*)?", line):
+                current = header[1]
+                if not section and current == name:
+                    return number, line.strip()
+            elif (current == section and alone.match(line)) or (section and not current and inline.match(line)):
+                return number, line.strip()
+        return None
+
+
+@dataclass(frozen=True)
+class Origins:
+    """The file that each entry of a model came from. With `extends` they differ."""
+
+    main: SourceFile | None = None
+    inherited: Mapping[Entry, SourceFile | None] = field(default_factory=dict)
+
+    def of(self, section: str, name: str) -> SourceFile | None:
+        return self.inherited.get((section, name), self.main)
+
+    def error(self, section: str, name: str, message: str, text: str = "", span: Span | None = None) -> ModelError:
+        """Return an error about one entry that quotes its line and underlines `span` of its `text`."""
+        file = self.of(section, name)
+        found = file.find(section, name) if file else None
+        place = [file.name] if file else []
+        if found:
+            place.append(f"line {found[0]}")
+        place.append(f'{_NOUNS[section]} "{name}"' if section in _NOUNS else f"{section}.{name}".lstrip("."))
+        lines = [f"{', '.join(place)}: {message}"]
+
+        quoted = found[1] if found else ""
+        if text and not any(mark + text + mark in quoted for mark in "\"'"):
+            text = re.sub(r"\s", " ", text)
+            quoted = f'{name} = "{text}"'
+        if quoted:
+            lines.append(f"    {quoted}")
+        if text and span:
+            offset = max(quoted.find(mark + text + mark) for mark in "\"'") + 1
+            lines.append(" " * (4 + offset + span[0]) + "^" * max(span[1] - span[0], 1))
+        return ModelError("\n".join(lines))
+
+    @contextmanager
+    def blame(self, section: str, name: str, text: str = "") -> Iterator[None]:
+        """Attribute any `ModelError` raised inside to one entry."""
+        try:
+            yield
+        except ModelError as fault:
+            raise self.error(section, name, str(fault), text, getattr(fault, "span", None)) from None
+
+
+def listed(names: Iterable[object]) -> str:
+    return ", ".join(f'"{name}"' for name in names)
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """Return a sentence that offers the nearest of `known`, with a space before it, or "" if none is near."""
+    folded = {choice.casefold(): choice for choice in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    return f' Did you mean "{folded[nearest[0]]}"?' if nearest else ""
+
+
+def unknown(noun: str, name: object, known: Iterable[str]) -> str:
+    """Return the message for a name that is not among `known`."""
+    choices = list(known)
+    rest = f"The choices are {listed(choices)}." if choices else "There are none."
+    return f'unknown {noun} "{name}".{suggestion(name, choices)} {rest}'
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    package = str(Path(__file__).parents[1])
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

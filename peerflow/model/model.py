@@ -1,0 +1,83 @@
+"""The immutable model."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import tomli_w
+
+from peerflow.model.arrays import Floats
+from peerflow.model.description import LISTS, MATRICES, SECTIONS, TEXTS, Description, describe
+from peerflow.model.errors import ModelError, Origins
+from peerflow.model.table import Table, tabulate
+from peerflow.model.values import PerGroup
+
+
+class Model(Description):
+    """A checked model that stands alone. `peerflow.Model` adds the keys that refer to other files."""
+
+    _origins: Origins
+    _table: Table
+
+    def __init__(self, keys: Mapping[str, Any], origins: Origins) -> None:
+        described = describe(keys, origins)
+        vars(self).update(vars(described), _origins=origins, _table=tabulate(described, origins))
+
+    @classmethod
+    def _from_keys(cls, keys: Mapping[str, Any], origins: Origins) -> Self:
+        model = cls.__new__(cls)
+        Model.__init__(model, keys, origins)
+        return model
+
+    @property
+    def size(self) -> float:
+        """The sum of the model's own starting values, less the removed."""
+        return float(by_group(self, self.compartments)[self._table.living].sum())
+
+    def to_toml(self) -> str:
+        """Return the text of a model file that gives this model, and needs no other file."""
+        return tomli_w.dumps(keys_of(self))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("a Model cannot be changed. Make another with Model(extends=model, ...).")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self.to_toml() == other.to_toml()
+
+    def __hash__(self) -> int:
+        return hash(self.to_toml())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._from_keys, (keys_of(self), self._origins)
+
+    def __repr__(self) -> str:
+        groups = f" in {len(self.groups)} groups" if self.groups else ""
+        return f"<Model {self.name}: {', '.join(self.compartments)}{groups}; {len(self.transitions)} transitions>"
+
+
+def keys_of(model: Model) -> dict[str, Any]:
+    """Return the keys that build a model, as fresh dictionaries and without the empty ones."""
+    keys = {key: getattr(model, key) for key in (*TEXTS, *LISTS)}
+    keys |= {key: dict(getattr(model, key)) for key in SECTIONS if key != "groups"}
+    groups = {"names": model.groups} | {key: getattr(model, key) for key in MATRICES}
+    keys["groups"] = {key: value for key, value in groups.items() if value}
+    return {key: keys[key] for key in (*TEXTS, *LISTS, *SECTIONS) if keys[key] or key == "name"}
+
+
+def by_group(model: Model, entries: Mapping[str, PerGroup]) -> Floats:
+    """Return compartments or parameters as an array with a row for each entry and a column for each group."""
+    array = np.empty((len(entries), model._table.groups))
+    for row, value in zip(array, entries.values(), strict=True):
+        row[:] = value
+    return array
+
+
+def slot_names(model: Model) -> list[str]:
+    if not model.groups:
+        return list(model.compartments)
+    return [f"{name}[{group}]" for name in model.compartments for group in model.groups]
+
+
+def transition_error(model: Model, transition: int, message: str) -> ModelError:
+    name, text = list(model.transitions.items())[transition]
+    return model._origins.error("transitions", name, message, text)

@@ -1,0 +1,161 @@
+"""Rates as straight-line programs over numbered quantities, with no trace of the user's text.
+
+Every step has one value for each group. A step is one of:
+
+- a leaf: `number`, `parameter`, `state` (a compartment in the model's units), `count` (the same in people),
+  `scale` (people for each of the model's units), `group` (its own index), or `exposure` (one person's contacts);
+- an operation from `ELEMENTWISE`, inside one group;
+- an operation from `ACROSS_GROUPS`.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from peerflow.model.arrays import Floats
+
+ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "negate": np.negative,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    "where": np.where,
+    "min": np.minimum,
+    "max": np.maximum,
+    "abs": np.abs,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "contacts": np.positive,  # Passes on the well-mixed value, and marks it for a network to replace.
+}
+ACROSS_GROUPS = ("total", "mix", "pick", "next")
+
+
+class Step(NamedTuple):
+    kind: str
+    inputs: tuple[int, ...] = ()
+    """Positions of earlier steps."""
+    value: float = 0
+    """The number itself, or the index of the parameter, compartment, group or contact term."""
+
+
+class Program(NamedTuple):
+    steps: tuple[Step, ...]
+    outputs: tuple[int, ...]
+    groups: int
+
+    def reads(self, *kinds: str) -> set[int]:
+        """Return the indices that steps of these kinds refer to."""
+        return {int(step.value) for step in self.steps if step.kind in kinds}
+
+    def evaluate(self, state: Floats, parameters: Floats, mixing: Floats, scale: float = 1.0) -> Floats:
+        """Run the program with NumPy, for a well-mixed community.
+
+        `state` is in people, of shape (..., compartments, groups). The result has shape (..., outputs, groups).
+        """
+        shape = (*state.shape[:-2], self.groups)
+        leaves: dict[str, Callable[[Any], Any]] = {
+            "number": lambda value: value,
+            "parameter": lambda index: parameters[index],
+            "state": lambda index: state[..., index, :] / scale,
+            "count": lambda index: state[..., index, :],
+            "scale": lambda _: scale,
+            "group": lambda _: np.arange(self.groups),
+        }
+        last_use = {position: user for user, step in enumerate(self.steps) for position in step.inputs}
+        values: dict[int, Floats] = {}
+        with np.errstate(all="ignore"):
+            for position, step in enumerate(self.steps):
+                inputs = [values[earlier] for earlier in step.inputs]
+                if step.kind in leaves:
+                    value = leaves[step.kind](step.value)
+                elif step.kind in ELEMENTWISE:
+                    value = ELEMENTWISE[step.kind](*inputs)
+                else:
+                    value = _across_groups(step, np.broadcast_to(inputs[0], shape), mixing)
+                values[position] = np.asarray(value, dtype=float)
+                for earlier in set(step.inputs).difference(self.outputs):
+                    if last_use[earlier] == position:  # An ensemble's arrays are large.
+                        del values[earlier]
+        result = np.empty((*shape[:-1], len(self.outputs), self.groups))
+        for index, position in enumerate(self.outputs):
+            result[..., index, :] = values[position]
+        return result
+
+
+def _across_groups(step: Step, operand: Floats, mixing: Floats) -> Floats:
+    if step.kind == "total":
+        return operand.sum(axis=-1, keepdims=True)
+    if step.kind == "mix":
+        return np.einsum("ik,...k->...i", mixing, operand)
+    if step.kind == "pick":
+        return operand[..., [int(step.value)]]
+    return np.concatenate([operand[..., 1:], np.zeros_like(operand[..., :1])], axis=-1)
+
+
+def needed(steps: Sequence[Step], outputs: Iterable[int], stop_at: Sequence[str] = ()) -> list[int]:
+    """Return, in order, the steps that `outputs` rest on, without looking behind those of the kinds in `stop_at`."""
+    found = set(outputs)
+    waiting = list(found)
+    while waiting:
+        step = steps[waiting.pop()]
+        if step.kind not in stop_at:
+            waiting.extend(set(step.inputs) - found)
+            found.update(step.inputs)
+    return sorted(found)
+
+
+class Builder:
+    """A growing list of steps, in which equal steps are stored once."""
+
+    def __init__(self, groups: int, steps: Iterable[Step] = ()) -> None:
+        self.groups = groups
+        self.steps = list(steps)
+        self._positions = {step: position for position, step in enumerate(self.steps)}
+
+    def add(self, kind: str, *inputs: int, value: float = 0) -> int:
+        if self.groups == 1 and kind in ("total", "pick"):
+            return inputs[0]
+        step = Step(kind, inputs, value)
+        if step not in self._positions:
+            self._positions[step] = len(self.steps)
+            self.steps.append(step)
+        return self._positions[step]
+
+    def number(self, value: float) -> int:
+        return self.add("number", value=float(value))
+
+    def fold(self, kind: str, operands: Sequence[int]) -> int:
+        """Join one or more operands with a binary operation, from the left."""
+        result = operands[0]
+        for operand in operands[1:]:
+            result = self.add(kind, result, operand)
+        return result
+
+    def only_if(self, test: int, operand: int) -> int:
+        return self.add("where", test, operand, self.number(0))
+
+    def needed(self, outputs: Iterable[int], stop_at: Sequence[str] = ()) -> list[int]:
+        return needed(self.steps, outputs, stop_at)
+
+    def program(self, outputs: Sequence[int]) -> Program:
+        """Return the program for `outputs`, without the steps that they do not need."""
+        moved = {old: new for new, old in enumerate(self.needed(outputs))}
+        steps = (self.steps[old]._replace(inputs=tuple(moved[each] for each in self.steps[old].inputs)) for old in moved)
+        return Program(tuple(steps), tuple(moved[output] for output in outputs), self.groups)

@@ -1,0 +1,160 @@
+"""A model made ready for one run: its parameter values, its scale and its starting state."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from peerflow.model import values
+from peerflow.model.arrays import Floats, Ints
+from peerflow.model.errors import ModelError, listed, warn
+from peerflow.model.model import Model, by_group, slot_names, transition_error
+from peerflow.model.table import Table
+from peerflow.model.values import PerGroup
+
+MOST_PEOPLE = 2.0**53
+"""Counts are held as floats, which are exact up to here."""
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    model: Model
+    parameters: Floats
+    """Of shape (parameters, groups)."""
+    population: float | None
+    scale: float
+    """People for each of the model's own units."""
+    start: Floats
+    """In people, of shape (compartments, groups)."""
+
+    @property
+    def table(self) -> Table:
+        return self.model._table
+
+    def in_whole_people(self) -> Self:
+        """Return this setup with the start that a random run needs."""
+        nearest = np.rint(self.start)
+        if nearest.sum() >= MOST_PEOPLE:
+            raise ModelError(f"a random run can count up to {MOST_PEOPLE:.3g} people. Use a smaller population.")
+        fractional = ~np.isclose(self.start, nearest, rtol=1e-13, atol=1e-9) | ((nearest == 0) & (self.start > 1e-13))
+        if not fractional.any():
+            return replace(self, start=nearest)
+        names = np.array(slot_names(self.model)).reshape(self.start.shape)
+        if self.population is None:
+            raise ModelError(
+                f"a random run needs whole people, but {names[fractional][0]} starts at "
+                f"{self.start[fractional][0]:g}. Give population, to say how many people the model's numbers stand for."
+            )
+        start = np.zeros_like(self.start)
+        for part in (self.table.living, ~self.table.living):
+            start[part] = apportion(round(self.start[part].sum()), self.start[part])
+        if (emptied := fractional & (start == 0)).any():
+            warn(
+                f"rounding to whole people leaves nobody in {', '.join(names[emptied])} at the start. "
+                "Raise population, or set initial."
+            )
+        return replace(self, start=start)
+
+    def describe(self, time: float, state: Floats) -> str:
+        """Return the time and the state, in people, for a message."""
+        counts = ", ".join(f"{name} = {x:.10g}" for name, x in zip(slot_names(self.model), state.flat, strict=True))
+        return f"at time {time:.6g}, with {counts}"
+
+    def rate_error(self, row: int, rate: float, time: float, state: Floats) -> ModelError:
+        """Return the error for a rate that is negative or not a finite number."""
+        transition, group = divmod(row, self.table.groups)
+        where = f' in group "{self.model.groups[group]}"' if self.model.groups else ""
+        what = "NaN (not a number)" if np.isnan(rate) else f"negative ({rate:.6g})" if rate < 0 else "infinite"
+        message = f"the rate{where} is {what} {self.describe(time, state)}. Check the parameters that it uses."
+        return transition_error(self.model, transition, message)
+
+
+def set_up(
+    model: Model,
+    population: float | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    group_sizes: Ints | None = None,
+) -> Setup:
+    """Apply a run's options to a model. `group_sizes` holds each group to a number of people, as a network may."""
+    changed = _overrides(model, "parameters", parameters, lambda value: values.number(value, finite=False))
+    given = _overrides(model, "initial", initial, values.amount)
+    start, scale = by_group(model, {**model.compartments, **given}), 1.0
+    if population is not None:
+        population = values.positive("population", population)
+        if model.size == 0:
+            raise ModelError("population cannot scale a model that starts with nobody. Give it starting values.")
+        scale = population / model.size
+        _share_out(model, start, given, population, group_sizes)
+    setup = Setup(model, by_group(model, {**model.parameters, **changed}), population, scale, start)
+    if not np.isfinite(setup.parameters).all():
+        raise _parameter_error(setup, [name for name, value in changed.items() if not np.isfinite(value).all()])
+    return setup
+
+
+def apportion(people: int, shares: Floats) -> Floats:
+    """Split whole people in proportion to `shares`, by largest remainder. Ties go to the earlier entry."""
+    if people == 0:
+        return np.zeros_like(shares)
+    exact = shares.ravel() * (people / shares.sum())
+    counts = np.floor(exact)
+    largest = np.argsort(np.round(counts - exact, 9), kind="stable")
+    counts[largest[: people - int(counts.sum())]] += 1
+    return counts.reshape(shares.shape)
+
+
+def _overrides(model: Model, option: str, given: object, check: Callable[[Any], float]) -> dict[str, PerGroup]:
+    noun, known = ("parameter", model.parameters) if option == "parameters" else ("compartment", model.compartments)
+    checked, place = {}, option
+    try:
+        for name, value in values.table({} if given is None else given).items():
+            place = option
+            values.choice(noun, name, known)
+            place = f'{option}, "{name}"'
+            checked[name] = values.per_group(value, model.groups, check)
+    except ModelError as error:
+        raise ModelError(f"{place}: {error}") from None
+    return checked
+
+
+def _share_out(
+    model: Model, start: Floats, given: Mapping[str, PerGroup], population: float, group_sizes: Ints | None
+) -> None:
+    """Give the compartments that `initial` leaves out the people who remain, in the model's proportions."""
+    living, fixed = model._table.living, np.array([name in given for name in model.compartments])
+    start[~living & ~fixed] *= population / model.size
+    free = living & ~fixed
+    pooled = start[free].sum(axis=1)
+
+    def fill(columns: slice, people: float, whom: str) -> None:
+        placed = start[living & fixed, columns].sum()
+        shares = start[free, columns]
+        if group_sizes is not None and not shares.any():
+            shares = pooled[:, None]
+        if np.isclose(placed, people, rtol=1e-12, atol=0):
+            start[free, columns] = 0
+        elif placed > people:
+            hint = " One number counts once in each group." if model.groups else ""
+            raise ModelError(f"initial places {placed:g} people, but {whom} has {people:g}.{hint}")
+        elif not shares.any():
+            raise ModelError(
+                f"initial places {placed:g} people, but {whom} has {people:g}, and the model starts nobody in any "
+                "other compartment. With population, initial is in people."
+            )
+        else:
+            start[free, columns] = shares * ((people - placed) / shares.sum())
+
+    if group_sizes is None:
+        fill(slice(None), population, "the population")
+    else:
+        for group, size in enumerate(group_sizes):
+            fill(slice(group, group + 1), size, f'the network\'s group "{model.groups[group]}"')
+
+
+def _parameter_error(setup: Setup, names: list[str]) -> ModelError:
+    cause = f"parameters: {listed(names)} must be finite."
+    rates = setup.table.flows.evaluate(setup.start, setup.parameters, setup.table.mixing, setup.scale).ravel()
+    for row in np.flatnonzero(~np.isfinite(rates)):
+        return ModelError(f"{cause}\n{setup.rate_error(int(row), rates[row], 0, setup.start)}")
+    return ModelError(cause)

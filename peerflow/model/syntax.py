@@ -1,0 +1,217 @@
+"""Text into trees. Nothing that a user writes is ever run as code."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from peerflow.model.errors import Span, TextError, suggestion
+
+NAME = r"[^\W\d]\w*"
+KEYWORDS = ("and", "or", "not")
+MAX_DEPTH = 200
+
+# For each function, the fewest and the most arguments.
+FUNCTIONS = {
+    **dict.fromkeys(("abs", "exp", "log", "sqrt", "sin", "cos", "floor", "ceil", "total", "contacts"), (1, 1)),
+    "min": (2, math.inf),
+    "max": (2, math.inf),
+    "where": (3, 3),
+}
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
+PREFIX_BINDING = {"not": 3, "negate": 7}
+
+_TOKEN = re.compile(
+    rf"""(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?) | (?P<name>{NAME}) | (?P<group>\[[^\[\]]*\])
+       | (?P<symbol>->|\*\*|[<>=!]=|[-+*/^<>(),:]) | (?P<space>\s+) | (?P<stray>.)""",
+    re.VERBOSE,
+)
+_FORM = 'A transition reads "from -> to: rate".'
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+    span: Span
+
+
+@dataclass(frozen=True)
+class Name:
+    name: str
+    group: str | None
+    span: Span
+
+
+@dataclass(frozen=True)
+class Apply:
+    """An operator or function, with its operands."""
+
+    operator: str
+    operands: tuple["Expression", ...]
+    span: Span
+    depth: int
+
+
+Expression = Number | Name | Apply
+
+
+class Party(NamedTuple):
+    """One term beside the arrow, such as `2 U[teen]`."""
+
+    amount: int
+    who: Name
+
+
+class Arrow(NamedTuple):
+    sources: tuple[Party, ...]
+    targets: tuple[Party, ...]
+    rate: Expression
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    span: Span
+
+
+def parse_expression(text: str) -> Expression:
+    return _Parser(text).rest()
+
+
+def parse_transition(text: str) -> Arrow:
+    parser = _Parser(text)
+    sources = parser.side(until="->")
+    targets = parser.side(until=":")
+    if not sources and not targets:
+        raise TextError(f"both sides of the arrow are empty. {_FORM}")
+    return Arrow(sources, targets, parser.rest())
+
+
+def names_in(expression: Expression) -> list[Name]:
+    if isinstance(expression, Apply):
+        return [name for operand in expression.operands for name in names_in(operand)]
+    return [expression] if isinstance(expression, Name) else []
+
+
+def _tokens(text: str) -> list[_Token]:
+    tokens = []
+    for match in _TOKEN.finditer(text):
+        kind, word = str(match.lastgroup), match[0]
+        if kind == "stray":
+            hint = {"=": ' To compare, write "==".', "[": ' It has no closing "]".'}.get(word, "")
+            raise TextError(f'unexpected "{word}".{hint}', match.span())
+        if kind == "symbol" or word in KEYWORDS:
+            kind = "^" if word == "**" else word
+        if kind != "space":
+            tokens.append(_Token(kind, word, match.span()))
+    return [*tokens, _Token("end", "", (len(text), len(text) + 1))]
+
+
+class _Parser:
+    """A precedence-climbing parser. Operators bind as they do in Python."""
+
+    def __init__(self, text: str) -> None:
+        self.tokens = _tokens(text)
+        self.position = 0
+        self.nesting = 0
+
+    @property
+    def ahead(self) -> _Token:
+        return self.tokens[self.position]
+
+    def take(self, kind: str) -> _Token | None:
+        if self.ahead.kind != kind:
+            return None
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def expect(self, kind: str, wanted: str, hint: str = "") -> _Token:
+        if token := self.take(kind):
+            return token
+        found = "the text ends" if self.ahead.kind == "end" else f'found "{self.ahead.text}"'
+        raise TextError(f"expected {wanted}, but {found}. {hint}".strip(), self.ahead.span)
+
+    def side(self, until: str) -> tuple[Party, ...]:
+        parties: list[Party] = []
+        while not self.take(until):
+            if parties:
+                self.expect("+", f'"+" or "{until}"', _FORM)
+            amount = 1.0
+            if number := self.take("number"):
+                amount = float(number.text)
+                if not (amount.is_integer() and 1 <= amount <= 10_000):
+                    raise TextError("a transition moves a whole number of people, from 1 to 10,000.", number.span)
+            parties.append(Party(int(amount), self.name(self.expect("name", "a compartment", _FORM))))
+        return tuple(parties)
+
+    def rest(self) -> Expression:
+        expression = self.expression(0)
+        missing_star = self.ahead.kind in ("name", "number", "(")
+        self.expect("end", "an operator", 'To multiply, write "*".' if missing_star else "")
+        return expression
+
+    def expression(self, floor: int) -> Expression:
+        self.nesting += 1
+        _check_depth(self.nesting, self.ahead.span)
+        left = self.operand()
+        compared: Expression | None = None
+        while BINDING.get(operator := self.ahead.kind, 0) > floor:
+            self.position += 1
+            right = self.expression(BINDING[operator] - (operator == "^"))
+            if compared and operator in COMPARISONS:  # a < b < c means a < b and b < c.
+                left = _apply("and", left, _apply(operator, compared, right))
+            else:
+                left = _apply(operator, left, right)
+            compared = right if operator in COMPARISONS else None
+        self.nesting -= 1
+        return left
+
+    def operand(self) -> Expression:
+        if token := self.take("number"):
+            if math.isinf(float(token.text)):
+                raise TextError("this number is too large.", token.span)
+            return Number(float(token.text), token.span)
+        if token := self.take("name"):
+            return self.call(token) if self.take("(") else self.name(token)
+        if self.take("+"):
+            return self.expression(PREFIX_BINDING["negate"])
+        if token := self.take("-") or self.take("not"):
+            operator = "not" if token.kind == "not" else "negate"
+            operand = self.expression(PREFIX_BINDING[operator])
+            return _apply(operator, operand, span=(token.span[0], operand.span[1]))
+        self.expect("(", 'a number, a name or "("')
+        inner = self.expression(0)
+        self.expect(")", '")"')
+        return inner
+
+    def name(self, token: _Token) -> Name:
+        if group := self.take("group"):
+            return Name(token.text, group.text[1:-1].strip(), (token.span[0], group.span[1]))
+        return Name(token.text, None, token.span)
+
+    def call(self, function: _Token) -> Apply:
+        if function.text not in FUNCTIONS:
+            hint = suggestion(function.text, FUNCTIONS) or ' To multiply, write "*".'
+            raise TextError(f'unknown function "{function.text}".{hint}', function.span)
+        arguments = [self.expression(0)]
+        while self.take(","):
+            arguments.append(self.expression(0))
+        span = (function.span[0], self.expect(")", '"," or ")"').span[1])
+        fewest, most = FUNCTIONS[function.text]
+        if not fewest <= len(arguments) <= most:
+            wanted = "1 argument" if most == 1 else f"{fewest}{'' if most == fewest else ' or more'} arguments"
+            raise TextError(f"{function.text} takes {wanted}, not {len(arguments)}.", span)
+        return _apply(function.text, *arguments, span=span)
+
+
+def _apply(operator: str, *operands: Expression, span: Span | None = None) -> Apply:
+    span = span or (operands[0].span[0], operands[-1].span[1])
+    depth = 1 + max(operand.depth if isinstance(operand, Apply) else 0 for operand in operands)
+    _check_depth(depth, span)
+    return Apply(operator, operands, span, depth)
+
+
+def _check_depth(depth: int, span: Span) -> None:
+    if depth > MAX_DEPTH:
+        raise TextError(f"this is more than {MAX_DEPTH} operations deep. Split it into definitions.", span)

@@ -1,0 +1,96 @@
+"""Checks on the plain values that users give, in a model or as options."""
+
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from peerflow.model.errors import ModelError, unknown
+
+PerGroup = float | tuple[float, ...]
+"""One number for every group, or one for each."""
+
+
+def is_list(value: object) -> bool:
+    return isinstance(value, list | tuple | range) or (hasattr(value, "__array__") and np.ndim(value) > 0)  # type: ignore[arg-type]
+
+
+def number(value: Any, *, finite: bool = True) -> float:
+    if hasattr(value, "__array__") and np.ndim(value) == 0:
+        value = np.asarray(value).item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        hint = " Write numbers without quotes, and formulas as definitions." if isinstance(value, str) else ""
+        raise ModelError(f"expected a number, not {value!r}.{hint}")
+    try:
+        converted = float(value)
+    except OverflowError:
+        converted = math.inf
+    if finite and not math.isfinite(converted):
+        raise ModelError(f"expected a finite number, not {converted}.")
+    return converted
+
+
+def amount(value: object) -> float:
+    """Return a number that may not be negative."""
+    if (checked := number(value)) < 0:
+        raise ModelError(f"expected 0 or more, not {checked:g}.")
+    return checked
+
+
+def per_group(value: Any, groups: tuple[str, ...], check: Any = number) -> PerGroup:
+    if not is_list(value):
+        return check(value)
+    if not groups:
+        raise ModelError("expected one number. A list gives one for each group, and this model has no groups.")
+    if len(value) != len(groups):
+        raise ModelError(f"expected one number, or one for each of the {len(groups)} groups, not {len(value)}.")
+    return tuple(check(each) for each in value)
+
+
+def text(value: object) -> str:
+    if not isinstance(value, str):
+        raise ModelError(f"expected text in quotes, not {value!r}.")
+    return str(value)
+
+
+def names(value: Any) -> tuple[str, ...]:
+    if not is_list(value):
+        raise ModelError(f'expected a list of names, such as ["a", "b"], not {value!r}.')
+    checked = tuple(text(each) for each in value)
+    if len(set(checked)) < len(checked):
+        raise ModelError(f'"{max(checked, key=checked.count)}" is listed twice.')
+    return checked
+
+
+def table(value: object) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+        raise ModelError(f"expected a table of names and values, not {value!r}.")
+    return value
+
+
+def positive(option: str, value: object) -> float:
+    """Return the value of an option that must be above 0."""
+    try:
+        checked = number(value)
+    except ModelError:
+        checked = 0.0
+    if checked <= 0:
+        raise ModelError(f"{option} must be a number above 0, not {value!r}.")
+    return checked
+
+
+def whole(option: str, value: Any, least: int) -> int:
+    """Return the value of an option that must be a whole number."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not (least <= float(value) < math.inf) or value % 1:
+        raise ModelError(f"{option} must be a whole number, {least} or more, not {value!r}.")
+    return math.floor(value)
+
+
+def choice(noun: str, value: object, choices: Iterable[str]) -> str:
+    """Return a value that must be one of `choices`."""
+    known = list(choices)
+    if not isinstance(value, str) or value not in known:
+        raise ModelError(unknown(noun, value, known))
+    return value
