@@ -1,0 +1,1 @@
+"""Well-mixed random runs: exact, and by tau-leaping."""

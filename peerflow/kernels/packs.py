@@ -1,0 +1,202 @@
+"""Packs: one number for each lane, which compiled code handles as if it were a single number.
+
+A pack is an LLVM vector, so arithmetic on it always becomes vector instructions, whatever the compiler would have made
+of a loop. With one lane, a pack is an ordinary number. Both give the same bits, so an algorithm is written once.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+Pack = Any
+"""For annotations: a pack, or a number when there is one lane."""
+
+
+class _PackType(types.Type):
+    def __init__(self, element: Any, lanes: int) -> None:
+        self.element, self.lanes = element, lanes
+        super().__init__(f"Pack({element}, {lanes})")
+
+
+@register_model(_PackType)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _PackType) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager[kind.element].get_value_type(), kind.lanes))
+
+
+def _packed(element: Any, lanes: int) -> Any:
+    return element if lanes == 1 else _PackType(element, lanes)
+
+
+def _element(kind: Any) -> Any:
+    return getattr(kind, "element", types.unliteral(kind))
+
+
+def _lanes(*kinds: Any) -> int:
+    return max(getattr(kind, "lanes", 1) for kind in kinds)
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> Any:
+    """Convert a value to the type `wanted`, repeating a single number in every lane."""
+    if isinstance(kind, _PackType):
+        return value
+    value = context.cast(builder, value, kind, _element(wanted))
+    if not isinstance(wanted, _PackType):
+        return value
+    blank, index = context.get_value_type(wanted)(ir.Undefined), ir.IntType(32)
+    first = builder.insert_element(blank, value, index(0))
+    return builder.shuffle_vector(first, blank, ir.VectorType(index, wanted.lanes)(None))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any) -> Any:
+    """Return a pointer to a row, given an array or a bare pointer and then the row's index."""
+    data, row = arguments[:2]
+    if isinstance(signature.args[0], types.Array):
+        data = context.make_array(signature.args[0])(context, builder, data).data
+    entry = builder.gep(data, [builder.mul(row, row.type(_lanes(kind)))])
+    return builder.bitcast(entry, context.get_value_type(kind).as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, array: Any, row: Any, lanes: Any) -> Any:
+    """Return a row of an array of 8-byte numbers that is laid out as (rows, lanes). `lanes` must be a constant."""
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    kind = _packed(array.dtype, lanes.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, kind), align=8)
+
+    return kind(array, types.int64, lanes), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, pack: Any) -> Any:
+    """Write a row of an array that is laid out as (rows, lanes)."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments, pack), align=8)
+        return context.get_dummy_value()
+
+    return (types.none(array, types.int64, pack), generate) if _element(pack) == array.dtype else None
+
+
+@intrinsic(prefer_literal=True)
+def repeat(_: Any, value: Any, lanes: Any) -> Any:
+    """Return a pack with the same number in every lane."""
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    kind = _packed(_element(value), lanes.literal_value)
+    return kind(value, lanes), lambda context, builder, _, given: _spread(context, builder, given[0], value, kind)
+
+
+@intrinsic
+def choose(_: Any, test: Any, first: Any, second: Any) -> Any:
+    """Return `first if test else second`, lane by lane and without a branch."""
+    element = types.float64 if types.float64 in (_element(first), _element(second)) else types.int64
+    kind = _packed(element, _lanes(test, first, second))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sides = (_spread(context, builder, arguments[side], signature.args[side], kind) for side in (1, 2))
+        return builder.select(arguments[0], *sides)
+
+    return kind(test, first, second), generate
+
+
+@intrinsic
+def any_lane(_: Any, test: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = ir.IntType(_lanes(test))
+        return builder.icmp_unsigned("!=", builder.bitcast(arguments[0], bits), bits(0))
+
+    return types.boolean(test), generate
+
+
+@intrinsic
+def reinterpret(_: Any, value: Any) -> Any:
+    """Return the bits of a float as a uint64, or the float that a uint64's bits spell."""
+    kind = _packed(types.uint64 if _element(value) == types.float64 else types.float64, _lanes(value))
+    return kind(value), lambda context, builder, _, given: builder.bitcast(given[0], context.get_value_type(kind))
+
+
+def _teach(function: Any, arity: int, emit: Callable[..., Any], result: Any = None) -> None:
+    """Make an operator or function work on packs. `emit` is given the builder and the operands."""
+
+    def operand_type(*kinds: Any) -> Any:
+        return next((kind for kind in kinds if isinstance(kind, _PackType)), None)
+
+    def result_type(*kinds: Any) -> Any:
+        kind = operand_type(*kinds)
+        return _PackType(result, kind.lanes) if kind and result else kind
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = operand_type(*signature.args)
+        pairs = zip(arguments, signature.args, strict=True)
+        return emit(builder, *(_spread(context, builder, value, given, kind) for value, given in pairs))
+
+    if arity == 1:
+        type_callable(function)(lambda _: lambda only: result_type(only))
+        lower_builtin(function, _PackType)(lower)
+    else:
+        type_callable(function)(lambda _: lambda left, right: result_type(left, right))
+        for kinds in ((_PackType, _PackType), (_PackType, types.Number), (types.Number, _PackType)):
+            lower_builtin(function, *kinds)(lower)
+
+
+def _llvm_function(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *operands: Any) -> Any:
+        kind = operands[0].type
+        suffix = f"v{kind.count}f64" if isinstance(kind, ir.VectorType) else "f64"
+        signature = ir.FunctionType(kind, [kind] * len(operands))
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), operands)
+
+    return emit
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    compare = ir.IRBuilder.fcmp_unordered if symbol == "!=" else ir.IRBuilder.fcmp_ordered
+    return lambda builder, left, right: compare(builder, symbol, left, right)
+
+
+def _add(builder: Any, left: Any, right: Any) -> Any:
+    return builder.add(left, right) if isinstance(left.type.element, ir.IntType) else builder.fadd(left, right)
+
+
+# Whole numbers have only addition and the bit operations. Shifts are unsigned.
+for _function, _emit in {
+    operator.add: _add,
+    operator.sub: ir.IRBuilder.fsub,
+    operator.mul: ir.IRBuilder.fmul,
+    operator.truediv: ir.IRBuilder.fdiv,
+    operator.pow: _llvm_function("pow"),
+    operator.and_: ir.IRBuilder.and_,
+    operator.or_: ir.IRBuilder.or_,
+    operator.xor: ir.IRBuilder.xor,
+    operator.lshift: ir.IRBuilder.shl,
+    operator.rshift: ir.IRBuilder.lshr,
+}.items():
+    _teach(_function, 2, _emit)
+for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+    _teach(getattr(operator, _name), 2, _comparison(_symbol), types.boolean)
+for _name in ("exp", "log", "sqrt", "sin", "cos"):
+    _teach(getattr(math, _name), 1, _llvm_function(_name))
+_teach(abs, 1, _llvm_function("fabs"))
+_teach(operator.neg, 1, ir.IRBuilder.fneg)
+
+
+def _rounding(name: str) -> Any:
+    @intrinsic
+    def rounded(_: Any, value: Any) -> Any:
+        return value(value), lambda context, builder, _, given: _llvm_function(name)(builder, given[0])
+
+    return rounded
+
+
+floor, ceil = _rounding("floor"), _rounding("ceil")
+"""Unlike Python's own, these return floats."""

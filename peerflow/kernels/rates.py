@@ -1,0 +1,108 @@
+"""A model's rates as a compiled function that any kernel can call.
+
+Kernels reach it through its address. So each algorithm is compiled once for all models, and a new model costs only
+this small function. Parameter values and the scale are data, and never cause a compilation.
+"""
+
+import hashlib
+import importlib.util
+import os
+import sys
+import uuid
+from functools import cache
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from peerflow.kernels.compiler import OPTIONS, cached_with, inlined
+from peerflow.kernels.intrinsics import call_address
+from peerflow.kernels.source import scratch_rows, source_of
+from peerflow.kernels.workers import private
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError
+from peerflow.model.program import Program
+from peerflow.model.setup import Setup
+
+ROUNDING = 1e-12
+"""A rate this far below 0, relative to the scale and the sum of all rates, is rounding error and counts as 0."""
+
+
+class Rates(NamedTuple):
+    """A compiled program with its data. Each thread needs its own."""
+
+    address: int
+    constants: Floats
+    """The scale, its inverse and then the parameters, of shape (2 + parameters, groups, lanes), flattened."""
+    exposure: Floats
+    """Input to the program's `exposure` steps."""
+    mixing: Floats
+    scratch: Floats
+
+
+def compiled(program: Program, setup: Setup, lanes: int = 1) -> Rates:
+    """Return `program`, compiled for `lanes` runs at once, with the values in `setup`."""
+    width = program.groups * lanes
+    constants = private((2 + len(setup.parameters), program.groups, lanes))
+    constants[0], constants[1], constants[2:] = setup.scale, 1 / setup.scale, setup.parameters[..., None]
+    exposure = private((1 + max(program.reads("exposure"), default=-1)) * width)
+    scratch = private(2 * len(scratch_rows(program)) * width)
+    return Rates(_function(program, lanes).address, constants.ravel(), exposure, setup.table.mixing.ravel(), scratch)
+
+
+@inlined
+def evaluate(rates: Rates, state: Floats, out: Floats) -> None:
+    """Write each row's rate into `out`, given the people in each slot."""
+    call_address(rates.address, (state, rates.exposure, rates.constants, rates.mixing, rates.scratch, out))
+
+
+@inlined
+def is_bad(rate: float, total: float, rates: Rates) -> bool:
+    """Tell whether a rate is negative or not finite. `total` is the sum of the positive rates."""
+    return not -ROUNDING * (rates.constants[0] + total) <= rate < np.inf
+
+
+@inlined
+def total_and_fault(rates: Rates, values: Floats) -> tuple[float, int]:
+    """Return the sum of `values` and the first row whose rate is bad, or -1. Rounding errors below 0 become 0."""
+    total = 0.0
+    suspect = False
+    for value in values:
+        total += value if value > 0.0 else 0.0
+        suspect |= not value >= 0.0
+    if suspect or total == np.inf:
+        for row in range(len(values)):
+            if is_bad(values[row], total, rates):
+                return total, row
+            values[row] = max(values[row], 0.0)
+        if total == np.inf:
+            return total, int(np.argmax(values))
+    return total, -1
+
+
+def first_bad_rate(program: Program, setup: Setup, time: float, state: Floats) -> ModelError:
+    """Return the error for a state in which a kernel found that one of `program`'s rates is bad."""
+    values = program.evaluate(state.reshape(setup.start.shape), setup.parameters, setup.table.mixing, setup.scale).ravel()
+    row = int(np.argmin(values) if np.isfinite(values).all() and values.min() < 0 else np.argmax(np.abs(values)))
+    return setup.rate_error(row, values[row], time, state)
+
+
+@cache
+def _function(program: Program, lanes: int) -> Any:
+    source = source_of(program, lanes).encode()
+    name = f"peerflow_rates_{hashlib.sha256(source).hexdigest()[:24]}"
+    with cached_with("kernels") as directory:
+        # numba caches only functions that it can find in a file and a module.
+        if name not in sys.modules:
+            path = directory / f"{name}.py"
+            if not path.is_file() or path.read_bytes() != source:
+                draft = directory / uuid.uuid4().hex
+                draft.write_bytes(source)
+                os.replace(draft, path)
+            specification = importlib.util.spec_from_file_location(name, path)
+            assert specification
+            assert specification.loader
+            sys.modules[name] = importlib.util.module_from_spec(specification)
+            specification.loader.exec_module(sys.modules[name])
+        signature = numba.void(*[numba.types.CPointer(numba.float64)] * 6)
+        return numba.cfunc(signature, cache=True, **OPTIONS)(sys.modules[name].evaluate)

@@ -1,0 +1,93 @@
+"""Random streams: one for each run, fixed by the seed and the run's number alone.
+
+The generator is xoshiro256++ (Blackman and Vigna 2021). An array of streams is flat, of shape (4, lanes).
+"""
+
+import secrets
+
+import numpy as np
+from numpy import uint64
+
+from peerflow.kernels.compiler import inlined
+from peerflow.kernels.packs import Pack, choose, load, reinterpret, store
+from peerflow.model import values
+from peerflow.model.arrays import Floats, Ints
+
+_GOLDEN = uint64(0x9E3779B97F4A7C15)
+_ONE = uint64(0x3FF0000000000000)
+_HALF_ROOT_TWO = uint64(0x3FE6A09E667F3BCD)
+_MANTISSA = uint64(0x000FFFFFFFFFFFFF)
+_TWO_TO_52 = uint64(0x4330000000000000)
+
+
+def checked_seed(seed: object) -> int:
+    """Return the user's seed, or a fresh one."""
+    return secrets.randbits(63) if seed is None else values.whole("seed", seed, least=0)
+
+
+def key_of(seed: int) -> Ints:
+    """Return the 256 bits from which the streams of a seed are derived."""
+    return np.random.SeedSequence(seed).generate_state(4, np.uint64)
+
+
+@inlined
+def start_stream(streams: Ints, key: Ints, run: int, lane: int = 0, lanes: int = 1) -> None:
+    """Give a lane the stream of a run. Each word is a bijection of `run`, so no two runs start alike."""
+    for word in range(4):
+        bits = key[word] + uint64(run) * _GOLDEN
+        bits = (bits ^ (bits >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)  # SplitMix64's finaliser.
+        bits = (bits ^ (bits >> uint64(27))) * uint64(0x94D049BB133111EB)
+        streams[word * lanes + lane] = bits ^ (bits >> uint64(31))
+
+
+@inlined
+def uniform(streams: Ints, lanes: int = 1) -> Pack:
+    """Return for each lane a number strictly between 0 and 1."""
+    a, b, c, d = load(streams, 0, lanes), load(streams, 1, lanes), load(streams, 2, lanes), load(streams, 3, lanes)
+    mixed = a + d
+    bits = ((mixed << uint64(23)) | (mixed >> uint64(41))) + a
+    c, d = c ^ a, d ^ b
+    store(streams, 0, a ^ d)
+    store(streams, 1, b ^ c)
+    store(streams, 2, c ^ (b << uint64(17)))
+    store(streams, 3, (d << uint64(45)) | (d >> uint64(19)))
+    return reinterpret((bits >> uint64(12)) | _ONE) - (1.0 - 2.0**-53)
+
+
+@inlined
+def logarithm(x: Pack) -> Pack:
+    """Return the natural logarithm of positive normal numbers. Unlike the C library's, it takes all lanes at once."""
+    # Write x as 2^exponent * m, with m between sqrt(1/2) and sqrt(2).
+    bits = reinterpret(x) + (_ONE - _HALF_ROOT_TWO)
+    exponent = reinterpret((bits >> uint64(52)) | _TWO_TO_52) - (2.0**52 + 1023.0)
+    m = reinterpret((bits & _MANTISSA) + _HALF_ROOT_TWO)
+    # log m = 2 atanh s. With |s| < 0.172, ten terms of the series reach rounding error.
+    s = (m - 1.0) / (m + 1.0)
+    z = s * s
+    w = z * z
+    even = 2.0 + w * (2 / 5 + w * (2 / 9 + w * (2 / 13 + w * (2 / 17))))
+    odd = 2 / 3 + w * (2 / 7 + w * (2 / 11 + w * (2 / 15 + w * (2 / 19))))
+    return exponent * 0.6931471805599453 + s * (even + z * odd)
+
+
+@inlined
+def exponential(streams: Ints, lanes: int = 1) -> Pack:
+    """Return for each lane a waiting time with mean 1. It is never 0."""
+    return -logarithm(uniform(streams, lanes))
+
+
+@inlined
+def below(stream: Ints, count: int) -> int:
+    """Return one of 0, 1, ..., count - 1."""
+    return int(uniform(stream) * count)
+
+
+@inlined
+def weighted(stream: Ints, weights: Floats, total: float) -> int:
+    """Return an index with a chance in proportion to its weight. `total` is their sum, added up in order."""
+    target = uniform(stream) * total
+    index, reached = 0, 0.0
+    for weight in weights:
+        reached += weight
+        index += choose(reached <= target, 1, 0)
+    return index

@@ -1,0 +1,104 @@
+"""Threads that take runs from one queue until none is left.
+
+Kernels run outside the main thread, which stays free to report progress and to hear Ctrl-C.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from peerflow.kernels.compiler import inlined
+from peerflow.kernels.intrinsics import fetch_and_add, read_shared
+from peerflow.model.arrays import Floats, Ints
+
+listener: ContextVar[Callable[[str, float], None] | None] = ContextVar("listener", default=None)
+"""If set, it is told what is running and the share that is done, several times a second."""
+
+_CACHE_LINE = 64
+
+
+class Queue(NamedTuple):
+    """One worker's view of the work."""
+
+    runs: int
+    taken: Ints
+    """How many runs have been handed out, to any worker."""
+    stop: Ints
+    """Becomes 1 when all workers should give up."""
+    recorded: Ints
+    """How many output times this worker has recorded."""
+
+
+class Output(NamedTuple):
+    times: Floats
+    states: NDArray[Any]
+    """Of shape (runs, times, slots)."""
+    flows: NDArray[Any]
+    """Cumulative, of shape (runs, times, rows). The last axis is empty unless flows were asked for."""
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def private(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
+    """Return zeros that share no cache line with another array, and so do not slow another thread."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 3 * _CACHE_LINE, dtype=np.uint8)
+    start = _CACHE_LINE + -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def share_runs(label: str, work: Callable[[Queue], None], output: Output, threads: int) -> None:
+    """Call `work` in up to `threads` threads, and return when every run in `output` is filled in."""
+    runs, points = output.states.shape[:2]
+    taken, stop = private(1, np.int64), private(1, np.int64)
+    queues = [Queue(runs, taken, stop, private(1, np.int64)) for _ in range(min(threads, runs))]
+    report = listener.get()
+    with ThreadPoolExecutor(len(queues)) as pool:
+        try:
+            pending = {pool.submit(work, queue) for queue in queues}
+            while pending:
+                finished, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
+                for future in finished:
+                    future.result()
+                if report:
+                    report(label, sum(int(queue.recorded[0]) for queue in queues) / (runs * points))
+        finally:
+            stop[0] = 1
+
+
+@inlined
+def take_run(queue: Queue) -> int:
+    """Return the number of a run that no worker has had, or -1."""
+    run = fetch_and_add(queue.taken, 0, 1)
+    return run if run < queue.runs and not stopped(queue) else -1
+
+
+@inlined
+def stopped(queue: Queue) -> bool:
+    return read_shared(queue.stop, 0) != 0
+
+
+@inlined
+def record(
+    output: Output, queue: Queue, run: int, point: int, state: Floats, flows: Floats, lane: int = 0, lanes: int = 1
+) -> None:
+    """Write one run's state, and its flows if they are wanted, at one output time."""
+    for slot in range(output.states.shape[2]):
+        output.states[run, point, slot] = state[slot * lanes + lane]
+    for row in range(output.flows.shape[2]):
+        output.flows[run, point, row] = flows[row * lanes + lane]
+    queue.recorded[0] += 1
+
+
+@inlined
+def copy(source: NDArray[Any], target: NDArray[Any]) -> None:
+    """Copy a flat array to the front of another. Assigning to a slice would allocate."""
+    for index in range(len(source)):
+        target[index] = source[index]
