@@ -22,7 +22,9 @@ def read_matrix(path: Path, groups: Sequence[str]) -> list[list[float]]:
     numbered = [(line, row) for line, row in enumerate(rows, start=1) if any(row)]
     size = len(groups)
     if len(numbered) not in (size, size + 1):
-        raise ModelError(f"{path} has {len(numbered)} rows. Expected one for each of the {size} groups, and perhaps a header.")
+        raise ModelError(
+            f"{path} has {len(numbered)} rows. Expected one for each of the {size} groups, and perhaps a header."
+        )
 
     header = numbered.pop(0)[1] if len(numbered) > size else None
     labelled_rows = header is not None and len(numbered[0][1]) == size + 1

@@ -2,6 +2,7 @@
 
 Compiled code never allocates: every array is made in Python and passed in. So memory cannot grow with the number of
 events, and numba's reference counting, which would cost more than an event does, can be switched off.
+It also does without `:=`, which numba cannot type.
 """
 
 import atexit
@@ -38,6 +39,11 @@ def inlined(function: Function) -> Function:
     return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
 
 
+def view(function: Function) -> Function:
+    """Compile a function that returns part of an array. Without reference counts, numba allows that only inline."""
+    return numba.njit(inline="always", **OPTIONS)(function)
+
+
 def subroutine(function: Function) -> Function:
     """Compile a function that kernels call seldom, or from many places."""
     return numba.njit(forceinline=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
@@ -63,7 +69,9 @@ def cached_with(folder: str) -> Iterator[Path]:
 @cache
 def _digest(folder: str) -> str:
     digest = hashlib.sha256(f"{sys.version_info[:2]} {numba.__version__}".encode())
-    for path in sorted({*_PACKAGE.glob("kernels/*.py"), *_PACKAGE.glob(f"{folder}/*.py"), *_PACKAGE.glob("model/*.py")}):
+    for path in sorted(
+        {*_PACKAGE.glob("kernels/*.py"), *_PACKAGE.glob(f"{folder}/*.py"), *_PACKAGE.glob("model/*.py")}
+    ):
         digest.update(path.read_bytes())
     return f"{folder}-{digest.hexdigest()[:16]}"
 

@@ -82,7 +82,9 @@ def total_and_fault(rates: Rates, values: Floats) -> tuple[float, int]:
 
 def first_bad_rate(program: Program, setup: Setup, time: float, state: Floats) -> ModelError:
     """Return the error for a state in which a kernel found that one of `program`'s rates is bad."""
-    values = program.evaluate(state.reshape(setup.start.shape), setup.parameters, setup.table.mixing, setup.scale).ravel()
+    values = program.evaluate(
+        state.reshape(setup.start.shape), setup.parameters, setup.table.mixing, setup.scale
+    ).ravel()
     row = int(np.argmin(values) if np.isfinite(values).all() and values.min() < 0 else np.argmax(np.abs(values)))
     return setup.rate_error(row, values[row], time, state)
 

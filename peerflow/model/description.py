@@ -106,7 +106,9 @@ def _groups(keys: Mapping[str, Any], origins: Origins) -> tuple[tuple[str, ...],
 
 
 def _matrix(rows: Any, size: int) -> Matrix:
-    square = values.is_list(rows) and len(rows) == size and all(values.is_list(row) and len(row) == size for row in rows)
+    square = (
+        values.is_list(rows) and len(rows) == size and all(values.is_list(row) and len(row) == size for row in rows)
+    )
     if not square:
         raise ModelError(f"expected {size} rows of {size} numbers, one row and one column for each group.")
     return tuple(tuple(values.amount(entry) for entry in row) for row in rows)

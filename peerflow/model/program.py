@@ -157,5 +157,7 @@ class Builder:
     def program(self, outputs: Sequence[int]) -> Program:
         """Return the program for `outputs`, without the steps that they do not need."""
         moved = {old: new for new, old in enumerate(self.needed(outputs))}
-        steps = (self.steps[old]._replace(inputs=tuple(moved[each] for each in self.steps[old].inputs)) for old in moved)
+        steps = (
+            self.steps[old]._replace(inputs=tuple(moved[each] for each in self.steps[old].inputs)) for old in moved
+        )
         return Program(tuple(steps), tuple(moved[output] for output in outputs), self.groups)

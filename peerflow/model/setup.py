@@ -32,13 +32,13 @@ class Setup:
     def table(self) -> Table:
         return self.model._table
 
-    def in_whole_people(self) -> Self:
-        """Return this setup with the start that a random run needs."""
+    def in_whole_people(self, living: Floats | None = None) -> Self:
+        """Return this setup with the start that a random run needs. A network may have settled the `living` part."""
         nearest = np.rint(self.start)
         if nearest.sum() >= MOST_PEOPLE:
             raise ModelError(f"a random run can count up to {MOST_PEOPLE:.3g} people. Use a smaller population.")
         fractional = ~np.isclose(self.start, nearest, rtol=1e-13, atol=1e-9) | ((nearest == 0) & (self.start > 1e-13))
-        if not fractional.any():
+        if not fractional.any() and living is None:
             return replace(self, start=nearest)
         names = np.array(slot_names(self.model)).reshape(self.start.shape)
         if self.population is None:
@@ -49,6 +49,8 @@ class Setup:
         start = np.zeros_like(self.start)
         for part in (self.table.living, ~self.table.living):
             start[part] = apportion(round(self.start[part].sum()), self.start[part])
+        if living is not None:
+            start[self.table.living] = living[self.table.living]
         if (emptied := fractional & (start == 0)).any():
             warn(
                 f"rounding to whole people leaves nobody in {', '.join(names[emptied])} at the start. "

@@ -1,0 +1,98 @@
+"""What `contacts` means for one person."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.abm.roster import Roster, size, vacant
+from peerflow.abm.ties import Ties, arcs_at
+from peerflow.kernels.compiler import inlined
+from peerflow.kernels.workers import private
+from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.model.setup import Setup
+
+
+class Mixing(NamedTuple):
+    """A person in a slot adds `matrix[group, their group] * weights[term, slot] / divisors[their group]`."""
+
+    matrix: Floats
+    weights: Floats
+    """Of shape (terms, slots + 1). Removed and vacant slots weigh 0."""
+    divisors: Floats
+    groups: Ints
+    """Of each slot."""
+    living: Flags
+    """Of each slot. The last entry, which the index -1 also reaches, is False."""
+    per_head: bool
+    """Whether the divisors are the sizes of the groups."""
+    per_tie: bool
+
+
+def new_mixing(setup: Setup, exposure: str) -> Mixing:
+    table, per_tie = setup.table, exposure == "per-tie"
+    weights = table.contact_weights.evaluate(setup.start, setup.parameters, table.mixing).reshape(-1, table.slots)
+    divisors = private(table.groups)
+    divisors[:] = 1.0 if per_tie else setup.scale
+    return Mixing(
+        matrix=table.mixing,
+        weights=np.pad(weights, ((0, 0), (0, 1))),
+        divisors=divisors,
+        groups=np.arange(table.slots + 1) % table.groups,
+        living=np.append(np.repeat(table.living, table.groups), False),
+        per_head=table.mixing_per_head and not per_tie,
+        per_tie=per_tie,
+    )
+
+
+@inlined
+def update_divisors(mixing: Mixing, state: Floats) -> None:
+    if mixing.per_head:
+        mixing.divisors[:] = 0.0
+        for slot in range(len(state)):
+            mixing.divisors[mixing.groups[slot]] += state[slot] * mixing.living[slot]
+        for group in range(len(mixing.divisors)):
+            mixing.divisors[group] = max(mixing.divisors[group], 1.0)  # An empty group adds 0 either way.
+
+
+@inlined
+def influence(mixing: Mixing, term: int, group: int, slot: int) -> float:
+    """Return what one person in `slot` adds to a term, for someone in `group`."""
+    theirs = mixing.groups[slot]
+    return mixing.matrix[group, theirs] * mixing.weights[term, slot] / mixing.divisors[theirs]
+
+
+@inlined
+def common_factor(mixing: Mixing, ties: Ties, roster: Roster) -> float:
+    """Return the factor that turns a sum of influence times arc value into anybody's `contacts`."""
+    people, weight = size(roster) - roster.state[vacant(roster)], ties.totals[0].living_weight
+    if weight <= 0.0:
+        return 0.0
+    return 1.0 if mixing.per_tie else (people - 1.0) * (1.0 if ties.shared else people / weight)
+
+
+@inlined
+def contacts_by_ties(mixing: Mixing, ties: Ties, roster: Roster, node: int, term: int, group: int) -> float:
+    felt = weight = 0.0
+    for arc in arcs_at(ties.inward, node):
+        felt += arc.weight * influence(mixing, term, group, roster.slots[arc.node])
+        weight += arc.weight * mixing.living[roster.slots[arc.node]]
+    return common_factor(mixing, ties, roster) * felt / (weight if ties.shared else 1.0) if weight > 0.0 else 0.0
+
+
+@inlined
+def sum_by_group(mixing: Mixing, amounts: Floats, sums: Floats) -> None:
+    """Write, for each term and group, the weighted sum of an amount for each slot."""
+    for term in range(len(sums)):
+        sums[term, :] = 0.0
+        for slot in range(len(amounts) - 1):
+            sums[term, mixing.groups[slot]] += mixing.weights[term, slot] * amounts[slot]
+
+
+@inlined
+def contacts_with_all(mixing: Mixing, sums: Floats, term: int, group: int, slot: int) -> float:
+    """Return the contacts of a person in `slot` on the complete graph, given `sum_by_group` of the state."""
+    total = 0.0
+    for theirs in range(len(mixing.divisors)):
+        others = sums[term, theirs] - (mixing.weights[term, slot] if theirs == mixing.groups[slot] else 0.0)
+        total += mixing.matrix[group, theirs] * others / mixing.divisors[theirs]
+    return total

@@ -1,0 +1,159 @@
+"""The transition table as it applies to one person.
+
+Each row has a *focal* slot, whose people feel its hazard. A *link* is one `contacts` term in one row. Where a hazard is
+`base + sum(coefficient * contacts)`, the engine can draw its events without looking at everybody's ties.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import zip_longest
+
+import numpy as np
+
+from peerflow.model.arrays import Ints, Records
+from peerflow.model.model import Model, transition_error
+from peerflow.model.program import ACROSS_GROUPS, Builder, Program
+from peerflow.model.table import Place, Table, Transition, at_home, propensity, read, without_overdraft
+
+ROW = np.dtype(
+    [
+        ("focal", np.int32),  # Or -1 if the row has no living source, and so runs well mixed.
+        ("first_move", np.int32),
+        ("end_move", np.int32),
+        ("curved", np.bool_),  # Not linear in its contacts.
+        ("communal", np.bool_),  # Its hazard depends on counts in the whole community.
+    ],
+    align=True,
+)
+LINK = np.dtype([("row", np.int32), ("term", np.int32), ("group", np.int32)])
+_BASE = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Hazards:
+    rows: Records
+    links: Records
+    moves: Ints
+    """Pairs of slots, from and to, with -1 for nowhere. If a row's focal person moves, that comes first."""
+    most_births: int
+    """In one event."""
+    hazards: Program
+    """For each row, the hazard given an `exposure` for each link; without a focal slot, the whole rate."""
+    coefficients: Program
+    """The base of each row, and then the coefficient of each link. Those of a curved row are 0."""
+
+
+@lru_cache(maxsize=64)
+def hazards_of(table: Table) -> Hazards:
+    builder, groups = table.builder(), table.groups
+    zero = builder.number(0)
+    rows, links, moves = [], [], []
+    hazards, bases, coefficients = [], [], []
+    for index, transition in enumerate(table.transitions):
+        place, exposures = _focal_place(table, transition), dict[int, int]()
+        if place is None:
+            hazard = propensity(builder, transition, transition.rate)
+        else:
+            hazard = _hazard(builder, transition, place, exposures, len(coefficients))
+        parts = _linear_parts(builder, hazard)
+        hazards.append(hazard)
+        bases.append((parts or {}).get(_BASE, zero))
+        for term, link in exposures.items():
+            coefficients.append((parts or {}).get(link, zero))
+            links += [(index * groups + group, term, group) for group in range(groups)]
+        communal = bool(builder.program([hazard]).reads("state", "count"))
+        for group in range(groups):
+            focal = table.slots_of(Counter([place]), group)[0] if place and transition.home in (None, group) else -1
+            own = _moves(table, transition, group, focal)
+            rows.append((focal, len(moves), len(moves) + len(own), parts is None, communal))
+            moves += own
+    pairs = np.array(moves, np.int32).reshape(-1, 2)
+    alive = np.append(np.repeat(table.living, groups), False)[pairs]
+    births = max(int((~alive[first:end, 0] & alive[first:end, 1]).sum()) for _, first, end, *_ in rows)
+    programs = builder.program(hazards), builder.program(bases + coefficients)
+    return Hazards(np.array(rows, ROW), np.array(links, LINK), pairs, births, *programs)
+
+
+def refuse_contacts_of_others(model: Model) -> None:
+    """Refuse a hazard such as `total(contacts(U))`, for which ties give a person no value of their own."""
+    table = model._table
+    for index, transition in enumerate(table.transitions):
+        builder = table.builder()
+        own = builder.needed([transition.rate], stop_at=("contacts", *ACROSS_GROUPS))
+        crossing = [step for step in own if builder.steps[step].kind in ACROSS_GROUPS]
+        if _focal_place(table, transition) and builder.program(crossing).reads("contacts"):
+            message = (
+                "on a network, contacts is a person's own. It cannot be inside total, or taken from another group."
+            )
+            raise transition_error(model, index, message)
+
+
+def _focal_place(table: Table, transition: Transition) -> Place | None:
+    """Return the first living source that the transition uses up, or failing that the first living source."""
+    places = (*(transition.sources - transition.targets), *transition.sources)
+    return next((place for place in places if table.living[place.compartment]), None)
+
+
+def _moves(table: Table, transition: Transition, group: int, focal: int) -> list[tuple[int, int]]:
+    """Pair those who leave a slot with those who enter one, in the order written. The rest die or are born."""
+    sources, targets = (Counter(table.slots_of(side, group)) for side in (transition.sources, transition.targets))
+    pairs = zip_longest((sources - targets).elements(), (targets - sources).elements(), fillvalue=-1)
+    return sorted(pairs, key=lambda pair: pair[0] != focal or focal < 0)
+
+
+def _hazard(builder: Builder, transition: Transition, place: Place, exposures: dict[int, int], first: int) -> int:
+    """Return the step for one person's hazard. Fill `exposures` with the number, from `first` on, of each term."""
+    own: dict[int, int] = {}
+    for position in builder.needed([transition.rate], stop_at=("contacts", *ACROSS_GROUPS)):
+        kind, inputs, value = builder.steps[position]
+        if kind == "contacts":
+            own[position] = builder.add("exposure", value=exposures.setdefault(int(value), first + len(exposures)))
+        elif kind in ACROSS_GROUPS:
+            own[position] = position
+        else:
+            own[position] = builder.add(kind, *(own[each] for each in inputs), value=value)
+    hazard = _divided(builder, own[transition.rate], read(builder, transition, "state", place))
+    if transition.sources.total() > 1:
+        hazard = without_overdraft(builder, transition, hazard)
+    return at_home(builder, transition, hazard)
+
+
+def _divided(builder: Builder, rate: int, source: int) -> int:
+    """Return `rate / source`. Cancelling the source, where that can be done, shows that it has no bearing."""
+    done = {source: builder.number(1), builder.number(0): builder.number(0)}
+    for position in builder.needed([rate]):
+        kind, inputs, _ = builder.steps[position]
+        # Each choice is a set of operands, all of which must be divided.
+        choices = {"*": [{0}, {1}], "/": [{0}], "+": [{0, 1}], "-": [{0, 1}], "negate": [{0}], "where": [{1, 2}]}
+        for chosen in choices.get(kind, []):
+            if position not in done and all(inputs[each] in done for each in chosen):
+                operands = (done[step] if each in chosen else step for each, step in enumerate(inputs))
+                done[position] = builder.add(kind, *operands)
+    return done[rate] if rate in done else builder.add("/", rate, source)
+
+
+def _linear_parts(builder: Builder, hazard: int) -> dict[int, int] | None:
+    """Return the steps for the base and for each exposure's coefficient, or None if the hazard is not linear."""
+    zero = builder.number(0)
+    linear: dict[int, dict[int, int]] = {}  # Steps that are missing from this do not depend on any exposure.
+    for position in builder.needed([hazard]):
+        kind, inputs, value = builder.steps[position]
+        varying = [each for each, step in enumerate(inputs) if step in linear]
+        if kind == "exposure":
+            linear[position] = {int(value): builder.number(1)}
+        elif varying:
+            if kind in ("+", "-", "negate") or (kind == "where" and 0 not in varying):
+                split = list(range(kind == "where", len(inputs)))
+            elif (kind == "*" and len(varying) == 1) or (kind == "/" and varying == [0]):
+                split = varying
+            else:
+                return None
+            parts = {each: linear.get(inputs[each], {_BASE: inputs[each]}) for each in split}
+            linear[position] = {
+                key: builder.add(
+                    kind, *(parts[n].get(key, zero) if n in parts else step for n, step in enumerate(inputs))
+                )
+                for key in sorted(set().union(*parts.values()))
+            }
+    return linear.get(hazard, {_BASE: hazard})

@@ -1,0 +1,166 @@
+"""A graph as arrays."""
+
+import json
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from peerflow.model import values
+from peerflow.model.arrays import Floats, Ints, Records
+from peerflow.model.errors import ModelError
+
+SPAN = np.dtype([("start", np.int64), ("degree", np.int32), ("room", np.int32)])
+ARC = np.dtype([("node", np.int32), ("weight", np.float64)])
+PLACING = ("state", "group")
+"""The node attributes that place people."""
+
+
+@dataclass(frozen=True, eq=False)
+class Adjacency:
+    """Each node's arcs in one direction: a span of `arcs`, which name the node at the other end."""
+
+    spans: Records
+    arcs: Records
+
+    def owners(self) -> Ints:
+        return np.repeat(np.arange(len(self.spans), dtype=np.int32), self.spans["degree"])
+
+    def reduce(self, operation: np.ufunc, amounts: Floats) -> Floats:
+        """Combine an amount for each arc into one for each node. A node without arcs gets 0."""
+        tied = self.spans["degree"] > 0
+        result = np.zeros(len(tied))
+        result[tied] = operation.reduceat(amounts, self.spans["start"][tied])
+        return result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """A graph in the form that runs use. It is never changed."""
+
+    labels: Sequence[Hashable]
+    directed: bool
+    outward: Adjacency
+    inward: Adjacency
+    """The same object as `outward`, unless the network is directed."""
+    placing: dict[str, dict[int, str]]
+    """For each attribute in `PLACING`, its value at the nodes that have it."""
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __repr__(self) -> str:
+        return f"<Network of {len(self)} people and {len(self.ties()[0])} {'arcs' if self.directed else 'ties'}>"
+
+    def ties(self) -> tuple[Ints, Floats]:
+        """Return each tie once, as a pair of node numbers, and its weight."""
+        sources, targets = self.outward.owners(), self.outward.arcs["node"]
+        once = slice(None) if self.directed else sources < targets
+        return np.column_stack([sources[once], targets[once]]), self.outward.arcs["weight"][once]
+
+    @cached_property
+    def record(self) -> dict[str, Any]:
+        """The network as entries for a result's `attrs`. Labels other than text and whole numbers become text."""
+        labels = [label if type(label) in (int, str) else str(label) for label in self.labels]
+        about = {"labels": labels, "directed": self.directed, "placing": self.placing}
+        pairs, weights = self.ties()
+        ties = {"network_ties": pairs.ravel(), "network_weights": weights.copy()} if len(pairs) else {}
+        return {"network": json.dumps(about, ensure_ascii=False)} | ties
+
+    def to_networkx(self) -> Any:
+        import networkx
+
+        graph = networkx.DiGraph() if self.directed else networkx.Graph()
+        graph.add_nodes_from(self.labels)
+        pairs, weights = self.ties()
+        ties = zip(pairs.tolist(), weights.tolist(), strict=True)
+        graph.add_weighted_edges_from((self.labels[a], self.labels[b], weight) for (a, b), weight in ties)
+        return graph
+
+
+def prepare(graph: Any, weight: str | None = "weight") -> Network:
+    """Convert a networkx graph once, to pass as `network=` to many simulations.
+
+    The tie attribute `weight` gives each tie's strength, and is 1 where it is missing. With None, all are 1.
+    """
+    import networkx
+
+    if not isinstance(graph, networkx.Graph):
+        raise ModelError(f"network must be a networkx graph or a name, not a {type(graph).__name__}.")
+    if not len(graph):
+        raise ModelError("the network has no nodes.")
+    numbers = {label: number for number, label in enumerate(graph)}
+    owners, neighbours = zip(*graph.adjacency(), strict=True)
+    sources = np.repeat(np.array([numbers[owner] for owner in owners], np.int32), [len(each) for each in neighbours])
+    targets = np.fromiter(map(numbers.__getitem__, chain.from_iterable(neighbours)), np.int32, len(sources))
+    ties = list(chain.from_iterable(each.values() for each in neighbours))
+    if graph.is_multigraph():
+        sources, targets = np.repeat([sources, targets], np.array([len(each) for each in ties], int), axis=1)
+        ties = [tie for parallel in ties for tie in parallel.values()]
+    labels = list(numbers)
+    placing = {
+        name: {numbers[label]: str(value) for label, value in graph.nodes(data=name) if value is not None}
+        for name in PLACING
+    }
+    weights = _weights(ties, weight, labels, sources, targets)
+    return _from_arcs(labels, graph.is_directed(), sources, targets, weights, placing)
+
+
+def from_record(attrs: Mapping[str, Any]) -> Network:
+    """Return the network that a result's `attrs` hold."""
+    about = json.loads(attrs["network"])
+    pairs, weights = (
+        np.reshape(attrs.get("network_ties", []), (-1, 2)).astype(int),
+        np.ravel(attrs.get("network_weights", [])),
+    )
+    if not about["directed"]:
+        pairs, weights = np.concatenate([pairs, pairs[:, ::-1]]), np.tile(weights, 2)
+    placing = {name: {int(node): value for node, value in nodes.items()} for name, nodes in about["placing"].items()}
+    return _from_arcs(about["labels"], about["directed"], pairs[:, 0], pairs[:, 1], weights, placing)
+
+
+def _from_arcs(
+    labels: Sequence[Hashable],
+    directed: bool,
+    sources: Ints,
+    targets: Ints,
+    weights: Floats,
+    placing: dict[str, dict[int, str]],
+) -> Network:
+    """Drop self-loops and arcs without weight, and add up parallel ones. An undirected tie is given as two arcs."""
+    from scipy.sparse import csr_array
+
+    kept = (sources != targets) & (weights > 0)
+    matrix = csr_array((weights[kept], (sources[kept], targets[kept])), shape=(len(labels), len(labels)))
+    outward = _adjacency(matrix)
+    return Network(labels, directed, outward, _adjacency(matrix.tocsc()) if directed else outward, placing)
+
+
+def _adjacency(matrix: Any) -> Adjacency:
+    spans, arcs = np.empty(matrix.shape[0], SPAN), np.empty(matrix.nnz, ARC)
+    spans["start"] = matrix.indptr[:-1]
+    spans["degree"] = spans["room"] = np.diff(matrix.indptr)
+    arcs["node"], arcs["weight"] = matrix.indices, matrix.data
+    return Adjacency(spans, arcs)
+
+
+def _weights(ties: list[Any], name: str | None, labels: list[Hashable], sources: Ints, targets: Ints) -> Floats:
+    if name is None:
+        return np.ones(len(ties))
+    if name != "weight" and not (isinstance(name, str) and any(name in tie for tie in ties)):
+        raise ModelError(f"weight must be None or the name of a tie attribute, and no tie has {name!r}.")
+    given = [tie.get(name, 1.0) for tie in ties]
+    if set(map(type, given)) <= {float, int, np.float64, np.int64}:
+        weights = np.array(given, float)
+        if ((weights >= 0) & (weights < np.inf)).all():
+            return weights
+    for value, source, target in zip(given, sources, targets, strict=True):
+        try:
+            values.amount(float(value) if isinstance(value, bool | np.bool_) else value)
+        except ModelError as error:
+            tie = f"the tie from {labels[source]!r} to {labels[target]!r}"
+            raise ModelError(f'{tie} has a bad "{name}": {str(error).split(". ")[0].rstrip(".")}.') from None
+    return np.array(given, float)

@@ -1,0 +1,224 @@
+"""The ties during a run: which join living people, how far each node reaches, and new ties for new nodes.
+
+An arc's *value* is its weight; for the exposure "share", its weight over the living weight into its target. A node's
+*peak* bounds the value of the arcs that are drawn at it, and its *reach* is its peak times the number of those arcs.
+Peaks only rise during a run. A bound that is too high costs time, and never changes the process.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.abm.network import ARC, SPAN, Adjacency, Network
+from peerflow.abm.roster import Roster, refile, vacant
+from peerflow.kernels.compiler import inlined, subroutine, view
+from peerflow.kernels.streams import below, uniform
+from peerflow.kernels.workers import copy, private
+from peerflow.model.arrays import Ints, Records
+
+NODE = np.dtype(
+    [
+        ("peak", np.float64),
+        ("living_weight", np.float64),  # Of the arcs that come in from living people.
+        ("living_arcs", np.int64),
+        ("floor", np.float64),  # For "share": the lowest living weight that the neighbours' peaks allow for.
+    ]
+)
+TOTALS = np.dtype([("living_weight", np.float64), ("living_arcs", np.int64), ("top_degree", np.int64)])
+_NO_ARCS = Adjacency(np.empty(0, SPAN), np.empty(0, ARC))
+
+
+class Arcs(NamedTuple):
+    """The arcs in one direction. A full span moves to the free end of the pool, so the network's own never change."""
+
+    spans: Records
+    pool: Records
+    used: Ints
+
+
+class Ties(NamedTuple):
+    outward: Arcs
+    inward: Arcs
+    nodes: Records
+    totals: Records
+    """One record, about the arcs that join two living people."""
+    complete: bool
+    directed: bool
+    shared: bool
+    """Whether the exposure is "share"."""
+    unit: float
+    """The reach that level 0 allows."""
+    heaviest: float
+    new_ties: float
+    """How many ties a new node gets on average."""
+    new_weight: float
+
+
+def starting_ties(network: Network | None, shared: bool) -> Ties:
+    """Return the ties at the start of every run."""
+    outward, inward = (network.outward, network.inward) if network else (_NO_ARCS, _NO_ARCS)
+    weights, directed = outward.arcs["weight"], bool(network and network.directed)
+    nodes = np.zeros(len(outward.spans), NODE)
+    nodes["living_weight"], nodes["living_arcs"] = inward.reduce(np.add, inward.arcs["weight"]), inward.spans["degree"]
+    nodes["floor"] = np.where(nodes["living_arcs"] > 0, nodes["living_weight"], np.inf)
+    degrees = np.maximum(outward.spans["degree"], inward.spans["degree"])
+    if shared:
+        nodes["peak"] = outward.reduce(np.maximum, weights / nodes["living_weight"][outward.arcs["node"]])
+    else:
+        nodes["peak"] = np.maximum(*(side.reduce(np.maximum, side.arcs["weight"]) for side in (outward, inward)))
+    reach = nodes["peak"] * (outward.spans["degree"] if shared else degrees)
+    # Most levels are left free for growth. Under "share", a peak can rise to 1.
+    unit = max(reach[reach > 0].min(), max(reach.max(), shared) * 2.0**-16) if len(weights) else 1.0
+    return Ties(
+        *(Arcs(side.spans, side.arcs, np.array([len(side.arcs)])) for side in (outward, inward)),  # type: ignore[arg-type]
+        nodes=nodes,
+        totals=np.array([(weights.sum(), len(weights), degrees.max(initial=0))], TOTALS),
+        complete=network is None,
+        directed=directed,
+        shared=shared,
+        unit=float(unit),
+        heaviest=float(weights.max(initial=0)),
+        new_ties=len(weights) / max(len(nodes), 1) / (1 if directed else 2),
+        new_weight=float(weights.mean()) if len(weights) else 0.0,
+    )
+
+
+def with_room(ties: Ties, nodes: int, spare: int) -> Ties:
+    """Return a copy that can hold `nodes` nodes, with room for `spare` more arcs each way."""
+    nodes = 0 if ties.complete else nodes
+
+    def roomier(arcs: Arcs) -> Arcs:
+        pool = arcs.pool if arcs.used[0] + spare <= len(arcs.pool) else enlarged(arcs.pool, 2 * len(arcs.pool) + spare)
+        return Arcs(enlarged(arcs.spans, nodes), pool, enlarged(arcs.used, 1))
+
+    outward = roomier(ties.outward)
+    inward = roomier(ties.inward) if ties.directed else outward
+    return ties._replace(
+        outward=outward, inward=inward, nodes=enlarged(ties.nodes, nodes), totals=enlarged(ties.totals, 1)
+    )
+
+
+def enlarged(array: Records, size: int) -> Records:
+    larger = private(size, array.dtype)
+    larger[: len(array)] = array
+    return larger
+
+
+@inlined
+def arcs_needed(ties: Ties, births: int) -> int:
+    """Return a bound on the room that the new nodes of one event can take up in a pool."""
+    added = births * int(np.ceil(ties.new_ties))
+    return 4 * added * (ties.totals[0].top_degree + added + 2)
+
+
+@inlined
+def restore(ties: Ties, start: Ties) -> None:
+    for now, first in ((ties.outward, start.outward), (ties.inward, start.inward)):
+        copy(first.spans, now.spans)
+        now.used[0] = first.used[0]
+    copy(start.nodes, ties.nodes)
+    copy(start.totals, ties.totals)
+
+
+@view
+def arcs_at(arcs: Arcs, node: int) -> Records:
+    span = arcs.spans[node]
+    return arcs.pool[span.start : span.start + span.degree]
+
+
+@inlined
+def level_of(ties: Ties, node: int) -> int:
+    degree = max(ties.outward.spans[node].degree, 0 if ties.shared else ties.inward.spans[node].degree)
+    level = 0
+    while ties.unit * (1 << level) < degree * ties.nodes[node].peak:
+        level += 1
+    return level
+
+
+@subroutine
+def count_in(ties: Ties, roster: Roster, node: int, sign: int) -> None:
+    """Count a node's ties as living (`sign` 1) or no longer (-1). The roster must already show the change."""
+    totals, own = ties.totals[0], ties.nodes[node]
+    totals.living_weight += sign * own.living_weight
+    totals.living_arcs += sign * own.living_arcs
+    for arc in arcs_at(ties.outward, node):
+        other = ties.nodes[arc.node]
+        other.living_arcs += sign
+        other.living_weight = other.living_weight + sign * arc.weight if other.living_arcs else 0.0
+        if roster.slots[arc.node] != vacant(roster):
+            totals.living_weight += sign * arc.weight
+            totals.living_arcs += sign
+            if ties.shared and 0.0 < other.living_weight < other.floor:
+                _lower_floor(ties, roster, arc.node)
+    if not totals.living_arcs:
+        totals.living_weight = 0.0
+    if sign > 0 and ties.shared and 0.0 < own.living_weight < own.floor:
+        _lower_floor(ties, roster, node)
+
+
+@subroutine
+def tie_newcomer(ties: Ties, roster: Roster, stream: Ints, node: int) -> None:
+    """Tie the newest node to different people at random. No node may be vacant."""
+    own = ties.nodes[node]
+    own.peak, own.living_weight, own.living_arcs, own.floor = 0.0, 0.0, 0, np.inf
+    for arcs in (ties.outward, ties.inward):
+        arcs.spans[node].start = arcs.spans[node].degree = arcs.spans[node].room = 0
+    for _ in range(min(int(ties.new_ties + uniform(stream)), node)):
+        other = below(stream, node)
+        while _joins(ties.outward, node, other) or _joins(ties.inward, node, other):
+            other = below(stream, node)
+        source, target = (other, node) if ties.directed and uniform(stream) < 0.5 else (node, other)
+        _append(ties.outward, source, target, ties.new_weight)
+        _append(ties.inward, target, source, ties.new_weight)
+        for _ in range(1 if ties.directed else 2):
+            _count_new_arc(ties, roster, source, target)
+            source, target = target, source
+
+
+@inlined
+def _count_new_arc(ties: Ties, roster: Roster, source: int, target: int) -> None:
+    totals, receiver, weight = ties.totals[0], ties.nodes[target], ties.new_weight
+    receiver.living_weight += weight
+    receiver.living_arcs += 1
+    totals.living_weight += weight
+    totals.living_arcs += 1
+    totals.top_degree = max(totals.top_degree, ties.outward.spans[source].degree, ties.inward.spans[target].degree)
+    if ties.shared and receiver.living_weight < receiver.floor:
+        _lower_floor(ties, roster, target)
+    _raise_peak(ties, roster, source, min(weight / receiver.floor, 1.0) if ties.shared else weight)
+    _raise_peak(ties, roster, target, 0.0 if ties.shared else weight)
+
+
+@subroutine
+def _lower_floor(ties: Ties, roster: Roster, node: int) -> None:
+    floor = ties.nodes[node].floor = ties.nodes[node].living_weight
+    for arc in arcs_at(ties.inward, node):
+        value = min(arc.weight / floor, 1.0)
+        if value > ties.nodes[arc.node].peak:
+            _raise_peak(ties, roster, arc.node, value)
+
+
+@subroutine
+def _raise_peak(ties: Ties, roster: Roster, node: int, value: float) -> None:
+    ties.nodes[node].peak = max(ties.nodes[node].peak, value)
+    refile(roster, node, level_of(ties, node), roster.slots[node])
+
+
+@inlined
+def _joins(arcs: Arcs, node: int, other: int) -> bool:
+    found = False
+    for arc in arcs_at(arcs, node):
+        found |= arc.node == other
+    return found
+
+
+@subroutine
+def _append(arcs: Arcs, node: int, other: int, weight: float) -> None:
+    span = arcs.spans[node]
+    if span.degree == span.room:
+        copy(arcs_at(arcs, node), arcs.pool[arcs.used[0] :])
+        span.start, span.room = arcs.used[0], 2 * span.degree + 2
+        arcs.used[0] += span.room
+    arc = arcs.pool[span.start + span.degree]
+    arc.node, arc.weight = other, weight
+    span.degree += 1

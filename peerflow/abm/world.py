@@ -1,0 +1,141 @@
+"""Everything that one thread needs to carry out a run."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.abm.exposure import Mixing, new_mixing
+from peerflow.abm.hazards import hazards_of
+from peerflow.abm.roster import Roster, new_roster, size
+from peerflow.abm.society import Society
+from peerflow.abm.ties import Ties, arcs_needed, enlarged, with_room
+from peerflow.kernels.compiler import kernel
+from peerflow.kernels.rates import Rates, compiled
+from peerflow.kernels.workers import private
+from peerflow.model.arrays import Flags, Floats, Ints, Records
+
+PROGRESS = np.dtype(
+    [
+        ("run", np.int64),  # Or -1 between runs.
+        ("point", np.int64),  # The next output time.
+        ("time", np.float64),  # Of the last event.
+        ("next_time", np.float64),  # Of the next attempt at one.
+        ("moved", np.int64),  # How many nodes the last event moved, or -1 if anybody's hazard may have changed.
+        ("bad_row", np.int64),
+        ("bad_rate", np.float64),
+        ("stale", np.bool_),  # Whether the state has changed since `next_time` was drawn.
+    ],
+    align=True,
+)
+
+
+class Rules(NamedTuple):
+    """The compiled form of `Hazards`."""
+
+    rows: Records
+    links: Records
+    moves: Ints
+    most_births: int
+    hazards: Rates
+    coefficients: Rates
+
+
+class Channels(NamedTuple):
+    """The ways in which an event can be attempted: each row, each link, and last of all the personal hazards."""
+
+    rates: Floats
+    """The rates of attempts, as running sums."""
+    pushed: Flags
+    """For each link, whether an attempt starts from the influencer."""
+    sums: Floats
+    """Of shape (terms, groups), as are the next two."""
+    supply: Floats
+    """All slots' reach times their influence on the group."""
+    strongest: Floats
+    """The most influence that anybody has on the group."""
+
+
+class Personal(NamedTuple):
+    """The hazards that have to be worked out person by person."""
+
+    rows: Flags
+    """Which rows those are at present."""
+    tree: Floats
+    """A binary tree of sums. Its root is entry 1, and its second half has a leaf for each node."""
+    hazards: Floats
+    """Of each row, for the last person looked at."""
+    moved: Ints
+
+
+class World(NamedTuple):
+    rules: Rules
+    mixing: Mixing
+    roster: Roster
+    ties: Ties
+    channels: Channels
+    personal: Personal
+    flows: Floats
+    stream: Ints
+    progress: Records
+
+
+def new_world(society: Society, start: Ties) -> World:
+    setup, table = society.setup, society.setup.table
+    hazards, mixing, nodes = hazards_of(table), new_mixing(setup, society.exposure), len(society.placement.nodes)
+    own = compiled(hazards.hazards, setup)
+    coefficients = own if start.complete else compiled(hazards.coefficients, setup)
+    rows = hazards.rows.copy()
+    signed = ~((mixing.weights >= 0) & (mixing.weights < np.inf)).all(axis=1)
+    rows["curved"][hazards.links["row"][signed[hazards.links["term"]]]] = True
+    by_term = (len(mixing.weights), table.groups)
+    progress = private(1, PROGRESS)
+    progress["run"] = -1
+    return World(
+        rules=Rules(rows, hazards.links, hazards.moves, hazards.most_births, own, coefficients),
+        mixing=mixing,
+        roster=new_roster(nodes, table.slots),
+        ties=with_room(start, nodes, 0),
+        channels=Channels(
+            rates=private(table.rows + len(hazards.links) + 1),
+            pushed=private(len(hazards.links), np.bool_),
+            sums=private(by_term),
+            supply=private(by_term),
+            strongest=private(by_term),
+        ),
+        personal=Personal(
+            rows=private(table.rows, np.bool_),
+            tree=private(_tree_size(start, nodes)),
+            hazards=private(table.rows),
+            moved=private(int((rows["end_move"] - rows["first_move"]).max()), np.int32),
+        ),
+        flows=private(table.rows),
+        stream=private(4, np.uint64),
+        progress=progress,
+    )
+
+
+def grown(world: World) -> World:
+    """Return the same world, with room for the births of at least one more event."""
+    roster, old = world.roster, world.personal.tree
+    nodes, spare = _room_needed(roster, world.ties, world.rules.most_births)
+    nodes = len(roster.slots) if nodes <= len(roster.slots) else nodes * 3 // 2
+    tree = private(_tree_size(world.ties, nodes))
+    for depth in range(len(old).bit_length() - 1):  # The old tree becomes the leftmost branch of the new.
+        tree[(len(tree) // len(old)) << depth :][: 1 << depth] = old[1 << depth : 2 << depth]
+    tree[1 << np.arange((len(tree) // len(old)).bit_length())] = old[1]
+    return world._replace(
+        roster=roster._replace(
+            **{name: enlarged(getattr(roster, name), nodes) for name in ("slots", "seats", "order")}
+        ),
+        ties=with_room(world.ties, nodes, spare),
+        personal=world.personal._replace(tree=tree),
+    )
+
+
+@kernel
+def _room_needed(roster: Roster, ties: Ties, births: int) -> tuple[int, int]:
+    return size(roster) + births, arcs_needed(ties, births)
+
+
+def _tree_size(ties: Ties, nodes: int) -> int:
+    return 2 if ties.complete else 2 << (nodes - 1).bit_length()

@@ -1,0 +1,187 @@
+"""Adaptive tau-leaping of weak order 2, which turns exact where counts are small.
+
+A leap is Anderson and Mattingly's (2011) trapezoidal rule: half a step at the present rates, then half a step at
+`2 * new rate - old rate`. Critical rows, which change a small count, never leap. They fire one at a time, and each
+ends a leap (Cao, Gillespie and Petzold 2005). Where a leap would hold few events, all rows take exact steps.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.gillespie.leap_length import Survey, longest_leap, new_survey
+from peerflow.kernels.compiler import inlined, kernel, subroutine
+from peerflow.kernels.poisson import poisson
+from peerflow.kernels.rates import Rates, compiled, evaluate, first_bad_rate, total_and_fault
+from peerflow.kernels.streams import exponential, key_of, start_stream, weighted
+from peerflow.kernels.workers import Output, Queue, copy, private, record, share_runs, stopped, take_run
+from peerflow.model.arrays import Floats, Ints
+from peerflow.model.errors import ModelError
+from peerflow.model.setup import MOST_PEOPLE, Setup
+from peerflow.model.table import Changes
+
+_WORTH_LEAPING = 20.0
+"""A leap costs about as much as this many exact steps."""
+_BURST = 100
+"""How many exact steps are taken before a leap is considered again."""
+_DONE, _BAD_RATE, _TOO_MANY = range(3)
+
+
+class _Job(NamedTuple):
+    rates: Rates
+    changes: Changes
+    start: Floats
+    key: Ints
+    output: Output
+    queue: Queue
+
+
+class _Run(NamedTuple):
+    state: Floats
+    flows: Floats
+    rates: Floats
+    """Of each row, in `state`."""
+    stream: Ints
+    trial: Floats
+    """The state during a leap that may yet be turned down."""
+    trial_rates: Floats
+    fired: Floats
+    """How often each row has fired in that leap."""
+
+
+def simulate_leaping(setup: Setup, output: Output, seed: int, threads: int) -> None:
+    """Fill `output` with tau-leaping runs."""
+    table, key = setup.table, key_of(seed)
+
+    def work(queue: Queue) -> None:
+        job = _Job(compiled(table.propensities, setup), table.changes, setup.start.ravel(), key, output, queue)
+        run = _Run(
+            state=private(table.slots),
+            flows=private(table.rows),
+            rates=private(table.rows),
+            stream=private(4, np.uint64),
+            trial=private(table.slots),
+            trial_rates=private(table.rows),
+            fired=private(table.rows),
+        )
+        outcome, time = _work_through(job, run, new_survey(table))
+        if outcome == _BAD_RATE:
+            raise first_bad_rate(table.propensities, setup, time, run.state)
+        if outcome == _TOO_MANY:
+            raise ModelError(f"the population has grown too large to count {setup.describe(time, run.state)}.")
+
+    share_runs("tau", work, output, threads)
+
+
+@kernel
+def _work_through(job: _Job, run: _Run, survey: Survey) -> tuple[int, float]:
+    """Return `_DONE`, or a fault and its time."""
+    number = take_run(job.queue)
+    while number >= 0:
+        start_stream(run.stream, job.key, number)
+        copy(job.start, run.state)
+        run.flows[:] = 0.0
+        time = 0.0
+        if _refresh(job, run.state, run.rates) < 0.0:
+            return _BAD_RATE, time
+        for point, horizon in enumerate(job.output.times):
+            while time < horizon and not stopped(job.queue):
+                time, good = _advance(job, run, survey, time, horizon)
+                if not good:
+                    return _BAD_RATE, time
+                for count in run.state:
+                    if count >= MOST_PEOPLE:
+                        return _TOO_MANY, time
+            record(job.output, job.queue, number, point, run.state, run.flows)
+        number = take_run(job.queue)
+    return _DONE, 0.0
+
+
+@inlined
+def _advance(job: _Job, run: _Run, survey: Survey, time: float, horizon: float) -> tuple[float, bool]:
+    """Take one leap or a burst of exact steps. Return the new time, and whether the rates there are good."""
+    limit = horizon - time
+    while True:
+        length = longest_leap(survey, job.rates, job.changes, run.state, run.rates, limit, _WORTH_LEAPING)
+        if length == 0.0:
+            return _exact_steps(job, run, time, horizon)
+        wait = _wait_for_critical(run, survey, length)
+        if _leap(job, run, survey, min(wait, length), wait < length):
+            return (horizon if min(wait, length) == horizon - time else time + min(wait, length)), True
+        limit = length / 2
+
+
+@inlined
+def _wait_for_critical(run: _Run, survey: Survey, length: float) -> float:
+    """Return the time until a critical row fires, while their hazard moves in a straight line over a leap."""
+    first = last = 0.0
+    for row in range(len(run.rates)):
+        if survey.critical[row]:
+            first, last = first + run.rates[row], last + survey.expected_rates[row]
+    needed = exponential(run.stream)
+    if needed >= length * (first + last) / 2:
+        return np.inf
+    return 2 * needed / (first + math.sqrt(first * first + 2 * needed * (last - first) / length))
+
+
+@inlined
+def _leap(job: _Job, run: _Run, survey: Survey, length: float, ends_in_critical: bool) -> bool:
+    """Leap, unless that would reach a negative count or a bad rate. Return whether it did."""
+    copy(run.state, run.trial)
+    copy(run.rates, run.trial_rates)
+    run.fired[:] = 0.0
+    for _ in range(2):
+        for row in range(len(run.rates)):
+            if not survey.critical[row]:
+                count = poisson(run.stream, (2 * run.trial_rates[row] - run.rates[row]) * length / 2)
+                _fire(job.changes, row, count, run.trial, run.fired)
+        if _refresh(job, run.trial, run.trial_rates) < 0.0:
+            return False
+    if ends_in_critical:
+        total = 0.0
+        for row in range(len(run.rates)):
+            run.trial_rates[row] *= survey.critical[row]
+            total += run.trial_rates[row]
+        if total > 0.0:
+            _fire(job.changes, weighted(run.stream, run.trial_rates, total), 1.0, run.trial, run.fired)
+        if _refresh(job, run.trial, run.trial_rates) < 0.0:
+            return False
+    copy(run.trial, run.state)
+    copy(run.trial_rates, run.rates)
+    for row in range(len(run.rates)):
+        run.flows[row] += run.fired[row]
+    return True
+
+
+@inlined
+def _exact_steps(job: _Job, run: _Run, time: float, horizon: float) -> tuple[float, bool]:
+    total = total_and_fault(job.rates, run.rates)[0]
+    for _ in range(_BURST):
+        time += exponential(run.stream) / total
+        if time > horizon:  # Waiting times have no memory, so this one may be drawn again from the horizon.
+            return horizon, True
+        _fire(job.changes, weighted(run.stream, run.rates, total), 1.0, run.state, run.flows)
+        evaluate(job.rates, run.state, run.rates)
+        total, fault = total_and_fault(job.rates, run.rates)
+        if fault >= 0:
+            return time, False
+    return time, True
+
+
+@inlined
+def _fire(changes: Changes, row: int, count: float, state: Floats, flows: Floats) -> None:
+    for entry in range(changes.slots.shape[1]):
+        state[changes.slots[row, entry]] += count * changes.amounts[row, entry]
+    flows[row] += count
+
+
+@subroutine
+def _refresh(job: _Job, state: Floats, rates: Floats) -> float:
+    """Work out the rates in a state. Return their sum, or -1 if a count is negative or a rate is bad."""
+    for count in state:
+        if count < 0.0:
+            return -1.0
+    evaluate(job.rates, state, rates)
+    total, fault = total_and_fault(job.rates, rates)
+    return total if fault < 0 else -1.0

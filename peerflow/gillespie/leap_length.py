@@ -1,0 +1,149 @@
+"""How far a run may leap.
+
+The first guess is the bound of Cao, Gillespie and Petzold (2006), which keeps each count's change small. That suits
+rates that are products of counts. Any others are covered by probes, which evaluate the rates where a leap might end.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.kernels.compiler import inlined, subroutine
+from peerflow.kernels.rates import Rates, evaluate, total_and_fault
+from peerflow.kernels.workers import private
+from peerflow.model.arrays import Flags, Floats
+from peerflow.model.table import Changes, Table
+
+_FEW = 50.0
+"""A row is critical if it changes a count that is less than this many times the change."""
+_TOLERANCE = 0.05
+"""The share by which a count may change in a leap."""
+_RATE_CHANGE = 3.0
+"""In tolerances, the share by which a rate may change: as much as a product of three counts."""
+_TURNOVER = 5.0
+"""In tolerances, the length of a leap beside the time that a count takes to forget a disturbance."""
+_NEGLIGIBLE = 0.01
+"""A change in a rate is ignored if it is worth fewer events than this."""
+
+
+class Survey(NamedTuple):
+    """What is known about the coming leap. All but the last three arrays have one entry for each slot."""
+
+    watched: Flags
+    """Whether any rate depends on the slot."""
+    direction: Floats
+    """Of the probes for noise. It is irregular, so that no sum or difference of counts hides from it."""
+    drift: Floats
+    spread: Floats
+    """The variance gained in a unit of time."""
+    outflow: Floats
+    probe: Floats
+    response: Floats
+    critical: Flags
+    expected_rates: Floats
+    """Where the drift alone would end the leap."""
+    probe_rates: Floats
+
+
+def new_survey(table: Table) -> Survey:
+    read = table.propensities.reads("state", "count")
+    slots = np.arange(table.slots)
+    watched = np.isin(slots // table.groups, list(read))
+    direction = (-1.0) ** slots * (1 + (slots * 0.618034) % 1)
+    drift, spread, outflow, probe, response = (private(table.slots) for _ in range(5))
+    rows = private(table.rows, np.bool_), private(table.rows), private(table.rows)
+    return Survey(watched, direction, drift, spread, outflow, probe, response, *rows)
+
+
+@subroutine
+def longest_leap(
+    survey: Survey, rates: Rates, changes: Changes, state: Floats, now: Floats, limit: float, fewest: float
+) -> float:
+    """Return a safe length up to `limit`, or 0 if the leap would hold under `fewest` events. `now` holds the rates."""
+    leaping, critical = _take_stock(survey, changes, state, now)
+    largest = 1.0
+    for slot in range(len(state)):
+        largest = max(largest, state[slot] * survey.watched[slot])
+    # The bias goes as the tolerance squared. This keeps it below the noise, however large the population.
+    tolerance = min(_TOLERANCE, 1 / math.sqrt(math.sqrt(largest)))
+    length = limit / max(np.ceil(limit / _bound_on_counts(survey, state, tolerance)), 1.0)
+    while leaping > fewest * (critical + 1 / length):
+        if _drift_is_gentle(survey, rates, state, now, length, tolerance) and _noise_is_gentle(
+            survey, rates, changes, state, now, length, tolerance
+        ):
+            return length
+        length /= 2
+    return 0.0
+
+
+@inlined
+def _take_stock(survey: Survey, changes: Changes, state: Floats, now: Floats) -> tuple[float, float]:
+    """Mark the critical rows, and sum up what the others do. Return the others' total rate, and theirs."""
+    for slot in range(len(state)):
+        survey.drift[slot] = survey.spread[slot] = survey.outflow[slot] = 0.0
+    leaping = critical = 0.0
+    for row, rate in enumerate(now):
+        survey.critical[row] = False
+        for entry in range(changes.slots.shape[1]):
+            slot = changes.slots[row, entry]
+            survey.critical[row] |= survey.watched[slot] & (state[slot] < _FEW * abs(changes.amounts[row, entry]))
+        if survey.critical[row]:
+            critical += rate
+            continue
+        leaping += rate
+        for entry in range(changes.slots.shape[1]):
+            slot, amount = changes.slots[row, entry], changes.amounts[row, entry]
+            survey.drift[slot] += amount * rate
+            survey.spread[slot] += amount * amount * rate
+            survey.outflow[slot] -= min(amount, 0.0) * rate
+    return leaping, critical
+
+
+@inlined
+def _bound_on_counts(survey: Survey, state: Floats, tolerance: float) -> float:
+    pace = 0.0
+    for slot in range(len(state)):
+        if survey.watched[slot] and survey.spread[slot] > 0.0:
+            per_allowance = 1 / (tolerance * state[slot])
+            # In balance the drift is 0, and then only the turnover shows how fast things move.
+            motion = max(abs(survey.drift[slot]), survey.outflow[slot] / _TURNOVER, survey.spread[slot] * per_allowance)
+            pace = max(pace, motion * per_allowance)
+    return 1 / pace
+
+
+@inlined
+def _drift_is_gentle(survey: Survey, rates: Rates, state: Floats, now: Floats, length: float, tolerance: float) -> bool:
+    """Tell whether every rate changes little along the expected path."""
+    for slot in range(len(state)):
+        survey.probe[slot] = state[slot] + survey.drift[slot] * length
+    evaluate(rates, survey.probe, survey.expected_rates)
+    gentle = total_and_fault(rates, survey.expected_rates)[1] < 0
+    for row, rate in enumerate(now):
+        gentle &= (abs(survey.expected_rates[row] - rate) - _RATE_CHANGE * tolerance * rate) * length <= _NEGLIGIBLE
+    return gentle
+
+
+@inlined
+def _noise_is_gentle(
+    survey: Survey, rates: Rates, changes: Changes, state: Floats, now: Floats, length: float, tolerance: float
+) -> bool:
+    """Tell whether the noise of a leap, either way, moves the counts through the rates by much less than itself."""
+    for sign in (1.0, -1.0):
+        noise = response = 0.0
+        for slot in range(len(state)):
+            shift = sign * survey.direction[slot] * math.sqrt(survey.spread[slot] * length) * survey.watched[slot]
+            survey.probe[slot], survey.response[slot] = state[slot] + shift, 0.0
+            noise = max(noise, abs(shift) / (state[slot] + 1))
+        evaluate(rates, survey.probe, survey.probe_rates)
+        if total_and_fault(rates, survey.probe_rates)[1] >= 0:
+            return False
+        for row, rate in enumerate(now):
+            change = 0.0 if survey.critical[row] else (survey.probe_rates[row] - rate) * length
+            for entry in range(changes.slots.shape[1]):
+                survey.response[changes.slots[row, entry]] += changes.amounts[row, entry] * change
+        for slot in range(len(state)):
+            response = max(response, abs(survey.response[slot]) * survey.watched[slot] / (state[slot] + 1))
+        if response > 2 * _TURNOVER * tolerance * noise:  # A flow between two counts relaxes them both.
+            return False
+    return True

@@ -1,0 +1,101 @@
+"""Dormand-Prince 5(4) with step control, which hands over to `stiff` when stability limits its steps.
+
+The control and the test for stiffness follow Hairer, Nørsett and Wanner (1993), and Hairer and Wanner (1996).
+"""
+
+import math
+
+from peerflow.kernels.compiler import inlined, kernel
+from peerflow.kernels.workers import Output, Queue, share_runs, stopped
+from peerflow.model.setup import Setup
+from peerflow.ode.dormand_prince import Stages, accept_step, error_in, interpolate, new_stages, try_step
+from peerflow.ode.stiff import finish_stiff
+from peerflow.ode.system import (
+    System,
+    bad_row,
+    derivative,
+    new_system,
+    rate_error,
+    record_vector,
+    starting_vector,
+    warn_if_negative,
+)
+
+_STABILITY_EDGE = 3.25
+"""The method is stable while the step times the largest eigenvalue is below about this."""
+_PATIENCE = 100_000
+"""This many compiled steps cost about what SciPy does, so a mildly stiff model is finished here."""
+_DONE, _STIFF = -1, -2
+
+
+def solve_adaptive(setup: Setup, output: Output, rtol: float, atol: float) -> None:
+    """Fill the one run in `output`. `atol` is in the model's units."""
+    noise = min(max(1e-8, 100 * rtol), 0.01)
+    system, stages = new_system(setup, noise), new_stages(starting_vector(setup, output))
+
+    def work(queue: Queue) -> None:
+        outcome, time = _integrate(system, stages, rtol, atol * setup.scale, output, queue)
+        if outcome == _STIFF:
+            finish_stiff(setup, system, time, stages.start, rtol, atol * setup.scale, output, queue)
+        elif outcome != _DONE:
+            raise rate_error(setup, system, outcome, time, stages.start)
+
+    share_runs("ode", work, output, threads=1)
+    warn_if_negative(setup, output, max(noise, 100 * atol))
+
+
+@kernel
+def _integrate(
+    system: System, stages: Stages, rtol: float, atol: float, output: Output, queue: Queue
+) -> tuple[int, float]:
+    """Return `_DONE`, `_STIFF` or a row whose rate is bad; and the time of `stages.start`."""
+    time, end, point = 0.0, output.times[-1], 0
+    derivative(system, stages.start, stages.slopes[0])
+    row = bad_row(system, stages.start)
+    if row >= 0:
+        return row, time
+    length, growth, tried, at_edge = 1e-6 * end, 10.0, 0, 0
+    while time < end and not stopped(queue):
+        length = min(length, end - time)
+        try_step(system, stages, length)
+        error = _error(system, stages, length, rtol, atol)
+        tried += 1
+        if error <= 1.0:
+            reached = end if length == end - time else time + length
+            row = bad_row(system, stages.end)
+            if row >= 0:
+                accept_step(stages)
+                return row, reached
+            at_edge = max(at_edge + (5 if _is_at_edge(system, stages, length) else -1), 0)
+            while point < len(output.times) and output.times[point] <= reached:
+                interpolate(stages, length, (output.times[point] - time) / length, stages.spare)
+                record_vector(output, queue, point, stages.spare)
+                point += 1
+            accept_step(stages)
+            time = reached
+        length *= min(max(0.9 * error**-0.2, 0.2), growth) if error == error else 0.2
+        growth = 10.0 if error <= 1.0 else 1.0
+        crawling = tried % _PATIENCE == 0 and end - time > 1e3 * _PATIENCE * length
+        if (at_edge > 75 and end - time > _PATIENCE * length) or crawling or time + length == time < end:
+            return _STIFF, time
+    return _DONE, time
+
+
+@inlined
+def _error(system: System, stages: Stages, length: float, rtol: float, atol: float) -> float:
+    """Return a step's error in units of the tolerance. Flows have no say, so asking for them changes no path."""
+    total = 0.0
+    for slot in range(len(system.clipped)):
+        allowed = atol + rtol * max(abs(stages.start[slot]), abs(stages.end[slot]))
+        total += (error_in(stages, length, slot) / allowed) ** 2
+    return math.sqrt(total / len(system.clipped))
+
+
+@inlined
+def _is_at_edge(system: System, stages: Stages, length: float) -> bool:
+    """The last two slopes are taken at the same time, so their difference shows the largest eigenvalue."""
+    slopes = points = 0.0
+    for slot in range(len(system.clipped)):
+        slopes += (stages.slopes[6, slot] - stages.slopes[5, slot]) ** 2
+        points += (stages.end[slot] - stages.spare[slot]) ** 2
+    return length * math.sqrt(slopes) > _STABILITY_EDGE * math.sqrt(points)

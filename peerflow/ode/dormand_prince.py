@@ -1,0 +1,88 @@
+"""One step of Dormand and Prince's (1980) Runge-Kutta pair of orders 5 and 4."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.kernels.compiler import inlined, subroutine
+from peerflow.kernels.workers import copy
+from peerflow.model.arrays import Floats
+from peerflow.ode.system import System, derivative
+
+# The last row is also the weights of the fifth-order result, so a step's last slope is the next step's first.
+_TABLEAU = np.array(
+    [
+        [1 / 5, 0, 0, 0, 0, 0],
+        [3 / 40, 9 / 40, 0, 0, 0, 0],
+        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    ]
+)
+_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+# Shampine's continuous extension, as given by Hairer, Nørsett and Wanner (1993), section II.6.
+_DENSE = np.array(
+    [
+        -12715105075 / 11282082432,
+        0,
+        87487479700 / 32700410799,
+        -10690763975 / 1880347072,
+        701980252875 / 199316789632,
+        -1453857185 / 822651844,
+        69997945 / 29380423,
+    ]
+)
+
+
+class Stages(NamedTuple):
+    start: Floats
+    slopes: Floats
+    """Of shape (7, size). The first is at `start`, and after a step the last is at `end`."""
+    end: Floats
+    spare: Floats
+    """After a step, the point at which the last slope but one was taken."""
+
+
+def new_stages(start: Floats) -> Stages:
+    return Stages(start, np.zeros((7, len(start))), np.zeros_like(start), np.zeros_like(start))
+
+
+@subroutine
+def try_step(system: System, stages: Stages, length: float) -> None:
+    """Work out `stages.end`, and leave `stages.start` as it is."""
+    for stage in range(6):
+        point = stages.end if stage == 5 else stages.spare
+        for index in range(len(point)):
+            point[index] = stages.start[index] + length * _blend(stages, _TABLEAU[stage, : stage + 1], index)
+        derivative(system, point, stages.slopes[stage + 1])
+
+
+@inlined
+def accept_step(stages: Stages) -> None:
+    copy(stages.end, stages.start)
+    copy(stages.slopes[6], stages.slopes[0])
+
+
+@inlined
+def error_in(stages: Stages, length: float, index: int) -> float:
+    """Return the gap between the two orders' results, in one entry of the vector."""
+    return abs(length * _blend(stages, _ERROR, index))
+
+
+@inlined
+def interpolate(stages: Stages, length: float, share: float, out: Floats) -> None:
+    """Write the solution at a share of the way through a step that is not yet accepted."""
+    for index in range(len(out)):
+        rise = stages.end[index] - stages.start[index]
+        bow = length * stages.slopes[0, index] - rise
+        twist = rise - length * stages.slopes[6, index] - bow + (1 - share) * length * _blend(stages, _DENSE, index)
+        out[index] = stages.start[index] + share * (rise + (1 - share) * (bow + share * twist))
+
+
+@inlined
+def _blend(stages: Stages, weights: Floats, index: int) -> float:
+    total = 0.0
+    for stage in range(len(weights)):
+        total += weights[stage] * stages.slopes[stage, index]
+    return total

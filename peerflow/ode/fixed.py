@@ -1,0 +1,86 @@
+"""Dormand-Prince 5 with a fixed step: the reference path.
+
+Steps end at whole multiples of the step. An output time between two of them is reached by a shorter step to the side,
+so the path does not depend on the output times.
+"""
+
+from peerflow.kernels.compiler import inlined, kernel
+from peerflow.kernels.workers import Output, Queue, share_runs, stopped
+from peerflow.model.errors import ModelError
+from peerflow.model.setup import Setup
+from peerflow.ode.dormand_prince import Stages, accept_step, error_in, new_stages, try_step
+from peerflow.ode.system import (
+    System,
+    bad_row,
+    derivative,
+    new_system,
+    rate_error,
+    record_vector,
+    starting_vector,
+    warn_if_negative,
+)
+
+_MOST_STEPS = 1e10
+_NOISE = 1e-6
+_SAME_TIME = 1e-9
+"""In steps. An output time this near the end of a step is taken to be that end."""
+_HOPELESS = 0.05
+"""One step's error, as a share of the largest count, at which the path means nothing."""
+_DONE, _TOO_LONG = -1, -2
+
+
+def solve_fixed(setup: Setup, output: Output, step: float) -> None:
+    """Fill the one run in `output`."""
+    if output.times[-1] / step > _MOST_STEPS:
+        raise ModelError(f"step={step:g} would take more than {_MOST_STEPS:.0e} steps. Use a longer one.")
+    system, stages = new_system(setup, _NOISE), new_stages(starting_vector(setup, output))
+
+    def work(queue: Queue) -> None:
+        outcome, time = _march(system, stages, step, output, queue)
+        if outcome == _TOO_LONG:
+            raise ModelError(
+                f"step={step:g} is too long to follow this model "
+                f'{setup.describe(time, stages.start[: setup.table.slots])}. Use a shorter step, or the method "ode".'
+            )
+        if outcome != _DONE:
+            raise rate_error(setup, system, outcome, time, stages.start)
+
+    share_runs("dp5", work, output, threads=1)
+    warn_if_negative(setup, output, _NOISE)
+
+
+@kernel
+def _march(system: System, stages: Stages, step: float, output: Output, queue: Queue) -> tuple[int, float]:
+    """Return `_DONE`, `_TOO_LONG` or a row whose rate is bad; and the time of `stages.start`."""
+    derivative(system, stages.start, stages.slopes[0])
+    row = bad_row(system, stages.start)
+    if row >= 0:
+        return row, 0.0
+    taken = 0
+    for point, time in enumerate(output.times):
+        left = time / step - taken
+        while left > _SAME_TIME and not stopped(queue):
+            whole = left > 1 - _SAME_TIME
+            length = step if whole else left * step
+            try_step(system, stages, length)
+            if _is_hopeless(system, stages, length):
+                return _TOO_LONG, taken * step
+            row = bad_row(system, stages.end)
+            if row >= 0:
+                accept_step(stages)
+                return row, taken * step + length
+            if not whole:
+                break
+            accept_step(stages)
+            taken, left = taken + 1, left - 1
+        record_vector(output, queue, point, stages.end if left > _SAME_TIME else stages.start)
+    return _DONE, 0.0
+
+
+@inlined
+def _is_hopeless(system: System, stages: Stages, length: float) -> bool:
+    error, size = 0.0, 0.0
+    for slot in range(len(system.clipped)):
+        error = max(error, error_in(stages, length, slot))
+        size = max(size, abs(stages.start[slot]), abs(stages.end[slot]))
+    return error > _HOPELESS * size

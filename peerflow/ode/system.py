@@ -1,0 +1,98 @@
+"""The right-hand side of the ODE, and the checks on a solution.
+
+A solver's vector holds the people in each slot and then, if flows are wanted, each row's cumulative flow.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.kernels.compiler import inlined, subroutine
+from peerflow.kernels.rates import ROUNDING, Rates, compiled, evaluate
+from peerflow.kernels.workers import Output, Queue, private, record
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError, warn
+from peerflow.model.model import slot_names
+from peerflow.model.setup import Setup
+from peerflow.model.table import Changes
+
+
+class System(NamedTuple):
+    rates: Rates
+    changes: Changes
+    scale: float
+    slack: float
+    """A rate may fall below 0 by this share of its own peak, which the solver's error could explain."""
+    values: Floats
+    """Each row's rate at the last evaluation, in the model's units."""
+    peaks: Floats
+    clipped: Floats
+    """A state with its negative entries raised to 0."""
+
+
+def new_system(setup: Setup, slack: float) -> System:
+    table = setup.table
+    arrays = private(table.rows), private(table.rows), private(table.slots)
+    return System(compiled(table.flows, setup), table.changes, setup.scale, slack, *arrays)
+
+
+def starting_vector(setup: Setup, output: Output) -> Floats:
+    return np.concatenate([setup.start.ravel(), np.zeros(output.flows.shape[2])])
+
+
+@subroutine
+def derivative(system: System, vector: Floats, out: Floats) -> None:
+    evaluate(system.rates, vector, system.values)
+    for value in system.values:
+        if value != value:  # A solver may stray just below 0, where a root or a power has no value.
+            _evaluate_clipped(system, vector)
+            break
+    slots = len(system.clipped)
+    out[:] = 0.0
+    for row, value in enumerate(system.values):
+        for entry in range(system.changes.slots.shape[1]):
+            out[system.changes.slots[row, entry]] += system.changes.amounts[row, entry] * value * system.scale
+    for row in range(len(out) - slots):
+        out[slots + row] = system.values[row] * system.scale
+
+
+@subroutine
+def bad_row(system: System, vector: Floats) -> int:
+    """Return a row whose rate is negative or not finite, or -1. The last derivative must have been at `vector`."""
+    good = True
+    for row, value in enumerate(system.values):
+        system.peaks[row] = max(system.peaks[row], value)
+        good &= 0.0 <= value < np.inf
+    if good:
+        return -1
+    _evaluate_clipped(system, vector)
+    for row, value in enumerate(system.values):
+        if not -system.slack * system.peaks[row] - ROUNDING <= value < np.inf:
+            return row
+    return -1
+
+
+@inlined
+def _evaluate_clipped(system: System, vector: Floats) -> None:
+    for slot in range(len(system.clipped)):
+        system.clipped[slot] = 0.0 if vector[slot] < 0.0 else vector[slot]
+    evaluate(system.rates, system.clipped, system.values)
+
+
+@inlined
+def record_vector(output: Output, queue: Queue, point: int, vector: Floats) -> None:
+    record(output, queue, 0, point, vector, vector[output.states.shape[2] :])
+
+
+def rate_error(setup: Setup, system: System, row: int, time: float, vector: Floats) -> ModelError:
+    return setup.rate_error(row, system.values[row], time, vector[: setup.table.slots])
+
+
+def warn_if_negative(setup: Setup, output: Output, noise: float) -> None:
+    """Warn if a compartment falls below 0 by more than `noise`, a share of the largest count."""
+    states = output.states[0]
+    for point, slot in np.argwhere(states < -noise * max(states.max(), setup.scale))[:1]:
+        warn(
+            f"{slot_names(setup.model)[slot]} is negative ({states[point, slot]:.3g}) at time "
+            f"{output.times[point]:.6g}. Check that each flow out of it falls to 0 as it empties."
+        )

@@ -1,0 +1,1 @@
+"""Running a model: options in, a labelled result out."""
