@@ -11,10 +11,11 @@ if TYPE_CHECKING:
     from peerflow.bridges.comparison import compare
     from peerflow.formats.model_file import Model, load, models
     from peerflow.model.errors import ModelError
+    from peerflow.report.saving import save
     from peerflow.runs.simulation import simulate
 
 __version__ = "0.1.0"
-__all__ = ["Model", "ModelError", "abm", "compare", "load", "models", "simulate"]
+__all__ = ["Model", "ModelError", "abm", "compare", "load", "models", "save", "simulate"]
 
 _HOMES = {
     "Model": "formats.model_file",
@@ -22,6 +23,7 @@ _HOMES = {
     "compare": "bridges.comparison",
     "load": "formats.model_file",
     "models": "formats.model_file",
+    "save": "report.saving",
     "simulate": "runs.simulation",
 }
 

@@ -48,8 +48,9 @@ class Hazards:
 def hazards_of(table: Table) -> Hazards:
     builder, groups = table.builder(), table.groups
     zero = builder.number(0)
-    rows, links, moves = [], [], []
-    hazards, bases, coefficients = [], [], []
+    rows, links, hazards, bases = [], [], [], []
+    moves: list[tuple[int, int]] = []
+    coefficients: list[int] = []
     for index, transition in enumerate(table.transitions):
         place, exposures = _focal_place(table, transition), dict[int, int]()
         if place is None:

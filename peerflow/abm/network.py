@@ -67,8 +67,12 @@ class Network:
         labels = [label if type(label) in (int, str) else str(label) for label in self.labels]
         about = {"labels": labels, "directed": self.directed, "placing": self.placing}
         pairs, weights = self.ties()
-        ties = {"network_ties": pairs.ravel(), "network_weights": weights.copy()} if len(pairs) else {}
-        return {"network": json.dumps(about, ensure_ascii=False)} | ties
+        record: dict[str, Any] = {"network": json.dumps(about, ensure_ascii=False)}
+        if len(pairs):
+            record["network_ties"] = pairs.ravel()
+        if (weights != 1).any():
+            record["network_weights"] = weights.copy()
+        return record
 
     def to_networkx(self) -> Any:
         import networkx
@@ -112,10 +116,8 @@ def prepare(graph: Any, weight: str | None = "weight") -> Network:
 def from_record(attrs: Mapping[str, Any]) -> Network:
     """Return the network that a result's `attrs` hold."""
     about = json.loads(attrs["network"])
-    pairs, weights = (
-        np.reshape(attrs.get("network_ties", []), (-1, 2)).astype(int),
-        np.ravel(attrs.get("network_weights", [])),
-    )
+    pairs = np.reshape(attrs.get("network_ties", []), (-1, 2)).astype(int)
+    weights = np.ravel(attrs.get("network_weights", np.ones(len(pairs))))
     if not about["directed"]:
         pairs, weights = np.concatenate([pairs, pairs[:, ::-1]]), np.tile(weights, 2)
     placing = {name: {int(node): value for node, value in nodes.items()} for name, nodes in about["placing"].items()}

@@ -70,7 +70,8 @@ def starting_ties(network: Network | None, shared: bool) -> Ties:
     # Most levels are left free for growth. Under "share", a peak can rise to 1.
     unit = max(reach[reach > 0].min(), max(reach.max(), shared) * 2.0**-16) if len(weights) else 1.0
     return Ties(
-        *(Arcs(side.spans, side.arcs, np.array([len(side.arcs)])) for side in (outward, inward)),  # type: ignore[arg-type]
+        outward=Arcs(outward.spans, outward.arcs, np.array([len(weights)])),
+        inward=Arcs(inward.spans, inward.arcs, np.array([len(weights)])),
         nodes=nodes,
         totals=np.array([(weights.sum(), len(weights), degrees.max(initial=0))], TOTALS),
         complete=network is None,

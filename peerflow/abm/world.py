@@ -85,8 +85,8 @@ def new_world(society: Society, start: Ties) -> World:
     own = compiled(hazards.hazards, setup)
     coefficients = own if start.complete else compiled(hazards.coefficients, setup)
     rows = hazards.rows.copy()
-    signed = ~((mixing.weights >= 0) & (mixing.weights < np.inf)).all(axis=1)
-    rows["curved"][hazards.links["row"][signed[hazards.links["term"]]]] = True
+    signed = np.flatnonzero(~np.all((mixing.weights >= 0) & (mixing.weights < np.inf), axis=1))
+    rows["curved"][hazards.links["row"][np.isin(hazards.links["term"], signed)]] = True
     by_term = (len(mixing.weights), table.groups)
     progress = private(1, PROGRESS)
     progress["run"] = -1

@@ -54,7 +54,7 @@ def private(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> NDAr
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def share_runs(label: str, work: Callable[[Queue], None], output: Output, threads: int) -> None:
+def share_runs(label: str, work: Callable[[Queue], object], output: Output, threads: int) -> None:
     """Call `work` in up to `threads` threads, and return when every run in `output` is filled in."""
     runs, points = output.states.shape[:2]
     taken, stop = private(1, np.int64), private(1, np.int64)

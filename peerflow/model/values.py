@@ -14,7 +14,7 @@ PerGroup = float | tuple[float, ...]
 
 
 def is_list(value: object) -> bool:
-    return isinstance(value, list | tuple | range) or (hasattr(value, "__array__") and np.ndim(value) > 0)  # type: ignore[arg-type]
+    return isinstance(value, list | tuple | range) or (hasattr(value, "__array__") and np.ndim(value) > 0)
 
 
 def number(value: Any, *, finite: bool = True) -> float:
@@ -83,9 +83,10 @@ def positive(option: str, value: object) -> float:
 
 def whole(option: str, value: Any, least: int) -> int:
     """Return the value of an option that must be a whole number."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not (least <= float(value) < math.inf) or value % 1:
+    numeric = isinstance(value, Real) and not isinstance(value, bool)
+    if not (numeric and least <= value < math.inf and value % 1 == 0):
         raise ModelError(f"{option} must be a whole number, {least} or more, not {value!r}.")
-    return math.floor(value)
+    return int(value)
 
 
 def choice(noun: str, value: object, choices: Iterable[str]) -> str:

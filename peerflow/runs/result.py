@@ -45,14 +45,14 @@ def labelled(setup: Setup, output: Output, random: bool, attrs: Mapping[str, Any
         arrays |= zip(model.definitions, np.moveaxis(defined, 2, 0), strict=True)
 
     coordinates: dict[str, Any] = {"run": np.arange(runs)} if random else {}
-    coordinates["time"] = ("time", output.times, _notes(model, "t"))
+    coordinates["time"] = ("time", output.times, notes_on(model, "t"))
     if model.groups:
         coordinates["group"] = list(model.groups)
     dimensions = tuple(coordinates)
     kept = (slice(None) if random else 0, slice(None), slice(None) if model.groups else 0)
     people = {"units": "people"} if random or setup.population is not None else {}
     variables = {
-        name: (dimensions, array[kept], _notes(model, name) | (people if name in model.compartments else {}))
+        name: (dimensions, array[kept], notes_on(model, name) | (people if name in model.compartments else {}))
         for name, array in arrays.items()
     }
     if output.flows.shape[2]:
@@ -63,17 +63,18 @@ def labelled(setup: Setup, output: Output, random: bool, attrs: Mapping[str, Any
 
 
 def provenance(model: Model, options: Mapping[str, Any], seed: int | None, graph: Network | None) -> dict[str, Any]:
-    """Return what it takes to run something again, in values that NetCDF can hold. `graph` is the user's own."""
+    """Return what it takes to run something again, in values that NetCDF can hold."""
     attrs: dict[str, Any] = {"model": model.to_toml(), "version": peerflow.__version__}
     if seed is not None:
         attrs["seed"] = seed if seed < 2**63 else str(seed)
     if graph is not None:
-        options = {name: value for name, value in options.items() if name not in ("network", "weight")}
         attrs |= graph.record
+        if not isinstance(options["network"], str):
+            options = {name: value for name, value in options.items() if name not in ("network", "weight")}
     return attrs | {"options": json.dumps(options, default=_plain, ensure_ascii=False)}
 
 
-def _notes(model: Model, name: str) -> dict[str, str]:
+def notes_on(model: Model, name: str) -> dict[str, str]:
     return {
         key: entries[name] for key, entries in (("long_name", model.labels), ("units", model.units)) if name in entries
     }

@@ -90,7 +90,7 @@ def simulate(
 
         society = arrange(model, seed, population, parameters, initial, **on_network)
         simulate_agents(society, output, seed, threads)
-        setup, graph = society.setup, None if isinstance(network, str) else society.network
+        setup, graph = society.setup, society.network
     else:
         from peerflow.gillespie.exact import simulate_exact
         from peerflow.gillespie.leap import simulate_leaping

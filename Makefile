@@ -1,0 +1,34 @@
+# Each target sets up what it needs in .venv, and touches nothing else on the machine.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test bench
+
+demo: $(VENV)/has-peerflow
+	mkdir -p demo
+	$(BIN)/peerflow compare suar-shares --network karate --end 100 --runs 1000 --seed 1 \
+		--out demo/karate.html --out demo/karate.png
+	$(BIN)/peerflow compare suar-age --network small-world --mean-degree 8 --population 2000 --end 50 --seed 1 \
+		--out demo/ages.html --out demo/ages.png
+
+test: $(VENV)/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4
+
+bench: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "peerflow needs Python 3.11 or newer. Name one: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-peerflow: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/has-test $(VENV)/has-bench: $(VENV)/has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@

@@ -1,0 +1,5 @@
+"""`python -m peerflow`."""
+
+from peerflow.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""The backends set against each other."""

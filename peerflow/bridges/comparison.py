@@ -1,0 +1,115 @@
+"""`compare`: the ODE beside the three random methods."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from peerflow.abm.engine import simulate_agents
+from peerflow.abm.society import arrange
+from peerflow.formats.model_file import ModelLike, load
+from peerflow.gillespie.exact import simulate_exact
+from peerflow.gillespie.leap import simulate_leaping
+from peerflow.kernels.streams import checked_seed
+from peerflow.model import values
+from peerflow.model.arrays import Floats
+from peerflow.model.setup import Setup
+from peerflow.ode.adaptive import solve_adaptive
+from peerflow.runs.options import given, output_times, thread_count
+from peerflow.runs.result import new_output, notes_on, provenance
+from peerflow.runs.simulation import ATOL, RTOL
+
+if TYPE_CHECKING:
+    import xarray
+
+METHODS = ("ode", "ssa", "tau", "abm")
+RUNS = 200
+BAND = (0.05, 0.95)
+PATHS = 5
+
+
+def compare(
+    model: ModelLike,
+    *,
+    population: float | None = None,
+    end: float | None = None,
+    points: int | None = None,
+    times: Sequence[float] | Floats | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    runs: int = RUNS,
+    seed: int | None = None,
+    threads: int | None = None,
+    network: Any = None,
+    mean_degree: float | None = None,
+    exposure: str | None = None,
+    weight: str | None = "weight",
+) -> "xarray.Dataset":
+    """Run "ode", "ssa", "tau" and "abm" from one start, in whole people, and summarise each over `method`.
+
+    The options are those of `simulate`. The result has:
+
+    - `mean`, `sd`, `lower` and `upper` (the 5% and 95% points) and a few sample `paths`, for each compartment;
+    - the same five with the prefix `users_`, for the `using` compartments together;
+    - with groups, also `total_` for each compartment over all groups, and `group_users_` for each group;
+    - `extinct`, the share of runs with no users, at each time;
+    - `distance`, the root-mean-square gap between the mean and the ODE as a share of the population, and
+      `sampling_error`, the distance that chance alone would give with this many runs.
+
+    Choose a method with `result.sel({"method": "ssa"})`, since xarray keeps the keyword `method=` for itself.
+    """
+    model, seed = load(model), checked_seed(seed)
+    grid, threads, runs = output_times(end, points, times), thread_count(threads), values.whole("runs", runs, least=2)
+    on_network = given(network=network, mean_degree=mean_degree, exposure=exposure, weight=weight)
+    society = arrange(model, seed, population, parameters, initial, **on_network)
+    setup = society.setup
+    outputs = {method: new_output(model, grid, None if method == "ode" else runs, False) for method in METHODS}
+    solve_adaptive(setup, outputs["ode"], RTOL, ATOL)
+    simulate_exact(setup, outputs["ssa"], seed, threads)
+    simulate_leaping(setup, outputs["tau"], seed, threads)
+    simulate_agents(society, outputs["abm"], seed, threads)
+
+    options: dict[str, Any] = {"end": grid[-1], "points": len(grid)} if times is None else {"times": grid}
+    options |= given(population=population, parameters=parameters, initial=initial, runs=runs) | on_network
+    states = [output.states.reshape(-1, len(grid), *setup.start.shape) for output in outputs.values()]
+    return _summarise(setup, grid, states).assign_attrs(provenance(model, options, seed, society.network))
+
+
+def _summarise(setup: Setup, times: Floats, states: list[Floats]) -> "xarray.Dataset":
+    """`states` has an array of shape (runs, times, compartments, groups) for each method, the ODE first."""
+    import xarray
+
+    model, runs = setup.model, len(states[1])
+    using = [name in model.using for name in model.compartments]
+    totals, users = [each.sum(axis=3) for each in states], [each[:, :, using].sum(axis=2) for each in states]
+    series: dict[str, tuple[list[Floats], tuple[str, ...]]] = {"": (totals, ("compartment",))}
+    if model.groups:
+        series = {"": (states, ("compartment", "group")), "total_": series[""]}
+    if model.using:
+        series["users_"] = [each.sum(axis=2) for each in users], ()
+    if model.using and model.groups:
+        series["group_users_"] = users, ("group",)
+
+    variables: dict[str, Any] = {}
+    for prefix, (arrays, dimensions) in series.items():
+        statistics = [_statistics(array, min(PATHS, runs)) for array in arrays]
+        for name in statistics[0]:
+            over = ("method", *(["path"] if name == "paths" else []), "time", *dimensions)
+            variables[prefix + name] = over, np.array([each[name] for each in statistics]), {"units": "people"}
+    extinct = [(each.sum(axis=2) == 0).mean(axis=0) if model.using else np.full(len(times), np.nan) for each in users]
+    variables["extinct"] = ("method", "time"), np.array(extinct)
+
+    people = max(setup.start[setup.table.living].sum(), 1.0)
+    mean, sd = (variables[name][1].reshape(len(METHODS), -1) / people for name in ("mean", "sd"))
+    variables["distance"] = "method", np.sqrt(((mean - mean[0]) ** 2).mean(axis=1))
+    variables["sampling_error"] = "method", np.sqrt((sd**2).mean(axis=1) / runs)
+    coordinates: dict[str, Any] = {"method": list(METHODS), "time": ("time", times, notes_on(model, "t"))}
+    coordinates |= {"compartment": list(model.compartments)} | ({"group": list(model.groups)} if model.groups else {})
+    return xarray.Dataset(variables, coordinates, {"people": int(setup.start[setup.table.living].sum())})
+
+
+def _statistics(runs: Floats, paths: int) -> dict[str, Floats]:
+    lower, upper = np.quantile(runs, BAND, axis=0)
+    sd = runs.std(axis=0, ddof=min(len(runs) - 1, 1))
+    sample = np.broadcast_to(runs[:paths], (paths, *runs.shape[1:]))
+    return {"mean": runs.mean(axis=0), "sd": sd, "lower": lower, "upper": upper, "paths": sample}

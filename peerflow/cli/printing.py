@@ -1,0 +1,86 @@
+"""Models and summaries, laid out for a terminal."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.padding import Padding
+from rich.table import Table
+
+from peerflow.model.equations import equations
+from peerflow.model.model import Model
+from peerflow.model.values import PerGroup
+from peerflow.report.summary import model_of, setting, table_of
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+def print_catalog(models: Mapping[str, Model]) -> None:
+    _console().print(_columns((name, model.description) for name, model in models.items()))
+
+
+def print_model(model: Model) -> None:
+    console = _console()
+    console.print(model.name, style="bold")
+    for text in filter(None, (model.description, model.source)):
+        console.print(text)
+
+    def entries(section: Mapping[str, PerGroup]) -> list[tuple[str, ...]]:
+        return [(name, _numbers(value), _meaning(model, name)) for name, value in section.items()]
+
+    matrix = model.influence or model.contact_matrix
+    mixing = "Contact matrix" if model.contact_matrix else "Influence"
+    sections: dict[str, Sequence[Sequence[str]]] = {
+        "Groups": [(", ".join(model.groups),)] if model.groups else [],
+        f"{mixing} (of each column's group on each row's)": [
+            (name, *map(_numbers, row)) for name, row in zip(model.groups, matrix or (), strict=False)
+        ],
+        "Compartments": entries(model.compartments),
+        "Parameters": entries(model.parameters),
+        "Definitions": [(name, f"= {text}") for name, text in model.definitions.items()],
+        "Transitions": list(model.transitions.items()),
+        "Equations" + (", in each group" if model.groups else ""): [
+            (f"d{name}/dt =", "\n".join(terms) or "0") for name, terms in equations(model).items()
+        ],
+    }
+    for title, rows in sections.items():
+        if rows:
+            console.print(f"\n{title}", style="bold")
+            console.print(Padding.indent(_columns(rows), 2))
+
+
+def print_summary(result: "Dataset", to_stderr: bool) -> None:
+    console, summary = _console(to_stderr), table_of(result)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for index, heading in enumerate(summary.header):
+        table.add_column(heading, justify="right" if index else "left", overflow="fold")
+    for row in summary.rows:
+        table.add_row(*row)
+    console.print(model_of(result).name, style="bold")
+    console.print(setting(result), "", table, "", sep="\n")
+    console.print(" ".join(summary.notes), style="dim")
+
+
+def _console(stderr: bool = False) -> Console:
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)  # `S[teen]` is not markup.
+
+
+def _columns(rows: Iterable[Sequence[str]]) -> Table:
+    table = Table.grid(padding=(0, 2))
+    for row in rows:
+        while len(table.columns) < len(row):
+            table.add_column(overflow="fold")
+        table.add_row(*row)
+    return table
+
+
+def _numbers(value: PerGroup) -> str:
+    return ", ".join(f"{each:.10g}" for each in (value if isinstance(value, tuple) else [value]))
+
+
+def _meaning(model: Model, name: str) -> str:
+    roles = [role for role in ("using", "removed") if name in getattr(model, role)]
+    parts = (model.labels.get(name), model.units.get(name), *(f"counts as {role}" for role in roles))
+    return "; ".join(filter(None, parts))

@@ -1,0 +1,57 @@
+"""Progress on standard error: bars in a terminal, and a line now and then in a log."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from numba.core import event
+from rich.console import Console
+from rich.progress import Progress, TaskID
+
+from peerflow.kernels.workers import listener
+
+_QUIET_FOR = 0.5
+_BETWEEN_LINES = 3.0
+
+
+class _Display(event.Listener):
+    def __init__(self) -> None:
+        self.console = Console(stderr=True, highlight=False)
+        self.bars = Progress(console=self.console, transient=True, redirect_stdout=False)
+        self.tasks: dict[str, TaskID] = {}
+        self.last_shown = time.monotonic()
+        self.compiled = False
+
+    def report(self, label: str, share: float) -> None:
+        waited = time.monotonic() - self.last_shown
+        if not self.console.is_terminal:
+            if waited > _BETWEEN_LINES and 0 < share < 1:
+                self.console.print(f"{label}: {share:.0%}")
+                self.last_shown = time.monotonic()
+        elif waited > _QUIET_FOR:
+            if label not in self.tasks:
+                self.bars.start()
+                self.tasks[label] = self.bars.add_task(label, total=1)
+            self.bars.update(self.tasks[label], completed=share)
+
+    def on_start(self, _: Any) -> None:
+        if not self.compiled:
+            self.compiled = True
+            self.console.print("Compiling. This is done once, and kept for later runs.")
+
+    def on_end(self, _: Any) -> None:
+        """Only the start of a compilation is worth a line."""
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    display = _Display()
+    token = listener.set(display.report)
+    try:
+        with event.install_listener("numba:compile", display):
+            yield
+    finally:
+        listener.reset(token)
+        if display.tasks:
+            display.bars.stop()

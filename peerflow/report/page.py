@@ -1,0 +1,31 @@
+"""The HTML report: one file, with no scripts and nothing to fetch."""
+
+import base64
+from importlib.resources import files
+
+import jinja2
+from xarray import Dataset
+
+from peerflow.report.canvas import render
+from peerflow.report.figures import sections_of
+from peerflow.report.summary import model_of, options_of, setting, table_of
+
+
+def page_of(result: Dataset) -> str:
+    template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    model, options = model_of(result), options_of(result)
+    return environment.from_string(template).render(
+        model=model,
+        setting=setting(result),
+        table=table_of(result),
+        pictures=[(each.title, base64.b64encode(render([each], "svg")).decode()) for each in sections_of(result)],
+        parameters={
+            name: _listed(value) for name, value in {**model.parameters, **options.get("parameters", {})}.items()
+        },
+        attrs=result.attrs,
+    )
+
+
+def _listed(value: float | list[float] | tuple[float, ...]) -> str:
+    return ", ".join(f"{each:.10g}" for each in (value if isinstance(value, list | tuple) else [value]))
