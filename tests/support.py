@@ -1,0 +1,83 @@
+"""Small models and statistical checks that many tests share.
+
+Every random test fixes its seed. Tolerances come from the standard error, and are set so that a right simulator
+would fail a check on about one seed in 100,000.
+"""
+
+import numpy as np
+from scipy import stats
+
+import peerflow as pf
+
+RANDOM = ["ssa", "tau", "abm"]
+METHODS = ["ode", "dp5", *RANDOM]
+Z = 4.5
+CHANCE = 1e-5
+
+
+def model_of(compartments, *transitions, **keys):
+    """Return a model whose transitions are named t0, t1 and so on."""
+    return pf.Model(
+        compartments=compartments, transitions={f"t{n}": text for n, text in enumerate(transitions)}, **keys
+    )
+
+
+def run(model, method, runs=1, seed=1, **options):
+    """Simulate by any method, leaving out the options that the ODE would refuse."""
+    return pf.simulate(model, method, **options, **({"runs": runs, "seed": seed} if method in RANDOM else {}))
+
+
+def sis():
+    return model_of(
+        {"S": 0.9, "U": 0.1},
+        "S -> U: beta * S * contacts(U)",
+        "U -> S: quit * U",
+        parameters={"beta": 2, "quit": 1},
+        using=["U"],
+    )
+
+
+def slowed(model):
+    """Return the model with the rate of its first transition 5% too low."""
+    name, text = next(iter(model.transitions.items()))
+    arrow, rate = text.split(":")
+    return pf.Model(extends=model, transitions={name: f"{arrow}: 0.95 * ({rate})"})
+
+
+def states_of(result, model):
+    """Return an array of shape ([runs,] times, slots)."""
+    array = np.stack([result[name].values for name in model.compartments], axis=-2 if model.groups else -1)
+    return array.reshape(*array.shape[:-2], -1) if model.groups else array
+
+
+def has_mean(samples, exact):
+    samples = np.asarray(samples, float)
+    return abs(samples.mean() - exact) <= Z * samples.std(ddof=1) / np.sqrt(samples.size)
+
+
+def has_variance(samples, exact):
+    samples = np.asarray(samples, float)
+    return has_mean((samples - samples.mean()) ** 2 * samples.size / (samples.size - 1), exact)
+
+
+def has_distribution(observed, chances):
+    """Pearson's test of counts against exact chances. Rare outcomes are pooled."""
+    observed, chances = np.asarray(observed), np.asarray(chances)
+    if observed[chances <= 0].any():
+        return False
+    order = np.argsort(chances)
+    observed, expected = observed[order], chances[order] * observed.sum() / chances.sum()
+    rare = max(np.searchsorted(expected, 20), np.searchsorted(np.cumsum(expected), 20) + 1)
+    pooled = [np.append(each[:rare].sum(), each[rare:]) for each in (observed, expected)]
+    return stats.chisquare(*pooled).pvalue > CHANCE
+
+
+def are_alike(first, second):
+    """Test that two ensembles, of shape (runs, ...), have the same distribution in every entry."""
+    first, second = first.reshape(len(first), -1), second.reshape(len(second), -1)
+    chances = []
+    for pair in zip(first.T, second.T, strict=True):
+        edges = np.unique(np.quantile(np.concatenate(pair), np.linspace(0.01, 0.99, 15), method="lower"))
+        table = np.array([np.bincount(np.searchsorted(edges, each), minlength=len(edges) + 1) for each in pair])
+        chances.append(stats.chi2_contingency(table[:, table.sum(axis=0) >= 40]).pvalue)
+    return min(chances) > CHANCE / len(chances)
