@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import peerflow as pf
-from tests.support import slowed, states_of
+from tests.support import CHANCE, slowed, states_of
 
 every_model = pytest.mark.parametrize("model", [pf.load(name) for name in pf.models()], ids=pf.models())
 right_and_wrong = pytest.mark.parametrize("right", [True, False], ids=["holds", "fails-5%-off"])
@@ -24,3 +25,8 @@ def horizon(model):
 def reference(model, times):
     """Return the DP5 path in shares of the population."""
     return states_of(pf.simulate(model, "dp5", times=times), model) / model.size
+
+
+def room_for_chance(shares, people):
+    """Return how far each mean over runs may stray, by Student's test of all at once, and by one person more."""
+    return stats.t.isf(CHANCE / shares[0].size, len(shares) - 1) * stats.sem(shares, axis=0) + 1 / people

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import peerflow as pf
-from tests.bridges.catalog import every_model, horizon, reference, right_and_wrong, under_test
-from tests.support import CHANCE, RANDOM, states_of
+from tests.bridges.catalog import every_model, horizon, reference, right_and_wrong, room_for_chance, under_test
+from tests.support import RANDOM, states_of
 
 POPULATIONS = [1_700, 17_000, 170_000]  # Every model's start is then whole people.
 RUNS = [200, 60, 30]
@@ -26,8 +25,5 @@ def test_runs_close_in_on_the_dp5_path(model, method, right):
         )
         errors.append(np.sqrt(np.mean(gaps**2)))
     slope = np.polyfit(np.log(POPULATIONS), np.log(errors), 1)[0]
-
-    # In the largest population, Student's test of every mean. A count may also be off by a fraction of a person.
-    allowed = stats.t.isf(CHANCE / path.size, runs - 1) * stats.sem(gaps, axis=0) + 1 / people
-    on_the_path = (abs(gaps.mean(axis=0)) <= allowed).all()
+    on_the_path = (abs(gaps.mean(axis=0)) <= room_for_chance(gaps, people)).all()  # In the largest population.
     assert (abs(slope + 0.5) <= 0.1 and on_the_path) == right, (slope, on_the_path)

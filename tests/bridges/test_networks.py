@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 
 import peerflow as pf
-from tests.bridges.catalog import every_model, horizon, reference, right_and_wrong, under_test
+from tests.bridges.catalog import every_model, horizon, reference, right_and_wrong, room_for_chance, under_test
 from tests.master_equation import MasterEquation
 from tests.support import states_of
 
 PEOPLE = 3_400
-DEGREES = [4, 16, 256]
 
 
 @cache
@@ -20,20 +19,36 @@ def random_graph(degree):
     return pf.abm.prepare(nx.fast_gnp_random_graph(PEOPLE, degree / (PEOPLE - 1), seed=1))
 
 
+def gap_from(path, model, times, degree, runs):
+    """Return how far each mean is from `path`, and how far chance could have put it."""
+    result = pf.simulate(model, "abm", network=random_graph(degree), times=times, runs=runs, seed=1)
+    gaps = states_of(result, model) / PEOPLE - path
+    return abs(gaps.mean(axis=0)), room_for_chance(gaps, PEOPLE)
+
+
+def nears_the_ode(model, tested, times, runs_by_degree):
+    """Tell whether there is a clear gap at degree 4, which falls as 1 / degree, to within a factor of 2."""
+    path = reference(model, times)
+    widest, chance = gap_from(path, tested, times, 4, runs=200)
+    later = {degree: gap_from(path, tested, times, degree, runs) for degree, runs in runs_by_degree.items()}
+    falls = all((gap <= 2 * widest * 4 / degree + room).all() for degree, (gap, room) in later.items())
+    return (widest > chance).any() and falls
+
+
 @every_model
 @right_and_wrong
 def test_random_graphs_near_the_ode_as_the_degree_grows(model, right):
-    # Without births, which take the time of this test to add ties and have tests of their own.
     times = np.linspace(0, horizon(model), 6)[1:]
-    distances = []
-    for degree, runs in zip(DEGREES, [40, 100, 400], strict=True):
-        result = pf.simulate(
-            under_test(model, right), "abm", network=random_graph(degree), times=times, runs=runs, seed=1
-        )
-        mean = states_of(result, model).mean(axis=0) / PEOPLE
-        distances.append(np.sqrt(np.mean((mean - reference(model, times)) ** 2)))
-    # The gap goes as 1 / degree. Allow a factor of 2 in the first step, and 4 in the second, where noise counts.
-    assert (distances[0] > 2 * distances[1] > 8 * distances[2]) == right, distances
+    if "b" in model.parameters:  # Births then mostly fill vacant nodes. The next test has the graph that grows.
+        model = pf.Model(extends=model, parameters={"b": model.parameters["b"] / 5})
+    assert nears_the_ode(model, under_test(model, right), times, {16: 200, 128: 300}) == right
+
+
+@pytest.mark.parametrize("name", ["suar-age", "suar-births"])
+def test_a_growing_graph_nears_the_ode_too(name):
+    # Not all the way: a new node starts with half the mean degree, so the newborn weigh less in others' contacts.
+    model = pf.load(name)
+    assert nears_the_ode(model, model, np.linspace(0, horizon(model), 6)[1:], {16: 200})
 
 
 def tiny_graph(model):
@@ -55,10 +70,11 @@ def tiny_graph(model):
 def test_a_tiny_graph_follows_the_master_equation(model, exposure):
     # The equation needs finitely many states, so births stop. tests/abm has them on a graph that grows.
     changed = {"b": 0} if "b" in model.parameters else {}
+    time = horizon(model) / 3
     if exposure == "per-tie":  # One tie should then count for about what it does under the other exposures.
         changed["pi1"] = np.multiply(model.parameters["pi1"], model.size / 4)
     model, graph = pf.Model(extends=model, parameters=changed), tiny_graph(model)
     exact = MasterEquation(model, graph, exposure)
-    options = {"network": graph, "exposure": exposure, "times": [horizon(model) / 3], "runs": 300_000, "seed": 1}
+    options = {"network": graph, "exposure": exposure, "times": [time], "runs": 300_000, "seed": 1}
     assert exact.matches(pf.simulate(model, "abm", **options))
     assert not exact.matches(pf.simulate(under_test(model, right=False), "abm", **options))

@@ -11,8 +11,7 @@ from tests.support import are_alike, has_mean, model_of, states_of
 @right_and_wrong
 @pytest.mark.parametrize(("method", "options"), [("abm", {}), ("abm", {"exposure": "count"}), ("tau", {})])
 def test_the_distribution_is_that_of_ssa(model, method, options, right):
-    # Many of the drift transitions in suar-drift are small, and suar-age's first is rare: it takes many runs.
-    shared = {"population": 34, "times": [horizon(model) / 2, horizon(model)], "runs": 40_000}
+    shared = {"population": 34, "times": [horizon(model) / 6, horizon(model)], "runs": 40_000}
     exact = pf.simulate(model, "ssa", seed=1, **shared)
     other = pf.simulate(under_test(model, right), method, seed=2, **shared, **options)
     assert are_alike(states_of(exact, model), states_of(other, model)) == right
