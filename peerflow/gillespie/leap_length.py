@@ -19,10 +19,14 @@ _FEW = 50.0
 """A row is critical if it changes a count that is less than this many times the change."""
 _TOLERANCE = 0.05
 """The share by which a count may change in a leap."""
+_DRIFT = 0.5
+"""In tolerances, the share by which a count may drift. This sets the bias of the mean."""
 _RATE_CHANGE = 3.0
 """In tolerances, the share by which a rate may change: as much as a product of three counts."""
 _TURNOVER = 5.0
 """In tolerances, the length of a leap beside the time that a count takes to forget a disturbance."""
+_REACH = 3.0
+"""In standard deviations, the least distance at which noise is probed."""
 _NEGLIGIBLE = 0.01
 """A change in a rate is ignored if it is worth fewer events than this."""
 
@@ -50,7 +54,7 @@ def new_survey(table: Table) -> Survey:
     read = table.propensities.reads("state", "count")
     slots = np.arange(table.slots)
     watched = np.isin(slots // table.groups, list(read))
-    direction = (-1.0) ** slots * (1 + (slots * 0.618034) % 1)
+    direction = _REACH * (-1.0) ** slots * (1 + (slots * 0.618034) % 1)
     drift, spread, outflow, probe, response = (private(table.slots) for _ in range(5))
     rows = private(table.rows, np.bool_), private(table.rows), private(table.rows)
     return Survey(watched, direction, drift, spread, outflow, probe, response, *rows)
@@ -70,7 +74,7 @@ def longest_leap(
     length = limit / max(np.ceil(limit / _bound_on_counts(survey, state, tolerance)), 1.0)
     while leaping > fewest * (critical + 1 / length):
         if _drift_is_gentle(survey, rates, state, now, length, tolerance) and _noise_is_gentle(
-            survey, rates, changes, state, now, length, tolerance
+            survey, rates, changes, state, length, tolerance
         ):
             return length
         length /= 2
@@ -107,8 +111,8 @@ def _bound_on_counts(survey: Survey, state: Floats, tolerance: float) -> float:
         if survey.watched[slot] and survey.spread[slot] > 0.0:
             per_allowance = 1 / (tolerance * state[slot])
             # In balance the drift is 0, and then only the turnover shows how fast things move.
-            motion = max(abs(survey.drift[slot]), survey.outflow[slot] / _TURNOVER, survey.spread[slot] * per_allowance)
-            pace = max(pace, motion * per_allowance)
+            motion = max(abs(survey.drift[slot]) / _DRIFT, survey.outflow[slot] / _TURNOVER)
+            pace = max(pace, max(motion, survey.spread[slot] * per_allowance) * per_allowance)
     return 1 / pace
 
 
@@ -126,19 +130,19 @@ def _drift_is_gentle(survey: Survey, rates: Rates, state: Floats, now: Floats, l
 
 @inlined
 def _noise_is_gentle(
-    survey: Survey, rates: Rates, changes: Changes, state: Floats, now: Floats, length: float, tolerance: float
+    survey: Survey, rates: Rates, changes: Changes, state: Floats, length: float, tolerance: float
 ) -> bool:
-    """Tell whether the noise of a leap, either way, moves the counts through the rates by much less than itself."""
+    """Tell whether noise to either side of a leap's end moves the counts, through the rates, by less than itself."""
     for sign in (1.0, -1.0):
         noise = response = 0.0
         for slot in range(len(state)):
             shift = sign * survey.direction[slot] * math.sqrt(survey.spread[slot] * length) * survey.watched[slot]
-            survey.probe[slot], survey.response[slot] = state[slot] + shift, 0.0
+            survey.probe[slot], survey.response[slot] = state[slot] + survey.drift[slot] * length + shift, 0.0
             noise = max(noise, abs(shift) / (state[slot] + 1))
         evaluate(rates, survey.probe, survey.probe_rates)
         if total_and_fault(rates, survey.probe_rates)[1] >= 0:
             return False
-        for row, rate in enumerate(now):
+        for row, rate in enumerate(survey.expected_rates):
             change = 0.0 if survey.critical[row] else (survey.probe_rates[row] - rate) * length
             for entry in range(changes.slots.shape[1]):
                 survey.response[changes.slots[row, entry]] += changes.amounts[row, entry] * change

@@ -25,6 +25,8 @@ _STABILITY_EDGE = 3.25
 """The method is stable while the step times the largest eigenvalue is below about this."""
 _PATIENCE = 100_000
 """This many compiled steps cost about what SciPy does, so a mildly stiff model is finished here."""
+_PRECISION = 1e-7
+"""The share of itself to within which the time of a bad rate is found."""
 _DONE, _STIFF = -1, -2
 
 
@@ -57,15 +59,18 @@ def _integrate(
     length, growth, tried, at_edge = 1e-6 * end, 10.0, 0, 0
     while time < end and not stopped(queue):
         length = min(length, end - time)
-        try_step(system, stages, length)
-        error = _error(system, stages, length, rtol, atol)
+        finite = try_step(system, stages, length)
+        error = _error(system, stages, length, rtol, atol) if finite else math.inf
         tried += 1
+        reached = end if length == end - time else time + length
+        closed_in = length <= _PRECISION * max(time, _PRECISION * end)
+        row = bad_row(system, stages.end) if error <= 1.0 or (closed_in and not finite) else -1
+        if row >= 0 and closed_in:
+            accept_step(stages)
+            return row, reached
+        if row >= 0:  # Try again with a shorter step, to find when the rate turns bad.
+            error = math.inf
         if error <= 1.0:
-            reached = end if length == end - time else time + length
-            row = bad_row(system, stages.end)
-            if row >= 0:
-                accept_step(stages)
-                return row, reached
             at_edge = max(at_edge + (5 if _is_at_edge(system, stages, length) else -1), 0)
             while point < len(output.times) and output.times[point] <= reached:
                 interpolate(stages, length, (output.times[point] - time) / length, stages.spare)

@@ -49,13 +49,19 @@ def new_stages(start: Floats) -> Stages:
 
 
 @subroutine
-def try_step(system: System, stages: Stages, length: float) -> None:
-    """Work out `stages.end`, and leave `stages.start` as it is."""
+def try_step(system: System, stages: Stages, length: float) -> bool:
+    """Work out `stages.end`, and leave `stages.start` as it is.
+
+    If a rate on the way is not finite, return False, with that point in `stages.end`.
+    """
     for stage in range(6):
         point = stages.end if stage == 5 else stages.spare
         for index in range(len(point)):
             point[index] = stages.start[index] + length * _blend(stages, _TABLEAU[stage, : stage + 1], index)
-        derivative(system, point, stages.slopes[stage + 1])
+        if not derivative(system, point, stages.slopes[stage + 1]):
+            copy(point, stages.end)
+            return False
+    return True
 
 
 @inlined

@@ -62,8 +62,8 @@ def _march(system: System, stages: Stages, step: float, output: Output, queue: Q
         while left > _SAME_TIME and not stopped(queue):
             whole = left > 1 - _SAME_TIME
             length = step if whole else left * step
-            try_step(system, stages, length)
-            if _is_hopeless(system, stages, length):
+            finite = try_step(system, stages, length)
+            if _is_hopeless(system, stages, length) if finite else _has_strayed(system, stages):
                 return _TOO_LONG, taken * step
             row = bad_row(system, stages.end)
             if row >= 0:
@@ -84,3 +84,15 @@ def _is_hopeless(system: System, stages: Stages, length: float) -> bool:
         error = max(error, error_in(stages, length, slot))
         size = max(size, abs(stages.start[slot]), abs(stages.end[slot]))
     return error > _HOPELESS * size
+
+
+@inlined
+def _has_strayed(system: System, stages: Stages) -> bool:
+    """Tell whether a step was cut short so far from its start that the step is to blame, and not the rate."""
+    size = system.scale
+    for slot in range(len(system.clipped)):
+        size = max(size, abs(stages.start[slot]))
+    strayed = False
+    for slot in range(len(system.clipped)):
+        strayed |= not abs(stages.end[slot] - stages.start[slot]) <= size
+    return strayed

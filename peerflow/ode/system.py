@@ -41,19 +41,22 @@ def starting_vector(setup: Setup, output: Output) -> Floats:
 
 
 @subroutine
-def derivative(system: System, vector: Floats, out: Floats) -> None:
+def derivative(system: System, vector: Floats, out: Floats) -> bool:
+    """Write the derivative, and return whether every rate is finite."""
     evaluate(system.rates, vector, system.values)
     for value in system.values:
         if value != value:  # A solver may stray just below 0, where a root or a power has no value.
             _evaluate_clipped(system, vector)
             break
-    slots = len(system.clipped)
+    slots, finite = len(system.clipped), True
     out[:] = 0.0
     for row, value in enumerate(system.values):
+        finite &= abs(value) < np.inf
         for entry in range(system.changes.slots.shape[1]):
             out[system.changes.slots[row, entry]] += system.changes.amounts[row, entry] * value * system.scale
     for row in range(len(out) - slots):
         out[slots + row] = system.values[row] * system.scale
+    return finite
 
 
 @subroutine

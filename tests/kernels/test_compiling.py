@@ -1,0 +1,69 @@
+"""What is compiled when, and what a run may cost in memory."""
+
+import os
+import subprocess
+import sys
+import tracemalloc
+
+import networkx as nx
+import pytest
+from numba.core import event
+
+import peerflow as pf
+from tests.support import METHODS, RANDOM, model_of, run, sis
+
+COUNT_COMPILATIONS = """
+import peerflow as pf
+from numba.core import event
+
+with event.install_recorder("numba:compile") as recorder:
+    pf.simulate("suar", "ssa", seed=1)
+print(len(recorder.buffer))
+"""
+
+
+def compilations_in_a_new_process(cache):
+    environment = os.environ | {"PEERFLOW_CACHE": str(cache)}
+    return int(subprocess.check_output([sys.executable, "-c", COUNT_COMPILATIONS], env=environment))
+
+
+def test_a_second_process_finds_the_compiled_code_on_disk(tmp_path):
+    assert compilations_in_a_new_process(tmp_path) > 0
+    assert compilations_in_a_new_process(tmp_path) == 0
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_new_values_never_recompile(method):
+    for runs in (1, 64):
+        run(sis(), method, runs=runs, population=10, end=1, threads=2)
+    with event.install_recorder("numba:compile") as recorder:
+        run(sis(), method, runs=1, seed=2**70, population=70.0, parameters={"beta": 3, "quit": 0.0}, times=[1, 2])
+        run(pf.Model(extends=sis(), parameters={"beta": 1}), method, runs=99, population=900, end=2, flows=True)
+    assert not recorder.buffer
+
+
+def test_a_new_network_or_exposure_never_recompiles():
+    pf.simulate(sis(), "abm", network="karate", seed=1)
+    with event.install_recorder("numba:compile") as recorder:
+        pf.simulate(sis(), "abm", network=nx.gnp_random_graph(30, 0.2, 1, directed=True), exposure="count", seed=1)
+        pf.simulate(sis(), "abm", network="scale-free", population=50, exposure="per-tie", seed=1)
+    assert not recorder.buffer
+
+
+@pytest.mark.parametrize(("method", "options"), [*((each, {}) for each in RANDOM), ("abm", {"network": "karate"})])
+def test_memory_does_not_grow_with_the_number_of_events(method, options):
+    # Compiled code has no means to allocate, so whatever a run takes is seen by Python's tracer.
+    model = model_of({"S": 17, "U": 17}, "S -> U: S * (1 + 0.1 * contacts(U))", "U -> S: U")
+
+    def peak_and_events(end):
+        tracemalloc.start()
+        try:
+            result = run(model, method, end=end, flows=True, **options)
+            return tracemalloc.get_traced_memory()[1], result["flow"][0, -1].sum()
+        finally:
+            tracemalloc.stop()
+
+    run(model, method, **options)
+    (short, few), (long, many) = peak_and_events(20), peak_and_events(20_000)
+    assert many > 900 * few
+    assert long - short < many / 10  # In bytes: less than one bit for each event.
