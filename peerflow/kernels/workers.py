@@ -20,6 +20,8 @@ listener: ContextVar[Callable[[str, float], None] | None] = ContextVar("listener
 """If set, it is told what is running and the share that is done, several times a second."""
 
 _CACHE_LINE = 64
+_HEARTBEAT = 0.1
+"""In seconds."""
 
 
 class Queue(NamedTuple):
@@ -64,7 +66,7 @@ def share_runs(label: str, work: Callable[[Queue], object], output: Output, thre
         try:
             pending = {pool.submit(work, queue) for queue in queues}
             while pending:
-                finished, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
+                finished, pending = wait(pending, timeout=_HEARTBEAT, return_when=FIRST_EXCEPTION)
                 for future in finished:
                     future.result()
                 if report:

@@ -1,0 +1,94 @@
+import io
+import re
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+
+import peerflow as pf
+from peerflow.cli import main
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "120")
+
+    def command(line, status=0):
+        with pytest.raises(SystemExit) as caught:
+            main(shlex.split(line))
+        printed = capsys.readouterr()
+        assert caught.value.code == status, printed.err
+        return printed
+
+    return command
+
+
+def test_models_lists_the_catalog(command):
+    assert re.findall(r"^(\S+) ", command("models").out, re.MULTILINE) == pf.models()
+
+
+def test_show_prints_transitions_and_equations(command):
+    text = " ".join(command("show sir-relapse").out.split())
+    assert "start S -> I: pi1 * S * contacts(I)" in text
+    assert "dI/dt = + pi1 * S * contacts(I) + pi2 * R * contacts(I) - pi3 * I" in text
+    assert "S -> S[next]: a * S" in command("show suar-age").out
+
+
+def test_run_prints_nothing_but_csv(command):
+    table = pd.read_csv(io.StringIO(command("run suar --end 10 --points 3").out))
+    assert np.allclose(table["U"], pf.simulate("suar", end=10, points=3)["U"])
+
+
+def test_flags_mean_what_the_options_do(command):
+    flags = "--population 170 --times 1,2 --runs 3 --seed 1 --set a=0.1 --set pi3=1,2,3,4,5 --initial R=2 --flows"
+    printed = command(f"run suar-age --method abm --network random --mean-degree 4 --exposure count {flags} --out a.nc")
+    options = {"population": 170, "times": [1, 2], "runs": 3, "seed": 1, "initial": {"R": 2}, "flows": True}
+    options |= {"parameters": {"a": 0.1, "pi3": [1, 2, 3, 4, 5]}, "mean_degree": 4, "exposure": "count"}
+    assert xarray.load_dataset("a.nc").equals(pf.simulate("suar-age", "abm", network="random", **options))
+    assert not printed.out
+
+
+def test_a_fresh_seed_is_reported(command):
+    first = command("run suar --method ssa")
+    assert command(f"run suar --method ssa {re.search(r'--seed [0-9]+', first.err)[0]}").out == first.out
+
+
+def test_compare_prints_the_table_and_writes_the_report(command, tmp_path):
+    printed = command("compare suar-shares --population 20 --end 10 --seed 1 --out a.html")
+    extinct = pf.compare("suar-shares", population=20, end=10, seed=1)["extinct"].isel(time=-1).values
+    assert re.findall(r"[\d.]+%", re.search("Runs extinct.*", printed.out)[0]) == [f"{each:.1%}" for each in extinct]
+    assert f"{extinct[1]:.1%}" in (tmp_path / "a.html").read_text(encoding="utf-8")
+
+
+def test_progress_goes_to_standard_error(command, monkeypatch):
+    monkeypatch.setattr("peerflow.cli.progress._BETWEEN_LINES", 0)
+    monkeypatch.setattr("peerflow.kernels.workers._HEARTBEAT", 0.001)
+    printed = command("run suar-shares --method ssa --population 50000 --seed 1")
+    assert re.search(r"ssa: \d+%", printed.err)
+    assert "%" not in printed.out
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_warning_is_a_note(command):
+    assert "Note: rounding to whole people leaves nobody in" in command("run suar --method ssa --population 3").err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("show suarr", 'Did you mean "suar"?'),
+        ("run suar --runs 5", "cannot use runs"),
+        ("run suar --set pi1", "takes NAME=VALUE"),
+        ("run suar --set pi1=fast", "takes a number"),
+        ("run suar --set pi1=1 --set pi1=2", "twice"),
+        ("compare suar-shares", "Give population"),
+        ("compare suar --end 1e15 --out a.pdf", "End its name in"),
+    ],
+)
+def test_a_fault_is_one_message_and_status_2(command, line, message):
+    printed = command(line, status=2)
+    assert message in printed.err
+    assert (printed.out, printed.err.count("\n")) == ("", 1)
