@@ -39,7 +39,7 @@ def update_rates(world: World) -> float:
         if row.focal >= 0:
             rates[index] = rates[index] * state[row.focal] if state[row.focal] > 0.0 else 0.0
 
-    total, fault = total_and_fault(rules.hazards, rates)
+    total, fault = total_and_fault(rates, rules.hazards.scale)
     if fault >= 0 and progress.bad_row < 0:
         link = min(fault - len(rules.rows), len(rules.links) - 1)
         progress.bad_row, progress.bad_rate = fault if link < 0 else rules.links[link].row, rates[fault]

@@ -3,29 +3,35 @@
 Each run occupies a lane, and one sweep of vector instructions takes every lane to its next event. Only when a lane
 passes an output time, or meets a bad rate, does a slower pass look at lanes one by one; it also hands a finished lane
 the next run. Lanes never interact, so a run is the same in any lane, and with any number of lanes.
+
+Lanes come in blocks that fit the processor's registers. Each stage of a sweep goes through all blocks, so that the
+processor has one block to work on while it waits for another.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.gillespie.events import Events, event_at, events_of, fire, row_of
 from peerflow.kernels.compiler import inlined, kernel, subroutine
 from peerflow.kernels.packs import Pack, any_lane, choose, load, repeat, store
-from peerflow.kernels.rates import ROUNDING, Rates, compiled, evaluate, first_bad_rate
-from peerflow.kernels.streams import exponential, key_of, start_stream, uniform
+from peerflow.kernels.rates import Rates, compiled, evaluate, first_bad_rate, total_and_fault
+from peerflow.kernels.streams import key_of, logarithm, start_stream, uniform
 from peerflow.kernels.workers import Output, Queue, private, record, share_runs, stopped, take_run
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.setup import Setup
-from peerflow.model.table import Changes
 
-LANES = 32
-_WORTH_LANES = 4
+WIDTH = 8
+"""The lanes in a block."""
+_MOST_BLOCKS = 8
+_WORTH_LANES = 3
 """With fewer runs for each thread than this, one lane is quicker."""
 
 
 class _Job(NamedTuple):
     rates: Rates
-    changes: Changes
+    events: Events
     start: Floats
     key: Ints
     output: Output
@@ -33,17 +39,21 @@ class _Job(NamedTuple):
 
 
 class _Runs(NamedTuple):
-    """The runs in progress. Every array is flat, with the lane as its last axis."""
+    """The runs in progress. The first three arrays have a row for each block, laid out as (quantity, lane)."""
 
     state: Floats
     flows: Floats
-    sums: Floats
-    """For each row, its rate; and then the sum of the rates up to it."""
     streams: Ints
+    sums: Floats
+    """For the block in hand, each row's rate; and then the sum of the rates up to it."""
     time: Floats
-    """Of the last event. Once a lane's rates are found to be good, of the coming one."""
+    """Of each lane's last event. Once its rates are found to be good, of the coming one."""
     horizon: Floats
     """The next output time, or infinity in an idle lane."""
+    wait: Floats
+    """The time to the coming event, if the total rate were 1 in the model's units."""
+    pick: Floats
+    """Where among the rates the coming event falls, from 0 to 1."""
     chosen: Ints
     number: Ints
     point: Ints
@@ -51,31 +61,30 @@ class _Runs(NamedTuple):
 
 def simulate_exact(setup: Setup, output: Output, seed: int, threads: int) -> None:
     """Fill `output` with exact runs."""
-    table, key = setup.table, key_of(seed)
-    lanes, run = (LANES, _run_wide) if len(output.states) >= _WORTH_LANES * threads else (1, _run_narrow)
+    table, events, key, share = setup.table, events_of(setup.table), key_of(seed), len(output.states) / threads
+    width, run = (WIDTH, _run_wide) if share >= _WORTH_LANES else (1, _run_narrow)
+    blocks = min(math.ceil(share / WIDTH), _MOST_BLOCKS)
 
     def work(queue: Queue) -> None:
-        job = _Job(compiled(table.propensities, setup, lanes), table.changes, setup.start.ravel(), key, output, queue)
+        job = _Job(compiled(table.guarded_flows, setup, width), events, setup.start.ravel(), key, output, queue)
         runs = _Runs(
-            state=private(table.slots * lanes),
-            flows=private((table.rows + 1) * lanes),
-            sums=private(table.rows * lanes),
-            streams=private(4 * lanes, np.uint64),
-            time=private(lanes),
-            horizon=private(lanes),
-            chosen=private(lanes, np.int64),
-            number=private(lanes, np.int64),
-            point=private(lanes, np.int64),
+            state=private((blocks, table.slots * width)),
+            flows=private((blocks, (table.rows + 1) * width)),
+            streams=private((blocks, 4 * width), np.uint64),
+            sums=private(table.rows * width),
+            **{name: private(blocks * width) for name in ("time", "horizon", "wait", "pick")},
+            **{name: private(blocks * width, np.int64) for name in ("chosen", "number", "point")},
         )
         if (lane := run(job, runs)) >= 0:
-            raise first_bad_rate(table.propensities, setup, runs.time[lane], runs.state[lane::lanes])
+            state = runs.state[lane // width, lane % width :: width]
+            raise first_bad_rate(table.guarded_flows, setup, runs.time[lane], state)
 
     share_runs("ssa", work, output, threads)
 
 
 @kernel
 def _run_wide(job: _Job, runs: _Runs) -> int:
-    return _run(job, runs, LANES)
+    return _run(job, runs, WIDTH)
 
 
 @kernel
@@ -84,70 +93,78 @@ def _run_narrow(job: _Job, runs: _Runs) -> int:
 
 
 @inlined
-def _run(job: _Job, runs: _Runs, lanes: int) -> int:
+def _run(job: _Job, runs: _Runs, width: int) -> int:
     """Work through the queue. Return -1, or a lane that has a bad rate."""
-    rows = len(job.changes.slots) - 1
+    rows, blocks = len(runs.sums) // width, len(runs.state)
     busy = 0
-    for lane in range(lanes):
+    for lane in range(blocks * width):
         busy += _begin(job, runs, lane)
     while busy and not stopped(job.queue):
-        evaluate(job.rates, runs.state, runs.sums)
-        total, bad = _accumulate(runs.sums, rows, job.rates.constants[0], lanes)
-        horizon = load(runs.horizon, 0, lanes)
-        if any_lane(bad & (horizon < np.inf)):
-            store(runs.chosen, 0, choose(bad & (horizon < np.inf), 1, 0))
-            return int(np.argmax(runs.chosen))
-        time = load(runs.time, 0, lanes) + exponential(runs.streams, lanes) / total
-        store(runs.time, 0, time)
-        target = choose(horizon < np.inf, uniform(runs.streams, lanes) * total, np.inf)
-        store(runs.chosen, 0, _rows_below(runs.sums, rows, target, lanes))
-        if any_lane(time > horizon):
-            for lane in range(lanes):
-                if runs.time[lane] > runs.horizon[lane]:
-                    busy += _pass_output_times(job, runs, lane) - 1
-        _fire(job, runs, lanes)
+        _draw(runs, job.rates.scale, width)
+        for block in range(blocks):
+            evaluate(job.rates, runs.state[block], runs.sums)
+            total, suspect = _accumulate(runs.sums, rows, width)
+            if any_lane(suspect):
+                lane = _lane_with_bad_rate(job, runs, block)
+                if lane >= 0:
+                    return lane
+                total = _accumulate(runs.sums, rows, width)[0]
+            horizon = load(runs.horizon, block, width)
+            time = load(runs.time, block, width) + load(runs.wait, block, width) / total
+            store(runs.time, block, time)
+            target = choose(horizon < np.inf, load(runs.pick, block, width) * total, np.inf)
+            store(runs.chosen, block, event_at(job.events, runs.sums, target, width))
+            if any_lane(time > horizon):
+                for lane in range(block * width, (block + 1) * width):
+                    if runs.time[lane] > runs.horizon[lane]:
+                        busy += _pass_output_times(job, runs, lane) - 1
+        for block in range(blocks):
+            fire(job.events, runs.chosen[block * width :], runs.state[block], width)
+        if job.output.flows.shape[2]:
+            for lane, event in enumerate(runs.chosen):
+                runs.flows[lane // width, row_of(job.events, event) * width + lane % width] += 1.0
     return -1
 
 
 @inlined
-def _accumulate(sums: Floats, rows: int, scale: float, lanes: int) -> tuple[Pack, Pack]:
-    """Turn rates into running sums. Return the total, and whether any rate was bad."""
-    total = lowest = repeat(0.0, lanes)
+def _draw(runs: _Runs, scale: float, width: int) -> None:
+    for block in range(len(runs.streams)):
+        first, second = uniform(runs.streams[block], width), uniform(runs.streams[block], width)
+        store(runs.wait, block, first)
+        store(runs.pick, block, second)
+    for block in range(len(runs.streams)):
+        store(runs.wait, block, logarithm(load(runs.wait, block, width)) * (-1 / scale))
+
+
+@inlined
+def _accumulate(sums: Floats, rows: int, width: int) -> tuple[Pack, Pack]:
+    """Turn rates into running sums. Return the total, and whether any rate was below 0 or not finite."""
+    total = lowest = repeat(0.0, width)
     for row in range(rows):
-        rate = load(sums, row, lanes)
-        lowest = choose(rate < lowest, rate, lowest)
-        total = total + choose(rate < 0.0, 0.0, rate)
+        rate = load(sums, row, width)
+        lowest, total = choose(lowest < rate, lowest, rate), total + rate
         store(sums, row, total)
-    return total, (total != total) | (total == np.inf) | (lowest < -ROUNDING * (scale + total))
+    return total, total * 0.0 != lowest  # The left side is NaN unless the total is finite.
 
 
-@inlined
-def _rows_below(sums: Floats, rows: int, target: Pack, lanes: int) -> Pack:
-    """Return the row in whose share of the total `target` falls. Past the last is the row that does nothing."""
-    count = repeat(0, lanes)
-    for row in range(rows):
-        count = count + choose(load(sums, row, lanes) <= target, 1, 0)
-    return count
-
-
-@inlined
-def _fire(job: _Job, runs: _Runs, lanes: int) -> None:
-    slots, amounts = job.changes
-    for entry in range(slots.shape[1]):
-        for lane in range(lanes):
-            row = np.uint32(runs.chosen[lane])  # An unsigned index needs no check for a negative one.
-            runs.state[slots[row, entry] * lanes + lane] += amounts[row, entry]
-    if job.output.flows.shape[2]:
-        for lane in range(lanes):
-            runs.flows[runs.chosen[lane] * lanes + lane] += 1.0
+@subroutine
+def _lane_with_bad_rate(job: _Job, runs: _Runs, block: int) -> int:
+    """Return such a lane; or -1, and leave the block's rates in `runs.sums` with rounding errors below 0 cleared."""
+    width = len(runs.time) // len(runs.state)
+    evaluate(job.rates, runs.state[block], runs.sums)
+    for place in range(width):
+        if total_and_fault(runs.sums[place::width], scale=1.0)[1] >= 0:
+            return block * width + place
+    return -1
 
 
 @subroutine
 def _pass_output_times(job: _Job, runs: _Runs, lane: int) -> int:
     """Record the output times before a lane's coming event. Return 1 if the lane is still busy, and otherwise 0."""
-    times = job.output.times
+    times, width = job.output.times, len(runs.time) // len(runs.state)
+    state, flows = runs.state[lane // width], runs.flows[lane // width]
     while runs.time[lane] > times[runs.point[lane]]:
-        record(job.output, job.queue, runs.number[lane], runs.point[lane], runs.state, runs.flows, lane, len(runs.time))
+        record(job.output, job.queue, runs.number[lane], runs.point[lane], state, flows, lane % width, width)
         runs.point[lane] += 1
         if runs.point[lane] == len(times):
             return _begin(job, runs, lane)
@@ -158,13 +175,14 @@ def _pass_output_times(job: _Job, runs: _Runs, lane: int) -> int:
 @subroutine
 def _begin(job: _Job, runs: _Runs, lane: int) -> int:
     """Give a lane the next run. Return 1, or 0 if none is left."""
-    lanes, run = len(runs.time), take_run(job.queue)
-    start_stream(runs.streams, job.key, run, lane, lanes)
+    width, run = len(runs.time) // len(runs.state), take_run(job.queue)
+    block, place = divmod(lane, width)
+    start_stream(runs.streams[block], job.key, run, place, width)
     for slot in range(len(job.start)):
-        runs.state[slot * lanes + lane] = job.start[slot]
+        runs.state[block, slot * width + place] = job.start[slot]
     for row in range(job.output.flows.shape[2]):
-        runs.flows[row * lanes + lane] = 0.0
+        runs.flows[block, row * width + place] = 0.0
     runs.number[lane], runs.point[lane], runs.time[lane] = run, 0, 0.0
-    runs.chosen[lane] = len(job.changes.slots) - 1
+    runs.chosen[lane] = job.events.nothing
     runs.horizon[lane] = job.output.times[0] if run >= 0 else np.inf
     return 1 if run >= 0 else 0

@@ -156,14 +156,14 @@ def _leap(job: _Job, run: _Run, survey: Survey, length: float, ends_in_critical:
 
 @inlined
 def _exact_steps(job: _Job, run: _Run, time: float, horizon: float) -> tuple[float, bool]:
-    total = total_and_fault(job.rates, run.rates)[0]
+    total = total_and_fault(run.rates, job.rates.scale)[0]
     for _ in range(_BURST):
         time += exponential(run.stream) / total
         if time > horizon:  # Waiting times have no memory, so this one may be drawn again from the horizon.
             return horizon, True
         _fire(job.changes, weighted(run.stream, run.rates, total), 1.0, run.state, run.flows)
         evaluate(job.rates, run.state, run.rates)
-        total, fault = total_and_fault(job.rates, run.rates)
+        total, fault = total_and_fault(run.rates, job.rates.scale)
         if fault >= 0:
             return time, False
     return time, True
@@ -183,5 +183,5 @@ def _refresh(job: _Job, state: Floats, rates: Floats) -> float:
         if count < 0.0:
             return -1.0
     evaluate(job.rates, state, rates)
-    total, fault = total_and_fault(job.rates, rates)
+    total, fault = total_and_fault(rates, job.rates.scale)
     return total if fault < 0 else -1.0

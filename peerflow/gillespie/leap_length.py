@@ -122,7 +122,7 @@ def _drift_is_gentle(survey: Survey, rates: Rates, state: Floats, now: Floats, l
     for slot in range(len(state)):
         survey.probe[slot] = state[slot] + survey.drift[slot] * length
     evaluate(rates, survey.probe, survey.expected_rates)
-    gentle = total_and_fault(rates, survey.expected_rates)[1] < 0
+    gentle = total_and_fault(survey.expected_rates, rates.scale)[1] < 0
     for row, rate in enumerate(now):
         gentle &= (abs(survey.expected_rates[row] - rate) - _RATE_CHANGE * tolerance * rate) * length <= _NEGLIGIBLE
     return gentle
@@ -140,7 +140,7 @@ def _noise_is_gentle(
             survey.probe[slot], survey.response[slot] = state[slot] + survey.drift[slot] * length + shift, 0.0
             noise = max(noise, abs(shift) / (state[slot] + 1))
         evaluate(rates, survey.probe, survey.probe_rates)
-        if total_and_fault(rates, survey.probe_rates)[1] >= 0:
+        if total_and_fault(survey.probe_rates, rates.scale)[1] >= 0:
             return False
         for row, rate in enumerate(survey.expected_rates):
             change = 0.0 if survey.critical[row] else (survey.probe_rates[row] - rate) * length

@@ -192,6 +192,18 @@ _teach(abs, 1, _llvm_function("fabs"))
 _teach(operator.neg, 1, ir.IRBuilder.fneg)
 
 
+@intrinsic
+def fused(_: Any, factor: Any, other: Any, term: Any) -> Any:
+    """Return `factor * other + term`, rounded once. A processor that lacks the instruction gives the same bits."""
+    kind = _packed(types.float64, _lanes(factor, other, term))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        return _llvm_function("fma")(builder, *(_spread(context, builder, *pair, kind) for pair in pairs))
+
+    return kind(factor, other, term), generate
+
+
 def _rounding(name: str) -> Any:
     @intrinsic
     def rounded(_: Any, value: Any) -> Any:

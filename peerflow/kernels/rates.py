@@ -32,6 +32,7 @@ class Rates(NamedTuple):
     """A compiled program with its data. Each thread needs its own."""
 
     address: int
+    scale: float
     constants: Floats
     """The scale, its inverse and then the parameters, of shape (2 + parameters, groups, lanes), flattened."""
     exposure: Floats
@@ -47,7 +48,8 @@ def compiled(program: Program, setup: Setup, lanes: int = 1) -> Rates:
     constants[0], constants[1], constants[2:] = setup.scale, 1 / setup.scale, setup.parameters[..., None]
     exposure = private((1 + max(program.reads("exposure"), default=-1)) * width)
     scratch = private(2 * len(scratch_rows(program)) * width)
-    return Rates(_function(program, lanes).address, constants.ravel(), exposure, setup.table.mixing.ravel(), scratch)
+    address = _function(program, lanes).address
+    return Rates(address, setup.scale, constants.ravel(), exposure, setup.table.mixing.ravel(), scratch)
 
 
 @inlined
@@ -57,13 +59,7 @@ def evaluate(rates: Rates, state: Floats, out: Floats) -> None:
 
 
 @inlined
-def is_bad(rate: float, total: float, rates: Rates) -> bool:
-    """Tell whether a rate is negative or not finite. `total` is the sum of the positive rates."""
-    return not -ROUNDING * (rates.constants[0] + total) <= rate < np.inf
-
-
-@inlined
-def total_and_fault(rates: Rates, values: Floats) -> tuple[float, int]:
+def total_and_fault(values: Floats, scale: float) -> tuple[float, int]:
     """Return the sum of `values` and the first row whose rate is bad, or -1. Rounding errors below 0 become 0."""
     total = 0.0
     suspect = False
@@ -72,7 +68,7 @@ def total_and_fault(rates: Rates, values: Floats) -> tuple[float, int]:
         suspect |= not value >= 0.0
     if suspect or total == np.inf:
         for row in range(len(values)):
-            if is_bad(values[row], total, rates):
+            if not -ROUNDING * (scale + total) <= values[row] < np.inf:
                 return total, row
             values[row] = max(values[row], 0.0)
         if total == np.inf:

@@ -67,9 +67,12 @@ class _Writer:
 
     def loop(self, array: str, stores: dict[int, int]) -> list[str]:
         """Return a loop over groups that fills rows of `array`. `stores` gives the step for each row."""
-        positions = needed(self.program.steps, stores.values(), stop_at=ACROSS_GROUPS)
-        body = [f"v{position} = {self.expression(position)}" for position in positions]
-        body += [f"store({array}, group + {row * self.program.groups}, v{step})" for row, step in stores.items()]
+        body, done = [], set[int]()
+        for row, step in stores.items():  # One row at a time, so that few values wait in registers.
+            positions = [each for each in needed(self.program.steps, [step], ACROSS_GROUPS) if each not in done]
+            done.update(positions)
+            body += [f"v{position} = {self.expression(position)}" for position in positions]
+            body.append(f"store({array}, group + {row * self.program.groups}, v{step})")
         return [f"for group in range({self.program.groups}):", *(f"    {line}" for line in body)]
 
     def expression(self, position: int) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy import uint64
 
 from peerflow.kernels.compiler import inlined
-from peerflow.kernels.packs import Pack, choose, load, reinterpret, store
+from peerflow.kernels.packs import Pack, choose, fused, load, reinterpret, store
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 
@@ -65,9 +65,9 @@ def logarithm(x: Pack) -> Pack:
     s = (m - 1.0) / (m + 1.0)
     z = s * s
     w = z * z
-    even = 2.0 + w * (2 / 5 + w * (2 / 9 + w * (2 / 13 + w * (2 / 17))))
-    odd = 2 / 3 + w * (2 / 7 + w * (2 / 11 + w * (2 / 15 + w * (2 / 19))))
-    return exponent * 0.6931471805599453 + s * (even + z * odd)
+    even = fused(w, fused(w, fused(w, fused(w, 2 / 17, 2 / 13), 2 / 9), 2 / 5), 2.0)
+    odd = fused(w, fused(w, fused(w, fused(w, 2 / 19, 2 / 15), 2 / 11), 2 / 7), 2 / 3)
+    return fused(s, fused(z, odd, even), exponent * 0.6931471805599453)
 
 
 @inlined

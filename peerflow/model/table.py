@@ -106,6 +106,12 @@ class Table:
         return builder.program([at_home(builder, each, each.rate) for each in self.transitions])
 
     @cached_property
+    def guarded_flows(self) -> Program:
+        """The same, but 0 where a transition would overdraw its source."""
+        builder = self.builder()
+        return builder.program([guarded(builder, each, each.rate) for each in self.transitions])
+
+    @cached_property
     def propensities(self) -> Program:
         """How often each transition fires in a random run."""
         builder = self.builder()
@@ -137,9 +143,27 @@ def without_overdraft(builder: Builder, transition: Transition, rate: int) -> in
     return rate
 
 
+def guarded(builder: Builder, transition: Transition, rate: int) -> int:
+    sources = list(transition.sources.elements())
+    if not (len(sources) == 1 and _vanishes_with(builder, rate, read(builder, transition, "state", sources[0]))):
+        rate = without_overdraft(builder, transition, rate)
+    return at_home(builder, transition, rate)
+
+
 def propensity(builder: Builder, transition: Transition, rate: int) -> int:
-    in_people = builder.add("*", builder.add("scale"), rate)
-    return at_home(builder, transition, without_overdraft(builder, transition, in_people))
+    return builder.add("*", builder.add("scale"), guarded(builder, transition, rate))
+
+
+def _vanishes_with(builder: Builder, rate: int, source: int) -> bool:
+    """Tell whether `source` is a factor of `rate`, and the other factors are sure to be finite."""
+    multiples = {source}
+    for position in builder.needed([rate]):
+        kind, inputs, _ = builder.steps[position]
+        if kind in ("/", "^", "exp", "log", "sqrt"):
+            return False
+        if kind == "*" and multiples.intersection(inputs):
+            multiples.add(position)
+    return rate in multiples
 
 
 def tabulate(model: Description, origins: Origins) -> Table:

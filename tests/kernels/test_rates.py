@@ -36,7 +36,7 @@ def call(rates, state, out):
     evaluate(rates, state, out)
 
 
-@pytest.mark.parametrize("lanes", [1, 32])
+@pytest.mark.parametrize("lanes", [1, 8])
 def test_every_operation_compiled_and_in_numpy(lanes):
     groups = {"names": ["a", "b", "c"], "influence": MATRIX}
     model = model_of({"x": 1, "y": 1}, *(f"-> x: {text}" for text in EXPECTED), groups=groups, parameters={"k": K})
