@@ -1,0 +1,41 @@
+"""The manual's code runs, its model files load, and its links lead somewhere."""
+
+import re
+import runpy
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import peerflow as pf
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(language):
+    found = {page.name: re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL) for page in PAGES}
+    return [pytest.param("\n".join(code), id=name) for name, code in found.items() if code]
+
+
+@pytest.mark.parametrize("code", blocks("python"))
+def test_the_code_on_a_page_runs(code, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("page.py").write_text(code, "utf-8")
+    runpy.run_path("page.py")
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("text", blocks("toml"))
+def test_the_model_on_a_page_runs(text):
+    assert pf.simulate(pf.Model(**tomllib.loads(text)), end=1).notnull().to_dataarray().all()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files_and_headings(page):
+    for path, anchor in re.findall(r"\]\(([^):#]*)#?([^):]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
