@@ -13,9 +13,10 @@ if TYPE_CHECKING:
     from peerflow.model.errors import ModelError
     from peerflow.report.saving import save
     from peerflow.runs.simulation import simulate
+    from peerflow.runs.sweeps import sweep
 
 __version__ = "0.1.0"
-__all__ = ["Model", "ModelError", "abm", "compare", "load", "models", "save", "simulate"]
+__all__ = ["Model", "ModelError", "abm", "compare", "load", "models", "save", "simulate", "sweep"]
 
 _HOMES = {
     "Model": "formats.model_file",
@@ -25,6 +26,7 @@ _HOMES = {
     "models": "formats.model_file",
     "save": "report.saving",
     "simulate": "runs.simulation",
+    "sweep": "runs.sweeps",
 }
 
 

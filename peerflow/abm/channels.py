@@ -12,7 +12,7 @@ from peerflow.abm.roster import draw_by_level, draw_uniformly, vacant
 from peerflow.abm.ties import arcs_at
 from peerflow.abm.world import World
 from peerflow.kernels.compiler import inlined
-from peerflow.kernels.rates import evaluate, total_and_fault
+from peerflow.kernels.rates import evaluate, scale_of, total_and_fault
 from peerflow.kernels.streams import below, uniform
 
 
@@ -39,7 +39,7 @@ def update_rates(world: World) -> float:
         if row.focal >= 0:
             rates[index] = rates[index] * state[row.focal] if state[row.focal] > 0.0 else 0.0
 
-    total, fault = total_and_fault(rates, rules.hazards.scale)
+    total, fault = total_and_fault(rates, scale_of(rules.hazards))
     if fault >= 0 and progress.bad_row < 0:
         link = min(fault - len(rules.rows), len(rules.links) - 1)
         progress.bad_row, progress.bad_rate = fault if link < 0 else rules.links[link].row, rates[fault]
@@ -78,7 +78,8 @@ def _set_aside_personal_rows(world: World) -> tuple[bool, bool]:
     any_personal, everyone = False, world.progress[0].moved < 0
     for index, link in enumerate(rules.links):
         row, base, coefficient = rules.rows[link.row], rates[link.row], rates[len(rules.rows) + index]
-        usable = 0.0 <= base < np.inf and 0.0 <= coefficient < np.inf and not row.curved
+        plain = not (row.curved or world.mixing.signed[link.term])
+        usable = plain and 0.0 <= base < np.inf and 0.0 <= coefficient < np.inf
         if not (usable or personal[link.row]) and row.focal >= 0 and world.roster.state[row.focal] > 0.0:
             personal[link.row] = everyone = True  # It stays so for the rest of the run.
         any_personal |= personal[link.row]

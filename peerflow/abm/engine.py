@@ -3,49 +3,74 @@
 The time of the next attempt is kept across output times, so a path does not depend on when it is looked at.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from peerflow.abm.channels import attempt, update_rates
+from peerflow.abm.exposure import load_weights, weights_of
 from peerflow.abm.hazards import refuse_contacts_of_others
 from peerflow.abm.lives import fire, lacks_room, move
 from peerflow.abm.placement import Placement, deal
 from peerflow.abm.roster import PRESENT, Roster, sort
+from peerflow.abm.snapshots import NONE, Snapshots, keep, parts_of, recall
 from peerflow.abm.society import MOST_AGENTS, Society
 from peerflow.abm.ties import Ties, level_of, restore, starting_ties
 from peerflow.abm.world import World, grown, new_world
+from peerflow.kernels.batch import (
+    Batch,
+    Plan,
+    load_constants,
+    load_start,
+    load_stream,
+    new_batch,
+    set_index,
+    setup_index,
+)
 from peerflow.kernels.compiler import inlined, kernel, subroutine
-from peerflow.kernels.streams import exponential, key_of, start_stream
-from peerflow.kernels.workers import Output, Queue, copy, record, share_runs, stopped, take_run
-from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.kernels.streams import exponential, key_of
+from peerflow.kernels.watch import Watch, should_stop
+from peerflow.kernels.workers import Output, Queue, record, share_runs, stopped, take_run
+from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
 
-_DONE, _NEEDS_ROOM, _BAD_RATE = range(3)
+_DONE, _NEEDS_ROOM, _BAD_RATE, _OTHER_SOCIETY = range(4)
 
 
-class _Start(NamedTuple):
-    """What all runs begin from."""
+class Start(NamedTuple):
+    """What all runs in one society begin from."""
 
-    state: Floats
+    setup: int
+    """Its index in the batch."""
     ties: Ties
     placement: Placement
-    key: Ints
+    weights: Floats
+    """Of the contact terms, for each set of parameter values."""
 
 
-def simulate_agents(society: Society, output: Output, seed: int, threads: int) -> None:
-    """Fill `output` with runs."""
-    start = _start_of(society, seed)
-    share_runs(
-        "abm", lambda queue: _work(society, start, new_world(society, start.ties), output, queue), output, threads
-    )
+def simulate_agents(societies: Sequence[Society], batch: Batch, output: Output, threads: int) -> None:
+    """Fill `output` with runs. There is a society for each of the batch's setups."""
+    starts = [start_of(society, batch, index) for index, society in enumerate(societies)]
+
+    def work(queue: Queue) -> None:
+        waiting = -1
+        for society, start in zip(societies, starts, strict=True):
+            world = new_world(society, start.ties)
+            world.progress["run"] = waiting
+            waiting = _work(world, start, batch, output, queue).progress["run"][0]
+            if waiting < 0:
+                break
+
+    share_runs("abm", work, output, threads)
 
 
 class SteppedRun:
     """Run 0 of a seed, carried forward a little at a time."""
 
     def __init__(self, society: Society, seed: int) -> None:
-        self._society, self._start = society, _start_of(society, seed)
+        self._batch = new_batch([society.setup], 1, key_of(seed))
+        self._start = start_of(society, self._batch)
         self.world = new_world(society, self._start.ties)
         self.time = 0.0
         self._work(new_runs=1)
@@ -65,49 +90,68 @@ class SteppedRun:
     def _work(self, new_runs: int, until: float = 0.0) -> None:
         output = Output(np.array([until]), np.empty((1, 1, 0), np.int64), np.empty((1, 1, 0), np.int64))
         queue = Queue(new_runs, *np.zeros((3, 1), np.int64))
-        self.world = _work(self._society, self._start, self.world, output, queue)
+        self.world = _work(self.world, self._start, self._batch, output, queue)
 
 
-def _start_of(society: Society, seed: int) -> _Start:
+def start_of(society: Society, batch: Batch, index: int = 0) -> Start:
     if society.network:
         refuse_contacts_of_others(society.setup.model)
     ties = starting_ties(society.network, society.exposure == "share")
-    return _Start(np.append(society.setup.start, 0.0), ties, society.placement, key_of(seed))
+    return Start(index, ties, society.placement, weights_of(society.setup, batch.plan.parameters))
 
 
-def _work(society: Society, start: _Start, world: World, output: Output, queue: Queue) -> World:
-    """Work through the queue, and return the world as it is left."""
-    while (outcome := _work_through(world, start, output, queue)) != _DONE:
-        progress, state = world.progress[0], world.roster.state[:-1]
-        if outcome == _BAD_RATE:
-            raise society.setup.rate_error(int(progress["bad_row"]), progress["bad_rate"], progress["time"], state)
-        if len(world.roster.slots) > MOST_AGENTS:
-            where = society.setup.describe(progress["time"], state)
-            raise ModelError(f'the population has outgrown "abm" {where}. Use "tau", or an earlier end.')
+def work_in_room(world: World, start: Start, batch: Batch, snapshots: Snapshots, output: Output, queue: Queue) -> bool:
+    """Work through a society's part of the queue. Return False if the world has first to be given more room."""
+    outcome = _work_through(world, start, batch.plan, snapshots, output, queue)
+    progress, state = world.progress[0], world.roster.state[:-1]
+    if outcome == _BAD_RATE:
+        setup = batch.setup_of(progress["run"])
+        raise setup.rate_error(int(progress["bad_row"]), progress["bad_rate"], progress["time"], state)
+    if outcome == _NEEDS_ROOM and len(world.roster.slots) > MOST_AGENTS:
+        where = batch.setup_of(progress["run"]).describe(progress["time"], state)
+        raise ModelError(f'the population has outgrown "abm" {where}. Use "tau", or an earlier end.')
+    return outcome != _NEEDS_ROOM
+
+
+def _work(world: World, start: Start, batch: Batch, output: Output, queue: Queue) -> World:
+    """Return the world as it is left."""
+    unused = Snapshots(parts_of(world, start.ties), NONE, NONE)
+    while not work_in_room(world, start, batch, unused, output, queue):
         world = grown(world)
     return world
 
 
 @kernel
-def _work_through(world: World, start: _Start, output: Output, queue: Queue) -> int:
+def _work_through(world: World, start: Start, plan: Plan, snapshots: Snapshots, output: Output, queue: Queue) -> int:
     """Carry on from where `world.progress` says, until the queue is empty or Python has to step in."""
     progress = world.progress[0]
-    while progress.run >= 0 or _begin(world, start, take_run(queue)):
+    while True:
+        if progress.run < 0:
+            progress.run, progress.point = take_run(queue), -1
+        if progress.run < 0:
+            return _DONE
+        if setup_index(plan, progress.run) != start.setup:
+            return _OTHER_SOCIETY
+        if progress.point < 0:
+            _begin(world, start, plan, snapshots)
         while progress.point < len(output.times):
-            outcome = _advance(world, queue, output.times[progress.point])
+            outcome = _advance(world, plan.watch, queue, output.times[progress.point])
             if outcome != _DONE:
                 return outcome
             record(output, queue, progress.run, progress.point, world.roster.state, world.flows)
             progress.point += 1
+        if len(snapshots.after):
+            keep(snapshots, progress.run)
         progress.run = -1
-    return _DONE
 
 
 @inlined
-def _advance(world: World, queue: Queue, until: float) -> int:
+def _advance(world: World, watch: Watch, queue: Queue, until: float) -> int:
     progress = world.progress[0]
     while not stopped(queue):
         if progress.stale:
+            if should_stop(watch, progress.run, progress.time, world.roster.state):
+                break
             progress.bad_row = -1
             total = update_rates(world)
             if progress.bad_row >= 0:
@@ -127,23 +171,26 @@ def _advance(world: World, queue: Queue, until: float) -> int:
 
 
 @subroutine
-def _begin(world: World, start: _Start, run: int) -> bool:
-    """Set up a run, unless its number is -1."""
-    if run < 0:
-        return False
+def _begin(world: World, start: Start, plan: Plan, snapshots: Snapshots) -> None:
     roster, progress, nodes = world.roster, world.progress[0], len(start.placement.nodes)
-    start_stream(world.stream, start.key, run)
+    load_stream(plan, progress.run, world.stream)
+    load_constants(plan, progress.run, world.rules.hazards.constants)
+    load_constants(plan, progress.run, world.rules.coefficients.constants)
+    load_weights(world.mixing, start.weights[set_index(plan, progress.run)])
     restore(world.ties, start.ties)
-    deal(start.placement, world.stream, roster.slots)
-    for node in range(nodes):
-        roster.seats[node].level = 0 if world.ties.complete else level_of(world.ties, node)
-        roster.seats[node].fate = PRESENT
-    sort(roster, nodes)
-    copy(start.state, roster.state)
+    if len(snapshots.before):
+        recall(snapshots, progress.run)
+    else:
+        deal(start.placement, world.stream, roster.slots)
+        for node in range(nodes):
+            roster.seats[node].level = 0 if world.ties.complete else level_of(world.ties, node)
+            roster.seats[node].fate = PRESENT
+        sort(roster, nodes)
+        load_start(plan, progress.run, roster.state)
+        roster.state[-1] = 0.0
     world.flows[:] = 0.0
     world.personal.rows[:] = False
-    progress.run, progress.point, progress.time, progress.moved, progress.stale = run, 0, 0.0, -1, True
-    return True
+    progress.point, progress.time, progress.moved, progress.stale = 0, 0.0, -1, True
 
 
 @kernel

@@ -18,6 +18,8 @@ class Mixing(NamedTuple):
     matrix: Floats
     weights: Floats
     """Of shape (terms, slots + 1). Removed and vacant slots weigh 0."""
+    signed: Flags
+    """For each term, whether any of its weights is negative or not finite."""
     divisors: Floats
     groups: Ints
     """Of each slot."""
@@ -30,18 +32,36 @@ class Mixing(NamedTuple):
 
 def new_mixing(setup: Setup, exposure: str) -> Mixing:
     table, per_tie = setup.table, exposure == "per-tie"
-    weights = table.contact_weights.evaluate(setup.start, setup.parameters, table.mixing).reshape(-1, table.slots)
+    terms = len(table.contact_weights.outputs) // len(table.living)
     divisors = private(table.groups)
     divisors[:] = 1.0 if per_tie else setup.scale
     return Mixing(
         matrix=table.mixing,
-        weights=np.pad(weights, ((0, 0), (0, 1))),
+        weights=private((terms, table.slots + 1)),
+        signed=private(terms, np.bool_),
         divisors=divisors,
         groups=np.arange(table.slots + 1) % table.groups,
         living=np.append(np.repeat(table.living, table.groups), False),
         per_head=table.mixing_per_head and not per_tie,
         per_tie=per_tie,
     )
+
+
+def weights_of(setup: Setup, sets: Floats) -> Floats:
+    """Return the weights for each set of parameter values, in an array of shape (sets, terms, slots)."""
+    parameters = sets.reshape(len(sets), *setup.parameters.shape).swapaxes(0, 1)
+    states = np.broadcast_to(setup.start, (len(sets), *setup.start.shape))
+    weights = setup.table.contact_weights.evaluate(states, parameters, setup.table.mixing)
+    return weights.reshape(len(sets), weights[0].size // setup.table.slots, setup.table.slots)
+
+
+@inlined
+def load_weights(mixing: Mixing, weights: Floats) -> None:
+    for term in range(len(weights)):
+        mixing.signed[term] = False
+        for slot, weight in enumerate(weights[term]):
+            mixing.weights[term, slot] = weight
+            mixing.signed[term] |= not 0.0 <= weight < np.inf
 
 
 @inlined

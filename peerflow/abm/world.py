@@ -17,7 +17,7 @@ from peerflow.model.arrays import Flags, Floats, Ints, Records
 PROGRESS = np.dtype(
     [
         ("run", np.int64),  # Or -1 between runs.
-        ("point", np.int64),  # The next output time.
+        ("point", np.int64),  # The next output time, or -1 if the run has yet to begin.
         ("time", np.float64),  # Of the last event.
         ("next_time", np.float64),  # Of the next attempt at one.
         ("moved", np.int64),  # How many nodes the last event moved, or -1 if anybody's hazard may have changed.
@@ -79,22 +79,21 @@ class World(NamedTuple):
     progress: Records
 
 
-def new_world(society: Society, start: Ties) -> World:
+def new_world(society: Society, start: Ties, room: float = 1.0) -> World:
+    """Return a world that can hold about `room` times the starting people and ties."""
     setup, table = society.setup, society.setup.table
-    hazards, mixing, nodes = hazards_of(table), new_mixing(setup, society.exposure), len(society.placement.nodes)
+    hazards, mixing = hazards_of(table), new_mixing(setup, society.exposure)
+    nodes = int(room * (len(society.placement.nodes) + 1)) - 1
     own = compiled(hazards.hazards, setup)
     coefficients = own if start.complete else compiled(hazards.coefficients, setup)
-    rows = hazards.rows.copy()
-    signed = np.flatnonzero(~np.all((mixing.weights >= 0) & (mixing.weights < np.inf), axis=1))
-    rows["curved"][hazards.links["row"][np.isin(hazards.links["term"], signed)]] = True
-    by_term = (len(mixing.weights), table.groups)
+    rows, by_term = hazards.rows, (len(mixing.weights), table.groups)
     progress = private(1, PROGRESS)
-    progress["run"] = -1
+    progress["run"] = progress["point"] = -1
     return World(
         rules=Rules(rows, hazards.links, hazards.moves, hazards.most_births, own, coefficients),
         mixing=mixing,
         roster=new_roster(nodes, table.slots),
-        ties=with_room(start, nodes, 0),
+        ties=with_room(start, nodes, int(4 * (room - 1) * len(start.outward.pool))),
         channels=Channels(
             rates=private(table.rows + len(hazards.links) + 1),
             pushed=private(len(hazards.links), np.bool_),

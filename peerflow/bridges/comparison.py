@@ -5,19 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.abm.engine import simulate_agents
-from peerflow.abm.society import arrange
-from peerflow.formats.model_file import ModelLike, load
-from peerflow.gillespie.exact import simulate_exact
-from peerflow.gillespie.leap import simulate_leaping
-from peerflow.kernels.streams import checked_seed
+from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.setup import Setup
-from peerflow.ode.adaptive import solve_adaptive
-from peerflow.runs.options import given, output_times, thread_count
-from peerflow.runs.result import new_output, notes_on, provenance
-from peerflow.runs.simulation import ATOL, RTOL
+from peerflow.runs.job import Job
+from peerflow.runs.result import time_axis
 
 if TYPE_CHECKING:
     import xarray
@@ -58,21 +51,12 @@ def compare(
 
     Choose a method with `result.sel({"method": "ssa"})`, since xarray keeps the keyword `method=` for itself.
     """
-    model, seed = load(model), checked_seed(seed)
-    grid, threads, runs = output_times(end, points, times), thread_count(threads), values.whole("runs", runs, least=2)
-    on_network = given(network=network, mean_degree=mean_degree, exposure=exposure, weight=weight)
-    society = arrange(model, seed, population, parameters, initial, **on_network)
-    setup = society.setup
-    outputs = {method: new_output(model, grid, None if method == "ode" else runs, False) for method in METHODS}
-    solve_adaptive(setup, outputs["ode"], RTOL, ATOL)
-    simulate_exact(setup, outputs["ssa"], seed, threads)
-    simulate_leaping(setup, outputs["tau"], seed, threads)
-    simulate_agents(society, outputs["abm"], seed, threads)
-
-    options: dict[str, Any] = {"end": grid[-1], "points": len(grid)} if times is None else {"times": grid}
-    options |= given(population=population, parameters=parameters, initial=initial, runs=runs) | on_network
-    states = [output.states.reshape(-1, len(grid), *setup.start.shape) for output in outputs.values()]
-    return _summarise(setup, grid, states).assign_attrs(provenance(model, options, seed, society.network))
+    job = Job(method="abm", **locals())
+    values.whole("runs", runs, least=2)
+    settings = [job.setting()]
+    setup, shape = settings[0].setup, (-1, len(job.times), *settings[0].setup.start.shape)
+    states = [job.by(method).run(settings).states.reshape(shape) for method in METHODS]
+    return _summarise(setup, job.times, states).assign_attrs(job.provenance(settings, analysis="compare"))
 
 
 def _summarise(setup: Setup, times: Floats, states: list[Floats]) -> "xarray.Dataset":
@@ -103,7 +87,7 @@ def _summarise(setup: Setup, times: Floats, states: list[Floats]) -> "xarray.Dat
     mean, sd = (variables[name][1].reshape(len(METHODS), -1) / people for name in ("mean", "sd"))
     variables["distance"] = "method", np.sqrt(((mean - mean[0]) ** 2).mean(axis=1))
     variables["sampling_error"] = "method", np.sqrt((sd**2).mean(axis=1) / runs)
-    coordinates: dict[str, Any] = {"method": list(METHODS), "time": ("time", times, notes_on(model, "t"))}
+    coordinates: dict[str, Any] = {"method": list(METHODS)} | time_axis(model, times)
     coordinates |= {"compartment": list(model.compartments)} | ({"group": list(model.groups)} if model.groups else {})
     return xarray.Dataset(variables, coordinates, {"people": int(setup.start[setup.table.living].sum())})
 

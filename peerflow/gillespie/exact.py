@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.gillespie.events import Events, event_at, events_of, fire, row_of
+from peerflow.kernels.batch import Batch, Plan, load_constants, load_start, load_stream
 from peerflow.kernels.compiler import inlined, kernel, subroutine
 from peerflow.kernels.packs import Pack, any_lane, choose, load, repeat, store
-from peerflow.kernels.rates import Rates, compiled, evaluate, first_bad_rate, total_and_fault
-from peerflow.kernels.streams import key_of, logarithm, start_stream, uniform
+from peerflow.kernels.rates import Rates, compiled, evaluate_with, first_bad_rate, total_and_fault
+from peerflow.kernels.streams import logarithm, uniform
+from peerflow.kernels.watch import is_outside, note
 from peerflow.kernels.workers import Output, Queue, private, record, share_runs, stopped, take_run
 from peerflow.model.arrays import Floats, Ints
-from peerflow.model.setup import Setup
 
 WIDTH = 8
 """The lanes in a block."""
@@ -32,15 +33,15 @@ _WORTH_LANES = 3
 class _Job(NamedTuple):
     rates: Rates
     events: Events
-    start: Floats
-    key: Ints
+    plan: Plan
     output: Output
     queue: Queue
 
 
 class _Runs(NamedTuple):
-    """The runs in progress. The first three arrays have a row for each block, laid out as (quantity, lane)."""
+    """The runs in progress. The first four arrays have a row for each block, laid out as (quantity, lane)."""
 
+    constants: Floats
     state: Floats
     flows: Floats
     streams: Ints
@@ -54,30 +55,33 @@ class _Runs(NamedTuple):
     """The time to the coming event, if the total rate were 1 in the model's units."""
     pick: Floats
     """Where among the rates the coming event falls, from 0 to 1."""
+    outside: Floats
+    """1 if the watched level was last seen outside its range, and otherwise 0."""
     chosen: Ints
     number: Ints
     point: Ints
 
 
-def simulate_exact(setup: Setup, output: Output, seed: int, threads: int) -> None:
+def simulate_exact(batch: Batch, output: Output, threads: int) -> None:
     """Fill `output` with exact runs."""
-    table, events, key, share = setup.table, events_of(setup.table), key_of(seed), len(output.states) / threads
+    table, share = batch.setups[0].table, len(output.states) / threads
     width, run = (WIDTH, _run_wide) if share >= _WORTH_LANES else (1, _run_narrow)
     blocks = min(math.ceil(share / WIDTH), _MOST_BLOCKS)
 
     def work(queue: Queue) -> None:
-        job = _Job(compiled(table.guarded_flows, setup, width), events, setup.start.ravel(), key, output, queue)
+        job = _Job(compiled(table.guarded_flows, batch.setups[0], width), events_of(table), batch.plan, output, queue)
         runs = _Runs(
+            constants=private((blocks, len(job.rates.constants))),
             state=private((blocks, table.slots * width)),
             flows=private((blocks, (table.rows + 1) * width)),
             streams=private((blocks, 4 * width), np.uint64),
             sums=private(table.rows * width),
-            **{name: private(blocks * width) for name in ("time", "horizon", "wait", "pick")},
+            **{name: private(blocks * width) for name in ("time", "horizon", "wait", "pick", "outside")},
             **{name: private(blocks * width, np.int64) for name in ("chosen", "number", "point")},
         )
         if (lane := run(job, runs)) >= 0:
             state = runs.state[lane // width, lane % width :: width]
-            raise first_bad_rate(table.guarded_flows, setup, runs.time[lane], state)
+            raise first_bad_rate(table.guarded_flows, batch.setup_of(max(runs.number[lane], 0)), runs.time[lane], state)
 
     share_runs("ssa", work, output, threads)
 
@@ -96,13 +100,15 @@ def _run_narrow(job: _Job, runs: _Runs) -> int:
 def _run(job: _Job, runs: _Runs, width: int) -> int:
     """Work through the queue. Return -1, or a lane that has a bad rate."""
     rows, blocks = len(runs.sums) // width, len(runs.state)
-    busy = 0
+    groups, busy = (runs.constants.shape[1] // width - job.plan.parameters.shape[1]) // 2, 0
     for lane in range(blocks * width):
         busy += _begin(job, runs, lane)
     while busy and not stopped(job.queue):
-        _draw(runs, job.rates.scale, width)
+        if len(job.plan.watch.slots):
+            busy -= _watch(job, runs, width)
+        _draw(runs, groups, width)
         for block in range(blocks):
-            evaluate(job.rates, runs.state[block], runs.sums)
+            evaluate_with(job.rates, runs.constants[block], runs.state[block], runs.sums)
             total, suspect = _accumulate(runs.sums, rows, width)
             if any_lane(suspect):
                 lane = _lane_with_bad_rate(job, runs, block)
@@ -127,13 +133,32 @@ def _run(job: _Job, runs: _Runs, width: int) -> int:
 
 
 @inlined
-def _draw(runs: _Runs, scale: float, width: int) -> None:
+def _watch(job: _Job, runs: _Runs, width: int) -> int:
+    """Note the lanes whose last event took the level out of its range or back. Return how many have fallen idle."""
+    idle = 0
+    for block in range(len(runs.state)):
+        while True:  # A run that takes the place of one that stops may itself start outside.
+            outside = choose(is_outside(job.plan.watch, runs.state[block], width), 1.0, 0.0)
+            if not any_lane(outside != load(runs.outside, block, width)):
+                break
+            store(runs.outside, block, outside)
+            for lane in range(block * width, (block + 1) * width):
+                run = runs.number[lane]
+                if run >= 0 and note(job.plan.watch, run, runs.time[lane], runs.outside[lane] != 0.0):
+                    runs.time[lane] = np.inf
+                    idle += 1 - _pass_output_times(job, runs, lane)
+    return idle
+
+
+@inlined
+def _draw(runs: _Runs, groups: int, width: int) -> None:
     for block in range(len(runs.streams)):
         first, second = uniform(runs.streams[block], width), uniform(runs.streams[block], width)
         store(runs.wait, block, first)
         store(runs.pick, block, second)
     for block in range(len(runs.streams)):
-        store(runs.wait, block, logarithm(load(runs.wait, block, width)) * (-1 / scale))
+        per_person = load(runs.constants[block], groups, width)
+        store(runs.wait, block, logarithm(load(runs.wait, block, width)) * -per_person)
 
 
 @inlined
@@ -151,7 +176,7 @@ def _accumulate(sums: Floats, rows: int, width: int) -> tuple[Pack, Pack]:
 def _lane_with_bad_rate(job: _Job, runs: _Runs, block: int) -> int:
     """Return such a lane; or -1, and leave the block's rates in `runs.sums` with rounding errors below 0 cleared."""
     width = len(runs.time) // len(runs.state)
-    evaluate(job.rates, runs.state[block], runs.sums)
+    evaluate_with(job.rates, runs.constants[block], runs.state[block], runs.sums)
     for place in range(width):
         if total_and_fault(runs.sums[place::width], scale=1.0)[1] >= 0:
             return block * width + place
@@ -177,12 +202,13 @@ def _begin(job: _Job, runs: _Runs, lane: int) -> int:
     """Give a lane the next run. Return 1, or 0 if none is left."""
     width, run = len(runs.time) // len(runs.state), take_run(job.queue)
     block, place = divmod(lane, width)
-    start_stream(runs.streams[block], job.key, run, place, width)
-    for slot in range(len(job.start)):
-        runs.state[block, slot * width + place] = job.start[slot]
+    model = max(run, 0)  # An idle lane too needs rates that make sense.
+    load_constants(job.plan, model, runs.constants[block], place, width)
+    load_start(job.plan, model, runs.state[block], place, width)
+    load_stream(job.plan, model, runs.streams[block], place, width)
     for row in range(job.output.flows.shape[2]):
         runs.flows[block, row * width + place] = 0.0
-    runs.number[lane], runs.point[lane], runs.time[lane] = run, 0, 0.0
+    runs.number[lane], runs.point[lane], runs.time[lane], runs.outside[lane] = run, 0, 0.0, 0.0
     runs.chosen[lane] = job.events.nothing
     runs.horizon[lane] = job.output.times[0] if run >= 0 else np.inf
     return 1 if run >= 0 else 0

@@ -11,14 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.gillespie.leap_length import Survey, longest_leap, new_survey
+from peerflow.kernels.batch import Batch, Plan, load_constants, load_start, load_stream
 from peerflow.kernels.compiler import inlined, kernel, subroutine
 from peerflow.kernels.poisson import poisson
-from peerflow.kernels.rates import Rates, compiled, evaluate, first_bad_rate, total_and_fault
-from peerflow.kernels.streams import exponential, key_of, start_stream, weighted
+from peerflow.kernels.rates import Rates, compiled, evaluate, first_bad_rate, scale_of, total_and_fault
+from peerflow.kernels.streams import exponential, weighted
+from peerflow.kernels.watch import should_stop
 from peerflow.kernels.workers import Output, Queue, copy, private, record, share_runs, stopped, take_run
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
-from peerflow.model.setup import MOST_PEOPLE, Setup
+from peerflow.model.setup import MOST_PEOPLE
 from peerflow.model.table import Changes
 
 _WORTH_LEAPING = 20.0
@@ -31,8 +33,7 @@ _DONE, _BAD_RATE, _TOO_MANY = range(3)
 class _Job(NamedTuple):
     rates: Rates
     changes: Changes
-    start: Floats
-    key: Ints
+    plan: Plan
     output: Output
     queue: Queue
 
@@ -50,12 +51,12 @@ class _Run(NamedTuple):
     """How often each row has fired in that leap."""
 
 
-def simulate_leaping(setup: Setup, output: Output, seed: int, threads: int) -> None:
+def simulate_leaping(batch: Batch, output: Output, threads: int) -> None:
     """Fill `output` with tau-leaping runs."""
-    table, key = setup.table, key_of(seed)
+    table = batch.setups[0].table
 
     def work(queue: Queue) -> None:
-        job = _Job(compiled(table.propensities, setup), table.changes, setup.start.ravel(), key, output, queue)
+        job = _Job(compiled(table.propensities, batch.setups[0]), table.changes, batch.plan, output, queue)
         run = _Run(
             state=private(table.slots),
             flows=private(table.rows),
@@ -65,7 +66,8 @@ def simulate_leaping(setup: Setup, output: Output, seed: int, threads: int) -> N
             trial_rates=private(table.rows),
             fired=private(table.rows),
         )
-        outcome, time = _work_through(job, run, new_survey(table))
+        outcome, number, time = _work_through(job, run, new_survey(table, batch.plan.watch.slots))
+        setup = batch.setup_of(number)
         if outcome == _BAD_RATE:
             raise first_bad_rate(table.propensities, setup, time, run.state)
         if outcome == _TOO_MANY:
@@ -75,37 +77,40 @@ def simulate_leaping(setup: Setup, output: Output, seed: int, threads: int) -> N
 
 
 @kernel
-def _work_through(job: _Job, run: _Run, survey: Survey) -> tuple[int, float]:
-    """Return `_DONE`, or a fault and its time."""
+def _work_through(job: _Job, run: _Run, survey: Survey) -> tuple[int, int, float]:
+    """Return `_DONE`; or a fault, with its run and its time."""
     number = take_run(job.queue)
     while number >= 0:
-        start_stream(run.stream, job.key, number)
-        copy(job.start, run.state)
+        load_constants(job.plan, number, job.rates.constants)
+        load_start(job.plan, number, run.state)
+        load_stream(job.plan, number, run.stream)
         run.flows[:] = 0.0
         time = 0.0
         if _refresh(job, run.state, run.rates) < 0.0:
-            return _BAD_RATE, time
+            return _BAD_RATE, number, time
         for point, horizon in enumerate(job.output.times):
-            while time < horizon and not stopped(job.queue):
-                time, good = _advance(job, run, survey, time, horizon)
+            while not should_stop(job.plan.watch, number, time, run.state) and time < horizon:
+                time, good = _advance(job, run, survey, number, time, horizon)
                 if not good:
-                    return _BAD_RATE, time
+                    return _BAD_RATE, number, time
+                if stopped(job.queue):
+                    break
                 for count in run.state:
                     if count >= MOST_PEOPLE:
-                        return _TOO_MANY, time
+                        return _TOO_MANY, number, time
             record(job.output, job.queue, number, point, run.state, run.flows)
         number = take_run(job.queue)
-    return _DONE, 0.0
+    return _DONE, 0, 0.0
 
 
 @inlined
-def _advance(job: _Job, run: _Run, survey: Survey, time: float, horizon: float) -> tuple[float, bool]:
+def _advance(job: _Job, run: _Run, survey: Survey, number: int, time: float, horizon: float) -> tuple[float, bool]:
     """Take one leap or a burst of exact steps. Return the new time, and whether the rates there are good."""
     limit = horizon - time
     while True:
         length = longest_leap(survey, job.rates, job.changes, run.state, run.rates, limit, _WORTH_LEAPING)
         if length == 0.0:
-            return _exact_steps(job, run, time, horizon)
+            return _exact_steps(job, run, number, time, horizon)
         wait = _wait_for_critical(run, survey, length)
         if _leap(job, run, survey, min(wait, length), wait < length):
             return (horizon if min(wait, length) == horizon - time else time + min(wait, length)), True
@@ -155,15 +160,17 @@ def _leap(job: _Job, run: _Run, survey: Survey, length: float, ends_in_critical:
 
 
 @inlined
-def _exact_steps(job: _Job, run: _Run, time: float, horizon: float) -> tuple[float, bool]:
-    total = total_and_fault(run.rates, job.rates.scale)[0]
+def _exact_steps(job: _Job, run: _Run, number: int, time: float, horizon: float) -> tuple[float, bool]:
+    total = total_and_fault(run.rates, scale_of(job.rates))[0]
     for _ in range(_BURST):
         time += exponential(run.stream) / total
         if time > horizon:  # Waiting times have no memory, so this one may be drawn again from the horizon.
             return horizon, True
         _fire(job.changes, weighted(run.stream, run.rates, total), 1.0, run.state, run.flows)
+        if should_stop(job.plan.watch, number, time, run.state):
+            break
         evaluate(job.rates, run.state, run.rates)
-        total, fault = total_and_fault(run.rates, job.rates.scale)
+        total, fault = total_and_fault(run.rates, scale_of(job.rates))
         if fault >= 0:
             return time, False
     return time, True
@@ -183,5 +190,5 @@ def _refresh(job: _Job, state: Floats, rates: Floats) -> float:
         if count < 0.0:
             return -1.0
     evaluate(job.rates, state, rates)
-    total, fault = total_and_fault(rates, job.rates.scale)
+    total, fault = total_and_fault(rates, scale_of(job.rates))
     return total if fault < 0 else -1.0

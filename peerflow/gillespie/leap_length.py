@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.kernels.compiler import inlined, subroutine
-from peerflow.kernels.rates import Rates, evaluate, total_and_fault
+from peerflow.kernels.rates import Rates, evaluate, scale_of, total_and_fault
 from peerflow.kernels.workers import private
-from peerflow.model.arrays import Flags, Floats
+from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.table import Changes, Table
 
 _FEW = 50.0
@@ -35,7 +35,7 @@ class Survey(NamedTuple):
     """What is known about the coming leap. All but the last three arrays have one entry for each slot."""
 
     watched: Flags
-    """Whether any rate depends on the slot."""
+    """Whether any rate depends on the slot, or its emptying is to be timed."""
     direction: Floats
     """Of the probes for noise. It is irregular, so that no sum or difference of counts hides from it."""
     drift: Floats
@@ -50,10 +50,10 @@ class Survey(NamedTuple):
     probe_rates: Floats
 
 
-def new_survey(table: Table) -> Survey:
+def new_survey(table: Table, timed: Ints) -> Survey:
     read = table.propensities.reads("state", "count")
     slots = np.arange(table.slots)
-    watched = np.isin(slots // table.groups, list(read))
+    watched = np.isin(slots // table.groups, list(read)) | np.isin(slots, timed)
     direction = _REACH * (-1.0) ** slots * (1 + (slots * 0.618034) % 1)
     drift, spread, outflow, probe, response = (private(table.slots) for _ in range(5))
     rows = private(table.rows, np.bool_), private(table.rows), private(table.rows)
@@ -122,7 +122,7 @@ def _drift_is_gentle(survey: Survey, rates: Rates, state: Floats, now: Floats, l
     for slot in range(len(state)):
         survey.probe[slot] = state[slot] + survey.drift[slot] * length
     evaluate(rates, survey.probe, survey.expected_rates)
-    gentle = total_and_fault(survey.expected_rates, rates.scale)[1] < 0
+    gentle = total_and_fault(survey.expected_rates, scale_of(rates))[1] < 0
     for row, rate in enumerate(now):
         gentle &= (abs(survey.expected_rates[row] - rate) - _RATE_CHANGE * tolerance * rate) * length <= _NEGLIGIBLE
     return gentle
@@ -140,7 +140,7 @@ def _noise_is_gentle(
             survey.probe[slot], survey.response[slot] = state[slot] + survey.drift[slot] * length + shift, 0.0
             noise = max(noise, abs(shift) / (state[slot] + 1))
         evaluate(rates, survey.probe, survey.probe_rates)
-        if total_and_fault(survey.probe_rates, rates.scale)[1] >= 0:
+        if total_and_fault(survey.probe_rates, scale_of(rates))[1] >= 0:
             return False
         for row, rate in enumerate(survey.expected_rates):
             change = 0.0 if survey.critical[row] else (survey.probe_rates[row] - rate) * length

@@ -32,7 +32,6 @@ class Rates(NamedTuple):
     """A compiled program with its data. Each thread needs its own."""
 
     address: int
-    scale: float
     constants: Floats
     """The scale, its inverse and then the parameters, of shape (2 + parameters, groups, lanes), flattened."""
     exposure: Floats
@@ -49,13 +48,23 @@ def compiled(program: Program, setup: Setup, lanes: int = 1) -> Rates:
     exposure = private((1 + max(program.reads("exposure"), default=-1)) * width)
     scratch = private(2 * len(scratch_rows(program)) * width)
     address = _function(program, lanes).address
-    return Rates(address, setup.scale, constants.ravel(), exposure, setup.table.mixing.ravel(), scratch)
+    return Rates(address, constants.ravel(), exposure, setup.table.mixing.ravel(), scratch)
 
 
 @inlined
 def evaluate(rates: Rates, state: Floats, out: Floats) -> None:
     """Write each row's rate into `out`, given the people in each slot."""
-    call_address(rates.address, (state, rates.exposure, rates.constants, rates.mixing, rates.scratch, out))
+    evaluate_with(rates, rates.constants, state, out)
+
+
+@inlined
+def evaluate_with(rates: Rates, constants: Floats, state: Floats, out: Floats) -> None:
+    call_address(rates.address, (state, rates.exposure, constants, rates.mixing, rates.scratch, out))
+
+
+@inlined
+def scale_of(rates: Rates) -> float:
+    return rates.constants[0]
 
 
 @inlined

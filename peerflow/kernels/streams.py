@@ -25,9 +25,9 @@ def checked_seed(seed: object) -> int:
     return secrets.randbits(63) if seed is None else values.whole("seed", seed, least=0)
 
 
-def key_of(seed: int) -> Ints:
-    """Return the 256 bits from which the streams of a seed are derived."""
-    return np.random.SeedSequence(seed).generate_state(4, np.uint64)
+def key_of(seed: int, *stage: int) -> Ints:
+    """Return the 256 bits from which the streams of a seed are derived. Each `stage` of a long job has its own."""
+    return np.random.SeedSequence(seed, spawn_key=stage).generate_state(4, np.uint64)
 
 
 @inlined

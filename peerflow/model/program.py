@@ -64,10 +64,11 @@ class Program(NamedTuple):
         """Return the indices that steps of these kinds refer to."""
         return {int(step.value) for step in self.steps if step.kind in kinds}
 
-    def evaluate(self, state: Floats, parameters: Floats, mixing: Floats, scale: float = 1.0) -> Floats:
+    def evaluate(self, state: Floats, parameters: Floats, mixing: Floats, scale: float | Floats = 1.0) -> Floats:
         """Run the program with NumPy, for a well-mixed community.
 
         `state` is in people, of shape (..., compartments, groups). The result has shape (..., outputs, groups).
+        Each parameter, and the scale, must broadcast to (..., groups).
         """
         shape = (*state.shape[:-2], self.groups)
         leaves: dict[str, Callable[[Any], Any]] = {

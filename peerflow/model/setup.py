@@ -27,6 +27,8 @@ class Setup:
     """People for each of the model's own units."""
     start: Floats
     """In people, of shape (compartments, groups)."""
+    case: str = ""
+    """In a sweep, the values that set this setup apart."""
 
     @property
     def table(self) -> Table:
@@ -61,7 +63,7 @@ class Setup:
     def describe(self, time: float, state: Floats) -> str:
         """Return the time and the state, in people, for a message."""
         counts = ", ".join(f"{name} = {x:.10g}" for name, x in zip(slot_names(self.model), state.flat, strict=True))
-        return f"at time {time:.6g}, with {counts}"
+        return f"at time {time:.6g}, with {counts}" + (f" (where {self.case})" if self.case else "")
 
     def rate_error(self, row: int, rate: float, time: float, state: Floats) -> ModelError:
         """Return the error for a rate that is negative or not a finite number."""

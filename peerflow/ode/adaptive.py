@@ -5,21 +5,13 @@ The control and the test for stiffness follow Hairer, Nørsett and Wanner (1993)
 
 import math
 
+from peerflow.kernels.batch import Batch, Plan
 from peerflow.kernels.compiler import inlined, kernel
-from peerflow.kernels.workers import Output, Queue, share_runs, stopped
-from peerflow.model.setup import Setup
+from peerflow.kernels.rates import scale_of
+from peerflow.kernels.workers import Output, Queue, share_runs, stopped, take_run
 from peerflow.ode.dormand_prince import Stages, accept_step, error_in, interpolate, new_stages, try_step
 from peerflow.ode.stiff import finish_stiff
-from peerflow.ode.system import (
-    System,
-    bad_row,
-    derivative,
-    new_system,
-    rate_error,
-    record_vector,
-    starting_vector,
-    warn_if_negative,
-)
+from peerflow.ode.system import System, bad_row, begin, new_system, rate_error, record_vector, warn_if_negative
 
 _STABILITY_EDGE = 3.25
 """The method is stable while the step times the largest eigenvalue is below about this."""
@@ -30,32 +22,49 @@ _PRECISION = 1e-7
 _DONE, _STIFF = -1, -2
 
 
-def solve_adaptive(setup: Setup, output: Output, rtol: float, atol: float) -> None:
-    """Fill the one run in `output`. `atol` is in the model's units."""
+def solve_adaptive(batch: Batch, output: Output, threads: int, rtol: float, atol: float) -> None:
+    """Fill `output`. `atol` is in the model's units."""
     noise = min(max(1e-8, 100 * rtol), 0.01)
-    system, stages = new_system(setup, noise), new_stages(starting_vector(setup, output))
 
     def work(queue: Queue) -> None:
-        outcome, time = _integrate(system, stages, rtol, atol * setup.scale, output, queue)
-        if outcome == _STIFF:
-            finish_stiff(setup, system, time, stages.start, rtol, atol * setup.scale, output, queue)
-        elif outcome != _DONE:
-            raise rate_error(setup, system, outcome, time, stages.start)
+        system, stages = new_system(batch.setups[0], noise), new_stages(output)
+        while True:
+            outcome, run, time = _work_through(system, stages, batch.plan, rtol, atol, output, queue)
+            if outcome == _DONE:
+                return
+            setup = batch.setup_of(run)
+            if outcome != _STIFF:
+                raise rate_error(setup, system, outcome, time, stages.start)
+            finish_stiff(setup, system, run, time, stages.start, rtol, atol * setup.scale, output, queue)
 
-    share_runs("ode", work, output, threads=1)
-    warn_if_negative(setup, output, max(noise, 100 * atol))
+    share_runs("ode", work, output, threads)
+    warn_if_negative(batch, output, max(noise, 100 * atol))
 
 
 @kernel
+def _work_through(
+    system: System, stages: Stages, plan: Plan, rtol: float, atol: float, output: Output, queue: Queue
+) -> tuple[int, int, float]:
+    """Return `_DONE`, `_STIFF` or a row whose rate is bad; with the run, and the time of `stages.start`."""
+    run = take_run(queue)
+    while run >= 0:
+        outcome, time = begin(system, plan, run, stages.start, stages.slopes[0]), 0.0
+        if outcome < 0:
+            outcome, time = _integrate(system, stages, rtol, atol * scale_of(system.rates), output, queue, run)
+        if outcome != _DONE:
+            return outcome, run, time
+        run = take_run(queue)
+    return _DONE, 0, 0.0
+
+
+@inlined
 def _integrate(
-    system: System, stages: Stages, rtol: float, atol: float, output: Output, queue: Queue
+    system: System, stages: Stages, rtol: float, atol: float, output: Output, queue: Queue, run: int
 ) -> tuple[int, float]:
-    """Return `_DONE`, `_STIFF` or a row whose rate is bad; and the time of `stages.start`."""
     time, end, point = 0.0, output.times[-1], 0
-    derivative(system, stages.start, stages.slopes[0])
-    row = bad_row(system, stages.start)
-    if row >= 0:
-        return row, time
+    if output.times[0] == 0.0:
+        record_vector(output, queue, run, point, stages.start)
+        point += 1
     length, growth, tried, at_edge = 1e-6 * end, 10.0, 0, 0
     while time < end and not stopped(queue):
         length = min(length, end - time)
@@ -74,7 +83,7 @@ def _integrate(
             at_edge = max(at_edge + (5 if _is_at_edge(system, stages, length) else -1), 0)
             while point < len(output.times) and output.times[point] <= reached:
                 interpolate(stages, length, (output.times[point] - time) / length, stages.spare)
-                record_vector(output, queue, point, stages.spare)
+                record_vector(output, queue, run, point, stages.spare)
                 point += 1
             accept_step(stages)
             time = reached

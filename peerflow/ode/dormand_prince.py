@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.kernels.compiler import inlined, subroutine
-from peerflow.kernels.workers import copy
+from peerflow.kernels.workers import Output, copy, private
 from peerflow.model.arrays import Floats
 from peerflow.ode.system import System, derivative
 
@@ -44,8 +44,9 @@ class Stages(NamedTuple):
     """After a step, the point at which the last slope but one was taken."""
 
 
-def new_stages(start: Floats) -> Stages:
-    return Stages(start, np.zeros((7, len(start))), np.zeros_like(start), np.zeros_like(start))
+def new_stages(output: Output) -> Stages:
+    size = output.states.shape[2] + output.flows.shape[2]
+    return Stages(private(size), private((7, size)), private(size), private(size))
 
 
 @subroutine

@@ -4,21 +4,13 @@ Steps end at whole multiples of the step. An output time between two of them is 
 so the path does not depend on the output times.
 """
 
+from peerflow.kernels.batch import Batch, Plan
 from peerflow.kernels.compiler import inlined, kernel
-from peerflow.kernels.workers import Output, Queue, share_runs, stopped
+from peerflow.kernels.rates import scale_of
+from peerflow.kernels.workers import Output, Queue, share_runs, stopped, take_run
 from peerflow.model.errors import ModelError
-from peerflow.model.setup import Setup
 from peerflow.ode.dormand_prince import Stages, accept_step, error_in, new_stages, try_step
-from peerflow.ode.system import (
-    System,
-    bad_row,
-    derivative,
-    new_system,
-    rate_error,
-    record_vector,
-    starting_vector,
-    warn_if_negative,
-)
+from peerflow.ode.system import System, bad_row, begin, new_system, rate_error, record_vector, warn_if_negative
 
 _MOST_STEPS = 1e10
 _NOISE = 1e-6
@@ -29,14 +21,15 @@ _HOPELESS = 0.05
 _DONE, _TOO_LONG = -1, -2
 
 
-def solve_fixed(setup: Setup, output: Output, step: float) -> None:
-    """Fill the one run in `output`."""
+def solve_fixed(batch: Batch, output: Output, threads: int, step: float) -> None:
+    """Fill `output`."""
     if output.times[-1] / step > _MOST_STEPS:
         raise ModelError(f"step={step:g} would take more than {_MOST_STEPS:.0e} steps. Use a longer one.")
-    system, stages = new_system(setup, _NOISE), new_stages(starting_vector(setup, output))
 
     def work(queue: Queue) -> None:
-        outcome, time = _march(system, stages, step, output, queue)
+        system, stages = new_system(batch.setups[0], _NOISE), new_stages(output)
+        outcome, run, time = _work_through(system, stages, batch.plan, step, output, queue)
+        setup = batch.setup_of(run)
         if outcome == _TOO_LONG:
             raise ModelError(
                 f"step={step:g} is too long to follow this model "
@@ -45,17 +38,28 @@ def solve_fixed(setup: Setup, output: Output, step: float) -> None:
         if outcome != _DONE:
             raise rate_error(setup, system, outcome, time, stages.start)
 
-    share_runs("dp5", work, output, threads=1)
-    warn_if_negative(setup, output, _NOISE)
+    share_runs("dp5", work, output, threads)
+    warn_if_negative(batch, output, _NOISE)
 
 
 @kernel
-def _march(system: System, stages: Stages, step: float, output: Output, queue: Queue) -> tuple[int, float]:
-    """Return `_DONE`, `_TOO_LONG` or a row whose rate is bad; and the time of `stages.start`."""
-    derivative(system, stages.start, stages.slopes[0])
-    row = bad_row(system, stages.start)
-    if row >= 0:
-        return row, 0.0
+def _work_through(
+    system: System, stages: Stages, plan: Plan, step: float, output: Output, queue: Queue
+) -> tuple[int, int, float]:
+    """Return `_DONE`, `_TOO_LONG` or a row whose rate is bad; with the run, and the time of `stages.start`."""
+    run = take_run(queue)
+    while run >= 0:
+        outcome, time = begin(system, plan, run, stages.start, stages.slopes[0]), 0.0
+        if outcome < 0:
+            outcome, time = _march(system, stages, step, output, queue, run)
+        if outcome != _DONE:
+            return outcome, run, time
+        run = take_run(queue)
+    return _DONE, 0, 0.0
+
+
+@inlined
+def _march(system: System, stages: Stages, step: float, output: Output, queue: Queue, run: int) -> tuple[int, float]:
     taken = 0
     for point, time in enumerate(output.times):
         left = time / step - taken
@@ -73,7 +77,7 @@ def _march(system: System, stages: Stages, step: float, output: Output, queue: Q
                 break
             accept_step(stages)
             taken, left = taken + 1, left - 1
-        record_vector(output, queue, point, stages.end if left > _SAME_TIME else stages.start)
+        record_vector(output, queue, run, point, stages.end if left > _SAME_TIME else stages.start)
     return _DONE, 0.0
 
 
@@ -89,7 +93,7 @@ def _is_hopeless(system: System, stages: Stages, length: float) -> bool:
 @inlined
 def _has_strayed(system: System, stages: Stages) -> bool:
     """Tell whether a step was cut short so far from its start that the step is to blame, and not the rate."""
-    size = system.scale
+    size = scale_of(system.rates)
     for slot in range(len(system.clipped)):
         size = max(size, abs(stages.start[slot]))
     strayed = False

@@ -15,9 +15,17 @@ _LEAST_PROGRESS = 1e-4
 
 
 def finish_stiff(
-    setup: Setup, system: System, time: float, vector: Floats, rtol: float, atol: float, output: Output, queue: Queue
+    setup: Setup,
+    system: System,
+    run: int,
+    time: float,
+    vector: Floats,
+    rtol: float,
+    atol: float,
+    output: Output,
+    queue: Queue,
 ) -> None:
-    """Record the output times that are left, going on from `vector` at `time`."""
+    """Record a run's output times that are left, going on from `vector` at `time`."""
     from scipy.integrate import Radau
 
     slots = setup.table.slots
@@ -48,10 +56,10 @@ def finish_stiff(
                 time = solver.t
             if (row := _bad_row(system, solver.y, np.empty(len(vector)))) >= 0:
                 raise rate_error(setup, system, row, solver.t, solver.y)
-            passed = slice(queue.recorded[0], np.searchsorted(output.times, solver.t, side="right"))
+            passed = slice(*np.searchsorted(output.times, [solver.t_old, solver.t], side="right"))
             vectors = solver.dense_output()(output.times[passed]).T
-            output.states[0, passed], output.flows[0, passed] = vectors[:, :slots], vectors[:, slots:]
-            queue.recorded[0] = passed.stop
+            output.states[run, passed], output.flows[run, passed] = vectors[:, :slots], vectors[:, slots:]
+            queue.recorded[0] += len(vectors)
 
 
 @kernel

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.kernels.batch import Batch, Plan, load_constants, load_start
 from peerflow.kernels.compiler import inlined, subroutine
-from peerflow.kernels.rates import ROUNDING, Rates, compiled, evaluate
+from peerflow.kernels.rates import ROUNDING, Rates, compiled, evaluate, scale_of
 from peerflow.kernels.workers import Output, Queue, private, record
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, warn
@@ -20,7 +21,6 @@ from peerflow.model.table import Changes
 class System(NamedTuple):
     rates: Rates
     changes: Changes
-    scale: float
     slack: float
     """A rate may fall below 0 by this share of its own peak, which the solver's error could explain."""
     values: Floats
@@ -33,11 +33,18 @@ class System(NamedTuple):
 def new_system(setup: Setup, slack: float) -> System:
     table = setup.table
     arrays = private(table.rows), private(table.rows), private(table.slots)
-    return System(compiled(table.flows, setup), table.changes, setup.scale, slack, *arrays)
+    return System(compiled(table.flows, setup), table.changes, slack, *arrays)
 
 
-def starting_vector(setup: Setup, output: Output) -> Floats:
-    return np.concatenate([setup.start.ravel(), np.zeros(output.flows.shape[2])])
+@subroutine
+def begin(system: System, plan: Plan, run: int, vector: Floats, slope: Floats) -> int:
+    """Write a run's starting vector and its slope. Return a row whose rate is bad there, or -1."""
+    vector[:] = 0.0
+    system.peaks[:] = 0.0
+    load_constants(plan, run, system.rates.constants)
+    load_start(plan, run, vector)
+    derivative(system, vector, slope)
+    return bad_row(system, vector)
 
 
 @subroutine
@@ -48,14 +55,14 @@ def derivative(system: System, vector: Floats, out: Floats) -> bool:
         if value != value:  # A solver may stray just below 0, where a root or a power has no value.
             _evaluate_clipped(system, vector)
             break
-    slots, finite = len(system.clipped), True
+    slots, scale, finite = len(system.clipped), scale_of(system.rates), True
     out[:] = 0.0
     for row, value in enumerate(system.values):
         finite &= abs(value) < np.inf
         for entry in range(system.changes.slots.shape[1]):
-            out[system.changes.slots[row, entry]] += system.changes.amounts[row, entry] * value * system.scale
+            out[system.changes.slots[row, entry]] += system.changes.amounts[row, entry] * value * scale
     for row in range(len(out) - slots):
-        out[slots + row] = system.values[row] * system.scale
+        out[slots + row] = system.values[row] * scale
     return finite
 
 
@@ -83,19 +90,22 @@ def _evaluate_clipped(system: System, vector: Floats) -> None:
 
 
 @inlined
-def record_vector(output: Output, queue: Queue, point: int, vector: Floats) -> None:
-    record(output, queue, 0, point, vector, vector[output.states.shape[2] :])
+def record_vector(output: Output, queue: Queue, run: int, point: int, vector: Floats) -> None:
+    record(output, queue, run, point, vector, vector[output.states.shape[2] :])
 
 
 def rate_error(setup: Setup, system: System, row: int, time: float, vector: Floats) -> ModelError:
     return setup.rate_error(row, system.values[row], time, vector[: setup.table.slots])
 
 
-def warn_if_negative(setup: Setup, output: Output, noise: float) -> None:
+def warn_if_negative(batch: Batch, output: Output, noise: float) -> None:
     """Warn if a compartment falls below 0 by more than `noise`, a share of the largest count."""
-    states = output.states[0]
-    for point, slot in np.argwhere(states < -noise * max(states.max(), setup.scale))[:1]:
+    states, scales = output.states, np.repeat(batch.plan.scales, len(batch.plan.parameters))
+    lowest = -noise * np.maximum(states.max(axis=(1, 2)), scales)
+    for run in np.flatnonzero(states.min(axis=(1, 2)) < lowest)[:1]:
+        (point, slot), setup = np.argwhere(states[run] < lowest[run])[0], batch.setup_of(run)
         warn(
-            f"{slot_names(setup.model)[slot]} is negative ({states[point, slot]:.3g}) at time "
-            f"{output.times[point]:.6g}. Check that each flow out of it falls to 0 as it empties."
+            f"{slot_names(setup.model)[slot]} is negative ({states[run, point, slot]:.3g}) at time "
+            f"{output.times[point]:.6g}{f' (where {setup.case})' if setup.case else ''}. "
+            "Check that each flow out of it falls to 0 as it empties."
         )

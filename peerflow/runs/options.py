@@ -1,6 +1,6 @@
 """The options that every method shares, and which method can use which of the others."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -11,12 +11,13 @@ from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
 
+ON_NETWORK = ("network", "mean_degree", "exposure", "weight")
 OPTIONS_OF = {
     "ode": ("rtol", "atol"),
     "dp5": ("step",),
     "ssa": ("runs", "seed"),
     "tau": ("runs", "seed"),
-    "abm": ("runs", "seed", "network", "mean_degree", "exposure", "weight"),
+    "abm": ("runs", "seed", *ON_NETWORK),
 }
 END = 100.0
 POINTS = 101
@@ -32,11 +33,11 @@ def given(**options: Any) -> dict[str, Any]:
     }
 
 
-def check_usable(method: str, options: Mapping[str, Any]) -> None:
-    values.choice("method", method, OPTIONS_OF)
+def check_usable(method: str, options: Mapping[str, Any], options_of: Mapping[str, Sequence[str]] = OPTIONS_OF) -> None:
+    values.choice("method", method, options_of)
     for name in options:
-        if name not in OPTIONS_OF[method]:
-            users = listed(each for each, usable in OPTIONS_OF.items() if name in usable)
+        if name not in options_of[method]:
+            users = listed(each for each, usable in options_of.items() if name in usable)
             raise ModelError(f'the method "{method}" cannot use {name}. That is an option of {users}.')
 
 

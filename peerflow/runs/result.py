@@ -1,7 +1,7 @@
 """A backend's arrays as a labelled dataset."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,14 +18,8 @@ if TYPE_CHECKING:
     import xarray
 
 
-def new_output(model: Model, times: Floats, runs: int | None, flows: bool) -> Output:
-    """Return room for a result, after checking that it can be labelled. `runs` is None for the ODE."""
-    taken = {"time": True, "run": runs, "group": model.groups, "flow": flows, "transition": flows}
-    for section in ("compartments", "definitions"):
-        for name in getattr(model, section):
-            if taken.get(name):
-                raise model._origins.error(section, name, "the result needs this name for itself. Choose another.")
-    shape, kind = (runs or 1, len(times)), np.float64 if runs is None else np.int64
+def new_output(model: Model, times: Floats, runs: int, random: bool, flows: bool) -> Output:
+    shape, kind = (runs, len(times)), np.int64 if random else np.float64
     table = model._table
     try:
         return Output(times, np.zeros((*shape, table.slots), kind), np.zeros((*shape, table.rows * flows), kind))
@@ -33,33 +27,57 @@ def new_output(model: Model, times: Floats, runs: int | None, flows: bool) -> Ou
         raise ModelError(f"{shape[0]:,} runs of {shape[1]:,} points do not fit in memory. Ask for fewer.") from None
 
 
-def labelled(setup: Setup, output: Output, random: bool, attrs: Mapping[str, Any]) -> "xarray.Dataset":
+def refuse_names(
+    model: Model, taken: Collection[str], sections: Sequence[str] = ("compartments", "definitions")
+) -> None:
+    """Refuse a model that uses a name which the result needs."""
+    for section in sections:
+        for name in getattr(model, section):
+            if name in taken:
+                raise model._origins.error(section, name, "the result needs this name for itself. Choose another.")
+
+
+def labelled(
+    setups: Sequence[Setup],
+    output: Output,
+    random: bool,
+    attrs: Mapping[str, Any],
+    axes: Mapping[str, Any] | None = None,
+    sets: Floats | None = None,
+) -> "xarray.Dataset":
+    """Label a batch's runs. In a sweep, `axes` holds the coordinates that its setups and parameter `sets` span."""
     import xarray
 
-    model, table = setup.model, setup.table
-    runs, points = output.states.shape[:2]
-    states = output.states.reshape(runs, points, -1, table.groups)
-    arrays = dict(zip(model.compartments, np.moveaxis(states, 2, 0), strict=True))
+    model, table, coordinates = setups[0].model, setups[0].table, dict(axes or {})
+    sets = setups[0].parameters[None] if sets is None else sets
+    states = output.states.reshape(len(setups), len(sets), -1, len(output.times), *setups[0].start.shape)
+    arrays = dict(zip(model.compartments, np.moveaxis(states, -2, 0), strict=True))
     if model.definitions:
-        defined = table.definitions.evaluate(states, setup.parameters, table.mixing, setup.scale)
-        arrays |= zip(model.definitions, np.moveaxis(defined, 2, 0), strict=True)
+        scales = np.reshape([setup.scale for setup in setups], (-1, 1, 1, 1, 1))
+        defined = table.definitions.evaluate(states, sets.swapaxes(0, 1)[:, :, None, None], table.mixing, scales)
+        arrays |= zip(model.definitions, np.moveaxis(defined, -2, 0), strict=True)
 
-    coordinates: dict[str, Any] = {"run": np.arange(runs)} if random else {}
-    coordinates["time"] = ("time", output.times, notes_on(model, "t"))
+    if random:
+        coordinates["run"] = np.arange(states.shape[2])
+    coordinates["time"] = output.times
     if model.groups:
         coordinates["group"] = list(model.groups)
-    dimensions = tuple(coordinates)
-    kept = (slice(None) if random else 0, slice(None), slice(None) if model.groups else 0)
-    people = {"units": "people"} if random or setup.population is not None else {}
+    dimensions, shape = tuple(coordinates), [len(each) for each in coordinates.values()]
+    people = {"units": "people"} if random or setups[0].population is not None else {}
     variables = {
-        name: (dimensions, array[kept], notes_on(model, name) | (people if name in model.compartments else {}))
+        name: (dimensions, array.reshape(shape), notes_on(model, name) | (people if name in model.compartments else {}))
         for name, array in arrays.items()
     }
     if output.flows.shape[2]:
         coordinates["transition"] = list(model.transitions)
-        flows = output.flows.reshape(runs, points, -1, table.groups).swapaxes(2, 3)
-        variables["flow"] = ((*dimensions, "transition"), flows[kept], {"long_name": "Cumulative flow"} | people)
-    return xarray.Dataset(variables, coordinates, dict(attrs))
+        flows = output.flows.reshape(-1, len(model.transitions), table.groups).swapaxes(1, 2).reshape(*shape, -1)
+        variables["flow"] = ((*dimensions, "transition"), flows, {"long_name": "Cumulative flow"} | people)
+    coordinates |= {name: (name, each, notes_on(model, name)) for name, each in (axes or {}).items()}
+    return xarray.Dataset(variables, coordinates | time_axis(model, output.times), dict(attrs))
+
+
+def time_axis(model: Model, times: Floats) -> dict[str, Any]:
+    return {"time": ("time", times, notes_on(model, "t"))}
 
 
 def provenance(model: Model, options: Mapping[str, Any], seed: int | None, graph: Network | None) -> dict[str, Any]:

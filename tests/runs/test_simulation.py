@@ -80,7 +80,7 @@ def test_an_exact_run_does_not_depend_on_the_output_times(method, options):
         ("ssa", {"runs": 2.5}, "runs must be a whole number"),
         ("ssa", {"seed": -1}, "seed must be a whole number"),
         ("ssa", {"threads": 0}, "threads must be a whole number"),
-        ("ssa", {"runs": 10**15}, "do not fit in memory"),
+        ("ssa", {"runs": 10**15, "population": 10}, "do not fit in memory"),
     ],
 )
 def test_a_bad_option(method, options, message):

@@ -1,0 +1,67 @@
+"""Watching a weighted sum of counts, the *level*, for the exact times at which it leaves or enters a range."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.kernels.compiler import inlined
+from peerflow.kernels.packs import Pack, load, repeat
+from peerflow.model.arrays import Floats, Ints, Records
+
+PASSAGE = np.dtype(
+    [
+        ("first", np.float64),  # When the level was first outside the range, or NaN.
+        ("spent", np.float64),  # Outside it: the ends of all spells, less their beginnings.
+        ("outside", np.bool_),
+    ],
+    align=True,
+)
+
+
+class Watch(NamedTuple):
+    slots: Ints
+    """Empty if nothing is watched."""
+    weights: Floats
+    floor: float
+    ceiling: float
+    """The range lies strictly between the two."""
+    stops: bool
+    """Whether a run stands still once it has left the range."""
+    passages: Records
+    """One for each run."""
+
+    def time_outside(self, end: float) -> Floats:
+        return self.passages["spent"] + end * self.passages["outside"]
+
+
+def new_watch(weights: Floats, runs: int, floor: float = 0, ceiling: float = np.inf, stops: bool = True) -> Watch:
+    """`weights` has an entry for each slot."""
+    slots, passages = np.flatnonzero(weights), np.zeros(runs, PASSAGE)
+    passages["first"] = np.nan
+    return Watch(slots, weights[slots].astype(float), float(floor), float(ceiling), bool(stops), passages)
+
+
+@inlined
+def is_outside(watch: Watch, state: Floats, lanes: int = 1) -> Pack:
+    level = repeat(0.0, lanes)
+    for index in range(len(watch.slots)):
+        level = level + watch.weights[index] * load(state, watch.slots[index], lanes)
+    return (level <= watch.floor) | (level >= watch.ceiling)
+
+
+@inlined
+def note(watch: Watch, run: int, time: float, outside: bool) -> bool:
+    """Note where a run's level is from `time` on. Return whether the run should stop."""
+    passage = watch.passages[run]
+    if outside != passage.outside:
+        passage.outside = outside
+        passage.spent += -time if outside else time
+        if passage.first != passage.first:
+            passage.first = time
+    return outside and watch.stops
+
+
+@inlined
+def should_stop(watch: Watch, run: int, time: float, state: Floats) -> bool:
+    """Look at a run that has its own `state`. Call this at its start and after each event; more often does no harm."""
+    return len(watch.slots) > 0 and note(watch, run, time, is_outside(watch, state))

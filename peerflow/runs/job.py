@@ -1,0 +1,124 @@
+"""The options of `simulate`, checked, and the backend that they call for."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+from peerflow.formats.model_file import ModelLike, load
+from peerflow.kernels.batch import new_batch
+from peerflow.kernels.streams import checked_seed, key_of
+from peerflow.kernels.watch import Watch
+from peerflow.kernels.workers import Output
+from peerflow.model import values
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError
+from peerflow.model.setup import Setup, set_up
+from peerflow.runs.options import ON_NETWORK, OPTIONS_OF, check_usable, given, output_times, thread_count
+from peerflow.runs.result import new_output, provenance
+
+if TYPE_CHECKING:
+    from peerflow.abm.society import Society
+
+RTOL = 1e-10
+ATOL = 1e-12
+STEPS = 10_000
+_SHARED = ("end", "points", "times", "population", "parameters", "initial", "flows", "threads")
+_OPTIONS = (*_SHARED, *dict.fromkeys(name for names in OPTIONS_OF.values() for name in names))
+
+
+class Setting(NamedTuple):
+    """Where runs take place."""
+
+    setup: Setup
+    society: "Society | None"
+
+
+class Job:
+    def __init__(self, model: ModelLike, method: str, **options: Any) -> None:
+        self.model, self.method = load(model), method
+        options = given(**{values.choice("option", name, _OPTIONS): value for name, value in options.items()})
+        check_usable(method, {name: value for name, value in options.items() if name not in _SHARED})
+        if options.get("flows", False) not in (True, False):
+            raise ModelError(f"flows must be True or False, not {options['flows']!r}.")
+        self.flows, self.threads = bool(options.get("flows")), thread_count(options.pop("threads", None))
+        evenly = "times" not in options
+        self.times = output_times(*(options.pop(name, None) for name in ("end", "points", "times")))
+        self.options: dict[str, Any] = {"times": self.times}
+        """All that decides the result, but for the seed."""
+        if evenly:
+            self.options = {"end": self.times[-1], "points": len(self.times)}
+        self.seed = checked_seed(options.pop("seed", None)) if "seed" in OPTIONS_OF[method] else None
+        self.runs = values.whole("runs", options.get("runs", 1), least=1)
+        self.options |= options | self._solver_options(options) | ({} if self.seed is None else {"runs": self.runs})
+
+    @property
+    def dimensions(self) -> list[str]:
+        """The names that a result of `simulate` needs for itself."""
+        taken = {"run": self.seed is not None, "group": self.model.groups, "flow": self.flows, "transition": self.flows}
+        return ["time", *(name for name, used in taken.items() if used)]
+
+    def by(self, method: str) -> Self:
+        """Return the same job for another method, with which it can run the same settings."""
+        job = copy.copy(self)
+        job.method, job.runs = method, self.runs if "runs" in OPTIONS_OF[method] else 1
+        job.options = self.options | job._solver_options(self.options)
+        return job
+
+    def setting(self, **changes: Any) -> Setting:
+        """Return the people and their network. `changes` can replace `population` and `initial`."""
+        options = self.options | changes
+        start: dict[str, Any] = {name: options.get(name) for name in ("population", "parameters", "initial")}
+        if self.method != "abm":
+            setup = set_up(self.model, **start)
+            return Setting(setup if self.seed is None else setup.in_whole_people(), None)
+        from peerflow.abm.society import arrange
+
+        assert self.seed is not None
+        society = arrange(self.model, self.seed, **start, **{key: options[key] for key in ON_NETWORK if key in options})
+        return Setting(society.setup, society)
+
+    def run(self, settings: Sequence[Setting], sets: Floats | None = None, watch: Watch | None = None) -> Output:
+        """Make the runs in each setting, with each of the `sets` of parameter values."""
+        batch = new_batch([setting.setup for setting in settings], self.runs, key_of(self.seed or 0), sets, watch)
+        runs, random = len(settings) * len(batch.plan.parameters) * self.runs, "seed" in OPTIONS_OF[self.method]
+        output = new_output(self.model, self.times, runs, random, self.flows)
+        # Each backend is imported when it is first used.
+        if self.method == "ode":
+            from peerflow.ode.adaptive import solve_adaptive
+
+            solve_adaptive(batch, output, self.threads, self.options["rtol"], self.options["atol"])
+        elif self.method == "dp5":
+            from peerflow.ode.fixed import solve_fixed
+
+            solve_fixed(batch, output, self.threads, self.options["step"])
+        elif self.method == "abm":
+            from peerflow.abm.engine import simulate_agents
+
+            simulate_agents([each.society for each in settings if each.society], batch, output, self.threads)
+        else:
+            from peerflow.gillespie.exact import simulate_exact
+            from peerflow.gillespie.leap import simulate_leaping
+
+            (simulate_exact if self.method == "ssa" else simulate_leaping)(batch, output, self.threads)
+        return output
+
+    def provenance(self, settings: Sequence[Setting], **labels: Any) -> dict[str, Any]:
+        """Return the result's `attrs`. Without `labels`, it is labelled with the method."""
+        networks = {
+            len(each.society.network): each.society.network
+            for each in settings
+            if each.society and each.society.network
+        }
+        # Networks of several sizes were generated, and the seed gives them again.
+        network = next(iter(networks.values())) if len(networks) == 1 else None
+        return (labels or {"method": self.method}) | provenance(self.model, self.options, self.seed, network)
+
+    def _solver_options(self, options: Mapping[str, Any]) -> dict[str, float]:
+        if self.method == "dp5":
+            return {"step": values.positive("step", options.get("step", (self.times[-1] or 1.0) / STEPS))}
+        if self.method != "ode":
+            return {}
+        rtol = values.positive("rtol", options.get("rtol", RTOL))
+        if not 1e-14 <= rtol < 1:
+            raise ModelError(f"rtol must be at least 1e-14 and below 1, not {rtol:g}.")
+        return {"rtol": rtol, "atol": values.positive("atol", options.get("atol", ATOL))}
