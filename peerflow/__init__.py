@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from peerflow import abm
+    from peerflow.analysis.equilibria import equilibria
+    from peerflow.analysis.extinction import extinction
+    from peerflow.analysis.outbreak import outbreak
+    from peerflow.analysis.quasi_stationary import quasi_stationary
+    from peerflow.analysis.reproduction import next_generation, r0
     from peerflow.bridges.comparison import compare
+    from peerflow.bridges.convergence import converge
+    from peerflow.bridges.linear_noise import linear_noise
     from peerflow.formats.model_file import Model, load, models
     from peerflow.model.errors import ModelError
     from peerflow.report.saving import save
@@ -16,14 +23,40 @@ if TYPE_CHECKING:
     from peerflow.runs.sweeps import sweep
 
 __version__ = "0.1.0"
-__all__ = ["Model", "ModelError", "abm", "compare", "load", "models", "save", "simulate", "sweep"]
+__all__ = [
+    "Model",
+    "ModelError",
+    "abm",
+    "compare",
+    "converge",
+    "equilibria",
+    "extinction",
+    "linear_noise",
+    "load",
+    "models",
+    "next_generation",
+    "outbreak",
+    "quasi_stationary",
+    "r0",
+    "save",
+    "simulate",
+    "sweep",
+]
 
 _HOMES = {
     "Model": "formats.model_file",
     "ModelError": "model.errors",
     "compare": "bridges.comparison",
+    "converge": "bridges.convergence",
+    "equilibria": "analysis.equilibria",
+    "extinction": "analysis.extinction",
+    "linear_noise": "bridges.linear_noise",
     "load": "formats.model_file",
     "models": "formats.model_file",
+    "next_generation": "analysis.reproduction",
+    "outbreak": "analysis.outbreak",
+    "quasi_stationary": "analysis.quasi_stationary",
+    "r0": "analysis.reproduction",
     "save": "report.saving",
     "simulate": "runs.simulation",
     "sweep": "runs.sweeps",

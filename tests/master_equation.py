@@ -45,7 +45,8 @@ class MasterEquation:
         outcomes = list(chances.keys() | seen.keys())
         return has_distribution([seen[each] for each in outcomes], [chances.get(each, 0) for each in outcomes])
 
-    def distribution(self, time):
+    def generator(self):
+        """Return the states, the start first, and the matrix that takes their chances to their rates of change."""
         states, numbers, entries = [self.start], {self.start: 0}, []
         for here, state in enumerate(states):
             for after, rate in self._events(*state):
@@ -55,7 +56,10 @@ class MasterEquation:
                         states.append(after)
                     entries += [(rate, numbers[after], here), (-rate, here, here)]
         rates, rows, columns = zip(*entries, strict=True)
-        generator = csr_array((rates, (rows, columns)), shape=(len(states),) * 2)
+        return states, csr_array((rates, (rows, columns)), shape=(len(states),) * 2)
+
+    def distribution(self, time):
+        states, generator = self.generator()
         chances = defaultdict(float)
         for (people, removed, _), chance in zip(
             states, expm_multiply(generator * time, np.eye(1, len(states))[0]), strict=True

@@ -55,6 +55,12 @@ def has_mean(samples, exact):
     return abs(samples.mean() - exact) <= Z * samples.std(ddof=1) / np.sqrt(samples.size)
 
 
+def is_near(result, name, exact):
+    """Tell whether an estimate is within Z standard errors, which its 95% interval gives, of the exact value."""
+    estimate, lower, upper = (result[name + end].values for end in ("", "_lower", "_upper"))
+    return bool(np.all(abs(estimate - exact) <= Z * (upper - lower) / (2 * 1.96)))
+
+
 def has_variance(samples, exact):
     samples = np.asarray(samples, float)
     return has_mean((samples - samples.mean()) ** 2 * samples.size / (samples.size - 1), exact)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from peerflow.abm.generators import GENERATORS, generate
@@ -26,6 +26,14 @@ class Society:
     """None for the complete graph."""
     placement: Placement
     exposure: str
+
+    def starting_from(self, setup: Setup) -> "Society":
+        """Return the same network with another start, in whole people."""
+        if self.network is None:
+            return replace(self, setup=setup, placement=place_anywhere(setup))
+        start = setup.start if setup.model.groups else setup.start[:, 0]
+        initial = dict(zip(setup.model.compartments, start.tolist(), strict=True))
+        return replace(self, setup=setup, placement=place_on(self.network, setup.model, None, initial)[1])
 
 
 def arrange(

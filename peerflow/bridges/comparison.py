@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from peerflow.bridges.linear_noise import covariances, spread_of
 from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
 from peerflow.runs.job import Job
-from peerflow.runs.result import time_axis
+from peerflow.runs.result import slot_axes, time_axis
 
 if TYPE_CHECKING:
     import xarray
@@ -19,6 +21,7 @@ METHODS = ("ode", "ssa", "tau", "abm")
 RUNS = 200
 BAND = (0.05, 0.95)
 PATHS = 5
+_MOST_NOISY_SLOTS = 100
 
 
 def compare(
@@ -43,7 +46,8 @@ def compare(
     The options are those of `simulate`. The result has:
 
     - `mean`, `sd`, `lower` and `upper` (the 5% and 95% points) and a few sample `paths`, for each compartment;
-    - the same five with the prefix `users_`, for the `using` compartments together;
+    - `noise_sd`, the spread that the linear noise approximation gives, or NaN where it cannot be had;
+    - the same six with the prefix `users_`, for the `using` compartments together;
     - with groups, also `total_` for each compartment over all groups, and `group_users_` for each group;
     - `extinct`, the share of runs with no users, at each time;
     - `distance`, the root-mean-square gap between the mean and the ODE as a share of the population, and
@@ -65,6 +69,8 @@ def _summarise(setup: Setup, times: Floats, states: list[Floats]) -> "xarray.Dat
 
     model, runs = setup.model, len(states[1])
     using = [name in model.using for name in model.compartments]
+    # One more "ensemble" has a run for each slot, with one person in it. Its sums then weigh the covariance.
+    states = [*states, np.eye(setup.table.slots).reshape(-1, 1, *setup.start.shape)]
     totals, users = [each.sum(axis=3) for each in states], [each[:, :, using].sum(axis=2) for each in states]
     series: dict[str, tuple[list[Floats], tuple[str, ...]]] = {"": (totals, ("compartment",))}
     if model.groups:
@@ -75,21 +81,33 @@ def _summarise(setup: Setup, times: Floats, states: list[Floats]) -> "xarray.Dat
         series["group_users_"] = users, ("group",)
 
     variables: dict[str, Any] = {}
-    for prefix, (arrays, dimensions) in series.items():
+    covariance = _covariance(setup, times)
+    for prefix, ((*arrays, weights), dimensions) in series.items():
+        noise = np.nan if covariance is None else spread_of(covariance, weights.reshape(len(weights), -1).T)
+        noise = np.broadcast_to(noise, (len(times), weights[0].size)).reshape(len(times), *weights.shape[2:])
+        variables[prefix + "noise_sd"] = ("time", *dimensions), noise.copy(), {"units": "people"}
         statistics = [_statistics(array, min(PATHS, runs)) for array in arrays]
         for name in statistics[0]:
             over = ("method", *(["path"] if name == "paths" else []), "time", *dimensions)
             variables[prefix + name] = over, np.array([each[name] for each in statistics]), {"units": "people"}
-    extinct = [(each.sum(axis=2) == 0).mean(axis=0) if model.using else np.full(len(times), np.nan) for each in users]
-    variables["extinct"] = ("method", "time"), np.array(extinct)
+    extinct = np.array([(each.sum(axis=2) == 0).mean(axis=0) for each in users[:-1]])
+    variables["extinct"] = ("method", "time"), extinct if model.using else np.full_like(extinct, np.nan)
 
     people = max(setup.start[setup.table.living].sum(), 1.0)
     mean, sd = (variables[name][1].reshape(len(METHODS), -1) / people for name in ("mean", "sd"))
     variables["distance"] = "method", np.sqrt(((mean - mean[0]) ** 2).mean(axis=1))
     variables["sampling_error"] = "method", np.sqrt((sd**2).mean(axis=1) / runs)
-    coordinates: dict[str, Any] = {"method": list(METHODS)} | time_axis(model, times)
-    coordinates |= {"compartment": list(model.compartments)} | ({"group": list(model.groups)} if model.groups else {})
+    coordinates: dict[str, Any] = {"method": list(METHODS)} | time_axis(model, times) | slot_axes(model)
     return xarray.Dataset(variables, coordinates, {"people": int(setup.start[setup.table.living].sum())})
+
+
+def _covariance(setup: Setup, times: Floats) -> Floats | None:
+    if setup.table.slots > _MOST_NOISY_SLOTS or len(times) * setup.table.slots**2 > 1e8:
+        return None
+    try:
+        return covariances(setup, times)
+    except ModelError:  # The runs are worth seeing even where a rate has no slope.
+        return None
 
 
 def _statistics(runs: Floats, paths: int) -> dict[str, Floats]:

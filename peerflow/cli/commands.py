@@ -1,15 +1,12 @@
 """The commands. Each imports what it needs, so that `--help` is quick."""
 
-import sys
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 import peerflow
 from peerflow.cli import flags
-
-if TYPE_CHECKING:
-    from xarray import Dataset
+from peerflow.cli.performing import perform
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -67,34 +64,38 @@ def run(
     atol: flags.Atol = None,
 ) -> None:
     """Run a model by one method. Without --out, print CSV."""
-    from peerflow.cli.progress import showing_progress
-
-    _check(out)
-    with showing_progress():
-        result = peerflow.simulate(
-            model,
-            method,
-            population=population,
-            end=end,
-            points=points,
-            flows=flows,
-            runs=runs,
-            seed=seed,
-            threads=threads,
-            network=network,
-            mean_degree=mean_degree,
-            exposure=exposure,
-            step=step,
-            rtol=rtol,
-            atol=atol,
-            **flags.parsed(times, parameters, initial, weight),
-        )
-    if seed is None and "seed" in result.attrs:
-        print(f"To repeat these runs, add --seed {result.attrs['seed']}", file=sys.stderr)
-    _save(result, out or ["-"])
+    perform("simulate", locals())
 
 
 @app.command()
+def sweep(
+    model: flags.ModelName,
+    grid: flags.Grid,
+    method: flags.Method = "ode",
+    population: flags.Population = None,
+    end: flags.End = None,
+    points: flags.Points = None,
+    times: flags.Times = None,
+    parameters: flags.Parameters = None,
+    initial: flags.Initial = None,
+    flows: flags.Flows = False,
+    out: flags.Out = None,
+    runs: flags.Runs = None,
+    seed: flags.Seed = None,
+    threads: flags.Threads = None,
+    network: flags.Network = None,
+    mean_degree: flags.MeanDegree = None,
+    exposure: flags.Exposure = None,
+    weight: flags.Weight = "weight",
+    step: flags.Step = None,
+    rtol: flags.Rtol = None,
+    atol: flags.Atol = None,
+) -> None:
+    """Run a model at every point of a grid. Without --out, print CSV."""
+    perform("sweep", locals())
+
+
+@app.command(rich_help_panel="Compare")
 def compare(
     model: flags.ModelName,
     population: flags.Population = None,
@@ -113,38 +114,137 @@ def compare(
     weight: flags.Weight = "weight",
 ) -> None:
     """Set the ODE beside ssa, tau and abm. Print a table, and with --out write a report or a figure."""
-    from peerflow.cli.printing import print_summary
-    from peerflow.cli.progress import showing_progress
-
-    _check(out)
-    assert runs is not None
-    with showing_progress():
-        result = peerflow.compare(
-            model,
-            population=population,
-            end=end,
-            points=points,
-            runs=runs,
-            seed=seed,
-            threads=threads,
-            network=network,
-            mean_degree=mean_degree,
-            exposure=exposure,
-            **flags.parsed(times, parameters, initial, weight),
-        )
-    print_summary(result, to_stderr="-" in (out or ()))
-    _save(result, out or [])
+    perform("compare", locals())
 
 
-def _check(destinations: list[str] | None) -> None:
-    from peerflow.report.saving import check_destination
+@app.command(rich_help_panel="Compare")
+def converge(
+    model: flags.ModelName,
+    populations: Annotated[
+        str | None, typer.Option(metavar="N,N,...", show_default="300 to 30,000", help="The sizes.")
+    ] = None,
+    tolerance: Annotated[float, typer.Option(help="The error allowed, as a share of the population.")] = 0.01,
+    end: flags.End = None,
+    points: flags.Points = None,
+    times: flags.Times = None,
+    parameters: flags.Parameters = None,
+    initial: flags.Initial = None,
+    out: flags.Out = None,
+    runs: flags.Runs = None,
+    seed: flags.Seed = None,
+    threads: flags.Threads = None,
+    network: flags.Network = None,
+    mean_degree: flags.MeanDegree = None,
+    exposure: flags.Exposure = None,
+) -> None:
+    """Measure each random method's error against population, and the people needed for the ODE to do."""
+    perform("converge", locals())
 
-    for each in destinations or ():
-        check_destination(each)
+
+@app.command(rich_help_panel="Compare")
+def linear_noise(
+    model: flags.ModelName,
+    population: flags.Population = None,
+    end: flags.End = None,
+    points: flags.Points = None,
+    times: flags.Times = None,
+    parameters: flags.Parameters = None,
+    initial: flags.Initial = None,
+    out: flags.Out = None,
+) -> None:
+    """Approximate the spread of random runs around the ODE, without making any."""
+    perform("linear_noise", locals())
 
 
-def _save(result: "Dataset", destinations: list[str]) -> None:
-    for each in destinations:
-        peerflow.save(result, each)
-        if each != "-":
-            print(f"Wrote {each}", file=sys.stderr)
+@app.command(rich_help_panel="Analyse")
+def extinction(
+    model: flags.ModelName,
+    method: Annotated[str, typer.Option(help="ssa, tau, abm, exact or splitting.")] = "ssa",
+    population: flags.Population = None,
+    end: flags.End = None,
+    points: flags.Points = None,
+    times: flags.Times = None,
+    parameters: flags.Parameters = None,
+    initial: flags.Initial = None,
+    out: flags.Out = None,
+    most_people: flags.MostPeople = None,
+    runs: flags.Runs = None,
+    particles: flags.Particles = None,
+    seed: flags.Seed = None,
+    threads: flags.Threads = None,
+    network: flags.Network = None,
+    mean_degree: flags.MeanDegree = None,
+    exposure: flags.Exposure = None,
+    weight: flags.Weight = "weight",
+) -> None:
+    """Find whether and when drug use dies out."""
+    perform("extinction", locals())
+
+
+@app.command(rich_help_panel="Analyse")
+def quasi_stationary(
+    model: flags.ModelName,
+    method: Annotated[str, typer.Option(help="exact or particles.")] = "exact",
+    population: flags.Population = None,
+    end: flags.End = None,
+    parameters: flags.Parameters = None,
+    initial: flags.Initial = None,
+    out: flags.Out = None,
+    most_people: flags.MostPeople = None,
+    runs: flags.Runs = None,
+    particles: flags.Particles = None,
+    seed: flags.Seed = None,
+    threads: flags.Threads = None,
+    network: flags.Network = None,
+    mean_degree: flags.MeanDegree = None,
+    exposure: flags.Exposure = None,
+    weight: flags.Weight = "weight",
+) -> None:
+    """Find what a community looks like for as long as drug use lasts."""
+    perform("quasi_stationary", locals())
+
+
+@app.command(rich_help_panel="Analyse")
+def outbreak(
+    model: flags.ModelName,
+    method: Annotated[str, typer.Option(help="ssa, tau or abm.")] = "ssa",
+    population: flags.Population = None,
+    threshold: Annotated[
+        int | None, typer.Option(help="The users at which use has taken hold.", show_default="root of the population")
+    ] = None,
+    end: Annotated[float | None, typer.Option(help="When to give up on a run.", show_default="very late")] = None,
+    parameters: flags.Parameters = None,
+    out: flags.Out = None,
+    runs: flags.Runs = None,
+    seed: flags.Seed = None,
+    threads: flags.Threads = None,
+    network: flags.Network = None,
+    mean_degree: flags.MeanDegree = None,
+    exposure: flags.Exposure = None,
+    weight: flags.Weight = "weight",
+) -> None:
+    """Find the chance that one user starts a lasting outbreak."""
+    perform("outbreak", locals())
+
+
+@app.command(rich_help_panel="Analyse")
+def r0(
+    model: flags.ModelName,
+    parameters: flags.Parameters = None,
+    initial: flags.Initial = None,
+    out: flags.Out = None,
+) -> None:
+    """Find the basic reproduction number, with its formula where that is short."""
+    perform("next_generation", locals())
+
+
+@app.command(rich_help_panel="Analyse")
+def equilibria(
+    model: flags.ModelName,
+    population: flags.Population = None,
+    parameters: flags.Parameters = None,
+    initial: flags.Initial = None,
+    out: flags.Out = None,
+) -> None:
+    """Find the ODE's equilibria and their stability."""
+    perform("equilibria", locals())

@@ -1,5 +1,7 @@
 """The flags that commands share, and their text turned into the values that Python takes."""
 
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -32,12 +34,18 @@ Parameters = Annotated[
 Initial = Annotated[
     list[str] | None, Option(metavar="NAME=VALUE", help="A starting value, in people with --population. Repeatable.")
 ]
+Grid = Annotated[
+    list[str],
+    Option(metavar="NAME=VALUES", help="A parameter or population: pi1=1,2,4, or pi1=1:4:7 for 7 values. Repeatable."),
+]
+MostPeople = Annotated[int | None, Option(help="For exact, where to cut off an open population.")]
 Flows = Annotated[bool, Option("--flows", help="Add each transition's cumulative flow.")]
 Out = Annotated[
     list[str] | None, Option(metavar="FILE", help="A .csv, .nc, .png, .svg or .html file, or - for CSV. Repeatable.")
 ]
 Runs = Annotated[int | None, _random("How many runs.")]
 Seed = Annotated[int | None, _random("Fixes the random numbers. By default a fresh one, which is reported.")]
+Particles = Annotated[int | None, _random("How many in each of the --runs swarms; 1,000 by default.")]
 Threads = Annotated[int | None, _random("How many runs at once. By default one on each core.")]
 Network = Annotated[str | None, _network("complete (the default), random, small-world, scale-free or karate.")]
 MeanDegree = Annotated[float | None, _network("Of a generated network; 8 by default.")]
@@ -48,27 +56,48 @@ Rtol = Annotated[float | None, _solver("For ode; 1e-10 by default.")]
 Atol = Annotated[float | None, _solver("For ode, in the model's own units; 1e-12 by default.")]
 
 
-def parsed(times: str | None, parameters: list[str] | None, initial: list[str] | None, weight: str) -> dict[str, Any]:
-    """Return the options that need more than a change of type."""
+def parsed(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a command's flags as the options of its function."""
+    readers: dict[str, Callable[[Any], Any]] = {
+        "times": partial(_numbers, "--times"),
+        "populations": partial(_numbers, "--populations"),
+        "parameters": partial(_assignments, "--set"),
+        "initial": partial(_assignments, "--initial"),
+        "grid": lambda entries: {name: _axis(name, text) for name, text in _named("--grid", entries).items()},
+        "weight": lambda name: None if name.lower() == "none" else name,
+    }
     return {
-        "times": None if times is None else _numbers("--times", times),
-        "parameters": _assignments("--set", parameters),
-        "initial": _assignments("--initial", initial),
-        "weight": None if weight.lower() == "none" else weight,
+        name: readers[name](value) if name in readers else value for name, value in flags.items() if value is not None
     }
 
 
-def _assignments(flag: str, entries: list[str] | None) -> dict[str, float | list[float]] | None:
-    assigned: dict[str, float | list[float]] = {}
-    for entry in entries or ():
+def _named(flag: str, entries: list[str]) -> dict[str, str]:
+    texts = {}
+    for entry in entries:
         name, sign, text = (part.strip() for part in entry.partition("="))
         if not sign:
             raise ModelError(f'{flag} takes NAME=VALUE, not "{entry}".')
-        if name in assigned:
+        if name in texts:
             raise ModelError(f'{flag} gives "{name}" twice.')
-        numbers = _numbers(f"{flag} {name}", text)
-        assigned[name] = numbers if len(numbers) > 1 else numbers[0]
-    return assigned or None
+        texts[name] = text
+    return texts
+
+
+def _assignments(flag: str, entries: list[str]) -> dict[str, float | list[float]]:
+    lists = {name: _numbers(f"{flag} {name}", text) for name, text in _named(flag, entries).items()}
+    return {name: numbers if len(numbers) > 1 else numbers[0] for name, numbers in lists.items()}
+
+
+def _axis(name: str, text: str) -> list[float]:
+    if ":" not in text:
+        return _numbers(f"--grid {name}", text)
+    try:
+        first, last, count = map(float, text.split(":"))
+    except ValueError:
+        first = last = count = 0.0
+    if not (count.is_integer() and 2 <= count <= 1e6):
+        raise ModelError(f'--grid {name} takes a range as FIRST:LAST:COUNT, with a count of 2 or more, not "{text}".')
+    return [float(f"{first + (last - first) * index / (count - 1):.15g}") for index in range(int(count))]
 
 
 def _numbers(flag: str, text: str) -> list[float]:

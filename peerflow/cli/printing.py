@@ -11,7 +11,8 @@ from rich.table import Table
 from peerflow.model.equations import equations
 from peerflow.model.model import Model
 from peerflow.model.values import PerGroup
-from peerflow.report.summary import model_of, setting, table_of
+from peerflow.report.summary import model_of, numbers, setting
+from peerflow.report.tables import table_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -28,14 +29,14 @@ def print_model(model: Model) -> None:
         console.print(text)
 
     def entries(section: Mapping[str, PerGroup]) -> list[tuple[str, ...]]:
-        return [(name, _numbers(value), _meaning(model, name)) for name, value in section.items()]
+        return [(name, numbers(value), _meaning(model, name)) for name, value in section.items()]
 
     matrix = model.influence or model.contact_matrix
     mixing = "Contact matrix" if model.contact_matrix else "Influence"
     sections: dict[str, Sequence[Sequence[str]]] = {
         "Groups": [(", ".join(model.groups),)] if model.groups else [],
         f"{mixing} (of each column's group on each row's)": [
-            (name, *map(_numbers, row)) for name, row in zip(model.groups, matrix or (), strict=False)
+            (name, *map(numbers, row)) for name, row in zip(model.groups, matrix or (), strict=False)
         ],
         "Compartments": entries(model.compartments),
         "Parameters": entries(model.parameters),
@@ -59,8 +60,11 @@ def print_summary(result: "Dataset", to_stderr: bool) -> None:
     for row in summary.rows:
         table.add_row(*row)
     console.print(model_of(result).name, style="bold")
-    console.print(setting(result), "", table, "", sep="\n")
-    console.print(" ".join(summary.notes), style="dim")
+    console.print(*filter(None, [setting(result)]), "", table, "", sep="\n")
+    for note in result.attrs.get("notes", "").splitlines():
+        console.print(note)
+    if summary.notes:
+        console.print(" ".join(summary.notes), style="dim")
 
 
 def _console(stderr: bool = False) -> Console:
@@ -74,10 +78,6 @@ def _columns(rows: Iterable[Sequence[str]]) -> Table:
             table.add_column(overflow="fold")
         table.add_row(*row)
     return table
-
-
-def _numbers(value: PerGroup) -> str:
-    return ", ".join(f"{each:.10g}" for each in (value if isinstance(value, tuple) else [value]))
 
 
 def _meaning(model: Model, name: str) -> str:

@@ -19,6 +19,8 @@ def write_csv(result: "xarray.Dataset", stream: TextIO) -> None:
         }
         result = result.drop_dims("transition").assign(flows)
     order = dict.fromkeys(name for variable in result.data_vars.values() for name in variable.dims)
+    if not order:
+        result, order = result.expand_dims("row"), {"row": None}
     labels = {
         name: [_as_text(label) for label in result[name].values] for name in order if result[name].dtype.kind in "OU"
     }

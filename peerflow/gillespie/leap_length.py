@@ -51,9 +51,8 @@ class Survey(NamedTuple):
 
 
 def new_survey(table: Table, timed: Ints) -> Survey:
-    read = table.propensities.reads("state", "count")
     slots = np.arange(table.slots)
-    watched = np.isin(slots // table.groups, list(read)) | np.isin(slots, timed)
+    watched = table.read | np.isin(slots, timed)
     direction = _REACH * (-1.0) ** slots * (1 + (slots * 0.618034) % 1)
     drift, spread, outflow, probe, response = (private(table.slots) for _ in range(5))
     rows = private(table.rows, np.bool_), private(table.rows), private(table.rows)

@@ -6,7 +6,7 @@ import numpy as np
 
 from peerflow.kernels.compiler import inlined
 from peerflow.kernels.packs import Pack, load, repeat
-from peerflow.model.arrays import Floats, Ints, Records
+from peerflow.model.arrays import Flags, Floats, Ints, Records
 
 PASSAGE = np.dtype(
     [
@@ -34,7 +34,9 @@ class Watch(NamedTuple):
         return self.passages["spent"] + end * self.passages["outside"]
 
 
-def new_watch(weights: Floats, runs: int, floor: float = 0, ceiling: float = np.inf, stops: bool = True) -> Watch:
+def new_watch(
+    weights: Floats | Flags, runs: int, floor: float = 0, ceiling: float = np.inf, stops: bool = True
+) -> Watch:
     """`weights` has an entry for each slot."""
     slots, passages = np.flatnonzero(weights), np.zeros(runs, PASSAGE)
     passages["first"] = np.nan

@@ -4,8 +4,9 @@ Kernels run outside the main thread, which stays free to report progress and to 
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -56,12 +57,27 @@ def private(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> NDAr
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def tell(label: str, share: float) -> None:
+    """Report progress, if anyone listens."""
+    if report := listener.get():
+        report(label, share)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Keep a small part of some work from reporting its own progress."""
+    token = listener.set(None)
+    try:
+        yield
+    finally:
+        listener.reset(token)
+
+
 def share_runs(label: str, work: Callable[[Queue], object], output: Output, threads: int) -> None:
     """Call `work` in up to `threads` threads, and return when every run in `output` is filled in."""
     runs, points = output.states.shape[:2]
     taken, stop = private(1, np.int64), private(1, np.int64)
     queues = [Queue(runs, taken, stop, private(1, np.int64)) for _ in range(min(threads, runs))]
-    report = listener.get()
     with ThreadPoolExecutor(len(queues)) as pool:
         try:
             pending = {pool.submit(work, queue) for queue in queues}
@@ -69,8 +85,7 @@ def share_runs(label: str, work: Callable[[Queue], object], output: Output, thre
                 finished, pending = wait(pending, timeout=_HEARTBEAT, return_when=FIRST_EXCEPTION)
                 for future in finished:
                     future.result()
-                if report:
-                    report(label, sum(int(queue.recorded[0]) for queue in queues) / (runs * points))
+                tell(label, sum(int(queue.recorded[0]) for queue in queues) / (runs * points))
         finally:
             stop[0] = 1
 

@@ -89,7 +89,7 @@ class Program(NamedTuple):
                 elif step.kind in ELEMENTWISE:
                     value = ELEMENTWISE[step.kind](*inputs)
                 else:
-                    value = _across_groups(step, np.broadcast_to(inputs[0], shape), mixing)
+                    value = across_groups(step, np.broadcast_to(inputs[0], shape), mixing)
                 values[position] = np.asarray(value, dtype=float)
                 for earlier in set(step.inputs).difference(self.outputs):
                     if last_use[earlier] == position:  # An ensemble's arrays are large.
@@ -100,7 +100,7 @@ class Program(NamedTuple):
         return result
 
 
-def _across_groups(step: Step, operand: Floats, mixing: Floats) -> Floats:
+def across_groups(step: Step, operand: Floats, mixing: Floats) -> Floats:
     if step.kind == "total":
         return operand.sum(axis=-1, keepdims=True)
     if step.kind == "mix":

@@ -60,10 +60,17 @@ class Setup:
             )
         return replace(self, start=start)
 
+    def check_rates(self) -> None:
+        """Refuse a rate that is negative or not finite at the start."""
+        rates = self.table.flows.evaluate(self.start, self.parameters, self.table.mixing, self.scale).ravel()
+        for row in np.flatnonzero(~np.isfinite(rates) | (rates < -1e-12 * (1 + np.nan_to_num(rates).max()))):
+            raise self.rate_error(int(row), rates[row], 0, self.start)
+
     def describe(self, time: float, state: Floats) -> str:
         """Return the time and the state, in people, for a message."""
         counts = ", ".join(f"{name} = {x:.10g}" for name, x in zip(slot_names(self.model), state.flat, strict=True))
-        return f"at time {time:.6g}, with {counts}" + (f" (where {self.case})" if self.case else "")
+        when = "in a state that can be reached" if np.isnan(time) else f"at time {time:.6g}"
+        return f"{when}, with {counts}" + (f" (where {self.case})" if self.case else "")
 
     def rate_error(self, row: int, rate: float, time: float, state: Floats) -> ModelError:
         """Return the error for a rate that is negative or not a finite number."""
@@ -158,7 +165,8 @@ def _share_out(
 
 def _parameter_error(setup: Setup, names: list[str]) -> ModelError:
     cause = f"parameters: {listed(names)} must be finite."
-    rates = setup.table.flows.evaluate(setup.start, setup.parameters, setup.table.mixing, setup.scale).ravel()
-    for row in np.flatnonzero(~np.isfinite(rates)):
-        return ModelError(f"{cause}\n{setup.rate_error(int(row), rates[row], 0, setup.start)}")
+    try:
+        setup.check_rates()
+    except ModelError as error:
+        return ModelError(f"{cause}\n{error}")
     return ModelError(cause)

@@ -100,6 +100,18 @@ class Table:
         return changes
 
     @cached_property
+    def stoichiometry(self) -> Floats:
+        """What each row adds to each slot, of shape (slots, rows)."""
+        matrix = np.zeros((self.slots, self.rows + 1))
+        np.add.at(matrix, (self.changes.slots, np.arange(self.rows + 1)[:, None]), self.changes.amounts)
+        return matrix[:, :-1].copy()
+
+    @cached_property
+    def read(self) -> Flags:
+        """For each slot, whether any rate depends on its compartment. The others only keep a tally."""
+        return np.isin(np.arange(self.slots) // self.groups, list(self.guarded_flows.reads("state", "count")))
+
+    @cached_property
     def flows(self) -> Program:
         """The flow of each transition in the ODE, in the model's units."""
         builder = self.builder()

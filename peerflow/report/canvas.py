@@ -33,21 +33,28 @@ _STYLE: dict[Any, Any] = {
 }
 
 
+Panel = Callable[[Axes], None]
+
+
 class Section(NamedTuple):
     """Panels under one heading, with one legend."""
 
     title: str
-    panels: Sequence[Callable[[Axes], None]]
+    panels: Sequence[Panel]
     legend: Sequence[tuple[str, Artist]] = ()
     same_scale: bool = False
     height: float = _ROW_HEIGHT
+    width: float = _WIDTH
 
 
 def render(sections: Sequence[Section], kind: str, title: str = "") -> bytes:
     """Return a "png" or "svg" picture of sections, one above the other. Headings are drawn if there is a title."""
     with matplotlib.rc_context(_STYLE):
         heights = [_shape(section)[0] * section.height + _MARGIN for section in sections]
-        figure = Figure(figsize=(_WIDTH, sum(heights) + (0.6 if title else -0.3)), layout="constrained")
+        figure = Figure(
+            figsize=(max(each.width for each in sections), sum(heights) + (0.6 if title else -0.3)),
+            layout="constrained",
+        )
         parts = figure.subfigures(len(sections), 1, height_ratios=heights, squeeze=False)
         for section, part in zip(sections, parts.flat, strict=True):
             _draw(section, part)
@@ -70,7 +77,8 @@ def _draw(section: Section, part: Any) -> None:
     for index, each in enumerate(axes):
         if index % columns and len(units) == 1:
             each.set_ylabel("")
-        if each.axison and each.get_autoscaley_on() and each.dataLim.y0 >= -1e-6 * each.dataLim.y1:
+        plain = each.axison and each.get_autoscaley_on() and each.get_yscale() == "linear" and not each.images
+        if plain and each.dataLim.y0 >= -1e-6 * each.dataLim.y1:
             top = each.get_ylim()[1] if each.dataLim.y1 > 0 or section.same_scale else 1
             each.set_ylim(-0.02 * top, top)
     if section.legend:

@@ -1,19 +1,19 @@
 """A small network, drawn with its labels."""
 
 import json
-from collections.abc import Callable
 from functools import partial
 
 from matplotlib.axes import Axes
 from xarray import Dataset
 
 from peerflow.abm.network import Network, from_record
+from peerflow.report.canvas import Panel
 
 _MOST_DRAWN = 150
 _MOST_LABELLED = 60
 
 
-def network_panels(result: Dataset) -> list[Callable[[Axes], None]]:
+def network_panels(result: Dataset) -> list[Panel]:
     """Return a panel for the result's network, or none if there is none or it is too large to read."""
     if "network" not in result.attrs or len(json.loads(result.attrs["network"])["labels"]) > _MOST_DRAWN:
         return []

@@ -7,8 +7,9 @@ import jinja2
 from xarray import Dataset
 
 from peerflow.report.canvas import render
-from peerflow.report.figures import sections_of
-from peerflow.report.summary import model_of, options_of, setting, table_of
+from peerflow.report.sections import sections_of
+from peerflow.report.summary import model_of, numbers, options_of, setting
+from peerflow.report.tables import table_of
 
 
 def page_of(result: Dataset) -> str:
@@ -21,11 +22,9 @@ def page_of(result: Dataset) -> str:
         table=table_of(result),
         pictures=[(each.title, base64.b64encode(render([each], "svg")).decode()) for each in sections_of(result)],
         parameters={
-            name: _listed(value) for name, value in {**model.parameters, **options.get("parameters", {})}.items()
+            name: numbers(value)
+            for name, value in {**model.parameters, **options.get("parameters", {})}.items()
+            if name not in options.get("grid", ())
         },
         attrs=result.attrs,
     )
-
-
-def _listed(value: float | list[float] | tuple[float, ...]) -> str:
-    return ", ".join(f"{each:.10g}" for each in (value if isinstance(value, list | tuple) else [value]))

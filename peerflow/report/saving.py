@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TextIO
 from peerflow.formats.files import replacing
 from peerflow.formats.results import write_csv, write_netcdf
 from peerflow.model.errors import ModelError
-from peerflow.report.summary import is_comparison, model_of, setting
+from peerflow.report.summary import kind_of, model_of, setting
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -17,10 +17,10 @@ EXTENSIONS = (".csv", ".nc", ".png", ".svg", ".html")
 
 
 def save(result: "Dataset", out: str | os.PathLike[str]) -> None:
-    """Write a result of `simulate` or `compare` as .csv, .nc, .png, .svg or .html; or with "-", print it as CSV."""
+    """Write a result as .csv, .nc, .png, .svg or .html; or with "-", print it as CSV."""
     check_destination(out)
     if not {"model", "options"} <= getattr(result, "attrs", {}).keys():
-        raise ModelError("save takes a result of simulate or compare, with its attrs.")
+        raise ModelError("save takes a result of peerflow, with its attrs.")
     if out == "-":
         _write_table(result, sys.stdout)
         return
@@ -52,16 +52,24 @@ def check_destination(out: str | os.PathLike[str]) -> None:
 
 
 def _write_table(result: "Dataset", stream: TextIO) -> None:
-    if is_comparison(result):
-        result = result[["mean", "sd", "lower", "upper", "extinct", "distance", "sampling_error"]]
+    """A CSV file is one table, so a result with several shapes gives its main one, and its single numbers."""
+    kind = kind_of(result)
+    if kind == "compare":
+        result = result[["mean", "sd", "lower", "upper", "noise_sd", "extinct", "distance", "sampling_error"]]
+    elif "extinction_time" in result:
+        result = result[["extinction_time"]]
+    elif kind in ("quasi_stationary", "next_generation"):
+        result = result.drop_dims(["compartment", "group"], errors="ignore")
+    elif "level" in result.dims:
+        result = result.drop_dims("level")
     write_csv(result, stream)
 
 
 def _picture(result: "Dataset", kind: str) -> bytes:
     from peerflow.report.canvas import render
-    from peerflow.report.figures import sections_of
     from peerflow.report.page import page_of
+    from peerflow.report.sections import sections_of
 
     if kind == "html":
         return page_of(result).encode()
-    return render(sections_of(result), kind, f"{model_of(result).name}\n{setting(result)}")
+    return render(sections_of(result), kind, f"{model_of(result).name}\n{setting(result)}".strip())

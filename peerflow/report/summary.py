@@ -1,14 +1,15 @@
-"""What a result says, in words and a table. The terminal and the HTML report show the same."""
+"""What a result is, and its numbers as words. The terminal and the HTML report show the same."""
 
 import json
 import math
 import tomllib
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from peerflow.formats.model_file import Model
 
 if TYPE_CHECKING:
-    from xarray import DataArray, Dataset
+    from xarray import Dataset
 
 METHOD_NAMES = {
     "ode": "ODE",
@@ -16,6 +17,9 @@ METHOD_NAMES = {
     "ssa": "Exact (ssa)",
     "tau": "Leaping (tau)",
     "abm": "Network (abm)",
+    "exact": "Master equation",
+    "splitting": "Multilevel splitting",
+    "particles": "Fleming-Viot particles",
 }
 
 
@@ -25,8 +29,9 @@ class Table(NamedTuple):
     notes: list[str]
 
 
-def is_comparison(result: "Dataset") -> bool:
-    return "method" in result.dims and "method" not in result.attrs
+def kind_of(result: "Dataset") -> str:
+    """Return the name of the function that made a result."""
+    return result.attrs.get("analysis", "simulate")
 
 
 def model_of(result: "Dataset") -> Model:
@@ -47,65 +52,49 @@ def setting(result: "Dataset") -> str:
     parts = [METHOD_NAMES[method]] if method else []
     if people := result.attrs.get("people", options.get("population")):
         parts.append(f"{people:,.0f} people")
-    if method in ("abm", None):
+    if method == "abm" or kind_of(result) in ("compare", "converge") or {"network"} & {*options, *result.attrs}:
         network = options.get("network", "custom" if "network" in result.attrs else "complete")
         degree = f" of mean degree {options['mean_degree']:g}" if "mean_degree" in options else ""
         parts.append(f"{network} network{degree}, {options.get('exposure', 'share')} exposure")
     if runs := options.get("runs"):
-        parts.append(f"{runs:,} run{'s' * (runs > 1)}, seed {result.attrs['seed']}")
+        what = f"swarms of {options['particles']:,}" if "particles" in options else "runs" if runs > 1 else "run"
+        parts.append(f"{runs:,} {what}, seed {result.attrs['seed']}")
+    for name, value in options.get("parameters", {}).items():
+        parts.append(f"{name} = {numbers(value)}")
     return "; ".join(parts)
 
 
-def table_of(result: "Dataset") -> Table:
-    return _comparison_table(result) if is_comparison(result) else _run_table(result)
+def numbers(value: float | Sequence[float]) -> str:
+    return ", ".join(f"{each:.10g}" for each in (value if isinstance(value, Sequence) else [value]))
 
 
-def _comparison_table(result: "Dataset") -> Table:
-    model, last, runs = model_of(result), result.isel(time=-1), options_of(result)["runs"]
-    rows = []
-    if model.using:
-        rows.append([f"Users ({' + '.join(model.using)})", *_spreads(last["users_mean"], last["users_sd"])])
-    prefix = "total_" if model.groups else ""
-    for name in model.compartments:
-        rows.append([name, *_spreads(*(last[prefix + each].sel(compartment=name) for each in ("mean", "sd")))])
-    notes = ["Counts are the mean ± the standard deviation over runs."]
-    if model.using:
-        shares = last["extinct"].values
-        errors = [f" ± {100 * math.sqrt(share * (1 - share) / runs):.1f}" if 0 < share < 1 else "" for share in shares]
-        rows.append(["Runs extinct", *(f"{share:.1%}{error}" for share, error in zip(shares, errors, strict=True))])
-        notes.append("A run is extinct when it has no users; the ± there is a standard error.")
-    for label, name in (("Distance from ODE", "distance"), ("Sampling error", "sampling_error")):
-        rows.append([label, "", *(f"{_rounded(100 * share, 2)}%" for share in result[name].values[1:])])
-    notes.append(
-        "Distance is the root-mean-square gap between a method's mean and the ODE, over all times and compartments, "
-        "as a share of the population. Chance alone gives a distance of about the sampling error."
-    )
-    return Table(
-        [f"At time {float(last['time']):g}", *(METHOD_NAMES[each] for each in result["method"].values)], rows, notes
-    )
+def slots_of(result: "Dataset") -> list[tuple[str, "Dataset"]]:
+    """Return the name and the part of a result for each compartment, in each group."""
+    parts = [(name, result.sel(compartment=name)) for name in result["compartment"].values]
+    if "group" not in result.dims:
+        return parts
+    return [(f"{name}[{group}]", part.sel(group=group)) for name, part in parts for group in result["group"].values]
 
 
-def _run_table(result: "Dataset") -> Table:
-    model, last = model_of(result), result.isel(time=-1)
-    rows = []
-    for name in (name for name in model.compartments if name in last):
-        runs = last[name].sum("group") if "group" in last.dims else last[name]
-        sd = float(runs.std(ddof=1)) if runs.size > 1 else 0.0
-        rows.append([name_of(model, name), _spread(float(runs.mean()), sd)])
-    header = [f"At time {float(last['time']):g}", "Mean ± sd" if last.sizes.get("run", 1) > 1 else "Value"]
-    return Table(header, rows, [])
+def users_label(model: Model) -> str:
+    return f"People who use drugs ({' + '.join(model.using)})"
 
 
-def _spreads(means: "DataArray", sds: "DataArray") -> list[str]:
-    return [_spread(mean, sd) for mean, sd in zip(means.values, sds.values, strict=True)]
-
-
-def _spread(mean: float, sd: float) -> str:
-    return _rounded(mean, 3) + (f" ± {_rounded(sd, 2)}" if sd else "")
-
-
-def _rounded(value: float, digits: int) -> str:
-    """Return a number to this many significant digits, but with all those before the point."""
-    if abs(value) < 1e-4:
-        return f"{value:.2g}"
+def rounded(value: float, digits: int) -> str:
+    """Return a number to this many significant digits, but with all those before the point, up to a billion."""
+    if not math.isfinite(value):
+        return "not known" if math.isnan(value) else "infinite"
+    if not 1e-4 <= abs(value) < 1e9:
+        return f"{value:.{digits}g}"
     return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+
+
+def estimate(result: "Dataset", name: str, digits: int = 4, missing: str = "not known") -> str:
+    """Return a single number of a result, with its interval. One that has none is exact, and gets more digits."""
+    if math.isnan(result[name]):
+        return missing
+    if f"{name}_lower" not in result:
+        return rounded(float(result[name]), 7)
+    middle, lower, upper = (float(result[name + end]) for end in ("", "_lower", "_upper"))
+    limits = [missing if math.isnan(each) else rounded(each, digits) for each in (lower, upper)]
+    return f"{rounded(middle, digits)} ({limits[0]} to {limits[1]})"

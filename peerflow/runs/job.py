@@ -4,6 +4,8 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import numpy as np
+
 from peerflow.formats.model_file import ModelLike, load
 from peerflow.kernels.batch import new_batch
 from peerflow.kernels.streams import checked_seed, key_of
@@ -64,13 +66,21 @@ class Job:
         job.options = self.options | job._solver_options(self.options)
         return job
 
+    def until(self, end: float) -> Self:
+        """Return the same job with one output time."""
+        job = copy.copy(self)
+        job.times = np.array([float(end)])
+        job.options = {name: value for name, value in self.options.items() if name not in ("points", "times")}
+        job.options["end"] = end
+        return job
+
     def setting(self, **changes: Any) -> Setting:
         """Return the people and their network. `changes` can replace `population` and `initial`."""
         options = self.options | changes
         start: dict[str, Any] = {name: options.get(name) for name in ("population", "parameters", "initial")}
         if self.method != "abm":
             setup = set_up(self.model, **start)
-            return Setting(setup if self.seed is None else setup.in_whole_people(), None)
+            return Setting(setup.in_whole_people() if "seed" in OPTIONS_OF[self.method] else setup, None)
         from peerflow.abm.society import arrange
 
         assert self.seed is not None
@@ -104,13 +114,8 @@ class Job:
 
     def provenance(self, settings: Sequence[Setting], **labels: Any) -> dict[str, Any]:
         """Return the result's `attrs`. Without `labels`, it is labelled with the method."""
-        networks = {
-            len(each.society.network): each.society.network
-            for each in settings
-            if each.society and each.society.network
-        }
-        # Networks of several sizes were generated, and the seed gives them again.
-        network = next(iter(networks.values())) if len(networks) == 1 else None
+        # Several settings have generated networks, which the seed gives again.
+        network = settings[0].society.network if len(settings) == 1 and settings[0].society else None
         return (labels or {"method": self.method}) | provenance(self.model, self.options, self.seed, network)
 
     def _solver_options(self, options: Mapping[str, Any]) -> dict[str, float]:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,13 @@ from peerflow.model.setup import Setup
 
 if TYPE_CHECKING:
     import xarray
+
+
+class Findings(NamedTuple):
+    """The variables of a result, and the notes on them."""
+
+    variables: dict[str, Any]
+    notes: list[str]
 
 
 def new_output(model: Model, times: Floats, runs: int, random: bool, flows: bool) -> Output:
@@ -78,6 +85,31 @@ def labelled(
 
 def time_axis(model: Model, times: Floats) -> dict[str, Any]:
     return {"time": ("time", times, notes_on(model, "t"))}
+
+
+def slot_axes(model: Model) -> dict[str, Any]:
+    return {"compartment": list(model.compartments)} | ({"group": list(model.groups)} if model.groups else {})
+
+
+def over_slots(model: Model, array: Floats, *leading: str) -> tuple[tuple[str, ...], Floats]:
+    """Return the dimensions and values of a variable whose last axis runs over slots."""
+    axes = slot_axes(model)
+    return (*leading, *axes), array.reshape(*array.shape[:-1], *map(len, axes.values()))
+
+
+def by_compartment(setup: Setup, leading: tuple[str, ...], states: Floats) -> dict[str, Any]:
+    """Return a variable for each compartment, from states of shape (..., compartments, groups)."""
+    model, people = setup.model, {} if setup.population is None else {"units": "people"}
+    dimensions, kept = ((*leading, "group"), slice(None)) if model.groups else (leading, 0)
+    return {
+        name: (dimensions, states[..., index, kept], notes_on(model, name) | people)
+        for index, name in enumerate(model.compartments)
+    }
+
+
+def annotated(result: "xarray.Dataset", notes: Sequence[str]) -> "xarray.Dataset":
+    """Add what a reader must know to read the numbers rightly, a line for each note."""
+    return result.assign_attrs(notes="\n".join(notes))
 
 
 def provenance(model: Model, options: Mapping[str, Any], seed: int | None, graph: Network | None) -> dict[str, Any]:

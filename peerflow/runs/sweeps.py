@@ -46,6 +46,8 @@ def sweep(
 
     output = job.run(settings, sets)
     coordinates = {name: _coordinate(axes[name]) for name in sorted(axes, key=lambda name: name != "population")}
+    if "population" in axes and not (coordinates["population"] % 1).any():
+        coordinates["population"] = coordinates["population"].astype(int)
     attrs = job.provenance(settings, analysis="sweep", method=method)
     result = labelled([each.setup for each in settings], output, job.seed is not None, attrs, coordinates, sets)
     return result.transpose(*axes, ...)

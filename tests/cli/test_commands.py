@@ -85,6 +85,8 @@ def test_a_warning_is_a_note(command):
         ("run suar --set pi1=fast", "takes a number"),
         ("run suar --set pi1=1 --set pi1=2", "twice"),
         ("compare suar-shares", "Give population"),
+        ("r0 suar-births", "no drug-free equilibrium"),
+        ("sweep suar --grid pi1=1:2", "FIRST:LAST:COUNT"),
         ("compare suar --end 1e15 --out a.pdf", "End its name in"),
     ],
 )
@@ -92,3 +94,53 @@ def test_a_fault_is_one_message_and_status_2(command, line, message):
     printed = command(line, status=2)
     assert message in printed.err
     assert (printed.out, printed.err.count("\n")) == ("", 1)
+
+
+@pytest.mark.parametrize(
+    ("line", "call", "printed"),
+    [
+        (
+            "extinction --population 20 --end 10 --seed 1",
+            lambda m: pf.extinction(m, population=20, end=10, seed=1),
+            "are censored",
+        ),
+        ("extinction --method exact --population 20", lambda m: pf.extinction(m, "exact", population=20), "13.90644"),
+        (
+            "extinction --method splitting --population 50 --particles 50 --runs 4 --end 9 --seed 1",
+            lambda m: pf.extinction(m, "splitting", population=50, particles=50, runs=4, end=9, seed=1),
+            "4 swarms of 50",
+        ),
+        ("quasi-stationary --population 20", lambda m: pf.quasi_stationary(m, population=20), "8.179430"),
+        (
+            "outbreak --population 99 --threshold 9 --seed 1",
+            lambda m: pf.outbreak(m, population=99, threshold=9, seed=1),
+            "0.3333",
+        ),
+        ("r0 --set pi1=4", lambda m: pf.next_generation(m, parameters={"pi1": 4}), "pi1 * (pi3 + pi4 + 1)"),
+        ("equilibria", pf.equilibria, "1: stable"),
+        ("linear-noise --population 500", lambda m: pf.linear_noise(m, population=500), "227 ± 20"),
+        (
+            "converge --populations 50,90 --end 2 --seed 1",
+            lambda m: pf.converge(m, populations=[50, 90], end=2, seed=1),
+            "People for 1%",
+        ),
+        (
+            "sweep --grid pi1=1:2:3 --grid population=30,50 --points 2",
+            lambda m: pf.sweep(m, {"pi1": [1, 1.5, 2], "population": [30, 50]}, points=2),
+            "",
+        ),
+    ],
+    ids=lambda each: each[:26] if isinstance(each, str) else "",
+)
+def test_each_analysis_has_a_command_a_table_and_a_figure(command, tmp_path, line, call, printed):
+    out = command(f"{line} suar-shares --out a.nc --out a.csv --out a.html").out
+    result = call("suar-shares")
+    assert xarray.load_dataset("a.nc").equals(result)
+    assert printed in " ".join(out.split())
+    table = pd.read_csv("a.csv")
+    assert all(
+        np.allclose(table[name].astype(float).mean(), result[name].mean())
+        for name in result
+        if name in table and name != "stability"
+    )
+    assert "data:image/svg+xml" in (tmp_path / "a.html").read_text(encoding="utf-8")

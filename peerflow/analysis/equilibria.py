@@ -1,0 +1,174 @@
+"""`equilibria`: the states in which the ODE rests."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from peerflow.analysis.newton import Balance
+from peerflow.formats.model_file import ModelLike, load
+from peerflow.model.arrays import Floats
+from peerflow.model.setup import Setup, set_up
+from peerflow.runs.options import given
+from peerflow.runs.result import annotated, by_compartment, provenance, refuse_names
+
+if TYPE_CHECKING:
+    import xarray
+
+_STARTS = 128
+_ROUNDS = 40
+_ENOUGH_HITS = 6
+"""The search goes on until each equilibrium has been found this often, which makes an unseen one unlikely."""
+_MOST_SHOWN = 32
+"""Of the points on continua."""
+_NAMES = ("equilibrium", "stable", "stability", "growth_rate", "continuum")
+
+
+@dataclass
+class _Found:
+    point: Floats
+    idle: int
+    """How many directions leave it in balance, to first order."""
+    continuum: bool
+    hits: int = 0
+
+
+def equilibria(
+    model: ModelLike,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    population: float | None = None,
+    initial: Mapping[str, Any] | None = None,
+) -> "xarray.Dataset":
+    """Return the ODE's non-negative equilibria, with conserved totals held at their starting values.
+
+    The result has each compartment over `equilibrium`, fewest users first, and:
+
+    - `stable`: whether every small disturbance dies away;
+    - `stability`: "stable", "unstable", or "neutral" if none grows but some may stay;
+    - `growth_rate`: that of the fastest disturbance, other than a neutral one;
+    - `continuum`: whether the point is one of a line or surface of equilibria, which is shown by its ends and a point
+      inside. `attrs["notes"]` says so too.
+
+    A compartment that only keeps a tally has no equilibrium, and is NaN.
+    """
+    import xarray
+
+    model = load(model)
+    refuse_names(model, [*_NAMES, *["group"] * bool(model.groups)], ["compartments"])
+    setup = set_up(model, population, parameters, initial)
+    setup.check_rates()
+    balance = Balance(setup)
+    found, complete = _search(balance) if balance.kept.any() else ([], True)
+    states = np.full((len(found), setup.table.slots), np.nan)
+    states[:, balance.kept] = np.reshape([each.point * setup.scale for each in found], (len(found), len(balance.start)))
+    shaped = states.reshape(-1, *setup.start.shape)
+    users = np.nansum(shaped[:, [name in model.using for name in model.compartments]], axis=(1, 2))
+    order = np.lexsort((*-np.nan_to_num(states.T[::-1]), users))
+    found, verdicts = [found[each] for each in order], [_judge(balance, found[each]) for each in order]
+
+    variables = by_compartment(setup, ("equilibrium",), shaped[order]) | {
+        "stable": ("equilibrium", np.array([word == "stable" for word, _ in verdicts], bool)),
+        "stability": ("equilibrium", np.array([word for word, _ in verdicts], str)),
+        "growth_rate": ("equilibrium", np.array([rate for _, rate in verdicts], float)),
+        "continuum": ("equilibrium", np.array([each.continuum for each in found], bool)),
+    }
+    coordinates = {"equilibrium": np.arange(len(found))} | ({"group": list(model.groups)} if model.groups else {})
+    attrs = provenance(model, given(population=population, parameters=parameters, initial=initial), None, None)
+    result = xarray.Dataset(variables, coordinates, {"analysis": "equilibria"} | attrs)
+    return annotated(result, _notes(setup, balance, found, complete))
+
+
+def _search(balance: Balance) -> tuple[list[_Found], bool]:
+    """Return the equilibria, and whether the search had stopped finding new ones."""
+    chance, found = np.random.default_rng(0), list[_Found]()
+    for attempt in range(_ROUNDS):
+        starts = _scatter(balance, chance)
+        points, good = balance.solve(starts)
+        # Newton's method stalls beside a degenerate equilibrium in which some compartment is empty.
+        stalled = points[~good & np.isfinite(points).all(axis=1)]
+        cleared = np.where(stalled < 1e-3 * stalled.max(axis=1, keepdims=True, initial=balance.size), 0.0, stalled)
+        more, better = balance.solve(cleared[(cleared != stalled).any(axis=1)])
+        _add(balance, found, np.vstack([points[good], more[better]]), chance)
+        if attempt and all(each.hits >= _ENOUGH_HITS or each.continuum for each in found):
+            return _with_ends(balance, found, chance), True
+    return _with_ends(balance, found, chance), False
+
+
+def _scatter(balance: Balance, chance: np.random.Generator) -> Floats:
+    """Return starts that are even, lopsided and on the boundary; and of all sizes, where no total is conserved."""
+    each, shape = (_STARTS, 1), (_STARTS, len(balance.start))
+    shares = chance.exponential(size=shape) ** chance.choice([1, 1, 3], each)
+    shares *= chance.random(shape) >= chance.choice([0, 0, 0.3, 0.7], each)
+    shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+    sizes = 10 ** (chance.uniform(-1, 2, each) * chance.choice([0, 1, 4], each))
+    starts = balance.size * shares * np.where((abs(balance.totals) > 1e-9).any(axis=0), 1.0, sizes)
+    starts[0] = balance.start
+    return starts
+
+
+def _add(balance: Balance, found: list[_Found], points: Floats, chance: np.random.Generator) -> None:
+    """Count each point towards the equilibrium that it is, or take it as a new one."""
+    points = points[np.lexsort((abs(points - balance.start).sum(axis=1), (points > 0).sum(axis=1)))]
+    index = 0
+    while len(points):
+        if index == len(found):
+            idle = balance.idle_directions(points[:1])[0]
+            found.append(_Found(points[0], len(idle), _goes_on(balance, points[0], idle, chance)))
+        known, index = found[index], index + 1
+        gaps = abs(points - known.point)
+        if known.idle:
+            same = gaps.max(axis=1) <= 1e-4 * max(known.point.max(), balance.size)
+        else:
+            same = (gaps <= 1e-6 * known.point + 1e-9 * balance.size).all(axis=1)
+        if known.continuum:
+            alike = ((points > 0) == (known.point > 0)).all(axis=1)
+            same[alike] |= np.array([len(each) > 0 for each in balance.idle_directions(points[alike])], bool)
+        known.hits += same.sum()
+        points = points[~same]
+
+
+def _goes_on(balance: Balance, point: Floats, idle: Floats, chance: np.random.Generator) -> bool:
+    """Tell whether other equilibria lie along the idle directions. If not, the point is only a multiple root."""
+    if not len(idle):
+        return False
+    stride = 0.01 * max(point.max(), balance.size)
+    steps = np.vstack([idle, -idle, chance.normal(size=(16, len(idle))) @ idle, np.eye(len(point)) @ idle.T @ idle])
+    moved = point + stride * np.where(abs(steps) > 1e-6, steps, 0.0)
+    others, good = balance.solve(np.maximum(moved, 0))
+    distances = abs(others - point).max(axis=1)
+    nearby = others[good & (distances > 0.05 * stride) & (distances < 5 * stride)]
+    return any(len(each) for each in balance.idle_directions(nearby))
+
+
+def _with_ends(balance: Balance, found: list[_Found], chance: np.random.Generator) -> list[_Found]:
+    """Follow each continuum to where a compartment empties."""
+    for each in found:  # The list grows on the way.
+        if each.continuum and sum(other.continuum for other in found) < _MOST_SHOWN:
+            points, good = balance.solve(each.point * (1 - np.eye(len(each.point)))[each.point > 0])
+            _add(balance, found, points[good], chance)
+    return [each for each in found if not each.continuum] + [each for each in found if each.continuum][:_MOST_SHOWN]
+
+
+def _judge(balance: Balance, found: _Found) -> tuple[str, float]:
+    eigenvalues = balance.eigenvalues(found.point)
+    if np.isnan(eigenvalues).any():
+        return "unknown", np.nan
+    rounding = 1e-10 * abs(eigenvalues).max(initial=0)
+    others = eigenvalues[np.argsort(abs(eigenvalues))][found.idle :]
+    rate = float(others.real.max(initial=-np.inf))
+    word = "unstable" if rate > rounding else "neutral" if found.idle or rate > -rounding else "stable"
+    return word, rate if len(others) else np.nan
+
+
+def _notes(setup: Setup, balance: Balance, found: list[_Found], complete: bool) -> list[str]:
+    tallies = np.array(list(setup.model.compartments))[~balance.kept.reshape(setup.start.shape).all(axis=1)]
+    notes = {
+        "The ODE has no equilibrium without negative values.": not found,
+        "Some equilibria form a continuum. It is shown by its ends and a point inside, and its stability can change "
+        "along it.": any(each.continuum for each in found),
+        f"No rate depends on {', '.join(tallies)}, which only keeps a tally and is left out.": len(tallies),
+        "The search was still finding new equilibria when it stopped, so there may be more.": not complete,
+    }
+    return [text for text, holds in notes.items() if holds]

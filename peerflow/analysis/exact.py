@@ -1,0 +1,115 @@
+"""Extinction and the quasi-stationary distribution, from the master equation."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from peerflow.analysis.master import TRUSTED_LOSS, Chain, chain_of, first_cap, refusing
+from peerflow.analysis.users import restarting, using_slots
+from peerflow.gillespie.uniformisation import Accrual
+from peerflow.model.errors import ModelError
+from peerflow.model.setup import Setup
+from peerflow.runs.job import Job
+from peerflow.runs.result import Findings, over_slots
+
+_FOR_EXTINCTION = '"ssa", or "splitting" where extinction is rare'
+_TOO_LONG = "The mean time is beyond what floating-point numbers can hold with their digits, so none is given."
+
+
+def exact_extinction(job: Job, setup: Setup, most_people: int | None) -> Findings:
+    end = job.times[-1]
+    if setup.start.ravel()[using_slots(job.model)].any():
+        chain = chain_of(job, setup, most_people, _FOR_EXTINCTION)
+        (variables, notes), cap = _first_passage(job, chain), chain.cap
+        del chain  # Its factors may be large.
+    else:
+        variables = {"extinct": ("time", np.ones(len(job.times))), "mean_time": 0.0, "median_time": 0.0}
+        notes, cap = [], first_cap(job, setup, most_people)
+    if restarting(setup):
+        with refusing(setup, cap, '"ssa"'):
+            whole = Chain(setup, cap, until_extinct=False)
+        variables["drug_free_share"], long_run = whole.time_without_users(end)
+        at_cap = whole.times @ (whole.to_lost > 0) / whole.times.sum()
+        variables["long_run_drug_free_share"] = long_run if at_cap <= TRUSTED_LOSS else math.nan
+        if at_cap:
+            notes.append(
+                f"For the shares of time, growth stops at {cap:,} people. The community spends {at_cap:.2g} of the "
+                "long run there."
+            )
+    return Findings(variables, notes)
+
+
+def _first_passage(job: Job, chain: Chain) -> Findings:
+    accrual, notes = chain.through_time(job.times[-1]), []
+    extinct, lost = np.minimum([accrual.by(time) for time in job.times], 1).T
+    mean = chain.with_digits(chain.times.sum())
+    if chain.trapped.any():
+        mean = math.inf
+        ever = chain.extinct if chain.extinct > 1e-280 else 0.0
+        notes.append(
+            f"Use can last for ever, so the mean time is infinite. The chance that it ever ends is {ever:.7g}."
+        )
+    elif chain.lost > TRUSTED_LOSS:
+        mean = math.nan
+    elif math.isnan(mean):
+        notes.append(_TOO_LONG)
+    if np.isnan(extinct).any():
+        notes.append(f"Times after {accrual.horizon:.3g} take too many steps to reach, so no chance is given for them.")
+    variables: dict[str, Any] = {
+        "extinct": ("time", extinct),
+        "mean_time": mean,
+        "median_time": _median(accrual, chain) if math.isfinite(mean) else math.nan,
+        "states": len(chain.users),
+    }
+    if chain.to_lost.any():
+        variables |= {"lost": ("time", lost), "ever_lost": chain.lost}
+        notes.append(
+            f"The population is open, and is cut off at {chain.cap:,} people. The chance of passing that while use "
+            f"goes on is {np.nanmax(lost, initial=0):.2g} by the end, and {chain.lost:.2g} in all."
+            + (
+                " That is too much for a mean time. Raise most_people, or simulate."
+                if chain.lost > TRUSTED_LOSS
+                else ""
+            )
+        )
+    return Findings(variables, notes)
+
+
+def _median(accrual: Accrual, chain: Chain) -> float:
+    from scipy.optimize import brentq
+
+    latest = min(accrual.horizon, 2 * chain.times.sum())  # By Markov's inequality.
+    if not accrual.by(latest)[0] > 0.5:
+        return math.nan
+    return math.exp(brentq(lambda log: accrual.by(min(math.exp(log), latest))[0] - 0.5, -700, math.log(latest) + 1e-9))
+
+
+def exact_quasi_stationary(job: Job, setup: Setup, most_people: int | None) -> Findings:
+    chain = chain_of(job, setup, most_people, '"particles"')
+    if chain.trapped.any():
+        raise ModelError("use can last for ever in this community, so it has no quasi-stationary distribution.")
+    if chain.quasi_stationary is None:
+        raise ModelError(
+            'the quasi-stationary distribution cannot be found with its digits. Use the method "particles".'
+        )
+    shares, rate = chain.quasi_stationary
+    mean, notes = chain.with_digits(1 / rate), []
+    variables: dict[str, Any] = {
+        "mean": over_slots(job.model, np.where(chain.counted, shares @ chain.states.counts, np.nan)),
+        "users_mean": shares @ chain.users,
+        "probability": ("users", np.bincount(chain.users, shares)),
+        "states": len(shares),
+    }
+    if math.isnan(mean):
+        notes.append(_TOO_LONG)
+    if chain.to_lost.any():
+        variables["lost"] = lost = float(shares @ chain.to_lost / rate)
+        cut = f"is cut off at {chain.cap:,} people. From quasi-stationarity, the chance of passing that is {lost:.2g}."
+        if lost > 1e-3:
+            raise ModelError(f'the population {cut} Raise most_people, or use the method "particles".')
+        mean = mean if lost <= TRUSTED_LOSS else math.nan
+        notes.append(
+            f"The population is open, and {cut}" + " That is too much for a mean time." * (lost > TRUSTED_LOSS)
+        )
+    return Findings(variables | {"mean_time": mean, "decay_rate": 1 / mean}, notes)

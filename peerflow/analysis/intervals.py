@@ -1,0 +1,34 @@
+"""Confidence intervals. A result gives them as `name`, `name_lower` and `name_upper`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from peerflow.model.arrays import Floats
+
+CONFIDENCE = 0.95
+
+
+def with_interval(name: str, three: Iterable[Any], *dimensions: str) -> dict[str, Any]:
+    """Return the variables for an estimate and its lower and upper limits."""
+    return {name + end: (dimensions, each) for end, each in zip(("", "_lower", "_upper"), three, strict=True)}
+
+
+def around(estimate: float | Floats, samples: Floats) -> Floats:
+    """Return an estimate with Student's limits, given that it varies as the mean of independent `samples`."""
+    from scipy.special import stdtrit
+
+    count = len(samples)
+    error = samples.std(axis=0, ddof=1) / np.sqrt(count) if count > 1 else np.nan * samples[0]
+    reach = stdtrit(count - 1, (1 + CONFIDENCE) / 2) * error
+    return np.array([estimate, estimate - reach, estimate + reach])
+
+
+def share_interval(hits: Any, trials: int) -> tuple[Floats, Floats]:
+    """Return Clopper and Pearson's limits for a chance."""
+    from scipy.special import betaincinv
+
+    tail = (1 - CONFIDENCE) / 2
+    lower, upper = betaincinv(hits, trials - hits + 1, tail), betaincinv(hits + 1, trials - hits, 1 - tail)
+    return np.where(hits == 0, 0.0, lower), np.where(hits == trials, 1.0, upper)

@@ -1,0 +1,147 @@
+"""The mean time to a rare extinction, by multilevel splitting.
+
+A community's life is a chain of *cycles*. In each, its level of use climbs to the usual, and then falls to a *low*, a
+standard deviation below; or else use dies out on the way. Once the start is forgotten, the time that is left is the
+mean cycle over the chance that one is fatal (Hill's relation). That chance is a product of moderate ones: of falling
+from each level to the next before climbing back, with those that fall cloned to keep up the numbers (Garvels 2000).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from peerflow.analysis.drug_free import invasion_of
+from peerflow.analysis.fleming_viot import checkpoints
+from peerflow.analysis.intervals import around, with_interval
+from peerflow.analysis.users import using_slots
+from peerflow.kernels.workers import tell
+from peerflow.model.arrays import Flags, Floats
+from peerflow.model.errors import ModelError
+from peerflow.model.setup import Setup
+from peerflow.runs.job import Job, Setting
+from peerflow.runs.particles import Leg, Mover
+from peerflow.runs.result import Findings
+
+_PILOT = 200
+_PASSING = 0.3
+"""The share of particles that should reach each level."""
+_WANTED_ERROR, _MOST_EFFORT = 0.07, 8
+_FEWEST_CYCLES, _MOST_CYCLES = 4, 2_000
+_PATIENCE = 200
+"""In units of `end`, the longest that a climb or a fall may take."""
+_NO_USERS = 1e-9
+
+
+class _Ladder(NamedTuple):
+    """The level of use is a weighted count of users."""
+
+    mover: Mover
+    weights: Floats
+    usual: float
+    low: float
+    patience: float
+
+    def run(self, state: Any, floor: float, ceiling: float) -> tuple[Leg, Floats]:
+        """Return where the particles leave a range, and their levels there."""
+        leg = self.mover.advance(state, self.patience, self.weights, max(floor, _NO_USERS), ceiling)
+        if np.isnan(leg.times).any():
+            raise ModelError(
+                "splitting needs use to keep returning to one usual level, and here it did not. Use may last for ever, "
+                'or not have settled by the end. Try a later end, or the method "ssa".'
+            )
+        return leg, leg.counts @ self.weights
+
+
+def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings:
+    end, swarms = job.times[-1], job.runs
+    mover, weights = Mover(job, setting), _worth_of_users(setting.setup)
+    pilot = np.array([each.counts @ weights for each in checkpoints(mover, weights, 1, _PILOT, end)])
+    usual = pilot.mean()
+    ladder = _Ladder(mover, weights, usual, usual - max(pilot.std(), 0.5), _PATIENCE * end)
+    state, elapsed, surviving, cycle = _forget_start(ladder, swarms, particles, end)
+    if not surviving.any():  # Use dies out within a few cycles, and the runs have been followed to their end.
+        return Findings(with_interval("mean_time", elapsed.mean() * np.exp(around(0.0, elapsed / elapsed.mean()))), [])
+
+    levels, logs = _descend(ladder, state, surviving > 0, particles)
+    if (effort := _effort_needed(logs[-1][surviving > 0])) > 1:  # The first descent then serves only as a trial.
+        levels, logs = _descend(ladder, np.repeat(state, effort, axis=0), surviving > 0, effort * particles)
+    fatal = np.exp(logs[-1] - logs[-1].max())  # Relative to the largest, which may be below the least float.
+    weight, log_rest = surviving.mean(), math.log((surviving * cycle).mean() / (surviving * fatal).mean())
+    with np.errstate(over="ignore", invalid="ignore"):
+        rest = weight * np.exp(log_rest - logs[-1].max())
+        mean = elapsed.mean() + rest
+        parts = [each / each.mean() for each in (surviving, surviving * cycle, surviving * fatal)]
+        times = mean * np.exp(around(0.0, elapsed / mean + rest / mean * (parts[0] + parts[1] - parts[2])))
+    notes = []
+    if not times[2] < 1e300:
+        times, exponent = times * np.nan, (log_rest - logs[-1].max()) / math.log(10)
+        notes.append(f"The mean time is near 10^{exponent:.0f}, which floating-point numbers cannot hold.")
+    if not rest < mean / 10 and parts[2].sum() ** 2 / (parts[2] ** 2).sum() < swarms / 2:
+        notes.append("A few swarms carry most of the estimate, so the interval may be too narrow. Use more particles.")
+    reached = np.logaddexp.reduce(logs, axis=1) - math.log((surviving > 0).sum())
+    variables = {"level": ("level", levels), "log10_chance": ("level", reached / math.log(10))}
+    return Findings(with_interval("mean_time", times) | variables, notes)
+
+
+def _effort_needed(logs: Floats) -> int:
+    """Return how many times the particles would bring the chance's standard error down to that wanted."""
+    chances = np.exp(logs - logs.max())
+    return min(math.ceil(chances.var() / chances.mean() ** 2 / len(chances) / _WANTED_ERROR**2), _MOST_EFFORT)
+
+
+def _worth_of_users(setup: Setup) -> Floats:
+    """Weigh each using slot by its reproductive value, where the model has one, relative to the largest."""
+    using = using_slots(setup.model)
+    try:
+        invasion = invasion_of(setup)
+    except ModelError:
+        return using.astype(float)
+    rates, vectors = np.linalg.eig((invasion.changes @ invasion.rates).T)
+    worth = np.zeros(len(using))
+    worth[invasion.carriers] = abs(vectors[:, np.argmax(rates.real)])
+    return np.where(using, np.maximum(np.round(worth / (worth[using].max() or 1.0), 6), 0.02), 0.0)
+
+
+def _forget_start(ladder: _Ladder, swarms: int, particles: int, end: float) -> tuple[Any, Floats, Floats, Floats]:
+    """Go through cycles for about `end`.
+
+    Return the particles, at a low. For each swarm, return the time so far, the share that survives, and its mean cycle.
+    """
+    state: Any = swarms * particles
+    elapsed, surviving, lengths, clock = np.zeros(swarms), np.ones(swarms), list[Floats](), 0.0
+    while surviving.any() and (len(lengths) < _FEWEST_CYCLES or (clock < end and len(lengths) < _MOST_CYCLES)):
+        going = surviving > 0
+        climb, _ = ladder.run(state, 0, ladder.usual)
+        fall, levels = ladder.run(climb.particles, ladder.low, math.inf)
+        alive, length = (levels > _NO_USERS).reshape(-1, particles), np.zeros(swarms)
+        length[going] = (climb.times + fall.times).reshape(alive.shape).mean(axis=1)
+        elapsed += surviving * length
+        surviving[going] *= alive.mean(axis=1)
+        state, clock = fall.particles[ladder.mover.refill(alive)], clock + length[going].mean()
+        lengths.append(length)
+        tell("splitting: cycles", min(clock / end, 1))
+    return state, elapsed, surviving, np.mean(lengths[len(lengths) // 2 :], axis=0)
+
+
+def _descend(ladder: _Ladder, state: Any, going: Flags, particles: int) -> tuple[Floats, Floats]:
+    """Return levels from the low down to 0, and for each and each swarm the log chance that a cycle reaches it."""
+    levels, logs, stride = [ladder.low], [np.where(going, 0.0, -np.inf)], (ladder.usual - ladder.low) / 2
+    while levels[-1] > 0:
+        level = max(levels[-1] - stride, 0.0)
+        leg, reached = ladder.run(state, level, ladder.usual)
+        passed, log = (reached < ladder.usual).reshape(-1, particles), logs[-1].copy()
+        with np.errstate(divide="ignore"):
+            log[np.isfinite(log)] += np.log(passed.mean(axis=1))
+        if not passed.any():
+            raise ModelError(
+                f"no particle fell from a level of {levels[-1]:.3g} users to {level:.3g}. Use may never end; if it "
+                "does, use more particles."
+            )
+        state = leg.particles[ladder.mover.refill(passed)]
+        # All may have overshot. The next level then starts from the highest of them.
+        levels.append(min(level, reached[passed.ravel()].max()))
+        logs.append(log)
+        stride *= np.clip(math.log(_PASSING) / math.log(min(passed.mean(), 0.99)), 0.5, 1.5)
+        tell("splitting: levels", 1 - levels[-1] / ladder.low)
+    return np.array(levels), np.array(logs)

@@ -1,0 +1,64 @@
+"""Extinction times from runs, and what can be said of them when some runs are unfinished."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from peerflow.analysis.intervals import CONFIDENCE, around, share_interval, with_interval
+from peerflow.analysis.users import restarting, using_slots
+from peerflow.kernels.watch import new_watch
+from peerflow.model.arrays import Floats
+from peerflow.runs.job import Job, Setting
+from peerflow.runs.result import Findings
+
+_FEWEST_IN_TAIL = 10
+
+
+def simulated_extinction(job: Job, setting: Setting) -> Findings:
+    end, final = job.times[-1], not restarting(setting.setup)
+    watch = new_watch(using_slots(job.model), job.runs, stops=final)
+    job.until(end).run([setting], watch=watch)
+    times = watch.passages["first"].copy()
+    ended = np.searchsorted(np.sort(times), job.times, side="right")
+    variables: dict[str, Any] = {"extinction_time": ("run", times), "censored": np.isnan(times).sum()}
+    variables |= with_interval("extinct", (ended / job.runs, *share_interval(ended, job.runs)), "time")
+    mean, notes = _mean(times, end)
+    variables |= with_interval("median_time", _median(times)) | mean
+    if not final and end:
+        shares = watch.time_outside(end) / end
+        variables |= with_interval("drug_free_share", np.clip(around(shares.mean(), shares), 0, 1))
+    return Findings(variables, notes)
+
+
+def _median(times: Floats) -> tuple[float, float, float]:
+    """Return the median and the order statistics that bracket it. Any that lies past the end is NaN."""
+    from scipy.stats import binom
+
+    ordered = np.concatenate([[0.0], np.sort(times), [math.nan]])
+    rank = int(binom.ppf((1 - CONFIDENCE) / 2, len(times), 0.5))
+    middle = ordered[[(len(times) + 1) // 2, len(times) // 2 + 1]].mean()
+    return middle, ordered[rank], ordered[len(times) + 1 - rank]
+
+
+def _mean(times: Floats, end: float) -> Findings:
+    """Unfinished runs are carried on at the rate at which runs ended in the second half of the time."""
+    going = np.isnan(times)
+    followed, late = np.where(going, end, times), times > end / 2
+    variables: dict[str, Any] = {"restricted_mean_time": followed.mean()}
+    censored = f"{going.sum():,} of {len(times):,} runs were still going at time {end:g}, and are censored."
+    if going.any() and late.sum() < _FEWEST_IN_TAIL:
+        note = (
+            f"{censored} Too few ended late to tell how long those last, so the mean is known only to exceed "
+            f'{followed.mean():.4g}. Use a later end, or the method "exact" or "splitting".'
+        )
+        return Findings(variables | with_interval("mean_time", (math.nan,) * 3), [note])
+    mean, influence, notes = followed.mean(), followed, []
+    if going.any():
+        exposure = np.maximum(followed - end / 2, 0)
+        rest = exposure.sum() / late.sum()
+        mean += going.mean() * rest
+        influence = followed + going * rest + going.mean() * (exposure - rest * late) / late.mean()
+        notes = [f"{censored} The mean assumes that they go on ending at the rate seen after time {end / 2:g}."]
+    interval = mean * np.exp(around(0.0, influence / mean)) if mean else (0.0, 0.0, 0.0)
+    return Findings(variables | with_interval("mean_time", interval), notes)

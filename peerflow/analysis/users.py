@@ -1,0 +1,39 @@
+"""What the transitions say about the people who use drugs."""
+
+import numpy as np
+
+from peerflow.model.arrays import Flags
+from peerflow.model.errors import ModelError, listed
+from peerflow.model.model import Model
+from peerflow.model.setup import Setup
+from peerflow.model.silence import silent_rows
+
+
+def using_slots(model: Model) -> Flags:
+    if not model.using:
+        raise ModelError(
+            f'the model "{model.name}" does not say who uses drugs. Name those compartments, as in using = ["U"].'
+        )
+    return np.repeat([name in model.using for name in model.compartments], model._table.groups)
+
+
+def transitions_at(model: Model, rows: Flags) -> str:
+    """Return the names of the transitions that have any of these rows, for a message."""
+    return listed(np.array(list(model.transitions))[rows.reshape(len(model.transitions), -1).any(axis=1)])
+
+
+def restarting(setup: Setup) -> str:
+    """Return the names of the transitions that can make a user when there is none, or "" if that state is final."""
+    using, table = using_slots(setup.model), setup.table
+    recruits = table.stoichiometry[using].sum(axis=0) > 0
+    return transitions_at(setup.model, recruits & ~silent_rows(setup, using[:: table.groups]))
+
+
+def notes_on_restarting(setup: Setup, meaning: str) -> list[str]:
+    names = restarting(setup)
+    return [f"The drug-free state is not final: {names} can start use again. {meaning}"] if names else []
+
+
+def refuse_start_without_users(setup: Setup) -> None:
+    if not setup.start.ravel()[using_slots(setup.model)].any():
+        raise ModelError("nobody uses drugs at the start. Raise population, or give some users with initial.")

@@ -1,0 +1,104 @@
+"""`converge`: how quickly random runs near the ODE as the population grows."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from peerflow.formats.model_file import ModelLike
+from peerflow.model import values
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError
+from peerflow.runs.job import Job
+from peerflow.runs.result import annotated
+
+if TYPE_CHECKING:
+    import xarray
+
+METHODS = ("ssa", "tau", "abm")
+POPULATIONS = (300, 1_000, 3_000, 10_000, 30_000)
+_LEAST_FALL = -0.35
+"""A last slope that is flatter than this does not justify carrying the line on at -1/2."""
+
+
+def converge(
+    model: ModelLike,
+    *,
+    populations: Sequence[float] | Floats = POPULATIONS,
+    tolerance: float = 0.01,
+    end: float | None = None,
+    points: int | None = None,
+    times: Sequence[float] | Floats | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    runs: int = 30,
+    seed: int | None = None,
+    threads: int | None = None,
+    network: str | None = None,
+    mean_degree: float | None = None,
+    exposure: str | None = None,
+) -> "xarray.Dataset":
+    """Measure how far single runs of "ssa", "tau" and "abm" are from the ODE, in each of several populations.
+
+    `network` is "complete" or a generator's name. The other options are those of `simulate`. The result has:
+
+    - `error` over `method` and `population`: the root-mean-square gap between one run and the ODE, over times and
+      compartments, as a share of the population; and its `standard_error`;
+    - `slope`, of log error against log population, which theory puts at -1/2; and its `slope_error`;
+    - `people_needed` for the error to fall to `tolerance`, or NaN if it has stopped falling.
+    """
+    options = {name: value for name, value in locals().items() if name not in ("populations", "tolerance")}
+    import xarray
+
+    job, tolerance = Job(method="abm", **options), values.positive("tolerance", tolerance)
+    values.whole("runs", runs, least=2)
+    listed = [values.whole("each population", each, 2) for each in populations] if values.is_list(populations) else []
+    if len(sizes := np.unique(listed)) < 2:
+        raise ModelError(f"populations must be a list of two or more different sizes, not {populations!r}.")
+    if network is not None and not (isinstance(network, str) and network != "karate"):
+        raise ModelError('converge needs a network of each size, so give "complete" or the name of a generator.')
+    settings = [job.setting(population=size) for size in sizes]
+    exact = job.by("ode")
+    paths = exact.run([exact.setting(population=size) for size in sizes]).states
+
+    rows = []
+    for method in METHODS:
+        gaps = job.by(method).run(settings).states.reshape(len(sizes), runs, *paths.shape[1:]) - paths[:, None]
+        squares = (gaps**2).mean(axis=(2, 3)) / sizes[:, None] ** 2
+        if not squares.any(axis=1).all():
+            raise ModelError("the runs do not differ from the ODE, because nothing happens by the end.")
+        rows.append(_fit(sizes, squares, tolerance))
+    variables = {
+        name: (("method", "population")[: 1 + np.ndim(rows[0][name])], [row[name] for row in rows]) for name in rows[0]
+    }
+    job.options |= {"populations": sizes, "tolerance": tolerance}
+    coordinates = {"method": list(METHODS), "population": sizes}
+    result = xarray.Dataset(variables, coordinates, job.provenance(settings, analysis="converge"))
+    level = [method for method, row in zip(METHODS, rows, strict=True) if np.isnan(row["people_needed"])]
+    note = (
+        f"The error of {', '.join(level)} is not yet falling as N^-1/2 in the largest populations. On a sparse network "
+        "it levels off; elsewhere, try larger populations."
+    )
+    return annotated(result, [note] if level else [])
+
+
+def _fit(sizes: Floats, squares: Floats, tolerance: float) -> dict[str, Any]:
+    """`squares` has each run's mean squared gap, in an array of shape (populations, runs)."""
+    logs, mean, root_runs = np.log(sizes), squares.mean(axis=1), np.sqrt(squares.shape[1])
+    errors, influence = np.log(mean) / 2, squares / mean[:, None] / 2  # Each run's part in each log error.
+    weights = (logs - logs.mean()) / logs.var() / len(logs)
+    above = np.flatnonzero(errors > np.log(tolerance))
+    if len(above) and above[-1] < len(sizes) - 1:
+        pair = [above[-1] + 1, above[-1]]
+        needed = float(np.interp(np.log(tolerance), errors[pair], logs[pair]))
+    else:
+        nearest = -1 if len(above) else 0
+        falling = nearest == 0 or np.polyfit(logs[-3:], errors[-3:], 1)[0] < _LEAST_FALL
+        needed = logs[nearest] + 2 * (errors[nearest] - np.log(tolerance)) if falling else np.nan
+    return {
+        "error": np.exp(errors),
+        "standard_error": np.exp(errors) * influence.std(axis=1, ddof=1) / root_runs,
+        "slope": weights @ errors,
+        "slope_error": (weights @ influence).std(ddof=1) / root_runs,
+        "people_needed": np.ceil(np.exp(needed)),
+    }

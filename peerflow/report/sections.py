@@ -1,0 +1,24 @@
+"""Which figures each kind of result has."""
+
+from xarray import Dataset
+
+from peerflow.report import deterministic, extinction, figures, limits, sweeps
+from peerflow.report.canvas import Section
+from peerflow.report.summary import kind_of
+
+_SECTIONS_OF = {
+    "simulate": figures.run_sections,
+    "compare": figures.comparison_sections,
+    "sweep": sweeps.sweep_sections,
+    "converge": limits.convergence_sections,
+    "linear_noise": limits.noise_sections,
+    "extinction": extinction.extinction_sections,
+    "outbreak": extinction.outbreak_sections,
+    "quasi_stationary": extinction.quasi_stationary_sections,
+    "next_generation": deterministic.r0_sections,
+    "equilibria": deterministic.equilibria_sections,
+}
+
+
+def sections_of(result: Dataset) -> list[Section]:
+    return _SECTIONS_OF[kind_of(result)](result)

@@ -1,0 +1,69 @@
+"""Particles: copies of a community that are run in short legs, and can be cloned or dropped between them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from peerflow.kernels.batch import new_batch
+from peerflow.kernels.streams import key_of
+from peerflow.kernels.watch import new_watch
+from peerflow.kernels.workers import quietly
+from peerflow.model.arrays import Floats, Ints
+from peerflow.runs.job import Job, Setting
+from peerflow.runs.result import new_output
+
+
+class Leg(NamedTuple):
+    """Where each particle's leg ended."""
+
+    particles: NDArray[Any]
+    """A row for each, from which it can go on."""
+    counts: Ints
+    """Of shape (particles, slots)."""
+    times: Floats
+    """When it left the range, or NaN."""
+
+
+class Mover:
+    """Runs particles exactly, well mixed or on the setting's network. Each leg has fresh random streams."""
+
+    def __init__(self, job: Job, setting: Setting) -> None:
+        self._job, self._setup, self._legs, self._relay = job, setting.setup, 0, None
+        self.chance = np.random.default_rng(key_of(job.seed or 0, 0))
+        """For the choices between legs."""
+        if setting.society:
+            from peerflow.abm.relay import Relay
+
+            self._relay = Relay(setting.society, new_batch([setting.setup], 1, key_of(0)))
+
+    def advance(
+        self, particles: NDArray[Any] | int, duration: float, weights: Floats, floor: float = 0, ceiling: float = np.inf
+    ) -> Leg:
+        """Run particles, or so many from the start, for `duration` or until a weighted sum of slots leaves a range."""
+        count, rows = (particles, None) if isinstance(particles, int) else (len(particles), particles)
+        self._legs += 1
+        output = new_output(self._job.model, np.array([float(duration)]), count, random=True, flows=False)
+        watch = new_watch(weights, count, floor, ceiling)
+        batch = new_batch([self._setup], count, key_of(self._job.seed or 0, self._legs), watch=watch)
+        with quietly():
+            if self._relay:
+                rows = self._relay.advance(rows, batch, output, self._job.threads)
+            else:
+                from peerflow.gillespie.exact import simulate_exact
+
+                plan = batch.plan if rows is None else batch.plan._replace(starts=rows.astype(float))
+                simulate_exact(batch._replace(plan=plan), output, self._job.threads)
+                rows = output.states[:, 0]
+        return Leg(rows, output.states[:, 0], watch.passages["first"])
+
+    def refill(self, kept: NDArray[np.bool_]) -> Ints:
+        """Return the particle to take each place, as flat indices. `kept` has a row for each independent swarm.
+
+        Those kept stay, and the others become copies of them, as evenly as can be. A swarm with none kept is dropped.
+        """
+        chosen = []
+        for index, row in enumerate(kept):
+            if len(alive := self.chance.permutation(np.flatnonzero(row))):
+                chosen.append(index * len(row) + np.resize(alive, len(row)))
+        return np.concatenate(chosen) if chosen else np.zeros(0, int)
