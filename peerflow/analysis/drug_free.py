@@ -89,24 +89,31 @@ def before_any_use(setup: Setup) -> Floats:
 def _bound_to_use(setup: Setup) -> Flags:
     """Return the using slots, and those that lead to them without anyone's influence, as a latent stage does.
 
-    If those take in the first listed of the others and the fullest too, use starts by itself.
+    Refuse a model in which the mass of the people lead there: both the first listed of the others, and the fullest.
     """
     table, using, start = setup.table, using_slots(setup.model), setup.start.ravel()
-    living, prone, culprits = np.repeat(table.living, table.groups), using, None
-    compartment, people = np.arange(table.slots) // table.groups, start @ living or 1.0
-    main = [compartment == compartment[np.argmax(each)] for each in (living & ~using, (start + 1) * (living & ~using))]
-    while True:
-        others = living & ~prone
-        everywhere = (people * others / max(others.sum(), 1)).reshape(setup.start.shape)
-        flows = table.flows.evaluate(everywhere, setup.parameters, table.mixing, setup.scale).ravel()
-        feeding = (table.stoichiometry[prone].sum(axis=0) > 0) & (flows > _ROUNDING * people / setup.scale)
-        if not feeding.any():
-            return prone
-        culprits = feeding if culprits is None else culprits
-        sources = (table.stoichiometry[:, feeding] < 0) & others[:, None]
-        prone = prone | sources.any(axis=1)
-        if all(prone[each].any() for each in main) or not sources.any(axis=0).all():
-            raise _never_drug_free(setup, culprits)
+    others = np.repeat(table.living, table.groups) & ~using
+    people = start @ (others | using) or 1.0
+    everywhere = (people * others / max(others.sum(), 1)).reshape(setup.start.shape)
+    flows = table.flows.evaluate(everywhere, setup.parameters, table.mixing, setup.scale).ravel()
+    active = flows > _ROUNDING * people / setup.scale
+    takes, gives = (table.stoichiometry < 0) & active, (table.stoichiometry > 0) & active
+
+    def starting_from(slot: np.intp) -> Flags:
+        """Return the rows that make users of newcomers, or of those who begin in this slot's compartment."""
+        filled = np.arange(table.slots) // table.groups == slot // table.groups
+        for _ in range(table.slots):
+            firing = ~(~filled @ takes)
+            filled = filled | (gives @ firing & ~using)
+        return firing & (using @ gives)
+
+    first, fullest = starting_from(np.argmax(others)), starting_from(np.argmax((start + 1) * others))
+    if first.any() and fullest.any():
+        raise _never_drug_free(setup, first & fullest if (first & fullest).any() else first)
+    prone = using
+    for _ in range(table.slots):
+        prone = prone | takes @ (prone @ gives)
+    return prone
 
 
 def _never_drug_free(setup: Setup, rows: Flags) -> ModelError:

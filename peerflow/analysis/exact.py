@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from peerflow.analysis.master import TRUSTED_LOSS, Chain, chain_of, first_cap, refusing
+from peerflow.analysis.master import TRUSTED_LOSS, Chain, caps, chain_of
 from peerflow.analysis.users import restarting, using_slots
+from peerflow.gillespie.states import TooLarge
 from peerflow.gillespie.uniformisation import Accrual
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
@@ -20,24 +21,33 @@ _TOO_LONG = "The mean time is beyond what floating-point numbers can hold with t
 def exact_extinction(job: Job, setup: Setup, most_people: int | None) -> Findings:
     end = job.times[-1]
     if setup.start.ravel()[using_slots(job.model)].any():
-        chain = chain_of(job, setup, most_people, _FOR_EXTINCTION)
+        chain = chain_of(job, setup, most_people, _FOR_EXTINCTION, lambda chain: (chain.extinct, chain.lost))
         (variables, notes), cap = _first_passage(job, chain), chain.cap
         del chain  # Its factors may be large.
     else:
         variables = {"extinct": ("time", np.ones(len(job.times))), "mean_time": 0.0, "median_time": 0.0}
-        notes, cap = [], first_cap(job, setup, most_people)
-    if restarting(setup):
-        with refusing(setup, cap, '"ssa"'):
-            whole = Chain(setup, cap, until_extinct=False)
-        variables["drug_free_share"], long_run = whole.time_without_users(end)
-        at_cap = whole.times @ (whole.to_lost > 0) / whole.times.sum()
-        variables["long_run_drug_free_share"] = long_run if at_cap <= TRUSTED_LOSS else math.nan
-        if at_cap:
-            notes.append(
-                f"For the shares of time, growth stops at {cap:,} people. The community spends {at_cap:.2g} of the "
-                "long run there."
-            )
-    return Findings(variables, notes)
+        notes, cap = [], 0
+    if not restarting(setup):
+        return Findings(variables, notes)
+    shares = _drug_free_shares(setup, max(cap, caps(job, setup, most_people)[1]), end)
+    return Findings(variables | shares.variables, notes + shares.notes)
+
+
+def _drug_free_shares(setup: Setup, cap: float, end: float) -> Findings:
+    names = ("drug_free_share", "long_run_drug_free_share")
+    try:
+        shares = Chain(setup, cap, until_extinct=False).time_without_users(end)
+    except TooLarge:
+        note = 'The share of time spent drug-free would take too many states. Find it with the method "ssa".'
+        return Findings(dict.fromkeys(names, math.nan), [note])
+    variables = {
+        name: free if full <= TRUSTED_LOSS else math.nan for name, (free, full) in zip(names, shares, strict=True)
+    }
+    note = (
+        f"For the shares of time, growth stops at {cap:,} people. The community is there for {shares[0][1]:.2g} of the "
+        f"time until the end, and {shares[1][1]:.2g} of the long run."
+    )
+    return Findings(variables, [note] if shares[0][1] or shares[1][1] else [])
 
 
 def _first_passage(job: Job, chain: Chain) -> Findings:
@@ -86,7 +96,7 @@ def _median(accrual: Accrual, chain: Chain) -> float:
 
 
 def exact_quasi_stationary(job: Job, setup: Setup, most_people: int | None) -> Findings:
-    chain = chain_of(job, setup, most_people, '"particles"')
+    chain = chain_of(job, setup, most_people, '"particles"', _fates_when_settled)
     if chain.trapped.any():
         raise ModelError("use can last for ever in this community, so it has no quasi-stationary distribution.")
     if chain.quasi_stationary is None:
@@ -104,12 +114,16 @@ def exact_quasi_stationary(job: Job, setup: Setup, most_people: int | None) -> F
     if math.isnan(mean):
         notes.append(_TOO_LONG)
     if chain.to_lost.any():
-        variables["lost"] = lost = float(shares @ chain.to_lost / rate)
+        variables["ever_lost"] = lost = _fates_when_settled(chain)[1]
         cut = f"is cut off at {chain.cap:,} people. From quasi-stationarity, the chance of passing that is {lost:.2g}."
-        if lost > 1e-3:
+        if lost > TRUSTED_LOSS:
             raise ModelError(f'the population {cut} Raise most_people, or use the method "particles".')
-        mean = mean if lost <= TRUSTED_LOSS else math.nan
-        notes.append(
-            f"The population is open, and {cut}" + " That is too much for a mean time." * (lost > TRUSTED_LOSS)
-        )
+        notes.append(f"The population is open, and {cut}")
     return Findings(variables | {"mean_time": mean, "decay_rate": 1 / mean}, notes)
+
+
+def _fates_when_settled(chain: Chain) -> tuple[float, float]:
+    if chain.trapped.any() or chain.quasi_stationary is None:
+        return 1, 0  # There is then no answer to improve.
+    shares, rate = chain.quasi_stationary
+    return float(shares @ chain.to_extinct / rate), float(shares @ chain.to_lost / rate)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.analysis.intervals import around, with_interval
+from peerflow.analysis.intervals import around, drifts, with_interval
 from peerflow.analysis.users import using_slots
 from peerflow.gillespie.states import counted_slots
 from peerflow.kernels.workers import tell
@@ -78,14 +78,8 @@ def particle_quasi_stationary(job: Job, setting: Setting, particles: int) -> Fin
         notes.append(
             f'Use ended {deaths.sum():.0f} times, too few for a mean time. Find it with extinction, by "splitting".'
         )
-    if _drifts((sums[1] / spans[1] - sums[0] / spans[0])[:, counted]):
+    if drifts((sums[1] / spans[1] - sums[0] / spans[0])[:, counted]):
         notes.append("The particles were still drifting in the second half of the time. Use a later end.")
-    return Findings(variables | with_interval("mean_time", times) | {"decay_rate": 1 / times[0]}, notes)
-
-
-def _drifts(changes: Floats) -> bool:
-    """Tell whether any slot's change, given for each swarm, is too large for chance."""
-    from scipy.special import stdtrit
-
-    limit = stdtrit(len(changes) - 1, 1 - 0.001 / changes.shape[1]) * changes.std(axis=0, ddof=1) / len(changes) ** 0.5
-    return bool((abs(changes.mean(axis=0)) > limit + 1e-6).any())
+    return Findings(
+        variables | with_interval("mean_time", times) | with_interval("decay_rate", 1 / times[[0, 2, 1]]), notes
+    )

@@ -32,3 +32,11 @@ def share_interval(hits: Any, trials: int) -> tuple[Floats, Floats]:
     tail = (1 - CONFIDENCE) / 2
     lower, upper = betaincinv(hits, trials - hits + 1, tail), betaincinv(hits + 1, trials - hits, 1 - tail)
     return np.where(hits == 0, 0.0, lower), np.where(hits == trials, 1.0, upper)
+
+
+def drifts(changes: Floats) -> bool:
+    """Tell whether any column of changes, with a row for each independent swarm, is too large for chance."""
+    from scipy.special import stdtrit
+
+    limit = stdtrit(len(changes) - 1, 1 - 0.001 / changes.shape[1]) * changes.std(axis=0, ddof=1) / len(changes) ** 0.5
+    return bool((abs(changes.mean(axis=0)) > limit + 1e-6).any())

@@ -1,7 +1,7 @@
 """The master equation of a well-mixed community, up to the loss of its last user."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from decimal import Decimal
 from functools import cached_property
@@ -9,18 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from peerflow.analysis.growth import can_grow, people_in_ode
 from peerflow.analysis.users import using_slots
 from peerflow.gillespie.elimination import Elimination
 from peerflow.gillespie.states import EMPTIED, LOST, States, TooLarge, counted_slots, most_states, reachable
 from peerflow.gillespie.uniformisation import Accrual, Limit
 from peerflow.model import values
-from peerflow.model.arrays import Flags
+from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
-from peerflow.model.silence import silent_rows
-from peerflow.runs.job import Job, Setting
+from peerflow.runs.job import Job
+from peerflow.runs.options import END
 
-TRUSTED_LOSS = 1e-6
+TRUSTED_LOSS = 1e-3
 """A mean time is given only if truncation loses less than this."""
 _WANTED_LOSS = 1e-9
 _LEAK = 1e-290
@@ -87,42 +88,49 @@ class Chain:
         exits = self._exits + between @ trapped + trapped  # Those who are trapped need not be followed.
         return Accrual(between.multiply(~trapped).tocsr(), exits, earnings, end, lambda: None)
 
-    def time_without_users(self, end: float) -> tuple[float, float]:
-        """Return the share of time that is drug-free, until `end` and in the long run."""
-        free, limit = self.users == 0, self.times / self.times.sum()
-        accrual = Accrual(_between(self.states), self._exits, 1.0 * free[None], end, lambda: (limit, 0.0))
-        return accrual.by(end)[0] / end if end else float(free[0]), float(limit @ free)
+    def time_without_users(self, end: float) -> tuple[Floats, Floats]:
+        """Return the shares of time that are drug-free and at the cap: until `end`, and in the long run."""
+        marks, limit = np.array([self.users == 0, self.to_lost > 0], float), self.times / self.times.sum()
+        accrual = Accrual(_between(self.states), self._exits, marks, end, lambda: (limit, 0.0))
+        return accrual.by(end) / end if end else marks[:, 0], marks @ limit
 
 
-def chain_of(job: Job, setup: Setup, most_people: int | None, instead: str) -> Chain:
-    """Solve a community. If it can grow, cap it at `most_people`, or where next to nothing is lost."""
-    cap = first_cap(job, setup, most_people)
-    with refusing(setup, cap, instead):
+def chain_of(
+    job: Job, setup: Setup, most_people: int | None, instead: str, fates: Callable[[Chain], tuple[float, float]]
+) -> Chain:
+    """Solve a community. If it can grow, cap it at `most_people`, or where next to nothing is lost.
+
+    `fates` gives the chances that matter: of extinction, and of being lost.
+    """
+    cap, ample = caps(job, setup, most_people)
+    with _refusing(setup, cap, instead):
         chain = Chain(setup, cap)
-    while most_people is None and chain.lost > _WANTED_LOSS:
-        odds, cap = chain.extinct / chain.lost, math.ceil(1.3 * chain.cap)
+    extinct, lost = fates(chain) if most_people is None and cap < math.inf else (1, 0)
+    while lost > _WANTED_LOSS:
+        odds = extinct / lost
         try:
-            chain = Chain(setup, cap)
+            chain = Chain(setup, math.ceil(1.25 * chain.cap))
         except TooLarge:
             break
-        if chain.extinct <= 1.5 * odds * chain.lost:  # A population that grows for ever will pass any cap.
+        extinct, lost = fates(chain)
+        if chain.cap >= ample and extinct <= 1.3 * odds * lost:  # A population that grows for ever passes any cap.
             break
     return chain
 
 
-def first_cap(job: Job, setup: Setup, most_people: int | None) -> float:
-    table, start = setup.table, int(setup.start.ravel() @ setup.table.read)
+def caps(job: Job, setup: Setup, most_people: int | None) -> tuple[float, float]:
+    """Return the least cap on people that is worth trying, and one that is well above the ODE until the end."""
     if most_people is not None:
-        return values.whole("most_people", most_people, least=start)
-    if not (table.read @ table.stoichiometry > 0)[~silent_rows(setup, np.zeros(len(table.living), bool))].any():
-        return math.inf
-    ode = Job(job.model, "ode", end=job.times[-1] or None, rtol=1e-6)
-    peak = (ode.run([Setting(setup, None)]).states[0] @ table.read).max()
-    return math.ceil(peak + 6 * math.sqrt(peak) + 5)
+        cap = values.whole("most_people", most_people, least=int(setup.start.ravel() @ setup.table.read))
+        return cap, cap
+    if not can_grow(setup):
+        return math.inf, math.inf
+    peak = people_in_ode(setup, job.times[-1] or END).max()
+    return math.ceil(peak + math.sqrt(peak) + 2), math.ceil(peak + 6 * math.sqrt(peak) + 5)
 
 
 @contextmanager
-def refusing(setup: Setup, cap: float, instead: str) -> Iterator[None]:
+def _refusing(setup: Setup, cap: float, instead: str) -> Iterator[None]:
     try:
         yield
     except TooLarge:

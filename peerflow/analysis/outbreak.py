@@ -18,6 +18,7 @@ from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import apportion
+from peerflow.ode.field import Field
 from peerflow.runs.job import Setting
 from peerflow.runs.options import OPTIONS_OF
 from peerflow.runs.result import Findings, over_slots
@@ -66,11 +67,11 @@ def outbreak(
         invasion = invasion_of(setting.setup)
         state, carriers, r0 = invasion.state, invasion.carriers, radius(generations(invasion))
         branching[carriers] = _branching(invasion, r0)
-        paces = invasion.rates.sum(axis=0)
-        end = _STAYS / paces[paces > 0].min() if end is None and paces.any() else end
     except Unsettled:
         state, carriers, r0 = before_any_use(setting.setup), using, math.nan
         notes.append("Without users the population does not come to rest, so there is no branching value.")
+    paces = np.nan_to_num(Field(setting.setup).linearise(state)[1][:, carriers].clip(0).sum(axis=0), posinf=0)
+    end = _STAYS / paces[paces > 0].min() if end is None and paces.any() else end
     job, free = job.until(end or job.times[-1]), _drug_free(setting, state)
     people = int(free[setting.setup.table.living].sum())
     threshold = max(math.ceil(math.sqrt(people)), 2) if threshold is None else values.whole("threshold", threshold, 2)
@@ -86,7 +87,7 @@ def outbreak(
         notes.append(
             f"{undecided:,} runs were still below the threshold at time {job.times[-1]:g}, and count as lasting."
         )
-    if setting.society and setting.society.network:
+    if setting.society and setting.society.network and not math.isnan(r0):
         notes.append("The branching value and R0 are those of a well-mixed population, without the network.")
 
     columns = np.array([hits / job.runs, *share_interval(hits, job.runs), branching])

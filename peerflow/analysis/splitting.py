@@ -13,7 +13,8 @@ import numpy as np
 
 from peerflow.analysis.drug_free import invasion_of
 from peerflow.analysis.fleming_viot import checkpoints
-from peerflow.analysis.intervals import around, with_interval
+from peerflow.analysis.growth import keeps_growing
+from peerflow.analysis.intervals import around, drifts, with_interval
 from peerflow.analysis.users import using_slots
 from peerflow.kernels.workers import tell
 from peerflow.model.arrays import Flags, Floats
@@ -27,7 +28,10 @@ _PILOT = 200
 _PASSING = 0.3
 """The share of particles that should reach each level."""
 _WANTED_ERROR, _MOST_EFFORT = 0.07, 8
-_FEWEST_CYCLES, _MOST_CYCLES = 4, 2_000
+_TRIES = (1, 8, 64)
+_FEWEST_CYCLES, _MOST_CYCLES = 8, 2_000
+_LONGEST = 10
+"""In units of `end`, how long the lows are given to settle."""
 _PATIENCE = 200
 """In units of `end`, the longest that a climb or a fall may take."""
 _NO_USERS = 1e-9
@@ -38,6 +42,8 @@ class _Ladder(NamedTuple):
 
     mover: Mover
     weights: Floats
+    counted: Flags
+    """The slots that should settle, as a tally does not."""
     usual: float
     low: float
     patience: float
@@ -53,13 +59,28 @@ class _Ladder(NamedTuple):
         return leg, leg.counts @ self.weights
 
 
+class _Cycles(NamedTuple):
+    """The particles at a low. For each swarm: the time so far, the share that survives, and the mean cycle."""
+
+    particles: Any
+    elapsed: Floats
+    surviving: Floats
+    length: Floats
+    settled: bool
+
+
 def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings:
     end, swarms = job.times[-1], job.runs
+    if keeps_growing(setting.setup, _PATIENCE * end):
+        raise ModelError(
+            "splitting needs a community that settles, and this population keeps growing, so use may last for ever. "
+            'Use the method "ssa".'
+        )
     mover, weights = Mover(job, setting), _worth_of_users(setting.setup)
     pilot = np.array([each.counts @ weights for each in checkpoints(mover, weights, 1, _PILOT, end)])
     usual = pilot.mean()
-    ladder = _Ladder(mover, weights, usual, usual - max(pilot.std(), 0.5), _PATIENCE * end)
-    state, elapsed, surviving, cycle = _forget_start(ladder, swarms, particles, end)
+    ladder = _Ladder(mover, weights, setting.setup.table.read, usual, usual - max(pilot.std(), 0.5), _PATIENCE * end)
+    state, elapsed, surviving, cycle, settled = _forget_start(ladder, swarms, particles, end)
     if not surviving.any():  # Use dies out within a few cycles, and the runs have been followed to their end.
         return Findings(with_interval("mean_time", elapsed.mean() * np.exp(around(0.0, elapsed / elapsed.mean()))), [])
 
@@ -74,10 +95,15 @@ def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings
         parts = [each / each.mean() for each in (surviving, surviving * cycle, surviving * fatal)]
         times = mean * np.exp(around(0.0, elapsed / mean + rest / mean * (parts[0] + parts[1] - parts[2])))
     notes = []
-    if not times[2] < 1e300:
+    if not settled:
+        times = times * np.nan
+        notes.append(
+            f"The community was still changing at time {_LONGEST * end:g}, so no mean is given. Use a later end."
+        )
+    elif not times[2] < 1e300:
         times, exponent = times * np.nan, (log_rest - logs[-1].max()) / math.log(10)
         notes.append(f"The mean time is near 10^{exponent:.0f}, which floating-point numbers cannot hold.")
-    if not rest < mean / 10 and parts[2].sum() ** 2 / (parts[2] ** 2).sum() < swarms / 2:
+    elif rest > mean / 10 and parts[2].sum() ** 2 / (parts[2] ** 2).sum() < swarms / 2:
         notes.append("A few swarms carry most of the estimate, so the interval may be too narrow. Use more particles.")
     reached = np.logaddexp.reduce(logs, axis=1) - math.log((surviving > 0).sum())
     variables = {"level": ("level", levels), "log10_chance": ("level", reached / math.log(10))}
@@ -103,42 +129,54 @@ def _worth_of_users(setup: Setup) -> Floats:
     return np.where(using, np.maximum(np.round(worth / (worth[using].max() or 1.0), 6), 0.02), 0.0)
 
 
-def _forget_start(ladder: _Ladder, swarms: int, particles: int, end: float) -> tuple[Any, Floats, Floats, Floats]:
-    """Go through cycles for about `end`.
-
-    Return the particles, at a low. For each swarm, return the time so far, the share that survives, and its mean cycle.
-    """
+def _forget_start(ladder: _Ladder, swarms: int, particles: int, end: float) -> _Cycles:
+    """Go through cycles for about `end`, and for longer while the lows are still changing."""
     state: Any = swarms * particles
-    elapsed, surviving, lengths, clock = np.zeros(swarms), np.ones(swarms), list[Floats](), 0.0
-    while surviving.any() and (len(lengths) < _FEWEST_CYCLES or (clock < end and len(lengths) < _MOST_CYCLES)):
+    elapsed, surviving, clock, wanted = np.zeros(swarms), np.ones(swarms), 0.0, _FEWEST_CYCLES
+    history = []  # For each cycle and swarm: its length, and the mean counts at its end.
+    while True:
         going = surviving > 0
         climb, _ = ladder.run(state, 0, ladder.usual)
         fall, levels = ladder.run(climb.particles, ladder.low, math.inf)
-        alive, length = (levels > _NO_USERS).reshape(-1, particles), np.zeros(swarms)
-        length[going] = (climb.times + fall.times).reshape(alive.shape).mean(axis=1)
-        elapsed += surviving * length
+        alive, row = (levels > _NO_USERS).reshape(-1, particles), np.zeros((swarms, 1 + ladder.counted.sum()))
+        row[going, 0] = (climb.times + fall.times).reshape(alive.shape).mean(axis=1)
+        elapsed += surviving * row[:, 0]
         surviving[going] *= alive.mean(axis=1)
-        state, clock = fall.particles[ladder.mover.refill(alive)], clock + length[going].mean()
-        lengths.append(length)
+        chosen = ladder.mover.refill(alive)
+        state, clock = fall.particles[chosen], clock + row[going, 0].mean()
+        if not surviving.any():
+            return _Cycles(state, elapsed, surviving, row[:, 0], settled=True)
+        row[surviving > 0, 1:] = (
+            fall.counts[chosen][:, ladder.counted].reshape(-1, particles, row.shape[1] - 1).mean(axis=1)
+        )
+        history.append(row)
         tell("splitting: cycles", min(clock / end, 1))
-    return state, elapsed, surviving, np.mean(lengths[len(lengths) // 2 :], axis=0)
+        if len(history) >= wanted and (clock >= end or len(history) >= _MOST_CYCLES):
+            third, last = (each.mean(axis=0) for each in np.array_split(np.array(history), 4)[2:])
+            settled = (surviving > 0).sum() < 2 or not drifts((last - third)[surviving > 0])
+            if settled or len(history) >= _MOST_CYCLES or clock > _LONGEST * end:
+                return _Cycles(state, elapsed, surviving, (third + last)[:, 0] / 2, settled)
+            wanted = 2 * len(history)
 
 
 def _descend(ladder: _Ladder, state: Any, going: Flags, particles: int) -> tuple[Floats, Floats]:
     """Return levels from the low down to 0, and for each and each swarm the log chance that a cycle reaches it."""
     levels, logs, stride = [ladder.low], [np.where(going, 0.0, -np.inf)], (ladder.usual - ladder.low) / 2
     while levels[-1] > 0:
-        level = max(levels[-1] - stride, 0.0)
-        leg, reached = ladder.run(state, level, ladder.usual)
-        passed, log = (reached < ladder.usual).reshape(-1, particles), logs[-1].copy()
-        with np.errstate(divide="ignore"):
-            log[np.isfinite(log)] += np.log(passed.mean(axis=1))
+        level, log = max(levels[-1] - stride, 0.0), logs[-1].copy()
+        for tries in _TRIES:  # A single step down can be rare in itself, and cannot be divided.
+            leg, reached = ladder.run(np.repeat(state, tries, axis=0), level, ladder.usual)
+            passed = (reached < ladder.usual).reshape(-1, tries * particles)
+            if passed.sum(axis=1).mean() >= particles / 50:
+                break
         if not passed.any():
             raise ModelError(
-                f"no particle fell from a level of {levels[-1]:.3g} users to {level:.3g}. Use may never end; if it "
-                "does, use more particles."
+                f"no particle fell below a level of {levels[-1]:.3g} users. Use may never end; if it does, use more "
+                "particles."
             )
-        state = leg.particles[ladder.mover.refill(passed)]
+        with np.errstate(divide="ignore"):
+            log[np.isfinite(log)] += np.log(passed.mean(axis=1))
+        state = leg.particles[ladder.mover.refill(passed, particles)]
         # All may have overshot. The next level then starts from the highest of them.
         levels.append(min(level, reached[passed.ravel()].max()))
         logs.append(log)

@@ -8,7 +8,7 @@ import numpy as np
 from peerflow.analysis.intervals import CONFIDENCE, around, share_interval, with_interval
 from peerflow.analysis.users import restarting, using_slots
 from peerflow.kernels.watch import new_watch
-from peerflow.model.arrays import Floats
+from peerflow.model.arrays import Flags, Floats
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import Findings
 
@@ -60,5 +60,16 @@ def _mean(times: Floats, end: float) -> Findings:
         mean += going.mean() * rest
         influence = followed + going * rest + going.mean() * (exposure - rest * late) / late.mean()
         notes = [f"{censored} The mean assumes that they go on ending at the rate seen after time {end / 2:g}."]
+        if _slows_down(followed, ~going, end):
+            notes.append("That rate was still falling, so the true mean is longer, and may be infinite.")
     interval = mean * np.exp(around(0.0, influence / mean)) if mean else (0.0, 0.0, 0.0)
     return Findings(variables | with_interval("mean_time", interval), notes)
+
+
+def _slows_down(followed: Floats, ended: Flags, end: float) -> bool:
+    """Tell whether too few runs ended in the last quarter of the time, beside the third, for chance."""
+    from scipy.stats import binom
+
+    late, last = (ended & (followed > share * end) for share in (0.5, 0.75))
+    exposure = [np.maximum(followed - share * end, 0).sum() for share in (0.5, 0.75)]
+    return bool(binom.cdf(last.sum(), late.sum(), exposure[1] / exposure[0]) < 0.005)

@@ -94,7 +94,8 @@ def estimate(result: "Dataset", name: str, digits: int = 4, missing: str = "not 
     if math.isnan(result[name]):
         return missing
     if f"{name}_lower" not in result:
-        return rounded(float(result[name]), 7)
+        lost = float(result.get("ever_lost", 0))  # Cutting off an open population costs digits.
+        return rounded(float(result[name]), int(min(max(-math.log10(lost + 1e-99) - 1, 3), 7)))
     middle, lower, upper = (float(result[name + end]) for end in ("", "_lower", "_upper"))
     limits = [missing if math.isnan(each) else rounded(each, digits) for each in (lower, upper)]
     return f"{rounded(middle, digits)} ({limits[0]} to {limits[1]})"

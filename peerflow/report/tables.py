@@ -131,7 +131,7 @@ def _quasi_stationary_table(result: "Dataset") -> Table:
     rows = [["Mean of users", estimate(result, "users_mean")]]
     rows += [[f"Mean of {name}", estimate(each, "mean", missing="only a tally")] for name, each in slots_of(result)]
     rows.append(["Mean time to extinction from there", estimate(result, "mean_time")])
-    rows.append(["Decay rate", rounded(float(result["decay_rate"]), 4 if "mean_lower" in result else 7)])
+    rows.append(["Decay rate", estimate(result, "decay_rate")])
     return _with_method_note(result, Table(["While use lasts", "Value"], rows, []))
 
 

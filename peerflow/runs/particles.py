@@ -9,7 +9,7 @@ from peerflow.kernels.batch import new_batch
 from peerflow.kernels.streams import key_of
 from peerflow.kernels.watch import new_watch
 from peerflow.kernels.workers import quietly
-from peerflow.model.arrays import Floats, Ints
+from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import new_output
 
@@ -57,13 +57,13 @@ class Mover:
                 rows = output.states[:, 0]
         return Leg(rows, output.states[:, 0], watch.passages["first"])
 
-    def refill(self, kept: NDArray[np.bool_]) -> Ints:
+    def refill(self, kept: Flags, size: int | None = None) -> Ints:
         """Return the particle to take each place, as flat indices. `kept` has a row for each independent swarm.
 
-        Those kept stay, and the others become copies of them, as evenly as can be. A swarm with none kept is dropped.
+        Each swarm is made up to `size`, or its old size, with even copies of those kept. One with none is dropped.
         """
         chosen = []
         for index, row in enumerate(kept):
             if len(alive := self.chance.permutation(np.flatnonzero(row))):
-                chosen.append(index * len(row) + np.resize(alive, len(row)))
+                chosen.append(index * len(row) + np.resize(alive, size or len(row)))
         return np.concatenate(chosen) if chosen else np.zeros(0, int)

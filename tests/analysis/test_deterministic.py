@@ -101,6 +101,7 @@ def test_r0_at_the_edges(start, stop, exact):
     ("transitions", "message"),
     [
         (["S -> U: 0.1 * S", "U -> S: U"], 'no drug-free state.*"t0"'),
+        (["S -> U: 0.1 * S", "U -> P: U", "P -> U: P"], 'no drug-free state, and so no R0: "t0" can'),
         (["-> U: 0.1", "U -> S: U"], 'no drug-free state.*"t0"'),
         (["S -> P: S", "P -> S: P", "P -> U: 0.1 * P", "U -> S: U"], 'no drug-free state.*"t2"'),
         (["-> S: S", "S -> U: S * U", "U -> : U"], "grows without bound"),

@@ -179,3 +179,9 @@ def test_bad_options(function, method, options, message):
 def test_a_model_must_say_who_uses(function):
     with pytest.raises(pf.ModelError, match="does not say who uses"):
         function(model_of({"U": 3}, "U -> : U"))
+
+
+def test_a_falling_rate_of_extinction_is_pointed_out():
+    model = model_of({"U": 1, "A": 0}, "U -> : U", "U -> A: U", "A -> : 0.01 * A", using=["U", "A"])
+    assert "still falling" in pf.extinction(model, end=2, runs=5000, seed=1).notes
+    assert "still falling" not in pf.extinction(model, end=100, runs=5000, seed=1).notes

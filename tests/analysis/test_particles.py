@@ -105,3 +105,31 @@ def test_splitting_on_a_network(right):
 def test_splitting_refuses_use_that_never_ends():
     with pytest.raises(pf.ModelError, match="may last for ever"):
         pf.extinction(model_of({"S": 5, "U": 1}, "S -> U: S * U", using=["U"]), "splitting", particles=20, seed=1)
+
+
+def test_splitting_refuses_a_population_that_keeps_growing():
+    with pytest.raises(pf.ModelError, match="keeps growing"):
+        pf.extinction("suar-births", "splitting", population=10)
+
+
+def test_splitting_where_each_step_down_is_rare():
+    result = pf.extinction(
+        half_use(), "splitting", population=6, parameters={"beta": 600}, end=10, particles=200, seed=1
+    )
+    assert is_near(result, "mean_time", float(sis_mean_time(6, 3, 600)))
+    assert result["mean_time_upper"] < 2 * result["mean_time_lower"]
+
+
+def test_splitting_waits_for_a_slow_variable():
+    # The protection P wears off over a time of 10, and use is far safer once it has.
+    model = model_of(
+        {"S": 0.4, "U": 0.4, "P": 0.2}, "S -> U: 4 * S * contacts(U)", "U -> S: U", "P -> S: 0.1 * P", using=["U"]
+    )
+    exact = pf.extinction(model, "exact", population=15, end=0.01)["mean_time"].item()
+    assert is_near(pf.extinction(model, "splitting", population=15, end=15, seed=1), "mean_time", exact)
+
+
+def test_splitting_gives_no_number_for_a_community_that_has_not_settled():
+    result = pf.extinction("suar", "splitting", population=12, particles=200, seed=1)  # Its slow rates are 0.001.
+    assert result["mean_time"].isnull()
+    assert "Use a later end" in result.notes
