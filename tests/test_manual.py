@@ -39,3 +39,13 @@ def test_links_lead_to_files_and_headings(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+
+
+def test_the_worked_study_runs(tmp_path):
+    study = runpy.run_path(ROOT / "examples" / "extinction_study.py")
+    maps = study["extinction_maps"]({name: values[[0, 6]] for name, values in study["GRID"].items()})
+    assert all(each.sel(pi1=1 / 8).min() == 1 and each.sel(pi1=8, pi2=1 / 8).min() == 0 for each in maps.values())
+    assert study["equilibria_with_users"]((4, 8, 8, 2, 8)) == 2
+    study["draw_maps"](maps, tmp_path / "map.png")
+    study["draw_mean_times"]([10], [15], tmp_path / "times.png")
+    assert len(list(tmp_path.iterdir())) == 2

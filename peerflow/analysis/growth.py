@@ -19,11 +19,11 @@ def people_in_ode(setup: Setup, end: float) -> Floats:
 
 
 def keeps_growing(setup: Setup, end: float) -> bool:
-    """Tell whether the ODE is still growing at `end`, or passes ten thousand times its start before then."""
+    """Tell whether the ODE is still growing at `end`, or grows a hundredfold before then."""
     if not can_grow(setup):
         return False
     for halvings in range(12, -1, -1):  # Little by little, since a huge population can make the ODE very stiff.
         people = people_in_ode(setup, end / 2**halvings)
-        if people[-1] > 1e4 * (people[0] + 1):
+        if people.max() > 100 * (people[0] + 1):
             return True
     return people[-1] > 1.5 * people[: len(people) // 2 + 1].max()

@@ -23,7 +23,9 @@ from peerflow.runs.options import END
 
 TRUSTED_LOSS = 1e-3
 """A mean time is given only if truncation loses less than this."""
-_WANTED_LOSS = 1e-9
+_WANTED_LOSS, _FAIR_LOSS = 1e-9, 1e-6
+_CHEAP = 10_000
+"""With more states than this, the fair loss will do."""
 _LEAK = 1e-290
 """Every state is left at this share of the fastest rate, so that no time overflows."""
 _SOLVES, _SHIFTS = 40, 16
@@ -106,7 +108,7 @@ def chain_of(
     with _refusing(setup, cap, instead):
         chain = Chain(setup, cap)
     extinct, lost = fates(chain) if most_people is None and cap < math.inf else (1, 0)
-    while lost > _WANTED_LOSS:
+    while lost > (_WANTED_LOSS if len(chain.users) < _CHEAP else _FAIR_LOSS):
         odds = extinct / lost
         try:
             chain = Chain(setup, math.ceil(1.25 * chain.cap))

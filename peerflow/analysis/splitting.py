@@ -74,7 +74,7 @@ def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings
     if keeps_growing(setting.setup, _PATIENCE * end):
         raise ModelError(
             "splitting needs a community that settles, and this population keeps growing, so use may last for ever. "
-            'Use the method "ssa".'
+            'Use the method "ssa"; or if it does settle, start it nearer that size.'
         )
     mover, weights = Mover(job, setting), _worth_of_users(setting.setup)
     pilot = np.array([each.counts @ weights for each in checkpoints(mover, weights, 1, _PILOT, end)])
