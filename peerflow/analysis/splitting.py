@@ -152,11 +152,18 @@ def _forget_start(ladder: _Ladder, swarms: int, particles: int, end: float) -> _
         history.append(row)
         tell("splitting: cycles", min(clock / end, 1))
         if len(history) >= wanted and (clock >= end or len(history) >= _MOST_CYCLES):
-            third, last = (each.mean(axis=0) for each in np.array_split(np.array(history), 4)[2:])
-            settled = (surviving > 0).sum() < 2 or not drifts((last - third)[surviving > 0])
+            quarters = np.array([each.mean(axis=0) for each in np.array_split(np.array(history), 4)])
+            settled = _has_settled(quarters[:, surviving > 0])
             if settled or len(history) >= _MOST_CYCLES or clock > _LONGEST * end:
-                return _Cycles(state, elapsed, surviving, (third + last)[:, 0] / 2, settled)
+                return _Cycles(state, elapsed, surviving, quarters[2:, :, 0].mean(axis=0), settled)
             wanted = 2 * len(history)
+
+
+def _has_settled(quarters: Floats) -> bool:
+    """Judge means of shape (4, swarms, quantities). A change that is small and fading fast does not count."""
+    earlier, latest = abs(np.diff(quarters[1:].mean(axis=1), axis=0))
+    fading = (latest < 0.01) & (latest < earlier / 4)
+    return quarters.shape[1] < 2 or not drifts((quarters[3] - quarters[2]) * ~fading)
 
 
 def _descend(ladder: _Ladder, state: Any, going: Flags, particles: int) -> tuple[Floats, Floats]:
