@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 from hypothesis import settings
@@ -9,3 +11,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests already run on e
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+WARM_UPS = [
+    "pf.simulate('suar', 'abm')",
+    "pf.simulate('suar'); [pf.simulate('suar', m, runs=n, threads=1) for m in ('ssa', 'tau') for n in (1, 8)]",
+]
+
+
+def pytest_xdist_setupnodes():
+    """Compile the large kernels side by side, before the workers start. Otherwise each worker compiles them all."""
+    for process in [subprocess.Popen([sys.executable, "-c", f"import peerflow as pf; {each}"]) for each in WARM_UPS]:
+        process.wait()

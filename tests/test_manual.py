@@ -47,5 +47,5 @@ def test_the_worked_study_runs(tmp_path):
     assert all(each.sel(pi1=1 / 8).min() == 1 and each.sel(pi1=8, pi2=1 / 8).min() == 0 for each in maps.values())
     assert study["equilibria_with_users"]((4, 8, 8, 2, 8)) == 2
     study["draw_maps"](maps, tmp_path / "map.png")
-    study["draw_mean_times"]([10], [15], tmp_path / "times.png")
+    study["draw_mean_times"]([10, 20], [], tmp_path / "times.png")
     assert len(list(tmp_path.iterdir())) == 2

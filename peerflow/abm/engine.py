@@ -28,7 +28,7 @@ from peerflow.kernels.batch import (
     set_index,
     setup_index,
 )
-from peerflow.kernels.compiler import inlined, kernel, subroutine
+from peerflow.kernels.compiler import inlined, kernel
 from peerflow.kernels.streams import exponential, key_of
 from peerflow.kernels.watch import Watch, should_stop
 from peerflow.kernels.workers import Output, Queue, record, share_runs, stopped, take_run
@@ -170,13 +170,15 @@ def _advance(world: World, watch: Watch, queue: Queue, until: float) -> int:
     return _DONE
 
 
-@subroutine
+@inlined
 def _begin(world: World, start: Start, plan: Plan, snapshots: Snapshots) -> None:
     roster, progress, nodes = world.roster, world.progress[0], len(start.placement.nodes)
     load_stream(plan, progress.run, world.stream)
-    load_constants(plan, progress.run, world.rules.hazards.constants)
-    load_constants(plan, progress.run, world.rules.coefficients.constants)
-    load_weights(world.mixing, start.weights[set_index(plan, progress.run)])
+    if progress.case != set_index(plan, progress.run):
+        progress.case = set_index(plan, progress.run)
+        load_constants(plan, progress.run, world.rules.hazards.constants)
+        load_constants(plan, progress.run, world.rules.coefficients.constants)
+        load_weights(world.mixing, start.weights[progress.case])
     restore(world.ties, start.ties)
     if len(snapshots.before):
         recall(snapshots, progress.run)

@@ -18,6 +18,7 @@ PROGRESS = np.dtype(
     [
         ("run", np.int64),  # Or -1 between runs.
         ("point", np.int64),  # The next output time, or -1 if the run has yet to begin.
+        ("case", np.int64),  # The set of parameter values that is loaded.
         ("time", np.float64),  # Of the last event.
         ("next_time", np.float64),  # Of the next attempt at one.
         ("moved", np.int64),  # How many nodes the last event moved, or -1 if anybody's hazard may have changed.
@@ -88,7 +89,7 @@ def new_world(society: Society, start: Ties, room: float = 1.0) -> World:
     coefficients = own if start.complete else compiled(hazards.coefficients, setup)
     rows, by_term = hazards.rows, (len(mixing.weights), table.groups)
     progress = private(1, PROGRESS)
-    progress["run"] = progress["point"] = -1
+    progress["run"] = progress["point"] = progress["case"] = -1
     return World(
         rules=Rules(rows, hazards.links, hazards.moves, hazards.most_births, own, coefficients),
         mixing=mixing,

@@ -17,7 +17,7 @@ import peerflow as pf
 from numba.core import event
 
 with event.install_recorder("numba:compile") as recorder:
-    pf.simulate("suar", "ssa", seed=1)
+    pf.simulate("suar", "dp5")
 print(len(recorder.buffer))
 """
 
