@@ -20,6 +20,8 @@ _STARTS = 128
 _ROUNDS = 40
 _ENOUGH_HITS = 6
 """The search goes on until each equilibrium has been found this often, which makes an unseen one unlikely."""
+_MOST_ENUMERATED = 8
+"""In slots."""
 _MOST_SHOWN = 32
 """Of the points on continua."""
 _NAMES = ("equilibrium", "stable", "stability", "growth_rate", "continuum")
@@ -84,14 +86,14 @@ def _search(balance: Balance) -> tuple[list[_Found], bool]:
     """Return the equilibria, and whether the search had stopped finding new ones."""
     chance, found = np.random.default_rng(0), list[_Found]()
     for attempt in range(_ROUNDS):
-        starts = _scatter(balance, chance)
-        points, good = balance.solve(starts)
+        starts, known = np.vstack([_scatter(balance, chance), _on_sides(balance, found, chance)]), len(found)
+        points, good = balance.solve(starts, per_head=np.arange(len(starts)) >= _STARTS // 2)
         # Newton's method stalls beside a degenerate equilibrium in which some compartment is empty.
         stalled = points[~good & np.isfinite(points).all(axis=1)]
         cleared = np.where(stalled < 1e-3 * stalled.max(axis=1, keepdims=True, initial=balance.size), 0.0, stalled)
         more, better = balance.solve(cleared[(cleared != stalled).any(axis=1)])
         _add(balance, found, np.vstack([points[good], more[better]]), chance)
-        if attempt and all(each.hits >= _ENOUGH_HITS or each.continuum for each in found):
+        if attempt and len(found) == known and all(each.hits >= _ENOUGH_HITS or each.continuum for each in found):
             return _with_ends(balance, found, chance), True
     return _with_ends(balance, found, chance), False
 
@@ -106,6 +108,18 @@ def _scatter(balance: Balance, chance: np.random.Generator) -> Floats:
     starts = balance.size * shares * np.where((abs(balance.totals) > 1e-9).any(axis=0), 1.0, sizes)
     starts[0] = balance.start
     return starts
+
+
+def _on_sides(balance: Balance, found: list[_Found], chance: np.random.Generator) -> Floats:
+    """Return starts on every side of the region, if they are few; and beside each equilibrium, a slot more or less."""
+    slots, toggles = len(balance.start), np.eye(len(balance.start), dtype=bool)
+    every = (
+        (np.arange(2**slots)[:, None] >> np.arange(slots)) & 1 if slots <= _MOST_ENUMERATED else np.zeros((0, slots))
+    )
+    starts = [every * balance.size * chance.dirichlet(np.ones(slots), len(every))]
+    for each in found:
+        starts.append(np.where(toggles, (each.point == 0) * 0.1 * balance.size * chance.random(), each.point))
+    return chance.permutation(np.vstack(starts))[: 2**_MOST_ENUMERATED + _STARTS]
 
 
 def _add(balance: Balance, found: list[_Found], points: Floats, chance: np.random.Generator) -> None:

@@ -32,14 +32,18 @@ class Balance:
         self.totals = _null_space(drifts[:, self.kept])
         """An orthonormal row for each conserved total."""
 
-    def solve(self, starts: Floats) -> tuple[Floats, Flags]:
-        """Return where each start leads, and whether that is an equilibrium. A slot at 0 stays there."""
-        points, moving = starts.copy(), np.arange(len(starts))
+    def solve(self, starts: Floats, per_head: Flags | bool = False) -> tuple[Floats, Flags]:
+        """Return where each start leads, and whether that is an equilibrium. A slot at 0 stays there.
+
+        A start that is `per_head` solves for each net flow over its slot's size. That has the same roots, but is not
+        drawn to those at which more slots are empty.
+        """
+        points, moving, per_head = starts.copy(), np.arange(len(starts)), np.broadcast_to(per_head, len(starts))
         with np.errstate(all="ignore"):
             for _ in range(_ITERATIONS):
                 before = points[moving]
                 reach = np.maximum(before.max(axis=1, keepdims=True), self.size)
-                after = np.maximum(before + reach * self._step(before, reach), before / 100)
+                after = np.maximum(before + reach * self._step(before, reach, per_head[moving]), before / 100)
                 points[moving] = after = np.where(after < _EMPTY * reach, 0.0, after) * (before > 0)
                 moving = moving[(abs(after - before) > 1e-10 * before).any(axis=1) & (reach[:, 0] < 1e15 * self.size)]
                 if not len(moving):
@@ -82,10 +86,13 @@ class Balance:
         totals = np.broadcast_to(self.totals, (len(points), *self.totals.shape))
         return np.hstack(residuals), np.hstack([self._stoichiometry @ gradients / sizes, totals])
 
-    def _step(self, points: Floats, reach: Floats) -> Floats:
+    def _step(self, points: Floats, reach: Floats, per_head: Flags) -> Floats:
         """Return a Levenberg-Marquardt step, which converges on a continuum too (Yamashita and Fukushima 2001)."""
         residuals, jacobian = self._equations(points)
-        residuals = np.where(np.isfinite(residuals), residuals / reach, 0.0)
+        residuals[~np.isfinite(residuals)] = 0.0
+        slots = np.arange(points.shape[1])
+        jacobian[:, slots, slots] -= np.where(per_head[:, None] & (points > 0), residuals[:, slots] / points, 0.0)
+        residuals /= reach
         jacobian *= points[:, None, :] > 0
         # The normal equations would square the condition number. This larger system does not.
         count, (equations, unknowns) = len(points), jacobian.shape[1:]

@@ -29,6 +29,7 @@ class Elimination:
         """For each front, from the last: time spent among its pivots, where they lead, and the rates into them."""
         place = np.full(len(exits) + 3, -1)  # Of each state in the front in hand. The last entries serve no state.
         handed_up: dict[int, list[tuple[Ints, Floats]]] = {}
+        work_left = np.cumsum([0, *((len(each.pivots) + len(each.boundary)) ** 2 for each in self._fronts)])
         for index, (pivots, boundary, parent) in reversed(list(enumerate(self._fronts))):
             own, members = len(pivots), np.concatenate([pivots, boundary])
             place[members] = np.arange(len(members))
@@ -43,7 +44,7 @@ class Elimination:
             through += rates[own:, own:]
             handed_up.setdefault(parent, []).append((boundary, through))
             self._factors.append((times, onward[:, :-1], inward))
-            tell("exact", 1 - index / len(self._fronts))
+            tell("exact", 1 - work_left[index] / work_left[-1])
 
     def time_in_each(self, start: Floats) -> Floats:
         """Return the expected time in each state, from a distribution over states."""

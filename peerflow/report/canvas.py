@@ -79,7 +79,7 @@ def _draw(section: Section, part: Any) -> None:
             each.set_ylabel("")
         plain = each.axison and each.get_autoscaley_on() and each.get_yscale() == "linear" and not each.images
         if plain and each.dataLim.y0 >= -1e-6 * each.dataLim.y1:
-            top = each.get_ylim()[1] if each.dataLim.y1 > 0 or section.same_scale else 1
+            top = max(each.get_ylim()[1], 1.04 * each.dataLim.y1) if each.dataLim.y1 > 0 or section.same_scale else 1
             each.set_ylim(-0.02 * top, top)
     if section.legend:
         labels, handles = zip(*section.legend, strict=True)

@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -203,3 +204,19 @@ def test_a_stiff_model():
     assert result["U"].values == pytest.approx([0, 0.5])
     assert result["stability"].values.tolist() == ["unstable", "stable"]
     assert pf.r0(model) == pytest.approx(2)
+
+
+def test_competing_kinds_have_an_equilibrium_wherever_a_linear_solve_is_positive():
+    names, chance = list("WXYZ"), np.random.default_rng(1)
+    losses = [f"{a} -> : {a} * ({' + '.join(f'{a}{b} * {b}' for b in names)})" for a in names]
+    pairs = [a + b for a in names for b in names]
+    model = model_of(
+        dict.fromkeys(names, 1), *(f"-> {a}: {a}" for a in names), *losses, parameters=dict.fromkeys(pairs, 1)
+    )
+    for matrix in chance.lognormal(size=(10, 4, 4)):
+        exact = [np.zeros(4)]
+        for present in map(np.array, list(itertools.product([False, True], repeat=4))[1:]):
+            exact.append(np.zeros(4))
+            exact[-1][present] = np.linalg.solve(matrix[np.ix_(present, present)], np.ones(present.sum()))
+        found = pf.equilibria(model, parameters=dict(zip(pairs, matrix.flat, strict=True)))[names].to_dataframe().values
+        assert sorted(found.round(7).tolist()) == sorted(each.round(7).tolist() for each in exact if each.min() >= 0)
