@@ -38,6 +38,7 @@ class Rates(NamedTuple):
     """Input to the program's `exposure` steps."""
     mixing: Floats
     scratch: Floats
+    """The time in each lane, and then working space."""
 
 
 def compiled(program: Program, setup: Setup, lanes: int = 1) -> Rates:
@@ -46,7 +47,7 @@ def compiled(program: Program, setup: Setup, lanes: int = 1) -> Rates:
     constants = private((2 + len(setup.parameters), program.groups, lanes))
     constants[0], constants[1], constants[2:] = setup.scale, 1 / setup.scale, setup.parameters[..., None]
     exposure = private((1 + max(program.reads("exposure"), default=-1)) * width)
-    scratch = private(2 * len(scratch_rows(program)) * width)
+    scratch = private((1 + 2 * len(scratch_rows(program))) * width)
     address = _function(program, lanes).address
     return Rates(address, constants.ravel(), exposure, setup.table.mixing.ravel(), scratch)
 
@@ -60,6 +61,11 @@ def evaluate(rates: Rates, state: Floats, out: Floats) -> None:
 @inlined
 def evaluate_with(rates: Rates, constants: Floats, state: Floats, out: Floats) -> None:
     call_address(rates.address, (state, rates.exposure, constants, rates.mixing, rates.scratch, out))
+
+
+@inlined
+def set_time(rates: Rates, time: float) -> None:
+    rates.scratch[0] = time
 
 
 @inlined

@@ -47,9 +47,12 @@ def source_of(program: Program, lanes: int) -> str:
 
 
 def scratch_rows(program: Program) -> dict[int, int]:
-    """Give each step across groups two rows of scratch space, for its operand and its result. Return the first."""
+    """Give each step across groups two rows of scratch space, for its operand and its result. Return the first.
+
+    Row 0 is kept for the time.
+    """
     crossing = [position for position, step in enumerate(program.steps) if step.kind in ACROSS_GROUPS]
-    return {position: 2 * index for index, position in enumerate(crossing)}
+    return {position: 1 + 2 * index for index, position in enumerate(crossing)}
 
 
 class _Writer:
@@ -88,6 +91,7 @@ class _Writer:
             "number": f"repeat({float(value)!r}, {self.lanes})",
             "group": f"repeat(float(group), {self.lanes})",
             "scale": scale,
+            "time": f"load(scratch, 0, {self.lanes})",
             "parameter": self.load("constants", 2 + int(value)),
             "count": count,
             "state": f"{count} / {scale}" if position in self.divided else f"{count} * {inverse}",

@@ -22,6 +22,7 @@ class Lowering:
         self.living = [index for index, name in enumerate(model.compartments) if name not in model.removed]
         self.named = {name: builder.add("state", value=index) for index, name in enumerate(model.compartments)}
         self.named |= {name: builder.add("parameter", value=index) for index, name in enumerate(model.parameters)}
+        self.named["t"] = builder.add("time")
         self._define(origins)
 
     def _define(self, origins: Origins) -> None:
@@ -65,8 +66,6 @@ class Lowering:
         return self.model.groups.index(name.group)
 
     def _name(self, name: Name, home: int | None) -> int:
-        if name.name == "t":
-            raise TextError('rates that depend on the time "t" are not supported yet.', name.span)
         if name.name not in self.named:
             hint = suggestion(name.name, [*self.named, *self.model.definitions]) or " Add it to [parameters]."
             raise TextError(f'unknown name "{name.name}".{hint}', name.span)

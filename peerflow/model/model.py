@@ -78,6 +78,12 @@ def slot_names(model: Model) -> list[str]:
     return [f"{name}[{group}]" for name in model.compartments for group in model.groups]
 
 
+def refuse_time(model: Model, reason: str) -> None:
+    """Refuse a model whose rates depend on the time."""
+    for transition in model._table.timed:
+        raise transition_error(model, transition, f'this rate depends on the time "t", {reason}')
+
+
 def transition_error(model: Model, transition: int, message: str) -> ModelError:
     name, text = list(model.transitions.items())[transition]
     return model._origins.error("transitions", name, message, text)

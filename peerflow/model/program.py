@@ -3,7 +3,8 @@
 Every step has one value for each group. A step is one of:
 
 - a leaf: `number`, `parameter`, `state` (a compartment in the model's units), `count` (the same in people),
-  `scale` (people for each of the model's units), `group` (its own index), or `exposure` (one person's contacts);
+  `scale` (people for each of the model's units), `group` (its own index), `time`, or `exposure` (one person's
+  contacts);
 - an operation from `ELEMENTWISE`, inside one group;
 - an operation from `ACROSS_GROUPS`.
 """
@@ -64,11 +65,18 @@ class Program(NamedTuple):
         """Return the indices that steps of these kinds refer to."""
         return {int(step.value) for step in self.steps if step.kind in kinds}
 
-    def evaluate(self, state: Floats, parameters: Floats, mixing: Floats, scale: float | Floats = 1.0) -> Floats:
+    def evaluate(
+        self,
+        state: Floats,
+        parameters: Floats | Sequence[Floats],
+        mixing: Floats,
+        scale: float | Floats = 1.0,
+        time: float | Floats = 0.0,
+    ) -> Floats:
         """Run the program with NumPy, for a well-mixed community.
 
         `state` is in people, of shape (..., compartments, groups). The result has shape (..., outputs, groups).
-        Each parameter, and the scale, must broadcast to (..., groups).
+        Each parameter, the scale and the time must broadcast to (..., groups).
         """
         shape = (*state.shape[:-2], self.groups)
         leaves: dict[str, Callable[[Any], Any]] = {
@@ -77,6 +85,7 @@ class Program(NamedTuple):
             "state": lambda index: state[..., index, :] / scale,
             "count": lambda index: state[..., index, :],
             "scale": lambda _: scale,
+            "time": lambda _: time,
             "group": lambda _: np.arange(self.groups),
         }
         last_use = {position: user for user, step in enumerate(self.steps) for position in step.inputs}

@@ -10,6 +10,7 @@ from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError, listed, warn
 from peerflow.model.model import Model, by_group, slot_names, transition_error
+from peerflow.model.syntax import names_in, parse_transition
 from peerflow.model.table import Table
 from peerflow.model.values import PerGroup
 
@@ -77,8 +78,18 @@ class Setup:
         transition, group = divmod(row, self.table.groups)
         where = f' in group "{self.model.groups[group]}"' if self.model.groups else ""
         what = "NaN (not a number)" if np.isnan(rate) else f"negative ({rate:.6g})" if rate < 0 else "infinite"
-        message = f"the rate{where} is {what} {self.describe(time, state)}. Check the parameters that it uses."
+        cause = self._negative_definitions(transition, group, time, state) if rate < 0 else ""
+        message = f"the rate{where} is {what} {self.describe(time, state)}.{cause} Check the parameters that it uses."
         return transition_error(self.model, transition, message)
+
+    def _negative_definitions(self, transition: int, group: int, time: float, state: Floats) -> str:
+        rate = parse_transition(list(self.model.transitions.values())[transition]).rate
+        used, table = {each.name for each in names_in(rate)}, self.table
+        defined = table.definitions.evaluate(
+            state.reshape(self.start.shape), self.parameters, table.mixing, self.scale, time
+        )
+        found = zip(self.model.definitions, defined[:, group], strict=True)
+        return "".join(f" There, {name} has turned negative." for name, value in found if name in used and value < 0)
 
 
 def set_up(

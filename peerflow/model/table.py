@@ -16,7 +16,7 @@ from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.description import Description
 from peerflow.model.errors import Origins, TextError, unknown
 from peerflow.model.lowering import Lowering
-from peerflow.model.program import ACROSS_GROUPS, Builder, Program, Step
+from peerflow.model.program import ACROSS_GROUPS, Builder, Program, Step, needed
 
 NEXT = -1
 OWN = -2
@@ -110,6 +110,12 @@ class Table:
     def read(self) -> Flags:
         """For each slot, whether any rate depends on its compartment. The others only keep a tally."""
         return np.isin(np.arange(self.slots) // self.groups, list(self.guarded_flows.reads("state", "count")))
+
+    @cached_property
+    def timed(self) -> list[int]:
+        """The transitions whose rates depend on the time."""
+        clocks = {position for position, step in enumerate(self.steps) if step.kind == "time"}
+        return [index for index, each in enumerate(self.transitions) if clocks & {*needed(self.steps, [each.rate])}]
 
     @cached_property
     def flows(self) -> Program:

@@ -9,9 +9,20 @@ from peerflow.kernels.batch import Batch, Plan
 from peerflow.kernels.compiler import inlined, kernel
 from peerflow.kernels.rates import scale_of
 from peerflow.kernels.workers import Output, Queue, share_runs, stopped, take_run
+from peerflow.ode.clock import next_switch
 from peerflow.ode.dormand_prince import Stages, accept_step, error_in, interpolate, new_stages, try_step
 from peerflow.ode.stiff import finish_stiff
-from peerflow.ode.system import System, bad_row, begin, new_system, rate_error, record_vector, warn_if_negative
+from peerflow.ode.system import (
+    System,
+    bad_row,
+    begin,
+    new_system,
+    pass_switch,
+    rate_error,
+    record_vector,
+    switches_of,
+    warn_if_negative,
+)
 
 _STABILITY_EDGE = 3.25
 """The method is stable while the step times the largest eigenvalue is below about this."""
@@ -24,21 +35,33 @@ _DONE, _STIFF = -1, -2
 
 def solve_adaptive(batch: Batch, output: Output, threads: int, rtol: float, atol: float) -> None:
     """Fill `output`. `atol` is in the model's units."""
-    noise = min(max(1e-8, 100 * rtol), 0.01)
+    switches, noise = switches_of(batch, output.times[-1]), noise_at(rtol)
 
     def work(queue: Queue) -> None:
-        system, stages = new_system(batch.setups[0], noise), new_stages(output)
-        while True:
-            outcome, run, time = _work_through(system, stages, batch.plan, rtol, atol, output, queue)
-            if outcome == _DONE:
-                return
-            setup = batch.setup_of(run)
-            if outcome != _STIFF:
-                raise rate_error(setup, system, outcome, time, stages.start)
-            finish_stiff(setup, system, run, time, stages.start, rtol, atol * setup.scale, output, queue)
+        system, stages = new_system(batch.setups[0], noise, switches, output.times[-1]), new_stages(output)
+        solve_queue(system, stages, batch, output, queue, rtol, atol)
 
     share_runs("ode", work, output, threads)
     warn_if_negative(batch, output, max(noise, 100 * atol))
+
+
+def noise_at(rtol: float) -> float:
+    """Return the share of a rate or a count that the solver's own error could explain."""
+    return min(max(1e-8, 100 * rtol), 0.01)
+
+
+def solve_queue(
+    system: System, stages: Stages, batch: Batch, output: Output, queue: Queue, rtol: float, atol: float
+) -> None:
+    """Solve runs in this thread until the queue is empty. After a `ModelError`, the rest can still be solved."""
+    while True:
+        outcome, run, time = _work_through(system, stages, batch.plan, rtol, atol, output, queue)
+        if outcome == _DONE:
+            return
+        setup = batch.setup_of(run)
+        if outcome != _STIFF:
+            raise rate_error(setup, system, outcome, time, stages.start)
+        finish_stiff(setup, system, run, time, stages.start, rtol, atol * setup.scale, output, queue)
 
 
 @kernel
@@ -67,11 +90,12 @@ def _integrate(
         point += 1
     length, growth, tried, at_edge = 1e-6 * end, 10.0, 0, 0
     while time < end and not stopped(queue):
-        length = min(length, end - time)
-        finite = try_step(system, stages, length)
+        stop, wanted = min(end, next_switch(system.clock)), length
+        length = min(length, stop - time)
+        finite = try_step(system, stages, time, length)
         error = _error(system, stages, length, rtol, atol) if finite else math.inf
         tried += 1
-        reached = end if length == end - time else time + length
+        reached = stop if length == stop - time else min(time + length, stop)
         closed_in = length <= _PRECISION * max(time, _PRECISION * end)
         row = bad_row(system, stages.end) if error <= 1.0 or (closed_in and not finite) else -1
         if row >= 0 and closed_in:
@@ -87,6 +111,11 @@ def _integrate(
                 point += 1
             accept_step(stages)
             time = reached
+            if time == stop < end:
+                row = pass_switch(system, stages.start, stages.slopes[0])
+                if row >= 0:
+                    return row, time
+                length, growth = wanted, 1.0
         length *= min(max(0.9 * error**-0.2, 0.2), growth) if error == error else 0.2
         growth = 10.0 if error <= 1.0 else 1.0
         crawling = tried % _PATIENCE == 0 and end - time > 1e3 * _PATIENCE * length

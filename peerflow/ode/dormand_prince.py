@@ -20,6 +20,7 @@ _TABLEAU = np.array(
         [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
     ]
 )
+_NODES = np.array([1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 # Shampine's continuous extension, as given by Hairer, Nørsett and Wanner (1993), section II.6.
 _DENSE = np.array(
@@ -50,7 +51,7 @@ def new_stages(output: Output) -> Stages:
 
 
 @subroutine
-def try_step(system: System, stages: Stages, length: float) -> bool:
+def try_step(system: System, stages: Stages, time: float, length: float) -> bool:
     """Work out `stages.end`, and leave `stages.start` as it is.
 
     If a rate on the way is not finite, return False, with that point in `stages.end`.
@@ -59,7 +60,7 @@ def try_step(system: System, stages: Stages, length: float) -> bool:
         point = stages.end if stage == 5 else stages.spare
         for index in range(len(point)):
             point[index] = stages.start[index] + length * _blend(stages, _TABLEAU[stage, : stage + 1], index)
-        if not derivative(system, point, stages.slopes[stage + 1]):
+        if not derivative(system, time + _NODES[stage] * length, point, stages.slopes[stage + 1]):
             copy(point, stages.end)
             return False
     return True

@@ -10,6 +10,7 @@ from peerflow.kernels.rates import Rates, compiled, evaluate
 from peerflow.kernels.workers import copy
 from peerflow.model.arrays import Floats
 from peerflow.model.derivatives import with_slopes
+from peerflow.model.model import refuse_time
 from peerflow.model.program import Program
 from peerflow.model.setup import Setup
 from peerflow.model.table import Table
@@ -20,6 +21,7 @@ _NUDGE = 1e-100
 
 class Field:
     def __init__(self, setup: Setup) -> None:
+        refuse_time(setup.model, "and this analysis needs rates that do not. Put a parameter in its place.")
         self.stoichiometry = setup.table.stoichiometry
         self._rates = compiled(_program(setup.table), replace(setup, scale=1.0))
 

@@ -1,7 +1,7 @@
 """Dormand-Prince 5 with a fixed step: the reference path.
 
 Steps end at whole multiples of the step. An output time between two of them is reached by a shorter step to the side,
-so the path does not depend on the output times.
+so the path does not depend on the output times. A step across a switch in the rates is taken in two parts.
 """
 
 from peerflow.kernels.batch import Batch, Plan
@@ -9,8 +9,19 @@ from peerflow.kernels.compiler import inlined, kernel
 from peerflow.kernels.rates import scale_of
 from peerflow.kernels.workers import Output, Queue, share_runs, stopped, take_run
 from peerflow.model.errors import ModelError
+from peerflow.ode.clock import next_switch
 from peerflow.ode.dormand_prince import Stages, accept_step, error_in, new_stages, try_step
-from peerflow.ode.system import System, bad_row, begin, new_system, rate_error, record_vector, warn_if_negative
+from peerflow.ode.system import (
+    System,
+    bad_row,
+    begin,
+    new_system,
+    pass_switch,
+    rate_error,
+    record_vector,
+    switches_of,
+    warn_if_negative,
+)
 
 _MOST_STEPS = 1e10
 _NOISE = 1e-6
@@ -25,9 +36,10 @@ def solve_fixed(batch: Batch, output: Output, threads: int, step: float) -> None
     """Fill `output`."""
     if output.times[-1] / step > _MOST_STEPS:
         raise ModelError(f"step={step:g} would take more than {_MOST_STEPS:.0e} steps. Use a longer one.")
+    switches = switches_of(batch, output.times[-1])
 
     def work(queue: Queue) -> None:
-        system, stages = new_system(batch.setups[0], _NOISE), new_stages(output)
+        system, stages = new_system(batch.setups[0], _NOISE, switches, output.times[-1]), new_stages(output)
         outcome, run, time = _work_through(system, stages, batch.plan, step, output, queue)
         setup = batch.setup_of(run)
         if outcome == _TOO_LONG:
@@ -60,24 +72,26 @@ def _work_through(
 
 @inlined
 def _march(system: System, stages: Stages, step: float, output: Output, queue: Queue, run: int) -> tuple[int, float]:
-    taken = 0
+    taken, part = 0, 0.0  # Whole steps, and the share of the next that a switch has cut off.
     for point, time in enumerate(output.times):
         left = time / step - taken
-        while left > _SAME_TIME and not stopped(queue):
-            whole = left > 1 - _SAME_TIME
-            length = step if whole else left * step
-            finite = try_step(system, stages, length)
+        while left - part > _SAME_TIME and not stopped(queue):
+            goal, switch = 1.0 if left > 1 - _SAME_TIME else left, next_switch(system.clock) / step - taken
+            now, length = (taken + part) * step, max(min(goal, switch) - part, 0.0) * step
+            finite = try_step(system, stages, now, length)
             if _is_hopeless(system, stages, length) if finite else _has_strayed(system, stages):
-                return _TOO_LONG, taken * step
+                return _TOO_LONG, now
             row = bad_row(system, stages.end)
-            if row >= 0:
-                accept_step(stages)
-                return row, taken * step + length
-            if not whole:
+            if row < 0 and goal < min(switch, 1.0):
                 break
             accept_step(stages)
-            taken, left = taken + 1, left - 1
-        record_vector(output, queue, run, point, stages.end if left > _SAME_TIME else stages.start)
+            if switch > goal:
+                taken, left, part = taken + 1, left - 1, 0.0
+            elif row < 0:
+                row, part = pass_switch(system, stages.start, stages.slopes[0]), max(switch, part)
+            if row >= 0:
+                return row, now + length
+        record_vector(output, queue, run, point, stages.end if left - part > _SAME_TIME else stages.start)
     return _DONE, 0.0
 
 

@@ -1,5 +1,7 @@
 """The rest of a stiff path, by SciPy's implicit Radau method of order 5."""
 
+from typing import Any
+
 import numpy as np
 
 from peerflow.kernels.compiler import kernel
@@ -30,9 +32,9 @@ def finish_stiff(
 
     slots = setup.table.slots
 
-    def slope(_: float, at: Floats) -> Floats:
+    def slope(now: float, at: Floats) -> Floats:
         out = np.empty(len(at))
-        _derivative(system, np.ascontiguousarray(at), out)
+        _derivative(system, float(now), np.ascontiguousarray(at), out)
         return out
 
     def stuck() -> ModelError:
@@ -41,10 +43,16 @@ def finish_stiff(
             'grows without bound, or a rate jumps or has no value here. The method "dp5" steps over jumps.'
         )
 
+    def begin(time: float, vector: Floats) -> Any:
+        stop = min(output.times[-1], system.clock.switches[tuple(system.clock.place)])
+        return Radau(slope, time, vector, stop, rtol=rtol, atol=atol)
+
     with np.errstate(all="ignore"):
-        solver = Radau(slope, time, vector, output.times[-1], rtol=rtol, atol=atol)
-        steps = 0
-        while solver.status == "running" and not queue.stop[0]:
+        solver, steps = begin(time, vector), 0
+        while solver.t < output.times[-1] and not queue.stop[0]:
+            if solver.status == "finished":
+                system.clock.place[1] += 1
+                solver = begin(solver.t, solver.y)
             try:
                 solver.step()
             except ValueError:  # The Jacobian is not finite.
@@ -54,7 +62,7 @@ def finish_stiff(
                 raise stuck()
             if steps % _WINDOW == 0:
                 time = solver.t
-            if (row := _bad_row(system, solver.y, np.empty(len(vector)))) >= 0:
+            if (row := _bad_row(system, float(solver.t), solver.y, np.empty(len(vector)))) >= 0:
                 raise rate_error(setup, system, row, solver.t, solver.y)
             passed = slice(*np.searchsorted(output.times, [solver.t_old, solver.t], side="right"))
             vectors = solver.dense_output()(output.times[passed]).T
@@ -63,11 +71,11 @@ def finish_stiff(
 
 
 @kernel
-def _derivative(system: System, vector: Floats, out: Floats) -> None:
-    derivative(system, vector, out)
+def _derivative(system: System, time: float, vector: Floats, out: Floats) -> None:
+    derivative(system, time, vector, out)
 
 
 @kernel
-def _bad_row(system: System, vector: Floats, scratch: Floats) -> int:
-    derivative(system, vector, scratch)
+def _bad_row(system: System, time: float, vector: Floats, scratch: Floats) -> int:
+    derivative(system, time, vector, scratch)
     return bad_row(system, vector)

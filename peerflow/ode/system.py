@@ -7,20 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.kernels.batch import Batch, Plan, load_constants, load_start
+from peerflow.kernels.batch import Batch, Plan, load_constants, load_start, set_index
 from peerflow.kernels.compiler import inlined, subroutine
-from peerflow.kernels.rates import ROUNDING, Rates, compiled, evaluate, scale_of
+from peerflow.kernels.rates import ROUNDING, Rates, compiled, evaluate, scale_of, set_time
 from peerflow.kernels.workers import Output, Queue, private, record
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, warn
 from peerflow.model.model import slot_names
 from peerflow.model.setup import Setup
+from peerflow.model.switches import switch_times
 from peerflow.model.table import Changes
+from peerflow.ode.clock import Clock, new_clock, next_switch, reading, wind
 
 
 class System(NamedTuple):
     rates: Rates
     changes: Changes
+    clock: Clock
     slack: float
     """A rate may fall below 0 by this share of its own peak, which the solver's error could explain."""
     values: Floats
@@ -30,10 +33,15 @@ class System(NamedTuple):
     """A state with its negative entries raised to 0."""
 
 
-def new_system(setup: Setup, slack: float) -> System:
+def switches_of(batch: Batch, end: float) -> Floats:
+    setup, sets = batch.setups[0], batch.plan.parameters
+    return switch_times(setup.table.flows, sets.reshape(len(sets), *setup.parameters.shape), setup.table.mixing, end)
+
+
+def new_system(setup: Setup, slack: float, switches: Floats, end: float) -> System:
     table = setup.table
     arrays = private(table.rows), private(table.rows), private(table.slots)
-    return System(compiled(table.flows, setup), table.changes, slack, *arrays)
+    return System(compiled(table.flows, setup), table.changes, new_clock(switches, end), slack, *arrays)
 
 
 @subroutine
@@ -43,13 +51,24 @@ def begin(system: System, plan: Plan, run: int, vector: Floats, slope: Floats) -
     system.peaks[:] = 0.0
     load_constants(plan, run, system.rates.constants)
     load_start(plan, run, vector)
-    derivative(system, vector, slope)
+    wind(system.clock, set_index(plan, run))
+    derivative(system, 0.0, vector, slope)
     return bad_row(system, vector)
 
 
 @subroutine
-def derivative(system: System, vector: Floats, out: Floats) -> bool:
+def pass_switch(system: System, vector: Floats, slope: Floats) -> int:
+    """Write the slope just after the switch that has been reached. Return a row whose rate is bad there, or -1."""
+    time = next_switch(system.clock)
+    system.clock.place[1] += 1
+    derivative(system, time, vector, slope)
+    return bad_row(system, vector)
+
+
+@subroutine
+def derivative(system: System, time: float, vector: Floats, out: Floats) -> bool:
     """Write the derivative, and return whether every rate is finite."""
+    set_time(system.rates, reading(system.clock, time))
     evaluate(system.rates, vector, system.values)
     for value in system.values:
         if value != value:  # A solver may stray just below 0, where a root or a power has no value.

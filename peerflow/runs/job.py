@@ -14,6 +14,7 @@ from peerflow.kernels.workers import Output
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
+from peerflow.model.model import refuse_time
 from peerflow.model.setup import Setup, set_up
 from peerflow.runs.options import ON_NETWORK, OPTIONS_OF, check_usable, given, output_times, thread_count
 from peerflow.runs.result import new_output, provenance
@@ -40,6 +41,8 @@ class Job:
         self.model, self.method = load(model), method
         options = given(**{values.choice("option", name, _OPTIONS): value for name, value in options.items()})
         check_usable(method, {name: value for name, value in options.items() if name not in _SHARED})
+        if "seed" in OPTIONS_OF[method]:
+            refuse_time(self.model, 'which random methods do not support yet. Use "ode" or "dp5".')
         if options.get("flows", False) not in (True, False):
             raise ModelError(f"flows must be True or False, not {options['flows']!r}.")
         self.flows, self.threads = bool(options.get("flows")), thread_count(options.pop("threads", None))

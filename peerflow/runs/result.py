@@ -61,7 +61,8 @@ def labelled(
     arrays = dict(zip(model.compartments, np.moveaxis(states, -2, 0), strict=True))
     if model.definitions:
         scales = np.reshape([setup.scale for setup in setups], (-1, 1, 1, 1, 1))
-        defined = table.definitions.evaluate(states, sets.swapaxes(0, 1)[:, :, None, None], table.mixing, scales)
+        parameters = sets.swapaxes(0, 1)[:, :, None, None]
+        defined = table.definitions.evaluate(states, parameters, table.mixing, scales, output.times[:, None])
         arrays |= zip(model.definitions, np.moveaxis(defined, -2, 0), strict=True)
 
     if random:

@@ -44,7 +44,6 @@ def test_an_error_quotes_the_line_and_suggests_the_spelling(tmp_path, monkeypatc
         ("S -> U: S.real", 'unexpected "."'),
         pytest.param("S -> U: " + "(" * 999 + "S" + ")" * 999, "operations deep", id="brackets"),
         pytest.param("S -> U: " + "S + " * 999 + "S", "operations deep", id="sum"),
-        ("S -> U: t * S", 'the time "t" are not supported yet'),
     ],
 )
 def test_a_bad_transition(transition, message):
