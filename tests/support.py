@@ -37,10 +37,10 @@ def sis():
     )
 
 
-def slowed(model):
-    """Return the model with the rate of its first transition 5% too low."""
-    name, text = next(iter(model.transitions.items()))
-    arrow, rate = text.split(":")
+def slowed(model, name=None):
+    """Return the model with the rate of one transition, by default its first, 5% too low."""
+    name = name or next(iter(model.transitions))
+    arrow, rate = model.transitions[name].split(":")
     return pf.Model(extends=model, transitions={name: f"{arrow}: 0.95 * ({rate})"})
 
 

@@ -1,4 +1,6 @@
-"""What the bridges share. Each runs on every catalog model, and must fail when one rate is 5% off."""
+"""What the bridges share. Each runs on every catalog model that conserves people, and fails with one rate 5% off."""
+
+from functools import cache
 
 import numpy as np
 import pytest
@@ -7,14 +9,34 @@ from scipy import stats
 import peerflow as pf
 from tests.support import CHANCE, slowed, states_of
 
-every_model = pytest.mark.parametrize("model", [pf.load(name) for name in pf.models()], ids=pf.models())
-right_and_wrong = pytest.mark.parametrize("right", [True, False], ids=["holds", "fails-5%-off"])
+LEFT_OUT = ["relapse-as-published", "substance-use-as-released", "heroin-trend"]  # The last depends on the time.
+NAMES = [name for name in pf.models() if name not in LEFT_OUT]
+SLOWED = {  # Where the first transition does too little for 5% of it to show.
+    "relapse": "treat",
+    "relapse-simplified": "treat",
+    "substance-use": "remove_L",
+    "illicit-use": "start",
+}
 
 
-def under_test(model, right):
-    return model if right else slowed(model)
+def with_users(model):
+    """Several models start with so few users that a small community has none. Put 2 in 34 in each compartment."""
+    if min(np.sum(model.compartments[name]) for name in model.using) >= model.size / 34:
+        return model
+    first, *others = (name for name in model.compartments if name not in model.removed)
+    start = {first: 34 - 2 * len(others)} | dict.fromkeys(others, 2)
+    return pf.Model(extends=model, compartments={name: people * model.size / 34 for name, people in start.items()})
 
 
+every_model = pytest.mark.parametrize("model", [with_users(pf.load(name)) for name in NAMES], ids=NAMES)
+
+
+def wrong(model):
+    """Return the model with one rate 5% off. Tests give it to the cheaper side of a bridge."""
+    return slowed(model, SLOWED.get(model.name))
+
+
+@cache
 def horizon(model):
     """Return the time by which the first transition has done much of its work, and the others have had their turn."""
     flows = pf.simulate(model, end=30, points=301, flows=True)["flow"]

@@ -3,27 +3,26 @@
 import pytest
 
 import peerflow as pf
-from tests.bridges.catalog import every_model, horizon, right_and_wrong, under_test
+from tests.bridges.catalog import every_model, horizon, wrong
 from tests.support import are_alike, has_mean, model_of, states_of
 
 
 @every_model
-@right_and_wrong
-@pytest.mark.parametrize(("method", "options"), [("abm", {}), ("abm", {"exposure": "count"}), ("tau", {})])
-def test_the_distribution_is_that_of_ssa(model, method, options, right):
+def test_the_distribution_is_that_of_ssa(model):
     shared = {"population": 34, "times": [horizon(model) / 6, horizon(model)], "runs": 40_000}
-    exact = pf.simulate(model, "ssa", seed=1, **shared)
-    other = pf.simulate(under_test(model, right), method, seed=2, **shared, **options)
-    assert are_alike(states_of(exact, model), states_of(other, model)) == right
+    exact, off = (states_of(pf.simulate(each, "ssa", seed=1, **shared), model) for each in (model, wrong(model)))
+    for method, options in [("abm", {}), ("abm", {"exposure": "count"}), ("tau", {})]:
+        other = states_of(pf.simulate(model, method, seed=2, **shared, **options), model)
+        assert are_alike(exact, other), (method, options)
+        assert not are_alike(off, other), (method, options)
 
 
-@right_and_wrong
 @pytest.mark.parametrize("method", ["ssa", "tau", "abm"])
 @pytest.mark.parametrize(("people", "exact"), [(10, 0.87160703), (20, 0.52044620), (40, 0.12193368)])
-def test_extinction_matches_the_master_equation(method, people, exact, right):
-    model = under_test(pf.load("suar-shares"), right)
-    result = pf.simulate(model, method, population=people, times=[10], runs=20_000, seed=1)
-    assert has_mean(result["U"] + result["A"] == 0, exact) == right
+def test_extinction_matches_the_master_equation(method, people, exact):
+    for model, right in ((pf.load("suar-shares"), True), (wrong(pf.load("suar-shares")), False)):
+        result = pf.simulate(model, method, population=people, times=[10], runs=20_000, seed=1)
+        assert has_mean(result["U"] + result["A"] == 0, exact) == right
 
 
 @pytest.mark.parametrize(
