@@ -8,11 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from peerflow import abm
+    from peerflow.analysis.control import control
     from peerflow.analysis.equilibria import equilibria
     from peerflow.analysis.extinction import extinction
+    from peerflow.analysis.fitting.fit import fit
     from peerflow.analysis.outbreak import outbreak
+    from peerflow.analysis.papers.reproduce import reproduce
     from peerflow.analysis.quasi_stationary import quasi_stationary
     from peerflow.analysis.reproduction import next_generation, r0
+    from peerflow.analysis.sensitivity import sensitivity
     from peerflow.bridges.comparison import compare
     from peerflow.bridges.convergence import converge
     from peerflow.bridges.linear_noise import linear_noise
@@ -28,9 +32,11 @@ __all__ = [
     "ModelError",
     "abm",
     "compare",
+    "control",
     "converge",
     "equilibria",
     "extinction",
+    "fit",
     "linear_noise",
     "load",
     "models",
@@ -38,7 +44,9 @@ __all__ = [
     "outbreak",
     "quasi_stationary",
     "r0",
+    "reproduce",
     "save",
+    "sensitivity",
     "simulate",
     "sweep",
 ]
@@ -47,9 +55,11 @@ _HOMES = {
     "Model": "formats.model_file",
     "ModelError": "model.errors",
     "compare": "bridges.comparison",
+    "control": "analysis.control",
     "converge": "bridges.convergence",
     "equilibria": "analysis.equilibria",
     "extinction": "analysis.extinction",
+    "fit": "analysis.fitting.fit",
     "linear_noise": "bridges.linear_noise",
     "load": "formats.model_file",
     "models": "formats.model_file",
@@ -57,7 +67,9 @@ _HOMES = {
     "outbreak": "analysis.outbreak",
     "quasi_stationary": "analysis.quasi_stationary",
     "r0": "analysis.reproduction",
+    "reproduce": "analysis.papers.reproduce",
     "save": "report.saving",
+    "sensitivity": "analysis.sensitivity",
     "simulate": "runs.simulation",
     "sweep": "runs.sweeps",
 }

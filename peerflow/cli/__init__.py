@@ -4,13 +4,14 @@ import sys
 import warnings
 
 from peerflow.cli.commands import app
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import Caveat, ModelError
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A fault in the model or the input is one message, and exit status 2."""
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
+        warnings.simplefilter("ignore", Caveat)  # The summary shows these.
         try:
             app(arguments, prog_name="peerflow")
         except ModelError as error:

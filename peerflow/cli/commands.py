@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 import peerflow
-from peerflow.cli import flags
-from peerflow.cli.performing import perform
+from peerflow.cli import flags, methods
+from peerflow.cli.performing import perform, save_all
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -33,11 +33,28 @@ def models() -> None:
 
 
 @app.command()
-def show(model: flags.ModelName) -> None:
-    """Print a model's values, its transitions and the ODEs derived from them."""
+def show(
+    model: flags.ModelName,
+    latex: Annotated[bool, typer.Option("--latex", help="Print the equations alone, as LaTeX.")] = False,
+    out: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FILE", help="A flow diagram (.png, .svg), the equations (.tex) or the model (.toml). Repeatable."
+        ),
+    ] = None,
+) -> None:
+    """Print a model's values, its transitions and the ODEs derived from them. With --out, draw it."""
     from peerflow.cli.printing import print_model
+    from peerflow.report.saving import check_destination
 
-    print_model(peerflow.load(model))
+    for each in out or ():
+        check_destination(each, "model")
+    loaded = peerflow.load(model)
+    if latex:
+        print(loaded.to_latex(), end="")
+    else:
+        print_model(loaded)
+    save_all(loaded, out or ())
 
 
 @app.command()
@@ -248,3 +265,6 @@ def equilibria(
 ) -> None:
     """Find the ODE's equilibria and their stability."""
     perform("equilibria", locals())
+
+
+methods.register(app)

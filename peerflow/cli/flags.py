@@ -64,6 +64,9 @@ def parsed(flags: Mapping[str, Any]) -> dict[str, Any]:
         "parameters": partial(_assignments, "--set"),
         "initial": partial(_assignments, "--initial"),
         "grid": lambda entries: {name: _axis(name, text) for name, text in _named("--grid", entries).items()},
+        **{name: partial(_ranges, f"--{name}") for name in ("vary", "free", "controls")},
+        "observe": partial(_named, "--observe"),
+        "weights": partial(_assignments, "--weights"),
         "weight": lambda name: None if name.lower() == "none" else name,
     }
     return {
@@ -86,6 +89,19 @@ def _named(flag: str, entries: list[str]) -> dict[str, str]:
 def _assignments(flag: str, entries: list[str]) -> dict[str, float | list[float]]:
     lists = {name: _numbers(f"{flag} {name}", text) for name, text in _named(flag, entries).items()}
     return {name: numbers if len(numbers) > 1 else numbers[0] for name, numbers in lists.items()}
+
+
+def _ranges(flag: str, entries: list[str]) -> dict[str, tuple[float, float] | None]:
+    """Read entries such as `beta=0.1:2`, or names alone with commas between."""
+    ranges: dict[str, tuple[float, float] | None] = {}
+    parts = [part for entry in entries for part in ([entry] if "=" in entry else entry.split(","))]
+    for name, text in _named(flag, [part if "=" in part else f"{part}=" for part in parts]).items():
+        try:
+            low, high = map(float, text.split(":")) if text else (0, 0)
+        except ValueError:
+            raise ModelError(f'{flag} {name} takes its bounds as LOW:HIGH, not "{text}".') from None
+        ranges[name] = (low, high) if text else None
+    return ranges
 
 
 def _axis(name: str, text: str) -> list[float]:

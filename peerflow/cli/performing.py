@@ -1,7 +1,7 @@
 """What every command that makes a result does with it."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import peerflow
@@ -17,13 +17,17 @@ def perform(function: str, flags: Mapping[str, Any]) -> None:
     options, plain = parsed(flags), function in ("simulate", "sweep")
     destinations = options.pop("out", ["-"] if plain else [])
     for each in destinations:
-        check_destination(each)
+        check_destination(each, function)
     with showing_progress():
         result = getattr(peerflow, function)(**options)
     if not plain:
         print_summary(result, to_stderr="-" in destinations)
     elif "seed" in result.attrs and "seed" not in options:
         print(f"To repeat these runs, add --seed {result.attrs['seed']}", file=sys.stderr)
+    save_all(result, destinations)
+
+
+def save_all(result: Any, destinations: Iterable[str]) -> None:
     for each in destinations:
         peerflow.save(result, each)
         if each != "-":

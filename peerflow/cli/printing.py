@@ -8,10 +8,10 @@ from rich.console import Console
 from rich.padding import Padding
 from rich.table import Table
 
-from peerflow.model.equations import equations
+from peerflow.model.equations import terms_of, write_term
 from peerflow.model.model import Model
 from peerflow.model.values import PerGroup
-from peerflow.report.summary import model_of, numbers, setting
+from peerflow.report.summary import numbers, setting, title_of
 from peerflow.report.tables import table_of
 
 if TYPE_CHECKING:
@@ -43,7 +43,8 @@ def print_model(model: Model) -> None:
         "Definitions": [(name, f"= {text}") for name, text in model.definitions.items()],
         "Transitions": list(model.transitions.items()),
         "Equations" + (", in each group" if model.groups else ""): [
-            (f"d{name}/dt =", "\n".join(terms) or "0") for name, terms in equations(model).items()
+            (f"d{name}/dt =", "\n".join(map(write_term, terms)) or "0")
+            for name, terms in terms_of(model, model._table).items()
         ],
     }
     for title, rows in sections.items():
@@ -56,15 +57,15 @@ def print_summary(result: "Dataset", to_stderr: bool) -> None:
     console, summary = _console(to_stderr), table_of(result)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for index, heading in enumerate(summary.header):
-        table.add_column(heading, justify="right" if index else "left", overflow="fold")
+        table.add_column(heading, justify="right" if index and not summary.wordy else "left", overflow="fold")
     for row in summary.rows:
         table.add_row(*row)
-    console.print(model_of(result).name, style="bold")
+    console.print(title_of(result), style="bold")
     console.print(*filter(None, [setting(result)]), "", table, "", sep="\n")
     for note in result.attrs.get("notes", "").splitlines():
         console.print(note)
     if summary.notes:
-        console.print(" ".join(summary.notes), style="dim")
+        console.print(("\n" if summary.wordy else " ").join(summary.notes), style="dim")
 
 
 def _console(stderr: bool = False) -> Console:

@@ -1,10 +1,9 @@
 """Influence and contact matrices from CSV files."""
 
-import csv
 from collections.abc import Sequence
 from pathlib import Path
 
-from peerflow.formats.files import read_text
+from peerflow.formats.tables import number_in, read_rows
 from peerflow.model.errors import ModelError, listed
 
 
@@ -13,13 +12,7 @@ def read_matrix(path: Path, groups: Sequence[str]) -> list[list[float]]:
 
     The file holds numbers alone, or has the groups' names above its columns, and perhaps beside its rows.
     """
-    lines = read_text(path).split("\n")
-    delimiter = next((mark for mark in "\t;" if all(mark in line for line in lines if line.strip())), ",")
-    try:
-        rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
-    except csv.Error as error:
-        raise ModelError(f"{path} is not a CSV file: {error}.") from None
-    numbered = [(line, row) for line, row in enumerate(rows, start=1) if any(row)]
+    numbered = read_rows(path)
     size = len(groups)
     if len(numbered) not in (size, size + 1):
         raise ModelError(
@@ -34,7 +27,7 @@ def read_matrix(path: Path, groups: Sequence[str]) -> list[list[float]]:
     columns = _order(path, header[-size:], groups, "columns") if header else list(range(size))
     # Rows without labels are in the same order as the columns.
     order = _order(path, [row[0] for _, row in numbered], groups, "rows") if labelled_rows else columns
-    matrix = [[_number(path, line, cell) for cell in row[-size:]] for line, row in numbered]
+    matrix = [[number_in(f"{path}, line {line}", cell) for cell in row[-size:]] for line, row in numbered]
     return [[matrix[row][column] for column in columns] for row in order]
 
 
@@ -42,11 +35,3 @@ def _order(path: Path, labels: list[str], groups: Sequence[str], what: str) -> l
     if sorted(labels) != sorted(groups):
         raise ModelError(f"{path} labels its {what} {listed(labels)}, but the groups are {listed(groups)}.")
     return [labels.index(group) for group in groups]
-
-
-def _number(path: Path, line: int, cell: str) -> float:
-    try:
-        return float(cell)
-    except ValueError:
-        hint = " Use a point for decimals, and no mark between thousands." if "," in cell else ""
-        raise ModelError(f'{path}, line {line}: "{cell}" is not a number.{hint}') from None

@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from peerflow.formats.files import read_text
 from peerflow.formats.matrix import read_matrix
@@ -13,6 +13,9 @@ from peerflow.model import model as core
 from peerflow.model import values
 from peerflow.model.description import MATRICES, SECTIONS
 from peerflow.model.errors import Entry, ModelError, Origins, SourceFile, listed, suggestion
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 Keys = dict[str, Any]
 ModelLike = core.Model | str | os.PathLike[str]
@@ -44,10 +47,12 @@ def models() -> list[str]:
     return sorted(path.stem for path in _CATALOG.glob("*.toml"))
 
 
-def load(model: ModelLike) -> Model:
-    """Return the model with this name in the catalog, or the one in this `.toml` file."""
+def load(model: "ModelLike | Dataset") -> Model:
+    """Return the model with this name in the catalog, the one in this `.toml` file, or the one that `fit` found."""
     if isinstance(model, Model):
         return model
+    if fitted := getattr(model, "attrs", {}).get("fitted_model"):
+        return Model(**tomllib.loads(fitted))
     return Model._from_keys(*_read(_find(model, Path()), ()))
 
 

@@ -5,10 +5,10 @@ from peerflow.model.program import ACROSS_GROUPS, Builder, Program
 _LINEAR = ("+", "-", "negate", "contacts", *ACROSS_GROUPS)
 
 
-def with_slopes(program: Program, compartments: int) -> Program:
+def with_slopes(program: Program, compartments: int, parameters: int = 0) -> Program:
     """Return a program that gives the same outputs and then their slopes.
 
-    Its state has twice the compartments: the point, and then the direction.
+    Its state has twice the compartments: the point, and then the direction. So have its `parameters`, if given.
     """
     builder = Builder(program.groups, program.steps)
     zero = builder.number(0)
@@ -16,6 +16,8 @@ def with_slopes(program: Program, compartments: int) -> Program:
     for position, (kind, inputs, value) in enumerate(program.steps):
         if kind == "state":
             slopes.append(builder.add("state", value=compartments + int(value)))
+        elif kind == "parameter" and parameters:
+            slopes.append(builder.add("parameter", value=parameters + int(value)))
         elif all(slopes[each] == zero for each in inputs):
             slopes.append(zero)
         else:

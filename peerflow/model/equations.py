@@ -1,41 +1,50 @@
 """The ODEs of a model, written out for people."""
 
 from collections import Counter
+from typing import NamedTuple
 
 from peerflow.model import syntax
-from peerflow.model.model import Model
+from peerflow.model.description import Description
 from peerflow.model.syntax import BINDING, COMPARISONS, FUNCTIONS, PREFIX_BINDING, Expression, Name, Number
-from peerflow.model.table import NEXT, OWN
+from peerflow.model.table import NEXT, OWN, Table
 
 
-def equations(model: Model) -> dict[str, list[str]]:
-    """Return for each compartment the signed terms of its derivative, such as "- gamma * U".
+class Term(NamedTuple):
+    amount: int
+    rate: Expression
+    note: str
+    """With groups, an equation holds in each. This says where a term applies, if not everywhere."""
 
-    With groups, the equation holds in each group, and a term that does not is followed by a note in braces.
-    """
+
+def terms_of(model: Description, table: Table) -> dict[str, list[Term]]:
+    """Return for each compartment the terms of its derivative."""
     compartments = list(model.compartments)
-    terms: dict[str, list[str]] = {name: [] for name in compartments}
-    for text, transition in zip(model.transitions.values(), model._table.transitions, strict=True):
-        rate = write(syntax.parse_transition(text).rate, BINDING["*"])
-        net = Counter(transition.targets)
+    terms: dict[str, list[Term]] = {name: [] for name in compartments}
+    for text, transition in zip(model.transitions.values(), table.transitions, strict=True):
+        rate, net = syntax.parse_transition(text).rate, Counter(transition.targets)
         net.subtract(transition.sources)
         for place, amount in net.items():
             if amount:
-                factor = f"{abs(amount)} * " if abs(amount) > 1 else ""
                 note = _note(model.groups, place.group, transition.home)
-                terms[compartments[place.compartment]].append(f"{'+' if amount > 0 else '-'} {factor}{rate}{note}")
+                terms[compartments[place.compartment]].append(Term(amount, rate, note))
     return terms
+
+
+def write_term(term: Term) -> str:
+    """Return a term with its sign, such as "- gamma * U", and any note in braces."""
+    factor, note = f"{abs(term.amount)} * " * (abs(term.amount) > 1), f"  {{{term.note}}}" * bool(term.note)
+    return f"{'+' if term.amount > 0 else '-'} {factor}{write(term.rate, BINDING['*'])}{note}"
 
 
 def _note(groups: tuple[str, ...], group: int, home: int | None) -> str:
     if group == OWN:
         return ""
     if home is None:
-        return "  {from the group before}" if group == NEXT else f"  {{in {groups[group]} only, summed over groups}}"
+        return "from the group before" if group == NEXT else f"in {groups[group]} only, summed over groups"
     if group == home:
-        return f"  {{in {groups[home]} only}}"
+        return f"in {groups[home]} only"
     receiver = f"the group after {groups[home]}" if group == NEXT else groups[group]
-    return f"  {{in {receiver} only, with the values of {groups[home]}}}"
+    return f"in {receiver} only, with the values of {groups[home]}"
 
 
 def write(tree: Expression, floor: int = 0) -> str:

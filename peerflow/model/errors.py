@@ -29,6 +29,10 @@ class ModelError(ValueError):
     __module__ = "peerflow"
 
 
+class Caveat(UserWarning):
+    """A warning that the result's notes repeat."""
+
+
 class TextError(ModelError):
     """A fault at a known place in an expression. `Origins.blame` adds the file, line and entry."""
 
@@ -118,10 +122,10 @@ def unknown(noun: str, name: object, known: Iterable[str]) -> str:
     return f'unknown {noun} "{name}".{suggestion(name, choices)} {rest}'
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
     package = str(Path(__file__).parents[1])
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -9,6 +9,7 @@ import tomli_w
 from peerflow.model.arrays import Floats
 from peerflow.model.description import LISTS, MATRICES, SECTIONS, TEXTS, Description, describe
 from peerflow.model.errors import ModelError, Origins
+from peerflow.model.latex import latex_of
 from peerflow.model.table import Table, tabulate
 from peerflow.model.values import PerGroup
 
@@ -37,6 +38,10 @@ class Model(Description):
     def to_toml(self) -> str:
         """Return the text of a model file that gives this model, and needs no other file."""
         return tomli_w.dumps(keys_of(self))
+
+    def to_latex(self) -> str:
+        """Return the ODEs and the definitions as an `align*` environment."""
+        return latex_of(self, self._table)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Model cannot be changed. Make another with Model(extends=model, ...).")

@@ -158,6 +158,13 @@ class Builder:
             result = self.add(kind, result, operand)
         return result
 
+    def include(self, program: Program) -> list[int]:
+        """Add another program's steps, and return where its outputs now are."""
+        moved: list[int] = []
+        for kind, inputs, value in program.steps:
+            moved.append(self.add(kind, *(moved[each] for each in inputs), value=value))
+        return [moved[output] for output in program.outputs]
+
     def only_if(self, test: int, operand: int) -> int:
         return self.add("where", test, operand, self.number(0))
 

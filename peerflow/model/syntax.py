@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -75,8 +76,9 @@ class _Token(NamedTuple):
     span: Span
 
 
-def parse_expression(text: str) -> Expression:
-    return _Parser(text).rest()
+def parse_expression(text: str, also: Iterable[str] = ()) -> Expression:
+    """`also` names more functions of one argument."""
+    return _Parser(text, also).rest()
 
 
 def parse_transition(text: str) -> Arrow:
@@ -111,7 +113,8 @@ def _tokens(text: str) -> list[_Token]:
 class _Parser:
     """A precedence-climbing parser. Operators bind as they do in Python."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, also: Iterable[str] = ()) -> None:
+        self.functions = FUNCTIONS | dict.fromkeys(also, (1, 1))
         self.tokens = _tokens(text)
         self.position = 0
         self.nesting = 0
@@ -191,14 +194,14 @@ class _Parser:
         return Name(token.text, None, token.span)
 
     def call(self, function: _Token) -> Apply:
-        if function.text not in FUNCTIONS:
-            hint = suggestion(function.text, FUNCTIONS) or ' To multiply, write "*".'
+        if function.text not in self.functions:
+            hint = suggestion(function.text, self.functions) or ' To multiply, write "*".'
             raise TextError(f'unknown function "{function.text}".{hint}', function.span)
         arguments = [self.expression(0)]
         while self.take(","):
             arguments.append(self.expression(0))
         span = (function.span[0], self.expect(")", '"," or ")"').span[1])
-        fewest, most = FUNCTIONS[function.text]
+        fewest, most = self.functions[function.text]
         if not fewest <= len(arguments) <= most:
             wanted = "1 argument" if most == 1 else f"{fewest}{'' if most == fewest else ' or more'} arguments"
             raise TextError(f"{function.text} takes {wanted}, not {len(arguments)}.", span)

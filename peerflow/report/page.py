@@ -8,7 +8,7 @@ from xarray import Dataset
 
 from peerflow.report.canvas import render
 from peerflow.report.sections import sections_of
-from peerflow.report.summary import model_of, numbers, options_of, setting
+from peerflow.report.summary import model_of, numbers, options_of, setting, title_of
 from peerflow.report.tables import table_of
 
 
@@ -17,6 +17,7 @@ def page_of(result: Dataset) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     model, options = model_of(result), options_of(result)
     return environment.from_string(template).render(
+        title=title_of(result),
         model=model,
         setting=setting(result),
         table=table_of(result),
@@ -24,7 +25,7 @@ def page_of(result: Dataset) -> str:
         parameters={
             name: numbers(value)
             for name, value in {**model.parameters, **options.get("parameters", {})}.items()
-            if name not in options.get("grid", ())
+            if name not in {**options.get("grid", {}), **options.get("free", {}), **options.get("controls", {})}
         },
         attrs=result.attrs,
     )

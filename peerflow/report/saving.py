@@ -1,4 +1,4 @@
-"""`save`: a result as a file, of the kind that its extension names."""
+"""`save`: a result or a model as a file, of the kind that its extension names."""
 
 import os
 import sys
@@ -6,28 +6,40 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
 from peerflow.formats.files import replacing
+from peerflow.formats.model_file import Model, load
 from peerflow.formats.results import write_csv, write_netcdf
 from peerflow.model.errors import ModelError
-from peerflow.report.summary import kind_of, model_of, setting
+from peerflow.report.summary import kind_of, setting, title_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-EXTENSIONS = (".csv", ".nc", ".png", ".svg", ".html")
+_FOR_RESULTS = (".csv", ".nc", ".png", ".svg", ".html", "-")
+_EXTENSIONS = {"model": (".png", ".svg", ".tex", ".toml"), "fit": (".toml", *_FOR_RESULTS)}
+_MAIN_DIMENSION: dict[str, list[tuple[str, ...]]] = {
+    "fit": [("name",)],
+    "control": [("time",), ("time", "group")],
+    "reproduce": [("claim",)],
+}
 
 
-def save(result: "Dataset", out: str | os.PathLike[str]) -> None:
-    """Write a result as .csv, .nc, .png, .svg or .html; or with "-", print it as CSV."""
-    check_destination(out)
-    if not {"model", "options"} <= getattr(result, "attrs", {}).keys():
-        raise ModelError("save takes a result of peerflow, with its attrs.")
-    if out == "-":
+def save(result: "Dataset | Model", out: str | os.PathLike[str]) -> None:
+    """Write a result as .csv, .nc, .png, .svg or .html; or with "-", print it as CSV. A fit can also be a .toml model.
+
+    Write a `Model` as a flow diagram (.png or .svg), as its equations (.tex) or as a model file (.toml).
+    """
+    if not isinstance(result, Model) and not {"model", "options"} <= getattr(result, "attrs", {}).keys():
+        raise ModelError("save takes a model, or a result of peerflow with its attrs.")
+    check_destination(out, "model" if isinstance(result, Model) else kind_of(result))
+    if out == "-" and not isinstance(result, Model):
         _write_table(result, sys.stdout)
         return
     path = Path(out).expanduser()
     kind = path.suffix.lower()[1:]
     with replacing(path) as draft:
-        if kind == "nc":
+        if isinstance(result, Model) or kind == "toml":
+            draft.write_bytes(_model_file(load(result), kind))
+        elif kind == "nc":
             write_netcdf(result, draft)
         elif kind == "csv":
             with draft.open("w", encoding="utf-8", newline="") as stream:
@@ -36,13 +48,14 @@ def save(result: "Dataset", out: str | os.PathLike[str]) -> None:
             draft.write_bytes(_picture(result, kind))
 
 
-def check_destination(out: str | os.PathLike[str]) -> None:
-    """Refuse a place to which a result could not be saved, before any work goes into it."""
-    if out == "-":
+def check_destination(out: str | os.PathLike[str], kind: str) -> None:
+    """Refuse a place to which a "model", or this function's result, could not be saved, before any work is done."""
+    path, usable = Path(out).expanduser(), _EXTENSIONS.get(kind, _FOR_RESULTS)
+    if out == "-" and "-" in usable:
         return
-    path = Path(out).expanduser()
-    if path.suffix.lower() not in EXTENSIONS:
-        raise ModelError(f'cannot tell what to write to {path}. End its name in {", ".join(EXTENSIONS)}, or use "-".')
+    if path.suffix.lower() not in usable:
+        endings = ", ".join(usable).replace(", -", ', or use "-"')
+        raise ModelError(f"cannot tell what to write to {path}. End its name in {endings}.")
     if not os.path.isdir(path.parent):
         raise ModelError(f"cannot write {path}: there is no folder {path.parent}.")
     if os.path.isdir(path) or not os.access(path.parent, os.W_OK):
@@ -60,6 +73,8 @@ def _write_table(result: "Dataset", stream: TextIO) -> None:
         result = result[["extinction_time"]]
     elif kind in ("quasi_stationary", "next_generation"):
         result = result.drop_dims(["compartment", "group"], errors="ignore")
+    elif kind in _MAIN_DIMENSION:
+        result = result[[name for name, each in result.items() if each.dims in _MAIN_DIMENSION[kind]]]
     elif "level" in result.dims:
         result = result.drop_dims("level")
     write_csv(result, stream)
@@ -72,4 +87,13 @@ def _picture(result: "Dataset", kind: str) -> bytes:
 
     if kind == "html":
         return page_of(result).encode()
-    return render(sections_of(result), kind, f"{model_of(result).name}\n{setting(result)}".strip())
+    return render(sections_of(result), kind, f"{title_of(result)}\n{setting(result)}".strip())
+
+
+def _model_file(model: Model, kind: str) -> bytes:
+    if kind in ("tex", "toml"):
+        return (model.to_latex() if kind == "tex" else model.to_toml()).encode()
+    from peerflow.report.canvas import render
+    from peerflow.report.diagram import diagram_section
+
+    return render([diagram_section(model, "")], kind, model.name)

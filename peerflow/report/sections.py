@@ -2,7 +2,7 @@
 
 from xarray import Dataset
 
-from peerflow.report import deterministic, extinction, figures, limits, sweeps
+from peerflow.report import analyses, deterministic, extinction, figures, limits, papers, sweeps
 from peerflow.report.canvas import Section
 from peerflow.report.summary import kind_of
 
@@ -17,6 +17,10 @@ _SECTIONS_OF = {
     "quasi_stationary": extinction.quasi_stationary_sections,
     "next_generation": deterministic.r0_sections,
     "equilibria": deterministic.equilibria_sections,
+    "sensitivity": analyses.sensitivity_sections,
+    "fit": analyses.fit_sections,
+    "control": analyses.control_sections,
+    "reproduce": papers.paper_sections,
 }
 
 

@@ -20,13 +20,20 @@ METHOD_NAMES = {
     "exact": "Master equation",
     "splitting": "Multilevel splitting",
     "particles": "Fleming-Viot particles",
+    "normalised": "Normalised indices",
+    "one-at-a-time": "One parameter at a time",
+    "sobol": "Sobol indices",
+    "morris": "Morris screening",
 }
+INTERVALS = "In brackets are 95% confidence intervals."
 
 
 class Table(NamedTuple):
     header: list[str]
     rows: list[list[str]]
     notes: list[str]
+    wordy: bool = False
+    """Whether its cells are words, and its notes footnotes."""
 
 
 def kind_of(result: "Dataset") -> str:
@@ -36,6 +43,10 @@ def kind_of(result: "Dataset") -> str:
 
 def model_of(result: "Dataset") -> Model:
     return Model(**tomllib.loads(result.attrs["model"]))
+
+
+def title_of(result: "Dataset") -> str:
+    return result.attrs.get("title") or model_of(result).name
 
 
 def options_of(result: "Dataset") -> dict[str, Any]:
@@ -50,15 +61,23 @@ def setting(result: "Dataset") -> str:
     """Return a line that says what was run."""
     options, method = options_of(result), result.attrs.get("method")
     parts = [METHOD_NAMES[method]] if method else []
+    if "backend" in options:
+        parts.append(f"{METHOD_NAMES[options['backend']]}, at time {options['end']:g}")
     if people := result.attrs.get("people", options.get("population")):
         parts.append(f"{people:,.0f} people")
-    if method == "abm" or kind_of(result) in ("compare", "converge") or {"network"} & {*options, *result.attrs}:
+    if (
+        options.get("backend", method) == "abm"
+        or kind_of(result) in ("compare", "converge")
+        or {"network"} & {*options, *result.attrs}
+    ):
         network = options.get("network", "custom" if "network" in result.attrs else "complete")
         degree = f" of mean degree {options['mean_degree']:g}" if "mean_degree" in options else ""
         parts.append(f"{network} network{degree}, {options.get('exposure', 'share')} exposure")
     if runs := options.get("runs"):
         what = f"swarms of {options['particles']:,}" if "particles" in options else "runs" if runs > 1 else "run"
         parts.append(f"{runs:,} {what}, seed {result.attrs['seed']}")
+    elif count := options.get("starts", options.get("samples")):
+        parts.append(f"{count:,} {'starts' if 'starts' in options else 'samples'}, seed {result.attrs['seed']}")
     for name, value in options.get("parameters", {}).items():
         parts.append(f"{name} = {numbers(value)}")
     return "; ".join(parts)

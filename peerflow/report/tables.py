@@ -4,7 +4,9 @@ import math
 from itertools import islice, product
 from typing import TYPE_CHECKING
 
+from peerflow.report.analysis_tables import control_table, fit_table, paper_table, sensitivity_table
 from peerflow.report.summary import (
+    INTERVALS,
     METHOD_NAMES,
     Table,
     estimate,
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
 _MOST_ROWS = 60
-_INTERVALS = "In brackets are 95% confidence intervals."
 
 
 def table_of(result: "Dataset") -> Table:
@@ -35,6 +36,10 @@ def table_of(result: "Dataset") -> Table:
         "quasi_stationary": _quasi_stationary_table,
         "next_generation": _r0_table,
         "equilibria": _equilibria_table,
+        "sensitivity": sensitivity_table,
+        "fit": fit_table,
+        "control": control_table,
+        "reproduce": paper_table,
     }[kind_of(result)](result)
 
 
@@ -143,7 +148,7 @@ def _outbreak_table(result: "Dataset") -> Table:
     note = (
         f"An outbreak lasts once {int(result['threshold'])} use at one time. R0 is {rounded(float(result['r0']), 4)}."
     )
-    return Table(["First user", "Chance of a lasting outbreak", "Branching process"], rows, [note, _INTERVALS])
+    return Table(["First user", "Chance of a lasting outbreak", "Branching process"], rows, [note, INTERVALS])
 
 
 def _r0_table(result: "Dataset") -> Table:
@@ -164,7 +169,7 @@ def _equilibria_table(result: "Dataset") -> Table:
 
 def _with_method_note(result: "Dataset", table: Table) -> Table:
     if "mean_time_lower" in result:
-        return table._replace(notes=[_INTERVALS])
+        return table._replace(notes=[INTERVALS])
     return table._replace(notes=[f"Solved on {int(result['states']):,} states."] if "states" in result else [])
 
 

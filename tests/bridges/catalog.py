@@ -12,9 +12,7 @@ from tests.support import CHANCE, slowed, states_of
 LEFT_OUT = ["relapse-as-published", "substance-use-as-released", "heroin-trend"]  # The last depends on the time.
 NAMES = [name for name in pf.models() if name not in LEFT_OUT]
 SLOWED = {  # Where the first transition does too little for 5% of it to show.
-    "relapse": "treat",
-    "relapse-simplified": "treat",
-    "substance-use": "remove_L",
+    **dict.fromkeys(["relapse", "relapse-simplified", "substance-use"], "escalate"),
     "illicit-use": "start",
 }
 
@@ -31,9 +29,9 @@ def with_users(model):
 every_model = pytest.mark.parametrize("model", [with_users(pf.load(name)) for name in NAMES], ids=NAMES)
 
 
-def wrong(model):
+def wrong(model, name=None):
     """Return the model with one rate 5% off. Tests give it to the cheaper side of a bridge."""
-    return slowed(model, SLOWED.get(model.name))
+    return slowed(model, name or SLOWED.get(model.name))
 
 
 @cache

@@ -12,6 +12,8 @@ from tests.master_equation import MasterEquation
 from tests.support import states_of
 
 PEOPLE = 3_400
+UNMASKED = {"relapse": "treat", "relapse-simplified": "treat", "substance-use": "remove_L"}
+"""A sparse graph shifts light and heavy use by more than 5% of a rate does, so another rate is made wrong."""
 
 
 @cache
@@ -44,7 +46,7 @@ def test_random_graphs_near_the_ode_as_the_degree_grows(model):
         model = pf.Model(extends=model, parameters={"b": model.parameters["b"] / 5})
     shares = ensembles(model, times, {4: 200, 16: 200, 128: 300})
     assert nears(reference(model, times), shares)
-    assert not nears(reference(wrong(model), times), shares)
+    assert not nears(reference(wrong(model, UNMASKED.get(model.name)), times), shares)
 
 
 @pytest.mark.parametrize("name", ["suar-age", "suar-births"])

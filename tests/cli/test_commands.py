@@ -1,6 +1,5 @@
 import io
 import re
-import shlex
 
 import numpy as np
 import pandas as pd
@@ -8,22 +7,6 @@ import pytest
 import xarray
 
 import peerflow as pf
-from peerflow.cli import main
-
-
-@pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("COLUMNS", "120")
-
-    def command(line, status=0):
-        with pytest.raises(SystemExit) as caught:
-            main(shlex.split(line))
-        printed = capsys.readouterr()
-        assert caught.value.code == status, printed.err
-        return printed
-
-    return command
 
 
 def test_models_lists_the_catalog(command):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import peerflow as pf
-from peerflow.model.equations import equations, write
+from peerflow.model.equations import terms_of, write, write_term
 from peerflow.model.setup import set_up
 from peerflow.model.syntax import parse_expression
 from tests.support import model_of
@@ -96,4 +96,5 @@ def test_any_text_is_a_model_or_a_model_error(start, text):
 
 def test_the_equations_follow_from_the_transitions():
     model = model_of({"S": 1, "U": 1, "Z": 0}, "S + U -> 2 U: S * U", "2 U -> S: U - 1", "-> S: 3")
-    assert equations(model) == {"S": ["- S * U", "+ (U - 1)", "+ 3"], "U": ["+ S * U", "- 2 * (U - 1)"], "Z": []}
+    equations = {name: [*map(write_term, terms)] for name, terms in terms_of(model, model._table).items()}
+    assert equations == {"S": ["- S * U", "+ (U - 1)", "+ 3"], "U": ["+ S * U", "- 2 * (U - 1)"], "Z": []}

@@ -1,0 +1,182 @@
+"""`control`: the course of some parameters through time that makes a cost least."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from peerflow.analysis.pontryagin import sweep_until_optimal
+from peerflow.analysis.users import using_slots
+from peerflow.formats.model_file import ModelLike, load
+from peerflow.model import values
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import Caveat, ModelError, warn
+from peerflow.model.knobs import Knob, knobs, turned
+from peerflow.model.program import Program
+from peerflow.model.quantities import quantity
+from peerflow.model.setup import Setup, set_up
+from peerflow.model.switches import switching_parameters
+from peerflow.ode.adjoint import Sweep, forward, new_sweep
+from peerflow.runs.options import given, output_times
+from peerflow.runs.result import (
+    annotated,
+    by_compartment,
+    notes_on,
+    over_slots,
+    provenance,
+    refuse_names,
+    slot_axes,
+    time_axis,
+)
+
+if TYPE_CHECKING:
+    import xarray
+
+_NAMES = (
+    "time",
+    "group",
+    "compartment",
+    "cost",
+    "baseline",
+    "baseline_cost",
+    "efficacy",
+    "adjoint",
+    "converged",
+    "gap",
+    "sweeps",
+)
+_ACCURACY = 1e-7
+_MOST_NUMBERS = 4_000_000
+"""Steps times slots."""
+
+
+def control(
+    model: ModelLike,
+    controls: Mapping[str, Sequence[float]],
+    cost: str,
+    *,
+    end: float | None = None,
+    points: int = 1001,
+    population: float | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    tolerance: float = 1e-6,
+    most_sweeps: int = 2000,
+) -> "xarray.Dataset":
+    """Find the controls that minimise the integral of a running cost along the ODE, from time 0 to `end`.
+
+    Args:
+        controls: The parameters that may change with time, each with its lowest and highest value.
+        cost: An expression in the model's names, such as "U + 0.1 * u^2".
+        points: How many evenly spaced times. Each control is held from one to the next.
+        tolerance: The `gap` below which the sweeps have converged.
+        most_sweeps: When to give up.
+
+    The other options are those of `simulate`.
+
+    The result has each control and compartment over `time`, with `adjoint` and `efficacy`, the share by which users
+    have fallen since the start. `baseline` and `baseline_cost` are for the model's own values. `gap` is the share of
+    the `cost` that better controls promise to save. If it is above `tolerance`, `converged` is False, with a warning.
+    """
+    import xarray
+
+    model, times = load(model), output_times(end, points, None)
+    setup = set_up(model, population, parameters, initial)
+    tolerance, most_sweeps = values.positive("tolerance", tolerance), values.whole("most_sweeps", most_sweeps, least=1)
+    chosen = knobs(setup, "controls", controls, None)
+    running = _running_cost(setup, chosen, cost)
+    grid = partial(new_sweep, setup, running, chosen, times)
+    own = np.tile([knob.value for knob in chosen], (len(times) - 1, 1))
+    held, parts, sweeps = np.clip(own, *grid(1).bounds.T), 1, 0
+    _check_path(setup, chosen, running, times[:1], held[:1], setup.start.reshape(1, -1) / setup.scale)
+    while (needed := _parts_for(grid, held, parts)) > parts or not sweeps:
+        sweep, parts = grid(needed), needed
+        found = sweep_until_optimal(sweep, held, tolerance, max(most_sweeps - sweeps, 1))
+        held, sweeps = found.controls, sweeps + found.sweeps
+    held, states = np.vstack([held, held[-1]]), sweep.states[sweep.firsts, 0]
+    _check_path(setup, chosen, running, times, held, states)
+    plain = grid(_parts_for(grid, own, parts, must=False))
+
+    variables = {
+        knob.name: ("time", each, notes_on(model, knob.name)) for knob, each in zip(chosen, held.T, strict=True)
+    }
+    variables |= by_compartment(setup, ("time",), setup.scale * states.reshape(-1, *setup.start.shape))
+    numbers = {"cost": found.cost, "baseline_cost": forward(plain, own), "converged": found.gap <= tolerance}
+    paths = {
+        "baseline": over_slots(model, setup.scale * plain.states[plain.firsts, 0], "time"),
+        "adjoint": over_slots(model, found.adjoints, "time"),
+    }
+    if model.using and (users := states @ using_slots(model))[0] > 0:
+        paths["efficacy"] = ("time",), 1 - users / users[0]
+    notes = []
+    if not numbers["converged"]:
+        advice = "Raise most_sweeps." if sweeps >= most_sweeps else "A rate or the cost may jump, or have no slope."
+        notes.append(
+            f"The sweeps did not converge. After {sweeps:,}, better controls still promise to save {found.gap:.2g} of "
+            f"the cost, so these are only the best so far. {advice}"
+        )
+        warn(notes[0], Caveat)
+    options = given(end=times[-1], points=points, population=population, parameters=parameters, initial=initial)
+    options |= {"controls": {knob.name: (knob.low, knob.high) for knob in chosen}, "cost": cost}
+    options |= {"tolerance": tolerance, "most_sweeps": most_sweeps}
+    result = xarray.Dataset(
+        {**variables, **paths, **numbers, "gap": found.gap, "sweeps": sweeps},
+        time_axis(model, times) | slot_axes(model),
+        {"analysis": "control"} | provenance(model, options, None, None),
+    )
+    return annotated(result, notes)
+
+
+def _running_cost(setup: Setup, chosen: list[Knob], text: object) -> Program:
+    model = setup.model
+    refuse_names(model, _NAMES, ["compartments"])
+    refuse_names(model, {knob.name for knob in chosen}.intersection(_NAMES), ["parameters"])
+    cost = quantity(model, "", "cost", text, {knob.name.partition("[")[0] for knob in chosen if "[" in knob.name})
+    if len(cost.counts):
+        raise ModelError("cost: a running cost is a rate, so write a transition's rate in place of its flow.")
+    for knob in chosen:
+        if knob.row not in setup.table.flows.reads("parameter"):
+            raise ModelError(f'controls: no rate depends on "{knob.name}".')
+        if knob.row in switching_parameters(setup.table.flows) + switching_parameters(cost.program):
+            raise ModelError(f'controls: "{knob.name}" sets a time at which something switches, so it cannot vary.')
+    return cost.program
+
+
+def _parts_for(grid: Callable[[int], Sweep], controls: Floats, parts: int, must: bool = True) -> int:
+    """Return how many steps each interval needs, so that twice as many change nothing."""
+    coarse = grid(parts)
+    coarse_cost = forward(coarse, controls)
+    while coarse.states[:, 0].size <= _MOST_NUMBERS:
+        fine = grid(2 * parts)
+        fine_cost, states = forward(fine, controls), fine.states[fine.firsts, 0]
+        with np.errstate(all="ignore"):
+            close = abs(states - coarse.states[coarse.firsts, 0]).max() <= _ACCURACY * abs(states).max() < np.inf
+        if close and not abs(fine_cost - coarse_cost) > 1e-5 * abs(fine_cost):
+            return parts
+        coarse, coarse_cost, parts = fine, fine_cost, 2 * parts
+    if must:
+        raise ModelError(
+            f"the ODE cannot be followed in {len(coarse.edges):,} steps. Either it is very stiff, or it grows without "
+            "bound, or a rate jumps or has no value for some controls within their bounds."
+        )
+    return parts
+
+
+def _check_path(setup: Setup, chosen: list[Knob], cost: Program, times: Floats, held: Floats, states: Floats) -> None:
+    """Refuse controls under which a rate is negative, or the cost has no value."""
+    sets, shaped = turned(setup.parameters, chosen, held), np.maximum(states, 0).reshape(-1, *setup.start.shape)
+    flows, costs = (
+        each.evaluate(shaped, sets.swapaxes(0, 1), setup.table.mixing, 1.0, times[:, None]).reshape(len(times), -1)
+        for each in (setup.table.flows, cost)
+    )
+    good = np.isfinite(flows) & (flows >= -1e-7 * np.nan_to_num(flows).max(axis=0) - 1e-12)
+    for point in np.flatnonzero(~good.all(axis=1) | ~np.isfinite(costs[:, 0])):
+        case = ", ".join(f"{knob.name} = {value:g}" for knob, value in zip(chosen, held[point], strict=True))
+        there, row = replace(setup, parameters=sets[point], case=case), int(np.argmin(good[point]))
+        if good[point].all():
+            raise ModelError(
+                f"the cost is not a finite number {there.describe(times[point], states[point] * setup.scale)}."
+            )
+        raise there.rate_error(row, flows[point, row], times[point], states[point] * setup.scale)

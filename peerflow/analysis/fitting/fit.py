@@ -1,0 +1,173 @@
+"""`fit`: the values with which a model's ODE comes closest to a table of observations."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from peerflow.analysis.fitting.findings import findings_of, fitted_model
+from peerflow.analysis.fitting.problem import Predictor, Space, common_switches
+from peerflow.analysis.fitting.search import Found, Search
+from peerflow.analysis.fitting.targets import targets
+from peerflow.analysis.fitting.uncertainty import bootstrap, curvature, profile
+from peerflow.analysis.intervals import with_interval
+from peerflow.formats.model_file import ModelLike, load
+from peerflow.kernels.streams import checked_seed
+from peerflow.model import values
+from peerflow.model.arrays import Flags, Floats
+from peerflow.model.errors import Caveat, ModelError, listed, warn
+from peerflow.model.knobs import Knob, Ranges, knobs
+from peerflow.model.setup import Setup, set_up
+from peerflow.runs.options import given, thread_count
+from peerflow.runs.result import annotated, provenance
+
+if TYPE_CHECKING:
+    import xarray
+
+_RESAMPLES = 200
+_AT_BOUND = 1e-3
+"""As a share of the range."""
+_SAME = 1e-3
+"""Two losses are the same if they differ by less than this share."""
+
+
+def fit(
+    model: ModelLike,
+    data: Any,
+    free: Ranges,
+    *,
+    observe: Mapping[str, str] | None = None,
+    loss: str = "squares",
+    weights: Mapping[str, float] | None = None,
+    origin: float | None = None,
+    period: float | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    starts: int = 32,
+    intervals: str | None = None,
+    resamples: int | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+) -> "xarray.Dataset":
+    """Fit parameters and starting values by bounded least squares. `load(result)` gives the fitted model.
+
+    Args:
+        data: A CSV file, a DataFrame, a mapping of columns, "tennessee" or "sacendu". It has a column "time" and one
+            for each series, or the columns "series" and "value". It may add "t_end", "population", "weight" or "sd".
+        free: The parameters and compartments to fit, each with its bounds; by default, a factor of 10 either side.
+        observe: The expression for each series to fit, such as "U + A", "flow(overdose)" or "A + inflow(A)". By
+            default every series is fitted, and its name is its expression.
+        loss: "squares", or "relative" for the sum over series of norm(model - data) / norm(data).
+        weights: A factor on each series' part of the loss.
+        origin: The table's time at which the model starts; 0 by default, or the first time if they look like years.
+        period: The length of time over which flows were counted, if the table has no "t_end".
+        parameters: Values that replace the model's own. `initial` does the same for starting values.
+        starts: How many random points to search from.
+        intervals: "profile" (the default for "squares"), "bootstrap" (the default for "relative") or "none".
+        resamples: For "bootstrap"; 200 by default.
+        seed: Of the starts and the resamples. By default a fresh one, kept in `attrs`.
+
+    The result has `estimate` with its 95% interval, `at_bound` and `identifiable` over `name`; `observed` and `fitted`
+    over `observation`; `rmse` over `series`; `start_loss` over `start`; and `loss` and `aic`. `baseline`
+    and `baseline_loss` are for the model's own values.
+    """
+    import xarray
+
+    setup = set_up(load(model), None, parameters, initial)
+    relative = values.choice("loss", loss, ("squares", "relative")) == "relative"
+    intervals, resamples = _interval_method(relative, intervals, resamples)
+    starts, seed = values.whole("starts", starts, least=1), checked_seed(seed)
+    space = Space(setup, _free_values(setup, free))
+    aim = targets(setup, list(space.knobs), data, observe, origin, period)
+    switches = common_switches(space, np.nanmax([aim.data.times, aim.data.ends]))
+    new_predictor = partial(Predictor, space, aim.data, aim.quantities, switches)
+    search = Search(new_predictor, aim.loss(relative, weights), thread_count(threads))
+
+    found = search.from_many(starts, seed)
+    best, limits, identifiable, notes = _settle(search, space, found, intervals, resamples, seed)
+    at_bound, names = np.minimum(best.point, 1 - best.point) < _AT_BOUND, np.array([knob.name for knob in space.knobs])
+    caveats = []
+    if at_bound.any():
+        caveats.append(f"At a bound: {listed(names[at_bound])}. The best fit may lie beyond it.")
+    if not identifiable.all():
+        caveats.append(
+            f"Not identifiable: {listed(names[~identifiable])}. These data do not narrow them down within their "
+            "bounds, so other values fit about as well."
+        )
+    for caveat in caveats:
+        warn(caveat, Caveat)
+
+    if (cut := identifiable & ~at_bound & ((limits[0] < _AT_BOUND) | (limits[1] > 1 - _AT_BOUND))).any():
+        notes.append(f"The interval of {listed(names[cut])} ends at a bound, and not where the data would end it.")
+
+    variables = {
+        **with_interval("estimate", [space.values(best.point), *space.values(limits)], "name"),
+        "lowest": ("name", space.ends[0]),
+        "highest": ("name", space.ends[1]),
+        "at_bound": ("name", at_bound),
+        "identifiable": ("name", identifiable),
+        "start_loss": ("start", [each.loss for each in found]),
+    }
+    options = {
+        "free": {knob.name: (knob.low, knob.high) for knob in space.knobs},
+        **{"observe": aim.expressions, "loss": loss, "origin": aim.origin, "starts": starts, "intervals": intervals},
+        **given(weights=weights, period=period, parameters=parameters, initial=initial, resamples=resamples),
+    }
+    attrs = {"analysis": "fit", "fitted_model": fitted_model(space, aim, best).to_toml()}
+    result = xarray.Dataset(variables, {"name": names}, attrs | provenance(setup.model, options, seed, None))
+    return annotated(result.merge(findings_of(search, space, aim, best)), [*caveats, *notes, *aim.notes])
+
+
+def _interval_method(relative: bool, intervals: str | None, resamples: int | None) -> tuple[str, int | None]:
+    default = "bootstrap" if relative else "profile"
+    method = default if intervals is None else values.choice("interval", intervals, ("profile", "bootstrap", "none"))
+    if relative and method == "profile":
+        raise ModelError('a profile needs a likelihood, which the "relative" loss is not. Use "bootstrap" intervals.')
+    if method == "bootstrap":
+        return method, values.whole("resamples", _RESAMPLES if resamples is None else resamples, least=40)
+    if resamples is not None:
+        raise ModelError('resamples is an option of "bootstrap" intervals.')
+    return method, None
+
+
+def _free_values(setup: Setup, free: object) -> list[Knob]:
+    chosen = knobs(setup, "free", free, (0.1, 10), starts=True)
+    for knob in chosen:
+        if knob.low == knob.high:
+            raise ModelError(f'free, "{knob.name}": its value is 0, so give its lowest and highest value.')
+    return chosen
+
+
+def _settle(
+    search: Search, space: Space, found: list[Found], intervals: str, resamples: int | None, seed: int
+) -> tuple[Found, Floats, Flags, list[str]]:
+    """Return the best fit, its limits, which of its values are identifiable, and notes on the search."""
+    best, notes = min(found, key=lambda each: each.loss), []
+
+    def beats(one: Found, other: Found) -> bool:
+        return one.loss < (1 - _SAME) * other.loss - search.loss.negligible
+
+    own = np.array([knob.value for knob in space.knobs])
+    if ((space.ends[0] <= own) & (own <= space.ends[1])).all():
+        point = space.points(own)
+        if beats(Found(search.loss(search.new_predictor()(point[None])[0]), point), best):
+            best = search.polish(point)
+    limits = np.full((2, len(own)), np.nan)
+    for _ in range(3):
+        near = curvature(search, best.point)
+        if intervals != "profile" or near.spare < 0.5:
+            break
+        limits, least = profile(search, best, near)
+        if not beats(least, best):
+            break
+        best = search.polish(least.point)
+    if near.spare < 0.5:
+        notes.append("There are no more observations than the fit can match, so there are no intervals.")
+    elif resamples:
+        limits = bootstrap(search, best, near, resamples, seed)
+    if (reached := sum(not beats(best, each) for each in found)) < min(2, len(found)):
+        notes.append(
+            f"{'Only one' if reached else 'No'} random start reached this fit. More starts may find a better one."
+        )
+    return best, limits, near.identifiable & ~((limits[0] == 0) & (limits[1] == 1)), notes

@@ -1,0 +1,108 @@
+"""What a fit searches: the free values as a unit cube, and the model's prediction at each point of it."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from peerflow.formats.observations import Observations
+from peerflow.model.arrays import Floats, Ints
+from peerflow.model.errors import ModelError
+from peerflow.model.knobs import Knob, turned
+from peerflow.model.quantities import Quantity
+from peerflow.model.setup import Setup
+from peerflow.model.switches import switch_times, switching_parameters
+from peerflow.ode.trials import Trials
+from peerflow.runs.job import ATOL, RTOL
+
+
+class Space:
+    """The box of the free values. A range that keeps one sign is measured on a log scale."""
+
+    def __init__(self, setup: Setup, knobs: Sequence[Knob]) -> None:
+        self.setup, self.knobs = setup, knobs
+        self.ends = np.array([[knob.low, knob.high] for knob in knobs]).T
+        self._logged = np.sign(self.ends).prod(axis=0) > 0
+        self._first, self._last = self._stretched(self.ends)
+        free = turned(np.zeros_like(setup.start), knobs, np.ones((1, len(knobs))), in_start=True)[0] > 0
+        fullest = np.argmax(setup.start * setup.table.living[:, None], axis=0)
+        self._balancing = [(row, group) for group, row in enumerate(fullest) if not free[row, group]]
+
+    def values(self, points: Floats) -> Floats:
+        stretched = self._first + points * (self._last - self._first)
+        values = np.where(self._logged, np.sign(self.ends[0]) * np.exp(stretched * self._logged), stretched)
+        return np.where(points <= 0, self.ends[0], np.where(points >= 1, self.ends[1], values))
+
+    def points(self, values: Floats) -> Floats:
+        return (self._stretched(values) - self._first) / (self._last - self._first)
+
+    def steps(self, point: Floats, share: float) -> Floats:
+        """Return the moves in the cube that change each value by about this share of itself."""
+        width = abs(self._last - self._first)
+        return np.minimum(
+            share * np.where(self._logged, 1, np.maximum(abs(self.values(point)), 1e-4 * width)) / width, 0.1
+        )
+
+    def models(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the parameters and the start at each point.
+
+        Those whom a free starting value adds come from the fullest compartment of their group, unless that is free too.
+        """
+        setup, values = self.setup, self.values(points)
+        starts = turned(setup.start, self.knobs, values, in_start=True)
+        added = (starts - setup.start)[:, setup.table.living].sum(axis=1)
+        for row, group in self._balancing:
+            starts[:, row, group] -= added[:, group]
+        return turned(setup.parameters, self.knobs, values), starts
+
+    def _stretched(self, values: Floats) -> Floats:
+        return np.where(self._logged, np.log(np.maximum(abs(values), 1e-300)), values)
+
+
+class Predictor:
+    """The model's value for each observation. Each thread needs its own."""
+
+    def __init__(
+        self, space: Space, data: Observations, quantities: Mapping[str, Quantity], switches: Floats | None
+    ) -> None:
+        self.space, self._size = space, len(data.times)
+        ends = np.where(np.isnan(data.ends), data.times, data.ends)
+        self._times, places = np.unique([data.times, ends], return_inverse=True)
+        places = places.reshape(2, -1)
+        self._series: list[tuple[Quantity, Ints, Ints, Ints]] = [
+            (quantity, rows := np.flatnonzero(data.series == name), places[0, rows], places[1, rows])
+            for name, quantity in quantities.items()
+        ]
+        counts = any(len(quantity.counts) for quantity in quantities.values())
+        self._trials = Trials(
+            space.setup, self._times, counts, RTOL, ATOL * min(space.setup.start.sum() or 1, 1), switches
+        )
+
+    def __call__(self, points: Floats) -> Floats:
+        """Return an array of shape (points, observations), with rows of NaN where the model cannot be run."""
+        return self.of_models(*self.space.models(points))
+
+    def of_models(self, sets: Floats, starts: Floats) -> Floats:
+        _, states, flows = self._trials.solve(sets, np.maximum(starts, 0))
+        predicted = np.empty((len(sets), self._size))
+        for quantity, rows, first, last in self._series:
+            flowed = flows[:, last] - flows[:, first]
+            predicted[:, rows] = quantity.evaluate(self.space.setup, sets, states[:, first], flowed, self._times[first])
+        overdrawn = (starts < 0).any(axis=(1, 2))
+        predicted[overdrawn | ~np.isfinite(predicted).all(axis=1) | np.isnan(states[:, -1, 0])] = np.nan
+        return predicted
+
+    def why_not(self, point: Floats) -> ModelError:
+        """Return the reason that a point has no prediction."""
+        if (self.space.models(point[None])[1] < 0).any():
+            return ModelError("the free starting values add up to more people than the model has.")
+        self._trials.fault = None
+        self(point[None])
+        return self._trials.fault or ModelError("an observed expression is not a finite number.")
+
+
+def common_switches(space: Space, end: float) -> Floats | None:
+    """Return the times at which the rates switch, unless a free value moves them."""
+    setup = space.setup
+    if {knob.row for knob in space.knobs if not knob.in_start}.intersection(switching_parameters(setup.table.flows)):
+        return None
+    return switch_times(setup.table.flows, setup.parameters[None], setup.table.mixing, end)

@@ -1,0 +1,94 @@
+"""Observations made ready for a model: its time, its units, and an expression for each series."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from peerflow.analysis.fitting.search import Loss
+from peerflow.formats.observations import Observations, read_observations
+from peerflow.model import values
+from peerflow.model.errors import ModelError, listed
+from peerflow.model.knobs import Knob
+from peerflow.model.quantities import Quantity, quantity
+from peerflow.model.setup import Setup
+
+
+class Targets(NamedTuple):
+    data: Observations
+    """With times from the model's start, and values in its units."""
+    origin: float
+    expressions: dict[str, str]
+    quantities: dict[str, Quantity]
+    notes: list[str]
+
+    def loss(self, relative: bool, weights: object) -> Loss:
+        data, names = self.data, list(self.quantities)
+        try:
+            given = values.table({} if weights is None else weights)
+            shares = {values.choice("series", name, names): values.positive(name, each) for name, each in given.items()}
+        except ModelError as error:
+            raise ModelError(f"weights: {error}") from None
+        series = np.array([names.index(name) for name in data.series])
+        factors, scales = np.array([shares.get(name, 1.0) for name in names]), np.sqrt(data.weights)
+        if not relative:
+            return Loss(data.values, scales * np.sqrt(factors)[series], series, relative)
+        norms = np.sqrt(np.bincount(series, (scales * data.values) ** 2))
+        for index in np.flatnonzero(norms == 0):
+            raise ModelError(f'the "relative" loss divides by the size of each series, and "{names[index]}" is all 0.')
+        return Loss(data.values, scales * (factors / norms)[series], series, relative)
+
+
+def targets(setup: Setup, free: list[Knob], table: Any, observe: object, origin: object, period: object) -> Targets:
+    try:
+        expressions = None if observe is None else dict(values.table(observe))
+    except ModelError as error:
+        raise ModelError(f"observe: {error}") from None
+    data = read_observations(table, expressions)
+    notes = [f"These series of the table are not fitted: {listed(data.unused)}."] if data.unused else []
+    data = data.only(data.weights > 0)
+    if not len(data.times):
+        raise ModelError("every observation has a weight of 0.")
+    expressions = {str(name): (expressions or {}).get(name, str(name)) for name in dict.fromkeys(data.series)}
+    by_group = {knob.name.partition("[")[0] for knob in free if "[" in knob.name}
+    try:
+        quantities = {
+            name: quantity(setup.model, "observe", name, text, by_group) for name, text in expressions.items()
+        }
+    except ModelError as error:
+        if observe is not None:
+            raise
+        hint = 'Say what each series of the table measures, as in observe={"users": "U + A"}.'
+        raise ModelError(f"{error}\n{hint}") from None
+
+    first, last = data.times.min(), np.nanmax([data.times, data.ends])
+    if origin is None and first >= max(1000, 5 * (last - first)):
+        origin = first
+        notes.append(f"The times look like years, so the model starts at {first:g}. To choose its start, give origin.")
+    try:
+        start = 0.0 if origin is None else values.number(origin)
+    except ModelError as error:
+        raise ModelError(f"origin: {error}") from None
+    if first < start:
+        raise ModelError(
+            f"the table begins at {first:g}, before the model starts at {start:g}. Give an earlier origin."
+        )
+    counting = np.array([len(quantities[name].counts) > 0 for name in data.series])
+    ends = data.ends
+    if period is not None:
+        if not (counting & np.isnan(ends)).any():
+            raise ModelError("period is for a flow whose table has no ends of periods, and there is none here.")
+        ends = np.where(counting & np.isnan(ends), data.times + values.positive("period", period), ends)
+    for row in np.flatnonzero(counting == np.isnan(ends)):
+        raise ModelError(
+            f'"{data.series[row]}" at {data.times[row]:g} '
+            + (
+                'counts a flow, and so needs a period. Add a column "t_end", or give period.'
+                if counting[row]
+                else "has a period, but its expression counts no flow. For all who were in X at any time, observe "
+                '"X + inflow(X)". For a value at one time, leave "t_end" empty.'
+            )
+        )
+    shares = np.where(np.isnan(data.populations), 1.0, setup.start[setup.table.living].sum() / data.populations)
+    weights = data.weights / shares**2 if data.by_sd else data.weights
+    data = data._replace(times=data.times - start, ends=ends - start, values=data.values * shares, weights=weights)
+    return Targets(data, start, expressions, quantities, notes)

@@ -1,0 +1,110 @@
+"""The numbers whose sensitivity is asked for, at many sets of parameter values."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from peerflow.analysis.drug_free import invasion_of
+from peerflow.analysis.reproduction import generations, radius
+from peerflow.analysis.users import using_slots
+from peerflow.formats.model_file import Model
+from peerflow.kernels.watch import new_watch
+from peerflow.kernels.workers import quietly, tell
+from peerflow.model import values
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError
+from peerflow.model.knobs import Knob, as_entries, turned
+from peerflow.model.quantities import Quantity, quantity, whole_of
+from peerflow.model.setup import Setup
+from peerflow.runs.job import Job, Setting
+
+Output = str | Callable[[Model], Any]
+R0, EXTINCT = "r0", "extinct"
+_NUMBERS_AT_ONCE = 4_000_000
+
+
+def named_outputs(model: Model, given: object, every_compartment: bool) -> dict[str, Output]:
+    """Return outputs by name. By default they are the users, or else each living compartment."""
+    if given is None:
+        if model.using and not every_compartment:
+            return {" + ".join(model.using): whole_of(model, " + ".join(model.using))}
+        return {name: whole_of(model, name) for name in model.compartments if name not in model.removed}
+    listed: Any = [given] if isinstance(given, str) or callable(given) else given
+    if isinstance(listed, Mapping):
+        named = {str(name): each for name, each in listed.items()}
+    elif values.is_list(listed):
+        named = {str(getattr(each, "__name__", each)): each for each in listed}
+    if not (isinstance(listed, Mapping) or values.is_list(listed)) or not len(listed) == len(named) > 0:
+        raise ModelError(f"output must be an expression, a function, or several with distinct names, not {given!r}.")
+    return named
+
+
+def kind_of(model: Model, output: Output) -> str:
+    """Return "function", "expression", `R0` or `EXTINCT`. A model's own names come first."""
+    if callable(output):
+        return "function"
+    own = {*model.compartments, *model.parameters, *model.definitions}
+    word = output.lower() if isinstance(output, str) and output not in own else ""
+    return word if word in (R0, EXTINCT) else "expression"
+
+
+class Outputs:
+    def __init__(self, job: Job, setting: Setting, named: Mapping[str, Output], knobs: Sequence[Knob]) -> None:
+        self.job, self.setting, self.named, self.knobs = job, setting, named, knobs
+        self.kinds = {name: kind_of(job.model, each) for name, each in named.items()}
+        by_group = {knob.name.partition("[")[0] for knob in knobs if "[" in knob.name}
+        self.quantities: dict[str, Quantity] = {
+            name: quantity(job.model, "output", name, named[name], by_group)
+            for name, kind in self.kinds.items()
+            if kind == "expression"
+        }
+        job.flows = any(len(each.counts) for each in self.quantities.values())
+
+    def __call__(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the means over runs and their variances, of shape (points, outputs), in little memory."""
+        table = self.setting.setup.table
+        size = max(min(_NUMBERS_AT_ONCE // (self.job.runs * (table.slots + table.rows)), len(points) // 20), 16)
+        means, variances = [], []
+        for first in range(0, len(points), size):
+            with quietly():
+                runs = self.in_each_run(points[first : first + size])
+            means.append(runs.mean(axis=1))
+            variances.append(runs.var(axis=1) / max(self.job.runs - 1, 1))
+            tell("sensitivity", min((first + size) / len(points), 1))
+        return np.concatenate(means), np.concatenate(variances)
+
+    def in_each_run(self, points: Floats) -> Floats:
+        """Return an array of shape (points, runs, outputs). Run k has the same random numbers at every point."""
+        job, setup = self.job, self.setting.setup
+        sets, shape, found = turned(setup.parameters, self.knobs, points), (len(points), job.runs), {}
+        if self.quantities or EXTINCT in self.kinds.values():
+            watched = using_slots(job.model) if EXTINCT in self.kinds.values() else np.zeros(0)
+            watch = new_watch(watched, len(points) * job.runs, stops=not self.quantities)
+            _, states, flows = job.run([self.setting], sets, watch)
+            states, flows = (each.reshape(*shape, each.shape[-1]) for each in (states, flows))
+            found = {
+                name: each.evaluate(setup, sets, states, flows, job.times) for name, each in self.quantities.items()
+            }
+        for name, kind in self.kinds.items():
+            if kind == EXTINCT:
+                found[name] = ~np.isnan(watch.passages["first"]).reshape(shape)
+            elif kind != "expression":
+                found[name] = np.array([[self._single(name, replace(setup, parameters=each))] for each in sets])
+            for point in points[~np.isfinite(found[name]).all(axis=1)]:
+                raise ModelError(f'the output "{name}" is not a finite number{self._where(point)}.')
+        return np.stack([np.broadcast_to(found[name], shape) for name in self.named], axis=-1, dtype=float)
+
+    def _single(self, name: str, setup: Setup) -> float:
+        if not callable(output := self.named[name]):
+            return radius(generations(invasion_of(setup)))
+        value = output(Model(extends=setup.model, parameters=as_entries(setup, setup.parameters)))
+        try:
+            return values.number(value, finite=False)
+        except ModelError as error:
+            raise ModelError(f'output, "{name}": {error}') from None
+
+    def _where(self, point: Floats) -> str:
+        moved = [f"{knob.name} = {x:g}" for knob, x in zip(self.knobs, point, strict=True) if x != knob.value]
+        return f" where {', '.join(moved)}" if moved else ""

@@ -1,0 +1,72 @@
+"""Forward-backward sweeps, until the controls meet Pontryagin's condition.
+
+Plain sweeps often swing without end. So each move is damped as far as it takes for the cost to fall (Sakawa and Shindo
+1980), and carries on some of the last (Nesterov's momentum).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.kernels.workers import tell
+from peerflow.model.arrays import Floats
+from peerflow.ode.adjoint import Sweep, backward, forward, improve
+
+_ROUNDING = 1e-14
+_MOST_STALLS = 40
+
+
+class Outcome(NamedTuple):
+    controls: Floats
+    cost: float
+    adjoints: Floats
+    gap: float
+    """How far the Hamiltonian's integral is above its least, as a share of the cost. It is 0 at an optimum."""
+    sweeps: int
+
+
+def sweep_until_optimal(sweep: Sweep, controls: Floats, tolerance: float, most: int) -> Outcome:
+    low, high = sweep.bounds.T
+    adjoints, spare = np.zeros((len(controls) + 1, sweep.states.shape[2])), np.empty_like(controls)
+    cost = first_cost = forward(sweep, controls)
+
+    def outcome(sweeps: int) -> Outcome:
+        forward(sweep, controls)
+        backward(sweep, controls, adjoints)
+        size = max(abs(cost), 1e-6 * abs(first_cost), 1e-300)
+        return Outcome(
+            controls, cost, adjoints, float(np.maximum(improve(sweep, controls, 0.0, spare), 0)) / size, sweeps
+        )
+
+    before, damping, streak, stalls, count = controls, 0.0, 0, 0, 0
+    while count < most:
+        count += 1
+        tell("sweeps", count // 20 * 20 / most)
+        ahead = np.clip(controls + streak / (streak + 3) * (controls - before), low, high)
+        better, new_cost, damping = _move(sweep, ahead, damping, adjoints)
+        if new_cost < cost + _ROUNDING * abs(cost) * (streak == 0):
+            before, controls, stalled, streak = controls, better, new_cost >= cost, streak + 1
+            cost = new_cost
+        else:
+            before, stalled, streak = controls, streak == 0, 0
+        settled = streak > 0 and (abs(controls - before) <= 1e-5 * (high - low)).all()
+        stalls = stalls + 1 if stalled else 0  # A stall eases the damping, which may free a control to jump.
+        wanted = tolerance if settled or stalled else 1e-4 * tolerance
+        if stalls > _MOST_STALLS or ((settled or stalled or count % 50 == 0) and outcome(count).gap <= wanted):
+            break
+    return outcome(count)
+
+
+def _move(sweep: Sweep, controls: Floats, damping: float, adjoints: Floats) -> tuple[Floats, float, float]:
+    """Make one sweep. Return the new controls, their cost, and the damping for the next."""
+    cost, better = forward(sweep, controls), np.empty_like(controls)
+    backward(sweep, controls, adjoints)
+    trial = sweep._replace(states=sweep.states.copy())
+    for _ in range(60):
+        promised = improve(sweep, controls, damping, better)
+        new_cost = forward(trial, better)
+        if not promised > _ROUNDING * abs(cost) or cost - new_cost >= 0.4 * promised:
+            return better, new_cost, damping / 2 if cost - new_cost >= 0.8 * promised else damping
+        moved = np.mean(np.sum(((better - controls) / np.ptp(sweep.bounds, axis=1)) ** 2, axis=1)) * sweep.edges[-1]
+        damping = max(2 * damping, 0.1 * promised / moved)
+    return controls, cost, damping

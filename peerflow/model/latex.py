@@ -1,0 +1,117 @@
+"""The ODEs of a model as LaTeX. It needs amsmath, and a user's text can never become a command."""
+
+import re
+import unicodedata
+from collections import Counter
+
+from peerflow.model import syntax
+from peerflow.model.description import Description
+from peerflow.model.equations import terms_of
+from peerflow.model.syntax import BINDING, COMPARISONS, PREFIX_BINDING, Apply, Expression, Name, Number
+from peerflow.model.table import Table
+
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "
+    "omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+)
+_ESCAPES = {mark: f"\\{mark}" for mark in "#$%&_{}"} | {
+    **{"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
+}
+_SIGNS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne", "and": r"\land", "or": r"\lor"}
+_FENCES = {"abs": ("|", "|"), "floor": (r"\lfloor", r"\rfloor"), "ceil": (r"\lceil", r"\rceil")}
+_TESTS = (*COMPARISONS, "and", "or", "not")
+_LINE = 64
+"""About how many letters fit on one."""
+
+
+def latex_of(model: Description, table: Table) -> str:
+    writer, lines = _Writer(model), []
+    for name, terms in terms_of(model, table).items():
+        rows, room = [""], _LINE
+        for amount, rate, note in terms:
+            text = rf"{abs(amount)} \cdot " * (abs(amount) > 1) + writer.write(rate, BINDING["*"])
+            text += rf" \quad \text{{({_escaped(note)})}}" if note else ""
+            size = len(re.sub(r"\\(left|right|operatorname|mathit|text|,)|[ {}_^]", "", text)) + 1
+            if rows[-1] and size > room:
+                rows, room = [*rows, r"\quad {}"], _LINE
+            rows[-1] += f" {'-' if amount < 0 else '+' if rows[-1] else ''} {text}"
+            room = 0 if note else room - size
+        lines.append(rf"\frac{{d{writer.names[name]}}}{{dt}} &=" + " \\\\\n  &".join(rows if terms else [" 0"]))
+    for name, text in model.definitions.items():
+        lines.append(f"{writer.names[name]} &= {writer.write(syntax.parse_expression(text))}")
+    return "\\begin{align*}\n" + " \\\\\n".join(re.sub(r"(?<=\S) +", " ", line) for line in lines) + "\n\\end{align*}\n"
+
+
+class _Writer:
+    def __init__(self, model: Description) -> None:
+        names = {name: _symbol(name) for name in ("t", *model.compartments, *model.parameters, *model.definitions)}
+        uses = Counter(names.values())  # `k1` and `k_1` must not come to look the same.
+        self.names = {name: rf"\text{{{_escaped(name)}}}" if uses[each] > 1 else each for name, each in names.items()}
+
+    def write(self, tree: Expression, floor: int = 0) -> str:
+        """Return an expression as a number, in brackets if it binds less tightly than `floor`."""
+        if isinstance(tree, Name):
+            return self.names[tree.name] + (rf"[\text{{{_escaped(tree.group)}}}]" if tree.group else "")
+        if isinstance(tree, Number):
+            digits, _, power = repr(tree.value).removesuffix(".0").partition("e")
+            text, binding = (rf"{digits} \times 10^{{{int(power)}}}", BINDING["*"]) if power else (digits, 99)
+        elif tree.operator in _TESTS:
+            text, binding = rf"\mathbf{{1}}\left[{self._test(tree)}\right]", 99
+        else:
+            text, binding = self._operation(tree)
+        return rf"\left({text}\right)" if binding < floor else text
+
+    def _operation(self, tree: Apply) -> tuple[str, int]:
+        operator, first, last = tree.operator, tree.operands[0], tree.operands[-1]
+        if operator == "negate":
+            return f"-{self.write(first, BINDING['*'])}", BINDING["-"]
+        if operator == "/":
+            return rf"\frac{{{self.write(first)}}}{{{self.write(last)}}}", PREFIX_BINDING["negate"]
+        if operator == "^":
+            return f"{{{self.write(first, BINDING['^'] + 1)}}}^{{{self.write(last)}}}", BINDING["^"]
+        if operator in BINDING:
+            left, right = self.write(first, BINDING[operator]), self.write(last, BINDING["*"])
+            sign = operator if operator != "*" else r"\cdot" if re.match(r"\{*[0-9]|\\frac", right) else r"\,"
+            return f"{left} {sign} {right}", BINDING[operator]
+        if operator == "where":
+            cases = rf"{self.write(tree.operands[1])} & \text{{if }} {self._test(first)} \\ "
+            cases += rf"{self.write(last)} & \text{{otherwise}}"
+            return rf"\begin{{cases}} {cases} \end{{cases}}", 0
+        inner = ", ".join(self.write(each) for each in tree.operands)
+        if operator in _FENCES:
+            return rf"\left{_FENCES[operator][0]} {inner} \right{_FENCES[operator][1]}", 99
+        return rf"\sqrt{{{inner}}}" if operator == "sqrt" else rf"\operatorname{{{operator}}}\left({inner}\right)", 99
+
+    def _test(self, tree: Expression, floor: int = 0) -> str:
+        if not (isinstance(tree, Apply) and tree.operator in _TESTS):
+            text, binding = rf"{self.write(tree)} \ne 0", BINDING["!="]
+        elif tree.operator == "not":
+            text, binding = rf"\lnot {self._test(tree.operands[0], 99)}", 99
+        else:
+            binding, side = BINDING[tree.operator], self.write if tree.operator in COMPARISONS else self._test
+            text = f" {_SIGNS.get(tree.operator, tree.operator)} ".join(side(each, binding) for each in tree.operands)
+        return rf"\left({text}\right)" if binding < floor else text
+
+
+def _symbol(name: str) -> str:
+    """What follows an underscore, or the digits at the end, becomes a subscript."""
+    parts = re.fullmatch(r"([^_]+?)(?:_(.+)|([0-9]+))", name)
+    return f"{_word(parts[1])}_{{{_word(parts[2] or parts[3])}}}" if parts else _word(name)
+
+
+def _word(word: str) -> str:
+    if len(word) == 1 and (letter := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(word, ""))):
+        spelled = letter[2].replace("LAMDA", "LAMBDA").lower()
+        word = next(
+            (each for each in [spelled if letter[1] == "SMALL" else spelled.title()] if each in _GREEK.split()), word
+        )
+    if word in _GREEK.split():
+        return f"\\{word}"
+    if not word.isascii():
+        return rf"\textit{{{_escaped(word)}}}"
+    return word if word.isdigit() or (len(word) == 1 and word.isalpha()) else rf"\mathit{{{_escaped(word)}}}"
+
+
+def _escaped(text: str) -> str:
+    return "".join(_ESCAPES.get(mark, mark if mark.isprintable() else " ") for mark in text)

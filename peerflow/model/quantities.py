@@ -1,0 +1,99 @@
+"""Single numbers that a user asks of a model: an expression that may also count what flowed during a period."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.model import syntax
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import Origins, TextError, unknown
+from peerflow.model.lowering import Lowering
+from peerflow.model.model import Model
+from peerflow.model.program import Program
+from peerflow.model.setup import Setup
+from peerflow.model.syntax import Apply, Expression, Name
+from peerflow.model.values import text as checked_text
+
+_COUNTS = ("flow", "inflow", "outflow")
+
+
+class Quantity(NamedTuple):
+    program: Program
+    """It has one output, which is the same in every group. Its counts are parameters that follow the model's own."""
+    counts: Floats
+    """Of shape (counts, rows): the weight of each row's flow in each `flow`, `inflow` and `outflow`."""
+
+    def evaluate(self, setup: Setup, sets: Floats, states: Floats, flows: Floats, time: float | Floats) -> Floats:
+        """Return values of shape (sets, n), from `states` and `flows` in people, of shape (sets, n, slots or rows)."""
+        counted = np.moveaxis(flows @ self.counts.T / setup.scale, -1, 0)[..., None] if len(self.counts) else ()
+        values = self.program.evaluate(
+            states.reshape(*states.shape[:2], *setup.start.shape),
+            [*sets.swapaxes(0, 1)[:, :, None], *counted],
+            setup.table.mixing,
+            setup.scale,
+            np.reshape(time, (-1, 1)),
+        )
+        return values[..., 0, 0]
+
+
+def quantity(model: Model, option: str, name: str, text: object, by_group: Collection[str] = ()) -> Quantity:
+    """Read the entry `name` of an option. The parameters in `by_group` will be given a value for each group."""
+    lowering = _Counting(model)
+    with Origins().blame(option, name, text if isinstance(text, str) else ""):
+        tree = syntax.parse_expression(checked_text(text), _COUNTS)
+        step = lowering.lower(tree)
+        varying = [
+            index
+            for index, (parameter, value) in enumerate(model.parameters.items())
+            if isinstance(value, tuple) or parameter in by_group
+        ]
+        for position in lowering.builder.needed([step], ("total", "pick")) if len(model.groups) > 1 else ():
+            kind, _, index = lowering.builder.steps[position]
+            if kind in ("state", "mix", "next") or (kind == "parameter" and index in varying):
+                raise TextError(
+                    "this has a value in each group, and must be one number. Write total(X) for everyone, or "
+                    f"X[{model.groups[0]}] for one group.",
+                    tree.span,
+                )
+    return Quantity(lowering.builder.program([step]), np.reshape(lowering.counts, (-1, model._table.rows)))
+
+
+def whole_of(model: Model, text: str) -> str:
+    """Return the expression for a sum over all groups."""
+    return f"total({text})" if model.groups else text
+
+
+class _Counting(Lowering):
+    def __init__(self, model: Model) -> None:
+        self.table, self.counts = model._table, list[Floats]()
+        super().__init__(model, model._origins)
+
+    def lower(self, tree: Expression, home: int | None = None) -> int:
+        if not (isinstance(tree, Apply) and tree.operator in _COUNTS):
+            step = super().lower(tree, home)
+            if isinstance(tree, Apply) and tree.operator == "total" and self._has_count(step):
+                raise TextError(
+                    "a flow already covers all groups, and total would multiply it. Move it out.", tree.span
+                )
+            return step
+        (name,), of_transition = tree.operands, tree.operator == "flow"
+        noun, known = (
+            ("transition", self.model.transitions) if of_transition else ("compartment", self.model.compartments)
+        )
+        if not isinstance(name, Name) or name.group == "next":
+            raise TextError(f"{tree.operator} takes the name of one {noun}.", tree.span)
+        if name.name not in known:
+            raise TextError(unknown(noun, name.name, known), name.span)
+        chosen = np.zeros((len(known), self.table.groups))
+        chosen[list(known).index(name.name), slice(None) if name.group is None else self.group_index(name)] = 1
+        if of_transition:
+            self.counts.append(chosen.ravel())
+        else:
+            net = chosen.ravel() @ self.table.stoichiometry
+            self.counts.append(np.maximum(net if tree.operator == "inflow" else -net, 0))
+        return self.builder.add("parameter", value=len(self.model.parameters) + len(self.counts) - 1)
+
+    def _has_count(self, step: int) -> bool:
+        used = self.builder.program([step]).reads("parameter")
+        return self.table.groups > 1 and max(used, default=-1) >= len(self.model.parameters)
