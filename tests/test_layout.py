@@ -20,7 +20,7 @@ PACKAGE = Path(peerflow.__file__).parent
 
 @pytest.mark.parametrize("folder", sorted({path.parent.name for path in PACKAGE.glob("*/*.py")}))
 def test_a_folder_imports_only_from_floors_below_its_own(folder):
-    nodes = [node for path in (PACKAGE / folder).glob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
+    nodes = [node for path in (PACKAGE / folder).rglob("*.py") for node in ast.walk(ast.parse(path.read_bytes()))]
     modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
     modules += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
     others = {name.split(".")[1] for name in modules if name.startswith("peerflow.")} - {folder}

@@ -112,10 +112,12 @@ def control(
         paths["efficacy"] = ("time",), 1 - users / users[0]
     notes = []
     if not numbers["converged"]:
-        advice = "Raise most_sweeps." if sweeps >= most_sweeps else "A rate or the cost may jump, or have no slope."
+        advice = "Smooth any jump or corner in the rates and the cost" + ", or raise most_sweeps" * (
+            sweeps >= most_sweeps
+        )
         notes.append(
             f"The sweeps did not converge. After {sweeps:,}, better controls still promise to save {found.gap:.2g} of "
-            f"the cost, so these are only the best so far. {advice}"
+            f"the cost, so these are only the best so far. {advice}."
         )
         warn(notes[0], Caveat)
     options = given(end=times[-1], points=points, population=population, parameters=parameters, initial=initial)

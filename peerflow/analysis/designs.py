@@ -43,7 +43,7 @@ def sobol(outputs: Outputs, samples: int, random: np.random.Generator) -> Findin
 
     if samples & (samples - 1):
         raise ModelError(f'the method "sobol" needs samples to be a power of 2, such as {1 << samples.bit_length()}.')
-    means, variances = outputs(sample(problem, samples, calc_second_order=False, seed=random))
+    means, variances = _over_ranges(outputs, sample(problem, samples, calc_second_order=False, seed=random))
     options = {"calc_second_order": False, "conf_level": CONFIDENCE, "seed": random}
     nothing = dict.fromkeys(("S1", "S1_conf", "ST", "ST_conf"), np.full(len(outputs.knobs), np.nan))
     found = [analyze(problem, each, **options) if _varies(each) else nothing for each in means.T]
@@ -56,7 +56,7 @@ def morris(outputs: Outputs, samples: int, random: np.random.Generator) -> Findi
     from SALib.analyze.morris import analyze
     from SALib.sample.morris import sample
 
-    means, variances = outputs(points := sample(problem, samples, seed=random))
+    means, variances = _over_ranges(outputs, points := sample(problem, samples, seed=random))
     found = [analyze(problem, points, each, conf_level=CONFIDENCE, seed=random) for each in means.T]
     plain = {name: (_BOTH, np.array([each[name] for each in found], float).T) for name in ("mu", "sigma")}
     return Findings(_from_salib("mu_star", "mu_star", found) | plain, _notes(outputs, means, variances))
@@ -91,6 +91,13 @@ def _problem(outputs: Outputs, method: str) -> dict[str, Any]:
         raise ModelError(f'the method "{method}" needs SALib. Install it with: pip install "SALib>=1.5.2"')
     names, bounds = zip(*((knob.name, [knob.low, knob.high]) for knob in outputs.knobs), strict=True)
     return {"num_vars": len(names), "names": list(names), "bounds": list(bounds)}
+
+
+def _over_ranges(outputs: Outputs, points: Floats) -> tuple[Floats, Floats]:
+    try:
+        return outputs(points)
+    except ModelError as error:
+        raise ModelError(f"{error}\nEvery point within the ranges needs an answer. Narrow them with vary.") from None
 
 
 def _from_salib(name: str, key: str, found: list[Any]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ Plain sweeps often swing without end. So each move is damped as far as it takes 
 1980), and carries on some of the last (Nesterov's momentum).
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from peerflow.ode.adjoint import Sweep, backward, forward, improve
 
 _ROUNDING = 1e-14
 _MOST_STALLS = 40
+_HOPELESS = 1e-6
+"""The sweeps are stuck if a hundred of them close less than this share of the gap."""
 
 
 class Outcome(NamedTuple):
@@ -30,15 +33,15 @@ def sweep_until_optimal(sweep: Sweep, controls: Floats, tolerance: float, most: 
     adjoints, spare = np.zeros((len(controls) + 1, sweep.states.shape[2])), np.empty_like(controls)
     cost = first_cost = forward(sweep, controls)
 
+    def share(saving: float) -> float:
+        return float(np.maximum(saving, 0)) / max(abs(cost), 1e-6 * abs(first_cost), 1e-300)
+
     def outcome(sweeps: int) -> Outcome:
         forward(sweep, controls)
         backward(sweep, controls, adjoints)
-        size = max(abs(cost), 1e-6 * abs(first_cost), 1e-300)
-        return Outcome(
-            controls, cost, adjoints, float(np.maximum(improve(sweep, controls, 0.0, spare), 0)) / size, sweeps
-        )
+        return Outcome(controls, cost, adjoints, share(improve(sweep, controls, 0.0, spare)), sweeps)
 
-    before, damping, streak, stalls, count = controls, 0.0, 0, 0, 0
+    before, damping, streak, stalls, count, marked = controls, 0.0, 0, 0, 0, cost
     while count < most:
         count += 1
         tell("sweeps", count // 20 * 20 / most)
@@ -54,7 +57,23 @@ def sweep_until_optimal(sweep: Sweep, controls: Floats, tolerance: float, most: 
         wanted = tolerance if settled or stalled else 1e-4 * tolerance
         if stalls > _MOST_STALLS or ((settled or stalled or count % 50 == 0) and outcome(count).gap <= wanted):
             break
-    return outcome(count)
+        if count % 100 == 0:
+            if marked - cost < _HOPELESS * outcome(count).gap * abs(cost):
+                break
+            marked = cost
+    saving, last = cost - _least_nearby(sweep, controls), outcome(count)
+    return last._replace(gap=max(last.gap, share(saving)))
+
+
+def _least_nearby(sweep: Sweep, controls: Floats) -> float:
+    """Nudge each control in each quarter of the time. An adjoint is blind to a jump in a rate or the cost."""
+    costs = [np.inf]
+    for (index, (low, high)), side in product(enumerate(sweep.bounds), (-1, 1)):
+        for quarter in np.array_split(np.arange(len(controls)), 4):
+            nudged = controls.copy()
+            nudged[quarter, index] = np.clip(nudged[quarter, index] + 0.02 * side * (high - low), low, high)
+            costs.append(forward(sweep, nudged))
+    return float(np.nanmin(costs))
 
 
 def _move(sweep: Sweep, controls: Floats, damping: float, adjoints: Floats) -> tuple[Floats, float, float]:
@@ -68,5 +87,5 @@ def _move(sweep: Sweep, controls: Floats, damping: float, adjoints: Floats) -> t
         if not promised > _ROUNDING * abs(cost) or cost - new_cost >= 0.4 * promised:
             return better, new_cost, damping / 2 if cost - new_cost >= 0.8 * promised else damping
         moved = np.mean(np.sum(((better - controls) / np.ptp(sweep.bounds, axis=1)) ** 2, axis=1)) * sweep.edges[-1]
-        damping = max(2 * damping, 0.1 * promised / moved)
+        damping = max(1.7 * damping, 0.1 * promised / moved)  # Not 2, which would only undo the last halving.
     return controls, cost, damping

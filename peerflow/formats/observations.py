@@ -36,7 +36,7 @@ class Observations(NamedTuple):
     by_sd: bool
     """Whether the weights come from standard deviations, and so have the units of the values."""
     unused: list[str]
-    """The table's other series."""
+    """The table's other series and columns."""
 
     def only(self, kept: Flags) -> "Observations":
         arrays = {name: each for name, each in self._asdict().items() if isinstance(each, np.ndarray)}
@@ -77,7 +77,8 @@ def read_observations(data: Any, wanted: Collection[str] | None) -> Observations
         raise ModelError(f"{table.source} has no values.")
     found.sort(key=lambda each: (chosen.index(each[0]), each[2]))
     series, values, times, ends, populations, weights = map(np.array, zip(*found, strict=True))
-    unused = [name for name in names if name not in series]
+    others = [name for column, name in enumerate(table.header) if column not in roles.values() and name]
+    unused = [name for name in names if name not in series] + (others if "series" in roles else [])
     return Observations(series, times, ends, values, populations, weights, "sd" in roles, unused)
 
 
@@ -124,7 +125,7 @@ def _roles(table: _Table) -> dict[str, int]:
     for name in header:
         if name and header.count(name) > 1:
             raise ModelError(f'{table.source} has two columns named "{name}".')
-    plain = [name if name == "T" else name.casefold() for name in header]  # T is a common name for a compartment.
+    plain = [name if name == "T" else name.casefold().replace(" ", "_") for name in header]  # T is often a compartment.
     known = _ROLES | ({} if {"time", "t_start"} & {*plain} else dict.fromkeys(_TIMES, "time"))
     known |= dict.fromkeys(("value", "count"), "value") if "series" in plain else {}
     roles: dict[str, int] = {}

@@ -81,7 +81,12 @@ def test_sweeps_that_do_not_converge_say_so():
     with pytest.warns(UserWarning, match="did not converge"):
         result = pf.control(DRAIN, {"u": (0, 0.5)}, "X^2 + 3 * u^2", end=2, most_sweeps=1)
     assert not result["converged"]
-    assert "Raise most_sweeps" in result.notes
+    assert "raise most_sweeps" in result.notes
+
+
+def test_a_jump_that_the_adjoint_cannot_see_is_not_called_optimal():
+    with pytest.warns(UserWarning, match="Smooth any jump"):
+        assert not pf.control(DRAIN, {"u": (0.5, 3)}, "(X > 0.5) + 0.01 * u^2", end=2)["converged"]
 
 
 @pytest.mark.parametrize(

@@ -130,6 +130,12 @@ def test_a_value_at_its_bound_is_warned_of():
     assert result["at_bound"].values.tolist() == [False, True]
 
 
+def test_a_small_value_in_a_wide_range_is_not_at_its_bound():
+    result = fit(LINE, {"time": TIMES, "X": NOISY}, {"X": (0, 1e4), "a": (0, 1e4)})
+    assert result["estimate"].values == pytest.approx(regression(np.ones(12))[0], rel=1e-6)
+    assert result.notes == ""
+
+
 def test_many_starts_find_the_best_of_many_minima_on_any_number_of_threads():
     data = {"time": TIMES / 2, "wave": np.sin(2.3 * TIMES / 2)}
     options = {"observe": {"wave": "sin(a * t)"}, "starts": 16, "intervals": "none"}

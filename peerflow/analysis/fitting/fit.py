@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     import xarray
 
 _RESAMPLES = 200
-_AT_BOUND = 1e-3
-"""As a share of the range."""
+_NEAR_BOUND, _ON_BOUND = 1e-3, 1e-8
+"""As shares of the range."""
 _SAME = 1e-3
 """Two losses are the same if they differ by less than this share."""
 
@@ -86,7 +86,7 @@ def fit(
 
     found = search.from_many(starts, seed)
     best, limits, identifiable, notes = _settle(search, space, found, intervals, resamples, seed)
-    at_bound, names = np.minimum(best.point, 1 - best.point) < _AT_BOUND, np.array([knob.name for knob in space.knobs])
+    at_bound, names = _at_bound(search, best), np.array([knob.name for knob in space.knobs])
     caveats = []
     if at_bound.any():
         caveats.append(f"At a bound: {listed(names[at_bound])}. The best fit may lie beyond it.")
@@ -98,7 +98,7 @@ def fit(
     for caveat in caveats:
         warn(caveat, Caveat)
 
-    if (cut := identifiable & ~at_bound & ((limits[0] < _AT_BOUND) | (limits[1] > 1 - _AT_BOUND))).any():
+    if (cut := identifiable & ~at_bound & ((limits[0] < _ON_BOUND) | (limits[1] > 1 - _ON_BOUND))).any():
         notes.append(f"The interval of {listed(names[cut])} ends at a bound, and not where the data would end it.")
 
     variables = {
@@ -137,6 +137,15 @@ def _free_values(setup: Setup, free: object) -> list[Knob]:
         if knob.low == knob.high:
             raise ModelError(f'free, "{knob.name}": its value is 0, so give its lowest and highest value.')
     return chosen
+
+
+def _at_bound(search: Search, best: Found) -> Flags:
+    """A value that is only near a bound counts if it fits as well there. In a wide range, a good value can be near."""
+    distance = np.minimum(best.point, 1 - best.point)
+    moved = np.where(np.eye(len(distance)), best.point.round(), best.point)
+    losses = np.array([search.loss(each) for each in search.new_predictor()(moved)])
+    as_good = losses <= (1 + _SAME) * best.loss + search.loss.negligible
+    return (distance < _ON_BOUND) | ((distance < _NEAR_BOUND) & as_good)
 
 
 def _settle(

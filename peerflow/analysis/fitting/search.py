@@ -131,6 +131,8 @@ class Search(NamedTuple):
         )
         for _ in range(_TRIES):
             point = random.random(len(predict.space.knobs))
+            if number % 2:  # A range from 0 says nothing of a value's size, so half the starts spread over its decades.
+                point = np.where(predict.space.ends[0] == 0, 1e-4**point, point)
             if np.isfinite(predict(point[None])).all():
                 return point
         raise ModelError(

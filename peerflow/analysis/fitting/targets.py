@@ -44,7 +44,7 @@ def targets(setup: Setup, free: list[Knob], table: Any, observe: object, origin:
     except ModelError as error:
         raise ModelError(f"observe: {error}") from None
     data = read_observations(table, expressions)
-    notes = [f"These series of the table are not fitted: {listed(data.unused)}."] if data.unused else []
+    notes = [f"Parts of the table that are not used: {listed(data.unused)}."] if data.unused else []
     data = data.only(data.weights > 0)
     if not len(data.times):
         raise ModelError("every observation has a weight of 0.")

@@ -8,7 +8,7 @@ from peerflow.analysis.papers.record import Record
 from peerflow.analysis.reproduction import next_generation
 from peerflow.formats.model_file import load
 
-_OBSERVED = {
+OBSERVED = {
     "P_year": "P + inflow(P)",
     "P_quarter": "P + inflow(P)",
     "A_year": "A + inflow(A)",
@@ -17,7 +17,7 @@ _OBSERVED = {
     "H_overdose_deaths": "flow(overdose_H)",
 }
 _LOSSES = {"heroin": "0.62097", "heroin-trend": "0.32889"}
-_HELD = ("mu", "mu_A", "mu_H", "omega")
+HELD = ("mu", "mu_A", "mu_H", "omega")
 _DEATHS = {
     "mu_A": ("0.00775", 0.546 * 679, 48_000),
     "mu_H": ("0.0271", 374, 14_000),
@@ -47,8 +47,8 @@ def _addiction_free(record: Record) -> None:
 
 def _fits(record: Record) -> None:
     for name, published in _LOSSES.items():
-        free = [*(each for each in load(name).parameters if each not in _HELD), *"PAHR"]
-        found = fit(name, "tennessee", free, observe=_OBSERVED, loss="relative", starts=8, intervals="none", seed=1)
+        free = [*(each for each in load(name).parameters if each not in HELD), *"PAHR"]
+        found = fit(name, "tennessee", free, observe=OBSERVED, loss="relative", starts=8, intervals="none", seed=1)
         record.number(f"{name}: loss at the authors' values", published, found["baseline_loss"].item())
         record.number(
             f"{name}: least loss, fitted afresh",
@@ -62,7 +62,7 @@ def _fits(record: Record) -> None:
             "",
             ", ".join(found["name"].values[~found["identifiable"].values]),
         )
-        for series in _OBSERVED:
+        for series in OBSERVED:
             part = found.isel(observation=found["of_series"].values == series)
             part = part.assign_coords(observation=2013 + (part["t_start"] + part["t_end"]).values / 2)
             lines = {"Data": part["observed"], "The authors' values": part["baseline"], "Fitted afresh": part["fitted"]}
