@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from peerflow.analysis.papers.reproduce import reproduce
     from peerflow.analysis.quasi_stationary import quasi_stationary
     from peerflow.analysis.reproduction import next_generation, r0
+    from peerflow.analysis.scenarios import scenarios
     from peerflow.analysis.sensitivity import sensitivity
     from peerflow.bridges.comparison import compare
     from peerflow.bridges.convergence import converge
@@ -46,6 +47,7 @@ __all__ = [
     "r0",
     "reproduce",
     "save",
+    "scenarios",
     "sensitivity",
     "simulate",
     "sweep",
@@ -69,6 +71,7 @@ _HOMES = {
     "r0": "analysis.reproduction",
     "reproduce": "analysis.papers.reproduce",
     "save": "report.saving",
+    "scenarios": "analysis.scenarios",
     "sensitivity": "analysis.sensitivity",
     "simulate": "runs.simulation",
     "sweep": "runs.sweeps",

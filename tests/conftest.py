@@ -13,8 +13,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 WARM_UPS = [
-    "pf.simulate('suar', 'abm')",
-    "pf.simulate('suar'); [pf.simulate('suar', m, runs=n, threads=1) for m in ('ssa', 'tau') for n in (1, 8)]",
+    "pf.simulate('suar', 'abm'); pf.simulate('suar', 'ssa', log=True); pf.control('suar', {'pi1': (0, 1)}, 'U', end=1)",
+    "[pf.simulate('suar', m) for m in ('ode', 'dp5')]; "
+    "[pf.simulate('suar', m, runs=n, threads=1) for m in ('ssa', 'tau') for n in (1, 8)]",
 ]
 
 

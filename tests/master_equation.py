@@ -10,6 +10,7 @@ import re
 from collections import Counter, defaultdict
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import expm_multiply
 
@@ -41,9 +42,9 @@ class MasterEquation:
     def matches(self, result):
         """Tell whether the last counts of an ensemble have the exact joint distribution."""
         chances = self.distribution(float(result["time"][-1]))
-        seen = Counter(map(tuple, states_of(result, self.model)[:, -1].tolist()))
+        seen = pd.DataFrame(states_of(result, self.model)[:, -1]).value_counts().to_dict()
         outcomes = list(chances.keys() | seen.keys())
-        return has_distribution([seen[each] for each in outcomes], [chances.get(each, 0) for each in outcomes])
+        return has_distribution([seen.get(each, 0) for each in outcomes], [chances.get(each, 0) for each in outcomes])
 
     def generator(self):
         """Return the states, the start first, and the matrix that takes their chances to their rates of change."""

@@ -56,6 +56,7 @@ def attempt(world: World) -> tuple[int, int]:
     while width > 1:  # A bisection, without branches.
         channel += (rates[channel + width // 2 - 1] <= target) * (width // 2)
         width -= width // 2
+    world.progress[0].channel = channel
     if channel < len(rules.rows):
         slot = rules.rows[channel].focal
         return channel, draw_uniformly(world.roster, world.stream, slot) if slot >= 0 else -1

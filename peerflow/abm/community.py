@@ -1,6 +1,7 @@
 """The agent backend as a Mesa model. The people are views: their states live in the compiled engine."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from peerflow.formats.model_file import ModelLike, load
 from peerflow.kernels.streams import checked_seed
 from peerflow.model import values
 from peerflow.model.errors import ModelError
+from peerflow.model.stages import chain_of
 
 
 class Person(FixedAgent):
@@ -40,7 +42,8 @@ class Person(FixedAgent):
     @state.setter
     def state(self, name: str) -> None:
         names, groups = self.model._compartments, self.model._groups
-        self.model._move(self, names.index(values.choice("state", name, names)) * groups + self._slot % groups)
+        index = names.index(values.choice("state", name, self.model.model.compartments))
+        self.model._move(self, self._slot if name == self.state else index * groups + self._slot % groups)
 
     @property
     def group(self) -> str | None:
@@ -104,9 +107,13 @@ class Community(mesa.Model):
         super().__init__(rng=seed)
         self.model = load(model)
         self._step_length, self._steps_taken = values.positive("step_length", step_length), 0
-        self._compartments, self._groups = list(self.model.compartments), self.model._table.groups
         society = arrange(self.model, seed, population, parameters, initial, network, mean_degree, exposure, weight)
-        self._run = SteppedRun(society, seed)
+        chain, self._groups = chain_of(society.setup.model), self.model._table.groups
+        # With stages, a name stands here once for each.
+        self._compartments = [
+            list(self.model.compartments)[slot // self._groups] for slot in chain.slots[:: self._groups]
+        ]
+        self._run = SteppedRun(replace(society, setup=chain.setup(society.setup)), seed)
         self.grid = Space(society, self.random)
         self._people: dict[int, Person] = {}
         self._occupied = np.zeros(0, bool)
@@ -122,8 +129,8 @@ class Community(mesa.Model):
 
     def count(self, state: str) -> int:
         """Return how many people are in a compartment, over all groups."""
-        first = self._compartments.index(values.choice("state", state, self._compartments)) * self._groups
-        return int(self._run.world.roster.state[first : first + self._groups].sum())
+        chosen = np.array(self._compartments) == values.choice("state", state, self.model.compartments)
+        return int(self._run.world.roster.state[:-1].reshape(-1, self._groups)[chosen].sum())
 
     def step(self) -> None:
         """Let `step_length` pass, and collect the data."""

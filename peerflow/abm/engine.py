@@ -17,7 +17,9 @@ from peerflow.abm.roster import PRESENT, Roster, sort
 from peerflow.abm.snapshots import NONE, Snapshots, keep, parts_of, recall
 from peerflow.abm.society import MOST_AGENTS, Society
 from peerflow.abm.ties import Ties, level_of, restore, starting_ties
+from peerflow.abm.timing import Timing, carry_out_events, new_timing, rates_are_good, really_happens
 from peerflow.abm.world import World, grown, new_world
+from peerflow.kernels.agenda import as_it_stands, event_error, has_fault, narrow_window, next_stop, record_values, reset
 from peerflow.kernels.batch import (
     Batch,
     Plan,
@@ -31,11 +33,11 @@ from peerflow.kernels.batch import (
 from peerflow.kernels.compiler import inlined, kernel
 from peerflow.kernels.streams import exponential, key_of
 from peerflow.kernels.watch import Watch, should_stop
-from peerflow.kernels.workers import Output, Queue, record, share_runs, stopped, take_run
+from peerflow.kernels.workers import Output, Queue, log_entry, record, share_runs, stopped, take_run
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
 
-_DONE, _NEEDS_ROOM, _BAD_RATE, _OTHER_SOCIETY = range(4)
+_DONE, _NEEDS_ROOM, _BAD_RATE, _BAD_EVENT, _OTHER_SOCIETY = range(5)
 
 
 class Start(NamedTuple):
@@ -58,7 +60,7 @@ def simulate_agents(societies: Sequence[Society], batch: Batch, output: Output, 
         for society, start in zip(societies, starts, strict=True):
             world = new_world(society, start.ties)
             world.progress["run"] = waiting
-            waiting = _work(world, start, batch, output, queue).progress["run"][0]
+            waiting = _work(world, new_timing(society.setup, world), start, batch, output, queue).progress["run"][0]
             if waiting < 0:
                 break
 
@@ -72,7 +74,7 @@ class SteppedRun:
         self._batch = new_batch([society.setup], 1, key_of(seed))
         self._start = start_of(society, self._batch)
         self.world = new_world(society, self._start.ties)
-        self.time = 0.0
+        self._timing, self.time = new_timing(society.setup, self.world), 0.0
         self._work(new_runs=1)
 
     def advance(self, until: float) -> None:
@@ -85,12 +87,12 @@ class SteppedRun:
         world = self.world
         if world.roster.slots[node] != slot:
             _move(world.roster, world.ties, world.mixing.living, node, slot)
-            world.progress[["time", "moved", "stale"]] = self.time, -1, True
+            world.progress[["time", "moved", "stale", "carried"]] = self.time, -1, True, False
 
     def _work(self, new_runs: int, until: float = 0.0) -> None:
         output = Output(np.array([until]), np.empty((1, 1, 0), np.int64), np.empty((1, 1, 0), np.int64))
         queue = Queue(new_runs, *np.zeros((3, 1), np.int64))
-        self.world = _work(self.world, self._start, self._batch, output, queue)
+        self.world = _work(self.world, self._timing, self._start, self._batch, output, queue)
 
 
 def start_of(society: Society, batch: Batch, index: int = 0) -> Start:
@@ -100,12 +102,16 @@ def start_of(society: Society, batch: Batch, index: int = 0) -> Start:
     return Start(index, ties, society.placement, weights_of(society.setup, batch.plan.parameters))
 
 
-def work_in_room(world: World, start: Start, batch: Batch, snapshots: Snapshots, output: Output, queue: Queue) -> bool:
+def work_in_room(
+    world: World, timing: Timing, start: Start, batch: Batch, snapshots: Snapshots, output: Output, queue: Queue
+) -> bool:
     """Work through a society's part of the queue. Return False if the world has first to be given more room."""
-    outcome = _work_through(world, start, batch.plan, snapshots, output, queue)
+    outcome = _work_through(world, timing, start, batch.plan, snapshots, output, queue)
     progress, state = world.progress[0], world.roster.state[:-1]
+    if outcome == _BAD_EVENT:
+        raise event_error(batch.setup_of(progress["run"]), timing.agenda, progress["time"], state)
     if outcome == _BAD_RATE:
-        setup = batch.setup_of(progress["run"])
+        setup = as_it_stands(batch.setup_of(progress["run"]), timing.agenda)
         raise setup.rate_error(int(progress["bad_row"]), progress["bad_rate"], progress["time"], state)
     if outcome == _NEEDS_ROOM and len(world.roster.slots) > MOST_AGENTS:
         where = batch.setup_of(progress["run"]).describe(progress["time"], state)
@@ -113,16 +119,18 @@ def work_in_room(world: World, start: Start, batch: Batch, snapshots: Snapshots,
     return outcome != _NEEDS_ROOM
 
 
-def _work(world: World, start: Start, batch: Batch, output: Output, queue: Queue) -> World:
+def _work(world: World, timing: Timing, start: Start, batch: Batch, output: Output, queue: Queue) -> World:
     """Return the world as it is left."""
     unused = Snapshots(parts_of(world, start.ties), NONE, NONE)
-    while not work_in_room(world, start, batch, unused, output, queue):
+    while not work_in_room(world, timing, start, batch, unused, output, queue):
         world = grown(world)
     return world
 
 
 @kernel
-def _work_through(world: World, start: Start, plan: Plan, snapshots: Snapshots, output: Output, queue: Queue) -> int:
+def _work_through(
+    world: World, timing: Timing, start: Start, plan: Plan, snapshots: Snapshots, output: Output, queue: Queue
+) -> int:
     """Carry on from where `world.progress` says, until the queue is empty or Python has to step in."""
     progress = world.progress[0]
     while True:
@@ -133,12 +141,15 @@ def _work_through(world: World, start: Start, plan: Plan, snapshots: Snapshots, 
         if setup_index(plan, progress.run) != start.setup:
             return _OTHER_SOCIETY
         if progress.point < 0:
+            progress.case = -1 if len(timing.agenda.kept) else progress.case  # Events have set its parameters.
             _begin(world, start, plan, snapshots)
+            reset(timing.agenda)
         while progress.point < len(output.times):
-            outcome = _advance(world, plan.watch, queue, output.times[progress.point])
+            outcome = _advance(world, timing, plan.watch, output, queue, output.times[progress.point])
             if outcome != _DONE:
                 return outcome
             record(output, queue, progress.run, progress.point, world.roster.state, world.flows)
+            record_values(timing.agenda, output, progress.run, progress.point)
             progress.point += 1
         if len(snapshots.after):
             keep(snapshots, progress.run)
@@ -146,27 +157,49 @@ def _work_through(world: World, start: Start, plan: Plan, snapshots: Snapshots, 
 
 
 @inlined
-def _advance(world: World, watch: Watch, queue: Queue, until: float) -> int:
-    progress = world.progress[0]
+def _advance(world: World, timing: Timing, watch: Watch, output: Output, queue: Queue, until: float) -> int:
+    progress, agenda = world.progress[0], timing.agenda
     while not stopped(queue):
         if progress.stale:
+            if agenda.changing and not carry_out_events(world, agenda, output):
+                return _NEEDS_ROOM
+            if agenda.changing and has_fault(agenda):
+                return _BAD_EVENT
             if should_stop(watch, progress.run, progress.time, world.roster.state):
-                break
+                return _DONE
             progress.bad_row = -1
             total = update_rates(world)
             if progress.bad_row >= 0:
-                return _BAD_RATE
-            progress.next_time, progress.stale = progress.time + exponential(world.stream) / total, False
+                if not (agenda.timed and narrow_window(agenda, progress.time)):
+                    return _BAD_RATE
+                progress.moved = -1
+                continue
+            progress.wait = progress.wait if progress.carried else exponential(world.stream)
+            progress.next_time, progress.stale, progress.carried = progress.time + progress.wait / total, False, False
+        if agenda.changing:
+            stop = next_stop(agenda, progress.time, world.roster.state, min(progress.next_time, until))
+            if stop <= min(progress.next_time, until):
+                if progress.next_time < np.inf:
+                    progress.wait = max((progress.next_time - stop) * world.channels.rates[-1], 1e-300)
+                progress.time, progress.stale, progress.carried, progress.moved = stop, True, True, 0
+                continue
         if progress.next_time > until:
-            break
+            return _BAD_RATE if agenda.timed and not rates_are_good(world, timing, until) else _DONE
         if lacks_room(world):
             return _NEEDS_ROOM
         row, node = attempt(world)
-        if row >= 0:
-            fire(world, row, node)
-            progress.time, progress.stale = progress.next_time, True
-        else:
+        if row < 0:
             progress.next_time += exponential(world.stream) / world.channels.rates[-1]
+            continue
+        if not agenda.timed or really_happens(world, timing, row):
+            moved = fire(world, row, node)
+            log_entry(output, progress.run, progress.next_time, row, node if node >= 0 else moved)
+        elif progress.bad_row >= 0:
+            return _BAD_RATE
+        else:
+            narrow_window(agenda, progress.next_time)
+            progress.moved = -1
+        progress.time, progress.stale = progress.next_time, True
     return _DONE
 
 
@@ -177,7 +210,6 @@ def _begin(world: World, start: Start, plan: Plan, snapshots: Snapshots) -> None
     if progress.case != set_index(plan, progress.run):
         progress.case = set_index(plan, progress.run)
         load_constants(plan, progress.run, world.rules.hazards.constants)
-        load_constants(plan, progress.run, world.rules.coefficients.constants)
         load_weights(world.mixing, start.weights[progress.case])
     restore(world.ties, start.ties)
     if len(snapshots.before):
@@ -193,6 +225,7 @@ def _begin(world: World, start: Start, plan: Plan, snapshots: Snapshots) -> None
     world.flows[:] = 0.0
     world.personal.rows[:] = False
     progress.point, progress.time, progress.moved, progress.stale = 0, 0.0, -1, True
+    progress.carried = progress.pending = False
 
 
 @kernel

@@ -6,12 +6,13 @@ Each row has a *focal* slot, whose people feel its hazard. A *link* is one `cont
 
 from collections import Counter
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import zip_longest
 
 import numpy as np
 
 from peerflow.model.arrays import Ints, Records
+from peerflow.model.bounds import ranges_of
 from peerflow.model.model import Model, transition_error
 from peerflow.model.program import ACROSS_GROUPS, Builder, Program
 from peerflow.model.table import Place, Table, Transition, at_home, propensity, read, without_overdraft
@@ -43,6 +44,23 @@ class Hazards:
     coefficients: Program
     """The base of each row, and then the coefficient of each link. Those of a curved row are 0."""
 
+    @cached_property
+    def highest(self) -> tuple[Program, Program]:
+        """The same two programs, for their highest values over a span of time.
+
+        Thinning link by link needs every part of a hazard to be positive. So a part that may not be is given as -1.
+        """
+        (first, of_hazards), (builder, parts) = ranges_of(self.hazards), ranges_of(self.coefficients)
+        transitions = len(self.hazards.outputs)
+        linked = {*(self.links["row"] // self.hazards.groups).tolist(), *range(transitions, len(parts))}
+        outputs = [
+            builder.add("where", builder.add(">=", low, builder.number(0)), high, builder.number(-1))
+            if index in linked
+            else high
+            for index, (low, high) in enumerate(parts)
+        ]
+        return first.program([each.high for each in of_hazards]), builder.program(outputs)
+
 
 @lru_cache(maxsize=64)
 def hazards_of(table: Table) -> Hazards:
@@ -72,6 +90,7 @@ def hazards_of(table: Table) -> Hazards:
     pairs = np.array(moves, np.int32).reshape(-1, 2)
     alive = np.append(np.repeat(table.living, groups), False)[pairs]
     births = max(int((~alive[first:end, 0] & alive[first:end, 1]).sum()) for _, first, end, *_ in rows)
+    births = max(births, min(len(table.events.compartments), 1))
     programs = builder.program(hazards), builder.program(bases + coefficients)
     return Hazards(np.array(rows, ROW), np.array(links, LINK), pairs, births, *programs)
 

@@ -8,33 +8,41 @@ from peerflow.model.arrays import Flags, Ints
 
 
 @inlined
-def fire(world: World, row: int, focal: int) -> None:
-    """Carry out a row's moves. Anybody besides the focal person is drawn at random from their slot."""
+def fire(world: World, row: int, focal: int) -> int:
+    """Carry out a row's moves, and return the first node moved, or -1. All but the focal person are drawn at random."""
     roster, mixing, rule = world.roster, world.mixing, world.rules.rows[row]
     moved, felt_by_all = 0, False
     for index in range(rule.first_move, rule.end_move):
         source, target = world.rules.moves[index, 0], world.rules.moves[index, 1]
+        node = -1
         if mixing.living[source]:
-            node = (
-                focal
-                if index == rule.first_move and source == rule.focal
-                else draw_uniformly(roster, world.stream, source)
-            )
-            move(roster, world.ties, mixing.living, node, target)
-        else:
-            if source >= 0:
-                roster.state[source] -= 1.0
-            if not mixing.living[target]:
-                if target >= 0:
-                    roster.state[target] += 1.0
-                continue
-            node = _give_birth(roster, world.ties, world.stream, target)
+            is_focal = index == rule.first_move and source == rule.focal
+            node = focal if is_focal else draw_uniformly(roster, world.stream, source)
+        node = shift(roster, world.ties, mixing.living, world.stream, source, target, node)
+        if node < 0:
+            continue
         world.personal.moved[moved] = node
         moved += 1
         felt_by_all |= mixing.living[source] != mixing.living[target] and not mixing.per_tie
         felt_by_all |= mixing.per_head and mixing.groups[source] != mixing.groups[target]
     world.progress[0].moved = -1 if felt_by_all else moved
     world.flows[row] += 1.0
+    return world.personal.moved[0] if moved else -1
+
+
+@inlined
+def shift(roster: Roster, ties: Ties, living: Flags, stream: Ints, source: int, target: int, node: int) -> int:
+    """Move the person at `node`, or one who has none, between slots or from or to -1. Return their node, or -1."""
+    if living[source]:
+        move(roster, ties, living, node, target)
+        return node
+    if source >= 0:
+        roster.state[source] -= 1.0
+    if living[target]:
+        return _give_birth(roster, ties, stream, target)
+    if target >= 0:
+        roster.state[target] += 1.0
+    return -1
 
 
 @inlined

@@ -5,6 +5,7 @@ import numpy as np
 from peerflow.abm.engine import start_of, work_in_room
 from peerflow.abm.snapshots import NONE, Snapshots, parts_of, widened
 from peerflow.abm.society import Society
+from peerflow.abm.timing import new_timing
 from peerflow.abm.world import World, new_world
 from peerflow.kernels.batch import Batch
 from peerflow.kernels.workers import Output, Queue, share_runs
@@ -49,7 +50,7 @@ class Relay:
         def work(queue: Queue) -> None:
             world = self._world()
             own = Snapshots(parts_of(world, self._start.ties), before, after)
-            if not work_in_room(world, self._start, batch, own, output, queue):
+            if not work_in_room(world, new_timing(self._society.setup, world), self._start, batch, own, output, queue):
                 raise _Cramped
 
         share_runs("abm", work, output, threads)

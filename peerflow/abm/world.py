@@ -24,6 +24,10 @@ PROGRESS = np.dtype(
         ("moved", np.int64),  # How many nodes the last event moved, or -1 if anybody's hazard may have changed.
         ("bad_row", np.int64),
         ("bad_rate", np.float64),
+        ("channel", np.int64),  # Of the last attempt.
+        ("wait", np.float64),  # Until `next_time`, if the total rate were 1.
+        ("carried", np.bool_),  # Whether that wait outlasted a stop, and is not to be drawn again.
+        ("pending", np.bool_),  # Whether an event has yet to move all its people.
         ("stale", np.bool_),  # Whether the state has changed since `next_time` was drawn.
     ],
     align=True,
@@ -85,8 +89,9 @@ def new_world(society: Society, start: Ties, room: float = 1.0) -> World:
     setup, table = society.setup, society.setup.table
     hazards, mixing = hazards_of(table), new_mixing(setup, society.exposure)
     nodes = int(room * (len(society.placement.nodes) + 1)) - 1
-    own = compiled(hazards.hazards, setup)
-    coefficients = own if start.complete else compiled(hazards.coefficients, setup)
+    programs = hazards.highest if table.timed else (hazards.hazards, hazards.coefficients)
+    own = compiled(programs[0], setup)
+    coefficients = own if start.complete else compiled(programs[1], setup)._replace(constants=own.constants)
     rows, by_term = hazards.rows, (len(mixing.weights), table.groups)
     progress = private(1, PROGRESS)
     progress["run"] = progress["point"] = progress["case"] = -1

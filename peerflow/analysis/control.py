@@ -14,10 +14,11 @@ from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import Caveat, ModelError, warn
 from peerflow.model.knobs import Knob, knobs, turned
+from peerflow.model.model import refuse_events, refuse_stages
 from peerflow.model.program import Program
 from peerflow.model.quantities import quantity
-from peerflow.model.setup import Setup, set_up
-from peerflow.model.switches import switching_parameters
+from peerflow.model.setup import Setup, set_up, with_schedules
+from peerflow.model.switches import regimes_of
 from peerflow.ode.adjoint import Sweep, forward, new_sweep
 from peerflow.runs.options import given, output_times
 from peerflow.runs.result import (
@@ -82,7 +83,7 @@ def control(
     """
     import xarray
 
-    model, times = load(model), output_times(end, points, None)
+    (model, parameters), times = with_schedules(load(model), parameters), output_times(end, points, None)
     setup = set_up(model, population, parameters, initial)
     tolerance, most_sweeps = values.positive("tolerance", tolerance), values.whole("most_sweeps", most_sweeps, least=1)
     chosen = knobs(setup, "controls", controls, None)
@@ -133,6 +134,8 @@ def control(
 
 def _running_cost(setup: Setup, chosen: list[Knob], text: object) -> Program:
     model = setup.model
+    refuse_events(model, "optimal control")
+    refuse_stages(model, "optimal control")
     refuse_names(model, _NAMES, ["compartments"])
     refuse_names(model, {knob.name for knob in chosen}.intersection(_NAMES), ["parameters"])
     cost = quantity(model, "", "cost", text, {knob.name.partition("[")[0] for knob in chosen if "[" in knob.name})
@@ -141,7 +144,7 @@ def _running_cost(setup: Setup, chosen: list[Knob], text: object) -> Program:
     for knob in chosen:
         if knob.row not in setup.table.flows.reads("parameter"):
             raise ModelError(f'controls: no rate depends on "{knob.name}".')
-        if knob.row in switching_parameters(setup.table.flows) + switching_parameters(cost.program):
+        if knob.row in regimes_of(setup.table.flows, cost.program).reads("parameter"):
             raise ModelError(f'controls: "{knob.name}" sets a time at which something switches, so it cannot vary.')
     return cost.program
 
@@ -170,7 +173,7 @@ def _check_path(setup: Setup, chosen: list[Knob], cost: Program, times: Floats, 
     """Refuse controls under which a rate is negative, or the cost has no value."""
     sets, shaped = turned(setup.parameters, chosen, held), np.maximum(states, 0).reshape(-1, *setup.start.shape)
     flows, costs = (
-        each.evaluate(shaped, sets.swapaxes(0, 1), setup.table.mixing, 1.0, times[:, None]).reshape(len(times), -1)
+        setup.table.evaluate(each, shaped, sets.swapaxes(0, 1), 1.0, times[:, None]).reshape(len(times), -1)
         for each in (setup.table.flows, cost)
     )
     good = np.isfinite(flows) & (flows >= -1e-7 * np.nan_to_num(flows).max(axis=0) - 1e-12)

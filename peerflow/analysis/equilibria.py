@@ -10,6 +10,7 @@ from peerflow.analysis.newton import Balance
 from peerflow.formats.model_file import ModelLike, load
 from peerflow.model.arrays import Floats
 from peerflow.model.setup import Setup, set_up
+from peerflow.model.stages import chain_of
 from peerflow.runs.options import given
 from peerflow.runs.result import annotated, by_compartment, provenance, refuse_names
 
@@ -59,18 +60,19 @@ def equilibria(
 
     model = load(model)
     refuse_names(model, [*_NAMES, *["group"] * bool(model.groups)], ["compartments"])
-    setup = set_up(model, population, parameters, initial)
+    own = set_up(model, population, parameters, initial)
+    setup = (chain := chain_of(own.model)).setup(own)
     setup.check_rates()
     balance = Balance(setup)
     found, complete = _search(balance) if balance.kept.any() else ([], True)
     states = np.full((len(found), setup.table.slots), np.nan)
     states[:, balance.kept] = np.reshape([each.point * setup.scale for each in found], (len(found), len(balance.start)))
-    shaped = states.reshape(-1, *setup.start.shape)
+    shaped = chain.fold(states).reshape(-1, *own.start.shape)
     users = np.nansum(shaped[:, [name in model.using for name in model.compartments]], axis=(1, 2))
     order = np.lexsort((*-np.nan_to_num(states.T[::-1]), users))
     found, verdicts = [found[each] for each in order], [_judge(balance, found[each]) for each in order]
 
-    variables = by_compartment(setup, ("equilibrium",), shaped[order]) | {
+    variables = by_compartment(own, ("equilibrium",), shaped[order]) | {
         "stable": ("equilibrium", np.array([word == "stable" for word, _ in verdicts], bool)),
         "stability": ("equilibrium", np.array([word for word, _ in verdicts], str)),
         "growth_rate": ("equilibrium", np.array([rate for _, rate in verdicts], float)),

@@ -9,7 +9,9 @@ from peerflow.analysis.master import TRUSTED_LOSS, Chain, caps, chain_of
 from peerflow.analysis.users import restarting, using_slots
 from peerflow.gillespie.states import TooLarge
 from peerflow.gillespie.uniformisation import Accrual
+from peerflow.model import stages
 from peerflow.model.errors import ModelError
+from peerflow.model.model import refuse_changes
 from peerflow.model.setup import Setup
 from peerflow.runs.job import Job
 from peerflow.runs.result import Findings, over_slots
@@ -19,8 +21,9 @@ _TOO_LONG = "The mean time is beyond what floating-point numbers can hold with t
 
 
 def exact_extinction(job: Job, setup: Setup, most_people: int | None) -> Findings:
+    refuse_changes(setup.model, 'the method "exact"')
     end = job.times[-1]
-    if setup.start.ravel()[using_slots(job.model)].any():
+    if setup.start.ravel()[using_slots(setup.model)].any():
         chain = chain_of(job, setup, most_people, _FOR_EXTINCTION, lambda chain: (chain.extinct, chain.lost))
         (variables, notes), cap = _first_passage(job, chain), chain.cap
         del chain  # Its factors may be large.
@@ -105,8 +108,9 @@ def exact_quasi_stationary(job: Job, setup: Setup, most_people: int | None) -> F
         )
     shares, rate = chain.quasi_stationary
     mean, notes = chain.with_digits(1 / rate), []
+    means = stages.chain_of(job.model).fold(np.where(chain.counted, shares @ chain.states.counts, np.nan))
     variables: dict[str, Any] = {
-        "mean": over_slots(job.model, np.where(chain.counted, shares @ chain.states.counts, np.nan)),
+        "mean": over_slots(job.model, means),
         "users_mean": shares @ chain.users,
         "probability": ("users", np.bincount(chain.users, shares)),
         "states": len(shares),

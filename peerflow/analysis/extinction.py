@@ -66,12 +66,12 @@ def extinction(
     if method == "exact":
         from peerflow.analysis.exact import exact_extinction
 
-        found = exact_extinction(job, setting.setup, most_people)
+        found = exact_extinction(job, setting.spelled_out().setup, most_people)
     elif method == "splitting":
         from peerflow.analysis.splitting import splitting_extinction
 
         refuse_start_without_users(setting.setup)
-        found = splitting_extinction(job, setting, job.options["particles"])
+        found = splitting_extinction(job, setting.spelled_out(), job.options["particles"])
         del job.options["points"]
     else:
         from peerflow.analysis.survival import simulated_extinction

@@ -16,6 +16,7 @@ from peerflow.gillespie.states import counted_slots
 from peerflow.kernels.workers import tell
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
+from peerflow.model.stages import chain_of
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.particles import Mover
 from peerflow.runs.result import Findings, over_slots
@@ -54,7 +55,7 @@ def checkpoints(mover: Mover, using: Floats, swarms: int, particles: int, end: f
 
 
 def particle_quasi_stationary(job: Job, setting: Setting, particles: int) -> Findings:
-    using, end, swarms = using_slots(job.model), job.times[-1], job.runs
+    using, end, swarms = using_slots(setting.setup.model), job.times[-1], job.runs
     sums, histogram = np.zeros((2, swarms, len(using))), np.zeros((swarms, 1))  # The sums are for each quarter.
     spans, (deaths, lived) = np.zeros(2), np.zeros((2, swarms))
     for each in checkpoints(Mover(job, setting), using.astype(float), swarms, particles, end):
@@ -67,7 +68,8 @@ def particle_quasi_stationary(job: Job, setting: Setting, particles: int) -> Fin
 
     counted = counted_slots(setting.setup, using)
     means, shares = np.where(counted, sums.sum(axis=0) / spans.sum(), np.nan), histogram / (particles * spans.sum())
-    dimensions, mean = over_slots(job.model, around(means.mean(axis=0), means), "limit")
+    folded = chain_of(job.model).fold(means)
+    dimensions, mean = over_slots(job.model, around(folded.mean(axis=0), folded), "limit")
     variables = with_interval("mean", mean, *dimensions[1:])
     variables |= with_interval("users_mean", around(means[:, using].sum(axis=1).mean(), means[:, using].sum(axis=1)))
     variables |= with_interval("probability", np.clip(around(shares.mean(axis=0), shares), 0, 1), "users")

@@ -18,7 +18,9 @@ from peerflow.model.errors import ModelError
 from peerflow.model.knobs import Knob, as_entries, turned
 from peerflow.model.quantities import Quantity, quantity, whole_of
 from peerflow.model.setup import Setup
+from peerflow.model.stages import chain_of
 from peerflow.runs.job import Job, Setting
+from peerflow.runs.result import parameters_in
 
 Output = str | Callable[[Model], Any]
 R0, EXTINCT = "r0", "extinct"
@@ -82,10 +84,14 @@ class Outputs:
         if self.quantities or EXTINCT in self.kinds.values():
             watched = using_slots(job.model) if EXTINCT in self.kinds.values() else np.zeros(0)
             watch = new_watch(watched, len(points) * job.runs, stops=not self.quantities)
-            _, states, flows = job.run([self.setting], sets, watch)
-            states, flows = (each.reshape(*shape, each.shape[-1]) for each in (states, flows))
+            output = job.run([self.setting], sets, watch)
+            states, flows, changed = (
+                each.reshape(*shape, each.shape[-1]) for each in (output.states, output.flows, output.values)
+            )
+            parameters = parameters_in(setup.table, sets, changed)
             found = {
-                name: each.evaluate(setup, sets, states, flows, job.times) for name, each in self.quantities.items()
+                name: each.evaluate(setup, parameters, states, flows, job.times)
+                for name, each in self.quantities.items()
             }
         for name, kind in self.kinds.items():
             if kind == EXTINCT:
@@ -98,7 +104,7 @@ class Outputs:
 
     def _single(self, name: str, setup: Setup) -> float:
         if not callable(output := self.named[name]):
-            return radius(generations(invasion_of(setup)))
+            return radius(generations(invasion_of(chain_of(setup.model).setup(setup))))
         value = output(Model(extends=setup.model, parameters=as_entries(setup, setup.parameters)))
         try:
             return values.number(value, finite=False)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from peerflow.analysis.asking import WITH_PARTICLES, answer, job_for
 from peerflow.analysis.users import notes_on_restarting, refuse_start_without_users
 from peerflow.formats.model_file import ModelLike
+from peerflow.model.model import refuse_changes
 from peerflow.runs.result import Findings
 
 if TYPE_CHECKING:
@@ -48,18 +49,19 @@ def quasi_stationary(
     A number that cannot be given is NaN, and `attrs["notes"]` says why.
     """
     job = job_for(_OPTIONS_OF, **locals())
+    refuse_changes(job.model, "a quasi-stationary distribution")
     setting = job.setting()
     refuse_start_without_users(setting.setup)
     notes = notes_on_restarting(setting.setup, "This is the distribution before the first passage to it.")
     if method == "exact":
         from peerflow.analysis.exact import exact_quasi_stationary
 
-        found = exact_quasi_stationary(job, setting.setup, most_people)
+        found = exact_quasi_stationary(job, setting.spelled_out().setup, most_people)
         del job.options["end"]
     else:
         from peerflow.analysis.fleming_viot import particle_quasi_stationary
 
-        found = particle_quasi_stationary(job, setting, job.options["particles"])
+        found = particle_quasi_stationary(job, setting.spelled_out(), job.options["particles"])
     del job.options["points"]
     found = Findings(found.variables, notes + found.notes)
     return answer(job, setting, found, analysis="quasi_stationary", method=method)

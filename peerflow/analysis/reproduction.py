@@ -9,7 +9,8 @@ from peerflow.analysis.drug_free import Invasion, invasion_of
 from peerflow.formats.model_file import ModelLike, load
 from peerflow.model.arrays import Floats
 from peerflow.model.model import slot_names
-from peerflow.model.setup import set_up
+from peerflow.model.setup import Setup, set_up
+from peerflow.model.stages import chain_of
 from peerflow.runs.options import given
 from peerflow.runs.result import over_slots, provenance, slot_axes
 
@@ -25,7 +26,7 @@ def r0(
     It is infinite if users recruit and never stop. A model with no drug-free equilibrium raises `ModelError`.
     An `initial` with no users chooses among drug-free states, such as one in which some have recovered.
     """
-    return radius(generations(invasion_of(set_up(load(model), None, parameters, initial))))
+    return radius(generations(invasion_of(_staged(model, parameters, initial))))
 
 
 def next_generation(
@@ -40,8 +41,8 @@ def next_generation(
 
     from peerflow.analysis.formula import formula_of
 
-    setup = set_up(model := load(model), None, parameters, initial)
-    invasion = invasion_of(setup)
+    setup, own = _staged(model, parameters, initial), load(model)
+    invasion, model = invasion_of(setup), setup.model
     matrix, names = generations(invasion), np.array(slot_names(model))[invasion.carriers]
     variables = {
         "r0": radius(matrix),
@@ -49,8 +50,13 @@ def next_generation(
         "drug_free": over_slots(model, invasion.state),
     }
     attrs = {"analysis": "next_generation"} | given(formula=formula_of(setup, invasion, radius(matrix)))
-    attrs |= provenance(model, given(parameters=parameters, initial=initial), None, None)
+    attrs |= provenance(own, given(parameters=parameters, initial=initial), None, None)
     return xarray.Dataset(variables, {"recruit": names, "recruiter": names} | slot_axes(model), attrs)
+
+
+def _staged(model: ModelLike, parameters: Mapping[str, Any] | None, initial: Mapping[str, Any] | None) -> Setup:
+    setup = set_up(load(model), None, parameters, initial)
+    return chain_of(setup.model).setup(setup)
 
 
 def generations(invasion: Invasion) -> Floats:

@@ -59,7 +59,7 @@ def sensitivity(
     seed = None if is_local else checked_seed(options.pop("seed", None))
     job = _job(model, {kind_of(model, each) for each in named.values()}, backend, seed, options)
     setting = job.setting()
-    chosen = knobs(setting.setup, "vary", list(model.parameters) if vary is None else vary, (0.5, 1.5))
+    chosen = knobs(setting.setup, "vary", list(job.model.parameters) if vary is None else vary, (0.5, 1.5))
     if is_local and isinstance(vary, Mapping) and any(each is not None for each in vary.values()):
         raise ModelError(f'the method "{method}" cannot use ranges. Give the names alone, and perhaps a factor.')
     zeros = [knob.name for knob in chosen if knob.low == knob.high]
@@ -94,7 +94,7 @@ def sensitivity(
 
 def _job(model: ModelLike, kinds: set[str], backend: str | None, seed: int | None, options: dict[str, Any]) -> Job:
     """Return the job that makes the runs. If no output needs one, it only holds the model's values."""
-    for name in sorted(options.keys() & {"times", "points", "flows"}):
+    for name in sorted(options.keys() & {"times", "points", "flows", "log"}):
         raise ModelError(f"sensitivity cannot use {name}. Its outputs are taken at end.")
     if not kinds & {"expression", EXTINCT}:
         usable = {"parameters", "threads", *(("initial", "population") if kinds == {R0} else ())}

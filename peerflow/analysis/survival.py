@@ -24,6 +24,9 @@ def simulated_extinction(job: Job, setting: Setting) -> Findings:
     variables: dict[str, Any] = {"extinction_time": ("run", times), "censored": np.isnan(times).sum()}
     variables |= with_interval("extinct", (ended / job.runs, *share_interval(ended, job.runs)), "time")
     mean, notes = _mean(times, end)
+    if job.model._table.changing and np.isnan(times).any():  # There is no steady rate at which to carry them on.
+        mean |= with_interval("mean_time", (math.nan,) * 3)
+        notes = [f"{np.isnan(times).sum():,} runs outlasted time {end:g}. The rules change, so no mean is given."]
     variables |= with_interval("median_time", _median(times)) | mean
     if not final and end:
         shares = watch.time_outside(end) / end

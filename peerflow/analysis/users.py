@@ -6,7 +6,7 @@ from peerflow.model.arrays import Flags
 from peerflow.model.errors import ModelError, listed
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup
-from peerflow.model.silence import silent_rows
+from peerflow.model.silence import silent_rows, sure_zeros
 
 
 def using_slots(model: Model) -> Flags:
@@ -23,10 +23,16 @@ def transitions_at(model: Model, rows: Flags) -> str:
 
 
 def restarting(setup: Setup) -> str:
-    """Return the names of the transitions that can make a user when there is none, or "" if that state is final."""
+    """Return the transitions and events that can make a user when there is none, or "" if that state is final."""
     using, table = using_slots(setup.model), setup.table
     recruits = table.stoichiometry[using].sum(axis=0) > 0
-    return transitions_at(setup.model, recruits & ~silent_rows(setup, using[:: table.groups]))
+    settings = table.events.settings[table.events.settings["in_state"]]
+    adding = (
+        using[settings["target"]] & ~sure_zeros(table.events.effects, setup, using[:: table.groups])[settings["effect"]]
+    )
+    events = np.array(list(setup.model.events))[np.unique(settings["event"][adding])]
+    transitions = transitions_at(setup.model, recruits & ~silent_rows(setup, using[:: table.groups]))
+    return ", ".join(filter(None, [transitions, listed(events)]))
 
 
 def notes_on_restarting(setup: Setup, meaning: str) -> list[str]:

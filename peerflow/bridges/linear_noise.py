@@ -9,6 +9,7 @@ from peerflow.formats.model_file import ModelLike
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
+from peerflow.model.stages import chain_of
 from peerflow.ode.field import Field
 from peerflow.runs.job import Job
 from peerflow.runs.result import annotated, over_slots, slot_axes, time_axis
@@ -67,6 +68,9 @@ def covariances(setup: Setup, times: Floats) -> Floats:
     """Solve dC/dt = J C + C J' + D beside the ODE. Return C in people squared, of shape (times, slots, slots)."""
     from scipy.integrate import LSODA, RK45
 
+    if setup.model.stages:
+        chain = chain_of(setup.model)
+        return chain.fold(chain.fold(covariances(chain.setup(setup), times)).swapaxes(1, 2))
     field, slots = Field(setup), setup.table.slots
     changes, (rows, columns) = field.stoichiometry, np.triu_indices(slots)
     place = np.zeros((slots, slots), int)  # Of each entry of C in the solver's vector, which holds one triangle.

@@ -39,7 +39,7 @@ def show(
     out: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="FILE", help="A flow diagram (.png, .svg), the equations (.tex) or the model (.toml). Repeatable."
+            metavar="FILE", help="A flow diagram (.png, .svg), equations (.tex) or the model (.toml, .xml). Repeatable."
         ),
     ] = None,
 ) -> None:
@@ -68,6 +68,9 @@ def run(
     parameters: flags.Parameters = None,
     initial: flags.Initial = None,
     flows: flags.Flows = False,
+    log: Annotated[
+        bool, typer.Option("--log", help="For ssa and abm, list all that happens. CSV is then that list.")
+    ] = False,
     out: flags.Out = None,
     runs: flags.Runs = None,
     seed: flags.Seed = None,

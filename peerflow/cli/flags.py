@@ -1,7 +1,9 @@
 """The flags that commands share, and their text turned into the values that Python takes."""
 
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -21,7 +23,9 @@ def _solver(help: str) -> Any:
     return Option(help=help, rich_help_panel="ODE methods")
 
 
-ModelName = Annotated[str, Argument(metavar="MODEL", help="A catalog name or a .toml file.", show_default=False)]
+ModelName = Annotated[
+    str, Argument(metavar="MODEL", help="A catalog name, or a TOML or SBML file.", show_default=False)
+]
 Method = Annotated[str, Option(help="ode, dp5, ssa, tau or abm.")]
 Population = Annotated[float | None, Option(help="How many people the model's starting values stand for.")]
 End = Annotated[float | None, Option(help="The last time.", show_default="100")]
@@ -29,7 +33,12 @@ Points = Annotated[int | None, Option(help="How many evenly spaced output times.
 Times = Annotated[str | None, Option(metavar="T,T,...", help="The output times, in place of --points.")]
 Parameters = Annotated[
     list[str] | None,
-    Option("--set", "--parameters", metavar="NAME=VALUE", help="A parameter: pi1=2, or pi1=2,3 by group. Repeatable."),
+    Option(
+        "--set",
+        "--parameters",
+        metavar="NAME=VALUE",
+        help="pi1=2; pi1=2,3 by group; or a table, pi1=FILE.csv[:linear]. Repeatable.",
+    ),
 ]
 Initial = Annotated[
     list[str] | None, Option(metavar="NAME=VALUE", help="A starting value, in people with --population. Repeatable.")
@@ -61,7 +70,7 @@ def parsed(flags: Mapping[str, Any]) -> dict[str, Any]:
     readers: dict[str, Callable[[Any], Any]] = {
         "times": partial(_numbers, "--times"),
         "populations": partial(_numbers, "--populations"),
-        "parameters": partial(_assignments, "--set"),
+        "parameters": partial(_parameters, flags.get("model")),
         "initial": partial(_assignments, "--initial"),
         "grid": lambda entries: {name: _axis(name, text) for name, text in _named("--grid", entries).items()},
         **{name: partial(_ranges, f"--{name}") for name in ("vary", "free", "controls")},
@@ -89,6 +98,21 @@ def _named(flag: str, entries: list[str]) -> dict[str, str]:
 def _assignments(flag: str, entries: list[str]) -> dict[str, float | list[float]]:
     lists = {name: _numbers(f"{flag} {name}", text) for name, text in _named(flag, entries).items()}
     return {name: numbers if len(numbers) > 1 else numbers[0] for name, numbers in lists.items()}
+
+
+def _parameters(model: Any, entries: list[str]) -> dict[str, Any]:
+    from peerflow.formats.model_file import load
+    from peerflow.formats.schedule_file import read_schedule
+
+    found: dict[str, Any] = {}
+    for name, text in _named("--set", entries).items():
+        if table := re.fullmatch(r"(?i)(.*\.csv)(?::(\w+))?", text):
+            found[name] = read_schedule(
+                name, {"file": table[1], "between": table[2] or "held"}, Path(), load(model).groups
+            )
+        else:
+            found |= _assignments("--set", [f"{name}={text}"])
+    return found
 
 
 def _ranges(flag: str, entries: list[str]) -> dict[str, tuple[float, float] | None]:

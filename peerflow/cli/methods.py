@@ -1,4 +1,4 @@
-"""The commands for the papers' methods."""
+"""The commands for sensitivity, fitting and interventions, and for the papers."""
 
 from typing import Annotated
 
@@ -100,6 +100,34 @@ def control(
     perform("control", locals())
 
 
+def scenarios(
+    model: flags.ModelName,
+    variants: Annotated[
+        str, Argument(help="A TOML file with a table of changes for each scenario.", show_default=False)
+    ],
+    method: flags.Method = "ssa",
+    population: flags.Population = None,
+    end: flags.End = None,
+    points: flags.Points = None,
+    times: flags.Times = None,
+    parameters: flags.Parameters = None,
+    initial: flags.Initial = None,
+    out: flags.Out = None,
+    runs: flags.Runs = None,
+    seed: flags.Seed = None,
+    threads: flags.Threads = None,
+    network: flags.Network = None,
+    mean_degree: flags.MeanDegree = None,
+    exposure: flags.Exposure = None,
+    weight: flags.Weight = "weight",
+    step: flags.Step = None,
+    rtol: flags.Rtol = None,
+    atol: flags.Atol = None,
+) -> None:
+    """Run named variants against the baseline, and give the differences."""
+    perform("scenarios", locals())
+
+
 def reproduce(
     paper: Annotated[str, Argument(help="chadwick, tang, yap, mushayabasa or lenhart.", show_default=False)],
     out: flags.Out = None,
@@ -116,7 +144,7 @@ def substance_use(context: typer.Context) -> None:
 
 
 def register(app: typer.Typer) -> None:
-    for command in (sensitivity, fit, control):
+    for command in (sensitivity, fit, control, scenarios):
         app.command(rich_help_panel="Analyse")(command)
     app.command(rich_help_panel="Papers")(reproduce)
     passed_on = {"allow_extra_args": True, "ignore_unknown_options": True}

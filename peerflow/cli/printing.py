@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.padding import Padding
 from rich.table import Table
 
-from peerflow.model.equations import terms_of, write_term
+from peerflow.model.equations import terms_of, write_event, write_term
 from peerflow.model.model import Model
 from peerflow.model.values import PerGroup
 from peerflow.report.summary import numbers, setting, title_of
@@ -40,8 +40,20 @@ def print_model(model: Model) -> None:
         ],
         "Compartments": entries(model.compartments),
         "Parameters": entries(model.parameters),
+        "Parameters that follow a table": [
+            (
+                name,
+                f"{len(each.times)} values from time {each.times[0]:g} to {each.times[-1]:g}, {each.between}",
+                _meaning(model, name),
+            )
+            for name, each in model.schedules.items()
+        ],
         "Definitions": [(name, f"= {text}") for name, text in model.definitions.items()],
         "Transitions": list(model.transitions.items()),
+        "Events": [(name, write_event(each)) for name, each in model.events.items()],
+        "Stages, which the equations leave out": [
+            (name, str(each.number), ", ".join(each.exits)) for name, each in model.stages.items()
+        ],
         "Equations" + (", in each group" if model.groups else ""): [
             (f"d{name}/dt =", "\n".join(map(write_term, terms)) or "0")
             for name, terms in terms_of(model, model._table).items()

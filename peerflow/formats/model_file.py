@@ -1,4 +1,4 @@
-"""Models from files, from the catalog and from Python, with `extends` and matrix files read in."""
+"""Models from files, from the catalog and from Python, with `extends` and CSV files read in."""
 
 import os
 import re
@@ -7,12 +7,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from peerflow.formats import sbml
 from peerflow.formats.files import read_text
 from peerflow.formats.matrix import read_matrix
+from peerflow.formats.schedule_file import read_schedule
 from peerflow.model import model as core
 from peerflow.model import values
 from peerflow.model.description import MATRICES, SECTIONS
 from peerflow.model.errors import Entry, ModelError, Origins, SourceFile, listed, suggestion
+from peerflow.model.stages import chain_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -40,6 +43,7 @@ class Model(core.Model):
 
     def __init__(self, **keys: Any) -> None:
         super().__init__(*_complete(keys, None, Path(), ()))
+        chain_of(self)
 
 
 def models() -> list[str]:
@@ -48,12 +52,14 @@ def models() -> list[str]:
 
 
 def load(model: "ModelLike | Dataset") -> Model:
-    """Return the model with this name in the catalog, the one in this `.toml` file, or the one that `fit` found."""
+    """Return the model with this name in the catalog, in this TOML or SBML file, or in this result of `fit`."""
     if isinstance(model, Model):
         return model
     if fitted := getattr(model, "attrs", {}).get("fitted_model"):
         return Model(**tomllib.loads(fitted))
-    return Model._from_keys(*_read(_find(model, Path()), ()))
+    loaded = Model._from_keys(*_read(_find(model, Path()), ()))
+    chain_of(loaded)  # Spelling out the stages checks them.
+    return loaded
 
 
 def _find(name: object, folder: Path) -> Path:
@@ -62,20 +68,31 @@ def _find(name: object, folder: Path) -> Path:
     if name in models():
         return _CATALOG / f"{name}.toml"
     path = folder / os.path.expanduser(name)
-    if path.suffix.lower() in (".xml", ".sbml"):
-        raise ModelError(f"{path}: SBML files are not supported yet.")
     if not os.path.isfile(path):
         hint = suggestion(name, [*models(), *(str(each) for each in folder.glob("*.toml"))])
         raise ModelError(f'"{name}" is neither a file nor in the catalog.{hint} The catalog has {listed(models())}.')
     return path
 
 
-def _read(path: Path, children: tuple[Path, ...]) -> tuple[Keys, Origins]:
+def extended(model: ModelLike, keys: Keys, folder: Path) -> Model:
+    """Return a model with some keys laid over it. Paths among them start from `folder`."""
+    return Model(**core.keys_of(Model._from_keys(*_complete({"extends": model} | keys, None, folder, ()))))
+
+
+def read_keys(path: Path) -> tuple[Keys, SourceFile]:
+    if path.suffix.lower() in sbml.EXTENSIONS:
+        from peerflow.formats.sbml.reading import read_sbml
+
+        return read_sbml(path), SourceFile(str(path), "")
     file = SourceFile(path.name if path.parent == _CATALOG else str(path), read_text(path))
     try:
-        keys = tomllib.loads(file.text)
+        return tomllib.loads(file.text), file
     except (ValueError, RecursionError) as error:
         raise _toml_error(file, error) from None
+
+
+def _read(path: Path, children: tuple[Path, ...]) -> tuple[Keys, Origins]:
+    keys, file = read_keys(path)
     return _complete({"name": path.stem} | keys, file, path.parent, (*children, path.resolve()))
 
 
@@ -115,6 +132,11 @@ def _complete(keys: Keys, file: SourceFile | None, folder: Path, chain: tuple[Pa
                 names = values.names(groups.get("names"))
             with origins.blame("groups", key):
                 keys["groups"] = {**keys["groups"], key: read_matrix(folder / os.path.expanduser(groups[key]), names)}
+    for name, entry in keys["parameters"].items() if isinstance(keys.get("parameters"), Mapping) else ():
+        if isinstance(entry, Mapping) and "file" in entry:
+            with origins.blame("parameters", name):
+                names = values.names(groups.get("names", ())) if isinstance(groups, Mapping) else ()
+                keys["parameters"] = {**keys["parameters"], name: read_schedule(name, entry, folder, names)}
     return keys, origins
 
 

@@ -54,10 +54,7 @@ def read_observations(data: Any, wanted: Collection[str] | None) -> Observations
     """Return the `wanted` series, or all, of a CSV file, a published data set, a DataFrame or a mapping of columns."""
     table = _from_file(data) if isinstance(data, str | os.PathLike) else _from_columns(data)
     roles = _roles(table)
-    if "series" in roles:
-        names = list(dict.fromkeys(cells[roles["series"]] for _, cells in table.rows))
-    else:
-        names = [name for column, name in enumerate(table.header) if column not in roles.values() and name]
+    names = _series(table, roles)
     for name in wanted or ():
         if name not in names:
             raise ModelError(f"observe, for {table.source}: {unknown('series', name, names)}")
@@ -80,6 +77,17 @@ def read_observations(data: Any, wanted: Collection[str] | None) -> Observations
     others = [name for column, name in enumerate(table.header) if column not in roles.values() and name]
     unused = [name for name in names if name not in series] + (others if "series" in roles else [])
     return Observations(series, times, ends, values, populations, weights, "sd" in roles, unused)
+
+
+def series_in(path: Path) -> list[str]:
+    table = _from_file(path)
+    return _series(table, _roles(table))
+
+
+def _series(table: _Table, roles: dict[str, int]) -> list[str]:
+    if "series" in roles:
+        return list(dict.fromkeys(cells[roles["series"]] for _, cells in table.rows))
+    return [name for column, name in enumerate(table.header) if column not in roles.values() and name]
 
 
 def _from_file(name: str | os.PathLike[str]) -> _Table:

@@ -21,6 +21,8 @@ def write_csv(result: "xarray.Dataset", stream: TextIO) -> None:
     order = dict.fromkeys(name for variable in result.data_vars.values() for name in variable.dims)
     if not order:
         result, order = result.expand_dims("row"), {"row": None}
+    texts = [name for name, each in result.items() if each.dtype.kind in "OU" and each.ndim == 1]
+    result = result.assign({name: (result[name].dims, [*map(_as_text, result[name].values)]) for name in texts})
     labels = {
         name: [_as_text(label) for label in result[name].values] for name in order if result[name].dtype.kind in "OU"
     }

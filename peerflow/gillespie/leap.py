@@ -3,6 +3,7 @@
 A leap is Anderson and Mattingly's (2011) trapezoidal rule: half a step at the present rates, then half a step at
 `2 * new rate - old rate`. Critical rows, which change a small count, never leap. They fire one at a time, and each
 ends a leap (Cao, Gillespie and Petzold 2005). Where a leap would hold few events, all rows take exact steps.
+So they do near a trigger, which a leap may not pass; and no leap passes a switch.
 """
 
 import math
@@ -10,7 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.leap_length import Survey, longest_leap, new_survey
+from peerflow.gillespie.leap_length import Survey, is_uneventful, longest_leap, new_survey
+from peerflow.gillespie.steps import FAULT, REACHED, Stepper, fault_in, new_stepper, take_steps
+from peerflow.kernels.agenda import NO_CLOCK, has_turned, read_clock, record_values, reset, settle
 from peerflow.kernels.batch import Batch, Plan, load_constants, load_start, load_stream
 from peerflow.kernels.compiler import inlined, kernel, subroutine
 from peerflow.kernels.poisson import poisson
@@ -18,7 +21,7 @@ from peerflow.kernels.rates import Rates, compiled, evaluate, first_bad_rate, sc
 from peerflow.kernels.streams import exponential, weighted
 from peerflow.kernels.watch import should_stop
 from peerflow.kernels.workers import Output, Queue, copy, private, record, share_runs, stopped, take_run
-from peerflow.model.arrays import Floats, Ints
+from peerflow.model.arrays import Floats, Ints, Records
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import MOST_PEOPLE
 from peerflow.model.table import Changes
@@ -27,7 +30,7 @@ _WORTH_LEAPING = 20.0
 """A leap costs about as much as this many exact steps."""
 _BURST = 100
 """How many exact steps are taken before a leap is considered again."""
-_DONE, _BAD_RATE, _TOO_MANY = range(3)
+_DONE, _FAULT, _TOO_MANY = range(3)
 
 
 class _Job(NamedTuple):
@@ -44,6 +47,8 @@ class _Run(NamedTuple):
     rates: Floats
     """Of each row, in `state`."""
     stream: Ints
+    status: Records
+    """The agenda's, if there is one."""
     trial: Floats
     """The state during a leap that may yet be turned down."""
     trial_rates: Floats
@@ -53,31 +58,39 @@ class _Run(NamedTuple):
 
 def simulate_leaping(batch: Batch, output: Output, threads: int) -> None:
     """Fill `output` with tau-leaping runs."""
-    table = batch.setups[0].table
+    setup, table = batch.setups[0], batch.setups[0].table
 
     def work(queue: Queue) -> None:
-        job = _Job(compiled(table.propensities, batch.setups[0]), table.changes, batch.plan, output, queue)
+        rates = compiled(table.propensities, setup)
+        job, stepper = _Job(rates, table.changes, batch.plan, output, queue), None
+        state, flows, stream = private(table.slots), private(table.rows), private(4, np.uint64)
+        if table.changing:  # Otherwise numba compiles none of the code for time and events.
+            stepper = new_stepper(setup, compiled(table.guarded_flows, setup)._replace(constants=rates.constants))
+            state, flows, stream = stepper.state, stepper.flows, stepper.stream
         run = _Run(
-            state=private(table.slots),
-            flows=private(table.rows),
+            state=state,
+            flows=flows,
             rates=private(table.rows),
-            stream=private(4, np.uint64),
+            stream=stream,
+            status=stepper.agenda.status if stepper else NO_CLOCK,
             trial=private(table.slots),
             trial_rates=private(table.rows),
             fired=private(table.rows),
         )
-        outcome, number, time = _work_through(job, run, new_survey(table, batch.plan.watch.slots))
-        setup = batch.setup_of(number)
-        if outcome == _BAD_RATE:
-            raise first_bad_rate(table.propensities, setup, time, run.state)
+        outcome, number, time = _work_through(job, run, new_survey(table, batch.plan.watch.slots), stepper)
+        if outcome == _FAULT and stepper:
+            raise fault_in(stepper, batch.setup_of(number), time)
+        if outcome == _FAULT:
+            raise first_bad_rate(table.propensities, batch.setup_of(number), time, run.state)
         if outcome == _TOO_MANY:
-            raise ModelError(f"the population has grown too large to count {setup.describe(time, run.state)}.")
+            where = batch.setup_of(number).describe(time, run.state)
+            raise ModelError(f"the population has grown too large to count {where}.")
 
     share_runs("tau", work, output, threads)
 
 
 @kernel
-def _work_through(job: _Job, run: _Run, survey: Survey) -> tuple[int, int, float]:
+def _work_through(job: _Job, run: _Run, survey: Survey, stepper: Stepper | None) -> tuple[int, int, float]:
     """Return `_DONE`; or a fault, with its run and its time."""
     number = take_run(job.queue)
     while number >= 0:
@@ -86,35 +99,61 @@ def _work_through(job: _Job, run: _Run, survey: Survey) -> tuple[int, int, float
         load_stream(job.plan, number, run.stream)
         run.flows[:] = 0.0
         time = 0.0
-        if _refresh(job, run.state, run.rates) < 0.0:
-            return _BAD_RATE, number, time
+        if stepper is not None:
+            reset(stepper.agenda)
+        if not _settle(job, run, stepper, number, time):
+            return _FAULT, number, time
         for point, horizon in enumerate(job.output.times):
             while not should_stop(job.plan.watch, number, time, run.state) and time < horizon:
-                time, good = _advance(job, run, survey, number, time, horizon)
-                if not good:
-                    return _BAD_RATE, number, time
+                stop = min(horizon, run.status[0].next_switch) if len(run.status) else horizon
+                time, good = _advance(job, run, survey, stepper, number, time, stop)
+                if not good or (len(run.status) and not _settle(job, run, stepper, number, time)):
+                    return _FAULT, number, time
                 if stopped(job.queue):
                     break
                 for count in run.state:
                     if count >= MOST_PEOPLE:
                         return _TOO_MANY, number, time
             record(job.output, job.queue, number, point, run.state, run.flows)
+            if stepper is not None:
+                record_values(stepper.agenda, job.output, number, point)
         number = take_run(job.queue)
     return _DONE, 0, 0.0
 
 
 @inlined
-def _advance(job: _Job, run: _Run, survey: Survey, number: int, time: float, horizon: float) -> tuple[float, bool]:
-    """Take one leap or a burst of exact steps. Return the new time, and whether the rates there are good."""
+def _settle(job: _Job, run: _Run, stepper: Stepper | None, number: int, time: float) -> bool:
+    """Carry out any events that are due, and work out the rates. Return whether all is well."""
+    if stepper is not None and not settle(stepper.agenda, time, run.state, run.stream, job.output, number):
+        return False
+    read_clock(run.status, job.rates, time)
+    return _refresh(job, run.state, run.rates) >= 0.0
+
+
+@inlined
+def _advance(
+    job: _Job, run: _Run, survey: Survey, stepper: Stepper | None, number: int, time: float, horizon: float
+) -> tuple[float, bool]:
+    """Take one leap or a burst of exact steps. Return the new time, and whether all is well there."""
     limit = horizon - time
     while True:
-        length = longest_leap(survey, job.rates, job.changes, run.state, run.rates, limit, _WORTH_LEAPING)
+        length = longest_leap(
+            survey, job.rates, job.changes, run.status, run.state, run.rates, time, limit, _WORTH_LEAPING
+        )
         if length == 0.0:
-            return _exact_steps(job, run, number, time, horizon)
-        wait = _wait_for_critical(run, survey, length)
-        if _leap(job, run, survey, min(wait, length), wait < length):
-            return (horizon if min(wait, length) == horizon - time else time + min(wait, length)), True
+            if stepper is None:
+                return _exact_steps(job, run, number, time, horizon)
+            stepper.pace[0].time, stepper.pace[0].wait = time, -1.0
+            outcome = take_steps(stepper, job.plan.watch, job.output, number, horizon, _BURST)
+            return (horizon if outcome == REACHED else stepper.pace[0].time), outcome != FAULT
         limit = length / 2
+        if stepper is not None and not is_uneventful(
+            survey, stepper.bounds, stepper.agenda, run.state, run.rates, time, length
+        ):
+            continue
+        wait = _wait_for_critical(run, survey, length)
+        if _leap(job, run, survey, stepper, time, min(wait, length), wait < length):
+            return (horizon if min(wait, length) == horizon - time else min(time + min(wait, length), horizon)), True
 
 
 @inlined
@@ -131,17 +170,23 @@ def _wait_for_critical(run: _Run, survey: Survey, length: float) -> float:
 
 
 @inlined
-def _leap(job: _Job, run: _Run, survey: Survey, length: float, ends_in_critical: bool) -> bool:
-    """Leap, unless that would reach a negative count or a bad rate. Return whether it did."""
+def _leap(
+    job: _Job, run: _Run, survey: Survey, stepper: Stepper | None, time: float, length: float, ends_in_critical: bool
+) -> bool:
+    """Leap, unless that would reach a negative count or a bad rate, or pass a trigger. Return whether it did."""
     copy(run.state, run.trial)
     copy(run.rates, run.trial_rates)
     run.fired[:] = 0.0
-    for _ in range(2):
+    for half in range(2):
         for row in range(len(run.rates)):
             if not survey.critical[row]:
                 count = poisson(run.stream, (2 * run.trial_rates[row] - run.rates[row]) * length / 2)
                 _fire(job.changes, row, count, run.trial, run.fired)
+        now = time + (half + 1) * length / 2
+        read_clock(run.status, job.rates, now)
         if _refresh(job, run.trial, run.trial_rates) < 0.0:
+            return False
+        if stepper is not None and stepper.agenda.watchful and has_turned(stepper.agenda, now, run.trial):
             return False
     if ends_in_critical:
         total = 0.0

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.kernels.agenda import Agenda, between_switches, has_turned, read_clock
 from peerflow.kernels.compiler import inlined, subroutine
 from peerflow.kernels.rates import Rates, evaluate, scale_of, total_and_fault
-from peerflow.kernels.workers import private
-from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.kernels.switching import Probe, look
+from peerflow.kernels.workers import copy, private
+from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.table import Changes, Table
 
 _FEW = 50.0
@@ -27,6 +29,8 @@ _TURNOVER = 5.0
 """In tolerances, the length of a leap beside the time that a count takes to forget a disturbance."""
 _REACH = 3.0
 """In standard deviations, the least distance at which noise is probed."""
+_BEND = 0.05
+"""In standard deviations of a flow so far, about three times the bias that time may give it."""
 _NEGLIGIBLE = 0.01
 """A change in a rate is ignored if it is worth fewer events than this."""
 
@@ -61,7 +65,15 @@ def new_survey(table: Table, timed: Ints) -> Survey:
 
 @subroutine
 def longest_leap(
-    survey: Survey, rates: Rates, changes: Changes, state: Floats, now: Floats, limit: float, fewest: float
+    survey: Survey,
+    rates: Rates,
+    changes: Changes,
+    status: Records,
+    state: Floats,
+    now: Floats,
+    time: float,
+    limit: float,
+    fewest: float,
 ) -> float:
     """Return a safe length up to `limit`, or 0 if the leap would hold under `fewest` events. `now` holds the rates."""
     leaping, critical = _take_stock(survey, changes, state, now)
@@ -72,12 +84,48 @@ def longest_leap(
     tolerance = min(_TOLERANCE, 1 / math.sqrt(math.sqrt(largest)))
     length = limit / max(np.ceil(limit / _bound_on_counts(survey, state, tolerance)), 1.0)
     while leaping > fewest * (critical + 1 / length):
+        read_clock(status, rates, time + length)
         if _drift_is_gentle(survey, rates, state, now, length, tolerance) and _noise_is_gentle(
             survey, rates, changes, state, length, tolerance
         ):
             return length
         length /= 2
     return 0.0
+
+
+@subroutine
+def is_uneventful(
+    survey: Survey, bounds: Probe, agenda: Agenda, state: Floats, now: Floats, time: float, length: float
+) -> bool:
+    """Tell whether time alone changes no rate much during a leap, and no trigger is within reach of its noise."""
+    calm = not agenda.timed or _time_is_gentle(
+        survey, bounds, state, now, time, between_switches(agenda.status, time + length)
+    )
+    for probe in range(4 if agenda.watchful else 0):
+        for slot in range(len(state)):
+            reach = (-1) ** probe * (survey.direction[slot] if probe < 2 else _REACH + 1)
+            survey.probe[slot] = (
+                state[slot] + survey.drift[slot] * length + reach * math.sqrt(survey.spread[slot] * length)
+            )
+        calm &= not has_turned(agenda, time + length, survey.probe)
+    return calm
+
+
+@inlined
+def _time_is_gentle(survey: Survey, bounds: Probe, state: Floats, now: Floats, first: float, last: float) -> bool:
+    """A leap is exact for a rate that is straight in time. So its bend is held to a small part of the noise so far."""
+    scale, length, at_end, gentle = scale_of(bounds.rates), last - first, survey.probe_rates, True
+    look(bounds, state, first, last)
+    for row, rate in enumerate(now):
+        swing = (bounds.out[row] - bounds.out[len(now) + row]) * scale
+        gentle &= (swing - _RATE_CHANGE * _TOLERANCE * rate) * length <= _NEGLIGIBLE
+    look(bounds, state, last, last)
+    copy(bounds.out[: len(now)], at_end)
+    look(bounds, state, first + length / 2, first + length / 2)
+    for row, rate in enumerate(now):
+        bend = abs((bounds.out[row] - at_end[row] / 2) * scale - rate / 2)
+        gentle &= bend * last <= _NEGLIGIBLE or bend <= _BEND * math.sqrt(rate / last)
+    return gentle
 
 
 @inlined

@@ -17,6 +17,7 @@ import numpy as np
 
 from peerflow.kernels.compiler import OPTIONS, cached_with, inlined
 from peerflow.kernels.intrinsics import call_address
+from peerflow.kernels.schedules import packed
 from peerflow.kernels.source import scratch_rows, source_of
 from peerflow.kernels.workers import private
 from peerflow.model.arrays import Floats
@@ -37,8 +38,9 @@ class Rates(NamedTuple):
     exposure: Floats
     """Input to the program's `exposure` steps."""
     mixing: Floats
+    """The mixing matrix, and then the schedules."""
     scratch: Floats
-    """The time in each lane, and then working space."""
+    """The two ends of a span of time, and then working space."""
 
 
 def compiled(program: Program, setup: Setup, lanes: int = 1) -> Rates:
@@ -47,9 +49,9 @@ def compiled(program: Program, setup: Setup, lanes: int = 1) -> Rates:
     constants = private((2 + len(setup.parameters), program.groups, lanes))
     constants[0], constants[1], constants[2:] = setup.scale, 1 / setup.scale, setup.parameters[..., None]
     exposure = private((1 + max(program.reads("exposure"), default=-1)) * width)
-    scratch = private((1 + 2 * len(scratch_rows(program))) * width)
+    scratch = private((2 + 2 * len(scratch_rows(program))) * width)
     address = _function(program, lanes).address
-    return Rates(address, constants.ravel(), exposure, setup.table.mixing.ravel(), scratch)
+    return Rates(address, constants.ravel(), exposure, packed(setup.table), scratch)
 
 
 @inlined
@@ -66,6 +68,11 @@ def evaluate_with(rates: Rates, constants: Floats, state: Floats, out: Floats) -
 @inlined
 def set_time(rates: Rates, time: float) -> None:
     rates.scratch[0] = time
+
+
+@inlined
+def set_span(rates: Rates, first: float, last: float) -> None:
+    rates.scratch[0], rates.scratch[1] = first, last
 
 
 @inlined
@@ -93,8 +100,8 @@ def total_and_fault(values: Floats, scale: float) -> tuple[float, int]:
 
 def first_bad_rate(program: Program, setup: Setup, time: float, state: Floats) -> ModelError:
     """Return the error for a state in which a kernel found that one of `program`'s rates is bad."""
-    values = program.evaluate(
-        state.reshape(setup.start.shape), setup.parameters, setup.table.mixing, setup.scale
+    values = setup.table.evaluate(
+        program, state.reshape(setup.start.shape), setup.parameters, setup.scale, time
     ).ravel()
     row = int(np.argmin(values) if np.isfinite(values).all() and values.min() < 0 else np.argmax(np.abs(values)))
     return setup.rate_error(row, values[row], time, state)

@@ -7,10 +7,11 @@ The source holds nothing but numbers and the fixed words on this page. Every arr
 from peerflow.model.program import ACROSS_GROUPS, Program, needed
 
 _HEADER = """\
-from math import cos, exp, log, sin, sqrt
+from math import cos, exp, inf, log, sin, sqrt
 
 from peerflow.kernels.groups import across_mix, across_next, across_pick, across_total
 from peerflow.kernels.packs import ceil, choose, floor, load, repeat, store
+from peerflow.kernels.schedules import look_up, piece
 
 
 def evaluate(state, exposure, constants, mixing, scratch, out):
@@ -49,10 +50,10 @@ def source_of(program: Program, lanes: int) -> str:
 def scratch_rows(program: Program) -> dict[int, int]:
     """Give each step across groups two rows of scratch space, for its operand and its result. Return the first.
 
-    Row 0 is kept for the time.
+    Two rows are kept for the ends of a span of time.
     """
     crossing = [position for position, step in enumerate(program.steps) if step.kind in ACROSS_GROUPS]
-    return {position: 1 + 2 * index for index, position in enumerate(crossing)}
+    return {position: 2 + 2 * index for index, position in enumerate(crossing)}
 
 
 class _Writer:
@@ -84,14 +85,18 @@ class _Writer:
             return self.load("scratch", self.scratch_rows[position] + 1)
         if kind == "^" and (power := self.program.steps[inputs[1]]).kind == "number" and power.value in (2, 3, 4):
             return " * ".join([f"v{inputs[0]}"] * int(power.value))
+        if kind in ("lookup", "piece"):  # Time is never used with several lanes.
+            function = "look_up(mixing, {}, {}, group, v{})" if kind == "lookup" else "piece(mixing, {}, {}, v{})"
+            return function.format(int(value), self.program.groups, inputs[0])
         if kind in _TEMPLATES:
             return _TEMPLATES[kind].format(*(f"v{each}" for each in inputs))
+        if kind == "number":
+            return f"repeat({float(value)!r}, {self.lanes})"
         count, scale, inverse = self.load("state", int(value)), self.load("constants", 0), self.load("constants", 1)
         return {
-            "number": f"repeat({float(value)!r}, {self.lanes})",
             "group": f"repeat(float(group), {self.lanes})",
             "scale": scale,
-            "time": f"load(scratch, 0, {self.lanes})",
+            "time": f"load(scratch, {int(value)}, {self.lanes})",
             "parameter": self.load("constants", 2 + int(value)),
             "count": count,
             "state": f"{count} / {scale}" if position in self.divided else f"{count} * {inverse}",

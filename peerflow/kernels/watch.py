@@ -30,6 +30,12 @@ class Watch(NamedTuple):
     passages: Records
     """One for each run."""
 
+    def over(self, origins: Ints) -> "Watch":
+        """Return the same watch for other slots, each of which is part of the one that `origins` gives."""
+        weights = np.zeros(len(origins))
+        weights[self.slots] = self.weights
+        return self._replace(slots=(slots := np.flatnonzero(weights[origins])), weights=weights[origins][slots])
+
     def time_outside(self, end: float) -> Floats:
         return self.passages["spent"] + end * self.passages["outside"]
 

@@ -37,12 +37,28 @@ class Queue(NamedTuple):
     """How many output times this worker has recorded."""
 
 
+ENTRY = np.dtype(
+    [
+        ("time", np.float64),
+        ("run", np.int64),
+        ("what", np.int32),  # A row, or -1 less the number of an event.
+        ("node", np.int32),  # Or -1.
+    ]
+)
+
+
 class Output(NamedTuple):
     times: Floats
     states: NDArray[Any]
     """Of shape (runs, times, slots)."""
     flows: NDArray[Any]
     """Cumulative, of shape (runs, times, rows). The last axis is empty unless flows were asked for."""
+    values: Floats = np.zeros((0, 0, 0))
+    """Of the parameters that events set, of shape (runs, times, parameters * groups)."""
+    log: NDArray[Any] = np.zeros(0, ENTRY)
+    """Empty unless a log was asked for."""
+    logged: Ints = np.zeros(1, np.int64)
+    """How many entries there are, or would be if they all fitted."""
 
 
 def cores() -> int:
@@ -112,6 +128,15 @@ def record(
     for row in range(output.flows.shape[2]):
         output.flows[run, point, row] = flows[row * lanes + lane]
     queue.recorded[0] += 1
+
+
+@inlined
+def log_entry(output: Output, run: int, time: float, what: int, node: int) -> None:
+    if len(output.log):
+        index = fetch_and_add(output.logged, 0, 1)
+        if index < len(output.log):
+            entry = output.log[index]
+            entry.time, entry.run, entry.what, entry.node = time, run, what, node
 
 
 @inlined

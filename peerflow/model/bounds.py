@@ -1,98 +1,110 @@
-"""The range of a program's outputs over a span of time, by interval arithmetic. The program may not read the state."""
+"""The range of a program's outputs over a span of time, as another program (interval arithmetic).
 
+The state is fixed. A range may be wider than it need be, and an end that is NaN is not known.
+"""
+
+import math
+from functools import lru_cache
 from typing import NamedTuple
 
-import numpy as np
+from peerflow.model.program import ACROSS_GROUPS, Builder, Program
 
-from peerflow.model.arrays import Flags, Floats
-from peerflow.model.program import ACROSS_GROUPS, ELEMENTWISE, Program, across_groups
-
-_RISING = ("+", "min", "max", "exp", "log", "sqrt", "floor", "ceil")
+_RISING = ("+", "min", "max", "exp", "floor", "ceil", "contacts", "piece", *ACROSS_GROUPS)
 
 
 class Range(NamedTuple):
-    low: Floats
-    high: Floats
+    low: int
+    high: int
 
 
-def bounds(program: Program, parameters: Floats, mixing: Floats, times: Range) -> list[Range]:
-    """Return a range that holds each output, of shape (spans, groups). It may be wider than it need be.
-
-    `parameters` has shape (parameters, spans, groups), and each end of `times` has shape (spans,).
-    """
-    shape, ranges = (len(times.low), program.groups), list[Range]()
-    with np.errstate(all="ignore"):
-        for step in program.steps:
-            inputs = [ranges[each] for each in step.inputs]
-            if step.kind == "time":
-                low, high = times.low[:, None], times.high[:, None]
-            elif step.kind in ("number", "parameter"):
-                low = high = np.array(step.value) if step.kind == "number" else parameters[int(step.value)]
-            elif step.kind in ACROSS_GROUPS:  # No entry of a mixing matrix is negative.
-                low, high = (across_groups(step, np.broadcast_to(end, shape), mixing) for end in inputs[0])
-            else:
-                low, high = _elementwise(step.kind, inputs)
-            ranges.append(Range(np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)))
-    return [Range(*(np.broadcast_to(end, shape) for end in ranges[output])) for output in program.outputs]
+@lru_cache(maxsize=256)
+def with_bounds(program: Program) -> Program:
+    """Return a program that gives the highest value of each output, and then the lowest."""
+    builder, ranges = ranges_of(program)
+    return builder.program([*(each.high for each in ranges), *(each.low for each in ranges)])
 
 
-def _elementwise(kind: str, inputs: list[Range]) -> Range:
-    x, y = inputs[0], inputs[-1]
-    match kind:
-        case _ if kind in _RISING:
-            return Range(*(ELEMENTWISE[kind](*ends) for ends in zip(*inputs, strict=True)))
-        case "-":
-            return Range(x.low - y.high, x.high - y.low)
-        case "negate":
-            return Range(-x.high, -x.low)
-        case "abs":
-            return Range(np.maximum(np.maximum(x.low, -x.high), 0), np.maximum(-x.low, x.high))
-        case "*":
-            return _hull([a * b for a in x for b in y])
-        case "/":
-            return _unless(_may_be_zero(y), _hull([a / b for a in x for b in y]))
-        case "^":
-            corners = _hull([a**b for a in (*x, np.clip(0, *x)) for b in y])
-            return _unless(((x.low < 0) & (y.low != y.high)) | (_may_be_zero(x) & (y.low < 0)), corners)
-        case "sin" | "cos":
-            shift = 0.25 if kind == "sin" else 0.0
-            first, last = (end / (2 * np.pi) - shift for end in x)  # In turns from a peak.
-            ends = _hull([ELEMENTWISE[kind](end) for end in x])
-            trough, peak = (np.floor(last - at) >= np.ceil(first - at) for at in (0.5, 0.0))
-            return Range(np.where(trough, -1.0, ends.low), np.where(peak, 1.0, ends.high))
-        case "where":
-            surely, perhaps = _truth(x)
-            either = _hull([*inputs[1], *y])
-            ends_of = zip(inputs[1], either, y, strict=True)
-            return Range(*(np.where(surely, a, np.where(perhaps, both, b)) for a, both, b in ends_of))
-    return Range(*(np.asarray(each, float) for each in _test(kind, x, y)))
+def ranges_of(program: Program) -> tuple[Builder, list[Range]]:
+    """Return the steps that bound each output. The span runs from `time` 0 to `time` 1."""
+    builder, ranges = Builder(program.groups, program.steps), list[Range]()
+    for position, (kind, inputs, value) in enumerate(program.steps):
+        operands = [ranges[each] for each in inputs]
+        if kind == "time":
+            ranges.append(Range(position, builder.add("time", value=1)))
+        elif all(low == high for low, high in operands):
+            ranges.append(Range(position, position))
+        elif kind in _RISING:  # No entry of a mixing matrix is negative.
+            ranges.append(Range(*(builder.add(kind, *ends, value=value) for ends in zip(*operands, strict=True))))
+        else:
+            ranges.append(_Rules(builder).range(kind, operands, value))
+    return builder, [ranges[output] for output in program.outputs]
 
 
-def _test(kind: str, x: Range, y: Range) -> tuple[Flags, Flags]:
-    """Return whether a test surely holds, and whether it may."""
-    test = ELEMENTWISE[kind]
-    if kind in ("<", "<="):
-        return test(x.high, y.low), test(x.low, y.high)
-    if kind in (">", ">="):
-        return test(x.low, y.high), test(x.high, y.low)
-    if kind in ("and", "or"):
-        return test(_truth(x)[0], _truth(y)[0]), test(_truth(x)[1], _truth(y)[1])
-    surely, perhaps = _truth(x if kind == "not" else Range(x.low - y.high, x.high - y.low))
-    return (surely, perhaps) if kind == "!=" else (~perhaps, ~surely)
+class _Rules:
+    def __init__(self, builder: Builder) -> None:
+        self.add, self.number, self.fold, self.zero = builder.add, builder.number, builder.fold, builder.number(0)
 
+    def range(self, kind: str, operands: list[Range], value: float) -> Range:
+        add, zero, x, y = self.add, self.zero, operands[0], operands[-1]
+        match kind:
+            case "-":
+                return Range(add("-", x.low, y.high), add("-", x.high, y.low))
+            case "negate":
+                return Range(add("negate", x.high), add("negate", x.low))
+            case "abs":
+                least = self.fold("max", [x.low, add("negate", x.high), zero])
+                return Range(least, add("max", add("negate", x.low), x.high))
+            case "sqrt" | "log":
+                return Range(add(kind, add("max", x.low, zero)), add(kind, x.high))
+            case "*":
+                return self.hull([add("*", a, b) for a in x for b in y])
+            case "/":
+                return self.only_if(self.truth(y).low, self.hull([add("/", a, b) for a in x for b in y]))
+            case "^":
+                nearest = add("max", x.low, add("min", x.high, zero))
+                steady = add("and", add("==", y.low, y.high), add("or", add(">=", y.low, zero), self.truth(x).low))
+                corners = self.hull([add("^", a, b) for a in (*x, nearest) for b in y])
+                return self.only_if(add("or", add(">=", x.low, zero), steady), corners)
+            case "sin" | "cos":
+                ends = self.hull([add(kind, end) for end in x])
+                trough, peak = (self.passes(x, turns + 0.25 * (kind == "sin")) for turns in (0.5, 0.0))
+                return Range(
+                    add("where", trough, self.number(-1), ends.low), add("where", peak, self.number(1), ends.high)
+                )
+            case "lookup":
+                same = add("==", *(add("piece", end, value=value) for end in x))
+                return self.only_if(same, self.hull([add(kind, end, value=value) for end in x]))
+            case "where":
+                surely, perhaps = self.truth(x)
+                ends_of = zip(operands[1], self.hull([*operands[1], *y]), y, strict=True)
+                return Range(*(add("where", surely, a, add("where", perhaps, both, b)) for a, both, b in ends_of))
+        return self.test(kind, x, y)
 
-def _truth(x: Range) -> tuple[Flags, Flags]:
-    return ~_may_be_zero(x), (x.low != 0) | (x.high != 0)
+    def test(self, kind: str, x: Range, y: Range) -> Range:
+        """Return whether a test surely holds, and whether it may. Any comparison with NaN leaves it open."""
+        add = self.add
+        if kind in (">", ">="):
+            return self.test(kind.replace(">", "<"), y, x)
+        if kind in ("<", "<="):
+            return Range(add(kind, x.high, y.low), add("not", add(">=" if kind == "<" else ">", x.low, y.high)))
+        if kind in ("and", "or"):
+            return Range(*(add(kind, *ends) for ends in zip(self.truth(x), self.truth(y), strict=True)))
+        differ = self.truth(x if kind == "not" else self.range("-", [x, y], 0))
+        return differ if kind == "!=" else Range(add("not", differ.high), add("not", differ.low))
 
+    def truth(self, x: Range) -> Range:
+        add, zero = self.add, self.zero
+        return Range(add("or", add(">", x.low, zero), add("<", x.high, zero)), add("or", x.low, x.high))
 
-def _may_be_zero(x: Range) -> Flags:
-    return ~((x.low > 0) | (x.high < 0))
+    def passes(self, x: Range, turns: float) -> int:
+        """Return whether an angle passes this share of a circle."""
+        first, last = (self.add("-", self.add("/", end, self.number(math.tau)), self.number(turns)) for end in x)
+        return self.add(">=", self.add("floor", last), first)
 
+    def hull(self, steps: list[int]) -> Range:
+        return Range(*(self.fold(kind, list(dict.fromkeys(steps))) for kind in ("min", "max")))
 
-def _hull(values: list[Floats]) -> Range:
-    stacked = np.array(np.broadcast_arrays(*values))
-    return Range(stacked.min(axis=0), stacked.max(axis=0))
-
-
-def _unless(unbounded: Flags, x: Range) -> Range:
-    return Range(np.where(unbounded, -np.inf, x.low), np.where(unbounded, np.inf, x.high))
+    def only_if(self, test: int, x: Range) -> Range:
+        return Range(
+            *(self.add("where", test, end, self.number(side * math.inf)) for end, side in zip(x, (-1, 1), strict=True))
+        )

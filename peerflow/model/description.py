@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, TypeVar
 
-from peerflow.model import values
+from peerflow.model import entries, values
 from peerflow.model.errors import ModelError, Origins
 from peerflow.model.syntax import KEYWORDS, NAME
 from peerflow.model.values import PerGroup
 
 TEXTS = ("name", "description", "source")
 LISTS = ("using", "removed")
-SECTIONS = ("groups", "compartments", "parameters", "definitions", "transitions", "labels", "units")
+SECTIONS = ("groups", "compartments", "parameters", "definitions", "transitions", "events", "stages", "labels", "units")
 MATRICES = ("influence", "contact_matrix")
 
 Matrix = tuple[tuple[float, ...], ...]
@@ -34,8 +34,12 @@ class Description:
     contact_matrix: Matrix | None
     compartments: Mapping[str, PerGroup]
     parameters: Mapping[str, PerGroup]
+    schedules: Mapping[str, entries.Schedule]
+    """The parameters that follow a table of times. They are not among `parameters`."""
     definitions: Mapping[str, str]
     transitions: Mapping[str, str]
+    events: Mapping[str, entries.Event]
+    stages: Mapping[str, entries.Stages]
     labels: Mapping[str, str]
     units: Mapping[str, str]
 
@@ -44,19 +48,18 @@ def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
     """Check the form of every entry, and that names are declared once."""
     for key in keys:
         with origins.blame("", key):
-            if key == "events":
-                raise ModelError("events are not supported yet.")
             values.choice("key", key, (*TEXTS, "extends", *LISTS, *SECTIONS))
 
     def top(key: str, check: Callable[[Any], Value], default: object) -> Value:
         with origins.blame("", key):
             return check(keys.get(key, default))
 
-    def section(key: str, check: Callable[[Any], Value]) -> Mapping[str, Value]:
+    def section(key: str, check: Callable[[Any], Value], scheduled: bool = False) -> Mapping[str, Value]:
         checked = {}
         for name, value in top(key, values.table, {}).items():
             with origins.blame(key, name):
-                checked[name] = check(value)
+                if key != "parameters" or entries.is_schedule(value) == scheduled:
+                    checked[name] = check(value)
         return MappingProxyType(checked)
 
     groups, matrices = _groups(top("groups", values.table, {}), origins)
@@ -71,6 +74,9 @@ def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
         contact_matrix=matrices.get("contact_matrix"),
         compartments=section("compartments", lambda value: values.per_group(value, groups, values.amount)),
         parameters=section("parameters", lambda value: values.per_group(value, groups)),
+        schedules=section("parameters", lambda value: entries.schedule(value, groups), scheduled=True),
+        events=section("events", lambda value: entries.event(value, groups)),
+        stages=section("stages", entries.stages),
         definitions=section("definitions", values.text),
         transitions=section("transitions", values.text),
         labels=section("labels", values.text),
@@ -121,7 +127,7 @@ def _check_names(model: Description, origins: Origins) -> None:
 
     declared: dict[str, str] = {}
     for key in ("compartments", "parameters", "definitions"):
-        for name in getattr(model, key):
+        for name in (*getattr(model, key), *(model.schedules if key == "parameters" else ())):
             with origins.blame(key, name):
                 if not re.fullmatch(NAME, name):
                     raise ModelError('a name has only letters, digits and "_", and does not start with a digit.')
@@ -138,7 +144,13 @@ def _check_names(model: Description, origins: Origins) -> None:
                 if name in model.using and name in model.removed:
                     raise ModelError(f'"{name}" cannot be both using and removed.')
 
+    for name in model.stages:
+        with origins.blame("stages", name):
+            values.choice("compartment", name, model.compartments)
+    for name in model.events.keys() & model.transitions.keys():
+        raise origins.error("events", name, "this name is also in [transitions]. Rename one of them.")
+
     for key in ("labels", "units"):
         for name in getattr(model, key):
             with origins.blame(key, name):
-                values.choice("name", name, [*declared, *model.transitions, "t"])
+                values.choice("name", name, [*declared, *model.transitions, *model.events, "t"])

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from peerflow.model import syntax
 from peerflow.model.description import Description
+from peerflow.model.entries import Event
+from peerflow.model.events import assignments
 from peerflow.model.syntax import BINDING, COMPARISONS, FUNCTIONS, PREFIX_BINDING, Expression, Name, Number
 from peerflow.model.table import NEXT, OWN, Table
 
@@ -34,6 +36,13 @@ def write_term(term: Term) -> str:
     """Return a term with its sign, such as "- gamma * U", and any note in braces."""
     factor, note = f"{abs(term.amount)} * " * (abs(term.amount) > 1), f"  {{{term.note}}}" * bool(term.note)
     return f"{'+' if term.amount > 0 else '-'} {factor}{write(term.rate, BINDING['*'])}{note}"
+
+
+def write_event(event: Event) -> str:
+    trigger = (
+        f"when {event.when}" if event.when else f"at {', '.join(str(each).removesuffix('.0') for each in event.at)}"
+    )
+    return f"{trigger}: {'; '.join(f'{name} = {value}' for name, value in assignments(event))}"
 
 
 def _note(groups: tuple[str, ...], group: int, home: int | None) -> str:

@@ -16,6 +16,7 @@ Entry = tuple[str, str]
 _NOUNS = {
     "compartments": "compartment",
     "definitions": "definition",
+    "events": "event",
     "labels": "label",
     "parameters": "parameter",
     "transitions": "transition",
@@ -87,7 +88,7 @@ class Origins:
         quoted = found[1] if found else ""
         if text and not any(mark + text + mark in quoted for mark in "\"'"):
             text = re.sub(r"\s", " ", text)
-            quoted = f'{name} = "{text}"'
+            quoted = f'"{text}"' if section == "events" else f'{name} = "{text}"'
         if quoted:
             lines.append(f"    {quoted}")
         if text and span:

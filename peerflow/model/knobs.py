@@ -1,6 +1,5 @@
 """The values that an analysis may turn: parameters and starting values, each with its range."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
+from peerflow.model.syntax import split_group
 
 Ranges = Sequence[str] | Mapping[str, Sequence[float] | None]
 """Names such as "beta" or "beta[teen]", each perhaps with its lowest and highest value."""
@@ -73,10 +73,9 @@ def as_entries(setup: Setup, array: Floats, in_start: bool = False) -> dict[str,
 
 
 def _named(setup: Setup, text: str, starts: bool) -> list[Knob]:
-    model, parts = setup.model, re.fullmatch(r"\s*(.*?)\s*\[\s*(.*?)\s*\]\s*", text)
-    name, group = parts.groups() if parts else (text, None)
-    if not starts and (name in model.compartments or name in model.definitions):
-        raise ModelError(f'"{name}" is not a parameter, and only those can be named here.')
+    model, (name, group) = setup.model, split_group(text)
+    if not starts and name in (*model.compartments, *model.definitions, *model.schedules):
+        raise ModelError(f'"{name}" is not a parameter with a plain value, and only those can be named here.')
     values.choice("name" if starts else "parameter", name, [*model.parameters, *(model.compartments if starts else ())])
     in_start = name in model.compartments
     entries, array = (model.compartments, setup.start) if in_start else (model.parameters, setup.parameters)

@@ -45,7 +45,10 @@ def latex_of(model: Description, table: Table) -> str:
 
 class _Writer:
     def __init__(self, model: Description) -> None:
-        names = {name: _symbol(name) for name in ("t", *model.compartments, *model.parameters, *model.definitions)}
+        names = {
+            name: _symbol(name)
+            for name in ("t", *model.compartments, *model.parameters, *model.schedules, *model.definitions)
+        }
         uses = Counter(names.values())  # `k1` and `k_1` must not come to look the same.
         self.names = {name: rf"\text{{{_escaped(name)}}}" if uses[each] > 1 else each for name, each in names.items()}
 

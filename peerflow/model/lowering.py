@@ -1,5 +1,6 @@
 """Expression trees into program steps: names are resolved, and `contacts` is spelled out."""
 
+from collections.abc import Collection
 from graphlib import CycleError, TopologicalSorter
 
 from peerflow.model import syntax
@@ -15,7 +16,7 @@ Weights = dict[int, int]
 class Lowering:
     """Turns the expressions of one model into steps of one `Builder`."""
 
-    def __init__(self, model: Description, origins: Origins) -> None:
+    def __init__(self, model: Description, origins: Origins, set_by_events: Collection[str] = ()) -> None:
         self.model = model
         self.builder = builder = Builder(max(len(model.groups), 1))
         self.contact_terms: list[Weights] = []
@@ -23,6 +24,8 @@ class Lowering:
         self.named = {name: builder.add("state", value=index) for index, name in enumerate(model.compartments)}
         self.named |= {name: builder.add("parameter", value=index) for index, name in enumerate(model.parameters)}
         self.named["t"] = builder.add("time")
+        self.named |= {name: builder.add("lookup", self.named["t"], value=n) for n, name in enumerate(model.schedules)}
+        self._unsteady = {self.named["t"], *(self.named[name] for name in set_by_events if name in model.parameters)}
         self._define(origins)
 
     def _define(self, origins: Origins) -> None:
@@ -65,6 +68,23 @@ class Lowering:
             raise TextError(unknown("group", name.group, self.model.groups), name.span)
         return self.model.groups.index(name.group)
 
+    def in_group(self, group: int) -> int:
+        return self.builder.add("==", self.builder.add("group"), self.builder.number(group))
+
+    def require_one_number(self, step: int, span: Span, by_group: Collection[str] = ()) -> None:
+        """Refuse an expression that can differ between groups. So can the parameters named in `by_group`."""
+        model = self.model
+        varying = {name for name, value in model.parameters.items() if isinstance(value, tuple) or name in by_group}
+        varying |= {name for name, each in model.schedules.items() if tuple in map(type, each.values)}
+        steps = {self.named[name] for name in (*varying, *model.compartments)}
+        for position in self.builder.needed([step], ("total", "pick")) if len(model.groups) > 1 else ():
+            if position in steps or self.builder.steps[position].kind in ("mix", "next"):
+                raise TextError(
+                    "this has a value in each group, and must be one number. Write total(X) for everyone, or "
+                    f"X[{model.groups[0]}] for one group.",
+                    span,
+                )
+
     def _name(self, name: Name, home: int | None) -> int:
         if name.name not in self.named:
             hint = suggestion(name.name, [*self.named, *self.model.definitions]) or " Add it to [parameters]."
@@ -75,9 +95,20 @@ class Lowering:
         return self.builder.add("next", step) if group < 0 else self.builder.add("pick", step, value=group)
 
     def _contacts(self, operand: int, call: Apply) -> int:
-        builder = self.builder
-        weights = self._weights(operand, call.span)
+        builder, weights = self.builder, self._weights(operand, call.span)
         living = {compartment: weights[compartment] for compartment in self.living if compartment in weights}
+        steady = {index: each for index, each in living.items() if self._unsteady.isdisjoint(builder.needed([each]))}
+        # A network keeps the weights of a term for a whole run, so any that can change are taken outside.
+        parts = [
+            builder.add("*", builder.add("pick", living[index], value=group), self._term({index: self.in_group(group)}))
+            for index in living
+            if index not in steady
+            for group in range(builder.groups)
+        ]
+        return builder.fold("+", [self._term(steady), *parts] if steady or not parts else parts)
+
+    def _term(self, living: Weights) -> int:
+        builder = self.builder
         if living not in self.contact_terms:
             self.contact_terms.append(living)
         parts = [builder.add("*", weight, builder.add("state", value=index)) for index, weight in living.items()]

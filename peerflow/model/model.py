@@ -40,8 +40,10 @@ class Model(Description):
         return tomli_w.dumps(keys_of(self))
 
     def to_latex(self) -> str:
-        """Return the ODEs and the definitions as an `align*` environment."""
-        return latex_of(self, self._table)
+        """Return the ODEs and the definitions as an `align*` environment, with any stages spelled out."""
+        from peerflow.model.stages import chain_of
+
+        return latex_of(spelled := chain_of(self).model, spelled._table)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Model cannot be changed. Make another with Model(extends=model, ...).")
@@ -64,6 +66,8 @@ def keys_of(model: Model) -> dict[str, Any]:
     """Return the keys that build a model, as fresh dictionaries and without the empty ones."""
     keys = {key: getattr(model, key) for key in (*TEXTS, *LISTS)}
     keys |= {key: dict(getattr(model, key)) for key in SECTIONS if key != "groups"}
+    for key, entries in (("parameters", model.schedules), ("events", model.events), ("stages", model.stages)):
+        keys[key] |= {name: each.keys() for name, each in entries.items()}
     groups = {"names": model.groups} | {key: getattr(model, key) for key in MATRICES}
     keys["groups"] = {key: value for key, value in groups.items() if value}
     return {key: keys[key] for key in (*TEXTS, *LISTS, *SECTIONS) if keys[key] or key == "name"}
@@ -83,10 +87,21 @@ def slot_names(model: Model) -> list[str]:
     return [f"{name}[{group}]" for name in model.compartments for group in model.groups]
 
 
-def refuse_time(model: Model, reason: str) -> None:
-    """Refuse a model whose rates depend on the time."""
+def refuse_changes(model: Model, what: str) -> None:
+    """Refuse a model whose rules change during a run."""
     for transition in model._table.timed:
-        raise transition_error(model, transition, f'this rate depends on the time "t", {reason}')
+        raise transition_error(model, transition, f"this rate depends on the time, and {what} needs rates that do not.")
+    refuse_events(model, what)
+
+
+def refuse_events(model: Model, what: str) -> None:
+    for name in model.events:
+        raise model._origins.error("events", name, f"{what} cannot take events. Leave them out, or use simulation.")
+
+
+def refuse_stages(model: Model, what: str) -> None:
+    for name in model.stages:
+        raise model._origins.error("stages", name, f"{what} does not support stages yet. Write them as compartments.")
 
 
 def transition_error(model: Model, transition: int, message: str) -> ModelError:

@@ -6,7 +6,8 @@ Every step has one value for each group. A step is one of:
   `scale` (people for each of the model's units), `group` (its own index), `time`, or `exposure` (one person's
   contacts);
 - an operation from `ELEMENTWISE`, inside one group;
-- an operation from `ACROSS_GROUPS`.
+- an operation from `ACROSS_GROUPS`;
+- `lookup`, a schedule's value at a time; or `piece`, how many of its times have been reached.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from peerflow.model.arrays import Floats
+from peerflow.model.entries import Schedule
 
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "+": np.add,
@@ -53,7 +55,7 @@ class Step(NamedTuple):
     inputs: tuple[int, ...] = ()
     """Positions of earlier steps."""
     value: float = 0
-    """The number itself, or the index of the parameter, compartment, group or contact term."""
+    """The number itself, or the index of the parameter, compartment, group, contact term or schedule."""
 
 
 class Program(NamedTuple):
@@ -72,6 +74,7 @@ class Program(NamedTuple):
         mixing: Floats,
         scale: float | Floats = 1.0,
         time: float | Floats = 0.0,
+        schedules: Sequence[Schedule] = (),
     ) -> Floats:
         """Run the program with NumPy, for a well-mixed community.
 
@@ -95,6 +98,8 @@ class Program(NamedTuple):
                 inputs = [values[earlier] for earlier in step.inputs]
                 if step.kind in leaves:
                     value = leaves[step.kind](step.value)
+                elif step.kind == "lookup":
+                    value = schedules[int(step.value)].at(inputs[0], self.groups)
                 elif step.kind in ELEMENTWISE:
                     value = ELEMENTWISE[step.kind](*inputs)
                 else:

@@ -1,6 +1,6 @@
 """Single numbers that a user asks of a model: an expression that may also count what flowed during a period."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,17 +24,18 @@ class Quantity(NamedTuple):
     counts: Floats
     """Of shape (counts, rows): the weight of each row's flow in each `flow`, `inflow` and `outflow`."""
 
-    def evaluate(self, setup: Setup, sets: Floats, states: Floats, flows: Floats, time: float | Floats) -> Floats:
-        """Return values of shape (sets, n), from `states` and `flows` in people, of shape (sets, n, slots or rows)."""
+    def evaluate(
+        self, setup: Setup, parameters: Sequence[Floats], states: Floats, flows: Floats, time: Floats
+    ) -> Floats:
+        """Return values of shape (sets, n), from `states` and `flows` in people, of shape (sets, n, slots or rows).
+
+        Each parameter must broadcast to (sets, n, groups).
+        """
         counted = np.moveaxis(flows @ self.counts.T / setup.scale, -1, 0)[..., None] if len(self.counts) else ()
-        values = self.program.evaluate(
-            states.reshape(*states.shape[:2], *setup.start.shape),
-            [*sets.swapaxes(0, 1)[:, :, None], *counted],
-            setup.table.mixing,
-            setup.scale,
-            np.reshape(time, (-1, 1)),
-        )
-        return values[..., 0, 0]
+        shaped = states.reshape(*states.shape[:2], *setup.start.shape)
+        return setup.table.evaluate(self.program, shaped, [*parameters, *counted], setup.scale, time[:, None])[
+            ..., 0, 0
+        ]
 
 
 def quantity(model: Model, option: str, name: str, text: object, by_group: Collection[str] = ()) -> Quantity:
@@ -43,19 +44,7 @@ def quantity(model: Model, option: str, name: str, text: object, by_group: Colle
     with Origins().blame(option, name, text if isinstance(text, str) else ""):
         tree = syntax.parse_expression(checked_text(text), _COUNTS)
         step = lowering.lower(tree)
-        varying = [
-            index
-            for index, (parameter, value) in enumerate(model.parameters.items())
-            if isinstance(value, tuple) or parameter in by_group
-        ]
-        for position in lowering.builder.needed([step], ("total", "pick")) if len(model.groups) > 1 else ():
-            kind, _, index = lowering.builder.steps[position]
-            if kind in ("state", "mix", "next") or (kind == "parameter" and index in varying):
-                raise TextError(
-                    "this has a value in each group, and must be one number. Write total(X) for everyone, or "
-                    f"X[{model.groups[0]}] for one group.",
-                    tree.span,
-                )
+        lowering.require_one_number(step, tree.span, by_group)
     return Quantity(lowering.builder.program([step]), np.reshape(lowering.counts, (-1, model._table.rows)))
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
-from peerflow.model.errors import ModelError, listed, warn
-from peerflow.model.model import Model, by_group, slot_names, transition_error
+from peerflow.model.entries import is_schedule
+from peerflow.model.errors import ModelError, listed, unknown, warn
+from peerflow.model.model import Model, by_group, keys_of, slot_names, transition_error
 from peerflow.model.syntax import names_in, parse_transition
 from peerflow.model.table import Table
 from peerflow.model.values import PerGroup
@@ -63,7 +64,7 @@ class Setup:
 
     def check_rates(self) -> None:
         """Refuse a rate that is negative or not finite at the start."""
-        rates = self.table.flows.evaluate(self.start, self.parameters, self.table.mixing, self.scale).ravel()
+        rates = self.table.evaluate(self.table.flows, self.start, self.parameters, self.scale).ravel()
         for row in np.flatnonzero(~np.isfinite(rates) | (rates < -1e-12 * (1 + np.nan_to_num(rates).max()))):
             raise self.rate_error(int(row), rates[row], 0, self.start)
 
@@ -85,9 +86,7 @@ class Setup:
     def _negative_definitions(self, transition: int, group: int, time: float, state: Floats) -> str:
         rate = parse_transition(list(self.model.transitions.values())[transition]).rate
         used, table = {each.name for each in names_in(rate)}, self.table
-        defined = table.definitions.evaluate(
-            state.reshape(self.start.shape), self.parameters, table.mixing, self.scale, time
-        )
+        defined = table.evaluate(table.definitions, state.reshape(self.start.shape), self.parameters, self.scale, time)
         found = zip(self.model.definitions, defined[:, group], strict=True)
         return "".join(f" There, {name} has turned negative." for name, value in found if name in used and value < 0)
 
@@ -100,6 +99,7 @@ def set_up(
     group_sizes: Ints | None = None,
 ) -> Setup:
     """Apply a run's options to a model. `group_sizes` holds each group to a number of people, as a network may."""
+    model, parameters = with_schedules(model, parameters)
     changed = _overrides(model, "parameters", parameters, lambda value: values.number(value, finite=False))
     given = _overrides(model, "initial", initial, values.amount)
     start, scale = by_group(model, {**model.compartments, **given}), 1.0
@@ -113,6 +113,20 @@ def set_up(
     if not np.isfinite(setup.parameters).all():
         raise _parameter_error(setup, [name for name, value in changed.items() if not np.isfinite(value).all()])
     return setup
+
+
+def with_schedules(model: Model, parameters: Any) -> tuple[Model, Any]:
+    """Return the model with those of a run's parameters that are schedules, or replace one; and the rest."""
+    given = parameters if isinstance(parameters, Mapping) else {}
+    tables = {name: each for name, each in given.items() if is_schedule(each) or name in model.schedules}
+    if not tables:
+        return model, parameters
+    for name in tables.keys() - {*model.parameters, *model.schedules}:
+        raise ModelError(f"parameters: {unknown('parameter', name, [*model.parameters, *model.schedules])}")
+    keys, origins = keys_of(model), model._origins
+    keys["parameters"] |= tables
+    origins = replace(origins, inherited={**origins.inherited, **{("parameters", name): None for name in tables}})
+    return type(model)._from_keys(keys, origins), {name: each for name, each in given.items() if name not in tables}
 
 
 def apportion(people: int, shares: Floats) -> Floats:

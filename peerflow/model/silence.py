@@ -3,19 +3,28 @@
 import numpy as np
 
 from peerflow.model.arrays import Flags, Floats
-from peerflow.model.program import ACROSS_GROUPS, ELEMENTWISE, across_groups
+from peerflow.model.program import ACROSS_GROUPS, ELEMENTWISE, Program, across_groups
 from peerflow.model.setup import Setup
 
 
 def silent_rows(setup: Setup, empty: Flags) -> Flags:
     """Return for each row whether it cannot fire while the `empty` compartments are so. If in doubt, it can."""
-    program, mixing = setup.table.guarded_flows, setup.table.mixing
+    return sure_zeros(setup.table.guarded_flows, setup, empty)
+
+
+def sure_zeros(program: Program, setup: Setup, empty: Flags) -> Flags:
+    """Return for each output, in each group, whether it is sure to be 0."""
+    mixing = setup.table.mixing
     known: list[Floats] = []  # NaN stands for a value that is not known.
     with np.errstate(all="ignore"):
         for step in program.steps:
             inputs, index = [known[each] for each in step.inputs], step.value
             if step.kind in ("state", "count"):
                 value = np.array(0.0 if empty[int(index)] else np.nan)
+            elif step.kind in ("time", "lookup") or (
+                step.kind == "parameter" and index in setup.table.events.parameters
+            ):
+                value = np.array(np.nan)
             elif step.kind == "parameter":
                 value = setup.parameters[int(index)]
             elif step.kind in ("number", "group"):
@@ -27,7 +36,7 @@ def silent_rows(setup: Setup, empty: Flags) -> Flags:
             else:
                 value = _elementwise(step.kind, inputs)
             known.append(np.broadcast_to(value, program.groups))
-    return np.concatenate([known[output] == 0 for output in program.outputs])
+    return np.array([known[output] == 0 for output in program.outputs], bool).ravel()
 
 
 def _elementwise(kind: str, inputs: list[Floats]) -> Floats:

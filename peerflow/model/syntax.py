@@ -90,6 +90,12 @@ def parse_transition(text: str) -> Arrow:
     return Arrow(sources, targets, parser.rest())
 
 
+def split_group(text: str) -> tuple[str, str | None]:
+    """Return the name in a key such as "beta[teen]", and its group if it has one."""
+    parts = re.fullmatch(r"\s*(.*?)\s*\[\s*(.*?)\s*\]\s*", text)
+    return (parts[1], parts[2]) if parts else (text, None)
+
+
 def names_in(expression: Expression) -> list[Name]:
     if isinstance(expression, Apply):
         return [name for operand in expression.operands for name in names_in(operand)]

@@ -5,6 +5,7 @@ A *slot* is one compartment in one group, and a *row* is one transition in one g
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +15,9 @@ import numpy as np
 from peerflow.model import syntax
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.description import Description
+from peerflow.model.entries import Schedule
 from peerflow.model.errors import Origins, TextError, unknown
+from peerflow.model.events import Events, lower_events, set_by
 from peerflow.model.lowering import Lowering
 from peerflow.model.program import ACROSS_GROUPS, Builder, Program, Step, needed
 
@@ -63,6 +66,10 @@ class Table:
     definitions: Program
     contact_weights: Program
     """For each distinct `contacts(X)`, the weight in X of each compartment."""
+    schedules: tuple[Schedule, ...]
+    scheduled: Program
+    """The value of each."""
+    events: Events
 
     @property
     def slots(self) -> int:
@@ -71,6 +78,22 @@ class Table:
     @property
     def rows(self) -> int:
         return len(self.transitions) * self.groups
+
+    @property
+    def changing(self) -> bool:
+        """Whether the rules change during a run."""
+        return bool(self.timed or len(self.events.owners))
+
+    def evaluate(
+        self,
+        program: Program,
+        state: Floats,
+        parameters: Floats | Sequence[Floats],
+        scale: float | Floats = 1.0,
+        time: float | Floats = 0.0,
+    ) -> Floats:
+        """Run one of the model's programs with NumPy, as `Program.evaluate` does."""
+        return program.evaluate(state, parameters, self.mixing, scale, time, self.schedules)
 
     def builder(self) -> Builder:
         """Return a builder that starts with the model's steps, from which to derive other programs."""
@@ -186,13 +209,13 @@ def _vanishes_with(builder: Builder, rate: int, source: int) -> bool:
 
 def tabulate(model: Description, origins: Origins) -> Table:
     """Parse and check every expression of a model."""
-    lowering = Lowering(model, origins)
+    lowering = Lowering(model, origins, set_by(list(model.events.values())))
     builder = lowering.builder
     transitions = []
     for name, text in model.transitions.items():
         with origins.blame("transitions", name, text):
             transitions.append(_transition(lowering, syntax.parse_transition(text)))
-    zero = builder.number(0)
+    events, zero = lower_events(lowering, origins), builder.number(0)
     weights = [term.get(index, zero) for term in lowering.contact_terms for index in range(len(model.compartments))]
     matrix = model.influence or model.contact_matrix
     return Table(
@@ -204,6 +227,9 @@ def tabulate(model: Description, origins: Origins) -> Table:
         mixing_per_head=model.contact_matrix is not None,
         definitions=builder.program([lowering.named[name] for name in model.definitions]),
         contact_weights=builder.program(weights),
+        schedules=tuple(model.schedules.values()),
+        scheduled=builder.program([lowering.named[name] for name in model.schedules]),
+        events=events,
     )
 
 

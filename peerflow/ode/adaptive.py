@@ -5,22 +5,23 @@ The control and the test for stiffness follow Hairer, Nørsett and Wanner (1993)
 
 import math
 
+from peerflow.kernels.agenda import Agenda
 from peerflow.kernels.batch import Batch, Plan
 from peerflow.kernels.compiler import inlined, kernel
 from peerflow.kernels.rates import scale_of
 from peerflow.kernels.workers import Output, Queue, share_runs, stopped, take_run
-from peerflow.ode.clock import next_switch
+from peerflow.ode.crossing import crossing, cut_short
 from peerflow.ode.dormand_prince import Stages, accept_step, error_in, interpolate, new_stages, try_step
 from peerflow.ode.stiff import finish_stiff
 from peerflow.ode.system import (
     System,
     bad_row,
     begin,
+    fault_in,
     new_system,
-    pass_switch,
-    rate_error,
+    next_switch,
     record_vector,
-    switches_of,
+    restart,
     warn_if_negative,
 )
 
@@ -35,11 +36,11 @@ _DONE, _STIFF = -1, -2
 
 def solve_adaptive(batch: Batch, output: Output, threads: int, rtol: float, atol: float) -> None:
     """Fill `output`. `atol` is in the model's units."""
-    switches, noise = switches_of(batch, output.times[-1]), noise_at(rtol)
+    noise = noise_at(rtol)
 
     def work(queue: Queue) -> None:
-        system, stages = new_system(batch.setups[0], noise, switches, output.times[-1]), new_stages(output)
-        solve_queue(system, stages, batch, output, queue, rtol, atol)
+        (system, agenda), stages = new_system(batch.setups[0], noise), new_stages(output)
+        solve_queue(system, agenda, stages, batch, output, queue, rtol, atol)
 
     share_runs("ode", work, output, threads)
     warn_if_negative(batch, output, max(noise, 100 * atol))
@@ -51,29 +52,43 @@ def noise_at(rtol: float) -> float:
 
 
 def solve_queue(
-    system: System, stages: Stages, batch: Batch, output: Output, queue: Queue, rtol: float, atol: float
+    system: System,
+    agenda: Agenda | None,
+    stages: Stages,
+    batch: Batch,
+    output: Output,
+    queue: Queue,
+    rtol: float,
+    atol: float,
 ) -> None:
     """Solve runs in this thread until the queue is empty. After a `ModelError`, the rest can still be solved."""
     while True:
-        outcome, run, time = _work_through(system, stages, batch.plan, rtol, atol, output, queue)
+        outcome, run, time = _work_through(system, agenda, stages, batch.plan, rtol, atol, output, queue)
         if outcome == _DONE:
             return
         setup = batch.setup_of(run)
         if outcome != _STIFF:
-            raise rate_error(setup, system, outcome, time, stages.start)
-        finish_stiff(setup, system, run, time, stages.start, rtol, atol * setup.scale, output, queue)
+            raise fault_in(setup, system, agenda, outcome, time, stages.start)
+        finish_stiff(setup, system, agenda, run, time, stages.start, rtol, atol * setup.scale, output, queue)
 
 
 @kernel
 def _work_through(
-    system: System, stages: Stages, plan: Plan, rtol: float, atol: float, output: Output, queue: Queue
+    system: System,
+    agenda: Agenda | None,
+    stages: Stages,
+    plan: Plan,
+    rtol: float,
+    atol: float,
+    output: Output,
+    queue: Queue,
 ) -> tuple[int, int, float]:
     """Return `_DONE`, `_STIFF` or a row whose rate is bad; with the run, and the time of `stages.start`."""
     run = take_run(queue)
     while run >= 0:
-        outcome, time = begin(system, plan, run, stages.start, stages.slopes[0]), 0.0
+        outcome, time = begin(system, agenda, plan, output, run, stages.start, stages.slopes[0]), 0.0
         if outcome < 0:
-            outcome, time = _integrate(system, stages, rtol, atol * scale_of(system.rates), output, queue, run)
+            outcome, time = _integrate(system, agenda, stages, rtol, atol * scale_of(system.rates), output, queue, run)
         if outcome != _DONE:
             return outcome, run, time
         run = take_run(queue)
@@ -82,15 +97,22 @@ def _work_through(
 
 @inlined
 def _integrate(
-    system: System, stages: Stages, rtol: float, atol: float, output: Output, queue: Queue, run: int
+    system: System,
+    agenda: Agenda | None,
+    stages: Stages,
+    rtol: float,
+    atol: float,
+    output: Output,
+    queue: Queue,
+    run: int,
 ) -> tuple[int, float]:
     time, end, point = 0.0, output.times[-1], 0
     if output.times[0] == 0.0:
-        record_vector(output, queue, run, point, stages.start)
+        record_vector(agenda, output, queue, run, point, stages.start)
         point += 1
     length, growth, tried, at_edge = 1e-6 * end, 10.0, 0, 0
     while time < end and not stopped(queue):
-        stop, wanted = min(end, next_switch(system.clock)), length
+        stop, wanted = min(end, next_switch(system)), length
         length = min(length, stop - time)
         finite = try_step(system, stages, time, length)
         error = _error(system, stages, length, rtol, atol) if finite else math.inf
@@ -105,17 +127,24 @@ def _integrate(
             error = math.inf
         if error <= 1.0:
             at_edge = max(at_edge + (5 if _is_at_edge(system, stages, length) else -1), 0)
-            while point < len(output.times) and output.times[point] <= reached:
+            share = crossing(agenda, stages, time, length)
+            reached = min(time + share * length, reached) if 0.0 < share < 1.0 else reached
+            while point < len(output.times) and output.times[point] < reached:
                 interpolate(stages, length, (output.times[point] - time) / length, stages.spare)
-                record_vector(output, queue, run, point, stages.spare)
+                record_vector(agenda, output, queue, run, point, stages.spare)
                 point += 1
+            if share > 0.0:
+                cut_short(stages, length, share)
             accept_step(stages)
             time = reached
-            if time == stop < end:
-                row = pass_switch(system, stages.start, stages.slopes[0])
+            if share > 0.0 or time == next_switch(system):
+                row = restart(system, agenda, output, time, stages.start, stages.slopes[0])
                 if row >= 0:
                     return row, time
-                length, growth = wanted, 1.0
+                length, growth, tried = wanted, 1.0, 1  # Many stops do not make a model stiff.
+            if point < len(output.times) and output.times[point] == time:
+                record_vector(agenda, output, queue, run, point, stages.start)
+                point += 1
         length *= min(max(0.9 * error**-0.2, 0.2), growth) if error == error else 0.2
         growth = 10.0 if error <= 1.0 else 1.0
         crawling = tried % _PATIENCE == 0 and end - time > 1e3 * _PATIENCE * length

@@ -12,13 +12,14 @@ import numpy as np
 
 from peerflow.kernels.compiler import inlined, kernel, subroutine
 from peerflow.kernels.rates import Rates, compiled, evaluate, set_time
+from peerflow.kernels.switching import Probe, first_change, new_probe
 from peerflow.kernels.workers import copy
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.derivatives import with_slopes
 from peerflow.model.knobs import Knob
 from peerflow.model.program import Builder, Program
 from peerflow.model.setup import Setup
-from peerflow.model.switches import MARGIN, switch_times
+from peerflow.model.switches import regimes_of
 from peerflow.model.table import Changes
 
 _NODES = np.array([0, 0.5, 0.5, 1])
@@ -54,11 +55,11 @@ def new_sweep(setup: Setup, cost: Program, controls: Sequence[Knob], times: Floa
     """Controls may change at each of the `times`. Between two there are `parts` steps, and one more for each switch."""
     table, builder = setup.table, Builder(setup.table.groups)
     program = builder.program([*builder.include(table.flows), *builder.include(cost)])
-    switches = switch_times(program, setup.parameters[None], table.mixing, times[-1])[0]
     edges = np.append(np.linspace(times[:-1], times[1:], parts, endpoint=False).T, times[-1])
-    after = np.searchsorted(edges, switches := switches[np.isfinite(switches)])
-    apart = np.minimum(edges[after] - switches, switches - edges[after - 1]) > MARGIN * times[-1] / 4
-    edges = np.union1d(edges, switches[apart])
+    probe, switches = new_probe(regimes_of(program), setup, compiled(table.flows, setup)), [0.0]
+    while len(probe.out) and (switch := _first_change(probe, setup.start.ravel(), switches[-1], times[-1])) < times[-1]:
+        switches.append(switch)
+    edges = np.union1d(edges, switches)
     count, groups = len(setup.parameters), table.groups
     doubled = replace(setup, scale=1.0, parameters=np.vstack([setup.parameters, 0 * setup.parameters]))
     places = [
@@ -80,6 +81,11 @@ def new_sweep(setup: Setup, cost: Program, controls: Sequence[Knob], times: Floa
         out=np.zeros(2 * (table.rows + groups)),
         spare=np.zeros((3, table.slots)),
     )
+
+
+@kernel
+def _first_change(probe: Probe, state: Floats, time: float, limit: float) -> float:
+    return first_change(probe, state, time, limit)
 
 
 @kernel
@@ -213,9 +219,8 @@ def _hamiltonian(sweep: Sweep, step: int, stage: int) -> tuple[float, float]:
 
 @inlined
 def _evaluate(sweep: Sweep, step: int, stage: int) -> None:
-    margin = MARGIN * sweep.edges[-1] / 2
-    first, last = sweep.edges[step] + margin, sweep.edges[step + 1] - margin
-    set_time(sweep.rates, first + _NODES[stage] * (last - first))
+    first, last = sweep.edges[step], sweep.edges[step + 1]
+    set_time(sweep.rates, min(first + _NODES[stage] * (last - first), np.nextafter(last, 0.0)))  # Before any jump.
     copy(sweep.states[step, stage], sweep.point)
     evaluate(sweep.rates, sweep.point, sweep.out)
 

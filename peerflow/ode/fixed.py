@@ -1,25 +1,26 @@
 """Dormand-Prince 5 with a fixed step: the reference path.
 
 Steps end at whole multiples of the step. An output time between two of them is reached by a shorter step to the side,
-so the path does not depend on the output times. A step across a switch in the rates is taken in two parts.
+so the path does not depend on the output times. A step across a switch or an event is taken in two parts.
 """
 
+from peerflow.kernels.agenda import Agenda
 from peerflow.kernels.batch import Batch, Plan
 from peerflow.kernels.compiler import inlined, kernel
 from peerflow.kernels.rates import scale_of
 from peerflow.kernels.workers import Output, Queue, share_runs, stopped, take_run
 from peerflow.model.errors import ModelError
-from peerflow.ode.clock import next_switch
+from peerflow.ode.crossing import crossing, cut_short
 from peerflow.ode.dormand_prince import Stages, accept_step, error_in, new_stages, try_step
 from peerflow.ode.system import (
     System,
     bad_row,
     begin,
+    fault_in,
     new_system,
-    pass_switch,
-    rate_error,
+    next_switch,
     record_vector,
-    switches_of,
+    restart,
     warn_if_negative,
 )
 
@@ -36,11 +37,10 @@ def solve_fixed(batch: Batch, output: Output, threads: int, step: float) -> None
     """Fill `output`."""
     if output.times[-1] / step > _MOST_STEPS:
         raise ModelError(f"step={step:g} would take more than {_MOST_STEPS:.0e} steps. Use a longer one.")
-    switches = switches_of(batch, output.times[-1])
 
     def work(queue: Queue) -> None:
-        system, stages = new_system(batch.setups[0], _NOISE, switches, output.times[-1]), new_stages(output)
-        outcome, run, time = _work_through(system, stages, batch.plan, step, output, queue)
+        (system, agenda), stages = new_system(batch.setups[0], _NOISE), new_stages(output)
+        outcome, run, time = _work_through(system, agenda, stages, batch.plan, step, output, queue)
         setup = batch.setup_of(run)
         if outcome == _TOO_LONG:
             raise ModelError(
@@ -48,7 +48,7 @@ def solve_fixed(batch: Batch, output: Output, threads: int, step: float) -> None
                 f'{setup.describe(time, stages.start[: setup.table.slots])}. Use a shorter step, or the method "ode".'
             )
         if outcome != _DONE:
-            raise rate_error(setup, system, outcome, time, stages.start)
+            raise fault_in(setup, system, agenda, outcome, time, stages.start)
 
     share_runs("dp5", work, output, threads)
     warn_if_negative(batch, output, _NOISE)
@@ -56,14 +56,14 @@ def solve_fixed(batch: Batch, output: Output, threads: int, step: float) -> None
 
 @kernel
 def _work_through(
-    system: System, stages: Stages, plan: Plan, step: float, output: Output, queue: Queue
+    system: System, agenda: Agenda | None, stages: Stages, plan: Plan, step: float, output: Output, queue: Queue
 ) -> tuple[int, int, float]:
     """Return `_DONE`, `_TOO_LONG` or a row whose rate is bad; with the run, and the time of `stages.start`."""
     run = take_run(queue)
     while run >= 0:
-        outcome, time = begin(system, plan, run, stages.start, stages.slopes[0]), 0.0
+        outcome, time = begin(system, agenda, plan, output, run, stages.start, stages.slopes[0]), 0.0
         if outcome < 0:
-            outcome, time = _march(system, stages, step, output, queue, run)
+            outcome, time = _march(system, agenda, stages, step, output, queue, run)
         if outcome != _DONE:
             return outcome, run, time
         run = take_run(queue)
@@ -71,27 +71,45 @@ def _work_through(
 
 
 @inlined
-def _march(system: System, stages: Stages, step: float, output: Output, queue: Queue, run: int) -> tuple[int, float]:
-    taken, part = 0, 0.0  # Whole steps, and the share of the next that a switch has cut off.
+def _march(
+    system: System, agenda: Agenda | None, stages: Stages, step: float, output: Output, queue: Queue, run: int
+) -> tuple[int, float]:
+    taken, part = 0, 0.0  # Whole steps, and the share of the next that a switch or an event has cut off.
     for point, time in enumerate(output.times):
-        left = time / step - taken
-        while left - part > _SAME_TIME and not stopped(queue):
-            goal, switch = 1.0 if left > 1 - _SAME_TIME else left, next_switch(system.clock) / step - taken
-            now, length = (taken + part) * step, max(min(goal, switch) - part, 0.0) * step
+        aside = False
+        while not (aside or stopped(queue)):
+            left, switch = time / step - taken, next_switch(system)
+            if switch > time and left - part <= _SAME_TIME:
+                break
+            stops = switch <= time and switch / step - taken <= 1.0
+            aside = switch > time and left <= 1 - _SAME_TIME
+            goal = max(switch / step - taken, part) if stops else left if aside else 1.0
+            now, length = (taken + part) * step, (goal - part) * step
             finite = try_step(system, stages, now, length)
             if _is_hopeless(system, stages, length) if finite else _has_strayed(system, stages):
                 return _TOO_LONG, now
-            row = bad_row(system, stages.end)
-            if row < 0 and goal < min(switch, 1.0):
-                break
-            accept_step(stages)
-            if switch > goal:
-                taken, left, part = taken + 1, left - 1, 0.0
-            elif row < 0:
-                row, part = pass_switch(system, stages.start, stages.slopes[0]), max(switch, part)
+            share = crossing(agenda, stages, now, length) if finite else 0.0
+            row, reached = (
+                bad_row(system, stages.end) if share == 0.0 else -1,
+                switch if stops else now + length,
+            )
+            if share > 0.0:
+                cut_short(stages, length, share)
+                goal, reached, stops, aside = (
+                    part + share * (goal - part),
+                    min(now + share * length, switch),
+                    True,
+                    False,
+                )
+            if row >= 0 or not aside:
+                accept_step(stages)
+            if stops and row < 0:
+                row, part = restart(system, agenda, output, reached, stages.start, stages.slopes[0]), goal
+            elif not aside:
+                taken, part = taken + 1, 0.0
             if row >= 0:
-                return row, now + length
-        record_vector(output, queue, run, point, stages.end if left - part > _SAME_TIME else stages.start)
+                return row, reached
+        record_vector(agenda, output, queue, run, point, stages.end if aside else stages.start)
     return _DONE, 0.0
 
 

@@ -7,23 +7,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.kernels.batch import Batch, Plan, load_constants, load_start, set_index
+from peerflow.kernels.agenda import (
+    FINE,
+    NO_CLOCK,
+    Agenda,
+    as_it_stands,
+    event_error,
+    new_agenda,
+    read_clock,
+    record_values,
+    reset,
+    settle,
+)
+from peerflow.kernels.batch import Batch, Plan, load_constants, load_start
 from peerflow.kernels.compiler import inlined, subroutine
-from peerflow.kernels.rates import ROUNDING, Rates, compiled, evaluate, scale_of, set_time
+from peerflow.kernels.rates import ROUNDING, Rates, compiled, evaluate, scale_of
 from peerflow.kernels.workers import Output, Queue, private, record
-from peerflow.model.arrays import Floats
+from peerflow.model.arrays import Floats, Records
 from peerflow.model.errors import ModelError, warn
 from peerflow.model.model import slot_names
 from peerflow.model.setup import Setup
-from peerflow.model.switches import switch_times
 from peerflow.model.table import Changes
-from peerflow.ode.clock import Clock, new_clock, next_switch, reading, wind
 
 
 class System(NamedTuple):
     rates: Rates
     changes: Changes
-    clock: Clock
+    status: Records
+    """The agenda's, which keeps the time between two switches."""
     slack: float
     """A rate may fall below 0 by this share of its own peak, which the solver's error could explain."""
     values: Floats
@@ -33,42 +44,46 @@ class System(NamedTuple):
     """A state with its negative entries raised to 0."""
 
 
-def switches_of(batch: Batch, end: float) -> Floats:
-    setup, sets = batch.setups[0], batch.plan.parameters
-    return switch_times(setup.table.flows, sets.reshape(len(sets), *setup.parameters.shape), setup.table.mixing, end)
-
-
-def new_system(setup: Setup, slack: float, switches: Floats, end: float) -> System:
-    table = setup.table
+def new_system(setup: Setup, slack: float) -> tuple[System, Agenda | None]:
+    """Without time or events there is no agenda, and numba then compiles none of the code for one."""
+    table, rates = setup.table, compiled(setup.table.flows, setup)
     arrays = private(table.rows), private(table.rows), private(table.slots)
-    return System(compiled(table.flows, setup), table.changes, new_clock(switches, end), slack, *arrays)
+    agenda = new_agenda(setup, rates) if table.changing else None
+    return System(rates, table.changes, agenda.status if agenda else NO_CLOCK, slack, *arrays), agenda
 
 
 @subroutine
-def begin(system: System, plan: Plan, run: int, vector: Floats, slope: Floats) -> int:
-    """Write a run's starting vector and its slope. Return a row whose rate is bad there, or -1."""
+def begin(
+    system: System, agenda: Agenda | None, plan: Plan, output: Output, run: int, vector: Floats, slope: Floats
+) -> int:
+    """Write a run's starting vector and its slope. Return what `restart` does."""
     vector[:] = 0.0
     system.peaks[:] = 0.0
     load_constants(plan, run, system.rates.constants)
     load_start(plan, run, vector)
-    wind(system.clock, set_index(plan, run))
-    derivative(system, 0.0, vector, slope)
-    return bad_row(system, vector)
+    if agenda is not None:
+        reset(agenda)
+    return restart(system, agenda, output, 0.0, vector, slope)
 
 
 @subroutine
-def pass_switch(system: System, vector: Floats, slope: Floats) -> int:
-    """Write the slope just after the switch that has been reached. Return a row whose rate is bad there, or -1."""
-    time = next_switch(system.clock)
-    system.clock.place[1] += 1
+def restart(system: System, agenda: Agenda | None, output: Output, time: float, vector: Floats, slope: Floats) -> int:
+    """Carry out the events that are due, and write the slope after them. Return a row with a fault, or -1."""
+    if agenda is not None and not settle(agenda, time, vector, agenda.no_stream, output, 0):
+        return 0
     derivative(system, time, vector, slope)
     return bad_row(system, vector)
+
+
+@inlined
+def next_switch(system: System) -> float:
+    return system.status[0].next_switch if len(system.status) else np.inf
 
 
 @subroutine
 def derivative(system: System, time: float, vector: Floats, out: Floats) -> bool:
     """Write the derivative, and return whether every rate is finite."""
-    set_time(system.rates, reading(system.clock, time))
+    read_clock(system.status, system.rates, time)
     evaluate(system.rates, vector, system.values)
     for value in system.values:
         if value != value:  # A solver may stray just below 0, where a root or a power has no value.
@@ -109,12 +124,17 @@ def _evaluate_clipped(system: System, vector: Floats) -> None:
 
 
 @inlined
-def record_vector(output: Output, queue: Queue, run: int, point: int, vector: Floats) -> None:
+def record_vector(agenda: Agenda | None, output: Output, queue: Queue, run: int, point: int, vector: Floats) -> None:
     record(output, queue, run, point, vector, vector[output.states.shape[2] :])
+    if agenda is not None:
+        record_values(agenda, output, run, point)
 
 
-def rate_error(setup: Setup, system: System, row: int, time: float, vector: Floats) -> ModelError:
-    return setup.rate_error(row, system.values[row], time, vector[: setup.table.slots])
+def fault_in(setup: Setup, system: System, agenda: Agenda | None, row: int, time: float, vector: Floats) -> ModelError:
+    setup, state = as_it_stands(setup, agenda) if agenda else setup, vector[: setup.table.slots]
+    if agenda and agenda.status["fault"][0] != FINE:
+        return event_error(setup, agenda, time, state)
+    return setup.rate_error(row, system.values[row], time, state)
 
 
 def warn_if_negative(batch: Batch, output: Output, noise: float) -> None:

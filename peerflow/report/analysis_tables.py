@@ -1,4 +1,4 @@
-"""The tables that sum up a sensitivity, a fit, a control and a paper."""
+"""The tables that sum up a sensitivity, a fit, a control, scenarios and a paper."""
 
 import math
 from typing import TYPE_CHECKING
@@ -14,6 +14,7 @@ MEASURES = {
     "sobol": {"total_order": "Total order", "first_order": "First order"},
     "morris": {"mu_star": "Mean absolute effect", "sigma": "Spread of effects"},
 }
+_SHARES = {"prevalence": "Prevalence (%)", "extinct": "Chance of extinction (%)"}
 _MEANINGS = {
     "normalised": "An index of 0.5 means that the output rises by 0.5% when the parameter rises by 1%.",
     "one-at-a-time": "This is the mean absolute change in {outputs} when a parameter is multiplied by {factor:g}.",
@@ -83,6 +84,28 @@ def control_table(result: "Dataset") -> Table:
     return Table(["Optimal control", "Value"], rows, notes)
 
 
+def scenario_table(result: "Dataset") -> Table:
+    last, rows = result.isel(time=-1), []
+    measures = [
+        (label, name, 100 * last[[each for each in last if str(each).startswith(name)]])
+        for name, label in _SHARES.items()
+        if name in last
+    ]
+    if "prevalence" not in last:
+        measures += [(str(name), "mean", last.sel(compartment=name)) for name in last["compartment"].values]
+    measures += [(f"Flow of {name}", "flow", last.sel(transition=name)) for name in last["transition"].values]
+    for label, name, part in measures:
+        first, *others = (part.isel(scenario=index) for index in range(part.sizes["scenario"]))
+        changes = [
+            ("+" if each[f"{name}_difference"] > 0 else "") + _with_limits(each, f"{name}_difference")
+            for each in others
+        ]
+        rows.append([label, _with_limits(first, name), *changes])
+    header = [f"At time {float(last['time']):g}", "Baseline", *last["scenario"].values[1:]]
+    notes = ["Each scenario's column is its difference from the baseline."] + [INTERVALS] * ("mean_lower" in last)
+    return Table(header, rows, notes)
+
+
 def paper_table(result: "Dataset") -> Table:
     reasons, rows = [each for each in dict.fromkeys(result["reason"].values) if each], []
     for *cells, verdict, reason in zip(
@@ -96,6 +119,9 @@ def paper_table(result: "Dataset") -> Table:
 def _with_limits(part: "Dataset", name: str, least: float = 0, digits: int = 3) -> str:
     """Return a number with its interval if it has one. One smaller than `least` is only error, and is shown as 0."""
     value = float(part[name])
-    if math.isnan(part.get(f"{name}_lower", math.nan)) or (abs(value) <= least and part[f"{name}_upper"] <= least):
+    if (
+        math.isnan(part.get(f"{name}_lower", math.nan))
+        or max(abs(part[f"{name}_{end}"]) for end in ("lower", "upper")) <= least
+    ):
         return "0" if abs(value) <= least else rounded(value, digits)
     return estimate(part, name, digits)

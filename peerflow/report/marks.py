@@ -13,6 +13,7 @@ from peerflow.bridges.comparison import BAND
 from peerflow.report.canvas import COLOURS
 
 GREY = "#666666"
+PALETTE = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", GREY]
 BLUE = COLOURS["ssa"]
 ODE_LINE: dict[str, Any] = {"color": COLOURS["ode"], "linewidth": 1.3, "linestyle": (0, (4, 2)), "zorder": 5}
 ODE_KEY = ("ODE", Line2D([], [], **ODE_LINE))

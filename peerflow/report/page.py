@@ -6,6 +6,7 @@ from importlib.resources import files
 import jinja2
 from xarray import Dataset
 
+from peerflow.model.equations import write_event
 from peerflow.report.canvas import render
 from peerflow.report.sections import sections_of
 from peerflow.report.summary import model_of, numbers, options_of, setting, title_of
@@ -27,5 +28,6 @@ def page_of(result: Dataset) -> str:
             for name, value in {**model.parameters, **options.get("parameters", {})}.items()
             if name not in {**options.get("grid", {}), **options.get("free", {}), **options.get("controls", {})}
         },
+        events={name: write_event(each) for name, each in model.events.items()},
         attrs=result.attrs,
     )

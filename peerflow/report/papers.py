@@ -1,7 +1,7 @@
 """A paper's figures, redrawn from the plots that `reproduce` records."""
 
 from functools import partial
-from itertools import groupby
+from itertools import cycle, groupby
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,8 @@ from xarray import DataArray, Dataset
 from peerflow.formats.model_file import load
 from peerflow.report.canvas import Section
 from peerflow.report.diagram import diagram_section
+from peerflow.report.marks import PALETTE
 
-_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#666666"]
 _POINTS: dict[str, Any] = {"color": "#1a1a1a", "linestyle": "", "marker": "o", "markersize": 3.5, "clip_on": False}
 
 
@@ -27,7 +27,7 @@ def paper_sections(result: Dataset) -> list[Section]:
             sections.append(diagram_section(load(panels[0].attrs["title"]), title))
             continue
         names = dict.fromkeys(str(name) for plot in panels for name in plot[plot.dims[1]].values)
-        colours = iter(_COLOURS * 2)
+        colours = cycle(PALETTE)
         styles = {name: _POINTS if name == "Data" else {"color": next(colours)} for name in names}
         legend = [
             (name, Patch(**style) if kind == "bars" else Line2D([], [], **style)) for name, style in styles.items()

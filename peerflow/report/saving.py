@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
+from peerflow.formats import sbml
 from peerflow.formats.files import replacing
 from peerflow.formats.model_file import Model, load
 from peerflow.formats.results import write_csv, write_netcdf
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _FOR_RESULTS = (".csv", ".nc", ".png", ".svg", ".html", "-")
-_EXTENSIONS = {"model": (".png", ".svg", ".tex", ".toml"), "fit": (".toml", *_FOR_RESULTS)}
+_EXTENSIONS = {"model": (".png", ".svg", ".tex", ".toml", *sbml.EXTENSIONS), "fit": (".toml", *_FOR_RESULTS)}
 _MAIN_DIMENSION: dict[str, list[tuple[str, ...]]] = {
     "fit": [("name",)],
     "control": [("time",), ("time", "group")],
@@ -26,7 +27,7 @@ _MAIN_DIMENSION: dict[str, list[tuple[str, ...]]] = {
 def save(result: "Dataset | Model", out: str | os.PathLike[str]) -> None:
     """Write a result as .csv, .nc, .png, .svg or .html; or with "-", print it as CSV. A fit can also be a .toml model.
 
-    Write a `Model` as a flow diagram (.png or .svg), as its equations (.tex) or as a model file (.toml).
+    Write a `Model` as a flow diagram (.png or .svg), its equations (.tex), a model file (.toml) or SBML (.xml).
     """
     if not isinstance(result, Model) and not {"model", "options"} <= getattr(result, "attrs", {}).keys():
         raise ModelError("save takes a model, or a result of peerflow with its attrs.")
@@ -69,6 +70,10 @@ def _write_table(result: "Dataset", stream: TextIO) -> None:
     kind = kind_of(result)
     if kind == "compare":
         result = result[["mean", "sd", "lower", "upper", "noise_sd", "extinct", "distance", "sampling_error"]]
+    elif "entry" in result.dims:
+        result = result[[name for name, each in result.items() if each.dims == ("entry",)]]
+    elif kind == "scenarios":
+        result = _scenario_rows(result)
     elif "extinction_time" in result:
         result = result[["extinction_time"]]
     elif kind in ("quasi_stationary", "next_generation"):
@@ -78,6 +83,19 @@ def _write_table(result: "Dataset", stream: TextIO) -> None:
     elif "level" in result.dims:
         result = result.drop_dims("level")
     write_csv(result, stream)
+
+
+def _scenario_rows(result: "Dataset") -> "Dataset":
+    """Return each measure at the end, over `scenario` and `measure`."""
+    import xarray
+
+    last = result.isel(time=-1, drop=True)
+    parts = {name: (name, last) for name in ("prevalence", "extinct") if name in last}
+    parts |= {str(name): ("mean", last.sel(compartment=name, drop=True)) for name in last["compartment"].values}
+    parts |= {f"flow[{name}]": ("flow", last.sel(transition=name, drop=True)) for name in last["transition"].values}
+    ends = [str(name).removeprefix("flow") for name in last if str(name).startswith("flow")]
+    rows = [xarray.Dataset({end[1:] or "value": part[name + end] for end in ends}) for name, part in parts.values()]
+    return xarray.concat(rows, "measure").assign_coords(measure=list(parts)).transpose("scenario", "measure")
 
 
 def _picture(result: "Dataset", kind: str) -> bytes:
@@ -91,6 +109,10 @@ def _picture(result: "Dataset", kind: str) -> bytes:
 
 
 def _model_file(model: Model, kind: str) -> bytes:
+    if f".{kind}" in sbml.EXTENSIONS:
+        from peerflow.formats.sbml.writing import sbml_of
+
+        return sbml_of(model).encode()
     if kind in ("tex", "toml"):
         return (model.to_latex() if kind == "tex" else model.to_toml()).encode()
     from peerflow.report.canvas import render

@@ -2,7 +2,7 @@
 
 from xarray import Dataset
 
-from peerflow.report import analyses, deterministic, extinction, figures, limits, papers, sweeps
+from peerflow.report import analyses, deterministic, extinction, figures, limits, papers, scenarios, sweeps
 from peerflow.report.canvas import Section
 from peerflow.report.summary import kind_of
 
@@ -20,6 +20,7 @@ _SECTIONS_OF = {
     "sensitivity": analyses.sensitivity_sections,
     "fit": analyses.fit_sections,
     "control": analyses.control_sections,
+    "scenarios": scenarios.scenario_sections,
     "reproduce": papers.paper_sections,
 }
 

@@ -4,7 +4,7 @@ import math
 from itertools import islice, product
 from typing import TYPE_CHECKING
 
-from peerflow.report.analysis_tables import control_table, fit_table, paper_table, sensitivity_table
+from peerflow.report.analysis_tables import control_table, fit_table, paper_table, scenario_table, sensitivity_table
 from peerflow.report.summary import (
     INTERVALS,
     METHOD_NAMES,
@@ -39,6 +39,7 @@ def table_of(result: "Dataset") -> Table:
         "sensitivity": sensitivity_table,
         "fit": fit_table,
         "control": control_table,
+        "scenarios": scenario_table,
         "reproduce": paper_table,
     }[kind_of(result)](result)
 

@@ -2,20 +2,23 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 import numpy as np
 
-from peerflow.formats.model_file import ModelLike, load
-from peerflow.kernels.batch import new_batch
+from peerflow.formats.model_file import Model, ModelLike, load
+from peerflow.kernels.batch import Batch, new_batch
 from peerflow.kernels.streams import checked_seed, key_of
 from peerflow.kernels.watch import Watch
 from peerflow.kernels.workers import Output
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError
-from peerflow.model.model import refuse_time
-from peerflow.model.setup import Setup, set_up
+from peerflow.model.errors import ModelError, listed
+from peerflow.model.setup import Setup, set_up, with_schedules
+from peerflow.model.stages import chain_of
+from peerflow.runs.log import LOG_NAMES, with_log
 from peerflow.runs.options import ON_NETWORK, OPTIONS_OF, check_usable, given, output_times, thread_count
 from peerflow.runs.result import new_output, provenance
 
@@ -25,7 +28,8 @@ if TYPE_CHECKING:
 RTOL = 1e-10
 ATOL = 1e-12
 STEPS = 10_000
-_SHARED = ("end", "points", "times", "population", "parameters", "initial", "flows", "threads")
+_SHARED = ("end", "points", "times", "population", "parameters", "initial", "flows", "log", "threads")
+_LOGGING = ("ssa", "abm")
 _OPTIONS = (*_SHARED, *dict.fromkeys(name for names in OPTIONS_OF.values() for name in names))
 
 
@@ -35,16 +39,26 @@ class Setting(NamedTuple):
     setup: Setup
     society: "Society | None"
 
+    def spelled_out(self) -> "Setting":
+        """Return the same with a compartment for each stage."""
+        setup = chain_of(self.setup.model).setup(self.setup)
+        return Setting(setup, self.society and replace(self.society, setup=setup))
+
 
 class Job:
     def __init__(self, model: ModelLike, method: str, **options: Any) -> None:
         self.model, self.method = load(model), method
         options = given(**{values.choice("option", name, _OPTIONS): value for name, value in options.items()})
         check_usable(method, {name: value for name, value in options.items() if name not in _SHARED})
-        if "seed" in OPTIONS_OF[method]:
-            refuse_time(self.model, 'which random methods do not support yet. Use "ode" or "dp5".')
-        if options.get("flows", False) not in (True, False):
-            raise ModelError(f"flows must be True or False, not {options['flows']!r}.")
+        if "parameters" in options:
+            model, options["parameters"] = with_schedules(self.model, options["parameters"])
+            self.model = cast(Model, model)
+        for name in ("flows", "log"):
+            if options.get(name, False) not in (True, False):
+                raise ModelError(f"{name} must be True or False, not {options[name]!r}.")
+        self.log = bool(options.pop("log", False))
+        if self.log and method not in _LOGGING:
+            raise ModelError(f'the method "{method}" cannot keep a log. That is an option of {listed(_LOGGING)}.')
         self.flows, self.threads = bool(options.get("flows")), thread_count(options.pop("threads", None))
         evenly = "times" not in options
         self.times = output_times(*(options.pop(name, None) for name in ("end", "points", "times")))
@@ -55,12 +69,13 @@ class Job:
         self.seed = checked_seed(options.pop("seed", None)) if "seed" in OPTIONS_OF[method] else None
         self.runs = values.whole("runs", options.get("runs", 1), least=1)
         self.options |= options | self._solver_options(options) | ({} if self.seed is None else {"runs": self.runs})
+        self.options |= {"log": True} if self.log else {}
 
     @property
     def dimensions(self) -> list[str]:
         """The names that a result of `simulate` needs for itself."""
         taken = {"run": self.seed is not None, "group": self.model.groups, "flow": self.flows, "transition": self.flows}
-        return ["time", *(name for name, used in taken.items() if used)]
+        return ["time", *(name for name, used in taken.items() if used), *(LOG_NAMES if self.log else ())]
 
     def by(self, method: str) -> Self:
         """Return the same job for another method, with which it can run the same settings."""
@@ -92,9 +107,18 @@ class Job:
 
     def run(self, settings: Sequence[Setting], sets: Floats | None = None, watch: Watch | None = None) -> Output:
         """Make the runs in each setting, with each of the `sets` of parameter values."""
-        batch = new_batch([setting.setup for setting in settings], self.runs, key_of(self.seed or 0), sets, watch)
+        chain, settings = chain_of(self.model), [each.spelled_out() for each in settings]
+        setups, societies = [each.setup for each in settings], [each.society for each in settings if each.society]
+        batch = new_batch(setups, self.runs, key_of(self.seed or 0), sets, watch and watch.over(chain.slots))
         runs, random = len(settings) * len(batch.plan.parameters) * self.runs, "seed" in OPTIONS_OF[self.method]
-        output = new_output(self.model, self.times, runs, random, self.flows)
+        output = new_output(chain.model, self.times, runs, random, self.flows)
+        if self.log:
+            output = with_log(output, partial(self._fill, batch, societies), chain.rows)
+        else:
+            self._fill(batch, societies, output)
+        return output._replace(states=chain.fold(output.states), flows=chain.fold(output.flows, rows=True))
+
+    def _fill(self, batch: Batch, societies: "Sequence[Society]", output: Output) -> None:
         # Each backend is imported when it is first used.
         if self.method == "ode":
             from peerflow.ode.adaptive import solve_adaptive
@@ -107,13 +131,19 @@ class Job:
         elif self.method == "abm":
             from peerflow.abm.engine import simulate_agents
 
-            simulate_agents([each.society for each in settings if each.society], batch, output, self.threads)
-        else:
-            from peerflow.gillespie.exact import simulate_exact
+            simulate_agents(societies, batch, output, self.threads)
+        elif self.method == "tau":
             from peerflow.gillespie.leap import simulate_leaping
 
-            (simulate_exact if self.method == "ssa" else simulate_leaping)(batch, output, self.threads)
-        return output
+            simulate_leaping(batch, output, self.threads)
+        elif self.log or self.model._table.changing:
+            from peerflow.gillespie.steps import simulate_by_steps
+
+            simulate_by_steps(batch, output, self.threads)
+        else:
+            from peerflow.gillespie.exact import simulate_exact
+
+            simulate_exact(batch, output, self.threads)
 
     def provenance(self, settings: Sequence[Setting], **labels: Any) -> dict[str, Any]:
         """Return the result's `attrs`. Without `labels`, it is labelled with the method."""

@@ -10,6 +10,7 @@ from peerflow.kernels.streams import key_of
 from peerflow.kernels.watch import new_watch
 from peerflow.kernels.workers import quietly
 from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.model.model import refuse_changes
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import new_output
 
@@ -29,6 +30,7 @@ class Mover:
     """Runs particles exactly, well mixed or on the setting's network. Each leg has fresh random streams."""
 
     def __init__(self, job: Job, setting: Setting) -> None:
+        refuse_changes(job.model, "a method with particles")
         self._job, self._setup, self._legs, self._relay = job, setting.setup, 0, None
         self.chance = np.random.default_rng(key_of(job.seed or 0, 0))
         """For the choices between legs."""
@@ -43,7 +45,7 @@ class Mover:
         """Run particles, or so many from the start, for `duration` or until a weighted sum of slots leaves a range."""
         count, rows = (particles, None) if isinstance(particles, int) else (len(particles), particles)
         self._legs += 1
-        output = new_output(self._job.model, np.array([float(duration)]), count, random=True, flows=False)
+        output = new_output(self._setup.model, np.array([float(duration)]), count, random=True, flows=False)
         watch = new_watch(weights, count, floor, ceiling)
         batch = new_batch([self._setup], count, key_of(self._job.seed or 0, self._legs), watch=watch)
         with quietly():

@@ -13,6 +13,7 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup
+from peerflow.model.table import Table
 
 if TYPE_CHECKING:
     import xarray
@@ -29,19 +30,34 @@ def new_output(model: Model, times: Floats, runs: int, random: bool, flows: bool
     shape, kind = (runs, len(times)), np.int64 if random else np.float64
     table = model._table
     try:
-        return Output(times, np.zeros((*shape, table.slots), kind), np.zeros((*shape, table.rows * flows), kind))
+        values = np.zeros((*shape, len(table.events.parameters) * table.groups))
+        return Output(
+            times, np.zeros((*shape, table.slots), kind), np.zeros((*shape, table.rows * flows), kind), values
+        )
     except (MemoryError, ValueError):
         raise ModelError(f"{shape[0]:,} runs of {shape[1]:,} points do not fit in memory. Ask for fewer.") from None
 
 
+def parameters_in(table: Table, sets: Floats, values: Floats) -> list[Floats]:
+    """Return each parameter as it stood, given `sets` and what events made of them, of shape (..., sets, n, places)."""
+    parameters = list(sets.swapaxes(0, 1)[:, :, None])
+    for index, row in enumerate(table.events.parameters):
+        parameters[row] = values[..., index * table.groups : (index + 1) * table.groups]
+    return parameters
+
+
 def refuse_names(
-    model: Model, taken: Collection[str], sections: Sequence[str] = ("compartments", "definitions")
+    model: Model, taken: Collection[str], sections: Sequence[str] = ("compartments", "definitions", "schedules")
 ) -> None:
     """Refuse a model that uses a name which the result needs."""
     for section in sections:
         for name in getattr(model, section):
             if name in taken:
-                raise model._origins.error(section, name, "the result needs this name for itself. Choose another.")
+                raise model._origins.error(
+                    section.replace("schedules", "parameters"),
+                    name,
+                    "the result needs this name for itself. Choose another.",
+                )
 
 
 def labelled(
@@ -59,11 +75,18 @@ def labelled(
     sets = setups[0].parameters[None] if sets is None else sets
     states = output.states.reshape(len(setups), len(sets), -1, len(output.times), *setups[0].start.shape)
     arrays = dict(zip(model.compartments, np.moveaxis(states, -2, 0), strict=True))
-    if model.definitions:
-        scales = np.reshape([setup.scale for setup in setups], (-1, 1, 1, 1, 1))
-        parameters = sets.swapaxes(0, 1)[:, :, None, None]
-        defined = table.definitions.evaluate(states, parameters, table.mixing, scales, output.times[:, None])
-        arrays |= zip(model.definitions, np.moveaxis(defined, -2, 0), strict=True)
+    scales = np.reshape([setup.scale for setup in setups], (-1, 1, 1, 1, 1))
+    values = output.values.reshape(*states.shape[:4], len(table.events.parameters), table.groups)
+    parameters = list(sets.swapaxes(0, 1)[:, :, None, None])
+    for index, row in enumerate(table.events.parameters):
+        parameters[row] = values[..., index, :]
+    for names, program in ((model.definitions, table.definitions), (model.schedules, table.scheduled)):
+        if names:
+            found = table.evaluate(program, states, parameters, scales, output.times[:, None])
+            arrays |= zip(names, np.moveaxis(found, -2, 0), strict=True)
+    for row in table.events.parameters:  # In a sweep, a parameter's name may be that of a dimension.
+        name = list(model.parameters)[row]
+        arrays[f"{name}_now" if name in (*coordinates, "time", "run", "group", "flow") else name] = parameters[row]
 
     if random:
         coordinates["run"] = np.arange(states.shape[2])

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from peerflow.formats.model_file import ModelLike
 from peerflow.model.arrays import Floats
 from peerflow.runs.job import Job
+from peerflow.runs.log import log_variables
 from peerflow.runs.result import labelled, refuse_names
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ def simulate(
     parameters: Mapping[str, Any] | None = None,
     initial: Mapping[str, Any] | None = None,
     flows: bool = False,
+    log: bool = False,
     threads: int | None = None,
     runs: int | None = None,
     seed: int | None = None,
@@ -34,7 +36,7 @@ def simulate(
     exposure: str | None = None,
     weight: str | None = "weight",
 ) -> "xarray.Dataset":
-    """Run a model from time 0, and return a variable for each compartment and definition.
+    """Run a model from time 0, and return a variable for each compartment, definition and changing parameter.
 
     Args:
         model: A `Model`, a catalog name or a path.
@@ -43,9 +45,11 @@ def simulate(
         points: How many evenly spaced output times, with 0 and `end`; 101 by default.
         times: The output times themselves, in place of `points`.
         population: How many people the model's starting values stand for. `initial` and results are then in people.
-        parameters: Values that replace the model's own, by name.
+        parameters: Values that replace the model's own, by name. One may be a table or a DataArray over `time`.
         initial: Starting values that replace the model's own, by name.
         flows: Whether to add `flow`, each transition's cumulative total.
+        log: For "ssa" and "abm", whether to list all that happens, over `entry`: `log_run`, `log_time`,
+            `log_transition` (or an event's name), `log_group` where there are groups, and `log_person` on a network.
         threads: How many runs proceed at once; by default, one on each core.
         runs: For "ssa", "tau" and "abm", how many; 1 by default.
         seed: For the same methods. Run k depends on this and k alone. By default a fresh one, kept in `attrs`.
@@ -62,4 +66,5 @@ def simulate(
     refuse_names(job.model, job.dimensions)
     settings = [job.setting()]
     output = job.run(settings)
-    return labelled([settings[0].setup], output, job.seed is not None, job.provenance(settings))
+    result = labelled([settings[0].setup], output, job.seed is not None, job.provenance(settings))
+    return result.assign(log_variables(job.model, output.log, settings[0].society)) if job.log else result

@@ -33,6 +33,8 @@ def sweep(
         options: Those of `simulate`. Each point has the runs that `simulate` gives for the same seed.
     """
     job = Job(model, method, **options)
+    if job.log:
+        raise ModelError("a sweep cannot keep a log. Use simulate at the point that you want, with the same seed.")
     axes = _axes(job, grid)
     job.options["grid"] = axes
     refuse_names(job.model, [*job.dimensions, *axes])

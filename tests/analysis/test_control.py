@@ -53,7 +53,7 @@ def test_the_sweeps_agree_with_a_direct_method(a, b, inside):
 
 
 def test_a_linear_quadratic_problem_has_its_closed_form():
-    result = pf.control(DRAIN, {"u": (0, 5)}, "X^2 + u^2", end=2, population=10, tolerance=1e-10)
+    result = pf.control(DRAIN, {"u": (0, 5)}, "X^2 + u^2", end=2, population=10, tolerance=1e-13)
     left = 2 - result["time"].values
     assert result["cost"] == pytest.approx(np.tanh(2), rel=1e-6)
     assert result["u"][:-1].values == pytest.approx(np.sinh(left[:-1] - 0.001) / np.cosh(2), abs=1e-5)

@@ -1,4 +1,4 @@
-"""What the bridges share. Each runs on every catalog model that conserves people, and fails with one rate 5% off."""
+"""What the bridges share. Each runs on every catalog model that conserves people, and on one with events."""
 
 from functools import cache
 
@@ -9,8 +9,16 @@ from scipy import stats
 import peerflow as pf
 from tests.support import CHANCE, slowed, states_of
 
-LEFT_OUT = ["relapse-as-published", "substance-use-as-released", "heroin-trend"]  # The last depends on the time.
-NAMES = [name for name in pf.models() if name not in LEFT_OUT]
+NAMES = [name for name in pf.models() if name not in ("relapse-as-published", "substance-use-as-released")]
+WITH_EVENTS = pf.Model(
+    extends="suar-shares",
+    name="with-events",
+    stages={"A": 2},
+    events={
+        "drive": {"at": 0.3, "move": {"from": "U", "to": "R", "share": 0.5}},
+        "alarm": {"when": "U > 0.15", "at_start": False, "set": {"pi3": 1.0}},
+    },
+)
 SLOWED = {  # Where the first transition does too little for 5% of it to show.
     **dict.fromkeys(["relapse", "relapse-simplified", "substance-use"], "escalate"),
     "illicit-use": "start",
@@ -26,7 +34,11 @@ def with_users(model):
     return pf.Model(extends=model, compartments={name: people * model.size / 34 for name, people in start.items()})
 
 
-every_model = pytest.mark.parametrize("model", [with_users(pf.load(name)) for name in NAMES], ids=NAMES)
+MODELS = [*(with_users(pf.load(name)) for name in NAMES), WITH_EVENTS]
+every_model = pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
+every_steady_model = pytest.mark.parametrize(
+    "model", [each for each in MODELS if not each._table.changing], ids=lambda model: model.name
+)
 
 
 def wrong(model, name=None):
@@ -37,7 +49,7 @@ def wrong(model, name=None):
 @cache
 def horizon(model):
     """Return the time by which the first transition has done much of its work, and the others have had their turn."""
-    flows = pf.simulate(model, end=30, points=301, flows=True)["flow"]
+    flows = pf.simulate(model, end=12 if model.name == "heroin-trend" else 30, points=301, flows=True)["flow"]
     events = flows.sum([name for name in flows.dims if name != "time"]) / model.size
     return float(flows["time"][np.searchsorted(events, min(2.0, 0.95 * events[-1]))])
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import peerflow as pf
-from tests.bridges.catalog import every_model, horizon
+from tests.bridges.catalog import every_steady_model, horizon
 from tests.support import RANDOM, has_variance, model_of, sis, states_of
 
 
-@every_model
+@every_steady_model
 def test_linear_noise_has_the_spread_of_exact_runs(model):
     options = {"population": 3400, "times": [horizon(model) / 4]}
     sd = pf.linear_noise(model, **options)["sd"].values.ravel()

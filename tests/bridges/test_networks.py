@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 
 import peerflow as pf
-from tests.bridges.catalog import every_model, horizon, reference, room_for_chance, wrong
+from tests.bridges.catalog import every_model, every_steady_model, horizon, reference, room_for_chance, wrong
 from tests.master_equation import MasterEquation
 from tests.support import states_of
 
 PEOPLE = 3_400
-UNMASKED = {"relapse": "treat", "relapse-simplified": "treat", "substance-use": "remove_L"}
-"""A sparse graph shifts light and heavy use by more than 5% of a rate does, so another rate is made wrong."""
+DENSEST = {"relapse": 256, "relapse-simplified": 256}
+"""At degree 128, their gap is still as large as that of a rate 5% off."""
+UNMASKED = {"substance-use": "remove_L"}
+"""The graph has no bearing on this rate, so an error in it shows."""
 
 
 @cache
@@ -42,9 +44,9 @@ def nears(path, shares_by_degree):
 @every_model
 def test_random_graphs_near_the_ode_as_the_degree_grows(model):
     times = np.linspace(0, horizon(model), 6)[1:]
-    if "b" in model.parameters:  # Births then mostly fill vacant nodes. The next test has the graph that grows.
+    if "birth" in model.transitions:  # Births then mostly fill vacant nodes. The next test has the graph that grows.
         model = pf.Model(extends=model, parameters={"b": model.parameters["b"] / 5})
-    shares = ensembles(model, times, {4: 200, 16: 200, 128: 300})
+    shares = ensembles(model, times, {4: 200, 16: 200, DENSEST.get(model.name, 128): 300})
     assert nears(reference(model, times), shares)
     assert not nears(reference(wrong(model, UNMASKED.get(model.name)), times), shares)
 
@@ -71,7 +73,7 @@ def tiny_graph(model):
     return graph
 
 
-@every_model
+@every_steady_model
 @pytest.mark.parametrize("exposure", ["share", "count", "per-tie"])
 def test_a_tiny_graph_follows_the_master_equation(model, exposure):
     # The equation needs finitely many states, so births stop. tests/abm has them on a graph that grows.
@@ -81,7 +83,20 @@ def test_a_tiny_graph_follows_the_master_equation(model, exposure):
     peer_rates = {"pi1", "a1", "a4", "beta", "theta_3"} & model.parameters.keys() if exposure == "per-tie" else ()
     changed = {name: np.multiply(model.parameters[name], model.size / 4) for name in peer_rates}
     model, graph = pf.Model(extends=model, parameters=changed, transitions=births), tiny_graph(model)
-    exact = MasterEquation(model, graph, exposure)
-    options = {"network": graph, "exposure": exposure, "times": [time], "runs": 300_000, "seed": 1}
-    assert exact.matches(pf.simulate(model, "abm", **options))
-    assert not exact.matches(pf.simulate(wrong(model), "abm", **options))
+    result = pf.simulate(model, "abm", network=graph, exposure=exposure, times=[time], runs=300_000, seed=1)
+    assert MasterEquation(model, graph, exposure).matches(result)
+    assert not MasterEquation(wrong(model), graph, exposure).matches(result)
+
+
+@pytest.mark.parametrize("exposure", ["share", "per-tie"])
+def test_a_season_in_every_rate_only_changes_the_clock(exposure):
+    model = pf.load("suar-shares")
+    graph, parts = tiny_graph(model), {name: text.split(":") for name, text in model.transitions.items()}
+    seasonal = pf.Model(
+        extends=model,
+        transitions={name: f"{arrow}: (1 + sin(9 * t)) * {rate}" for name, (arrow, rate) in parts.items()},
+    )
+    result = pf.simulate(seasonal, "abm", network=graph, exposure=exposure, times=[1], runs=100_000, seed=1)
+    exact, elapsed = MasterEquation(model, graph, exposure), 1 + (1 - np.cos(9)) / 9
+    assert exact.matches(result.assign_coords(time=[elapsed]))
+    assert not exact.matches(result.assign_coords(time=[1.05 * elapsed]))

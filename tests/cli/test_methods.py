@@ -66,7 +66,7 @@ def test_show_draws_and_writes_latex(command):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("show suar --out m.csv", "End its name in .png, .svg, .tex, .toml."),
+        ("show suar --out m.csv", "End its name in .png, .svg, .tex, .toml, .xml, .sbml."),
         ("run suar --out m.toml", "End its name in .csv"),
         ("fit suar nothing.csv --free pi1", "neither a file nor one of the data sets"),
         ("fit suar sacendu --free pi1=1,2", "LOW:HIGH"),
@@ -75,3 +75,23 @@ def test_show_draws_and_writes_latex(command):
 )
 def test_faults(command, line, message):
     assert message in command(line, status=2).err
+
+
+def test_a_saved_control_is_replayed_by_a_flag_and_in_a_scenario(command):
+    command("control illicit-use --controls u=0:0.9 --cost 'I + 0.1 * u^2' --end 20 --points 21 --out best.csv")
+    replay = pd.read_csv(io.StringIO(command("run illicit-use --set u=best.csv --end 20 --points 21").out))
+    assert replay[["u", "I"]].values == pytest.approx(pd.read_csv("best.csv")[["u", "I"]].values, rel=1e-6)
+    Path("plans.toml").write_text('["=best"]\nparameters = { u = { file = "best.csv", between = "linear" } }\n')
+    printed = command(f"scenarios illicit-use plans.toml --population 100 --end 20 --runs 50 --seed 1 {ALL_FILES}")
+    result, table = saved(printed, figures=4)
+    row = table.set_index(["scenario", "measure"]).loc["'=best", "flow[start]"]
+    assert row["difference"] == pytest.approx(result["flow_difference"].sel(scenario="=best", transition="start"))
+    assert row["difference_upper"] < 0
+
+
+def test_the_log_as_a_table_and_events_in_show(command):
+    Path("m.toml").write_text('extends = "suar"\n[events]\ndrive = { at = 0.5, set = { U = 0 } }\n')
+    assert "at 0.5: U = 0" in command("show m.toml --out m.xml").out
+    result, table = saved(command(f"run m.xml --method ssa --end 1 --log --seed 1 {ALL_FILES}"), figures=1)
+    assert table["log_transition"].tolist() == result["log_transition"].values.tolist()
+    assert table.query("log_transition == 'drive'")["log_time"].tolist() == [0.5]

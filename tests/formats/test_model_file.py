@@ -83,9 +83,14 @@ def test_a_fault_in_an_inherited_entry_names_the_file_that_it_came_from(write):
         ("a.toml", "", "utf-8", "needs a [compartments] table"),
         ("a.toml", YOUTH.replace("0.3", ".3"), "utf-8", "line 15: not valid TOML"),
         ("a.toml", YOUTH + 'stop = "U -> S: U"\n', "utf-8", "This name is set twice"),
-        ("a.toml", YOUTH + "[events]\ndrive = { at = 1 }", "utf-8", "line 20, events: events are not supported yet"),
+        (
+            "a.toml",
+            YOUTH + "[events]\ndrive = { at = 1 }",
+            "utf-8",
+            'line 21, event "drive": an event needs either set',
+        ),
         ("a.toml", YOUTH.replace("β", "b"), "cp1252", "line 2: this is not UTF-8"),
-        ("a.xml", "<sbml/>", "utf-8", "SBML files are not supported yet"),
+        ("a.xml", "<sbml/>", "utf-8", "not valid SBML"),
     ],
     ids=range(8),
 )

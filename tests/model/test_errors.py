@@ -54,7 +54,7 @@ def test_a_bad_transition(transition, message):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"events": {"drive": {"at": 1}}}, "events are not supported yet"),
+        ({"events": {"drive": {"at": 1}}}, "an event needs either set"),
         ({"parameter": {}}, 'Did you mean "parameters"?'),
         ({"transitions": {"t0": False, "t1": False}}, "needs a [transitions] table"),
         ({"transitions": {"t9": False}}, "no such entry to drop"),

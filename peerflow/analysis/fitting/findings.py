@@ -45,7 +45,7 @@ def findings_of(search: Search, space: Space, aim: Targets, best: Found) -> "xar
     for curve, (name, quantity) in zip(curves, aim.quantities.items(), strict=True):
         if not len(quantity.counts):
             grid = data._replace(series=np.full(_POINTS, name), times=times, ends=times)
-            curve[:] = Predictor(space, grid, {name: quantity}, None)(best.point[None])[0]
+            curve[:] = Predictor(space, grid, {name: quantity})(best.point[None])[0]
     variables = {
         "loss": best.loss,
         "baseline_loss": loss(baseline),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from peerflow.analysis.fitting.findings import findings_of, fitted_model
-from peerflow.analysis.fitting.problem import Predictor, Space, common_switches
+from peerflow.analysis.fitting.problem import Predictor, Space
 from peerflow.analysis.fitting.search import Found, Search
 from peerflow.analysis.fitting.targets import targets
 from peerflow.analysis.fitting.uncertainty import bootstrap, curvature, profile
@@ -18,7 +18,7 @@ from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import Caveat, ModelError, listed, warn
 from peerflow.model.knobs import Knob, Ranges, knobs
-from peerflow.model.setup import Setup, set_up
+from peerflow.model.setup import Setup, set_up, with_schedules
 from peerflow.runs.options import given, thread_count
 from peerflow.runs.result import annotated, provenance
 
@@ -74,14 +74,14 @@ def fit(
     """
     import xarray
 
-    setup = set_up(load(model), None, parameters, initial)
+    model, parameters = with_schedules(load(model), parameters)
+    setup = set_up(model, None, parameters, initial)
     relative = values.choice("loss", loss, ("squares", "relative")) == "relative"
     intervals, resamples = _interval_method(relative, intervals, resamples)
     starts, seed = values.whole("starts", starts, least=1), checked_seed(seed)
     space = Space(setup, _free_values(setup, free))
     aim = targets(setup, list(space.knobs), data, observe, origin, period)
-    switches = common_switches(space, np.nanmax([aim.data.times, aim.data.ends]))
-    new_predictor = partial(Predictor, space, aim.data, aim.quantities, switches)
+    new_predictor = partial(Predictor, space, aim.data, aim.quantities)
     search = Search(new_predictor, aim.loss(relative, weights), thread_count(threads))
 
     found = search.from_many(starts, seed)

@@ -10,9 +10,9 @@ from peerflow.model.errors import ModelError
 from peerflow.model.knobs import Knob, turned
 from peerflow.model.quantities import Quantity
 from peerflow.model.setup import Setup
-from peerflow.model.switches import switch_times, switching_parameters
 from peerflow.ode.trials import Trials
 from peerflow.runs.job import ATOL, RTOL
+from peerflow.runs.result import parameters_in
 
 
 class Space:
@@ -61,9 +61,7 @@ class Space:
 class Predictor:
     """The model's value for each observation. Each thread needs its own."""
 
-    def __init__(
-        self, space: Space, data: Observations, quantities: Mapping[str, Quantity], switches: Floats | None
-    ) -> None:
+    def __init__(self, space: Space, data: Observations, quantities: Mapping[str, Quantity]) -> None:
         self.space, self._size = space, len(data.times)
         ends = np.where(np.isnan(data.ends), data.times, data.ends)
         self._times, places = np.unique([data.times, ends], return_inverse=True)
@@ -73,20 +71,22 @@ class Predictor:
             for name, quantity in quantities.items()
         ]
         counts = any(len(quantity.counts) for quantity in quantities.values())
-        self._trials = Trials(
-            space.setup, self._times, counts, RTOL, ATOL * min(space.setup.start.sum() or 1, 1), switches
-        )
+        self._trials = Trials(space.setup, self._times, counts, RTOL, ATOL * min(space.setup.start.sum() or 1, 1))
 
     def __call__(self, points: Floats) -> Floats:
         """Return an array of shape (points, observations), with rows of NaN where the model cannot be run."""
         return self.of_models(*self.space.models(points))
 
     def of_models(self, sets: Floats, starts: Floats) -> Floats:
-        _, states, flows = self._trials.solve(sets, np.maximum(starts, 0))
+        output, setup = self._trials.solve(sets, np.maximum(starts, 0)), self.space.setup
+        states, flows = output.states, output.flows
         predicted = np.empty((len(sets), self._size))
         for quantity, rows, first, last in self._series:
-            flowed = flows[:, last] - flows[:, first]
-            predicted[:, rows] = quantity.evaluate(self.space.setup, sets, states[:, first], flowed, self._times[first])
+            flowed, parameters = (
+                flows[:, last] - flows[:, first],
+                parameters_in(setup.table, sets, output.values[:, first]),
+            )
+            predicted[:, rows] = quantity.evaluate(setup, parameters, states[:, first], flowed, self._times[first])
         overdrawn = (starts < 0).any(axis=(1, 2))
         predicted[overdrawn | ~np.isfinite(predicted).all(axis=1) | np.isnan(states[:, -1, 0])] = np.nan
         return predicted
@@ -98,11 +98,3 @@ class Predictor:
         self._trials.fault = None
         self(point[None])
         return self._trials.fault or ModelError("an observed expression is not a finite number.")
-
-
-def common_switches(space: Space, end: float) -> Floats | None:
-    """Return the times at which the rates switch, unless a free value moves them."""
-    setup = space.setup
-    if {knob.row for knob in space.knobs if not knob.in_start}.intersection(switching_parameters(setup.table.flows)):
-        return None
-    return switch_times(setup.table.flows, setup.parameters[None], setup.table.mixing, end)

@@ -1,0 +1,170 @@
+"""A model as SBML Level 3 Version 2, well mixed and in its own units. Groups and stages are spelled out."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+from peerflow.formats.sbml import library, unused
+from peerflow.model.entries import Schedule
+from peerflow.model.model import Model, by_group
+from peerflow.model.stages import chain_of
+from peerflow.model.syntax import COMPARISONS
+
+_CONSTANTS = ("pi", "time", "exponentiale", "avogadro", "true", "false", "inf", "infinity", "nan", "notanumber")
+"""Words that libsbml's parser keeps for itself, in any case."""
+_FUNCTIONS = {name: name for name in ("min", "max", "abs", "exp", "sqrt", "sin", "cos", "floor", "ceil")} | {
+    "log": "ln"
+}
+_LOGIC = {"and": "&&", "or": "||"}
+
+
+def sbml_of(model: Model) -> str:
+    sbml = library()
+    document = sbml.SBMLDocument(3, 2)
+    _Writer(chain_of(model).model, document.createModel()).write()
+    return sbml.writeSBMLToString(document)
+
+
+class _Writer:
+    def __init__(self, model: Model, target: Any) -> None:
+        self.model, self.table, self.target, self.taken = model, model._table, target, set[str]()
+        self.builder, self.groups = self.table.builder(), range(self.table.groups)
+        self.states, self.parameters = self._ids(model.compartments), self._ids(model.parameters)
+        self.defined, self.scheduled = self._ids(model.definitions), self._ids(model.schedules)
+        self.definitions = self.builder.include(self.table.definitions)
+
+    def write(self) -> None:
+        model, target, place = self.model, self.target, self._id("community")
+        _fill(target, Id=self._id(model.name), Name=model.description or model.name)
+        _fill(target.createCompartment(), Id=place, Size=1, SpatialDimensions=3, Constant=True)
+        fixed = {"Compartment": place, "HasOnlySubstanceUnits": True, "BoundaryCondition": False, "Constant": False}
+        for name, ids, starts in zip(model.compartments, self.states, by_group(model, model.compartments), strict=True):
+            for each, start in zip(ids, starts, strict=True):
+                _fill(target.createSpecies(), Id=each, Name=model.labels.get(name, name), InitialAmount=start, **fixed)
+        for row, (name, values) in enumerate(zip(model.parameters, by_group(model, model.parameters), strict=True)):
+            for each, value in zip(self.parameters[row], values, strict=True):
+                steady = row not in self.table.events.parameters
+                _fill(
+                    target.createParameter(), Id=each, Name=model.labels.get(name, name), Value=value, Constant=steady
+                )
+        for group in self.groups:
+            for ids, schedule in zip(self.scheduled, self.table.schedules, strict=True):
+                self._rule(
+                    ids[group],
+                    _pieces(schedule, schedule.by_group(len(self.groups))[:, group].tolist(), 0, len(schedule.times)),
+                )
+            for index, (ids, step) in enumerate(zip(self.defined, self.definitions, strict=True)):
+                self._rule(ids[group], self.number(step, group, by_name=self.definitions.index(step) != index))
+        self._reactions()
+        self._events()
+
+    def _reactions(self) -> None:
+        species = [each for ids in self.states for each in ids]
+        for ids, transition in zip(self._ids(self.model.transitions), self.table.transitions, strict=True):
+            for group in self.groups if transition.home is None else [transition.home]:
+                reaction, law = (
+                    _fill(self.target.createReaction(), Id=ids[group], Reversible=False),
+                    self.number(transition.rate, group),
+                )
+                modifiers = {*re.findall(r"\w+", law)}.intersection(species)
+                for places, create in (
+                    (transition.sources, reaction.createReactant),
+                    (transition.targets, reaction.createProduct),
+                ):
+                    for slot, amount in Counter(
+                        slot for slot in self.table.slots_of(places, group) if slot >= 0
+                    ).items():
+                        _fill(create(), Species=species[slot], Stoichiometry=amount, Constant=True)
+                        modifiers.discard(species[slot])
+                for each in sorted(modifiers):
+                    _fill(reaction.createModifier(), Species=each)
+                _fill(reaction.createKineticLaw(), Math=_parsed(law))
+
+    def _events(self) -> None:
+        events, groups = self.table.events, len(self.groups)
+        effects, triggers = self.builder.include(events.effects), self.builder.include(events.triggers)
+        for number, (step, owner, primed) in enumerate(zip(triggers, events.owners, events.primed, strict=True)):
+            event = _fill(
+                self.target.createEvent(), Id=self._id(list(self.model.events)[owner]), UseValuesFromTriggerTime=False
+            )
+            _fill(event.createTrigger(), InitialValue=bool(primed), Persistent=False, Math=_parsed(self.test(step, 0)))
+            if len(self.model.events) > 1:  # Events that are due together happen in the order written.
+                _fill(event.createPriority(), Math=_parsed(str(len(triggers) - number)))
+            for _, effect, place, in_state in events.settings[events.settings["event"] == owner].tolist():
+                name = (self.states if in_state else self.parameters)[place // groups][place % groups]
+                _fill(
+                    event.createEventAssignment(),
+                    Variable=name,
+                    Math=_parsed(self.number(effects[effect // groups], effect % groups)),
+                )
+
+    def number(self, position: int, group: int, by_name: bool = True) -> str:
+        """Return a step's value in one group, in libsbml's notation."""
+        kind, inputs, value = self.builder.steps[position]
+        if by_name and inputs and position in self.definitions:
+            return self.defined[self.definitions.index(position)][group]
+        if kind in ("state", "parameter", "lookup"):
+            return {"state": self.states, "parameter": self.parameters, "lookup": self.scheduled}[kind][int(value)][
+                group
+            ]
+        if not inputs:
+            return {"number": f"({value!r})", "group": str(group), "time": "time"}[kind]
+        if kind in (*COMPARISONS, *_LOGIC, "not"):
+            return f"piecewise(1, {self.test(position, group)}, 0)"
+        if kind in ("total", "mix"):
+            weights = self.table.mixing[group].tolist() if kind == "mix" else [1] * len(self.groups)
+            terms = [f"{x!r} * " * (x != 1) + self.number(inputs[0], other) for other, x in enumerate(weights) if x]
+            return f"({' + '.join(terms) or 0})"
+        if kind in ("pick", "next", "contacts"):
+            other = {"pick": int(value), "next": group + 1}.get(kind, group)
+            return self.number(inputs[0], other) if other in self.groups else "0"
+        parts = [self.number(each, group) for each in inputs[kind == "where" :]]
+        if kind == "where":
+            return f"piecewise({parts[0]}, {self.test(inputs[0], group)}, {parts[1]})"
+        if kind in _FUNCTIONS:
+            return f"{_FUNCTIONS[kind]}({', '.join(parts)})"
+        return f"(-{parts[0]})" if kind == "negate" else f"({parts[0]} {kind} {parts[1]})"
+
+    def test(self, position: int, group: int) -> str:
+        kind, inputs, _ = self.builder.steps[position]
+        if kind in COMPARISONS:
+            return f"({self.number(inputs[0], group)} {kind} {self.number(inputs[1], group)})"
+        if kind in _LOGIC:
+            return f"({self.test(inputs[0], group)} {_LOGIC[kind]} {self.test(inputs[1], group)})"
+        return f"(!{self.test(inputs[0], group)})" if kind == "not" else f"({self.number(position, group)} != 0)"
+
+    def _rule(self, name: str, formula: str) -> None:
+        _fill(self.target.createParameter(), Id=name, Constant=False)
+        _fill(self.target.createAssignmentRule(), Variable=name, Math=_parsed(formula))
+
+    def _ids(self, names: Iterable[str]) -> list[list[str]]:
+        return [[self._id(f"{name}_{group}") for group in self.model.groups] or [self._id(name)] for name in names]
+
+    def _id(self, name: str) -> str:
+        plain = re.sub(r"^(?=\d|$)", "_", re.sub(r"\W", "_", name, flags=re.ASCII))
+        return unused(plain + "_" * (plain.lower() in _CONSTANTS), self.taken)
+
+
+def _pieces(schedule: Schedule, values: list[float], first: int, last: int) -> str:
+    """Return a schedule from when `first` of its times have been reached until `last` have, split in halves."""
+    times, middle = schedule.times, (first + last) // 2
+    if first < last:
+        earlier, later = _pieces(schedule, values, first, middle), _pieces(schedule, values, middle + 1, last)
+        return f"piecewise({earlier}, time < {times[middle]!r}, {later})"
+    if schedule.between == "held" or first in (0, len(times)):
+        return repr(values[max(first - 1, 0)])
+    slope = (values[first] - values[first - 1]) / (times[first] - times[first - 1])
+    return f"{values[first - 1]!r} + ({slope!r}) * (time - ({times[first - 1]!r}))"
+
+
+def _parsed(formula: str) -> Any:
+    tree = library().parseL3Formula(formula)
+    assert tree is not None, formula
+    return tree
+
+
+def _fill(element: Any, **fields: Any) -> Any:
+    for field, value in fields.items():
+        getattr(element, f"set{field}")(value)
+    return element

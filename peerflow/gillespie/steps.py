@@ -1,0 +1,180 @@
+"""Exact steps, one run at a time, for models with time or events in them, and for runs that keep a log.
+
+Rates that depend on the time are thinned (Lewis and Shedler 1979) against their highest values in a window. The random
+numbers are used as in `exact`, and a wait is carried over any stop. So two models give the same run until they differ.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.kernels import agenda as plans
+from peerflow.kernels.agenda import Agenda
+from peerflow.kernels.batch import Batch, Plan, load_constants, load_start, load_stream
+from peerflow.kernels.compiler import inlined, kernel, subroutine
+from peerflow.kernels.rates import Rates, compiled, evaluate, first_bad_rate, total_and_fault
+from peerflow.kernels.streams import logarithm, uniform
+from peerflow.kernels.switching import Probe, new_probe
+from peerflow.kernels.watch import Watch, should_stop
+from peerflow.kernels.workers import Output, Queue, log_entry, private, record, share_runs, stopped, take_run
+from peerflow.model.arrays import Floats, Ints, Records
+from peerflow.model.errors import ModelError
+from peerflow.model.setup import Setup
+from peerflow.model.table import Changes
+
+PACE = np.dtype(
+    [
+        ("time", np.float64),
+        ("wait", np.float64),  # Until the next attempt, if the total rate were 1; or -1 if that is yet to be drawn.
+        ("pick", np.float64),
+    ]
+)
+REACHED, PAUSED, FAULT = range(3)
+_BETWEEN_PAUSES = 10_000
+
+
+class Stepper(NamedTuple):
+    rates: Rates
+    """In the model's units."""
+    bounds: Probe
+    changes: Changes
+    agenda: Agenda
+    state: Floats
+    flows: Floats
+    stream: Ints
+    values: Floats
+    pace: Records
+
+
+def new_stepper(setup: Setup, rates: Rates) -> Stepper:
+    """`rates` are the table's guarded flows."""
+    table = setup.table
+    bounds = new_probe(table.guarded_flows if table.timed else table.guarded_flows._replace(outputs=()), setup, rates)
+    arrays = private(table.slots), private(table.rows), private(4, np.uint64), private(table.rows), private(1, PACE)
+    return Stepper(rates, bounds, table.changes, plans.new_agenda(setup, rates), *arrays)
+
+
+def fault_in(stepper: Stepper, setup: Setup, time: float) -> ModelError:
+    setup = plans.as_it_stands(setup, stepper.agenda)
+    if stepper.agenda.status["fault"][0] != plans.FINE:
+        return plans.event_error(setup, stepper.agenda, time, stepper.state)
+    return first_bad_rate(setup.table.guarded_flows, setup, time, stepper.state)
+
+
+def simulate_by_steps(batch: Batch, output: Output, threads: int) -> None:
+    """Fill `output` with exact runs."""
+    setup = batch.setups[0]
+
+    def work(queue: Queue) -> None:
+        stepper = new_stepper(setup, compiled(setup.table.guarded_flows, setup))
+        if (run := _work_through(stepper, batch.plan, output, queue)) >= 0:
+            raise fault_in(stepper, batch.setup_of(run), stepper.pace["time"][0])
+
+    share_runs("ssa", work, output, threads)
+
+
+@kernel
+def _work_through(stepper: Stepper, plan: Plan, output: Output, queue: Queue) -> int:
+    """Return -1, or a run that has a fault."""
+    run = take_run(queue)
+    while run >= 0:
+        if not _begin(stepper, plan, output, run):
+            return run
+        for point, horizon in enumerate(output.times):
+            outcome = PAUSED
+            while outcome == PAUSED and not stopped(queue):
+                outcome = take_steps(stepper, plan.watch, output, run, horizon, _BETWEEN_PAUSES)
+            if outcome == FAULT:
+                return run
+            record(output, queue, run, point, stepper.state, stepper.flows)
+            plans.record_values(stepper.agenda, output, run, point)
+        run = take_run(queue)
+    return -1
+
+
+@inlined
+def _begin(stepper: Stepper, plan: Plan, output: Output, run: int) -> bool:
+    """Load a run, and carry out its events at time 0. Return False at a fault."""
+    load_constants(plan, run, stepper.rates.constants)
+    load_start(plan, run, stepper.state)
+    load_stream(plan, run, stepper.stream)
+    stepper.flows[:] = 0.0
+    stepper.pace[0].time, stepper.pace[0].wait = 0.0, -1.0
+    plans.reset(stepper.agenda)
+    return not stepper.agenda.changing or plans.settle(stepper.agenda, 0.0, stepper.state, stepper.stream, output, run)
+
+
+@subroutine
+def take_steps(stepper: Stepper, watch: Watch, output: Output, run: int, horizon: float, most: int) -> int:
+    """Go on until nothing more happens by `horizon`, or for `most` steps. The horizon has no bearing on the path."""
+    agenda, pace, state = stepper.agenda, stepper.pace[0], stepper.state
+    for _ in range(most):
+        if should_stop(watch, run, pace.time, state):
+            return REACHED
+        if pace.wait < 0.0:
+            pace.wait = logarithm(uniform(stepper.stream)) * -stepper.rates.constants[agenda.groups]
+            pace.pick = uniform(stepper.stream)
+        total = _highest_total(stepper) if agenda.timed else _true_total(stepper, pace.time)
+        if total < 0.0:
+            return FAULT
+        time = pace.time + pace.wait / total if total > 0.0 else np.inf
+        stop = plans.next_stop(agenda, pace.time, state, min(time, horizon))
+        if min(time, stop) > horizon:
+            if agenda.timed and _true_total(stepper, horizon) < 0.0:
+                pace.time = horizon
+                return FAULT
+            return REACHED
+        if stop <= time:
+            pace.time, pace.wait = stop, max(pace.wait - (stop - pace.time) * total, 1e-300)
+        else:
+            pace.time, pace.wait = time, -1.0
+            if agenda.timed and _true_total(stepper, time) < 0.0:
+                return FAULT
+            if not _fire(stepper, pace.pick * total, output, run) and agenda.timed:
+                plans.narrow_window(agenda, time)
+        if (stop <= time or agenda.watchful) and not plans.settle(
+            agenda, pace.time, state, stepper.stream, output, run
+        ):
+            return FAULT
+    return PAUSED
+
+
+@inlined
+def _true_total(stepper: Stepper, time: float) -> float:
+    """Write each row's rate into `stepper.values`. Return their sum, or -1 if one is bad."""
+    plans.read_clock(stepper.agenda.status, stepper.rates, time)
+    evaluate(stepper.rates, stepper.state, stepper.values)
+    total, fault = total_and_fault(stepper.values, 1.0)
+    return total if fault < 0 else -1.0
+
+
+@inlined
+def _highest_total(stepper: Stepper) -> float:
+    """Return a sum that the rates do not pass in the window, or -1 if one is bad at present."""
+    agenda, bounds, time = stepper.agenda, stepper.bounds, stepper.pace[0].time
+    if plans.keep_window_open(agenda, time) and _true_total(stepper, time) < 0.0:
+        return -1.0
+    while True:
+        plans.span_window(agenda, bounds.rates)
+        evaluate(bounds.rates, stepper.state, bounds.out)
+        total, fault = total_and_fault(bounds.out[: len(stepper.values)], 1.0)
+        if fault < 0:
+            return total
+        if not plans.narrow_window(agenda, time):
+            return _true_total(stepper, time)
+
+
+@inlined
+def _fire(stepper: Stepper, target: float, output: Output, run: int) -> bool:
+    """Fire the row in whose share of the rates `target` falls. Past the last, return False."""
+    row, reached = 0, 0.0
+    for value in stepper.values:
+        reached += value
+        row += reached <= target
+    if row == len(stepper.values):
+        return False
+    for entry in range(stepper.changes.slots.shape[1]):
+        stepper.state[stepper.changes.slots[row, entry]] += stepper.changes.amounts[row, entry]
+    stepper.flows[row] += 1.0
+    log_entry(output, run, stepper.pace[0].time, row, -1)
+    return True

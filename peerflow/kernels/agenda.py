@@ -1,0 +1,285 @@
+"""What changes during a run: the switches in its rates, and its events. Every backend keeps one agenda for each thread.
+
+A method never steps past `next_switch`. There, and wherever a trigger may have turned, it stops to `settle`. Exact
+methods thin against the highest rates in a *window* of time, which lies between two switches.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.kernels.compiler import inlined, subroutine
+from peerflow.kernels.rates import Rates, scale_of, set_span, set_time
+from peerflow.kernels.streams import uniform
+from peerflow.kernels.switching import Probe, first_change, look, new_probe
+from peerflow.kernels.workers import Output, copy, log_entry, private
+from peerflow.model.arrays import Flags, Floats, Ints, Records
+from peerflow.model.errors import ModelError
+from peerflow.model.model import slot_names
+from peerflow.model.setup import Setup
+from peerflow.model.switches import regimes_of
+
+STATUS = np.dtype(
+    [
+        ("last_switch", np.float64),
+        ("next_switch", np.float64),
+        ("latest", np.float64),  # The last moment before it.
+        ("opened", np.float64),
+        ("closes", np.float64),  # The window holds the times from `opened` until just before this.
+        ("span", np.float64),  # Of the next window.
+        ("burst", np.int64),  # How many events there have been since `burst_time`.
+        ("burst_time", np.float64),
+        ("event", np.int64),  # The last to happen.
+        ("fault", np.int64),  # The setting that has a bad value, `_ENDLESS`, or `FINE`.
+        ("value", np.float64),
+    ],
+    align=True,
+)
+NO_CLOCK = np.zeros(0, STATUS)
+FINE, _ENDLESS = -1, -2
+_LONGEST_BURST = 10_000
+_NEAR = 1e-9
+
+
+class Agenda(NamedTuple):
+    changing: bool
+    """If not, a backend need do nothing with the agenda."""
+    timed: bool
+    """Whether any rate depends on the time."""
+    watchful: bool
+    """Whether any trigger depends on the state."""
+    drifting: bool
+    """Whether triggers depend on the time too, so that one may turn between switches."""
+    regimes: Probe
+    triggers: Probe
+    effects: Probe
+    owners: Ints
+    primed: Flags
+    holding: Flags
+    """For each trigger, whether it has fired and is still true."""
+    settings: Records
+    kept: Ints
+    """The places among the constants that events can set."""
+    groups: int
+    target: Floats
+    """The state that the last event calls for, in people."""
+    status: Records
+    no_stream: Ints
+    """For a method that has none."""
+
+
+def new_agenda(setup: Setup, rates: Rates) -> Agenda:
+    """Events will set the parameters in `rates.constants`."""
+    table, events = setup.table, setup.table.events
+    watchful = bool(events.triggers.reads("state"))
+    return Agenda(
+        changing=table.changing,
+        timed=bool(table.timed),
+        watchful=watchful,
+        drifting=watchful and bool(events.triggers.reads("time")),
+        regimes=new_probe(regimes_of(table.flows, events.triggers), setup, rates),
+        triggers=new_probe(events.triggers, setup, rates),
+        effects=new_probe(events.effects, setup, rates, bounded=False),
+        owners=events.owners,
+        primed=events.primed,
+        holding=private(len(events.primed), np.bool_),
+        settings=events.settings,
+        kept=((2 + np.array(events.parameters, np.int64))[:, None] * table.groups + np.arange(table.groups)).ravel(),
+        groups=table.groups,
+        target=private(table.slots),
+        status=private(1, STATUS),
+        no_stream=np.zeros(0, np.uint64),
+    )
+
+
+def as_it_stands(setup: Setup, agenda: Agenda) -> Setup:
+    """Return a run's setup with the parameters that events have left it."""
+    constants = agenda.effects.rates.constants[2 * agenda.groups :]
+    return replace(setup, parameters=constants.reshape(setup.parameters.shape).copy())
+
+
+def event_error(setup: Setup, agenda: Agenda, time: float, state: Floats) -> ModelError:
+    status, model = agenda.status[0], setup.model
+    if status["fault"] == _ENDLESS:
+        what = "events keep setting each other off, while next to no time passes,"
+        mend = "Leave a gap between the conditions that switch something on and off."
+    else:
+        setting = agenda.settings[status["fault"]]
+        names = slot_names(model) if setting["in_state"] else np.repeat(list(model.parameters), agenda.groups)
+        what, mend = f"this would set {names[setting['target']]} to {status['value']:.6g}", "Check its expression."
+    return model._origins.error(
+        "events", list(model.events)[status["event"]], f"{what} {setup.describe(time, state)}. {mend}"
+    )
+
+
+@inlined
+def reset(agenda: Agenda) -> None:
+    """Go back to before time 0. The next `settle` carries out the events that are due then."""
+    status = agenda.status[0]
+    copy(agenda.primed, agenda.holding)
+    status.last_switch = status.opened = status.closes = status.burst_time = 0.0
+    status.next_switch = status.latest = 0.0 if agenda.changing else np.inf
+    status.span, status.burst, status.fault = 1.0, 0, FINE
+
+
+@inlined
+def has_fault(agenda: Agenda) -> bool:
+    return agenda.status[0].fault != FINE
+
+
+@inlined
+def between_switches(status: Records, time: float) -> float:
+    """Return the time as rates see it: a step that ends at a jump uses the rate before."""
+    return max(min(time, status[0].latest), status[0].last_switch)
+
+
+@subroutine
+def settle(agenda: Agenda, time: float, state: Floats, stream: Ints, output: Output, run: int) -> bool:
+    """Carry out the events that are due in a well-mixed state. With a `stream`, that is in whole people.
+
+    Return False at a fault.
+    """
+    happened = False
+    while begin_event(agenda, time, state, stream):
+        copy(agenda.target, state)
+        log_entry(output, run, time, -1 - agenda.status[0].event, -1)
+        happened = True
+    look_ahead(agenda, time, state, happened)
+    return not has_fault(agenda)
+
+
+@subroutine
+def begin_event(agenda: Agenda, time: float, state: Floats, stream: Ints) -> bool:
+    """If an event is due, set its parameters and write the state that it calls for in `agenda.target`."""
+    status, due = agenda.status[0], -1
+    if len(agenda.holding):
+        look(agenda.triggers, state, time, time)
+    for trigger in range(len(agenda.holding) - 1, -1, -1):
+        holds = agenda.triggers.out[trigger * agenda.groups] != 0.0
+        agenda.holding[trigger] &= holds
+        due = trigger if holds and not agenda.holding[trigger] else due
+    if due < 0:
+        return False
+    agenda.holding[due], status.event = True, agenda.owners[due]
+    if time > status.burst_time * (1 + 1e-6):
+        status.burst, status.burst_time = 0, time
+    status.burst += 1
+    if status.burst > _LONGEST_BURST:
+        status.fault = _ENDLESS
+        return False
+    return _apply_settings(agenda, time, state, stream)
+
+
+@subroutine
+def look_ahead(agenda: Agenda, time: float, state: Floats, afresh: bool) -> None:
+    """Find the next switch, if the last has been reached or an event may have moved it."""
+    status = agenda.status[0]
+    if afresh or time >= status.next_switch:
+        limit = 16 * time + 1024 if len(agenda.regimes.out) else np.inf  # Stopping there as well does no harm.
+        found = first_change(agenda.regimes, state, time, limit) if limit < np.inf else limit
+        status.last_switch, status.next_switch, status.closes = time, min(found, limit), time
+        status.latest = np.nextafter(status.next_switch, 0.0) if limit < np.inf else limit
+
+
+@subroutine
+def has_turned(agenda: Agenda, time: float, state: Floats) -> bool:
+    """Tell whether any trigger would have changed since it was last settled, in this state."""
+    time = between_switches(agenda.status, time)
+    look(agenda.triggers, state, time, time)
+    turned = False
+    for trigger, holding in enumerate(agenda.holding):
+        turned |= holding != (agenda.triggers.out[trigger * agenda.groups] != 0.0)
+    return turned
+
+
+@inlined
+def next_stop(agenda: Agenda, time: float, state: Floats, limit: float) -> float:
+    """Return when a run must stop if its state stays as it is. Any answer past `limit` may be too late."""
+    stop = agenda.status[0].closes if agenda.timed else agenda.status[0].next_switch
+    return min(stop, first_change(agenda.triggers, state, time, min(stop, limit))) if agenda.drifting else stop
+
+
+@inlined
+def keep_window_open(agenda: Agenda, time: float) -> bool:
+    """Open a new window if the last has closed, and return whether so. One that ran its course is doubled."""
+    status = agenda.status[0]
+    if time < status.closes:
+        return False
+    if status.closes == status.opened + status.span:
+        status.span *= 2
+    _open(agenda, time)
+    return True
+
+
+@inlined
+def narrow_window(agenda: Agenda, time: float) -> bool:
+    """Open a window half as long as the rest of this one. Return False if it is a single moment already."""
+    status = agenda.status[0]
+    was_wide = np.nextafter(status.opened, np.inf) < status.closes
+    status.span = (status.closes - time) / 2
+    _open(agenda, time)
+    return was_wide
+
+
+@inlined
+def span_window(agenda: Agenda, rates: Rates) -> None:
+    """Make a program of bounds cover the window."""
+    set_span(rates, agenda.status[0].opened, np.nextafter(agenda.status[0].closes, 0.0))
+
+
+@inlined
+def read_clock(status: Records, rates: Rates, time: float) -> None:
+    if len(status):
+        set_time(rates, between_switches(status, time))
+
+
+@inlined
+def record_values(agenda: Agenda, output: Output, run: int, point: int) -> None:
+    for index in range(output.values.shape[2]):
+        output.values[run, point, index] = agenda.effects.rates.constants[agenda.kept[index]]
+
+
+@inlined
+def _open(agenda: Agenda, time: float) -> None:
+    status = agenda.status[0]
+    status.span = max(status.span, np.nextafter(time, np.inf) - time)
+    status.opened, status.closes = time, min(time + status.span, status.next_switch)
+
+
+@inlined
+def _apply_settings(agenda: Agenda, time: float, state: Floats, stream: Ints) -> bool:
+    status, target, scale = agenda.status[0], agenda.target, scale_of(agenda.effects.rates)
+    look(agenda.effects, state, time, time)
+    copy(state[: len(target)], target)
+    for index, setting in enumerate(agenda.settings):
+        if setting.event == status.event:
+            value = agenda.effects.out[setting.effect]
+            if not abs(value) < np.inf or (
+                setting.in_state and value * scale < -_NEAR * (scale + abs(state[setting.target]))
+            ):
+                status.fault, status.value = index, value
+                return False
+            if setting.in_state:
+                target[setting.target] = max(value * scale, 0.0)
+            else:
+                agenda.effects.rates.constants[2 * agenda.groups + setting.target] = value
+    if len(stream):
+        _round_together(target, agenda.groups, stream)
+    return True
+
+
+@inlined
+def _round_together(target: Floats, groups: int, stream: Ints) -> None:
+    """Round each count up or down at random, without bias. A group's total stays as it is, if that is whole."""
+    offset, carried, given = -1.0, 0.0, 0.0
+    for group in range(groups):
+        for slot in range(group, len(target), groups):
+            whole = np.floor(target[slot])
+            carried += target[slot] - whole
+            if abs(carried - np.rint(carried)) < _NEAR + 1e-14 * whole:
+                carried = np.rint(carried)
+            elif offset < 0.0:
+                offset = uniform(stream)
+            owed = np.floor(carried + max(offset, 0.0))
+            target[slot], given = whole + owed - given, owed

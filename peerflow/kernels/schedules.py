@@ -1,0 +1,46 @@
+"""Parameters that follow a table of times, as generated code reads them.
+
+The tables lie in one array, after the mixing matrix. Each has a header with where it starts, its length, and whether it
+is linear; and then its times, and a row of values for each time.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from peerflow.kernels.compiler import inlined
+from peerflow.model.arrays import Floats
+from peerflow.model.table import Table
+
+
+@lru_cache(maxsize=64)
+def packed(table: Table) -> Floats:
+    """Return the mixing matrix and the schedules, end to end."""
+    headers, bodies, start = [], [], table.mixing.size + 3 * len(table.schedules)
+    for each in table.schedules:
+        headers.append([start, len(each.times), each.between == "linear"])
+        bodies.append(np.append(each.times, each.by_group(table.groups)))
+        start += len(bodies[-1])
+    return np.concatenate([table.mixing.ravel(), *headers, *bodies])
+
+
+@inlined
+def piece(data: Floats, index: int, groups: int, time: float) -> float:
+    """Return how many of a schedule's times have been reached."""
+    header = groups * groups + 3 * index
+    start, low, high = int(data[header]), 0, int(data[header + 1])
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if data[start + middle] <= time else (low, middle)
+    return float(low)
+
+
+@inlined
+def look_up(data: Floats, index: int, groups: int, group: int, time: float) -> float:
+    header, reached = groups * groups + 3 * index, int(piece(data, index, groups, time))
+    start, length, before = int(data[header]), int(data[header + 1]), max(reached - 1, 0)
+    place = start + length + before * groups + group
+    if data[header + 2] == 0.0 or reached == 0 or reached == length:
+        return data[place]
+    share = (time - data[start + before]) / (data[start + reached] - data[start + before])
+    return data[place] + share * (data[place + groups] - data[place])

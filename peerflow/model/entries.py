@@ -1,0 +1,145 @@
+"""The entries of a model that are tables themselves: a parameter's schedule, an event, and a compartment's stages."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from peerflow.model import values
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError
+from peerflow.model.values import PerGroup
+
+_MOST_STAGES = 100
+
+
+class Schedule(NamedTuple):
+    """A parameter's values at some times. Before the first and after the last, it keeps the nearest."""
+
+    times: tuple[float, ...]
+    values: tuple[PerGroup, ...]
+    between: str
+    """"held" or "linear"."""
+
+    def keys(self) -> dict[str, Any]:
+        return self._asdict()
+
+    def by_group(self, groups: int) -> Floats:
+        return np.array([np.broadcast_to(each, groups) for each in self.values])
+
+    def at(self, time: Floats, groups: int) -> Floats:
+        """`time` must broadcast to (..., groups)."""
+        table, last = self.by_group(groups), len(self.times) - 1
+        before = np.clip(np.searchsorted(self.times, time, side="right") - 1, 0, last)
+        first, second = (table[index, np.arange(groups)] for index in (before, np.minimum(before + 1, last)))
+        share = np.interp(time, self.times, range(last + 1)) - before if self.between == "linear" else 0
+        return first + share * (second - first)
+
+
+class Event(NamedTuple):
+    at: tuple[float | str, ...]
+    when: str
+    set: Mapping[str, PerGroup | str]
+    move: Mapping[str, float | str]
+    at_start: bool
+
+    def keys(self) -> dict[str, Any]:
+        keys = {
+            "at": self.at[0] if len(self.at) == 1 else self.at,
+            "when": self.when,
+            "set": dict(self.set),
+            "move": dict(self.move),
+        }
+        return {key: each for key, each in keys.items() if each not in ("", (), {})} | (
+            {} if self.at_start else {"at_start": False}
+        )
+
+
+class Stages(NamedTuple):
+    number: int
+    exits: tuple[str, ...]
+    """The transitions that end the stay, or none for all that leave the compartment."""
+
+    def keys(self) -> int | dict[str, Any]:
+        return {"count": self.number, "exits": self.exits} if self.exits else self.number
+
+
+def is_schedule(value: Any) -> bool:
+    """Tell whether a parameter's value is a table, or a DataArray or Series over "time"."""
+    index = getattr(getattr(value, "index", None), "name", None)
+    return isinstance(value, Mapping) or "time" in getattr(value, "dims", ()) or index == "time"
+
+
+def schedule(value: Any, groups: tuple[str, ...]) -> Schedule:
+    if not isinstance(value, Mapping):
+        series = value.transpose("time", ...) if hasattr(value, "dims") else value
+        value = {"times": series["time"].values if hasattr(value, "dims") else series.index, "values": series.values}
+    keys = _with_keys(value, ("times", "values", "between"))
+    if not all(values.is_list(keys.get(key)) and len(keys[key]) for key in ("times", "values")):
+        raise ModelError(
+            "a parameter's table needs lists of times and values, as in { times = [0, 5], values = [1, 2] }."
+        )
+    times, amounts = (
+        tuple(map(values.number, keys["times"])),
+        tuple(values.per_group(each, groups) for each in keys["values"]),
+    )
+    if len(times) != len(amounts):
+        raise ModelError(f"there are {len(times)} times and {len(amounts)} values.")
+    for earlier, later in pairwise(times):
+        if later <= earlier:
+            raise ModelError(f"times must rise, but {later:g} follows {earlier:g}.")
+    return Schedule(
+        times, amounts, values.choice("choice for between", keys.get("between", "held"), ("held", "linear"))
+    )
+
+
+def event(value: object, groups: tuple[str, ...]) -> Event:
+    keys = _with_keys(value, ("at", "when", "set", "move", "at_start"))
+    if ("at" in keys) == ("when" in keys):
+        raise ModelError('an event needs either a time, as in at = 10, or a condition, as in when = "U > 0.3".')
+    if ("set" in keys) == ("move" in keys) or not keys.get("set", keys.get("move")):
+        raise ModelError('an event needs either set = { beta = 1 } or move = { from = "U", to = "T", share = 0.3 }.')
+    times = keys.get("at", ())
+    times = tuple(
+        each if isinstance(each, str) else values.amount(each) for each in (times if values.is_list(times) else [times])
+    )
+    if not (times or values.text(keys.get("when", "")).strip()):
+        raise ModelError("an event's time or condition cannot be empty.")
+    if keys.get("at_start", True) not in (True, False) or ("at_start" in keys and times):
+        raise ModelError("at_start is true or false, and belongs to an event with a condition.")
+    sets = {
+        name: each if isinstance(each, str) else values.per_group(each, groups)
+        for name, each in values.table(keys.get("set", {})).items()
+    }
+    move = dict(_with_keys(keys.get("move", {}), ("from", "to", "share")))
+    if "move" in keys:
+        if len(move) < 3:
+            raise ModelError('move needs from, to and share, as in { from = "U", to = "T", share = 0.3 }.')
+        move = {"from": values.text(move["from"]), "to": values.text(move["to"]), "share": _share(move["share"])}
+    return Event(
+        times,
+        str(keys.get("when", "")),
+        MappingProxyType(sets),
+        MappingProxyType(move),
+        bool(keys.get("at_start", True)),
+    )
+
+
+def stages(value: object) -> Stages:
+    keys = _with_keys(value, ("count", "exits")) if isinstance(value, Mapping) else {"count": value}
+    number = values.whole("the count of stages", keys.get("count"), least=1)
+    if number > _MOST_STAGES:
+        raise ModelError(f"a compartment can have {_MOST_STAGES} stages at most.")
+    return Stages(number, values.names(keys.get("exits", ())))
+
+
+def _share(value: object) -> float | str:
+    if not isinstance(value, str) and not 0 <= values.number(value) <= 1:
+        raise ModelError(f"a share lies between 0 and 1, and {value!r} does not.")
+    return value if isinstance(value, str) else values.number(value)
+
+
+def _with_keys(value: object, known: tuple[str, ...]) -> Mapping[str, Any]:
+    return {values.choice("key", key, known): each for key, each in values.table(value).items()}

@@ -1,0 +1,124 @@
+"""A model's events as programs. Each *trigger* is a condition, and sets some values whenever it turns true."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from peerflow.model import syntax
+from peerflow.model.arrays import Flags, Ints, Records
+from peerflow.model.entries import Event
+from peerflow.model.errors import ModelError, Origins, TextError
+from peerflow.model.lowering import Lowering
+from peerflow.model.program import Program
+from peerflow.model.syntax import split_group
+from peerflow.model.values import PerGroup, choice
+
+SETTING = np.dtype(
+    [
+        ("event", np.int32),
+        ("effect", np.int32),  # The value's place among the outputs of `effects`.
+        ("target", np.int32),  # A slot, or the place of a parameter's value in one group.
+        ("in_state", np.bool_),
+    ],
+    align=True,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    triggers: Program
+    """Each output is the same in every group."""
+    owners: Ints
+    """For each trigger, its event. An event at several times has several."""
+    primed: Flags
+    """For each trigger, whether it counts as true already, before time 0."""
+    effects: Program
+    settings: Records
+    parameters: list[int]
+    """Those that some event sets."""
+    compartments: list[int]
+
+
+def set_by(events: Sequence[Event]) -> set[str]:
+    """Return the names to which events give values."""
+    return {split_group(name)[0] for event in events for name in event.set}
+
+
+def assignments(event: Event) -> list[tuple[str, PerGroup | str]]:
+    """Return what an event sets, with a move spelled out."""
+    if not event.move:
+        return list(event.set.items())
+    source, target, share = (event.move[key] for key in ("from", "to", "share"))
+    moved = f"({share}) * {source}"
+    if split_group(str(source))[1] is None and split_group(str(target))[1] is not None:
+        return [(str(source), f"{source} - {moved}"), (str(target), f"{target} + total({moved})")]
+    if (group := split_group(str(source))[1]) is not None and split_group(str(target))[1] is None:
+        target = f"{target}[{group}]"
+    return [(str(source), f"{source} - {moved}"), (str(target), f"{target} + {moved}")]
+
+
+def lower_events(lowering: Lowering, origins: Origins) -> Events:
+    model, builder = lowering.model, lowering.builder
+    triggers, owners, effects, settings = [], [], list[int](), []
+    for number, (name, event) in enumerate(model.events.items()):
+        for text in map(str, event.at or [event.when]):
+            with origins.blame("events", name, text):
+                triggers.append(_trigger(lowering, text, bool(event.at)))
+            owners.append(number)
+        with origins.blame("events", name):
+            for key in ("from", "to") if event.move else ():
+                choice("compartment", split_group(str(event.move[key]))[0], model.compartments)
+            targets = [(_targets(lowering, text), value) for text, value in assignments(event)]
+            places = [(place, in_state) for (found, in_state), _ in targets for place in found]
+            if len(set(places)) < len(places):
+                raise ModelError("this sets the same value twice.")
+        for (found, in_state), value in targets:
+            first = len(effects) * builder.groups
+            with origins.blame("events", name, value if isinstance(value, str) else ""):
+                effects.append(_effect(lowering, value))
+            settings += [(number, first + place % builder.groups, place, in_state) for place in found]
+    table = np.array(settings, SETTING)
+    rows = (
+        sorted({*(table["target"][table["in_state"] == kind] // builder.groups).tolist()}) for kind in (False, True)
+    )
+    primed = np.array([not list(model.events.values())[owner].at_start for owner in owners], bool)
+    return Events(builder.program(triggers), np.array(owners, np.int64), primed, builder.program(effects), table, *rows)
+
+
+def _trigger(lowering: Lowering, text: str, is_time: bool) -> int:
+    builder, tree = lowering.builder, syntax.parse_expression(text)
+    step = lowering.lower(tree)
+    lowering.require_one_number(step, tree.span)
+    if not is_time:
+        return step if builder.steps[step].kind in (*syntax.COMPARISONS, "and", "or", "not") else _refuse_number(tree)
+    if builder.program([step]).reads("state", "time"):
+        raise TextError("at takes a number, or an expression in parameters. For a condition, use when.", tree.span)
+    return builder.add(">=", builder.add("time"), step)
+
+
+def _refuse_number(tree: syntax.Expression) -> int:
+    raise TextError('when takes a condition, such as "U > 0.3". For a time, use at.', tree.span)
+
+
+def _effect(lowering: Lowering, value: PerGroup | str) -> int:
+    builder = lowering.builder
+    if isinstance(value, str):
+        return lowering.lower(syntax.parse_expression(value))
+    if not isinstance(value, tuple):
+        return builder.number(value)
+    return builder.fold(
+        "+", [builder.only_if(lowering.in_group(group), builder.number(x)) for group, x in enumerate(value)]
+    )
+
+
+def _targets(lowering: Lowering, text: str) -> tuple[list[int], bool]:
+    """Return the places that a name stands for, and whether they are slots."""
+    model, groups, (name, group) = lowering.model, lowering.builder.groups, split_group(text)
+    if name in model.schedules or name in model.definitions:
+        kind = "follows a table" if name in model.schedules else "is a definition"
+        raise ModelError(f'"{name}" {kind}, so an event cannot set it. Multiply it by a parameter, and set that.')
+    choice("name", name, [*model.compartments, *model.parameters])
+    row = list(model.compartments if name in model.compartments else model.parameters).index(name)
+    chosen = range(groups) if group is None else [model.groups.index(choice("group", group, model.groups))]
+    return [row * groups + each for each in chosen], name in model.compartments

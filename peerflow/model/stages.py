@@ -1,0 +1,181 @@
+"""Stays that are not exponential: a compartment with stages, spelled out as a chain of plain ones.
+
+A first stage takes its compartment's place, and a last exit its transition's. All else is added at the end, so the
+model's own slots and rows come first in the chain's.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from peerflow.model import syntax
+from peerflow.model.arrays import Floats, Ints
+from peerflow.model.equations import write
+from peerflow.model.errors import ModelError, Origins
+from peerflow.model.events import assignments
+from peerflow.model.model import Model, keys_of
+from peerflow.model.setup import Setup
+from peerflow.model.syntax import Apply, Arrow, Expression, Name, Party, split_group
+from peerflow.model.values import choice
+
+
+class Chain(NamedTuple):
+    model: Model
+    slots: Ints
+    """For each of its slots, the one that it is part of."""
+    rows: Ints
+    """The same for rows, with -1 for a step from one stage to the next."""
+
+    def setup(self, setup: Setup) -> Setup:
+        """Everyone begins at the first stage."""
+        added = len(self.model.compartments) - len(setup.start)
+        return replace(setup, model=self.model, start=np.pad(setup.start, ((0, added), (0, 0))))
+
+    def fold(self, array: Floats, rows: bool = False) -> Floats:
+        """Sum an array's last axis from the chain's slots, or rows, to the model's own."""
+        origins = self.rows if rows else self.slots
+        if not array.shape[-1] or (origins == np.arange(len(origins))).all():
+            return array
+        folded = array[..., : origins.max() + 1].copy()
+        for index in range(folded.shape[-1], len(origins)):
+            if origins[index] >= 0:
+                folded[..., origins[index]] += array[..., index]
+        return folded
+
+
+def chain_of(model: Model) -> Chain:
+    """Return the model with its stages spelled out. Without any, that is the model itself."""
+    if model.stages:
+        return _chain(model)
+    return Chain(model, np.arange(model._table.slots), np.arange(model._table.rows))
+
+
+@lru_cache(maxsize=32)
+def _chain(model: Model) -> Chain:
+    keys, taken = keys_of(model), {*model.compartments, *model.parameters, *model.schedules, *model.definitions}
+    mark = "_stage"
+    while any(mark in name for name in taken):
+        mark += "_"
+    stages = {name: [f"{name}{mark}{n + 1}" for n in range(each.number)] for name, each in model.stages.items()}
+    later = {stage: name for name, names in stages.items() for stage in names[1:]}
+    compartments = {stages.get(name, [name])[0]: start for name, start in model.compartments.items()}
+    keys |= {"compartments": compartments | dict.fromkeys(later, 0.0), "stages": {}}
+    keys["definitions"] = {**model.definitions, **{name: " + ".join(names) for name, names in stages.items()}}
+    for key in ("using", "removed"):
+        keys[key] = [stage for name in getattr(model, key) for stage in stages.get(name, [name])]
+
+    own, added, rows = {}, dict[str, str](), list(range(len(model.transitions)))
+    _check_exits(model)
+    for row, (name, text) in enumerate(model.transitions.items()):
+        with model._origins.blame("transitions", name, text):
+            *others, (own[name], _) = _spell_out(model, stages, name, syntax.parse_transition(text))
+        for number, (other, counts) in enumerate(others, start=1):
+            added[f"{name}{mark}{number}"] = other
+            rows.append(row if counts else -1)
+    keys["transitions"] = own | added
+    for name, event in model.events.items():
+        sets = {key: each for pair in assignments(event) for key, each in _staged_sets(model, stages, *pair).items()}
+        keys["events"][name] = {key: each for key, each in event.keys().items() if key != "move"} | {"set": sets}
+
+    groups, names = np.arange(model._table.groups), list(model.compartments)
+    slots = (
+        np.array([*range(len(names)), *(names.index(name) for name in later.values())])[:, None] * len(groups) + groups
+    )
+    by_row = np.where(np.array(rows)[:, None] < 0, -1, np.array(rows)[:, None] * len(groups) + groups)
+    return Chain(Model._from_keys(keys, Origins()), slots.ravel(), by_row.ravel())
+
+
+def _check_exits(model: Model) -> None:
+    for name, each in model.stages.items():
+        arrows = {key: syntax.parse_transition(text) for key, text in model.transitions.items()}
+        leaving = [key for key, arrow in arrows.items() if _people(arrow.sources, name) > _people(arrow.targets, name)]
+        with model._origins.blame("stages", name):
+            if not leaving:
+                raise ModelError(f"no transition leaves {name}, so a stay there has no length.")
+            for key in each.exits:
+                choice(f"exit from {name}", key, leaving)
+
+
+def _spell_out(model: Model, stages: dict[str, list[str]], name: str, arrow: Arrow) -> list[tuple[str, bool]]:
+    """Return the transitions that stand for one, each with whether its flow is part of the original's."""
+    sources, targets, rate = _one_by_one(arrow.sources), _one_by_one(arrow.targets), arrow.rate
+    guard = ""
+    for who in [each for each in sources if each[0] in stages]:
+        if who in targets:  # Such a person only influences, and keeps their stage.
+            sources.remove(who)
+            targets.remove(who)
+            guard += f"({_named(*who)} > 0) * "
+    staged = [who for who in sources if who[0] in stages]
+    if len(staged) > 1:
+        raise ModelError("a transition can take only one person out of compartments with stages.")
+
+    def text(leaving: list[tuple[str, Any]], entering: list[tuple[str, Any]], flow: str) -> str:
+        sides = (
+            " + ".join(_named(stages.get(who, [who])[0], group) for who, group in side) for side in (leaving, entering)
+        )
+        return f"{' -> '.join(sides)}: {guard}{flow}"
+
+    if not (sources or targets):
+        raise ModelError("this transition changes nothing.")
+    if not staged:
+        return [(text(sources, targets, write(rate, 7)), True)]
+    ((home, group),), others = staged, [who for who in sources if who not in staged]
+    names, exits, found = stages[home], model.stages[home].exits, []
+    stays = any(who == home for who, _ in targets)  # Growing older, for one.
+    for stage, following in zip(names, [*names[1:], None], strict=True):
+        share = _part_of(rate, home, group, stage)
+        flow = (
+            share
+            or f"where({_named(home, group)} > 0, {write(rate, 6)} * {_named(stage, group)} / {_named(home, group)}, 0)"
+        )
+        if stays or (exits and name not in exits):
+            entering = [(stage if who == home else who, where) for who, where in targets]
+            found.append((text([(stage, group), *others], entering, f"({flow})"), True))
+        elif following:
+            found.append((text([(stage, group)], [(following, group)], f"{len(names)} * ({flow})"), False))
+        else:
+            found.append((text([(stage, group), *others], targets, f"{len(names)} * ({flow})"), True))
+    return found
+
+
+def _part_of(rate: Expression, name: str, group: str | None, stage: str) -> str:
+    """Return the rate with a stage in place of one factor that is its compartment, or "" if there is no such factor."""
+    if isinstance(rate, Name) and rate.name == name and rate.group in (None, group):
+        return _named(stage, rate.group)
+    if isinstance(rate, Apply) and rate.operator in ("*", "/"):
+        left, right = rate.operands
+        if part := _part_of(left, name, group, stage):
+            return f"{part} {rate.operator} {write(right, 7)}"
+        if rate.operator == "*" and (part := _part_of(right, name, group, stage)):
+            return f"{write(left, 6)} * ({part})"
+    return ""
+
+
+def _staged_sets(model: Model, stages: dict[str, list[str]], target: str, value: Any) -> dict[str, Any]:
+    """Those whom an event takes away come from every stage alike. Those whom it adds begin at the first."""
+    name, group = split_group(target)
+    if name not in stages:
+        return {target: value}
+    if isinstance(value, tuple):
+        pairs = [(each, x) for each, x in zip(model.groups, value, strict=True) if group in (None, each)]
+        return {
+            key: new for each, x in pairs for key, new in _staged_sets(model, stages, _named(name, each), x).items()
+        }
+    kept = f"where({name} > 0, min(({value}) / {name}, 1), 1)"
+    sets = {_named(stage, group): f"{stage} * {kept}" for stage in stages[name]}
+    sets[_named(stages[name][0], group)] += f" + where({name} > 0, max(({value}) - {name}, 0), {value})"
+    return sets
+
+
+def _one_by_one(parties: tuple[Party, ...]) -> list[tuple[str, str | None]]:
+    return [(who.name, who.group) for amount, who in parties for _ in range(amount)]
+
+
+def _people(parties: tuple[Party, ...], name: str) -> int:
+    return sum(amount for amount, who in parties if who.name == name)
+
+
+def _named(name: str, group: str | None) -> str:
+    return name if group is None else f"{name}[{group}]"
