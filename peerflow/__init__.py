@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from peerflow import abm
+    from peerflow.abm.networks.building import network
     from peerflow.analysis.control import control
     from peerflow.analysis.equilibria import equilibria
+    from peerflow.analysis.experiments.experiment import experiment
     from peerflow.analysis.extinction import extinction
     from peerflow.analysis.fitting.fit import fit
+    from peerflow.analysis.histories import histories
     from peerflow.analysis.outbreak import outbreak
     from peerflow.analysis.papers.reproduce import reproduce
     from peerflow.analysis.quasi_stationary import quasi_stationary
@@ -21,7 +24,9 @@ if TYPE_CHECKING:
     from peerflow.bridges.comparison import compare
     from peerflow.bridges.convergence import converge
     from peerflow.bridges.linear_noise import linear_noise
+    from peerflow.formats.contacts import contact_matrix
     from peerflow.formats.model_file import Model, load, models
+    from peerflow.formats.splitting import split
     from peerflow.model.errors import ModelError
     from peerflow.report.saving import save
     from peerflow.runs.simulation import simulate
@@ -33,14 +38,18 @@ __all__ = [
     "ModelError",
     "abm",
     "compare",
+    "contact_matrix",
     "control",
     "converge",
     "equilibria",
+    "experiment",
     "extinction",
     "fit",
+    "histories",
     "linear_noise",
     "load",
     "models",
+    "network",
     "next_generation",
     "outbreak",
     "quasi_stationary",
@@ -50,6 +59,7 @@ __all__ = [
     "scenarios",
     "sensitivity",
     "simulate",
+    "split",
     "sweep",
 ]
 
@@ -57,14 +67,18 @@ _HOMES = {
     "Model": "formats.model_file",
     "ModelError": "model.errors",
     "compare": "bridges.comparison",
+    "contact_matrix": "formats.contacts",
     "control": "analysis.control",
     "converge": "bridges.convergence",
     "equilibria": "analysis.equilibria",
+    "experiment": "analysis.experiments.experiment",
     "extinction": "analysis.extinction",
     "fit": "analysis.fitting.fit",
+    "histories": "analysis.histories",
     "linear_noise": "bridges.linear_noise",
     "load": "formats.model_file",
     "models": "formats.model_file",
+    "network": "abm.networks.building",
     "next_generation": "analysis.reproduction",
     "outbreak": "analysis.outbreak",
     "quasi_stationary": "analysis.quasi_stationary",
@@ -74,6 +88,7 @@ _HOMES = {
     "scenarios": "analysis.scenarios",
     "sensitivity": "analysis.sensitivity",
     "simulate": "runs.simulation",
+    "split": "formats.splitting",
     "sweep": "runs.sweeps",
 }
 

@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from hypothesis import settings
 
 # The tests compile many small models, which have no place in the user's own cache.
@@ -19,6 +20,7 @@ WARM_UPS = [
 ]
 
 
+@pytest.hookimpl(optionalhook=True)
 def pytest_xdist_setupnodes():
     """Compile the large kernels side by side, before the workers start. Otherwise each worker compiles them all."""
     for process in [subprocess.Popen([sys.executable, "-c", f"import peerflow as pf; {each}"]) for each in WARM_UPS]:

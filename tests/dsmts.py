@@ -1,14 +1,11 @@
 """The stochastic cases of the SBML Test Suite (Evans, Gillespie and Wilkinson 2008), and the suite's own test."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
 import peerflow as pf
+from tests.support import DATA
 
-DATA = Path(os.environ.get("PEERFLOW_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 CASES = range(1, 40)
 RUNS = 10_000
 

@@ -20,7 +20,9 @@ FUNCTIONS = {"max": np.maximum, "min": np.minimum, "where": np.where, "total": n
 
 
 class MasterEquation:
-    def __init__(self, model, graph, exposure):
+    def __init__(self, model, graph, exposure, personal=()):
+        """Each `personal` parameter comes from the node attribute of its name. A new node has the mean."""
+        self.own = {name: [value for _, value in graph.nodes(data=name)] for name in personal}
         self.model, self.exposure, self.directed = model, exposure, graph.is_directed()
         self.groups = list(model.groups) or [None]
         self.matrix = model.influence or model.contact_matrix or np.ones((len(self.groups),) * 2)
@@ -81,6 +83,7 @@ class MasterEquation:
             if person is None:
                 continue
             names = self._names(counts, lambda text, node=node: self._contacts(text, node, people, arcs))
+            names |= {name: each[node] if node < len(each) else np.mean(each) for name, each in self.own.items()}
             for source, target, rate in self.transitions:
                 if source == person[0]:
                     hazard = np.broadcast_to(eval(rate, names), len(self.groups))[person[1]] / names[source][person[1]]

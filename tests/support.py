@@ -4,13 +4,18 @@ Every random test fixes its seed. Tolerances come from the standard error, and a
 would fail a check on about one seed in 100,000.
 """
 
+import os
+from pathlib import Path
+
 import numpy as np
+import pytest
 from scipy import stats
 
 import peerflow as pf
 
 RANDOM = ["ssa", "tau", "abm"]
 METHODS = ["ode", "dp5", *RANDOM]
+DATA = Path(os.environ.get("PEERFLOW_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 Z = 4.5
 CHANCE = 1e-5
 
@@ -87,3 +92,10 @@ def are_alike(first, second):
         table = np.array([np.bincount(np.searchsorted(edges, each), minlength=len(edges) + 1) for each in pair])
         chances.append(stats.chi2_contingency(table[:, table.sum(axis=0) >= 40]).pvalue)
     return min(chances) > CHANCE / len(chances)
+
+
+def shared_file(name):
+    """Return the path of one of other people's files, or skip the test."""
+    if not (path := DATA / name).exists():
+        pytest.skip(f"{name} is not under PEERFLOW_TEST_DATA")
+    return path

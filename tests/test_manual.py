@@ -27,8 +27,10 @@ def test_the_code_on_a_page_runs(code, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("text", blocks("toml"))
-def test_the_model_on_a_page_runs(text):
-    assert pf.simulate(pf.Model(**tomllib.loads(text)), end=1).notnull().to_dataarray().all()
+def test_the_model_or_experiment_on_a_page_runs(text):
+    keys = tomllib.loads(text)
+    result = pf.experiment(keys, runs=5) if "networks" in keys else pf.simulate(pf.Model(**keys), end=1)
+    assert all(each.notnull().all() for each in result.values())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

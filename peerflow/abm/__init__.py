@@ -1,18 +1,19 @@
 """People on a network: the agent backend, and the Mesa classes that show it one person at a time."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from peerflow.abm.network import prepare
 
 if TYPE_CHECKING:
-    from peerflow.abm.community import Community, Person
+    from peerflow.abm.agents.community import Community
+    from peerflow.abm.agents.person import Change, Person
 
-__all__ = ["Community", "Person", "prepare"]
+__all__ = ["Change", "Community", "Person", "prepare"]
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'peerflow.abm' has no attribute {name!r}")
-    from peerflow.abm import community  # Mesa is slow to import, and `simulate` does without it.
-
-    return getattr(community, name)
+    # Mesa is slow to import, and `simulate` does without it.
+    return getattr(import_module(f"peerflow.abm.agents.{'community' if name == 'Community' else 'person'}"), name)

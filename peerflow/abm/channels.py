@@ -10,6 +10,7 @@ from peerflow.abm.exposure import common_factor, contacts_with_all, influence, s
 from peerflow.abm.personal import draw_personal, update_personal
 from peerflow.abm.roster import draw_by_level, draw_uniformly, vacant
 from peerflow.abm.ties import arcs_at
+from peerflow.abm.traits import EVERYONE, show
 from peerflow.abm.world import World
 from peerflow.kernels.compiler import inlined
 from peerflow.kernels.rates import evaluate, scale_of, total_and_fault
@@ -21,6 +22,7 @@ def update_rates(world: World) -> float:
     """Work out the rate of attempts in each channel, and return the total. A bad rate is noted in `world.progress`."""
     rules, rates, state, progress = world.rules, world.channels.rates, world.roster.state, world.progress[0]
     update_divisors(world.mixing, state)
+    show(world, EVERYONE)
     if world.ties.complete:
         sum_by_group(world.mixing, state, world.channels.sums)
         for index, link in enumerate(rules.links):

@@ -30,11 +30,11 @@ class Mixing(NamedTuple):
     per_tie: bool
 
 
-def new_mixing(setup: Setup, exposure: str) -> Mixing:
+def new_mixing(setup: Setup, exposure: str, dilution: float) -> Mixing:
     table, per_tie = setup.table, exposure == "per-tie"
     terms = len(table.contact_weights.outputs) // len(table.living)
     divisors = private(table.groups)
-    divisors[:] = 1.0 if per_tie else setup.scale
+    divisors[:] = dilution if per_tie else setup.scale
     return Mixing(
         matrix=table.mixing,
         weights=private((terms, table.slots + 1)),
@@ -94,9 +94,18 @@ def common_factor(mixing: Mixing, ties: Ties, roster: Roster) -> float:
 def contacts_by_ties(mixing: Mixing, ties: Ties, roster: Roster, node: int, term: int, group: int) -> float:
     felt = weight = 0.0
     for arc in arcs_at(ties.inward, node):
-        felt += arc.weight * influence(mixing, term, group, roster.slots[arc.node])
-        weight += arc.weight * mixing.living[roster.slots[arc.node]]
-    return common_factor(mixing, ties, roster) * felt / (weight if ties.shared else 1.0) if weight > 0.0 else 0.0
+        slot = roster.slots[arc.node]
+        theirs = mixing.groups[slot]
+        part = mixing.matrix[group, theirs] * mixing.weights[term, slot]
+        felt += arc.weight * (part / mixing.divisors[theirs] if mixing.per_head else part)
+        weight += arc.weight * mixing.living[slot]
+    if weight == 0.0:
+        return 0.0
+    unit = common_factor(mixing, ties, roster) / (weight if ties.shared else 1.0)
+    unit /= 1.0 if mixing.per_head else mixing.divisors[0]
+    # With its last 14 bits cleared (Veltkamp's split), its multiples are exact: one friend in three is just a third.
+    spread = unit * (2**14 + 1)
+    return felt * (spread - (spread - unit))
 
 
 @inlined

@@ -13,6 +13,7 @@ import numpy as np
 
 from peerflow.model.arrays import Ints, Records
 from peerflow.model.bounds import ranges_of
+from peerflow.model.errors import ModelError
 from peerflow.model.model import Model, transition_error
 from peerflow.model.program import ACROSS_GROUPS, Builder, Program
 from peerflow.model.table import Place, Table, Transition, at_home, propensity, read, without_overdraft
@@ -46,7 +47,7 @@ class Hazards:
 
     @cached_property
     def highest(self) -> tuple[Program, Program]:
-        """The same two programs, for their highest values over a span of time.
+        """The same two programs, for their highest values over a span of time, and over people.
 
         Thinning link by link needs every part of a hazard to be positive. So a part that may not be is given as -1.
         """
@@ -63,7 +64,8 @@ class Hazards:
 
 
 @lru_cache(maxsize=64)
-def hazards_of(table: Table) -> Hazards:
+def hazards_of(table: Table, personal: tuple[int, ...] = ()) -> Hazards:
+    """People have their own values of the `personal` parameters. Those are read after the links' exposures."""
     builder, groups = table.builder(), table.groups
     zero = builder.number(0)
     rows, links, hazards, bases = [], [], [], []
@@ -74,7 +76,7 @@ def hazards_of(table: Table) -> Hazards:
         if place is None:
             hazard = propensity(builder, transition, transition.rate)
         else:
-            hazard = _hazard(builder, transition, place, exposures, len(coefficients))
+            hazard = _hazard(builder, transition, place, exposures, len(coefficients), personal)
         parts = _linear_parts(builder, hazard)
         hazards.append(hazard)
         bases.append((parts or {}).get(_BASE, zero))
@@ -91,7 +93,7 @@ def hazards_of(table: Table) -> Hazards:
     alive = np.append(np.repeat(table.living, groups), False)[pairs]
     births = max(int((~alive[first:end, 0] & alive[first:end, 1]).sum()) for _, first, end, *_ in rows)
     births = max(births, min(len(table.events.compartments), 1))
-    programs = builder.program(hazards), builder.program(bases + coefficients)
+    programs = (_after_links(builder.program(each), len(coefficients)) for each in (hazards, bases + coefficients))
     return Hazards(np.array(rows, ROW), np.array(links, LINK), pairs, births, *programs)
 
 
@@ -109,6 +111,29 @@ def refuse_contacts_of_others(model: Model) -> None:
             raise transition_error(model, index, message)
 
 
+def refuse_shared_uses(model: Model, personal: tuple[int, ...]) -> None:
+    """Refuse a parameter that differs between people, where it is no one person's."""
+    table, names = model._table, list(model.parameters)
+    for parameter in table.contact_weights.reads("parameter").intersection(personal):
+        raise ModelError(
+            f'"{names[parameter]}" is inside contacts, so it cannot differ between people. To make some people more '
+            "influential, weight their ties."
+        )
+    hazards = hazards_of(table, personal).hazards
+    for index, output in enumerate(hazards.outputs):
+        for parameter in Builder(table.groups, hazards.steps).program([output]).reads("parameter") & {*personal}:
+            message = (
+                f'"{names[parameter]}" differs between people, but here it is no one person\'s: it is inside total, '
+                "of another group, or in a rate with no living source. Use another parameter here."
+            )
+            raise transition_error(model, index, message)
+
+
+def _after_links(program: Program, links: int) -> Program:
+    steps = (step._replace(value=step.value + links) if step.kind == "own" else step for step in program.steps)
+    return program._replace(steps=tuple(steps))
+
+
 def _focal_place(table: Table, transition: Transition) -> Place | None:
     """Return the first living source that the transition uses up, or failing that the first living source."""
     places = (*(transition.sources - transition.targets), *transition.sources)
@@ -122,13 +147,22 @@ def _moves(table: Table, transition: Transition, group: int, focal: int) -> list
     return sorted(pairs, key=lambda pair: pair[0] != focal or focal < 0)
 
 
-def _hazard(builder: Builder, transition: Transition, place: Place, exposures: dict[int, int], first: int) -> int:
+def _hazard(
+    builder: Builder,
+    transition: Transition,
+    place: Place,
+    exposures: dict[int, int],
+    first: int,
+    personal: tuple[int, ...],
+) -> int:
     """Return the step for one person's hazard. Fill `exposures` with the number, from `first` on, of each term."""
     own: dict[int, int] = {}
     for position in builder.needed([transition.rate], stop_at=("contacts", *ACROSS_GROUPS)):
         kind, inputs, value = builder.steps[position]
         if kind == "contacts":
             own[position] = builder.add("exposure", value=exposures.setdefault(int(value), first + len(exposures)))
+        elif kind == "parameter" and value in personal:
+            own[position] = builder.add("own", value=2 * personal.index(int(value)))
         elif kind in ACROSS_GROUPS:
             own[position] = position
         else:

@@ -1,48 +1,89 @@
 """Moving people between slots, with their births and deaths."""
 
+import numpy as np
+
 from peerflow.abm.roster import PRESENT, Roster, add_vacant_node, draw_uniformly, refile, size, vacant
 from peerflow.abm.ties import Ties, arcs_needed, count_in, tie_newcomer
-from peerflow.abm.world import World
+from peerflow.abm.world import Traits, World
 from peerflow.kernels.compiler import inlined, subroutine
+from peerflow.kernels.workers import Output, log_entry
 from peerflow.model.arrays import Flags, Ints
 
 
 @inlined
-def fire(world: World, row: int, focal: int) -> int:
-    """Carry out a row's moves, and return the first node moved, or -1. All but the focal person are drawn at random."""
-    roster, mixing, rule = world.roster, world.mixing, world.rules.rows[row]
-    moved, felt_by_all = 0, False
+def fire(world: World, output: Output, row: int, focal: int) -> None:
+    """Carry out a row's moves, and log them. All but the focal person are drawn at random."""
+    roster, mixing, rule, progress = world.roster, world.mixing, world.rules.rows[row], world.progress[0]
+    moved, felt_by_all, lead = 0, False, -1
+    if len(output.log):
+        lead = log_move(world, output, progress.next_time, row, focal, rule.focal, rule.focal)
+        if lead >= 0 and progress.by >= 0:
+            output.log[lead].by, output.log[lead].by_slot = progress.by, roster.slots[progress.by]
     for index in range(rule.first_move, rule.end_move):
         source, target = world.rules.moves[index, 0], world.rules.moves[index, 1]
+        is_focal = index == rule.first_move and source == rule.focal
         node = -1
         if mixing.living[source]:
-            is_focal = index == rule.first_move and source == rule.focal
             node = focal if is_focal else draw_uniformly(roster, world.stream, source)
-        node = shift(roster, world.ties, mixing.living, world.stream, source, target, node)
+        node = shift(world, source, target, node)
         if node < 0:
             continue
+        if len(output.log):
+            _log_part(world, output, row, lead, moved == 0 and (is_focal or focal < 0), node, source, target)
         world.personal.moved[moved] = node
         moved += 1
         felt_by_all |= mixing.living[source] != mixing.living[target] and not mixing.per_tie
         felt_by_all |= mixing.per_head and mixing.groups[source] != mixing.groups[target]
-    world.progress[0].moved = -1 if felt_by_all else moved
+    progress.moved = -1 if felt_by_all else moved
     world.flows[row] += 1.0
-    return world.personal.moved[0] if moved else -1
+
+
+@subroutine
+def log_move(world: World, output: Output, time: float, what: int, node: int, source: int, target: int) -> int:
+    index = log_entry(output, world.progress[0].run, time, what)
+    if index >= 0:
+        entry = output.log[index]
+        entry.node, entry.source, entry.target = node, source, target
+    return index
+
+
+@subroutine
+def _log_part(
+    world: World, output: Output, row: int, lead: int, leads: bool, node: int, source: int, target: int
+) -> None:
+    """Log one of a transition's moves: in its `lead` entry, or in one that follows."""
+    if leads and lead >= 0:
+        entry = output.log[lead]
+        entry.node, entry.source, entry.target = node, source, target
+    elif not leads:
+        index = log_move(world, output, world.progress[0].next_time, row, node, source, target)
+        if index >= 0:
+            output.log[index].follows = 1
 
 
 @inlined
-def shift(roster: Roster, ties: Ties, living: Flags, stream: Ints, source: int, target: int, node: int) -> int:
+def shift(world: World, source: int, target: int, node: int) -> int:
     """Move the person at `node`, or one who has none, between slots or from or to -1. Return their node, or -1."""
+    roster, living = world.roster, world.mixing.living
     if living[source]:
-        move(roster, ties, living, node, target)
+        move(roster, world.ties, living, node, target)
         return node
     if source >= 0:
         roster.state[source] -= 1.0
     if living[target]:
-        return _give_birth(roster, ties, stream, target)
+        node = _give_birth(roster, world.ties, world.stream, target)
+        inherit(world.traits, node)
+        return node
     if target >= 0:
         roster.state[target] += 1.0
     return -1
+
+
+@inlined
+def inherit(traits: Traits, node: int) -> None:
+    """Give whoever is at a node the node's own values."""
+    for trait in range(len(traits.parameters)):
+        traits.now[node, trait] = traits.first[node, trait] if node < len(traits.first) else np.nan
 
 
 @inlined

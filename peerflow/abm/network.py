@@ -1,13 +1,15 @@
 """A graph as arrays."""
 
 import json
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints, Records
@@ -46,8 +48,31 @@ class Network:
     outward: Adjacency
     inward: Adjacency
     """The same object as `outward`, unless the network is directed."""
-    placing: dict[str, dict[int, str]]
-    """For each attribute in `PLACING`, its value at the nodes that have it."""
+    attributes: Mapping[str, NDArray[np.object_]] = field(default_factory=dict)
+    """Each has a value for each node, or None."""
+    notes: tuple[str, ...] = ()
+    """On how a file was read."""
+
+    @classmethod
+    def of_arcs(cls, labels: Sequence[Hashable], directed: bool, sources: Ints, targets: Ints, weights: Floats) -> Self:
+        """Drop self-loops and arcs without weight, and add up parallel ones. An undirected tie is given as two arcs."""
+        from scipy.sparse import csr_array
+
+        kept = (sources != targets) & (weights > 0)
+        matrix = csr_array((weights[kept], (sources[kept], targets[kept])), shape=(len(labels), len(labels)))
+        outward = _adjacency(matrix)
+        return cls(labels, directed, outward, _adjacency(matrix.tocsc()) if directed else outward)
+
+    @classmethod
+    def of_ties(
+        cls, labels: Sequence[Hashable], directed: bool, pairs: Ints, weights: Floats | None, attributes: Any
+    ) -> Self:
+        """Each tie is given once."""
+        weights = np.ones(len(pairs)) if weights is None else weights
+        sources, targets = pairs.T.astype(np.int32)
+        if not directed:
+            sources, targets, weights = np.append(sources, targets), np.append(targets, sources), np.tile(weights, 2)
+        return replace(cls.of_arcs(labels, directed, sources, targets, weights), attributes=attributes)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -61,13 +86,39 @@ class Network:
         once = slice(None) if self.directed else sources < targets
         return np.column_stack([sources[once], targets[once]]), self.outward.arcs["weight"][once]
 
+    def with_ties(self, pairs: Ints, weights: Floats | None = None) -> Self:
+        return replace(self.of_ties(self.labels, self.directed, pairs, weights, self.attributes), notes=self.notes)
+
+    def keeping(self, names: Collection[str]) -> Self:
+        """Return the network with only some of its attributes."""
+        kept = {name: each for name, each in self.attributes.items() if name in names}
+        return self if len(kept) == len(self.attributes) else replace(self, attributes=kept)
+
+    def matrix(self) -> Any:
+        """Return the weights as a sparse array, with arcs from rows to columns."""
+        from scipy.sparse import csr_array
+
+        arcs = self.outward.arcs
+        return csr_array((arcs["weight"], (self.outward.owners(), arcs["node"])), shape=(len(self), len(self)))
+
+    def as_directed(self) -> Self:
+        return self if self.directed else replace(self, directed=True)
+
+    def as_undirected(self) -> Self:
+        """Return the network in which an arc either way is a tie, with the greater weight if there are two."""
+        if not self.directed:
+            return self
+        both = _adjacency(self.matrix().maximum(self.matrix().T).tocsr().sorted_indices())
+        return replace(self, directed=False, outward=both, inward=both)
+
     @cached_property
     def record(self) -> dict[str, Any]:
         """The network as entries for a result's `attrs`. Labels other than text and whole numbers become text."""
         labels = [label if type(label) in (int, str) else str(label) for label in self.labels]
-        about = {"labels": labels, "directed": self.directed, "placing": self.placing}
+        attributes = {name: each.tolist() for name, each in self.attributes.items()}
+        about = {"labels": labels, "directed": self.directed, "attributes": attributes}
         pairs, weights = self.ties()
-        record: dict[str, Any] = {"network": json.dumps(about, ensure_ascii=False)}
+        record: dict[str, Any] = {"network": json.dumps(about, ensure_ascii=False, default=str)}
         if len(pairs):
             record["network_ties"] = pairs.ravel()
         if (weights != 1).any():
@@ -79,6 +130,9 @@ class Network:
 
         graph = networkx.DiGraph() if self.directed else networkx.Graph()
         graph.add_nodes_from(self.labels)
+        for name, each in self.attributes.items():
+            own = {label: value for label, value in zip(self.labels, each, strict=True) if value is not None}
+            networkx.set_node_attributes(graph, own, name)
         pairs, weights = self.ties()
         ties = zip(pairs.tolist(), weights.tolist(), strict=True)
         graph.add_weighted_edges_from((self.labels[a], self.labels[b], weight) for (a, b), weight in ties)
@@ -93,7 +147,7 @@ def prepare(graph: Any, weight: str | None = "weight") -> Network:
     import networkx
 
     if not isinstance(graph, networkx.Graph):
-        raise ModelError(f"network must be a networkx graph or a name, not a {type(graph).__name__}.")
+        raise ModelError(f"network must be a networkx graph, a file or a name, not a {type(graph).__name__}.")
     if not len(graph):
         raise ModelError("the network has no nodes.")
     numbers = {label: number for number, label in enumerate(graph)}
@@ -105,12 +159,10 @@ def prepare(graph: Any, weight: str | None = "weight") -> Network:
         sources, targets = np.repeat([sources, targets], np.array([len(each) for each in ties], int), axis=1)
         ties = [tie for parallel in ties for tie in parallel.values()]
     labels = list(numbers)
-    placing = {
-        name: {numbers[label]: str(value) for label, value in graph.nodes(data=name) if value is not None}
-        for name in PLACING
-    }
-    weights = _weights(ties, weight, labels, sources, targets)
-    return _from_arcs(labels, graph.is_directed(), sources, targets, weights, placing)
+    network = Network.of_arcs(
+        labels, graph.is_directed(), sources, targets, _weights(ties, weight, labels, sources, targets)
+    )
+    return replace(network, attributes=_attributes(graph), notes=tuple(graph.graph.get("_notes", ())))
 
 
 def from_record(attrs: Mapping[str, Any]) -> Network:
@@ -118,27 +170,19 @@ def from_record(attrs: Mapping[str, Any]) -> Network:
     about = json.loads(attrs["network"])
     pairs = np.reshape(attrs.get("network_ties", []), (-1, 2)).astype(int)
     weights = np.ravel(attrs.get("network_weights", np.ones(len(pairs))))
-    if not about["directed"]:
-        pairs, weights = np.concatenate([pairs, pairs[:, ::-1]]), np.tile(weights, 2)
-    placing = {name: {int(node): value for node, value in nodes.items()} for name, nodes in about["placing"].items()}
-    return _from_arcs(about["labels"], about["directed"], pairs[:, 0], pairs[:, 1], weights, placing)
+    attributes = {name: np.fromiter(each, object, len(each)) for name, each in about["attributes"].items()}
+    return Network.of_ties(about["labels"], about["directed"], pairs, weights, attributes)
 
 
-def _from_arcs(
-    labels: Sequence[Hashable],
-    directed: bool,
-    sources: Ints,
-    targets: Ints,
-    weights: Floats,
-    placing: dict[str, dict[int, str]],
-) -> Network:
-    """Drop self-loops and arcs without weight, and add up parallel ones. An undirected tie is given as two arcs."""
-    from scipy.sparse import csr_array
-
-    kept = (sources != targets) & (weights > 0)
-    matrix = csr_array((weights[kept], (sources[kept], targets[kept])), shape=(len(labels), len(labels)))
-    outward = _adjacency(matrix)
-    return Network(labels, directed, outward, _adjacency(matrix.tocsc()) if directed else outward, placing)
+def _attributes(graph: Any) -> dict[str, NDArray[np.object_]]:
+    """NumPy's numbers become Python's, and NaN becomes None."""
+    found: dict[str, NDArray[np.object_]] = defaultdict(lambda: np.full(len(graph), None))
+    for node, data in enumerate(graph.nodes.values()):
+        for name, value in data.items():
+            value = value.item() if isinstance(value, np.generic) else value
+            if isinstance(name, str) and value is not None and not (isinstance(value, float) and value != value):
+                found[name][node] = value
+    return dict(found)
 
 
 def _adjacency(matrix: Any) -> Adjacency:

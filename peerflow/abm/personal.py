@@ -9,6 +9,7 @@ import numpy as np
 from peerflow.abm.exposure import contacts_by_ties
 from peerflow.abm.roster import size
 from peerflow.abm.ties import arcs_at
+from peerflow.abm.traits import show
 from peerflow.abm.world import World
 from peerflow.kernels.compiler import inlined, subroutine
 from peerflow.kernels.rates import ROUNDING, evaluate
@@ -57,6 +58,7 @@ def _hazards_of(world: World, node: int) -> float:
             rules.hazards.exposure[index], concerned = felt, True
     if not concerned:
         return 0.0
+    show(world, node)
     evaluate(rules.hazards, world.roster.state, personal.hazards)
     total = 0.0
     for row in range(len(rules.rows)):

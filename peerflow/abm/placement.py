@@ -31,6 +31,14 @@ def place_anywhere(setup: Setup) -> Placement:
     return Placement(np.arange(len(slots), dtype=np.int32), slots, np.array([len(slots)]))
 
 
+def place_by_group(setup: Setup) -> Placement:
+    """Return a pool for each group, whose nodes come in that order."""
+    living = setup.start * setup.table.living[:, None]
+    slots = _spell_out(living)
+    slots = slots[np.argsort(slots % setup.table.groups, kind="stable")]
+    return Placement(np.arange(len(slots), dtype=np.int32), slots, living.sum(axis=0).cumsum().astype(int))
+
+
 def place_on(
     network: Network, model: Model, parameters: Mapping[str, Any] | None, initial: Mapping[str, Any] | None
 ) -> tuple[Setup, Placement]:
@@ -82,8 +90,10 @@ def _attribute(network: Network, name: str, choices: list[str], removed: tuple[s
     """Return for each node the index of its attribute among `choices`, or -1 if it has none."""
     indices = {choice: index for index, choice in enumerate(choices)}
     found = np.full(len(network), -1)
-    for node, value in network.placing.get(name, {}).items():
-        if value not in indices:
+    for node, value in enumerate(network.attributes.get(name, ())):
+        if value is None:
+            continue
+        if (value := str(value)) not in indices:
             raise ModelError(f"node {network.labels[node]!r} has an {unknown(name, value, choices)}")
         if value in removed:
             raise ModelError(

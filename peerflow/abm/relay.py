@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from peerflow.abm.engine import start_of, work_in_room
+from peerflow.abm.engine import NEEDS_ROOM, start_of, work_in_room
 from peerflow.abm.snapshots import NONE, Snapshots, parts_of, widened
 from peerflow.abm.society import Society
 from peerflow.abm.timing import new_timing
@@ -21,6 +21,8 @@ class _Cramped(Exception):
 
 class Relay:
     def __init__(self, society: Society, batch: Batch) -> None:
+        if society.redraw:
+            raise ModelError("a method with particles needs one network for all of them. Leave out fresh.")
         self._society, self._start = society, start_of(society, batch)
         self._room = 1.0
         self._layouts: dict[int, list[int]] = {}
@@ -50,7 +52,8 @@ class Relay:
         def work(queue: Queue) -> None:
             world = self._world()
             own = Snapshots(parts_of(world, self._start.ties), before, after)
-            if not work_in_room(world, new_timing(self._society.setup, world), self._start, batch, own, output, queue):
+            timing = new_timing(self._society, world)
+            if work_in_room(world, timing, self._start, batch, own, output, queue) == NEEDS_ROOM:
                 raise _Cramped
 
         share_runs("abm", work, output, threads)

@@ -1,20 +1,23 @@
 """The options of an agent run, checked and turned into people on a network."""
 
-import os
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
-from peerflow.abm.generators import GENERATORS, generate
-from peerflow.abm.network import Network, prepare
-from peerflow.abm.placement import Placement, place_anywhere, place_on
+import numpy as np
+
+from peerflow.abm.network import PLACING, Network
+from peerflow.abm.networks.recipes import Recipe, recipe_of
+from peerflow.abm.placement import Placement, place_anywhere, place_by_group, place_on
 from peerflow.model import values
-from peerflow.model.errors import ModelError
+from peerflow.model.arrays import Floats
+from peerflow.model.entries import attribute_of
+from peerflow.model.errors import ModelError, unknown, warn
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup, set_up
 
 EXPOSURES = ("share", "count", "per-tie")
-NETWORKS = ("complete", *GENERATORS, "karate")
 MOST_AGENTS = 100_000_000
 
 
@@ -26,6 +29,16 @@ class Society:
     """None for the complete graph."""
     placement: Placement
     exposure: str
+    redraw: Callable[[int], Network] | None = None
+    """If each run has its own network, this draws it, for the same people."""
+    recorded: Network | None = None
+    """What a result keeps of the network: enough to run it again, and no other attributes of its people."""
+    personal: tuple[int, ...] = ()
+    """The parameters of which people have their own values."""
+    traits: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    """Those values, with a row for each node. NaN, or no row, stands for the shared value."""
+    dilution: float = 1.0
+    """For "per-tie" on the complete graph, how many ties count as one."""
 
     def starting_from(self, setup: Setup) -> "Society":
         """Return the same network with another start, in whole people."""
@@ -34,6 +47,19 @@ class Society:
         start = setup.start if setup.model.groups else setup.start[:, 0]
         initial = dict(zip(setup.model.compartments, start.tolist(), strict=True))
         return replace(self, setup=setup, placement=place_on(self.network, setup.model, None, initial)[1])
+
+    def with_personal(self, name: str, own: Floats | None = None) -> "Society":
+        """Return the society in which people can have their own values of one more parameter."""
+        traits = np.full((len(self.placement.nodes), len(self.personal) + 1), np.nan)
+        traits[: len(self.traits), :-1], traits[:, -1] = self.traits, np.nan if own is None else own
+        return replace(self, personal=(*self.personal, list(self.setup.model.parameters).index(name)), traits=traits)
+
+    def well_mixed(self) -> "Society":
+        """Return the same people on the complete graph. Under "per-tie", they keep the mean weight of their ties."""
+        if self.network is None:
+            return self
+        people, weight = len(self.network), self.network.outward.arcs["weight"].sum()
+        return replace(self, network=None, redraw=None, dilution=people * (people - 1) / weight if weight else 1e300)
 
 
 def arrange(
@@ -46,39 +72,78 @@ def arrange(
     mean_degree: float | None = None,
     exposure: str = "share",
     weight: str | None = "weight",
+    *,
+    attributes_to_come: bool = False,
 ) -> Society:
+    """With `attributes_to_come`, a parameter may name an attribute that no node has yet."""
     values.choice("exposure", exposure, EXPOSURES)
-    name = _name_of(network)
-    if mean_degree is not None and name not in GENERATORS:
-        raise ModelError(f"mean_degree is for a generated network: {', '.join(GENERATORS)}.")
-    if weight != "weight" and isinstance(network, Network):
-        raise ModelError("this network is already prepared. Give weight to prepare instead.")
+    options: dict[str, Any] = {} if mean_degree is None else {"mean_degree": mean_degree}
+    options |= {} if isinstance(weight, str) and weight == "weight" else {"weight": weight}
+    recipe = network if isinstance(network, Recipe) else recipe_of(network, **options)
+    bound = bound_attributes(model, parameters)
+    own = {name: _own_values(recipe.base, name, each, attributes_to_come) for name, each in bound.items()}
+    if bound and parameters:
+        parameters = {name: each for name, each in parameters.items() if name not in bound}
+        parameters |= {name: _mean(model, recipe.base, each) for name, each in own.items() if each is not None}
 
-    if name == "complete" or name in GENERATORS:
-        if weight not in ("weight", None):
-            raise ModelError(f'the network "{name}" has no tie attribute {weight!r}.')
+    if recipe.base is None:
         setup = set_up(model, population, parameters, initial).in_whole_people()
-        people = int(setup.start[setup.table.living].sum())
-        if people > MOST_AGENTS:
-            raise ModelError(f'"abm" holds up to {MOST_AGENTS:,} people, not {people:,}. Use "ssa" or "tau".')
-        ties = None if name == "complete" else prepare(generate(name, people, mean_degree, seed))
-        return Society(setup, ties, place_anywhere(setup), exposure)
+        sizes = setup.start[setup.table.living].sum(axis=0).astype(int)
+        if sizes.sum() > MOST_AGENTS:
+            raise ModelError(f'"abm" holds up to {MOST_AGENTS:,} people, not {sizes.sum():,}. Use "ssa" or "tau".')
+        groups = model.groups if recipe.name == "blocks" else ()
+        placement = place_by_group(setup) if groups else place_anywhere(setup)
+        recipe = recipe if recipe.name == "complete" else recipe.for_groups(groups, sizes)
+    else:
+        if population is not None and values.positive("population", population) != (nodes := len(recipe.base)):
+            raise ModelError(f"population is {population:g}, but the network has {nodes} nodes. Leave population out.")
+        setup, placement = place_on(recipe.base, model, parameters, initial)
 
-    if name == "karate":
-        import networkx
+    society = Society(setup, None, placement, exposure)
+    if recipe.base is not None:
+        draw = partial(recipe.draw, seed, groups=model.groups)
+        first = draw(0)
+        recorded = (recipe.base if recipe.fresh and not recipe.name else first).keeping([*PLACING, *bound.values()])
+        society = replace(society, network=first, redraw=draw if recipe.fresh else None, recorded=recorded)
+    for name, each in own.items():
+        society = society.with_personal(name, each)
+    return society
 
-        network = networkx.karate_club_graph()
-    ties = network if isinstance(network, Network) else prepare(network, weight)
-    if population is not None and values.positive("population", population) != len(ties):
-        raise ModelError(f"population is {population:g}, but the network has {len(ties)} nodes. Leave population out.")
-    setup, placement = place_on(ties, model, parameters, initial)
-    return Society(setup, ties, placement, exposure)
+
+def bound_attributes(model: Model, parameters: Any) -> dict[str, str]:
+    """Return the node attribute that each of some parameters comes from."""
+    given = parameters.items() if isinstance(parameters, Mapping) else ()
+    bound = {name: attribute for name, each in given if (attribute := attribute_of(each))}
+    for name in bound:
+        values.choice("parameter", name, model.parameters)
+        if list(model.parameters).index(name) in model._table.events.parameters:
+            raise ModelError(
+                f'an event sets "{name}", so it cannot come from an attribute. Multiply it by a parameter that does.'
+            )
+    return bound
 
 
-def _name_of(network: object) -> str:
-    """Return a network's name, or "" for a graph."""
-    if not isinstance(network, str | os.PathLike):
-        return ""
-    if network not in NETWORKS and (os.path.splitext(network)[1] or os.path.isfile(network)):
-        raise ModelError(f"{network}: network files are not supported yet. Read it with networkx, and pass the graph.")
-    return values.choice("network", network, NETWORKS)
+def _own_values(network: Network | None, name: str, attribute: str, may_lack: bool) -> Floats | None:
+    known = network.attributes if network else {}
+    if network is None or attribute not in known:
+        if may_lack:
+            return None
+        raise ModelError(f'parameters, "{name}": {unknown("node attribute", attribute, known)}')
+    own = np.full(len(network), np.nan)
+    for node, value in enumerate(known[attribute].tolist()):
+        try:
+            own[node] = np.nan if value is None else values.number(float(value) if isinstance(value, bool) else value)
+        except ModelError:
+            raise ModelError(f'node {network.labels[node]!r} has {value!r} for "{attribute}", not a number.') from None
+    if (lacking := np.isnan(own).sum()) and not may_lack:
+        warn(f'{lacking:,} of {len(own):,} people have no "{attribute}". Their {name} is the mean of the others\'.')
+    return own
+
+
+def _mean(model: Model, network: Network | None, own: Floats) -> Any:
+    """Return the shared value, for the newborn and the well-mixed methods: in each group, if people have groups."""
+    groups = network.attributes.get("group") if network and model.groups else None
+    if groups is None:
+        return np.nanmean(own)
+    parts = (own[(groups.astype(str) == name) & ~np.isnan(own)] for name in model.groups)
+    return [np.nanmean(each if len(each) else own) for each in parts]

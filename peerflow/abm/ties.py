@@ -14,7 +14,7 @@ from peerflow.abm.roster import Roster, refile, vacant
 from peerflow.kernels.compiler import inlined, subroutine, view
 from peerflow.kernels.streams import below, uniform
 from peerflow.kernels.workers import copy, private
-from peerflow.model.arrays import Ints, Records
+from peerflow.model.arrays import Flags, Floats, Ints, Records
 
 NODE = np.dtype(
     [
@@ -54,26 +54,29 @@ class Ties(NamedTuple):
     new_weight: float
 
 
-def starting_ties(network: Network | None, shared: bool) -> Ties:
-    """Return the ties at the start of every run."""
+def starting_ties(network: Network | None, shared: bool, living: Flags | None = None) -> Ties:
+    """Return the ties at the start of a run, or at a moment when only some nodes have somebody `living` there."""
     outward, inward = (network.outward, network.inward) if network else (_NO_ARCS, _NO_ARCS)
     weights, directed = outward.arcs["weight"], bool(network and network.directed)
-    nodes = np.zeros(len(outward.spans), NODE)
-    nodes["living_weight"], nodes["living_arcs"] = inward.reduce(np.add, inward.arcs["weight"]), inward.spans["degree"]
+    nodes, counted = np.zeros(len(outward.spans), NODE), slice(None) if living is None else living
+    felt = inward.arcs["weight"] if living is None else inward.arcs["weight"] * living[inward.arcs["node"]]
+    nodes["living_weight"] = inward.reduce(np.add, felt)
+    nodes["living_arcs"] = inward.spans["degree"] if living is None else inward.reduce(np.add, np.sign(felt))
     nodes["floor"] = np.where(nodes["living_arcs"] > 0, nodes["living_weight"], np.inf)
+    totals = nodes["living_weight"][counted].sum(), nodes["living_arcs"][counted].sum()
     degrees = np.maximum(outward.spans["degree"], inward.spans["degree"])
     if shared:
-        nodes["peak"] = outward.reduce(np.maximum, weights / nodes["living_weight"][outward.arcs["node"]])
+        nodes["peak"] = outward.reduce(np.maximum, np.minimum(weights / nodes["floor"][outward.arcs["node"]], 1))
     else:
         nodes["peak"] = np.maximum(*(side.reduce(np.maximum, side.arcs["weight"]) for side in (outward, inward)))
     reach = nodes["peak"] * (outward.spans["degree"] if shared else degrees)
     # Most levels are left free for growth. Under "share", a peak can rise to 1.
-    unit = max(reach[reach > 0].min(), max(reach.max(), shared) * 2.0**-16) if len(weights) else 1.0
+    unit = max(reach[reach > 0].min(), max(reach.max(), shared) * 2.0**-16) if reach.any() else 1.0
     return Ties(
         outward=Arcs(outward.spans, outward.arcs, np.array([len(weights)])),
         inward=Arcs(inward.spans, inward.arcs, np.array([len(weights)])),
         nodes=nodes,
-        totals=np.array([(weights.sum(), len(weights), degrees.max(initial=0))], TOTALS),
+        totals=np.array([(*totals, degrees.max(initial=0))], TOTALS),
         complete=network is None,
         directed=directed,
         shared=shared,
@@ -99,8 +102,15 @@ def with_room(ties: Ties, nodes: int, spare: int) -> Ties:
     )
 
 
+def arcs_of(ties: Ties, nodes: int) -> tuple[Ints, Ints, Floats]:
+    """Return the source, target and weight of every arc, as they stand."""
+    starts, degrees = (ties.outward.spans[name][:nodes] for name in ("start", "degree"))
+    arcs = ties.outward.pool[np.repeat(starts - np.cumsum(degrees) + degrees, degrees) + np.arange(degrees.sum())]
+    return np.repeat(np.arange(nodes), degrees), arcs["node"], arcs["weight"]
+
+
 def enlarged(array: Records, size: int) -> Records:
-    larger = private(size, array.dtype)
+    larger = private((size, *array.shape[1:]), array.dtype)
     larger[: len(array)] = array
     return larger
 

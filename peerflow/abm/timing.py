@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.abm.hazards import hazards_of
-from peerflow.abm.lives import lacks_room, shift
+from peerflow.abm.lives import lacks_room, log_move, shift
 from peerflow.abm.roster import draw_uniformly
-from peerflow.abm.world import World
+from peerflow.abm.society import Society
+from peerflow.abm.world import World, beside
 from peerflow.kernels import agenda as plans
 from peerflow.kernels.agenda import Agenda
 from peerflow.kernels.compiler import inlined, subroutine
@@ -19,7 +20,6 @@ from peerflow.kernels.rates import ROUNDING, Rates, compiled, evaluate
 from peerflow.kernels.streams import uniform
 from peerflow.kernels.workers import Output, log_entry, private
 from peerflow.model.arrays import Floats
-from peerflow.model.setup import Setup
 
 
 class Timing(NamedTuple):
@@ -31,15 +31,12 @@ class Timing(NamedTuple):
     highest: Floats
 
 
-def new_timing(setup: Setup, world: World) -> Timing:
-    hazards, own, size = hazards_of(setup.table), world.rules, len(world.channels.rates)
-    true = [own.hazards, own.coefficients]
+def new_timing(society: Society, world: World) -> Timing:
+    setup, own, size = society.setup, world.rules, len(world.channels.rates)
+    true, hazards = [own.hazards, own.coefficients], hazards_of(setup.table, society.personal)
     if setup.table.timed:
         programs = hazards.hazards, hazards.hazards if world.ties.complete else hazards.coefficients
-        true = [
-            compiled(each, setup)._replace(constants=own.hazards.constants, exposure=own.hazards.exposure)
-            for each in programs
-        ]
+        true = [beside(own.hazards, compiled(each, setup)) for each in programs]
     return Timing(plans.new_agenda(setup, own.hazards), true[0], true[1], private(size), private(size))
 
 
@@ -49,18 +46,20 @@ def carry_out_events(world: World, agenda: Agenda, output: Output) -> bool:
     progress, state = world.progress[0], world.roster.state
     while progress.pending or plans.begin_event(agenda, progress.time, state, world.stream):
         if not progress.pending:
-            log_entry(output, progress.run, progress.time, -1 - agenda.status[0].event, -1)
+            log_entry(output, progress.run, progress.time, -1 - agenda.status[0].event)
         progress.pending, progress.moved = True, -1
-        source, target = _next_move(state, agenda)
-        while source >= 0 or target >= 0:
-            if lacks_room(world):
+        while progress.pending:
+            if progress.pause_at and output.logged[0] + 2 > len(output.log):
                 return False
-            node = draw_uniformly(world.roster, world.stream, source) if world.mixing.living[source] else -1
-            node = shift(world.roster, world.ties, world.mixing.living, world.stream, source, target, node)
-            if node >= 0:
-                log_entry(output, progress.run, progress.time, -1 - agenda.status[0].event, node)
             source, target = _next_move(state, agenda)
-        progress.pending = False
+            progress.pending = source >= 0 or target >= 0
+            if progress.pending:
+                if lacks_room(world):
+                    return False
+                node = draw_uniformly(world.roster, world.stream, source) if world.mixing.living[source] else -1
+                node = shift(world, source, target, node)
+                if node >= 0:
+                    log_move(world, output, progress.time, -1 - agenda.status[0].event, node, source, target)
         plans.look_ahead(agenda, progress.time, state, True)
     plans.look_ahead(agenda, progress.time, state, False)
     if agenda.timed and plans.keep_window_open(agenda, progress.time):

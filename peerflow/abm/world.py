@@ -25,6 +25,8 @@ PROGRESS = np.dtype(
         ("bad_row", np.int64),
         ("bad_rate", np.float64),
         ("channel", np.int64),  # Of the last attempt.
+        ("by", np.int64),  # The node of whoever brings about the present transition, or -1.
+        ("pause_at", np.int64),  # How many entries in the log make the run pause, or 0.
         ("wait", np.float64),  # Until `next_time`, if the total rate were 1.
         ("carried", np.bool_),  # Whether that wait outlasted a stop, and is not to be drawn again.
         ("pending", np.bool_),  # Whether an event has yet to move all its people.
@@ -32,6 +34,7 @@ PROGRESS = np.dtype(
     ],
     align=True,
 )
+_EXTREMES = ((np.fmin.reduce, 1), (np.fmax.reduce, -1))
 
 
 class Rules(NamedTuple):
@@ -72,6 +75,19 @@ class Personal(NamedTuple):
     moved: Ints
 
 
+class Traits(NamedTuple):
+    """People's own values of some parameters. NaN stands for the shared value."""
+
+    parameters: Ints
+    first: Floats
+    """Of shape (nodes, traits): what each node begins with, and gives to anybody who is born there."""
+    now: Floats
+    extremes: Floats
+    """For each trait, bounds on the values that have been given."""
+    rates: Floats
+    """Working space, with an entry for each channel."""
+
+
 class World(NamedTuple):
     rules: Rules
     mixing: Mixing
@@ -79,19 +95,24 @@ class World(NamedTuple):
     ties: Ties
     channels: Channels
     personal: Personal
+    traits: Traits
     flows: Floats
     stream: Ints
+    side_stream: Ints
+    """For draws that do not bear on the run."""
     progress: Records
 
 
 def new_world(society: Society, start: Ties, room: float = 1.0) -> World:
     """Return a world that can hold about `room` times the starting people and ties."""
     setup, table = society.setup, society.setup.table
-    hazards, mixing = hazards_of(table), new_mixing(setup, society.exposure)
+    hazards, mixing = hazards_of(table, society.personal), new_mixing(setup, society.exposure, society.dilution)
     nodes = int(room * (len(society.placement.nodes) + 1)) - 1
-    programs = hazards.highest if table.timed else (hazards.hazards, hazards.coefficients)
-    own = compiled(programs[0], setup)
-    coefficients = own if start.complete else compiled(programs[1], setup)._replace(constants=own.constants)
+    programs = hazards.highest if table.timed or society.personal else (hazards.hazards, hazards.coefficients)
+    traits, channels = len(society.personal), table.rows + len(hazards.links) + 1
+    own = compiled(programs[0], setup)._replace(exposure=private(len(hazards.links) + 2 * traits * table.groups))
+    coefficients = own if start.complete else beside(own, compiled(programs[1], setup))
+    extremes = [reduce(society.traits, axis=0, initial=np.inf * side) for reduce, side in _EXTREMES]
     rows, by_term = hazards.rows, (len(mixing.weights), table.groups)
     progress = private(1, PROGRESS)
     progress["run"] = progress["point"] = progress["case"] = -1
@@ -101,7 +122,7 @@ def new_world(society: Society, start: Ties, room: float = 1.0) -> World:
         roster=new_roster(nodes, table.slots),
         ties=with_room(start, nodes, int(4 * (room - 1) * len(start.outward.pool))),
         channels=Channels(
-            rates=private(table.rows + len(hazards.links) + 1),
+            rates=private(channels),
             pushed=private(len(hazards.links), np.bool_),
             sums=private(by_term),
             supply=private(by_term),
@@ -113,16 +134,29 @@ def new_world(society: Society, start: Ties, room: float = 1.0) -> World:
             hazards=private(table.rows),
             moved=private(int((rows["end_move"] - rows["first_move"]).max()), np.int32),
         ),
+        traits=Traits(
+            parameters=np.array(society.personal, np.int64),
+            first=society.traits,
+            now=private((nodes, traits)),
+            extremes=np.column_stack(extremes),
+            rates=private(channels),
+        ),
         flows=private(table.rows),
         stream=private(4, np.uint64),
+        side_stream=private(4, np.uint64),
         progress=progress,
     )
 
 
-def grown(world: World) -> World:
-    """Return the same world, with room for the births of at least one more event."""
+def beside(first: Rates, second: Rates) -> Rates:
+    """Return the second program, reading the inputs of the first."""
+    return second._replace(constants=first.constants, exposure=first.exposure)
+
+
+def grown(world: World, births: int = 0) -> World:
+    """Return the same world, with room for so many births, and for those of at least one more event."""
     roster, old = world.roster, world.personal.tree
-    nodes, spare = _room_needed(roster, world.ties, world.rules.most_births)
+    nodes, spare = _room_needed(roster, world.ties, max(births, world.rules.most_births))
     nodes = len(roster.slots) if nodes <= len(roster.slots) else nodes * 3 // 2
     tree = private(_tree_size(world.ties, nodes))
     for depth in range(len(old).bit_length() - 1):  # The old tree becomes the leftmost branch of the new.
@@ -134,6 +168,7 @@ def grown(world: World) -> World:
         ),
         ties=with_room(world.ties, nodes, spare),
         personal=world.personal._replace(tree=tree),
+        traits=world.traits._replace(now=enlarged(world.traits.now, nodes)),
     )
 
 

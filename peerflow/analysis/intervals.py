@@ -25,6 +25,38 @@ def around(estimate: float | Floats, samples: Floats) -> Floats:
     return np.array([estimate, estimate - reach, estimate + reach])
 
 
+def from_sums(sums: Floats, squares: Floats, count: int) -> Floats:
+    """Return the mean of samples with Student's limits, given their sums and the sums of their squares."""
+    from scipy.special import stdtrit
+
+    variance = np.maximum(squares - sums**2 / count, 0) / (count - 1 or np.nan)
+    reach = stdtrit(count - 1, (1 + CONFIDENCE) / 2) * np.sqrt(variance / count)
+    return sums / count + np.multiply.outer([0, -1, 1], reach) if count > 1 else np.array([sums, reach, reach])
+
+
+def level_of(runs: Floats, is_chance: bool = False) -> Floats:
+    """Return the mean over runs with its limits. For a chance, each run is 0 or 1."""
+    three = around(runs.mean(axis=0), runs)
+    if is_chance:
+        three[1:] = share_interval(runs.sum(axis=0), len(runs))
+    return three
+
+
+def difference_of(runs: Floats, others: Floats, is_chance: bool = False) -> Floats:
+    """Return the mean difference between paired runs, with its limits.
+
+    For a chance they are Agresti and Min's (2005), which hold even if no pair differs.
+    """
+    from scipy.special import ndtri
+
+    three = around((changes := runs - others).mean(axis=0), changes)
+    if is_chance and runs is not others:
+        count, net, differing = len(changes) + 2, changes.sum(axis=0), abs(changes).sum(axis=0) + 1
+        reach = ndtri((1 + CONFIDENCE) / 2) * np.sqrt(differing - net**2 / count)
+        three[1:] = np.clip([net - reach, net + reach], -count, count) / count
+    return three
+
+
 def share_interval(hits: Any, trials: int) -> tuple[Floats, Floats]:
     """Return Clopper and Pearson's limits for a chance."""
     from scipy.special import betaincinv

@@ -105,7 +105,7 @@ def _drug_free(setting: Setting, state: Floats) -> Floats:
     free = state.reshape(setup.start.shape) * setup.scale
     if not (setting.society and setting.society.network):
         return apportion(round(free.sum()), free)
-    if setting.society.network.placing["state"]:
+    if "state" in setting.society.network.attributes:
         raise ModelError('outbreak places the first user at random. Remove the node attribute "state".')
     for group, nodes in enumerate(setup.start[living].sum(axis=0)):
         shares = free[living, group] if free[living, group].any() else free[living].sum(axis=1)

@@ -2,18 +2,19 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from peerflow.analysis.intervals import CONFIDENCE, around, share_interval, with_interval
+from peerflow.analysis.intervals import difference_of, level_of, with_interval
 from peerflow.analysis.users import using_slots
 from peerflow.formats.model_file import Model, ModelLike, extended, read_keys
 from peerflow.kernels.watch import new_watch
 from peerflow.model import values
 from peerflow.model.arrays import Floats
+from peerflow.model.entries import attribute_of
 from peerflow.model.errors import ModelError, listed, unknown
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.options import OPTIONS_OF, given
@@ -25,6 +26,13 @@ if TYPE_CHECKING:
 BASELINE = "baseline"
 _RUNS = 1_000
 _DIMENSIONS = {"mean": ("time", "compartment"), "flow": ("transition",), "prevalence": ("time",), "extinct": ("time",)}
+
+
+class _Variant(NamedTuple):
+    model: Model
+    initial: Mapping[str, Any]
+    changed: Collection[str]
+    """The parameters to which it gives values."""
 
 
 def scenarios(
@@ -51,14 +59,16 @@ def scenarios(
         options["runs"] = values.whole("runs", options.get("runs", _RUNS), least=2)
     first = Job(model, method, flows=True, **options)
     first_setting = first.setting()
-    base = Model(extends=first.model, parameters=first.options.get("parameters", {}))
+    personal = {name: each for name, each in first.options.get("parameters", {}).items() if attribute_of(each)}
+    base = Model(extends=first.model, parameters=_without(first.options.get("parameters", {}), personal))
     shared = {name: each for name, each in options.items() if name != "parameters"} | given(seed=first.seed)
     arms, texts = {BASELINE: (first, first_setting)}, {}
-    for name, (variant, initial) in _variants(base, variants, options.get("parameters", {})).items():
+    for name, (variant, initial, changed) in _variants(
+        base, variants, _without(options.get("parameters", {}), personal)
+    ).items():
         try:
-            job = Job(
-                variant, method, flows=True, **shared | given(initial={**options.get("initial", {}), **initial} or None)
-            )
+            own = {"initial": {**options.get("initial", {}), **initial}, "parameters": _without(personal, changed)}
+            job = Job(variant, method, flows=True, **shared | {key: each for key, each in own.items() if each})
             arms[name], texts[name] = (job, job.setting()), {"model": variant.to_toml(), "initial": initial}
         except ModelError as error:
             raise ModelError(f'scenario "{name}": {error}') from None
@@ -74,7 +84,7 @@ def scenarios(
         except ModelError as error:
             raise ModelError(f'scenario "{name}": {error}') from None
         baseline = baseline or runs
-        rows.append(_summary(runs, baseline, name == BASELINE))
+        rows.append(_summary(runs, baseline))
     variables = {
         name: (("scenario", *each[0]), np.array([row[name][1] for row in rows])) for name, each in rows[0].items()
     }
@@ -83,8 +93,7 @@ def scenarios(
     return xarray.Dataset(variables, {"scenario": list(arms), **axes} | time_axis(base, first.times), attrs)
 
 
-def _variants(base: Model, variants: Any, parameters: Mapping[str, Any]) -> dict[str, tuple[Model, Mapping[str, Any]]]:
-    """Return each variant's model, and its own starting values."""
+def _variants(base: Model, variants: Any, parameters: Mapping[str, Any]) -> dict[str, _Variant]:
     folder, found = Path(), {}
     if isinstance(variants, str | os.PathLike):
         variants, folder = read_keys(path := Path(variants).expanduser())[0], path.parent
@@ -109,8 +118,12 @@ def _variants(base: Model, variants: Any, parameters: Mapping[str, Any]) -> dict
                 )
         except ModelError as error:
             raise ModelError(f'scenario "{name}": {error}') from None
-        found[str(name)] = model, initial
+        found[str(name)] = _Variant(model, initial, keys.get("parameters", ()))
     return found
+
+
+def _without(entries: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
+    return {name: each for name, each in entries.items() if name not in names}
 
 
 def _refuse_idle_parameters(base: Model, variant: Model) -> None:
@@ -143,25 +156,13 @@ def _measures(job: Job, setting: Setting, axes: dict[str, list[str]]) -> dict[st
     return measures
 
 
-def _summary(runs: dict[str, Floats], baseline: dict[str, Floats], is_baseline: bool) -> dict[str, Any]:
+def _summary(runs: dict[str, Floats], baseline: dict[str, Floats]) -> dict[str, Any]:
     variables: dict[str, Any] = {}
     for name, each in runs.items():
-        over, changes = _DIMENSIONS[name], each - baseline[name]
+        over, chance = _DIMENSIONS[name], name == "extinct"
         if len(each) == 1:
-            variables |= {name: (over, each[0]), f"{name}_difference": (over, changes[0])}
-            continue
-        level, difference = around(each.mean(axis=0), each), around(changes.mean(axis=0), changes)
-        if name == "extinct":
-            level[1:] = share_interval(each.sum(axis=0), len(each))
-            difference[1:] = 0 if is_baseline else _paired_limits(changes)
-        variables |= with_interval(name, level, *over) | with_interval(f"{name}_difference", difference, *over)
+            variables |= {name: (over, each[0]), f"{name}_difference": (over, each[0] - baseline[name][0])}
+        else:
+            variables |= with_interval(name, level_of(each, chance), *over)
+            variables |= with_interval(f"{name}_difference", difference_of(each, baseline[name], chance), *over)
     return variables
-
-
-def _paired_limits(changes: Floats) -> Floats:
-    """Return Agresti and Min's (2005) limits for a difference of chances, which hold even if no pair differs."""
-    from scipy.special import ndtri
-
-    count, net, differing = len(changes) + 2, changes.sum(axis=0), abs(changes).sum(axis=0) + 1
-    reach = ndtri((1 + CONFIDENCE) / 2) * np.sqrt(differing - net**2 / count)
-    return np.clip([net - reach, net + reach], -count, count) / count

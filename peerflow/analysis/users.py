@@ -7,6 +7,7 @@ from peerflow.model.errors import ModelError, listed
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup
 from peerflow.model.silence import silent_rows, sure_zeros
+from peerflow.model.table import Transition
 
 
 def using_slots(model: Model) -> Flags:
@@ -15,6 +16,17 @@ def using_slots(model: Model) -> Flags:
             f'the model "{model.name}" does not say who uses drugs. Name those compartments, as in using = ["U"].'
         )
     return np.repeat([name in model.using for name in model.compartments], model._table.groups)
+
+
+def recruiting(model: Model) -> Flags:
+    """Tell for each transition whether it takes a living person into use."""
+    table, using = model._table, using_slots(model)[:: model._table.groups]
+
+    def gain(transition: Transition, counted: Flags) -> int:
+        entering = sum(counted[place.compartment] for place in transition.targets.elements())
+        return int(entering - sum(counted[place.compartment] for place in transition.sources.elements()))
+
+    return np.array([gain(each, using) > 0 > gain(each, table.living & ~using) for each in table.transitions])
 
 
 def transitions_at(model: Model, rows: Flags) -> str:

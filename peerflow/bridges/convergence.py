@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from peerflow.abm.networks.recipes import GENERATORS
 from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
@@ -34,7 +35,7 @@ def converge(
     runs: int = 30,
     seed: int | None = None,
     threads: int | None = None,
-    network: str | None = None,
+    network: str | Mapping[str, Any] | None = None,
     mean_degree: float | None = None,
     exposure: str | None = None,
 ) -> "xarray.Dataset":
@@ -55,7 +56,8 @@ def converge(
     listed = [values.whole("each population", each, 2) for each in populations] if values.is_list(populations) else []
     if len(sizes := np.unique(listed)) < 2:
         raise ModelError(f"populations must be a list of two or more different sizes, not {populations!r}.")
-    if network is not None and not (isinstance(network, str) and network != "karate"):
+    source = network.get("source") if isinstance(network, Mapping) else network
+    if network is not None and not (isinstance(source, str) and source in ("complete", *GENERATORS)):
         raise ModelError('converge needs a network of each size, so give "complete" or the name of a generator.')
     settings = [job.setting(population=size) for size in sizes]
     exact = job.by("ode")

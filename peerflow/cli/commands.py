@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import peerflow
-from peerflow.cli import flags, methods
+from peerflow.cli import flags, methods, networks
 from peerflow.cli.performing import perform, save_all
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -271,3 +271,4 @@ def equilibria(
 
 
 methods.register(app)
+networks.register(app)

@@ -37,7 +37,7 @@ Parameters = Annotated[
         "--set",
         "--parameters",
         metavar="NAME=VALUE",
-        help="pi1=2; pi1=2,3 by group; or a table, pi1=FILE.csv[:linear]. Repeatable.",
+        help="pi1=2; pi1=2,3 by group; a table, pi1=FILE.csv[:linear]; or a node attribute, pi1=@NAME. Repeatable.",
     ),
 ]
 Initial = Annotated[
@@ -56,7 +56,9 @@ Runs = Annotated[int | None, _random("How many runs.")]
 Seed = Annotated[int | None, _random("Fixes the random numbers. By default a fresh one, which is reported.")]
 Particles = Annotated[int | None, _random("How many in each of the --runs swarms; 1,000 by default.")]
 Threads = Annotated[int | None, _random("How many runs at once. By default one on each core.")]
-Network = Annotated[str | None, _network("complete (the default), random, small-world, scale-free or karate.")]
+Network = Annotated[
+    str | None, _network("complete (the default), random, small-world, scale-free, blocks, karate, or a file.")
+]
 MeanDegree = Annotated[float | None, _network("Of a generated network; 8 by default.")]
 Exposure = Annotated[str | None, _network("share (the default), count or per-tie.")]
 Weight = Annotated[str, _network("The tie attribute that holds a tie's strength, or none.")]
@@ -76,6 +78,9 @@ def parsed(flags: Mapping[str, Any]) -> dict[str, Any]:
         **{name: partial(_ranges, f"--{name}") for name in ("vary", "free", "controls")},
         "observe": partial(_named, "--observe"),
         "weights": partial(_assignments, "--weights"),
+        **{name: partial(_pairs, _named, name) for name in ("codes", "group_codes")},
+        **{name: partial(_pairs, _assignments, name) for name in ("tie_codes", "ages", "sizes")},
+        "degrees": partial(_numbers, "--degrees"),
         "weight": lambda name: None if name.lower() == "none" else name,
     }
     return {
@@ -95,6 +100,10 @@ def _named(flag: str, entries: list[str]) -> dict[str, str]:
     return texts
 
 
+def _pairs(read: Callable[[str, list[str]], Any], option: str, text: str) -> Any:
+    return read(f"--{option.replace('_', '-')}", text.split(","))
+
+
 def _assignments(flag: str, entries: list[str]) -> dict[str, float | list[float]]:
     lists = {name: _numbers(f"{flag} {name}", text) for name, text in _named(flag, entries).items()}
     return {name: numbers if len(numbers) > 1 else numbers[0] for name, numbers in lists.items()}
@@ -107,9 +116,10 @@ def _parameters(model: Any, entries: list[str]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, text in _named("--set", entries).items():
         if table := re.fullmatch(r"(?i)(.*\.csv)(?::(\w+))?", text):
-            found[name] = read_schedule(
-                name, {"file": table[1], "between": table[2] or "held"}, Path(), load(model).groups
-            )
+            entry = {"file": table[1], "between": table[2] or "held"}
+            found[name] = read_schedule(name, entry, Path(), load(model).groups if model else ())
+        elif text.startswith("@"):
+            found[name] = {"attribute": text[1:]}
         else:
             found |= _assignments("--set", [f"{name}={text}"])
     return found

@@ -11,6 +11,7 @@ from rich.table import Table
 from peerflow.model.equations import terms_of, write_event, write_term
 from peerflow.model.model import Model
 from peerflow.model.values import PerGroup
+from peerflow.report.summary import Table as Summary
 from peerflow.report.summary import numbers, setting, title_of
 from peerflow.report.tables import table_of
 
@@ -66,15 +67,19 @@ def print_model(model: Model) -> None:
 
 
 def print_summary(result: "Dataset", to_stderr: bool) -> None:
-    console, summary = _console(to_stderr), table_of(result)
+    print_table(title_of(result), setting(result), table_of(result), result.attrs.get("notes", ""), to_stderr)
+
+
+def print_table(title: str, about: str, summary: Summary, caveats: str = "", to_stderr: bool = False) -> None:
+    console = _console(to_stderr)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for index, heading in enumerate(summary.header):
         table.add_column(heading, justify="right" if index and not summary.wordy else "left", overflow="fold")
     for row in summary.rows:
         table.add_row(*row)
-    console.print(title_of(result), style="bold")
-    console.print(*filter(None, [setting(result)]), "", table, "", sep="\n")
-    for note in result.attrs.get("notes", "").splitlines():
+    console.print(title, style="bold")
+    console.print(*filter(None, [about]), "", table, "", sep="\n")
+    for note in caveats.splitlines():
         console.print(note)
     if summary.notes:
         console.print(("\n" if summary.wordy else " ").join(summary.notes), style="dim")

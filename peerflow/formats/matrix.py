@@ -1,37 +1,51 @@
-"""Influence and contact matrices from CSV files."""
+"""Square matrices from CSV files."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
-from peerflow.formats.tables import number_in, read_rows
+import numpy as np
+
+from peerflow.formats.tables import Row, is_number, number_in
+from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
 
 
-def read_matrix(path: Path, groups: Sequence[str]) -> list[list[float]]:
-    """Return a square matrix in the order of `groups`.
+def grid_in(path: Path, rows: list[Row], blank: float | None = None) -> tuple[list[str] | None, Floats]:
+    """Return a square matrix of any size, and its labels if it has any: above its columns, beside its rows, or both.
 
-    The file holds numbers alone, or has the groups' names above its columns, and perhaps beside its rows.
+    An empty cell is `blank`, if that is given.
     """
-    numbered = read_rows(path)
-    size = len(groups)
-    if len(numbered) not in (size, size + 1):
-        raise ModelError(
-            f"{path} has {len(numbered)} rows. Expected one for each of the {size} groups, and perhaps a header."
-        )
+    if not rows:
+        raise ModelError(f"{path} is empty.")
+    first, widths = rows[0][1], [len(cells) for _, cells in rows]
+    width = max(widths, key=lambda each: (widths.count(each), each))
+    for line, cells in rows[1:]:
+        if len(cells) != width:
+            raise ModelError(f"{path}, line {line}: expected {width} cells, but found {len(cells)}.")
+    both = (
+        len(rows) == width and (len(first) == width - 1 or not is_number(first[0])) and _are_labels(first[1 - width :])
+    )
+    above = both or (len(rows) == width + 1 and _are_labels(first))
+    aside = both or (len(rows) == width - 1 > 1 and _are_labels([cells[0] for _, cells in rows]))
+    body, size = rows[above:], width - aside
+    if len(body) != size or len(first) not in (size, width):
+        raise ModelError(f"{path} is not a square matrix: it has {len(rows)} rows of {width} cells.")
+    labels = first[-size:] if above else [cells[0] for _, cells in body] if aside else None
+    order = _order(path, [cells[0] for _, cells in body], labels) if both and labels else range(size)
+    numbers = [
+        [blank if blank is not None and not cell else number_in(f"{path}, line {line}", cell) for cell in cells[-size:]]
+        for line, cells in (body[index] for index in order)
+    ]
+    return labels, np.array(numbers)
 
-    header = numbered.pop(0)[1] if len(numbered) > size else None
-    labelled_rows = header is not None and len(numbered[0][1]) == size + 1
-    for line, row in numbered:
-        if len(row) != size + labelled_rows:
-            raise ModelError(f"{path}, line {line}: expected {size + labelled_rows} cells, but found {len(row)}.")
-    columns = _order(path, header[-size:], groups, "columns") if header else list(range(size))
-    # Rows without labels are in the same order as the columns.
-    order = _order(path, [row[0] for _, row in numbered], groups, "rows") if labelled_rows else columns
-    matrix = [[number_in(f"{path}, line {line}", cell) for cell in row[-size:]] for line, row in numbered]
-    return [[matrix[row][column] for column in columns] for row in order]
+
+def _are_labels(cells: list[str]) -> bool:
+    """Labels differ from each other, and any that is a number is a whole one."""
+    return len({*cells} - {""}) == len(cells) and not any(is_number(cell) and float(cell) % 1 for cell in cells)
 
 
-def _order(path: Path, labels: list[str], groups: Sequence[str], what: str) -> list[int]:
-    if sorted(labels) != sorted(groups):
-        raise ModelError(f"{path} labels its {what} {listed(labels)}, but the groups are {listed(groups)}.")
-    return [labels.index(group) for group in groups]
+def _order(path: Path, rows: list[str], columns: list[str]) -> list[int]:
+    if sorted(rows) != sorted(columns):
+        if rows in ([str(first + number) for number in range(len(rows))] for first in (0, 1)):  # As R numbers them.
+            return list(range(len(rows)))
+        raise ModelError(f"{path} labels its rows {listed(rows)}, but its columns {listed(columns)}.")
+    return [rows.index(label) for label in columns]

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from peerflow.formats import sbml
+from peerflow.formats.contacts import contacts_in, influence_in
 from peerflow.formats.files import read_text
-from peerflow.formats.matrix import read_matrix
 from peerflow.formats.schedule_file import read_schedule
 from peerflow.model import model as core
 from peerflow.model import values
@@ -127,17 +127,27 @@ def _complete(keys: Keys, file: SourceFile | None, folder: Path, chain: tuple[Pa
 
     groups = keys.get("groups")
     for key in MATRICES:
-        if isinstance(groups, Mapping) and isinstance(groups.get(key), str | os.PathLike):
+        if isinstance(groups, Mapping) and _is_labelled(entry := groups.get(key)):
             with origins.blame("groups", "names"):
                 names = values.names(groups.get("names"))
             with origins.blame("groups", key):
-                keys["groups"] = {**keys["groups"], key: read_matrix(folder / os.path.expanduser(groups[key]), names)}
+                matrix = (
+                    influence_in(entry, names, folder)
+                    if key == "influence"
+                    else contacts_in(entry, names, folder).matrix
+                )
+                keys["groups"] = {**keys["groups"], key: matrix.tolist()}
     for name, entry in keys["parameters"].items() if isinstance(keys.get("parameters"), Mapping) else ():
         if isinstance(entry, Mapping) and "file" in entry:
             with origins.blame("parameters", name):
                 names = values.names(groups.get("names", ())) if isinstance(groups, Mapping) else ()
                 keys["parameters"] = {**keys["parameters"], name: read_schedule(name, entry, folder, names)}
     return keys, origins
+
+
+def _is_labelled(matrix: Any) -> bool:
+    """Tell whether a matrix is in a file, or may have its own order of groups."""
+    return isinstance(matrix, str | os.PathLike | Mapping) or hasattr(matrix, "coords") or hasattr(matrix, "columns")
 
 
 def _extend(parent: Keys, parent_origins: Origins, child: Keys, origins: Origins) -> tuple[Keys, Origins]:

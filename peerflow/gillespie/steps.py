@@ -176,5 +176,5 @@ def _fire(stepper: Stepper, target: float, output: Output, run: int) -> bool:
     for entry in range(stepper.changes.slots.shape[1]):
         stepper.state[stepper.changes.slots[row, entry]] += stepper.changes.amounts[row, entry]
     stepper.flows[row] += 1.0
-    log_entry(output, run, stepper.pace[0].time, row, -1)
+    log_entry(output, run, stepper.pace[0].time, row)
     return True

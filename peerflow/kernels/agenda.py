@@ -143,7 +143,7 @@ def settle(agenda: Agenda, time: float, state: Floats, stream: Ints, output: Out
     happened = False
     while begin_event(agenda, time, state, stream):
         copy(agenda.target, state)
-        log_entry(output, run, time, -1 - agenda.status[0].event, -1)
+        log_entry(output, run, time, -1 - agenda.status[0].event)
         happened = True
     look_ahead(agenda, time, state, happened)
     return not has_fault(agenda)

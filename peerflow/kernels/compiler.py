@@ -30,7 +30,7 @@ _LOCK = threading.RLock()
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    with cached_with(Path(function.__code__.co_filename).parent.name):
+    with cached_with(Path(function.__code__.co_filename).parent.relative_to(_PACKAGE).as_posix()):
         return numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
 
 
@@ -73,7 +73,7 @@ def _digest(folder: str) -> str:
         {*_PACKAGE.glob("kernels/*.py"), *_PACKAGE.glob(f"{folder}/*.py"), *_PACKAGE.glob("model/*.py")}
     ):
         digest.update(path.read_bytes())
-    return f"{folder}-{digest.hexdigest()[:16]}"
+    return f"{Path(folder).name}-{digest.hexdigest()[:16]}"
 
 
 @cache

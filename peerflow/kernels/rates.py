@@ -36,7 +36,7 @@ class Rates(NamedTuple):
     constants: Floats
     """The scale, its inverse and then the parameters, of shape (2 + parameters, groups, lanes), flattened."""
     exposure: Floats
-    """Input to the program's `exposure` steps."""
+    """Input to the program's `exposure` and `own` steps."""
     mixing: Floats
     """The mixing matrix, and then the schedules."""
     scratch: Floats
@@ -48,7 +48,7 @@ def compiled(program: Program, setup: Setup, lanes: int = 1) -> Rates:
     width = program.groups * lanes
     constants = private((2 + len(setup.parameters), program.groups, lanes))
     constants[0], constants[1], constants[2:] = setup.scale, 1 / setup.scale, setup.parameters[..., None]
-    exposure = private((1 + max(program.reads("exposure"), default=-1)) * width)
+    exposure = private((1 + max(program.reads("exposure", "own"), default=-1)) * width)
     scratch = private((2 + 2 * len(scratch_rows(program))) * width)
     address = _function(program, lanes).address
     return Rates(address, constants.ravel(), exposure, packed(setup.table), scratch)

@@ -101,4 +101,5 @@ class _Writer:
             "count": count,
             "state": f"{count} / {scale}" if position in self.divided else f"{count} * {inverse}",
             "exposure": self.load("exposure", int(value)),
+            "own": self.load("exposure", int(value)),
         }[kind]

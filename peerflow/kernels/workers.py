@@ -42,7 +42,12 @@ ENTRY = np.dtype(
         ("time", np.float64),
         ("run", np.int64),
         ("what", np.int32),  # A row, or -1 less the number of an event.
-        ("node", np.int32),  # Or -1.
+        ("node", np.int32),  # Or -1. The rest is for a network.
+        ("source", np.int32),  # The slots between which that person moved, or -1.
+        ("target", np.int32),
+        ("by", np.int32),  # The node of whoever brought it about, or -1.
+        ("by_slot", np.int32),
+        ("follows", np.int32),  # 1 for all but the first person whom one transition moves.
     ]
 )
 
@@ -131,12 +136,15 @@ def record(
 
 
 @inlined
-def log_entry(output: Output, run: int, time: float, what: int, node: int) -> None:
-    if len(output.log):
-        index = fetch_and_add(output.logged, 0, 1)
-        if index < len(output.log):
-            entry = output.log[index]
-            entry.time, entry.run, entry.what, entry.node = time, run, what, node
+def log_entry(output: Output, run: int, time: float, what: int) -> int:
+    """Add an entry about nobody in particular. Return its index, or -1 if there is no room or no log."""
+    index = fetch_and_add(output.logged, 0, 1) if len(output.log) else 0
+    if index >= len(output.log):
+        return -1
+    entry = output.log[index]
+    entry.time, entry.run, entry.what, entry.follows = time, run, what, 0
+    entry.node = entry.source = entry.target = entry.by = entry.by_slot = -1
+    return index
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""The range of a program's outputs over a span of time, as another program (interval arithmetic).
+"""The range of a program's outputs over a span of time, or of people, as another program (interval arithmetic).
 
 The state is fixed. A range may be wider than it need be, and an end that is NaN is not known.
 """
@@ -25,12 +25,12 @@ def with_bounds(program: Program) -> Program:
 
 
 def ranges_of(program: Program) -> tuple[Builder, list[Range]]:
-    """Return the steps that bound each output. The span runs from `time` 0 to `time` 1."""
+    """Return the steps that bound each output. The span runs from `time` 0 to 1, and `own` n to n + 1."""
     builder, ranges = Builder(program.groups, program.steps), list[Range]()
     for position, (kind, inputs, value) in enumerate(program.steps):
         operands = [ranges[each] for each in inputs]
-        if kind == "time":
-            ranges.append(Range(position, builder.add("time", value=1)))
+        if kind in ("time", "own"):
+            ranges.append(Range(position, builder.add(kind, value=value + 1)))
         elif all(low == high for low, high in operands):
             ranges.append(Range(position, position))
         elif kind in _RISING:  # No entry of a mixing matrix is negative.

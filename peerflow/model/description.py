@@ -107,17 +107,8 @@ def _groups(keys: Mapping[str, Any], origins: Origins) -> tuple[tuple[str, ...],
             with origins.blame("groups", key):
                 if matrices:
                     raise ModelError("give influence or contact_matrix, not both.")
-                matrices[key] = _matrix(keys[key], len(names))
+                matrices[key] = values.matrix(keys[key], len(names))
     return names, matrices
-
-
-def _matrix(rows: Any, size: int) -> Matrix:
-    square = (
-        values.is_list(rows) and len(rows) == size and all(values.is_list(row) and len(row) == size for row in rows)
-    )
-    if not square:
-        raise ModelError(f"expected {size} rows of {size} numbers, one row and one column for each group.")
-    return tuple(tuple(values.amount(entry) for entry in row) for row in rows)
 
 
 def _check_names(model: Description, origins: Origins) -> None:

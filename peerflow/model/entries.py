@@ -69,7 +69,18 @@ class Stages(NamedTuple):
 def is_schedule(value: Any) -> bool:
     """Tell whether a parameter's value is a table, or a DataArray or Series over "time"."""
     index = getattr(getattr(value, "index", None), "name", None)
-    return isinstance(value, Mapping) or "time" in getattr(value, "dims", ()) or index == "time"
+    return (
+        (isinstance(value, Mapping) and "attribute" not in value)
+        or "time" in getattr(value, "dims", ())
+        or index == "time"
+    )
+
+
+def attribute_of(value: Any) -> str:
+    """Return the name in a parameter's value such as `{"attribute": "risk"}`, or "" if it is no such thing."""
+    if not (isinstance(value, Mapping) and "attribute" in value):
+        return ""
+    return values.text(_with_keys(value, ("attribute",))["attribute"])
 
 
 def schedule(value: Any, groups: tuple[str, ...]) -> Schedule:

@@ -3,8 +3,8 @@
 Every step has one value for each group. A step is one of:
 
 - a leaf: `number`, `parameter`, `state` (a compartment in the model's units), `count` (the same in people),
-  `scale` (people for each of the model's units), `group` (its own index), `time`, or `exposure` (one person's
-  contacts);
+  `scale` (people for each of the model's units), `group` (its own index), `time`, `exposure` (one person's
+  contacts), or `own` (one person's value of a parameter);
 - an operation from `ELEMENTWISE`, inside one group;
 - an operation from `ACROSS_GROUPS`;
 - `lookup`, a schedule's value at a time; or `piece`, how many of its times have been reached.

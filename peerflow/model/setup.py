@@ -8,7 +8,7 @@ import numpy as np
 
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
-from peerflow.model.entries import is_schedule
+from peerflow.model.entries import attribute_of, is_schedule
 from peerflow.model.errors import ModelError, listed, unknown, warn
 from peerflow.model.model import Model, by_group, keys_of, slot_names, transition_error
 from peerflow.model.syntax import names_in, parse_transition
@@ -118,7 +118,11 @@ def set_up(
 def with_schedules(model: Model, parameters: Any) -> tuple[Model, Any]:
     """Return the model with those of a run's parameters that are schedules, or replace one; and the rest."""
     given = parameters if isinstance(parameters, Mapping) else {}
-    tables = {name: each for name, each in given.items() if is_schedule(each) or name in model.schedules}
+    tables = {
+        name: each
+        for name, each in given.items()
+        if is_schedule(each) or (name in model.schedules and not attribute_of(each))
+    }
     if not tables:
         return model, parameters
     for name in tables.keys() - {*model.parameters, *model.schedules}:

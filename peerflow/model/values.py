@@ -22,6 +22,8 @@ def number(value: Any, *, finite: bool = True) -> float:
         value = np.asarray(value).item()
     if isinstance(value, bool) or not isinstance(value, Real):
         hint = " Write numbers without quotes, and formulas as definitions." if isinstance(value, str) else ""
+        if isinstance(value, Mapping) and "attribute" in value:
+            hint = ' A node attribute can stand for one of the parameters of a run on a network, by "abm".'
         raise ModelError(f"expected a number, not {value!r}.{hint}")
     try:
         converted = float(value)
@@ -47,6 +49,12 @@ def per_group(value: Any, groups: tuple[str, ...], check: Any = number) -> PerGr
     if len(value) != len(groups):
         raise ModelError(f"expected one number, or one for each of the {len(groups)} groups, not {len(value)}.")
     return tuple(check(each) for each in value)
+
+
+def matrix(rows: Any, size: int) -> tuple[tuple[float, ...], ...]:
+    if not (is_list(rows) and len(rows) == size and all(is_list(row) and len(row) == size for row in rows)):
+        raise ModelError(f"expected {size} rows of {size} numbers, one row and one column for each group.")
+    return tuple(tuple(amount(entry) for entry in row) for row in rows)
 
 
 def text(value: object) -> str:

@@ -3,6 +3,7 @@
 import io
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -45,11 +46,19 @@ class Section(NamedTuple):
     same_scale: bool = False
     height: float = _ROW_HEIGHT
     width: float = _WIDTH
+    across: int = 5
+    """The most panels in a row."""
+    ratios: Sequence[float] | None = None
+    """Of the columns' widths."""
+
+
+def styled() -> AbstractContextManager[None]:
+    return matplotlib.rc_context(_STYLE)
 
 
 def render(sections: Sequence[Section], kind: str, title: str = "") -> bytes:
     """Return a "png" or "svg" picture of sections, one above the other. Headings are drawn if there is a title."""
-    with matplotlib.rc_context(_STYLE):
+    with styled():
         heights = [_shape(section)[0] * section.height + _MARGIN for section in sections]
         figure = Figure(
             figsize=(max(each.width for each in sections), sum(heights) + (0.6 if title else -0.3)),
@@ -69,9 +78,9 @@ def render(sections: Sequence[Section], kind: str, title: str = "") -> bytes:
 
 def _draw(section: Section, part: Any) -> None:
     rows, columns = _shape(section)
-    axes: list[Axes] = []
+    grid, axes = part.add_gridspec(rows, columns, width_ratios=section.ratios), list[Axes]()
     for index, panel in enumerate(section.panels):
-        axes.append(part.add_subplot(rows, columns, index + 1, sharey=axes[0] if axes and section.same_scale else None))
+        axes.append(part.add_subplot(grid[index], sharey=axes[0] if axes and section.same_scale else None))
         panel(axes[-1])
     units = {each.get_ylabel() for each in axes}
     for index, each in enumerate(axes):
@@ -87,5 +96,5 @@ def _draw(section: Section, part: Any) -> None:
 
 
 def _shape(section: Section) -> tuple[int, int]:
-    rows = math.ceil(len(section.panels) / 5)
+    rows = math.ceil(len(section.panels) / section.across)
     return rows, math.ceil(len(section.panels) / rows)

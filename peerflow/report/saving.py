@@ -1,10 +1,12 @@
 """`save`: a result or a model as a file, of the kind that its extension names."""
 
+import io
 import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
+from peerflow.abm.network import Network
 from peerflow.formats import sbml
 from peerflow.formats.files import replacing
 from peerflow.formats.model_file import Model, load
@@ -16,21 +18,33 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _FOR_RESULTS = (".csv", ".nc", ".png", ".svg", ".html", "-")
-_EXTENSIONS = {"model": (".png", ".svg", ".tex", ".toml", *sbml.EXTENSIONS), "fit": (".toml", *_FOR_RESULTS)}
+_EXTENSIONS = {
+    "model": (".png", ".svg", ".tex", ".toml", *sbml.EXTENSIONS),
+    "network": (".png", ".svg", ".graphml"),
+    "fit": (".toml", *_FOR_RESULTS),
+    "histories": (".gif", *_FOR_RESULTS),
+}
 _MAIN_DIMENSION: dict[str, list[tuple[str, ...]]] = {
     "fit": [("name",)],
     "control": [("time",), ("time", "group")],
     "reproduce": [("claim",)],
+    "histories": [("person",)],
 }
 
 
-def save(result: "Dataset | Model", out: str | os.PathLike[str]) -> None:
+def save(result: "Dataset | Model | Network", out: str | os.PathLike[str]) -> None:
     """Write a result as .csv, .nc, .png, .svg or .html; or with "-", print it as CSV. A fit can also be a .toml model.
 
     Write a `Model` as a flow diagram (.png or .svg), its equations (.tex), a model file (.toml) or SBML (.xml).
+    Write a network as a drawing (.png or .svg) or .graphml, and the first run of `histories` as an animation (.gif).
     """
+    if isinstance(result, Network):
+        check_destination(out, "network")
+        with replacing(path := Path(out).expanduser()) as draft:
+            draft.write_bytes(_network_file(result, path.suffix.lower()[1:]))
+        return
     if not isinstance(result, Model) and not {"model", "options"} <= getattr(result, "attrs", {}).keys():
-        raise ModelError("save takes a model, or a result of peerflow with its attrs.")
+        raise ModelError("save takes a model, a network, or a result of peerflow with its attrs.")
     check_destination(out, "model" if isinstance(result, Model) else kind_of(result))
     if out == "-" and not isinstance(result, Model):
         _write_table(result, sys.stdout)
@@ -45,6 +59,10 @@ def save(result: "Dataset | Model", out: str | os.PathLike[str]) -> None:
         elif kind == "csv":
             with draft.open("w", encoding="utf-8", newline="") as stream:
                 _write_table(result, stream)
+        elif kind == "gif":
+            from peerflow.report.animation import animation_of
+
+            draft.write_bytes(animation_of(result))
         else:
             draft.write_bytes(_picture(result, kind))
 
@@ -70,7 +88,10 @@ def _write_table(result: "Dataset", stream: TextIO) -> None:
     kind = kind_of(result)
     if kind == "compare":
         result = result[["mean", "sd", "lower", "upper", "noise_sd", "extinct", "distance", "sampling_error"]]
-    elif "entry" in result.dims:
+    elif kind == "experiment":
+        result = result.isel(time=-1, drop=True)
+        result = result[["rank", *(name for name in result if name != "rank")]]
+    elif "entry" in result.dims and kind == "simulate":
         result = result[[name for name, each in result.items() if each.dims == ("entry",)]]
     elif kind == "scenarios":
         result = _scenario_rows(result)
@@ -106,6 +127,21 @@ def _picture(result: "Dataset", kind: str) -> bytes:
     if kind == "html":
         return page_of(result).encode()
     return render(sections_of(result), kind, f"{title_of(result)}\n{setting(result)}".strip())
+
+
+def _network_file(network: Network, kind: str) -> bytes:
+    from peerflow.report.canvas import render
+    from peerflow.report.drawing import network_section
+
+    if kind != "graphml":
+        return render([network_section(network)], kind)
+    import networkx
+
+    graph, file = network.to_networkx(), io.BytesIO()
+    for data in graph.nodes.values():
+        data.update({name: str(each) for name, each in data.items() if not isinstance(each, int | float)})
+    networkx.write_graphml_xml(graph, file, infer_numeric_types=True)
+    return file.getvalue()
 
 
 def _model_file(model: Model, kind: str) -> bytes:

@@ -2,7 +2,18 @@
 
 from xarray import Dataset
 
-from peerflow.report import analyses, deterministic, extinction, figures, limits, papers, scenarios, sweeps
+from peerflow.report import (
+    analyses,
+    deterministic,
+    experiments,
+    extinction,
+    figures,
+    limits,
+    papers,
+    people,
+    scenarios,
+    sweeps,
+)
 from peerflow.report.canvas import Section
 from peerflow.report.summary import kind_of
 
@@ -21,6 +32,8 @@ _SECTIONS_OF = {
     "fit": analyses.fit_sections,
     "control": analyses.control_sections,
     "scenarios": scenarios.scenario_sections,
+    "experiment": experiments.experiment_sections,
+    "histories": people.history_sections,
     "reproduce": papers.paper_sections,
 }
 

@@ -3,7 +3,8 @@
 import json
 import math
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from peerflow.formats.model_file import Model
@@ -70,9 +71,9 @@ def setting(result: "Dataset") -> str:
         or kind_of(result) in ("compare", "converge")
         or {"network"} & {*options, *result.attrs}
     ):
-        network = options.get("network", "custom" if "network" in result.attrs else "complete")
-        degree = f" of mean degree {options['mean_degree']:g}" if "mean_degree" in options else ""
-        parts.append(f"{network} network{degree}, {options.get('exposure', 'share')} exposure")
+        parts.append(f"{_network_in(options, 'network' in result.attrs)}, {options.get('exposure', 'share')} exposure")
+    if kind_of(result) == "experiment":
+        parts.append(f"{options.get('exposure', 'share').capitalize()} exposure")
     if runs := options.get("runs"):
         what = f"swarms of {options['particles']:,}" if "particles" in options else "runs" if runs > 1 else "run"
         parts.append(f"{runs:,} {what}, seed {result.attrs['seed']}")
@@ -83,7 +84,17 @@ def setting(result: "Dataset") -> str:
     return "; ".join(parts)
 
 
-def numbers(value: float | Sequence[float]) -> str:
+def _network_in(options: Mapping[str, Any], recorded: bool) -> str:
+    network = options.get("network", "custom" if recorded else "complete")
+    keys = {**options, **(network if isinstance(network, Mapping) else {"source": network})}
+    degree = f" of mean degree {keys['mean_degree']:g}" if "mean_degree" in keys else ""
+    how = [words for key, words in (("rewired", ", rewired"), ("fresh", ", drawn anew for each run")) if keys.get(key)]
+    return f"{PurePath(keys['source']).name} network{degree}{''.join(how)}"
+
+
+def numbers(value: float | Sequence[float] | Mapping[str, str]) -> str:
+    if isinstance(value, Mapping):
+        return f"each person's {value['attribute']}"
     return ", ".join(f"{each:.10g}" for each in (value if isinstance(value, Sequence) else [value]))
 
 

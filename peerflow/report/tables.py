@@ -5,6 +5,7 @@ from itertools import islice, product
 from typing import TYPE_CHECKING
 
 from peerflow.report.analysis_tables import control_table, fit_table, paper_table, scenario_table, sensitivity_table
+from peerflow.report.network_tables import experiment_table, history_table
 from peerflow.report.summary import (
     INTERVALS,
     METHOD_NAMES,
@@ -40,6 +41,8 @@ def table_of(result: "Dataset") -> Table:
         "fit": fit_table,
         "control": control_table,
         "scenarios": scenario_table,
+        "experiment": experiment_table,
+        "histories": history_table,
         "reproduce": paper_table,
     }[kind_of(result)](result)
 

@@ -23,6 +23,7 @@ from peerflow.runs.options import ON_NETWORK, OPTIONS_OF, check_usable, given, o
 from peerflow.runs.result import new_output, provenance
 
 if TYPE_CHECKING:
+    from peerflow.abm.ensemble import Script
     from peerflow.abm.society import Society
 
 RTOL = 1e-10
@@ -105,20 +106,26 @@ class Job:
         society = arrange(self.model, self.seed, **start, **{key: options[key] for key in ON_NETWORK if key in options})
         return Setting(society.setup, society)
 
-    def run(self, settings: Sequence[Setting], sets: Floats | None = None, watch: Watch | None = None) -> Output:
-        """Make the runs in each setting, with each of the `sets` of parameter values."""
+    def run(
+        self,
+        settings: Sequence[Setting],
+        sets: Floats | None = None,
+        watch: Watch | None = None,
+        script: "Script | None" = None,
+    ) -> Output:
+        """Make the runs in each setting, with each of the `sets` of parameter values. A `script` is for "abm"."""
         chain, settings = chain_of(self.model), [each.spelled_out() for each in settings]
         setups, societies = [each.setup for each in settings], [each.society for each in settings if each.society]
         batch = new_batch(setups, self.runs, key_of(self.seed or 0), sets, watch and watch.over(chain.slots))
         runs, random = len(settings) * len(batch.plan.parameters) * self.runs, "seed" in OPTIONS_OF[self.method]
         output = new_output(chain.model, self.times, runs, random, self.flows)
         if self.log:
-            output = with_log(output, partial(self._fill, batch, societies), chain.rows)
+            output = with_log(output, partial(self._fill, batch, societies, script), chain.rows)
         else:
-            self._fill(batch, societies, output)
+            self._fill(batch, societies, script, output)
         return output._replace(states=chain.fold(output.states), flows=chain.fold(output.flows, rows=True))
 
-    def _fill(self, batch: Batch, societies: "Sequence[Society]", output: Output) -> None:
+    def _fill(self, batch: Batch, societies: "Sequence[Society]", script: "Script | None", output: Output) -> None:
         # Each backend is imported when it is first used.
         if self.method == "ode":
             from peerflow.ode.adaptive import solve_adaptive
@@ -129,9 +136,9 @@ class Job:
 
             solve_fixed(batch, output, self.threads, self.options["step"])
         elif self.method == "abm":
-            from peerflow.abm.engine import simulate_agents
+            from peerflow.abm.ensemble import simulate_agents
 
-            simulate_agents(societies, batch, output, self.threads)
+            simulate_agents(societies, batch, output, self.threads, script)
         elif self.method == "tau":
             from peerflow.gillespie.leap import simulate_leaping
 
@@ -148,7 +155,7 @@ class Job:
     def provenance(self, settings: Sequence[Setting], **labels: Any) -> dict[str, Any]:
         """Return the result's `attrs`. Without `labels`, it is labelled with the method."""
         # Several settings have generated networks, which the seed gives again.
-        network = settings[0].society.network if len(settings) == 1 and settings[0].society else None
+        network = settings[0].society.recorded if len(settings) == 1 and settings[0].society else None
         return (labels or {"method": self.method}) | provenance(self.model, self.options, self.seed, network)
 
     def _solver_options(self, options: Mapping[str, Any]) -> dict[str, float]:

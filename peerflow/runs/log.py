@@ -1,6 +1,6 @@
 """The log of all that happens in exact runs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import count, islice
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,7 @@ from peerflow.model.model import Model
 if TYPE_CHECKING:
     from peerflow.abm.society import Society
 
-LOG_NAMES = ("entry", "log_run", "log_time", "log_transition", "log_group", "log_person")
+LOG_NAMES = ("entry", "log_run", "log_time", "log_transition", "log_group", "log_person", "log_by")
 _FIRST_ROOM = 1_000_000
 _MOST_ENTRIES = 50_000_000
 
@@ -40,30 +40,38 @@ def with_log(output: Output, fill: Callable[[Output], None], rows: Ints) -> Outp
 
 
 def log_variables(model: Model, log: Records, society: "Society | None") -> dict[str, Any]:
-    groups, is_event = model._table.groups, log["what"] < 0
-    names: Any = np.array([*model.transitions, *list(model.events)[::-1]], "O")
-    columns = {
-        "run": log["run"],
-        "time": log["time"],
-        "transition": names[np.where(is_event, log["what"], log["what"] // groups)],
-    }
+    log = log[log["follows"] == 0]
+    columns = {"run": log["run"], "time": log["time"], "transition": entry_names(model, log["what"])}
     if model.groups:
-        columns["group"] = np.array([*model.groups, ""], "O")[np.where(is_event, -1, log["what"] % groups)]
+        groups = np.where(log["what"] < 0, -1, log["what"] % model._table.groups)
+        columns["group"] = np.array([*model.groups, ""], "O")[groups]
     if society:
-        columns["person"] = _people(society, log["node"])
+        labels = node_labels(society, np.maximum(log["node"], log["by"]).max(initial=0) + 1)
+        columns["person"], columns["by"] = labels[log["node"]], labels[log["by"]]
+    return columns_over("entry", {f"log_{name}": each for name, each in columns.items()})
+
+
+def entry_names(model: Model, what: Ints) -> Any:
+    """Return the name of each entry's transition or event."""
+    names = np.array([*model.transitions, *list(model.events)[::-1]], "O")
+    return names[np.where(what < 0, what, what // model._table.groups)]
+
+
+def columns_over(dimension: str, columns: Mapping[str, Any]) -> dict[str, Any]:
+    """Return variables. NetCDF cannot tell what an empty column of objects holds, so that becomes text."""
     return {
-        f"log_{name}": ("entry", each if len(each) or each.dtype != object else each.astype(str))
+        name: (dimension, each if len(each) or each.dtype != object else each.astype(str))
         for name, each in columns.items()
     }
 
 
-def _people(society: "Society", nodes: Ints) -> Any:
-    """Return the nodes' labels: as whole numbers with -1 for nobody if they are such, and otherwise as text."""
+def node_labels(society: "Society", nodes: int) -> Any:
+    """Return at least so many labels, and last one for nobody: whole numbers and -1 if they are such, or else text."""
     if society.network is None:
-        return nodes.astype(np.int64)
+        return np.append(np.arange(max(nodes, len(society.placement.nodes))), -1)
     labels, taken = list(society.network.labels), set(society.network.labels)
     unused = (label for label in count(len(labels)) if label not in taken)  # As a `Community` labels the newborn.
-    labels += islice(unused, max(nodes.max(initial=0) + 1 - len(labels), 0))
+    labels += islice(unused, max(nodes - len(labels), 0))
     if all(isinstance(label, int | np.integer) and 0 <= label < 2**63 for label in labels):
-        return np.array([*labels, -1])[nodes]
-    return np.array([*map(str, labels), ""], "O")[nodes]
+        return np.array([*labels, -1])
+    return np.array([*map(str, labels), ""], "O")

@@ -1,6 +1,7 @@
 """A backend's arrays as a labelled dataset."""
 
 import json
+import os
 from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -143,9 +144,13 @@ def provenance(model: Model, options: Mapping[str, Any], seed: int | None, graph
         attrs["seed"] = seed if seed < 2**63 else str(seed)
     if graph is not None:
         attrs |= graph.record
-        if not isinstance(options["network"], str):
+        if not isinstance(options["network"], str | Mapping):
             options = {name: value for name, value in options.items() if name not in ("network", "weight")}
-    return attrs | {"options": json.dumps(options, default=_plain, ensure_ascii=False)}
+    return attrs | {"options": in_json(options)}
+
+
+def in_json(options: Mapping[str, Any]) -> str:
+    return json.dumps(options, default=_plain, ensure_ascii=False)
 
 
 def notes_on(model: Model, name: str) -> dict[str, str]:
@@ -155,6 +160,10 @@ def notes_on(model: Model, name: str) -> dict[str, str]:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Network | Model) or hasattr(value, "nodes") or hasattr(value, "columns"):
+        return "custom"  # A result keeps its model, its network and that network's people under other names.
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, Mapping):
         return dict(value)
     plain = np.asarray(value)

@@ -45,19 +45,21 @@ def simulate(
         points: How many evenly spaced output times, with 0 and `end`; 101 by default.
         times: The output times themselves, in place of `points`.
         population: How many people the model's starting values stand for. `initial` and results are then in people.
-        parameters: Values that replace the model's own, by name. One may be a table or a DataArray over `time`.
+        parameters: Values that replace the model's own, by name. One may be a table or a DataArray over `time`; or on
+            a network `{"attribute": name}`, for each person's own value.
         initial: Starting values that replace the model's own, by name.
         flows: Whether to add `flow`, each transition's cumulative total.
         log: For "ssa" and "abm", whether to list all that happens, over `entry`: `log_run`, `log_time`,
-            `log_transition` (or an event's name), `log_group` where there are groups, and `log_person` on a network.
+            `log_transition` (or an event's name), `log_group` where there are groups, and on a network `log_person` and
+            `log_by`, whose influence it was.
         threads: How many runs proceed at once; by default, one on each core.
         runs: For "ssa", "tau" and "abm", how many; 1 by default.
         seed: For the same methods. Run k depends on this and k alone. By default a fresh one, kept in `attrs`.
         step: For "dp5"; a ten-thousandth of the last time by default.
         rtol: For "ode"; 1e-10 by default.
         atol: For "ode", in the model's own units; 1e-12 by default.
-        network: For "abm": a networkx graph, "complete" (the default), "random", "small-world", "scale-free" or
-            "karate".
+        network: For "abm": "complete" (the default), any source or result of `peerflow.network`, or a table of its
+            arguments. In such a table, `fresh=True` draws the ties anew for each run.
         mean_degree: Of a generated network; 8 by default.
         exposure: For "abm": "share" (the default), "count" or "per-tie".
         weight: The tie attribute that holds a tie's strength, or None to count all ties alike.

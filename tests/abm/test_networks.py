@@ -1,4 +1,4 @@
-"""Graphs as users give them: generators, placement, and what is refused."""
+"""Graphs as users give them: placement, and what is refused."""
 
 import re
 
@@ -7,24 +7,10 @@ import numpy as np
 import pytest
 
 import peerflow as pf
-from peerflow.abm.generators import GENERATORS, generate
 from peerflow.abm.network import from_record
 from tests.support import has_mean, model_of, sis
 
 PAIR = {"groups": {"names": ["young", "old"]}}
-
-
-@pytest.mark.parametrize("name", GENERATORS)
-@pytest.mark.parametrize(("people", "degree"), [(400, 8), (400, 5), (400, 0.5), (7, 6), (8, 7), (2, 1)])
-def test_a_generated_network_has_the_mean_degree_asked_for(name, people, degree):
-    graph = generate(name, people, degree, seed=1)
-    assert (len(graph), graph.number_of_edges()) == (people, people * degree / 2)
-
-
-def test_each_generator_has_its_character():
-    random, small_world, scale_free = (generate(name, 2_000, 8, seed=1) for name in GENERATORS)
-    assert nx.transitivity(small_world) > 0.4 > 0.01 > nx.transitivity(random)
-    assert max(dict(scale_free.degree).values()) > 80 > 30 > max(dict(random.degree).values())
 
 
 def test_a_prepared_network_and_the_one_in_a_result_run_like_the_graph():
@@ -70,8 +56,8 @@ def path(tie=None, **attributes):
     ("options", "message"),
     [
         ({"network": "small world"}, 'Did you mean "small-world"?'),
-        ({"network": "friends.edgelist"}, "network files are not supported yet"),
-        ({"network": np.eye(3)}, "must be a networkx graph"),
+        ({"network": "friends.edgelist"}, "cannot read friends.edgelist"),
+        ({"network": np.eye(3)}, "must be a networkx graph, a file"),
         ({"network": nx.Graph()}, "no nodes"),
         ({"network": "karate", "population": 50}, "the network has 34 nodes"),
         ({"network": "karate", "mean_degree": 4}, "for a generated network"),

@@ -127,7 +127,7 @@ def test_a_matrix_file_lies_beside_its_model_and_is_matched_by_label(write, text
         ("2;0,5\n0,1;1\n", "Use a point for decimals"),
         ("2,\n0.1,1\n", '"" is not a number'),
         ("2,nan\n0.1,1\n", "finite"),
-        ("young,old\n2,0.5\n0.1,1\n", 'labels its columns "young", "old"'),
+        ("young,old\n2,0.5\n0.1,1\n", 'has the labels "young", "old"'),
     ],
 )
 def test_a_bad_matrix_file(write, text, message):

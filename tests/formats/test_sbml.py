@@ -8,8 +8,8 @@ import pytest
 import roadrunner
 
 import peerflow as pf
-from tests.dsmts import CASES, DATA, runs_to_pass
-from tests.support import model_of, slowed, states_of
+from tests.dsmts import CASES, runs_to_pass
+from tests.support import DATA, model_of, slowed, states_of
 
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="PEERFLOW_TEST_DATA does not name a folder of test data")
 

@@ -124,7 +124,14 @@ def test_what_a_community_refuses():
     community = Community(sis(), "karate", rng=1)
     with pytest.raises(pf.ModelError, match='unknown state "X"'):
         people_of(community)[0].state = "X"
-    with pytest.raises(pf.ModelError, match="not supported yet"):
-        community.grid.remove_connection(community.grid[0], community.grid[1])
+    with pytest.raises(pf.ModelError, match="keeps its own nodes"):
+        community.grid.remove_cell(community.grid[0])
     with pytest.raises(nx.NetworkXError, match="Frozen"):
-        community.grid.G.add_edge(0, 9)
+        community.grid.G.remove_node(0)
+    with pytest.raises(pf.ModelError, match='Did you mean "beta"'):
+        Community(sis(), "karate", betta=1)
+    with pytest.raises(pf.ModelError, match='the attribute "risk", but nobody has that'):
+        Community(sis(), "karate", beta={"attribute": "risk"}).step()
+    first, second, *_ = Community(sis(), population=10).agents
+    with pytest.raises(pf.ModelError, match="no ties to change"):
+        first.unfriend(second)

@@ -1,0 +1,1 @@
+"""Network experiments: who should get a programme, and what difference the network makes."""

@@ -1,0 +1,173 @@
+"""What an experiment does to a run: who uses at the start, and the interventions."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from peerflow.abm.society import Society
+from peerflow.abm.stepping import SteppedRun
+from peerflow.analysis.experiments.choosing import CHOICE_KEYS, Choice, Chooser, choice_of, listed_in
+from peerflow.analysis.users import recruiting, using_slots
+from peerflow.formats.model_file import Model
+from peerflow.kernels.streams import key_of
+from peerflow.kernels.workers import Output
+from peerflow.model import values
+from peerflow.model.arrays import Ints
+from peerflow.model.errors import ModelError
+from peerflow.model.stages import chain_of
+
+_OPTIONS_OF = {"treat": ("to",), "protect": ("efficacy", "transitions"), "cut": ()}
+
+
+class Start(NamedTuple):
+    choice: Choice | None
+    """Those who use, while nobody else does. None leaves the people as they were placed."""
+    state: int
+    initial: Mapping[str, Any]
+
+
+class Action(NamedTuple):
+    time: float
+    choice: Choice
+    to: int | None
+    """The compartment to which treatment takes people."""
+    shielded: tuple[str, ...]
+    """The transitions from which people are protected."""
+    efficacy: float
+    cuts: bool
+
+
+def start_of(model: Model, entry: Any) -> Start:
+    keys = {
+        values.choice("key", key, ("initial", "state", *CHOICE_KEYS)): each for key, each in values.table(entry).items()
+    }
+    initial, living = values.table(keys.pop("initial", {})), _living(model)
+    state = list(model.compartments).index(
+        values.choice("using compartment", keys.get("state", model.using[0]), model.using)
+    )
+    if keys and {*living} <= {*model.using}:
+        raise ModelError("every compartment counts as using, so those who are not chosen have nowhere to start.")
+    return Start(choice_of(model, keys, living) if keys else None, state, initial)
+
+
+def actions_of(model: Model, entry: Any, end: float) -> list[Action]:
+    """An intervention is a table, or a list of them."""
+    parts = entry if values.is_list(entry) and len(entry) else [entry]
+    return sorted(
+        (each for part in parts for each in _actions(model, values.table(part), end)), key=lambda each: each.time
+    )
+
+
+def _actions(model: Model, keys: Mapping[str, Any], end: float) -> list[Action]:
+    if not keys.get("action"):
+        raise ModelError('say what is done, with action = "treat", "protect" or "cut".')
+    kinds = [values.choice("action", each, _OPTIONS_OF) for each in listed_in(keys["action"])]
+    for key in keys:
+        values.choice(
+            "key", key, ("at", "action", *CHOICE_KEYS, *(name for each in kinds for name in _OPTIONS_OF[each]))
+        )
+    if not keys.keys() & {"count", "share", "people", "group"}:
+        raise ModelError("say how many people are chosen, with count or share; or who, with people or group.")
+    if "treat" in kinds and "to" not in keys:
+        raise ModelError('say to which compartment treatment takes people, as in to = "R".')
+    names, living = list(model.compartments), _living(model)
+    to = names.index(values.choice("compartment", keys["to"], names)) if "treat" in kinds else None
+    shielded, efficacy = tuple[str, ...](), values.number(keys.get("efficacy", 1))
+    if "protect" in kinds:
+        usual = [name for name, starts in zip(model.transitions, recruiting(model), strict=True) if starts]
+        shielded = tuple(
+            values.choice("transition", each, model.transitions) for each in listed_in(keys.get("transitions", usual))
+        )
+        if not shielded:
+            raise ModelError("no transition takes a person into use. Name those to protect from, with transitions.")
+    if not 0 <= efficacy <= 1:
+        raise ModelError(f"efficacy lies between 0 and 1, and {efficacy:g} does not.")
+    among = model.using if "treat" in kinds else [name for name in living if not (shielded and name in model.using)]
+    times = [values.amount(each) for each in (keys["at"] if values.is_list(keys.get("at")) else [keys.get("at", 0)])]
+    if not times or max(times) > end:
+        raise ModelError(f"at must be one or more times from 0 until the end, at {end:g}.")
+    choice = choice_of(model, keys, among)
+    return [Action(time, choice, to, shielded, efficacy, "cut" in kinds) for time in times]
+
+
+def with_shields(model: Model, actions: Sequence[Action]) -> tuple[Model, dict[tuple[str, ...], str]]:
+    """Return the model with a factor of 1 in the rates from which people can be protected, and each factor's name."""
+    taken, stem = {*model.compartments, *model.parameters, *model.schedules, *model.definitions}, "unprotected_"
+    while any(name.startswith(stem) for name in taken):
+        stem += "_"
+    kinds = dict.fromkeys(each.shielded for each in actions if each.shielded)
+    shields, texts = {each: f"{stem}{number}" for number, each in enumerate(kinds)}, dict(model.transitions)
+    for transitions, factor in shields.items():
+        for name in transitions:
+            arrow, rate = _at_colon(texts[name])
+            texts[name] = f"{arrow}: {factor} * ({rate.strip()})"
+    return Model(extends=model, transitions=texts, parameters=dict.fromkeys(shields.values(), 1)), shields
+
+
+class Script:
+    """Carries out one arm's start and actions, in each run.
+
+    Attributes:
+        reached: How many people the actions reached, in each run.
+        idle: Whether there is nothing to carry out.
+    """
+
+    def __init__(
+        self,
+        society: Society,
+        start: Start,
+        actions: Sequence[Action],
+        traits: Mapping[tuple[str, ...], int],
+        seed: int,
+        runs: int,
+    ) -> None:
+        """The society is the one in whose network people are chosen. `traits` says which holds each protection."""
+        model, nodes = society.setup.model, len(society.placement.nodes)
+        if society.network is None and any(each.cuts for each in actions):
+            raise ModelError('the network "complete" has no ties to cut.')
+        self._society, self._start, self._actions, self._traits, self._seed = society, start, actions, traits, seed
+        choices = [start.choice, *(each.choice for each in actions)]
+        self._choosers = {each: Chooser(each, society.network, nodes) for each in dict.fromkeys(choices) if each}
+        self._using, self._groups = np.append(using_slots(model)[chain_of(model).slots], False), model._table.groups
+        self._home = int(np.argmax(model._table.living & ~using_slots(model)[:: self._groups]))
+        self.reached, self.idle = np.zeros(runs), not (start.choice or actions)
+
+    def __call__(self, run: SteppedRun, number: int, output: Output) -> None:
+        network, redraw = run.network or self._society.network, self._society.redraw
+        if self._start.choice:
+            # The well-mixed run has no network, and starts with the people whom the real one would choose.
+            network = redraw(number) if redraw and run.network is None else network
+            users = np.flatnonzero(self._using[run.slots])
+            self._send(run, users, self._home)
+            chosen = self._choosers[self._start.choice].choose(network, run.slots, self._chance(number, 0), len(users))
+            self._send(run, chosen, self._start.state)
+        for index, action in enumerate(self._actions, start=1):
+            run.fill(output, before=action.time)
+            run.advance(action.time)
+            nodes = self._choosers[action.choice].choose(network, run.slots, self._chance(number, index))
+            self.reached[number] += len(nodes)
+            if action.shielded and len(nodes):
+                run.set_own(nodes, self._traits[action.shielded], 1 - action.efficacy)
+            if action.cuts and len(nodes):
+                run.cut(nodes)
+            if action.to is not None:
+                self._send(run, nodes, action.to)
+
+    def _send(self, run: SteppedRun, nodes: Ints, compartment: int) -> None:
+        run.move(nodes, compartment * self._groups + run.slots[nodes] % self._groups)
+
+    def _chance(self, number: int, index: int) -> np.random.Generator:
+        return np.random.default_rng(key_of(self._seed, 0, 2, number, index))
+
+
+def _living(model: Model) -> list[str]:
+    return [name for name in model.compartments if name not in model.removed]
+
+
+def _at_colon(text: str) -> tuple[str, str]:
+    """Split a transition's arrow from its rate. The name of a group may have a colon in it."""
+    found = re.match(r"((?:\[[^\]]*\]|[^:])*):(.*)", text, re.DOTALL)
+    assert found
+    return found[1], found[2]

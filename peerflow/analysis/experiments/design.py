@@ -1,0 +1,124 @@
+"""An experiment's file, checked: the model, and the levels of each factor."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from peerflow.abm.networks.recipes import Recipe, recipe_of
+from peerflow.analysis.experiments.actions import Action, Start, actions_of, start_of
+from peerflow.analysis.users import using_slots
+from peerflow.formats.model_file import Model, extended, read_keys
+from peerflow.formats.splitting import split_in
+from peerflow.model import values
+from peerflow.model.description import MATRICES
+from peerflow.model.errors import ModelError, Origins
+from peerflow.model.model import by_group
+from peerflow.runs.options import given, output_times
+
+NONE = "none"
+"""The intervention that is the baseline."""
+OUTCOMES = ("mean_prevalence", "prevalence", "recruited", "extinct")
+_OPTIONS = ("population", "end", "points", "times", "parameters", "initial", "exposure", "runs", "seed", "threads")
+_KEYS = ("name", "model", "groups", "outcome", *_OPTIONS, "networks", "influence", "starts", "interventions")
+_RUNS = 1_000
+
+Level = TypeVar("Level")
+
+
+class Design(NamedTuple):
+    keys: dict[str, Any]
+    """As they were given."""
+    options: dict[str, Any]
+    """Those of `simulate`."""
+    outcome: str
+    networks: dict[str, Recipe]
+    models: dict[str, Model]
+    """One for each influence matrix."""
+    starts: dict[str, Start]
+    interventions: dict[str, list[Action]]
+
+
+def design_of(plan: Any, changes: Mapping[str, Any]) -> Design:
+    origins, folder = Origins(), Path()
+    if isinstance(plan, str | os.PathLike):
+        plan, file = read_keys(path := Path(plan).expanduser())
+        origins, folder = Origins(file, {("", key): None for key in changes}), path.parent
+    keys = dict(values.table(plan))
+    for key, value in given(**changes).items():
+        merged = key in ("parameters", "initial") and isinstance(keys.get(key), Mapping) and isinstance(value, Mapping)
+        keys[key] = {**keys[key], **value} if merged else value
+    for key in keys:
+        with origins.blame("", key):
+            values.choice("key", key, _KEYS)
+    for key, example in (("model", 'model = "suar-shares"'), ("networks", '[networks] club = "karate"')):
+        if key not in keys:
+            raise origins.error("", key, f"an experiment needs this, as in {example}.")
+
+    def levels(section: str, read: Callable[[Any], Level], default: Mapping[str, Any]) -> dict[str, Level]:
+        with origins.blame("", section):
+            if not (entries := values.table(keys.get(section, default))) and section != "interventions":
+                raise ModelError("name at least one.")
+        found = {}
+        for name, entry in entries.items():
+            with origins.blame(section, name):
+                found[name] = read(entry)
+        return found
+
+    with origins.blame("", "model"):
+        using_slots(model := extended(keys["model"], {}, folder))
+    with origins.blame("", "groups"):
+        groups = _groups(model, keys.get("groups", {}))
+        base = _with_matrix(model, groups, {}, folder)
+    with origins.blame("", "outcome"):
+        outcome = values.choice("outcome", keys.get("outcome", OUTCOMES[0]), OUTCOMES)
+    with origins.blame("", "initial"):
+        values.table(keys.get("initial", {}))
+    networks = levels("networks", lambda entry: recipe_of(entry, folder), {})
+    if "population" in keys and all(each.base and len(each.base) != keys["population"] for each in networks.values()):
+        raise origins.error("", "population", "this is for generated networks, and all of these have their people.")
+    options = {name: keys[name] for name in _OPTIONS if name in keys}
+    options["runs"] = values.whole("runs", options.get("runs", _RUNS), least=2)
+    end = output_times(*(options.get(name) for name in ("end", "points", "times")))[-1]
+    interventions = levels("interventions", lambda entry: actions_of(base, entry, end), {})
+    if NONE in interventions:
+        raise origins.error("interventions", NONE, "this is the name of the baseline, which is always run.")
+    return Design(
+        keys=keys,
+        options=options,
+        outcome=outcome,
+        networks=networks,
+        models=levels(
+            "influence", lambda each: _with_matrix(model, groups, _matrix(base, each), folder), {"model": {}}
+        ),
+        starts=levels("starts", lambda entry: start_of(base, entry), {"model": {}}),
+        interventions={NONE: [], **interventions},
+    )
+
+
+def _groups(model: Model, entry: Any) -> Mapping[str, Any]:
+    keys = values.table(entry)
+    for key in keys:
+        values.choice("key", key, MATRICES if model.groups else ("names", *MATRICES, "scale"))
+    return keys
+
+
+def _matrix(model: Model, entry: Any) -> Mapping[str, Any]:
+    """Return a level of `influence` as keys of `[groups]`. An empty table stands for the model's own matrix."""
+    keys = values.table(entry) if isinstance(entry, Mapping) else {"influence": entry}
+    for key in keys:
+        values.choice("key", key, MATRICES)
+    if keys and not model.groups:
+        raise ModelError("the model has no groups. Split it into some with a [groups] table.")
+    return keys
+
+
+def _with_matrix(model: Model, groups: Mapping[str, Any], matrix: Mapping[str, Any], folder: Path) -> Model:
+    if model.groups or not groups:
+        return extended(model, {"groups": matrix or groups} if matrix or groups else {}, folder)
+    names, scale = groups.get("names"), groups.get("scale", True)
+    first = split_in(folder, model, names, groups.get("contact_matrix"), groups.get("influence"), scale)
+    if not matrix:
+        return first
+    sizes = dict(zip(first.groups, by_group(first, first.compartments).sum(axis=0).tolist(), strict=True))
+    return split_in(folder, model, sizes, matrix.get("contact_matrix"), matrix.get("influence"), scale)

@@ -1,0 +1,166 @@
+"""`experiment`: networks, influence matrices, starts and interventions, each with each."""
+
+import json
+import os
+from collections.abc import Mapping
+from itertools import chain, product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from peerflow.abm.network import Network
+from peerflow.abm.society import Society
+from peerflow.analysis.experiments.actions import Script, with_shields
+from peerflow.analysis.experiments.design import NONE, Design, design_of
+from peerflow.analysis.intervals import difference_of, level_of, with_interval
+from peerflow.analysis.users import recruiting, using_slots
+from peerflow.kernels.streams import checked_seed
+from peerflow.kernels.watch import new_watch
+from peerflow.kernels.workers import quietly, tell
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError
+from peerflow.runs.job import Job, Setting
+from peerflow.runs.result import in_json, provenance, time_axis
+
+if TYPE_CHECKING:
+    import xarray
+
+FACTORS = ("network", "influence", "start", "intervention")
+_OVER = {"prevalence": ("time",), "extinct": ("time",), "mean_prevalence": (), "recruited": ()}
+
+Runs = dict[str, Floats]
+"""Each measure, with a row for each run."""
+
+
+def experiment(plan: Mapping[str, Any] | str | os.PathLike[str], **changes: Any) -> "xarray.Dataset":
+    """Run every intervention on every network, with every influence matrix and start. Run k of each has one stream.
+
+    Args:
+        plan: A TOML file, or its keys: `model`, `networks`, and perhaps `influence`, `starts`, `interventions`,
+            `groups`, `outcome`, `name` and the options of `simulate`. `runs` is 1,000 by default.
+        changes: Keys that replace the plan's own.
+
+    Over `network`, `influence`, `start` and `intervention`, with "none" first, the result has four measures: the
+    `prevalence` of use and the chance that it is `extinct`, over `time`; its `mean_prevalence` over time; and how many
+    times somebody was `recruited`. Each has its `_difference` from "none", its value in the `_well_mixed` model without
+    intervention, and its difference `_from_well_mixed`, all with 95% intervals in `_lower` and `_upper`. `rank` orders
+    the interventions by the `outcome`, and `reached` is the mean number of people whom each reached.
+    """
+    import xarray
+
+    design = design_of(plan, changes)
+    options = design.options | {"seed": checked_seed(design.options.get("seed"))}
+    cases = list(product(design.networks, design.models, design.starts))
+    settings = [_Case(design, options, *case) for case in cases]  # Any fault shows before the work begins.
+    rows, names = list[dict[str, Any]](), list(design.interventions)
+    for case in settings:
+        well_mixed, baseline = case.run(None), case.run(NONE)
+        for name in names:
+            tell("experiment", len(rows) / len(cases) / len(names))
+            rows.append(_summary(baseline if name == NONE else case.run(name), baseline, well_mixed))
+
+    levels = dict(zip(FACTORS, ([*design.networks], [*design.models], [*design.starts], names), strict=True))
+    shape, first = [len(each) for each in levels.values()], settings[0].job
+    variables = {
+        name: ((*FACTORS, *over), np.reshape([row[name][1] for row in rows], (*shape, *np.shape(value))))
+        for name, (over, value) in rows[0].items()
+    }
+    result = xarray.Dataset(variables, levels | time_axis(first.model, first.times))
+    for name in [str(name) for name in result if "_well_mixed" in str(name) and "_from_" not in str(name)]:
+        result[name] = result[name].isel(intervention=0, drop=True)
+    score = result[design.outcome].isel(time=-1, missing_dims="ignore").values * (
+        -1 if design.outcome == "extinct" else 1
+    )
+    result["rank"] = FACTORS, 1 + (score[..., None, :] < score[..., :, None]).sum(axis=-1)
+    result["people"] = "network", [each.people for each in settings[:: len(cases) // len(design.networks)]]
+
+    kept = {
+        name: each for name, each in first.options.items() if name not in ("flows", "network", "population", "initial")
+    }
+    attrs = provenance(next(iter(design.models.values())), kept | {"outcome": design.outcome}, first.seed, None)
+    attrs |= {
+        "analysis": "experiment",
+        "plan": in_json({key: each for key, each in design.keys.items() if key != "threads"}),
+        "title": str(design.keys.get("name", "")),
+    }
+    return result.assign_attrs(attrs | _records(design, settings))
+
+
+class _Case:
+    """One network, influence matrix and start."""
+
+    def __init__(self, design: Design, options: Mapping[str, Any], network: str, influence: str, start: str) -> None:
+        self._place = f'network "{network}"' + "".join(
+            f', {factor} "{name}"'
+            for factor, name, levels in (("influence", influence, design.models), ("start", start, design.starts))
+            if len(levels) > 1
+        )
+        recipe, own = design.networks[network], design.starts[start]
+        model, shields = with_shields(design.models[influence], [*chain.from_iterable(design.interventions.values())])
+        changes: dict[str, Any] = {"initial": {**options.get("initial", {}), **own.initial} or None}
+        changes["population"] = None if recipe.base else options.get("population") or _people_in(design)
+        try:
+            self.job = Job(model, "abm", flows=True, network=recipe, **{**options, **changes})
+            society = self.job.setting().society
+            assert society is not None
+            assert self.job.seed is not None
+            traits = {each: len(society.personal) + index for index, each in enumerate(shields)}
+            for factor in shields.values():
+                society = society.with_personal(factor)
+            self._scripts = {
+                name: Script(society, own, actions, traits, self.job.seed, self.job.runs)
+                for name, actions in design.interventions.items()
+            }
+        except ModelError as error:
+            raise ModelError(f"{self._place}: {error}") from None
+        self.society: Society = society
+        self.network, self.people = network, len(society.placement.nodes)
+
+    def run(self, intervention: str | None) -> Runs:
+        """Run an arm, or with None the well-mixed model."""
+        job, script, model = self.job, self._scripts[intervention or NONE], self.job.model
+        society = self.society if intervention else self.society.well_mixed()
+        watch = new_watch(using_slots(model), job.runs, stops=False)
+        try:
+            with quietly():
+                output = job.run([Setting(society.setup, society)], watch=watch, script=None if script.idle else script)
+        except ModelError as error:
+            raise ModelError(f"{self._place}: {error}") from None
+        groups = model._table.groups
+        living = output.states @ np.repeat(model._table.living, groups)
+        prevalence = output.states @ using_slots(model) / np.maximum(living, 1)
+        span = job.times[-1] - job.times[0]
+        return {
+            "prevalence": prevalence,
+            "mean_prevalence": np.trapezoid(prevalence, job.times) / span if span else prevalence[:, 0],
+            "recruited": 1.0 * output.flows[:, -1] @ np.repeat(recruiting(model), groups),
+            "extinct": 1.0 * (watch.passages["first"][:, None] <= job.times),
+            "reached": script.reached,
+        }
+
+
+def _people_in(design: Design) -> int | None:
+    """Return the size of a generated network, for which no population is given: that of the first real one."""
+    return next((len(each.base) for each in design.networks.values() if each.base), None)
+
+
+def _summary(runs: Runs, baseline: Runs, well_mixed: Runs) -> dict[str, Any]:
+    variables: dict[str, Any] = {"reached": ((), runs["reached"].mean())}
+    for name, over in _OVER.items():
+        chance = name == "extinct"
+        variables |= with_interval(name, level_of(runs[name], chance), *over)
+        variables |= with_interval(f"{name}_difference", difference_of(runs[name], baseline[name], chance), *over)
+        variables |= with_interval(f"{name}_well_mixed", level_of(well_mixed[name], chance), *over)
+        variables |= with_interval(
+            f"{name}_from_well_mixed", difference_of(runs[name], well_mixed[name], chance), *over
+        )
+    return variables
+
+
+def _records(design: Design, cases: list[_Case]) -> dict[str, Any]:
+    """Return the rest of what it takes to run the experiment again: each matrix's model, and each network."""
+    attrs = {"models": json.dumps({name: each.to_toml() for name, each in design.models.items()}, ensure_ascii=False)}
+    networks: dict[str, Network | None] = {each.network: each.society.recorded for each in cases}
+    for number, network in enumerate(networks.values()):
+        attrs |= {f"{key}_{number}": each for key, each in (network.record if network else {}).items()}
+    return attrs

@@ -1,0 +1,212 @@
+"""`contact_matrix`: a survey's matrix and an age pyramid, made to fit a model's groups."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from peerflow.formats.files import read_text
+from peerflow.formats.matrix import grid_in
+from peerflow.formats.tables import is_number, number_in, read_rows
+from peerflow.model import bands as banding
+from peerflow.model import values
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError, listed
+
+if TYPE_CHECKING:
+    import xarray
+
+CONTACT_KEYS = ("pyramid", "ages", "bands", "balance", "transpose")
+
+
+class Contacts(NamedTuple):
+    groups: list[str]
+    matrix: Floats
+    people: Floats | None
+
+
+def contact_matrix(
+    matrix: Any,
+    pyramid: Any = None,
+    groups: Sequence[str] | None = None,
+    *,
+    ages: Sequence[float] | None = None,
+    bands: float | Sequence[float] | None = None,
+    balance: bool = False,
+    transpose: bool = False,
+) -> "xarray.DataArray":
+    """Return how many contacts one person in each `group` has with people in each `contact` group.
+
+    Args:
+        matrix: A CSV file, with or without labels, or a square array.
+        pyramid: How many people there are of each age: a CSV file, a mapping or Series by age, or a list with one
+            number for each row. With it, the result has the coordinate `people`.
+        groups: The names of the groups to regroup to, such as `["0-14", "15-24", "25+"]`.
+        ages: The youngest age in each of them, if their names do not say; and perhaps the age at which the last ends.
+        bands: For a matrix without labels, the youngest age in each row, or the width of a row in years. By default 5
+            for 14 to 21 rows, and 1 for 70 or more.
+        balance: Whether to make any two groups agree on the number of contacts between them.
+        transpose: Whether it is the columns that hold one person's contacts.
+    """
+    import xarray
+
+    keys = {"pyramid": pyramid, "ages": ages, "bands": bands, "balance": balance, "transpose": transpose}
+    found = read_contacts(matrix, keys, None if groups is None else values.names(groups), Path())
+    people = {} if found.people is None else {"people": ("group", found.people)}
+    coordinates = {"group": found.groups, "contact": found.groups} | people
+    return xarray.DataArray(found.matrix, coordinates, ("group", "contact"), "contacts")
+
+
+def contacts_in(entry: Any, groups: Sequence[str] | None, folder: Path) -> Contacts:
+    """Read the value of a model's `contact_matrix`: a matrix, or a table with a `file` and `CONTACT_KEYS`."""
+    if not isinstance(entry, Mapping):
+        return read_contacts(entry, {}, groups, folder)
+    for key in entry:
+        values.choice("key", key, ("file", *CONTACT_KEYS))
+    if "file" not in entry:
+        raise ModelError('name the matrix, as in { file = "contacts.csv", pyramid = "ages.csv" }.')
+    return read_contacts(entry["file"], entry, groups, folder)
+
+
+def influence_in(entry: Any, groups: Sequence[str], folder: Path) -> Floats:
+    """Read the value of a model's `influence`, in the order of its groups."""
+    if isinstance(entry, Mapping):
+        raise ModelError("expected a matrix or a CSV file. Only a contact_matrix can be regrouped.")
+    name, labels, matrix = _matrix(entry, folder, groups)
+    if sorted(labels) != sorted(groups) if labels else len(matrix) != len(groups):
+        found = f"the labels {listed(labels)}" if labels else f"{len(matrix)} rows"
+        raise ModelError(f"{name} has {found}, but the groups are {listed(groups)}.")
+    order = [(labels or list(groups)).index(each) for each in groups]
+    return matrix[order][:, order]
+
+
+def read_contacts(source: Any, keys: Mapping[str, Any], groups: Sequence[str] | None, folder: Path) -> Contacts:
+    for key in ("balance", "transpose"):
+        if keys.get(key, False) not in (True, False):
+            raise ModelError(f"{key} must be true or false, not {keys[key]!r}.")
+    name, labels, matrix = _matrix(source, folder, groups or ())
+    matrix, pyramid = matrix.T if keys.get("transpose") else matrix, keys.get("pyramid")
+    if pyramid is None and "people" in getattr(source, "coords", ()):
+        pyramid = source["people"].values
+    as_they_are = keys.get("ages") is None and (
+        groups is None or (sorted(labels) == sorted(groups) if labels else len(groups) == len(matrix))
+    )
+    ages, counts = (None, None) if pyramid is None else _pyramid(pyramid, labels or groups, len(matrix), folder)
+    needs_edges = not as_they_are or ages is not None
+    edges = _edges(name, labels, len(matrix), keys.get("bands"), groups if as_they_are else None, needs_edges)
+    people = counts if ages is None or counts is None or edges is None else banding.people_in(edges, ages, counts)
+    if people is not None:
+        banding.warn_if_transposed(matrix, people, name)
+
+    names = list(labels or groups or (map(str, range(len(matrix))) if edges is None else banding.labels_of(edges)))
+    if as_they_are:
+        order = [names.index(each) for each in groups or names]
+        names, matrix, people = (
+            list(groups or names),
+            matrix[order][:, order],
+            None if people is None else people[order],
+        )
+    elif counts is None or edges is None:
+        raise ModelError(f"{name} has {len(matrix)} bands that are not the groups. To regroup them, give a pyramid.")
+    else:
+        new = _new_edges(groups, keys.get("ages"))
+        matrix, people = banding.regroup(matrix, edges, new, edges if ages is None else ages, counts)
+        names = list(groups or banding.labels_of(new))
+    if keys.get("balance"):
+        if people is None:
+            raise ModelError("to balance a matrix, give a pyramid with the number of people in each group.")
+        matrix = banding.balanced(matrix, people)
+    return Contacts(names, matrix, people)
+
+
+def _matrix(source: Any, folder: Path, groups: Sequence[str]) -> tuple[str, list[str] | None, Floats]:
+    name, labels = "the matrix", None
+    if isinstance(source, str | os.PathLike):
+        path = folder / os.path.expanduser(source)
+        name, (labels, source) = str(path), grid_in(path, read_rows(path, loose=True))
+    elif hasattr(source, "columns"):
+        if sorted(map(str, source.index)) == sorted(map(str, source.columns)):
+            source = source.rename(index=str, columns=str).loc[[*map(str, source.columns)]]
+        labels, source = [*map(str, source.columns)], source.values
+    elif "group" in getattr(source, "coords", ()):
+        labels = [*map(str, source["group"].values)]
+    numbers = [each.removesuffix(".0").lstrip("VX") for each in labels or ()]
+    if labels and sorted(labels) != sorted(groups) and numbers in _countings(len(labels)):
+        labels = None  # They only number the columns.
+    try:
+        return name, labels, np.array(values.matrix(source, max(len(source), 1) if values.is_list(source) else 2))
+    except ModelError as error:
+        raise ModelError(f"{name}: {error}") from None
+
+
+def _countings(size: int) -> list[list[str]]:
+    return [[str(first + number) for number in range(size)] for first in (0, 1)]
+
+
+def _pyramid(source: Any, names: Sequence[str] | None, size: int, folder: Path) -> tuple[Floats | None, Floats]:
+    """Return its edges, or None if it has the rows of the matrix; and its counts."""
+    name, labels = "the pyramid", list[str]()
+    if isinstance(source, str | os.PathLike):
+        name, rows = str(path := folder / os.path.expanduser(source)), read_rows(path, loose=True)
+        header = rows.pop(0)[1] if rows and not is_number(rows[0][1][-1]) else []
+        for line, cells in rows:
+            if len(cells) != len(rows[0][1]) or len(cells) > 2:
+                found = f"the columns {listed(header)}" if len(header) > 2 else f"{len(cells)} cells"
+                raise ModelError(f"{path}, line {line}: expected an age and a number of people, but found {found}.")
+            if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cells[-1]) and ";" in read_text(path):
+                raise ModelError(f'{path}, line {line}: "{cells[-1]}" may mean thousands. Write it without the point.')
+        labels = [cells[0] for _, cells in rows if len(cells) > 1]
+        source = [number_in(f"{path}, line {line}", cells[-1]) for line, cells in rows]
+    elif hasattr(source, "items"):
+        labels, source = [str(label) for label, _ in source.items()], [each for _, each in source.items()]
+    try:
+        counts = np.array([values.amount(each) for each in (source if values.is_list(source) else [])])
+        if not counts.any():
+            raise ModelError("expected a number of people for each age, and some above 0.")
+        if names and sorted(labels) == sorted(names) and len(labels) == size:
+            return None, counts[[labels.index(each) for each in names]]
+        labels = [f"{float(label):g}" if is_number(label) else label for label in labels]
+        if len(counts) == size and (not labels or labels in _countings(size)):
+            return None, counts
+        if not labels or (edges := banding.edges_of(labels)) is None:
+            raise ModelError(f'expected {size} numbers, one for each row of the matrix, or ages such as "0-4".')
+        if labels in _countings(len(labels)) and len(labels) < 30:
+            raise ModelError(f"its {len(labels)} rows are numbered, and the matrix has {size}. Label them with ages.")
+    except ModelError as error:
+        raise ModelError(f"{name}: {error}") from None
+    return edges, counts
+
+
+def _edges(
+    name: str, labels: list[str] | None, size: int, bands: Any, groups: Sequence[str] | None, needed: bool
+) -> Floats | None:
+    """Return the ages at which the rows of the matrix begin, and the age at which the last ends."""
+    if bands is not None:
+        starts = bands if values.is_list(bands) else values.positive("bands", bands) * np.arange(size)
+        return _rising("bands", starts, size)
+    if (needed and (named := labels or groups)) and (edges := banding.edges_of(named)) is not None:
+        return edges
+    if not labels and (14 <= size <= 21 or size >= 70):
+        return np.append(np.arange(size) * (5 if size < 70 else 1), np.inf)
+    if needed:
+        rows = f"its labels {listed(labels)} are not the groups, nor ages" if labels else f"it has {size} rows"
+        raise ModelError(f"{name}: {rows}. To regroup it, give bands, the youngest age in each row.")
+    return None
+
+
+def _new_edges(groups: Sequence[str] | None, ages: Any) -> Floats:
+    if ages is not None:
+        return _rising("ages", ages, len(groups) if groups else len(ages) if values.is_list(ages) else 1)
+    if (edges := banding.edges_of(groups or ())) is None:
+        raise ModelError(f"the names {listed(groups or ())} are not ages. Give ages, the youngest in each group.")
+    return edges
+
+
+def _rising(option: str, given: Any, size: int) -> Floats:
+    edges = np.array([values.amount(each) for each in given] if values.is_list(given) else [])
+    if not size or len(edges) not in (size, size + 1) or (np.diff(edges) <= 0).any():
+        raise ModelError(f"{option} must be {size} rising ages, and perhaps one at which the last band ends.")
+    return np.append(edges, np.inf)[: size + 1]

@@ -1,0 +1,155 @@
+"""Networks in plain tables: edge lists, adjacency matrices, and lists of whom each person named."""
+
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from peerflow.formats.matrix import grid_in
+from peerflow.formats.tables import MISSING, Row, is_number, number_in, read_rows
+from peerflow.model.errors import ModelError, listed, warn
+
+_HEADINGS = re.compile(
+    r"(source|src|target|dst|from|to|ego|alter|sender|receiver|respondent|nominator|nominee|friend|person|pupil|"
+    r"student|node|vertex|actor|id|name)[ _.]?(\d*|[ab]|id)",
+    re.IGNORECASE,
+)
+_ENDS = (("source", "target"), ("from", "to"), ("src", "dst"), ("ego", "alter"), ("sender", "receiver"))
+
+
+def label_of(text: str) -> int | str:
+    """Return a whole number if it would be written back the same, so that "007" stays text."""
+    return int(text) if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) else text
+
+
+def read_list(path: Path, kind: str, header: bool | None, direction_known: bool) -> Any:
+    """Return a directed graph. Its attribute "_mutual" is true if the ties seem to have no direction."""
+    import networkx
+
+    if not (rows := read_rows(path, loose=True)):
+        raise ModelError(f"{path} is empty.")
+    graph, kind = networkx.MultiDiGraph(_notes=[]), kind or ("matrix" if _is_matrix(rows) else "")
+    if kind == "matrix":
+        _add_matrix(graph, path, rows, header)
+    else:
+        names = rows.pop(0)[1] if (_has_header(path, rows) if header is None else header) else []
+        for line in (line for line, cells in rows[:10] if _ends_in(cells)):
+            raise ModelError(f"{path}, line {line}: this looks like the header. Begin any line above it with #.")
+        stems = {re.sub(r"\d+$", "", name) for name in names[1:]}
+        if kind == "nominations" or (not kind and len(names) > 2 and len(stems) == 1):
+            _add_nominations(graph, path, rows)
+        else:
+            _add_edges(graph, path, rows, names)
+    if not direction_known:
+        _guess_direction(graph, kind == "matrix")
+    return graph
+
+
+def _is_matrix(rows: list[Row]) -> bool:
+    """Two or three edges make a square too, so a small one must have nothing on its diagonal."""
+    body = [cells for _, cells in rows]
+    if _ends_in(body[0]):
+        return False
+    if len(body) > 4:
+        return len(body[-1]) >= len(body) - 1
+    for skipped_rows, skipped_cells in ((0, 0), (1, 1), (1, 0), (0, 1)):
+        square = [cells[skipped_cells:] for cells in body[skipped_rows:]]
+        if len(square) > 1 and all(len(cells) == len(square) for cells in square):
+            empty = all(re.fullmatch(r"(0\.?0*)?", cells[index]) for index, cells in enumerate(square))
+            if empty and all(is_number(cell or "0") for cells in square for cell in cells):
+                return True
+    return False
+
+
+def _add_matrix(graph: Any, path: Path, rows: list[Row], header: bool | None) -> None:
+    names, matrix = grid_in(path, rows, blank=0.0)
+    if header is not None and header != (len(rows) > len(matrix)):
+        raise ModelError(f"{path} is only square {'without' if header else 'with'} a header.")
+    labels = [*map(label_of, names)] if names else range(1, len(matrix) + 1)
+    graph.add_nodes_from(labels)
+    graph.add_weighted_edges_from(
+        (labels[a], labels[b], float(matrix[a, b])) for a, b in zip(*matrix.nonzero(), strict=True)
+    )
+    graph.graph["_notes"].append("Read as an adjacency matrix, with arcs from each row to its columns.")
+
+
+def _has_header(path: Path, rows: list[Row]) -> bool:
+    (line, first), rest = rows[0], [cells for _, cells in rows[1:]]
+    if _ends_in(first):
+        return True
+    others = {cell for cells in rest for cell in cells[:2]}
+    if any(cell in others or is_number(cell) for cell in first[:2]):
+        return False
+    if any(_HEADINGS.fullmatch(cell) and not cell[-1].isdigit() for cell in first[:2]):
+        return True
+    for column, cell in enumerate(first):
+        below = [cells[column] for cells in rest if cells[column:] and cells[column].lower() not in MISSING]
+        if below and not is_number(cell) and all(map(is_number, below)):
+            return True
+    if len(rest) > 5:
+        warn(f"{path}, line {line}: {listed(first[:2])} are read as people. If they are headings, give header.")
+    return False
+
+
+def _ends_in(header: list[str]) -> list[int]:
+    """Return the columns of a tie's two ends, if their names leave no doubt."""
+    names = [name.lower() for name in header]
+    return next(([names.index(end) for end in pair] for pair in _ENDS if {*pair} <= {*names}), [])
+
+
+def _add_edges(graph: Any, path: Path, rows: list[Row], header: list[str]) -> None:
+    if ends := _ends_in(header):
+        order = [*ends, *(column for column, name in enumerate(header) if column not in ends and name)]
+        filled = ((line, cells + [""] * (len(header) - len(cells))) for line, cells in rows)
+        rows = [(line, [cells[column] for column in order] + cells[len(header) :]) for line, cells in filled]
+        header = [header[column] for column in order]
+    elif "weight" in (name.lower() for name in header[:2]):
+        raise ModelError(f'{path}: put the two people first, or call their columns "source" and "target".')
+    names = ["weight" if name.lower() == "weight" else name for name in header[2:]] if header else ["weight"]
+    for line, cells in rows:
+        if any(cells[2 + len(names) :]):
+            raise ModelError(
+                f"{path}, line {line}: expected two people and {listed(names) or 'no more'}, but found {len(cells)} "
+                "cells. Name the columns in a header; or if a row lists all whom one person named, give the format "
+                '"nominations".'
+            )
+        source, *target = _people_in(path, line, cells[:2])
+        data = {
+            name: number_in(f"{path}, line {line}", cell) if name == "weight" or is_number(cell) else cell
+            for name, cell in zip(names, cells[2:], strict=False)
+            if cell
+        }
+        graph.add_node(source)
+        graph.add_edges_from((source, each, data) for each in target)
+    if header and "weight" in names and (bare := sum("weight" not in data for *_, data in graph.edges(data=True))):
+        warn(f"{path}: {bare:,} of the ties have no weight, and count as 1.")
+    graph.graph["_unordered"] = True
+    graph.graph["_notes"].append("Read as an edge list" + (f", with the columns {listed(header)}." if header else "."))
+    if header and names and "weight" not in names:
+        graph.graph["_notes"].append("To weight the ties by a column, name it as weight.")
+
+
+def _add_nominations(graph: Any, path: Path, rows: list[Row]) -> None:
+    people = [_people_in(path, line, cells) for line, cells in rows]
+    graph.add_nodes_from(source for source, *_ in people)
+    graph.add_edges_from((source, target) for source, *targets in people for target in targets)
+    graph.graph["_notes"].append("Read as nominations, with arcs from the first person in a row to the others.")
+
+
+def _people_in(path: Path, line: int, cells: list[str]) -> list[int | str]:
+    if cells[0].lower() in MISSING:
+        raise ModelError(f"{path}, line {line}: the first person is missing.")
+    # A column of whole numbers with gaps is often written with decimals.
+    return [label_of(re.sub(r"^(\d+)\.0+$", r"\1", cell)) for cell in cells if cell.lower() not in MISSING]
+
+
+def _guess_direction(graph: Any, is_matrix: bool) -> None:
+    arcs = Counter[tuple[Any, Any]]()
+    for source, target, weight in graph.edges(data="weight", default=1):
+        arcs[source, target] += weight * (source != target)
+    arcs = +arcs
+    if all(arcs[target, source] == weight for (source, target), weight in arcs.items()):
+        graph.graph["_mutual"] = True
+    elif not is_matrix and "_unordered" in graph.graph and not any((target, source) in arcs for source, target in arcs):
+        graph.graph["_mutual"] = True
+        graph.graph["_notes"].append("No pair is listed both ways, so ties are taken as mutual. If not, give directed.")

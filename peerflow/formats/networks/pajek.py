@@ -1,0 +1,67 @@
+"""Pajek's .net files. networkx needs a label for every vertex, which many files lack."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from peerflow.formats.files import read_text
+from peerflow.formats.networks.lists import label_of
+from peerflow.formats.tables import is_number, number_in
+from peerflow.model.errors import ModelError
+
+_TIES = ("*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
+_MOST_PEOPLE = 100_000_000
+
+
+def read_pajek(path: Path) -> Any:
+    import networkx
+
+    people, section, names, cells = 0, "", dict[int, str](), list[float]()
+    arcs, edges = list[tuple[int, int, float]](), list[tuple[int, int, float]]()
+    for place, words in _lines(path):
+        if words[0].startswith("*"):
+            section = words[0].lower()
+            if section == "*vertices" and not people:
+                people = _vertex(place, "".join(words[1:2]), _MOST_PEOPLE)
+            elif section != "*network" and not (people and section in _TIES):
+                raise ModelError(f'{place}: expected one "*Vertices" and then its ties, but found "{words[0]}".')
+        elif section == "*vertices":
+            vertex = _vertex(place, words[0], people)
+            names[vertex] = words[1] if words[1:] else str(vertex)
+        elif section == "*matrix":
+            cells += [number_in(place, word) for word in words]
+        elif section.endswith("list"):
+            source, *targets = (_vertex(place, word, people) for word in words)
+            (arcs if section == "*arcslist" else edges).extend((source, target, 1.0) for target in targets)
+        elif section in _TIES and len(words) > 1:
+            weight = number_in(place, words[2]) if words[2:] and (is_number(words[2]) or not words[3:]) else 1.0
+            tie = _vertex(place, words[0], people), _vertex(place, words[1], people), weight
+            (arcs if section == "*arcs" else edges).append(tie)
+        else:
+            raise ModelError(f"{place}: expected {'two vertices' if people else 'a line such as *Vertices 50'}.")
+    if len(cells) not in (0, people**2):
+        raise ModelError(f"{path}: a matrix for {people} vertices has {people**2} entries, not {len(cells)}.")
+    arcs += [(index // people + 1, index % people + 1, cell) for index, cell in enumerate(cells) if cell]
+
+    graph = networkx.MultiDiGraph() if arcs else networkx.MultiGraph()
+    graph.add_nodes_from(range(1, people + 1))
+    graph.add_weighted_edges_from([*arcs, *edges, *((b, a, weight) for a, b, weight in edges if arcs)])
+    labels = {vertex: label_of(names.get(vertex, str(vertex))) for vertex in graph}
+    if len(set(labels.values())) == people:
+        return networkx.relabel_nodes(graph, labels)
+    networkx.set_node_attributes(graph, names, "label")
+    return graph
+
+
+def _lines(path: Path) -> Iterator[tuple[str, list[str]]]:
+    for number, line in enumerate(read_text(path).split("\n"), start=1):
+        words = [quoted or plain for quoted, plain in re.findall(r'"([^"]*)"|(\S+)', line)]
+        if words and not line.lstrip().startswith("%"):
+            yield f"{path}, line {number}", words
+
+
+def _vertex(place: str, word: str, most: int) -> int:
+    if not (re.fullmatch(r"[0-9]{1,18}", word) and 1 <= int(word) <= most):
+        raise ModelError(f'{place}: expected a number from 1 to {most:,}, but found "{word}".')
+    return int(word)
