@@ -2,8 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# The tests start many interpreters, and each would compile all that it imports again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test bench
+.PHONY: demo test test-mesa bench
 
 demo: $(VENV)/has-peerflow
 	mkdir -p demo
@@ -17,6 +19,16 @@ test: $(VENV)/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4
+
+# Mesa 3.5 needs Python 3.12. With pyenv, any 3.12 that it has will do.
+test-mesa: export PYENV_VERSION = 3.12
+test-mesa:
+	@if python3.12 -c '' 2>/dev/null; then \
+		set -ex; \
+		python3.12 -m venv $(VENV)-mesa; \
+		$(VENV)-mesa/bin/pip install --quiet --no-compile --editable '.[explore]' 'mesa==3.5.*' hypothesis playwright pytest; \
+		$(VENV)-mesa/bin/pytest --quiet -p no:cacheprovider tests/abm/test_mesa*.py tests/cli/test_explore.py; \
+	else echo "Skipped the tests with Mesa 3.5: python3.12 is not present."; fi
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks
