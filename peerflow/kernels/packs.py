@@ -149,7 +149,9 @@ def _teach(function: Any, arity: int, emit: Callable[..., Any], result: Any = No
             lower_builtin(function, *kinds)(lower)
 
 
-def _llvm_function(name: str) -> Callable[..., Any]:
+def llvm_function(name: str) -> Callable[..., Any]:
+    """Return what calls one of LLVM's own functions, given a builder and numbers or packs."""
+
     def emit(builder: Any, *operands: Any) -> Any:
         kind = operands[0].type
         suffix = f"v{kind.count}f64" if isinstance(kind, ir.VectorType) else "f64"
@@ -176,7 +178,7 @@ for _function, _emit in {
     operator.sub: ir.IRBuilder.fsub,
     operator.mul: ir.IRBuilder.fmul,
     operator.truediv: ir.IRBuilder.fdiv,
-    operator.pow: _llvm_function("pow"),
+    operator.pow: llvm_function("pow"),
     operator.and_: ir.IRBuilder.and_,
     operator.or_: ir.IRBuilder.or_,
     operator.xor: ir.IRBuilder.xor,
@@ -187,8 +189,8 @@ for _function, _emit in {
 for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
     _teach(getattr(operator, _name), 2, _comparison(_symbol), types.boolean)
 for _name in ("exp", "log", "sqrt", "sin", "cos"):
-    _teach(getattr(math, _name), 1, _llvm_function(_name))
-_teach(abs, 1, _llvm_function("fabs"))
+    _teach(getattr(math, _name), 1, llvm_function(_name))
+_teach(abs, 1, llvm_function("fabs"))
 _teach(operator.neg, 1, ir.IRBuilder.fneg)
 
 
@@ -199,18 +201,6 @@ def fused(_: Any, factor: Any, other: Any, term: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = zip(arguments, signature.args, strict=True)
-        return _llvm_function("fma")(builder, *(_spread(context, builder, *pair, kind) for pair in pairs))
+        return llvm_function("fma")(builder, *(_spread(context, builder, *pair, kind) for pair in pairs))
 
     return kind(factor, other, term), generate
-
-
-def _rounding(name: str) -> Any:
-    @intrinsic
-    def rounded(_: Any, value: Any) -> Any:
-        return value(value), lambda context, builder, _, given: _llvm_function(name)(builder, given[0])
-
-    return rounded
-
-
-floor, ceil = _rounding("floor"), _rounding("ceil")
-"""Unlike Python's own, these return floats."""

@@ -4,21 +4,15 @@ Kernels reach it through its address. So each algorithm is compiled once for all
 this small function. Parameter values and the scale are data, and never cause a compilation.
 """
 
-import hashlib
-import importlib.util
-import os
-import sys
-import uuid
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from peerflow.kernels.compiler import OPTIONS, cached_with, inlined
+from peerflow.kernels.codegen import code_of, scratch_rows
+from peerflow.kernels.compiler import inlined
 from peerflow.kernels.intrinsics import call_address
+from peerflow.kernels.machine import address_for, assembled
 from peerflow.kernels.schedules import packed
-from peerflow.kernels.source import scratch_rows, source_of
 from peerflow.kernels.workers import private
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
@@ -50,7 +44,7 @@ def compiled(program: Program, setup: Setup, lanes: int = 1) -> Rates:
     constants[0], constants[1], constants[2:] = setup.scale, 1 / setup.scale, setup.parameters[..., None]
     exposure = private((1 + max(program.reads("exposure", "own"), default=-1)) * width)
     scratch = private((2 + 2 * len(scratch_rows(program))) * width)
-    address = _function(program, lanes).address
+    address = address_for((program, lanes), lambda: assembled(code_of(program, lanes), "evaluate"))
     return Rates(address, constants.ravel(), exposure, packed(setup.table), scratch)
 
 
@@ -105,24 +99,3 @@ def first_bad_rate(program: Program, setup: Setup, time: float, state: Floats) -
     ).ravel()
     row = int(np.argmin(values) if np.isfinite(values).all() and values.min() < 0 else np.argmax(np.abs(values)))
     return setup.rate_error(row, values[row], time, state)
-
-
-@cache
-def _function(program: Program, lanes: int) -> Any:
-    source = source_of(program, lanes).encode()
-    name = f"peerflow_rates_{hashlib.sha256(source).hexdigest()[:24]}"
-    with cached_with("kernels") as directory:
-        # numba caches only functions that it can find in a file and a module.
-        if name not in sys.modules:
-            path = directory / f"{name}.py"
-            if not path.is_file() or path.read_bytes() != source:
-                draft = directory / uuid.uuid4().hex
-                draft.write_bytes(source)
-                os.replace(draft, path)
-            specification = importlib.util.spec_from_file_location(name, path)
-            assert specification
-            assert specification.loader
-            sys.modules[name] = importlib.util.module_from_spec(specification)
-            specification.loader.exec_module(sys.modules[name])
-        signature = numba.void(*[numba.types.CPointer(numba.float64)] * 6)
-        return numba.cfunc(signature, cache=True, **OPTIONS)(sys.modules[name].evaluate)

@@ -5,10 +5,13 @@ is linear; and then its times, and a row of values for each time.
 """
 
 from functools import lru_cache
+from typing import Any
 
+import numba
 import numpy as np
 
-from peerflow.kernels.compiler import inlined
+from peerflow.kernels.compiler import OPTIONS, inlined
+from peerflow.kernels.machine import address_for
 from peerflow.model.arrays import Floats
 from peerflow.model.table import Table
 
@@ -24,8 +27,19 @@ def packed(table: Table) -> Floats:
     return np.concatenate([table.mixing.ravel(), *headers, *bodies])
 
 
+def address_of(kind: str) -> int:
+    """Return that of the function for a "lookup" or a "piece" step."""
+
+    def make() -> tuple[int, Any]:
+        signature = "float64(CPointer(float64), int64, int64, int64, float64)"
+        function = numba.cfunc(signature, **OPTIONS)(_look_up if kind == "lookup" else _piece.py_func)  # type: ignore[attr-defined]
+        return function.address, function
+
+    return address_for(kind, make)
+
+
 @inlined
-def piece(data: Floats, index: int, groups: int, time: float) -> float:
+def _piece(data: Floats, index: int, groups: int, group: int, time: float) -> float:
     """Return how many of a schedule's times have been reached."""
     header = groups * groups + 3 * index
     start, low, high = int(data[header]), 0, int(data[header + 1])
@@ -35,9 +49,8 @@ def piece(data: Floats, index: int, groups: int, time: float) -> float:
     return float(low)
 
 
-@inlined
-def look_up(data: Floats, index: int, groups: int, group: int, time: float) -> float:
-    header, reached = groups * groups + 3 * index, int(piece(data, index, groups, time))
+def _look_up(data: Floats, index: int, groups: int, group: int, time: float) -> float:
+    header, reached = groups * groups + 3 * index, int(_piece(data, index, groups, group, time))
     start, length, before = int(data[header]), int(data[header + 1]), max(reached - 1, 0)
     place = start + length + before * groups + group
     if data[header + 2] == 0.0 or reached == 0 or reached == length:

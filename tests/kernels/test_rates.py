@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import peerflow as pf
+from peerflow.kernels.codegen import code_of
 from peerflow.kernels.rates import compiled, evaluate
-from peerflow.kernels.source import source_of
 from peerflow.model.setup import set_up
 from tests.support import model_of
 
@@ -58,5 +58,5 @@ def test_three_people_in_ten_are_not_above_three_tenths():
 
 def test_no_word_of_the_users_reaches_the_source():
     model = model_of({"quit": 1}, "quit -> : __import__ * quit", parameters={"__import__": 1}, name="'''")
-    source = source_of(model._table.propensities, 1)
+    source = code_of(model._table.propensities, 1)
     assert not any(word in source for word in ("quit", "__import__", "'''"))
