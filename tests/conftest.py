@@ -16,6 +16,7 @@ settings.load_profile("seeded")
 WARM_UPS = [
     "pf.simulate('suar', 'abm'); pf.simulate('suar', 'ssa', log=True); pf.control('suar', {'pi1': (0, 1)}, 'U', end=1)",
     "[pf.simulate('suar', m) for m in ('ode', 'dp5')]; "
+    "pf.sweep('suar', {'pi1': range(16)}, end=1e-9, threads=1); "
     "[pf.simulate('suar', m, runs=n, threads=1) for m in ('ssa', 'tau') for n in (1, 8)]",
 ]
 

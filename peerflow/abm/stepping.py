@@ -64,7 +64,7 @@ class SteppedRun:
     def begin(self, number: int) -> None:
         """Place the people of one of the batch's runs. Nothing has happened yet, not even an event at time 0."""
         if self._society.redraw:
-            self.network = self._society.redraw(number % self._batch.plan.repeats)
+            self.network = self._society.redraw(self._batch.plan.first + number % self._batch.plan.repeats)
             self._start = self._start._replace(ties=starting_ties(self.network, self._start.ties.shared))
         if self._society.redraw or self._retied:
             self.world = self.world._replace(ties=with_room(self._start.ties, len(self.world.roster.slots), 0))

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import xarray
 
 _OPTIONS_OF = {
-    **{method: (*OPTIONS_OF[method], "points", "times") for method in ("ssa", "tau", "abm")},
+    **{method: (*OPTIONS_OF[method], "points", "times", "client") for method in ("ssa", "tau", "abm")},
     "exact": ("most_people", "points", "times"),
     "splitting": WITH_PARTICLES,
 }
@@ -33,6 +33,7 @@ def extinction(
     runs: int | None = None,
     seed: int | None = None,
     threads: int | None = None,
+    client: Any = None,
     particles: int | None = None,
     most_people: int | None = None,
     network: Any = None,

@@ -82,6 +82,9 @@ def run(
     step: flags.Step = None,
     rtol: flags.Rtol = None,
     atol: flags.Atol = None,
+    summary: flags.Summary = False,
+    checkpoint: flags.Checkpoint = None,
+    client: flags.Client = None,
 ) -> None:
     """Run a model by one method. Without --out, print CSV."""
     perform("simulate", locals())
@@ -110,6 +113,9 @@ def sweep(
     step: flags.Step = None,
     rtol: flags.Rtol = None,
     atol: flags.Atol = None,
+    summary: flags.Summary = False,
+    checkpoint: flags.Checkpoint = None,
+    client: flags.Client = None,
 ) -> None:
     """Run a model at every point of a grid. Without --out, print CSV."""
     perform("sweep", locals())
@@ -196,6 +202,7 @@ def extinction(
     mean_degree: flags.MeanDegree = None,
     exposure: flags.Exposure = None,
     weight: flags.Weight = "weight",
+    client: flags.Client = None,
 ) -> None:
     """Find whether and when drug use dies out."""
     perform("extinction", locals())

@@ -56,6 +56,17 @@ Runs = Annotated[int | None, _random("How many runs.")]
 Seed = Annotated[int | None, _random("Fixes the random numbers. By default a fresh one, which is reported.")]
 Particles = Annotated[int | None, _random("How many in each of the --runs swarms; 1,000 by default.")]
 Threads = Annotated[int | None, _random("How many runs at once. By default one on each core.")]
+Summary = Annotated[
+    bool, Option("--summary", help="Keep only the mean, sd and quantiles.", rich_help_panel="Long work")
+]
+Checkpoint = Annotated[
+    str | None,
+    Option(metavar="FOLDER", help="Keep finished parts here, and go on from them.", rich_help_panel="Long work"),
+]
+Client = Annotated[
+    str | None,
+    Option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster's workers.", rich_help_panel="Long work"),
+]
 Network = Annotated[
     str | None, _network("complete (the default), random, small-world, scale-free, blocks, karate, or a file.")
 ]

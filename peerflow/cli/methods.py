@@ -70,6 +70,7 @@ def fit(
     resamples: Annotated[int | None, Option(help="For bootstrap.", show_default="200")] = None,
     seed: flags.Seed = None,
     threads: flags.Threads = None,
+    client: flags.Client = None,
     out: Annotated[
         list[str] | None,
         Option(
@@ -123,6 +124,7 @@ def scenarios(
     step: flags.Step = None,
     rtol: flags.Rtol = None,
     atol: flags.Atol = None,
+    client: flags.Client = None,
 ) -> None:
     """Run named variants against the baseline, and give the differences."""
     perform("scenarios", locals())

@@ -67,6 +67,7 @@ def experiment(
     runs: flags.Runs = None,
     seed: flags.Seed = None,
     threads: flags.Threads = None,
+    client: flags.Client = None,
 ) -> None:
     """Cross networks, influence matrices, starts and interventions, and rank the arms."""
     perform("experiment", locals())

@@ -25,6 +25,8 @@ class Plan(NamedTuple):
     parameters: Floats
     """Of shape (sets, parameters * groups)."""
     repeats: int
+    first: int
+    """The number of the first repeat."""
     key: Ints
     watch: Watch
 
@@ -52,6 +54,7 @@ def new_batch(
     key: Ints,
     parameters: Floats | None = None,
     watch: Watch | None = None,
+    first: int = 0,
 ) -> Batch:
     """`parameters` has shape (sets, parameters, groups), and is the first setup's own by default."""
     sets = setups[0].parameters[None] if parameters is None else parameters
@@ -60,6 +63,7 @@ def new_batch(
         starts=np.array([setup.start.ravel() for setup in setups]),
         parameters=np.ascontiguousarray(sets.reshape(len(sets), setups[0].parameters.size)),
         repeats=repeats,
+        first=first,
         key=key,
         watch=watch or new_watch(np.zeros(0), 0),
     )
@@ -96,4 +100,4 @@ def load_start(plan: Plan, run: int, state: Floats, lane: int = 0, lanes: int = 
 
 @inlined
 def load_stream(plan: Plan, run: int, streams: Ints, lane: int = 0, lanes: int = 1) -> None:
-    start_stream(streams, plan.key, run % plan.repeats, lane, lanes)
+    start_stream(streams, plan.key, plan.first + run % plan.repeats, lane, lanes)

@@ -44,9 +44,15 @@ def new_watch(
     weights: Floats | Flags, runs: int, floor: float = 0, ceiling: float = np.inf, stops: bool = True
 ) -> Watch:
     """`weights` has an entry for each slot."""
-    slots, passages = np.flatnonzero(weights), np.zeros(runs, PASSAGE)
+    slots = np.flatnonzero(weights)
+    return Watch(slots, weights[slots].astype(float), float(floor), float(ceiling), bool(stops), unseen(runs))
+
+
+def unseen(runs: int) -> Records:
+    """Return the passages of runs that have yet to be made."""
+    passages = np.zeros(runs, PASSAGE)
     passages["first"] = np.nan
-    return Watch(slots, weights[slots].astype(float), float(floor), float(ceiling), bool(stops), passages)
+    return passages
 
 
 @inlined

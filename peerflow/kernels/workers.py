@@ -106,7 +106,7 @@ def share_runs(label: str, work: Callable[[Queue], object], output: Output, thre
                 finished, pending = wait(pending, timeout=_HEARTBEAT, return_when=FIRST_EXCEPTION)
                 for future in finished:
                     future.result()
-                tell(label, sum(int(queue.recorded[0]) for queue in queues) / (runs * points))
+                tell(label, min(sum(int(queue.recorded[0]) for queue in queues) / (runs * points), 1))
         finally:
             stop[0] = 1
 

@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -22,6 +23,7 @@ _NOUNS = {
     "transitions": "transition",
     "units": "unit",
 }
+_held: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
 
 
 class ModelError(ValueError):
@@ -123,8 +125,21 @@ def unknown(noun: str, name: object, known: Iterable[str]) -> str:
     return f'unknown {noun} "{name}".{suggestion(name, choices)} {rest}'
 
 
+@contextmanager
+def held_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect this thread's warnings, to be given in another process."""
+    token = _held.set(held := list[tuple[str, type[Warning]]]())
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if (held := _held.get()) is not None:
+        held.append((message, category))
+        return
     package = str(Path(__file__).parents[1])
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):

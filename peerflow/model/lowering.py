@@ -117,7 +117,7 @@ class Lowering:
             size = builder.fold("+", [builder.add("state", value=index) for index in self.living])
             mixed = builder.only_if(builder.add(">", size, builder.number(0)), builder.add("/", mixed, size))
         if self.model.groups:
-            mixed = builder.add("mix", mixed)
+            mixed = builder.add("mix" if self.model.influence or self.model.contact_matrix else "total", mixed)
         return builder.add("contacts", mixed, value=self.contact_terms.index(living))
 
     def _weights(self, operand: int, span: Span) -> Weights:

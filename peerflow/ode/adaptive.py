@@ -1,17 +1,18 @@
-"""Dormand-Prince 5(4) with step control, which hands over to `stiff` when stability limits its steps.
-
-The control and the test for stiffness follow Hairer, Nørsett and Wanner (1993), and Hairer and Wanner (1996).
-"""
+"""Dormand-Prince 5(4) with step control, which hands over to `stiff` when stability limits its steps."""
 
 import math
+
+import numpy as np
 
 from peerflow.kernels.agenda import Agenda
 from peerflow.kernels.batch import Batch, Plan
 from peerflow.kernels.compiler import inlined, kernel
 from peerflow.kernels.rates import scale_of
 from peerflow.kernels.workers import Output, Queue, share_runs, stopped, take_run
+from peerflow.ode.control import FIRST_LENGTH, at_edge_after, error_of, is_at_edge, is_stiff, next_length
 from peerflow.ode.crossing import crossing, cut_short
-from peerflow.ode.dormand_prince import Stages, accept_step, error_in, interpolate, new_stages, try_step
+from peerflow.ode.dormand_prince import Stages, accept_step, interpolate, new_stages, try_step
+from peerflow.ode.lanes import solve_in_lanes
 from peerflow.ode.stiff import finish_stiff
 from peerflow.ode.system import (
     System,
@@ -25,10 +26,8 @@ from peerflow.ode.system import (
     warn_if_negative,
 )
 
-_STABILITY_EDGE = 3.25
-"""The method is stable while the step times the largest eigenvalue is below about this."""
-_PATIENCE = 100_000
-"""This many compiled steps cost about what SciPy does, so a mildly stiff model is finished here."""
+_WORTH_LANES = 16
+"""With fewer runs for each thread than this, lanes do not repay their compiling."""
 _PRECISION = 1e-7
 """The share of itself to within which the time of a bad rate is found."""
 _DONE, _STIFF = -1, -2
@@ -36,11 +35,16 @@ _DONE, _STIFF = -1, -2
 
 def solve_adaptive(batch: Batch, output: Output, threads: int, rtol: float, atol: float) -> None:
     """Fill `output`. `atol` is in the model's units."""
-    noise = noise_at(rtol)
+    noise, many = noise_at(rtol), len(output.states) >= _WORTH_LANES * threads
 
     def work(queue: Queue) -> None:
         (system, agenda), stages = new_system(batch.setups[0], noise), new_stages(output)
-        solve_queue(system, agenda, stages, batch, output, queue, rtol, atol)
+        queues = [queue]
+        if many and agenda is None and output.times[-1] > 0:
+            given_up = np.flatnonzero(solve_in_lanes(batch, output, queue, rtol, atol, noise)).tolist()
+            queues = [queue._replace(runs=run + 1, taken=np.array([run])) for run in given_up]
+        for each in queues:
+            solve_queue(system, agenda, stages, batch, output, each, rtol, atol)
 
     share_runs("ode", work, output, threads)
     warn_if_negative(batch, output, max(noise, 100 * atol))
@@ -110,12 +114,12 @@ def _integrate(
     if output.times[0] == 0.0:
         record_vector(agenda, output, queue, run, point, stages.start)
         point += 1
-    length, growth, tried, at_edge = 1e-6 * end, 10.0, 0, 0
+    length, growth, tried, at_edge = FIRST_LENGTH * end, 10.0, 0, 0
     while time < end and not stopped(queue):
         stop, wanted = min(end, next_switch(system)), length
         length = min(length, stop - time)
         finite = try_step(system, stages, time, length)
-        error = _error(system, stages, length, rtol, atol) if finite else math.inf
+        error = error_of(stages, len(system.clipped), length, rtol, atol) if finite else math.inf
         tried += 1
         reached = stop if length == stop - time else min(time + length, stop)
         closed_in = length <= _PRECISION * max(time, _PRECISION * end)
@@ -126,7 +130,7 @@ def _integrate(
         if row >= 0:  # Try again with a shorter step, to find when the rate turns bad.
             error = math.inf
         if error <= 1.0:
-            at_edge = max(at_edge + (5 if _is_at_edge(system, stages, length) else -1), 0)
+            at_edge = at_edge_after(at_edge, is_at_edge(stages, len(system.clipped), length))
             share = crossing(agenda, stages, time, length)
             reached = min(time + share * length, reached) if 0.0 < share < 1.0 else reached
             while point < len(output.times) and output.times[point] < reached:
@@ -145,29 +149,7 @@ def _integrate(
             if point < len(output.times) and output.times[point] == time:
                 record_vector(agenda, output, queue, run, point, stages.start)
                 point += 1
-        length *= min(max(0.9 * error**-0.2, 0.2), growth) if error == error else 0.2
-        growth = 10.0 if error <= 1.0 else 1.0
-        crawling = tried % _PATIENCE == 0 and end - time > 1e3 * _PATIENCE * length
-        if (at_edge > 75 and end - time > _PATIENCE * length) or crawling or time + length == time < end:
+        length, growth = next_length(length, error, growth)
+        if is_stiff(time, end, length, tried, at_edge):
             return _STIFF, time
     return _DONE, time
-
-
-@inlined
-def _error(system: System, stages: Stages, length: float, rtol: float, atol: float) -> float:
-    """Return a step's error in units of the tolerance. Flows have no say, so asking for them changes no path."""
-    total = 0.0
-    for slot in range(len(system.clipped)):
-        allowed = atol + rtol * max(abs(stages.start[slot]), abs(stages.end[slot]))
-        total += (error_in(stages, length, slot) / allowed) ** 2
-    return math.sqrt(total / len(system.clipped))
-
-
-@inlined
-def _is_at_edge(system: System, stages: Stages, length: float) -> bool:
-    """The last two slopes are taken at the same time, so their difference shows the largest eigenvalue."""
-    slopes = points = 0.0
-    for slot in range(len(system.clipped)):
-        slopes += (stages.slopes[6, slot] - stages.slopes[5, slot]) ** 2
-        points += (stages.end[slot] - stages.spare[slot]) ** 2
-    return length * math.sqrt(slopes) > _STABILITY_EDGE * math.sqrt(points)

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.kernels.compiler import inlined, subroutine
+from peerflow.kernels.compiler import inlined, subroutine, view
+from peerflow.kernels.packs import Pack, load, repeat, store
 from peerflow.kernels.workers import Output, copy, private
 from peerflow.model.arrays import Floats
 from peerflow.ode.system import System, derivative
@@ -57,13 +58,21 @@ def try_step(system: System, stages: Stages, time: float, length: float) -> bool
     If a rate on the way is not finite, return False, with that point in `stages.end`.
     """
     for stage in range(6):
-        point = stages.end if stage == 5 else stages.spare
-        for index in range(len(point)):
-            point[index] = stages.start[index] + length * _blend(stages, _TABLEAU[stage, : stage + 1], index)
+        point = point_of(stages, stage, length, 1)
         if not derivative(system, time + _NODES[stage] * length, point, stages.slopes[stage + 1]):
             copy(point, stages.end)
             return False
     return True
+
+
+@view
+def point_of(stages: Stages, stage: int, length: Pack, lanes: int) -> Floats:
+    """Work out and return the point at which a stage's slope is taken."""
+    point = stages.end if stage == 5 else stages.spare
+    for index in range(len(point) // lanes):
+        rise = length * _blend(stages, _TABLEAU[stage, : stage + 1], index, lanes)
+        store(point, index, load(stages.start, index, lanes) + rise)
+    return point
 
 
 @inlined
@@ -73,24 +82,26 @@ def accept_step(stages: Stages) -> None:
 
 
 @inlined
-def error_in(stages: Stages, length: float, index: int) -> float:
+def error_in(stages: Stages, length: Pack, index: int, lanes: int = 1) -> Pack:
     """Return the gap between the two orders' results, in one entry of the vector."""
-    return abs(length * _blend(stages, _ERROR, index))
+    return abs(length * _blend(stages, _ERROR, index, lanes))
 
 
 @inlined
-def interpolate(stages: Stages, length: float, share: float, out: Floats) -> None:
+def interpolate(stages: Stages, length: Pack, share: Pack, out: Floats, lanes: int = 1) -> None:
     """Write the solution at a share of the way through a step that is not yet accepted."""
-    for index in range(len(out)):
-        rise = stages.end[index] - stages.start[index]
-        bow = length * stages.slopes[0, index] - rise
-        twist = rise - length * stages.slopes[6, index] - bow + (1 - share) * length * _blend(stages, _DENSE, index)
-        out[index] = stages.start[index] + share * (rise + (1 - share) * (bow + share * twist))
+    for index in range(len(out) // lanes):
+        start, rest = load(stages.start, index, lanes), 1.0 - share
+        rise = load(stages.end, index, lanes) - start
+        bow = length * load(stages.slopes[0], index, lanes) - rise
+        twist = rise - length * load(stages.slopes[6], index, lanes) - bow
+        twist = twist + rest * length * _blend(stages, _DENSE, index, lanes)
+        store(out, index, start + share * (rise + rest * (bow + share * twist)))
 
 
 @inlined
-def _blend(stages: Stages, weights: Floats, index: int) -> float:
-    total = 0.0
+def _blend(stages: Stages, weights: Floats, index: int, lanes: int) -> Pack:
+    total = repeat(0.0, lanes)
     for stage in range(len(weights)):
-        total += weights[stage] * stages.slopes[stage, index]
+        total = total + weights[stage] * load(stages.slopes[stage], index, lanes)
     return total

@@ -102,12 +102,23 @@ def run_sections(result: Dataset) -> list[Section]:
         colours = dict(zip(groups, matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(groups))), strict=True))
         named = np.unique(np.linspace(0, len(groups) - 1, _MOST_IN_LEGEND).round().astype(int))
         legend = [(groups[index], Line2D([], [], color=colours[groups[index]])) for index in named]
-    if runs > 1:
+    if "statistic" in result.dims:
+        legend += [BAND_KEY] if legend else [_MEAN_KEY, BAND_KEY]
+    elif runs > 1:
         legend += [BAND_KEY] if legend else [_MEAN_KEY, BAND_KEY, _PATH_KEY]
 
     def panel(axes: Axes, name: str) -> None:
         for group, colour in colours.items():
             values = result[name] if group is None else result[name].sel(group=group)
+            if "statistic" in result.dims:
+                rows = {"mean": "mean", "lower": f"{100 * BAND[0]:g}%", "upper": f"{100 * BAND[1]:g}%"}
+                _band(
+                    axes,
+                    Dataset({key: values.sel(statistic=row, drop=True) for key, row in rows.items()}),
+                    colour,
+                    False,
+                )
+                continue
             if runs == 1:
                 axes.plot(values["time"], values.values.ravel(), color=colour)
                 continue

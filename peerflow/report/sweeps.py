@@ -17,6 +17,7 @@ _MOST_TICKS = 9
 
 def sweep_sections(result: Dataset) -> list[Section]:
     model, last = model_of(result), result.isel(time=-1)
+    last = last.sel(statistic="mean", drop=True) if "statistic" in last.dims else last
     swept = [name for name in options_of(result)["grid"] if name in last.dims]
     last = last[list(model.compartments)]
     last = last.sum("group") if "group" in last.dims else last

@@ -26,6 +26,9 @@ _MOST_ROWS = 60
 
 
 def table_of(result: "Dataset") -> Table:
+    if "statistic" in result.dims:
+        table = table_of(result.sel(statistic="mean", drop=True))
+        return table._replace(notes=[*table.notes, "The values are means over runs."])
     return {
         "simulate": _run_table,
         "sweep": _sweep_table,

@@ -18,8 +18,10 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
 from peerflow.model.setup import Setup, set_up, with_schedules
 from peerflow.model.stages import chain_of
+from peerflow.runs.checkpoint import Checkpoint
 from peerflow.runs.log import LOG_NAMES, with_log
 from peerflow.runs.options import ON_NETWORK, OPTIONS_OF, check_usable, given, output_times, thread_count
+from peerflow.runs.parts import gathered
 from peerflow.runs.result import new_output, provenance
 
 if TYPE_CHECKING:
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
 RTOL = 1e-10
 ATOL = 1e-12
 STEPS = 10_000
-_SHARED = ("end", "points", "times", "population", "parameters", "initial", "flows", "log", "threads")
+_SHARED = ("end", "points", "times", "population", "parameters", "initial", "flows", "log", "threads", "client")
 _LOGGING = ("ssa", "abm")
 _OPTIONS = (*_SHARED, *dict.fromkeys(name for names in OPTIONS_OF.values() for name in names))
 
@@ -61,6 +63,8 @@ class Job:
         if self.log and method not in _LOGGING:
             raise ModelError(f'the method "{method}" cannot keep a log. That is an option of {listed(_LOGGING)}.')
         self.flows, self.threads = bool(options.get("flows")), thread_count(options.pop("threads", None))
+        self.client = options.pop("client", None)
+        self.checkpoint: Checkpoint | None = None
         evenly = "times" not in options
         self.times = output_times(*(options.pop(name, None) for name in ("end", "points", "times")))
         self.options: dict[str, Any] = {"times": self.times}
@@ -71,6 +75,10 @@ class Job:
         self.runs = values.whole("runs", options.get("runs", 1), least=1)
         self.options |= options | self._solver_options(options) | ({} if self.seed is None else {"runs": self.runs})
         self.options |= {"log": True} if self.log else {}
+
+    @property
+    def random(self) -> bool:
+        return "seed" in OPTIONS_OF[self.method]
 
     @property
     def dimensions(self) -> list[str]:
@@ -99,7 +107,7 @@ class Job:
         start: dict[str, Any] = {name: options.get(name) for name in ("population", "parameters", "initial")}
         if self.method != "abm":
             setup = set_up(self.model, **start)
-            return Setting(setup.in_whole_people() if "seed" in OPTIONS_OF[self.method] else setup, None)
+            return Setting(setup.in_whole_people() if self.random else setup, None)
         from peerflow.abm.society import arrange
 
         assert self.seed is not None
@@ -114,11 +122,29 @@ class Job:
         script: "Script | None" = None,
     ) -> Output:
         """Make the runs in each setting, with each of the `sets` of parameter values. A `script` is for "abm"."""
+        if self.client is None and self.checkpoint is None:
+            return self.run_here(settings, sets, watch, script)
+        if self.log or script:
+            raise ModelError("runs that keep a log, or histories, cannot use a cluster or a checkpoint.")
+        return gathered(self, settings, settings[0].setup.parameters[None] if sets is None else sets, watch)
+
+    def run_here(
+        self,
+        settings: Sequence[Setting],
+        sets: Floats | None,
+        watch: Watch | None,
+        script: "Script | None" = None,
+        repeats: range | None = None,
+    ) -> Output:
+        """Make the runs in this process: all of them, or in each case only some `repeats`."""
+        repeats = range(self.runs) if repeats is None else repeats
         chain, settings = chain_of(self.model), [each.spelled_out() for each in settings]
         setups, societies = [each.setup for each in settings], [each.society for each in settings if each.society]
-        batch = new_batch(setups, self.runs, key_of(self.seed or 0), sets, watch and watch.over(chain.slots))
-        runs, random = len(settings) * len(batch.plan.parameters) * self.runs, "seed" in OPTIONS_OF[self.method]
-        output = new_output(chain.model, self.times, runs, random, self.flows)
+        batch = new_batch(
+            setups, len(repeats), key_of(self.seed or 0), sets, watch and watch.over(chain.slots), repeats.start
+        )
+        runs = len(settings) * len(batch.plan.parameters) * len(repeats)
+        output = new_output(chain.model, self.times, runs, self.random, self.flows)
         if self.log:
             output = with_log(output, partial(self._fill, batch, societies, script), chain.rows)
         else:

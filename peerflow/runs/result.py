@@ -3,6 +3,8 @@
 import json
 import os
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -28,15 +30,33 @@ class Findings(NamedTuple):
 
 
 def new_output(model: Model, times: Floats, runs: int, random: bool, flows: bool) -> Output:
-    shape, kind = (runs, len(times)), np.int64 if random else np.float64
-    table = model._table
-    try:
-        values = np.zeros((*shape, len(table.events.parameters) * table.groups))
-        return Output(
-            times, np.zeros((*shape, table.slots), kind), np.zeros((*shape, table.rows * flows), kind), values
+    shape, kind, table = (runs, len(times)), np.int64 if random else np.float64, model._table
+    # Memory is handed out only as it is written to, so without this check the process would be killed hours later.
+    if (needed := runs * bytes_for(model, len(times), flows)) > 1e8 and needed > memory_size():
+        mend = "Ask for fewer, or have simulate or sweep keep only summaries, with summary=True or --summary"
+        raise ModelError(
+            f"{runs:,} runs of {len(times):,} points do not fit in memory: they need {needed / 1e9:,.1f} GB, and there "
+            f"are {memory_size() / 1e9:,.1f}. {mend if random else 'Ask for fewer'}."
         )
-    except (MemoryError, ValueError):
-        raise ModelError(f"{shape[0]:,} runs of {shape[1]:,} points do not fit in memory. Ask for fewer.") from None
+    values = np.zeros((*shape, len(table.events.parameters) * table.groups))
+    return Output(times, np.zeros((*shape, table.slots), kind), np.zeros((*shape, table.rows * flows), kind), values)
+
+
+def bytes_for(model: Model, points: int, flows: bool) -> int:
+    """Return the size of one run's result."""
+    table, others = model._table, len(model.definitions) + len(model.schedules) + len(model._table.events.parameters)
+    return 8 * points * (table.slots + table.rows * flows + others * table.groups)
+
+
+def memory_size() -> float:
+    """Return the machine's memory in bytes, or its container's if that is less."""
+    import psutil
+
+    limits = [float(psutil.virtual_memory().total)]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(float(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
 
 
 def parameters_in(table: Table, sets: Floats, values: Floats) -> list[Floats]:

@@ -1,13 +1,18 @@
 """`simulate`: one model, by any method."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from peerflow.formats.model_file import ModelLike
 from peerflow.model.arrays import Floats
-from peerflow.runs.job import Job
+from peerflow.model.errors import ModelError
+from peerflow.runs.checkpoint import Checkpoint
+from peerflow.runs.job import Job, Setting
 from peerflow.runs.log import log_variables
+from peerflow.runs.options import OPTIONS_OF
 from peerflow.runs.result import labelled, refuse_names
+from peerflow.runs.summaries import summarised
 
 if TYPE_CHECKING:
     import xarray
@@ -25,7 +30,10 @@ def simulate(
     initial: Mapping[str, Any] | None = None,
     flows: bool = False,
     log: bool = False,
+    summary: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
     threads: int | None = None,
+    client: Any = None,
     runs: int | None = None,
     seed: int | None = None,
     step: float | None = None,
@@ -52,7 +60,11 @@ def simulate(
         log: For "ssa" and "abm", whether to list all that happens, over `entry`: `log_run`, `log_time`,
             `log_transition` (or an event's name), `log_group` where there are groups, and on a network `log_person` and
             `log_by`, whose influence it was.
+        summary: For "ssa", "tau" and "abm", whether to keep only the mean, sd and quantiles of each count, over
+            `statistic`, and the share of runs that is `extinct`. Memory then does not grow with `runs`.
+        checkpoint: A folder in which to keep finished parts. The same call goes on from them.
         threads: How many runs proceed at once; by default, one on each core.
+        client: A Dask client, or a scheduler's address, whose workers are to make the runs.
         runs: For "ssa", "tau" and "abm", how many; 1 by default.
         seed: For the same methods. Run k depends on this and k alone. By default a fresh one, kept in `attrs`.
         step: For "dp5"; a ten-thousandth of the last time by default.
@@ -64,9 +76,32 @@ def simulate(
         exposure: For "abm": "share" (the default), "count" or "per-tie".
         weight: The tie attribute that holds a tie's strength, or None to count all ties alike.
     """
-    job = Job(**locals())
+    job = job_with(**locals())
     refuse_names(job.model, job.dimensions)
     settings = [job.setting()]
-    output = job.run(settings)
-    result = labelled([settings[0].setup], output, job.seed is not None, job.provenance(settings))
+    return result_of(job, settings, settings[0].setup.parameters[None], job.provenance(settings))
+
+
+def job_with(model: ModelLike, method: str, summary: bool = False, checkpoint: Any = None, **options: Any) -> Job:
+    """Return a job, with the two options that only `simulate` and `sweep` have."""
+    if summary not in (True, False):
+        raise ModelError(f"summary must be True or False, not {summary!r}.")
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    if store and options.get("seed") is None and "seed" in OPTIONS_OF.get(method, ()):
+        options["seed"] = store.seed
+    job = Job(model, method, **options)
+    job.checkpoint = store
+    job.options |= {"summary": True} if summary else {}
+    return job
+
+
+def result_of(
+    job: Job, settings: Sequence[Setting], sets: Floats, attrs: Mapping[str, Any], axes: Mapping[str, Any] | None = None
+) -> "xarray.Dataset":
+    if job.checkpoint:
+        job.checkpoint.claim(job.seed, attrs)
+    if job.options.get("summary"):
+        return summarised(job, settings, sets, attrs, axes)
+    output = job.run(settings, sets)
+    result = labelled([each.setup for each in settings], output, job.random, attrs, axes, sets)
     return result.assign(log_variables(job.model, output.log, settings[0].society)) if job.log else result

@@ -12,7 +12,8 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.values import PerGroup
 from peerflow.runs.job import Job
-from peerflow.runs.result import labelled, refuse_names
+from peerflow.runs.result import refuse_names
+from peerflow.runs.simulation import job_with, result_of
 
 if TYPE_CHECKING:
     import xarray
@@ -32,7 +33,7 @@ def sweep(
         method: Any method of `simulate`.
         options: Those of `simulate`. Each point has the runs that `simulate` gives for the same seed.
     """
-    job = Job(model, method, **options)
+    job = job_with(model, method, **options)
     if job.log:
         raise ModelError("a sweep cannot keep a log. Use simulate at the point that you want, with the same seed.")
     axes = _axes(job, grid)
@@ -46,13 +47,11 @@ def sweep(
         by_group = np.array([np.broadcast_to(value, own.shape[1]) for value in swept[name]])
         sets[:, list(job.model.parameters).index(name)] = by_group[chosen]
 
-    output = job.run(settings, sets)
     coordinates = {name: _coordinate(axes[name]) for name in sorted(axes, key=lambda name: name != "population")}
     if "population" in axes and not (coordinates["population"] % 1).any():
         coordinates["population"] = coordinates["population"].astype(int)
     attrs = job.provenance(settings, analysis="sweep", method=method)
-    result = labelled([each.setup for each in settings], output, job.seed is not None, attrs, coordinates, sets)
-    return result.transpose(*axes, ...)
+    return result_of(job, settings, sets, attrs, coordinates).transpose(*axes, ...)
 
 
 def _axes(job: Job, grid: object) -> dict[str, list[PerGroup]]:

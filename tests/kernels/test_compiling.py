@@ -13,23 +13,44 @@ import peerflow as pf
 from tests.support import METHODS, RANDOM, model_of, run, sis
 
 COUNT_COMPILATIONS = """
-import peerflow as pf
 from numba.core import event
+import peerflow as pf
 
 with event.install_recorder("numba:compile") as recorder:
-    pf.simulate("suar", "dp5")
+    assert len(pf.network("scale-free", population=20, mean_degree=4).ties()[0]) == 40
 print(len(recorder.buffer))
 """
 
 
-def compilations_in_a_new_process(cache):
-    environment = os.environ | {"PEERFLOW_CACHE": str(cache)}
-    return int(subprocess.check_output([sys.executable, "-c", COUNT_COMPILATIONS], env=environment))
+def compilations(cache, processes=1, **settings):
+    """Return how many each of some new processes makes, when they all start at once."""
+    environment = os.environ | {"PEERFLOW_CACHE": str(cache)} | settings
+    command = [sys.executable, "-c", COUNT_COMPILATIONS]
+    started = [subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) for _ in range(processes)]
+    return [int(each.communicate()[0]) for each in started]
 
 
-def test_a_second_process_finds_the_compiled_code_on_disk(tmp_path):
-    assert compilations_in_a_new_process(tmp_path) > 0
-    assert compilations_in_a_new_process(tmp_path) == 0
+def test_the_cache_is_shared_mends_itself_and_knows_its_processor(tmp_path):
+    assert max(compilations(tmp_path, processes=3)) > 0
+    assert compilations(tmp_path) == [0]
+    (kept,) = tmp_path.glob("*/*")
+    content = bytearray(kept.read_bytes())
+    content[len(content) // 2] ^= 1
+    kept.write_bytes(content)
+    assert compilations(tmp_path) > [0]
+    assert compilations(tmp_path) == [0]
+    assert compilations(tmp_path, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="") > [0]
+
+
+def test_runs_need_no_place_to_write(tmp_path):
+    (tmp_path / "file").touch()
+    assert compilations(tmp_path / "file" / "cache") > [0]
+
+
+def test_threads_that_meet_a_new_model_together_keep_its_code_alive():
+    for number in range(20):
+        model = model_of({"U": 50}, f"U -> : {1 + number / 64} * U")
+        assert not run(model, "tau", runs=400, threads=4, times=[99])["U"].any()
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -46,7 +67,7 @@ def test_a_new_network_or_exposure_never_recompiles():
     pf.simulate(sis(), "abm", network="karate", seed=1)
     with event.install_recorder("numba:compile") as recorder:
         pf.simulate(sis(), "abm", network=nx.gnp_random_graph(30, 0.2, 1, directed=True), exposure="count", seed=1)
-        pf.simulate(sis(), "abm", network="scale-free", population=50, exposure="per-tie", seed=1)
+        pf.simulate(sis(), "abm", network="random", population=50, exposure="per-tie", seed=1)
     assert not recorder.buffer
 
 

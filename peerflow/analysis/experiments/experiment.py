@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
+from functools import partial
 from itertools import chain, product
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ from peerflow.kernels.watch import new_watch
 from peerflow.kernels.workers import quietly, tell
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
+from peerflow.runs.cluster import connected, spread
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import in_json, provenance, time_axis
 
@@ -32,12 +34,15 @@ Runs = dict[str, Floats]
 """Each measure, with a row for each run."""
 
 
-def experiment(plan: Mapping[str, Any] | str | os.PathLike[str], **changes: Any) -> "xarray.Dataset":
+def experiment(
+    plan: Mapping[str, Any] | str | os.PathLike[str], *, client: Any = None, **changes: Any
+) -> "xarray.Dataset":
     """Run every intervention on every network, with every influence matrix and start. Run k of each has one stream.
 
     Args:
         plan: A TOML file, or its keys: `model`, `networks`, and perhaps `influence`, `starts`, `interventions`,
             `groups`, `outcome`, `name` and the options of `simulate`. `runs` is 1,000 by default.
+        client: A Dask client, or a scheduler's address, among whose workers to share the arms.
         changes: Keys that replace the plan's own.
 
     Over `network`, `influence`, `start` and `intervention`, with "none" first, the result has four measures: the
@@ -49,15 +54,21 @@ def experiment(plan: Mapping[str, Any] | str | os.PathLike[str], **changes: Any)
     import xarray
 
     design = design_of(plan, changes)
-    options = design.options | {"seed": checked_seed(design.options.get("seed"))}
+    options = design.options | {"seed": checked_seed(design.options.get("seed"))} | ({"threads": 1} if client else {})
     cases = list(product(design.networks, design.models, design.starts))
     settings = [_Case(design, options, *case) for case in cases]  # Any fault shows before the work begins.
     rows, names = list[dict[str, Any]](), list(design.interventions)
-    for case in settings:
-        well_mixed, baseline = case.run(None), case.run(NONE)
-        for name in names:
-            tell("experiment", len(rows) / len(cases) / len(names))
-            rows.append(_summary(baseline if name == NONE else case.run(name), baseline, well_mixed))
+    arms = list(product(range(len(cases)), [None, *names]))
+    with connected(client) as cluster:
+        work = partial(_run_arm, settings)
+        for number, runs in enumerate(spread(cluster, work, arms) if cluster else map(work, arms)):
+            tell("experiment", (number + 1) / len(arms))
+            if arms[number][1] is None:
+                well_mixed = runs
+                continue
+            if arms[number][1] == NONE:
+                baseline = runs
+            rows.append(_summary(runs, baseline, well_mixed))
 
     levels = dict(zip(FACTORS, ([*design.networks], [*design.models], [*design.starts], names), strict=True))
     shape, first = [len(each) for each in levels.values()], settings[0].job
@@ -137,6 +148,10 @@ class _Case:
             "extinct": 1.0 * (watch.passages["first"][:, None] <= job.times),
             "reached": script.reached,
         }
+
+
+def _run_arm(cases: list[_Case], arm: tuple[int, str | None]) -> Runs:
+    return cases[arm[0]].run(arm[1])
 
 
 def _people_in(design: Design) -> int | None:

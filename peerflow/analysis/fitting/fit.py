@@ -19,6 +19,7 @@ from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import Caveat, ModelError, listed, warn
 from peerflow.model.knobs import Knob, Ranges, knobs
 from peerflow.model.setup import Setup, set_up, with_schedules
+from peerflow.runs.cluster import connected
 from peerflow.runs.options import given, thread_count
 from peerflow.runs.result import annotated, provenance
 
@@ -49,6 +50,7 @@ def fit(
     resamples: int | None = None,
     seed: int | None = None,
     threads: int | None = None,
+    client: Any = None,
 ) -> "xarray.Dataset":
     """Fit parameters and starting values by bounded least squares. `load(result)` gives the fitted model.
 
@@ -67,6 +69,7 @@ def fit(
         intervals: "profile" (the default for "squares"), "bootstrap" (the default for "relative") or "none".
         resamples: For "bootstrap"; 200 by default.
         seed: Of the starts and the resamples. By default a fresh one, kept in `attrs`.
+        client: A Dask client, or a scheduler's address, among whose workers to share the starts and the intervals.
 
     The result has `estimate` with its 95% interval, `at_bound` and `identifiable` over `name`; `observed` and `fitted`
     over `observation`; `rmse` over `series`; `start_loss` over `start`; and `loss` and `aic`. `baseline`
@@ -84,8 +87,11 @@ def fit(
     new_predictor = partial(Predictor, space, aim.data, aim.quantities)
     search = Search(new_predictor, aim.loss(relative, weights), thread_count(threads))
 
-    found = search.from_many(starts, seed)
-    best, limits, identifiable, notes = _settle(search, space, found, intervals, resamples, seed)
+    with connected(client) as cluster:
+        found = search._replace(client=cluster).from_many(starts, seed)
+        best, limits, identifiable, notes = _settle(
+            search._replace(client=cluster), space, found, intervals, resamples, seed
+        )
     at_bound, names = _at_bound(search, best), np.array([knob.name for knob in space.knobs])
     caveats = []
     if at_bound.any():

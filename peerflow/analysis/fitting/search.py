@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from peerflow.analysis.fitting.problem import Predictor
 from peerflow.kernels.workers import tell
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
+from peerflow.runs.cluster import spread
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
@@ -70,12 +71,16 @@ class Search(NamedTuple):
     new_predictor: Callable[[], Predictor]
     loss: Loss
     threads: int
+    client: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Search, (self.new_predictor, self.loss, 1)  # A worker has no use for the client.
 
     def each(self, label: str, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
-        """Share tasks among threads. The ODE is solved outside the interpreter's lock."""
+        """Share tasks among a cluster, or threads. The ODE is solved outside the interpreter's lock."""
         pool, answers = ThreadPoolExecutor(self.threads), list[Answer]()
         try:
-            for answer in pool.map(work, tasks):
+            for answer in spread(self.client, work, tasks) if self.client else pool.map(work, tasks):
                 answers.append(answer)
                 tell(label, len(answers) / len(tasks))
         finally:

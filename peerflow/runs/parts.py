@@ -1,0 +1,87 @@
+"""A job's runs in parts, each of which can be made on another machine, kept on disk, or summed up and dropped."""
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+from peerflow.kernels.watch import Watch, unseen
+from peerflow.kernels.workers import Output, quietly, tell
+from peerflow.model.arrays import Floats
+from peerflow.runs.checkpoint import Arrays
+from peerflow.runs.cluster import connected, cores_of, spread
+from peerflow.runs.result import bytes_for, new_output
+
+if TYPE_CHECKING:
+    from peerflow.runs.job import Job, Setting
+
+_PARTS = 100
+_MOST_BYTES = 16e6
+_FEWEST_RUNS = {"ssa": 64, "tau": 64, "ode": 16}
+"""For the methods that make many runs at once, in lanes."""
+_ARRAYS = ("states", "flows", "values")
+
+
+class Part(NamedTuple):
+    setting: int
+    sets: range
+    repeats: range
+    rows: range
+    """Its place among all the job's runs."""
+
+
+def gathered(job: "Job", settings: "Sequence[Setting]", sets: Floats, watch: Watch | None) -> Output:
+    """Return what `Job.run` does."""
+    output = new_output(job.model, job.times, len(settings) * len(sets) * job.runs, job.random, job.flows)
+    for part, arrays in in_parts(job, settings, sets, watch, for_any_cluster=False):
+        rows = slice(part.rows.start, part.rows.stop)
+        for name in _ARRAYS:
+            getattr(output, name)[rows] = arrays[name]
+        if watch:
+            watch.passages[rows] = arrays["passages"]
+    return output
+
+
+def in_parts(
+    job: "Job", settings: "Sequence[Setting]", sets: Floats, watch: Watch | None, for_any_cluster: bool = True
+) -> Iterator[tuple[Part, Arrays]]:
+    """Yield each part in order, with the arrays of its `Output`, and with a watch its "passages".
+
+    With `for_any_cluster`, or a checkpoint, the parts do not depend on the number of workers.
+    """
+    store, alone = job.checkpoint, copy.copy(job)
+    alone.client, alone.checkpoint, alone.threads = None, None, 1 if job.client else job.threads
+    work = partial(_run, alone, settings, sets, watch and watch._replace(passages=unseen(0)))
+    with connected(job.client) as client:
+        count = _PARTS if for_any_cluster or store or not client else max(_PARTS, 4 * cores_of(client))
+        parts = list(_parts_of(job, len(settings), len(sets), count))
+        kept = [bool(store and store.has(each.rows)) for each in parts]
+        missing = [part for part, has in zip(parts, kept, strict=True) if not has]
+        with closing(spread(client, work, missing) if client else (work(each) for each in missing)) as made:
+            for number, (part, has) in enumerate(zip(parts, kept, strict=True)):
+                tell(job.method, number / len(parts))
+                arrays = store.load(part.rows) if store and has else next(made)
+                if store and not has:
+                    store.save(part.rows, arrays)
+                yield part, arrays
+
+
+def _parts_of(job: "Job", settings: int, sets: int, count: int) -> Iterator[Part]:
+    size = max(math.ceil(settings * sets * job.runs / count), _FEWEST_RUNS.get(job.method, 1))
+    size = max(min(size, int(_MOST_BYTES / bytes_for(job.model, len(job.times), job.flows))), 1)
+    at_once, row = max(size // job.runs, 1), 0
+    for setting in range(settings):
+        for first_set in range(0, sets, at_once):
+            for first in range(0, job.runs, size):
+                own_sets, repeats = range(sets)[first_set : first_set + at_once], range(job.runs)[first : first + size]
+                yield Part(setting, own_sets, repeats, range(row, row := row + len(own_sets) * len(repeats)))
+
+
+def _run(job: "Job", settings: "Sequence[Setting]", sets: Floats, watch: Watch | None, part: Part) -> Arrays:
+    watch = watch and watch._replace(passages=unseen(len(part.rows)))
+    with quietly():
+        own = sets[part.sets.start : part.sets.stop]
+        output = job.run_here([settings[part.setting]], own, watch, repeats=part.repeats)
+    return {name: getattr(output, name) for name in _ARRAYS} | ({"passages": watch.passages} if watch else {})
