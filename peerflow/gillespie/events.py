@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.kernels.compiler import inlined
-from peerflow.kernels.packs import Pack, choose, load, reinterpret, repeat, store
+from peerflow.kernels.packs import Pack, any_lane, choose, load, reinterpret, repeat, store
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.table import Changes, Table
 
@@ -41,7 +41,12 @@ def events_of(table: Table) -> Events:
 @inlined
 def event_at(events: Events, sums: Floats, target: Pack, width: int) -> Pack:
     """Return the event in whose share of the total rate `target` falls. Past the last, nothing happens."""
-    if len(events.words):
+    if len(events.words) and width == 1:  # A choice between single numbers would become a branch, and be mispredicted.
+        passed = 0
+        for row in range(len(events.words) - 1):
+            passed += any_lane(load(sums, row, width) <= target)
+        event = repeat(events.words[passed], width)
+    elif len(events.words):
         event = repeat(events.words[0], width)
         for row in range(len(events.words) - 1):
             event = choose(load(sums, row, width) <= target, events.words[row + 1], event)

@@ -99,14 +99,14 @@ def _run_narrow(job: _Job, runs: _Runs) -> int:
 @inlined
 def _run(job: _Job, runs: _Runs, width: int) -> int:
     """Work through the queue. Return -1, or a lane that has a bad rate."""
-    rows, blocks = len(runs.sums) // width, len(runs.state)
+    rows, blocks = len(runs.sums) // width, 1 if width == 1 else len(runs.state)
     groups, busy = (runs.constants.shape[1] // width - job.plan.parameters.shape[1]) // 2, 0
     for lane in range(blocks * width):
         busy += _begin(job, runs, lane)
     while busy and not stopped(job.queue):
         if len(job.plan.watch.slots):
             busy -= _watch(job, runs, width)
-        _draw(runs, groups, width)
+        _draw(runs, blocks, groups, width)
         for block in range(blocks):
             evaluate_with(job.rates, runs.constants[block], runs.state[block], runs.sums)
             total, suspect = _accumulate(runs.sums, rows, width)
@@ -151,12 +151,12 @@ def _watch(job: _Job, runs: _Runs, width: int) -> int:
 
 
 @inlined
-def _draw(runs: _Runs, groups: int, width: int) -> None:
-    for block in range(len(runs.streams)):
+def _draw(runs: _Runs, blocks: int, groups: int, width: int) -> None:
+    for block in range(blocks):
         first, second = uniform(runs.streams[block], width), uniform(runs.streams[block], width)
         store(runs.wait, block, first)
         store(runs.pick, block, second)
-    for block in range(len(runs.streams)):
+    for block in range(blocks):
         per_person = load(runs.constants[block], groups, width)
         store(runs.wait, block, logarithm(load(runs.wait, block, width)) * -per_person)
 

@@ -88,7 +88,10 @@ def total_and_fault(values: Floats, scale: float) -> tuple[float, int]:
                 return total, row
             values[row] = max(values[row], 0.0)
         if total == np.inf:
-            return total, int(np.argmax(values))
+            largest = 0  # numba's argmax would make every process import SciPy's linear algebra.
+            for row in range(len(values)):
+                largest = row if values[row] > values[largest] else largest
+            return total, largest
     return total, -1
 
 
