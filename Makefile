@@ -18,7 +18,7 @@ test: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4
+	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # Mesa 3.5 needs Python 3.12. With pyenv, any 3.12 that it has will do.
 test-mesa: export PYENV_VERSION = 3.12

@@ -1,0 +1,35 @@
+"""Compile one half of the kernels. Those that share parts are quickest to compile in one process."""
+
+import gc
+import sys
+
+import peerflow as pf
+
+CHANGING = pf.Model(extends="suar", events={"halve": {"at": 0.5, "set": {"pi1": "pi1 / 2"}}})
+
+
+def networks():
+    community = pf.abm.Community("suar-shares", {"source": "karate", "rewired": True})
+    newborn = pf.abm.Person(community)
+    newborn.state, community.parameters["pi1"] = "U", 1
+    newborn.befriend(community.person_at(0))
+    community.step()
+    cut = {"action": "cut", "choose": "betweenness", "count": 1}
+    plan = {"model": "suar-shares", "networks": {"any": "scale-free"}, "interventions": {"cut": cut}}
+    pf.experiment(plan, population=20, runs=2, end=1)
+    pf.simulate("suar", "ssa", log=True, end=1)
+    pf.simulate(CHANGING, "tau", end=1)
+
+
+def others():
+    for model in ("suar", CHANGING):
+        pf.simulate(model, "ode", end=1)
+        pf.simulate(model, "dp5", end=1)
+    pf.sweep("suar-shares", {"pi1": range(16)}, end=1, threads=1)
+    pf.control("suar", {"pi1": (0, 1)}, "U", end=1)
+    for method, runs in (("ssa", 1), ("ssa", 8), ("tau", 1)):
+        pf.simulate("suar", method, runs=runs, threads=1, end=1)
+
+
+gc.disable()
+{"networks": networks, "others": others}[sys.argv[1]]()
