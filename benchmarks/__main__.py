@@ -5,7 +5,21 @@ import sys
 from importlib import import_module
 from importlib.metadata import version
 
-WORKLOADS = ("exact", "leap", "network", "generation", "memory", "extinction", "fitting", "changing", "conformance")
+WORKLOADS = (
+    "exact",
+    "leap",
+    "network",
+    "sweep",
+    "scaling",
+    "stepping",
+    "startup",
+    "generation",
+    "memory",
+    "extinction",
+    "fitting",
+    "changing",
+    "conformance",
+)
 
 names = sys.argv[1:] or WORKLOADS
 if not set(names) <= set(WORKLOADS):

@@ -1,4 +1,4 @@
-"""Exact ensembles, against rebop."""
+"""Exact runs, against rebop."""
 
 from importlib.metadata import version
 
@@ -7,31 +7,42 @@ import rebop
 from xarray import Dataset
 
 import peerflow as pf
-from benchmarks.reactions import reactions, start
+from benchmarks.reactions import reactions, species, start
 from benchmarks.timing import in_turn, means_agree, ratio, speed
 
-PEOPLE = 200
-OUR_RUNS, THEIR_RUNS = 5_000, 250
+WORKLOADS = [  # The model, its people, the end, and the runs in one call: peerflow's and rebop's.
+    ("suar-shares", 200, 100, 5_000, 150),
+    ("substance-use", 2_000, 50, 2_048, 100),
+    ("suar-age", 2_000, 100, 512, 40),
+    ("suar-shares", 20_000, 100, 1, 1),
+]
 
 
 def main() -> bool:
-    print(f"\nExact: suar-shares, {PEOPLE} people, to t = 100, 101 points")
-    model, peer = pf.load("suar-shares"), rebop.Gillespie()
-    for reaction in reactions(PEOPLE):
+    agreed = [_compare(*each) for each in WORKLOADS]
+    return all(agreed)
+
+
+def _compare(name: str, people: int, end: float, our_runs: int, their_runs: int) -> bool:
+    print(f"\nExact: {name}, {people:,} people, to t = {end}, 101 points, {our_runs:,} at a time", flush=True)
+    model, peer = pf.load(name), rebop.Gillespie()
+    for reaction in reactions(model, people):
         peer.add_reaction(*reaction)
+    first, user = start(model, people), model.using[0]
 
     def run_ours(seed: int) -> Dataset:
-        return pf.simulate(model, "ssa", population=PEOPLE, end=100, runs=OUR_RUNS, seed=seed, threads=1)
+        return pf.simulate(model, "ssa", population=people, end=end, runs=our_runs, seed=seed, threads=1)
 
     def run_theirs(seed: int) -> list[Dataset]:
         chance = np.random.default_rng(seed)
-        return [peer.run(start(PEOPLE), tmax=100, nb_steps=100, rng=chance, sparse=True) for _ in range(THEIR_RUNS)]
+        return [peer.run(first, tmax=end, nb_steps=100, rng=chance, sparse=True) for _ in range(their_runs)]
 
-    ours, theirs = in_turn(7, (run_ours, OUR_RUNS), (run_theirs, THEIR_RUNS))
+    ours, theirs = in_turn(7, (run_ours, our_runs), (run_theirs, their_runs))
     speed("peerflow", ours)
     speed(f"rebop {version('rebop')}", theirs)
     ratio("Ratio", theirs.seconds, ours.seconds)
-    our_users = np.concatenate([each["U"] for each in ours.results])
-    their_users = np.array([run["U"] for each in theirs.results for run in each])
-    checks = [means_agree(f"Mean U({time})", our_users[:, time], their_users[:, time]) for time in (1, 100)]
+    parts = [each for each in species(model) if each.split("_")[0] == user]
+    our_users = np.concatenate([each[user].values.reshape(our_runs, 101, -1).sum(axis=2) for each in ours.results])
+    their_users = np.array([sum(run[part].values for part in parts) for each in theirs.results for run in each])
+    checks = [means_agree(f"Mean {user}({end * at / 100:g})", our_users[:, at], their_users[:, at]) for at in (1, 100)]
     return all(checks)

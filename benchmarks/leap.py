@@ -54,9 +54,9 @@ def _errors(label: str, timed: Timed) -> tuple[float, float]:
 
 def _copasi_task() -> Any:
     model = basico.new_model(name="suar-shares", quantity_unit="#")
-    for name, count in start(PEOPLE).items():
+    for name, count in start(pf.load("suar-shares"), PEOPLE).items():
         basico.add_species(name, initial_concentration=count)
-    for number, (constant, reactants, products) in enumerate(reactions(PEOPLE)):
+    for number, (constant, reactants, products) in enumerate(reactions(pf.load("suar-shares"), PEOPLE)):
         basico.add_reaction(f"r{number}", f"{' + '.join(reactants)} -> {' + '.join(products)}")
         basico.set_reaction_parameters(f"(r{number}).k1", value=constant)
     basico.run_time_course(duration=20, intervals=100, automatic=False, method="adaptivesa")  # This sets up the task.

@@ -1,17 +1,62 @@
-"""`suar-shares` as 12 mass-action reactions, the form in which the peers run fastest."""
+"""A model as mass-action reactions, the form in which the peers run fastest."""
+
+import sympy
+
+import peerflow as pf
+from peerflow.model.model import slot_names
+from peerflow.model.setup import set_up
 
 Reaction = tuple[float, list[str], list[str]]
 
 
-def start(people: int) -> dict[str, int]:
-    return {name: round(people * share) for name, share in {"S": 0.6, "U": 0.2, "A": 0.1, "R": 0.1}.items()}
+def species(model: pf.Model) -> list[str]:
+    return [name.replace("[", "_").rstrip("]") for name in slot_names(model)]
 
 
-def reactions(people: int) -> list[Reaction]:
-    """Return each reaction's constant, reactants and products."""
-    by_contact = [(3, "S", "U", "UA"), (1, "U", "S", "SR"), (1, "A", "R", "SR"), (1, "R", "A", "UA")]
-    alone = [(0.5, "U", "A"), (1, "U", "S"), (1, "A", "S"), (1, "R", "S")]
-    return [
-        *((rate / people, [old, peer], [new, peer]) for rate, old, new, peers in by_contact for peer in peers),
-        *((rate, [old], [new]) for rate, old, new in alone),
-    ]
+def start(model: pf.Model, people: int) -> dict[str, int]:
+    counts = set_up(model, people).in_whole_people().start.ravel()
+    return {name: int(count) for name, count in zip(species(model), counts, strict=True)}
+
+
+def reactions(model: pf.Model, people: int) -> list[Reaction]:
+    """Return the constant, reactants and products of a reaction for each term of each rate that is not 0."""
+    setup, names, found = set_up(model, people), species(model), []
+    for row, rate in enumerate(_rates(model, setup.scale)):
+        for powers, constant in sympy.Poly(rate, *sympy.symbols(names)).terms() if rate else ():
+            after = powers + setup.table.stoichiometry[:, row]
+            if constant < 0 or max(powers) > 1 or min(after) < 0:
+                raise ValueError(f"{rate} is not a sum of mass-action terms.")
+            sides = (
+                [name for name, n in zip(names, side, strict=True) for _ in range(int(n))] for side in (powers, after)
+            )
+            found.append((float(constant), *sides))
+    return found
+
+
+def _rates(model: pf.Model, scale: float) -> list[sympy.Expr]:
+    """Return each row's rate, in people."""
+    table, parameters, symbols = model._table, set_up(model).parameters, sympy.symbols(species(model))
+    groups, values = range(table.groups), []
+    for kind, inputs, value in table.flows.steps:
+        x, y, z = ([values[each] for each in inputs] + [None] * 3)[:3]
+        values.append([_step(kind, value, g, x, y, z, table, parameters, symbols, scale) for g in groups])
+    return [sympy.expand(scale * each) for output in table.flows.outputs for each in values[output]]
+
+
+def _step(kind, value, g, x, y, z, table, parameters, symbols, scale):
+    return {
+        "number": lambda: value,
+        "group": lambda: g,
+        "parameter": lambda: float(parameters[int(value), g]),
+        "state": lambda: symbols[int(value) * table.groups + g] / scale,
+        "+": lambda: x[g] + y[g],
+        "-": lambda: x[g] - y[g],
+        "*": lambda: x[g] * y[g],
+        "/": lambda: x[g] / y[g],
+        "==": lambda: x[g] == y[g],
+        "where": lambda: y[g] if x[g] else z[g],
+        "contacts": lambda: x[g],
+        "total": lambda: sum(x),
+        "pick": lambda: x[int(value)],
+        "mix": lambda: sum(float(entry) * each for entry, each in zip(table.mixing[g], x, strict=True)),
+    }[kind]()
