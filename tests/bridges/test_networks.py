@@ -14,8 +14,6 @@ from tests.support import states_of
 PEOPLE = 3_400
 DENSEST = {"relapse": 256, "relapse-simplified": 256}
 """At degree 128, their gap is still as large as that of a rate 5% off."""
-MORE_RUNS = {name: {16: 200, 128: 300} for name in ("sir-relapse", "with-events")}
-"""With fewer, a rate 5% off would pass."""
 UNMASKED = {"substance-use": "remove_L"}
 """The graph has no bearing on this rate, so an error in it shows."""
 
@@ -48,9 +46,7 @@ def test_random_graphs_near_the_ode_as_the_degree_grows(model):
     times = np.linspace(0, horizon(model), 6)[1:]
     if "birth" in model.transitions:  # Births then mostly fill vacant nodes. The next test has the graph that grows.
         model = pf.Model(extends=model, parameters={"b": model.parameters["b"] / 5})
-    shares = ensembles(
-        model, times, {4: 200, 16: 100, DENSEST.get(model.name, 128): 200} | MORE_RUNS.get(model.name, {})
-    )
+    shares = ensembles(model, times, {4: 200, 16: 200, DENSEST.get(model.name, 128): 300})
     assert nears(reference(model, times), shares)
     assert not nears(reference(wrong(model, UNMASKED.get(model.name)), times), shares)
 
