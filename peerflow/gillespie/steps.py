@@ -13,7 +13,7 @@ from peerflow.kernels.agenda import Agenda
 from peerflow.kernels.batch import Batch, Plan, load_constants, load_start, load_stream
 from peerflow.kernels.compiler import inlined, kernel, subroutine
 from peerflow.kernels.rates import Rates, compiled, evaluate, first_bad_rate, total_and_fault
-from peerflow.kernels.streams import logarithm, uniform
+from peerflow.kernels.streams import index_at, logarithm, uniform
 from peerflow.kernels.switching import Probe, new_probe
 from peerflow.kernels.watch import Watch, should_stop
 from peerflow.kernels.workers import Output, Queue, log_entry, private, record, share_runs, stopped, take_run
@@ -167,10 +167,7 @@ def _highest_total(stepper: Stepper) -> float:
 @inlined
 def _fire(stepper: Stepper, target: float, output: Output, run: int) -> bool:
     """Fire the row in whose share of the rates `target` falls. Past the last, return False."""
-    row, reached = 0, 0.0
-    for value in stepper.values:
-        reached += value
-        row += reached <= target
+    row = index_at(stepper.values, target)
     if row == len(stepper.values):
         return False
     for entry in range(stepper.changes.slots.shape[1]):

@@ -31,13 +31,9 @@ Value = Any
 
 def code_of(program: Program, lanes: int) -> str:
     """Return a module whose `evaluate` writes the program's outputs for `lanes` runs at once."""
-    writer = _Writer(program, lanes)
-    for position, row in writer.scratch_rows.items():
-        writer.fill("scratch", {row: program.steps[position].inputs[0]})
-        writer.cross_groups(position, row)
-    writer.fill("out", dict(enumerate(program.outputs)))
-    writer.builder.ret_void()
-    return str(writer.builder.module)
+    writer = Writer(program, lanes)
+    writer.write_outputs()
+    return writer.finished()
 
 
 def scratch_rows(program: Program) -> dict[int, int]:
@@ -49,22 +45,39 @@ def scratch_rows(program: Program) -> dict[int, int]:
     return {position: 2 + 2 * index for index, position in enumerate(crossing)}
 
 
-class _Writer:
-    def __init__(self, program: Program, lanes: int) -> None:
+def delicate(program: Program) -> set[int]:
+    """Return the steps that reach a threshold or a difference, where a rounding error can change the answer."""
+    return set(needed(program.steps, [position for position, step in enumerate(program.steps) if step.kind in _SHARP]))
+
+
+class Writer:
+    """Writes one function, whose arguments are a program's arrays and then any `more`."""
+
+    def __init__(self, program: Program, lanes: int, *more: str) -> None:
         self.program, self.lanes, self.scratch_rows = program, lanes, scratch_rows(program)
         self.pack = _NUMBER if lanes == 1 else ir.VectorType(_NUMBER, lanes)
-        signature = ir.FunctionType(ir.VoidType(), [_NUMBER.as_pointer()] * len(_ARRAYS))
+        signature = ir.FunctionType(ir.VoidType(), [_NUMBER.as_pointer()] * (len(_ARRAYS) + len(more)))
         function = ir.Function(ir.Module(), signature, "evaluate")
         for argument in function.args:
             argument.add_attribute("noalias")
-        self.arrays = dict(zip(_ARRAYS, function.args, strict=True))
+        self.arrays = dict(zip((*_ARRAYS, *more), function.args, strict=True))
         self.builder = ir.IRBuilder(function.append_basic_block())
-        # Multiplying by 1 / scale is quicker than dividing, but makes 3 people in 10 a shade more than 0.3. So states
-        # that reach a threshold or a difference are divided.
-        sharp = [position for position, step in enumerate(program.steps) if step.kind in _SHARP]
-        self.divided = set(needed(program.steps, sharp))
+        self.spacing = 1
+        """How many packs make up the lanes of one quantity in one group."""
+        # Multiplying by 1 / scale is quicker than dividing, but makes 3 people in 10 a shade more than 0.3.
+        self.divided = delicate(program)
 
-    def fill(self, array: str, stores: dict[int, int]) -> None:
+    def write_outputs(self) -> None:
+        for position, row in self.scratch_rows.items():
+            self._fill("scratch", {row: self.program.steps[position].inputs[0]})
+            self._cross_groups(position, row)
+        self._fill("out", dict(enumerate(self.program.outputs)))
+
+    def finished(self) -> str:
+        self.builder.ret_void()
+        return str(self.builder.module)
+
+    def _fill(self, array: str, stores: dict[int, int]) -> None:
         """Write rows of `array`, in each group. `stores` gives the step for each row."""
         with self._each_group() as group:
             values: dict[int, Value] = {}
@@ -72,33 +85,33 @@ class _Writer:
                 for position in needed(self.program.steps, [step], ACROSS_GROUPS):
                     if position not in values:
                         values[position] = self._value(position, values, group)
-                self._store(array, row, group, values[step])
+                self.store(array, row, group, values[step])
 
-    def cross_groups(self, position: int, row: int) -> None:
+    def _cross_groups(self, position: int, row: int) -> None:
         """Work out a step across groups, from one row of scratch space into the next."""
         (kind, _, value), builder, groups = self.program.steps[position], self.builder, self.program.groups
 
         def part(group: Value, other: Value) -> Value:
             entry = builder.gep(self.arrays["mixing"], [builder.add(builder.mul(group, _INDEX(groups)), other)])
-            return builder.fmul(self._repeat(builder.load(entry)), self._load("scratch", row, other))
+            return builder.fmul(self.repeat(builder.load(entry)), self.load("scratch", row, other))
 
         if kind == "total":
-            shared = self._sum(lambda other: self._load("scratch", row, other))
+            shared = self._sum(lambda other: self.load("scratch", row, other))
         elif kind == "pick":
-            shared = self._load("scratch", row, _INDEX(int(value)))
+            shared = self.load("scratch", row, _INDEX(int(value)))
         with self._each_group() as group:
             if kind == "mix":
                 shared = self._sum(lambda other: part(group, other))
             elif kind == "next":
                 following = builder.add(group, _INDEX(1))
                 inside = builder.icmp_signed("<", following, _INDEX(groups))
-                shared = builder.select(inside, self._load("scratch", row, following), self._constant(0))
-            self._store("scratch", row + 1, group, shared)
+                shared = builder.select(inside, self.load("scratch", row, following), self.constant(0))
+            self.store("scratch", row + 1, group, shared)
 
     def _value(self, position: int, values: dict[int, Value], group: Value) -> Value:
         (kind, inputs, value), builder = self.program.steps[position], self.builder
         if kind in ACROSS_GROUPS:
-            return self._load("scratch", self.scratch_rows[position] + 1, group)
+            return self.load("scratch", self.scratch_rows[position] + 1, group)
         if not inputs:
             return self._leaf(position, group)
         operands = [values[each] for each in inputs]
@@ -113,24 +126,24 @@ class _Writer:
     def _leaf(self, position: int, group: Value) -> Value:
         kind, _, value = self.program.steps[position]
         if kind == "number":
-            return self._constant(value)
+            return self.constant(value)
         if kind == "group":
-            return self._repeat(self.builder.sitofp(group, _NUMBER))
+            return self.repeat(self.builder.sitofp(group, _NUMBER))
         if kind == "time":
-            return self._load("scratch", 0, _INDEX(int(value)))
+            return self.load("scratch", 0, _INDEX(int(value)))
         if kind in ("scale", "parameter"):
-            return self._load("constants", 0 if kind == "scale" else 2 + int(value), group)
+            return self.load("constants", 0 if kind == "scale" else 2 + int(value), group)
         if kind in ("exposure", "own"):
-            return self._load("exposure", int(value), group)
-        count = self._load("state", int(value), group)
+            return self.load("exposure", int(value), group)
+        count = self.load("state", int(value), group)
         if kind == "count":
             return count
         if position in self.divided:
-            return self.builder.fdiv(count, self._load("constants", 0, group))
-        return self.builder.fmul(count, self._load("constants", 1, group))
+            return self.builder.fdiv(count, self.load("constants", 0, group))
+        return self.builder.fmul(count, self.load("constants", 1, group))
 
     def _operation(self, kind: str, operands: list[Value]) -> Value:
-        builder, first, zero = self.builder, operands[0], self._constant(0)
+        builder, first, zero = self.builder, operands[0], self.constant(0)
         arithmetic = {
             "+": builder.fadd,
             "-": builder.fsub,
@@ -145,23 +158,23 @@ class _Writer:
         if kind == "contacts":
             return first
         if kind == "where":
-            return builder.select(self._test("!=", first, zero), *operands[1:])
+            return builder.select(self.test("!=", first, zero), *operands[1:])
         if kind in ("min", "max"):  # These pass on a NaN from either side.
-            wins = self._test("<" if kind == "min" else ">", *operands)
-            return builder.select(builder.or_(wins, self._test("!=", first, first)), *operands)
+            wins = self.test("<" if kind == "min" else ">", *operands)
+            return builder.select(builder.or_(wins, self.test("!=", first, first)), *operands)
         if kind in ("and", "or"):
             holds = (builder.and_ if kind == "and" else builder.or_)(
-                *(self._test("!=", each, zero) for each in operands)
+                *(self.test("!=", each, zero) for each in operands)
             )
         else:
-            holds = self._test("==", first, zero) if kind == "not" else self._test(kind, *operands)
-        return builder.select(holds, self._constant(1), zero)
+            holds = self.test("==", first, zero) if kind == "not" else self.test(kind, *operands)
+        return builder.select(holds, self.constant(1), zero)
 
-    def _test(self, symbol: str, *operands: Value) -> Value:
+    def test(self, symbol: str, *operands: Value) -> Value:
         return (self.builder.fcmp_unordered if symbol == "!=" else self.builder.fcmp_ordered)(symbol, *operands)
 
     def _sum(self, term: Callable[[Value], Value]) -> Value:
-        total = cgutils.alloca_once_value(self.builder, self._constant(0))
+        total = cgutils.alloca_once_value(self.builder, self.constant(0))
         with self._each_group() as group:
             self.builder.store(self.builder.fadd(self.builder.load(total), term(group)), total)
         return self.builder.load(total)
@@ -174,10 +187,10 @@ class _Writer:
             with cgutils.for_range(self.builder, _INDEX(self.program.groups)) as loop:
                 yield loop.index
 
-    def _constant(self, value: float) -> Value:
+    def constant(self, value: float) -> Value:
         return self.pack(float(value) if self.lanes == 1 else [float(value)] * self.lanes)
 
-    def _repeat(self, value: Value) -> Value:
+    def repeat(self, value: Value) -> Value:
         if self.lanes == 1:
             return value
         blank, index = self.pack(ir.Undefined), ir.IntType(32)
@@ -186,10 +199,11 @@ class _Writer:
 
     def _address(self, array: str, row: int, group: Value) -> Value:
         packs = self.builder.bitcast(self.arrays[array], self.pack.as_pointer())
-        return self.builder.gep(packs, [self.builder.add(group, _INDEX(row * self.program.groups))], inbounds=True)
+        index = self.builder.add(group, _INDEX(row * self.program.groups))
+        return self.builder.gep(packs, [self.builder.mul(index, _INDEX(self.spacing))], inbounds=True)
 
-    def _load(self, array: str, row: int, group: Value) -> Value:
+    def load(self, array: str, row: int, group: Value) -> Value:
         return self.builder.load(self._address(array, row, group), align=8)
 
-    def _store(self, array: str, row: int, group: Value, value: Value) -> None:
+    def store(self, array: str, row: int, group: Value, value: Value) -> None:
         self.builder.store(value, self._address(array, row, group), align=8)

@@ -31,16 +31,25 @@ def read_shared(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def call_address(_: Any, address: Any, arrays: Any) -> Any:
-    """Call the C function at `address` with a pointer to each of a tuple of arrays."""
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """Return the position of the lowest bit that is set."""
+    return types.int64(types.int64), lambda _, builder, __, given: builder.cttz(given[0], cgutils.false_bit)
+
+
+@intrinsic
+def call_address(_: Any, address: Any, operands: Any) -> Any:
+    """Call the C function at `address` with a tuple's entries. Arrays become pointers, and tuples are spread out."""
+
+    def spread(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
+        if isinstance(kind, types.BaseTuple):
+            pairs = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+            return [each for pair in pairs for each in spread(context, builder, *pair)]
+        return [context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value]
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointers = [
-            context.make_array(kind)(context, builder, array).data
-            for kind, array in zip(arrays, cgutils.unpack_tuple(builder, arguments[1]), strict=True)
-        ]
-        function = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
-        builder.call(builder.inttoptr(arguments[0], function.as_pointer()), pointers)
+        values = spread(context, builder, operands, arguments[1])
+        function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(arguments[0], function.as_pointer()), values)
         return context.get_dummy_value()
 
-    return types.none(types.int64, arrays), generate
+    return types.none(types.int64, operands), generate

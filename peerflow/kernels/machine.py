@@ -20,6 +20,11 @@ def address_for(key: Hashable, make: Callable[[], tuple[int, Any]]) -> int:
         return _COMPILED[key][0]
 
 
+def register_lanes() -> int:
+    """Return how many numbers fit in one of the processor's vector registers, or in two narrow ones."""
+    return 8 if "+avx512f" in get_host_cpu_features() else 4
+
+
 def assembled(code: str, name: str) -> tuple[int, Any]:
     """Return the address of a function in some code, and its owner."""
     binding.initialize_native_target()

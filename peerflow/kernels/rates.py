@@ -39,12 +39,17 @@ class Rates(NamedTuple):
 
 def compiled(program: Program, setup: Setup, lanes: int = 1) -> Rates:
     """Return `program`, compiled for `lanes` runs at once, with the values in `setup`."""
-    width = program.groups * lanes
-    constants = private((2 + len(setup.parameters), program.groups, lanes))
-    constants[0], constants[1], constants[2:] = setup.scale, 1 / setup.scale, setup.parameters[..., None]
-    exposure = private((1 + max(program.reads("exposure", "own"), default=-1)) * width)
-    scratch = private((2 + 2 * len(scratch_rows(program))) * width)
     address = address_for((program, lanes), lambda: assembled(code_of(program, lanes), "evaluate"))
+    return rates_at(address, program, setup, lanes)
+
+
+def rates_at(address: int, program: Program, setup: Setup, lanes: int, blocks: int = 1) -> Rates:
+    """Return the data for some compiled form of `program`. Each block of lanes has its own constants and exposure."""
+    width = program.groups * lanes
+    constants = private((blocks, 2 + len(setup.parameters), program.groups, lanes))
+    constants[:, 0], constants[:, 1], constants[:, 2:] = setup.scale, 1 / setup.scale, setup.parameters[..., None]
+    exposure = private((1 + max(program.reads("exposure", "own"), default=-1)) * width * blocks)
+    scratch = private((2 + 2 * len(scratch_rows(program))) * width)
     return Rates(address, constants.ravel(), exposure, packed(setup.table), scratch)
 
 

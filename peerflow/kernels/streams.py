@@ -85,7 +85,12 @@ def below(stream: Ints, count: int) -> int:
 @inlined
 def weighted(stream: Ints, weights: Floats, total: float) -> int:
     """Return an index with a chance in proportion to its weight. `total` is their sum, added up in order."""
-    target = uniform(stream) * total
+    return index_at(weights, uniform(stream) * total)
+
+
+@inlined
+def index_at(weights: Floats, target: float) -> int:
+    """Return the index in whose share of the sum `target` falls. Past the last, return their number."""
     index, reached = 0, 0.0
     for weight in weights:
         reached += weight

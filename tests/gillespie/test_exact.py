@@ -50,14 +50,15 @@ def test_a_run_is_the_same_alone_and_in_lockstep(name):
 
 
 @pytest.mark.parametrize("runs", [1, 100])
-def test_a_run_is_the_same_whether_or_not_its_events_fit_in_a_word(runs):
-    transitions = "A -> 127 G: A", "127 G -> B + 2 C: 0.01 * G", "B + C -> A: B * C"
-    compartments = dict.fromkeys("ABCDEFG", 3)
+@pytest.mark.parametrize("amount", [31, 33])
+def test_a_run_is_the_same_whether_or_not_its_events_fit_in_words(runs, amount):
+    transitions = f"A -> {amount} L: A", f"{amount} L -> B + 2 E: 0.01 * L", "B + E -> A: B * E"
+    compartments = dict.fromkeys("ABCDEFGHIJKL", 3)
     small, large = (
         pf.simulate(model_of(compartments | more, *transitions), "ssa", end=9, flows=True, runs=runs, seed=1)
-        for more in ({}, {"H": 0})
+        for more in ({}, {"M": 0})
     )
-    assert small.equals(large.drop_vars("H"))
+    assert small.equals(large.drop_vars("M"))
     assert small["flow"][:, -1].min() > 0
 
 
@@ -67,3 +68,29 @@ def test_a_rate_that_rounding_puts_below_0_is_0(method):
     result = pf.simulate(model, method, times=[1, 1e30], runs=5_000, seed=1)
     assert not result["Y"].any()
     assert has_mean(result["X"][:, 0], np.exp(-1))
+
+
+def in_a_ring(groups, rate):
+    matrix = sum(np.roll(np.eye(groups), shift, axis=1) * weight for shift, weight in ((0, 0.7), (1, 0.1), (-2, 0.3)))
+    return pf.Model(
+        groups={"names": [f"g{each}" for each in range(groups)], "influence": matrix.tolist()},
+        compartments={"S": 7, "U": [3] * 2 + [0] * (groups - 2), "R": 0},
+        transitions={"start": f"S -> U: {rate}", "age": "U -> U[next]: 0.3 * U", "stop": "U -> R: U"},
+    )
+
+
+@pytest.mark.parametrize("runs", [2, 200])
+def test_a_large_product_kept_up_to_date_gives_the_runs_of_one_multiplied_out(runs):
+    """A log takes the other kernel. Any rounding error left where nobody uses would start use again by t = 1e30."""
+    options = {"times": [1, 3, 9, 1e30], "runs": runs, "seed": 1, "threads": 1}
+    model = in_a_ring(30, "0.3 * S * contacts(U / 3) + 0.1 * S * contacts(U)")
+    kept, afresh = (pf.simulate(model, "ssa", log=log, **options) for log in (False, True))
+    assert kept["S"].equals(afresh["S"])
+    assert 0 < kept["S"][:, -1].sum() < 7 * 29 * runs
+
+
+@pytest.mark.parametrize("runs", [1, 100])
+def test_a_negative_parameter_is_caught_in_a_rate_without_a_difference(runs):
+    model = model_of({"X": 5}, "-> X: 2", "X -> : k * X", parameters={"k": 1})
+    with pytest.raises(pf.ModelError, match=r"-0\.5"):
+        pf.sweep(model, {"k": [1, -0.1]}, "ssa", end=1, runs=runs, seed=1)
