@@ -13,6 +13,7 @@ from peerflow.abm.ties import arcs_at
 from peerflow.abm.traits import EVERYONE, show
 from peerflow.abm.world import World
 from peerflow.kernels.compiler import inlined
+from peerflow.kernels.intrinsics import prefetch
 from peerflow.kernels.rates import evaluate, scale_of, total_and_fault
 from peerflow.kernels.streams import below, uniform
 
@@ -140,11 +141,15 @@ def _push(world: World, term: int, group: int, slot: int) -> int:
     roster, ties = world.roster, world.ties
     node, level = draw_by_level(roster, world.stream, _draw_influential_slot(world, term, group))
     arcs, peak = arcs_at(ties.outward, node), ties.nodes[node].peak
+    prefetch(arcs, 0)
     # The whole part of one number picks the arc, and the rest decides whether it carries.
     spot = uniform(world.stream) * ties.unit * (1 << level) / peak
-    if spot >= len(arcs) or roster.slots[arcs[int(spot)].node] != slot:
+    if spot >= len(arcs):
         return -1
     arc = arcs[int(spot)]
+    prefetch(roster.seats, arc.node)  # On a large network, most of the time goes in waiting for memory.
+    if roster.slots[arc.node] != slot:
+        return -1
     needed = (spot - int(spot)) * peak * (ties.nodes[arc.node].living_weight if ties.shared else 1.0)
     return arc.node if needed < arc.weight else -1
 

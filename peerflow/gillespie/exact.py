@@ -28,6 +28,7 @@ from peerflow.model.table import Changes
 
 WIDTH = 8
 """The lanes in a block."""
+_TWO_BLOCKS = 2 * WIDTH
 _WORTH_LANES = 3
 """With fewer runs for each thread than this, one lane is quicker."""
 
@@ -96,13 +97,13 @@ def _run_narrow(job: _Job, runs: _Runs) -> int:
 def _run(job: _Job, runs: _Runs, width: int) -> int:
     """Work through the queue. Return -1, or a lane that has a bad rate."""
     lockstep, lanes, blocks = runs.lockstep, runs.lockstep.lanes, 1 if width == 1 else len(runs.flows)
-    groups, busy = len(runs.products.moved), 0
+    busy = 0
     for lane in range(blocks * width):
         busy += _begin(job, runs, lane)
     while busy and not stopped(job.queue):
         if len(job.plan.watch.slots):
             busy -= _watch(job, runs, width)
-        _draw(runs, blocks, groups, width)
+        _draw(runs, blocks, width)
         for block in range(blocks if len(runs.products.latest) else 0):
             update(runs.products, runs.exposure[block], block, runs.constants[block], lockstep.state[block], width)
         step(lockstep)
@@ -139,15 +140,16 @@ def _watch(job: _Job, runs: _Runs, width: int) -> int:
 
 
 @inlined
-def _draw(runs: _Runs, blocks: int, groups: int, width: int) -> None:
+def _draw(runs: _Runs, blocks: int, width: int) -> None:
     lanes = runs.lockstep.lanes
     for block in range(blocks):
         first, second = uniform(runs.streams[block], width), uniform(runs.streams[block], width)
         store(lanes.wait, block, first)
         store(lanes.pick, block, second)
-    for block in range(blocks):
-        per_person = load(runs.constants[block], groups, width)
-        store(lanes.wait, block, logarithm(load(lanes.wait, block, width)) * -per_person)
+    for pair in range(blocks // 2):  # A logarithm is a long chain, and the processor has time for two at once.
+        store(lanes.wait, pair, logarithm(load(lanes.wait, pair, _TWO_BLOCKS)))
+    if blocks % 2:
+        store(lanes.wait, blocks - 1, logarithm(load(lanes.wait, blocks - 1, width)))
 
 
 @inlined

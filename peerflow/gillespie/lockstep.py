@@ -41,7 +41,7 @@ class Lanes(NamedTuple):
     before: Floats
     """The state before the coming event. It is the same array, unless the step itself carries out the event."""
     wait: Floats
-    """The time to the coming event, if the total rate were 1 in the model's units. A step puts the old time here."""
+    """The logarithm of a uniform number, which sets the time to the coming event. A step puts the old time here."""
     pick: Floats
     """Where among the rates the coming event falls, from 0 to 1."""
     horizon: Floats
@@ -143,7 +143,8 @@ class _StepWriter(Writer):
         wait, pick, horizon, last = (self.load(name, 0, _FIRST) for name in ("wait", "pick", "horizon", "time"))
         self.write_outputs()
         total, lowest = self._over_rows(self._add_up, zero, zero)
-        good, time = self.test("<", total, endless), builder.fadd(last, builder.fdiv(wait, total))
+        wait = builder.fmul(wait, self.load("constants", 1, _FIRST))  # Rates are in the model's units.
+        good, time = self.test("<", total, endless), builder.fsub(last, builder.fdiv(wait, total))
         if self.signed:
             least = builder.fmul(builder.fadd(total, self.constant(1)), self.constant(-ROUNDING))
             good = builder.and_(good, self.test(">=", lowest, least))
