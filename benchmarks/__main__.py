@@ -13,6 +13,7 @@ WORKLOADS = (
     "scaling",
     "stepping",
     "startup",
+    "interrupting",
     "generation",
     "memory",
     "extinction",
@@ -21,10 +22,16 @@ WORKLOADS = (
     "conformance",
 )
 
-names = sys.argv[1:] or WORKLOADS
-if not set(names) <= set(WORKLOADS):
-    sys.exit(f"The workloads are {', '.join(WORKLOADS)}.")
-print(f"peerflow {version('peerflow')}, numba {version('numba')}, Python {platform.python_version()}.")
-print("One thread, CPU time, after a warm-up. Each figure is the median of rounds taken in turn.")
-right = [import_module(f"benchmarks.{name}").main() for name in names]
-sys.exit(not all(right))
+
+def main() -> None:
+    names = sys.argv[1:] or WORKLOADS
+    if not set(names) <= set(WORKLOADS):
+        sys.exit(f"The workloads are {', '.join(WORKLOADS)}.")
+    print(f"peerflow {version('peerflow')}, numba {version('numba')}, Python {platform.python_version()}.")
+    print("One thread, CPU time, after a warm-up. Each figure is the median of rounds taken in turn.")
+    right = [import_module(f"benchmarks.{name}").main() for name in names]
+    sys.exit(not all(right))
+
+
+if __name__ == "__main__":  # A cluster's workers import this again.
+    main()

@@ -1,6 +1,7 @@
 """Per-tie SIS on a large scale-free network, against EoN."""
 
 from importlib.metadata import version
+from typing import Any
 
 import EoN
 import networkx as nx
@@ -40,4 +41,24 @@ def main() -> bool:
     ratio("Ratio, the run alone", theirs.seconds, ours.seconds)
     ratio("Ratio, with the conversion", theirs.seconds, ours.seconds + conversion.seconds)
     line("Share using at the end", f"{np.mean(ours.results) / PEOPLE:.1%}")
-    return means_agree("Mean U(10)", ours.results, theirs.results)
+    return means_agree("Mean U(10)", ours.results, theirs.results) & _many_small_runs()
+
+
+def _many_small_runs() -> bool:
+    print("\nNetwork: the same on the karate club, from 4 users, 10,000 runs in one call", flush=True)
+    graph = nx.karate_club_graph()
+    options = {"network": graph, "weight": None, "exposure": "per-tie", "initial": {"U": 4}, "times": [3], "threads": 1}
+
+    def run_ours(seed: int) -> Any:
+        return pf.simulate(MODEL, "abm", runs=10_000, seed=seed, **options)["U"].values
+
+    def run_theirs(seed: int) -> list[int]:
+        chance = np.random.default_rng(seed)
+        starts = (chance.choice(len(graph), 4, replace=False).tolist() for _ in range(1_000))
+        return [EoN.fast_SIS(graph, 0.15, 1.0, initial_infecteds=each, tmax=3, rng=chance)[2][-1] for each in starts]
+
+    ours, theirs = in_turn(5, (run_ours, 10_000), (run_theirs, 1_000))
+    speed("peerflow", ours)
+    speed(f"EoN {version('EoN')}", theirs)
+    ratio("Ratio", theirs.seconds, ours.seconds)
+    return means_agree("Mean U(3)", ours.results, theirs.results)

@@ -1,10 +1,14 @@
 """The `peerflow` command."""
 
+import os
 import sys
+import threading
 import warnings
 
 from peerflow.cli.commands import app
 from peerflow.model.errors import Caveat, ModelError
+
+_INTERRUPTED = 130
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -17,3 +21,8 @@ def main(arguments: list[str] | None = None) -> None:
         except ModelError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)
+        except SystemExit as end:
+            if end.code == _INTERRUPTED and threading.active_count() > 1:  # One may be compiling, and would crash.
+                sys.stderr.flush()
+                os._exit(_INTERRUPTED)
+            raise

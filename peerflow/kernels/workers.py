@@ -1,11 +1,6 @@
-"""Threads that take runs from one queue until none is left.
+"""Threads that take runs from one queue until none is left, and what they write."""
 
-Kernels run outside the main thread, which stays free to report progress and to hear Ctrl-C.
-"""
-
-import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
@@ -15,14 +10,13 @@ from numpy.typing import DTypeLike, NDArray
 
 from peerflow.kernels.compiler import inlined
 from peerflow.kernels.intrinsics import fetch_and_add, read_shared
+from peerflow.kernels.threads import in_threads
 from peerflow.model.arrays import Floats, Ints
 
 listener: ContextVar[Callable[[str, float], None] | None] = ContextVar("listener", default=None)
 """If set, it is told what is running and the share that is done, several times a second."""
 
 _CACHE_LINE = 64
-_HEARTBEAT = 0.1
-"""In seconds."""
 
 
 class Queue(NamedTuple):
@@ -66,10 +60,6 @@ class Output(NamedTuple):
     """How many entries there are, or would be if they all fitted."""
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def private(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
     """Return zeros that share no cache line with another array, and so do not slow another thread."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
@@ -99,16 +89,11 @@ def share_runs(label: str, work: Callable[[Queue], object], output: Output, thre
     runs, points = output.states.shape[:2]
     taken, stop = private(1, np.int64), private(1, np.int64)
     queues = [Queue(runs, taken, stop, private(1, np.int64)) for _ in range(min(threads, runs))]
-    with ThreadPoolExecutor(len(queues)) as pool:
-        try:
-            pending = {pool.submit(work, queue) for queue in queues}
-            while pending:
-                finished, pending = wait(pending, timeout=_HEARTBEAT, return_when=FIRST_EXCEPTION)
-                for future in finished:
-                    future.result()
-                tell(label, min(sum(int(queue.recorded[0]) for queue in queues) / (runs * points), 1))
-        finally:
-            stop[0] = 1
+
+    def heartbeat(_: int) -> None:
+        tell(label, min(sum(int(queue.recorded[0]) for queue in queues) / (runs * points), 1))
+
+    in_threads(work, queues, threads, heartbeat, give_up=lambda: stop.fill(1))
 
 
 @inlined

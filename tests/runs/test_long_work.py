@@ -4,8 +4,10 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 import tracemalloc
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from hypothesis import strategies as st
 
 import peerflow as pf
 from peerflow.cli import main
+from peerflow.kernels.threads import in_threads
 from peerflow.kernels.workers import listener
 from peerflow.runs.summaries import QUANTILES, Tally
 from tests.support import RANDOM, model_of, sis
@@ -154,3 +157,36 @@ def test_a_worker_can_be_killed_halfway(client):
         listener.reset(token)
     assert not victims
     assert result.identical(pf.simulate("suar-shares", "ssa", threads=1, **options))
+
+
+@pytest.mark.parametrize("method", RANDOM)
+def test_python_does_nothing_for_each_run(method):
+    calls, options = [], {"network": "karate"} if method == "abm" else {"population": 34}
+    for runs in (100, 100, 10_000):
+        made = Counter()
+        threading.setprofile(lambda frame, event, _, made=made: made.update([event]))
+        try:
+            pf.simulate("suar-shares", method, end=1, runs=runs, seed=1, threads=1, **options)
+        finally:
+            threading.setprofile(None)
+        calls.append(made.total())
+    assert 0 < calls[2] <= calls[1]
+
+
+def test_ctrl_c_does_not_wait_for_a_thread_that_cannot_stop():
+    begun, released, asked = threading.Event(), threading.Event(), []
+
+    def interrupt(_):
+        if begun.is_set():
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        in_threads(
+            lambda task: (asked.append(task), begun.set(), released.wait()),
+            "ab",
+            1,
+            interrupt,
+            lambda: asked.append("stop"),
+        )
+    released.set()
+    assert asked == ["a", "stop"]

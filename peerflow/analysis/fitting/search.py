@@ -1,12 +1,12 @@
 """The loss, and its least value: SciPy's bounded least squares, from many starts at once."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from peerflow.analysis.fitting.problem import Predictor
+from peerflow.kernels.threads import in_threads
 from peerflow.kernels.workers import tell
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
@@ -78,13 +78,12 @@ class Search(NamedTuple):
 
     def each(self, label: str, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
         """Share tasks among a cluster, or threads. The ODE is solved outside the interpreter's lock."""
-        pool, answers = ThreadPoolExecutor(self.threads), list[Answer]()
-        try:
-            for answer in spread(self.client, work, tasks) if self.client else pool.map(work, tasks):
-                answers.append(answer)
-                tell(label, len(answers) / len(tasks))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        if not self.client:
+            return in_threads(work, tasks, self.threads, lambda done: tell(label, done / len(tasks)))
+        answers = list[Answer]()
+        for answer in spread(self.client, work, tasks):
+            answers.append(answer)
+            tell(label, len(answers) / len(tasks))
         return answers
 
     def descend(self, start: Floats, tolerance: float, moving: Flags | None = None, steps: int = 300) -> Found:
