@@ -197,6 +197,8 @@ def _weights(ties: list[Any], name: str | None, labels: list[Hashable], sources:
     if name is None:
         return np.ones(len(ties))
     if name != "weight" and not (isinstance(name, str) and any(name in tie for tie in ties)):
+        if isinstance(name, str) and (spelled := values.matching(name, {*chain.from_iterable(ties)})) != name:
+            return _weights(ties, spelled, labels, sources, targets)
         raise ModelError(f"weight must be None or the name of a tie attribute, and no tie has {name!r}.")
     given = [tie.get(name, 1.0) for tie in ties]
     if set(map(type, given)) <= {float, int, np.float64, np.int64}:

@@ -81,6 +81,7 @@ def arrange(
     options |= {} if isinstance(weight, str) and weight == "weight" else {"weight": weight}
     recipe = network if isinstance(network, Recipe) else recipe_of(network, **options)
     bound = bound_attributes(model, parameters)
+    bound = {name: values.matching(each, recipe.base.attributes if recipe.base else ()) for name, each in bound.items()}
     own = {name: _own_values(recipe.base, name, each, attributes_to_come) for name, each in bound.items()}
     if bound and parameters:
         parameters = {name: each for name, each in parameters.items() if name not in bound}

@@ -10,7 +10,8 @@ import numpy as np
 
 from peerflow.analysis.intervals import difference_of, level_of, with_interval
 from peerflow.analysis.users import using_slots
-from peerflow.formats.model_file import Model, ModelLike, extended, read_keys
+from peerflow.formats.model_file import Model, ModelLike, extended
+from peerflow.formats.toml import read_toml
 from peerflow.kernels.watch import new_watch
 from peerflow.model import values
 from peerflow.model.arrays import Floats
@@ -96,7 +97,7 @@ def scenarios(
 def _variants(base: Model, variants: Any, parameters: Mapping[str, Any]) -> dict[str, _Variant]:
     folder, found = Path(), {}
     if isinstance(variants, str | os.PathLike):
-        variants, folder = read_keys(path := Path(variants).expanduser())[0], path.parent
+        variants, folder = read_toml(path := Path(variants).expanduser())[0], path.parent
     if not isinstance(variants, Mapping) or not variants or BASELINE in variants:
         raise ModelError(
             f'name some variants other than "{BASELINE}", as in {{"half": {{"parameters": {{"beta": 1}}}}}}.'

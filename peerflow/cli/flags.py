@@ -126,9 +126,10 @@ def _parameters(model: Any, entries: list[str]) -> dict[str, Any]:
 
     found: dict[str, Any] = {}
     for name, text in _named("--set", entries).items():
-        if table := re.fullmatch(r"(?i)(.*\.csv)(?::(\w+))?", text):
+        if table := re.fullmatch(r"(?i)(.*\.(?:csv|tsv|txt|dat|xlsx))(?::(\w+))?", text):
             entry = {"file": table[1], "between": table[2] or "held"}
-            found[name] = read_schedule(name, entry, Path(), load(model).groups if model else ())
+            groups, units = ((loaded := load(model)).groups, loaded.units) if model else ((), {})
+            found[name] = read_schedule(name, entry, Path(), groups, units.get("t", ""))
         elif text.startswith("@"):
             found[name] = {"attribute": text[1:]}
         else:

@@ -45,7 +45,7 @@ def sensitivity(
 
 def fit(
     model: flags.ModelName,
-    data: Annotated[str, Argument(help="A CSV file, tennessee or sacendu.", show_default=False)],
+    data: Annotated[str, Argument(help="A CSV or xlsx file, tennessee or sacendu.", show_default=False)],
     free: Annotated[
         list[str],
         Option(metavar=_RANGE, help="A parameter or compartment to fit; by default within 10 times. Repeatable."),
@@ -59,7 +59,9 @@ def fit(
     ] = None,
     loss: Annotated[str, Option(help="squares, or relative to give each series the same say.")] = "squares",
     weights: Annotated[list[str] | None, Option(metavar="SERIES=VALUE", help="A series' weight. Repeatable.")] = None,
-    origin: Annotated[float | None, Option(help="The table's time at which the model starts.")] = None,
+    origin: Annotated[
+        str | None, Option(metavar="TIME", help="The table's time or date at which the model starts.")
+    ] = None,
     period: Annotated[float | None, Option(help="How long flows were counted, if the table has no t_end.")] = None,
     parameters: flags.Parameters = None,
     initial: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="A starting value. Repeatable.")] = None,

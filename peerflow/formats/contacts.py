@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from peerflow.formats.files import read_text
-from peerflow.formats.matrix import grid_in
-from peerflow.formats.tables import is_number, number_in, read_rows
+from peerflow.formats.matrix import grid_in, order_of, square_part
+from peerflow.formats.tables import is_total, read_rows, without_titles
+from peerflow.formats.tables.numbers import is_number, number_in
 from peerflow.model import bands as banding
 from peerflow.model import values
 from peerflow.model.arrays import Floats
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     import xarray
 
 CONTACT_KEYS = ("pyramid", "ages", "bands", "balance", "transpose")
+_AGE = re.compile(r"(?i)(age\D*)?")
+"""A header's first cell, beside which there may be a year."""
 
 
 class Contacts(NamedTuple):
@@ -41,8 +43,8 @@ def contact_matrix(
     """Return how many contacts one person in each `group` has with people in each `contact` group.
 
     Args:
-        matrix: A CSV file, with or without labels, or a square array.
-        pyramid: How many people there are of each age: a CSV file, a mapping or Series by age, or a list with one
+        matrix: A table, with or without labels, or a square array.
+        pyramid: How many people there are of each age: a table, a mapping or Series by age, or a list with one
             number for each row. With it, the result has the coordinate `people`.
         groups: The names of the groups to regroup to, such as `["0-14", "15-24", "25+"]`.
         ages: The youngest age in each of them, if their names do not say; and perhaps the age at which the last ends.
@@ -126,13 +128,10 @@ def _matrix(source: Any, folder: Path, groups: Sequence[str]) -> tuple[str, list
     name, labels = "the matrix", None
     if isinstance(source, str | os.PathLike):
         path = folder / os.path.expanduser(source)
-        name, (labels, source) = str(path), grid_in(path, read_rows(path, loose=True))
-    elif hasattr(source, "columns"):
-        if sorted(map(str, source.index)) == sorted(map(str, source.columns)):
-            source = source.rename(index=str, columns=str).loc[[*map(str, source.columns)]]
-        labels, source = [*map(str, source.columns)], source.values
-    elif "group" in getattr(source, "coords", ()):
-        labels = [*map(str, source["group"].values)]
+        name, (labels, source) = str(path), grid_in(path, square_part(read_rows(path)))
+    elif hasattr(source, "columns") or getattr(source, "indexes", None):
+        labels, source = _labelled(source if hasattr(source, "columns") else source.to_pandas())
+    labels = labels and [values.matching(each, groups) for each in labels]
     numbers = [each.removesuffix(".0").lstrip("VX") for each in labels or ()]
     if labels and sorted(labels) != sorted(groups) and numbers in _countings(len(labels)):
         labels = None  # They only number the columns.
@@ -140,6 +139,18 @@ def _matrix(source: Any, folder: Path, groups: Sequence[str]) -> tuple[str, list
         return name, labels, np.array(values.matrix(source, max(len(source), 1) if values.is_list(source) else 2))
     except ModelError as error:
         raise ModelError(f"{name}: {error}") from None
+
+
+def _labelled(frame: Any) -> tuple[list[str] | None, Any]:
+    """Return a DataFrame's labels, and its values with the rows in the order of the columns."""
+    if frame.shape[1:] == (len(frame) + 1,):  # Its first column holds the labels.
+        frame = frame.set_index(frame.columns[0])
+    if frame.shape[1:] != (len(frame),):
+        return None, frame.values
+    rows, columns = ([*map(str, each)] for each in (frame.index, frame.columns))
+    if columns in _countings(len(columns)) and sorted(rows) != sorted(columns):
+        return rows, frame.values
+    return columns, frame.values[order_of("the matrix", rows, columns)]
 
 
 def _countings(size: int) -> list[list[str]]:
@@ -150,18 +161,10 @@ def _pyramid(source: Any, names: Sequence[str] | None, size: int, folder: Path) 
     """Return its edges, or None if it has the rows of the matrix; and its counts."""
     name, labels = "the pyramid", list[str]()
     if isinstance(source, str | os.PathLike):
-        name, rows = str(path := folder / os.path.expanduser(source)), read_rows(path, loose=True)
-        header = rows.pop(0)[1] if rows and not is_number(rows[0][1][-1]) else []
-        for line, cells in rows:
-            if len(cells) != len(rows[0][1]) or len(cells) > 2:
-                found = f"the columns {listed(header)}" if len(header) > 2 else f"{len(cells)} cells"
-                raise ModelError(f"{path}, line {line}: expected an age and a number of people, but found {found}.")
-            if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cells[-1]) and ";" in read_text(path):
-                raise ModelError(f'{path}, line {line}: "{cells[-1]}" may mean thousands. Write it without the point.')
-        labels = [cells[0] for _, cells in rows if len(cells) > 1]
-        source = [number_in(f"{path}, line {line}", cells[-1]) for line, cells in rows]
+        name, (labels, source) = str(path := folder / os.path.expanduser(source)), _read_pyramid(path)
     elif hasattr(source, "items"):
         labels, source = [str(label) for label, _ in source.items()], [each for _, each in source.items()]
+    labels = [values.matching(each, names or ()) for each in labels]
     try:
         counts = np.array([values.amount(each) for each in (source if values.is_list(source) else [])])
         if not counts.any():
@@ -178,6 +181,23 @@ def _pyramid(source: Any, names: Sequence[str] | None, size: int, folder: Path) 
     except ModelError as error:
         raise ModelError(f"{name}: {error}") from None
     return edges, counts
+
+
+def _read_pyramid(path: Path) -> tuple[list[str], list[float]]:
+    rows, header = without_titles(read_rows(path)), list[str]()
+    while (
+        rows[1:]
+        and not is_number(rows[0][1][0][:1])
+        and (not is_number(rows[0][1][-1]) or _AGE.fullmatch(rows[0][1][0]))
+    ):
+        header = rows.pop(0)[1]
+    rows = [(line, cells) for line, cells in rows if not is_total(cells[0])]
+    for line, cells in rows:
+        if len(cells) != len(rows[0][1]) or len(cells) > 2:
+            found = f"the columns {listed(header)}" if len(header) > 2 else f"{len(cells)} cells"
+            raise ModelError(f"{path}, line {line}: expected an age and a number of people, but found {found}.")
+    counts = [number_in(f"{path}, line {line}", cells[-1]) for line, cells in rows]
+    return [cells[0] for _, cells in rows if len(cells) > 1], counts
 
 
 def _edges(

@@ -1,6 +1,5 @@
-"""Reading text, and writing files whole."""
+"""Reading files up to a size, and writing them whole."""
 
-import codecs
 import os
 import uuid
 from collections.abc import Iterator
@@ -9,21 +8,22 @@ from pathlib import Path
 
 from peerflow.model.errors import ModelError
 
+LARGEST_MODEL = 20_000_000
+LARGEST_TABLE = 500_000_000
+"""In bytes. The first is for TOML and SBML, and the second also for networks."""
 
-def read_text(path: Path) -> str:
-    """Return a file's text: UTF-8, or UTF-16 with a byte-order mark. Any line ending becomes a newline."""
+
+def read_bytes(path: Path, largest: int) -> bytes:
     try:
-        data = path.read_bytes()
+        with path.open("rb") as stream:  # A pipe does not tell its size.
+            data = None if os.fstat(stream.fileno()).st_size > largest else stream.read(largest + 1)
     except OSError as error:
         raise ModelError(f"cannot read {path}: {error.strerror}.") from None
-    try:
-        text = data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ModelError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None
-    if "\0" in text:
-        raise ModelError(f"{path}: this is not UTF-8 text. Save the file as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    except ValueError as error:
+        raise ModelError(f"cannot read {str(path)!r}: {error}.") from None
+    if data is None or len(data) > largest:
+        raise ModelError(f"{path} is larger than {largest // 10**6} MB, which is the most for a file of its kind.")
+    return data
 
 
 @contextmanager

@@ -1,12 +1,22 @@
-"""Square matrices from CSV files."""
+"""Square matrices from tables."""
 
 from pathlib import Path
 
 import numpy as np
 
-from peerflow.formats.tables import Row, is_number, number_in
+from peerflow.formats.tables import Row, usual_width, without_titles
+from peerflow.formats.tables.numbers import is_number, number_in
+from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
+
+
+def square_part(rows: list[Row]) -> list[Row]:
+    """Return the rows without titles. Of several rows of words at the top, only the last can be the labels."""
+    rows = without_titles(rows)
+    while len(rows) > 2 and not any(is_number(cell) for _, cells in rows[:2] for cell in cells) and all(rows[1][1][1:]):
+        rows = rows[1:]
+    return rows
 
 
 def grid_in(path: Path, rows: list[Row], blank: float | None = None) -> tuple[list[str] | None, Floats]:
@@ -14,10 +24,7 @@ def grid_in(path: Path, rows: list[Row], blank: float | None = None) -> tuple[li
 
     An empty cell is `blank`, if that is given.
     """
-    if not rows:
-        raise ModelError(f"{path} is empty.")
-    first, widths = rows[0][1], [len(cells) for _, cells in rows]
-    width = max(widths, key=lambda each: (widths.count(each), each))
+    first, width = rows[0][1], usual_width(rows)
     for line, cells in rows[1:]:
         if len(cells) != width:
             raise ModelError(f"{path}, line {line}: expected {width} cells, but found {len(cells)}.")
@@ -30,7 +37,7 @@ def grid_in(path: Path, rows: list[Row], blank: float | None = None) -> tuple[li
     if len(body) != size or len(first) not in (size, width):
         raise ModelError(f"{path} is not a square matrix: it has {len(rows)} rows of {width} cells.")
     labels = first[-size:] if above else [cells[0] for _, cells in body] if aside else None
-    order = _order(path, [cells[0] for _, cells in body], labels) if both and labels else range(size)
+    order = order_of(path, [cells[0] for _, cells in body], labels) if both and labels else range(size)
     numbers = [
         [blank if blank is not None and not cell else number_in(f"{path}, line {line}", cell) for cell in cells[-size:]]
         for line, cells in (body[index] for index in order)
@@ -43,9 +50,12 @@ def _are_labels(cells: list[str]) -> bool:
     return len({*cells} - {""}) == len(cells) and not any(is_number(cell) and float(cell) % 1 for cell in cells)
 
 
-def _order(path: Path, rows: list[str], columns: list[str]) -> list[int]:
+def order_of(path: object, rows: list[str], columns: list[str]) -> list[int]:
+    """Return the row that has each column's label."""
+    rows = [values.matching(label, columns) for label in rows]
     if sorted(rows) != sorted(columns):
         if rows in ([str(first + number) for number in range(len(rows))] for first in (0, 1)):  # As R numbers them.
             return list(range(len(rows)))
         raise ModelError(f"{path} labels its rows {listed(rows)}, but its columns {listed(columns)}.")
-    return [rows.index(label) for label in columns]
+    places = {label: index for index, label in enumerate(rows)}
+    return [places[label] for label in columns]

@@ -1,7 +1,6 @@
 """Models from files, from the catalog and from Python, with `extends` and CSV files read in."""
 
 import os
-import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from peerflow.formats import sbml
 from peerflow.formats.contacts import contacts_in, influence_in
-from peerflow.formats.files import read_text
 from peerflow.formats.schedule_file import read_schedule
+from peerflow.formats.toml import read_toml
 from peerflow.model import model as core
 from peerflow.model import values
 from peerflow.model.description import MATRICES, SECTIONS
@@ -24,6 +23,7 @@ Keys = dict[str, Any]
 ModelLike = core.Model | str | os.PathLike[str]
 
 _CATALOG = Path(__file__).resolve().parents[1] / "catalog"
+_LONGEST_CHAIN = 50
 
 
 class Model(core.Model):
@@ -79,34 +79,14 @@ def extended(model: ModelLike, keys: Keys, folder: Path) -> Model:
     return Model(**core.keys_of(Model._from_keys(*_complete({"extends": model} | keys, None, folder, ()))))
 
 
-def read_keys(path: Path) -> tuple[Keys, SourceFile]:
+def _read(path: Path, children: tuple[Path, ...]) -> tuple[Keys, Origins]:
     if path.suffix.lower() in sbml.EXTENSIONS:
         from peerflow.formats.sbml.reading import read_sbml
 
-        return read_sbml(path), SourceFile(str(path), "")
-    file = SourceFile(path.name if path.parent == _CATALOG else str(path), read_text(path))
-    try:
-        return tomllib.loads(file.text), file
-    except (ValueError, RecursionError) as error:
-        raise _toml_error(file, error) from None
-
-
-def _read(path: Path, children: tuple[Path, ...]) -> tuple[Keys, Origins]:
-    keys, file = read_keys(path)
+        keys, file = read_sbml(path), SourceFile(str(path), "")
+    else:
+        keys, file = read_toml(path, path.name if path.parent == _CATALOG else "")
     return _complete({"name": path.stem} | keys, file, path.parent, (*children, path.resolve()))
-
-
-def _toml_error(file: SourceFile, error: Exception) -> ModelError:
-    found = re.fullmatch(r"(.*) \(at line (\d+), column (\d+)\)", str(error))
-    if not found:
-        return ModelError(f"{file.name}: not valid TOML. {error}.")
-    hints = {
-        "Invalid value": " Text and formulas go in straight double quotes, and numbers read like 0.5.",
-        "Cannot overwrite a value": " This name is set twice.",
-    }
-    line = file.text.split("\n")[int(found[2]) - 1].replace("\t", " ")
-    message = f"{file.name}, line {found[2]}: not valid TOML. {found[1]}.{hints.get(found[1], '')}"
-    return ModelError(f"{message}\n    {line}\n    {'^':>{found[3]}}")
 
 
 def _complete(keys: Keys, file: SourceFile | None, folder: Path, chain: tuple[Path, ...]) -> tuple[Keys, Origins]:
@@ -122,6 +102,8 @@ def _complete(keys: Keys, file: SourceFile | None, folder: Path, chain: tuple[Pa
                 if path.resolve() in chain:
                     circle = " extends ".join(each.name for each in (*chain, path))
                     raise ModelError(f"these files go round in a circle: {circle}.")
+                if len(chain) >= _LONGEST_CHAIN:
+                    raise ModelError(f"a chain of files that extend each other can be {_LONGEST_CHAIN} long at most.")
             inherited = _read(path, chain)
         keys, origins = _extend(*inherited, keys, origins)
 
@@ -141,7 +123,8 @@ def _complete(keys: Keys, file: SourceFile | None, folder: Path, chain: tuple[Pa
         if isinstance(entry, Mapping) and "file" in entry:
             with origins.blame("parameters", name):
                 names = values.names(groups.get("names", ())) if isinstance(groups, Mapping) else ()
-                keys["parameters"] = {**keys["parameters"], name: read_schedule(name, entry, folder, names)}
+                unit = values.text(values.table(keys.get("units", {})).get("t", ""))
+                keys["parameters"] = {**keys["parameters"], name: read_schedule(name, entry, folder, names, unit)}
     return keys, origins
 
 

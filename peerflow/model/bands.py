@@ -13,6 +13,7 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed, warn
 
 _BAND = re.compile(r"\D*?(\d+(?:\.\d+)?)(?:\s*(?:[-_,\u2013]|to)\s*(\d+(?:\.\d+)?))?(\D*)")
+_DATE = re.compile(r"(?i)\b(jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec|mai|okt|dez)\b|\d[-/.]\d+[-/.]\d")
 
 
 def edges_of(labels: Sequence[str]) -> Floats | None:
@@ -20,6 +21,10 @@ def edges_of(labels: Sequence[str]) -> Floats | None:
 
     Return None if the labels are not ages. A last band with one number has no end.
     """
+    for label in filter(_DATE.search, labels):
+        raise ModelError(
+            f'"{label}" looks like an age band that a spreadsheet took for a date. Write it like "5 to 9".'
+        )
     found = [_BAND.fullmatch(re.sub(r"(?i)^(<|under)\s*(\d+)", r"0-\2)", label.strip())) for label in labels]
     if not all(found):
         return None

@@ -11,6 +11,8 @@ from peerflow.model.errors import Span, TextError, suggestion
 NAME = r"[^\W\d]\w*"
 KEYWORDS = ("and", "or", "not")
 MAX_DEPTH = 200
+MAX_SIZE = 100_000
+"""The most characters in an expression, and the most operations once it is spelled out."""
 
 # For each function, the fewest and the most arguments.
 FUNCTIONS = {
@@ -23,9 +25,18 @@ COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
 PREFIX_BINDING = {"not": 3, "negate": 7}
 
+_TYPOGRAPHIC = {
+    **dict.fromkeys("\u2212\u2013\u2010\u2011", "-"),
+    **dict.fromkeys("\xd7\xb7\u22c5\u2217\u2219", "*"),
+    **dict.fromkeys("\u2192\u27f6", "->"),
+    **{"\xf7": "/", "\u2264": "<=", "\u2265": ">=", "\u2260": "!="},
+}
+"""The signs of text that is pasted from a paper."""
+_STRAY = {"=": ' To compare, write "==".', "[": ' It has no closing "]".', "\u207b": " Write a power as in 10^-3."}
 _TOKEN = re.compile(
-    rf"""(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?) | (?P<name>{NAME}) | (?P<group>\[[^\[\]]*\])
-       | (?P<symbol>->|\*\*|[<>=!]=|[-+*/^<>(),:]) | (?P<space>\s+) | (?P<stray>.)""",
+    rf"""(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+\u2212]?[0-9]+)?) | (?P<name>{NAME}) | (?P<group>\[[^\[\]]*\])
+       | (?P<symbol>[-\u2212\u2013]>|\*\*|[<>=!]=|[-+*/^<>(),:{"".join(_TYPOGRAPHIC)}])
+       | (?P<space>\s+) | (?P<stray>.)""",
     re.VERBOSE,
 )
 _FORM = 'A transition reads "from -> to: rate".'
@@ -52,6 +63,7 @@ class Apply:
     operands: tuple["Expression", ...]
     span: Span
     depth: int
+    size: int = 1
 
 
 Expression = Number | Name | Apply
@@ -103,12 +115,15 @@ def names_in(expression: Expression) -> list[Name]:
 
 
 def _tokens(text: str) -> list[_Token]:
+    if len(text) > MAX_SIZE:
+        raise TextError(f"this is more than {MAX_SIZE:,} characters long. Split it into definitions.")
     tokens = []
     for match in _TOKEN.finditer(text):
         kind, word = str(match.lastgroup), match[0]
         if kind == "stray":
-            hint = {"=": ' To compare, write "==".', "[": ' It has no closing "]".'}.get(word, "")
-            raise TextError(f'unexpected "{word}".{hint}', match.span())
+            raise TextError(f'unexpected "{word}".{_STRAY.get(word, "")}', match.span())
+        if kind in ("symbol", "number"):
+            word = "".join(_TYPOGRAPHIC.get(mark, mark) for mark in word)
         if kind == "symbol" or word in KEYWORDS:
             kind = "^" if word == "**" else word
         if kind != "space":
@@ -156,8 +171,8 @@ class _Parser:
 
     def rest(self) -> Expression:
         expression = self.expression(0)
-        missing_star = self.ahead.kind in ("name", "number", "(")
-        self.expect("end", "an operator", 'To multiply, write "*".' if missing_star else "")
+        hints = dict.fromkeys(("name", "number", "("), 'To multiply, write "*".') | {",": "Decimals have a point."}
+        self.expect("end", "an operator", hints.get(self.ahead.kind, ""))
         return expression
 
     def expression(self, floor: int) -> Expression:
@@ -218,7 +233,10 @@ def _apply(operator: str, *operands: Expression, span: Span | None = None) -> Ap
     span = span or (operands[0].span[0], operands[-1].span[1])
     depth = 1 + max(operand.depth if isinstance(operand, Apply) else 0 for operand in operands)
     _check_depth(depth, span)
-    return Apply(operator, operands, span, depth)
+    size = 1 + sum(operand.size for operand in operands if isinstance(operand, Apply))
+    if size > MAX_SIZE:  # The middle of a < b < c counts twice.
+        raise TextError(f"this comes to more than {MAX_SIZE:,} operations. Split it into definitions.", span)
+    return Apply(operator, operands, span, depth, size)
 
 
 def _check_depth(depth: int, span: Span) -> None:

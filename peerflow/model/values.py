@@ -1,13 +1,14 @@
 """Checks on the plain values that users give, in a model or as options."""
 
 import math
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from peerflow.model.errors import ModelError, unknown
+from peerflow.model.errors import ModelError, listed, unknown
 
 PerGroup = float | tuple[float, ...]
 """One number for every group, or one for each."""
@@ -48,6 +49,12 @@ def per_group(value: Any, groups: tuple[str, ...], check: Any = number) -> PerGr
         raise ModelError("expected one number. A list gives one for each group, and this model has no groups.")
     if len(value) != len(groups):
         raise ModelError(f"expected one number, or one for each of the {len(groups)} groups, not {len(value)}.")
+    labels = getattr(value, "indexes", {}).get("group", value.keys() if hasattr(value, "keys") else ())
+    if any(isinstance(label, str) for label in labels):  # A Series or a DataArray.
+        by_group = {matching(str(label), groups): each for label, each in zip(labels, value, strict=True)}
+        if by_group.keys() != {*groups}:
+            raise ModelError(f"the values are labelled {listed(labels)}, but the groups are {listed(groups)}.")
+        value = [by_group[group] for group in groups]
     return tuple(check(each) for each in value)
 
 
@@ -95,6 +102,16 @@ def whole(option: str, value: Any, least: int) -> int:
     if not (numeric and least <= value < math.inf and value % 1 == 0):
         raise ModelError(f"{option} must be a whole number, {least} or more, not {value!r}.")
     return int(value)
+
+
+def matching(name: str, known: Collection[str]) -> str:
+    """Return the only one of `known` that is `name` but for letter case, spaces and kind of dash, or else `name`."""
+
+    def folded(text: str) -> str:
+        return re.sub(r"[\s_]+", " ", re.sub("[\u2010-\u2014\u2212]", "-", text)).strip().casefold()
+
+    near = [] if name in known else [each for each in known if folded(str(each)) == folded(name)]
+    return near[0] if len(near) == 1 else name
 
 
 def choice(noun: str, value: object, choices: Iterable[str]) -> str:

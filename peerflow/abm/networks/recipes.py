@@ -11,9 +11,10 @@ import numpy as np
 from peerflow.abm.network import Network, prepare
 from peerflow.abm.networks import generators
 from peerflow.abm.networks.rewiring import rewire
-from peerflow.formats.model_file import read_keys
+from peerflow.formats.contacts import influence_in
 from peerflow.formats.networks import FILE_KEYS, read_graph
 from peerflow.formats.networks.people import PEOPLE_KEYS, with_people
+from peerflow.formats.toml import read_toml
 from peerflow.kernels.streams import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
@@ -109,6 +110,8 @@ def recipe_of(network: Any, folder: Path = Path(), **options: Any) -> Recipe:
         return Recipe("", keys, _given(source, keys, folder))
     if name == "degrees":
         keys["degrees"] = _degrees(keys.get("degrees"))
+    if isinstance(keys.get("mixing"), str | os.PathLike):
+        keys["mixing"] = (folder / os.path.expanduser(keys["mixing"])).absolute()
     recipe = Recipe(name, keys, None)
     if "people" in keys:
         recipe = replace(recipe, base=prepare(with_people(None, keys, folder)))
@@ -128,7 +131,7 @@ def keys_in(network: Any, folder: Path) -> tuple[dict[str, Any], Path]:
     """Return `network` as a table, which a TOML file may hold, and the folder from which its paths start."""
     if isinstance(network, str | os.PathLike) and Path(network).suffix.lower() == ".toml":
         path = folder / os.path.expanduser(network)
-        network, folder = read_keys(path)[0], path.parent
+        network, folder = read_toml(path)[0], path.parent
     if isinstance(network, Mapping) and "source" not in network:
         raise ModelError('a table for network needs a source, as in {"source": "friends.net", "reverse": True}.')
     return dict(network) if isinstance(network, Mapping) else {"source": network}, folder
@@ -194,9 +197,7 @@ def _degrees(given: Any) -> Ints:
 
 
 def _mixing(rows: Any, groups: list[str]) -> Floats:
-    if "group" in getattr(rows, "coords", ()) and sorted(rows["group"].values) == sorted(groups):
-        rows = rows.sel(dict.fromkeys(rows.dims, groups))
-    matrix = np.array(values.matrix(rows, len(groups)))
+    matrix = influence_in(rows, groups, Path())
     if not matrix.any():
         raise ModelError("mixing is 0 everywhere, which leaves no ties.")
     return matrix

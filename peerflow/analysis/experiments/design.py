@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, TypeVar
 from peerflow.abm.networks.recipes import Recipe, recipe_of
 from peerflow.analysis.experiments.actions import Action, Start, actions_of, start_of
 from peerflow.analysis.users import using_slots
-from peerflow.formats.model_file import Model, extended, read_keys
+from peerflow.formats.model_file import Model, extended
 from peerflow.formats.splitting import split_in
+from peerflow.formats.toml import read_toml
 from peerflow.model import values
 from peerflow.model.description import MATRICES
 from peerflow.model.errors import ModelError, Origins
@@ -42,7 +43,7 @@ class Design(NamedTuple):
 def design_of(plan: Any, changes: Mapping[str, Any]) -> Design:
     origins, folder = Origins(), Path()
     if isinstance(plan, str | os.PathLike):
-        plan, file = read_keys(path := Path(plan).expanduser())
+        plan, file = read_toml(path := Path(plan).expanduser())
         origins, folder = Origins(file, {("", key): None for key in changes}), path.parent
     keys = dict(values.table(plan))
     for key, value in given(**changes).items():

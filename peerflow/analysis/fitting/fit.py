@@ -41,7 +41,7 @@ def fit(
     observe: Mapping[str, str] | None = None,
     loss: str = "squares",
     weights: Mapping[str, float] | None = None,
-    origin: float | None = None,
+    origin: float | str | None = None,
     period: float | None = None,
     parameters: Mapping[str, Any] | None = None,
     initial: Mapping[str, Any] | None = None,
@@ -55,14 +55,15 @@ def fit(
     """Fit parameters and starting values by bounded least squares. `load(result)` gives the fitted model.
 
     Args:
-        data: A CSV file, a DataFrame, a mapping of columns, "tennessee" or "sacendu". It has a column "time" and one
-            for each series, or the columns "series" and "value". It may add "t_end", "population", "weight" or "sd".
+        data: A CSV or xlsx file, a DataFrame, a mapping of columns, "tennessee" or "sacendu". It has a column "time"
+            and one for each series, or the columns "series" and "value". It may add "t_end", "population", "weight" or
+            "sd".
         free: The parameters and compartments to fit, each with its bounds; by default, a factor of 10 either side.
         observe: The expression for each series to fit, such as "U + A", "flow(overdose)" or "A + inflow(A)". By
             default every series is fitted, and its name is its expression.
         loss: "squares", or "relative" for the sum over series of norm(model - data) / norm(data).
         weights: A factor on each series' part of the loss.
-        origin: The table's time at which the model starts; 0 by default, or the first time if they look like years.
+        origin: The table's time or date at which the model starts; 0 by default, or the first of years or dates.
         period: The length of time over which flows were counted, if the table has no "t_end".
         parameters: Values that replace the model's own. `initial` does the same for starting values.
         starts: How many random points to search from.

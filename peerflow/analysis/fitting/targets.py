@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from peerflow.analysis.fitting.search import Loss
-from peerflow.formats.observations import Observations, read_observations
+from peerflow.formats.observations import Observations, observations_in, read_table
 from peerflow.model import values
 from peerflow.model.errors import ModelError, listed
 from peerflow.model.knobs import Knob
@@ -43,7 +43,9 @@ def targets(setup: Setup, free: list[Knob], table: Any, observe: object, origin:
         expressions = None if observe is None else dict(values.table(observe))
     except ModelError as error:
         raise ModelError(f"observe: {error}") from None
-    data = read_observations(table, expressions)
+    model = setup.model
+    source = read_table(table).named([*model.compartments, *model.definitions] if expressions is None else expressions)
+    data = observations_in(source, expressions, model.units.get("t", ""), origin)
     notes = [f"Parts of the table that are not used: {listed(data.unused)}."] if data.unused else []
     data = data.only(data.weights > 0)
     if not len(data.times):
@@ -60,14 +62,7 @@ def targets(setup: Setup, free: list[Knob], table: Any, observe: object, origin:
         hint = 'Say what each series of the table measures, as in observe={"users": "U + A"}.'
         raise ModelError(f"{error}\n{hint}") from None
 
-    first, last = data.times.min(), np.nanmax([data.times, data.ends])
-    if origin is None and first >= max(1000, 5 * (last - first)):
-        origin = first
-        notes.append(f"The times look like years, so the model starts at {first:g}. To choose its start, give origin.")
-    try:
-        start = 0.0 if origin is None else values.number(origin)
-    except ModelError as error:
-        raise ModelError(f"origin: {error}") from None
+    first, start = data.times.min(), data.origin
     if first < start:
         raise ModelError(
             f"the table begins at {first:g}, before the model starts at {start:g}. Give an earlier origin."
@@ -91,4 +86,4 @@ def targets(setup: Setup, free: list[Knob], table: Any, observe: object, origin:
     shares = np.where(np.isnan(data.populations), 1.0, setup.start[setup.table.living].sum() / data.populations)
     weights = data.weights / shares**2 if data.by_sd else data.weights
     data = data._replace(times=data.times - start, ends=ends - start, values=data.values * shares, weights=weights)
-    return Targets(data, start, expressions, quantities, notes)
+    return Targets(data, start, expressions, quantities, notes + data.notes)

@@ -1,13 +1,16 @@
 """Network files, as networkx graphs. The graph attribute "_notes" says what was made of the file."""
 
+import io
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from peerflow.formats.files import read_text
+from peerflow.formats.files import LARGEST_TABLE
 from peerflow.formats.networks.lists import label_of, read_list
 from peerflow.formats.networks.pajek import read_pajek
-from peerflow.formats.tables import number_in
+from peerflow.formats.tables.numbers import number_in
+from peerflow.formats.text import read_text, read_xml, start_of
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 
@@ -37,10 +40,8 @@ def read_graph(path: Path, keys: Mapping[str, Any]) -> Any:
 def _kind_of(path: Path) -> str:
     if (extension := path.suffix.lower()[1:]) in _NAMES:
         return extension
-    if extension in ("xls", "xlsx", "ods"):
-        raise ModelError(f"{path} is a spreadsheet. Save it as CSV.")
-    start = "\n".join(line for line in read_text(path)[:2000].lower().split("\n") if not line.startswith("%")).lstrip()
-    if start.startswith("<"):
+    start = "\n".join(line for line in start_of(path).lower().split("\n") if not line.startswith("%")).lstrip()
+    if re.match(r"<(\?xml|!|graphml|gexf)", start):
         return "gexf" if "<gexf" in start else "graphml"
     return "pajek" if start.startswith("*") else ""
 
@@ -50,7 +51,7 @@ def _read_with_networkx(path: Path, kind: str) -> Any:
 
     try:
         if kind == "gml":
-            graph = networkx.parse_gml(read_text(path), label=None)
+            graph = networkx.parse_gml(read_text(path, LARGEST_TABLE), label=None)
             labels = dict(graph.nodes(data="label"))
             if None in labels.values() or len(set(labels.values())) < len(graph):
                 return graph
@@ -58,11 +59,12 @@ def _read_with_networkx(path: Path, kind: str) -> Any:
             for data in graph.nodes.values():
                 del data["label"]
         else:
-            graph = networkx.read_graphml(path) if kind == "graphml" else networkx.read_gexf(path)
-    except OSError as error:
-        raise ModelError(f"cannot read {path}: {error.strerror}.") from None
+            file = io.BytesIO(read_xml(path, LARGEST_TABLE).encode())
+            graph = networkx.read_graphml(file) if kind == "graphml" else networkx.read_gexf(file)
     except ModelError:
         raise
+    except RecursionError:
+        raise ModelError(f"{path} is nested too deeply to be {_NAMES[kind]}.") from None
     except (networkx.NetworkXException, SyntaxError, ValueError, LookupError, TypeError, AttributeError) as error:
         raise ModelError(f"{path} is not valid {_NAMES[kind]}: {str(error).rstrip('.')}.") from None
     for name, value in graph.graph.get("node_default", {}).items():

@@ -5,8 +5,9 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from peerflow.formats.matrix import grid_in
-from peerflow.formats.tables import MISSING, Row, is_number, number_in, read_rows
+from peerflow.formats.matrix import grid_in, square_part
+from peerflow.formats.tables import MISSING, Row, is_note, is_total, read_rows, trimmed
+from peerflow.formats.tables.numbers import is_number, number_in
 from peerflow.model.errors import ModelError, listed, warn
 
 _HEADINGS = re.compile(
@@ -15,6 +16,7 @@ _HEADINGS = re.compile(
     re.IGNORECASE,
 )
 _ENDS = (("source", "target"), ("from", "to"), ("src", "dst"), ("ego", "alter"), ("sender", "receiver"))
+_MOST_TITLES = 30
 
 
 def label_of(text: str) -> int | str:
@@ -26,16 +28,16 @@ def read_list(path: Path, kind: str, header: bool | None, direction_known: bool)
     """Return a directed graph. Its attribute "_mutual" is true if the ties seem to have no direction."""
     import networkx
 
-    if not (rows := read_rows(path, loose=True)):
-        raise ModelError(f"{path} is empty.")
-    graph, kind = networkx.MultiDiGraph(_notes=[]), kind or ("matrix" if _is_matrix(rows) else "")
+    graph, rows = networkx.MultiDiGraph(_notes=[]), read_rows(path)
+    kind = kind or ("matrix" if not _header_among(rows) and _is_matrix(square_part(rows)) else "")
     if kind == "matrix":
-        _add_matrix(graph, path, rows, header)
+        _add_matrix(graph, path, square_part(rows), header)
     else:
+        rows = _ties_part(path, rows)
         names = rows.pop(0)[1] if (_has_header(path, rows) if header is None else header) else []
-        for line in (line for line, cells in rows[:10] if _ends_in(cells)):
-            raise ModelError(f"{path}, line {line}: this looks like the header. Begin any line above it with #.")
-        stems = {re.sub(r"\d+$", "", name) for name in names[1:]}
+        for line in (line for line, cells in rows if cells[0].isalpha() and (cells == names or _ends_in(cells))):
+            raise ModelError(f"{path}, line {line}: this looks like a header. There can be one, above all the ties.")
+        stems = {re.sub(r"[\d\s_]+$", "", name).lower() for name in names[1:]}
         if kind == "nominations" or (not kind and len(names) > 2 and len(stems) == 1):
             _add_nominations(graph, path, rows)
         else:
@@ -45,11 +47,50 @@ def read_list(path: Path, kind: str, header: bool | None, direction_known: bool)
     return graph
 
 
+def _header_among(rows: list[Row]) -> list[Row]:
+    """Return the rows from an unmistakable header on, or none."""
+    found = []
+    for index, (_, cells) in enumerate(rows[:_MOST_TITLES]):
+        if is_number(cells[0]):
+            break
+        named = [cell for cell in cells[:2] if _HEADINGS.fullmatch(cell)]
+        if _ends_in(cells) or (len(named) == 2 and not re.search(r"(?i)\d$|[ _.][ab]$", named[0])):
+            found = rows[index:]
+            if index + 1 < len(rows) and not _ends_in(rows[index + 1][1]):  # A title may say "from ... to".
+                break
+    return found
+
+
+def _ties_part(path: Path, rows: list[Row]) -> list[Row]:
+    """Return the rows without titles and notes. These are words where people are numbers, or stand above a header."""
+    rows = _header_among(rows) or rows
+    while rows[1:] and (is_note(rows[-1][1]) or is_total(rows[-1][1][0])):
+        _leave_out(path, rows.pop(), rows)
+    numbered = next((index for index, (_, cells) in enumerate(rows) if is_number(cells[0])), 0)
+    if 0 < numbered < _MOST_TITLES and all(is_number(cells[0]) for _, cells in rows[numbered:] if cells[0]):
+        last, width = [*filter(None, rows[numbered - 1][1])], max(len(cells) for _, cells in rows[numbered:])
+        is_header = len(last) > 1 and width - 1 <= len(rows[numbered - 1][1]) and not any(map(is_number, last))
+        rows = rows[numbered - is_header :]
+    while rows[1:] and is_note(rows[0][1]):
+        _leave_out(path, rows.pop(0), rows)
+    if (
+        rows[1:]
+        and not any(rows[0][1][1:])
+        and not is_number(rows[0][1][0])
+        and all(any(cells[1:]) for _, cells in rows[1:])
+    ):
+        warn(f'{path}, line {rows[0][0]}: "{rows[0][1][0]}" is read as a person. If it is a title, begin it with #.')
+    return trimmed(rows)
+
+
+def _leave_out(path: Path, row: Row, rest: list[Row]) -> None:
+    if any(is_note(cells[:1]) for _, cells in rest if any(cells[1:])):  # Other people have such long names.
+        warn(f'{path}, line {row[0]}: "{row[1][0]}" is left out as a note. If it is a person, move it further in.')
+
+
 def _is_matrix(rows: list[Row]) -> bool:
     """Two or three edges make a square too, so a small one must have nothing on its diagonal."""
     body = [cells for _, cells in rows]
-    if _ends_in(body[0]):
-        return False
     if len(body) > 4:
         return len(body[-1]) >= len(body) - 1
     for skipped_rows, skipped_cells in ((0, 0), (1, 1), (1, 0), (0, 1)):
@@ -125,6 +166,11 @@ def _add_edges(graph: Any, path: Path, rows: list[Row], header: list[str]) -> No
         warn(f"{path}: {bare:,} of the ties have no weight, and count as 1.")
     graph.graph["_unordered"] = True
     graph.graph["_notes"].append("Read as an edge list" + (f", with the columns {listed(header)}." if header else "."))
+    if names and header and not (ends or "weight" in names or any(map(_HEADINGS.fullmatch, header[:2]))):
+        warn(
+            f'{path}: {listed(header)} are read as headings, none of which is "weight". If they are a title, begin it '
+            "with #."
+        )
     if header and names and "weight" not in names:
         graph.graph["_notes"].append("To weight the ties by a column, name it as weight.")
 

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from peerflow.formats.files import read_text
+from peerflow.formats.files import LARGEST_TABLE
 from peerflow.formats.networks.lists import label_of
-from peerflow.formats.tables import is_number, number_in
+from peerflow.formats.tables.numbers import is_number, number_in
+from peerflow.formats.text import read_text
 from peerflow.model.errors import ModelError
 
 _TIES = ("*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
-_MOST_PEOPLE = 100_000_000
+_MOST_PEOPLE = 10_000_000
 
 
 def read_pajek(path: Path) -> Any:
@@ -55,7 +56,7 @@ def read_pajek(path: Path) -> Any:
 
 
 def _lines(path: Path) -> Iterator[tuple[str, list[str]]]:
-    for number, line in enumerate(read_text(path).split("\n"), start=1):
+    for number, line in enumerate(read_text(path, LARGEST_TABLE).split("\n"), start=1):
         words = [quoted or plain for quoted, plain in re.findall(r'"([^"]*)"|(\S+)', line)]
         if words and not line.lstrip().startswith("%"):
             yield f"{path}, line {number}", words

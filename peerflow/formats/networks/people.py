@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from peerflow.formats.networks.lists import label_of
-from peerflow.formats.tables import MISSING, is_number, read_rows
+from peerflow.formats.tables import MISSING, is_total, read_rows, without_titles
+from peerflow.formats.tables.numbers import Unclear, is_number, number_in
 from peerflow.model import values
 from peerflow.model.errors import ModelError, listed, unknown, warn
 
@@ -45,7 +46,9 @@ def _read(table: Any, folder: Path) -> tuple[str, Columns]:
     if not isinstance(table, str | os.PathLike):
         raise ModelError(f"people must be a file or a DataFrame, not a {type(table).__name__}.")
     path = folder / os.path.expanduser(table)
-    if len(rows := read_rows(path, loose=True)) < 2 or all(map(is_number, rows[0][1])):
+    rows = [row for row in without_titles(read_rows(path, header_in_comment=True)) if not is_total(row[1][0])]
+    rows = rows[next((index for index, (_, cells) in enumerate(rows[:10]) if "id" in map(str.lower, cells)), 0) :]
+    if len(rows) < 2 or all(map(is_number, rows[0][1])):
         raise ModelError(f"{path} needs a header that names its columns, and then a row for each person.")
     header = rows.pop(0)[1]
     for name in (name for name, count in Counter(header).items() if name and count > 1):
@@ -54,6 +57,8 @@ def _read(table: Any, folder: Path) -> tuple[str, Columns]:
     for line, row in rows:
         if len(row) < named or any(row[len(header) :]):
             raise ModelError(f"{path}, line {line}: expected {len(header)} cells, as in the header, not {len(row)}.")
+        for cell in (cell for cell in row if isinstance(cell, Unclear)):
+            number_in(f"{path}, line {line}", cell)
     texts = {name: [row[index] for _, row in rows] for index, name in enumerate(header) if name}
     return str(path), {
         name: [None if cell.lower() in MISSING else cell for cell in each] for name, each in texts.items()
@@ -65,7 +70,7 @@ def _join(graph: Any, name: str, columns: Columns, key: str | None) -> None:
     if key is None:
         nodes = _by_order(graph, name, len(next(iter(columns.values()), [])))
     else:
-        nodes = _by_id(graph, name, columns.pop(values.choice("column", key, columns)))
+        nodes = _by_id(graph, name, columns.pop(values.choice("column", values.matching(key, columns), columns)))
     new = [node for node in nodes if node not in graph]
     if len(graph):
         how = f'by its column "{key}"' if key else "by the order of its rows"
@@ -73,6 +78,7 @@ def _join(graph: Any, name: str, columns: Columns, key: str | None) -> None:
         graph.graph["_notes"].append(f"The table of people was joined {how}.{more}")
     graph.add_nodes_from(new)
     for column, cells in columns.items():
+        column = values.matching(column, {"state", "group"} - columns.keys())
         for node, cell in zip(nodes, cells, strict=True):
             if cell is not None:
                 graph.nodes[node][column] = _value(cell)
@@ -121,7 +127,7 @@ def _value(cell: Any) -> Any:
 
 def _translate(graph: Any, attribute: str, column: Any, option: str, codes: Any) -> None:
     known = dict.fromkeys(name for data in graph.nodes.values() for name in data)
-    if column not in known:
+    if (column := values.matching(str(column), known)) not in known:
         raise ModelError(f"{attribute}: {unknown('column', column, known)}")
     if not (codes is None or (isinstance(codes, Mapping) and codes)):
         raise ModelError(f"{option} must be a table, not {codes!r}.")
@@ -134,7 +140,7 @@ def _translate(graph: Any, attribute: str, column: Any, option: str, codes: Any)
             if not (isinstance(value, int | float) and value >= starts[0][0]):
                 raise ModelError(f'node {node!r} has {value!r} for "{column}", which is in none of the ages.')
             data[attribute] = max(each for each in starts if each[0] <= value)[1]
-        elif codes and _value(str(value)) not in table:
+        elif codes and (code := _value(values.matching(str(value), [*map(str, codes)]))) not in table:
             raise ModelError(f'node {node!r} has {value!r} for "{column}", and {option} has only {listed(codes)}.')
         else:
-            data[attribute] = table[_value(str(value))] if codes else value
+            data[attribute] = table[code] if codes else value

@@ -7,9 +7,10 @@ from itertools import permutations
 from pathlib import Path
 from typing import Any
 
-from peerflow.formats.files import read_text
+from peerflow.formats.files import LARGEST_MODEL
 from peerflow.formats.sbml import library, unused
 from peerflow.formats.sbml.mathml import Translator
+from peerflow.formats.text import read_xml
 from peerflow.model import syntax
 from peerflow.model.equations import write
 from peerflow.model.errors import ModelError, Origins, warn
@@ -21,13 +22,9 @@ _RESERVED = {"t", "time", "run", "flow", "transition", *KEYWORDS}
 
 
 def read_sbml(path: Path) -> dict[str, Any]:
-    sbml, text = library(), read_text(path)
+    sbml, text = library(), read_xml(path, LARGEST_MODEL)
     try:
-        if re.search(r"<!(DOCTYPE|ENTITY)", text):
-            raise ModelError("a DOCTYPE or an ENTITY has no place in SBML, and is not read.")
-        document = sbml.readSBMLFromString(
-            '<?xml version="1.0" encoding="UTF-8"?>' + re.sub(r"^\s*<\?xml[^>]*>", "", text)
-        )
+        document = sbml.readSBMLFromString(text)
         for error in map(document.getError, range(document.getNumErrors())):
             if error.isError() or error.isFatal():
                 raise ModelError(f"line {error.getLine()} is not valid SBML. {' '.join(error.getMessage().split())}")

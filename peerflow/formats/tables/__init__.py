@@ -1,0 +1,81 @@
+"""The one reader of users' tables. A table is rows of text, in which numbers have been put in Python's own spelling."""
+
+import re
+from collections import Counter
+from pathlib import Path
+
+from peerflow.formats.files import LARGEST_TABLE, read_bytes
+from peerflow.formats.tables.delimited import Row, delimited_rows
+from peerflow.formats.tables.numbers import is_number
+from peerflow.formats.text import decoded
+from peerflow.model.errors import ModelError
+
+__all__ = ["MISSING", "Row", "is_note", "is_total", "read_rows", "trimmed", "usual_width", "without_titles"]
+
+MISSING = ("", "na", "n/a", "nan", "null", ".", "..", "#n/a")
+"""How programs write a cell that has no value, in lower case."""
+_WORKBOOK = b"PK\x03\x04"
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+
+
+def read_rows(path: Path, header_in_comment: bool = False) -> list[Row]:
+    """Return the rows that are not empty, of a text file or an xlsx workbook. There is at least one.
+
+    With `header_in_comment`, a comment is kept if it stands above numbers and is as wide, as NumPy writes it.
+    """
+    data = read_bytes(path, LARGEST_TABLE)
+    if data.startswith(_OLD_WORKBOOK):
+        raise ModelError(f"{path} is an old or a locked Excel file. Save it as .xlsx without a password, or as CSV.")
+    if data.startswith(_WORKBOOK):
+        from peerflow.formats.tables.workbook import workbook_rows
+
+        rows = workbook_rows(path, data)
+    else:
+        rows = delimited_rows(path, decoded(path, data), header_in_comment)
+    if not (rows := trimmed([(line, cells) for line, cells in rows if any(cells)])):
+        raise ModelError(f"{path} is empty.")
+    return rows
+
+
+def trimmed(rows: list[Row]) -> list[Row]:
+    """Return the rows without any empty columns at either side."""
+    if not rows or (rows[0][1][0] and any(cells[-1] for _, cells in rows)):
+        return rows
+    left = min(next(column for column, cell in enumerate(cells) if cell) for _, cells in rows)
+    right = max(_reach(cells) for _, cells in rows)
+    return [(line, cells[left:right]) for line, cells in rows]
+
+
+def usual_width(rows: list[Row]) -> int:
+    return max(Counter(len(cells) for _, cells in rows).items(), key=lambda each: each[::-1])[0]
+
+
+def without_titles(rows: list[Row]) -> list[Row]:
+    """Return a table whose rows are all as wide, without the lines of words above it and the notes below."""
+    first, end, width = 0, len(rows), usual_width(rows)
+    while width > 1 and first < end - 1 and _is_title(rows[first][1], width):
+        first += 1
+    while width > 1 and first < end - 1 and is_note(rows[end - 1][1]):
+        end -= 1
+    return trimmed(rows[first:end])
+
+
+def is_note(cells: list[str]) -> bool:
+    """Tell whether a row is some words in its first cell, such as "Source: the 2020 census"."""
+    return not any(cells[1:]) and bool(re.search(r"[^\W\d_]{2}.*:|([^\W\d_]{2}\S*\s+(\S+\s+)*){2}\S", cells[0][:80]))
+
+
+def is_total(cell: str) -> bool:
+    return cell.casefold().rstrip(":") in ("total", "totals", "sum", "grand total", "all ages")
+
+
+def _is_title(cells: list[str], width: int) -> bool:
+    """A header may lack the first cell, as R writes it."""
+    if _reach(cells) == 1:
+        return not is_number(cells[0])
+    is_data = all(is_number(cell) for cell in cells[1:] if cell)
+    return not is_data and not width - 1 <= _reach(cells) <= width
+
+
+def _reach(cells: list[str]) -> int:
+    return next(len(cells) - index for index, cell in enumerate(reversed(cells)) if cell)

@@ -1,0 +1,83 @@
+"""An xlsx workbook as rows of cells."""
+
+import datetime
+import io
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import openpyxl
+
+from peerflow.formats.files import LARGEST_TABLE
+from peerflow.formats.tables.delimited import Row
+from peerflow.formats.tables.numbers import respellings
+from peerflow.formats.text import plain
+from peerflow.model.errors import ModelError, listed, warn
+
+_MOST_CELLS = 20_000_000
+
+Cells = list[tuple[int, tuple[Any, ...]]]
+
+
+def workbook_rows(path: Path, data: bytes) -> list[Row]:
+    """Return those of the first sheet that holds a table."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They are about styles and the like.
+            sheets = _sheets(path, data)
+    except ModelError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its parsers raise.
+        cause = str(error).split("\n")[0].rstrip(".")
+        raise ModelError(f"{path} is not a valid xlsx workbook ({cause}). Save it as .xlsx or as CSV.") from None
+    tables = [name for name, rows in sheets.items() if sum(_filled(cells) > 1 for _, cells in rows) > 1]
+    name = next(iter(tables or sheets), "")
+    if tables[1:]:
+        warn(
+            f'{path}: the sheet "{name}" is read, and not {listed(tables[1:])}. To read another, move it to the front.'
+        )
+    rows = sheets.get(name, [])
+    texts = {cell: " ".join(plain(cell).split()) for _, cells in rows for cell in cells if isinstance(cell, str)}
+    spelled, width = respellings(texts.values(), points_in_doubt=False), max((len(each) for _, each in rows), default=0)
+    texts = {cell: spelled.get(text, text) for cell, text in texts.items()}
+    return [
+        (line, [texts[cell] if isinstance(cell, str) else _text(cell) for cell in cells] + [""] * (width - len(cells)))
+        for line, cells in rows
+    ]
+
+
+def _sheets(path: Path, data: bytes) -> dict[str, Cells]:
+    """Return the rows of each sheet that is visible and not empty."""
+    if sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(data)).infolist()) > LARGEST_TABLE:
+        raise ModelError(f"{path} unpacks to more than {LARGEST_TABLE // 10**6} MB, which is the most for a table.")
+    books = (
+        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=each).worksheets for each in (True, False)
+    )
+    found, room = dict[str, Cells](), _MOST_CELLS
+    for values, formulas in (pair for pair in zip(*books, strict=True) if pair[0].sheet_state == "visible"):
+        values.reset_dimensions()  # Some programs write them wrongly.
+        formulas.reset_dimensions()
+        widest = 1
+        for line, (cells, written) in enumerate(zip(values.rows, formulas.values, strict=True), start=1):
+            widest = max(widest, len(cells))
+            if (room := room - widest) < 0:
+                raise ModelError(f"{path} has more than {_MOST_CELLS:,} cells. Delete any empty rows and columns.")
+            for cell, formula in zip(cells, written, strict=True):
+                if formula is not None and cell.value is None and cell.data_type != "str":
+                    raise ModelError(
+                        f"{path}, cell {cell.coordinate}: this formula has no value yet. Open the file in a "
+                        "spreadsheet, and save it."
+                    )
+            if _filled(row := tuple(cell.value for cell in cells)):
+                found.setdefault(values.title, []).append((line, row))
+    return found
+
+
+def _filled(cells: tuple[Any, ...]) -> int:
+    return len(cells) - cells.count(None)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return "" if value is None else str(value).removesuffix(".0")
