@@ -22,7 +22,7 @@ _SPACES = re.compile("[\xa0\u2002-\u200a\u202f]")
 
 
 def read_text(path: Path, largest: int) -> str:
-    return decoded(path, read_bytes(path, largest))
+    return plain(decoded(path, read_bytes(path, largest)))
 
 
 def read_xml(path: Path, largest: int) -> str:
@@ -33,7 +33,7 @@ def read_xml(path: Path, largest: int) -> str:
             data = data.decode(declared[1].decode()).encode()
     if re.search(r"<!(DOCTYPE|ENTITY)", text := decoded(path, data)):
         raise ModelError(f"{path}: a DOCTYPE or an ENTITY could pull in other files, and is not read. Remove it.")
-    return '<?xml version="1.0" encoding="UTF-8"?>' + re.sub(r"^\s*<\?xml[^>]*>", "", text)
+    return '<?xml version="1.0" encoding="UTF-8"?>' + re.sub(r"^[\s\ufeff]*<\?xml[^>]*>", "", text)
 
 
 def start_of(path: Path) -> str:
@@ -54,7 +54,7 @@ def decoded(path: Path, data: bytes) -> str:
             raise ModelError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None
     if "\0" in text:
         raise ModelError(f"{path}: this is not text. Save the file as UTF-8.")
-    return plain(text.replace("\r\n", "\n").replace("\r", "\n"))
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def plain(text: str) -> str:

@@ -2,11 +2,12 @@
 
 import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from peerflow.formats.files import LARGEST_MODEL
-from peerflow.formats.text import read_text
+from peerflow.formats.files import LARGEST_MODEL, read_bytes
+from peerflow.formats.text import decoded, plain
 from peerflow.model.errors import ModelError, SourceFile
 
 _PIECE = re.compile(
@@ -26,7 +27,10 @@ _HINTS = {
 
 def read_toml(path: Path, name: str = "") -> tuple[dict[str, Any], SourceFile]:
     """`name` is what messages call the file, if not its path."""
-    file = SourceFile(name or str(path), _PIECE.sub(_mended, read_text(path, LARGEST_MODEL)))
+    file = SourceFile(name or str(path), decoded(path, read_bytes(path, LARGEST_MODEL)))
+    with suppress(ValueError, RecursionError):  # Valid TOML is read to the letter.
+        return tomllib.loads(file.text), file
+    file = SourceFile(file.name, _PIECE.sub(_mended, plain(file.text)))
     try:
         return tomllib.loads(file.text), file
     except RecursionError:

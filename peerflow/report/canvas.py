@@ -11,6 +11,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from peerflow.report.lettering import legible
+
 # From Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = {"ode": "#1a1a1a", "dp5": "#1a1a1a", "ssa": "#0072b2", "tau": "#009e73", "abm": "#d55e00"}
 _WIDTH = 11.0
@@ -72,7 +74,8 @@ def render(sections: Sequence[Section], kind: str, title: str = "") -> bytes:
         if title:
             figure.suptitle(title, x=0.005, ha="left", fontsize=13)
         picture = io.BytesIO()
-        figure.savefig(picture, format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None)
+        with legible(figure):
+            figure.savefig(picture, format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None)
     return picture.getvalue()
 
 

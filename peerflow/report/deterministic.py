@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from xarray import Dataset
 
 from peerflow.report.canvas import Section
+from peerflow.report.lettering import tidied
 from peerflow.report.marks import BLUE, GREY
 from peerflow.report.summary import model_of, name_of, rounded
 
@@ -35,8 +36,8 @@ def r0_sections(result: Dataset) -> list[Section]:
                 column, row, f"{value:.3g}", ha="center", va="center", color="white" if value > 0.6 * top else "black"
             )
         ticks = np.arange(0, len(names), 1 + len(names) // _MOST_LABELS)
-        axes.set_xticks(ticks, names[ticks], rotation=90 if len(names) > 5 else 0)
-        axes.set_yticks(ticks, names[ticks])
+        axes.set_xticks(ticks, names[ticks], rotation=90 if len(names) > 5 or sum(map(len, names)) > 50 else 0)
+        axes.set_yticks(ticks, [tidied(name, 24) for name in names[ticks]])
         axes.set(xlabel="Where the recruiter began", ylabel="Where the recruits begin")
         axes.set_title(f"R0 = {rounded(float(result['r0']), 5)}")
         axes.grid(False)

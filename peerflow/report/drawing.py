@@ -21,6 +21,7 @@ from peerflow.abm.network import Network, from_record
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.model import Model
 from peerflow.report.canvas import Panel, Section
+from peerflow.report.lettering import tidied
 from peerflow.report.marks import BLUE, GREY, PALETTE
 from peerflow.report.positions import MOST_DRAWN, positions_of
 
@@ -108,7 +109,7 @@ def draw_network(
     people = axes.scatter(points[:, 0], points[:, 1], size, colours, edgecolors=GREY, linewidths=rim, zorder=3)
     for label, (x, y), colour in zip(network.labels, points, colours, strict=True) if labelled else ():
         ink = "black" if np.dot(to_rgba(colour)[:3], [0.3, 0.6, 0.1]) > 0.5 else "white"
-        axes.text(x, y, str(label), ha="center", va="center", fontsize=6.5, color=ink, zorder=4)
+        axes.text(x, y, tidied(str(label), 12), ha="center", va="center", fontsize=6.5, color=ink, zorder=4)
     axes.margins(0.04)
     axes.set_axis_off()
     return people

@@ -14,6 +14,7 @@ from peerflow.abm.network import Network, from_record
 from peerflow.model.arrays import Floats, Ints
 from peerflow.report.canvas import Panel, Section
 from peerflow.report.drawing import VACANT, draw_arrows, draw_network, keys_for, state_colours
+from peerflow.report.lettering import tidied
 from peerflow.report.marks import BLUE, axis_label
 from peerflow.report.positions import MOST_DRAWN, positions_of
 from peerflow.report.summary import model_of, name_of, options_of, rounded
@@ -100,7 +101,7 @@ def _between(axes: Axes, result: Dataset) -> None:
         ink = "white" if value > 0.6 * matrix.max() else "black"
         axes.text(column, row, rounded(value, 2), ha="center", va="center", color=ink, fontsize=8)
     axes.set_xticks(range(matrix.shape[1]), result["by_group"].values)
-    axes.set_yticks(range(len(matrix)), result["group"].values)
+    axes.set_yticks(range(len(matrix)), [tidied(name, 24) for name in result["group"].values])
     axes.set(title="People recruited in a run", xlabel="By someone in", ylabel="Group of the recruit")
     axes.grid(False)
 

@@ -93,7 +93,7 @@ def test_a_run_takes_a_file_a_table_or_a_toml_file_and_graphml_keeps_it_all(writ
     [
         ("", {}, "is empty"),
         ("1 2\n2 3 strong\n", {}, 'line 2: "strong" is not a number'),
-        ("Wave one\nsource,target\n1,2\n", {}, "line 2: this looks like the header"),
+        ("source,target\n1,2\nsource,target\n2,3\n", {}, "line 3: this looks like a header"),
         ("1 2 -1\n", {}, 'the tie from 1 to 2 has a bad "weight"'),
         ("1 2 3 4\n2 3 4 5\n", {}, 'give the format "nominations"'),
         ("0 1 0 0 1\n" * 4 + "0 1 0 0\n", {}, "line 5: expected 5 cells"),
@@ -134,3 +134,11 @@ def test_glasgow_in_its_three_forms():
     coded = shared_file("networks/s50_d1.net")
     assert "Siena" in pf.network(coded).notes[-1]
     assert arcs_in(coded, tie_codes={9: 0, 10: 0, 11: 1}) == set(graph.edges(data="weight"))
+
+
+@pytest.mark.parametrize("data", [{}, {"weight": 2.5}, {"kind": "a, b", "weight": 2.5}])
+def test_an_edge_list_as_networkx_writes_it(data, tmp_path):
+    graph = nx.Graph([(1, 2, data), (2, 3, data), (3, 7, {})])
+    nx.write_edgelist(graph, tmp_path / "a.txt")
+    read = pf.network(tmp_path / "a.txt").to_networkx()
+    assert sorted(read.edges(data="weight", default=1)) == sorted(graph.edges(data="weight", default=1))

@@ -1,13 +1,16 @@
 """Networks in plain tables: edge lists, adjacency matrices, and lists of whom each person named."""
 
+import ast
 import re
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from peerflow.formats.files import LARGEST_TABLE
 from peerflow.formats.matrix import grid_in, square_part
 from peerflow.formats.tables import MISSING, Row, is_note, is_total, read_rows, trimmed
 from peerflow.formats.tables.numbers import is_number, number_in
+from peerflow.formats.text import read_text, start_of
 from peerflow.model.errors import ModelError, listed, warn
 
 _HEADINGS = re.compile(
@@ -28,9 +31,13 @@ def read_list(path: Path, kind: str, header: bool | None, direction_known: bool)
     """Return a directed graph. Its attribute "_mutual" is true if the ties seem to have no direction."""
     import networkx
 
-    graph, rows = networkx.MultiDiGraph(_notes=[]), read_rows(path)
-    kind = kind or ("matrix" if not _header_among(rows) and _is_matrix(square_part(rows)) else "")
-    if kind == "matrix":
+    graph = networkx.MultiDiGraph(_notes=[])
+    braced = kind in ("", "edges") and re.search(r"(?m)^[^#%\n].*[ \t,;]\{('\w+':|\}$)", start_of(path))
+    rows = [] if braced else read_rows(path)
+    kind = kind or ("matrix" if rows and not _header_among(rows) and _is_matrix(square_part(rows)) else "")
+    if braced:
+        _add_braced(graph, path)
+    elif kind == "matrix":
         _add_matrix(graph, path, square_part(rows), header)
     else:
         rows = _ties_part(path, rows)
@@ -173,6 +180,22 @@ def _add_edges(graph: Any, path: Path, rows: list[Row], header: list[str]) -> No
         )
     if header and names and "weight" not in names:
         graph.graph["_notes"].append("To weight the ties by a column, name it as weight.")
+
+
+def _add_braced(graph: Any, path: Path) -> None:
+    """Read lines such as `1 2 {'weight': 3}`, which networkx writes by default."""
+    for line, text in enumerate(read_text(path, LARGEST_TABLE).split("\n"), start=1):
+        if text.strip() and text[0] not in "#%":
+            people, brace, rest = text.strip().partition("{")
+            try:
+                source, target = map(label_of, re.split(r"[\s,;]+", people.rstrip(" \t,;")))
+                graph.add_edges_from([(source, target, {**ast.literal_eval(brace + rest or "{}")})])
+            except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+                raise ModelError(
+                    f"{path}, line {line}: expected two people and plain values, as in 1 2 {{'weight': 0.5}}."
+                ) from None
+    graph.graph["_unordered"] = True
+    graph.graph["_notes"].append("Read as an edge list, as networkx writes it.")
 
 
 def _add_nominations(graph: Any, path: Path, rows: list[Row]) -> None:

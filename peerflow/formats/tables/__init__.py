@@ -7,7 +7,7 @@ from pathlib import Path
 from peerflow.formats.files import LARGEST_TABLE, read_bytes
 from peerflow.formats.tables.delimited import Row, delimited_rows
 from peerflow.formats.tables.numbers import is_number
-from peerflow.formats.text import decoded
+from peerflow.formats.text import decoded, plain
 from peerflow.model.errors import ModelError
 
 __all__ = ["MISSING", "Row", "is_note", "is_total", "read_rows", "trimmed", "usual_width", "without_titles"]
@@ -31,7 +31,7 @@ def read_rows(path: Path, header_in_comment: bool = False) -> list[Row]:
 
         rows = workbook_rows(path, data)
     else:
-        rows = delimited_rows(path, decoded(path, data), header_in_comment)
+        rows = delimited_rows(path, plain(decoded(path, data)), header_in_comment)
     if not (rows := trimmed([(line, cells) for line, cells in rows if any(cells)])):
         raise ModelError(f"{path} is empty.")
     return rows

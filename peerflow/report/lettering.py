@@ -1,0 +1,67 @@
+"""A user's text in a figure: no label is too long, holds a control character, or lacks a font without a word."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from typing import Any
+
+from matplotlib import font_manager, ticker
+from matplotlib.category import StrCategoryFormatter
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from peerflow.model.errors import warn
+
+_LONGEST = 160
+_LONGEST_IN_PANEL = 80
+_LONGEST_TICK = {"x": 24, "y": 60}
+_MOST_LINES = 12
+_NAMING = (ticker.FixedFormatter, ticker.FuncFormatter, StrCategoryFormatter)
+
+
+@contextmanager
+def legible(figure: Figure) -> Iterator[None]:
+    """Tidy the labels of a finished figure, which is then drawn inside this context."""
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+        longest = _LONGEST_TICK["x" if axis is axis.axes.xaxis else "y"]
+        if isinstance(formatter := axis.get_major_formatter(), _NAMING):
+            axis.set_major_formatter(ticker.FuncFormatter(partial(_tick, formatter, longest)))
+        axis.label.set_text(tidied(axis.label.get_text(), _LONGEST_IN_PANEL))
+        axis.get_majorticklabels()  # This fills them in.
+    texts: list[Any] = figure.findobj(Text)
+    for text in texts:
+        text.set_text(tidied(text.get_text()))
+    letters = {letter for text in texts for letter in text.get_text() if not letter.isascii()}
+    families = {letter: _family_with(letter) for letter in sorted(letters)}
+    if others := [*dict.fromkeys(filter(None, families.values()))]:
+        for text in texts:
+            text.set_fontfamily([*text.get_fontfamily(), *others])
+    if lost := "".join(letter for letter, family in families.items() if family is None):
+        warn(f'No font here has the letters "{lost[:20]}", so the figure shows boxes. Install one that does.')
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        yield
+
+
+def tidied(text: str, longest: int = _LONGEST) -> str:
+    lines = re.sub("[\0-\t\v-\x1f\x7f-\x9f\ufffe\uffff]", " ", text).split("\n")[:_MOST_LINES]
+    return "\n".join(line if len(line) <= longest else f"{line[: longest - 1]}…" for line in lines)
+
+
+def _tick(formatter: ticker.Formatter, longest: int, value: float, place: int | None) -> str:
+    return tidied(str(formatter(value, place)), longest)
+
+
+@cache
+def _family_with(letter: str) -> str | None:
+    """Return "" if the usual font has a letter, or else an installed family that has it, or None."""
+    if font_manager.get_font(font_manager.findfont(font_manager.FontProperties())).get_char_index(ord(letter)):
+        return ""
+    for font in sorted(font_manager.fontManager.ttflist, key=lambda font: font.name):
+        with suppress(OSError, RuntimeError):  # It has gone, or holds pictures and not outlines.
+            plain = (font.style, font.weight) == ("normal", 400) and not font.name.startswith("Last Resort")
+            if plain and font_manager.get_font(font.fname).get_char_index(ord(letter)):
+                return font.name
+    return None
