@@ -28,11 +28,12 @@ if TYPE_CHECKING:
     from peerflow.formats.model_file import Model, load, models
     from peerflow.formats.splitting import split
     from peerflow.model.errors import ModelError
+    from peerflow.report.rerunning import rerun
     from peerflow.report.saving import save
     from peerflow.runs.simulation import simulate
     from peerflow.runs.sweeps import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Model",
     "ModelError",
@@ -55,6 +56,7 @@ __all__ = [
     "quasi_stationary",
     "r0",
     "reproduce",
+    "rerun",
     "save",
     "scenarios",
     "sensitivity",
@@ -84,6 +86,7 @@ _HOMES = {
     "quasi_stationary": "analysis.quasi_stationary",
     "r0": "analysis.reproduction",
     "reproduce": "analysis.papers.reproduce",
+    "rerun": "report.rerunning",
     "save": "report.saving",
     "scenarios": "analysis.scenarios",
     "sensitivity": "analysis.sensitivity",

@@ -1,11 +1,14 @@
 import gc
 import os
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+from peerflow.cli import main
 
 # The tests compile many small models, which have no place in the user's own cache.
 os.environ.setdefault("PEERFLOW_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "compiled"))
@@ -23,3 +26,18 @@ def pytest_xdist_setupnodes():
     script = Path(__file__).with_name("warm_up.py")
     for process in [subprocess.Popen([sys.executable, "-P", script, half]) for half in ("networks", "others")]:
         process.wait()
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "120")
+
+    def command(line, status=0):
+        with pytest.raises(SystemExit) as caught:
+            main(shlex.split(line))
+        printed = capsys.readouterr()
+        assert caught.value.code == status, printed.err
+        return printed
+
+    return command

@@ -31,11 +31,11 @@ from peerflow.kernels.batch import (
     setup_index,
 )
 from peerflow.kernels.compiler import inlined, kernel
+from peerflow.kernels.growth import explosion
 from peerflow.kernels.streams import exponential, start_stream
 from peerflow.kernels.watch import Watch, should_stop
 from peerflow.kernels.workers import Output, Queue, record, stopped, take_run
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError
 
 DONE, NEEDS_ROOM, _PAUSED, _BAD_RATE, _BAD_EVENT, _OTHER_SOCIETY = range(6)
 
@@ -71,9 +71,8 @@ def work_in_room(
     if outcome == _BAD_RATE:
         setup = as_it_stands(batch.setup_of(progress["run"]), timing.agenda)
         raise setup.rate_error(int(progress["bad_row"]), progress["bad_rate"], progress["time"], state)
-    if outcome == NEEDS_ROOM and len(world.roster.slots) > MOST_AGENTS:
-        where = batch.setup_of(progress["run"]).describe(progress["time"], state)
-        raise ModelError(f'the population has outgrown "abm" {where}. Use "tau", or an earlier end.')
+    if outcome == NEEDS_ROOM and len(world.roster.slots) > min(batch.plan.growth.most, MOST_AGENTS):
+        raise explosion(batch.setup_of(progress["run"]), progress["time"], state)
     return outcome
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from peerflow.abm.network import PLACING, Network
-from peerflow.abm.networks.recipes import Recipe, recipe_of
+from peerflow.abm.networks.recipes import recipe_of
 from peerflow.abm.placement import Placement, place_anywhere, place_by_group, place_on
 from peerflow.model import values
 from peerflow.model.arrays import Floats
@@ -33,6 +33,8 @@ class Society:
     """If each run has its own network, this draws it, for the same people."""
     recorded: Network | None = None
     """What a result keeps of the network: enough to run it again, and no other attributes of its people."""
+    drawn: Mapping[str, Any] = field(default_factory=dict)
+    """What it keeps of how the ties were drawn."""
     personal: tuple[int, ...] = ()
     """The parameters of which people have their own values."""
     traits: Floats = field(default_factory=lambda: np.zeros((0, 0)))
@@ -79,7 +81,7 @@ def arrange(
     values.choice("exposure", exposure, EXPOSURES)
     options: dict[str, Any] = {} if mean_degree is None else {"mean_degree": mean_degree}
     options |= {} if isinstance(weight, str) and weight == "weight" else {"weight": weight}
-    recipe = network if isinstance(network, Recipe) else recipe_of(network, **options)
+    recipe = recipe_of(network, **options)
     bound = bound_attributes(model, parameters)
     bound = {name: values.matching(each, recipe.base.attributes if recipe.base else ()) for name, each in bound.items()}
     own = {name: _own_values(recipe.base, name, each, attributes_to_come) for name, each in bound.items()}
@@ -105,7 +107,8 @@ def arrange(
         draw = partial(recipe.draw, seed, groups=model.groups)
         first = draw(0)
         recorded = (recipe.base if recipe.fresh and not recipe.name else first).keeping([*PLACING, *bound.values()])
-        society = replace(society, network=first, redraw=draw if recipe.fresh else None, recorded=recorded)
+        society = replace(society, network=first, redraw=draw if recipe.fresh else None)
+        society = replace(society, recorded=recorded, drawn=recipe.record(model.groups))
     for name, each in own.items():
         society = society.with_personal(name, each)
     return society

@@ -127,7 +127,7 @@ def control(
     result = xarray.Dataset(
         {**variables, **paths, **numbers, "gap": found.gap, "sweeps": sweeps},
         time_axis(model, times) | slot_axes(model),
-        {"analysis": "control"} | provenance(model, options, None, None),
+        {"analysis": "control"} | provenance(model, options),
     )
     return annotated(result, notes)
 

@@ -1,12 +1,12 @@
 """The four ways in which `sensitivity` moves the parameters, and what each makes of the outputs."""
 
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from peerflow.analysis.intervals import CONFIDENCE, around, with_interval
 from peerflow.analysis.outputs import Outputs
+from peerflow.formats.extras import require
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
 from peerflow.runs.result import Findings
@@ -87,8 +87,7 @@ def _mean(name: str, runs: Floats, *dimensions: str) -> dict[str, Any]:
 
 
 def _problem(outputs: Outputs, method: str) -> dict[str, Any]:
-    if find_spec("SALib") is None:
-        raise ModelError(f'the method "{method}" needs SALib. Install it with: pip install "SALib>=1.5.2"')
+    require("sensitivity", f'the method "{method}"')
     names, bounds = zip(*((knob.name, [knob.low, knob.high]) for knob in outputs.knobs), strict=True)
     return {"num_vars": len(names), "names": list(names), "bounds": list(bounds)}
 

@@ -79,7 +79,7 @@ def equilibria(
         "continuum": ("equilibrium", np.array([each.continuum for each in found], bool)),
     }
     coordinates = {"equilibrium": np.arange(len(found))} | ({"group": list(model.groups)} if model.groups else {})
-    attrs = provenance(model, given(population=population, parameters=parameters, initial=initial), None, None)
+    attrs = provenance(model, given(population=population, parameters=parameters, initial=initial))
     result = xarray.Dataset(variables, coordinates, {"analysis": "equilibria"} | attrs)
     return annotated(result, _notes(setup, balance, found, complete))
 

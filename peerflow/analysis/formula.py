@@ -1,5 +1,6 @@
 """R0 as a formula in the model's own names. SymPy is handed the program's steps, and never any text."""
 
+import math
 import operator
 from typing import Any
 
@@ -14,6 +15,8 @@ from peerflow.model.setup import Setup
 _LONGEST = 200
 _MOST_CARRIERS = 4
 _MOST_OPERATIONS = 120
+_MOST_TERMS = 200
+_HIGHEST_DEGREE = 100
 _OPERATIONS: dict[str, Any] = {
     "+": operator.add,
     "-": operator.sub,
@@ -65,18 +68,34 @@ def formula_of(setup: Setup, invasion: Invasion, r0: float) -> str | None:
 
 
 def _flows(setup: Setup, states: list[Any], parameters: list[Any]) -> list[Any]:
-    """Return each transition's flow. A step that has no smooth form becomes a symbol of its own."""
-    steps: list[Any] = []
+    """Return each transition's flow. A step that has no smooth form, or a long one, becomes a symbol of its own."""
+    steps, sizes = list[Any](), list[tuple[float, float]]()
     for kind, inputs, value in setup.table.flows.steps:
+        terms, degree = _size(kind, [sizes[each] for each in inputs], steps[inputs[-1]] if inputs else None)
+        short = terms <= _MOST_TERMS and degree <= _HIGHEST_DEGREE
+        sizes.append((terms, degree) if short and kind in _OPERATIONS else (1, 1))
         if kind in ("state", "parameter"):
             steps.append((states if kind == "state" else parameters)[int(value)])
         elif kind == "number":
             steps.append(sympy.Rational(repr(float(value))))
-        elif kind in _OPERATIONS and not (kind == "^" and steps[inputs[1]].is_number and abs(steps[inputs[1]]) > 20):
+        elif kind in _OPERATIONS and short:
             steps.append(_OPERATIONS[kind](*(steps[each] for each in inputs)))
         else:
             steps.append(sympy.Dummy())
     return [steps[output] for output in setup.table.flows.outputs]
+
+
+def _size(kind: str, operands: list[tuple[float, float]], last: Any) -> tuple[float, float]:
+    """Return about how many terms a step has when it is multiplied out, and their degree. SymPy's time follows them."""
+    terms, degrees = [each[0] for each in operands], [each[1] for each in operands]
+    if kind in ("+", "-", "negate", "contacts"):
+        return sum(terms), max(degrees)
+    if kind in ("*", "/"):
+        return math.prod(terms), sum(degrees)
+    if kind == "^" and last.is_number:
+        power = math.ceil(abs(last)) if last.is_finite and abs(last) <= _HIGHEST_DEGREE else _HIGHEST_DEGREE + 1
+        return math.comb(int(terms[0]) + power - 1, power), degrees[0] * max(power, 1)
+    return sum(terms) or 1, 5 * sum(degrees)
 
 
 def _resting(setup: Setup, invasion: Invasion, states: list[Any], flows: Any) -> dict[Any, Any]:

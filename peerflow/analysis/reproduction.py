@@ -50,7 +50,7 @@ def next_generation(
         "drug_free": over_slots(model, invasion.state),
     }
     attrs = {"analysis": "next_generation"} | given(formula=formula_of(setup, invasion, radius(matrix)))
-    attrs |= provenance(own, given(parameters=parameters, initial=initial), None, None)
+    attrs |= provenance(own, given(parameters=parameters, initial=initial))
     return xarray.Dataset(variables, {"recruit": names, "recruiter": names} | slot_axes(model), attrs)
 
 

@@ -1,6 +1,5 @@
 """`scenarios`: named variants of a model against its baseline, run for run."""
 
-import json
 import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -19,7 +18,7 @@ from peerflow.model.entries import attribute_of
 from peerflow.model.errors import ModelError, listed, unknown
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.options import OPTIONS_OF, given
-from peerflow.runs.result import time_axis
+from peerflow.runs.result import in_json, time_axis
 
 if TYPE_CHECKING:
     import xarray
@@ -71,6 +70,7 @@ def scenarios(
             own = {"initial": {**options.get("initial", {}), **initial}, "parameters": _without(personal, changed)}
             job = Job(variant, method, flows=True, **shared | {key: each for key, each in own.items() if each})
             arms[name], texts[name] = (job, job.setting()), {"model": variant.to_toml(), "initial": initial}
+            texts[name] |= given(shared=[each for each in personal if each in changed] or None)
         except ModelError as error:
             raise ModelError(f'scenario "{name}": {error}') from None
 
@@ -90,7 +90,7 @@ def scenarios(
         name: (("scenario", *each[0]), np.array([row[name][1] for row in rows])) for name, each in rows[0].items()
     }
     attrs = first.provenance([first_setting], analysis="scenarios", method=method)
-    attrs["variants"] = json.dumps(texts, default=lambda each: np.asarray(each).tolist(), ensure_ascii=False)
+    attrs["variants"] = in_json(texts, base.groups)
     return xarray.Dataset(variables, {"scenario": list(arms), **axes} | time_axis(base, first.times), attrs)
 
 

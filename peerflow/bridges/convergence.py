@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.abm.networks.recipes import GENERATORS
+from peerflow.abm.networks.recipes import GENERATORS, Recipe
 from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
@@ -57,6 +57,7 @@ def converge(
     if len(sizes := np.unique(listed)) < 2:
         raise ModelError(f"populations must be a list of two or more different sizes, not {populations!r}.")
     source = network.get("source") if isinstance(network, Mapping) else network
+    source = source.name if isinstance(source, Recipe) else source
     if network is not None and not (isinstance(source, str) and source in ("complete", *GENERATORS)):
         raise ModelError('converge needs a network of each size, so give "complete" or the name of a generator.')
     settings = [job.setting(population=size) for size in sizes]

@@ -6,7 +6,7 @@ import typer
 
 import peerflow
 from peerflow.cli import flags, methods, networks
-from peerflow.cli.performing import perform, save_all
+from peerflow.cli.performing import perform, perform_again, save_all
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -30,6 +30,16 @@ def models() -> None:
     from peerflow.cli.printing import print_catalog
 
     print_catalog({name: peerflow.load(name) for name in peerflow.models()})
+
+
+@app.command()
+def new(
+    path: Annotated[str, typer.Argument(metavar="FILE", help="A .toml file that is not there yet.")] = "model.toml",
+) -> None:
+    """Write a small model with comments, to make your own."""
+    from peerflow.cli.starter import write_starter
+
+    write_starter(path)
 
 
 @app.command()
@@ -119,6 +129,16 @@ def sweep(
 ) -> None:
     """Run a model at every point of a grid. Without --out, print CSV."""
     perform("sweep", locals())
+
+
+@app.command()
+def rerun(
+    result: Annotated[str, typer.Argument(metavar="RESULT.nc", help="A saved result.", show_default=False)],
+    out: flags.Out = None,
+    threads: flags.Threads = None,
+) -> None:
+    """Make a saved result again from its file alone, and say whether the numbers are the same."""
+    perform_again(result, out, threads)
 
 
 @app.command(rich_help_panel="Compare")

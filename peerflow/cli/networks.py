@@ -61,12 +61,15 @@ def experiment(
     population: flags.Population = None,
     end: flags.End = None,
     points: flags.Points = None,
+    times: flags.Times = None,
     parameters: flags.Parameters = None,
+    initial: flags.Initial = None,
     outcome: Annotated[str | None, Option(help="mean_prevalence, prevalence, recruited or extinct.")] = None,
     out: flags.Out = None,
     runs: flags.Runs = None,
     seed: flags.Seed = None,
     threads: flags.Threads = None,
+    exposure: flags.Exposure = None,
     client: flags.Client = None,
 ) -> None:
     """Cross networks, influence matrices, starts and interventions, and rank the arms."""

@@ -5,11 +5,11 @@ import socket
 import sys
 import warnings
 import webbrowser
-from importlib.util import find_spec
 from threading import Event
 from typing import Any
 
 from peerflow.abm.networks.recipes import recipe_of
+from peerflow.formats.extras import require
 from peerflow.formats.model_file import load
 from peerflow.kernels.streams import checked_seed
 from peerflow.model import values
@@ -30,8 +30,7 @@ Page: Any = None
 def serve(model: str, end: float, port: int, open: bool, seed: int | None = None, **options: Any) -> None:
     """Serve until Ctrl-C."""
     global Page
-    if not all(map(find_spec, ("solara", "altair"))):
-        raise ModelError('explore needs Mesa\'s view. Install it with: pip install ".[explore]"')
+    require("explore", "the live view")
     try:
         listener = socket.create_server((_HOST, port))
     except OSError as error:

@@ -12,7 +12,7 @@ from peerflow.formats.schedule_file import read_schedule
 from peerflow.formats.toml import read_toml
 from peerflow.model import model as core
 from peerflow.model import values
-from peerflow.model.description import MATRICES, SECTIONS
+from peerflow.model.description import FORMAT, MATRICES, SECTIONS
 from peerflow.model.errors import Entry, ModelError, Origins, SourceFile, listed, suggestion
 from peerflow.model.stages import chain_of
 
@@ -93,6 +93,8 @@ def _complete(keys: Keys, file: SourceFile | None, folder: Path, chain: tuple[Pa
     """Return keys that refer to no other file. `chain` holds the files that are being read."""
     origins = Origins(file)
     keys = dict(keys)
+    with origins.blame("", "format"):  # Each file of a chain has its own.
+        values.check_format(keys.pop("format", 1), FORMAT)
     if (parent := keys.pop("extends", None)) is not None:
         if isinstance(parent, core.Model):
             inherited = core.keys_of(parent), parent._origins

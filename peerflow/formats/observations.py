@@ -1,6 +1,7 @@
 """A user's table of observed values, in long or wide form, as one list of observations."""
 
 import datetime
+import json
 import os
 import re
 from collections.abc import Collection, Mapping
@@ -45,6 +46,8 @@ class Observations(NamedTuple):
     """The time at which the model starts."""
     notes: list[str]
     """On how the times were read."""
+    record: str
+    """A table in JSON that gives the same observations, with times for any dates."""
 
     def only(self, kept: Flags) -> "Observations":
         arrays = {name: each for name, each in self._asdict().items() if isinstance(each, np.ndarray)}
@@ -96,10 +99,10 @@ def observations_in(table: Table, wanted: Collection[str] | None, unit: str, ori
     chosen, found = names if wanted is None else list(wanted), list[tuple[Any, ...]]()
     for place, cells in table.rows:
         if "series" in roles:
-            columns = {cells[roles["series"]]: roles["value"]}
+            places = {cells[roles["series"]]: roles["value"]}
         else:
-            columns = {name: table.header.index(name) for name in chosen}
-        for name, column in columns.items():
+            places = {name: table.header.index(name) for name in chosen}
+        for name, column in places.items():
             if name in chosen and cells[column].casefold() not in MISSING:
                 value = number_in(f'{place}, column "{table.header[column]}"', cells[column])
                 found.append((name, value, *_circumstances(table, times_of_dates, place, cells)))
@@ -108,13 +111,23 @@ def observations_in(table: Table, wanted: Collection[str] | None, unit: str, ori
     if not found:
         raise ModelError(f"{table.source} has no values.")
     found.sort(key=lambda each: (chosen.index(each[0]), each[2]))
-    series, amounts, times, ends, populations, weights = map(np.array, zip(*found, strict=True))
+    series, amounts, times, ends, populations, spreads = map(np.array, columns := list(zip(*found, strict=True)))
+    by_sd, headings = (
+        "sd" in roles,
+        ("series", "value", "time", "t_end", "population", "sd" if "sd" in roles else "weight"),
+    )
+    record = {
+        name: [each if each == each else None for each in column]
+        for name, column in zip(headings, columns, strict=True)
+        if name in headings[:3] or _ROLES[name] in roles
+    }
     unused = [name for name in names if name not in series] + (table.others if "series" in roles else [])
     first, last = times.min(), np.nanmax([times, ends])
     if origin is None and first >= max(1000, 5 * (last - first)):
         origin = first
         notes.append(f"The times look like years, so the model starts at {first:g}. To choose its start, give origin.")
-    return Observations(series, times, ends, amounts, populations, weights, "sd" in roles, unused, origin or 0.0, notes)
+    arrays = series, times, ends, amounts, populations, 1 / spreads**2 if by_sd else spreads
+    return Observations(*arrays, by_sd, unused, origin or 0.0, notes, json.dumps(record, ensure_ascii=False))
 
 
 def _calendar(table: Table, unit: str, origin: Any) -> tuple[dict[str, float], float | None, list[str]]:
@@ -222,7 +235,7 @@ def _roles(source: str, header: list[str]) -> dict[str, int]:
 
 
 def _circumstances(table: Table, dates: Mapping[str, float], place: str, cells: list[str]) -> tuple[float, ...]:
-    """Return a row's time, the end of its period, its population and its weight."""
+    """Return a row's time, the end of its period, its population, and its sd or else its weight."""
     roles = table.roles
 
     def read(role: str, default: float = np.nan, least: float = -np.inf) -> float:
@@ -241,4 +254,4 @@ def _circumstances(table: Table, dates: Mapping[str, float], place: str, cells: 
         raise ModelError(f"{place}: this period ends at {end:g}, before it starts at {time:g}.")
     if (weight := read("weight", 1.0)) < 0:
         raise ModelError(f"{place}: a weight cannot be negative.")
-    return time, end if end > time else np.nan, read("population", least=0), weight / read("sd", 1.0, 0) ** 2
+    return time, end if end > time else np.nan, read("population", least=0), read("sd", weight, 0)

@@ -1,14 +1,36 @@
 """Results as CSV and NetCDF."""
 
+import re
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
+
+import numpy as np
+
+from peerflow.model.errors import ModelError
 
 if TYPE_CHECKING:
     import xarray
 
+FORMAT = 1
+"""The version of a result's variables and `attrs`. A result that does not say has version 1."""
+
 
 def write_netcdf(result: "xarray.Dataset", path: Path) -> None:
     result.to_netcdf(path, engine="h5netcdf")
+
+
+def read_netcdf(path: Path) -> "xarray.Dataset":
+    import xarray
+
+    try:
+        with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
+            return xarray.load_dataset(stream, engine="h5netcdf", decode_times=False, decode_timedelta=False)
+    except Exception as error:  # HDF5 has many ways to fail.
+        cause = getattr(error, "strerror", None) if not path.is_file() else None
+        raise ModelError(
+            f"cannot read {path}: {cause or 'it is not a whole .nc file, as peerflow saves them'}."
+        ) from None
 
 
 def write_csv(result: "xarray.Dataset", stream: TextIO) -> None:
@@ -21,14 +43,14 @@ def write_csv(result: "xarray.Dataset", stream: TextIO) -> None:
     order = dict.fromkeys(name for variable in result.data_vars.values() for name in variable.dims)
     if not order:
         result, order = result.expand_dims("row"), {"row": None}
-    texts = [name for name, each in result.items() if each.dtype.kind in "OU" and each.ndim == 1]
-    result = result.assign({name: (result[name].dims, [*map(_as_text, result[name].values)]) for name in texts})
-    labels = {
-        name: [_as_text(label) for label in result[name].values] for name in order if result[name].dtype.kind in "OU"
-    }
-    result.assign_coords(labels).to_dataframe(dim_order=list(order)).to_csv(stream, lineterminator="\n")
+    as_text = np.vectorize(_as_text, otypes=[object])
+    result = result.assign(
+        {name: (each.dims, as_text(each.values)) for name, each in result.variables.items() if each.dtype.kind in "OU"}
+    )
+    table = result.to_dataframe(dim_order=list(order))
+    table.rename(columns=_as_text).to_csv(stream, lineterminator="\n")
 
 
-def _as_text(label: str) -> str:
+def _as_text(cell: object) -> object:
     """Keep a spreadsheet from reading a name as a formula."""
-    return f"'{label}" if label.startswith(("=", "+", "-", "@", "\t", "\r")) else label
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"[\t\r]|\s*[-=+@]", cell) else cell

@@ -17,6 +17,7 @@ from peerflow.gillespie.lockstep import MOST_LANES, Lockstep, could_be_negative,
 from peerflow.gillespie.products import Products, forget, update, with_products_apart
 from peerflow.kernels.batch import Batch, Plan, load_constants, load_start, load_stream
 from peerflow.kernels.compiler import inlined, kernel, subroutine
+from peerflow.kernels.growth import explosion, has_exploded
 from peerflow.kernels.intrinsics import lowest_bit
 from peerflow.kernels.packs import any_lane, choose, load, store
 from peerflow.kernels.rates import first_bad_rate
@@ -29,6 +30,7 @@ from peerflow.model.table import Changes
 WIDTH = 8
 """The lanes in a block."""
 _TWO_BLOCKS = 2 * WIDTH
+_BETWEEN_COUNTS = 2**14
 _WORTH_LANES = 3
 """With fewer runs for each thread than this, one lane is quicker."""
 
@@ -77,8 +79,11 @@ def simulate_exact(batch: Batch, output: Output, threads: int) -> None:
             products=products,
         )
         if (lane := run(_Job(table.changes, batch.plan, output, queue), runs)) >= 0:
-            state, time = lockstep.lanes.before[lane // width, lane % width :: width], lockstep.lanes.wait[lane]
-            raise first_bad_rate(table.guarded_flows, batch.setup_of(max(runs.number[lane], 0)), time, state)
+            lanes, own = lockstep.lanes, batch.setup_of(max(runs.number[lane], 0))
+            state = lanes.before[lane // width, lane % width :: width]
+            if not lanes.flags[1]:
+                raise explosion(own, lanes.time[lane], state)
+            raise first_bad_rate(table.guarded_flows, own, lanes.wait[lane], state)
 
     share_runs("ssa", work, output, threads)
 
@@ -95,9 +100,9 @@ def _run_narrow(job: _Job, runs: _Runs) -> int:
 
 @inlined
 def _run(job: _Job, runs: _Runs, width: int) -> int:
-    """Work through the queue. Return -1, or a lane that has a bad rate."""
+    """Work through the queue. Return -1, or a lane that has a bad rate or has exploded."""
     lockstep, lanes, blocks = runs.lockstep, runs.lockstep.lanes, 1 if width == 1 else len(runs.flows)
-    busy = 0
+    busy = sweeps = 0
     for lane in range(blocks * width):
         busy += _begin(job, runs, lane)
     while busy and not stopped(job.queue):
@@ -118,6 +123,13 @@ def _run(job: _Job, runs: _Runs, width: int) -> int:
         if job.output.flows.shape[2]:
             for lane, row in enumerate(lanes.chosen):
                 runs.flows[lane // width, row * width + lane % width] += 1.0
+        sweeps += 1
+        if sweeps % _BETWEEN_COUNTS == 0:
+            for lane in range(blocks * width):
+                if runs.number[lane] >= 0 and has_exploded(
+                    job.plan.growth, lanes.before[lane // width], lane % width, width
+                ):
+                    return lane
     return -1
 
 

@@ -16,13 +16,13 @@ from peerflow.gillespie.steps import FAULT, REACHED, Stepper, fault_in, new_step
 from peerflow.kernels.agenda import NO_CLOCK, has_turned, read_clock, record_values, reset, settle
 from peerflow.kernels.batch import Batch, Plan, load_constants, load_start, load_stream
 from peerflow.kernels.compiler import inlined, kernel, subroutine
+from peerflow.kernels.growth import explosion, has_exploded
 from peerflow.kernels.poisson import poisson
 from peerflow.kernels.rates import Rates, compiled, evaluate, first_bad_rate, scale_of, total_and_fault
 from peerflow.kernels.streams import exponential, weighted
 from peerflow.kernels.watch import should_stop
 from peerflow.kernels.workers import Output, Queue, copy, private, record, share_runs, stopped, take_run
 from peerflow.model.arrays import Floats, Ints, Records
-from peerflow.model.errors import ModelError
 from peerflow.model.setup import MOST_PEOPLE
 from peerflow.model.table import Changes
 
@@ -30,6 +30,8 @@ _WORTH_LEAPING = 20.0
 """A leap costs about as much as this many exact steps."""
 _BURST = 100
 """How many exact steps are taken before a leap is considered again."""
+_MOST_BURSTS = 500_000
+"""Once a population has exploded. A small count that it keeps changing leaves no room for leaps."""
 _DONE, _FAULT, _TOO_MANY = range(3)
 
 
@@ -83,8 +85,7 @@ def simulate_leaping(batch: Batch, output: Output, threads: int) -> None:
         if outcome == _FAULT:
             raise first_bad_rate(table.propensities, batch.setup_of(number), time, run.state)
         if outcome == _TOO_MANY:
-            where = batch.setup_of(number).describe(time, run.state)
-            raise ModelError(f"the population has grown too large to count {where}.")
+            raise explosion(batch.setup_of(number), time, run.state, leaping=True)
 
     share_runs("tau", work, output, threads)
 
@@ -98,7 +99,7 @@ def _work_through(job: _Job, run: _Run, survey: Survey, stepper: Stepper | None)
         load_start(job.plan, number, run.state)
         load_stream(job.plan, number, run.stream)
         run.flows[:] = 0.0
-        time = 0.0
+        time, bursts = 0.0, 0
         if stepper is not None:
             reset(stepper.agenda)
         if not _settle(job, run, stepper, number, time):
@@ -106,13 +107,14 @@ def _work_through(job: _Job, run: _Run, survey: Survey, stepper: Stepper | None)
         for point, horizon in enumerate(job.output.times):
             while not should_stop(job.plan.watch, number, time, run.state) and time < horizon:
                 stop = min(horizon, run.status[0].next_switch) if len(run.status) else horizon
-                time, good = _advance(job, run, survey, stepper, number, time, stop)
+                time, good, leapt = _advance(job, run, survey, stepper, number, time, stop)
+                bursts += not leapt and has_exploded(job.plan.growth, run.state)
                 if not good or (len(run.status) and not _settle(job, run, stepper, number, time)):
                     return _FAULT, number, time
                 if stopped(job.queue):
                     break
                 for count in run.state:
-                    if count >= MOST_PEOPLE:
+                    if count >= MOST_PEOPLE or bursts > _MOST_BURSTS:
                         return _TOO_MANY, number, time
             record(job.output, job.queue, number, point, run.state, run.flows)
             if stepper is not None:
@@ -133,8 +135,8 @@ def _settle(job: _Job, run: _Run, stepper: Stepper | None, number: int, time: fl
 @inlined
 def _advance(
     job: _Job, run: _Run, survey: Survey, stepper: Stepper | None, number: int, time: float, horizon: float
-) -> tuple[float, bool]:
-    """Take one leap or a burst of exact steps. Return the new time, and whether all is well there."""
+) -> tuple[float, bool, bool]:
+    """Take one leap or a burst of exact steps. Return the new time, whether all is well there, and whether it leapt."""
     limit = horizon - time
     while True:
         length = longest_leap(
@@ -142,10 +144,11 @@ def _advance(
         )
         if length == 0.0:
             if stepper is None:
-                return _exact_steps(job, run, number, time, horizon)
+                time, good = _exact_steps(job, run, number, time, horizon)
+                return time, good, False
             stepper.pace[0].time, stepper.pace[0].wait = time, -1.0
             outcome = take_steps(stepper, job.plan.watch, job.output, number, horizon, _BURST)
-            return (horizon if outcome == REACHED else stepper.pace[0].time), outcome != FAULT
+            return (horizon if outcome == REACHED else stepper.pace[0].time), outcome != FAULT, False
         limit = length / 2
         if stepper is not None and not is_uneventful(
             survey, stepper.bounds, stepper.agenda, run.state, run.rates, time, length
@@ -153,7 +156,8 @@ def _advance(
             continue
         wait = _wait_for_critical(run, survey, length)
         if _leap(job, run, survey, stepper, time, min(wait, length), wait < length):
-            return (horizon if min(wait, length) == horizon - time else min(time + min(wait, length), horizon)), True
+            length = min(wait, length)
+            return (horizon if length == horizon - time else min(time + length, horizon)), True, True
 
 
 @inlined

@@ -12,6 +12,7 @@ from peerflow.kernels import agenda as plans
 from peerflow.kernels.agenda import Agenda
 from peerflow.kernels.batch import Batch, Plan, load_constants, load_start, load_stream
 from peerflow.kernels.compiler import inlined, kernel, subroutine
+from peerflow.kernels.growth import explosion, has_exploded
 from peerflow.kernels.rates import Rates, compiled, evaluate, first_bad_rate, total_and_fault
 from peerflow.kernels.streams import index_at, logarithm, uniform
 from peerflow.kernels.switching import Probe, new_probe
@@ -67,29 +68,32 @@ def simulate_by_steps(batch: Batch, output: Output, threads: int) -> None:
 
     def work(queue: Queue) -> None:
         stepper = new_stepper(setup, compiled(setup.table.guarded_flows, setup))
-        if (run := _work_through(stepper, batch.plan, output, queue)) >= 0:
+        run, exploded = _work_through(stepper, batch.plan, output, queue)
+        if exploded:
+            raise explosion(batch.setup_of(run), stepper.pace["time"][0], stepper.state)
+        if run >= 0:
             raise fault_in(stepper, batch.setup_of(run), stepper.pace["time"][0])
 
     share_runs("ssa", work, output, threads)
 
 
 @kernel
-def _work_through(stepper: Stepper, plan: Plan, output: Output, queue: Queue) -> int:
-    """Return -1, or a run that has a fault."""
+def _work_through(stepper: Stepper, plan: Plan, output: Output, queue: Queue) -> tuple[int, bool]:
+    """Return -1 or a run that has a fault, and whether that is an exploded population."""
     run = take_run(queue)
     while run >= 0:
         if not _begin(stepper, plan, output, run):
-            return run
+            return run, False
         for point, horizon in enumerate(output.times):
             outcome = PAUSED
             while outcome == PAUSED and not stopped(queue):
                 outcome = take_steps(stepper, plan.watch, output, run, horizon, _BETWEEN_PAUSES)
-            if outcome == FAULT:
-                return run
+                if outcome == FAULT or (outcome == PAUSED and has_exploded(plan.growth, stepper.state)):
+                    return run, outcome == PAUSED
             record(output, queue, run, point, stepper.state, stepper.flows)
             plans.record_values(stepper.agenda, output, run, point)
         run = take_run(queue)
-    return -1
+    return -1, False
 
 
 @inlined

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.kernels.compiler import inlined
+from peerflow.kernels.growth import Growth, new_growth
 from peerflow.kernels.streams import start_stream
 from peerflow.kernels.watch import Watch, new_watch
 from peerflow.model.arrays import Floats, Ints
@@ -29,6 +30,7 @@ class Plan(NamedTuple):
     """The number of the first repeat."""
     key: Ints
     watch: Watch
+    growth: Growth
 
 
 class Batch(NamedTuple):
@@ -66,6 +68,7 @@ def new_batch(
         first=first,
         key=key,
         watch=watch or new_watch(np.zeros(0), 0),
+        growth=new_growth(setups),
     )
     return Batch(setups, plan)
 

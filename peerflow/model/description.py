@@ -11,10 +11,15 @@ from peerflow.model.errors import ModelError, Origins
 from peerflow.model.syntax import KEYWORDS, NAME
 from peerflow.model.values import PerGroup
 
+FORMAT = 1
+"""The version of the model file. A file that does not say has version 1."""
 TEXTS = ("name", "description", "source")
 LISTS = ("using", "removed")
 SECTIONS = ("groups", "compartments", "parameters", "definitions", "transitions", "events", "stages", "labels", "units")
 MATRICES = ("influence", "contact_matrix")
+_MOST_GROUPS = 1_000
+_MOST = {"compartments": 5_000, "transitions": 5_000, "events": 5_000, "parameters": 50_000, "definitions": 50_000}
+_MOST_IN_GROUPS = 1_000_000
 
 Matrix = tuple[tuple[float, ...], ...]
 Value = TypeVar("Value")
@@ -48,7 +53,7 @@ def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
     """Check the form of every entry, and that names are declared once."""
     for key in keys:
         with origins.blame("", key):
-            values.choice("key", key, (*TEXTS, "extends", *LISTS, *SECTIONS))
+            values.choice("key", key, ("format", *TEXTS, "extends", *LISTS, *SECTIONS))
 
     def top(key: str, check: Callable[[Any], Value], default: object) -> Value:
         with origins.blame("", key):
@@ -63,6 +68,12 @@ def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
         return MappingProxyType(checked)
 
     groups, matrices = _groups(top("groups", values.table, {}), origins)
+    for key, most in _MOST.items():
+        if (count := len(top(key, values.table, {}))) > most:
+            raise origins.error("", key, f"there are {count:,}, and a model can have {most:,} at most.")
+        if count * len(groups) > _MOST_IN_GROUPS:
+            message = f"{count:,} in each of {len(groups):,} groups are more than the {_MOST_IN_GROUPS:,} allowed."
+            raise origins.error("", key, message)
     described = Description(
         name=top("name", values.text, "model"),
         description=top("description", values.text, ""),
@@ -96,6 +107,8 @@ def _groups(keys: Mapping[str, Any], origins: Origins) -> tuple[tuple[str, ...],
         names = values.names(keys.get("names", ()))
         if not names:
             raise ModelError('list the groups, as in names = ["teen", "adult"].')
+        if len(names) > _MOST_GROUPS:
+            raise ModelError(f"there are {len(names):,}, and a model can have {_MOST_GROUPS:,} groups at most.")
         for name in names:
             if name in ("", "next") or name != name.strip() or "[" in name or "]" in name:
                 raise ModelError(
@@ -141,7 +154,8 @@ def _check_names(model: Description, origins: Origins) -> None:
     for name in model.events.keys() & model.transitions.keys():
         raise origins.error("events", name, "this name is also in [transitions]. Rename one of them.")
 
+    known = dict.fromkeys([*declared, *model.transitions, *model.events, "t"])
     for key in ("labels", "units"):
         for name in getattr(model, key):
             with origins.blame(key, name):
-                values.choice("name", name, [*declared, *model.transitions, *model.events, "t"])
+                values.choice("name", name, known)

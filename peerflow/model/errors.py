@@ -23,6 +23,8 @@ _NOUNS = {
     "transitions": "transition",
     "units": "unit",
 }
+_MOST_LISTED = 60
+_WIDEST = 300
 _held: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
 
 
@@ -91,11 +93,12 @@ class Origins:
         if text and not any(mark + text + mark in quoted for mark in "\"'"):
             text = re.sub(r"\s", " ", text)
             quoted = f'"{text}"' if section == "events" else f'{name} = "{text}"'
-        if quoted:
-            lines.append(f"    {quoted}")
+        marks = ""
         if text and span:
             offset = max(quoted.find(mark + text + mark) for mark in "\"'") + 1
-            lines.append(" " * (4 + offset + span[0]) + "^" * max(span[1] - span[0], 1))
+            marks = " " * (offset + span[0]) + "^" * max(span[1] - span[0], 1)
+        start = max(marks.find("^") - _WIDEST // 2, 0) if len(quoted) > _WIDEST else 0
+        lines += [f"    {each[start : start + _WIDEST]}" for each in (quoted, marks) if each]
         return ModelError("\n".join(lines))
 
     @contextmanager
@@ -108,13 +111,14 @@ class Origins:
 
 
 def listed(names: Iterable[object]) -> str:
-    return ", ".join(f'"{name}"' for name in names)
+    quoted = [f'"{name}"' for name in names]
+    return ", ".join(quoted[:_MOST_LISTED]) + (f" and {rest:,} more" if (rest := len(quoted[_MOST_LISTED:])) else "")
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
     """Return a sentence that offers the nearest of `known`, with a space before it, or "" if none is near."""
     folded = {choice.casefold(): choice for choice in known}
-    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    nearest = difflib.get_close_matches(str(name)[:_WIDEST].casefold(), folded, n=1)
     return f' Did you mean "{folded[nearest[0]]}"?' if nearest else ""
 
 

@@ -10,17 +10,23 @@ from typing import Any
 
 from peerflow.model import syntax
 from peerflow.model.equations import write
+from peerflow.model.errors import ModelError, TextError
 from peerflow.model.model import Model
 from peerflow.model.syntax import Apply, Expression, Name, Number
 
 
 def grouped_text(model: Model, share: str) -> dict[str, dict[str, Any]]:
     """Return new definitions, transitions and events. The parameter `share` holds each group's share of the people."""
-    return {
-        "definitions": {name: _totals(model, text) for name, text in model.definitions.items()},
-        "transitions": {name: _transition(model, text, share) for name, text in model.transitions.items()},
-        "events": {name: _event(model, each.keys(), share) for name, each in model.events.items()},
-    }
+    try:
+        return {
+            "definitions": {name: _totals(model, text) for name, text in model.definitions.items()},
+            "transitions": {name: _transition(model, text, share) for name, text in model.transitions.items()},
+            "events": {name: _event(model, each.keys(), share) for name, each in model.events.items()},
+        }
+    except (TextError, RecursionError):
+        raise ModelError(
+            "this model cannot be split: its definitions are too long once they are written out."
+        ) from None
 
 
 def _transition(model: Model, text: str, share: str) -> str:
@@ -76,8 +82,8 @@ def _over_totals(model: Model, tree: Expression, well_mixed: bool = False) -> Ex
         return replace(tree, operands=(_spelled_out(model, tree.operands[0]),))
     if tree.operator == "contacts":
         return _over_totals(model, _spelled_out(model, tree.operands[0], model.removed), True)
-    operands = tuple(_over_totals(model, each, well_mixed) for each in tree.operands)
-    return operands[0] if tree.operator == "total" else replace(tree, operands=operands)
+    operands = [_over_totals(model, each, well_mixed) for each in tree.operands]
+    return operands[0] if tree.operator == "total" else syntax.apply(tree.operator, *operands)
 
 
 def _spelled_out(model: Model, tree: Expression, zeros: tuple[str, ...] = ()) -> Expression:
@@ -86,8 +92,8 @@ def _spelled_out(model: Model, tree: Expression, zeros: tuple[str, ...] = ()) ->
         return _spelled_out(model, syntax.parse_expression(model.definitions[tree.name]), zeros)
     if not isinstance(tree, Apply):
         return Number(0.0, tree.span) if isinstance(tree, Name) and tree.name in zeros else tree
-    operands = tuple(_spelled_out(model, each, zeros) for each in tree.operands)
-    return operands[0] if tree.operator == "total" else replace(tree, operands=operands)
+    operands = [_spelled_out(model, each, zeros) for each in tree.operands]
+    return operands[0] if tree.operator == "total" else syntax.apply(tree.operator, *operands)
 
 
 def _with_own_factor(rate: Expression, name: str) -> Expression | None:

@@ -9,6 +9,8 @@ from peerflow.model.errors import Origins, Span, TextError, suggestion, unknown
 from peerflow.model.program import Builder
 from peerflow.model.syntax import Apply, Expression, Name, Number
 
+_MOST_STEPS = 200_000
+
 Weights = dict[int, int]
 """A weighted sum of compartments: for each compartment's index, the step that gives its weight."""
 
@@ -20,6 +22,7 @@ class Lowering:
         self.model = model
         self.builder = builder = Builder(max(len(model.groups), 1))
         self.contact_terms: list[Weights] = []
+        self.compartments = {name: index for index, name in enumerate(model.compartments)}
         self.living = [index for index, name in enumerate(model.compartments) if name not in model.removed]
         self.named = {name: builder.add("state", value=index) for index, name in enumerate(model.compartments)}
         self.named |= {name: builder.add("parameter", value=index) for index, name in enumerate(model.parameters)}
@@ -50,6 +53,8 @@ class Lowering:
             return self.builder.number(tree.value)
         if isinstance(tree, Name):
             return self._name(tree, home)
+        if len(self.builder.steps) > _MOST_STEPS:
+            raise TextError(f"the model comes to more than {_MOST_STEPS:,} operations, which is the most.", tree.span)
         inner_home = None if tree.operator in ("total", "contacts") else home
         operands = [self.lower(operand, inner_home) for operand in tree.operands]
         if tree.operator == "contacts":

@@ -7,7 +7,7 @@ import numpy as np
 import tomli_w
 
 from peerflow.model.arrays import Floats
-from peerflow.model.description import LISTS, MATRICES, SECTIONS, TEXTS, Description, describe
+from peerflow.model.description import FORMAT, LISTS, MATRICES, SECTIONS, TEXTS, Description, describe
 from peerflow.model.errors import ModelError, Origins
 from peerflow.model.latex import latex_of
 from peerflow.model.table import Table, tabulate
@@ -37,13 +37,18 @@ class Model(Description):
 
     def to_toml(self) -> str:
         """Return the text of a model file that gives this model, and needs no other file."""
-        return tomli_w.dumps(keys_of(self))
+        return tomli_w.dumps({"format": FORMAT} | keys_of(self))
 
     def to_latex(self) -> str:
         """Return the ODEs and the definitions as an `align*` environment, with any stages spelled out."""
         from peerflow.model.stages import chain_of
 
         return latex_of(spelled := chain_of(self).model, spelled._table)
+
+    def _repr_latex_(self) -> str:
+        """A notebook shows this. Every renderer knows `aligned`, and not all know `align*`."""
+        lines = self.to_latex().splitlines()[1:-1]
+        return "\n".join(["$$\\begin{aligned}", *lines, "\\end{aligned}$$"])
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Model cannot be changed. Make another with Model(extends=model, ...).")

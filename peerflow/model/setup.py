@@ -17,6 +17,7 @@ from peerflow.model.values import PerGroup
 
 MOST_PEOPLE = 2.0**53
 """Counts are held as floats, which are exact up to here."""
+_MOST_SHOWN = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,10 @@ class Setup:
 
     def describe(self, time: float, state: Floats) -> str:
         """Return the time and the state, in people, for a message."""
-        counts = ", ".join(f"{name} = {x:.10g}" for name, x in zip(slot_names(self.model), state.flat, strict=True))
+        names, flat = slot_names(self.model), state.ravel()
+        shown = np.sort(np.argsort(-np.nan_to_num(abs(flat), nan=np.inf), kind="stable")[:_MOST_SHOWN])
+        counts = ", ".join(f"{names[slot]} = {flat[slot]:.10g}" for slot in shown)
+        counts += ", and less in the others" * (len(names) > _MOST_SHOWN)
         when = "in a state that can be reached" if np.isnan(time) else f"at time {time:.6g}"
         return f"{when}, with {counts}" + (f" (where {self.case})" if self.case else "")
 

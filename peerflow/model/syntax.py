@@ -13,6 +13,7 @@ KEYWORDS = ("and", "or", "not")
 MAX_DEPTH = 200
 MAX_SIZE = 100_000
 """The most characters in an expression, and the most operations once it is spelled out."""
+_MOST_MOVED = 10_000
 
 # For each function, the fewest and the most arguments.
 FUNCTIONS = {
@@ -36,7 +37,7 @@ _STRAY = {"=": ' To compare, write "==".', "[": ' It has no closing "]".', "\u20
 _TOKEN = re.compile(
     rf"""(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+\u2212]?[0-9]+)?) | (?P<name>{NAME}) | (?P<group>\[[^\[\]]*\])
        | (?P<symbol>[-\u2212\u2013]>|\*\*|[<>=!]=|[-+*/^<>(),:{"".join(_TYPOGRAPHIC)}])
-       | (?P<space>\s+) | (?P<stray>.)""",
+       | (?P<space>[\s\u200b\u2060\ufeff]+) | (?P<stray>.)""",
     re.VERBOSE,
 )
 _FORM = 'A transition reads "from -> to: rate".'
@@ -157,16 +158,18 @@ class _Parser:
         raise TextError(f"expected {wanted}, but {found}. {hint}".strip(), self.ahead.span)
 
     def side(self, until: str) -> tuple[Party, ...]:
-        parties: list[Party] = []
+        parties, people = list[Party](), 0.0
         while not self.take(until):
             if parties:
                 self.expect("+", f'"+" or "{until}"', _FORM)
             amount = 1.0
             if number := self.take("number"):
                 amount = float(number.text)
-                if not (amount.is_integer() and 1 <= amount <= 10_000):
-                    raise TextError("a transition moves a whole number of people, from 1 to 10,000.", number.span)
+                if not (amount.is_integer() and amount >= 1):
+                    raise TextError("a transition moves a whole number of people, 1 or more.", number.span)
             parties.append(Party(int(amount), self.name(self.expect("name", "a compartment", _FORM))))
+            if (people := people + amount) > _MOST_MOVED:
+                raise TextError(f"a transition moves {_MOST_MOVED:,} people at most.", parties[-1].who.span)
         return tuple(parties)
 
     def rest(self) -> Expression:
@@ -184,9 +187,9 @@ class _Parser:
             self.position += 1
             right = self.expression(BINDING[operator] - (operator == "^"))
             if compared and operator in COMPARISONS:  # a < b < c means a < b and b < c.
-                left = _apply("and", left, _apply(operator, compared, right))
+                left = apply("and", left, apply(operator, compared, right))
             else:
-                left = _apply(operator, left, right)
+                left = apply(operator, left, right)
             compared = right if operator in COMPARISONS else None
         self.nesting -= 1
         return left
@@ -203,7 +206,7 @@ class _Parser:
         if token := self.take("-") or self.take("not"):
             operator = "not" if token.kind == "not" else "negate"
             operand = self.expression(PREFIX_BINDING[operator])
-            return _apply(operator, operand, span=(token.span[0], operand.span[1]))
+            return apply(operator, operand, span=(token.span[0], operand.span[1]))
         self.expect("(", 'a number, a name or "("')
         inner = self.expression(0)
         self.expect(")", '")"')
@@ -226,10 +229,11 @@ class _Parser:
         if not fewest <= len(arguments) <= most:
             wanted = "1 argument" if most == 1 else f"{fewest}{'' if most == fewest else ' or more'} arguments"
             raise TextError(f"{function.text} takes {wanted}, not {len(arguments)}.", span)
-        return _apply(function.text, *arguments, span=span)
+        return apply(function.text, *arguments, span=span)
 
 
-def _apply(operator: str, *operands: Expression, span: Span | None = None) -> Apply:
+def apply(operator: str, *operands: Expression, span: Span | None = None) -> Apply:
+    """Refuse a tree that is too deep or too large."""
     span = span or (operands[0].span[0], operands[-1].span[1])
     depth = 1 + max(operand.depth if isinstance(operand, Apply) else 0 for operand in operands)
     _check_depth(depth, span)

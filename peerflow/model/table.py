@@ -16,13 +16,14 @@ from peerflow.model import syntax
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.description import Description
 from peerflow.model.entries import Schedule
-from peerflow.model.errors import Origins, TextError, unknown
+from peerflow.model.errors import ModelError, Origins, TextError, unknown
 from peerflow.model.events import Events, lower_events, set_by
 from peerflow.model.lowering import Lowering
-from peerflow.model.program import ACROSS_GROUPS, Builder, Program, Step, needed
+from peerflow.model.program import ACROSS_GROUPS, Builder, Program, Step
 
 NEXT = -1
 OWN = -2
+_MOST_DENSE = 200_000_000
 
 
 class Place(NamedTuple):
@@ -101,19 +102,21 @@ class Table:
 
     def slots_of(self, places: Counter[Place], group: int) -> list[int]:
         """Return a slot for each person at `places` when a transition runs in `group`, or -1 past the last group."""
-        slots = []
-        for place in places.elements():
-            target = {OWN: group, NEXT: group + 1}.get(place.group, place.group)
-            slots.append(place.compartment * self.groups + target if target < self.groups else -1)
-        return slots
+        return [self._slot(place, group) for place in places.elements()]
+
+    def _slot(self, place: Place, group: int) -> int:
+        target = {OWN: group, NEXT: group + 1}.get(place.group, place.group)
+        return place.compartment * self.groups + target if target < self.groups else -1
 
     @cached_property
     def changes(self) -> Changes:
         rows = []
         for transition in self.transitions:
             for group in range(self.groups):
-                net = Counter(self.slots_of(transition.targets, group))
-                net.subtract(self.slots_of(transition.sources, group))
+                net = Counter[int]()
+                for sign, places in ((1, transition.targets), (-1, transition.sources)):
+                    for place, amount in places.items():
+                        net[self._slot(place, group)] += sign * amount
                 rows.append([(slot, amount) for slot, amount in net.items() if amount and slot >= 0])
         shape = (self.rows + 1, max(2, *map(len, rows)))
         changes = Changes(np.zeros(shape, dtype=np.uint32), np.zeros(shape))
@@ -125,6 +128,11 @@ class Table:
     @cached_property
     def stoichiometry(self) -> Floats:
         """What each row adds to each slot, of shape (slots, rows)."""
+        if self.slots * self.rows > _MOST_DENSE:
+            raise ModelError(
+                f"this needs a matrix of {self.slots:,} compartments by {self.rows:,} transitions, counting "
+                f"each group, and can hold {_MOST_DENSE:,} entries at most. Use fewer groups, or simulate."
+            )
         matrix = np.zeros((self.slots, self.rows + 1))
         np.add.at(matrix, (self.changes.slots, np.arange(self.rows + 1)[:, None]), self.changes.amounts)
         return matrix[:, :-1].copy()
@@ -137,8 +145,11 @@ class Table:
     @cached_property
     def timed(self) -> list[int]:
         """The transitions whose rates depend on the time."""
-        clocks = {position for position, step in enumerate(self.steps) if step.kind == "time"}
-        return [index for index, each in enumerate(self.transitions) if clocks & {*needed(self.steps, [each.rate])}]
+        timed = set[int]()
+        for position, step in enumerate(self.steps):
+            if step.kind == "time" or timed.intersection(step.inputs):
+                timed.add(position)
+        return [index for index, each in enumerate(self.transitions) if each.rate in timed]
 
     @cached_property
     def flows(self) -> Program:
@@ -247,12 +258,12 @@ def _transition(lowering: Lowering, arrow: syntax.Arrow) -> Transition:
 
 
 def _places(lowering: Lowering, parties: tuple[syntax.Party, ...]) -> Counter[Place]:
-    compartments = list(lowering.model.compartments)
+    compartments = lowering.compartments
     places: Counter[Place] = Counter()
     for amount, who in parties:
         if who.name not in compartments:
             raise TextError(unknown("compartment", who.name, compartments), who.span)
-        places[Place(compartments.index(who.name), OWN if who.group is None else lowering.group_index(who))] += amount
+        places[Place(compartments[who.name], OWN if who.group is None else lowering.group_index(who))] += amount
     return places
 
 

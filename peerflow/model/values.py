@@ -2,7 +2,9 @@
 
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Mapping
 from numbers import Real
 from typing import Any
 
@@ -67,6 +69,8 @@ def matrix(rows: Any, size: int) -> tuple[tuple[float, ...], ...]:
 def text(value: object) -> str:
     if not isinstance(value, str):
         raise ModelError(f"expected text in quotes, not {value!r}.")
+    if re.search("[\ud800-\udfff]", value):  # Such text could not be saved.
+        raise ModelError(f"{value!a} is not valid Unicode.")
     return str(value)
 
 
@@ -75,7 +79,7 @@ def names(value: Any) -> tuple[str, ...]:
         raise ModelError(f'expected a list of names, such as ["a", "b"], not {value!r}.')
     checked = tuple(text(each) for each in value)
     if len(set(checked)) < len(checked):
-        raise ModelError(f'"{max(checked, key=checked.count)}" is listed twice.')
+        raise ModelError(f'"{Counter(checked).most_common(1)[0][0]}" is listed twice.')
     return checked
 
 
@@ -104,19 +108,24 @@ def whole(option: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def check_format(version: object, newest: int) -> None:
+    if (found := whole("the format", version, least=1)) > newest:
+        raise ModelError(f"this is in format {found}, and this peerflow reads up to format {newest}. Upgrade peerflow.")
+
+
 def matching(name: str, known: Collection[str]) -> str:
     """Return the only one of `known` that is `name` but for letter case, spaces and kind of dash, or else `name`."""
 
     def folded(text: str) -> str:
+        text = unicodedata.normalize("NFC", text)
         return re.sub(r"[\s_]+", " ", re.sub("[\u2010-\u2014\u2212]", "-", text)).strip().casefold()
 
     near = [] if name in known else [each for each in known if folded(str(each)) == folded(name)]
     return near[0] if len(near) == 1 else name
 
 
-def choice(noun: str, value: object, choices: Iterable[str]) -> str:
+def choice(noun: str, value: object, choices: Collection[str]) -> str:
     """Return a value that must be one of `choices`."""
-    known = list(choices)
-    if not isinstance(value, str) or value not in known:
-        raise ModelError(unknown(noun, value, known))
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(unknown(noun, value, choices))
     return value

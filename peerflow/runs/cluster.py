@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 import peerflow
+from peerflow.formats.extras import require
 from peerflow.model.errors import ModelError, held_warnings, warn
 
 Task = TypeVar("Task")
@@ -24,10 +25,9 @@ def connected(client: Any) -> Iterator[Any]:
     if client is None:
         yield None
         return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ModelError('a cluster needs Dask. Install it with: pip install ".[cluster]"') from None
+    require("cluster", "a cluster")
+    from distributed import Client
+
     if isinstance(client, Client):
         yield client
         return

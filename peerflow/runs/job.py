@@ -22,7 +22,7 @@ from peerflow.runs.checkpoint import Checkpoint
 from peerflow.runs.log import LOG_NAMES, with_log
 from peerflow.runs.options import ON_NETWORK, OPTIONS_OF, check_usable, given, output_times, thread_count
 from peerflow.runs.parts import gathered
-from peerflow.runs.result import new_output, provenance
+from peerflow.runs.result import network_record, new_output, provenance
 
 if TYPE_CHECKING:
     from peerflow.abm.ensemble import Script
@@ -180,9 +180,13 @@ class Job:
 
     def provenance(self, settings: Sequence[Setting], **labels: Any) -> dict[str, Any]:
         """Return the result's `attrs`. Without `labels`, it is labelled with the method."""
-        # Several settings have generated networks, which the seed gives again.
-        network = settings[0].society.recorded if len(settings) == 1 and settings[0].society else None
-        return (labels or {"method": self.method}) | provenance(self.model, self.options, self.seed, network)
+        attrs, options = labels or {"method": self.method}, self.options
+        if society := settings[0].society:
+            # Several settings have generated networks, which the seed gives again.
+            attrs |= network_record(society, with_ties=len(settings) == 1)
+            if "network" in attrs and not isinstance(options["network"], str | Mapping):
+                options = {name: value for name, value in options.items() if name not in ("network", "weight")}
+        return attrs | provenance(self.model, options, self.seed)
 
     def _solver_options(self, options: Mapping[str, Any]) -> dict[str, float]:
         if self.method == "dp5":

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,15 +12,20 @@ import numpy as np
 
 import peerflow
 from peerflow.abm.network import Network
+from peerflow.formats.results import FORMAT
 from peerflow.kernels.workers import Output
 from peerflow.model.arrays import Floats
+from peerflow.model.entries import is_schedule, schedule
 from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup
 from peerflow.model.table import Table
+from peerflow.model.values import per_group
 
 if TYPE_CHECKING:
     import xarray
+
+    from peerflow.abm.society import Society
 
 
 class Findings(NamedTuple):
@@ -97,10 +103,9 @@ def labelled(
     states = output.states.reshape(len(setups), len(sets), -1, len(output.times), *setups[0].start.shape)
     arrays = dict(zip(model.compartments, np.moveaxis(states, -2, 0), strict=True))
     scales = np.reshape([setup.scale for setup in setups], (-1, 1, 1, 1, 1))
-    values = output.values.reshape(*states.shape[:4], len(table.events.parameters), table.groups)
-    parameters = list(sets.swapaxes(0, 1)[:, :, None, None])
-    for index, row in enumerate(table.events.parameters):
-        parameters[row] = values[..., index, :]
+    parameters = parameters_in(
+        table, sets[:, :, None], output.values.reshape(*states.shape[:4], output.values.shape[-1])
+    )
     for names, program in ((model.definitions, table.definitions), (model.schedules, table.scheduled)):
         if names:
             found = table.evaluate(program, states, parameters, scales, output.times[:, None])
@@ -157,20 +162,23 @@ def annotated(result: "xarray.Dataset", notes: Sequence[str]) -> "xarray.Dataset
     return result.assign_attrs(notes="\n".join(notes))
 
 
-def provenance(model: Model, options: Mapping[str, Any], seed: int | None, graph: Network | None) -> dict[str, Any]:
+def provenance(model: Model, options: Mapping[str, Any], seed: int | None = None) -> dict[str, Any]:
     """Return what it takes to run something again, in values that NetCDF can hold."""
-    attrs: dict[str, Any] = {"model": model.to_toml(), "version": peerflow.__version__}
+    attrs: dict[str, Any] = {"model": model.to_toml(), "format": FORMAT, "version": peerflow.__version__}
     if seed is not None:
         attrs["seed"] = seed if seed < 2**63 else str(seed)
-    if graph is not None:
-        attrs |= graph.record
-        if not isinstance(options["network"], str | Mapping):
-            options = {name: value for name, value in options.items() if name not in ("network", "weight")}
-    return attrs | {"options": in_json(options)}
+    return attrs | {"options": in_json(options, model.groups)}
 
 
-def in_json(options: Mapping[str, Any]) -> str:
-    return json.dumps(options, default=_plain, ensure_ascii=False)
+def network_record(society: "Society", with_ties: bool = True) -> dict[str, Any]:
+    """Return the same for a network."""
+    attrs = {"network_recipe": in_json(society.drawn)} if society.drawn else {}
+    return attrs | (society.recorded.record if society.recorded and with_ties else {})
+
+
+def in_json(options: Mapping[str, Any], groups: tuple[str, ...] = ()) -> str:
+    """Values that are labelled with `groups` are put in their order."""
+    return json.dumps(options, default=partial(_plain, groups), ensure_ascii=False)
 
 
 def notes_on(model: Model, name: str) -> dict[str, str]:
@@ -179,12 +187,17 @@ def notes_on(model: Model, name: str) -> dict[str, str]:
     }
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, Network | Model) or hasattr(value, "nodes") or hasattr(value, "columns"):
+def _plain(groups: tuple[str, ...], value: Any) -> Any:
+    if isinstance(value, Network | Model) or any(hasattr(value, each) for each in ("nodes", "columns", "draw")):
         return "custom"  # A result keeps its model, its network and that network's people under other names.
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, Mapping):
         return dict(value)
+    with suppress(ModelError):
+        if is_schedule(value):
+            return schedule(value, groups).keys()
+        if np.shape(value) == (len(groups),) and hasattr(value, "attrs"):  # A Series or a DataArray.
+            return per_group(value, groups)
     plain = np.asarray(value)
     return (plain.astype(float) if plain.dtype == object else plain).tolist()

@@ -174,7 +174,7 @@ def test_a_table_may_be_long_or_wide_and_loosely_written(text, tmp_path):
     ("text", "options", "message"),
     [
         ("time,X\n1,3\n2,x", {}, 'line 3, column "X": "x" is not a number'),
-        ("time;X\n1;3,5", {}, "Use a point for decimals"),
+        ("time;X\n1;3,500", {}, "a mark between thousands"),
         ("time,X\n1,3,5", {}, "line 2: expected 2 cells"),
         ("when,X\n1,3", {}, 'needs a column named "time"'),
         ("year,month,X\n1,1,3", {}, "could both be the time"),
@@ -182,7 +182,7 @@ def test_a_table_may_be_long_or_wide_and_loosely_written(text, tmp_path):
         ("time,X\n1,", {}, "has no values"),
         ("", {}, "is empty"),
         ("time,users\n1,3", {}, "Say what each series"),
-        ("time,X\n1,3", {"observe": {"x": "X"}}, 'Did you mean "X"'),
+        ("time,users\n1,3", {"observe": {"user": "X"}}, 'Did you mean "users"'),
         ("time,X\n1,3", {"observe": {"X": "flow(t0)"}}, "needs a period"),
         ("t_start,t_end,X\n1,2,3", {}, "counts no flow"),
         ("t_start,t_end,X\n2,1,3", {}, "ends at 1, before it starts"),

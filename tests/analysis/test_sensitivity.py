@@ -113,6 +113,6 @@ def test_faults_are_named(options, message):
 
 
 def test_without_salib_the_error_says_how_to_get_it(monkeypatch):
-    monkeypatch.setattr("peerflow.analysis.designs.find_spec", lambda _: None)
+    monkeypatch.setattr("peerflow.formats.extras.find_spec", lambda _: None)
     with pytest.raises(pf.ModelError, match="pip install"):
         pf.sensitivity(DECAY, "morris")

@@ -1,12 +1,17 @@
+import inspect
 import io
 import re
 
 import numpy as np
 import pandas as pd
 import pytest
+import typer
 import xarray
 
 import peerflow as pf
+from peerflow.cli.commands import app
+
+COMMANDS = typer.main.get_command(app).commands
 
 
 def test_models_lists_the_catalog(command):
@@ -48,7 +53,7 @@ def test_compare_prints_the_table_and_writes_the_report(command, tmp_path):
 
 def test_progress_goes_to_standard_error(command, monkeypatch):
     monkeypatch.setattr("peerflow.cli.progress._BETWEEN_LINES", 0)
-    monkeypatch.setattr("peerflow.kernels.workers._HEARTBEAT", 0.001)
+    monkeypatch.setattr("peerflow.kernels.threads._HEARTBEAT", 0.001)
     printed = command("run suar-shares --method ssa --population 50000 --seed 1")
     assert re.search(r"ssa: \d+%", printed.err)
     assert "%" not in printed.out
@@ -127,3 +132,33 @@ def test_each_analysis_has_a_command_a_table_and_a_figure(command, tmp_path, lin
         if name in table and name != "stability"
     )
     assert "data:image/svg+xml" in (tmp_path / "a.html").read_text(encoding="utf-8")
+
+
+def test_the_starter_model_runs_with_any_of_its_optional_parts(command, tmp_path):
+    assert "peerflow compare 'my town.toml'" in command("new 'my town'").err
+    text = (tmp_path / "my town.toml").read_text("utf-8")
+    assert pf.load("my town.toml").name == "my town"
+    assert "is there already" in command("new 'my town.toml'", 2).err
+    assert "ends in .toml" in command("new town.csv", 2).err
+    (tmp_path / "all.toml").write_text(re.sub(r"(?m)^#(?=\S)", "", text), "utf-8")
+    model = pf.load("all.toml")
+    assert all((model.groups, model.events, model.definitions))
+    assert pf.simulate(model)["beta"][-1, 0] == 0.45
+
+
+def test_rerun_says_whether_the_numbers_are_the_same(command, tmp_path):
+    first = command("run suar-shares --method abm --network karate --end 5 --runs 3 --out - --out a.nc").out
+    again = command("rerun a.nc")
+    assert again.out == first
+    assert "are the same" in again.err
+    (tmp_path / "b.nc").write_bytes((tmp_path / "a.nc").read_bytes()[:3000])
+    assert "not a whole .nc file" in command("rerun b.nc", 2).err
+    assert "No such file" in command("rerun c.nc", 2).err
+
+
+@pytest.mark.parametrize("name", [each for each in COMMANDS if each.replace("-", "_") in pf.__all__] + ["run"])
+def test_a_command_has_help_and_a_flag_for_each_option_of_its_function(name):
+    function = getattr(pf, {"run": "simulate"}.get(name, name.replace("-", "_")))
+    options = {each.name for each in inspect.signature(function).parameters.values() if each.kind != each.VAR_KEYWORD}
+    assert options <= {each.name for each in COMMANDS[name].params}
+    assert all(each.help for each in COMMANDS[name].params)

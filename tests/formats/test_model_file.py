@@ -89,7 +89,7 @@ def test_a_fault_in_an_inherited_entry_names_the_file_that_it_came_from(write):
             "utf-8",
             'line 21, event "drive": an event needs either set',
         ),
-        ("a.toml", YOUTH.replace("β", "b"), "cp1252", "line 2: this is not UTF-8"),
+        ("a.toml", "format = 2\n" + YOUTH, "utf-8", "line 1, format: this is in format 2"),
         ("a.xml", "<sbml/>", "utf-8", "not valid SBML"),
     ],
     ids=range(8),
@@ -124,7 +124,7 @@ def test_a_matrix_file_lies_beside_its_model_and_is_matched_by_label(write, text
     [
         ("2,0.5\n", "has 1 rows"),
         ("2,0.5\n0.1\n", "line 2: expected 2 cells, but found 1"),
-        ("2;0,5\n0,1;1\n", "Use a point for decimals"),
+        ("2;1,500\n1;1\n", "a mark between thousands"),
         ("2,\n0.1,1\n", '"" is not a number'),
         ("2,nan\n0.1,1\n", "finite"),
         ("young,old\n2,0.5\n0.1,1\n", 'has the labels "young", "old"'),

@@ -36,6 +36,7 @@ _KEYS_OF = {
 GENERATORS = ("random", "small-world", "scale-free", "blocks")
 """Those that can make a network of any size."""
 _KEYS = dict.fromkeys(["source", *_GIVEN, *FILE_KEYS, *_KEYS_OF["blocks"], "degrees"])
+_DRAWING = ("mean_degree", "sizes", "homophily", "degrees", "rewired", "fresh")
 _PLAIN: dict[str, Callable[[int, int, np.random.Generator], Ints]] = {
     "random": generators.random_ties,
     "small-world": generators.small_world,
@@ -73,18 +74,30 @@ class Recipe:
             return base.with_ties(self._blocks(base, groups, chance))
         return base.with_ties(_PLAIN[self.name](len(base), self._count(len(base)), chance)) if self.name else base
 
+    def record(self, groups: tuple[str, ...]) -> dict[str, Any]:
+        """Return, for `recorded_recipe`, how the ties are drawn, in keys that name no file; or none if they are not."""
+        if self.name == "complete" or not (self.name or self.fresh):
+            return {}
+        keys = {"source": self.name or "custom"} | {key: self.keys[key] for key in _DRAWING if key in self.keys}
+        if "mixing" in self.keys and self.base:
+            keys["mixing"] = _mixing(self.keys["mixing"], list(self._members(self.base, groups)))
+        return keys | ({"people": "custom"} if "people" in self.keys else {})
+
     def _count(self, people: int, default: float | None = None) -> int:
         degree = self.keys.get("mean_degree", min(MEAN_DEGREE, people - 1) if default is None else default)
         if people < 2 or values.positive("mean_degree", degree) > people - 1:
             raise ModelError(f"a network of {people} people cannot have a mean degree of {max(degree, 1):g}.")
         return round(people * degree / 2)
 
-    def _blocks(self, base: Network, groups: tuple[str, ...], chance: np.random.Generator) -> Ints:
+    def _members(self, base: Network, groups: tuple[str, ...]) -> dict[str, Ints]:
         own = base.attributes.get("group")
         if own is None or None in own:
             raise ModelError('"blocks" needs everyone\'s group: a model with groups, sizes, or a table of people.')
         own, order = own.astype(str), self.keys.get("sizes", groups)
-        members = {name: np.flatnonzero(own == name) for name in dict.fromkeys([*order, *dict.fromkeys(own.tolist())])}
+        return {name: np.flatnonzero(own == name) for name in dict.fromkeys([*order, *dict.fromkeys(own.tolist())])}
+
+    def _blocks(self, base: Network, groups: tuple[str, ...], chance: np.random.Generator) -> Ints:
+        members = self._members(base, groups)
         shares = np.array([len(each) for each in members.values()]) / len(base)
         if "mixing" in self.keys:
             ends = shares[:, None] * _mixing(self.keys["mixing"], list(members))
@@ -98,6 +111,8 @@ class Recipe:
 
 def recipe_of(network: Any, folder: Path = Path(), **options: Any) -> Recipe:
     """Check a graph, a name, a path or a table of keys, and read its files. `options` are more keys."""
+    if isinstance(network, Recipe):
+        return network
     keys, folder = keys_in(network, folder)
     for key in keys.keys() & options.keys():
         raise ModelError(f"{key} is given twice: inside network, and beside it.")
@@ -125,6 +140,16 @@ def recipe_of(network: Any, folder: Path = Path(), **options: Any) -> Recipe:
     if name == "degrees" and len(recipe.base or ()) != len(keys["degrees"]):
         raise ModelError(f"there are {len(keys['degrees'])} degrees for {len(recipe.base or ())} people.")
     return recipe
+
+
+def recorded_recipe(keys: Mapping[str, Any], recorded: Network | None) -> Recipe:
+    """Return the recipe of a result, from its keys and the network that it holds."""
+    name = keys["source"] if keys["source"] in (*GENERATORS, "degrees", "complete") else ""
+    if name and "people" not in keys:
+        return recipe_of(keys)
+    if recorded is None:
+        raise ModelError("it does not hold its network.")
+    return Recipe(name, keys, recorded) if keys.get("fresh") else Recipe("", {}, recorded)
 
 
 def keys_in(network: Any, folder: Path) -> tuple[dict[str, Any], Path]:

@@ -46,6 +46,8 @@ def design_of(plan: Any, changes: Mapping[str, Any]) -> Design:
         plan, file = read_toml(path := Path(plan).expanduser())
         origins, folder = Origins(file, {("", key): None for key in changes}), path.parent
     keys = dict(values.table(plan))
+    if given(**changes).keys() & {"points", "times"}:  # Either one replaces the other.
+        keys = {key: value for key, value in keys.items() if key not in ("points", "times")}
     for key, value in given(**changes).items():
         merged = key in ("parameters", "initial") and isinstance(keys.get(key), Mapping) and isinstance(value, Mapping)
         keys[key] = {**keys[key], **value} if merged else value
@@ -84,14 +86,17 @@ def design_of(plan: Any, changes: Mapping[str, Any]) -> Design:
     interventions = levels("interventions", lambda entry: actions_of(base, entry, end), {})
     if NONE in interventions:
         raise origins.error("interventions", NONE, "this is the name of the baseline, which is always run.")
+
+    def with_influence(entry: Any) -> Model:
+        """`rerun` gives each level as a whole model."""
+        return entry if isinstance(entry, Model) else _with_matrix(model, groups, _matrix(base, entry), folder)
+
     return Design(
         keys=keys,
         options=options,
         outcome=outcome,
         networks=networks,
-        models=levels(
-            "influence", lambda each: _with_matrix(model, groups, _matrix(base, each), folder), {"model": {}}
-        ),
+        models=levels("influence", with_influence, {"model": {}}),
         starts=levels("starts", lambda entry: start_of(base, entry), {"model": {}}),
         interventions={NONE: [], **interventions},
     )

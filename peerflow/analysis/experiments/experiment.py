@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.abm.network import Network
 from peerflow.abm.society import Society
 from peerflow.analysis.experiments.actions import Script, with_shields
 from peerflow.analysis.experiments.design import NONE, Design, design_of
@@ -22,7 +21,7 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.runs.cluster import connected, spread
 from peerflow.runs.job import Job, Setting
-from peerflow.runs.result import in_json, provenance, time_axis
+from peerflow.runs.result import in_json, network_record, provenance, time_axis
 
 if TYPE_CHECKING:
     import xarray
@@ -88,10 +87,10 @@ def experiment(
     kept = {
         name: each for name, each in first.options.items() if name not in ("flows", "network", "population", "initial")
     }
-    attrs = provenance(next(iter(design.models.values())), kept | {"outcome": design.outcome}, first.seed, None)
+    attrs = provenance(next(iter(design.models.values())), kept | {"outcome": design.outcome}, first.seed)
     attrs |= {
         "analysis": "experiment",
-        "plan": in_json({key: each for key, each in design.keys.items() if key != "threads"}),
+        "plan": in_json({key: each for key, each in design.keys.items() if key != "threads"}, first.model.groups),
         "title": str(design.keys.get("name", "")),
     }
     return result.assign_attrs(attrs | _records(design, settings))
@@ -175,7 +174,6 @@ def _summary(runs: Runs, baseline: Runs, well_mixed: Runs) -> dict[str, Any]:
 def _records(design: Design, cases: list[_Case]) -> dict[str, Any]:
     """Return the rest of what it takes to run the experiment again: each matrix's model, and each network."""
     attrs = {"models": json.dumps({name: each.to_toml() for name, each in design.models.items()}, ensure_ascii=False)}
-    networks: dict[str, Network | None] = {each.network: each.society.recorded for each in cases}
-    for number, network in enumerate(networks.values()):
-        attrs |= {f"{key}_{number}": each for key, each in (network.record if network else {}).items()}
+    for number, society in enumerate({each.network: each.society for each in cases}.values()):
+        attrs |= {f"{key}_{number}": each for key, each in network_record(society).items()}
     return attrs

@@ -121,8 +121,8 @@ def fit(
         **{"observe": aim.expressions, "loss": loss, "origin": aim.origin, "starts": starts, "intervals": intervals},
         **given(weights=weights, period=period, parameters=parameters, initial=initial, resamples=resamples),
     }
-    attrs = {"analysis": "fit", "fitted_model": fitted_model(space, aim, best).to_toml()}
-    result = xarray.Dataset(variables, {"name": names}, attrs | provenance(setup.model, options, seed, None))
+    attrs = {"analysis": "fit", "fitted_model": fitted_model(space, aim, best).to_toml(), "data": aim.data.record}
+    result = xarray.Dataset(variables, {"name": names}, attrs | provenance(setup.model, options, seed))
     return annotated(result.merge(findings_of(search, space, aim, best)), [*caveats, *notes, *aim.notes])
 
 

@@ -32,5 +32,5 @@ def reproduce(paper: str) -> "xarray.Dataset":
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Caveat)  # The claims say what is not identifiable.
         import_module(f"{__package__}.{name}").recompute(record)
-    attrs = {"analysis": "reproduce", "title": title} | provenance(load(model), {"paper": name}, None, None)
+    attrs = {"analysis": "reproduce", "title": title} | provenance(load(model), {"paper": name})
     return record.dataset().assign_attrs(attrs)

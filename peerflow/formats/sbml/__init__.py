@@ -2,16 +2,15 @@
 
 from typing import Any
 
-from peerflow.model.errors import ModelError
+from peerflow.formats.extras import require
 
 EXTENSIONS = (".xml", ".sbml")
 
 
 def library() -> Any:
-    try:
-        import libsbml
-    except ImportError:
-        raise ModelError("SBML needs python-libsbml. Install it with: pip install python-libsbml") from None
+    require("sbml", "SBML")
+    import libsbml
+
     return libsbml
 
 

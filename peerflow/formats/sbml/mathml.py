@@ -10,6 +10,7 @@ from peerflow.model.errors import ModelError
 
 _LONGEST = 1_000_000
 _DEEPEST = 400
+_MOST_NODES = 200_000
 _JOINED = {"PLUS": ("+", "0"), "TIMES": ("*", "1"), "LOGICAL_AND": ("and", "1"), "LOGICAL_OR": ("or", "0")}
 _TESTS = {"EQ": "==", "NEQ": "!=", "LT": "<", "LEQ": "<=", "GT": ">", "GEQ": ">="}
 _FORMS = {
@@ -39,6 +40,7 @@ _FORMS = {
 class Translator:
     def __init__(self, model: Any) -> None:
         self._model, sbml = model, library()
+        self._nodes = 0
         self._kinds = {
             getattr(sbml, name): name[4:] for name in dir(sbml) if name.startswith("AST_") and name.isupper()
         }
@@ -49,9 +51,10 @@ class Translator:
             raise ModelError("its mathematics is missing.")
         if depth > _DEEPEST:
             raise ModelError("its mathematics is nested too deeply, or a function calls itself.")
+        self._nodes = self._nodes + 1 if depth else 0
         kind = self._kinds.get(node.getType(), "")
         parts = [self.text(node.getChild(index), names, depth + 1) for index in range(node.getNumChildren())]
-        if sum(map(len, parts)) > _LONGEST:
+        if sum(map(len, parts)) > _LONGEST or self._nodes > _MOST_NODES:
             raise ModelError("its mathematics is too long, once functions are written out.")
         if node.isNumber():
             if not math.isfinite(value := float(node.getValue())):

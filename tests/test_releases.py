@@ -1,0 +1,32 @@
+"""The files that each release saved still open whole. They are never made again."""
+
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+
+import peerflow as pf
+
+RELEASES = sorted(Path(__file__).with_name("releases").iterdir())
+for_each_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
+
+
+def test_this_release_has_its_files():
+    assert pf.__version__.rpartition(".")[0] in [folder.name for folder in RELEASES]
+
+
+@for_each_release
+def test_a_model_file_loses_nothing(folder):
+    saved = tomllib.loads((folder / "model.toml").read_text("utf-8"))
+    assert tomllib.loads(pf.load(folder / "model.toml").to_toml()) == saved | {"format": 1}
+
+
+@for_each_release
+@pytest.mark.parametrize("name", ["ode.nc", "abm.nc"])
+def test_a_result_gives_a_report_and_its_numbers_again(folder, name, tmp_path):
+    saved, again = xarray.load_dataset(folder / name), pf.rerun(folder / name)
+    assert all(np.allclose(saved[each], again[each], rtol=1e-8, atol=1e-10) for each in saved)
+    pf.save(saved, tmp_path / "a.html")
+    assert "Every kind of entry." in (tmp_path / "a.html").read_text("utf-8")
