@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # The tests start many interpreters, and each would compile all that it imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-mesa bench
+.PHONY: demo test test-mesa test-wheel bench
 
 demo: $(VENV)/has-peerflow
 	mkdir -p demo
@@ -29,6 +29,14 @@ test-mesa:
 		$(VENV)-mesa/bin/pip install --quiet --no-compile --editable '.[explore]' 'mesa==3.5.*' hypothesis playwright pytest; \
 		$(VENV)-mesa/bin/pytest --quiet -p no:cacheprovider tests/abm/test_mesa*.py tests/cli/test_explore.py; \
 	else echo "Skipped the tests with Mesa 3.5: python3.12 is not present."; fi
+
+# The wheel is built from the source archive, and installed without extras in an environment of its own.
+test-wheel: $(VENV)/has-test
+	set -e; place=$$(mktemp -d); trap 'rm -rf "$$place"' EXIT; \
+	$(BIN)/python -m build --outdir "$$place" . >/dev/null; \
+	$(PYTHON) -m venv "$$place/venv"; \
+	"$$place/venv/bin/pip" install --quiet --no-compile "$$place"/*.whl; \
+	cd "$$place"; PEERFLOW_CACHE=cache venv/bin/python -I "$(CURDIR)/tests/installed.py"
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks
