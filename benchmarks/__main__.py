@@ -11,6 +11,7 @@ WORKLOADS = (
     "network",
     "sweep",
     "scaling",
+    "tenfold",
     "stepping",
     "startup",
     "interrupting",

@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack
+from functools import partial
 
 import peerflow as pf
 from benchmarks.timing import line
@@ -18,7 +19,7 @@ COMMANDS = {
     "An ODE sweep": "sweep suar-shares --grid pi1=1:4:3000 --grid pi2=1:2:1000 --end 1000 --points 2",
     "A fit": "fit illicit-use sacendu --observe Durban=100*I --free beta,gamma --starts 100000",
 }
-_UNTIL_BUSY = 8
+_UNTIL_BUSY, _PATIENCE = 8, 30
 """In seconds."""
 
 
@@ -41,9 +42,14 @@ def main() -> bool:
 
 def _interrupt(label: str, command: str, **settings: str) -> bool:
     arguments = [sys.executable, "-m", "peerflow", *command.split()]
-    with subprocess.Popen(arguments, env=os.environ | settings, stdout=subprocess.DEVNULL) as process:
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # A shell's background jobs ignore Ctrl-C.
+    with subprocess.Popen(arguments, env=os.environ | settings, stdout=subprocess.DEVNULL, preexec_fn=heed) as process:
         time.sleep(_UNTIL_BUSY)
         process.send_signal(signal.SIGINT)
         start = time.perf_counter()
+        try:
+            process.wait(_PATIENCE)
+        except subprocess.TimeoutExpired:
+            process.kill()
     line(label, f"{time.perf_counter() - start:.1f} s, with the exit status {process.returncode}")
     return process.returncode == 128 + signal.SIGINT
