@@ -6,16 +6,46 @@ import tomllib
 from pathlib import Path
 
 import pytest
+import typer
 
 import peerflow as pf
+from peerflow.cli.commands import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 
 
 def blocks(language):
     found = {page.name: re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL) for page in PAGES}
-    return [pytest.param("\n".join(code), id=name) for name, code in found.items() if code]
+    return [pytest.param("\n".join(code), id=name) for name, code in found.items() if code and name != TUTORIAL.name]
+
+
+def test_the_tutorial_runs_and_prints_what_it_says(command, capsys):
+    names, printed = {}, ""
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", TUTORIAL.read_text("utf-8"), re.DOTALL):
+        if language == "python":
+            exec(code, names)
+            printed += capsys.readouterr().out
+        else:
+            printed += "".join(command(line.removeprefix("peerflow ")).err for line in code.splitlines())
+    numbers = [float(each) for each in re.findall(r"\d+\.\d+", printed)]
+    assert [round(each, 1) for each in numbers[:2]] == [1.8, 3.7]
+    assert "about {:.0f} years for 50 people, {:.0f} for 100, and {:.0f} for".format(
+        *numbers[2:]
+    ) in TUTORIAL.read_text("utf-8")
+    assert max(numbers[6:8]) < numbers[5]
+    assert "The numbers are the same" in printed
+
+
+def test_the_reference_has_every_function_and_command():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    names = [*(f"pf.{name}" for name in pf.__all__), *typer.main.get_command(app).commands]
+    assert [name for name in names if f"`{name}`" not in text] == []
+
+
+def test_the_citation_has_this_version():
+    assert f"version: {pf.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 @pytest.mark.parametrize("code", blocks("python"))
