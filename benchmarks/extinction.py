@@ -61,10 +61,10 @@ def _master_equation() -> tuple[Any, int]:
     counts = {"S": (PEOPLE - u - a - r)[kept], "U": u[kept], "A": a[kept], "R": r[kept]}
     numbers = np.full((PEOPLE + 2,) * 3, -1)
     numbers[counts["U"], counts["A"], counts["R"]] = here = np.arange(kept.sum())
-    matrix = csc_array((len(here), len(here)))
-    for constant, reactants, products in reactions(PEOPLE):
+    matrix, model = csc_array((len(here), len(here))), pf.load("suar-shares")
+    for constant, reactants, products in reactions(model, PEOPLE):
         rates = constant * np.prod([counts[name] for name in reactants], axis=0)
         there = numbers[tuple(counts[name] + products.count(name) - reactants.count(name) for name in "UAR")]
         stays = (there >= 0) & (rates > 0)
         matrix += diags_array(1.0 * rates) - csc_array((rates[stays], (here[stays], there[stays])), matrix.shape)
-    return matrix.tocsc(), numbers[tuple(start(PEOPLE)[name] for name in "UAR")]
+    return matrix.tocsc(), numbers[tuple(start(model, PEOPLE)[name] for name in "UAR")]

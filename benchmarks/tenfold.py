@@ -15,9 +15,9 @@ Work = Callable[[int], object]
 
 
 def _ring(size: int, seed: int = 0) -> pf.Model:
-    """Each seed gives other rates, which have yet to be compiled."""
+    """400 people, whatever the size. Each seed gives other rates, which have yet to be compiled."""
     return pf.Model(
-        compartments={f"X{n}": 10 for n in range(size)},
+        compartments={f"X{n}": 400 // size for n in range(size)},
         transitions={f"t{n}": f"X{n} -> X{(n + 1) % size}: {1 + seed / 1000} * X{n}" for n in range(size)},
     )
 

@@ -15,8 +15,9 @@ LARGEST_TABLE = 500_000_000
 
 def read_bytes(path: Path, largest: int) -> bytes:
     try:
-        with path.open("rb") as stream:  # A pipe does not tell its size.
-            data = None if os.fstat(stream.fileno()).st_size > largest else stream.read(largest + 1)
+        with path.open("rb") as stream:
+            size = os.fstat(stream.fileno()).st_size  # A pipe does not tell its size.
+            data = None if size > largest else stream.read(-1 if size else largest + 1)
     except OSError as error:
         raise ModelError(f"cannot read {path}: {error.strerror}.") from None
     except ValueError as error:

@@ -21,8 +21,11 @@ def address_for(key: Hashable, make: Callable[[], tuple[int, Any]]) -> int:
 
 
 def register_lanes() -> int:
-    """Return how many numbers fit in one of the processor's vector registers, or in two narrow ones."""
-    return 8 if "+avx512f" in get_host_cpu_features() else 4
+    """Return how many lanes straight code should take at once: as a rule, those of one vector register.
+
+    AMD's Zen 2 does not look far enough ahead to overlap one register's work with the next, so it gets two.
+    """
+    return 8 if "+avx512f" in get_host_cpu_features() or binding.get_host_cpu_name() == "znver2" else 4
 
 
 def assembled(code: str, name: str) -> tuple[int, Any]:

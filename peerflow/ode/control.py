@@ -2,8 +2,10 @@
 
 import math
 
+from numpy import uint64
+
 from peerflow.kernels.compiler import inlined
-from peerflow.kernels.packs import Pack, choose, load, repeat
+from peerflow.kernels.packs import Pack, choose, load, reinterpret, repeat
 from peerflow.ode.dormand_prince import Stages, error_in
 
 FIRST_LENGTH = 1e-6
@@ -12,6 +14,7 @@ _STABILITY_EDGE = 3.25
 """The method is stable while the step times the largest eigenvalue is below about this."""
 _PATIENCE = 100_000
 """This many compiled steps cost about what SciPy does, so a mildly stiff model is finished without it."""
+_ROOT_BITS = uint64(1.2 * (1023 - 0.05) * 2**52)
 
 
 @inlined
@@ -45,8 +48,18 @@ def at_edge_after(count: int, at_edge: bool) -> int:
 @inlined
 def next_length(length: float, error: float, growth: float) -> tuple[float, float]:
     """Return the length of the next step, and how much the one after it may grow."""
-    factor = min(max(0.9 * error**-0.2, 0.2), growth) if error == error else 0.2
+    factor = min(max(0.9 * inverse_fifth_root(min(max(error, 1e-10), 1e10)), 0.2), growth) if error == error else 0.2
     return length * factor, 10.0 if error <= 1.0 else 1.0
+
+
+@inlined
+def inverse_fifth_root(x: float) -> float:
+    """Return x^(-1/5) to four digits. The C library's power would take a fifth of a sweep's time."""
+    root = reinterpret(_ROOT_BITS - reinterpret(x) // uint64(5))  # A float's bits are nearly its logarithm.
+    for _ in range(2):  # Newton's method.
+        square = root * root
+        root *= 1.2 - (0.2 * x * root) * (square * square)
+    return root
 
 
 @inlined

@@ -59,7 +59,7 @@ def repeated(name: str, result: "Dataset", threads: int | None) -> "Dataset":
         version = result.attrs.get("version")
         cause = "Was it changed after it was made?"
         if version != peerflow.__version__:
-            cause = f"It was made by peerflow {version}, and another version may draw other runs from the same seed."
+            cause = f"It was made by peerflow {version}, and another version may take other steps or draws."
         warn(f"The numbers differ from those in {name}, in {listed(changed)}. {cause}")
     return again
 

@@ -6,6 +6,7 @@ import pytest
 from scipy.integrate import Radau, solve_ivp
 
 import peerflow as pf
+from peerflow.ode.control import inverse_fifth_root
 from tests.support import model_of, sis, slowed, states_of
 
 REFERENCE = pd.read_csv(Path(__file__).parents[1] / "reference" / "trajectories.csv", keep_default_na=False)
@@ -102,3 +103,8 @@ def test_the_catalog_needs_no_scipy(handovers):
     for name in pf.models():
         pf.simulate(name, end=12 if name == "heroin-trend" else 100)
     assert not handovers
+
+
+def test_the_root_that_sets_a_step_has_four_digits():
+    errors = np.geomspace(1e-10, 1e10, 2001)
+    assert np.allclose([inverse_fifth_root(each) for each in errors], errors**-0.2, rtol=1e-4, atol=0)
