@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -107,4 +108,5 @@ def test_the_catalog_needs_no_scipy(handovers):
 
 def test_the_root_that_sets_a_step_has_four_digits():
     errors = np.geomspace(1e-10, 1e10, 2001)
-    assert np.allclose([inverse_fifth_root(each) for each in errors], errors**-0.2, rtol=1e-4, atol=0)
+    root = numba.njit(lambda x: inverse_fifth_root(x))  # Only compiled code can call it.
+    assert np.allclose([root(each) for each in errors], errors**-0.2, rtol=1e-4, atol=0)
