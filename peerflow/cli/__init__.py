@@ -1,5 +1,6 @@
 """The `peerflow` command."""
 
+import io
 import os
 import sys
 import threading
@@ -13,6 +14,8 @@ _INTERRUPTED = 130
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A fault in the model or the input is one message, and exit status 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A pipe on Windows has no Greek letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
         warnings.simplefilter("ignore", Caveat)  # The summary shows these.

@@ -34,7 +34,8 @@ def grid_in(path: Path, rows: list[Row], blank: float | None = None) -> tuple[li
     above = both or (len(rows) == width + 1 and _are_labels(first))
     aside = both or (len(rows) == width - 1 > 1 and _are_labels([cells[0] for _, cells in rows]))
     body, size = rows[above:], width - aside
-    if len(body) != size or len(first) not in (size, width):
+    stray_labels = not both and not any(map(is_number, [*first[1:], *(cells[0] for _, cells in rows)]))
+    if len(body) != size or len(first) not in (size, width) or stray_labels:
         raise ModelError(f"{path} is not a square matrix: it has {len(rows)} rows of {width} cells.")
     labels = first[-size:] if above else [cells[0] for _, cells in body] if aside else None
     order = order_of(path, [cells[0] for _, cells in body], labels) if both and labels else range(size)

@@ -165,6 +165,7 @@ def test_dates_come_from_workbooks_and_frames_too(tmp_path):
         (b"time;U\n0;1,234\n1;2,000\n", "line 2.*decimals, or a mark between thousands"),
         (b"time;U\n0;1.234\n1;2.000\n", "decimals, or a mark between thousands"),
         (b"time,U\n0,0,5\n1,0,25\n", "line 2: expected 2 cells"),
+        (b"time,U\n0,1\n#REF!,2\n", 'line 3.*"#REF!" is not a number'),
         (b"time,U\n0,5%\n", "without the %"),
         (b"time,U\n01/02/2020,1\n01/03/2020,2\n", "the day or the month first"),
         (b"time,U\n2010-11,1\n2011-12,2\n", "a month, or two years"),
@@ -227,3 +228,20 @@ def test_a_model_pasted_from_a_paper_is_the_clean_one(encoding, tmp_path):
     with warnings.catch_warnings(action="ignore"):  # Of the code page.
         model = pf.load(path)
     assert pf.simulate(model, end=3).equals(pf.simulate(sis(), end=3))
+
+
+def test_a_pyramid_may_have_its_ages_second(tmp_path):
+    (path := tmp_path / "ages.csv").write_text("people,age\n10.5,0\n20,5\n30.25,10\n")
+    assert TABLES["pyramid"][1](path) == TABLES["pyramid"][2]
+
+
+def test_a_labelled_matrix_with_a_row_too_many_is_not_square(tmp_path):
+    (path := tmp_path / "matrix.csv").write_text(text_of([*TABLES["matrix"][0], ["Total", 18, 12.5, 15.25]]))
+    with pytest.raises(pf.ModelError, match="not a square matrix"):
+        in_groups(influence=path)
+
+
+def test_names_that_are_nearly_the_same_are_reported(tmp_path):
+    (path := tmp_path / "ties.csv").write_text("from,to\nAnn,Bea\nBea,Cy\nANN,Cy\n")
+    with pytest.warns(UserWarning, match='"Ann" and "ANN" are read as two people'):
+        assert len(pf.network(path)) == 4

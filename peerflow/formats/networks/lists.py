@@ -2,6 +2,7 @@
 
 import ast
 import re
+import unicodedata
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -49,6 +50,7 @@ def read_list(path: Path, kind: str, header: bool | None, direction_known: bool)
             _add_nominations(graph, path, rows)
         else:
             _add_edges(graph, path, rows, names)
+    _warn_of_near_names(graph, path)
     if not direction_known:
         _guess_direction(graph, kind == "matrix")
     return graph
@@ -210,6 +212,14 @@ def _people_in(path: Path, line: int, cells: list[str]) -> list[int | str]:
         raise ModelError(f"{path}, line {line}: the first person is missing.")
     # A column of whole numbers with gaps is often written with decimals.
     return [label_of(re.sub(r"^(\d+)\.0+$", r"\1", cell)) for cell in cells if cell.lower() not in MISSING]
+
+
+def _warn_of_near_names(graph: Any, path: Path) -> None:
+    seen: dict[str, str] = {}
+    for name in (each for each in graph if isinstance(each, str) and len(each) > 2):
+        if (other := seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
+            warn(f'{path}: "{other}" and "{name}" are read as two people. If they are one, spell them alike.')
+            return
 
 
 def _guess_direction(graph: Any, is_matrix: bool) -> None:

@@ -13,7 +13,8 @@ Row = tuple[int, list[str]]
 """A line's number and its cells."""
 
 _SAMPLE = 1_000
-_COMMENT = re.compile(r"\s*(%|#(?![,;\t]|N/A))")
+_COMMENT = re.compile(r"\s*(%|#(?![,;\t]|N/A|(DIV/0|REF|VALUE|NUM|NULL|SPILL)!|NAME\?))")
+"""Not a header that numbers its rows, nor a spreadsheet's error."""
 _WITH_DECIMAL_COMMA = re.compile(r"[-+\u2212]?[\d.]*\d,\d+([eE][-+]?\d+)?")
 
 
