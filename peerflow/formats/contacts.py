@@ -185,7 +185,7 @@ def _pyramid(source: Any, names: Sequence[str] | None, size: int, folder: Path) 
 
 def _read_pyramid(path: Path) -> tuple[list[str], list[float]]:
     rows, header = without_titles(read_rows(path)), list[str]()
-    if len(top := rows[0][1]) == 2 and _AGE.fullmatch(top[1]) and not _AGE.fullmatch(top[0]):
+    if len(top := rows[0][1]) == 2 and re.match(r"(?i)ages?(\b|_)", top[1]) and not _AGE.fullmatch(top[0]):
         rows = [(line, cells[::-1]) for line, cells in rows]
     while (
         rows[1:]
