@@ -91,7 +91,8 @@ def _console(stderr: bool = False) -> Console:
 
 def _columns(rows: Iterable[Sequence[str]]) -> Table:
     table = Table.grid(padding=(0, 2))
-    for row in rows:
+    for cells in rows:
+        row = cells if cells[-1] else cells[:-1]  # rich measures an empty column as too narrow, and folds another.
         while len(table.columns) < len(row):
             table.add_column(overflow="fold")
         table.add_row(*row)

@@ -138,6 +138,7 @@ def test_the_starter_model_runs_with_any_of_its_optional_parts(command, tmp_path
     assert "peerflow compare 'my town.toml'" in command("new 'my town'").err
     text = (tmp_path / "my town.toml").read_text("utf-8")
     assert pf.load("my town.toml").name == "my town"
+    assert "  forget  0.1\n" in command("show 'my town.toml'").out
     assert "is there already" in command("new 'my town.toml'", 2).err
     assert "ends in .toml" in command("new town.csv", 2).err
     (tmp_path / "all.toml").write_text(re.sub(r"(?m)^#(?=\S)", "", text), "utf-8")
