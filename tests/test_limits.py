@@ -136,3 +136,30 @@ def test_a_tally_may_pass_any_size(runs, monkeypatch):
     monkeypatch.setattr("peerflow.kernels.growth._PEOPLE", 1000)
     result = run(model_of({"U": 1, "Seen": 0}, "-> Seen: 1000 * U"), "ssa", runs, threads=1)
     assert np.allclose(result["Seen"][:, -1], 100_000, rtol=0.02)
+
+
+@pytest.mark.parametrize("options", [{"population": 10**13}, {"population": 10**7, "mean_degree": 10**6}])
+def test_a_network_that_is_too_large(options):
+    with pytest.raises(pf.ModelError, match="does not fit in memory"):
+        pf.network("random", **options)
+
+
+@pytest.mark.parametrize(
+    "math",
+    [
+        "<apply><abs/>" * 10**5 + "<cn>7</cn>" + "</apply>" * 10**5,
+        "<apply><plus/>" + "<cn>7</cn>" * 10**6 + "</apply>",
+        f'<kineticLaw formula="{"U+" * 10**5}U"/>',
+    ],
+    ids=["deep", "long", "as text"],
+)
+def test_sbml_that_would_crash_its_library(math, tmp_path):
+    pf.save(model_of({"U": 5}, "U -> : 7 * U"), path := tmp_path / "a.xml")
+    path.write_text(re.sub(r"<cn[^>]*> 7 </cn>", math, path.read_text()))
+    with pytest.raises(pf.ModelError, match="more than 5,000 elements or operands deep"):
+        pf.load(path)
+
+
+def test_an_expression_that_is_too_long_for_sbml(tmp_path):
+    with pytest.raises(pf.ModelError, match="too long to write as SBML"):
+        pf.save(model_of({"U": 5}, "U -> : max(" + "U + 1, " * 3000 + "U)"), tmp_path / "a.xml")

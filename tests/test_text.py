@@ -109,3 +109,10 @@ def test_code_in_a_file_is_not_run(name, text, tmp_path, monkeypatch):
     with pytest.raises(pf.ModelError):
         (pf.load if name == "a.toml" else pf.network)(name)
     assert not (tmp_path / "ran").exists()
+
+
+def test_sbml_and_graphml_can_be_read_back_whatever_the_names(tmp_path):
+    pf.save(awkward(), tmp_path / "a.xml")
+    assert pf.load(tmp_path / "a.xml").description == awkward().description.replace("\x01", " ").replace("\t", " ")
+    pf.save(pf.network(friends()), tmp_path / "a.graphml")
+    assert pf.network(tmp_path / "a.graphml").labels[:2] == NAMES[:2]

@@ -1,1 +1,1 @@
-"""Questions about a model: R0, equilibria, extinction and what comes before it."""
+"""Questions about a model: R0, equilibria, extinction, sensitivity, fitting and interventions."""

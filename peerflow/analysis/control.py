@@ -21,16 +21,8 @@ from peerflow.model.setup import Setup, set_up, with_schedules
 from peerflow.model.switches import regimes_of
 from peerflow.ode.adjoint import Sweep, forward, new_sweep
 from peerflow.runs.options import given, output_times
-from peerflow.runs.result import (
-    annotated,
-    by_compartment,
-    notes_on,
-    over_slots,
-    provenance,
-    refuse_names,
-    slot_axes,
-    time_axis,
-)
+from peerflow.runs.provenance import provenance
+from peerflow.runs.result import annotated, by_compartment, notes_on, over_slots, refuse_names, slot_axes, time_axis
 
 if TYPE_CHECKING:
     import xarray

@@ -12,7 +12,8 @@ from peerflow.model.arrays import Floats
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import chain_of
 from peerflow.runs.options import given
-from peerflow.runs.result import annotated, by_compartment, provenance, refuse_names
+from peerflow.runs.provenance import provenance
+from peerflow.runs.result import annotated, by_compartment, refuse_names
 
 if TYPE_CHECKING:
     import xarray

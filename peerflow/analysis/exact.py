@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from peerflow.analysis.master import TRUSTED_LOSS, Chain, caps, chain_of
+from peerflow.analysis.master import TRUSTED_LOSS, Chain, caps, solved_chain
 from peerflow.analysis.users import restarting, using_slots
 from peerflow.gillespie.states import TooLarge
 from peerflow.gillespie.uniformisation import Accrual
@@ -24,7 +24,7 @@ def exact_extinction(job: Job, setup: Setup, most_people: int | None) -> Finding
     refuse_changes(setup.model, 'the method "exact"')
     end = job.times[-1]
     if setup.start.ravel()[using_slots(setup.model)].any():
-        chain = chain_of(job, setup, most_people, _FOR_EXTINCTION, lambda chain: (chain.extinct, chain.lost))
+        chain = solved_chain(job, setup, most_people, _FOR_EXTINCTION, lambda chain: (chain.extinct, chain.lost))
         (variables, notes), cap = _first_passage(job, chain), chain.cap
         del chain  # Its factors may be large.
     else:
@@ -99,7 +99,7 @@ def _median(accrual: Accrual, chain: Chain) -> float:
 
 
 def exact_quasi_stationary(job: Job, setup: Setup, most_people: int | None) -> Findings:
-    chain = chain_of(job, setup, most_people, '"particles"', _fates_when_settled)
+    chain = solved_chain(job, setup, most_people, '"particles"', _fates_when_settled)
     if chain.trapped.any():
         raise ModelError("use can last for ever in this community, so it has no quasi-stationary distribution.")
     if chain.quasi_stationary is None:

@@ -97,7 +97,7 @@ class Chain:
         return accrual.by(end) / end if end else marks[:, 0], marks @ limit
 
 
-def chain_of(
+def solved_chain(
     job: Job, setup: Setup, most_people: int | None, instead: str, fates: Callable[[Chain], tuple[float, float]]
 ) -> Chain:
     """Solve a community. If it can grow, cap it at `most_people`, or where next to nothing is lost.

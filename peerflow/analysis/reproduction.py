@@ -12,7 +12,8 @@ from peerflow.model.model import slot_names
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import chain_of
 from peerflow.runs.options import given
-from peerflow.runs.result import over_slots, provenance, slot_axes
+from peerflow.runs.provenance import provenance
+from peerflow.runs.result import over_slots, slot_axes
 
 if TYPE_CHECKING:
     import xarray

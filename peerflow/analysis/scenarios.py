@@ -18,7 +18,8 @@ from peerflow.model.entries import attribute_of
 from peerflow.model.errors import ModelError, listed, unknown
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.options import OPTIONS_OF, given
-from peerflow.runs.result import in_json, time_axis
+from peerflow.runs.provenance import in_json
+from peerflow.runs.result import time_axis
 
 if TYPE_CHECKING:
     import xarray

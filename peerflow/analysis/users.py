@@ -4,7 +4,7 @@ import numpy as np
 
 from peerflow.model.arrays import Flags
 from peerflow.model.errors import ModelError, listed
-from peerflow.model.model import Model
+from peerflow.model.model import Model, slots_in_use
 from peerflow.model.setup import Setup
 from peerflow.model.silence import silent_rows, sure_zeros
 from peerflow.model.table import Transition
@@ -15,7 +15,7 @@ def using_slots(model: Model) -> Flags:
         raise ModelError(
             f'the model "{model.name}" does not say who uses drugs. Name those compartments, as in using = ["U"].'
         )
-    return np.repeat([name in model.using for name in model.compartments], model._table.groups)
+    return slots_in_use(model)
 
 
 def recruiting(model: Model) -> Flags:

@@ -8,6 +8,7 @@ import numpy as np
 from peerflow.formats.model_file import ModelLike
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
+from peerflow.model.model import slots_in_use
 from peerflow.model.setup import Setup
 from peerflow.model.stages import chain_of
 from peerflow.ode.field import Field
@@ -52,8 +53,8 @@ def linear_noise(
     }
     notes = []
     if model.using:
-        using = np.repeat([name in model.using for name in model.compartments], setup.table.groups)
-        users, spread = mean @ using, spread_of(covariance, using[None] * 1.0)[:, 0]
+        using = slots_in_use(model)
+        users, spread = mean @ using, spread_of(covariance, using[None].astype(float))[:, 0]
         variables |= {"users_mean": (("time",), users, people), "users_sd": (("time",), spread, people)}
         if (users < 3 * spread).any():
             notes.append(

@@ -36,6 +36,11 @@ def read_xml(path: Path, largest: int) -> str:
     return '<?xml version="1.0" encoding="UTF-8"?>' + re.sub(r"^[\s\ufeff]*<\?xml[^>]*>", "", text)
 
 
+def fit_for_xml(text: str) -> str:
+    """Put a space for each character that XML cannot hold."""
+    return re.sub("[\0-\b\v\f\x0e-\x1f\ufffe\uffff]", " ", text)
+
+
 def start_of(path: Path) -> str:
     """Return the ASCII near the start of a file, in any encoding; or "" if it cannot be read."""
     with suppress(OSError, ValueError), path.open("rb") as stream:

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import tomli_w
 
-from peerflow.model.arrays import Floats
+from peerflow.model.arrays import Flags, Floats
 from peerflow.model.description import FORMAT, LISTS, MATRICES, SECTIONS, TEXTS, Description, describe
 from peerflow.model.errors import ModelError, Origins
 from peerflow.model.latex import latex_of
@@ -90,6 +90,11 @@ def slot_names(model: Model) -> list[str]:
     if not model.groups:
         return list(model.compartments)
     return [f"{name}[{group}]" for name in model.compartments for group in model.groups]
+
+
+def slots_in_use(model: Model) -> Flags:
+    """Tell for each slot whether it counts as using."""
+    return np.repeat([name in model.using for name in model.compartments], model._table.groups)
 
 
 def refuse_changes(model: Model, what: str) -> None:

@@ -19,6 +19,7 @@ from peerflow.model.entries import attribute_of
 from peerflow.model.errors import ModelError
 from peerflow.report.canvas import styled
 from peerflow.report.drawing import VACANT, draw_network, keys_for, line_colour, state_colours
+from peerflow.report.lettering import legible
 from peerflow.report.marks import GREY, label_time
 from peerflow.report.positions import MOST_DRAWN, positions_of
 from peerflow.report.summary import name_of
@@ -123,5 +124,6 @@ def _slider(name: str, value: Any) -> Any:
 
 
 def _shown(figure: Figure) -> Any:
-    figure.savefig(picture := io.BytesIO(), format="png", dpi=110)
+    with legible(figure):
+        figure.savefig(picture := io.BytesIO(), format="png", dpi=110)
     return solara.Image(picture.getvalue(), width="100%")

@@ -4,14 +4,16 @@ import io
 import os
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, TextIO
+from typing import TYPE_CHECKING
 
 from peerflow.abm.network import Network
 from peerflow.formats import sbml
 from peerflow.formats.files import replacing
 from peerflow.formats.model_file import Model, load
 from peerflow.formats.results import write_csv, write_netcdf
+from peerflow.formats.text import fit_for_xml
 from peerflow.model.errors import ModelError
+from peerflow.report.main_table import main_table
 from peerflow.report.summary import kind_of, setting, title_of
 
 if TYPE_CHECKING:
@@ -23,12 +25,6 @@ _EXTENSIONS = {
     "network": (".png", ".svg", ".graphml"),
     "fit": (".toml", *_FOR_RESULTS),
     "histories": (".gif", *_FOR_RESULTS),
-}
-_MAIN_DIMENSION: dict[str, list[tuple[str, ...]]] = {
-    "fit": [("name",)],
-    "control": [("time",), ("time", "group")],
-    "reproduce": [("claim",)],
-    "histories": [("person",)],
 }
 
 
@@ -47,7 +43,7 @@ def save(result: "Dataset | Model | Network", out: str | os.PathLike[str]) -> No
         raise ModelError("save takes a model, a network, or a result of peerflow with its attrs.")
     check_destination(out, "model" if isinstance(result, Model) else kind_of(result))
     if out == "-" and not isinstance(result, Model):
-        _write_table(result, sys.stdout)
+        write_csv(main_table(result), sys.stdout)
         return
     path = Path(out).expanduser()
     kind = path.suffix.lower()[1:]
@@ -58,7 +54,7 @@ def save(result: "Dataset | Model | Network", out: str | os.PathLike[str]) -> No
             write_netcdf(result, draft)
         elif kind == "csv":
             with draft.open("w", encoding="utf-8", newline="") as stream:
-                _write_table(result, stream)
+                write_csv(main_table(result), stream)
         elif kind == "gif":
             from peerflow.report.animation import animation_of
 
@@ -83,42 +79,6 @@ def check_destination(out: str | os.PathLike[str], kind: str) -> None:
         )
 
 
-def _write_table(result: "Dataset", stream: TextIO) -> None:
-    """A CSV file is one table, so a result with several shapes gives its main one, and its single numbers."""
-    kind = kind_of(result)
-    if kind == "compare":
-        result = result[["mean", "sd", "lower", "upper", "noise_sd", "extinct", "distance", "sampling_error"]]
-    elif kind == "experiment":
-        result = result.isel(time=-1, drop=True)
-        result = result[["rank", *(name for name in result if name != "rank")]]
-    elif "entry" in result.dims and kind == "simulate":
-        result = result[[name for name, each in result.items() if each.dims == ("entry",)]]
-    elif kind == "scenarios":
-        result = _scenario_rows(result)
-    elif "extinction_time" in result:
-        result = result[["extinction_time"]]
-    elif kind in ("quasi_stationary", "next_generation"):
-        result = result.drop_dims(["compartment", "group"], errors="ignore")
-    elif kind in _MAIN_DIMENSION:
-        result = result[[name for name, each in result.items() if each.dims in _MAIN_DIMENSION[kind]]]
-    elif "level" in result.dims:
-        result = result.drop_dims("level")
-    write_csv(result, stream)
-
-
-def _scenario_rows(result: "Dataset") -> "Dataset":
-    """Return each measure at the end, over `scenario` and `measure`."""
-    import xarray
-
-    last = result.isel(time=-1, drop=True)
-    parts = {name: (name, last) for name in ("prevalence", "extinct") if name in last}
-    parts |= {str(name): ("mean", last.sel(compartment=name, drop=True)) for name in last["compartment"].values}
-    parts |= {f"flow[{name}]": ("flow", last.sel(transition=name, drop=True)) for name in last["transition"].values}
-    ends = [str(name).removeprefix("flow") for name in last if str(name).startswith("flow")]
-    rows = [xarray.Dataset({end[1:] or "value": part[name + end] for end in ends}) for name, part in parts.values()]
-    return xarray.concat(rows, "measure").assign_coords(measure=list(parts)).transpose("scenario", "measure")
-
-
 def _picture(result: "Dataset", kind: str) -> bytes:
     from peerflow.report.canvas import render
     from peerflow.report.page import page_of
@@ -141,7 +101,7 @@ def _network_file(network: Network, kind: str) -> bytes:
     for data in graph.nodes.values():
         data.update({name: str(each) for name, each in data.items() if not isinstance(each, int | float)})
     networkx.write_graphml_xml(graph, file, infer_numeric_types=True)
-    return file.getvalue()
+    return fit_for_xml(file.getvalue().decode()).encode()
 
 
 def _model_file(model: Model, kind: str) -> bytes:

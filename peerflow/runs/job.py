@@ -22,7 +22,8 @@ from peerflow.runs.checkpoint import Checkpoint
 from peerflow.runs.log import LOG_NAMES, with_log
 from peerflow.runs.options import ON_NETWORK, OPTIONS_OF, check_usable, given, output_times, thread_count
 from peerflow.runs.parts import gathered
-from peerflow.runs.result import network_record, new_output, provenance
+from peerflow.runs.provenance import network_record, provenance
+from peerflow.runs.result import new_output
 
 if TYPE_CHECKING:
     from peerflow.abm.ensemble import Script

@@ -1,31 +1,20 @@
 """A backend's arrays as a labelled dataset."""
 
-import json
-import os
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
-from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-import peerflow
-from peerflow.abm.network import Network
-from peerflow.formats.results import FORMAT
+from peerflow.kernels.threads import memory_size
 from peerflow.kernels.workers import Output
 from peerflow.model.arrays import Floats
-from peerflow.model.entries import is_schedule, schedule
 from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup
 from peerflow.model.table import Table
-from peerflow.model.values import per_group
 
 if TYPE_CHECKING:
     import xarray
-
-    from peerflow.abm.society import Society
 
 
 class Findings(NamedTuple):
@@ -52,17 +41,6 @@ def bytes_for(model: Model, points: int, flows: bool) -> int:
     """Return the size of one run's result."""
     table, others = model._table, len(model.definitions) + len(model.schedules) + len(model._table.events.parameters)
     return 8 * points * (table.slots + table.rows * flows + others * table.groups)
-
-
-def memory_size() -> float:
-    """Return the machine's memory in bytes, or its container's if that is less."""
-    import psutil
-
-    limits = [float(psutil.virtual_memory().total)]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(float(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
 
 
 def parameters_in(table: Table, sets: Floats, values: Floats) -> list[Floats]:
@@ -162,42 +140,7 @@ def annotated(result: "xarray.Dataset", notes: Sequence[str]) -> "xarray.Dataset
     return result.assign_attrs(notes="\n".join(notes))
 
 
-def provenance(model: Model, options: Mapping[str, Any], seed: int | None = None) -> dict[str, Any]:
-    """Return what it takes to run something again, in values that NetCDF can hold."""
-    attrs: dict[str, Any] = {"model": model.to_toml(), "format": FORMAT, "version": peerflow.__version__}
-    if seed is not None:
-        attrs["seed"] = seed if seed < 2**63 else str(seed)
-    return attrs | {"options": in_json(options, model.groups)}
-
-
-def network_record(society: "Society", with_ties: bool = True) -> dict[str, Any]:
-    """Return the same for a network."""
-    attrs = {"network_recipe": in_json(society.drawn)} if society.drawn else {}
-    return attrs | (society.recorded.record if society.recorded and with_ties else {})
-
-
-def in_json(options: Mapping[str, Any], groups: tuple[str, ...] = ()) -> str:
-    """Values that are labelled with `groups` are put in their order."""
-    return json.dumps(options, default=partial(_plain, groups), ensure_ascii=False)
-
-
 def notes_on(model: Model, name: str) -> dict[str, str]:
     return {
         key: entries[name] for key, entries in (("long_name", model.labels), ("units", model.units)) if name in entries
     }
-
-
-def _plain(groups: tuple[str, ...], value: Any) -> Any:
-    if isinstance(value, Network | Model) or any(hasattr(value, each) for each in ("nodes", "columns", "draw")):
-        return "custom"  # A result keeps its model, its network and that network's people under other names.
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, Mapping):
-        return dict(value)
-    with suppress(ModelError):
-        if is_schedule(value):
-            return schedule(value, groups).keys()
-        if np.shape(value) == (len(groups),) and hasattr(value, "attrs"):  # A Series or a DataArray.
-            return per_group(value, groups)
-    plain = np.asarray(value)
-    return (plain.astype(float) if plain.dtype == object else plain).tolist()

@@ -8,6 +8,7 @@ import numpy as np
 from peerflow.kernels.watch import new_watch
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
+from peerflow.model.model import slots_in_use
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.parts import in_parts
 from peerflow.runs.result import labelled, new_output, refuse_names
@@ -39,14 +40,9 @@ def summarised(
     if not job.random or job.log:
         raise ModelError('summary is for many runs of "ssa", "tau" or "abm", without a log.')
     refuse_names(model, ["statistic", "extinct"])
-    cases, using = (
-        len(settings) * len(sets),
-        np.repeat([name in model.using for name in model.compartments], table.groups),
-    )
-    output, extinct = (
-        new_output(model, job.times, cases * len(STATISTICS), False, job.flows),
-        np.zeros((cases, len(job.times))),
-    )
+    cases, using = len(settings) * len(sets), slots_in_use(model)
+    output = new_output(model, job.times, cases * len(STATISTICS), False, job.flows)
+    extinct = np.zeros((cases, len(job.times)))
     for part, arrays in in_parts(job, settings, sets, new_watch(using, 0, stops=False) if model.using else None):
         counts = np.concatenate([arrays["states"], arrays["flows"]], axis=2).reshape(
             len(part.sets), len(part.repeats), -1

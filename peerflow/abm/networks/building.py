@@ -27,7 +27,7 @@ def network(source: Any, *, population: int | None = None, seed: int | None = No
         tie_codes: Weights for a file's codes, such as `{9: 0}`.
         format: "edges", "matrix", "nominations", "pajek", "graphml", "gml" or "gexf". By default, as the file shows.
         header: Whether a list of ties begins with the names of its columns. By default, as the file shows.
-        people: A CSV file or a DataFrame. Its columns become node attributes.
+        people: A CSV or xlsx file, or a DataFrame. Its columns become node attributes.
         id: Its column of node labels. By default one called "id", or failing that the order of the rows.
         state: The column or attribute that gives each person's compartment.
         codes: The compartment for each of its values.

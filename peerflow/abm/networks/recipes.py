@@ -16,12 +16,15 @@ from peerflow.formats.networks import FILE_KEYS, read_graph
 from peerflow.formats.networks.people import PEOPLE_KEYS, with_people
 from peerflow.formats.toml import read_toml
 from peerflow.kernels.streams import key_of
+from peerflow.kernels.threads import memory_size
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError, listed, suggestion
 
 MEAN_DEGREE = 8.0
 HOMOPHILY = 0.5
+_BYTES_EACH = 64
+"""The least that a person or a tie takes, while a network is made."""
 _SIZED = ("mean_degree", "sizes", *PEOPLE_KEYS, "fresh")
 _GIVEN = ("weight", "directed", "reverse", *PEOPLE_KEYS, "rewired", "fresh")
 _KEYS_OF = {
@@ -58,6 +61,7 @@ class Recipe:
 
     def for_groups(self, names: tuple[str, ...], sizes: Ints) -> "Recipe":
         """Return the recipe for so many people in each group, numbered in that order."""
+        _check_room(int(sizes.sum()), 0)
         groups = {"group": np.repeat(np.array(names, "O"), sizes)} if names else {}
         return replace(self, base=Network.of_ties(range(int(sizes.sum())), False, np.zeros((0, 2), int), None, groups))
 
@@ -87,7 +91,8 @@ class Recipe:
         degree = self.keys.get("mean_degree", min(MEAN_DEGREE, people - 1) if default is None else default)
         if people < 2 or values.positive("mean_degree", degree) > people - 1:
             raise ModelError(f"a network of {people} people cannot have a mean degree of {max(degree, 1):g}.")
-        return round(people * degree / 2)
+        _check_room(people, ties := round(people * degree / 2))
+        return ties
 
     def _members(self, base: Network, groups: tuple[str, ...]) -> dict[str, Ints]:
         own = base.attributes.get("group")
@@ -160,6 +165,14 @@ def keys_in(network: Any, folder: Path) -> tuple[dict[str, Any], Path]:
     if isinstance(network, Mapping) and "source" not in network:
         raise ModelError('a table for network needs a source, as in {"source": "friends.net", "reverse": True}.')
     return dict(network) if isinstance(network, Mapping) else {"source": network}, folder
+
+
+def _check_room(people: int, ties: int) -> None:
+    if (needed := _BYTES_EACH * (people + ties)) > 1e8 and needed > memory_size():
+        raise ModelError(
+            f"a network of {people:,} people{f' and {ties:,} ties' * bool(ties)} does not fit in memory: it needs at "
+            f"least {needed / 1e9:,.0f} GB, and there are {memory_size() / 1e9:,.0f}. Ask for fewer."
+        )
 
 
 def _check_keys(keys: Mapping[str, Any], name: str, usable: tuple[str, ...]) -> None:

@@ -21,7 +21,8 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.runs.cluster import connected, spread
 from peerflow.runs.job import Job, Setting
-from peerflow.runs.result import in_json, network_record, provenance, time_axis
+from peerflow.runs.provenance import in_json, network_record, provenance
+from peerflow.runs.result import time_axis
 
 if TYPE_CHECKING:
     import xarray

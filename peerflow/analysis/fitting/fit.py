@@ -21,7 +21,8 @@ from peerflow.model.knobs import Knob, Ranges, knobs
 from peerflow.model.setup import Setup, set_up, with_schedules
 from peerflow.runs.cluster import connected
 from peerflow.runs.options import given, thread_count
-from peerflow.runs.result import annotated, provenance
+from peerflow.runs.provenance import provenance
+from peerflow.runs.result import annotated
 
 if TYPE_CHECKING:
     import xarray

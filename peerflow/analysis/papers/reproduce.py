@@ -8,7 +8,7 @@ from peerflow.analysis.papers.record import Record
 from peerflow.formats.model_file import load
 from peerflow.model import values
 from peerflow.model.errors import Caveat
-from peerflow.runs.result import provenance
+from peerflow.runs.provenance import provenance
 
 if TYPE_CHECKING:
     import xarray

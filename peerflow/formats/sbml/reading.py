@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from itertools import permutations
 from pathlib import Path
 from typing import Any
+from xml.parsers import expat
 
 from peerflow.formats.files import LARGEST_MODEL
 from peerflow.formats.sbml import library, unused
@@ -18,12 +19,14 @@ from peerflow.model.model import Model
 from peerflow.model.setup import set_up
 from peerflow.model.syntax import KEYWORDS, Apply, Expression
 
+_DEEPEST = 5_000
 _RESERVED = {"t", "time", "run", "flow", "transition", *KEYWORDS}
 
 
 def read_sbml(path: Path) -> dict[str, Any]:
     sbml, text = library(), read_xml(path, LARGEST_MODEL)
     try:
+        _check_shape(text)
         document = sbml.readSBMLFromString(text)
         for error in map(document.getError, range(document.getNumErrors())):
             if error.isError() or error.isFatal():
@@ -34,6 +37,24 @@ def read_sbml(path: Path) -> dict[str, Any]:
         return _Reader(document.getModel()).keys()
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
+
+
+def _check_shape(text: str) -> None:
+    """libsbml crashes on a very deep tree, and it makes one of a very long sum."""
+    parser, children = expat.ParserCreate(), [0]
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        children[-1] += children[-1] > 0
+        children.append(int(tag.endswith("apply")))
+        signs = len(re.findall(r"[-+*/^(]", attributes.get("formula", "")))  # Level 1 has its mathematics as text.
+        if sum(children) + len(children) + signs > _DEEPEST:
+            raise ModelError(f"line {parser.CurrentLineNumber} is more than {_DEEPEST:,} elements or operands deep.")
+
+    parser.StartElementHandler, parser.EndElementHandler = start, lambda _: children.pop()
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        raise ModelError(f"line {error.lineno} is not valid SBML: {expat.ErrorString(error.code)}.") from None
 
 
 def _refuse_the_rest(document: Any) -> None:
@@ -222,8 +243,9 @@ class _Reader:
                     "at_start": trigger.getLevel() > 2 and not trigger.getInitialValue(),
                 }
         for (name, first), (other, second) in permutations(events.items(), 2):
-            read = re.findall(r"\w+", " ".join([second["when"], *second["set"].values()]))
-            if other in stale and first["when"] == second["when"] and first["set"].keys() & {*read}:
+            if other not in stale or first["when"] != second["when"]:
+                continue
+            if first["set"].keys() & {*re.findall(r"\w+", " ".join([second["when"], *second["set"].values()]))}:
                 raise ModelError(f'the events "{name}" and "{other}" fire together, and one reads what the other sets.')
         return events
 

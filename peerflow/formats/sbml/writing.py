@@ -6,7 +6,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from peerflow.formats.sbml import library, unused
+from peerflow.formats.text import fit_for_xml
 from peerflow.model.entries import Schedule
+from peerflow.model.errors import ModelError
 from peerflow.model.model import Model, by_group
 from peerflow.model.stages import chain_of
 from peerflow.model.syntax import COMPARISONS
@@ -22,8 +24,11 @@ _LOGIC = {"and": "&&", "or": "||"}
 def sbml_of(model: Model) -> str:
     sbml = library()
     document = sbml.SBMLDocument(3, 2)
-    _Writer(chain_of(model).model, document.createModel()).write()
-    return sbml.writeSBMLToString(document)
+    try:
+        _Writer(chain_of(model).model, document.createModel()).write()
+    except RecursionError:
+        raise ModelError("an expression is too long to write as SBML. Split it into definitions.") from None
+    return fit_for_xml(sbml.writeSBMLToString(document))
 
 
 class _Writer:

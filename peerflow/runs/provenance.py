@@ -1,0 +1,56 @@
+"""What a result records in its `attrs`, so that it can be made again."""
+
+import json
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import peerflow
+from peerflow.abm.network import Network
+from peerflow.formats.results import FORMAT
+from peerflow.model.entries import is_schedule, schedule
+from peerflow.model.errors import ModelError
+from peerflow.model.model import Model
+from peerflow.model.values import per_group
+
+if TYPE_CHECKING:
+    from peerflow.abm.society import Society
+
+
+def provenance(model: Model, options: Mapping[str, Any], seed: int | None = None) -> dict[str, Any]:
+    """Return what it takes to run something again, in values that NetCDF can hold."""
+    attrs: dict[str, Any] = {"model": model.to_toml(), "format": FORMAT, "version": peerflow.__version__}
+    if seed is not None:
+        attrs["seed"] = seed if seed < 2**63 else str(seed)
+    return attrs | {"options": in_json(options, model.groups)}
+
+
+def network_record(society: "Society", with_ties: bool = True) -> dict[str, Any]:
+    """Return the same for a network."""
+    attrs = {"network_recipe": in_json(society.drawn)} if society.drawn else {}
+    return attrs | (society.recorded.record if society.recorded and with_ties else {})
+
+
+def in_json(options: Mapping[str, Any], groups: tuple[str, ...] = ()) -> str:
+    """Values that are labelled with `groups` are put in their order."""
+    return json.dumps(options, default=partial(_plain, groups), ensure_ascii=False)
+
+
+def _plain(groups: tuple[str, ...], value: Any) -> Any:
+    if isinstance(value, Network | Model) or any(hasattr(value, each) for each in ("nodes", "columns", "draw")):
+        return "custom"  # A result keeps its model, its network and that network's people under other names.
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping):
+        return dict(value)
+    with suppress(ModelError):
+        if is_schedule(value):
+            return schedule(value, groups).keys()
+        if np.shape(value) == (len(groups),) and hasattr(value, "attrs"):  # A Series or a DataArray.
+            return per_group(value, groups)
+    plain = np.asarray(value)
+    return (plain.astype(float) if plain.dtype == object else plain).tolist()
