@@ -2,10 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
 # The tests start many interpreters, and each would compile all that it imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-mesa test-wheel bench
+.PHONY: demo test test-catalog test-mesa test-wheel bench
 
 demo: $(VENV)/has-peerflow
 	mkdir -p demo
@@ -18,7 +19,11 @@ test: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not catalog"
+
+# The bridge tests again, on the rest of the catalog's models.
+test-catalog: $(VENV)/has-test
+	$(PYTEST) -m catalog
 
 # Mesa 3.5 needs Python 3.12. With pyenv, any 3.12 that it has will do.
 test-mesa: export PYENV_VERSION = 3.12

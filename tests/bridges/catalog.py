@@ -35,10 +35,13 @@ def with_users(model):
 
 
 MODELS = [*(with_users(pf.load(name)) for name in NAMES), WITH_EVENTS]
-every_model = pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
-every_steady_model = pytest.mark.parametrize(
-    "model", [each for each in MODELS if not each._table.changing], ids=lambda model: model.name
-)
+_ALWAYS = ("suar-shares", "suar-age", "with-events")
+"""`make test` has these, and `make test-catalog` the others."""
+_CASES = [
+    pytest.param(each, id=each.name, marks=() if each.name in _ALWAYS else pytest.mark.catalog) for each in MODELS
+]
+every_model = pytest.mark.parametrize("model", _CASES)
+every_steady_model = pytest.mark.parametrize("model", [each for each in _CASES if not each.values[0]._table.changing])
 
 
 def wrong(model, name=None):
