@@ -55,14 +55,22 @@ def states_of(result, model):
     return array.reshape(*array.shape[:-2], -1) if model.groups else array
 
 
+def refuse_nan(*arrays):
+    """Any comparison with NaN is false, so a check that is meant to fail would pass."""
+    for each in arrays:
+        assert not np.isnan(np.asarray(each, float)).any(), "a statistical check was given NaN"
+
+
 def has_mean(samples, exact):
     samples = np.asarray(samples, float)
+    refuse_nan(samples, exact, samples.std(ddof=1))
     return abs(samples.mean() - exact) <= Z * samples.std(ddof=1) / np.sqrt(samples.size)
 
 
 def is_near(result, name, exact):
     """Tell whether an estimate is within Z standard errors, which its 95% interval gives, of the exact value."""
     estimate, lower, upper = (result[name + end].values for end in ("", "_lower", "_upper"))
+    refuse_nan(estimate, lower, upper, exact)
     return bool(np.all(abs(estimate - exact) <= Z * (upper - lower) / (2 * 1.96)))
 
 
@@ -74,23 +82,27 @@ def has_variance(samples, exact):
 def has_distribution(observed, chances):
     """Pearson's test of counts against exact chances. Rare outcomes are pooled."""
     observed, chances = np.asarray(observed), np.asarray(chances)
+    refuse_nan(observed, chances)
     if observed[chances <= 0].any():
         return False
     order = np.argsort(chances)
     observed, expected = observed[order], chances[order] * observed.sum() / chances.sum()
     rare = max(np.searchsorted(expected, 20), np.searchsorted(np.cumsum(expected), 20) + 1)
     pooled = [np.append(each[:rare].sum(), each[rare:]) for each in (observed, expected)]
-    return stats.chisquare(*pooled).pvalue > CHANCE
+    refuse_nan(chance := stats.chisquare(*pooled).pvalue)
+    return chance > CHANCE
 
 
 def are_alike(first, second):
     """Test that two ensembles, of shape (runs, ...), have the same distribution in every entry."""
     first, second = first.reshape(len(first), -1), second.reshape(len(second), -1)
+    refuse_nan(first, second)
     chances = []
     for pair in zip(first.T, second.T, strict=True):
         edges = np.unique(np.quantile(np.concatenate(pair), np.linspace(0.01, 0.99, 15), method="lower"))
         table = np.array([np.bincount(np.searchsorted(edges, each), minlength=len(edges) + 1) for each in pair])
         chances.append(stats.chi2_contingency(table[:, table.sum(axis=0) >= 40]).pvalue)
+    refuse_nan(chances)
     return min(chances) > CHANCE / len(chances)
 
 

@@ -87,7 +87,13 @@ def common_factor(mixing: Mixing, ties: Ties, roster: Roster) -> float:
     people, weight = size(roster) - roster.state[vacant(roster)], ties.totals[0].living_weight
     if weight <= 0.0:
         return 0.0
-    return 1.0 if mixing.per_tie else (people - 1.0) * (1.0 if ties.shared else people / weight)
+    if mixing.per_tie:
+        return 1.0
+    if ties.shared:
+        return people - 1.0
+    given = weight + ties.totals[0].lost_weight
+    # If none of the given ties is left, only added ones can set the strength.
+    return (people - 1.0) * (people / (given if given > 1e-9 * weight else weight))
 
 
 @inlined
@@ -103,9 +109,7 @@ def contacts_by_ties(mixing: Mixing, ties: Ties, roster: Roster, node: int, term
         return 0.0
     unit = common_factor(mixing, ties, roster) / (weight if ties.shared else 1.0)
     unit /= 1.0 if mixing.per_head else mixing.divisors[0]
-    # With its last 14 bits cleared (Veltkamp's split), its multiples are exact: one friend in three is just a third.
-    spread = unit * (2**14 + 1)
-    return felt * (spread - (spread - unit))
+    return felt * unit
 
 
 @inlined

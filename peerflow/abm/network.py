@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
@@ -11,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from peerflow.formats.networks.lists import plain_label
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints, Records
 from peerflow.model.errors import ModelError
@@ -60,8 +62,8 @@ class Network:
 
         kept = (sources != targets) & (weights > 0)
         matrix = csr_array((weights[kept], (sources[kept], targets[kept])), shape=(len(labels), len(labels)))
-        outward = _adjacency(matrix)
-        return cls(labels, directed, outward, _adjacency(matrix.tocsc()) if directed else outward)
+        outward = adjacency_of(matrix)
+        return cls(labels, directed, outward, adjacency_of(matrix.tocsc()) if directed else outward)
 
     @classmethod
     def of_ties(
@@ -108,7 +110,7 @@ class Network:
         """Return the network in which an arc either way is a tie, with the greater weight if there are two."""
         if not self.directed:
             return self
-        both = _adjacency(self.matrix().maximum(self.matrix().T).tocsr().sorted_indices())
+        both = adjacency_of(self.matrix().maximum(self.matrix().T).tocsr().sorted_indices())
         return replace(self, directed=False, outward=both, inward=both)
 
     @cached_property
@@ -158,7 +160,7 @@ def prepare(graph: Any, weight: str | None = "weight") -> Network:
     if graph.is_multigraph():
         sources, targets = np.repeat([sources, targets], np.array([len(each) for each in ties], int), axis=1)
         ties = [tie for parallel in ties for tie in parallel.values()]
-    labels = list(numbers)
+    labels = list(numbers) if {*map(type, numbers)} <= {int, str} else [*map(plain_label, numbers)]
     network = Network.of_arcs(
         labels, graph.is_directed(), sources, targets, _weights(ties, weight, labels, sources, targets)
     )
@@ -185,7 +187,8 @@ def _attributes(graph: Any) -> dict[str, NDArray[np.object_]]:
     return dict(found)
 
 
-def _adjacency(matrix: Any) -> Adjacency:
+def adjacency_of(matrix: Any) -> Adjacency:
+    matrix.sum_duplicates()
     spans, arcs = np.empty(matrix.shape[0], SPAN), np.empty(matrix.nnz, ARC)
     spans["start"] = matrix.indptr[:-1]
     spans["degree"] = spans["room"] = np.diff(matrix.indptr)
@@ -202,9 +205,10 @@ def _weights(ties: list[Any], name: str | None, labels: list[Hashable], sources:
         raise ModelError(f"weight must be None or the name of a tie attribute, and no tie has {name!r}.")
     given = [tie.get(name, 1.0) for tie in ties]
     if set(map(type, given)) <= {float, int, np.float64, np.int64}:
-        weights = np.array(given, float)
-        if ((weights >= 0) & (weights < np.inf)).all():
-            return weights
+        with suppress(OverflowError):
+            weights = np.array(given, float)
+            if ((weights >= 0) & (weights < np.inf)).all():
+                return weights
     for value, source, target in zip(given, sources, targets, strict=True):
         try:
             values.amount(float(value) if isinstance(value, bool | np.bool_) else value)

@@ -64,7 +64,9 @@ def place_on(
         slots.append(_spell_out(counts))
 
     for index, name in enumerate(model.compartments):
-        if name in (initial or {}) and (abs(placed - wanted)[index] >= 1).any():
+        keys = {} if initial is None else initial
+        named = np.array([name in keys or f"{name}[{each}]" in keys for each in model.groups or [""]])
+        if (named & (abs(placed - wanted)[index] >= 1)).any():
             raise ModelError(
                 f'initial and the network\'s node attributes disagree about "{name}": {_listed(wanted[index])} '
                 f"against {_listed(placed[index])}. Leave out one or the other."

@@ -20,6 +20,7 @@ SEAT = np.dtype(
         ("position", np.int32),
         ("level", np.int32),
         ("fate", np.int32),  # Where the first person to leave the node went, since this was last set to PRESENT.
+        ("event", np.uint32),  # The last that moved somebody here.
     ]
 )
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from peerflow.abm.engine import DONE, NEEDS_ROOM, start_of, work_in_room
 from peerflow.abm.exposure import load_weights, weights_of
+from peerflow.abm.given_ties import after_change
 from peerflow.abm.lives import move, shift
 from peerflow.abm.network import Network
 from peerflow.abm.roster import Roster, size, sort
@@ -103,6 +104,10 @@ class SteppedRun:
         traits.extremes[trait] = np.fmin(traits.extremes[trait, 0], value), np.fmax(traits.extremes[trait, 1], value)
         self._touch()
 
+    def lower_own(self, nodes: Ints, trait: int, value: float) -> None:
+        """Give people a value of their own, unless they have a lower one."""
+        self.set_own(nodes[~(self.world.traits.now[nodes, trait] < value)], trait, value)
+
     def set_shared(self, parameter: int, values: Floats) -> None:
         self.parameters[parameter] = values
         _load_weights(self.world, weights_of(self._society.setup, self.parameters[None])[0])
@@ -111,7 +116,7 @@ class SteppedRun:
     def cut(self, nodes: Ints) -> None:
         """Take away all the ties of some nodes."""
         assert self.network is not None
-        sources, targets, weights = arcs_of(self.world.ties, len(self.slots))
+        sources, targets, weights = arcs_of(self.world.ties.outward, len(self.slots))
         kept = np.ones(len(self.slots), bool)
         kept[nodes] = False
         weights = weights * (kept[sources] & kept[targets])
@@ -120,7 +125,8 @@ class SteppedRun:
     def retie(self, network: Network) -> None:
         """Go on with other ties between the same nodes."""
         world = self.world
-        ties = starting_ties(network, world.ties.shared, world.mixing.living[self.slots])
+        living = world.mixing.living[self.slots]
+        ties = after_change(world.ties, starting_ties(network, world.ties.shared, living), network, living)
         self.world, self._retied = world._replace(ties=with_room(ties, len(world.roster.slots), 0)), True
         _reseat(world.roster, self.world.ties)
         self._touch()

@@ -24,7 +24,14 @@ NODE = np.dtype(
         ("floor", np.float64),  # For "share": the lowest living weight that the neighbours' peaks allow for.
     ]
 )
-TOTALS = np.dtype([("living_weight", np.float64), ("living_arcs", np.int64), ("top_degree", np.int64)])
+TOTALS = np.dtype(
+    [
+        ("living_weight", np.float64),
+        ("living_arcs", np.int64),
+        ("top_degree", np.int64),
+        ("lost_weight", np.float64),  # How much more the living weight would be in the network as it was given.
+    ]
+)
 _NO_ARCS = Adjacency(np.empty(0, SPAN), np.empty(0, ARC))
 
 
@@ -39,6 +46,8 @@ class Arcs(NamedTuple):
 class Ties(NamedTuple):
     outward: Arcs
     inward: Arcs
+    lost: Arcs
+    """For each pair, the weight that has been cut in either direction, less any that has been added."""
     nodes: Records
     totals: Records
     """One record, about the arcs that join two living people."""
@@ -75,8 +84,9 @@ def starting_ties(network: Network | None, shared: bool, living: Flags | None = 
     return Ties(
         outward=Arcs(outward.spans, outward.arcs, np.array([len(weights)])),
         inward=Arcs(inward.spans, inward.arcs, np.array([len(weights)])),
+        lost=Arcs(_NO_ARCS.spans, _NO_ARCS.arcs, np.array([0])),
         nodes=nodes,
-        totals=np.array([(*totals, degrees.max(initial=0))], TOTALS),
+        totals=np.array([(*totals, degrees.max(initial=0), 0.0)], TOTALS),
         complete=network is None,
         directed=directed,
         shared=shared,
@@ -102,10 +112,10 @@ def with_room(ties: Ties, nodes: int, spare: int) -> Ties:
     )
 
 
-def arcs_of(ties: Ties, nodes: int) -> tuple[Ints, Ints, Floats]:
+def arcs_of(outward: Arcs, nodes: int) -> tuple[Ints, Ints, Floats]:
     """Return the source, target and weight of every arc, as they stand."""
-    starts, degrees = (ties.outward.spans[name][:nodes] for name in ("start", "degree"))
-    arcs = ties.outward.pool[np.repeat(starts - np.cumsum(degrees) + degrees, degrees) + np.arange(degrees.sum())]
+    starts, degrees = (outward.spans[name][:nodes] for name in ("start", "degree"))
+    arcs = outward.pool[np.repeat(starts - np.cumsum(degrees) + degrees, degrees) + np.arange(degrees.sum())]
     return np.repeat(np.arange(nodes), degrees), arcs["node"], arcs["weight"]
 
 
@@ -161,6 +171,10 @@ def count_in(ties: Ties, roster: Roster, node: int, sign: int) -> None:
             totals.living_arcs += sign
             if ties.shared and 0.0 < other.living_weight < other.floor:
                 _lower_floor(ties, roster, arc.node)
+    if node < len(ties.lost.spans):
+        for arc in arcs_at(ties.lost, node):
+            if roster.slots[arc.node] != vacant(roster):
+                totals.lost_weight += sign * arc.weight
     if not totals.living_arcs:
         totals.living_weight = 0.0
     if sign > 0 and ties.shared and 0.0 < own.living_weight < own.floor:

@@ -47,19 +47,11 @@ def carry_out_events(world: World, agenda: Agenda, output: Output) -> bool:
     while progress.pending or plans.begin_event(agenda, progress.time, state, world.stream):
         if not progress.pending:
             log_entry(output, progress.run, progress.time, -1 - agenda.status[0].event)
+            progress.events += 1
         progress.pending, progress.moved = True, -1
-        while progress.pending:
-            if progress.pause_at and output.logged[0] + 2 > len(output.log):
-                return False
-            source, target = _next_move(state, agenda)
-            progress.pending = source >= 0 or target >= 0
-            if progress.pending:
-                if lacks_room(world):
-                    return False
-                node = draw_uniformly(world.roster, world.stream, source) if world.mixing.living[source] else -1
-                node = shift(world, source, target, node)
-                if node >= 0:
-                    log_move(world, output, progress.time, -1 - agenda.status[0].event, node, source, target)
+        if not _transfer_people(world, agenda, output):
+            return False
+        progress.pending = False
         plans.look_ahead(agenda, progress.time, state, True)
     plans.look_ahead(agenda, progress.time, state, False)
     if agenda.timed and plans.keep_window_open(agenda, progress.time):
@@ -70,18 +62,25 @@ def carry_out_events(world: World, agenda: Agenda, output: Output) -> bool:
 
 
 @inlined
-def _next_move(state: Floats, agenda: Agenda) -> tuple[int, int]:
-    """Return a slot with too many people and one with too few, in the same group if possible. Either may be -1."""
-    any_source = any_target = -1
-    for group in range(agenda.groups):
-        source = target = -1
-        for slot in range(group, len(agenda.target), agenda.groups):
-            source = slot if state[slot] > agenda.target[slot] else source
-            target = slot if state[slot] < agenda.target[slot] else target
-        if source >= 0 and target >= 0:
-            return source, target
-        any_source, any_target = max(any_source, source), max(any_target, target)
-    return any_source, any_target
+def _transfer_people(world: World, agenda: Agenda, output: Output) -> bool:
+    """Go on with the last event's transfers. Nobody is moved twice. Return False if there is a need for more room."""
+    progress, roster, counts = world.progress[0], world.roster, agenda.transfers.counts[0]
+    while counts.done < counts.transfers:
+        move = agenda.transfers.moves[counts.done]
+        if move.people < 1.0:
+            counts.done += 1
+            continue
+        if lacks_room(world) or (progress.pause_at and output.logged[0] + 2 > len(output.log)):
+            return False
+        node = -1
+        while world.mixing.living[move.source] and (node < 0 or roster.seats[node].event == progress.events):
+            node = draw_uniformly(roster, world.stream, move.source)
+        node = shift(world, move.source, move.target, node)
+        move.people -= 1.0
+        if node >= 0:
+            roster.seats[node].event = progress.events
+            log_move(world, output, progress.time, -1 - agenda.status[0].event, node, move.source, move.target)
+    return True
 
 
 @subroutine

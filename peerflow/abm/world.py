@@ -27,6 +27,7 @@ PROGRESS = np.dtype(
         ("channel", np.int64),  # Of the last attempt.
         ("by", np.int64),  # The node of whoever brings about the present transition, or -1.
         ("pause_at", np.int64),  # How many entries in the log make the run pause, or 0.
+        ("events", np.uint32),  # How many there have been, in all this world's runs.
         ("wait", np.float64),  # Until `next_time`, if the total rate were 1.
         ("carried", np.bool_),  # Whether that wait outlasted a stop, and is not to be drawn again.
         ("pending", np.bool_),  # Whether an event has yet to move all its people.

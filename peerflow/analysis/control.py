@@ -8,18 +8,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from peerflow.analysis.pontryagin import sweep_until_optimal
-from peerflow.analysis.users import using_slots
 from peerflow.formats.model_file import ModelLike, load
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import Caveat, ModelError, warn
 from peerflow.model.knobs import Knob, knobs, turned
-from peerflow.model.model import refuse_events, refuse_stages
+from peerflow.model.model import refuse_events
 from peerflow.model.program import Program
 from peerflow.model.quantities import quantity
 from peerflow.model.setup import Setup, set_up, with_schedules
+from peerflow.model.stages import chain_of
 from peerflow.model.switches import regimes_of
+from peerflow.model.users import using_slots
 from peerflow.ode.adjoint import Sweep, forward, new_sweep
+from peerflow.runs.cautions import meets_a_jump
 from peerflow.runs.options import given, output_times
 from peerflow.runs.provenance import provenance
 from peerflow.runs.result import annotated, by_compartment, notes_on, over_slots, refuse_names, slot_axes, time_axis
@@ -76,8 +78,11 @@ def control(
     import xarray
 
     (model, parameters), times = with_schedules(load(model), parameters), output_times(end, points, None)
-    setup = set_up(model, population, parameters, initial)
+    unstaged, chain = set_up(model, population, parameters, initial), chain_of(model)
+    setup = chain.setup(unstaged)
     tolerance, most_sweeps = values.positive("tolerance", tolerance), values.whole("most_sweeps", most_sweeps, least=1)
+    refuse_events(model, "optimal control")
+    refuse_names(model, _NAMES, ["compartments"])
     chosen = knobs(setup, "controls", controls, None)
     running = _running_cost(setup, chosen, cost)
     grid = partial(new_sweep, setup, running, chosen, times)
@@ -95,15 +100,17 @@ def control(
     variables = {
         knob.name: ("time", each, notes_on(model, knob.name)) for knob, each in zip(chosen, held.T, strict=True)
     }
-    variables |= by_compartment(setup, ("time",), setup.scale * states.reshape(-1, *setup.start.shape))
+    jumps = _notes_on_jumps(setup, running, turned(setup.parameters, chosen, held), times, states)
+    states = chain.fold(states)
+    variables |= by_compartment(unstaged, ("time",), setup.scale * states.reshape(-1, *unstaged.start.shape))
     numbers = {"cost": found.cost, "baseline_cost": forward(plain, own), "converged": found.gap <= tolerance}
     paths = {
-        "baseline": over_slots(model, setup.scale * plain.states[plain.firsts, 0], "time"),
-        "adjoint": over_slots(model, found.adjoints, "time"),
+        "baseline": over_slots(model, setup.scale * chain.fold(plain.states[plain.firsts, 0]), "time"),
+        "adjoint": over_slots(model, found.adjoints[:, : unstaged.table.slots], "time"),  # Of a first stage.
     }
     if model.using and (users := states @ using_slots(model))[0] > 0:
         paths["efficacy"] = ("time",), 1 - users / users[0]
-    notes = []
+    notes = jumps if numbers["converged"] else []
     if not numbers["converged"]:
         advice = "Smooth any jump or corner in the rates and the cost" + ", or raise most_sweeps" * (
             sweeps >= most_sweeps
@@ -112,7 +119,8 @@ def control(
             f"The sweeps did not converge. After {sweeps:,}, better controls still promise to save {found.gap:.2g} of "
             f"the cost, so these are only the best so far. {advice}."
         )
-        warn(notes[0], Caveat)
+    for note in notes:
+        warn(note, Caveat)
     options = given(end=times[-1], points=points, population=population, parameters=parameters, initial=initial)
     options |= {"controls": {knob.name: (knob.low, knob.high) for knob in chosen}, "cost": cost}
     options |= {"tolerance": tolerance, "most_sweeps": most_sweeps}
@@ -126,9 +134,6 @@ def control(
 
 def _running_cost(setup: Setup, chosen: list[Knob], text: object) -> Program:
     model = setup.model
-    refuse_events(model, "optimal control")
-    refuse_stages(model, "optimal control")
-    refuse_names(model, _NAMES, ["compartments"])
     refuse_names(model, {knob.name for knob in chosen}.intersection(_NAMES), ["parameters"])
     cost = quantity(model, "", "cost", text, {knob.name.partition("[")[0] for knob in chosen if "[" in knob.name})
     if len(cost.counts):
@@ -139,6 +144,16 @@ def _running_cost(setup: Setup, chosen: list[Knob], text: object) -> Program:
         if knob.row in regimes_of(setup.table.flows, cost.program).reads("parameter"):
             raise ModelError(f'controls: "{knob.name}" sets a time at which something switches, so it cannot vary.')
     return cost.program
+
+
+def _notes_on_jumps(setup: Setup, cost: Program, sets: Floats, times: Floats, states: Floats) -> list[str]:
+    ends = np.array([states[:-1], states[1:]]) * setup.scale
+    met = meets_a_jump(setup, [setup.table.flows, cost], ends.min(axis=0), ends.max(axis=0), sets[:-1], times)
+    note = (
+        "A rate or the cost jumps with the state near time {:.4g}. The adjoint does not see that a control can move "
+        "that moment, so better controls may exist. Smooth the jump."
+    )
+    return [note.format(times[1:-1][met[1:].argmax()])] if met[1:].any() else []
 
 
 def _parts_for(grid: Callable[[int], Sweep], controls: Floats, parts: int, must: bool = True) -> int:

@@ -11,6 +11,7 @@ from peerflow.formats.model_file import ModelLike, load
 from peerflow.model.arrays import Floats
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import chain_of
+from peerflow.model.thresholds import locked
 from peerflow.runs.options import given
 from peerflow.runs.provenance import provenance
 from peerflow.runs.result import annotated, by_compartment, refuse_names
@@ -186,6 +187,8 @@ def _notes(setup: Setup, balance: Balance, found: list[_Found], complete: bool) 
         "Some equilibria form a continuum. It is shown by its ends and a point inside, and its stability can change "
         "along it.": any(each.continuum for each in found),
         f"No rate depends on {', '.join(tallies)}, which only keeps a tally and is left out.": len(tallies),
+        "A rate jumps with the state. The ODE can come to rest on the jump, and such a state is not listed. To see "
+        "whether it does, simulate.": locked(setup.table.flows, bends=False).stairs,
         "The search was still finding new equilibria when it stopped, so there may be more.": not complete,
     }
     return [text for text, holds in notes.items() if holds]

@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 
 from peerflow.analysis.master import TRUSTED_LOSS, Chain, caps, solved_chain
-from peerflow.analysis.users import restarting, using_slots
 from peerflow.gillespie.states import TooLarge
 from peerflow.gillespie.uniformisation import Accrual
 from peerflow.model import stages
 from peerflow.model.errors import ModelError
 from peerflow.model.model import refuse_changes
 from peerflow.model.setup import Setup
+from peerflow.model.users import restarting, using_slots
 from peerflow.runs.job import Job
 from peerflow.runs.result import Findings, over_slots
 
 _FOR_EXTINCTION = '"ssa", or "splitting" where extinction is rare'
+_MORE_WORK = 1e8
+"""In steps times rates, what may be spent on following the chances past the end, as far as the median."""
 _TOO_LONG = "The mean time is beyond what floating-point numbers can hold with their digits, so none is given."
 
 
@@ -92,7 +94,11 @@ def _first_passage(job: Job, chain: Chain) -> Findings:
 def _median(accrual: Accrual, chain: Chain) -> float:
     from scipy.optimize import brentq
 
-    latest = min(accrual.horizon, 2 * chain.times.sum())  # By Markov's inequality.
+    latest = 2 * chain.times.sum()  # By Markov's inequality.
+    affordable = _MORE_WORK / (chain.states.rates.sum(axis=1).max() * chain.states.rates.size)
+    if accrual.horizon < min(latest, affordable) and not accrual.by(accrual.horizon)[0] > 0.5:
+        accrual = chain.through_time(min(latest, affordable))
+    latest = min(accrual.horizon, latest)
     if not accrual.by(latest)[0] > 0.5:
         return math.nan
     return math.exp(brentq(lambda log: accrual.by(min(math.exp(log), latest))[0] - 0.5, -700, math.log(latest) + 1e-9))

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from peerflow.analysis.asking import WITH_PARTICLES, answer, job_for
-from peerflow.analysis.users import notes_on_restarting, refuse_start_without_users
 from peerflow.formats.model_file import ModelLike
 from peerflow.model.arrays import Floats
+from peerflow.model.users import notes_on_restarting, refuse_start_without_users
 from peerflow.runs.options import OPTIONS_OF
 from peerflow.runs.result import Findings
 

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from peerflow.analysis.intervals import around, drifts, with_interval
-from peerflow.analysis.users import using_slots
 from peerflow.gillespie.states import counted_slots
 from peerflow.kernels.workers import tell
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.stages import chain_of
+from peerflow.model.users import using_slots
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.particles import Mover
 from peerflow.runs.result import Findings, over_slots

@@ -8,17 +8,17 @@ import numpy as np
 
 from peerflow.abm.stepping import SteppedRun
 from peerflow.analysis.intervals import from_sums, level_of, share_interval, with_interval
-from peerflow.analysis.users import using_slots
 from peerflow.formats.model_file import ModelLike
 from peerflow.kernels.workers import ENTRY, Output
 from peerflow.model import values
 from peerflow.model.arrays import Ints, Records
 from peerflow.model.errors import ModelError
 from peerflow.model.stages import chain_of
+from peerflow.model.users import using_slots
 from peerflow.runs.job import Job
 from peerflow.runs.log import columns_over, entry_names, node_labels
 from peerflow.runs.options import given
-from peerflow.runs.result import time_axis
+from peerflow.runs.result import annotated, time_axis
 
 if TYPE_CHECKING:
     import xarray
@@ -63,7 +63,7 @@ def histories(model: ModelLike, *, keep: int = 1, **options: Any) -> "xarray.Dat
     coordinates = {"person": labels[:-1], "compartment": list(model.compartments), "run": np.arange(keep)}
     coordinates |= {"group": groups, "by_group": [*groups, NOBODY]} | time_axis(model, job.times)
     attrs = job.provenance([setting], analysis="histories", method="abm")
-    return xarray.Dataset(tally.summary(labels) | tally.kept(labels), coordinates, attrs)
+    return annotated(xarray.Dataset(tally.summary(labels) | tally.kept(labels), coordinates, attrs), [])
 
 
 class _Tally:

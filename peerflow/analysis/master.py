@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from peerflow.analysis.growth import can_grow, people_in_ode
-from peerflow.analysis.users import using_slots
 from peerflow.gillespie.elimination import Elimination
 from peerflow.gillespie.states import EMPTIED, LOST, States, TooLarge, counted_slots, most_states, reachable
 from peerflow.gillespie.uniformisation import Accrual, Limit
@@ -18,6 +17,7 @@ from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
+from peerflow.model.users import using_slots
 from peerflow.runs.job import Job
 from peerflow.runs.options import END
 

@@ -8,16 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from peerflow.analysis.asking import answer, job_for
-from peerflow.analysis.drug_free import Invasion, Unsettled, before_any_use, invasion_of
+from peerflow.analysis.before_use import starts_without_use
+from peerflow.analysis.drug_free import Invasion, Unsettled, invasion_of
 from peerflow.analysis.intervals import share_interval, with_interval
-from peerflow.analysis.reproduction import generations, radius
-from peerflow.analysis.users import using_slots
+from peerflow.analysis.reproduction import generations, notes_on_choice, radius
 from peerflow.formats.model_file import ModelLike
 from peerflow.kernels.watch import new_watch
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import apportion
+from peerflow.model.stages import chain_of
+from peerflow.model.users import using_slots
 from peerflow.ode.field import Field
 from peerflow.runs.job import Setting
 from peerflow.runs.options import OPTIONS_OF
@@ -62,15 +64,19 @@ def outbreak(
     options = {name: value for name, value in locals().items() if name != "threshold"}
     job = job_for({each: OPTIONS_OF[each] for each in ("ssa", "tau", "abm")}, **options)
     setting, using = job.setting(), using_slots(job.model)
-    notes, branching = [], np.full(len(using), math.nan)
+    staged, chain = setting.spelled_out().setup, chain_of(job.model)
+    field, branching = Field(staged), np.full(staged.table.slots, math.nan)
     try:
-        invasion = invasion_of(setting.setup)
+        invasion = invasion_of(staged)
         state, carriers, r0 = invasion.state, invasion.carriers, radius(generations(invasion))
         branching[carriers] = _branching(invasion, r0)
+        notes = [note.replace("in initial", "in the model") for note in notes_on_choice(staged, invasion)]
     except Unsettled:
-        state, carriers, r0 = before_any_use(setting.setup), using, math.nan
-        notes.append("Without users the population does not come to rest, so there is no branching value.")
-    paces = np.nan_to_num(Field(setting.setup).linearise(state)[1][:, carriers].clip(0).sum(axis=0), posinf=0)
+        state, carriers, r0 = starts_without_use(staged, field)[0], using[chain.slots], math.nan
+        notes = ["Without users the population does not come to rest, so there is no branching value."]
+    paces = np.nan_to_num(field.linearise(state)[1][:, carriers].clip(0).sum(axis=0), posinf=0)
+    # The first user begins at a first stage, and those slots come first.
+    state, carriers, branching = chain.fold(state), chain.fold(carriers.astype(float)) > 0, branching[: len(using)]
     end = _STAYS / paces[paces > 0].min() if end is None and paces.any() else end
     job, free = job.until(end or job.times[-1]), _drug_free(setting, state)
     people = int(free[setting.setup.table.living].sum())

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from peerflow.analysis.drug_free import invasion_of
-from peerflow.analysis.reproduction import generations, radius
-from peerflow.analysis.users import using_slots
+from peerflow.analysis.reproduction import generations, notes_on_choice, radius
 from peerflow.formats.model_file import Model
 from peerflow.kernels.watch import new_watch
 from peerflow.kernels.workers import quietly, tell
@@ -17,8 +16,10 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.knobs import Knob, as_entries, turned
 from peerflow.model.quantities import Quantity, quantity, whole_of
-from peerflow.model.setup import Setup
+from peerflow.model.setup import Setup, assigned_in
 from peerflow.model.stages import chain_of
+from peerflow.model.users import using_slots
+from peerflow.runs.cautions import notes_on_extinct
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import parameters_in
 
@@ -77,10 +78,22 @@ class Outputs:
             tell("sensitivity", min((first + size) / len(points), 1))
         return np.concatenate(means), np.concatenate(variances)
 
+    def notes(self) -> list[str]:
+        """Return what a reader must know of the outputs."""
+        setup, notes = self.setting.setup, []
+        if EXTINCT in self.kinds.values():
+            ends = np.array([[knob.low, knob.high] for knob in self.knobs]).T
+            notes += notes_on_extinct(setup, turned(setup.parameters, self.knobs, ends))
+        if R0 in self.kinds.values():
+            staged = chain_of(setup.model).setup(setup)
+            notes += notes_on_choice(staged, invasion_of(staged))
+        return notes
+
     def in_each_run(self, points: Floats) -> Floats:
         """Return an array of shape (points, runs, outputs). Run k has the same random numbers at every point."""
         job, setup = self.job, self.setting.setup
-        sets, shape, found = turned(setup.parameters, self.knobs, points), (len(points), job.runs), {}
+        sets, starts = assigned_in(setup, turned(setup.parameters, self.knobs, points))
+        shape, found = (len(points), job.runs), {}
         if self.quantities or EXTINCT in self.kinds.values():
             watched = using_slots(job.model) if EXTINCT in self.kinds.values() else np.zeros(0)
             watch = new_watch(watched, len(points) * job.runs, stops=not self.quantities)
@@ -97,7 +110,8 @@ class Outputs:
             if kind == EXTINCT:
                 found[name] = ~np.isnan(watch.passages["first"]).reshape(shape)
             elif kind != "expression":
-                found[name] = np.array([[self._single(name, replace(setup, parameters=each))] for each in sets])
+                setups = (replace(setup, parameters=own, start=start) for own, start in zip(sets, starts, strict=True))
+                found[name] = np.array([[self._single(name, each)] for each in setups])
             for point in points[~np.isfinite(found[name]).all(axis=1)]:
                 raise ModelError(f'the output "{name}" is not a finite number{self._where(point)}.')
         return np.stack([np.broadcast_to(found[name], shape) for name in self.named], axis=-1, dtype=float)

@@ -5,18 +5,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.analysis.drug_free import Invasion, invasion_of
+from peerflow.analysis.before_use import starts_without_use
+from peerflow.analysis.drug_free import Invasion, invasion_from, invasion_of
 from peerflow.formats.model_file import ModelLike, load
 from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError, warn
 from peerflow.model.model import slot_names
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import chain_of
+from peerflow.ode.field import Field
 from peerflow.runs.options import given
 from peerflow.runs.provenance import provenance
-from peerflow.runs.result import over_slots, slot_axes
+from peerflow.runs.result import annotated, over_slots, slot_axes
 
 if TYPE_CHECKING:
     import xarray
+
+_LEAK = 1e-100
+"""As a share of the slowest rate."""
+_SAME = 1e-6
+_MOST_SHOWN = 12
 
 
 def r0(
@@ -26,8 +34,13 @@ def r0(
 
     It is infinite if users recruit and never stop. A model with no drug-free equilibrium raises `ModelError`.
     An `initial` with no users chooses among drug-free states, such as one in which some have recovered.
+    Where that choice matters and is left open, a warning says which was taken.
     """
-    return radius(generations(invasion_of(_staged(model, parameters, initial))))
+    setup = _staged(model, parameters, initial)
+    invasion = invasion_of(setup)
+    for note in notes_on_choice(setup, invasion):
+        warn(note)
+    return radius(generations(invasion))
 
 
 def next_generation(
@@ -52,7 +65,8 @@ def next_generation(
     }
     attrs = {"analysis": "next_generation"} | given(formula=formula_of(setup, invasion, radius(matrix)))
     attrs |= provenance(own, given(parameters=parameters, initial=initial))
-    return xarray.Dataset(variables, {"recruit": names, "recruiter": names} | slot_axes(model), attrs)
+    result = xarray.Dataset(variables, {"recruit": names, "recruiter": names} | slot_axes(model), attrs)
+    return annotated(result, notes_on_choice(setup, invasion))
 
 
 def _staged(model: ModelLike, parameters: Mapping[str, Any] | None, initial: Mapping[str, Any] | None) -> Setup:
@@ -62,13 +76,50 @@ def _staged(model: ModelLike, parameters: Mapping[str, Any] | None, initial: Map
 
 def generations(invasion: Invasion) -> Floats:
     """Return the next-generation matrix, F / V."""
-    gains, losses = invasion.gains_and_losses()
-    if np.linalg.cond(losses) < 1e13:
-        return gains @ np.linalg.inv(losses)
-    # Some users never stop. Let them do so very slowly, and see which entries grow as they slow down further.
-    pace = np.eye(len(losses)) * (abs(invasion.rates).max() or 1.0)
-    slow, slower = (gains @ np.linalg.inv(losses + share * pace) for share in (1e-12, 1e-13))
-    return np.where(slower > 2 * abs(slow), np.inf, slower)
+    gains, losses, exits = invasion.gains_and_losses()
+    # Some users may never stop. Let all do so very slowly, and see which entries grow as they slow down further.
+    leak = _LEAK * abs(invasion.rates[invasion.rates != 0]).min(initial=1.0)
+    slow, slower = (gains @ _stays(losses, exits + each) for each in (leak, leak / 10))
+    return np.where(slower > 2 * abs(slow), np.inf, np.where(abs(slower) < abs(slow) / 2, 0.0, slower))
+
+
+def _stays(losses: Floats, exits: Floats) -> Floats:
+    """Return the inverse of V, given its column sums. Nothing is subtracted, so the rates can be of any sizes.
+
+    This is the elimination of Grassmann, Taksar and Heyman (1985).
+    """
+    moves, exits, stays = -losses, exits.copy(), np.eye(len(exits))
+    totals = np.empty(len(exits))
+    for slot in range(len(exits)):
+        later = slice(slot + 1, None)
+        totals[slot] = exits[slot] + moves[later, slot].sum()
+        chances = moves[later, slot] / totals[slot]
+        moves[later, later] += np.outer(chances, moves[slot, later])
+        exits[later] += exits[slot] / totals[slot] * moves[slot, later]
+        stays[later] += np.outer(chances, stays[slot])
+    for slot in reversed(range(len(exits))):
+        stays[slot] = (stays[slot] + moves[slot, slot + 1 :] @ stays[slot + 1 :]) / totals[slot]
+    return stays
+
+
+def notes_on_choice(setup: Setup, taken: Invasion) -> list[str]:
+    """Return a note if another drug-free state, which the start could as well stand for, has another R0."""
+    field, value = Field(setup), radius(generations(taken))
+    first, *starts = starts_without_use(setup, field)
+    for start in (each for each in starts if not np.allclose(each, first, rtol=_SAME, atol=0)):
+        try:
+            other = radius(generations(invasion_from(setup, field, start)))
+        except ModelError:
+            continue
+        if not np.isclose(other, value, rtol=_SAME, atol=0):
+            counts = zip(slot_names(setup.model), taken.state, strict=True)
+            filled = [f"{name} = {count:.6g}" for name, count in counts if count] or ["every compartment empty"]
+            shown = ", ".join(filled[:_MOST_SHOWN]) + ", and more" * (len(filled) > _MOST_SHOWN)
+            return [
+                f"The drug-free state is a choice. R0 is {value:.6g} at the one taken, which has {shown}; at another "
+                f"it is {other:.6g}. To choose, give starting values with no users, in initial."
+            ]
+    return []
 
 
 def radius(matrix: Floats) -> float:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from peerflow.analysis.intervals import difference_of, level_of, with_interval
-from peerflow.analysis.users import using_slots
+from peerflow.formats.files import path_of
 from peerflow.formats.model_file import Model, ModelLike, extended
 from peerflow.formats.toml import read_toml
 from peerflow.kernels.watch import new_watch
@@ -16,10 +16,14 @@ from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.entries import attribute_of
 from peerflow.model.errors import ModelError, listed, unknown
+from peerflow.model.labels import names_among
+from peerflow.model.model import start_date, starting_on
+from peerflow.model.users import using_slots
+from peerflow.runs.cautions import notes_on_extinct, notes_on_setting
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.options import OPTIONS_OF, given
 from peerflow.runs.provenance import in_json
-from peerflow.runs.result import time_axis
+from peerflow.runs.result import annotated, time_axis
 
 if TYPE_CHECKING:
     import xarray
@@ -64,9 +68,12 @@ def scenarios(
     base = Model(extends=first.model, parameters=_without(first.options.get("parameters", {}), personal))
     shared = {name: each for name, each in options.items() if name != "parameters"} | given(seed=first.seed)
     arms, texts = {BASELINE: (first, first_setting)}, {}
-    for name, (variant, initial, changed) in _variants(
-        base, variants, _without(options.get("parameters", {}), personal)
-    ).items():
+    given_values = options.get("parameters")
+    found = _variants(base, variants, _without({} if given_values is None else values.table(given_values), personal))
+    dates = [each for variant in found.values() if (each := start_date(variant.model))]
+    start = start_date(base) or min(dates, default=None)
+    for name, (variant, initial, changed) in found.items():
+        variant = starting_on(variant, start)
         try:
             own = {"initial": {**options.get("initial", {}), **initial}, "parameters": _without(personal, changed)}
             job = Job(variant, method, flows=True, **shared | {key: each for key, each in own.items() if each})
@@ -92,13 +99,24 @@ def scenarios(
     }
     attrs = first.provenance([first_setting], analysis="scenarios", method=method)
     attrs["variants"] = in_json(texts, base.groups)
-    return xarray.Dataset(variables, {"scenario": list(arms), **axes} | time_axis(base, first.times), attrs)
+    result = xarray.Dataset(variables, {"scenario": list(arms), **axes} | time_axis(base, first.times), attrs)
+    return annotated(result, _notes({name: setting for name, (_, setting) in arms.items()}, random))
+
+
+def _notes(settings: Mapping[str, Setting], random: bool) -> list[str]:
+    """A note that does not hold for the baseline names its scenario."""
+    own = {
+        name: notes_on_setting(*each) + (notes_on_extinct(each.setup) if random else [])
+        for name, each in settings.items()
+    }
+    others = [f'In "{name}": {note}' for name, notes in own.items() for note in notes if note not in own[BASELINE]]
+    return own[BASELINE] + others
 
 
 def _variants(base: Model, variants: Any, parameters: Mapping[str, Any]) -> dict[str, _Variant]:
     folder, found = Path(), {}
     if isinstance(variants, str | os.PathLike):
-        variants, folder = read_toml(path := Path(variants).expanduser())[0], path.parent
+        variants, folder = read_toml(path := path_of(variants))[0], path.parent
     if not isinstance(variants, Mapping) or not variants or BASELINE in variants:
         raise ModelError(
             f'name some variants other than "{BASELINE}", as in {{"half": {{"parameters": {{"beta": 1}}}}}}.'
@@ -107,7 +125,7 @@ def _variants(base: Model, variants: Any, parameters: Mapping[str, Any]) -> dict
         try:
             keys = dict(variant) if isinstance(variant, Mapping) else {}
             initial = values.table(keys.pop("initial", {}))
-            for key in keys.keys() & {*base.parameters, *base.schedules}:
+            for key in names_among(keys) & {*base.parameters, *base.schedules}:
                 raise ModelError(f'"{key}" is a parameter, so it goes under "parameters".')
             if isinstance(variant, Mapping):
                 model = extended(base, keys, folder)

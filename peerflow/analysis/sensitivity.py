@@ -70,6 +70,7 @@ def sensitivity(
         [f"Left out, since they are 0: {listed(zeros)}."] if zeros else [],
     )
 
+    notes += outputs.notes()
     own: dict[str, Any]
     if is_local:
         usual = 2 if method == "one-at-a-time" else 1.0001 if job.seed is None else 1.1

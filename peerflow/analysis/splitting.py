@@ -15,11 +15,11 @@ from peerflow.analysis.drug_free import invasion_of
 from peerflow.analysis.fleming_viot import checkpoints
 from peerflow.analysis.growth import keeps_growing
 from peerflow.analysis.intervals import around, drifts, with_interval
-from peerflow.analysis.users import using_slots
 from peerflow.kernels.workers import tell
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
+from peerflow.model.users import using_slots
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.particles import Leg, Mover
 from peerflow.runs.result import Findings

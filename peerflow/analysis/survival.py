@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from peerflow.analysis.intervals import CONFIDENCE, around, share_interval, with_interval
-from peerflow.analysis.users import restarting, using_slots
 from peerflow.kernels.watch import new_watch
 from peerflow.model.arrays import Flags, Floats
+from peerflow.model.users import restarting, using_slots
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import Findings
 

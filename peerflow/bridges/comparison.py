@@ -11,8 +11,10 @@ from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
+from peerflow.model.users import notes_on_restarting
+from peerflow.runs.cautions import notes_on_per_tie
 from peerflow.runs.job import Job
-from peerflow.runs.result import slot_axes, time_axis
+from peerflow.runs.result import annotated, slot_axes, time_axis
 
 if TYPE_CHECKING:
     import xarray
@@ -60,10 +62,16 @@ def compare(
     settings = [job.setting()]
     setup, shape = settings[0].setup, (-1, len(job.times), *settings[0].setup.start.shape)
     states = [job.by(method).run(settings).states.reshape(shape) for method in METHODS]
-    return _summarise(setup, job.times, states).assign_attrs(job.provenance(settings, analysis="compare"))
+    covariance, notes = _covariance(setup, job.times, states[0].reshape(len(job.times), -1))
+    result = _summarise(setup, job.times, states, covariance).assign_attrs(job.provenance(settings, analysis="compare"))
+    if job.model.using:
+        notes += notes_on_restarting(
+            setup, "So extinct is the share of runs with no users then, and use can come back."
+        )
+    return annotated(result, notes_on_per_tie(settings[0].society) + notes)
 
 
-def _summarise(setup: Setup, times: Floats, states: list[Floats]) -> "xarray.Dataset":
+def _summarise(setup: Setup, times: Floats, states: list[Floats], covariance: Floats | None) -> "xarray.Dataset":
     """`states` has an array of shape (runs, times, compartments, groups) for each method, the ODE first."""
     import xarray
 
@@ -81,7 +89,6 @@ def _summarise(setup: Setup, times: Floats, states: list[Floats]) -> "xarray.Dat
         series["group_users_"] = users, ("group",)
 
     variables: dict[str, Any] = {}
-    covariance = _covariance(setup, times)
     for prefix, ((*arrays, weights), dimensions) in series.items():
         noise = np.nan if covariance is None else spread_of(covariance, weights.reshape(len(weights), -1).T)
         noise = np.broadcast_to(noise, (len(times), weights[0].size)).reshape(len(times), *weights.shape[2:])
@@ -101,13 +108,15 @@ def _summarise(setup: Setup, times: Floats, states: list[Floats]) -> "xarray.Dat
     return xarray.Dataset(variables, coordinates, {"people": int(setup.start[setup.table.living].sum())})
 
 
-def _covariance(setup: Setup, times: Floats) -> Floats | None:
+def _covariance(setup: Setup, times: Floats, mean: Floats) -> tuple[Floats | None, list[str]]:
     if setup.table.slots > _MOST_NOISY_SLOTS or len(times) * setup.table.slots**2 > 1e8:
-        return None
+        return None, ["There is no noise_sd, since the model has too many compartments and groups for it."]
+    if setup.table.changing:
+        return None, ["There is no noise_sd, since the linear noise needs rules that do not change."]
     try:
-        return covariances(setup, times)
-    except ModelError:  # The runs are worth seeing even where a rate has no slope.
-        return None
+        return covariances(setup, times, mean)
+    except ModelError as error:  # The runs are worth seeing even where a rate has no slope.
+        return None, [f"There is no noise_sd: {error}"]
 
 
 def _statistics(runs: Floats, paths: int) -> dict[str, Floats]:

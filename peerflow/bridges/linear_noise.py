@@ -1,7 +1,8 @@
 """`linear_noise`: the spread of random runs around the ODE, to first order (van Kampen's expansion)."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from peerflow.model.model import slots_in_use
 from peerflow.model.setup import Setup
 from peerflow.model.stages import chain_of
 from peerflow.ode.field import Field
+from peerflow.runs.cautions import meets_a_jump
 from peerflow.runs.job import Job
 from peerflow.runs.result import annotated, over_slots, slot_axes, time_axis
 
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
     import xarray
 
 _MOST_STEPS = 20_000
+_REACH = 3.0
+_ASTRAY = 1e-3
 _MOST_IMPLICIT = 50
 """In slots. An implicit solver's matrix grows as their fourth power."""
 
@@ -46,12 +50,12 @@ def linear_noise(
     if population is None:
         setup.in_whole_people()  # The model's numbers then have to be people.
     mean = job.run(settings).states[0]
-    covariance, people = covariances(setup, job.times), {"units": "people"}
+    covariance, notes = covariances(setup, job.times, mean)
+    people = {"units": "people"}
     variables = {
         "mean": (*over_slots(model, mean, "time"), people),
         "sd": (*over_slots(model, spread_of(covariance, np.eye(setup.table.slots)), "time"), people),
     }
-    notes = []
     if model.using:
         using = slots_in_use(model)
         users, spread = mean @ using, spread_of(covariance, using[None].astype(float))[:, 0]
@@ -65,13 +69,56 @@ def linear_noise(
     return annotated(xarray.Dataset(variables, time_axis(model, job.times) | slot_axes(model), attrs), notes)
 
 
-def covariances(setup: Setup, times: Floats) -> Floats:
-    """Solve dC/dt = J C + C J' + D beside the ODE. Return C in people squared, of shape (times, slots, slots)."""
+def covariances(setup: Setup, times: Floats, mean: Floats) -> tuple[Floats, list[str]]:
+    """Return the covariance in people squared, of shape (times, slots, slots), and notes. `mean` is the ODE's path."""
+    chain = chain_of(setup.model)
+    staged = chain.setup(setup)
+    path = _follow(staged, times)
+    notes = _notes_on_jumps(staged, times, path)
+    covariance = chain.fold(chain.fold(path.covariances).swapaxes(1, 2))
+    # This solver can stall at a jump, step over a narrow peak, or lose a count in a deep trough.
+    astray = ~(abs(chain.fold(path.means) - mean) <= _ASTRAY * (abs(mean) + 1)).all(axis=1)
+    if astray.any():
+        if np.isnan(path.means).any() and not notes:
+            raise ModelError(
+                f"the linear noise cannot be followed beyond time {path.steps[-1]:.6g}. Give an earlier end."
+            )
+        covariance[astray.argmax() :] = np.nan
+        notes.append(
+            f"The linear noise loses the ODE's path by time {times[astray.argmax()]:.6g}, so its sd is NaN from then."
+        )
+    return covariance, notes
+
+
+class _Path(NamedTuple):
+    means: Floats
+    covariances: Floats
+    """At the output times, or NaN at those that were not reached."""
+    steps: Floats
+    """The times at which the solver's steps end."""
+    ranges: Floats
+    """The mean less and plus `_REACH` standard deviations, of shape (2, steps, slots)."""
+
+
+def _notes_on_jumps(setup: Setup, times: Floats, path: _Path) -> list[str]:
+    """A corner does no harm to runs that pass it, so it counts only if they are still about it at the end."""
+    lows, highs = np.maximum(path.ranges[0], 0), path.ranges[1]
+    meets = partial(meets_a_jump, setup, [setup.table.flows], sets=setup.parameters, times=path.steps)
+    met = meets(np.minimum(lows[:-1], lows[1:]), np.maximum(highs[:-1], highs[1:]))
+    if met.any():
+        return [
+            f"A rate jumps with the state, and runs reach that from about time {path.steps[met.argmax()]:.3g}. The "
+            'linear noise does not see a jump, so from then on its sd is not right. Use "ssa" or "tau".'
+        ]
+    if meets(lows[-1:], highs[-1:], bends=True).any():
+        return [f"At time {times[-1]:g}, runs lie on both sides of a corner in a rate, so the sd is only rough."]
+    return []
+
+
+def _follow(setup: Setup, times: Floats) -> _Path:
+    """Solve dC/dt = J C + C J' + D beside the ODE. All that is returned is in people."""
     from scipy.integrate import LSODA, RK45
 
-    if setup.model.stages:
-        chain = chain_of(setup.model)
-        return chain.fold(chain.fold(covariances(chain.setup(setup), times)).swapaxes(1, 2))
     field, slots = Field(setup), setup.table.slots
     changes, (rows, columns) = field.stoichiometry, np.triu_indices(slots)
     place = np.zeros((slots, slots), int)  # Of each entry of C in the solver's vector, which holds one triangle.
@@ -87,17 +134,21 @@ def covariances(setup: Setup, times: Floats) -> Floats:
     start = np.append(setup.start.ravel() / setup.scale, np.zeros(len(rows)))
     method = LSODA if slots <= _MOST_IMPLICIT else RK45
     solver = method(slope, 0, start, times[-1], rtol=1e-8, atol=1e-13 * (start.sum() or 1.0))
-    result = np.zeros((len(times), slots, slots))
-    for _ in range(_MOST_STEPS):
-        if solver.t >= times[-1]:
-            return result * setup.scale
+    found = np.where(times[:, None] == 0, start, np.nan)
+    steps, means, variances = [0.0], [start[:slots]], [np.zeros(slots)]
+    while solver.t < times[-1] and len(steps) <= _MOST_STEPS:
         with np.errstate(all="ignore"):
             solver.step()
         if solver.status == "failed" or not np.isfinite(solver.y).all():
             break
         passed = slice(*np.searchsorted(times, [solver.t_old, solver.t], side="right"))
-        result[passed] = solver.dense_output()(times[passed]).T[:, place]
-    raise ModelError(f"the linear noise cannot be followed beyond time {solver.t:.6g}. Give an earlier end.")
+        found[passed] = solver.dense_output()(times[passed]).T
+        steps.append(solver.t)
+        means.append(solver.y[:slots].copy())
+        variances.append(solver.y[place.diagonal()])
+    middle, reach = np.array(means) * setup.scale, _REACH * np.sqrt(np.maximum(variances, 0) * setup.scale)
+    ranges = np.array([middle - reach, middle + reach])
+    return _Path(found[:, :slots] * setup.scale, found[:, place] * setup.scale, np.array(steps), ranges)
 
 
 def spread_of(covariance: Floats, sums: Floats) -> Floats:

@@ -1,12 +1,17 @@
 """The `peerflow` command."""
 
+import errno
 import io
+import math
 import os
 import sys
 import threading
 import warnings
+from contextlib import suppress
+from typing import NoReturn
 
 from peerflow.cli.commands import app
+from peerflow.kernels.threads import address_space_cap
 from peerflow.model.errors import Caveat, ModelError
 
 _INTERRUPTED = 130
@@ -20,12 +25,52 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
         warnings.simplefilter("ignore", Caveat)  # The summary shows these.
         try:
-            app(arguments, prog_name="peerflow")
+            try:
+                app(arguments, prog_name="peerflow")
+            finally:
+                if sys.stdout:
+                    sys.stdout.flush()
         except ModelError as error:
-            print(f"Error: {error}", file=sys.stderr)
-            sys.exit(2)
+            _fail(str(error))
+        except BrokenPipeError:  # As when the reader is `head`.
+            _drop_output()
+            sys.exit(1)
+        except (MemoryError, ImportError, RuntimeError, OSError) as error:
+            if (message := _of_the_machine(error)) is None:
+                raise
+            _fail(message)
         except SystemExit as end:
             if end.code == _INTERRUPTED and threading.active_count() > 1:  # One may be compiling, and would crash.
                 sys.stderr.flush()
                 os._exit(_INTERRUPTED)
             raise
+
+
+def _of_the_machine(error: Exception) -> str | None:
+    """Return a message if the machine has run out of something, or None if the fault is peerflow's own."""
+    cap = address_space_cap()
+    if (
+        isinstance(error, MemoryError)
+        or getattr(error, "errno", None) == errno.ENOMEM
+        or (cap < math.inf and not getattr(error, "errno", None))
+    ):
+        limit = f" The address space is capped at {cap / 1e9:.1f} GB, as by ulimit -v." if cap < math.inf else ""
+        return f"there is not enough memory.{limit} Ask for less, or allow more."
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"cannot use {error.filename}: {error.strerror}."
+    if isinstance(error, OSError) and error.errno:
+        _drop_output()
+        return f"cannot write to standard output: {error.strerror}."
+    return None
+
+
+def _drop_output() -> None:
+    """Python would otherwise try again to write it, as it exits."""
+    with suppress(OSError, ValueError, AttributeError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _fail(message: str) -> NoReturn:
+    with suppress(OSError):
+        print(f"Error: {message}", file=sys.stderr)
+    sys.exit(2)

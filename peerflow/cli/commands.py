@@ -6,7 +6,7 @@ import typer
 
 import peerflow
 from peerflow.cli import flags, methods, networks
-from peerflow.cli.performing import perform, perform_again, save_all
+from peerflow.cli.performing import keeping_inputs, perform, perform_again, save_all
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -59,7 +59,8 @@ def show(
 
     for each in out or ():
         check_destination(each, "model")
-    loaded = peerflow.load(model)
+    with keeping_inputs(out):
+        loaded = peerflow.load(model)
     if latex:
         print(loaded.to_latex(), end="")
     else:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Mapping
 from functools import partial
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -37,7 +36,8 @@ Parameters = Annotated[
         "--set",
         "--parameters",
         metavar="NAME=VALUE",
-        help="pi1=2; pi1=2,3 by group; a table, pi1=FILE.csv[:linear]; or a node attribute, pi1=@NAME. Repeatable.",
+        help="pi1=2; by group, pi1=2,3 or 'pi1\\[teen]=2'; a table, pi1=FILE.csv\\[:linear]; or a node attribute, "
+        "pi1=@NAME. Repeatable.",
     ),
 ]
 Initial = Annotated[
@@ -75,7 +75,9 @@ Exposure = Annotated[str | None, _network("share (the default), count or per-tie
 Weight = Annotated[str, _network("The tie attribute that holds a tie's strength, or none.")]
 Step = Annotated[float | None, _solver("For dp5; a ten-thousandth of --end by default.")]
 Rtol = Annotated[float | None, _solver("For ode; 1e-10 by default.")]
-Atol = Annotated[float | None, _solver("For ode, in the model's own units; 1e-12 by default.")]
+Atol = Annotated[
+    float | None, _solver("For ode, in the model's own units. By default, small counts keep their digits.")
+]
 
 
 def parsed(flags: Mapping[str, Any]) -> dict[str, Any]:
@@ -83,7 +85,8 @@ def parsed(flags: Mapping[str, Any]) -> dict[str, Any]:
     readers: dict[str, Callable[[Any], Any]] = {
         "times": partial(_numbers, "--times"),
         "populations": partial(_numbers, "--populations"),
-        "parameters": partial(_parameters, flags.get("model")),
+        "parameters": _parameters,
+        "select": _selection,
         "initial": partial(_assignments, "--initial"),
         "grid": lambda entries: {name: _axis(name, text) for name, text in _named("--grid", entries).items()},
         **{name: partial(_ranges, f"--{name}") for name in ("vary", "free", "controls")},
@@ -120,21 +123,29 @@ def _assignments(flag: str, entries: list[str]) -> dict[str, float | list[float]
     return {name: numbers if len(numbers) > 1 else numbers[0] for name, numbers in lists.items()}
 
 
-def _parameters(model: Any, entries: list[str]) -> dict[str, Any]:
-    from peerflow.formats.model_file import load
-    from peerflow.formats.schedule_file import read_schedule
+def _parameters(entries: list[str]) -> dict[str, Any]:
+    from peerflow.formats.files import path_of
 
     found: dict[str, Any] = {}
     for name, text in _named("--set", entries).items():
-        if table := re.fullmatch(r"(?i)(.*\.(?:csv|tsv|txt|dat|xlsx))(?::(\w+))?", text):
-            entry = {"file": table[1], "between": table[2] or "held"}
-            groups, units = ((loaded := load(model)).groups, loaded.units) if model else ((), {})
-            found[name] = read_schedule(name, entry, Path(), groups, units.get("t", ""))
+        if table := re.fullmatch(r"(?i)(.*\.(?:csv|tsv|txt|dat|xlsx|gz|bz2|xz))(?::(\w+))?", text):
+            found[name] = {"file": path_of(table[1]).absolute(), "between": table[2] or "held"}
         elif text.startswith("@"):
             found[name] = {"attribute": text[1:]}
         else:
             found |= _assignments("--set", [f"{name}={text}"])
     return found
+
+
+def _selection(entries: list[str]) -> dict[str, list[str]] | str:
+    """Read entries such as `Entity=North`, or one value alone. A column that comes again gains a value."""
+    if len(entries) == 1 and "=" not in entries[0]:
+        return entries[0]
+    chosen: dict[str, list[str]] = {}
+    for entry in entries:
+        ((name, text),) = _named("--select", [entry]).items()
+        chosen.setdefault(name, []).append(text)
+    return chosen
 
 
 def _ranges(flag: str, entries: list[str]) -> dict[str, tuple[float, float] | None]:

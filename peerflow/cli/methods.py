@@ -59,6 +59,9 @@ def fit(
     ] = None,
     loss: Annotated[str, Option(help="squares, or relative to give each series the same say.")] = "squares",
     weights: Annotated[list[str] | None, Option(metavar="SERIES=VALUE", help="A series' weight. Repeatable.")] = None,
+    select: Annotated[
+        list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only these rows, such as one place's. Repeatable.")
+    ] = None,
     origin: Annotated[
         str | None, Option(metavar="TIME", help="The table's time or date at which the model starts.")
     ] = None,

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import peerflow
 from peerflow.cli import flags
-from peerflow.cli.performing import perform, save_all
+from peerflow.cli.performing import keeping_inputs, perform, save_all
 
 
 def _of(panel: str, help: str, metavar: str | None = None) -> Any:
@@ -22,7 +22,9 @@ def network(
     directed: Annotated[bool | None, _of("Ties", "By default, as the file shows.")] = None,
     weight: Annotated[str | None, _of("Ties", "The tie attribute that holds a tie's strength, or none.")] = None,
     tie_codes: Annotated[str | None, _of("Ties", "Weights for the file's codes.", "9=0,11=1")] = None,
-    format: Annotated[str | None, _of("Ties", "edges, matrix, nominations, pajek, graphml, gml or gexf.")] = None,
+    format: Annotated[
+        str | None, _of("Ties", "edges, matrix, nominations, pajek, ucinet, matrix-market, graphml, gml or gexf.")
+    ] = None,
     header: Annotated[bool | None, _of("Ties", "Whether the first row names the columns.")] = None,
     people: Annotated[str | None, _of("People", "A table with a row for each person.", "FILE")] = None,
     id: Annotated[
@@ -49,7 +51,8 @@ def network(
 
     for each in options.pop("out", ()):
         check_destination(each, "network")
-    found = peerflow.network(**options)
+    with keeping_inputs(out):
+        found = peerflow.network(**options)
     print_table(source, "", network_table(found))
     save_all(found, out or ())
     if not out:

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import tomli_w
 
+from peerflow.formats.files import path_of
 from peerflow.model.errors import ModelError
 
 
 def write_starter(name: str) -> None:
-    path = Path(name).expanduser()
+    path = path_of(name)
     if not path.name or path.suffix.lower() not in ("", ".toml"):
         raise ModelError(f'a model file\'s name ends in .toml, and "{name}" does not.')
     path = path if path.suffix else path.with_suffix(".toml")

@@ -8,18 +8,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from peerflow.formats.files import path_of
+from peerflow.formats.long_matrix import long_matrix
 from peerflow.formats.matrix import grid_in, order_of, square_part
-from peerflow.formats.tables import is_total, read_rows, without_titles
+from peerflow.formats.tables import Row, frame_rows, is_total, read_rows, without_titles
 from peerflow.formats.tables.numbers import is_number, number_in
+from peerflow.formats.tables.selection import Selection
 from peerflow.model import bands as banding
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError, listed
+from peerflow.model.errors import ModelError, listed, warn
 
 if TYPE_CHECKING:
     import xarray
 
-CONTACT_KEYS = ("pyramid", "ages", "bands", "balance", "transpose")
+CONTACT_KEYS = ("pyramid", "ages", "bands", "balance", "transpose", "select")
+_UNSTATED = re.compile(r"(?i)(age )?(not (stated|known|specified|reported)|unknown|unspecified|y?_?unk)( age)?")
 _AGE = re.compile(r"(?i)(age\D*)?")
 """A header's first cell, beside which there may be a year."""
 
@@ -39,11 +43,12 @@ def contact_matrix(
     bands: float | Sequence[float] | None = None,
     balance: bool = False,
     transpose: bool = False,
+    select: Mapping[str, Any] | str | None = None,
 ) -> "xarray.DataArray":
     """Return how many contacts one person in each `group` has with people in each `contact` group.
 
     Args:
-        matrix: A table, with or without labels, or a square array.
+        matrix: A table, with or without labels, or with a row for each pair of groups; or a square array.
         pyramid: How many people there are of each age: a table, a mapping or Series by age, or a list with one
             number for each row. With it, the result has the coordinate `people`.
         groups: The names of the groups to regroup to, such as `["0-14", "15-24", "25+"]`.
@@ -52,10 +57,18 @@ def contact_matrix(
             for 14 to 21 rows, and 1 for 70 or more.
         balance: Whether to make any two groups agree on the number of contacts between them.
         transpose: Whether it is the columns that hold one person's contacts.
+        select: For a long table of several places or settings, the one to keep, as in `{"setting": "home"}`.
     """
     import xarray
 
-    keys = {"pyramid": pyramid, "ages": ages, "bands": bands, "balance": balance, "transpose": transpose}
+    keys = {
+        "pyramid": pyramid,
+        "ages": ages,
+        "bands": bands,
+        "balance": balance,
+        "transpose": transpose,
+        "select": select,
+    }
     found = read_contacts(matrix, keys, None if groups is None else values.names(groups), Path())
     people = {} if found.people is None else {"people": ("group", found.people)}
     coordinates = {"group": found.groups, "contact": found.groups} | people
@@ -89,7 +102,9 @@ def read_contacts(source: Any, keys: Mapping[str, Any], groups: Sequence[str] | 
     for key in ("balance", "transpose"):
         if keys.get(key, False) not in (True, False):
             raise ModelError(f"{key} must be true or false, not {keys[key]!r}.")
-    name, labels, matrix = _matrix(source, folder, groups or ())
+    name, labels, matrix = _long(source, folder, groups or (), keys.get("select")) or _matrix(
+        source, folder, groups or ()
+    )
     matrix, pyramid = matrix.T if keys.get("transpose") else matrix, keys.get("pyramid")
     if pyramid is None and "people" in getattr(source, "coords", ()):
         pyramid = source["people"].values
@@ -124,12 +139,33 @@ def read_contacts(source: Any, keys: Mapping[str, Any], groups: Sequence[str] | 
     return Contacts(names, matrix, people)
 
 
+def _long(
+    source: Any, folder: Path, groups: Sequence[str], select: Selection
+) -> tuple[str, list[str] | None, Floats] | None:
+    """Return what `_matrix` does for a table with a row for each pair, or None for any other."""
+    name, rows = "the matrix", list[Row]()
+    if isinstance(source, str | os.PathLike):
+        name, rows = str(path := path_of(source, folder)), without_titles(read_rows(path))
+    elif hasattr(source, "iloc"):
+        rows = frame_rows(source.reset_index() if source.index.nlevels > 1 or source.ndim == 1 else source)
+    found = long_matrix(name, rows, select) if rows else None
+    if found is None and select is not None:
+        raise ModelError(f"select is for a table with a row for each pair of groups, and {name} is none.")
+    if found is None:
+        return None
+    labels = [values.matching(each, groups) for each in found[0]]
+    is_numbered = labels in _countings(len(labels)) and sorted(labels) != sorted(groups)
+    return name, None if is_numbered else labels, np.array(values.matrix(found[1], len(labels)))
+
+
 def _matrix(source: Any, folder: Path, groups: Sequence[str]) -> tuple[str, list[str] | None, Floats]:
     name, labels = "the matrix", None
     if isinstance(source, str | os.PathLike):
-        path = folder / os.path.expanduser(source)
+        path = path_of(source, folder)
         name, (labels, source) = str(path), grid_in(path, square_part(read_rows(path)))
     elif hasattr(source, "columns") or getattr(source, "indexes", None):
+        if getattr(source, "dims", ())[1:] == ("group",):  # Its rows are those who are met.
+            source = source.T
         labels, source = _labelled(source if hasattr(source, "columns") else source.to_pandas())
     labels = labels and [values.matching(each, groups) for each in labels]
     numbers = [each.removesuffix(".0").lstrip("VX") for each in labels or ()]
@@ -161,7 +197,12 @@ def _pyramid(source: Any, names: Sequence[str] | None, size: int, folder: Path) 
     """Return its edges, or None if it has the rows of the matrix; and its counts."""
     name, labels = "the pyramid", list[str]()
     if isinstance(source, str | os.PathLike):
-        name, (labels, source) = str(path := folder / os.path.expanduser(source)), _read_pyramid(path)
+        name = str(path := path_of(source, folder))
+        labels, source = _pyramid_in(name, without_titles(read_rows(path)))
+    elif hasattr(source, "columns"):
+        labels, source = _pyramid_in(name, frame_rows(source.reset_index() if source.shape[1] == 1 else source))
+    elif hasattr(source, "dims"):
+        labels, source = [*map(str, values.labels_of(source))], source.values
     elif hasattr(source, "items"):
         labels, source = [str(label) for label, _ in source.items()], [each for _, each in source.items()]
     labels = [values.matching(each, names or ()) for each in labels]
@@ -174,6 +215,9 @@ def _pyramid(source: Any, names: Sequence[str] | None, size: int, folder: Path) 
         labels = [f"{float(label):g}" if is_number(label) else label for label in labels]
         if len(counts) == size and (not labels or labels in _countings(size)):
             return None, counts
+        if all(banding.first_age(each) is not None for each in labels):  # Bands are often sorted as text.
+            order = np.argsort([banding.first_age(each) or 0 for each in labels], kind="stable")
+            labels, counts = [labels[each] for each in order], counts[order] if labels else counts
         if not labels or (edges := banding.edges_of(labels)) is None:
             raise ModelError(f'expected {size} numbers, one for each row of the matrix, or ages such as "0-4".')
         if labels in _countings(len(labels)) and len(labels) < 30:
@@ -183,8 +227,8 @@ def _pyramid(source: Any, names: Sequence[str] | None, size: int, folder: Path) 
     return edges, counts
 
 
-def _read_pyramid(path: Path) -> tuple[list[str], list[float]]:
-    rows, header = without_titles(read_rows(path)), list[str]()
+def _pyramid_in(path: str, rows: list[Row]) -> tuple[list[str], list[float]]:
+    header = rows.pop(0)[1] if rows[0][0] < 0 and is_number(rows[0][1][-1]) else []  # A DataFrame's may be a number.
     if len(top := rows[0][1]) == 2 and re.match(r"(?i)ages?(\b|_)", top[1]) and not _AGE.fullmatch(top[0]):
         rows = [(line, cells[::-1]) for line, cells in rows]
     while (
@@ -193,7 +237,9 @@ def _read_pyramid(path: Path) -> tuple[list[str], list[float]]:
         and (not is_number(rows[0][1][-1]) or _AGE.fullmatch(rows[0][1][0]))
     ):
         header = rows.pop(0)[1]
-    rows = [(line, cells) for line, cells in rows if not is_total(cells[0])]
+    for line, cells in (row for row in rows if _UNSTATED.fullmatch(row[1][0])):
+        warn(f'{path}, line {line}: those whose age is "{cells[0]}" are left out.')
+    rows = [(line, cells) for line, cells in rows if not (is_total(cells[0]) or _UNSTATED.fullmatch(cells[0]))]
     for line, cells in rows:
         if len(cells) != len(rows[0][1]) or len(cells) > 2:
             found = f"the columns {listed(header)}" if len(header) > 2 else f"{len(cells)} cells"

@@ -8,13 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 from peerflow.formats import sbml
 from peerflow.formats.contacts import contacts_in, influence_in
-from peerflow.formats.schedule_file import read_schedule
+from peerflow.formats.files import path_of, suffix_of
+from peerflow.formats.schedule_file import needs_reading, read_schedule
 from peerflow.formats.toml import read_toml
+from peerflow.model import calendar, values
 from peerflow.model import model as core
-from peerflow.model import values
 from peerflow.model.description import FORMAT, MATRICES, SECTIONS
+from peerflow.model.entries import is_schedule
 from peerflow.model.errors import Entry, ModelError, Origins, SourceFile, listed, suggestion
+from peerflow.model.labels import names_among, with_groups_merged
 from peerflow.model.stages import chain_of
+from peerflow.model.syntax import split_group
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -45,6 +49,9 @@ class Model(core.Model):
         super().__init__(*_complete(keys, None, Path(), ()))
         chain_of(self)
 
+    def _read_tables(self, parameters: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:
+        return _with_tables_read(parameters, folder, self.groups, self.units.get("t", ""), Origins())
+
 
 def models() -> list[str]:
     """Return the names of the published models that `load` knows."""
@@ -55,6 +62,8 @@ def load(model: "ModelLike | Dataset") -> Model:
     """Return the model with this name in the catalog, in this TOML or SBML file, or in this result of `fit`."""
     if isinstance(model, Model):
         return model
+    if isinstance(model, core.Model):
+        return Model._from_keys(core.keys_of(model), model._origins)
     if fitted := getattr(model, "attrs", {}).get("fitted_model"):
         return Model(**tomllib.loads(fitted))
     loaded = Model._from_keys(*_read(_find(model, Path()), ()))
@@ -67,7 +76,7 @@ def _find(name: object, folder: Path) -> Path:
         raise ModelError(f"expected a model, a catalog name or a path, not {name!r}.")
     if name in models():
         return _CATALOG / f"{name}.toml"
-    path = folder / os.path.expanduser(name)
+    path = path_of(name, folder)
     if not os.path.isfile(path):
         hint = suggestion(name, [*models(), *(str(each) for each in folder.glob("*.toml"))])
         raise ModelError(f'"{name}" is neither a file nor in the catalog.{hint} The catalog has {listed(models())}.')
@@ -80,7 +89,7 @@ def extended(model: ModelLike, keys: Keys, folder: Path) -> Model:
 
 
 def _read(path: Path, children: tuple[Path, ...]) -> tuple[Keys, Origins]:
-    if path.suffix.lower() in sbml.EXTENSIONS:
+    if suffix_of(path) in sbml.EXTENSIONS:
         from peerflow.formats.sbml.reading import read_sbml
 
         keys, file = read_sbml(path), SourceFile(str(path), "")
@@ -95,6 +104,10 @@ def _complete(keys: Keys, file: SourceFile | None, folder: Path, chain: tuple[Pa
     keys = dict(keys)
     with origins.blame("", "format"):  # Each file of a chain has its own.
         values.check_format(keys.pop("format", 1), FORMAT)
+    for section in ("compartments", "parameters"):
+        if hasattr(keys.get(section), "iloc"):
+            keys[section] = values.table(keys[section])
+    own = keys
     if (parent := keys.pop("extends", None)) is not None:
         if isinstance(parent, core.Model):
             inherited = core.keys_of(parent), parent._origins
@@ -121,13 +134,52 @@ def _complete(keys: Keys, file: SourceFile | None, folder: Path, chain: tuple[Pa
                     else contacts_in(entry, names, folder).matrix
                 )
                 keys["groups"] = {**keys["groups"], key: matrix.tolist()}
-    for name, entry in keys["parameters"].items() if isinstance(keys.get("parameters"), Mapping) else ():
-        if isinstance(entry, Mapping) and "file" in entry:
+    return _with_plain_values(keys, own, folder, origins), origins
+
+
+def _with_plain_values(keys: Keys, own: Keys, folder: Path, origins: Origins) -> Keys:
+    """Read the parameters' tables, and fold in keys such as "k[teen]". The child's `own` values are not assigned."""
+    groups, units = keys.get("groups"), keys.get("units")
+    with origins.blame("groups", "names"):
+        names = values.names(groups.get("names", ())) if isinstance(groups, Mapping) else ()
+    unit = str(units.get("t", "")) if isinstance(units, Mapping) else ""
+    for section in ("parameters", "compartments"):
+        if isinstance(given := keys.get(section), Mapping) and all(isinstance(key, str) for key in given):
+            if section == "parameters":
+                entries = _with_tables_read(given, folder, names, unit, origins)
+                keys = keys | _declared_start(given, entries, keys)
+            else:
+                entries = dict(given)
+            with origins.blame("", section):
+                keys = keys | {section: with_groups_merged(entries, entries, names)}
+    if isinstance(assignments := keys.get("initial_assignments"), Mapping):
+        replaced = names_among([*own.get("parameters", ()), *own.get("compartments", ())])
+        replaced -= {*own.get("initial_assignments", ())}
+        keys["initial_assignments"] = {name: text for name, text in assignments.items() if name not in replaced}
+    return keys
+
+
+def _with_tables_read(
+    parameters: Mapping[str, Any], folder: Path, groups: tuple[str, ...], unit: str, origins: Origins
+) -> Keys:
+    read = dict(parameters)
+    for name, entry in parameters.items():
+        if is_schedule(entry, groups) and needs_reading(entry):
             with origins.blame("parameters", name):
-                names = values.names(groups.get("names", ())) if isinstance(groups, Mapping) else ()
-                unit = values.text(values.table(keys.get("units", {})).get("t", ""))
-                keys["parameters"] = {**keys["parameters"], name: read_schedule(name, entry, folder, names, unit)}
-    return keys, origins
+                read[name] = read_schedule(name, entry, folder, groups if split_group(name)[1] is None else (), unit)
+    return read
+
+
+def _declared_start(given: Mapping[str, Any], read: Keys, keys: Keys) -> Keys:
+    """A file's `origin` says on which date the model starts, so all its other dated inputs count from that."""
+    units = keys.get("units", {})
+    for name, entry in given.items():
+        if isinstance(entry, Mapping) and {"file", "origin"} <= entry.keys() and "origin" in read[name]:
+            unit = calendar.unit_in(units.get("t", "years"))
+            if unit and not calendar.start_in(units.get("t", "")):
+                units = {**units, "t": f"{unit}s since {read[name]['origin']}"}
+            del read[name]["origin"]
+    return {"units": units} if units else {}
 
 
 def _is_labelled(matrix: Any) -> bool:

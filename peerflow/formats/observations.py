@@ -1,30 +1,19 @@
 """A user's table of observed values, in long or wide form, as one list of observations."""
 
-import datetime
 import json
-import os
-import re
 from collections.abc import Collection, Mapping
-from pathlib import Path
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.formats.tables import MISSING, Row, is_note, is_total, read_rows, trimmed, without_titles
-from peerflow.formats.tables.dates import is_date, times_of
-from peerflow.formats.tables.numbers import is_number, number_in
-from peerflow.model import values
+from peerflow.formats.series_table import SeriesTable
+from peerflow.formats.tables.gaps import MISSING, is_gap, is_suppressed, without_flag
+from peerflow.formats.tables.numbers import number_in
+from peerflow.formats.tables.selection import refuse_pooling
+from peerflow.formats.time_column import times_in
 from peerflow.model.arrays import Flags, Floats, Records
-from peerflow.model.errors import ModelError, listed, suggestion, unknown, warn
-
-DATA = Path(__file__).resolve().parents[1] / "catalog" / "data"
-_PUBLISHED = ("sacendu", "tennessee")
-_TIMES = ("t", "year", "years", "month", "months", "week", "weeks", "day", "days", "quarter", "date")
-_ROLES = {
-    **{name: name for name in ("series", "population", "weight", "sd")},
-    **dict.fromkeys(("time", "t_start"), "time"),
-    "t_end": "end",
-}
+from peerflow.model.errors import ModelError, listed, unknown
 
 
 class Observations(NamedTuple):
@@ -44,8 +33,12 @@ class Observations(NamedTuple):
     """The table's other series and columns."""
     origin: float
     """The time at which the model starts."""
+    start: datetime | None
+    """The same as a date, if the table is dated."""
     notes: list[str]
     """On how the times were read."""
+    cautions: list[str]
+    """On what may make the values mislead."""
     record: str
     """A table in JSON that gives the same observations, with times for any dates."""
 
@@ -54,204 +47,120 @@ class Observations(NamedTuple):
         return self._replace(**{name: each[kept] for name, each in arrays.items()})  # type: ignore[arg-type]
 
 
-class Table(NamedTuple):
-    source: str
-    header: list[str]
-    rows: list[tuple[str, list[str]]]
-    """Where each row is, for a message, and its cells."""
-    roles: dict[str, int]
-    """The column of the time, and of each other thing that is not itself a series."""
-
-    @property
-    def others(self) -> list[str]:
-        return [name for column, name in enumerate(self.header) if column not in self.roles.values() and name]
-
-    @property
-    def series(self) -> list[str]:
-        if "series" in self.roles:
-            return list(dict.fromkeys(cells[self.roles["series"]] for _, cells in self.rows))
-        return self.others
-
-    def named(self, names: Collection[str]) -> "Table":
-        """Return the table with these spellings, for series whose own differ in letter case or spaces."""
-        own, roles = self.series, self.roles
-        spelled = {each: name for name in names if (each := values.matching(name, own)) not in names}
-        if "series" not in roles:
-            return self._replace(header=[spelled.get(name, name) for name in self.header])
-        at = roles["series"]
-        return self._replace(
-            rows=[(place, [*row[:at], spelled.get(row[at], row[at]), *row[at + 1 :]]) for place, row in self.rows]
-        )
+class _Cell(NamedTuple):
+    series: str
+    column: int
+    place: str
+    row: list[str]
 
 
-def read_table(data: Any) -> Table:
-    """Return a file, a published data set, a DataFrame or a mapping of columns."""
-    return _from_file(data) if isinstance(data, str | os.PathLike) else _from_columns(data)
-
-
-def observations_in(table: Table, wanted: Collection[str] | None, unit: str, origin: Any) -> Observations:
+def observations_in(table: SeriesTable, wanted: Collection[str] | None, unit: str, origin: Any) -> Observations:
     """Return the `wanted` series, or all. `unit` is the model's unit of time, and `origin` a time, a date or None."""
     roles, names = table.roles, table.series
-    times_of_dates, origin, notes = _calendar(table, unit, origin)
+    known = names if "series" in roles else [table.header[column] for column in table.others]
     for name in wanted or ():
-        if name not in names:
+        if name not in known:
             raise ModelError(f"observe, for {table.source}: {unknown('series', name, names)}")
-    chosen, found = names if wanted is None else list(wanted), list[tuple[Any, ...]]()
-    for place, cells in table.rows:
-        if "series" in roles:
-            places = {cells[roles["series"]]: roles["value"]}
-        else:
-            places = {name: table.header.index(name) for name in chosen}
-        for name, column in places.items():
-            if name in chosen and cells[column].casefold() not in MISSING:
-                value = number_in(f'{place}, column "{table.header[column]}"', cells[column])
-                found.append((name, value, *_circumstances(table, times_of_dates, place, cells)))
-    for name in sorted({*(wanted or ())} - {each[0] for each in found}):
+    chosen = names if wanted is None else list(wanted)
+    cells, cautions = _cells_with_values(table, chosen)
+    for name in sorted({*(wanted or ())} - {each.series for each in cells}):
         raise ModelError(f'{table.source} has no values of "{name}".')
-    if not found:
+    if not cells:
         raise ModelError(f"{table.source} has no values.")
-    found.sort(key=lambda each: (chosen.index(each[0]), each[2]))
-    series, amounts, times, ends, populations, spreads = map(np.array, columns := list(zip(*found, strict=True)))
-    by_sd, headings = (
-        "sd" in roles,
-        ("series", "value", "time", "t_end", "population", "sd" if "sd" in roles else "weight"),
+    used = {each.column for each in cells}
+    spare = [column for column in table.others if column not in used]
+    keys = [(each.series, each.row[roles["time"]], each.row[roles.get("end", roles["time"])]) for each in cells]
+    refuse_pooling(table.source, table.header, [each.row for each in cells], keys, spare)
+
+    read = times_in(
+        table.header[roles["time"]], _time_cells(table, cells), unit, origin, {without_flag(key[1]) for key in keys}
     )
+    found: list[tuple[Any, ...]] = [
+        (each.series, _number(table, each, each.column), *_circumstances(table, read.of_cell, each)) for each in cells
+    ]
+    found.sort(key=lambda each: (chosen.index(each[0]), each[2]))
+    columns = list(zip(*found, strict=True))
+    series, amounts, times, ends, populations, spreads = map(np.array, columns)
+    by_sd = "sd" in roles
+    headings = {"series": "", "value": "", "time": "", "t_end": "end", "population": "population"}
+    headings |= {"sd": "sd"} if by_sd else {"weight": "weight"}
     record = {
         name: [each if each == each else None for each in column]
-        for name, column in zip(headings, columns, strict=True)
-        if name in headings[:3] or _ROLES[name] in roles
+        for (name, role), column in zip(headings.items(), columns, strict=True)
+        if not role or role in roles
     }
-    unused = [name for name in names if name not in series] + (table.others if "series" in roles else [])
-    first, last = times.min(), np.nanmax([times, ends])
-    if origin is None and first >= max(1000, 5 * (last - first)):
-        origin = first
-        notes.append(f"The times look like years, so the model starts at {first:g}. To choose its start, give origin.")
-    arrays = series, times, ends, amounts, populations, 1 / spreads**2 if by_sd else spreads
-    return Observations(*arrays, by_sd, unused, origin or 0.0, notes, json.dumps(record, ensure_ascii=False))
+    unused = [name for name in names if name not in series] if "series" in roles else []
+    return Observations(
+        *(series, times, ends, amounts, populations, 1 / spreads**2 if by_sd else spreads),
+        by_sd=by_sd,
+        unused=unused + [table.header[column] for column in spare],
+        origin=read.origin,
+        start=read.start,
+        notes=read.notes,
+        cautions=read.cautions + cautions,
+        record=json.dumps(record, ensure_ascii=False),
+    )
 
 
-def _calendar(table: Table, unit: str, origin: Any) -> tuple[dict[str, float], float | None, list[str]]:
-    """Return the time of each date in the table, the origin as a time, and notes."""
-    columns = [table.roles[role] for role in ("time", "end") if role in table.roles]
-    cells = {
-        row[each]: place for place, row in table.rows[::-1] for each in columns if row[each].lower() not in MISSING
-    }
-    times, notes = dict[str, float](), []
-    origin = float(origin) if isinstance(origin, str) and is_number(origin) else origin
-    if any(map(is_date, cells)):
-        given = {str(origin): "origin"} if isinstance(origin, str | datetime.date) else {}
-        times, counted = times_of(dict(reversed(cells.items())) | given, unit)
-        origin = times[str(origin)] if given else origin
-        notes.append(f"The dates are read as {counted}.")
-        if not unit:
-            warn(f"{table.source} has dates, and they are read as years. For another unit, set t under [units].")
-    try:
-        return times, None if origin is None else values.number(origin), notes
-    except ModelError as error:
-        raise ModelError(f"origin: {error}") from None
+def _cells_with_values(table: SeriesTable, chosen: list[str]) -> tuple[list[_Cell], list[str]]:
+    """Return those of the chosen series, and notes on any that were held back or flagged."""
+    roles, cells, suppressed, flagged = table.roles, [], [], []
+    for place, row in table.rows:
+        if "series" in roles:
+            columns = {row[roles["series"]]: roles["value"]}
+        else:
+            columns = {name: table.header.index(name) for name in chosen}
+        for name, column in columns.items():
+            if name not in chosen or row[column].casefold() in MISSING:
+                continue
+            needed = [row[each] for each in (column, roles.get("population", column))]
+            suppressed += [cell for cell in needed if is_suppressed(cell)][:1]
+            if not any(map(is_suppressed, needed)):
+                cells.append(_Cell(name, column, place, row))
+                flagged += [row[column]] if without_flag(row[column]) != row[column] else []
+    notes = []
+    if suppressed:
+        notes.append(
+            f"Suppressed cells are left out as gaps: {len(suppressed):,}, marked {listed(dict.fromkeys(suppressed))}. "
+            "If they hide the small counts, the rest are too high. If a mark means none, write 0."
+        )
+    if flagged:
+        notes.append(f'Flagged values, such as "{flagged[0]}", are used as they stand: {len(flagged):,} in all.')
+    return cells, notes
 
 
-def _from_file(name: str | os.PathLike[str]) -> Table:
-    path = DATA / f"{name}.csv" if name in _PUBLISHED else Path(name).expanduser()
-    if not os.path.isfile(path):
-        hint = suggestion(name, [*_PUBLISHED, *map(str, Path().glob("*.csv"))])
-        raise ModelError(f'"{name}" is neither a file nor one of the data sets {listed(_PUBLISHED)}.{hint}')
-    (_, header), *rows = _from_the_header(read_rows(path, header_in_comment=True))
-    while not header[-1]:
-        header.pop()
-    roles = _roles(str(name), header)
-    while rows and is_note(rows[-1][1]):
-        rows.pop()
-    for line, cells in rows:
-        if len(cells) < len(header) or any(cells[len(header) :]):
-            raise ModelError(
-                f"{name}, line {line}: expected {len(header)} cells, as in the header ({listed(header)}), but found "
-                f"{len(cells)}. A gap is an empty cell or NA, and a cell that holds the separator goes in quotes."
-            )
-    if (
-        rows
-        and not any(character.isdigit() for character in rows[0][1][roles["time"]])
-        and not any(map(is_number, rows[0][1]))
-    ):
-        rows.pop(0)  # It holds units.
-    rows = [(line, cells) for line, cells in rows if not is_total(cells[roles["time"]])]
-    return Table(str(name), header, [(f"{name}, line {line}", cells) for line, cells in rows], roles)
+def _time_cells(table: SeriesTable, cells: list[_Cell]) -> dict[str, str]:
+    """Return each cell that holds a time, with where it first stands. All dates help to show how they are written."""
+    used, found = {id(each.row) for each in cells}, dict[str, str]()
+    for place, row in table.rows:
+        for role in (each for each in ("time", "end") if each in table.roles):
+            column = table.roles[role]
+            if not is_gap(row[column]) or (role == "time" and id(row) in used):
+                found.setdefault(without_flag(row[column]), f'{place}, column "{table.header[column]}"')
+    return found
 
 
-def _from_the_header(rows: list[Row]) -> list[Row]:
-    """The header is the last row above the data that names a time. A title may name one too."""
-    first = None
-    for index, (_, cells) in enumerate(rows):
-        times = [column for column, cell in enumerate(cells) if _plain(cell) in ("time", "t_start", *_TIMES)]
-        if first is not None and any(is_number(cell) or is_date(cell) for cell in cells) and not times:
-            break
-        first = index if times and sum(map(bool, cells)) > 1 else first
-    return without_titles(rows) if first is None else trimmed(rows[first:])
+def _number(table: SeriesTable, cell: _Cell, column: int) -> float:
+    return number_in(f'{cell.place}, column "{table.header[column]}"', without_flag(cell.row[column]))
 
 
-def _from_columns(data: Any) -> Table:
-    import pandas
-
-    try:
-        frame = pandas.DataFrame(dict(data)) if isinstance(data, Mapping) else data
-    except ValueError as error:
-        raise ModelError(f"data: these columns do not make a table. {error}.") from None
-    if not isinstance(frame, pandas.DataFrame):
-        raise ModelError(f"data must be a path, a DataFrame or a mapping of columns, not {type(data).__name__}.")
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index()
-    rows = [
-        (f"data, row {number}", ["" if pandas.isna(cell) else str(cell).strip() for cell in cells])
-        for number, cells in enumerate(frame.itertuples(index=False))
-    ]
-    header = [str(name).strip() for name in frame.columns]
-    return Table("data", header, rows, _roles("data", header))
-
-
-def _plain(heading: str) -> str:
-    """Return a heading in lower case and without its unit. T is often a compartment."""
-    return heading if heading == "T" else re.sub(r"[\s-]+", "_", re.sub(r"\s+[(\[].*", "", heading).casefold())
-
-
-def _roles(source: str, header: list[str]) -> dict[str, int]:
-    for name in header:
-        if name and header.count(name) > 1:
-            raise ModelError(f'{source} has two columns named "{name}".')
-    plain = [*map(_plain, header)]
-    known = _ROLES | ({} if {"time", "t_start"} & {*plain} else dict.fromkeys(_TIMES, "time"))
-    known |= dict.fromkeys(("value", "count"), "value") if "series" in plain else {}
-    roles: dict[str, int] = {}
-    for column, name in enumerate(plain):
-        if name in known and roles.setdefault(known[name], column) != column:
-            both = listed([header[roles[known[name]]], header[column]])
-            raise ModelError(f"{source}: the columns {both} could both be the {known[name]}. Keep one.")
-    if "time" not in roles:
-        raise ModelError(f'{source} needs a column named "time", "year", "date" or "t_start". It has {listed(header)}.')
-    if "series" in roles and "value" not in roles:
-        raise ModelError(f'{source} has a column "series", and so needs one named "value" or "count".')
-    if {"weight", "sd"} <= roles.keys():
-        raise ModelError(f'{source} has both "weight" and "sd". Keep one.')
-    return roles
-
-
-def _circumstances(table: Table, dates: Mapping[str, float], place: str, cells: list[str]) -> tuple[float, ...]:
+def _circumstances(table: SeriesTable, times: Mapping[str, float], cell: _Cell) -> tuple[float, ...]:
     """Return a row's time, the end of its period, its population, and its sd or else its weight."""
     roles = table.roles
 
     def read(role: str, default: float = np.nan, least: float = -np.inf) -> float:
-        if role not in roles or (role == "end" and cells[roles[role]].casefold() in MISSING):
+        if role not in roles:
             return default
-        if role in ("time", "end") and cells[roles[role]] in dates:
-            return dates[cells[roles[role]]]
-        where = f'{place}, column "{table.header[roles[role]]}"'
-        value = number_in(where, cells[roles[role]])
+        value = _number(table, cell, roles[role])
         if value <= least:
+            where = f'{cell.place}, column "{table.header[roles[role]]}"'
             raise ModelError(f"{where}: expected a number above {least:g}, not {value:g}.")
         return value
 
-    time, end = read("time"), read("end")
+    time = times[without_flag(cell.row[roles["time"]])]
+    end = times.get(without_flag(cell.row[roles["end"]]), np.nan) if "end" in roles else np.nan
     if end < time:
-        raise ModelError(f"{place}: this period ends at {end:g}, before it starts at {time:g}.")
+        raise ModelError(f"{cell.place}: this period ends at {end:g}, before it starts at {time:g}.")
     if (weight := read("weight", 1.0)) < 0:
-        raise ModelError(f"{place}: a weight cannot be negative.")
+        raise ModelError(f"{cell.place}: a weight cannot be negative.")
     return time, end if end > time else np.nan, read("population", least=0), read("sd", weight, 0)

@@ -1,41 +1,88 @@
-"""A parameter's table of times and values, from a file."""
+"""A parameter's table of times and values, from a file, a Series, a DataFrame or a DataArray."""
 
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from peerflow.formats.observations import observations_in, read_table
-from peerflow.model import values
+from peerflow.formats.files import path_of
+from peerflow.formats.observations import Observations, observations_in
+from peerflow.formats.series_table import SeriesTable, read_table
+from peerflow.model import calendar, values
 from peerflow.model.errors import ModelError, unknown, warn
+from peerflow.model.syntax import split_group
 
 
-def read_schedule(
-    name: str, entry: Mapping[str, Any], folder: Path, groups: Sequence[str], unit: str
-) -> dict[str, Any]:
-    """Return the table for an entry such as `{ file = "u.csv" }`. Its column has the parameter's name by default."""
-    for key in entry:
-        values.choice("key", key, ("file", "column", "between", "origin"))
-    file = entry["file"] if isinstance(entry["file"], os.PathLike) else values.text(entry["file"])
-    path, column = folder / os.path.expanduser(file), values.text(entry.get("column", name))
-    source = read_table(path).named([column, *(f"{column}[{group}]" for group in groups)])
-    known = source.series
-    columns = [column] if column in known or not groups else [f"{column}[{group}]" for group in groups]
-    for each in (each for each in columns if each not in known):
-        raise ModelError(f"{path}: {unknown('column', column if each == columns[0] else each, known)}")
-    found, rows = observations_in(source, columns, unit, entry.get("origin")), dict[float, dict[str, float]]()
-    if found.origin and "origin" not in entry:
-        warn(f"{path}: {' '.join(found.notes)}")
+def needs_reading(entry: Any) -> bool:
+    """Tell whether a parameter's table is in a file, or has labels."""
+    return "file" in entry if isinstance(entry, Mapping) else True
+
+
+def read_schedule(name: str, entry: Any, folder: Path, groups: Sequence[str], unit: str) -> dict[str, Any]:
+    """Return the keys of the table for an entry such as `{ file = "u.csv" }`. `unit` is the model's unit of time."""
+    if isinstance(entry, Mapping):
+        for key in entry:
+            values.choice("key", key, ("file", "column", "between", "origin", "select"))
+        file = entry["file"] if isinstance(entry["file"], os.PathLike) else values.text(entry["file"])
+        table, keys = read_table(path_of(file, folder)), entry
+    else:
+        table, keys = read_table(_as_frame(name, entry)), {}
+    column = values.text(keys.get("column", name))
+    table, columns = _columns_of(table.selected(keys.get("select")), column, groups, "column" in keys)
+    found = observations_in(table, columns, unit, keys.get("origin"))
+    for note in found.cautions:
+        warn(f"{table.source}: {note}")
+    if found.origin and keys and "origin" not in keys and calendar.start_in(unit) is None:
+        warn(f"{table.source}: {' '.join(found.notes)}")
+    rows = _by_time(table.source, found, columns)
+    schedule = {
+        "times": [time - found.origin for time in rows],
+        "values": [row if len(columns) > 1 else row[0] for row in rows.values()],
+        "between": keys.get("between", "held"),
+    }
+    return schedule | ({"origin": calendar.text_of(found.start)} if found.start else {})
+
+
+def _as_frame(name: str, value: Any) -> Any:
+    """Return a DataFrame with a column of times."""
+    if hasattr(value, "dims"):
+        time = values.time_dimension(value)
+        if time not in value.coords or value.ndim > 2:
+            raise ModelError("a table needs a coordinate of times, and may have one more dimension, of groups.")
+        heading = (
+            f"time ({value[time].attrs['units']})" if calendar.unit_in(value[time].attrs.get("units", "")) else time
+        )
+        value = value.transpose(time, ...).to_pandas().rename_axis(heading)
+    return value if hasattr(value, "columns") else value.to_frame(name)
+
+
+def _columns_of(
+    table: SeriesTable, column: str, groups: Sequence[str], is_named: bool
+) -> tuple[SeriesTable, list[str]]:
+    """Return the table with the spellings that are sought, and its one column or the one for each group."""
+    bare, _ = split_group(column)
+    choices = [[column], [f"{column}[{group}]" for group in groups], list(groups), [bare]]
+    if table.source == "data":
+        is_numbered = table.series == [str(number) for number in range(len(groups))]
+        is_only = len(table.series) == 1 and table.series[0] not in groups
+        choices += [table.series] if is_numbered or is_only else []
+    for columns in choices[: 2 if is_named else None]:
+        named = table.named(columns)
+        if columns and {*columns} <= {*named.series}:
+            return named, columns
+    known = table.named(choices[1]).series
+    lacking = [each for each in choices[1] if each not in known]
+    raise ModelError(
+        f"{table.source}: {unknown('column', lacking[0] if 0 < len(lacking) < len(groups) else column, known)}"
+    )
+
+
+def _by_time(source: str, found: Observations, columns: list[str]) -> dict[float, list[float]]:
+    rows: dict[float, dict[str, float]] = {}
     for series, time, value in zip(found.series, found.times.tolist(), found.values.tolist(), strict=True):
         if rows.setdefault(time, {}).setdefault(series, value) != value:
-            raise ModelError(f'{path} has two values of "{series}" at time {time:g}.')
-    for time in (time for time, row in rows.items() if len(row) < len(columns)):
-        raise ModelError(f"{path} lacks a value for some group at time {time:g}.")
-    table = [
-        [rows[time][each] for each in columns] if columns != [column] else rows[time][column] for time in sorted(rows)
-    ]
-    return {
-        "times": [time - found.origin for time in sorted(rows)],
-        "values": table,
-        "between": entry.get("between", "held"),
-    }
+            raise ModelError(f'{source} has two values of "{series}" at time {time:g}.')
+    for time, row in rows.items():
+        if len(row) < len(columns):
+            raise ModelError(f"{source} lacks a value for some group at time {time:g}.")
+    return {time: [rows[time][each] for each in columns] for time in sorted(rows)}

@@ -39,6 +39,7 @@ def split(
 
 def split_in(folder: Path, model: Model, groups: Any, contact_matrix: Any, influence: Any, scale: bool) -> Model:
     """Paths start from `folder`."""
+    groups = values.table(groups) if hasattr(groups, "iloc") and groups.dtype.kind in "iuf" else groups
     if model.groups:
         raise ModelError(f'the model "{model.name}" has groups already. Give it another matrix with extends.')
     if contact_matrix is not None and influence is not None:

@@ -6,7 +6,7 @@ import unicodedata
 from contextlib import suppress
 from pathlib import Path
 
-from peerflow.formats.files import read_bytes
+from peerflow.formats.files import first_bytes, read_bytes
 from peerflow.model.errors import ModelError, warn
 
 _MARKS = {
@@ -43,9 +43,7 @@ def fit_for_xml(text: str) -> str:
 
 def start_of(path: Path) -> str:
     """Return the ASCII near the start of a file, in any encoding; or "" if it cannot be read."""
-    with suppress(OSError, ValueError), path.open("rb") as stream:
-        return stream.read(4_000).replace(b"\0", b"").decode("ascii", errors="ignore").replace("\r", "\n")
-    return ""
+    return first_bytes(path, 4_000).replace(b"\0", b"").decode("ascii", errors="ignore").replace("\r", "\n")
 
 
 def decoded(path: Path, data: bytes) -> str:

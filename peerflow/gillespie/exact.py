@@ -25,6 +25,7 @@ from peerflow.kernels.streams import logarithm, uniform
 from peerflow.kernels.watch import is_outside, note
 from peerflow.kernels.workers import Output, Queue, private, record, share_runs, stopped, take_run
 from peerflow.model.arrays import Floats, Ints
+from peerflow.model.rounding import forgiving
 from peerflow.model.table import Changes
 
 WIDTH = 8
@@ -65,7 +66,7 @@ def simulate_exact(batch: Batch, output: Output, threads: int) -> None:
     signed = could_be_negative(table.guarded_flows, batch.plan.parameters, table.mixing)
 
     def work(queue: Queue) -> None:
-        program, products = with_products_apart(table.guarded_flows, setup, blocks, width)
+        program, products = with_products_apart(forgiving(table.guarded_flows), setup, blocks, width)
         lockstep = new_lockstep(program, setup, blocks, width, signed, with_rows=bool(output.flows.shape[2]))
         runs = _Runs(
             constants=lockstep.rates.constants.reshape(blocks, -1),

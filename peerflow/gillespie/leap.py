@@ -3,7 +3,7 @@
 A leap is Anderson and Mattingly's (2011) trapezoidal rule: half a step at the present rates, then half a step at
 `2 * new rate - old rate`. Critical rows, which change a small count, never leap. They fire one at a time, and each
 ends a leap (Cao, Gillespie and Petzold 2005). Where a leap would hold few events, all rows take exact steps.
-So they do near a trigger, which a leap may not pass; and no leap passes a switch.
+So they do near a threshold in a rate or a condition, which a leap may not pass; and no leap passes a switch.
 """
 
 import math
@@ -11,14 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.leap_length import Survey, is_uneventful, longest_leap, new_survey
+from peerflow.gillespie.leap_length import (
+    Survey,
+    abruptness_of,
+    is_smooth_ahead,
+    longest_leap,
+    new_survey,
+    time_is_gentle,
+    was_smooth,
+)
 from peerflow.gillespie.steps import FAULT, REACHED, Stepper, fault_in, new_stepper, take_steps
-from peerflow.kernels.agenda import NO_CLOCK, has_turned, read_clock, record_values, reset, settle
+from peerflow.kernels.agenda import NO_CLOCK, between_switches, read_clock, record_values, reset, settle
 from peerflow.kernels.batch import Batch, Plan, load_constants, load_start, load_stream
 from peerflow.kernels.compiler import inlined, kernel, subroutine
 from peerflow.kernels.growth import explosion, has_exploded
 from peerflow.kernels.poisson import poisson
-from peerflow.kernels.rates import Rates, compiled, evaluate, first_bad_rate, scale_of, total_and_fault
+from peerflow.kernels.rates import Rates, compiled, evaluate, first_bad_rate, scale_of, shared_by, total_and_fault
 from peerflow.kernels.streams import exponential, weighted
 from peerflow.kernels.watch import should_stop
 from peerflow.kernels.workers import Output, Queue, copy, private, record, share_runs, stopped, take_run
@@ -63,7 +71,7 @@ def simulate_leaping(batch: Batch, output: Output, threads: int) -> None:
     setup, table = batch.setups[0], batch.setups[0].table
 
     def work(queue: Queue) -> None:
-        rates = compiled(table.propensities, setup)
+        rates = shared_by([table.propensities, abruptness_of(table)], setup)
         job, stepper = _Job(rates, table.changes, batch.plan, output, queue), None
         state, flows, stream = private(table.slots), private(table.rows), private(4, np.uint64)
         if table.changing:  # Otherwise numba compiles none of the code for time and events.
@@ -150,14 +158,24 @@ def _advance(
             outcome = take_steps(stepper, job.plan.watch, job.output, number, horizon, _BURST)
             return (horizon if outcome == REACHED else stepper.pace[0].time), outcome != FAULT, False
         limit = length / 2
-        if stepper is not None and not is_uneventful(
-            survey, stepper.bounds, stepper.agenda, run.state, run.rates, time, length
+        last = _rate_time(run, time + length)
+        if survey.abruptness and not is_smooth_ahead(survey, job.rates, run.state, time, last):
+            continue
+        if (
+            stepper is not None
+            and stepper.agenda.timed
+            and not time_is_gentle(survey, stepper.bounds, run.state, run.rates, time, last)
         ):
             continue
         wait = _wait_for_critical(run, survey, length)
-        if _leap(job, run, survey, stepper, time, min(wait, length), wait < length):
+        if _leap(job, run, survey, time, min(wait, length), wait < length):
             length = min(wait, length)
             return (horizon if length == horizon - time else min(time + length, horizon)), True, True
+
+
+@inlined
+def _rate_time(run: _Run, time: float) -> float:
+    return between_switches(run.status, time) if len(run.status) else time
 
 
 @inlined
@@ -174,10 +192,8 @@ def _wait_for_critical(run: _Run, survey: Survey, length: float) -> float:
 
 
 @inlined
-def _leap(
-    job: _Job, run: _Run, survey: Survey, stepper: Stepper | None, time: float, length: float, ends_in_critical: bool
-) -> bool:
-    """Leap, unless that would reach a negative count or a bad rate, or pass a trigger. Return whether it did."""
+def _leap(job: _Job, run: _Run, survey: Survey, time: float, length: float, ends_in_critical: bool) -> bool:
+    """Leap, unless that would reach a negative count or a bad rate, or pass a threshold. Return whether it did."""
     copy(run.state, run.trial)
     copy(run.rates, run.trial_rates)
     run.fired[:] = 0.0
@@ -190,7 +206,7 @@ def _leap(
         read_clock(run.status, job.rates, now)
         if _refresh(job, run.trial, run.trial_rates) < 0.0:
             return False
-        if stepper is not None and stepper.agenda.watchful and has_turned(stepper.agenda, now, run.trial):
+        if survey.abruptness and not was_smooth(survey, job.rates, run.state, run.trial, time, _rate_time(run, now)):
             return False
     if ends_in_critical:
         total = 0.0

@@ -2,20 +2,24 @@
 
 The first guess is the bound of Cao, Gillespie and Petzold (2006), which keeps each count's change small. That suits
 rates that are products of counts. Any others are covered by probes, which evaluate the rates where a leap might end.
+Thresholds, which a probe could miss, are bounded over all that the leap can reach.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.kernels.agenda import Agenda, between_switches, has_turned, read_clock
+from peerflow.kernels.agenda import read_clock
 from peerflow.kernels.compiler import inlined, subroutine
-from peerflow.kernels.rates import Rates, evaluate, scale_of, total_and_fault
+from peerflow.kernels.rates import Rates, address_of, evaluate, evaluate_at, scale_of, set_span, total_and_fault
 from peerflow.kernels.switching import Probe, look
 from peerflow.kernels.workers import copy, private
 from peerflow.model.arrays import Flags, Floats, Ints, Records
+from peerflow.model.program import Builder, Program
 from peerflow.model.table import Changes, Table
+from peerflow.model.thresholds import roughness_of, straddling
 
 _FEW = 50.0
 """A row is critical if it changes a count that is less than this many times the change."""
@@ -29,6 +33,8 @@ _TURNOVER = 5.0
 """In tolerances, the length of a leap beside the time that a count takes to forget a disturbance."""
 _REACH = 3.0
 """In standard deviations, the least distance at which noise is probed."""
+_SAFE_REACH = 4.0
+"""In standard deviations, how far a leap keeps from a threshold."""
 _BEND = 0.05
 """In standard deviations of a flow so far, about three times the bias that time may give it."""
 _NEGLIGIBLE = 0.01
@@ -36,7 +42,7 @@ _NEGLIGIBLE = 0.01
 
 
 class Survey(NamedTuple):
-    """What is known about the coming leap. All but the last three arrays have one entry for each slot."""
+    """What is known about the coming leap. Up to `response`, arrays have one entry for each slot."""
 
     watched: Flags
     """Whether any rate depends on the slot, or its emptying is to be timed."""
@@ -52,6 +58,19 @@ class Survey(NamedTuple):
     expected_rates: Floats
     """Where the drift alone would end the leap."""
     probe_rates: Floats
+    abruptness: int
+    """The address of a program that gives `abrupt` for a `box`, or 0 if the model has nothing abrupt."""
+    box: Floats
+    abrupt: Floats
+
+
+@lru_cache(maxsize=64)
+def abruptness_of(table: Table) -> Program:
+    """Return a program of a box. An output above 1 means that a rate or a condition may change abruptly there."""
+    builder, compartments = Builder(table.groups), len(table.living)
+    thresholds = straddling(table.flows, table.events.triggers, compartments=compartments)
+    peaks = roughness_of(table.flows, compartments, in_time=False)
+    return builder.program([*builder.include(thresholds), *builder.include(peaks)])
 
 
 def new_survey(table: Table, timed: Ints) -> Survey:
@@ -60,7 +79,10 @@ def new_survey(table: Table, timed: Ints) -> Survey:
     direction = _REACH * (-1.0) ** slots * (1 + (slots * 0.618034) % 1)
     drift, spread, outflow, probe, response = (private(table.slots) for _ in range(5))
     rows = private(table.rows, np.bool_), private(table.rows), private(table.rows)
-    return Survey(watched, direction, drift, spread, outflow, probe, response, *rows)
+    abruptness = abruptness_of(table)
+    address = address_of(abruptness) if abruptness.outputs else 0
+    box, abrupt = private(2 * table.slots), private(len(abruptness.outputs) * table.groups)
+    return Survey(watched, direction, drift, spread, outflow, probe, response, *rows, address, box, abrupt)
 
 
 @subroutine
@@ -94,25 +116,38 @@ def longest_leap(
 
 
 @subroutine
-def is_uneventful(
-    survey: Survey, bounds: Probe, agenda: Agenda, state: Floats, now: Floats, time: float, length: float
-) -> bool:
-    """Tell whether time alone changes no rate much during a leap, and no trigger is within reach of its noise."""
-    calm = not agenda.timed or _time_is_gentle(
-        survey, bounds, state, now, time, between_switches(agenda.status, time + length)
-    )
-    for probe in range(4 if agenda.watchful else 0):
-        for slot in range(len(state)):
-            reach = (-1) ** probe * (survey.direction[slot] if probe < 2 else _REACH + 1)
-            survey.probe[slot] = (
-                state[slot] + survey.drift[slot] * length + reach * math.sqrt(survey.spread[slot] * length)
-            )
-        calm &= not has_turned(agenda, time + length, survey.probe)
-    return calm
+def is_smooth_ahead(survey: Survey, rates: Rates, state: Floats, first: float, last: float) -> bool:
+    """Tell whether no threshold or sharp peak is within reach of a leap between two times, or of its noise."""
+    length = last - first
+    for slot in range(len(state)):
+        move = survey.drift[slot] * length
+        reach = _SAFE_REACH * math.sqrt(survey.spread[slot] * length)
+        survey.box[slot] = max(state[slot] + min(move, 0.0) - reach, 0.0)
+        survey.box[len(state) + slot] = state[slot] + max(move, 0.0) + reach
+    return _is_smooth(survey, rates, first, last)
+
+
+@subroutine
+def was_smooth(survey: Survey, rates: Rates, state: Floats, reached: Floats, first: float, last: float) -> bool:
+    """Tell the same of the box between a leap's start and a state that it has reached."""
+    for slot in range(len(state)):
+        survey.box[slot] = min(state[slot], reached[slot])
+        survey.box[len(state) + slot] = max(state[slot], reached[slot])
+    return _is_smooth(survey, rates, first, last)
 
 
 @inlined
-def _time_is_gentle(survey: Survey, bounds: Probe, state: Floats, now: Floats, first: float, last: float) -> bool:
+def _is_smooth(survey: Survey, rates: Rates, first: float, last: float) -> bool:
+    set_span(rates, first, last)
+    evaluate_at(rates, survey.abruptness, survey.box, survey.abrupt)
+    smooth = True
+    for each in survey.abrupt:
+        smooth &= not each > 1.0
+    return smooth
+
+
+@subroutine
+def time_is_gentle(survey: Survey, bounds: Probe, state: Floats, now: Floats, first: float, last: float) -> bool:
     """A leap is exact for a rate that is straight in time. So its bend is held to a small part of the noise so far."""
     scale, length, at_end, gentle = scale_of(bounds.rates), last - first, survey.probe_rates, True
     look(bounds, state, first, last)

@@ -11,12 +11,13 @@ import numpy as np
 
 from peerflow.kernels.compiler import inlined, subroutine
 from peerflow.kernels.rates import Rates, scale_of, set_span, set_time
-from peerflow.kernels.streams import uniform
 from peerflow.kernels.switching import Probe, first_change, look, new_probe
+from peerflow.kernels.transfers import Transfers, new_transfers, plan_transfers
 from peerflow.kernels.workers import Output, copy, log_entry, private
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.errors import ModelError
 from peerflow.model.model import slot_names
+from peerflow.model.program import Program
 from peerflow.model.setup import Setup
 from peerflow.model.switches import regimes_of
 
@@ -64,13 +65,12 @@ class Agenda(NamedTuple):
     groups: int
     target: Floats
     """The state that the last event calls for, in people."""
+    transfers: Transfers
     status: Records
-    no_stream: Ints
-    """For a method that has none."""
 
 
-def new_agenda(setup: Setup, rates: Rates) -> Agenda:
-    """Events will set the parameters in `rates.constants`."""
+def new_agenda(setup: Setup, rates: Rates, triggers: Program | None = None) -> Agenda:
+    """Events will set the parameters in `rates.constants`. `triggers` can stand in for the table's own."""
     table, events = setup.table, setup.table.events
     watchful = bool(events.triggers.reads("state"))
     return Agenda(
@@ -79,7 +79,7 @@ def new_agenda(setup: Setup, rates: Rates) -> Agenda:
         watchful=watchful,
         drifting=watchful and bool(events.triggers.reads("time")),
         regimes=new_probe(regimes_of(table.flows, events.triggers), setup, rates),
-        triggers=new_probe(events.triggers, setup, rates),
+        triggers=new_probe(triggers or events.triggers, setup, rates),
         effects=new_probe(events.effects, setup, rates, bounded=False),
         owners=events.owners,
         primed=events.primed,
@@ -88,8 +88,8 @@ def new_agenda(setup: Setup, rates: Rates) -> Agenda:
         kept=((2 + np.array(events.parameters, np.int64))[:, None] * table.groups + np.arange(table.groups)).ravel(),
         groups=table.groups,
         target=private(table.slots),
+        transfers=new_transfers(table),
         status=private(1, STATUS),
-        no_stream=np.zeros(0, np.uint64),
     )
 
 
@@ -136,10 +136,7 @@ def between_switches(status: Records, time: float) -> float:
 
 @subroutine
 def settle(agenda: Agenda, time: float, state: Floats, stream: Ints, output: Output, run: int) -> bool:
-    """Carry out the events that are due in a well-mixed state. With a `stream`, that is in whole people.
-
-    Return False at a fault.
-    """
+    """Carry out the events that are due in a well-mixed state. Return False at a fault."""
     happened = False
     while begin_event(agenda, time, state, stream):
         copy(agenda.target, state)
@@ -150,8 +147,11 @@ def settle(agenda: Agenda, time: float, state: Floats, stream: Ints, output: Out
 
 
 @subroutine
-def begin_event(agenda: Agenda, time: float, state: Floats, stream: Ints) -> bool:
-    """If an event is due, set its parameters and write the state that it calls for in `agenda.target`."""
+def begin_event(agenda: Agenda, time: float, state: Floats, stream: Ints | None) -> bool:
+    """If an event is due, set its parameters and write the state that it calls for in `agenda.target`.
+
+    With a `stream`, that is in whole people, and `agenda.transfers` says who goes where.
+    """
     status, due = agenda.status[0], -1
     if len(agenda.holding):
         look(agenda.triggers, state, time, time)
@@ -180,17 +180,6 @@ def look_ahead(agenda: Agenda, time: float, state: Floats, afresh: bool) -> None
         found = first_change(agenda.regimes, state, time, limit) if limit < np.inf else limit
         status.last_switch, status.next_switch, status.closes = time, min(found, limit), time
         status.latest = np.nextafter(status.next_switch, 0.0) if limit < np.inf else limit
-
-
-@subroutine
-def has_turned(agenda: Agenda, time: float, state: Floats) -> bool:
-    """Tell whether any trigger would have changed since it was last settled, in this state."""
-    time = between_switches(agenda.status, time)
-    look(agenda.triggers, state, time, time)
-    turned = False
-    for trigger, holding in enumerate(agenda.holding):
-        turned |= holding != (agenda.triggers.out[trigger * agenda.groups] != 0.0)
-    return turned
 
 
 @inlined
@@ -248,38 +237,22 @@ def _open(agenda: Agenda, time: float) -> None:
 
 
 @inlined
-def _apply_settings(agenda: Agenda, time: float, state: Floats, stream: Ints) -> bool:
+def _apply_settings(agenda: Agenda, time: float, state: Floats, stream: Ints | None) -> bool:
     status, target, scale = agenda.status[0], agenda.target, scale_of(agenda.effects.rates)
     look(agenda.effects, state, time, time)
     copy(state[: len(target)], target)
     for index, setting in enumerate(agenda.settings):
         if setting.event == status.event:
             value = agenda.effects.out[setting.effect]
-            if not abs(value) < np.inf or (
-                setting.in_state and value * scale < -_NEAR * (scale + abs(state[setting.target]))
-            ):
+            overdrawn = setting.in_state and value * scale < -_NEAR * (scale + abs(state[setting.target]))
+            if overdrawn or not abs(value) < np.inf:
                 status.fault, status.value = index, value
                 return False
             if setting.in_state:
                 target[setting.target] = max(value * scale, 0.0)
-            else:
-                agenda.effects.rates.constants[2 * agenda.groups + setting.target] = value
-    if len(stream):
-        _round_together(target, agenda.groups, stream)
+    if stream is not None:
+        plan_transfers(agenda.transfers, agenda.effects, agenda.settings, status.event, state, target, stream)
+    for setting in agenda.settings:
+        if setting.event == status.event and not setting.in_state:
+            agenda.effects.rates.constants[2 * agenda.groups + setting.target] = agenda.effects.out[setting.effect]
     return True
-
-
-@inlined
-def _round_together(target: Floats, groups: int, stream: Ints) -> None:
-    """Round each count up or down at random, without bias. A group's total stays as it is, if that is whole."""
-    offset, carried, given = -1.0, 0.0, 0.0
-    for group in range(groups):
-        for slot in range(group, len(target), groups):
-            whole = np.floor(target[slot])
-            carried += target[slot] - whole
-            if abs(carried - np.rint(carried)) < _NEAR + 1e-14 * whole:
-                carried = np.rint(carried)
-            elif offset < 0.0:
-                offset = uniform(stream)
-            owed = np.floor(carried + max(offset, 0.0))
-            target[slot], given = whole + owed - given, owed

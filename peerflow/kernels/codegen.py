@@ -117,7 +117,7 @@ class Writer:
         operands = [values[each] for each in inputs]
         if kind == "^" and (power := self.program.steps[inputs[1]]).kind == "number" and power.value in (2, 3, 4):
             return reduce(builder.fmul, operands[:1] * int(power.value))
-        if kind in ("lookup", "piece"):  # Time is never used with several lanes.
+        if kind in ("lookup", "lookup_slope", "piece"):  # Time is never used with several lanes.
             arguments = [self.arrays["mixing"], _INDEX(int(value)), _INDEX(self.program.groups), group, *operands]
             signature = ir.FunctionType(_NUMBER, [each.type for each in arguments])
             return builder.call(builder.inttoptr(_INDEX(address_of(kind)), signature.as_pointer()), arguments)

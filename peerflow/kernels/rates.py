@@ -4,6 +4,7 @@ Kernels reach it through its address. So each algorithm is compiled once for all
 this small function. Parameter values and the scale are data, and never cause a compilation.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from peerflow.kernels.workers import private
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.program import Program
+from peerflow.model.rounding import forgiving
 from peerflow.model.setup import Setup
 
 ROUNDING = 1e-12
@@ -39,8 +41,17 @@ class Rates(NamedTuple):
 
 def compiled(program: Program, setup: Setup, lanes: int = 1) -> Rates:
     """Return `program`, compiled for `lanes` runs at once, with the values in `setup`."""
-    address = address_for((program, lanes), lambda: assembled(code_of(program, lanes), "evaluate"))
-    return rates_at(address, program, setup, lanes)
+    return rates_at(address_of(program, lanes), forgiving(program), setup, lanes)
+
+
+def address_of(program: Program, lanes: int = 1) -> int:
+    return address_for((program, lanes), lambda: assembled(code_of(forgiving(program), lanes), "evaluate"))
+
+
+def shared_by(programs: Sequence[Program], setup: Setup) -> Rates:
+    """Return the first program, compiled, with working space in which `evaluate_at` can run any of them."""
+    largest = max(map(forgiving, programs), key=lambda each: len(scratch_rows(each)))
+    return rates_at(address_of(programs[0]), largest, setup, 1)
 
 
 def rates_at(address: int, program: Program, setup: Setup, lanes: int, blocks: int = 1) -> Rates:
@@ -62,6 +73,12 @@ def evaluate(rates: Rates, state: Floats, out: Floats) -> None:
 @inlined
 def evaluate_with(rates: Rates, constants: Floats, state: Floats, out: Floats) -> None:
     call_address(rates.address, (state, rates.exposure, constants, rates.mixing, rates.scratch, out))
+
+
+@inlined
+def evaluate_at(rates: Rates, address: int, state: Floats, out: Floats) -> None:
+    """Run another program on the same data."""
+    call_address(address, (state, rates.exposure, rates.constants, rates.mixing, rates.scratch, out))
 
 
 @inlined

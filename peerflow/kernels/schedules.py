@@ -28,11 +28,12 @@ def packed(table: Table) -> Floats:
 
 
 def address_of(kind: str) -> int:
-    """Return that of the function for a "lookup" or a "piece" step."""
+    """Return that of the function for a "lookup", "lookup_slope" or "piece" step."""
 
     def make() -> tuple[int, Any]:
         signature = "float64(CPointer(float64), int64, int64, int64, float64)"
-        function = numba.cfunc(signature, **OPTIONS)(_look_up if kind == "lookup" else _piece.py_func)  # type: ignore[attr-defined]
+        readers = {"lookup": _look_up, "lookup_slope": _slope, "piece": _piece.py_func}  # type: ignore[attr-defined]
+        function = numba.cfunc(signature, **OPTIONS)(readers[kind])
         return function.address, function
 
     return address_for(kind, make)
@@ -57,3 +58,12 @@ def _look_up(data: Floats, index: int, groups: int, group: int, time: float) -> 
         return data[place]
     share = (time - data[start + before]) / (data[start + reached] - data[start + before])
     return data[place] + share * (data[place + groups] - data[place])
+
+
+def _slope(data: Floats, index: int, groups: int, group: int, time: float) -> float:
+    header, reached = groups * groups + 3 * index, int(_piece(data, index, groups, group, time))
+    start, length = int(data[header]), int(data[header + 1])
+    if data[header + 2] == 0.0 or reached == 0 or reached == length:
+        return 0.0
+    place = start + length + reached * groups + group
+    return (data[place] - data[place - groups]) / (data[start + reached] - data[start + reached - 1])

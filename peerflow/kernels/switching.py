@@ -25,9 +25,10 @@ class Probe(NamedTuple):
 
 
 def new_probe(program: Program, setup: Setup, beside: Rates, bounded: bool = True) -> Probe:
-    """The probe shares its parameters with `beside`. If `bounded`, it gives highest values and then lowest."""
+    """It shares the parameters and inputs of `beside`. If `bounded`, it gives highest values and then lowest."""
     program = with_bounds(program) if bounded else program
-    rates = compiled(program, setup)._replace(constants=beside.constants) if program.outputs else beside
+    rates = compiled(program, setup) if program.outputs else beside
+    rates = rates._replace(constants=beside.constants, exposure=beside.exposure)
     return Probe(rates, *(private(len(program.outputs) * program.groups) for _ in range(2)))
 
 

@@ -12,7 +12,13 @@ import numpy as np
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed, warn
 
-_BAND = re.compile(r"\D*?(\d+(?:\.\d+)?)(?:\s*(?:[-_,\u2013]|to)\s*(\d+(?:\.\d+)?))?(\D*)")
+_AGE = r"(\d+(?:\.\d+)?)"
+_BAND = re.compile(
+    rf"(?i)\D*?{_AGE}(?:\s*(?:y(?:ea)?rs?\s*)?(?:[-_,\u2013\u2014]|to|through|t)\s*(?:y|under\s*|<\s*)?{_AGE})?(\D*)"
+)
+_BELOW = re.compile(r"(?i)<(?!=)|under|(less|younger) than|below|(\b|_)lt")
+_UP_TO = re.compile(r"(?i)<=|\u2264|up to|(and|or|&) (under|less|younger|below)|(\b|_)le\d")
+_ABOVE = re.compile(r"(?i)(>(?!=)|over|(more|older) than|above|(\b|_)gt)\s*\d")
 _DATE = re.compile(r"(?i)\b(jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec|mai|okt|dez)\b|\d[-/.]\d+[-/.]\d")
 
 
@@ -25,17 +31,52 @@ def edges_of(labels: Sequence[str]) -> Floats | None:
         raise ModelError(
             f'"{label}" looks like an age band that a spreadsheet took for a date. Write it like "5 to 9".'
         )
-    found = [_BAND.fullmatch(re.sub(r"(?i)^(<|under)\s*(\d+)", r"0-\2)", label.strip())) for label in labels]
+    found = [_ages_in(label) for label in labels]
     if not all(found):
         return None
-    starts, ends = ([float(each[part] or "inf") for each in found if each] for part in (1, 2))
+    starts, ends = ([each[part] for each in found if each] for part in (0, 1))
+    if (
+        len(labels) > 1
+        and _ABOVE.search(labels[-1])
+        and starts[-1] in (ends[-2], starts[-2])
+        and _are_inclusive(labels, starts, ends)
+    ):
+        starts[-1] += 1  # After "60-64", "over 64" begins at 65.
     if (np.diff(starts) <= 0).any():
         raise ModelError(f"age bands must go from young to old, and these are {listed(labels)}.")
     for label, end, following in zip(labels, ends, starts[1:], strict=False):
         if end < np.inf and following not in (end, end + 1):
             raise ModelError(f'the band "{label}" is followed by one that begins at {following:g}.')
-    inclusive = not (labels[-1].endswith(")") or (len(labels) > 1 and ends[-2] == starts[-1]))
+    inclusive = not (labels[-1].endswith(")") or _is_below(labels[-1]) or (len(labels) > 1 and ends[-2] == starts[-1]))
     return np.array([*starts, ends[-1] + inclusive])
+
+
+def first_age(label: str) -> float | None:
+    return ages[0] if (ages := _ages_in(label)) else None
+
+
+def _ages_in(label: str) -> tuple[float, float] | None:
+    """Return the two ages that a band names. The second is infinite if it names one alone."""
+    if not (found := _BAND.fullmatch(label.strip())):
+        return None
+    if re.search(r"(?i)month|week|day", label):
+        raise ModelError(f'the band "{label}" is not in years. Write it like "0-4".')
+    if found[2]:
+        return float(found[1]), float(found[2])
+    return (0.0, float(found[1])) if _BELOW.search(label) or _UP_TO.search(label) else (float(found[1]), np.inf)
+
+
+def _is_below(label: str) -> bool:
+    return bool(_BELOW.search(label)) and not _UP_TO.search(label)
+
+
+def _are_inclusive(labels: Sequence[str], starts: list[float], ends: list[float]) -> bool:
+    """Tell whether the last band but one holds its last age, as "60-64" does and "60-65" does not."""
+    if ends[-2] == np.inf or _UP_TO.search(labels[-2]):
+        return True
+    if labels[-2].endswith(")") or _is_below(labels[-2]):
+        return False
+    return ends[-3] != starts[-2] if len(labels) > 2 and not _is_below(labels[-3]) else ends[-2] % 5 != 0
 
 
 def labels_of(edges: Floats) -> list[str]:

@@ -1,6 +1,6 @@
 """The range of a program's outputs over a span of time, or of people, as another program (interval arithmetic).
 
-The state is fixed. A range may be wider than it need be, and an end that is NaN is not known.
+The state is fixed, unless it is a box. A range may be wider than it need be, and an end that is NaN is not known.
 """
 
 import math
@@ -18,19 +18,24 @@ class Range(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def with_bounds(program: Program) -> Program:
+def with_bounds(program: Program, compartments: int = 0) -> Program:
     """Return a program that gives the highest value of each output, and then the lowest."""
-    builder, ranges = ranges_of(program)
+    builder, ranges = ranges_of(program, compartments)
     return builder.program([*(each.high for each in ranges), *(each.low for each in ranges)])
 
 
-def ranges_of(program: Program) -> tuple[Builder, list[Range]]:
-    """Return the steps that bound each output. The span runs from `time` 0 to 1, and `own` n to n + 1."""
+def ranges_of(program: Program, compartments: int = 0) -> tuple[Builder, list[Range]]:
+    """Return the steps that bound each output. The span runs from `time` 0 to 1, and `own` n to n + 1.
+
+    Given the number of `compartments`, the state holds each one's lowest value, and then each one's highest.
+    """
     builder, ranges = Builder(program.groups, program.steps), list[Range]()
     for position, (kind, inputs, value) in enumerate(program.steps):
         operands = [ranges[each] for each in inputs]
         if kind in ("time", "own"):
             ranges.append(Range(position, builder.add(kind, value=value + 1)))
+        elif kind in ("state", "count") and compartments:
+            ranges.append(Range(position, builder.add(kind, value=value + compartments)))
         elif all(low == high for low, high in operands):
             ranges.append(Range(position, position))
         elif kind in _RISING:  # No entry of a mixing matrix is negative.

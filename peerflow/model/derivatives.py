@@ -5,10 +5,11 @@ from peerflow.model.program import ACROSS_GROUPS, Builder, Program
 _LINEAR = ("+", "-", "negate", "contacts", *ACROSS_GROUPS)
 
 
-def with_slopes(program: Program, compartments: int, parameters: int = 0) -> Program:
+def with_slopes(program: Program, compartments: int, parameters: int = 0, in_time: bool = False) -> Program:
     """Return a program that gives the same outputs and then their slopes.
 
     Its state has twice the compartments: the point, and then the direction. So have its `parameters`, if given.
+    With `in_time`, the time moves on too.
     """
     builder = Builder(program.groups, program.steps)
     zero = builder.number(0)
@@ -18,6 +19,8 @@ def with_slopes(program: Program, compartments: int, parameters: int = 0) -> Pro
             slopes.append(builder.add("state", value=compartments + int(value)))
         elif kind == "parameter" and parameters:
             slopes.append(builder.add("parameter", value=parameters + int(value)))
+        elif kind == "time" and in_time:
+            slopes.append(builder.number(1))
         elif all(slopes[each] == zero for each in inputs):
             slopes.append(zero)
         else:
@@ -44,7 +47,7 @@ def _slope(builder: Builder, position: int, slopes: list[int]) -> int:
 
 def _partials(builder: Builder, position: int) -> list[int]:
     """Return a step's derivative with respect to each operand. Tests and rounding have none."""
-    add, number, (kind, inputs, _) = builder.add, builder.number, builder.steps[position]
+    add, number, (kind, inputs, value) = builder.add, builder.number, builder.steps[position]
     x, y = inputs[0], inputs[-1]
     match kind:
         case "*":
@@ -66,4 +69,6 @@ def _partials(builder: Builder, position: int) -> list[int]:
             return [add("cos", x)]
         case "cos":
             return [add("negate", add("sin", x))]
+        case "lookup":
+            return [add("lookup_slope", x, value=value)]
     return []

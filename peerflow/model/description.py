@@ -6,16 +6,28 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, TypeVar
 
-from peerflow.model import entries, values
+from peerflow.model import calendar, entries, values
 from peerflow.model.errors import ModelError, Origins
 from peerflow.model.syntax import KEYWORDS, NAME
 from peerflow.model.values import PerGroup
 
-FORMAT = 1
-"""The version of the model file. A file that does not say has version 1."""
+FORMAT = 2
+"""The newest version of the model file. A file that does not say has version 1."""
+
 TEXTS = ("name", "description", "source")
 LISTS = ("using", "removed")
-SECTIONS = ("groups", "compartments", "parameters", "definitions", "transitions", "events", "stages", "labels", "units")
+SECTIONS = (
+    "groups",
+    "compartments",
+    "parameters",
+    "definitions",
+    "initial_assignments",
+    "transitions",
+    "events",
+    "stages",
+    "labels",
+    "units",
+)
 MATRICES = ("influence", "contact_matrix")
 _MOST_GROUPS = 1_000
 _MOST = {"compartments": 5_000, "transitions": 5_000, "events": 5_000, "parameters": 50_000, "definitions": 50_000}
@@ -42,6 +54,7 @@ class Description:
     schedules: Mapping[str, entries.Schedule]
     """The parameters that follow a table of times. They are not among `parameters`."""
     definitions: Mapping[str, str]
+    initial_assignments: Mapping[str, str]
     transitions: Mapping[str, str]
     events: Mapping[str, entries.Event]
     stages: Mapping[str, entries.Stages]
@@ -63,7 +76,7 @@ def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
         checked = {}
         for name, value in top(key, values.table, {}).items():
             with origins.blame(key, name):
-                if key != "parameters" or entries.is_schedule(value) == scheduled:
+                if key != "parameters" or entries.is_schedule(value, groups) == scheduled:
                     checked[name] = check(value)
         return MappingProxyType(checked)
 
@@ -74,6 +87,10 @@ def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
         if count * len(groups) > _MOST_IN_GROUPS:
             message = f"{count:,} in each of {len(groups):,} groups are more than the {_MOST_IN_GROUPS:,} allowed."
             raise origins.error("", key, message)
+    units = section("units", values.text)
+    schedules = section("parameters", lambda value: entries.schedule(value, groups), scheduled=True)
+    with origins.blame("units", "t"):
+        schedules = _on_one_calendar(schedules, units.get("t", ""))
     described = Description(
         name=top("name", values.text, "model"),
         description=top("description", values.text, ""),
@@ -85,16 +102,26 @@ def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
         contact_matrix=matrices.get("contact_matrix"),
         compartments=section("compartments", lambda value: values.per_group(value, groups, values.amount)),
         parameters=section("parameters", lambda value: values.per_group(value, groups)),
-        schedules=section("parameters", lambda value: entries.schedule(value, groups), scheduled=True),
-        events=section("events", lambda value: entries.event(value, groups)),
+        schedules=schedules,
+        events=section("events", lambda value: entries.event(value, groups, units.get("t", ""))),
         stages=section("stages", entries.stages),
         definitions=section("definitions", values.text),
         transitions=section("transitions", values.text),
         labels=section("labels", values.text),
-        units=section("units", values.text),
+        units=units,
+        initial_assignments=section("initial_assignments", values.text),
     )
     _check_names(described, origins)
     return described
+
+
+def _on_one_calendar(schedules: Mapping[str, entries.Schedule], unit: str) -> Mapping[str, entries.Schedule]:
+    """Dated tables all count from the date in the model's unit of time, or else from the earliest of their own."""
+    starts = [calendar.moment_in(each.origin) for each in schedules.values() if each.origin]
+    if not starts:
+        return schedules
+    start = calendar.start_in(unit) or min(starts)
+    return MappingProxyType({name: each.counted_from(start, unit) for name, each in schedules.items()})
 
 
 def _groups(keys: Mapping[str, Any], origins: Origins) -> tuple[tuple[str, ...], dict[str, Matrix]]:
@@ -148,6 +175,9 @@ def _check_names(model: Description, origins: Origins) -> None:
                 if name in model.using and name in model.removed:
                     raise ModelError(f'"{name}" cannot be both using and removed.')
 
+    for name in model.initial_assignments:
+        with origins.blame("initial_assignments", name):
+            values.choice("name", name, [*model.compartments, *model.parameters])
     for name in model.stages:
         with origins.blame("stages", name):
             values.choice("compartment", name, model.compartments)

@@ -1,13 +1,15 @@
 """The entries of a model that are tables themselves: a parameter's schedule, an event, and a compartment's stages."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
+from datetime import date, datetime
 from itertools import pairwise
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.model import values
+from peerflow.model import calendar, values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.values import PerGroup
@@ -22,9 +24,20 @@ class Schedule(NamedTuple):
     values: tuple[PerGroup, ...]
     between: str
     """"held" or "linear"."""
+    origin: str = ""
+    """The date of its time 0, if it is dated."""
 
     def keys(self) -> dict[str, Any]:
-        return self._asdict()
+        return {key: each for key, each in self._asdict().items() if each}
+
+    def counted_from(self, start: datetime, unit: str) -> "Schedule":
+        """Return a dated table with its time 0 at another date. `unit` is the model's."""
+        if not self.origin or calendar.moment_in(self.origin) == start:
+            return self
+        shift = calendar.time_between(start, calendar.moment_in(self.origin), calendar.unit_for_dates(unit))
+        return self._replace(
+            times=tuple(round(time + shift, 10) for time in self.times), origin=calendar.text_of(start)
+        )
 
     def by_group(self, groups: int) -> Floats:
         return np.array([np.broadcast_to(each, groups) for each in self.values])
@@ -66,14 +79,18 @@ class Stages(NamedTuple):
         return {"count": self.number, "exits": self.exits} if self.exits else self.number
 
 
-def is_schedule(value: Any) -> bool:
-    """Tell whether a parameter's value is a table, or a DataArray or Series over "time"."""
-    index = getattr(getattr(value, "index", None), "name", None)
-    return (
-        (isinstance(value, Mapping) and "attribute" not in value)
-        or "time" in getattr(value, "dims", ())
-        or index == "time"
-    )
+def is_schedule(value: Any, groups: Collection[str] = ()) -> bool:
+    """Tell whether a parameter's value is a table: of keys, or of pandas or xarray, over times."""
+    if isinstance(value, Mapping):
+        return "attribute" not in value and (
+            bool(value.keys() & {"times", "file"}) or not values.is_by_group(value, groups)
+        )
+    if hasattr(value, "dims"):
+        return bool(values.time_dimension(value))
+    if not hasattr(value, "iloc"):
+        return False
+    in_columns = any(values.is_time_axis(name, None) for name in getattr(value, "columns", ()))
+    return in_columns or values.is_time_axis(value.index.name, value.index.dtype)
 
 
 def attribute_of(value: Any) -> str:
@@ -84,10 +101,7 @@ def attribute_of(value: Any) -> str:
 
 
 def schedule(value: Any, groups: tuple[str, ...]) -> Schedule:
-    if not isinstance(value, Mapping):
-        series = value.transpose("time", ...) if hasattr(value, "dims") else value
-        value = {"times": series["time"].values if hasattr(value, "dims") else series.index, "values": series.values}
-    keys = _with_keys(value, ("times", "values", "between"))
+    keys = _with_keys(value, ("times", "values", "between", "origin"))
     if not all(values.is_list(keys.get(key)) and len(keys[key]) for key in ("times", "values")):
         raise ModelError(
             "a parameter's table needs lists of times and values, as in { times = [0, 5], values = [1, 2] }."
@@ -101,21 +115,19 @@ def schedule(value: Any, groups: tuple[str, ...]) -> Schedule:
     for earlier, later in pairwise(times):
         if later <= earlier:
             raise ModelError(f"times must rise, but {later:g} follows {earlier:g}.")
-    return Schedule(
-        times, amounts, values.choice("choice for between", keys.get("between", "held"), ("held", "linear"))
-    )
+    between = values.choice("choice for between", keys.get("between", "held"), ("held", "linear"))
+    origin = calendar.text_of(calendar.moment_in(str(keys["origin"]))) if "origin" in keys else ""
+    return Schedule(times, amounts, between, origin)
 
 
-def event(value: object, groups: tuple[str, ...]) -> Event:
+def event(value: object, groups: tuple[str, ...], unit: str) -> Event:
     keys = _with_keys(value, ("at", "when", "set", "move", "at_start"))
     if ("at" in keys) == ("when" in keys):
         raise ModelError('an event needs either a time, as in at = 10, or a condition, as in when = "U > 0.3".')
     if ("set" in keys) == ("move" in keys) or not keys.get("set", keys.get("move")):
         raise ModelError('an event needs either set = { beta = 1 } or move = { from = "U", to = "T", share = 0.3 }.')
     times = keys.get("at", ())
-    times = tuple(
-        each if isinstance(each, str) else values.amount(each) for each in (times if values.is_list(times) else [times])
-    )
+    times = tuple(_time(each, unit) for each in (times if values.is_list(times) else [times]))
     if not (times or values.text(keys.get("when", "")).strip()):
         raise ModelError("an event's time or condition cannot be empty.")
     if keys.get("at_start", True) not in (True, False) or ("at_start" in keys and times):
@@ -144,6 +156,17 @@ def stages(value: object) -> Stages:
     if number > _MOST_STAGES:
         raise ModelError(f"a compartment can have {_MOST_STAGES} stages at most.")
     return Stages(number, values.names(keys.get("exits", ())))
+
+
+def _time(value: Any, unit: str) -> float | str:
+    """Return a number or an expression. A date is neither, though 2020-10-01 could be worked out as one."""
+    if not (isinstance(value, date) or (isinstance(value, str) and re.fullmatch(r"\s*\d{4}-\d\d-\d\d\s*", value))):
+        return value if isinstance(value, str) else values.amount(value)
+    if (start := calendar.start_in(unit)) is None:
+        raise ModelError(
+            f'{value} is a date. Say when the model starts, under [units], as in t = "days since 2020-01-01".'
+        )
+    return values.amount(calendar.time_between(start, calendar.moment_in(str(value)), calendar.unit_for_dates(unit)))
 
 
 def _share(value: object) -> float | str:

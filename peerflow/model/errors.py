@@ -18,6 +18,7 @@ _NOUNS = {
     "compartments": "compartment",
     "definitions": "definition",
     "events": "event",
+    "initial_assignments": "initial assignment",
     "labels": "label",
     "parameters": "parameter",
     "transitions": "transition",

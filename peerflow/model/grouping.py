@@ -20,6 +20,10 @@ def grouped_text(model: Model, share: str) -> dict[str, dict[str, Any]]:
     try:
         return {
             "definitions": {name: _totals(model, text) for name, text in model.definitions.items()},
+            "initial_assignments": {
+                name: f"{share} * ({_totals(model, text)})" if name in model.compartments else _totals(model, text)
+                for name, text in model.initial_assignments.items()
+            },
             "transitions": {name: _transition(model, text, share) for name, text in model.transitions.items()},
             "events": {name: _event(model, each.keys(), share) for name, each in model.events.items()},
         }

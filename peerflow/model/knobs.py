@@ -8,6 +8,7 @@ import numpy as np
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
+from peerflow.model.labels import group_index
 from peerflow.model.setup import Setup
 from peerflow.model.syntax import split_group
 
@@ -81,7 +82,7 @@ def _named(setup: Setup, text: str, starts: bool) -> list[Knob]:
     entries, array = (model.compartments, setup.start) if in_start else (model.parameters, setup.parameters)
     row = list(entries).index(name)
     if group is not None:
-        groups = [model.groups.index(values.choice("group", group, model.groups))]
+        groups = [group_index(group, model.groups)]
     elif model.groups and (in_start or isinstance(entries[name], tuple) or np.ptp(array[row])):
         groups = list(range(len(model.groups)))
     else:

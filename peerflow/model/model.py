@@ -1,17 +1,21 @@
 """The immutable model."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from datetime import datetime
+from types import MappingProxyType
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import tomli_w
 
+from peerflow.model import calendar
 from peerflow.model.arrays import Flags, Floats
-from peerflow.model.description import FORMAT, LISTS, MATRICES, SECTIONS, TEXTS, Description, describe
+from peerflow.model.description import LISTS, MATRICES, SECTIONS, TEXTS, Description, describe
 from peerflow.model.errors import ModelError, Origins
+from peerflow.model.initial_assignments import assigned
 from peerflow.model.latex import latex_of
 from peerflow.model.table import Table, tabulate
-from peerflow.model.values import PerGroup
+from peerflow.model.values import PerGroup, amount, number, per_group
 
 
 class Model(Description):
@@ -23,6 +27,25 @@ class Model(Description):
     def __init__(self, keys: Mapping[str, Any], origins: Origins) -> None:
         described = describe(keys, origins)
         vars(self).update(vars(described), _origins=origins, _table=tabulate(described, origins))
+        if self.initial_assignments:
+            vars(self).update(self._assigned_values())
+
+    def _assigned_values(self) -> dict[str, Mapping[str, PerGroup]]:
+        own = (by_group(self, entries)[None] for entries in (self.parameters, self.compartments))
+        arrays = assigned(self, self._table, self._origins, *own)
+        found: dict[str, Mapping[str, PerGroup]] = {}
+        for key, array, check in zip(("parameters", "compartments"), arrays, (number, amount), strict=True):
+            entries = dict(getattr(self, key))
+            for name, row in zip(list(entries), array[0], strict=True):
+                if name in self.initial_assignments:
+                    with self._origins.blame("initial_assignments", name):
+                        entries[name] = per_group(row if (row != row[0]).any() else row[0], self.groups, check)
+            found[key] = MappingProxyType(entries)
+        return found
+
+    def _read_tables(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        """Return a run's parameters with any table as plain keys. `peerflow.Model` can read files and labels."""
+        return dict(parameters)
 
     @classmethod
     def _from_keys(cls, keys: Mapping[str, Any], origins: Origins) -> Self:
@@ -37,7 +60,12 @@ class Model(Description):
 
     def to_toml(self) -> str:
         """Return the text of a model file that gives this model, and needs no other file."""
-        return tomli_w.dumps({"format": FORMAT} | keys_of(self))
+        return tomli_w.dumps({"format": self._format} | keys_of(self))
+
+    @property
+    def _format(self) -> int:
+        """The oldest that can hold the model."""
+        return 2 if self.initial_assignments or any(each.origin for each in self.schedules.values()) else 1
 
     def to_latex(self) -> str:
         """Return the ODEs and the definitions as an `align*` environment, with any stages spelled out."""
@@ -67,6 +95,9 @@ class Model(Description):
         return f"<Model {self.name}: {', '.join(self.compartments)}{groups}; {len(self.transitions)} transitions>"
 
 
+SomeModel = TypeVar("SomeModel", bound=Model)
+
+
 def keys_of(model: Model) -> dict[str, Any]:
     """Return the keys that build a model, as fresh dictionaries and without the empty ones."""
     keys = {key: getattr(model, key) for key in (*TEXTS, *LISTS)}
@@ -76,6 +107,25 @@ def keys_of(model: Model) -> dict[str, Any]:
     groups = {"names": model.groups} | {key: getattr(model, key) for key in MATRICES}
     keys["groups"] = {key: value for key, value in groups.items() if value}
     return {key: keys[key] for key in (*TEXTS, *LISTS, *SECTIONS) if keys[key] or key == "name"}
+
+
+def start_date(model: Model) -> datetime | None:
+    """Return the date of time 0, if the model's unit of time or its dated tables give one."""
+    dated = (calendar.moment_in(each.origin) for each in model.schedules.values() if each.origin)
+    return calendar.start_in(model.units.get("t", "")) or next(dated, None)
+
+
+def starting_on(model: SomeModel, start: datetime | None) -> SomeModel:
+    """Return the model with its dated tables counted from another date. Its other times keep their numbers."""
+    unit = model.units.get("t", "")
+    if start is None or start_date(model) in (None, start):
+        return model
+    keys = keys_of(model)
+    for name, each in model.schedules.items():
+        keys["parameters"][name] = each.counted_from(start, unit).keys()
+    if calendar.start_in(unit):
+        keys["units"]["t"] = f"{calendar.unit_in(unit)}s since {calendar.text_of(start)}"
+    return type(model)._from_keys(keys, model._origins)
 
 
 def by_group(model: Model, entries: Mapping[str, PerGroup]) -> Floats:
@@ -107,11 +157,6 @@ def refuse_changes(model: Model, what: str) -> None:
 def refuse_events(model: Model, what: str) -> None:
     for name in model.events:
         raise model._origins.error("events", name, f"{what} cannot take events. Leave them out, or use simulation.")
-
-
-def refuse_stages(model: Model, what: str) -> None:
-    for name in model.stages:
-        raise model._origins.error("stages", name, f"{what} does not support stages yet. Write them as compartments.")
 
 
 def transition_error(model: Model, transition: int, message: str) -> ModelError:

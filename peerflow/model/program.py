@@ -7,7 +7,8 @@ Every step has one value for each group. A step is one of:
   contacts), or `own` (one person's value of a parameter);
 - an operation from `ELEMENTWISE`, inside one group;
 - an operation from `ACROSS_GROUPS`;
-- `lookup`, a schedule's value at a time; or `piece`, how many of its times have been reached.
+- `lookup`, a schedule's value at a time; `lookup_slope`, how fast that changes; or `piece`, how many of its times have
+  been reached.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -66,6 +67,14 @@ class Program(NamedTuple):
     def reads(self, *kinds: str) -> set[int]:
         """Return the indices that steps of these kinds refer to."""
         return {int(step.value) for step in self.steps if step.kind in kinds}
+
+    def resting_on(self, *kinds: str) -> set[int]:
+        """Return the positions of the steps of these kinds, and of all that depend on them."""
+        found = set[int]()
+        for position, step in enumerate(self.steps):
+            if step.kind in kinds or found.intersection(step.inputs):
+                found.add(position)
+        return found
 
     def evaluate(
         self,

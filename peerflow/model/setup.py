@@ -1,17 +1,20 @@
 """A model made ready for one run: its parameter values, its scale and its starting state."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from peerflow.model import values
-from peerflow.model.arrays import Floats, Ints
+from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.entries import attribute_of, is_schedule
 from peerflow.model.errors import ModelError, listed, unknown, warn
-from peerflow.model.model import Model, by_group, keys_of, slot_names, transition_error
-from peerflow.model.syntax import names_in, parse_transition
+from peerflow.model.initial_assignments import assigned
+from peerflow.model.labels import with_groups_merged
+from peerflow.model.model import Model, SomeModel, by_group, keys_of, slot_names, transition_error
+from peerflow.model.syntax import names_in, parse_transition, split_group
 from peerflow.model.table import Table
 from peerflow.model.values import PerGroup
 
@@ -105,36 +108,110 @@ def set_up(
     """Apply a run's options to a model. `group_sizes` holds each group to a number of people, as a network may."""
     model, parameters = with_schedules(model, parameters)
     changed = _overrides(model, "parameters", parameters, lambda value: values.number(value, finite=False))
-    given = _overrides(model, "initial", initial, values.amount)
-    start, scale = by_group(model, {**model.compartments, **given}), 1.0
+    given = _starts_given(model, initial)
+    if model.initial_assignments and (changed or given) and all(np.isfinite(each).all() for each in changed.values()):
+        model = _reassigned(model, changed, given if population is None else {})
+    fixed = by_group(model, dict.fromkeys(model.compartments, np.nan) | given)
+    start, scale = np.where(np.isnan(fixed), by_group(model, model.compartments), fixed), 1.0
     if population is not None:
         population = values.positive("population", population)
         if model.size == 0:
             raise ModelError("population cannot scale a model that starts with nobody. Give it starting values.")
         scale = population / model.size
-        _share_out(model, start, given, population, group_sizes)
+        _share_out(model, start, ~np.isnan(fixed), population, group_sizes)
     setup = Setup(model, by_group(model, {**model.parameters, **changed}), population, scale, start)
     if not np.isfinite(setup.parameters).all():
         raise _parameter_error(setup, [name for name, value in changed.items() if not np.isfinite(value).all()])
     return setup
 
 
-def with_schedules(model: Model, parameters: Any) -> tuple[Model, Any]:
-    """Return the model with those of a run's parameters that are schedules, or replace one; and the rest."""
-    given = parameters if isinstance(parameters, Mapping) else {}
+def with_schedules(model: SomeModel, parameters: Any) -> tuple[SomeModel, Any]:
+    """Return the model with those of a run's parameters that are schedules, or replace one; and the rest.
+
+    The rest have plain names: "k[teen]" has become a value of "k" for each group.
+    """
+    if parameters is None:
+        return model, None
+    own = {**model.parameters, **{name: each.keys() for name, each in model.schedules.items()}}
+    try:
+        given = with_groups_merged(model._read_tables(values.table(parameters)), own, model.groups)
+    except ModelError as error:
+        raise ModelError(f"parameters: {error}") from None
     tables = {
         name: each
         for name, each in given.items()
-        if is_schedule(each) or (name in model.schedules and not attribute_of(each))
+        if is_schedule(each, model.groups) or (name in model.schedules and not attribute_of(each))
     }
-    if not tables:
-        return model, parameters
-    for name in tables.keys() - {*model.parameters, *model.schedules}:
-        raise ModelError(f"parameters: {unknown('parameter', name, [*model.parameters, *model.schedules])}")
+    rest = {name: _plain(each, model.groups) for name, each in given.items() if name not in tables}
+    for name in tables.keys() - own.keys():
+        raise ModelError(f"parameters: {unknown('parameter', name, own)}")
+    return _with_entries(model, {"parameters": tables}) if tables else model, rest
+
+
+def assigned_in(
+    setup: Setup, sets: Floats, starts: Floats | None = None, kept: Collection[str] | None = None
+) -> tuple[Floats, Floats]:
+    """Return `sets` of parameters and a start for each, with the initial assignments worked out.
+
+    The values that are `kept` are left as they are: by default, the parameters that are not the setup's own.
+    """
+    model = setup.model
+    starts = np.broadcast_to(setup.start, (len(sets), *setup.start.shape)) if starts is None else starts
+    if not model.initial_assignments:
+        return sets, starts
+    if kept is None:
+        differs = (sets != setup.parameters).any(axis=(0, 2))
+        kept = [name for name, is_turned in zip(model.parameters, differs, strict=True) if is_turned]
+    if setup.population is None:
+        return assigned(model, setup.table, model._origins, sets, starts, kept)
+    own = np.broadcast_to(by_group(model, model.compartments), starts.shape)
+    sets, worked_out = assigned(model, setup.table, model._origins, sets, own, kept)
+    if not np.allclose(worked_out, own, rtol=1e-12, atol=0):
+        raise ModelError("an initial assignment makes the start depend on what is varied, so leave population out.")
+    return sets, starts
+
+
+def _plain(value: Any, groups: tuple[str, ...]) -> Any:
+    """Put labelled values in the order of the groups. Any fault is reported later, with its place."""
+    with suppress(ModelError):
+        return values.per_group(value, groups) if values.labels_of(value) else value
+    return value
+
+
+def _with_entries(model: SomeModel, sections: Mapping[str, Mapping[str, Any]]) -> SomeModel:
+    """Return the model with some values of its own replaced. Those are no longer assigned."""
     keys, origins = keys_of(model), model._origins
-    keys["parameters"] |= tables
-    origins = replace(origins, inherited={**origins.inherited, **{("parameters", name): None for name in tables}})
-    return type(model)._from_keys(keys, origins), {name: each for name, each in given.items() if name not in tables}
+    inherited = dict(origins.inherited)
+    for section, entries in sections.items():
+        keys[section] = {**keys.get(section, {}), **entries}
+        inherited |= {(section, name): None for name in entries}
+        for name in entries:
+            keys.get("initial_assignments", {}).pop(name, None)
+    return type(model)._from_keys(keys, replace(origins, inherited=inherited))
+
+
+def _reassigned(model: Model, changed: Mapping[str, PerGroup], given: Mapping[str, PerGroup]) -> Model:
+    starts = {name: np.where(np.isnan(each), model.compartments[name], each)[()] for name, each in given.items()}
+    return _with_entries(model, {"parameters": changed, "compartments": starts})
+
+
+def _starts_given(model: Model, initial: object) -> dict[str, PerGroup]:
+    """A group that `initial` leaves out has NaN."""
+    try:
+        given = values.table({} if initial is None else initial)
+    except ModelError as error:
+        raise ModelError(f"initial: {error}") from None
+    whole = {key: each for key, each in given.items() if split_group(key)[1] is None}
+    checked: dict[str, Any] = _overrides(model, "initial", whole, values.amount)
+    for key in (each for each in given if each not in whole):
+        try:
+            checked[key] = values.amount(given[key])
+        except ModelError as error:
+            raise ModelError(f'initial, "{key}": {error}') from None
+    try:
+        return with_groups_merged(checked, dict.fromkeys(model.compartments, np.nan), model.groups)
+    except ModelError as error:
+        raise ModelError(f"initial, {error}") from None
 
 
 def apportion(people: int, shares: Floats) -> Floats:
@@ -162,22 +239,20 @@ def _overrides(model: Model, option: str, given: object, check: Callable[[Any], 
     return checked
 
 
-def _share_out(
-    model: Model, start: Floats, given: Mapping[str, PerGroup], population: float, group_sizes: Ints | None
-) -> None:
-    """Give the compartments that `initial` leaves out the people who remain, in the model's proportions."""
-    living, fixed = model._table.living, np.array([name in given for name in model.compartments])
+def _share_out(model: Model, start: Floats, fixed: Flags, population: float, group_sizes: Ints | None) -> None:
+    """Give the slots that `initial` leaves out the people who remain, in the model's proportions."""
+    living = model._table.living[:, None]
     start[~living & ~fixed] *= population / model.size
     free = living & ~fixed
-    pooled = start[free].sum(axis=1)
+    pooled = (start * free).sum(axis=1)
 
     def fill(columns: slice, people: float, whom: str) -> None:
-        placed = start[living & fixed, columns].sum()
-        shares = start[free, columns]
+        placed = (start * (living & fixed))[:, columns].sum()
+        shares = (start * free)[:, columns]
         if group_sizes is not None and not shares.any():
-            shares = pooled[:, None]
+            shares = pooled[:, None] * free[:, columns]
         if np.isclose(placed, people, rtol=1e-12, atol=0):
-            start[free, columns] = 0
+            start[:, columns][free[:, columns]] = 0
         elif placed > people:
             hint = " One number counts once in each group." if model.groups else ""
             raise ModelError(f"initial places {placed:g} people, but {whom} has {people:g}.{hint}")
@@ -187,7 +262,7 @@ def _share_out(
                 "other compartment. With population, initial is in people."
             )
         else:
-            start[free, columns] = shares * ((people - placed) / shares.sum())
+            start[:, columns][free[:, columns]] = shares[free[:, columns]] * ((people - placed) / shares.sum())
 
     if group_sizes is None:
         fill(slice(None), population, "the population")

@@ -4,6 +4,7 @@ import numpy as np
 
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.program import ACROSS_GROUPS, ELEMENTWISE, Program, across_groups
+from peerflow.model.rounding import forgiving
 from peerflow.model.setup import Setup
 
 
@@ -14,7 +15,7 @@ def silent_rows(setup: Setup, empty: Flags) -> Flags:
 
 def sure_zeros(program: Program, setup: Setup, empty: Flags) -> Flags:
     """Return for each output, in each group, whether it is sure to be 0."""
-    mixing = setup.table.mixing
+    program, mixing = forgiving(program), setup.table.mixing
     known: list[Floats] = []  # NaN stands for a value that is not known.
     with np.errstate(all="ignore"):
         for step in program.steps:

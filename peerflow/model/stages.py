@@ -14,10 +14,10 @@ from peerflow.model import syntax
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.equations import write
 from peerflow.model.errors import ModelError, Origins
-from peerflow.model.events import assignments
 from peerflow.model.model import Model, keys_of
 from peerflow.model.setup import Setup
-from peerflow.model.syntax import Apply, Arrow, Expression, Name, Party, split_group
+from peerflow.model.staged_events import part_of, staged_sets
+from peerflow.model.syntax import Arrow, Party, with_group
 from peerflow.model.values import choice
 
 
@@ -61,7 +61,7 @@ def _chain(model: Model) -> Chain:
     stages = {name: [f"{name}{mark}{n + 1}" for n in range(each.number)] for name, each in model.stages.items()}
     later = {stage: name for name, names in stages.items() for stage in names[1:]}
     compartments = {stages.get(name, [name])[0]: start for name, start in model.compartments.items()}
-    keys |= {"compartments": compartments | dict.fromkeys(later, 0.0), "stages": {}}
+    keys |= {"compartments": compartments | dict.fromkeys(later, 0.0), "stages": {}, "initial_assignments": {}}
     keys["definitions"] = {**model.definitions, **{name: " + ".join(names) for name, names in stages.items()}}
     for key in ("using", "removed"):
         keys[key] = [stage for name in getattr(model, key) for stage in stages.get(name, [name])]
@@ -76,7 +76,7 @@ def _chain(model: Model) -> Chain:
             rows.append(row if counts else -1)
     keys["transitions"] = own | added
     for name, event in model.events.items():
-        sets = {key: each for pair in assignments(event) for key, each in _staged_sets(model, stages, *pair).items()}
+        sets = staged_sets(model, stages, event)
         keys["events"][name] = {key: each for key, each in event.keys().items() if key != "move"} | {"set": sets}
 
     groups, names = np.arange(model._table.groups), list(model.compartments)
@@ -84,7 +84,7 @@ def _chain(model: Model) -> Chain:
         np.array([*range(len(names)), *(names.index(name) for name in later.values())])[:, None] * len(groups) + groups
     )
     by_row = np.where(np.array(rows)[:, None] < 0, -1, np.array(rows)[:, None] * len(groups) + groups)
-    return Chain(Model._from_keys(keys, Origins()), slots.ravel(), by_row.ravel())
+    return Chain(type(model)._from_keys(keys, Origins()), slots.ravel(), by_row.ravel())
 
 
 def _check_exits(model: Model) -> None:
@@ -106,14 +106,16 @@ def _spell_out(model: Model, stages: dict[str, list[str]], name: str, arrow: Arr
         if who in targets:  # Such a person only influences, and keeps their stage.
             sources.remove(who)
             targets.remove(who)
-            guard += f"({_named(*who)} > 0) * "
+            if part_of(rate, who[0], (who[1],), "") is None:
+                guard += f"({with_group(*who)} > 0) * "
     staged = [who for who in sources if who[0] in stages]
     if len(staged) > 1:
         raise ModelError("a transition can take only one person out of compartments with stages.")
 
     def text(leaving: list[tuple[str, Any]], entering: list[tuple[str, Any]], flow: str) -> str:
         sides = (
-            " + ".join(_named(stages.get(who, [who])[0], group) for who, group in side) for side in (leaving, entering)
+            " + ".join(with_group(stages.get(who, [who])[0], group) for who, group in side)
+            for side in (leaving, entering)
         )
         return f"{' -> '.join(sides)}: {guard}{flow}"
 
@@ -125,10 +127,9 @@ def _spell_out(model: Model, stages: dict[str, list[str]], name: str, arrow: Arr
     names, exits, found = stages[home], model.stages[home].exits, []
     stays = any(who == home for who, _ in targets)  # Growing older, for one.
     for stage, following in zip(names, [*names[1:], None], strict=True):
-        share = _part_of(rate, home, group, stage)
+        whole, part = with_group(home, group), part_of(rate, home, (None, group), stage)
         flow = (
-            share
-            or f"where({_named(home, group)} > 0, {write(rate, 6)} * {_named(stage, group)} / {_named(home, group)}, 0)"
+            write(part) if part else f"where({whole} > 0, {write(rate, 6)} * {with_group(stage, group)} / {whole}, 0)"
         )
         if stays or (exits and name not in exits):
             entering = [(stage if who == home else who, where) for who, where in targets]
@@ -140,42 +141,9 @@ def _spell_out(model: Model, stages: dict[str, list[str]], name: str, arrow: Arr
     return found
 
 
-def _part_of(rate: Expression, name: str, group: str | None, stage: str) -> str:
-    """Return the rate with a stage in place of one factor that is its compartment, or "" if there is no such factor."""
-    if isinstance(rate, Name) and rate.name == name and rate.group in (None, group):
-        return _named(stage, rate.group)
-    if isinstance(rate, Apply) and rate.operator in ("*", "/"):
-        left, right = rate.operands
-        if part := _part_of(left, name, group, stage):
-            return f"{part} {rate.operator} {write(right, 7)}"
-        if rate.operator == "*" and (part := _part_of(right, name, group, stage)):
-            return f"{write(left, 6)} * ({part})"
-    return ""
-
-
-def _staged_sets(model: Model, stages: dict[str, list[str]], target: str, value: Any) -> dict[str, Any]:
-    """Those whom an event takes away come from every stage alike. Those whom it adds begin at the first."""
-    name, group = split_group(target)
-    if name not in stages:
-        return {target: value}
-    if isinstance(value, tuple):
-        pairs = [(each, x) for each, x in zip(model.groups, value, strict=True) if group in (None, each)]
-        return {
-            key: new for each, x in pairs for key, new in _staged_sets(model, stages, _named(name, each), x).items()
-        }
-    kept = f"where({name} > 0, min(({value}) / {name}, 1), 1)"
-    sets = {_named(stage, group): f"{stage} * {kept}" for stage in stages[name]}
-    sets[_named(stages[name][0], group)] += f" + where({name} > 0, max(({value}) - {name}, 0), {value})"
-    return sets
-
-
 def _one_by_one(parties: tuple[Party, ...]) -> list[tuple[str, str | None]]:
     return [(who.name, who.group) for amount, who in parties for _ in range(amount)]
 
 
 def _people(parties: tuple[Party, ...], name: str) -> int:
     return sum(amount for amount, who in parties if who.name == name)
-
-
-def _named(name: str, group: str | None) -> str:
-    return name if group is None else f"{name}[{group}]"

@@ -109,6 +109,10 @@ def split_group(text: str) -> tuple[str, str | None]:
     return (parts[1], parts[2]) if parts else (text, None)
 
 
+def with_group(name: str, group: str | None) -> str:
+    return name if group is None else f"{name}[{group}]"
+
+
 def names_in(expression: Expression) -> list[Name]:
     if isinstance(expression, Apply):
         return [name for operand in expression.operands for name in names_in(operand)]

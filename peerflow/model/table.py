@@ -20,6 +20,7 @@ from peerflow.model.errors import ModelError, Origins, TextError, unknown
 from peerflow.model.events import Events, lower_events, set_by
 from peerflow.model.lowering import Lowering
 from peerflow.model.program import ACROSS_GROUPS, Builder, Program, Step
+from peerflow.model.rounding import forgiving
 
 NEXT = -1
 OWN = -2
@@ -65,6 +66,7 @@ class Table:
     mixing_per_head: bool
     """Whether `mixing` is a contact matrix, which acts on shares of each group."""
     definitions: Program
+    initial_assignments: Program
     contact_weights: Program
     """For each distinct `contacts(X)`, the weight in X of each compartment."""
     schedules: tuple[Schedule, ...]
@@ -94,7 +96,7 @@ class Table:
         time: float | Floats = 0.0,
     ) -> Floats:
         """Run one of the model's programs with NumPy, as `Program.evaluate` does."""
-        return program.evaluate(state, parameters, self.mixing, scale, time, self.schedules)
+        return forgiving(program).evaluate(state, parameters, self.mixing, scale, time, self.schedules)
 
     def builder(self) -> Builder:
         """Return a builder that starts with the model's steps, from which to derive other programs."""
@@ -145,10 +147,7 @@ class Table:
     @cached_property
     def timed(self) -> list[int]:
         """The transitions whose rates depend on the time."""
-        timed = set[int]()
-        for position, step in enumerate(self.steps):
-            if step.kind == "time" or timed.intersection(step.inputs):
-                timed.add(position)
+        timed = Program(self.steps, (), self.groups).resting_on("time")
         return [index for index, each in enumerate(self.transitions) if each.rate in timed]
 
     @cached_property
@@ -226,6 +225,10 @@ def tabulate(model: Description, origins: Origins) -> Table:
     for name, text in model.transitions.items():
         with origins.blame("transitions", name, text):
             transitions.append(_transition(lowering, syntax.parse_transition(text)))
+    assignments = []
+    for name, text in model.initial_assignments.items():
+        with origins.blame("initial_assignments", name, text):
+            assignments.append(lowering.lower(syntax.parse_expression(text)))
     events, zero = lower_events(lowering, origins), builder.number(0)
     weights = [term.get(index, zero) for term in lowering.contact_terms for index in range(len(model.compartments))]
     matrix = model.influence or model.contact_matrix
@@ -237,6 +240,7 @@ def tabulate(model: Description, origins: Origins) -> Table:
         mixing=np.array(matrix) if matrix else np.ones((builder.groups, builder.groups)),
         mixing_per_head=model.contact_matrix is not None,
         definitions=builder.program([lowering.named[name] for name in model.definitions]),
+        initial_assignments=builder.program(assignments),
         contact_weights=builder.program(weights),
         schedules=tuple(model.schedules.values()),
         scheduled=builder.program([lowering.named[name] for name in model.schedules]),

@@ -14,6 +14,7 @@ from peerflow.model.errors import ModelError, listed, unknown
 
 PerGroup = float | tuple[float, ...]
 """One number for every group, or one for each."""
+_TIME_NAME = re.compile(r"(?i)(t|time|date|(year|quarter|month|week|day)s?)([ _(\[].*)?")
 
 
 def is_list(value: object) -> bool:
@@ -22,6 +23,9 @@ def is_list(value: object) -> bool:
 
 def number(value: Any, *, finite: bool = True) -> float:
     if hasattr(value, "__array__") and np.ndim(value) == 0:
+        if np.ma.is_masked(value) or np.asarray(value).dtype.kind in "mM":
+            what = "a masked value" if np.ma.is_masked(value) else f"the date or duration {np.asarray(value)}"
+            raise ModelError(f"expected a number, not {what}.")
         value = np.asarray(value).item()
     if isinstance(value, bool) or not isinstance(value, Real):
         hint = " Write numbers without quotes, and formulas as definitions." if isinstance(value, str) else ""
@@ -45,19 +49,46 @@ def amount(value: object) -> float:
 
 
 def per_group(value: Any, groups: tuple[str, ...], check: Any = number) -> PerGroup:
-    if not is_list(value):
+    """Labelled values are matched to the groups by name. Labels that only count from 0 are none."""
+    if not is_list(value) and not is_by_group(value, groups):
         return check(value)
     if not groups:
         raise ModelError("expected one number. A list gives one for each group, and this model has no groups.")
-    if len(value) != len(groups):
-        raise ModelError(f"expected one number, or one for each of the {len(groups)} groups, not {len(value)}.")
-    labels = getattr(value, "indexes", {}).get("group", value.keys() if hasattr(value, "keys") else ())
-    if any(isinstance(label, str) for label in labels):  # A Series or a DataArray.
-        by_group = {matching(str(label), groups): each for label, each in zip(labels, value, strict=True)}
-        if by_group.keys() != {*groups}:
-            raise ModelError(f"the values are labelled {listed(labels)}, but the groups are {listed(groups)}.")
-        value = [by_group[group] for group in groups]
-    return tuple(check(each) for each in value)
+    if getattr(value, "shape", ())[1:] == (1,) and hasattr(value, "columns"):
+        value = value.iloc[:, 0]
+    labels = [matching(str(each), groups) for each in labels_of(value)]
+    entries = list(value.values() if isinstance(value, Mapping) else value)
+    if labels and sorted(labels) == sorted(groups):
+        entries = [entries[labels.index(group)] for group in groups]
+    elif labels != [str(index) for index in range(len(labels))]:
+        raise ModelError(f"the values are labelled {listed(labels)}, but the groups are {listed(groups)}.")
+    if len(entries) != len(groups):
+        raise ModelError(f"expected one number, or one for each of the {len(groups)} groups, not {len(entries)}.")
+    return tuple(check(each) for each in entries)
+
+
+def is_by_group(value: Any, groups: Collection[str]) -> bool:
+    """Tell whether a value is a mapping from names of groups."""
+    return isinstance(value, Mapping) and any(matching(str(key), groups) in groups for key in value)
+
+
+def labels_of(value: Any) -> list[Any]:
+    """Return those along the first axis of a mapping, a Series or a DataArray; or none."""
+    if hasattr(value, "dims"):
+        along = [each for each in value.coords.values() if each.dims == value.dims[:1]]
+        along.sort(key=lambda each: (each.dtype.kind not in "OUT", each.name != value.dims[0]))
+        return along[0].values.tolist() if along else []
+    return list(value.keys()) if hasattr(value, "keys") else []
+
+
+def time_dimension(array: Any) -> str:
+    """Return the dimension of a DataArray or a Dataset that holds times, or ""."""
+    return next((str(name) for name in array.dims if is_time_axis(name, array[name].dtype)), "")
+
+
+def is_time_axis(name: object, dtype: Any) -> bool:
+    is_dated = getattr(dtype, "kind", "") in ("M", "m") or str(dtype).startswith("period")
+    return is_dated or bool(_TIME_NAME.fullmatch(str(name)))
 
 
 def matrix(rows: Any, size: int) -> tuple[tuple[float, ...], ...]:
@@ -83,7 +114,10 @@ def names(value: Any) -> tuple[str, ...]:
     return checked
 
 
-def table(value: object) -> Mapping[str, Any]:
+def table(value: Any) -> Mapping[str, Any]:
+    """A Series is a table too, and so is a DataFrame, of its columns."""
+    if hasattr(value, "iloc") and value.keys().is_unique:
+        value = dict(value.items())
     if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
         raise ModelError(f"expected a table of names and values, not {value!r}.")
     return value

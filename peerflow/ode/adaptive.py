@@ -1,6 +1,7 @@
-"""Dormand-Prince 5(4) with step control, which hands over to `stiff` when stability limits its steps."""
+"""Dormand-Prince 5(4) with step control, which goes on with Radau's implicit method when stability limits its steps."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,129 +10,176 @@ from peerflow.kernels.batch import Batch, Plan
 from peerflow.kernels.compiler import inlined, kernel
 from peerflow.kernels.rates import scale_of
 from peerflow.kernels.workers import Output, Queue, share_runs, stopped, take_run
-from peerflow.ode.control import FIRST_LENGTH, at_edge_after, error_of, is_at_edge, is_stiff, next_length
-from peerflow.ode.crossing import crossing, cut_short
+from peerflow.model.errors import warn
+from peerflow.model.setup import Setup
+from peerflow.ode.cautions import cautions_on, settle_negatives
+from peerflow.ode.control import (
+    FIRST_LENGTH,
+    Tolerance,
+    at_edge_after,
+    empty_the_sinking,
+    error_of,
+    for_step,
+    is_at_edge,
+    is_crawling,
+    is_stiff,
+    next_length,
+)
+from peerflow.ode.crossing import crossing, cut_short, keeps_pace, roughness
 from peerflow.ode.dormand_prince import Stages, accept_step, interpolate, new_stages, try_step
 from peerflow.ode.lanes import solve_in_lanes
-from peerflow.ode.stiff import finish_stiff
+from peerflow.ode.radau import Radau, forget_jacobian, new_radau, try_implicit_step
 from peerflow.ode.system import (
+    NOTED,
+    SOLVED,
+    STUCK,
     System,
     bad_row,
     begin,
+    derivative,
+    ease_emptied_slots,
     fault_in,
+    is_noteworthy,
     new_system,
     next_switch,
     record_vector,
     restart,
-    warn_if_negative,
 )
 
 _WORTH_LANES = 16
 """With fewer runs for each thread than this, lanes do not repay their compiling."""
 _PRECISION = 1e-7
 """The share of itself to within which the time of a bad rate is found."""
-_DONE, _STIFF = -1, -2
+_STALLED = 50
+_HOPELESS = 50_000
+"""After so many tries that add less than that share to the time, a path is in trouble; and is given up."""
+_WORTH_FACTORING = 2.0
+"""An implicit step keeps its length, and so its matrices, until it could be this much longer."""
+_STIFF = -10
 
 
-def solve_adaptive(batch: Batch, output: Output, threads: int, rtol: float, atol: float) -> None:
-    """Fill `output`. `atol` is in the model's units."""
-    noise, many = noise_at(rtol), len(output.states) >= _WORTH_LANES * threads
+def solve_adaptive(batch: Batch, output: Output, threads: int, tolerance: Tolerance) -> None:
+    """Fill `output`."""
+    many = len(output.states) >= _WORTH_LANES * threads
+    cautions: dict[str, str] = {}
 
     def work(queue: Queue) -> None:
-        (system, agenda), stages = new_system(batch.setups[0], noise), new_stages(output)
+        solver = Solver(batch.setups[0], output, tolerance)
         queues = [queue]
-        if many and agenda is None and output.times[-1] > 0:
-            given_up = np.flatnonzero(solve_in_lanes(batch, output, queue, rtol, atol, noise)).tolist()
-            queues = [queue._replace(runs=run + 1, taken=np.array([run])) for run in given_up]
+        if many and solver.is_plain and output.times[-1] > 0:
+            given_up = np.flatnonzero(solve_in_lanes(batch, output, queue, tolerance)).tolist()
+            queues = [_only(queue, run) for run in given_up]
         for each in queues:
-            solve_queue(system, agenda, stages, batch, output, each, rtol, atol)
+            for run, system in solver.solve(batch, output, each):
+                cautions.update(cautions_on(batch.setup_of(run), system, output, run) | cautions)
 
     share_runs("ode", work, output, threads)
-    warn_if_negative(batch, output, max(noise, 100 * atol))
+    for message in cautions.values():
+        warn(message)
+    settle_negatives(batch, output, max(tolerance.noise, 100 * tolerance.absolute))
 
 
-def noise_at(rtol: float) -> float:
-    """Return the share of a rate or a count that the solver's own error could explain."""
-    return min(max(1e-8, 100 * rtol), 0.01)
+class Solver:
+    """Solves runs in one thread. A plain model has the code for thresholds and stiffness compiled only if need be."""
+
+    def __init__(self, setup: Setup, output: Output, tolerance: Tolerance) -> None:
+        self._setup, self._tolerance, self._stages = setup, tolerance, new_stages(output)
+        system, agenda = new_system(setup, tolerance.noise)
+        self.is_plain = agenda is None
+        self._explicit = system, agenda, None if self.is_plain else new_radau(system, self._stages, needed=False)
+        self._implicit: tuple[System, Agenda | None, Radau] | None = None
+
+    def solve(self, batch: Batch, output: Output, queue: Queue) -> Iterator[tuple[int, System]]:
+        """Work through the queue, and yield each run that may need a caution. After a `ModelError`, call this again."""
+        while True:
+            system, agenda, radau = self._explicit
+            outcome, run, time = _work_through(
+                system, agenda, radau, self._stages, batch.plan, self._tolerance, output, queue
+            )
+            if outcome == SOLVED:
+                return
+            if outcome == _STIFF:
+                system, agenda, radau = self._implicit = self._implicit or self._with_radau()
+                outcome, _, time = _work_through(
+                    system, agenda, radau, self._stages, batch.plan, self._tolerance, output, _only(queue, run)
+                )
+            if outcome == NOTED:
+                yield run, system
+            elif outcome != SOLVED:
+                raise fault_in(batch.setup_of(run), system, agenda, outcome, time, self._stages.start)
+
+    def _with_radau(self) -> tuple[System, Agenda | None, Radau]:
+        system, agenda = new_system(self._setup, self._tolerance.noise, thorough=True)
+        return system, agenda, new_radau(system, self._stages, needed=True)
 
 
-def solve_queue(
-    system: System,
-    agenda: Agenda | None,
-    stages: Stages,
-    batch: Batch,
-    output: Output,
-    queue: Queue,
-    rtol: float,
-    atol: float,
-) -> None:
-    """Solve runs in this thread until the queue is empty. After a `ModelError`, the rest can still be solved."""
-    while True:
-        outcome, run, time = _work_through(system, agenda, stages, batch.plan, rtol, atol, output, queue)
-        if outcome == _DONE:
-            return
-        setup = batch.setup_of(run)
-        if outcome != _STIFF:
-            raise fault_in(setup, system, agenda, outcome, time, stages.start)
-        finish_stiff(setup, system, agenda, run, time, stages.start, rtol, atol * setup.scale, output, queue)
+def _only(queue: Queue, run: int) -> Queue:
+    return queue._replace(runs=run + 1, taken=np.array([run]))
 
 
 @kernel
 def _work_through(
     system: System,
     agenda: Agenda | None,
+    radau: Radau | None,
     stages: Stages,
     plan: Plan,
-    rtol: float,
-    atol: float,
+    tolerance: Tolerance,
     output: Output,
     queue: Queue,
 ) -> tuple[int, int, float]:
-    """Return `_DONE`, `_STIFF` or a row whose rate is bad; with the run, and the time of `stages.start`."""
+    """Return `SOLVED` once the queue is empty; or another outcome, with its run and the time of `stages.start`."""
     run = take_run(queue)
     while run >= 0:
-        outcome, time = begin(system, agenda, plan, output, run, stages.start, stages.slopes[0]), 0.0
-        if outcome < 0:
-            outcome, time = _integrate(system, agenda, stages, rtol, atol * scale_of(system.rates), output, queue, run)
-        if outcome != _DONE:
+        outcome, time = begin(system, agenda, plan, run, stages.start, stages.slopes[0]), 0.0
+        if outcome == SOLVED:
+            outcome, time = _integrate(system, agenda, radau, stages, tolerance, output, queue, run)
+        if outcome == SOLVED and is_noteworthy(system):
+            outcome = NOTED
+        if outcome != SOLVED:
             return outcome, run, time
         run = take_run(queue)
-    return _DONE, 0, 0.0
+    return SOLVED, 0, 0.0
 
 
 @inlined
 def _integrate(
     system: System,
     agenda: Agenda | None,
+    radau: Radau | None,
     stages: Stages,
-    rtol: float,
-    atol: float,
+    tolerance: Tolerance,
     output: Output,
     queue: Queue,
     run: int,
 ) -> tuple[int, float]:
-    time, end, point = 0.0, output.times[-1], 0
+    time, end, point, slots = 0.0, output.times[-1], 0, len(system.clipped)
     if output.times[0] == 0.0:
         record_vector(agenda, output, queue, run, point, stages.start)
         point += 1
-    length, growth, tried, at_edge = FIRST_LENGTH * end, 10.0, 0, 0
+    length, growth, implicit = FIRST_LENGTH * end, 10.0, False
+    tried = at_edge = stalled = 0
+    last_progress = 0.0
     while time < end and not stopped(queue):
         stop, wanted = min(end, next_switch(system)), length
         length = min(length, stop - time)
-        finite = try_step(system, stages, time, length)
-        error = error_of(stages, len(system.clipped), length, rtol, atol) if finite else math.inf
+        moment = _PRECISION * max(time, _PRECISION * end)
+        own = for_step(tolerance, scale_of(system.rates), time, length)
+        error = _try(system, radau, stages, time, length, own, implicit)
+        if error <= 1.0 and length > moment:
+            error = max(error, roughness(system, stages, time, length) ** 5)
         tried += 1
+        stalled += 1
         reached = stop if length == stop - time else min(time + length, stop)
-        closed_in = length <= _PRECISION * max(time, _PRECISION * end)
-        row = bad_row(system, stages.end) if error <= 1.0 or (closed_in and not finite) else -1
-        if row >= 0 and closed_in:
+        row = bad_row(system, stages.end) if error <= 1.0 or (length <= moment and error != error) else SOLVED
+        if row >= 0 and length <= moment:
             accept_step(stages)
-            return row, reached
+            return (STUCK if stalled > _STALLED and not system.values[row] < math.inf else row), reached
         if row >= 0:  # Try again with a shorter step, to find when the rate turns bad.
             error = math.inf
         if error <= 1.0:
-            at_edge = at_edge_after(at_edge, is_at_edge(stages, len(system.clipped), length))
-            share = crossing(agenda, stages, time, length)
+            at_edge = at_edge_after(at_edge, is_at_edge(stages, slots, length))
+            share = crossing(system, stages, time, length)
             reached = min(time + share * length, reached) if 0.0 < share < 1.0 else reached
             while point < len(output.times) and output.times[point] < reached:
                 interpolate(stages, length, (output.times[point] - time) / length, stages.spare)
@@ -139,17 +187,60 @@ def _integrate(
                 point += 1
             if share > 0.0:
                 cut_short(stages, length, share)
+            emptied = tolerance.small < math.inf and empty_the_sinking(stages, system.sunk, own.absolute)
             accept_step(stages)
             time = reached
             if share > 0.0 or time == next_switch(system):
-                row = restart(system, agenda, output, time, stages.start, stages.slopes[0])
-                if row >= 0:
+                row = restart(system, agenda, time, stages.start, stages.slopes[0], False)
+                if row != SOLVED:
                     return row, time
+                if share > 0.0 and not keeps_pace(system.thresholds, time, end):
+                    return STUCK, time
                 length, growth, tried = wanted, 1.0, 1  # Many stops do not make a model stiff.
+                if _begins_to_fill(stages, slots):
+                    length, implicit, at_edge = min(wanted, FIRST_LENGTH * end), False, 0
+                if radau is not None:
+                    forget_jacobian(radau)
+            elif emptied:
+                derivative(system, time, stages.start, stages.slopes[0])
             if point < len(output.times) and output.times[point] == time:
                 record_vector(agenda, output, queue, run, point, stages.start)
                 point += 1
-        length, growth = next_length(length, error, growth)
-        if is_stiff(time, end, length, tried, at_edge):
+        proposed, growth = next_length(length, error, growth)
+        if not (implicit and error <= 1.0 and proposed < _WORTH_FACTORING * length):
+            length = proposed
+        if time - last_progress > moment:
+            last_progress, stalled = time, 0
+        if stalled > _STALLED and ease_emptied_slots(system, time, stages.start, stages.slopes[0]):
+            stalled = 0
+        if radau is None and stalled > _HOPELESS // 20:
             return _STIFF, time
-    return _DONE, time
+        if stalled > _HOPELESS or not length > 0.0 or (implicit and is_crawling(time, end, length, tried)):
+            return (_STIFF if radau is None else STUCK), time
+        if not implicit and is_stiff(time, end, length, tried, at_edge):
+            if radau is None or not radau.factor:
+                return _STIFF, time
+            implicit, tried = True, 1
+            forget_jacobian(radau)
+    return SOLVED, time
+
+
+@inlined
+def _try(
+    system: System, radau: Radau | None, stages: Stages, time: float, length: float, own: Tolerance, implicit: bool
+) -> float:
+    """Return a step's error in units of the tolerance, or NaN if a rate is not finite at `stages.end`."""
+    if radau is not None and implicit:
+        return try_implicit_step(radau, system, stages, time, length, own)
+    if not try_step(system, stages, time, length):
+        return math.nan
+    return error_of(stages, len(system.clipped), length, own)
+
+
+@inlined
+def _begins_to_fill(stages: Stages, slots: int) -> bool:
+    """An empty slot has no size by which to judge its error, so its first step must be short."""
+    begins = False
+    for slot in range(slots):
+        begins |= stages.start[slot] == 0.0 and stages.slopes[0, slot] > 0.0
+    return begins

@@ -21,7 +21,7 @@ _TABLEAU = np.array(
         [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
     ]
 )
-_NODES = np.array([1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
+NODES = np.array([1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 # Shampine's continuous extension, as given by Hairer, Nørsett and Wanner (1993), section II.6.
 _DENSE = np.array(
@@ -59,7 +59,7 @@ def try_step(system: System, stages: Stages, time: float, length: float) -> bool
     """
     for stage in range(6):
         point = point_of(stages, stage, length, 1)
-        if not derivative(system, time + _NODES[stage] * length, point, stages.slopes[stage + 1]):
+        if not derivative(system, time + NODES[stage] * length, point, stages.slopes[stage + 1]):
             copy(point, stages.end)
             return False
     return True
@@ -91,12 +91,27 @@ def error_in(stages: Stages, length: Pack, index: int, lanes: int = 1) -> Pack:
 def interpolate(stages: Stages, length: Pack, share: Pack, out: Floats, lanes: int = 1) -> None:
     """Write the solution at a share of the way through a step that is not yet accepted."""
     for index in range(len(out) // lanes):
-        start, rest = load(stages.start, index, lanes), 1.0 - share
-        rise = load(stages.end, index, lanes) - start
-        bow = length * load(stages.slopes[0], index, lanes) - rise
-        twist = rise - length * load(stages.slopes[6], index, lanes) - bow
+        rest = 1.0 - share
+        rise, bow, twist = _shape(stages, length, index, lanes)
         twist = twist + rest * length * _blend(stages, _DENSE, index, lanes)
-        store(out, index, start + share * (rise + rest * (bow + share * twist)))
+        store(out, index, load(stages.start, index, lanes) + share * (rise + rest * (bow + share * twist)))
+
+
+@inlined
+def bulge_of(stages: Stages, length: float, index: int) -> float:
+    """Return how far an entry can go beyond both ends of a step. In a part of it, that falls as the share squared."""
+    rise, bow, twist = _shape(stages, length, index, 1)
+    wave = abs(length * _blend(stages, _DENSE, index, 1))
+    if abs(rise) >= abs(bow) + abs(twist) + wave / 5:  # It moves only one way.
+        return 0.0
+    return (abs(bow) + 2 * abs(twist) + wave) / 4
+
+
+@inlined
+def _shape(stages: Stages, length: Pack, index: int, lanes: int) -> tuple[Pack, Pack, Pack]:
+    rise = load(stages.end, index, lanes) - load(stages.start, index, lanes)
+    bow = length * load(stages.slopes[0], index, lanes) - rise
+    return rise, bow, rise - length * load(stages.slopes[6], index, lanes) - bow
 
 
 @inlined

@@ -10,7 +10,7 @@ from peerflow.kernels.rates import Rates, compiled, evaluate
 from peerflow.kernels.workers import copy
 from peerflow.model.arrays import Floats
 from peerflow.model.derivatives import with_slopes
-from peerflow.model.model import refuse_changes, refuse_stages
+from peerflow.model.model import refuse_changes
 from peerflow.model.program import Program
 from peerflow.model.setup import Setup
 from peerflow.model.table import Table
@@ -21,8 +21,8 @@ _NUDGE = 1e-100
 
 class Field:
     def __init__(self, setup: Setup) -> None:
+        """Any stages must have been spelled out."""
         refuse_changes(setup.model, "this analysis")
-        refuse_stages(setup.model, "this analysis")
         self.stoichiometry = setup.table.stoichiometry
         self._rates = compiled(_program(setup.table), replace(setup, scale=1.0))
 

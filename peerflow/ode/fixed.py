@@ -1,7 +1,7 @@
 """Dormand-Prince 5 with a fixed step: the reference path.
 
 Steps end at whole multiples of the step. An output time between two of them is reached by a shorter step to the side,
-so the path does not depend on the output times. A step across a switch or an event is taken in two parts.
+so the path does not depend on the output times. A step across a switch, an event or a jump is taken in two parts.
 """
 
 from peerflow.kernels.agenda import Agenda
@@ -9,19 +9,23 @@ from peerflow.kernels.batch import Batch, Plan
 from peerflow.kernels.compiler import inlined, kernel
 from peerflow.kernels.rates import scale_of
 from peerflow.kernels.workers import Output, Queue, share_runs, stopped, take_run
-from peerflow.model.errors import ModelError
-from peerflow.ode.crossing import crossing, cut_short
+from peerflow.model.errors import ModelError, warn
+from peerflow.ode.cautions import cautions_on, settle_negatives
+from peerflow.ode.crossing import crossing, cut_short, keeps_pace, roughness
 from peerflow.ode.dormand_prince import Stages, accept_step, error_in, new_stages, try_step
 from peerflow.ode.system import (
+    NOTED,
+    SOLVED,
+    STUCK,
     System,
     bad_row,
     begin,
     fault_in,
+    is_noteworthy,
     new_system,
     next_switch,
     record_vector,
     restart,
-    warn_if_negative,
 )
 
 _MOST_STEPS = 1e10
@@ -30,7 +34,9 @@ _SAME_TIME = 1e-9
 """In steps. An output time this near the end of a step is taken to be that end."""
 _HOPELESS = 0.05
 """One step's error, as a share of the largest count, at which the path means nothing."""
-_DONE, _TOO_LONG = -1, -2
+_COARSE = 2.0
+"""The roughness at which a step is worth a warning."""
+_TOO_LONG = -10
 
 
 def solve_fixed(batch: Batch, output: Output, threads: int, step: float) -> None:
@@ -38,36 +44,46 @@ def solve_fixed(batch: Batch, output: Output, threads: int, step: float) -> None
     if output.times[-1] / step > _MOST_STEPS:
         raise ModelError(f"step={step:g} would take more than {_MOST_STEPS:.0e} steps. Use a longer one.")
 
+    cautions: dict[str, str] = {}
+
     def work(queue: Queue) -> None:
-        (system, agenda), stages = new_system(batch.setups[0], _NOISE), new_stages(output)
-        outcome, run, time = _work_through(system, agenda, stages, batch.plan, step, output, queue)
-        setup = batch.setup_of(run)
-        if outcome == _TOO_LONG:
-            raise ModelError(
-                f"step={step:g} is too long to follow this model "
-                f'{setup.describe(time, stages.start[: setup.table.slots])}. Use a shorter step, or the method "ode".'
-            )
-        if outcome != _DONE:
-            raise fault_in(setup, system, agenda, outcome, time, stages.start)
+        (system, agenda), stages = new_system(batch.setups[0], _NOISE, bends=False), new_stages(output)
+        while True:
+            outcome, run, time = _work_through(system, agenda, stages, batch.plan, step, output, queue)
+            setup = batch.setup_of(run)
+            if outcome == SOLVED:
+                return
+            if outcome == _TOO_LONG:
+                where = setup.describe(time, stages.start[: setup.table.slots])
+                raise ModelError(
+                    f'step={step:g} is too long to follow this model {where}. Use a shorter step, or the method "ode".'
+                )
+            if outcome != NOTED:
+                raise fault_in(setup, system, agenda, outcome, time, stages.start)
+            cautions.update(cautions_on(setup, system, output, run) | cautions)
 
     share_runs("dp5", work, output, threads)
-    warn_if_negative(batch, output, _NOISE)
+    for message in cautions.values():
+        warn(message)
+    settle_negatives(batch, output, _NOISE)
 
 
 @kernel
 def _work_through(
     system: System, agenda: Agenda | None, stages: Stages, plan: Plan, step: float, output: Output, queue: Queue
 ) -> tuple[int, int, float]:
-    """Return `_DONE`, `_TOO_LONG` or a row whose rate is bad; with the run, and the time of `stages.start`."""
+    """Return `SOLVED` once the queue is empty; or another outcome, with its run and the time of `stages.start`."""
     run = take_run(queue)
     while run >= 0:
-        outcome, time = begin(system, agenda, plan, output, run, stages.start, stages.slopes[0]), 0.0
-        if outcome < 0:
+        outcome, time = begin(system, agenda, plan, run, stages.start, stages.slopes[0]), 0.0
+        if outcome == SOLVED:
             outcome, time = _march(system, agenda, stages, step, output, queue, run)
-        if outcome != _DONE:
+        if outcome == SOLVED and is_noteworthy(system):
+            outcome = NOTED
+        if outcome != SOLVED:
             return outcome, run, time
         run = take_run(queue)
-    return _DONE, 0, 0.0
+    return SOLVED, 0, 0.0
 
 
 @inlined
@@ -88,11 +104,13 @@ def _march(
             finite = try_step(system, stages, now, length)
             if _is_hopeless(system, stages, length) if finite else _has_strayed(system, stages):
                 return _TOO_LONG, now
-            share = crossing(agenda, stages, now, length) if finite else 0.0
-            row, reached = (
-                bad_row(system, stages.end) if share == 0.0 else -1,
-                switch if stops else now + length,
-            )
+            if agenda is not None and finite and roughness(system, stages, now, length) > _COARSE:
+                system.thresholds.status[0].coarse = True
+            share = crossing(system, stages, now, length) if finite else 0.0
+            if share > 0.0 and not keeps_pace(system.thresholds, now, output.times[-1]):
+                return STUCK, now
+            row = bad_row(system, stages.end) if share == 0.0 else SOLVED
+            reached = switch if stops else now + length
             if share > 0.0:
                 cut_short(stages, length, share)
                 goal, reached, stops, aside = (
@@ -104,13 +122,13 @@ def _march(
             if row >= 0 or not aside:
                 accept_step(stages)
             if stops and row < 0:
-                row, part = restart(system, agenda, output, reached, stages.start, stages.slopes[0]), goal
+                row, part = restart(system, agenda, reached, stages.start, stages.slopes[0], False), goal
             elif not aside:
                 taken, part = taken + 1, 0.0
-            if row >= 0:
+            if row != SOLVED:
                 return row, reached
         record_vector(agenda, output, queue, run, point, stages.end if aside else stages.start)
-    return _DONE, 0.0
+    return SOLVED, 0.0
 
 
 @inlined

@@ -1,7 +1,7 @@
 """The steps of `adaptive`, for many runs in lockstep: one in each lane, with its own step length.
 
-The arithmetic is the same, and so are the bits. A run that turns stiff, or meets a rate that may be bad, is given up,
-and left for `adaptive` to solve from its start.
+The arithmetic is the same, and so are the bits. A run that turns stiff, runs dry, or meets a rate that may be bad, is
+given up, and left for `adaptive` to solve from its start.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,17 @@ from peerflow.kernels.rates import ROUNDING, Rates, compiled, evaluate
 from peerflow.kernels.workers import Output, Queue, private, record, stopped, take_run
 from peerflow.model.arrays import Flags, Floats, Records
 from peerflow.model.table import Changes
-from peerflow.ode.control import FIRST_LENGTH, at_edge_after, error_of, is_at_edge, is_stiff, next_length
+from peerflow.ode.control import (
+    FIRST_LENGTH,
+    Tolerance,
+    at_edge_after,
+    error_of,
+    is_at_edge,
+    is_instant,
+    is_sinking,
+    is_stiff,
+    next_length,
+)
 from peerflow.ode.dormand_prince import Stages, interpolate, point_of
 
 WIDTH = 8
@@ -45,13 +55,13 @@ class _Block(NamedTuple):
     errors: Floats
     edges: Floats
     doubts: Floats
-    """Above 0 if a rate at the end of the step is negative, and NaN if any on the way is not finite."""
+    """Above 0 if the step ends with a negative rate or a sinking count, and NaN if any on the way is not finite."""
     shares: Floats
     between: Floats
     """The solution at those shares of the step."""
 
 
-def solve_in_lanes(batch: Batch, output: Output, queue: Queue, rtol: float, atol: float, slack: float) -> Flags:
+def solve_in_lanes(batch: Batch, output: Output, queue: Queue, tolerance: Tolerance) -> Flags:
     """Work through the queue. Return for each run whether this thread has given it up."""
     setup, size = batch.setups[0], WIDTH * (output.states.shape[2] + output.flows.shape[2])
     block = _Block(
@@ -66,13 +76,13 @@ def solve_in_lanes(batch: Batch, output: Output, queue: Queue, rtol: float, atol
         **{name: private(WIDTH) for name in ("lengths", "errors", "edges", "doubts", "shares")},
     )
     given_up = np.zeros(queue.runs, bool)
-    _work_through(block, batch.plan, rtol, atol, slack, output, queue, given_up)
+    _work_through(block, batch.plan, tolerance, tolerance.noise, output, queue, given_up)
     return given_up
 
 
 @kernel
 def _work_through(
-    block: _Block, plan: Plan, rtol: float, atol: float, slack: float, output: Output, queue: Queue, given_up: Flags
+    block: _Block, plan: Plan, tolerance: Tolerance, slack: float, output: Output, queue: Queue, given_up: Flags
 ) -> None:
     stages, end, busy, fresh = block.stages, output.times[-1], 0, True
     for lane in range(WIDTH):
@@ -87,7 +97,7 @@ def _work_through(
                     given_up[block.lanes[lane].run] = True
         for lane in range(WIDTH):
             block.lengths[lane] = min(block.lengths[lane], end - block.lanes[lane].time)
-        _try_step(block, rtol, atol, slack)
+        _try_step(block, tolerance, slack)
         _record_passed_times(block, output, queue)
         fresh = False
         for lane in range(WIDTH):
@@ -99,12 +109,15 @@ def _work_through(
 
 
 @inlined
-def _try_step(block: _Block, rtol: float, atol: float, slack: float) -> None:
+def _try_step(block: _Block, tolerance: Tolerance, slack: float) -> None:
     stages, length, slots = block.stages, load(block.lengths, 0, WIDTH), len(block.clipped) // WIDTH
     block.doubts[:] = 0.0
     for stage in range(6):
         _derivative(block, point_of(stages, stage, length, WIDTH), stages.slopes[stage + 1])
-    error = error_of(stages, slots, length, rtol, atol * load(block.rates.constants, 0, WIDTH), WIDTH)
+    error = error_of(stages, slots, length, tolerance, load(block.rates.constants, 0, WIDTH), WIDTH)
+    for slot in range(slots if tolerance.small < np.inf else 0):
+        sinks = is_sinking(stages, slot, WIDTH) & (error <= 1.0)
+        store(block.doubts, 0, load(block.doubts, 0, WIDTH) + choose(sinks, 1.0, 0.0))
     store(block.errors, 0, error)
     store(block.edges, 0, choose(is_at_edge(stages, slots, length, WIDTH), 1.0, 0.0))
     _doubt_rates(block, stages.end, slack, error)
@@ -168,7 +181,7 @@ def _record_passed_times(block: _Block, output: Output, queue: Queue) -> None:
 def _conclude_step(block: _Block, output: Output, queue: Queue, lane: int) -> bool:
     """Accept or refuse a lane's step, and choose the next. Return whether the run can go on here."""
     own, stages, error, end = block.lanes[lane], block.stages, block.errors[lane], output.times[-1]
-    if block.doubts[lane] != 0.0:
+    if block.doubts[lane] != 0.0 or is_instant(own.time, block.lengths[lane]):
         return False
     own.tried += 1
     if error <= 1.0:

@@ -12,27 +12,50 @@ from peerflow.kernels.agenda import (
     NO_CLOCK,
     Agenda,
     as_it_stands,
+    begin_event,
+    between_switches,
     event_error,
+    has_fault,
+    look_ahead,
     new_agenda,
     read_clock,
     record_values,
     reset,
-    settle,
 )
-from peerflow.kernels.batch import Batch, Plan, load_constants, load_start
+from peerflow.kernels.batch import Plan, load_constants, load_start
 from peerflow.kernels.compiler import inlined, subroutine
 from peerflow.kernels.rates import ROUNDING, Rates, compiled, evaluate, scale_of
-from peerflow.kernels.workers import Output, Queue, private, record
-from peerflow.model.arrays import Floats, Records
-from peerflow.model.errors import ModelError, warn
-from peerflow.model.model import slot_names
+from peerflow.kernels.workers import Output, Queue, copy, private, record
+from peerflow.model.arrays import Flags, Floats, Records
+from peerflow.model.errors import ModelError
+from peerflow.model.rounding import ROUNDING_SHARE
 from peerflow.model.setup import Setup
 from peerflow.model.table import Changes
+from peerflow.ode.sliding import NOISE, locked_flows, sliding_flows
+from peerflow.ode.thresholds import (
+    MOST_LEADERS,
+    Thresholds,
+    arrive,
+    depart,
+    find_leaders,
+    has_thresholds,
+    lie_on,
+    new_thresholds,
+    place,
+    reset_thresholds,
+)
+
+SOLVED, NOTED, STUCK, BAD_EVENT, _TOO_MANY_THRESHOLDS = range(-1, -6, -1)
+"""The outcomes of a solver. Any of 0 or more is a row whose rate is bad."""
+_EMPTIER = 1e-3
+"""A flow that is as strong out of this share of a slot does not fade as it empties."""
 
 
 class System(NamedTuple):
     rates: Rates
     changes: Changes
+    thresholds: Thresholds
+    """None wherever the agenda is."""
     status: Records
     """The agenda's, which keeps the time between two switches."""
     slack: float
@@ -41,38 +64,63 @@ class System(NamedTuple):
     """Each row's rate at the last evaluation, in the model's units."""
     peaks: Floats
     clipped: Floats
-    """A state with its negative entries raised to 0."""
+    """Working space, with an entry for each slot."""
+    sunk: Flags
+    """For each slot, whether it has been too small to hold."""
 
 
-def new_system(setup: Setup, slack: float) -> tuple[System, Agenda | None]:
-    """Without time or events there is no agenda, and numba then compiles none of the code for one."""
-    table, rates = setup.table, compiled(setup.table.flows, setup)
-    arrays = private(table.rows), private(table.rows), private(table.slots)
-    agenda = new_agenda(setup, rates) if table.changing else None
-    return System(rates, table.changes, agenda.status if agenda else NO_CLOCK, slack, *arrays), agenda
+def new_system(setup: Setup, slack: float, bends: bool = True, thorough: bool = False) -> tuple[System, Agenda | None]:
+    """Unless `thorough`, a plain model gets no agenda and no thresholds, and numba compiles no code for them."""
+    table = setup.table
+    arrays = private(table.rows), private(table.rows), private(table.slots), private(table.slots, np.bool_)
+    if not (thorough or table.changing or has_thresholds(table, bends)):
+        rates = compiled(table.flows, setup)
+        return System(rates, table.changes, None, NO_CLOCK, slack, *arrays), None  # type: ignore[arg-type]
+    thresholds, rates, triggers = new_thresholds(setup, bends)
+    agenda = new_agenda(setup, rates, triggers)
+    return System(rates, table.changes, thresholds, agenda.status, slack, *arrays), agenda
 
 
-@subroutine
-def begin(
-    system: System, agenda: Agenda | None, plan: Plan, output: Output, run: int, vector: Floats, slope: Floats
-) -> int:
+@inlined
+def begin(system: System, agenda: Agenda | None, plan: Plan, run: int, vector: Floats, slope: Floats) -> int:
     """Write a run's starting vector and its slope. Return what `restart` does."""
     vector[:] = 0.0
     system.peaks[:] = 0.0
+    system.sunk[:] = False
     load_constants(plan, run, system.rates.constants)
     load_start(plan, run, vector)
     if agenda is not None:
         reset(agenda)
-    return restart(system, agenda, output, 0.0, vector, slope)
+        reset_thresholds(system.thresholds, system.rates, vector)
+    return restart(system, agenda, 0.0, vector, slope, True)
 
 
 @subroutine
-def restart(system: System, agenda: Agenda | None, output: Output, time: float, vector: Floats, slope: Floats) -> int:
-    """Carry out the events that are due, and write the slope after them. Return a row with a fault, or -1."""
-    if agenda is not None and not settle(agenda, time, vector, agenda.no_stream, output, 0):
-        return 0
-    derivative(system, time, vector, slope)
-    return bad_row(system, vector)
+def restart(system: System, agenda: Agenda | None, time: float, vector: Floats, slope: Floats, at_start: bool) -> int:
+    """Choose sides and carry out the events that are due, and write the slope after them. Return an outcome."""
+    if agenda is None:
+        derivative(system, time, vector, slope)
+        return bad_row(system, vector)
+    thresholds, rates = system.thresholds, system.rates
+    lie_on(thresholds, rates)
+    if not at_start:
+        arrive(thresholds, rates, between_switches(agenda.status, time), vector)
+    happened = False
+    while True:
+        place(thresholds, rates, time, vector)
+        if begin_event(agenda, time, vector, None):
+            copy(agenda.target, vector)
+            happened = True
+            continue
+        if has_fault(agenda):
+            return BAD_EVENT
+        look_ahead(agenda, time, vector, happened)
+        happened = False
+        if not find_leaders(thresholds, rates, time, vector):
+            return _TOO_MANY_THRESHOLDS
+        derivative(system, time, vector, slope)
+        if at_start or not depart(thresholds, rates, time, vector):  # At time 0, it is still on them.
+            return bad_row(system, vector)
 
 
 @inlined
@@ -84,11 +132,7 @@ def next_switch(system: System) -> float:
 def derivative(system: System, time: float, vector: Floats, out: Floats) -> bool:
     """Write the derivative, and return whether every rate is finite."""
     read_clock(system.status, system.rates, time)
-    evaluate(system.rates, vector, system.values)
-    for value in system.values:
-        if value != value:  # A solver may stray just below 0, where a root or a power has no value.
-            _evaluate_clipped(system, vector)
-            break
+    slides = _read_flows(system, system.thresholds, vector)
     slots, scale, finite = len(system.clipped), scale_of(system.rates), True
     out[:] = 0.0
     for row, value in enumerate(system.values):
@@ -97,23 +141,123 @@ def derivative(system: System, time: float, vector: Floats, out: Floats) -> bool
             out[system.changes.slots[row, entry]] += system.changes.amounts[row, entry] * value * scale
     for row in range(len(out) - slots):
         out[slots + row] = system.values[row] * scale
+    if slides:
+        _drop_noise(system, out)
     return finite
+
+
+@inlined
+def _read_flows(system: System, thresholds: Thresholds | None, vector: Floats) -> bool:
+    """Write `system.values`, and return whether the solution is on a threshold."""
+    if thresholds is None:
+        evaluate(system.rates, vector, system.values)
+        for value in system.values:
+            if value != value:  # A solver may stray just below 0, where a root or a power has no value.
+                _evaluate_clipped(system, vector)
+                break
+        return False
+    if thresholds.status[0].leaders:
+        sliding_flows(thresholds, system.rates, system.changes, vector, system.values)
+        return True
+    locked_flows(thresholds, system.rates, system.changes, vector, system.values)
+    return False
+
+
+@subroutine
+def exact_derivative(system: System, time: float, vector: Floats, out: Floats) -> bool:
+    """Do the same with compensated sums, so that what flows conserve cannot drift in a long step."""
+    finite = derivative(system, time, vector, out)
+    if system.thresholds.status[0].leaders:
+        return finite
+    lost = system.clipped
+    for slot in range(len(lost)):
+        out[slot] = lost[slot] = 0.0
+    for row, value in enumerate(system.values):
+        for entry in range(system.changes.slots.shape[1]):
+            slot, term = system.changes.slots[row, entry], system.changes.amounts[row, entry] * value
+            total = out[slot] + term
+            kept = total - out[slot]
+            lost[slot] += (out[slot] - (total - kept)) + (term - kept)  # Knuth's two-sum.
+            out[slot] = total
+    for slot in range(len(lost)):
+        out[slot] = (out[slot] + lost[slot]) * scale_of(system.rates)
+    return finite
+
+
+@inlined
+def _drop_noise(system: System, slope: Floats) -> None:
+    """Make 0 of each entry in the last derivative whose flows balance but for rounding."""
+    gross = system.clipped
+    gross[:] = 0.0
+    for row, value in enumerate(system.values):
+        for entry in range(system.changes.slots.shape[1]):
+            gross[system.changes.slots[row, entry]] += abs(system.changes.amounts[row, entry] * value)
+    for slot in range(len(gross)):
+        if abs(slope[slot]) <= NOISE * gross[slot] * scale_of(system.rates) < np.inf:
+            slope[slot] = 0.0
+
+
+@inlined
+def ease_emptied_slots(system: System, time: float, vector: Floats, slope: Floats) -> bool:
+    """Make flows fade that go on in full out of a slot that is all but empty. Return whether there are any.
+
+    A shared capacity, such as `10 * U / (U + A)`, has no value once both have emptied, and no path can reach that.
+    """
+    return _ease(system, system.thresholds, time, vector, slope)
+
+
+@subroutine
+def _ease(system: System, thresholds: Thresholds | None, time: float, vector: Floats, slope: Floats) -> bool:
+    if thresholds is None:
+        return False
+    status, probe, found = thresholds.status[0], system.clipped, False
+    read_clock(system.status, system.rates, time)
+    for flows, share in ((thresholds.values[0], 1.0), (thresholds.values[1], _EMPTIER)):
+        for slot in range(len(probe)):
+            probe[slot] = vector[slot] if vector[slot] > status.nearly_empty else share * status.nearly_empty
+        evaluate(system.rates, probe, flows)
+    for row in range(len(system.values)):
+        goes_on = thresholds.values[1, row] > thresholds.values[0, row] / 2
+        for entry in range(system.changes.slots.shape[1] if goes_on else 0):
+            slot = system.changes.slots[row, entry]
+            drains = system.changes.amounts[row, entry] < 0.0 and abs(vector[slot]) < status.nearly_empty
+            if drains and not thresholds.eased[slot]:
+                thresholds.eased[slot] = status.easing = found = True
+    if found:
+        derivative(system, time, vector, slope)
+    return found
+
+
+@inlined
+def is_noteworthy(system: System) -> bool:
+    """Tell whether the run that has just been solved may need a caution."""
+    noteworthy = _strained(system.thresholds)
+    for sunk in system.sunk:
+        noteworthy |= sunk
+    return noteworthy
+
+
+@inlined
+def _strained(thresholds: Thresholds | None) -> bool:
+    if thresholds is None:
+        return False
+    return thresholds.status[0].coarse or thresholds.status[0].slack > ROUNDING_SHARE
 
 
 @subroutine
 def bad_row(system: System, vector: Floats) -> int:
-    """Return a row whose rate is negative or not finite, or -1. The last derivative must have been at `vector`."""
+    """Return a row whose rate is negative or not finite, or `SOLVED`. The last derivative was at `vector`."""
     good = True
     for row, value in enumerate(system.values):
         system.peaks[row] = max(system.peaks[row], value)
         good &= 0.0 <= value < np.inf
     if good:
-        return -1
+        return SOLVED
     _evaluate_clipped(system, vector)
     for row, value in enumerate(system.values):
         if not -system.slack * system.peaks[row] - ROUNDING <= value < np.inf:
             return row
-    return -1
+    return SOLVED
 
 
 @inlined
@@ -130,21 +274,15 @@ def record_vector(agenda: Agenda | None, output: Output, queue: Queue, run: int,
         record_values(agenda, output, run, point)
 
 
-def fault_in(setup: Setup, system: System, agenda: Agenda | None, row: int, time: float, vector: Floats) -> ModelError:
+def fault_in(
+    setup: Setup, system: System, agenda: Agenda | None, outcome: int, time: float, vector: Floats
+) -> ModelError:
     setup, state = as_it_stands(setup, agenda) if agenda else setup, vector[: setup.table.slots]
     if agenda and agenda.status["fault"][0] != FINE:
         return event_error(setup, agenda, time, state)
-    return setup.rate_error(row, system.values[row], time, state)
-
-
-def warn_if_negative(batch: Batch, output: Output, noise: float) -> None:
-    """Warn if a compartment falls below 0 by more than `noise`, a share of the largest count."""
-    states, scales = output.states, np.repeat(batch.plan.scales, len(batch.plan.parameters))
-    lowest = -noise * np.maximum(states.max(axis=(1, 2)), scales)
-    for run in np.flatnonzero(states.min(axis=(1, 2)) < lowest)[:1]:
-        (point, slot), setup = np.argwhere(states[run] < lowest[run])[0], batch.setup_of(run)
-        warn(
-            f"{slot_names(setup.model)[slot]} is negative ({states[run, point, slot]:.3g}) at time "
-            f"{output.times[point]:.6g}{f' (where {setup.case})' if setup.case else ''}. "
-            "Check that each flow out of it falls to 0 as it empties."
-        )
+    if outcome >= 0:
+        return setup.rate_error(outcome, system.values[outcome], time, state)
+    cause = "Either the solution grows without bound, or a rate has no value here, or it jumps back and forth for ever."
+    if outcome == _TOO_MANY_THRESHOLDS:
+        cause = f"It is on more than {MOST_LEADERS:,} thresholds at once, counting each group."
+    return ModelError(f"the ODE cannot be followed further {setup.describe(time, state)}. {cause}")

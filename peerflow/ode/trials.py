@@ -9,21 +9,20 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
 from peerflow.model.stages import chain_of
-from peerflow.ode.adaptive import noise_at, solve_queue
-from peerflow.ode.dormand_prince import new_stages
-from peerflow.ode.system import new_system
+from peerflow.ode.adaptive import Solver
+from peerflow.ode.control import tolerance_of
 
 
 class Trials:
     """Solves in the calling thread, and lets a trial fail. Each thread needs its own."""
 
-    def __init__(self, setup: Setup, times: Floats, flows: bool, rtol: float, atol: float) -> None:
-        self._chain, self._times, self._tolerances = chain_of(setup.model), times, (rtol, atol)
+    def __init__(self, setup: Setup, times: Floats, flows: bool) -> None:
+        self._chain, self._times = chain_of(setup.model), times
         setup = self._chain.setup(setup)
         table = setup.table
         self._sizes = table.slots, table.rows * flows, len(table.events.parameters) * table.groups
-        self._batch, self._system = new_batch([setup], 1, key_of(0)), new_system(setup, noise_at(rtol))
-        self._stages = new_stages(self._output(1))
+        self._batch = new_batch([setup], 1, key_of(0))
+        self._solver = Solver(setup, self._output(1), tolerance_of(setup))
         self.fault: ModelError | None = None
         """Why the last trial to fail did so."""
 
@@ -36,7 +35,7 @@ class Trials:
         queue = Queue(runs, *np.zeros((3, 1), np.int64))
         while queue.taken[0] < runs:
             try:
-                solve_queue(*self._system, self._stages, batch, output, queue, *self._tolerances)
+                list(self._solver.solve(batch, output, queue))
             except ModelError as error:
                 self.fault = error
                 output.states[queue.taken[0] - 1] = output.flows[queue.taken[0] - 1] = np.nan

@@ -6,7 +6,6 @@ import os
 import tomllib
 from collections.abc import Callable, Mapping
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 import peerflow
 from peerflow.abm.network import from_record
 from peerflow.abm.networks.recipes import Recipe, recorded_recipe
+from peerflow.formats.files import path_of
 from peerflow.formats.model_file import Model
 from peerflow.formats.results import FORMAT, read_netcdf
 from peerflow.model import values
@@ -39,7 +39,7 @@ def rerun(result: "Dataset | str | os.PathLike[str]", *, threads: int | None = N
 
 
 def opened(path: str | os.PathLike[str]) -> "Dataset":
-    return read_netcdf(Path(path).expanduser())
+    return read_netcdf(path_of(path))
 
 
 def repeated(name: str, result: "Dataset", threads: int | None) -> "Dataset":

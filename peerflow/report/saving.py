@@ -3,15 +3,15 @@
 import io
 import os
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from peerflow.abm.network import Network
 from peerflow.formats import sbml
-from peerflow.formats.files import replacing
+from peerflow.formats.files import path_of
 from peerflow.formats.model_file import Model, load
 from peerflow.formats.results import write_csv, write_netcdf
 from peerflow.formats.text import fit_for_xml
+from peerflow.formats.writing import replacing
 from peerflow.model.errors import ModelError
 from peerflow.report.main_table import main_table
 from peerflow.report.summary import kind_of, setting, title_of
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _FOR_RESULTS = (".csv", ".nc", ".png", ".svg", ".html", "-")
+_LONGEST_NAME = 255
 _EXTENSIONS = {
     "model": (".png", ".svg", ".tex", ".toml", *sbml.EXTENSIONS),
     "network": (".png", ".svg", ".graphml"),
@@ -36,7 +37,7 @@ def save(result: "Dataset | Model | Network", out: str | os.PathLike[str]) -> No
     """
     if isinstance(result, Network):
         check_destination(out, "network")
-        with replacing(path := Path(out).expanduser()) as draft:
+        with replacing(path := path_of(out)) as draft:
             draft.write_bytes(_network_file(result, path.suffix.lower()[1:]))
         return
     if not isinstance(result, Model) and not {"model", "options"} <= getattr(result, "attrs", {}).keys():
@@ -45,7 +46,7 @@ def save(result: "Dataset | Model | Network", out: str | os.PathLike[str]) -> No
     if out == "-" and not isinstance(result, Model):
         write_csv(main_table(result), sys.stdout)
         return
-    path = Path(out).expanduser()
+    path = path_of(out)
     kind = path.suffix.lower()[1:]
     with replacing(path) as draft:
         if isinstance(result, Model) or kind == "toml":
@@ -65,18 +66,23 @@ def save(result: "Dataset | Model | Network", out: str | os.PathLike[str]) -> No
 
 def check_destination(out: str | os.PathLike[str], kind: str) -> None:
     """Refuse a place to which a "model", or this function's result, could not be saved, before any work is done."""
-    path, usable = Path(out).expanduser(), _EXTENSIONS.get(kind, _FOR_RESULTS)
+    path, usable = path_of(out), _EXTENSIONS.get(kind, _FOR_RESULTS)
     if out == "-" and "-" in usable:
         return
     if path.suffix.lower() not in usable:
         endings = ", ".join(usable).replace(", -", ', or use "-"')
         raise ModelError(f"cannot tell what to write to {path}. End its name in {endings}.")
-    if not os.path.isdir(path.parent):
-        raise ModelError(f"cannot write {path}: there is no folder {path.parent}.")
-    if os.path.isdir(path) or not os.access(path.parent, os.W_OK):
-        raise ModelError(
-            f"cannot write {path}: {'it is a folder' if os.path.isdir(path) else 'its folder is read-only'}."
-        )
+    folder = os.path.dirname(os.path.realpath(path))
+    if not os.path.isdir(folder):
+        raise ModelError(f"cannot write {path}: there is no folder {folder if os.path.islink(path) else path.parent}.")
+    if os.path.isdir(path):
+        raise ModelError(f"cannot write {path}: it is a folder.")
+    if os.path.exists(path) and not os.access(path, os.W_OK):
+        raise ModelError(f"cannot write {path}: it is read-only.")
+    if (os.path.isfile(path) or not os.path.exists(path)) and not os.access(folder, os.W_OK):
+        raise ModelError(f"cannot write {path}: its folder is read-only.")
+    if len(os.fsencode(path.name)) > _LONGEST_NAME:
+        raise ModelError(f"cannot write {path}: its name is too long.")
 
 
 def _picture(result: "Dataset", kind: str) -> bytes:

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from peerflow.formats.files import replacing
+from peerflow.formats.files import path_of
+from peerflow.formats.writing import replacing
 from peerflow.model.errors import ModelError
 
 Arrays = dict[str, NDArray[Any]]
@@ -22,7 +23,7 @@ class Checkpoint:
     def __init__(self, folder: Any) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise ModelError(f"checkpoint must be the path of a folder, not {folder!r}.")
-        self._folder, self._about = Path(folder).expanduser(), dict[str, Any]()
+        self._folder, self._about = path_of(folder), dict[str, Any]()
         try:
             self._about = dict(json.loads((self._folder / _ABOUT).read_bytes()))
         except FileNotFoundError:

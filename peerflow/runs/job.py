@@ -4,11 +4,11 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from peerflow.formats.model_file import Model, ModelLike, load
+from peerflow.formats.model_file import ModelLike, load
 from peerflow.kernels.batch import Batch, new_batch
 from peerflow.kernels.streams import checked_seed, key_of
 from peerflow.kernels.watch import Watch
@@ -16,8 +16,9 @@ from peerflow.kernels.workers import Output
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
-from peerflow.model.setup import Setup, set_up, with_schedules
+from peerflow.model.setup import Setup, assigned_in, set_up, with_schedules
 from peerflow.model.stages import chain_of
+from peerflow.runs.cautions import notes_on_setting
 from peerflow.runs.checkpoint import Checkpoint
 from peerflow.runs.log import LOG_NAMES, with_log
 from peerflow.runs.options import ON_NETWORK, OPTIONS_OF, check_usable, given, output_times, thread_count
@@ -29,8 +30,6 @@ if TYPE_CHECKING:
     from peerflow.abm.ensemble import Script
     from peerflow.abm.society import Society
 
-RTOL = 1e-10
-ATOL = 1e-12
 STEPS = 10_000
 _SHARED = ("end", "points", "times", "population", "parameters", "initial", "flows", "log", "threads", "client")
 _LOGGING = ("ssa", "abm")
@@ -55,8 +54,9 @@ class Job:
         options = given(**{values.choice("option", name, _OPTIONS): value for name, value in options.items()})
         check_usable(method, {name: value for name, value in options.items() if name not in _SHARED})
         if "parameters" in options:
-            model, options["parameters"] = with_schedules(self.model, options["parameters"])
-            self.model = cast(Model, model)
+            self.model, options["parameters"] = with_schedules(self.model, options["parameters"])
+        if hasattr(options.get("initial"), "iloc"):
+            options["initial"] = values.table(options["initial"])
         for name in ("flows", "log"):
             if options.get(name, False) not in (True, False):
                 raise ModelError(f"{name} must be True or False, not {options[name]!r}.")
@@ -139,11 +139,13 @@ class Job:
     ) -> Output:
         """Make the runs in this process: all of them, or in each case only some `repeats`."""
         repeats = range(self.runs) if repeats is None else repeats
+        unstaged = settings[0].setup
         chain, settings = chain_of(self.model), [each.spelled_out() for each in settings]
         setups, societies = [each.setup for each in settings], [each.society for each in settings if each.society]
         batch = new_batch(
             setups, len(repeats), key_of(self.seed or 0), sets, watch and watch.over(chain.slots), repeats.start
         )
+        batch = self._with_assigned_starts(batch, unstaged, sets)
         runs = len(settings) * len(batch.plan.parameters) * len(repeats)
         output = new_output(chain.model, self.times, runs, self.random, self.flows)
         if self.log:
@@ -152,12 +154,32 @@ class Job:
             self._fill(batch, societies, script, output)
         return output._replace(states=chain.fold(output.states), flows=chain.fold(output.flows, rows=True))
 
+    def _with_assigned_starts(self, batch: Batch, setup: Setup, sets: Floats | None) -> Batch:
+        """Give each run its own start, if an initial assignment makes that depend on the set of parameters."""
+        if sets is None or not setup.model.initial_assignments:
+            return batch
+        starts = assigned_in(setup, sets)[1].reshape(len(sets), -1)
+        if np.allclose(starts, setup.start.ravel(), rtol=1e-12, atol=0):
+            return batch
+        is_whole = np.allclose(starts, np.rint(starts), rtol=1e-13, atol=1e-9)
+        if self.method == "abm" or len(batch.setups) > 1 or (self.random and not is_whole) or not (starts >= 0).all():
+            raise ModelError(
+                "an initial assignment makes the start depend on what is varied. That needs starts of 0 or more, in "
+                'whole people for a random method, and cannot be done by "abm".'
+            )
+        starts = np.pad(
+            np.rint(starts) if self.random else starts, ((0, 0), (0, batch.plan.starts.shape[1] - starts.shape[1]))
+        )
+        return batch._replace(plan=batch.plan._replace(starts=np.repeat(starts, batch.plan.repeats, axis=0)))
+
     def _fill(self, batch: Batch, societies: "Sequence[Society]", script: "Script | None", output: Output) -> None:
         # Each backend is imported when it is first used.
         if self.method == "ode":
             from peerflow.ode.adaptive import solve_adaptive
+            from peerflow.ode.control import tolerance_of
 
-            solve_adaptive(batch, output, self.threads, self.options["rtol"], self.options["atol"])
+            tolerance = tolerance_of(batch.setups[0], self.options["rtol"], self.options.get("atol"))
+            solve_adaptive(batch, output, self.threads, tolerance)
         elif self.method == "dp5":
             from peerflow.ode.fixed import solve_fixed
 
@@ -187,6 +209,8 @@ class Job:
             attrs |= network_record(society, with_ties=len(settings) == 1)
             if "network" in attrs and not isinstance(options["network"], str | Mapping):
                 options = {name: value for name, value in options.items() if name not in ("network", "weight")}
+        if notes := notes_on_setting(*settings[0]):
+            attrs["notes"] = "\n".join(notes)
         return attrs | provenance(self.model, options, self.seed)
 
     def _solver_options(self, options: Mapping[str, Any]) -> dict[str, float]:
@@ -194,7 +218,9 @@ class Job:
             return {"step": values.positive("step", options.get("step", (self.times[-1] or 1.0) / STEPS))}
         if self.method != "ode":
             return {}
+        from peerflow.ode.control import RTOL
+
         rtol = values.positive("rtol", options.get("rtol", RTOL))
         if not 1e-14 <= rtol < 1:
             raise ModelError(f"rtol must be at least 1e-14 and below 1, not {rtol:g}.")
-        return {"rtol": rtol, "atol": values.positive("atol", options.get("atol", ATOL))}
+        return {"rtol": rtol} | ({"atol": values.positive("atol", options["atol"])} if "atol" in options else {})

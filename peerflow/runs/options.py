@@ -51,15 +51,21 @@ def output_times(end: float | None, points: int | None, times: Any) -> Floats:
         points = POINTS if points is None else values.whole("points", points, least=2)
         if points > _MOST_POINTS:
             raise ModelError(f"points can be {_MOST_POINTS:,} at most.")
-        # In decimals, so that a third of 0.3 is the 0.1 that a user would look up.
-        last = Decimal(repr(end))
-        return np.array([float(last * point / (points - 1)) for point in range(points)])
+        # As a fraction, so that a third of 0.3 is the 0.1 that a user would look up.
+        above, below = Decimal(repr(end)).as_integer_ratio()
+        if max(above, below) * points < 2**53:
+            return np.arange(points) * above / (below * (points - 1))
+        return np.array([point * above / (below * (points - 1)) for point in range(points)])
     if points is not None:
         raise ModelError("give points or times, not both.")
     if not values.is_list(times) or not len(times):
         raise ModelError(f"times must be a list of one or more numbers, not {times!r}.")
+    if len(times) > _MOST_POINTS:
+        raise ModelError(f"times has {len(times):,} values, and can have {_MOST_POINTS:,} at most.")
     try:
-        checked = np.array([values.amount(time) for time in times])
+        is_plain = type(times) is np.ndarray and times.dtype == float and times.ndim == 1
+        is_plain = is_plain and bool(((times >= 0) & (times < np.inf)).all())
+        checked = times.copy() if is_plain else np.array([values.amount(time) for time in times])
     except ModelError as error:
         raise ModelError(f"times: {error}") from None
     for index in np.flatnonzero(np.diff(checked) <= 0):

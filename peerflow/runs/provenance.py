@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Mapping
 from contextlib import suppress
+from datetime import date
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +13,9 @@ import numpy as np
 import peerflow
 from peerflow.abm.network import Network
 from peerflow.formats.results import FORMAT
-from peerflow.model.entries import is_schedule, schedule
+from peerflow.model import values
 from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
-from peerflow.model.values import per_group
 
 if TYPE_CHECKING:
     from peerflow.abm.society import Society
@@ -41,16 +41,18 @@ def in_json(options: Mapping[str, Any], groups: tuple[str, ...] = ()) -> str:
 
 
 def _plain(groups: tuple[str, ...], value: Any) -> Any:
-    if isinstance(value, Network | Model) or any(hasattr(value, each) for each in ("nodes", "columns", "draw")):
+    if isinstance(value, Network | Model) or any(
+        hasattr(value, each) for each in ("nodes", "columns", "draw", "tocoo")
+    ):
         return "custom"  # A result keeps its model, its network and that network's people under other names.
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, Mapping):
         return dict(value)
+    if isinstance(value, date):
+        return str(value)
     with suppress(ModelError):
-        if is_schedule(value):
-            return schedule(value, groups).keys()
-        if np.shape(value) == (len(groups),) and hasattr(value, "attrs"):  # A Series or a DataArray.
-            return per_group(value, groups)
+        if values.labels_of(value) and groups:
+            return values.per_group(value, groups)
     plain = np.asarray(value)
-    return (plain.astype(float) if plain.dtype == object else plain).tolist()
+    return plain.tolist() if plain.ndim or plain.dtype != object else float(plain)

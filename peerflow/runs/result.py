@@ -12,6 +12,7 @@ from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup
 from peerflow.model.table import Table
+from peerflow.runs.cautions import notes_on_nan
 
 if TYPE_CHECKING:
     import xarray
@@ -25,16 +26,20 @@ class Findings(NamedTuple):
 
 
 def new_output(model: Model, times: Floats, runs: int, random: bool, flows: bool) -> Output:
+    refuse_unless_it_fits(model, len(times), runs, random, flows)
     shape, kind, table = (runs, len(times)), np.int64 if random else np.float64, model._table
-    # Memory is handed out only as it is written to, so without this check the process would be killed hours later.
-    if (needed := runs * bytes_for(model, len(times), flows)) > 1e8 and needed > memory_size():
-        mend = "Ask for fewer, or have simulate or sweep keep only summaries, with summary=True or --summary"
-        raise ModelError(
-            f"{runs:,} runs of {len(times):,} points do not fit in memory: they need {needed / 1e9:,.1f} GB, and there "
-            f"are {memory_size() / 1e9:,.1f}. {mend if random else 'Ask for fewer'}."
-        )
     values = np.zeros((*shape, len(table.events.parameters) * table.groups))
     return Output(times, np.zeros((*shape, table.slots), kind), np.zeros((*shape, table.rows * flows), kind), values)
+
+
+def refuse_unless_it_fits(model: Model, points: int, runs: int, random: bool, flows: bool) -> None:
+    """Memory is handed out only as it is written to, so without this check the process would be killed hours later."""
+    if (needed := runs * bytes_for(model, points, flows)) > 1e8 and needed > memory_size():
+        mend = "Ask for fewer, or have simulate or sweep keep only summaries, with summary=True or --summary"
+        raise ModelError(
+            f"{runs:,} runs of {points:,} points do not fit in memory: they need {needed / 1e9:,.1f} GB, and there "
+            f"are {memory_size() / 1e9:,.1f}. {mend if random else 'Ask for fewer'}."
+        )
 
 
 def bytes_for(model: Model, points: int, flows: bool) -> int:
@@ -136,8 +141,9 @@ def by_compartment(setup: Setup, leading: tuple[str, ...], states: Floats) -> di
 
 
 def annotated(result: "xarray.Dataset", notes: Sequence[str]) -> "xarray.Dataset":
-    """Add what a reader must know to read the numbers rightly, a line for each note."""
-    return result.assign_attrs(notes="\n".join(notes))
+    """Add what a reader must know to read the numbers rightly, a line for each note. Every NaN gets one."""
+    notes = [*result.attrs.get("notes", "").splitlines(), *notes]
+    return result.assign_attrs(notes="\n".join(dict.fromkeys([*notes, *notes_on_nan(result, notes)])))
 
 
 def notes_on(model: Model, name: str) -> dict[str, str]:

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 from peerflow.formats.model_file import ModelLike
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
+from peerflow.runs.cautions import notes_on_extinct
 from peerflow.runs.checkpoint import Checkpoint
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.log import log_variables
 from peerflow.runs.options import OPTIONS_OF
-from peerflow.runs.result import labelled, refuse_names
+from peerflow.runs.result import annotated, labelled, refuse_names
 from peerflow.runs.summaries import summarised
 
 if TYPE_CHECKING:
@@ -69,7 +70,8 @@ def simulate(
         seed: For the same methods. Run k depends on this and k alone. By default a fresh one, kept in `attrs`.
         step: For "dp5"; a ten-thousandth of the last time by default.
         rtol: For "ode"; 1e-10 by default.
-        atol: For "ode", in the model's own units; 1e-12 by default.
+        atol: For "ode", an error that any count may have, in the model's own units. By default there is none, and
+            small counts keep their digits.
         network: For "abm": "complete" (the default), any source or result of `peerflow.network`, or a table of its
             arguments. In such a table, `fresh=True` draws the ties anew for each run.
         mean_degree: Of a generated network; 8 by default.
@@ -101,7 +103,9 @@ def result_of(
     if job.checkpoint:
         job.checkpoint.claim(job.seed, attrs)
     if job.options.get("summary"):
-        return summarised(job, settings, sets, attrs, axes)
+        return annotated(summarised(job, settings, sets, attrs, axes), notes_on_extinct(settings[0].setup, sets))
     output = job.run(settings, sets)
     result = labelled([each.setup for each in settings], output, job.random, attrs, axes, sets)
-    return result.assign(log_variables(job.model, output.log, settings[0].society)) if job.log else result
+    if job.log:
+        result = result.assign(log_variables(job.model, output.log, settings[0].society))
+    return annotated(result, [])

@@ -1,7 +1,7 @@
 """`sweep`: one model over a grid of parameter values and populations."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,10 +10,15 @@ from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
+from peerflow.model.labels import group_index, names_among
+from peerflow.model.model import Model
+from peerflow.model.setup import Setup, assigned_in
+from peerflow.model.syntax import split_group
 from peerflow.model.values import PerGroup
 from peerflow.runs.job import Job
-from peerflow.runs.result import refuse_names
+from peerflow.runs.result import refuse_names, refuse_unless_it_fits
 from peerflow.runs.simulation import job_with, result_of
+from peerflow.runs.summaries import STATISTICS
 
 if TYPE_CHECKING:
     import xarray
@@ -28,25 +33,23 @@ def sweep(
 
     Args:
         model: A `Model`, a catalog name or a path.
-        grid: A list of values for each of some parameters, and perhaps for "population". If a value is itself a list,
-            with a number for each group, that dimension is numbered from 0.
+        grid: A list of values for each of some parameters, or one group's as in "beta[teen]", and perhaps for
+            "population". If a value is itself a list, with a number for each group, that dimension is numbered from 0.
         method: Any method of `simulate`.
         options: Those of `simulate`. Each point has the runs that `simulate` gives for the same seed.
     """
     job = job_with(model, method, **options)
     if job.log:
         raise ModelError("a sweep cannot keep a log. Use simulate at the point that you want, with the same seed.")
-    axes = _axes(job, grid)
+    singles = options.get("parameters")
+    axes = _axes(job, grid, () if singles is None else list(values.table(singles)))
     job.options["grid"] = axes
     refuse_names(job.model, [*job.dimensions, *axes])
+    runs = len(STATISTICS) if job.options.get("summary") else job.runs
+    refuse_unless_it_fits(job.model, len(job.times), math.prod(map(len, axes.values())) * runs, job.random, job.flows)
     settings = [job.setting(population=each) for each in axes.get("population", ())] or [job.setting()]
     swept = {name: each for name, each in axes.items() if name != "population"}
-    shape, own = [len(each) for each in swept.values()], settings[0].setup.parameters
-    sets = np.tile(own, (math.prod(shape), 1, 1))
-    for name, chosen in zip(swept, np.indices(shape).reshape(len(shape), len(sets)), strict=True):
-        by_group = np.array([np.broadcast_to(value, own.shape[1]) for value in swept[name]])
-        sets[:, list(job.model.parameters).index(name)] = by_group[chosen]
-
+    sets = _sets(job.model, settings[0].setup, swept)
     coordinates = {name: _coordinate(axes[name]) for name in sorted(axes, key=lambda name: name != "population")}
     if "population" in axes and not (coordinates["population"] % 1).any():
         coordinates["population"] = coordinates["population"].astype(int)
@@ -54,32 +57,64 @@ def sweep(
     return result_of(job, settings, sets, attrs, coordinates).transpose(*axes, ...)
 
 
-def _axes(job: Job, grid: object) -> dict[str, list[PerGroup]]:
-    axes, place, model = {}, "grid", job.model
+def _sets(model: Model, setup: Setup, swept: Mapping[str, list[PerGroup]]) -> Floats:
+    """Return the parameters at each point. One group's value, such as "k[teen]", is laid over that of all."""
+    shape, own = [len(each) for each in swept.values()], setup.parameters
+    sets = np.tile(own, (math.prod(shape), 1, 1))
+    indices = dict(zip(swept, np.indices(shape).reshape(len(shape), len(sets)), strict=True))
+    for key in sorted(swept, key=lambda each: "[" in each):
+        name, group = split_group(key)
+        columns = slice(None) if group is None else [group_index(group, model.groups)]
+        listed = swept[key]
+        if any(isinstance(each, tuple) for each in listed):
+            listed = [tuple(np.broadcast_to(each, own.shape[1])) for each in listed]
+        sets[:, list(model.parameters).index(name), columns] = np.reshape(listed, (len(listed), -1))[indices[key]]
+    return assigned_in(setup, sets)[0]
+
+
+def _axes(job: Job, grid: object, singles: Collection[str]) -> dict[str, list[PerGroup]]:
+    """`singles` are the parameters that are given one value."""
+    axes, place, model = dict[str, list[PerGroup]](), "grid", job.model
     try:
-        if not values.table(grid):
+        if not (given := values.table(grid)):
             raise ModelError('name something to sweep, as in {"beta": [1, 2, 4]}.')
-        for name, listed in values.table(grid).items():
-            place = "grid"
-            values.choice("parameter", name, [*model.parameters, "population"])
-            place = f'grid, "{name}"'
-            if name in job.dimensions or (name == "population" and name in model.parameters):
+        lists = {key: _points_in(each, model.groups) for key, each in given.items()}
+        if (cases := math.prod(len(each) for each in lists.values() if values.is_list(each))) > _MOST_CASES:
+            raise ModelError(f"it has {cases:,} points, and can have {_MOST_CASES:,} at most.")
+        for key, listed in lists.items():
+            place, (name, group) = "grid", split_group(key)
+            values.choice("parameter", name, [*model.parameters, *(["population"] if group is None else [])])
+            place = f'grid, "{key}"'
+            if key in job.dimensions or (key == "population" and key in model.parameters):
                 raise ModelError("a sweep needs this name for itself. Rename the parameter.")
-            if name in (job.options if name == "population" else values.table(job.options.get("parameters", {}))):
+            if (
+                key in job.options
+                if key == "population"
+                else key in singles or (name == key and key in names_among(singles))
+            ):
                 raise ModelError("this is also given a single value. Leave out one or the other.")
             if not values.is_list(listed) or not len(listed):
                 raise ModelError(f"expected a list of one or more values, not {listed!r}.")
-            axes[name] = [
-                values.positive(name, each) if name == "population" else values.per_group(each, model.groups)
-                for each in listed
-            ]
-            if len(set(axes[name])) < len(listed):
+            if group is not None:
+                group_index(group, model.groups)
+            if key == "population":
+                axes[key] = [values.positive(key, each) for each in listed]
+            else:
+                axes[key] = [values.per_group(each, model.groups if group is None else ()) for each in listed]
+            if len(set(axes[key])) < len(listed):
                 raise ModelError("a value is listed twice.")
     except ModelError as error:
         raise ModelError(f"{place}: {error}") from None
-    if (cases := math.prod(map(len, axes.values()))) > _MOST_CASES:
-        raise ModelError(f"the grid has {cases:,} points, and can have {_MOST_CASES:,} at most.")
     return axes
+
+
+def _points_in(listed: Any, groups: tuple[str, ...]) -> Any:
+    """A table of two dimensions has its points along the one that is not labelled with the groups."""
+    if getattr(listed, "ndim", 0) != 2 or isinstance(listed, np.ndarray):
+        return listed
+    frame = listed if hasattr(listed, "iloc") else listed.to_pandas()
+    by_rows = values.is_by_group(dict.fromkeys(frame.index), groups)
+    return [row for _, row in (frame.items() if by_rows else frame.iterrows())]
 
 
 def _coordinate(listed: list[PerGroup]) -> Floats:

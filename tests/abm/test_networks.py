@@ -3,7 +3,6 @@
 import re
 
 import networkx as nx
-import numpy as np
 import pytest
 
 import peerflow as pf
@@ -57,7 +56,7 @@ def path(tie=None, **attributes):
     [
         ({"network": "small world"}, 'Did you mean "small-world"?'),
         ({"network": "friends.edgelist"}, "cannot read friends.edgelist"),
-        ({"network": np.eye(3)}, "must be a networkx graph, a file"),
+        ({"network": 7}, "must be a networkx graph, a file"),
         ({"network": nx.Graph()}, "no nodes"),
         ({"network": "karate", "population": 50}, "the network has 34 nodes"),
         ({"network": "karate", "mean_degree": 4}, "for a generated network"),

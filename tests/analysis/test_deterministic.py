@@ -80,7 +80,8 @@ def test_r0_with_groups_is_the_spectral_radius():
 
 
 def test_r0_is_for_people_who_never_used_unless_initial_says_otherwise():
-    assert pf.r0("sir-relapse") == pytest.approx(0.001 * 100 / 0.5)
+    with pytest.warns(UserWarning, match=r"a choice.*S = 100; at another it is 1.425.*initial"):
+        assert pf.r0("sir-relapse") == pytest.approx(0.001 * 100 / 0.5)
     assert pf.r0("sir-relapse", initial={"S": 90, "I": 0}) == pytest.approx((0.001 * 90 + 0.05 * 10) / 0.5)
 
 

@@ -173,11 +173,11 @@ def test_a_table_may_be_long_or_wide_and_loosely_written(text, tmp_path):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("time,X\n1,3\n2,x", {}, 'line 3, column "X": "x" is not a number'),
+        ("time,X\n1,3\n2,many", {}, 'line 3, column "X": "many" is not a number'),
         ("time;X\n1;3,500", {}, "a mark between thousands"),
         ("time,X\n1,3,5", {}, "line 2: expected 2 cells"),
         ("when,X\n1,3", {}, 'needs a column named "time"'),
-        ("year,month,X\n1,1,3", {}, "could both be the time"),
+        ("week,month,X\n1,1,3", {}, "could both be the time"),
         ("time,X,X\n1,3,3", {}, 'two columns named "X"'),
         ("time,X\n1,", {}, "has no values"),
         ("", {}, "is empty"),

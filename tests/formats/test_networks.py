@@ -99,7 +99,7 @@ def test_a_run_takes_a_file_a_table_or_a_toml_file_and_graphml_keeps_it_all(writ
         ("0 1 0 0 1\n" * 4 + "0 1 0 0\n", {}, "line 5: expected 5 cells"),
         ("0 1 0 0 1\n" * 4, {"format": "matrix"}, "not a square matrix"),
         ("*Vertices 2\n*Arcs\n1 3\n", {}, 'line 3: expected a number from 1 to 2, but found "3"'),
-        ("*Vertices 2\n*Partition x\n", {}, 'found "*Partition"'),
+        ("*Vertices 2\n*Partition x\n", {}, '"x" has 0 values for 2 vertices'),
         ("<graphml><graph>", {}, "is not valid GraphML"),
         ("graph [ node [", {"format": "gml"}, "is not valid GML"),
         ("a b\nb c\n", {"people": "people.csv"}, "gives its people no order"),

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import peerflow as pf
-from peerflow.formats.observations import observations_in, read_table
+from peerflow.formats.observations import observations_in
+from peerflow.formats.series_table import read_table
 from tests.support import model_of, sis
 
 GROUPS = ["teen", "adult", "old"]
@@ -155,8 +156,7 @@ def test_dates_come_from_workbooks_and_frames_too(tmp_path):
     path = workbook(tmp_path / "data.xlsx", [["date", "U"], *([each, 1] for each in days)])
     for source in (path, pd.DataFrame({"date": days, "U": 1})):
         assert [each[1] for each in observed(source, "days", "2020-02-25")] == [2, 5]
-    with pytest.warns(UserWarning, match="read as years"):
-        observed(path)
+    assert "read as years" in observations_in(read_table(path), None, "", None).cautions[0]
 
 
 @pytest.mark.parametrize(
@@ -171,7 +171,7 @@ def test_dates_come_from_workbooks_and_frames_too(tmp_path):
         (b"time,U\n2010-11,1\n2011-12,2\n", "a month, or two years"),
         (b"time,U\n2020-02-30,1\n", "not a date"),
         (b'time,U\n0,"1\n1,2\n', "line 2: a quotation mark"),
-        (b"year,month,U\n2020,1,1\n", "could both be the time"),
+        (b"month,week,U\n2,1,1\n", "could both be the time"),
         (b"\n\n", "is empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "UTF-8"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "old or a locked Excel file"),

@@ -4,9 +4,10 @@ import numba
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.integrate import Radau, solve_ivp
+from scipy.integrate import solve_ivp
 
 import peerflow as pf
+from peerflow.ode.adaptive import Solver
 from peerflow.ode.control import inverse_fifth_root
 from tests.support import model_of, sis, slowed, states_of
 
@@ -79,14 +80,14 @@ def test_population_only_changes_the_units(method):
 
 @pytest.fixture
 def handovers(monkeypatch):
-    """The times at which SciPy's solver is called in."""
-    times = []
-    monkeypatch.setattr("scipy.integrate.Radau", lambda *given, **more: times.append(given[1]) or Radau(*given, **more))
-    return times
+    """A list that grows whenever the implicit method is made ready."""
+    calls = []
+    monkeypatch.setattr(Solver, "_with_radau", lambda solver, real=Solver._with_radau: calls.append(1) or real(solver))
+    return calls
 
 
-def test_a_stiff_model_goes_to_scipy(handovers):
-    # Robertson's (1966) problem, against another of SciPy's solvers on equations written out by hand.
+def test_a_stiff_model_goes_on_implicitly(handovers):
+    # Robertson's (1966) problem, against SciPy on equations written out by hand.
     def slope(_, y):
         slow, middling, fast = 0.04 * y[0], 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
         return [middling - slow, slow - middling - fast, fast]
@@ -100,7 +101,7 @@ def test_a_stiff_model_goes_to_scipy(handovers):
     assert np.allclose(result["flow"].sel(transition="t2"), result["C"])
 
 
-def test_the_catalog_needs_no_scipy(handovers):
+def test_the_catalog_needs_no_implicit_steps(handovers):
     for name in pf.models():
         pf.simulate(name, end=12 if name == "heroin-trend" else 100)
     assert not handovers

@@ -40,6 +40,6 @@ def test_a_rate_that_switches_is_followed_through_the_switch():
     assert np.allclose(result["X"], [0.5, 4], rtol=1e-7)
 
 
-def test_a_rate_that_switches_for_ever_ends_in_an_error_that_names_the_way_out():
-    with pytest.raises(pf.ModelError, match='"dp5" steps over jumps'):
-        pf.simulate(model_of({"X": 0}, "-> X: 1", "X -> : where(X > 1, 3, 0)"), end=10)
+def test_a_rate_that_pushes_back_from_both_sides_holds_the_solution_there():
+    result = pf.simulate(model_of({"X": 0}, "-> X: 1", "X -> : where(X > 1, 3, 0)"), end=10)
+    assert np.allclose(result["X"], np.minimum(result["time"], 1), rtol=1e-12)

@@ -95,8 +95,6 @@ def test_stages_agree_with_the_same_chain_written_out():
         exact["mean"].values,
     )
     assert pf.equilibria(staged)["U"].values == pytest.approx([0, 0.5])
-    with pytest.raises(pf.ModelError, match="does not support stages yet"):
-        pf.outbreak(staged, population=20)
 
 
 def test_a_fit_and_a_community_see_one_compartment():

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from fractions import Fraction
 from functools import partial
 from typing import Any, NoReturn
 
 import mesa
 import numpy as np
 
+from peerflow.abm.agents.mesa_time import OnOwnClock, SignatureForBatches, tidy
 from peerflow.abm.agents.person import Change, Person
 from peerflow.abm.agents.shared import SharedParameters
 from peerflow.abm.agents.space import Space
@@ -21,15 +23,17 @@ from peerflow.kernels.streams import checked_seed, key_of
 from peerflow.model import values
 from peerflow.model.arrays import Records
 from peerflow.model.errors import ModelError
+from peerflow.model.setup import with_schedules
 from peerflow.model.stages import chain_of
 
 
-class Community(mesa.Model):
+class Community(OnOwnClock):
     """A model's people on a network, as a Mesa model. Left alone, it follows run 0 of `simulate` with the same seed.
 
     Args:
         model: A `Model`, a catalog name or a path.
-        step_length: How much of the model's time passes in a `step`. Inside a step, time is continuous.
+        step_length: How much of the model's time passes in a `step`, inside which time is continuous. By default the
+            class attribute, which is 1.
         rng: The seed, a whole number, under Mesa's name for it. `seed` means the same.
         person_class: A subclass of `Person`. A subclass of `Community` can also set this as a class attribute.
         model_reporters: More of them for `datacollector`, as in Mesa.
@@ -46,6 +50,8 @@ class Community(mesa.Model):
     """
 
     person_class: type[Person] = Person
+    step_length = 1.0
+    __signature__ = SignatureForBatches()
 
     def __init__(
         self,
@@ -58,7 +64,7 @@ class Community(mesa.Model):
         mean_degree: float | None = None,
         exposure: str = "share",
         weight: str | None = "weight",
-        step_length: float = 1.0,
+        step_length: float | None = None,
         rng: int | None = None,
         seed: int | None = None,
         person_class: type[Person] | None = None,
@@ -73,10 +79,12 @@ class Community(mesa.Model):
         self.model, self.person_class = load(model), person_class or self.person_class
         if not (isinstance(self.person_class, type) and issubclass(self.person_class, Person)):
             raise ModelError(f"person_class must be a subclass of Person, not {self.person_class!r}.")
-        self._step_length, self._steps_taken = values.positive("step_length", step_length), 0
-        for name in kwargs.keys() & values.table(parameters or {}).keys():
+        self.step_length = values.positive("step_length", self.step_length if step_length is None else step_length)
+        self._steps_taken, self._step_began = 0, Fraction(0)
+        parameters = {} if parameters is None else values.table(parameters)
+        for name in kwargs.keys() & parameters.keys():
             raise ModelError(f'"{name}" is given twice: inside parameters, and beside it.')
-        parameters = {**(parameters or {}), **kwargs}
+        self.model, parameters = with_schedules(self.model, {**parameters, **kwargs})
         options = population, parameters, initial, network, mean_degree, exposure, weight
         society = arrange(self.model, seed, *options, attributes_to_come=True)
 
@@ -108,7 +116,7 @@ class Community(mesa.Model):
 
     @property
     def clock(self) -> float:
-        """The model's time. Mesa's own `time` counts steps."""
+        """The model's time. Mesa's own `time`, `run_for` and `run_until` count steps."""
         return self._run.time
 
     def count(self, state: str) -> int:
@@ -128,6 +136,14 @@ class Community(mesa.Model):
 
     def step(self) -> None:
         """Let `step_length` pass, and collect the data."""
+        self._reach(1)
+        self._step_began += Fraction(self.step_length)
+        self._steps_taken += 1
+        self.datacollector.collect(self)
+
+    def _reach(self, share: float) -> None:
+        length = values.positive("step_length", self.step_length)
+        until = max(tidy(float(self._step_began + Fraction(share) * Fraction(length))), self.clock)
         if self._stepping:
             raise ModelError("step cannot be called from on_transition.")
         for name in () if self._steps_taken else self._traits:
@@ -140,12 +156,10 @@ class Community(mesa.Model):
         self._pass_on_ties()
         self._stepping = True
         try:
-            self._run.advance((self._steps_taken + 1) * self._step_length)
+            self._run.advance(until)
         finally:
             self._stepping = False
-        self._steps_taken += 1
         self._catch_up()
-        self.datacollector.collect(self)
 
     def _react(self, entries: Records) -> None:
         """Pass on what one moment has brought: a transition, or some events, or both."""

@@ -7,7 +7,9 @@ import numpy as np
 from peerflow.abm.stepping import SteppedRun
 from peerflow.model import values
 from peerflow.model.errors import ModelError
+from peerflow.model.labels import group_index, with_groups_merged
 from peerflow.model.model import Model
+from peerflow.model.syntax import split_group
 from peerflow.model.values import PerGroup
 
 
@@ -17,10 +19,14 @@ class SharedParameters(Mapping[str, PerGroup]):
         self._rows = {name: row for row, name in enumerate(model.parameters)}
 
     def __getitem__(self, name: str) -> PerGroup:
+        name, group = split_group(name)
         own = self._run.parameters[self._rows[name]]
+        if group is not None:
+            return float(own[group_index(group, self._model.groups)])
         return tuple(own.tolist()) if np.ptp(own) else float(own[0])
 
     def __setitem__(self, name: str, value: object) -> None:
+        ((name, value),) = with_groups_merged({name: value}, self, self._model.groups).items()
         row = self._rows[values.choice("parameter", name, self._rows)]
         try:
             self._run.set_shared(row, np.array(values.per_group(value, self._model.groups)))

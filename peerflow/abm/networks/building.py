@@ -15,8 +15,9 @@ def network(source: Any, *, population: int | None = None, seed: int | None = No
     """Read or generate a network, to pass as `network=`. Its `to_networkx()` gives it as a graph.
 
     Args:
-        source: A file (an edge list, an adjacency matrix, GraphML, GML, GEXF or Pajek), a networkx graph, "karate", or
-            a generator: "random", "small-world", "scale-free", "blocks" or "degrees".
+        source: A file (an edge list, an adjacency matrix, GraphML, GML, GEXF, Pajek, UCINET or Matrix Market), a
+            networkx graph, an array, a sparse matrix, a DataFrame, "karate", or a generator:
+            "random", "small-world", "scale-free", "blocks" or "degrees".
         population: For a generator that has no `people`, `sizes` or `degrees`.
         seed: For a generator, or `rewired`.
 
@@ -25,7 +26,8 @@ def network(source: Any, *, population: int | None = None, seed: int | None = No
         directed: Whether the ties have a direction. By default, as the source shows.
         weight: The tie attribute that holds a tie's strength, or None.
         tie_codes: Weights for a file's codes, such as `{9: 0}`.
-        format: "edges", "matrix", "nominations", "pajek", "graphml", "gml" or "gexf". By default, as the file shows.
+        format: "edges", "matrix", "nominations", "pajek", "ucinet", "matrix-market", "graphml", "gml" or "gexf". By
+            default, as the file shows.
         header: Whether a list of ties begins with the names of its columns. By default, as the file shows.
         people: A CSV or xlsx file, or a DataFrame. Its columns become node attributes.
         id: Its column of node labels. By default one called "id", or failing that the order of the rows.

@@ -12,7 +12,9 @@ from peerflow.abm.network import Network, prepare
 from peerflow.abm.networks import generators
 from peerflow.abm.networks.rewiring import rewire
 from peerflow.formats.contacts import influence_in
-from peerflow.formats.networks import FILE_KEYS, read_graph
+from peerflow.formats.files import path_of
+from peerflow.formats.networks import FILE_KEYS, direction_in, read_graph
+from peerflow.formats.networks.arrays import graph_of_array, is_array
 from peerflow.formats.networks.people import PEOPLE_KEYS, with_people
 from peerflow.formats.toml import read_toml
 from peerflow.kernels.streams import key_of
@@ -129,9 +131,12 @@ def recipe_of(network: Any, folder: Path = Path(), **options: Any) -> Recipe:
     if name in ("karate", ""):
         return Recipe("", keys, _given(source, keys, folder))
     if name == "degrees":
+        labels = values.labels_of(keys.get("degrees"))
         keys["degrees"] = _degrees(keys.get("degrees"))
+    if hasattr(keys.get("sizes"), "iloc"):
+        keys["sizes"] = values.table(keys["sizes"])
     if isinstance(keys.get("mixing"), str | os.PathLike):
-        keys["mixing"] = (folder / os.path.expanduser(keys["mixing"])).absolute()
+        keys["mixing"] = (path_of(keys["mixing"], folder)).absolute()
     recipe = Recipe(name, keys, None)
     if "people" in keys:
         recipe = replace(recipe, base=prepare(with_people(None, keys, folder)))
@@ -144,7 +149,19 @@ def recipe_of(network: Any, folder: Path = Path(), **options: Any) -> Recipe:
         recipe = recipe.for_groups((), np.array([len(keys["degrees"])]))
     if name == "degrees" and len(recipe.base or ()) != len(keys["degrees"]):
         raise ModelError(f"there are {len(keys['degrees'])} degrees for {len(recipe.base or ())} people.")
+    if name == "degrees" and recipe.base and labels != list(range(len(labels))):
+        return _with_labelled_degrees(recipe, recipe.base, labels)
     return recipe
+
+
+def _with_labelled_degrees(recipe: Recipe, base: Network, labels: list[Any]) -> Recipe:
+    """The labels of a Series of degrees are those of the people."""
+    people = base.labels if "people" in recipe.keys else labels
+    places = {str(label): place for place, label in enumerate(labels)}
+    if places.keys() != {*map(str, people)} or len(places) < len(labels):
+        raise ModelError(f"the degrees are labelled {listed(labels[:3])}, and must name each of the people once.")
+    degrees = recipe.keys["degrees"][[places[str(each)] for each in people]]
+    return Recipe(recipe.name, {**recipe.keys, "degrees": degrees, "people": "custom"}, replace(base, labels=people))
 
 
 def recorded_recipe(keys: Mapping[str, Any], recorded: Network | None) -> Recipe:
@@ -160,7 +177,7 @@ def recorded_recipe(keys: Mapping[str, Any], recorded: Network | None) -> Recipe
 def keys_in(network: Any, folder: Path) -> tuple[dict[str, Any], Path]:
     """Return `network` as a table, which a TOML file may hold, and the folder from which its paths start."""
     if isinstance(network, str | os.PathLike) and Path(network).suffix.lower() == ".toml":
-        path = folder / os.path.expanduser(network)
+        path = path_of(network, folder)
         network, folder = read_toml(path)[0], path.parent
     if isinstance(network, Mapping) and "source" not in network:
         raise ModelError('a table for network needs a source, as in {"source": "friends.net", "reverse": True}.')
@@ -200,11 +217,13 @@ def _given(source: Any, keys: Mapping[str, Any], folder: Path) -> Network:
 
         source = networkx.karate_club_graph()
     elif isinstance(source, str | os.PathLike):
-        path = folder / os.path.expanduser(source)
-        if not path.suffix and not path.is_file():
+        path = path_of(source, folder)
+        if not path.suffix and not os.path.exists(path):
             hint = suggestion(source, _KEYS_OF)
             raise ModelError(f'the network "{source}" is neither a file nor one of {listed(_KEYS_OF)}.{hint}')
         source = read_graph(path, keys)
+    elif is_array(source):
+        source = graph_of_array(source, direction_in(keys))
     elif isinstance(source, Network) and "weight" in keys:
         raise ModelError("this network is already prepared. Give weight to prepare instead.")
     if keys.keys() & {*PEOPLE_KEYS}:

@@ -9,7 +9,6 @@ import numpy as np
 from peerflow.abm.society import Society
 from peerflow.abm.stepping import SteppedRun
 from peerflow.analysis.experiments.choosing import CHOICE_KEYS, Choice, Chooser, choice_of, listed_in
-from peerflow.analysis.users import recruiting, using_slots
 from peerflow.formats.model_file import Model
 from peerflow.kernels.streams import key_of
 from peerflow.kernels.workers import Output
@@ -17,6 +16,7 @@ from peerflow.model import values
 from peerflow.model.arrays import Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.stages import chain_of
+from peerflow.model.users import recruiting, using_slots
 
 _OPTIONS_OF = {"treat": ("to",), "protect": ("efficacy", "transitions"), "cut": ()}
 
@@ -92,17 +92,22 @@ def _actions(model: Model, keys: Mapping[str, Any], end: float) -> list[Action]:
     return [Action(time, choice, to, shielded, efficacy, "cut" in kinds) for time in times]
 
 
-def with_shields(model: Model, actions: Sequence[Action]) -> tuple[Model, dict[tuple[str, ...], str]]:
-    """Return the model with a factor of 1 in the rates from which people can be protected, and each factor's name."""
+def with_shields(model: Model, actions: Sequence[Action]) -> tuple[Model, dict[str, str]]:
+    """Return the model with a factor of 1 in the rates from which people can be protected, and each one's factor.
+
+    Transitions share a factor if the same actions protect from them.
+    """
     taken, stem = {*model.compartments, *model.parameters, *model.schedules, *model.definitions}, "unprotected_"
     while any(name.startswith(stem) for name in taken):
         stem += "_"
-    kinds = dict.fromkeys(each.shielded for each in actions if each.shielded)
-    shields, texts = {each: f"{stem}{number}" for number, each in enumerate(kinds)}, dict(model.transitions)
-    for transitions, factor in shields.items():
-        for name in transitions:
-            arrow, rate = _at_colon(texts[name])
-            texts[name] = f"{arrow}: {factor} * ({rate.strip()})"
+    factors: dict[tuple[bool, ...], str] = {}
+    shields, texts = {}, dict(model.transitions)
+    for name, text in model.transitions.items():
+        covered = tuple(name in each.shielded for each in actions)
+        if any(covered):
+            shields[name] = factors.setdefault(covered, f"{stem}{len(factors)}")
+            arrow, rate = _at_colon(text)
+            texts[name] = f"{arrow}: {shields[name]} * ({rate.strip()})"
     return Model(extends=model, transitions=texts, parameters=dict.fromkeys(shields.values(), 1)), shields
 
 
@@ -119,18 +124,19 @@ class Script:
         society: Society,
         start: Start,
         actions: Sequence[Action],
-        traits: Mapping[tuple[str, ...], int],
+        traits: Mapping[str, int],
         seed: int,
         runs: int,
     ) -> None:
-        """The society is the one in whose network people are chosen. `traits` says which holds each protection."""
+        """The society is the one in whose network people are chosen. `traits` has each transition's shield."""
         model, nodes = society.setup.model, len(society.placement.nodes)
         if society.network is None and any(each.cuts for each in actions):
             raise ModelError('the network "complete" has no ties to cut.')
         self._society, self._start, self._actions, self._traits, self._seed = society, start, actions, traits, seed
         choices = [start.choice, *(each.choice for each in actions)]
         self._choosers = {each: Chooser(each, society.network, nodes) for each in dict.fromkeys(choices) if each}
-        self._using, self._groups = np.append(using_slots(model)[chain_of(model).slots], False), model._table.groups
+        self._own_slots = chain_of(model).slots
+        self._using, self._groups = np.append(using_slots(model)[self._own_slots], False), model._table.groups
         self._home = int(np.argmax(model._table.living & ~using_slots(model)[:: self._groups]))
         self.reached, self.idle = np.zeros(runs), not (start.choice or actions)
 
@@ -148,14 +154,16 @@ class Script:
             run.advance(action.time)
             nodes = self._choosers[action.choice].choose(network, run.slots, self._chance(number, index))
             self.reached[number] += len(nodes)
-            if action.shielded and len(nodes):
-                run.set_own(nodes, self._traits[action.shielded], 1 - action.efficacy)
+            for trait in {self._traits[name] for name in action.shielded} if len(nodes) else ():
+                run.lower_own(nodes, trait, 1 - action.efficacy)
             if action.cuts and len(nodes):
                 run.cut(nodes)
             if action.to is not None:
                 self._send(run, nodes, action.to)
 
     def _send(self, run: SteppedRun, nodes: Ints, compartment: int) -> None:
+        """Anyone who is there already keeps their stage."""
+        nodes = nodes[self._own_slots[run.slots[nodes]] // self._groups != compartment]
         run.move(nodes, compartment * self._groups + run.slots[nodes] % self._groups)
 
     def _chance(self, number: int, index: int) -> np.random.Generator:

@@ -9,6 +9,7 @@ import numpy as np
 
 from peerflow.abm.network import Network
 from peerflow.abm.networks.centrality import betweenness, degrees, nominations
+from peerflow.formats.networks.lists import plain_label
 from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
@@ -50,7 +51,7 @@ def choice_of(model: Model, keys: Mapping[str, Any], among: Sequence[str]) -> Ch
         count=values.whole("count", keys["count"], least=0) if "count" in keys else None,
         share=keys.get("share"),
         eligible=np.append(eligible.ravel()[chain_of(model).slots], False).astype(bool),
-        people=tuple(map(str, keys["people"])) if "people" in keys else None,
+        people=tuple(str(plain_label(each)) for each in keys["people"]) if "people" in keys else None,
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from peerflow.abm.networks.recipes import Recipe, recipe_of
 from peerflow.analysis.experiments.actions import Action, Start, actions_of, start_of
-from peerflow.analysis.users import using_slots
+from peerflow.formats.files import path_of
 from peerflow.formats.model_file import Model, extended
 from peerflow.formats.splitting import split_in
 from peerflow.formats.toml import read_toml
@@ -15,6 +15,7 @@ from peerflow.model import values
 from peerflow.model.description import MATRICES
 from peerflow.model.errors import ModelError, Origins
 from peerflow.model.model import by_group
+from peerflow.model.users import using_slots
 from peerflow.runs.options import given, output_times
 
 NONE = "none"
@@ -43,7 +44,7 @@ class Design(NamedTuple):
 def design_of(plan: Any, changes: Mapping[str, Any]) -> Design:
     origins, folder = Origins(), Path()
     if isinstance(plan, str | os.PathLike):
-        plan, file = read_toml(path := Path(plan).expanduser())
+        plan, file = read_toml(path := path_of(plan))
         origins, folder = Origins(file, {("", key): None for key in changes}), path.parent
     keys = dict(values.table(plan))
     if given(**changes).keys() & {"points", "times"}:  # Either one replaces the other.
@@ -80,6 +81,8 @@ def design_of(plan: Any, changes: Mapping[str, Any]) -> Design:
     networks = levels("networks", lambda entry: recipe_of(entry, folder), {})
     if "population" in keys and all(each.base and len(each.base) != keys["population"] for each in networks.values()):
         raise origins.error("", "population", "this is for generated networks, and all of these have their people.")
+    with origins.blame("", "parameters"):  # A result records a table by its numbers.
+        keys |= given(parameters=base._read_tables(values.table(keys.get("parameters", {})), folder) or None)
     options = {name: keys[name] for name in _OPTIONS if name in keys}
     options["runs"] = values.whole("runs", options.get("runs", _RUNS), least=2)
     end = output_times(*(options.get(name) for name in ("end", "points", "times")))[-1]

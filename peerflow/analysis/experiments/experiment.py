@@ -13,16 +13,17 @@ from peerflow.abm.society import Society
 from peerflow.analysis.experiments.actions import Script, with_shields
 from peerflow.analysis.experiments.design import NONE, Design, design_of
 from peerflow.analysis.intervals import difference_of, level_of, with_interval
-from peerflow.analysis.users import recruiting, using_slots
 from peerflow.kernels.streams import checked_seed
 from peerflow.kernels.watch import new_watch
 from peerflow.kernels.workers import quietly, tell
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
+from peerflow.model.users import recruiting, using_slots
+from peerflow.runs.cautions import notes_on_extinct, notes_on_setting
 from peerflow.runs.cluster import connected, spread
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.provenance import in_json, network_record, provenance
-from peerflow.runs.result import time_axis
+from peerflow.runs.result import annotated, time_axis
 
 if TYPE_CHECKING:
     import xarray
@@ -94,7 +95,9 @@ def experiment(
         "plan": in_json({key: each for key, each in design.keys.items() if key != "threads"}, first.model.groups),
         "title": str(design.keys.get("name", "")),
     }
-    return result.assign_attrs(attrs | _records(design, settings))
+    notes = [note for each in settings for note in notes_on_setting(each.society.setup, each.society)]
+    notes += notes_on_extinct(settings[0].society.setup)
+    return annotated(result.assign_attrs(attrs | _records(design, settings)), notes)
 
 
 class _Case:
@@ -115,8 +118,9 @@ class _Case:
             society = self.job.setting().society
             assert society is not None
             assert self.job.seed is not None
-            traits = {each: len(society.personal) + index for index, each in enumerate(shields)}
-            for factor in shields.values():
+            factors = list(dict.fromkeys(shields.values()))
+            traits = {name: len(society.personal) + factors.index(factor) for name, factor in shields.items()}
+            for factor in factors:
                 society = society.with_personal(factor)
             self._scripts = {
                 name: Script(society, own, actions, traits, self.job.seed, self.job.runs)

@@ -9,7 +9,7 @@ import numpy as np
 from peerflow.analysis.fitting.findings import findings_of, fitted_model
 from peerflow.analysis.fitting.problem import Predictor, Space
 from peerflow.analysis.fitting.search import Found, Search
-from peerflow.analysis.fitting.targets import targets
+from peerflow.analysis.fitting.targets import observed_table, targets
 from peerflow.analysis.fitting.uncertainty import bootstrap, curvature, profile
 from peerflow.analysis.intervals import with_interval
 from peerflow.formats.model_file import ModelLike, load
@@ -18,6 +18,7 @@ from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import Caveat, ModelError, listed, warn
 from peerflow.model.knobs import Knob, Ranges, knobs
+from peerflow.model.model import starting_on
 from peerflow.model.setup import Setup, set_up, with_schedules
 from peerflow.runs.cluster import connected
 from peerflow.runs.options import given, thread_count
@@ -42,6 +43,7 @@ def fit(
     observe: Mapping[str, str] | None = None,
     loss: str = "squares",
     weights: Mapping[str, float] | None = None,
+    select: Mapping[str, Any] | str | None = None,
     origin: float | str | None = None,
     period: float | None = None,
     parameters: Mapping[str, Any] | None = None,
@@ -64,6 +66,7 @@ def fit(
             default every series is fitted, and its name is its expression.
         loss: "squares", or "relative" for the sum over series of norm(model - data) / norm(data).
         weights: A factor on each series' part of the loss.
+        select: For a table of several places, the one to fit, as in `{"Entity": "North"}`. A list pools them.
         origin: The table's time or date at which the model starts; 0 by default, or the first of years or dates.
         period: The length of time over which flows were counted, if the table has no "t_end".
         parameters: Values that replace the model's own. `initial` does the same for starting values.
@@ -80,12 +83,14 @@ def fit(
     import xarray
 
     model, parameters = with_schedules(load(model), parameters)
+    table = observed_table(model, data, observe, select, origin)
+    model = starting_on(model, table.start)
     setup = set_up(model, None, parameters, initial)
     relative = values.choice("loss", loss, ("squares", "relative")) == "relative"
     intervals, resamples = _interval_method(relative, intervals, resamples)
     starts, seed = values.whole("starts", starts, least=1), checked_seed(seed)
     space = Space(setup, _free_values(setup, free))
-    aim = targets(setup, list(space.knobs), data, observe, origin, period)
+    aim = targets(setup, list(space.knobs), table, observe, period)
     new_predictor = partial(Predictor, space, aim.data, aim.quantities)
     search = Search(new_predictor, aim.loss(relative, weights), thread_count(threads))
 
@@ -95,7 +100,7 @@ def fit(
             search._replace(client=cluster), space, found, intervals, resamples, seed
         )
     at_bound, names = _at_bound(search, best), np.array([knob.name for knob in space.knobs])
-    caveats = []
+    caveats = list(aim.cautions)
     if at_bound.any():
         caveats.append(f"At a bound: {listed(names[at_bound])}. The best fit may lie beyond it.")
     if not identifiable.all():
@@ -123,7 +128,7 @@ def fit(
         **given(weights=weights, period=period, parameters=parameters, initial=initial, resamples=resamples),
     }
     attrs = {"analysis": "fit", "fitted_model": fitted_model(space, aim, best).to_toml(), "data": aim.data.record}
-    result = xarray.Dataset(variables, {"name": names}, attrs | provenance(setup.model, options, seed))
+    result = xarray.Dataset(variables, {"name": names}, attrs | provenance(model, options, seed))
     return annotated(result.merge(findings_of(search, space, aim, best)), [*caveats, *notes, *aim.notes])
 
 

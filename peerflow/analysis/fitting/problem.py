@@ -9,9 +9,8 @@ from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.knobs import Knob, turned
 from peerflow.model.quantities import Quantity
-from peerflow.model.setup import Setup
+from peerflow.model.setup import Setup, assigned_in
 from peerflow.ode.trials import Trials
-from peerflow.runs.job import ATOL, RTOL
 from peerflow.runs.result import parameters_in
 
 
@@ -50,9 +49,12 @@ class Space:
         setup, values = self.setup, self.values(points)
         starts = turned(setup.start, self.knobs, values, in_start=True)
         added = (starts - setup.start)[:, setup.table.living].sum(axis=1)
+        sets = turned(setup.parameters, self.knobs, values)
+        if setup.model.initial_assignments:  # They say how the start holds together.
+            return assigned_in(setup, sets, starts, {knob.name.partition("[")[0] for knob in self.knobs})
         for row, group in self._balancing:
             starts[:, row, group] -= added[:, group]
-        return turned(setup.parameters, self.knobs, values), starts
+        return sets, starts
 
     def _stretched(self, values: Floats) -> Floats:
         return np.where(self._logged, np.log(np.maximum(abs(values), 1e-300)), values)
@@ -71,7 +73,7 @@ class Predictor:
             for name, quantity in quantities.items()
         ]
         counts = any(len(quantity.counts) for quantity in quantities.values())
-        self._trials = Trials(space.setup, self._times, counts, RTOL, ATOL * min(space.setup.start.sum() or 1, 1))
+        self._trials = Trials(space.setup, self._times, counts)
 
     def __call__(self, points: Floats) -> Floats:
         """Return an array of shape (points, observations), with rows of NaN where the model cannot be run."""

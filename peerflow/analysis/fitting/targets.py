@@ -1,16 +1,26 @@
 """Observations made ready for a model: its time, its units, and an expression for each series."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from peerflow.analysis.fitting.search import Loss
-from peerflow.formats.observations import Observations, observations_in, read_table
+from peerflow.formats.observations import Observations, observations_in
+from peerflow.formats.series_table import read_table
+from peerflow.formats.tables.selection import Selection
 from peerflow.model import values
 from peerflow.model.errors import ModelError, listed
 from peerflow.model.knobs import Knob
+from peerflow.model.model import Model
 from peerflow.model.quantities import Quantity, quantity
 from peerflow.model.setup import Setup
+
+_UNIT = re.compile(
+    r"(?i)(?P<rate>%|per ?cent(age)?|pct\b|(?<![a-z])per[ _]*(\d[\d,]*k?|cap|thousand|million|day|week|month|year)\w*|"
+    r"(?<![a-z])(rate|share|proportion)(?![a-z]))|thousands|millions|'?000s"
+)
+"""In a heading. A rate is not a count."""
 
 
 class Targets(NamedTuple):
@@ -20,6 +30,8 @@ class Targets(NamedTuple):
     expressions: dict[str, str]
     quantities: dict[str, Quantity]
     notes: list[str]
+    cautions: list[str]
+    """Notes that are warnings too."""
 
     def loss(self, relative: bool, weights: object) -> Loss:
         data, names = self.data, list(self.quantities)
@@ -38,19 +50,23 @@ class Targets(NamedTuple):
         return Loss(data.values, scales * (factors / norms)[series], series, relative)
 
 
-def targets(setup: Setup, free: list[Knob], table: Any, observe: object, origin: object, period: object) -> Targets:
+def observed_table(model: Model, table: Any, observe: object, select: Selection, origin: object) -> Observations:
     try:
         expressions = None if observe is None else dict(values.table(observe))
     except ModelError as error:
         raise ModelError(f"observe: {error}") from None
-    model = setup.model
-    source = read_table(table).named([*model.compartments, *model.definitions] if expressions is None else expressions)
-    data = observations_in(source, expressions, model.units.get("t", ""), origin)
+    source = read_table(table).selected(select)
+    source = source.named([*model.compartments, *model.definitions] if expressions is None else expressions)
+    return observations_in(source, expressions, model.units.get("t", ""), origin)
+
+
+def targets(setup: Setup, free: list[Knob], data: Observations, observe: object, period: object) -> Targets:
+    model, expressions = setup.model, dict(values.table({} if observe is None else observe))
     notes = [f"Parts of the table that are not used: {listed(data.unused)}."] if data.unused else []
     data = data.only(data.weights > 0)
     if not len(data.times):
         raise ModelError("every observation has a weight of 0.")
-    expressions = {str(name): (expressions or {}).get(name, str(name)) for name in dict.fromkeys(data.series)}
+    expressions = {str(name): expressions.get(name, str(name)) for name in dict.fromkeys(data.series)}
     by_group = {knob.name.partition("[")[0] for knob in free if "[" in knob.name}
     try:
         quantities = {
@@ -83,7 +99,23 @@ def targets(setup: Setup, free: list[Knob], table: Any, observe: object, origin:
                 '"X + inflow(X)". For a value at one time, leave "t_end" empty.'
             )
         )
-    shares = np.where(np.isnan(data.populations), 1.0, setup.start[setup.table.living].sum() / data.populations)
+    size = setup.start[setup.table.living].sum()
+    units = {name: found for name in expressions if name != expressions[name] and (found := _UNIT.search(name))}
+    counts = ~np.isnan(data.populations) & ~np.isin(data.series, [name for name, each in units.items() if each["rate"]])
+    shares = np.where(counts, size / data.populations, 1.0)
+    if counts.any():
+        notes.append(f'Values are read as counts out of "population", and are scaled to the model\'s size of {size:g}.')
+    cautions = [note for name, unit in units.items() for note in _on_unit(model, name, unit[0], expressions[name])]
     weights = data.weights / shares**2 if data.by_sd else data.weights
     data = data._replace(times=data.times - start, ends=ends - start, values=data.values * shares, weights=weights)
-    return Targets(data, start, expressions, quantities, notes + data.notes)
+    return Targets(data, start, expressions, quantities, notes + data.notes, data.cautions + cautions)
+
+
+def _on_unit(model: Model, heading: str, unit: str, expression: str) -> list[str]:
+    """Question a unit, unless the expression has a factor in it, or the model gives it that unit too."""
+    if re.search(r"(?<![\w.])\d", expression) or unit in model.units.get(expression, ""):
+        return []
+    return [
+        f'The heading "{heading}" has the unit "{unit}", and {expression} is taken to have it too. If it has not, put '
+        "the factor in observe."
+    ]

@@ -6,16 +6,26 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from peerflow.formats.files import LARGEST_TABLE
-from peerflow.formats.networks.lists import label_of, read_list
+from peerflow.formats.files import LARGEST_TABLE, suffix_of
+from peerflow.formats.networks.lists import guess_direction, label_of, read_list
+from peerflow.formats.networks.matrix_market import read_matrix_market
 from peerflow.formats.networks.pajek import read_pajek
+from peerflow.formats.networks.ucinet import read_ucinet
 from peerflow.formats.tables.numbers import number_in
 from peerflow.formats.text import read_text, read_xml, start_of
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 
 FILE_KEYS = ("format", "header", "tie_codes")
-_NAMES = {"graphml": "GraphML", "gml": "GML", "gexf": "GEXF", "pajek": "Pajek"}
+_NAMES = {
+    "graphml": "GraphML",
+    "gml": "GML",
+    "gexf": "GEXF",
+    "pajek": "Pajek",
+    "ucinet": "UCINET DL",
+    "matrix-market": "Matrix Market",
+}
+_READERS = {"pajek": read_pajek, "ucinet": read_ucinet, "matrix-market": read_matrix_market}
 _SIENA_CODES = {9, 10, 11}
 
 
@@ -23,27 +33,41 @@ def read_graph(path: Path, keys: Mapping[str, Any]) -> Any:
     kind = (
         values.choice("format", keys["format"], ("edges", "matrix", "nominations", *_NAMES)) if "format" in keys else ""
     )
-    kind = kind or _kind_of(path)
+    kind, directed = kind or _kind_of(path), direction_in(keys)
     if kind in _NAMES:
         if "header" in keys:
             raise ModelError(f"header is for a list of ties or a matrix, and {path} is {_NAMES[kind]}.")
-        graph = read_pajek(path) if kind == "pajek" else _read_with_networkx(path, kind)
-        graph.graph = {"_notes": [f"Read as {_NAMES[kind]}."]}
+        graph = _READERS[kind](path) if kind in _READERS else _read_with_networkx(path, kind)
+        own = graph.graph if kind in _READERS else {}
+        graph.graph = {"_notes": [f"Read as {_NAMES[kind]}.", *own.get("_notes", ())]}
+        if kind in ("ucinet", "matrix-market") and graph.is_directed() and directed is None:
+            guess_direction(graph, is_matrix=not own.get("_listed"))
     else:
-        graph = read_list(path, kind, keys.get("header"), "directed" in keys or keys.get("reverse", False))
+        graph = read_list(path, kind, keys.get("header"), directed)
     if not len(graph):
         raise ModelError(f"{path} has no people in it.")
     _recode(graph, keys)
     return graph
 
 
+def direction_in(keys: Mapping[str, Any]) -> bool | None:
+    """Return whether the ties have a direction, or None if the keys leave that open."""
+    return keys.get("directed", keys.get("reverse") or None)
+
+
 def _kind_of(path: Path) -> str:
-    if (extension := path.suffix.lower()[1:]) in _NAMES:
+    if (extension := suffix_of(path)[1:]) in _NAMES:
         return extension
+    if re.match(r"(?i)\s*%+\s*MatrixMarket", start_of(path)) or extension == "mtx":
+        return "matrix-market"
+    if re.match(r"(?is)\s*dl[\s,]+(n|nr|nc|nm|format)\b", start_of(path)) or extension == "dl":
+        return "ucinet"
     start = "\n".join(line for line in start_of(path).lower().split("\n") if not line.startswith("%")).lstrip()
     if re.match(r"<(\?xml|!|graphml|gexf)", start):
         return "gexf" if "<gexf" in start else "graphml"
-    return "pajek" if start.startswith("*") else ""
+    if re.match(r"(creator\s.*\s+)?graph\s*\[", start):
+        return "gml"
+    return "pajek" if re.match(r"\*\s*(network|vertices|arcs|edges|matrix|partition|vector)", start) else ""
 
 
 def _read_with_networkx(path: Path, kind: str) -> Any:

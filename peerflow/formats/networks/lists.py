@@ -7,9 +7,13 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from peerflow.formats.files import LARGEST_TABLE
 from peerflow.formats.matrix import grid_in, square_part
-from peerflow.formats.tables import MISSING, Row, is_note, is_total, read_rows, trimmed
+from peerflow.formats.networks.time_stamps import time_column
+from peerflow.formats.tables import Row, is_note, is_total, read_rows, trimmed
+from peerflow.formats.tables.gaps import is_nobody
 from peerflow.formats.tables.numbers import is_number, number_in
 from peerflow.formats.text import read_text, start_of
 from peerflow.model.errors import ModelError, listed, warn
@@ -22,13 +26,23 @@ _HEADINGS = re.compile(
 _ENDS = (("source", "target"), ("from", "to"), ("src", "dst"), ("ego", "alter"), ("sender", "receiver"))
 _MOST_TITLES = 30
 
+Source = Path | str
+"""What messages call a table."""
+
 
 def label_of(text: str) -> int | str:
     """Return a whole number if it would be written back the same, so that "007" stays text."""
     return int(text) if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) else text
 
 
-def read_list(path: Path, kind: str, header: bool | None, direction_known: bool) -> Any:
+def plain_label(label: Any) -> Any:
+    """Return a node's label in Python's own types, so that it reads the same once it has been saved."""
+    if isinstance(label, tuple | list):
+        return tuple(map(plain_label, label))
+    return label.item() if isinstance(label, np.number | np.str_ | np.bool_) else label
+
+
+def read_list(path: Path, kind: str, header: bool | None, directed: bool | None) -> Any:
     """Return a directed graph. Its attribute "_mutual" is true if the ties seem to have no direction."""
     import networkx
 
@@ -45,15 +59,62 @@ def read_list(path: Path, kind: str, header: bool | None, direction_known: bool)
         names = rows.pop(0)[1] if (_has_header(path, rows) if header is None else header) else []
         for line in (line for line, cells in rows if cells[0].isalpha() and (cells == names or _ends_in(cells))):
             raise ModelError(f"{path}, line {line}: this looks like a header. There can be one, above all the ties.")
-        stems = {re.sub(r"[\d\s_]+$", "", name).lower() for name in names[1:]}
-        if kind == "nominations" or (not kind and len(names) > 2 and len(stems) == 1):
-            _add_nominations(graph, path, rows)
-        else:
-            _add_edges(graph, path, rows, names)
-    _warn_of_near_names(graph, path)
-    if not direction_known:
-        _guess_direction(graph, kind == "matrix")
+        return ties_in_rows(path, names, rows, kind, directed)
+    return _finished(graph, path, kind, directed)
+
+
+def ties_in_rows(source: Source, header: list[str], rows: list[Row], kind: str, directed: bool | None) -> Any:
+    """Return the graph of an edge list, of nominations, or of contacts with their times."""
+    import networkx
+
+    graph = networkx.MultiDiGraph(_notes=[])
+    stems = {re.sub(r"[\d\s_]+$", "", name).lower() for name in header[1:]}
+    is_stamped = rows and kind != "nominations" and (header or not kind)
+    if (column := time_column(header, rows) if is_stamped else None) is not None:
+        _add_contacts(graph, source, header, rows, column, directed)
+    elif kind == "nominations" or (not kind and len(header) > 2 and len(stems) == 1):
+        _add_nominations(graph, source, rows)
+    else:
+        _add_edges(graph, source, rows, header)
+    return _finished(graph, source, kind, directed)
+
+
+def _finished(graph: Any, source: Source, kind: str, directed: bool | None) -> Any:
+    _warn_of_near_names(graph, source)
+    if directed is None:
+        guess_direction(graph, kind == "matrix")
     return graph
+
+
+def _add_contacts(
+    graph: Any, source: Source, header: list[str], rows: list[Row], column: int, directed: bool | None
+) -> None:
+    """Sensors put the time first, and their contacts have no direction."""
+    is_mutual = directed is False or (directed is None and column == 0 and not _ends_in(header))
+    if header:
+        order = [*(each for each in range(len(header)) if each != column), column]
+        names = [header[each] for each in order]
+        rows = [
+            (line, [cells[each] if each < len(cells) else "" for each in order] + cells[len(header) :])
+            for line, cells in rows
+        ]
+        ends = _ends_in(names)
+        names = names if ends else ["source", "target", *names[2:]]
+    else:
+        names, rows = [], [(line, cells[1:3] if column == 0 else cells[:column]) for line, cells in rows]
+    _add_edges(graph, source, rows, names)
+    if is_mutual:
+        ties = list(graph.edges(data=True))
+        graph.clear_edges()
+        graph.add_edges_from(
+            tie for first, second, data in ties for tie in ((first, second, data), (second, first, data))
+        )
+    note = (
+        f"Column {column + 1} holds time stamps, so each row is one contact. They are summed over time, and a tie's "
+        "weight is that sum." + ' If the column holds no times, give the format "edges".' * (not header)
+    )
+    graph.graph["_notes"][-1:] = [note]
+    warn(f"{source}: {note}")
 
 
 def _header_among(rows: list[Row]) -> list[Row]:
@@ -125,7 +186,7 @@ def _add_matrix(graph: Any, path: Path, rows: list[Row], header: bool | None) ->
 
 def _has_header(path: Path, rows: list[Row]) -> bool:
     (line, first), rest = rows[0], [cells for _, cells in rows[1:]]
-    if _ends_in(first):
+    if _ends_in(first) or (time_column(first, rows) is not None and not any(map(is_number, first))):
         return True
     others = {cell for cells in rest for cell in cells[:2]}
     if any(cell in others or is_number(cell) for cell in first[:2]):
@@ -133,7 +194,7 @@ def _has_header(path: Path, rows: list[Row]) -> bool:
     if any(_HEADINGS.fullmatch(cell) and not cell[-1].isdigit() for cell in first[:2]):
         return True
     for column, cell in enumerate(first):
-        below = [cells[column] for cells in rest if cells[column:] and cells[column].lower() not in MISSING]
+        below = [cells[column] for cells in rest if cells[column:] and not is_nobody(cells[column])]
         if below and not is_number(cell) and all(map(is_number, below)):
             return True
     if len(rest) > 5:
@@ -147,7 +208,7 @@ def _ends_in(header: list[str]) -> list[int]:
     return next(([names.index(end) for end in pair] for pair in _ENDS if {*pair} <= {*names}), [])
 
 
-def _add_edges(graph: Any, path: Path, rows: list[Row], header: list[str]) -> None:
+def _add_edges(graph: Any, path: Source, rows: list[Row], header: list[str]) -> None:
     if ends := _ends_in(header):
         order = [*ends, *(column for column, name in enumerate(header) if column not in ends and name)]
         filled = ((line, cells + [""] * (len(header) - len(cells))) for line, cells in rows)
@@ -200,21 +261,22 @@ def _add_braced(graph: Any, path: Path) -> None:
     graph.graph["_notes"].append("Read as an edge list, as networkx writes it.")
 
 
-def _add_nominations(graph: Any, path: Path, rows: list[Row]) -> None:
+def _add_nominations(graph: Any, path: Source, rows: list[Row]) -> None:
     people = [_people_in(path, line, cells) for line, cells in rows]
     graph.add_nodes_from(source for source, *_ in people)
     graph.add_edges_from((source, target) for source, *targets in people for target in targets)
+    graph.graph["_named"] = True
     graph.graph["_notes"].append("Read as nominations, with arcs from the first person in a row to the others.")
 
 
-def _people_in(path: Path, line: int, cells: list[str]) -> list[int | str]:
-    if cells[0].lower() in MISSING:
+def _people_in(path: Source, line: int, cells: list[str]) -> list[int | str]:
+    if is_nobody(cells[0]):
         raise ModelError(f"{path}, line {line}: the first person is missing.")
     # A column of whole numbers with gaps is often written with decimals.
-    return [label_of(re.sub(r"^(\d+)\.0+$", r"\1", cell)) for cell in cells if cell.lower() not in MISSING]
+    return [label_of(re.sub(r"^(\d+)\.0+$", r"\1", cell)) for cell in cells if not is_nobody(cell)]
 
 
-def _warn_of_near_names(graph: Any, path: Path) -> None:
+def _warn_of_near_names(graph: Any, path: Source) -> None:
     seen: dict[str, str] = {}
     for name in (each for each in graph if isinstance(each, str) and len(each) > 2):
         if (other := seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
@@ -222,13 +284,14 @@ def _warn_of_near_names(graph: Any, path: Path) -> None:
             return
 
 
-def _guess_direction(graph: Any, is_matrix: bool) -> None:
+def guess_direction(graph: Any, is_matrix: bool) -> None:
+    """A weight that is no number counts as 1 here, and is refused later."""
     arcs = Counter[tuple[Any, Any]]()
     for source, target, weight in graph.edges(data="weight", default=1):
-        arcs[source, target] += weight * (source != target)
+        arcs[source, target] += (weight if isinstance(weight, int | float) else 1) * (source != target)
     arcs = +arcs
     if all(arcs[target, source] == weight for (source, target), weight in arcs.items()):
         graph.graph["_mutual"] = True
-    elif not is_matrix and "_unordered" in graph.graph and not any((target, source) in arcs for source, target in arcs):
+    elif not is_matrix and "_named" not in graph.graph and not any((target, source) in arcs for source, target in arcs):
         graph.graph["_mutual"] = True
         graph.graph["_notes"].append("No pair is listed both ways, so ties are taken as mutual. If not, give directed.")

@@ -7,8 +7,10 @@ from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
-from peerflow.formats.networks.lists import label_of
-from peerflow.formats.tables import MISSING, is_total, read_rows, without_titles
+from peerflow.formats.files import path_of
+from peerflow.formats.networks.lists import label_of, plain_label
+from peerflow.formats.tables import is_total, read_rows, without_titles
+from peerflow.formats.tables.gaps import is_nobody
 from peerflow.formats.tables.numbers import Unclear, is_number, number_in
 from peerflow.model import values
 from peerflow.model.errors import ModelError, listed, unknown, warn
@@ -26,7 +28,12 @@ def with_people(graph: Any, keys: Mapping[str, Any], folder: Path) -> Any:
     graph = networkx.Graph() if graph is None else graph.copy()
     graph.graph["_notes"] = list(graph.graph.get("_notes", ()))
     if "people" in keys:
-        _join(graph, *_read(keys["people"], folder), keys.get("id"))
+        people, key = keys["people"], keys.get("id")
+        if hasattr(people, "iloc") or hasattr(people, "dims"):
+            name, (columns, key) = "people", _of_frame(people, graph, key)
+        else:
+            name, columns = _read(people, folder)
+        _join(graph, name, columns, key)
     elif "id" in keys:
         raise ModelError("id names a column in a table of people, and there is none.")
     if "ages" in keys and "group_codes" in keys:
@@ -37,18 +44,38 @@ def with_people(graph: Any, keys: Mapping[str, Any], folder: Path) -> Any:
     return graph
 
 
+def _of_frame(table: Any, graph: Any, key: str | None) -> tuple[Columns, str | None]:
+    """Return a DataFrame's columns, and the one to join by. An index that holds people's labels is such a column."""
+    table = table.to_dataframe() if hasattr(table, "dims") else table
+    table = table if hasattr(table, "columns") else table.to_frame()
+    cells = table.astype(object).where(table.notna(), None)
+    columns = {str(name): cells.iloc[:, index].tolist() for index, name in enumerate(cells.columns)}
+    labels, heading = [*map(plain_label, table.index)], str(table.index.name or "the index")
+    if table.index.name:
+        columns.setdefault(heading, labels)
+    if key is not None or any(each.lower() == "id" for each in columns):
+        return columns, key
+    are_nodes = {*map(str, labels)} <= {*map(str, graph)} or {*map(str, labels)} >= {*map(str, graph)}
+    if labels == list(range(len(labels))) and not table.index.name:
+        if "_unordered" not in graph.graph and {*labels} == {*graph} and labels != list(graph):
+            warn(
+                "people is joined by the order of its rows, and the graph's nodes are not in the order of their "
+                'numbers. If the index holds those numbers, name it "id".'
+            )
+        return columns, None
+    if are_nodes or table.index.name or not all(isinstance(each, int) for each in labels):
+        return columns | {heading: labels}, heading
+    return columns, None
+
+
 def _read(table: Any, folder: Path) -> tuple[str, Columns]:
     """Return what to call the table, and its cells as text, with None where one is missing."""
-    if hasattr(table, "columns"):
-        table = table.reset_index() if table.index.name else table
-        cells = table.astype(object).where(table.notna(), None)
-        return "people", {str(name): cells[name].tolist() for name in cells.columns}
     if not isinstance(table, str | os.PathLike):
         raise ModelError(f"people must be a file or a DataFrame, not a {type(table).__name__}.")
-    path = folder / os.path.expanduser(table)
+    path = path_of(table, folder)
     rows = [row for row in without_titles(read_rows(path, header_in_comment=True)) if not is_total(row[1][0])]
     rows = rows[next((index for index, (_, cells) in enumerate(rows[:10]) if "id" in map(str.lower, cells)), 0) :]
-    if len(rows) < 2 or all(map(is_number, rows[0][1])):
+    if len(rows) < 2 or _is_a_person(rows[0][1], [cells for _, cells in rows[1:]]):
         raise ModelError(f"{path} needs a header that names its columns, and then a row for each person.")
     header = rows.pop(0)[1]
     for name in (name for name, count in Counter(header).items() if name and count > 1):
@@ -60,14 +87,21 @@ def _read(table: Any, folder: Path) -> tuple[str, Columns]:
         for cell in (cell for cell in row if isinstance(cell, Unclear)):
             number_in(f"{path}, line {line}", cell)
     texts = {name: [row[index] for _, row in rows] for index, name in enumerate(header) if name}
-    return str(path), {
-        name: [None if cell.lower() in MISSING else cell for cell in each] for name, each in texts.items()
-    }
+    return str(path), {name: [None if is_nobody(cell) else cell for cell in each] for name, each in texts.items()}
+
+
+def _is_a_person(first: list[str], rest: list[list[str]]) -> bool:
+    """Tell whether a table's first row is like the others, and so no header."""
+    columns = [{cells[index] for cells in rest if index < len(cells)} for index in range(len(first))]
+    recurs = any(cell and not is_number(cell) and cell in below for cell, below in zip(first, columns, strict=True))
+    return recurs or is_number(first[0])
 
 
 def _join(graph: Any, name: str, columns: Columns, key: str | None) -> None:
     key = key or next((each for each in columns if each.lower() == "id"), None)
     if key is None:
+        for heading in (each for each in columns if "_unordered" in graph.graph and label_of(each) in graph):
+            raise ModelError(f'{name} needs a header, and begins with "{heading}", who is one of the people.')
         nodes = _by_order(graph, name, len(next(iter(columns.values()), [])))
     else:
         nodes = _by_id(graph, name, columns.pop(values.choice("column", values.matching(key, columns), columns)))

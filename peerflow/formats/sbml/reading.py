@@ -3,21 +3,22 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import permutations
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
 from peerflow.formats.files import LARGEST_MODEL
 from peerflow.formats.sbml import library, unused
+from peerflow.formats.sbml.events import SbmlEvent, event_keys, names_read
 from peerflow.formats.sbml.mathml import Translator
+from peerflow.formats.sbml.net_rates import both_ways, can_be_negative, tidy
 from peerflow.formats.text import read_xml
 from peerflow.model import syntax
 from peerflow.model.equations import write
 from peerflow.model.errors import ModelError, Origins, warn
 from peerflow.model.model import Model
 from peerflow.model.setup import set_up
-from peerflow.model.syntax import KEYWORDS, Apply, Expression
+from peerflow.model.syntax import KEYWORDS, Apply
 
 _DEEPEST = 5_000
 _RESERVED = {"t", "time", "run", "flow", "transition", *KEYWORDS}
@@ -77,7 +78,7 @@ def _refuse_the_rest(document: Any) -> None:
         found += [f'{fault} (in "{reaction.getId()}")' for fault in faults]
     for event in model.getListOfEvents():
         faults = (
-            ["a delay"] * event.isSetDelay()
+            ["a delay"] * _is_delayed(event)
             + ["a priority that is not a number"] * (_priority(event) is None)
             + ["no trigger"] * (not event.isSetTrigger())
         )
@@ -130,15 +131,23 @@ class _Reader:
         definitions |= {own[name]: rate for name, rate in self.rates.items() if own[name] in used}
         values = self._starting_values(definitions, starts)
         species = [own[each.getId()] for each in model.getListOfSpecies() if each.getId() not in self.rules]
-        transitions = dict(pair for reaction in model.getListOfReactions() for pair in self._transitions(reaction))
+        transitions: dict[str, str] = {}
+        for reaction in model.getListOfReactions():
+            transitions |= self._transitions(reaction, self._may_turn_back(reaction, definitions, values))
+        event_entries, more = event_keys(events, definitions, self.taken)
+        starts |= self._starts_from_concentrations(definitions, starts)
         return {
             **({"name": model.getId()} if model.getId() else {}),
             "description": model.getName(),
             "compartments": {name: values[name] for name in species},
-            "parameters": {name: value for name, value in values.items() if name not in (*species, *definitions)},
+            "parameters": {name: value for name, value in values.items() if name not in (*species, *definitions)}
+            | more,
+            "initial_assignments": {
+                name: text for name, text in starts.items() if names_read(text, {}) & values.keys()
+            },
             "definitions": definitions,
             "transitions": transitions,
-            "events": events,
+            "events": event_entries,
             "labels": {
                 own[each.getId()]: each.getName() for each in self.symbols if each.getName() not in ("", each.getId())
             },
@@ -158,7 +167,7 @@ class _Reader:
         """Return what is assigned to a symbol, with a concentration turned into an amount."""
         with _about(f'the {what} "{name}"'):
             text, size = self.translator.text(math, self.names), self.sizes.get(name, "1")
-            return _tidy(text if size == "1" else f"{text} * {size}")
+            return tidy(text if size == "1" else f"{text} * {size}")
 
     def _rate(self, reaction: Any) -> str:
         law, names = reaction.getKineticLaw(), dict(self.names)
@@ -168,7 +177,7 @@ class _Reader:
                     raise ModelError(f'its parameter "{local.getId()}" has no value.')
                 names[local.getId()] = name = unused(f"{reaction.getId()}_{local.getId()}", self.taken)
                 self.locals[name] = local.getValue()
-            return _tidy(self.translator.text(law.getMath(), names))
+            return tidy(self.translator.text(law.getMath(), names))
 
     def _starting_values(self, definitions: dict[str, str], starts: dict[str, str]) -> dict[str, float]:
         """Work out every symbol at time 0, as the definitions of a model that has nothing else."""
@@ -193,21 +202,36 @@ class _Reader:
             zip(texts, setup.table.evaluate(setup.table.definitions, setup.start, [])[:, 0].tolist(), strict=True)
         )
 
-    def _transitions(self, reaction: Any) -> list[tuple[str, str]]:
+    def _starts_from_concentrations(self, definitions: dict[str, str], starts: dict[str, str]) -> dict[str, str]:
+        """Return the amount of each species that starts at a concentration. Its compartment's size may change."""
+        found = {}
+        for species in self.model.getListOfSpecies():
+            name = self.own[species.getId()]
+            if species.isSetInitialConcentration() and name not in definitions and name not in starts:
+                found[name] = f"{species.getInitialConcentration()!r} * {self._size_for(species)}"
+        return found
+
+    def _may_turn_back(self, reaction: Any, definitions: dict[str, str], values: dict[str, float]) -> bool:
+        """Tell whether a rate is a net one, which can fall below 0. Then the reaction runs the other way."""
+        varying = {"t", *(self.own[each.getId()] for each in self.model.getListOfSpecies())} - definitions.keys()
+        return can_be_negative(syntax.parse_expression(self.rates[reaction.getId()]), definitions, values, varying)
+
+    def _transitions(self, reaction: Any, may_turn_back: bool) -> dict[str, str]:
         name, rate = self.own[reaction.getId()], self.rates[reaction.getId()]
         left, right = map(self._side, (reaction.getListOfReactants(), reaction.getListOfProducts()))
         if not (left or right):
-            return []  # It changes nothing but boundary species, which reactions cannot change.
-        if not reaction.getReversible():
-            return [(name, f"{left} -> {right}: {rate}".strip())]
-        if (both := _both_ways(syntax.parse_expression(rate))) is None:
+            return {}  # It changes nothing but boundary species, which reactions cannot change.
+        if not (reaction.getReversible() or may_turn_back):
+            return {name: f"{left} -> {right}: {rate}".strip()}
+        both = both_ways(syntax.parse_expression(rate)) if reaction.getReversible() else None
+        if both is None:
             both = f"max({rate}, 0)", f"max(-({rate}), 0)"
-            if "-" in rate:
+            if reaction.getReversible() and "-" in rate:
                 warn(f'the reversible reaction "{name}" is no plain difference, so it has its net flow alone.')
-        return [
-            (name, f"{left} -> {right}: {both[0]}".strip()),
-            (unused(f"{name}_back", self.taken), f"{right} -> {left}: {both[1]}".strip()),
-        ]
+        return {
+            name: f"{left} -> {right}: {both[0]}".strip(),
+            unused(f"{name}_back", self.taken): f"{right} -> {left}: {both[1]}".strip(),
+        }
 
     def _side(self, parties: Any) -> str:
         terms = []
@@ -220,9 +244,8 @@ class _Reader:
                 terms.append(f"{amount} " * (amount > 1) + self.own[species.getId()])
         return " + ".join(terms)
 
-    def _events(self) -> dict[str, dict[str, Any]]:
-        events: dict[str, dict[str, Any]] = {}
-        stale = set()  # Such events use values from before others have fired, or fire even once their trigger is false.
+    def _events(self) -> list[SbmlEvent]:
+        events = []
         for event in sorted(self.model.getListOfEvents(), key=lambda each: -(_priority(each) or 0)):
             name, trigger = unused(event.getId() or "event", self.taken), event.getTrigger()
             with _about(f'the event "{name}"'):
@@ -234,19 +257,17 @@ class _Reader:
                 )
                 for each in event.getListOfEventAssignments()
             }
-            stale |= {name} if event.getUseValuesFromTriggerTime() or trigger.getPersistent() else set()
             if sets:
-                when = write(tree) if is_test else f"({write(tree)}) != 0"
-                events[name] = {
-                    "when": when,
-                    "set": sets,
-                    "at_start": trigger.getLevel() > 2 and not trigger.getInitialValue(),
-                }
-        for (name, first), (other, second) in permutations(events.items(), 2):
-            if other not in stale or first["when"] != second["when"]:
-                continue
-            if first["set"].keys() & {*re.findall(r"\w+", " ".join([second["when"], *second["set"].values()]))}:
-                raise ModelError(f'the events "{name}" and "{other}" fire together, and one reads what the other sets.')
+                events.append(
+                    SbmlEvent(
+                        name=name,
+                        when=write(tree) if is_test else f"({write(tree)}) != 0",
+                        sets=sets,
+                        at_start=trigger.getLevel() > 2 and not trigger.getInitialValue(),
+                        persistent=trigger.getPersistent(),
+                        uses_trigger_values=event.getUseValuesFromTriggerTime(),
+                    )
+                )
         return events
 
 
@@ -263,21 +284,6 @@ def _priority(event: Any) -> float | None:
     return 0.0 if math is None else math.getValue() if math.isNumber() else None
 
 
-def _tidy(text: str) -> str:
-    return write(syntax.parse_expression(text))
-
-
-def _both_ways(rate: Expression) -> tuple[str, str] | None:
-    """Return the two terms of a difference, each with any factors that stand around it."""
-    if not isinstance(rate, Apply):
-        return None
-    first, last = rate.operands[0], rate.operands[-1]
-    if rate.operator == "-":
-        return write(first), write(last)
-    if rate.operator == "*" and (both := _both_ways(last)):
-        return _tidy(f"({write(first)}) * ({both[0]})"), _tidy(f"({write(first)}) * ({both[1]})")
-    if rate.operator in ("*", "/") and (both := _both_ways(first)):
-        return _tidy(f"({both[0]}) {rate.operator} ({write(last)})"), _tidy(
-            f"({both[1]}) {rate.operator} ({write(last)})"
-        )
-    return None
+def _is_delayed(event: Any) -> bool:
+    math = event.getDelay().getMath() if event.isSetDelay() else None
+    return math is not None and not (math.isNumber() and math.getValue() == 0)

@@ -3,19 +3,19 @@
 import re
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 from peerflow.formats.files import LARGEST_TABLE, read_bytes
+from peerflow.formats.other_formats import refuse_other_formats
 from peerflow.formats.tables.delimited import Row, delimited_rows
 from peerflow.formats.tables.numbers import is_number
 from peerflow.formats.text import decoded, plain
 from peerflow.model.errors import ModelError
 
-__all__ = ["MISSING", "Row", "is_note", "is_total", "read_rows", "trimmed", "usual_width", "without_titles"]
+__all__ = ["Row", "frame_rows", "is_note", "is_total", "read_rows", "trimmed", "usual_width", "without_titles"]
 
-MISSING = ("", "na", "n/a", "nan", "null", ".", "..", "#n/a")
-"""How programs write a cell that has no value, in lower case."""
 _WORKBOOK = b"PK\x03\x04"
-_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+_TOTAL = re.compile(r"(?i)((grand |sub-?)?totals?( [\w ,()-]+)?|sum|all (ages|years|months|persons|people)):?\*?")
 
 
 def read_rows(path: Path, header_in_comment: bool = False) -> list[Row]:
@@ -24,8 +24,7 @@ def read_rows(path: Path, header_in_comment: bool = False) -> list[Row]:
     With `header_in_comment`, a comment is kept if it stands above numbers and is as wide, as NumPy writes it.
     """
     data = read_bytes(path, LARGEST_TABLE)
-    if data.startswith(_OLD_WORKBOOK):
-        raise ModelError(f"{path} is an old or a locked Excel file. Save it as .xlsx without a password, or as CSV.")
+    refuse_other_formats(path, data)
     if data.startswith(_WORKBOOK):
         from peerflow.formats.tables.workbook import workbook_rows
 
@@ -35,6 +34,21 @@ def read_rows(path: Path, header_in_comment: bool = False) -> list[Row]:
     if not (rows := trimmed([(line, cells) for line, cells in rows if any(cells)])):
         raise ModelError(f"{path} is empty.")
     return rows
+
+
+def frame_rows(frame: Any) -> list[Row]:
+    """Return a DataFrame's header, and then its rows, which are numbered from 0."""
+    import pandas
+
+    def text(cell: Any) -> str:
+        if cell is pandas.NaT or pandas.isna(cell) is True:
+            return ""
+        if isinstance(cell, pandas.Period):
+            cell = cell.start_time
+        return str(cell.replace(tzinfo=None) if isinstance(cell, pandas.Timestamp) else cell).strip()
+
+    rows = [frame.columns, *frame.itertuples(index=False, name=None)]
+    return [(number, [*map(text, cells)]) for number, cells in enumerate(rows, start=-1)]
 
 
 def trimmed(rows: list[Row]) -> list[Row]:
@@ -62,11 +76,15 @@ def without_titles(rows: list[Row]) -> list[Row]:
 
 def is_note(cells: list[str]) -> bool:
     """Tell whether a row is some words in its first cell, such as "Source: the 2020 census"."""
+    if re.match(
+        r"(?i)((foot)?notes?|sources?)\s*:|[*\u2020\u2021]+\s*[^\W\d_]{2}|---+$", cells[0]
+    ):  # It may hold commas.
+        return True
     return not any(cells[1:]) and bool(re.search(r"[^\W\d_]{2}.*:|([^\W\d_]{2}\S*\s+(\S+\s+)*){2}\S", cells[0][:80]))
 
 
 def is_total(cell: str) -> bool:
-    return cell.casefold().rstrip(":") in ("total", "totals", "sum", "grand total", "all ages")
+    return bool(_TOTAL.fullmatch(cell))
 
 
 def _is_title(cells: list[str], width: int) -> bool:

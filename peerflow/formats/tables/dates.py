@@ -1,6 +1,5 @@
-"""Dates in cells, as times."""
+"""Dates in cells, however they are written."""
 
-import calendar
 import re
 from collections.abc import Mapping
 from datetime import datetime, timedelta
@@ -19,46 +18,78 @@ _FORMS = [
         r"Q(?P<quarter>[1-4])[- ](?P<year>\d{4})",
         r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4})",
         r"(?P<first>\d\d?)[-/](?P<next>\d\d?)[-/](?P<year>\d{4})",
-        r"(?:(?P<day>\d\d?)[- ])?(?P<name>[a-z]{3,9})\.?[- ](?P<year>\d{4})",
+        r"(?:(?P<day>\d\d?)[- ])?(?P<name>[a-z]{3,9})\.?,?[- ](?P<year>\d{4})",
+        r"(?P<year>\d{4})[- ](?P<name>[a-z]{3,9})",
+        r"(?P<year>\d{4})/(?P<month>\d\d)",
         r"(?P<name>[a-z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4})",
     )
 ]
-_DAYS_IN = {"day": 1, "week": 7, "month": 365.25 / 12}
+_WEEK = re.compile(r"(?i)(\d{4})[- ]?W(\d\d?)")
+_SPREADSHEET_ZERO = datetime(1899, 12, 30)
+_SERIAL_DAYS = (15_000, 80_000)
+_UNIX_SECONDS = (1e8, 5e9)
+_COMPACT_YEARS = (1800, 2200)
 
 
 def is_date(cell: str) -> bool:
     return bool(_parts(cell))
 
 
-def times_of(dates: Mapping[str, str], unit: str) -> tuple[dict[str, float], str]:
-    """Return each date as a time, and words that say what it counts. `dates` gives where each stands, for a message.
+def date_from_parts(cells: Mapping[str, str]) -> str:
+    """Return the date that a row gives as its "year", and its "quarter", "month" or "week", and perhaps its "day"."""
+    year, month = cells["year"].removesuffix(".0"), cells.get("month", "").removesuffix(".0")
+    if is_date(month):  # Such as "Jan 2020".
+        return month
+    numbers = {name: re.sub(r"(?i)^(q|w|m|week|quarter)\s*|\.0$", "", cell) for name, cell in cells.items()}
+    if month and not numbers["month"].isdigit():
+        text = f"{numbers.get('day', 1)} {month} {year}"
+    elif "week" in cells and "day" not in cells:
+        text = f"{year}-W{numbers['week']}"
+    elif month:
+        text = f"{year}-{numbers['month']}-{numbers.get('day', 1)}"
+    else:
+        text = f"{year} Q{numbers.get('quarter', '')}"
+    if not is_date(text):
+        raise ModelError(f"{', '.join(f'{name} {cell}' for name, cell in cells.items())} is not a date.")
+    return text
 
-    `unit` is the model's. Years are those of the calendar, and other units count from the first date. If every date is
-    the first of a month, all months have one length.
-    """
-    found = re.fullmatch(r"\W*(day|week|month|year)s?\W*", unit.lower() or "year")
-    if not found:
-        raise ModelError(
-            f'{next(iter(dates.values()))}: this is a date, and the model\'s unit of time is "{unit}". Give times as '
-            "numbers, or set t under [units] to days, weeks, months or years."
-        )
-    moments = _moments(dates)
-    first = min(moments.values())
-    monthly = all(each == datetime(each.year, each.month, 1) for each in moments.values())
 
-    def time_of(moment: datetime) -> float:
-        if found[1] == "year":
-            days = (moment - datetime(moment.year, 1, 1)) / timedelta(365 + calendar.isleap(moment.year))
-            return moment.year + ((moment.month - 1) / 12 if monthly else days)
-        if found[1] == "month" and monthly:
-            return 12.0 * (moment.year - first.year) + moment.month - first.month
-        return (moment - first) / timedelta(_DAYS_IN[found[1]])
-
-    counted = "years" if found[1] == "year" else f"{found[1]}s from {first.date()}"
-    return {cell: time_of(moment) for cell, moment in moments.items()}, counted
+def dates_for_numbers(heading: str, unit: str, numbers: Mapping[str, float]) -> tuple[dict[str, datetime], str]:
+    """Return the dates that numbers such as 20210731 stand for, and a note; or none. `unit` is that of the heading."""
+    least, most = min(numbers.values()), max(numbers.values())
+    if "date" in heading and _SERIAL_DAYS[0] <= least <= most < _SERIAL_DAYS[1]:
+        moments = {cell: _SPREADSHEET_ZERO + timedelta(each) for cell, each in numbers.items()}
+        return moments, "The dates are numbers, and are read as a spreadsheet's: days from the end of 1899."
+    if not unit and _UNIX_SECONDS[0] <= least <= most < _UNIX_SECONDS[1]:
+        moments = {cell: datetime(1970, 1, 1) + timedelta(seconds=each) for cell, each in numbers.items()}
+        return moments, "The times are read as Unix times: seconds from 1970."
+    forms = {8: ("year, month and day", "{}-{}-{}")}
+    if unit == "week":
+        forms[6] = "year and week", "{}-W{}"
+    elif unit in ("", "month"):
+        forms[6] = "year and month", "{}-{}-01"
+    elif unit == "quarter":
+        forms[5] = "year and quarter", "{} Q{}"
+    digits = {cell: f"{each:.0f}" for cell, each in numbers.items() if each % 1 == 0}
+    lengths = {len(each) for each in digits.values()}
+    if len(digits) < len(numbers) or len(lengths) > 1 or not lengths <= forms.keys():
+        return {}, ""
+    if not all(_COMPACT_YEARS[0] <= int(each[:4]) < _COMPACT_YEARS[1] for each in digits.values()):
+        return {}, ""
+    meaning, form = forms[lengths.pop()]
+    texts = {cell: form.format(each[:4], each[4:6], each[6:]) for cell, each in digits.items()}
+    try:
+        moments = moments_of({text: f"{cell}, read as {meaning}" for cell, text in texts.items()})
+    except ModelError:
+        if unit or "date" in heading:
+            raise
+        return {}, ""
+    return {cell: moments[text] for cell, text in texts.items()}, f"Times such as {least:.0f} are read as {meaning}."
 
 
 def _parts(cell: str) -> dict[str, int]:
+    if week := _WEEK.fullmatch(cell):
+        return {"year": int(week[1]), "week": int(week[2])}
     found = next(filter(None, (form.fullmatch(cell) for form in _FORMS)), None)
     texts = {name: text for name, text in found.groupdict().items() if text} if found else {}
     if name := texts.pop("name", "").lower():
@@ -69,8 +100,8 @@ def _parts(cell: str) -> dict[str, int]:
     return {name: int(text) for name, text in texts.items()}
 
 
-def _moments(dates: Mapping[str, str]) -> dict[str, datetime]:
-    """A number above 12 shows whether the day or the month comes first."""
+def moments_of(dates: Mapping[str, str]) -> dict[str, datetime]:
+    """`dates` gives each one's place. A number above 12 shows whether the day or the month comes first."""
     parts, moments = {cell: _parts(cell) for cell in dates}, {}
     day_first, month_first = (any(each.get(key, 0) > 12 for each in parts.values()) for key in ("first", "next"))
     for cell, own in parts.items():
@@ -85,10 +116,13 @@ def _moments(dates: Mapping[str, str]) -> dict[str, datetime]:
                 )
             own["day"], own["month"] = pair if day_first else pair[::-1]
         # 2010-11, 2011-12 may be school years.
-        if all(re.fullmatch(r"\d{4}-\d\d", each) and (int(each[:4]) + 1) % 100 == int(each[5:]) for each in dates):
+        if all(re.fullmatch(r"\d{4}[-/]\d\d", each) and (int(each[:4]) + 1) % 100 == int(each[5:]) for each in dates):
             raise ModelError(f'{dates[cell]}: "{cell}" may be a month, or two years. Write a number or a whole date.')
         try:
-            moments[cell] = datetime(**{"day": 1} | own)  # type: ignore[arg-type]
+            if "week" in own:
+                moments[cell] = datetime.fromisocalendar(own["year"], own["week"], 1)
+            else:
+                moments[cell] = datetime(**{"day": 1} | own)  # type: ignore[arg-type]
         except ValueError as error:
             raise ModelError(f'{dates[cell]}: "{cell}" is not a date: {error}.') from None
     return moments

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from pathlib import Path
 
 from peerflow.formats.tables.numbers import is_number, respellings
@@ -23,7 +23,8 @@ def delimited_rows(path: Path, text: str, header_in_comment: bool) -> list[Row]:
     named = re.fullmatch(r'"?sep=(.)"?[,;]*', written[0], re.IGNORECASE)
     lines = ["" if _COMMENT.match(line) or _is_rule(line) else line for line in written]
     lines[0] = "" if named else lines[0]
-    delimiter = named[1] if named else _delimiter([*islice(filter(str.strip, lines), _SAMPLE)])
+    above_notes = takewhile(lambda line: not line.startswith('"---'), filter(str.strip, lines))
+    delimiter = named[1] if named else _delimiter([*islice(above_notes, _SAMPLE)])
     rows = _split(path, lines, delimiter)
     if header_in_comment and rows and is_number(rows[0][1][0]) and (line := rows[0][0] - 1):
         above = _split(path, [written[line - 1].lstrip("#% ")], delimiter)

@@ -37,7 +37,7 @@ def transitions_at(model: Model, rows: Flags) -> str:
 def restarting(setup: Setup) -> str:
     """Return the transitions and events that can make a user when there is none, or "" if that state is final."""
     using, table = using_slots(setup.model), setup.table
-    recruits = table.stoichiometry[using].sum(axis=0) > 0
+    recruits = (table.changes.amounts * using[table.changes.slots]).sum(axis=1)[:-1] > 0
     settings = table.events.settings[table.events.settings["in_state"]]
     adding = (
         using[settings["target"]] & ~sure_zeros(table.events.effects, setup, using[:: table.groups])[settings["effect"]]

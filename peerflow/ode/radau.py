@@ -1,0 +1,224 @@
+"""One step of the implicit Radau IIA method of order 5, for stiff paths (Hairer and Wanner 1996, section IV.8).
+
+Unlike SciPy's, its Newton iteration accepts a correction that is only rounding error. So at rest, steps grow freely.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from peerflow.kernels.compiler import inlined, subroutine
+from peerflow.kernels.intrinsics import call_address
+from peerflow.kernels.rates import scale_of
+from peerflow.kernels.workers import copy, private
+from peerflow.model.arrays import Floats, Ints, Records
+from peerflow.ode.control import Tolerance, allowance
+from peerflow.ode.dormand_prince import NODES, Stages
+from peerflow.ode.system import System, derivative, exact_derivative
+
+_ROOT_SIX = math.sqrt(6)
+_NODES = np.array([(4 - _ROOT_SIX) / 10, (4 + _ROOT_SIX) / 10, 1])
+_ERROR = np.array([-13 - 7 * _ROOT_SIX, -13 + 7 * _ROOT_SIX, -1]) / 3
+_POWERS = np.arange(1, 4)
+_POLYNOMIAL = np.linalg.inv(_NODES[:, None] ** _POWERS)
+"""Turns the rises at the nodes into the coefficients of the cubic through them."""
+_SLOPES_AT_NODES = (_POWERS * _NODES[:, None] ** (_POWERS - 1)) @ _POLYNOMIAL
+_SLOPES_FOR_STAGES = (_POWERS * np.append(0, NODES)[:, None] ** (_POWERS - 1)) @ _POLYNOMIAL
+_TABLEAU = np.ascontiguousarray(np.linalg.inv(_SLOPES_AT_NODES))
+
+
+def _modes() -> tuple[NDArray[np.complex128], ...]:
+    """Return the real eigenvalue and one of the complex pair, and the maps into their modes and out again."""
+    eigenvalues, vectors = np.linalg.eig(_SLOPES_AT_NODES)
+    kept = np.argsort(eigenvalues.imag)[1:]
+    parts = eigenvalues[kept], np.linalg.inv(vectors)[kept], vectors[:, kept] * [1, 2]
+    return tuple(np.ascontiguousarray(each, complex) for each in parts)
+
+
+_EIGENVALUES, _INTO_MODES, _OUT_OF_MODES = _modes()
+_ITERATIONS = 10
+_CONVERGED = 0.01
+"""As a share of the tolerance."""
+_NUDGE = 1e-7
+_OLDEST = 20
+"""How many steps one Jacobian may serve."""
+_STATUS = np.dtype([("length", np.float64), ("age", np.int64)])
+
+
+class Radau(NamedTuple):
+    factor: int
+    solve: int
+    """The addresses of LAPACK's zgetrf and zgetrs, or 0 until a path needs them."""
+    matrices: NDArray[np.complex128]
+    """Of shape (2, slots, slots), by columns, and in units of `weights`."""
+    pivots: Ints
+    arguments: Ints
+    """LAPACK takes each by its address: the order, the number 1, its verdict, and the letter N."""
+    modes: NDArray[np.complex128]
+    weights: Floats
+    rises: Floats
+    """Of shape (3, size), as are the slopes."""
+    slopes: Floats
+    first_slope: Floats
+    first_values: Floats
+    status: Records
+
+
+def new_radau(system: System, stages: Stages, needed: bool) -> Radau:
+    """If not yet `needed`, it has no room for its matrices, and imports nothing."""
+    slots, size = (len(system.clipped), len(stages.start)) if needed else (0, 0)
+    factor = solve = 0
+    if needed:
+        from numba.extending import get_cython_function_address
+
+        factor, solve = (get_cython_function_address("scipy.linalg.cython_lapack", f"zgetr{each}") for each in "fs")
+    return Radau(
+        factor=factor,
+        solve=solve,
+        matrices=private((2, slots, slots), complex),
+        pivots=private((2, slots), np.int32),
+        arguments=np.array([slots, 1, 0, int.from_bytes(b"NNNN")], np.int32),
+        modes=private((2, slots), complex),
+        weights=private(slots),
+        rises=private((3, size)),
+        slopes=private((3, size)),
+        first_slope=private(size),
+        first_values=private(len(system.values)),
+        status=private(1, _STATUS),
+    )
+
+
+@inlined
+def forget_jacobian(radau: Radau) -> None:
+    radau.status[0].length = 0.0
+
+
+@subroutine
+def try_implicit_step(
+    radau: Radau, system: System, stages: Stages, time: float, length: float, tolerance: Tolerance
+) -> float:
+    """Work out `stages.end`, and the slopes that give the path to it. Return the error in units of the tolerance.
+
+    It is infinite if the step has no solution, and NaN if a rate is not finite at the point in `stages.end`.
+    """
+    status, slots = radau.status[0], len(radau.weights)
+    exact_derivative(system, time, stages.start, radau.first_slope)
+    if length != status.length or status.age >= _OLDEST:
+        _factor(radau, system, stages, time, length, tolerance)
+    status.age += 1
+    radau.rises[:] = 0.0
+    correction = math.inf
+    for _ in range(_ITERATIONS):
+        if not _read_slopes(radau, system, stages, time, length):
+            return math.nan
+        last, correction = correction, _correct(radau, stages, length, tolerance)
+        if not _CONVERGED < correction < 2 * last:
+            break
+    if not correction <= _CONVERGED:
+        return math.inf
+    error = _error(radau, stages, length, tolerance)
+    if not _read_slopes(radau, system, stages, time, length):
+        return math.nan
+    for index in range(len(stages.start)):
+        for node in range(3 if index >= slots else 0):  # A cumulative flow is a plain integral.
+            radau.rises[node, index] = length * _blend(_TABLEAU[node], radau.slopes, index)
+        stages.end[index] = stages.start[index] + radau.rises[2, index]
+        for stage in range(7):
+            stages.slopes[stage, index] = _blend(_SLOPES_FOR_STAGES[stage], radau.rises, index) / length
+    return error
+
+
+@inlined
+def _read_slopes(radau: Radau, system: System, stages: Stages, time: float, length: float) -> bool:
+    for node in range(3):
+        for index in range(len(stages.start)):
+            stages.end[index] = stages.start[index] + radau.rises[node, index]
+        if not exact_derivative(system, time + _NODES[node] * length, stages.end, radau.slopes[node]):
+            return False
+    return True
+
+
+@inlined
+def _factor(radau: Radau, system: System, stages: Stages, time: float, length: float, tolerance: Tolerance) -> None:
+    """Differences are taken of the flows, so the Jacobian conserves what they do. Scaling keeps tiny counts' digits."""
+    changes, slots, scale = system.changes, len(radau.weights), scale_of(system.rates)
+    for slot in range(slots):
+        radau.weights[slot] = allowance(tolerance, abs(stages.start[slot]), 0.0)
+    copy(system.values, radau.first_values)
+    copy(stages.start, stages.end)
+    radau.matrices[:] = 0.0
+    for slot in range(slots):
+        nudge = _NUDGE * max(abs(stages.start[slot]), radau.weights[slot])
+        stages.end[slot] += nudge
+        derivative(system, time, stages.end, stages.spare)
+        stages.end[slot] = stages.start[slot]
+        for row, value in enumerate(system.values):
+            slope = (value - radau.first_values[row]) * scale * (radau.weights[slot] / nudge)
+            for entry in range(changes.slots.shape[1] if abs(slope) < math.inf else 0):
+                other = changes.slots[row, entry]
+                for mode in range(2):
+                    radau.matrices[mode, slot, other] -= changes.amounts[row, entry] * slope / radau.weights[other]
+    order, verdict = radau.arguments, radau.arguments[2:]
+    for mode in range(2):
+        for slot in range(slots):
+            radau.matrices[mode, slot, slot] += _EIGENVALUES[mode] * (1 / length)
+        call_address(radau.factor, (order, order, radau.matrices[mode], order, radau.pivots[mode], verdict))
+    radau.status[0].length, radau.status[0].age = length, 0
+
+
+@inlined
+def _solve(radau: Radau, mode: int) -> None:
+    order, one, verdict, letter = radau.arguments, radau.arguments[1:], radau.arguments[2:], radau.arguments[3:]
+    matrix, pivots = radau.matrices[mode], radau.pivots[mode]
+    call_address(radau.solve, (letter, order, one, matrix, order, pivots, radau.modes[mode], order, verdict))
+
+
+@inlined
+def _correct(radau: Radau, stages: Stages, length: float, tolerance: Tolerance) -> float:
+    """Take one step of Newton's method, and return its size in units of the tolerance."""
+    slots = len(radau.weights)
+    radau.modes[:] = 0.0
+    for slot in range(slots):
+        for node in range(3):
+            residual = radau.slopes[node, slot] - _blend(_SLOPES_AT_NODES[node], radau.rises, slot) / length
+            for mode in range(2):
+                radau.modes[mode, slot] += _INTO_MODES[mode, node] * (residual / radau.weights[slot])
+    for mode in range(2):
+        _solve(radau, mode)
+    total = 0.0
+    for slot in range(slots):
+        empty = stages.start[slot] == 0.0
+        for node in range(3):
+            empty &= radau.slopes[node, slot] == 0.0 and radau.rises[node, slot] == 0.0
+        for node in range(0 if empty else 3):  # Rounding in the solve must not seed an empty compartment.
+            change = _OUT_OF_MODES[node, 0] * radau.modes[0, slot] + _OUT_OF_MODES[node, 1] * radau.modes[1, slot]
+            rise = change.real * radau.weights[slot]
+            radau.rises[node, slot] += rise
+            total += (rise / _allowance_in(radau, stages, slot, tolerance)) ** 2
+    return math.sqrt(total / (3 * slots))
+
+
+@inlined
+def _error(radau: Radau, stages: Stages, length: float, tolerance: Tolerance) -> float:
+    slots = len(radau.weights)
+    for slot in range(slots):
+        radau.modes[0, slot] = (radau.first_slope[slot] + _blend(_ERROR, radau.rises, slot) / length) / radau.weights[
+            slot
+        ]
+    _solve(radau, 0)
+    total = 0.0
+    for slot in range(slots):
+        total += (radau.modes[0, slot].real * radau.weights[slot] / _allowance_in(radau, stages, slot, tolerance)) ** 2
+    return math.sqrt(total / slots)
+
+
+@inlined
+def _allowance_in(radau: Radau, stages: Stages, slot: int, tolerance: Tolerance) -> float:
+    return allowance(tolerance, abs(stages.start[slot]), abs(stages.start[slot] + radau.rises[2, slot]))
+
+
+@inlined
+def _blend(weights: Floats, rows: Floats, index: int) -> float:
+    return weights[0] * rows[0, index] + weights[1] * rows[1, index] + weights[2] * rows[2, index]

@@ -1,0 +1,128 @@
+"""Notes for a question whose answer could mislead."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from peerflow.model import calendar
+from peerflow.model.arrays import Flags, Floats
+from peerflow.model.errors import listed
+from peerflow.model.model import Model, start_date
+from peerflow.model.program import Program
+from peerflow.model.setup import Setup
+from peerflow.model.thresholds import straddling
+from peerflow.model.users import notes_on_restarting
+
+if TYPE_CHECKING:
+    import xarray
+
+    from peerflow.abm.society import Society
+
+_DEAD = re.compile(r"(?i)dead|deaths?|died|deceased")
+_WHY_NAN = {
+    "baseline": "the model cannot be run with its own values",
+    "baseline_loss": "the model cannot be run with its own values",
+    "branching": "the drug-free community does not come to rest",
+    "chance": "that group has nobody to turn into a user",
+    "curve": "a flow has values only for its periods",
+    "estimate": "no interval was found for it, or none was asked for",
+    "extinct": "the model does not say who uses, or that time could not be reached",
+    "extinction_time": "those runs were still going at the end",
+    "growth_rate": "every disturbance there is neutral, or a rate has no slope",
+    "mean": "no rate reads that compartment, so it only keeps a tally and never settles",
+    "median_time": "the median, or that end of its interval, lies past the times that were reached",
+    "noise_sd": "the linear noise could not be had",
+    "r0": "the drug-free community does not come to rest",
+}
+
+
+def notes_on_setting(setup: Setup, society: "Society | None") -> list[str]:
+    """Return the notes that hold for any question about these people."""
+    model, notes = setup.model, []
+    on_network = society is not None and society.network is not None
+    if on_network and not setup.table.flows.reads("contacts"):
+        notes.append(
+            "No rate uses contacts, so the ties have no effect, and this is the well-mixed model. For influence to "
+            "pass along ties, write contacts(U) in place of U."
+        )
+    if (model.using or model.contact_matrix or on_network) and (names := _tallies_among_the_living(model)):
+        notes.append(
+            f"{listed(names)} seems to keep a tally, but counts as living people: in the population, in prevalence, "
+            "and on a network. If it is a tally, list it under removed."
+        )
+    if any(each.origin for each in model.schedules.values()) and (start := start_date(model)):
+        notes.append(f'Time 0 is {calendar.text_of(start)}. To choose it, give t a unit such as "years since 2020".')
+    return notes
+
+
+def notes_on_extinct(setup: Setup, sets: Floats | None = None) -> list[str]:
+    """Return a note if `extinct`, the chance that use has ended by some time, does not mean that it is over."""
+    if sets is not None:  # A value that differs between the sets is not known.
+        setup = replace(setup, parameters=np.where(np.ptp(sets, axis=0) == 0, sets[0], np.nan))
+    meaning = "So extinct is the chance of a first passage to no users, after which use can come back."
+    return notes_on_restarting(setup, meaning) if setup.model.using else []
+
+
+def notes_on_per_tie(society: "Society | None") -> list[str]:
+    """Return a note if a network's runs are set beside well-mixed ones that read the same rates otherwise."""
+    if society is None or society.exposure != "per-tie" or not society.setup.table.flows.reads("contacts"):
+        return []
+    people, network = len(society.placement.nodes), society.network
+    ties = network.outward.arcs["weight"].sum() / people if network else people - 1
+    return [
+        'Under "per-tie", a rate is per tie in "abm", and per person in the other methods. So these are different '
+        f"models: on the network, contacts is about {ties * society.setup.scale / people:.3g} times as large. To "
+        'compare like with like, use the exposure "count".'
+    ]
+
+
+def notes_on_nan(result: "xarray.Dataset", notes: Sequence[str]) -> list[str]:
+    """Return a note for each variable that holds NaN. Where the reason is not known here, other `notes` give it."""
+    reasons: dict[str, list[str]] = {}
+    for name, variable in result.variables.items():
+        if name in result.data_vars and variable.dtype.kind == "f" and np.isnan(variable.values.min(initial=0)):
+            stem = re.sub(r"_(lower|upper)$|^(total|group_users|users)_(?=noise)", "", str(name))
+            is_explained = any(stem in note or stem.replace("_", " ") in note for note in notes)
+            if not is_explained:
+                reason = _WHY_NAN.get(stem) if "analysis" in result.attrs else None
+                reason = reason or "it has no value there, as with 0 / 0 or the spread of a single run"
+                reasons.setdefault(reason, []).append(str(name))
+    return [f"Where {listed(names)} is NaN, {reason}." for reason, names in reasons.items()]
+
+
+def meets_a_jump(
+    setup: Setup,
+    programs: Sequence[Program],
+    lows: Floats,
+    highs: Floats,
+    sets: Floats,
+    times: Floats,
+    bends: bool = False,
+) -> Flags:
+    """Tell for each box of states, in people, whether a value of the programs may jump with the state inside it.
+
+    Each box has its parameters in `sets`, and its time in `times`. With `bends`, a corner counts too.
+    """
+    compartments = len(setup.start)
+    program = straddling(*programs, compartments=compartments, bends=bends)
+    boxes = np.hstack([lows, highs]).reshape(len(lows), 2 * compartments, setup.table.groups)
+    parameters = np.broadcast_to(sets, (len(lows), *setup.parameters.shape)).swapaxes(0, 1)
+    met = setup.table.evaluate(program, boxes, parameters, setup.scale, times[: len(lows), None])
+    return np.asarray(met.any(axis=(1, 2)))
+
+
+def _tallies_among_the_living(model: Model) -> list[str]:
+    """A tally is read by no rate and left by nobody, and gains only when no other compartment loses as much."""
+    table = model._table
+    amounts, compartments = table.changes.amounts, table.changes.slots // table.groups
+    adds_people = (amounts.sum(axis=1, keepdims=True) > 0) & (amounts > 0)
+    counted = set(compartments[adds_people].tolist()) - set(compartments[(amounts != 0) & ~adds_people].tolist())
+    found = []
+    for index, name in enumerate(model.compartments):
+        is_tally = index in counted or _DEAD.fullmatch(name)
+        if is_tally and not (table.read[index * table.groups] or name in (*model.using, *model.removed)):
+            found.append(name)
+    return found
