@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import peerflow as pf
-from tests.support import DATA
+from tests.support import DATA, refuse_nan
 
 CASES = range(1, 40)
 RUNS = 10_000
@@ -18,6 +18,7 @@ def misses(case, method, seed, model=None):
     found = set()
     for name in {column.rsplit("-", 1)[0] for column in exact}:
         runs, mean, sd = result[name].values, exact[f"{name}-mean"].values, exact[f"{name}-sd"].values
+        refuse_nan(runs, mean, sd)
         ratios = ((runs - mean) / np.where(sd > 0, sd, np.nan)) ** 2
         # Y assumes a normal law, which case 3 is far from. There its spread comes from the fourth moment.
         spread = ratios.std(axis=0) if case == 3 else np.sqrt(2)

@@ -154,7 +154,7 @@ def model_of(spec, wording=Wording()):  # noqa: B008
 
 
 def _steps(spec):
-    """Yield each way in which one person moves: the move's number, from and to (compartment, stage, group), a factor."""
+    """Yield each way to move: the move's number, its group, from and to (compartment, stage, group), a speed."""
     for number, move in enumerate(spec.moves):
         for group in range(1 if move.ages else spec.groups):
             source = None if move.source is None else (move.source, 0, group)

@@ -11,7 +11,7 @@ import peerflow as pf
 from tests.random_models import END, Move, Spec, Wording, model_of, moments_at_end, ode_at_end, specs
 from tests.support import RANDOM, Z, slowed
 
-RUNS = 4_000
+RUNS = 20_000
 WORDINGS = st.builds(
     Wording,
     names=st.permutations(["lambda", "β", "N", "E", "a_1"]).map(lambda names: tuple(names[:3])),

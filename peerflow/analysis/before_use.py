@@ -26,10 +26,10 @@ def starts_without_use(setup: Setup, field: Field) -> list[Floats]:
     table, state = setup.table, setup.start.ravel() / setup.scale
     takes, gives = table.stoichiometry < 0, table.stoichiometry > 0
     active = _active_without_users(setup, field)
-    prone = _closure(using_slots(setup.model), (gives & active) @ takes.T)
+    prone = _bound_to_use(setup, active)
     living, group = np.repeat(table.living, table.groups), np.arange(table.slots) % table.groups
     at_risk = takes @ (prone @ gives) & living & ~prone
-    from_the_rest = _recruited_from_the_rest(setup, field, prone)
+    from_the_rest = recruited_from_the_rest(setup, field)
     _refuse_if_most_start_alone(setup, active, prone, at_risk | from_the_rest)
     if not state[prone].any():
         return [state]
@@ -91,9 +91,15 @@ def _active_without_users(setup: Setup, field: Field) -> Flags:
     return is_flowing(field, _people(setup) * others / max(others.sum(), 1))
 
 
-def _recruited_from_the_rest(setup: Setup, field: Field, prone: Flags) -> Flags:
-    """Return the slots that gain from people who have no compartment, as in `-> U: beta * (1 - U - R) * U`."""
+def _bound_to_use(setup: Setup, active: Flags) -> Flags:
+    """Return the using slots, and those that lead to them without anyone's influence, as a latent stage does."""
     changes = setup.table.stoichiometry
+    return _closure(using_slots(setup.model), ((changes > 0) & active) @ (changes < 0).T)
+
+
+def recruited_from_the_rest(setup: Setup, field: Field) -> Flags:
+    """Return the slots that gain from people who have no compartment, as in `-> U: beta * (1 - U - R) * U`."""
+    changes, prone = setup.table.stoichiometry, _bound_to_use(setup, _active_without_users(setup, field))
     arriving = ~(changes < 0).any(axis=0)
     living = np.repeat(setup.table.living, setup.table.groups)
     if (changes[living & ~prone][:, arriving] > 0).any():  # These are births.

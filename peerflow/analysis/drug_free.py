@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.analysis.before_use import is_flowing, never_drug_free, starts_without_use
+from peerflow.analysis.before_use import is_flowing, never_drug_free, recruited_from_the_rest, starts_without_use
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
 from peerflow.model.users import transitions_at, using_slots
 from peerflow.ode.field import Field
-
-_MOST_STEPS = 20_000
+from peerflow.ode.resting import resting_state
 
 
 class Unsettled(ModelError):
@@ -67,38 +66,16 @@ def invasion_from(setup: Setup, field: Field, start: Floats) -> Invasion:
     return Invasion(state, carriers, rates, changes)
 
 
-def _settle(setup: Setup, field: Field, state: Floats) -> Floats:
+def _settle(setup: Setup, field: Field, start: Floats) -> Floats:
     """Follow the ODE until it rests, and refuse if that brings users."""
-    from scipy.integrate import LSODA
-
     using, size = using_slots(setup.model), setup.start.sum() / setup.scale or 1.0
-    moving = field.stoichiometry * (setup.table.read & ~using)[:, None]
+    state, rested = resting_state(setup, field, start, setup.table.read & ~using)
     recruits = field.stoichiometry[using].sum(axis=0) > 0
-
-    def flows_at(point: Floats) -> Floats:
-        flows = field.flows(np.maximum(point, 0))
-        for row in np.flatnonzero(~np.isfinite(flows)):
-            raise setup.rate_error(int(row), flows[row], 0, point * setup.scale)
-        return flows
-
-    # The clock is that of the quickest flow among those who do not use, and must run until the slowest is done.
-    slopes = abs(np.nan_to_num(field.linearise(state)[1], posinf=0, neginf=0))[moving.any(axis=0)]
-    paces = slopes[:, moving.any(axis=1)]
-    paces = paces[paces > 0] if paces.any() else slopes[slopes > 0] if slopes.any() else np.ones(1)
-    fastest, latest = paces.max(), 1e12 * paces.max() / paces.min()
-    rested = not (moving @ flows_at(state)).any()
-    solver = LSODA(lambda _, point: moving @ flows_at(point) / fastest, 0, state, latest, rtol=1e-11, atol=1e-15 * size)
-    for _ in range(0 if rested else _MOST_STEPS):
-        solver.step()
-        flows = flows_at(state := np.where(solver.y < 1e-12 * size, 0.0, solver.y))
-        rested = solver.status == "finished" or all(abs(moving @ flows) <= 1e-13 * abs(moving) @ abs(flows))
-        if rested or solver.status == "failed" or state.sum() > 1e12 * size:
-            break
     if (starting := recruits & is_flowing(field, state)).any():
         raise never_drug_free(setup, starting)
-    is_empty = solver.t > 0 and not state[setup.table.read].any()
+    is_empty = start[setup.table.read].any() and not state[setup.table.read].any()
     # Where those at risk are written as the rest, there are most of them when every compartment is empty.
-    if not rested or (is_empty and not (field.linearise(state)[1][recruits][:, using] > 0).any()):
+    if not rested or (is_empty and not recruited_from_the_rest(setup, field).any()):
         fate = "dies out" if rested else "grows without bound" if state.sum() > 1e3 * size else "does not come to rest"
         raise Unsettled(
             f"this model has no drug-free equilibrium, and so no R0: without users, the population {fate}. "

@@ -28,6 +28,7 @@ _CHEAP = 10_000
 """With more states than this, the fair loss will do."""
 _LEAK = 1e-290
 """Every state is left at this share of the fastest rate, so that no time overflows."""
+_LEAST_LEAK = 1e-300
 _SOLVES, _SHIFTS = 40, 16
 
 
@@ -41,7 +42,7 @@ class Chain:
         self.users = states.counts[:, using].sum(axis=1)
         self.to_extinct, self.to_lost = states.rate_to(EMPTIED), states.rate_to(LOST)
         self._exits = (self.to_extinct + self.to_lost) * until_extinct
-        self._leak = _LEAK * (states.rates.max() or 1.0)
+        self._leak = max(_LEAK * (states.rates.max() or 1.0), _LEAST_LEAK)
         self._elimination = Elimination(states, self._exits + self._leak)
         self.times = self._elimination.time_in_each(np.eye(1, len(self.users))[0])
         """The expected time in each state."""

@@ -12,6 +12,7 @@ from peerflow.kernels.rates import scale_of
 from peerflow.kernels.workers import Output, Queue, share_runs, stopped, take_run
 from peerflow.model.errors import warn
 from peerflow.model.setup import Setup
+from peerflow.model.table import Changes
 from peerflow.ode.cautions import cautions_on, settle_negatives
 from peerflow.ode.control import (
     FIRST_LENGTH,
@@ -82,9 +83,11 @@ def solve_adaptive(batch: Batch, output: Output, threads: int, tolerance: Tolera
 class Solver:
     """Solves runs in one thread. A plain model has the code for thresholds and stiffness compiled only if need be."""
 
-    def __init__(self, setup: Setup, output: Output, tolerance: Tolerance) -> None:
+    def __init__(self, setup: Setup, output: Output, tolerance: Tolerance, changes: Changes | None = None) -> None:
+        """`changes` can stand in for the table's own."""
         self._setup, self._tolerance, self._stages = setup, tolerance, new_stages(output)
-        system, agenda = new_system(setup, tolerance.noise)
+        self._changes = changes or setup.table.changes
+        system, agenda = self._new_system(thorough=False)
         self.is_plain = agenda is None
         self._explicit = system, agenda, None if self.is_plain else new_radau(system, self._stages, needed=False)
         self._implicit: tuple[System, Agenda | None, Radau] | None = None
@@ -109,8 +112,12 @@ class Solver:
                 raise fault_in(batch.setup_of(run), system, agenda, outcome, time, self._stages.start)
 
     def _with_radau(self) -> tuple[System, Agenda | None, Radau]:
-        system, agenda = new_system(self._setup, self._tolerance.noise, thorough=True)
+        system, agenda = self._new_system(thorough=True)
         return system, agenda, new_radau(system, self._stages, needed=True)
+
+    def _new_system(self, thorough: bool) -> tuple[System, Agenda | None]:
+        system, agenda = new_system(self._setup, self._tolerance.noise, thorough=thorough)
+        return system._replace(changes=self._changes), agenda
 
 
 def _only(queue: Queue, run: int) -> Queue:

@@ -202,3 +202,55 @@ def test_in_the_example_dropping_friends_ends_the_use():
         careless.step()
         wary.step()
     assert wary.datacollector.model_vars["using"][-1] < 5 < 30 < careless.datacollector.model_vars["using"][-1]
+
+
+def with_a_drive(at):
+    events = {"drive": {"at": at, "move": {"from": "U", "to": "S", "share": 1}}}
+    return pf.Model(compartments={"S": 0.5, "U": 0.5}, transitions={"none": "S -> U: 0 * S"}, events=events)
+
+
+@pytest.mark.parametrize(("length", "at"), [(0.3, 0.9), (1 / 3, 1), (0.7, 2.1)])
+def test_an_event_at_the_end_of_a_step_happens_in_it(length, at):
+    community = pf.abm.Community(with_a_drive(at), "karate", step_length=length, rng=1)
+    for _ in range(3):
+        community.step()
+    assert (community.clock, community.count("U")) == (at, 0)
+
+
+def test_step_length_can_be_set_on_the_class_or_later():
+    class Quarterly(pf.abm.Community):
+        step_length = 0.25
+
+    community = Quarterly(with_a_drive(9), "karate", rng=1)
+    community.step()
+    community.step_length = 2
+    community.step()
+    assert community.clock == 2.25
+
+
+@pytest.mark.parametrize("name", ["seed", "rng"])
+def test_a_batch_uses_the_seeds_that_it_is_given(name):
+    options = {"model": "suar-shares", "network": "random", "population": 300}
+    rows = mesa.batch_run(pf.abm.Community, options | {name: [1, 2]}, max_steps=2, display_progress=False)
+    for row in rows:
+        alone = pf.simulate(method="abm", seed=row[name], times=[row["time"]], **options)
+        assert row["U"] == alone["U"].item()
+    assert {row[name] for row in rows} == {1, 2}
+
+
+@pytest.mark.skipif(not hasattr(mesa.Model, "schedule_event"), reason="this needs Mesa 3.5")
+@pytest.mark.parametrize("length", [0.3, 1, 2])
+def test_scheduled_events_are_on_the_models_clock(length):
+    from mesa.time import Schedule
+
+    community, seen = pf.abm.Community(with_a_drive(1), "karate", step_length=length, rng=1), []
+
+    def look():
+        seen.append((round(community.clock, 9), community.count("U")))
+
+    community.schedule_event(look, at=0.9)
+    community.schedule_event(look, after=1.25)
+    community.schedule_recurring(look, Schedule(interval=1.5, start=2, count=2))
+    while community.clock < 4:
+        community.step()
+    assert seen == [(0.9, 17), (1.25, 0), (2, 0), (3.5, 0)]

@@ -7,7 +7,7 @@ from scipy import stats
 
 import peerflow as pf
 from tests.analysis.oracles import half_use, sis_mean_time, with_imports
-from tests.support import CHANCE, RANDOM, has_mean, is_near, model_of, slowed
+from tests.support import CHANCE, RANDOM, has_mean, is_near, model_of, refuse_nan, slowed
 
 
 @pytest.mark.parametrize("method", RANDOM)
@@ -19,6 +19,7 @@ def test_times_are_exact_and_not_on_the_grid(method, people):
         times = pf.extinction(
             model, method, parameters={"k": rate}, end=50, points=2, runs=20_000 if people < 9 else 1500, seed=1
         )
+        refuse_nan(times["extinction_time"])
         return stats.kstest(times["extinction_time"], lambda time: (-np.expm1(-time)) ** people).pvalue > CHANCE
 
     assert fits(1)

@@ -5,13 +5,14 @@ import pytest
 
 import peerflow as pf
 from tests.bridges.catalog import every_model, horizon, reference, room_for_chance, wrong
-from tests.support import RANDOM, states_of
+from tests.support import RANDOM, refuse_nan, states_of
 
 POPULATIONS = [1_700, 17_000, 170_000]  # Every model's start is then whole people.
 RUNS = [200, 60, 30]
 
 
 def closes_in(ensembles, path):
+    refuse_nan(path, *ensembles)
     gaps = [shares - path for shares in ensembles]
     slope = np.polyfit(np.log(POPULATIONS), [np.log(np.mean(each**2)) / 2 for each in gaps], 1)[0]
     on_the_path = (abs(gaps[-1].mean(axis=0)) <= room_for_chance(gaps[-1], POPULATIONS[-1])).all()

@@ -9,7 +9,7 @@ import pytest
 import peerflow as pf
 from tests.bridges.catalog import every_model, every_steady_model, horizon, reference, room_for_chance, wrong
 from tests.master_equation import MasterEquation
-from tests.support import states_of
+from tests.support import refuse_nan, states_of
 
 PEOPLE = 3_400
 DENSEST = {"relapse": 256, "relapse-simplified": 256}
@@ -35,6 +35,7 @@ def ensembles(model, times, runs_by_degree):
 
 def nears(path, shares_by_degree):
     """Tell whether there is a clear gap at degree 4, which falls as 1 / degree, to within a factor of 2."""
+    refuse_nan(path, *shares_by_degree.values())
     gaps = {degree: abs(shares.mean(axis=0) - path) for degree, shares in shares_by_degree.items()}
     room = {degree: room_for_chance(shares, PEOPLE) for degree, shares in shares_by_degree.items()}
     falls = all((gap <= 2 * gaps[4] * 4 / degree + room[degree]).all() for degree, gap in gaps.items())

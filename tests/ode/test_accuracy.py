@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 import peerflow as pf
 from peerflow.ode.adaptive import Solver
 from peerflow.ode.control import inverse_fifth_root
-from tests.support import model_of, sis, slowed, states_of
+from tests.support import model_of, refuse_nan, sis, slowed, states_of
 
 REFERENCE = pd.read_csv(Path(__file__).parents[1] / "reference" / "trajectories.csv", keep_default_na=False)
 
@@ -26,6 +26,7 @@ def matches_reference(name, model, method):
         result[row.compartment].sel(time=row.time, **({"group": row.group} if row.group else {})).item()
         for row in rows.itertuples()
     ]
+    refuse_nan(found, rows["value"])
     return np.allclose(found, rows["value"], rtol=1e-6, atol=1e-9)
 
 
