@@ -6,6 +6,7 @@ import sys
 import peerflow as pf
 
 CHANGING = pf.Model(extends="suar", events={"halve": {"at": 0.5, "set": {"pi1": "pi1 / 2"}}})
+WATCHFUL = pf.Model(extends="suar", events={"halve": {"when": "U > 3", "set": {"pi1": 1}}})
 
 
 def networks():
@@ -19,16 +20,17 @@ def networks():
     pf.experiment(plan, population=20, runs=2, end=1)
     pf.simulate("suar", "ssa", log=True, end=1)
     pf.simulate(CHANGING, "tau", end=1)
+    for method, runs in (("ssa", 1), ("ssa", 8), ("tau", 1)):
+        pf.simulate("suar", method, runs=runs, threads=1, end=1)
 
 
 def others():
-    for model in ("suar", CHANGING):
+    for model in ("suar", CHANGING, WATCHFUL):
         pf.simulate(model, "ode", end=1)
         pf.simulate(model, "dp5", end=1)
     pf.sweep("suar-shares", {"pi1": range(16)}, end=1, threads=1)
     pf.control("suar", {"pi1": (0, 1)}, "U", end=1)
-    for method, runs in (("ssa", 1), ("ssa", 8), ("tau", 1)):
-        pf.simulate("suar", method, runs=runs, threads=1, end=1)
+    pf.simulate("suar-shares", end=1e8)
 
 
 gc.disable()

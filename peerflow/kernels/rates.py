@@ -48,10 +48,10 @@ def address_of(program: Program, lanes: int = 1) -> int:
     return address_for((program, lanes), lambda: assembled(code_of(forgiving(program), lanes), "evaluate"))
 
 
-def shared_by(programs: Sequence[Program], setup: Setup) -> Rates:
+def shared_by(programs: Sequence[Program], setup: Setup, lanes: int = 1) -> Rates:
     """Return the first program, compiled, with working space in which `evaluate_at` can run any of them."""
     largest = max(map(forgiving, programs), key=lambda each: len(scratch_rows(each)))
-    return rates_at(address_of(programs[0]), largest, setup, 1)
+    return rates_at(address_of(programs[0], lanes), largest, setup, lanes)
 
 
 def rates_at(address: int, program: Program, setup: Setup, lanes: int, blocks: int = 1) -> Rates:

@@ -28,7 +28,7 @@ from peerflow.ode.control import (
 )
 from peerflow.ode.crossing import crossing, cut_short, keeps_pace, roughness
 from peerflow.ode.dormand_prince import Stages, accept_step, interpolate, new_stages, try_step
-from peerflow.ode.lanes import solve_in_lanes
+from peerflow.ode.lanes import solve_in_lanes, suits_lanes
 from peerflow.ode.radau import Radau, forget_jacobian, new_radau, try_implicit_step
 from peerflow.ode.system import (
     NOTED,
@@ -52,8 +52,9 @@ _WORTH_LANES = 16
 _PRECISION = 1e-7
 """The share of itself to within which the time of a bad rate is found."""
 _STALLED = 50
+_IN_TROUBLE = 2_500
 _HOPELESS = 50_000
-"""After so many tries that add less than that share to the time, a path is in trouble; and is given up."""
+"""After so many tries that add less than that share to the time, a path is eased, is begun again, and is given up."""
 _WORTH_FACTORING = 2.0
 """An implicit step keeps its length, and so its matrices, until it could be this much longer."""
 _STIFF = -10
@@ -67,7 +68,7 @@ def solve_adaptive(batch: Batch, output: Output, threads: int, tolerance: Tolera
     def work(queue: Queue) -> None:
         solver = Solver(batch.setups[0], output, tolerance)
         queues = [queue]
-        if many and solver.is_plain and output.times[-1] > 0:
+        if many and suits_lanes(batch.setups[0].table) and output.times[-1] > 0:
             given_up = np.flatnonzero(solve_in_lanes(batch, output, queue, tolerance)).tolist()
             queues = [_only(queue, run) for run in given_up]
         for each in queues:
@@ -81,21 +82,19 @@ def solve_adaptive(batch: Batch, output: Output, threads: int, tolerance: Tolera
 
 
 class Solver:
-    """Solves runs in one thread. A plain model has the code for thresholds and stiffness compiled only if need be."""
+    """Solves runs in one thread. A run that turns stiff or stalls is begun again, with the implicit method at hand."""
 
     def __init__(self, setup: Setup, output: Output, tolerance: Tolerance, changes: Changes | None = None) -> None:
         """`changes` can stand in for the table's own."""
         self._setup, self._tolerance, self._stages = setup, tolerance, new_stages(output)
         self._changes = changes or setup.table.changes
-        system, agenda = self._new_system(thorough=False)
-        self.is_plain = agenda is None
-        self._explicit = system, agenda, None if self.is_plain else new_radau(system, self._stages, needed=False)
+        self._explicit = self._new_system(thorough=False)
         self._implicit: tuple[System, Agenda | None, Radau] | None = None
 
     def solve(self, batch: Batch, output: Output, queue: Queue) -> Iterator[tuple[int, System]]:
         """Work through the queue, and yield each run that may need a caution. After a `ModelError`, call this again."""
         while True:
-            system, agenda, radau = self._explicit
+            (system, agenda), radau = self._explicit, None
             outcome, run, time = _work_through(
                 system, agenda, radau, self._stages, batch.plan, self._tolerance, output, queue
             )
@@ -113,7 +112,7 @@ class Solver:
 
     def _with_radau(self) -> tuple[System, Agenda | None, Radau]:
         system, agenda = self._new_system(thorough=True)
-        return system, agenda, new_radau(system, self._stages, needed=True)
+        return system, agenda, new_radau(system, self._stages)
 
     def _new_system(self, thorough: bool) -> tuple[System, Agenda | None]:
         system, agenda = new_system(self._setup, self._tolerance.noise, thorough=thorough)
@@ -174,7 +173,7 @@ def _integrate(
         own = for_step(tolerance, scale_of(system.rates), time, length)
         error = _try(system, radau, stages, time, length, own, implicit)
         if error <= 1.0 and length > moment:
-            error = max(error, roughness(system, stages, time, length) ** 5)
+            error = max(error, roughness(system.thresholds, system, stages, time, length) ** 5)
         tried += 1
         stalled += 1
         reached = stop if length == stop - time else min(time + length, stop)
@@ -186,7 +185,7 @@ def _integrate(
             error = math.inf
         if error <= 1.0:
             at_edge = at_edge_after(at_edge, is_at_edge(stages, slots, length))
-            share = crossing(system, stages, time, length)
+            share = crossing(system.thresholds, system, stages, time, length)
             reached = min(time + share * length, reached) if 0.0 < share < 1.0 else reached
             while point < len(output.times) and output.times[point] < reached:
                 interpolate(stages, length, (output.times[point] - time) / length, stages.spare)
@@ -198,7 +197,7 @@ def _integrate(
             accept_step(stages)
             time = reached
             if share > 0.0 or time == next_switch(system):
-                row = restart(system, agenda, time, stages.start, stages.slopes[0], False)
+                row = restart(system, system.thresholds, agenda, time, stages.start, stages.slopes[0], False)
                 if row != SOLVED:
                     return row, time
                 if share > 0.0 and not keeps_pace(system.thresholds, time, end):
@@ -218,14 +217,18 @@ def _integrate(
             length = proposed
         if time - last_progress > moment:
             last_progress, stalled = time, 0
-        if stalled > _STALLED and ease_emptied_slots(system, time, stages.start, stages.slopes[0]):
+        if (
+            radau is not None
+            and stalled > _STALLED
+            and ease_emptied_slots(system, time, stages.start, stages.slopes[0])
+        ):
             stalled = 0
-        if radau is None and stalled > _HOPELESS // 20:
+        if radau is None and stalled > _IN_TROUBLE:
             return _STIFF, time
         if stalled > _HOPELESS or not length > 0.0 or (implicit and is_crawling(time, end, length, tried)):
             return (_STIFF if radau is None else STUCK), time
         if not implicit and is_stiff(time, end, length, tried, at_edge):
-            if radau is None or not radau.factor:
+            if radau is None:
                 return _STIFF, time
             implicit, tried = True, 1
             forget_jacobian(radau)

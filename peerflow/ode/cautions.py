@@ -43,16 +43,17 @@ def cautions_on(setup: Setup, system: System, output: Output, run: int) -> dict[
 def settle_negatives(batch: Batch, output: Output, noise: float) -> None:
     """Warn if a compartment falls below 0 by more than `noise`, a share of the largest count. Make any less 0."""
     states, scales = output.states, np.repeat(batch.plan.scales, len(batch.plan.parameters))
-    negative = np.flatnonzero(states.min(axis=(1, 2)) < 0)
-    own = states[negative]
-    lowest = -noise * np.maximum(own.max(axis=(1, 2), initial=0), scales[negative])
-    overdrawn = own < lowest[:, None, None]
-    states[negative] = np.where(overdrawn, own, np.maximum(own, 0))
-    if overdrawn.any():
-        index, point, slot = np.argwhere(overdrawn)[0]
-        setup = batch.setup_of(negative[index])
+    if states.min() >= 0:
+        return
+    lowest = -noise * np.maximum(states.max(axis=(1, 2)), scales)
+    overdrawn = np.flatnonzero(states.min(axis=(1, 2)) < lowest)
+    kept = states[overdrawn]
+    np.maximum(states, 0, out=states)
+    states[overdrawn] = kept
+    for run in overdrawn[:1]:
+        (point, slot), setup = np.argwhere(states[run] < lowest[run])[0], batch.setup_of(run)
         warn(
-            f"{slot_names(setup.model)[slot]} is negative ({own[index, point, slot]:.3g}) at time "
+            f"{slot_names(setup.model)[slot]} is negative ({states[run, point, slot]:.3g}) at time "
             f"{output.times[point]:.6g}{_where(setup)}. Check that each flow out of it falls to 0 as it empties."
         )
 

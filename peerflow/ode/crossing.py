@@ -9,7 +9,7 @@ from peerflow.kernels.agenda import between_switches
 from peerflow.kernels.compiler import inlined, subroutine
 from peerflow.kernels.rates import Rates, evaluate_at, set_span
 from peerflow.kernels.workers import copy
-from peerflow.model.arrays import Records
+from peerflow.model.arrays import Floats, Records
 from peerflow.ode.dormand_prince import Stages, bulge_of, interpolate
 from peerflow.ode.system import System
 from peerflow.ode.thresholds import Thresholds, may_leave_a_side
@@ -28,15 +28,19 @@ _WIDEST_SLACK = 1e-6
 
 
 @inlined
-def crossing(system: System, stages: Stages, time: float, length: float) -> float:
+def crossing(thresholds: Thresholds | None, system: System, stages: Stages, time: float, length: float) -> float:
     """Return the share of a step, not yet accepted, at which it has just met a threshold; or 0 if it meets none."""
-    return _crossing(system.thresholds, system.rates, system.status, stages, time, length)
+    if thresholds is None:
+        return 0.0
+    return _crossing(thresholds, system.rates, system.status, stages, time, length) if len(thresholds.marks) else 0.0
 
 
 @inlined
-def roughness(system: System, stages: Stages, time: float, length: float) -> float:
+def roughness(thresholds: Thresholds | None, system: System, stages: Stages, time: float, length: float) -> float:
     """Return how many times too long a step is to be sure of seeing every peak in the rates."""
-    return _roughness(system.thresholds, system.rates, system.status, stages, time, length)
+    if thresholds is None:
+        return 0.0
+    return _roughness(thresholds, system.rates, system.status, stages, time, length) if len(thresholds.rough) else 0.0
 
 
 @inlined
@@ -71,12 +75,10 @@ def keeps_pace(thresholds: Thresholds | None, time: float, end: float) -> bool:
 
 @subroutine
 def _crossing(
-    thresholds: Thresholds | None, rates: Rates, status: Records, stages: Stages, time: float, length: float
+    thresholds: Thresholds, rates: Rates, status: Records, stages: Stages, time: float, length: float
 ) -> float:
-    if thresholds is None:
-        return 0.0
     share, span, blind = 0.0, 1.0, _NARROWEST
-    while share < 1.0 and len(thresholds.marks):
+    while share < 1.0:
         last = min(share + span, 1.0)
         earliest = between_switches(status, time + share * length)
         latest = between_switches(status, time + last * length)
@@ -102,12 +104,8 @@ def _crossing(
 
 @subroutine
 def _roughness(
-    thresholds: Thresholds | None, rates: Rates, status: Records, stages: Stages, time: float, length: float
+    thresholds: Thresholds, rates: Rates, status: Records, stages: Stages, time: float, length: float
 ) -> float:
-    if thresholds is None:
-        return 0.0
-    if not len(thresholds.rough):
-        return 0.0
     _enclose(thresholds, stages, length, 0.0, 1.0)
     set_span(rates, between_switches(status, time), between_switches(status, time + length))
     evaluate_at(rates, thresholds.roughness, thresholds.box, thresholds.rough)
@@ -117,13 +115,22 @@ def _roughness(
     return roughest
 
 
-@subroutine
+@inlined
 def _enclose(thresholds: Thresholds, stages: Stages, length: float, first: float, last: float) -> None:
     """Make `thresholds.box` hold the path between two shares of a step."""
     box, slots = thresholds.box, len(thresholds.eased)
-    interpolate(stages, length, first, box[:slots])
-    interpolate(stages, length, last, box[slots:])
+    if first == 0.0 and last == 1.0:
+        copy(stages.start[:slots], box)
+        copy(stages.end[:slots], box[slots:])
+    else:
+        _interpolate(stages, length, first, box[:slots])
+        _interpolate(stages, length, last, box[slots:])
     for slot in range(slots):
         bulge = bulge_of(stages, length, slot) * (last - first) ** 2
         low, high = min(box[slot], box[slots + slot]), max(box[slot], box[slots + slot])
         box[slot], box[slots + slot] = low - bulge, high + bulge
+
+
+@subroutine
+def _interpolate(stages: Stages, length: float, share: float, out: Floats) -> None:
+    interpolate(stages, length, share, out)

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.kernels.compiler import inlined, subroutine, view
-from peerflow.kernels.packs import Pack, load, repeat, store
+from peerflow.kernels.compiler import inlined, view
+from peerflow.kernels.packs import Pack, choose, load, repeat, store
 from peerflow.kernels.workers import Output, copy, private
 from peerflow.model.arrays import Floats
-from peerflow.ode.system import System, derivative
+from peerflow.ode.system import System, inline_derivative
 
 # The last row is also the weights of the fifth-order result, so a step's last slope is the next step's first.
 _TABLEAU = np.array(
@@ -51,7 +51,7 @@ def new_stages(output: Output) -> Stages:
     return Stages(private(size), private((7, size)), private(size), private(size))
 
 
-@subroutine
+@inlined
 def try_step(system: System, stages: Stages, time: float, length: float) -> bool:
     """Work out `stages.end`, and leave `stages.start` as it is.
 
@@ -59,7 +59,7 @@ def try_step(system: System, stages: Stages, time: float, length: float) -> bool
     """
     for stage in range(6):
         point = point_of(stages, stage, length, 1)
-        if not derivative(system, time + NODES[stage] * length, point, stages.slopes[stage + 1]):
+        if not inline_derivative(system, time + NODES[stage] * length, point, stages.slopes[stage + 1]):
             copy(point, stages.end)
             return False
     return True
@@ -98,13 +98,12 @@ def interpolate(stages: Stages, length: Pack, share: Pack, out: Floats, lanes: i
 
 
 @inlined
-def bulge_of(stages: Stages, length: float, index: int) -> float:
+def bulge_of(stages: Stages, length: Pack, index: int, lanes: int = 1) -> Pack:
     """Return how far an entry can go beyond both ends of a step. In a part of it, that falls as the share squared."""
-    rise, bow, twist = _shape(stages, length, index, 1)
-    wave = abs(length * _blend(stages, _DENSE, index, 1))
-    if abs(rise) >= abs(bow) + abs(twist) + wave / 5:  # It moves only one way.
-        return 0.0
-    return (abs(bow) + 2 * abs(twist) + wave) / 4
+    rise, bow, twist = _shape(stages, length, index, lanes)
+    wave = abs(length * _blend(stages, _DENSE, index, lanes))
+    moves_one_way = abs(rise) >= abs(bow) + abs(twist) + wave * 0.2
+    return choose(moves_one_way, 0.0, (abs(bow) + 2.0 * abs(twist) + wave) * 0.25)
 
 
 @inlined

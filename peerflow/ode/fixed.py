@@ -27,6 +27,7 @@ from peerflow.ode.system import (
     record_vector,
     restart,
 )
+from peerflow.ode.thresholds import Thresholds
 
 _MOST_STEPS = 1e10
 _NOISE = 1e-6
@@ -104,9 +105,9 @@ def _march(
             finite = try_step(system, stages, now, length)
             if _is_hopeless(system, stages, length) if finite else _has_strayed(system, stages):
                 return _TOO_LONG, now
-            if agenda is not None and finite and roughness(system, stages, now, length) > _COARSE:
-                system.thresholds.status[0].coarse = True
-            share = crossing(system, stages, now, length) if finite else 0.0
+            if finite:
+                _note_if_coarse(system.thresholds, system, stages, now, length)
+            share = crossing(system.thresholds, system, stages, now, length) if finite else 0.0
             if share > 0.0 and not keeps_pace(system.thresholds, now, output.times[-1]):
                 return STUCK, now
             row = bad_row(system, stages.end) if share == 0.0 else SOLVED
@@ -122,13 +123,22 @@ def _march(
             if row >= 0 or not aside:
                 accept_step(stages)
             if stops and row < 0:
-                row, part = restart(system, agenda, reached, stages.start, stages.slopes[0], False), goal
+                row, part = (
+                    restart(system, system.thresholds, agenda, reached, stages.start, stages.slopes[0], False),
+                    goal,
+                )
             elif not aside:
                 taken, part = taken + 1, 0.0
             if row != SOLVED:
                 return row, reached
         record_vector(agenda, output, queue, run, point, stages.end if aside else stages.start)
     return SOLVED, 0.0
+
+
+@inlined
+def _note_if_coarse(thresholds: Thresholds | None, system: System, stages: Stages, time: float, length: float) -> None:
+    if thresholds is not None and roughness(thresholds, system, stages, time, length) > _COARSE:
+        thresholds.status[0].coarse = True
 
 
 @inlined

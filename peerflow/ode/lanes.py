@@ -1,7 +1,7 @@
 """The steps of `adaptive`, for many runs in lockstep: one in each lane, with its own step length.
 
-The arithmetic is the same, and so are the bits. A run that turns stiff, runs dry, or meets a rate that may be bad, is
-given up, and left for `adaptive` to solve from its start.
+The arithmetic is the same, and so are the bits. A run that turns stiff, runs dry, or meets a threshold or a rate that
+may be bad, is given up, and left for `adaptive` to solve from its start.
 """
 
 from typing import NamedTuple
@@ -11,10 +11,11 @@ import numpy as np
 from peerflow.kernels.batch import Batch, Plan, load_constants, load_start
 from peerflow.kernels.compiler import inlined, kernel, subroutine
 from peerflow.kernels.packs import Pack, any_lane, choose, load, repeat, store
-from peerflow.kernels.rates import ROUNDING, Rates, compiled, evaluate
+from peerflow.kernels.rates import ROUNDING, Rates, address_of, evaluate, evaluate_at, shared_by
 from peerflow.kernels.workers import Output, Queue, private, record, stopped, take_run
 from peerflow.model.arrays import Flags, Floats, Records
-from peerflow.model.table import Changes
+from peerflow.model.table import Changes, Table
+from peerflow.model.thresholds import roughness_of, straddling
 from peerflow.ode.control import (
     FIRST_LENGTH,
     Tolerance,
@@ -26,7 +27,7 @@ from peerflow.ode.control import (
     is_stiff,
     next_length,
 )
-from peerflow.ode.dormand_prince import Stages, interpolate, point_of
+from peerflow.ode.dormand_prince import Stages, bulge_of, interpolate, point_of
 
 WIDTH = 8
 _LANE = np.dtype(
@@ -55,17 +56,29 @@ class _Block(NamedTuple):
     errors: Floats
     edges: Floats
     doubts: Floats
-    """Above 0 if the step ends with a negative rate or a sinking count, and NaN if any on the way is not finite."""
+    """Above 0 if the step has a negative rate, a sinking count or a threshold, and NaN if a rate is not finite."""
     shares: Floats
     between: Floats
     """The solution at those shares of the step."""
+    straddling: int
+    """The address of a program that tells in `straddled` which thresholds a `box` may meet."""
+    box: Floats
+    straddled: Floats
+
+
+def suits_lanes(table: Table) -> bool:
+    return not (table.changing or roughness_of(table.flows, len(table.living)).outputs)
 
 
 def solve_in_lanes(batch: Batch, output: Output, queue: Queue, tolerance: Tolerance) -> Flags:
     """Work through the queue. Return for each run whether this thread has given it up."""
     setup, size = batch.setups[0], WIDTH * (output.states.shape[2] + output.flows.shape[2])
+    thresholds = straddling(setup.table.flows, compartments=len(setup.start))
     block = _Block(
-        rates=compiled(setup.table.flows, setup, WIDTH),
+        rates=shared_by([setup.table.flows, thresholds], setup, WIDTH),
+        straddling=address_of(thresholds, WIDTH) if thresholds.outputs else 0,
+        box=private(2 * setup.table.slots * WIDTH),
+        straddled=private(len(thresholds.outputs) * setup.table.groups * WIDTH),
         changes=setup.table.changes,
         stages=Stages(private(size), private((7, size)), private(size), private(size)),
         values=private(setup.table.rows * WIDTH),
@@ -115,12 +128,29 @@ def _try_step(block: _Block, tolerance: Tolerance, slack: float) -> None:
     for stage in range(6):
         _derivative(block, point_of(stages, stage, length, WIDTH), stages.slopes[stage + 1])
     error = error_of(stages, slots, length, tolerance, load(block.rates.constants, 0, WIDTH), WIDTH)
+    troubled = length < 0.0  # False in every lane.
     for slot in range(slots if tolerance.small < np.inf else 0):
-        sinks = is_sinking(stages, slot, WIDTH) & (error <= 1.0)
-        store(block.doubts, 0, load(block.doubts, 0, WIDTH) + choose(sinks, 1.0, 0.0))
+        troubled = troubled | is_sinking(stages, slot, WIDTH)
+    if block.straddling:
+        troubled = troubled | _may_meet_a_threshold(block, length, slots)
+    store(block.doubts, 0, load(block.doubts, 0, WIDTH) + choose(troubled & (error <= 1.0), 1.0, 0.0))
     store(block.errors, 0, error)
     store(block.edges, 0, choose(is_at_edge(stages, slots, length, WIDTH), 1.0, 0.0))
     _doubt_rates(block, stages.end, slack, error)
+
+
+@inlined
+def _may_meet_a_threshold(block: _Block, length: Pack, slots: int) -> Pack:
+    for slot in range(slots):
+        first, last = load(block.stages.start, slot, WIDTH), load(block.stages.end, slot, WIDTH)
+        bulge = bulge_of(block.stages, length, slot, WIDTH)
+        store(block.box, slot, choose(first < last, first, last) - bulge)
+        store(block.box, slots + slot, choose(first < last, last, first) + bulge)
+    evaluate_at(block.rates, block.straddling, block.box, block.straddled)
+    straddled = repeat(0.0, WIDTH)
+    for row in range(len(block.straddled) // WIDTH):
+        straddled = straddled + load(block.straddled, row, WIDTH)
+    return straddled > 0.0
 
 
 @inlined

@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import get_cython_function_address
 from numpy.typing import NDArray
 
 from peerflow.kernels.compiler import inlined, subroutine
@@ -50,7 +51,7 @@ _STATUS = np.dtype([("length", np.float64), ("age", np.int64)])
 class Radau(NamedTuple):
     factor: int
     solve: int
-    """The addresses of LAPACK's zgetrf and zgetrs, or 0 until a path needs them."""
+    """The addresses of LAPACK's zgetrf and zgetrs."""
     matrices: NDArray[np.complex128]
     """Of shape (2, slots, slots), by columns, and in units of `weights`."""
     pivots: Ints
@@ -66,14 +67,9 @@ class Radau(NamedTuple):
     status: Records
 
 
-def new_radau(system: System, stages: Stages, needed: bool) -> Radau:
-    """If not yet `needed`, it has no room for its matrices, and imports nothing."""
-    slots, size = (len(system.clipped), len(stages.start)) if needed else (0, 0)
-    factor = solve = 0
-    if needed:
-        from numba.extending import get_cython_function_address
-
-        factor, solve = (get_cython_function_address("scipy.linalg.cython_lapack", f"zgetr{each}") for each in "fs")
+def new_radau(system: System, stages: Stages) -> Radau:
+    slots, size = len(system.clipped), len(stages.start)
+    factor, solve = (get_cython_function_address("scipy.linalg.cython_lapack", name) for name in ("zgetrf", "zgetrs"))
     return Radau(
         factor=factor,
         solve=solve,

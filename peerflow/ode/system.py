@@ -24,7 +24,7 @@ from peerflow.kernels.agenda import (
 )
 from peerflow.kernels.batch import Plan, load_constants, load_start
 from peerflow.kernels.compiler import inlined, subroutine
-from peerflow.kernels.rates import ROUNDING, Rates, compiled, evaluate, scale_of
+from peerflow.kernels.rates import ROUNDING, Rates, compiled, evaluate, evaluate_at, scale_of
 from peerflow.kernels.workers import Output, Queue, copy, private, record
 from peerflow.model.arrays import Flags, Floats, Records
 from peerflow.model.errors import ModelError
@@ -54,8 +54,7 @@ _EMPTIER = 1e-3
 class System(NamedTuple):
     rates: Rates
     changes: Changes
-    thresholds: Thresholds
-    """None wherever the agenda is."""
+    thresholds: Thresholds | None
     status: Records
     """The agenda's, which keeps the time between two switches."""
     slack: float
@@ -70,15 +69,14 @@ class System(NamedTuple):
 
 
 def new_system(setup: Setup, slack: float, bends: bool = True, thorough: bool = False) -> tuple[System, Agenda | None]:
-    """Unless `thorough`, a plain model gets no agenda and no thresholds, and numba compiles no code for them."""
+    """Unless `thorough`, a model gets only the thresholds and agenda that it needs: numba compiles nothing for None."""
     table = setup.table
     arrays = private(table.rows), private(table.rows), private(table.slots), private(table.slots, np.bool_)
-    if not (thorough or table.changing or has_thresholds(table, bends)):
-        rates = compiled(table.flows, setup)
-        return System(rates, table.changes, None, NO_CLOCK, slack, *arrays), None  # type: ignore[arg-type]
-    thresholds, rates, triggers = new_thresholds(setup, bends)
-    agenda = new_agenda(setup, rates, triggers)
-    return System(rates, table.changes, thresholds, agenda.status, slack, *arrays), agenda
+    thresholds, rates, triggers = None, compiled(table.flows, setup), table.events.triggers
+    if thorough or has_thresholds(table, bends):
+        thresholds, rates, triggers = new_thresholds(setup, bends)
+    agenda = new_agenda(setup, rates, triggers) if thresholds or table.changing else None
+    return System(rates, table.changes, thresholds, agenda.status if agenda else NO_CLOCK, slack, *arrays), agenda
 
 
 @inlined
@@ -91,35 +89,44 @@ def begin(system: System, agenda: Agenda | None, plan: Plan, run: int, vector: F
     load_start(plan, run, vector)
     if agenda is not None:
         reset(agenda)
-        reset_thresholds(system.thresholds, system.rates, vector)
-    return restart(system, agenda, 0.0, vector, slope, True)
+    return restart(system, system.thresholds, agenda, 0.0, vector, slope, True)
 
 
 @subroutine
-def restart(system: System, agenda: Agenda | None, time: float, vector: Floats, slope: Floats, at_start: bool) -> int:
+def restart(
+    system: System,
+    thresholds: Thresholds | None,
+    agenda: Agenda | None,
+    time: float,
+    vector: Floats,
+    slope: Floats,
+    at_start: bool,
+) -> int:
     """Choose sides and carry out the events that are due, and write the slope after them. Return an outcome."""
-    if agenda is None:
-        derivative(system, time, vector, slope)
-        return bad_row(system, vector)
-    thresholds, rates = system.thresholds, system.rates
-    lie_on(thresholds, rates)
-    if not at_start:
-        arrive(thresholds, rates, between_switches(agenda.status, time), vector)
+    if thresholds is not None and at_start:
+        reset_thresholds(thresholds, system.rates, vector)
+    if thresholds is not None and not at_start:
+        lie_on(thresholds, system.rates)
+        arrive(thresholds, system.rates, between_switches(system.status, time), vector)
     happened = False
     while True:
-        place(thresholds, rates, time, vector)
-        if begin_event(agenda, time, vector, None):
-            copy(agenda.target, vector)
-            happened = True
-            continue
-        if has_fault(agenda):
-            return BAD_EVENT
-        look_ahead(agenda, time, vector, happened)
-        happened = False
-        if not find_leaders(thresholds, rates, time, vector):
+        if thresholds is not None:
+            place(thresholds, system.rates, time, vector)
+        if agenda is not None:
+            if begin_event(agenda, time, vector, None):
+                copy(agenda.target, vector)
+                happened = True
+                continue
+            if has_fault(agenda):
+                return BAD_EVENT
+            look_ahead(agenda, time, vector, happened)
+            happened = False
+        if thresholds is not None and not find_leaders(thresholds, system.rates, time, vector):
             return _TOO_MANY_THRESHOLDS
         derivative(system, time, vector, slope)
-        if at_start or not depart(thresholds, rates, time, vector):  # At time 0, it is still on them.
+        if thresholds is None:
+            return bad_row(system, vector)
+        if at_start or not depart(thresholds, system.rates, time, vector):  # At time 0, it is still on them.
             return bad_row(system, vector)
 
 
@@ -131,6 +138,12 @@ def next_switch(system: System) -> float:
 @subroutine
 def derivative(system: System, time: float, vector: Floats, out: Floats) -> bool:
     """Write the derivative, and return whether every rate is finite."""
+    return inline_derivative(system, time, vector, out)
+
+
+@inlined
+def inline_derivative(system: System, time: float, vector: Floats, out: Floats) -> bool:
+    """The same, for the hot loop. A call would copy the whole system."""
     read_clock(system.status, system.rates, time)
     slides = _read_flows(system, system.thresholds, vector)
     slots, scale, finite = len(system.clipped), scale_of(system.rates), True
@@ -159,7 +172,12 @@ def _read_flows(system: System, thresholds: Thresholds | None, vector: Floats) -
     if thresholds.status[0].leaders:
         sliding_flows(thresholds, system.rates, system.changes, vector, system.values)
         return True
-    locked_flows(thresholds, system.rates, system.changes, vector, system.values)
+    evaluate_at(system.rates, thresholds.flows, vector, system.values)
+    is_plain = not thresholds.status[0].easing
+    for value in system.values:
+        is_plain &= abs(value) < np.inf
+    if not is_plain:
+        locked_flows(thresholds, system.rates, system.changes, vector, system.values)
     return False
 
 
@@ -167,7 +185,7 @@ def _read_flows(system: System, thresholds: Thresholds | None, vector: Floats) -
 def exact_derivative(system: System, time: float, vector: Floats, out: Floats) -> bool:
     """Do the same with compensated sums, so that what flows conserve cannot drift in a long step."""
     finite = derivative(system, time, vector, out)
-    if system.thresholds.status[0].leaders:
+    if _is_sliding(system.thresholds):
         return finite
     lost = system.clipped
     for slot in range(len(lost)):
@@ -182,6 +200,13 @@ def exact_derivative(system: System, time: float, vector: Floats, out: Floats) -
     for slot in range(len(lost)):
         out[slot] = (out[slot] + lost[slot]) * scale_of(system.rates)
     return finite
+
+
+@inlined
+def _is_sliding(thresholds: Thresholds | None) -> bool:
+    if thresholds is None:
+        return False
+    return thresholds.status[0].leaders > 0
 
 
 @inlined
@@ -244,15 +269,18 @@ def _strained(thresholds: Thresholds | None) -> bool:
     return thresholds.status[0].coarse or thresholds.status[0].slack > ROUNDING_SHARE
 
 
-@subroutine
+@inlined
 def bad_row(system: System, vector: Floats) -> int:
     """Return a row whose rate is negative or not finite, or `SOLVED`. The last derivative was at `vector`."""
     good = True
     for row, value in enumerate(system.values):
         system.peaks[row] = max(system.peaks[row], value)
         good &= 0.0 <= value < np.inf
-    if good:
-        return SOLVED
+    return SOLVED if good else _row_beyond_excuse(system, vector)
+
+
+@subroutine
+def _row_beyond_excuse(system: System, vector: Floats) -> int:
     _evaluate_clipped(system, vector)
     for row, value in enumerate(system.values):
         if not -system.slack * system.peaks[row] - ROUNDING <= value < np.inf:

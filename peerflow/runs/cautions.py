@@ -1,7 +1,7 @@
 """Notes for a question whose answer could mislead."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -79,11 +79,12 @@ def notes_on_per_tie(society: "Society | None") -> list[str]:
     ]
 
 
-def notes_on_nan(result: "xarray.Dataset", notes: Sequence[str]) -> list[str]:
+def notes_on_nan(result: "xarray.Dataset", notes: Sequence[str], never_nan: Collection[str]) -> list[str]:
     """Return a note for each variable that holds NaN. Where the reason is not known here, other `notes` give it."""
     reasons: dict[str, list[str]] = {}
     for name, variable in result.variables.items():
-        if name in result.data_vars and variable.dtype.kind == "f" and np.isnan(variable.values.min(initial=0)):
+        can_be_nan = variable.dtype.kind == "f" and name not in never_nan and name not in result.coords
+        if can_be_nan and np.isnan(variable.values.min(initial=0)):
             stem = re.sub(r"_(lower|upper)$|^(total|group_users|users)_(?=noise)", "", str(name))
             is_explained = any(stem in note or stem.replace("_", " ") in note for note in notes)
             if not is_explained:

@@ -140,10 +140,11 @@ def by_compartment(setup: Setup, leading: tuple[str, ...], states: Floats) -> di
     }
 
 
-def annotated(result: "xarray.Dataset", notes: Sequence[str]) -> "xarray.Dataset":
+def annotated(result: "xarray.Dataset", notes: Sequence[str], never_nan: Collection[str] = ()) -> "xarray.Dataset":
     """Add what a reader must know to read the numbers rightly, a line for each note. Every NaN gets one."""
     notes = [*result.attrs.get("notes", "").splitlines(), *notes]
-    return result.assign_attrs(notes="\n".join(dict.fromkeys([*notes, *notes_on_nan(result, notes)])))
+    result.attrs["notes"] = "\n".join(dict.fromkeys([*notes, *notes_on_nan(result, notes, never_nan)]))
+    return result
 
 
 def notes_on(model: Model, name: str) -> dict[str, str]:

@@ -108,4 +108,4 @@ def result_of(
     result = labelled([each.setup for each in settings], output, job.random, attrs, axes, sets)
     if job.log:
         result = result.assign(log_variables(job.model, output.log, settings[0].society))
-    return annotated(result, [])
+    return annotated(result, [], never_nan=job.model.compartments)
