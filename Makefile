@@ -6,7 +6,7 @@ PYTEST = $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist works
 # The tests start many interpreters, and each would compile all that it imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-catalog test-mesa test-wheel bench
+.PHONY: demo test test-catalog test-floors test-mesa test-wheel bench
 
 demo: $(VENV)/has-peerflow
 	mkdir -p demo
@@ -24,6 +24,15 @@ test: $(VENV)/has-test
 # The bridge tests again, on the rest of the catalog's models.
 test-catalog: $(VENV)/has-test
 	$(PYTEST) -m catalog
+
+# The lowest version of each library that pyproject.toml allows, in an environment of its own.
+test-floors: | $(BIN)/pip
+	set -e; place=$$(mktemp -d); trap 'rm -rf "$$place"' EXIT; \
+	$(BIN)/python tests/floors.py > "$$place/floors.txt"; \
+	$(PYTHON) -m venv "$$place/venv"; \
+	"$$place/venv/bin/pip" install --quiet --no-compile --only-binary :all: --constraint "$$place/floors.txt" \
+		--editable '.[cluster,sbml,sensitivity]' hypothesis pytest; \
+	PEERFLOW_CACHE="$$place/cache" "$$place/venv/bin/pytest" --quiet -p no:cacheprovider tests/test_libraries.py
 
 # Mesa 3.5 needs Python 3.12. With pyenv, any 3.12 that it has will do.
 test-mesa: export PYENV_VERSION = 3.12

@@ -10,6 +10,7 @@ WORKLOADS = (
     "leap",
     "network",
     "sweep",
+    "small_counts",
     "scaling",
     "tenfold",
     "stepping",

@@ -288,7 +288,7 @@ def test_people_without_a_header_are_refused(people):
     [
         (b"PAR1\x15\x04", "Parquet"),
         (b"$FL2@(#) SPSS DATA FILE", "SPSS"),
-        (gzip.compress(b"X\n\0\0\0\x03\0\x04"), "R data"),
+        (gzip.compress(b"X\n\0\0\0\x03\0\x04", mtime=0), "R data"),
         (b'{"nodes": [{"id": 1}], "links": []}', "JSON"),
         (b"digraph G {\n a -> b\n}", "DOT"),
         (b"*Node data\nID age\n", "VNA"),
