@@ -6,7 +6,7 @@ PYTEST = $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist works
 # The tests start many interpreters, and each would compile all that it imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-catalog test-floors test-mesa test-wheel bench
+.PHONY: demo test test-slow test-catalog test-floors test-mesa test-wheel bench
 
 demo: $(VENV)/has-peerflow
 	mkdir -p demo
@@ -19,7 +19,10 @@ test: $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(PYTEST) -m "not catalog"
+	$(PYTEST) -m "not catalog and not slow"
+
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow
 
 # The bridge tests again, on the rest of the catalog's models.
 test-catalog: $(VENV)/has-test

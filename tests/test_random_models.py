@@ -11,6 +11,8 @@ import peerflow as pf
 from tests.random_models import END, Move, Spec, Wording, model_of, moments_at_end, ode_at_end, specs
 from tests.support import RANDOM, Z, slowed
 
+pytestmark = pytest.mark.slow
+
 RUNS = 20_000
 WORDINGS = st.builds(
     Wording,

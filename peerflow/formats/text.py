@@ -43,7 +43,8 @@ def fit_for_xml(text: str) -> str:
 
 def start_of(path: Path) -> str:
     """Return the ASCII near the start of a file, in any encoding; or "" if it cannot be read."""
-    return first_bytes(path, 4_000).replace(b"\0", b"").decode("ascii", errors="ignore").replace("\r", "\n")
+    data = first_bytes(path, 4_000).replace(b"\0", b"").replace(b"\xa0", b" ")  # This ends a no-break space.
+    return data.decode("ascii", errors="ignore").replace("\r", "\n")
 
 
 def decoded(path: Path, data: bytes) -> str:

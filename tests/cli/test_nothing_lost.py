@@ -86,6 +86,7 @@ def test_saving_keeps_permissions_and_links(name, result):
 
 
 @pytest.mark.parametrize("name", ["runs.csv", "runs.nc"])
+@pytest.mark.slow
 def test_a_full_disk_keeps_the_old_file(name, result):
     Path(name).write_text("old")
     status, message = ending(process(f"run suar-shares --points 20000 --out {name}", (resource.RLIMIT_FSIZE, 200_000)))
@@ -95,6 +96,7 @@ def test_a_full_disk_keeps_the_old_file(name, result):
 
 @pytest.mark.parametrize("name", ["runs.csv", "runs.nc"])
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, -signal.SIGTERM)])
+@pytest.mark.slow
 def test_a_signal_during_a_write_keeps_the_old_file(name, number, status):
     Path(name).write_text("old")
     running = process(f"run suar-shares --points {3_000_000 if name.endswith('nc') else 300_000} --out {name}")
@@ -106,6 +108,7 @@ def test_a_signal_during_a_write_keeps_the_old_file(name, number, status):
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="there is no /dev/full")
 @pytest.mark.parametrize("line", ["run suar-shares", "models", "r0 suar-shares --out kept.nc", "--help"])
+@pytest.mark.slow
 def test_a_full_standard_output(line):
     with open("/dev/full", "w") as full:
         status, message = ending(process(line, stdout=full))
@@ -116,6 +119,7 @@ def test_a_full_standard_output(line):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux heeds the cap")
 @pytest.mark.parametrize(("gigabytes", "points"), [(0.3, 101), (2.5, 10_000_000)])
+@pytest.mark.slow
 def test_a_capped_address_space(gigabytes, points):
     status, message = ending(
         process(f"run suar-age --points {points} --out a.nc", (resource.RLIMIT_AS, int(gigabytes * 1e9)))

@@ -132,6 +132,13 @@ def test_places_are_never_pooled_unasked(text, command):
     assert "0.2231" in command(f"fit decay.toml data.csv --free k --select {column}=North --starts 1").out
 
 
+@pytest.mark.parametrize("label", ["", "NORTH", "North*"])
+def test_rows_that_may_belong_to_the_chosen_place_are_not_dropped_in_silence(label):
+    text = f"place,year,U\nNorth,2015,100\nNorth,2016,80\n{label},2017,64\nSouth,2015,9\n"
+    with pytest.warns(UserWarning, match="1 in all. They are left out"):
+        assert series(text, select="North") == {2015: 100, 2016: 80}
+
+
 def test_places_that_have_only_numbers_and_plans_for_several():
     text = "district,time,U\n" + "".join(f"{place},{time},{100 - time}\n" for place in (101, 102) for time in range(3))
     with pytest.raises(pf.ModelError, match='several of "district"'):
@@ -225,6 +232,13 @@ def test_matrix_market_as_scipy_writes_it(symmetric):
     for form in (matrix, sparse.coo_matrix(matrix)):
         scipy_io.mmwrite("club.mtx", form, symmetry="symmetric" if symmetric else "general")
         assert (nx.to_numpy_array(pf.network("club.mtx").to_networkx(), range(1, 7)) == matrix).all()
+
+
+def test_a_matrix_market_banner_is_understood_or_refused():
+    text = "%%MatrixMarket matrix coordinate pattern\u00a0symmetric\n2 2 1\n2 1\n"
+    assert not pf.network(saved(text, "club.mtx")).directed
+    with pytest.raises(pf.ModelError, match='"symetric"'):
+        pf.network(saved(text.replace("mm", "m"), "club.mtx"))
 
 
 def test_a_pajek_partition_can_place_people():

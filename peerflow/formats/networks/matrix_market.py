@@ -8,15 +8,18 @@ from peerflow.formats.tables.numbers import number_in
 from peerflow.formats.text import start_of
 from peerflow.model.errors import ModelError
 
+_KINDS = {"matrix", "graph", "coordinate", "array", "real", "double", "integer", "unsigned-integer", "pattern"}
+_KINDS |= {"weighted", "general", "unsymmetric", "asymmetric", "symmetric"}
+
 
 def read_matrix_market(path: Path) -> Any:
     """An entry in row i and column k is an arc from i to k. People are numbered from 1."""
     import networkx
 
-    banner = start_of(path).lower().lstrip().split("\n")[0].split()
+    banner = start_of(path).lower().lstrip().split("\n")[0].lstrip("% ").split()
     if not banner or "matrixmarket" not in banner[0]:
         raise ModelError(f'{path} lacks the line "%%MatrixMarket matrix ..." with which a Matrix Market file begins.')
-    for kind in {"complex", "hermitian", "skew-symmetric", "vector"}.intersection(banner):
+    for kind in sorted({*banner[1:]} - _KINDS):
         raise ModelError(f'{path} is a Matrix Market file of the kind "{kind}", which cannot be a network.')
     is_symmetric, is_dense = "symmetric" in banner, "array" in banner
     (place, size), *entries = list(lines_in(path)) or [(str(path), [])]

@@ -6,7 +6,7 @@ from typing import Any
 
 from peerflow.formats.tables.numbers import is_number
 from peerflow.model import values
-from peerflow.model.errors import ModelError, listed, unknown
+from peerflow.model.errors import ModelError, listed, unknown, warn
 
 Selection = Mapping[str, Any] | str | None
 """The value to keep in each of some columns, or a list of them; or one value, in whichever column has it."""
@@ -28,11 +28,26 @@ def selected_rows(
             column = header.index(values.choice("column", values.matching(name, header), header))
             known = dict.fromkeys(rows[index][column] for index in kept)
             cells = {_cell_for(name, each, known) for each in (wanted if values.is_list(wanted) else [wanted])}
+            _warn_of_strays(source, header[column], cells, [rows[index][column] for index in kept])
             kept = [index for index in kept if rows[index][column] in cells]
             columns.append(column)
     except ModelError as error:
         raise ModelError(f"select, for {source}: {error}") from None
     return kept, columns
+
+
+def _warn_of_strays(source: str, name: str, chosen: Collection[str], labels: Sequence[str]) -> None:
+    """Tell of rows that may belong to the choice: those with no label, or with the same one in another spelling."""
+
+    def plain(label: str) -> str:
+        return label.casefold().strip(" .*")
+
+    alike = {"", *map(plain, chosen)}
+    if strays := [label for label in labels if label not in chosen and plain(label) in alike]:
+        warn(
+            f'{source} has rows in which "{name}" is {listed(dict.fromkeys(strays))}, {len(strays):,} in all. They are '
+            f"left out. If they belong with {listed(sorted(chosen))}, write that in each."
+        )
 
 
 def refuse_pooling(
