@@ -30,3 +30,11 @@ def test_a_result_gives_a_report_and_its_numbers_again(folder, name, tmp_path):
     assert all(np.allclose(saved[each], again[each], rtol=1e-8, atol=1e-10) for each in saved)
     pf.save(saved, tmp_path / "a.html")
     assert "Every kind of entry." in (tmp_path / "a.html").read_text("utf-8")
+
+
+def test_a_model_file_of_format_2_loses_nothing():
+    path = Path(__file__).parent / "formats" / "versions" / "model-2.toml"
+    assert tomllib.loads(pf.load(path).to_toml()) == tomllib.loads(path.read_text("utf-8"))
+    result = pf.simulate(path, times=[2], parameters={"people": 50})
+    assert result["U"].item() == pytest.approx(10 * np.exp(-1.5))
+    assert (result["S"] + result["U"]).item() == pytest.approx(50)
