@@ -26,6 +26,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("ignore", Caveat)  # The summary shows these.
         try:
             try:
+                _check_address_space(sys.argv[1:] if arguments is None else arguments)
                 app(arguments, prog_name="peerflow")
             finally:
                 if sys.stdout:
@@ -35,7 +36,7 @@ def main(arguments: list[str] | None = None) -> None:
         except BrokenPipeError:  # As when the reader is `head`.
             _drop_output()
             sys.exit(1)
-        except (MemoryError, ImportError, RuntimeError, OSError) as error:
+        except (MemoryError, ImportError, RuntimeError, OSError, SystemError) as error:
             if (message := _of_the_machine(error)) is None:
                 raise
             _fail(message)
@@ -44,6 +45,13 @@ def main(arguments: list[str] | None = None) -> None:
                 sys.stderr.flush()
                 os._exit(_INTERRUPTED)
             raise
+
+
+def _check_address_space(arguments: list[str]) -> None:
+    """With under 0.48 GB, numba cannot start, and LLVM may abort the process instead of raising an error."""
+    is_light = not arguments or arguments[0] in ("models", "new", "show", "network", "--version")
+    if address_space_cap() < 0.48e9 and not is_light and "--help" not in arguments:
+        raise MemoryError
 
 
 def _of_the_machine(error: Exception) -> str | None:

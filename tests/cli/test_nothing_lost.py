@@ -118,7 +118,7 @@ def test_a_full_standard_output(line):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux heeds the cap")
-@pytest.mark.parametrize(("gigabytes", "points"), [(0.3, 101), (2.5, 10_000_000)])
+@pytest.mark.parametrize(("gigabytes", "points"), [(0.3, 101), (0.41, 101), (2.5, 10_000_000)])
 @pytest.mark.slow
 def test_a_capped_address_space(gigabytes, points):
     status, message = ending(
