@@ -44,7 +44,7 @@ test-mesa:
 		set -ex; \
 		python3.12 -m venv $(VENV)-mesa; \
 		$(VENV)-mesa/bin/pip install --quiet --no-compile --editable '.[explore]' 'mesa==3.5.*' hypothesis playwright pytest; \
-		$(VENV)-mesa/bin/pytest --quiet -p no:cacheprovider tests/abm/test_mesa*.py tests/cli/test_explore.py; \
+		$(VENV)-mesa/bin/pytest --quiet -p no:cacheprovider tests/abm/mesa tests/cli/test_explore.py; \
 	else echo "Skipped the tests with Mesa 3.5: python3.12 is not present."; fi
 
 # The wheel is built from the source archive, and installed without extras in an environment of its own.

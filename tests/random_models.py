@@ -99,8 +99,8 @@ class Wording(NamedTuple):
 
 def model_of(spec, wording=Wording()):  # noqa: B008
     names, pace, unit = wording.names, wording.pace, wording.unit
-    turned = wording.backwards and not any(move.ages for move in spec.moves)
-    order = list(range(spec.groups))[:: -1 if turned else 1]
+    with_free_values = wording.backwards and not any(move.ages for move in spec.moves)
+    order = list(range(spec.groups))[:: -1 if with_free_values else 1]
 
     def each_group(values):
         return [values[group] for group in order] if spec.groups > 1 else values[0]

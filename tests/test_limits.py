@@ -119,13 +119,13 @@ def test_sbml_functions_that_double(tmp_path):
     [*((method, rate) for method in METHODS for rate in ("10 * U", "U * U")), ("ssa", "(10 + sin(t)) * U")],
 )
 def test_a_population_that_explodes_is_an_error(method, rate, monkeypatch):
-    monkeypatch.setattr("peerflow.kernels.growth._PEOPLE", 100_000)
+    monkeypatch.setattr("peerflow.runtime.explosion._PEOPLE", 100_000)
     with pytest.raises(pf.ModelError, match="at time"):
         run(model_of({"U": 5}, f"U -> 2 U: {rate}"), method)
 
 
 def test_leaps_end_when_a_small_count_keeps_them_from_following_an_explosion(monkeypatch):
-    monkeypatch.setattr("peerflow.kernels.growth._PEOPLE", 1000)
+    monkeypatch.setattr("peerflow.runtime.explosion._PEOPLE", 1000)
     model = model_of({"S": 5, "U": 50}, "-> S: 10 * U", "S -> U: S * U")
     with pytest.raises(pf.ModelError, match="grown too large"):
         run(model, "tau")
@@ -133,7 +133,7 @@ def test_leaps_end_when_a_small_count_keeps_them_from_following_an_explosion(mon
 
 @pytest.mark.parametrize("runs", [1, 8])
 def test_a_tally_may_pass_any_size(runs, monkeypatch):
-    monkeypatch.setattr("peerflow.kernels.growth._PEOPLE", 1000)
+    monkeypatch.setattr("peerflow.runtime.explosion._PEOPLE", 1000)
     result = run(model_of({"U": 1, "Seen": 0}, "-> Seen: 1000 * U"), "ssa", runs, threads=1)
     assert np.allclose(result["Seen"][:, -1], 100_000, rtol=0.02)
 

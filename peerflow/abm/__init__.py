@@ -3,11 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from peerflow.abm.network import prepare
+from peerflow.networks.network import prepare
 
 if TYPE_CHECKING:
-    from peerflow.abm.agents.community import Community
-    from peerflow.abm.agents.person import Change, Person
+    from peerflow.abm.mesa.community import Community
+    from peerflow.abm.mesa.person import Change, Person
 
 __all__ = ["Change", "Community", "Person", "prepare"]
 
@@ -16,4 +16,4 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'peerflow.abm' has no attribute {name!r}")
     # Mesa is slow to import, and `simulate` does without it.
-    return getattr(import_module(f"peerflow.abm.agents.{'community' if name == 'Community' else 'person'}"), name)
+    return getattr(import_module(f"peerflow.abm.mesa.{'community' if name == 'Community' else 'person'}"), name)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.abm.roster import Roster, size, vacant
+from peerflow.abm.composition_rejection import Buckets, size, vacant
 from peerflow.abm.ties import Ties, arcs_at
-from peerflow.kernels.compiler import inlined
-from peerflow.kernels.workers import private
+from peerflow.jit.compiler import inlined
+from peerflow.jit.memory import private_zeros
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.setup import Setup
 
@@ -33,12 +33,12 @@ class Mixing(NamedTuple):
 def new_mixing(setup: Setup, exposure: str, dilution: float) -> Mixing:
     table, per_tie = setup.table, exposure == "per-tie"
     terms = len(table.contact_weights.outputs) // len(table.living)
-    divisors = private(table.groups)
+    divisors = private_zeros(table.groups)
     divisors[:] = dilution if per_tie else setup.scale
     return Mixing(
         matrix=table.mixing,
-        weights=private((terms, table.slots + 1)),
-        signed=private(terms, np.bool_),
+        weights=private_zeros((terms, table.slots + 1)),
+        signed=private_zeros(terms, np.bool_),
         divisors=divisors,
         groups=np.arange(table.slots + 1) % table.groups,
         living=np.append(np.repeat(table.living, table.groups), False),
@@ -82,9 +82,9 @@ def influence(mixing: Mixing, term: int, group: int, slot: int) -> float:
 
 
 @inlined
-def common_factor(mixing: Mixing, ties: Ties, roster: Roster) -> float:
+def common_factor(mixing: Mixing, ties: Ties, buckets: Buckets) -> float:
     """Return the factor that turns a sum of influence times arc value into anybody's `contacts`."""
-    people, weight = size(roster) - roster.state[vacant(roster)], ties.totals[0].living_weight
+    people, weight = size(buckets) - buckets.counts[vacant(buckets)], ties.totals[0].living_weight
     if weight <= 0.0:
         return 0.0
     if mixing.per_tie:
@@ -97,17 +97,17 @@ def common_factor(mixing: Mixing, ties: Ties, roster: Roster) -> float:
 
 
 @inlined
-def contacts_by_ties(mixing: Mixing, ties: Ties, roster: Roster, node: int, term: int, group: int) -> float:
+def contacts_by_ties(mixing: Mixing, ties: Ties, buckets: Buckets, node: int, term: int, group: int) -> float:
     felt = weight = 0.0
     for arc in arcs_at(ties.inward, node):
-        slot = roster.slots[arc.node]
+        slot = buckets.slots[arc.node]
         theirs = mixing.groups[slot]
         part = mixing.matrix[group, theirs] * mixing.weights[term, slot]
         felt += arc.weight * (part / mixing.divisors[theirs] if mixing.per_head else part)
         weight += arc.weight * mixing.living[slot]
     if weight == 0.0:
         return 0.0
-    unit = common_factor(mixing, ties, roster) / (weight if ties.shared else 1.0)
+    unit = common_factor(mixing, ties, buckets) / (weight if ties.shared else 1.0)
     unit /= 1.0 if mixing.per_head else mixing.divisors[0]
     return felt * unit
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from peerflow.abm.network import Network, adjacency_of
 from peerflow.abm.ties import Arcs, Ties, arcs_of
 from peerflow.model.arrays import Flags
+from peerflow.networks.network import Network, adjacency_of
 
 
 def after_change(before: Ties, after: Ties, network: Network, living: Flags) -> Ties:

@@ -12,11 +12,19 @@ from itertools import zip_longest
 import numpy as np
 
 from peerflow.model.arrays import Ints, Records
-from peerflow.model.bounds import ranges_of
 from peerflow.model.errors import ModelError
+from peerflow.model.expressions.interval_arithmetic import ranges_of
+from peerflow.model.expressions.program import ACROSS_GROUPS, Builder, Program
 from peerflow.model.model import Model, transition_error
-from peerflow.model.program import ACROSS_GROUPS, Builder, Program
-from peerflow.model.table import Place, Table, Transition, at_home, propensity, read, without_overdraft
+from peerflow.model.transition_table import (
+    Place,
+    Transition,
+    TransitionTable,
+    at_home,
+    propensity,
+    read,
+    without_overdraft,
+)
 
 ROW = np.dtype(
     [
@@ -64,7 +72,7 @@ class Hazards:
 
 
 @lru_cache(maxsize=64)
-def hazards_of(table: Table, personal: tuple[int, ...] = ()) -> Hazards:
+def hazards_of(table: TransitionTable, personal: tuple[int, ...] = ()) -> Hazards:
     """People have their own values of the `personal` parameters. Those are read after the links' exposures."""
     builder, groups = table.builder(), table.groups
     zero = builder.number(0)
@@ -134,13 +142,13 @@ def _after_links(program: Program, links: int) -> Program:
     return program._replace(steps=tuple(steps))
 
 
-def _focal_place(table: Table, transition: Transition) -> Place | None:
+def _focal_place(table: TransitionTable, transition: Transition) -> Place | None:
     """Return the first living source that the transition uses up, or failing that the first living source."""
     places = (*(transition.sources - transition.targets), *transition.sources)
     return next((place for place in places if table.living[place.compartment]), None)
 
 
-def _moves(table: Table, transition: Transition, group: int, focal: int) -> list[tuple[int, int]]:
+def _moves(table: TransitionTable, transition: Transition, group: int, focal: int) -> list[tuple[int, int]]:
     """Pair those who leave a slot with those who enter one, in the order written. The rest die or are born."""
     sources, targets = (Counter(table.slots_of(side, group)) for side in (transition.sources, transition.targets))
     pairs = zip_longest((sources - targets).elements(), (targets - sources).elements(), fillvalue=-1)

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.abm.network import Network
-from peerflow.kernels.compiler import subroutine
-from peerflow.kernels.streams import below
+from peerflow.jit.compiler import subroutine
+from peerflow.jit.xoshiro import below
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError, unknown
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup, apportion, set_up
+from peerflow.networks.network import Network
 
 
 class Placement(NamedTuple):

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.abm.run_state import RunState
 from peerflow.abm.ties import Ties
-from peerflow.abm.world import World
-from peerflow.kernels.compiler import subroutine
-from peerflow.kernels.workers import copy
+from peerflow.jit.compiler import subroutine
+from peerflow.jit.memory import copy
 from peerflow.model.arrays import Ints
 
 NONE = np.zeros((0, 0), np.int32)
@@ -22,14 +22,14 @@ class Snapshots(NamedTuple):
     """A row for each run to end in, or `NONE`."""
 
 
-def parts_of(world: World, start: Ties) -> tuple[Ints, ...]:
+def parts_of(world: RunState, start: Ties) -> tuple[Ints, ...]:
     alive = world.mixing.living[world.rules.moves]
     of_ties = [world.ties.nodes, world.ties.totals]
     for now, first in ((world.ties.outward, start.outward), (world.ties.inward, start.inward)):
         of_ties += [now.spans, now.pool[len(first.pool) :], now.used]
     if (alive[:, 0] == alive[:, 1]).all():  # Without births or deaths, the ties stay as they are.
         of_ties = [array[:0] for array in of_ties]
-    return tuple(array.view(np.int32) for array in (*world.roster, *of_ties))
+    return tuple(array.view(np.int32) for array in (*world.buckets, *of_ties))
 
 
 def widened(snapshots: Ints, old: list[int], new: list[int]) -> Ints:

@@ -4,21 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 
+from peerflow.abm.composition_rejection import Buckets, size, sort
 from peerflow.abm.engine import DONE, NEEDS_ROOM, start_of, work_in_room
 from peerflow.abm.exposure import load_weights, weights_of
 from peerflow.abm.given_ties import after_change
-from peerflow.abm.lives import move, shift
-from peerflow.abm.network import Network
-from peerflow.abm.roster import Roster, size, sort
+from peerflow.abm.moves import move, shift
+from peerflow.abm.population import AgentPopulation
+from peerflow.abm.run_state import RunState, grown, new_run_state
 from peerflow.abm.snapshots import NONE, Snapshots, parts_of
-from peerflow.abm.society import Society
 from peerflow.abm.ties import Ties, arcs_of, level_of, starting_ties, with_room
-from peerflow.abm.timing import new_timing
-from peerflow.abm.world import World, grown, new_world
-from peerflow.kernels.batch import Batch
-from peerflow.kernels.compiler import kernel
-from peerflow.kernels.workers import ENTRY, Output, Queue
+from peerflow.abm.time_dependence import new_timing
+from peerflow.jit.compiler import kernel
 from peerflow.model.arrays import Flags, Floats, Ints, Records
+from peerflow.networks.network import Network
+from peerflow.runtime.batch import Batch
+from peerflow.runtime.workers import ENTRY, Output, Queue
 
 _NOWHERE = np.empty((1, 1, 0), np.int64)
 _ENTRIES_AT_ONCE = 10_000
@@ -32,12 +32,12 @@ class SteppedRun:
         time: How far that run has come.
     """
 
-    def __init__(self, society: Society, batch: Batch, index: int = 0, queue: Queue | None = None) -> None:
+    def __init__(self, agents: AgentPopulation, batch: Batch, index: int = 0, queue: Queue | None = None) -> None:
         """The society is that of the batch's setup at `index`. A `queue` hears of progress, and can stop the run."""
-        self._society, self._batch, self._start = society, batch, start_of(society, batch, index)
-        self.world = new_world(society, self._start.ties)
-        self._timing = new_timing(society, self.world)
-        self.network, self.time = society.network, 0.0
+        self._agents, self._batch, self._start = agents, batch, start_of(agents, batch, index)
+        self.world = new_run_state(agents, self._start.ties)
+        self._timing = new_timing(agents, self.world)
+        self.network, self.time = agents.network, 0.0
         own = Queue(0, *np.zeros((3, 1), np.int64))
         self._queue = queue._replace(runs=0, taken=own.taken) if queue else own
         self._unheard = self._queue._replace(recorded=np.zeros(1, np.int64))
@@ -48,12 +48,12 @@ class SteppedRun:
     @property
     def slots(self) -> Ints:
         """Of each node. A vacant one has a slot past the model's last."""
-        return self.world.roster.slots[: self.world.roster.edges[-1]]
+        return self.world.buckets.slots[: self.world.buckets.edges[-1]]
 
     @property
     def parameters(self) -> Floats:
         """The shared values as they stand, of shape (parameters, groups)."""
-        return self.world.rules.hazards.constants.reshape(-1, self._society.setup.table.groups)[2:]
+        return self.world.rules.hazards.constants.reshape(-1, self._agents.setup.table.groups)[2:]
 
     def listen(self, listener: Callable[[Records], object], at_once: bool = False) -> None:
         """Pass the log to `listener`: now and then, or `at_once` after each event, when it may change the run."""
@@ -64,11 +64,11 @@ class SteppedRun:
 
     def begin(self, number: int) -> None:
         """Place the people of one of the batch's runs. Nothing has happened yet, not even an event at time 0."""
-        if self._society.redraw:
-            self.network = self._society.redraw(self._batch.plan.first + number % self._batch.plan.repeats)
+        if self._agents.redraw:
+            self.network = self._agents.redraw(self._batch.data.first + number % self._batch.data.repeats)
             self._start = self._start._replace(ties=starting_ties(self.network, self._start.ties.shared))
-        if self._society.redraw or self._retied:
-            self.world = self.world._replace(ties=with_room(self._start.ties, len(self.world.roster.slots), 0))
+        if self._agents.redraw or self._retied:
+            self.world = self.world._replace(ties=with_room(self._start.ties, len(self.world.buckets.slots), 0))
         self._number, self._point, self._retied, self.time = number, 0, False, 0.0
         self._work(Output(np.zeros(0), _NOWHERE, _NOWHERE), -1, self._unheard)
 
@@ -87,12 +87,12 @@ class SteppedRun:
         """Put living people in other slots, or with -1 in none."""
         if (self.slots[nodes] != slots).any():
             world = self.world
-            _move(world.roster, world.ties, world.mixing.living, nodes.astype(np.int64), slots.astype(np.int64))
+            _move(world.buckets, world.ties, world.mixing.living, nodes.astype(np.int64), slots.astype(np.int64))
             self._touch()
 
     def add(self, slot: int) -> int:
         """Let somebody be born, and return their node."""
-        if not self.world.roster.state[-1]:
+        if not self.world.buckets.counts[-1]:
             self.world = grown(self.world, births=1)
         self._touch()
         return _add(self.world, slot)
@@ -110,7 +110,7 @@ class SteppedRun:
 
     def set_shared(self, parameter: int, values: Floats) -> None:
         self.parameters[parameter] = values
-        _load_weights(self.world, weights_of(self._society.setup, self.parameters[None])[0])
+        _load_weights(self.world, weights_of(self._agents.setup, self.parameters[None])[0])
         self._touch()
 
     def cut(self, nodes: Ints) -> None:
@@ -127,15 +127,15 @@ class SteppedRun:
         world = self.world
         living = world.mixing.living[self.slots]
         ties = after_change(world.ties, starting_ties(network, world.ties.shared, living), network, living)
-        self.world, self._retied = world._replace(ties=with_room(ties, len(world.roster.slots), 0)), True
-        _reseat(world.roster, self.world.ties)
+        self.world, self._retied = world._replace(ties=with_room(ties, len(world.buckets.slots), 0)), True
+        _reseat(world.buckets, self.world.ties)
         self._touch()
 
     def _touch(self) -> None:
         """Have the rates worked out afresh. Waiting times have no memory, so the old one can be dropped."""
-        progress, status = self.world.progress[0], self._timing.agenda.status[0]
+        progress, status = self.world.progress[0], self._timing.event_schedule.status[0]
         progress["time"], progress["moved"], progress["stale"], progress["carried"] = self.time, -1, True, False
-        if self._timing.agenda.changing:
+        if self._timing.event_schedule.changing:
             status["next_switch"] = min(status["next_switch"], self.time)
 
     def _work(self, output: Output, point: int, queue: Queue) -> None:
@@ -160,23 +160,23 @@ class SteppedRun:
 
 
 @kernel
-def _move(roster: Roster, ties: Ties, living: Flags, nodes: Ints, slots: Ints) -> None:
+def _move(buckets: Buckets, ties: Ties, living: Flags, nodes: Ints, slots: Ints) -> None:
     for index, node in enumerate(nodes):
-        move(roster, ties, living, node, slots[index])
+        move(buckets, ties, living, node, slots[index])
 
 
 @kernel
-def _add(world: World, slot: int) -> int:
+def _add(world: RunState, slot: int) -> int:
     return shift(world, -1, slot, -1)
 
 
 @kernel
-def _load_weights(world: World, weights: Floats) -> None:
+def _load_weights(world: RunState, weights: Floats) -> None:
     load_weights(world.mixing, weights)
 
 
 @kernel
-def _reseat(roster: Roster, ties: Ties) -> None:
-    for node in range(size(roster)):
-        roster.seats[node].level = level_of(ties, node)
-    sort(roster, size(roster))
+def _reseat(buckets: Buckets, ties: Ties) -> None:
+    for node in range(size(buckets)):
+        buckets.seats[node].level = level_of(ties, node)
+    sort(buckets, size(buckets))

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.abm.network import ARC, SPAN, Adjacency, Network
-from peerflow.abm.roster import Roster, refile, vacant
-from peerflow.kernels.compiler import inlined, subroutine, view
-from peerflow.kernels.streams import below, uniform
-from peerflow.kernels.workers import copy, private
+from peerflow.abm.composition_rejection import Buckets, refile, vacant
+from peerflow.jit.compiler import inlined, subroutine, view
+from peerflow.jit.memory import copy, private_zeros
+from peerflow.jit.xoshiro import below, uniform
 from peerflow.model.arrays import Flags, Floats, Ints, Records
+from peerflow.networks.network import ARC, SPAN, Adjacency, Network
 
 NODE = np.dtype(
     [
@@ -120,7 +120,7 @@ def arcs_of(outward: Arcs, nodes: int) -> tuple[Ints, Ints, Floats]:
 
 
 def enlarged(array: Records, size: int) -> Records:
-    larger = private((size, *array.shape[1:]), array.dtype)
+    larger = private_zeros((size, *array.shape[1:]), array.dtype)
     larger[: len(array)] = array
     return larger
 
@@ -157,7 +157,7 @@ def level_of(ties: Ties, node: int) -> int:
 
 
 @subroutine
-def count_in(ties: Ties, roster: Roster, node: int, sign: int) -> None:
+def count_in(ties: Ties, buckets: Buckets, node: int, sign: int) -> None:
     """Count a node's ties as living (`sign` 1) or no longer (-1). The roster must already show the change."""
     totals, own = ties.totals[0], ties.nodes[node]
     totals.living_weight += sign * own.living_weight
@@ -166,23 +166,23 @@ def count_in(ties: Ties, roster: Roster, node: int, sign: int) -> None:
         other = ties.nodes[arc.node]
         other.living_arcs += sign
         other.living_weight = other.living_weight + sign * arc.weight if other.living_arcs else 0.0
-        if roster.slots[arc.node] != vacant(roster):
+        if buckets.slots[arc.node] != vacant(buckets):
             totals.living_weight += sign * arc.weight
             totals.living_arcs += sign
             if ties.shared and 0.0 < other.living_weight < other.floor:
-                _lower_floor(ties, roster, arc.node)
+                _lower_floor(ties, buckets, arc.node)
     if node < len(ties.lost.spans):
         for arc in arcs_at(ties.lost, node):
-            if roster.slots[arc.node] != vacant(roster):
+            if buckets.slots[arc.node] != vacant(buckets):
                 totals.lost_weight += sign * arc.weight
     if not totals.living_arcs:
         totals.living_weight = 0.0
     if sign > 0 and ties.shared and 0.0 < own.living_weight < own.floor:
-        _lower_floor(ties, roster, node)
+        _lower_floor(ties, buckets, node)
 
 
 @subroutine
-def tie_newcomer(ties: Ties, roster: Roster, stream: Ints, node: int) -> None:
+def tie_newcomer(ties: Ties, buckets: Buckets, stream: Ints, node: int) -> None:
     """Tie the newest node to different people at random. No node may be vacant."""
     own = ties.nodes[node]
     own.peak, own.living_weight, own.living_arcs, own.floor = 0.0, 0.0, 0, np.inf
@@ -196,12 +196,12 @@ def tie_newcomer(ties: Ties, roster: Roster, stream: Ints, node: int) -> None:
         _append(ties.outward, source, target, ties.new_weight)
         _append(ties.inward, target, source, ties.new_weight)
         for _ in range(1 if ties.directed else 2):
-            _count_new_arc(ties, roster, source, target)
+            _count_new_arc(ties, buckets, source, target)
             source, target = target, source
 
 
 @inlined
-def _count_new_arc(ties: Ties, roster: Roster, source: int, target: int) -> None:
+def _count_new_arc(ties: Ties, buckets: Buckets, source: int, target: int) -> None:
     totals, receiver, weight = ties.totals[0], ties.nodes[target], ties.new_weight
     receiver.living_weight += weight
     receiver.living_arcs += 1
@@ -209,24 +209,24 @@ def _count_new_arc(ties: Ties, roster: Roster, source: int, target: int) -> None
     totals.living_arcs += 1
     totals.top_degree = max(totals.top_degree, ties.outward.spans[source].degree, ties.inward.spans[target].degree)
     if ties.shared and receiver.living_weight < receiver.floor:
-        _lower_floor(ties, roster, target)
-    _raise_peak(ties, roster, source, min(weight / receiver.floor, 1.0) if ties.shared else weight)
-    _raise_peak(ties, roster, target, 0.0 if ties.shared else weight)
+        _lower_floor(ties, buckets, target)
+    _raise_peak(ties, buckets, source, min(weight / receiver.floor, 1.0) if ties.shared else weight)
+    _raise_peak(ties, buckets, target, 0.0 if ties.shared else weight)
 
 
 @subroutine
-def _lower_floor(ties: Ties, roster: Roster, node: int) -> None:
+def _lower_floor(ties: Ties, buckets: Buckets, node: int) -> None:
     floor = ties.nodes[node].floor = ties.nodes[node].living_weight
     for arc in arcs_at(ties.inward, node):
         value = min(arc.weight / floor, 1.0)
         if value > ties.nodes[arc.node].peak:
-            _raise_peak(ties, roster, arc.node, value)
+            _raise_peak(ties, buckets, arc.node, value)
 
 
 @subroutine
-def _raise_peak(ties: Ties, roster: Roster, node: int, value: float) -> None:
+def _raise_peak(ties: Ties, buckets: Buckets, node: int, value: float) -> None:
     ties.nodes[node].peak = max(ties.nodes[node].peak, value)
-    refile(roster, node, level_of(ties, node), roster.slots[node])
+    refile(buckets, node, level_of(ties, node), buckets.slots[node])
 
 
 @inlined

@@ -1,1 +1,1 @@
-"""Questions about a model: R0, equilibria, extinction, sensitivity, fitting and interventions."""
+"""Questions about a model, with a folder for each."""

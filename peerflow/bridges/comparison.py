@@ -68,7 +68,7 @@ def compare(
         notes += notes_on_restarting(
             setup, "So extinct is the share of runs with no users then, and use can come back."
         )
-    return annotated(result, notes_on_per_tie(settings[0].society) + notes)
+    return annotated(result, notes_on_per_tie(settings[0].agents) + notes)
 
 
 def _summarise(setup: Setup, times: Floats, states: list[Floats], covariance: Floats | None) -> "xarray.Dataset":

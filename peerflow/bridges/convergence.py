@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.abm.networks.recipes import GENERATORS, Recipe
 from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
+from peerflow.networks.recipes import GENERATORS, Recipe
 from peerflow.runs.cautions import notes_on_per_tie
 from peerflow.runs.job import Job
 from peerflow.runs.result import annotated
@@ -83,7 +83,7 @@ def converge(
         f"The error of {', '.join(level)} is not yet falling as N^-1/2 in the largest populations. On a sparse network "
         "it levels off; elsewhere, try larger populations."
     )
-    return annotated(result, ([note] if level else []) + notes_on_per_tie(settings[-1].society))
+    return annotated(result, ([note] if level else []) + notes_on_per_tie(settings[-1].agents))
 
 
 def _fit(sizes: Floats, squares: Floats, tolerance: float) -> dict[str, Any]:

@@ -11,8 +11,8 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.model import slots_in_use
 from peerflow.model.setup import Setup
-from peerflow.model.stages import chain_of
-from peerflow.ode.field import Field
+from peerflow.model.stages import staging_of
+from peerflow.ode.vector_field import VectorField
 from peerflow.runs.cautions import meets_a_jump
 from peerflow.runs.job import Job
 from peerflow.runs.result import annotated, over_slots, slot_axes, time_axis
@@ -71,13 +71,13 @@ def linear_noise(
 
 def covariances(setup: Setup, times: Floats, mean: Floats) -> tuple[Floats, list[str]]:
     """Return the covariance in people squared, of shape (times, slots, slots), and notes. `mean` is the ODE's path."""
-    chain = chain_of(setup.model)
-    staged = chain.setup(setup)
+    staging = staging_of(setup.model)
+    staged = staging.setup(setup)
     path = _follow(staged, times)
     notes = _notes_on_jumps(staged, times, path)
-    covariance = chain.fold(chain.fold(path.covariances).swapaxes(1, 2))
+    covariance = staging.fold(staging.fold(path.covariances).swapaxes(1, 2))
     # This solver can stall at a jump, step over a narrow peak, or lose a count in a deep trough.
-    astray = ~(abs(chain.fold(path.means) - mean) <= _ASTRAY * (abs(mean) + 1)).all(axis=1)
+    astray = ~(abs(staging.fold(path.means) - mean) <= _ASTRAY * (abs(mean) + 1)).all(axis=1)
     if astray.any():
         if np.isnan(path.means).any() and not notes:
             raise ModelError(
@@ -119,7 +119,7 @@ def _follow(setup: Setup, times: Floats) -> _Path:
     """Solve dC/dt = J C + C J' + D beside the ODE. All that is returned is in people."""
     from scipy.integrate import LSODA, RK45
 
-    field, slots = Field(setup), setup.table.slots
+    field, slots = VectorField(setup), setup.table.slots
     changes, (rows, columns) = field.stoichiometry, np.triu_indices(slots)
     place = np.zeros((slots, slots), int)  # Of each entry of C in the solver's vector, which holds one triangle.
     place[rows, columns] = place[columns, rows] = slots + np.arange(len(rows))

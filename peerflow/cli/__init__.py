@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 from peerflow.cli.commands import app
-from peerflow.kernels.threads import address_space_cap
+from peerflow.jit.host import address_space_cap
 from peerflow.model.errors import Caveat, ModelError
 
 _INTERRUPTED = 130

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import peerflow
-from peerflow.cli import flags, methods, networks
+from peerflow.cli import flags, methods, network_commands
 from peerflow.cli.performing import keeping_inputs, perform, perform_again, save_all
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -299,4 +299,4 @@ def equilibria(
 
 
 methods.register(app)
-networks.register(app)
+network_commands.register(app)

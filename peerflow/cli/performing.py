@@ -24,7 +24,7 @@ def perform(function: str, flags: Mapping[str, Any]) -> None:
 
 def perform_again(path: str, out: list[str] | None, threads: int | None) -> None:
     from peerflow.report.rerunning import differences, opened, repeated
-    from peerflow.report.summary import kind_of
+    from peerflow.report.wording import kind_of
 
     with keeping_inputs(out):
         saved = opened(path)

@@ -11,9 +11,8 @@ from rich.table import Table
 from peerflow.model.equations import terms_of, write_event, write_term
 from peerflow.model.model import Model
 from peerflow.model.values import PerGroup
-from peerflow.report.summary import Table as Summary
-from peerflow.report.summary import numbers, setting, title_of
 from peerflow.report.tables import table_of
+from peerflow.report.wording import TextTable, caption, numbers, title_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -67,10 +66,10 @@ def print_model(model: Model) -> None:
 
 
 def print_summary(result: "Dataset", to_stderr: bool) -> None:
-    print_table(title_of(result), setting(result), table_of(result), result.attrs.get("notes", ""), to_stderr)
+    print_table(title_of(result), caption(result), table_of(result), result.attrs.get("notes", ""), to_stderr)
 
 
-def print_table(title: str, about: str, summary: Summary, caveats: str = "", to_stderr: bool = False) -> None:
+def print_table(title: str, about: str, summary: TextTable, caveats: str = "", to_stderr: bool = False) -> None:
     console = _console(to_stderr)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for index, heading in enumerate(summary.header):

@@ -3,19 +3,18 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
-from numba.core import event
 from rich.console import Console
 from rich.progress import Progress, TaskID
 
-from peerflow.kernels.workers import listener
+from peerflow.jit.compiler import on_compiling
+from peerflow.runtime.workers import progress_listener
 
 _QUIET_FOR = 0.5
 _BETWEEN_LINES = 3.0
 
 
-class _Display(event.Listener):
+class _Display:
     def __init__(self) -> None:
         self.console = Console(stderr=True, highlight=False)
         self.bars = Progress(console=self.console, transient=True, redirect_stdout=False)
@@ -35,23 +34,20 @@ class _Display(event.Listener):
                 self.tasks[label] = self.bars.add_task(label, total=1)
             self.bars.update(self.tasks[label], completed=share)
 
-    def on_start(self, _: Any) -> None:
+    def announce_compiling(self) -> None:
         if not self.compiled:
             self.compiled = True
             self.console.print("Compiling. This is done once, and kept for later runs.")
-
-    def on_end(self, _: Any) -> None:
-        """Only the start of a compilation is worth a line."""
 
 
 @contextmanager
 def showing_progress() -> Iterator[None]:
     display = _Display()
-    token = listener.set(display.report)
+    token = progress_listener.set(display.report)
     try:
-        with event.install_listener("numba:compile", display):
+        with on_compiling(display.announce_compiling):
             yield
     finally:
-        listener.reset(token)
+        progress_listener.reset(token)
         if display.tasks:
             display.bars.stop()

@@ -8,12 +8,12 @@ import webbrowser
 from threading import Event
 from typing import Any
 
-from peerflow.abm.networks.recipes import recipe_of
 from peerflow.formats.extras import require
 from peerflow.formats.model_file import load
-from peerflow.kernels.streams import checked_seed
 from peerflow.model import values
 from peerflow.model.errors import ModelError
+from peerflow.model.values import checked_seed
+from peerflow.networks.recipes import recipe_of
 
 _HOST = "127.0.0.1"
 _PEOPLE = 200

@@ -11,11 +11,11 @@ import numpy as np
 from peerflow.formats.files import path_of
 from peerflow.formats.long_matrix import long_matrix
 from peerflow.formats.matrix import grid_in, order_of, square_part
-from peerflow.formats.tables import Row, frame_rows, is_total, read_rows, without_titles
+from peerflow.formats.tables import frame_rows, is_total, read_rows, without_titles
+from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.numbers import is_number, number_in
 from peerflow.formats.tables.selection import Selection
-from peerflow.model import bands as banding
-from peerflow.model import values
+from peerflow.model import age_bands, values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed, warn
 
@@ -114,11 +114,11 @@ def read_contacts(source: Any, keys: Mapping[str, Any], groups: Sequence[str] | 
     ages, counts = (None, None) if pyramid is None else _pyramid(pyramid, labels or groups, len(matrix), folder)
     needs_edges = not as_they_are or ages is not None
     edges = _edges(name, labels, len(matrix), keys.get("bands"), groups if as_they_are else None, needs_edges)
-    people = counts if ages is None or counts is None or edges is None else banding.people_in(edges, ages, counts)
+    people = counts if ages is None or counts is None or edges is None else age_bands.people_in(edges, ages, counts)
     if people is not None:
-        banding.warn_if_transposed(matrix, people, name)
+        age_bands.warn_if_transposed(matrix, people, name)
 
-    names = list(labels or groups or (map(str, range(len(matrix))) if edges is None else banding.labels_of(edges)))
+    names = list(labels or groups or (map(str, range(len(matrix))) if edges is None else age_bands.labels_of(edges)))
     if as_they_are:
         order = [names.index(each) for each in groups or names]
         names, matrix, people = (
@@ -130,12 +130,12 @@ def read_contacts(source: Any, keys: Mapping[str, Any], groups: Sequence[str] | 
         raise ModelError(f"{name} has {len(matrix)} bands that are not the groups. To regroup them, give a pyramid.")
     else:
         new = _new_edges(groups, keys.get("ages"))
-        matrix, people = banding.regroup(matrix, edges, new, edges if ages is None else ages, counts)
-        names = list(groups or banding.labels_of(new))
+        matrix, people = age_bands.regroup(matrix, edges, new, edges if ages is None else ages, counts)
+        names = list(groups or age_bands.labels_of(new))
     if keys.get("balance"):
         if people is None:
             raise ModelError("to balance a matrix, give a pyramid with the number of people in each group.")
-        matrix = banding.balanced(matrix, people)
+        matrix = age_bands.balanced(matrix, people)
     return Contacts(names, matrix, people)
 
 
@@ -215,10 +215,10 @@ def _pyramid(source: Any, names: Sequence[str] | None, size: int, folder: Path) 
         labels = [f"{float(label):g}" if is_number(label) else label for label in labels]
         if len(counts) == size and (not labels or labels in _countings(size)):
             return None, counts
-        if all(banding.first_age(each) is not None for each in labels):  # Bands are often sorted as text.
-            order = np.argsort([banding.first_age(each) or 0 for each in labels], kind="stable")
+        if all(age_bands.first_age(each) is not None for each in labels):  # Bands are often sorted as text.
+            order = np.argsort([age_bands.first_age(each) or 0 for each in labels], kind="stable")
             labels, counts = [labels[each] for each in order], counts[order] if labels else counts
-        if not labels or (edges := banding.edges_of(labels)) is None:
+        if not labels or (edges := age_bands.edges_of(labels)) is None:
             raise ModelError(f'expected {size} numbers, one for each row of the matrix, or ages such as "0-4".')
         if labels in _countings(len(labels)) and len(labels) < 30:
             raise ModelError(f"its {len(labels)} rows are numbered, and the matrix has {size}. Label them with ages.")
@@ -255,7 +255,7 @@ def _edges(
     if bands is not None:
         starts = bands if values.is_list(bands) else values.positive("bands", bands) * np.arange(size)
         return _rising("bands", starts, size)
-    if (needed and (named := labels or groups)) and (edges := banding.edges_of(named)) is not None:
+    if (needed and (named := labels or groups)) and (edges := age_bands.edges_of(named)) is not None:
         return edges
     if not labels and (14 <= size <= 21 or size >= 70):
         return np.append(np.arange(size) * (5 if size < 70 else 1), np.inf)
@@ -268,7 +268,7 @@ def _edges(
 def _new_edges(groups: Sequence[str] | None, ages: Any) -> Floats:
     if ages is not None:
         return _rising("ages", ages, len(groups) if groups else len(ages) if values.is_list(ages) else 1)
-    if (edges := banding.edges_of(groups or ())) is None:
+    if (edges := age_bands.edges_of(groups or ())) is None:
         raise ModelError(f"the names {listed(groups or ())} are not ages. Give ages, the youngest in each group.")
     return edges
 

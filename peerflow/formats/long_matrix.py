@@ -6,10 +6,11 @@ from itertools import combinations
 
 import numpy as np
 
-from peerflow.formats.tables import Row, is_total
+from peerflow.formats.tables import is_total
+from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.numbers import is_number, number_in
 from peerflow.formats.tables.selection import Selection, refuse_pooling, selected_rows
-from peerflow.model import bands, values
+from peerflow.model import age_bands, values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
 
@@ -37,7 +38,7 @@ def long_matrix(source: str, rows: list[Row], select: Selection) -> tuple[list[s
     refuse_pooling(source, header, [cells for _, cells in rows], pairs, {*others} - {value})
     labels = list(dict.fromkeys(first for first, _ in pairs))
     with suppress(ModelError, TypeError):  # Bands are often sorted as text.
-        labels = sorted(labels, key=bands.first_age)  # type: ignore[arg-type]
+        labels = sorted(labels, key=age_bands.first_age)  # type: ignore[arg-type]
     places = {label: index for index, label in enumerate(labels)}
     matrix = np.full((len(labels), len(labels)), np.nan)
     for (line, cells), pair in zip(rows, pairs, strict=True):

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from peerflow.formats.tables import Row, usual_width, without_titles
+from peerflow.formats.tables import usual_width, without_titles
+from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.numbers import is_number, number_in
 from peerflow.model import values
 from peerflow.model.arrays import Floats

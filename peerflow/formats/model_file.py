@@ -16,9 +16,9 @@ from peerflow.model import model as core
 from peerflow.model.description import FORMAT, MATRICES, SECTIONS
 from peerflow.model.entries import is_schedule
 from peerflow.model.errors import Entry, ModelError, Origins, SourceFile, listed, suggestion
+from peerflow.model.expressions.syntax import split_group
 from peerflow.model.labels import names_among, with_groups_merged
-from peerflow.model.stages import chain_of
-from peerflow.model.syntax import split_group
+from peerflow.model.stages import staging_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -47,7 +47,7 @@ class Model(core.Model):
 
     def __init__(self, **keys: Any) -> None:
         super().__init__(*_complete(keys, None, Path(), ()))
-        chain_of(self)
+        staging_of(self)
 
     def _read_tables(self, parameters: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:
         return _with_tables_read(parameters, folder, self.groups, self.units.get("t", ""), Origins())
@@ -67,7 +67,7 @@ def load(model: "ModelLike | Dataset") -> Model:
     if fitted := getattr(model, "attrs", {}).get("fitted_model"):
         return Model(**tomllib.loads(fitted))
     loaded = Model._from_keys(*_read(_find(model, Path()), ()))
-    chain_of(loaded)  # Spelling out the stages checks them.
+    staging_of(loaded)  # Spelling out the stages checks them.
     return loaded
 
 

@@ -47,7 +47,7 @@ class Observations(NamedTuple):
         return self._replace(**{name: each[kept] for name, each in arrays.items()})  # type: ignore[arg-type]
 
 
-class _Cell(NamedTuple):
+class _ObservedCell(NamedTuple):
     series: str
     column: int
     place: str
@@ -102,7 +102,7 @@ def observations_in(table: SeriesTable, wanted: Collection[str] | None, unit: st
     )
 
 
-def _cells_with_values(table: SeriesTable, chosen: list[str]) -> tuple[list[_Cell], list[str]]:
+def _cells_with_values(table: SeriesTable, chosen: list[str]) -> tuple[list[_ObservedCell], list[str]]:
     """Return those of the chosen series, and notes on any that were held back or flagged."""
     roles, cells, suppressed, flagged = table.roles, [], [], []
     for place, row in table.rows:
@@ -116,7 +116,7 @@ def _cells_with_values(table: SeriesTable, chosen: list[str]) -> tuple[list[_Cel
             needed = [row[each] for each in (column, roles.get("population", column))]
             suppressed += [cell for cell in needed if is_suppressed(cell)][:1]
             if not any(map(is_suppressed, needed)):
-                cells.append(_Cell(name, column, place, row))
+                cells.append(_ObservedCell(name, column, place, row))
                 flagged += [row[column]] if without_flag(row[column]) != row[column] else []
     notes = []
     if suppressed:
@@ -129,7 +129,7 @@ def _cells_with_values(table: SeriesTable, chosen: list[str]) -> tuple[list[_Cel
     return cells, notes
 
 
-def _time_cells(table: SeriesTable, cells: list[_Cell]) -> dict[str, str]:
+def _time_cells(table: SeriesTable, cells: list[_ObservedCell]) -> dict[str, str]:
     """Return each cell that holds a time, with where it first stands. All dates help to show how they are written."""
     used, found = {id(each.row) for each in cells}, dict[str, str]()
     for place, row in table.rows:
@@ -140,11 +140,11 @@ def _time_cells(table: SeriesTable, cells: list[_Cell]) -> dict[str, str]:
     return found
 
 
-def _number(table: SeriesTable, cell: _Cell, column: int) -> float:
+def _number(table: SeriesTable, cell: _ObservedCell, column: int) -> float:
     return number_in(f'{cell.place}, column "{table.header[column]}"', without_flag(cell.row[column]))
 
 
-def _circumstances(table: SeriesTable, times: Mapping[str, float], cell: _Cell) -> tuple[float, ...]:
+def _circumstances(table: SeriesTable, times: Mapping[str, float], cell: _ObservedCell) -> tuple[float, ...]:
     """Return a row's time, the end of its period, its population, and its sd or else its weight."""
     roles = table.roles
 

@@ -10,7 +10,7 @@ from peerflow.formats.observations import Observations, observations_in
 from peerflow.formats.series_table import SeriesTable, read_table
 from peerflow.model import calendar, values
 from peerflow.model.errors import ModelError, unknown, warn
-from peerflow.model.syntax import split_group
+from peerflow.model.expressions.syntax import split_group
 
 
 def needs_reading(entry: Any) -> bool:

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from peerflow.formats.files import path_of
-from peerflow.formats.tables import Row, frame_rows, is_total, read_rows, trimmed, without_titles
+from peerflow.formats.tables import frame_rows, is_total, read_rows, trimmed, without_titles
 from peerflow.formats.tables.dates import date_from_parts, is_date
+from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.gaps import is_gap, without_flag
 from peerflow.formats.tables.numbers import is_number
 from peerflow.formats.tables.selection import Selection, selected_rows

@@ -1,1 +1,1 @@
-"""Well-mixed random runs: exact, and by tau-leaping."""
+"""Well-mixed random runs: Gillespie's direct method, and tau-leaping."""

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from peerflow.model import calendar, entries, values
 from peerflow.model.errors import ModelError, Origins
-from peerflow.model.syntax import KEYWORDS, NAME
+from peerflow.model.expressions.syntax import KEYWORDS, NAME
 from peerflow.model.values import PerGroup
 
 FORMAT = 2

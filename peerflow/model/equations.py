@@ -3,12 +3,12 @@
 from collections import Counter
 from typing import NamedTuple
 
-from peerflow.model import syntax
 from peerflow.model.description import Description
 from peerflow.model.entries import Event
 from peerflow.model.events import assignments
-from peerflow.model.syntax import BINDING, COMPARISONS, FUNCTIONS, PREFIX_BINDING, Expression, Name, Number
-from peerflow.model.table import NEXT, OWN, Table
+from peerflow.model.expressions import syntax
+from peerflow.model.expressions.syntax import BINDING, COMPARISONS, FUNCTIONS, PREFIX_BINDING, Expression, Name, Number
+from peerflow.model.transition_table import NEXT, OWN, TransitionTable
 
 
 class Term(NamedTuple):
@@ -18,7 +18,7 @@ class Term(NamedTuple):
     """With groups, an equation holds in each. This says where a term applies, if not everywhere."""
 
 
-def terms_of(model: Description, table: Table) -> dict[str, list[Term]]:
+def terms_of(model: Description, table: TransitionTable) -> dict[str, list[Term]]:
     """Return for each compartment the terms of its derivative."""
     compartments = list(model.compartments)
     terms: dict[str, list[Term]] = {name: [] for name in compartments}

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peerflow.model import syntax
 from peerflow.model.arrays import Flags, Ints, Records
 from peerflow.model.entries import Event
 from peerflow.model.errors import ModelError, Origins, TextError
-from peerflow.model.lowering import Lowering
-from peerflow.model.program import Program
-from peerflow.model.syntax import split_group
+from peerflow.model.expressions import syntax
+from peerflow.model.expressions.lowering import Lowering
+from peerflow.model.expressions.program import Program
+from peerflow.model.expressions.syntax import split_group
 from peerflow.model.values import PerGroup, choice
 
-SETTING = np.dtype(
+ASSIGNMENT = np.dtype(
     [
         ("event", np.int32),
         ("effect", np.int32),  # The value's place among the outputs of `effects`.
@@ -34,7 +34,7 @@ class Events:
     primed: Flags
     """For each trigger, whether it counts as true already, before time 0."""
     effects: Program
-    settings: Records
+    assignments: Records
     parameters: list[int]
     """Those that some event sets."""
     compartments: list[int]
@@ -60,7 +60,7 @@ def assignments(event: Event) -> list[tuple[str, PerGroup | str]]:
 
 def lower_events(lowering: Lowering, origins: Origins) -> Events:
     model, builder = lowering.model, lowering.builder
-    triggers, owners, effects, settings = [], [], list[int](), []
+    triggers, owners, effects, entries = [], [], list[int](), []
     for number, (name, event) in enumerate(model.events.items()):
         for text in map(str, event.at or [event.when]):
             with origins.blame("events", name, text):
@@ -77,8 +77,8 @@ def lower_events(lowering: Lowering, origins: Origins) -> Events:
             first = len(effects) * builder.groups
             with origins.blame("events", name, value if isinstance(value, str) else ""):
                 effects.append(_effect(lowering, value))
-            settings += [(number, first + place % builder.groups, place, in_state) for place in found]
-    table = np.array(settings, SETTING)
+            entries += [(number, first + place % builder.groups, place, in_state) for place in found]
+    table = np.array(entries, ASSIGNMENT)
     rows = (
         sorted({*(table["target"][table["in_state"] == kind] // builder.groups).tolist()}) for kind in (False, True)
     )

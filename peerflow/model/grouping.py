@@ -8,11 +8,11 @@ from collections import Counter
 from dataclasses import replace
 from typing import Any
 
-from peerflow.model import syntax
 from peerflow.model.equations import write
 from peerflow.model.errors import ModelError, TextError
+from peerflow.model.expressions import syntax
+from peerflow.model.expressions.syntax import Apply, Expression, Name, Number
 from peerflow.model.model import Model
-from peerflow.model.syntax import Apply, Expression, Name, Number
 
 
 def grouped_text(model: Model, share: str) -> dict[str, dict[str, Any]]:

@@ -7,11 +7,16 @@ import numpy as np
 from peerflow.model.arrays import Floats
 from peerflow.model.description import Description
 from peerflow.model.errors import Origins
-from peerflow.model.table import Table
+from peerflow.model.transition_table import TransitionTable
 
 
 def assigned(
-    model: Description, table: Table, origins: Origins, sets: Floats, starts: Floats, kept: Collection[str] = ()
+    model: Description,
+    table: TransitionTable,
+    origins: Origins,
+    sets: Floats,
+    starts: Floats,
+    kept: Collection[str] = (),
 ) -> tuple[Floats, Floats]:
     """Return `sets` of parameters and their `starts`, in the model's units, with all but the `kept` worked out."""
     names = [name for name in model.initial_assignments if name not in kept]

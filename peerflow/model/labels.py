@@ -6,7 +6,7 @@ from typing import Any
 from peerflow.model import values
 from peerflow.model.entries import is_schedule, schedule
 from peerflow.model.errors import ModelError
-from peerflow.model.syntax import split_group
+from peerflow.model.expressions.syntax import split_group
 
 
 def group_index(name: str, groups: Sequence[str]) -> int:

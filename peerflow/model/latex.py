@@ -4,11 +4,11 @@ import re
 import unicodedata
 from collections import Counter
 
-from peerflow.model import syntax
 from peerflow.model.description import Description
 from peerflow.model.equations import terms_of
-from peerflow.model.syntax import BINDING, COMPARISONS, PREFIX_BINDING, Apply, Expression, Name, Number
-from peerflow.model.table import Table
+from peerflow.model.expressions import syntax
+from peerflow.model.expressions.syntax import BINDING, COMPARISONS, PREFIX_BINDING, Apply, Expression, Name, Number
+from peerflow.model.transition_table import TransitionTable
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "
@@ -25,8 +25,8 @@ _LINE = 64
 """About how many letters fit on one."""
 
 
-def latex_of(model: Description, table: Table) -> str:
-    writer, lines = _Writer(model), []
+def latex_of(model: Description, table: TransitionTable) -> str:
+    writer, lines = _LatexWriter(model), []
     for name, terms in terms_of(model, table).items():
         rows, room = [""], _LINE
         for amount, rate, note in terms:
@@ -43,7 +43,7 @@ def latex_of(model: Description, table: Table) -> str:
     return "\\begin{align*}\n" + " \\\\\n".join(re.sub(r"(?<=\S) +", " ", line) for line in lines) + "\n\\end{align*}\n"
 
 
-class _Writer:
+class _LatexWriter:
     def __init__(self, model: Description) -> None:
         names = {
             name: _symbol(name)

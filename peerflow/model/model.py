@@ -14,7 +14,7 @@ from peerflow.model.description import LISTS, MATRICES, SECTIONS, TEXTS, Descrip
 from peerflow.model.errors import ModelError, Origins
 from peerflow.model.initial_assignments import assigned
 from peerflow.model.latex import latex_of
-from peerflow.model.table import Table, tabulate
+from peerflow.model.transition_table import TransitionTable, tabulate
 from peerflow.model.values import PerGroup, amount, number, per_group
 
 
@@ -22,7 +22,7 @@ class Model(Description):
     """A checked model that stands alone. `peerflow.Model` adds the keys that refer to other files."""
 
     _origins: Origins
-    _table: Table
+    _table: TransitionTable
 
     def __init__(self, keys: Mapping[str, Any], origins: Origins) -> None:
         described = describe(keys, origins)
@@ -69,9 +69,9 @@ class Model(Description):
 
     def to_latex(self) -> str:
         """Return the ODEs and the definitions as an `align*` environment, with any stages spelled out."""
-        from peerflow.model.stages import chain_of
+        from peerflow.model.stages import staging_of
 
-        return latex_of(spelled := chain_of(self).model, spelled._table)
+        return latex_of(spelled := staging_of(self).model, spelled._table)
 
     def _repr_latex_(self) -> str:
         """A notebook shows this. Every renderer knows `aligned`, and not all know `align*`."""

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.model import syntax
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import Origins, TextError, unknown
-from peerflow.model.lowering import Lowering
+from peerflow.model.expressions import syntax
+from peerflow.model.expressions.lowering import Lowering
+from peerflow.model.expressions.program import Program
+from peerflow.model.expressions.syntax import Apply, Expression, Name
 from peerflow.model.model import Model
-from peerflow.model.program import Program
 from peerflow.model.setup import Setup
-from peerflow.model.syntax import Apply, Expression, Name
 from peerflow.model.values import text as checked_text
 
 _COUNTS = ("flow", "inflow", "outflow")

@@ -11,11 +11,11 @@ from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.entries import attribute_of, is_schedule
 from peerflow.model.errors import ModelError, listed, unknown, warn
+from peerflow.model.expressions.syntax import names_in, parse_transition, split_group
 from peerflow.model.initial_assignments import assigned
 from peerflow.model.labels import with_groups_merged
 from peerflow.model.model import Model, SomeModel, by_group, keys_of, slot_names, transition_error
-from peerflow.model.syntax import names_in, parse_transition, split_group
-from peerflow.model.table import Table
+from peerflow.model.transition_table import TransitionTable
 from peerflow.model.values import PerGroup
 
 MOST_PEOPLE = 2.0**53
@@ -37,7 +37,7 @@ class Setup:
     """In a sweep, the values that set this setup apart."""
 
     @property
-    def table(self) -> Table:
+    def table(self) -> TransitionTable:
         return self.model._table
 
     def in_whole_people(self, living: Floats | None = None) -> Self:

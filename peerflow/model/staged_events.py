@@ -8,12 +8,12 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
-from peerflow.model import syntax
 from peerflow.model.description import Description
 from peerflow.model.entries import Event
 from peerflow.model.equations import write
 from peerflow.model.events import assignments
-from peerflow.model.syntax import Apply, Expression, Name, split_group, with_group
+from peerflow.model.expressions import syntax
+from peerflow.model.expressions.syntax import Apply, Expression, Name, split_group, with_group
 
 Term = tuple[int, Expression]
 """A sign, and a product."""

@@ -10,18 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.model import syntax
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.equations import write
 from peerflow.model.errors import ModelError, Origins
+from peerflow.model.expressions import syntax
+from peerflow.model.expressions.syntax import Arrow, Party, with_group
 from peerflow.model.model import Model, keys_of
 from peerflow.model.setup import Setup
 from peerflow.model.staged_events import part_of, staged_sets
-from peerflow.model.syntax import Arrow, Party, with_group
 from peerflow.model.values import choice
 
 
-class Chain(NamedTuple):
+class Staging(NamedTuple):
     model: Model
     slots: Ints
     """For each of its slots, the one that it is part of."""
@@ -45,15 +45,15 @@ class Chain(NamedTuple):
         return folded
 
 
-def chain_of(model: Model) -> Chain:
+def staging_of(model: Model) -> Staging:
     """Return the model with its stages spelled out. Without any, that is the model itself."""
     if model.stages:
-        return _chain(model)
-    return Chain(model, np.arange(model._table.slots), np.arange(model._table.rows))
+        return _staging(model)
+    return Staging(model, np.arange(model._table.slots), np.arange(model._table.rows))
 
 
 @lru_cache(maxsize=32)
-def _chain(model: Model) -> Chain:
+def _staging(model: Model) -> Staging:
     keys, taken = keys_of(model), {*model.compartments, *model.parameters, *model.schedules, *model.definitions}
     mark = "_stage"
     while any(mark in name for name in taken):
@@ -84,7 +84,7 @@ def _chain(model: Model) -> Chain:
         np.array([*range(len(names)), *(names.index(name) for name in later.values())])[:, None] * len(groups) + groups
     )
     by_row = np.where(np.array(rows)[:, None] < 0, -1, np.array(rows)[:, None] * len(groups) + groups)
-    return Chain(type(model)._from_keys(keys, Origins()), slots.ravel(), by_row.ravel())
+    return Staging(type(model)._from_keys(keys, Origins()), slots.ravel(), by_row.ravel())
 
 
 def _check_exits(model: Model) -> None:

@@ -6,8 +6,8 @@ from peerflow.model.arrays import Flags
 from peerflow.model.errors import ModelError, listed
 from peerflow.model.model import Model, slots_in_use
 from peerflow.model.setup import Setup
-from peerflow.model.silence import silent_rows, sure_zeros
-from peerflow.model.table import Transition
+from peerflow.model.transition_table import Transition
+from peerflow.model.zero_rates import rows_with_zero_rate, sure_zeros
 
 
 def using_slots(model: Model) -> Flags:
@@ -38,12 +38,13 @@ def restarting(setup: Setup) -> str:
     """Return the transitions and events that can make a user when there is none, or "" if that state is final."""
     using, table = using_slots(setup.model), setup.table
     recruits = (table.changes.amounts * using[table.changes.slots]).sum(axis=1)[:-1] > 0
-    settings = table.events.settings[table.events.settings["in_state"]]
+    assignments = table.events.assignments[table.events.assignments["in_state"]]
     adding = (
-        using[settings["target"]] & ~sure_zeros(table.events.effects, setup, using[:: table.groups])[settings["effect"]]
+        using[assignments["target"]]
+        & ~sure_zeros(table.events.effects, setup, using[:: table.groups])[assignments["effect"]]
     )
-    events = np.array(list(setup.model.events))[np.unique(settings["event"][adding])]
-    transitions = transitions_at(setup.model, recruits & ~silent_rows(setup, using[:: table.groups]))
+    events = np.array(list(setup.model.events))[np.unique(assignments["event"][adding])]
+    transitions = transitions_at(setup.model, recruits & ~rows_with_zero_rate(setup, using[:: table.groups]))
     return ", ".join(filter(None, [transitions, listed(events)]))
 
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+import secrets
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -163,3 +164,8 @@ def choice(noun: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ModelError(unknown(noun, value, choices))
     return value
+
+
+def checked_seed(seed: object) -> int:
+    """Return the user's seed, or a fresh one."""
+    return secrets.randbits(63) if seed is None else whole("seed", seed, least=0)

@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.kernels.compiler import inlined, kernel, subroutine
-from peerflow.kernels.rates import Rates, compiled, evaluate, set_time
-from peerflow.kernels.switching import Probe, first_change, new_probe
-from peerflow.kernels.workers import copy
+from peerflow.jit.compiler import inlined, kernel, subroutine
+from peerflow.jit.memory import copy
+from peerflow.jit.rates import Rates, compiled, evaluate, set_time
 from peerflow.model.arrays import Floats, Ints
-from peerflow.model.derivatives import with_slopes
-from peerflow.model.knobs import Knob
-from peerflow.model.program import Builder, Program
+from peerflow.model.expressions.derivatives import with_slopes
+from peerflow.model.expressions.program import Builder, Program
+from peerflow.model.expressions.switches import regimes_of
+from peerflow.model.free_values import FreeValue
 from peerflow.model.setup import Setup
-from peerflow.model.switches import regimes_of
-from peerflow.model.table import Changes
+from peerflow.model.transition_table import Changes
+from peerflow.runtime.switch_times import Probe, first_change, new_probe
 
 _NODES = np.array([0, 0.5, 0.5, 1])
 _WEIGHTS = np.array([1, 2, 2, 1]) / 6
@@ -28,7 +28,7 @@ _CLOSE = 1e-12
 """As a share of a control's range."""
 
 
-class Sweep(NamedTuple):
+class ControlGrid(NamedTuple):
     """A control problem on one grid, with the arrays that its passes fill. All is in the model's own units."""
 
     rates: Rates
@@ -51,7 +51,9 @@ class Sweep(NamedTuple):
     spare: Floats
 
 
-def new_sweep(setup: Setup, cost: Program, controls: Sequence[Knob], times: Floats, parts: int) -> Sweep:
+def new_control_grid(
+    setup: Setup, cost: Program, controls: Sequence[FreeValue], times: Floats, parts: int
+) -> ControlGrid:
     """Controls may change at each of the `times`. Between two there are `parts` steps, and one more for each switch."""
     table, builder = setup.table, Builder(setup.table.groups)
     program = builder.program([*builder.include(table.flows), *builder.include(cost)])
@@ -63,16 +65,16 @@ def new_sweep(setup: Setup, cost: Program, controls: Sequence[Knob], times: Floa
     count, groups = len(setup.parameters), table.groups
     doubled = replace(setup, scale=1.0, parameters=np.vstack([setup.parameters, 0 * setup.parameters]))
     places = [
-        [(2 + knob.row) * groups + end for end in knob.groups.indices(groups)[:2]] + [count * groups]
-        for knob in controls
+        [(2 + free_value.row) * groups + end for end in free_value.groups.indices(groups)[:2]] + [count * groups]
+        for free_value in controls
     ]
     states = np.zeros((len(edges), 4, table.slots))
     states[0, 0] = setup.start.ravel() / setup.scale
-    return Sweep(
+    return ControlGrid(
         rates=compiled(with_slopes(program, len(table.living), count), doubled),
         changes=table.changes,
         places=np.array(places),
-        bounds=np.array([[knob.low, knob.high] for knob in controls]),
+        bounds=np.array([[free_value.low, free_value.high] for free_value in controls]),
         edges=edges,
         firsts=np.searchsorted(edges, times),
         states=states,
@@ -89,21 +91,21 @@ def _first_change(probe: Probe, state: Floats, time: float, limit: float) -> flo
 
 
 @kernel
-def forward(sweep: Sweep, controls: Floats) -> float:
-    """Fill `sweep.states`, and return the cost. `controls` has shape (intervals, controls)."""
-    cost, rows, slope, states = 0.0, len(sweep.changes.slots) - 1, sweep.spare[0], sweep.states
+def forward(grid: ControlGrid, controls: Floats) -> float:
+    """Fill `grid.states`, and return the cost. `controls` has shape (intervals, controls)."""
+    cost, rows, slope, states = 0.0, len(grid.changes.slots) - 1, grid.spare[0], grid.states
     for interval in range(len(controls)):
-        _set_controls(sweep, controls[interval])
-        for step in range(sweep.firsts[interval], sweep.firsts[interval + 1]):
-            length = sweep.edges[step + 1] - sweep.edges[step]
+        _set_controls(grid, controls[interval])
+        for step in range(grid.firsts[interval], grid.firsts[interval + 1]):
+            length = grid.edges[step + 1] - grid.edges[step]
             copy(states[step, 0], states[step + 1, 0])
             for stage in range(4):
-                _evaluate(sweep, step, stage)
-                cost += length * _WEIGHTS[stage] * sweep.out[rows]
+                _evaluate(grid, step, stage)
+                cost += length * _WEIGHTS[stage] * grid.out[rows]
                 slope[:] = 0.0
                 for row in range(rows):
-                    for entry in range(sweep.changes.slots.shape[1]):
-                        slope[sweep.changes.slots[row, entry]] += sweep.changes.amounts[row, entry] * sweep.out[row]
+                    for entry in range(grid.changes.slots.shape[1]):
+                        slope[grid.changes.slots[row, entry]] += grid.changes.amounts[row, entry] * grid.out[row]
                 for slot in range(len(slope)):
                     states[step + 1, 0, slot] += length * _WEIGHTS[stage] * slope[slot]
                     if stage < 3:
@@ -112,30 +114,30 @@ def forward(sweep: Sweep, controls: Floats) -> float:
 
 
 @kernel
-def backward(sweep: Sweep, controls: Floats, adjoints: Floats) -> None:
-    """Fill `sweep.prices`, and the `adjoints` at the intervals' ends, after a `forward` pass with the same controls."""
-    later, adjoint, pulled = sweep.spare[0], sweep.spare[1], sweep.spare[2]
+def backward(grid: ControlGrid, controls: Floats, adjoints: Floats) -> None:
+    """Fill `grid.prices`, and the `adjoints` at the intervals' ends, after a `forward` pass with the same controls."""
+    later, adjoint, pulled = grid.spare[0], grid.spare[1], grid.spare[2]
     slots = len(adjoint)
     adjoint[:] = 0.0
     for interval in range(len(controls) - 1, -1, -1):
-        _set_controls(sweep, controls[interval])
-        for step in range(sweep.firsts[interval + 1] - 1, sweep.firsts[interval] - 1, -1):
-            length = sweep.edges[step + 1] - sweep.edges[step]
+        _set_controls(grid, controls[interval])
+        for step in range(grid.firsts[interval + 1] - 1, grid.firsts[interval] - 1, -1):
+            length = grid.edges[step + 1] - grid.edges[step]
             copy(adjoint, later)
             for stage in range(3, -1, -1):
                 for slot in range(slots):
                     passed_on = _NODES[stage + 1] * pulled[slot] if stage < 3 else 0.0
-                    sweep.prices[step, stage, slot] = length * (_WEIGHTS[stage] * later[slot] + passed_on)
+                    grid.prices[step, stage, slot] = length * (_WEIGHTS[stage] * later[slot] + passed_on)
                 for slot in range(slots):
-                    sweep.point[slots + slot] = 1.0
-                    pulled[slot] = _hamiltonian(sweep, step, stage)[1]
-                    sweep.point[slots + slot] = 0.0
+                    grid.point[slots + slot] = 1.0
+                    pulled[slot] = _hamiltonian(grid, step, stage)[1]
+                    grid.point[slots + slot] = 0.0
                     adjoint[slot] += pulled[slot]
         copy(adjoint, adjoints[interval])
 
 
 @kernel
-def improve(sweep: Sweep, controls: Floats, damping: float, better: Floats) -> float:
+def improve(grid: ControlGrid, controls: Floats, damping: float, better: Floats) -> float:
     """Write the controls with the least Hamiltonian, and return how much its integral falls.
 
     A move is charged `damping` / 2 times its square, in shares of the range, for each unit of time.
@@ -143,31 +145,31 @@ def improve(sweep: Sweep, controls: Floats, damping: float, better: Floats) -> f
     fall = 0.0
     for interval in range(len(controls)):
         copy(controls[interval], better[interval])
-        _set_controls(sweep, better[interval])
-        span = sweep.edges[sweep.firsts[interval + 1]] - sweep.edges[sweep.firsts[interval]]
-        fall += _along(sweep, interval, 0, better[interval, 0])[0]
+        _set_controls(grid, better[interval])
+        span = grid.edges[grid.firsts[interval + 1]] - grid.edges[grid.firsts[interval]]
+        fall += _along(grid, interval, 0, better[interval, 0])[0]
         for _ in range(30 if controls.shape[1] > 1 else 1):
             moved = 0.0
             for index in range(controls.shape[1]):
-                width, old = sweep.bounds[index, 1] - sweep.bounds[index, 0], better[interval, index]
-                new = _least(sweep, interval, index, old, controls[interval, index], damping * span / width**2)
+                width, old = grid.bounds[index, 1] - grid.bounds[index, 0], better[interval, index]
+                new = _least(grid, interval, index, old, controls[interval, index], damping * span / width**2)
                 better[interval, index], moved = new, max(moved, abs(new - old) / width)
-                _set_controls(sweep, better[interval])
+                _set_controls(grid, better[interval])
             if moved < 1e-9:
                 break
-        fall -= _along(sweep, interval, 0, better[interval, 0])[0]
+        fall -= _along(grid, interval, 0, better[interval, 0])[0]
     return fall
 
 
 @subroutine
-def _least(sweep: Sweep, interval: int, index: int, start: float, anchor: float, stiffness: float) -> float:
+def _least(grid: ControlGrid, interval: int, index: int, start: float, anchor: float, stiffness: float) -> float:
     """Return the best value of one control: a bound, or where the slope is 0 downhill from `start`."""
 
     def at(value: float) -> tuple[float, float]:
-        height, slope = _along(sweep, interval, index, value)
+        height, slope = _along(grid, interval, index, value)
         return height + stiffness * (value - anchor) ** 2 / 2, slope + stiffness * (value - anchor)
 
-    low, high = sweep.bounds[index, 0], sweep.bounds[index, 1]
+    low, high = grid.bounds[index, 0], grid.bounds[index, 1]
     least, near_slope = at(start)
     far, other = (low, high) if near_slope > 0 else (high, low)
     height, far_slope = at(far)
@@ -188,44 +190,44 @@ def _least(sweep: Sweep, interval: int, index: int, start: float, anchor: float,
 
 
 @subroutine
-def _along(sweep: Sweep, interval: int, index: int, value: float) -> tuple[float, float]:
+def _along(grid: ControlGrid, interval: int, index: int, value: float) -> tuple[float, float]:
     """Return the Hamiltonian's integral over an interval, with one control at `value`, and its slope in that one."""
-    first, last, later = sweep.places[index, 0], sweep.places[index, 1], sweep.places[index, 2]
-    sweep.rates.constants[first:last] = value
-    sweep.rates.constants[first + later : last + later] = 1.0
+    first, last, later = grid.places[index, 0], grid.places[index, 1], grid.places[index, 2]
+    grid.rates.constants[first:last] = value
+    grid.rates.constants[first + later : last + later] = 1.0
     height = slope = 0.0
-    for step in range(sweep.firsts[interval], sweep.firsts[interval + 1]):
+    for step in range(grid.firsts[interval], grid.firsts[interval + 1]):
         for stage in range(4):
-            part = _hamiltonian(sweep, step, stage)
+            part = _hamiltonian(grid, step, stage)
             height, slope = height + part[0], slope + part[1]
-    sweep.rates.constants[first + later : last + later] = 0.0
+    grid.rates.constants[first + later : last + later] = 0.0
     return height, slope
 
 
 @subroutine
-def _hamiltonian(sweep: Sweep, step: int, stage: int) -> tuple[float, float]:
+def _hamiltonian(grid: ControlGrid, step: int, stage: int) -> tuple[float, float]:
     """Return one stage's part of the Hamiltonian's integral, and its slope along the direction that is set."""
-    _evaluate(sweep, step, stage)
-    rows, half = len(sweep.changes.slots) - 1, len(sweep.out) // 2
-    weight = (sweep.edges[step + 1] - sweep.edges[step]) * _WEIGHTS[stage]
-    height, slope = weight * sweep.out[rows], weight * sweep.out[half + rows]
+    _evaluate(grid, step, stage)
+    rows, half = len(grid.changes.slots) - 1, len(grid.out) // 2
+    weight = (grid.edges[step + 1] - grid.edges[step]) * _WEIGHTS[stage]
+    height, slope = weight * grid.out[rows], weight * grid.out[half + rows]
     for row in range(rows):
         price = 0.0
-        for entry in range(sweep.changes.slots.shape[1]):
-            price += sweep.changes.amounts[row, entry] * sweep.prices[step, stage, sweep.changes.slots[row, entry]]
-        height, slope = height + price * sweep.out[row], slope + price * sweep.out[half + row]
+        for entry in range(grid.changes.slots.shape[1]):
+            price += grid.changes.amounts[row, entry] * grid.prices[step, stage, grid.changes.slots[row, entry]]
+        height, slope = height + price * grid.out[row], slope + price * grid.out[half + row]
     return height, slope
 
 
 @inlined
-def _evaluate(sweep: Sweep, step: int, stage: int) -> None:
-    first, last = sweep.edges[step], sweep.edges[step + 1]
-    set_time(sweep.rates, min(first + _NODES[stage] * (last - first), np.nextafter(last, 0.0)))  # Before any jump.
-    copy(sweep.states[step, stage], sweep.point)
-    evaluate(sweep.rates, sweep.point, sweep.out)
+def _evaluate(grid: ControlGrid, step: int, stage: int) -> None:
+    first, last = grid.edges[step], grid.edges[step + 1]
+    set_time(grid.rates, min(first + _NODES[stage] * (last - first), np.nextafter(last, 0.0)))  # Before any jump.
+    copy(grid.states[step, stage], grid.point)
+    evaluate(grid.rates, grid.point, grid.out)
 
 
 @inlined
-def _set_controls(sweep: Sweep, values: Floats) -> None:
+def _set_controls(grid: ControlGrid, values: Floats) -> None:
     for index in range(len(values)):
-        sweep.rates.constants[sweep.places[index, 0] : sweep.places[index, 1]] = values[index]
+        grid.rates.constants[grid.places[index, 0] : grid.places[index, 1]] = values[index]

@@ -5,14 +5,14 @@ The path is bounded by boxes, and the gaps by interval arithmetic. So no window 
 
 import numpy as np
 
-from peerflow.kernels.agenda import between_switches
-from peerflow.kernels.compiler import inlined, subroutine
-from peerflow.kernels.rates import Rates, evaluate_at, set_span
-from peerflow.kernels.workers import copy
+from peerflow.jit.compiler import inlined, subroutine
+from peerflow.jit.memory import copy
+from peerflow.jit.rates import Rates, evaluate_at, set_span
 from peerflow.model.arrays import Floats, Records
-from peerflow.ode.dormand_prince import Stages, bulge_of, interpolate
+from peerflow.ode.dormand_prince import RungeKuttaStages, bulge_of, interpolate
 from peerflow.ode.system import System
-from peerflow.ode.thresholds import Thresholds, may_leave_a_side
+from peerflow.ode.threshold_sides import Thresholds, may_leave_a_side
+from peerflow.runtime.event_schedule import between_switches
 
 _NARROWEST = 1e-9
 _BLINDEST = 1 / 64
@@ -28,7 +28,9 @@ _WIDEST_SLACK = 1e-6
 
 
 @inlined
-def crossing(thresholds: Thresholds | None, system: System, stages: Stages, time: float, length: float) -> float:
+def crossing(
+    thresholds: Thresholds | None, system: System, stages: RungeKuttaStages, time: float, length: float
+) -> float:
     """Return the share of a step, not yet accepted, at which it has just met a threshold; or 0 if it meets none."""
     if thresholds is None:
         return 0.0
@@ -36,7 +38,9 @@ def crossing(thresholds: Thresholds | None, system: System, stages: Stages, time
 
 
 @inlined
-def roughness(thresholds: Thresholds | None, system: System, stages: Stages, time: float, length: float) -> float:
+def roughness(
+    thresholds: Thresholds | None, system: System, stages: RungeKuttaStages, time: float, length: float
+) -> float:
     """Return how many times too long a step is to be sure of seeing every peak in the rates."""
     if thresholds is None:
         return 0.0
@@ -44,7 +48,7 @@ def roughness(thresholds: Thresholds | None, system: System, stages: Stages, tim
 
 
 @inlined
-def cut_short(stages: Stages, length: float, share: float) -> None:
+def cut_short(stages: RungeKuttaStages, length: float, share: float) -> None:
     """Make a step that is not yet accepted end at a share of its length."""
     interpolate(stages, length, share, stages.spare)
     copy(stages.spare, stages.end)
@@ -75,7 +79,7 @@ def keeps_pace(thresholds: Thresholds | None, time: float, end: float) -> bool:
 
 @subroutine
 def _crossing(
-    thresholds: Thresholds, rates: Rates, status: Records, stages: Stages, time: float, length: float
+    thresholds: Thresholds, rates: Rates, status: Records, stages: RungeKuttaStages, time: float, length: float
 ) -> float:
     share, span, blind = 0.0, 1.0, _NARROWEST
     while share < 1.0:
@@ -104,7 +108,7 @@ def _crossing(
 
 @subroutine
 def _roughness(
-    thresholds: Thresholds, rates: Rates, status: Records, stages: Stages, time: float, length: float
+    thresholds: Thresholds, rates: Rates, status: Records, stages: RungeKuttaStages, time: float, length: float
 ) -> float:
     _enclose(thresholds, stages, length, 0.0, 1.0)
     set_span(rates, between_switches(status, time), between_switches(status, time + length))
@@ -116,7 +120,7 @@ def _roughness(
 
 
 @inlined
-def _enclose(thresholds: Thresholds, stages: Stages, length: float, first: float, last: float) -> None:
+def _enclose(thresholds: Thresholds, stages: RungeKuttaStages, length: float, first: float, last: float) -> None:
     """Make `thresholds.box` hold the path between two shares of a step."""
     box, slots = thresholds.box, len(thresholds.eased)
     if first == 0.0 and last == 1.0:
@@ -132,5 +136,5 @@ def _enclose(thresholds: Thresholds, stages: Stages, length: float, first: float
 
 
 @subroutine
-def _interpolate(stages: Stages, length: float, share: float, out: Floats) -> None:
+def _interpolate(stages: RungeKuttaStages, length: float, share: float, out: Floats) -> None:
     interpolate(stages, length, share, out)

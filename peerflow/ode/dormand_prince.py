@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.kernels.compiler import inlined, view
-from peerflow.kernels.packs import Pack, choose, load, repeat, store
-from peerflow.kernels.workers import Output, copy, private
+from peerflow.jit.compiler import inlined, view
+from peerflow.jit.memory import copy, private_zeros
+from peerflow.jit.simd import Pack, choose, load, repeat, store
 from peerflow.model.arrays import Floats
 from peerflow.ode.system import System, inline_derivative
+from peerflow.runtime.workers import Output
 
 # The last row is also the weights of the fifth-order result, so a step's last slope is the next step's first.
 _TABLEAU = np.array(
@@ -37,7 +38,7 @@ _DENSE = np.array(
 )
 
 
-class Stages(NamedTuple):
+class RungeKuttaStages(NamedTuple):
     start: Floats
     slopes: Floats
     """Of shape (7, size). The first is at `start`, and after a step the last is at `end`."""
@@ -46,13 +47,13 @@ class Stages(NamedTuple):
     """After a step, the point at which the last slope but one was taken."""
 
 
-def new_stages(output: Output) -> Stages:
+def new_stages(output: Output) -> RungeKuttaStages:
     size = output.states.shape[2] + output.flows.shape[2]
-    return Stages(private(size), private((7, size)), private(size), private(size))
+    return RungeKuttaStages(private_zeros(size), private_zeros((7, size)), private_zeros(size), private_zeros(size))
 
 
 @inlined
-def try_step(system: System, stages: Stages, time: float, length: float) -> bool:
+def try_step(system: System, stages: RungeKuttaStages, time: float, length: float) -> bool:
     """Work out `stages.end`, and leave `stages.start` as it is.
 
     If a rate on the way is not finite, return False, with that point in `stages.end`.
@@ -66,7 +67,7 @@ def try_step(system: System, stages: Stages, time: float, length: float) -> bool
 
 
 @view
-def point_of(stages: Stages, stage: int, length: Pack, lanes: int) -> Floats:
+def point_of(stages: RungeKuttaStages, stage: int, length: Pack, lanes: int) -> Floats:
     """Work out and return the point at which a stage's slope is taken."""
     point = stages.end if stage == 5 else stages.spare
     for index in range(len(point) // lanes):
@@ -76,19 +77,19 @@ def point_of(stages: Stages, stage: int, length: Pack, lanes: int) -> Floats:
 
 
 @inlined
-def accept_step(stages: Stages) -> None:
+def accept_step(stages: RungeKuttaStages) -> None:
     copy(stages.end, stages.start)
     copy(stages.slopes[6], stages.slopes[0])
 
 
 @inlined
-def error_in(stages: Stages, length: Pack, index: int, lanes: int = 1) -> Pack:
+def error_in(stages: RungeKuttaStages, length: Pack, index: int, lanes: int = 1) -> Pack:
     """Return the gap between the two orders' results, in one entry of the vector."""
     return abs(length * _blend(stages, _ERROR, index, lanes))
 
 
 @inlined
-def interpolate(stages: Stages, length: Pack, share: Pack, out: Floats, lanes: int = 1) -> None:
+def interpolate(stages: RungeKuttaStages, length: Pack, share: Pack, out: Floats, lanes: int = 1) -> None:
     """Write the solution at a share of the way through a step that is not yet accepted."""
     for index in range(len(out) // lanes):
         rest = 1.0 - share
@@ -98,7 +99,7 @@ def interpolate(stages: Stages, length: Pack, share: Pack, out: Floats, lanes: i
 
 
 @inlined
-def bulge_of(stages: Stages, length: Pack, index: int, lanes: int = 1) -> Pack:
+def bulge_of(stages: RungeKuttaStages, length: Pack, index: int, lanes: int = 1) -> Pack:
     """Return how far an entry can go beyond both ends of a step. In a part of it, that falls as the share squared."""
     rise, bow, twist = _shape(stages, length, index, lanes)
     wave = abs(length * _blend(stages, _DENSE, index, lanes))
@@ -107,14 +108,14 @@ def bulge_of(stages: Stages, length: Pack, index: int, lanes: int = 1) -> Pack:
 
 
 @inlined
-def _shape(stages: Stages, length: Pack, index: int, lanes: int) -> tuple[Pack, Pack, Pack]:
+def _shape(stages: RungeKuttaStages, length: Pack, index: int, lanes: int) -> tuple[Pack, Pack, Pack]:
     rise = load(stages.end, index, lanes) - load(stages.start, index, lanes)
     bow = length * load(stages.slopes[0], index, lanes) - rise
     return rise, bow, rise - length * load(stages.slopes[6], index, lanes) - bow
 
 
 @inlined
-def _blend(stages: Stages, weights: Floats, index: int, lanes: int) -> Pack:
+def _blend(stages: RungeKuttaStages, weights: Floats, index: int, lanes: int) -> Pack:
     total = repeat(0.0, lanes)
     for stage in range(len(weights)):
         total = total + weights[stage] * load(stages.slopes[stage], index, lanes)

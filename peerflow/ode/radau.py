@@ -7,16 +7,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import get_cython_function_address
 from numpy.typing import NDArray
 
-from peerflow.kernels.compiler import inlined, subroutine
-from peerflow.kernels.intrinsics import call_address
-from peerflow.kernels.rates import scale_of
-from peerflow.kernels.workers import copy, private
+from peerflow.jit.compiler import inlined, subroutine
+from peerflow.jit.intrinsics import call_address, lapack_address
+from peerflow.jit.memory import copy, private_zeros
+from peerflow.jit.rates import scale_of
 from peerflow.model.arrays import Floats, Ints, Records
-from peerflow.ode.control import Tolerance, allowance
-from peerflow.ode.dormand_prince import NODES, Stages
+from peerflow.ode.dormand_prince import NODES, RungeKuttaStages
+from peerflow.ode.step_control import Tolerance, allowance
 from peerflow.ode.system import System, derivative, exact_derivative
 
 _ROOT_SIX = math.sqrt(6)
@@ -67,22 +66,21 @@ class Radau(NamedTuple):
     status: Records
 
 
-def new_radau(system: System, stages: Stages) -> Radau:
+def new_radau(system: System, stages: RungeKuttaStages) -> Radau:
     slots, size = len(system.clipped), len(stages.start)
-    factor, solve = (get_cython_function_address("scipy.linalg.cython_lapack", name) for name in ("zgetrf", "zgetrs"))
     return Radau(
-        factor=factor,
-        solve=solve,
-        matrices=private((2, slots, slots), complex),
-        pivots=private((2, slots), np.int32),
+        factor=lapack_address("zgetrf"),
+        solve=lapack_address("zgetrs"),
+        matrices=private_zeros((2, slots, slots), complex),
+        pivots=private_zeros((2, slots), np.int32),
         arguments=np.array([slots, 1, 0, int.from_bytes(b"NNNN")], np.int32),
-        modes=private((2, slots), complex),
-        weights=private(slots),
-        rises=private((3, size)),
-        slopes=private((3, size)),
-        first_slope=private(size),
-        first_values=private(len(system.values)),
-        status=private(1, _STATUS),
+        modes=private_zeros((2, slots), complex),
+        weights=private_zeros(slots),
+        rises=private_zeros((3, size)),
+        slopes=private_zeros((3, size)),
+        first_slope=private_zeros(size),
+        first_values=private_zeros(len(system.values)),
+        status=private_zeros(1, _STATUS),
     )
 
 
@@ -93,7 +91,7 @@ def forget_jacobian(radau: Radau) -> None:
 
 @subroutine
 def try_implicit_step(
-    radau: Radau, system: System, stages: Stages, time: float, length: float, tolerance: Tolerance
+    radau: Radau, system: System, stages: RungeKuttaStages, time: float, length: float, tolerance: Tolerance
 ) -> float:
     """Work out `stages.end`, and the slopes that give the path to it. Return the error in units of the tolerance.
 
@@ -127,7 +125,7 @@ def try_implicit_step(
 
 
 @inlined
-def _read_slopes(radau: Radau, system: System, stages: Stages, time: float, length: float) -> bool:
+def _read_slopes(radau: Radau, system: System, stages: RungeKuttaStages, time: float, length: float) -> bool:
     for node in range(3):
         for index in range(len(stages.start)):
             stages.end[index] = stages.start[index] + radau.rises[node, index]
@@ -137,7 +135,9 @@ def _read_slopes(radau: Radau, system: System, stages: Stages, time: float, leng
 
 
 @inlined
-def _factor(radau: Radau, system: System, stages: Stages, time: float, length: float, tolerance: Tolerance) -> None:
+def _factor(
+    radau: Radau, system: System, stages: RungeKuttaStages, time: float, length: float, tolerance: Tolerance
+) -> None:
     """Differences are taken of the flows, so the Jacobian conserves what they do. Scaling keeps tiny counts' digits."""
     changes, slots, scale = system.changes, len(radau.weights), scale_of(system.rates)
     for slot in range(slots):
@@ -172,7 +172,7 @@ def _solve(radau: Radau, mode: int) -> None:
 
 
 @inlined
-def _correct(radau: Radau, stages: Stages, length: float, tolerance: Tolerance) -> float:
+def _correct(radau: Radau, stages: RungeKuttaStages, length: float, tolerance: Tolerance) -> float:
     """Take one step of Newton's method, and return its size in units of the tolerance."""
     slots = len(radau.weights)
     radau.modes[:] = 0.0
@@ -197,7 +197,7 @@ def _correct(radau: Radau, stages: Stages, length: float, tolerance: Tolerance) 
 
 
 @inlined
-def _error(radau: Radau, stages: Stages, length: float, tolerance: Tolerance) -> float:
+def _error(radau: Radau, stages: RungeKuttaStages, length: float, tolerance: Tolerance) -> float:
     slots = len(radau.weights)
     for slot in range(slots):
         radau.modes[0, slot] = (radau.first_slope[slot] + _blend(_ERROR, radau.rises, slot) / length) / radau.weights[
@@ -211,7 +211,7 @@ def _error(radau: Radau, stages: Stages, length: float, tolerance: Tolerance) ->
 
 
 @inlined
-def _allowance_in(radau: Radau, stages: Stages, slot: int, tolerance: Tolerance) -> float:
+def _allowance_in(radau: Radau, stages: RungeKuttaStages, slot: int, tolerance: Tolerance) -> float:
     return allowance(tolerance, abs(stages.start[slot]), abs(stages.start[slot] + radau.rises[2, slot]))
 
 

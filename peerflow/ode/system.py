@@ -7,32 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.kernels.agenda import (
-    FINE,
-    NO_CLOCK,
-    Agenda,
-    as_it_stands,
-    begin_event,
-    between_switches,
-    event_error,
-    has_fault,
-    look_ahead,
-    new_agenda,
-    read_clock,
-    record_values,
-    reset,
-)
-from peerflow.kernels.batch import Plan, load_constants, load_start
-from peerflow.kernels.compiler import inlined, subroutine
-from peerflow.kernels.rates import ROUNDING, Rates, compiled, evaluate, evaluate_at, scale_of
-from peerflow.kernels.workers import Output, Queue, copy, private, record
+from peerflow.jit.compiler import inlined, subroutine
+from peerflow.jit.memory import copy, private_zeros
+from peerflow.jit.rates import ROUNDING, Rates, compiled, evaluate, evaluate_at, scale_of
 from peerflow.model.arrays import Flags, Floats, Records
 from peerflow.model.errors import ModelError
-from peerflow.model.rounding import ROUNDING_SHARE
+from peerflow.model.expressions.rounding import ROUNDING_SHARE
 from peerflow.model.setup import Setup
-from peerflow.model.table import Changes
-from peerflow.ode.sliding import NOISE, locked_flows, sliding_flows
-from peerflow.ode.thresholds import (
+from peerflow.model.transition_table import Changes
+from peerflow.ode.filippov import NOISE, locked_flows, sliding_flows
+from peerflow.ode.threshold_sides import (
     MOST_LEADERS,
     Thresholds,
     arrive,
@@ -44,6 +28,23 @@ from peerflow.ode.thresholds import (
     place,
     reset_thresholds,
 )
+from peerflow.runtime.batch import BatchData, load_constants, load_start
+from peerflow.runtime.event_schedule import (
+    FINE,
+    NO_CLOCK,
+    EventSchedule,
+    as_it_stands,
+    begin_event,
+    between_switches,
+    event_error,
+    has_fault,
+    look_ahead,
+    new_event_schedule,
+    read_clock,
+    record_values,
+    reset,
+)
+from peerflow.runtime.workers import Output, Queue, record
 
 SOLVED, NOTED, STUCK, BAD_EVENT, _TOO_MANY_THRESHOLDS = range(-1, -6, -1)
 """The outcomes of a solver. Any of 0 or more is a row whose rate is bad."""
@@ -68,35 +69,46 @@ class System(NamedTuple):
     """For each slot, whether it has been too small to hold."""
 
 
-def new_system(setup: Setup, slack: float, bends: bool = True, thorough: bool = False) -> tuple[System, Agenda | None]:
+def new_system(
+    setup: Setup, slack: float, bends: bool = True, thorough: bool = False
+) -> tuple[System, EventSchedule | None]:
     """Unless `thorough`, a model gets only the thresholds and agenda that it needs: numba compiles nothing for None."""
     table = setup.table
-    arrays = private(table.rows), private(table.rows), private(table.slots), private(table.slots, np.bool_)
+    arrays = (
+        private_zeros(table.rows),
+        private_zeros(table.rows),
+        private_zeros(table.slots),
+        private_zeros(table.slots, np.bool_),
+    )
     thresholds, rates, triggers = None, compiled(table.flows, setup), table.events.triggers
     if thorough or has_thresholds(table, bends):
         thresholds, rates, triggers = new_thresholds(setup, bends)
-    agenda = new_agenda(setup, rates, triggers) if thresholds or table.changing else None
-    return System(rates, table.changes, thresholds, agenda.status if agenda else NO_CLOCK, slack, *arrays), agenda
+    event_schedule = new_event_schedule(setup, rates, triggers) if thresholds or table.changing else None
+    return System(
+        rates, table.changes, thresholds, event_schedule.status if event_schedule else NO_CLOCK, slack, *arrays
+    ), event_schedule
 
 
 @inlined
-def begin(system: System, agenda: Agenda | None, plan: Plan, run: int, vector: Floats, slope: Floats) -> int:
+def begin(
+    system: System, event_schedule: EventSchedule | None, batch_data: BatchData, run: int, vector: Floats, slope: Floats
+) -> int:
     """Write a run's starting vector and its slope. Return what `restart` does."""
     vector[:] = 0.0
     system.peaks[:] = 0.0
     system.sunk[:] = False
-    load_constants(plan, run, system.rates.constants)
-    load_start(plan, run, vector)
-    if agenda is not None:
-        reset(agenda)
-    return restart(system, system.thresholds, agenda, 0.0, vector, slope, True)
+    load_constants(batch_data, run, system.rates.constants)
+    load_start(batch_data, run, vector)
+    if event_schedule is not None:
+        reset(event_schedule)
+    return restart(system, system.thresholds, event_schedule, 0.0, vector, slope, True)
 
 
 @subroutine
 def restart(
     system: System,
     thresholds: Thresholds | None,
-    agenda: Agenda | None,
+    event_schedule: EventSchedule | None,
     time: float,
     vector: Floats,
     slope: Floats,
@@ -112,14 +124,14 @@ def restart(
     while True:
         if thresholds is not None:
             place(thresholds, system.rates, time, vector)
-        if agenda is not None:
-            if begin_event(agenda, time, vector, None):
-                copy(agenda.target, vector)
+        if event_schedule is not None:
+            if begin_event(event_schedule, time, vector, None):
+                copy(event_schedule.target, vector)
                 happened = True
                 continue
-            if has_fault(agenda):
+            if has_fault(event_schedule):
                 return BAD_EVENT
-            look_ahead(agenda, time, vector, happened)
+            look_ahead(event_schedule, time, vector, happened)
             happened = False
         if thresholds is not None and not find_leaders(thresholds, system.rates, time, vector):
             return _TOO_MANY_THRESHOLDS
@@ -296,18 +308,20 @@ def _evaluate_clipped(system: System, vector: Floats) -> None:
 
 
 @inlined
-def record_vector(agenda: Agenda | None, output: Output, queue: Queue, run: int, point: int, vector: Floats) -> None:
+def record_vector(
+    event_schedule: EventSchedule | None, output: Output, queue: Queue, run: int, point: int, vector: Floats
+) -> None:
     record(output, queue, run, point, vector, vector[output.states.shape[2] :])
-    if agenda is not None:
-        record_values(agenda, output, run, point)
+    if event_schedule is not None:
+        record_values(event_schedule, output, run, point)
 
 
 def fault_in(
-    setup: Setup, system: System, agenda: Agenda | None, outcome: int, time: float, vector: Floats
+    setup: Setup, system: System, event_schedule: EventSchedule | None, outcome: int, time: float, vector: Floats
 ) -> ModelError:
-    setup, state = as_it_stands(setup, agenda) if agenda else setup, vector[: setup.table.slots]
-    if agenda and agenda.status["fault"][0] != FINE:
-        return event_error(setup, agenda, time, state)
+    setup, state = as_it_stands(setup, event_schedule) if event_schedule else setup, vector[: setup.table.slots]
+    if event_schedule and event_schedule.status["fault"][0] != FINE:
+        return event_error(setup, event_schedule, time, state)
     if outcome >= 0:
         return setup.rate_error(outcome, system.values[outcome], time, state)
     cause = "Either the solution grows without bound, or a rate has no value here, or it jumps back and forth for ever."

@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from peerflow.kernels.batch import new_batch
-from peerflow.kernels.streams import key_of
-from peerflow.kernels.workers import Output, Queue
+from peerflow.jit.xoshiro import key_of
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
-from peerflow.model.stages import chain_of
-from peerflow.ode.adaptive import Solver
-from peerflow.ode.control import tolerance_of
+from peerflow.model.stages import staging_of
+from peerflow.ode.adaptive_step import Solver
+from peerflow.ode.step_control import tolerance_of
+from peerflow.runtime.batch import new_batch
+from peerflow.runtime.workers import Output, Queue
 
 
 class Trials:
     """Solves in the calling thread, and lets a trial fail. Each thread needs its own."""
 
     def __init__(self, setup: Setup, times: Floats, flows: bool) -> None:
-        self._chain, self._times = chain_of(setup.model), times
+        self._chain, self._times = staging_of(setup.model), times
         setup = self._chain.setup(setup)
         table = setup.table
         self._sizes = table.slots, table.rows * flows, len(table.events.parameters) * table.groups
@@ -30,8 +30,8 @@ class Trials:
         """Return the path for each set of parameters and its start. It is all NaN where the model cannot be run."""
         runs, padded = len(sets), np.zeros((len(sets), self._sizes[0]))
         padded[:, : starts[0].size] = starts.reshape(runs, -1)
-        plan = self._batch.plan._replace(parameters=sets.reshape(runs, -1), starts=padded)
-        batch, output = self._batch._replace(plan=plan), self._output(runs)
+        batch_data = self._batch.data._replace(parameters=sets.reshape(runs, -1), starts=padded)
+        batch, output = self._batch._replace(data=batch_data), self._output(runs)
         queue = Queue(runs, *np.zeros((3, 1), np.int64))
         while queue.taken[0] < runs:
             try:

@@ -11,9 +11,9 @@ from matplotlib.ticker import PercentFormatter
 from xarray import Dataset
 
 from peerflow.report.analysis_tables import MEASURES, by_output
-from peerflow.report.canvas import COLOURS, Section
-from peerflow.report.marks import BLUE, GREY, ODE_LINE, label_time
-from peerflow.report.summary import model_of, name_of, options_of
+from peerflow.report.figures.canvas import COLOURS, Section
+from peerflow.report.figures.marks import BLUE, GREY, ODE_LINE, label_time
+from peerflow.report.wording import model_of, name_of, options_of
 
 _MOST_BARS = 25
 _BARS = (BLUE, "#9ecae1")

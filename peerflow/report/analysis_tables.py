@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
-from peerflow.report.summary import INTERVALS, Table, estimate, options_of, rounded
+from peerflow.report.wording import INTERVALS, TextTable, estimate, options_of, rounded
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -30,7 +30,7 @@ def by_output(result: "Dataset") -> list[tuple[str, "Dataset"]]:
     return [(name, part.sortby(-abs(part[measure]))) for name, part in parts]
 
 
-def sensitivity_table(result: "Dataset") -> Table:
+def sensitivity_table(result: "Dataset") -> TextTable:
     method, parts, rows = result.attrs["method"], by_output(result), []
     for output, part in parts:
         for name in part["parameter"].values:
@@ -43,10 +43,10 @@ def sensitivity_table(result: "Dataset") -> Table:
     ]
     notes += [INTERVALS] * any(str(name).endswith("_lower") for name in result)
     first = f"Parameter, on {parts[0][0]}" if len(parts) == 1 and parts[0][0] else "Parameter"
-    return Table([first, *MEASURES[method].values()], rows, notes)
+    return TextTable([first, *MEASURES[method].values()], rows, notes)
 
 
-def fit_table(result: "Dataset") -> Table:
+def fit_table(result: "Dataset") -> TextTable:
     rows, method = [], options_of(result)["intervals"]
     for name in result["name"].values:
         each = result.sel(name=name)
@@ -63,10 +63,10 @@ def fit_table(result: "Dataset") -> Table:
     ]
     if result["estimate_lower"].notnull().any():
         notes.append(f"{INTERVALS[:-1]}, by {method}.")
-    return Table(["Fitted", "Estimate", "Bounds", ""], rows, notes)
+    return TextTable(["Fitted", "Estimate", "Bounds", ""], rows, notes)
 
 
-def control_table(result: "Dataset") -> Table:
+def control_table(result: "Dataset") -> TextTable:
     rows = [
         ["Cost", rounded(float(result["cost"]), 6)],
         ["Cost at the model's own values", rounded(float(result["baseline_cost"]), 6)],
@@ -81,10 +81,10 @@ def control_table(result: "Dataset") -> Table:
     rows.append(["Converged", f"{'yes' if result['converged'] else 'no'}, after {int(result['sweeps']):,} sweeps"])
     notes = [f"The cost is the integral of {options_of(result)['cost']}."]
     notes += ["Efficacy is the share by which users have fallen since the start."] * ("efficacy" in result)
-    return Table(["Optimal control", "Value"], rows, notes)
+    return TextTable(["Optimal control", "Value"], rows, notes)
 
 
-def scenario_table(result: "Dataset") -> Table:
+def scenario_table(result: "Dataset") -> TextTable:
     last, rows = result.isel(time=-1), []
     measures = [
         (label, name, 100 * last[[each for each in last if str(each).startswith(name)]])
@@ -103,17 +103,17 @@ def scenario_table(result: "Dataset") -> Table:
         rows.append([label, _with_limits(first, name), *changes])
     header = [f"At time {float(last['time']):g}", "Baseline", *last["scenario"].values[1:]]
     notes = ["Each scenario's column is its difference from the baseline."] + [INTERVALS] * ("mean_lower" in last)
-    return Table(header, rows, notes)
+    return TextTable(header, rows, notes)
 
 
-def paper_table(result: "Dataset") -> Table:
+def paper_table(result: "Dataset") -> TextTable:
     reasons, rows = [each for each in dict.fromkeys(result["reason"].values) if each], []
     for *cells, verdict, reason in zip(
         *(result[name].values for name in ("claim", "published", "ours", "verdict", "reason")), strict=True
     ):
         rows.append([*cells, f"{verdict} [{reasons.index(reason) + 1}]" if reason else verdict])
     notes = [f"[{number}] {reason}" for number, reason in enumerate(reasons, start=1)]
-    return Table(["Result", "Published", "peerflow", "Verdict"], rows, notes, wordy=True)
+    return TextTable(["Result", "Published", "peerflow", "Verdict"], rows, notes, wordy=True)
 
 
 def _with_limits(part: "Dataset", name: str, least: float = 0, digits: int = 3) -> str:

@@ -9,10 +9,10 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from xarray import Dataset
 
-from peerflow.report.canvas import Section
-from peerflow.report.lettering import tidied
-from peerflow.report.marks import BLUE, GREY
-from peerflow.report.summary import model_of, name_of, rounded
+from peerflow.report.figures.canvas import Section
+from peerflow.report.figures.lettering import tidied
+from peerflow.report.figures.marks import BLUE, GREY
+from peerflow.report.wording import model_of, name_of, rounded
 
 _MARKS: dict[str, dict[str, Any]] = {
     "stable": {"marker": "o", "markerfacecolor": BLUE},

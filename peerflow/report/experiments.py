@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from xarray import Dataset
 
-from peerflow.report.canvas import COLOURS, Section
-from peerflow.report.marks import GREY, PALETTE, label_time
+from peerflow.report.figures.canvas import COLOURS, Section
+from peerflow.report.figures.marks import GREY, PALETTE, label_time
 from peerflow.report.network_tables import OUTCOME_NAMES, cases_of
-from peerflow.report.summary import options_of
+from peerflow.report.wording import options_of
 
 _MIXED: dict[str, Any] = {"color": GREY, "linewidth": 1.2, "linestyle": (0, (4, 2))}
 _ACROSS = 4

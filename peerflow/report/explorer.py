@@ -12,17 +12,17 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from mesa.visualization import Slider, SolaraViz
 
-from peerflow.abm.agents.community import Community
-from peerflow.abm.network import prepare
+from peerflow.abm.mesa.community import Community
 from peerflow.formats.model_file import Model
 from peerflow.model.entries import attribute_of
 from peerflow.model.errors import ModelError
-from peerflow.report.canvas import styled
-from peerflow.report.drawing import VACANT, draw_network, keys_for, line_colour, state_colours
-from peerflow.report.lettering import legible
-from peerflow.report.marks import GREY, label_time
-from peerflow.report.positions import MOST_DRAWN, positions_of
-from peerflow.report.summary import name_of
+from peerflow.networks.network import prepare
+from peerflow.report.figures.canvas import styled
+from peerflow.report.figures.lettering import legible
+from peerflow.report.figures.marks import GREY, label_time
+from peerflow.report.figures.network_drawing import VACANT, draw_network, keys_for, line_colour, state_colours
+from peerflow.report.figures.node_positions import MOST_DRAWN, positions_of
+from peerflow.report.wording import name_of
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import labelled
 

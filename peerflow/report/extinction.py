@@ -10,10 +10,10 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 from xarray import Dataset
 
-from peerflow.report.canvas import COLOURS, Panel, Section
-from peerflow.report.drawing import network_panels
-from peerflow.report.marks import BLUE, GREY, label_time
-from peerflow.report.summary import estimate, model_of, slots_of, users_label
+from peerflow.report.figures.canvas import COLOURS, Panel, Section
+from peerflow.report.figures.marks import BLUE, GREY, label_time
+from peerflow.report.figures.network_drawing import network_panels
+from peerflow.report.wording import estimate, model_of, slots_of, users_label
 
 _HEIGHT = 3.2
 

@@ -8,9 +8,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from xarray import DataArray, Dataset
 
-from peerflow.report.canvas import COLOURS, Section
-from peerflow.report.marks import BAND_KEY, BAND_REACH, GREY, ODE_KEY, ODE_LINE, label_time
-from peerflow.report.summary import METHOD_NAMES, model_of, name_of, options_of, slots_of, users_label
+from peerflow.report.figures.canvas import COLOURS, Section
+from peerflow.report.figures.marks import BAND_KEY, BAND_REACH, GREY, ODE_KEY, ODE_LINE, label_time
+from peerflow.report.wording import METHOD_NAMES, model_of, name_of, options_of, slots_of, users_label
 
 
 def noise_sections(result: Dataset) -> list[Section]:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from peerflow.report.summary import kind_of
+from peerflow.report.wording import kind_of
 
 if TYPE_CHECKING:
     from xarray import Dataset

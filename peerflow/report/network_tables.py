@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.abm.network import PLACING, Network
-from peerflow.report.summary import INTERVALS, Table, estimate, options_of, rounded
+from peerflow.networks.network import PLACING, Network
+from peerflow.report.wording import INTERVALS, TextTable, estimate, options_of, rounded
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -24,7 +24,7 @@ _MOST_VALUES = 8
 _MOST_PATHS = 2e8
 
 
-def network_table(network: Network) -> Table:
+def network_table(network: Network) -> TextTable:
     from scipy.sparse.csgraph import connected_components
 
     (pairs, weights), mutual = network.ties(), network.as_undirected()
@@ -53,7 +53,7 @@ def network_table(network: Network) -> Table:
                 [["", f"{(ends[:, 0] == ends[:, 1]).mean():.0%} of ties join two who are alike"]] if len(ends) else []
             )
     direction = ["An arc a→b means that a influences b. If it means that a named b, give reverse."] * network.directed
-    return Table(["", "As read"], rows, [*network.notes, *direction], wordy=True)
+    return TextTable(["", "As read"], rows, [*network.notes, *direction], wordy=True)
 
 
 def _range_of(numbers: Any) -> str:
@@ -80,7 +80,7 @@ def cases_of(result: "Dataset") -> Iterator[tuple[str, "Dataset"]]:
         yield ", ".join(named), result.sel(dict(zip(factors, levels, strict=True)))
 
 
-def experiment_table(result: "Dataset") -> Table:
+def experiment_table(result: "Dataset") -> TextTable:
     outcome, rows = options_of(result)["outcome"], []
     last = result.isel(time=-1)[
         [name for name in result if str(name).startswith((outcome, "rank", "reached", "people"))]
@@ -107,10 +107,10 @@ def experiment_table(result: "Dataset") -> Table:
     note = (
         f"Runs end at time {float(result['time'][-1]):g}. The well-mixed model has the same people and no intervention."
     )
-    return Table(header, rows, [note, INTERVALS])
+    return TextTable(header, rows, [note, INTERVALS])
 
 
-def history_table(result: "Dataset") -> Table:
+def history_table(result: "Dataset") -> TextTable:
     people = result.drop_dims([name for name in result.dims if name != "person"])
     people = people.assign({name: 100 * each for name, each in people.items() if not str(name).startswith("recruits")})
     rows = [
@@ -125,4 +125,4 @@ def history_table(result: "Dataset") -> Table:
         + (f", {alone / total:.0%} of them by nobody's influence." if alone else "."),
         INTERVALS,
     ]
-    return Table(["Person", "Risk of being recruited (%)", "Time spent using (%)", "Recruits"], rows, notes)
+    return TextTable(["Person", "Risk of being recruited (%)", "Time spent using (%)", "Recruits"], rows, notes)

@@ -7,10 +7,10 @@ import jinja2
 from xarray import Dataset
 
 from peerflow.model.equations import write_event
-from peerflow.report.canvas import render
+from peerflow.report.figures.canvas import render
 from peerflow.report.sections import sections_of
-from peerflow.report.summary import model_of, numbers, options_of, setting, title_of
 from peerflow.report.tables import table_of
+from peerflow.report.wording import caption, model_of, numbers, options_of, title_of
 
 
 def page_of(result: Dataset) -> str:
@@ -20,7 +20,7 @@ def page_of(result: Dataset) -> str:
     return environment.from_string(template).render(
         title=title_of(result),
         model=model,
-        setting=setting(result),
+        caption=caption(result),
         table=table_of(result),
         pictures=[(each.title, base64.b64encode(render([each], "svg")).decode()) for each in sections_of(result)],
         parameters={

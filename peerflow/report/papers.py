@@ -12,9 +12,9 @@ from matplotlib.ticker import MaxNLocator
 from xarray import DataArray, Dataset
 
 from peerflow.formats.model_file import load
-from peerflow.report.canvas import Section
-from peerflow.report.diagram import diagram_section
-from peerflow.report.marks import PALETTE
+from peerflow.report.figures.canvas import Section
+from peerflow.report.figures.flow_diagram import diagram_section
+from peerflow.report.figures.marks import PALETTE
 
 _POINTS: dict[str, Any] = {"color": "#1a1a1a", "linestyle": "", "marker": "o", "markersize": 3.5, "clip_on": False}
 

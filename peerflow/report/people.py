@@ -10,14 +10,14 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import PercentFormatter
 from xarray import Dataset
 
-from peerflow.abm.network import Network, from_record
 from peerflow.model.arrays import Floats, Ints
-from peerflow.report.canvas import Panel, Section
-from peerflow.report.drawing import VACANT, draw_arrows, draw_network, keys_for, state_colours
-from peerflow.report.lettering import tidied
-from peerflow.report.marks import BLUE, axis_label
-from peerflow.report.positions import MOST_DRAWN, positions_of
-from peerflow.report.summary import model_of, name_of, options_of, rounded
+from peerflow.networks.network import Network, from_record
+from peerflow.report.figures.canvas import Panel, Section
+from peerflow.report.figures.lettering import tidied
+from peerflow.report.figures.marks import BLUE, axis_label
+from peerflow.report.figures.network_drawing import VACANT, draw_arrows, draw_network, keys_for, state_colours
+from peerflow.report.figures.node_positions import MOST_DRAWN, positions_of
+from peerflow.report.wording import model_of, name_of, options_of, rounded
 
 _MOST_RANKED = 20
 _MOST_ARROWS = 60

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import peerflow
-from peerflow.abm.network import from_record
-from peerflow.abm.networks.recipes import Recipe, recorded_recipe
 from peerflow.formats.files import path_of
 from peerflow.formats.model_file import Model
-from peerflow.formats.results import FORMAT, read_netcdf
+from peerflow.formats.result_files import FORMAT, read_netcdf
 from peerflow.model import values
 from peerflow.model.errors import ModelError, listed, warn
-from peerflow.report.summary import kind_of, model_of, options_of
+from peerflow.networks.network import from_record
+from peerflow.networks.recipes import Recipe, recorded_recipe
+from peerflow.report.wording import kind_of, model_of, options_of
 
 if TYPE_CHECKING:
     from xarray import Dataset

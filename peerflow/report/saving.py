@@ -5,16 +5,16 @@ import os
 import sys
 from typing import TYPE_CHECKING
 
-from peerflow.abm.network import Network
 from peerflow.formats import sbml
+from peerflow.formats.atomic_write import replacing
 from peerflow.formats.files import path_of
 from peerflow.formats.model_file import Model, load
-from peerflow.formats.results import write_csv, write_netcdf
+from peerflow.formats.result_files import write_csv, write_netcdf
 from peerflow.formats.text import fit_for_xml
-from peerflow.formats.writing import replacing
 from peerflow.model.errors import ModelError
+from peerflow.networks.network import Network
 from peerflow.report.main_table import main_table
-from peerflow.report.summary import kind_of, setting, title_of
+from peerflow.report.wording import caption, kind_of, title_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -57,7 +57,7 @@ def save(result: "Dataset | Model | Network", out: str | os.PathLike[str]) -> No
             with draft.open("w", encoding="utf-8", newline="") as stream:
                 write_csv(main_table(result), stream)
         elif kind == "gif":
-            from peerflow.report.animation import animation_of
+            from peerflow.report.figures.animation import animation_of
 
             draft.write_bytes(animation_of(result))
         else:
@@ -86,18 +86,18 @@ def check_destination(out: str | os.PathLike[str], kind: str) -> None:
 
 
 def _picture(result: "Dataset", kind: str) -> bytes:
-    from peerflow.report.canvas import render
+    from peerflow.report.figures.canvas import render
     from peerflow.report.page import page_of
     from peerflow.report.sections import sections_of
 
     if kind == "html":
         return page_of(result).encode()
-    return render(sections_of(result), kind, f"{title_of(result)}\n{setting(result)}".strip())
+    return render(sections_of(result), kind, f"{title_of(result)}\n{caption(result)}".strip())
 
 
 def _network_file(network: Network, kind: str) -> bytes:
-    from peerflow.report.canvas import render
-    from peerflow.report.drawing import network_section
+    from peerflow.report.figures.canvas import render
+    from peerflow.report.figures.network_drawing import network_section
 
     if kind != "graphml":
         return render([network_section(network)], kind)
@@ -117,7 +117,7 @@ def _model_file(model: Model, kind: str) -> bytes:
         return sbml_of(model).encode()
     if kind in ("tex", "toml"):
         return (model.to_latex() if kind == "tex" else model.to_toml()).encode()
-    from peerflow.report.canvas import render
-    from peerflow.report.diagram import diagram_section
+    from peerflow.report.figures.canvas import render
+    from peerflow.report.figures.flow_diagram import diagram_section
 
     return render([diagram_section(model, "")], kind, model.name)

@@ -11,9 +11,9 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 from xarray import Dataset
 
-from peerflow.report.canvas import COLOURS, Section
-from peerflow.report.marks import GREY, PALETTE, label_time
-from peerflow.report.summary import model_of, name_of
+from peerflow.report.figures.canvas import COLOURS, Section
+from peerflow.report.figures.marks import GREY, PALETTE, label_time
+from peerflow.report.wording import model_of, name_of
 
 _MOST_FLOWS = 12
 _TITLES = {"prevalence": "Prevalence of use", "extinct": "Chance that use has ended"}

@@ -7,15 +7,15 @@ from peerflow.report import (
     deterministic,
     experiments,
     extinction,
-    figures,
     limits,
     papers,
     people,
     scenarios,
     sweeps,
 )
-from peerflow.report.canvas import Section
-from peerflow.report.summary import kind_of
+from peerflow.report import old_figures as figures
+from peerflow.report.figures.canvas import Section
+from peerflow.report.wording import kind_of
 
 _SECTIONS_OF = {
     "simulate": figures.run_sections,

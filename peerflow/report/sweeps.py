@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from xarray import DataArray, Dataset
 
-from peerflow.report.canvas import COLOURS, Panel, Section
-from peerflow.report.summary import model_of, name_of, options_of, users_label
+from peerflow.report.figures.canvas import COLOURS, Panel, Section
+from peerflow.report.wording import model_of, name_of, options_of, users_label
 
 _MOST_TICKS = 9
 

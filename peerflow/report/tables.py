@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 from peerflow.report.analysis_tables import control_table, fit_table, paper_table, scenario_table, sensitivity_table
 from peerflow.report.network_tables import experiment_table, history_table
-from peerflow.report.summary import (
+from peerflow.report.wording import (
     INTERVALS,
     METHOD_NAMES,
-    Table,
+    TextTable,
     estimate,
     kind_of,
     model_of,
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _MOST_ROWS = 60
 
 
-def table_of(result: "Dataset") -> Table:
+def table_of(result: "Dataset") -> TextTable:
     if "statistic" in result.dims:
         table = table_of(result.sel(statistic="mean", drop=True))
         return table._replace(notes=[*table.notes, "The values are means over runs."])
@@ -50,7 +50,7 @@ def table_of(result: "Dataset") -> Table:
     }[kind_of(result)](result)
 
 
-def _comparison_table(result: "Dataset") -> Table:
+def _comparison_table(result: "Dataset") -> TextTable:
     model, last, runs = model_of(result), result.isel(time=-1), options_of(result)["runs"]
     rows = []
     if model.using:
@@ -70,12 +70,12 @@ def _comparison_table(result: "Dataset") -> Table:
         "Distance is the root-mean-square gap between a method's mean and the ODE, over all times and compartments, "
         "as a share of the population. Chance alone gives a distance of about the sampling error."
     )
-    return Table(
+    return TextTable(
         [f"At time {float(last['time']):g}", *(METHOD_NAMES[each] for each in result["method"].values)], rows, notes
     )
 
 
-def _run_table(result: "Dataset") -> Table:
+def _run_table(result: "Dataset") -> TextTable:
     model, last = model_of(result), result.isel(time=-1)
     rows = []
     for name in (name for name in model.compartments if name in last):
@@ -83,10 +83,10 @@ def _run_table(result: "Dataset") -> Table:
         sd = float(runs.std(ddof=1)) if runs.size > 1 else 0.0
         rows.append([name_of(model, name), _spread(float(runs.mean()), sd)])
     header = [f"At time {float(last['time']):g}", "Mean ± sd" if last.sizes.get("run", 1) > 1 else "Value"]
-    return Table(header, rows, [])
+    return TextTable(header, rows, [])
 
 
-def _sweep_table(result: "Dataset") -> Table:
+def _sweep_table(result: "Dataset") -> TextTable:
     axes, last = [name for name in options_of(result)["grid"] if name in result.dims], result.isel(time=-1)
     names, rows = [name for name in model_of(result).compartments if name in last], []
     last = last[names].sum("group") if "group" in last.dims else last[names]
@@ -97,10 +97,10 @@ def _sweep_table(result: "Dataset") -> Table:
     notes = [f"{'Means over runs' if 'run' in result.dims else 'Values'} at time {float(result['time'][-1]):g}."]
     if (points := last[names[0]].size) > len(rows):
         notes.append(f"These are the first {len(rows)} of {points:,} points.")
-    return Table([*axes, *names], rows, notes)
+    return TextTable([*axes, *names], rows, notes)
 
 
-def _convergence_table(result: "Dataset") -> Table:
+def _convergence_table(result: "Dataset") -> TextTable:
     rows = [
         [f"Error with {size:,} people", *(f"{rounded(100 * each, 2)}%" for each in errors)]
         for size, errors in zip(result["population"].values, result["error"].values.T, strict=True)
@@ -115,17 +115,17 @@ def _convergence_table(result: "Dataset") -> Table:
         "The error is the root-mean-square gap between one run and the ODE, as a share of the population. Theory gives "
         "a slope of -0.5, and beyond the populations that were run, that slope is assumed."
     )
-    return Table(["", *(METHOD_NAMES[each] for each in result["method"].values)], rows, [note])
+    return TextTable(["", *(METHOD_NAMES[each] for each in result["method"].values)], rows, [note])
 
 
-def _noise_table(result: "Dataset") -> Table:
+def _noise_table(result: "Dataset") -> TextTable:
     last = result.isel(time=-1)
     rows = [["Users", _spread(float(last["users_mean"]), float(last["users_sd"]))]] if "users_sd" in last else []
     rows += [[name, _spread(float(each["mean"]), float(each["sd"]))] for name, each in slots_of(last)]
-    return Table([f"At time {float(last['time']):g}", "Mean ± sd"], rows, [])
+    return TextTable([f"At time {float(last['time']):g}", "Mean ± sd"], rows, [])
 
 
-def _extinction_table(result: "Dataset") -> Table:
+def _extinction_table(result: "Dataset") -> TextTable:
     rows = [["Mean time to extinction", estimate(result, "mean_time")]]
     if "extinct" in result:
         last = result.isel(time=-1)
@@ -136,18 +136,18 @@ def _extinction_table(result: "Dataset") -> Table:
         for name, label in (("drug_free_share", f"until {end}"), ("long_run_drug_free_share", "in the long run")):
             if name in last:
                 rows.append([f"Share of time drug-free, {label}", estimate(last, name, 3)])
-    return _with_method_note(result, Table(["Extinction", "Value"], rows, []))
+    return _with_method_note(result, TextTable(["Extinction", "Value"], rows, []))
 
 
-def _quasi_stationary_table(result: "Dataset") -> Table:
+def _quasi_stationary_table(result: "Dataset") -> TextTable:
     rows = [["Mean of users", estimate(result, "users_mean")]]
     rows += [[f"Mean of {name}", estimate(each, "mean", missing="only a tally")] for name, each in slots_of(result)]
     rows.append(["Mean time to extinction from there", estimate(result, "mean_time")])
     rows.append(["Decay rate", estimate(result, "decay_rate")])
-    return _with_method_note(result, Table(["While use lasts", "Value"], rows, []))
+    return _with_method_note(result, TextTable(["While use lasts", "Value"], rows, []))
 
 
-def _outbreak_table(result: "Dataset") -> Table:
+def _outbreak_table(result: "Dataset") -> TextTable:
     rows = [
         [name, estimate(each, "chance", 3, "nobody there"), rounded(float(each["branching"]), 4)]
         for name, each in slots_of(result)
@@ -155,26 +155,28 @@ def _outbreak_table(result: "Dataset") -> Table:
     note = (
         f"An outbreak lasts once {int(result['threshold'])} use at one time. R0 is {rounded(float(result['r0']), 4)}."
     )
-    return Table(["First user", "Chance of a lasting outbreak", "Branching process"], rows, [note, INTERVALS])
+    return TextTable(["First user", "Chance of a lasting outbreak", "Branching process"], rows, [note, INTERVALS])
 
 
-def _r0_table(result: "Dataset") -> Table:
+def _r0_table(result: "Dataset") -> TextTable:
     rows = [["R0", estimate(result, "r0")], *([["Formula", result.formula]] if "formula" in result.attrs else [])]
     rows += [[f"Drug-free {name}", estimate(each, "drug_free")] for name, each in slots_of(result) if each["drug_free"]]
-    return Table(["Next generation", "Value"], rows, [])
+    return TextTable(["Next generation", "Value"], rows, [])
 
 
-def _equilibria_table(result: "Dataset") -> Table:
+def _equilibria_table(result: "Dataset") -> TextTable:
     names = [name for name in model_of(result).compartments if result[name].notnull().any()]
     rows = []
     for number in result["equilibrium"].values:
         each = result.sel(equilibrium=number)
         kind = each["stability"].item() + (", on a continuum" if each["continuum"] else "")
         rows.append([f"{number}: {kind}", *(f"{float(each[name].sum()):.6g}" for name in names)])
-    return Table(["Equilibrium", *names], rows, ["Values are totals over groups."] if "group" in result.dims else [])
+    return TextTable(
+        ["Equilibrium", *names], rows, ["Values are totals over groups."] if "group" in result.dims else []
+    )
 
 
-def _with_method_note(result: "Dataset", table: Table) -> Table:
+def _with_method_note(result: "Dataset", table: TextTable) -> TextTable:
     if "mean_time_lower" in result:
         return table._replace(notes=[INTERVALS])
     return table._replace(notes=[f"Solved on {int(result['states']):,} states."] if "states" in result else [])

@@ -10,16 +10,16 @@ import numpy as np
 from peerflow.model import calendar
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import listed
+from peerflow.model.expressions.program import Program
+from peerflow.model.expressions.thresholds import straddling
 from peerflow.model.model import Model, start_date
-from peerflow.model.program import Program
 from peerflow.model.setup import Setup
-from peerflow.model.thresholds import straddling
 from peerflow.model.users import notes_on_restarting
 
 if TYPE_CHECKING:
     import xarray
 
-    from peerflow.abm.society import Society
+    from peerflow.abm.population import AgentPopulation
 
 _DEAD = re.compile(r"(?i)dead|deaths?|died|deceased")
 _WHY_NAN = {
@@ -39,10 +39,10 @@ _WHY_NAN = {
 }
 
 
-def notes_on_setting(setup: Setup, society: "Society | None") -> list[str]:
+def notes_on_setting(setup: Setup, agents: "AgentPopulation | None") -> list[str]:
     """Return the notes that hold for any question about these people."""
     model, notes = setup.model, []
-    on_network = society is not None and society.network is not None
+    on_network = agents is not None and agents.network is not None
     if on_network and not setup.table.flows.reads("contacts"):
         notes.append(
             "No rate uses contacts, so the ties have no effect, and this is the well-mixed model. For influence to "
@@ -66,15 +66,15 @@ def notes_on_extinct(setup: Setup, sets: Floats | None = None) -> list[str]:
     return notes_on_restarting(setup, meaning) if setup.model.using else []
 
 
-def notes_on_per_tie(society: "Society | None") -> list[str]:
+def notes_on_per_tie(agents: "AgentPopulation | None") -> list[str]:
     """Return a note if a network's runs are set beside well-mixed ones that read the same rates otherwise."""
-    if society is None or society.exposure != "per-tie" or not society.setup.table.flows.reads("contacts"):
+    if agents is None or agents.exposure != "per-tie" or not agents.setup.table.flows.reads("contacts"):
         return []
-    people, network = len(society.placement.nodes), society.network
+    people, network = len(agents.placement.nodes), agents.network
     ties = network.outward.arcs["weight"].sum() / people if network else people - 1
     return [
         'Under "per-tie", a rate is per tie in "abm", and per person in the other methods. So these are different '
-        f"models: on the network, contacts is about {ties * society.setup.scale / people:.3g} times as large. To "
+        f"models: on the network, contacts is about {ties * agents.setup.scale / people:.3g} times as large. To "
         'compare like with like, use the exposure "count".'
     ]
 

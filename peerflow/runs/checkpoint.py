@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from peerflow.formats.atomic_write import replacing
 from peerflow.formats.files import path_of
-from peerflow.formats.writing import replacing
 from peerflow.model.errors import ModelError
 
 Arrays = dict[str, NDArray[Any]]

@@ -9,15 +9,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 
 from peerflow.formats.model_file import ModelLike, load
-from peerflow.kernels.batch import Batch, new_batch
-from peerflow.kernels.streams import checked_seed, key_of
-from peerflow.kernels.watch import Watch
-from peerflow.kernels.workers import Output
+from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
 from peerflow.model.setup import Setup, assigned_in, set_up, with_schedules
-from peerflow.model.stages import chain_of
+from peerflow.model.stages import staging_of
+from peerflow.model.values import checked_seed
 from peerflow.runs.cautions import notes_on_setting
 from peerflow.runs.checkpoint import Checkpoint
 from peerflow.runs.log import LOG_NAMES, with_log
@@ -25,10 +23,13 @@ from peerflow.runs.options import ON_NETWORK, OPTIONS_OF, check_usable, given, o
 from peerflow.runs.parts import gathered
 from peerflow.runs.provenance import network_record, provenance
 from peerflow.runs.result import new_output
+from peerflow.runtime.batch import Batch, new_batch
+from peerflow.runtime.stopping_rule import StoppingRule
+from peerflow.runtime.workers import Output
 
 if TYPE_CHECKING:
     from peerflow.abm.ensemble import Script
-    from peerflow.abm.society import Society
+    from peerflow.abm.population import AgentPopulation
 
 STEPS = 10_000
 _SHARED = ("end", "points", "times", "population", "parameters", "initial", "flows", "log", "threads", "client")
@@ -40,12 +41,12 @@ class Setting(NamedTuple):
     """Where runs take place."""
 
     setup: Setup
-    society: "Society | None"
+    agents: "AgentPopulation | None"
 
     def spelled_out(self) -> "Setting":
         """Return the same with a compartment for each stage."""
-        setup = chain_of(self.setup.model).setup(self.setup)
-        return Setting(setup, self.society and replace(self.society, setup=setup))
+        setup = staging_of(self.setup.model).setup(self.setup)
+        return Setting(setup, self.agents and replace(self.agents, setup=setup))
 
 
 class Job:
@@ -109,50 +110,55 @@ class Job:
         if self.method != "abm":
             setup = set_up(self.model, **start)
             return Setting(setup.in_whole_people() if self.random else setup, None)
-        from peerflow.abm.society import arrange
+        from peerflow.abm.population import populate
 
         assert self.seed is not None
-        society = arrange(self.model, self.seed, **start, **{key: options[key] for key in ON_NETWORK if key in options})
-        return Setting(society.setup, society)
+        agents = populate(self.model, self.seed, **start, **{key: options[key] for key in ON_NETWORK if key in options})
+        return Setting(agents.setup, agents)
 
     def run(
         self,
         settings: Sequence[Setting],
         sets: Floats | None = None,
-        watch: Watch | None = None,
+        stopping_rule: StoppingRule | None = None,
         script: "Script | None" = None,
     ) -> Output:
         """Make the runs in each setting, with each of the `sets` of parameter values. A `script` is for "abm"."""
         if self.client is None and self.checkpoint is None:
-            return self.run_here(settings, sets, watch, script)
+            return self.run_here(settings, sets, stopping_rule, script)
         if self.log or script:
             raise ModelError("runs that keep a log, or histories, cannot use a cluster or a checkpoint.")
-        return gathered(self, settings, settings[0].setup.parameters[None] if sets is None else sets, watch)
+        return gathered(self, settings, settings[0].setup.parameters[None] if sets is None else sets, stopping_rule)
 
     def run_here(
         self,
         settings: Sequence[Setting],
         sets: Floats | None,
-        watch: Watch | None,
+        stopping_rule: StoppingRule | None,
         script: "Script | None" = None,
         repeats: range | None = None,
     ) -> Output:
         """Make the runs in this process: all of them, or in each case only some `repeats`."""
         repeats = range(self.runs) if repeats is None else repeats
         unstaged = settings[0].setup
-        chain, settings = chain_of(self.model), [each.spelled_out() for each in settings]
-        setups, societies = [each.setup for each in settings], [each.society for each in settings if each.society]
+        staging, settings = staging_of(self.model), [each.spelled_out() for each in settings]
+        setups, agents_by_setup = [each.setup for each in settings], [each.agents for each in settings if each.agents]
         batch = new_batch(
-            setups, len(repeats), key_of(self.seed or 0), sets, watch and watch.over(chain.slots), repeats.start
+            setups,
+            len(repeats),
+            key_of(self.seed or 0),
+            sets,
+            stopping_rule and stopping_rule.over(staging.slots),
+            repeats.start,
         )
         batch = self._with_assigned_starts(batch, unstaged, sets)
-        runs = len(settings) * len(batch.plan.parameters) * len(repeats)
-        output = new_output(chain.model, self.times, runs, self.random, self.flows)
+        runs = len(settings) * len(batch.data.parameters) * len(repeats)
+        output = new_output(staging.model, self.times, runs, self.random, self.flows)
         if self.log:
-            output = with_log(output, partial(self._fill, batch, societies, script), chain.rows)
+            output = with_log(output, partial(self._fill, batch, agents_by_setup, script), staging.rows)
         else:
-            self._fill(batch, societies, script, output)
-        return output._replace(states=chain.fold(output.states), flows=chain.fold(output.flows, rows=True))
+            self._fill(batch, agents_by_setup, script, output)
+        return output._replace(states=staging.fold(output.states), flows=staging.fold(output.flows, rows=True))
 
     def _with_assigned_starts(self, batch: Batch, setup: Setup, sets: Floats | None) -> Batch:
         """Give each run its own start, if an initial assignment makes that depend on the set of parameters."""
@@ -168,45 +174,47 @@ class Job:
                 'whole people for a random method, and cannot be done by "abm".'
             )
         starts = np.pad(
-            np.rint(starts) if self.random else starts, ((0, 0), (0, batch.plan.starts.shape[1] - starts.shape[1]))
+            np.rint(starts) if self.random else starts, ((0, 0), (0, batch.data.starts.shape[1] - starts.shape[1]))
         )
-        return batch._replace(plan=batch.plan._replace(starts=np.repeat(starts, batch.plan.repeats, axis=0)))
+        return batch._replace(data=batch.data._replace(starts=np.repeat(starts, batch.data.repeats, axis=0)))
 
-    def _fill(self, batch: Batch, societies: "Sequence[Society]", script: "Script | None", output: Output) -> None:
+    def _fill(
+        self, batch: Batch, agents_by_setup: "Sequence[AgentPopulation]", script: "Script | None", output: Output
+    ) -> None:
         # Each backend is imported when it is first used.
         if self.method == "ode":
-            from peerflow.ode.adaptive import solve_adaptive
-            from peerflow.ode.control import tolerance_of
+            from peerflow.ode.adaptive_step import solve_adaptive
+            from peerflow.ode.step_control import tolerance_of
 
             tolerance = tolerance_of(batch.setups[0], self.options["rtol"], self.options.get("atol"))
             solve_adaptive(batch, output, self.threads, tolerance)
         elif self.method == "dp5":
-            from peerflow.ode.fixed import solve_fixed
+            from peerflow.ode.fixed_step import solve_fixed
 
             solve_fixed(batch, output, self.threads, self.options["step"])
         elif self.method == "abm":
             from peerflow.abm.ensemble import simulate_agents
 
-            simulate_agents(societies, batch, output, self.threads, script)
+            simulate_agents(agents_by_setup, batch, output, self.threads, script)
         elif self.method == "tau":
-            from peerflow.gillespie.leap import simulate_leaping
+            from peerflow.gillespie.tau_leaping import simulate_tau_leaping
 
-            simulate_leaping(batch, output, self.threads)
+            simulate_tau_leaping(batch, output, self.threads)
         elif self.log or self.model._table.changing:
-            from peerflow.gillespie.steps import simulate_by_steps
+            from peerflow.gillespie.direct import simulate_direct
 
-            simulate_by_steps(batch, output, self.threads)
+            simulate_direct(batch, output, self.threads)
         else:
-            from peerflow.gillespie.exact import simulate_exact
+            from peerflow.gillespie.direct_vectorised import simulate_direct_vectorised
 
-            simulate_exact(batch, output, self.threads)
+            simulate_direct_vectorised(batch, output, self.threads)
 
     def provenance(self, settings: Sequence[Setting], **labels: Any) -> dict[str, Any]:
         """Return the result's `attrs`. Without `labels`, it is labelled with the method."""
         attrs, options = labels or {"method": self.method}, self.options
-        if society := settings[0].society:
+        if agents := settings[0].agents:
             # Several settings have generated networks, which the seed gives again.
-            attrs |= network_record(society, with_ties=len(settings) == 1)
+            attrs |= network_record(agents, with_ties=len(settings) == 1)
             if "network" in attrs and not isinstance(options["network"], str | Mapping):
                 options = {name: value for name, value in options.items() if name not in ("network", "weight")}
         if notes := notes_on_setting(*settings[0]):
@@ -218,7 +226,7 @@ class Job:
             return {"step": values.positive("step", options.get("step", (self.times[-1] or 1.0) / STEPS))}
         if self.method != "ode":
             return {}
-        from peerflow.ode.control import RTOL
+        from peerflow.ode.step_control import RTOL
 
         rtol = values.positive("rtol", options.get("rtol", RTOL))
         if not 1e-14 <= rtol < 1:

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.kernels.workers import ENTRY, Output
 from peerflow.model.arrays import Ints, Records
 from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
+from peerflow.runtime.workers import ENTRY, Output
 
 if TYPE_CHECKING:
-    from peerflow.abm.society import Society
+    from peerflow.abm.population import AgentPopulation
 
 LOG_NAMES = ("entry", "log_run", "log_time", "log_transition", "log_group", "log_person", "log_by")
 _FIRST_ROOM = 1_000_000
@@ -39,14 +39,14 @@ def with_log(output: Output, fill: Callable[[Output], None], rows: Ints) -> Outp
     return output._replace(log=log[np.argsort(log["run"], kind="stable")])
 
 
-def log_variables(model: Model, log: Records, society: "Society | None") -> dict[str, Any]:
+def log_variables(model: Model, log: Records, agents: "AgentPopulation | None") -> dict[str, Any]:
     log = log[log["follows"] == 0]
     columns = {"run": log["run"], "time": log["time"], "transition": entry_names(model, log["what"])}
     if model.groups:
         groups = np.where(log["what"] < 0, -1, log["what"] % model._table.groups)
         columns["group"] = np.array([*model.groups, ""], "O")[groups]
-    if society:
-        labels = node_labels(society, np.maximum(log["node"], log["by"]).max(initial=0) + 1)
+    if agents:
+        labels = node_labels(agents, np.maximum(log["node"], log["by"]).max(initial=0) + 1)
         columns["person"], columns["by"] = labels[log["node"]], labels[log["by"]]
     return columns_over("entry", {f"log_{name}": each for name, each in columns.items()})
 
@@ -65,11 +65,11 @@ def columns_over(dimension: str, columns: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def node_labels(society: "Society", nodes: int) -> Any:
+def node_labels(agents: "AgentPopulation", nodes: int) -> Any:
     """Return at least so many labels, and last one for nobody: whole numbers and -1 if they are such, or else text."""
-    if society.network is None:
-        return np.append(np.arange(max(nodes, len(society.placement.nodes))), -1)
-    labels, taken = list(society.network.labels), set(society.network.labels)
+    if agents.network is None:
+        return np.append(np.arange(max(nodes, len(agents.placement.nodes))), -1)
+    labels, taken = list(agents.network.labels), set(agents.network.labels)
     unused = (label for label in count(len(labels)) if label not in taken)  # As a `Community` labels the newborn.
     labels += islice(unused, max(nodes - len(labels), 0))
     if all(isinstance(label, int | np.integer) and 0 <= label < 2**63 for label in labels):

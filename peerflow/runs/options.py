@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from peerflow.kernels.threads import cores
+from peerflow.jit.host import cores
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from peerflow.kernels.batch import new_batch
-from peerflow.kernels.streams import key_of
-from peerflow.kernels.watch import new_watch
-from peerflow.kernels.workers import quietly
+from peerflow.jit.xoshiro import key_of
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.model import refuse_changes
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import new_output
+from peerflow.runtime.batch import new_batch
+from peerflow.runtime.stopping_rule import new_stopping_rule
+from peerflow.runtime.workers import without_progress
 
 
 class Leg(NamedTuple):
@@ -26,18 +26,18 @@ class Leg(NamedTuple):
     """When it left the range, or NaN."""
 
 
-class Mover:
+class ParticleMover:
     """Runs particles exactly, well mixed or on the setting's network. Each leg has fresh random streams."""
 
     def __init__(self, job: Job, setting: Setting) -> None:
         refuse_changes(job.model, "a method with particles")
-        self._job, self._setup, self._legs, self._relay = job, setting.setup, 0, None
-        self.chance = np.random.default_rng(key_of(job.seed or 0, 0))
+        self._job, self._setup, self._legs, self._resumer = job, setting.setup, 0, None
+        self.rng = np.random.default_rng(key_of(job.seed or 0, 0))
         """For the choices between legs."""
-        if setting.society:
-            from peerflow.abm.relay import Relay
+        if setting.agents:
+            from peerflow.abm.resuming import Resumer
 
-            self._relay = Relay(setting.society, new_batch([setting.setup], 1, key_of(0)))
+            self._resumer = Resumer(setting.agents, new_batch([setting.setup], 1, key_of(0)))
 
     def advance(
         self, particles: NDArray[Any] | int, duration: float, weights: Floats, floor: float = 0, ceiling: float = np.inf
@@ -46,18 +46,18 @@ class Mover:
         count, rows = (particles, None) if isinstance(particles, int) else (len(particles), particles)
         self._legs += 1
         output = new_output(self._setup.model, np.array([float(duration)]), count, random=True, flows=False)
-        watch = new_watch(weights, count, floor, ceiling)
-        batch = new_batch([self._setup], count, key_of(self._job.seed or 0, self._legs), watch=watch)
-        with quietly():
-            if self._relay:
-                rows = self._relay.advance(rows, batch, output, self._job.threads)
+        stopping_rule = new_stopping_rule(weights, count, floor, ceiling)
+        batch = new_batch([self._setup], count, key_of(self._job.seed or 0, self._legs), stopping_rule=stopping_rule)
+        with without_progress():
+            if self._resumer:
+                rows = self._resumer.advance(rows, batch, output, self._job.threads)
             else:
-                from peerflow.gillespie.exact import simulate_exact
+                from peerflow.gillespie.direct_vectorised import simulate_direct_vectorised
 
-                plan = batch.plan if rows is None else batch.plan._replace(starts=rows.astype(float))
-                simulate_exact(batch._replace(plan=plan), output, self._job.threads)
+                batch_data = batch.data if rows is None else batch.data._replace(starts=rows.astype(float))
+                simulate_direct_vectorised(batch._replace(data=batch_data), output, self._job.threads)
                 rows = output.states[:, 0]
-        return Leg(rows, output.states[:, 0], watch.passages["first"])
+        return Leg(rows, output.states[:, 0], stopping_rule.passages["first"])
 
     def refill(self, kept: Flags, size: int | None = None) -> Ints:
         """Return the particle to take each place, as flat indices. `kept` has a row for each independent swarm.
@@ -66,6 +66,6 @@ class Mover:
         """
         chosen = []
         for index, row in enumerate(kept):
-            if len(alive := self.chance.permutation(np.flatnonzero(row))):
+            if len(alive := self.rng.permutation(np.flatnonzero(row))):
                 chosen.append(index * len(row) + np.resize(alive, size or len(row)))
         return np.concatenate(chosen) if chosen else np.zeros(0, int)

@@ -7,12 +7,12 @@ from contextlib import closing
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
-from peerflow.kernels.watch import Watch, unseen
-from peerflow.kernels.workers import Output, quietly, tell
 from peerflow.model.arrays import Floats
 from peerflow.runs.checkpoint import Arrays
 from peerflow.runs.cluster import connected, cores_of, spread
 from peerflow.runs.result import bytes_for, new_output
+from peerflow.runtime.stopping_rule import StoppingRule, unseen
+from peerflow.runtime.workers import Output, report_progress, without_progress
 
 if TYPE_CHECKING:
     from peerflow.runs.job import Job, Setting
@@ -32,20 +32,24 @@ class Part(NamedTuple):
     """Its place among all the job's runs."""
 
 
-def gathered(job: "Job", settings: "Sequence[Setting]", sets: Floats, watch: Watch | None) -> Output:
+def gathered(job: "Job", settings: "Sequence[Setting]", sets: Floats, stopping_rule: StoppingRule | None) -> Output:
     """Return what `Job.run` does."""
     output = new_output(job.model, job.times, len(settings) * len(sets) * job.runs, job.random, job.flows)
-    for part, arrays in in_parts(job, settings, sets, watch, for_any_cluster=False):
+    for part, arrays in in_parts(job, settings, sets, stopping_rule, for_any_cluster=False):
         rows = slice(part.rows.start, part.rows.stop)
         for name in _ARRAYS:
             getattr(output, name)[rows] = arrays[name]
-        if watch:
-            watch.passages[rows] = arrays["passages"]
+        if stopping_rule:
+            stopping_rule.passages[rows] = arrays["passages"]
     return output
 
 
 def in_parts(
-    job: "Job", settings: "Sequence[Setting]", sets: Floats, watch: Watch | None, for_any_cluster: bool = True
+    job: "Job",
+    settings: "Sequence[Setting]",
+    sets: Floats,
+    stopping_rule: StoppingRule | None,
+    for_any_cluster: bool = True,
 ) -> Iterator[tuple[Part, Arrays]]:
     """Yield each part in order, with the arrays of its `Output`, and with a watch its "passages".
 
@@ -53,7 +57,7 @@ def in_parts(
     """
     store, alone = job.checkpoint, copy.copy(job)
     alone.client, alone.checkpoint, alone.threads = None, None, 1 if job.client else job.threads
-    work = partial(_run, alone, settings, sets, watch and watch._replace(passages=unseen(0)))
+    work = partial(_run, alone, settings, sets, stopping_rule and stopping_rule._replace(passages=unseen(0)))
     with connected(job.client) as client:
         count = _PARTS if for_any_cluster or store or not client else max(_PARTS, 4 * cores_of(client))
         parts = list(_parts_of(job, len(settings), len(sets), count))
@@ -61,7 +65,7 @@ def in_parts(
         missing = [part for part, has in zip(parts, kept, strict=True) if not has]
         with closing(spread(client, work, missing) if client else (work(each) for each in missing)) as made:
             for number, (part, has) in enumerate(zip(parts, kept, strict=True)):
-                tell(job.method, number / len(parts))
+                report_progress(job.method, number / len(parts))
                 arrays = store.load(part.rows) if store and has else next(made)
                 if store and not has:
                     store.save(part.rows, arrays)
@@ -79,9 +83,13 @@ def _parts_of(job: "Job", settings: int, sets: int, count: int) -> Iterator[Part
                 yield Part(setting, own_sets, repeats, range(row, row := row + len(own_sets) * len(repeats)))
 
 
-def _run(job: "Job", settings: "Sequence[Setting]", sets: Floats, watch: Watch | None, part: Part) -> Arrays:
-    watch = watch and watch._replace(passages=unseen(len(part.rows)))
-    with quietly():
+def _run(
+    job: "Job", settings: "Sequence[Setting]", sets: Floats, stopping_rule: StoppingRule | None, part: Part
+) -> Arrays:
+    stopping_rule = stopping_rule and stopping_rule._replace(passages=unseen(len(part.rows)))
+    with without_progress():
         own = sets[part.sets.start : part.sets.stop]
-        output = job.run_here([settings[part.setting]], own, watch, repeats=part.repeats)
-    return {name: getattr(output, name) for name in _ARRAYS} | ({"passages": watch.passages} if watch else {})
+        output = job.run_here([settings[part.setting]], own, stopping_rule, repeats=part.repeats)
+    return {name: getattr(output, name) for name in _ARRAYS} | (
+        {"passages": stopping_rule.passages} if stopping_rule else {}
+    )

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import peerflow
-from peerflow.abm.network import Network
-from peerflow.formats.results import FORMAT
+from peerflow.formats.result_files import FORMAT
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
+from peerflow.networks.network import Network
 
 if TYPE_CHECKING:
-    from peerflow.abm.society import Society
+    from peerflow.abm.population import AgentPopulation
 
 
 def provenance(model: Model, options: Mapping[str, Any], seed: int | None = None) -> dict[str, Any]:
@@ -29,10 +29,10 @@ def provenance(model: Model, options: Mapping[str, Any], seed: int | None = None
     return attrs | {"options": in_json(options, model.groups)}
 
 
-def network_record(society: "Society", with_ties: bool = True) -> dict[str, Any]:
+def network_record(agents: "AgentPopulation", with_ties: bool = True) -> dict[str, Any]:
     """Return the same for a network."""
-    attrs = {"network_recipe": in_json(society.drawn)} if society.drawn else {}
-    return attrs | (society.recorded.record if society.recorded and with_ties else {})
+    attrs = {"network_recipe": in_json(agents.drawn)} if agents.drawn else {}
+    return attrs | (agents.recorded.record if agents.recorded and with_ties else {})
 
 
 def in_json(options: Mapping[str, Any], groups: tuple[str, ...] = ()) -> str:

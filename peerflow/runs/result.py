@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from peerflow.kernels.threads import memory_size
-from peerflow.kernels.workers import Output
+from peerflow.jit.host import memory_size
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup
-from peerflow.model.table import Table
+from peerflow.model.transition_table import TransitionTable
 from peerflow.runs.cautions import notes_on_nan
+from peerflow.runtime.workers import Output
 
 if TYPE_CHECKING:
     import xarray
@@ -48,7 +48,7 @@ def bytes_for(model: Model, points: int, flows: bool) -> int:
     return 8 * points * (table.slots + table.rows * flows + others * table.groups)
 
 
-def parameters_in(table: Table, sets: Floats, values: Floats) -> list[Floats]:
+def parameters_in(table: TransitionTable, sets: Floats, values: Floats) -> list[Floats]:
     """Return each parameter as it stood, given `sets` and what events made of them, of shape (..., sets, n, places)."""
     parameters = list(sets.swapaxes(0, 1)[:, :, None])
     for index, row in enumerate(table.events.parameters):
@@ -105,19 +105,23 @@ def labelled(
     dimensions, shape = tuple(coordinates), [len(each) for each in coordinates.values()]
     people = {"units": "people"} if random or setups[0].population is not None else {}
     variables = {
-        name: (dimensions, array.reshape(shape), notes_on(model, name) | (people if name in model.compartments else {}))
+        name: (
+            dimensions,
+            array.reshape(shape),
+            label_attrs(model, name) | (people if name in model.compartments else {}),
+        )
         for name, array in arrays.items()
     }
     if output.flows.shape[2]:
         coordinates["transition"] = list(model.transitions)
         flows = output.flows.reshape(-1, len(model.transitions), table.groups).swapaxes(1, 2).reshape(*shape, -1)
         variables["flow"] = ((*dimensions, "transition"), flows, {"long_name": "Cumulative flow"} | people)
-    coordinates |= {name: (name, each, notes_on(model, name)) for name, each in (axes or {}).items()}
+    coordinates |= {name: (name, each, label_attrs(model, name)) for name, each in (axes or {}).items()}
     return xarray.Dataset(variables, coordinates | time_axis(model, output.times), dict(attrs))
 
 
 def time_axis(model: Model, times: Floats) -> dict[str, Any]:
-    return {"time": ("time", times, notes_on(model, "t"))}
+    return {"time": ("time", times, label_attrs(model, "t"))}
 
 
 def slot_axes(model: Model) -> dict[str, Any]:
@@ -135,7 +139,7 @@ def by_compartment(setup: Setup, leading: tuple[str, ...], states: Floats) -> di
     model, people = setup.model, {} if setup.population is None else {"units": "people"}
     dimensions, kept = ((*leading, "group"), slice(None)) if model.groups else (leading, 0)
     return {
-        name: (dimensions, states[..., index, kept], notes_on(model, name) | people)
+        name: (dimensions, states[..., index, kept], label_attrs(model, name) | people)
         for index, name in enumerate(model.compartments)
     }
 
@@ -147,7 +151,7 @@ def annotated(result: "xarray.Dataset", notes: Sequence[str], never_nan: Collect
     return result
 
 
-def notes_on(model: Model, name: str) -> dict[str, str]:
+def label_attrs(model: Model, name: str) -> dict[str, str]:
     return {
         key: entries[name] for key, entries in (("long_name", model.labels), ("units", model.units)) if name in entries
     }

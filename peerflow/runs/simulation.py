@@ -107,5 +107,5 @@ def result_of(
     output = job.run(settings, sets)
     result = labelled([each.setup for each in settings], output, job.random, attrs, axes, sets)
     if job.log:
-        result = result.assign(log_variables(job.model, output.log, settings[0].society))
+        result = result.assign(log_variables(job.model, output.log, settings[0].agents))
     return annotated(result, [], never_nan=job.model.compartments)

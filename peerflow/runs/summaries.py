@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.kernels.watch import new_watch
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.model import slots_in_use
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.parts import in_parts
 from peerflow.runs.result import labelled, new_output, refuse_names
+from peerflow.runtime.stopping_rule import new_stopping_rule
 
 if TYPE_CHECKING:
     import xarray
@@ -43,20 +43,22 @@ def summarised(
     cases, using = len(settings) * len(sets), slots_in_use(model)
     output = new_output(model, job.times, cases * len(STATISTICS), False, job.flows)
     extinct = np.zeros((cases, len(job.times)))
-    for part, arrays in in_parts(job, settings, sets, new_watch(using, 0, stops=False) if model.using else None):
+    for part, arrays in in_parts(
+        job, settings, sets, new_stopping_rule(using, 0, stops=False) if model.using else None
+    ):
         counts = np.concatenate([arrays["states"], arrays["flows"]], axis=2).reshape(
             len(part.sets), len(part.repeats), -1
         )
         for index, own in enumerate(counts):
             case = part.rows.start // job.runs + index
             if part.repeats.start == 0:
-                tally = Tally(own.shape[1])
-            tally.add(own)
+                running = RunningSummary(own.shape[1])
+            running.add(own)
             if model.using:
                 ended = np.sort(arrays["passages"]["first"].reshape(len(counts), -1)[index])
                 extinct[case] += np.searchsorted(ended, job.times, side="right")
             if part.repeats.stop == job.runs:
-                rows, found = slice(case * len(STATISTICS), (case + 1) * len(STATISTICS)), tally.statistics()
+                rows, found = slice(case * len(STATISTICS), (case + 1) * len(STATISTICS)), running.statistics()
                 output.states[rows], output.flows[rows] = np.split(
                     found.reshape(len(found), len(job.times), -1), [table.slots], 2
                 )
@@ -68,7 +70,7 @@ def summarised(
     return result.assign_coords(statistic=list(STATISTICS))
 
 
-class Tally:
+class RunningSummary:
     """The moments and a histogram of each of many counts. A histogram's bins double in width when they must."""
 
     def __init__(self, counts: int) -> None:

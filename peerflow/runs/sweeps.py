@@ -10,10 +10,10 @@ from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
+from peerflow.model.expressions.syntax import split_group
 from peerflow.model.labels import group_index, names_among
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup, assigned_in
-from peerflow.model.syntax import split_group
 from peerflow.model.values import PerGroup
 from peerflow.runs.job import Job
 from peerflow.runs.result import refuse_names, refuse_unless_it_fits

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import peerflow as pf
-from tests.master_equation import MasterEquation
+from tests.master_oracle import MasterEquation
 from tests.support import are_alike, has_mean, model_of, sis, slowed
 
 OWN = {"beta": {"attribute": "beta"}, "quit": {"attribute": "quit"}}

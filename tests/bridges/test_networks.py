@@ -8,7 +8,7 @@ import pytest
 
 import peerflow as pf
 from tests.bridges.catalog import every_model, every_steady_model, horizon, reference, room_for_chance, wrong
-from tests.master_equation import MasterEquation
+from tests.master_oracle import MasterEquation
 from tests.support import refuse_nan, states_of
 
 PEOPLE = 3_400

@@ -18,9 +18,9 @@ from hypothesis import strategies as st
 
 import peerflow as pf
 from peerflow.cli import main
-from peerflow.kernels.threads import in_threads
-from peerflow.kernels.workers import listener
-from peerflow.runs.summaries import QUANTILES, Tally
+from peerflow.runs.summaries import QUANTILES, RunningSummary
+from peerflow.runtime.threads import in_threads
+from peerflow.runtime.workers import progress_listener
 from tests.support import RANDOM, model_of, sis
 
 
@@ -59,10 +59,10 @@ def test_a_sweep_sums_up_each_point(runs, tmp_path):
 @given(st.lists(st.lists(st.integers(0, 10**6), min_size=2, max_size=30), min_size=1, max_size=6))
 @settings(max_examples=40)
 def test_quantiles_of_a_wide_range_are_within_a_thousandth_of_it(parts):
-    tally, values = Tally(1), np.concatenate(parts)[:, None]
+    running, values = RunningSummary(1), np.concatenate(parts)[:, None]
     for part in parts:
-        tally.add(np.array(part)[:, None])
-    assert tally.statistics() == pytest.approx(statistics_of(values), abs=np.ptp(values) / 1_000 + 1e-6)
+        running.add(np.array(part)[:, None])
+    assert running.statistics() == pytest.approx(statistics_of(values), abs=np.ptp(values) / 1_000 + 1e-6)
 
 
 def test_a_summarys_memory_does_not_grow_with_the_runs(monkeypatch):
@@ -150,11 +150,11 @@ def test_a_workers_errors_and_warnings_reach_the_user(client):
 
 def test_a_worker_can_be_killed_halfway(client):
     victims, options = [next(iter(client.run(os.getpid).values()))], {"population": 200, "runs": 3_000, "seed": 1}
-    token = listener.set(lambda _, share: share > 0.4 and victims and os.kill(victims.pop(), signal.SIGKILL))
+    token = progress_listener.set(lambda _, share: share > 0.4 and victims and os.kill(victims.pop(), signal.SIGKILL))
     try:
         result = pf.simulate("suar-shares", "ssa", client=client, **options)
     finally:
-        listener.reset(token)
+        progress_listener.reset(token)
     assert not victims
     assert result.identical(pf.simulate("suar-shares", "ssa", threads=1, **options))
 

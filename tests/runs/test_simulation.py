@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import peerflow as pf
-from peerflow.kernels.workers import listener
+from peerflow.runtime.workers import progress_listener
 from tests.support import METHODS, RANDOM, model_of, run, sis
 
 
@@ -98,12 +98,12 @@ def test_an_interrupt_ends_a_run_that_would_take_years(method):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    token = listener.set(interrupt)
+    token = progress_listener.set(interrupt)
     try:
         with pytest.raises(KeyboardInterrupt):
             run(sis(), method, population=1_000, end=1e15)
     finally:
-        listener.reset(token)
+        progress_listener.reset(token)
 
 
 def test_heavy_libraries_wait_until_they_are_needed():

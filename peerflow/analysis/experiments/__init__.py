@@ -1,1 +1,1 @@
-"""Network experiments: who should get a programme, and what difference the network makes."""
+"""What an intervention changes: scenarios, network experiments, and each person's history."""

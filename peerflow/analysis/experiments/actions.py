@@ -6,22 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.abm.society import Society
+from peerflow.abm.population import AgentPopulation
 from peerflow.abm.stepping import SteppedRun
-from peerflow.analysis.experiments.choosing import CHOICE_KEYS, Choice, Chooser, choice_of, listed_in
+from peerflow.analysis.experiments.targeting import CHOICE_KEYS, Choice, Chooser, choice_of, listed_in
 from peerflow.formats.model_file import Model
-from peerflow.kernels.streams import key_of
-from peerflow.kernels.workers import Output
+from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Ints
 from peerflow.model.errors import ModelError
-from peerflow.model.stages import chain_of
+from peerflow.model.stages import staging_of
 from peerflow.model.users import recruiting, using_slots
+from peerflow.runtime.workers import Output
 
 _OPTIONS_OF = {"treat": ("to",), "protect": ("efficacy", "transitions"), "cut": ()}
 
 
-class Start(NamedTuple):
+class StartingUsers(NamedTuple):
     choice: Choice | None
     """Those who use, while nobody else does. None leaves the people as they were placed."""
     state: int
@@ -39,7 +39,7 @@ class Action(NamedTuple):
     cuts: bool
 
 
-def start_of(model: Model, entry: Any) -> Start:
+def start_of(model: Model, entry: Any) -> StartingUsers:
     keys = {
         values.choice("key", key, ("initial", "state", *CHOICE_KEYS)): each for key, each in values.table(entry).items()
     }
@@ -49,7 +49,7 @@ def start_of(model: Model, entry: Any) -> Start:
     )
     if keys and {*living} <= {*model.using}:
         raise ModelError("every compartment counts as using, so those who are not chosen have nowhere to start.")
-    return Start(choice_of(model, keys, living) if keys else None, state, initial)
+    return StartingUsers(choice_of(model, keys, living) if keys else None, state, initial)
 
 
 def actions_of(model: Model, entry: Any, end: float) -> list[Action]:
@@ -121,38 +121,38 @@ class Script:
 
     def __init__(
         self,
-        society: Society,
-        start: Start,
+        agents: AgentPopulation,
+        start: StartingUsers,
         actions: Sequence[Action],
         traits: Mapping[str, int],
         seed: int,
         runs: int,
     ) -> None:
         """The society is the one in whose network people are chosen. `traits` has each transition's shield."""
-        model, nodes = society.setup.model, len(society.placement.nodes)
-        if society.network is None and any(each.cuts for each in actions):
+        model, nodes = agents.setup.model, len(agents.placement.nodes)
+        if agents.network is None and any(each.cuts for each in actions):
             raise ModelError('the network "complete" has no ties to cut.')
-        self._society, self._start, self._actions, self._traits, self._seed = society, start, actions, traits, seed
+        self._agents, self._start, self._actions, self._traits, self._seed = agents, start, actions, traits, seed
         choices = [start.choice, *(each.choice for each in actions)]
-        self._choosers = {each: Chooser(each, society.network, nodes) for each in dict.fromkeys(choices) if each}
-        self._own_slots = chain_of(model).slots
+        self._choosers = {each: Chooser(each, agents.network, nodes) for each in dict.fromkeys(choices) if each}
+        self._own_slots = staging_of(model).slots
         self._using, self._groups = np.append(using_slots(model)[self._own_slots], False), model._table.groups
         self._home = int(np.argmax(model._table.living & ~using_slots(model)[:: self._groups]))
         self.reached, self.idle = np.zeros(runs), not (start.choice or actions)
 
     def __call__(self, run: SteppedRun, number: int, output: Output) -> None:
-        network, redraw = run.network or self._society.network, self._society.redraw
+        network, redraw = run.network or self._agents.network, self._agents.redraw
         if self._start.choice:
             # The well-mixed run has no network, and starts with the people whom the real one would choose.
             network = redraw(number) if redraw and run.network is None else network
             users = np.flatnonzero(self._using[run.slots])
             self._send(run, users, self._home)
-            chosen = self._choosers[self._start.choice].choose(network, run.slots, self._chance(number, 0), len(users))
+            chosen = self._choosers[self._start.choice].choose(network, run.slots, self._rng(number, 0), len(users))
             self._send(run, chosen, self._start.state)
         for index, action in enumerate(self._actions, start=1):
             run.fill(output, before=action.time)
             run.advance(action.time)
-            nodes = self._choosers[action.choice].choose(network, run.slots, self._chance(number, index))
+            nodes = self._choosers[action.choice].choose(network, run.slots, self._rng(number, index))
             self.reached[number] += len(nodes)
             for trait in {self._traits[name] for name in action.shielded} if len(nodes) else ():
                 run.lower_own(nodes, trait, 1 - action.efficacy)
@@ -166,7 +166,7 @@ class Script:
         nodes = nodes[self._own_slots[run.slots[nodes]] // self._groups != compartment]
         run.move(nodes, compartment * self._groups + run.slots[nodes] % self._groups)
 
-    def _chance(self, number: int, index: int) -> np.random.Generator:
+    def _rng(self, number: int, index: int) -> np.random.Generator:
         return np.random.default_rng(key_of(self._seed, 0, 2, number, index))
 
 

@@ -5,17 +5,17 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from peerflow.abm.networks.recipes import Recipe, recipe_of
-from peerflow.analysis.experiments.actions import Action, Start, actions_of, start_of
+from peerflow.analysis.experiments.actions import Action, StartingUsers, actions_of, start_of
 from peerflow.formats.files import path_of
 from peerflow.formats.model_file import Model, extended
-from peerflow.formats.splitting import split_in
+from peerflow.formats.stratification import split_in
 from peerflow.formats.toml import read_toml
 from peerflow.model import values
 from peerflow.model.description import MATRICES
 from peerflow.model.errors import ModelError, Origins
 from peerflow.model.model import by_group
 from peerflow.model.users import using_slots
+from peerflow.networks.recipes import Recipe, recipe_of
 from peerflow.runs.options import given, output_times
 
 NONE = "none"
@@ -37,7 +37,7 @@ class Design(NamedTuple):
     networks: dict[str, Recipe]
     models: dict[str, Model]
     """One for each influence matrix."""
-    starts: dict[str, Start]
+    starts: dict[str, StartingUsers]
     interventions: dict[str, list[Action]]
 
 

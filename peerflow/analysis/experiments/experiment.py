@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.abm.society import Society
+from peerflow.abm.population import AgentPopulation
 from peerflow.analysis.experiments.actions import Script, with_shields
 from peerflow.analysis.experiments.design import NONE, Design, design_of
 from peerflow.analysis.intervals import difference_of, level_of, with_interval
-from peerflow.kernels.streams import checked_seed
-from peerflow.kernels.watch import new_watch
-from peerflow.kernels.workers import quietly, tell
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.users import recruiting, using_slots
+from peerflow.model.values import checked_seed
 from peerflow.runs.cautions import notes_on_extinct, notes_on_setting
 from peerflow.runs.cluster import connected, spread
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.provenance import in_json, network_record, provenance
 from peerflow.runs.result import annotated, time_axis
+from peerflow.runtime.stopping_rule import new_stopping_rule
+from peerflow.runtime.workers import report_progress, without_progress
 
 if TYPE_CHECKING:
     import xarray
@@ -63,7 +63,7 @@ def experiment(
     with connected(client) as cluster:
         work = partial(_run_arm, settings)
         for number, runs in enumerate(spread(cluster, work, arms) if cluster else map(work, arms)):
-            tell("experiment", (number + 1) / len(arms))
+            report_progress("experiment", (number + 1) / len(arms))
             if arms[number][1] is None:
                 well_mixed = runs
                 continue
@@ -95,8 +95,8 @@ def experiment(
         "plan": in_json({key: each for key, each in design.keys.items() if key != "threads"}, first.model.groups),
         "title": str(design.keys.get("name", "")),
     }
-    notes = [note for each in settings for note in notes_on_setting(each.society.setup, each.society)]
-    notes += notes_on_extinct(settings[0].society.setup)
+    notes = [note for each in settings for note in notes_on_setting(each.agents.setup, each.agents)]
+    notes += notes_on_extinct(settings[0].agents.setup)
     return annotated(result.assign_attrs(attrs | _records(design, settings)), notes)
 
 
@@ -115,30 +115,32 @@ class _Case:
         changes["population"] = None if recipe.base else options.get("population") or _people_in(design)
         try:
             self.job = Job(model, "abm", flows=True, network=recipe, **{**options, **changes})
-            society = self.job.setting().society
-            assert society is not None
+            agents = self.job.setting().agents
+            assert agents is not None
             assert self.job.seed is not None
             factors = list(dict.fromkeys(shields.values()))
-            traits = {name: len(society.personal) + factors.index(factor) for name, factor in shields.items()}
+            traits = {name: len(agents.personal) + factors.index(factor) for name, factor in shields.items()}
             for factor in factors:
-                society = society.with_personal(factor)
+                agents = agents.with_personal(factor)
             self._scripts = {
-                name: Script(society, own, actions, traits, self.job.seed, self.job.runs)
+                name: Script(agents, own, actions, traits, self.job.seed, self.job.runs)
                 for name, actions in design.interventions.items()
             }
         except ModelError as error:
             raise ModelError(f"{self._place}: {error}") from None
-        self.society: Society = society
-        self.network, self.people = network, len(society.placement.nodes)
+        self.agents: AgentPopulation = agents
+        self.network, self.people = network, len(agents.placement.nodes)
 
     def run(self, intervention: str | None) -> Runs:
         """Run an arm, or with None the well-mixed model."""
         job, script, model = self.job, self._scripts[intervention or NONE], self.job.model
-        society = self.society if intervention else self.society.well_mixed()
-        watch = new_watch(using_slots(model), job.runs, stops=False)
+        agents = self.agents if intervention else self.agents.well_mixed()
+        stopping_rule = new_stopping_rule(using_slots(model), job.runs, stops=False)
         try:
-            with quietly():
-                output = job.run([Setting(society.setup, society)], watch=watch, script=None if script.idle else script)
+            with without_progress():
+                output = job.run(
+                    [Setting(agents.setup, agents)], stopping_rule=stopping_rule, script=None if script.idle else script
+                )
         except ModelError as error:
             raise ModelError(f"{self._place}: {error}") from None
         groups = model._table.groups
@@ -149,7 +151,7 @@ class _Case:
             "prevalence": prevalence,
             "mean_prevalence": np.trapezoid(prevalence, job.times) / span if span else prevalence[:, 0],
             "recruited": 1.0 * output.flows[:, -1] @ np.repeat(recruiting(model), groups),
-            "extinct": 1.0 * (watch.passages["first"][:, None] <= job.times),
+            "extinct": 1.0 * (stopping_rule.passages["first"][:, None] <= job.times),
             "reached": script.reached,
         }
 
@@ -179,6 +181,6 @@ def _summary(runs: Runs, baseline: Runs, well_mixed: Runs) -> dict[str, Any]:
 def _records(design: Design, cases: list[_Case]) -> dict[str, Any]:
     """Return the rest of what it takes to run the experiment again: each matrix's model, and each network."""
     attrs = {"models": json.dumps({name: each.to_toml() for name, each in design.models.items()}, ensure_ascii=False)}
-    for number, society in enumerate({each.network: each.society for each in cases}.values()):
-        attrs |= {f"{key}_{number}": each for key, each in network_record(society).items()}
+    for number, agents in enumerate({each.network: each.agents for each in cases}.values()):
+        attrs |= {f"{key}_{number}": each for key, each in network_record(agents).items()}
     return attrs

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from peerflow.analysis.equilibria import equilibria
+from peerflow.analysis.equilibria.equilibria import equilibria
 from peerflow.analysis.papers.record import Record
 from peerflow.formats.model_file import load
 from peerflow.runs.simulation import simulate

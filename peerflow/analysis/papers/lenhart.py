@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from peerflow.analysis.fitting.fit import fit
+from peerflow.analysis.equilibria.r0 import next_generation
+from peerflow.analysis.inference.fit import fit
 from peerflow.analysis.papers.record import Record
-from peerflow.analysis.reproduction import next_generation
 from peerflow.formats.model_file import load
 
 OBSERVED = {

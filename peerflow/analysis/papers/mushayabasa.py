@@ -2,11 +2,11 @@
 
 import pandas
 
-from peerflow.analysis.control import control
-from peerflow.analysis.fitting.fit import fit
+from peerflow.analysis.control.optimal_control import control
+from peerflow.analysis.equilibria.r0 import r0
+from peerflow.analysis.inference.fit import fit
 from peerflow.analysis.papers.record import Record
-from peerflow.analysis.reproduction import r0
-from peerflow.analysis.sensitivity import sensitivity
+from peerflow.analysis.sensitivity.sensitivity import sensitivity
 from peerflow.formats.model_file import load
 
 RANGES = {  # Table 2.

@@ -5,7 +5,7 @@ from typing import Any
 import pandas
 
 from peerflow.analysis.papers.record import Record
-from peerflow.analysis.sensitivity import sensitivity
+from peerflow.analysis.sensitivity.sensitivity import sensitivity
 from peerflow.formats.model_file import Model, load
 from peerflow.formats.series_table import DATA
 from peerflow.runs.simulation import simulate

@@ -12,7 +12,8 @@ import numpy as np
 from peerflow.formats.files import LARGEST_TABLE
 from peerflow.formats.matrix import grid_in, square_part
 from peerflow.formats.networks.time_stamps import time_column
-from peerflow.formats.tables import Row, is_note, is_total, read_rows, trimmed
+from peerflow.formats.tables import is_note, is_total, read_rows, trimmed
+from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.gaps import is_nobody
 from peerflow.formats.tables.numbers import is_number, number_in
 from peerflow.formats.text import read_text, start_of

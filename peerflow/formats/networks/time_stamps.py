@@ -3,8 +3,8 @@
 import re
 from itertools import pairwise
 
-from peerflow.formats.tables import Row
 from peerflow.formats.tables.dates import is_date
+from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.numbers import is_number
 
 _HEADING = re.compile(r"(?i)(t|ts|(contact|unix)?[ _]?time[ _]?(stamp|step)?|date[ _]?(time)?)(\s*[(\[].*)?")

@@ -1,9 +1,9 @@
 """Kinetic laws that give a reaction's net rate, which is negative when it runs the other way."""
 
-from peerflow.formats.sbml.events import names_read
-from peerflow.model import syntax
+from peerflow.formats.sbml.event_order import names_read
 from peerflow.model.equations import write
-from peerflow.model.syntax import Apply, Expression, Name
+from peerflow.model.expressions import syntax
+from peerflow.model.expressions.syntax import Apply, Expression, Name
 
 _DEEPEST_RULE = 4
 

@@ -9,16 +9,16 @@ from xml.parsers import expat
 
 from peerflow.formats.files import LARGEST_MODEL
 from peerflow.formats.sbml import library, unused
-from peerflow.formats.sbml.events import SbmlEvent, event_keys, names_read
+from peerflow.formats.sbml.event_order import SbmlEvent, event_keys, names_read
 from peerflow.formats.sbml.mathml import Translator
 from peerflow.formats.sbml.net_rates import both_ways, can_be_negative, tidy
 from peerflow.formats.text import read_xml
-from peerflow.model import syntax
 from peerflow.model.equations import write
 from peerflow.model.errors import ModelError, Origins, warn
+from peerflow.model.expressions import syntax
+from peerflow.model.expressions.syntax import KEYWORDS, Apply
 from peerflow.model.model import Model
 from peerflow.model.setup import set_up
-from peerflow.model.syntax import KEYWORDS, Apply
 
 _DEEPEST = 5_000
 _RESERVED = {"t", "time", "run", "flow", "transition", *KEYWORDS}

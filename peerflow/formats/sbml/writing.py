@@ -9,9 +9,9 @@ from peerflow.formats.sbml import library, unused
 from peerflow.formats.text import fit_for_xml
 from peerflow.model.entries import Schedule
 from peerflow.model.errors import ModelError
+from peerflow.model.expressions.syntax import COMPARISONS
 from peerflow.model.model import Model, by_group
-from peerflow.model.stages import chain_of
-from peerflow.model.syntax import COMPARISONS
+from peerflow.model.stages import staging_of
 
 _CONSTANTS = ("pi", "time", "exponentiale", "avogadro", "true", "false", "inf", "infinity", "nan", "notanumber")
 """Words that libsbml's parser keeps for itself, in any case."""
@@ -25,13 +25,13 @@ def sbml_of(model: Model) -> str:
     sbml = library()
     document = sbml.SBMLDocument(3, 2)
     try:
-        _Writer(chain_of(model).model, document.createModel()).write()
+        _SbmlWriter(staging_of(model).model, document.createModel()).write()
     except RecursionError:
         raise ModelError("an expression is too long to write as SBML. Split it into definitions.") from None
     return fit_for_xml(sbml.writeSBMLToString(document))
 
 
-class _Writer:
+class _SbmlWriter:
     def __init__(self, model: Model, target: Any) -> None:
         self.model, self.table, self.target, self.taken = model, model._table, target, set[str]()
         self.builder, self.groups = self.table.builder(), range(self.table.groups)
@@ -96,7 +96,7 @@ class _Writer:
             _fill(event.createTrigger(), InitialValue=bool(primed), Persistent=False, Math=_parsed(self.test(step, 0)))
             if len(self.model.events) > 1:  # Events that are due together happen in the order written.
                 _fill(event.createPriority(), Math=_parsed(str(len(triggers) - number)))
-            for _, effect, place, in_state in events.settings[events.settings["event"] == owner].tolist():
+            for _, effect, place, in_state in events.assignments[events.assignments["event"] == owner].tolist():
                 name = (self.states if in_state else self.parameters)[place // groups][place % groups]
                 _fill(
                     event.createEventAssignment(),

@@ -1,0 +1,30 @@
+from . import abm as abm
+from .analysis.control.optimal_control import control as control
+from .analysis.equilibria.equilibria import equilibria as equilibria
+from .analysis.equilibria.r0 import next_generation as next_generation
+from .analysis.equilibria.r0 import r0 as r0
+from .analysis.experiments.experiment import experiment as experiment
+from .analysis.experiments.histories import histories as histories
+from .analysis.experiments.scenarios import scenarios as scenarios
+from .analysis.extinction.extinction import extinction as extinction
+from .analysis.extinction.outbreak import outbreak as outbreak
+from .analysis.extinction.quasi_stationary import quasi_stationary as quasi_stationary
+from .analysis.inference.fit import fit as fit
+from .analysis.papers.reproduce import reproduce as reproduce
+from .analysis.sensitivity.sensitivity import sensitivity as sensitivity
+from .bridges.comparison import compare as compare
+from .bridges.convergence import converge as converge
+from .bridges.linear_noise import linear_noise as linear_noise
+from .formats.contacts import contact_matrix as contact_matrix
+from .formats.model_file import Model as Model
+from .formats.model_file import load as load
+from .formats.model_file import models as models
+from .formats.stratification import split as split
+from .model.errors import ModelError as ModelError
+from .networks.building import network as network
+from .report.rerunning import rerun as rerun
+from .report.saving import save as save
+from .runs.simulation import simulate as simulate
+from .runs.sweeps import sweep as sweep
+
+__version__: str

@@ -1,0 +1,146 @@
+"""Mesa's network space, kept in step with the engine's ties."""
+
+import inspect
+from collections.abc import Hashable, Iterable
+from itertools import count
+from random import Random
+from typing import Any, NoReturn
+
+import networkx
+from mesa.discrete_space import Cell, DiscreteSpace, Network
+
+from peerflow.abm.population import AgentPopulation
+from peerflow.abm.ties import Ties
+from peerflow.model import values
+from peerflow.model.errors import ModelError
+
+
+class _TiedCell(Cell):
+    """Once it has a space, a change to its connections is a change to the ties."""
+
+    space: "NetworkSpace | None" = None
+
+    def connect(self, other: Cell, key: Any = None) -> None:
+        if self.space is None:
+            super().connect(other, key)
+        elif other.coordinate not in self.connections:
+            self.space.add_connection(self, other)
+
+    def disconnect(self, other: Cell) -> None:
+        assert self.space is not None
+        self.space.remove_connection(self, other)
+
+
+class _TieData(dict[str, Any]):
+    """A tie's attributes, which tell the space when they are set."""
+
+    space: "NetworkSpace"
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        super().__setitem__(name, value)
+        self.space.changed = True
+
+    def update(self, *entries: Any, **named: Any) -> None:
+        super().update(*entries, **named)
+        self.space.changed = True
+
+
+def _refuse(*_: Any, **__: Any) -> NoReturn:
+    raise ModelError("a community keeps its own nodes. To add or remove somebody, make a Person or call its remove.")
+
+
+class NetworkSpace(Network):
+    """A cell for each node. The complete graph has cells and no connections, since it stores no ties.
+
+    Attributes:
+        labels: Of each node, by its number in the engine.
+        changed: Whether the ties have changed since the engine last heard of them.
+    """
+
+    add_cell = remove_cell = _refuse
+
+    def __init__(self, agents: AgentPopulation, random: Random) -> None:
+        self.complete = agents.network is None
+        given = agents.network.to_networkx() if agents.network else networkx.empty_graph(len(agents.placement.nodes))
+        graph = type(given)()
+        graph.edge_attr_dict_factory = self._new_data
+        graph.update(given)
+        # From Mesa 3.5 on there is a layout, and the default takes quadratic time.
+        layout = {"layout": networkx.circular_layout} if "layout" in inspect.signature(Network).parameters else {}
+        super().__init__(networkx.freeze(graph), random=random, cell_klass=_TiedCell, **layout)
+        for cell in self:
+            cell.space = self
+        # Freezing replaces the instance's own methods. These four work after all, and the class keeps the originals.
+        graph.add_edge = lambda a, b, **data: self._add_all([(a, b)], **data)
+        graph.remove_edge = lambda a, b: self._remove_all([(a, b)])
+        graph.add_edges_from, graph.remove_edges_from = self._add_all, self._remove_all
+        self.labels: list[Hashable] = list(graph)
+        self.numbers = {label: number for number, label in enumerate(graph)}
+        self.changed, self._unused = False, (label for label in count(len(graph)) if label not in graph)
+
+    def add_connection(self, cell1: Cell, cell2: Cell, weight: float = 1.0) -> None:
+        """Tie two cells, or set the weight of their tie. In a directed network, the first influences the second."""
+        self._refuse_if_complete()
+        if cell1 is cell2:
+            raise ModelError(f"node {cell1.coordinate!r} cannot be tied to itself.")
+        type(self.G).add_edge(self.G, cell1.coordinate, cell2.coordinate, weight=values.positive("weight", weight))
+        for first, second in self._ways(cell1, cell2):
+            Cell.connect(first, second)
+        self._forget_neighbourhoods()
+
+    def remove_connection(self, cell1: Cell, cell2: Cell) -> None:
+        """Cut the tie between two cells, if they have one. In a directed network, that from the first to the second."""
+        self._refuse_if_complete()
+        if self.G.has_edge(cell1.coordinate, cell2.coordinate):
+            type(self.G).remove_edge(self.G, cell1.coordinate, cell2.coordinate)
+            for first, second in self._ways(cell1, cell2):
+                Cell.disconnect(first, second)
+            self.changed = True
+            self._forget_neighbourhoods()
+
+    def catch_up(self, ties: Ties, nodes: int) -> None:
+        """Add the nodes that births have made, with their ties."""
+        new, changed = range(len(self.labels), nodes), self.changed
+        for number in new:
+            self.labels.append(label := next(self._unused))
+            self.numbers[label], cell = number, _TiedCell(label, capacity=None, random=self.random)
+            type(self.G).add_node(self.G, label)
+            DiscreteSpace.add_cell(self, cell)
+            cell.space = self
+        for node in () if self.complete else new:
+            for arcs, way in ((ties.outward, 1), (ties.inward, -1)):
+                start, degree, _ = arcs.spans[node]
+                for other, weight in arcs.pool[start : start + degree].tolist():
+                    source, target = (self.labels[node], self.labels[other])[::way]
+                    self.add_connection(self[source], self[target], weight)
+        self.changed = changed
+
+    def _add_all(self, ties: Iterable[tuple[Any, ...]], **shared: Any) -> None:
+        for a, b, *own in list(ties):
+            data = {**self.G.get_edge_data(a, b, {}), **shared, **(own[0] if own else {})}
+            if a not in self.G or b not in self.G:
+                _refuse()
+            self.add_connection(self[a], self[b], data.get("weight", 1.0))
+            self.G.edges[a, b].update(data)
+
+    def _remove_all(self, ties: Iterable[tuple[Any, ...]]) -> None:
+        for a, b, *_ in list(ties):
+            self.remove_connection(self[a], self[b])
+
+    def _ways(self, first: Cell, second: Cell) -> list[tuple[Cell, Cell]]:
+        return [(first, second)] if self.G.is_directed() else [(first, second), (second, first)]
+
+    def _new_data(self) -> _TieData:
+        data = _TieData()
+        data.space = self
+        return data
+
+    def _refuse_if_complete(self) -> None:
+        if self.complete:
+            raise ModelError('the network "complete" has no ties to change. Pass networkx.complete_graph(n) instead.')
+
+    @staticmethod
+    def _forget_neighbourhoods() -> None:
+        """Mesa 3.3 does this only for a cell whose `neighborhood` has been read."""
+        Cell.get_neighborhood.cache_clear()
+        Cell._neighborhood.cache_clear()

@@ -1,1 +1,0 @@
-"""Where networks come from: files, generators and rewiring. And who matters most in one."""

@@ -1,0 +1,153 @@
+"""The options of an agent run, checked and turned into people on a network."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from peerflow.abm.placement import Placement, place_anywhere, place_by_group, place_on
+from peerflow.model import values
+from peerflow.model.arrays import Floats
+from peerflow.model.entries import attribute_of
+from peerflow.model.errors import ModelError, unknown, warn
+from peerflow.model.model import Model
+from peerflow.model.setup import Setup, set_up
+from peerflow.networks.network import PLACING, Network
+from peerflow.networks.recipes import recipe_of
+
+EXPOSURES = ("share", "count", "per-tie")
+MOST_AGENTS = 100_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class AgentPopulation:
+    setup: Setup
+    """In whole people."""
+    network: Network | None
+    """None for the complete graph."""
+    placement: Placement
+    exposure: str
+    redraw: Callable[[int], Network] | None = None
+    """If each run has its own network, this draws it, for the same people."""
+    recorded: Network | None = None
+    """What a result keeps of the network: enough to run it again, and no other attributes of its people."""
+    drawn: Mapping[str, Any] = field(default_factory=dict)
+    """What it keeps of how the ties were drawn."""
+    personal: tuple[int, ...] = ()
+    """The parameters of which people have their own values."""
+    traits: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    """Those values, with a row for each node. NaN, or no row, stands for the shared value."""
+    dilution: float = 1.0
+    """For "per-tie" on the complete graph, how many ties count as one."""
+
+    def starting_from(self, setup: Setup) -> "AgentPopulation":
+        """Return the same network with another start, in whole people."""
+        if self.network is None:
+            return replace(self, setup=setup, placement=place_anywhere(setup))
+        start = setup.start if setup.model.groups else setup.start[:, 0]
+        initial = dict(zip(setup.model.compartments, start.tolist(), strict=True))
+        return replace(self, setup=setup, placement=place_on(self.network, setup.model, None, initial)[1])
+
+    def with_personal(self, name: str, own: Floats | None = None) -> "AgentPopulation":
+        """Return the society in which people can have their own values of one more parameter."""
+        traits = np.full((len(self.placement.nodes), len(self.personal) + 1), np.nan)
+        traits[: len(self.traits), :-1], traits[:, -1] = self.traits, np.nan if own is None else own
+        return replace(self, personal=(*self.personal, list(self.setup.model.parameters).index(name)), traits=traits)
+
+    def well_mixed(self) -> "AgentPopulation":
+        """Return the same people on the complete graph. Under "per-tie", they keep the mean weight of their ties."""
+        if self.network is None:
+            return self
+        people, weight = len(self.network), self.network.outward.arcs["weight"].sum()
+        return replace(self, network=None, redraw=None, dilution=people * (people - 1) / weight if weight else 1e300)
+
+
+def populate(
+    model: Model,
+    seed: int,
+    population: float | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    network: Any = "complete",
+    mean_degree: float | None = None,
+    exposure: str = "share",
+    weight: str | None = "weight",
+    *,
+    attributes_to_come: bool = False,
+) -> AgentPopulation:
+    """With `attributes_to_come`, a parameter may name an attribute that no node has yet."""
+    values.choice("exposure", exposure, EXPOSURES)
+    options: dict[str, Any] = {} if mean_degree is None else {"mean_degree": mean_degree}
+    options |= {} if isinstance(weight, str) and weight == "weight" else {"weight": weight}
+    recipe = recipe_of(network, **options)
+    bound = bound_attributes(model, parameters)
+    bound = {name: values.matching(each, recipe.base.attributes if recipe.base else ()) for name, each in bound.items()}
+    own = {name: _own_values(recipe.base, name, each, attributes_to_come) for name, each in bound.items()}
+    if bound and parameters:
+        parameters = {name: each for name, each in parameters.items() if name not in bound}
+        parameters |= {name: _mean(model, recipe.base, each) for name, each in own.items() if each is not None}
+
+    if recipe.base is None:
+        setup = set_up(model, population, parameters, initial).in_whole_people()
+        sizes = setup.start[setup.table.living].sum(axis=0).astype(int)
+        if sizes.sum() > MOST_AGENTS:
+            raise ModelError(f'"abm" holds up to {MOST_AGENTS:,} people, not {sizes.sum():,}. Use "ssa" or "tau".')
+        groups = model.groups if recipe.name == "blocks" else ()
+        placement = place_by_group(setup) if groups else place_anywhere(setup)
+        recipe = recipe if recipe.name == "complete" else recipe.for_groups(groups, sizes)
+    else:
+        if population is not None and values.positive("population", population) != (nodes := len(recipe.base)):
+            raise ModelError(f"population is {population:g}, but the network has {nodes} nodes. Leave population out.")
+        setup, placement = place_on(recipe.base, model, parameters, initial)
+
+    agents = AgentPopulation(setup, None, placement, exposure)
+    if recipe.base is not None:
+        draw = partial(recipe.draw, seed, groups=model.groups)
+        first = draw(0)
+        recorded = (recipe.base if recipe.fresh and not recipe.name else first).keeping([*PLACING, *bound.values()])
+        agents = replace(agents, network=first, redraw=draw if recipe.fresh else None)
+        agents = replace(agents, recorded=recorded, drawn=recipe.record(model.groups))
+    for name, each in own.items():
+        agents = agents.with_personal(name, each)
+    return agents
+
+
+def bound_attributes(model: Model, parameters: Any) -> dict[str, str]:
+    """Return the node attribute that each of some parameters comes from."""
+    given = parameters.items() if isinstance(parameters, Mapping) else ()
+    bound = {name: attribute for name, each in given if (attribute := attribute_of(each))}
+    for name in bound:
+        values.choice("parameter", name, model.parameters)
+        if list(model.parameters).index(name) in model._table.events.parameters:
+            raise ModelError(
+                f'an event sets "{name}", so it cannot come from an attribute. Multiply it by a parameter that does.'
+            )
+    return bound
+
+
+def _own_values(network: Network | None, name: str, attribute: str, may_lack: bool) -> Floats | None:
+    known = network.attributes if network else {}
+    if network is None or attribute not in known:
+        if may_lack:
+            return None
+        raise ModelError(f'parameters, "{name}": {unknown("node attribute", attribute, known)}')
+    own = np.full(len(network), np.nan)
+    for node, value in enumerate(known[attribute].tolist()):
+        try:
+            own[node] = np.nan if value is None else values.number(float(value) if isinstance(value, bool) else value)
+        except ModelError:
+            raise ModelError(f'node {network.labels[node]!r} has {value!r} for "{attribute}", not a number.') from None
+    if (lacking := np.isnan(own).sum()) and not may_lack:
+        warn(f'{lacking:,} of {len(own):,} people have no "{attribute}". Their {name} is the mean of the others\'.')
+    return own
+
+
+def _mean(model: Model, network: Network | None, own: Floats) -> Any:
+    """Return the shared value, for the newborn and the well-mixed methods: in each group, if people have groups."""
+    groups = network.attributes.get("group") if network and model.groups else None
+    if groups is None:
+        return np.nanmean(own)
+    parts = (own[(groups.astype(str) == name) & ~np.isnan(own)] for name in model.groups)
+    return [np.nanmean(each if len(each) else own) for each in parts]

@@ -1,0 +1,130 @@
+"""`r0` and `next_generation`: how many new users one user brings, in a drug-free community."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from peerflow.analysis.equilibria.before_use import starts_without_use
+from peerflow.analysis.equilibria.drug_free import Invasion, invasion_from, invasion_of
+from peerflow.formats.model_file import ModelLike, load
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError, warn
+from peerflow.model.model import slot_names
+from peerflow.model.setup import Setup, set_up
+from peerflow.model.stages import staging_of
+from peerflow.ode.vector_field import VectorField
+from peerflow.runs.options import given
+from peerflow.runs.provenance import provenance
+from peerflow.runs.result import annotated, over_slots, slot_axes
+
+if TYPE_CHECKING:
+    import xarray
+
+_LEAK = 1e-100
+"""As a share of the slowest rate."""
+_SAME = 1e-6
+_MOST_SHOWN = 12
+
+
+def r0(
+    model: ModelLike, *, parameters: Mapping[str, Any] | None = None, initial: Mapping[str, Any] | None = None
+) -> float:
+    """Return the basic reproduction number: the spectral radius of the next-generation matrix.
+
+    It is infinite if users recruit and never stop. A model with no drug-free equilibrium raises `ModelError`.
+    An `initial` with no users chooses among drug-free states, such as one in which some have recovered.
+    Where that choice matters and is left open, a warning says which was taken.
+    """
+    setup = _staged(model, parameters, initial)
+    invasion = invasion_of(setup)
+    for note in notes_on_choice(setup, invasion):
+        warn(note)
+    return spectral_radius(next_generation_matrix(invasion))
+
+
+def next_generation(
+    model: ModelLike, *, parameters: Mapping[str, Any] | None = None, initial: Mapping[str, Any] | None = None
+) -> "xarray.Dataset":
+    """Return `r0` with what lies behind it.
+
+    `matrix` holds how many people enter each `recruit` compartment, for one who enters each `recruiter` compartment.
+    `drug_free` is the equilibrium at which it is taken. `attrs["formula"]` is R0 in the model's names, if it is short.
+    """
+    import xarray
+
+    from peerflow.analysis.equilibria.r0_formula import formula_of
+
+    setup, own = _staged(model, parameters, initial), load(model)
+    invasion, model = invasion_of(setup), setup.model
+    matrix, names = next_generation_matrix(invasion), np.array(slot_names(model))[invasion.carriers]
+    variables = {
+        "r0": spectral_radius(matrix),
+        "matrix": (("recruit", "recruiter"), matrix),
+        "drug_free": over_slots(model, invasion.state),
+    }
+    attrs = {"analysis": "next_generation"} | given(formula=formula_of(setup, invasion, spectral_radius(matrix)))
+    attrs |= provenance(own, given(parameters=parameters, initial=initial))
+    result = xarray.Dataset(variables, {"recruit": names, "recruiter": names} | slot_axes(model), attrs)
+    return annotated(result, notes_on_choice(setup, invasion))
+
+
+def _staged(model: ModelLike, parameters: Mapping[str, Any] | None, initial: Mapping[str, Any] | None) -> Setup:
+    setup = set_up(load(model), None, parameters, initial)
+    return staging_of(setup.model).setup(setup)
+
+
+def next_generation_matrix(invasion: Invasion) -> Floats:
+    """Return the next-generation matrix, F / V."""
+    gains, losses, exits = invasion.gains_and_losses()
+    # Some users may never stop. Let all do so very slowly, and see which entries grow as they slow down further.
+    leak = _LEAK * abs(invasion.rates[invasion.rates != 0]).min(initial=1.0)
+    slow, slower = (gains @ _stays(losses, exits + each) for each in (leak, leak / 10))
+    return np.where(slower > 2 * abs(slow), np.inf, np.where(abs(slower) < abs(slow) / 2, 0.0, slower))
+
+
+def _stays(losses: Floats, exits: Floats) -> Floats:
+    """Return the inverse of V, given its column sums. Nothing is subtracted, so the rates can be of any sizes.
+
+    This is the elimination of Grassmann, Taksar and Heyman (1985).
+    """
+    moves, exits, stays = -losses, exits.copy(), np.eye(len(exits))
+    totals = np.empty(len(exits))
+    for slot in range(len(exits)):
+        later = slice(slot + 1, None)
+        totals[slot] = exits[slot] + moves[later, slot].sum()
+        chances = moves[later, slot] / totals[slot]
+        moves[later, later] += np.outer(chances, moves[slot, later])
+        exits[later] += exits[slot] / totals[slot] * moves[slot, later]
+        stays[later] += np.outer(chances, stays[slot])
+    for slot in reversed(range(len(exits))):
+        stays[slot] = (stays[slot] + moves[slot, slot + 1 :] @ stays[slot + 1 :]) / totals[slot]
+    return stays
+
+
+def notes_on_choice(setup: Setup, taken: Invasion) -> list[str]:
+    """Return a note if another drug-free state, which the start could as well stand for, has another R0."""
+    field, value = VectorField(setup), spectral_radius(next_generation_matrix(taken))
+    first, *starts = starts_without_use(setup, field)
+    for start in (each for each in starts if not np.allclose(each, first, rtol=_SAME, atol=0)):
+        try:
+            other = spectral_radius(next_generation_matrix(invasion_from(setup, field, start)))
+        except ModelError:
+            continue
+        if not np.isclose(other, value, rtol=_SAME, atol=0):
+            counts = zip(slot_names(setup.model), taken.state, strict=True)
+            filled = [f"{name} = {count:.6g}" for name, count in counts if count] or ["every compartment empty"]
+            shown = ", ".join(filled[:_MOST_SHOWN]) + ", and more" * (len(filled) > _MOST_SHOWN)
+            return [
+                f"The drug-free state is a choice. R0 is {value:.6g} at the one taken, which has {shown}; at another "
+                f"it is {other:.6g}. To choose, give starting values with no users, in initial."
+            ]
+    return []
+
+
+def spectral_radius(matrix: Floats) -> float:
+    from scipy.sparse.csgraph import connected_components
+
+    labels = connected_components(matrix != 0, connection="strong")[1]
+    within = np.where(labels == labels[:, None], matrix, 0.0)  # Only recruitment that comes round again counts.
+    return float(abs(np.linalg.eigvals(within)).max()) if np.isfinite(within).all() else np.inf

@@ -1,0 +1,188 @@
+"""`scenarios`: named variants of a model against its baseline, run for run."""
+
+import os
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from peerflow.analysis.intervals import difference_of, level_of, with_interval
+from peerflow.formats.files import path_of
+from peerflow.formats.model_file import Model, ModelLike, extended
+from peerflow.formats.toml import read_toml
+from peerflow.model import values
+from peerflow.model.arrays import Floats
+from peerflow.model.entries import attribute_of
+from peerflow.model.errors import ModelError, listed, unknown
+from peerflow.model.labels import names_among
+from peerflow.model.model import start_date, starting_on
+from peerflow.model.users import using_slots
+from peerflow.runs.cautions import notes_on_extinct, notes_on_setting
+from peerflow.runs.job import Job, Setting
+from peerflow.runs.options import OPTIONS_OF, given
+from peerflow.runs.provenance import in_json
+from peerflow.runs.result import annotated, time_axis
+from peerflow.runtime.stopping_rule import new_stopping_rule
+
+if TYPE_CHECKING:
+    import xarray
+
+BASELINE = "baseline"
+_RUNS = 1_000
+_DIMENSIONS = {"mean": ("time", "compartment"), "flow": ("transition",), "prevalence": ("time",), "extinct": ("time",)}
+
+
+class _Variant(NamedTuple):
+    model: Model
+    initial: Mapping[str, Any]
+    changed: Collection[str]
+    """The parameters to which it gives values."""
+
+
+def scenarios(
+    model: ModelLike, variants: Mapping[str, Any] | str | os.PathLike[str], method: str = "ssa", **options: Any
+) -> "xarray.Dataset":
+    """Run variants of a model beside it, and give each one's difference from it. Run k of each has the same stream.
+
+    Args:
+        variants: For each name, the keys that extend the model, such as `parameters` and `events`, and perhaps
+            `initial`; or a whole model. Or a TOML file with a table for each name.
+        method: Any method of `simulate`.
+        options: Those of `simulate`, which apply to the baseline and to every variant. `runs` is 1,000 by default.
+
+    Over `scenario`, with "baseline" first, the result has each compartment's `mean` and the `prevalence` of use among
+    the living, over `time`; each transition's `flow` until the end; and for random methods the chance that use has
+    gone `extinct`. Each has a `_difference`. For random methods all have 95% intervals, in `_lower` and `_upper`.
+    """
+    import xarray
+
+    options, random = given(**options), "runs" in OPTIONS_OF[values.choice("method", method, OPTIONS_OF)]
+    for name in sorted(options.keys() & {"flows", "log"}):
+        raise ModelError(f"scenarios cannot use {name}. It always reports flows, and keeps no log.")
+    if random:
+        options["runs"] = values.whole("runs", options.get("runs", _RUNS), least=2)
+    first = Job(model, method, flows=True, **options)
+    first_setting = first.setting()
+    personal = {name: each for name, each in first.options.get("parameters", {}).items() if attribute_of(each)}
+    base = Model(extends=first.model, parameters=_without(first.options.get("parameters", {}), personal))
+    shared = {name: each for name, each in options.items() if name != "parameters"} | given(seed=first.seed)
+    arms, texts = {BASELINE: (first, first_setting)}, {}
+    given_values = options.get("parameters")
+    found = _variants(base, variants, _without({} if given_values is None else values.table(given_values), personal))
+    dates = [each for variant in found.values() if (each := start_date(variant.model))]
+    start = start_date(base) or min(dates, default=None)
+    for name, (variant, initial, changed) in found.items():
+        variant = starting_on(variant, start)
+        try:
+            own = {"initial": {**options.get("initial", {}), **initial}, "parameters": _without(personal, changed)}
+            job = Job(variant, method, flows=True, **shared | {key: each for key, each in own.items() if each})
+            arms[name], texts[name] = (job, job.setting()), {"model": variant.to_toml(), "initial": initial}
+            texts[name] |= given(shared=[each for each in personal if each in changed] or None)
+        except ModelError as error:
+            raise ModelError(f'scenario "{name}": {error}') from None
+
+    axes = {
+        axis: list(dict.fromkeys(name for job, _ in arms.values() for name in getattr(job.model, f"{axis}s")))
+        for axis in ("compartment", "transition")
+    }
+    baseline, rows = dict[str, Floats](), []
+    for name, (job, setting) in arms.items():
+        try:
+            runs = _measures(job, setting, axes)
+        except ModelError as error:
+            raise ModelError(f'scenario "{name}": {error}') from None
+        baseline = baseline or runs
+        rows.append(_summary(runs, baseline))
+    variables = {
+        name: (("scenario", *each[0]), np.array([row[name][1] for row in rows])) for name, each in rows[0].items()
+    }
+    attrs = first.provenance([first_setting], analysis="scenarios", method=method)
+    attrs["variants"] = in_json(texts, base.groups)
+    result = xarray.Dataset(variables, {"scenario": list(arms), **axes} | time_axis(base, first.times), attrs)
+    return annotated(result, _notes({name: setting for name, (_, setting) in arms.items()}, random))
+
+
+def _notes(settings: Mapping[str, Setting], random: bool) -> list[str]:
+    """A note that does not hold for the baseline names its scenario."""
+    own = {
+        name: notes_on_setting(*each) + (notes_on_extinct(each.setup) if random else [])
+        for name, each in settings.items()
+    }
+    others = [f'In "{name}": {note}' for name, notes in own.items() for note in notes if note not in own[BASELINE]]
+    return own[BASELINE] + others
+
+
+def _variants(base: Model, variants: Any, parameters: Mapping[str, Any]) -> dict[str, _Variant]:
+    folder, found = Path(), {}
+    if isinstance(variants, str | os.PathLike):
+        variants, folder = read_toml(path := path_of(variants))[0], path.parent
+    if not isinstance(variants, Mapping) or not variants or BASELINE in variants:
+        raise ModelError(
+            f'name some variants other than "{BASELINE}", as in {{"half": {{"parameters": {{"beta": 1}}}}}}.'
+        )
+    for name, variant in variants.items():
+        try:
+            keys = dict(variant) if isinstance(variant, Mapping) else {}
+            initial = values.table(keys.pop("initial", {}))
+            for key in names_among(keys) & {*base.parameters, *base.schedules}:
+                raise ModelError(f'"{key}" is a parameter, so it goes under "parameters".')
+            if isinstance(variant, Mapping):
+                model = extended(base, keys, folder)
+            else:
+                model = extended(variant, {"parameters": parameters}, folder)
+            _refuse_idle_parameters(base, model)
+            if bool(model.using) != bool(base.using):
+                raise ModelError(
+                    f"its users are [{listed(model.using)}], and the baseline's are [{listed(base.using)}]."
+                )
+        except ModelError as error:
+            raise ModelError(f'scenario "{name}": {error}') from None
+        found[str(name)] = _Variant(model, initial, keys.get("parameters", ()))
+    return found
+
+
+def _without(entries: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
+    return {name: each for name, each in entries.items() if name not in names}
+
+
+def _refuse_idle_parameters(base: Model, variant: Model) -> None:
+    """A misspelt parameter would be a new one that nothing reads, and the variant would be the baseline."""
+    table, known = variant._table, [*base.parameters, *base.schedules]
+    programs = table.flows, table.definitions, table.events.triggers, table.events.effects
+    for names, kind in ((variant.parameters, "parameter"), (variant.schedules, "lookup")):
+        for index, name in enumerate(names):
+            if name not in known and not any(index in program.reads(kind) for program in programs):
+                raise ModelError(unknown("parameter", name, known))
+
+
+def _measures(job: Job, setting: Setting, axes: dict[str, list[str]]) -> dict[str, Floats]:
+    """Return each measure in each run. A compartment or a transition that this variant lacks counts 0."""
+    model, watched = job.model, job.model.using and job.seed is not None
+    stopping_rule = new_stopping_rule(using_slots(model), job.runs, stops=False) if watched else None
+    output, groups = job.run([setting], stopping_rule=stopping_rule), model._table.groups
+    states, flows = (
+        each.reshape(*each.shape[:-1], -1, groups).sum(axis=-1) for each in (output.states, output.flows[:, -1])
+    )
+    measures = {
+        "mean": states @ np.equal.outer(list(model.compartments), axes["compartment"]).astype(float),
+        "flow": flows @ np.equal.outer(list(model.transitions), axes["transition"]).astype(float),
+    }
+    if model.using:
+        users, living = states @ using_slots(model)[::groups], states @ model._table.living
+        measures["prevalence"] = users / np.where(living > 0, living, 1)
+    if stopping_rule:
+        measures["extinct"] = 1.0 * (stopping_rule.passages["first"][:, None] <= job.times)
+    return measures
+
+
+def _summary(runs: dict[str, Floats], baseline: dict[str, Floats]) -> dict[str, Any]:
+    variables: dict[str, Any] = {}
+    for name, each in runs.items():
+        over, chance = _DIMENSIONS[name], name == "extinct"
+        if len(each) == 1:
+            variables |= {name: (over, each[0]), f"{name}_difference": (over, each[0] - baseline[name][0])}
+        else:
+            variables |= with_interval(name, level_of(each, chance), *over)
+            variables |= with_interval(f"{name}_difference", difference_of(each, baseline[name], chance), *over)
+    return variables

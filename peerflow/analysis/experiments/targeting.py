@@ -1,0 +1,93 @@
+"""Rules for choosing people."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from peerflow.formats.networks.lists import plain_label
+from peerflow.model import values
+from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.model.errors import ModelError
+from peerflow.model.model import Model
+from peerflow.model.stages import staging_of
+from peerflow.networks.centrality import betweenness, degrees, nominations
+from peerflow.networks.network import Network
+
+CHOICE_KEYS = ("choose", "count", "share", "among", "group", "people")
+_SCORES = {"degree": degrees, "betweenness": betweenness, "friends": nominations}
+_KNOWN = WeakKeyDictionary[Network, dict[str, Floats]]()
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    rule: str
+    count: int | None
+    share: float | None
+    """Of those who may be chosen. With neither, they all are."""
+    eligible: Flags
+    """For each slot, with stages spelled out, and last for a vacant node."""
+    people: tuple[str, ...] | None
+    """The labels of the only nodes that may be chosen."""
+
+
+def choice_of(model: Model, keys: Mapping[str, Any], among: Sequence[str]) -> Choice:
+    """`among` gives the compartments from which to choose, unless the keys do."""
+    rule = values.choice("way to choose", keys.get("choose", "random"), ("random", *_SCORES))
+    if "count" in keys and "share" in keys:
+        raise ModelError("give count or share, not both.")
+    if not 0 <= values.number(keys.get("share", 0)) <= 1:
+        raise ModelError(f"a share lies between 0 and 1, and {keys['share']!r} does not.")
+    living = [name for name in model.compartments if name not in model.removed]
+    states = [values.choice("compartment", name, living) for name in listed_in(keys.get("among", among))]
+    groups = [values.choice("group", name, model.groups) for name in listed_in(keys.get("group", model.groups))]
+    eligible = np.outer(np.isin(list(model.compartments), states), np.isin(model.groups, groups) if model.groups else 1)
+    if "people" in keys and not values.is_list(keys["people"]):
+        raise ModelError(f"people must be a list of the nodes' labels, not {keys['people']!r}.")
+    return Choice(
+        rule=rule,
+        count=values.whole("count", keys["count"], least=0) if "count" in keys else None,
+        share=keys.get("share"),
+        eligible=np.append(eligible.ravel()[staging_of(model).slots], False).astype(bool),
+        people=tuple(str(plain_label(each)) for each in keys["people"]) if "people" in keys else None,
+    )
+
+
+def listed_in(value: Any) -> tuple[str, ...]:
+    return (value,) if isinstance(value, str) else values.names(value)
+
+
+class Chooser:
+    """Applies one rule to the people of one network, whatever their ties."""
+
+    def __init__(self, choice: Choice, network: Network | None, nodes: int) -> None:
+        self._choice = choice
+        self._listed: Ints | None = None
+        if choice.people is not None:
+            numbers = {str(label): number for number, label in enumerate(network.labels if network else range(nodes))}
+            for label in (label for label in choice.people if label not in numbers):
+                raise ModelError(f'the network has no node "{label}".')
+            self._listed = np.unique([numbers[label] for label in choice.people]).astype(int)
+
+    def choose(self, network: Network | None, slots: Ints, rng: np.random.Generator, usual: int | None = None) -> Ints:
+        """Return the nodes chosen: the `usual` number unless the rule has its own, or else all who may be."""
+        choice, scores = self._choice, _scores_in(self._choice.rule, network)
+        # Each node's luck is the same in every arm, so arms that could choose the same people do.
+        rounding, luck = rng.random(), rng.standard_exponential(len(slots))
+        nodes = np.arange(len(slots)) if self._listed is None else self._listed
+        nodes = nodes[choice.eligible[slots[nodes]]]
+        count = choice.count if choice.share is None else int(choice.share * len(nodes) + rounding)
+        scores = np.append(scores, np.zeros(len(slots) - len(scores)))[nodes]
+        # The best of scores over exponential luck are a draw in proportion to them (Efraimidis and Spirakis 2006).
+        order = np.lexsort((luck[nodes], -scores / (luck[nodes] if choice.rule == "friends" else 1)))
+        return nodes[order[: usual if count is None and self._listed is None else count]]
+
+
+def _scores_in(rule: str, network: Network | None) -> Floats:
+    if network is None or rule not in _SCORES:
+        return np.zeros(0)
+    if rule not in (known := _KNOWN.setdefault(network, {})):
+        known[rule] = _SCORES[rule](network)
+    return known[rule]

@@ -1,0 +1,87 @@
+"""The quasi-stationary distribution by Fleming-Viot particles: one that loses its last user becomes a copy of another.
+
+The copies are made at checkpoints, by which about a tenth have died. The particles at a checkpoint are then a sample of
+the process given that use goes on, with no error from the checkpoints' spacing (Del Moral 2004).
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from peerflow.analysis.intervals import around, drifts, with_interval
+from peerflow.master_equation.states import counted_slots
+from peerflow.model.arrays import Floats, Ints
+from peerflow.model.errors import ModelError
+from peerflow.model.stages import staging_of
+from peerflow.model.users import using_slots
+from peerflow.runs.job import Job, Setting
+from peerflow.runs.particles import ParticleMover
+from peerflow.runs.result import Findings, over_slots
+from peerflow.runtime.workers import report_progress
+
+_RESAMPLINGS = 100
+_TOLL = 0.1
+_FEWEST_DEATHS = 20
+
+
+class Resampling(NamedTuple):
+    time: float
+    length: float
+    """Of the leg that led here."""
+    counts: Ints
+    """Of shape (swarms, particles, slots)."""
+    deaths: Floats
+    """In each swarm during that leg, as is the time lived."""
+    lived: Floats
+
+
+def resamplings(mover: ParticleMover, using: Floats, swarms: int, particles: int, end: float) -> Iterator[Resampling]:
+    """Yield those in the second half of the time, by when the start should be forgotten."""
+    state: Any = swarms * particles
+    time, length = 0.0, end / _RESAMPLINGS / 1024
+    while time < end:
+        leg = mover.advance(state, length, using)
+        alive = np.isnan(leg.times).reshape(swarms, particles)
+        if not alive.any(axis=1).all():
+            raise ModelError(f"all of a swarm's particles lost their users at time {time:.4g}. Use more particles.")
+        chosen, time = mover.refill(alive), time + length
+        state, lived = leg.particles[chosen], np.fmin(leg.times, length).reshape(alive.shape).sum(axis=1)
+        if time > end / 2:
+            yield Resampling(time, length, leg.counts[chosen].reshape(*alive.shape, -1), (~alive).sum(axis=1), lived)
+        report_progress("particles", time / end)
+        length = min(end / _RESAMPLINGS, 2 * length, _TOLL * lived.sum() / max((~alive).sum(), 1))
+
+
+def particle_quasi_stationary(job: Job, setting: Setting, particles: int) -> Findings:
+    using, end, swarms = using_slots(setting.setup.model), job.times[-1], job.runs
+    sums, histogram = np.zeros((2, swarms, len(using))), np.zeros((swarms, 1))  # The sums are for each quarter.
+    spans, (deaths, lived) = np.zeros(2), np.zeros((2, swarms))
+    for each in resamplings(ParticleMover(job, setting), using.astype(float), swarms, particles, end):
+        users, quarter = each.counts[..., using].sum(axis=2), int(each.time > 0.75 * end)
+        histogram = np.pad(histogram, ((0, 0), (0, max(users.max() + 1 - histogram.shape[1], 0))))
+        histogram += [each.length * np.bincount(row, minlength=histogram.shape[1]) for row in users]
+        sums[quarter] += each.length * each.counts.mean(axis=1)
+        spans[quarter] += each.length
+        deaths, lived = deaths + each.deaths, lived + each.lived
+
+    counted = counted_slots(setting.setup, using)
+    means, shares = np.where(counted, sums.sum(axis=0) / spans.sum(), np.nan), histogram / (particles * spans.sum())
+    folded = staging_of(job.model).fold(means)
+    dimensions, mean = over_slots(job.model, around(folded.mean(axis=0), folded), "limit")
+    variables = with_interval("mean", mean, *dimensions[1:])
+    variables |= with_interval("users_mean", around(means[:, using].sum(axis=1).mean(), means[:, using].sum(axis=1)))
+    variables |= with_interval("probability", np.clip(around(shares.mean(axis=0), shares), 0, 1), "users")
+    notes, times = [], np.full(3, math.nan)
+    if deaths.sum() >= _FEWEST_DEATHS:
+        times = lived.sum() / deaths.sum() * np.exp(around(0.0, lived / lived.mean() - deaths / deaths.mean()))
+    else:
+        notes.append(
+            f'Use ended {deaths.sum():.0f} times, too few for a mean time. Find it with extinction, by "splitting".'
+        )
+    if drifts((sums[1] / spans[1] - sums[0] / spans[0])[:, counted]):
+        notes.append("The particles were still drifting in the second half of the time. Use a later end.")
+    return Findings(
+        variables | with_interval("mean_time", times) | with_interval("decay_rate", 1 / times[[0, 2, 1]]), notes
+    )

@@ -1,0 +1,192 @@
+"""The mean time to a rare extinction, by multilevel splitting.
+
+A community's life is a chain of *cycles*. In each, its level of use climbs to the usual, and then falls to a *low*, a
+standard deviation below; or else use dies out on the way. Once the start is forgotten, the time that is left is the
+mean cycle over the chance that one is fatal (Hill's relation). That chance is a product of moderate ones: of falling
+from each level to the next before climbing back, with those that fall cloned to keep up the numbers (Garvels 2000).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from peerflow.analysis.equilibria.drug_free import invasion_of
+from peerflow.analysis.extinction.fleming_viot import resamplings
+from peerflow.analysis.extinction.population_growth import keeps_growing
+from peerflow.analysis.intervals import around, drifts, with_interval
+from peerflow.model.arrays import Flags, Floats
+from peerflow.model.errors import ModelError
+from peerflow.model.setup import Setup
+from peerflow.model.users import using_slots
+from peerflow.runs.job import Job, Setting
+from peerflow.runs.particles import Leg, ParticleMover
+from peerflow.runs.result import Findings
+from peerflow.runtime.workers import report_progress
+
+_PILOT = 200
+_PASSING = 0.3
+"""The share of particles that should reach each level."""
+_WANTED_ERROR, _MOST_EFFORT = 0.07, 8
+_TRIES = (1, 8, 64)
+_FEWEST_CYCLES, _MOST_CYCLES = 8, 2_000
+_LONGEST = 10
+"""In units of `end`, how long the lows are given to settle."""
+_PATIENCE = 200
+"""In units of `end`, the longest that a climb or a fall may take."""
+_NO_USERS = 1e-9
+
+
+class _Ladder(NamedTuple):
+    """The level of use is a weighted count of users."""
+
+    mover: ParticleMover
+    weights: Floats
+    counted: Flags
+    """The slots that should settle, as a tally does not."""
+    usual: float
+    low: float
+    patience: float
+
+    def run(self, state: Any, floor: float, ceiling: float) -> tuple[Leg, Floats]:
+        """Return where the particles leave a range, and their levels there."""
+        leg = self.mover.advance(state, self.patience, self.weights, max(floor, _NO_USERS), ceiling)
+        if np.isnan(leg.times).any():
+            raise ModelError(
+                "splitting needs use to keep returning to one usual level, and here it did not. Use may last for ever, "
+                'or not have settled by the end. Try a later end, or the method "ssa".'
+            )
+        return leg, leg.counts @ self.weights
+
+
+class _Cycles(NamedTuple):
+    """The particles at a low. For each swarm: the time so far, the share that survives, and the mean cycle."""
+
+    particles: Any
+    elapsed: Floats
+    surviving: Floats
+    length: Floats
+    settled: bool
+
+
+def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings:
+    end, swarms = job.times[-1], job.runs
+    if keeps_growing(setting.setup, _PATIENCE * end):
+        raise ModelError(
+            "splitting needs a community that settles, and this population keeps growing, so use may last for ever. "
+            'Use the method "ssa"; or if it does settle, start it nearer that size.'
+        )
+    mover, weights = ParticleMover(job, setting), _worth_of_users(setting.setup)
+    pilot = np.array([each.counts @ weights for each in resamplings(mover, weights, 1, _PILOT, end)])
+    usual = pilot.mean()
+    ladder = _Ladder(mover, weights, setting.setup.table.read, usual, usual - max(pilot.std(), 0.5), _PATIENCE * end)
+    state, elapsed, surviving, cycle, settled = _forget_start(ladder, swarms, particles, end)
+    if not surviving.any():  # Use dies out within a few cycles, and the runs have been followed to their end.
+        return Findings(with_interval("mean_time", elapsed.mean() * np.exp(around(0.0, elapsed / elapsed.mean()))), [])
+
+    levels, logs = _descend(ladder, state, surviving > 0, particles)
+    if (effort := _effort_needed(logs[-1][surviving > 0])) > 1:  # The first descent then serves only as a trial.
+        levels, logs = _descend(ladder, np.repeat(state, effort, axis=0), surviving > 0, effort * particles)
+    fatal = np.exp(logs[-1] - logs[-1].max())  # Relative to the largest, which may be below the least float.
+    weight, log_rest = surviving.mean(), math.log((surviving * cycle).mean() / (surviving * fatal).mean())
+    with np.errstate(over="ignore", invalid="ignore"):
+        rest = weight * np.exp(log_rest - logs[-1].max())
+        mean = elapsed.mean() + rest
+        parts = [each / each.mean() for each in (surviving, surviving * cycle, surviving * fatal)]
+        times = mean * np.exp(around(0.0, elapsed / mean + rest / mean * (parts[0] + parts[1] - parts[2])))
+    notes = []
+    if not settled:
+        times = times * np.nan
+        notes.append(
+            f"The community was still changing at time {_LONGEST * end:g}, so no mean is given. Use a later end."
+        )
+    elif not times[2] < 1e300:
+        times, exponent = times * np.nan, (log_rest - logs[-1].max()) / math.log(10)
+        notes.append(f"The mean time is near 10^{exponent:.0f}, which floating-point numbers cannot hold.")
+    elif rest > mean / 10 and parts[2].sum() ** 2 / (parts[2] ** 2).sum() < swarms / 2:
+        notes.append("A few swarms carry most of the estimate, so the interval may be too narrow. Use more particles.")
+    reached = np.logaddexp.reduce(logs, axis=1) - math.log((surviving > 0).sum())
+    variables = {"level": ("level", levels), "log10_chance": ("level", reached / math.log(10))}
+    return Findings(with_interval("mean_time", times) | variables, notes)
+
+
+def _effort_needed(logs: Floats) -> int:
+    """Return how many times the particles would bring the chance's standard error down to that wanted."""
+    chances = np.exp(logs - logs.max())
+    return min(math.ceil(chances.var() / chances.mean() ** 2 / len(chances) / _WANTED_ERROR**2), _MOST_EFFORT)
+
+
+def _worth_of_users(setup: Setup) -> Floats:
+    """Weigh each using slot by its reproductive value, where the model has one, relative to the largest."""
+    using = using_slots(setup.model)
+    try:
+        invasion = invasion_of(setup)
+    except ModelError:
+        return using.astype(float)
+    rates, vectors = np.linalg.eig((invasion.changes @ invasion.rates).T)
+    worth = np.zeros(len(using))
+    worth[invasion.carriers] = abs(vectors[:, np.argmax(rates.real)])
+    return np.where(using, np.maximum(np.round(worth / (worth[using].max() or 1.0), 6), 0.02), 0.0)
+
+
+def _forget_start(ladder: _Ladder, swarms: int, particles: int, end: float) -> _Cycles:
+    """Go through cycles for about `end`, and for longer while the lows are still changing."""
+    state: Any = swarms * particles
+    elapsed, surviving, clock, wanted = np.zeros(swarms), np.ones(swarms), 0.0, _FEWEST_CYCLES
+    history = []  # For each cycle and swarm: its length, and the mean counts at its end.
+    while True:
+        going = surviving > 0
+        climb, _ = ladder.run(state, 0, ladder.usual)
+        fall, levels = ladder.run(climb.particles, ladder.low, math.inf)
+        alive, row = (levels > _NO_USERS).reshape(-1, particles), np.zeros((swarms, 1 + ladder.counted.sum()))
+        row[going, 0] = (climb.times + fall.times).reshape(alive.shape).mean(axis=1)
+        elapsed += surviving * row[:, 0]
+        surviving[going] *= alive.mean(axis=1)
+        chosen = ladder.mover.refill(alive)
+        state, clock = fall.particles[chosen], clock + row[going, 0].mean()
+        if not surviving.any():
+            return _Cycles(state, elapsed, surviving, row[:, 0], settled=True)
+        row[surviving > 0, 1:] = (
+            fall.counts[chosen][:, ladder.counted].reshape(-1, particles, row.shape[1] - 1).mean(axis=1)
+        )
+        history.append(row)
+        report_progress("splitting: cycles", min(clock / end, 1))
+        if len(history) >= wanted and (clock >= end or len(history) >= _MOST_CYCLES):
+            quarters = np.array([each.mean(axis=0) for each in np.array_split(np.array(history), 4)])
+            settled = _has_settled(quarters[:, surviving > 0])
+            if settled or len(history) >= _MOST_CYCLES or clock > _LONGEST * end:
+                return _Cycles(state, elapsed, surviving, quarters[2:, :, 0].mean(axis=0), settled)
+            wanted = 2 * len(history)
+
+
+def _has_settled(quarters: Floats) -> bool:
+    """Judge means of shape (4, swarms, quantities). A change that is small and fading fast does not count."""
+    earlier, latest = abs(np.diff(quarters[1:].mean(axis=1), axis=0))
+    fading = (latest < 0.01) & (latest < earlier / 4)
+    return quarters.shape[1] < 2 or not drifts((quarters[3] - quarters[2]) * ~fading)
+
+
+def _descend(ladder: _Ladder, state: Any, going: Flags, particles: int) -> tuple[Floats, Floats]:
+    """Return levels from the low down to 0, and for each and each swarm the log chance that a cycle reaches it."""
+    levels, logs, stride = [ladder.low], [np.where(going, 0.0, -np.inf)], (ladder.usual - ladder.low) / 2
+    while levels[-1] > 0:
+        level, log = max(levels[-1] - stride, 0.0), logs[-1].copy()
+        for tries in _TRIES:  # A single step down can be rare in itself, and cannot be divided.
+            leg, reached = ladder.run(np.repeat(state, tries, axis=0), level, ladder.usual)
+            passed = (reached < ladder.usual).reshape(-1, tries * particles)
+            if passed.sum(axis=1).mean() >= particles / 50:
+                break
+        if not passed.any():
+            raise ModelError(
+                f"no particle fell below a level of {levels[-1]:.3g} users. Use may never end; if it does, use more "
+                "particles."
+            )
+        with np.errstate(divide="ignore"):
+            log[np.isfinite(log)] += np.log(passed.mean(axis=1))
+        state = leg.particles[ladder.mover.refill(passed, particles)]
+        # All may have overshot. The next level then starts from the highest of them.
+        levels.append(min(level, reached[passed.ravel()].max()))
+        logs.append(log)
+        stride *= np.clip(math.log(_PASSING) / math.log(min(passed.mean(), 0.99)), 0.5, 1.5)
+        report_progress("splitting: levels", 1 - levels[-1] / ladder.low)
+    return np.array(levels), np.array(logs)

@@ -1,0 +1,67 @@
+"""`quasi_stationary`: what a community looks like for as long as drug use lasts."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from peerflow.analysis.extinction.method_options import WITH_PARTICLES, answer, job_for
+from peerflow.formats.model_file import ModelLike
+from peerflow.model.model import refuse_changes
+from peerflow.model.users import notes_on_restarting, refuse_start_without_users
+from peerflow.runs.result import Findings
+
+if TYPE_CHECKING:
+    import xarray
+
+_OPTIONS_OF = {"exact": ("most_people",), "particles": ("end", *WITH_PARTICLES)}
+
+
+def quasi_stationary(
+    model: ModelLike,
+    method: str = "exact",
+    *,
+    population: float | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    end: float | None = None,
+    runs: int | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    particles: int | None = None,
+    most_people: int | None = None,
+    network: Any = None,
+    mean_degree: float | None = None,
+    exposure: str | None = None,
+    weight: str | None = "weight",
+) -> "xarray.Dataset":
+    """Find the distribution to which a community settles, given that someone still uses.
+
+    Args:
+        method: "exact", from the master equation; or "particles", which also takes a network.
+        end: For "particles", how long they run; 100 by default. The second half is used.
+        runs: For "particles", the number of independent swarms; 16 by default.
+        particles: How many in each swarm; 1,000 by default.
+        most_people: For "exact", where to cut off an open population. By default, where next to nothing is lost.
+
+    The other options are those of `simulate`.
+
+    The result has `mean` over `compartment`, `users_mean`, `probability` over `users`, and the `mean_time` to
+    extinction from there with its inverse, `decay_rate`. "particles" adds 95% intervals in `_lower` and `_upper`.
+    A number that cannot be given is NaN, and `attrs["notes"]` says why.
+    """
+    job = job_for(_OPTIONS_OF, **locals())
+    refuse_changes(job.model, "a quasi-stationary distribution")
+    setting = job.setting()
+    refuse_start_without_users(setting.setup)
+    notes = notes_on_restarting(setting.setup, "This is the distribution before the first passage to it.")
+    if method == "exact":
+        from peerflow.analysis.extinction.exact_times import exact_quasi_stationary
+
+        found = exact_quasi_stationary(job, setting.spelled_out().setup, most_people)
+        del job.options["end"]
+    else:
+        from peerflow.analysis.extinction.fleming_viot import particle_quasi_stationary
+
+        found = particle_quasi_stationary(job, setting.spelled_out(), job.options["particles"])
+    del job.options["points"]
+    found = Findings(found.variables, notes + found.notes)
+    return answer(job, setting, found, analysis="quasi_stationary", method=method)

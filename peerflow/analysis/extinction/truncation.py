@@ -1,0 +1,70 @@
+"""Where to cut off an open population, so that its master equation has finitely many states."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from decimal import Decimal
+
+from peerflow.analysis.extinction.population_growth import can_grow, people_in_ode
+from peerflow.master_equation.chain import Chain
+from peerflow.master_equation.states import TooLarge, counted_slots, most_states
+from peerflow.model import values
+from peerflow.model.errors import ModelError
+from peerflow.model.setup import Setup
+from peerflow.model.users import using_slots
+from peerflow.runs.job import Job
+from peerflow.runs.options import END
+
+TRUSTED_LOSS = 1e-3
+"""A mean time is given only if truncation loses less than this."""
+_WANTED_LOSS = 1e-9
+_FAIR_LOSS = 1e-6
+_CHEAP = 10_000
+"""With more states than this, the fair loss will do."""
+
+
+def solved_chain(
+    job: Job, setup: Setup, most_people: int | None, instead: str, fates: Callable[[Chain], tuple[float, float]]
+) -> Chain:
+    """Solve a community. If it can grow, cap it at `most_people`, or where next to nothing is lost.
+
+    `fates` gives the chances that matter: of extinction, and of being lost.
+    """
+    cap, ample = caps(job, setup, most_people)
+    with _refusing(setup, cap, instead):
+        chain = Chain(setup, cap)
+    extinct, lost = fates(chain) if most_people is None and cap < math.inf else (1, 0)
+    while lost > (_WANTED_LOSS if len(chain.users) < _CHEAP else _FAIR_LOSS):
+        odds = extinct / lost
+        try:
+            chain = Chain(setup, math.ceil(1.25 * chain.cap))
+        except TooLarge:
+            break
+        extinct, lost = fates(chain)
+        if chain.cap >= ample and extinct <= 1.3 * odds * lost:  # A population that grows for ever passes any cap.
+            break
+    return chain
+
+
+def caps(job: Job, setup: Setup, most_people: int | None) -> tuple[float, float]:
+    """Return the least cap on people that is worth trying, and one that is well above the ODE until the end."""
+    if most_people is not None:
+        cap = values.whole("most_people", most_people, least=int(setup.start.ravel() @ setup.table.read))
+        return cap, cap
+    if not can_grow(setup):
+        return math.inf, math.inf
+    peak = people_in_ode(setup, job.times[-1] or END).max()
+    return math.ceil(peak + math.sqrt(peak) + 2), math.ceil(peak + 6 * math.sqrt(peak) + 5)
+
+
+@contextmanager
+def _refusing(setup: Setup, cap: float, instead: str) -> Iterator[None]:
+    try:
+        yield
+    except TooLarge:
+        size = most_states(setup, counted_slots(setup, using_slots(setup.model)), cap)
+        states = f"{size:,}" if size < 1e12 else f"{Decimal(size):.1e}"
+        capped = f", with its people capped at {cap:,}" if cap < math.inf else ""
+        raise ModelError(
+            f'this community has up to {states} states{capped}. That is too many for the method "exact". Use {instead}.'
+        ) from None

@@ -1,0 +1,120 @@
+"""How closely the data fix each fitted value. Intervals are in the unit cube, of shape (2, values)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.analysis.inference.least_squares import LeastSquares, Optimum, slopes_at
+from peerflow.analysis.intervals import CONFIDENCE
+from peerflow.model.arrays import Flags, Floats
+
+_QUIETEST = 1e-4
+"""The noise in the best data that can be imagined, as a share of their size."""
+_VAGUE = 30.0
+"""In widths of a value's range."""
+
+
+class Curvature(NamedTuple):
+    """The straight-line view of a fit."""
+
+    reach: Floats
+    """Half the width of each value's interval."""
+    identifiable: Flags
+    """Whether that interval is narrower than the value's range, and no other values can stand in for it exactly."""
+    leverage: Floats
+    """For each observation, how much of its own error the fit absorbs."""
+    spare: float
+    """The observations, less the combinations of values that they fix."""
+
+
+def curvature(search: LeastSquares, point: Floats) -> Curvature:
+    loss = search.loss
+    predicted, slopes = slopes_at(search.new_predictor(), point, np.ones(len(point), bool))
+    count, scales = len(predicted), loss.scales
+    if loss.relative:  # Near its least, this loss gives more weight to a series that it fits well.
+        norms = loss.norms(loss.errors(predicted))
+        scales = scales / np.sqrt(np.maximum(norms / norms.mean(), 0.1))
+    slopes, errors = scales[:, None] * slopes, scales * (predicted - loss.observed)
+    floor = _QUIETEST * np.linalg.norm(scales * loss.observed) / np.sqrt(count) or 1.0
+    noise = max(np.linalg.norm(errors) / np.sqrt(max(count - len(point), 1)), floor)
+    reach, leverage = _linear_fit(slopes / noise, prior=1.0)
+    identifiable = (reach < 0.5) & (_linear_fit(slopes / floor, _VAGUE)[0] < 0.5)
+    return Curvature(reach, identifiable, leverage, count - leverage.sum())
+
+
+def _linear_fit(slopes: Floats, prior: float) -> tuple[Floats, Floats]:
+    """Return reaches and leverages, given errors of 1, and values that were already known to within `prior`."""
+    from scipy.special import ndtri
+
+    left, sizes, right = np.linalg.svd(np.vstack([slopes, np.eye(slopes.shape[1]) / prior]), full_matrices=False)
+    reach = ndtri((1 + CONFIDENCE) / 2) * np.linalg.norm(right / sizes[:, None], axis=0)
+    return reach, np.sum(left[: len(slopes)] ** 2, axis=1)
+
+
+def profile(search: LeastSquares, best: Optimum, near: Curvature) -> tuple[Floats, Optimum]:
+    """Move each value away until the best fit of the others is worse than an F test allows.
+
+    Bates and Watts (1988), chapter 6. Also return the best fit that was met on the way.
+    """
+    from scipy.special import stdtrit
+
+    allowed = best.loss * stdtrit(near.spare, (1 + CONFIDENCE) / 2) ** 2 / near.spare
+    allowed = max(allowed, search.loss.negligible)
+    tasks = [(index, bound) for bound in (0.0, 1.0) for index in range(len(best.point))]
+    walks = search.each("profiles", lambda task: _walk(search, best, allowed, near.reach[task[0]], *task), tasks)
+    limits = np.reshape([limit for limit, _ in walks], (2, -1))
+    return limits, min((least for _, least in walks), key=lambda each: each.loss)
+
+
+def _walk(
+    search: LeastSquares, best: Optimum, allowed: float, reach: float, index: int, bound: float
+) -> tuple[float, Optimum]:
+    moving, origin = np.arange(len(best.point)) != index, best.point[index]
+    inside, height, least, outside = best.point, 0.0, best, None
+    distance, room = min(reach, 0.1), abs(bound - origin)
+    for _ in range(40 if room and allowed else 0):
+        distance, gone = min(distance, room), abs(inside[index] - origin)
+        start = np.where(moving, inside, bound if distance == room else origin + np.sign(bound - origin) * distance)
+        found = search.descend(start, 1e-6, moving, steps=100)
+        least = min(least, found, key=lambda each: each.loss)
+        rise = np.sqrt(max(found.loss - best.loss, 0) / allowed)  # Nearly linear in the distance, and 1 at the limit.
+        if abs(rise - 1) < 1e-3 or (rise < 1 and distance == room):
+            return start[index], least
+        if rise < 1:
+            inside, height, gone = found.point, rise, distance
+        else:
+            outside = distance, rise
+        if outside is None:
+            distance *= min(1.05 / max(rise, 1e-9), 2.5)
+        elif outside[0] - gone < 2e-3 * outside[0]:
+            break
+        else:
+            distance = gone + (outside[0] - gone) * np.clip((1 - height) / (outside[1] - height), 0.05, 0.95)
+    return inside[index], least
+
+
+def bootstrap(search: LeastSquares, best: Optimum, near: Curvature, resamples: int, seed: int) -> Floats:
+    """Refit to copies of the data in which each error has a random sign, and return the percentiles.
+
+    This is Wu's (1986) wild bootstrap, so errors need not be alike in size. They are enlarged for what the fit has
+    absorbed, and from a normal law to Student's.
+    """
+    from scipy.special import ndtri, stdtrit
+
+    tail = (1 - CONFIDENCE) / 2
+    predicted = search.new_predictor()(best.point[None])[0]
+    errors = (search.loss.observed - predicted) / np.sqrt(np.maximum(1 - near.leverage, 0.01))
+    errors *= stdtrit(near.spare, tail) / ndtri(tail)
+    signs = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,))).choice(
+        [-1, 1], (resamples, len(errors))
+    )
+
+    def refit(observed: Floats) -> Floats:
+        return search._replace(loss=search.loss._replace(observed=observed)).descend(best.point, 1e-6, steps=100).point
+
+    points = search.each("bootstrap", refit, list(predicted + signs * errors))
+    limits = np.quantile(points, [tail, 1 - tail], axis=0, method="weibull")
+    # A refit does not move along a ridge, so the percentiles of such a value would be far too close.
+    return np.where(
+        near.identifiable, [np.minimum(limits[0], best.point), np.maximum(limits[1], best.point)], [[0], [1]]
+    )

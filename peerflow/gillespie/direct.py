@@ -1,0 +1,206 @@
+"""Exact steps, one run at a time, for models with time or events in them, and for runs that keep a log.
+
+Rates that depend on the time are thinned (Lewis and Shedler 1979) against their highest values in a window. The random
+numbers are used as in `exact`, and a wait is carried over any stop. So two models give the same run until they differ.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.jit.compiler import inlined, kernel, subroutine
+from peerflow.jit.memory import private_zeros
+from peerflow.jit.rates import Rates, compiled, evaluate, first_bad_rate, total_and_fault
+from peerflow.jit.xoshiro import logarithm, uniform
+from peerflow.model.arrays import Floats, Ints, Records
+from peerflow.model.errors import ModelError
+from peerflow.model.setup import Setup
+from peerflow.model.transition_table import Changes
+from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start, load_stream
+from peerflow.runtime.event_schedule import (
+    FINE,
+    EventSchedule,
+    as_it_stands,
+    event_error,
+    keep_window_open,
+    narrow_window,
+    new_event_schedule,
+    next_stop,
+    read_clock,
+    record_values,
+    reset,
+    settle,
+    span_window,
+)
+from peerflow.runtime.explosion import explosion, has_exploded
+from peerflow.runtime.stopping_rule import StoppingRule, should_stop
+from peerflow.runtime.streams import index_at
+from peerflow.runtime.switch_times import Probe, new_probe
+from peerflow.runtime.workers import Output, Queue, log_entry, record, share_runs, stopped, take_run
+
+PACE = np.dtype(
+    [
+        ("time", np.float64),
+        ("wait", np.float64),  # Until the next attempt, if the total rate were 1; or -1 if that is yet to be drawn.
+        ("pick", np.float64),
+    ]
+)
+REACHED, PAUSED, FAULT = range(3)
+_BETWEEN_PAUSES = 10_000
+
+
+class Stepper(NamedTuple):
+    rates: Rates
+    """In the model's units."""
+    bounds: Probe
+    changes: Changes
+    event_schedule: EventSchedule
+    state: Floats
+    flows: Floats
+    stream: Ints
+    values: Floats
+    pace: Records
+
+
+def new_stepper(setup: Setup, rates: Rates) -> Stepper:
+    """`rates` are the table's guarded flows."""
+    table = setup.table
+    bounds = new_probe(table.guarded_flows if table.timed else table.guarded_flows._replace(outputs=()), setup, rates)
+    arrays = (
+        private_zeros(table.slots),
+        private_zeros(table.rows),
+        private_zeros(4, np.uint64),
+        private_zeros(table.rows),
+        private_zeros(1, PACE),
+    )
+    return Stepper(rates, bounds, table.changes, new_event_schedule(setup, rates), *arrays)
+
+
+def fault_in(stepper: Stepper, setup: Setup, time: float) -> ModelError:
+    setup = as_it_stands(setup, stepper.event_schedule)
+    if stepper.event_schedule.status["fault"][0] != FINE:
+        return event_error(setup, stepper.event_schedule, time, stepper.state)
+    return first_bad_rate(setup.table.guarded_flows, setup, time, stepper.state)
+
+
+def simulate_direct(batch: Batch, output: Output, threads: int) -> None:
+    """Fill `output` with exact runs."""
+    setup = batch.setups[0]
+
+    def work(queue: Queue) -> None:
+        stepper = new_stepper(setup, compiled(setup.table.guarded_flows, setup))
+        run, exploded = _work_through(stepper, batch.data, output, queue)
+        if exploded:
+            raise explosion(batch.setup_of(run), stepper.pace["time"][0], stepper.state)
+        if run >= 0:
+            raise fault_in(stepper, batch.setup_of(run), stepper.pace["time"][0])
+
+    share_runs("ssa", work, output, threads)
+
+
+@kernel
+def _work_through(stepper: Stepper, batch_data: BatchData, output: Output, queue: Queue) -> tuple[int, bool]:
+    """Return -1 or a run that has a fault, and whether that is an exploded population."""
+    run = take_run(queue)
+    while run >= 0:
+        if not _begin(stepper, batch_data, output, run):
+            return run, False
+        for point, horizon in enumerate(output.times):
+            outcome = PAUSED
+            while outcome == PAUSED and not stopped(queue):
+                outcome = take_steps(stepper, batch_data.stopping_rule, output, run, horizon, _BETWEEN_PAUSES)
+                if outcome == FAULT or (outcome == PAUSED and has_exploded(batch_data.growth, stepper.state)):
+                    return run, outcome == PAUSED
+            record(output, queue, run, point, stepper.state, stepper.flows)
+            record_values(stepper.event_schedule, output, run, point)
+        run = take_run(queue)
+    return -1, False
+
+
+@inlined
+def _begin(stepper: Stepper, batch_data: BatchData, output: Output, run: int) -> bool:
+    """Load a run, and carry out its events at time 0. Return False at a fault."""
+    load_constants(batch_data, run, stepper.rates.constants)
+    load_start(batch_data, run, stepper.state)
+    load_stream(batch_data, run, stepper.stream)
+    stepper.flows[:] = 0.0
+    stepper.pace[0].time, stepper.pace[0].wait = 0.0, -1.0
+    reset(stepper.event_schedule)
+    return not stepper.event_schedule.changing or settle(
+        stepper.event_schedule, 0.0, stepper.state, stepper.stream, output, run
+    )
+
+
+@subroutine
+def take_steps(
+    stepper: Stepper, stopping_rule: StoppingRule, output: Output, run: int, horizon: float, most: int
+) -> int:
+    """Go on until nothing more happens by `horizon`, or for `most` steps. The horizon has no bearing on the path."""
+    event_schedule, pace, state = stepper.event_schedule, stepper.pace[0], stepper.state
+    for _ in range(most):
+        if should_stop(stopping_rule, run, pace.time, state):
+            return REACHED
+        if pace.wait < 0.0:
+            pace.wait = logarithm(uniform(stepper.stream)) * -stepper.rates.constants[event_schedule.groups]
+            pace.pick = uniform(stepper.stream)
+        total = _highest_total(stepper) if event_schedule.timed else _true_total(stepper, pace.time)
+        if total < 0.0:
+            return FAULT
+        time = pace.time + pace.wait / total if total > 0.0 else np.inf
+        stop = next_stop(event_schedule, pace.time, state, min(time, horizon))
+        if min(time, stop) > horizon:
+            if event_schedule.timed and _true_total(stepper, horizon) < 0.0:
+                pace.time = horizon
+                return FAULT
+            return REACHED
+        if stop <= time:
+            pace.time, pace.wait = stop, max(pace.wait - (stop - pace.time) * total, 1e-300)
+        else:
+            pace.time, pace.wait = time, -1.0
+            if event_schedule.timed and _true_total(stepper, time) < 0.0:
+                return FAULT
+            if not _fire(stepper, pace.pick * total, output, run) and event_schedule.timed:
+                narrow_window(event_schedule, time)
+        if (stop <= time or event_schedule.state_triggered) and not settle(
+            event_schedule, pace.time, state, stepper.stream, output, run
+        ):
+            return FAULT
+    return PAUSED
+
+
+@inlined
+def _true_total(stepper: Stepper, time: float) -> float:
+    """Write each row's rate into `stepper.values`. Return their sum, or -1 if one is bad."""
+    read_clock(stepper.event_schedule.status, stepper.rates, time)
+    evaluate(stepper.rates, stepper.state, stepper.values)
+    total, fault = total_and_fault(stepper.values, 1.0)
+    return total if fault < 0 else -1.0
+
+
+@inlined
+def _highest_total(stepper: Stepper) -> float:
+    """Return a sum that the rates do not pass in the window, or -1 if one is bad at present."""
+    event_schedule, bounds, time = stepper.event_schedule, stepper.bounds, stepper.pace[0].time
+    if keep_window_open(event_schedule, time) and _true_total(stepper, time) < 0.0:
+        return -1.0
+    while True:
+        span_window(event_schedule, bounds.rates)
+        evaluate(bounds.rates, stepper.state, bounds.out)
+        total, fault = total_and_fault(bounds.out[: len(stepper.values)], 1.0)
+        if fault < 0:
+            return total
+        if not narrow_window(event_schedule, time):
+            return _true_total(stepper, time)
+
+
+@inlined
+def _fire(stepper: Stepper, target: float, output: Output, run: int) -> bool:
+    """Fire the row in whose share of the rates `target` falls. Past the last, return False."""
+    row = index_at(stepper.values, target)
+    if row == len(stepper.values):
+        return False
+    for entry in range(stepper.changes.slots.shape[1]):
+        stepper.state[stepper.changes.slots[row, entry]] += stepper.changes.amounts[row, entry]
+    stepper.flows[row] += 1.0
+    log_entry(output, run, stepper.pace[0].time, row)
+    return True

@@ -1,0 +1,74 @@
+"""Compiled kernels on disk: one file for each signature, which is written whole and checked when it is read.
+
+numba's own cache keeps an index for each function, which two processes can both change; and it fails on a damaged file.
+"""
+
+import hashlib
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import platformdirs
+from numba.core import serialize
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+
+import peerflow
+
+_PACKAGE = Path(__file__).parents[1]
+_CHECKSUM = 32
+"""In bytes, at the start of each file."""
+_SHARED_FOLDERS = ("jit", "runtime", "model", "model/expressions")
+"""Those whose functions and constants may be compiled into any kernel."""
+
+
+class DiskCache(NullCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._source, self._name = Path(function.__code__.co_filename).relative_to(_PACKAGE), function.__name__
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            content = self._path(signature, context.codegen()).read_bytes()
+        except OSError:
+            return None
+        if hashlib.sha256(content[_CHECKSUM:]).digest() != content[:_CHECKSUM]:
+            return None  # It is compiled again, and written over.
+        return CompileResult._rebuild(context, *pickle.loads(content[_CHECKSUM:]))
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        path, payload = self._path(signature, compiled.codegen), serialize.dumps(compiled._reduce())
+        draft = path.with_name(uuid.uuid4().hex)
+        with suppress(OSError):  # A full disk, or no place to write, costs only time.
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+                os.replace(draft, path)
+            finally:
+                draft.unlink(missing_ok=True)
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        key = hashlib.sha256(f"{signature} {codegen.magic_tuple()}".encode())  # The second names the processor.
+        return _root() / _digest(self._source.parent) / f"{self._source.stem}.{self._name}.{key.hexdigest()[:16]}"
+
+
+@cache
+def _digest(folder: Path) -> str:
+    """Return a name that changes with the versions, and with any source that could be compiled into the folder's."""
+    versions = sys.version_info[:2], numba.__version__, llvmlite.__version__, peerflow.__version__
+    digest = hashlib.sha256(str(versions).encode())
+    for path in sorted({path for source in (*_SHARED_FOLDERS, folder) for path in (_PACKAGE / source).glob("*.py")}):
+        digest.update(path.read_bytes())
+    return f"{folder.name}-{digest.hexdigest()[:16]}"
+
+
+@cache
+def _root() -> Path:
+    return Path(os.environ.get("PEERFLOW_CACHE") or platformdirs.user_cache_dir("peerflow")).absolute()

@@ -1,0 +1,206 @@
+"""The part of the direct method that depends on the model, as generated code: rates, their sum, and the event.
+
+A small model's step has no loop over rows, and stays in the processor's registers. Looking up what a row does, lane by
+lane, is the one thing that vector instructions cannot do. So there, what is chosen is not the row's number but *words*
+that spell out its changes: each word has the top 16 bits of four floats.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+
+from peerflow.jit.codegen import CodeWriter, Value
+from peerflow.jit.compiler import inlined
+from peerflow.jit.intrinsics import call_address
+from peerflow.jit.machine_code import address_for, assembled, register_lanes
+from peerflow.jit.memory import private_zeros
+from peerflow.jit.rates import ROUNDING, Rates, rates_at
+from peerflow.model.arrays import Floats, Ints
+from peerflow.model.expressions.program import Program
+from peerflow.model.setup import Setup
+from peerflow.model.transition_table import TransitionTable
+
+MOST_LANES = 64
+"""Each has a bit in `Lanes.flags`."""
+_MOST_UNROLLED = 32
+_MOST_WORDS = 3
+_WORD = ir.IntType(64)
+_FIRST = _WORD(0)
+
+Words = tuple[tuple[int, ...], ...]
+"""For each four slots, a word for each row and one for when nothing happens."""
+
+
+class Lanes(NamedTuple):
+    """What a step reads and writes."""
+
+    before: Floats
+    """The state before the coming event. It is the same array, unless the step itself carries out the event."""
+    wait: Floats
+    """The logarithm of a uniform number, which sets the time to the coming event. A step puts the old time here."""
+    pick: Floats
+    """Where among the rates the coming event falls, from 0 to 1."""
+    horizon: Floats
+    """The next output time, or infinity in an idle lane."""
+    time: Floats
+    """Of the last event; and after a step, of the coming one."""
+    chosen: Ints
+    """The coming event's row, or the number of rows if there is none. It is left out where nothing needs it."""
+    flags: Ints
+    """A bit for each lane that has passed its horizon, and then for each that has a bad rate."""
+
+
+class Lockstep(NamedTuple):
+    rates: Rates
+    state: Floats
+    """With a row for each block, laid out as (slot, lane)."""
+    sums: Floats
+    lanes: Lanes
+    fires: bool
+    """Whether a step carries out the events."""
+
+
+def new_lockstep(program: Program, setup: Setup, blocks: int, width: int, signed: bool, with_rows: bool) -> Lockstep:
+    """`signed` is whether a rate could be below 0. `with_rows` asks for `Lanes.chosen` in any case."""
+    table, words = setup.table, _words(setup.table)
+    rates, state = rates_at(0, program, setup, width, blocks), private_zeros((blocks, table.slots * width))
+    strides = len(rates.exposure) // blocks, len(rates.constants) // blocks, state.shape[1]
+    key = program, width, words, strides, signed, with_rows or not words
+    rates = rates._replace(address=address_for(key, lambda: assembled(_StepWriter(*key).code(), "evaluate")))
+    wait, pick, horizon, time = (private_zeros(blocks * width) for _ in range(4))
+    before, chosen = private_zeros(state.shape) if words else state, private_zeros(blocks * width, np.int64)
+    lanes = Lanes(before, wait, pick, horizon, time, chosen, private_zeros(2, np.int64))
+    return Lockstep(rates, state, private_zeros(table.rows * width), lanes, bool(words))
+
+
+@inlined
+def step(lockstep: Lockstep) -> None:
+    """Find the coming event in every lane."""
+    rates, state, lanes = lockstep.rates, lockstep.state, lockstep.lanes
+    arrays = state, rates.exposure, rates.constants, rates.mixing, rates.scratch, lockstep.sums
+    call_address(rates.address, (arrays, lanes, len(state)))
+
+
+def could_be_negative(program: Program, *data: Floats) -> bool:
+    """Tell whether any step could be below 0, given all the parameter values and the mixing matrix."""
+    makes_one = any(step.kind in ("-", "negate", "log", "sin", "cos") or step.value < 0 for step in program.steps)
+    return makes_one or any((each < 0).any() for each in data)
+
+
+def _words(table: TransitionTable) -> Words:
+    """Return none if the model is too large for them."""
+    if table.rows > _MOST_UNROLLED or table.slots > 4 * _MOST_WORDS:
+        return ()
+    bits = np.pad(table.stoichiometry.T, ((0, 1), (0, -table.slots % 4))).view(np.uint64)
+    if (bits % 2**48).any():
+        return ()
+    return tuple(map(tuple, np.ascontiguousarray(bits >> 48, "<u2").view("<i8").T.tolist()))
+
+
+class _StepWriter(CodeWriter):
+    def __init__(
+        self, program: Program, width: int, words: Words, strides: tuple[int, ...], signed: bool, with_rows: bool
+    ) -> None:
+        self.rows, self.width, self.signed = len(program.outputs) * program.groups, width, signed
+        self.words, self.with_rows, self.unrolled = words, with_rows, self.rows <= _MOST_UNROLLED
+        # Without loops, anything wider than a register spills into memory. In a loop, it gives independent work.
+        super().__init__(program, min(width, register_lanes()) if self.unrolled else width, *Lanes._fields, "blocks")
+        self.spacing = width // self.lanes
+        self.whole = _WORD if self.lanes == 1 else ir.VectorType(_WORD, self.lanes)
+        self.strides = dict.fromkeys(Lanes._fields[:-1], width) | {"before": strides[-1]}
+        self.strides |= zip(("exposure", "constants", "state"), strides, strict=True)
+
+    def code(self) -> str:
+        builder, starts = self.builder, dict(self.arrays)
+        flags = [cgutils.alloca_once_value(builder, _FIRST) for _ in range(2)]
+        if self.unrolled:  # An array of its own is seen to be read nowhere else, and so is never written.
+            self.arrays["out"] = cgutils.alloca_once(builder, ir.ArrayType(self.pack, self.rows * self.spacing))
+        blocks = _WORD(1) if self.width == 1 else builder.ptrtoint(starts["blocks"], _WORD)
+        with cgutils.for_range(builder, blocks) as block:
+            for lane in range(0, self.width, self.lanes):
+                offsets = {
+                    name: builder.add(builder.mul(block.index, _WORD(stride)), _WORD(lane))
+                    for name, stride in self.strides.items()
+                }
+                self.arrays |= {
+                    name: builder.gep(starts[name], [each], inbounds=True) for name, each in offsets.items()
+                }
+                for flag, test in zip(flags, self._step(), strict=True):
+                    bits = builder.zext(builder.bitcast(test, ir.IntType(self.lanes)), _WORD)
+                    builder.store(builder.or_(builder.load(flag), builder.shl(bits, offsets["time"])), flag)
+        for index, flag in enumerate(flags):
+            place = builder.gep(builder.bitcast(starts["flags"], _WORD.as_pointer()), [_WORD(index)])
+            builder.store(builder.load(flag), place)
+        return self.finished()
+
+    def _step(self) -> tuple[Value, Value]:
+        """Return whether each lane has passed its horizon, and whether it has a bad rate."""
+        builder, zero, endless = self.builder, self.constant(0), self.constant(np.inf)
+        wait, pick, horizon, last = (self.load(name, 0, _FIRST) for name in ("wait", "pick", "horizon", "time"))
+        self.write_outputs()
+        total, lowest = self._over_rows(self._add_up, zero, zero)
+        wait = builder.fmul(wait, self.load("constants", 1, _FIRST))  # Rates are in the model's units.
+        good, time = self.test("<", total, endless), builder.fsub(last, builder.fdiv(wait, total))
+        if self.signed:
+            least = builder.fmul(builder.fadd(total, self.constant(1)), self.constant(-ROUNDING))
+            good = builder.and_(good, self.test(">=", lowest, least))
+        self.store("wait", 0, _FIRST, last)
+        self.store("time", 0, _FIRST, time)
+        self._choose(builder.select(self.test("<", horizon, endless), builder.fmul(pick, total), endless))
+        return self.test(">", time, horizon), builder.not_(good)
+
+    def _add_up(self, row: Value, total: Value, lowest: Value) -> list[Value]:
+        """Add a row's rate to the total, unless it is below 0, and put that running sum in its place."""
+        builder, rate, zero = self.builder, self.load("out", 0, row), self.constant(0)
+        total = builder.fadd(total, builder.select(self.test("<", rate, zero), zero, rate) if self.signed else rate)
+        self.store("out", 0, row, total)
+        return [total, builder.select(self.test("<", lowest, rate), lowest, rate)]
+
+    def _choose(self, target: Value) -> None:
+        """Find the row in whose share of the total rate `target` falls, and make its changes if there are words."""
+        builder = self.builder
+
+        def passed(row: Value) -> Value:
+            return self.test("<=", self.load("out", 0, row), target)
+
+        (chosen,) = self._over_rows(
+            lambda row, count: [builder.add(count, builder.zext(passed(row), self.whole))], self._whole(0)
+        )
+        if self.with_rows:
+            self.store("chosen", 0, _FIRST, builder.bitcast(chosen, self.pack))
+        tests = [passed(_WORD(row)) for row in range(self.rows if self.words else 0)]
+        for index, words in enumerate(self.words):
+            if self.lanes == 1:  # A choice between single numbers would become a branch, and be mispredicted.
+                table = cgutils.global_constant(builder, f"words{index}", ir.ArrayType(_WORD, len(words))(words))
+                word = builder.load(builder.gep(table, [_FIRST, chosen]))
+            else:
+                word = self._whole(words[0])
+                for test, earlier, later in zip(tests, words[:-1], words[1:], strict=True):
+                    word = word if later == earlier else builder.select(test, self._whole(later), word)
+            self._change(4 * index, word)
+
+    def _change(self, first: int, word: Value) -> None:
+        builder = self.builder
+        for slot in range(first, min(first + 4, self.strides["state"] // self.width)):
+            bits = builder.shl(builder.lshr(word, self._whole(16 * (slot - first))), self._whole(48))
+            count = self.load("state", 0, _WORD(slot))
+            self.store("before", 0, _WORD(slot), count)
+            self.store("state", 0, _WORD(slot), builder.fadd(count, builder.bitcast(bits, self.pack)))
+
+    def _over_rows(self, update: Callable[..., list[Value]], *values: Value) -> list[Value]:
+        """Pass some values through `update`, which is given each row in turn."""
+        builder = self.builder
+        if self.unrolled:
+            return reduce(lambda values, row: update(_WORD(row), *values), range(self.rows), list(values))
+        places = [cgutils.alloca_once_value(builder, value) for value in values]
+        with cgutils.for_range(builder, _WORD(self.rows)) as loop:
+            for value, place in zip(update(loop.index, *map(builder.load, places)), places, strict=True):
+                builder.store(value, place)
+        return [builder.load(place) for place in places]
+
+    def _whole(self, number: int) -> Value:
+        return self.whole(number if self.lanes == 1 else [number] * self.lanes)

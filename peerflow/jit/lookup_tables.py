@@ -1,0 +1,69 @@
+"""Parameters that follow a table of times, as generated code reads them.
+
+The tables lie in one array, after the mixing matrix. Each has a header with where it starts, its length, and whether it
+is linear; and then its times, and a row of values for each time.
+"""
+
+from functools import lru_cache
+from typing import Any
+
+import numba
+import numpy as np
+
+from peerflow.jit.compiler import OPTIONS, inlined
+from peerflow.jit.machine_code import address_for
+from peerflow.model.arrays import Floats
+from peerflow.model.transition_table import TransitionTable
+
+
+@lru_cache(maxsize=64)
+def packed(table: TransitionTable) -> Floats:
+    """Return the mixing matrix and the schedules, end to end."""
+    headers, bodies, start = [], [], table.mixing.size + 3 * len(table.schedules)
+    for each in table.schedules:
+        headers.append([start, len(each.times), each.between == "linear"])
+        bodies.append(np.append(each.times, each.by_group(table.groups)))
+        start += len(bodies[-1])
+    return np.concatenate([table.mixing.ravel(), *headers, *bodies])
+
+
+def address_of(kind: str) -> int:
+    """Return that of the function for a "lookup", "lookup_slope" or "piece" step."""
+
+    def make() -> tuple[int, Any]:
+        signature = "float64(CPointer(float64), int64, int64, int64, float64)"
+        readers = {"lookup": _look_up, "lookup_slope": _slope, "piece": _piece.py_func}  # type: ignore[attr-defined]
+        function = numba.cfunc(signature, **OPTIONS)(readers[kind])
+        return function.address, function
+
+    return address_for(kind, make)
+
+
+@inlined
+def _piece(data: Floats, index: int, groups: int, group: int, time: float) -> float:
+    """Return how many of a schedule's times have been reached."""
+    header = groups * groups + 3 * index
+    start, low, high = int(data[header]), 0, int(data[header + 1])
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if data[start + middle] <= time else (low, middle)
+    return float(low)
+
+
+def _look_up(data: Floats, index: int, groups: int, group: int, time: float) -> float:
+    header, reached = groups * groups + 3 * index, int(_piece(data, index, groups, group, time))
+    start, length, before = int(data[header]), int(data[header + 1]), max(reached - 1, 0)
+    place = start + length + before * groups + group
+    if data[header + 2] == 0.0 or reached == 0 or reached == length:
+        return data[place]
+    share = (time - data[start + before]) / (data[start + reached] - data[start + before])
+    return data[place] + share * (data[place + groups] - data[place])
+
+
+def _slope(data: Floats, index: int, groups: int, group: int, time: float) -> float:
+    header, reached = groups * groups + 3 * index, int(_piece(data, index, groups, group, time))
+    start, length = int(data[header]), int(data[header + 1])
+    if data[header + 2] == 0.0 or reached == 0 or reached == length:
+        return 0.0
+    place = start + length + reached * groups + group
+    return (data[place] - data[place - groups]) / (data[start + reached] - data[start + reached - 1])

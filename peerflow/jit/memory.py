@@ -1,0 +1,25 @@
+"""Arrays for compiled code, which never allocates."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from peerflow.jit.compiler import inlined
+
+_CACHE_LINE = 64
+
+
+def private_zeros(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
+    """Return zeros that share no cache line with another array, and so do not slow another thread."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 3 * _CACHE_LINE, dtype=np.uint8)
+    start = _CACHE_LINE + -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+@inlined
+def copy(source: NDArray[Any], target: NDArray[Any]) -> None:
+    """Copy a flat array to the front of another. Assigning to a slice would allocate."""
+    for index in range(len(source)):
+        target[index] = source[index]

@@ -1,1 +1,0 @@
-"""Rates turned into compiled code, its disk cache, random streams, and the threads that share out runs."""

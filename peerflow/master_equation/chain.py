@@ -1,0 +1,93 @@
+"""The master equation of a well-mixed community, up to the loss of its last user."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from peerflow.master_equation.gth import GthElimination
+from peerflow.master_equation.states import EMPTIED, LOST, States, counted_slots, reachable
+from peerflow.master_equation.uniformisation import Limit, Uniformisation
+from peerflow.model.arrays import Flags, Floats
+from peerflow.model.setup import Setup
+from peerflow.model.users import using_slots
+
+_LEAK = 1e-290
+"""Every state is left at this share of the fastest rate, so that no time overflows."""
+_LEAST_LEAK = 1e-300
+_SOLVES, _SHIFTS = 40, 16
+
+
+class Chain:
+    """The reachable states, solved. With `until_extinct` False they go on through the drug-free ones."""
+
+    def __init__(self, setup: Setup, cap: float, until_extinct: bool = True) -> None:
+        using = using_slots(setup.model)
+        self.setup, self.cap, self.counted = setup, cap, counted_slots(setup, using)
+        self.states = states = reachable(setup, self.counted, using & until_extinct, cap)
+        self.users = states.counts[:, using].sum(axis=1)
+        self.to_extinct, self.to_lost = states.rate_to(EMPTIED), states.rate_to(LOST)
+        self._exits = (self.to_extinct + self.to_lost) * until_extinct
+        self._leak = max(_LEAK * (states.rates.max() or 1.0), _LEAST_LEAK)
+        self._elimination = GthElimination(states, self._exits + self._leak)
+        self.times = self._elimination.time_in_each(np.eye(1, len(self.users))[0])
+        """The expected time in each state."""
+        self.extinct, self.lost = float(self.times @ self.to_extinct), float(self.times @ self.to_lost)
+
+    @cached_property
+    def trapped(self) -> Flags:
+        """For each state, whether use can never end from there."""
+        from scipy.sparse.csgraph import dijkstra
+
+        ends = np.flatnonzero(self._exits)
+        if not len(ends):
+            return np.ones(len(self.users), bool)
+        return np.isinf(dijkstra(_between(self.states).T, indices=ends, unweighted=True, min_only=True))
+
+    def with_digits(self, time: float) -> float:
+        """Return a mean time, or NaN if it is so long that the leak has a part in it."""
+        return time if time * self._leak < 1e-9 else math.nan
+
+    @cached_property
+    def quasi_stationary(self) -> Limit | None:
+        """The limit given that use goes on, with its decay rate; or None if it cannot be told from another.
+
+        This is inverse iteration. Where that is slow, it is shifted by Noda's (1971) lower bound on the rate.
+        """
+        shares, shift = self.times / self.times.sum(), 0.0
+        for _ in range(_SHIFTS):
+            for _ in range(_SOLVES):
+                times, before = self._elimination.time_in_each(shares), shares
+                mean, seen = times.sum(), before > 1e-250
+                shares = times / mean
+                longest = mean * (shares[seen] / before[seen]).max()
+                rate = shift + 1 / mean
+                if 1 / mean - 1 / longest <= 1e-10 * rate and abs(shares - before).sum() < 1e-10:
+                    return shares, float(rate)
+            shift += 0.99 / longest
+            self._elimination.factor(self._exits + self._leak - shift)
+        return None
+
+    def through_time(self, end: float) -> Uniformisation:
+        """Return the chances of being extinct and of being lost, as they build up."""
+        trapped = self.trapped
+        earnings, between = np.array([self.to_extinct, self.to_lost]), _between(self.states)
+        if not trapped.any():
+            return Uniformisation(between, self._exits, earnings, end, lambda: self.quasi_stationary)
+        exits = self._exits + between @ trapped + trapped  # Those who are trapped need not be followed.
+        return Uniformisation(between.multiply(~trapped).tocsr(), exits, earnings, end, lambda: None)
+
+    def time_without_users(self, end: float) -> tuple[Floats, Floats]:
+        """Return the shares of time that are drug-free and at the cap: until `end`, and in the long run."""
+        marks, limit = np.array([self.users == 0, self.to_lost > 0], float), self.times / self.times.sum()
+        uniformisation = Uniformisation(_between(self.states), self._exits, marks, end, lambda: (limit, 0.0))
+        return uniformisation.by(end) / end if end else marks[:, 0], marks @ limit
+
+
+def _between(states: States) -> Any:
+    from scipy.sparse import csr_array
+
+    origins, moves = np.nonzero(states.targets >= 0)
+    entries = states.rates[origins, moves], (origins.astype(np.int32), states.targets[origins, moves])
+    return csr_array(entries, shape=(len(states.targets),) * 2)

@@ -1,0 +1,109 @@
+"""The time that a process spends in each state before it leaves, by an elimination that never subtracts.
+
+An ordinary solver finds a pivot as a difference, and loses as many digits as the mean time has. Grassmann, Taksar and
+Heyman (1985) find it as the sum of the rates out. Here that is done on dense blocks, so that matrix products do the
+work. Every number is a sum of products of positive ones, and so keeps its digits however small it is.
+"""
+
+import numpy as np
+
+from peerflow.jit.compiler import kernel
+from peerflow.master_equation.nested_dissection import dissect, sources_of
+from peerflow.master_equation.states import States
+from peerflow.model.arrays import Floats, Ints
+from peerflow.runtime.workers import report_progress
+
+_BLOCK = 48
+
+
+class GthElimination:
+    """Each state is left for good at its rate in `exits`. Moves to anything but a state play no other part."""
+
+    def __init__(self, states: States, exits: Floats) -> None:
+        self._states, self._sources = states, sources_of(states)
+        self._fronts = dissect(states, self._sources)
+        self.factor(exits)
+
+    def factor(self, exits: Floats) -> None:
+        self._factors: list[tuple[Floats, Floats, Floats]] = []
+        """For each front, from the last: time spent among its pivots, where they lead, and the rates into them."""
+        place = np.full(len(exits) + 3, -1)  # Of each state in the front in hand. The last entries serve no state.
+        handed_up: dict[int, list[tuple[Ints, Floats]]] = {}
+        work_left = np.cumsum([0, *((len(each.pivots) + len(each.boundary)) ** 2 for each in self._fronts)])
+        for index, (pivots, boundary, parent) in reversed(list(enumerate(self._fronts))):
+            own, members = len(pivots), np.concatenate([pivots, boundary])
+            place[members] = np.arange(len(members))
+            rates = self._assemble(pivots, place, len(members))
+            rates[:own, -1] = exits[pivots]
+            for others, block in handed_up.pop(index, ()):
+                _add_block(rates, np.append(place[others], len(members)), block)
+            place[members] = -1
+            times = _times_within(rates[:own, :own], rates[:own, own:].sum(axis=1))
+            onward, inward = times @ rates[:own, own:], rates[own:, :own].copy()
+            through = inward @ onward
+            through += rates[own:, own:]
+            handed_up.setdefault(parent, []).append((boundary, through))
+            self._factors.append((times, onward[:, :-1], inward))
+            report_progress("exact", 1 - work_left[index] / work_left[-1])
+
+    def time_in_each(self, start: Floats) -> Floats:
+        """Return the expected time in each state, from a distribution over states."""
+        result = start.copy()
+        for (pivots, boundary, _), (_, onward, _) in zip(reversed(self._fronts), self._factors, strict=True):
+            result[boundary] += result[pivots] @ onward
+        for (pivots, boundary, _), (times, _, inward) in zip(self._fronts, reversed(self._factors), strict=True):
+            result[pivots] = (result[pivots] + result[boundary] @ inward) @ times
+        return result
+
+    def _assemble(self, pivots: Ints, place: Ints, size: int) -> Floats:
+        """Return the front's own rates, to and from its pivots, with a last column for exits."""
+        rates, own = np.zeros((size, size + 1)), self._states.rates
+        targets, sources = place[self._states.targets[pivots]], self._sources[pivots]
+        rows, moves = np.nonzero(targets >= 0)
+        rates[rows, targets[rows, moves]] = own[pivots[rows], moves]
+        columns, moves = np.nonzero(place[sources] >= len(pivots))
+        rates[place[sources[columns, moves]], columns] = own[sources[columns, moves], moves]
+        return rates
+
+
+def _times_within(rates: Floats, exits: Floats) -> Floats:
+    """Return the expected time in each column's state, from each row's. The diagonal of `rates` is ignored."""
+    if len(rates) <= _BLOCK:
+        times = rates.copy()
+        _invert(times, exits.copy())
+        return times
+    early, late = slice(len(rates) // 2), slice(len(rates) // 2, None)
+    first = _times_within(rates[early, early], exits[early] + rates[early, late].sum(axis=1))
+    onward, back = first @ rates[early, late], rates[late, early] @ first
+    times = np.empty(rates.shape)
+    times[late, late] = _times_within(
+        rates[late, late] + rates[late, early] @ onward, exits[late] + back @ exits[early]
+    )
+    times[early, late], times[late, early] = onward @ times[late, late], times[late, late] @ back
+    times[early, early] = first + onward @ times[late, early]
+    return times
+
+
+@kernel
+def _invert(block: Floats, exits: Floats) -> None:
+    """Turn rates into times in place, by Gauss-Jordan elimination."""
+    for pivot in range(len(block)):
+        leaving = exits[pivot]
+        for column in range(pivot + 1, len(block)):
+            leaving += block[pivot, column]
+        block[pivot, pivot] = 1.0
+        for column in range(len(block)):
+            block[pivot, column] /= leaving
+        for row in range(len(block)):
+            if row != pivot:
+                into, block[row, pivot] = block[row, pivot], 0.0
+                for column in range(len(block)):
+                    block[row, column] += into * block[pivot, column]
+                exits[row] += into * (exits[pivot] / leaving) if row > pivot else 0.0
+
+
+@kernel
+def _add_block(rates: Floats, places: Ints, block: Floats) -> None:
+    for row in range(len(block)):
+        for column in range(len(places)):
+            rates[places[row], places[column]] += block[row, column]

@@ -1,0 +1,1 @@
+"""Expressions: parsed, lowered to programs, differentiated and bounded."""

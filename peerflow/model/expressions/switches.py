@@ -1,0 +1,42 @@
+"""The moments at which an expression jumps, bends or turns. A method that stops at each misses no pulse.
+
+Only the parts that depend on time and parameters are read. `t > 3 and U > 0.1` switches at 3; `U > 0.1 * t` is left to
+the method, as `U > 0.1` is.
+"""
+
+import math
+from functools import lru_cache
+
+from peerflow.model.expressions.program import Builder, Program
+from peerflow.model.expressions.syntax import COMPARISONS
+
+
+@lru_cache(maxsize=64)
+def regimes_of(*programs: Program) -> Program:
+    """Return a program whose outputs are constant between switches, and change at each."""
+    builder = Builder(programs[0].groups)
+    for program in programs:
+        builder.include(program)
+    timed, stateful, outputs = set[int](), set[int](), []
+    for position, (kind, inputs, _) in enumerate(list(builder.steps)):
+        if kind in ("state", "count") or stateful.intersection(inputs):
+            stateful.add(position)
+        elif kind == "time" or timed.intersection(inputs):
+            timed.add(position)
+            outputs += _regime(builder, position)
+    return builder.program(list(dict.fromkeys(outputs)))
+
+
+def _regime(builder: Builder, position: int) -> list[int]:
+    add, number, (kind, inputs, value) = builder.add, builder.number, builder.steps[position]
+    if kind in (*COMPARISONS, "floor", "ceil"):
+        return [position]
+    if kind == "lookup":
+        return [add("piece", *inputs, value=value)]
+    if kind in ("min", "max"):
+        return [add("<", *inputs)]
+    if kind in ("abs", "^") or (kind == "*" and inputs[0] == inputs[1]):  # The top of a narrow bell, for one.
+        return [add("<", inputs[0], number(0))]
+    if kind in ("sin", "cos"):
+        return [add("floor", add("+", add("/", inputs[0], number(math.pi)), number(0.5 * (kind == "sin"))))]
+    return []

@@ -1,0 +1,112 @@
+"""The values that an analysis may turn: parameters and starting values, each with its range."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from peerflow.model import values
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError
+from peerflow.model.expressions.syntax import split_group
+from peerflow.model.labels import group_index
+from peerflow.model.setup import Setup
+
+Ranges = Sequence[str] | Mapping[str, Sequence[float] | None]
+"""Names such as "beta" or "beta[teen]", each perhaps with its lowest and highest value."""
+
+
+class FreeValue(NamedTuple):
+    name: str
+    in_start: bool
+    """Whether it is a compartment's starting value, and not a parameter."""
+    row: int
+    groups: slice
+    value: float
+    """The setup's own."""
+    low: float
+    high: float
+
+
+def read_free_values(
+    setup: Setup, option: str, given: object, spread: tuple[float, float] | None, starts: bool = False
+) -> list[FreeValue]:
+    """Read an option's `Ranges`. A name with a value for each group stands for each of those values.
+
+    A missing range runs between the `spread` multiples of the value. Without a `spread`, ranges must be given.
+    """
+    found, place = list[FreeValue](), option
+    try:
+        listed = [given] if isinstance(given, str) else given
+        ranges = values.table(listed) if isinstance(listed, Mapping) else dict.fromkeys(values.names(listed))
+        if not ranges:
+            raise ModelError('name one or more values, as in {"beta": (0.1, 2)}.')
+        for text, ends in ranges.items():
+            place = option
+            named = _named(setup, text, starts)
+            place = f'{option}, "{text}"'
+            for free_value in named:
+                if any(_overlap(setup, free_value, other) for other in found):
+                    raise ModelError("this is named twice.")
+                low, high = _range(free_value, ends, spread)
+                found.append(free_value._replace(low=low, high=high))
+    except ModelError as error:
+        raise ModelError(f"{place}: {error}") from None
+    return found
+
+
+def with_free_values(own: Floats, free_values: Sequence[FreeValue], points: Floats, in_start: bool = False) -> Floats:
+    """Return a copy of the parameters, or of the start, for each row of `points`, which has a column for each knob."""
+    copies = np.repeat(own[None], len(points), axis=0)
+    for free_value, column in zip(free_values, points.T, strict=True):
+        if free_value.in_start == in_start:
+            copies[:, free_value.row, free_value.groups] = column[:, None]
+    return copies
+
+
+def as_entries(setup: Setup, array: Floats, in_start: bool = False) -> dict[str, Any]:
+    """Return the parameters, or the start, as the entries of a model."""
+    own = setup.model.compartments if in_start else setup.model.parameters
+    return {
+        name: row.tolist() if isinstance(value, tuple) or np.ptp(row) else float(row[0])
+        for (name, value), row in zip(own.items(), array, strict=True)
+    }
+
+
+def _named(setup: Setup, text: str, starts: bool) -> list[FreeValue]:
+    model, (name, group) = setup.model, split_group(text)
+    if not starts and name in (*model.compartments, *model.definitions, *model.schedules):
+        raise ModelError(f'"{name}" is not a parameter with a plain value, and only those can be named here.')
+    values.choice("name" if starts else "parameter", name, [*model.parameters, *(model.compartments if starts else ())])
+    in_start = name in model.compartments
+    entries, array = (model.compartments, setup.start) if in_start else (model.parameters, setup.parameters)
+    row = list(entries).index(name)
+    if group is not None:
+        groups = [group_index(group, model.groups)]
+    elif model.groups and (in_start or isinstance(entries[name], tuple) or np.ptp(array[row])):
+        groups = list(range(len(model.groups)))
+    else:
+        return [FreeValue(name, in_start, row, slice(None), float(array[row, 0]), 0, 0)]
+    return [
+        FreeValue(f"{name}[{model.groups[each]}]", in_start, row, slice(each, each + 1), float(array[row, each]), 0, 0)
+        for each in groups
+    ]
+
+
+def _overlap(setup: Setup, one: FreeValue, other: FreeValue) -> bool:
+    groups = range(setup.table.groups)
+    return (one.in_start, one.row) == (other.in_start, other.row) and bool(
+        {*groups[one.groups]} & {*groups[other.groups]}
+    )
+
+
+def _range(free_value: FreeValue, ends: Any, spread: tuple[float, float] | None) -> tuple[float, float]:
+    if ends is None and spread:
+        low, high = sorted(float(f"{free_value.value * each:.15g}") for each in spread)
+        return low, high
+    if not values.is_list(ends) or len(ends) != 2:
+        raise ModelError("give its lowest and highest value" + (f", not {ends!r}." if ends is not None else "."))
+    low, high = ((values.amount if free_value.in_start else values.number)(each) for each in ends)
+    if low >= high:
+        raise ModelError(f"the lowest value, {low:g}, must be below the highest, {high:g}.")
+    return low, high

@@ -1,0 +1,1 @@
+"""The `Network`, its generators, rewiring and centrality."""

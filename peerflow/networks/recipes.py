@@ -1,0 +1,260 @@
+"""What `network=` asks for: people, and ties that are either given or drawn."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from peerflow.formats.contacts import influence_in
+from peerflow.formats.files import path_of
+from peerflow.formats.networks import FILE_KEYS, direction_in, read_graph
+from peerflow.formats.networks.adjacency_arrays import graph_of_array, is_array
+from peerflow.formats.networks.people_table import PEOPLE_KEYS, with_people
+from peerflow.formats.toml import read_toml
+from peerflow.jit.host import memory_size
+from peerflow.jit.xoshiro import key_of
+from peerflow.model import values
+from peerflow.model.arrays import Floats, Ints
+from peerflow.model.errors import ModelError, listed, suggestion
+from peerflow.networks import generators
+from peerflow.networks.network import Network, prepare
+from peerflow.networks.rewiring import rewire
+
+MEAN_DEGREE = 8.0
+HOMOPHILY = 0.5
+_BYTES_EACH = 64
+"""The least that a person or a tie takes, while a network is made."""
+_SIZED = ("mean_degree", "sizes", *PEOPLE_KEYS, "fresh")
+_GIVEN = ("weight", "directed", "reverse", *PEOPLE_KEYS, "rewired", "fresh")
+_KEYS_OF = {
+    "complete": (),
+    "random": _SIZED,
+    "small-world": _SIZED,
+    "scale-free": _SIZED,
+    "blocks": (*_SIZED, "homophily", "mixing"),
+    "degrees": ("degrees", *PEOPLE_KEYS, "fresh"),
+    "karate": _GIVEN,
+}
+GENERATORS = ("random", "small-world", "scale-free", "blocks")
+"""Those that can make a network of any size."""
+_KEYS = dict.fromkeys(["source", *_GIVEN, *FILE_KEYS, *_KEYS_OF["blocks"], "degrees"])
+_DRAWING = ("mean_degree", "sizes", "homophily", "degrees", "rewired", "fresh")
+_PLAIN: dict[str, Callable[[int, int, np.random.Generator], Ints]] = {
+    "random": generators.random_ties,
+    "small-world": generators.small_world,
+    "scale-free": generators.scale_free,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    name: str
+    """A generator's, "complete", or "" where the ties are given."""
+    keys: Mapping[str, Any]
+    base: Network | None
+    """The people, with any given ties. None until a population says how many there are."""
+
+    @property
+    def fresh(self) -> bool:
+        return self.keys.get("fresh", False)
+
+    def for_groups(self, names: tuple[str, ...], sizes: Ints) -> "Recipe":
+        """Return the recipe for so many people in each group, numbered in that order."""
+        _check_room(int(sizes.sum()), 0)
+        groups = {"group": np.repeat(np.array(names, "O"), sizes)} if names else {}
+        return replace(self, base=Network.of_ties(range(int(sizes.sum())), False, np.zeros((0, 2), int), None, groups))
+
+    def draw(self, seed: int, run: int = 0, groups: tuple[str, ...] = ()) -> Network:
+        """Return the network of a run. `groups` gives the order of the rows of `mixing`."""
+        base, rng = self.base, np.random.default_rng(key_of(seed, 0, 1, run))
+        assert base is not None
+        if self.keys.get("rewired"):
+            pairs, weights = base.ties()
+            return base.with_ties(rewire(pairs, len(base), base.directed, rng), weights)
+        if self.name == "degrees":
+            return base.with_ties(generators.with_degrees(self.keys["degrees"], rng))
+        if self.name == "blocks":
+            return base.with_ties(self._blocks(base, groups, rng))
+        return base.with_ties(_PLAIN[self.name](len(base), self._count(len(base)), rng)) if self.name else base
+
+    def record(self, groups: tuple[str, ...]) -> dict[str, Any]:
+        """Return, for `recorded_recipe`, how the ties are drawn, in keys that name no file; or none if they are not."""
+        if self.name == "complete" or not (self.name or self.fresh):
+            return {}
+        keys = {"source": self.name or "custom"} | {key: self.keys[key] for key in _DRAWING if key in self.keys}
+        if "mixing" in self.keys and self.base:
+            keys["mixing"] = _mixing(self.keys["mixing"], list(self._members(self.base, groups)))
+        return keys | ({"people": "custom"} if "people" in self.keys else {})
+
+    def _count(self, people: int, default: float | None = None) -> int:
+        degree = self.keys.get("mean_degree", min(MEAN_DEGREE, people - 1) if default is None else default)
+        if people < 2 or values.positive("mean_degree", degree) > people - 1:
+            raise ModelError(f"a network of {people} people cannot have a mean degree of {max(degree, 1):g}.")
+        _check_room(people, ties := round(people * degree / 2))
+        return ties
+
+    def _members(self, base: Network, groups: tuple[str, ...]) -> dict[str, Ints]:
+        own = base.attributes.get("group")
+        if own is None or None in own:
+            raise ModelError('"blocks" needs everyone\'s group: a model with groups, sizes, or a table of people.')
+        own, order = own.astype(str), self.keys.get("sizes", groups)
+        return {name: np.flatnonzero(own == name) for name in dict.fromkeys([*order, *dict.fromkeys(own.tolist())])}
+
+    def _blocks(self, base: Network, groups: tuple[str, ...], rng: np.random.Generator) -> Ints:
+        members = self._members(base, groups)
+        shares = np.array([len(each) for each in members.values()]) / len(base)
+        if "mixing" in self.keys:
+            ends = shares[:, None] * _mixing(self.keys["mixing"], list(members))
+            return generators.blocks(members, self._count(len(base), ends.sum()), ends, rng)
+        homophily = values.number(self.keys.get("homophily", HOMOPHILY))
+        if not 0 <= homophily <= 1:
+            raise ModelError(f"homophily lies between 0 and 1, and {homophily:g} does not.")
+        ends = homophily * np.diag(shares) + (1 - homophily) * np.outer(shares, shares)
+        return generators.blocks(members, self._count(len(base)), ends, rng)
+
+
+def recipe_of(network: Any, folder: Path = Path(), **options: Any) -> Recipe:
+    """Check a graph, a name, a path or a table of keys, and read its files. `options` are more keys."""
+    if isinstance(network, Recipe):
+        return network
+    keys, folder = keys_in(network, folder)
+    for key in keys.keys() & options.keys():
+        raise ModelError(f"{key} is given twice: inside network, and beside it.")
+    keys = {values.choice("key", key, _KEYS): each for key, each in (keys | options).items()}
+    source = keys.pop("source")
+    name = source if isinstance(source, str) and source in _KEYS_OF else ""
+    is_file = not name and isinstance(source, str | os.PathLike)
+    _check_keys(keys, name, _KEYS_OF.get(name, (*_GIVEN, *FILE_KEYS) if is_file else _GIVEN))
+    if name in ("karate", ""):
+        return Recipe("", keys, _given(source, keys, folder))
+    if name == "degrees":
+        labels = values.labels_of(keys.get("degrees"))
+        keys["degrees"] = _degrees(keys.get("degrees"))
+    if hasattr(keys.get("sizes"), "iloc"):
+        keys["sizes"] = values.table(keys["sizes"])
+    if isinstance(keys.get("mixing"), str | os.PathLike):
+        keys["mixing"] = (path_of(keys["mixing"], folder)).absolute()
+    recipe = Recipe(name, keys, None)
+    if "people" in keys:
+        recipe = replace(recipe, base=prepare(with_people(None, keys, folder)))
+    elif "sizes" in keys:
+        sizes = [
+            values.whole(f'the size of "{key}"', each, least=0) for key, each in values.table(keys["sizes"]).items()
+        ]
+        recipe = recipe.for_groups(tuple(keys["sizes"]), np.array(sizes, int))
+    elif name == "degrees":
+        recipe = recipe.for_groups((), np.array([len(keys["degrees"])]))
+    if name == "degrees" and len(recipe.base or ()) != len(keys["degrees"]):
+        raise ModelError(f"there are {len(keys['degrees'])} degrees for {len(recipe.base or ())} people.")
+    if name == "degrees" and recipe.base and labels != list(range(len(labels))):
+        return _with_labelled_degrees(recipe, recipe.base, labels)
+    return recipe
+
+
+def _with_labelled_degrees(recipe: Recipe, base: Network, labels: list[Any]) -> Recipe:
+    """The labels of a Series of degrees are those of the people."""
+    people = base.labels if "people" in recipe.keys else labels
+    places = {str(label): place for place, label in enumerate(labels)}
+    if places.keys() != {*map(str, people)} or len(places) < len(labels):
+        raise ModelError(f"the degrees are labelled {listed(labels[:3])}, and must name each of the people once.")
+    degrees = recipe.keys["degrees"][[places[str(each)] for each in people]]
+    return Recipe(recipe.name, {**recipe.keys, "degrees": degrees, "people": "custom"}, replace(base, labels=people))
+
+
+def recorded_recipe(keys: Mapping[str, Any], recorded: Network | None) -> Recipe:
+    """Return the recipe of a result, from its keys and the network that it holds."""
+    name = keys["source"] if keys["source"] in (*GENERATORS, "degrees", "complete") else ""
+    if name and "people" not in keys:
+        return recipe_of(keys)
+    if recorded is None:
+        raise ModelError("it does not hold its network.")
+    return Recipe(name, keys, recorded) if keys.get("fresh") else Recipe("", {}, recorded)
+
+
+def keys_in(network: Any, folder: Path) -> tuple[dict[str, Any], Path]:
+    """Return `network` as a table, which a TOML file may hold, and the folder from which its paths start."""
+    if isinstance(network, str | os.PathLike) and Path(network).suffix.lower() == ".toml":
+        path = path_of(network, folder)
+        network, folder = read_toml(path)[0], path.parent
+    if isinstance(network, Mapping) and "source" not in network:
+        raise ModelError('a table for network needs a source, as in {"source": "friends.net", "reverse": True}.')
+    return dict(network) if isinstance(network, Mapping) else {"source": network}, folder
+
+
+def _check_room(people: int, ties: int) -> None:
+    if (needed := _BYTES_EACH * (people + ties)) > 1e8 and needed > memory_size():
+        raise ModelError(
+            f"a network of {people:,} people{f' and {ties:,} ties' * bool(ties)} does not fit in memory: it needs at "
+            f"least {needed / 1e9:,.0f} GB, and there are {memory_size() / 1e9:,.0f}. Ask for fewer."
+        )
+
+
+def _check_keys(keys: Mapping[str, Any], name: str, usable: tuple[str, ...]) -> None:
+    for key, value in keys.items():
+        if key == "weight" and key not in usable and value is not None:
+            raise ModelError(f'the network "{name}" has no tie attribute {value!r}.')
+        if key == "mean_degree" and key not in usable:
+            raise ModelError(f"mean_degree is for a generated network: {', '.join(GENERATORS)}.")
+        if key not in (*usable, "weight"):
+            raise ModelError(f"this network cannot use {key}. It takes {listed(usable) or 'no options'}.")
+        if key in ("directed", "reverse", "rewired", "fresh", "header") and not isinstance(value, bool | np.bool_):
+            raise ModelError(f"{key} must be true or false, not {value!r}.")
+    for first, second in (("homophily", "mixing"), ("people", "sizes")):
+        if first in keys and second in keys:
+            raise ModelError(f"give {first} or {second}, not both.")
+    if keys.get("fresh") and "rewired" in usable and not keys.get("rewired"):
+        raise ModelError("fresh is for ties that are drawn: those of a generator, or with rewired.")
+    for key in () if "people" in keys or "rewired" in usable else keys.keys() & {*PEOPLE_KEYS}:
+        raise ModelError(f"{key} needs a table of people.")
+
+
+def _given(source: Any, keys: Mapping[str, Any], folder: Path) -> Network:
+    if isinstance(source, str) and source == "karate":
+        import networkx
+
+        source = networkx.karate_club_graph()
+    elif isinstance(source, str | os.PathLike):
+        path = path_of(source, folder)
+        if not path.suffix and not os.path.exists(path):
+            hint = suggestion(source, _KEYS_OF)
+            raise ModelError(f'the network "{source}" is neither a file nor one of {listed(_KEYS_OF)}.{hint}')
+        source = read_graph(path, keys)
+    elif is_array(source):
+        source = graph_of_array(source, direction_in(keys))
+    elif isinstance(source, Network) and "weight" in keys:
+        raise ModelError("this network is already prepared. Give weight to prepare instead.")
+    if keys.keys() & {*PEOPLE_KEYS}:
+        source = with_people(source.to_networkx() if isinstance(source, Network) else source, keys, folder)
+    network = source if isinstance(source, Network) else prepare(source, keys.get("weight", "weight"))
+    directed = keys.get("directed", network.directed and not getattr(source, "graph", {}).get("_mutual"))
+    if keys.get("reverse") and not directed:
+        raise ModelError("reverse needs arcs, and this network's ties work both ways.")
+    network = network.as_directed() if directed else network.as_undirected()
+    return replace(network, outward=network.inward, inward=network.outward) if keys.get("reverse") else network
+
+
+def _degrees(given: Any) -> Ints:
+    import networkx
+
+    degrees = np.asarray(given if values.is_list(given) else [-1])
+    if (
+        degrees.ndim != 1
+        or degrees.dtype.kind not in "iuf"
+        or not len(degrees)
+        or not (degrees // 1 == abs(degrees)).all()
+    ):
+        raise ModelError('the network "degrees" needs a list of whole numbers, as in degrees = [3, 1, 2, 2].')
+    if not networkx.is_graphical(degrees.astype(int).tolist()):
+        cause = "their sum is odd" if degrees.sum() % 2 else "the highest are too high for the rest"
+        raise ModelError(f"no network has these degrees: {cause}.")
+    return degrees.astype(int)
+
+
+def _mixing(rows: Any, groups: list[str]) -> Floats:
+    matrix = influence_in(rows, groups, Path())
+    if not matrix.any():
+        raise ModelError("mixing is 0 everywhere, which leaves no ties.")
+    return matrix

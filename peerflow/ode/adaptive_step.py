@@ -1,0 +1,262 @@
+"""Dormand-Prince 5(4) with step control, which goes on with Radau's implicit method when stability limits its steps."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from peerflow.jit.compiler import inlined, kernel
+from peerflow.jit.rates import scale_of
+from peerflow.model.errors import warn
+from peerflow.model.setup import Setup
+from peerflow.model.transition_table import Changes
+from peerflow.ode.adaptive_vectorised import solve_in_lanes, suits_lanes
+from peerflow.ode.crossing import crossing, cut_short, keeps_pace, roughness
+from peerflow.ode.dormand_prince import RungeKuttaStages, accept_step, interpolate, new_stages, try_step
+from peerflow.ode.radau import Radau, forget_jacobian, new_radau, try_implicit_step
+from peerflow.ode.solution_notes import cautions_on, settle_negatives
+from peerflow.ode.step_control import (
+    FIRST_LENGTH,
+    Tolerance,
+    at_edge_after,
+    empty_the_sinking,
+    error_of,
+    for_step,
+    is_at_edge,
+    is_crawling,
+    is_stiff,
+    next_length,
+)
+from peerflow.ode.system import (
+    NOTED,
+    SOLVED,
+    STUCK,
+    System,
+    bad_row,
+    begin,
+    derivative,
+    ease_emptied_slots,
+    fault_in,
+    is_noteworthy,
+    new_system,
+    next_switch,
+    record_vector,
+    restart,
+)
+from peerflow.runtime.batch import Batch, BatchData
+from peerflow.runtime.event_schedule import EventSchedule
+from peerflow.runtime.workers import Output, Queue, share_runs, stopped, take_run
+
+_WORTH_LANES = 16
+"""With fewer runs for each thread than this, lanes do not repay their compiling."""
+_PRECISION = 1e-7
+"""The share of itself to within which the time of a bad rate is found."""
+_STALLED = 50
+_IN_TROUBLE = 2_500
+_HOPELESS = 50_000
+"""After so many tries that add less than that share to the time, a path is eased, is begun again, and is given up."""
+_WORTH_FACTORING = 2.0
+"""An implicit step keeps its length, and so its matrices, until it could be this much longer."""
+_STIFF = -10
+
+
+def solve_adaptive(batch: Batch, output: Output, threads: int, tolerance: Tolerance) -> None:
+    """Fill `output`."""
+    many = len(output.states) >= _WORTH_LANES * threads
+    cautions: dict[str, str] = {}
+
+    def work(queue: Queue) -> None:
+        solver = Solver(batch.setups[0], output, tolerance)
+        queues = [queue]
+        if many and suits_lanes(batch.setups[0].table) and output.times[-1] > 0:
+            given_up = np.flatnonzero(solve_in_lanes(batch, output, queue, tolerance)).tolist()
+            queues = [_only(queue, run) for run in given_up]
+        for each in queues:
+            for run, system in solver.solve(batch, output, each):
+                cautions.update(cautions_on(batch.setup_of(run), system, output, run) | cautions)
+
+    share_runs("ode", work, output, threads)
+    for message in cautions.values():
+        warn(message)
+    settle_negatives(batch, output, max(tolerance.noise, 100 * tolerance.absolute))
+
+
+class Solver:
+    """Solves runs in one thread. A run that turns stiff or stalls is begun again, with the implicit method at hand."""
+
+    def __init__(self, setup: Setup, output: Output, tolerance: Tolerance, changes: Changes | None = None) -> None:
+        """`changes` can stand in for the table's own."""
+        self._setup, self._tolerance, self._stages = setup, tolerance, new_stages(output)
+        self._changes = changes or setup.table.changes
+        self._explicit = self._new_system(thorough=False)
+        self._implicit: tuple[System, EventSchedule | None, Radau] | None = None
+
+    def solve(self, batch: Batch, output: Output, queue: Queue) -> Iterator[tuple[int, System]]:
+        """Work through the queue, and yield each run that may need a caution. After a `ModelError`, call this again."""
+        while True:
+            (system, event_schedule), radau = self._explicit, None
+            outcome, run, time = _work_through(
+                system, event_schedule, radau, self._stages, batch.data, self._tolerance, output, queue
+            )
+            if outcome == SOLVED:
+                return
+            if outcome == _STIFF:
+                system, event_schedule, radau = self._implicit = self._implicit or self._with_radau()
+                outcome, _, time = _work_through(
+                    system, event_schedule, radau, self._stages, batch.data, self._tolerance, output, _only(queue, run)
+                )
+            if outcome == NOTED:
+                yield run, system
+            elif outcome != SOLVED:
+                raise fault_in(batch.setup_of(run), system, event_schedule, outcome, time, self._stages.start)
+
+    def _with_radau(self) -> tuple[System, EventSchedule | None, Radau]:
+        system, event_schedule = self._new_system(thorough=True)
+        return system, event_schedule, new_radau(system, self._stages)
+
+    def _new_system(self, thorough: bool) -> tuple[System, EventSchedule | None]:
+        system, event_schedule = new_system(self._setup, self._tolerance.noise, thorough=thorough)
+        return system._replace(changes=self._changes), event_schedule
+
+
+def _only(queue: Queue, run: int) -> Queue:
+    return queue._replace(runs=run + 1, taken=np.array([run]))
+
+
+@kernel
+def _work_through(
+    system: System,
+    event_schedule: EventSchedule | None,
+    radau: Radau | None,
+    stages: RungeKuttaStages,
+    batch_data: BatchData,
+    tolerance: Tolerance,
+    output: Output,
+    queue: Queue,
+) -> tuple[int, int, float]:
+    """Return `SOLVED` once the queue is empty; or another outcome, with its run and the time of `stages.start`."""
+    run = take_run(queue)
+    while run >= 0:
+        outcome, time = begin(system, event_schedule, batch_data, run, stages.start, stages.slopes[0]), 0.0
+        if outcome == SOLVED:
+            outcome, time = _integrate(system, event_schedule, radau, stages, tolerance, output, queue, run)
+        if outcome == SOLVED and is_noteworthy(system):
+            outcome = NOTED
+        if outcome != SOLVED:
+            return outcome, run, time
+        run = take_run(queue)
+    return SOLVED, 0, 0.0
+
+
+@inlined
+def _integrate(
+    system: System,
+    event_schedule: EventSchedule | None,
+    radau: Radau | None,
+    stages: RungeKuttaStages,
+    tolerance: Tolerance,
+    output: Output,
+    queue: Queue,
+    run: int,
+) -> tuple[int, float]:
+    time, end, point, slots = 0.0, output.times[-1], 0, len(system.clipped)
+    if output.times[0] == 0.0:
+        record_vector(event_schedule, output, queue, run, point, stages.start)
+        point += 1
+    length, growth, implicit = FIRST_LENGTH * end, 10.0, False
+    tried = at_edge = stalled = 0
+    last_progress = 0.0
+    while time < end and not stopped(queue):
+        stop, wanted = min(end, next_switch(system)), length
+        length = min(length, stop - time)
+        moment = _PRECISION * max(time, _PRECISION * end)
+        own = for_step(tolerance, scale_of(system.rates), time, length)
+        error = _try(system, radau, stages, time, length, own, implicit)
+        if error <= 1.0 and length > moment:
+            error = max(error, roughness(system.thresholds, system, stages, time, length) ** 5)
+        tried += 1
+        stalled += 1
+        reached = stop if length == stop - time else min(time + length, stop)
+        row = bad_row(system, stages.end) if error <= 1.0 or (length <= moment and error != error) else SOLVED
+        if row >= 0 and length <= moment:
+            accept_step(stages)
+            return (STUCK if stalled > _STALLED and not system.values[row] < math.inf else row), reached
+        if row >= 0:  # Try again with a shorter step, to find when the rate turns bad.
+            error = math.inf
+        if error <= 1.0:
+            at_edge = at_edge_after(at_edge, is_at_edge(stages, slots, length))
+            share = crossing(system.thresholds, system, stages, time, length)
+            reached = min(time + share * length, reached) if 0.0 < share < 1.0 else reached
+            while point < len(output.times) and output.times[point] < reached:
+                interpolate(stages, length, (output.times[point] - time) / length, stages.spare)
+                record_vector(event_schedule, output, queue, run, point, stages.spare)
+                point += 1
+            if share > 0.0:
+                cut_short(stages, length, share)
+            emptied = tolerance.small < math.inf and empty_the_sinking(stages, system.sunk, own.absolute)
+            accept_step(stages)
+            time = reached
+            if share > 0.0 or time == next_switch(system):
+                row = restart(system, system.thresholds, event_schedule, time, stages.start, stages.slopes[0], False)
+                if row != SOLVED:
+                    return row, time
+                if share > 0.0 and not keeps_pace(system.thresholds, time, end):
+                    return STUCK, time
+                length, growth, tried = wanted, 1.0, 1  # Many stops do not make a model stiff.
+                if _begins_to_fill(stages, slots):
+                    length, implicit, at_edge = min(wanted, FIRST_LENGTH * end), False, 0
+                if radau is not None:
+                    forget_jacobian(radau)
+            elif emptied:
+                derivative(system, time, stages.start, stages.slopes[0])
+            if point < len(output.times) and output.times[point] == time:
+                record_vector(event_schedule, output, queue, run, point, stages.start)
+                point += 1
+        proposed, growth = next_length(length, error, growth)
+        if not (implicit and error <= 1.0 and proposed < _WORTH_FACTORING * length):
+            length = proposed
+        if time - last_progress > moment:
+            last_progress, stalled = time, 0
+        if (
+            radau is not None
+            and stalled > _STALLED
+            and ease_emptied_slots(system, time, stages.start, stages.slopes[0])
+        ):
+            stalled = 0
+        if radau is None and stalled > _IN_TROUBLE:
+            return _STIFF, time
+        if stalled > _HOPELESS or not length > 0.0 or (implicit and is_crawling(time, end, length, tried)):
+            return (_STIFF if radau is None else STUCK), time
+        if not implicit and is_stiff(time, end, length, tried, at_edge):
+            if radau is None:
+                return _STIFF, time
+            implicit, tried = True, 1
+            forget_jacobian(radau)
+    return SOLVED, time
+
+
+@inlined
+def _try(
+    system: System,
+    radau: Radau | None,
+    stages: RungeKuttaStages,
+    time: float,
+    length: float,
+    own: Tolerance,
+    implicit: bool,
+) -> float:
+    """Return a step's error in units of the tolerance, or NaN if a rate is not finite at `stages.end`."""
+    if radau is not None and implicit:
+        return try_implicit_step(radau, system, stages, time, length, own)
+    if not try_step(system, stages, time, length):
+        return math.nan
+    return error_of(stages, len(system.clipped), length, own)
+
+
+@inlined
+def _begins_to_fill(stages: RungeKuttaStages, slots: int) -> bool:
+    """An empty slot has no size by which to judge its error, so its first step must be short."""
+    begins = False
+    for slot in range(slots):
+        begins |= stages.start[slot] == 0.0 and stages.slopes[0, slot] > 0.0
+    return begins

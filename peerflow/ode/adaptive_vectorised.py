@@ -1,0 +1,261 @@
+"""The steps of `adaptive`, for many runs in lockstep: one in each lane, with its own step length.
+
+The arithmetic is the same, and so are the bits. A run that turns stiff, runs dry, or meets a threshold or a rate that
+may be bad, is given up, and left for `adaptive` to solve from its start.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.jit.compiler import inlined, kernel, subroutine
+from peerflow.jit.memory import private_zeros
+from peerflow.jit.rates import ROUNDING, Rates, address_of, evaluate, evaluate_at, shared_by
+from peerflow.jit.simd import Pack, any_lane, choose, load, repeat, store
+from peerflow.model.arrays import Flags, Floats, Records
+from peerflow.model.expressions.thresholds import roughness_of, straddling
+from peerflow.model.transition_table import Changes, TransitionTable
+from peerflow.ode.dormand_prince import RungeKuttaStages, bulge_of, interpolate, point_of
+from peerflow.ode.step_control import (
+    FIRST_LENGTH,
+    Tolerance,
+    at_edge_after,
+    error_of,
+    is_at_edge,
+    is_instant,
+    is_sinking,
+    is_stiff,
+    next_length,
+)
+from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start
+from peerflow.runtime.workers import Output, Queue, record, stopped, take_run
+
+WIDTH = 8
+_LANE = np.dtype(
+    [
+        ("run", np.int64),  # Or -1 in an idle lane.
+        ("point", np.int64),
+        ("time", np.float64),
+        ("growth", np.float64),
+        ("tried", np.int64),
+        ("at_edge", np.int64),
+    ]
+)
+
+
+class _Block(NamedTuple):
+    """All arrays of numbers are laid out as (quantity, lane)."""
+
+    rates: Rates
+    changes: Changes
+    stages: RungeKuttaStages
+    values: Floats
+    peaks: Floats
+    clipped: Floats
+    lanes: Records
+    lengths: Floats
+    errors: Floats
+    edges: Floats
+    doubts: Floats
+    """Above 0 if the step has a negative rate, a sinking count or a threshold, and NaN if a rate is not finite."""
+    shares: Floats
+    between: Floats
+    """The solution at those shares of the step."""
+    straddling: int
+    """The address of a program that tells in `straddled` which thresholds a `box` may meet."""
+    box: Floats
+    straddled: Floats
+
+
+def suits_lanes(table: TransitionTable) -> bool:
+    return not (table.changing or roughness_of(table.flows, len(table.living)).outputs)
+
+
+def solve_in_lanes(batch: Batch, output: Output, queue: Queue, tolerance: Tolerance) -> Flags:
+    """Work through the queue. Return for each run whether this thread has given it up."""
+    setup, size = batch.setups[0], WIDTH * (output.states.shape[2] + output.flows.shape[2])
+    thresholds = straddling(setup.table.flows, compartments=len(setup.start))
+    block = _Block(
+        rates=shared_by([setup.table.flows, thresholds], setup, WIDTH),
+        straddling=address_of(thresholds, WIDTH) if thresholds.outputs else 0,
+        box=private_zeros(2 * setup.table.slots * WIDTH),
+        straddled=private_zeros(len(thresholds.outputs) * setup.table.groups * WIDTH),
+        changes=setup.table.changes,
+        stages=RungeKuttaStages(
+            private_zeros(size), private_zeros((7, size)), private_zeros(size), private_zeros(size)
+        ),
+        values=private_zeros(setup.table.rows * WIDTH),
+        peaks=private_zeros(setup.table.rows * WIDTH),
+        clipped=private_zeros(setup.table.slots * WIDTH),
+        lanes=private_zeros(WIDTH, _LANE),
+        between=private_zeros(size),
+        **{name: private_zeros(WIDTH) for name in ("lengths", "errors", "edges", "doubts", "shares")},
+    )
+    given_up = np.zeros(queue.runs, bool)
+    _work_through(block, batch.data, tolerance, tolerance.noise, output, queue, given_up)
+    return given_up
+
+
+@kernel
+def _work_through(
+    block: _Block,
+    batch_data: BatchData,
+    tolerance: Tolerance,
+    slack: float,
+    output: Output,
+    queue: Queue,
+    given_up: Flags,
+) -> None:
+    stages, end, busy, fresh = block.stages, output.times[-1], 0, True
+    for lane in range(WIDTH):
+        busy += _begin(block, batch_data, output, queue, lane)
+    while busy and not stopped(queue):
+        if fresh:  # The other lanes get the slopes that they had.
+            block.doubts[:] = 0.0
+            _derivative(block, stages.start, stages.slopes[0])
+            _doubt_rates(block, stages.start, slack, repeat(0.0, WIDTH))
+            for lane in range(WIDTH):
+                if block.lanes[lane].run >= 0 and block.doubts[lane] != 0.0:
+                    given_up[block.lanes[lane].run] = True
+        for lane in range(WIDTH):
+            block.lengths[lane] = min(block.lengths[lane], end - block.lanes[lane].time)
+        _try_step(block, tolerance, slack)
+        _record_passed_times(block, output, queue)
+        fresh = False
+        for lane in range(WIDTH):
+            run = block.lanes[lane].run
+            if run >= 0:
+                given_up[run] |= not _conclude_step(block, output, queue, lane)
+                if given_up[run] or block.lanes[lane].time == end:
+                    busy, fresh = busy - 1 + _begin(block, batch_data, output, queue, lane), True
+
+
+@inlined
+def _try_step(block: _Block, tolerance: Tolerance, slack: float) -> None:
+    stages, length, slots = block.stages, load(block.lengths, 0, WIDTH), len(block.clipped) // WIDTH
+    block.doubts[:] = 0.0
+    for stage in range(6):
+        _derivative(block, point_of(stages, stage, length, WIDTH), stages.slopes[stage + 1])
+    error = error_of(stages, slots, length, tolerance, load(block.rates.constants, 0, WIDTH), WIDTH)
+    troubled = length < 0.0  # False in every lane.
+    for slot in range(slots if tolerance.small < np.inf else 0):
+        troubled = troubled | is_sinking(stages, slot, WIDTH)
+    if block.straddling:
+        troubled = troubled | _may_meet_a_threshold(block, length, slots)
+    store(block.doubts, 0, load(block.doubts, 0, WIDTH) + choose(troubled & (error <= 1.0), 1.0, 0.0))
+    store(block.errors, 0, error)
+    store(block.edges, 0, choose(is_at_edge(stages, slots, length, WIDTH), 1.0, 0.0))
+    _doubt_rates(block, stages.end, slack, error)
+
+
+@inlined
+def _may_meet_a_threshold(block: _Block, length: Pack, slots: int) -> Pack:
+    for slot in range(slots):
+        first, last = load(block.stages.start, slot, WIDTH), load(block.stages.end, slot, WIDTH)
+        bulge = bulge_of(block.stages, length, slot, WIDTH)
+        store(block.box, slot, choose(first < last, first, last) - bulge)
+        store(block.box, slots + slot, choose(first < last, last, first) + bulge)
+    evaluate_at(block.rates, block.straddling, block.box, block.straddled)
+    straddled = repeat(0.0, WIDTH)
+    for row in range(len(block.straddled) // WIDTH):
+        straddled = straddled + load(block.straddled, row, WIDTH)
+    return straddled > 0.0
+
+
+@inlined
+def _derivative(block: _Block, vector: Floats, out: Floats) -> None:
+    evaluate(block.rates, vector, block.values)
+    (slots, amounts), scale = block.changes, load(block.rates.constants, 0, WIDTH)
+    first_flow, doubt = len(block.clipped) // WIDTH, load(block.doubts, 0, WIDTH)
+    for slot in range(first_flow):
+        store(out, slot, repeat(0.0, WIDTH))
+    for row in range(len(block.values) // WIDTH):
+        value = load(block.values, row, WIDTH)
+        doubt = doubt + value * 0.0
+        for entry in range(slots.shape[1]):
+            store(out, slots[row, entry], load(out, slots[row, entry], WIDTH) + amounts[row, entry] * value * scale)
+    for row in range(len(out) // WIDTH - first_flow):
+        store(out, first_flow + row, load(block.values, row, WIDTH) * scale)
+    store(block.doubts, 0, doubt)
+
+
+@inlined
+def _doubt_rates(block: _Block, vector: Floats, slack: float, error: Pack) -> None:
+    """Do as `bad_row` does, in the lanes whose step is accepted."""
+    rows, lowest = len(block.values) // WIDTH, repeat(0.0, WIDTH)
+    for row in range(rows):
+        value, peak = choose(error <= 1.0, load(block.values, row, WIDTH), 0.0), load(block.peaks, row, WIDTH)
+        store(block.peaks, row, choose(value > peak, value, peak))
+        lowest = choose(value < lowest, value, lowest)
+    if any_lane(lowest < 0.0):
+        for index in range(len(block.clipped)):
+            block.clipped[index] = 0.0 if vector[index] < 0.0 else vector[index]
+        evaluate(block.rates, block.clipped, block.values)
+        for row in range(rows):
+            value = load(block.values, row, WIDTH)
+            good = (value >= -slack * load(block.peaks, row, WIDTH) - ROUNDING) & (value < np.inf)
+            store(block.doubts, 0, load(block.doubts, 0, WIDTH) + choose(good | (lowest == 0.0), 0.0, 1.0))
+
+
+@inlined
+def _record_passed_times(block: _Block, output: Output, queue: Queue) -> None:
+    """Record the output times inside accepted steps: one in each lane at a time."""
+    while True:
+        due = False
+        for lane, own in enumerate(block.lanes):
+            inside = (
+                own.run >= 0 and block.errors[lane] <= 1.0 and output.times[own.point] < _reach(block, output, lane)
+            )
+            block.shares[lane] = (output.times[own.point] - own.time) / block.lengths[lane] if inside else -1.0
+            due |= inside
+        if not due:
+            return
+        interpolate(block.stages, load(block.lengths, 0, WIDTH), load(block.shares, 0, WIDTH), block.between, WIDTH)
+        for lane in range(WIDTH):
+            if block.shares[lane] >= 0.0:
+                _record(block, output, queue, lane, block.between)
+
+
+@inlined
+def _conclude_step(block: _Block, output: Output, queue: Queue, lane: int) -> bool:
+    """Accept or refuse a lane's step, and choose the next. Return whether the run can go on here."""
+    own, stages, error, end = block.lanes[lane], block.stages, block.errors[lane], output.times[-1]
+    if block.doubts[lane] != 0.0 or is_instant(own.time, block.lengths[lane]):
+        return False
+    own.tried += 1
+    if error <= 1.0:
+        own.at_edge, own.time = at_edge_after(own.at_edge, block.edges[lane] != 0.0), _reach(block, output, lane)
+        for index in range(lane, len(stages.start), WIDTH):
+            stages.start[index], stages.slopes[0, index] = stages.end[index], stages.slopes[6, index]
+        if output.times[own.point] == own.time:
+            _record(block, output, queue, lane, stages.start)
+    block.lengths[lane], own.growth = next_length(block.lengths[lane], error, own.growth)
+    return not is_stiff(own.time, end, block.lengths[lane], own.tried, own.at_edge)
+
+
+@inlined
+def _reach(block: _Block, output: Output, lane: int) -> float:
+    time, length, end = block.lanes[lane].time, block.lengths[lane], output.times[-1]
+    return end if length == end - time else min(time + length, end)
+
+
+@inlined
+def _record(block: _Block, output: Output, queue: Queue, lane: int, vector: Floats) -> None:
+    own = block.lanes[lane]
+    record(output, queue, own.run, own.point, vector, vector[len(block.clipped) :], lane, WIDTH)
+    own.point += 1
+
+
+@subroutine
+def _begin(block: _Block, batch_data: BatchData, output: Output, queue: Queue, lane: int) -> int:
+    """Give a lane the next run. Return 1, or 0 if none is left."""
+    own = block.lanes[lane]
+    own.run, own.point, own.time, own.growth, own.tried, own.at_edge = take_run(queue), 0, 0.0, 10.0, 0, 0
+    block.lengths[lane] = FIRST_LENGTH * output.times[-1] if own.run >= 0 else 0.0
+    block.stages.start[lane::WIDTH] = 0.0
+    block.peaks[lane::WIDTH] = 0.0
+    load_constants(batch_data, max(own.run, 0), block.rates.constants, lane, WIDTH)
+    load_start(batch_data, max(own.run, 0), block.stages.start, lane, WIDTH)
+    if own.run >= 0 and output.times[0] == 0.0:
+        _record(block, output, queue, lane, block.stages.start)
+    return 1 if own.run >= 0 else 0

@@ -1,0 +1,68 @@
+"""The ODE's flows and their exact derivatives, at many points at once, in the model's own units."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from peerflow.jit.compiler import inlined, kernel
+from peerflow.jit.memory import copy
+from peerflow.jit.rates import Rates, compiled, evaluate
+from peerflow.model.arrays import Floats
+from peerflow.model.expressions.derivatives import with_slopes
+from peerflow.model.expressions.program import Program
+from peerflow.model.model import refuse_changes
+from peerflow.model.setup import Setup
+from peerflow.model.transition_table import TransitionTable
+
+_NUDGE = 1e-100
+"""Derivatives at an empty slot are taken from above, so that `where(U > 0, U, 0)` has slope 1."""
+
+
+class VectorField:
+    def __init__(self, setup: Setup) -> None:
+        """Any stages must have been spelled out."""
+        refuse_changes(setup.model, "this analysis")
+        self.stoichiometry = setup.table.stoichiometry
+        self._rates = compiled(_program(setup.table), replace(setup, scale=1.0))
+
+    def flows(self, points: Floats) -> Floats:
+        """Return each row's flow, of shape (..., rows), at points of shape (..., slots)."""
+        return self._evaluate(points, 0)[0]
+
+    def linearise(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the flows and their gradients, of shape (..., rows, slots)."""
+        return self._evaluate(points, points.shape[-1])
+
+    def _evaluate(self, points: Floats, directions: int) -> tuple[Floats, Floats]:
+        (slots, rows), leading = self.stoichiometry.shape, points.shape[:-1]
+        flat = np.array(points, float, order="C").reshape(-1, slots)
+        flows, gradients = np.empty((len(flat), rows)), np.empty((len(flat), rows, directions))
+        _differentiate(self._rates, flat, flows, gradients, np.zeros(2 * slots), np.zeros(2 * rows))
+        return flows.reshape(*leading, rows), gradients.reshape(*leading, rows, directions)
+
+
+@lru_cache(maxsize=64)
+def _program(table: TransitionTable) -> Program:
+    return with_slopes(table.flows, len(table.living))
+
+
+@kernel
+def _differentiate(rates: Rates, points: Floats, flows: Floats, gradients: Floats, state: Floats, out: Floats) -> None:
+    slots, rows = points.shape[1], flows.shape[1]
+    for index in range(len(points)):
+        copy(points[index], state)
+        evaluate(rates, state, out)
+        copy(out[:rows], flows[index])
+        for slot in range(gradients.shape[2]):
+            state[slot], state[slots + slot] = points[index, slot] + _NUDGE, 1.0
+            evaluate(rates, state, out)
+            state[slot], state[slots + slot] = points[index, slot], 0.0
+            for row in range(rows):
+                gradients[index, row, slot] = _without_nudge(out[rows + row])
+
+
+@inlined
+def _without_nudge(slope: float) -> float:
+    """The nudge alone gives U^2 a tiny slope at 0, and the root of U a huge one."""
+    return 0.0 if abs(slope) < 1e-40 else slope * np.inf if abs(slope) > 1e40 else slope

@@ -1,0 +1,1 @@
+"""What figures share: the canvas, marks and lettering, and drawings of networks and models."""

@@ -1,0 +1,177 @@
+"""A model's flow diagram: a box for each compartment, and an arrow for each way between two."""
+
+import textwrap
+from collections import Counter, defaultdict
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
+from matplotlib.path import Path
+
+from peerflow.model.arrays import Floats
+from peerflow.model.equations import write
+from peerflow.model.errors import ModelError
+from peerflow.model.expressions import syntax
+from peerflow.model.model import Model
+from peerflow.report.figures.box_layout import box_places
+from peerflow.report.figures.canvas import Section
+
+_BOX = np.array([0.55, 0.32])
+"""Half its width and height. All lengths are in inches."""
+_LETTER = np.array([0.062, 0.135])
+_LONGEST_RATE = 34
+_MOST_BOXES = 40
+_FEEDERS_OF_A_SINK = 4
+_FILLS = {"Counts as using": "#fbe3d0", "Removed": "#e6e6e6", "": "#dcebf5"}
+_PATH = np.linspace(0, 1, 101)[:, None]
+
+
+class _DrawnArrow(NamedTuple):
+    points: Floats
+    text: str
+    centre: Floats
+    """Of the text."""
+
+
+def diagram_section(model: Model, title: str = "Flow diagram") -> Section:
+    if len(model.compartments) > _MOST_BOXES:
+        raise ModelError(
+            f"a flow diagram can show {_MOST_BOXES} compartments, and this model has {len(model.compartments)}."
+        )
+    ways, sinks = _ways(model)
+    names = [name for name in model.compartments if name not in sinks]
+    between = [way for way in ways if {*way} <= {*names}]
+    pairs = np.array([[names.index(each) for each in way] for way in between], int).reshape(-1, 2)
+    stretch = np.array([1.2, 1.35]) if len(between) > 2 * len(names) else 1  # Many arrows need room for their texts.
+    places = dict(zip(names, box_places(len(names), pairs) * stretch, strict=True))
+    arrows = _arrows(places, ways, between)
+    corners = [place + side * _BOX for place in places.values() for side in (-1, 1)]
+    corners += [
+        end for each in arrows for end in (*each.points, *(each.centre + np.outer([-1, 1], _half_size(each.text))))
+    ]
+    low, high = np.min(corners, axis=0) - 0.1, np.max(corners, axis=0) + 0.1
+
+    def role(name: str) -> str:
+        return "Counts as using" if name in model.using else "Removed" if name in model.removed else ""
+
+    def panel(axes: Axes) -> None:
+        centred: dict[str, Any] = {"ha": "center", "va": "center", "clip_on": False}
+        for name, place in places.items():
+            style = {"boxstyle": "round,pad=0,rounding_size=0.08", "facecolor": _FILLS[role(name)], "edgecolor": "#555"}
+            axes.add_patch(FancyBboxPatch(tuple(place - _BOX), *(2 * _BOX), linewidth=0.8, **style))  # type: ignore[arg-type]
+            label = textwrap.fill(model.labels.get(name, ""), 19, max_lines=2, placeholder="…")
+            size = min(12, 110 / len(name))
+            axes.text(place[0], place[1] + 0.15 * bool(label), name, fontsize=size, fontweight="bold", **centred)
+            axes.text(place[0], place[1] - 0.13, label, fontsize=7, **centred)
+        for points, text, centre in arrows:
+            axes.add_patch(
+                FancyArrowPatch(path=Path(points), arrowstyle="-|>", mutation_scale=11, color="#666", lw=0.9)
+            )
+            axes.text(centre[0], centre[1], text, fontsize=7.5, bbox={"fc": "white", "lw": 0, "pad": 0.8}, **centred)
+        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+        axes.set_axis_off()
+
+    legend = [(each, Patch(color=_FILLS[each])) for each in dict.fromkeys(map(role, names)) if each]
+    legend += [(f"{name}: {model.labels.get(name, role(name) or 'a tally')}", Patch(color="none")) for name in sinks]
+    return Section(title, [panel], legend, height=high[1] - low[1], width=max(high[0] - low[0] + 0.2, 6))
+
+
+def _ways(model: Model) -> tuple[dict[tuple[str, str], list[str]], list[str]]:
+    """Return the rates from each place to each other, and the compartments that many feed and none leaves.
+
+    A place is a compartment, "" for outside, or a compartment with a group if people move within it.
+    """
+    ways = defaultdict(list)
+    for name, text in model.transitions.items():
+        arrow = syntax.parse_transition(text)
+        sources, targets = (Counter(who.name for amount, who in side for _ in range(amount)) for side in arrow[:2])
+        rate = write(arrow.rate).replace(" * ", "·").replace(" / ", "/")
+        rate = rate if len(rate) <= _LONGEST_RATE else name
+        into = {who.name: write(who) for _, who in arrow.targets}
+        if sources == targets:
+            ways[next(iter(sources)), f"{next(iter(into.values()))} "].append(rate)
+        for source, target in (
+            product(sources - targets or [""], targets - sources or [""]) if sources != targets else ()
+        ):
+            ways[source, target].append(rate if into.get(target, "") == target else f"{rate} → {into[target]}")
+    sinks = [
+        name
+        for name in model.compartments
+        if sum(target == name for _, target in ways) >= _FEEDERS_OF_A_SINK
+        and not any(way[0] == name or way == ("", name) for way in ways)
+    ]
+    return ways, sinks
+
+
+def _arrows(
+    places: dict[str, Floats], ways: dict[tuple[str, str], list[str]], between: list[tuple[str, str]]
+) -> list[_DrawnArrow]:
+    """Lay the arrows between boxes, and then put each text and each short arrow where it hides least."""
+    curves = {way: _curve(places[way[0]], places[way[1]], 0.13 * (way[::-1] in ways)) for way in between}
+    taken, arrows = [(place, _BOX) for place in places.values()], []
+
+    def clash(arrow: _DrawnArrow, way: tuple[str, str]) -> float:
+        half, others = (
+            _half_size(arrow.text),
+            np.vstack([[np.inf, np.inf], *(curves[each] for each in curves if each != way)]),
+        )
+        covered = sum(np.clip(half + size + 0.04 - abs(arrow.centre - centre), 0, 0.3).prod() for centre, size in taken)
+        near = np.linalg.norm(others - arrow.points[-1], axis=1).min() < 0.15 and way not in between
+        return 600 * covered + (abs(others - arrow.centre) < half + 0.03).all(axis=1).sum() + 10 * near
+
+    for way in [*between, *(way for way in ways if way not in between)]:
+        text = "\n+ ".join(ways[way])
+        if way in between:
+            points = curves[way]
+            shares = (0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74, 0.18, 0.82)
+            outward = points[len(points) // 2] - (points[0] + points[-1]) / 2
+            shift = np.sign(outward.round(6)) * np.maximum(_half_size(text) - 0.1, 0)
+            options = [
+                _DrawnArrow(points, text, points[int(share * len(points))] + shift * far)
+                for far in (0, 1)
+                for share in shares
+            ]
+        else:
+            text += f"\nto {way[1].strip()}" if way[0] and way[1] else ""
+            options = _short_arrows(places[way[0] or way[1]], text, leaving=bool(way[0]))
+        arrows.append(best := min(options, key=lambda each: clash(each, way)))
+        curves[way] = best.points
+        taken.append((best.centre, _half_size(text)))
+    return arrows
+
+
+def _curve(start: Floats, end: Floats, bend: float) -> Floats:
+    across = (end - start)[::-1] * [-1, 1] / np.linalg.norm(end - start)
+    points = start + _PATH * (end - start) + across * bend * (0.5 + 4 * _PATH * (1 - _PATH))
+    return points[~(abs(points - start) < _BOX + 0.02).all(axis=1) & ~(abs(points - end) < _BOX + 0.02).all(axis=1)]
+
+
+def _short_arrows(place: Floats, text: str, leaving: bool) -> list[_DrawnArrow]:
+    options = []
+    for x, y in [
+        (0, -1),
+        (0, 1),
+        (1, -1),
+        (-1, -1),
+        (1, 1),
+        (-1, 1),
+        (1, 0),
+        (-1, 0),
+        (0.5, -1),
+        (-0.5, -1),
+        (0.5, 1),
+        (-0.5, 1),
+    ]:
+        way = np.array([x, y]) * (1 if leaving else -1)
+        points = place + way * (_BOX + 0.01) + 0.34 * _PATH[::10] * way / np.linalg.norm(way)
+        options.append(
+            _DrawnArrow(points if leaving else points[::-1], text, points[-1] + way * (_half_size(text) + 0.02))
+        )
+    return options
+
+
+def _half_size(text: str) -> Floats:
+    lines = text.split("\n")
+    return _LETTER * [max(map(len, lines)), len(lines)] / 2

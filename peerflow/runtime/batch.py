@@ -1,0 +1,110 @@
+"""Many runs as one piece of work: each setup, with each set of parameter values, so many times.
+
+Runs are numbered in that order, repeats fastest. Repeat k has the same random stream in every case.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.jit.compiler import inlined
+from peerflow.model.arrays import Floats, Ints
+from peerflow.model.setup import Setup
+from peerflow.runtime.explosion import Growth, new_growth
+from peerflow.runtime.stopping_rule import StoppingRule, new_stopping_rule
+from peerflow.runtime.streams import start_stream
+
+
+class BatchData(NamedTuple):
+    """What a kernel needs in order to begin any run."""
+
+    scales: Floats
+    starts: Floats
+    """Of shape (setups, slots), or with a row for each run."""
+    parameters: Floats
+    """Of shape (sets, parameters * groups)."""
+    repeats: int
+    first: int
+    """The number of the first repeat."""
+    key: Ints
+    stopping_rule: StoppingRule
+    growth: Growth
+
+
+class Batch(NamedTuple):
+    setups: Sequence[Setup]
+    """Of one model."""
+    data: BatchData
+
+    def setup_of(self, run: int) -> Setup:
+        """Return a run's own setup, which names its place in the sweep when it describes a fault."""
+        index, case = divmod(run // self.data.repeats, len(self.data.parameters))
+        setup = self.setups[index]
+        sets = self.data.parameters.reshape(len(self.data.parameters), *setup.parameters.shape)
+        swept = [f"population = {setup.population:g}"] if np.ptp(self.data.scales) else []
+        for name, own, varies in zip(setup.model.parameters, sets[case], np.ptp(sets, axis=0), strict=True):
+            if varies.any():
+                swept.append(f"{name} = {', '.join(f'{value:g}' for value in (own if np.ptp(own) else own[:1]))}")
+        return replace(setup, parameters=sets[case], case="; ".join(swept))
+
+
+def new_batch(
+    setups: Sequence[Setup],
+    repeats: int,
+    key: Ints,
+    parameters: Floats | None = None,
+    stopping_rule: StoppingRule | None = None,
+    first: int = 0,
+) -> Batch:
+    """`parameters` has shape (sets, parameters, groups), and is the first setup's own by default."""
+    sets = setups[0].parameters[None] if parameters is None else parameters
+    batch_data = BatchData(
+        scales=np.array([setup.scale for setup in setups]),
+        starts=np.array([setup.start.ravel() for setup in setups]),
+        parameters=np.ascontiguousarray(sets.reshape(len(sets), setups[0].parameters.size)),
+        repeats=repeats,
+        first=first,
+        key=key,
+        stopping_rule=stopping_rule or new_stopping_rule(np.zeros(0), 0),
+        growth=new_growth(setups),
+    )
+    return Batch(setups, batch_data)
+
+
+@inlined
+def setup_index(batch_data: BatchData, run: int) -> int:
+    return run // (batch_data.repeats * len(batch_data.parameters))
+
+
+@inlined
+def set_index(batch_data: BatchData, run: int) -> int:
+    return run // batch_data.repeats % len(batch_data.parameters)
+
+
+@inlined
+def load_constants(batch_data: BatchData, run: int, constants: Floats, lane: int = 0, lanes: int = 1) -> None:
+    """Write a run's values into one lane of `Rates.constants`."""
+    scale, case, size = (
+        batch_data.scales[setup_index(batch_data, run)],
+        set_index(batch_data, run),
+        batch_data.parameters.shape[1],
+    )
+    groups = (len(constants) // lanes - size) // 2
+    for group in range(groups):
+        constants[group * lanes + lane], constants[(groups + group) * lanes + lane] = scale, 1 / scale
+    for index in range(size):
+        constants[(2 * groups + index) * lanes + lane] = batch_data.parameters[case, index]
+
+
+@inlined
+def load_start(batch_data: BatchData, run: int, state: Floats, lane: int = 0, lanes: int = 1) -> None:
+    row = setup_index(batch_data, run) if len(batch_data.starts) == len(batch_data.scales) else run
+    for slot in range(batch_data.starts.shape[1]):
+        state[slot * lanes + lane] = batch_data.starts[row, slot]
+
+
+@inlined
+def load_stream(batch_data: BatchData, run: int, streams: Ints, lane: int = 0, lanes: int = 1) -> None:
+    start_stream(streams, batch_data.key, batch_data.first + run % batch_data.repeats, lane, lanes)

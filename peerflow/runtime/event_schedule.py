@@ -1,0 +1,275 @@
+"""What changes during a run: the switches in its rates, and its events. Every backend keeps one agenda for each thread.
+
+A method never steps past `next_switch`. There, and wherever a trigger may have turned, it stops to `settle`. Exact
+methods thin against the highest rates in a *window* of time, which lies between two switches.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.jit.compiler import inlined, subroutine
+from peerflow.jit.memory import copy, private_zeros
+from peerflow.jit.rates import Rates, scale_of, set_span, set_time
+from peerflow.model.arrays import Flags, Floats, Ints, Records
+from peerflow.model.errors import ModelError
+from peerflow.model.expressions.program import Program
+from peerflow.model.expressions.switches import regimes_of
+from peerflow.model.model import slot_names
+from peerflow.model.setup import Setup
+from peerflow.runtime.switch_times import Probe, first_change, look, new_probe
+from peerflow.runtime.transfers import Transfers, new_transfers, plan_transfers
+from peerflow.runtime.workers import Output, log_entry
+
+STATUS = np.dtype(
+    [
+        ("last_switch", np.float64),
+        ("next_switch", np.float64),
+        ("latest", np.float64),  # The last moment before it.
+        ("opened", np.float64),
+        ("closes", np.float64),  # The window holds the times from `opened` until just before this.
+        ("span", np.float64),  # Of the next window.
+        ("burst", np.int64),  # How many events there have been since `burst_time`.
+        ("burst_time", np.float64),
+        ("event", np.int64),  # The last to happen.
+        ("fault", np.int64),  # The setting that has a bad value, `_ENDLESS`, or `FINE`.
+        ("value", np.float64),
+    ],
+    align=True,
+)
+NO_CLOCK = np.zeros(0, STATUS)
+FINE, _ENDLESS = -1, -2
+_LONGEST_BURST = 10_000
+_NEAR = 1e-9
+
+
+class EventSchedule(NamedTuple):
+    changing: bool
+    """If not, a backend need do nothing with the agenda."""
+    timed: bool
+    """Whether any rate depends on the time."""
+    state_triggered: bool
+    """Whether any trigger depends on the state."""
+    drifting: bool
+    """Whether triggers depend on the time too, so that one may turn between switches."""
+    regimes: Probe
+    triggers: Probe
+    effects: Probe
+    owners: Ints
+    primed: Flags
+    holding: Flags
+    """For each trigger, whether it has fired and is still true."""
+    assignments: Records
+    kept: Ints
+    """The places among the constants that events can set."""
+    groups: int
+    target: Floats
+    """The state that the last event calls for, in people."""
+    transfers: Transfers
+    status: Records
+
+
+def new_event_schedule(setup: Setup, rates: Rates, triggers: Program | None = None) -> EventSchedule:
+    """Events will set the parameters in `rates.constants`. `triggers` can stand in for the table's own."""
+    table, events = setup.table, setup.table.events
+    state_triggered = bool(events.triggers.reads("state"))
+    return EventSchedule(
+        changing=table.changing,
+        timed=bool(table.timed),
+        state_triggered=state_triggered,
+        drifting=state_triggered and bool(events.triggers.reads("time")),
+        regimes=new_probe(regimes_of(table.flows, events.triggers), setup, rates),
+        triggers=new_probe(triggers or events.triggers, setup, rates),
+        effects=new_probe(events.effects, setup, rates, bounded=False),
+        owners=events.owners,
+        primed=events.primed,
+        holding=private_zeros(len(events.primed), np.bool_),
+        assignments=events.assignments,
+        kept=((2 + np.array(events.parameters, np.int64))[:, None] * table.groups + np.arange(table.groups)).ravel(),
+        groups=table.groups,
+        target=private_zeros(table.slots),
+        transfers=new_transfers(table),
+        status=private_zeros(1, STATUS),
+    )
+
+
+def as_it_stands(setup: Setup, event_schedule: EventSchedule) -> Setup:
+    """Return a run's setup with the parameters that events have left it."""
+    constants = event_schedule.effects.rates.constants[2 * event_schedule.groups :]
+    return replace(setup, parameters=constants.reshape(setup.parameters.shape).copy())
+
+
+def event_error(setup: Setup, event_schedule: EventSchedule, time: float, state: Floats) -> ModelError:
+    status, model = event_schedule.status[0], setup.model
+    if status["fault"] == _ENDLESS:
+        what = "events keep setting each other off, while next to no time passes,"
+        mend = "Leave a gap between the conditions that switch something on and off."
+    else:
+        assignment = event_schedule.assignments[status["fault"]]
+        names = (
+            slot_names(model) if assignment["in_state"] else np.repeat(list(model.parameters), event_schedule.groups)
+        )
+        what, mend = f"this would set {names[assignment['target']]} to {status['value']:.6g}", "Check its expression."
+    return model._origins.error(
+        "events", list(model.events)[status["event"]], f"{what} {setup.describe(time, state)}. {mend}"
+    )
+
+
+@inlined
+def reset(event_schedule: EventSchedule) -> None:
+    """Go back to before time 0. The next `settle` carries out the events that are due then."""
+    status = event_schedule.status[0]
+    copy(event_schedule.primed, event_schedule.holding)
+    status.last_switch = status.opened = status.closes = status.burst_time = 0.0
+    status.next_switch = status.latest = 0.0 if event_schedule.changing else np.inf
+    status.span, status.burst, status.fault = 1.0, 0, FINE
+
+
+@inlined
+def has_fault(event_schedule: EventSchedule) -> bool:
+    return event_schedule.status[0].fault != FINE
+
+
+@inlined
+def between_switches(status: Records, time: float) -> float:
+    """Return the time as rates see it: a step that ends at a jump uses the rate before."""
+    return max(min(time, status[0].latest), status[0].last_switch)
+
+
+@subroutine
+def settle(event_schedule: EventSchedule, time: float, state: Floats, stream: Ints, output: Output, run: int) -> bool:
+    """Carry out the events that are due in a well-mixed state. Return False at a fault."""
+    happened = False
+    while begin_event(event_schedule, time, state, stream):
+        copy(event_schedule.target, state)
+        log_entry(output, run, time, -1 - event_schedule.status[0].event)
+        happened = True
+    look_ahead(event_schedule, time, state, happened)
+    return not has_fault(event_schedule)
+
+
+@subroutine
+def begin_event(event_schedule: EventSchedule, time: float, state: Floats, stream: Ints | None) -> bool:
+    """If an event is due, set its parameters and write the state that it calls for in `event_schedule.target`.
+
+    With a `stream`, that is in whole people, and `event_schedule.transfers` says who goes where.
+    """
+    status, due = event_schedule.status[0], -1
+    if len(event_schedule.holding):
+        look(event_schedule.triggers, state, time, time)
+    for trigger in range(len(event_schedule.holding) - 1, -1, -1):
+        holds = event_schedule.triggers.out[trigger * event_schedule.groups] != 0.0
+        event_schedule.holding[trigger] &= holds
+        due = trigger if holds and not event_schedule.holding[trigger] else due
+    if due < 0:
+        return False
+    event_schedule.holding[due], status.event = True, event_schedule.owners[due]
+    if time > status.burst_time * (1 + 1e-6):
+        status.burst, status.burst_time = 0, time
+    status.burst += 1
+    if status.burst > _LONGEST_BURST:
+        status.fault = _ENDLESS
+        return False
+    return _apply_assignments(event_schedule, time, state, stream)
+
+
+@subroutine
+def look_ahead(event_schedule: EventSchedule, time: float, state: Floats, afresh: bool) -> None:
+    """Find the next switch, if the last has been reached or an event may have moved it."""
+    status = event_schedule.status[0]
+    if afresh or time >= status.next_switch:
+        limit = 16 * time + 1024 if len(event_schedule.regimes.out) else np.inf  # Stopping there as well does no harm.
+        found = first_change(event_schedule.regimes, state, time, limit) if limit < np.inf else limit
+        status.last_switch, status.next_switch, status.closes = time, min(found, limit), time
+        status.latest = np.nextafter(status.next_switch, 0.0) if limit < np.inf else limit
+
+
+@inlined
+def next_stop(event_schedule: EventSchedule, time: float, state: Floats, limit: float) -> float:
+    """Return when a run must stop if its state stays as it is. Any answer past `limit` may be too late."""
+    stop = event_schedule.status[0].closes if event_schedule.timed else event_schedule.status[0].next_switch
+    return (
+        min(stop, first_change(event_schedule.triggers, state, time, min(stop, limit)))
+        if event_schedule.drifting
+        else stop
+    )
+
+
+@inlined
+def keep_window_open(event_schedule: EventSchedule, time: float) -> bool:
+    """Open a new window if the last has closed, and return whether so. One that ran its course is doubled."""
+    status = event_schedule.status[0]
+    if time < status.closes:
+        return False
+    if status.closes == status.opened + status.span:
+        status.span *= 2
+    _open(event_schedule, time)
+    return True
+
+
+@inlined
+def narrow_window(event_schedule: EventSchedule, time: float) -> bool:
+    """Open a window half as long as the rest of this one. Return False if it is a single moment already."""
+    status = event_schedule.status[0]
+    was_wide = np.nextafter(status.opened, np.inf) < status.closes
+    status.span = (status.closes - time) / 2
+    _open(event_schedule, time)
+    return was_wide
+
+
+@inlined
+def span_window(event_schedule: EventSchedule, rates: Rates) -> None:
+    """Make a program of bounds cover the window."""
+    set_span(rates, event_schedule.status[0].opened, np.nextafter(event_schedule.status[0].closes, 0.0))
+
+
+@inlined
+def read_clock(status: Records, rates: Rates, time: float) -> None:
+    if len(status):
+        set_time(rates, between_switches(status, time))
+
+
+@inlined
+def record_values(event_schedule: EventSchedule, output: Output, run: int, point: int) -> None:
+    for index in range(output.values.shape[2]):
+        output.values[run, point, index] = event_schedule.effects.rates.constants[event_schedule.kept[index]]
+
+
+@inlined
+def _open(event_schedule: EventSchedule, time: float) -> None:
+    status = event_schedule.status[0]
+    status.span = max(status.span, np.nextafter(time, np.inf) - time)
+    status.opened, status.closes = time, min(time + status.span, status.next_switch)
+
+
+@inlined
+def _apply_assignments(event_schedule: EventSchedule, time: float, state: Floats, stream: Ints | None) -> bool:
+    status, target, scale = event_schedule.status[0], event_schedule.target, scale_of(event_schedule.effects.rates)
+    look(event_schedule.effects, state, time, time)
+    copy(state[: len(target)], target)
+    for index, assignment in enumerate(event_schedule.assignments):
+        if assignment.event == status.event:
+            value = event_schedule.effects.out[assignment.effect]
+            overdrawn = assignment.in_state and value * scale < -_NEAR * (scale + abs(state[assignment.target]))
+            if overdrawn or not abs(value) < np.inf:
+                status.fault, status.value = index, value
+                return False
+            if assignment.in_state:
+                target[assignment.target] = max(value * scale, 0.0)
+    if stream is not None:
+        plan_transfers(
+            event_schedule.transfers,
+            event_schedule.effects,
+            event_schedule.assignments,
+            status.event,
+            state,
+            target,
+            stream,
+        )
+    for assignment in event_schedule.assignments:
+        if assignment.event == status.event and not assignment.in_state:
+            event_schedule.effects.rates.constants[2 * event_schedule.groups + assignment.target] = (
+                event_schedule.effects.out[assignment.effect]
+            )
+    return True

@@ -1,0 +1,77 @@
+"""Finding when a test of the time next changes its answer, by bounding it over spans that shrink."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.jit.compiler import inlined, subroutine
+from peerflow.jit.memory import private_zeros
+from peerflow.jit.rates import Rates, compiled, evaluate, set_span
+from peerflow.model.arrays import Floats
+from peerflow.model.expressions.interval_arithmetic import with_bounds
+from peerflow.model.expressions.program import Program
+from peerflow.model.setup import Setup
+
+_BLINDEST = 1e-3
+"""As a share of the time, the longest span that is judged by its ends alone."""
+
+
+class Probe(NamedTuple):
+    """A program, and room for its outputs. One with no outputs is never called."""
+
+    rates: Rates
+    out: Floats
+    spare: Floats
+
+
+def new_probe(program: Program, setup: Setup, beside: Rates, bounded: bool = True) -> Probe:
+    """It shares the parameters and inputs of `beside`. If `bounded`, it gives highest values and then lowest."""
+    program = with_bounds(program) if bounded else program
+    rates = compiled(program, setup) if program.outputs else beside
+    rates = rates._replace(constants=beside.constants, exposure=beside.exposure)
+    return Probe(rates, *(private_zeros(len(program.outputs) * program.groups) for _ in range(2)))
+
+
+@inlined
+def look(probe: Probe, state: Floats, first: float, last: float) -> None:
+    set_span(probe.rates, first, last)
+    evaluate(probe.rates, state, probe.out)
+
+
+@subroutine
+def first_change(probe: Probe, state: Floats, time: float, limit: float) -> float:
+    """Return the first time after this at which an output is different, or infinity if none is by `limit`."""
+    span, blind = limit - time, 0.0
+    while time < limit:
+        last = min(max(time + span, np.nextafter(time, np.inf)), limit)
+        if not _is_steady(probe, state, time, last):
+            can_halve = time < time + (last - time) / 2 < last
+            if can_halve and (last - time > blind or _ends_differ(probe, state, time, last)):
+                span = (last - time) / 2
+                continue
+            if not can_halve and _ends_differ(probe, state, time, last):
+                return last
+            # Bounds never settle a test such as `max(t, 3) > t`. After each false alarm, trust them less.
+            blind = min(2 * max(blind, last - time), _BLINDEST * max(time, 1.0))
+        time, span = last, 2 * (last - time)
+    return np.inf
+
+
+@inlined
+def _is_steady(probe: Probe, state: Floats, first: float, last: float) -> bool:
+    look(probe, state, first, last)
+    half, steady = len(probe.out) // 2, True
+    for index in range(half):
+        steady &= probe.out[index] == probe.out[half + index]
+    return steady
+
+
+@subroutine
+def _ends_differ(probe: Probe, state: Floats, first: float, last: float) -> bool:
+    set_span(probe.rates, first, first)
+    evaluate(probe.rates, state, probe.spare)
+    look(probe, state, last, last)
+    differ = False
+    for index in range(len(probe.out) // 2):
+        differ |= abs(probe.out[index] - probe.spare[index]) > 0.0
+    return differ
