@@ -7,8 +7,9 @@ import peerflow
 
 FLOORS = [
     ["model"],
-    ["kernels", "formats", "catalog"],
-    ["ode", "gillespie", "abm"],
+    ["jit", "formats", "catalog"],
+    ["runtime", "networks"],
+    ["ode", "gillespie", "abm", "master_equation"],
     ["runs"],
     ["bridges", "analysis"],
     ["report"],

@@ -9,7 +9,7 @@ import pytest
 import typer
 
 import peerflow as pf
-from peerflow.cli.commands import app
+from peerflow.cli.commands import app_for
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -40,7 +40,7 @@ def test_the_tutorial_runs_and_prints_what_it_says(command, capsys):
 
 def test_the_reference_has_every_function_and_command():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    names = [*(f"pf.{name}" for name in pf.__all__), *typer.main.get_command(app).commands]
+    names = [*(f"pf.{name}" for name in pf.__all__), *typer.main.get_command(app_for([])).commands]
     assert [name for name in names if f"`{name}`" not in text] == []
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -15,9 +15,9 @@ from peerflow.model.errors import ModelError, unknown, warn
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup, set_up
 from peerflow.networks.network import PLACING, Network
+from peerflow.networks.network_keys import Exposure, NetworkKeys, NetworkLike
 from peerflow.networks.recipes import recipe_of
 
-EXPOSURES = ("share", "count", "per-tie")
 MOST_AGENTS = 100_000_000
 
 
@@ -67,20 +67,23 @@ class AgentPopulation:
 def populate(
     model: Model,
     seed: int,
+    *,
     population: float | None = None,
     parameters: Mapping[str, Any] | None = None,
     initial: Mapping[str, Any] | None = None,
-    network: Any = "complete",
+    network: NetworkLike = "complete",
     mean_degree: float | None = None,
-    exposure: str = "share",
+    exposure: Exposure | None = "share",
     weight: str | None = "weight",
-    *,
     attributes_to_come: bool = False,
 ) -> AgentPopulation:
     """With `attributes_to_come`, a parameter may name an attribute that no node has yet."""
-    values.choice("exposure", exposure, EXPOSURES)
-    options: dict[str, Any] = {} if mean_degree is None else {"mean_degree": mean_degree}
-    options |= {} if isinstance(weight, str) and weight == "weight" else {"weight": weight}
+    chosen_exposure = values.choice("exposure", exposure, get_args(Exposure))
+    options: NetworkKeys = {}
+    if mean_degree is not None:
+        options["mean_degree"] = mean_degree
+    if not (isinstance(weight, str) and weight == "weight"):
+        options["weight"] = weight
     recipe = recipe_of(network, **options)
     bound = bound_attributes(model, parameters)
     bound = {name: values.matching(each, recipe.base.attributes if recipe.base else ()) for name, each in bound.items()}
@@ -102,7 +105,7 @@ def populate(
             raise ModelError(f"population is {population:g}, but the network has {nodes} nodes. Leave population out.")
         setup, placement = place_on(recipe.base, model, parameters, initial)
 
-    agents = AgentPopulation(setup, None, placement, exposure)
+    agents = AgentPopulation(setup, None, placement, chosen_exposure)
     if recipe.base is not None:
         draw = partial(recipe.draw, seed, groups=model.groups)
         first = draw(0)

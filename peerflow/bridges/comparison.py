@@ -1,7 +1,6 @@
 """`compare`: the ODE beside the three random methods."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
@@ -13,36 +12,28 @@ from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
 from peerflow.model.users import notes_on_restarting
 from peerflow.runs.cautions import notes_on_per_tie
-from peerflow.runs.job import Job
+from peerflow.runs.execution import make_runs
+from peerflow.runs.job import new_job
+from peerflow.runs.options import EnsembleOptions, NetworkOptions, StartOptions, TimeOptions
 from peerflow.runs.result import annotated, slot_axes, time_axis
+from peerflow.runs.signatures import takes_options
 
 if TYPE_CHECKING:
     import xarray
 
-METHODS = ("ode", "ssa", "tau", "abm")
-RUNS = 200
+COMPARED = ("ode", "ssa", "tau", "abm")
+_RUNS = 200
 BAND = (0.05, 0.95)
 PATHS = 5
 _MOST_NOISY_SLOTS = 100
 
 
-def compare(
-    model: ModelLike,
-    *,
-    population: float | None = None,
-    end: float | None = None,
-    points: int | None = None,
-    times: Sequence[float] | Floats | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
-    runs: int = RUNS,
-    seed: int | None = None,
-    threads: int | None = None,
-    network: Any = None,
-    mean_degree: float | None = None,
-    exposure: str | None = None,
-    weight: str | None = "weight",
-) -> "xarray.Dataset":
+class CompareOptions(TimeOptions, StartOptions, EnsembleOptions, NetworkOptions, total=False):
+    pass
+
+
+@takes_options(defaults={"runs": _RUNS})
+def compare(model: ModelLike, **options: Unpack[CompareOptions]) -> "xarray.Dataset":
     """Run "ode", "ssa", "tau" and "abm" from one start, in whole people, and summarise each over `method`.
 
     The options are those of `simulate`. The result has:
@@ -57,11 +48,11 @@ def compare(
 
     Choose a method with `result.sel({"method": "ssa"})`, since xarray keeps the keyword `method=` for itself.
     """
-    job = Job(method="abm", **locals())
-    values.whole("runs", runs, least=2)
+    job = new_job(model, "abm", options)
+    values.whole("runs", options["runs"], least=2)
     settings = [job.setting()]
     setup, shape = settings[0].setup, (-1, len(job.times), *settings[0].setup.start.shape)
-    states = [job.by(method).run(settings).states.reshape(shape) for method in METHODS]
+    states = [make_runs(job.by(method), settings).states.reshape(shape) for method in COMPARED]
     covariance, notes = _covariance(setup, job.times, states[0].reshape(len(job.times), -1))
     result = _summarise(setup, job.times, states, covariance).assign_attrs(job.provenance(settings, analysis="compare"))
     if job.model.using:
@@ -101,10 +92,10 @@ def _summarise(setup: Setup, times: Floats, states: list[Floats], covariance: Fl
     variables["extinct"] = ("method", "time"), extinct if model.using else np.full_like(extinct, np.nan)
 
     people = max(setup.start[setup.table.living].sum(), 1.0)
-    mean, sd = (variables[name][1].reshape(len(METHODS), -1) / people for name in ("mean", "sd"))
+    mean, sd = (variables[name][1].reshape(len(COMPARED), -1) / people for name in ("mean", "sd"))
     variables["distance"] = "method", np.sqrt(((mean - mean[0]) ** 2).mean(axis=1))
     variables["sampling_error"] = "method", np.sqrt((sd**2).mean(axis=1) / runs)
-    coordinates: dict[str, Any] = {"method": list(METHODS)} | time_axis(model, times) | slot_axes(model)
+    coordinates: dict[str, Any] = {"method": list(COMPARED)} | time_axis(model, times) | slot_axes(model)
     return xarray.Dataset(variables, coordinates, {"people": int(setup.start[setup.table.living].sum())})
 
 

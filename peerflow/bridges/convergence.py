@@ -1,7 +1,7 @@
 """`converge`: how quickly random runs near the ODE as the population grows."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
@@ -11,34 +11,38 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.networks.recipes import GENERATORS, Recipe
 from peerflow.runs.cautions import notes_on_per_tie
-from peerflow.runs.job import Job
+from peerflow.runs.execution import make_runs
+from peerflow.runs.job import new_job
+from peerflow.runs.options import (
+    RANDOM_METHODS,
+    EnsembleOptions,
+    ExposureOptions,
+    TieOptions,
+    TimeOptions,
+    ValueOptions,
+)
 from peerflow.runs.result import annotated
+from peerflow.runs.signatures import takes_options
 
 if TYPE_CHECKING:
     import xarray
 
-METHODS = ("ssa", "tau", "abm")
 POPULATIONS = (300, 1_000, 3_000, 10_000, 30_000)
 _LEAST_FALL = -0.35
 """A last slope that is flatter than this does not justify carrying the line on at -1/2."""
 
 
+class ConvergeOptions(TimeOptions, ValueOptions, EnsembleOptions, TieOptions, ExposureOptions, total=False):
+    pass
+
+
+@takes_options(defaults={"runs": 30})
 def converge(
     model: ModelLike,
     *,
     populations: Sequence[float] | Floats = POPULATIONS,
     tolerance: float = 0.01,
-    end: float | None = None,
-    points: int | None = None,
-    times: Sequence[float] | Floats | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
-    runs: int = 30,
-    seed: int | None = None,
-    threads: int | None = None,
-    network: str | Mapping[str, Any] | None = None,
-    mean_degree: float | None = None,
-    exposure: str | None = None,
+    **options: Unpack[ConvergeOptions],
 ) -> "xarray.Dataset":
     """Measure how far single runs of "ssa", "tau" and "abm" are from the ODE, in each of several populations.
 
@@ -49,25 +53,21 @@ def converge(
     - `slope`, of log error against log population, which theory puts at -1/2; and its `slope_error`;
     - `people_needed` for the error to fall to `tolerance`, or NaN if it has stopped falling.
     """
-    options = {name: value for name, value in locals().items() if name not in ("populations", "tolerance")}
     import xarray
 
-    job, tolerance = Job(method="abm", **options), values.positive("tolerance", tolerance)
-    values.whole("runs", runs, least=2)
-    listed = [values.whole("each population", each, 2) for each in populations] if values.is_list(populations) else []
-    if len(sizes := np.unique(listed)) < 2:
-        raise ModelError(f"populations must be a list of two or more different sizes, not {populations!r}.")
-    source = network.get("source") if isinstance(network, Mapping) else network
-    source = source.name if isinstance(source, Recipe) else source
-    if network is not None and not (isinstance(source, str) and source in ("complete", *GENERATORS)):
-        raise ModelError('converge needs a network of each size, so give "complete" or the name of a generator.')
-    settings = [job.setting(population=size) for size in sizes]
-    exact = job.by("ode")
-    paths = exact.run([exact.setting(population=size) for size in sizes]).states
+    job = new_job(model, "abm", options)
+    tolerance = values.positive("tolerance", tolerance)
+    values.whole("runs", options["runs"], least=2)
+    sizes = _sizes_in(populations)
+    _require_any_size(options.get("network"))
+    settings = [job.setting(size) for size in sizes]
+    ode = job.by("ode")
+    paths = make_runs(ode, [ode.setting(size) for size in sizes]).states
 
     rows = []
-    for method in METHODS:
-        gaps = job.by(method).run(settings).states.reshape(len(sizes), runs, *paths.shape[1:]) - paths[:, None]
+    for method in RANDOM_METHODS:
+        states = make_runs(job.by(method), settings).states
+        gaps = states.reshape(len(sizes), job.runs, *paths.shape[1:]) - paths[:, None]
         squares = (gaps**2).mean(axis=(2, 3)) / sizes[:, None] ** 2
         if not squares.any(axis=1).all():
             raise ModelError("the runs do not differ from the ODE, because nothing happens by the end.")
@@ -75,15 +75,36 @@ def converge(
     variables = {
         name: (("method", "population")[: 1 + np.ndim(rows[0][name])], [row[name] for row in rows]) for name in rows[0]
     }
-    job.options |= {"populations": sizes, "tolerance": tolerance}
-    coordinates = {"method": list(METHODS), "population": sizes}
+    job = job.with_options({"populations": sizes, "tolerance": tolerance})
+    coordinates = {"method": list(RANDOM_METHODS), "population": sizes}
     result = xarray.Dataset(variables, coordinates, job.provenance(settings, analysis="converge"))
-    level = [method for method, row in zip(METHODS, rows, strict=True) if np.isnan(row["people_needed"])]
-    note = (
+    return annotated(result, _notes_on_levelling(rows) + notes_on_per_tie(settings[-1].agents))
+
+
+def _sizes_in(populations: Any) -> Floats:
+    listed = [values.whole("each population", size, 2) for size in populations] if values.is_list(populations) else []
+    sizes = np.unique(listed)
+    if len(sizes) < 2:
+        raise ModelError(f"populations must be a list of two or more different sizes, not {populations!r}.")
+    return sizes
+
+
+def _require_any_size(network: Any) -> None:
+    source = network.get("source") if isinstance(network, Mapping) else network
+    if isinstance(source, Recipe):
+        source = source.name
+    if network is not None and not (isinstance(source, str) and source in ("complete", *GENERATORS)):
+        raise ModelError('converge needs a network of each size, so give "complete" or the name of a generator.')
+
+
+def _notes_on_levelling(rows: list[dict[str, Any]]) -> list[str]:
+    level = [method for method, row in zip(RANDOM_METHODS, rows, strict=True) if np.isnan(row["people_needed"])]
+    if not level:
+        return []
+    return [
         f"The error of {', '.join(level)} is not yet falling as N^-1/2 in the largest populations. On a sparse network "
         "it levels off; elsewhere, try larger populations."
-    )
-    return annotated(result, ([note] if level else []) + notes_on_per_tie(settings[-1].agents))
+    ]
 
 
 def _fit(sizes: Floats, squares: Floats, tolerance: float) -> dict[str, Any]:

@@ -1,8 +1,7 @@
 """`linear_noise`: the spread of random runs around the ODE, to first order (van Kampen's expansion)."""
 
-from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
 
@@ -14,8 +13,11 @@ from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.ode.vector_field import VectorField
 from peerflow.runs.cautions import meets_a_jump
-from peerflow.runs.job import Job
+from peerflow.runs.execution import make_runs
+from peerflow.runs.job import new_job
+from peerflow.runs.options import StartOptions, TimeOptions
 from peerflow.runs.result import annotated, over_slots, slot_axes, time_axis
+from peerflow.runs.signatures import takes_options
 
 if TYPE_CHECKING:
     import xarray
@@ -27,29 +29,25 @@ _MOST_IMPLICIT = 50
 """In slots. An implicit solver's matrix grows as their fourth power."""
 
 
-def linear_noise(
-    model: ModelLike,
-    *,
-    population: float | None = None,
-    end: float | None = None,
-    points: int | None = None,
-    times: Sequence[float] | Floats | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
-) -> "xarray.Dataset":
+class LinearNoiseOptions(TimeOptions, StartOptions, total=False):
+    pass
+
+
+@takes_options()
+def linear_noise(model: ModelLike, **options: Unpack[LinearNoiseOptions]) -> "xarray.Dataset":
     """Return the `mean` and `sd` that well-mixed runs have in a large population, without making any.
 
     Both are in people, over `time` and `compartment`, and `group` where there are groups. `users_mean` and `users_sd`
     are for the `using` compartments together. The options are those of `simulate`.
     """
-    job = Job(method="ode", **locals())
     import xarray
 
+    job = new_job(model, "ode", options)
     model, settings = job.model, [job.setting()]
     setup = settings[0].setup
-    if population is None:
+    if "population" not in options:
         setup.in_whole_people()  # The model's numbers then have to be people.
-    mean = job.run(settings).states[0]
+    mean = make_runs(job, settings).states[0]
     covariance, notes = covariances(setup, job.times, mean)
     people = {"units": "people"}
     variables = {

@@ -10,11 +10,14 @@ import warnings
 from contextlib import suppress
 from typing import NoReturn
 
-from peerflow.cli.commands import app
+from peerflow.cli.commands import app_for
 from peerflow.jit.host import address_space_cap
 from peerflow.model.errors import Caveat, ModelError
 
 _INTERRUPTED = 130
+_LEAST_ADDRESS_SPACE = 0.48e9
+"""In bytes. With less, numba cannot start, and LLVM may abort the process instead of raising an error."""
+_WITHOUT_COMPILER = ("models", "new", "show", "network")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -25,12 +28,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
         warnings.simplefilter("ignore", Caveat)  # The summary shows these.
         try:
-            try:
-                _check_address_space(sys.argv[1:] if arguments is None else arguments)
-                app(arguments, prog_name="peerflow")
-            finally:
-                if sys.stdout:
-                    sys.stdout.flush()
+            _run(sys.argv[1:] if arguments is None else arguments)
         except ModelError as error:
             _fail(str(error))
         except BrokenPipeError:  # As when the reader is `head`.
@@ -47,11 +45,16 @@ def main(arguments: list[str] | None = None) -> None:
             raise
 
 
-def _check_address_space(arguments: list[str]) -> None:
-    """With under 0.48 GB, numba cannot start, and LLVM may abort the process instead of raising an error."""
-    is_light = not arguments or arguments[0] in ("models", "new", "show", "network", "--version")
-    if address_space_cap() < 0.48e9 and not is_light and "--help" not in arguments:
-        raise MemoryError
+def _run(arguments: list[str]) -> None:
+    called = [word for word in arguments if not word.startswith("-")][:1]
+    is_light = not called or called[0] in _WITHOUT_COMPILER or "--help" in arguments
+    try:
+        if address_space_cap() < _LEAST_ADDRESS_SPACE and not is_light:
+            raise MemoryError
+        app_for(called)(arguments, prog_name="peerflow")
+    finally:
+        if sys.stdout:
+            sys.stdout.flush()
 
 
 def _of_the_machine(error: Exception) -> str | None:

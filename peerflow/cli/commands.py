@@ -1,14 +1,57 @@
-"""The commands. Each imports what it needs, so that `--help` is quick."""
+"""The list of commands. Only the one that is called is imported and given its flags, so that `--help` is quick."""
 
+import pkgutil
+from collections.abc import Collection
 from typing import Annotated
 
 import typer
 
 import peerflow
-from peerflow.cli import flags, methods, network_commands
-from peerflow.cli.performing import keeping_inputs, perform, perform_again, save_all
+from peerflow.report.kinds import KINDS, Listing
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+_OTHERS = {
+    "model_commands:models_command": Listing("models", None, "List the published models."),
+    "model_commands:show_command": Listing(
+        "show", None, "Print a model's values, its transitions and the ODEs derived from them. With --out, draw it."
+    ),
+    "result_commands:rerun_command": Listing(
+        "rerun", None, "Make a saved result again from its file alone, and say whether the numbers are the same."
+    ),
+    "network_commands:network_command": Listing(
+        "network",
+        "Networks",
+        "Describe a network as it is read or generated. With --out, draw it, or save it for --network.",
+    ),
+    "network_commands:explore_command": Listing(
+        "explore", "Networks", "Watch a run on its network in a browser, with a slider for each parameter."
+    ),
+}
+"""Those that belong to no kind of result, by the function that builds each."""
+_PASSED_ON = {"allow_extra_args": True, "ignore_unknown_options": True}
+
+
+def app_for(called: Collection[str]) -> typer.Typer:
+    """Return the application. Commands that are not among those `called` may be only listed."""
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback()(_main)
+    app.command()(new)
+
+    def add(listing: Listing, builder: str, *arguments: str) -> None:
+        command = _only_listed
+        if listing.command in called:
+            command = pkgutil.resolve_name(f"peerflow.cli.{builder}")(*arguments)
+        app.command(listing.command, help=listing.summary, rich_help_panel=listing.panel)(command)
+
+    for name, listing in KINDS.items():
+        add(listing, "result_commands:command_for", name)
+    for builder, listing in _OTHERS.items():
+        add(listing, builder)
+    app.command(rich_help_panel="Papers", context_settings=_PASSED_ON, add_help_option=False)(substance_use)
+    return app
+
+
+def _only_listed() -> None:
+    raise AssertionError("this command was not among those that were called")
 
 
 def _print_version(wanted: bool) -> None:
@@ -17,22 +60,12 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _main(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
     """Drug use in communities: one model as an ODE, a Gillespie process and people on a network."""
 
 
-@app.command()
-def models() -> None:
-    """List the published models."""
-    from peerflow.cli.printing import print_catalog
-
-    print_catalog({name: peerflow.load(name) for name in peerflow.models()})
-
-
-@app.command()
 def new(
     path: Annotated[str, typer.Argument(metavar="FILE", help="A .toml file that is not there yet.")] = "model.toml",
 ) -> None:
@@ -42,261 +75,8 @@ def new(
     write_starter(path)
 
 
-@app.command()
-def show(
-    model: flags.ModelName,
-    latex: Annotated[bool, typer.Option("--latex", help="Print the equations alone, as LaTeX.")] = False,
-    out: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="FILE", help="A flow diagram (.png, .svg), equations (.tex) or the model (.toml, .xml). Repeatable."
-        ),
-    ] = None,
-) -> None:
-    """Print a model's values, its transitions and the ODEs derived from them. With --out, draw it."""
-    from peerflow.cli.printing import print_model
-    from peerflow.report.saving import check_destination
+def substance_use(context: typer.Context) -> None:
+    """Stand in for SubstanceUseModel.py, with its flags and its layout."""
+    from peerflow.cli.substance_use import run_script
 
-    for each in out or ():
-        check_destination(each, "model")
-    with keeping_inputs(out):
-        loaded = peerflow.load(model)
-    if latex:
-        print(loaded.to_latex(), end="")
-    else:
-        print_model(loaded)
-    save_all(loaded, out or ())
-
-
-@app.command()
-def run(
-    model: flags.ModelName,
-    method: flags.Method = "ode",
-    population: flags.Population = None,
-    end: flags.End = None,
-    points: flags.Points = None,
-    times: flags.Times = None,
-    parameters: flags.Parameters = None,
-    initial: flags.Initial = None,
-    flows: flags.Flows = False,
-    log: Annotated[
-        bool, typer.Option("--log", help="For ssa and abm, list all that happens. CSV is then that list.")
-    ] = False,
-    out: flags.Out = None,
-    runs: flags.Runs = None,
-    seed: flags.Seed = None,
-    threads: flags.Threads = None,
-    network: flags.Network = None,
-    mean_degree: flags.MeanDegree = None,
-    exposure: flags.Exposure = None,
-    weight: flags.Weight = "weight",
-    step: flags.Step = None,
-    rtol: flags.Rtol = None,
-    atol: flags.Atol = None,
-    summary: flags.Summary = False,
-    checkpoint: flags.Checkpoint = None,
-    client: flags.Client = None,
-) -> None:
-    """Run a model by one method. Without --out, print CSV."""
-    perform("simulate", locals())
-
-
-@app.command()
-def sweep(
-    model: flags.ModelName,
-    grid: flags.Grid,
-    method: flags.Method = "ode",
-    population: flags.Population = None,
-    end: flags.End = None,
-    points: flags.Points = None,
-    times: flags.Times = None,
-    parameters: flags.Parameters = None,
-    initial: flags.Initial = None,
-    flows: flags.Flows = False,
-    out: flags.Out = None,
-    runs: flags.Runs = None,
-    seed: flags.Seed = None,
-    threads: flags.Threads = None,
-    network: flags.Network = None,
-    mean_degree: flags.MeanDegree = None,
-    exposure: flags.Exposure = None,
-    weight: flags.Weight = "weight",
-    step: flags.Step = None,
-    rtol: flags.Rtol = None,
-    atol: flags.Atol = None,
-    summary: flags.Summary = False,
-    checkpoint: flags.Checkpoint = None,
-    client: flags.Client = None,
-) -> None:
-    """Run a model at every point of a grid. Without --out, print CSV."""
-    perform("sweep", locals())
-
-
-@app.command()
-def rerun(
-    result: Annotated[str, typer.Argument(metavar="RESULT.nc", help="A saved result.", show_default=False)],
-    out: flags.Out = None,
-    threads: flags.Threads = None,
-) -> None:
-    """Make a saved result again from its file alone, and say whether the numbers are the same."""
-    perform_again(result, out, threads)
-
-
-@app.command(rich_help_panel="Compare")
-def compare(
-    model: flags.ModelName,
-    population: flags.Population = None,
-    end: flags.End = None,
-    points: flags.Points = None,
-    times: flags.Times = None,
-    parameters: flags.Parameters = None,
-    initial: flags.Initial = None,
-    out: flags.Out = None,
-    runs: flags.Runs = 200,
-    seed: flags.Seed = None,
-    threads: flags.Threads = None,
-    network: flags.Network = None,
-    mean_degree: flags.MeanDegree = None,
-    exposure: flags.Exposure = None,
-    weight: flags.Weight = "weight",
-) -> None:
-    """Set the ODE beside ssa, tau and abm. Print a table, and with --out write a report or a figure."""
-    perform("compare", locals())
-
-
-@app.command(rich_help_panel="Compare")
-def converge(
-    model: flags.ModelName,
-    populations: Annotated[
-        str | None, typer.Option(metavar="N,N,...", show_default="300 to 30,000", help="The sizes.")
-    ] = None,
-    tolerance: Annotated[float, typer.Option(help="The error allowed, as a share of the population.")] = 0.01,
-    end: flags.End = None,
-    points: flags.Points = None,
-    times: flags.Times = None,
-    parameters: flags.Parameters = None,
-    initial: flags.Initial = None,
-    out: flags.Out = None,
-    runs: flags.Runs = None,
-    seed: flags.Seed = None,
-    threads: flags.Threads = None,
-    network: flags.Network = None,
-    mean_degree: flags.MeanDegree = None,
-    exposure: flags.Exposure = None,
-) -> None:
-    """Measure each random method's error against population, and the people needed for the ODE to do."""
-    perform("converge", locals())
-
-
-@app.command(rich_help_panel="Compare")
-def linear_noise(
-    model: flags.ModelName,
-    population: flags.Population = None,
-    end: flags.End = None,
-    points: flags.Points = None,
-    times: flags.Times = None,
-    parameters: flags.Parameters = None,
-    initial: flags.Initial = None,
-    out: flags.Out = None,
-) -> None:
-    """Approximate the spread of random runs around the ODE, without making any."""
-    perform("linear_noise", locals())
-
-
-@app.command(rich_help_panel="Analyse")
-def extinction(
-    model: flags.ModelName,
-    method: Annotated[str, typer.Option(help="ssa, tau, abm, exact or splitting.")] = "ssa",
-    population: flags.Population = None,
-    end: flags.End = None,
-    points: flags.Points = None,
-    times: flags.Times = None,
-    parameters: flags.Parameters = None,
-    initial: flags.Initial = None,
-    out: flags.Out = None,
-    most_people: flags.MostPeople = None,
-    runs: flags.Runs = None,
-    particles: flags.Particles = None,
-    seed: flags.Seed = None,
-    threads: flags.Threads = None,
-    network: flags.Network = None,
-    mean_degree: flags.MeanDegree = None,
-    exposure: flags.Exposure = None,
-    weight: flags.Weight = "weight",
-    client: flags.Client = None,
-) -> None:
-    """Find whether and when drug use dies out."""
-    perform("extinction", locals())
-
-
-@app.command(rich_help_panel="Analyse")
-def quasi_stationary(
-    model: flags.ModelName,
-    method: Annotated[str, typer.Option(help="exact or particles.")] = "exact",
-    population: flags.Population = None,
-    end: flags.End = None,
-    parameters: flags.Parameters = None,
-    initial: flags.Initial = None,
-    out: flags.Out = None,
-    most_people: flags.MostPeople = None,
-    runs: flags.Runs = None,
-    particles: flags.Particles = None,
-    seed: flags.Seed = None,
-    threads: flags.Threads = None,
-    network: flags.Network = None,
-    mean_degree: flags.MeanDegree = None,
-    exposure: flags.Exposure = None,
-    weight: flags.Weight = "weight",
-) -> None:
-    """Find what a community looks like for as long as drug use lasts."""
-    perform("quasi_stationary", locals())
-
-
-@app.command(rich_help_panel="Analyse")
-def outbreak(
-    model: flags.ModelName,
-    method: Annotated[str, typer.Option(help="ssa, tau or abm.")] = "ssa",
-    population: flags.Population = None,
-    threshold: Annotated[
-        int | None, typer.Option(help="The users at which use has taken hold.", show_default="root of the population")
-    ] = None,
-    end: Annotated[float | None, typer.Option(help="When to give up on a run.", show_default="very late")] = None,
-    parameters: flags.Parameters = None,
-    out: flags.Out = None,
-    runs: flags.Runs = None,
-    seed: flags.Seed = None,
-    threads: flags.Threads = None,
-    network: flags.Network = None,
-    mean_degree: flags.MeanDegree = None,
-    exposure: flags.Exposure = None,
-    weight: flags.Weight = "weight",
-) -> None:
-    """Find the chance that one user starts a lasting outbreak."""
-    perform("outbreak", locals())
-
-
-@app.command(rich_help_panel="Analyse")
-def r0(
-    model: flags.ModelName,
-    parameters: flags.Parameters = None,
-    initial: flags.Initial = None,
-    out: flags.Out = None,
-) -> None:
-    """Find the basic reproduction number, with its formula where that is short."""
-    perform("next_generation", locals())
-
-
-@app.command(rich_help_panel="Analyse")
-def equilibria(
-    model: flags.ModelName,
-    population: flags.Population = None,
-    parameters: flags.Parameters = None,
-    initial: flags.Initial = None,
-    out: flags.Out = None,
-) -> None:
-    """Find the ODE's equilibria and their stability."""
-    perform("equilibria", locals())
-
-
-methods.register(app)
-network_commands.register(app)
+    run_script(context.args)

@@ -11,11 +11,11 @@ from rich.table import Table
 from peerflow.model.equations import terms_of, write_event, write_term
 from peerflow.model.model import Model
 from peerflow.model.values import PerGroup
-from peerflow.report.tables import table_of
-from peerflow.report.wording import TextTable, caption, numbers, title_of
+from peerflow.report.text_table import TextTable
+from peerflow.report.wording import numbers
 
 if TYPE_CHECKING:
-    from xarray import Dataset
+    pass
 
 
 def print_catalog(models: Mapping[str, Model]) -> None:
@@ -63,10 +63,6 @@ def print_model(model: Model) -> None:
         if rows:
             console.print(f"\n{title}", style="bold")
             console.print(Padding.indent(_columns(rows), 2))
-
-
-def print_summary(result: "Dataset", to_stderr: bool) -> None:
-    print_table(title_of(result), caption(result), table_of(result), result.attrs.get("notes", ""), to_stderr)
 
 
 def print_table(title: str, about: str, summary: TextTable, caveats: str = "", to_stderr: bool = False) -> None:

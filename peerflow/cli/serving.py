@@ -6,7 +6,7 @@ import sys
 import warnings
 import webbrowser
 from threading import Event
-from typing import Any
+from typing import Any, Unpack
 
 from peerflow.formats.extras import require
 from peerflow.formats.model_file import load
@@ -14,6 +14,7 @@ from peerflow.model import values
 from peerflow.model.errors import ModelError
 from peerflow.model.values import checked_seed
 from peerflow.networks.recipes import recipe_of
+from peerflow.runs.options import CommunityOptions
 
 _HOST = "127.0.0.1"
 _PEOPLE = 200
@@ -27,7 +28,9 @@ _SETTINGS = {
 Page: Any = None
 
 
-def serve(model: str, end: float, port: int, open: bool, seed: int | None = None, **options: Any) -> None:
+def serve(
+    model: str, end: float, port: int, open: bool, seed: int | None = None, **options: Unpack[CommunityOptions]
+) -> None:
     """Serve until Ctrl-C."""
     global Page
     require("explore", "the live view")

@@ -2,9 +2,9 @@
 
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 from peerflow.formats import sbml
 from peerflow.formats.contacts import contacts_in, influence_in
@@ -30,6 +30,28 @@ _CATALOG = Path(__file__).resolve().parents[1] / "catalog"
 _LONGEST_CHAIN = 50
 
 
+class ModelKeys(TypedDict, total=False):
+    """The keys of a model file."""
+
+    format: int
+    extends: ModelLike
+    name: str
+    description: str
+    source: str
+    using: Sequence[str]
+    removed: Sequence[str]
+    groups: Mapping[str, Any]
+    compartments: Mapping[str, Any]
+    parameters: Mapping[str, Any]
+    definitions: Mapping[str, str]
+    initial_assignments: Mapping[str, str]
+    transitions: Mapping[str, str]
+    events: Mapping[str, Mapping[str, Any]]
+    stages: Mapping[str, Any]
+    labels: Mapping[str, str]
+    units: Mapping[str, str]
+
+
 class Model(core.Model):
     """A model: compartments, and the transitions between them. It cannot be changed once made.
 
@@ -45,8 +67,8 @@ class Model(core.Model):
 
     __module__ = "peerflow"
 
-    def __init__(self, **keys: Any) -> None:
-        super().__init__(*_complete(keys, None, Path(), ()))
+    def __init__(self, **keys: Unpack[ModelKeys]) -> None:
+        super().__init__(*_complete(dict(keys), None, Path(), ()))
         staging_of(self)
 
     def _read_tables(self, parameters: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:

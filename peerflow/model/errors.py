@@ -111,6 +111,15 @@ class Origins:
             raise self.error(section, name, str(fault), text, getattr(fault, "span", None)) from None
 
 
+@contextmanager
+def about(place: str) -> Iterator[None]:
+    """Begin any `ModelError` raised inside with the option or entry that it is about."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{place}: {error}") from None
+
+
 def listed(names: Iterable[object]) -> str:
     quoted = [f'"{name}"' for name in names]
     return ", ".join(quoted[:_MOST_LISTED]) + (f" and {rest:,} more" if (rest := len(quoted[_MOST_LISTED:])) else "")

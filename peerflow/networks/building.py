@@ -1,6 +1,6 @@
 """`network`: one network, read or generated."""
 
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -8,10 +8,13 @@ from peerflow.model import values
 from peerflow.model.errors import ModelError
 from peerflow.model.values import checked_seed
 from peerflow.networks.network import Network
+from peerflow.networks.network_keys import NetworkKeys, NetworkLike
 from peerflow.networks.recipes import recipe_of
 
 
-def network(source: Any, *, population: int | None = None, seed: int | None = None, **keys: Any) -> Network:
+def network(
+    source: NetworkLike, *, population: int | None = None, seed: int | None = None, **keys: Unpack[NetworkKeys]
+) -> Network:
     """Read or generate a network, to pass as `network=`. Its `to_networkx()` gives it as a graph.
 
     Args:

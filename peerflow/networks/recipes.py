@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError, listed, suggestion
 from peerflow.networks import generators
 from peerflow.networks.network import Network, prepare
+from peerflow.networks.network_keys import NetworkKeys
 from peerflow.networks.rewiring import rewire
 
 MEAN_DEGREE = 8.0
@@ -116,14 +117,14 @@ class Recipe:
         return generators.blocks(members, self._count(len(base)), ends, rng)
 
 
-def recipe_of(network: Any, folder: Path = Path(), **options: Any) -> Recipe:
+def recipe_of(network: Any, folder: Path = Path(), **options: Unpack[NetworkKeys]) -> Recipe:
     """Check a graph, a name, a path or a table of keys, and read its files. `options` are more keys."""
     if isinstance(network, Recipe):
         return network
     keys, folder = keys_in(network, folder)
     for key in keys.keys() & options.keys():
         raise ModelError(f"{key} is given twice: inside network, and beside it.")
-    keys = {values.choice("key", key, _KEYS): each for key, each in (keys | options).items()}
+    keys = {values.choice("key", key, _KEYS): each for key, each in {**keys, **options}.items()}
     source = keys.pop("source")
     name = source if isinstance(source, str) and source in _KEYS_OF else ""
     is_file = not name and isinstance(source, str | os.PathLike)

@@ -23,7 +23,8 @@ from peerflow.report.figures.marks import GREY, label_time
 from peerflow.report.figures.network_drawing import VACANT, draw_network, keys_for, line_colour, state_colours
 from peerflow.report.figures.node_positions import MOST_DRAWN, positions_of
 from peerflow.report.wording import name_of
-from peerflow.runs.job import Job, Setting
+from peerflow.runs.execution import make_runs
+from peerflow.runs.job import Setting, new_job
 from peerflow.runs.result import labelled
 
 _STEPS = 100
@@ -60,8 +61,8 @@ def page_for(model: Model, end: float, seed: int, options: Mapping[str, Any], cl
             values = {name: np.multiply(usual[name], x) if np.ndim(usual[name]) else x for name, x in chosen.items()}
             super().__init__(model, **kept, parameters=values | fixed, step_length=end / _STEPS, rng=seed + run)
             self.moved = {name: x for name, x in chosen.items() if x != sliders[f"value of {name}"].value}
-            job = Job(model, "ode", end=end, points=2 * _STEPS + 1)
-            self.ode = labelled([self._setup], job.run([Setting(self._setup, None)]), False, {})
+            job = new_job(model, "ode", {"end": end, "points": 2 * _STEPS + 1})
+            self.ode = labelled([self._setup], make_runs(job, [Setting(self._setup, None)]), False, {})
 
         def step(self) -> None:
             super().step()

@@ -8,26 +8,31 @@ from xarray import Dataset
 
 from peerflow.model.equations import write_event
 from peerflow.report.figures.canvas import render
-from peerflow.report.sections import sections_of
-from peerflow.report.tables import table_of
-from peerflow.report.wording import caption, model_of, numbers, options_of, title_of
+from peerflow.report.figures.section import Section
+from peerflow.report.kind import kind_of
+from peerflow.report.recorded import model_of, options_of, title_of
+from peerflow.report.wording import numbers
 
 
 def page_of(result: Dataset) -> str:
     template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    model, options = model_of(result), options_of(result)
+    kind = kind_of(result)
+    model = model_of(result)
+    options = options_of(result)
+    parameters = {**model.parameters, **options.get("parameters", {})}
+    varied = options[kind.varied] if kind.varied else ()
     return environment.from_string(template).render(
         title=title_of(result),
         model=model,
-        caption=caption(result),
-        table=table_of(result),
-        pictures=[(each.title, base64.b64encode(render([each], "svg")).decode()) for each in sections_of(result)],
-        parameters={
-            name: numbers(value)
-            for name, value in {**model.parameters, **options.get("parameters", {})}.items()
-            if name not in {**options.get("grid", {}), **options.get("free", {}), **options.get("controls", {})}
-        },
-        events={name: write_event(each) for name, each in model.events.items()},
+        caption=kind.caption(result),
+        table=kind.table(result),
+        pictures=[(section.title, _as_base64(section)) for section in kind.sections(result)],
+        parameters={name: numbers(value) for name, value in parameters.items() if name not in varied},
+        events={name: write_event(event) for name, event in model.events.items()},
         attrs=result.attrs,
     )
+
+
+def _as_base64(section: Section) -> str:
+    return base64.b64encode(render([section], "svg")).decode()

@@ -3,30 +3,30 @@
 import io
 import os
 import sys
+from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from peerflow.formats import sbml
 from peerflow.formats.atomic_write import replacing
 from peerflow.formats.files import path_of
-from peerflow.formats.model_file import Model, load
+from peerflow.formats.model_file import Model
 from peerflow.formats.result_files import write_csv, write_netcdf
 from peerflow.formats.text import fit_for_xml
 from peerflow.model.errors import ModelError
 from peerflow.networks.network import Network
-from peerflow.report.main_table import main_table
-from peerflow.report.wording import caption, kind_of, title_of
+from peerflow.report.figures.section import Section
+from peerflow.report.kind import Kind, kind_of
+from peerflow.report.recorded import is_result, title_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_FOR_RESULTS = (".csv", ".nc", ".png", ".svg", ".html", "-")
+FOR_MODELS = (".png", ".svg", ".tex", ".toml", *sbml.EXTENSIONS)
+FOR_NETWORKS = (".png", ".svg", ".graphml")
+STANDARD_OUTPUT = "-"
+_FOR_RESULTS = (".csv", ".nc", ".png", ".svg", ".html", STANDARD_OUTPUT)
 _LONGEST_NAME = 255
-_EXTENSIONS = {
-    "model": (".png", ".svg", ".tex", ".toml", *sbml.EXTENSIONS),
-    "network": (".png", ".svg", ".graphml"),
-    "fit": (".toml", *_FOR_RESULTS),
-    "histories": (".gif", *_FOR_RESULTS),
-}
 
 
 def save(result: "Dataset | Model | Network", out: str | os.PathLike[str]) -> None:
@@ -35,39 +35,39 @@ def save(result: "Dataset | Model | Network", out: str | os.PathLike[str]) -> No
     Write a `Model` as a flow diagram (.png or .svg), its equations (.tex), a model file (.toml) or SBML (.xml).
     Write a network as a drawing (.png or .svg) or .graphml, and the first run of `histories` as an animation (.gif).
     """
-    if isinstance(result, Network):
-        check_destination(out, "network")
-        with replacing(path := path_of(out)) as draft:
-            draft.write_bytes(_network_file(result, path.suffix.lower()[1:]))
-        return
-    if not isinstance(result, Model) and not {"model", "options"} <= getattr(result, "attrs", {}).keys():
-        raise ModelError("save takes a model, a network, or a result of peerflow with its attrs.")
-    check_destination(out, "model" if isinstance(result, Model) else kind_of(result))
-    if out == "-" and not isinstance(result, Model):
-        write_csv(main_table(result), sys.stdout)
+    check_destination(out, _extensions_of(result))
+    if out == STANDARD_OUTPUT and not isinstance(result, Model | Network):
+        write_csv(kind_of(result).csv(result), sys.stdout)
         return
     path = path_of(out)
-    kind = path.suffix.lower()[1:]
+    extension = path.suffix.lower()
     with replacing(path) as draft:
-        if isinstance(result, Model) or kind == "toml":
-            draft.write_bytes(_model_file(load(result), kind))
-        elif kind == "nc":
-            write_netcdf(result, draft)
-        elif kind == "csv":
-            with draft.open("w", encoding="utf-8", newline="") as stream:
-                write_csv(main_table(result), stream)
-        elif kind == "gif":
-            from peerflow.report.figures.animation import animation_of
-
-            draft.write_bytes(animation_of(result))
+        if isinstance(result, Network):
+            draft.write_bytes(_network_file(result, extension))
+        elif isinstance(result, Model):
+            draft.write_bytes(_model_file(result, extension))
         else:
-            draft.write_bytes(_picture(result, kind))
+            _write_result(result, extension, draft)
 
 
-def check_destination(out: str | os.PathLike[str], kind: str) -> None:
-    """Refuse a place to which a "model", or this function's result, could not be saved, before any work is done."""
-    path, usable = path_of(out), _EXTENSIONS.get(kind, _FOR_RESULTS)
-    if out == "-" and "-" in usable:
+def extensions_for(kind: Kind) -> tuple[str, ...]:
+    return (*kind.other_files, *_FOR_RESULTS)
+
+
+def _extensions_of(saved: "Dataset | Model | Network") -> tuple[str, ...]:
+    if isinstance(saved, Network):
+        return FOR_NETWORKS
+    if isinstance(saved, Model):
+        return FOR_MODELS
+    if not is_result(saved):
+        raise ModelError("save takes a model, a network, or a result of peerflow with its attrs.")
+    return extensions_for(kind_of(saved))
+
+
+def check_destination(out: str | os.PathLike[str], usable: Sequence[str]) -> None:
+    """Refuse a place that cannot be written, or that has none of the usable extensions, before any work is done."""
+    path = path_of(out)
+    if out == STANDARD_OUTPUT and STANDARD_OUTPUT in usable:
         return
     if path.suffix.lower() not in usable:
         endings = ", ".join(usable).replace(", -", ', or use "-"')
@@ -85,39 +85,54 @@ def check_destination(out: str | os.PathLike[str], kind: str) -> None:
         raise ModelError(f"cannot write {path}: its name is too long.")
 
 
-def _picture(result: "Dataset", kind: str) -> bytes:
+def _write_result(result: "Dataset", extension: str, path: Path) -> None:
+    kind = kind_of(result)
+    if extension in kind.other_files:
+        path.write_bytes(kind.other_files[extension](result))
+    elif extension == ".nc":
+        write_netcdf(result, path)
+    elif extension == ".csv":
+        with path.open("w", encoding="utf-8", newline="") as stream:
+            write_csv(kind.csv(result), stream)
+    elif extension == ".html":
+        from peerflow.report.page import page_of
+
+        path.write_bytes(page_of(result).encode())
+    else:
+        title = f"{title_of(result)}\n{kind.caption(result)}".strip()
+        path.write_bytes(_picture(kind.sections(result), extension, title))
+
+
+def _picture(sections: Sequence[Section], extension: str, title: str = "") -> bytes:
     from peerflow.report.figures.canvas import render
-    from peerflow.report.page import page_of
-    from peerflow.report.sections import sections_of
 
-    if kind == "html":
-        return page_of(result).encode()
-    return render(sections_of(result), kind, f"{title_of(result)}\n{caption(result)}".strip())
+    return render(sections, extension.removeprefix("."), title)
 
 
-def _network_file(network: Network, kind: str) -> bytes:
-    from peerflow.report.figures.canvas import render
-    from peerflow.report.figures.network_drawing import network_section
+def _network_file(network: Network, extension: str) -> bytes:
+    if extension != ".graphml":
+        from peerflow.report.figures.network_drawing import network_section
 
-    if kind != "graphml":
-        return render([network_section(network)], kind)
+        return _picture([network_section(network)], extension)
     import networkx
 
-    graph, file = network.to_networkx(), io.BytesIO()
+    graph = network.to_networkx()
     for data in graph.nodes.values():
-        data.update({name: str(each) for name, each in data.items() if not isinstance(each, int | float)})
+        data.update({name: str(value) for name, value in data.items() if not isinstance(value, int | float)})
+    file = io.BytesIO()
     networkx.write_graphml_xml(graph, file, infer_numeric_types=True)
     return fit_for_xml(file.getvalue().decode()).encode()
 
 
-def _model_file(model: Model, kind: str) -> bytes:
-    if f".{kind}" in sbml.EXTENSIONS:
+def _model_file(model: Model, extension: str) -> bytes:
+    if extension in sbml.EXTENSIONS:
         from peerflow.formats.sbml.writing import sbml_of
 
         return sbml_of(model).encode()
-    if kind in ("tex", "toml"):
-        return (model.to_latex() if kind == "tex" else model.to_toml()).encode()
-    from peerflow.report.figures.canvas import render
+    if extension == ".tex":
+        return model.to_latex().encode()
+    if extension == ".toml":
+        return model.to_toml().encode()
     from peerflow.report.figures.flow_diagram import diagram_section
 
-    return render([diagram_section(model, "")], kind, model.name)
+    return _picture([diagram_section(model, "")], extension, model.name)

@@ -1,75 +1,187 @@
-"""The options that every method shares, and which method can use which of the others."""
+"""The options that runs and analyses share, in groups. Each option is declared here, and nowhere else.
 
-from collections.abc import Mapping, Sequence
-from decimal import Decimal
-from typing import Any
+A public function takes `**options: Unpack[Group]`, where `Group` inherits the groups that make sense for it. So an
+option that is added to a group reaches each of those functions, their commands, their results' records and `rerun`.
+"""
 
-import numpy as np
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Any, Literal, TypedDict, TypeVar, cast, get_args
 
 from peerflow.jit.host import cores
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
+from peerflow.networks.network_keys import Exposure, NetworkLike
+from peerflow.runs.declarations import Default, Flag, UsedBy, declarations_in, mark_of
 
-ON_NETWORK = ("network", "mean_degree", "exposure", "weight")
-OPTIONS_OF = {
-    "ode": ("rtol", "atol"),
-    "dp5": ("step",),
-    "ssa": ("runs", "seed"),
-    "tau": ("runs", "seed"),
-    "abm": ("runs", "seed", *ON_NETWORK),
+Method = Literal["ode", "dp5", "ssa", "tau", "abm"]
+RandomMethod = Literal["ssa", "tau", "abm"]
+METHODS: tuple[Method, ...] = get_args(Method)
+RANDOM_METHODS: tuple[RandomMethod, ...] = get_args(RandomMethod)
+
+Group = TypeVar("Group", bound=Mapping[str, object])
+
+_RANDOM = "Random methods"
+_NETWORK = "Network (abm)"
+_SOLVER = "ODE methods"
+_LONG_WORK = "Long work"
+
+
+class EndOptions(TypedDict, total=False):
+    end: Annotated[float | None, Flag("The last time.", float, shown_default="100")]
+
+
+class TimeOptions(EndOptions, total=False):
+    points: Annotated[int | None, Flag("How many evenly spaced output times.", int, shown_default="101")]
+    times: Annotated[
+        Sequence[float] | Floats | None, Flag("The output times, in place of --points.", "numbers", metavar="T,T,...")
+    ]
+
+
+class PopulationOptions(TypedDict, total=False):
+    population: Annotated[float | None, Flag("How many people the model's starting values stand for.", float)]
+
+
+class ParameterOptions(TypedDict, total=False):
+    parameters: Annotated[
+        Mapping[str, Any] | None,
+        Flag(
+            "pi1=2; by group, pi1=2,3 or 'pi1\\[teen]=2'; a table, pi1=FILE.csv\\[:linear]; or a node attribute, "
+            "pi1=@NAME. Repeatable.",
+            "parameters",
+            metavar="NAME=VALUE",
+            spellings=("--set", "--parameters"),
+        ),
+    ]
+
+
+class ValueOptions(ParameterOptions, total=False):
+    initial: Annotated[
+        Mapping[str, Any] | None,
+        Flag("A starting value, in people with --population. Repeatable.", "named_numbers", metavar="NAME=VALUE"),
+    ]
+
+
+class StartOptions(PopulationOptions, ValueOptions, total=False):
+    """All that says who is there at time 0, and under which values."""
+
+
+class KeepingOptions(TypedDict, total=False):
+    """What is kept of plain runs."""
+
+    flows: Annotated[bool, Flag("Add each transition's cumulative flow.", "switch"), Default(False)]
+    log: Annotated[
+        bool, Flag("For ssa and abm, list all that happens. CSV is then that list.", "switch"), Default(False)
+    ]
+    summary: Annotated[bool, Flag("Keep only the mean, sd and quantiles.", "switch", panel=_LONG_WORK), Default(False)]
+    checkpoint: Annotated[
+        str | os.PathLike[str] | None,
+        Flag("Keep finished parts here, and go on from them.", metavar="FOLDER", panel=_LONG_WORK),
+    ]
+
+
+class SeedOptions(TypedDict, total=False):
+    seed: Annotated[
+        int | None,
+        Flag("Fixes the random numbers. By default a fresh one, which is reported.", int, panel=_RANDOM),
+        UsedBy(RANDOM_METHODS),
+    ]
+    threads: Annotated[int | None, Flag("How many runs at once. By default one on each core.", int, panel=_RANDOM)]
+
+
+class EnsembleOptions(SeedOptions, total=False):
+    runs: Annotated[int | None, Flag("How many runs.", int, panel=_RANDOM), UsedBy(RANDOM_METHODS)]
+
+
+class SolverOptions(TypedDict, total=False):
+    step: Annotated[
+        float | None, Flag("For dp5; a ten-thousandth of --end by default.", float, panel=_SOLVER), UsedBy(["dp5"])
+    ]
+    rtol: Annotated[float | None, Flag("For ode; 1e-10 by default.", float, panel=_SOLVER), UsedBy(["ode"])]
+    atol: Annotated[
+        float | None,
+        Flag("For ode, in the model's own units. By default, small counts keep their digits.", float, panel=_SOLVER),
+        UsedBy(["ode"]),
+    ]
+
+
+class TieOptions(TypedDict, total=False):
+    network: Annotated[
+        NetworkLike,
+        Flag("complete (the default), random, small-world, scale-free, blocks, karate, or a file.", panel=_NETWORK),
+        UsedBy(["abm"]),
+    ]
+    mean_degree: Annotated[
+        float | None, Flag("Of a generated network; 8 by default.", float, panel=_NETWORK), UsedBy(["abm"])
+    ]
+
+
+class ExposureOptions(TypedDict, total=False):
+    exposure: Annotated[
+        Exposure | None, Flag("share (the default), count or per-tie.", panel=_NETWORK), UsedBy(["abm"])
+    ]
+
+
+class NetworkOptions(TieOptions, ExposureOptions, total=False):
+    weight: Annotated[
+        str | None,
+        Flag("The tie attribute that holds a tie's strength, or none.", "attribute", panel=_NETWORK),
+        UsedBy(["abm"]),
+        Default("weight"),
+    ]
+
+
+class ClusterOptions(TypedDict, total=False):
+    client: Annotated[
+        Any, Flag("Use this Dask cluster's workers.", metavar="ADDRESS", panel=_LONG_WORK, spellings=("--scheduler",))
+    ]
+
+
+class CommunityOptions(StartOptions, NetworkOptions, total=False):
+    """All that says who is on which network."""
+
+
+class RunOptions(
+    TimeOptions,
+    StartOptions,
+    KeepingOptions,
+    EnsembleOptions,
+    SolverOptions,
+    NetworkOptions,
+    ClusterOptions,
+    total=False,
+):
+    """All of them. `simulate` says what each means."""
+
+
+RUN_OPTIONS = declarations_in(RunOptions)
+ON_NETWORK = tuple(NetworkOptions.__annotations__)
+_USED_BY = {name: used_by.methods for name, declared in RUN_OPTIONS.items() if (used_by := mark_of(declared, UsedBy))}
+OPTIONS_OF: Mapping[str, Sequence[str]] = {
+    method: tuple(name for name, users in _USED_BY.items() if method in users) for method in METHODS
 }
-END = 100.0
-POINTS = 101
-_MOST_POINTS = 10_000_000
+"""For each method, the options that not all methods can use."""
 
 
-def given(**options: Any) -> dict[str, Any]:
-    """Return the options that differ from their defaults. For all but `weight`, the default is None."""
-    return {
-        name: value
-        for name, value in options.items()
-        if (not (isinstance(value, str) and value == "weight") if name == "weight" else value is not None)
-    }
+def picked(options: Mapping[str, Any], group: type[Group]) -> Group:
+    """Return those of some options that belong to a group."""
+    return cast(Group, {name: value for name, value in options.items() if name in group.__annotations__})
 
 
-def check_usable(method: str, options: Mapping[str, Any], options_of: Mapping[str, Sequence[str]] = OPTIONS_OF) -> None:
+def given(**arguments: object) -> dict[str, Any]:
+    """Return the arguments that are not None."""
+    return {name: value for name, value in arguments.items() if value is not None}
+
+
+def check_usable(method: str, options: Iterable[str], options_of: Mapping[str, Sequence[str]] = OPTIONS_OF) -> None:
+    """Refuse an unknown method, and an option that `options_of` gives only to other methods."""
     values.choice("method", method, options_of)
     for name in options:
-        if name not in options_of[method]:
-            users = listed(each for each, usable in options_of.items() if name in usable)
-            raise ModelError(f'the method "{method}" cannot use {name}. That is an option of {users}.')
+        users = [user for user, usable in options_of.items() if name in usable]
+        if users and method not in users:
+            raise ModelError(f'the method "{method}" cannot use {name}. That is an option of {listed(users)}.')
 
 
 def thread_count(threads: int | None) -> int:
     return cores() if threads is None else values.whole("threads", threads, least=1)
-
-
-def output_times(end: float | None, points: int | None, times: Any) -> Floats:
-    if times is None:
-        end = END if end is None else values.positive("end", end)
-        points = POINTS if points is None else values.whole("points", points, least=2)
-        if points > _MOST_POINTS:
-            raise ModelError(f"points can be {_MOST_POINTS:,} at most.")
-        # As a fraction, so that a third of 0.3 is the 0.1 that a user would look up.
-        above, below = Decimal(repr(end)).as_integer_ratio()
-        if max(above, below) * points < 2**53:
-            return np.arange(points) * above / (below * (points - 1))
-        return np.array([point * above / (below * (points - 1)) for point in range(points)])
-    if points is not None:
-        raise ModelError("give points or times, not both.")
-    if not values.is_list(times) or not len(times):
-        raise ModelError(f"times must be a list of one or more numbers, not {times!r}.")
-    if len(times) > _MOST_POINTS:
-        raise ModelError(f"times has {len(times):,} values, and can have {_MOST_POINTS:,} at most.")
-    try:
-        is_plain = type(times) is np.ndarray and times.dtype == float and times.ndim == 1
-        is_plain = is_plain and bool(((times >= 0) & (times < np.inf)).all())
-        checked = times.copy() if is_plain else np.array([values.amount(time) for time in times])
-    except ModelError as error:
-        raise ModelError(f"times: {error}") from None
-    for index in np.flatnonzero(np.diff(checked) <= 0):
-        raise ModelError(f"times must rise, but {checked[index + 1]:g} follows {checked[index]:g}.")
-    if end is not None and checked[-1] > values.positive("end", end) * (1 + 1e-12):
-        raise ModelError(f"times go on to {checked[-1]:g}, past the end at {end:g}.")
-    return checked

@@ -1,50 +1,25 @@
 """`simulate`: one model, by any method."""
 
-import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from peerflow.formats.model_file import ModelLike
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError
 from peerflow.runs.cautions import notes_on_extinct
-from peerflow.runs.checkpoint import Checkpoint
-from peerflow.runs.job import Job, Setting
+from peerflow.runs.execution import make_runs
+from peerflow.runs.job import Job, Setting, new_job
 from peerflow.runs.log import log_variables
-from peerflow.runs.options import OPTIONS_OF
+from peerflow.runs.options import Method, RunOptions
 from peerflow.runs.result import annotated, labelled, refuse_names
+from peerflow.runs.signatures import takes_options
 from peerflow.runs.summaries import summarised
 
 if TYPE_CHECKING:
     import xarray
 
 
-def simulate(
-    model: ModelLike,
-    method: str = "ode",
-    *,
-    end: float | None = None,
-    points: int | None = None,
-    times: Sequence[float] | Floats | None = None,
-    population: float | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
-    flows: bool = False,
-    log: bool = False,
-    summary: bool = False,
-    checkpoint: str | os.PathLike[str] | None = None,
-    threads: int | None = None,
-    client: Any = None,
-    runs: int | None = None,
-    seed: int | None = None,
-    step: float | None = None,
-    rtol: float | None = None,
-    atol: float | None = None,
-    network: Any = None,
-    mean_degree: float | None = None,
-    exposure: str | None = None,
-    weight: str | None = "weight",
-) -> "xarray.Dataset":
+@takes_options(defaults={"flows": False})
+def simulate(model: ModelLike, method: Method = "ode", **options: Unpack[RunOptions]) -> "xarray.Dataset":
     """Run a model from time 0, and return a variable for each compartment, definition and changing parameter.
 
     Args:
@@ -78,23 +53,10 @@ def simulate(
         exposure: For "abm": "share" (the default), "count" or "per-tie".
         weight: The tie attribute that holds a tie's strength, or None to count all ties alike.
     """
-    job = job_with(**locals())
+    job = new_job(model, method, options)
     refuse_names(job.model, job.dimensions)
     settings = [job.setting()]
     return result_of(job, settings, settings[0].setup.parameters[None], job.provenance(settings))
-
-
-def job_with(model: ModelLike, method: str, summary: bool = False, checkpoint: Any = None, **options: Any) -> Job:
-    """Return a job, with the two options that only `simulate` and `sweep` have."""
-    if summary not in (True, False):
-        raise ModelError(f"summary must be True or False, not {summary!r}.")
-    store = None if checkpoint is None else Checkpoint(checkpoint)
-    if store and options.get("seed") is None and "seed" in OPTIONS_OF.get(method, ()):
-        options["seed"] = store.seed
-    job = Job(model, method, **options)
-    job.checkpoint = store
-    job.options |= {"summary": True} if summary else {}
-    return job
 
 
 def result_of(
@@ -102,9 +64,9 @@ def result_of(
 ) -> "xarray.Dataset":
     if job.checkpoint:
         job.checkpoint.claim(job.seed, attrs)
-    if job.options.get("summary"):
+    if job.summary:
         return annotated(summarised(job, settings, sets, attrs, axes), notes_on_extinct(settings[0].setup, sets))
-    output = job.run(settings, sets)
+    output = make_runs(job, settings, sets)
     result = labelled([each.setup for each in settings], output, job.random, attrs, axes, sets)
     if job.log:
         result = result.assign(log_variables(job.model, output.log, settings[0].agents))

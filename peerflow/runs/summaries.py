@@ -8,8 +8,8 @@ import numpy as np
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.model import slots_in_use
+from peerflow.runs.execution import in_parts
 from peerflow.runs.job import Job, Setting
-from peerflow.runs.parts import in_parts
 from peerflow.runs.result import labelled, new_output, refuse_names
 from peerflow.runtime.stopping_rule import new_stopping_rule
 

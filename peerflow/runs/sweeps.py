@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
 
 from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, about
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.labels import group_index, names_among
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup, assigned_in
 from peerflow.model.values import PerGroup
-from peerflow.runs.job import Job
+from peerflow.runs.job import Job, new_job
+from peerflow.runs.options import Method, RunOptions
 from peerflow.runs.result import refuse_names, refuse_unless_it_fits
-from peerflow.runs.simulation import job_with, result_of
+from peerflow.runs.signatures import takes_options
+from peerflow.runs.simulation import result_of
 from peerflow.runs.summaries import STATISTICS
 
 if TYPE_CHECKING:
@@ -26,8 +28,9 @@ if TYPE_CHECKING:
 _MOST_CASES = 10_000_000
 
 
+@takes_options()
 def sweep(
-    model: ModelLike, grid: Mapping[str, Sequence[Any] | Floats], method: str = "ode", **options: Any
+    model: ModelLike, grid: Mapping[str, Sequence[Any] | Floats], method: Method = "ode", **options: Unpack[RunOptions]
 ) -> "xarray.Dataset":
     """Run a model at every point of a grid, and return what `simulate` would, with one more dimension for each key.
 
@@ -38,16 +41,16 @@ def sweep(
         method: Any method of `simulate`.
         options: Those of `simulate`. Each point has the runs that `simulate` gives for the same seed.
     """
-    job = job_with(model, method, **options)
+    job = new_job(model, method, options)
     if job.log:
         raise ModelError("a sweep cannot keep a log. Use simulate at the point that you want, with the same seed.")
     singles = options.get("parameters")
     axes = _axes(job, grid, () if singles is None else list(values.table(singles)))
-    job.options["grid"] = axes
+    job = job.with_options({"grid": axes})
     refuse_names(job.model, [*job.dimensions, *axes])
-    runs = len(STATISTICS) if job.options.get("summary") else job.runs
+    runs = len(STATISTICS) if job.summary else job.runs
     refuse_unless_it_fits(job.model, len(job.times), math.prod(map(len, axes.values())) * runs, job.random, job.flows)
-    settings = [job.setting(population=each) for each in axes.get("population", ())] or [job.setting()]
+    settings = [job.setting(cast(float, size)) for size in axes.get("population", ())] or [job.setting()]
     swept = {name: each for name, each in axes.items() if name != "population"}
     sets = _sets(job.model, settings[0].setup, swept)
     coordinates = {name: _coordinate(axes[name]) for name in sorted(axes, key=lambda name: name != "population")}
@@ -74,38 +77,50 @@ def _sets(model: Model, setup: Setup, swept: Mapping[str, list[PerGroup]]) -> Fl
 
 def _axes(job: Job, grid: object, singles: Collection[str]) -> dict[str, list[PerGroup]]:
     """`singles` are the parameters that are given one value."""
-    axes, place, model = dict[str, list[PerGroup]](), "grid", job.model
-    try:
-        if not (given := values.table(grid)):
+    with about("grid"):
+        entries = values.table(grid)
+        if not entries:
             raise ModelError('name something to sweep, as in {"beta": [1, 2, 4]}.')
-        lists = {key: _points_in(each, model.groups) for key, each in given.items()}
-        if (cases := math.prod(len(each) for each in lists.values() if values.is_list(each))) > _MOST_CASES:
+        lists = {key: _points_in(entry, job.model.groups) for key, entry in entries.items()}
+        cases = math.prod(len(points) for points in lists.values() if values.is_list(points))
+        if cases > _MOST_CASES:
             raise ModelError(f"it has {cases:,} points, and can have {_MOST_CASES:,} at most.")
-        for key, listed in lists.items():
-            place, (name, group) = "grid", split_group(key)
-            values.choice("parameter", name, [*model.parameters, *(["population"] if group is None else [])])
-            place = f'grid, "{key}"'
-            if key in job.dimensions or (key == "population" and key in model.parameters):
-                raise ModelError("a sweep needs this name for itself. Rename the parameter.")
-            if (
-                key in job.options
-                if key == "population"
-                else key in singles or (name == key and key in names_among(singles))
-            ):
-                raise ModelError("this is also given a single value. Leave out one or the other.")
-            if not values.is_list(listed) or not len(listed):
-                raise ModelError(f"expected a list of one or more values, not {listed!r}.")
-            if group is not None:
-                group_index(group, model.groups)
-            if key == "population":
-                axes[key] = [values.positive(key, each) for each in listed]
-            else:
-                axes[key] = [values.per_group(each, model.groups if group is None else ()) for each in listed]
-            if len(set(axes[key])) < len(listed):
-                raise ModelError("a value is listed twice.")
-    except ModelError as error:
-        raise ModelError(f"{place}: {error}") from None
+    axes = {}
+    for key, points in lists.items():
+        with about("grid"):
+            name, group = split_group(key)
+            values.choice("parameter", name, [*job.model.parameters, *(["population"] if group is None else [])])
+        with about(f'grid, "{key}"'):
+            _refuse_if_taken(job, key, singles)
+            axes[key] = _axis(job.model, key, points)
     return axes
+
+
+def _refuse_if_taken(job: Job, key: str, singles: Collection[str]) -> None:
+    if key in job.dimensions or (key == "population" and key in job.model.parameters):
+        raise ModelError("a sweep needs this name for itself. Rename the parameter.")
+    if key == "population":
+        is_single = key in job.options
+    else:
+        is_single = key in singles or (split_group(key)[0] == key and key in names_among(singles))
+    if is_single:
+        raise ModelError("this is also given a single value. Leave out one or the other.")
+
+
+def _axis(model: Model, key: str, points: Any) -> list[PerGroup]:
+    if not values.is_list(points) or not len(points):
+        raise ModelError(f"expected a list of one or more values, not {points!r}.")
+    group = split_group(key)[1]
+    if group is not None:
+        group_index(group, model.groups)
+    axis: list[PerGroup]
+    if key == "population":
+        axis = [values.positive(key, point) for point in points]
+    else:
+        axis = [values.per_group(point, model.groups if group is None else ()) for point in points]
+    if len(set(axis)) < len(points):
+        raise ModelError("a value is listed twice.")
+    return axis
 
 
 def _points_in(listed: Any, groups: tuple[str, ...]) -> Any:

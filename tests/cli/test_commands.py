@@ -9,9 +9,8 @@ import typer
 import xarray
 
 import peerflow as pf
-from peerflow.cli.commands import app
-
-COMMANDS = typer.main.get_command(app).commands
+from peerflow.cli.commands import app_for
+from peerflow.report.kinds import KINDS
 
 
 def test_models_lists_the_catalog(command):
@@ -157,9 +156,17 @@ def test_rerun_says_whether_the_numbers_are_the_same(command, tmp_path):
     assert "No such file" in command("rerun c.nc", 2).err
 
 
-@pytest.mark.parametrize("name", [each for each in COMMANDS if each.replace("-", "_") in pf.__all__] + ["run"])
+WITHOUT_FLAGS = {
+    "sweep": {"log"},
+    "experiment": {"name", "model", "groups", "networks", "influence", "starts", "interventions"},
+    "network": {"keys"},
+}
+
+
+@pytest.mark.parametrize("name", [*KINDS, "network"])
 def test_a_command_has_help_and_a_flag_for_each_option_of_its_function(name):
-    function = getattr(pf, {"run": "simulate"}.get(name, name.replace("-", "_")))
-    options = {each.name for each in inspect.signature(function).parameters.values() if each.kind != each.VAR_KEYWORD}
-    assert options <= {each.name for each in COMMANDS[name].params}
-    assert all(each.help for each in COMMANDS[name].params)
+    called = KINDS[name].command if name in KINDS else name
+    flags = typer.main.get_command(app_for([called])).commands[called].params
+    arguments = set(inspect.signature(getattr(pf, name)).parameters) - WITHOUT_FLAGS.get(name, set())
+    assert arguments <= {flag.name for flag in flags}
+    assert all(flag.help for flag in flags)

@@ -66,7 +66,7 @@ def test_quantiles_of_a_wide_range_are_within_a_thousandth_of_it(parts):
 
 
 def test_a_summarys_memory_does_not_grow_with_the_runs(monkeypatch):
-    monkeypatch.setattr("peerflow.runs.parts._MOST_BYTES", 1e5)
+    monkeypatch.setattr("peerflow.runs.execution._MOST_BYTES", 1e5)
 
     def peak(runs):
         tracemalloc.start()

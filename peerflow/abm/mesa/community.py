@@ -25,6 +25,7 @@ from peerflow.model.setup import with_schedules
 from peerflow.model.stages import staging_of
 from peerflow.model.values import checked_seed
 from peerflow.networks.network import prepare
+from peerflow.networks.network_keys import Exposure
 from peerflow.runtime.batch import new_batch
 
 
@@ -63,7 +64,7 @@ class Community(OnOwnClock):
         parameters: Mapping[str, Any] | None = None,
         initial: Mapping[str, Any] | None = None,
         mean_degree: float | None = None,
-        exposure: str = "share",
+        exposure: Exposure = "share",
         weight: str | None = "weight",
         step_length: float | None = None,
         rng: int | None = None,
@@ -86,8 +87,18 @@ class Community(OnOwnClock):
         for name in kwargs.keys() & parameters.keys():
             raise ModelError(f'"{name}" is given twice: inside parameters, and beside it.')
         self.model, parameters = with_schedules(self.model, {**parameters, **kwargs})
-        options = population, parameters, initial, network, mean_degree, exposure, weight
-        agents = populate(self.model, seed, *options, attributes_to_come=True)
+        agents = populate(
+            self.model,
+            seed,
+            population=population,
+            parameters=parameters,
+            initial=initial,
+            network=network,
+            mean_degree=mean_degree,
+            exposure=exposure,
+            weight=weight,
+            attributes_to_come=True,
+        )
 
         self._setup = agents.setup
         self._staging, self._groups = staging_of(agents.setup.model), self.model._table.groups

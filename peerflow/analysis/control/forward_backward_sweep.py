@@ -19,7 +19,7 @@ _HOPELESS = 1e-6
 """The sweeps are stuck if a hundred of them close less than this share of the gap."""
 
 
-class Outcome(NamedTuple):
+class SweptControls(NamedTuple):
     controls: Floats
     cost: float
     adjoints: Floats
@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
     sweeps: int
 
 
-def sweep_until_optimal(grid: ControlGrid, controls: Floats, tolerance: float, most: int) -> Outcome:
+def sweep_until_optimal(grid: ControlGrid, controls: Floats, tolerance: float, most: int) -> SweptControls:
     low, high = grid.bounds.T
     adjoints, spare = np.zeros((len(controls) + 1, grid.states.shape[2])), np.empty_like(controls)
     cost = first_cost = forward(grid, controls)
@@ -36,10 +36,10 @@ def sweep_until_optimal(grid: ControlGrid, controls: Floats, tolerance: float, m
     def share(saving: float) -> float:
         return float(np.maximum(saving, 0)) / max(abs(cost), 1e-6 * abs(first_cost), 1e-300)
 
-    def outcome(sweeps: int) -> Outcome:
+    def outcome(sweeps: int) -> SweptControls:
         forward(grid, controls)
         backward(grid, controls, adjoints)
-        return Outcome(controls, cost, adjoints, share(improve(grid, controls, 0.0, spare)), sweeps)
+        return SweptControls(controls, cost, adjoints, share(improve(grid, controls, 0.0, spare)), sweeps)
 
     before, damping, streak, stalls, count, marked = controls, 0.0, 0, 0, 0, cost
     while count < most:

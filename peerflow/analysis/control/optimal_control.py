@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -22,9 +21,11 @@ from peerflow.model.stages import staging_of
 from peerflow.model.users import using_slots
 from peerflow.ode.adjoint import ControlGrid, forward, new_control_grid
 from peerflow.runs.cautions import meets_a_jump
-from peerflow.runs.options import given, output_times
+from peerflow.runs.options import EndOptions, StartOptions, given
+from peerflow.runs.output_times import output_times
 from peerflow.runs.provenance import provenance
 from peerflow.runs.result import annotated, by_compartment, label_attrs, over_slots, refuse_names, slot_axes, time_axis
+from peerflow.runs.signatures import takes_options
 
 if TYPE_CHECKING:
     import xarray
@@ -47,18 +48,47 @@ _MOST_NUMBERS = 4_000_000
 """Steps times slots."""
 
 
+class ControlOptions(EndOptions, StartOptions, total=False):
+    pass
+
+
+class _Problem(NamedTuple):
+    setup: Setup
+    """With stages spelled out."""
+    controls: list[FreeValue]
+    cost: Program
+    times: Floats
+
+    def grid(self, parts: int) -> ControlGrid:
+        """Return one with so many steps between two of the times."""
+        return new_control_grid(self.setup, self.cost, self.controls, self.times, parts)
+
+    def own_values(self) -> Floats:
+        """Return the model's own value of each control, in each interval."""
+        return np.tile([value.value for value in self.controls], (len(self.times) - 1, 1))
+
+
+class _Solution(NamedTuple):
+    controls: Floats
+    states: Floats
+    adjoints: Floats
+    """These three have a row for each time."""
+    cost: float
+    gap: float
+    sweeps: int
+    parts: int
+
+
+@takes_options()
 def control(
     model: ModelLike,
     controls: Mapping[str, Sequence[float]],
     cost: str,
     *,
-    end: float | None = None,
     points: int = 1001,
-    population: float | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
     tolerance: float = 1e-6,
     most_sweeps: int = 2000,
+    **options: Unpack[ControlOptions],
 ) -> "xarray.Dataset":
     """Find the controls that minimise the integral of a running cost along the ODE, from time 0 to `end`.
 
@@ -77,60 +107,93 @@ def control(
     """
     import xarray
 
-    (model, parameters), times = with_schedules(load(model), parameters), output_times(end, points, None)
-    unstaged, staging = set_up(model, population, parameters, initial), staging_of(model)
-    setup = staging.setup(unstaged)
-    tolerance, most_sweeps = values.positive("tolerance", tolerance), values.whole("most_sweeps", most_sweeps, least=1)
+    model, parameters = with_schedules(load(model), options.get("parameters"))
+    times = output_times(options.get("end"), points, None)
+    start = given(population=options.get("population"), parameters=parameters, initial=options.get("initial"))
+    unstaged = set_up(model, **start)
+    setup = staging_of(model).setup(unstaged)
+    tolerance = values.positive("tolerance", tolerance)
+    most_sweeps = values.whole("most_sweeps", most_sweeps, least=1)
     refuse_events(model, "optimal control")
     refuse_names(model, _NAMES, ["compartments"])
     chosen = read_free_values(setup, "controls", controls, None)
-    running = _running_cost(setup, chosen, cost)
-    grid = partial(new_control_grid, setup, running, chosen, times)
-    own = np.tile([free_value.value for free_value in chosen], (len(times) - 1, 1))
-    held, parts, sweeps = np.clip(own, *grid(1).bounds.T), 1, 0
-    _check_path(setup, chosen, running, times[:1], held[:1], setup.start.reshape(1, -1) / setup.scale)
-    while (needed := _parts_for(grid, held, parts)) > parts or not sweeps:
-        sweep, parts = grid(needed), needed
-        found = sweep_until_optimal(sweep, held, tolerance, max(most_sweeps - sweeps, 1))
-        held, sweeps = found.controls, sweeps + found.sweeps
-    held, states = np.vstack([held, held[-1]]), sweep.states[sweep.firsts, 0]
-    _check_path(setup, chosen, running, times, held, states)
-    plain = grid(_parts_for(grid, own, parts, must=False))
+    problem = _Problem(setup, chosen, _running_cost(setup, chosen, cost), times)
 
-    variables = {
-        free_value.name: ("time", each, label_attrs(model, free_value.name))
-        for free_value, each in zip(chosen, held.T, strict=True)
-    }
-    jumps = _notes_on_jumps(setup, running, with_free_values(setup.parameters, chosen, held), times, states)
-    states = staging.fold(states)
-    variables |= by_compartment(unstaged, ("time",), setup.scale * states.reshape(-1, *unstaged.start.shape))
-    numbers = {"cost": found.cost, "baseline_cost": forward(plain, own), "converged": found.gap <= tolerance}
-    paths = {
-        "baseline": over_slots(model, setup.scale * staging.fold(plain.states[plain.firsts, 0]), "time"),
-        "adjoint": over_slots(model, found.adjoints[:, : unstaged.table.slots], "time"),  # Of a first stage.
-    }
-    if model.using and (users := states @ using_slots(model))[0] > 0:
-        paths["efficacy"] = ("time",), 1 - users / users[0]
-    notes = jumps if numbers["converged"] else []
-    if not numbers["converged"]:
-        advice = "Smooth any jump or corner in the rates and the cost" + ", or raise most_sweeps" * (
-            sweeps >= most_sweeps
-        )
-        notes.append(
-            f"The sweeps did not converge. After {sweeps:,}, better controls still promise to save {found.gap:.2g} of "
-            f"the cost, so these are only the best so far. {advice}."
-        )
+    solution = _solve(problem, tolerance, most_sweeps)
+    if solution.gap <= tolerance:
+        notes = _notes_on_jumps(problem, solution)
+    else:
+        notes = [_note_on_failure(solution, most_sweeps)]
     for note in notes:
         warn(note, Caveat)
-    options = given(end=times[-1], points=points, population=population, parameters=parameters, initial=initial)
-    options |= {"controls": {free_value.name: (free_value.low, free_value.high) for free_value in chosen}, "cost": cost}
-    options |= {"tolerance": tolerance, "most_sweeps": most_sweeps}
-    result = xarray.Dataset(
-        {**variables, **paths, **numbers, "gap": found.gap, "sweeps": sweeps},
-        time_axis(model, times) | slot_axes(model),
-        {"analysis": "control"} | provenance(model, options),
+
+    recorded = {"end": times[-1], "points": points, **start}
+    recorded |= {"controls": {value.name: (value.low, value.high) for value in chosen}, "cost": cost}
+    recorded |= {"tolerance": tolerance, "most_sweeps": most_sweeps}
+    attrs = {"analysis": "control"} | provenance(model, recorded)
+    variables = _variables(unstaged, problem, solution, tolerance)
+    return annotated(xarray.Dataset(variables, time_axis(model, times) | slot_axes(model), attrs), notes)
+
+
+def _solve(problem: _Problem, tolerance: float, most_sweeps: int) -> _Solution:
+    """Sweep until the controls are optimal, and again on a finer grid for as long as they need one."""
+    setup = problem.setup
+    held = np.clip(problem.own_values(), *problem.grid(1).bounds.T)
+    _check_path(problem, problem.times[:1], held[:1], setup.start.reshape(1, -1) / setup.scale)
+    parts = _parts_for(problem.grid, held, 1)
+    sweeps = 0
+    while True:
+        grid = problem.grid(parts)
+        outcome = sweep_until_optimal(grid, held, tolerance, max(most_sweeps - sweeps, 1))
+        held = outcome.controls
+        sweeps += outcome.sweeps
+        needed = _parts_for(problem.grid, held, parts)
+        if needed == parts:
+            break
+        parts = needed
+    held = np.vstack([held, held[-1]])
+    states = grid.states[grid.firsts, 0]
+    _check_path(problem, problem.times, held, states)
+    return _Solution(held, states, outcome.adjoints, outcome.cost, outcome.gap, sweeps, parts)
+
+
+def _variables(unstaged: Setup, problem: _Problem, solution: _Solution, tolerance: float) -> dict[str, Any]:
+    model = unstaged.model
+    staging = staging_of(model)
+    own = problem.own_values()
+    baseline = problem.grid(_parts_for(problem.grid, own, solution.parts, must=False))
+    baseline_cost = forward(baseline, own)
+    states = staging.fold(solution.states)
+
+    variables: dict[str, Any] = {
+        value.name: ("time", course, label_attrs(model, value.name))
+        for value, course in zip(problem.controls, solution.controls.T, strict=True)
+    }
+    variables |= by_compartment(unstaged, ("time",), unstaged.scale * states.reshape(-1, *unstaged.start.shape))
+    baseline_path = unstaged.scale * staging.fold(baseline.states[baseline.firsts, 0])
+    variables["baseline"] = over_slots(model, baseline_path, "time")
+    variables["adjoint"] = over_slots(model, solution.adjoints[:, : unstaged.table.slots], "time")  # Of a first stage.
+    if model.using:
+        users = states @ using_slots(model)
+        if users[0] > 0:
+            variables["efficacy"] = ("time",), 1 - users / users[0]
+    return variables | {
+        "cost": solution.cost,
+        "baseline_cost": baseline_cost,
+        "converged": solution.gap <= tolerance,
+        "gap": solution.gap,
+        "sweeps": solution.sweeps,
+    }
+
+
+def _note_on_failure(solution: _Solution, most_sweeps: int) -> str:
+    advice = "Smooth any jump or corner in the rates and the cost"
+    if solution.sweeps >= most_sweeps:
+        advice += ", or raise most_sweeps"
+    return (
+        f"The sweeps did not converge. After {solution.sweeps:,}, better controls still promise to save "
+        f"{solution.gap:.2g} of the cost, so these are only the best so far. {advice}."
     )
-    return annotated(result, notes)
 
 
 def _running_cost(setup: Setup, chosen: list[FreeValue], text: object) -> Program:
@@ -151,14 +214,18 @@ def _running_cost(setup: Setup, chosen: list[FreeValue], text: object) -> Progra
     return cost.program
 
 
-def _notes_on_jumps(setup: Setup, cost: Program, sets: Floats, times: Floats, states: Floats) -> list[str]:
-    ends = np.array([states[:-1], states[1:]]) * setup.scale
-    met = meets_a_jump(setup, [setup.table.flows, cost], ends.min(axis=0), ends.max(axis=0), sets[:-1], times)
-    note = (
-        "A rate or the cost jumps with the state near time {:.4g}. The adjoint does not see that a control can move "
-        "that moment, so better controls may exist. Smooth the jump."
-    )
-    return [note.format(times[1:-1][met[1:].argmax()])] if met[1:].any() else []
+def _notes_on_jumps(problem: _Problem, solution: _Solution) -> list[str]:
+    setup = problem.setup
+    sets = with_free_values(setup.parameters, problem.controls, solution.controls)
+    ends = np.array([solution.states[:-1], solution.states[1:]]) * setup.scale
+    programs = [setup.table.flows, problem.cost]
+    met = meets_a_jump(setup, programs, ends.min(axis=0), ends.max(axis=0), sets[:-1], problem.times)
+    if not met[1:].any():
+        return []
+    return [
+        f"A rate or the cost jumps with the state near time {problem.times[1:-1][met[1:].argmax()]:.4g}. The adjoint "
+        "does not see that a control can move that moment, so better controls may exist. Smooth the jump."
+    ]
 
 
 def _parts_for(grid: Callable[[int], ControlGrid], controls: Floats, parts: int, must: bool = True) -> int:
@@ -181,26 +248,25 @@ def _parts_for(grid: Callable[[int], ControlGrid], controls: Floats, parts: int,
     return parts
 
 
-def _check_path(
-    setup: Setup, chosen: list[FreeValue], cost: Program, times: Floats, held: Floats, states: Floats
-) -> None:
+def _check_path(problem: _Problem, times: Floats, held: Floats, states: Floats) -> None:
     """Refuse controls under which a rate is negative, or the cost has no value."""
-    sets, shaped = (
-        with_free_values(setup.parameters, chosen, held),
-        np.maximum(states, 0).reshape(-1, *setup.start.shape),
-    )
-    flows, costs = (
-        setup.table.evaluate(each, shaped, sets.swapaxes(0, 1), 1.0, times[:, None]).reshape(len(times), -1)
-        for each in (setup.table.flows, cost)
-    )
-    good = np.isfinite(flows) & (flows >= -1e-7 * np.nan_to_num(flows).max(axis=0) - 1e-12)
-    for point in np.flatnonzero(~good.all(axis=1) | ~np.isfinite(costs[:, 0])):
-        case = ", ".join(
-            f"{free_value.name} = {value:g}" for free_value, value in zip(chosen, held[point], strict=True)
-        )
-        there, row = replace(setup, parameters=sets[point], case=case), int(np.argmin(good[point]))
-        if good[point].all():
-            raise ModelError(
-                f"the cost is not a finite number {there.describe(times[point], states[point] * setup.scale)}."
-            )
-        raise there.rate_error(row, flows[point, row], times[point], states[point] * setup.scale)
+    setup = problem.setup
+    sets = with_free_values(setup.parameters, problem.controls, held)
+    shaped = np.maximum(states, 0).reshape(-1, *setup.start.shape)
+
+    def along_path(program: Program) -> Floats:
+        return setup.table.evaluate(program, shaped, sets.swapaxes(0, 1), 1.0, times[:, None]).reshape(len(times), -1)
+
+    flows = along_path(setup.table.flows)
+    good = np.isfinite(flows) & (flows >= -_ACCURACY * np.nan_to_num(flows).max(axis=0) - 1e-12)
+    bad = ~good.all(axis=1) | ~np.isfinite(along_path(problem.cost)[:, 0])
+    if not bad.any():
+        return
+    point = bad.argmax()
+    case = ", ".join(f"{value.name} = {level:g}" for value, level in zip(problem.controls, held[point], strict=True))
+    there = replace(setup, parameters=sets[point], case=case)
+    people = states[point] * setup.scale
+    if good[point].all():
+        raise ModelError(f"the cost is not a finite number {there.describe(times[point], people)}.")
+    row = int(np.argmin(good[point]))
+    raise there.rate_error(row, flows[point, row], times[point], people)

@@ -1,8 +1,7 @@
 """`equilibria`: the states in which the ODE rests."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
@@ -12,9 +11,10 @@ from peerflow.model.arrays import Floats
 from peerflow.model.expressions.thresholds import locked
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import staging_of
-from peerflow.runs.options import given
+from peerflow.runs.options import StartOptions
 from peerflow.runs.provenance import provenance
 from peerflow.runs.result import annotated, by_compartment, refuse_names
+from peerflow.runs.signatures import takes_options
 
 if TYPE_CHECKING:
     import xarray
@@ -39,13 +39,8 @@ class _Equilibrium:
     hits: int = 0
 
 
-def equilibria(
-    model: ModelLike,
-    *,
-    parameters: Mapping[str, Any] | None = None,
-    population: float | None = None,
-    initial: Mapping[str, Any] | None = None,
-) -> "xarray.Dataset":
+@takes_options()
+def equilibria(model: ModelLike, **options: Unpack[StartOptions]) -> "xarray.Dataset":
     """Return the ODE's non-negative equilibria, with conserved totals held at their starting values.
 
     The result has each compartment over `equilibrium`, fewest users first, and:
@@ -61,9 +56,10 @@ def equilibria(
     import xarray
 
     model = load(model)
-    refuse_names(model, [*_NAMES, *["group"] * bool(model.groups)], ["compartments"])
-    own = set_up(model, population, parameters, initial)
-    setup = (staging := staging_of(own.model)).setup(own)
+    refuse_names(model, [*_NAMES, "group"] if model.groups else _NAMES, ["compartments"])
+    own = set_up(model, **options)
+    staging = staging_of(own.model)
+    setup = staging.setup(own)
     setup.check_rates()
     equations = EquilibriumEquations(setup)
     found, complete = _search(equations) if equations.kept.any() else ([], True)
@@ -83,7 +79,7 @@ def equilibria(
         "continuum": ("equilibrium", np.array([each.continuum for each in found], bool)),
     }
     coordinates = {"equilibrium": np.arange(len(found))} | ({"group": list(model.groups)} if model.groups else {})
-    attrs = provenance(model, given(population=population, parameters=parameters, initial=initial))
+    attrs = provenance(model, options)
     result = xarray.Dataset(variables, coordinates, {"analysis": "equilibria"} | attrs)
     return annotated(result, _notes(setup, equations, found, complete))
 

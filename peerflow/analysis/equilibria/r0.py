@@ -1,7 +1,6 @@
 """`r0` and `next_generation`: how many new users one user brings, in a drug-free community."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
@@ -14,9 +13,10 @@ from peerflow.model.model import slot_names
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import staging_of
 from peerflow.ode.vector_field import VectorField
-from peerflow.runs.options import given
+from peerflow.runs.options import ValueOptions, given
 from peerflow.runs.provenance import provenance
 from peerflow.runs.result import annotated, over_slots, slot_axes
+from peerflow.runs.signatures import takes_options
 
 if TYPE_CHECKING:
     import xarray
@@ -27,25 +27,23 @@ _SAME = 1e-6
 _MOST_SHOWN = 12
 
 
-def r0(
-    model: ModelLike, *, parameters: Mapping[str, Any] | None = None, initial: Mapping[str, Any] | None = None
-) -> float:
+@takes_options()
+def r0(model: ModelLike, **options: Unpack[ValueOptions]) -> float:
     """Return the basic reproduction number: the spectral radius of the next-generation matrix.
 
     It is infinite if users recruit and never stop. A model with no drug-free equilibrium raises `ModelError`.
     An `initial` with no users chooses among drug-free states, such as one in which some have recovered.
     Where that choice matters and is left open, a warning says which was taken.
     """
-    setup = _staged(model, parameters, initial)
+    setup = _staged(model, options)
     invasion = invasion_of(setup)
     for note in notes_on_choice(setup, invasion):
         warn(note)
     return spectral_radius(next_generation_matrix(invasion))
 
 
-def next_generation(
-    model: ModelLike, *, parameters: Mapping[str, Any] | None = None, initial: Mapping[str, Any] | None = None
-) -> "xarray.Dataset":
+@takes_options()
+def next_generation(model: ModelLike, **options: Unpack[ValueOptions]) -> "xarray.Dataset":
     """Return `r0` with what lies behind it.
 
     `matrix` holds how many people enter each `recruit` compartment, for one who enters each `recruiter` compartment.
@@ -55,7 +53,7 @@ def next_generation(
 
     from peerflow.analysis.equilibria.r0_formula import formula_of
 
-    setup, own = _staged(model, parameters, initial), load(model)
+    setup, own = _staged(model, options), load(model)
     invasion, model = invasion_of(setup), setup.model
     matrix, names = next_generation_matrix(invasion), np.array(slot_names(model))[invasion.carriers]
     variables = {
@@ -64,13 +62,13 @@ def next_generation(
         "drug_free": over_slots(model, invasion.state),
     }
     attrs = {"analysis": "next_generation"} | given(formula=formula_of(setup, invasion, spectral_radius(matrix)))
-    attrs |= provenance(own, given(parameters=parameters, initial=initial))
+    attrs |= provenance(own, options)
     result = xarray.Dataset(variables, {"recruit": names, "recruiter": names} | slot_axes(model), attrs)
     return annotated(result, notes_on_choice(setup, invasion))
 
 
-def _staged(model: ModelLike, parameters: Mapping[str, Any] | None, initial: Mapping[str, Any] | None) -> Setup:
-    setup = set_up(load(model), None, parameters, initial)
+def _staged(model: ModelLike, options: ValueOptions) -> Setup:
+    setup = set_up(load(model), **options)
     return staging_of(setup.model).setup(setup)
 
 

@@ -39,7 +39,7 @@ class Action(NamedTuple):
     cuts: bool
 
 
-def start_of(model: Model, entry: Any) -> StartingUsers:
+def starting_users_of(model: Model, entry: Any) -> StartingUsers:
     keys = {
         values.choice("key", key, ("initial", "state", *CHOICE_KEYS)): each for key, each in values.table(entry).items()
     }
@@ -111,7 +111,7 @@ def with_shields(model: Model, actions: Sequence[Action]) -> tuple[Model, dict[s
     return Model(extends=model, transitions=texts, parameters=dict.fromkeys(shields.values(), 1)), shields
 
 
-class Script:
+class ArmScript:
     """Carries out one arm's start and actions, in each run.
 
     Attributes:

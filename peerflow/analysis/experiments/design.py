@@ -3,9 +3,9 @@
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
-from peerflow.analysis.experiments.actions import Action, StartingUsers, actions_of, start_of
+from peerflow.analysis.experiments.actions import Action, StartingUsers, actions_of, starting_users_of
 from peerflow.formats.files import path_of
 from peerflow.formats.model_file import Model, extended
 from peerflow.formats.stratification import split_in
@@ -16,12 +16,19 @@ from peerflow.model.errors import ModelError, Origins
 from peerflow.model.model import by_group
 from peerflow.model.users import using_slots
 from peerflow.networks.recipes import Recipe, recipe_of
-from peerflow.runs.options import given, output_times
+from peerflow.runs.options import EnsembleOptions, ExposureOptions, StartOptions, TimeOptions, given
+from peerflow.runs.output_times import output_times
+
+
+class PlanOptions(TimeOptions, StartOptions, EnsembleOptions, ExposureOptions, total=False):
+    """The options of runs that a plan may hold."""
+
 
 NONE = "none"
 """The intervention that is the baseline."""
-OUTCOMES = ("mean_prevalence", "prevalence", "recruited", "extinct")
-_OPTIONS = ("population", "end", "points", "times", "parameters", "initial", "exposure", "runs", "seed", "threads")
+Outcome = Literal["mean_prevalence", "prevalence", "recruited", "extinct"]
+OUTCOMES = get_args(Outcome)
+_OPTIONS = tuple(PlanOptions.__annotations__)
 _KEYS = ("name", "model", "groups", "outcome", *_OPTIONS, "networks", "influence", "starts", "interventions")
 _RUNS = 1_000
 
@@ -42,35 +49,20 @@ class Design(NamedTuple):
 
 
 def design_of(plan: Any, changes: Mapping[str, Any]) -> Design:
-    origins, folder = Origins(), Path()
+    """`plan` is a file or its keys, and `changes` replace some of them."""
+    origins = Origins()
+    folder = Path()
     if isinstance(plan, str | os.PathLike):
-        plan, file = read_toml(path := path_of(plan))
-        origins, folder = Origins(file, {("", key): None for key in changes}), path.parent
-    keys = dict(values.table(plan))
-    if given(**changes).keys() & {"points", "times"}:  # Either one replaces the other.
-        keys = {key: value for key, value in keys.items() if key not in ("points", "times")}
-    for key, value in given(**changes).items():
-        merged = key in ("parameters", "initial") and isinstance(keys.get(key), Mapping) and isinstance(value, Mapping)
-        keys[key] = {**keys[key], **value} if merged else value
-    for key in keys:
-        with origins.blame("", key):
-            values.choice("key", key, _KEYS)
-    for key, example in (("model", 'model = "suar-shares"'), ("networks", '[networks] club = "karate"')):
-        if key not in keys:
-            raise origins.error("", key, f"an experiment needs this, as in {example}.")
-
-    def levels(section: str, read: Callable[[Any], Level], default: Mapping[str, Any]) -> dict[str, Level]:
-        with origins.blame("", section):
-            if not (entries := values.table(keys.get(section, default))) and section != "interventions":
-                raise ModelError("name at least one.")
-        found = {}
-        for name, entry in entries.items():
-            with origins.blame(section, name):
-                found[name] = read(entry)
-        return found
+        path = path_of(plan)
+        plan, file = read_toml(path)
+        origins = Origins(file, {("", key): None for key in changes})
+        folder = path.parent
+    keys = _with_changes(values.table(plan), changes)
+    _check_keys(keys, origins)
 
     with origins.blame("", "model"):
-        using_slots(model := extended(keys["model"], {}, folder))
+        model = extended(keys["model"], {}, folder)
+        using_slots(model)
     with origins.blame("", "groups"):
         groups = _groups(model, keys.get("groups", {}))
         base = _with_matrix(model, groups, {}, folder)
@@ -78,15 +70,16 @@ def design_of(plan: Any, changes: Mapping[str, Any]) -> Design:
         outcome = values.choice("outcome", keys.get("outcome", OUTCOMES[0]), OUTCOMES)
     with origins.blame("", "initial"):
         values.table(keys.get("initial", {}))
-    networks = levels("networks", lambda entry: recipe_of(entry, folder), {})
-    if "population" in keys and all(each.base and len(each.base) != keys["population"] for each in networks.values()):
+    networks = _levels(keys, origins, "networks", lambda entry: recipe_of(entry, folder), {})
+    sizes = [len(recipe.base or ()) for recipe in networks.values()]
+    if "population" in keys and all(size and size != keys["population"] for size in sizes):
         raise origins.error("", "population", "this is for generated networks, and all of these have their people.")
     with origins.blame("", "parameters"):  # A result records a table by its numbers.
         keys |= given(parameters=base._read_tables(values.table(keys.get("parameters", {})), folder) or None)
     options = {name: keys[name] for name in _OPTIONS if name in keys}
     options["runs"] = values.whole("runs", options.get("runs", _RUNS), least=2)
-    end = output_times(*(options.get(name) for name in ("end", "points", "times")))[-1]
-    interventions = levels("interventions", lambda entry: actions_of(base, entry, end), {})
+    end = output_times(options.get("end"), options.get("points"), options.get("times"))[-1]
+    interventions = _levels(keys, origins, "interventions", lambda entry: actions_of(base, entry, end), {})
     if NONE in interventions:
         raise origins.error("interventions", NONE, "this is the name of the baseline, which is always run.")
 
@@ -94,15 +87,44 @@ def design_of(plan: Any, changes: Mapping[str, Any]) -> Design:
         """`rerun` gives each level as a whole model."""
         return entry if isinstance(entry, Model) else _with_matrix(model, groups, _matrix(base, entry), folder)
 
-    return Design(
-        keys=keys,
-        options=options,
-        outcome=outcome,
-        networks=networks,
-        models=levels("influence", with_influence, {"model": {}}),
-        starts=levels("starts", lambda entry: start_of(base, entry), {"model": {}}),
-        interventions={NONE: [], **interventions},
-    )
+    models = _levels(keys, origins, "influence", with_influence, {"model": {}})
+    starts = _levels(keys, origins, "starts", lambda entry: starting_users_of(base, entry), {"model": {}})
+    return Design(keys, options, outcome, networks, models, starts, {NONE: [], **interventions})
+
+
+def _with_changes(plan: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    keys = dict(plan)
+    if changes.keys() & {"points", "times"}:  # Either one replaces the other.
+        keys.pop("points", None)
+        keys.pop("times", None)
+    for key, value in changes.items():
+        merged = key in ("parameters", "initial") and isinstance(keys.get(key), Mapping) and isinstance(value, Mapping)
+        keys[key] = {**keys[key], **value} if merged else value
+    return keys
+
+
+def _check_keys(keys: Mapping[str, Any], origins: Origins) -> None:
+    for key in keys:
+        with origins.blame("", key):
+            values.choice("key", key, _KEYS)
+    for key, example in (("model", 'model = "suar-shares"'), ("networks", '[networks] club = "karate"')):
+        if key not in keys:
+            raise origins.error("", key, f"an experiment needs this, as in {example}.")
+
+
+def _levels(
+    keys: Mapping[str, Any], origins: Origins, section: str, read: Callable[[Any], Level], default: Mapping[str, Any]
+) -> dict[str, Level]:
+    """Read each level of one factor."""
+    with origins.blame("", section):
+        entries = values.table(keys.get(section, default))
+        if not entries and section != "interventions":
+            raise ModelError("name at least one.")
+    levels = {}
+    for name, entry in entries.items():
+        with origins.blame(section, name):
+            levels[name] = read(entry)
+    return levels
 
 
 def _groups(model: Model, entry: Any) -> Mapping[str, Any]:

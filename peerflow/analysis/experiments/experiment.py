@@ -2,26 +2,32 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from itertools import chain, product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
 import numpy as np
 
 from peerflow.abm.population import AgentPopulation
-from peerflow.analysis.experiments.actions import Script, with_shields
-from peerflow.analysis.experiments.design import NONE, Design, design_of
+from peerflow.analysis.experiments.actions import ArmScript, with_shields
+from peerflow.analysis.experiments.design import NONE, Design, Outcome, PlanOptions, design_of
 from peerflow.analysis.intervals import difference_of, level_of, with_interval
-from peerflow.model.arrays import Floats
+from peerflow.formats.model_file import ModelLike
+from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.users import recruiting, using_slots
 from peerflow.model.values import checked_seed
+from peerflow.networks.network_keys import NetworkLike
 from peerflow.runs.cautions import notes_on_extinct, notes_on_setting
 from peerflow.runs.cluster import connected, spread
-from peerflow.runs.job import Job, Setting
+from peerflow.runs.declarations import Flag
+from peerflow.runs.execution import make_runs
+from peerflow.runs.job import Setting, new_job
+from peerflow.runs.options import ClusterOptions, given
 from peerflow.runs.provenance import in_json, network_record, provenance
 from peerflow.runs.result import annotated, time_axis
+from peerflow.runs.signatures import takes_options
 from peerflow.runtime.stopping_rule import new_stopping_rule
 from peerflow.runtime.workers import report_progress, without_progress
 
@@ -35,8 +41,22 @@ Runs = dict[str, Floats]
 """Each measure, with a row for each run."""
 
 
+class ExperimentOptions(PlanOptions, ClusterOptions, total=False):
+    """The keys of a plan, and `client`."""
+
+    name: str | None
+    model: ModelLike | None
+    groups: Mapping[str, Any] | None
+    outcome: Annotated[Outcome | None, Flag("mean_prevalence, prevalence, recruited or extinct.")]
+    networks: Mapping[str, NetworkLike] | None
+    influence: Mapping[str, Any] | None
+    starts: Mapping[str, Mapping[str, Any]] | None
+    interventions: Mapping[str, Any] | None
+
+
+@takes_options()
 def experiment(
-    plan: Mapping[str, Any] | str | os.PathLike[str], *, client: Any = None, **changes: Any
+    plan: Mapping[str, Any] | str | os.PathLike[str], **options: Unpack[ExperimentOptions]
 ) -> "xarray.Dataset":
     """Run every intervention on every network, with every influence matrix and start. Run k of each has one stream.
 
@@ -44,7 +64,7 @@ def experiment(
         plan: A TOML file, or its keys: `model`, `networks`, and perhaps `influence`, `starts`, `interventions`,
             `groups`, `outcome`, `name` and the options of `simulate`. `runs` is 1,000 by default.
         client: A Dask client, or a scheduler's address, among whose workers to share the arms.
-        changes: Keys that replace the plan's own.
+        options: Keys that replace the plan's own.
 
     Over `network`, `influence`, `start` and `intervention`, with "none" first, the result has four measures: the
     `prevalence` of use and the chance that it is `extinct`, over `time`; its `mean_prevalence` over time; and how many
@@ -54,50 +74,31 @@ def experiment(
     """
     import xarray
 
-    design = design_of(plan, changes)
-    options = design.options | {"seed": checked_seed(design.options.get("seed"))} | ({"threads": 1} if client else {})
-    cases = list(product(design.networks, design.models, design.starts))
-    settings = [_Case(design, options, *case) for case in cases]  # Any fault shows before the work begins.
-    rows, names = list[dict[str, Any]](), list(design.interventions)
-    arms = list(product(range(len(cases)), [None, *names]))
-    with connected(client) as cluster:
-        work = partial(_run_arm, settings)
-        for number, runs in enumerate(spread(cluster, work, arms) if cluster else map(work, arms)):
-            report_progress("experiment", (number + 1) / len(arms))
-            if arms[number][1] is None:
-                well_mixed = runs
-                continue
-            if arms[number][1] == NONE:
-                baseline = runs
-            rows.append(_summary(runs, baseline, well_mixed))
+    client = options.pop("client", None)
+    design = design_of(plan, options)
+    shared = given(**design.options) | {"seed": checked_seed(design.options.get("seed"))}
+    if client:
+        shared["threads"] = 1
+    # Any fault shows here, before the work begins.
+    cases = [_Case(design, shared, *levels) for levels in product(design.networks, design.models, design.starts)]
+    rows = _run_arms(cases, list(design.interventions), client)
 
-    levels = dict(zip(FACTORS, ([*design.networks], [*design.models], [*design.starts], names), strict=True))
-    shape, first = [len(each) for each in levels.values()], settings[0].job
+    factors: list[Iterable[str]] = [design.networks, design.models, design.starts, design.interventions]
+    levels = {factor: list(names) for factor, names in zip(FACTORS, factors, strict=True)}
+    shape = [len(names) for names in levels.values()]
     variables = {
         name: ((*FACTORS, *over), np.reshape([row[name][1] for row in rows], (*shape, *np.shape(value))))
         for name, (over, value) in rows[0].items()
     }
-    result = xarray.Dataset(variables, levels | time_axis(first.model, first.times))
+    result = xarray.Dataset(variables, levels | time_axis(cases[0].job.model, cases[0].job.times))
     for name in [str(name) for name in result if "_well_mixed" in str(name) and "_from_" not in str(name)]:
         result[name] = result[name].isel(intervention=0, drop=True)
-    score = result[design.outcome].isel(time=-1, missing_dims="ignore").values * (
-        -1 if design.outcome == "extinct" else 1
-    )
-    result["rank"] = FACTORS, 1 + (score[..., None, :] < score[..., :, None]).sum(axis=-1)
-    result["people"] = "network", [each.people for each in settings[:: len(cases) // len(design.networks)]]
+    result["rank"] = FACTORS, _ranks(result[design.outcome], more_is_better=design.outcome == "extinct")
+    result["people"] = "network", [case.people for case in cases[:: len(cases) // len(design.networks)]]
 
-    kept = {
-        name: each for name, each in first.options.items() if name not in ("flows", "network", "population", "initial")
-    }
-    attrs = provenance(next(iter(design.models.values())), kept | {"outcome": design.outcome}, first.seed)
-    attrs |= {
-        "analysis": "experiment",
-        "plan": in_json({key: each for key, each in design.keys.items() if key != "threads"}, first.model.groups),
-        "title": str(design.keys.get("name", "")),
-    }
-    notes = [note for each in settings for note in notes_on_setting(each.agents.setup, each.agents)]
-    notes += notes_on_extinct(settings[0].agents.setup)
-    return annotated(result.assign_attrs(attrs | _records(design, settings)), notes)
+    notes = [note for case in cases for note in notes_on_setting(case.agents.setup, case.agents)]
+    notes += notes_on_extinct(cases[0].agents.setup)
+    return annotated(result.assign_attrs(_attrs(design, cases)), notes)
 
 
 class _Case:
@@ -114,7 +115,7 @@ class _Case:
         changes: dict[str, Any] = {"initial": {**options.get("initial", {}), **own.initial} or None}
         changes["population"] = None if recipe.base else options.get("population") or _people_in(design)
         try:
-            self.job = Job(model, "abm", flows=True, network=recipe, **{**options, **changes})
+            self.job = new_job(model, "abm", given(flows=True, network=recipe, **{**options, **changes}))
             agents = self.job.setting().agents
             assert agents is not None
             assert self.job.seed is not None
@@ -123,7 +124,7 @@ class _Case:
             for factor in factors:
                 agents = agents.with_personal(factor)
             self._scripts = {
-                name: Script(agents, own, actions, traits, self.job.seed, self.job.runs)
+                name: ArmScript(agents, own, actions, traits, self.job.seed, self.job.runs)
                 for name, actions in design.interventions.items()
             }
         except ModelError as error:
@@ -138,8 +139,11 @@ class _Case:
         stopping_rule = new_stopping_rule(using_slots(model), job.runs, stops=False)
         try:
             with without_progress():
-                output = job.run(
-                    [Setting(agents.setup, agents)], stopping_rule=stopping_rule, script=None if script.idle else script
+                output = make_runs(
+                    job,
+                    [Setting(agents.setup, agents)],
+                    stopping_rule=stopping_rule,
+                    script=None if script.idle else script,
                 )
         except ModelError as error:
             raise ModelError(f"{self._place}: {error}") from None
@@ -154,6 +158,31 @@ class _Case:
             "extinct": 1.0 * (stopping_rule.passages["first"][:, None] <= job.times),
             "reached": script.reached,
         }
+
+
+def _run_arms(cases: list[_Case], interventions: list[str], client: Any) -> list[dict[str, Any]]:
+    """Return the summary of each intervention in each case. A case's well-mixed runs come first, and then `NONE`."""
+    arms = list(product(range(len(cases)), [None, *interventions]))
+    work = partial(_run_arm, cases)
+    rows = []
+    with connected(client) as cluster:
+        for number, runs in enumerate(spread(cluster, work, arms) if cluster else map(work, arms)):
+            report_progress("experiment", (number + 1) / len(arms))
+            _, intervention = arms[number]
+            if intervention is None:
+                well_mixed = runs
+                continue
+            if intervention == NONE:
+                baseline = runs
+            rows.append(_summary(runs, baseline, well_mixed))
+    return rows
+
+
+def _ranks(outcome: "xarray.DataArray", more_is_better: bool) -> Ints:
+    score = outcome.isel(time=-1, missing_dims="ignore").values
+    if more_is_better:
+        score = -score
+    return 1 + (score[..., None, :] < score[..., :, None]).sum(axis=-1)
 
 
 def _run_arm(cases: list[_Case], arm: tuple[int, str | None]) -> Runs:
@@ -178,9 +207,16 @@ def _summary(runs: Runs, baseline: Runs, well_mixed: Runs) -> dict[str, Any]:
     return variables
 
 
-def _records(design: Design, cases: list[_Case]) -> dict[str, Any]:
-    """Return the rest of what it takes to run the experiment again: each matrix's model, and each network."""
-    attrs = {"models": json.dumps({name: each.to_toml() for name, each in design.models.items()}, ensure_ascii=False)}
+def _attrs(design: Design, cases: list[_Case]) -> dict[str, Any]:
+    """Return what it takes to run the experiment again, with each matrix's model and each network."""
+    job = cases[0].job.without_options("flows", "network", "population", "initial")
+    attrs = provenance(next(iter(design.models.values())), {**job.options, "outcome": design.outcome}, job.seed)
+    attrs |= {
+        "analysis": "experiment",
+        "plan": in_json({key: value for key, value in design.keys.items() if key != "threads"}, job.model.groups),
+        "title": str(design.keys.get("name", "")),
+        "models": json.dumps({name: model.to_toml() for name, model in design.models.items()}, ensure_ascii=False),
+    }
     for number, agents in enumerate({each.network: each.agents for each in cases}.values()):
         attrs |= {f"{key}_{number}": each for key, each in network_record(agents).items()}
     return attrs

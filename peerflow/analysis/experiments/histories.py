@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
@@ -14,10 +14,12 @@ from peerflow.model.arrays import Ints, Records
 from peerflow.model.errors import ModelError
 from peerflow.model.stages import staging_of
 from peerflow.model.users import using_slots
-from peerflow.runs.job import Job
+from peerflow.runs.execution import make_runs
+from peerflow.runs.job import Job, new_job
 from peerflow.runs.log import columns_over, entry_names, node_labels
-from peerflow.runs.options import given
+from peerflow.runs.options import EnsembleOptions, NetworkOptions, StartOptions, TimeOptions
 from peerflow.runs.result import annotated, time_axis
+from peerflow.runs.signatures import takes_options
 from peerflow.runtime.workers import ENTRY, Output
 
 if TYPE_CHECKING:
@@ -28,7 +30,12 @@ _RUNS = 1_000
 _MOST_KEPT = 200_000_000
 
 
-def histories(model: ModelLike, *, keep: int = 1, **options: Any) -> "xarray.Dataset":
+class HistoryOptions(TimeOptions, StartOptions, EnsembleOptions, NetworkOptions, total=False):
+    pass
+
+
+@takes_options(why_not=dict.fromkeys(["flows", "log"], 'It always runs "abm", and keeps its own log.'))
+def histories(model: ModelLike, *, keep: int = 1, **options: Unpack[HistoryOptions]) -> "xarray.Dataset":
     """Follow each person through runs of the method "abm". A newborn goes under the label of their node.
 
     Args:
@@ -46,15 +53,13 @@ def histories(model: ModelLike, *, keep: int = 1, **options: Any) -> "xarray.Dat
     """
     import xarray
 
-    for name in sorted(given(**options).keys() & {"flows", "log", "method"}):
-        raise ModelError(f'histories cannot use {name}. It always runs "abm", and keeps its own log.')
-    job = Job(model, "abm", **{"runs": _RUNS} | given(**options))
+    job = new_job(model, "abm", {"runs": _RUNS, **options})
     setting, keep = job.setting(), min(values.whole("keep", keep, least=0), job.runs)
     assert setting.agents is not None
     if keep * len(job.times) * len(setting.agents.placement.nodes) > _MOST_KEPT:
         raise ModelError(f"the histories of {keep:,} runs would not fit in memory. Ask for fewer with keep, or points.")
     history_sums = _HistorySums(job, keep)
-    job.run([setting], script=history_sums)
+    make_runs(job, [setting], script=history_sums)
 
     labels, model = node_labels(setting.agents, history_sums.nodes), job.model
     if len({*labels.tolist()}) < len(labels):

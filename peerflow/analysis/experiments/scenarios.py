@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -14,15 +14,28 @@ from peerflow.formats.toml import read_toml
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.entries import attribute_of
-from peerflow.model.errors import ModelError, listed, unknown
+from peerflow.model.errors import ModelError, about, listed, unknown
 from peerflow.model.labels import names_among
 from peerflow.model.model import start_date, starting_on
 from peerflow.model.users import using_slots
 from peerflow.runs.cautions import notes_on_extinct, notes_on_setting
-from peerflow.runs.job import Job, Setting
-from peerflow.runs.options import OPTIONS_OF, given
+from peerflow.runs.execution import make_runs
+from peerflow.runs.job import Job, Setting, new_job
+from peerflow.runs.options import (
+    OPTIONS_OF,
+    RANDOM_METHODS,
+    ClusterOptions,
+    EnsembleOptions,
+    Method,
+    NetworkOptions,
+    SolverOptions,
+    StartOptions,
+    TimeOptions,
+    given,
+)
 from peerflow.runs.provenance import in_json
 from peerflow.runs.result import annotated, time_axis
+from peerflow.runs.signatures import takes_options
 from peerflow.runtime.stopping_rule import new_stopping_rule
 
 if TYPE_CHECKING:
@@ -40,8 +53,25 @@ class _Variant(NamedTuple):
     """The parameters to which it gives values."""
 
 
+class ScenarioOptions(
+    TimeOptions, StartOptions, EnsembleOptions, SolverOptions, NetworkOptions, ClusterOptions, total=False
+):
+    pass
+
+
+class _Arm(NamedTuple):
+    job: Job
+    setting: Setting
+    record: dict[str, Any]
+    """What `rerun` needs of a variant."""
+
+
+@takes_options(why_not=dict.fromkeys(["flows", "log"], "It always reports flows, and keeps no log."))
 def scenarios(
-    model: ModelLike, variants: Mapping[str, Any] | str | os.PathLike[str], method: str = "ssa", **options: Any
+    model: ModelLike,
+    variants: Mapping[str, Any] | str | os.PathLike[str],
+    method: Method = "ssa",
+    **options: Unpack[ScenarioOptions],
 ) -> "xarray.Dataset":
     """Run variants of a model beside it, and give each one's difference from it. Run k of each has the same stream.
 
@@ -57,50 +87,53 @@ def scenarios(
     """
     import xarray
 
-    options, random = given(**options), "runs" in OPTIONS_OF[values.choice("method", method, OPTIONS_OF)]
-    for name in sorted(options.keys() & {"flows", "log"}):
-        raise ModelError(f"scenarios cannot use {name}. It always reports flows, and keeps no log.")
-    if random:
+    if values.choice("method", method, OPTIONS_OF) in RANDOM_METHODS:
         options["runs"] = values.whole("runs", options.get("runs", _RUNS), least=2)
-    first = Job(model, method, flows=True, **options)
-    first_setting = first.setting()
-    personal = {name: each for name, each in first.options.get("parameters", {}).items() if attribute_of(each)}
-    base = Model(extends=first.model, parameters=_without(first.options.get("parameters", {}), personal))
-    shared = {name: each for name, each in options.items() if name != "parameters"} | given(seed=first.seed)
-    arms, texts = {BASELINE: (first, first_setting)}, {}
-    given_values = options.get("parameters")
-    found = _variants(base, variants, _without({} if given_values is None else values.table(given_values), personal))
-    dates = [each for variant in found.values() if (each := start_date(variant.model))]
-    start = start_date(base) or min(dates, default=None)
-    for name, (variant, initial, changed) in found.items():
-        variant = starting_on(variant, start)
-        try:
-            own = {"initial": {**options.get("initial", {}), **initial}, "parameters": _without(personal, changed)}
-            job = Job(variant, method, flows=True, **shared | {key: each for key, each in own.items() if each})
-            arms[name], texts[name] = (job, job.setting()), {"model": variant.to_toml(), "initial": initial}
-            texts[name] |= given(shared=[each for each in personal if each in changed] or None)
-        except ModelError as error:
-            raise ModelError(f'scenario "{name}": {error}') from None
-
+    arms = _arms(model, variants, method, {"flows": True, **options})
+    models = [arm.job.model for arm in arms.values()]
     axes = {
-        axis: list(dict.fromkeys(name for job, _ in arms.values() for name in getattr(job.model, f"{axis}s")))
-        for axis in ("compartment", "transition")
+        "compartment": list(dict.fromkeys(name for variant in models for name in variant.compartments)),
+        "transition": list(dict.fromkeys(name for variant in models for name in variant.transitions)),
     }
-    baseline, rows = dict[str, Floats](), []
-    for name, (job, setting) in arms.items():
-        try:
-            runs = _measures(job, setting, axes)
-        except ModelError as error:
-            raise ModelError(f'scenario "{name}": {error}') from None
-        baseline = baseline or runs
+    rows = []
+    for name, arm in arms.items():
+        with about(f'scenario "{name}"'):
+            runs = _measures(arm.job, arm.setting, axes)
+        if name == BASELINE:
+            baseline = runs
         rows.append(_summary(runs, baseline))
     variables = {
-        name: (("scenario", *each[0]), np.array([row[name][1] for row in rows])) for name, each in rows[0].items()
+        name: (("scenario", *dimensions), np.array([row[name][1] for row in rows]))
+        for name, (dimensions, _) in rows[0].items()
     }
-    attrs = first.provenance([first_setting], analysis="scenarios", method=method)
-    attrs["variants"] = in_json(texts, base.groups)
-    result = xarray.Dataset(variables, {"scenario": list(arms), **axes} | time_axis(base, first.times), attrs)
-    return annotated(result, _notes({name: setting for name, (_, setting) in arms.items()}, random))
+    job = arms[BASELINE].job
+    attrs = job.provenance([arms[BASELINE].setting], analysis="scenarios", method=method)
+    attrs["variants"] = in_json({name: arm.record for name, arm in arms.items() if name != BASELINE}, job.model.groups)
+    result = xarray.Dataset(variables, {"scenario": list(arms), **axes} | time_axis(job.model, job.times), attrs)
+    return annotated(result, _notes({name: arm.setting for name, arm in arms.items()}, job.random))
+
+
+def _arms(model: ModelLike, variants: Any, method: str, options: Mapping[str, Any]) -> dict[str, _Arm]:
+    """Return the baseline, and then each variant with the baseline's seed and start date."""
+    first = new_job(model, method, options)
+    arms = {BASELINE: _Arm(first, first.setting(), {})}
+    parameters = first.options.get("parameters", {})
+    personal = {name: value for name, value in parameters.items() if attribute_of(value)}
+    base = Model(extends=first.model, parameters=_without(parameters, personal))
+    shared = _without(options, ["parameters"]) | given(seed=first.seed)
+    found = _variants(base, variants, _without(values.table(options.get("parameters", {})), personal))
+    dates = [date for variant in found.values() if (date := start_date(variant.model))]
+    start = start_date(base) or min(dates, default=None)
+    for name, variant in found.items():
+        dated = starting_on(variant.model, start)
+        initial = {**options.get("initial", {}), **variant.initial}
+        own = given(initial=initial or None, parameters=_without(personal, variant.changed) or None)
+        record = {"model": dated.to_toml(), "initial": variant.initial}
+        record |= given(shared=[parameter for parameter in personal if parameter in variant.changed] or None)
+        with about(f'scenario "{name}"'):
+            job = new_job(dated, method, shared | own)
+            arms[name] = _Arm(job, job.setting(), record)
+    return arms
 
 
 def _notes(settings: Mapping[str, Setting], random: bool) -> list[str]:
@@ -160,7 +193,7 @@ def _measures(job: Job, setting: Setting, axes: dict[str, list[str]]) -> dict[st
     """Return each measure in each run. A compartment or a transition that this variant lacks counts 0."""
     model, watched = job.model, job.model.using and job.seed is not None
     stopping_rule = new_stopping_rule(using_slots(model), job.runs, stops=False) if watched else None
-    output, groups = job.run([setting], stopping_rule=stopping_rule), model._table.groups
+    output, groups = make_runs(job, [setting], stopping_rule=stopping_rule), model._table.groups
     states, flows = (
         each.reshape(*each.shape[:-1], -1, groups).sum(axis=-1) for each in (output.states, output.flows[:, -1])
     )

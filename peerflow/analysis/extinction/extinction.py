@@ -1,45 +1,43 @@
 """`extinction`: whether and when drug use dies out."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal, Unpack
 
-from peerflow.analysis.extinction.method_options import WITH_PARTICLES, answer, job_for
+from peerflow.analysis.extinction.method_options import WITH_PARTICLES, MethodOptions, answer, job_for
 from peerflow.formats.model_file import ModelLike
-from peerflow.model.arrays import Floats
 from peerflow.model.users import notes_on_restarting, refuse_start_without_users
-from peerflow.runs.options import OPTIONS_OF
+from peerflow.runs.options import (
+    OPTIONS_OF,
+    RANDOM_METHODS,
+    ClusterOptions,
+    EnsembleOptions,
+    NetworkOptions,
+    RandomMethod,
+    StartOptions,
+    TimeOptions,
+)
 from peerflow.runs.result import Findings
+from peerflow.runs.signatures import takes_options
 
 if TYPE_CHECKING:
     import xarray
 
-_OPTIONS_OF = {
-    **{method: (*OPTIONS_OF[method], "points", "times", "client") for method in ("ssa", "tau", "abm")},
+_OPTIONS_OF: dict[str, Sequence[str]] = {
+    **{method: (*OPTIONS_OF[method], "points", "times", "client") for method in RANDOM_METHODS},
     "exact": ("most_people", "points", "times"),
     "splitting": WITH_PARTICLES,
 }
 
 
+class ExtinctionOptions(
+    TimeOptions, StartOptions, EnsembleOptions, NetworkOptions, ClusterOptions, MethodOptions, total=False
+):
+    pass
+
+
+@takes_options()
 def extinction(
-    model: ModelLike,
-    method: str = "ssa",
-    *,
-    population: float | None = None,
-    end: float | None = None,
-    points: int | None = None,
-    times: Sequence[float] | Floats | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
-    runs: int | None = None,
-    seed: int | None = None,
-    threads: int | None = None,
-    client: Any = None,
-    particles: int | None = None,
-    most_people: int | None = None,
-    network: Any = None,
-    mean_degree: float | None = None,
-    exposure: str | None = None,
-    weight: str | None = "weight",
+    model: ModelLike, method: RandomMethod | Literal["exact", "splitting"] = "ssa", **options: Unpack[ExtinctionOptions]
 ) -> "xarray.Dataset":
     """Find when the `using` compartments are first all empty.
 
@@ -61,19 +59,19 @@ def extinction(
 
     A number that cannot be given is NaN, and `attrs["notes"]` says why.
     """
-    job = job_for(_OPTIONS_OF, **locals())
+    job = job_for(model, method, options, _OPTIONS_OF)
     setting = job.setting()
     notes = notes_on_restarting(setting.setup, "Times are those of the first passage to it.")
     if method == "exact":
         from peerflow.analysis.extinction.exact_times import exact_extinction
 
-        found = exact_extinction(job, setting.spelled_out().setup, most_people)
+        found = exact_extinction(job, setting.spelled_out().setup, options.get("most_people"))
     elif method == "splitting":
         from peerflow.analysis.extinction.multilevel_splitting import splitting_extinction
 
         refuse_start_without_users(setting.setup)
         found = splitting_extinction(job, setting.spelled_out(), job.options["particles"])
-        del job.options["points"]
+        job = job.without_options("points")
     else:
         from peerflow.analysis.extinction.survival import simulated_extinction
 

@@ -1,14 +1,17 @@
-"""What `extinction` and `quasi_stationary` share: their options in, and their findings out."""
+"""What `extinction`, `quasi_stationary` and `outbreak` share: their options in, and their findings out."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any, TypedDict
 
 import numpy as np
 
+from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.errors import ModelError
-from peerflow.runs.job import Job, Setting
-from peerflow.runs.options import ON_NETWORK, OPTIONS_OF, check_usable, given
+from peerflow.runs.declarations import Flag
+from peerflow.runs.job import Job, Setting, new_job
+from peerflow.runs.options import ON_NETWORK, RANDOM_METHODS, RunOptions, check_usable, picked
 from peerflow.runs.result import Findings, annotated, slot_axes, time_axis
 
 if TYPE_CHECKING:
@@ -20,31 +23,44 @@ _SWARMS = 16
 _RUNS = 1_000
 
 
-def job_for(options_of: Mapping[str, Sequence[str]], model: Any, method: str, **options: Any) -> Job:
-    """Check the options of a method, and return the job of the backend behind it. They all go in its `options`."""
-    options, special = given(**options), {name for names in options_of.values() for name in names}
-    check_usable(method, {name: value for name, value in options.items() if name in special}, options_of)
-    own: dict[str, Any] = {name: options.pop(name) for name in ("particles", "most_people") if name in options}
-    if "particles" in options_of[method]:
+class MethodOptions(TypedDict, total=False):
+    """Those of the methods that are not plain simulation."""
+
+    particles: Annotated[
+        int | None, Flag("How many in each of the --runs swarms; 1,000 by default.", int, panel="Random methods")
+    ]
+    most_people: Annotated[int | None, Flag("For exact, where to cut off an open population.", int)]
+
+
+def job_for(model: ModelLike, method: str, options: Mapping[str, Any], options_of: Mapping[str, Sequence[str]]) -> Job:
+    """Check the options of a method, and return the job of the engine behind it. They all go in its `options`."""
+    check_usable(method, options, options_of)
+    own = picked(options, MethodOptions)
+    shared = picked(options, RunOptions)
+    has_particles = "particles" in options_of[method]
+    if has_particles:
         own["particles"] = values.whole("particles", own.get("particles", _PARTICLES), least=20)
-        options["runs"] = values.whole("runs", options.get("runs", _SWARMS), least=2)
-    backend = method if method in OPTIONS_OF else "abm" if options.keys() & ON_NETWORK else "ssa"
-    job = Job(model, backend, **{"runs": _RUNS} | options)
-    job.options |= own
-    if "runs" not in options_of[method]:
-        job.seed = None
-        del job.options["runs"]
-    if "particles" in own and job.times[-1] == 0:
+        shared["runs"] = values.whole("runs", shared.get("runs", _SWARMS), least=2)
+    job = new_job(model, _engine_for(method, options), {"runs": _RUNS, **shared}).with_options(own)
+    if has_particles and job.times[-1] == 0:
         raise ModelError("particles need some time in which to settle.")
+    if "runs" not in options_of[method]:
+        return replace(job, seed=None).without_options("runs")
     return job
 
 
-def answer(job: Job, setting: Setting, findings: Findings, **labels: str) -> "xarray.Dataset":
+def _engine_for(method: str, options: Mapping[str, Any]) -> str:
+    if method in RANDOM_METHODS:
+        return method
+    return "abm" if options.keys() & ON_NETWORK else "ssa"
+
+
+def answer(job: Job, setting: Setting, findings: Findings, analysis: str, method: str) -> "xarray.Dataset":
     """Return findings as a dataset, with a coordinate for each of their dimensions."""
     import xarray
 
     setup = setting.setup
-    attrs = job.provenance([setting], **labels) | {"people": int(setup.start[setup.table.living].sum())}
+    attrs = job.provenance([setting], analysis, method) | {"people": int(setup.start[setup.table.living].sum())}
     result = xarray.Dataset(findings.variables, attrs=attrs)
     axes = {name: np.arange(size) for name, size in result.sizes.items() if name in ("run", "users")}
     axes |= {

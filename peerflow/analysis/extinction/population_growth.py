@@ -5,7 +5,8 @@ import numpy as np
 from peerflow.model.arrays import Floats
 from peerflow.model.setup import Setup
 from peerflow.model.zero_rates import rows_with_zero_rate
-from peerflow.runs.job import Job, Setting
+from peerflow.runs.execution import make_runs
+from peerflow.runs.job import Setting, new_job
 
 
 def can_grow(setup: Setup) -> bool:
@@ -15,7 +16,8 @@ def can_grow(setup: Setup) -> bool:
 
 def people_in_ode(setup: Setup, end: float) -> Floats:
     """Return them at evenly spaced times from 0 to `end`."""
-    return Job(setup.model, "ode", end=end, rtol=1e-6).run([Setting(setup, None)]).states[0] @ setup.table.read
+    job = new_job(setup.model, "ode", {"end": end, "rtol": 1e-6})
+    return make_runs(job, [Setting(setup, None)]).states[0] @ setup.table.read
 
 
 def keeps_growing(setup: Setup, end: float) -> bool:

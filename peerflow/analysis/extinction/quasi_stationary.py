@@ -1,13 +1,14 @@
 """`quasi_stationary`: what a community looks like for as long as drug use lasts."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal, Unpack
 
-from peerflow.analysis.extinction.method_options import WITH_PARTICLES, answer, job_for
+from peerflow.analysis.extinction.method_options import WITH_PARTICLES, MethodOptions, answer, job_for
 from peerflow.formats.model_file import ModelLike
 from peerflow.model.model import refuse_changes
 from peerflow.model.users import notes_on_restarting, refuse_start_without_users
+from peerflow.runs.options import EndOptions, EnsembleOptions, NetworkOptions, StartOptions
 from peerflow.runs.result import Findings
+from peerflow.runs.signatures import takes_options
 
 if TYPE_CHECKING:
     import xarray
@@ -15,23 +16,13 @@ if TYPE_CHECKING:
 _OPTIONS_OF = {"exact": ("most_people",), "particles": ("end", *WITH_PARTICLES)}
 
 
+class QuasiStationaryOptions(EndOptions, StartOptions, EnsembleOptions, NetworkOptions, MethodOptions, total=False):
+    pass
+
+
+@takes_options()
 def quasi_stationary(
-    model: ModelLike,
-    method: str = "exact",
-    *,
-    population: float | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
-    end: float | None = None,
-    runs: int | None = None,
-    seed: int | None = None,
-    threads: int | None = None,
-    particles: int | None = None,
-    most_people: int | None = None,
-    network: Any = None,
-    mean_degree: float | None = None,
-    exposure: str | None = None,
-    weight: str | None = "weight",
+    model: ModelLike, method: Literal["exact", "particles"] = "exact", **options: Unpack[QuasiStationaryOptions]
 ) -> "xarray.Dataset":
     """Find the distribution to which a community settles, given that someone still uses.
 
@@ -48,7 +39,7 @@ def quasi_stationary(
     extinction from there with its inverse, `decay_rate`. "particles" adds 95% intervals in `_lower` and `_upper`.
     A number that cannot be given is NaN, and `attrs["notes"]` says why.
     """
-    job = job_for(_OPTIONS_OF, **locals())
+    job = job_for(model, method, options, _OPTIONS_OF)
     refuse_changes(job.model, "a quasi-stationary distribution")
     setting = job.setting()
     refuse_start_without_users(setting.setup)
@@ -56,12 +47,12 @@ def quasi_stationary(
     if method == "exact":
         from peerflow.analysis.extinction.exact_times import exact_quasi_stationary
 
-        found = exact_quasi_stationary(job, setting.spelled_out().setup, most_people)
-        del job.options["end"]
+        found = exact_quasi_stationary(job, setting.spelled_out().setup, options.get("most_people"))
+        job = job.without_options("end")
     else:
         from peerflow.analysis.extinction.fleming_viot import particle_quasi_stationary
 
         found = particle_quasi_stationary(job, setting.spelled_out(), job.options["particles"])
-    del job.options["points"]
+    job = job.without_options("points")
     found = Findings(found.variables, notes + found.notes)
     return answer(job, setting, found, analysis="quasi_stationary", method=method)

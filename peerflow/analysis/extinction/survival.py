@@ -8,6 +8,7 @@ import numpy as np
 from peerflow.analysis.intervals import CONFIDENCE, around, share_interval, with_interval
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.users import restarting, using_slots
+from peerflow.runs.execution import make_runs
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import Findings
 from peerflow.runtime.stopping_rule import new_stopping_rule
@@ -18,7 +19,7 @@ _FEWEST_IN_TAIL = 10
 def simulated_extinction(job: Job, setting: Setting) -> Findings:
     end, final = job.times[-1], not restarting(setting.setup)
     stopping_rule = new_stopping_rule(using_slots(job.model), job.runs, stops=final)
-    job.until(end).run([setting], stopping_rule=stopping_rule)
+    make_runs(job.until(end), [setting], stopping_rule=stopping_rule)
     times = stopping_rule.passages["first"].copy()
     ended = np.searchsorted(np.sort(times), job.times, side="right")
     variables: dict[str, Any] = {"extinction_time": ("run", times), "censored": np.isnan(times).sum()}

@@ -13,7 +13,7 @@ from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
 from peerflow.model.users import using_slots
 from peerflow.runs.job import Job
-from peerflow.runs.options import END
+from peerflow.runs.output_times import END
 
 TRUSTED_LOSS = 1e-3
 """A mean time is given only if truncation loses less than this."""

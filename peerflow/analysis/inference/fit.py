@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerflow.analysis.inference.fitted_curves import findings_of, fitted_model
 from peerflow.analysis.inference.least_squares import LeastSquares, Optimum
@@ -21,39 +22,54 @@ from peerflow.model.model import starting_on
 from peerflow.model.setup import Setup, set_up, with_schedules
 from peerflow.model.values import checked_seed
 from peerflow.runs.cluster import connected
-from peerflow.runs.options import given, thread_count
+from peerflow.runs.options import ClusterOptions, SeedOptions, ValueOptions, given, thread_count
 from peerflow.runs.provenance import provenance
 from peerflow.runs.result import annotated
+from peerflow.runs.signatures import takes_options
 
 if TYPE_CHECKING:
     import xarray
 
 _RESAMPLES = 200
+_MOST_PROFILES = 3
+"""A profile may come upon a better fit, and then begins again from there."""
+_NONE_SPARE = 0.5
+"""In degrees of freedom."""
 _NEAR_BOUND, _ON_BOUND = 1e-3, 1e-8
 """As shares of the range."""
 _SAME = 1e-3
 """Two losses are the same if they differ by less than this share."""
 
 
+class FitOptions(ValueOptions, SeedOptions, ClusterOptions, total=False):
+    pass
+
+
+class _Estimates(NamedTuple):
+    best: Optimum
+    limits: Floats
+    """In the unit cube, of shape (2, values)."""
+    identifiable: Flags
+    notes: list[str]
+    """On the search."""
+
+
+@takes_options()
 def fit(
     model: ModelLike,
     data: Any,
     free: Ranges,
     *,
     observe: Mapping[str, str] | None = None,
-    loss: str = "squares",
+    loss: Literal["squares", "relative"] = "squares",
     weights: Mapping[str, float] | None = None,
     select: Mapping[str, Any] | str | None = None,
     origin: float | str | None = None,
     period: float | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
     starts: int = 32,
-    intervals: str | None = None,
+    intervals: Literal["profile", "bootstrap", "none"] | None = None,
     resamples: int | None = None,
-    seed: int | None = None,
-    threads: int | None = None,
-    client: Any = None,
+    **options: Unpack[FitOptions],
 ) -> "xarray.Dataset":
     """Fit parameters and starting values by bounded least squares. `load(result)` gives the fitted model.
 
@@ -82,25 +98,52 @@ def fit(
     """
     import xarray
 
-    model, parameters = with_schedules(load(model), parameters)
+    model, parameters = with_schedules(load(model), options.get("parameters"))
+    initial = options.get("initial")
     table = observed_table(model, data, observe, select, origin)
     model = starting_on(model, table.start)
     setup = set_up(model, None, parameters, initial)
     relative = values.choice("loss", loss, ("squares", "relative")) == "relative"
-    intervals, resamples = _interval_method(relative, intervals, resamples)
-    starts, seed = values.whole("starts", starts, least=1), checked_seed(seed)
+    interval_method, resamples = _interval_method(relative, intervals, resamples)
+    starts = values.whole("starts", starts, least=1)
+    seed = checked_seed(options.get("seed"))
     box = SearchBox(setup, _free_values(setup, free))
     aim = targets(setup, list(box.free_values), table, observe, period)
     new_predictor = partial(Predictor, box, aim.data, aim.quantities)
-    search = LeastSquares(new_predictor, aim.loss(relative, weights), thread_count(threads))
+    search = LeastSquares(new_predictor, aim.loss(relative, weights), thread_count(options.get("threads")))
 
-    with connected(client) as cluster:
-        found = search._replace(client=cluster).from_many(starts, seed)
-        best, limits, identifiable, notes = _settle(
-            search._replace(client=cluster), box, found, intervals, resamples, seed
-        )
-    at_bound, names = _at_bound(search, best), np.array([free_value.name for free_value in box.free_values])
-    caveats = list(aim.cautions)
+    with connected(options.get("client")) as cluster:
+        shared_search = search._replace(client=cluster)
+        optima = shared_search.from_many(starts, seed)
+        estimates = _settle(shared_search, box, optima, interval_method, resamples, seed)
+    best = estimates.best
+    at_bound = _at_bound(search, best)
+    names = np.array([value.name for value in box.free_values])
+    caveats = [*aim.cautions, *_caveats(names, at_bound, estimates.identifiable)]
+    for caveat in caveats:
+        warn(caveat, Caveat)
+
+    variables = {
+        **with_interval("estimate", [box.values(best.point), *box.values(estimates.limits)], "name"),
+        "lowest": ("name", box.ends[0]),
+        "highest": ("name", box.ends[1]),
+        "at_bound": ("name", at_bound),
+        "identifiable": ("name", estimates.identifiable),
+        "start_loss": ("start", [optimum.loss for optimum in optima]),
+    }
+    recorded = {
+        "free": {value.name: (value.low, value.high) for value in box.free_values},
+        **given(observe=aim.expressions, loss=loss, origin=aim.origin, starts=starts, intervals=interval_method),
+        **given(weights=weights, period=period, parameters=parameters, initial=initial, resamples=resamples),
+    }
+    attrs = {"analysis": "fit", "fitted_model": fitted_model(box, aim, best).to_toml(), "data": aim.data.record}
+    result = xarray.Dataset(variables, {"name": names}, attrs | provenance(model, recorded, seed))
+    notes = [*caveats, *estimates.notes, *_notes_on_cut_intervals(names, at_bound, estimates), *aim.notes]
+    return annotated(result.merge(findings_of(search, box, aim, best)), notes)
+
+
+def _caveats(names: NDArray[np.str_], at_bound: Flags, identifiable: Flags) -> list[str]:
+    caveats = []
     if at_bound.any():
         caveats.append(f"At a bound: {listed(names[at_bound])}. The best fit may lie beyond it.")
     if not identifiable.all():
@@ -108,28 +151,15 @@ def fit(
             f"Not identifiable: {listed(names[~identifiable])}. These data do not narrow them down within their "
             "bounds, so other values fit about as well."
         )
-    for caveat in caveats:
-        warn(caveat, Caveat)
+    return caveats
 
-    if (cut := identifiable & ~at_bound & ((limits[0] < _ON_BOUND) | (limits[1] > 1 - _ON_BOUND))).any():
-        notes.append(f"The interval of {listed(names[cut])} ends at a bound, and not where the data would end it.")
 
-    variables = {
-        **with_interval("estimate", [box.values(best.point), *box.values(limits)], "name"),
-        "lowest": ("name", box.ends[0]),
-        "highest": ("name", box.ends[1]),
-        "at_bound": ("name", at_bound),
-        "identifiable": ("name", identifiable),
-        "start_loss": ("start", [each.loss for each in found]),
-    }
-    options = {
-        "free": {free_value.name: (free_value.low, free_value.high) for free_value in box.free_values},
-        **{"observe": aim.expressions, "loss": loss, "origin": aim.origin, "starts": starts, "intervals": intervals},
-        **given(weights=weights, period=period, parameters=parameters, initial=initial, resamples=resamples),
-    }
-    attrs = {"analysis": "fit", "fitted_model": fitted_model(box, aim, best).to_toml(), "data": aim.data.record}
-    result = xarray.Dataset(variables, {"name": names}, attrs | provenance(model, options, seed))
-    return annotated(result.merge(findings_of(search, box, aim, best)), [*caveats, *notes, *aim.notes])
+def _notes_on_cut_intervals(names: NDArray[np.str_], at_bound: Flags, estimates: _Estimates) -> list[str]:
+    lower, upper = estimates.limits
+    cut = estimates.identifiable & ~at_bound & ((lower < _ON_BOUND) | (upper > 1 - _ON_BOUND))
+    if not cut.any():
+        return []
+    return [f"The interval of {listed(names[cut])} ends at a bound, and not where the data would end it."]
 
 
 def _interval_method(relative: bool, intervals: str | None, resamples: int | None) -> tuple[str, int | None]:
@@ -163,7 +193,7 @@ def _at_bound(search: LeastSquares, best: Optimum) -> Flags:
 
 def _settle(
     search: LeastSquares, box: SearchBox, found: list[Optimum], intervals: str, resamples: int | None, seed: int
-) -> tuple[Optimum, Floats, Flags, list[str]]:
+) -> _Estimates:
     """Return the best fit, its limits, which of its values are identifiable, and notes on the search."""
     best, notes = min(found, key=lambda each: each.loss), []
 
@@ -176,15 +206,15 @@ def _settle(
         if beats(Optimum(search.loss(search.new_predictor()(point[None])[0]), point), best):
             best = search.polish(point)
     limits = np.full((2, len(own)), np.nan)
-    for _ in range(3):
+    for _ in range(_MOST_PROFILES):
         near = curvature(search, best.point)
-        if intervals != "profile" or near.spare < 0.5:
+        if intervals != "profile" or near.spare < _NONE_SPARE:
             break
         limits, least = profile(search, best, near)
         if not beats(least, best):
             break
         best = search.polish(least.point)
-    if near.spare < 0.5:
+    if near.spare < _NONE_SPARE:
         notes.append("There are no more observations than the fit can match, so there are no intervals.")
     elif resamples:
         limits = bootstrap(search, best, near, resamples, seed)
@@ -192,4 +222,4 @@ def _settle(
         notes.append(
             f"{'Only one' if reached else 'No'} random start reached this fit. More starts may find a better one."
         )
-    return best, limits, near.identifiable & ~((limits[0] == 0) & (limits[1] == 1)), notes
+    return _Estimates(best, limits, near.identifiable & ~((limits[0] == 0) & (limits[1] == 1)), notes)

@@ -18,6 +18,7 @@ from peerflow.model.setup import Setup, assigned_in
 from peerflow.model.stages import staging_of
 from peerflow.model.users import using_slots
 from peerflow.runs.cautions import notes_on_extinct
+from peerflow.runs.execution import make_runs
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import parameters_in
 from peerflow.runtime.stopping_rule import new_stopping_rule
@@ -44,7 +45,7 @@ def named_outputs(model: Model, given: object, every_compartment: bool) -> dict[
     return named
 
 
-def kind_of(model: Model, output: OutputSpec) -> str:
+def output_kind(model: Model, output: OutputSpec) -> str:
     """Return "function", "expression", `R0` or `EXTINCT`. A model's own names come first."""
     if callable(output):
         return "function"
@@ -57,15 +58,15 @@ class Outputs:
     def __init__(
         self, job: Job, setting: Setting, named: Mapping[str, OutputSpec], free_values: Sequence[FreeValue]
     ) -> None:
-        self.job, self.setting, self.named, self.free_values = job, setting, named, free_values
-        self.kinds = {name: kind_of(job.model, each) for name, each in named.items()}
+        self.setting, self.named, self.free_values = setting, named, free_values
+        self.kinds = {name: output_kind(job.model, each) for name, each in named.items()}
         by_group = {free_value.name.partition("[")[0] for free_value in free_values if "[" in free_value.name}
         self.quantities: dict[str, Quantity] = {
             name: quantity(job.model, "output", name, named[name], by_group)
             for name, kind in self.kinds.items()
             if kind == "expression"
         }
-        job.flows = any(len(each.counts) for each in self.quantities.values())
+        self.job = replace(job, flows=any(len(each.counts) for each in self.quantities.values()))
 
     def __call__(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the means over runs and their variances, of shape (points, outputs), in little memory."""
@@ -99,7 +100,7 @@ class Outputs:
         if self.quantities or EXTINCT in self.kinds.values():
             watched = using_slots(job.model) if EXTINCT in self.kinds.values() else np.zeros(0)
             stopping_rule = new_stopping_rule(watched, len(points) * job.runs, stops=not self.quantities)
-            output = job.run([self.setting], sets, stopping_rule)
+            output = make_runs(job, [self.setting], sets, stopping_rule)
             states, flows, changed = (
                 each.reshape(*shape, each.shape[-1]) for each in (output.states, output.flows, output.values)
             )

@@ -1,37 +1,65 @@
 """`sensitivity`: which parameters matter to an output."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 
 from peerflow.analysis.sensitivity.indices import morris, normalised, one_at_a_time, sobol
-from peerflow.analysis.sensitivity.outputs import EXTINCT, R0, Outputs, OutputSpec, kind_of, named_outputs
+from peerflow.analysis.sensitivity.outputs import EXTINCT, R0, Outputs, OutputSpec, named_outputs, output_kind
 from peerflow.formats.model_file import ModelLike, load
 from peerflow.model import values
 from peerflow.model.errors import ModelError, listed
-from peerflow.model.free_values import Ranges, read_free_values
+from peerflow.model.free_values import FreeValue, Ranges, read_free_values
+from peerflow.model.setup import Setup
 from peerflow.model.values import checked_seed
-from peerflow.runs.job import Job
-from peerflow.runs.options import END, ON_NETWORK, OPTIONS_OF, check_usable, given
+from peerflow.runs.job import Job, new_job
+from peerflow.runs.options import (
+    METHODS,
+    ON_NETWORK,
+    RANDOM_METHODS,
+    ClusterOptions,
+    EndOptions,
+    EnsembleOptions,
+    Method,
+    NetworkOptions,
+    SolverOptions,
+    StartOptions,
+    check_usable,
+    given,
+)
+from peerflow.runs.output_times import END
 from peerflow.runs.result import annotated
+from peerflow.runs.signatures import takes_options
 
 if TYPE_CHECKING:
     import xarray
 
 _OPTIONS_OF = {"normalised": ["factor"], "one-at-a-time": ["factor"], "sobol": ["samples"], "morris": ["samples"]}
+_RUNS_AT_A_POINT = 10_000
+_RUNS_OVER_RANGES = 200
+_SAMPLES = {"sobol": 1024, "morris": 100}
+_USUAL_SPREAD = (0.5, 1.5)
 
 
+class SensitivityOptions(
+    EndOptions, StartOptions, EnsembleOptions, SolverOptions, NetworkOptions, ClusterOptions, total=False
+):
+    pass
+
+
+@takes_options(why_not=dict.fromkeys(["times", "points", "flows", "log"], "Its outputs are taken at end."))
 def sensitivity(
     model: ModelLike,
-    method: str = "normalised",
+    method: Literal["normalised", "one-at-a-time", "sobol", "morris"] = "normalised",
     *,
     output: OutputSpec | Sequence[OutputSpec] | Mapping[str, OutputSpec] | None = None,
     vary: Ranges | None = None,
     factor: float | None = None,
     samples: int | None = None,
-    backend: str | None = None,
-    **options: Any,
+    backend: Method | None = None,
+    **options: Unpack[SensitivityOptions],
 ) -> "xarray.Dataset":
     """Find how outputs depend on parameters. Every variable is over `parameter`, and all but `mae` over `output`.
 
@@ -54,61 +82,74 @@ def sensitivity(
     import xarray
 
     check_usable(method, given(factor=factor, samples=samples), _OPTIONS_OF)
-    model, options, is_local = load(model), given(**options), "factor" in _OPTIONS_OF[method]
+    model = load(model)
+    is_local = "factor" in _OPTIONS_OF[method]
     named = named_outputs(model, output, every_compartment=method == "one-at-a-time")
     seed = None if is_local else checked_seed(options.pop("seed", None))
-    job = _job(model, {kind_of(model, each) for each in named.values()}, backend, seed, options)
+    job = _job(model, {output_kind(model, spec) for spec in named.values()}, backend, seed, options)
     setting = job.setting()
-    chosen = read_free_values(setting.setup, "vary", list(job.model.parameters) if vary is None else vary, (0.5, 1.5))
-    if is_local and isinstance(vary, Mapping) and any(each is not None for each in vary.values()):
-        raise ModelError(f'the method "{method}" cannot use ranges. Give the names alone, and perhaps a factor.')
-    zeros = [free_value.name for free_value in chosen if free_value.low == free_value.high]
-    if not (chosen := [free_value for free_value in chosen if free_value.low != free_value.high]):
-        raise ModelError(f"a multiple of 0 is 0, so there is nothing to vary in {listed(zeros)}.")
-    outputs, notes = (
-        Outputs(job, setting, named, chosen),
-        [f"Left out, since they are 0: {listed(zeros)}."] if zeros else [],
-    )
-
+    varied, notes = _varied(setting.setup, vary, method, is_local)
+    outputs = Outputs(job, setting, named, varied)
     notes += outputs.notes()
-    own: dict[str, Any]
+
     if is_local:
-        usual = 2 if method == "one-at-a-time" else 1.0001 if job.seed is None else 1.1
-        own = {"factor": values.positive("factor", usual if factor is None else factor)}
-        if own["factor"] == 1:
-            raise ModelError("a factor of 1 changes nothing.")
-        found = (normalised if method == "normalised" else one_at_a_time)(outputs, own["factor"])
+        factor = _factor(method, factor, job.random)
+        findings = (normalised if method == "normalised" else one_at_a_time)(outputs, factor)
     else:
-        usual, job.seed = 1024 if method == "sobol" else 100, seed
-        own = {"samples": values.whole("samples", usual if samples is None else samples, least=4)}
-        found = (sobol if method == "sobol" else morris)(outputs, own["samples"], np.random.default_rng(seed))
+        samples = values.whole("samples", _SAMPLES[method] if samples is None else samples, least=4)
+        findings = (sobol if method == "sobol" else morris)(outputs, samples, np.random.default_rng(seed))
+        job = replace(job, seed=seed)
 
-    job.options |= own | {
-        "output": {name: each if isinstance(each, str) else None for name, each in named.items()},
-        "vary": {free_value.name: None if is_local else (free_value.low, free_value.high) for free_value in chosen},
-        **({"backend": job.method} if "end" in job.options else {}),
-    }
-    coordinates = {"parameter": [free_value.name for free_value in chosen], "output": list(named)}
-    attrs = job.provenance([setting], analysis="sensitivity", method=method)
-    return annotated(xarray.Dataset(found.variables, coordinates, attrs), found.notes + notes)
+    own = given(
+        factor=factor,
+        samples=samples,
+        output={name: spec if isinstance(spec, str) else None for name, spec in named.items()},
+        vary={value.name: None if is_local else (value.low, value.high) for value in varied},
+        backend=job.method if "end" in job.options else None,
+    )
+    coordinates = {"parameter": [value.name for value in varied], "output": list(named)}
+    attrs = job.with_options(own).provenance([setting], analysis="sensitivity", method=method)
+    return annotated(xarray.Dataset(findings.variables, coordinates, attrs), findings.notes + notes)
 
 
-def _job(model: ModelLike, kinds: set[str], backend: str | None, seed: int | None, options: dict[str, Any]) -> Job:
+def _varied(setup: Setup, vary: Ranges | None, method: str, is_local: bool) -> tuple[list[FreeValue], list[str]]:
+    """Return the values that are to be varied, and a note on any that cannot be."""
+    chosen = read_free_values(setup, "vary", list(setup.model.parameters) if vary is None else vary, _USUAL_SPREAD)
+    if is_local and isinstance(vary, Mapping) and any(bounds is not None for bounds in vary.values()):
+        raise ModelError(f'the method "{method}" cannot use ranges. Give the names alone, and perhaps a factor.')
+    zeros = [value.name for value in chosen if value.low == value.high]
+    varied = [value for value in chosen if value.low != value.high]
+    if not varied:
+        raise ModelError(f"a multiple of 0 is 0, so there is nothing to vary in {listed(zeros)}.")
+    return varied, [f"Left out, since they are 0: {listed(zeros)}."] if zeros else []
+
+
+def _factor(method: str, factor: float | None, is_random: bool) -> float:
+    if factor is None and method == "one-at-a-time":
+        factor = 2
+    elif factor is None:
+        factor = 1.1 if is_random else 1.0001
+    if values.positive("factor", factor) == 1:
+        raise ModelError("a factor of 1 changes nothing.")
+    return float(factor)
+
+
+def _job(model: ModelLike, kinds: set[str], backend: str | None, seed: int | None, options: Mapping[str, Any]) -> Job:
     """Return the job that makes the runs. If no output needs one, it only holds the model's values."""
-    for name in sorted(options.keys() & {"times", "points", "flows", "log"}):
-        raise ModelError(f"sensitivity cannot use {name}. Its outputs are taken at end.")
     if not kinds & {"expression", EXTINCT}:
         usable = {"parameters", "threads", *(("initial", "population") if kinds == {R0} else ())}
-        for name in sorted(given(backend=backend, **options).keys() - usable):
-            raise ModelError(f"{name} has no bearing on these outputs, since none of them is taken from a run.")
-        job = Job(model, "ode", **options)
-        job.options = {name: each for name, each in job.options.items() if name in options}
-        return job
-    if backend is None:
-        backend = "abm" if options.keys() & ON_NETWORK else "ssa" if EXTINCT in kinds else "ode"
-    if "runs" in OPTIONS_OF[values.choice("backend", backend, OPTIONS_OF)]:
-        runs = values.whole("runs", options.get("runs", 10_000 if seed is None else 200), least=2)
-        options = options | given(runs=runs, seed=seed)
+        if idle := {*given(backend=backend), *options} - usable:
+            raise ModelError(f"{min(idle)} has no bearing on these outputs, since none of them is taken from a run.")
+        job = new_job(model, "ode", options)
+        return job.without_options(*(job.options.keys() - options.keys()))
+    if backend is None and options.keys() & ON_NETWORK:
+        backend = "abm"
+    elif backend is None:
+        backend = "ssa" if EXTINCT in kinds else "ode"
+    if values.choice("backend", backend, METHODS) in RANDOM_METHODS:
+        usual = _RUNS_AT_A_POINT if seed is None else _RUNS_OVER_RANGES
+        runs = values.whole("runs", options.get("runs", usual), least=2)
+        options = {**options, **given(runs=runs, seed=seed)}
     elif EXTINCT in kinds:
         raise ModelError('use never quite ends in the ODE. For the output "extinct", use "ssa", "tau" or "abm".')
-    return Job(model, backend, **options).until(values.positive("end", options.get("end", END)))
+    return new_job(model, backend, options).until(values.positive("end", options.get("end", END)))

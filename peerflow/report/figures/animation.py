@@ -1,63 +1,78 @@
 """One run on its network, as a GIF with a frame for each output time."""
 
 import io
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 from xarray import Dataset
 
 from peerflow.model.errors import ModelError
-from peerflow.report.figures.canvas import styled
-from peerflow.report.figures.lettering import legible, tidied
+from peerflow.networks.network import Network
+from peerflow.report.figures.canvas import add_legend, styled
+from peerflow.report.figures.first_run import colours_of, first_network
+from peerflow.report.figures.lettering import legible
 from peerflow.report.figures.marks import GREY, label_time
-from peerflow.report.figures.network_drawing import draw_network, keys_for, line_colour, state_colours
+from peerflow.report.figures.network_drawing import draw_network, line_colour, state_colours, state_keys
 from peerflow.report.figures.node_positions import MOST_DRAWN, positions_of
-from peerflow.report.people import colours_of, drawable
-from peerflow.report.wording import model_of, name_of
+from peerflow.report.recorded import model_of
+from peerflow.report.wording import tidied
 
 _MOST_FRAMES = 300
 _MILLISECONDS = 120
 
 
 def animation_of(result: Dataset) -> bytes:
-    network, model = drawable(result), model_of(result)
+    network = first_network(result)
     if network is None or not result.sizes["run"]:
         raise ModelError(f"an animation needs a kept run, on one network with ties and up to {MOST_DRAWN:,} people.")
-    states, times, colours, frames = result["state"].values[0], result["time"].values, state_colours(model), []
-    with styled(), ExitStack() as stack:
-        canvas: Any = FigureCanvasAgg(figure := Figure(figsize=(10, 4.8), dpi=90, layout="constrained"))
-        left, right = figure.subplots(1, 2, width_ratios=(3, 2))
-        people = draw_network(left, network, positions_of(network), ["white"] * len(network), labelled=False)
-        for index, name in enumerate(model.compartments):
-            if name in colours:
-                right.plot(
-                    times, (states == index).sum(axis=1), color=line_colour(colours[name]), drawstyle="steps-post"
-                )
-        label_time(right, result["time"], "", "people")
-        right.set_ylim(bottom=0)
-        labels, handles = zip(*keys_for({name_of(model, name): each for name, each in colours.items()}), strict=True)
-        figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 6))
-        moving = people, right.axvline(times[0], color=GREY, linewidth=1), left.set_title(model.name)
-        for artist in moving:
-            artist.set_animated(True)
-        stack.enter_context(legible(figure))
+    with styled():
+        first, *rest = _frames(result, network)
+    file = io.BytesIO()
+    first.save(file, "gif", save_all=True, append_images=rest, duration=_MILLISECONDS, loop=0)
+    return file.getvalue()
+
+
+def _frames(result: Dataset, network: Network) -> list[Image.Image]:
+    model = model_of(result)
+    states = result["state"].values[0]
+    times = result["time"].values
+    figure = Figure(figsize=(10, 4.8), dpi=90, layout="constrained")
+    canvas: Any = FigureCanvasAgg(figure)
+    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
+    people = draw_network(left, network, positions_of(network), ["white"] * len(network), labelled=False)
+    _draw_counts(right, result)
+    add_legend(figure, state_keys(model), most_across=6)
+    cursor = right.axvline(times[0], color=GREY, linewidth=1)
+    title = left.set_title(model.name)
+    moving = (people, cursor, title)
+    for artist in moving:
+        artist.set_animated(True)
+    frames = []
+    with legible(figure):
         canvas.draw()
         still = canvas.copy_from_bbox(figure.bbox)
         for point in np.unique(np.linspace(0, len(times) - 1, _MOST_FRAMES).round().astype(int)):
             canvas.restore_region(still)
             people.set_facecolor(colours_of(result, states[point, : len(network)]))
-            moving[1].set_xdata([times[point]] * 2)
-            moving[2].set_text(f"{tidied(model.name, 60)}, at time {times[point]:.4g}")
+            cursor.set_xdata([times[point]] * 2)
+            title.set_text(f"{tidied(model.name, 60)}, at time {times[point]:.4g}")
             for artist in moving:
                 figure.draw_artist(artist)
-            frames.append(
-                Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3].copy()).quantize(
-                    method=Image.Quantize.FASTOCTREE
-                )
-            )
-    frames[0].save(file := io.BytesIO(), "gif", save_all=True, append_images=frames[1:], duration=_MILLISECONDS, loop=0)
-    return file.getvalue()
+            pixels = np.asarray(canvas.buffer_rgba())[..., :3].copy()
+            frames.append(Image.fromarray(pixels).quantize(method=Image.Quantize.FASTOCTREE))
+    return frames
+
+
+def _draw_counts(axes: Axes, result: Dataset) -> None:
+    model = model_of(result)
+    colours = state_colours(model)
+    for index, name in enumerate(model.compartments):
+        if name in colours:
+            counts = (result["state"].values[0] == index).sum(axis=1)
+            axes.plot(result["time"].values, counts, color=line_colour(colours[name]), drawstyle="steps-post")
+    label_time(axes, result["time"], "", "people")
+    axes.set_ylim(bottom=0)

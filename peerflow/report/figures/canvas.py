@@ -2,22 +2,21 @@
 
 import io
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any
 
 import matplotlib
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from peerflow.report.figures.lettering import legible
+from peerflow.report.figures.section import Key, Section
 
-# From Okabe and Ito's palette, which readers with colour blindness can tell apart.
-COLOURS = {"ode": "#1a1a1a", "dp5": "#1a1a1a", "ssa": "#0072b2", "tau": "#009e73", "abm": "#d55e00"}
-_WIDTH = 11.0
-_ROW_HEIGHT = 2.6
 _MARGIN = 0.75
+_MOST_KEYS_ACROSS = 7
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # A "$" in a user's label is just that.
     "text.usetex": False,
@@ -36,36 +35,19 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-Panel = Callable[[Axes], None]
-
-
-class Section(NamedTuple):
-    """Panels under one heading, with one legend."""
-
-    title: str
-    panels: Sequence[Panel]
-    legend: Sequence[tuple[str, Artist]] = ()
-    same_scale: bool = False
-    height: float = _ROW_HEIGHT
-    width: float = _WIDTH
-    across: int = 5
-    """The most panels in a row."""
-    ratios: Sequence[float] | None = None
-    """Of the columns' widths."""
-
-
 def styled() -> AbstractContextManager[None]:
     return matplotlib.rc_context(_STYLE)
 
 
-def render(sections: Sequence[Section], kind: str, title: str = "") -> bytes:
+def render(sections: Sequence[Section], file_format: str, title: str = "") -> bytes:
     """Return a "png" or "svg" picture of sections, one above the other. Headings are drawn if there is a title."""
+    heights = [_shape(section)[0] * section.height + _MARGIN for section in sections]
+    width = max(section.width for section in sections)
+    height = sum(heights) + (0.6 if title else -0.3)
+    metadata = {"Date": None} if file_format == "svg" else None
+    picture = io.BytesIO()
     with styled():
-        heights = [_shape(section)[0] * section.height + _MARGIN for section in sections]
-        figure = Figure(
-            figsize=(max(each.width for each in sections), sum(heights) + (0.6 if title else -0.3)),
-            layout="constrained",
-        )
+        figure = Figure(figsize=(width, height), layout="constrained")
         parts = figure.subfigures(len(sections), 1, height_ratios=heights, squeeze=False)
         for section, part in zip(sections, parts.flat, strict=True):
             _draw(section, part)
@@ -73,29 +55,41 @@ def render(sections: Sequence[Section], kind: str, title: str = "") -> bytes:
                 part.suptitle(section.title, x=0.005, ha="left", fontsize=11, fontweight="bold")
         if title:
             figure.suptitle(title, x=0.005, ha="left", fontsize=13)
-        picture = io.BytesIO()
         with legible(figure):
-            figure.savefig(picture, format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None)
+            figure.savefig(picture, format=file_format, dpi=130, metadata=metadata)
     return picture.getvalue()
+
+
+def add_legend(figure: Any, keys: Sequence[Key], most_across: int = _MOST_KEYS_ACROSS) -> None:
+    handles = [Patch(**key.style) if key.is_patch else Line2D([], [], **key.style) for key in keys]
+    labels = [key.label for key in keys]
+    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(keys), most_across))
 
 
 def _draw(section: Section, part: Any) -> None:
     rows, columns = _shape(section)
-    grid, axes = part.add_gridspec(rows, columns, width_ratios=section.ratios), list[Axes]()
+    grid = part.add_gridspec(rows, columns, width_ratios=section.ratios)
+    drawn: list[Axes] = []
     for index, panel in enumerate(section.panels):
-        axes.append(part.add_subplot(grid[index], sharey=axes[0] if axes and section.same_scale else None))
-        panel(axes[-1])
-    units = {each.get_ylabel() for each in axes}
-    for index, each in enumerate(axes):
+        shared = drawn[0] if drawn and section.same_scale else None
+        drawn.append(part.add_subplot(grid[index], sharey=shared))
+        panel(drawn[-1])
+    units = {axes.get_ylabel() for axes in drawn}
+    for index, axes in enumerate(drawn):
         if index % columns and len(units) == 1:
-            each.set_ylabel("")
-        plain = each.axison and each.get_autoscaley_on() and each.get_yscale() == "linear" and not each.images
-        if plain and each.dataLim.y0 >= -1e-6 * each.dataLim.y1:
-            top = max(each.get_ylim()[1], 1.04 * each.dataLim.y1) if each.dataLim.y1 > 0 or section.same_scale else 1
-            each.set_ylim(-0.02 * top, top)
+            axes.set_ylabel("")
+        _start_at_zero(axes, section.same_scale)
     if section.legend:
-        labels, handles = zip(*section.legend, strict=True)
-        part.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 7))
+        add_legend(part, section.legend)
+
+
+def _start_at_zero(axes: Axes, same_scale: bool) -> None:
+    """This is for a linear scale of values that are not negative, whose panel has set no limits."""
+    is_plain = axes.axison and axes.get_autoscaley_on() and axes.get_yscale() == "linear" and not axes.images
+    highest = axes.dataLim.y1
+    if is_plain and axes.dataLim.y0 >= -1e-6 * highest:
+        top = max(axes.get_ylim()[1], 1.04 * highest) if highest > 0 or same_scale else 1
+        axes.set_ylim(-0.02 * top, top)
 
 
 def _shape(section: Section) -> tuple[int, int]:

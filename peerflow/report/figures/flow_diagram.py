@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
+from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 
 from peerflow.model.arrays import Floats
@@ -16,7 +16,7 @@ from peerflow.model.errors import ModelError
 from peerflow.model.expressions import syntax
 from peerflow.model.model import Model
 from peerflow.report.figures.box_layout import box_places
-from peerflow.report.figures.canvas import Section
+from peerflow.report.figures.section import Section, patch_key
 
 _BOX = np.array([0.55, 0.32])
 """Half its width and height. All lengths are in inches."""
@@ -73,8 +73,8 @@ def diagram_section(model: Model, title: str = "Flow diagram") -> Section:
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
         axes.set_axis_off()
 
-    legend = [(each, Patch(color=_FILLS[each])) for each in dict.fromkeys(map(role, names)) if each]
-    legend += [(f"{name}: {model.labels.get(name, role(name) or 'a tally')}", Patch(color="none")) for name in sinks]
+    legend = [patch_key(name, color=_FILLS[name]) for name in dict.fromkeys(map(role, names)) if name]
+    legend += [patch_key(f"{name}: {model.labels.get(name, role(name) or 'a tally')}", color="none") for name in sinks]
     return Section(title, [panel], legend, height=high[1] - low[1], width=max(high[0] - low[0] + 0.2, 6))
 
 

@@ -1,6 +1,5 @@
 """A user's text in a figure: no label is too long, holds a control character, or lacks a font without a word."""
 
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,11 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from peerflow.model.errors import warn
+from peerflow.report.wording import tidied
 
-_LONGEST = 160
 _LONGEST_IN_PANEL = 80
 _LONGEST_TICK = {"x": 24, "y": 60}
-_MOST_LINES = 12
 _NAMING = (ticker.FixedFormatter, ticker.FuncFormatter, StrCategoryFormatter)
 
 
@@ -43,11 +41,6 @@ def legible(figure: Figure) -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         yield
-
-
-def tidied(text: str, longest: int = _LONGEST) -> str:
-    lines = re.sub("[\0-\t\v-\x1f\x7f-\x9f\ufffe\uffff]", " ", text).split("\n")[:_MOST_LINES]
-    return "\n".join(line if len(line) <= longest else f"{line[: longest - 1]}…" for line in lines)
 
 
 def _tick(formatter: ticker.Formatter, longest: int, value: float, place: int | None) -> str:

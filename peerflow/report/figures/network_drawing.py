@@ -1,30 +1,32 @@
 """A network, drawn with its people in colour."""
 
+from __future__ import annotations
+
 import json
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.artist import Artist
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PathCollection
-from matplotlib.colors import to_rgba
-from matplotlib.lines import Line2D
-from matplotlib.patches import FancyArrowPatch
-from matplotlib.ticker import MaxNLocator
-from xarray import Dataset
 
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.model import Model
 from peerflow.networks.network import Network, from_record
-from peerflow.report.figures.canvas import Panel, Section
-from peerflow.report.figures.lettering import tidied
-from peerflow.report.figures.marks import BLUE, GREY, PALETTE
+from peerflow.report.figures.marks import BLUE, GREY, PALETTE, show_whole_ticks
 from peerflow.report.figures.node_positions import MOST_DRAWN, positions_of
+from peerflow.report.figures.section import Key, Panel, Section, line_key
+from peerflow.report.wording import name_of, tidied
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import PathCollection
+    from xarray import Dataset
+
+_MOST_DEGREE_BARS = 60
+_BRIGHTNESS = [0.3, 0.6, 0.1]
+"""Of red, green and blue."""
 VACANT = "#ffffff"
 _MOST_BESIDE = 150
 _MOST_LABELLED = 60
@@ -50,16 +52,16 @@ def network_panels(result: Dataset) -> list[Panel]:
 
 def network_section(network: Network) -> Section:
     """Return the network, in the colours of its people's states or groups, beside its degrees."""
-    own = next((network.attributes[name] for name in ("state", "group") if name in network.attributes), None)
-    names = (
-        []
-        if own is None
-        else [name for name, _ in Counter(str(each) for each in own if each is not None).most_common()]
-    )
-    colours = dict(zip(names, cycle([_QUIET, *PALETTE[1:], PALETTE[0]]), strict=False))
+    own = network.attributes.get("state", network.attributes.get("group"))
+    colours: dict[str, str] = {}
+    filled = [_PLAIN] * len(network)
+    if own is not None:
+        counts = Counter(str(value) for value in own if value is not None)
+        names = [name for name, _ in counts.most_common()]
+        colours = dict(zip(names, cycle([_QUIET, *PALETTE[1:], PALETTE[0]]), strict=False))
+        filled = [colours.get(str(value), VACANT) for value in own]
 
     def drawing(axes: Axes) -> None:
-        filled = [_PLAIN] * len(network) if own is None else [colours.get(str(each), VACANT) for each in own]
         draw_network(axes, network, positions_of(network), filled)
         axes.set_title(_size_of(network))
 
@@ -83,7 +85,7 @@ def line_colour(colour: str) -> str:
     return "#8d9ba6" if colour == _QUIET else colour
 
 
-def keys_for(colours: dict[str, str]) -> list[tuple[str, Artist]]:
+def keys_for(colours: dict[str, str]) -> list[Key]:
     style: dict[str, Any] = {
         "marker": "o",
         "linestyle": "",
@@ -91,13 +93,19 @@ def keys_for(colours: dict[str, str]) -> list[tuple[str, Artist]]:
         "markeredgewidth": 0.5,
         "markersize": 8,
     }
-    return [(name, Line2D([], [], markerfacecolor=colour, **style)) for name, colour in colours.items()]
+    return [line_key(name, markerfacecolor=colour, **style) for name, colour in colours.items()]
+
+
+def state_keys(model: Model) -> list[Key]:
+    return keys_for({name_of(model, name): colour for name, colour in state_colours(model).items()})
 
 
 def draw_network(
     axes: Axes, network: Network, points: Floats, colours: Sequence[Any], labelled: bool = True
 ) -> PathCollection:
     """Draw the ties and the people, and return the people's markers."""
+    from matplotlib.collections import LineCollection
+
     labelled, pairs = labelled and len(network) <= _MOST_LABELLED, network.ties()[0]
     size = 150 if labelled else float(np.clip(7_000 / len(network), 5, 110))
     if network.directed and len(pairs) <= _MOST_ARROWS:
@@ -107,16 +115,25 @@ def draw_network(
         axes.add_collection(LineCollection(list(points[pairs]), colors="#b8b8b8", linewidths=width, zorder=1))
     rim = 0.5 if size > 20 else 0.2
     people = axes.scatter(points[:, 0], points[:, 1], size, colours, edgecolors=GREY, linewidths=rim, zorder=3)
-    for label, (x, y), colour in zip(network.labels, points, colours, strict=True) if labelled else ():
-        ink = "black" if np.dot(to_rgba(colour)[:3], [0.3, 0.6, 0.1]) > 0.5 else "white"
-        axes.text(x, y, tidied(str(label), 12), ha="center", va="center", fontsize=6.5, color=ink, zorder=4)
+    if labelled:
+        _label_people(axes, network, points, colours)
     axes.margins(0.04)
     axes.set_axis_off()
     return people
 
 
+def _label_people(axes: Axes, network: Network, points: Floats, colours: Sequence[Any]) -> None:
+    from matplotlib.colors import to_rgb
+
+    for label, (x, y), colour in zip(network.labels, points, colours, strict=True):
+        ink = "black" if np.dot(to_rgb(colour), _BRIGHTNESS) > 0.5 else "white"
+        axes.text(x, y, tidied(str(label), 12), ha="center", va="center", fontsize=6.5, color=ink, zorder=4)
+
+
 def draw_arrows(axes: Axes, points: Floats, pairs: Ints, size: float, colour: str, widths: Floats) -> None:
     """`size` is the area of the markers, at whose edges the arrows stop."""
+    from matplotlib.patches import FancyArrowPatch
+
     style: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 6, "color": colour, "zorder": 2}
     for (source, target), width in zip(pairs, widths, strict=True):
         clear = np.sqrt(size) / 2
@@ -130,7 +147,7 @@ def _size_of(network: Network) -> str:
 
 def _degrees(axes: Axes, network: Network) -> None:
     counts = np.bincount(network.outward.spans["degree"])
-    if len(counts) > 60:
+    if len(counts) > _MOST_DEGREE_BARS:
         axes.loglog(np.arange(1, len(counts)), np.cumsum(counts[::-1])[::-1][1:], color=BLUE)
         axes.set_ylabel("People with at least so many")
         for axis in (axes.xaxis, axes.yaxis):
@@ -140,6 +157,6 @@ def _degrees(axes: Axes, network: Network) -> None:
         axes.bar(range(len(counts)), counts, color=BLUE)
         axes.set_ylabel("People")
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(MaxNLocator(6, integer=True))
+            show_whole_ticks(axis, most=6)
     axes.set(title="Degrees", xlabel="People whom one influences" if network.directed else "Ties of one person")
     axes.set_box_aspect(0.8)

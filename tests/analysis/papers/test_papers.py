@@ -4,7 +4,7 @@ import pytest
 import xarray
 
 import peerflow as pf
-from peerflow.report.sections import sections_of
+from peerflow.report.kind import kind_of
 
 
 def claims_of(paper, figures, tmp_path):
@@ -13,7 +13,7 @@ def claims_of(paper, figures, tmp_path):
     claims = result[["published", "ours", "verdict", "reason"]].to_dataframe()
     assert claims.index.is_unique
     assert (claims[claims["verdict"] == "differs"]["reason"] != "").all()
-    assert len(sections_of(result)) == figures
+    assert len(kind_of(result).sections(result)) == figures
     return claims
 
 

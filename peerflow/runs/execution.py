@@ -1,21 +1,24 @@
-"""A job's runs in parts, each of which can be made on another machine, kept on disk, or summed up and dropped."""
+"""Making a job's runs: at once, or in parts that are made on other machines, kept on disk, or summed up and dropped."""
 
-import copy
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError
 from peerflow.runs.checkpoint import Arrays
 from peerflow.runs.cluster import connected, cores_of, spread
+from peerflow.runs.engines import run_here
+from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import bytes_for, new_output
 from peerflow.runtime.stopping_rule import StoppingRule, unseen
 from peerflow.runtime.workers import Output, report_progress, without_progress
 
 if TYPE_CHECKING:
-    from peerflow.runs.job import Job, Setting
+    from peerflow.abm.ensemble import Script
 
 _PARTS = 100
 _MOST_BYTES = 16e6
@@ -32,8 +35,20 @@ class Part(NamedTuple):
     """Its place among all the job's runs."""
 
 
-def gathered(job: "Job", settings: "Sequence[Setting]", sets: Floats, stopping_rule: StoppingRule | None) -> Output:
-    """Return what `Job.run` does."""
+def make_runs(
+    job: Job,
+    settings: Sequence[Setting],
+    sets: Floats | None = None,
+    stopping_rule: StoppingRule | None = None,
+    script: "Script | None" = None,
+) -> Output:
+    """Make the runs in each setting, with each of the `sets` of parameter values. A `script` is for "abm"."""
+    if job.client is None and job.checkpoint is None:
+        return run_here(job, settings, sets, stopping_rule, script)
+    if job.log or script:
+        raise ModelError("runs that keep a log, or histories, cannot use a cluster or a checkpoint.")
+    if sets is None:
+        sets = settings[0].setup.parameters[None]
     output = new_output(job.model, job.times, len(settings) * len(sets) * job.runs, job.random, job.flows)
     for part, arrays in in_parts(job, settings, sets, stopping_rule, for_any_cluster=False):
         rows = slice(part.rows.start, part.rows.stop)
@@ -45,8 +60,8 @@ def gathered(job: "Job", settings: "Sequence[Setting]", sets: Floats, stopping_r
 
 
 def in_parts(
-    job: "Job",
-    settings: "Sequence[Setting]",
+    job: Job,
+    settings: Sequence[Setting],
     sets: Floats,
     stopping_rule: StoppingRule | None,
     for_any_cluster: bool = True,
@@ -55,8 +70,8 @@ def in_parts(
 
     With `for_any_cluster`, or a checkpoint, the parts do not depend on the number of workers.
     """
-    store, alone = job.checkpoint, copy.copy(job)
-    alone.client, alone.checkpoint, alone.threads = None, None, 1 if job.client else job.threads
+    store = job.checkpoint
+    alone = replace(job, client=None, checkpoint=None, threads=1 if job.client else job.threads)
     work = partial(_run, alone, settings, sets, stopping_rule and stopping_rule._replace(passages=unseen(0)))
     with connected(job.client) as client:
         count = _PARTS if for_any_cluster or store or not client else max(_PARTS, 4 * cores_of(client))
@@ -72,7 +87,7 @@ def in_parts(
                 yield part, arrays
 
 
-def _parts_of(job: "Job", settings: int, sets: int, count: int) -> Iterator[Part]:
+def _parts_of(job: Job, settings: int, sets: int, count: int) -> Iterator[Part]:
     size = max(math.ceil(settings * sets * job.runs / count), _FEWEST_RUNS.get(job.method, 1))
     size = max(min(size, int(_MOST_BYTES / bytes_for(job.model, len(job.times), job.flows))), 1)
     at_once, row = max(size // job.runs, 1), 0
@@ -80,16 +95,16 @@ def _parts_of(job: "Job", settings: int, sets: int, count: int) -> Iterator[Part
         for first_set in range(0, sets, at_once):
             for first in range(0, job.runs, size):
                 own_sets, repeats = range(sets)[first_set : first_set + at_once], range(job.runs)[first : first + size]
-                yield Part(setting, own_sets, repeats, range(row, row := row + len(own_sets) * len(repeats)))
+                rows = range(row, row + len(own_sets) * len(repeats))
+                yield Part(setting, own_sets, repeats, rows)
+                row = rows.stop
 
 
-def _run(
-    job: "Job", settings: "Sequence[Setting]", sets: Floats, stopping_rule: StoppingRule | None, part: Part
-) -> Arrays:
+def _run(job: Job, settings: Sequence[Setting], sets: Floats, stopping_rule: StoppingRule | None, part: Part) -> Arrays:
     stopping_rule = stopping_rule and stopping_rule._replace(passages=unseen(len(part.rows)))
     with without_progress():
         own = sets[part.sets.start : part.sets.stop]
-        output = job.run_here([settings[part.setting]], own, stopping_rule, repeats=part.repeats)
+        output = run_here(job, [settings[part.setting]], own, stopping_rule, repeats=part.repeats)
     return {name: getattr(output, name) for name in _ARRAYS} | (
         {"passages": stopping_rule.passages} if stopping_rule else {}
     )

@@ -1,0 +1,115 @@
+"""The text of flags, turned into the values that Python takes."""
+
+import re
+from typing import Any
+
+from peerflow.model.errors import ModelError
+from peerflow.runs.declarations import Reader
+
+_MOST_GRID_POINTS = 1e6
+
+
+def value_of(reader: Reader, flag: str, given: Any) -> Any:
+    """`given` is a text, or for a repeatable flag a list of them. Errors name the `flag`."""
+    match reader:
+        case "switch" | "texts":
+            return given
+        case "numbers":
+            return _numbers(flag, given)
+        case "named_texts":
+            return _named(flag, given)
+        case "named_numbers":
+            return _named_numbers(flag, given)
+        case "text_pairs":
+            return _named(flag, given.split(","))
+        case "number_pairs":
+            return _named_numbers(flag, given.split(","))
+        case "ranges":
+            return _ranges(flag, given)
+        case "grid":
+            return {name: _axis(name, text) for name, text in _named(flag, given).items()}
+        case "parameters":
+            return _parameters(given)
+        case "selection":
+            return _selection(given)
+        case "attribute":
+            return None if given.lower() == "none" else given
+
+
+def _named(flag: str, entries: list[str]) -> dict[str, str]:
+    texts = {}
+    for entry in entries:
+        name, sign, text = (part.strip() for part in entry.partition("="))
+        if not sign:
+            raise ModelError(f'{flag} takes NAME=VALUE, not "{entry}".')
+        if name in texts:
+            raise ModelError(f'{flag} gives "{name}" twice.')
+        texts[name] = text
+    return texts
+
+
+def _named_numbers(flag: str, entries: list[str]) -> dict[str, float | list[float]]:
+    lists = {name: _numbers(f"{flag} {name}", text) for name, text in _named(flag, entries).items()}
+    return {name: numbers if len(numbers) > 1 else numbers[0] for name, numbers in lists.items()}
+
+
+def _parameters(entries: list[str]) -> dict[str, Any]:
+    from peerflow.formats.files import path_of
+
+    found: dict[str, Any] = {}
+    for name, text in _named("--set", entries).items():
+        if table := re.fullmatch(r"(?i)(.*\.(?:csv|tsv|txt|dat|xlsx|gz|bz2|xz))(?::(\w+))?", text):
+            found[name] = {"file": path_of(table[1]).absolute(), "between": table[2] or "held"}
+        elif text.startswith("@"):
+            found[name] = {"attribute": text[1:]}
+        else:
+            found |= _named_numbers("--set", [f"{name}={text}"])
+    return found
+
+
+def _selection(entries: list[str]) -> dict[str, list[str]] | str:
+    """Read entries such as `Entity=North`, or one value alone. A column that comes again gains a value."""
+    if len(entries) == 1 and "=" not in entries[0]:
+        return entries[0]
+    chosen: dict[str, list[str]] = {}
+    for entry in entries:
+        ((name, text),) = _named("--select", [entry]).items()
+        chosen.setdefault(name, []).append(text)
+    return chosen
+
+
+def _ranges(flag: str, entries: list[str]) -> dict[str, tuple[float, float] | None]:
+    """Read entries such as `beta=0.1:2`, or names alone with commas between."""
+    ranges: dict[str, tuple[float, float] | None] = {}
+    parts = []
+    for entry in entries:
+        parts += [entry] if "=" in entry else [f"{name}=" for name in entry.split(",")]
+    for name, text in _named(flag, parts).items():
+        if not text:
+            ranges[name] = None
+            continue
+        try:
+            low, high = map(float, text.split(":"))
+        except ValueError:
+            raise ModelError(f'{flag} {name} takes its bounds as LOW:HIGH, not "{text}".') from None
+        ranges[name] = (low, high)
+    return ranges
+
+
+def _axis(name: str, text: str) -> list[float]:
+    if ":" not in text:
+        return _numbers(f"--grid {name}", text)
+    try:
+        first, last, count = map(float, text.split(":"))
+    except ValueError:
+        first = last = count = 0.0
+    if not (count.is_integer() and 2 <= count <= _MOST_GRID_POINTS):
+        raise ModelError(f'--grid {name} takes a range as FIRST:LAST:COUNT, with a count of 2 or more, not "{text}".')
+    return [float(f"{first + (last - first) * index / (count - 1):.15g}") for index in range(int(count))]
+
+
+def _numbers(flag: str, text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.removeprefix("[").removesuffix("]").split(",")]
+    except ValueError:
+        raise ModelError(f'{flag} takes a number, or several with commas between, not "{text}".') from None

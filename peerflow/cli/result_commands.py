@@ -1,0 +1,79 @@
+"""The command of each kind of result, and `rerun`."""
+
+import inspect
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from peerflow.cli.destinations import files_among, keeping_inputs, save_all
+from peerflow.cli.flags import MODEL, OUT, REQUIRED, command_of
+from peerflow.cli.printing import print_table
+from peerflow.cli.progress import showing_progress
+from peerflow.report.kind import Kind, kind_named, kind_of
+from peerflow.report.recorded import title_of
+from peerflow.report.rerunning import call_for, differences, opened
+from peerflow.report.saving import STANDARD_OUTPUT, check_destination, extensions_for
+from peerflow.runs.declarations import Flag, flags_in
+from peerflow.runs.options import RUN_OPTIONS
+from peerflow.runs.signatures import flags_of
+
+_USUAL = {"model": MODEL, "method": Flag("ode, dp5, ssa, tau or abm."), "out": OUT}
+
+
+def command_for(name: str) -> Any:
+    """Return the command of a kind of result. It has a flag for each argument of the kind's function."""
+    kind = kind_named(name)
+    defaults = {name: parameter.default for name, parameter in inspect.signature(kind.function).parameters.items()}
+    declared = {**_USUAL, **flags_of(kind.function), **kind.flags}
+    if "model" in defaults and defaults["model"] is not REQUIRED:  # A file that the command takes names the model.
+        del declared["model"]
+    flags = {name: flag for name in [*defaults, "out"] if (flag := declared.get(name))}
+    return command_of(partial(_perform, kind), flags, defaults)
+
+
+def _perform(kind: Kind, /, out: Sequence[str] = (), **arguments: Any) -> None:
+    with keeping_inputs(out):
+        result = _delivered(kind, partial(kind.function, **arguments), out)
+    if kind.prints_csv and "seed" in result.attrs and "seed" not in arguments:
+        print(f"To repeat these runs, add --seed {result.attrs['seed']}", file=sys.stderr)
+
+
+def rerun_command() -> Any:
+    flags = {
+        "result": Flag("A saved result.", metavar="RESULT.nc", positional=True),
+        "out": OUT,
+        "threads": flags_in(RUN_OPTIONS)["threads"],
+    }
+    return command_of(_perform_again, flags, {"result": REQUIRED})
+
+
+def _perform_again(result: str, out: Sequence[str] = (), threads: int | None = None) -> None:
+    with keeping_inputs(out):
+        saved = opened(result)
+    call = call_for(result, saved, threads)
+    again = _delivered(kind_of(saved), call, out)
+    if not differences(saved, again):
+        print(f"The numbers are the same as in {result}.", file=sys.stderr)
+
+
+def _delivered(kind: Kind, call: Callable[[], Any], out: Sequence[str]) -> Any:
+    """Make a result. Print its table, or for plain runs its CSV, and save it."""
+    if kind.prints_csv and not out:
+        out = [STANDARD_OUTPUT]
+    for destination in out:
+        check_destination(destination, extensions_for(kind))
+    with showing_progress():
+        result = call()
+    notes = result.attrs.get("notes", "")
+    if kind.prints_csv:
+        for note in notes.splitlines():
+            print(f"Note: {note}", file=sys.stderr)
+    else:
+        try:
+            print_table(title_of(result), kind.caption(result), kind.table(result), notes, STANDARD_OUTPUT in out)
+        except (OSError, SystemExit):  # Standard output is full or closed, which is no reason to lose the work.
+            save_all(result, files_among(out))
+            raise
+    save_all(result, out)
+    return result

@@ -1,0 +1,59 @@
+"""The one record from which a kind of result is shown, saved, made again and given a command."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from peerflow.model import values
+from peerflow.report.figures.section import Section
+from peerflow.report.kinds import KINDS
+from peerflow.report.recorded import recorded_arguments
+from peerflow.report.text_table import TextTable
+from peerflow.report.wording import caption
+from peerflow.runs.declarations import Flag
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+def whole(result: Dataset) -> Dataset:
+    return result
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kind:
+    function: Callable[..., Dataset]
+    table: Callable[[Dataset], TextTable]
+    """What the terminal and the report show."""
+    sections: Callable[[Dataset], list[Section]]
+    """The figures. matplotlib is imported only to draw them."""
+    caption: Callable[[Dataset], str] = caption
+    csv: Callable[[Dataset], Dataset] = whole
+    """A CSV file is one table, so a result with several shapes gives its main one, and its single numbers."""
+    other_files: Mapping[str, Callable[[Dataset], bytes]] = field(default_factory=dict)
+    """By extension, what it can be saved as beyond what every result can."""
+    arguments: Callable[[Dataset], dict[str, Any]] = recorded_arguments
+    """Those with which `function` makes a result again."""
+    varied: str | None = None
+    """The option that names parameters without one value, which the report then leaves out."""
+    flags: Mapping[str, Flag | None] = field(default_factory=dict)
+    """For the function's own arguments. Its shared options bring theirs, which one here replaces, or None removes."""
+    prints_csv: bool = False
+    """Whether its command prints CSV, in place of the table."""
+
+
+def kind_named(name: object) -> Kind:
+    known = values.choice("analysis", name, KINDS)
+    return import_module(f"peerflow.report.kinds.{known}_report").KIND
+
+
+def kind_of(result: Dataset) -> Kind:
+    return kind_named(result.attrs.get("analysis", "simulate"))
+
+
+def only_over(result: Dataset, *shapes: tuple[str, ...]) -> Dataset:
+    """Return the variables whose dimensions are one of these."""
+    return result[[name for name, variable in result.items() if variable.dims in shapes]]

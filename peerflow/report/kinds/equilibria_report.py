@@ -1,0 +1,71 @@
+"""Equilibria, and their stability."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from peerflow.analysis.equilibria.equilibria import equilibria
+from peerflow.report.figures.marks import BLUE, GREY, over_groups, show_whole_ticks
+from peerflow.report.figures.section import Section, line_key
+from peerflow.report.kind import Kind
+from peerflow.report.recorded import model_of
+from peerflow.report.text_table import TextTable
+from peerflow.report.wording import name_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import Dataset
+
+_MARKS: dict[str, dict[str, Any]] = {
+    "stable": {"marker": "o", "markerfacecolor": BLUE},
+    "unstable": {"marker": "o", "markerfacecolor": "white"},
+    "neutral": {"marker": "o", "markerfacecolor": BLUE, "markerfacecoloralt": "white", "fillstyle": "left"},
+    "unknown": {"marker": "x"},
+}
+_DOT: dict[str, Any] = {"color": BLUE, "markersize": 9, "linestyle": "", "clip_on": False}
+
+
+def _names(result: Dataset) -> list[str]:
+    """Return the compartments that come to rest."""
+    return [name for name in model_of(result).compartments if result[name].notnull().any()]
+
+
+def _table(result: Dataset) -> TextTable:
+    names = _names(result)
+    rows = []
+    for number in result["equilibrium"].values:
+        equilibrium = result.sel(equilibrium=number)
+        label = f"{number}: {equilibrium['stability'].item()}"
+        if equilibrium["continuum"]:
+            label += ", on a continuum"
+        rows.append([label, *(f"{float(equilibrium[name].sum()):.6g}" for name in names)])
+    notes = ["Values are totals over groups."] if "group" in result.dims else []
+    return TextTable(["Equilibrium", *names], rows, notes)
+
+
+def _sections(result: Dataset) -> list[Section]:
+    model = model_of(result)
+    names = _names(result) or list(model.compartments)
+    panels = [partial(_compartment, result=result, name=name, title=name_of(model, name)) for name in names]
+    legend = [
+        line_key(word.capitalize(), **mark, **_DOT) for word, mark in _MARKS.items() if word in result["stability"]
+    ]
+    if result["continuum"].any():
+        legend.append(line_key("On a continuum", color=GREY, alpha=0.12, linewidth=10))
+    return [Section("Equilibria", panels, legend, same_scale=True)]
+
+
+def _compartment(axes: Axes, result: Dataset, name: str, title: str) -> None:
+    values = over_groups(result[name])
+    for word, mark in _MARKS.items():
+        chosen = values[result["stability"].values == word]
+        axes.plot(chosen["equilibrium"], chosen, in_layout=False, **mark, **_DOT)
+    for number in result["equilibrium"].values[result["continuum"].values]:
+        axes.axvspan(number - 0.5, number + 0.5, color=GREY, alpha=0.12, linewidth=0)
+    show_whole_ticks(axes.xaxis, least=1)
+    axes.set(xlim=(-0.5, max(len(values), 1) - 0.5), xlabel="Equilibrium", title=title)
+    axes.set_ylabel(result[name].attrs.get("units", "").capitalize())
+
+
+KIND = Kind(function=equilibria, table=_table, sections=_sections)

@@ -1,0 +1,156 @@
+"""A fit: its estimates, and its curves through the data."""
+
+from __future__ import annotations
+
+import json
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from peerflow.analysis.inference.fit import fit
+from peerflow.formats.model_file import load
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError
+from peerflow.report.figures.marks import BLACK, BLUE, GREY, ORANGE, label_time
+from peerflow.report.figures.section import Section, line_key, patch_key
+from peerflow.report.kind import Kind, only_over
+from peerflow.report.recorded import options_of, recorded_arguments
+from peerflow.report.text_table import INTERVALS, TextTable, with_limits
+from peerflow.report.wording import rounded
+from peerflow.runs.declarations import Flag
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import Dataset
+
+
+_DATA: dict[str, Any] = {"color": BLACK, "linestyle": "", "marker": "o", "markersize": 3.5, "zorder": 5}
+_LONGEST_AXIS_LABEL = 31
+
+
+def _table(result: Dataset) -> TextTable:
+    rows = [_row(result.sel(name=name)) for name in result["name"].values]
+    by_series = zip(result["series"].values, result["rmse"].values, strict=True)
+    errors = ", ".join(f"{name} {rounded(error, 3)}" for name, error in by_series)
+    notes = [
+        f"The loss is {rounded(float(result['loss']), 5)}, against {rounded(float(result['baseline_loss']), 5)} at the "
+        f"model's own values. AIC is {float(result['aic']):,.1f}, from {result.sizes['observation']:,} observations.",
+        f"Root-mean-square errors: {errors}.",
+    ]
+    if result["estimate_lower"].notnull().any():
+        notes.append(f"{INTERVALS.removesuffix('.')}, by {options_of(result)['intervals']}.")
+    return TextTable(["Fitted", "Estimate", "Bounds", ""], rows, notes)
+
+
+def _row(fitted: Dataset) -> list[str]:
+    remarks = []
+    if fitted["at_bound"]:
+        remarks.append("at a bound")
+    if not fitted["identifiable"]:
+        remarks.append("not identifiable")
+    bounds = f"{float(fitted['lowest']):.3g} to {float(fitted['highest']):.3g}"
+    return [fitted["name"].item(), with_limits(fitted, "estimate", digits=4), bounds, ", ".join(remarks)]
+
+
+def _csv(result: Dataset) -> Dataset:
+    return only_over(result, ("name",))
+
+
+def _fitted_model(result: Dataset) -> bytes:
+    return load(result).to_toml().encode()
+
+
+def _sections(result: Dataset) -> list[Section]:
+    curves = [partial(_series, result=result, name=name) for name in result["series"].values]
+    curve_keys = [line_key("Observed", **_DATA), line_key("Fitted", color=BLUE, linewidth=2)]
+    value_keys = [
+        line_key("Identifiable", color=BLUE, marker="o", linestyle=""),
+        line_key("Not identifiable", color=ORANGE, marker="o", linestyle=""),
+    ]
+    if result["estimate_lower"].notnull().any():
+        value_keys.append(patch_key("95% interval", color=GREY, alpha=0.35))
+    height = 0.7 + 0.2 * result.sizes["name"]
+    return [
+        Section("The fit", curves, curve_keys),
+        Section("The fitted values, within their bounds", [partial(_values, result=result)], value_keys, height=height),
+    ]
+
+
+def _series(axes: Axes, result: Dataset, name: str) -> None:
+    part = result.isel(observation=result["of_series"].values == name)
+    midpoints = (part["t_start"] + part["t_end"].fillna(part["t_start"])) / 2
+    if part["t_end"].notnull().any():
+        axes.hlines(part["fitted"], part["t_start"], part["t_end"], color=BLUE, linewidth=2)
+    else:
+        axes.plot(result["time"], result["curve"].sel(series=name), color=BLUE, linewidth=2)
+    axes.plot(midpoints.values, part["observed"], **_DATA)
+    axes.margins(x=0.02)
+    label_time(axes, result["time"], name, "")
+    expression = options_of(result)["observe"][name]
+    axes.set_ylabel(expression if len(expression) <= _LONGEST_AXIS_LABEL else "")
+
+
+def _values(axes: Axes, result: Dataset) -> None:
+    labels = []
+    for row, name in enumerate(result["name"].values):
+        fitted = result.sel(name=name)
+        lower, upper, middle = _within_bounds(fitted, "estimate_lower", "estimate_upper", "estimate")
+        colour = BLUE if fitted["identifiable"] else ORANGE
+        axes.plot([lower, upper], [row, row], color=colour, alpha=0.35, linewidth=6, solid_capstyle="butt")
+        axes.plot(middle, row, "o", color=colour, markersize=5, clip_on=False)
+        labels.append(f"{name} = {float(fitted['estimate']):.3g}")
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_xticks([0, 1], ["Lower bound", "Upper bound"])
+    axes.set(xlim=(0, 1), ylim=(len(labels) - 0.4, -0.6), xlabel="On a log scale, where the bounds have one sign")
+
+
+def _within_bounds(fitted: Dataset, *names: str) -> Floats:
+    """Return where some values lie, from 0 at the lower bound to 1 at the upper."""
+    marks = np.array([fitted[name] for name in ("lowest", "highest", *names)])
+    if marks[0] * marks[1] > 0:
+        marks = np.log(abs(marks))
+    lowest, highest = marks[:2]
+    return (marks[2:] - lowest) / (highest - lowest)
+
+
+def _arguments(result: Dataset) -> dict[str, Any]:
+    if "data" not in result.attrs:
+        raise ModelError("it was made before fits kept their table. Fit the model to that table again.")
+    return recorded_arguments(result) | {"data": dict(json.loads(result.attrs["data"]))}
+
+
+KIND = Kind(
+    function=fit,
+    table=_table,
+    sections=_sections,
+    csv=_csv,
+    other_files={".toml": _fitted_model},
+    arguments=_arguments,
+    varied="free",
+    flags={
+        "data": Flag("A CSV or xlsx file, tennessee or sacendu.", positional=True),
+        "free": Flag(
+            "A parameter or compartment to fit; by default within 10 times. Repeatable.",
+            "ranges",
+            metavar="NAME[=LOW:HIGH]",
+        ),
+        "observe": Flag(
+            "What a series measures: U + A, flow(overdose), A + inflow(A). Repeatable.",
+            "named_texts",
+            metavar="SERIES=EXPRESSION",
+        ),
+        "loss": Flag("squares, or relative to give each series the same say."),
+        "weights": Flag("A series' weight. Repeatable.", "named_numbers", metavar="SERIES=VALUE"),
+        "select": Flag("Keep only these rows, such as one place's. Repeatable.", "selection", metavar="COLUMN=VALUE"),
+        "origin": Flag("The table's time or date at which the model starts.", metavar="TIME"),
+        "period": Flag("How long flows were counted, if the table has no t_end.", float),
+        "initial": Flag("A starting value. Repeatable.", "named_numbers", metavar="NAME=VALUE"),
+        "starts": Flag("How many random points to search from.", int),
+        "intervals": Flag("profile, bootstrap or none. By default, what suits the loss."),
+        "resamples": Flag("For bootstrap.", int, shown_default="200"),
+        "out": Flag(
+            "A .toml file for the fitted model; .csv, .nc, .png, .svg, .html or -. Repeatable.", "texts", metavar="FILE"
+        ),
+    },
+)

@@ -1,0 +1,178 @@
+"""Histories: who was at risk, who recruited whom, and one run person by person."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from peerflow.analysis.experiments.histories import histories
+from peerflow.model.arrays import Floats
+from peerflow.networks.network import Network
+from peerflow.report.figures.first_run import colours_of, first_network, is_drawn_anew
+from peerflow.report.figures.marks import BLUE, ORANGE, axis_label, show_percent
+from peerflow.report.figures.network_drawing import VACANT, draw_arrows, draw_network, keys_for, state_keys
+from peerflow.report.figures.node_positions import positions_of
+from peerflow.report.figures.section import Panel, Section
+from peerflow.report.kind import Kind, only_over
+from peerflow.report.recorded import model_of, recorded_arguments
+from peerflow.report.text_table import INTERVALS, TextTable, at_the_end, estimate
+from peerflow.report.wording import rounded, tidied
+from peerflow.runs.declarations import Flag
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import Dataset
+
+
+_MOST_PEOPLE = 10
+_MOST_RANKED = 20
+_MOST_NUMBERED = 20
+_MOST_ARROWS = 60
+_TIMELINE_ROWS = 1_000
+
+
+def _table(result: Dataset) -> TextTable:
+    people = result.drop_dims([name for name in result.dims if name != "person"])
+    percent = {name: 100 * share for name, share in people.items() if not str(name).startswith("recruits")}
+    people = people.assign(percent)
+    rows = []
+    for index in np.argsort(-people["recruits"].values, kind="stable")[:_MOST_PEOPLE]:
+        person = people.isel(person=index)
+        cells = [estimate(person, name, 3, "?") for name in ("risk", "time_using", "recruits")]
+        rows.append([str(person["person"].item()), *cells])
+    total = float(result["recruitment"].sum())
+    alone = float(result["recruitment"][:, -1].sum())
+    note = (
+        f"These {len(rows)} people recruit most. In a run to time {float(result['time'][-1]):g}, somebody is recruited "
+        f"{rounded(total, 3)} times"
+    )
+    note += f", {alone / total:.0%} of them by nobody's influence." if alone else "."
+    header = ["Person", "Risk of being recruited (%)", "Time spent using (%)", "Recruits"]
+    return TextTable(header, rows, [note, INTERVALS])
+
+
+def _csv(result: Dataset) -> Dataset:
+    return only_over(result, ("person",))
+
+
+def _animation(result: Dataset) -> bytes:
+    from peerflow.report.figures.animation import animation_of
+
+    return animation_of(result)
+
+
+def _sections(result: Dataset) -> list[Section]:
+    model = model_of(result)
+    sections = []
+    first_run: list[Panel] = [partial(_timeline, result=result)]
+    if network := first_network(result):
+        points = positions_of(network)
+        first_run.append(partial(_last_state, result=result, network=network, points=points))
+        if not is_drawn_anew(result):
+            maps = [partial(draw, result=result, network=network, points=points) for draw in (_risk, _recruiting)]
+            sections.append(Section("Risk and recruitment", maps, height=4.2))
+    ranked = [
+        partial(_ranking, result=result, name="time_using", title="Share of the time spent using"),
+        partial(_ranking, result=result, name="recruits", title="People whom they recruit, in a run"),
+    ]
+    sections.append(Section("The people who stand out", ranked, height=3.4))
+    if model.groups:
+        height = 1.2 + 0.35 * len(model.groups)
+        sections.append(Section("Recruitment between groups", [partial(_between, result=result)], height=height))
+    if result.sizes["run"]:
+        keys = state_keys(model)
+        if (result["state"] < 0).any():
+            keys += keys_for({"Vacant": VACANT})
+        sections.append(Section("Run 0", first_run, keys, height=4))
+    return sections
+
+
+def _risk(axes: Axes, result: Dataset, network: Network, points: Floats) -> None:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+    from matplotlib.ticker import PercentFormatter
+
+    risks = result["risk"].values[: len(network)]
+    highest = max(risks.max(), risks.min() + 0.01)
+    scale = ScalarMappable(Normalize(risks.min(), highest), "YlOrRd")
+    draw_network(axes, network, points, list(scale.to_rgba(risks)))
+    axes.figure.colorbar(scale, ax=axes, shrink=0.6, aspect=25, pad=0.01, format=PercentFormatter(1))
+    axes.set_title(f"The risk of being recruited by time {float(result['time'][-1]):g}")
+
+
+def _recruiting(axes: Axes, result: Dataset, network: Network, points: Floats) -> None:
+    numbers = {label: number for number, label in enumerate(result["person"].values)}
+    pairs = np.array([[numbers[label] for label in result[end].values] for end in ("recruiter", "recruit")], int).T
+    shown = np.flatnonzero((pairs < len(network)).all(axis=1))[:_MOST_ARROWS]
+    people = draw_network(axes, network.as_undirected(), points, ["#eeeeee"] * len(network))
+    times = result["times_recruited"].values[shown]
+    widths = 0.3 + 1.7 * times / times.max(initial=1e-9)
+    draw_arrows(axes, points, pairs[shown], people.get_sizes()[0], ORANGE, widths)
+    axes.set_title(f"Who recruits whom: the {len(shown)} commonest pairs")
+
+
+def _ranking(axes: Axes, result: Dataset, name: str, title: str) -> None:
+    part = result[[name, f"{name}_upper"]]
+    top = part.isel(person=np.argsort(-part[name].values, kind="stable")[:_MOST_RANKED])
+    reach = np.nan_to_num(top[f"{name}_upper"] - top[name])
+    axes.barh(range(len(reach)), top[name], xerr=reach, color=BLUE, error_kw={"linewidth": 0.8})
+    axes.set_yticks(range(len(reach)), [str(label) for label in top["person"].values], fontsize=8)
+    axes.set(title=title, ylim=(len(reach) - 0.4, -0.6), xmargin=0.03)
+    axes.grid(False, axis="y")
+    if name == "time_using":
+        show_percent(axes.xaxis)
+
+
+def _between(axes: Axes, result: Dataset) -> None:
+    matrix = result["recruitment"].values
+    axes.imshow(matrix, cmap="Oranges", vmin=0, aspect="auto")
+    if len(matrix) <= _MOST_NUMBERED:
+        for (row, column), value in np.ndenumerate(matrix):
+            ink = "white" if value > 0.6 * matrix.max() else "black"
+            axes.text(column, row, rounded(value, 2), ha="center", va="center", color=ink, fontsize=8)
+    axes.set_xticks(range(matrix.shape[1]), result["by_group"].values)
+    axes.set_yticks(range(len(matrix)), [tidied(name, 24) for name in result["group"].values])
+    axes.set(title="People recruited in a run", xlabel="By someone in", ylabel="Group of the recruit")
+    axes.grid(False)
+
+
+def _timeline(axes: Axes, result: Dataset) -> None:
+    from matplotlib.colors import ListedColormap
+
+    times = result["time"].values
+    by_person = result["state"].values[0].T
+    was_there = (by_person >= 0).any(axis=1)  # Other runs may have had more births.
+    order = np.argsort(-result["time_using"].values, kind="stable")
+    order = order[was_there[order]]
+    states = by_person[order[:: max(len(order) // _TIMELINE_ROWS, 1)]]
+    palette = ListedColormap(colours_of(result, np.arange(-1, result.sizes["compartment"])))
+    last_edge = 2 * times[-1] - times[-2] if len(times) > 1 else times[-1] + 1
+    rows = np.linspace(0, len(order), len(states) + 1)
+    axes.pcolorfast(np.append(times, last_edge), rows, states, cmap=palette, vmin=-1.5, vmax=palette.N - 1.5)
+    axes.set(title="Each person's history", xlabel=axis_label(result["time"], "Time"), ylim=(len(order), 0))
+    axes.set_ylabel("People, from those who use most over all runs")
+    axes.grid(False)
+
+
+def _last_state(axes: Axes, result: Dataset, network: Network, points: Floats) -> None:
+    draw_network(axes, network, points, colours_of(result, result["state"].values[0, -1, : len(network)]))
+    axes.set_title(at_the_end(result))
+
+
+def _arguments(result: Dataset) -> dict[str, Any]:
+    arguments = recorded_arguments(result)
+    arguments.pop("method", None)
+    return arguments | {"keep": result.sizes["run"]}
+
+
+KIND = Kind(
+    function=histories,
+    table=_table,
+    sections=_sections,
+    csv=_csv,
+    other_files={".gif": _animation},
+    arguments=_arguments,
+    flags={"keep": Flag("For how many runs to keep the whole history.", int)},
+)

@@ -1,0 +1,68 @@
+"""The chance of a lasting outbreak, for each first user."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from peerflow.analysis.extinction.outbreak import outbreak
+from peerflow.model.arrays import Floats
+from peerflow.report.figures.marks import COLOURS, show_percent
+from peerflow.report.figures.section import Section, line_key
+from peerflow.report.kind import Kind
+from peerflow.report.text_table import INTERVALS, TextTable, estimate
+from peerflow.report.wording import rounded, slots_of
+from peerflow.runs.declarations import Flag
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import Dataset
+
+
+def _table(result: Dataset) -> TextTable:
+    rows = [
+        [name, estimate(slot, "chance", 3, "nobody there"), rounded(float(slot["branching"]), 4)]
+        for name, slot in slots_of(result)
+    ]
+    r0 = rounded(float(result["r0"]), 4)
+    note = f"An outbreak lasts once {int(result['threshold'])} use at one time. R0 is {r0}."
+    return TextTable(["First user", "Chance of a lasting outbreak", "Branching process"], rows, [note, INTERVALS])
+
+
+def _sections(result: Dataset) -> list[Section]:
+    colour = COLOURS[result.attrs["method"]]
+    legend = [
+        line_key("Simulated, with its 95% interval", color=colour, marker="o", markersize=4),
+        line_key("Branching process", color="black", marker="|", markersize=12, linestyle=""),
+    ]
+    panel = partial(_chances, result=result, colour=colour)
+    return [Section("The chance of a lasting outbreak", [panel], legend, height=1.2 + 0.25 * result["chance"].size)]
+
+
+def _chances(axes: Axes, result: Dataset, colour: str) -> None:
+    names, slots = zip(*slots_of(result), strict=True)
+
+    def column(name: str) -> Floats:
+        return np.array([slot[name] for slot in slots])
+
+    chance = column("chance")
+    reach = [chance - column("chance_lower"), column("chance_upper") - chance]
+    axes.errorbar(chance, names, xerr=reach, fmt="o", color=colour, markersize=4)
+    axes.plot(column("branching"), names, "|", color="black", markersize=16)
+    axes.set(xlim=(-0.01, 1.01), ylim=(len(names) - 0.5, -0.5), ylabel="First user")
+    axes.set_xlabel(f"Chance of reaching {int(result['threshold'])} users")
+    show_percent(axes.xaxis)
+
+
+KIND = Kind(
+    function=outbreak,
+    table=_table,
+    sections=_sections,
+    flags={
+        "method": Flag("ssa, tau or abm."),
+        "threshold": Flag("The users at which use has taken hold.", int, shown_default="root of the population"),
+        "end": Flag("When to give up on a run.", float, shown_default="very late"),
+    },
+)

@@ -1,0 +1,57 @@
+"""What a result's `attrs` record of the call that made it."""
+
+from __future__ import annotations
+
+import json
+import tomllib
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from peerflow.formats.model_file import Model
+from peerflow.networks.network import from_record
+from peerflow.networks.recipes import Recipe, recorded_recipe
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+def model_of(result: Dataset) -> Model:
+    return Model(**tomllib.loads(result.attrs["model"]))
+
+
+def title_of(result: Dataset) -> str:
+    return result.attrs.get("title") or model_of(result).name
+
+
+def options_of(result: Dataset) -> dict[str, Any]:
+    return json.loads(result.attrs["options"])
+
+
+def is_result(thing: object) -> bool:
+    return {"model", "options"} <= getattr(thing, "attrs", {}).keys()
+
+
+def recorded_arguments(result: Dataset) -> dict[str, Any]:
+    """Return the model, method, seed, network and other options, as a function takes them."""
+    attrs = result.attrs
+    arguments = dict(options_of(result))
+    arguments["model"] = model_of(result)
+    if "method" in attrs:
+        arguments["method"] = attrs["method"]
+    if "seed" in attrs:
+        arguments["seed"] = int(attrs["seed"])
+    if "network" in attrs or "network" in arguments:
+        beside: dict[str, Any] = {name: arguments.pop(name) for name in ("mean_degree", "weight") if name in arguments}
+        arguments["network"] = recorded_network(attrs, arguments.get("network", "custom"), beside)
+    return arguments
+
+
+def recorded_network(attrs: Mapping[str, Any], given: Any, beside: Mapping[str, Any]) -> Recipe:
+    """`given` and `beside` are the options that named the network. Older results have no recipe but those."""
+    if "network_recipe" in attrs:
+        keys = json.loads(attrs["network_recipe"])
+    elif isinstance(given, Mapping):
+        keys = {**given, **beside}
+    else:
+        keys = {"source": given, **beside}
+    return recorded_recipe(keys, from_record(attrs) if "network" in attrs else None)

@@ -1,0 +1,101 @@
+"""A job's runs, made in this process by the engine that its method calls for."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from peerflow.jit.xoshiro import key_of
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError
+from peerflow.model.setup import Setup, assigned_in
+from peerflow.model.stages import staging_of
+from peerflow.runs.job import Job, Setting
+from peerflow.runs.log import with_log
+from peerflow.runs.result import new_output
+from peerflow.runtime.batch import Batch, new_batch
+from peerflow.runtime.stopping_rule import StoppingRule
+from peerflow.runtime.workers import Output
+
+if TYPE_CHECKING:
+    from peerflow.abm.ensemble import Script
+    from peerflow.abm.population import AgentPopulation
+
+
+def run_here(
+    job: Job,
+    settings: Sequence[Setting],
+    sets: Floats | None,
+    stopping_rule: StoppingRule | None,
+    script: "Script | None" = None,
+    repeats: range | None = None,
+) -> Output:
+    """Make all the runs, or in each case only some `repeats`."""
+    repeats = range(job.runs) if repeats is None else repeats
+    staging = staging_of(job.model)
+    staged = [setting.spelled_out() for setting in settings]
+    setups = [setting.setup for setting in staged]
+    staged_rule = stopping_rule and stopping_rule.over(staging.slots)
+    batch = new_batch(setups, len(repeats), key_of(job.seed or 0), sets, staged_rule, repeats.start)
+    batch = _with_assigned_starts(job, batch, settings[0].setup, sets)
+    runs = len(settings) * len(batch.data.parameters) * len(repeats)
+    output = new_output(staging.model, job.times, runs, job.random, job.flows)
+    fill = partial(_fill, job, batch, [setting.agents for setting in staged if setting.agents], script)
+    if job.log:
+        output = with_log(output, fill, staging.rows)
+    else:
+        fill(output)
+    return output._replace(states=staging.fold(output.states), flows=staging.fold(output.flows, rows=True))
+
+
+def _with_assigned_starts(job: Job, batch: Batch, setup: Setup, sets: Floats | None) -> Batch:
+    """Give each run its own start, if an initial assignment makes that depend on the set of parameters."""
+    if sets is None or not setup.model.initial_assignments:
+        return batch
+    starts = assigned_in(setup, sets)[1].reshape(len(sets), -1)
+    if np.allclose(starts, setup.start.ravel(), rtol=1e-12, atol=0):
+        return batch
+    is_whole = np.allclose(starts, np.rint(starts), rtol=1e-13, atol=1e-9)
+    if job.method == "abm" or len(batch.setups) > 1 or (job.random and not is_whole) or not (starts >= 0).all():
+        raise ModelError(
+            "an initial assignment makes the start depend on what is varied. That needs starts of 0 or more, in "
+            'whole people for a random method, and cannot be done by "abm".'
+        )
+    if job.random:
+        starts = np.rint(starts)
+    later_stages = batch.data.starts.shape[1] - starts.shape[1]
+    starts = np.pad(starts, ((0, 0), (0, later_stages)))
+    return batch._replace(data=batch.data._replace(starts=np.repeat(starts, batch.data.repeats, axis=0)))
+
+
+def _fill(
+    job: Job, batch: Batch, agents_by_setup: "Sequence[AgentPopulation]", script: "Script | None", output: Output
+) -> None:
+    """Each engine is imported when it is first used."""
+    if job.method == "ode":
+        from peerflow.ode.adaptive_step import solve_adaptive
+        from peerflow.ode.step_control import tolerance_of
+
+        tolerance = tolerance_of(batch.setups[0], job.options["rtol"], job.options.get("atol"))
+        solve_adaptive(batch, output, job.threads, tolerance)
+    elif job.method == "dp5":
+        from peerflow.ode.fixed_step import solve_fixed
+
+        solve_fixed(batch, output, job.threads, job.options["step"])
+    elif job.method == "abm":
+        from peerflow.abm.ensemble import simulate_agents
+
+        simulate_agents(agents_by_setup, batch, output, job.threads, script)
+    elif job.method == "tau":
+        from peerflow.gillespie.tau_leaping import simulate_tau_leaping
+
+        simulate_tau_leaping(batch, output, job.threads)
+    elif job.log or job.model._table.changing:
+        from peerflow.gillespie.direct import simulate_direct
+
+        simulate_direct(batch, output, job.threads)
+    else:
+        from peerflow.gillespie.direct_vectorised import simulate_direct_vectorised
+
+        simulate_direct_vectorised(batch, output, job.threads)
