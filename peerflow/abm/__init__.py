@@ -1,4 +1,4 @@
-"""People on a network: the agent backend, and the Mesa classes that show it one person at a time."""
+"""People on a network: the network engine, and the Mesa classes that show it one person at a time."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -16,4 +16,5 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'peerflow.abm' has no attribute {name!r}")
     # Mesa is slow to import, and `simulate` does without it.
-    return getattr(import_module(f"peerflow.abm.mesa.{'community' if name == 'Community' else 'person'}"), name)
+    module = "community" if name == "Community" else "person"
+    return getattr(import_module(f"peerflow.abm.mesa.{module}"), name)

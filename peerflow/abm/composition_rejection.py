@@ -14,6 +14,8 @@ from peerflow.jit.xoshiro import below, uniform
 from peerflow.model.arrays import Floats, Ints, Records
 
 LEVELS = 48
+VACANT_SLOT = -1
+"""It is the last, in an array with an entry for each slot."""
 PRESENT = -2
 SEAT = np.dtype(
     [
@@ -39,12 +41,13 @@ class Buckets(NamedTuple):
 
 
 def new_buckets(nodes: int, slots: int) -> Buckets:
-    for_nodes = private_zeros(nodes, np.int32), private_zeros(nodes, SEAT), private_zeros(nodes, np.int32)
     return Buckets(
-        *for_nodes,
-        private_zeros(LEVELS * (slots + 1) + 1, np.int32),
-        private_zeros(slots + 1),
-        private_zeros(slots + 1),
+        slots=private_zeros(nodes, np.int32),
+        seats=private_zeros(nodes, SEAT),
+        order=private_zeros(nodes, np.int32),
+        edges=private_zeros(LEVELS * (slots + 1) + 1, np.int32),
+        counts=private_zeros(slots + 1),
+        reach=private_zeros(slots + 1),
     )
 
 
@@ -82,8 +85,8 @@ def add_vacant_node(buckets: Buckets) -> int:
     buckets.slots[node], buckets.seats[node].level, buckets.seats[node].fate = vacant(buckets), 0, PRESENT
     _seat(buckets, node, node)
     buckets.edges[-1] += 1
-    buckets.counts[-1] += 1.0
-    buckets.reach[-1] += 1.0
+    buckets.counts[VACANT_SLOT] += 1.0
+    buckets.reach[VACANT_SLOT] += 1.0
     return node
 
 
@@ -117,7 +120,8 @@ def draw_uniformly(buckets: Buckets, stream: Ints, slot: int) -> int:
     """Return a node from a slot that is not empty."""
     rank, bucket = below(stream, int(buckets.counts[slot])), _bucket(buckets, 0, slot)
     while rank >= _members(buckets, bucket):
-        rank, bucket = rank - _members(buckets, bucket), bucket - len(buckets.counts)
+        rank -= _members(buckets, bucket)
+        bucket -= len(buckets.counts)
     return buckets.order[buckets.edges[bucket] + rank]
 
 
@@ -126,7 +130,9 @@ def draw_by_level(buckets: Buckets, stream: Ints, slot: int) -> tuple[int, int]:
     """Return a node from a slot that is not empty, with a chance in proportion to 2^level; and its level."""
     rank, bucket, level = int(uniform(stream) * buckets.reach[slot]), _bucket(buckets, 0, slot), 0
     while rank >= _members(buckets, bucket) << level:
-        rank, bucket, level = rank - (_members(buckets, bucket) << level), bucket - len(buckets.counts), level + 1
+        rank -= _members(buckets, bucket) << level
+        bucket -= len(buckets.counts)
+        level += 1
     return buckets.order[buckets.edges[bucket] + (rank >> level)], level
 
 

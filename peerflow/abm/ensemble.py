@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from peerflow.abm.engine import NEEDS_ROOM, start_of, work_in_room
 from peerflow.abm.population import AgentPopulation
 from peerflow.abm.run_state import grown, new_run_state
-from peerflow.abm.snapshots import NONE, Snapshots, parts_of
 from peerflow.abm.stepping import SteppedRun
-from peerflow.abm.time_dependence import new_timing
 from peerflow.jit.compiler import kernel
+from peerflow.model.sentinels import NO_RUN, NOT_FOUND
 from peerflow.runtime.batch import Batch
-from peerflow.runtime.workers import Output, Queue, share_runs, take_run
+from peerflow.runtime.output import Output
+from peerflow.runtime.workers import Queue, share_runs, take_run
 
 Script = Callable[[SteppedRun, int, Output], object]
 """Is handed a run that has just begun, and its number. It may take the run some of the way, and change it."""
@@ -19,21 +19,21 @@ Script = Callable[[SteppedRun, int, Output], object]
 def simulate_agents(
     agents_by_setup: Sequence[AgentPopulation], batch: Batch, output: Output, threads: int, script: Script | None = None
 ) -> None:
-    """Fill `output` with runs. There is a society for each of the batch's setups."""
-    if script or any(each.redraw for each in agents_by_setup):
+    """Fill `output` with runs. There are agents for each of the batch's setups."""
+    if script or any(agents.redraw for agents in agents_by_setup):
         _one_by_one(agents_by_setup, batch, output, threads, script)
         return
     starts = [start_of(agents, batch, index) for index, agents in enumerate(agents_by_setup)]
 
     def work(queue: Queue) -> None:
-        waiting = -1
+        waiting = NO_RUN  # One that was taken from the queue, but belongs to a later setup.
         for agents, start in zip(agents_by_setup, starts, strict=True):
-            world = new_run_state(agents, start.ties)
-            world.progress["run"], timing = waiting, new_timing(agents, world)
-            unused = Snapshots(parts_of(world, start.ties), NONE, NONE)
-            while work_in_room(world, timing, start, batch, unused, output, queue) == NEEDS_ROOM:
-                world = grown(world)
-            if (waiting := world.progress["run"][0]) < 0:
+            run = new_run_state(agents, start.ties)
+            run.progress["number"] = waiting
+            while work_in_room(run, start, batch, output, queue) == NEEDS_ROOM:
+                run = grown(run)
+            waiting = run.progress["number"][0]
+            if waiting == NO_RUN:
                 break
 
     share_runs("abm", work, output, threads)
@@ -42,13 +42,13 @@ def simulate_agents(
 def _one_by_one(
     agents_by_setup: Sequence[AgentPopulation], batch: Batch, output: Output, threads: int, script: Script | None
 ) -> None:
-    each = batch.data.repeats * len(batch.data.parameters)
+    runs_per_setup = batch.data.repeats * len(batch.data.parameters)
 
     def work(queue: Queue) -> None:
-        index, run = -1, None
-        while (number := _take(queue)) >= 0:
-            if run is None or number // each != index:
-                index = number // each
+        index = NOT_FOUND
+        while (number := _take(queue)) != NO_RUN:
+            if number // runs_per_setup != index:
+                index = number // runs_per_setup
                 run = SteppedRun(agents_by_setup[index], batch, index, queue)
             run.begin(number)
             if script:

@@ -11,6 +11,8 @@ from peerflow.jit.memory import private_zeros
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.setup import Setup
 
+_NEXT_TO_NOTHING = 1e-9
+
 
 class Mixing(NamedTuple):
     """A person in a slot adds `matrix[group, their group] * weights[term, slot] / divisors[their group]`."""
@@ -24,7 +26,7 @@ class Mixing(NamedTuple):
     groups: Ints
     """Of each slot."""
     living: Flags
-    """Of each slot. The last entry, which the index -1 also reaches, is False."""
+    """Of each slot. The last entry, which `NOWHERE` also reaches, is False."""
     per_head: bool
     """Whether the divisors are the sizes of the groups."""
     per_tie: bool
@@ -93,7 +95,9 @@ def common_factor(mixing: Mixing, ties: Ties, buckets: Buckets) -> float:
         return people - 1.0
     given = weight + ties.totals[0].lost_weight
     # If none of the given ties is left, only added ones can set the strength.
-    return (people - 1.0) * (people / (given if given > 1e-9 * weight else weight))
+    if not given > _NEXT_TO_NOTHING * weight:
+        given = weight
+    return (people - 1.0) * (people / given)
 
 
 @inlined
@@ -107,8 +111,11 @@ def contacts_by_ties(mixing: Mixing, ties: Ties, buckets: Buckets, node: int, te
         weight += arc.weight * mixing.living[slot]
     if weight == 0.0:
         return 0.0
-    unit = common_factor(mixing, ties, buckets) / (weight if ties.shared else 1.0)
-    unit /= 1.0 if mixing.per_head else mixing.divisors[0]
+    unit = common_factor(mixing, ties, buckets)
+    if ties.shared:
+        unit /= weight
+    if not mixing.per_head:
+        unit /= mixing.divisors[0]
     return felt * unit
 
 
@@ -126,6 +133,8 @@ def contacts_with_all(mixing: Mixing, sums: Floats, term: int, group: int, slot:
     """Return the contacts of a person in `slot` on the complete graph, given `sum_by_group` of the state."""
     total = 0.0
     for theirs in range(len(mixing.divisors)):
-        others = sums[term, theirs] - (mixing.weights[term, slot] if theirs == mixing.groups[slot] else 0.0)
+        others = sums[term, theirs]
+        if theirs == mixing.groups[slot]:
+            others -= mixing.weights[term, slot]
         total += mixing.matrix[group, theirs] * others / mixing.divisors[theirs]
     return total

@@ -16,6 +16,7 @@ from peerflow.model.errors import ModelError
 from peerflow.model.expressions.interval_arithmetic import ranges_of
 from peerflow.model.expressions.program import ACROSS_GROUPS, Builder, Program
 from peerflow.model.model import Model, transition_error
+from peerflow.model.sentinels import NOWHERE
 from peerflow.model.transition_table import (
     Place,
     Transition,
@@ -26,9 +27,11 @@ from peerflow.model.transition_table import (
     without_overdraft,
 )
 
+_DIVIDED_OPERANDS = {"*": [{0}, {1}], "/": [{0}], "+": [{0, 1}], "-": [{0, 1}], "negate": [{0}], "where": [{1, 2}]}
+"""The ways to divide a step's value. Each is a set of operands, all of which must be divided."""
 ROW = np.dtype(
     [
-        ("focal", np.int32),  # Or -1 if the row has no living source, and so runs well mixed.
+        ("focal", np.int32),  # Or NOWHERE if the row has no living source, and so runs well mixed.
         ("first_move", np.int32),
         ("end_move", np.int32),
         ("curved", np.bool_),  # Not linear in its contacts.
@@ -38,6 +41,7 @@ ROW = np.dtype(
 )
 LINK = np.dtype([("row", np.int32), ("term", np.int32), ("group", np.int32)])
 _BASE = -1
+"""Among a hazard's parts, which are numbered by their links."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +49,7 @@ class Hazards:
     rows: Records
     links: Records
     moves: Ints
-    """Pairs of slots, from and to, with -1 for nowhere. If a row's focal person moves, that comes first."""
+    """Pairs of slots, from and to, or `NOWHERE`. If a row's focal person moves, that comes first."""
     most_births: int
     """In one event."""
     hazards: Program
@@ -59,16 +63,17 @@ class Hazards:
 
         Thinning link by link needs every part of a hazard to be positive. So a part that may not be is given as -1.
         """
-        (first, of_hazards), (builder, parts) = ranges_of(self.hazards), ranges_of(self.coefficients)
+        hazard_builder, hazard_ranges = ranges_of(self.hazards)
+        builder, parts = ranges_of(self.coefficients)
         transitions = len(self.hazards.outputs)
         linked = {*(self.links["row"] // self.hazards.groups).tolist(), *range(transitions, len(parts))}
-        outputs = [
-            builder.add("where", builder.add(">=", low, builder.number(0)), high, builder.number(-1))
-            if index in linked
-            else high
-            for index, (low, high) in enumerate(parts)
-        ]
-        return first.program([each.high for each in of_hazards]), builder.program(outputs)
+        outputs = []
+        for index, (low, high) in enumerate(parts):
+            if index in linked:
+                is_positive = builder.add(">=", low, builder.number(0))
+                high = builder.add("where", is_positive, high, builder.number(-1))
+            outputs.append(high)
+        return hazard_builder.program([bounds.high for bounds in hazard_ranges]), builder.program(outputs)
 
 
 @lru_cache(maxsize=64)
@@ -93,16 +98,29 @@ def hazards_of(table: TransitionTable, personal: tuple[int, ...] = ()) -> Hazard
             links += [(index * groups + group, term, group) for group in range(groups)]
         communal = bool(builder.program([hazard]).reads("state", "count"))
         for group in range(groups):
-            focal = table.slots_of(Counter([place]), group)[0] if place and transition.home in (None, group) else -1
+            focal = NOWHERE
+            if place and transition.home in (None, group):
+                focal = table.slots_of(Counter([place]), group)[0]
             own = _moves(table, transition, group, focal)
             rows.append((focal, len(moves), len(moves) + len(own), parts is None, communal))
             moves += own
     pairs = np.array(moves, np.int32).reshape(-1, 2)
-    alive = np.append(np.repeat(table.living, groups), False)[pairs]
-    births = max(int((~alive[first:end, 0] & alive[first:end, 1]).sum()) for _, first, end, *_ in rows)
-    births = max(births, min(len(table.events.compartments), 1))
-    programs = (_after_links(builder.program(each), len(coefficients)) for each in (hazards, bases + coefficients))
-    return Hazards(np.array(rows, ROW), np.array(links, LINK), pairs, births, *programs)
+    records = np.array(rows, ROW)
+    return Hazards(
+        rows=records,
+        links=np.array(links, LINK),
+        moves=pairs,
+        most_births=_most_births(table, records, pairs),
+        hazards=_after_links(builder.program(hazards), len(coefficients)),
+        coefficients=_after_links(builder.program(bases + coefficients), len(coefficients)),
+    )
+
+
+def _most_births(table: TransitionTable, rows: Records, moves: Ints) -> int:
+    living = np.append(np.repeat(table.living, table.groups), False)
+    is_birth = ~living[moves[:, 0]] & living[moves[:, 1]]
+    most = max(int(is_birth[row["first_move"] : row["end_move"]].sum()) for row in rows)
+    return max(most, 1) if len(table.events.compartments) else most
 
 
 def refuse_contacts_of_others(model: Model) -> None:
@@ -122,16 +140,17 @@ def refuse_contacts_of_others(model: Model) -> None:
 def refuse_shared_uses(model: Model, personal: tuple[int, ...]) -> None:
     """Refuse a parameter that differs between people, where it is no one person's."""
     table, names = model._table, list(model.parameters)
-    for parameter in table.contact_weights.reads("parameter").intersection(personal):
+    if inside := table.contact_weights.reads("parameter").intersection(personal):
         raise ModelError(
-            f'"{names[parameter]}" is inside contacts, so it cannot differ between people. To make some people more '
+            f'"{names[min(inside)]}" is inside contacts, so it cannot differ between people. To make some people more '
             "influential, weight their ties."
         )
     hazards = hazards_of(table, personal).hazards
     for index, output in enumerate(hazards.outputs):
-        for parameter in Builder(table.groups, hazards.steps).program([output]).reads("parameter") & {*personal}:
+        hazard = Builder(table.groups, hazards.steps).program([output])
+        if shared := hazard.reads("parameter").intersection(personal):
             message = (
-                f'"{names[parameter]}" differs between people, but here it is no one person\'s: it is inside total, '
+                f'"{names[min(shared)]}" differs between people, but here it is no one person\'s: it is inside total, '
                 "of another group, or in a rate with no living source. Use another parameter here."
             )
             raise transition_error(model, index, message)
@@ -151,8 +170,8 @@ def _focal_place(table: TransitionTable, transition: Transition) -> Place | None
 def _moves(table: TransitionTable, transition: Transition, group: int, focal: int) -> list[tuple[int, int]]:
     """Pair those who leave a slot with those who enter one, in the order written. The rest die or are born."""
     sources, targets = (Counter(table.slots_of(side, group)) for side in (transition.sources, transition.targets))
-    pairs = zip_longest((sources - targets).elements(), (targets - sources).elements(), fillvalue=-1)
-    return sorted(pairs, key=lambda pair: pair[0] != focal or focal < 0)
+    pairs = zip_longest((sources - targets).elements(), (targets - sources).elements(), fillvalue=NOWHERE)
+    return sorted(pairs, key=lambda pair: pair[0] != focal or focal == NOWHERE)
 
 
 def _hazard(
@@ -186,11 +205,9 @@ def _divided(builder: Builder, rate: int, source: int) -> int:
     done = {source: builder.number(1), builder.number(0): builder.number(0)}
     for position in builder.needed([rate]):
         kind, inputs, _ = builder.steps[position]
-        # Each choice is a set of operands, all of which must be divided.
-        choices = {"*": [{0}, {1}], "/": [{0}], "+": [{0, 1}], "-": [{0, 1}], "negate": [{0}], "where": [{1, 2}]}
-        for chosen in choices.get(kind, []):
-            if position not in done and all(inputs[each] in done for each in chosen):
-                operands = (done[step] if each in chosen else step for each, step in enumerate(inputs))
+        for chosen in _DIVIDED_OPERANDS.get(kind, []):
+            if position not in done and all(inputs[index] in done for index in chosen):
+                operands = (done[step] if index in chosen else step for index, step in enumerate(inputs))
                 done[position] = builder.add(kind, *operands)
     return done[rate] if rate in done else builder.add("/", rate, source)
 
@@ -201,21 +218,29 @@ def _linear_parts(builder: Builder, hazard: int) -> dict[int, int] | None:
     linear: dict[int, dict[int, int]] = {}  # Steps that are missing from this do not depend on any exposure.
     for position in builder.needed([hazard]):
         kind, inputs, value = builder.steps[position]
-        varying = [each for each, step in enumerate(inputs) if step in linear]
+        varying = [index for index, step in enumerate(inputs) if step in linear]
         if kind == "exposure":
             linear[position] = {int(value): builder.number(1)}
         elif varying:
-            if kind in ("+", "-", "negate") or (kind == "where" and 0 not in varying):
-                split = list(range(kind == "where", len(inputs)))
-            elif (kind == "*" and len(varying) == 1) or (kind == "/" and varying == [0]):
-                split = varying
-            else:
+            summed = _linear_operands(kind, len(inputs), varying)
+            if summed is None:
                 return None
-            parts = {each: linear.get(inputs[each], {_BASE: inputs[each]}) for each in split}
-            linear[position] = {
-                key: builder.add(
-                    kind, *(parts[n].get(key, zero) if n in parts else step for n, step in enumerate(inputs))
-                )
-                for key in sorted(set().union(*parts.values()))
-            }
+            parts = {index: linear.get(inputs[index], {_BASE: inputs[index]}) for index in summed}
+            linear[position] = {}
+            for key in sorted(set().union(*parts.values())):
+                operands = [
+                    parts[index].get(key, zero) if index in parts else step for index, step in enumerate(inputs)
+                ]
+                linear[position][key] = builder.add(kind, *operands)
     return linear.get(hazard, {_BASE: hazard})
+
+
+def _linear_operands(kind: str, operands: int, varying: list[int]) -> list[int] | None:
+    """Return the operands in which a step is linear, or None if it is not in those that vary."""
+    if kind in ("+", "-", "negate"):
+        return list(range(operands))
+    if kind == "where" and 0 not in varying:
+        return [1, 2]
+    if (kind == "*" and len(varying) == 1) or (kind == "/" and varying == [0]):
+        return varying
+    return None

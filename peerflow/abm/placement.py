@@ -8,11 +8,14 @@ import numpy as np
 
 from peerflow.jit.compiler import subroutine
 from peerflow.jit.xoshiro import below
-from peerflow.model.arrays import Floats, Ints
+from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError, unknown
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup, apportion, set_up
 from peerflow.networks.network import Network
+
+_UNSAID = -1
+"""The state or group of a node that has no such attribute."""
 
 
 class Placement(NamedTuple):
@@ -44,36 +47,51 @@ def place_on(
 ) -> tuple[Setup, Placement]:
     """Place the people who have attributes, and let the others make up the start as nearly as they can."""
     states = _attribute(network, "state", list(model.compartments), model.removed)
-    groups = _attribute(network, "group", list(model.groups), ()) if model.groups else np.full(len(network), -1)
+    groups = _attribute(network, "group", list(model.groups), ()) if model.groups else np.full(len(network), _UNSAID)
     sizes = np.bincount(groups, minlength=len(model.groups)) if groups.min() >= 0 else None
     setup = set_up(model, len(network), parameters, initial, sizes)
     living = np.broadcast_to(setup.table.living[:, None], setup.start.shape)
     wanted = setup.start * living
 
     # Those with the least freedom go first.
-    nodes = np.lexsort((groups, states, groups < 0, states < 0)).astype(np.int32)
-    ends = np.flatnonzero(np.diff(states[nodes], append=-2) | np.diff(groups[nodes], append=-2)) + 1
-    compartment, group = np.indices(living.shape)
-    placed, slots = np.zeros_like(wanted), []
+    nodes = np.lexsort((groups, states, groups == _UNSAID, states == _UNSAID)).astype(np.int32)
+    changes = np.diff(states[nodes]) | np.diff(groups[nodes])
+    ends = np.append(np.flatnonzero(changes) + 1, len(nodes))
+    placed = np.zeros_like(wanted)
+    slots = []
     for pool in np.split(nodes, ends[:-1]):
-        state, band = states[pool[0]], groups[pool[0]]
-        allowed = living & ((compartment == state) | (state < 0)) & ((group == band) | (band < 0))
-        choices = (np.maximum(wanted - placed, 0), wanted, wanted.sum(axis=0 if state >= 0 else 1, keepdims=True), 1.0)
-        counts = apportion(len(pool), next(each * allowed for each in choices if (each * allowed).any()))
+        shares = _shares_for(states[pool[0]], groups[pool[0]], living, wanted, placed)
+        counts = apportion(len(pool), shares)
         placed += counts
         slots.append(_spell_out(counts))
+    if initial is not None:
+        _check_against_initial(model, initial, wanted, placed)
 
+    # Where attributes place everyone, an empty compartment is no accident of rounding.
+    exact = np.where(living, placed if states.min() >= 0 else wanted, setup.start)
+    return replace(setup, start=exact).in_whole_people(placed), Placement(nodes, np.concatenate(slots), ends)
+
+
+def _shares_for(state: int, group: int, living: Flags, wanted: Floats, placed: Floats) -> Floats:
+    """Return the proportions in which a pool is to fill the slots that its attributes allow."""
+    compartments, groups = np.indices(living.shape)
+    allowed = living & ((compartments == state) | (state == _UNSAID)) & ((groups == group) | (group == _UNSAID))
+    lacking = np.maximum(wanted - placed, 0)
+    margin = wanted.sum(axis=1 if state == _UNSAID else 0, keepdims=True)
+    for shares in (lacking, wanted, margin):
+        if (shares * allowed).any():
+            return shares * allowed
+    return allowed.astype(float)
+
+
+def _check_against_initial(model: Model, initial: Mapping[str, Any], wanted: Floats, placed: Floats) -> None:
     for index, name in enumerate(model.compartments):
-        keys = {} if initial is None else initial
-        named = np.array([name in keys or f"{name}[{each}]" in keys for each in model.groups or [""]])
+        named = np.array([name in initial or f"{name}[{group}]" in initial for group in model.groups or [""]])
         if (named & (abs(placed - wanted)[index] >= 1)).any():
             raise ModelError(
                 f'initial and the network\'s node attributes disagree about "{name}": {_listed(wanted[index])} '
                 f"against {_listed(placed[index])}. Leave out one or the other."
             )
-    # Where attributes place everyone, an empty compartment is no accident of rounding.
-    exact = np.where(living, placed if states.min() >= 0 else wanted, setup.start)
-    return replace(setup, start=exact).in_whole_people(placed), Placement(nodes, np.concatenate(slots), ends)
 
 
 @subroutine
@@ -89,9 +107,9 @@ def deal(placement: Placement, stream: Ints, slots: Ints) -> None:
 
 
 def _attribute(network: Network, name: str, choices: list[str], removed: tuple[str, ...]) -> Ints:
-    """Return for each node the index of its attribute among `choices`, or -1 if it has none."""
+    """Return for each node the index of its attribute among `choices`, or `_UNSAID`."""
     indices = {choice: index for index, choice in enumerate(choices)}
-    found = np.full(len(network), -1)
+    found = np.full(len(network), _UNSAID)
     for node, value in enumerate(network.attributes.get(name, ())):
         if value is None:
             continue

@@ -16,9 +16,11 @@ from peerflow.model.model import Model
 from peerflow.model.setup import Setup, set_up
 from peerflow.networks.network import PLACING, Network
 from peerflow.networks.network_keys import Exposure, NetworkKeys, NetworkLike
-from peerflow.networks.recipes import recipe_of
+from peerflow.networks.recipes import Recipe, recipe_of
 
 MOST_AGENTS = 100_000_000
+_NO_INFLUENCE = 1e300
+"""The dilution for a network without ties."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +53,11 @@ class AgentPopulation:
         return replace(self, setup=setup, placement=place_on(self.network, setup.model, None, initial)[1])
 
     def with_personal(self, name: str, own: Floats | None = None) -> "AgentPopulation":
-        """Return the society in which people can have their own values of one more parameter."""
+        """Return the same agents, who can now have their own values of one more parameter."""
         traits = np.full((len(self.placement.nodes), len(self.personal) + 1), np.nan)
-        traits[: len(self.traits), :-1], traits[:, -1] = self.traits, np.nan if own is None else own
+        traits[: len(self.traits), :-1] = self.traits
+        if own is not None:
+            traits[:, -1] = own
         return replace(self, personal=(*self.personal, list(self.setup.model.parameters).index(name)), traits=traits)
 
     def well_mixed(self) -> "AgentPopulation":
@@ -61,7 +65,8 @@ class AgentPopulation:
         if self.network is None:
             return self
         people, weight = len(self.network), self.network.outward.arcs["weight"].sum()
-        return replace(self, network=None, redraw=None, dilution=people * (people - 1) / weight if weight else 1e300)
+        dilution = people * (people - 1) / weight if weight else _NO_INFLUENCE
+        return replace(self, network=None, redraw=None, dilution=dilution)
 
 
 def populate(
@@ -85,21 +90,16 @@ def populate(
     if not (isinstance(weight, str) and weight == "weight"):
         options["weight"] = weight
     recipe = recipe_of(network, **options)
-    bound = bound_attributes(model, parameters)
-    bound = {name: values.matching(each, recipe.base.attributes if recipe.base else ()) for name, each in bound.items()}
-    own = {name: _own_values(recipe.base, name, each, attributes_to_come) for name, each in bound.items()}
+    attributes = recipe.base.attributes if recipe.base else ()
+    bound = {name: values.matching(given, attributes) for name, given in bound_attributes(model, parameters).items()}
+    own = {name: _own_values(recipe.base, name, attribute, attributes_to_come) for name, attribute in bound.items()}
     if bound and parameters:
-        parameters = {name: each for name, each in parameters.items() if name not in bound}
-        parameters |= {name: _mean(model, recipe.base, each) for name, each in own.items() if each is not None}
+        parameters = {name: value for name, value in parameters.items() if name not in bound}
+        parameters |= {name: _mean(model, recipe.base, given) for name, given in own.items() if given is not None}
 
     if recipe.base is None:
         setup = set_up(model, population, parameters, initial).in_whole_people()
-        sizes = setup.start[setup.table.living].sum(axis=0).astype(int)
-        if sizes.sum() > MOST_AGENTS:
-            raise ModelError(f'"abm" holds up to {MOST_AGENTS:,} people, not {sizes.sum():,}. Use "ssa" or "tau".')
-        groups = model.groups if recipe.name == "blocks" else ()
-        placement = place_by_group(setup) if groups else place_anywhere(setup)
-        recipe = recipe if recipe.name == "complete" else recipe.for_groups(groups, sizes)
+        recipe, placement = _for_generated_people(recipe, setup)
     else:
         if population is not None and values.positive("population", population) != (nodes := len(recipe.base)):
             raise ModelError(f"population is {population:g}, but the network has {nodes} nodes. Leave population out.")
@@ -112,9 +112,21 @@ def populate(
         recorded = (recipe.base if recipe.fresh and not recipe.name else first).keeping([*PLACING, *bound.values()])
         agents = replace(agents, network=first, redraw=draw if recipe.fresh else None)
         agents = replace(agents, recorded=recorded, drawn=recipe.record(model.groups))
-    for name, each in own.items():
-        agents = agents.with_personal(name, each)
+    for name, given in own.items():
+        agents = agents.with_personal(name, given)
     return agents
+
+
+def _for_generated_people(recipe: Recipe, setup: Setup) -> tuple[Recipe, Placement]:
+    """Return the recipe with a node for each living person, and where they start."""
+    sizes = setup.start[setup.table.living].sum(axis=0).astype(int)
+    if sizes.sum() > MOST_AGENTS:
+        raise ModelError(f'"abm" holds up to {MOST_AGENTS:,} people, not {sizes.sum():,}. Use "ssa" or "tau".')
+    groups = setup.model.groups if recipe.name == "blocks" else ()
+    placement = place_by_group(setup) if groups else place_anywhere(setup)
+    if recipe.name != "complete":
+        recipe = recipe.for_groups(groups, sizes)
+    return recipe, placement
 
 
 def bound_attributes(model: Model, parameters: Any) -> dict[str, str]:
@@ -139,7 +151,7 @@ def _own_values(network: Network | None, name: str, attribute: str, may_lack: bo
     own = np.full(len(network), np.nan)
     for node, value in enumerate(known[attribute].tolist()):
         try:
-            own[node] = np.nan if value is None else values.number(float(value) if isinstance(value, bool) else value)
+            own[node] = own_value(value)
         except ModelError:
             raise ModelError(f'node {network.labels[node]!r} has {value!r} for "{attribute}", not a number.') from None
     if (lacking := np.isnan(own).sum()) and not may_lack:
@@ -154,3 +166,10 @@ def _mean(model: Model, network: Network | None, own: Floats) -> Any:
         return np.nanmean(own)
     parts = (own[(groups.astype(str) == name) & ~np.isnan(own)] for name in model.groups)
     return [np.nanmean(each if len(each) else own) for each in parts]
+
+
+def own_value(attribute: object) -> float:
+    """Return a person's attribute as a parameter's value. NaN stands for the shared one."""
+    if attribute is None:
+        return np.nan
+    return float(attribute) if isinstance(attribute, bool) else values.number(attribute)

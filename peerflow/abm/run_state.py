@@ -1,4 +1,7 @@
-"""Everything that one thread needs to carry out a run."""
+"""Everything that one thread needs to carry out a run: a few records of arrays.
+
+Kernels take it as a `Reference`. It holds nothing else, so it can be copied and pickled.
+"""
 
 from typing import NamedTuple
 
@@ -6,28 +9,31 @@ import numpy as np
 
 from peerflow.abm.composition_rejection import Buckets, new_buckets, size
 from peerflow.abm.exposure import Mixing, new_mixing
-from peerflow.abm.hazards import hazards_of
+from peerflow.abm.hazards import Hazards, hazards_of
 from peerflow.abm.population import AgentPopulation
 from peerflow.abm.ties import Ties, arcs_needed, enlarged, with_room
-from peerflow.jit.compiler import kernel
+from peerflow.jit.compiler import inlined, kernel
 from peerflow.jit.memory import private_zeros
 from peerflow.jit.rates import Rates, compiled
+from peerflow.jit.references import by_reference
 from peerflow.model.arrays import Flags, Floats, Ints, Records
+from peerflow.model.sentinels import NO_RUN
+from peerflow.runtime.event_schedule import EventSchedule, new_event_schedule
 
 PROGRESS = np.dtype(
     [
-        ("run", np.int64),  # Or -1 between runs.
-        ("point", np.int64),  # The next output time, or -1 if the run has yet to begin.
-        ("case", np.int64),  # The set of parameter values that is loaded.
+        ("number", np.int64),  # Of the run in its batch, or NO_RUN between runs.
+        ("point", np.int64),  # The next output time, or NOT_BEGUN.
+        ("case", np.int64),  # The set of parameter values that is loaded, or NOT_LOADED.
         ("time", np.float64),  # Of the last event.
         ("next_time", np.float64),  # Of the next attempt at one.
-        ("moved", np.int64),  # How many nodes the last event moved, or -1 if anybody's hazard may have changed.
-        ("bad_row", np.int64),
+        ("moved", np.int64),  # How many nodes the last event moved, or FELT_BY_ALL.
+        ("bad_row", np.int64),  # Or NO_ROW.
         ("bad_rate", np.float64),
         ("channel", np.int64),  # Of the last attempt.
-        ("by", np.int64),  # The node of whoever brings about the present transition, or -1.
+        ("by", np.int64),  # The node of whoever brings about the present transition, or NOBODY.
         ("pause_at", np.int64),  # How many entries in the log make the run pause, or 0.
-        ("events", np.uint32),  # How many there have been, in all this world's runs.
+        ("events", np.uint32),  # How many there have been, in all the runs that have used this state.
         ("wait", np.float64),  # Until `next_time`, if the total rate were 1.
         ("carried", np.bool_),  # Whether that wait outlasted a stop, and is not to be drawn again.
         ("pending", np.bool_),  # Whether an event has yet to move all its people.
@@ -35,11 +41,14 @@ PROGRESS = np.dtype(
     ],
     align=True,
 )
-_EXTREMES = ((np.fmin.reduce, 1), (np.fmax.reduce, -1))
+NOT_BEGUN = -1
+NOT_LOADED = -1
+FELT_BY_ALL = -1
+"""Anybody's hazard may have changed."""
 
 
 class Rules(NamedTuple):
-    """The compiled form of `Hazards`."""
+    """The compiled form of `Hazards`. Where rates depend on the time or the person, it gives their highest values."""
 
     rows: Records
     links: Records
@@ -47,6 +56,16 @@ class Rules(NamedTuple):
     most_births: int
     hazards: Rates
     coefficients: Rates
+
+
+class Instant(NamedTuple):
+    """The two programs of `Rules` at one moment, and not over a window of time."""
+
+    hazards: Rates
+    coefficients: Rates
+    true: Floats
+    highest: Floats
+    """Both are working space, with an entry for each channel."""
 
 
 class Channels(NamedTuple):
@@ -91,6 +110,8 @@ class Traits(NamedTuple):
 
 class RunState(NamedTuple):
     rules: Rules
+    instant: Instant
+    schedule: EventSchedule
     mixing: Mixing
     buckets: Buckets
     ties: Ties
@@ -105,23 +126,28 @@ class RunState(NamedTuple):
 
 
 def new_run_state(agents: AgentPopulation, start: Ties, room: float = 1.0) -> RunState:
-    """Return a world that can hold about `room` times the starting people and ties."""
-    setup, table = agents.setup, agents.setup.table
-    hazards, mixing = hazards_of(table, agents.personal), new_mixing(setup, agents.exposure, agents.dilution)
+    """Return a state that can hold about `room` times the starting people and ties."""
+    setup = agents.setup
+    table = setup.table
+    hazards = hazards_of(table, agents.personal)
+    rules = _rules(agents, hazards)
+    mixing = new_mixing(setup, agents.exposure, agents.dilution)
     nodes = int(room * (len(agents.placement.nodes) + 1)) - 1
-    programs = hazards.highest if table.timed or agents.personal else (hazards.hazards, hazards.coefficients)
-    traits, channels = len(agents.personal), table.rows + len(hazards.links) + 1
-    own = compiled(programs[0], setup)._replace(exposure=private_zeros(len(hazards.links) + 2 * traits * table.groups))
-    coefficients = own if start.complete else beside(own, compiled(programs[1], setup))
-    extremes = [reduce(agents.traits, axis=0, initial=np.inf * side) for reduce, side in _EXTREMES]
-    rows, by_term = hazards.rows, (len(mixing.weights), table.groups)
+    spare_arcs = int(4 * (room - 1) * len(start.outward.pool))
+    channels = table.rows + len(hazards.links) + 1
+    by_term = (len(mixing.weights), table.groups)
+    most_moved = int((hazards.rows["end_move"] - hazards.rows["first_move"]).max())
     progress = private_zeros(1, PROGRESS)
-    progress["run"] = progress["point"] = progress["case"] = -1
+    progress["number"] = NO_RUN
+    progress["point"] = NOT_BEGUN
+    progress["case"] = NOT_LOADED
     return RunState(
-        rules=Rules(rows, hazards.links, hazards.moves, hazards.most_births, own, coefficients),
+        rules=rules,
+        instant=_instant(agents, hazards, rules, channels),
+        schedule=new_event_schedule(setup, rules.hazards),
         mixing=mixing,
         buckets=new_buckets(nodes, table.slots),
-        ties=with_room(start, nodes, int(4 * (room - 1) * len(start.outward.pool))),
+        ties=with_room(start, nodes, spare_arcs),
         channels=Channels(
             rates=private_zeros(channels),
             pushed=private_zeros(len(hazards.links), np.bool_),
@@ -133,15 +159,9 @@ def new_run_state(agents: AgentPopulation, start: Ties, room: float = 1.0) -> Ru
             rows=private_zeros(table.rows, np.bool_),
             tree=private_zeros(_tree_size(start, nodes)),
             hazards=private_zeros(table.rows),
-            moved=private_zeros(int((rows["end_move"] - rows["first_move"]).max()), np.int32),
+            moved=private_zeros(most_moved, np.int32),
         ),
-        traits=Traits(
-            parameters=np.array(agents.personal, np.int64),
-            first=agents.traits,
-            now=private_zeros((nodes, traits)),
-            extremes=np.column_stack(extremes),
-            rates=private_zeros(channels),
-        ),
+        traits=_traits(agents, nodes, channels),
         flows=private_zeros(table.rows),
         stream=private_zeros(4, np.uint64),
         side_stream=private_zeros(4, np.uint64),
@@ -149,34 +169,84 @@ def new_run_state(agents: AgentPopulation, start: Ties, room: float = 1.0) -> Ru
     )
 
 
-def beside(first: Rates, second: Rates) -> Rates:
+def _rules(agents: AgentPopulation, hazards: Hazards) -> Rules:
+    table = agents.setup.table
+    is_bounded = table.timed or agents.personal
+    programs = hazards.highest if is_bounded else (hazards.hazards, hazards.coefficients)
+    exposure = private_zeros(len(hazards.links) + 2 * len(agents.personal) * table.groups)
+    first = compiled(programs[0], agents.setup)._replace(exposure=exposure)
+    second = first if agents.network is None else _beside(first, compiled(programs[1], agents.setup))
+    return Rules(hazards.rows, hazards.links, hazards.moves, hazards.most_births, first, second)
+
+
+def _instant(agents: AgentPopulation, hazards: Hazards, rules: Rules, channels: int) -> Instant:
+    first = rules.hazards
+    second = rules.coefficients
+    if agents.setup.table.timed:
+        program = hazards.hazards if agents.network is None else hazards.coefficients
+        first = _beside(rules.hazards, compiled(hazards.hazards, agents.setup))
+        second = _beside(rules.hazards, compiled(program, agents.setup))
+    return Instant(first, second, private_zeros(channels), private_zeros(channels))
+
+
+def _beside(first: Rates, second: Rates) -> Rates:
     """Return the second program, reading the inputs of the first."""
     return second._replace(constants=first.constants, exposure=first.exposure)
 
 
-def grown(world: RunState, births: int = 0) -> RunState:
-    """Return the same world, with room for so many births, and for those of at least one more event."""
-    buckets, old = world.buckets, world.personal.tree
-    nodes, spare = _room_needed(buckets, world.ties, max(births, world.rules.most_births))
-    nodes = len(buckets.slots) if nodes <= len(buckets.slots) else nodes * 3 // 2
-    tree = private_zeros(_tree_size(world.ties, nodes))
-    for depth in range(len(old).bit_length() - 1):  # The old tree becomes the leftmost branch of the new.
-        tree[(len(tree) // len(old)) << depth :][: 1 << depth] = old[1 << depth : 2 << depth]
-    tree[1 << np.arange((len(tree) // len(old)).bit_length())] = old[1]
-    return world._replace(
-        buckets=buckets._replace(
-            **{name: enlarged(getattr(buckets, name), nodes) for name in ("slots", "seats", "order")}
-        ),
-        ties=with_room(world.ties, nodes, spare),
-        personal=world.personal._replace(tree=tree),
-        traits=world.traits._replace(now=enlarged(world.traits.now, nodes)),
+def _traits(agents: AgentPopulation, nodes: int, channels: int) -> Traits:
+    lowest = np.fmin.reduce(agents.traits, axis=0, initial=np.inf)
+    highest = np.fmax.reduce(agents.traits, axis=0, initial=-np.inf)
+    return Traits(
+        parameters=np.array(agents.personal, np.int64),
+        first=agents.traits,
+        now=private_zeros((nodes, len(agents.personal))),
+        extremes=np.column_stack([lowest, highest]),
+        rates=private_zeros(channels),
     )
 
 
+def grown(run: RunState, births: int = 0) -> RunState:
+    """Return the same state, with room for so many births, and for those of at least one more event."""
+    buckets = run.buckets
+    needed, spare_arcs = _room_needed(by_reference(run), max(births, run.rules.most_births))
+    nodes = len(buckets.slots) if needed <= len(buckets.slots) else needed * 3 // 2
+    return run._replace(
+        buckets=buckets._replace(
+            slots=enlarged(buckets.slots, nodes),
+            seats=enlarged(buckets.seats, nodes),
+            order=enlarged(buckets.order, nodes),
+        ),
+        ties=with_room(run.ties, nodes, spare_arcs),
+        personal=run.personal._replace(tree=_larger_tree(run.personal.tree, _tree_size(run.ties, nodes))),
+        traits=run.traits._replace(now=enlarged(run.traits.now, nodes)),
+    )
+
+
+def _larger_tree(old: Floats, size: int) -> Floats:
+    """The old tree becomes the leftmost branch of the new."""
+    tree = private_zeros(size)
+    root = size // len(old)
+    for depth in range(len(old).bit_length() - 1):
+        width = 1 << depth
+        tree[root * width : (root + 1) * width] = old[width : 2 * width]
+    ancestors = 1 << np.arange(root.bit_length())
+    tree[ancestors] = old[1]
+    return tree
+
+
 @kernel
-def _room_needed(buckets: Buckets, ties: Ties, births: int) -> tuple[int, int]:
-    return size(buckets) + births, arcs_needed(ties, births)
+def _room_needed(run: RunState, births: int) -> tuple[int, int]:
+    return size(run.buckets) + births, arcs_needed(run.ties, births)
 
 
 def _tree_size(ties: Ties, nodes: int) -> int:
     return 2 if ties.complete else 2 << (nodes - 1).bit_length()
+
+
+@inlined
+def note_bad_rate(run: RunState, row: int, rate: float, time: float) -> None:
+    progress = run.progress[0]
+    progress.bad_row = row
+    progress.bad_rate = rate
+    progress.time = time

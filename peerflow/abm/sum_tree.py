@@ -15,57 +15,62 @@ from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.rates import ROUNDING, evaluate
 from peerflow.jit.xoshiro import uniform
 from peerflow.model.arrays import Floats
+from peerflow.model.sentinels import NO_ROW
 from peerflow.runtime.streams import weighted
 
 
 @subroutine
-def update_personal(world: RunState, everyone: bool) -> float:
+def update_personal(run: RunState, everyone: bool) -> float:
     """Bring the tree up to date, and return its total."""
-    tree, leaves = world.personal.tree, len(world.personal.tree) // 2
+    tree, leaves = run.personal.tree, len(run.personal.tree) // 2
     if everyone:
         for node in range(leaves):
-            tree[leaves + node] = _hazards_of(world, node) if node < size(world.buckets) else 0.0
+            tree[leaves + node] = _hazards_of(run, node) if node < size(run.buckets) else 0.0
         for branch in range(leaves - 1, 0, -1):
             tree[branch] = tree[2 * branch] + tree[2 * branch + 1]
     else:
-        for node in world.personal.moved[: world.progress[0].moved]:
-            _set_leaf(tree, node, _hazards_of(world, node))
-            for arc in arcs_at(world.ties.outward, node):
-                _set_leaf(tree, arc.node, _hazards_of(world, arc.node))
+        for node in run.personal.moved[: run.progress[0].moved]:
+            _set_leaf(tree, node, _hazards_of(run, node))
+            for arc in arcs_at(run.ties.outward, node):
+                _set_leaf(tree, arc.node, _hazards_of(run, arc.node))
     return tree[1]
 
 
 @subroutine
-def draw_personal(world: RunState) -> tuple[int, int]:
-    """Return a row and the node of the person to whom it happens. The row is -1 if rounding left nobody to choose."""
-    tree, leaves = world.personal.tree, len(world.personal.tree) // 2
-    target, branch = uniform(world.stream) * tree[1], 1
+def draw_personal(run: RunState) -> tuple[int, int]:
+    """Return a row and the node of the person to whom it happens. Rounding may leave `NO_ROW` to choose."""
+    tree, leaves = run.personal.tree, len(run.personal.tree) // 2
+    target, branch = uniform(run.stream) * tree[1], 1
     while branch < leaves:
         branch *= 2
         if target >= tree[branch] and tree[branch + 1] > 0.0:
-            target, branch = target - tree[branch], branch + 1
-    total = _hazards_of(world, branch - leaves)
-    return (weighted(world.stream, world.personal.hazards, total) if total > 0.0 else -1), branch - leaves
+            target -= tree[branch]
+            branch += 1
+    node = branch - leaves
+    total = _hazards_of(run, node)
+    row = weighted(run.stream, run.personal.hazards, total) if total > 0.0 else NO_ROW
+    return row, node
 
 
 @subroutine
-def _hazards_of(world: RunState, node: int) -> float:
-    """Write a person's hazards, and return their sum. A bad one is noted in `world.progress`."""
-    rules, personal, slot = world.rules, world.personal, world.buckets.slots[node]
+def _hazards_of(run: RunState, node: int) -> float:
+    """Write a person's hazards, and return their sum. A bad one is noted in `run.progress`."""
+    rules, personal, slot = run.rules, run.personal, run.buckets.slots[node]
     concerned = False
     for index, link in enumerate(rules.links):
         if personal.rows[link.row] and rules.rows[link.row].focal == slot:
-            felt = contacts_by_ties(world.mixing, world.ties, world.buckets, node, link.term, link.group)
-            rules.hazards.exposure[index], concerned = felt, True
+            felt = contacts_by_ties(run.mixing, run.ties, run.buckets, node, link.term, link.group)
+            rules.hazards.exposure[index] = felt
+            concerned = True
     if not concerned:
         return 0.0
-    show(world, node)
-    evaluate(rules.hazards, world.buckets.counts, personal.hazards)
+    show(run, node)
+    evaluate(rules.hazards, run.buckets.counts, personal.hazards)
     total = 0.0
     for row in range(len(rules.rows)):
         hazard = personal.hazards[row] if personal.rows[row] and rules.rows[row].focal == slot else 0.0
         if not -ROUNDING <= hazard < np.inf:
-            world.progress[0].bad_row, world.progress[0].bad_rate = row, hazard
+            run.progress[0].bad_row, run.progress[0].bad_rate = row, hazard
         personal.hazards[row] = max(hazard, 0.0)
         total += personal.hazards[row]
     return total

@@ -8,7 +8,7 @@ import numpy as np
 
 from peerflow.abm.composition_rejection import draw_by_level, draw_uniformly, vacant
 from peerflow.abm.exposure import common_factor, contacts_with_all, influence, sum_by_group, update_divisors
-from peerflow.abm.run_state import RunState
+from peerflow.abm.run_state import FELT_BY_ALL, RunState
 from peerflow.abm.sum_tree import draw_personal, update_personal
 from peerflow.abm.ties import arcs_at
 from peerflow.abm.traits import EVERYONE, show
@@ -16,75 +16,98 @@ from peerflow.jit.compiler import inlined
 from peerflow.jit.intrinsics import prefetch
 from peerflow.jit.rates import evaluate, scale_of, total_and_fault
 from peerflow.jit.xoshiro import below, uniform
+from peerflow.model.arrays import Floats
+from peerflow.model.sentinels import NO_ROW, NOBODY, NOWHERE
+
+_TRIES = 3
+"""At drawing a living neighbour by rejection."""
 
 
 @inlined
-def update_rates(world: RunState) -> float:
-    """Work out the rate of attempts in each channel, and return the total. A bad rate is noted in `world.progress`."""
-    rules, rates, state, progress = world.rules, world.channels.rates, world.buckets.counts, world.progress[0]
-    update_divisors(world.mixing, state)
-    show(world, EVERYONE)
-    if world.ties.complete:
-        sum_by_group(world.mixing, state, world.channels.sums)
+def update_rates(run: RunState) -> float:
+    """Work out the rate of attempts in each channel, and return the total. A bad rate is noted in `run.progress`."""
+    rules, rates, state, progress = run.rules, run.channels.rates, run.buckets.counts, run.progress[0]
+    update_divisors(run.mixing, state)
+    show(run, EVERYONE)
+    if run.ties.complete:
+        sum_by_group(run.mixing, state, run.channels.sums)
         for index, link in enumerate(rules.links):
             slot = rules.rows[link.row].focal
             rules.hazards.exposure[index] = contacts_with_all(
-                world.mixing, world.channels.sums, link.term, link.group, slot
+                run.mixing, run.channels.sums, link.term, link.group, slot
             )
         evaluate(rules.hazards, state, rates)
         rates[len(rules.rows) :] = 0.0
     else:
         evaluate(rules.coefficients, state, rates)
-        any_personal, everyone = _set_aside_personal_rows(world)
-        rates[-1] = update_personal(world, everyone) if any_personal else 0.0
-        _bound_links(world)
+        any_personal, everyone = _set_aside_personal_rows(run)
+        rates[-1] = update_personal(run, everyone) if any_personal else 0.0
+        _bound_links(run)
     for index, row in enumerate(rules.rows):
-        if row.focal >= 0:
+        if row.focal != NOWHERE:
             rates[index] = rates[index] * state[row.focal] if state[row.focal] > 0.0 else 0.0
 
     total, fault = total_and_fault(rates, scale_of(rules.hazards))
-    if fault >= 0 and progress.bad_row < 0:
+    if fault != NO_ROW and progress.bad_row == NO_ROW:
         link = min(fault - len(rules.rows), len(rules.links) - 1)
-        progress.bad_row, progress.bad_rate = fault if link < 0 else rules.links[link].row, rates[fault]
+        progress.bad_row = fault if link < 0 else rules.links[link].row
+        progress.bad_rate = rates[fault]
     for index in range(1, len(rates)):
         rates[index] += rates[index - 1]
     return total
 
 
 @inlined
-def attempt(world: RunState) -> tuple[int, int]:
-    """Return the row that fires, or -1; and the node of its focal person, or -1."""
-    rules, rates = world.rules, world.channels.rates
-    target, channel, width = uniform(world.stream) * rates[-1], 0, len(rates)
-    while width > 1:  # A bisection, without branches.
-        channel += (rates[channel + width // 2 - 1] <= target) * (width // 2)
-        width -= width // 2
-    world.progress[0].channel = channel
-    if channel < len(rules.rows):
-        slot = rules.rows[channel].focal
-        return channel, draw_uniformly(world.buckets, world.stream, slot) if slot >= 0 else -1
-    if channel == len(rates) - 1:
-        return draw_personal(world)
-    link = rules.links[channel - len(rules.rows)]
-    slot = rules.rows[link.row].focal
-    if world.channels.pushed[channel - len(rules.rows)]:
-        node = _push(world, link.term, link.group, slot)
-    else:
-        node = _pull(world, link.term, link.group, slot)
-    return link.row if node >= 0 else -1, node
+def total_rate(run: RunState) -> float:
+    return run.channels.rates[-1]
 
 
 @inlined
-def _set_aside_personal_rows(world: RunState) -> tuple[bool, bool]:
+def attempt(run: RunState) -> tuple[int, int]:
+    """Return the row that fires, or `NO_ROW`; and the node of its focal person, or `NOBODY`."""
+    rules = run.rules
+    channel = _first_above(run.channels.rates, uniform(run.stream) * total_rate(run))
+    run.progress[0].channel = channel
+    if channel < len(rules.rows):
+        slot = rules.rows[channel].focal
+        if slot == NOWHERE:
+            return channel, NOBODY
+        return channel, draw_uniformly(run.buckets, run.stream, slot)
+    index = channel - len(rules.rows)
+    if index == len(rules.links):
+        return draw_personal(run)
+    link = rules.links[index]
+    slot = rules.rows[link.row].focal
+    if run.channels.pushed[index]:
+        node = _push(run, link.term, link.group, slot)
+    else:
+        node = _pull(run, link.term, link.group, slot)
+    return NO_ROW if node == NOBODY else link.row, node
+
+
+@inlined
+def _first_above(sums: Floats, target: float) -> int:
+    """A bisection, without branches."""
+    first = 0
+    width = len(sums)
+    while width > 1:
+        half = width // 2
+        first += (sums[first + half - 1] <= target) * half
+        width -= half
+    return first
+
+
+@inlined
+def _set_aside_personal_rows(run: RunState) -> tuple[bool, bool]:
     """Clear the coefficients that thinning cannot use. Return whether there are any, and whether all people's
     hazards need a fresh look."""
-    rules, rates, personal = world.rules, world.channels.rates, world.personal.rows
-    any_personal, everyone = False, world.progress[0].moved < 0
+    rules, rates, personal = run.rules, run.channels.rates, run.personal.rows
+    any_personal, everyone = False, run.progress[0].moved == FELT_BY_ALL
     for index, link in enumerate(rules.links):
         row, base, coefficient = rules.rows[link.row], rates[link.row], rates[len(rules.rows) + index]
-        plain = not (row.curved or world.mixing.signed[link.term])
+        plain = not (row.curved or run.mixing.signed[link.term])
         usable = plain and 0.0 <= base < np.inf and 0.0 <= coefficient < np.inf
-        if not (usable or personal[link.row]) and row.focal >= 0 and world.buckets.counts[row.focal] > 0.0:
+        if not (usable or personal[link.row]) and row.focal != NOWHERE and run.buckets.counts[row.focal] > 0.0:
             personal[link.row] = everyone = True  # It stays so for the rest of the run.
         any_personal |= personal[link.row]
         everyone |= personal[link.row] and row.communal
@@ -96,28 +119,27 @@ def _set_aside_personal_rows(world: RunState) -> tuple[bool, bool]:
 
 
 @inlined
-def _bound_links(world: RunState) -> None:
+def _bound_links(run: RunState) -> None:
     """Turn each link's coefficient into its rate of attempts."""
-    rules, channels, buckets, unit = world.rules, world.channels, world.buckets, world.ties.unit
-    _survey_influence(world)
-    factor = common_factor(world.mixing, world.ties, buckets)
+    rules, channels, buckets, unit = run.rules, run.channels, run.buckets, run.ties.unit
+    _survey_influence(run)
+    factor = common_factor(run.mixing, run.ties, buckets)
     for index, link in enumerate(rules.links):
         slot, channel = rules.rows[link.row].focal, len(rules.rows) + index
-        if slot < 0 or buckets.counts[slot] == 0.0 or channels.rates[channel] == 0.0:
+        if slot == NOWHERE or buckets.counts[slot] == 0.0 or channels.rates[channel] == 0.0:
             channels.rates[channel] = 0.0
             continue
         push = channels.supply[link.term, link.group] * unit
         # Under "share", the values of the arcs into anybody add up to 1.
-        pull = channels.strongest[link.term, link.group] * (
-            buckets.counts[slot] if world.ties.shared else buckets.reach[slot] * unit
-        )
+        inward_reach = buckets.counts[slot] if run.ties.shared else buckets.reach[slot] * unit
+        pull = channels.strongest[link.term, link.group] * inward_reach
         channels.pushed[index] = push <= pull
         channels.rates[channel] *= factor * min(push, pull)
 
 
 @inlined
-def _survey_influence(world: RunState) -> None:
-    mixing, channels, buckets, groups = world.mixing, world.channels, world.buckets, len(world.mixing.divisors)
+def _survey_influence(run: RunState) -> None:
+    mixing, channels, buckets, groups = run.mixing, run.channels, run.buckets, len(run.mixing.divisors)
     for term in range(len(mixing.weights)):
         for group in range(groups):
             channels.supply[term, group] = channels.strongest[term, group] = 0.0
@@ -126,7 +148,8 @@ def _survey_influence(world: RunState) -> None:
             for slot in range(theirs, vacant(buckets), groups):
                 reach += mixing.weights[term, slot] * buckets.reach[slot]
                 top = max(top, mixing.weights[term, slot] * (buckets.counts[slot] > 0.0))
-            reach, top = reach / mixing.divisors[theirs], top / mixing.divisors[theirs]
+            reach /= mixing.divisors[theirs]
+            top /= mixing.divisors[theirs]
             channels.sums[term, theirs] = reach
             for group in range(groups):
                 channels.supply[term, group] += mixing.matrix[group, theirs] * reach
@@ -136,30 +159,30 @@ def _survey_influence(world: RunState) -> None:
 
 
 @inlined
-def _push(world: RunState, term: int, group: int, slot: int) -> int:
-    """Draw an influencer and an arc out of them. Return the node at its end if the event happens there, or -1."""
-    buckets, ties = world.buckets, world.ties
-    node, level = draw_by_level(buckets, world.stream, _draw_influential_slot(world, term, group))
+def _push(run: RunState, term: int, group: int, slot: int) -> int:
+    """Draw an influencer and an arc out of them. Return the node at its end, if the event happens there."""
+    buckets, ties = run.buckets, run.ties
+    node, level = draw_by_level(buckets, run.stream, _draw_influential_slot(run, term, group))
     arcs, peak = arcs_at(ties.outward, node), ties.nodes[node].peak
     prefetch(arcs, 0)
     # The whole part of one number picks the arc, and the rest decides whether it carries.
-    spot = uniform(world.stream) * ties.unit * (1 << level) / peak
+    spot = uniform(run.stream) * ties.unit * (1 << level) / peak
     if spot >= len(arcs):
-        return -1
+        return NOBODY
     arc = arcs[int(spot)]
     prefetch(buckets.seats, arc.node)  # On a large network, most of the time goes in waiting for memory.
     if buckets.slots[arc.node] != slot:
-        return -1
+        return NOBODY
     needed = (spot - int(spot)) * peak * (ties.nodes[arc.node].living_weight if ties.shared else 1.0)
-    return arc.node if needed < arc.weight else -1
+    return arc.node if needed < arc.weight else NOBODY
 
 
 @inlined
-def _draw_influential_slot(world: RunState, term: int, group: int) -> int:
-    mixing, reach = world.mixing, world.buckets.reach
-    target, chosen = uniform(world.stream) * world.channels.supply[term, group], 0
+def _draw_influential_slot(run: RunState, term: int, group: int) -> int:
+    mixing, reach = run.mixing, run.buckets.reach
+    target, chosen = uniform(run.stream) * run.channels.supply[term, group], 0
     for theirs in range(len(mixing.divisors)):
-        share = mixing.matrix[group, theirs] * world.channels.sums[term, theirs]
+        share = mixing.matrix[group, theirs] * run.channels.sums[term, theirs]
         if share > 0.0:
             chosen = theirs
             if target < share:
@@ -177,38 +200,39 @@ def _draw_influential_slot(world: RunState, term: int, group: int) -> int:
 
 
 @inlined
-def _pull(world: RunState, term: int, group: int, slot: int) -> int:
-    """Draw a person in `slot` and an arc into them. Return their node if the event happens, or -1."""
-    buckets, ties, needed = world.buckets, world.ties, world.channels.strongest[term, group]
+def _pull(run: RunState, term: int, group: int, slot: int) -> int:
+    """Draw a person in `slot` and an arc into them. Return their node if the event happens, or `NOBODY`."""
+    buckets, ties, needed = run.buckets, run.ties, run.channels.strongest[term, group]
     if ties.shared:
-        node = draw_uniformly(buckets, world.stream, slot)
+        node = draw_uniformly(buckets, run.stream, slot)
         if not ties.nodes[node].living_arcs:
-            return -1
-        source = _draw_living_neighbour(world, node)
-        needed *= uniform(world.stream)
+            return NOBODY
+        source = _draw_living_neighbour(run, node)
+        needed *= uniform(run.stream)
     else:
-        node, level = draw_by_level(buckets, world.stream, slot)
+        node, level = draw_by_level(buckets, run.stream, slot)
         arcs, peak = arcs_at(ties.inward, node), ties.nodes[node].peak
-        spot = uniform(world.stream) * ties.unit * (1 << level) / peak
+        spot = uniform(run.stream) * ties.unit * (1 << level) / peak
         if spot >= len(arcs):
-            return -1
+            return NOBODY
         source = arcs[int(spot)].node
         needed *= (spot - int(spot)) * peak / arcs[int(spot)].weight
-    return node if needed < influence(world.mixing, term, group, buckets.slots[source]) else -1
+    return node if needed < influence(run.mixing, term, group, buckets.slots[source]) else NOBODY
 
 
 @inlined
-def _draw_living_neighbour(world: RunState, node: int) -> int:
+def _draw_living_neighbour(run: RunState, node: int) -> int:
     """Return a living influencer, with a chance in proportion to their arc's weight."""
-    arcs, slots, living = arcs_at(world.ties.inward, node), world.buckets.slots, world.mixing.living
-    for _ in range(3):  # Where weights are alike and few have died, this saves going through them all.
-        arc = arcs[below(world.stream, len(arcs))]
-        if living[slots[arc.node]] and uniform(world.stream) * world.ties.heaviest < arc.weight:
+    arcs, slots, living = arcs_at(run.ties.inward, node), run.buckets.slots, run.mixing.living
+    for _ in range(_TRIES):  # Where weights are alike and few have died, this saves going through them all.
+        arc = arcs[below(run.stream, len(arcs))]
+        if living[slots[arc.node]] and uniform(run.stream) * run.ties.heaviest < arc.weight:
             return arc.node
-    target, chosen = uniform(world.stream) * world.ties.nodes[node].living_weight, 0
+    target, chosen = uniform(run.stream) * run.ties.nodes[node].living_weight, 0
     for arc in arcs:
         if living[slots[arc.node]]:
-            chosen, target = arc.node, target - arc.weight
+            chosen = arc.node
+            target -= arc.weight
             if target < 0.0:
                 break
     return chosen

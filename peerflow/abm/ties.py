@@ -32,6 +32,10 @@ TOTALS = np.dtype(
         ("lost_weight", np.float64),  # How much more the living weight would be in the network as it was given.
     ]
 )
+ARRIVES = 1
+LEAVES = -1
+_LEAST_UNIT = 2.0**-16
+"""As a share of the greatest reach. Most levels are then left free for growth."""
 _NO_ARCS = Adjacency(np.empty(0, SPAN), np.empty(0, ARC))
 
 
@@ -65,22 +69,23 @@ class Ties(NamedTuple):
 
 def starting_ties(network: Network | None, shared: bool, living: Flags | None = None) -> Ties:
     """Return the ties at the start of a run, or at a moment when only some nodes have somebody `living` there."""
-    outward, inward = (network.outward, network.inward) if network else (_NO_ARCS, _NO_ARCS)
-    weights, directed = outward.arcs["weight"], bool(network and network.directed)
-    nodes, counted = np.zeros(len(outward.spans), NODE), slice(None) if living is None else living
-    felt = inward.arcs["weight"] if living is None else inward.arcs["weight"] * living[inward.arcs["node"]]
-    nodes["living_weight"] = inward.reduce(np.add, felt)
-    nodes["living_arcs"] = inward.spans["degree"] if living is None else inward.reduce(np.add, np.sign(felt))
-    nodes["floor"] = np.where(nodes["living_arcs"] > 0, nodes["living_weight"], np.inf)
-    totals = nodes["living_weight"][counted].sum(), nodes["living_arcs"][counted].sum()
+    outward = network.outward if network else _NO_ARCS
+    inward = network.inward if network else _NO_ARCS
+    directed = bool(network and network.directed)
+    weights = outward.arcs["weight"]
+    nodes = _living_ties(inward, living)
+    counted = nodes if living is None else nodes[living]
+    totals = counted["living_weight"].sum(), counted["living_arcs"].sum()
     degrees = np.maximum(outward.spans["degree"], inward.spans["degree"])
     if shared:
-        nodes["peak"] = outward.reduce(np.maximum, np.minimum(weights / nodes["floor"][outward.arcs["node"]], 1))
+        shares = np.minimum(weights / nodes["floor"][outward.arcs["node"]], 1)
+        nodes["peak"] = outward.reduce(np.maximum, shares)
+        reach = nodes["peak"] * outward.spans["degree"]
     else:
-        nodes["peak"] = np.maximum(*(side.reduce(np.maximum, side.arcs["weight"]) for side in (outward, inward)))
-    reach = nodes["peak"] * (outward.spans["degree"] if shared else degrees)
-    # Most levels are left free for growth. Under "share", a peak can rise to 1.
-    unit = max(reach[reach > 0].min(), max(reach.max(), shared) * 2.0**-16) if reach.any() else 1.0
+        nodes["peak"] = np.maximum(
+            outward.reduce(np.maximum, weights), inward.reduce(np.maximum, inward.arcs["weight"])
+        )
+        reach = nodes["peak"] * degrees
     return Ties(
         outward=Arcs(outward.spans, outward.arcs, np.array([len(weights)])),
         inward=Arcs(inward.spans, inward.arcs, np.array([len(weights)])),
@@ -90,11 +95,32 @@ def starting_ties(network: Network | None, shared: bool, living: Flags | None = 
         complete=network is None,
         directed=directed,
         shared=shared,
-        unit=float(unit),
+        unit=_unit_for(reach, shared),
         heaviest=float(weights.max(initial=0)),
         new_ties=len(weights) / max(len(nodes), 1) / (1 if directed else 2),
         new_weight=float(weights.mean()) if len(weights) else 0.0,
     )
+
+
+def _living_ties(inward: Adjacency, living: Flags | None) -> Records:
+    """Return a record for each node, without its peak."""
+    nodes = np.zeros(len(inward.spans), NODE)
+    if living is None:
+        felt = inward.arcs["weight"]
+        nodes["living_arcs"] = inward.spans["degree"]
+    else:
+        felt = inward.arcs["weight"] * living[inward.arcs["node"]]
+        nodes["living_arcs"] = inward.reduce(np.add, np.sign(felt))
+    nodes["living_weight"] = inward.reduce(np.add, felt)
+    nodes["floor"] = np.where(nodes["living_arcs"] > 0, nodes["living_weight"], np.inf)
+    return nodes
+
+
+def _unit_for(reach: Floats, shared: bool) -> float:
+    if not reach.any():
+        return 1.0
+    greatest = max(reach.max(), 1.0) if shared else reach.max()  # Under "share", a peak can rise to 1.
+    return float(max(reach[reach > 0].min(), greatest * _LEAST_UNIT))
 
 
 def with_room(ties: Ties, nodes: int, spare: int) -> Ties:
@@ -115,7 +141,8 @@ def with_room(ties: Ties, nodes: int, spare: int) -> Ties:
 def arcs_of(outward: Arcs, nodes: int) -> tuple[Ints, Ints, Floats]:
     """Return the source, target and weight of every arc, as they stand."""
     starts, degrees = (outward.spans[name][:nodes] for name in ("start", "degree"))
-    arcs = outward.pool[np.repeat(starts - np.cumsum(degrees) + degrees, degrees) + np.arange(degrees.sum())]
+    packed_starts = np.cumsum(degrees) - degrees
+    arcs = outward.pool[np.arange(degrees.sum()) + np.repeat(starts - packed_starts, degrees)]
     return np.repeat(np.arange(nodes), degrees), arcs["node"], arcs["weight"]
 
 
@@ -158,7 +185,7 @@ def level_of(ties: Ties, node: int) -> int:
 
 @subroutine
 def count_in(ties: Ties, buckets: Buckets, node: int, sign: int) -> None:
-    """Count a node's ties as living (`sign` 1) or no longer (-1). The roster must already show the change."""
+    """Count a node's ties as living, if somebody `ARRIVES`, or no longer. The buckets must already show the change."""
     totals, own = ties.totals[0], ties.nodes[node]
     totals.living_weight += sign * own.living_weight
     totals.living_arcs += sign * own.living_arcs
@@ -177,7 +204,7 @@ def count_in(ties: Ties, buckets: Buckets, node: int, sign: int) -> None:
                 totals.lost_weight += sign * arc.weight
     if not totals.living_arcs:
         totals.living_weight = 0.0
-    if sign > 0 and ties.shared and 0.0 < own.living_weight < own.floor:
+    if sign == ARRIVES and ties.shared and 0.0 < own.living_weight < own.floor:
         _lower_floor(ties, buckets, node)
 
 
@@ -192,7 +219,9 @@ def tie_newcomer(ties: Ties, buckets: Buckets, stream: Ints, node: int) -> None:
         other = below(stream, node)
         while _joins(ties.outward, node, other) or _joins(ties.inward, node, other):
             other = below(stream, node)
-        source, target = (other, node) if ties.directed and uniform(stream) < 0.5 else (node, other)
+        is_inward = ties.directed and uniform(stream) < 0.5
+        source = other if is_inward else node
+        target = node if is_inward else other
         _append(ties.outward, source, target, ties.new_weight)
         _append(ties.inward, target, source, ties.new_weight)
         for _ in range(1 if ties.directed else 2):

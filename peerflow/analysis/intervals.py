@@ -34,7 +34,7 @@ def from_sums(sums: Floats, squares: Floats, count: int) -> Floats:
     return sums / count + np.multiply.outer([0, -1, 1], reach) if count > 1 else np.array([sums, reach, reach])
 
 
-def level_of(runs: Floats, is_chance: bool = False) -> Floats:
+def mean_with_limits(runs: Floats, is_chance: bool = False) -> Floats:
     """Return the mean over runs with its limits. For a chance, each run is 0 or 1."""
     three = around(runs.mean(axis=0), runs)
     if is_chance:

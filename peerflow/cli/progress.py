@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.progress import Progress, TaskID
 
 from peerflow.jit.compiler import on_compiling
-from peerflow.runtime.workers import progress_listener
+from peerflow.runtime.progress import progress_listener
 
 _QUIET_FOR = 0.5
 _BETWEEN_LINES = 3.0

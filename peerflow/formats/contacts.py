@@ -118,7 +118,7 @@ def read_contacts(source: Any, keys: Mapping[str, Any], groups: Sequence[str] | 
     if people is not None:
         age_bands.warn_if_transposed(matrix, people, name)
 
-    names = list(labels or groups or (map(str, range(len(matrix))) if edges is None else age_bands.labels_of(edges)))
+    names = list(labels or groups or (map(str, range(len(matrix))) if edges is None else age_bands.band_labels(edges)))
     if as_they_are:
         order = [names.index(each) for each in groups or names]
         names, matrix, people = (
@@ -131,7 +131,7 @@ def read_contacts(source: Any, keys: Mapping[str, Any], groups: Sequence[str] | 
     else:
         new = _new_edges(groups, keys.get("ages"))
         matrix, people = age_bands.regroup(matrix, edges, new, edges if ages is None else ages, counts)
-        names = list(groups or age_bands.labels_of(new))
+        names = list(groups or age_bands.band_labels(new))
     if keys.get("balance"):
         if people is None:
             raise ModelError("to balance a matrix, give a pyramid with the number of people in each group.")

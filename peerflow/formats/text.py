@@ -41,7 +41,7 @@ def fit_for_xml(text: str) -> str:
     return re.sub("[\0-\b\v\f\x0e-\x1f\ufffe\uffff]", " ", text)
 
 
-def start_of(path: Path) -> str:
+def first_characters(path: Path) -> str:
     """Return the ASCII near the start of a file, in any encoding; or "" if it cannot be read."""
     data = first_bytes(path, 4_000).replace(b"\0", b"").replace(b"\xa0", b" ")  # This ends a no-break space.
     return data.decode("ascii", errors="ignore").replace("\r", "\n")

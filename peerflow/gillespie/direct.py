@@ -33,10 +33,11 @@ from peerflow.runtime.event_schedule import (
     span_window,
 )
 from peerflow.runtime.explosion import explosion, has_exploded
+from peerflow.runtime.output import Output, log_entry
 from peerflow.runtime.stopping_rule import StoppingRule, should_stop
 from peerflow.runtime.streams import index_at
 from peerflow.runtime.switch_times import Probe, new_probe
-from peerflow.runtime.workers import Output, Queue, log_entry, record, share_runs, stopped, take_run
+from peerflow.runtime.workers import Queue, record, share_runs, stopped, take_run
 
 PACE = np.dtype(
     [

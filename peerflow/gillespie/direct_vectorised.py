@@ -26,8 +26,9 @@ from peerflow.model.expressions.rounding import forgiving
 from peerflow.model.transition_table import Changes
 from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start, load_stream
 from peerflow.runtime.explosion import explosion, has_exploded
+from peerflow.runtime.output import Output
 from peerflow.runtime.stopping_rule import is_outside, note
-from peerflow.runtime.workers import Output, Queue, record, share_runs, stopped, take_run
+from peerflow.runtime.workers import Queue, record, share_runs, stopped, take_run
 
 WIDTH = 8
 """The lanes in a block."""

@@ -30,10 +30,11 @@ from peerflow.model.transition_table import Changes
 from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start, load_stream
 from peerflow.runtime.event_schedule import NO_CLOCK, between_switches, read_clock, record_values, reset, settle
 from peerflow.runtime.explosion import explosion, has_exploded
+from peerflow.runtime.output import Output
 from peerflow.runtime.poisson import poisson
 from peerflow.runtime.stopping_rule import should_stop
 from peerflow.runtime.streams import exponential, weighted
-from peerflow.runtime.workers import Output, Queue, record, share_runs, stopped, take_run
+from peerflow.runtime.workers import Queue, record, share_runs, stopped, take_run
 
 _WORTH_LEAPING = 20.0
 """A leap costs about as much as this many exact steps."""

@@ -12,7 +12,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from peerflow.jit.lookup_tables import address_of
+from peerflow.jit.lookup_tables import reader_address
 from peerflow.jit.simd import llvm_function
 from peerflow.model.expressions.program import ACROSS_GROUPS, Program, needed
 from peerflow.model.expressions.syntax import COMPARISONS
@@ -120,7 +120,7 @@ class CodeWriter:
         if kind in ("lookup", "lookup_slope", "piece"):  # Time is never used with several lanes.
             arguments = [self.arrays["mixing"], _INDEX(int(value)), _INDEX(self.program.groups), group, *operands]
             signature = ir.FunctionType(_NUMBER, [each.type for each in arguments])
-            return builder.call(builder.inttoptr(_INDEX(address_of(kind)), signature.as_pointer()), arguments)
+            return builder.call(builder.inttoptr(_INDEX(reader_address(kind)), signature.as_pointer()), arguments)
         return self._operation(kind, operands)
 
     def _leaf(self, position: int, group: Value) -> Value:

@@ -37,12 +37,8 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         entry = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
         word = ir.IntType(32)
-        operands = (
-            builder.bitcast(entry, cgutils.voidptr_t),
-            word(0),
-            word(3),
-            word(1),
-        )  # To read, and to keep, as data.
+        to_read, keep_close, as_data = word(0), word(3), word(1)
+        operands = (builder.bitcast(entry, cgutils.voidptr_t), to_read, keep_close, as_data)
         kind = ir.FunctionType(ir.VoidType(), [each.type for each in operands])
         builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), operands)
         return context.get_dummy_value()

@@ -15,11 +15,13 @@ from peerflow.jit.machine_code import address_for
 from peerflow.model.arrays import Floats
 from peerflow.model.transition_table import TransitionTable
 
+_HEADER = 3
+
 
 @lru_cache(maxsize=64)
 def packed(table: TransitionTable) -> Floats:
     """Return the mixing matrix and the schedules, end to end."""
-    headers, bodies, start = [], [], table.mixing.size + 3 * len(table.schedules)
+    headers, bodies, start = [], [], table.mixing.size + _HEADER * len(table.schedules)
     for each in table.schedules:
         headers.append([start, len(each.times), each.between == "linear"])
         bodies.append(np.append(each.times, each.by_group(table.groups)))
@@ -27,7 +29,7 @@ def packed(table: TransitionTable) -> Floats:
     return np.concatenate([table.mixing.ravel(), *headers, *bodies])
 
 
-def address_of(kind: str) -> int:
+def reader_address(kind: str) -> int:
     """Return that of the function for a "lookup", "lookup_slope" or "piece" step."""
 
     def make() -> tuple[int, Any]:
@@ -42,16 +44,19 @@ def address_of(kind: str) -> int:
 @inlined
 def _piece(data: Floats, index: int, groups: int, group: int, time: float) -> float:
     """Return how many of a schedule's times have been reached."""
-    header = groups * groups + 3 * index
+    header = groups * groups + _HEADER * index
     start, low, high = int(data[header]), 0, int(data[header + 1])
     while low < high:
         middle = (low + high) // 2
-        low, high = (middle + 1, high) if data[start + middle] <= time else (low, middle)
+        if data[start + middle] <= time:
+            low = middle + 1
+        else:
+            high = middle
     return float(low)
 
 
 def _look_up(data: Floats, index: int, groups: int, group: int, time: float) -> float:
-    header, reached = groups * groups + 3 * index, int(_piece(data, index, groups, group, time))
+    header, reached = groups * groups + _HEADER * index, int(_piece(data, index, groups, group, time))
     start, length, before = int(data[header]), int(data[header + 1]), max(reached - 1, 0)
     place = start + length + before * groups + group
     if data[header + 2] == 0.0 or reached == 0 or reached == length:
@@ -61,7 +66,7 @@ def _look_up(data: Floats, index: int, groups: int, group: int, time: float) -> 
 
 
 def _slope(data: Floats, index: int, groups: int, group: int, time: float) -> float:
-    header, reached = groups * groups + 3 * index, int(_piece(data, index, groups, group, time))
+    header, reached = groups * groups + _HEADER * index, int(_piece(data, index, groups, group, time))
     start, length = int(data[header]), int(data[header + 1])
     if data[header + 2] == 0.0 or reached == 0 or reached == length:
         return 0.0

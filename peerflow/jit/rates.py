@@ -5,7 +5,7 @@ this small function. Parameter values and the scale are data, and never cause a 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,15 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.expressions.program import Program
 from peerflow.model.expressions.rounding import forgiving
+from peerflow.model.sentinels import NO_ROW
 from peerflow.model.setup import Setup
 
 ROUNDING = 1e-12
 """A rate this far below 0, relative to the scale and the sum of all rates, is rounding error and counts as 0."""
+FIRST_PARAMETER = 2
+"""The row of `Rates.constants` at which the parameters begin."""
+_SOURCES: dict[int, tuple[Program, int]] = {}
+"""For each address, the program and the lanes that were compiled."""
 
 
 class Rates(NamedTuple):
@@ -38,6 +43,14 @@ class Rates(NamedTuple):
     scratch: Floats
     """The two ends of a span of time, and then working space."""
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An address means nothing to another process, so a copy keeps the program."""
+        return _compiled_again, (*_SOURCES[self.address], *self[1:])
+
+
+def _compiled_again(program: Program, lanes: int, *arrays: Floats) -> Rates:
+    return Rates(address_of(program, lanes), *arrays)
+
 
 def compiled(program: Program, setup: Setup, lanes: int = 1) -> Rates:
     """Return `program`, compiled for `lanes` runs at once, with the values in `setup`."""
@@ -45,7 +58,9 @@ def compiled(program: Program, setup: Setup, lanes: int = 1) -> Rates:
 
 
 def address_of(program: Program, lanes: int = 1) -> int:
-    return address_for((program, lanes), lambda: assembled(code_of(forgiving(program), lanes), "evaluate"))
+    address = address_for((program, lanes), lambda: assembled(code_of(forgiving(program), lanes), "evaluate"))
+    _SOURCES[address] = (program, lanes)
+    return address
 
 
 def shared_by(programs: Sequence[Program], setup: Setup, lanes: int = 1) -> Rates:
@@ -57,9 +72,14 @@ def shared_by(programs: Sequence[Program], setup: Setup, lanes: int = 1) -> Rate
 def rates_at(address: int, program: Program, setup: Setup, lanes: int, blocks: int = 1) -> Rates:
     """Return the data for some compiled form of `program`. Each block of lanes has its own constants and exposure."""
     width = program.groups * lanes
-    constants = private_zeros((blocks, 2 + len(setup.parameters), program.groups, lanes))
-    constants[:, 0], constants[:, 1], constants[:, 2:] = setup.scale, 1 / setup.scale, setup.parameters[..., None]
-    exposure = private_zeros((1 + max(program.reads("exposure", "own"), default=-1)) * width * blocks)
+    constants = private_zeros((blocks, FIRST_PARAMETER + len(setup.parameters), program.groups, lanes))
+    constants[:, 0], constants[:, 1], constants[:, FIRST_PARAMETER:] = (
+        setup.scale,
+        1 / setup.scale,
+        setup.parameters[..., None],
+    )
+    inputs = max((index + 1 for index in program.reads("exposure", "own")), default=0)
+    exposure = private_zeros(inputs * width * blocks)
     scratch = private_zeros((2 + 2 * len(scratch_rows(program))) * width)
     return Rates(address, constants.ravel(), exposure, packed(setup.table), scratch)
 
@@ -98,7 +118,7 @@ def scale_of(rates: Rates) -> float:
 
 @inlined
 def total_and_fault(values: Floats, scale: float) -> tuple[float, int]:
-    """Return the sum of `values` and the first row whose rate is bad, or -1. Rounding errors below 0 become 0."""
+    """Return the sum of `values` and the first row whose rate is bad, or `NO_ROW`. Rounding errors below 0 become 0."""
     total = 0.0
     suspect = False
     for value in values:
@@ -114,13 +134,13 @@ def total_and_fault(values: Floats, scale: float) -> tuple[float, int]:
             for row in range(len(values)):
                 largest = row if values[row] > values[largest] else largest
             return total, largest
-    return total, -1
+    return total, NO_ROW
 
 
 def first_bad_rate(program: Program, setup: Setup, time: float, state: Floats) -> ModelError:
     """Return the error for a state in which a kernel found that one of `program`'s rates is bad."""
-    values = setup.table.evaluate(
-        program, state.reshape(setup.start.shape), setup.parameters, setup.scale, time
-    ).ravel()
-    row = int(np.argmin(values) if np.isfinite(values).all() and values.min() < 0 else np.argmax(np.abs(values)))
+    counts = state.reshape(setup.start.shape)
+    values = setup.table.evaluate(program, counts, setup.parameters, setup.scale, time).ravel()
+    is_negative = np.isfinite(values).all() and values.min() < 0
+    row = int(np.argmin(values) if is_negative else np.argmax(np.abs(values)))
     return setup.rate_error(row, values[row], time, state)

@@ -11,7 +11,7 @@ from peerflow.jit.compiler import kernel
 from peerflow.master_equation.nested_dissection import dissect, sources_of
 from peerflow.master_equation.states import States
 from peerflow.model.arrays import Floats, Ints
-from peerflow.runtime.workers import report_progress
+from peerflow.runtime.progress import report_progress
 
 _BLOCK = 48
 

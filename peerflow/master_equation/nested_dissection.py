@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.master_equation.states import NOWHERE, States, TooLarge
+from peerflow.master_equation.states import IMPOSSIBLE, States, TooLarge
 from peerflow.model.arrays import Ints
 
 _LEAF = 64
@@ -29,7 +29,7 @@ class Front(NamedTuple):
 
 def sources_of(states: States) -> Ints:
     """Return, for each state and move, the state from which that move leads here."""
-    sources = np.full_like(states.targets, NOWHERE)
+    sources = np.full_like(states.targets, IMPOSSIBLE)
     origins, moves = np.nonzero(states.targets >= 0)
     sources[states.targets[origins, moves], moves] = origins
     return sources

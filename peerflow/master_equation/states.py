@@ -11,7 +11,7 @@ from peerflow.jit.rates import Rates, compiled, evaluate, first_bad_rate, total_
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.setup import Setup
 
-NOWHERE, EMPTIED, LOST = -1, -2, -3
+IMPOSSIBLE, EMPTIED, LOST = -1, -2, -3
 """The targets of a move that cannot happen, that empties the watched slots, and that passes the cap on people."""
 _MOST_STATES = 2_000_000
 _MOST_ENTRIES = 40_000_000
@@ -115,7 +115,7 @@ def _explore(rates: Rates, search: _Exploration, states: States, capped: Flags) 
         for move in range(len(search.steps)):
             if found == len(counts):
                 return _FULL, found
-            target = NOWHERE
+            target = IMPOSSIBLE
             if states.rates[here, move] > 0.0:
                 people, watching, emptied = 0, False, True
                 for slot in range(counts.shape[1]):

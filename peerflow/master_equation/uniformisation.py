@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from peerflow.model.arrays import Floats
-from peerflow.runtime.workers import report_progress
+from peerflow.runtime.progress import report_progress
 
 _WORTH_SETTLING = 2_000
 _CHECK_EVERY = 50

@@ -79,7 +79,7 @@ def _are_inclusive(labels: Sequence[str], starts: list[float], ends: list[float]
     return ends[-3] != starts[-2] if len(labels) > 2 and not _is_below(labels[-3]) else ends[-2] % 5 != 0
 
 
-def labels_of(edges: Floats) -> list[str]:
+def band_labels(edges: Floats) -> list[str]:
     return [
         f"{start:g}+" if end == np.inf else f"{start:g}" if end == start + 1 else f"{start:g}-{end - (end % 1 == 0):g}"
         for start, end in pairwise(edges)
@@ -100,7 +100,7 @@ def regroup(matrix: Floats, old: Floats, new: Floats, pyramid_edges: Floats, pyr
     """Return the matrix for the `new` edges, and the people in each band. Ages outside them are left out."""
     if new[0] < old[0] or new[-2] >= old[-1]:
         raise ModelError(
-            f"the matrix covers the ages {labels_of(old[[0, -1]])[0]}, and not all of {listed(labels_of(new))}."
+            f"the matrix covers the ages {band_labels(old[[0, -1]])[0]}, and not all of {listed(band_labels(new))}."
         )
     fine = np.union1d(old, np.minimum(new, old[-1]))
     people = people_in(fine, pyramid_edges, pyramid)

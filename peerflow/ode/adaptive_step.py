@@ -45,7 +45,8 @@ from peerflow.ode.system import (
 )
 from peerflow.runtime.batch import Batch, BatchData
 from peerflow.runtime.event_schedule import EventSchedule
-from peerflow.runtime.workers import Output, Queue, share_runs, stopped, take_run
+from peerflow.runtime.output import Output
+from peerflow.runtime.workers import Queue, share_runs, stopped, take_run
 
 _WORTH_LANES = 16
 """With fewer runs for each thread than this, lanes do not repay their compiling."""

@@ -28,7 +28,8 @@ from peerflow.ode.step_control import (
     next_length,
 )
 from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start
-from peerflow.runtime.workers import Output, Queue, record, stopped, take_run
+from peerflow.runtime.output import Output
+from peerflow.runtime.workers import Queue, record, stopped, take_run
 
 WIDTH = 8
 _LANE = np.dtype(

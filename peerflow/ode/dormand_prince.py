@@ -9,7 +9,7 @@ from peerflow.jit.memory import copy, private_zeros
 from peerflow.jit.simd import Pack, choose, load, repeat, store
 from peerflow.model.arrays import Floats
 from peerflow.ode.system import System, inline_derivative
-from peerflow.runtime.workers import Output
+from peerflow.runtime.output import Output
 
 # The last row is also the weights of the fifth-order result, so a step's last slope is the next step's first.
 _TABLEAU = np.array(

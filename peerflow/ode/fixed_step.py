@@ -27,7 +27,8 @@ from peerflow.ode.system import (
 from peerflow.ode.threshold_sides import Thresholds
 from peerflow.runtime.batch import Batch, BatchData
 from peerflow.runtime.event_schedule import EventSchedule
-from peerflow.runtime.workers import Output, Queue, share_runs, stopped, take_run
+from peerflow.runtime.output import Output
+from peerflow.runtime.workers import Queue, share_runs, stopped, take_run
 
 _MOST_STEPS = 1e10
 _NOISE = 1e-6

@@ -9,7 +9,7 @@ from peerflow.model.setup import Setup
 from peerflow.ode.step_control import SMALLEST
 from peerflow.ode.system import System
 from peerflow.runtime.batch import Batch
-from peerflow.runtime.workers import Output
+from peerflow.runtime.output import Output
 
 _TOLD_SLACK = 1e-12
 _SEED = 1e-200

@@ -13,7 +13,8 @@ from peerflow.ode.step_control import tolerance_of
 from peerflow.ode.threshold_sides import has_thresholds
 from peerflow.ode.vector_field import VectorField
 from peerflow.runtime.batch import new_batch
-from peerflow.runtime.workers import Output, Queue
+from peerflow.runtime.output import Output
+from peerflow.runtime.workers import Queue
 
 _MOST_STEPS = 20_000
 _LONGEST = 1e12

@@ -44,7 +44,8 @@ from peerflow.runtime.event_schedule import (
     record_values,
     reset,
 )
-from peerflow.runtime.workers import Output, Queue, record
+from peerflow.runtime.output import Output
+from peerflow.runtime.workers import Queue, record
 
 SOLVED, NOTED, STUCK, BAD_EVENT, _TOO_MANY_THRESHOLDS = range(-1, -6, -1)
 """The outcomes of a solver. Any of 0 or more is a row whose rate is bad."""

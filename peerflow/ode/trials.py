@@ -10,7 +10,8 @@ from peerflow.model.stages import staging_of
 from peerflow.ode.adaptive_step import Solver
 from peerflow.ode.step_control import tolerance_of
 from peerflow.runtime.batch import new_batch
-from peerflow.runtime.workers import Output, Queue
+from peerflow.runtime.output import Output
+from peerflow.runtime.workers import Queue
 
 
 class Trials:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 
-def whole(result: Dataset) -> Dataset:
+def unchanged(result: Dataset) -> Dataset:
     return result
 
 
@@ -31,7 +31,7 @@ class Kind:
     sections: Callable[[Dataset], list[Section]]
     """The figures. matplotlib is imported only to draw them."""
     caption: Callable[[Dataset], str] = caption
-    csv: Callable[[Dataset], Dataset] = whole
+    csv: Callable[[Dataset], Dataset] = unchanged
     """A CSV file is one table, so a result with several shapes gives its main one, and its single numbers."""
     other_files: Mapping[str, Callable[[Dataset], bytes]] = field(default_factory=dict)
     """By extension, what it can be saved as beyond what every result can."""

@@ -15,8 +15,8 @@ from peerflow.runs.job import Job, Setting
 from peerflow.runs.log import with_log
 from peerflow.runs.result import new_output
 from peerflow.runtime.batch import Batch, new_batch
+from peerflow.runtime.output import Output
 from peerflow.runtime.stopping_rule import StoppingRule
-from peerflow.runtime.workers import Output
 
 if TYPE_CHECKING:
     from peerflow.abm.ensemble import Script

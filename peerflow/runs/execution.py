@@ -14,8 +14,9 @@ from peerflow.runs.cluster import connected, cores_of, spread
 from peerflow.runs.engines import run_here
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import bytes_for, new_output
+from peerflow.runtime.output import Output
+from peerflow.runtime.progress import report_progress, without_progress
 from peerflow.runtime.stopping_rule import StoppingRule, unseen
-from peerflow.runtime.workers import Output, report_progress, without_progress
 
 if TYPE_CHECKING:
     from peerflow.abm.ensemble import Script

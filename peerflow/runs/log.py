@@ -9,7 +9,7 @@ import numpy as np
 from peerflow.model.arrays import Ints, Records
 from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
-from peerflow.runtime.workers import ENTRY, Output
+from peerflow.runtime.output import ENTRY, Output
 
 if TYPE_CHECKING:
     from peerflow.abm.population import AgentPopulation

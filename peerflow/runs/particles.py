@@ -11,8 +11,8 @@ from peerflow.model.model import refuse_changes
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import new_output
 from peerflow.runtime.batch import new_batch
+from peerflow.runtime.progress import without_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
-from peerflow.runtime.workers import without_progress
 
 
 class Leg(NamedTuple):

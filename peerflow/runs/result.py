@@ -12,7 +12,7 @@ from peerflow.model.model import Model
 from peerflow.model.setup import Setup
 from peerflow.model.transition_table import TransitionTable
 from peerflow.runs.cautions import notes_on_nan
-from peerflow.runtime.workers import Output
+from peerflow.runtime.output import Output
 
 if TYPE_CHECKING:
     import xarray

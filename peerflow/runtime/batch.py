@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.jit.compiler import inlined
+from peerflow.jit.rates import FIRST_PARAMETER
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.setup import Setup
 from peerflow.runtime.explosion import Growth, new_growth
@@ -46,7 +47,8 @@ class Batch(NamedTuple):
         swept = [f"population = {setup.population:g}"] if np.ptp(self.data.scales) else []
         for name, own, varies in zip(setup.model.parameters, sets[case], np.ptp(sets, axis=0), strict=True):
             if varies.any():
-                swept.append(f"{name} = {', '.join(f'{value:g}' for value in (own if np.ptp(own) else own[:1]))}")
+                shown = own if np.ptp(own) else own[:1]
+                swept.append(f"{name} = {', '.join(f'{value:g}' for value in shown)}")
         return replace(setup, parameters=sets[case], case="; ".join(swept))
 
 
@@ -86,16 +88,14 @@ def set_index(batch_data: BatchData, run: int) -> int:
 @inlined
 def load_constants(batch_data: BatchData, run: int, constants: Floats, lane: int = 0, lanes: int = 1) -> None:
     """Write a run's values into one lane of `Rates.constants`."""
-    scale, case, size = (
-        batch_data.scales[setup_index(batch_data, run)],
-        set_index(batch_data, run),
-        batch_data.parameters.shape[1],
-    )
-    groups = (len(constants) // lanes - size) // 2
+    scale = batch_data.scales[setup_index(batch_data, run)]
+    case = set_index(batch_data, run)
+    size = batch_data.parameters.shape[1]
+    groups = (len(constants) // lanes - size) // FIRST_PARAMETER
     for group in range(groups):
         constants[group * lanes + lane], constants[(groups + group) * lanes + lane] = scale, 1 / scale
     for index in range(size):
-        constants[(2 * groups + index) * lanes + lane] = batch_data.parameters[case, index]
+        constants[(FIRST_PARAMETER * groups + index) * lanes + lane] = batch_data.parameters[case, index]
 
 
 @inlined

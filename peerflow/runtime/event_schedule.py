@@ -1,4 +1,4 @@
-"""What changes during a run: the switches in its rates, and its events. Every backend keeps one agenda for each thread.
+"""What changes during a run: the switches in its rates, and its events. Each thread of an engine has its own schedule.
 
 A method never steps past `next_switch`. There, and wherever a trigger may have turned, it stops to `settle`. Exact
 methods thin against the highest rates in a *window* of time, which lies between two switches.
@@ -11,16 +11,17 @@ import numpy as np
 
 from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.memory import copy, private_zeros
-from peerflow.jit.rates import Rates, scale_of, set_span, set_time
+from peerflow.jit.rates import FIRST_PARAMETER, Rates, scale_of, set_span, set_time
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.errors import ModelError
 from peerflow.model.expressions.program import Program
 from peerflow.model.expressions.switches import regimes_of
 from peerflow.model.model import slot_names
+from peerflow.model.sentinels import NOT_FOUND
 from peerflow.model.setup import Setup
+from peerflow.runtime.output import Output, event_code, log_entry
 from peerflow.runtime.switch_times import Probe, first_change, look, new_probe
 from peerflow.runtime.transfers import Transfers, new_transfers, plan_transfers
-from peerflow.runtime.workers import Output, log_entry
 
 STATUS = np.dtype(
     [
@@ -33,7 +34,7 @@ STATUS = np.dtype(
         ("burst", np.int64),  # How many events there have been since `burst_time`.
         ("burst_time", np.float64),
         ("event", np.int64),  # The last to happen.
-        ("fault", np.int64),  # The setting that has a bad value, `_ENDLESS`, or `FINE`.
+        ("fault", np.int64),  # The assignment that has a bad value, `_ENDLESS`, or `FINE`.
         ("value", np.float64),
     ],
     align=True,
@@ -41,12 +42,14 @@ STATUS = np.dtype(
 NO_CLOCK = np.zeros(0, STATUS)
 FINE, _ENDLESS = -1, -2
 _LONGEST_BURST = 10_000
+_BURST_SPAN = 1e-6
+"""As a share of the time."""
 _NEAR = 1e-9
 
 
 class EventSchedule(NamedTuple):
     changing: bool
-    """If not, a backend need do nothing with the agenda."""
+    """If not, an engine need do nothing with the schedule."""
     timed: bool
     """Whether any rate depends on the time."""
     state_triggered: bool
@@ -74,6 +77,7 @@ def new_event_schedule(setup: Setup, rates: Rates, triggers: Program | None = No
     """Events will set the parameters in `rates.constants`. `triggers` can stand in for the table's own."""
     table, events = setup.table, setup.table.events
     state_triggered = bool(events.triggers.reads("state"))
+    set_rows = FIRST_PARAMETER + np.array(events.parameters, np.int64)
     return EventSchedule(
         changing=table.changing,
         timed=bool(table.timed),
@@ -86,7 +90,7 @@ def new_event_schedule(setup: Setup, rates: Rates, triggers: Program | None = No
         primed=events.primed,
         holding=private_zeros(len(events.primed), np.bool_),
         assignments=events.assignments,
-        kept=((2 + np.array(events.parameters, np.int64))[:, None] * table.groups + np.arange(table.groups)).ravel(),
+        kept=(set_rows[:, None] * table.groups + np.arange(table.groups)).ravel(),
         groups=table.groups,
         target=private_zeros(table.slots),
         transfers=new_transfers(table),
@@ -94,22 +98,20 @@ def new_event_schedule(setup: Setup, rates: Rates, triggers: Program | None = No
     )
 
 
-def as_it_stands(setup: Setup, event_schedule: EventSchedule) -> Setup:
+def as_it_stands(setup: Setup, schedule: EventSchedule) -> Setup:
     """Return a run's setup with the parameters that events have left it."""
-    constants = event_schedule.effects.rates.constants[2 * event_schedule.groups :]
+    constants = schedule.effects.rates.constants[FIRST_PARAMETER * schedule.groups :]
     return replace(setup, parameters=constants.reshape(setup.parameters.shape).copy())
 
 
-def event_error(setup: Setup, event_schedule: EventSchedule, time: float, state: Floats) -> ModelError:
-    status, model = event_schedule.status[0], setup.model
+def event_error(setup: Setup, schedule: EventSchedule, time: float, state: Floats) -> ModelError:
+    status, model = schedule.status[0], setup.model
     if status["fault"] == _ENDLESS:
         what = "events keep setting each other off, while next to no time passes,"
         mend = "Leave a gap between the conditions that switch something on and off."
     else:
-        assignment = event_schedule.assignments[status["fault"]]
-        names = (
-            slot_names(model) if assignment["in_state"] else np.repeat(list(model.parameters), event_schedule.groups)
-        )
+        assignment = schedule.assignments[status["fault"]]
+        names = slot_names(model) if assignment["in_state"] else np.repeat(list(model.parameters), schedule.groups)
         what, mend = f"this would set {names[assignment['target']]} to {status['value']:.6g}", "Check its expression."
     return model._origins.error(
         "events", list(model.events)[status["event"]], f"{what} {setup.describe(time, state)}. {mend}"
@@ -117,18 +119,18 @@ def event_error(setup: Setup, event_schedule: EventSchedule, time: float, state:
 
 
 @inlined
-def reset(event_schedule: EventSchedule) -> None:
+def reset(schedule: EventSchedule) -> None:
     """Go back to before time 0. The next `settle` carries out the events that are due then."""
-    status = event_schedule.status[0]
-    copy(event_schedule.primed, event_schedule.holding)
+    status = schedule.status[0]
+    copy(schedule.primed, schedule.holding)
     status.last_switch = status.opened = status.closes = status.burst_time = 0.0
-    status.next_switch = status.latest = 0.0 if event_schedule.changing else np.inf
+    status.next_switch = status.latest = 0.0 if schedule.changing else np.inf
     status.span, status.burst, status.fault = 1.0, 0, FINE
 
 
 @inlined
-def has_fault(event_schedule: EventSchedule) -> bool:
-    return event_schedule.status[0].fault != FINE
+def has_fault(schedule: EventSchedule) -> bool:
+    return schedule.status[0].fault != FINE
 
 
 @inlined
@@ -138,90 +140,95 @@ def between_switches(status: Records, time: float) -> float:
 
 
 @subroutine
-def settle(event_schedule: EventSchedule, time: float, state: Floats, stream: Ints, output: Output, run: int) -> bool:
+def settle(schedule: EventSchedule, time: float, state: Floats, stream: Ints, output: Output, run: int) -> bool:
     """Carry out the events that are due in a well-mixed state. Return False at a fault."""
     happened = False
-    while begin_event(event_schedule, time, state, stream):
-        copy(event_schedule.target, state)
-        log_entry(output, run, time, -1 - event_schedule.status[0].event)
+    while begin_event(schedule, time, state, stream):
+        copy(schedule.target, state)
+        log_entry(output, run, time, event_code(schedule.status[0].event))
         happened = True
-    look_ahead(event_schedule, time, state, happened)
-    return not has_fault(event_schedule)
+    look_ahead(schedule, time, state, happened)
+    return not has_fault(schedule)
 
 
 @subroutine
-def begin_event(event_schedule: EventSchedule, time: float, state: Floats, stream: Ints | None) -> bool:
-    """If an event is due, set its parameters and write the state that it calls for in `event_schedule.target`.
+def begin_event(schedule: EventSchedule, time: float, state: Floats, stream: Ints | None) -> bool:
+    """If an event is due, set its parameters and write the state that it calls for in `schedule.target`.
 
-    With a `stream`, that is in whole people, and `event_schedule.transfers` says who goes where.
+    With a `stream`, that is in whole people, and `schedule.transfers` says who goes where.
     """
-    status, due = event_schedule.status[0], -1
-    if len(event_schedule.holding):
-        look(event_schedule.triggers, state, time, time)
-    for trigger in range(len(event_schedule.holding) - 1, -1, -1):
-        holds = event_schedule.triggers.out[trigger * event_schedule.groups] != 0.0
-        event_schedule.holding[trigger] &= holds
-        due = trigger if holds and not event_schedule.holding[trigger] else due
-    if due < 0:
+    status = schedule.status[0]
+    due = NOT_FOUND
+    if len(schedule.holding):
+        look(schedule.triggers, state, time, time)
+    for trigger in range(len(schedule.holding) - 1, -1, -1):
+        holds = schedule.triggers.out[trigger * schedule.groups] != 0.0
+        schedule.holding[trigger] &= holds
+        if holds and not schedule.holding[trigger]:
+            due = trigger
+    if due == NOT_FOUND:
         return False
-    event_schedule.holding[due], status.event = True, event_schedule.owners[due]
-    if time > status.burst_time * (1 + 1e-6):
+    schedule.holding[due] = True
+    status.event = schedule.owners[due]
+    if time > status.burst_time * (1 + _BURST_SPAN):
         status.burst, status.burst_time = 0, time
     status.burst += 1
     if status.burst > _LONGEST_BURST:
         status.fault = _ENDLESS
         return False
-    return _apply_assignments(event_schedule, time, state, stream)
+    return _apply_assignments(schedule, time, state, stream)
 
 
 @subroutine
-def look_ahead(event_schedule: EventSchedule, time: float, state: Floats, afresh: bool) -> None:
+def look_ahead(schedule: EventSchedule, time: float, state: Floats, afresh: bool) -> None:
     """Find the next switch, if the last has been reached or an event may have moved it."""
-    status = event_schedule.status[0]
-    if afresh or time >= status.next_switch:
-        limit = 16 * time + 1024 if len(event_schedule.regimes.out) else np.inf  # Stopping there as well does no harm.
-        found = first_change(event_schedule.regimes, state, time, limit) if limit < np.inf else limit
-        status.last_switch, status.next_switch, status.closes = time, min(found, limit), time
-        status.latest = np.nextafter(status.next_switch, 0.0) if limit < np.inf else limit
+    status = schedule.status[0]
+    if not afresh and time < status.next_switch:
+        return
+    status.last_switch = status.closes = time
+    status.next_switch = status.latest = np.inf
+    limit = 16 * time + 1024  # The search must end somewhere, and stopping there as well does no harm.
+    if len(schedule.regimes.out) and limit < np.inf:
+        status.next_switch = min(first_change(schedule.regimes, state, time, limit), limit)
+        status.latest = np.nextafter(status.next_switch, 0.0)
 
 
 @inlined
-def next_stop(event_schedule: EventSchedule, time: float, state: Floats, limit: float) -> float:
+def next_stop(schedule: EventSchedule, time: float, state: Floats, limit: float) -> float:
     """Return when a run must stop if its state stays as it is. Any answer past `limit` may be too late."""
-    stop = event_schedule.status[0].closes if event_schedule.timed else event_schedule.status[0].next_switch
-    return (
-        min(stop, first_change(event_schedule.triggers, state, time, min(stop, limit)))
-        if event_schedule.drifting
-        else stop
-    )
+    status = schedule.status[0]
+    stop = status.closes if schedule.timed else status.next_switch
+    if schedule.drifting:
+        stop = min(stop, first_change(schedule.triggers, state, time, min(stop, limit)))
+    return stop
 
 
 @inlined
-def keep_window_open(event_schedule: EventSchedule, time: float) -> bool:
+def keep_window_open(schedule: EventSchedule, time: float) -> bool:
     """Open a new window if the last has closed, and return whether so. One that ran its course is doubled."""
-    status = event_schedule.status[0]
+    status = schedule.status[0]
     if time < status.closes:
         return False
     if status.closes == status.opened + status.span:
         status.span *= 2
-    _open(event_schedule, time)
+    _open(schedule, time)
     return True
 
 
 @inlined
-def narrow_window(event_schedule: EventSchedule, time: float) -> bool:
+def narrow_window(schedule: EventSchedule, time: float) -> bool:
     """Open a window half as long as the rest of this one. Return False if it is a single moment already."""
-    status = event_schedule.status[0]
+    status = schedule.status[0]
     was_wide = np.nextafter(status.opened, np.inf) < status.closes
     status.span = (status.closes - time) / 2
-    _open(event_schedule, time)
+    _open(schedule, time)
     return was_wide
 
 
 @inlined
-def span_window(event_schedule: EventSchedule, rates: Rates) -> None:
+def span_window(schedule: EventSchedule, rates: Rates) -> None:
     """Make a program of bounds cover the window."""
-    set_span(rates, event_schedule.status[0].opened, np.nextafter(event_schedule.status[0].closes, 0.0))
+    set_span(rates, schedule.status[0].opened, np.nextafter(schedule.status[0].closes, 0.0))
 
 
 @inlined
@@ -231,26 +238,26 @@ def read_clock(status: Records, rates: Rates, time: float) -> None:
 
 
 @inlined
-def record_values(event_schedule: EventSchedule, output: Output, run: int, point: int) -> None:
+def record_values(schedule: EventSchedule, output: Output, run: int, point: int) -> None:
     for index in range(output.values.shape[2]):
-        output.values[run, point, index] = event_schedule.effects.rates.constants[event_schedule.kept[index]]
+        output.values[run, point, index] = schedule.effects.rates.constants[schedule.kept[index]]
 
 
 @inlined
-def _open(event_schedule: EventSchedule, time: float) -> None:
-    status = event_schedule.status[0]
+def _open(schedule: EventSchedule, time: float) -> None:
+    status = schedule.status[0]
     status.span = max(status.span, np.nextafter(time, np.inf) - time)
     status.opened, status.closes = time, min(time + status.span, status.next_switch)
 
 
 @inlined
-def _apply_assignments(event_schedule: EventSchedule, time: float, state: Floats, stream: Ints | None) -> bool:
-    status, target, scale = event_schedule.status[0], event_schedule.target, scale_of(event_schedule.effects.rates)
-    look(event_schedule.effects, state, time, time)
+def _apply_assignments(schedule: EventSchedule, time: float, state: Floats, stream: Ints | None) -> bool:
+    status, target, scale = schedule.status[0], schedule.target, scale_of(schedule.effects.rates)
+    look(schedule.effects, state, time, time)
     copy(state[: len(target)], target)
-    for index, assignment in enumerate(event_schedule.assignments):
+    for index, assignment in enumerate(schedule.assignments):
         if assignment.event == status.event:
-            value = event_schedule.effects.out[assignment.effect]
+            value = schedule.effects.out[assignment.effect]
             overdrawn = assignment.in_state and value * scale < -_NEAR * (scale + abs(state[assignment.target]))
             if overdrawn or not abs(value) < np.inf:
                 status.fault, status.value = index, value
@@ -258,18 +265,9 @@ def _apply_assignments(event_schedule: EventSchedule, time: float, state: Floats
             if assignment.in_state:
                 target[assignment.target] = max(value * scale, 0.0)
     if stream is not None:
-        plan_transfers(
-            event_schedule.transfers,
-            event_schedule.effects,
-            event_schedule.assignments,
-            status.event,
-            state,
-            target,
-            stream,
-        )
-    for assignment in event_schedule.assignments:
+        plan_transfers(schedule.transfers, schedule.effects, schedule.assignments, status.event, state, target, stream)
+    parameters = schedule.effects.rates.constants[FIRST_PARAMETER * schedule.groups :]
+    for assignment in schedule.assignments:
         if assignment.event == status.event and not assignment.in_state:
-            event_schedule.effects.rates.constants[2 * event_schedule.groups + assignment.target] = (
-                event_schedule.effects.out[assignment.effect]
-            )
+            parameters[assignment.target] = schedule.effects.out[assignment.effect]
     return True

@@ -6,13 +6,15 @@ from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.xoshiro import uniform
 from peerflow.model.arrays import Ints
 
+_LEAST_FOR_REJECTION = 10.0
+
 
 @subroutine
 def poisson(stream: Ints, mean: float) -> float:
     """Return a Poisson number, as a float."""
     if mean <= 0.0:
         return 0.0
-    return _by_inversion(stream, mean) if mean < 10.0 else _by_rejection(stream, mean)
+    return _by_inversion(stream, mean) if mean < _LEAST_FOR_REJECTION else _by_rejection(stream, mean)
 
 
 @inlined
@@ -28,7 +30,7 @@ def _by_inversion(stream: Ints, mean: float) -> float:
 
 @inlined
 def _by_rejection(stream: Ints, mean: float) -> float:
-    """Hörmann's (1993) transformed rejection with squeeze, in his symbols. It needs a mean of 10 or more."""
+    """Hörmann's (1993) transformed rejection with squeeze, in his symbols."""
     b = 0.931 + 2.53 * math.sqrt(mean)
     a = -0.059 + 0.02483 * b
     while True:

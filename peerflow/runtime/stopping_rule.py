@@ -31,10 +31,11 @@ class StoppingRule(NamedTuple):
     """One for each run."""
 
     def over(self, origins: Ints) -> "StoppingRule":
-        """Return the same watch for other slots, each of which is part of the one that `origins` gives."""
+        """Return the same rule for other slots, each of which is part of the one that `origins` gives."""
         weights = np.zeros(len(origins))
         weights[self.slots] = self.weights
-        return self._replace(slots=(slots := np.flatnonzero(weights[origins])), weights=weights[origins][slots])
+        slots = np.flatnonzero(weights[origins])
+        return self._replace(slots=slots, weights=weights[origins][slots])
 
     def time_outside(self, end: float) -> Floats:
         return self.passages["spent"] + end * self.passages["outside"]
@@ -56,26 +57,26 @@ def unseen(runs: int) -> Records:
 
 
 @inlined
-def is_outside(stopping_rule: StoppingRule, state: Floats, lanes: int = 1) -> Pack:
+def is_outside(rule: StoppingRule, state: Floats, lanes: int = 1) -> Pack:
     level = repeat(0.0, lanes)
-    for index in range(len(stopping_rule.slots)):
-        level = level + stopping_rule.weights[index] * load(state, stopping_rule.slots[index], lanes)
-    return (level <= stopping_rule.floor) | (level >= stopping_rule.ceiling)
+    for index in range(len(rule.slots)):
+        level = level + rule.weights[index] * load(state, rule.slots[index], lanes)
+    return (level <= rule.floor) | (level >= rule.ceiling)
 
 
 @inlined
-def note(stopping_rule: StoppingRule, run: int, time: float, outside: bool) -> bool:
+def note(rule: StoppingRule, run: int, time: float, outside: bool) -> bool:
     """Note where a run's level is from `time` on. Return whether the run should stop."""
-    passage = stopping_rule.passages[run]
+    passage = rule.passages[run]
     if outside != passage.outside:
         passage.outside = outside
         passage.spent += -time if outside else time
-        if passage.first != passage.first:
+        if np.isnan(passage.first):
             passage.first = time
-    return outside and stopping_rule.stops
+    return outside and rule.stops
 
 
 @inlined
-def should_stop(stopping_rule: StoppingRule, run: int, time: float, state: Floats) -> bool:
+def should_stop(rule: StoppingRule, run: int, time: float, state: Floats) -> bool:
     """Look at a run that has its own `state`. Call this at its start and after each event; more often does no harm."""
-    return len(stopping_rule.slots) > 0 and note(stopping_rule, run, time, is_outside(stopping_rule, state))
+    return len(rule.slots) > 0 and note(rule, run, time, is_outside(rule, state))

@@ -45,11 +45,13 @@ def in_threads(
             threading.Thread(target=serve, daemon=True).start()
         while pending:
             finished, pending = wait(pending, timeout=_HEARTBEAT, return_when=FIRST_EXCEPTION)
-            for future in (each for each in futures if each in finished):
-                future.result()
+            for future in futures:
+                if future in finished:
+                    future.result()  # This raises the first task's error.
             heartbeat(len(tasks) - len(pending))
     except BaseException as error:
         give_up()
-        wait([each for each in pending if not each.cancel()], _GRACE if isinstance(error, KeyboardInterrupt) else None)
+        running = [future for future in pending if not future.cancel()]
+        wait(running, _GRACE if isinstance(error, KeyboardInterrupt) else None)
         raise
     return [future.result() for future in futures]

@@ -13,11 +13,10 @@ from peerflow.jit.memory import copy, private_zeros
 from peerflow.jit.rates import evaluate, scale_of
 from peerflow.jit.xoshiro import uniform
 from peerflow.model.arrays import Flags, Floats, Ints, Records
+from peerflow.model.sentinels import NOWHERE
 from peerflow.model.transition_table import TransitionTable
 from peerflow.runtime.switch_times import Probe
 
-NOWHERE = -1
-"""The source of a birth, and the target of a death."""
 TRANSFER = np.dtype([("source", np.int64), ("target", np.int64), ("people", np.float64)])
 _ACCOUNT = np.dtype(
     [
@@ -85,14 +84,15 @@ def _follow_expressions(transfers: Transfers, accounts: Records, effects: Probe,
         kept = min(max(kept, 0.0), most) if abs(kept) < np.inf else most
         account.leaving, account.entering = state[account.slot] - kept, account.new - kept
     for source in accounts:
-        if source.leaving > _NEAR:
-            _empty(effects, state, source.slot)
-            for living in (True, False):  # A tally of those who move is not where they go.
-                for account in accounts:
-                    claim = account.new - effects.spare[account.effect] * scale_of(effects.rates)
-                    has_room = transfers.counts[0].transfers < _MOST_NAMED
-                    if has_room and transfers.living[account.slot] == living and 0.0 < claim < np.inf:
-                        _move(transfers, source, account, claim if account.slot != source.slot else 0.0)
+        if source.leaving <= _NEAR:
+            continue
+        _empty(effects, state, source.slot)
+        for living in (True, False):  # A tally of those who move is not where they go.
+            for account in accounts:
+                claim = account.new - effects.spare[account.effect] * scale_of(effects.rates)
+                fits = transfers.living[account.slot] == living and account.slot != source.slot
+                if fits and 0.0 < claim < np.inf and transfers.counts[0].transfers < _MOST_NAMED:
+                    _move(transfers, source, account, claim)
 
 
 @subroutine
@@ -112,15 +112,20 @@ def _pair_the_rest(transfers: Transfers, accounts: Records) -> None:
         account.leaving -= staying
         account.entering -= staying
     for source in accounts:  # A loss that matches just one gain in its group belongs to it.
+        if source.leaving <= _NEAR:
+            continue
         matches = match = 0
-        for index, account in enumerate(accounts[: len(accounts) if source.leaving > _NEAR else 0]):
+        for index, account in enumerate(accounts):
             if account.slot % groups == source.slot % groups and abs(account.entering - source.leaving) < _NEAR:
-                matches, match = matches + 1, index
+                matches += 1
+                match = index
         if matches == 1:
             _move(transfers, source, accounts[match], np.inf)
     for across_groups in (False, True):
         for source in accounts:
-            for account in accounts[: len(accounts) if source.leaving > _NEAR else 0]:
+            if source.leaving <= _NEAR:
+                continue
+            for account in accounts:
                 if across_groups or account.slot % groups == source.slot % groups:
                     _move(transfers, source, account, np.inf)
     for account in accounts:
@@ -150,7 +155,8 @@ def _add(transfers: Transfers, source: int, target: int, people: float) -> None:
 def _make_whole(transfers: Transfers, accounts: Records, state: Floats, stream: Ints) -> None:
     """Round each transfer up or down at random, without bias, so that a source's total is rounded only once."""
     moves = transfers.moves[: transfers.counts[0].transfers]
-    offset, carried, given = -1.0, 0.0, 0.0
+    offset = 0.0  # It is drawn when first needed, and a draw is never 0.
+    carried = given = 0.0
     for index in range(len(accounts) + 1):
         source = accounts[index].slot if index < len(accounts) else NOWHERE
         if source == NOWHERE:  # A tally is then rounded as the move that it counts.
@@ -162,9 +168,9 @@ def _make_whole(transfers: Transfers, accounts: Records, state: Floats, stream: 
                 carried += move.people - whole
                 if abs(carried - np.rint(carried)) < _NEAR + 1e-14 * whole:
                     carried = np.rint(carried)
-                elif offset < 0.0:
+                elif offset == 0.0:
                     offset = uniform(stream)
-                owed = np.floor(carried + max(offset, 0.0))
+                owed = np.floor(carried + offset)
                 move.people = min(whole + owed - given, left)
                 given = owed
                 left -= move.people

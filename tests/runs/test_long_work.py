@@ -19,8 +19,8 @@ from hypothesis import strategies as st
 import peerflow as pf
 from peerflow.cli import main
 from peerflow.runs.summaries import QUANTILES, RunningSummary
+from peerflow.runtime.progress import progress_listener
 from peerflow.runtime.threads import in_threads
-from peerflow.runtime.workers import progress_listener
 from tests.support import RANDOM, model_of, sis
 
 

@@ -1,1 +1,1 @@
-"""The agent backend as a Mesa model. Its people are views: their states live in the compiled engine."""
+"""The network engine as a Mesa model. Its people are views: their states live in the compiled engine."""

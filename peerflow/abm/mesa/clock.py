@@ -4,7 +4,8 @@ import dataclasses
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, TypedDict, Unpack
 
 import mesa
 
@@ -14,6 +15,11 @@ from peerflow.model.errors import ModelError
 def tidy(time: float) -> float:
     """Return a time without its rounding error, so that three steps of 0.3 end at 0.9."""
     return float(f"{time:.15g}")
+
+
+class _Ranking(TypedDict, total=False):
+    priority: int
+    """One of Mesa's `Priority`."""
 
 
 class OnOwnClock(mesa.Model):
@@ -31,7 +37,12 @@ class OnOwnClock(mesa.Model):
         """Go on to a share of the way through the present step."""
 
     def schedule_event(
-        self, function: Callable[[], object], *, at: float | None = None, after: float | None = None, **more: Any
+        self,
+        function: Callable[[], object],
+        *,
+        at: float | None = None,
+        after: float | None = None,
+        **more: Unpack[_Ranking],
     ) -> Any:
         """Call a function `at` a time on the model's `clock`, or `after` so much of it. This needs Mesa 3.5."""
         schedule = self._of_mesa("schedule_event")
@@ -41,23 +52,22 @@ class OnOwnClock(mesa.Model):
         schedule(self._catch_up_with_mesa, at=step, **more)
         return schedule(function, at=step, **more)
 
-    def schedule_recurring(self, function: Callable[[], object], schedule: Any, *more: Any, **named: Any) -> Any:
+    def schedule_recurring(
+        self, function: Callable[[], object], schedule: Any, *more: int, **named: Unpack[_Ranking]
+    ) -> Any:
         """Call a function again and again. The times in the `schedule` are on the model's `clock`."""
         start = self._of_mesa("schedule_recurring")
-        interval = schedule.interval
+        if callable(schedule.interval):
+            interval = partial(_interval_in_steps, schedule.interval)
+        else:
+            interval = schedule.interval / self.step_length
         in_steps = dataclasses.replace(
             schedule,
-            interval=(lambda _: interval(self) / self.step_length)
-            if callable(interval)
-            else interval / self.step_length,
+            interval=interval,
             start=None if schedule.start is None else self._step_at(schedule.start),
             end=None if schedule.end is None else self._step_at(schedule.end),
         )
-
-        def when_caught_up() -> None:
-            self._catch_up_with_mesa()
-            function()
-
+        when_caught_up = partial(self._call_when_caught_up, function)  # A closure would not follow a copy.
         generator = start(when_caught_up, in_steps, *more, **named)
         generator.kept_alive = when_caught_up  # Mesa holds a function only weakly.
         return generator
@@ -74,6 +84,14 @@ class OnOwnClock(mesa.Model):
 
     def _catch_up_with_mesa(self) -> None:
         self._reach(self.time - self.steps)
+
+    def _call_when_caught_up(self, function: Callable[[], object]) -> None:
+        self._catch_up_with_mesa()
+        function()
+
+
+def _interval_in_steps(interval: Callable[[OnOwnClock], float], model: OnOwnClock) -> float:
+    return interval(model) / model.step_length
 
 
 class SignatureForBatches:

@@ -1,16 +1,16 @@
 """One person, as a Mesa agent."""
 
-from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
+import mesa
 from mesa.agent import AgentSet
 from mesa.discrete_space import FixedAgent
 
+from peerflow.abm.mesa.residents import Residents
 from peerflow.model import values
 from peerflow.model.errors import ModelError
-
-if TYPE_CHECKING:
-    from peerflow.abm.mesa.community import Community
+from peerflow.model.sentinels import NOWHERE
 
 
 class Change(NamedTuple):
@@ -33,20 +33,20 @@ class Person(FixedAgent):
     A community makes its people, from its `person_class`. Making one yourself adds a newborn to its first compartment.
     """
 
-    def __init__(self, model: "Community") -> None:
-        self._number = model._admit(self)
+    def __init__(self, model: mesa.Model) -> None:
+        self._number = model._residents.admit(self)
         self._fate: int | None = None
         super().__init__(model)
         self.cell = model.grid[self.node]
         for name, value in model.grid.G.nodes[self.node].items():
             if not (name in vars(self) or hasattr(Person, name)):
                 setattr(self, name, value)
-        for name in model._traits.keys() - vars(self).keys():
+        for name in model._residents.traits.keys() - vars(self).keys():
             setattr(self, name, getattr(self, name, None))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if "model" in vars(self) and name in self.model._traits and self._fate is None:
-            self.model._set_own(self._number, name, value)
+        if "model" in vars(self) and name in self._residents.traits and self._fate is None:
+            self._residents.set_own(self._number, name, value)
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
@@ -58,65 +58,77 @@ class Person(FixedAgent):
     @property
     def node(self) -> Hashable:
         """The label of the person's node in the graph."""
-        return self.model.grid.labels[self._number]
+        return self._residents.grid.labels[self._number]
 
     @property
     def state(self) -> str | None:
         """The person's compartment, which can be set. None once they have left the model altogether."""
-        return self.model._state_of(self._slot)
+        return self._residents.compartment_of(self._slot)
 
     @state.setter
     def state(self, name: str) -> None:
-        names, groups = self.model._compartments, self.model._groups
-        index = names.index(values.choice("state", name, self.model.model.compartments))
-        self.model._move(self._present(), self._slot if name == self.state else index * groups + self._slot % groups)
+        residents = self._residents
+        index = residents.compartments.index(values.choice("state", name, residents.model.compartments))
+        if name == self.state:  # They stay in their stage.
+            self._move_to(self._slot)
+        else:
+            self._move_to(index * residents.groups + self._slot % residents.groups)
 
     @property
     def group(self) -> str | None:
         """The person's group, which can be set. None if the model has no groups."""
-        names = self.model.model.groups
-        return names[self._slot % len(names)] if names and self._slot >= 0 else None
+        names = self._residents.model.groups
+        return names[self._slot % len(names)] if names and self._slot != NOWHERE else None
 
     @group.setter
     def group(self, name: str) -> None:
-        names = self.model.model.groups
+        names = self._residents.model.groups
         index = names.index(values.choice("group", name, names))
-        self.model._move(self._present(), self._slot - self._slot % len(names) + index)
+        self._move_to(self._slot - self._slot % len(names) + index)
 
     @property
     def using(self) -> bool:
         """Whether the person is in one of the model's `using` compartments."""
-        return self.state in self.model.model.using
+        return self.state in self._residents.model.using
 
     @property
     def friends(self) -> AgentSet:
         """The living people who influence this one."""
-        graph, people = self.model.grid.G, self.model._people
-        if self.model.grid.complete:
-            numbers: Iterable[int] = (number for number in people if number != self._number)
+        grid = self._residents.grid
+        people = self._residents.people
+        if grid.complete:
+            numbers = [number for number in people if number != self._number]
         else:
-            numbers = map(self.model.grid.numbers.get, (graph.pred if graph.is_directed() else graph.adj)[self.node])
+            influencers = grid.G.pred if grid.G.is_directed() else grid.G.adj
+            numbers = [grid.numbers[label] for label in influencers[self.node]]
         return AgentSet([people[number] for number in numbers if number in people], random=self.model.random)
 
     def befriend(self, other: "Person", weight: float = 1.0) -> None:
         """Let `other` influence this person, or set how much. Unless the network is directed, that works both ways."""
-        self.model.grid.add_connection(other._present().cell, self._present().cell, weight)
+        self._residents.grid.add_connection(other._present().cell, self._present().cell, weight)
 
     def unfriend(self, other: "Person") -> None:
         """End any influence of `other` on this person. Unless the network is directed, that works both ways."""
-        self.model.grid.remove_connection(other._present().cell, self._present().cell)
+        self._residents.grid.remove_connection(other._present().cell, self._present().cell)
 
     def remove(self) -> None:
         """Take the person out of the community, and leave their node vacant."""
         if self._fate is None:
-            self.model._move(self, -1)
-        elif self.model._people.get(self._number) is self:
-            del self.model._people[self._number]
+            self._move_to(NOWHERE)
+        elif self._residents.people.get(self._number) is self:
+            del self._residents.people[self._number]
             super().remove()
 
     @property
+    def _residents(self) -> Residents:
+        return self.model._residents
+
+    @property
     def _slot(self) -> int:
-        return int(self.model._run.world.buckets.slots[self._number]) if self._fate is None else self._fate
+        return int(self._residents.run.state.buckets.slots[self._number]) if self._fate is None else self._fate
+
+    def _move_to(self, slot: int) -> None:
+        self._residents.move(self._present()._number, slot)
 
     def _present(self) -> "Person":
         if self._fate is not None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from peerflow.abm.stepping import SteppedRun
 from peerflow.model import values
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import about
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.labels import group_index, with_groups_merged
 from peerflow.model.model import Model
@@ -28,10 +28,8 @@ class SharedParameters(Mapping[str, PerGroup]):
     def __setitem__(self, name: str, value: object) -> None:
         ((name, value),) = with_groups_merged({name: value}, self, self._model.groups).items()
         row = self._rows[values.choice("parameter", name, self._rows)]
-        try:
+        with about(f'parameter "{name}"'):
             self._run.set_shared(row, np.array(values.per_group(value, self._model.groups)))
-        except ModelError as error:
-            raise ModelError(f'parameter "{name}": {error}') from None
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._rows)

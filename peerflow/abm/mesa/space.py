@@ -2,15 +2,14 @@
 
 import inspect
 from collections.abc import Hashable, Iterable
-from itertools import count
 from random import Random
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import networkx
 from mesa.discrete_space import Cell, DiscreteSpace, Network
 
 from peerflow.abm.population import AgentPopulation
-from peerflow.abm.ties import Ties
+from peerflow.abm.ties import Arcs, Ties
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 
@@ -30,6 +29,12 @@ class _TiedCell(Cell):
         assert self.space is not None
         self.space.remove_connection(self, other)
 
+    def __getstate__(self) -> Any:
+        """Its space gives a copy its connections. Following them here would recurse through the whole network."""
+        attributes, slots = cast(Any, object.__getstate__(self))
+        kept = {name: value for name, value in (attributes or {}).items() if name not in ("space", "neighborhood")}
+        return kept, slots | {"connections": {}}
+
 
 class _TieData(dict[str, Any]):
     """A tie's attributes, which tell the space when they are set."""
@@ -43,6 +48,10 @@ class _TieData(dict[str, Any]):
     def update(self, *entries: Any, **named: Any) -> None:
         super().update(*entries, **named)
         self.space.changed = True
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Filling a copy is no change."""
+        return _TieData, (dict(self),), vars(self)
 
 
 def _refuse(*_: Any, **__: Any) -> NoReturn:
@@ -71,12 +80,20 @@ class NetworkSpace(Network):
         for cell in self:
             cell.space = self
         # Freezing replaces the instance's own methods. These four work after all, and the class keeps the originals.
-        graph.add_edge = lambda a, b, **data: self._add_all([(a, b)], **data)
-        graph.remove_edge = lambda a, b: self._remove_all([(a, b)])
-        graph.add_edges_from, graph.remove_edges_from = self._add_all, self._remove_all
+        graph.add_edge = self._add_one
+        graph.remove_edge = self._remove_one
+        graph.add_edges_from = self._add_all
+        graph.remove_edges_from = self._remove_all
         self.labels: list[Hashable] = list(graph)
         self.numbers = {label: number for number, label in enumerate(graph)}
-        self.changed, self._unused = False, (label for label in count(len(graph)) if label not in graph)
+        self.changed = False
+        self._next_label = len(graph)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        for label, cell in self._cells.items():
+            cell.connections = {other: self._cells[other] for other in self.G.neighbors(label)}
+            cell.space = self
 
     def add_connection(self, cell1: Cell, cell2: Cell, weight: float = 1.0) -> None:
         """Tie two cells, or set the weight of their tie. In a directed network, the first influences the second."""
@@ -100,20 +117,39 @@ class NetworkSpace(Network):
 
     def catch_up(self, ties: Ties, nodes: int) -> None:
         """Add the nodes that births have made, with their ties."""
-        new, changed = range(len(self.labels), nodes), self.changed
-        for number in new:
-            self.labels.append(label := next(self._unused))
-            self.numbers[label], cell = number, _TiedCell(label, capacity=None, random=self.random)
-            type(self.G).add_node(self.G, label)
-            DiscreteSpace.add_cell(self, cell)
-            cell.space = self
-        for node in () if self.complete else new:
-            for arcs, way in ((ties.outward, 1), (ties.inward, -1)):
-                start, degree, _ = arcs.spans[node]
-                for other, weight in arcs.pool[start : start + degree].tolist():
-                    source, target = (self.labels[node], self.labels[other])[::way]
-                    self.add_connection(self[source], self[target], weight)
-        self.changed = changed
+        new = range(len(self.labels), nodes)
+        had_changed = self.changed
+        for _ in new:
+            self._add_node()
+        if not self.complete:
+            for node in new:
+                cell = self[self.labels[node]]
+                for other, weight in self._ends_of(ties.outward, node):
+                    self.add_connection(cell, other, weight)
+                for other, weight in self._ends_of(ties.inward, node):
+                    self.add_connection(other, cell, weight)
+        self.changed = had_changed
+
+    def _add_node(self) -> None:
+        while self._next_label in self.G:
+            self._next_label += 1
+        label = self._next_label
+        self.numbers[label] = len(self.labels)
+        self.labels.append(label)
+        type(self.G).add_node(self.G, label)
+        cell = _TiedCell(label, capacity=None, random=self.random)
+        DiscreteSpace.add_cell(self, cell)
+        cell.space = self
+
+    def _ends_of(self, arcs: Arcs, node: int) -> list[tuple[Cell, float]]:
+        start, degree, _ = arcs.spans[node]
+        return [(self[self.labels[other]], weight) for other, weight in arcs.pool[start : start + degree].tolist()]
+
+    def _add_one(self, a: Hashable, b: Hashable, **data: Any) -> None:
+        self._add_all([(a, b)], **data)
+
+    def _remove_one(self, a: Hashable, b: Hashable) -> None:
+        self._remove_all([(a, b)])
 
     def _add_all(self, ties: Iterable[tuple[Any, ...]], **shared: Any) -> None:
         for a, b, *own in list(ties):

@@ -11,7 +11,7 @@ import numpy as np
 
 from peerflow.model.arrays import Floats
 from peerflow.ode.adjoint import ControlGrid, backward, forward, improve
-from peerflow.runtime.workers import report_progress
+from peerflow.runtime.progress import report_progress
 
 _ROUNDING = 1e-14
 _MOST_STALLS = 40

@@ -16,7 +16,7 @@ from peerflow.model.arrays import Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.stages import staging_of
 from peerflow.model.users import recruiting, using_slots
-from peerflow.runtime.workers import Output
+from peerflow.runtime.output import Output
 
 _OPTIONS_OF = {"treat": ("to",), "protect": ("efficacy", "transitions"), "cut": ()}
 

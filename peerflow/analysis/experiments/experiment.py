@@ -12,7 +12,7 @@ import numpy as np
 from peerflow.abm.population import AgentPopulation
 from peerflow.analysis.experiments.actions import ArmScript, with_shields
 from peerflow.analysis.experiments.design import NONE, Design, Outcome, PlanOptions, design_of
-from peerflow.analysis.intervals import difference_of, level_of, with_interval
+from peerflow.analysis.intervals import difference_of, mean_with_limits, with_interval
 from peerflow.formats.model_file import ModelLike
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
@@ -28,8 +28,8 @@ from peerflow.runs.options import ClusterOptions, given
 from peerflow.runs.provenance import in_json, network_record, provenance
 from peerflow.runs.result import annotated, time_axis
 from peerflow.runs.signatures import takes_options
+from peerflow.runtime.progress import report_progress, without_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
-from peerflow.runtime.workers import report_progress, without_progress
 
 if TYPE_CHECKING:
     import xarray
@@ -198,9 +198,9 @@ def _summary(runs: Runs, baseline: Runs, well_mixed: Runs) -> dict[str, Any]:
     variables: dict[str, Any] = {"reached": ((), runs["reached"].mean())}
     for name, over in _OVER.items():
         chance = name == "extinct"
-        variables |= with_interval(name, level_of(runs[name], chance), *over)
+        variables |= with_interval(name, mean_with_limits(runs[name], chance), *over)
         variables |= with_interval(f"{name}_difference", difference_of(runs[name], baseline[name], chance), *over)
-        variables |= with_interval(f"{name}_well_mixed", level_of(well_mixed[name], chance), *over)
+        variables |= with_interval(f"{name}_well_mixed", mean_with_limits(well_mixed[name], chance), *over)
         variables |= with_interval(
             f"{name}_from_well_mixed", difference_of(runs[name], well_mixed[name], chance), *over
         )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from peerflow.abm.stepping import SteppedRun
-from peerflow.analysis.intervals import from_sums, level_of, share_interval, with_interval
+from peerflow.analysis.intervals import from_sums, mean_with_limits, share_interval, with_interval
 from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Ints, Records
@@ -20,12 +20,12 @@ from peerflow.runs.log import columns_over, entry_names, node_labels
 from peerflow.runs.options import EnsembleOptions, NetworkOptions, StartOptions, TimeOptions
 from peerflow.runs.result import annotated, time_axis
 from peerflow.runs.signatures import takes_options
-from peerflow.runtime.workers import ENTRY, Output
+from peerflow.runtime.output import ENTRY, Output
 
 if TYPE_CHECKING:
     import xarray
 
-NOBODY = "(nobody)"
+_NOBODY_LABEL = "(nobody)"
 _RUNS = 1_000
 _MOST_KEPT = 200_000_000
 
@@ -66,7 +66,7 @@ def histories(model: ModelLike, *, keep: int = 1, **options: Unpack[HistoryOptio
         raise ModelError("two nodes have labels that read the same, or one has an empty label. Rename them.")
     groups = list(model.groups or ["all"])
     coordinates = {"person": labels[:-1], "compartment": list(model.compartments), "run": np.arange(keep)}
-    coordinates |= {"group": groups, "by_group": [*groups, NOBODY]} | time_axis(model, job.times)
+    coordinates |= {"group": groups, "by_group": [*groups, _NOBODY_LABEL]} | time_axis(model, job.times)
     attrs = job.provenance([setting], analysis="histories", method="abm")
     return annotated(xarray.Dataset(history_sums.summary(labels) | history_sums.kept(labels), coordinates, attrs), [])
 
@@ -122,7 +122,7 @@ class _HistorySums:
         variables = with_interval("risk", (sums[0] / runs, *share_interval(sums[0], runs)), "person")
         for index, name in ((1, "time_using"), (2, "recruits")):
             variables |= with_interval(name, from_sums(sums[index], squares[index], runs), "person")
-        variables |= with_interval("recruitment", level_of(self._between), "group", "by_group")
+        variables |= with_interval("recruitment", mean_with_limits(self._between), "group", "by_group")
         pairs = np.array([(*pair, count) for pair, count in self._pairs.most_common()], int).reshape(-1, 3)
         columns = {
             "recruiter": labels[pairs[:, 0]],

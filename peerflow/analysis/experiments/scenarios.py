@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
-from peerflow.analysis.intervals import difference_of, level_of, with_interval
+from peerflow.analysis.intervals import difference_of, mean_with_limits, with_interval
 from peerflow.formats.files import path_of
 from peerflow.formats.model_file import Model, ModelLike, extended
 from peerflow.formats.toml import read_toml
@@ -216,6 +216,6 @@ def _summary(runs: dict[str, Floats], baseline: dict[str, Floats]) -> dict[str, 
         if len(each) == 1:
             variables |= {name: (over, each[0]), f"{name}_difference": (over, each[0] - baseline[name][0])}
         else:
-            variables |= with_interval(name, level_of(each, chance), *over)
+            variables |= with_interval(name, mean_with_limits(each, chance), *over)
             variables |= with_interval(f"{name}_difference", difference_of(each, baseline[name], chance), *over)
     return variables

@@ -19,10 +19,13 @@ from peerflow.model.users import using_slots
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.particles import ParticleMover
 from peerflow.runs.result import Findings, over_slots
-from peerflow.runtime.workers import report_progress
+from peerflow.runtime.progress import report_progress
 
 _RESAMPLINGS = 100
 _TOLL = 0.1
+"""The share of the particles that should die in a leg."""
+_FIRST_LEG = 1 / 1024
+"""As a share of the longest."""
 _FEWEST_DEATHS = 20
 
 
@@ -40,38 +43,48 @@ class Resampling(NamedTuple):
 def resamplings(mover: ParticleMover, using: Floats, swarms: int, particles: int, end: float) -> Iterator[Resampling]:
     """Yield those in the second half of the time, by when the start should be forgotten."""
     state: Any = swarms * particles
-    time, length = 0.0, end / _RESAMPLINGS / 1024
+    time, length = 0.0, end / _RESAMPLINGS * _FIRST_LEG
     while time < end:
         leg = mover.advance(state, length, using)
         alive = np.isnan(leg.times).reshape(swarms, particles)
         if not alive.any(axis=1).all():
             raise ModelError(f"all of a swarm's particles lost their users at time {time:.4g}. Use more particles.")
-        chosen, time = mover.refill(alive), time + length
-        state, lived = leg.particles[chosen], np.fmin(leg.times, length).reshape(alive.shape).sum(axis=1)
+        chosen = mover.refill(alive)
+        state = leg.particles[chosen]
+        time += length
+        deaths = (~alive).sum(axis=1)
+        lived = np.fmin(leg.times, length).reshape(alive.shape).sum(axis=1)
         if time > end / 2:
-            yield Resampling(time, length, leg.counts[chosen].reshape(*alive.shape, -1), (~alive).sum(axis=1), lived)
+            yield Resampling(time, length, leg.counts[chosen].reshape(*alive.shape, -1), deaths, lived)
         report_progress("particles", time / end)
-        length = min(end / _RESAMPLINGS, 2 * length, _TOLL * lived.sum() / max((~alive).sum(), 1))
+        length = min(end / _RESAMPLINGS, 2 * length, _TOLL * lived.sum() / max(deaths.sum(), 1))
 
 
 def particle_quasi_stationary(job: Job, setting: Setting, particles: int) -> Findings:
     using, end, swarms = using_slots(setting.setup.model), job.times[-1], job.runs
-    sums, histogram = np.zeros((2, swarms, len(using))), np.zeros((swarms, 1))  # The sums are for each quarter.
-    spans, (deaths, lived) = np.zeros(2), np.zeros((2, swarms))
-    for each in resamplings(ParticleMover(job, setting), using.astype(float), swarms, particles, end):
-        users, quarter = each.counts[..., using].sum(axis=2), int(each.time > 0.75 * end)
+    sums = np.zeros((2, swarms, len(using)))  # These two are for each of the last two quarters of the time.
+    spans = np.zeros(2)
+    histogram = np.zeros((swarms, 1))
+    deaths = np.zeros(swarms)
+    lived = np.zeros(swarms)
+    for leg in resamplings(ParticleMover(job, setting), using.astype(float), swarms, particles, end):
+        users = leg.counts[..., using].sum(axis=2)
+        quarter = int(leg.time > 0.75 * end)
         histogram = np.pad(histogram, ((0, 0), (0, max(users.max() + 1 - histogram.shape[1], 0))))
-        histogram += [each.length * np.bincount(row, minlength=histogram.shape[1]) for row in users]
-        sums[quarter] += each.length * each.counts.mean(axis=1)
-        spans[quarter] += each.length
-        deaths, lived = deaths + each.deaths, lived + each.lived
+        histogram += [leg.length * np.bincount(row, minlength=histogram.shape[1]) for row in users]
+        sums[quarter] += leg.length * leg.counts.mean(axis=1)
+        spans[quarter] += leg.length
+        deaths += leg.deaths
+        lived += leg.lived
 
     counted = counted_slots(setting.setup, using)
-    means, shares = np.where(counted, sums.sum(axis=0) / spans.sum(), np.nan), histogram / (particles * spans.sum())
+    means = np.where(counted, sums.sum(axis=0) / spans.sum(), np.nan)
+    users_means = means[:, using].sum(axis=1)
+    shares = histogram / (particles * spans.sum())
     folded = staging_of(job.model).fold(means)
     dimensions, mean = over_slots(job.model, around(folded.mean(axis=0), folded), "limit")
     variables = with_interval("mean", mean, *dimensions[1:])
-    variables |= with_interval("users_mean", around(means[:, using].sum(axis=1).mean(), means[:, using].sum(axis=1)))
+    variables |= with_interval("users_mean", around(users_means.mean(), users_means))
     variables |= with_interval("probability", np.clip(around(shares.mean(axis=0), shares), 0, 1), "users")
     notes, times = [], np.full(3, math.nan)
     if deaths.sum() >= _FEWEST_DEATHS:
@@ -82,6 +95,7 @@ def particle_quasi_stationary(job: Job, setting: Setting, particles: int) -> Fin
         )
     if drifts((sums[1] / spans[1] - sums[0] / spans[0])[:, counted]):
         notes.append("The particles were still drifting in the second half of the time. Use a later end.")
-    return Findings(
-        variables | with_interval("mean_time", times) | with_interval("decay_rate", 1 / times[[0, 2, 1]]), notes
-    )
+    middle, lower, upper = times
+    variables |= with_interval("mean_time", times)
+    variables |= with_interval("decay_rate", 1 / np.array([middle, upper, lower]))
+    return Findings(variables, notes)

@@ -22,7 +22,7 @@ from peerflow.model.users import using_slots
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.particles import Leg, ParticleMover
 from peerflow.runs.result import Findings
-from peerflow.runtime.workers import report_progress
+from peerflow.runtime.progress import report_progress
 
 _PILOT = 200
 _PASSING = 0.3

@@ -45,7 +45,7 @@ def quasi_stationary(
     refuse_start_without_users(setting.setup)
     notes = notes_on_restarting(setting.setup, "This is the distribution before the first passage to it.")
     if method == "exact":
-        from peerflow.analysis.extinction.exact_times import exact_quasi_stationary
+        from peerflow.analysis.extinction.exact_quasi_stationary import exact_quasi_stationary
 
         found = exact_quasi_stationary(job, setting.spelled_out().setup, options.get("most_people"))
         job = job.without_options("end")

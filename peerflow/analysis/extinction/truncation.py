@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from decimal import Decimal
+from typing import NamedTuple
 
 from peerflow.analysis.extinction.population_growth import can_grow, people_in_ode
 from peerflow.master_equation.chain import Chain
@@ -21,28 +22,41 @@ _WANTED_LOSS = 1e-9
 _FAIR_LOSS = 1e-6
 _CHEAP = 10_000
 """With more states than this, the fair loss will do."""
+_CAP_GROWTH = 1.25
+_LEAST_GAIN = 1.3
+"""The factor by which a higher cap must raise the odds of extinction against loss."""
+
+
+class Fates(NamedTuple):
+    """The chances that use ends, and that the population first passes its cap."""
+
+    extinct: float
+    lost: float
+
+
+NOTHING_LOST = Fates(extinct=1, lost=0)
 
 
 def solved_chain(
-    job: Job, setup: Setup, most_people: int | None, instead: str, fates: Callable[[Chain], tuple[float, float]]
+    job: Job, setup: Setup, most_people: int | None, instead: str, fates: Callable[[Chain], Fates]
 ) -> Chain:
     """Solve a community. If it can grow, cap it at `most_people`, or where next to nothing is lost.
 
-    `fates` gives the chances that matter: of extinction, and of being lost.
+    `fates` gives the chances that matter for the question.
     """
     cap, ample = caps(job, setup, most_people)
     with _refusing(setup, cap, instead):
         chain = Chain(setup, cap)
-    extinct, lost = fates(chain) if most_people is None and cap < math.inf else (1, 0)
+    extinct, lost = fates(chain) if most_people is None and cap < math.inf else NOTHING_LOST
     while lost > (_WANTED_LOSS if len(chain.users) < _CHEAP else _FAIR_LOSS):
         odds = extinct / lost
         try:
-            chain = Chain(setup, math.ceil(1.25 * chain.cap))
+            chain = Chain(setup, math.ceil(_CAP_GROWTH * chain.cap))
         except TooLarge:
             break
         extinct, lost = fates(chain)
-        if chain.cap >= ample and extinct <= 1.3 * odds * lost:  # A population that grows for ever passes any cap.
-            break
+        if chain.cap >= ample and extinct <= _LEAST_GAIN * odds * lost:
+            break  # A population that grows for ever passes any cap.
     return chain
 
 

@@ -9,8 +9,8 @@ from peerflow.analysis.inference.prediction import Predictor
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.runs.cluster import spread
+from peerflow.runtime.progress import report_progress
 from peerflow.runtime.threads import in_threads
-from peerflow.runtime.workers import report_progress
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")

@@ -21,8 +21,8 @@ from peerflow.runs.cautions import notes_on_extinct
 from peerflow.runs.execution import make_runs
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import parameters_in
+from peerflow.runtime.progress import report_progress, without_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
-from peerflow.runtime.workers import report_progress, without_progress
 
 OutputSpec = str | Callable[[Model], Any]
 R0, EXTINCT = "r0", "extinct"

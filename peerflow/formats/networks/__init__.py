@@ -12,7 +12,7 @@ from peerflow.formats.networks.matrix_market import read_matrix_market
 from peerflow.formats.networks.pajek import read_pajek
 from peerflow.formats.networks.ucinet import read_ucinet
 from peerflow.formats.tables.numbers import number_in
-from peerflow.formats.text import read_text, read_xml, start_of
+from peerflow.formats.text import first_characters, read_text, read_xml
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 
@@ -58,11 +58,11 @@ def direction_in(keys: Mapping[str, Any]) -> bool | None:
 def _kind_of(path: Path) -> str:
     if (extension := suffix_of(path)[1:]) in _NAMES:
         return extension
-    if re.match(r"(?i)\s*%+\s*MatrixMarket", start_of(path)) or extension == "mtx":
+    if re.match(r"(?i)\s*%+\s*MatrixMarket", first_characters(path)) or extension == "mtx":
         return "matrix-market"
-    if re.match(r"(?is)\s*dl[\s,]+(n|nr|nc|nm|format)\b", start_of(path)) or extension == "dl":
+    if re.match(r"(?is)\s*dl[\s,]+(n|nr|nc|nm|format)\b", first_characters(path)) or extension == "dl":
         return "ucinet"
-    start = "\n".join(line for line in start_of(path).lower().split("\n") if not line.startswith("%")).lstrip()
+    start = "\n".join(line for line in first_characters(path).lower().split("\n") if not line.startswith("%")).lstrip()
     if re.match(r"<(\?xml|!|graphml|gexf)", start):
         return "gexf" if "<gexf" in start else "graphml"
     if re.match(r"(creator\s.*\s+)?graph\s*\[", start):

@@ -16,7 +16,7 @@ from peerflow.formats.tables import is_note, is_total, read_rows, trimmed
 from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.gaps import is_nobody
 from peerflow.formats.tables.numbers import is_number, number_in
-from peerflow.formats.text import read_text, start_of
+from peerflow.formats.text import first_characters, read_text
 from peerflow.model.errors import ModelError, listed, warn
 
 _HEADINGS = re.compile(
@@ -48,7 +48,7 @@ def read_list(path: Path, kind: str, header: bool | None, directed: bool | None)
     import networkx
 
     graph = networkx.MultiDiGraph(_notes=[])
-    braced = kind in ("", "edges") and re.search(r"(?m)^[^#%\n].*[ \t,;]\{('\w+':|\}$)", start_of(path))
+    braced = kind in ("", "edges") and re.search(r"(?m)^[^#%\n].*[ \t,;]\{('\w+':|\}$)", first_characters(path))
     rows = [] if braced else read_rows(path)
     kind = kind or ("matrix" if rows and not _header_among(rows) and _is_matrix(square_part(rows)) else "")
     if braced:

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from peerflow.formats.networks.pajek import MOST_PEOPLE, lines_in, vertex_in
+from peerflow.formats.networks.pajek import MOST_VERTICES, lines_in, vertex_in
 from peerflow.formats.tables.numbers import number_in
-from peerflow.formats.text import start_of
+from peerflow.formats.text import first_characters
 from peerflow.model.errors import ModelError
 
 _KINDS = {"matrix", "graph", "coordinate", "array", "real", "double", "integer", "unsigned-integer", "pattern"}
@@ -16,7 +16,7 @@ def read_matrix_market(path: Path) -> Any:
     """An entry in row i and column k is an arc from i to k. People are numbered from 1."""
     import networkx
 
-    banner = start_of(path).lower().lstrip().split("\n")[0].lstrip("% ").split()
+    banner = first_characters(path).lower().lstrip().split("\n")[0].lstrip("% ").split()
     if not banner or "matrixmarket" not in banner[0]:
         raise ModelError(f'{path} lacks the line "%%MatrixMarket matrix ..." with which a Matrix Market file begins.')
     for kind in sorted({*banner[1:]} - _KINDS):
@@ -25,7 +25,7 @@ def read_matrix_market(path: Path) -> Any:
     (place, size), *entries = list(lines_in(path)) or [(str(path), [])]
     if len(size) != 3 - is_dense or size[0] != size[1]:
         raise ModelError(f"{place}: expected the size of a square matrix, but found {' '.join(size) or 'nothing'}.")
-    people = vertex_in(place, size[0], MOST_PEOPLE)
+    people = vertex_in(place, size[0], MOST_VERTICES)
     expected = (people * (people + 1) // 2 if is_symmetric else people**2) if is_dense else number_in(place, size[2])
     if len(entries) != expected:
         raise ModelError(f"{place}: this promises {expected:,.0f} entries, and {len(entries):,} follow.")

@@ -13,7 +13,7 @@ from peerflow.model.errors import ModelError, listed, warn
 
 _TIES = ("*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
 _BESIDE = ("*partition", "*vector", "*permutation", "*cluster")
-MOST_PEOPLE = 10_000_000
+MOST_VERTICES = 10_000_000
 
 
 def read_pajek(path: Path) -> Any:
@@ -26,7 +26,7 @@ def read_pajek(path: Path) -> Any:
         if words[0].startswith("*"):
             section = words[0].lower()
             if section == "*vertices" and not people:
-                people = vertex_in(place, "".join(words[1:2]), MOST_PEOPLE)
+                people = vertex_in(place, "".join(words[1:2]), MOST_VERTICES)
             elif section != "*network" and not (people and section in _TIES):
                 raise ModelError(f'{place}: expected one "*Vertices" and then its ties, but found "{words[0]}".')
         elif section == "*vertices":

@@ -7,7 +7,7 @@ from typing import Any
 
 from peerflow.formats.files import LARGEST_TABLE
 from peerflow.formats.networks.lists import label_of
-from peerflow.formats.networks.pajek import MOST_PEOPLE, vertex_in
+from peerflow.formats.networks.pajek import MOST_VERTICES, vertex_in
 from peerflow.formats.tables.numbers import number_in
 from peerflow.formats.text import read_text
 from peerflow.model.errors import ModelError, listed
@@ -81,7 +81,7 @@ def _size_and_layout(path: Path, keys: dict[str, str], sections: dict[str, str])
     if layout not in _FORMATS or keys.get("nr") != keys.get("nc"):
         kind = f'the format "{layout}"' if layout not in _FORMATS else "two modes"
         raise ModelError(f"{path} is a UCINET file with {kind}, which peerflow does not read.")
-    return vertex_in(f"{path}, n", keys.get("n", keys.get("nr", "")), MOST_PEOPLE), _FORMATS[layout]
+    return vertex_in(f"{path}, n", keys.get("n", keys.get("nr", "")), MOST_VERTICES), _FORMATS[layout]
 
 
 def _entries(

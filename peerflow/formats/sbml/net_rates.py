@@ -8,7 +8,7 @@ from peerflow.model.expressions.syntax import Apply, Expression, Name
 _DEEPEST_RULE = 4
 
 
-def tidy(text: str) -> str:
+def simplified(text: str) -> str:
     return write(syntax.parse_expression(text))
 
 
@@ -37,9 +37,9 @@ def both_ways(rate: Expression) -> tuple[str, str] | None:
     if rate.operator == "-":
         return write(first), write(last)
     if rate.operator == "*" and (both := both_ways(last)):
-        return tidy(f"({write(first)}) * ({both[0]})"), tidy(f"({write(first)}) * ({both[1]})")
+        return simplified(f"({write(first)}) * ({both[0]})"), simplified(f"({write(first)}) * ({both[1]})")
     if rate.operator in ("*", "/") and (both := both_ways(first)):
-        return tidy(f"({both[0]}) {rate.operator} ({write(last)})"), tidy(
+        return simplified(f"({both[0]}) {rate.operator} ({write(last)})"), simplified(
             f"({both[1]}) {rate.operator} ({write(last)})"
         )
     return None

@@ -1,0 +1,36 @@
+"""A community's data collector. Mesa would turn some reporters into local functions, which cannot be pickled."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import mesa
+
+
+def new_collector(
+    compartments: Iterable[str], model_reporters: Mapping[str, Any], agent_reporters: Mapping[str, Any]
+) -> mesa.DataCollector:
+    """Return one that has the time and the people in each compartment, as well as the user's own reporters."""
+    counts = {name: partial(_count, state=name) for name in compartments}
+    of_agents = {name: _as_function(reporter) for name, reporter in agent_reporters.items()}
+    return mesa.DataCollector({"time": "clock", **counts, **model_reporters}, of_agents or None)
+
+
+def _count(community: mesa.Model, state: str) -> int:
+    return community._residents.count(state)
+
+
+def _as_function(reporter: Any) -> Any:
+    if isinstance(reporter, str):
+        return partial(_attribute, reporter)
+    if isinstance(reporter, list):
+        return partial(_called, reporter[0], reporter[1])
+    return reporter
+
+
+def _attribute(name: str, agent: mesa.Agent) -> Any:
+    return getattr(agent, name, None)
+
+
+def _called(function: Callable[..., Any], arguments: Iterable[Any], agent: mesa.Agent) -> Any:
+    return function(agent, *arguments)
