@@ -12,6 +12,6 @@ def main() -> bool:
     failures = {}
     for method in ("ssa", "tau"):
         tries = {case: runs_to_pass(case, method) for case in CASES}
-        failures[method], again = ([case for case in CASES if tries[case] == each] for each in (0, 2))
+        failures[method], again = ([case for case in CASES if tries[case] == count] for count in (0, 2))
         line(method, f"{len(CASES) - len(failures[method])} pass. Run twice: {again}. Failed: {failures[method]}")
     return not failures["ssa"]

@@ -19,16 +19,18 @@ WORKLOADS = [  # The model, its people, the end, and the runs in one call: peerf
 
 
 def main() -> bool:
-    agreed = [_compare(*each) for each in WORKLOADS]
+    agreed = [_compare(*workload) for workload in WORKLOADS]
     return all(agreed)
 
 
 def _compare(name: str, people: int, end: float, our_runs: int, their_runs: int) -> bool:
     print(f"\nExact: {name}, {people:,} people, to t = {end}, 101 points, {our_runs:,} at a time", flush=True)
-    model, peer = pf.load(name), rebop.Gillespie()
+    model = pf.load(name)
+    peer = rebop.Gillespie()
     for reaction in reactions(model, people):
         peer.add_reaction(*reaction)
-    first, user = start(model, people), model.using[0]
+    first = start(model, people)
+    user = model.using[0]
 
     def run_ours(seed: int) -> Dataset:
         return pf.simulate(model, "ssa", population=people, end=end, runs=our_runs, seed=seed, threads=1)
@@ -41,8 +43,8 @@ def _compare(name: str, people: int, end: float, our_runs: int, their_runs: int)
     speed("peerflow", ours)
     speed(f"rebop {version('rebop')}", theirs)
     ratio("Ratio", theirs.seconds, ours.seconds)
-    parts = [each for each in species(model) if each.split("_")[0] == user]
-    our_users = np.concatenate([each[user].values.reshape(our_runs, 101, -1).sum(axis=2) for each in ours.results])
-    their_users = np.array([sum(run[part].values for part in parts) for each in theirs.results for run in each])
+    parts = [name for name in species(model) if name.split("_")[0] == user]
+    our_users = np.concatenate([result[user].values.reshape(our_runs, 101, -1).sum(axis=2) for result in ours.results])
+    their_users = np.array([sum(run[part].values for part in parts) for runs in theirs.results for run in runs])
     checks = [means_agree(f"Mean {user}({end * at / 100:g})", our_users[:, at], their_users[:, at]) for at in (1, 100)]
     return all(checks)

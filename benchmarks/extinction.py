@@ -48,9 +48,10 @@ def _timed(label: str, model: Any, method: str, population: int, **options: Any)
     pf.extinction(model, method, population=20, **options)
     began = time.perf_counter()
     result = pf.extinction(model, method, population=population, **options)
-    seconds, memory = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    seconds = time.perf_counter() - began
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     means = [result[name].item() for name in ("mean_time", "mean_time_lower", "mean_time_upper") if name in result]
-    line(label, f"{seconds:.0f} s, {memory:.1f} GB; mean time {', '.join(f'{each:.6g}' for each in means)}")
+    line(label, f"{seconds:.0f} s, {memory:.1f} GB; mean time {', '.join(f'{mean:.6g}' for mean in means)}")
     return means
 
 
@@ -61,7 +62,8 @@ def _master_equation() -> tuple[Any, int]:
     counts = {"S": (PEOPLE - u - a - r)[kept], "U": u[kept], "A": a[kept], "R": r[kept]}
     numbers = np.full((PEOPLE + 2,) * 3, -1)
     numbers[counts["U"], counts["A"], counts["R"]] = here = np.arange(kept.sum())
-    matrix, model = csc_array((len(here), len(here))), pf.load("suar-shares")
+    matrix = csc_array((len(here), len(here)))
+    model = pf.load("suar-shares")
     for constant, reactants, products in reactions(model, PEOPLE):
         rates = constant * np.prod([counts[name] for name in reactants], axis=0)
         there = numbers[tuple(counts[name] + products.count(name) - reactants.count(name) for name in "UAR")]

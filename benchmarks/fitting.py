@@ -31,7 +31,7 @@ def main() -> bool:
 
     print("\nTennessee's data at default settings, on all cores and by the clock", flush=True)
     for name, authors in (("heroin", 0.621), ("heroin-trend", 0.329)):
-        free = [*(each for each in pf.load(name).parameters if each not in HELD), *"PAHR"]
+        free = [*(parameter for parameter in pf.load(name).parameters if parameter not in HELD), *"PAHR"]
         for intervals in ("none", "bootstrap"):
             began = time.perf_counter()
             found = pf.fit(name, "tennessee", free, observe=OBSERVED, loss="relative", intervals=intervals, seed=1)
@@ -49,7 +49,8 @@ def _by_peerflow(seed: int) -> float:
 
 
 def _by_scipy(seed: int) -> float:
-    times, observed = TABLE["year"].to_numpy() - 1996.5, TABLE["Cape Town"].to_numpy()
+    times = TABLE["year"].to_numpy() - 1996.5
+    observed = TABLE["Cape Town"].to_numpy()
 
     def slope(state, _, omega, mu, kappa, beta, gamma, rho, epsilon, alpha, psi, delta, d, sigma, phi):
         s, light, heavy, ill, found = state
@@ -68,5 +69,5 @@ def _by_scipy(seed: int) -> float:
 
     low, high = np.array(list(BOUNDS.values())).T
     starts = np.random.default_rng(seed).uniform(low, high, (STARTS, len(low)))
-    cost = min(least_squares(errors, each, bounds=(low, high), x_scale=high - low, ftol=1e-6).cost for each in starts)
+    cost = min(least_squares(errors, start, bounds=(low, high), x_scale=high - low, ftol=1e-6).cost for start in starts)
     return float(np.sqrt(2 * cost / len(times)))

@@ -19,7 +19,8 @@ COMMANDS = {
     "An ODE sweep": "sweep suar-shares --grid pi1=1:4:3000 --grid pi2=1:2:1000 --end 1000 --points 2",
     "A fit": "fit illicit-use sacendu --observe Durban=100*I --free beta,gamma --starts 100000",
 }
-_UNTIL_BUSY, _PATIENCE = 8, 30
+_UNTIL_BUSY = 8
+_PATIENCE = 30
 """In seconds."""
 
 

@@ -14,13 +14,15 @@ from peerflow.model.arrays import Floats
 
 PEOPLE = 100_000
 RUNS = 3_000
-MEAN, SD = 26_987, 222
+MEAN = 26_987
+SD = 222
 """The true mean of U(1) and standard deviation of U(20)."""
 
 
 def main() -> bool:
     print(f"\nLeap: suar-shares, {PEOPLE:,} people, to t = 20, 101 points")
-    model, task = pf.load("suar-shares"), _copasi_task()
+    model = pf.load("suar-shares")
+    task = _copasi_task()
 
     def run_ours(seed: int) -> Floats:
         result = pf.simulate(model, "tau", population=PEOPLE, end=20, runs=RUNS, seed=seed, threads=1)
@@ -41,13 +43,15 @@ def main() -> bool:
     speed("peerflow", ours)
     speed(f"COPASI {version('python-copasi')}", theirs)
     ratio("Ratio", theirs.seconds, ours.seconds)
-    (mean, sd), (their_mean, _) = _errors("peerflow", ours), _errors("COPASI", theirs)
+    mean, sd = _errors("peerflow", ours)
+    their_mean, _ = _errors("COPASI", theirs)
     return abs(mean) < 0.0005 and abs(sd) < 0.02 and abs(their_mean) < 0.01
 
 
 def _errors(label: str, timed: Timed) -> tuple[float, float]:
     early, late = np.concatenate(timed.results).T
-    mean, sd = early.mean() / MEAN - 1, late.std(ddof=1) / SD - 1
+    mean = early.mean() / MEAN - 1
+    sd = late.std(ddof=1) / SD - 1
     line(f"Error of {label}", f"mean U(1) {mean:+.3%}, sd of U(20) {sd:+.1%}")
     return mean, sd
 

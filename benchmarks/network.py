@@ -27,7 +27,7 @@ def main() -> bool:
         """Make a call for each run, as EoN does."""
         options = {"network": network, "exposure": "per-tie", "end": 10, "threads": 1}
         seeds = range(seed * OUR_RUNS, (seed + 1) * OUR_RUNS)
-        return [pf.simulate(MODEL, "abm", seed=each, **options)["U"].values[0, -1] for each in seeds]
+        return [pf.simulate(MODEL, "abm", seed=seed, **options)["U"].values[0, -1] for seed in seeds]
 
     def run_theirs(seed: int) -> int:
         return EoN.fast_SIS(graph, 0.15, 1.0, rho=0.1, tmax=10, rng=np.random.default_rng(seed))[2][-1]
@@ -55,7 +55,7 @@ def _many_small_runs() -> bool:
     def run_theirs(seed: int) -> list[int]:
         chance = np.random.default_rng(seed)
         starts = (chance.choice(len(graph), 4, replace=False).tolist() for _ in range(1_000))
-        return [EoN.fast_SIS(graph, 0.15, 1.0, initial_infecteds=each, tmax=3, rng=chance)[2][-1] for each in starts]
+        return [EoN.fast_SIS(graph, 0.15, 1.0, initial_infecteds=start, tmax=3, rng=chance)[2][-1] for start in starts]
 
     ours, theirs = in_turn(5, (run_ours, 10_000), (run_theirs, 1_000))
     speed("peerflow", ours)

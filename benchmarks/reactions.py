@@ -20,7 +20,9 @@ def start(model: pf.Model, people: int) -> dict[str, int]:
 
 def reactions(model: pf.Model, people: int) -> list[Reaction]:
     """Return the constant, reactants and products of a reaction for each term of each rate that is not 0."""
-    setup, names, found = set_up(model, people), species(model), []
+    setup = set_up(model, people)
+    names = species(model)
+    found = []
     for row, rate in enumerate(_rates(model, setup.scale)):
         for powers, constant in sympy.Poly(rate, *sympy.symbols(names)).terms() if rate else ():
             after = powers + setup.table.stoichiometry[:, row]
@@ -35,12 +37,15 @@ def reactions(model: pf.Model, people: int) -> list[Reaction]:
 
 def _rates(model: pf.Model, scale: float) -> list[sympy.Expr]:
     """Return each row's rate, in people."""
-    table, parameters, symbols = model._table, set_up(model).parameters, sympy.symbols(species(model))
-    groups, values = range(table.groups), []
+    table = model._table
+    parameters = set_up(model).parameters
+    symbols = sympy.symbols(species(model))
+    groups = range(table.groups)
+    values = []
     for kind, inputs, value in table.flows.steps:
-        x, y, z = ([values[each] for each in inputs] + [None] * 3)[:3]
+        x, y, z = ([values[operand] for operand in inputs] + [None] * 3)[:3]
         values.append([_step(kind, value, g, x, y, z, table, parameters, symbols, scale) for g in groups])
-    return [sympy.expand(scale * each) for output in table.flows.outputs for each in values[output]]
+    return [sympy.expand(scale * flow) for output in table.flows.outputs for flow in values[output]]
 
 
 def _step(kind, value, g, x, y, z, table, parameters, symbols, scale):
@@ -58,5 +63,5 @@ def _step(kind, value, g, x, y, z, table, parameters, symbols, scale):
         "contacts": lambda: x[g],
         "total": lambda: sum(x),
         "pick": lambda: x[int(value)],
-        "mix": lambda: sum(float(entry) * each for entry, each in zip(table.mixing[g], x, strict=True)),
+        "mix": lambda: sum(float(entry) * count for entry, count in zip(table.mixing[g], x, strict=True)),
     }[kind]()

@@ -46,10 +46,11 @@ def _threads() -> None:
 def _groups() -> None:
     print("\nGroups: suar-shares in 85 against 18, which is 4.7 times as many", flush=True)
     for label, has_matrix in (("without a matrix", False), ("with a full matrix", True)):
-        models, compiling = [], []
+        models = []
+        compiling = []
         for count in (18, 85):
             matrix = 1 / (1 + abs(np.subtract.outer(range(count), range(count)))) if has_matrix else None
-            models.append(pf.split("suar-shares", [f"g{each}" for each in range(count)], influence=matrix))
+            models.append(pf.split("suar-shares", [f"g{number}" for number in range(count)], influence=matrix))
             calls = []
             for _ in range(2):
                 start = time.process_time()
@@ -60,8 +61,8 @@ def _groups() -> None:
         few, many = in_turn(
             5,
             *(
-                (lambda seed, each=each, options=options: _events(each, "ssa", seed=seed, **options), 1)
-                for each in models
+                (lambda seed, model=model, options=options: _events(model, "ssa", seed=seed, **options), 1)
+                for model in models
             ),
         )
         line(f"Compiling, {label}", f"{compiling[1]:.3f} s against {compiling[0]:.3f} s")
@@ -76,13 +77,13 @@ def _networks() -> bool:
         few, many = in_turn(
             3,
             *(
-                (lambda seed, each=each, options=options: _events(network=each, seed=seed, **options), 1)
-                for each in networks
+                (lambda seed, network=network, options=options: _events(network=network, seed=seed, **options), 1)
+                for network in networks
             ),
         )
         ratio(f"An event, {label}", many.seconds / many.results, few.seconds / few.results)
     peaks = [in_fresh_process(_peak_with_a_million, label) for label in CASES]
-    line("Peak memory, with generating", ", ".join(f"{each / 1e9:.2f} GB" for each in peaks))
+    line("Peak memory, with generating", ", ".join(f"{peak / 1e9:.2f} GB" for peak in peaks))
     return max(peaks) < 1e9
 
 

@@ -42,7 +42,7 @@ PAIRS = {
 def main() -> bool:
     print("\nStart-up: how many times as long peerflow takes, once its own kernels have been compiled", flush=True)
     for label, programs in PAIRS.items():
-        rounds = [[_seconds(each.format(rate=0.02 + number / 1e4)) for each in programs] for number in range(6)]
+        rounds = [[_seconds(program.format(rate=0.02 + number / 1e4)) for program in programs] for number in range(6)]
         ours, theirs = np.array(rounds[1:]).T
         ratio(label, ours, theirs)
         line("", f"{np.median(ours):.2f} s against {np.median(theirs):.2f} s")

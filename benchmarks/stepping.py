@@ -11,17 +11,20 @@ import peerflow as pf
 from benchmarks.network import MODEL
 from benchmarks.timing import in_turn, line, ratio, speed
 
-PEOPLE, STEPS, STEP = 10_000, 50, 0.1
+PEOPLE = 10_000
+STEPS = 50
+STEP = 0.1
 ROUNDS = 3
 
 
 class Plain(FixedAgent):
     def __init__(self, model: mesa.Model, cell: object, using: bool) -> None:
         super().__init__(model)
-        self.cell, self.using = cell, using
+        self.cell = cell
+        self.using = using
 
     def step(self) -> None:
-        hazard = 1 if self.using else 0.15 * sum(each.using for each in self.friends)
+        hazard = 1 if self.using else 0.15 * sum(friend.using for friend in self.friends)
         self.using ^= self.random.random() < -math.expm1(-hazard * STEP)
 
 
@@ -33,9 +36,9 @@ class Town(mesa.Model):
         layout = {"layout": nx.circular_layout} if version("mesa") >= "3.5" else {}
         for cell in Network(graph, random=self.random, **layout):
             Plain(self, cell, self.random.random() < 0.1)
-        for each in self.agents:
-            each.friends = list(each.cell.neighborhood.agents)
-        self.datacollector = mesa.DataCollector({"U": lambda town: sum(each.using for each in town.agents)})
+        for person in self.agents:
+            person.friends = list(person.cell.neighborhood.agents)
+        self.datacollector = mesa.DataCollector({"U": lambda town: sum(person.using for person in town.agents)})
 
     def step(self) -> None:
         self.agents.shuffle_do("step")
@@ -44,7 +47,8 @@ class Town(mesa.Model):
 
 def main() -> bool:
     print(f"\nStepping: per-tie SIS, {PEOPLE:,} people, {STEPS} steps of {STEP}, once the models are built", flush=True)
-    graph, seeds = nx.barabasi_albert_graph(PEOPLE, 5, seed=1), range(ROUNDS + 1)
+    graph = nx.barabasi_albert_graph(PEOPLE, 5, seed=1)
+    seeds = range(ROUNDS + 1)
     communities = [pf.abm.Community(MODEL, graph, exposure="per-tie", step_length=STEP, rng=seed) for seed in seeds]
     towns = [Town(graph, seed) for seed in seeds]
 
@@ -57,6 +61,6 @@ def main() -> bool:
     speed("peerflow", ours)
     speed(f"Mesa {version('mesa')}", theirs)
     ratio("Ratio", theirs.seconds, ours.seconds)
-    shares = [sum(each.results) / ROUNDS for each in (ours, theirs)]
+    shares = [sum(timing.results) / ROUNDS for timing in (ours, theirs)]
     line("Share using at the end", f"{shares[0]:.1%} and {shares[1]:.1%}")
     return abs(shares[0] - shares[1]) < 0.03

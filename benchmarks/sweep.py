@@ -15,9 +15,11 @@ def main() -> bool:
     print("\nSweep: the ODE of suar-shares at 7,776 points, to t = 100, 101 points, rtol 1e-8", flush=True)
     model = pf.load("suar-shares")
     grid = {name: value * np.linspace(0.5, 1.5, 6) for name, value in model.parameters.items()}
-    peer, points = roadrunner.RoadRunner(sbml_of(model)), np.array(list(itertools.product(*grid.values())))
+    peer = roadrunner.RoadRunner(sbml_of(model))
+    points = np.array(list(itertools.product(*grid.values())))
     peer.setIntegrator("rk45")  # This is half as fast again as its default, CVODE.
-    peer.integrator.epsilon, peer.integrator.variable_step_size = 1e-8, False
+    peer.integrator.epsilon = 1e-8
+    peer.integrator.variable_step_size = False
     peer.timeCourseSelections = list(model.compartments)
     places = np.array([peer.model.getGlobalParameterIds().index(name) for name in grid], np.int32)
 

@@ -68,8 +68,8 @@ def main() -> bool:
     print("\nTen times the size: the time, and the peak of the memory that Python and NumPy ask for", flush=True)
     with tempfile.TemporaryDirectory() as folder:
         for label, (size, prepare) in JOBS.items():
-            works = [prepare(each, Path(folder, f"{each}.csv")) for each in (size, 10 * size)]
-            small, large = (np.median(each.seconds) for each in in_turn(3, *((work, 1) for work in works)))
+            works = [prepare(rows, Path(folder, f"{rows}.csv")) for rows in (size, 10 * size)]
+            small, large = (np.median(timing.seconds) for timing in in_turn(3, *((work, 1) for work in works)))
             memory = _peak(works[1]) / _peak(works[0])
             line(label, f"from {size:,}: {large / small:.1f}x the time ({large:.2f} s), {memory:.1f}x the memory")
     return True

@@ -49,7 +49,8 @@ def ratio(label: str, theirs: Floats, ours: Floats) -> None:
 
 def means_agree(label: str, ours: ArrayLike, theirs: ArrayLike) -> bool:
     """Print two samples' means, and tell whether chance explains the gap."""
-    ours, theirs = np.ravel(ours), np.ravel(theirs)
+    ours = np.ravel(ours)
+    theirs = np.ravel(theirs)
     error = np.concatenate([ours - ours.mean(), theirs - theirs.mean()]).std(ddof=2) * np.sqrt(
         1 / len(ours) + 1 / len(theirs)
     )

@@ -54,7 +54,7 @@ def draw_mean_times(exact_sizes: list[int], large_sizes: list[int], path: Path) 
         options = {"parameters": {"pi1": pi1}}
         exact = [pf.extinction(MODEL, "exact", population=size, end=1, **options) for size in exact_sizes]
         split = [pf.extinction(MODEL, "splitting", population=size, seed=1, **options) for size in large_sizes]
-        means = [each["mean_time"].item() for each in exact + split]
+        means = [result["mean_time"].item() for result in exact + split]
         axes.plot(
             exact_sizes + large_sizes, means, color=colour, label=f"pi1 = {pi1}, R0 = {pf.r0(MODEL, **options):g}"
         )

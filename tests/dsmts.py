@@ -17,7 +17,9 @@ def misses(case, method, seed, model=None):
     result = pf.simulate(model or f"{stem}-sbml-l3v1.xml", method, times=exact.index, runs=RUNS, seed=seed)
     found = set()
     for name in {column.rsplit("-", 1)[0] for column in exact}:
-        runs, mean, sd = result[name].values, exact[f"{name}-mean"].values, exact[f"{name}-sd"].values
+        runs = result[name].values
+        mean = exact[f"{name}-mean"].values
+        sd = exact[f"{name}-sd"].values
         refuse_nan(runs, mean, sd)
         ratios = ((runs - mean) / np.where(sd > 0, sd, np.nan)) ** 2
         # Y assumes a normal law, which case 3 is far from. There its spread comes from the fourth moment.

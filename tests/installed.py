@@ -6,7 +6,8 @@ from pathlib import Path
 
 import peerflow as pf
 
-SOURCE, INSTALLED = Path(__file__).resolve().parents[1] / "peerflow", Path(pf.__file__).resolve().parent
+SOURCE = Path(__file__).resolve().parents[1] / "peerflow"
+INSTALLED = Path(pf.__file__).resolve().parent
 
 
 def command(line, status=0):

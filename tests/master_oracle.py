@@ -23,7 +23,9 @@ class MasterEquation:
     def __init__(self, model, graph, exposure, personal=()):
         """Each `personal` parameter comes from the node attribute of its name. A new node has the mean."""
         self.own = {name: [value for _, value in graph.nodes(data=name)] for name in personal}
-        self.model, self.exposure, self.directed = model, exposure, graph.is_directed()
+        self.model = model
+        self.exposure = exposure
+        self.directed = graph.is_directed()
         self.groups = list(model.groups) or [None]
         self.matrix = model.influence or model.contact_matrix or np.ones((len(self.groups),) * 2)
         self.scale = len(graph) / model.size
@@ -50,7 +52,9 @@ class MasterEquation:
 
     def generator(self):
         """Return the states, the start first, and the matrix that takes their chances to their rates of change."""
-        states, numbers, entries = [self.start], {self.start: 0}, []
+        states = [self.start]
+        numbers = {self.start: 0}
+        entries = []
         for here, state in enumerate(states):
             for after, rate in self._events(*state):
                 if rate > 0:
@@ -106,7 +110,8 @@ class MasterEquation:
         vacant = [node for node, person in enumerate(people) if person is None]
         for node in vacant:
             yield ((*people[:node], newborn, *people[node + 1 :]), arcs), 1 / len(vacant)
-        fewest, new = math.floor(self.new_ties), len(people)
+        fewest = math.floor(self.new_ties)
+        new = len(people)
         for count, chance in (
             () if vacant else ((fewest, 1 + fewest - self.new_ties), (fewest + 1, self.new_ties - fewest))
         ):

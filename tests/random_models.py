@@ -52,7 +52,8 @@ class Spec(NamedTuple):
 
 @st.composite
 def specs(draw, changing=True, births=True):
-    groups, compartments = draw(st.integers(1, 2)), st.integers(0, 2)
+    groups = draw(st.integers(1, 2))
+    compartments = st.integers(0, 2)
     start = np.zeros((3, groups), int)
     for compartment in [1, 0, *draw(st.lists(compartments, min_size=1, max_size=2))]:
         start[compartment, draw(st.integers(0, groups - 1))] += 1
@@ -98,7 +99,9 @@ class Wording(NamedTuple):
 
 
 def model_of(spec, wording=Wording()):  # noqa: B008
-    names, pace, unit = wording.names, wording.pace, wording.unit
+    names = wording.names
+    pace = wording.pace
+    unit = wording.unit
     with_free_values = wording.backwards and not any(move.ages for move in spec.moves)
     order = list(range(spec.groups))[:: -1 if with_free_values else 1]
 
@@ -178,7 +181,8 @@ def _in_time(spec, factor, time):
 def _rate(spec, step, counts, alarmed, above):
     """Return a step's rate, without what time does to it. `above` tells how far a value counts as above a level."""
     number, group, source, _, speed = step
-    move, totals = spec.moves[number], counts.sum(axis=1)
+    move = spec.moves[number]
+    totals = counts.sum(axis=1)
     factor = 1.0
     if move.factor == "contacts":
         factor = INFLUENCE[group, : spec.groups] @ totals[move.of]
@@ -218,11 +222,13 @@ _PIECES = list(zip([0, 0.6, EVENT_TIME, 1.3], [0.6, EVENT_TIME, 1.3, END], stric
 
 def ode_at_end(spec):
     """Return each compartment in each group. A jump is a very steep slope here, along which a stiff solver slides."""
-    steps, counts = list(_steps(spec)), _start(spec)
+    steps = list(_steps(spec))
+    counts = _start(spec)
     alarmed = _rings(spec, counts)
 
     def slope(time, flat):
-        state, change = flat.reshape(counts.shape), np.zeros(counts.shape)
+        state = flat.reshape(counts.shape)
+        change = np.zeros(counts.shape)
         for step in steps:
             flow = _rate(spec, step, state, alarmed, lambda value, level: special.expit((value - level) * 1e7))
             flow *= _in_time(spec, spec.moves[step[0]].factor, min(time, last - 1e-12))
@@ -244,14 +250,18 @@ def ode_at_end(spec):
                 slope, (first, last), counts.ravel(), "LSODA", events=alarm, rtol=1e-10, atol=1e-11, max_step=0.02
             )
             assert solved.success
-            first, counts = solved.t[-1], solved.y[:, -1].reshape(counts.shape)
+            first = solved.t[-1]
+            counts = solved.y[:, -1].reshape(counts.shape)
             alarmed |= solved.status == 1
     return counts.sum(axis=1)
 
 
 def moments_at_end(spec):
     """Return the mean and the variance of each compartment in each group, from the master equation."""
-    steps, shape, numbers, states = list(_steps(spec)), _start(spec).shape, {}, []
+    steps = list(_steps(spec))
+    shape = _start(spec).shape
+    numbers = {}
+    states = []
 
     def number_of(counts, alarmed):
         key = counts.tobytes(), alarmed or _rings(spec, counts)
@@ -261,7 +271,8 @@ def moments_at_end(spec):
         return numbers[key]
 
     number_of(_start(spec), False)
-    entries, driven = {}, []
+    entries = {}
+    driven = []
     for origin, (counts, alarmed) in enumerate(states):  # The list grows on the way.
         driven.append(number_of(_driven(spec, counts), alarmed) if spec.drive else origin)
         for step in steps:

@@ -81,7 +81,8 @@ def has_variance(samples, exact):
 
 def has_distribution(observed, chances):
     """Pearson's test of counts against exact chances. Rare outcomes are pooled."""
-    observed, chances = np.asarray(observed), np.asarray(chances)
+    observed = np.asarray(observed)
+    chances = np.asarray(chances)
     refuse_nan(observed, chances)
     if observed[chances <= 0].any():
         return False
@@ -95,7 +96,8 @@ def has_distribution(observed, chances):
 
 def are_alike(first, second):
     """Test that two ensembles, of shape (runs, ...), have the same distribution in every entry."""
-    first, second = first.reshape(len(first), -1), second.reshape(len(second), -1)
+    first = first.reshape(len(first), -1)
+    second = second.reshape(len(second), -1)
     refuse_nan(first, second)
     chances = []
     for pair in zip(first.T, second.T, strict=True):

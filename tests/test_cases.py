@@ -121,7 +121,8 @@ def test_an_empty_group_adds_nothing(method):
     assert np.allclose(result["flow"].sel(time=0), [9, 0])
     assert not result["flow"].isnull().any()
     # Logistic growth, which 100 people follow to within a hundredth of a person over so short a time.
-    users, logistic = result["U"].sel(time=0.1, group="young"), 100 / (1 + 9 * np.exp(-0.1))
+    users = result["U"].sel(time=0.1, group="young")
+    logistic = 100 / (1 + 9 * np.exp(-0.1))
     assert has_mean(users, logistic) if method in RANDOM else users.item() == pytest.approx(logistic)
 
 
@@ -131,7 +132,8 @@ def test_the_row_is_the_group_that_is_influenced(method):
     result = run(model, method, runs=2_000, times=[0, 1])
     assert np.allclose(result["flow"].sel(time=0), [45, 0])
     assert (result["S"].sel(group="old") == 50).all()
-    young, exact = result["S"].sel(time=1, group="young"), 90 * np.exp(-0.5)
+    young = result["S"].sel(time=1, group="young")
+    exact = 90 * np.exp(-0.5)
     assert has_mean(young, exact) if method in RANDOM else young.item() == pytest.approx(exact)
     if method in RANDOM:
         assert not has_mean(run(slowed(model), method, runs=2_000, times=[1])["S"].sel(group="young"), exact)

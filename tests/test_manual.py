@@ -22,7 +22,8 @@ def blocks(language):
 
 
 def test_the_tutorial_runs_and_prints_what_it_says(command, capsys):
-    names, printed = {}, ""
+    names = {}
+    printed = ""
     for language, code in re.findall(r"```(\w+)\n(.*?)```", TUTORIAL.read_text("utf-8"), re.DOTALL):
         if language == "python":
             exec(code, names)
@@ -42,6 +43,13 @@ def test_the_reference_has_every_function_and_command():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     names = [*(f"pf.{name}" for name in pf.__all__), *typer.main.get_command(app_for([])).commands]
     assert [name for name in names if f"`{name}`" not in text] == []
+
+
+def test_the_architecture_page_names_files_that_exist():
+    named = re.findall(r"`(\w+/[a-z_/]*(?:\.pyi?)?)`", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
+    folders = [ROOT, *(path.parent for path in (ROOT / "peerflow").rglob("__init__.py"))]
+    assert len(named) > 40
+    assert [name for name in named if not any((folder / name).exists() for folder in folders)] == []
 
 
 def test_the_citation_has_this_version():

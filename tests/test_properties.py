@@ -43,7 +43,8 @@ def factors(names):
 @st.composite
 def closed_models(draw):
     """A model in which nobody comes or goes, and whose flows stop when their source is empty."""
-    names, groups = NAMES[: draw(st.integers(2, 5))], draw(st.sampled_from([[], ["a"], ["a", "b", "c"]]))
+    names = NAMES[: draw(st.integers(2, 5))]
+    groups = draw(st.sampled_from([[], ["a"], ["a", "b", "c"]]))
 
     def each_group(strategy):
         return st.lists(strategy, min_size=len(groups), max_size=len(groups)) if groups else strategy
@@ -87,7 +88,8 @@ def test_people_are_conserved_and_counts_are_never_negative(method, model, peopl
 @given(factors(["x", "y"]), st.lists(st.floats(0, 5), min_size=3, max_size=3))
 @settings(max_examples=60)
 def test_a_compiled_rate_equals_plain_arithmetic(factor, numbers):
-    (text, function), values = factor, dict(zip("xyk", numbers, strict=True))
+    text, function = factor
+    values = dict(zip("xyk", numbers, strict=True))
     model = pf.Model(
         compartments={"x": values["x"], "y": values["y"], "sum": 0, "rest": 1},
         parameters={"k": values["k"]},

@@ -41,7 +41,8 @@ def has_means(model, method, mean, variance, runs=RUNS):
 @given(specs())
 @settings(max_examples=30)
 def test_the_ode_is_scipys(spec):
-    model, exact = model_of(spec), ode_at_end(spec)
+    model = model_of(spec)
+    exact = ode_at_end(spec)
     for method in ("ode", "dp5"):
         assert np.allclose(at_end(pf.simulate(model, method, end=END)), exact, rtol=0, atol=2e-5), method
 
@@ -49,7 +50,8 @@ def test_the_ode_is_scipys(spec):
 @given(specs())
 @settings(max_examples=20)
 def test_random_runs_follow_the_master_equation(spec):
-    model, moments = model_of(spec), moments_at_end(spec)
+    model = model_of(spec)
+    moments = moments_at_end(spec)
     for method in RANDOM:
         assert has_means(model, method, *moments), method
 
@@ -78,7 +80,8 @@ def test_those_checks_fail_with_a_rate_that_is_5_percent_off():
 @settings(max_examples=25)
 def test_order_names_and_scales_change_no_path(spec, wording):
     plain = at_end(pf.simulate(model_of(spec), end=END))
-    model, options = model_of(spec, wording), {"times": [END / wording.pace], "population": np.sum(spec.start)}
+    model = model_of(spec, wording)
+    options = {"times": [END / wording.pace], "population": np.sum(spec.start)}
     assert np.allclose(at_end(pf.simulate(model, **options), wording), plain, rtol=1e-7, atol=1e-9)
     runs = at_end(pf.simulate(model, "ssa", runs=RUNS, seed=2, **options), wording)
     mean, variance = moments_at_end(spec)
@@ -99,7 +102,8 @@ def outcome(function):
 @settings(max_examples=30)
 def test_order_names_and_scales_change_no_analysis(spec, wording):
     def analyses(wording):
-        model, people = model_of(spec, wording), np.sum(spec.start)
+        model = model_of(spec, wording)
+        people = np.sum(spec.start)
         extinction = pf.extinction(model, "exact", population=people, times=[END / wording.pace], most_people=8)
         return [
             *outcome(lambda: pf.r0(model)),

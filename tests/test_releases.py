@@ -26,7 +26,8 @@ def test_a_model_file_loses_nothing(folder):
 @for_each_release
 @pytest.mark.parametrize("name", ["ode.nc", "abm.nc"])
 def test_a_result_gives_a_report_and_its_numbers_again(folder, name, tmp_path):
-    saved, again = xarray.load_dataset(folder / name), pf.rerun(folder / name)
+    saved = xarray.load_dataset(folder / name)
+    again = pf.rerun(folder / name)
     assert all(np.allclose(saved[each], again[each], rtol=1e-8, atol=1e-10) for each in saved)
     pf.save(saved, tmp_path / "a.html")
     assert "Every kind of entry." in (tmp_path / "a.html").read_text("utf-8")

@@ -12,7 +12,8 @@ WATCHFUL = pf.Model(extends="suar", events={"halve": {"when": "U > 3", "set": {"
 def networks():
     community = pf.abm.Community("suar-shares", {"source": "karate", "rewired": True})
     newborn = pf.abm.Person(community)
-    newborn.state, community.parameters["pi1"] = "U", 1
+    newborn.state = "U"
+    community.parameters["pi1"] = 1
     newborn.befriend(community.person_at(0))
     community.step()
     cut = {"action": "cut", "choose": "betweenness", "count": 1}

@@ -82,7 +82,9 @@ def sort(buckets: Buckets, nodes: int) -> None:
 @inlined
 def add_vacant_node(buckets: Buckets) -> int:
     node = size(buckets)
-    buckets.slots[node], buckets.seats[node].level, buckets.seats[node].fate = vacant(buckets), 0, PRESENT
+    buckets.slots[node] = vacant(buckets)
+    buckets.seats[node].level = 0
+    buckets.seats[node].fate = PRESENT
     _seat(buckets, node, node)
     buckets.edges[-1] += 1
     buckets.counts[VACANT_SLOT] += 1.0
@@ -93,8 +95,11 @@ def add_vacant_node(buckets: Buckets) -> int:
 @inlined
 def refile(buckets: Buckets, node: int, level: int, slot: int) -> None:
     """Give a node another level or slot. It passes each bucket on the way by trading places at the bucket's edge."""
-    seat, before = buckets.seats[node], buckets.slots[node]
-    bucket, target, hole = _bucket(buckets, seat.level, before), _bucket(buckets, level, slot), seat.position
+    seat = buckets.seats[node]
+    before = buckets.slots[node]
+    bucket = _bucket(buckets, seat.level, before)
+    target = _bucket(buckets, level, slot)
+    hole = seat.position
     while bucket != target:
         if bucket < target:
             bucket += 1
@@ -112,13 +117,15 @@ def refile(buckets: Buckets, node: int, level: int, slot: int) -> None:
     buckets.counts[slot] += 1.0
     buckets.reach[before] -= 1 << seat.level
     buckets.reach[slot] += 1 << level
-    buckets.slots[node], seat.level = slot, level
+    buckets.slots[node] = slot
+    seat.level = level
 
 
 @inlined
 def draw_uniformly(buckets: Buckets, stream: Ints, slot: int) -> int:
     """Return a node from a slot that is not empty."""
-    rank, bucket = below(stream, int(buckets.counts[slot])), _bucket(buckets, 0, slot)
+    rank = below(stream, int(buckets.counts[slot]))
+    bucket = _bucket(buckets, 0, slot)
     while rank >= _members(buckets, bucket):
         rank -= _members(buckets, bucket)
         bucket -= len(buckets.counts)
@@ -128,7 +135,9 @@ def draw_uniformly(buckets: Buckets, stream: Ints, slot: int) -> int:
 @inlined
 def draw_by_level(buckets: Buckets, stream: Ints, slot: int) -> tuple[int, int]:
     """Return a node from a slot that is not empty, with a chance in proportion to 2^level; and its level."""
-    rank, bucket, level = int(uniform(stream) * buckets.reach[slot]), _bucket(buckets, 0, slot), 0
+    rank = int(uniform(stream) * buckets.reach[slot])
+    bucket = _bucket(buckets, 0, slot)
+    level = 0
     while rank >= _members(buckets, bucket) << level:
         rank -= _members(buckets, bucket) << level
         bucket -= len(buckets.counts)
@@ -148,4 +157,5 @@ def _members(buckets: Buckets, bucket: int) -> int:
 
 @inlined
 def _seat(buckets: Buckets, node: int, position: int) -> None:
-    buckets.order[position], buckets.seats[node].position = node, position
+    buckets.order[position] = node
+    buckets.seats[node].position = position

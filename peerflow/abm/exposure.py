@@ -33,7 +33,8 @@ class Mixing(NamedTuple):
 
 
 def new_mixing(setup: Setup, exposure: str, dilution: float) -> Mixing:
-    table, per_tie = setup.table, exposure == "per-tie"
+    table = setup.table
+    per_tie = exposure == "per-tie"
     terms = len(table.contact_weights.outputs) // len(table.living)
     divisors = private_zeros(table.groups)
     divisors[:] = dilution if per_tie else setup.scale
@@ -86,7 +87,8 @@ def influence(mixing: Mixing, term: int, group: int, slot: int) -> float:
 @inlined
 def common_factor(mixing: Mixing, ties: Ties, buckets: Buckets) -> float:
     """Return the factor that turns a sum of influence times arc value into anybody's `contacts`."""
-    people, weight = size(buckets) - buckets.counts[vacant(buckets)], ties.totals[0].living_weight
+    people = size(buckets) - buckets.counts[vacant(buckets)]
+    weight = ties.totals[0].living_weight
     if weight <= 0.0:
         return 0.0
     if mixing.per_tie:

@@ -79,13 +79,18 @@ class Hazards:
 @lru_cache(maxsize=64)
 def hazards_of(table: TransitionTable, personal: tuple[int, ...] = ()) -> Hazards:
     """People have their own values of the `personal` parameters. Those are read after the links' exposures."""
-    builder, groups = table.builder(), table.groups
+    builder = table.builder()
+    groups = table.groups
     zero = builder.number(0)
-    rows, links, hazards, bases = [], [], [], []
+    rows = []
+    links = []
+    hazards = []
+    bases = []
     moves: list[tuple[int, int]] = []
     coefficients: list[int] = []
     for index, transition in enumerate(table.transitions):
-        place, exposures = _focal_place(table, transition), dict[int, int]()
+        place = _focal_place(table, transition)
+        exposures: dict[int, int] = {}
         if place is None:
             hazard = propensity(builder, transition, transition.rate)
         else:
@@ -139,7 +144,8 @@ def refuse_contacts_of_others(model: Model) -> None:
 
 def refuse_shared_uses(model: Model, personal: tuple[int, ...]) -> None:
     """Refuse a parameter that differs between people, where it is no one person's."""
-    table, names = model._table, list(model.parameters)
+    table = model._table
+    names = list(model.parameters)
     if inside := table.contact_weights.reads("parameter").intersection(personal):
         raise ModelError(
             f'"{names[min(inside)]}" is inside contacts, so it cannot differ between people. To make some people more '
@@ -193,7 +199,7 @@ def _hazard(
         elif kind in ACROSS_GROUPS:
             own[position] = position
         else:
-            own[position] = builder.add(kind, *(own[each] for each in inputs), value=value)
+            own[position] = builder.add(kind, *(own[operand] for operand in inputs), value=value)
     hazard = _divided(builder, own[transition.rate], read(builder, transition, "state", place))
     if transition.sources.total() > 1:
         hazard = without_overdraft(builder, transition, hazard)

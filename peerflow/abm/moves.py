@@ -65,7 +65,9 @@ def log_move(run: RunState, output: Output, time: float, what: int, node: int, s
     index = log_entry(output, run.progress[0].number, time, what)
     if index != NO_ENTRY:
         entry = output.log[index]
-        entry.node, entry.source, entry.target = node, source, target
+        entry.node = node
+        entry.source = source
+        entry.target = target
     return index
 
 
@@ -76,7 +78,9 @@ def _log_part(
     """Log one of a transition's moves: in its `lead` entry, or in one that follows."""
     if leads and lead != NO_ENTRY:
         entry = output.log[lead]
-        entry.node, entry.source, entry.target = node, source, target
+        entry.node = node
+        entry.source = source
+        entry.target = target
     elif not leads:
         index = log_move(run, output, run.progress[0].next_time, row, node, source, target)
         if index != NO_ENTRY:
@@ -86,7 +90,8 @@ def _log_part(
 @inlined
 def shift(run: RunState, source: int, target: int, node: int) -> int:
     """Move the person at `node`, or one who has none, between slots or `NOWHERE`. Return their node, or `NOBODY`."""
-    buckets, living = run.buckets, run.mixing.living
+    buckets = run.buckets
+    living = run.mixing.living
     if living[source]:
         move(buckets, run.ties, living, node, target)
         return node
@@ -124,7 +129,9 @@ def move(buckets: Buckets, ties: Ties, living: Flags, node: int, target: int) ->
 @inlined
 def lacks_room(run: RunState) -> bool:
     """Tell whether the births of one event could overflow an array."""
-    buckets, ties, births = run.buckets, run.ties, run.rules.most_births
+    buckets = run.buckets
+    ties = run.ties
+    births = run.rules.most_births
     if buckets.counts[vacant(buckets)] >= births:
         return False
     free = min(len(ties.outward.pool) - ties.outward.used[0], len(ties.inward.pool) - ties.inward.used[0])

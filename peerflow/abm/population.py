@@ -64,7 +64,8 @@ class AgentPopulation:
         """Return the same people on the complete graph. Under "per-tie", they keep the mean weight of their ties."""
         if self.network is None:
             return self
-        people, weight = len(self.network), self.network.outward.arcs["weight"].sum()
+        people = len(self.network)
+        weight = self.network.outward.arcs["weight"].sum()
         dilution = people * (people - 1) / weight if weight else _NO_INFLUENCE
         return replace(self, network=None, redraw=None, dilution=dilution)
 
@@ -132,7 +133,7 @@ def _for_generated_people(recipe: Recipe, setup: Setup) -> tuple[Recipe, Placeme
 def bound_attributes(model: Model, parameters: Any) -> dict[str, str]:
     """Return the node attribute that each of some parameters comes from."""
     given = parameters.items() if isinstance(parameters, Mapping) else ()
-    bound = {name: attribute for name, each in given if (attribute := attribute_of(each))}
+    bound = {name: attribute for name, value in given if (attribute := attribute_of(value))}
     for name in bound:
         values.choice("parameter", name, model.parameters)
         if list(model.parameters).index(name) in model._table.events.parameters:
@@ -165,7 +166,7 @@ def _mean(model: Model, network: Network | None, own: Floats) -> Any:
     if groups is None:
         return np.nanmean(own)
     parts = (own[(groups.astype(str) == name) & ~np.isnan(own)] for name in model.groups)
-    return [np.nanmean(each if len(each) else own) for each in parts]
+    return [np.nanmean(part if len(part) else own) for part in parts]
 
 
 def own_value(attribute: object) -> float:

@@ -24,7 +24,8 @@ class Resumer:
     def __init__(self, agents: AgentPopulation, batch: Batch) -> None:
         if agents.redraw:
             raise ModelError("a method with particles needs one network for all of them. Leave out fresh.")
-        self._agents, self._start = agents, start_of(agents, batch)
+        self._agents = agents
+        self._start = start_of(agents, batch)
         self._room = 1.0
         self._layouts: dict[int, list[int]] = {}
         """The lengths of a snapshot's parts, by their sum."""

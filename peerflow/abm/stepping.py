@@ -12,8 +12,8 @@ from peerflow.abm.moves import move, shift
 from peerflow.abm.population import AgentPopulation
 from peerflow.abm.run_state import FELT_BY_ALL, NOT_BEGUN, RunState, grown, new_run_state
 from peerflow.abm.ties import Ties, arcs_of, level_of, starting_ties, with_room
+from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import kernel
-from peerflow.jit.rates import FIRST_PARAMETER
 from peerflow.jit.references import by_reference
 from peerflow.model.arrays import Floats, Ints, Records
 from peerflow.model.sentinels import NOBODY, NOWHERE

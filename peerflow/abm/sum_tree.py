@@ -22,7 +22,8 @@ from peerflow.runtime.streams import weighted
 @subroutine
 def update_personal(run: RunState, everyone: bool) -> float:
     """Bring the tree up to date, and return its total."""
-    tree, leaves = run.personal.tree, len(run.personal.tree) // 2
+    tree = run.personal.tree
+    leaves = len(run.personal.tree) // 2
     if everyone:
         for node in range(leaves):
             tree[leaves + node] = _hazards_of(run, node) if node < size(run.buckets) else 0.0
@@ -39,8 +40,10 @@ def update_personal(run: RunState, everyone: bool) -> float:
 @subroutine
 def draw_personal(run: RunState) -> tuple[int, int]:
     """Return a row and the node of the person to whom it happens. Rounding may leave `NO_ROW` to choose."""
-    tree, leaves = run.personal.tree, len(run.personal.tree) // 2
-    target, branch = uniform(run.stream) * tree[1], 1
+    tree = run.personal.tree
+    leaves = len(run.personal.tree) // 2
+    target = uniform(run.stream) * tree[1]
+    branch = 1
     while branch < leaves:
         branch *= 2
         if target >= tree[branch] and tree[branch + 1] > 0.0:
@@ -55,7 +58,9 @@ def draw_personal(run: RunState) -> tuple[int, int]:
 @subroutine
 def _hazards_of(run: RunState, node: int) -> float:
     """Write a person's hazards, and return their sum. A bad one is noted in `run.progress`."""
-    rules, personal, slot = run.rules, run.personal, run.buckets.slots[node]
+    rules = run.rules
+    personal = run.personal
+    slot = run.buckets.slots[node]
     concerned = False
     for index, link in enumerate(rules.links):
         if personal.rows[link.row] and rules.rows[link.row].focal == slot:
@@ -70,7 +75,8 @@ def _hazards_of(run: RunState, node: int) -> float:
     for row in range(len(rules.rows)):
         hazard = personal.hazards[row] if personal.rows[row] and rules.rows[row].focal == slot else 0.0
         if not -ROUNDING <= hazard < np.inf:
-            run.progress[0].bad_row, run.progress[0].bad_rate = row, hazard
+            run.progress[0].bad_row = row
+            run.progress[0].bad_rate = hazard
         personal.hazards[row] = max(hazard, 0.0)
         total += personal.hazards[row]
     return total

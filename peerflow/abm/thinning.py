@@ -26,7 +26,10 @@ _TRIES = 3
 @inlined
 def update_rates(run: RunState) -> float:
     """Work out the rate of attempts in each channel, and return the total. A bad rate is noted in `run.progress`."""
-    rules, rates, state, progress = run.rules, run.channels.rates, run.buckets.counts, run.progress[0]
+    rules = run.rules
+    rates = run.channels.rates
+    state = run.buckets.counts
+    progress = run.progress[0]
     update_divisors(run.mixing, state)
     show(run, EVERYONE)
     if run.ties.complete:
@@ -101,10 +104,15 @@ def _first_above(sums: Floats, target: float) -> int:
 def _set_aside_personal_rows(run: RunState) -> tuple[bool, bool]:
     """Clear the coefficients that thinning cannot use. Return whether there are any, and whether all people's
     hazards need a fresh look."""
-    rules, rates, personal = run.rules, run.channels.rates, run.personal.rows
-    any_personal, everyone = False, run.progress[0].moved == FELT_BY_ALL
+    rules = run.rules
+    rates = run.channels.rates
+    personal = run.personal.rows
+    any_personal = False
+    everyone = run.progress[0].moved == FELT_BY_ALL
     for index, link in enumerate(rules.links):
-        row, base, coefficient = rules.rows[link.row], rates[link.row], rates[len(rules.rows) + index]
+        row = rules.rows[link.row]
+        base = rates[link.row]
+        coefficient = rates[len(rules.rows) + index]
         plain = not (row.curved or run.mixing.signed[link.term])
         usable = plain and 0.0 <= base < np.inf and 0.0 <= coefficient < np.inf
         if not (usable or personal[link.row]) and row.focal != NOWHERE and run.buckets.counts[row.focal] > 0.0:
@@ -121,11 +129,15 @@ def _set_aside_personal_rows(run: RunState) -> tuple[bool, bool]:
 @inlined
 def _bound_links(run: RunState) -> None:
     """Turn each link's coefficient into its rate of attempts."""
-    rules, channels, buckets, unit = run.rules, run.channels, run.buckets, run.ties.unit
+    rules = run.rules
+    channels = run.channels
+    buckets = run.buckets
+    unit = run.ties.unit
     _survey_influence(run)
     factor = common_factor(run.mixing, run.ties, buckets)
     for index, link in enumerate(rules.links):
-        slot, channel = rules.rows[link.row].focal, len(rules.rows) + index
+        slot = rules.rows[link.row].focal
+        channel = len(rules.rows) + index
         if slot == NOWHERE or buckets.counts[slot] == 0.0 or channels.rates[channel] == 0.0:
             channels.rates[channel] = 0.0
             continue
@@ -139,7 +151,10 @@ def _bound_links(run: RunState) -> None:
 
 @inlined
 def _survey_influence(run: RunState) -> None:
-    mixing, channels, buckets, groups = run.mixing, run.channels, run.buckets, len(run.mixing.divisors)
+    mixing = run.mixing
+    channels = run.channels
+    buckets = run.buckets
+    groups = len(run.mixing.divisors)
     for term in range(len(mixing.weights)):
         for group in range(groups):
             channels.supply[term, group] = channels.strongest[term, group] = 0.0
@@ -161,9 +176,11 @@ def _survey_influence(run: RunState) -> None:
 @inlined
 def _push(run: RunState, term: int, group: int, slot: int) -> int:
     """Draw an influencer and an arc out of them. Return the node at its end, if the event happens there."""
-    buckets, ties = run.buckets, run.ties
+    buckets = run.buckets
+    ties = run.ties
     node, level = draw_by_level(buckets, run.stream, _draw_influential_slot(run, term, group))
-    arcs, peak = arcs_at(ties.outward, node), ties.nodes[node].peak
+    arcs = arcs_at(ties.outward, node)
+    peak = ties.nodes[node].peak
     prefetch(arcs, 0)
     # The whole part of one number picks the arc, and the rest decides whether it carries.
     spot = uniform(run.stream) * ties.unit * (1 << level) / peak
@@ -179,8 +196,10 @@ def _push(run: RunState, term: int, group: int, slot: int) -> int:
 
 @inlined
 def _draw_influential_slot(run: RunState, term: int, group: int) -> int:
-    mixing, reach = run.mixing, run.buckets.reach
-    target, chosen = uniform(run.stream) * run.channels.supply[term, group], 0
+    mixing = run.mixing
+    reach = run.buckets.reach
+    target = uniform(run.stream) * run.channels.supply[term, group]
+    chosen = 0
     for theirs in range(len(mixing.divisors)):
         share = mixing.matrix[group, theirs] * run.channels.sums[term, theirs]
         if share > 0.0:
@@ -202,7 +221,9 @@ def _draw_influential_slot(run: RunState, term: int, group: int) -> int:
 @inlined
 def _pull(run: RunState, term: int, group: int, slot: int) -> int:
     """Draw a person in `slot` and an arc into them. Return their node if the event happens, or `NOBODY`."""
-    buckets, ties, needed = run.buckets, run.ties, run.channels.strongest[term, group]
+    buckets = run.buckets
+    ties = run.ties
+    needed = run.channels.strongest[term, group]
     if ties.shared:
         node = draw_uniformly(buckets, run.stream, slot)
         if not ties.nodes[node].living_arcs:
@@ -211,7 +232,8 @@ def _pull(run: RunState, term: int, group: int, slot: int) -> int:
         needed *= uniform(run.stream)
     else:
         node, level = draw_by_level(buckets, run.stream, slot)
-        arcs, peak = arcs_at(ties.inward, node), ties.nodes[node].peak
+        arcs = arcs_at(ties.inward, node)
+        peak = ties.nodes[node].peak
         spot = uniform(run.stream) * ties.unit * (1 << level) / peak
         if spot >= len(arcs):
             return NOBODY
@@ -223,12 +245,15 @@ def _pull(run: RunState, term: int, group: int, slot: int) -> int:
 @inlined
 def _draw_living_neighbour(run: RunState, node: int) -> int:
     """Return a living influencer, with a chance in proportion to their arc's weight."""
-    arcs, slots, living = arcs_at(run.ties.inward, node), run.buckets.slots, run.mixing.living
+    arcs = arcs_at(run.ties.inward, node)
+    slots = run.buckets.slots
+    living = run.mixing.living
     for _ in range(_TRIES):  # Where weights are alike and few have died, this saves going through them all.
         arc = arcs[below(run.stream, len(arcs))]
         if living[slots[arc.node]] and uniform(run.stream) * run.ties.heaviest < arc.weight:
             return arc.node
-    target, chosen = uniform(run.stream) * run.ties.nodes[node].living_weight, 0
+    target = uniform(run.stream) * run.ties.nodes[node].living_weight
+    chosen = 0
     for arc in arcs:
         if living[slots[arc.node]]:
             chosen = arc.node

@@ -186,7 +186,8 @@ def level_of(ties: Ties, node: int) -> int:
 @subroutine
 def count_in(ties: Ties, buckets: Buckets, node: int, sign: int) -> None:
     """Count a node's ties as living, if somebody `ARRIVES`, or no longer. The buckets must already show the change."""
-    totals, own = ties.totals[0], ties.nodes[node]
+    totals = ties.totals[0]
+    own = ties.nodes[node]
     totals.living_weight += sign * own.living_weight
     totals.living_arcs += sign * own.living_arcs
     for arc in arcs_at(ties.outward, node):
@@ -212,7 +213,10 @@ def count_in(ties: Ties, buckets: Buckets, node: int, sign: int) -> None:
 def tie_newcomer(ties: Ties, buckets: Buckets, stream: Ints, node: int) -> None:
     """Tie the newest node to different people at random. No node may be vacant."""
     own = ties.nodes[node]
-    own.peak, own.living_weight, own.living_arcs, own.floor = 0.0, 0.0, 0, np.inf
+    own.peak = 0.0
+    own.living_weight = 0.0
+    own.living_arcs = 0
+    own.floor = np.inf
     for arcs in (ties.outward, ties.inward):
         arcs.spans[node].start = arcs.spans[node].degree = arcs.spans[node].room = 0
     for _ in range(min(int(ties.new_ties + uniform(stream)), node)):
@@ -231,7 +235,9 @@ def tie_newcomer(ties: Ties, buckets: Buckets, stream: Ints, node: int) -> None:
 
 @inlined
 def _count_new_arc(ties: Ties, buckets: Buckets, source: int, target: int) -> None:
-    totals, receiver, weight = ties.totals[0], ties.nodes[target], ties.new_weight
+    totals = ties.totals[0]
+    receiver = ties.nodes[target]
+    weight = ties.new_weight
     receiver.living_weight += weight
     receiver.living_arcs += 1
     totals.living_weight += weight
@@ -271,8 +277,10 @@ def _append(arcs: Arcs, node: int, other: int, weight: float) -> None:
     span = arcs.spans[node]
     if span.degree == span.room:
         copy(arcs_at(arcs, node), arcs.pool[arcs.used[0] :])
-        span.start, span.room = arcs.used[0], 2 * span.degree + 2
+        span.start = arcs.used[0]
+        span.room = 2 * span.degree + 2
         arcs.used[0] += span.room
     arc = arcs.pool[span.start + span.degree]
-    arc.node, arc.weight = other, weight
+    arc.node = other
+    arc.weight = weight
     span.degree += 1

@@ -26,12 +26,14 @@ from peerflow.runtime.output import Output, event_code, log_entry
 @subroutine
 def carry_out_events(run: RunState, output: Output) -> bool:
     """Carry out those that are due, and open the window. Return False if there is first a need for more room."""
-    progress, state = run.progress[0], run.buckets.counts
+    progress = run.progress[0]
+    state = run.buckets.counts
     while progress.pending or begin_event(run.schedule, progress.time, state, run.stream):
         if not progress.pending:
             log_entry(output, progress.number, progress.time, event_code(run.schedule.status[0].event))
             progress.events += 1
-        progress.pending, progress.moved = True, FELT_BY_ALL
+        progress.pending = True
+        progress.moved = FELT_BY_ALL
         if not _transfer_people(run, output):
             return False
         progress.pending = False
@@ -47,7 +49,9 @@ def carry_out_events(run: RunState, output: Output) -> bool:
 @inlined
 def _transfer_people(run: RunState, output: Output) -> bool:
     """Go on with the last event's transfers. Nobody is moved twice. Return False if there is a need for more room."""
-    progress, buckets, counts = run.progress[0], run.buckets, run.schedule.transfers.counts[0]
+    progress = run.progress[0]
+    buckets = run.buckets
+    counts = run.schedule.transfers.counts[0]
     while counts.done < counts.transfers:
         move = run.schedule.transfers.moves[counts.done]
         if move.people < 1.0:
@@ -84,7 +88,9 @@ def rates_are_good(run: RunState, time: float) -> bool:
 @subroutine
 def really_happens(run: RunState, row: int) -> bool:
     """Decide on an attempt that has succeeded at the highest hazards. A bad rate is noted in `run.progress`."""
-    progress, state, channel = run.progress[0], run.buckets.counts, run.progress[0].channel
+    progress = run.progress[0]
+    state = run.buckets.counts
+    channel = run.progress[0].channel
     if not rates_are_good(run, progress.next_time):
         return False
     if channel < len(run.instant.true) - 1:
@@ -94,7 +100,8 @@ def really_happens(run: RunState, row: int) -> bool:
         evaluate(run.instant.hazards, state, run.instant.true)
         evaluate(run.rules.hazards, state, run.instant.highest)
         channel = row
-    true, highest = run.instant.true[channel], run.instant.highest[channel]
+    true = run.instant.true[channel]
+    highest = run.instant.highest[channel]
     if not -ROUNDING <= true < np.inf:
         note_bad_rate(run, row, true, progress.next_time)
         return False

@@ -7,8 +7,9 @@ that their own hazard bears to that, so an event costs the same on a network of 
 import numpy as np
 
 from peerflow.abm.run_state import RunState, note_bad_rate
+from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import inlined, subroutine
-from peerflow.jit.rates import FIRST_PARAMETER, ROUNDING, evaluate
+from peerflow.jit.rates import ROUNDING, evaluate
 from peerflow.jit.xoshiro import uniform
 from peerflow.model.sentinels import NOBODY
 
@@ -26,7 +27,8 @@ def show(run: RunState, node: int) -> None:
 @subroutine
 def suits(run: RunState, row: int, node: int) -> bool:
     """Decide on an attempt that fell on a person, and leave them shown. A bad rate is noted in `run.progress`."""
-    progress, rates = run.progress[0], run.traits.rates
+    progress = run.progress[0]
+    rates = run.traits.rates
     if node == NOBODY or progress.channel == len(rates) - 1:  # The personal hazards are their own already.
         return True
     show(run, EVERYONE)
@@ -43,13 +45,17 @@ def suits(run: RunState, row: int, node: int) -> bool:
 
 @subroutine
 def _write_ranges(run: RunState, node: int) -> None:
-    traits, hazards, groups = run.traits, run.rules.hazards, len(run.mixing.divisors)
+    traits = run.traits
+    hazards = run.rules.hazards
+    groups = len(run.mixing.divisors)
     for trait, parameter in enumerate(traits.parameters):
         first = len(run.rules.links) + 2 * trait * groups
         for group in range(groups):
             low = high = hazards.constants[(FIRST_PARAMETER + parameter) * groups + group]
             if node == EVERYONE:
-                low, high = min(low, traits.extremes[trait, 0]), max(high, traits.extremes[trait, 1])
+                low = min(low, traits.extremes[trait, 0])
+                high = max(high, traits.extremes[trait, 1])
             elif node != NOBODY and not np.isnan(traits.now[node, trait]):
                 low = high = traits.now[node, trait]
-            hazards.exposure[first + group], hazards.exposure[first + groups + group] = low, high
+            hazards.exposure[first + group] = low
+            hazards.exposure[first + groups + group] = high

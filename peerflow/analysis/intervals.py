@@ -12,7 +12,7 @@ CONFIDENCE = 0.95
 
 def with_interval(name: str, three: Iterable[Any], *dimensions: str) -> dict[str, Any]:
     """Return the variables for an estimate and its lower and upper limits."""
-    return {name + end: (dimensions, each) for end, each in zip(("", "_lower", "_upper"), three, strict=True)}
+    return {name + end: (dimensions, value) for end, value in zip(("", "_lower", "_upper"), three, strict=True)}
 
 
 def around(estimate: float | Floats, samples: Floats) -> Floats:
@@ -49,9 +49,12 @@ def difference_of(runs: Floats, others: Floats, is_chance: bool = False) -> Floa
     """
     from scipy.special import ndtri
 
-    three = around((changes := runs - others).mean(axis=0), changes)
+    changes = runs - others
+    three = around(changes.mean(axis=0), changes)
     if is_chance and runs is not others:
-        count, net, differing = len(changes) + 2, changes.sum(axis=0), abs(changes).sum(axis=0) + 1
+        count = len(changes) + 2
+        net = changes.sum(axis=0)
+        differing = abs(changes).sum(axis=0) + 1
         reach = ndtri((1 + CONFIDENCE) / 2) * np.sqrt(differing - net**2 / count)
         three[1:] = np.clip([net - reach, net + reach], -count, count) / count
     return three
@@ -62,7 +65,8 @@ def share_interval(hits: Any, trials: int) -> tuple[Floats, Floats]:
     from scipy.special import betaincinv
 
     tail = (1 - CONFIDENCE) / 2
-    lower, upper = betaincinv(hits, trials - hits + 1, tail), betaincinv(hits + 1, trials - hits, 1 - tail)
+    lower = betaincinv(hits, trials - hits + 1, tail)
+    upper = betaincinv(hits + 1, trials - hits, 1 - tail)
     return np.where(hits == 0, 0.0, lower), np.where(hits == trials, 1.0, upper)
 
 

@@ -1,1 +1,1 @@
-"""The backends set against each other."""
+"""The methods set against each other."""

@@ -51,7 +51,8 @@ def compare(model: ModelLike, **options: Unpack[CompareOptions]) -> "xarray.Data
     job = new_job(model, "abm", options)
     values.whole("runs", options["runs"], least=2)
     settings = [job.setting()]
-    setup, shape = settings[0].setup, (-1, len(job.times), *settings[0].setup.start.shape)
+    setup = settings[0].setup
+    shape = (-1, len(job.times), *settings[0].setup.start.shape)
     states = [make_runs(job.by(method), settings).states.reshape(shape) for method in COMPARED]
     covariance, notes = _covariance(setup, job.times, states[0].reshape(len(job.times), -1))
     result = _summarise(setup, job.times, states, covariance).assign_attrs(job.provenance(settings, analysis="compare"))
@@ -66,16 +67,18 @@ def _summarise(setup: Setup, times: Floats, states: list[Floats], covariance: Fl
     """`states` has an array of shape (runs, times, compartments, groups) for each method, the ODE first."""
     import xarray
 
-    model, runs = setup.model, len(states[1])
+    model = setup.model
+    runs = len(states[1])
     using = [name in model.using for name in model.compartments]
     # One more "ensemble" has a run for each slot, with one person in it. Its sums then weigh the covariance.
     states = [*states, np.eye(setup.table.slots).reshape(-1, 1, *setup.start.shape)]
-    totals, users = [each.sum(axis=3) for each in states], [each[:, :, using].sum(axis=2) for each in states]
+    totals = [runs.sum(axis=3) for runs in states]
+    users = [runs[:, :, using].sum(axis=2) for runs in states]
     series: dict[str, tuple[list[Floats], tuple[str, ...]]] = {"": (totals, ("compartment",))}
     if model.groups:
         series = {"": (states, ("compartment", "group")), "total_": series[""]}
     if model.using:
-        series["users_"] = [each.sum(axis=2) for each in users], ()
+        series["users_"] = [runs.sum(axis=2) for runs in users], ()
     if model.using and model.groups:
         series["group_users_"] = users, ("group",)
 
@@ -87,8 +90,12 @@ def _summarise(setup: Setup, times: Floats, states: list[Floats], covariance: Fl
         statistics = [_statistics(array, min(PATHS, runs)) for array in arrays]
         for name in statistics[0]:
             over = ("method", *(["path"] if name == "paths" else []), "time", *dimensions)
-            variables[prefix + name] = over, np.array([each[name] for each in statistics]), {"units": "people"}
-    extinct = np.array([(each.sum(axis=2) == 0).mean(axis=0) for each in users[:-1]])
+            variables[prefix + name] = (
+                over,
+                np.array([of_method[name] for of_method in statistics]),
+                {"units": "people"},
+            )
+    extinct = np.array([(runs.sum(axis=2) == 0).mean(axis=0) for runs in users[:-1]])
     variables["extinct"] = ("method", "time"), extinct if model.using else np.full_like(extinct, np.nan)
 
     people = max(setup.start[setup.table.living].sum(), 1.0)

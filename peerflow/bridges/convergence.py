@@ -109,8 +109,12 @@ def _notes_on_levelling(rows: list[dict[str, Any]]) -> list[str]:
 
 def _fit(sizes: Floats, squares: Floats, tolerance: float) -> dict[str, Any]:
     """`squares` has each run's mean squared gap, in an array of shape (populations, runs)."""
-    logs, mean, root_runs = np.log(sizes), squares.mean(axis=1), np.sqrt(squares.shape[1])
-    errors, influence = np.log(mean) / 2, squares / mean[:, None] / 2  # Each run's part in each log error.
+    logs = np.log(sizes)
+    mean = squares.mean(axis=1)
+    root_runs = np.sqrt(squares.shape[1])
+    # Each run's part in each log error.
+    errors = np.log(mean) / 2
+    influence = squares / mean[:, None] / 2
     weights = (logs - logs.mean()) / logs.var() / len(logs)
     above = np.flatnonzero(errors > np.log(tolerance))
     if len(above) and above[-1] < len(sizes) - 1:

@@ -43,7 +43,8 @@ def linear_noise(model: ModelLike, **options: Unpack[LinearNoiseOptions]) -> "xa
     import xarray
 
     job = new_job(model, "ode", options)
-    model, settings = job.model, [job.setting()]
+    model = job.model
+    settings = [job.setting()]
     setup = settings[0].setup
     if "population" not in options:
         setup.in_whole_people()  # The model's numbers then have to be people.
@@ -56,7 +57,8 @@ def linear_noise(model: ModelLike, **options: Unpack[LinearNoiseOptions]) -> "xa
     }
     if model.using:
         using = slots_in_use(model)
-        users, spread = mean @ using, spread_of(covariance, using[None].astype(float))[:, 0]
+        users = mean @ using
+        spread = spread_of(covariance, using[None].astype(float))[:, 0]
         variables |= {"users_mean": (("time",), users, people), "users_sd": (("time",), spread, people)}
         if (users < 3 * spread).any():
             notes.append(
@@ -100,7 +102,8 @@ class _Path(NamedTuple):
 
 def _notes_on_jumps(setup: Setup, times: Floats, path: _Path) -> list[str]:
     """A corner does no harm to runs that pass it, so it counts only if they are still about it at the end."""
-    lows, highs = np.maximum(path.ranges[0], 0), path.ranges[1]
+    lows = np.maximum(path.ranges[0], 0)
+    highs = path.ranges[1]
     meets = partial(meets_a_jump, setup, [setup.table.flows], sets=setup.parameters, times=path.steps)
     met = meets(np.minimum(lows[:-1], lows[1:]), np.maximum(highs[:-1], highs[1:]))
     if met.any():
@@ -117,8 +120,10 @@ def _follow(setup: Setup, times: Floats) -> _Path:
     """Solve dC/dt = J C + C J' + D beside the ODE. All that is returned is in people."""
     from scipy.integrate import LSODA, RK45
 
-    field, slots = VectorField(setup), setup.table.slots
-    changes, (rows, columns) = field.stoichiometry, np.triu_indices(slots)
+    field = VectorField(setup)
+    slots = setup.table.slots
+    changes = field.stoichiometry
+    rows, columns = np.triu_indices(slots)
     place = np.zeros((slots, slots), int)  # Of each entry of C in the solver's vector, which holds one triangle.
     place[rows, columns] = place[columns, rows] = slots + np.arange(len(rows))
 
@@ -133,7 +138,9 @@ def _follow(setup: Setup, times: Floats) -> _Path:
     method = LSODA if slots <= _MOST_IMPLICIT else RK45
     solver = method(slope, 0, start, times[-1], rtol=1e-8, atol=1e-13 * (start.sum() or 1.0))
     found = np.where(times[:, None] == 0, start, np.nan)
-    steps, means, variances = [0.0], [start[:slots]], [np.zeros(slots)]
+    steps = [0.0]
+    means = [start[:slots]]
+    variances = [np.zeros(slots)]
     while solver.t < times[-1] and len(steps) <= _MOST_STEPS:
         with np.errstate(all="ignore"):
             solver.step()
@@ -144,7 +151,8 @@ def _follow(setup: Setup, times: Floats) -> _Path:
         steps.append(solver.t)
         means.append(solver.y[:slots].copy())
         variances.append(solver.y[place.diagonal()])
-    middle, reach = np.array(means) * setup.scale, _REACH * np.sqrt(np.maximum(variances, 0) * setup.scale)
+    middle = np.array(means) * setup.scale
+    reach = _REACH * np.sqrt(np.maximum(variances, 0) * setup.scale)
     ranges = np.array([middle - reach, middle + reach])
     return _Path(found[:, :slots] * setup.scale, found[:, place] * setup.scale, np.array(steps), ranges)
 

@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.padding import Padding
 from rich.table import Table
 
+from peerflow.model.entries import Schedule
 from peerflow.model.equations import terms_of, write_event, write_term
 from peerflow.model.model import Model
 from peerflow.model.values import PerGroup
@@ -41,18 +42,13 @@ def print_model(model: Model) -> None:
         "Compartments": entries(model.compartments),
         "Parameters": entries(model.parameters),
         "Parameters that follow a table": [
-            (
-                name,
-                f"{len(each.times)} values from time {each.times[0]:g} to {each.times[-1]:g}, {each.between}",
-                _meaning(model, name),
-            )
-            for name, each in model.schedules.items()
+            (name, _describe(schedule), _meaning(model, name)) for name, schedule in model.schedules.items()
         ],
         "Definitions": [(name, f"= {text}") for name, text in model.definitions.items()],
         "Transitions": list(model.transitions.items()),
-        "Events": [(name, write_event(each)) for name, each in model.events.items()],
+        "Events": [(name, write_event(event)) for name, event in model.events.items()],
         "Stages, which the equations leave out": [
-            (name, str(each.number), ", ".join(each.exits)) for name, each in model.stages.items()
+            (name, str(stages.number), ", ".join(stages.exits)) for name, stages in model.stages.items()
         ],
         "Equations" + (", in each group" if model.groups else ""): [
             (f"d{name}/dt =", "\n".join(map(write_term, terms)) or "0")
@@ -98,3 +94,8 @@ def _meaning(model: Model, name: str) -> str:
     roles = [role for role in ("using", "removed") if name in getattr(model, role)]
     parts = (model.labels.get(name), model.units.get(name), *(f"counts as {role}" for role in roles))
     return "; ".join(filter(None, parts))
+
+
+def _describe(schedule: Schedule) -> str:
+    times = schedule.times
+    return f"{len(times)} values from time {times[0]:g} to {times[-1]:g}, {schedule.between}"

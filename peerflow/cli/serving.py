@@ -46,7 +46,8 @@ def serve(
     with listener:
         if recipe_of(options["network"]).base is None:
             options.setdefault("population", _PEOPLE)
-        Page = page_for(load(model), values.positive("end", end), checked_seed(seed), options, closed := Event())
+        closed = Event()
+        Page = page_for(load(model), values.positive("end", end), checked_seed(seed), options, closed)
         import uvicorn
         from solara.server.starlette import app
 

@@ -23,12 +23,13 @@ def run_script(arguments: list[str]) -> None:
     parser.add_argument("--as-released", action="store_true", help="Use the script's equations, not the paper's")
     given = vars(parser.parse_args(arguments))
 
-    step, times = values.positive("-step", given["step"]), [0.0]
+    step = values.positive("-step", given["step"])
+    times = [0.0]
     if not given["end"] / step <= _MOST_ROWS:
         raise ModelError(f"-end over -step must be a number of rows, and at most {_MOST_ROWS:,}.")
     while times[-1] < given["end"]:  # The script's times are running sums, and print as such.
         times.append(times[-1] + step)
-    start, parameters = ({name: given[name] for name in each} for each in (model.compartments, model.parameters))
+    start, parameters = ({name: given[name] for name in section} for section in (model.compartments, model.parameters))
     name = "substance-use-as-released" if given["as_released"] else "substance-use"
     result = peerflow.simulate(
         name, "dp5", step=step, times=[step * row for row in range(len(times))], initial=start, parameters=parameters

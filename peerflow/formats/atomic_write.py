@@ -13,6 +13,7 @@ from pathlib import Path
 
 from peerflow.model.errors import ModelError
 
+_CHUNK = 1 << 20
 _ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
@@ -29,7 +30,7 @@ def replacing(path: Path) -> Iterator[Path]:
         signal.raise_signal(number)
 
     try:
-        with _handling([each for each in _ENDING if signal.getsignal(each) == signal.SIG_DFL], end):
+        with _handling([number for number in _ENDING if signal.getsignal(number) == signal.SIG_DFL], end):
             try:
                 old = path.stat() if os.path.lexists(target) or is_special else None
                 draft.touch(mode=0o600 if old else 0o666, exist_ok=False)
@@ -45,20 +46,20 @@ def replacing(path: Path) -> Iterator[Path]:
 def signals_held() -> Iterator[list[int]]:
     """Keep Ctrl-C and SIGTERM waiting until the end of this. The list holds those that have come."""
     waiting: list[int] = []
-    numbers = [each for each in (signal.SIGINT, *_ENDING) if signal.getsignal(each) not in (signal.SIG_IGN, None)]
+    numbers = [number for number in (signal.SIGINT, *_ENDING) if signal.getsignal(number) not in (signal.SIG_IGN, None)]
     try:
         with _handling(numbers, waiting.append):
             yield waiting
     finally:
-        for number in waiting[:1]:
-            signal.raise_signal(number)
+        if waiting:
+            signal.raise_signal(waiting[0])
 
 
 @contextmanager
 def _handling(numbers: list[int], handle: Callable[[int], object]) -> Iterator[None]:
     """Only the main thread hears signals."""
     numbers = numbers if threading.current_thread() is threading.main_thread() else []
-    before = {each: signal.signal(each, lambda number, _: handle(number)) for each in numbers}
+    before = {heard: signal.signal(heard, lambda number, _: handle(number)) for heard in numbers}
     try:
         yield
     finally:
@@ -98,7 +99,7 @@ def _write_over(draft: Path, target: Path) -> None:
         old_size = sink.seek(0, os.SEEK_END)
         source.seek(old_size)
         try:
-            while chunk := source.read(1 << 20):
+            while chunk := source.read(_CHUNK):
                 while chunk:
                     chunk = chunk[sink.write(chunk) :]
         except OSError:

@@ -17,11 +17,15 @@ from peerflow.formats.tables.numbers import is_number, number_in
 from peerflow.formats.tables.selection import Selection
 from peerflow.model import age_bands, values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError, listed, warn
+from peerflow.model.errors import ModelError, about, listed, warn
 
 if TYPE_CHECKING:
     import xarray
 
+_ROWS_OF_FIVE_YEARS = range(14, 22)
+_ROWS_OF_ONE_YEAR = 70
+_FEWEST_SINGLE_AGES = 30
+"""A pyramid with fewer rows that count from 0 or 1 is only numbered."""
 CONTACT_KEYS = ("pyramid", "ages", "bands", "balance", "transpose", "select")
 _UNSTATED = re.compile(r"(?i)(age )?(not (stated|known|specified|reported)|unknown|unspecified|y?_?unk)( age)?")
 _AGE = re.compile(r"(?i)(age\D*)?")
@@ -91,27 +95,31 @@ def influence_in(entry: Any, groups: Sequence[str], folder: Path) -> Floats:
     if isinstance(entry, Mapping):
         raise ModelError("expected a matrix or a CSV file. Only a contact_matrix can be regrouped.")
     name, labels, matrix = _matrix(entry, folder, groups)
-    if sorted(labels) != sorted(groups) if labels else len(matrix) != len(groups):
+    if not _are_the_groups(labels, len(matrix), groups):
         found = f"the labels {listed(labels)}" if labels else f"{len(matrix)} rows"
         raise ModelError(f"{name} has {found}, but the groups are {listed(groups)}.")
-    order = [(labels or list(groups)).index(each) for each in groups]
+    order = [(labels or list(groups)).index(group) for group in groups]
     return matrix[order][:, order]
+
+
+def _are_the_groups(labels: list[str] | None, rows: int, groups: Sequence[str]) -> bool:
+    return sorted(labels) == sorted(groups) if labels else rows == len(groups)
 
 
 def read_contacts(source: Any, keys: Mapping[str, Any], groups: Sequence[str] | None, folder: Path) -> Contacts:
     for key in ("balance", "transpose"):
         if keys.get(key, False) not in (True, False):
             raise ModelError(f"{key} must be true or false, not {keys[key]!r}.")
-    name, labels, matrix = _long(source, folder, groups or (), keys.get("select")) or _matrix(
-        source, folder, groups or ()
-    )
-    matrix, pyramid = matrix.T if keys.get("transpose") else matrix, keys.get("pyramid")
+    known = groups or ()
+    name, labels, matrix = _long(source, folder, known, keys.get("select")) or _matrix(source, folder, known)
+    matrix = matrix.T if keys.get("transpose") else matrix
+    pyramid = keys.get("pyramid")
     if pyramid is None and "people" in getattr(source, "coords", ()):
         pyramid = source["people"].values
-    as_they_are = keys.get("ages") is None and (
-        groups is None or (sorted(labels) == sorted(groups) if labels else len(groups) == len(matrix))
-    )
-    ages, counts = (None, None) if pyramid is None else _pyramid(pyramid, labels or groups, len(matrix), folder)
+    as_they_are = keys.get("ages") is None and (groups is None or _are_the_groups(labels, len(matrix), groups))
+    ages = counts = None
+    if pyramid is not None:
+        ages, counts = _pyramid(pyramid, labels or groups, len(matrix), folder)
     needs_edges = not as_they_are or ages is not None
     edges = _edges(name, labels, len(matrix), keys.get("bands"), groups if as_they_are else None, needs_edges)
     people = counts if ages is None or counts is None or edges is None else age_bands.people_in(edges, ages, counts)
@@ -120,12 +128,10 @@ def read_contacts(source: Any, keys: Mapping[str, Any], groups: Sequence[str] | 
 
     names = list(labels or groups or (map(str, range(len(matrix))) if edges is None else age_bands.band_labels(edges)))
     if as_they_are:
-        order = [names.index(each) for each in groups or names]
-        names, matrix, people = (
-            list(groups or names),
-            matrix[order][:, order],
-            None if people is None else people[order],
-        )
+        order = [names.index(group) for group in groups or names]
+        names = list(groups or names)
+        matrix = matrix[order][:, order]
+        people = None if people is None else people[order]
     elif counts is None or edges is None:
         raise ModelError(f"{name} has {len(matrix)} bands that are not the groups. To regroup them, give a pyramid.")
     else:
@@ -143,9 +149,12 @@ def _long(
     source: Any, folder: Path, groups: Sequence[str], select: Selection
 ) -> tuple[str, list[str] | None, Floats] | None:
     """Return what `_matrix` does for a table with a row for each pair, or None for any other."""
-    name, rows = "the matrix", list[Row]()
+    name = "the matrix"
+    rows: list[Row] = []
     if isinstance(source, str | os.PathLike):
-        name, rows = str(path := path_of(source, folder)), without_titles(read_rows(path))
+        path = path_of(source, folder)
+        name = str(path)
+        rows = without_titles(read_rows(path))
     elif hasattr(source, "iloc"):
         rows = frame_rows(source.reset_index() if source.index.nlevels > 1 or source.ndim == 1 else source)
     found = long_matrix(name, rows, select) if rows else None
@@ -153,28 +162,28 @@ def _long(
         raise ModelError(f"select is for a table with a row for each pair of groups, and {name} is none.")
     if found is None:
         return None
-    labels = [values.matching(each, groups) for each in found[0]]
+    labels = [values.matching(label, groups) for label in found[0]]
     is_numbered = labels in _countings(len(labels)) and sorted(labels) != sorted(groups)
     return name, None if is_numbered else labels, np.array(values.matrix(found[1], len(labels)))
 
 
 def _matrix(source: Any, folder: Path, groups: Sequence[str]) -> tuple[str, list[str] | None, Floats]:
-    name, labels = "the matrix", None
+    name = "the matrix"
+    labels = None
     if isinstance(source, str | os.PathLike):
         path = path_of(source, folder)
-        name, (labels, source) = str(path), grid_in(path, square_part(read_rows(path)))
+        name = str(path)
+        labels, source = grid_in(path, square_part(read_rows(path)))
     elif hasattr(source, "columns") or getattr(source, "indexes", None):
         if getattr(source, "dims", ())[1:] == ("group",):  # Its rows are those who are met.
             source = source.T
         labels, source = _labelled(source if hasattr(source, "columns") else source.to_pandas())
-    labels = labels and [values.matching(each, groups) for each in labels]
-    numbers = [each.removesuffix(".0").lstrip("VX") for each in labels or ()]
+    labels = labels and [values.matching(label, groups) for label in labels]
+    numbers = [label.removesuffix(".0").lstrip("VX") for label in labels or ()]
     if labels and sorted(labels) != sorted(groups) and numbers in _countings(len(labels)):
         labels = None  # They only number the columns.
-    try:
+    with about(name):
         return name, labels, np.array(values.matrix(source, max(len(source), 1) if values.is_list(source) else 2))
-    except ModelError as error:
-        raise ModelError(f"{name}: {error}") from None
 
 
 def _labelled(frame: Any) -> tuple[list[str] | None, Any]:
@@ -183,7 +192,7 @@ def _labelled(frame: Any) -> tuple[list[str] | None, Any]:
         frame = frame.set_index(frame.columns[0])
     if frame.shape[1:] != (len(frame),):
         return None, frame.values
-    rows, columns = ([*map(str, each)] for each in (frame.index, frame.columns))
+    rows, columns = ([*map(str, axis)] for axis in (frame.index, frame.columns))
     if columns in _countings(len(columns)) and sorted(rows) != sorted(columns):
         return rows, frame.values
     return columns, frame.values[order_of("the matrix", rows, columns)]
@@ -195,35 +204,40 @@ def _countings(size: int) -> list[list[str]]:
 
 def _pyramid(source: Any, names: Sequence[str] | None, size: int, folder: Path) -> tuple[Floats | None, Floats]:
     """Return its edges, or None if it has the rows of the matrix; and its counts."""
-    name, labels = "the pyramid", list[str]()
+    name = "the pyramid"
+    labels: list[str] = []
     if isinstance(source, str | os.PathLike):
-        name = str(path := path_of(source, folder))
+        path = path_of(source, folder)
+        name = str(path)
         labels, source = _pyramid_in(name, without_titles(read_rows(path)))
     elif hasattr(source, "columns"):
         labels, source = _pyramid_in(name, frame_rows(source.reset_index() if source.shape[1] == 1 else source))
     elif hasattr(source, "dims"):
-        labels, source = [*map(str, values.labels_of(source))], source.values
+        labels = [*map(str, values.labels_of(source))]
+        source = source.values
     elif hasattr(source, "items"):
-        labels, source = [str(label) for label, _ in source.items()], [each for _, each in source.items()]
-    labels = [values.matching(each, names or ()) for each in labels]
-    try:
-        counts = np.array([values.amount(each) for each in (source if values.is_list(source) else [])])
+        labels = [str(label) for label, _ in source.items()]
+        source = [count for _, count in source.items()]
+    labels = [values.matching(label, names or ()) for label in labels]
+    with about(name):
+        counts = np.array([values.amount(count) for count in (source if values.is_list(source) else [])])
         if not counts.any():
             raise ModelError("expected a number of people for each age, and some above 0.")
         if names and sorted(labels) == sorted(names) and len(labels) == size:
-            return None, counts[[labels.index(each) for each in names]]
+            return None, counts[[labels.index(name) for name in names]]
         labels = [f"{float(label):g}" if is_number(label) else label for label in labels]
         if len(counts) == size and (not labels or labels in _countings(size)):
             return None, counts
-        if all(age_bands.first_age(each) is not None for each in labels):  # Bands are often sorted as text.
-            order = np.argsort([age_bands.first_age(each) or 0 for each in labels], kind="stable")
-            labels, counts = [labels[each] for each in order], counts[order] if labels else counts
+        if labels and all(
+            age_bands.first_age(label) is not None for label in labels
+        ):  # Bands are often sorted as text.
+            order = np.argsort([age_bands.first_age(label) or 0 for label in labels], kind="stable")
+            labels = [labels[index] for index in order]
+            counts = counts[order]
         if not labels or (edges := age_bands.edges_of(labels)) is None:
             raise ModelError(f'expected {size} numbers, one for each row of the matrix, or ages such as "0-4".')
-        if labels in _countings(len(labels)) and len(labels) < 30:
+        if labels in _countings(len(labels)) and len(labels) < _FEWEST_SINGLE_AGES:
             raise ModelError(f"its {len(labels)} rows are numbered, and the matrix has {size}. Label them with ages.")
-    except ModelError as error:
-        raise ModelError(f"{name}: {error}") from None
     return edges, counts
 
 
@@ -237,8 +251,9 @@ def _pyramid_in(path: str, rows: list[Row]) -> tuple[list[str], list[float]]:
         and (not is_number(rows[0][1][-1]) or _AGE.fullmatch(rows[0][1][0]))
     ):
         header = rows.pop(0)[1]
-    for line, cells in (row for row in rows if _UNSTATED.fullmatch(row[1][0])):
-        warn(f'{path}, line {line}: those whose age is "{cells[0]}" are left out.')
+    for line, cells in rows:
+        if _UNSTATED.fullmatch(cells[0]):
+            warn(f'{path}, line {line}: those whose age is "{cells[0]}" are left out.')
     rows = [(line, cells) for line, cells in rows if not (is_total(cells[0]) or _UNSTATED.fullmatch(cells[0]))]
     for line, cells in rows:
         if len(cells) != len(rows[0][1]) or len(cells) > 2:
@@ -257,8 +272,10 @@ def _edges(
         return _rising("bands", starts, size)
     if (needed and (named := labels or groups)) and (edges := age_bands.edges_of(named)) is not None:
         return edges
-    if not labels and (14 <= size <= 21 or size >= 70):
-        return np.append(np.arange(size) * (5 if size < 70 else 1), np.inf)
+    if not labels and size in _ROWS_OF_FIVE_YEARS:
+        return np.append(5 * np.arange(size), np.inf)
+    if not labels and size >= _ROWS_OF_ONE_YEAR:
+        return np.append(np.arange(size), np.inf)
     if needed:
         rows = f"its labels {listed(labels)} are not the groups, nor ages" if labels else f"it has {size} rows"
         raise ModelError(f"{name}: {rows}. To regroup it, give bands, the youngest age in each row.")
@@ -267,14 +284,15 @@ def _edges(
 
 def _new_edges(groups: Sequence[str] | None, ages: Any) -> Floats:
     if ages is not None:
-        return _rising("ages", ages, len(groups) if groups else len(ages) if values.is_list(ages) else 1)
+        given = len(ages) if values.is_list(ages) else 1
+        return _rising("ages", ages, len(groups) if groups else given)
     if (edges := age_bands.edges_of(groups or ())) is None:
         raise ModelError(f"the names {listed(groups or ())} are not ages. Give ages, the youngest in each group.")
     return edges
 
 
 def _rising(option: str, given: Any, size: int) -> Floats:
-    edges = np.array([values.amount(each) for each in given] if values.is_list(given) else [])
+    edges = np.array([values.amount(value) for value in given] if values.is_list(given) else [])
     if not size or len(edges) not in (size, size + 1) or (np.diff(edges) <= 0).any():
         raise ModelError(f"{option} must be {size} rising ages, and perhaps one at which the last band ends.")
     return np.append(edges, np.inf)[: size + 1]

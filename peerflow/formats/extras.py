@@ -16,5 +16,5 @@ EXTRAS = {
 def require(extra: str, purpose: str) -> None:
     modules, requirements = EXTRAS[extra]
     if not all(map(find_spec, modules)):
-        command = " ".join(f'"{each}"' for each in requirements)
+        command = " ".join(f'"{requirement}"' for requirement in requirements)
         raise ModelError(f"{purpose} needs the extra peerflow[{extra}]. Install it with: pip install {command}")

@@ -94,7 +94,7 @@ def _unpacking(path: Path, stream: Any) -> Any:
             return module.open(stream)
     if start.startswith(_ZIP) and path.suffix.lower() == ".zip":
         archive = zipfile.ZipFile(stream)
-        names = [each for each in archive.namelist() if not each.endswith("/") and not each.startswith("__MACOSX")]
+        names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
         if len(names) != 1:
             raise ModelError(f"{path} is a zip archive of {listed(names) or 'nothing'}. Unpack it, and name one file.")
         return archive.open(names[0])

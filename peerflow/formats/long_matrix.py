@@ -42,13 +42,14 @@ def long_matrix(source: str, rows: list[Row], select: Selection) -> tuple[list[s
     places = {label: index for index, label in enumerate(labels)}
     matrix = np.full((len(labels), len(labels)), np.nan)
     for (line, cells), pair in zip(rows, pairs, strict=True):
-        place = tuple(places[values.choice("group", values.matching(each, places), places)] for each in pair)
+        place = tuple(places[values.choice("group", values.matching(label, places), places)] for label in pair)
         if not np.isnan(matrix[place]):
             raise ModelError(f"{source}, line {line}: the pair {listed(pair)} comes twice.")
         matrix[place] = number_in(f"{source}, line {line}", cells[value])
-    for pair in np.argwhere(np.isnan(matrix))[:1]:
+    if np.isnan(matrix).any():
+        lacking = np.argwhere(np.isnan(matrix))[0]
         raise ModelError(
-            f"{source} has no row for the pair {listed(labels[each] for each in pair)}. If none meet, write 0."
+            f"{source} has no row for the pair {listed(labels[index] for index in lacking)}. If none meet, write 0."
         )
     return labels, matrix
 
@@ -59,7 +60,7 @@ def _ends(header: list[str], rows: list[list[str]]) -> tuple[int, int] | None:
     for first, second in combinations(range(len(header)), 2):
         size = len(labels[first])
         pairs = {(cells[first], cells[second]) for cells in rows}
-        is_fraction = any(is_number(each) and float(each) % 1 for each in labels[first])
+        is_fraction = any(is_number(label) and float(label) % 1 for label in labels[first])
         if (
             labels[first] == labels[second]
             and len(pairs) > size > 1
@@ -72,13 +73,16 @@ def _ends(header: list[str], rows: list[list[str]]) -> tuple[int, int] | None:
 
 
 def _is_own(heading: str) -> int:
-    return 1 if _OWN.search(heading) else -1 if _MET.search(heading) else 0
+    """Return 2 if a heading names those who have the contacts, 0 if those whom they meet, and else 1."""
+    if _OWN.search(heading):
+        return 2
+    return 0 if _MET.search(heading) else 1
 
 
 def _value_column(source: str, header: list[str], rows: list[Row], columns: list[int]) -> int:
-    numeric = [each for each in columns if any(is_number(cells[each]) for _, cells in rows)]
-    named = [each for each in numeric if _VALUE.search(header[each])] or numeric
+    numeric = [column for column in columns if any(is_number(cells[column]) for _, cells in rows)]
+    named = [column for column in numeric if _VALUE.search(header[column])] or numeric
     if len(named) != 1:
-        found = listed(header[each] for each in named) or "none"
+        found = listed(header[column] for column in named) or "none"
         raise ModelError(f"{source} has a row for each pair, so it needs one column of contacts, and has {found}.")
     return named[0]

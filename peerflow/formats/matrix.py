@@ -25,7 +25,8 @@ def grid_in(path: Path, rows: list[Row], blank: float | None = None) -> tuple[li
 
     An empty cell is `blank`, if that is given.
     """
-    first, width = rows[0][1], usual_width(rows)
+    first = rows[0][1]
+    width = usual_width(rows)
     for line, cells in rows[1:]:
         if len(cells) != width:
             raise ModelError(f"{path}, line {line}: expected {width} cells, but found {len(cells)}.")
@@ -34,17 +35,23 @@ def grid_in(path: Path, rows: list[Row], blank: float | None = None) -> tuple[li
     )
     above = both or (len(rows) == width + 1 and _are_labels(first))
     aside = both or (len(rows) == width - 1 > 1 and _are_labels([cells[0] for _, cells in rows]))
-    body, size = rows[above:], width - aside
+    body = rows[above:]
+    size = width - aside
     stray_labels = not both and not any(map(is_number, [*first[1:], *(cells[0] for _, cells in rows)]))
     if len(body) != size or len(first) not in (size, width) or stray_labels:
         raise ModelError(f"{path} is not a square matrix: it has {len(rows)} rows of {width} cells.")
-    labels = first[-size:] if above else [cells[0] for _, cells in body] if aside else None
+    labels = None
+    if above:
+        labels = first[-size:]
+    elif aside:
+        labels = [cells[0] for _, cells in body]
     order = order_of(path, [cells[0] for _, cells in body], labels) if both and labels else range(size)
-    numbers = [
-        [blank if blank is not None and not cell else number_in(f"{path}, line {line}", cell) for cell in cells[-size:]]
-        for line, cells in (body[index] for index in order)
-    ]
-    return labels, np.array(numbers)
+
+    def number(line: int, cell: str) -> float:
+        return blank if blank is not None and not cell else number_in(f"{path}, line {line}", cell)
+
+    ordered = [body[index] for index in order]
+    return labels, np.array([[number(line, cell) for cell in cells[-size:]] for line, cells in ordered])
 
 
 def _are_labels(cells: list[str]) -> bool:

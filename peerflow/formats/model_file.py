@@ -18,6 +18,7 @@ from peerflow.model.entries import is_schedule
 from peerflow.model.errors import Entry, ModelError, Origins, SourceFile, listed, suggestion
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.labels import names_among, with_groups_merged
+from peerflow.model.latex import latex_of
 from peerflow.model.stages import staging_of
 
 if TYPE_CHECKING:
@@ -71,6 +72,16 @@ class Model(core.Model):
         super().__init__(*_complete(dict(keys), None, Path(), ()))
         staging_of(self)
 
+    def to_latex(self) -> str:
+        """Return the ODEs and the definitions as an `align*` environment, with any stages spelled out."""
+        spelled_out = staging_of(self).model
+        return latex_of(spelled_out, spelled_out._table)
+
+    def _repr_latex_(self) -> str:
+        """A notebook shows this. Every renderer knows `aligned`, and not all know `align*`."""
+        lines = self.to_latex().splitlines()[1:-1]
+        return "\n".join(["$$\\begin{aligned}", *lines, "\\end{aligned}$$"])
+
     def _read_tables(self, parameters: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:
         return _with_tables_read(parameters, folder, self.groups, self.units.get("t", ""), Origins())
 
@@ -100,7 +111,7 @@ def _find(name: object, folder: Path) -> Path:
         return _CATALOG / f"{name}.toml"
     path = path_of(name, folder)
     if not os.path.isfile(path):
-        hint = suggestion(name, [*models(), *(str(each) for each in folder.glob("*.toml"))])
+        hint = suggestion(name, [*models(), *(str(file) for file in folder.glob("*.toml"))])
         raise ModelError(f'"{name}" is neither a file nor in the catalog.{hint} The catalog has {listed(models())}.')
     return path
 
@@ -114,7 +125,8 @@ def _read(path: Path, children: tuple[Path, ...]) -> tuple[Keys, Origins]:
     if suffix_of(path) in sbml.EXTENSIONS:
         from peerflow.formats.sbml.reading import read_sbml
 
-        keys, file = read_sbml(path), SourceFile(str(path), "")
+        keys = read_sbml(path)
+        file = SourceFile(str(path), "")
     else:
         keys, file = read_toml(path, path.name if path.parent == _CATALOG else "")
     return _complete({"name": path.stem} | keys, file, path.parent, (*children, path.resolve()))
@@ -137,7 +149,7 @@ def _complete(keys: Keys, file: SourceFile | None, folder: Path, chain: tuple[Pa
             with origins.blame("", "extends"):
                 path = _find(parent, folder)
                 if path.resolve() in chain:
-                    circle = " extends ".join(each.name for each in (*chain, path))
+                    circle = " extends ".join(file.name for file in (*chain, path))
                     raise ModelError(f"these files go round in a circle: {circle}.")
                 if len(chain) >= _LONGEST_CHAIN:
                     raise ModelError(f"a chain of files that extend each other can be {_LONGEST_CHAIN} long at most.")
@@ -161,7 +173,8 @@ def _complete(keys: Keys, file: SourceFile | None, folder: Path, chain: tuple[Pa
 
 def _with_plain_values(keys: Keys, own: Keys, folder: Path, origins: Origins) -> Keys:
     """Read the parameters' tables, and fold in keys such as "k[teen]". The child's `own` values are not assigned."""
-    groups, units = keys.get("groups"), keys.get("units")
+    groups = keys.get("groups")
+    units = keys.get("units")
     with origins.blame("groups", "names"):
         names = values.names(groups.get("names", ())) if isinstance(groups, Mapping) else ()
     unit = str(units.get("t", "")) if isinstance(units, Mapping) else ""
@@ -222,7 +235,9 @@ def _extend(parent: Keys, parent_origins: Origins, child: Keys, origins: Origins
         return {name: value for name, value in {**old, **new}.items() if value is not False}
 
     keys = overlay("", parent, child)
-    for section in (each for each in SECTIONS if each in keys):
+    for section in SECTIONS:
+        if section not in keys:
+            continue
         with parent_origins.blame("", section):
             old = dict(values.table(parent.get(section, {})))
         with origins.blame("", section):
@@ -230,7 +245,9 @@ def _extend(parent: Keys, parent_origins: Origins, child: Keys, origins: Origins
         if section == "groups" and any(new.get(key, False) is not False for key in MATRICES):
             old = {key: value for key, value in old.items() if key not in MATRICES or key in new}
         if section in ("labels", "units"):  # These come last in SECTIONS, when the dropped names are known.
-            kept = {"t", *new}.union(*(keys.get(each, ()) for each in SECTIONS if each not in ("labels", "units")))
+            kept = {"t", *new}.union(
+                *(keys.get(section, ()) for section in SECTIONS if section not in ("labels", "units"))
+            )
             old = {name: value for name, value in old.items() if name in kept}
         keys[section] = overlay(section, old, new)
     return keys, Origins(origins.main, inherited)

@@ -43,8 +43,8 @@ class Observations(NamedTuple):
     """A table in JSON that gives the same observations, with times for any dates."""
 
     def only(self, kept: Flags) -> "Observations":
-        arrays = {name: each for name, each in self._asdict().items() if isinstance(each, np.ndarray)}
-        return self._replace(**{name: each[kept] for name, each in arrays.items()})  # type: ignore[arg-type]
+        arrays = {name: value for name, value in self._asdict().items() if isinstance(value, np.ndarray)}
+        return self._replace(**{name: array[kept] for name, array in arrays.items()})  # type: ignore[arg-type]
 
 
 class _ObservedCell(NamedTuple):
@@ -56,36 +56,37 @@ class _ObservedCell(NamedTuple):
 
 def observations_in(table: SeriesTable, wanted: Collection[str] | None, unit: str, origin: Any) -> Observations:
     """Return the `wanted` series, or all. `unit` is the model's unit of time, and `origin` a time, a date or None."""
-    roles, names = table.roles, table.series
+    roles = table.roles
+    names = table.series
     known = names if "series" in roles else [table.header[column] for column in table.others]
     for name in wanted or ():
         if name not in known:
             raise ModelError(f"observe, for {table.source}: {unknown('series', name, names)}")
     chosen = names if wanted is None else list(wanted)
     cells, cautions = _cells_with_values(table, chosen)
-    for name in sorted({*(wanted or ())} - {each.series for each in cells}):
-        raise ModelError(f'{table.source} has no values of "{name}".')
+    if empty := {*(wanted or ())} - {cell.series for cell in cells}:
+        raise ModelError(f'{table.source} has no values of "{min(empty)}".')
     if not cells:
         raise ModelError(f"{table.source} has no values.")
-    used = {each.column for each in cells}
+    used = {cell.column for cell in cells}
     spare = [column for column in table.others if column not in used]
-    keys = [(each.series, each.row[roles["time"]], each.row[roles.get("end", roles["time"])]) for each in cells]
-    refuse_pooling(table.source, table.header, [each.row for each in cells], keys, spare)
+    keys = [(cell.series, cell.row[roles["time"]], cell.row[roles.get("end", roles["time"])]) for cell in cells]
+    refuse_pooling(table.source, table.header, [cell.row for cell in cells], keys, spare)
 
     read = times_in(
         table.header[roles["time"]], _time_cells(table, cells), unit, origin, {without_flag(key[1]) for key in keys}
     )
     found: list[tuple[Any, ...]] = [
-        (each.series, _number(table, each, each.column), *_circumstances(table, read.of_cell, each)) for each in cells
+        (cell.series, _number(table, cell, cell.column), *_circumstances(table, read.of_cell, cell)) for cell in cells
     ]
-    found.sort(key=lambda each: (chosen.index(each[0]), each[2]))
+    found.sort(key=lambda observation: (chosen.index(observation[0]), observation[2]))
     columns = list(zip(*found, strict=True))
     series, amounts, times, ends, populations, spreads = map(np.array, columns)
     by_sd = "sd" in roles
     headings = {"series": "", "value": "", "time": "", "t_end": "end", "population": "population"}
     headings |= {"sd": "sd"} if by_sd else {"weight": "weight"}
     record = {
-        name: [each if each == each else None for each in column]
+        name: [*map(_nan_as_none, column)]
         for (name, role), column in zip(headings.items(), columns, strict=True)
         if not role or role in roles
     }
@@ -102,9 +103,16 @@ def observations_in(table: SeriesTable, wanted: Collection[str] | None, unit: st
     )
 
 
+def _nan_as_none(value: object) -> object:
+    return None if isinstance(value, float) and np.isnan(value) else value
+
+
 def _cells_with_values(table: SeriesTable, chosen: list[str]) -> tuple[list[_ObservedCell], list[str]]:
     """Return those of the chosen series, and notes on any that were held back or flagged."""
-    roles, cells, suppressed, flagged = table.roles, [], [], []
+    roles = table.roles
+    cells = []
+    suppressed = []
+    flagged = []
     for place, row in table.rows:
         if "series" in roles:
             columns = {row[roles["series"]]: roles["value"]}
@@ -113,11 +121,13 @@ def _cells_with_values(table: SeriesTable, chosen: list[str]) -> tuple[list[_Obs
         for name, column in columns.items():
             if name not in chosen or row[column].casefold() in MISSING:
                 continue
-            needed = [row[each] for each in (column, roles.get("population", column))]
-            suppressed += [cell for cell in needed if is_suppressed(cell)][:1]
-            if not any(map(is_suppressed, needed)):
-                cells.append(_ObservedCell(name, column, place, row))
-                flagged += [row[column]] if without_flag(row[column]) != row[column] else []
+            needed = [row[index] for index in (column, roles.get("population", column))]
+            if marks := [cell for cell in needed if is_suppressed(cell)]:
+                suppressed.append(marks[0])
+                continue
+            cells.append(_ObservedCell(name, column, place, row))
+            if without_flag(row[column]) != row[column]:
+                flagged.append(row[column])
     notes = []
     if suppressed:
         notes.append(
@@ -131,9 +141,11 @@ def _cells_with_values(table: SeriesTable, chosen: list[str]) -> tuple[list[_Obs
 
 def _time_cells(table: SeriesTable, cells: list[_ObservedCell]) -> dict[str, str]:
     """Return each cell that holds a time, with where it first stands. All dates help to show how they are written."""
-    used, found = {id(each.row) for each in cells}, dict[str, str]()
+    used = {id(cell.row) for cell in cells}
+    found: dict[str, str] = {}
+    roles = [role for role in ("time", "end") if role in table.roles]
     for place, row in table.rows:
-        for role in (each for each in ("time", "end") if each in table.roles):
+        for role in roles:
             column = table.roles[role]
             if not is_gap(row[column]) or (role == "time" and id(row) in used):
                 found.setdefault(without_flag(row[column]), f'{place}, column "{table.header[column]}"')

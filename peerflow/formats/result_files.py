@@ -70,7 +70,7 @@ def _fit_for_netcdf(result: "xarray.Dataset") -> "xarray.Dataset":
 
     result = result.copy()
     for name, variable in list(result.variables.items()):
-        if variable.dtype.kind in "OU" and any(fit(each) is not each for each in set(variable.values.ravel().tolist())):
+        if variable.dtype.kind in "OU" and any(fit(cell) is not cell for cell in set(variable.values.ravel().tolist())):
             result[name] = variable.dims, np.vectorize(fit, otypes=[object])(variable.values), variable.attrs
     owners: list[Any] = [result, *result.variables.values()]
     for owner in owners:
@@ -105,10 +105,15 @@ def write_csv(result: "xarray.Dataset", stream: TextIO) -> None:
         result = result.drop_dims("transition").assign(flows)
     order = dict.fromkeys(name for variable in result.data_vars.values() for name in variable.dims)
     if not order:
-        result, order = result.expand_dims("row"), {"row": None}
+        result = result.expand_dims("row")
+        order = {"row": None}
     as_text = np.vectorize(_as_text, otypes=[object])
     result = result.assign(
-        {name: (each.dims, as_text(each.values)) for name, each in result.variables.items() if each.dtype.kind in "OU"}
+        {
+            name: (variable.dims, as_text(variable.values))
+            for name, variable in result.variables.items()
+            if variable.dtype.kind in "OU"
+        }
     )
     table = result.to_dataframe(dim_order=list(order))
     table.rename(columns=_as_text).to_csv(stream, lineterminator="\n")

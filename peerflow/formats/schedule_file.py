@@ -24,9 +24,11 @@ def read_schedule(name: str, entry: Any, folder: Path, groups: Sequence[str], un
         for key in entry:
             values.choice("key", key, ("file", "column", "between", "origin", "select"))
         file = entry["file"] if isinstance(entry["file"], os.PathLike) else values.text(entry["file"])
-        table, keys = read_table(path_of(file, folder)), entry
+        table = read_table(path_of(file, folder))
+        keys = entry
     else:
-        table, keys = read_table(_as_frame(name, entry)), {}
+        table = read_table(_as_frame(name, entry))
+        keys = {}
     column = values.text(keys.get("column", name))
     table, columns = _columns_of(table.selected(keys.get("select")), column, groups, "column" in keys)
     found = observations_in(table, columns, unit, keys.get("origin"))
@@ -65,13 +67,14 @@ def _columns_of(
     if table.source == "data":
         is_numbered = table.series == [str(number) for number in range(len(groups))]
         is_only = len(table.series) == 1 and table.series[0] not in groups
-        choices += [table.series] if is_numbered or is_only else []
+        if is_numbered or is_only:
+            choices.append(table.series)
     for columns in choices[: 2 if is_named else None]:
         named = table.named(columns)
         if columns and {*columns} <= {*named.series}:
             return named, columns
     known = table.named(choices[1]).series
-    lacking = [each for each in choices[1] if each not in known]
+    lacking = [name for name in choices[1] if name not in known]
     raise ModelError(
         f"{table.source}: {unknown('column', lacking[0] if 0 < len(lacking) < len(groups) else column, known)}"
     )
@@ -85,4 +88,4 @@ def _by_time(source: str, found: Observations, columns: list[str]) -> dict[float
     for time, row in rows.items():
         if len(row) < len(columns):
             raise ModelError(f"{source} lacks a value for some group at time {time:g}.")
-    return {time: [rows[time][each] for each in columns] for time in sorted(rows)}
+    return {time: [rows[time][column] for column in columns] for time in sorted(rows)}

@@ -14,7 +14,7 @@ from peerflow.formats.tables.gaps import is_gap, without_flag
 from peerflow.formats.tables.numbers import is_number
 from peerflow.formats.tables.selection import Selection, selected_rows
 from peerflow.model import calendar, values
-from peerflow.model.errors import ModelError, listed, suggestion
+from peerflow.model.errors import ModelError, about, listed, suggestion
 
 DATA = Path(__file__).resolve().parents[1] / "catalog" / "data"
 _PUBLISHED = ("sacendu", "tennessee")
@@ -28,7 +28,7 @@ _TIMES = (
     "hour",
     "hours",
     *_PARTS,
-    *(f"{each}s" for each in _PARTS),
+    *(f"{part}s" for part in _PARTS),
 )
 _ROLES = {
     **{name: name for name in ("series", "population", "weight", "sd")},
@@ -66,11 +66,12 @@ class SeriesTable(NamedTuple):
     def is_words(self, column: int) -> bool:
         """Tell whether a column holds labels. One that is wrongly written as 5% holds none."""
         cells = {row[column] for _, row in self.rows if not is_gap(row[column])}
-        return bool(cells) and all(re.search(r"[^\W\d_]", each) and not is_number(without_flag(each)) for each in cells)
+        return bool(cells) and all(re.search(r"[^\W\d_]", cell) and not is_number(without_flag(cell)) for cell in cells)
 
     def named(self, names: Collection[str]) -> "SeriesTable":
         """Return the table with these spellings, for series whose own differ in letter case or spaces."""
-        own, roles = self.series, self.roles
+        own = self.series
+        roles = self.roles
         spelled = {each: name for name in names if (each := values.matching(name, own)) not in names}
         if "series" not in roles:
             return self._replace(header=[spelled.get(name, name) for name in self.header])
@@ -112,9 +113,13 @@ def _as_frame(data: Any) -> Any:
 
     if hasattr(data, "dims"):
         time = values.time_dimension(data)
-        data = data.to_pandas().T if getattr(data, "ndim", 0) == 2 and data.dims[1] == time else data
-        data = data.to_pandas() if hasattr(data, "dims") and len(data.dims) <= 1 + hasattr(data, "ndim") else data
-        data = data.to_dataframe() if hasattr(data, "data_vars") else data
+        is_dataset = hasattr(data, "data_vars")
+        if not is_dataset and data.ndim == 2 and data.dims[1] == time:
+            data = data.to_pandas().T
+        elif len(data.dims) <= (1 if is_dataset else 2):
+            data = data.to_pandas()
+        elif is_dataset:
+            data = data.to_dataframe()
     try:
         frame = pandas.DataFrame(dict(data)) if isinstance(data, Mapping) else data
     except ValueError as error:
@@ -122,8 +127,8 @@ def _as_frame(data: Any) -> Any:
     frame = frame.to_frame() if isinstance(frame, pandas.Series) else frame
     if not isinstance(frame, pandas.DataFrame):
         raise ModelError(f"data must be a path, a DataFrame or a mapping of columns, not {type(data).__name__}.")
-    headings = [str(each) for each in frame.columns]
-    has_times = any(plain_heading(each) in ("time", "t_start", *_TIMES) for each in headings)
+    headings = [str(column) for column in frame.columns]
+    has_times = any(plain_heading(heading) in ("time", "t_start", *_TIMES) for heading in headings)
     if not has_times and frame.index.nlevels == 1 and not frame.index.equals(pandas.RangeIndex(len(frame))):
         name = str(frame.index.name or "")
         if _times_across(["", *headings]):
@@ -140,9 +145,10 @@ def _table(source: str, noun: str, header: list[str], rows: list[Row]) -> Series
     times = across or [
         column for column, name in enumerate(header) if plain_heading(name) in ("time", "t_start", *_TIMES)
     ]
-    rows = _without_foot(rows, [] if across else times) if times else rows
-    if not times:
-        _roles(source, header)
+    if times:
+        rows = _without_foot(rows, [] if across else times)
+    else:
+        _roles(source, header)  # This says which headings would do.
     for line, cells in rows:
         if len(cells) < len(header) or any(cells[len(header) :]):
             raise ModelError(
@@ -167,7 +173,8 @@ def _from_the_header(rows: list[Row]) -> list[Row]:
             break
         if _times_across(cells):
             return trimmed(rows[index:])
-        first = index if names_time and sum(map(bool, cells)) > 1 else first
+        if names_time and sum(map(bool, cells)) > 1:
+            first = index
     return without_titles(rows) if first is None else trimmed(rows[first:])
 
 
@@ -199,7 +206,7 @@ def _without_foot(rows: list[Row], times: list[int]) -> list[Row]:
     while rows:
         cells = rows[-1][1]
         filled = [cell for cell in cells if cell]
-        has_time = any(is_number(cells[each]) or is_date(cells[each]) for each in times if each < len(cells))
+        has_time = any(is_number(cells[time]) or is_date(cells[time]) for time in times if time < len(cells))
         is_marked = bool(filled) and not is_number(filled[0]) and not is_date(filled[0]) and _FOOTNOTE.match(filled[0])
         is_whole = has_time and len(filled) > 2 if times else sum(map(is_number, filled)) > 1
         is_words = not has_time and not any(is_number(without_flag(cell)) for cell in filled[1:])
@@ -236,10 +243,8 @@ def _with_dates_joined(source: str, noun: str, header: list[str], rows: list[Row
         return [header[column] for column in kept], [(line, [cells[column] for column in kept]) for line, cells in rows]
     joined = []
     for line, cells in rows:
-        try:
+        with about(f"{source}, {noun} {line}"):
             date = date_from_parts({name: cells[column] for name, column in parts.items()})
-        except ModelError as error:
-            raise ModelError(f"{source}, {noun} {line}: {error}") from None
         joined.append((line, [date, *(cells[column] for column in kept)]))
     return ["date", *(header[column] for column in kept)], joined
 
@@ -253,7 +258,8 @@ def _roles(source: str, header: list[str]) -> dict[str, int]:
         first = next((name for name in plain if _INDICATOR.fullmatch(name)), None)
         plain = ["series" if name == first else name for name in plain]
     known = _ROLES | ({} if {"time", "t_start"} & {*plain} else dict.fromkeys(_TIMES, "time"))
-    known |= dict.fromkeys(_VALUES, "value") if "series" in plain else {}
+    if "series" in plain:
+        known |= dict.fromkeys(_VALUES, "value")
     roles: dict[str, int] = {}
     for column, name in enumerate(plain):
         if name in known and roles.setdefault(known[name], column) != column:

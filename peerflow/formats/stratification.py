@@ -46,11 +46,15 @@ def split_in(folder: Path, model: Model, groups: Any, contact_matrix: Any, influ
         raise ModelError("give influence or contact_matrix, not both.")
     if groups is None and contact_matrix is None:
         raise ModelError('name the groups, as in ["teen", "adult"] or {"teen": 300, "adult": 700}.')
-    names = None if groups is None else values.names(list(groups) if isinstance(groups, Mapping) else groups)
-    people, matrices = None, dict[str, Floats]()
+    listed_groups = list(groups) if isinstance(groups, Mapping) else groups
+    names = None if groups is None else values.names(listed_groups)
+    people = None
+    matrices: dict[str, Floats] = {}
     if contact_matrix is not None:
         found = contacts_in(contact_matrix, names, folder)
-        names, people, matrices["contact_matrix"] = tuple(found.groups), found.people, found.matrix
+        names = tuple(found.groups)
+        people = found.people
+        matrices["contact_matrix"] = found.matrix
     if not names:
         raise ModelError("name at least one group.")
     if influence is not None:
@@ -64,11 +68,13 @@ def split_in(folder: Path, model: Model, groups: Any, contact_matrix: Any, influ
         mean = shares @ matrix.sum(axis=1) / (model.size or 1) if key == "contact_matrix" else shares @ matrix @ shares
         matrices[key] = matrix / mean if scale and mean else matrix
 
-    keys, share = keys_of(model), "group_share"
+    keys = keys_of(model)
+    share = "group_share"
     while share in (*model.compartments, *model.parameters, *model.schedules, *model.definitions):
         share += "_"
-    keys |= (texts := grouped_text(model, share))
-    keys["groups"] = {"names": names} | {key: each.tolist() for key, each in matrices.items()}
+    texts = grouped_text(model, share)
+    keys |= texts
+    keys["groups"] = {"names": names} | {key: matrix.tolist() for key, matrix in matrices.items()}
     keys["compartments"] = {name: (start * shares).tolist() for name, start in model.compartments.items()}
     if re.search(rf"\b{share}\b", str(texts)):
         keys["parameters"] = keys.get("parameters", {}) | {share: shares.tolist()}

@@ -68,8 +68,11 @@ def plain(text: str) -> str:
 
 def _unmarked_utf16(data: bytes) -> str:
     start = data[:400]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    return "" if max(even, odd) <= len(start) // 4 else "utf-16-be" if even > odd else "utf-16-le"
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
+    if max(even, odd) <= len(start) // 4:
+        return ""
+    return "utf-16-be" if even > odd else "utf-16-le"
 
 
 def _by_code_page(path: Path, data: bytes) -> str:
@@ -77,20 +80,19 @@ def _by_code_page(path: Path, data: bytes) -> str:
     loose = data.decode(errors="replace")
     if b"\0" in data or len(re.findall(r"[^\0-\x7f\ufffd]", loose)) >= loose.count("\ufffd"):
         return ""  # It is not text, or it is damaged UTF-8.
-    page, text = "cp1252", data.decode("cp1252", errors="replace")
+    page = "cp1252"
+    text = data.decode("cp1252", errors="replace")
     if re.search(r"\ufffd|[^\0-\x7f\xa0]{4}", text):  # No Western language has such words.
         from charset_normalizer import from_bytes
 
         if (best := from_bytes(data, cp_isolation=_CODE_PAGES).best()) is None:
             return ""
-        page, text = best.encoding, str(best)
+        page = best.encoding
+        text = str(best)
     if letter := re.search(r"[^\0-\x7f\W]", text):
         line = text.count("\n", 0, letter.start()) + 1
-        word = next(
-            each
-            for each in re.findall(r"\w+", text[max(letter.start() - 20, 0) : letter.end() + 20])
-            if not each.isascii()
-        )
+        around = text[max(letter.start() - 20, 0) : letter.end() + 20]
+        word = next(word for word in re.findall(r"\w+", around) if not word.isascii())
         warn(
             f'{path} is not UTF-8, so it is read in the Windows code page {page}, where line {line} has "{word}". If '
             "that is wrong, save the file as UTF-8."

@@ -9,7 +9,7 @@ from peerflow.formats.series_table import plain_heading
 from peerflow.formats.tables.dates import dates_for_numbers, is_date, moments_of
 from peerflow.formats.tables.numbers import is_number, number_in
 from peerflow.model import calendar, values
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, about
 
 _YEARS = (1000, 3000)
 
@@ -45,9 +45,9 @@ def times_in(heading: str, cells: Mapping[str, str], unit: str, origin: Any, fir
         if origin is not None and not isinstance(origin, date) and is_number(str(origin)):
             origin = dates_for_numbers(plain_heading(heading), own_unit, {"": float(origin)})[0].get("", origin)
         return _of_dates(moments, cells, unit, origin, first, [note])
-    are_years = all(_YEARS[0] <= each < _YEARS[1] for each in numbers.values())
+    are_years = all(_YEARS[0] <= number < _YEARS[1] for number in numbers.values())
     if own_unit == "year" and are_years and calendar.unit_in(unit) not in ("", "year"):
-        moments = {cell: calendar.moment_of_year(each) for cell, each in numbers.items()}
+        moments = {cell: calendar.moment_of_year(number) for cell, number in numbers.items()}
         return _of_dates(moments, cells, unit, origin, first, [])
     return _of_numbers(numbers, own_unit, heading, unit, origin, first)
 
@@ -67,10 +67,8 @@ def _of_dates(
     first: Collection[str],
     notes: list[str],
 ) -> Times:
-    try:
+    with about(f"{next(iter(places.values()))}"):
         counted = calendar.unit_for_dates(unit)
-    except ModelError as error:
-        raise ModelError(f"{next(iter(places.values()))}: {error}") from None
     earliest = min(moments.values())
     is_year = origin is not None and _moment(origin) is None and _YEARS[0] <= _number(origin) < _YEARS[1]
     start = calendar.moment_of_year(_number(origin)) if is_year else _moment(origin)
@@ -89,9 +87,8 @@ def _of_dates(
     words = "years" if counted == "year" else f"{counted}s from {zero.date()}"
     notes = [*notes, f"The dates are read as {words}."]
     if start:
-        notes.append(
-            f"The model starts on {calendar.text_of(start)}." + " To choose its start, give origin." * (origin is None)
-        )
+        advice = " To choose its start, give origin." if origin is None else ""
+        notes.append(f"The model starts on {calendar.text_of(start)}.{advice}")
     cautions = [] if unit else ["It has dates, and they are read as years. For another unit, set t under [units]."]
     times = {cell: time_of(moment) for cell, moment in moments.items()}
     return Times(times, time_of(start) if start else _number(origin), start, notes, cautions)
@@ -100,15 +97,19 @@ def _of_dates(
 def _of_numbers(
     numbers: dict[str, float], own_unit: str, heading: str, unit: str, origin: Any, first: Collection[str]
 ) -> Times:
-    counted, declared, notes, cautions = calendar.unit_in(unit), calendar.start_in(unit), [], []
+    counted = calendar.unit_in(unit)
+    declared = calendar.start_in(unit)
+    notes = []
+    cautions = []
     factor = calendar.ratio(own_unit, counted) if own_unit and counted else 1.0
     inside = re.search(r"[(\[](.*)[)\]]", heading)
     if factor != 1:
         notes.append(f'The column "{heading}" is in {own_unit}s, which are turned into the model\'s {counted}s.')
     elif inside and not (own_unit and counted) and unit and values.matching(inside[1], [unit]) != unit:
         cautions.append(f'Its times are in "{inside[1]}", and the model\'s in "{unit}". They are taken as they stand.')
-    times = {cell: each * factor for cell, each in numbers.items()}
-    least, most = min(numbers[cell] for cell in first), max(numbers.values())
+    times = {cell: number * factor for cell, number in numbers.items()}
+    least = min(numbers[cell] for cell in first)
+    most = max(numbers.values())
     is_late = least >= max(_YEARS[0], 5 * (most - least)) or (own_unit == "year" and least >= _YEARS[0])
     are_years = is_late and most < _YEARS[1] and {own_unit, counted} <= {"", "year"}
     if (moment := _moment(origin)) is not None:
@@ -127,7 +128,8 @@ def _of_numbers(
     if since := calendar.start_in(inside[1] if inside else heading):
         start = calendar.later(since, origin / factor, own_unit)
         if declared and not origin:
-            origin, start = calendar.time_between(since, declared, counted), declared
+            origin = calendar.time_between(since, declared, counted)
+            start = declared
     return Times(times, origin, start, notes, cautions)
 
 
@@ -138,7 +140,5 @@ def _moment(origin: Any) -> datetime | None:
 
 
 def _number(origin: Any) -> float:
-    try:
+    with about("origin"):
         return values.number(float(origin) if isinstance(origin, str) else origin)
-    except ModelError as error:
-        raise ModelError(f"origin: {error}") from None

@@ -1,7 +1,8 @@
-"""Exact steps, one run at a time, for models with time or events in them, and for runs that keep a log.
+"""Gillespie's (1977) direct method, one run at a time: for models with time or events, and runs that keep a log.
 
 Rates that depend on the time are thinned (Lewis and Shedler 1979) against their highest values in a window. The random
-numbers are used as in `exact`, and a wait is carried over any stop. So two models give the same run until they differ.
+numbers are used as in `direct_vectorised`, and a wait is carried over any stop. So two models give the same run until
+they differ.
 """
 
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from peerflow.jit.rates import Rates, compiled, evaluate, first_bad_rate, total_
 from peerflow.jit.xoshiro import logarithm, uniform
 from peerflow.model.arrays import Floats, Ints, Records
 from peerflow.model.errors import ModelError
+from peerflow.model.sentinels import NO_ROW, NO_RUN
 from peerflow.model.setup import Setup
 from peerflow.model.transition_table import Changes
 from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start, load_stream
@@ -42,11 +44,15 @@ from peerflow.runtime.workers import Queue, record, share_runs, stopped, take_ru
 PACE = np.dtype(
     [
         ("time", np.float64),
-        ("wait", np.float64),  # Until the next attempt, if the total rate were 1; or -1 if that is yet to be drawn.
+        ("wait", np.float64),  # Until the next attempt, if the total rate were 1; or UNDRAWN.
         ("pick", np.float64),
     ]
 )
 REACHED, PAUSED, FAULT = range(3)
+UNDRAWN = -1.0
+BAD_TOTAL = -1.0
+"""In place of a sum of rates, one of which is bad."""
+_SHORTEST_WAIT = 1e-300
 _BETWEEN_PAUSES = 10_000
 
 
@@ -55,7 +61,7 @@ class Stepper(NamedTuple):
     """In the model's units."""
     bounds: Probe
     changes: Changes
-    event_schedule: EventSchedule
+    schedule: EventSchedule
     state: Floats
     flows: Floats
     stream: Ints
@@ -67,20 +73,23 @@ def new_stepper(setup: Setup, rates: Rates) -> Stepper:
     """`rates` are the table's guarded flows."""
     table = setup.table
     bounds = new_probe(table.guarded_flows if table.timed else table.guarded_flows._replace(outputs=()), setup, rates)
-    arrays = (
-        private_zeros(table.slots),
-        private_zeros(table.rows),
-        private_zeros(4, np.uint64),
-        private_zeros(table.rows),
-        private_zeros(1, PACE),
+    return Stepper(
+        rates=rates,
+        bounds=bounds,
+        changes=table.changes,
+        schedule=new_event_schedule(setup, rates),
+        state=private_zeros(table.slots),
+        flows=private_zeros(table.rows),
+        stream=private_zeros(4, np.uint64),
+        values=private_zeros(table.rows),
+        pace=private_zeros(1, PACE),
     )
-    return Stepper(rates, bounds, table.changes, new_event_schedule(setup, rates), *arrays)
 
 
 def fault_in(stepper: Stepper, setup: Setup, time: float) -> ModelError:
-    setup = as_it_stands(setup, stepper.event_schedule)
-    if stepper.event_schedule.status["fault"][0] != FINE:
-        return event_error(setup, stepper.event_schedule, time, stepper.state)
+    setup = as_it_stands(setup, stepper.schedule)
+    if stepper.schedule.status["fault"][0] != FINE:
+        return event_error(setup, stepper.schedule, time, stepper.state)
     return first_bad_rate(setup.table.guarded_flows, setup, time, stepper.state)
 
 
@@ -93,7 +102,7 @@ def simulate_direct(batch: Batch, output: Output, threads: int) -> None:
         run, exploded = _work_through(stepper, batch.data, output, queue)
         if exploded:
             raise explosion(batch.setup_of(run), stepper.pace["time"][0], stepper.state)
-        if run >= 0:
+        if run != NO_RUN:
             raise fault_in(stepper, batch.setup_of(run), stepper.pace["time"][0])
 
     share_runs("ssa", work, output, threads)
@@ -101,9 +110,9 @@ def simulate_direct(batch: Batch, output: Output, threads: int) -> None:
 
 @kernel
 def _work_through(stepper: Stepper, batch_data: BatchData, output: Output, queue: Queue) -> tuple[int, bool]:
-    """Return -1 or a run that has a fault, and whether that is an exploded population."""
+    """Return `NO_RUN` or a run that has a fault, and whether that is an exploded population."""
     run = take_run(queue)
-    while run >= 0:
+    while run != NO_RUN:
         if not _begin(stepper, batch_data, output, run):
             return run, False
         for point, horizon in enumerate(output.times):
@@ -113,9 +122,9 @@ def _work_through(stepper: Stepper, batch_data: BatchData, output: Output, queue
                 if outcome == FAULT or (outcome == PAUSED and has_exploded(batch_data.growth, stepper.state)):
                     return run, outcome == PAUSED
             record(output, queue, run, point, stepper.state, stepper.flows)
-            record_values(stepper.event_schedule, output, run, point)
+            record_values(stepper.schedule, output, run, point)
         run = take_run(queue)
-    return -1, False
+    return NO_RUN, False
 
 
 @inlined
@@ -125,11 +134,10 @@ def _begin(stepper: Stepper, batch_data: BatchData, output: Output, run: int) ->
     load_start(batch_data, run, stepper.state)
     load_stream(batch_data, run, stepper.stream)
     stepper.flows[:] = 0.0
-    stepper.pace[0].time, stepper.pace[0].wait = 0.0, -1.0
-    reset(stepper.event_schedule)
-    return not stepper.event_schedule.changing or settle(
-        stepper.event_schedule, 0.0, stepper.state, stepper.stream, output, run
-    )
+    stepper.pace[0].time = 0.0
+    stepper.pace[0].wait = UNDRAWN
+    reset(stepper.schedule)
+    return not stepper.schedule.changing or settle(stepper.schedule, 0.0, stepper.state, stepper.stream, output, run)
 
 
 @subroutine
@@ -137,60 +145,66 @@ def take_steps(
     stepper: Stepper, stopping_rule: StoppingRule, output: Output, run: int, horizon: float, most: int
 ) -> int:
     """Go on until nothing more happens by `horizon`, or for `most` steps. The horizon has no bearing on the path."""
-    event_schedule, pace, state = stepper.event_schedule, stepper.pace[0], stepper.state
+    schedule = stepper.schedule
+    pace = stepper.pace[0]
+    state = stepper.state
     for _ in range(most):
         if should_stop(stopping_rule, run, pace.time, state):
             return REACHED
-        if pace.wait < 0.0:
-            pace.wait = logarithm(uniform(stepper.stream)) * -stepper.rates.constants[event_schedule.groups]
+        if pace.wait == UNDRAWN:
+            inverse_scale = stepper.rates.constants[schedule.groups]
+            pace.wait = logarithm(uniform(stepper.stream)) * -inverse_scale
             pace.pick = uniform(stepper.stream)
-        total = _highest_total(stepper) if event_schedule.timed else _true_total(stepper, pace.time)
-        if total < 0.0:
+        total = _highest_total(stepper) if schedule.timed else _true_total(stepper, pace.time)
+        if total == BAD_TOTAL:
             return FAULT
         time = pace.time + pace.wait / total if total > 0.0 else np.inf
-        stop = next_stop(event_schedule, pace.time, state, min(time, horizon))
+        stop = next_stop(schedule, pace.time, state, min(time, horizon))
         if min(time, stop) > horizon:
-            if event_schedule.timed and _true_total(stepper, horizon) < 0.0:
+            if schedule.timed and _true_total(stepper, horizon) == BAD_TOTAL:
                 pace.time = horizon
                 return FAULT
             return REACHED
         if stop <= time:
-            pace.time, pace.wait = stop, max(pace.wait - (stop - pace.time) * total, 1e-300)
+            pace.wait = max(pace.wait - (stop - pace.time) * total, _SHORTEST_WAIT)
+            pace.time = stop
         else:
-            pace.time, pace.wait = time, -1.0
-            if event_schedule.timed and _true_total(stepper, time) < 0.0:
+            pace.time = time
+            pace.wait = UNDRAWN
+            if schedule.timed and _true_total(stepper, time) == BAD_TOTAL:
                 return FAULT
-            if not _fire(stepper, pace.pick * total, output, run) and event_schedule.timed:
-                narrow_window(event_schedule, time)
-        if (stop <= time or event_schedule.state_triggered) and not settle(
-            event_schedule, pace.time, state, stepper.stream, output, run
-        ):
+            if not _fire(stepper, pace.pick * total, output, run) and schedule.timed:
+                narrow_window(schedule, time)
+        may_be_due = stop <= time or schedule.state_triggered
+        if may_be_due and not settle(schedule, pace.time, state, stepper.stream, output, run):
             return FAULT
     return PAUSED
 
 
 @inlined
 def _true_total(stepper: Stepper, time: float) -> float:
-    """Write each row's rate into `stepper.values`. Return their sum, or -1 if one is bad."""
-    read_clock(stepper.event_schedule.status, stepper.rates, time)
+    """Write each row's rate into `stepper.values`. Return their sum, or `BAD_TOTAL` if one is bad."""
+    read_clock(stepper.schedule.status, stepper.rates, time)
     evaluate(stepper.rates, stepper.state, stepper.values)
     total, fault = total_and_fault(stepper.values, 1.0)
-    return total if fault < 0 else -1.0
+    return total if fault == NO_ROW else BAD_TOTAL
 
 
 @inlined
 def _highest_total(stepper: Stepper) -> float:
-    """Return a sum that the rates do not pass in the window, or -1 if one is bad at present."""
-    event_schedule, bounds, time = stepper.event_schedule, stepper.bounds, stepper.pace[0].time
-    if keep_window_open(event_schedule, time) and _true_total(stepper, time) < 0.0:
-        return -1.0
+    """Return a sum that the rates do not pass in the window, or `BAD_TOTAL` if one is bad at present."""
+    schedule = stepper.schedule
+    bounds = stepper.bounds
+    time = stepper.pace[0].time
+    if keep_window_open(schedule, time) and _true_total(stepper, time) == BAD_TOTAL:
+        return BAD_TOTAL
     while True:
-        span_window(event_schedule, bounds.rates)
+        span_window(schedule, bounds.rates)
         evaluate(bounds.rates, stepper.state, bounds.out)
         total, fault = total_and_fault(bounds.out[: len(stepper.values)], 1.0)
-        if fault < 0:
+        if fault == NO_ROW:
             return total
-        if not narrow_window(event_schedule, time):
+        if not narrow_window(schedule, time):
             return _true_total(stepper, time)
 
 

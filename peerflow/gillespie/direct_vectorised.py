@@ -15,7 +15,7 @@ import numpy as np
 
 from peerflow.gillespie.mixing_products import Products, forget, update, with_products_apart
 from peerflow.jit.compiler import inlined, kernel, subroutine
-from peerflow.jit.direct_step import MOST_LANES, Lockstep, could_be_negative, new_lockstep, step
+from peerflow.jit.direct_step import BAD, MOST_LANES, PASSED, Lockstep, could_be_negative, new_lockstep, step
 from peerflow.jit.intrinsics import lowest_bit
 from peerflow.jit.memory import private_zeros
 from peerflow.jit.rates import first_bad_rate
@@ -23,6 +23,7 @@ from peerflow.jit.simd import any_lane, choose, load, store
 from peerflow.jit.xoshiro import logarithm, uniform
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.expressions.rounding import forgiving
+from peerflow.model.sentinels import NO_RUN, NOT_FOUND
 from peerflow.model.transition_table import Changes
 from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start, load_stream
 from peerflow.runtime.explosion import explosion, has_exploded
@@ -62,8 +63,11 @@ class _Runs(NamedTuple):
 
 def simulate_direct_vectorised(batch: Batch, output: Output, threads: int) -> None:
     """Fill `output` with exact runs."""
-    setup, table, share = batch.setups[0], batch.setups[0].table, len(output.states) / threads
-    width, run = (WIDTH, _run_wide) if share >= _WORTH_LANES else (1, _run_narrow)
+    setup = batch.setups[0]
+    table = batch.setups[0].table
+    share = len(output.states) / threads
+    width = WIDTH if share >= _WORTH_LANES else 1
+    work_through = _run_narrow if width == 1 else _run_wide
     blocks = min(math.ceil(share / WIDTH), MOST_LANES // WIDTH)
     signed = could_be_negative(table.guarded_flows, batch.data.parameters, table.mixing)
 
@@ -81,10 +85,12 @@ def simulate_direct_vectorised(batch: Batch, output: Output, threads: int) -> No
             lockstep=lockstep,
             products=products,
         )
-        if (lane := run(_DirectInputs(table.changes, batch.data, output, queue), runs)) >= 0:
-            lanes, own = lockstep.lanes, batch.setup_of(max(runs.number[lane], 0))
+        lane = work_through(_DirectInputs(table.changes, batch.data, output, queue), runs)
+        if lane != NOT_FOUND:
+            lanes = lockstep.lanes
+            own = batch.setup_of(max(runs.number[lane], 0))
             state = lanes.before[lane // width, lane % width :: width]
-            if not lanes.flags[1]:
+            if not lanes.flags[BAD]:
                 raise explosion(own, lanes.time[lane], state)
             raise first_bad_rate(table.guarded_flows, own, lanes.wait[lane], state)
 
@@ -103,43 +109,49 @@ def _run_narrow(inputs: _DirectInputs, runs: _Runs) -> int:
 
 @inlined
 def _run(inputs: _DirectInputs, runs: _Runs, width: int) -> int:
-    """Work through the queue. Return -1, or a lane that has a bad rate or has exploded."""
-    lockstep, lanes, blocks = runs.lockstep, runs.lockstep.lanes, 1 if width == 1 else len(runs.flows)
+    """Work through the queue. Return `NOT_FOUND`, or a lane that has a bad rate or has exploded."""
+    lockstep = runs.lockstep
+    lanes = runs.lockstep.lanes
+    blocks = 1 if width == 1 else len(runs.flows)
     busy = sweeps = 0
     for lane in range(blocks * width):
         busy += _begin(inputs, runs, lane)
     while busy and not stopped(inputs.queue):
         if len(inputs.data.stopping_rule.slots):
-            busy -= _watch(inputs, runs, width)
+            busy -= _apply_stopping_rule(inputs, runs, width)
         _draw(runs, blocks, width)
-        for block in range(blocks if len(runs.products.latest) else 0):
-            update(runs.products, runs.exposure[block], block, runs.constants[block], lockstep.state[block], width)
+        if len(runs.products.latest):
+            for block in range(blocks):
+                update(runs.products, runs.exposure[block], block, runs.constants[block], lockstep.state[block], width)
         step(lockstep)
-        passed, bad = lanes.flags[0], lanes.flags[1]
+        passed = lanes.flags[PASSED]
+        bad = lanes.flags[BAD]
         if bad:
             return lowest_bit(bad)
         while passed:
             busy += _pass_output_times(inputs, runs, lowest_bit(passed), lanes.before, width) - 1
             passed &= passed - 1
-        for block in range(0 if lockstep.fires else blocks):
-            _fire(inputs.changes, lanes.chosen[block * width :], lockstep.state[block], width)
+        if not lockstep.fires:
+            for block in range(blocks):
+                _fire(inputs.changes, lanes.chosen[block * width :], lockstep.state[block], width)
         if inputs.output.flows.shape[2]:
             for lane, row in enumerate(lanes.chosen):
                 runs.flows[lane // width, row * width + lane % width] += 1.0
         sweeps += 1
         if sweeps % _BETWEEN_COUNTS == 0:
             for lane in range(blocks * width):
-                if runs.number[lane] >= 0 and has_exploded(
-                    inputs.data.growth, lanes.before[lane // width], lane % width, width
-                ):
+                state = lanes.before[lane // width]
+                if runs.number[lane] != NO_RUN and has_exploded(inputs.data.growth, state, lane % width, width):
                     return lane
-    return -1
+    return NOT_FOUND
 
 
 @inlined
-def _watch(inputs: _DirectInputs, runs: _Runs, width: int) -> int:
+def _apply_stopping_rule(inputs: _DirectInputs, runs: _Runs, width: int) -> int:
     """Note the lanes whose last event took the level out of its range or back. Return how many have fallen idle."""
-    state, time, idle = runs.lockstep.state, runs.lockstep.lanes.time, 0
+    state = runs.lockstep.state
+    time = runs.lockstep.lanes.time
+    idle = 0
     for block in range(len(state)):
         while True:  # A run that takes the place of one that stops may itself start outside.
             outside = choose(is_outside(inputs.data.stopping_rule, state[block], width), 1.0, 0.0)
@@ -148,7 +160,7 @@ def _watch(inputs: _DirectInputs, runs: _Runs, width: int) -> int:
             store(runs.outside, block, outside)
             for lane in range(block * width, (block + 1) * width):
                 run = runs.number[lane]
-                if run >= 0 and note(inputs.data.stopping_rule, run, time[lane], runs.outside[lane] != 0.0):
+                if run != NO_RUN and note(inputs.data.stopping_rule, run, time[lane], runs.outside[lane] != 0.0):
                     time[lane] = np.inf
                     idle += 1 - _pass_output_times(inputs, runs, lane, state, width)
     return idle
@@ -158,7 +170,8 @@ def _watch(inputs: _DirectInputs, runs: _Runs, width: int) -> int:
 def _draw(runs: _Runs, blocks: int, width: int) -> None:
     lanes = runs.lockstep.lanes
     for block in range(blocks):
-        first, second = uniform(runs.streams[block], width), uniform(runs.streams[block], width)
+        first = uniform(runs.streams[block], width)
+        second = uniform(runs.streams[block], width)
         store(lanes.wait, block, first)
         store(lanes.pick, block, second)
     for pair in range(blocks // 2):  # A logarithm is a long chain, and the processor has time for two at once.
@@ -178,12 +191,10 @@ def _fire(changes: Changes, chosen: Ints, state: Floats, width: int) -> None:
 @inlined
 def _pass_output_times(inputs: _DirectInputs, runs: _Runs, lane: int, states: Floats, width: int) -> int:
     """Record the output times before a lane's coming event. Return 1 if the lane is still busy, and otherwise 0."""
-    times, lanes, state, flows = (
-        inputs.output.times,
-        runs.lockstep.lanes,
-        states[lane // width],
-        runs.flows[lane // width],
-    )
+    times = inputs.output.times
+    lanes = runs.lockstep.lanes
+    state = states[lane // width]
+    flows = runs.flows[lane // width]
     while lanes.time[lane] > times[runs.point[lane]]:
         record(inputs.output, inputs.queue, runs.number[lane], runs.point[lane], state, flows, lane % width, width)
         runs.point[lane] += 1
@@ -196,16 +207,21 @@ def _pass_output_times(inputs: _DirectInputs, runs: _Runs, lane: int, states: Fl
 @subroutine
 def _begin(inputs: _DirectInputs, runs: _Runs, lane: int) -> int:
     """Give a lane the next run. Return 1, or 0 if none is left."""
-    lanes, width, run = runs.lockstep.lanes, len(runs.number) // len(runs.flows), take_run(inputs.queue)
+    lanes = runs.lockstep.lanes
+    width = len(runs.number) // len(runs.flows)
+    run = take_run(inputs.queue)
     block, place = divmod(lane, width)
-    model = max(run, 0)  # An idle lane too needs rates that make sense.
-    load_constants(inputs.data, model, runs.constants[block], place, width)
-    load_start(inputs.data, model, runs.lockstep.state[block], place, width)
-    load_stream(inputs.data, model, runs.streams[block], place, width)
+    loaded = max(run, 0)  # An idle lane too needs rates that make sense.
+    load_constants(inputs.data, loaded, runs.constants[block], place, width)
+    load_start(inputs.data, loaded, runs.lockstep.state[block], place, width)
+    load_stream(inputs.data, loaded, runs.streams[block], place, width)
     forget(runs.products, runs.exposure[block], block, place, width)
     for row in range(inputs.output.flows.shape[2]):
         runs.flows[block, row * width + place] = 0.0
-    runs.number[lane], runs.point[lane], runs.outside[lane], lanes.time[lane] = run, 0, 0.0, 0.0
+    runs.number[lane] = run
+    runs.point[lane] = 0
+    runs.outside[lane] = 0.0
+    lanes.time[lane] = 0.0
     lanes.chosen[lane] = len(inputs.changes.slots) - 1
-    lanes.horizon[lane] = inputs.output.times[0] if run >= 0 else np.inf
-    return 1 if run >= 0 else 0
+    lanes.horizon[lane] = inputs.output.times[0] if run != NO_RUN else np.inf
+    return 1 if run != NO_RUN else 0

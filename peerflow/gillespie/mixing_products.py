@@ -41,13 +41,16 @@ class Products(NamedTuple):
 
 def with_products_apart(program: Program, setup: Setup, blocks: int, width: int) -> tuple[Program, Products]:
     """Return a program that reads its large products as `exposure` steps, and what keeps those up to date."""
-    steps, exact, operands = list(program.steps), delicate(program), list[int]()
+    steps = list(program.steps)
+    exact = delicate(program)
+    operands: list[int] = []
     for position, step in enumerate(program.steps):
         if step.kind == "mix" and position not in exact and program.groups >= _FEWEST_GROUPS:
             steps[position] = Step("exposure", value=len(operands))
             operands.append(step.inputs[0])
-    inputs, size = Builder(program.groups, program.steps).program(operands), len(operands) * program.groups * width
-    return Builder(program.groups, steps).program(program.outputs), Products(
+    inputs = Builder(program.groups, program.steps).program(operands)
+    size = len(operands) * program.groups * width
+    products = Products(
         operands=compiled(inputs, setup, width) if operands else Rates(0, *[np.zeros(0)] * 4),
         seen=private_zeros((blocks, size)),
         wear=private_zeros((blocks, size)),
@@ -55,6 +58,7 @@ def with_products_apart(program: Program, setup: Setup, blocks: int, width: int)
         moved=private_zeros(program.groups, np.int64),
         changes=private_zeros(program.groups * width),
     )
+    return Builder(program.groups, steps).program(program.outputs), products
 
 
 @inlined
@@ -68,12 +72,10 @@ def forget(products: Products, values: Floats, block: int, place: int, width: in
 def update(products: Products, values: Floats, block: int, constants: Floats, state: Floats, width: int) -> None:
     """Bring a block's products, in `values`, up to date with its state."""
     evaluate_with(products.operands, constants, state, products.latest)
-    matrix, seen, wear, groups = (
-        products.operands.mixing,
-        products.seen[block],
-        products.wear[block],
-        len(products.moved),
-    )
+    matrix = products.operands.mixing
+    seen = products.seen[block]
+    wear = products.wear[block]
+    groups = len(products.moved)
     for first in range(0, len(seen) // width, groups):
         count = 0
         for group in range(groups):
@@ -84,10 +86,13 @@ def update(products: Products, values: Floats, block: int, constants: Floats, st
             products.moved[count] = group
             count += any_lane(change != 0.0)
         for group in range(groups):
-            row, change, size = matrix[group * groups :], repeat(0.0, width), repeat(0.0, width)
+            row = matrix[group * groups :]
+            change = repeat(0.0, width)
+            size = repeat(0.0, width)
             for index in range(count):
                 term = row[np.uint64(products.moved[index])] * load(products.changes, index, width)
-                change, size = change + term, size + abs(term)
+                change = change + term
+                size = size + abs(term)
             value = load(values, first + group, width) + change
             worn = load(wear, first + group, width) + size + abs(value)
             good = (worn <= _MOST_WEAR * abs(value)) & (worn < np.inf)
@@ -95,6 +100,7 @@ def update(products: Products, values: Floats, block: int, constants: Floats, st
                 afresh = repeat(0.0, width)
                 for other in range(groups):
                     afresh = afresh + row[other] * load(seen, first + other, width)
-                value, worn = choose(good, value, afresh), choose(good, worn, abs(afresh))
+                value = choose(good, value, afresh)
+                worn = choose(good, worn, abs(afresh))
             store(values, first + group, value)
             store(wear, first + group, worn)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.direct import FAULT, REACHED, Stepper, fault_in, new_stepper, take_steps
+from peerflow.gillespie.direct import FAULT, REACHED, UNDRAWN, Stepper, fault_in, new_stepper, take_steps
 from peerflow.gillespie.tau_selection import (
     Survey,
     abruptness_of,
@@ -25,6 +25,7 @@ from peerflow.jit.compiler import inlined, kernel, subroutine
 from peerflow.jit.memory import copy, private_zeros
 from peerflow.jit.rates import Rates, compiled, evaluate, first_bad_rate, scale_of, shared_by, total_and_fault
 from peerflow.model.arrays import Floats, Ints, Records
+from peerflow.model.sentinels import NO_ROW, NO_RUN
 from peerflow.model.setup import MOST_PEOPLE
 from peerflow.model.transition_table import Changes
 from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start, load_stream
@@ -60,7 +61,7 @@ class _Run(NamedTuple):
     """Of each row, in `state`."""
     stream: Ints
     status: Records
-    """The agenda's, if there is one."""
+    """The event schedule's, if there is one."""
     trial: Floats
     """The state during a leap that may yet be turned down."""
     trial_rates: Floats
@@ -70,21 +71,27 @@ class _Run(NamedTuple):
 
 def simulate_tau_leaping(batch: Batch, output: Output, threads: int) -> None:
     """Fill `output` with tau-leaping runs."""
-    setup, table = batch.setups[0], batch.setups[0].table
+    setup = batch.setups[0]
+    table = batch.setups[0].table
 
     def work(queue: Queue) -> None:
         rates = shared_by([table.propensities, abruptness_of(table)], setup)
-        inputs, stepper = _LeapInputs(rates, table.changes, batch.data, output, queue), None
-        state, flows, stream = private_zeros(table.slots), private_zeros(table.rows), private_zeros(4, np.uint64)
+        inputs = _LeapInputs(rates, table.changes, batch.data, output, queue)
+        stepper = None
+        state = private_zeros(table.slots)
+        flows = private_zeros(table.rows)
+        stream = private_zeros(4, np.uint64)
         if table.changing:  # Otherwise numba compiles none of the code for time and events.
             stepper = new_stepper(setup, compiled(table.guarded_flows, setup)._replace(constants=rates.constants))
-            state, flows, stream = stepper.state, stepper.flows, stepper.stream
+            state = stepper.state
+            flows = stepper.flows
+            stream = stepper.stream
         run = _Run(
             state=state,
             flows=flows,
             rates=private_zeros(table.rows),
             stream=stream,
-            status=stepper.event_schedule.status if stepper else NO_CLOCK,
+            status=stepper.schedule.status if stepper else NO_CLOCK,
             trial=private_zeros(table.slots),
             trial_rates=private_zeros(table.rows),
             fired=private_zeros(table.rows),
@@ -104,14 +111,15 @@ def simulate_tau_leaping(batch: Batch, output: Output, threads: int) -> None:
 def _work_through(inputs: _LeapInputs, run: _Run, survey: Survey, stepper: Stepper | None) -> tuple[int, int, float]:
     """Return `_DONE`; or a fault, with its run and its time."""
     number = take_run(inputs.queue)
-    while number >= 0:
+    while number != NO_RUN:
         load_constants(inputs.data, number, inputs.rates.constants)
         load_start(inputs.data, number, run.state)
         load_stream(inputs.data, number, run.stream)
         run.flows[:] = 0.0
-        time, bursts = 0.0, 0
+        time = 0.0
+        bursts = 0
         if stepper is not None:
-            reset(stepper.event_schedule)
+            reset(stepper.schedule)
         if not _settle(inputs, run, stepper, number, time):
             return _FAULT, number, time
         for point, horizon in enumerate(inputs.output.times):
@@ -128,7 +136,7 @@ def _work_through(inputs: _LeapInputs, run: _Run, survey: Survey, stepper: Stepp
                         return _TOO_MANY, number, time
             record(inputs.output, inputs.queue, number, point, run.state, run.flows)
             if stepper is not None:
-                record_values(stepper.event_schedule, inputs.output, number, point)
+                record_values(stepper.schedule, inputs.output, number, point)
         number = take_run(inputs.queue)
     return _DONE, 0, 0.0
 
@@ -136,10 +144,10 @@ def _work_through(inputs: _LeapInputs, run: _Run, survey: Survey, stepper: Stepp
 @inlined
 def _settle(inputs: _LeapInputs, run: _Run, stepper: Stepper | None, number: int, time: float) -> bool:
     """Carry out any events that are due, and work out the rates. Return whether all is well."""
-    if stepper is not None and not settle(stepper.event_schedule, time, run.state, run.stream, inputs.output, number):
+    if stepper is not None and not settle(stepper.schedule, time, run.state, run.stream, inputs.output, number):
         return False
     read_clock(run.status, inputs.rates, time)
-    return _refresh(inputs, run.state, run.rates) >= 0.0
+    return _refresh(inputs, run.state, run.rates)
 
 
 @inlined
@@ -156,23 +164,26 @@ def _advance(
             if stepper is None:
                 time, good = _exact_steps(inputs, run, number, time, horizon)
                 return time, good, False
-            stepper.pace[0].time, stepper.pace[0].wait = time, -1.0
+            stepper.pace[0].time = time
+            stepper.pace[0].wait = UNDRAWN
             outcome = take_steps(stepper, inputs.data.stopping_rule, inputs.output, number, horizon, _BURST)
-            return (horizon if outcome == REACHED else stepper.pace[0].time), outcome != FAULT, False
+            reached = horizon if outcome == REACHED else stepper.pace[0].time
+            return reached, outcome != FAULT, False
         limit = length / 2
         last = _rate_time(run, time + length)
         if survey.abruptness and not is_smooth_ahead(survey, inputs.rates, run.state, time, last):
             continue
         if (
             stepper is not None
-            and stepper.event_schedule.timed
+            and stepper.schedule.timed
             and not time_is_gentle(survey, stepper.bounds, run.state, run.rates, time, last)
         ):
             continue
         wait = _wait_for_critical(run, survey, length)
         if _leap(inputs, run, survey, time, min(wait, length), wait < length):
             length = min(wait, length)
-            return (horizon if length == horizon - time else min(time + length, horizon)), True, True
+            reached = horizon if length == horizon - time else min(time + length, horizon)
+            return reached, True, True
 
 
 @inlined
@@ -186,7 +197,8 @@ def _wait_for_critical(run: _Run, survey: Survey, length: float) -> float:
     first = last = 0.0
     for row in range(len(run.rates)):
         if survey.critical[row]:
-            first, last = first + run.rates[row], last + survey.expected_rates[row]
+            first += run.rates[row]
+            last += survey.expected_rates[row]
     needed = exponential(run.stream)
     if needed >= length * (first + last) / 2:
         return np.inf
@@ -206,7 +218,7 @@ def _leap(inputs: _LeapInputs, run: _Run, survey: Survey, time: float, length: f
                 _fire(inputs.changes, row, count, run.trial, run.fired)
         now = time + (half + 1) * length / 2
         read_clock(run.status, inputs.rates, now)
-        if _refresh(inputs, run.trial, run.trial_rates) < 0.0:
+        if not _refresh(inputs, run.trial, run.trial_rates):
             return False
         if survey.abruptness and not was_smooth(survey, inputs.rates, run.state, run.trial, time, _rate_time(run, now)):
             return False
@@ -217,7 +229,7 @@ def _leap(inputs: _LeapInputs, run: _Run, survey: Survey, time: float, length: f
             total += run.trial_rates[row]
         if total > 0.0:
             _fire(inputs.changes, weighted(run.stream, run.trial_rates, total), 1.0, run.trial, run.fired)
-        if _refresh(inputs, run.trial, run.trial_rates) < 0.0:
+        if not _refresh(inputs, run.trial, run.trial_rates):
             return False
     copy(run.trial, run.state)
     copy(run.trial_rates, run.rates)
@@ -238,7 +250,7 @@ def _exact_steps(inputs: _LeapInputs, run: _Run, number: int, time: float, horiz
             break
         evaluate(inputs.rates, run.state, run.rates)
         total, fault = total_and_fault(run.rates, scale_of(inputs.rates))
-        if fault >= 0:
+        if fault != NO_ROW:
             return time, False
     return time, True
 
@@ -251,11 +263,11 @@ def _fire(changes: Changes, row: int, count: float, state: Floats, flows: Floats
 
 
 @subroutine
-def _refresh(inputs: _LeapInputs, state: Floats, rates: Floats) -> float:
-    """Work out the rates in a state. Return their sum, or -1 if a count is negative or a rate is bad."""
+def _refresh(inputs: _LeapInputs, state: Floats, rates: Floats) -> bool:
+    """Work out the rates in a state. Return False if a count is negative or a rate is bad."""
     for count in state:
         if count < 0.0:
-            return -1.0
+            return False
     evaluate(inputs.rates, state, rates)
-    total, fault = total_and_fault(rates, scale_of(inputs.rates))
-    return total if fault < 0 else -1.0
+    _, fault = total_and_fault(rates, scale_of(inputs.rates))
+    return fault == NO_ROW

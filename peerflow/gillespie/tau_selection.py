@@ -17,6 +17,7 @@ from peerflow.jit.rates import Rates, address_of, evaluate, evaluate_at, scale_o
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.expressions.program import Builder, Program
 from peerflow.model.expressions.thresholds import roughness_of, straddling
+from peerflow.model.sentinels import NO_ROW
 from peerflow.model.transition_table import Changes, TransitionTable
 from peerflow.runtime.event_schedule import read_clock
 from peerflow.runtime.switch_times import Probe, look
@@ -37,6 +38,7 @@ _SAFE_REACH = 4.0
 """In standard deviations, how far a leap keeps from a threshold."""
 _BEND = 0.05
 """In standard deviations of a flow so far, about three times the bias that time may give it."""
+_GOLDEN_RATIO = 0.618034
 _NEGLIGIBLE = 0.01
 """A change in a rate is ignored if it is worth fewer events than this."""
 
@@ -67,7 +69,8 @@ class Survey(NamedTuple):
 @lru_cache(maxsize=64)
 def abruptness_of(table: TransitionTable) -> Program:
     """Return a program of a box. An output above 1 means that a rate or a condition may change abruptly there."""
-    builder, compartments = Builder(table.groups), len(table.living)
+    builder = Builder(table.groups)
+    compartments = len(table.living)
     thresholds = straddling(table.flows, table.events.triggers, compartments=compartments)
     peaks = roughness_of(table.flows, compartments, in_time=False)
     return builder.program([*builder.include(thresholds), *builder.include(peaks)])
@@ -76,13 +79,23 @@ def abruptness_of(table: TransitionTable) -> Program:
 def new_survey(table: TransitionTable, timed: Ints) -> Survey:
     slots = np.arange(table.slots)
     watched = table.read | np.isin(slots, timed)
-    direction = _REACH * (-1.0) ** slots * (1 + (slots * 0.618034) % 1)
-    drift, spread, outflow, probe, response = (private_zeros(table.slots) for _ in range(5))
-    rows = private_zeros(table.rows, np.bool_), private_zeros(table.rows), private_zeros(table.rows)
+    direction = _REACH * (-1.0) ** slots * (1 + (slots * _GOLDEN_RATIO) % 1)
     abruptness = abruptness_of(table)
-    address = address_of(abruptness) if abruptness.outputs else 0
-    box, abrupt = private_zeros(2 * table.slots), private_zeros(len(abruptness.outputs) * table.groups)
-    return Survey(watched, direction, drift, spread, outflow, probe, response, *rows, address, box, abrupt)
+    return Survey(
+        watched=watched,
+        direction=direction,
+        drift=private_zeros(table.slots),
+        spread=private_zeros(table.slots),
+        outflow=private_zeros(table.slots),
+        probe=private_zeros(table.slots),
+        response=private_zeros(table.slots),
+        critical=private_zeros(table.rows, np.bool_),
+        expected_rates=private_zeros(table.rows),
+        probe_rates=private_zeros(table.rows),
+        abruptness=address_of(abruptness) if abruptness.outputs else 0,
+        box=private_zeros(2 * table.slots),
+        abrupt=private_zeros(len(abruptness.outputs) * table.groups),
+    )
 
 
 @subroutine
@@ -107,9 +120,8 @@ def longest_leap(
     length = limit / max(np.ceil(limit / _bound_on_counts(survey, state, tolerance)), 1.0)
     while leaping > fewest * (critical + 1 / length):
         read_clock(status, rates, time + length)
-        if _drift_is_gentle(survey, rates, state, now, length, tolerance) and _noise_is_gentle(
-            survey, rates, changes, state, length, tolerance
-        ):
+        is_gentle = _drift_is_gentle(survey, rates, state, now, length, tolerance)
+        if is_gentle and _noise_is_gentle(survey, rates, changes, state, length, tolerance):
             return length
         length /= 2
     return 0.0
@@ -141,15 +153,18 @@ def _is_smooth(survey: Survey, rates: Rates, first: float, last: float) -> bool:
     set_span(rates, first, last)
     evaluate_at(rates, survey.abruptness, survey.box, survey.abrupt)
     smooth = True
-    for each in survey.abrupt:
-        smooth &= not each > 1.0
+    for output in survey.abrupt:
+        smooth &= not output > 1.0
     return smooth
 
 
 @subroutine
 def time_is_gentle(survey: Survey, bounds: Probe, state: Floats, now: Floats, first: float, last: float) -> bool:
     """A leap is exact for a rate that is straight in time. So its bend is held to a small part of the noise so far."""
-    scale, length, at_end, gentle = scale_of(bounds.rates), last - first, survey.probe_rates, True
+    scale = scale_of(bounds.rates)
+    length = last - first
+    at_end = survey.probe_rates
+    gentle = True
     look(bounds, state, first, last)
     for row, rate in enumerate(now):
         swing = (bounds.out[row] - bounds.out[len(now) + row]) * scale
@@ -179,7 +194,8 @@ def _take_stock(survey: Survey, changes: Changes, state: Floats, now: Floats) ->
             continue
         leaping += rate
         for entry in range(changes.slots.shape[1]):
-            slot, amount = changes.slots[row, entry], changes.amounts[row, entry]
+            slot = changes.slots[row, entry]
+            amount = changes.amounts[row, entry]
             survey.drift[slot] += amount * rate
             survey.spread[slot] += amount * amount * rate
             survey.outflow[slot] -= min(amount, 0.0) * rate
@@ -204,7 +220,7 @@ def _drift_is_gentle(survey: Survey, rates: Rates, state: Floats, now: Floats, l
     for slot in range(len(state)):
         survey.probe[slot] = state[slot] + survey.drift[slot] * length
     evaluate(rates, survey.probe, survey.expected_rates)
-    gentle = total_and_fault(survey.expected_rates, scale_of(rates))[1] < 0
+    gentle = total_and_fault(survey.expected_rates, scale_of(rates))[1] == NO_ROW
     for row, rate in enumerate(now):
         gentle &= (abs(survey.expected_rates[row] - rate) - _RATE_CHANGE * tolerance * rate) * length <= _NEGLIGIBLE
     return gentle
@@ -219,10 +235,11 @@ def _noise_is_gentle(
         noise = response = 0.0
         for slot in range(len(state)):
             shift = sign * survey.direction[slot] * math.sqrt(survey.spread[slot] * length) * survey.watched[slot]
-            survey.probe[slot], survey.response[slot] = state[slot] + survey.drift[slot] * length + shift, 0.0
+            survey.probe[slot] = state[slot] + survey.drift[slot] * length + shift
+            survey.response[slot] = 0.0
             noise = max(noise, abs(shift) / (state[slot] + 1))
         evaluate(rates, survey.probe, survey.probe_rates)
-        if total_and_fault(survey.probe_rates, scale_of(rates))[1] >= 0:
+        if total_and_fault(survey.probe_rates, scale_of(rates))[1] != NO_ROW:
             return False
         for row, rate in enumerate(survey.expected_rates):
             change = 0.0 if survey.critical[row] else (survey.probe_rates[row] - rate) * length

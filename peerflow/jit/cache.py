@@ -32,7 +32,8 @@ _SHARED_FOLDERS = ("jit", "runtime", "model", "model/expressions")
 
 class DiskCache(NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._source, self._name = Path(function.__code__.co_filename).relative_to(_PACKAGE), function.__name__
+        self._source = Path(function.__code__.co_filename).relative_to(_PACKAGE)
+        self._name = function.__name__
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
@@ -44,7 +45,8 @@ class DiskCache(NullCache):
         return CompileResult._rebuild(context, *pickle.loads(content[_CHECKSUM:]))
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        path, payload = self._path(signature, compiled.codegen), serialize.dumps(compiled._reduce())
+        path = self._path(signature, compiled.codegen)
+        payload = serialize.dumps(compiled._reduce())
         draft = path.with_name(uuid.uuid4().hex)
         with suppress(OSError):  # A full disk, or no place to write, costs only time.
             try:

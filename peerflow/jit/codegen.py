@@ -17,6 +17,8 @@ from peerflow.jit.simd import llvm_function
 from peerflow.model.expressions.program import ACROSS_GROUPS, Program, needed
 from peerflow.model.expressions.syntax import COMPARISONS
 
+FIRST_PARAMETER = 2
+"""The row of `Rates.constants` at which the parameters begin."""
 _ARRAYS = ("state", "exposure", "constants", "mixing", "scratch", "out")
 _SHARP = (*COMPARISONS, "floor", "ceil", "-")
 _FUNCTIONS = {
@@ -24,7 +26,8 @@ _FUNCTIONS = {
     "^": "pow",
     **{name: name for name in ("exp", "log", "sqrt", "sin", "cos", "floor", "ceil")},
 }
-_NUMBER, _INDEX = ir.DoubleType(), ir.IntType(64)
+_NUMBER = ir.DoubleType()
+_INDEX = ir.IntType(64)
 
 Value = Any
 
@@ -54,7 +57,9 @@ class CodeWriter:
     """Writes one function, whose arguments are a program's arrays and then any `more`."""
 
     def __init__(self, program: Program, lanes: int, *more: str) -> None:
-        self.program, self.lanes, self.scratch_rows = program, lanes, scratch_rows(program)
+        self.program = program
+        self.lanes = lanes
+        self.scratch_rows = scratch_rows(program)
         self.pack = _NUMBER if lanes == 1 else ir.VectorType(_NUMBER, lanes)
         signature = ir.FunctionType(ir.VoidType(), [_NUMBER.as_pointer()] * (len(_ARRAYS) + len(more)))
         function = ir.Function(ir.Module(), signature, "evaluate")
@@ -89,7 +94,9 @@ class CodeWriter:
 
     def _cross_groups(self, position: int, row: int) -> None:
         """Work out a step across groups, from one row of scratch space into the next."""
-        (kind, _, value), builder, groups = self.program.steps[position], self.builder, self.program.groups
+        kind, _, value = self.program.steps[position]
+        builder = self.builder
+        groups = self.program.groups
 
         def part(group: Value, other: Value) -> Value:
             entry = builder.gep(self.arrays["mixing"], [builder.add(builder.mul(group, _INDEX(groups)), other)])
@@ -109,17 +116,18 @@ class CodeWriter:
             self.store("scratch", row + 1, group, shared)
 
     def _value(self, position: int, values: dict[int, Value], group: Value) -> Value:
-        (kind, inputs, value), builder = self.program.steps[position], self.builder
+        kind, inputs, value = self.program.steps[position]
+        builder = self.builder
         if kind in ACROSS_GROUPS:
             return self.load("scratch", self.scratch_rows[position] + 1, group)
         if not inputs:
             return self._leaf(position, group)
-        operands = [values[each] for each in inputs]
+        operands = [values[operand] for operand in inputs]
         if kind == "^" and (power := self.program.steps[inputs[1]]).kind == "number" and power.value in (2, 3, 4):
             return reduce(builder.fmul, operands[:1] * int(power.value))
         if kind in ("lookup", "lookup_slope", "piece"):  # Time is never used with several lanes.
             arguments = [self.arrays["mixing"], _INDEX(int(value)), _INDEX(self.program.groups), group, *operands]
-            signature = ir.FunctionType(_NUMBER, [each.type for each in arguments])
+            signature = ir.FunctionType(_NUMBER, [argument.type for argument in arguments])
             return builder.call(builder.inttoptr(_INDEX(reader_address(kind)), signature.as_pointer()), arguments)
         return self._operation(kind, operands)
 
@@ -132,7 +140,7 @@ class CodeWriter:
         if kind == "time":
             return self.load("scratch", 0, _INDEX(int(value)))
         if kind in ("scale", "parameter"):
-            return self.load("constants", 0 if kind == "scale" else 2 + int(value), group)
+            return self.load("constants", 0 if kind == "scale" else FIRST_PARAMETER + int(value), group)
         if kind in ("exposure", "own"):
             return self.load("exposure", int(value), group)
         count = self.load("state", int(value), group)
@@ -143,7 +151,9 @@ class CodeWriter:
         return self.builder.fmul(count, self.load("constants", 1, group))
 
     def _operation(self, kind: str, operands: list[Value]) -> Value:
-        builder, first, zero = self.builder, operands[0], self.constant(0)
+        builder = self.builder
+        first = operands[0]
+        zero = self.constant(0)
         arithmetic = {
             "+": builder.fadd,
             "-": builder.fsub,
@@ -163,9 +173,8 @@ class CodeWriter:
             wins = self.test("<" if kind == "min" else ">", *operands)
             return builder.select(builder.or_(wins, self.test("!=", first, first)), *operands)
         if kind in ("and", "or"):
-            holds = (builder.and_ if kind == "and" else builder.or_)(
-                *(self.test("!=", each, zero) for each in operands)
-            )
+            join = builder.and_ if kind == "and" else builder.or_
+            holds = join(*(self.test("!=", operand, zero) for operand in operands))
         else:
             holds = self.test("==", first, zero) if kind == "not" else self.test(kind, *operands)
         return builder.select(holds, self.constant(1), zero)
@@ -193,7 +202,8 @@ class CodeWriter:
     def repeat(self, value: Value) -> Value:
         if self.lanes == 1:
             return value
-        blank, index = self.pack(ir.Undefined), ir.IntType(32)
+        blank = self.pack(ir.Undefined)
+        index = ir.IntType(32)
         first = self.builder.insert_element(blank, value, index(0))
         return self.builder.shuffle_vector(first, blank, ir.VectorType(index, self.lanes)(None))
 

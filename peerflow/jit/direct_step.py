@@ -26,8 +26,13 @@ from peerflow.model.transition_table import TransitionTable
 
 MOST_LANES = 64
 """Each has a bit in `Lanes.flags`."""
+PASSED, BAD = range(2)
+"""The two entries of `Lanes.flags`."""
 _MOST_UNROLLED = 32
 _MOST_WORDS = 3
+_SLOTS_IN_WORD = 4
+_KEPT_BITS = 16
+_DROPPED_BITS = 64 - _KEPT_BITS
 _WORD = ir.IntType(64)
 _FIRST = _WORD(0)
 
@@ -66,13 +71,16 @@ class Lockstep(NamedTuple):
 
 def new_lockstep(program: Program, setup: Setup, blocks: int, width: int, signed: bool, with_rows: bool) -> Lockstep:
     """`signed` is whether a rate could be below 0. `with_rows` asks for `Lanes.chosen` in any case."""
-    table, words = setup.table, _words(setup.table)
-    rates, state = rates_at(0, program, setup, width, blocks), private_zeros((blocks, table.slots * width))
+    table = setup.table
+    words = _words(setup.table)
+    rates = rates_at(0, program, setup, width, blocks)
+    state = private_zeros((blocks, table.slots * width))
     strides = len(rates.exposure) // blocks, len(rates.constants) // blocks, state.shape[1]
     key = program, width, words, strides, signed, with_rows or not words
     rates = rates._replace(address=address_for(key, lambda: assembled(_StepWriter(*key).code(), "evaluate")))
     wait, pick, horizon, time = (private_zeros(blocks * width) for _ in range(4))
-    before, chosen = private_zeros(state.shape) if words else state, private_zeros(blocks * width, np.int64)
+    before = private_zeros(state.shape) if words else state
+    chosen = private_zeros(blocks * width, np.int64)
     lanes = Lanes(before, wait, pick, horizon, time, chosen, private_zeros(2, np.int64))
     return Lockstep(rates, state, private_zeros(table.rows * width), lanes, bool(words))
 
@@ -80,7 +88,9 @@ def new_lockstep(program: Program, setup: Setup, blocks: int, width: int, signed
 @inlined
 def step(lockstep: Lockstep) -> None:
     """Find the coming event in every lane."""
-    rates, state, lanes = lockstep.rates, lockstep.state, lockstep.lanes
+    rates = lockstep.rates
+    state = lockstep.state
+    lanes = lockstep.lanes
     arrays = state, rates.exposure, rates.constants, rates.mixing, rates.scratch, lockstep.sums
     call_address(rates.address, (arrays, lanes, len(state)))
 
@@ -88,25 +98,30 @@ def step(lockstep: Lockstep) -> None:
 def could_be_negative(program: Program, *data: Floats) -> bool:
     """Tell whether any step could be below 0, given all the parameter values and the mixing matrix."""
     makes_one = any(step.kind in ("-", "negate", "log", "sin", "cos") or step.value < 0 for step in program.steps)
-    return makes_one or any((each < 0).any() for each in data)
+    return makes_one or any((array < 0).any() for array in data)
 
 
 def _words(table: TransitionTable) -> Words:
     """Return none if the model is too large for them."""
-    if table.rows > _MOST_UNROLLED or table.slots > 4 * _MOST_WORDS:
+    if table.rows > _MOST_UNROLLED or table.slots > _SLOTS_IN_WORD * _MOST_WORDS:
         return ()
-    bits = np.pad(table.stoichiometry.T, ((0, 1), (0, -table.slots % 4))).view(np.uint64)
-    if (bits % 2**48).any():
+    bits = np.pad(table.stoichiometry.T, ((0, 1), (0, -table.slots % _SLOTS_IN_WORD))).view(np.uint64)
+    if (bits % 2**_DROPPED_BITS).any():
         return ()
-    return tuple(map(tuple, np.ascontiguousarray(bits >> 48, "<u2").view("<i8").T.tolist()))
+    words = np.ascontiguousarray(bits >> _DROPPED_BITS, "<u2").view("<i8")
+    return tuple(map(tuple, words.T.tolist()))
 
 
 class _StepWriter(CodeWriter):
     def __init__(
         self, program: Program, width: int, words: Words, strides: tuple[int, ...], signed: bool, with_rows: bool
     ) -> None:
-        self.rows, self.width, self.signed = len(program.outputs) * program.groups, width, signed
-        self.words, self.with_rows, self.unrolled = words, with_rows, self.rows <= _MOST_UNROLLED
+        self.rows = len(program.outputs) * program.groups
+        self.width = width
+        self.signed = signed
+        self.words = words
+        self.with_rows = with_rows
+        self.unrolled = self.rows <= _MOST_UNROLLED
         # Without loops, anything wider than a register spills into memory. In a loop, it gives independent work.
         super().__init__(program, min(width, register_lanes()) if self.unrolled else width, *Lanes._fields, "blocks")
         self.spacing = width // self.lanes
@@ -115,7 +130,8 @@ class _StepWriter(CodeWriter):
         self.strides |= zip(("exposure", "constants", "state"), strides, strict=True)
 
     def code(self) -> str:
-        builder, starts = self.builder, dict(self.arrays)
+        builder = self.builder
+        starts = dict(self.arrays)
         flags = [cgutils.alloca_once_value(builder, _FIRST) for _ in range(2)]
         if self.unrolled:  # An array of its own is seen to be read nowhere else, and so is never written.
             self.arrays["out"] = cgutils.alloca_once(builder, ir.ArrayType(self.pack, self.rows * self.spacing))
@@ -127,7 +143,7 @@ class _StepWriter(CodeWriter):
                     for name, stride in self.strides.items()
                 }
                 self.arrays |= {
-                    name: builder.gep(starts[name], [each], inbounds=True) for name, each in offsets.items()
+                    name: builder.gep(starts[name], [offset], inbounds=True) for name, offset in offsets.items()
                 }
                 for flag, test in zip(flags, self._step(), strict=True):
                     bits = builder.zext(builder.bitcast(test, ir.IntType(self.lanes)), _WORD)
@@ -139,12 +155,15 @@ class _StepWriter(CodeWriter):
 
     def _step(self) -> tuple[Value, Value]:
         """Return whether each lane has passed its horizon, and whether it has a bad rate."""
-        builder, zero, endless = self.builder, self.constant(0), self.constant(np.inf)
+        builder = self.builder
+        zero = self.constant(0)
+        endless = self.constant(np.inf)
         wait, pick, horizon, last = (self.load(name, 0, _FIRST) for name in ("wait", "pick", "horizon", "time"))
         self.write_outputs()
         total, lowest = self._over_rows(self._add_up, zero, zero)
         wait = builder.fmul(wait, self.load("constants", 1, _FIRST))  # Rates are in the model's units.
-        good, time = self.test("<", total, endless), builder.fsub(last, builder.fdiv(wait, total))
+        good = self.test("<", total, endless)
+        time = builder.fsub(last, builder.fdiv(wait, total))
         if self.signed:
             least = builder.fmul(builder.fadd(total, self.constant(1)), self.constant(-ROUNDING))
             good = builder.and_(good, self.test(">=", lowest, least))
@@ -155,7 +174,9 @@ class _StepWriter(CodeWriter):
 
     def _add_up(self, row: Value, total: Value, lowest: Value) -> list[Value]:
         """Add a row's rate to the total, unless it is below 0, and put that running sum in its place."""
-        builder, rate, zero = self.builder, self.load("out", 0, row), self.constant(0)
+        builder = self.builder
+        rate = self.load("out", 0, row)
+        zero = self.constant(0)
         total = builder.fadd(total, builder.select(self.test("<", rate, zero), zero, rate) if self.signed else rate)
         self.store("out", 0, row, total)
         return [total, builder.select(self.test("<", lowest, rate), lowest, rate)]
@@ -172,7 +193,9 @@ class _StepWriter(CodeWriter):
         )
         if self.with_rows:
             self.store("chosen", 0, _FIRST, builder.bitcast(chosen, self.pack))
-        tests = [passed(_WORD(row)) for row in range(self.rows if self.words else 0)]
+        if not self.words:
+            return
+        tests = [passed(_WORD(row)) for row in range(self.rows)]
         for index, words in enumerate(self.words):
             if self.lanes == 1:  # A choice between single numbers would become a branch, and be mispredicted.
                 table = cgutils.global_constant(builder, f"words{index}", ir.ArrayType(_WORD, len(words))(words))
@@ -181,12 +204,12 @@ class _StepWriter(CodeWriter):
                 word = self._whole(words[0])
                 for test, earlier, later in zip(tests, words[:-1], words[1:], strict=True):
                     word = word if later == earlier else builder.select(test, self._whole(later), word)
-            self._change(4 * index, word)
+            self._change(_SLOTS_IN_WORD * index, word)
 
     def _change(self, first: int, word: Value) -> None:
         builder = self.builder
-        for slot in range(first, min(first + 4, self.strides["state"] // self.width)):
-            bits = builder.shl(builder.lshr(word, self._whole(16 * (slot - first))), self._whole(48))
+        for slot in range(first, min(first + _SLOTS_IN_WORD, self.strides["state"] // self.width)):
+            bits = builder.shl(builder.lshr(word, self._whole(_KEPT_BITS * (slot - first))), self._whole(_DROPPED_BITS))
             count = self.load("state", 0, _WORD(slot))
             self.store("before", 0, _WORD(slot), count)
             self.store("state", 0, _WORD(slot), builder.fadd(count, builder.bitcast(bits, self.pack)))

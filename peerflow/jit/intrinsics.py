@@ -37,9 +37,11 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         entry = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
         word = ir.IntType(32)
-        to_read, keep_close, as_data = word(0), word(3), word(1)
+        to_read = word(0)
+        keep_close = word(3)
+        as_data = word(1)
         operands = (builder.bitcast(entry, cgutils.voidptr_t), to_read, keep_close, as_data)
-        kind = ir.FunctionType(ir.VoidType(), [each.type for each in operands])
+        kind = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
         builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), operands)
         return context.get_dummy_value()
 
@@ -59,7 +61,7 @@ def call_address(_: Any, address: Any, operands: Any) -> Any:
     def spread(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
         if isinstance(kind, types.BaseTuple):
             pairs = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
-            return [each for pair in pairs for each in spread(context, builder, *pair)]
+            return [entry for pair in pairs for entry in spread(context, builder, *pair)]
         return [context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value]
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -21,10 +21,12 @@ _HEADER = 3
 @lru_cache(maxsize=64)
 def packed(table: TransitionTable) -> Floats:
     """Return the mixing matrix and the schedules, end to end."""
-    headers, bodies, start = [], [], table.mixing.size + _HEADER * len(table.schedules)
-    for each in table.schedules:
-        headers.append([start, len(each.times), each.between == "linear"])
-        bodies.append(np.append(each.times, each.by_group(table.groups)))
+    headers = []
+    bodies = []
+    start = table.mixing.size + _HEADER * len(table.schedules)
+    for schedule in table.schedules:
+        headers.append([start, len(schedule.times), schedule.between == "linear"])
+        bodies.append(np.append(schedule.times, schedule.by_group(table.groups)))
         start += len(bodies[-1])
     return np.concatenate([table.mixing.ravel(), *headers, *bodies])
 
@@ -45,7 +47,9 @@ def reader_address(kind: str) -> int:
 def _piece(data: Floats, index: int, groups: int, group: int, time: float) -> float:
     """Return how many of a schedule's times have been reached."""
     header = groups * groups + _HEADER * index
-    start, low, high = int(data[header]), 0, int(data[header + 1])
+    start = int(data[header])
+    low = 0
+    high = int(data[header + 1])
     while low < high:
         middle = (low + high) // 2
         if data[start + middle] <= time:
@@ -56,8 +60,11 @@ def _piece(data: Floats, index: int, groups: int, group: int, time: float) -> fl
 
 
 def _look_up(data: Floats, index: int, groups: int, group: int, time: float) -> float:
-    header, reached = groups * groups + _HEADER * index, int(_piece(data, index, groups, group, time))
-    start, length, before = int(data[header]), int(data[header + 1]), max(reached - 1, 0)
+    header = groups * groups + _HEADER * index
+    reached = int(_piece(data, index, groups, group, time))
+    start = int(data[header])
+    length = int(data[header + 1])
+    before = max(reached - 1, 0)
     place = start + length + before * groups + group
     if data[header + 2] == 0.0 or reached == 0 or reached == length:
         return data[place]
@@ -66,8 +73,10 @@ def _look_up(data: Floats, index: int, groups: int, group: int, time: float) -> 
 
 
 def _slope(data: Floats, index: int, groups: int, group: int, time: float) -> float:
-    header, reached = groups * groups + _HEADER * index, int(_piece(data, index, groups, group, time))
-    start, length = int(data[header]), int(data[header + 1])
+    header = groups * groups + _HEADER * index
+    reached = int(_piece(data, index, groups, group, time))
+    start = int(data[header])
+    length = int(data[header + 1])
     if data[header + 2] == 0.0 or reached == 0 or reached == length:
         return 0.0
     place = start + length + reached * groups + group

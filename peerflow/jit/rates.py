@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.jit.codegen import code_of, scratch_rows
+from peerflow.jit.codegen import FIRST_PARAMETER, code_of, scratch_rows
 from peerflow.jit.compiler import inlined
 from peerflow.jit.intrinsics import call_address
 from peerflow.jit.lookup_tables import packed
@@ -24,8 +24,6 @@ from peerflow.model.setup import Setup
 
 ROUNDING = 1e-12
 """A rate this far below 0, relative to the scale and the sum of all rates, is rounding error and counts as 0."""
-FIRST_PARAMETER = 2
-"""The row of `Rates.constants` at which the parameters begin."""
 _SOURCES: dict[int, tuple[Program, int]] = {}
 """For each address, the program and the lanes that were compiled."""
 
@@ -65,7 +63,7 @@ def address_of(program: Program, lanes: int = 1) -> int:
 
 def shared_by(programs: Sequence[Program], setup: Setup, lanes: int = 1) -> Rates:
     """Return the first program, compiled, with working space in which `evaluate_at` can run any of them."""
-    largest = max(map(forgiving, programs), key=lambda each: len(scratch_rows(each)))
+    largest = max(map(forgiving, programs), key=lambda program: len(scratch_rows(program)))
     return rates_at(address_of(programs[0], lanes), largest, setup, lanes)
 
 
@@ -73,11 +71,9 @@ def rates_at(address: int, program: Program, setup: Setup, lanes: int, blocks: i
     """Return the data for some compiled form of `program`. Each block of lanes has its own constants and exposure."""
     width = program.groups * lanes
     constants = private_zeros((blocks, FIRST_PARAMETER + len(setup.parameters), program.groups, lanes))
-    constants[:, 0], constants[:, 1], constants[:, FIRST_PARAMETER:] = (
-        setup.scale,
-        1 / setup.scale,
-        setup.parameters[..., None],
-    )
+    constants[:, 0] = setup.scale
+    constants[:, 1] = 1 / setup.scale
+    constants[:, FIRST_PARAMETER:] = setup.parameters[..., None]
     inputs = max((index + 1 for index in program.reads("exposure", "own")), default=0)
     exposure = private_zeros(inputs * width * blocks)
     scratch = private_zeros((2 + 2 * len(scratch_rows(program))) * width)
@@ -108,7 +104,8 @@ def set_time(rates: Rates, time: float) -> None:
 
 @inlined
 def set_span(rates: Rates, first: float, last: float) -> None:
-    rates.scratch[0], rates.scratch[1] = first, last
+    rates.scratch[0] = first
+    rates.scratch[1] = last
 
 
 @inlined

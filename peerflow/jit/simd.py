@@ -20,7 +20,8 @@ Pack = Any
 
 class _PackType(types.Type):
     def __init__(self, element: Any, lanes: int) -> None:
-        self.element, self.lanes = element, lanes
+        self.element = element
+        self.lanes = lanes
         super().__init__(f"Pack({element}, {lanes})")
 
 
@@ -49,7 +50,8 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> A
     value = context.cast(builder, value, kind, _element(wanted))
     if not isinstance(wanted, _PackType):
         return value
-    blank, index = context.get_value_type(wanted)(ir.Undefined), ir.IntType(32)
+    blank = context.get_value_type(wanted)(ir.Undefined)
+    index = ir.IntType(32)
     first = builder.insert_element(blank, value, index(0))
     return builder.shuffle_vector(first, blank, ir.VectorType(index, wanted.lanes)(None))
 

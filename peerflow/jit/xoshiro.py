@@ -24,10 +24,14 @@ def key_of(seed: int, *stage: int) -> Ints:
 @inlined
 def uniform(streams: Ints, lanes: int = 1) -> Pack:
     """Return for each lane a number strictly between 0 and 1."""
-    a, b, c, d = load(streams, 0, lanes), load(streams, 1, lanes), load(streams, 2, lanes), load(streams, 3, lanes)
+    a = load(streams, 0, lanes)
+    b = load(streams, 1, lanes)
+    c = load(streams, 2, lanes)
+    d = load(streams, 3, lanes)
     mixed = a + d
     bits = ((mixed << uint64(23)) | (mixed >> uint64(41))) + a
-    c, d = c ^ a, d ^ b
+    c = c ^ a
+    d = d ^ b
     store(streams, 0, a ^ d)
     store(streams, 1, b ^ c)
     store(streams, 2, c ^ (b << uint64(17)))

@@ -16,7 +16,12 @@ from peerflow.model.users import using_slots
 _LEAK = 1e-290
 """Every state is left at this share of the fastest rate, so that no time overflows."""
 _LEAST_LEAK = 1e-300
-_SOLVES, _SHIFTS = 40, 16
+_SOLVES = 40
+_SHIFTS = 16
+_MOST_LEAKED = 1e-9
+_LEAST_SHARE = 1e-250
+"""A smaller one has lost its digits."""
+_SETTLED = 1e-10
 
 
 class Chain:
@@ -24,16 +29,21 @@ class Chain:
 
     def __init__(self, setup: Setup, cap: float, until_extinct: bool = True) -> None:
         using = using_slots(setup.model)
-        self.setup, self.cap, self.counted = setup, cap, counted_slots(setup, using)
-        self.states = states = reachable(setup, self.counted, using & until_extinct, cap)
+        self.setup = setup
+        self.cap = cap
+        self.counted = counted_slots(setup, using)
+        states = reachable(setup, self.counted, using & until_extinct, cap)
+        self.states = states
         self.users = states.counts[:, using].sum(axis=1)
-        self.to_extinct, self.to_lost = states.rate_to(EMPTIED), states.rate_to(LOST)
+        self.to_extinct = states.rate_to(EMPTIED)
+        self.to_lost = states.rate_to(LOST)
         self._exits = (self.to_extinct + self.to_lost) * until_extinct
         self._leak = max(_LEAK * (states.rates.max() or 1.0), _LEAST_LEAK)
         self._elimination = GthElimination(states, self._exits + self._leak)
         self.times = self._elimination.time_in_each(np.eye(1, len(self.users))[0])
         """The expected time in each state."""
-        self.extinct, self.lost = float(self.times @ self.to_extinct), float(self.times @ self.to_lost)
+        self.extinct = float(self.times @ self.to_extinct)
+        self.lost = float(self.times @ self.to_lost)
 
     @cached_property
     def trapped(self) -> Flags:
@@ -47,7 +57,7 @@ class Chain:
 
     def with_digits(self, time: float) -> float:
         """Return a mean time, or NaN if it is so long that the leak has a part in it."""
-        return time if time * self._leak < 1e-9 else math.nan
+        return time if time * self._leak < _MOST_LEAKED else math.nan
 
     @cached_property
     def quasi_stationary(self) -> Limit | None:
@@ -55,15 +65,18 @@ class Chain:
 
         This is inverse iteration. Where that is slow, it is shifted by Noda's (1971) lower bound on the rate.
         """
-        shares, shift = self.times / self.times.sum(), 0.0
+        shares = self.times / self.times.sum()
+        shift = 0.0
         for _ in range(_SHIFTS):
             for _ in range(_SOLVES):
-                times, before = self._elimination.time_in_each(shares), shares
-                mean, seen = times.sum(), before > 1e-250
+                times = self._elimination.time_in_each(shares)
+                before = shares
+                mean = times.sum()
+                seen = before > _LEAST_SHARE
                 shares = times / mean
                 longest = mean * (shares[seen] / before[seen]).max()
                 rate = shift + 1 / mean
-                if 1 / mean - 1 / longest <= 1e-10 * rate and abs(shares - before).sum() < 1e-10:
+                if 1 / mean - 1 / longest <= _SETTLED * rate and abs(shares - before).sum() < _SETTLED:
                     return shares, float(rate)
             shift += 0.99 / longest
             self._elimination.factor(self._exits + self._leak - shift)
@@ -72,7 +85,8 @@ class Chain:
     def through_time(self, end: float) -> Uniformisation:
         """Return the chances of being extinct and of being lost, as they build up."""
         trapped = self.trapped
-        earnings, between = np.array([self.to_extinct, self.to_lost]), _between(self.states)
+        earnings = np.array([self.to_extinct, self.to_lost])
+        between = _between(self.states)
         if not trapped.any():
             return Uniformisation(between, self._exits, earnings, end, lambda: self.quasi_stationary)
         exits = self._exits + between @ trapped + trapped  # Those who are trapped need not be followed.
@@ -80,9 +94,11 @@ class Chain:
 
     def time_without_users(self, end: float) -> tuple[Floats, Floats]:
         """Return the shares of time that are drug-free and at the cap: until `end`, and in the long run."""
-        marks, limit = np.array([self.users == 0, self.to_lost > 0], float), self.times / self.times.sum()
+        marks = np.array([self.users == 0, self.to_lost > 0], float)
+        limit = self.times / self.times.sum()
         uniformisation = Uniformisation(_between(self.states), self._exits, marks, end, lambda: (limit, 0.0))
-        return uniformisation.by(end) / end if end else marks[:, 0], marks @ limit
+        until_end = uniformisation.by(end) / end if end else marks[:, 0]
+        return until_end, marks @ limit
 
 
 def _between(states: States) -> Any:

@@ -11,6 +11,7 @@ from peerflow.jit.compiler import kernel
 from peerflow.master_equation.nested_dissection import dissect, sources_of
 from peerflow.master_equation.states import States
 from peerflow.model.arrays import Floats, Ints
+from peerflow.model.sentinels import NOT_FOUND
 from peerflow.runtime.progress import report_progress
 
 _BLOCK = 48
@@ -20,26 +21,31 @@ class GthElimination:
     """Each state is left for good at its rate in `exits`. Moves to anything but a state play no other part."""
 
     def __init__(self, states: States, exits: Floats) -> None:
-        self._states, self._sources = states, sources_of(states)
+        self._states = states
+        self._sources = sources_of(states)
         self._fronts = dissect(states, self._sources)
         self.factor(exits)
 
     def factor(self, exits: Floats) -> None:
         self._factors: list[tuple[Floats, Floats, Floats]] = []
         """For each front, from the last: time spent among its pivots, where they lead, and the rates into them."""
-        place = np.full(len(exits) + 3, -1)  # Of each state in the front in hand. The last entries serve no state.
+        place = np.full(
+            len(exits) + 3, NOT_FOUND
+        )  # Of each state in the front in hand. The last entries serve no state.
         handed_up: dict[int, list[tuple[Ints, Floats]]] = {}
-        work_left = np.cumsum([0, *((len(each.pivots) + len(each.boundary)) ** 2 for each in self._fronts)])
+        work_left = np.cumsum([0, *((len(front.pivots) + len(front.boundary)) ** 2 for front in self._fronts)])
         for index, (pivots, boundary, parent) in reversed(list(enumerate(self._fronts))):
-            own, members = len(pivots), np.concatenate([pivots, boundary])
+            own = len(pivots)
+            members = np.concatenate([pivots, boundary])
             place[members] = np.arange(len(members))
             rates = self._assemble(pivots, place, len(members))
             rates[:own, -1] = exits[pivots]
             for others, block in handed_up.pop(index, ()):
                 _add_block(rates, np.append(place[others], len(members)), block)
-            place[members] = -1
+            place[members] = NOT_FOUND
             times = _times_within(rates[:own, :own], rates[:own, own:].sum(axis=1))
-            onward, inward = times @ rates[:own, own:], rates[own:, :own].copy()
+            onward = times @ rates[:own, own:]
+            inward = rates[own:, :own].copy()
             through = inward @ onward
             through += rates[own:, own:]
             handed_up.setdefault(parent, []).append((boundary, through))
@@ -57,8 +63,10 @@ class GthElimination:
 
     def _assemble(self, pivots: Ints, place: Ints, size: int) -> Floats:
         """Return the front's own rates, to and from its pivots, with a last column for exits."""
-        rates, own = np.zeros((size, size + 1)), self._states.rates
-        targets, sources = place[self._states.targets[pivots]], self._sources[pivots]
+        rates = np.zeros((size, size + 1))
+        own = self._states.rates
+        targets = place[self._states.targets[pivots]]
+        sources = self._sources[pivots]
         rows, moves = np.nonzero(targets >= 0)
         rates[rows, targets[rows, moves]] = own[pivots[rows], moves]
         columns, moves = np.nonzero(place[sources] >= len(pivots))
@@ -72,14 +80,17 @@ def _times_within(rates: Floats, exits: Floats) -> Floats:
         times = rates.copy()
         _invert(times, exits.copy())
         return times
-    early, late = slice(len(rates) // 2), slice(len(rates) // 2, None)
+    early = slice(len(rates) // 2)
+    late = slice(len(rates) // 2, None)
     first = _times_within(rates[early, early], exits[early] + rates[early, late].sum(axis=1))
-    onward, back = first @ rates[early, late], rates[late, early] @ first
+    onward = first @ rates[early, late]
+    back = rates[late, early] @ first
     times = np.empty(rates.shape)
     times[late, late] = _times_within(
         rates[late, late] + rates[late, early] @ onward, exits[late] + back @ exits[early]
     )
-    times[early, late], times[late, early] = onward @ times[late, late], times[late, late] @ back
+    times[early, late] = onward @ times[late, late]
+    times[late, early] = times[late, late] @ back
     times[early, early] = first + onward @ times[late, early]
     return times
 
@@ -96,10 +107,12 @@ def _invert(block: Floats, exits: Floats) -> None:
             block[pivot, column] /= leaving
         for row in range(len(block)):
             if row != pivot:
-                into, block[row, pivot] = block[row, pivot], 0.0
+                into = block[row, pivot]
+                block[row, pivot] = 0.0
                 for column in range(len(block)):
                     block[row, column] += into * block[pivot, column]
-                exits[row] += into * (exits[pivot] / leaving) if row > pivot else 0.0
+                if row > pivot:
+                    exits[row] += into * (exits[pivot] / leaving)
 
 
 @kernel

@@ -12,6 +12,7 @@ import numpy as np
 from peerflow.master_equation.states import IMPOSSIBLE, States, TooLarge
 from peerflow.model.arrays import Ints
 
+_COUNTED_FIRST = 64
 _LEAF = 64
 _MOST_BYTES = 4e9
 _MOST_OPERATIONS = 4e12
@@ -43,14 +44,17 @@ def dissect(states: States, sources: Ints) -> list[Front]:
     waiting: list[tuple[Ints, Ints, int]] = [(np.arange(len(levels)), np.zeros(0, int), -1)]
     entries = operations = 0.0
     while waiting:
-        part, around, parent = waiting.pop(0) if len(fronts) < 64 else waiting.pop()  # The dearest are counted first.
+        part, around, parent = (
+            waiting.pop(0) if len(fronts) < _COUNTED_FIRST else waiting.pop()
+        )  # The dearest are counted first.
         inside[part] = True
         boundary = around[inside[states.targets[around]].any(axis=1) | inside[sources[around]].any(axis=1)]
         inside[part] = False
         pivots, sides = _cut(part, levels, widths) if len(part) > _LEAF else (part, [])
         waiting += [(side, np.concatenate([pivots, boundary]), len(fronts)) for side in sides if len(side)]
         fronts.append(Front(pivots, boundary, parent))
-        own, others = len(pivots), len(boundary)
+        own = len(pivots)
+        others = len(boundary)
         entries += own * (own + 2 * others)
         operations += 2 * own * (own**2 + own * others + others**2)
         if 8 * (entries + 2 * (own + others) ** 2) > _MOST_BYTES or operations > _MOST_OPERATIONS:
@@ -74,6 +78,7 @@ def _cut(part: Ints, levels: Ints, widths: Ints) -> tuple[Ints, list[Ints]]:
     """Return the thinnest slice through the middle of a part, and its two sides."""
     own = levels[part]
     first = np.partition(own, len(own) // 2, axis=0)[len(own) // 2] - widths // 2
-    below, above = own < first, own >= first + widths
+    below = own < first
+    above = own >= first + widths
     best = np.argmax(below.sum(axis=0) + above.sum(axis=0))
     return part[~below[:, best] & ~above[:, best]], [part[below[:, best]], part[above[:, best]]]

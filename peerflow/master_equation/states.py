@@ -11,7 +11,9 @@ from peerflow.jit.rates import Rates, compiled, evaluate, first_bad_rate, total_
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.setup import Setup
 
-IMPOSSIBLE, EMPTIED, LOST = -1, -2, -3
+IMPOSSIBLE = -1
+EMPTIED = -2
+LOST = -3
 """The targets of a move that cannot happen, that empties the watched slots, and that passes the cap on people."""
 _MOST_STATES = 2_000_000
 _MOST_ENTRIES = 40_000_000
@@ -50,7 +52,8 @@ class _Exploration(NamedTuple):
 
 def counted_slots(setup: Setup, wanted: Flags) -> Flags:
     """Return the slots that a state holds. A tally that no rate reads is left out, unless the others fix its value."""
-    changes, needed = setup.table.stoichiometry, setup.table.read | wanted
+    changes = setup.table.stoichiometry
+    needed = setup.table.read | wanted
     return needed | (abs(changes - changes @ np.linalg.pinv(changes[needed]) @ changes[needed]).max(axis=1) < 1e-9)
 
 
@@ -70,10 +73,10 @@ def reachable(setup: Setup, counted: Flags, watched: Flags, cap: float) -> State
     states.counts[0] = setup.start.ravel() * counted
     search = _Exploration(
         steps=steps,
-        move_of_row=np.where(steps[move_of_row.ravel()].any(axis=1), move_of_row.ravel(), -1),
+        move_of_row=np.where(steps[move_of_row.ravel()].any(axis=1), move_of_row.ravel(), IMPOSSIBLE),
         watched=watched,
         cap=float(cap),
-        table=np.zeros(4 << room.bit_length() - 1, np.int32),
+        table=np.zeros(2 << room.bit_length(), np.int32),
         state=np.zeros(table.slots),
         row_rates=np.zeros(table.rows),
     )
@@ -89,11 +92,13 @@ def most_states(setup: Setup, counted: Flags, cap: float) -> int:
     """Return a bound on their number: the ways to deal people out among the slots between which they move."""
     from scipy.sparse.csgraph import connected_components
 
-    changes, start = setup.table.stoichiometry[counted], setup.start.ravel()[counted]
+    changes = setup.table.stoichiometry[counted]
+    start = setup.start.ravel()[counted]
     if cap < np.inf:
         rank = int(np.linalg.matrix_rank(changes))
         return math.comb(int(cap) + rank, rank)
-    bound, labels = 1, connected_components(abs(changes) @ abs(changes.T))[1]
+    bound = 1
+    labels = connected_components(abs(changes) @ abs(changes.T))[1]
     for members in (labels == label for label in np.unique(labels)):
         rank = int(np.linalg.matrix_rank(changes[members]))
         bound *= math.comb(int(start[members].sum()) + rank, rank)
@@ -103,7 +108,9 @@ def most_states(setup: Setup, counted: Flags, cap: float) -> int:
 @kernel
 def _explore(rates: Rates, search: _Exploration, states: States, capped: Flags) -> tuple[int, int]:
     """Search breadth first. Return the outcome, and the number of states."""
-    counts, here, found = states.counts, 0, _file(search.table, states.counts, 0) + 1
+    counts = states.counts
+    here = 0
+    found = _file(search.table, states.counts, 0) + 1
     while here < found:
         copy(counts[here], search.state)
         evaluate(rates, search.state, search.row_rates)
@@ -117,7 +124,9 @@ def _explore(rates: Rates, search: _Exploration, states: States, capped: Flags) 
                 return _FULL, found
             target = IMPOSSIBLE
             if states.rates[here, move] > 0.0:
-                people, watching, emptied = 0, False, True
+                people = 0
+                watching = False
+                emptied = True
                 for slot in range(counts.shape[1]):
                     counts[found, slot] = counts[here, slot] + search.steps[move, slot]
                     people += counts[found, slot] * capped[slot]

@@ -45,7 +45,9 @@ class Uniformisation:
         steps = min(_window(self._pace * end)[1], int(_MOST_WORK / (step.nnz + _OVERHEAD)))
         limit = find_limit() if steps > _WORTH_SETTLING else None
         earning = np.flatnonzero(earnings.any(axis=0))
-        rates, chances, history = earnings[:, earning], np.eye(1, len(exits))[0], []
+        rates = earnings[:, earning]
+        chances = np.eye(1, len(exits))[0]
+        history = []
         self._decay: float | None = None
         """The rate at which earnings fall after the last step, if that is known."""
         for taken in range(steps):
@@ -69,12 +71,14 @@ class Uniformisation:
         """Return the amounts at a time, or NaN if it would take too many steps to reach."""
         from scipy.special import pdtrc
 
-        (first, last), known = _window(self._pace * time), len(self._history) - 1
+        first, last = _window(self._pace * time)
+        known = len(self._history) - 1
         if self._decay is None and last > known + 1:
             return np.full(self._history.shape[1], np.nan)
         fall = math.log1p(-(self._decay or 0.0) / self._pace)
         if first > known:
-            decay, since = self._decay or 0.0, time - known / self._pace
+            decay = self._decay or 0.0
+            since = time - known / self._pace
             later = -math.expm1(-decay * time - known * fall) / decay if decay else since
             return self._totals[known] / self._pace + self._history[known] * later
         events = np.arange(first, last)

@@ -1,1 +1,1 @@
-"""Expressions, the immutable model, its checks, and the transition table that backends read."""
+"""Expressions, the immutable model, its checks, and the transition table that engines read."""

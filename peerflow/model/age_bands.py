@@ -27,14 +27,15 @@ def edges_of(labels: Sequence[str]) -> Floats | None:
 
     Return None if the labels are not ages. A last band with one number has no end.
     """
-    for label in filter(_DATE.search, labels):
+    if dates := [label for label in labels if _DATE.search(label)]:
         raise ModelError(
-            f'"{label}" looks like an age band that a spreadsheet took for a date. Write it like "5 to 9".'
+            f'"{dates[0]}" looks like an age band that a spreadsheet took for a date. Write it like "5 to 9".'
         )
     found = [_ages_in(label) for label in labels]
     if not all(found):
         return None
-    starts, ends = ([each[part] for each in found if each] for part in (0, 1))
+    starts = [ages[0] for ages in found if ages]
+    ends = [ages[1] for ages in found if ages]
     if (
         len(labels) > 1
         and _ABOVE.search(labels[-1])
@@ -52,7 +53,8 @@ def edges_of(labels: Sequence[str]) -> Floats | None:
 
 
 def first_age(label: str) -> float | None:
-    return ages[0] if (ages := _ages_in(label)) else None
+    ages = _ages_in(label)
+    return ages[0] if ages else None
 
 
 def _ages_in(label: str) -> tuple[float, float] | None:
@@ -80,16 +82,26 @@ def _are_inclusive(labels: Sequence[str], starts: list[float], ends: list[float]
 
 
 def band_labels(edges: Floats) -> list[str]:
-    return [
-        f"{start:g}+" if end == np.inf else f"{start:g}" if end == start + 1 else f"{start:g}-{end - (end % 1 == 0):g}"
-        for start, end in pairwise(edges)
-    ]
+    return [_band_label(start, end) for start, end in pairwise(edges)]
+
+
+def _band_label(start: float, end: float) -> str:
+    if end == np.inf:
+        return f"{start:g}+"
+    if end == start + 1:
+        return f"{start:g}"
+    last = end - 1 if end % 1 == 0 else end
+    return f"{start:g}-{last:g}"
 
 
 def people_in(edges: Floats, pyramid_edges: Floats, pyramid: Floats) -> Floats:
     """Return the people in each band. Inside each band of the pyramid, ages are taken to be spread evenly."""
-    first, last = pyramid_edges[0], pyramid_edges[-2 if pyramid_edges[-1] == np.inf else -1]
-    for edge in edges[(edges < first) | ((edges > last) & (edges < np.inf) & (pyramid_edges[-1] == np.inf))]:
+    first = pyramid_edges[0]
+    is_open = pyramid_edges[-1] == np.inf
+    last = pyramid_edges[-2] if is_open else pyramid_edges[-1]
+    unknowable = edges[(edges < first) | (is_open & (edges > last) & (edges < np.inf))]
+    if len(unknowable):
+        edge = unknowable[0]
         known = f"begins at {first:g}" if edge < first else f"ends in one band from {last:g} on"
         raise ModelError(f"the pyramid {known}, so it cannot say how many people are younger than {edge:g}.")
     below = np.interp(edges, np.minimum(pyramid_edges, 1e300), np.append(0, np.cumsum(pyramid)))
@@ -104,11 +116,14 @@ def regroup(matrix: Floats, old: Floats, new: Floats, pyramid_edges: Floats, pyr
         )
     fine = np.union1d(old, np.minimum(new, old[-1]))
     people = people_in(fine, pyramid_edges, pyramid)
-    in_old, in_new = ((fine[:-1, None] >= each[:-1]) & (fine[:-1, None] < each[1:]) for each in (old, new))
+    in_old, in_new = ((fine[:-1, None] >= edges[:-1]) & (fine[:-1, None] < edges[1:]) for edges in (old, new))
     shared = in_old.T @ (people[:, None] * in_new)
-    as_old, as_new = people @ in_old, shared.sum(axis=0)
+    as_old = people @ in_old
+    as_new = shared.sum(axis=0)
     # Rows are averaged over the people who have the contacts, and columns are shared out among those who are met.
-    return (shared / np.where(as_new, as_new, 1)).T @ matrix @ (shared / np.where(as_old, as_old, 1)[:, None]), as_new
+    averaging = shared / np.where(as_new, as_new, 1)
+    sharing = shared / np.where(as_old, as_old, 1)[:, None]
+    return averaging.T @ matrix @ sharing, as_new
 
 
 def balanced(matrix: Floats, people: Floats) -> Floats:
@@ -120,9 +135,9 @@ def balanced(matrix: Floats, people: Floats) -> Floats:
 def warn_if_transposed(matrix: Floats, people: Floats, name: str) -> None:
     """Each contact has two ends, so people times contacts should be nearly symmetric."""
     totals = people[:, None] * matrix, people[:, None] * matrix.T
-    given, with_free_values = (abs(each - each.T).sum() / (each.sum() or 1) for each in totals)
-    if with_free_values < min(0.85 * given, given - 0.02):
+    given, turned = (abs(total - total.T).sum() / (total.sum() or 1) for total in totals)
+    if turned < min(0.85 * given, given - 0.02):
         warn(
             f"{name} looks transposed: the two sides' counts of their contacts differ by {given:.0%}, and the other "
-            f"way round by {with_free_values:.0%}. A row should be one person's contacts. If it is not, give transpose."
+            f"way round by {turned:.0%}. A row should be one person's contacts. If it is not, give transpose."
         )

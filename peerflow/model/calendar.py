@@ -68,7 +68,7 @@ def ratio(unit: str, other: str) -> float:
 
 def is_monthly(moments: Collection[datetime]) -> bool:
     """Tell whether each is the first of a month. All months then have one length."""
-    return all(each == datetime(each.year, each.month, 1) for each in moments)
+    return all(moment == datetime(moment.year, moment.month, 1) for moment in moments)
 
 
 def year_of(moment: datetime, monthly: bool) -> float:

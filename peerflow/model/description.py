@@ -82,11 +82,9 @@ def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
 
     groups, matrices = _groups(top("groups", values.table, {}), origins)
     for key, most in _MOST.items():
-        if (count := len(top(key, values.table, {}))) > most:
-            raise origins.error("", key, f"there are {count:,}, and a model can have {most:,} at most.")
-        if count * len(groups) > _MOST_IN_GROUPS:
-            message = f"{count:,} in each of {len(groups):,} groups are more than the {_MOST_IN_GROUPS:,} allowed."
-            raise origins.error("", key, message)
+        count = len(top(key, values.table, {}))
+        with origins.blame("", key):
+            _check_count(count, most, len(groups))
     units = section("units", values.text)
     schedules = section("parameters", lambda value: entries.schedule(value, groups), scheduled=True)
     with origins.blame("units", "t"):
@@ -115,13 +113,20 @@ def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
     return described
 
 
+def _check_count(count: int, most: int, groups: int) -> None:
+    if count > most:
+        raise ModelError(f"there are {count:,}, and a model can have {most:,} at most.")
+    if count * groups > _MOST_IN_GROUPS:
+        raise ModelError(f"{count:,} in each of {groups:,} groups are more than the {_MOST_IN_GROUPS:,} allowed.")
+
+
 def _on_one_calendar(schedules: Mapping[str, entries.Schedule], unit: str) -> Mapping[str, entries.Schedule]:
     """Dated tables all count from the date in the model's unit of time, or else from the earliest of their own."""
-    starts = [calendar.moment_in(each.origin) for each in schedules.values() if each.origin]
+    starts = [calendar.moment_in(schedule.origin) for schedule in schedules.values() if schedule.origin]
     if not starts:
         return schedules
     start = calendar.start_in(unit) or min(starts)
-    return MappingProxyType({name: each.counted_from(start, unit) for name, each in schedules.items()})
+    return MappingProxyType({name: schedule.counted_from(start, unit) for name, schedule in schedules.items()})
 
 
 def _groups(keys: Mapping[str, Any], origins: Origins) -> tuple[tuple[str, ...], dict[str, Matrix]]:
@@ -181,8 +186,8 @@ def _check_names(model: Description, origins: Origins) -> None:
     for name in model.stages:
         with origins.blame("stages", name):
             values.choice("compartment", name, model.compartments)
-    for name in model.events.keys() & model.transitions.keys():
-        raise origins.error("events", name, "this name is also in [transitions]. Rename one of them.")
+    if twice := model.events.keys() & model.transitions.keys():
+        raise origins.error("events", min(twice), "this name is also in [transitions]. Rename one of them.")
 
     known = dict.fromkeys([*declared, *model.transitions, *model.events, "t"])
     for key in ("labels", "units"):

@@ -28,7 +28,7 @@ class Schedule(NamedTuple):
     """The date of its time 0, if it is dated."""
 
     def keys(self) -> dict[str, Any]:
-        return {key: each for key, each in self._asdict().items() if each}
+        return {key: value for key, value in self._asdict().items() if value}
 
     def counted_from(self, start: datetime, unit: str) -> "Schedule":
         """Return a dated table with its time 0 at another date. `unit` is the model's."""
@@ -40,11 +40,12 @@ class Schedule(NamedTuple):
         )
 
     def by_group(self, groups: int) -> Floats:
-        return np.array([np.broadcast_to(each, groups) for each in self.values])
+        return np.array([np.broadcast_to(value, groups) for value in self.values])
 
     def at(self, time: Floats, groups: int) -> Floats:
         """`time` must broadcast to (..., groups)."""
-        table, last = self.by_group(groups), len(self.times) - 1
+        table = self.by_group(groups)
+        last = len(self.times) - 1
         before = np.clip(np.searchsorted(self.times, time, side="right") - 1, 0, last)
         first, second = (table[index, np.arange(groups)] for index in (before, np.minimum(before + 1, last)))
         share = np.interp(time, self.times, range(last + 1)) - before if self.between == "linear" else 0
@@ -65,9 +66,10 @@ class Event(NamedTuple):
             "set": dict(self.set),
             "move": dict(self.move),
         }
-        return {key: each for key, each in keys.items() if each not in ("", (), {})} | (
-            {} if self.at_start else {"at_start": False}
-        )
+        given: dict[str, Any] = {key: value for key, value in keys.items() if value not in ("", (), {})}
+        if not self.at_start:
+            given["at_start"] = False
+        return given
 
 
 class Stages(NamedTuple):
@@ -106,10 +108,8 @@ def schedule(value: Any, groups: tuple[str, ...]) -> Schedule:
         raise ModelError(
             "a parameter's table needs lists of times and values, as in { times = [0, 5], values = [1, 2] }."
         )
-    times, amounts = (
-        tuple(map(values.number, keys["times"])),
-        tuple(values.per_group(each, groups) for each in keys["values"]),
-    )
+    times = tuple(map(values.number, keys["times"]))
+    amounts = tuple(values.per_group(row, groups) for row in keys["values"])
     if len(times) != len(amounts):
         raise ModelError(f"there are {len(times)} times and {len(amounts)} values.")
     for earlier, later in pairwise(times):
@@ -127,14 +127,14 @@ def event(value: object, groups: tuple[str, ...], unit: str) -> Event:
     if ("set" in keys) == ("move" in keys) or not keys.get("set", keys.get("move")):
         raise ModelError('an event needs either set = { beta = 1 } or move = { from = "U", to = "T", share = 0.3 }.')
     times = keys.get("at", ())
-    times = tuple(_time(each, unit) for each in (times if values.is_list(times) else [times]))
+    times = tuple(_time(time, unit) for time in (times if values.is_list(times) else [times]))
     if not (times or values.text(keys.get("when", "")).strip()):
         raise ModelError("an event's time or condition cannot be empty.")
     if keys.get("at_start", True) not in (True, False) or ("at_start" in keys and times):
         raise ModelError("at_start is true or false, and belongs to an event with a condition.")
     sets = {
-        name: each if isinstance(each, str) else values.per_group(each, groups)
-        for name, each in values.table(keys.get("set", {})).items()
+        name: new if isinstance(new, str) else values.per_group(new, groups)
+        for name, new in values.table(keys.get("set", {})).items()
     }
     move = dict(_with_keys(keys.get("move", {}), ("from", "to", "share")))
     if "move" in keys:
@@ -176,4 +176,4 @@ def _share(value: object) -> float | str:
 
 
 def _with_keys(value: object, known: tuple[str, ...]) -> Mapping[str, Any]:
-    return {values.choice("key", key, known): each for key, each in values.table(value).items()}
+    return {values.choice("key", key, known): entry for key, entry in values.table(value).items()}

@@ -7,8 +7,13 @@ from peerflow.model.description import Description
 from peerflow.model.entries import Event
 from peerflow.model.events import assignments
 from peerflow.model.expressions import syntax
+from peerflow.model.expressions.lowering import NEXT
 from peerflow.model.expressions.syntax import BINDING, COMPARISONS, FUNCTIONS, PREFIX_BINDING, Expression, Name, Number
-from peerflow.model.transition_table import NEXT, OWN, TransitionTable
+from peerflow.model.transition_table import OWN, TransitionTable
+
+AS_FIRST_FACTOR = BINDING["*"]
+AS_FACTOR = AS_FIRST_FACTOR + 1
+"""Floors for `write`, where its text is to stand at the start of a product, or anywhere in one."""
 
 
 class Term(NamedTuple):
@@ -23,7 +28,8 @@ def terms_of(model: Description, table: TransitionTable) -> dict[str, list[Term]
     compartments = list(model.compartments)
     terms: dict[str, list[Term]] = {name: [] for name in compartments}
     for text, transition in zip(model.transitions.values(), table.transitions, strict=True):
-        rate, net = syntax.parse_transition(text).rate, Counter(transition.targets)
+        rate = syntax.parse_transition(text).rate
+        net = Counter(transition.targets)
         net.subtract(transition.sources)
         for place, amount in net.items():
             if amount:
@@ -34,15 +40,16 @@ def terms_of(model: Description, table: TransitionTable) -> dict[str, list[Term]
 
 def write_term(term: Term) -> str:
     """Return a term with its sign, such as "- gamma * U", and any note in braces."""
-    factor, note = f"{abs(term.amount)} * " * (abs(term.amount) > 1), f"  {{{term.note}}}" * bool(term.note)
+    factor = f"{abs(term.amount)} * " if abs(term.amount) > 1 else ""
+    note = f"  {{{term.note}}}" if term.note else ""
     return f"{'+' if term.amount > 0 else '-'} {factor}{write(term.rate, BINDING['*'])}{note}"
 
 
 def write_event(event: Event) -> str:
-    trigger = (
-        f"when {event.when}" if event.when else f"at {', '.join(str(each).removesuffix('.0') for each in event.at)}"
-    )
-    return f"{trigger}: {'; '.join(f'{name} = {value}' for name, value in assignments(event))}"
+    times = ", ".join(str(time).removesuffix(".0") for time in event.at)
+    trigger = f"when {event.when}" if event.when else f"at {times}"
+    effects = "; ".join(f"{name} = {value}" for name, value in assignments(event))
+    return f"{trigger}: {effects}"
 
 
 def _note(groups: tuple[str, ...], group: int, home: int | None) -> str:
@@ -62,7 +69,8 @@ def write(tree: Expression, floor: int = 0) -> str:
         return repr(tree.value).removesuffix(".0")
     if isinstance(tree, Name):
         return tree.name if tree.group is None else f"{tree.name}[{tree.group}]"
-    operator, operands = tree.operator, tree.operands
+    operator = tree.operator
+    operands = tree.operands
     if operator in FUNCTIONS:
         return f"{operator}({', '.join([write(operand) for operand in operands])})"
     if operator in PREFIX_BINDING:

@@ -99,7 +99,7 @@ class Origins:
             offset = max(quoted.find(mark + text + mark) for mark in "\"'") + 1
             marks = " " * (offset + span[0]) + "^" * max(span[1] - span[0], 1)
         start = max(marks.find("^") - _WIDEST // 2, 0) if len(quoted) > _WIDEST else 0
-        lines += [f"    {each[start : start + _WIDEST]}" for each in (quoted, marks) if each]
+        lines += [f"    {line[start : start + _WIDEST]}" for line in (quoted, marks) if line]
         return ModelError("\n".join(lines))
 
     @contextmanager
@@ -122,7 +122,9 @@ def about(place: str) -> Iterator[None]:
 
 def listed(names: Iterable[object]) -> str:
     quoted = [f'"{name}"' for name in names]
-    return ", ".join(quoted[:_MOST_LISTED]) + (f" and {rest:,} more" if (rest := len(quoted[_MOST_LISTED:])) else "")
+    shown = ", ".join(quoted[:_MOST_LISTED])
+    rest = len(quoted) - _MOST_LISTED
+    return f"{shown} and {rest:,} more" if rest > 0 else shown
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
@@ -142,7 +144,8 @@ def unknown(noun: str, name: object, known: Iterable[str]) -> str:
 @contextmanager
 def held_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
     """Collect this thread's warnings, to be given in another process."""
-    token = _held.set(held := list[tuple[str, type[Warning]]]())
+    held: list[tuple[str, type[Warning]]] = []
+    token = _held.set(held)
     try:
         yield held
     finally:
@@ -155,7 +158,9 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
         held.append((message, category))
         return
     package = str(Path(__file__).parents[1])
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)

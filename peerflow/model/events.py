@@ -51,24 +51,31 @@ def assignments(event: Event) -> list[tuple[str, PerGroup | str]]:
         return list(event.set.items())
     source, target, share = (event.move[key] for key in ("from", "to", "share"))
     moved = f"({share}) * {source}"
-    if split_group(str(source))[1] is None and split_group(str(target))[1] is not None:
+    _, source_group = split_group(str(source))
+    _, target_group = split_group(str(target))
+    if source_group is None and target_group is not None:
         return [(str(source), f"{source} - {moved}"), (str(target), f"{target} + total({moved})")]
-    if (group := split_group(str(source))[1]) is not None and split_group(str(target))[1] is None:
-        target = f"{target}[{group}]"
+    if source_group is not None and target_group is None:
+        target = f"{target}[{source_group}]"
     return [(str(source), f"{source} - {moved}"), (str(target), f"{target} + {moved}")]
 
 
 def lower_events(lowering: Lowering, origins: Origins) -> Events:
-    model, builder = lowering.model, lowering.builder
-    triggers, owners, effects, entries = [], [], list[int](), []
+    model = lowering.model
+    builder = lowering.builder
+    triggers = []
+    owners = []
+    effects: list[int] = []
+    entries = []
     for number, (name, event) in enumerate(model.events.items()):
         for text in map(str, event.at or [event.when]):
             with origins.blame("events", name, text):
                 triggers.append(_trigger(lowering, text, bool(event.at)))
             owners.append(number)
         with origins.blame("events", name):
-            for key in ("from", "to") if event.move else ():
-                choice("compartment", split_group(str(event.move[key]))[0], model.compartments)
+            if event.move:
+                for key in ("from", "to"):
+                    choice("compartment", split_group(str(event.move[key]))[0], model.compartments)
             targets = [(_targets(lowering, text), value) for text, value in assignments(event)]
             places = [(place, in_state) for (found, in_state), _ in targets for place in found]
             if len(set(places)) < len(places):
@@ -79,26 +86,31 @@ def lower_events(lowering: Lowering, origins: Origins) -> Events:
                 effects.append(_effect(lowering, value))
             entries += [(number, first + place % builder.groups, place, in_state) for place in found]
     table = np.array(entries, ASSIGNMENT)
-    rows = (
-        sorted({*(table["target"][table["in_state"] == kind] // builder.groups).tolist()}) for kind in (False, True)
+    rows = table["target"] // builder.groups
+    at_start = [event.at_start for event in model.events.values()]
+    return Events(
+        triggers=builder.program(triggers),
+        owners=np.array(owners, np.int64),
+        primed=np.array([not at_start[owner] for owner in owners], bool),
+        effects=builder.program(effects),
+        assignments=table,
+        parameters=np.unique(rows[~table["in_state"]]).tolist(),
+        compartments=np.unique(rows[table["in_state"]]).tolist(),
     )
-    primed = np.array([not list(model.events.values())[owner].at_start for owner in owners], bool)
-    return Events(builder.program(triggers), np.array(owners, np.int64), primed, builder.program(effects), table, *rows)
 
 
 def _trigger(lowering: Lowering, text: str, is_time: bool) -> int:
-    builder, tree = lowering.builder, syntax.parse_expression(text)
+    builder = lowering.builder
+    tree = syntax.parse_expression(text)
     step = lowering.lower(tree)
     lowering.require_one_number(step, tree.span)
     if not is_time:
-        return step if builder.steps[step].kind in (*syntax.COMPARISONS, "and", "or", "not") else _refuse_number(tree)
+        if builder.steps[step].kind not in (*syntax.COMPARISONS, "and", "or", "not"):
+            raise TextError('when takes a condition, such as "U > 0.3". For a time, use at.', tree.span)
+        return step
     if builder.program([step]).reads("state", "time"):
         raise TextError("at takes a number, or an expression in parameters. For a condition, use when.", tree.span)
     return builder.add(">=", builder.add("time"), step)
-
-
-def _refuse_number(tree: syntax.Expression) -> int:
-    raise TextError('when takes a condition, such as "U > 0.3". For a time, use at.', tree.span)
 
 
 def _effect(lowering: Lowering, value: PerGroup | str) -> int:
@@ -114,11 +126,13 @@ def _effect(lowering: Lowering, value: PerGroup | str) -> int:
 
 def _targets(lowering: Lowering, text: str) -> tuple[list[int], bool]:
     """Return the places that a name stands for, and whether they are slots."""
-    model, groups, (name, group) = lowering.model, lowering.builder.groups, split_group(text)
+    model = lowering.model
+    groups = lowering.builder.groups
+    name, group = split_group(text)
     if name in model.schedules or name in model.definitions:
         kind = "follows a table" if name in model.schedules else "is a definition"
         raise ModelError(f'"{name}" {kind}, so an event cannot set it. Multiply it by a parameter, and set that.')
     choice("name", name, [*model.compartments, *model.parameters])
     row = list(model.compartments if name in model.compartments else model.parameters).index(name)
     chosen = range(groups) if group is None else [model.groups.index(choice("group", group, model.groups))]
-    return [row * groups + each for each in chosen], name in model.compartments
+    return [row * groups + column for column in chosen], name in model.compartments

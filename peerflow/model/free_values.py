@@ -7,7 +7,7 @@ import numpy as np
 
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, about
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.labels import group_index
 from peerflow.model.setup import Setup
@@ -35,28 +35,26 @@ def read_free_values(
 
     A missing range runs between the `spread` multiples of the value. Without a `spread`, ranges must be given.
     """
-    found, place = list[FreeValue](), option
-    try:
+    found: list[FreeValue] = []
+    with about(option):
         listed = [given] if isinstance(given, str) else given
         ranges = values.table(listed) if isinstance(listed, Mapping) else dict.fromkeys(values.names(listed))
         if not ranges:
             raise ModelError('name one or more values, as in {"beta": (0.1, 2)}.')
-        for text, ends in ranges.items():
-            place = option
+    for text, ends in ranges.items():
+        with about(option):
             named = _named(setup, text, starts)
-            place = f'{option}, "{text}"'
+        with about(f'{option}, "{text}"'):
             for free_value in named:
                 if any(_overlap(setup, free_value, other) for other in found):
                     raise ModelError("this is named twice.")
                 low, high = _range(free_value, ends, spread)
                 found.append(free_value._replace(low=low, high=high))
-    except ModelError as error:
-        raise ModelError(f"{place}: {error}") from None
     return found
 
 
 def with_free_values(own: Floats, free_values: Sequence[FreeValue], points: Floats, in_start: bool = False) -> Floats:
-    """Return a copy of the parameters, or of the start, for each row of `points`, which has a column for each knob."""
+    """Return a copy of the parameters, or of the start, for each row of `points`, which has a column for each value."""
     copies = np.repeat(own[None], len(points), axis=0)
     for free_value, column in zip(free_values, points.T, strict=True):
         if free_value.in_start == in_start:
@@ -74,12 +72,14 @@ def as_entries(setup: Setup, array: Floats, in_start: bool = False) -> dict[str,
 
 
 def _named(setup: Setup, text: str, starts: bool) -> list[FreeValue]:
-    model, (name, group) = setup.model, split_group(text)
+    model = setup.model
+    name, group = split_group(text)
     if not starts and name in (*model.compartments, *model.definitions, *model.schedules):
         raise ModelError(f'"{name}" is not a parameter with a plain value, and only those can be named here.')
     values.choice("name" if starts else "parameter", name, [*model.parameters, *(model.compartments if starts else ())])
     in_start = name in model.compartments
-    entries, array = (model.compartments, setup.start) if in_start else (model.parameters, setup.parameters)
+    entries = model.compartments if in_start else model.parameters
+    array = setup.start if in_start else setup.parameters
     row = list(entries).index(name)
     if group is not None:
         groups = [group_index(group, model.groups)]
@@ -88,8 +88,10 @@ def _named(setup: Setup, text: str, starts: bool) -> list[FreeValue]:
     else:
         return [FreeValue(name, in_start, row, slice(None), float(array[row, 0]), 0, 0)]
     return [
-        FreeValue(f"{name}[{model.groups[each]}]", in_start, row, slice(each, each + 1), float(array[row, each]), 0, 0)
-        for each in groups
+        FreeValue(
+            f"{name}[{model.groups[group]}]", in_start, row, slice(group, group + 1), float(array[row, group]), 0, 0
+        )
+        for group in groups
     ]
 
 
@@ -102,11 +104,12 @@ def _overlap(setup: Setup, one: FreeValue, other: FreeValue) -> bool:
 
 def _range(free_value: FreeValue, ends: Any, spread: tuple[float, float] | None) -> tuple[float, float]:
     if ends is None and spread:
-        low, high = sorted(float(f"{free_value.value * each:.15g}") for each in spread)
+        low, high = sorted(float(f"{free_value.value * factor:.15g}") for factor in spread)
         return low, high
     if not values.is_list(ends) or len(ends) != 2:
         raise ModelError("give its lowest and highest value" + (f", not {ends!r}." if ends is not None else "."))
-    low, high = ((values.amount if free_value.in_start else values.number)(each) for each in ends)
+    check = values.amount if free_value.in_start else values.number
+    low, high = (check(end) for end in ends)
     if low >= high:
         raise ModelError(f"the lowest value, {low:g}, must be below the highest, {high:g}.")
     return low, high

@@ -8,7 +8,7 @@ from collections import Counter
 from dataclasses import replace
 from typing import Any
 
-from peerflow.model.equations import write
+from peerflow.model.equations import AS_FACTOR, AS_FIRST_FACTOR, write
 from peerflow.model.errors import ModelError, TextError
 from peerflow.model.expressions import syntax
 from peerflow.model.expressions.syntax import Apply, Expression, Name, Number
@@ -25,7 +25,7 @@ def grouped_text(model: Model, share: str) -> dict[str, dict[str, Any]]:
                 for name, text in model.initial_assignments.items()
             },
             "transitions": {name: _transition(model, text, share) for name, text in model.transitions.items()},
-            "events": {name: _event(model, each.keys(), share) for name, each in model.events.items()},
+            "events": {name: _event(model, event.keys(), share) for name, event in model.events.items()},
         }
     except (TextError, RecursionError):
         raise ModelError(
@@ -41,18 +41,18 @@ def _transition(model: Model, text: str, share: str) -> str:
     others = Counter({name: amount for name, amount in (sources & targets).items() if name != own})
     rate = _over_totals(model, arrow.rate)
     if own is None:
-        flow = f"{share} * {write(rate, 7)}"
+        flow = f"{share} * {write(rate, AS_FACTOR)}"
     elif (part := _with_own_factor(rate, own)) is not None:
         flow = write(part)
     else:
-        flow = f"where(total({own}) > 0, {write(rate, 6)} * {own} / total({own}), 0)"
+        flow = f"where(total({own}) > 0, {write(rate, AS_FIRST_FACTOR)} * {own} / total({own}), 0)"
     if others and any(_with_own_factor(rate, name) is None for name in others):
         flow = f"where({' and '.join(f'total({name}) > 0' for name in others)}, {flow}, 0)"
-    sides = (
-        " + ".join(f"{n} {name}" if n > 1 else name for name, n in (side - others).items())
-        for side in (sources, targets)
-    )
-    return f"{' -> '.join(sides).strip()}: {flow}"
+    return f"{_side(sources - others)} -> {_side(targets - others)}".strip() + f": {flow}"
+
+
+def _side(people: Counter[str]) -> str:
+    return " + ".join(f"{amount} {name}" if amount > 1 else name for name, amount in people.items())
 
 
 def _event(model: Model, keys: dict[str, Any], share: str) -> dict[str, Any]:
@@ -86,7 +86,7 @@ def _over_totals(model: Model, tree: Expression, well_mixed: bool = False) -> Ex
         return replace(tree, operands=(_spelled_out(model, tree.operands[0]),))
     if tree.operator == "contacts":
         return _over_totals(model, _spelled_out(model, tree.operands[0], model.removed), True)
-    operands = [_over_totals(model, each, well_mixed) for each in tree.operands]
+    operands = [_over_totals(model, operand, well_mixed) for operand in tree.operands]
     return operands[0] if tree.operator == "total" else syntax.apply(tree.operator, *operands)
 
 
@@ -96,7 +96,7 @@ def _spelled_out(model: Model, tree: Expression, zeros: tuple[str, ...] = ()) ->
         return _spelled_out(model, syntax.parse_expression(model.definitions[tree.name]), zeros)
     if not isinstance(tree, Apply):
         return Number(0.0, tree.span) if isinstance(tree, Name) and tree.name in zeros else tree
-    operands = [_spelled_out(model, each, zeros) for each in tree.operands]
+    operands = [_spelled_out(model, operand, zeros) for operand in tree.operands]
     return operands[0] if tree.operator == "total" else syntax.apply(tree.operator, *operands)
 
 

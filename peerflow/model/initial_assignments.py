@@ -20,13 +20,17 @@ def assigned(
 ) -> tuple[Floats, Floats]:
     """Return `sets` of parameters and their `starts`, in the model's units, with all but the `kept` worked out."""
     names = [name for name in model.initial_assignments if name not in kept]
-    sets, starts = sets.copy(), starts.copy()
+    sets = sets.copy()
+    starts = starts.copy()
     unsettled: list[str] = []
-    for _ in range(len(names) + 1 if names else 0):  # One can read another.
+    if not names:
+        return sets, starts
+    for _ in range(len(names) + 1):  # One can read another.
         found = table.evaluate(table.initial_assignments, starts, sets.swapaxes(0, 1))
         unsettled = []
         for index, name in enumerate(model.initial_assignments):
-            array, entries = (starts, model.compartments) if name in model.compartments else (sets, model.parameters)
+            array = starts if name in model.compartments else sets
+            entries = model.compartments if name in model.compartments else model.parameters
             row = list(entries).index(name)
             if name in names and not np.array_equal(array[:, row], found[:, index], equal_nan=True):
                 array[:, row] = found[:, index]

@@ -5,7 +5,7 @@ from typing import Any
 
 from peerflow.model import values
 from peerflow.model.entries import is_schedule, schedule
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, about
 from peerflow.model.expressions.syntax import split_group
 
 
@@ -26,21 +26,19 @@ def with_groups_merged(given: Mapping[str, Any], own: Mapping[str, Any], groups:
         name, group = split_group(key)
         if group is None:
             continue
-        try:
+        with about(f'"{key}"'):
             index = group_index(group, groups)
             if (name, index) in seen:
                 raise ModelError("this is given twice.")
             seen.add((name, index))
             whole = merged[name] if name in merged else own[values.choice("name", name, own)]
             merged[name] = _with_one_group(whole, index, value, groups)
-        except ModelError as error:
-            raise ModelError(f'"{key}": {error}') from None
     return merged
 
 
 def _with_one_group(whole: Any, index: int, value: Any, groups: tuple[str, ...]) -> Any:
     def replaced(row: Any, number: Any) -> list[Any]:
-        row = values.per_group(row, groups, lambda each: values.number(each, finite=False))
+        row = values.per_group(row, groups, lambda entry: values.number(entry, finite=False))
         row = list(row) if isinstance(row, tuple) else [row] * len(groups)
         row[index] = values.number(number, finite=False)
         return row

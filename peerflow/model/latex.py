@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 
 from peerflow.model.description import Description
-from peerflow.model.equations import terms_of
+from peerflow.model.equations import Term, terms_of
 from peerflow.model.expressions import syntax
 from peerflow.model.expressions.syntax import BINDING, COMPARISONS, PREFIX_BINDING, Apply, Expression, Name, Number
 from peerflow.model.transition_table import TransitionTable
@@ -21,26 +21,41 @@ _ESCAPES = {mark: f"\\{mark}" for mark in "#$%&_{}"} | {
 _SIGNS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne", "and": r"\land", "or": r"\lor"}
 _FENCES = {"abs": ("|", "|"), "floor": (r"\lfloor", r"\rfloor"), "ceil": (r"\lceil", r"\rceil")}
 _TESTS = (*COMPARISONS, "and", "or", "not")
+_TIGHTEST = 99
+"""The binding of what never needs brackets."""
 _LINE = 64
 """About how many letters fit on one."""
 
 
 def latex_of(model: Description, table: TransitionTable) -> str:
-    writer, lines = _LatexWriter(model), []
+    writer = _LatexWriter(model)
+    lines = []
     for name, terms in terms_of(model, table).items():
-        rows, room = [""], _LINE
-        for amount, rate, note in terms:
-            text = rf"{abs(amount)} \cdot " * (abs(amount) > 1) + writer.write(rate, BINDING["*"])
-            text += rf" \quad \text{{({_escaped(note)})}}" if note else ""
-            size = len(re.sub(r"\\(left|right|operatorname|mathit|text|,)|[ {}_^]", "", text)) + 1
-            if rows[-1] and size > room:
-                rows, room = [*rows, r"\quad {}"], _LINE
-            rows[-1] += f" {'-' if amount < 0 else '+' if rows[-1] else ''} {text}"
-            room = 0 if note else room - size
-        lines.append(rf"\frac{{d{writer.names[name]}}}{{dt}} &=" + " \\\\\n  &".join(rows if terms else [" 0"]))
+        rows = _rows_of(terms, writer) if terms else [" 0"]
+        lines.append(rf"\frac{{d{writer.names[name]}}}{{dt}} &=" + " \\\\\n  &".join(rows))
     for name, text in model.definitions.items():
         lines.append(f"{writer.names[name]} &= {writer.write(syntax.parse_expression(text))}")
     return "\\begin{align*}\n" + " \\\\\n".join(re.sub(r"(?<=\S) +", " ", line) for line in lines) + "\n\\end{align*}\n"
+
+
+def _rows_of(terms: list[Term], writer: "_LatexWriter") -> list[str]:
+    """Return a sum, broken into rows that fit the page."""
+    rows = [""]
+    room = _LINE
+    for amount, rate, note in terms:
+        text = writer.write(rate, BINDING["*"])
+        if abs(amount) > 1:
+            text = rf"{abs(amount)} \cdot {text}"
+        if note:
+            text += rf" \quad \text{{({_escaped(note)})}}"
+        size = len(re.sub(r"\\(left|right|operatorname|mathit|text|,)|[ {}_^]", "", text)) + 1
+        if rows[-1] and size > room:
+            rows.append(r"\quad {}")
+            room = _LINE
+        plus = "+" if rows[-1] else ""
+        rows[-1] += f" {'-' if amount < 0 else plus} {text}"
+        room = 0 if note else room - size
+    return rows
 
 
 class _LatexWriter:
@@ -50,7 +65,9 @@ class _LatexWriter:
             for name in ("t", *model.compartments, *model.parameters, *model.schedules, *model.definitions)
         }
         uses = Counter(names.values())  # `k1` and `k_1` must not come to look the same.
-        self.names = {name: rf"\text{{{_escaped(name)}}}" if uses[each] > 1 else each for name, each in names.items()}
+        self.names = {
+            name: rf"\text{{{_escaped(name)}}}" if uses[symbol] > 1 else symbol for name, symbol in names.items()
+        }
 
     def write(self, tree: Expression, floor: int = 0) -> str:
         """Return an expression as a number, in brackets if it binds less tightly than `floor`."""
@@ -58,15 +75,19 @@ class _LatexWriter:
             return self.names[tree.name] + (rf"[\text{{{_escaped(tree.group)}}}]" if tree.group else "")
         if isinstance(tree, Number):
             digits, _, power = repr(tree.value).removesuffix(".0").partition("e")
-            text, binding = (rf"{digits} \times 10^{{{int(power)}}}", BINDING["*"]) if power else (digits, 99)
+            text = rf"{digits} \times 10^{{{int(power)}}}" if power else digits
+            binding = BINDING["*"] if power else _TIGHTEST
         elif tree.operator in _TESTS:
-            text, binding = rf"\mathbf{{1}}\left[{self._test(tree)}\right]", 99
+            text = rf"\mathbf{{1}}\left[{self._test(tree)}\right]"
+            binding = _TIGHTEST
         else:
             text, binding = self._operation(tree)
         return rf"\left({text}\right)" if binding < floor else text
 
     def _operation(self, tree: Apply) -> tuple[str, int]:
-        operator, first, last = tree.operator, tree.operands[0], tree.operands[-1]
+        operator = tree.operator
+        first = tree.operands[0]
+        last = tree.operands[-1]
         if operator == "negate":
             return f"-{self.write(first, BINDING['*'])}", BINDING["-"]
         if operator == "/":
@@ -74,26 +95,36 @@ class _LatexWriter:
         if operator == "^":
             return f"{{{self.write(first, BINDING['^'] + 1)}}}^{{{self.write(last)}}}", BINDING["^"]
         if operator in BINDING:
-            left, right = self.write(first, BINDING[operator]), self.write(last, BINDING["*"])
-            sign = operator if operator != "*" else r"\cdot" if re.match(r"\{*[0-9]|\\frac", right) else r"\,"
+            left = self.write(first, BINDING[operator])
+            right = self.write(last, BINDING["*"])
+            times = r"\cdot" if re.match(r"\{*[0-9]|\\frac", right) else r"\,"
+            sign = times if operator == "*" else operator
             return f"{left} {sign} {right}", BINDING[operator]
         if operator == "where":
             cases = rf"{self.write(tree.operands[1])} & \text{{if }} {self._test(first)} \\ "
             cases += rf"{self.write(last)} & \text{{otherwise}}"
             return rf"\begin{{cases}} {cases} \end{{cases}}", 0
-        inner = ", ".join(self.write(each) for each in tree.operands)
+        inner = ", ".join(self.write(operand) for operand in tree.operands)
         if operator in _FENCES:
-            return rf"\left{_FENCES[operator][0]} {inner} \right{_FENCES[operator][1]}", 99
-        return rf"\sqrt{{{inner}}}" if operator == "sqrt" else rf"\operatorname{{{operator}}}\left({inner}\right)", 99
+            return rf"\left{_FENCES[operator][0]} {inner} \right{_FENCES[operator][1]}", _TIGHTEST
+        return (
+            rf"\sqrt{{{inner}}}" if operator == "sqrt" else rf"\operatorname{{{operator}}}\left({inner}\right)",
+            _TIGHTEST,
+        )
 
     def _test(self, tree: Expression, floor: int = 0) -> str:
         if not (isinstance(tree, Apply) and tree.operator in _TESTS):
-            text, binding = rf"{self.write(tree)} \ne 0", BINDING["!="]
+            text = rf"{self.write(tree)} \ne 0"
+            binding = BINDING["!="]
         elif tree.operator == "not":
-            text, binding = rf"\lnot {self._test(tree.operands[0], 99)}", 99
+            text = rf"\lnot {self._test(tree.operands[0], _TIGHTEST)}"
+            binding = _TIGHTEST
         else:
-            binding, side = BINDING[tree.operator], self.write if tree.operator in COMPARISONS else self._test
-            text = f" {_SIGNS.get(tree.operator, tree.operator)} ".join(side(each, binding) for each in tree.operands)
+            binding = BINDING[tree.operator]
+            side = self.write if tree.operator in COMPARISONS else self._test
+            text = f" {_SIGNS.get(tree.operator, tree.operator)} ".join(
+                side(operand, binding) for operand in tree.operands
+            )
         return rf"\left({text}\right)" if binding < floor else text
 
 
@@ -106,9 +137,10 @@ def _symbol(name: str) -> str:
 def _word(word: str) -> str:
     if len(word) == 1 and (letter := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(word, ""))):
         spelled = letter[2].replace("LAMDA", "LAMBDA").lower()
-        word = next(
-            (each for each in [spelled if letter[1] == "SMALL" else spelled.title()] if each in _GREEK.split()), word
-        )
+        if letter[1] == "CAPITAL":
+            spelled = spelled.title()
+        if spelled in _GREEK.split():
+            word = spelled
     if word in _GREEK.split():
         return f"\\{word}"
     if not word.isascii():

@@ -13,7 +13,6 @@ from peerflow.model.arrays import Flags, Floats
 from peerflow.model.description import LISTS, MATRICES, SECTIONS, TEXTS, Description, describe
 from peerflow.model.errors import ModelError, Origins
 from peerflow.model.initial_assignments import assigned
-from peerflow.model.latex import latex_of
 from peerflow.model.transition_table import TransitionTable, tabulate
 from peerflow.model.values import PerGroup, amount, number, per_group
 
@@ -65,18 +64,7 @@ class Model(Description):
     @property
     def _format(self) -> int:
         """The oldest that can hold the model."""
-        return 2 if self.initial_assignments or any(each.origin for each in self.schedules.values()) else 1
-
-    def to_latex(self) -> str:
-        """Return the ODEs and the definitions as an `align*` environment, with any stages spelled out."""
-        from peerflow.model.stages import staging_of
-
-        return latex_of(spelled := staging_of(self).model, spelled._table)
-
-    def _repr_latex_(self) -> str:
-        """A notebook shows this. Every renderer knows `aligned`, and not all know `align*`."""
-        lines = self.to_latex().splitlines()[1:-1]
-        return "\n".join(["$$\\begin{aligned}", *lines, "\\end{aligned}$$"])
+        return 2 if self.initial_assignments or any(schedule.origin for schedule in self.schedules.values()) else 1
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Model cannot be changed. Make another with Model(extends=model, ...).")
@@ -103,7 +91,7 @@ def keys_of(model: Model) -> dict[str, Any]:
     keys = {key: getattr(model, key) for key in (*TEXTS, *LISTS)}
     keys |= {key: dict(getattr(model, key)) for key in SECTIONS if key != "groups"}
     for key, entries in (("parameters", model.schedules), ("events", model.events), ("stages", model.stages)):
-        keys[key] |= {name: each.keys() for name, each in entries.items()}
+        keys[key] |= {name: entry.keys() for name, entry in entries.items()}
     groups = {"names": model.groups} | {key: getattr(model, key) for key in MATRICES}
     keys["groups"] = {key: value for key, value in groups.items() if value}
     return {key: keys[key] for key in (*TEXTS, *LISTS, *SECTIONS) if keys[key] or key == "name"}
@@ -111,7 +99,7 @@ def keys_of(model: Model) -> dict[str, Any]:
 
 def start_date(model: Model) -> datetime | None:
     """Return the date of time 0, if the model's unit of time or its dated tables give one."""
-    dated = (calendar.moment_in(each.origin) for each in model.schedules.values() if each.origin)
+    dated = (calendar.moment_in(schedule.origin) for schedule in model.schedules.values() if schedule.origin)
     return calendar.start_in(model.units.get("t", "")) or next(dated, None)
 
 
@@ -121,8 +109,8 @@ def starting_on(model: SomeModel, start: datetime | None) -> SomeModel:
     if start is None or start_date(model) in (None, start):
         return model
     keys = keys_of(model)
-    for name, each in model.schedules.items():
-        keys["parameters"][name] = each.counted_from(start, unit).keys()
+    for name, schedule in model.schedules.items():
+        keys["parameters"][name] = schedule.counted_from(start, unit).keys()
     if calendar.start_in(unit):
         keys["units"]["t"] = f"{calendar.unit_in(unit)}s since {calendar.text_of(start)}"
     return type(model)._from_keys(keys, model._origins)
@@ -149,13 +137,14 @@ def slots_in_use(model: Model) -> Flags:
 
 def refuse_changes(model: Model, what: str) -> None:
     """Refuse a model whose rules change during a run."""
-    for transition in model._table.timed:
-        raise transition_error(model, transition, f"this rate depends on the time, and {what} needs rates that do not.")
+    if timed := model._table.timed:
+        raise transition_error(model, timed[0], f"this rate depends on the time, and {what} needs rates that do not.")
     refuse_events(model, what)
 
 
 def refuse_events(model: Model, what: str) -> None:
-    for name in model.events:
+    if model.events:
+        name = next(iter(model.events))
         raise model._origins.error("events", name, f"{what} cannot take events. Leave them out, or use simulation.")
 
 

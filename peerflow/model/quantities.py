@@ -31,11 +31,12 @@ class Quantity(NamedTuple):
 
         Each parameter must broadcast to (sets, n, groups).
         """
-        counted = np.moveaxis(flows @ self.counts.T / setup.scale, -1, 0)[..., None] if len(self.counts) else ()
+        if len(self.counts):
+            counted = np.moveaxis(flows @ self.counts.T / setup.scale, -1, 0)
+            parameters = [*parameters, *counted[..., None]]
         shaped = states.reshape(*states.shape[:2], *setup.start.shape)
-        return setup.table.evaluate(self.program, shaped, [*parameters, *counted], setup.scale, time[:, None])[
-            ..., 0, 0
-        ]
+        found = setup.table.evaluate(self.program, shaped, parameters, setup.scale, time[:, None])
+        return found[..., 0, 0]
 
 
 def quantity(model: Model, option: str, name: str, text: object, by_group: Collection[str] = ()) -> Quantity:
@@ -55,7 +56,8 @@ def whole_of(model: Model, text: str) -> str:
 
 class _Counting(Lowering):
     def __init__(self, model: Model) -> None:
-        self.table, self.counts = model._table, list[Floats]()
+        self.table = model._table
+        self.counts: list[Floats] = []
         super().__init__(model, model._origins)
 
     def lower(self, tree: Expression, home: int | None = None) -> int:
@@ -66,10 +68,10 @@ class _Counting(Lowering):
                     "a flow already covers all groups, and total would multiply it. Move it out.", tree.span
                 )
             return step
-        (name,), of_transition = tree.operands, tree.operator == "flow"
-        noun, known = (
-            ("transition", self.model.transitions) if of_transition else ("compartment", self.model.compartments)
-        )
+        (name,) = tree.operands
+        of_transition = tree.operator == "flow"
+        noun = "transition" if of_transition else "compartment"
+        known = self.model.transitions if of_transition else self.model.compartments
         if not isinstance(name, Name) or name.group == "next":
             raise TextError(f"{tree.operator} takes the name of one {noun}.", tree.span)
         if name.name not in known:
@@ -85,4 +87,4 @@ class _Counting(Lowering):
 
     def _has_count(self, step: int) -> bool:
         used = self.builder.program([step]).reads("parameter")
-        return self.table.groups > 1 and max(used, default=-1) >= len(self.model.parameters)
+        return self.table.groups > 1 and any(index >= len(self.model.parameters) for index in used)

@@ -10,7 +10,7 @@ import numpy as np
 from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.entries import attribute_of, is_schedule
-from peerflow.model.errors import ModelError, listed, unknown, warn
+from peerflow.model.errors import ModelError, about, listed, unknown, warn
 from peerflow.model.expressions.syntax import names_in, parse_transition, split_group
 from peerflow.model.initial_assignments import assigned
 from peerflow.model.labels import with_groups_merged
@@ -69,15 +69,20 @@ class Setup:
     def check_rates(self) -> None:
         """Refuse a rate that is negative or not finite at the start."""
         rates = self.table.evaluate(self.table.flows, self.start, self.parameters, self.scale).ravel()
-        for row in np.flatnonzero(~np.isfinite(rates) | (rates < -1e-12 * (1 + np.nan_to_num(rates).max()))):
-            raise self.rate_error(int(row), rates[row], 0, self.start)
+        rounding = 1e-12 * (1 + np.nan_to_num(rates).max())
+        is_bad = ~np.isfinite(rates) | (rates < -rounding)
+        if is_bad.any():
+            row = int(is_bad.argmax())
+            raise self.rate_error(row, rates[row], 0, self.start)
 
     def describe(self, time: float, state: Floats) -> str:
         """Return the time and the state, in people, for a message."""
-        names, flat = slot_names(self.model), state.ravel()
+        names = slot_names(self.model)
+        flat = state.ravel()
         shown = np.sort(np.argsort(-np.nan_to_num(abs(flat), nan=np.inf), kind="stable")[:_MOST_SHOWN])
         counts = ", ".join(f"{names[slot]} = {flat[slot]:.10g}" for slot in shown)
-        counts += ", and less in the others" * (len(names) > _MOST_SHOWN)
+        if len(names) > _MOST_SHOWN:
+            counts += ", and less in the others"
         when = "in a state that can be reached" if np.isnan(time) else f"at time {time:.6g}"
         return f"{when}, with {counts}" + (f" (where {self.case})" if self.case else "")
 
@@ -85,14 +90,18 @@ class Setup:
         """Return the error for a rate that is negative or not a finite number."""
         transition, group = divmod(row, self.table.groups)
         where = f' in group "{self.model.groups[group]}"' if self.model.groups else ""
-        what = "NaN (not a number)" if np.isnan(rate) else f"negative ({rate:.6g})" if rate < 0 else "infinite"
-        cause = self._negative_definitions(transition, group, time, state) if rate < 0 else ""
+        what = "NaN (not a number)" if np.isnan(rate) else "infinite"
+        cause = ""
+        if rate < 0:
+            what = f"negative ({rate:.6g})"
+            cause = self._negative_definitions(transition, group, time, state)
         message = f"the rate{where} is {what} {self.describe(time, state)}.{cause} Check the parameters that it uses."
         return transition_error(self.model, transition, message)
 
     def _negative_definitions(self, transition: int, group: int, time: float, state: Floats) -> str:
         rate = parse_transition(list(self.model.transitions.values())[transition]).rate
-        used, table = {each.name for each in names_in(rate)}, self.table
+        used = {use.name for use in names_in(rate)}
+        table = self.table
         defined = table.evaluate(table.definitions, state.reshape(self.start.shape), self.parameters, self.scale, time)
         found = zip(self.model.definitions, defined[:, group], strict=True)
         return "".join(f" There, {name} has turned negative." for name, value in found if name in used and value < 0)
@@ -109,10 +118,11 @@ def set_up(
     model, parameters = with_schedules(model, parameters)
     changed = _overrides(model, "parameters", parameters, lambda value: values.number(value, finite=False))
     given = _starts_given(model, initial)
-    if model.initial_assignments and (changed or given) and all(np.isfinite(each).all() for each in changed.values()):
+    if model.initial_assignments and (changed or given) and all(np.isfinite(value).all() for value in changed.values()):
         model = _reassigned(model, changed, given if population is None else {})
     fixed = by_group(model, dict.fromkeys(model.compartments, np.nan) | given)
-    start, scale = np.where(np.isnan(fixed), by_group(model, model.compartments), fixed), 1.0
+    start = np.where(np.isnan(fixed), by_group(model, model.compartments), fixed)
+    scale = 1.0
     if population is not None:
         population = values.positive("population", population)
         if model.size == 0:
@@ -132,19 +142,17 @@ def with_schedules(model: SomeModel, parameters: Any) -> tuple[SomeModel, Any]:
     """
     if parameters is None:
         return model, None
-    own = {**model.parameters, **{name: each.keys() for name, each in model.schedules.items()}}
-    try:
+    own = {**model.parameters, **{name: schedule.keys() for name, schedule in model.schedules.items()}}
+    with about("parameters"):
         given = with_groups_merged(model._read_tables(values.table(parameters)), own, model.groups)
-    except ModelError as error:
-        raise ModelError(f"parameters: {error}") from None
     tables = {
-        name: each
-        for name, each in given.items()
-        if is_schedule(each, model.groups) or (name in model.schedules and not attribute_of(each))
+        name: value
+        for name, value in given.items()
+        if is_schedule(value, model.groups) or (name in model.schedules and not attribute_of(value))
     }
-    rest = {name: _plain(each, model.groups) for name, each in given.items() if name not in tables}
-    for name in tables.keys() - own.keys():
-        raise ModelError(f"parameters: {unknown('parameter', name, own)}")
+    rest = {name: _plain(value, model.groups) for name, value in given.items() if name not in tables}
+    if strangers := tables.keys() - own.keys():
+        raise ModelError(f"parameters: {unknown('parameter', min(strangers), own)}")
     return _with_entries(model, {"parameters": tables}) if tables else model, rest
 
 
@@ -180,7 +188,8 @@ def _plain(value: Any, groups: tuple[str, ...]) -> Any:
 
 def _with_entries(model: SomeModel, sections: Mapping[str, Mapping[str, Any]]) -> SomeModel:
     """Return the model with some values of its own replaced. Those are no longer assigned."""
-    keys, origins = keys_of(model), model._origins
+    keys = keys_of(model)
+    origins = model._origins
     inherited = dict(origins.inherited)
     for section, entries in sections.items():
         keys[section] = {**keys.get(section, {}), **entries}
@@ -191,23 +200,21 @@ def _with_entries(model: SomeModel, sections: Mapping[str, Mapping[str, Any]]) -
 
 
 def _reassigned(model: Model, changed: Mapping[str, PerGroup], given: Mapping[str, PerGroup]) -> Model:
-    starts = {name: np.where(np.isnan(each), model.compartments[name], each)[()] for name, each in given.items()}
+    starts = {name: np.where(np.isnan(value), model.compartments[name], value)[()] for name, value in given.items()}
     return _with_entries(model, {"parameters": changed, "compartments": starts})
 
 
 def _starts_given(model: Model, initial: object) -> dict[str, PerGroup]:
     """A group that `initial` leaves out has NaN."""
-    try:
+    with about("initial"):
         given = values.table({} if initial is None else initial)
-    except ModelError as error:
-        raise ModelError(f"initial: {error}") from None
-    whole = {key: each for key, each in given.items() if split_group(key)[1] is None}
+    whole = {key: value for key, value in given.items() if split_group(key)[1] is None}
     checked: dict[str, Any] = _overrides(model, "initial", whole, values.amount)
-    for key in (each for each in given if each not in whole):
-        try:
+    for key in given:
+        if key in whole:
+            continue
+        with about(f'initial, "{key}"'):
             checked[key] = values.amount(given[key])
-        except ModelError as error:
-            raise ModelError(f'initial, "{key}": {error}') from None
     try:
         return with_groups_merged(checked, dict.fromkeys(model.compartments, np.nan), model.groups)
     except ModelError as error:
@@ -226,16 +233,16 @@ def apportion(people: int, shares: Floats) -> Floats:
 
 
 def _overrides(model: Model, option: str, given: object, check: Callable[[Any], float]) -> dict[str, PerGroup]:
-    noun, known = ("parameter", model.parameters) if option == "parameters" else ("compartment", model.compartments)
-    checked, place = {}, option
-    try:
-        for name, value in values.table({} if given is None else given).items():
-            place = option
+    noun = "parameter" if option == "parameters" else "compartment"
+    known = model.parameters if option == "parameters" else model.compartments
+    with about(option):
+        entries = values.table({} if given is None else given)
+    checked = {}
+    for name, value in entries.items():
+        with about(option):
             values.choice(noun, name, known)
-            place = f'{option}, "{name}"'
+        with about(f'{option}, "{name}"'):
             checked[name] = values.per_group(value, model.groups, check)
-    except ModelError as error:
-        raise ModelError(f"{place}: {error}") from None
     return checked
 
 

@@ -10,12 +10,12 @@ from typing import Any
 
 from peerflow.model.description import Description
 from peerflow.model.entries import Event
-from peerflow.model.equations import write
+from peerflow.model.equations import AS_FIRST_FACTOR, write
 from peerflow.model.events import assignments
 from peerflow.model.expressions import syntax
 from peerflow.model.expressions.syntax import Apply, Expression, Name, split_group, with_group
 
-Term = tuple[int, Expression]
+_SignedProduct = tuple[int, Expression]
 """A sign, and a product."""
 _MOST_TERMS = 64
 
@@ -30,9 +30,9 @@ def staged_sets(model: Description, stages: dict[str, list[str]], event: Event) 
         if name not in stages:
             sets[target] = value
         elif isinstance(value, tuple):
-            for each, number in zip(model.groups, value, strict=True):
-                if group in (None, each):
-                    sets |= _by_stage(model, stages[name], name, each, str(number), changed)
+            for own_group, number in zip(model.groups, value, strict=True):
+                if group in (None, own_group):
+                    sets |= _by_stage(model, stages[name], name, own_group, str(number), changed)
         else:
             sets |= _by_stage(model, stages[name], name, group, str(value), changed)
     return sets
@@ -53,15 +53,16 @@ def part_of(tree: Expression, name: str, groups: Collection[str | None] | None, 
 def _by_stage(
     model: Description, stages: list[str], name: str, group: str | None, value: str, changed: Collection[str]
 ) -> dict[str, str]:
-    arrivals, rest = list[Expression](), list[Term]()
+    arrivals: list[Expression] = []
+    rest: list[_SignedProduct] = []
     for sign, term in _terms(model, syntax.parse_expression(value)):
         origins = _origins(term)
-        is_own = any(each.name == name and each.group in (None, group) and not summed for each, summed in origins)
-        if sign > 0 and not is_own and any(each.name in changed for each, _ in origins):
+        is_own = any(origin.name == name and origin.group in (None, group) and not summed for origin, summed in origins)
+        if sign > 0 and not is_own and any(origin.name in changed for origin, _ in origins):
             arrivals.append(term)
         else:
             rest.append((sign, term))
-    others = " ".join(["0", *(f"{'+' if sign > 0 else '-'} {write(term, 6)}" for sign, term in rest)])
+    others = " ".join(["0", *(f"{'+' if sign > 0 else '-'} {write(term, AS_FIRST_FACTOR)}" for sign, term in rest)])
     floored = f"max({others}, 0)" if arrivals else f"({value})"
     sets = {stage: f"{stage} * where({name} > 0, min({floored} / {name}, 1), 1)" for stage in stages}
     sets[stages[0]] += f" + where({name} > 0, max({floored} - {name}, 0), {floored})"
@@ -75,30 +76,32 @@ def _by_stage(
 def _arriving(term: Expression, changed: Collection[str], name: str, stage: str, is_first: bool) -> str:
     """Return those of a term's people who enter a stage, or "" if none do."""
     if (part := part_of(term, name, None, stage)) is not None:
-        return write(part, 6)
-    origins = [(each, summed) for each, summed in _origins(term) if each.name in changed]
-    if any(each.name != name for each, _ in origins):
-        return write(term, 6) if is_first else ""
+        return write(part, AS_FIRST_FACTOR)
+    origins = [(origin, summed) for origin, summed in _origins(term) if origin.name in changed]
+    if any(origin.name != name for origin, _ in origins):
+        return write(term, AS_FIRST_FACTOR) if is_first else ""
     origin, summed = origins[0]
     form = "total({})" if summed else "{}"
-    whole, own = (form.format(with_group(each, origin.group)) for each in (name, stage))
-    return f"where({whole} > 0, {write(term, 6)} * {own} / {whole}, 0)"
+    whole, own = (form.format(with_group(part, origin.group)) for part in (name, stage))
+    return f"where({whole} > 0, {write(term, AS_FIRST_FACTOR)} * {own} / {whole}, 0)"
 
 
 def _origins(tree: Expression, summed: bool = False) -> list[tuple[Name, bool]]:
     """Return the names in an expression, each with whether it is summed over the groups."""
     if isinstance(tree, Apply):
-        return [each for operand in tree.operands for each in _origins(operand, summed or tree.operator == "total")]
+        return [origin for operand in tree.operands for origin in _origins(operand, summed or tree.operator == "total")]
     return [(tree, summed)] if isinstance(tree, Name) else []
 
 
-def _terms(model: Description, tree: Expression) -> list[Term]:
+def _terms(model: Description, tree: Expression) -> list[_SignedProduct]:
     """Return an expression as a sum, with its definitions written out. A very long one is left whole."""
     if isinstance(tree, Name) and tree.name in model.definitions and tree.group is None:
         return _terms(model, syntax.parse_expression(model.definitions[tree.name]))
     if not isinstance(tree, Apply) or tree.operator not in ("+", "-", "negate", "*", "/", "total"):
         return [(1, tree)]
-    operator, first, last = tree.operator, tree.operands[0], tree.operands[-1]
+    operator = tree.operator
+    first = tree.operands[0]
+    last = tree.operands[-1]
     if operator in ("+", "-", "negate"):
         kept = [] if operator == "negate" else _terms(model, first)
         terms = kept + [(sign if operator == "+" else -sign, term) for sign, term in _terms(model, last)]
@@ -110,4 +113,4 @@ def _terms(model: Description, tree: Expression) -> list[Term]:
 
 
 def _counts_people(model: Description, tree: Expression) -> bool:
-    return any(each.name in model.compartments or each.name in model.definitions for each in syntax.names_in(tree))
+    return any(use.name in model.compartments or use.name in model.definitions for use in syntax.names_in(tree))

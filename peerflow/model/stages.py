@@ -1,7 +1,7 @@
 """Stays that are not exponential: a compartment with stages, spelled out as a chain of plain ones.
 
 A first stage takes its compartment's place, and a last exit its transition's. All else is added at the end, so the
-model's own slots and rows come first in the chain's.
+model's own slots and rows come first in the staged model's.
 """
 
 from dataclasses import replace
@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from peerflow.model.arrays import Floats, Ints
-from peerflow.model.equations import write
+from peerflow.model.equations import AS_FACTOR, AS_FIRST_FACTOR, write
 from peerflow.model.errors import ModelError, Origins
 from peerflow.model.expressions import syntax
 from peerflow.model.expressions.syntax import Arrow, Party, with_group
 from peerflow.model.model import Model, keys_of
+from peerflow.model.sentinels import NO_ROW
 from peerflow.model.setup import Setup
 from peerflow.model.staged_events import part_of, staged_sets
 from peerflow.model.values import choice
@@ -26,7 +27,7 @@ class Staging(NamedTuple):
     slots: Ints
     """For each of its slots, the one that it is part of."""
     rows: Ints
-    """The same for rows, with -1 for a step from one stage to the next."""
+    """The same for rows, with `NO_ROW` for a step from one stage to the next."""
 
     def setup(self, setup: Setup) -> Setup:
         """Everyone begins at the first stage."""
@@ -34,13 +35,13 @@ class Staging(NamedTuple):
         return replace(setup, model=self.model, start=np.pad(setup.start, ((0, added), (0, 0))))
 
     def fold(self, array: Floats, rows: bool = False) -> Floats:
-        """Sum an array's last axis from the chain's slots, or rows, to the model's own."""
+        """Sum an array's last axis from the staged slots, or rows, to the model's own."""
         origins = self.rows if rows else self.slots
         if not array.shape[-1] or (origins == np.arange(len(origins))).all():
             return array
         folded = array[..., : origins.max() + 1].copy()
         for index in range(folded.shape[-1], len(origins)):
-            if origins[index] >= 0:
+            if origins[index] != NO_ROW:
                 folded[..., origins[index]] += array[..., index]
         return folded
 
@@ -54,11 +55,12 @@ def staging_of(model: Model) -> Staging:
 
 @lru_cache(maxsize=32)
 def _staging(model: Model) -> Staging:
-    keys, taken = keys_of(model), {*model.compartments, *model.parameters, *model.schedules, *model.definitions}
+    keys = keys_of(model)
+    taken = {*model.compartments, *model.parameters, *model.schedules, *model.definitions}
     mark = "_stage"
     while any(mark in name for name in taken):
         mark += "_"
-    stages = {name: [f"{name}{mark}{n + 1}" for n in range(each.number)] for name, each in model.stages.items()}
+    stages = {name: [f"{name}{mark}{n + 1}" for n in range(stages.number)] for name, stages in model.stages.items()}
     later = {stage: name for name, names in stages.items() for stage in names[1:]}
     compartments = {stages.get(name, [name])[0]: start for name, start in model.compartments.items()}
     keys |= {"compartments": compartments | dict.fromkeys(later, 0.0), "stages": {}, "initial_assignments": {}}
@@ -66,43 +68,51 @@ def _staging(model: Model) -> Staging:
     for key in ("using", "removed"):
         keys[key] = [stage for name in getattr(model, key) for stage in stages.get(name, [name])]
 
-    own, added, rows = {}, dict[str, str](), list(range(len(model.transitions)))
+    own = {}
+    added: dict[str, str] = {}
+    rows = list(range(len(model.transitions)))
     _check_exits(model)
     for row, (name, text) in enumerate(model.transitions.items()):
         with model._origins.blame("transitions", name, text):
             *others, (own[name], _) = _spell_out(model, stages, name, syntax.parse_transition(text))
         for number, (other, counts) in enumerate(others, start=1):
             added[f"{name}{mark}{number}"] = other
-            rows.append(row if counts else -1)
+            rows.append(row if counts else NO_ROW)
     keys["transitions"] = own | added
     for name, event in model.events.items():
         sets = staged_sets(model, stages, event)
-        keys["events"][name] = {key: each for key, each in event.keys().items() if key != "move"} | {"set": sets}
+        keys["events"][name] = {key: value for key, value in event.keys().items() if key != "move"} | {"set": sets}
 
-    groups, names = np.arange(model._table.groups), list(model.compartments)
-    slots = (
-        np.array([*range(len(names)), *(names.index(name) for name in later.values())])[:, None] * len(groups) + groups
-    )
-    by_row = np.where(np.array(rows)[:, None] < 0, -1, np.array(rows)[:, None] * len(groups) + groups)
-    return Staging(type(model)._from_keys(keys, Origins()), slots.ravel(), by_row.ravel())
+    names = list(model.compartments)
+    owners = [*range(len(names)), *(names.index(name) for name in later.values())]
+    staged = type(model)._from_keys(keys, Origins())
+    return Staging(staged, _in_each_group(owners, model._table.groups), _in_each_group(rows, model._table.groups))
+
+
+def _in_each_group(indices: list[int], groups: int) -> Ints:
+    """Turn compartments into slots, or transitions into rows."""
+    column = np.array(indices)[:, None]
+    return np.where(column == NO_ROW, NO_ROW, column * groups + np.arange(groups)).ravel()
 
 
 def _check_exits(model: Model) -> None:
-    for name, each in model.stages.items():
+    for name, stages in model.stages.items():
         arrows = {key: syntax.parse_transition(text) for key, text in model.transitions.items()}
         leaving = [key for key, arrow in arrows.items() if _people(arrow.sources, name) > _people(arrow.targets, name)]
         with model._origins.blame("stages", name):
             if not leaving:
                 raise ModelError(f"no transition leaves {name}, so a stay there has no length.")
-            for key in each.exits:
+            for key in stages.exits:
                 choice(f"exit from {name}", key, leaving)
 
 
 def _spell_out(model: Model, stages: dict[str, list[str]], name: str, arrow: Arrow) -> list[tuple[str, bool]]:
     """Return the transitions that stand for one, each with whether its flow is part of the original's."""
-    sources, targets, rate = _one_by_one(arrow.sources), _one_by_one(arrow.targets), arrow.rate
+    sources = _one_by_one(arrow.sources)
+    targets = _one_by_one(arrow.targets)
+    rate = arrow.rate
     guard = ""
-    for who in [each for each in sources if each[0] in stages]:
+    for who in [source for source in sources if source[0] in stages]:
         if who in targets:  # Such a person only influences, and keeps their stage.
             sources.remove(who)
             targets.remove(who)
@@ -122,14 +132,20 @@ def _spell_out(model: Model, stages: dict[str, list[str]], name: str, arrow: Arr
     if not (sources or targets):
         raise ModelError("this transition changes nothing.")
     if not staged:
-        return [(text(sources, targets, write(rate, 7)), True)]
-    ((home, group),), others = staged, [who for who in sources if who not in staged]
-    names, exits, found = stages[home], model.stages[home].exits, []
+        return [(text(sources, targets, write(rate, AS_FACTOR)), True)]
+    ((home, group),) = staged
+    others = [who for who in sources if who not in staged]
+    names = stages[home]
+    exits = model.stages[home].exits
+    found = []
     stays = any(who == home for who, _ in targets)  # Growing older, for one.
     for stage, following in zip(names, [*names[1:], None], strict=True):
-        whole, part = with_group(home, group), part_of(rate, home, (None, group), stage)
+        whole = with_group(home, group)
+        part = part_of(rate, home, (None, group), stage)
         flow = (
-            write(part) if part else f"where({whole} > 0, {write(rate, 6)} * {with_group(stage, group)} / {whole}, 0)"
+            write(part)
+            if part
+            else f"where({whole} > 0, {write(rate, AS_FIRST_FACTOR)} * {with_group(stage, group)} / {whole}, 0)"
         )
         if stays or (exits and name not in exits):
             entering = [(stage if who == home else who, where) for who, where in targets]

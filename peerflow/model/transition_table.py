@@ -1,4 +1,4 @@
-"""The flat transition table, which is all that a backend knows of a model.
+"""The flat transition table, which is all that an engine knows of a model.
 
 A *slot* is one compartment in one group, and a *row* is one transition in one group. Both count groups fastest:
 `slot = compartment * groups + group`. A model without groups has one.
@@ -18,11 +18,11 @@ from peerflow.model.entries import Schedule
 from peerflow.model.errors import ModelError, Origins, TextError, unknown
 from peerflow.model.events import Events, lower_events, set_by
 from peerflow.model.expressions import syntax
-from peerflow.model.expressions.lowering import Lowering
+from peerflow.model.expressions.lowering import NEXT, Lowering
 from peerflow.model.expressions.program import ACROSS_GROUPS, Builder, Program, Step
 from peerflow.model.expressions.rounding import forgiving
+from peerflow.model.sentinels import NOWHERE
 
-NEXT = -1
 OWN = -2
 _MOST_DENSE = 200_000_000
 
@@ -103,12 +103,12 @@ class TransitionTable:
         return Builder(self.groups, self.steps)
 
     def slots_of(self, places: Counter[Place], group: int) -> list[int]:
-        """Return a slot for each person at `places` when a transition runs in `group`, or -1 past the last group."""
+        """Return a slot for each person at `places` when a transition runs in `group`. Past the last, `NOWHERE`."""
         return [self._slot(place, group) for place in places.elements()]
 
     def _slot(self, place: Place, group: int) -> int:
         target = {OWN: group, NEXT: group + 1}.get(place.group, place.group)
-        return place.compartment * self.groups + target if target < self.groups else -1
+        return place.compartment * self.groups + target if target < self.groups else NOWHERE
 
     @cached_property
     def changes(self) -> Changes:
@@ -119,12 +119,13 @@ class TransitionTable:
                 for sign, places in ((1, transition.targets), (-1, transition.sources)):
                     for place, amount in places.items():
                         net[self._slot(place, group)] += sign * amount
-                rows.append([(slot, amount) for slot, amount in net.items() if amount and slot >= 0])
+                rows.append([(slot, amount) for slot, amount in net.items() if amount and slot != NOWHERE])
         shape = (self.rows + 1, max(2, *map(len, rows)))
         changes = Changes(np.zeros(shape, dtype=np.uint32), np.zeros(shape))
         for row, entries in enumerate(rows):
             for index, (slot, amount) in enumerate(entries):
-                changes.slots[row, index], changes.amounts[row, index] = slot, amount
+                changes.slots[row, index] = slot
+                changes.amounts[row, index] = amount
         return changes
 
     @cached_property
@@ -148,25 +149,25 @@ class TransitionTable:
     def timed(self) -> list[int]:
         """The transitions whose rates depend on the time."""
         timed = Program(self.steps, (), self.groups).resting_on("time")
-        return [index for index, each in enumerate(self.transitions) if each.rate in timed]
+        return [index for index, transition in enumerate(self.transitions) if transition.rate in timed]
 
     @cached_property
     def flows(self) -> Program:
         """The flow of each transition in the ODE, in the model's units."""
         builder = self.builder()
-        return builder.program([at_home(builder, each, each.rate) for each in self.transitions])
+        return builder.program([at_home(builder, transition, transition.rate) for transition in self.transitions])
 
     @cached_property
     def guarded_flows(self) -> Program:
         """The same, but 0 where a transition would overdraw its source."""
         builder = self.builder()
-        return builder.program([guarded(builder, each, each.rate) for each in self.transitions])
+        return builder.program([guarded(builder, transition, transition.rate) for transition in self.transitions])
 
     @cached_property
     def propensities(self) -> Program:
         """How often each transition fires in a random run."""
         builder = self.builder()
-        return builder.program([propensity(builder, each, each.rate) for each in self.transitions])
+        return builder.program([propensity(builder, transition, transition.rate) for transition in self.transitions])
 
 
 def at_home(builder: Builder, transition: Transition, rate: int) -> int:
@@ -229,7 +230,8 @@ def tabulate(model: Description, origins: Origins) -> TransitionTable:
     for name, text in model.initial_assignments.items():
         with origins.blame("initial_assignments", name, text):
             assignments.append(lowering.lower(syntax.parse_expression(text)))
-    events, zero = lower_events(lowering, origins), builder.number(0)
+    events = lower_events(lowering, origins)
+    zero = builder.number(0)
     weights = [term.get(index, zero) for term in lowering.contact_terms for index in range(len(model.compartments))]
     matrix = model.influence or model.contact_matrix
     return TransitionTable(
@@ -249,7 +251,8 @@ def tabulate(model: Description, origins: Origins) -> TransitionTable:
 
 
 def _transition(lowering: Lowering, arrow: syntax.Arrow) -> Transition:
-    sources, targets = _places(lowering, arrow.sources), _places(lowering, arrow.targets)
+    sources = _places(lowering, arrow.sources)
+    targets = _places(lowering, arrow.targets)
     for party in arrow.sources:
         if party.who.group == "next":
             raise TextError("[next] can only be where people go, not where they come from.", party.who.span)

@@ -20,13 +20,16 @@ def using_slots(model: Model) -> Flags:
 
 def recruiting(model: Model) -> Flags:
     """Tell for each transition whether it takes a living person into use."""
-    table, using = model._table, using_slots(model)[:: model._table.groups]
+    table = model._table
+    using = using_slots(model)[:: model._table.groups]
 
     def gain(transition: Transition, counted: Flags) -> int:
         entering = sum(counted[place.compartment] for place in transition.targets.elements())
         return int(entering - sum(counted[place.compartment] for place in transition.sources.elements()))
 
-    return np.array([gain(each, using) > 0 > gain(each, table.living & ~using) for each in table.transitions])
+    return np.array(
+        [gain(transition, using) > 0 > gain(transition, table.living & ~using) for transition in table.transitions]
+    )
 
 
 def transitions_at(model: Model, rows: Flags) -> str:
@@ -36,7 +39,8 @@ def transitions_at(model: Model, rows: Flags) -> str:
 
 def restarting(setup: Setup) -> str:
     """Return the transitions and events that can make a user when there is none, or "" if that state is final."""
-    using, table = using_slots(setup.model), setup.table
+    using = using_slots(setup.model)
+    table = setup.table
     recruits = (table.changes.amounts * using[table.changes.slots]).sum(axis=1)[:-1] > 0
     assignments = table.events.assignments[table.events.assignments["in_state"]]
     adding = (

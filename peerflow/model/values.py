@@ -57,7 +57,7 @@ def per_group(value: Any, groups: tuple[str, ...], check: Any = number) -> PerGr
         raise ModelError("expected one number. A list gives one for each group, and this model has no groups.")
     if getattr(value, "shape", ())[1:] == (1,) and hasattr(value, "columns"):
         value = value.iloc[:, 0]
-    labels = [matching(str(each), groups) for each in labels_of(value)]
+    labels = [matching(str(label), groups) for label in labels_of(value)]
     entries = list(value.values() if isinstance(value, Mapping) else value)
     if labels and sorted(labels) == sorted(groups):
         entries = [entries[labels.index(group)] for group in groups]
@@ -65,7 +65,7 @@ def per_group(value: Any, groups: tuple[str, ...], check: Any = number) -> PerGr
         raise ModelError(f"the values are labelled {listed(labels)}, but the groups are {listed(groups)}.")
     if len(entries) != len(groups):
         raise ModelError(f"expected one number, or one for each of the {len(groups)} groups, not {len(entries)}.")
-    return tuple(check(each) for each in entries)
+    return tuple(check(entry) for entry in entries)
 
 
 def is_by_group(value: Any, groups: Collection[str]) -> bool:
@@ -76,8 +76,8 @@ def is_by_group(value: Any, groups: Collection[str]) -> bool:
 def labels_of(value: Any) -> list[Any]:
     """Return those along the first axis of a mapping, a Series or a DataArray; or none."""
     if hasattr(value, "dims"):
-        along = [each for each in value.coords.values() if each.dims == value.dims[:1]]
-        along.sort(key=lambda each: (each.dtype.kind not in "OUT", each.name != value.dims[0]))
+        along = [coordinate for coordinate in value.coords.values() if coordinate.dims == value.dims[:1]]
+        along.sort(key=lambda coordinate: (coordinate.dtype.kind not in "OUT", coordinate.name != value.dims[0]))
         return along[0].values.tolist() if along else []
     return list(value.keys()) if hasattr(value, "keys") else []
 
@@ -109,7 +109,7 @@ def text(value: object) -> str:
 def names(value: Any) -> tuple[str, ...]:
     if not is_list(value):
         raise ModelError(f'expected a list of names, such as ["a", "b"], not {value!r}.')
-    checked = tuple(text(each) for each in value)
+    checked = tuple(text(name) for name in value)
     if len(set(checked)) < len(checked):
         raise ModelError(f'"{Counter(checked).most_common(1)[0][0]}" is listed twice.')
     return checked
@@ -155,7 +155,7 @@ def matching(name: str, known: Collection[str]) -> str:
         text = unicodedata.normalize("NFC", text)
         return re.sub(r"[\s_]+", " ", re.sub("[\u2010-\u2014\u2212]", "-", text)).strip().casefold()
 
-    near = [] if name in known else [each for each in known if folded(str(each)) == folded(name)]
+    near = [] if name in known else [choice for choice in known if folded(str(choice)) == folded(name)]
     return near[0] if len(near) == 1 else name
 
 

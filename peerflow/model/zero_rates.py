@@ -15,11 +15,13 @@ def rows_with_zero_rate(setup: Setup, empty: Flags) -> Flags:
 
 def sure_zeros(program: Program, setup: Setup, empty: Flags) -> Flags:
     """Return for each output, in each group, whether it is sure to be 0."""
-    program, mixing = forgiving(program), setup.table.mixing
+    program = forgiving(program)
+    mixing = setup.table.mixing
     known: list[Floats] = []  # NaN stands for a value that is not known.
     with np.errstate(all="ignore"):
         for step in program.steps:
-            inputs, index = [known[each] for each in step.inputs], step.value
+            inputs = [known[operand] for operand in step.inputs]
+            index = step.value
             if step.kind in ("state", "count"):
                 value = np.array(0.0 if empty[int(index)] else np.nan)
             elif step.kind in ("time", "lookup") or (

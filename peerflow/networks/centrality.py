@@ -6,6 +6,7 @@ from peerflow.jit.compiler import kernel
 from peerflow.model.arrays import Floats, Ints, Records
 from peerflow.networks.network import Network
 
+_UNREACHED = -1
 _MOST_WORK = 4.5e8
 _FEWEST_SOURCES = 100
 
@@ -22,10 +23,13 @@ def nominations(network: Network) -> Floats:
 
 def betweenness(network: Network) -> Floats:
     """Return how many shortest paths go through each. In a large network, only those from a sample of nodes count."""
-    people, arcs = len(network), network.outward.arcs
+    people = len(network)
+    arcs = network.outward.arcs
     count = min(people, max(int(_MOST_WORK / (people + len(arcs))), _FEWEST_SOURCES))
     sources = np.random.default_rng(0).permutation(people)[:count]
-    totals, order, depths = np.zeros(people), np.zeros(people, np.int32), np.full(people, -1, np.int32)
+    totals = np.zeros(people)
+    order = np.zeros(people, np.int32)
+    depths = np.full(people, _UNREACHED, np.int32)
     _accumulate(network.outward.spans, arcs, sources, order, depths, np.zeros(people), np.zeros(people), totals)
     return totals.astype(np.float32).astype(float)  # So that equals are equal, whatever the order of the sums.
 
@@ -36,21 +40,29 @@ def _accumulate(
 ) -> None:
     """Brandes (2001): count paths outward from each source, and hand their shares back from the farthest nodes."""
     for source in sources:
-        order[0], depths[source], paths[source], done, reached = source, 0, 1.0, 0, 1
+        order[0] = source
+        depths[source] = 0
+        paths[source] = 1.0
+        done = 0
+        reached = 1
         while done < reached:
-            node, done = order[done], done + 1
+            node = order[done]
+            done = done + 1
             for arc in arcs[spans[node].start : spans[node].start + spans[node].degree]:
                 if depths[arc.node] < 0:
-                    order[reached], depths[arc.node], paths[arc.node] = arc.node, depths[node] + 1, 0.0
+                    order[reached] = arc.node
+                    depths[arc.node] = depths[node] + 1
+                    paths[arc.node] = 0.0
                     reached += 1
                 if depths[arc.node] == depths[node] + 1:
                     paths[arc.node] += paths[node]
         for index in range(reached - 1, 0, -1):
-            node, through = order[index], 0.0
+            node = order[index]
+            through = 0.0
             for arc in arcs[spans[node].start : spans[node].start + spans[node].degree]:
                 if depths[arc.node] == depths[node] + 1:
                     through += paths[node] / paths[arc.node] * (1.0 + owed[arc.node])
             owed[node] = through
             totals[node] += through
         for node in order[:reached]:
-            depths[node] = -1
+            depths[node] = _UNREACHED

@@ -26,7 +26,8 @@ def random_ties(people: int, ties: int, rng: Generator) -> Ints:
 
 def small_world(people: int, ties: int, rng: Generator) -> Ints:
     """Watts and Strogatz (1998): a ring of near neighbours, in which a tenth of the ties get another far end."""
-    first = np.repeat(np.arange(people), reach := math.ceil(ties / people))
+    reach = math.ceil(ties / people)
+    first = np.repeat(np.arange(people), reach)
     pairs = np.column_stack([first, (first + np.tile(np.arange(1, reach + 1), people)) % people])
     pairs = _some(pairs[~faults(pairs, people, False)], ties, rng)
     waiting = np.flatnonzero(rng.random(ties) < _REWIRED)
@@ -35,24 +36,30 @@ def small_world(people: int, ties: int, rng: Generator) -> Ints:
             break
         offers = np.column_stack([pairs[waiting, 0], rng.integers(people, size=len(waiting))])
         refused = faults(np.concatenate([pairs, offers]), people, False)[ties:]
-        pairs[waiting[~refused]], waiting = offers[~refused], waiting[refused]
+        pairs[waiting[~refused]] = offers[~refused]
+        waiting = waiting[refused]
     return pairs
 
 
 def scale_free(people: int, ties: int, rng: Generator) -> Ints:
     """Barabási and Albert (1999): each newcomer chooses others in proportion to the ties that they have."""
-    each = math.ceil(ties / people)
-    core = np.column_stack(np.triu_indices(size := min(2 * each + 1, people), 1))
-    pairs = np.concatenate([core, np.zeros(((people - size) * each, 2), np.int64)])
-    _attach(pairs.reshape(-1), len(core), size, each, np.zeros(people, np.int64), stream_from(rng))
+    per_newcomer = math.ceil(ties / people)
+    size = min(2 * per_newcomer + 1, people)
+    core = np.column_stack(np.triu_indices(size, 1))
+    pairs = np.concatenate([core, np.zeros(((people - size) * per_newcomer, 2), np.int64)])
+    _attach(pairs.reshape(-1), len(core), size, per_newcomer, np.zeros(people, np.int64), stream_from(rng))
     return _some(pairs, ties, rng)
 
 
 def blocks(members: Mapping[str, Ints], ties: int, shares: Floats, rng: Generator) -> Ints:
     """A block model. `shares[i, k]` is in proportion to the ties from the members of group i to those of k."""
-    counts, names, parts = apportion(ties, np.triu(shares + shares.T - np.diag(np.diag(shares)))), list(members), []
+    counts = apportion(ties, np.triu(shares + shares.T - np.diag(np.diag(shares))))
+    names = list(members)
+    parts = []
     for row, column in np.argwhere(counts):
-        first, second, count = members[names[row]], members[names[column]], int(counts[row, column])
+        first = members[names[row]]
+        second = members[names[column]]
+        count = int(counts[row, column])
         room = len(first) * (len(first) - 1) // 2 if row == column else len(first) * len(second)
         if count > room:
             where = f'inside "{names[row]}"' if row == column else f'between "{names[row]}" and "{names[column]}"'
@@ -72,7 +79,8 @@ def with_degrees(degrees: Ints, rng: Generator) -> Ints:
         import networkx
 
         # Few graphs have these degrees. Havel and Hakimi's rule finds one, and gives its nodes in order of appearance.
-        graph, tied = networkx.havel_hakimi_graph(degrees[degrees > 0].tolist()), np.flatnonzero(degrees)
+        graph = networkx.havel_hakimi_graph(degrees[degrees > 0].tolist())
+        tied = np.flatnonzero(degrees)
         pairs = tied[np.array(graph.edges)]
         mend(pairs, len(degrees), rng)
     return pairs
@@ -84,13 +92,15 @@ def _some(pairs: Ints, ties: int, rng: Generator) -> Ints:
 
 
 @kernel
-def _attach(ends: Ints, ties: int, first: int, each: int, chosen_by: Ints, stream: Ints) -> None:
+def _attach(ends: Ints, ties: int, first: int, per_newcomer: int, chosen_by: Ints, stream: Ints) -> None:
     """A random end of a tie is a person in proportion to their degree (Batagelj and Brandes 2005)."""
     for newcomer in range(first, len(chosen_by)):
         known = 2 * ties
-        for _ in range(each):
+        for _ in range(per_newcomer):
             other = ends[below(stream, known)]
             while chosen_by[other] == newcomer:
                 other = ends[below(stream, known)]
-            ends[2 * ties], ends[2 * ties + 1], chosen_by[other] = newcomer, other, newcomer
+            ends[2 * ties] = newcomer
+            ends[2 * ties + 1] = other
+            chosen_by[other] = newcomer
             ties += 1

@@ -73,7 +73,8 @@ class Network:
         weights = np.ones(len(pairs)) if weights is None else weights
         sources, targets = pairs.T.astype(np.int32)
         if not directed:
-            sources, targets, weights = np.append(sources, targets), np.append(targets, sources), np.tile(weights, 2)
+            sources, targets = np.append(sources, targets), np.append(targets, sources)
+            weights = np.tile(weights, 2)
         return replace(cls.of_arcs(labels, directed, sources, targets, weights), attributes=attributes)
 
     def __len__(self) -> int:
@@ -84,7 +85,8 @@ class Network:
 
     def ties(self) -> tuple[Ints, Floats]:
         """Return each tie once, as a pair of node numbers, and its weight."""
-        sources, targets = self.outward.owners(), self.outward.arcs["node"]
+        sources = self.outward.owners()
+        targets = self.outward.arcs["node"]
         once = slice(None) if self.directed else sources < targets
         return np.column_stack([sources[once], targets[once]]), self.outward.arcs["weight"][once]
 
@@ -93,7 +95,7 @@ class Network:
 
     def keeping(self, names: Collection[str]) -> Self:
         """Return the network with only some of its attributes."""
-        kept = {name: each for name, each in self.attributes.items() if name in names}
+        kept = {name: attribute for name, attribute in self.attributes.items() if name in names}
         return self if len(kept) == len(self.attributes) else replace(self, attributes=kept)
 
     def matrix(self) -> Any:
@@ -117,7 +119,7 @@ class Network:
     def record(self) -> dict[str, Any]:
         """The network as entries for a result's `attrs`. Labels other than text and whole numbers become text."""
         labels = [label if type(label) in (int, str) else str(label) for label in self.labels]
-        attributes = {name: each.tolist() for name, each in self.attributes.items()}
+        attributes = {name: attribute.tolist() for name, attribute in self.attributes.items()}
         about = {"labels": labels, "directed": self.directed, "attributes": attributes}
         pairs, weights = self.ties()
         record: dict[str, Any] = {"network": json.dumps(about, ensure_ascii=False, default=str)}
@@ -132,8 +134,8 @@ class Network:
 
         graph = networkx.DiGraph() if self.directed else networkx.Graph()
         graph.add_nodes_from(self.labels)
-        for name, each in self.attributes.items():
-            own = {label: value for label, value in zip(self.labels, each, strict=True) if value is not None}
+        for name, attribute in self.attributes.items():
+            own = {label: value for label, value in zip(self.labels, attribute, strict=True) if value is not None}
             networkx.set_node_attributes(graph, own, name)
         pairs, weights = self.ties()
         ties = zip(pairs.tolist(), weights.tolist(), strict=True)
@@ -154,11 +156,11 @@ def prepare(graph: Any, weight: str | None = "weight") -> Network:
         raise ModelError("the network has no nodes.")
     numbers = {label: number for number, label in enumerate(graph)}
     owners, neighbours = zip(*graph.adjacency(), strict=True)
-    sources = np.repeat(np.array([numbers[owner] for owner in owners], np.int32), [len(each) for each in neighbours])
+    sources = np.repeat(np.array([numbers[owner] for owner in owners], np.int32), [len(row) for row in neighbours])
     targets = np.fromiter(map(numbers.__getitem__, chain.from_iterable(neighbours)), np.int32, len(sources))
-    ties = list(chain.from_iterable(each.values() for each in neighbours))
+    ties = list(chain.from_iterable(row.values() for row in neighbours))
     if graph.is_multigraph():
-        sources, targets = np.repeat([sources, targets], np.array([len(each) for each in ties], int), axis=1)
+        sources, targets = np.repeat([sources, targets], np.array([len(row) for row in ties], int), axis=1)
         ties = [tie for parallel in ties for tie in parallel.values()]
     labels = list(numbers) if {*map(type, numbers)} <= {int, str} else [*map(plain_label, numbers)]
     network = Network.of_arcs(
@@ -172,7 +174,7 @@ def from_record(attrs: Mapping[str, Any]) -> Network:
     about = json.loads(attrs["network"])
     pairs = np.reshape(attrs.get("network_ties", []), (-1, 2)).astype(int)
     weights = np.ravel(attrs.get("network_weights", np.ones(len(pairs))))
-    attributes = {name: np.fromiter(each, object, len(each)) for name, each in about["attributes"].items()}
+    attributes = {name: np.fromiter(column, object, len(column)) for name, column in about["attributes"].items()}
     return Network.of_ties(about["labels"], about["directed"], pairs, weights, attributes)
 
 
@@ -189,10 +191,12 @@ def _attributes(graph: Any) -> dict[str, NDArray[np.object_]]:
 
 def adjacency_of(matrix: Any) -> Adjacency:
     matrix.sum_duplicates()
-    spans, arcs = np.empty(matrix.shape[0], SPAN), np.empty(matrix.nnz, ARC)
+    spans = np.empty(matrix.shape[0], SPAN)
+    arcs = np.empty(matrix.nnz, ARC)
     spans["start"] = matrix.indptr[:-1]
     spans["degree"] = spans["room"] = np.diff(matrix.indptr)
-    arcs["node"], arcs["weight"] = matrix.indices, matrix.data
+    arcs["node"] = matrix.indices
+    arcs["weight"] = matrix.data
     return Adjacency(spans, arcs)
 
 

@@ -70,7 +70,8 @@ class Recipe:
 
     def draw(self, seed: int, run: int = 0, groups: tuple[str, ...] = ()) -> Network:
         """Return the network of a run. `groups` gives the order of the rows of `mixing`."""
-        base, rng = self.base, np.random.default_rng(key_of(seed, 0, 1, run))
+        base = self.base
+        rng = np.random.default_rng(key_of(seed, 0, 1, run))
         assert base is not None
         if self.keys.get("rewired"):
             pairs, weights = base.ties()
@@ -94,19 +95,21 @@ class Recipe:
         degree = self.keys.get("mean_degree", min(MEAN_DEGREE, people - 1) if default is None else default)
         if people < 2 or values.positive("mean_degree", degree) > people - 1:
             raise ModelError(f"a network of {people} people cannot have a mean degree of {max(degree, 1):g}.")
-        _check_room(people, ties := round(people * degree / 2))
+        ties = round(people * degree / 2)
+        _check_room(people, ties)
         return ties
 
     def _members(self, base: Network, groups: tuple[str, ...]) -> dict[str, Ints]:
         own = base.attributes.get("group")
         if own is None or None in own:
             raise ModelError('"blocks" needs everyone\'s group: a model with groups, sizes, or a table of people.')
-        own, order = own.astype(str), self.keys.get("sizes", groups)
+        own = own.astype(str)
+        order = self.keys.get("sizes", groups)
         return {name: np.flatnonzero(own == name) for name in dict.fromkeys([*order, *dict.fromkeys(own.tolist())])}
 
     def _blocks(self, base: Network, groups: tuple[str, ...], rng: np.random.Generator) -> Ints:
         members = self._members(base, groups)
-        shares = np.array([len(each) for each in members.values()]) / len(base)
+        shares = np.array([len(people) for people in members.values()]) / len(base)
         if "mixing" in self.keys:
             ends = shares[:, None] * _mixing(self.keys["mixing"], list(members))
             return generators.blocks(members, self._count(len(base), ends.sum()), ends, rng)
@@ -122,9 +125,9 @@ def recipe_of(network: Any, folder: Path = Path(), **options: Unpack[NetworkKeys
     if isinstance(network, Recipe):
         return network
     keys, folder = keys_in(network, folder)
-    for key in keys.keys() & options.keys():
-        raise ModelError(f"{key} is given twice: inside network, and beside it.")
-    keys = {values.choice("key", key, _KEYS): each for key, each in {**keys, **options}.items()}
+    if twice := keys.keys() & options.keys():
+        raise ModelError(f"{min(twice)} is given twice: inside network, and beside it.")
+    keys = {values.choice("key", key, _KEYS): value for key, value in {**keys, **options}.items()}
     source = keys.pop("source")
     name = source if isinstance(source, str) and source in _KEYS_OF else ""
     is_file = not name and isinstance(source, str | os.PathLike)
@@ -143,7 +146,7 @@ def recipe_of(network: Any, folder: Path = Path(), **options: Unpack[NetworkKeys
         recipe = replace(recipe, base=prepare(with_people(None, keys, folder)))
     elif "sizes" in keys:
         sizes = [
-            values.whole(f'the size of "{key}"', each, least=0) for key, each in values.table(keys["sizes"]).items()
+            values.whole(f'the size of "{key}"', size, least=0) for key, size in values.table(keys["sizes"]).items()
         ]
         recipe = recipe.for_groups(tuple(keys["sizes"]), np.array(sizes, int))
     elif name == "degrees":
@@ -161,7 +164,7 @@ def _with_labelled_degrees(recipe: Recipe, base: Network, labels: list[Any]) -> 
     places = {str(label): place for place, label in enumerate(labels)}
     if places.keys() != {*map(str, people)} or len(places) < len(labels):
         raise ModelError(f"the degrees are labelled {listed(labels[:3])}, and must name each of the people once.")
-    degrees = recipe.keys["degrees"][[places[str(each)] for each in people]]
+    degrees = recipe.keys["degrees"][[places[str(person)] for person in people]]
     return Recipe(recipe.name, {**recipe.keys, "degrees": degrees, "people": "custom"}, replace(base, labels=people))
 
 
@@ -179,7 +182,8 @@ def keys_in(network: Any, folder: Path) -> tuple[dict[str, Any], Path]:
     """Return `network` as a table, which a TOML file may hold, and the folder from which its paths start."""
     if isinstance(network, str | os.PathLike) and Path(network).suffix.lower() == ".toml":
         path = path_of(network, folder)
-        network, folder = read_toml(path)[0], path.parent
+        network = read_toml(path)[0]
+        folder = path.parent
     if isinstance(network, Mapping) and "source" not in network:
         raise ModelError('a table for network needs a source, as in {"source": "friends.net", "reverse": True}.')
     return dict(network) if isinstance(network, Mapping) else {"source": network}, folder
@@ -187,8 +191,9 @@ def keys_in(network: Any, folder: Path) -> tuple[dict[str, Any], Path]:
 
 def _check_room(people: int, ties: int) -> None:
     if (needed := _BYTES_EACH * (people + ties)) > 1e8 and needed > memory_size():
+        size = f"{people:,} people and {ties:,} ties" if ties else f"{people:,} people"
         raise ModelError(
-            f"a network of {people:,} people{f' and {ties:,} ties' * bool(ties)} does not fit in memory: it needs at "
+            f"a network of {size} does not fit in memory: it needs at "
             f"least {needed / 1e9:,.0f} GB, and there are {memory_size() / 1e9:,.0f}. Ask for fewer."
         )
 
@@ -208,8 +213,9 @@ def _check_keys(keys: Mapping[str, Any], name: str, usable: tuple[str, ...]) -> 
             raise ModelError(f"give {first} or {second}, not both.")
     if keys.get("fresh") and "rewired" in usable and not keys.get("rewired"):
         raise ModelError("fresh is for ties that are drawn: those of a generator, or with rewired.")
-    for key in () if "people" in keys or "rewired" in usable else keys.keys() & {*PEOPLE_KEYS}:
-        raise ModelError(f"{key} needs a table of people.")
+    about_people = keys.keys() & {*PEOPLE_KEYS}
+    if about_people and "people" not in keys and "rewired" not in usable:
+        raise ModelError(f"{min(about_people)} needs a table of people.")
 
 
 def _given(source: Any, keys: Mapping[str, Any], folder: Path) -> Network:

@@ -67,9 +67,14 @@ def _swap(pairs: Ints, chosen: Ints, sweeps: int, people: int, directed: bool, t
         _add(table, _key(pairs[tie, 0], pairs[tie, 1], people, directed))
     for _ in range(sweeps):
         for tie in chosen:
-            other, side = below(stream, len(pairs)), 0 if directed or uniform(stream) < 0.5 else 1
-            a, b, c, d = pairs[tie, 0], pairs[tie, 1], pairs[other, side], pairs[other, 1 - side]
-            first, second = _key(a, d, people, directed), _key(c, b, people, directed)
+            other = below(stream, len(pairs))
+            side = 0 if directed or uniform(stream) < 0.5 else 1
+            a = pairs[tie, 0]
+            b = pairs[tie, 1]
+            c = pairs[other, side]
+            d = pairs[other, 1 - side]
+            first = _key(a, d, people, directed)
+            second = _key(c, b, people, directed)
             if a == d or c == b or first == second:
                 continue
             if table[_place(table, first)] == _EMPTY and table[_place(table, second)] == _EMPTY:
@@ -77,7 +82,8 @@ def _swap(pairs: Ints, chosen: Ints, sweeps: int, people: int, directed: bool, t
                 _remove(table, _key(c, d, people, directed))
                 _add(table, first)
                 _add(table, second)
-                pairs[tie, 1], pairs[other, 1 - side] = d, b
+                pairs[tie, 1] = d
+                pairs[other, 1 - side] = b
 
 
 @inlined
@@ -110,10 +116,12 @@ def _add(table: Ints, key: int) -> None:
 @inlined
 def _remove(table: Ints, key: int) -> None:
     """Later keys move back into the gap, unless that is before their home (Knuth's algorithm R)."""
-    gap, mask = _place(table, key), len(table) - 1
+    gap = _place(table, key)
+    mask = len(table) - 1
     place = (gap + 1) & mask
     while table[place] != _EMPTY:
         if (place - _home(table, table[place])) & mask >= (place - gap) & mask:
-            table[gap], gap = table[place], place
+            table[gap] = table[place]
+            gap = place
         place = (place + 1) & mask
     table[gap] = _EMPTY

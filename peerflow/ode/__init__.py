@@ -1,1 +1,1 @@
-"""The deterministic backend."""
+"""The deterministic engine."""

@@ -8,6 +8,7 @@ import numpy as np
 from peerflow.jit.compiler import inlined, kernel
 from peerflow.jit.rates import scale_of
 from peerflow.model.errors import warn
+from peerflow.model.sentinels import NO_RUN
 from peerflow.model.setup import Setup
 from peerflow.model.transition_table import Changes
 from peerflow.ode.adaptive_vectorised import solve_in_lanes, suits_lanes
@@ -17,6 +18,7 @@ from peerflow.ode.radau import Radau, forget_jacobian, new_radau, try_implicit_s
 from peerflow.ode.solution_notes import cautions_on, settle_negatives
 from peerflow.ode.step_control import (
     FIRST_LENGTH,
+    MOST_GROWTH,
     Tolerance,
     at_edge_after,
     empty_the_sinking,
@@ -72,8 +74,8 @@ def solve_adaptive(batch: Batch, output: Output, threads: int, tolerance: Tolera
         if many and suits_lanes(batch.setups[0].table) and output.times[-1] > 0:
             given_up = np.flatnonzero(solve_in_lanes(batch, output, queue, tolerance)).tolist()
             queues = [_only(queue, run) for run in given_up]
-        for each in queues:
-            for run, system in solver.solve(batch, output, each):
+        for own_queue in queues:
+            for run, system in solver.solve(batch, output, own_queue):
                 cautions.update(cautions_on(batch.setup_of(run), system, output, run) | cautions)
 
     share_runs("ode", work, output, threads)
@@ -87,7 +89,9 @@ class Solver:
 
     def __init__(self, setup: Setup, output: Output, tolerance: Tolerance, changes: Changes | None = None) -> None:
         """`changes` can stand in for the table's own."""
-        self._setup, self._tolerance, self._stages = setup, tolerance, new_stages(output)
+        self._setup = setup
+        self._tolerance = tolerance
+        self._stages = new_stages(output)
         self._changes = changes or setup.table.changes
         self._explicit = self._new_system(thorough=False)
         self._implicit: tuple[System, EventSchedule | None, Radau] | None = None
@@ -95,29 +99,31 @@ class Solver:
     def solve(self, batch: Batch, output: Output, queue: Queue) -> Iterator[tuple[int, System]]:
         """Work through the queue, and yield each run that may need a caution. After a `ModelError`, call this again."""
         while True:
-            (system, event_schedule), radau = self._explicit, None
+            system, schedule = self._explicit
+            radau = None
             outcome, run, time = _work_through(
-                system, event_schedule, radau, self._stages, batch.data, self._tolerance, output, queue
+                system, schedule, radau, self._stages, batch.data, self._tolerance, output, queue
             )
             if outcome == SOLVED:
                 return
             if outcome == _STIFF:
-                system, event_schedule, radau = self._implicit = self._implicit or self._with_radau()
+                self._implicit = self._implicit or self._with_radau()
+                system, schedule, radau = self._implicit
                 outcome, _, time = _work_through(
-                    system, event_schedule, radau, self._stages, batch.data, self._tolerance, output, _only(queue, run)
+                    system, schedule, radau, self._stages, batch.data, self._tolerance, output, _only(queue, run)
                 )
             if outcome == NOTED:
                 yield run, system
             elif outcome != SOLVED:
-                raise fault_in(batch.setup_of(run), system, event_schedule, outcome, time, self._stages.start)
+                raise fault_in(batch.setup_of(run), system, schedule, outcome, time, self._stages.start)
 
     def _with_radau(self) -> tuple[System, EventSchedule | None, Radau]:
-        system, event_schedule = self._new_system(thorough=True)
-        return system, event_schedule, new_radau(system, self._stages)
+        system, schedule = self._new_system(thorough=True)
+        return system, schedule, new_radau(system, self._stages)
 
     def _new_system(self, thorough: bool) -> tuple[System, EventSchedule | None]:
-        system, event_schedule = new_system(self._setup, self._tolerance.noise, thorough=thorough)
-        return system._replace(changes=self._changes), event_schedule
+        system, schedule = new_system(self._setup, self._tolerance.noise, thorough=thorough)
+        return system._replace(changes=self._changes), schedule
 
 
 def _only(queue: Queue, run: int) -> Queue:
@@ -127,7 +133,7 @@ def _only(queue: Queue, run: int) -> Queue:
 @kernel
 def _work_through(
     system: System,
-    event_schedule: EventSchedule | None,
+    schedule: EventSchedule | None,
     radau: Radau | None,
     stages: RungeKuttaStages,
     batch_data: BatchData,
@@ -137,10 +143,11 @@ def _work_through(
 ) -> tuple[int, int, float]:
     """Return `SOLVED` once the queue is empty; or another outcome, with its run and the time of `stages.start`."""
     run = take_run(queue)
-    while run >= 0:
-        outcome, time = begin(system, event_schedule, batch_data, run, stages.start, stages.slopes[0]), 0.0
+    while run != NO_RUN:
+        outcome = begin(system, schedule, batch_data, run, stages.start, stages.slopes[0])
+        time = 0.0
         if outcome == SOLVED:
-            outcome, time = _integrate(system, event_schedule, radau, stages, tolerance, output, queue, run)
+            outcome, time = _integrate(system, schedule, radau, stages, tolerance, output, queue, run)
         if outcome == SOLVED and is_noteworthy(system):
             outcome = NOTED
         if outcome != SOLVED:
@@ -152,7 +159,7 @@ def _work_through(
 @inlined
 def _integrate(
     system: System,
-    event_schedule: EventSchedule | None,
+    schedule: EventSchedule | None,
     radau: Radau | None,
     stages: RungeKuttaStages,
     tolerance: Tolerance,
@@ -160,64 +167,68 @@ def _integrate(
     queue: Queue,
     run: int,
 ) -> tuple[int, float]:
-    time, end, point, slots = 0.0, output.times[-1], 0, len(system.clipped)
+    time = 0.0
+    end = output.times[-1]
+    point = 0
+    slots = len(system.clipped)
     if output.times[0] == 0.0:
-        record_vector(event_schedule, output, queue, run, point, stages.start)
+        record_vector(schedule, output, queue, run, point, stages.start)
         point += 1
-    length, growth, implicit = FIRST_LENGTH * end, 10.0, False
+    length = FIRST_LENGTH * end
+    growth = MOST_GROWTH
+    implicit = False
     tried = at_edge = stalled = 0
     last_progress = 0.0
     while time < end and not stopped(queue):
-        stop, wanted = min(end, next_switch(system)), length
+        stop = min(end, next_switch(system))
+        wanted = length
         length = min(length, stop - time)
         moment = _PRECISION * max(time, _PRECISION * end)
         own = for_step(tolerance, scale_of(system.rates), time, length)
-        error = _try(system, radau, stages, time, length, own, implicit)
-        if error <= 1.0 and length > moment:
-            error = max(error, roughness(system.thresholds, system, stages, time, length) ** 5)
+        error, row = _judge_step(system, radau, stages, time, length, own, implicit, length <= moment)
         tried += 1
         stalled += 1
         reached = stop if length == stop - time else min(time + length, stop)
-        row = bad_row(system, stages.end) if error <= 1.0 or (length <= moment and error != error) else SOLVED
         if row >= 0 and length <= moment:
             accept_step(stages)
             return (STUCK if stalled > _STALLED and not system.values[row] < math.inf else row), reached
-        if row >= 0:  # Try again with a shorter step, to find when the rate turns bad.
-            error = math.inf
         if error <= 1.0:
             at_edge = at_edge_after(at_edge, is_at_edge(stages, slots, length))
             share = crossing(system.thresholds, system, stages, time, length)
-            reached = min(time + share * length, reached) if 0.0 < share < 1.0 else reached
-            while point < len(output.times) and output.times[point] < reached:
-                interpolate(stages, length, (output.times[point] - time) / length, stages.spare)
-                record_vector(event_schedule, output, queue, run, point, stages.spare)
-                point += 1
+            if 0.0 < share < 1.0:
+                reached = min(time + share * length, reached)
+            point = _record_inside(schedule, stages, output, queue, run, point, time, length, reached)
             if share > 0.0:
                 cut_short(stages, length, share)
             emptied = tolerance.small < math.inf and empty_the_sinking(stages, system.sunk, own.absolute)
             accept_step(stages)
             time = reached
             if share > 0.0 or time == next_switch(system):
-                row = restart(system, system.thresholds, event_schedule, time, stages.start, stages.slopes[0], False)
+                row = restart(system, system.thresholds, schedule, time, stages.start, stages.slopes[0], False)
                 if row != SOLVED:
                     return row, time
                 if share > 0.0 and not keeps_pace(system.thresholds, time, end):
                     return STUCK, time
-                length, growth, tried = wanted, 1.0, 1  # Many stops do not make a model stiff.
+                length = wanted
+                growth = 1.0
+                tried = 1  # Many stops do not make a model stiff.
                 if _begins_to_fill(stages, slots):
-                    length, implicit, at_edge = min(wanted, FIRST_LENGTH * end), False, 0
+                    length = min(wanted, FIRST_LENGTH * end)
+                    implicit = False
+                    at_edge = 0
                 if radau is not None:
                     forget_jacobian(radau)
             elif emptied:
                 derivative(system, time, stages.start, stages.slopes[0])
             if point < len(output.times) and output.times[point] == time:
-                record_vector(event_schedule, output, queue, run, point, stages.start)
+                record_vector(schedule, output, queue, run, point, stages.start)
                 point += 1
         proposed, growth = next_length(length, error, growth)
         if not (implicit and error <= 1.0 and proposed < _WORTH_FACTORING * length):
             length = proposed
         if time - last_progress > moment:
-            last_progress, stalled = time, 0
+            last_progress = time
+            stalled = 0
         if (
             radau is not None
             and stalled > _STALLED
@@ -231,13 +242,34 @@ def _integrate(
         if not implicit and is_stiff(time, end, length, tried, at_edge):
             if radau is None:
                 return _STIFF, time
-            implicit, tried = True, 1
+            implicit = True
+            tried = 1
             forget_jacobian(radau)
     return SOLVED, time
 
 
 @inlined
-def _try(
+def _record_inside(
+    schedule: EventSchedule | None,
+    stages: RungeKuttaStages,
+    output: Output,
+    queue: Queue,
+    run: int,
+    point: int,
+    time: float,
+    length: float,
+    reached: float,
+) -> int:
+    """Record the output times inside a step, from `point` on. Return the next."""
+    while point < len(output.times) and output.times[point] < reached:
+        interpolate(stages, length, (output.times[point] - time) / length, stages.spare)
+        record_vector(schedule, output, queue, run, point, stages.spare)
+        point += 1
+    return point
+
+
+@inlined
+def _judge_step(
     system: System,
     radau: Radau | None,
     stages: RungeKuttaStages,
@@ -245,13 +277,24 @@ def _try(
     length: float,
     own: Tolerance,
     implicit: bool,
-) -> float:
-    """Return a step's error in units of the tolerance, or NaN if a rate is not finite at `stages.end`."""
+    is_a_moment: bool,
+) -> tuple[float, int]:
+    """Try a step. Return its error in units of the tolerance, and a row whose rate is bad at its end or `SOLVED`.
+
+    A bad rate makes the error infinite, so that shorter steps find when it turns bad.
+    """
     if radau is not None and implicit:
-        return try_implicit_step(radau, system, stages, time, length, own)
-    if not try_step(system, stages, time, length):
-        return math.nan
-    return error_of(stages, len(system.clipped), length, own)
+        error = try_implicit_step(radau, system, stages, time, length, own)
+    elif try_step(system, stages, time, length):
+        error = error_of(stages, len(system.clipped), length, own)
+    else:
+        error = math.nan
+    if error <= 1.0 and not is_a_moment:
+        error = max(error, roughness(system.thresholds, system, stages, time, length) ** 5)
+    row = SOLVED
+    if error <= 1.0 or (is_a_moment and math.isnan(error)):
+        row = bad_row(system, stages.end)
+    return error if row == SOLVED else math.inf, row
 
 
 @inlined

@@ -1,7 +1,7 @@
-"""The steps of `adaptive`, for many runs in lockstep: one in each lane, with its own step length.
+"""The steps of `adaptive_step`, for many runs in lockstep: one in each lane, with its own step length.
 
 The arithmetic is the same, and so are the bits. A run that turns stiff, runs dry, or meets a threshold or a rate that
-may be bad, is given up, and left for `adaptive` to solve from its start.
+may be bad, is given up, and left for `adaptive_step` to solve from its start.
 """
 
 from typing import NamedTuple
@@ -14,10 +14,12 @@ from peerflow.jit.rates import ROUNDING, Rates, address_of, evaluate, evaluate_a
 from peerflow.jit.simd import Pack, any_lane, choose, load, repeat, store
 from peerflow.model.arrays import Flags, Floats, Records
 from peerflow.model.expressions.thresholds import roughness_of, straddling
+from peerflow.model.sentinels import NO_RUN
 from peerflow.model.transition_table import Changes, TransitionTable
 from peerflow.ode.dormand_prince import RungeKuttaStages, bulge_of, interpolate, point_of
 from peerflow.ode.step_control import (
     FIRST_LENGTH,
+    MOST_GROWTH,
     Tolerance,
     at_edge_after,
     error_of,
@@ -32,9 +34,10 @@ from peerflow.runtime.output import Output
 from peerflow.runtime.workers import Queue, record, stopped, take_run
 
 WIDTH = 8
+_NOT_DUE = -1.0
 _LANE = np.dtype(
     [
-        ("run", np.int64),  # Or -1 in an idle lane.
+        ("run", np.int64),  # Or NO_RUN in an idle lane.
         ("point", np.int64),
         ("time", np.float64),
         ("growth", np.float64),
@@ -74,7 +77,8 @@ def suits_lanes(table: TransitionTable) -> bool:
 
 def solve_in_lanes(batch: Batch, output: Output, queue: Queue, tolerance: Tolerance) -> Flags:
     """Work through the queue. Return for each run whether this thread has given it up."""
-    setup, size = batch.setups[0], WIDTH * (output.states.shape[2] + output.flows.shape[2])
+    setup = batch.setups[0]
+    size = WIDTH * (output.states.shape[2] + output.flows.shape[2])
     thresholds = straddling(setup.table.flows, compartments=len(setup.start))
     block = _Block(
         rates=shared_by([setup.table.flows, thresholds], setup, WIDTH),
@@ -107,7 +111,10 @@ def _work_through(
     queue: Queue,
     given_up: Flags,
 ) -> None:
-    stages, end, busy, fresh = block.stages, output.times[-1], 0, True
+    stages = block.stages
+    end = output.times[-1]
+    busy = 0
+    fresh = True
     for lane in range(WIDTH):
         busy += _begin(block, batch_data, output, queue, lane)
     while busy and not stopped(queue):
@@ -116,7 +123,7 @@ def _work_through(
             _derivative(block, stages.start, stages.slopes[0])
             _doubt_rates(block, stages.start, slack, repeat(0.0, WIDTH))
             for lane in range(WIDTH):
-                if block.lanes[lane].run >= 0 and block.doubts[lane] != 0.0:
+                if block.lanes[lane].run != NO_RUN and block.doubts[lane] != 0.0:
                     given_up[block.lanes[lane].run] = True
         for lane in range(WIDTH):
             block.lengths[lane] = min(block.lengths[lane], end - block.lanes[lane].time)
@@ -125,22 +132,26 @@ def _work_through(
         fresh = False
         for lane in range(WIDTH):
             run = block.lanes[lane].run
-            if run >= 0:
+            if run != NO_RUN:
                 given_up[run] |= not _conclude_step(block, output, queue, lane)
                 if given_up[run] or block.lanes[lane].time == end:
-                    busy, fresh = busy - 1 + _begin(block, batch_data, output, queue, lane), True
+                    busy += _begin(block, batch_data, output, queue, lane) - 1
+                    fresh = True
 
 
 @inlined
 def _try_step(block: _Block, tolerance: Tolerance, slack: float) -> None:
-    stages, length, slots = block.stages, load(block.lengths, 0, WIDTH), len(block.clipped) // WIDTH
+    stages = block.stages
+    length = load(block.lengths, 0, WIDTH)
+    slots = len(block.clipped) // WIDTH
     block.doubts[:] = 0.0
     for stage in range(6):
         _derivative(block, point_of(stages, stage, length, WIDTH), stages.slopes[stage + 1])
     error = error_of(stages, slots, length, tolerance, load(block.rates.constants, 0, WIDTH), WIDTH)
     troubled = length < 0.0  # False in every lane.
-    for slot in range(slots if tolerance.small < np.inf else 0):
-        troubled = troubled | is_sinking(stages, slot, WIDTH)
+    if tolerance.small < np.inf:
+        for slot in range(slots):
+            troubled = troubled | is_sinking(stages, slot, WIDTH)
     if block.straddling:
         troubled = troubled | _may_meet_a_threshold(block, length, slots)
     store(block.doubts, 0, load(block.doubts, 0, WIDTH) + choose(troubled & (error <= 1.0), 1.0, 0.0))
@@ -152,7 +163,8 @@ def _try_step(block: _Block, tolerance: Tolerance, slack: float) -> None:
 @inlined
 def _may_meet_a_threshold(block: _Block, length: Pack, slots: int) -> Pack:
     for slot in range(slots):
-        first, last = load(block.stages.start, slot, WIDTH), load(block.stages.end, slot, WIDTH)
+        first = load(block.stages.start, slot, WIDTH)
+        last = load(block.stages.end, slot, WIDTH)
         bulge = bulge_of(block.stages, length, slot, WIDTH)
         store(block.box, slot, choose(first < last, first, last) - bulge)
         store(block.box, slots + slot, choose(first < last, last, first) + bulge)
@@ -166,8 +178,10 @@ def _may_meet_a_threshold(block: _Block, length: Pack, slots: int) -> Pack:
 @inlined
 def _derivative(block: _Block, vector: Floats, out: Floats) -> None:
     evaluate(block.rates, vector, block.values)
-    (slots, amounts), scale = block.changes, load(block.rates.constants, 0, WIDTH)
-    first_flow, doubt = len(block.clipped) // WIDTH, load(block.doubts, 0, WIDTH)
+    slots, amounts = block.changes
+    scale = load(block.rates.constants, 0, WIDTH)
+    first_flow = len(block.clipped) // WIDTH
+    doubt = load(block.doubts, 0, WIDTH)
     for slot in range(first_flow):
         store(out, slot, repeat(0.0, WIDTH))
     for row in range(len(block.values) // WIDTH):
@@ -183,9 +197,11 @@ def _derivative(block: _Block, vector: Floats, out: Floats) -> None:
 @inlined
 def _doubt_rates(block: _Block, vector: Floats, slack: float, error: Pack) -> None:
     """Do as `bad_row` does, in the lanes whose step is accepted."""
-    rows, lowest = len(block.values) // WIDTH, repeat(0.0, WIDTH)
+    rows = len(block.values) // WIDTH
+    lowest = repeat(0.0, WIDTH)
     for row in range(rows):
-        value, peak = choose(error <= 1.0, load(block.values, row, WIDTH), 0.0), load(block.peaks, row, WIDTH)
+        value = choose(error <= 1.0, load(block.values, row, WIDTH), 0.0)
+        peak = load(block.peaks, row, WIDTH)
         store(block.peaks, row, choose(value > peak, value, peak))
         lowest = choose(value < lowest, value, lowest)
     if any_lane(lowest < 0.0):
@@ -205,9 +221,11 @@ def _record_passed_times(block: _Block, output: Output, queue: Queue) -> None:
         due = False
         for lane, own in enumerate(block.lanes):
             inside = (
-                own.run >= 0 and block.errors[lane] <= 1.0 and output.times[own.point] < _reach(block, output, lane)
+                own.run != NO_RUN
+                and block.errors[lane] <= 1.0
+                and output.times[own.point] < _reach(block, output, lane)
             )
-            block.shares[lane] = (output.times[own.point] - own.time) / block.lengths[lane] if inside else -1.0
+            block.shares[lane] = (output.times[own.point] - own.time) / block.lengths[lane] if inside else _NOT_DUE
             due |= inside
         if not due:
             return
@@ -220,14 +238,19 @@ def _record_passed_times(block: _Block, output: Output, queue: Queue) -> None:
 @inlined
 def _conclude_step(block: _Block, output: Output, queue: Queue, lane: int) -> bool:
     """Accept or refuse a lane's step, and choose the next. Return whether the run can go on here."""
-    own, stages, error, end = block.lanes[lane], block.stages, block.errors[lane], output.times[-1]
+    own = block.lanes[lane]
+    stages = block.stages
+    error = block.errors[lane]
+    end = output.times[-1]
     if block.doubts[lane] != 0.0 or is_instant(own.time, block.lengths[lane]):
         return False
     own.tried += 1
     if error <= 1.0:
-        own.at_edge, own.time = at_edge_after(own.at_edge, block.edges[lane] != 0.0), _reach(block, output, lane)
+        own.at_edge = at_edge_after(own.at_edge, block.edges[lane] != 0.0)
+        own.time = _reach(block, output, lane)
         for index in range(lane, len(stages.start), WIDTH):
-            stages.start[index], stages.slopes[0, index] = stages.end[index], stages.slopes[6, index]
+            stages.start[index] = stages.end[index]
+            stages.slopes[0, index] = stages.slopes[6, index]
         if output.times[own.point] == own.time:
             _record(block, output, queue, lane, stages.start)
     block.lengths[lane], own.growth = next_length(block.lengths[lane], error, own.growth)
@@ -236,7 +259,9 @@ def _conclude_step(block: _Block, output: Output, queue: Queue, lane: int) -> bo
 
 @inlined
 def _reach(block: _Block, output: Output, lane: int) -> float:
-    time, length, end = block.lanes[lane].time, block.lengths[lane], output.times[-1]
+    time = block.lanes[lane].time
+    length = block.lengths[lane]
+    end = output.times[-1]
     return end if length == end - time else min(time + length, end)
 
 
@@ -251,12 +276,17 @@ def _record(block: _Block, output: Output, queue: Queue, lane: int, vector: Floa
 def _begin(block: _Block, batch_data: BatchData, output: Output, queue: Queue, lane: int) -> int:
     """Give a lane the next run. Return 1, or 0 if none is left."""
     own = block.lanes[lane]
-    own.run, own.point, own.time, own.growth, own.tried, own.at_edge = take_run(queue), 0, 0.0, 10.0, 0, 0
-    block.lengths[lane] = FIRST_LENGTH * output.times[-1] if own.run >= 0 else 0.0
+    own.run = take_run(queue)
+    own.point = 0
+    own.time = 0.0
+    own.growth = MOST_GROWTH
+    own.tried = 0
+    own.at_edge = 0
+    block.lengths[lane] = FIRST_LENGTH * output.times[-1] if own.run != NO_RUN else 0.0
     block.stages.start[lane::WIDTH] = 0.0
     block.peaks[lane::WIDTH] = 0.0
     load_constants(batch_data, max(own.run, 0), block.rates.constants, lane, WIDTH)
     load_start(batch_data, max(own.run, 0), block.stages.start, lane, WIDTH)
-    if own.run >= 0 and output.times[0] == 0.0:
+    if own.run != NO_RUN and output.times[0] == 0.0:
         _record(block, output, queue, lane, block.stages.start)
-    return 1 if own.run >= 0 else 0
+    return 1 if own.run != NO_RUN else 0

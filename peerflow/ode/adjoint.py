@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import inlined, kernel, subroutine
 from peerflow.jit.memory import copy
 from peerflow.jit.rates import Rates, compiled, evaluate, set_time
@@ -24,6 +25,9 @@ from peerflow.runtime.switch_times import Probe, first_change, new_probe
 
 _NODES = np.array([0, 0.5, 0.5, 1])
 _WEIGHTS = np.array([1, 2, 2, 1]) / 6
+_MOST_ROUNDS = 30
+"""Of improving each of several controls in turn."""
+_MOST_TURNS = 60
 _CLOSE = 1e-12
 """As a share of a control's range."""
 
@@ -55,17 +59,21 @@ def new_control_grid(
     setup: Setup, cost: Program, controls: Sequence[FreeValue], times: Floats, parts: int
 ) -> ControlGrid:
     """Controls may change at each of the `times`. Between two there are `parts` steps, and one more for each switch."""
-    table, builder = setup.table, Builder(setup.table.groups)
+    table = setup.table
+    builder = Builder(setup.table.groups)
     program = builder.program([*builder.include(table.flows), *builder.include(cost)])
     edges = np.append(np.linspace(times[:-1], times[1:], parts, endpoint=False).T, times[-1])
-    probe, switches = new_probe(regimes_of(program), setup, compiled(table.flows, setup)), [0.0]
+    probe = new_probe(regimes_of(program), setup, compiled(table.flows, setup))
+    switches = [0.0]
     while len(probe.out) and (switch := _first_change(probe, setup.start.ravel(), switches[-1], times[-1])) < times[-1]:
         switches.append(switch)
     edges = np.union1d(edges, switches)
-    count, groups = len(setup.parameters), table.groups
+    count = len(setup.parameters)
+    groups = table.groups
     doubled = replace(setup, scale=1.0, parameters=np.vstack([setup.parameters, 0 * setup.parameters]))
     places = [
-        [(2 + free_value.row) * groups + end for end in free_value.groups.indices(groups)[:2]] + [count * groups]
+        [(FIRST_PARAMETER + free_value.row) * groups + end for end in free_value.groups.indices(groups)[:2]]
+        + [count * groups]
         for free_value in controls
     ]
     states = np.zeros((len(edges), 4, table.slots))
@@ -93,7 +101,10 @@ def _first_change(probe: Probe, state: Floats, time: float, limit: float) -> flo
 @kernel
 def forward(grid: ControlGrid, controls: Floats) -> float:
     """Fill `grid.states`, and return the cost. `controls` has shape (intervals, controls)."""
-    cost, rows, slope, states = 0.0, len(grid.changes.slots) - 1, grid.spare[0], grid.states
+    cost = 0.0
+    rows = len(grid.changes.slots) - 1
+    slope = grid.spare[0]
+    states = grid.states
     for interval in range(len(controls)):
         _set_controls(grid, controls[interval])
         for step in range(grid.firsts[interval], grid.firsts[interval + 1]):
@@ -116,7 +127,9 @@ def forward(grid: ControlGrid, controls: Floats) -> float:
 @kernel
 def backward(grid: ControlGrid, controls: Floats, adjoints: Floats) -> None:
     """Fill `grid.prices`, and the `adjoints` at the intervals' ends, after a `forward` pass with the same controls."""
-    later, adjoint, pulled = grid.spare[0], grid.spare[1], grid.spare[2]
+    later = grid.spare[0]
+    adjoint = grid.spare[1]
+    pulled = grid.spare[2]
     slots = len(adjoint)
     adjoint[:] = 0.0
     for interval in range(len(controls) - 1, -1, -1):
@@ -148,12 +161,15 @@ def improve(grid: ControlGrid, controls: Floats, damping: float, better: Floats)
         _set_controls(grid, better[interval])
         span = grid.edges[grid.firsts[interval + 1]] - grid.edges[grid.firsts[interval]]
         fall += _along(grid, interval, 0, better[interval, 0])[0]
-        for _ in range(30 if controls.shape[1] > 1 else 1):
+        rounds = _MOST_ROUNDS if controls.shape[1] > 1 else 1
+        for _ in range(rounds):
             moved = 0.0
             for index in range(controls.shape[1]):
-                width, old = grid.bounds[index, 1] - grid.bounds[index, 0], better[interval, index]
+                width = grid.bounds[index, 1] - grid.bounds[index, 0]
+                old = better[interval, index]
                 new = _least(grid, interval, index, old, controls[interval, index], damping * span / width**2)
-                better[interval, index], moved = new, max(moved, abs(new - old) / width)
+                better[interval, index] = new
+                moved = max(moved, abs(new - old) / width)
                 _set_controls(grid, better[interval])
             if moved < 1e-9:
                 break
@@ -169,37 +185,48 @@ def _least(grid: ControlGrid, interval: int, index: int, start: float, anchor: f
         height, slope = _along(grid, interval, index, value)
         return height + stiffness * (value - anchor) ** 2 / 2, slope + stiffness * (value - anchor)
 
-    low, high = grid.bounds[index, 0], grid.bounds[index, 1]
+    low = grid.bounds[index, 0]
+    high = grid.bounds[index, 1]
     least, near_slope = at(start)
-    far, other = (low, high) if near_slope > 0 else (high, low)
+    far = low if near_slope > 0 else high
+    other = high if near_slope > 0 else low
     height, far_slope = at(far)
-    near, best = start, far
-    for turn in range(60 if near_slope * far_slope < 0 else 0):
-        share, last = near_slope / (near_slope - far_slope), best
-        best = near + (far - near) * (share if turn % 3 < 2 and 0 < share < 1 else 0.5)
-        height, slope = at(best)
-        if abs(slope) <= 1e-10 * min(abs(near_slope), abs(far_slope)) or abs(best - last) <= _CLOSE * (high - low):
-            break
-        if slope * near_slope > 0:
-            near, near_slope = best, slope
-        else:
-            far, far_slope = best, slope
+    near = start
+    best = far
+    if near_slope * far_slope < 0:
+        for turn in range(_MOST_TURNS):
+            share = near_slope / (near_slope - far_slope)
+            last = best
+            best = near + (far - near) * (share if turn % 3 < 2 and 0 < share < 1 else 0.5)
+            height, slope = at(best)
+            if abs(slope) <= 1e-10 * min(abs(near_slope), abs(far_slope)) or abs(best - last) <= _CLOSE * (high - low):
+                break
+            if slope * near_slope > 0:
+                near = best
+                near_slope = slope
+            else:
+                far = best
+                far_slope = slope
     if not height <= least + 1e-14 * abs(least):
-        best, height = start, least
+        best = start
+        height = least
     return other if at(other)[0] < height - 1e-14 * abs(height) else best
 
 
 @subroutine
 def _along(grid: ControlGrid, interval: int, index: int, value: float) -> tuple[float, float]:
     """Return the Hamiltonian's integral over an interval, with one control at `value`, and its slope in that one."""
-    first, last, later = grid.places[index, 0], grid.places[index, 1], grid.places[index, 2]
+    first = grid.places[index, 0]
+    last = grid.places[index, 1]
+    later = grid.places[index, 2]
     grid.rates.constants[first:last] = value
     grid.rates.constants[first + later : last + later] = 1.0
     height = slope = 0.0
     for step in range(grid.firsts[interval], grid.firsts[interval + 1]):
         for stage in range(4):
             part = _hamiltonian(grid, step, stage)
-            height, slope = height + part[0], slope + part[1]
+            height = height + part[0]
+            slope = slope + part[1]
     grid.rates.constants[first + later : last + later] = 0.0
     return height, slope
 
@@ -208,20 +235,24 @@ def _along(grid: ControlGrid, interval: int, index: int, value: float) -> tuple[
 def _hamiltonian(grid: ControlGrid, step: int, stage: int) -> tuple[float, float]:
     """Return one stage's part of the Hamiltonian's integral, and its slope along the direction that is set."""
     _evaluate(grid, step, stage)
-    rows, half = len(grid.changes.slots) - 1, len(grid.out) // 2
+    rows = len(grid.changes.slots) - 1
+    half = len(grid.out) // 2
     weight = (grid.edges[step + 1] - grid.edges[step]) * _WEIGHTS[stage]
-    height, slope = weight * grid.out[rows], weight * grid.out[half + rows]
+    height = weight * grid.out[rows]
+    slope = weight * grid.out[half + rows]
     for row in range(rows):
         price = 0.0
         for entry in range(grid.changes.slots.shape[1]):
             price += grid.changes.amounts[row, entry] * grid.prices[step, stage, grid.changes.slots[row, entry]]
-        height, slope = height + price * grid.out[row], slope + price * grid.out[half + row]
+        height = height + price * grid.out[row]
+        slope = slope + price * grid.out[half + row]
     return height, slope
 
 
 @inlined
 def _evaluate(grid: ControlGrid, step: int, stage: int) -> None:
-    first, last = grid.edges[step], grid.edges[step + 1]
+    first = grid.edges[step]
+    last = grid.edges[step + 1]
     set_time(grid.rates, min(first + _NODES[stage] * (last - first), np.nextafter(last, 0.0)))  # Before any jump.
     copy(grid.states[step, stage], grid.point)
     evaluate(grid.rates, grid.point, grid.out)

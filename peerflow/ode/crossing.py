@@ -81,7 +81,9 @@ def keeps_pace(thresholds: Thresholds | None, time: float, end: float) -> bool:
 def _crossing(
     thresholds: Thresholds, rates: Rates, status: Records, stages: RungeKuttaStages, time: float, length: float
 ) -> float:
-    share, span, blind = 0.0, 1.0, _NARROWEST
+    share = 0.0
+    span = 1.0
+    blind = _NARROWEST
     while share < 1.0:
         last = min(share + span, 1.0)
         earliest = between_switches(status, time + share * length)
@@ -114,15 +116,16 @@ def _roughness(
     set_span(rates, between_switches(status, time), between_switches(status, time + length))
     evaluate_at(rates, thresholds.roughness, thresholds.box, thresholds.rough)
     roughest = 0.0
-    for each in thresholds.rough:
-        roughest = each if roughest < each < np.inf else roughest
+    for value in thresholds.rough:
+        roughest = value if roughest < value < np.inf else roughest
     return roughest
 
 
 @inlined
 def _enclose(thresholds: Thresholds, stages: RungeKuttaStages, length: float, first: float, last: float) -> None:
     """Make `thresholds.box` hold the path between two shares of a step."""
-    box, slots = thresholds.box, len(thresholds.eased)
+    box = thresholds.box
+    slots = len(thresholds.eased)
     if first == 0.0 and last == 1.0:
         copy(stages.start[:slots], box)
         copy(stages.end[:slots], box[slots:])
@@ -131,8 +134,10 @@ def _enclose(thresholds: Thresholds, stages: RungeKuttaStages, length: float, fi
         _interpolate(stages, length, last, box[slots:])
     for slot in range(slots):
         bulge = bulge_of(stages, length, slot) * (last - first) ** 2
-        low, high = min(box[slot], box[slots + slot]), max(box[slot], box[slots + slot])
-        box[slot], box[slots + slot] = low - bulge, high + bulge
+        low = min(box[slot], box[slots + slot])
+        high = max(box[slot], box[slots + slot])
+        box[slot] = low - bulge
+        box[slots + slot] = high + bulge
 
 
 @subroutine

@@ -37,17 +37,19 @@ def locked_flows(thresholds: Thresholds, rates: Rates, changes: Changes, vector:
         for row, value in enumerate(values):
             values[row] = value if abs(value) < np.inf else thresholds.values[_TRUE, row]
     status = thresholds.status[0]
-    for row in range(len(values) if status.easing else 0):
-        for entry in range(changes.slots.shape[1]):
-            slot = changes.slots[row, entry]
-            if thresholds.eased[slot] and changes.amounts[row, entry] < 0.0:
-                values[row] *= abs(vector[slot]) / np.hypot(vector[slot], status.nearly_empty)
+    if status.easing:
+        for row in range(len(values)):
+            for entry in range(changes.slots.shape[1]):
+                slot = changes.slots[row, entry]
+                if thresholds.eased[slot] and changes.amounts[row, entry] < 0.0:
+                    values[row] *= abs(vector[slot]) / np.hypot(vector[slot], status.nearly_empty)
 
 
 @subroutine
 def sliding_flows(thresholds: Thresholds, rates: Rates, changes: Changes, vector: Floats, values: Floats) -> None:
     """Write each row's flow. A threshold that the solution is leaving is left with that side, and a weight of 0."""
-    marks, leaders = thresholds.marks, thresholds.leaders[: thresholds.status[0].leaders]
+    marks = thresholds.marks
+    leaders = thresholds.leaders[: thresholds.status[0].leaders]
     lie_on(thresholds, rates)
     for turn in range(_PASSES):
         locked_flows(thresholds, rates, changes, vector, values)
@@ -58,7 +60,8 @@ def sliding_flows(thresholds: Thresholds, rates: Rates, changes: Changes, vector
         for leader in leaders:
             mark = marks[leader]
             mark.push = mark.blended_push = thresholds.out[2 * len(marks) + leader]
-            mark.trial, mark.weight = rates.exposure[leader], 0.0
+            mark.trial = rates.exposure[leader]
+            mark.weight = 0.0
         _weigh(thresholds, rates, changes, vector)
         moved = False
         for leader in leaders:
@@ -78,11 +81,13 @@ def sliding_flows(thresholds: Thresholds, rates: Rates, changes: Changes, vector
 @inlined
 def _weigh(thresholds: Thresholds, rates: Rates, changes: Changes, vector: Floats) -> None:
     """Find the weight of each threshold's trial side, by Gauss and Seidel's method."""
-    marks, leaders = thresholds.marks, thresholds.leaders[: thresholds.status[0].leaders]
+    marks = thresholds.marks
+    leaders = thresholds.leaders[: thresholds.status[0].leaders]
     for _ in range(_SWEEPS):
         largest = 0.0
         for place, leader in enumerate(leaders):
-            mark, side = marks[leader], rates.exposure[leader]
+            mark = marks[leader]
+            side = rates.exposure[leader]
             push = mark.blended_push - (mark.weight * thresholds.effects[place, place] if mark.weight else 0.0)
             trial = np.sign(push) if side == 0.0 and abs(push) > mark.noise else 0.0
             if trial != mark.trial:
@@ -114,9 +119,10 @@ def _share_off(on: float, off: float) -> float:
 @inlined
 def _set_weight(thresholds: Thresholds, place: int, weight: float) -> None:
     mark = thresholds.marks[thresholds.leaders[place]]
-    for other in range(thresholds.status[0].leaders if weight != mark.weight else 0):
-        change = (weight - mark.weight) * thresholds.effects[place, other]
-        thresholds.marks[thresholds.leaders[other]].blended_push += change
+    if weight != mark.weight:
+        for other in range(thresholds.status[0].leaders):
+            change = (weight - mark.weight) * thresholds.effects[place, other]
+            thresholds.marks[thresholds.leaders[other]].blended_push += change
     mark.weight = weight
 
 

@@ -7,6 +7,7 @@ so the path does not depend on the output times. A step across a switch, an even
 from peerflow.jit.compiler import inlined, kernel
 from peerflow.jit.rates import scale_of
 from peerflow.model.errors import ModelError, warn
+from peerflow.model.sentinels import NO_RUN
 from peerflow.ode.crossing import crossing, cut_short, keeps_pace, roughness
 from peerflow.ode.dormand_prince import RungeKuttaStages, accept_step, error_in, new_stages, try_step
 from peerflow.ode.solution_notes import cautions_on, settle_negatives
@@ -49,9 +50,10 @@ def solve_fixed(batch: Batch, output: Output, threads: int, step: float) -> None
     cautions: dict[str, str] = {}
 
     def work(queue: Queue) -> None:
-        (system, event_schedule), stages = new_system(batch.setups[0], _NOISE, bends=False), new_stages(output)
+        system, schedule = new_system(batch.setups[0], _NOISE, bends=False)
+        stages = new_stages(output)
         while True:
-            outcome, run, time = _work_through(system, event_schedule, stages, batch.data, step, output, queue)
+            outcome, run, time = _work_through(system, schedule, stages, batch.data, step, output, queue)
             setup = batch.setup_of(run)
             if outcome == SOLVED:
                 return
@@ -61,7 +63,7 @@ def solve_fixed(batch: Batch, output: Output, threads: int, step: float) -> None
                     f'step={step:g} is too long to follow this model {where}. Use a shorter step, or the method "ode".'
                 )
             if outcome != NOTED:
-                raise fault_in(setup, system, event_schedule, outcome, time, stages.start)
+                raise fault_in(setup, system, schedule, outcome, time, stages.start)
             cautions.update(cautions_on(setup, system, output, run) | cautions)
 
     share_runs("dp5", work, output, threads)
@@ -73,7 +75,7 @@ def solve_fixed(batch: Batch, output: Output, threads: int, step: float) -> None
 @kernel
 def _work_through(
     system: System,
-    event_schedule: EventSchedule | None,
+    schedule: EventSchedule | None,
     stages: RungeKuttaStages,
     batch_data: BatchData,
     step: float,
@@ -82,10 +84,11 @@ def _work_through(
 ) -> tuple[int, int, float]:
     """Return `SOLVED` once the queue is empty; or another outcome, with its run and the time of `stages.start`."""
     run = take_run(queue)
-    while run >= 0:
-        outcome, time = begin(system, event_schedule, batch_data, run, stages.start, stages.slopes[0]), 0.0
+    while run != NO_RUN:
+        outcome = begin(system, schedule, batch_data, run, stages.start, stages.slopes[0])
+        time = 0.0
         if outcome == SOLVED:
-            outcome, time = _march(system, event_schedule, stages, step, output, queue, run)
+            outcome, time = _march(system, schedule, stages, step, output, queue, run)
         if outcome == SOLVED and is_noteworthy(system):
             outcome = NOTED
         if outcome != SOLVED:
@@ -97,26 +100,33 @@ def _work_through(
 @inlined
 def _march(
     system: System,
-    event_schedule: EventSchedule | None,
+    schedule: EventSchedule | None,
     stages: RungeKuttaStages,
     step: float,
     output: Output,
     queue: Queue,
     run: int,
 ) -> tuple[int, float]:
-    taken, part = 0, 0.0  # Whole steps, and the share of the next that a switch or an event has cut off.
+    # Whole steps, and the share of the next that a switch or an event has cut off.
+    taken = 0
+    part = 0.0
     for point, time in enumerate(output.times):
         aside = False
         while not (aside or stopped(queue)):
-            left, switch = time / step - taken, next_switch(system)
+            left = time / step - taken
+            switch = next_switch(system)
             if switch > time and left - part <= _SAME_TIME:
                 break
             stops = switch <= time and switch / step - taken <= 1.0
             aside = switch > time and left <= 1 - _SAME_TIME
-            goal = max(switch / step - taken, part) if stops else left if aside else 1.0
-            now, length = (taken + part) * step, (goal - part) * step
+            goal = left if aside else 1.0
+            if stops:
+                goal = max(switch / step - taken, part)
+            now = (taken + part) * step
+            length = (goal - part) * step
             finite = try_step(system, stages, now, length)
-            if _is_hopeless(system, stages, length) if finite else _has_strayed(system, stages):
+            is_too_long = _is_hopeless(system, stages, length) if finite else _has_strayed(system, stages)
+            if is_too_long:
                 return _TOO_LONG, now
             if finite:
                 _note_if_coarse(system.thresholds, system, stages, now, length)
@@ -127,24 +137,21 @@ def _march(
             reached = switch if stops else now + length
             if share > 0.0:
                 cut_short(stages, length, share)
-                goal, reached, stops, aside = (
-                    part + share * (goal - part),
-                    min(now + share * length, switch),
-                    True,
-                    False,
-                )
+                goal = part + share * (goal - part)
+                reached = min(now + share * length, switch)
+                stops = True
+                aside = False
             if row >= 0 or not aside:
                 accept_step(stages)
             if stops and row < 0:
-                row, part = (
-                    restart(system, system.thresholds, event_schedule, reached, stages.start, stages.slopes[0], False),
-                    goal,
-                )
+                row = restart(system, system.thresholds, schedule, reached, stages.start, stages.slopes[0], False)
+                part = goal
             elif not aside:
-                taken, part = taken + 1, 0.0
+                taken += 1
+                part = 0.0
             if row != SOLVED:
                 return row, reached
-        record_vector(event_schedule, output, queue, run, point, stages.end if aside else stages.start)
+        record_vector(schedule, output, queue, run, point, stages.end if aside else stages.start)
     return SOLVED, 0.0
 
 
@@ -158,7 +165,8 @@ def _note_if_coarse(
 
 @inlined
 def _is_hopeless(system: System, stages: RungeKuttaStages, length: float) -> bool:
-    error, size = 0.0, 0.0
+    error = 0.0
+    size = 0.0
     for slot in range(len(system.clipped)):
         error = max(error, error_in(stages, length, slot))
         size = max(size, abs(stages.start[slot]), abs(stages.end[slot]))

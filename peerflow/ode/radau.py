@@ -34,7 +34,7 @@ def _modes() -> tuple[NDArray[np.complex128], ...]:
     eigenvalues, vectors = np.linalg.eig(_SLOPES_AT_NODES)
     kept = np.argsort(eigenvalues.imag)[1:]
     parts = eigenvalues[kept], np.linalg.inv(vectors)[kept], vectors[:, kept] * [1, 2]
-    return tuple(np.ascontiguousarray(each, complex) for each in parts)
+    return tuple(np.ascontiguousarray(part, complex) for part in parts)
 
 
 _EIGENVALUES, _INTO_MODES, _OUT_OF_MODES = _modes()
@@ -67,7 +67,8 @@ class Radau(NamedTuple):
 
 
 def new_radau(system: System, stages: RungeKuttaStages) -> Radau:
-    slots, size = len(system.clipped), len(stages.start)
+    slots = len(system.clipped)
+    size = len(stages.start)
     return Radau(
         factor=lapack_address("zgetrf"),
         solve=lapack_address("zgetrs"),
@@ -97,7 +98,8 @@ def try_implicit_step(
 
     It is infinite if the step has no solution, and NaN if a rate is not finite at the point in `stages.end`.
     """
-    status, slots = radau.status[0], len(radau.weights)
+    status = radau.status[0]
+    slots = len(radau.weights)
     exact_derivative(system, time, stages.start, radau.first_slope)
     if length != status.length or status.age >= _OLDEST:
         _factor(radau, system, stages, time, length, tolerance)
@@ -107,7 +109,8 @@ def try_implicit_step(
     for _ in range(_ITERATIONS):
         if not _read_slopes(radau, system, stages, time, length):
             return math.nan
-        last, correction = correction, _correct(radau, stages, length, tolerance)
+        last = correction
+        correction = _correct(radau, stages, length, tolerance)
         if not _CONVERGED < correction < 2 * last:
             break
     if not correction <= _CONVERGED:
@@ -116,8 +119,9 @@ def try_implicit_step(
     if not _read_slopes(radau, system, stages, time, length):
         return math.nan
     for index in range(len(stages.start)):
-        for node in range(3 if index >= slots else 0):  # A cumulative flow is a plain integral.
-            radau.rises[node, index] = length * _blend(_TABLEAU[node], radau.slopes, index)
+        if index >= slots:
+            for node in range(3):  # A cumulative flow is a plain integral.
+                radau.rises[node, index] = length * _blend(_TABLEAU[node], radau.slopes, index)
         stages.end[index] = stages.start[index] + radau.rises[2, index]
         for stage in range(7):
             stages.slopes[stage, index] = _blend(_SLOPES_FOR_STAGES[stage], radau.rises, index) / length
@@ -139,7 +143,9 @@ def _factor(
     radau: Radau, system: System, stages: RungeKuttaStages, time: float, length: float, tolerance: Tolerance
 ) -> None:
     """Differences are taken of the flows, so the Jacobian conserves what they do. Scaling keeps tiny counts' digits."""
-    changes, slots, scale = system.changes, len(radau.weights), scale_of(system.rates)
+    changes = system.changes
+    slots = len(radau.weights)
+    scale = scale_of(system.rates)
     for slot in range(slots):
         radau.weights[slot] = allowance(tolerance, abs(stages.start[slot]), 0.0)
     copy(system.values, radau.first_values)
@@ -152,22 +158,29 @@ def _factor(
         stages.end[slot] = stages.start[slot]
         for row, value in enumerate(system.values):
             slope = (value - radau.first_values[row]) * scale * (radau.weights[slot] / nudge)
-            for entry in range(changes.slots.shape[1] if abs(slope) < math.inf else 0):
-                other = changes.slots[row, entry]
-                for mode in range(2):
-                    radau.matrices[mode, slot, other] -= changes.amounts[row, entry] * slope / radau.weights[other]
-    order, verdict = radau.arguments, radau.arguments[2:]
+            if abs(slope) < math.inf:
+                for entry in range(changes.slots.shape[1]):
+                    other = changes.slots[row, entry]
+                    for mode in range(2):
+                        radau.matrices[mode, slot, other] -= changes.amounts[row, entry] * slope / radau.weights[other]
+    order = radau.arguments
+    verdict = radau.arguments[2:]
     for mode in range(2):
         for slot in range(slots):
             radau.matrices[mode, slot, slot] += _EIGENVALUES[mode] * (1 / length)
         call_address(radau.factor, (order, order, radau.matrices[mode], order, radau.pivots[mode], verdict))
-    radau.status[0].length, radau.status[0].age = length, 0
+    radau.status[0].length = length
+    radau.status[0].age = 0
 
 
 @inlined
 def _solve(radau: Radau, mode: int) -> None:
-    order, one, verdict, letter = radau.arguments, radau.arguments[1:], radau.arguments[2:], radau.arguments[3:]
-    matrix, pivots = radau.matrices[mode], radau.pivots[mode]
+    order = radau.arguments
+    one = radau.arguments[1:]
+    verdict = radau.arguments[2:]
+    letter = radau.arguments[3:]
+    matrix = radau.matrices[mode]
+    pivots = radau.pivots[mode]
     call_address(radau.solve, (letter, order, one, matrix, order, pivots, radau.modes[mode], order, verdict))
 
 
@@ -188,11 +201,12 @@ def _correct(radau: Radau, stages: RungeKuttaStages, length: float, tolerance: T
         empty = stages.start[slot] == 0.0
         for node in range(3):
             empty &= radau.slopes[node, slot] == 0.0 and radau.rises[node, slot] == 0.0
-        for node in range(0 if empty else 3):  # Rounding in the solve must not seed an empty compartment.
-            change = _OUT_OF_MODES[node, 0] * radau.modes[0, slot] + _OUT_OF_MODES[node, 1] * radau.modes[1, slot]
-            rise = change.real * radau.weights[slot]
-            radau.rises[node, slot] += rise
-            total += (rise / _allowance_in(radau, stages, slot, tolerance)) ** 2
+        if not empty:
+            for node in range(3):  # Rounding in the solve must not seed an empty compartment.
+                change = _OUT_OF_MODES[node, 0] * radau.modes[0, slot] + _OUT_OF_MODES[node, 1] * radau.modes[1, slot]
+                rise = change.real * radau.weights[slot]
+                radau.rises[node, slot] += rise
+                total += (rise / _allowance_in(radau, stages, slot, tolerance)) ** 2
     return math.sqrt(total / (3 * slots))
 
 

@@ -42,7 +42,8 @@ def cautions_on(setup: Setup, system: System, output: Output, run: int) -> dict[
 
 def settle_negatives(batch: Batch, output: Output, noise: float) -> None:
     """Warn if a compartment falls below 0 by more than `noise`, a share of the largest count. Make any less 0."""
-    states, scales = output.states, np.repeat(batch.data.scales, len(batch.data.parameters))
+    states = output.states
+    scales = np.repeat(batch.data.scales, len(batch.data.parameters))
     if states.min() >= 0:
         return
     lowest = -noise * np.maximum(states.max(axis=(1, 2)), scales)
@@ -50,8 +51,10 @@ def settle_negatives(batch: Batch, output: Output, noise: float) -> None:
     kept = states[overdrawn]
     np.maximum(states, 0, out=states)
     states[overdrawn] = kept
-    for run in overdrawn[:1]:
-        (point, slot), setup = np.argwhere(states[run] < lowest[run])[0], batch.setup_of(run)
+    if len(overdrawn):
+        run = overdrawn[0]
+        point, slot = np.argwhere(states[run] < lowest[run])[0]
+        setup = batch.setup_of(run)
         warn(
             f"{slot_names(setup.model)[slot]} is negative ({states[run, point, slot]:.3g}) at time "
             f"{output.times[point]:.6g}{_where(setup)}. Check that each flow out of it falls to 0 as it empties."
@@ -64,7 +67,8 @@ def _where(setup: Setup) -> str:
 
 def _regrowing(setup: Setup, sunk: Flags, output: Output, run: int) -> str:
     """Return the name of a slot that has sunk to 0, and would later grow from any seed; or "" if none would."""
-    table, times = setup.table, output.times
+    table = setup.table
+    times = output.times
     parameters = setup.parameters.copy()
     for point in np.unique(np.linspace(0, len(times) - 1, _LOOKS).astype(int)):
         state = output.states[run, point]

@@ -28,7 +28,8 @@ _STILL = 1e-9
 
 def resting_state(setup: Setup, field: VectorField, state: Floats, free: Flags) -> tuple[Floats, bool]:
     """Return the last state that was reached, in the model's units, and whether it is at rest."""
-    moving, size = field.stoichiometry * free[:, None], setup.start.sum() / setup.scale or 1.0
+    moving = field.stoichiometry * free[:, None]
+    size = setup.start.sum() / setup.scale or 1.0
     flows, gradients = field.linearise(state)
     if not (moving @ _checked(setup, flows, state)).any():
         return state, True
@@ -70,13 +71,14 @@ def _by_sliding(setup: Setup, state: Floats, free: Flags, end: float, size: floa
     try:
         list(solver.solve(new_batch([setup], 1, key_of(0)), output, Queue(1, *np.zeros((3, 1), np.int64))))
     except ModelError:
-        reached = [state, *(each for each in output.states[0] if np.isfinite(each).all())]
+        reached = [state, *(state for state in output.states[0] if np.isfinite(state).all())]
         return reached[-1], False
     earlier, last = output.states[0, -2:]
     return last, np.allclose(earlier, last, rtol=_STILL, atol=_STILL * size)
 
 
 def _checked(setup: Setup, flows: Floats, point: Floats) -> Floats:
-    for row in np.flatnonzero(~np.isfinite(flows)):
-        raise setup.rate_error(int(row), flows[row], 0, point * setup.scale)
+    if not np.isfinite(flows).all():
+        row = int(np.isfinite(flows).argmin())
+        raise setup.rate_error(row, flows[row], 0, point * setup.scale)
     return flows

@@ -26,6 +26,12 @@ _STABILITY_EDGE = 3.25
 """The method is stable while the step times the largest eigenvalue is below about this."""
 _PATIENCE = 100_000
 """A model that needs fewer explicit steps than this is finished without compiling the implicit method."""
+MOST_GROWTH = 10.0
+_MOST_SHRINKING = 0.2
+_SAFETY = 0.9
+_EDGE_POINTS = 5
+_STIFF_SCORE = 75
+"""A step at the edge of stability gains those points, and any other loses one."""
 _ROOT_BITS = uint64(1.2 * (1023 - 0.05) * 2**52)
 
 
@@ -80,7 +86,8 @@ def error_of(
     """Return a step's error in units of the tolerance. Flows have no say, so asking for them changes no path."""
     total = repeat(0.0, lanes)
     for slot in range(slots):
-        first, last = abs(load(stages.start, slot, lanes)), abs(load(stages.end, slot, lanes))
+        first = abs(load(stages.start, slot, lanes))
+        last = abs(load(stages.end, slot, lanes))
         share = error_in(stages, length, slot, lanes) / allowance(tolerance, first, last, scale)
         total = total + share * share
     return math.sqrt(total / slots)
@@ -99,7 +106,8 @@ def is_at_edge(stages: RungeKuttaStages, slots: int, length: Pack, lanes: int = 
 @inlined
 def is_sinking(stages: RungeKuttaStages, slot: int, lanes: int = 1) -> Pack:
     """Tell whether a step takes a count down to next to nothing, or past 0."""
-    first, last = load(stages.start, slot, lanes), load(stages.end, slot, lanes)
+    first = load(stages.start, slot, lanes)
+    last = load(stages.end, slot, lanes)
     return (last < SMALLEST) & (last < first) & (first >= 0.0)
 
 
@@ -118,14 +126,17 @@ def empty_the_sinking(stages: RungeKuttaStages, sunk: Flags, absolute: float) ->
 @inlined
 def at_edge_after(count: int, at_edge: bool) -> int:
     """Return a score that rises while steps are often at the edge of stability."""
-    return max(count + (5 if at_edge else -1), 0)
+    return count + _EDGE_POINTS if at_edge else max(count - 1, 0)
 
 
 @inlined
 def next_length(length: float, error: float, growth: float) -> tuple[float, float]:
     """Return the length of the next step, and how much the one after it may grow."""
-    factor = min(max(0.9 * inverse_fifth_root(min(max(error, 1e-10), 1e10)), 0.2), growth) if error == error else 0.2
-    return length * factor, 10.0 if error <= 1.0 else 1.0
+    if math.isnan(error):
+        return length * _MOST_SHRINKING, 1.0
+    ideal = _SAFETY * inverse_fifth_root(min(max(error, 1e-10), 1e10))
+    factor = min(max(ideal, _MOST_SHRINKING), growth)
+    return length * factor, MOST_GROWTH if error <= 1.0 else 1.0
 
 
 @inlined
@@ -140,7 +151,7 @@ def inverse_fifth_root(x: float) -> float:
 
 @inlined
 def is_stiff(time: float, end: float, length: float, tried: int, at_edge: int) -> bool:
-    return (at_edge > 75 and end - time > _PATIENCE * length) or is_crawling(time, end, length, tried)
+    return (at_edge > _STIFF_SCORE and end - time > _PATIENCE * length) or is_crawling(time, end, length, tried)
 
 
 @inlined

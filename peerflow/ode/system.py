@@ -58,7 +58,7 @@ class System(NamedTuple):
     changes: Changes
     thresholds: Thresholds | None
     status: Records
-    """The agenda's, which keeps the time between two switches."""
+    """The event schedule's, which keeps the time between two switches."""
     slack: float
     """A rate may fall below 0 by this share of its own peak, which the solver's error could explain."""
     values: Floats
@@ -73,26 +73,31 @@ class System(NamedTuple):
 def new_system(
     setup: Setup, slack: float, bends: bool = True, thorough: bool = False
 ) -> tuple[System, EventSchedule | None]:
-    """Unless `thorough`, a model gets only the thresholds and agenda that it needs: numba compiles nothing for None."""
+    """Unless `thorough`, a model gets thresholds and a schedule only if it needs them. None compiles to no code."""
     table = setup.table
-    arrays = (
-        private_zeros(table.rows),
-        private_zeros(table.rows),
-        private_zeros(table.slots),
-        private_zeros(table.slots, np.bool_),
-    )
-    thresholds, rates, triggers = None, compiled(table.flows, setup), table.events.triggers
+    thresholds = None
+    rates = compiled(table.flows, setup)
+    triggers = table.events.triggers
     if thorough or has_thresholds(table, bends):
         thresholds, rates, triggers = new_thresholds(setup, bends)
-    event_schedule = new_event_schedule(setup, rates, triggers) if thresholds or table.changing else None
-    return System(
-        rates, table.changes, thresholds, event_schedule.status if event_schedule else NO_CLOCK, slack, *arrays
-    ), event_schedule
+    schedule = new_event_schedule(setup, rates, triggers) if thresholds or table.changing else None
+    system = System(
+        rates=rates,
+        changes=table.changes,
+        thresholds=thresholds,
+        status=schedule.status if schedule else NO_CLOCK,
+        slack=slack,
+        values=private_zeros(table.rows),
+        peaks=private_zeros(table.rows),
+        clipped=private_zeros(table.slots),
+        sunk=private_zeros(table.slots, np.bool_),
+    )
+    return system, schedule
 
 
 @inlined
 def begin(
-    system: System, event_schedule: EventSchedule | None, batch_data: BatchData, run: int, vector: Floats, slope: Floats
+    system: System, schedule: EventSchedule | None, batch_data: BatchData, run: int, vector: Floats, slope: Floats
 ) -> int:
     """Write a run's starting vector and its slope. Return what `restart` does."""
     vector[:] = 0.0
@@ -100,16 +105,16 @@ def begin(
     system.sunk[:] = False
     load_constants(batch_data, run, system.rates.constants)
     load_start(batch_data, run, vector)
-    if event_schedule is not None:
-        reset(event_schedule)
-    return restart(system, system.thresholds, event_schedule, 0.0, vector, slope, True)
+    if schedule is not None:
+        reset(schedule)
+    return restart(system, system.thresholds, schedule, 0.0, vector, slope, True)
 
 
 @subroutine
 def restart(
     system: System,
     thresholds: Thresholds | None,
-    event_schedule: EventSchedule | None,
+    schedule: EventSchedule | None,
     time: float,
     vector: Floats,
     slope: Floats,
@@ -125,14 +130,14 @@ def restart(
     while True:
         if thresholds is not None:
             place(thresholds, system.rates, time, vector)
-        if event_schedule is not None:
-            if begin_event(event_schedule, time, vector, None):
-                copy(event_schedule.target, vector)
+        if schedule is not None:
+            if begin_event(schedule, time, vector, None):
+                copy(schedule.target, vector)
                 happened = True
                 continue
-            if has_fault(event_schedule):
+            if has_fault(schedule):
                 return BAD_EVENT
-            look_ahead(event_schedule, time, vector, happened)
+            look_ahead(schedule, time, vector, happened)
             happened = False
         if thresholds is not None and not find_leaders(thresholds, system.rates, time, vector):
             return _TOO_MANY_THRESHOLDS
@@ -159,7 +164,9 @@ def inline_derivative(system: System, time: float, vector: Floats, out: Floats) 
     """The same, for the hot loop. A call would copy the whole system."""
     read_clock(system.status, system.rates, time)
     slides = _read_flows(system, system.thresholds, vector)
-    slots, scale, finite = len(system.clipped), scale_of(system.rates), True
+    slots = len(system.clipped)
+    scale = scale_of(system.rates)
+    finite = True
     out[:] = 0.0
     for row, value in enumerate(system.values):
         finite &= abs(value) < np.inf
@@ -178,7 +185,7 @@ def _read_flows(system: System, thresholds: Thresholds | None, vector: Floats) -
     if thresholds is None:
         evaluate(system.rates, vector, system.values)
         for value in system.values:
-            if value != value:  # A solver may stray just below 0, where a root or a power has no value.
+            if np.isnan(value):  # A solver may stray just below 0, where a root or a power has no value.
                 _evaluate_clipped(system, vector)
                 break
         return False
@@ -205,7 +212,8 @@ def exact_derivative(system: System, time: float, vector: Floats, out: Floats) -
         out[slot] = lost[slot] = 0.0
     for row, value in enumerate(system.values):
         for entry in range(system.changes.slots.shape[1]):
-            slot, term = system.changes.slots[row, entry], system.changes.amounts[row, entry] * value
+            slot = system.changes.slots[row, entry]
+            term = system.changes.amounts[row, entry] * value
             total = out[slot] + term
             kept = total - out[slot]
             lost[slot] += (out[slot] - (total - kept)) + (term - kept)  # Knuth's two-sum.
@@ -248,7 +256,9 @@ def ease_emptied_slots(system: System, time: float, vector: Floats, slope: Float
 def _ease(system: System, thresholds: Thresholds | None, time: float, vector: Floats, slope: Floats) -> bool:
     if thresholds is None:
         return False
-    status, probe, found = thresholds.status[0], system.clipped, False
+    status = thresholds.status[0]
+    probe = system.clipped
+    found = False
     read_clock(system.status, system.rates, time)
     for flows, share in ((thresholds.values[0], 1.0), (thresholds.values[1], _EMPTIER)):
         for slot in range(len(probe)):
@@ -256,7 +266,9 @@ def _ease(system: System, thresholds: Thresholds | None, time: float, vector: Fl
         evaluate(system.rates, probe, flows)
     for row in range(len(system.values)):
         goes_on = thresholds.values[1, row] > thresholds.values[0, row] / 2
-        for entry in range(system.changes.slots.shape[1] if goes_on else 0):
+        if not goes_on:
+            continue
+        for entry in range(system.changes.slots.shape[1]):
             slot = system.changes.slots[row, entry]
             drains = system.changes.amounts[row, entry] < 0.0 and abs(vector[slot]) < status.nearly_empty
             if drains and not thresholds.eased[slot]:
@@ -310,19 +322,21 @@ def _evaluate_clipped(system: System, vector: Floats) -> None:
 
 @inlined
 def record_vector(
-    event_schedule: EventSchedule | None, output: Output, queue: Queue, run: int, point: int, vector: Floats
+    schedule: EventSchedule | None, output: Output, queue: Queue, run: int, point: int, vector: Floats
 ) -> None:
     record(output, queue, run, point, vector, vector[output.states.shape[2] :])
-    if event_schedule is not None:
-        record_values(event_schedule, output, run, point)
+    if schedule is not None:
+        record_values(schedule, output, run, point)
 
 
 def fault_in(
-    setup: Setup, system: System, event_schedule: EventSchedule | None, outcome: int, time: float, vector: Floats
+    setup: Setup, system: System, schedule: EventSchedule | None, outcome: int, time: float, vector: Floats
 ) -> ModelError:
-    setup, state = as_it_stands(setup, event_schedule) if event_schedule else setup, vector[: setup.table.slots]
-    if event_schedule and event_schedule.status["fault"][0] != FINE:
-        return event_error(setup, event_schedule, time, state)
+    state = vector[: setup.table.slots]
+    if schedule:
+        setup = as_it_stands(setup, schedule)
+    if schedule and schedule.status["fault"][0] != FINE:
+        return event_error(setup, schedule, time, state)
     if outcome >= 0:
         return setup.rate_error(outcome, system.values[outcome], time, state)
     cause = "Either the solution grows without bound, or a rate has no value here, or it jumps back and forth for ever."

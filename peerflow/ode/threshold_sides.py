@@ -91,7 +91,8 @@ def has_thresholds(table: TransitionTable, bends: bool = True) -> bool:
 
 def new_thresholds(setup: Setup, bends: bool) -> tuple[Thresholds, Rates, Program]:
     """Return them with the table's flows, whose data they share, and the triggers that read their sides."""
-    table, compartments = setup.table, len(setup.table.living)
+    table = setup.table
+    compartments = len(setup.table.living)
     (flows, triggers), gaps, stairs = _locked(table, bends)
     programs = [
         flows,
@@ -104,7 +105,7 @@ def new_thresholds(setup: Setup, bends: bool) -> tuple[Thresholds, Rates, Progra
     marks = private_zeros(count, MARK)
     marks["stairs"] = np.repeat(stairs, table.groups)
     leaders = min(count, MOST_LEADERS)
-    addresses = [address_of(each) if each.outputs else 0 for each in programs]
+    addresses = [address_of(program) if program.outputs else 0 for program in programs]
     thresholds = Thresholds(
         flows=addresses[0],
         gaps=addresses[1],
@@ -168,7 +169,8 @@ def arrive(thresholds: Thresholds, rates: Rates, time: float, vector: Floats) ->
     _read_gaps(thresholds, rates, time, vector)
     count = len(thresholds.marks)
     for index, mark in enumerate(thresholds.marks):
-        gap, size = thresholds.out[index], thresholds.out[count + index]
+        gap = thresholds.out[index]
+        size = thresholds.out[count + index]
         level = np.rint(gap) if mark.stairs else 0.0
         if gap < mark.low or gap > mark.high or abs(gap - level) <= _rounding(size):
             _choose(thresholds, rates, index, 0.0)
@@ -183,7 +185,8 @@ def place(thresholds: Thresholds, rates: Rates, time: float, vector: Floats) -> 
         _read_gaps(thresholds, rates, time, vector)
         changed = False
         for index, mark in enumerate(thresholds.marks):
-            gap, size = thresholds.out[index], thresholds.out[count + index]
+            gap = thresholds.out[index]
+            size = thresholds.out[count + index]
             stays = gap == mark.gap or abs(gap - mark.gap) <= _rounding(size)
             if gap == gap and not stays:
                 beyond = gap - np.rint(gap) if mark.stairs else gap
@@ -196,25 +199,31 @@ def place(thresholds: Thresholds, rates: Rates, time: float, vector: Floats) -> 
 @subroutine
 def find_leaders(thresholds: Thresholds, rates: Rates, time: float, vector: Floats) -> bool:
     """Group the thresholds that the solution is on into surfaces. Return False if there are too many."""
-    status, marks, slots = thresholds.status[0], thresholds.marks, len(thresholds.eased)
+    status = thresholds.status[0]
+    marks = thresholds.marks
+    slots = len(thresholds.eased)
     status.leaders = 0
-    for turn in range(2 if len(marks) else 0):
-        for slot in range(slots):
-            thresholds.box[slot] = vector[slot]
-            thresholds.box[slots + slot] = scale_of(rates) * np.sin((slot + 1.0) * (slot + 1.0 + turn))
-        set_span(rates, time, time)
-        evaluate_at(rates, thresholds.slopes, thresholds.box, thresholds.out)
-        for index, mark in enumerate(marks):
-            mark.other_slope = mark.slope
-            mark.slope = thresholds.out[2 * len(marks) + index]
+    if len(marks):
+        for turn in range(2):
+            for slot in range(slots):
+                thresholds.box[slot] = vector[slot]
+                thresholds.box[slots + slot] = scale_of(rates) * np.sin((slot + 1.0) * (slot + 1.0 + turn))
+            set_span(rates, time, time)
+            evaluate_at(rates, thresholds.slopes, thresholds.box, thresholds.out)
+            for index, mark in enumerate(marks):
+                mark.other_slope = mark.slope
+                mark.slope = thresholds.out[2 * len(marks) + index]
     for index, mark in enumerate(marks):
         if not mark.on:
             continue
-        mark.leader, mark.sign = index, 1.0
+        mark.leader = index
+        mark.sign = 1.0
         for leader in thresholds.leaders[: status.leaders]:
-            across, back = mark.slope * marks[leader].other_slope, mark.other_slope * marks[leader].slope
+            across = mark.slope * marks[leader].other_slope
+            back = mark.other_slope * marks[leader].slope
             if abs(across - back) < _SAME_SURFACE * abs(across):
-                mark.leader, mark.sign = leader, np.sign(mark.slope * marks[leader].slope)
+                mark.leader = leader
+                mark.sign = np.sign(mark.slope * marks[leader].slope)
         if mark.leader == index:
             if status.leaders == len(thresholds.leaders):
                 return False
@@ -265,8 +274,10 @@ def _rounding(size: float) -> float:
 @subroutine
 def _choose(thresholds: Thresholds, rates: Rates, index: int, side: float) -> None:
     """Give a threshold a side, with a range that holds the gap that was last read."""
-    mark, count = thresholds.marks[index], len(thresholds.marks)
-    gap, size = thresholds.out[index], thresholds.out[count + index]
+    mark = thresholds.marks[index]
+    count = len(thresholds.marks)
+    gap = thresholds.out[index]
+    size = thresholds.out[count + index]
     level = np.rint(gap) if mark.stairs else 0.0
     reach = 1.0 if mark.stairs else np.inf
     near = size if abs(gap - level) < 0.5 * size < np.inf else 0.0  # Far off, it says nothing of the size there.

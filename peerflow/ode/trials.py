@@ -18,7 +18,8 @@ class Trials:
     """Solves in the calling thread, and lets a trial fail. Each thread needs its own."""
 
     def __init__(self, setup: Setup, times: Floats, flows: bool) -> None:
-        self._chain, self._times = staging_of(setup.model), times
+        self._chain = staging_of(setup.model)
+        self._times = times
         setup = self._chain.setup(setup)
         table = setup.table
         self._sizes = table.slots, table.rows * flows, len(table.events.parameters) * table.groups
@@ -29,10 +30,12 @@ class Trials:
 
     def solve(self, sets: Floats, starts: Floats) -> Output:
         """Return the path for each set of parameters and its start. It is all NaN where the model cannot be run."""
-        runs, padded = len(sets), np.zeros((len(sets), self._sizes[0]))
+        runs = len(sets)
+        padded = np.zeros((len(sets), self._sizes[0]))
         padded[:, : starts[0].size] = starts.reshape(runs, -1)
         batch_data = self._batch.data._replace(parameters=sets.reshape(runs, -1), starts=padded)
-        batch, output = self._batch._replace(data=batch_data), self._output(runs)
+        batch = self._batch._replace(data=batch_data)
+        output = self._output(runs)
         queue = Queue(runs, *np.zeros((3, 1), np.int64))
         while queue.taken[0] < runs:
             try:

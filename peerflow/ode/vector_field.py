@@ -15,6 +15,7 @@ from peerflow.model.model import refuse_changes
 from peerflow.model.setup import Setup
 from peerflow.model.transition_table import TransitionTable
 
+_STEEPEST = 1e40
 _NUDGE = 1e-100
 """Derivatives at an empty slot are taken from above, so that `where(U > 0, U, 0)` has slope 1."""
 
@@ -35,9 +36,11 @@ class VectorField:
         return self._evaluate(points, points.shape[-1])
 
     def _evaluate(self, points: Floats, directions: int) -> tuple[Floats, Floats]:
-        (slots, rows), leading = self.stoichiometry.shape, points.shape[:-1]
+        slots, rows = self.stoichiometry.shape
+        leading = points.shape[:-1]
         flat = np.array(points, float, order="C").reshape(-1, slots)
-        flows, gradients = np.empty((len(flat), rows)), np.empty((len(flat), rows, directions))
+        flows = np.empty((len(flat), rows))
+        gradients = np.empty((len(flat), rows, directions))
         _differentiate(self._rates, flat, flows, gradients, np.zeros(2 * slots), np.zeros(2 * rows))
         return flows.reshape(*leading, rows), gradients.reshape(*leading, rows, directions)
 
@@ -49,15 +52,18 @@ def _program(table: TransitionTable) -> Program:
 
 @kernel
 def _differentiate(rates: Rates, points: Floats, flows: Floats, gradients: Floats, state: Floats, out: Floats) -> None:
-    slots, rows = points.shape[1], flows.shape[1]
+    slots = points.shape[1]
+    rows = flows.shape[1]
     for index in range(len(points)):
         copy(points[index], state)
         evaluate(rates, state, out)
         copy(out[:rows], flows[index])
         for slot in range(gradients.shape[2]):
-            state[slot], state[slots + slot] = points[index, slot] + _NUDGE, 1.0
+            state[slot] = points[index, slot] + _NUDGE
+            state[slots + slot] = 1.0
             evaluate(rates, state, out)
-            state[slot], state[slots + slot] = points[index, slot], 0.0
+            state[slot] = points[index, slot]
+            state[slots + slot] = 0.0
             for row in range(rows):
                 gradients[index, row, slot] = _without_nudge(out[rows + row])
 
@@ -65,4 +71,6 @@ def _differentiate(rates: Rates, points: Floats, flows: Floats, gradients: Float
 @inlined
 def _without_nudge(slope: float) -> float:
     """The nudge alone gives U^2 a tiny slope at 0, and the root of U a huge one."""
-    return 0.0 if abs(slope) < 1e-40 else slope * np.inf if abs(slope) > 1e40 else slope
+    if abs(slope) < 1 / _STEEPEST:
+        return 0.0
+    return slope * np.inf if abs(slope) > _STEEPEST else slope

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import solara
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from mesa.visualization import Slider, SolaraViz
 
 from peerflow.abm.mesa.community import Community
@@ -17,18 +16,63 @@ from peerflow.formats.model_file import Model
 from peerflow.model.entries import attribute_of
 from peerflow.model.errors import ModelError
 from peerflow.networks.network import prepare
-from peerflow.report.figures.canvas import styled
+from peerflow.report.figures.canvas import add_legend, styled
 from peerflow.report.figures.lettering import legible
-from peerflow.report.figures.marks import GREY, label_time
-from peerflow.report.figures.network_drawing import VACANT, draw_network, keys_for, line_colour, state_colours
+from peerflow.report.figures.marks import DASHES, GREY, label_time, over_groups
+from peerflow.report.figures.network_drawing import (
+    VACANT,
+    draw_network,
+    line_colour,
+    state_colours,
+    state_keys,
+)
 from peerflow.report.figures.node_positions import MOST_DRAWN, positions_of
-from peerflow.report.wording import name_of
+from peerflow.report.figures.section import line_key
 from peerflow.runs.execution import make_runs
 from peerflow.runs.job import Setting, new_job
 from peerflow.runs.result import labelled
 
 _STEPS = 100
-_DASHED: dict[str, Any] = {"linewidth": 1.2, "linestyle": (0, (4, 2))}
+_SIZE = (6, 5)
+_DASHED: dict[str, Any] = {"linewidth": 1.2, "linestyle": DASHES}
+
+
+class _Scene:
+    """What all the runs on a page share: the model, the network and the sliders."""
+
+    def __init__(self, model: Model, seed: int, options: Mapping[str, Any]) -> None:
+        given = dict(options.get("parameters", {}))
+        self.fixed = {name: value for name, value in given.items() if attribute_of(value)}
+        tables = {name: value for name, value in given.items() if isinstance(value, Mapping) and name not in self.fixed}
+        plain = {name: value for name, value in given.items() if name not in tables}
+        self.model = Model(extends=model, parameters=tables) if tables else model
+        self.usual = {
+            name: given.get(name, value) for name, value in self.model.parameters.items() if name not in self.fixed
+        }
+        self.sliders = {name: _slider(name, value) for name, value in self.usual.items()}
+        # Runs differ in their seed, and stay on one network.
+        grid = Community(self.model, **{**options, "parameters": plain}, rng=seed).grid
+        if len(grid.labels) > MOST_DRAWN:
+            raise ModelError(f"explore draws up to {MOST_DRAWN:,} people, and this community has {len(grid.labels):,}.")
+        self.network = prepare(grid.G)
+        self.points = positions_of(self.network)
+        self.options = {name: value for name, value in options.items() if name in ("population", "initial", "exposure")}
+        self.options["network"] = "complete" if grid.complete else self.network
+
+    def parameters_at(self, positions: Mapping[str, float]) -> dict[str, Any]:
+        """The slider of a parameter with a value for each group gives a factor."""
+        values = dict(self.fixed)
+        for name, usual in self.usual.items():
+            values[name] = np.multiply(usual, positions[name]) if np.ndim(usual) else positions[name]
+        return values
+
+    def describe(self, positions: Mapping[str, float]) -> str:
+        moved = [
+            f"{name} {'times' if np.ndim(self.usual[name]) else '='} {position:g}"
+            for name, position in positions.items()
+            if position != self.sliders[name].value
+        ]
+        return ", ".join(moved) or "No slider has been applied."
 
 
 def page_for(model: Model, end: float, seed: int, options: Mapping[str, Any], closed: Event) -> Callable[[], Any]:
@@ -36,95 +80,88 @@ def page_for(model: Model, end: float, seed: int, options: Mapping[str, Any], cl
 
     A run that is playing has its own thread, which ends once `closed` is set.
     """
-    given = dict(options.get("parameters", {}))
-    tables = {name: each for name, each in given.items() if isinstance(each, Mapping) and not attribute_of(each)}
-    model = Model(extends=model, parameters=tables) if tables else model
-    fixed = {name: each for name, each in given.items() if attribute_of(each)}
-    usual = {name: given.get(name, each) for name, each in model.parameters.items() if name not in fixed}
-    # A slider's name must not be one of Community's own arguments, and a value for each group gets a factor.
-    sliders = {f"value of {name}": _slider(name, each) for name, each in usual.items()}
-    # Runs differ in their seed, and stay on one network.
-    first = Community(
-        model, **{**options, "parameters": {name: each for name, each in given.items() if name not in tables}}, rng=seed
-    )
-    if len(first.grid.labels) > MOST_DRAWN:
-        raise ModelError(
-            f"explore draws up to {MOST_DRAWN:,} people, and this community has {len(first.grid.labels):,}."
-        )
-    network = prepare(first.grid.G)
-    kept = {name: each for name, each in options.items() if name in ("population", "initial", "exposure")}
-    kept["network"], points = "complete" if first.grid.complete else network, positions_of(network)
+    scene = _Scene(model, seed, options)
 
     class Explored(Community):
         def __init__(self, run: int = 0, **kwargs: float) -> None:
-            chosen = {name: kwargs.get(f"value of {name}", sliders[f"value of {name}"].value) for name in usual}
-            values = {name: np.multiply(usual[name], x) if np.ndim(usual[name]) else x for name, x in chosen.items()}
-            super().__init__(model, **kept, parameters=values | fixed, step_length=end / _STEPS, rng=seed + run)
-            self.moved = {name: x for name, x in chosen.items() if x != sliders[f"value of {name}"].value}
-            job = new_job(model, "ode", {"end": end, "points": 2 * _STEPS + 1})
+            positions = {name: kwargs.get(_key_of(name), slider.value) for name, slider in scene.sliders.items()}
+            parameters = scene.parameters_at(positions)
+            super().__init__(
+                scene.model, **scene.options, parameters=parameters, step_length=end / _STEPS, rng=seed + run
+            )
+            self.scene = scene
+            self.positions = positions
+            job = new_job(scene.model, "ode", {"end": end, "points": 2 * _STEPS + 1})
             self.ode = labelled([self._setup], make_runs(job, [Setting(self._setup, None)]), False, {})
 
         def step(self) -> None:
             super().step()
             self.running = self.steps < _STEPS and not closed.is_set()
 
-    def people(community: Explored) -> Any:
-        with styled():
-            axes, colours = (figure := Figure(figsize=(6, 5), layout="constrained")).add_subplot(), state_colours(model)
-            present = (community.person_at(label) for label in network.labels)
-            draw_network(
-                axes, network, points, [colours[str(each.state)] if each else VACANT for each in present], False
-            )
-            axes.set_title("The people")
-            labels, handles = zip(
-                *keys_for({name_of(model, name): each for name, each in colours.items()}), strict=True
-            )
-            figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 4))
-            counted = ", ".join(f"{name} {community.count(name):,}" for name in model.compartments)
-            return solara.Column([_shown(figure), solara.Text(f"At time {community.clock:.4g}: {counted}")])
-
-    def counts(community: Explored) -> Any:
-        with styled():
-            axes = (figure := Figure(figsize=(6, 5), layout="constrained")).add_subplot()
-            so_far, ode = community.datacollector.model_vars, community.ode
-            for name, colour in state_colours(model).items():
-                axes.plot(
-                    ode["time"],
-                    ode[name].values.reshape(len(ode["time"]), -1).sum(axis=1),
-                    color=line_colour(colour),
-                    **_DASHED,
-                )
-                axes.plot(so_far["time"], so_far[name], color=line_colour(colour), linewidth=1.6)
-            label_time(axes, ode["time"], "The counts, over the ODE", "people")
-            axes.set_ylim(bottom=0)
-            keys = Line2D([], [], color=GREY), Line2D([], [], color=GREY, **_DASHED)
-            figure.legend(keys, ["This run", "ODE, well mixed"], loc="outside lower center", ncols=2)
-            moved = (f"{name} {'times' if np.ndim(usual[name]) else '='} {x:g}" for name, x in community.moved.items())
-            return solara.Column([_shown(figure), solara.Text(", ".join(moved) or "No slider has been applied.")])
-
     Explored()
-    controls = {"run": Slider("Run", 0, 0, 50, 1), **sliders}
+    controls = {"run": Slider("Run", 0, 0, 50, 1)} | {_key_of(name): slider for name, slider in scene.sliders.items()}
 
     @solara.component
     def page() -> None:
         solara.Title(model.name)
         community = solara.use_memo(Explored, [])
         SolaraViz(
-            community, components=[people, counts], model_params=controls, name=f"{model.name} (sliders apply on Reset)"
+            community,
+            components=[_people, _counts],
+            model_params=controls,
+            name=f"{model.name} (sliders apply on Reset)",
         )
 
     return page
 
 
+def _key_of(parameter: str) -> str:
+    """A slider's key must not be one of Community's own arguments."""
+    return f"value of {parameter}"
+
+
+def _people(community: Community) -> Any:
+    scene: _Scene = community.scene
+    colours = state_colours(scene.model)
+    present = [community.person_at(label) for label in scene.network.labels]
+    fills = [colours[str(person.state)] if person else VACANT for person in present]
+    counted = ", ".join(f"{name} {community.count(name):,}" for name in scene.model.compartments)
+    with styled():
+        figure = Figure(figsize=_SIZE, layout="constrained")
+        axes = figure.add_subplot()
+        draw_network(axes, scene.network, scene.points, fills, labelled=False)
+        axes.set_title("The people")
+        add_legend(figure, state_keys(scene.model), most_across=4)
+        return solara.Column([_shown(figure), solara.Text(f"At time {community.clock:.4g}: {counted}")])
+
+
+def _counts(community: Community) -> Any:
+    scene: _Scene = community.scene
+    so_far = community.datacollector.model_vars
+    times = community.ode["time"]
+    with styled():
+        figure = Figure(figsize=_SIZE, layout="constrained")
+        axes = figure.add_subplot()
+        for name, colour in state_colours(scene.model).items():
+            axes.plot(times, over_groups(community.ode[name]), color=line_colour(colour), **_DASHED)
+            axes.plot(so_far["time"], so_far[name], color=line_colour(colour), linewidth=1.6)
+        label_time(axes, times, "The counts, over the ODE", "people")
+        axes.set_ylim(bottom=0)
+        add_legend(figure, [line_key("This run", color=GREY), line_key("ODE, well mixed", color=GREY, **_DASHED)])
+        return solara.Column([_shown(figure), solara.Text(scene.describe(community.positions))])
+
+
 def _slider(name: str, value: Any) -> Any:
     """Return a slider from 0 to four times the value, in round steps."""
-    label, value = (f"{name} (times 1)", 1.0) if np.ndim(value) else (f"{name} ({value:.3g})", float(value))
+    label = f"{name} (times 1)" if np.ndim(value) else f"{name} ({value:.3g})"
+    value = 1.0 if np.ndim(value) else float(value)
     step = 10.0 ** (math.floor(math.log10(abs(value) or 0.25)) - 1)
     reach = float(f"{4 * abs(value) or 1:.2g}")
-    return Slider(label, value, -reach * (value < 0), reach, step, dtype=float)
+    return Slider(label, value, -reach if value < 0 else 0.0, reach, step, dtype=float)
 
 
 def _shown(figure: Figure) -> Any:
+    picture = io.BytesIO()
     with legible(figure):
-        figure.savefig(picture := io.BytesIO(), format="png", dpi=110)
+        figure.savefig(picture, format="png", dpi=110)
     return solara.Image(picture.getvalue(), width="100%")

@@ -41,7 +41,8 @@ _WHY_NAN = {
 
 def notes_on_setting(setup: Setup, agents: "AgentPopulation | None") -> list[str]:
     """Return the notes that hold for any question about these people."""
-    model, notes = setup.model, []
+    model = setup.model
+    notes = []
     on_network = agents is not None and agents.network is not None
     if on_network and not setup.table.flows.reads("contacts"):
         notes.append(
@@ -53,7 +54,7 @@ def notes_on_setting(setup: Setup, agents: "AgentPopulation | None") -> list[str
             f"{listed(names)} seems to keep a tally, but counts as living people: in the population, in prevalence, "
             "and on a network. If it is a tally, list it under removed."
         )
-    if any(each.origin for each in model.schedules.values()) and (start := start_date(model)):
+    if any(schedule.origin for schedule in model.schedules.values()) and (start := start_date(model)):
         notes.append(f'Time 0 is {calendar.text_of(start)}. To choose it, give t a unit such as "years since 2020".')
     return notes
 
@@ -70,7 +71,8 @@ def notes_on_per_tie(agents: "AgentPopulation | None") -> list[str]:
     """Return a note if a network's runs are set beside well-mixed ones that read the same rates otherwise."""
     if agents is None or agents.exposure != "per-tie" or not agents.setup.table.flows.reads("contacts"):
         return []
-    people, network = len(agents.placement.nodes), agents.network
+    people = len(agents.placement.nodes)
+    network = agents.network
     ties = network.outward.arcs["weight"].sum() / people if network else people - 1
     return [
         'Under "per-tie", a rate is per tie in "abm", and per person in the other methods. So these are different '
@@ -118,7 +120,8 @@ def meets_a_jump(
 def _tallies_among_the_living(model: Model) -> list[str]:
     """A tally is read by no rate and left by nobody, and gains only when no other compartment loses as much."""
     table = model._table
-    amounts, compartments = table.changes.amounts, table.changes.slots // table.groups
+    amounts = table.changes.amounts
+    compartments = table.changes.slots // table.groups
     adds_people = (amounts.sum(axis=1, keepdims=True) > 0) & (amounts > 0)
     counted = set(compartments[adds_people].tolist()) - set(compartments[(amounts != 0) & ~adds_people].tolist())
     found = []

@@ -23,7 +23,8 @@ class Checkpoint:
     def __init__(self, folder: Any) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise ModelError(f"checkpoint must be the path of a folder, not {folder!r}.")
-        self._folder, self._about = path_of(folder), dict[str, Any]()
+        self._folder = path_of(folder)
+        self._about: dict[str, Any] = {}
         try:
             self._about = dict(json.loads((self._folder / _ABOUT).read_bytes()))
         except FileNotFoundError:

@@ -53,7 +53,8 @@ def spread(client: Any, work: Callable[[Task], Answer], tasks: Iterable[Task]) -
         warn("the cluster has no workers yet. The work begins when one joins.")
     # As the result of a task, and not as scattered data, this can be made again if its worker is lost.
     packed = client.submit(bytes, cloudpickle.dumps(work), pure=False)
-    tasks, waiting = iter(tasks), deque[Any]()
+    tasks = iter(tasks)
+    waiting = deque[Any]()
     try:
         while True:
             for task in islice(tasks, max(max(4 * cores_of(client), _FEWEST_WAITING) - len(waiting), 0)):
@@ -62,8 +63,8 @@ def spread(client: Any, work: Callable[[Task], Answer], tasks: Iterable[Task]) -
                 return
             answer, warnings = waiting[0].result()
             waiting.popleft()
-            for each in warnings:
-                warn(*each)
+            for warning in warnings:
+                warn(*warning)
             yield answer
     finally:
         client.cancel([packed, *waiting])

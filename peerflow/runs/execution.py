@@ -67,7 +67,7 @@ def in_parts(
     stopping_rule: StoppingRule | None,
     for_any_cluster: bool = True,
 ) -> Iterator[tuple[Part, Arrays]]:
-    """Yield each part in order, with the arrays of its `Output`, and with a watch its "passages".
+    """Yield each part in order, with the arrays of its `Output`, and with a stopping rule its "passages".
 
     With `for_any_cluster`, or a checkpoint, the parts do not depend on the number of workers.
     """
@@ -77,9 +77,9 @@ def in_parts(
     with connected(job.client) as client:
         count = _PARTS if for_any_cluster or store or not client else max(_PARTS, 4 * cores_of(client))
         parts = list(_parts_of(job, len(settings), len(sets), count))
-        kept = [bool(store and store.has(each.rows)) for each in parts]
+        kept = [bool(store and store.has(part.rows)) for part in parts]
         missing = [part for part, has in zip(parts, kept, strict=True) if not has]
-        with closing(spread(client, work, missing) if client else (work(each) for each in missing)) as made:
+        with closing(spread(client, work, missing) if client else (work(part) for part in missing)) as made:
             for number, (part, has) in enumerate(zip(parts, kept, strict=True)):
                 report_progress(job.method, number / len(parts))
                 arrays = store.load(part.rows) if store and has else next(made)
@@ -91,11 +91,13 @@ def in_parts(
 def _parts_of(job: Job, settings: int, sets: int, count: int) -> Iterator[Part]:
     size = max(math.ceil(settings * sets * job.runs / count), _FEWEST_RUNS.get(job.method, 1))
     size = max(min(size, int(_MOST_BYTES / bytes_for(job.model, len(job.times), job.flows))), 1)
-    at_once, row = max(size // job.runs, 1), 0
+    at_once = max(size // job.runs, 1)
+    row = 0
     for setting in range(settings):
         for first_set in range(0, sets, at_once):
             for first in range(0, job.runs, size):
-                own_sets, repeats = range(sets)[first_set : first_set + at_once], range(job.runs)[first : first + size]
+                own_sets = range(sets)[first_set : first_set + at_once]
+                repeats = range(job.runs)[first : first + size]
                 rows = range(row, row + len(own_sets) * len(repeats))
                 yield Part(setting, own_sets, repeats, rows)
                 row = rows.stop

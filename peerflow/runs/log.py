@@ -9,6 +9,7 @@ import numpy as np
 from peerflow.model.arrays import Ints, Records
 from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
+from peerflow.model.sentinels import NOT_FOUND
 from peerflow.runtime.output import ENTRY, Output
 
 if TYPE_CHECKING:
@@ -43,12 +44,13 @@ def log_variables(model: Model, log: Records, agents: "AgentPopulation | None") 
     log = log[log["follows"] == 0]
     columns = {"run": log["run"], "time": log["time"], "transition": entry_names(model, log["what"])}
     if model.groups:
-        groups = np.where(log["what"] < 0, -1, log["what"] % model._table.groups)
+        groups = np.where(log["what"] < 0, NOT_FOUND, log["what"] % model._table.groups)
         columns["group"] = np.array([*model.groups, ""], "O")[groups]
     if agents:
         labels = node_labels(agents, np.maximum(log["node"], log["by"]).max(initial=0) + 1)
-        columns["person"], columns["by"] = labels[log["node"]], labels[log["by"]]
-    return columns_over("entry", {f"log_{name}": each for name, each in columns.items()})
+        columns["person"] = labels[log["node"]]
+        columns["by"] = labels[log["by"]]
+    return columns_over("entry", {f"log_{name}": column for name, column in columns.items()})
 
 
 def entry_names(model: Model, what: Ints) -> Any:
@@ -60,8 +62,8 @@ def entry_names(model: Model, what: Ints) -> Any:
 def columns_over(dimension: str, columns: Mapping[str, Any]) -> dict[str, Any]:
     """Return variables. NetCDF cannot tell what an empty column of objects holds, so that becomes text."""
     return {
-        name: (dimension, each if len(each) or each.dtype != object else each.astype(str))
-        for name, each in columns.items()
+        name: (dimension, column if len(column) or column.dtype != object else column.astype(str))
+        for name, column in columns.items()
     }
 
 
@@ -69,7 +71,8 @@ def node_labels(agents: "AgentPopulation", nodes: int) -> Any:
     """Return at least so many labels, and last one for nobody: whole numbers and -1 if they are such, or else text."""
     if agents.network is None:
         return np.append(np.arange(max(nodes, len(agents.placement.nodes))), -1)
-    labels, taken = list(agents.network.labels), set(agents.network.labels)
+    labels = list(agents.network.labels)
+    taken = set(agents.network.labels)
     unused = (label for label in count(len(labels)) if label not in taken)  # As a `Community` labels the newborn.
     labels += islice(unused, max(nodes - len(labels), 0))
     if all(isinstance(label, int | np.integer) and 0 <= label < 2**63 for label in labels):

@@ -31,7 +31,10 @@ class ParticleMover:
 
     def __init__(self, job: Job, setting: Setting) -> None:
         refuse_changes(job.model, "a method with particles")
-        self._job, self._setup, self._legs, self._resumer = job, setting.setup, 0, None
+        self._job = job
+        self._setup = setting.setup
+        self._legs = 0
+        self._resumer = None
         self.rng = np.random.default_rng(key_of(job.seed or 0, 0))
         """For the choices between legs."""
         if setting.agents:
@@ -43,7 +46,8 @@ class ParticleMover:
         self, particles: NDArray[Any] | int, duration: float, weights: Floats, floor: float = 0, ceiling: float = np.inf
     ) -> Leg:
         """Run particles, or so many from the start, for `duration` or until a weighted sum of slots leaves a range."""
-        count, rows = (particles, None) if isinstance(particles, int) else (len(particles), particles)
+        count = particles if isinstance(particles, int) else len(particles)
+        rows = None if isinstance(particles, int) else particles
         self._legs += 1
         output = new_output(self._setup.model, np.array([float(duration)]), count, random=True, flows=False)
         stopping_rule = new_stopping_rule(weights, count, floor, ceiling)

@@ -42,7 +42,7 @@ def in_json(options: Mapping[str, Any], groups: tuple[str, ...] = ()) -> str:
 
 def _plain(groups: tuple[str, ...], value: Any) -> Any:
     if isinstance(value, Network | Model) or any(
-        hasattr(value, each) for each in ("nodes", "columns", "draw", "tocoo")
+        hasattr(value, mark) for mark in ("nodes", "columns", "draw", "tocoo")
     ):
         return "custom"  # A result keeps its model, its network and that network's people under other names.
     if isinstance(value, os.PathLike):

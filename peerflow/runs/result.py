@@ -1,4 +1,4 @@
-"""A backend's arrays as a labelled dataset."""
+"""An engine's arrays as a labelled dataset."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -27,7 +27,9 @@ class Findings(NamedTuple):
 
 def new_output(model: Model, times: Floats, runs: int, random: bool, flows: bool) -> Output:
     refuse_unless_it_fits(model, len(times), runs, random, flows)
-    shape, kind, table = (runs, len(times)), np.int64 if random else np.float64, model._table
+    shape = (runs, len(times))
+    kind = np.int64 if random else np.float64
+    table = model._table
     values = np.zeros((*shape, len(table.events.parameters) * table.groups))
     return Output(times, np.zeros((*shape, table.slots), kind), np.zeros((*shape, table.rows * flows), kind), values)
 
@@ -44,7 +46,8 @@ def refuse_unless_it_fits(model: Model, points: int, runs: int, random: bool, fl
 
 def bytes_for(model: Model, points: int, flows: bool) -> int:
     """Return the size of one run's result."""
-    table, others = model._table, len(model.definitions) + len(model.schedules) + len(model._table.events.parameters)
+    table = model._table
+    others = len(model.definitions) + len(model.schedules) + len(model._table.events.parameters)
     return 8 * points * (table.slots + table.rows * flows + others * table.groups)
 
 
@@ -81,7 +84,9 @@ def labelled(
     """Label a batch's runs. In a sweep, `axes` holds the coordinates that its setups and parameter `sets` span."""
     import xarray
 
-    model, table, coordinates = setups[0].model, setups[0].table, dict(axes or {})
+    model = setups[0].model
+    table = setups[0].table
+    coordinates = dict(axes or {})
     sets = setups[0].parameters[None] if sets is None else sets
     states = output.states.reshape(len(setups), len(sets), -1, len(output.times), *setups[0].start.shape)
     arrays = dict(zip(model.compartments, np.moveaxis(states, -2, 0), strict=True))
@@ -102,7 +107,8 @@ def labelled(
     coordinates["time"] = output.times
     if model.groups:
         coordinates["group"] = list(model.groups)
-    dimensions, shape = tuple(coordinates), [len(each) for each in coordinates.values()]
+    dimensions = tuple(coordinates)
+    shape = [len(axis) for axis in coordinates.values()]
     people = {"units": "people"} if random or setups[0].population is not None else {}
     variables = {
         name: (
@@ -116,7 +122,7 @@ def labelled(
         coordinates["transition"] = list(model.transitions)
         flows = output.flows.reshape(-1, len(model.transitions), table.groups).swapaxes(1, 2).reshape(*shape, -1)
         variables["flow"] = ((*dimensions, "transition"), flows, {"long_name": "Cumulative flow"} | people)
-    coordinates |= {name: (name, each, label_attrs(model, name)) for name, each in (axes or {}).items()}
+    coordinates |= {name: (name, axis, label_attrs(model, name)) for name, axis in (axes or {}).items()}
     return xarray.Dataset(variables, coordinates | time_axis(model, output.times), dict(attrs))
 
 
@@ -136,8 +142,10 @@ def over_slots(model: Model, array: Floats, *leading: str) -> tuple[tuple[str, .
 
 def by_compartment(setup: Setup, leading: tuple[str, ...], states: Floats) -> dict[str, Any]:
     """Return a variable for each compartment, from states of shape (..., compartments, groups)."""
-    model, people = setup.model, {} if setup.population is None else {"units": "people"}
-    dimensions, kept = ((*leading, "group"), slice(None)) if model.groups else (leading, 0)
+    model = setup.model
+    people = {} if setup.population is None else {"units": "people"}
+    dimensions = (*leading, "group") if model.groups else leading
+    kept = slice(None) if model.groups else 0
     return {
         name: (dimensions, states[..., index, kept], label_attrs(model, name) | people)
         for index, name in enumerate(model.compartments)

@@ -67,7 +67,7 @@ def result_of(
     if job.summary:
         return annotated(summarised(job, settings, sets, attrs, axes), notes_on_extinct(settings[0].setup, sets))
     output = make_runs(job, settings, sets)
-    result = labelled([each.setup for each in settings], output, job.random, attrs, axes, sets)
+    result = labelled([setting.setup for setting in settings], output, job.random, attrs, axes, sets)
     if job.log:
         result = result.assign(log_variables(job.model, output.log, settings[0].agents))
     return annotated(result, [], never_nan=job.model.compartments)

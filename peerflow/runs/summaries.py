@@ -36,19 +36,19 @@ def summarised(
     job: Job, settings: Sequence[Setting], sets: Floats, attrs: Mapping[str, Any], axes: Mapping[str, Any] | None = None
 ) -> "xarray.Dataset":
     """Return what `labelled` would, with `statistic` in place of `run`, and the share of runs that is `extinct`."""
-    model, table = job.model, job.model._table
+    model = job.model
+    table = job.model._table
     if not job.random or job.log:
         raise ModelError('summary is for many runs of "ssa", "tau" or "abm", without a log.')
     refuse_names(model, ["statistic", "extinct"])
-    cases, using = len(settings) * len(sets), slots_in_use(model)
+    cases = len(settings) * len(sets)
+    using = slots_in_use(model)
     output = new_output(model, job.times, cases * len(STATISTICS), False, job.flows)
     extinct = np.zeros((cases, len(job.times)))
-    for part, arrays in in_parts(
-        job, settings, sets, new_stopping_rule(using, 0, stops=False) if model.using else None
-    ):
-        counts = np.concatenate([arrays["states"], arrays["flows"]], axis=2).reshape(
-            len(part.sets), len(part.repeats), -1
-        )
+    stopping_rule = new_stopping_rule(using, 0, stops=False) if model.using else None
+    for part, arrays in in_parts(job, settings, sets, stopping_rule):
+        counts = np.concatenate([arrays["states"], arrays["flows"]], axis=2)
+        counts = counts.reshape(len(part.sets), len(part.repeats), -1)
         for index, own in enumerate(counts):
             case = part.rows.start // job.runs + index
             if part.repeats.start == 0:
@@ -58,13 +58,14 @@ def summarised(
                 ended = np.sort(arrays["passages"]["first"].reshape(len(counts), -1)[index])
                 extinct[case] += np.searchsorted(ended, job.times, side="right")
             if part.repeats.stop == job.runs:
-                rows, found = slice(case * len(STATISTICS), (case + 1) * len(STATISTICS)), running.statistics()
-                output.states[rows], output.flows[rows] = np.split(
-                    found.reshape(len(found), len(job.times), -1), [table.slots], 2
-                )
+                rows = slice(case * len(STATISTICS), (case + 1) * len(STATISTICS))
+                found = running.statistics().reshape(len(STATISTICS), len(job.times), -1)
+                output.states[rows] = found[..., : table.slots]
+                output.flows[rows] = found[..., table.slots :]
 
-    result = labelled([each.setup for each in settings], output, True, attrs, axes, sets)
-    result = result[[*model.compartments, *["flow"] * job.flows]].rename(run="statistic")
+    result = labelled([setting.setup for setting in settings], output, True, attrs, axes, sets)
+    kept = [*model.compartments, "flow"] if job.flows else list(model.compartments)
+    result = result[kept].rename(run="statistic")
     if model.using:
         result["extinct"] = (*(axes or ()), "time"), extinct.reshape(*map(len, (axes or {}).values()), -1) / job.runs
     return result.assign_coords(statistic=list(STATISTICS))
@@ -74,37 +75,42 @@ class RunningSummary:
     """The moments and a histogram of each of many counts. A histogram's bins double in width when they must."""
 
     def __init__(self, counts: int) -> None:
-        self._runs, self._mean, self._squares = 0, np.zeros(counts), np.zeros(counts)
-        self._lowest, self._highest = np.full(counts, np.iinfo(np.int64).max), np.zeros(counts, np.int64)
+        self._runs = 0
+        self._mean = np.zeros(counts)
+        self._squares = np.zeros(counts)
+        self._lowest = np.full(counts, np.iinfo(np.int64).max)
+        self._highest = np.zeros(counts, np.int64)
         self._shifts = np.zeros(counts, np.int64)
         """Each bin holds 2^shift values, and a value's bin is its quotient, modulo the number of bins."""
         self._bins = np.zeros((counts, int(np.clip(_MOST_BINS // counts, 64, _BINS))), np.int64)
 
     def add(self, values: Ints) -> None:
         """`values` has a row for each run."""
-        mean, runs = values.mean(axis=0), self._runs + len(values)
+        mean = values.mean(axis=0)
+        runs = self._runs + len(values)
         gap = mean - self._mean  # Chan, Golub and LeVeque (1983).
         self._squares += values.var(axis=0) * len(values) + gap**2 * self._runs * len(values) / runs
         self._mean += gap * len(values) / runs
-        old, size = self._lowest >> self._shifts, self._bins.shape[1]
-        self._lowest, self._highest = (
-            np.minimum(self._lowest, values.min(axis=0)),
-            np.maximum(self._highest, values.max(axis=0)),
-        )
+        old = self._lowest >> self._shifts
+        size = self._bins.shape[1]
+        self._lowest = np.minimum(self._lowest, values.min(axis=0))
+        self._highest = np.maximum(self._highest, values.max(axis=0))
         before = self._shifts.copy()
         while (wide := (self._highest >> self._shifts) - (self._lowest >> self._shifts) >= size).any():
             self._shifts += wide
-        for index in np.flatnonzero(self._shifts > before) if self._runs else ():
-            quotients = old[index] + np.arange(size)
-            merged = (quotients >> (self._shifts[index] - before[index])) % size
-            self._bins[index] = np.bincount(merged, self._bins[index, quotients % size], size)
+        if self._runs:
+            for index in np.flatnonzero(self._shifts > before):
+                quotients = old[index] + np.arange(size)
+                merged = (quotients >> (self._shifts[index] - before[index])) % size
+                self._bins[index] = np.bincount(merged, self._bins[index, quotients % size], size)
         places = (values >> self._shifts) % size + size * np.arange(values.shape[1])
         np.add.at(self._bins.reshape(-1), places.ravel(), 1)
         self._runs = runs
 
     def statistics(self) -> Floats:
         """Return a row for each of `STATISTICS`. A quantile is the least count that so many runs do not exceed."""
-        first, size = self._lowest >> self._shifts, self._bins.shape[1]
+        first = self._lowest >> self._shifts
+        size = self._bins.shape[1]
         below = np.take_along_axis(self._bins, (first[:, None] + np.arange(size)) % size, axis=1).cumsum(axis=1)
         rows = [self._mean, np.sqrt(self._squares / (self._runs - 1 or np.nan)), self._lowest]
         for share in list(QUANTILES.values())[1:-1]:

@@ -51,7 +51,7 @@ def sweep(
     runs = len(STATISTICS) if job.summary else job.runs
     refuse_unless_it_fits(job.model, len(job.times), math.prod(map(len, axes.values())) * runs, job.random, job.flows)
     settings = [job.setting(cast(float, size)) for size in axes.get("population", ())] or [job.setting()]
-    swept = {name: each for name, each in axes.items() if name != "population"}
+    swept = {name: axis for name, axis in axes.items() if name != "population"}
     sets = _sets(job.model, settings[0].setup, swept)
     coordinates = {name: _coordinate(axes[name]) for name in sorted(axes, key=lambda name: name != "population")}
     if "population" in axes and not (coordinates["population"] % 1).any():
@@ -62,15 +62,16 @@ def sweep(
 
 def _sets(model: Model, setup: Setup, swept: Mapping[str, list[PerGroup]]) -> Floats:
     """Return the parameters at each point. One group's value, such as "k[teen]", is laid over that of all."""
-    shape, own = [len(each) for each in swept.values()], setup.parameters
+    shape = [len(axis) for axis in swept.values()]
+    own = setup.parameters
     sets = np.tile(own, (math.prod(shape), 1, 1))
     indices = dict(zip(swept, np.indices(shape).reshape(len(shape), len(sets)), strict=True))
-    for key in sorted(swept, key=lambda each: "[" in each):
+    for key in sorted(swept, key=lambda text: "[" in text):
         name, group = split_group(key)
         columns = slice(None) if group is None else [group_index(group, model.groups)]
         listed = swept[key]
-        if any(isinstance(each, tuple) for each in listed):
-            listed = [tuple(np.broadcast_to(each, own.shape[1])) for each in listed]
+        if any(isinstance(point, tuple) for point in listed):
+            listed = [tuple(np.broadcast_to(point, own.shape[1])) for point in listed]
         sets[:, list(model.parameters).index(name), columns] = np.reshape(listed, (len(listed), -1))[indices[key]]
     return assigned_in(setup, sets)[0]
 
@@ -133,4 +134,6 @@ def _points_in(listed: Any, groups: tuple[str, ...]) -> Any:
 
 
 def _coordinate(listed: list[PerGroup]) -> Floats:
-    return np.arange(len(listed), dtype=float) if any(isinstance(each, tuple) for each in listed) else np.array(listed)
+    return (
+        np.arange(len(listed), dtype=float) if any(isinstance(point, tuple) for point in listed) else np.array(listed)
+    )

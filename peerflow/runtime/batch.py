@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import inlined
-from peerflow.jit.rates import FIRST_PARAMETER
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.setup import Setup
 from peerflow.runtime.explosion import Growth, new_growth
@@ -93,7 +93,8 @@ def load_constants(batch_data: BatchData, run: int, constants: Floats, lane: int
     size = batch_data.parameters.shape[1]
     groups = (len(constants) // lanes - size) // FIRST_PARAMETER
     for group in range(groups):
-        constants[group * lanes + lane], constants[(groups + group) * lanes + lane] = scale, 1 / scale
+        constants[group * lanes + lane] = scale
+        constants[(groups + group) * lanes + lane] = 1 / scale
     for index in range(size):
         constants[(FIRST_PARAMETER * groups + index) * lanes + lane] = batch_data.parameters[case, index]
 

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.memory import copy, private_zeros
-from peerflow.jit.rates import FIRST_PARAMETER, Rates, scale_of, set_span, set_time
+from peerflow.jit.rates import Rates, scale_of, set_span, set_time
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.errors import ModelError
 from peerflow.model.expressions.program import Program
@@ -40,7 +41,8 @@ STATUS = np.dtype(
     align=True,
 )
 NO_CLOCK = np.zeros(0, STATUS)
-FINE, _ENDLESS = -1, -2
+FINE = -1
+_ENDLESS = -2
 _LONGEST_BURST = 10_000
 _BURST_SPAN = 1e-6
 """As a share of the time."""
@@ -75,7 +77,8 @@ class EventSchedule(NamedTuple):
 
 def new_event_schedule(setup: Setup, rates: Rates, triggers: Program | None = None) -> EventSchedule:
     """Events will set the parameters in `rates.constants`. `triggers` can stand in for the table's own."""
-    table, events = setup.table, setup.table.events
+    table = setup.table
+    events = setup.table.events
     state_triggered = bool(events.triggers.reads("state"))
     set_rows = FIRST_PARAMETER + np.array(events.parameters, np.int64)
     return EventSchedule(
@@ -105,14 +108,16 @@ def as_it_stands(setup: Setup, schedule: EventSchedule) -> Setup:
 
 
 def event_error(setup: Setup, schedule: EventSchedule, time: float, state: Floats) -> ModelError:
-    status, model = schedule.status[0], setup.model
+    status = schedule.status[0]
+    model = setup.model
     if status["fault"] == _ENDLESS:
         what = "events keep setting each other off, while next to no time passes,"
         mend = "Leave a gap between the conditions that switch something on and off."
     else:
         assignment = schedule.assignments[status["fault"]]
         names = slot_names(model) if assignment["in_state"] else np.repeat(list(model.parameters), schedule.groups)
-        what, mend = f"this would set {names[assignment['target']]} to {status['value']:.6g}", "Check its expression."
+        what = f"this would set {names[assignment['target']]} to {status['value']:.6g}"
+        mend = "Check its expression."
     return model._origins.error(
         "events", list(model.events)[status["event"]], f"{what} {setup.describe(time, state)}. {mend}"
     )
@@ -125,7 +130,9 @@ def reset(schedule: EventSchedule) -> None:
     copy(schedule.primed, schedule.holding)
     status.last_switch = status.opened = status.closes = status.burst_time = 0.0
     status.next_switch = status.latest = 0.0 if schedule.changing else np.inf
-    status.span, status.burst, status.fault = 1.0, 0, FINE
+    status.span = 1.0
+    status.burst = 0
+    status.fault = FINE
 
 
 @inlined
@@ -171,7 +178,8 @@ def begin_event(schedule: EventSchedule, time: float, state: Floats, stream: Int
     schedule.holding[due] = True
     status.event = schedule.owners[due]
     if time > status.burst_time * (1 + _BURST_SPAN):
-        status.burst, status.burst_time = 0, time
+        status.burst = 0
+        status.burst_time = time
     status.burst += 1
     if status.burst > _LONGEST_BURST:
         status.fault = _ENDLESS
@@ -247,12 +255,15 @@ def record_values(schedule: EventSchedule, output: Output, run: int, point: int)
 def _open(schedule: EventSchedule, time: float) -> None:
     status = schedule.status[0]
     status.span = max(status.span, np.nextafter(time, np.inf) - time)
-    status.opened, status.closes = time, min(time + status.span, status.next_switch)
+    status.opened = time
+    status.closes = min(time + status.span, status.next_switch)
 
 
 @inlined
 def _apply_assignments(schedule: EventSchedule, time: float, state: Floats, stream: Ints | None) -> bool:
-    status, target, scale = schedule.status[0], schedule.target, scale_of(schedule.effects.rates)
+    status = schedule.status[0]
+    target = schedule.target
+    scale = scale_of(schedule.effects.rates)
     look(schedule.effects, state, time, time)
     copy(state[: len(target)], target)
     for index, assignment in enumerate(schedule.assignments):
@@ -260,7 +271,8 @@ def _apply_assignments(schedule: EventSchedule, time: float, state: Floats, stre
             value = schedule.effects.out[assignment.effect]
             overdrawn = assignment.in_state and value * scale < -_NEAR * (scale + abs(state[assignment.target]))
             if overdrawn or not abs(value) < np.inf:
-                status.fault, status.value = index, value
+                status.fault = index
+                status.value = value
                 return False
             if assignment.in_state:
                 target[assignment.target] = max(value * scale, 0.0)

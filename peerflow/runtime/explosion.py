@@ -24,7 +24,7 @@ class Growth(NamedTuple):
 def new_growth(setups: Sequence[Setup]) -> Growth:
     table = setups[0].table
     counted = np.repeat(table.living, table.groups) if table.changing else table.read
-    most = max(_PEOPLE, *(_TIMES_THE_START * each.start.sum() for each in setups))
+    most = max(_PEOPLE, *(_TIMES_THE_START * setup.start.sum() for setup in setups))
     return Growth(counted.astype(float), float(most))
 
 

@@ -20,7 +20,8 @@ def poisson(stream: Ints, mean: float) -> float:
 @inlined
 def _by_inversion(stream: Ints, mean: float) -> float:
     remaining = uniform(stream)
-    count, chance = 0.0, math.exp(-mean)
+    count = 0.0
+    chance = math.exp(-mean)
     while remaining > chance > 1e-20:
         remaining -= chance
         count += 1.0
@@ -34,7 +35,8 @@ def _by_rejection(stream: Ints, mean: float) -> float:
     b = 0.931 + 2.53 * math.sqrt(mean)
     a = -0.059 + 0.02483 * b
     while True:
-        u, v = uniform(stream) - 0.5, uniform(stream)
+        u = uniform(stream) - 0.5
+        v = uniform(stream)
         us = 0.5 - abs(u)
         count = float(math.floor(min(max((2.0 * a / us + b) * u + mean + 0.43, -1.0), 2.0**62)))
         if us >= 0.07 and (0.9277 - v) * (b - 2.0) >= 3.6224:
@@ -52,6 +54,7 @@ def _by_rejection(stream: Ints, mean: float) -> float:
 @inlined
 def _stirling(count: float, mean: float) -> float:
     """Return log(chance of `count` * sqrt(2 pi count)), in a form that keeps its digits when the mean is huge."""
-    excess, square = count - mean, 1.0 / (count * count)
+    excess = count - mean
+    square = 1.0 / (count * count)
     series = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / count
     return excess - count * math.log1p(excess / mean) - series

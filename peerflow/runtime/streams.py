@@ -35,7 +35,8 @@ def weighted(stream: Ints, weights: Floats, total: float) -> int:
 @inlined
 def index_at(weights: Floats, target: float) -> int:
     """Return the index in whose share of the sum `target` falls. Past the last, return their number."""
-    index, reached = 0, 0.0
+    index = 0
+    reached = 0.0
     for weight in weights:
         reached += weight
         index += choose(reached <= target, 1, 0)

@@ -41,7 +41,8 @@ def look(probe: Probe, state: Floats, first: float, last: float) -> None:
 @subroutine
 def first_change(probe: Probe, state: Floats, time: float, limit: float) -> float:
     """Return the first time after this at which an output is different, or infinity if none is by `limit`."""
-    span, blind = limit - time, 0.0
+    span = limit - time
+    blind = 0.0
     while time < limit:
         last = min(max(time + span, np.nextafter(time, np.inf)), limit)
         if not _is_steady(probe, state, time, last):
@@ -53,14 +54,16 @@ def first_change(probe: Probe, state: Floats, time: float, limit: float) -> floa
                 return last
             # Bounds never settle a test such as `max(t, 3) > t`. After each false alarm, trust them less.
             blind = min(2 * max(blind, last - time), _BLINDEST * max(time, 1.0))
-        time, span = last, 2 * (last - time)
+        span = 2 * (last - time)
+        time = last
     return np.inf
 
 
 @inlined
 def _is_steady(probe: Probe, state: Floats, first: float, last: float) -> bool:
     look(probe, state, first, last)
-    half, steady = len(probe.out) // 2, True
+    half = len(probe.out) // 2
+    steady = True
     for index in range(half):
         steady &= probe.out[index] == probe.out[half + index]
     return steady

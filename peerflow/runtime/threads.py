@@ -28,7 +28,8 @@ def in_threads(
     not keep the process alive, as one in a `ThreadPoolExecutor` would.
     """
     futures = [Future[Answer]() for _ in tasks]
-    waiting, pending = deque(zip(futures, tasks, strict=True)), set(futures)
+    waiting = deque(zip(futures, tasks, strict=True))
+    pending = set(futures)
 
     def serve() -> None:
         with suppress(IndexError):  # None is left.

@@ -66,7 +66,9 @@ def plan_transfers(
     for assignment in assignments:
         if assignment.event == event and assignment.in_state:
             account = transfers.accounts[opened]
-            account.slot, account.effect, account.new = assignment.target, assignment.effect, target[assignment.target]
+            account.slot = assignment.target
+            account.effect = assignment.effect
+            account.new = target[assignment.target]
             opened += 1
     accounts = transfers.accounts[:opened]
     copy(state[: len(target)], target)
@@ -82,7 +84,8 @@ def _follow_expressions(transfers: Transfers, accounts: Records, effects: Probe,
         most = min(state[account.slot], account.new)
         kept = account.new - effects.spare[account.effect] * scale_of(effects.rates)
         kept = min(max(kept, 0.0), most) if abs(kept) < np.inf else most
-        account.leaving, account.entering = state[account.slot] - kept, account.new - kept
+        account.leaving = state[account.slot] - kept
+        account.entering = account.new - kept
     for source in accounts:
         if source.leaving <= _NEAR:
             continue
@@ -147,7 +150,9 @@ def _move(transfers: Transfers, source: Any, target: Any, most: float) -> None:
 def _add(transfers: Transfers, source: int, target: int, people: float) -> None:
     if people > _NEAR:
         move = transfers.moves[transfers.counts[0].transfers]
-        move.source, move.target, move.people = source, target, people
+        move.source = source
+        move.target = target
+        move.people = people
         transfers.counts[0].transfers += 1
 
 

@@ -30,7 +30,8 @@ class Queue(NamedTuple):
 def share_runs(label: str, work: Callable[[Queue], object], output: Output, threads: int) -> None:
     """Call `work` in up to `threads` threads, and return when every run in `output` is filled in."""
     runs, points = output.states.shape[:2]
-    taken, stop = private_zeros(1, np.int64), private_zeros(1, np.int64)
+    taken = private_zeros(1, np.int64)
+    stop = private_zeros(1, np.int64)
     queues = [Queue(runs, taken, stop, private_zeros(1, np.int64)) for _ in range(min(threads, runs))]
 
     def heartbeat(_: int) -> None:

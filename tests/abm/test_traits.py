@@ -34,7 +34,8 @@ def differing(*transitions):
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("exposure", ["share", "count", "per-tie"])
 def test_people_with_their_own_values_follow_the_master_equation(shape, exposure):
-    model, graph = differing(*SHAPES[shape]), unlike_people()
+    model = differing(*SHAPES[shape])
+    graph = unlike_people()
     result = pf.simulate(
         model, "abm", network=graph, exposure=exposure, parameters=OWN, times=[1], runs=200_000, seed=1
     )
@@ -44,11 +45,13 @@ def test_people_with_their_own_values_follow_the_master_equation(shape, exposure
 
 @pytest.mark.parametrize("shape", ["linear", "curved"])
 def test_with_a_season_in_every_rate_too(shape):
-    model, graph = differing(*SHAPES[shape]), unlike_people()
+    model = differing(*SHAPES[shape])
+    graph = unlike_people()
     texts = {name: text.replace(":", ": (1 + sin(9 * t)) * (") + ")" for name, text in model.transitions.items()}
     seasonal = pf.Model(extends=model, transitions=texts)
     result = pf.simulate(seasonal, "abm", network=graph, parameters=OWN, times=[0.2], runs=400_000, seed=1)
-    exact, elapsed = MasterEquation(model, graph, "share", OWN), 0.2 + (1 - np.cos(1.8)) / 9
+    exact = MasterEquation(model, graph, "share", OWN)
+    elapsed = 0.2 + (1 - np.cos(1.8)) / 9
     assert exact.matches(result.assign_coords(time=[elapsed]))
     assert not exact.matches(result.assign_coords(time=[1.05 * elapsed]))
 
@@ -82,11 +85,13 @@ def test_just_a_third_of_ones_friends_is_a_third(test, exposure):
 
 
 def test_per_tie_runs_agree_with_eon_on_a_graph_with_hubs_weights_and_people_who_differ():
-    graph, chance = nx.barabasi_albert_graph(60, 2, seed=1), np.random.default_rng(1)
+    graph = nx.barabasi_albert_graph(60, 2, seed=1)
+    chance = np.random.default_rng(1)
     nx.set_edge_attributes(graph, {tie: chance.uniform(0.2, 2) for tie in graph.edges}, "weight")
     nx.set_node_attributes(graph, {node: chance.uniform(0.5, 1.5) for node in graph}, "quit")
     nx.set_node_attributes(graph, {node: "U" if node % 4 == 3 else "S" for node in graph}, "state")
-    times, weights = [0.5, 2], {"transmission_weight": "weight", "recovery_weight": "quit"}
+    times = [0.5, 2]
+    weights = {"transmission_weight": "weight", "recovery_weight": "quit"}
     theirs = np.array(
         [
             users[np.searchsorted(when, times, side="right") - 1]
@@ -121,7 +126,8 @@ def test_what_cannot_come_from_an_attribute(model, attribute, message):
 
 
 def test_a_scenario_keeps_peoples_own_values_unless_it_gives_one_for_all():
-    graph, variants = nx.empty_graph(4), {"other": {"parameters": {"beta": 1}}, "alike": {"parameters": {"quit": 1}}}
+    graph = nx.empty_graph(4)
+    variants = {"other": {"parameters": {"beta": 1}}, "alike": {"parameters": {"quit": 1}}}
     graph.add_nodes_from((node, {"state": "U", "quit": node % 2}) for node in range(4))
     result = pf.scenarios(sis(), variants, "abm", network=graph, parameters={"quit": OWN["quit"]}, runs=5, seed=1)
     assert result["prevalence"].isel(time=-1).values.tolist() == [0.5, 0.5, 0]

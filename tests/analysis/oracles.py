@@ -27,13 +27,15 @@ class Dense:
     """A small master equation. `moves` takes a state and yields each (state after, rate); `users` counts them."""
 
     def __init__(self, start, moves, users):
-        states, rates = [start], {}
+        states = [start]
+        rates = {}
         for state in states:
             for after, rate in moves(*state):
                 if rate > 0:
                     states += [after] * (after not in states)
                     rates[state, after] = rates.get((state, after), 0) + rate
-        self.states, self.generator = np.array(states), np.zeros((len(states),) * 2)
+        self.states = np.array(states)
+        self.generator = np.zeros((len(states),) * 2)
         for (state, after), rate in rates.items():
             self.generator[states.index(state), states.index(after)] = rate
         self.generator -= np.diag(self.generator.sum(axis=1))
@@ -54,7 +56,8 @@ class Dense:
 
     def drug_free_share(self, end):
         bordered = np.zeros((len(self.users) + 1,) * 2)
-        bordered[:-1, :-1], bordered[:-1, -1] = self.generator, self.users == 0
+        bordered[:-1, :-1] = self.generator
+        bordered[:-1, -1] = self.users == 0
         return linalg.expm(bordered * end)[0, -1] / end
 
 

@@ -7,9 +7,11 @@ from tests.support import RANDOM, model_of, run, sis, states_of
 
 @pytest.mark.parametrize("method", RANDOM)
 def test_a_comparison_summarises_the_runs_of_simulate(method):
-    model, options = pf.load("suar-age"), {"population": 170, "end": 5, "points": 6}
+    model = pf.load("suar-age")
+    options = {"population": 170, "end": 5, "points": 6}
     summary = pf.compare(model, runs=50, seed=3, **options).sel({"method": method})
-    runs, ode = run(model, method, runs=50, seed=3, **options), pf.simulate(model, **options)
+    runs = run(model, method, runs=50, seed=3, **options)
+    ode = pf.simulate(model, **options)
     users = (runs["U"] + runs["A"]).sum("group")
     assert np.allclose(summary["mean"].sel(compartment="U"), runs["U"].mean("run"))
     assert np.allclose(summary["total_sd"].sel(compartment="S"), runs["S"].sum("group").std("run", ddof=1))

@@ -35,7 +35,8 @@ def test_linear_noise_needs_people():
 
 def test_compare_holds_the_linear_noise():
     options = {"population": 170, "end": 5, "points": 3}
-    noise, result = pf.linear_noise("suar-age", **options), pf.compare("suar-age", runs=2, **options)
+    noise = pf.linear_noise("suar-age", **options)
+    result = pf.compare("suar-age", runs=2, **options)
     assert np.allclose(result["noise_sd"], noise["sd"])
     assert np.allclose(result["users_noise_sd"], noise["users_sd"])
 

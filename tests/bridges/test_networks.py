@@ -92,12 +92,14 @@ def test_a_tiny_graph_follows_the_master_equation(model, exposure):
 @pytest.mark.parametrize("exposure", ["share", "per-tie"])
 def test_a_season_in_every_rate_only_changes_the_clock(exposure):
     model = pf.load("suar-shares")
-    graph, parts = tiny_graph(model), {name: text.split(":") for name, text in model.transitions.items()}
+    graph = tiny_graph(model)
+    parts = {name: text.split(":") for name, text in model.transitions.items()}
     seasonal = pf.Model(
         extends=model,
         transitions={name: f"{arrow}: (1 + sin(9 * t)) * {rate}" for name, (arrow, rate) in parts.items()},
     )
     result = pf.simulate(seasonal, "abm", network=graph, exposure=exposure, times=[1], runs=100_000, seed=1)
-    exact, elapsed = MasterEquation(model, graph, exposure), 1 + (1 - np.cos(9)) / 9
+    exact = MasterEquation(model, graph, exposure)
+    elapsed = 1 + (1 - np.cos(9)) / 9
     assert exact.matches(result.assign_coords(time=[elapsed]))
     assert not exact.matches(result.assign_coords(time=[1.05 * elapsed]))

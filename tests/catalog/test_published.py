@@ -34,7 +34,8 @@ def test_heroin_trend_follows_the_papers_equations():
 
     def slope(t, state):
         s, pills, a, h, r = state
-        alpha, mu_a = p.b + p.m * min(t, 3.25) + p.c * max(t - 3.25, 0), p.e + p.d * t
+        alpha = p.b + p.m * min(t, 3.25) + p.c * max(t - 3.25, 0)
+        mu_a = p.e + p.d * t
         relapse = p.sigma * r / (a + h + p.omega)
         others = [
             alpha * s - (p.epsilon + p.gamma + p.theta_2 * h + p.mu) * pills,

@@ -25,7 +25,8 @@ def fetched():
             paths.append(self.path)
             self.send_error(404)
 
-    paths, server = [], HTTPServer(("127.0.0.1", 0), Handler)
+    paths = []
+    server = HTTPServer(("127.0.0.1", 0), Handler)
     threading.Thread(target=server.serve_forever, daemon=True).start()
     yield f"http://127.0.0.1:{server.server_port}/", paths
     server.shutdown()

@@ -15,13 +15,12 @@ def table_in(text):
 
 
 def test_as_released_it_prints_what_the_script_does(command):
-    theirs, printed = (
-        (REFERENCE / "substance-use-script-output.txt").read_text(),
-        command("substance-use --as-released"),
-    )
+    theirs = (REFERENCE / "substance-use-script-output.txt").read_text()
+    printed = command("substance-use --as-released")
     assert printed.out.splitlines()[: HEADING + 1] == theirs.splitlines()[: HEADING + 1]
     assert not printed.err
-    ours, theirs = table_in(printed.out), table_in(theirs)
+    ours = table_in(printed.out)
+    theirs = table_in(theirs)
     assert len(ours) == 3651
     assert ours["Time"][::50].tolist() == theirs["Time"].tolist()
     assert np.allclose(ours[::50].astype(float), theirs.astype(float), rtol=1e-9, atol=0)
@@ -32,7 +31,8 @@ def test_each_flag_reaches_the_corrected_model(command):
     given = flags * np.linspace(0.5, 0.9, 53) + 0.001
     printed = command("substance-use " + " ".join(f"{flag} {value!r}" for flag, value in given.items()))
     assert "corrected model" in printed.err
-    values, table = given.rename(lambda flag: flag[1:]), table_in(printed.out).astype(float)
+    values = given.rename(lambda flag: flag[1:])
+    table = table_in(printed.out).astype(float)
     assert [line for line in printed.out.splitlines() if " = " in line] == [
         f"{k} = {v:f}" for k, v in values[:51].items()
     ]

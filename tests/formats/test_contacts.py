@@ -59,7 +59,8 @@ def test_a_model_file_regroups_a_matrix_with_or_without_labels(text, tmp_path):
 @pytest.mark.parametrize("country", COUNTRIES)
 def test_real_matrices_load_and_warn_only_when_turned(country):
     matrix, pyramid = (shared_file(f"contacts/{name}") for name in COUNTRIES[country])
-    whole, few = pf.contact_matrix(matrix, pyramid), pf.contact_matrix(matrix, pyramid, ["0-12", "13-24", "25+"])
+    whole = pf.contact_matrix(matrix, pyramid)
+    few = pf.contact_matrix(matrix, pyramid, ["0-12", "13-24", "25+"])
     assert whole.values == pytest.approx(np.loadtxt(matrix, delimiter=","))
     assert whole["group"].values[1] == "5-9"
     assert few["people"].sum() == pytest.approx(
@@ -117,7 +118,8 @@ def test_the_totals_of_a_split_model_follow_the_original(model):
 
 def test_a_contact_matrix_is_scaled_so_that_the_parameters_keep_their_meaning():
     matrix = pf.contact_matrix(LABELLED, SIZES)
-    split, mean = pf.split(sis(), contact_matrix=matrix), np.average(FINE.sum(axis=1), weights=list(SIZES.values()))
+    split = pf.split(sis(), contact_matrix=matrix)
+    mean = np.average(FINE.sum(axis=1), weights=list(SIZES.values()))
     assert split.compartments["U"] == pytest.approx(0.1 * np.array(list(SIZES.values())) / 1_100)
     assert pf.r0(split) == pytest.approx(2 * max(np.linalg.eigvals(FINE).real) / mean)
     assert pf.split(sis(), contact_matrix=matrix, scale=False).contact_matrix == tuple(map(tuple, FINE))

@@ -124,7 +124,8 @@ TWO = {"k": 0, "j": 0}
 
 
 def test_dated_tables_share_a_calendar_and_keep_it_when_saved():
-    early, late = dated(y2015=0, y2016=1), dated(y2018=0, y2020=1)
+    early = dated(y2015=0, y2016=1)
+    late = dated(y2018=0, y2020=1)
     model = decay("(k + j) * U", units=YEARS, parameters=TWO | {"k": late})
     assert exponents(model, 6, parameters={"j": early}) == pytest.approx(5 + 1)
     assert tomllib.loads(model.to_toml())["format"] == 2

@@ -182,7 +182,8 @@ def test_agencies_age_bands(bands):
 
 def test_a_contact_matrix_in_long_form():
     pairs = [("10+", "10+", 3), ("10+", "5-9", 1), ("5-9", "10+", 2), ("5-9", "5-9", 4)]
-    frame, right = pd.DataFrame(pairs, columns=["participant", "contact", "mean"]), [[4, 2], [1, 3]]
+    frame = pd.DataFrame(pairs, columns=["participant", "contact", "mean"])
+    right = [[4, 2], [1, 3]]
     settings = pd.concat([frame.assign(setting="home"), frame.assign(setting="work", mean=0)])
     for table in (
         frame,

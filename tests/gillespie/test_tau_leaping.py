@@ -17,7 +17,8 @@ def test_a_large_community_has_the_right_mean_and_spread():
 
 @pytest.mark.parametrize("people", [10**4, 10**7, 10**12])
 def test_decay_is_binomial_at_any_size(people):
-    model, chance = model_of({"U": 1}, "U -> : k * U", parameters={"k": 1}), np.exp(-2)
+    model = model_of({"U": 1}, "U -> : k * U", parameters={"k": 1})
+    chance = np.exp(-2)
     users = pf.simulate(model, "tau", population=people, times=[2], runs=500, seed=1)["U"]
     assert has_mean(users, people * chance)
     assert has_variance(users, people * chance * (1 - chance))
@@ -64,13 +65,15 @@ AWKWARD = {
 
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_models_have_the_distribution_of_exact_runs(name):
-    model, options = AWKWARD[name], {"times": [0.4, 2], "runs": 5_000}
+    model = AWKWARD[name]
+    options = {"times": [0.4, 2], "runs": 5_000}
     leaping = states_of(pf.simulate(model, "tau", seed=1, **options), model)
     assert are_alike(leaping, states_of(pf.simulate(model, "ssa", seed=2, **options), model))
 
 
 def test_that_check_fails_with_a_rate_5_percent_off():
-    model, options = AWKWARD["a large count drives a small one"], {"times": [0.4, 2], "runs": 5_000}
+    model = AWKWARD["a large count drives a small one"]
+    options = {"times": [0.4, 2], "runs": 5_000}
     leaping = states_of(pf.simulate(slowed(model), "tau", seed=1, **options), model)
     assert not are_alike(leaping, states_of(pf.simulate(model, "ssa", seed=2, **options), model))
 

@@ -40,8 +40,10 @@ def call(rates, state, out):
 def test_every_operation_compiled_and_in_numpy(lanes):
     groups = {"names": ["a", "b", "c"], "influence": MATRIX}
     model = model_of({"x": 1, "y": 1}, *(f"-> x: {text}" for text in EXPECTED), groups=groups, parameters={"k": K})
-    setup, program = set_up(model, population=12), model._table.flows
-    rates, out = compiled(program, setup, lanes), np.zeros((len(EXPECTED), 3, lanes))
+    setup = set_up(model, population=12)
+    program = model._table.flows
+    rates = compiled(program, setup, lanes)
+    out = np.zeros((len(EXPECTED), 3, lanes))
     for people in np.random.default_rng(1).integers(0, 7, (20, 2, 3, lanes)).astype(float):
         call(rates, people.ravel(), out.ravel())
         for lane in range(lanes):

@@ -78,7 +78,8 @@ def test_rewiring_and_a_degree_sequence_keep_everybodys_degree(people, density, 
 
 @pytest.mark.parametrize("way", ["rewired", "degrees"])
 def test_every_graph_with_the_degrees_is_equally_likely(way):
-    degrees, start = [3, 2, 2, 1, 1, 1], nx.havel_hakimi_graph([3, 2, 2, 1, 1, 1])
+    degrees = [3, 2, 2, 1, 1, 1]
+    start = nx.havel_hakimi_graph([3, 2, 2, 1, 1, 1])
     every = [
         frozenset(ties)
         for ties in itertools.combinations(itertools.combinations(range(6), 2), 5)

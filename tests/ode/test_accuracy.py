@@ -64,7 +64,8 @@ def test_output_times_between_steps_are_accurate_and_leave_the_path_alone(method
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-7, 1e-10])
 def test_a_tolerance_buys_what_it_does_in_scipy(rtol):
-    times, tolerances = np.linspace(0, 10, 101), {"rtol": rtol, "atol": rtol / 100}
+    times = np.linspace(0, 10, 101)
+    tolerances = {"rtol": rtol, "atol": rtol / 100}
     peer = solve_ivp(
         lambda _, y: [y[1] - 2 * y.prod(), 2 * y.prod() - y[1]], (0, 10), [0.9, 0.1], t_eval=times, **tolerances
     )
@@ -90,7 +91,9 @@ def handovers(monkeypatch):
 def test_a_stiff_model_goes_on_implicitly(handovers):
     # Robertson's (1966) problem, against SciPy on equations written out by hand.
     def slope(_, y):
-        slow, middling, fast = 0.04 * y[0], 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+        slow = 0.04 * y[0]
+        middling = 1e4 * y[1] * y[2]
+        fast = 3e7 * y[1] ** 2
         return [middling - slow, slow - middling - fast, fast]
 
     model = model_of({"A": 1, "B": 0, "C": 0}, "A -> B: 0.04 * A", "B -> A: 1e4 * B * C", "B -> C: 3e7 * B^2")

@@ -15,7 +15,8 @@ def waves(forget, *more):
 
 def users_by_their_logarithm(forget, times):
     def slope(_, state):
-        s, u = state[0], np.exp(state[1])
+        s = state[0]
+        u = np.exp(state[1])
         return -3 * s * u + forget * (1 - s - u), 3 * s - 1
 
     solved = solve_ivp(

@@ -55,7 +55,9 @@ def test_a_figure_has_each_methods_colour(tmp_path, comparison):
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.addresses, self.text = set(), [], ""
+        self.tags = set()
+        self.addresses = []
+        self.text = ""
         self.feed(path.read_text(encoding="utf-8"))
         self.pictures = [base64.b64decode(each.partition("base64,")[2]).decode() for each in self.addresses]
 

@@ -24,7 +24,8 @@ def test_no_leap_passes_over_a_condition(condition):
     ],
 )
 def test_no_leap_passes_over_a_window_in_a_rate(window, weight):
-    model, counts = model_of({"X": 100_000, "Y": 0}, "X -> : X", f"-> Y: 1e5 * ({window})"), np.arange(1, 100_001)
+    model = model_of({"X": 100_000, "Y": 0}, "X -> : X", f"-> Y: 1e5 * ({window})")
+    counts = np.arange(1, 100_001)
     assert has_mean(run(model, "tau", runs=400, times=[3])["Y"], (1e5 * weight(counts) / counts).sum())
 
 

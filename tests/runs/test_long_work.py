@@ -32,10 +32,8 @@ def statistics_of(runs):
 
 @pytest.mark.parametrize("method", RANDOM)
 def test_a_summary_is_that_of_the_runs(method, tmp_path):
-    model, options = (
-        pf.split("suar-shares", ["a", "b"]),
-        {"population": 20, "end": 8, "points": 5, "runs": 301, "seed": 1},
-    )
+    model = pf.split("suar-shares", ["a", "b"])
+    options = {"population": 20, "end": 8, "points": 5, "runs": 301, "seed": 1}
     whole, summary = (pf.simulate(model, method, flows=True, summary=each, **options) for each in (False, True))
     for name in ("S", "U", "flow"):
         assert summary[name].values == pytest.approx(statistics_of(whole[name].values))
@@ -46,7 +44,8 @@ def test_a_summary_is_that_of_the_runs(method, tmp_path):
 
 @pytest.mark.parametrize("runs", [5, 150])
 def test_a_sweep_sums_up_each_point(runs, tmp_path):
-    grid, options = {"beta": [1, 2, 3], "population": [20, 50]}, {"end": 2, "points": 3, "runs": runs, "seed": 1}
+    grid = {"beta": [1, 2, 3], "population": [20, 50]}
+    options = {"end": 2, "points": 3, "runs": runs, "seed": 1}
     whole, summary = (pf.sweep(sis(), grid, "ssa", summary=each, **options) for each in (False, True))
     assert summary["U"].transpose("statistic", ...).values == pytest.approx(
         statistics_of(whole["U"].transpose("run", ...).values)
@@ -59,7 +58,8 @@ def test_a_sweep_sums_up_each_point(runs, tmp_path):
 @given(st.lists(st.lists(st.integers(0, 10**6), min_size=2, max_size=30), min_size=1, max_size=6))
 @settings(max_examples=40)
 def test_quantiles_of_a_wide_range_are_within_a_thousandth_of_it(parts):
-    running, values = RunningSummary(1), np.concatenate(parts)[:, None]
+    running = RunningSummary(1)
+    values = np.concatenate(parts)[:, None]
     for part in parts:
         running.add(np.array(part)[:, None])
     assert running.statistics() == pytest.approx(statistics_of(values), abs=np.ptp(values) / 1_000 + 1e-6)
@@ -119,10 +119,8 @@ def client():
 
 def test_a_cluster_gives_the_numbers_of_one_thread(client, tmp_path):
     plan = {"model": sis(), "networks": {"club": "karate"}, "interventions": {"x": {"action": "cut", "count": 3}}}
-    fresh, data = (
-        {"source": "karate", "rewired": True, "fresh": True},
-        {"time": [1, 2, 3, 4], "U": [0.2, 0.33, 0.42, 0.46]},
-    )
+    fresh = {"source": "karate", "rewired": True, "fresh": True}
+    data = {"time": [1, 2, 3, 4], "U": [0.2, 0.33, 0.42, 0.46]}
     calls = [
         lambda **where: pf.simulate("suar-shares", "ssa", population=30, runs=200, flows=True, seed=1, **where),
         lambda **where: pf.simulate(sis(), "abm", network=fresh, end=3, runs=6, seed=1, **where),
@@ -149,7 +147,8 @@ def test_a_workers_errors_and_warnings_reach_the_user(client):
 
 
 def test_a_worker_can_be_killed_halfway(client):
-    victims, options = [next(iter(client.run(os.getpid).values()))], {"population": 200, "runs": 3_000, "seed": 1}
+    victims = [next(iter(client.run(os.getpid).values()))]
+    options = {"population": 200, "runs": 3_000, "seed": 1}
     token = progress_listener.set(lambda _, share: share > 0.4 and victims and os.kill(victims.pop(), signal.SIGKILL))
     try:
         result = pf.simulate("suar-shares", "ssa", client=client, **options)
@@ -161,20 +160,24 @@ def test_a_worker_can_be_killed_halfway(client):
 
 @pytest.mark.parametrize("method", RANDOM)
 def test_python_does_nothing_for_each_run(method):
-    calls, options = [], {"network": "karate"} if method == "abm" else {"population": 34}
+    calls = []
+    options = {"network": "karate"} if method == "abm" else {"population": 34}
     for runs in (100, 100, 10_000):
         made = Counter()
-        threading.setprofile(lambda frame, event, _, made=made: made.update([event]))
+        threading.setprofile(lambda frame, event, _, made=made: made.update([frame.f_globals["__name__"]]))
         try:
             pf.simulate("suar-shares", method, end=1, runs=runs, seed=1, threads=1, **options)
         finally:
             threading.setprofile(None)
-        calls.append(made.total())
+        # Calls inside `threading` depend on which thread is first at a lock.
+        calls.append(sum(count for module, count in made.items() if module.startswith("peerflow")))
     assert 0 < calls[2] <= calls[1]
 
 
 def test_ctrl_c_does_not_wait_for_a_thread_that_cannot_stop():
-    begun, released, asked = threading.Event(), threading.Event(), []
+    begun = threading.Event()
+    released = threading.Event()
+    asked = []
 
     def interrupt(_):
         if begun.is_set():

@@ -75,10 +75,8 @@ def test_people_keep_their_stage_when_an_event_changes_their_group(method, birth
     model = model_of(
         {"T": [30, 10], "R": 0}, "T -> R: T", groups={"names": ["young", "old"]}, stages={"T": 5}, events=events
     )
-    left, exact = (
-        run(model, method, runs=1_000, times=[1.45])["T"].sum("group"),
-        40 * stats.gamma.sf(1.45, 5, scale=0.2),
-    )
+    left = run(model, method, runs=1_000, times=[1.45])["T"].sum("group")
+    exact = 40 * stats.gamma.sf(1.45, 5, scale=0.2)
     assert has_mean(left, exact) if method in RANDOM else left.item() == pytest.approx(exact, rel=1e-7)
 
 
@@ -130,7 +128,8 @@ def test_nor_does_it_matter_to_the_rest_when_those_who_were_cut_off_die():
 
 
 def test_ties_that_python_adds_leave_the_strength_of_the_rest():
-    model, started = model_of({"S": 22 / 23, "U": 1 / 23}, PER_TIE_RATE), []
+    model = model_of({"S": 22 / 23, "U": 1 / 23}, PER_TIE_RATE)
+    started = []
     for seed in range(150):
         community = pf.abm.Community(model, PAIR_AND_STAR, exposure="count", step_length=0.5, rng=seed)
         community.grid.G.add_edge(3, 4, weight=500)

@@ -15,7 +15,8 @@ from tests.support import METHODS, RANDOM, model_of, run, sis
 @pytest.mark.parametrize("method", METHODS)
 def test_a_result_is_labelled(method):
     result = run("suar-age", method, runs=2, population=170, end=2, points=3, flows=True)
-    model, over = pf.load("suar-age"), (*(["run"] if method in RANDOM else []), "time", "group")
+    model = pf.load("suar-age")
+    over = (*(["run"] if method in RANDOM else []), "time", "group")
     assert list(result) == [*model.compartments, *model.definitions, "flow"]
     assert result["U"].dims == result["people"].dims == over
     assert result["flow"].dims == (*over, "transition")

@@ -34,7 +34,8 @@ def test_a_sweep_finds_the_closed_form_and_hands_stiff_points_to_scipy():
     rates = np.array([1, 1e8, 3, 1e9])
     model = model_of({"X": 0, "Y": 1}, "-> X: k * Y", "X -> : k * X", "Y -> : Y", parameters={"k": 1})
     result = pf.sweep(model, {"k": rates[1:]}, end=5, points=6)
-    k, time = rates[1:, None], np.arange(6)
+    k = rates[1:, None]
+    time = np.arange(6)
     assert np.allclose(result["X"], k / (k - 1) * (np.exp(-time) - np.exp(-k * time)), rtol=1e-7, atol=1e-10)
 
 

@@ -106,5 +106,5 @@ class SignatureForBatches:
         while frame and frame.f_code is not inspect.unwrap(mesa.batch_run).__code__:
             frame = frame.f_back
         hidden = "seed" if frame and "seed" in frame.f_locals["parameters"] else ""
-        kept = [each for name, each in signature.parameters.items() if name != hidden]
+        kept = [parameter for name, parameter in signature.parameters.items() if name != hidden]
         return signature.replace(parameters=kept[1:])

@@ -15,7 +15,8 @@ from peerflow.model.values import PerGroup
 
 class SharedParameters(Mapping[str, PerGroup]):
     def __init__(self, model: Model, run: SteppedRun) -> None:
-        self._model, self._run = model, run
+        self._model = model
+        self._run = run
         self._rows = {name: row for row, name in enumerate(model.parameters)}
 
     def __getitem__(self, name: str) -> PerGroup:

@@ -30,7 +30,8 @@ class SweptControls(NamedTuple):
 
 def sweep_until_optimal(grid: ControlGrid, controls: Floats, tolerance: float, most: int) -> SweptControls:
     low, high = grid.bounds.T
-    adjoints, spare = np.zeros((len(controls) + 1, grid.states.shape[2])), np.empty_like(controls)
+    adjoints = np.zeros((len(controls) + 1, grid.states.shape[2]))
+    spare = np.empty_like(controls)
     cost = first_cost = forward(grid, controls)
 
     def share(saving: float) -> float:
@@ -41,17 +42,27 @@ def sweep_until_optimal(grid: ControlGrid, controls: Floats, tolerance: float, m
         backward(grid, controls, adjoints)
         return SweptControls(controls, cost, adjoints, share(improve(grid, controls, 0.0, spare)), sweeps)
 
-    before, damping, streak, stalls, count, marked = controls, 0.0, 0, 0, 0, cost
+    before = controls
+    damping = 0.0
+    streak = 0
+    stalls = 0
+    count = 0
+    marked = cost
     while count < most:
         count += 1
         report_progress("sweeps", count // 20 * 20 / most)
         ahead = np.clip(controls + streak / (streak + 3) * (controls - before), low, high)
         better, new_cost, damping = _move(grid, ahead, damping, adjoints)
         if new_cost < cost + _ROUNDING * abs(cost) * (streak == 0):
-            before, controls, stalled, streak = controls, better, new_cost >= cost, streak + 1
+            before = controls
+            controls = better
+            stalled = new_cost >= cost
+            streak = streak + 1
             cost = new_cost
         else:
-            before, stalled, streak = controls, streak == 0, 0
+            before = controls
+            stalled = streak == 0
+            streak = 0
         settled = streak > 0 and (abs(controls - before) <= 1e-5 * (high - low)).all()
         stalls = stalls + 1 if stalled else 0  # A stall eases the damping, which may free a control to jump.
         wanted = tolerance if settled or stalled else 1e-4 * tolerance
@@ -61,7 +72,8 @@ def sweep_until_optimal(grid: ControlGrid, controls: Floats, tolerance: float, m
             if marked - cost < _HOPELESS * outcome(count).gap * abs(cost):
                 break
             marked = cost
-    saving, last = cost - _least_nearby(grid, controls), outcome(count)
+    saving = cost - _least_nearby(grid, controls)
+    last = outcome(count)
     return last._replace(gap=max(last.gap, share(saving)))
 
 
@@ -78,7 +90,8 @@ def _least_nearby(grid: ControlGrid, controls: Floats) -> float:
 
 def _move(grid: ControlGrid, controls: Floats, damping: float, adjoints: Floats) -> tuple[Floats, float, float]:
     """Make one sweep. Return the new controls, their cost, and the damping for the next."""
-    cost, better = forward(grid, controls), np.empty_like(controls)
+    cost = forward(grid, controls)
+    better = np.empty_like(controls)
     backward(grid, controls, adjoints)
     trial = grid._replace(states=grid.states.copy())
     for _ in range(60):

@@ -234,12 +234,15 @@ def _parts_for(grid: Callable[[int], ControlGrid], controls: Floats, parts: int,
     coarse_cost = forward(coarse, controls)
     while coarse.states[:, 0].size <= _MOST_NUMBERS:
         fine = grid(2 * parts)
-        fine_cost, states = forward(fine, controls), fine.states[fine.firsts, 0]
+        fine_cost = forward(fine, controls)
+        states = fine.states[fine.firsts, 0]
         with np.errstate(all="ignore"):
             close = abs(states - coarse.states[coarse.firsts, 0]).max() <= _ACCURACY * abs(states).max() < np.inf
         if close and not abs(fine_cost - coarse_cost) > 1e-5 * abs(fine_cost):
             return parts
-        coarse, coarse_cost, parts = fine, fine_cost, 2 * parts
+        coarse = fine
+        coarse_cost = fine_cost
+        parts = 2 * parts
     if must:
         raise ModelError(
             f"the ODE cannot be followed in {len(coarse.edges):,} steps. Either it is very stiff, or it grows without "

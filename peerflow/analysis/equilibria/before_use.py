@@ -23,11 +23,14 @@ def starts_without_use(setup: Setup, field: VectorField) -> list[Floats]:
     from scipy.sparse.csgraph import connected_components
 
     setup.check_rates()
-    table, state = setup.table, setup.start.ravel() / setup.scale
-    takes, gives = table.stoichiometry < 0, table.stoichiometry > 0
+    table = setup.table
+    state = setup.start.ravel() / setup.scale
+    takes = table.stoichiometry < 0
+    gives = table.stoichiometry > 0
     active = _active_without_users(setup, field)
     prone = _bound_to_use(setup, active)
-    living, group = np.repeat(table.living, table.groups), np.arange(table.slots) % table.groups
+    living = np.repeat(table.living, table.groups)
+    group = np.arange(table.slots) % table.groups
     at_risk = takes @ (prone @ gives) & living & ~prone
     from_the_rest = recruited_from_the_rest(setup, field)
     _refuse_if_most_start_alone(setup, active, prone, at_risk | from_the_rest)
@@ -38,10 +41,13 @@ def starts_without_use(setup: Setup, field: VectorField) -> list[Floats]:
     leads = takes @ gives.T & (group == group[:, None]) & living & living[:, None]
     reached = _closure(prone, leads)
     labels = connected_components(leads, connection="weak")[1]
-    taken, as_they_are, in_the_fullest = state.copy(), state * ~prone, state * ~reached
+    taken = state.copy()
+    as_they_are = state * ~prone
+    in_the_fullest = state * ~reached
     for label in np.unique(labels[prone]):
         members = labels == label
-        others, risking = members & ~prone, members & at_risk
+        others = members & ~prone
+        risking = members & at_risk
         if (members & from_the_rest).any() or not others.any():
             taken[members & reached] = 0.0
             continue
@@ -99,7 +105,8 @@ def _bound_to_use(setup: Setup, active: Flags) -> Flags:
 
 def recruited_from_the_rest(setup: Setup, field: VectorField) -> Flags:
     """Return the slots that gain from people who have no compartment, as in `-> U: beta * (1 - U - R) * U`."""
-    changes, prone = setup.table.stoichiometry, _bound_to_use(setup, _active_without_users(setup, field))
+    changes = setup.table.stoichiometry
+    prone = _bound_to_use(setup, _active_without_users(setup, field))
     arriving = ~(changes < 0).any(axis=0)
     living = np.repeat(setup.table.living, setup.table.groups)
     if (changes[living & ~prone][:, arriving] > 0).any():  # These are births.
@@ -112,8 +119,10 @@ def recruited_from_the_rest(setup: Setup, field: VectorField) -> Flags:
 
 def _refuse_if_most_start_alone(setup: Setup, active: Flags, prone: Flags, sources: Flags) -> None:
     """Refuse if newcomers come to use on their own, or those in the fullest compartment who never used."""
-    table, using = setup.table, using_slots(setup.model)
-    takes, gives = table.stoichiometry < 0, table.stoichiometry > 0
+    table = setup.table
+    using = using_slots(setup.model)
+    takes = table.stoichiometry < 0
+    gives = table.stoichiometry > 0
     others = np.repeat(table.living, table.groups) & ~using
     sizes = np.repeat(setup.start.sum(axis=1), table.groups)
     fullest = others & (sizes == sizes[others].max(initial=0))

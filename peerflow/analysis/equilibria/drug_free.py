@@ -55,13 +55,15 @@ def invasion_from(setup: Setup, field: VectorField, start: Floats) -> Invasion:
     """Return the invasion of the state in which a `start` without users comes to rest."""
     from scipy.sparse.csgraph import dijkstra
 
-    using, state = using_slots(setup.model), _settle(setup, field, start)
+    using = using_slots(setup.model)
+    state = _settle(setup, field, start)
     gradients = field.linearise(state)[1]
     feeds = (field.stoichiometry > 0) @ (gradients != 0) & (state == 0) & (state == 0)[:, None]
     carriers = np.isfinite(dijkstra(feeds, indices=np.flatnonzero(using), min_only=True))
     changes = field.stoichiometry[carriers]
     # A new carrier is one less among the rest of their group. That matters to a rate that counts users as `1 - S`.
-    group, filled = np.arange(len(state)) % setup.table.groups, state > 0
+    group = np.arange(len(state)) % setup.table.groups
+    filled = state > 0
     giving = state[filled, None] * (group[filled, None] == group[carriers])
     rates = gradients[:, carriers] - gradients[:, filled] @ (giving / np.maximum(giving.sum(axis=0), 1e-300))
     rates = np.where(changes.any(axis=0)[:, None], rates, 0.0)
@@ -73,7 +75,8 @@ def invasion_from(setup: Setup, field: VectorField, start: Floats) -> Invasion:
 
 def _settle(setup: Setup, field: VectorField, start: Floats) -> Floats:
     """Follow the ODE until it rests, and refuse if that brings users."""
-    using, size = using_slots(setup.model), setup.start.sum() / setup.scale or 1.0
+    using = using_slots(setup.model)
+    size = setup.start.sum() / setup.scale or 1.0
     state, rested = resting_state(setup, field, start, setup.table.read & ~using)
     recruits = field.stoichiometry[using].sum(axis=0) > 0
     if (starting := recruits & is_flowing(field, state)).any():
@@ -81,7 +84,8 @@ def _settle(setup: Setup, field: VectorField, start: Floats) -> Floats:
     is_empty = start[setup.table.read].any() and not state[setup.table.read].any()
     # Where those at risk are written as the rest, there are most of them when every compartment is empty.
     if not rested or (is_empty and not recruited_from_the_rest(setup, field).any()):
-        fate = "dies out" if rested else "grows without bound" if state.sum() > 1e3 * size else "does not come to rest"
+        unrest = "grows without bound" if state.sum() > 1e3 * size else "does not come to rest"
+        fate = "dies out" if rested else unrest
         raise Unsettled(
             f"this model has no drug-free equilibrium, and so no R0: without users, the population {fate}. "
             "Balance its births and deaths."

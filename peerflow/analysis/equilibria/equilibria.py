@@ -65,18 +65,19 @@ def equilibria(model: ModelLike, **options: Unpack[StartOptions]) -> "xarray.Dat
     found, complete = _search(equations) if equations.kept.any() else ([], True)
     states = np.full((len(found), setup.table.slots), np.nan)
     states[:, equations.kept] = np.reshape(
-        [each.point * setup.scale for each in found], (len(found), len(equations.start))
+        [root.point * setup.scale for root in found], (len(found), len(equations.start))
     )
     shaped = staging.fold(states).reshape(-1, *own.start.shape)
     users = np.nansum(shaped[:, [name in model.using for name in model.compartments]], axis=(1, 2))
     order = np.lexsort((*-np.nan_to_num(states.T[::-1]), users))
-    found, verdicts = [found[each] for each in order], [_judge(equations, found[each]) for each in order]
+    found = [found[index] for index in order]
+    verdicts = [_judge(equations, equilibrium) for equilibrium in found]
 
     variables = by_compartment(own, ("equilibrium",), shaped[order]) | {
         "stable": ("equilibrium", np.array([word == "stable" for word, _ in verdicts], bool)),
         "stability": ("equilibrium", np.array([word for word, _ in verdicts], str)),
         "growth_rate": ("equilibrium", np.array([rate for _, rate in verdicts], float)),
-        "continuum": ("equilibrium", np.array([each.continuum for each in found], bool)),
+        "continuum": ("equilibrium", np.array([root.continuum for root in found], bool)),
     }
     coordinates = {"equilibrium": np.arange(len(found))} | ({"group": list(model.groups)} if model.groups else {})
     attrs = provenance(model, options)
@@ -86,27 +87,30 @@ def equilibria(model: ModelLike, **options: Unpack[StartOptions]) -> "xarray.Dat
 
 def _search(equations: EquilibriumEquations) -> tuple[list[_Equilibrium], bool]:
     """Return the equilibria, and whether the search had stopped finding new ones."""
-    rng, found = np.random.default_rng(0), list[_Equilibrium]()
+    rng = np.random.default_rng(0)
+    found: list[_Equilibrium] = []
     for attempt in range(_ROUNDS):
-        starts, known = np.vstack([_scatter(equations, rng), _on_sides(equations, found, rng)]), len(found)
+        starts = np.vstack([_scatter(equations, rng), _on_sides(equations, found, rng)])
+        known = len(found)
         points, good = equations.solve(starts, per_head=np.arange(len(starts)) >= _STARTS // 2)
         # Newton's method stalls beside a degenerate equilibrium in which some compartment is empty.
         stalled = points[~good & np.isfinite(points).all(axis=1)]
         cleared = np.where(stalled < 1e-3 * stalled.max(axis=1, keepdims=True, initial=equations.size), 0.0, stalled)
         more, better = equations.solve(cleared[(cleared != stalled).any(axis=1)])
         _add(equations, found, np.vstack([points[good], more[better]]), rng)
-        if attempt and len(found) == known and all(each.hits >= _ENOUGH_HITS or each.continuum for each in found):
+        if attempt and len(found) == known and all(root.hits >= _ENOUGH_HITS or root.continuum for root in found):
             return _with_ends(equations, found, rng), True
     return _with_ends(equations, found, rng), False
 
 
 def _scatter(equations: EquilibriumEquations, rng: np.random.Generator) -> Floats:
     """Return starts that are even, lopsided and on the boundary; and of all sizes, where no total is conserved."""
-    each, shape = (_STARTS, 1), (_STARTS, len(equations.start))
-    shares = rng.exponential(size=shape) ** rng.choice([1, 1, 3], each)
-    shares *= rng.random(shape) >= rng.choice([0, 0, 0.3, 0.7], each)
+    per_start = (_STARTS, 1)
+    shape = (_STARTS, len(equations.start))
+    shares = rng.exponential(size=shape) ** rng.choice([1, 1, 3], per_start)
+    shares *= rng.random(shape) >= rng.choice([0, 0, 0.3, 0.7], per_start)
     shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
-    sizes = 10 ** (rng.uniform(-1, 2, each) * rng.choice([0, 1, 4], each))
+    sizes = 10 ** (rng.uniform(-1, 2, per_start) * rng.choice([0, 1, 4], per_start))
     starts = equations.size * shares * np.where((abs(equations.totals) > 1e-9).any(axis=0), 1.0, sizes)
     starts[0] = equations.start
     return starts
@@ -114,13 +118,14 @@ def _scatter(equations: EquilibriumEquations, rng: np.random.Generator) -> Float
 
 def _on_sides(equations: EquilibriumEquations, found: list[_Equilibrium], rng: np.random.Generator) -> Floats:
     """Return starts on every side of the region, if they are few; and beside each equilibrium, a slot more or less."""
-    slots, toggles = len(equations.start), np.eye(len(equations.start), dtype=bool)
+    slots = len(equations.start)
+    toggles = np.eye(len(equations.start), dtype=bool)
     every = (
         (np.arange(2**slots)[:, None] >> np.arange(slots)) & 1 if slots <= _MOST_ENUMERATED else np.zeros((0, slots))
     )
     starts = [every * equations.size * rng.dirichlet(np.ones(slots), len(every))]
-    for each in found:
-        starts.append(np.where(toggles, (each.point == 0) * 0.1 * equations.size * rng.random(), each.point))
+    for root in found:
+        starts.append(np.where(toggles, (root.point == 0) * 0.1 * equations.size * rng.random(), root.point))
     return rng.permutation(np.vstack(starts))[: 2**_MOST_ENUMERATED + _STARTS]
 
 
@@ -132,7 +137,8 @@ def _add(equations: EquilibriumEquations, found: list[_Equilibrium], points: Flo
         if index == len(found):
             idle = equations.idle_directions(points[:1])[0]
             found.append(_Equilibrium(points[0], len(idle), _goes_on(equations, points[0], idle, rng)))
-        known, index = found[index], index + 1
+        known = found[index]
+        index = index + 1
         gaps = abs(points - known.point)
         if known.idle:
             same = gaps.max(axis=1) <= 1e-4 * max(known.point.max(), equations.size)
@@ -140,7 +146,9 @@ def _add(equations: EquilibriumEquations, found: list[_Equilibrium], points: Flo
             same = (gaps <= 1e-6 * known.point + 1e-9 * equations.size).all(axis=1)
         if known.continuum:
             alike = ((points > 0) == (known.point > 0)).all(axis=1)
-            same[alike] |= np.array([len(each) > 0 for each in equations.idle_directions(points[alike])], bool)
+            same[alike] |= np.array(
+                [len(directions) > 0 for directions in equations.idle_directions(points[alike])], bool
+            )
         known.hits += same.sum()
         points = points[~same]
 
@@ -155,18 +163,18 @@ def _goes_on(equations: EquilibriumEquations, point: Floats, idle: Floats, rng: 
     others, good = equations.solve(np.maximum(moved, 0))
     distances = abs(others - point).max(axis=1)
     nearby = others[good & (distances > 0.05 * stride) & (distances < 5 * stride)]
-    return any(len(each) for each in equations.idle_directions(nearby))
+    return any(len(directions) for directions in equations.idle_directions(nearby))
 
 
 def _with_ends(
     equations: EquilibriumEquations, found: list[_Equilibrium], rng: np.random.Generator
 ) -> list[_Equilibrium]:
     """Follow each continuum to where a compartment empties."""
-    for each in found:  # The list grows on the way.
-        if each.continuum and sum(other.continuum for other in found) < _MOST_SHOWN:
-            points, good = equations.solve(each.point * (1 - np.eye(len(each.point)))[each.point > 0])
+    for root in found:  # The list grows on the way.
+        if root.continuum and sum(other.continuum for other in found) < _MOST_SHOWN:
+            points, good = equations.solve(root.point * (1 - np.eye(len(root.point)))[root.point > 0])
             _add(equations, found, points[good], rng)
-    return [each for each in found if not each.continuum] + [each for each in found if each.continuum][:_MOST_SHOWN]
+    return [root for root in found if not root.continuum] + [root for root in found if root.continuum][:_MOST_SHOWN]
 
 
 def _judge(equations: EquilibriumEquations, found: _Equilibrium) -> tuple[str, float]:
@@ -176,7 +184,12 @@ def _judge(equations: EquilibriumEquations, found: _Equilibrium) -> tuple[str, f
     rounding = 1e-10 * abs(eigenvalues).max(initial=0)
     others = eigenvalues[np.argsort(abs(eigenvalues))][found.idle :]
     rate = float(others.real.max(initial=-np.inf))
-    word = "unstable" if rate > rounding else "neutral" if found.idle or rate > -rounding else "stable"
+    if rate > rounding:
+        word = "unstable"
+    elif found.idle or rate > -rounding:
+        word = "neutral"
+    else:
+        word = "stable"
     return word, rate if len(others) else np.nan
 
 
@@ -185,7 +198,7 @@ def _notes(setup: Setup, equations: EquilibriumEquations, found: list[_Equilibri
     notes = {
         "The ODE has no equilibrium without negative values.": not found,
         "Some equilibria form a continuum. It is shown by its ends and a point inside, and its stability can change "
-        "along it.": any(each.continuum for each in found),
+        "along it.": any(root.continuum for root in found),
         f"No rate depends on {', '.join(tallies)}, which only keeps a tally and is left out.": len(tallies),
         "A rate jumps with the state. The ODE can come to rest on the jump, and such a state is not listed. To see "
         "whether it does, simulate.": locked(setup.table.flows, bends=False).stairs,

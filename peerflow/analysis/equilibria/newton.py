@@ -23,12 +23,14 @@ class EquilibriumEquations:
     """
 
     def __init__(self, setup: Setup) -> None:
-        self._field, self._start = VectorField(setup), setup.start.ravel() / setup.scale
+        self._field = VectorField(setup)
+        self._start = setup.start.ravel() / setup.scale
         self.size = float(self._start.sum()) or 1.0
         drifts = self._sample_drifts()
         self.kept = setup.table.read | (abs(_null_space(drifts)) > 1e-9).any(axis=0)
         """For each of the model's slots, whether a rate reads it or it is part of a conserved total."""
-        self.start, self._stoichiometry = self._start[self.kept], self._field.stoichiometry[self.kept]
+        self.start = self._start[self.kept]
+        self._stoichiometry = self._field.stoichiometry[self.kept]
         self.totals = _null_space(drifts[:, self.kept])
         """An orthonormal row for each conserved total."""
 
@@ -38,7 +40,9 @@ class EquilibriumEquations:
         A start that is `per_head` solves for each net flow over its slot's size. That has the same roots, but is not
         drawn to those at which more slots are empty.
         """
-        points, moving, per_head = starts.copy(), np.arange(len(starts)), np.broadcast_to(per_head, len(starts))
+        points = starts.copy()
+        moving = np.arange(len(starts))
+        per_head = np.broadcast_to(per_head, len(starts))
         with np.errstate(all="ignore"):
             for _ in range(_ITERATIONS):
                 before = points[moving]
@@ -53,7 +57,7 @@ class EquilibriumEquations:
     def idle_directions(self, points: Floats) -> list[Floats]:
         """Return for each point, as rows, the directions along which it stays in balance to first order."""
         _, sizes, directions = np.linalg.svd(np.nan_to_num(self._equations(points)[1]))
-        return [each[small] for each, small in zip(directions, sizes < _SINGULAR, strict=True)]
+        return [basis[small] for basis, small in zip(directions, sizes < _SINGULAR, strict=True)]
 
     def eigenvalues(self, point: Floats) -> NDArray[Any]:
         """Return those of the disturbances that keep the conserved totals, or NaN where a rate has no slope."""
@@ -64,7 +68,8 @@ class EquilibriumEquations:
 
     def _sample_drifts(self) -> Floats:
         """Return the net flows at scattered points. A total that none of them changes is conserved."""
-        rng, slots = np.random.default_rng(0), len(self._start)
+        rng = np.random.default_rng(0)
+        slots = len(self._start)
         spread = rng.uniform(0, 4, (64 + 4 * slots, 1))
         flows = self._field.flows(self.size * 10 ** (0.3 - spread * rng.random((len(spread), slots))))
         flows = flows[np.isfinite(flows).all(axis=1) & flows.any(axis=1)]
@@ -95,10 +100,12 @@ class EquilibriumEquations:
         residuals /= reach
         jacobian *= points[:, None, :] > 0
         # The normal equations would square the condition number. This larger system does not.
-        count, (equations, unknowns) = len(points), jacobian.shape[1:]
+        count = len(points)
+        equations, unknowns = jacobian.shape[1:]
         diagonal = np.arange(equations + unknowns)
         system = np.zeros((count, len(diagonal), len(diagonal)))
-        system[:, :equations, equations:], system[:, equations:, :equations] = jacobian, jacobian.swapaxes(1, 2)
+        system[:, :equations, equations:] = jacobian
+        system[:, equations:, :equations] = jacobian.swapaxes(1, 2)
         damping = 1e-11 + 0.01 * np.minimum(abs(residuals).max(axis=1, keepdims=True), 1)
         system[:, diagonal, diagonal] = damping * np.where(diagonal < equations, 1, -1)
         wanted = np.hstack([-residuals, np.zeros((count, unknowns))])

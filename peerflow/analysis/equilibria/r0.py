@@ -53,9 +53,12 @@ def next_generation(model: ModelLike, **options: Unpack[ValueOptions]) -> "xarra
 
     from peerflow.analysis.equilibria.r0_formula import formula_of
 
-    setup, own = _staged(model, options), load(model)
-    invasion, model = invasion_of(setup), setup.model
-    matrix, names = next_generation_matrix(invasion), np.array(slot_names(model))[invasion.carriers]
+    setup = _staged(model, options)
+    own = load(model)
+    invasion = invasion_of(setup)
+    model = setup.model
+    matrix = next_generation_matrix(invasion)
+    names = np.array(slot_names(model))[invasion.carriers]
     variables = {
         "r0": spectral_radius(matrix),
         "matrix": (("recruit", "recruiter"), matrix),
@@ -77,7 +80,7 @@ def next_generation_matrix(invasion: Invasion) -> Floats:
     gains, losses, exits = invasion.gains_and_losses()
     # Some users may never stop. Let all do so very slowly, and see which entries grow as they slow down further.
     leak = _LEAK * abs(invasion.rates[invasion.rates != 0]).min(initial=1.0)
-    slow, slower = (gains @ _stays(losses, exits + each) for each in (leak, leak / 10))
+    slow, slower = (gains @ _stays(losses, exits + extra) for extra in (leak, leak / 10))
     return np.where(slower > 2 * abs(slow), np.inf, np.where(abs(slower) < abs(slow) / 2, 0.0, slower))
 
 
@@ -86,7 +89,9 @@ def _stays(losses: Floats, exits: Floats) -> Floats:
 
     This is the elimination of Grassmann, Taksar and Heyman (1985).
     """
-    moves, exits, stays = -losses, exits.copy(), np.eye(len(exits))
+    moves = -losses
+    exits = exits.copy()
+    stays = np.eye(len(exits))
     totals = np.empty(len(exits))
     for slot in range(len(exits)):
         later = slice(slot + 1, None)
@@ -102,9 +107,10 @@ def _stays(losses: Floats, exits: Floats) -> Floats:
 
 def notes_on_choice(setup: Setup, taken: Invasion) -> list[str]:
     """Return a note if another drug-free state, which the start could as well stand for, has another R0."""
-    field, value = VectorField(setup), spectral_radius(next_generation_matrix(taken))
+    field = VectorField(setup)
+    value = spectral_radius(next_generation_matrix(taken))
     first, *starts = starts_without_use(setup, field)
-    for start in (each for each in starts if not np.allclose(each, first, rtol=_SAME, atol=0)):
+    for start in (start for start in starts if not np.allclose(start, first, rtol=_SAME, atol=0)):
         try:
             other = spectral_radius(next_generation_matrix(invasion_from(setup, field, start)))
         except ModelError:
@@ -112,7 +118,9 @@ def notes_on_choice(setup: Setup, taken: Invasion) -> list[str]:
         if not np.isclose(other, value, rtol=_SAME, atol=0):
             counts = zip(slot_names(setup.model), taken.state, strict=True)
             filled = [f"{name} = {count:.6g}" for name, count in counts if count] or ["every compartment empty"]
-            shown = ", ".join(filled[:_MOST_SHOWN]) + ", and more" * (len(filled) > _MOST_SHOWN)
+            shown = ", ".join(filled[:_MOST_SHOWN])
+            if len(filled) > _MOST_SHOWN:
+                shown += ", and more"
             return [
                 f"The drug-free state is a choice. R0 is {value:.6g} at the one taken, which has {shown}; at another "
                 f"it is {other:.6g}. To choose, give starting values with no users, in initial."

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from sympy.printing.str import StrPrinter
 
 from peerflow.analysis.equilibria.drug_free import Invasion
+from peerflow.model.arrays import Floats
 from peerflow.model.setup import Setup
 
 _LONGEST = 200
@@ -39,7 +40,8 @@ def formula_of(setup: Setup, invasion: Invasion, r0: float) -> str | None:
 
     A compartment's name stands for its drug-free value, where that has no short formula of its own.
     """
-    model, carriers = setup.model, np.flatnonzero(invasion.carriers)
+    model = setup.model
+    carriers = np.flatnonzero(invasion.carriers)
     if model.groups or len(carriers) > _MOST_CARRIERS or not np.isfinite(r0):
         return None
     states, parameters = ([sympy.Symbol(name) for name in names] for names in (model.compartments, model.parameters))
@@ -47,19 +49,22 @@ def formula_of(setup: Setup, invasion: Invasion, r0: float) -> str | None:
     empty = {state: 0 for state, value in zip(states, invasion.state, strict=True) if value == 0}
     changes = invasion.changes.astype(int)
     gains = np.maximum(changes, 0) * invasion.recruiting
-    gained, lost = (
-        sympy.Matrix([sum(int(n) * flow for n, flow in zip(row, flows, strict=True) if n) for row in part])
-        .jacobian([states[each] for each in carriers])
-        .subs(empty)
-        for part in (gains, gains - changes)
-    )
+
+    def slopes_of(amounts: Floats) -> Any:
+        net = [sum(int(amount) * flow for amount, flow in zip(row, flows, strict=True) if amount) for row in amounts]
+        return sympy.Matrix(net).jacobian([states[slot] for slot in carriers]).subs(empty)
+
+    gained = slopes_of(gains)
+    lost = slopes_of(gains - changes)
     both = gained.row_join(lost)
     if both.has(sympy.nan, sympy.zoo) or not both.free_symbols <= {*states, *parameters}:
         return None
     resting = _resting(setup, invasion, states, flows.subs(empty))
     numbers = dict(zip([*states, *parameters], [*invasion.state, *setup.parameters[:, 0]], strict=True))
     formula = _radius(gained, lost) if sympy.count_ops(both) <= _MOST_OPERATIONS else None
-    for candidate in () if formula is None else (_tidy(formula.subs(resting)), _tidy(formula)):
+    if formula is None:
+        return None
+    for candidate in (_tidy(formula.subs(resting)), _tidy(formula)):
         text = _Printer().doprint(candidate).replace("**", "^").replace("*", " * ").replace("/", " / ")
         value = candidate.subs(numbers)
         if len(text) <= _LONGEST and value.is_real and np.isclose(float(value), r0, rtol=1e-7):
@@ -69,9 +74,10 @@ def formula_of(setup: Setup, invasion: Invasion, r0: float) -> str | None:
 
 def _flows(setup: Setup, states: list[Any], parameters: list[Any]) -> list[Any]:
     """Return each transition's flow. A step that has no smooth form, or a long one, becomes a symbol of its own."""
-    steps, sizes = list[Any](), list[tuple[float, float]]()
+    steps: list[Any] = []
+    sizes: list[tuple[float, float]] = []
     for kind, inputs, value in setup.table.flows.steps:
-        terms, degree = _size(kind, [sizes[each] for each in inputs], steps[inputs[-1]] if inputs else None)
+        terms, degree = _size(kind, [sizes[operand] for operand in inputs], steps[inputs[-1]] if inputs else None)
         short = terms <= _MOST_TERMS and degree <= _HIGHEST_DEGREE
         sizes.append((terms, degree) if short and kind in _OPERATIONS else (1, 1))
         if kind in ("state", "parameter"):
@@ -79,7 +85,7 @@ def _flows(setup: Setup, states: list[Any], parameters: list[Any]) -> list[Any]:
         elif kind == "number":
             steps.append(sympy.Rational(repr(float(value))))
         elif kind in _OPERATIONS and short:
-            steps.append(_OPERATIONS[kind](*(steps[each] for each in inputs)))
+            steps.append(_OPERATIONS[kind](*(steps[operand] for operand in inputs)))
         else:
             steps.append(sympy.Dummy())
     return [steps[output] for output in setup.table.flows.outputs]
@@ -87,7 +93,8 @@ def _flows(setup: Setup, states: list[Any], parameters: list[Any]) -> list[Any]:
 
 def _size(kind: str, operands: list[tuple[float, float]], last: Any) -> tuple[float, float]:
     """Return about how many terms a step has when it is multiplied out, and their degree. SymPy's time follows them."""
-    terms, degrees = [each[0] for each in operands], [each[1] for each in operands]
+    terms = [operand[0] for operand in operands]
+    degrees = [operand[1] for operand in operands]
     if kind in ("+", "-", "negate", "contacts"):
         return sum(terms), max(degrees)
     if kind in ("*", "/"):
@@ -101,10 +108,10 @@ def _size(kind: str, operands: list[tuple[float, float]], last: Any) -> tuple[fl
 def _resting(setup: Setup, invasion: Invasion, states: list[Any], flows: Any) -> dict[Any, Any]:
     """Return the drug-free values as formulas, where they solve a few linear equations."""
     filled = np.flatnonzero((invasion.state > 0) & setup.table.read)
-    unknowns = [states[each] for each in filled]
+    unknowns = [states[slot] for slot in filled]
     if not 0 < len(filled) <= 3 or flows.has(sympy.nan, sympy.zoo):
         return {}
-    drifts = [sympy.expand(each) for each in sympy.Matrix(setup.table.stoichiometry[filled].astype(int)) * flows]
+    drifts = [sympy.expand(drift) for drift in sympy.Matrix(setup.table.stoichiometry[filled].astype(int)) * flows]
     if sympy.expand(sum(drifts)) == 0:
         drifts.append(sum(unknowns) - sympy.Rational(f"{invasion.state[filled].sum():.9g}"))
     slopes = sympy.Matrix(drifts).jacobian(unknowns)
@@ -133,7 +140,7 @@ def _radius(gained: Any, lost: Any) -> Any:
             radii.append((a + d + sympy.sqrt((a - d) ** 2 + 4 * b * c)) / 2)
         else:
             return None
-    radii = [each.subs({symbol: whole for whole, symbol in wholes.items()}) for each in radii if each != 0]
+    radii = [radius.subs({symbol: whole for whole, symbol in wholes.items()}) for radius in radii if radius != 0]
     return sympy.Max(*radii, evaluate=False) if len(radii) > 1 else sum(radii, sympy.Integer(0))
 
 
@@ -141,7 +148,8 @@ def _tidy(formula: Any) -> Any:
     if isinstance(formula, sympy.Max):
         return sympy.Max(*map(_tidy, formula.args), evaluate=False)
     formula = min(formula, sympy.together(formula), key=sympy.count_ops)
-    for factor in formula.args if formula.is_Mul and formula.could_extract_minus_sign() else ():
-        if factor.is_Add and any(term.could_extract_minus_sign() for term in factor.args):
-            return sympy.Mul(-formula / factor, -factor)  # beta * (1 - u), and not -beta * (u - 1).
+    if formula.is_Mul and formula.could_extract_minus_sign():
+        for factor in formula.args:
+            if factor.is_Add and any(term.could_extract_minus_sign() for term in factor.args):
+                return sympy.Mul(-formula / factor, -factor)  # beta * (1 - u), and not -beta * (u - 1).
     return formula

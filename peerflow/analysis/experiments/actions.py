@@ -41,9 +41,11 @@ class Action(NamedTuple):
 
 def starting_users_of(model: Model, entry: Any) -> StartingUsers:
     keys = {
-        values.choice("key", key, ("initial", "state", *CHOICE_KEYS)): each for key, each in values.table(entry).items()
+        values.choice("key", key, ("initial", "state", *CHOICE_KEYS)): value
+        for key, value in values.table(entry).items()
     }
-    initial, living = values.table(keys.pop("initial", {})), _living(model)
+    initial = values.table(keys.pop("initial", {}))
+    living = _living(model)
     state = list(model.compartments).index(
         values.choice("using compartment", keys.get("state", model.using[0]), model.using)
     )
@@ -56,36 +58,39 @@ def actions_of(model: Model, entry: Any, end: float) -> list[Action]:
     """An intervention is a table, or a list of them."""
     parts = entry if values.is_list(entry) and len(entry) else [entry]
     return sorted(
-        (each for part in parts for each in _actions(model, values.table(part), end)), key=lambda each: each.time
+        (action for part in parts for action in _actions(model, values.table(part), end)),
+        key=lambda action: action.time,
     )
 
 
 def _actions(model: Model, keys: Mapping[str, Any], end: float) -> list[Action]:
     if not keys.get("action"):
         raise ModelError('say what is done, with action = "treat", "protect" or "cut".')
-    kinds = [values.choice("action", each, _OPTIONS_OF) for each in listed_in(keys["action"])]
+    kinds = [values.choice("action", word, _OPTIONS_OF) for word in listed_in(keys["action"])]
     for key in keys:
         values.choice(
-            "key", key, ("at", "action", *CHOICE_KEYS, *(name for each in kinds for name in _OPTIONS_OF[each]))
+            "key", key, ("at", "action", *CHOICE_KEYS, *(name for kind in kinds for name in _OPTIONS_OF[kind]))
         )
     if not keys.keys() & {"count", "share", "people", "group"}:
         raise ModelError("say how many people are chosen, with count or share; or who, with people or group.")
     if "treat" in kinds and "to" not in keys:
         raise ModelError('say to which compartment treatment takes people, as in to = "R".')
-    names, living = list(model.compartments), _living(model)
+    names = list(model.compartments)
+    living = _living(model)
     to = names.index(values.choice("compartment", keys["to"], names)) if "treat" in kinds else None
-    shielded, efficacy = tuple[str, ...](), values.number(keys.get("efficacy", 1))
+    shielded = tuple[str, ...]()
+    efficacy = values.number(keys.get("efficacy", 1))
     if "protect" in kinds:
         usual = [name for name, starts in zip(model.transitions, recruiting(model), strict=True) if starts]
         shielded = tuple(
-            values.choice("transition", each, model.transitions) for each in listed_in(keys.get("transitions", usual))
+            values.choice("transition", name, model.transitions) for name in listed_in(keys.get("transitions", usual))
         )
         if not shielded:
             raise ModelError("no transition takes a person into use. Name those to protect from, with transitions.")
     if not 0 <= efficacy <= 1:
         raise ModelError(f"efficacy lies between 0 and 1, and {efficacy:g} does not.")
     among = model.using if "treat" in kinds else [name for name in living if not (shielded and name in model.using)]
-    times = [values.amount(each) for each in (keys["at"] if values.is_list(keys.get("at")) else [keys.get("at", 0)])]
+    times = [values.amount(time) for time in (keys["at"] if values.is_list(keys.get("at")) else [keys.get("at", 0)])]
     if not times or max(times) > end:
         raise ModelError(f"at must be one or more times from 0 until the end, at {end:g}.")
     choice = choice_of(model, keys, among)
@@ -97,13 +102,15 @@ def with_shields(model: Model, actions: Sequence[Action]) -> tuple[Model, dict[s
 
     Transitions share a factor if the same actions protect from them.
     """
-    taken, stem = {*model.compartments, *model.parameters, *model.schedules, *model.definitions}, "unprotected_"
+    taken = {*model.compartments, *model.parameters, *model.schedules, *model.definitions}
+    stem = "unprotected_"
     while any(name.startswith(stem) for name in taken):
         stem += "_"
     factors: dict[tuple[bool, ...], str] = {}
-    shields, texts = {}, dict(model.transitions)
+    shields = {}
+    texts = dict(model.transitions)
     for name, text in model.transitions.items():
-        covered = tuple(name in each.shielded for each in actions)
+        covered = tuple(name in action.shielded for action in actions)
         if any(covered):
             shields[name] = factors.setdefault(covered, f"{stem}{len(factors)}")
             arrow, rate = _at_colon(text)
@@ -128,20 +135,28 @@ class ArmScript:
         seed: int,
         runs: int,
     ) -> None:
-        """The society is the one in whose network people are chosen. `traits` has each transition's shield."""
-        model, nodes = agents.setup.model, len(agents.placement.nodes)
-        if agents.network is None and any(each.cuts for each in actions):
+        """People are chosen in the network of the `agents`. `traits` has each transition's shield."""
+        model = agents.setup.model
+        nodes = len(agents.placement.nodes)
+        if agents.network is None and any(action.cuts for action in actions):
             raise ModelError('the network "complete" has no ties to cut.')
-        self._agents, self._start, self._actions, self._traits, self._seed = agents, start, actions, traits, seed
-        choices = [start.choice, *(each.choice for each in actions)]
-        self._choosers = {each: Chooser(each, agents.network, nodes) for each in dict.fromkeys(choices) if each}
+        self._agents = agents
+        self._start = start
+        self._actions = actions
+        self._traits = traits
+        self._seed = seed
+        choices = [start.choice, *(action.choice for action in actions)]
+        self._choosers = {choice: Chooser(choice, agents.network, nodes) for choice in dict.fromkeys(choices) if choice}
         self._own_slots = staging_of(model).slots
-        self._using, self._groups = np.append(using_slots(model)[self._own_slots], False), model._table.groups
+        self._using = np.append(using_slots(model)[self._own_slots], False)
+        self._groups = model._table.groups
         self._home = int(np.argmax(model._table.living & ~using_slots(model)[:: self._groups]))
-        self.reached, self.idle = np.zeros(runs), not (start.choice or actions)
+        self.reached = np.zeros(runs)
+        self.idle = not (start.choice or actions)
 
     def __call__(self, run: SteppedRun, number: int, output: Output) -> None:
-        network, redraw = run.network or self._agents.network, self._agents.redraw
+        network = run.network or self._agents.network
+        redraw = self._agents.redraw
         if self._start.choice:
             # The well-mixed run has no network, and starts with the people whom the real one would choose.
             network = redraw(number) if redraw and run.network is None else network
@@ -154,8 +169,9 @@ class ArmScript:
             run.advance(action.time)
             nodes = self._choosers[action.choice].choose(network, run.slots, self._rng(number, index))
             self.reached[number] += len(nodes)
-            for trait in {self._traits[name] for name in action.shielded} if len(nodes) else ():
-                run.lower_own(nodes, trait, 1 - action.efficacy)
+            if len(nodes):
+                for trait in {self._traits[name] for name in action.shielded}:
+                    run.lower_own(nodes, trait, 1 - action.efficacy)
             if action.cuts and len(nodes):
                 run.cut(nodes)
             if action.to is not None:

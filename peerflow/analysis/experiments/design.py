@@ -147,7 +147,8 @@ def _matrix(model: Model, entry: Any) -> Mapping[str, Any]:
 def _with_matrix(model: Model, groups: Mapping[str, Any], matrix: Mapping[str, Any], folder: Path) -> Model:
     if model.groups or not groups:
         return extended(model, {"groups": matrix or groups} if matrix or groups else {}, folder)
-    names, scale = groups.get("names"), groups.get("scale", True)
+    names = groups.get("names")
+    scale = groups.get("scale", True)
     first = split_in(folder, model, names, groups.get("contact_matrix"), groups.get("influence"), scale)
     if not matrix:
         return first

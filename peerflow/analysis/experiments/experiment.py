@@ -15,7 +15,7 @@ from peerflow.analysis.experiments.design import NONE, Design, Outcome, PlanOpti
 from peerflow.analysis.intervals import difference_of, mean_with_limits, with_interval
 from peerflow.formats.model_file import ModelLike
 from peerflow.model.arrays import Floats, Ints
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import about
 from peerflow.model.users import recruiting, using_slots
 from peerflow.model.values import checked_seed
 from peerflow.networks.network_keys import NetworkLike
@@ -110,11 +110,12 @@ class _Case:
             for factor, name, levels in (("influence", influence, design.models), ("start", start, design.starts))
             if len(levels) > 1
         )
-        recipe, own = design.networks[network], design.starts[start]
+        recipe = design.networks[network]
+        own = design.starts[start]
         model, shields = with_shields(design.models[influence], [*chain.from_iterable(design.interventions.values())])
         changes: dict[str, Any] = {"initial": {**options.get("initial", {}), **own.initial} or None}
         changes["population"] = None if recipe.base else options.get("population") or _people_in(design)
-        try:
+        with about(f"{self._place}"):
             self.job = new_job(model, "abm", given(flows=True, network=recipe, **{**options, **changes}))
             agents = self.job.setting().agents
             assert agents is not None
@@ -127,26 +128,24 @@ class _Case:
                 name: ArmScript(agents, own, actions, traits, self.job.seed, self.job.runs)
                 for name, actions in design.interventions.items()
             }
-        except ModelError as error:
-            raise ModelError(f"{self._place}: {error}") from None
         self.agents: AgentPopulation = agents
-        self.network, self.people = network, len(agents.placement.nodes)
+        self.network = network
+        self.people = len(agents.placement.nodes)
 
     def run(self, intervention: str | None) -> Runs:
         """Run an arm, or with None the well-mixed model."""
-        job, script, model = self.job, self._scripts[intervention or NONE], self.job.model
+        job = self.job
+        script = self._scripts[intervention or NONE]
+        model = self.job.model
         agents = self.agents if intervention else self.agents.well_mixed()
         stopping_rule = new_stopping_rule(using_slots(model), job.runs, stops=False)
-        try:
-            with without_progress():
-                output = make_runs(
-                    job,
-                    [Setting(agents.setup, agents)],
-                    stopping_rule=stopping_rule,
-                    script=None if script.idle else script,
-                )
-        except ModelError as error:
-            raise ModelError(f"{self._place}: {error}") from None
+        with about(f"{self._place}"), without_progress():
+            output = make_runs(
+                job,
+                [Setting(agents.setup, agents)],
+                stopping_rule=stopping_rule,
+                script=None if script.idle else script,
+            )
         groups = model._table.groups
         living = output.states @ np.repeat(model._table.living, groups)
         prevalence = output.states @ using_slots(model) / np.maximum(living, 1)
@@ -166,7 +165,8 @@ def _run_arms(cases: list[_Case], interventions: list[str], client: Any) -> list
     work = partial(_run_arm, cases)
     rows = []
     with connected(client) as cluster:
-        for number, runs in enumerate(spread(cluster, work, arms) if cluster else map(work, arms)):
+        finished = spread(cluster, work, arms) if cluster else map(work, arms)
+        for number, runs in enumerate(finished):
             report_progress("experiment", (number + 1) / len(arms))
             _, intervention = arms[number]
             if intervention is None:
@@ -191,7 +191,7 @@ def _run_arm(cases: list[_Case], arm: tuple[int, str | None]) -> Runs:
 
 def _people_in(design: Design) -> int | None:
     """Return the size of a generated network, for which no population is given: that of the first real one."""
-    return next((len(each.base) for each in design.networks.values() if each.base), None)
+    return next((len(recipe.base) for recipe in design.networks.values() if recipe.base), None)
 
 
 def _summary(runs: Runs, baseline: Runs, well_mixed: Runs) -> dict[str, Any]:
@@ -217,6 +217,6 @@ def _attrs(design: Design, cases: list[_Case]) -> dict[str, Any]:
         "title": str(design.keys.get("name", "")),
         "models": json.dumps({name: model.to_toml() for name, model in design.models.items()}, ensure_ascii=False),
     }
-    for number, agents in enumerate({each.network: each.agents for each in cases}.values()):
-        attrs |= {f"{key}_{number}": each for key, each in network_record(agents).items()}
+    for number, agents in enumerate({case.network: case.agents for case in cases}.values()):
+        attrs |= {f"{key}_{number}": value for key, value in network_record(agents).items()}
     return attrs

@@ -12,6 +12,7 @@ from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Ints, Records
 from peerflow.model.errors import ModelError
+from peerflow.model.sentinels import NO_ROW, NOBODY, NOWHERE
 from peerflow.model.stages import staging_of
 from peerflow.model.users import using_slots
 from peerflow.runs.execution import make_runs
@@ -25,6 +26,10 @@ from peerflow.runtime.output import ENTRY, Output
 if TYPE_CHECKING:
     import xarray
 
+_WHY_NOT = {
+    **dict.fromkeys(["flows", "log"], 'It always runs "abm", and keeps its own log.'),
+    **dict.fromkeys(["client", "checkpoint"], "Runs that keep a log cannot use a cluster or a checkpoint."),
+}
 _NOBODY_LABEL = "(nobody)"
 _RUNS = 1_000
 _MOST_KEPT = 200_000_000
@@ -34,7 +39,7 @@ class HistoryOptions(TimeOptions, StartOptions, EnsembleOptions, NetworkOptions,
     pass
 
 
-@takes_options(why_not=dict.fromkeys(["flows", "log"], 'It always runs "abm", and keeps its own log.'))
+@takes_options(why_not=_WHY_NOT)
 def histories(model: ModelLike, *, keep: int = 1, **options: Unpack[HistoryOptions]) -> "xarray.Dataset":
     """Follow each person through runs of the method "abm". A newborn goes under the label of their node.
 
@@ -54,14 +59,16 @@ def histories(model: ModelLike, *, keep: int = 1, **options: Unpack[HistoryOptio
     import xarray
 
     job = new_job(model, "abm", {"runs": _RUNS, **options})
-    setting, keep = job.setting(), min(values.whole("keep", keep, least=0), job.runs)
+    setting = job.setting()
+    keep = min(values.whole("keep", keep, least=0), job.runs)
     assert setting.agents is not None
     if keep * len(job.times) * len(setting.agents.placement.nodes) > _MOST_KEPT:
         raise ModelError(f"the histories of {keep:,} runs would not fit in memory. Ask for fewer with keep, or points.")
     history_sums = _HistorySums(job, keep)
     make_runs(job, [setting], script=history_sums)
 
-    labels, model = node_labels(setting.agents, history_sums.nodes), job.model
+    labels = node_labels(setting.agents, history_sums.nodes)
+    model = job.model
     if len({*labels.tolist()}) < len(labels):
         raise ModelError("two nodes have labels that read the same, or one has an empty label. Rename them.")
     groups = list(model.groups or ["all"])
@@ -75,11 +82,17 @@ class _HistorySums:
     """Sums over runs, in the order of their numbers whichever thread ends first. It is each run's script."""
 
     def __init__(self, job: Job, keep: int) -> None:
-        self._job, self._keep, self._staging = job, keep, staging_of(job.model)
-        self._groups, self._using = job.model._table.groups, np.append(using_slots(job.model), False)
-        self._slots = np.append(self._staging.slots, -1)
-        self._lock, self._waiting, self._next = threading.Lock(), dict[int, tuple[Ints, Records]](), 0
-        self._sums, self._pairs = np.zeros((2, 3, 0)), Counter[tuple[int, int]]()
+        self._job = job
+        self._keep = keep
+        self._staging = staging_of(job.model)
+        self._groups = job.model._table.groups
+        self._using = np.append(using_slots(job.model), False)
+        self._slots = np.append(self._staging.slots, NOWHERE)
+        self._lock = threading.Lock()
+        self._waiting: dict[int, tuple[Ints, Records]] = {}
+        self._next = 0
+        self._sums = np.zeros((2, 3, 0))
+        self._pairs = Counter[tuple[int, int]]()
         self._between = np.zeros((job.runs, self._groups, self._groups + 1))
         self._whole: list[tuple[Ints, Records]] = []
 
@@ -88,37 +101,43 @@ class _HistorySums:
         return self._sums.shape[-1]
 
     def __call__(self, run: SteppedRun, number: int, output: Output) -> None:
-        start, parts = self._slots[run.slots], [np.zeros(0, ENTRY)]
+        start = self._slots[run.slots]
+        parts = [np.zeros(0, ENTRY)]
         run.listen(parts.append)
         run.fill(output)
         log = np.concatenate(parts)
-        log = log[(log["node"] >= 0) & ((log["what"] < 0) | (self._staging.rows[np.maximum(log["what"], 0)] >= 0))]
+        is_event = log["what"] < 0
+        changes_stage = ~is_event & (self._staging.rows[np.maximum(log["what"], 0)] == NO_ROW)
+        log = log[(log["node"] != NOBODY) & ~changes_stage]
         for name in ("source", "target", "by_slot"):
             log[name] = self._slots[log[name]]
         with self._lock:
-            self._waiting[number] = np.pad(start, (0, len(run.slots) - len(start)), constant_values=-1), log
+            born = len(run.slots) - len(start)
+            self._waiting[number] = np.pad(start, (0, born), constant_values=NOWHERE), log
             while self._next in self._waiting:
                 self._add(self._next, *self._waiting.pop(self._next))
                 self._next += 1
 
     def _add(self, number: int, start: Ints, log: Records) -> None:
-        nodes, end = len(start), self._job.times[-1]
+        nodes = len(start)
+        end = self._job.times[-1]
         gains = 1.0 * self._using[log["target"]] - self._using[log["source"]]
-        recruited = log[(gains > 0) & (log["source"] >= 0)]
-        led = recruited[recruited["by"] >= 0]
+        recruited = log[(gains > 0) & (log["source"] != NOWHERE)]
+        led = recruited[recruited["by"] != NOBODY]
         spent = self._using[start] + np.bincount(log["node"], gains * (1 - log["time"] / (end or 1)), nodes)
         own = np.array([np.bincount(recruited["node"], None, nodes) > 0, spent, np.bincount(led["by"], None, nodes)])
         if nodes > self.nodes:
             self._sums = np.pad(self._sums, ((0, 0), (0, 0), (0, nodes - self.nodes)))
         self._sums[..., :nodes] += [own, own**2]
         self._pairs.update(zip(led["by"].tolist(), led["node"].tolist(), strict=True))
-        by_group = np.where(recruited["by"] < 0, self._groups, recruited["by_slot"] % self._groups)
+        by_group = np.where(recruited["by"] == NOBODY, self._groups, recruited["by_slot"] % self._groups)
         np.add.at(self._between[number], (recruited["source"] % self._groups, by_group), 1)
         if number < self._keep:
             self._whole.append((start, log))
 
     def summary(self, labels: Any) -> dict[str, Any]:
-        runs, (sums, squares) = self._job.runs, self._sums
+        runs = self._job.runs
+        sums, squares = self._sums
         variables = with_interval("risk", (sums[0] / runs, *share_interval(sums[0], runs)), "person")
         for index, name in ((1, "time_using"), (2, "recruits")):
             variables |= with_interval(name, from_sums(sums[index], squares[index], runs), "person")
@@ -132,20 +151,22 @@ class _HistorySums:
         return variables | columns_over("pair", columns)
 
     def kept(self, labels: Any) -> dict[str, Any]:
-        times, model = self._job.times, self._job.model
-        states = np.full((self._keep, len(times), self.nodes), -1, np.int16)
+        times = self._job.times
+        model = self._job.model
+        states = np.full((self._keep, len(times), self.nodes), NOWHERE, np.int16)
         living = np.append(model._table.living, False)
         for state, (start, log) in zip(states, self._whole, strict=True):
-            now, ends = start // self._groups, np.searchsorted(log["time"], times, side="right")
+            now = start // self._groups
+            ends = np.searchsorted(log["time"], times, side="right")
             for point, moves in enumerate(np.split(log, ends)[:-1]):
                 latest = moves[::-1][np.unique(moves["node"][::-1], return_index=True)[1]]
                 now[latest["node"]] = latest["target"] // self._groups
-                state[point, : len(now)] = np.where(living[now], now, -1)
+                state[point, : len(now)] = np.where(living[now], now, NOWHERE)
         log = np.concatenate([np.zeros(0, ENTRY), *(log for _, log in self._whole)])
         names: Any = np.array([*model.compartments, ""], "O")
         what = np.where(log["what"] < 0, log["what"], self._staging.rows[np.maximum(log["what"], 0)])
         columns = {"run": log["run"], "time": log["time"], "person": labels[log["node"]]}
         columns |= {"transition": entry_names(model, what), "by": labels[log["by"]]}
         columns |= {"from": names[log["source"] // self._groups], "to": names[log["target"] // self._groups]}
-        logged = columns_over("entry", {f"log_{name}": each for name, each in columns.items()})
+        logged = columns_over("entry", {f"log_{name}": column for name, column in columns.items()})
         return {"state": (("run", "time", "person"), states)} | logged

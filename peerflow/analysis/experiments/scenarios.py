@@ -139,27 +139,30 @@ def _arms(model: ModelLike, variants: Any, method: str, options: Mapping[str, An
 def _notes(settings: Mapping[str, Setting], random: bool) -> list[str]:
     """A note that does not hold for the baseline names its scenario."""
     own = {
-        name: notes_on_setting(*each) + (notes_on_extinct(each.setup) if random else [])
-        for name, each in settings.items()
+        name: notes_on_setting(*setting) + (notes_on_extinct(setting.setup) if random else [])
+        for name, setting in settings.items()
     }
     others = [f'In "{name}": {note}' for name, notes in own.items() for note in notes if note not in own[BASELINE]]
     return own[BASELINE] + others
 
 
 def _variants(base: Model, variants: Any, parameters: Mapping[str, Any]) -> dict[str, _Variant]:
-    folder, found = Path(), {}
+    folder = Path()
+    found = {}
     if isinstance(variants, str | os.PathLike):
-        variants, folder = read_toml(path := path_of(variants))[0], path.parent
+        path = path_of(variants)
+        variants = read_toml(path)[0]
+        folder = path.parent
     if not isinstance(variants, Mapping) or not variants or BASELINE in variants:
         raise ModelError(
             f'name some variants other than "{BASELINE}", as in {{"half": {{"parameters": {{"beta": 1}}}}}}.'
         )
     for name, variant in variants.items():
-        try:
+        with about(f'scenario "{name}"'):
             keys = dict(variant) if isinstance(variant, Mapping) else {}
             initial = values.table(keys.pop("initial", {}))
-            for key in names_among(keys) & {*base.parameters, *base.schedules}:
-                raise ModelError(f'"{key}" is a parameter, so it goes under "parameters".')
+            if misplaced := names_among(keys) & {*base.parameters, *base.schedules}:
+                raise ModelError(f'"{min(misplaced)}" is a parameter, so it goes under "parameters".')
             if isinstance(variant, Mapping):
                 model = extended(base, keys, folder)
             else:
@@ -169,19 +172,18 @@ def _variants(base: Model, variants: Any, parameters: Mapping[str, Any]) -> dict
                 raise ModelError(
                     f"its users are [{listed(model.using)}], and the baseline's are [{listed(base.using)}]."
                 )
-        except ModelError as error:
-            raise ModelError(f'scenario "{name}": {error}') from None
         found[str(name)] = _Variant(model, initial, keys.get("parameters", ()))
     return found
 
 
 def _without(entries: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
-    return {name: each for name, each in entries.items() if name not in names}
+    return {name: entry for name, entry in entries.items() if name not in names}
 
 
 def _refuse_idle_parameters(base: Model, variant: Model) -> None:
     """A misspelt parameter would be a new one that nothing reads, and the variant would be the baseline."""
-    table, known = variant._table, [*base.parameters, *base.schedules]
+    table = variant._table
+    known = [*base.parameters, *base.schedules]
     programs = table.flows, table.definitions, table.events.triggers, table.events.effects
     for names, kind in ((variant.parameters, "parameter"), (variant.schedules, "lookup")):
         for index, name in enumerate(names):
@@ -191,18 +193,21 @@ def _refuse_idle_parameters(base: Model, variant: Model) -> None:
 
 def _measures(job: Job, setting: Setting, axes: dict[str, list[str]]) -> dict[str, Floats]:
     """Return each measure in each run. A compartment or a transition that this variant lacks counts 0."""
-    model, watched = job.model, job.model.using and job.seed is not None
+    model = job.model
+    watched = job.model.using and job.seed is not None
     stopping_rule = new_stopping_rule(using_slots(model), job.runs, stops=False) if watched else None
-    output, groups = make_runs(job, [setting], stopping_rule=stopping_rule), model._table.groups
+    output = make_runs(job, [setting], stopping_rule=stopping_rule)
+    groups = model._table.groups
     states, flows = (
-        each.reshape(*each.shape[:-1], -1, groups).sum(axis=-1) for each in (output.states, output.flows[:, -1])
+        array.reshape(*array.shape[:-1], -1, groups).sum(axis=-1) for array in (output.states, output.flows[:, -1])
     )
     measures = {
         "mean": states @ np.equal.outer(list(model.compartments), axes["compartment"]).astype(float),
         "flow": flows @ np.equal.outer(list(model.transitions), axes["transition"]).astype(float),
     }
     if model.using:
-        users, living = states @ using_slots(model)[::groups], states @ model._table.living
+        users = states @ using_slots(model)[::groups]
+        living = states @ model._table.living
         measures["prevalence"] = users / np.where(living > 0, living, 1)
     if stopping_rule:
         measures["extinct"] = 1.0 * (stopping_rule.passages["first"][:, None] <= job.times)
@@ -211,11 +216,12 @@ def _measures(job: Job, setting: Setting, axes: dict[str, list[str]]) -> dict[st
 
 def _summary(runs: dict[str, Floats], baseline: dict[str, Floats]) -> dict[str, Any]:
     variables: dict[str, Any] = {}
-    for name, each in runs.items():
-        over, chance = _DIMENSIONS[name], name == "extinct"
-        if len(each) == 1:
-            variables |= {name: (over, each[0]), f"{name}_difference": (over, each[0] - baseline[name][0])}
+    for name, run in runs.items():
+        over = _DIMENSIONS[name]
+        chance = name == "extinct"
+        if len(run) == 1:
+            variables |= {name: (over, run[0]), f"{name}_difference": (over, run[0] - baseline[name][0])}
         else:
-            variables |= with_interval(name, mean_with_limits(each, chance), *over)
-            variables |= with_interval(f"{name}_difference", difference_of(each, baseline[name], chance), *over)
+            variables |= with_interval(name, mean_with_limits(run, chance), *over)
+            variables |= with_interval(f"{name}_difference", difference_of(run, baseline[name], chance), *over)
     return variables

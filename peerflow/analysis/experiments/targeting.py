@@ -51,7 +51,7 @@ def choice_of(model: Model, keys: Mapping[str, Any], among: Sequence[str]) -> Ch
         count=values.whole("count", keys["count"], least=0) if "count" in keys else None,
         share=keys.get("share"),
         eligible=np.append(eligible.ravel()[staging_of(model).slots], False).astype(bool),
-        people=tuple(str(plain_label(each)) for each in keys["people"]) if "people" in keys else None,
+        people=tuple(str(plain_label(label)) for label in keys["people"]) if "people" in keys else None,
     )
 
 
@@ -67,15 +67,17 @@ class Chooser:
         self._listed: Ints | None = None
         if choice.people is not None:
             numbers = {str(label): number for number, label in enumerate(network.labels if network else range(nodes))}
-            for label in (label for label in choice.people if label not in numbers):
-                raise ModelError(f'the network has no node "{label}".')
+            if strangers := [label for label in choice.people if label not in numbers]:
+                raise ModelError(f'the network has no node "{strangers[0]}".')
             self._listed = np.unique([numbers[label] for label in choice.people]).astype(int)
 
     def choose(self, network: Network | None, slots: Ints, rng: np.random.Generator, usual: int | None = None) -> Ints:
         """Return the nodes chosen: the `usual` number unless the rule has its own, or else all who may be."""
-        choice, scores = self._choice, _scores_in(self._choice.rule, network)
+        choice = self._choice
+        scores = _scores_in(self._choice.rule, network)
         # Each node's luck is the same in every arm, so arms that could choose the same people do.
-        rounding, luck = rng.random(), rng.standard_exponential(len(slots))
+        rounding = rng.random()
+        luck = rng.standard_exponential(len(slots))
         nodes = np.arange(len(slots)) if self._listed is None else self._listed
         nodes = nodes[choice.eligible[slots[nodes]]]
         count = choice.count if choice.share is None else int(choice.share * len(nodes) + rounding)

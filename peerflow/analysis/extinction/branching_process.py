@@ -10,7 +10,8 @@ _MOST_ITERATIONS = 100
 
 def survival_chances(invasion: Invasion, r0: float) -> Floats:
     """Return the chance that each kind of carrier's line never ends, by Newton's method on its generating function."""
-    kinds, total = len(invasion.changes), invasion.rates.sum(axis=0)
+    kinds = len(invasion.changes)
+    total = invasion.rates.sum(axis=0)
     rows, parents = np.nonzero(invasion.rates > 0)
     offspring = np.maximum(invasion.changes.T[rows] + np.eye(kinds)[parents], 0)
     chances = (parents == np.arange(kinds)[:, None]) * (invasion.rates[rows, parents] / total[parents])

@@ -43,7 +43,8 @@ class Resampling(NamedTuple):
 def resamplings(mover: ParticleMover, using: Floats, swarms: int, particles: int, end: float) -> Iterator[Resampling]:
     """Yield those in the second half of the time, by when the start should be forgotten."""
     state: Any = swarms * particles
-    time, length = 0.0, end / _RESAMPLINGS * _FIRST_LEG
+    time = 0.0
+    length = end / _RESAMPLINGS * _FIRST_LEG
     while time < end:
         leg = mover.advance(state, length, using)
         alive = np.isnan(leg.times).reshape(swarms, particles)
@@ -61,7 +62,9 @@ def resamplings(mover: ParticleMover, using: Floats, swarms: int, particles: int
 
 
 def particle_quasi_stationary(job: Job, setting: Setting, particles: int) -> Findings:
-    using, end, swarms = using_slots(setting.setup.model), job.times[-1], job.runs
+    using = using_slots(setting.setup.model)
+    end = job.times[-1]
+    swarms = job.runs
     sums = np.zeros((2, swarms, len(using)))  # These two are for each of the last two quarters of the time.
     spans = np.zeros(2)
     histogram = np.zeros((swarms, 1))
@@ -86,7 +89,8 @@ def particle_quasi_stationary(job: Job, setting: Setting, particles: int) -> Fin
     variables = with_interval("mean", mean, *dimensions[1:])
     variables |= with_interval("users_mean", around(users_means.mean(), users_means))
     variables |= with_interval("probability", np.clip(around(shares.mean(axis=0), shares), 0, 1), "users")
-    notes, times = [], np.full(3, math.nan)
+    notes = []
+    times = np.full(3, math.nan)
     if deaths.sum() >= _FEWEST_DEATHS:
         times = lived.sum() / deaths.sum() * np.exp(around(0.0, lived / lived.mean() - deaths / deaths.mean()))
     else:

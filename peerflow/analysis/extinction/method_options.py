@@ -64,8 +64,8 @@ def answer(job: Job, setting: Setting, findings: Findings, analysis: str, method
     result = xarray.Dataset(findings.variables, attrs=attrs)
     axes = {name: np.arange(size) for name, size in result.sizes.items() if name in ("run", "users")}
     axes |= {
-        name: each
-        for name, each in (time_axis(job.model, job.times) | slot_axes(job.model)).items()
+        name: axis
+        for name, axis in (time_axis(job.model, job.times) | slot_axes(job.model)).items()
         if name in result.dims and name not in result.coords
     }
     return annotated(result.assign_coords(axes), findings.notes)

@@ -27,9 +27,11 @@ from peerflow.runtime.progress import report_progress
 _PILOT = 200
 _PASSING = 0.3
 """The share of particles that should reach each level."""
-_WANTED_ERROR, _MOST_EFFORT = 0.07, 8
+_WANTED_ERROR = 0.07
+_MOST_EFFORT = 8
 _TRIES = (1, 8, 64)
-_FEWEST_CYCLES, _MOST_CYCLES = 8, 2_000
+_FEWEST_CYCLES = 8
+_MOST_CYCLES = 2_000
 _LONGEST = 10
 """In units of `end`, how long the lows are given to settle."""
 _PATIENCE = 200
@@ -70,14 +72,16 @@ class _Cycles(NamedTuple):
 
 
 def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings:
-    end, swarms = job.times[-1], job.runs
+    end = job.times[-1]
+    swarms = job.runs
     if keeps_growing(setting.setup, _PATIENCE * end):
         raise ModelError(
             "splitting needs a community that settles, and this population keeps growing, so use may last for ever. "
             'Use the method "ssa"; or if it does settle, start it nearer that size.'
         )
-    mover, weights = ParticleMover(job, setting), _worth_of_users(setting.setup)
-    pilot = np.array([each.counts @ weights for each in resamplings(mover, weights, 1, _PILOT, end)])
+    mover = ParticleMover(job, setting)
+    weights = _worth_of_users(setting.setup)
+    pilot = np.array([resampling.counts @ weights for resampling in resamplings(mover, weights, 1, _PILOT, end)])
     usual = pilot.mean()
     ladder = _Ladder(mover, weights, setting.setup.table.read, usual, usual - max(pilot.std(), 0.5), _PATIENCE * end)
     state, elapsed, surviving, cycle, settled = _forget_start(ladder, swarms, particles, end)
@@ -88,11 +92,12 @@ def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings
     if (effort := _effort_needed(logs[-1][surviving > 0])) > 1:  # The first descent then serves only as a trial.
         levels, logs = _descend(ladder, np.repeat(state, effort, axis=0), surviving > 0, effort * particles)
     fatal = np.exp(logs[-1] - logs[-1].max())  # Relative to the largest, which may be below the least float.
-    weight, log_rest = surviving.mean(), math.log((surviving * cycle).mean() / (surviving * fatal).mean())
+    weight = surviving.mean()
+    log_rest = math.log((surviving * cycle).mean() / (surviving * fatal).mean())
     with np.errstate(over="ignore", invalid="ignore"):
         rest = weight * np.exp(log_rest - logs[-1].max())
         mean = elapsed.mean() + rest
-        parts = [each / each.mean() for each in (surviving, surviving * cycle, surviving * fatal)]
+        parts = [series / series.mean() for series in (surviving, surviving * cycle, surviving * fatal)]
         times = mean * np.exp(around(0.0, elapsed / mean + rest / mean * (parts[0] + parts[1] - parts[2])))
     notes = []
     if not settled:
@@ -101,7 +106,8 @@ def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings
             f"The community was still changing at time {_LONGEST * end:g}, so no mean is given. Use a later end."
         )
     elif not times[2] < 1e300:
-        times, exponent = times * np.nan, (log_rest - logs[-1].max()) / math.log(10)
+        times = times * np.nan
+        exponent = (log_rest - logs[-1].max()) / math.log(10)
         notes.append(f"The mean time is near 10^{exponent:.0f}, which floating-point numbers cannot hold.")
     elif rest > mean / 10 and parts[2].sum() ** 2 / (parts[2] ** 2).sum() < swarms / 2:
         notes.append("A few swarms carry most of the estimate, so the interval may be too narrow. Use more particles.")
@@ -132,18 +138,23 @@ def _worth_of_users(setup: Setup) -> Floats:
 def _forget_start(ladder: _Ladder, swarms: int, particles: int, end: float) -> _Cycles:
     """Go through cycles for about `end`, and for longer while the lows are still changing."""
     state: Any = swarms * particles
-    elapsed, surviving, clock, wanted = np.zeros(swarms), np.ones(swarms), 0.0, _FEWEST_CYCLES
+    elapsed = np.zeros(swarms)
+    surviving = np.ones(swarms)
+    clock = 0.0
+    wanted = _FEWEST_CYCLES
     history = []  # For each cycle and swarm: its length, and the mean counts at its end.
     while True:
         going = surviving > 0
         climb, _ = ladder.run(state, 0, ladder.usual)
         fall, levels = ladder.run(climb.particles, ladder.low, math.inf)
-        alive, row = (levels > _NO_USERS).reshape(-1, particles), np.zeros((swarms, 1 + ladder.counted.sum()))
+        alive = (levels > _NO_USERS).reshape(-1, particles)
+        row = np.zeros((swarms, 1 + ladder.counted.sum()))
         row[going, 0] = (climb.times + fall.times).reshape(alive.shape).mean(axis=1)
         elapsed += surviving * row[:, 0]
         surviving[going] *= alive.mean(axis=1)
         chosen = ladder.mover.refill(alive)
-        state, clock = fall.particles[chosen], clock + row[going, 0].mean()
+        state = fall.particles[chosen]
+        clock = clock + row[going, 0].mean()
         if not surviving.any():
             return _Cycles(state, elapsed, surviving, row[:, 0], settled=True)
         row[surviving > 0, 1:] = (
@@ -152,7 +163,7 @@ def _forget_start(ladder: _Ladder, swarms: int, particles: int, end: float) -> _
         history.append(row)
         report_progress("splitting: cycles", min(clock / end, 1))
         if len(history) >= wanted and (clock >= end or len(history) >= _MOST_CYCLES):
-            quarters = np.array([each.mean(axis=0) for each in np.array_split(np.array(history), 4)])
+            quarters = np.array([quarter.mean(axis=0) for quarter in np.array_split(np.array(history), 4)])
             settled = _has_settled(quarters[:, surviving > 0])
             if settled or len(history) >= _MOST_CYCLES or clock > _LONGEST * end:
                 return _Cycles(state, elapsed, surviving, quarters[2:, :, 0].mean(axis=0), settled)
@@ -168,9 +179,12 @@ def _has_settled(quarters: Floats) -> bool:
 
 def _descend(ladder: _Ladder, state: Any, going: Flags, particles: int) -> tuple[Floats, Floats]:
     """Return levels from the low down to 0, and for each and each swarm the log chance that a cycle reaches it."""
-    levels, logs, stride = [ladder.low], [np.where(going, 0.0, -np.inf)], (ladder.usual - ladder.low) / 2
+    levels = [ladder.low]
+    logs = [np.where(going, 0.0, -np.inf)]
+    stride = (ladder.usual - ladder.low) / 2
     while levels[-1] > 0:
-        level, log = max(levels[-1] - stride, 0.0), logs[-1].copy()
+        level = max(levels[-1] - stride, 0.0)
+        log = logs[-1].copy()
         for tries in _TRIES:  # A single step down can be rare in itself, and cannot be divided.
             leg, reached = ladder.run(np.repeat(state, tries, axis=0), level, ladder.usual)
             passed = (reached < ladder.usual).reshape(-1, tries * particles)

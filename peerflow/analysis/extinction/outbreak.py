@@ -147,7 +147,8 @@ def _threshold(threshold: int | None, people: int) -> int:
 
 def _drug_free(setting: Setting, state: Floats) -> Floats:
     """Return the drug-free state in whole people. On a network, each group keeps its nodes."""
-    setup, living = setting.setup, setting.setup.table.living
+    setup = setting.setup
+    living = setting.setup.table.living
     free = state.reshape(setup.start.shape) * setup.scale
     if not (setting.agents and setting.agents.network):
         return apportion(round(free.sum()), free)
@@ -161,7 +162,8 @@ def _drug_free(setting: Setting, state: Floats) -> Floats:
 
 def _with_one_user(setting: Setting, free: Floats, slot: int) -> Setting | None:
     """Move one person into a slot, from the largest compartment of their group. Return None if it has nobody."""
-    start, (compartment, group) = free.copy(), divmod(slot, free.shape[1])
+    start = free.copy()
+    compartment, group = divmod(slot, free.shape[1])
     others = start[:, group] * setting.setup.table.living
     if not others.any():
         return None

@@ -17,7 +17,8 @@ _FEWEST_IN_TAIL = 10
 
 
 def simulated_extinction(job: Job, setting: Setting) -> Findings:
-    end, final = job.times[-1], not restarting(setting.setup)
+    end = job.times[-1]
+    final = not restarting(setting.setup)
     stopping_rule = new_stopping_rule(using_slots(job.model), job.runs, stops=final)
     make_runs(job.until(end), [setting], stopping_rule=stopping_rule)
     times = stopping_rule.passages["first"].copy()
@@ -48,7 +49,8 @@ def _median(times: Floats) -> tuple[float, float, float]:
 def _mean(times: Floats, end: float) -> Findings:
     """Unfinished runs are carried on at the rate at which runs ended in the second half of the time."""
     going = np.isnan(times)
-    followed, late = np.where(going, end, times), times > end / 2
+    followed = np.where(going, end, times)
+    late = times > end / 2
     variables: dict[str, Any] = {"restricted_mean_time": followed.mean()}
     censored = f"{going.sum():,} of {len(times):,} runs were still going at time {end:g}, and are censored."
     if going.any() and late.sum() < _FEWEST_IN_TAIL:
@@ -57,7 +59,9 @@ def _mean(times: Floats, end: float) -> Findings:
             f'{followed.mean():.4g}. Use a later end, or the method "exact" or "splitting".'
         )
         return Findings(variables | with_interval("mean_time", (math.nan,) * 3), [note])
-    mean, influence, notes = followed.mean(), followed, []
+    mean = followed.mean()
+    influence = followed
+    notes = []
     if going.any():
         exposure = np.maximum(followed - end / 2, 0)
         rest = exposure.sum() / late.sum()

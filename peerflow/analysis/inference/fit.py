@@ -35,7 +35,8 @@ _MOST_PROFILES = 3
 """A profile may come upon a better fit, and then begins again from there."""
 _NONE_SPARE = 0.5
 """In degrees of freedom."""
-_NEAR_BOUND, _ON_BOUND = 1e-3, 1e-8
+_NEAR_BOUND = 1e-3
+_ON_BOUND = 1e-8
 """As shares of the range."""
 _SAME = 1e-3
 """Two losses are the same if they differ by less than this share."""
@@ -186,7 +187,7 @@ def _at_bound(search: LeastSquares, best: Optimum) -> Flags:
     """A value that is only near a bound counts if it fits as well there. In a wide range, a good value can be near."""
     distance = np.minimum(best.point, 1 - best.point)
     moved = np.where(np.eye(len(distance)), best.point.round(), best.point)
-    losses = np.array([search.loss(each) for each in search.new_predictor()(moved)])
+    losses = np.array([search.loss(predicted) for predicted in search.new_predictor()(moved)])
     as_good = losses <= (1 + _SAME) * best.loss + search.loss.negligible
     return (distance < _ON_BOUND) | ((distance < _NEAR_BOUND) & as_good)
 
@@ -195,7 +196,8 @@ def _settle(
     search: LeastSquares, box: SearchBox, found: list[Optimum], intervals: str, resamples: int | None, seed: int
 ) -> _Estimates:
     """Return the best fit, its limits, which of its values are identifiable, and notes on the search."""
-    best, notes = min(found, key=lambda each: each.loss), []
+    best = min(found, key=lambda optimum: optimum.loss)
+    notes = []
 
     def beats(one: Optimum, other: Optimum) -> bool:
         return one.loss < (1 - _SAME) * other.loss - search.loss.negligible
@@ -218,7 +220,7 @@ def _settle(
         notes.append("There are no more observations than the fit can match, so there are no intervals.")
     elif resamples:
         limits = bootstrap(search, best, near, resamples, seed)
-    if (reached := sum(not beats(best, each) for each in found)) < min(2, len(found)):
+    if (reached := sum(not beats(best, optimum) for optimum in found)) < min(2, len(found)):
         notes.append(
             f"{'Only one' if reached else 'No'} random start reached this fit. More starts may find a better one."
         )

@@ -19,7 +19,8 @@ _POINTS = 201
 
 
 def fitted_model(box: SearchBox, aim: Targets, best: Optimum) -> Model:
-    setup, (sets, starts) = box.setup, box.models(best.point[None])
+    setup = box.setup
+    sets, starts = box.models(best.point[None])
     fitted = (
         f"peerflow fitted {', '.join(free_value.name for free_value in box.free_values)} to {listed(aim.expressions)}"
     )
@@ -36,10 +37,13 @@ def fitted_model(box: SearchBox, aim: Targets, best: Optimum) -> Model:
 def findings_of(search: LeastSquares, box: SearchBox, aim: Targets, best: Optimum) -> "xarray.Dataset":
     import xarray
 
-    data, loss, names = aim.data, search.loss, list(aim.quantities)
+    data = aim.data
+    loss = search.loss
+    names = list(aim.quantities)
     fitted = search.new_predictor()(best.point[None])[0]
     baseline = search.new_predictor().of_models(box.setup.parameters[None], box.setup.start[None])[0]
-    count, squares = len(fitted), np.sum(loss.errors(fitted) ** 2)
+    count = len(fitted)
+    squares = np.sum(loss.errors(fitted) ** 2)
     # For normal errors whose variances are one unknown number over the weights.
     deviance = count * (1 + np.log(2 * np.pi * max(squares, 1e-300) / count)) - 2 * np.log(loss.scales).sum()
     times = np.linspace(0, np.nanmax([data.times, data.ends]), _POINTS)
@@ -61,5 +65,5 @@ def findings_of(search: LeastSquares, box: SearchBox, aim: Targets, best: Optimu
     }
     where = {"of_series": data.series, "t_start": data.times + aim.origin, "t_end": data.ends + aim.origin}
     time = time_axis(box.setup.model, times) if not aim.origin else {"time": times + aim.origin}
-    coordinates = {"series": names} | time | {name: ("observation", each) for name, each in where.items()}
+    coordinates = {"series": names} | time | {name: ("observation", column) for name, column in where.items()}
     return xarray.Dataset(variables, coordinates)

@@ -76,7 +76,7 @@ class LeastSquares(NamedTuple):
     def __reduce__(self) -> tuple[Any, ...]:
         return LeastSquares, (self.new_predictor, self.loss, 1)  # A worker has no use for the client.
 
-    def each(self, label: str, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
+    def for_all(self, label: str, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
         """Share tasks among a cluster, or threads. The ODE is solved outside the interpreter's lock."""
         if not self.client:
             return in_threads(work, tasks, self.threads, lambda done: report_progress(label, done / len(tasks)))
@@ -90,7 +90,8 @@ class LeastSquares(NamedTuple):
         """Return the nearest minimum. Only the values that are `moving` are changed."""
         from scipy.optimize import least_squares
 
-        predict, loss = self.new_predictor(), self.loss
+        predict = self.new_predictor()
+        loss = self.loss
         moving = np.ones(len(start), bool) if moving is None else moving
         size = np.sqrt(loss(0 * loss.observed)) or 1.0  # Tolerances then do not depend on the data's units.
 
@@ -113,26 +114,24 @@ class LeastSquares(NamedTuple):
             result = least_squares(
                 residuals, inside, jacobian, (0, 1), ftol=tolerance, xtol=1e-12, gtol=1e-15, max_nfev=steps
             )
-        return min(first, Optimum(2 * result.cost * size**2, placed(result.x)), key=lambda each: each.loss)
+        return min(first, Optimum(2 * result.cost * size**2, placed(result.x)), key=lambda optimum: optimum.loss)
 
     def polish(self, start: Floats) -> Optimum:
         return self.descend(start, 1e-11, steps=2000)
 
     def from_many(self, starts: int, seed: int) -> list[Optimum]:
         """Return where each random start ends. The best few are taken further than the rest."""
-        found = self.each("starts", lambda number: self.descend(self._start(seed, number), 1e-6), range(starts))
-        best = np.argsort([each.loss for each in found], kind="stable")[:_POLISHED]
-        for number, each in zip(
-            best, self.each("best starts", self.polish, [found[n].point for n in best]), strict=True
+        found = self.for_all("starts", lambda number: self.descend(self._start(seed, number), 1e-6), range(starts))
+        best = np.argsort([optimum.loss for optimum in found], kind="stable")[:_POLISHED]
+        for number, polished in zip(
+            best, self.for_all("best starts", self.polish, [found[n].point for n in best]), strict=True
         ):
-            found[number] = each
+            found[number] = polished
         return found
 
     def _start(self, seed: int, number: int) -> Floats:
-        predict, random = (
-            self.new_predictor(),
-            np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, number))),
-        )
+        predict = self.new_predictor()
+        random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, number)))
         for _ in range(_TRIES):
             point = random.random(len(predict.box.free_values))
             if number % 2:  # A range from 0 says nothing of a value's size, so half the starts spread over its decades.

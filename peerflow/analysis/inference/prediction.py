@@ -18,7 +18,8 @@ class SearchBox:
     """The box of the free values. A range that keeps one sign is measured on a log scale."""
 
     def __init__(self, setup: Setup, free_values: Sequence[FreeValue]) -> None:
-        self.setup, self.free_values = setup, free_values
+        self.setup = setup
+        self.free_values = free_values
         self.ends = np.array([[free_value.low, free_value.high] for free_value in free_values]).T
         self._logged = np.sign(self.ends).prod(axis=0) > 0
         self._first, self._last = self._stretched(self.ends)
@@ -49,7 +50,8 @@ class SearchBox:
 
         Those whom a free starting value adds come from the fullest compartment of their group, unless that is free too.
         """
-        setup, values = self.setup, self.values(points)
+        setup = self.setup
+        values = self.values(points)
         starts = with_free_values(setup.start, self.free_values, values, in_start=True)
         added = (starts - setup.start)[:, setup.table.living].sum(axis=1)
         sets = with_free_values(setup.parameters, self.free_values, values)
@@ -69,7 +71,8 @@ class Predictor:
     """The model's value for each observation. Each thread needs its own."""
 
     def __init__(self, box: SearchBox, data: Observations, quantities: Mapping[str, Quantity]) -> None:
-        self.box, self._size = box, len(data.times)
+        self.box = box
+        self._size = len(data.times)
         ends = np.where(np.isnan(data.ends), data.times, data.ends)
         self._times, places = np.unique([data.times, ends], return_inverse=True)
         places = places.reshape(2, -1)
@@ -85,14 +88,14 @@ class Predictor:
         return self.of_models(*self.box.models(points))
 
     def of_models(self, sets: Floats, starts: Floats) -> Floats:
-        output, setup = self._trials.solve(sets, np.maximum(starts, 0)), self.box.setup
-        states, flows = output.states, output.flows
+        output = self._trials.solve(sets, np.maximum(starts, 0))
+        setup = self.box.setup
+        states = output.states
+        flows = output.flows
         predicted = np.empty((len(sets), self._size))
         for quantity, rows, first, last in self._series:
-            flowed, parameters = (
-                flows[:, last] - flows[:, first],
-                parameters_in(setup.table, sets, output.values[:, first]),
-            )
+            flowed = flows[:, last] - flows[:, first]
+            parameters = parameters_in(setup.table, sets, output.values[:, first])
             predicted[:, rows] = quantity.evaluate(setup, parameters, states[:, first], flowed, self._times[first])
         overdrawn = (starts < 0).any(axis=(1, 2))
         predicted[overdrawn | ~np.isfinite(predicted).all(axis=1) | np.isnan(states[:, -1, 0])] = np.nan

@@ -10,7 +10,8 @@ from peerflow.formats.observations import Observations, observations_in
 from peerflow.formats.series_table import read_table
 from peerflow.formats.tables.selection import Selection
 from peerflow.model import values
-from peerflow.model.errors import ModelError, listed
+from peerflow.model.arrays import Flags, Floats
+from peerflow.model.errors import ModelError, about, listed
 from peerflow.model.free_values import FreeValue
 from peerflow.model.model import Model
 from peerflow.model.quantities import Quantity, quantity
@@ -34,34 +35,36 @@ class Targets(NamedTuple):
     """Notes that are warnings too."""
 
     def loss(self, relative: bool, weights: object) -> Loss:
-        data, names = self.data, list(self.quantities)
-        try:
+        data = self.data
+        names = list(self.quantities)
+        with about("weights"):
             given = values.table({} if weights is None else weights)
-            shares = {values.choice("series", name, names): values.positive(name, each) for name, each in given.items()}
-        except ModelError as error:
-            raise ModelError(f"weights: {error}") from None
+            shares = {
+                values.choice("series", name, names): values.positive(name, value) for name, value in given.items()
+            }
         series = np.array([names.index(name) for name in data.series])
-        factors, scales = np.array([shares.get(name, 1.0) for name in names]), np.sqrt(data.weights)
+        factors = np.array([shares.get(name, 1.0) for name in names])
+        scales = np.sqrt(data.weights)
         if not relative:
             return Loss(data.values, scales * np.sqrt(factors)[series], series, relative)
         norms = np.sqrt(np.bincount(series, (scales * data.values) ** 2))
-        for index in np.flatnonzero(norms == 0):
-            raise ModelError(f'the "relative" loss divides by the size of each series, and "{names[index]}" is all 0.')
+        if (norms == 0).any():
+            name = names[int(np.argmax(norms == 0))]
+            raise ModelError(f'the "relative" loss divides by the size of each series, and "{name}" is all 0.')
         return Loss(data.values, scales * (factors / norms)[series], series, relative)
 
 
 def observed_table(model: Model, table: Any, observe: object, select: Selection, origin: object) -> Observations:
-    try:
+    with about("observe"):
         expressions = None if observe is None else dict(values.table(observe))
-    except ModelError as error:
-        raise ModelError(f"observe: {error}") from None
     source = read_table(table).selected(select)
     source = source.named([*model.compartments, *model.definitions] if expressions is None else expressions)
     return observations_in(source, expressions, model.units.get("t", ""), origin)
 
 
 def targets(setup: Setup, free: list[FreeValue], data: Observations, observe: object, period: object) -> Targets:
-    model, expressions = setup.model, dict(values.table({} if observe is None else observe))
+    model = setup.model
+    expressions = dict(values.table({} if observe is None else observe))
     notes = [f"Parts of the table that are not used: {listed(data.unused)}."] if data.unused else []
     data = data.only(data.weights > 0)
     if not len(data.times):
@@ -78,30 +81,17 @@ def targets(setup: Setup, free: list[FreeValue], data: Observations, observe: ob
         hint = 'Say what each series of the table measures, as in observe={"users": "U + A"}.'
         raise ModelError(f"{error}\n{hint}") from None
 
-    first, start = data.times.min(), data.origin
+    first = data.times.min()
+    start = data.origin
     if first < start:
         raise ModelError(
             f"the table begins at {first:g}, before the model starts at {start:g}. Give an earlier origin."
         )
     counting = np.array([len(quantities[name].counts) > 0 for name in data.series])
-    ends = data.ends
-    if period is not None:
-        if not (counting & np.isnan(ends)).any():
-            raise ModelError("period is for a flow whose table has no ends of periods, and there is none here.")
-        ends = np.where(counting & np.isnan(ends), data.times + values.positive("period", period), ends)
-    for row in np.flatnonzero(counting == np.isnan(ends)):
-        raise ModelError(
-            f'"{data.series[row]}" at {data.times[row]:g} '
-            + (
-                'counts a flow, and so needs a period. Add a column "t_end", or give period.'
-                if counting[row]
-                else "has a period, but its expression counts no flow. For all who were in X at any time, observe "
-                '"X + inflow(X)". For a value at one time, leave "t_end" empty.'
-            )
-        )
+    ends = _ends_of_periods(data, counting, period)
     size = setup.start[setup.table.living].sum()
     units = {name: found for name in expressions if name != expressions[name] and (found := _UNIT.search(name))}
-    counts = ~np.isnan(data.populations) & ~np.isin(data.series, [name for name, each in units.items() if each["rate"]])
+    counts = ~np.isnan(data.populations) & ~np.isin(data.series, [name for name, unit in units.items() if unit["rate"]])
     shares = np.where(counts, size / data.populations, 1.0)
     if counts.any():
         notes.append(f'Values are read as counts out of "population", and are scaled to the model\'s size of {size:g}.')
@@ -119,3 +109,23 @@ def _on_unit(model: Model, heading: str, unit: str, expression: str) -> list[str
         f'The heading "{heading}" has the unit "{unit}", and {expression} is taken to have it too. If it has not, put '
         "the factor in observe."
     ]
+
+
+def _ends_of_periods(data: Observations, counting: Flags, period: object) -> Floats:
+    """Each observation that is `counting` a flow must have a period, and no other may."""
+    ends = data.ends
+    if period is not None:
+        lacking = counting & np.isnan(ends)
+        if not lacking.any():
+            raise ModelError("period is for a flow whose table has no ends of periods, and there is none here.")
+        ends = np.where(lacking, data.times + values.positive("period", period), ends)
+    wrong = np.flatnonzero(counting == np.isnan(ends))
+    if not len(wrong):
+        return ends
+    place = f'"{data.series[wrong[0]]}" at {data.times[wrong[0]]:g}'
+    if counting[wrong[0]]:
+        raise ModelError(f'{place} counts a flow, and so needs a period. Add a column "t_end", or give period.')
+    raise ModelError(
+        f"{place} has a period, but its expression counts no flow. For all who were in X at any time, observe "
+        '"X + inflow(X)". For a value at one time, leave "t_end" empty.'
+    )

@@ -8,6 +8,8 @@ from peerflow.analysis.inference.least_squares import LeastSquares, Optimum, slo
 from peerflow.analysis.intervals import CONFIDENCE
 from peerflow.model.arrays import Flags, Floats
 
+_MOST_STEPS = 40
+"""Along one profile."""
 _QUIETEST = 1e-4
 """The noise in the best data that can be imagined, as a share of their size."""
 _VAGUE = 30.0
@@ -30,11 +32,13 @@ class Curvature(NamedTuple):
 def curvature(search: LeastSquares, point: Floats) -> Curvature:
     loss = search.loss
     predicted, slopes = slopes_at(search.new_predictor(), point, np.ones(len(point), bool))
-    count, scales = len(predicted), loss.scales
+    count = len(predicted)
+    scales = loss.scales
     if loss.relative:  # Near its least, this loss gives more weight to a series that it fits well.
         norms = loss.norms(loss.errors(predicted))
         scales = scales / np.sqrt(np.maximum(norms / norms.mean(), 0.1))
-    slopes, errors = scales[:, None] * slopes, scales * (predicted - loss.observed)
+    slopes = scales[:, None] * slopes
+    errors = scales * (predicted - loss.observed)
     floor = _QUIETEST * np.linalg.norm(scales * loss.observed) / np.sqrt(count) or 1.0
     noise = max(np.linalg.norm(errors) / np.sqrt(max(count - len(point), 1)), floor)
     reach, leverage = _linear_fit(slopes / noise, prior=1.0)
@@ -61,27 +65,37 @@ def profile(search: LeastSquares, best: Optimum, near: Curvature) -> tuple[Float
     allowed = best.loss * stdtrit(near.spare, (1 + CONFIDENCE) / 2) ** 2 / near.spare
     allowed = max(allowed, search.loss.negligible)
     tasks = [(index, bound) for bound in (0.0, 1.0) for index in range(len(best.point))]
-    walks = search.each("profiles", lambda task: _walk(search, best, allowed, near.reach[task[0]], *task), tasks)
+    walks = search.for_all("profiles", lambda task: _walk(search, best, allowed, near.reach[task[0]], *task), tasks)
     limits = np.reshape([limit for limit, _ in walks], (2, -1))
-    return limits, min((least for _, least in walks), key=lambda each: each.loss)
+    return limits, min((least for _, least in walks), key=lambda optimum: optimum.loss)
 
 
 def _walk(
     search: LeastSquares, best: Optimum, allowed: float, reach: float, index: int, bound: float
 ) -> tuple[float, Optimum]:
-    moving, origin = np.arange(len(best.point)) != index, best.point[index]
-    inside, height, least, outside = best.point, 0.0, best, None
-    distance, room = min(reach, 0.1), abs(bound - origin)
-    for _ in range(40 if room and allowed else 0):
-        distance, gone = min(distance, room), abs(inside[index] - origin)
+    moving = np.arange(len(best.point)) != index
+    origin = best.point[index]
+    inside = best.point
+    height = 0.0
+    least = best
+    outside = None
+    distance = min(reach, 0.1)
+    room = abs(bound - origin)
+    if not (room and allowed):
+        return origin, best
+    for _ in range(_MOST_STEPS):
+        distance = min(distance, room)
+        gone = abs(inside[index] - origin)
         start = np.where(moving, inside, bound if distance == room else origin + np.sign(bound - origin) * distance)
         found = search.descend(start, 1e-6, moving, steps=100)
-        least = min(least, found, key=lambda each: each.loss)
+        least = min(least, found, key=lambda optimum: optimum.loss)
         rise = np.sqrt(max(found.loss - best.loss, 0) / allowed)  # Nearly linear in the distance, and 1 at the limit.
         if abs(rise - 1) < 1e-3 or (rise < 1 and distance == room):
             return start[index], least
         if rise < 1:
-            inside, height, gone = found.point, rise, distance
+            inside = found.point
+            height = rise
+            gone = distance
         else:
             outside = distance, rise
         if outside is None:
@@ -112,7 +126,7 @@ def bootstrap(search: LeastSquares, best: Optimum, near: Curvature, resamples: i
     def refit(observed: Floats) -> Floats:
         return search._replace(loss=search.loss._replace(observed=observed)).descend(best.point, 1e-6, steps=100).point
 
-    points = search.each("bootstrap", refit, list(predicted + signs * errors))
+    points = search.for_all("bootstrap", refit, list(predicted + signs * errors))
     limits = np.quantile(points, [tail, 1 - tail], axis=0, method="weibull")
     # A refit does not move along a ridge, so the percentiles of such a value would be far too close.
     return np.where(

@@ -22,8 +22,9 @@ def recompute(record: Record) -> None:
 
 def _paths(record: Record) -> None:
     for name, end in {"sir-relapse": 100, "suar": 2000, "suar-births": 2000, "suar-shares": 10}.items():
-        path, labels = simulate(name, end=end, points=501), load(name).labels
-        lines = {labels[each]: path[each] for each in load(name).compartments}
+        path = simulate(name, end=end, points=501)
+        labels = load(name).labels
+        lines = {labels[compartment]: path[compartment] for compartment in load(name).compartments}
         record.plot("The models' paths, at the catalog's values", name, lines)
     aged = simulate("suar-age", end=50)
     for name in "SUAR":
@@ -53,7 +54,8 @@ def _rest_points(record: Record) -> None:
 def _extinction_map(record: Record) -> None:
     grid = sweep("suar-shares", _GRID, times=[9.9, 100], rtol=1e-8)
     gone = grid["S"] + grid["R"] > 0.9
-    extinct, users = gone.sel(time=100), (grid["U"] + grid["A"]).where(~gone).sel(time=100)
+    extinct = gone.sel(time=100)
+    users = (grid["U"] + grid["A"]).where(~gone).sel(time=100)
     record.number(
         "Sets in the grid", "216", extinct.size, "The figure's title says 216. The authors' code runs 7^5 sets."
     )
@@ -64,14 +66,15 @@ def _extinction_map(record: Record) -> None:
         "The authors' code stops at t = 9.9, and not at the 100 that the paper states. At 9.9, peerflow has "
         f"{int(gone.sel(time=9.9).sum()):,} sets extinct.",
     )
-    swings, raises_use = {}, {}
+    swings = {}
+    raises_use = {}
     for name in _GRID:
-        counts = _along(extinct.sum([each for each in _GRID if each != name]))
+        counts = _along(extinct.sum([other for other in _GRID if other != name]))
         record.plot("Sets extinct by t = 100", "", {"peerflow": counts}, f"log2 {name}", "Sets")
         swings[name] = np.ptp(counts)
     record.words("What matters most to extinction", "pi1", max(swings, key=lambda name: swings[name]))
     for name, published in _EFFECTS.items():
-        means = _along(users.mean([each for each in _GRID if each != name]))
+        means = _along(users.mean([other for other in _GRID if other != name]))
         record.plot("Users where use lasts", "", {"peerflow": means}, f"log2 {name}", "Mean of U + A")
         raises_use[name] = users.diff(name).mean() > 0  # Among the sets in which use lasts at both values.
         record.words(f"Users at a larger {name}, where use lasts", published, "higher" if raises_use[name] else "lower")

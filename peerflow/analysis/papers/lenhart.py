@@ -47,7 +47,7 @@ def _addiction_free(record: Record) -> None:
 
 def _fits(record: Record) -> None:
     for name, published in _LOSSES.items():
-        free = [*(each for each in load(name).parameters if each not in HELD), *"PAHR"]
+        free = [*(parameter for parameter in load(name).parameters if parameter not in HELD), *"PAHR"]
         found = fit(name, "tennessee", free, observe=OBSERVED, loss="relative", starts=8, intervals="none", seed=1)
         record.number(f"{name}: loss at the authors' values", published, found["baseline_loss"].item())
         record.number(
@@ -69,7 +69,7 @@ def _fits(record: Record) -> None:
             record.plot(
                 f"Tennessee's data, and {name}",
                 series,
-                {key: 1e5 * each for key, each in lines.items()},
+                {key: 1e5 * line for key, line in lines.items()},
                 "Year",
                 "Per 100,000",
             )

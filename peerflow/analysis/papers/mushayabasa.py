@@ -60,8 +60,10 @@ def _threshold(record: Record) -> None:
     lowest = {name: low for name, (low, _) in RANGES.items()}
     small = lowest | {"sigma": 0.003}
     indices, other = (
-        sensitivity(_MODEL, output="r0", vary=list(_INDICES), parameters=each)["index"].to_series().droplevel("output")
-        for each in (lowest, small)
+        sensitivity(_MODEL, output="r0", vary=list(_INDICES), parameters=changes)["index"]
+        .to_series()
+        .droplevel("output")
+        for changes in (lowest, small)
     )
     why = (
         "These fit a sigma near 0.003, not Table 2's lower bound of 0.1. With it, R0 is "
@@ -103,7 +105,7 @@ def _controls(record: Record) -> None:
     record.words(
         "Figure 3a: the control that gets more effort", "v", max(_BOUNDS, key=lambda name: others[0][name].sum().item())
     )
-    eased = min(each["time"].values[each[name].values < 0.95].min(initial=20) for each in others for name in _BOUNDS)
+    eased = min(other["time"].values[other[name].values < 0.95].min(initial=20) for other in others for name in _BOUNDS)
     record.claim(
         "Figure 3: both controls at their bound", "until the end", f"until year {eased:.1f} of 20", eased > 19.5
     )

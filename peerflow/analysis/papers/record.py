@@ -16,7 +16,9 @@ class Record:
 
     def claim(self, what: str, published: str, ours: str, agrees: bool | None = None, reason: str = "") -> None:
         """`agrees` is None if nothing was published. A `reason` is kept only where the two differ."""
-        verdict = "ours alone" if agrees is None else "agrees" if agrees else "differs"
+        verdict = "ours alone"
+        if agrees is not None:
+            verdict = "agrees" if agrees else "differs"
         self._claims.append((what, published, ours, verdict, "" if agrees else reason))
 
     def words(self, what: str, published: str, ours: str, reason: str = "") -> None:
@@ -34,9 +36,10 @@ class Record:
         import xarray
 
         series = {
-            name: each.to_series() if isinstance(each, xarray.DataArray) else each for name, each in lines.items()
+            name: line.to_series() if isinstance(line, xarray.DataArray) else line for name, line in lines.items()
         }
-        frame, name = pandas.concat(series, axis=1, sort=False), f"plot_{len(self._plots) + 1}"
+        frame = pandas.concat(series, axis=1, sort=False)
+        name = f"plot_{len(self._plots) + 1}"
         kind = "bars" if isinstance(frame.index[0], str) else "lines"
         frame = frame if kind == "bars" else frame.sort_index()
         axes = {f"{name}_across": np.array(list(frame.index)), f"{name}_line": list(frame)}

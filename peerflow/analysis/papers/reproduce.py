@@ -28,7 +28,8 @@ def reproduce(paper: str) -> "xarray.Dataset":
     The result has `published`, `ours`, `verdict` and `reason` over `claim`, and a variable for each plot.
     """
     name = values.choice("paper", paper.lower() if isinstance(paper, str) else paper, _PAPERS)
-    (title, model), record = _PAPERS[name], Record()
+    title, model = _PAPERS[name]
+    record = Record()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Caveat)  # The claims say what is not identifiable.
         import_module(f"{__package__}.{name}").recompute(record)

@@ -45,13 +45,14 @@ def _sensitivities(record: Record) -> None:
     columns = {}
     for variant, values in _AS_RUN.items():
         table = tables.loc[variant]
-        published, ours = table["published"], _errors(Model(extends="relapse", parameters=values), list(table.index))
+        published = table["published"]
+        ours = _errors(Model(extends="relapse", parameters=values), list(table.index))
         inferred_model = Model(extends="relapse-as-published", parameters=values)
         inferred = _errors(inferred_model, list(table.index))
         inferred["k2"] = _errors(inferred_model, ["k2"], 1.02 / 0.56)["k2"]
         lines = {"Published": published, "relapse": ours, "relapse-as-published": inferred}
         record.plot("Figure 4: sensitivity", variant, lines, "Parameter that is doubled", "Mean absolute error")
-        ranks = (" > ".join(each.nlargest(5).index) for each in (published, ours))
+        ranks = (" > ".join(ranking.nlargest(5).index) for ranking in (published, ours))
         record.words(f"{variant}: the top five", next(ranks), next(ranks), _WHY)
         for what, theirs, mine in (
             ("the released script's sensitivities, against relapse", table["released_script"], ours),

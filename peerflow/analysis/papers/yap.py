@@ -4,7 +4,8 @@ from peerflow.analysis.papers.record import Record
 from peerflow.formats.model_file import Model, load
 from peerflow.runs.simulation import simulate
 
-_STEP, _STEPS = 0.00274, 3650
+_STEP = 0.00274
+_STEPS = 3650
 _LAST_ROW = {  # Of the default output of the authors' script.
     "S": 0.22533645905745492,
     "C": 0.1999923671710761,

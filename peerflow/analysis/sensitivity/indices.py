@@ -46,7 +46,7 @@ def sobol(outputs: Outputs, samples: int, rng: np.random.Generator) -> Findings:
     means, variances = _over_ranges(outputs, sample(problem, samples, calc_second_order=False, seed=rng))
     options = {"calc_second_order": False, "conf_level": CONFIDENCE, "seed": rng}
     nothing = dict.fromkeys(("S1", "S1_conf", "ST", "ST_conf"), np.full(len(outputs.free_values), np.nan))
-    found = [analyze(problem, each, **options) if _varies(each) else nothing for each in means.T]
+    found = [analyze(problem, column, **options) if _varies(column) else nothing for column in means.T]
     variables = _from_salib("first_order", "S1", found) | _from_salib("total_order", "ST", found)
     return Findings(variables, _notes(outputs, means, variances))
 
@@ -56,15 +56,17 @@ def morris(outputs: Outputs, samples: int, rng: np.random.Generator) -> Findings
     from SALib.analyze.morris import analyze
     from SALib.sample.morris import sample
 
-    means, variances = _over_ranges(outputs, points := sample(problem, samples, seed=rng))
-    found = [analyze(problem, points, each, conf_level=CONFIDENCE, seed=rng) for each in means.T]
-    plain = {name: (_BOTH, np.array([each[name] for each in found], float).T) for name in ("mu", "sigma")}
+    points = sample(problem, samples, seed=rng)
+    means, variances = _over_ranges(outputs, points)
+    found = [analyze(problem, points, column, conf_level=CONFIDENCE, seed=rng) for column in means.T]
+    plain = {name: (_BOTH, np.array([analysis[name] for analysis in found], float).T) for name in ("mu", "sigma")}
     return Findings(_from_salib("mu_star", "mu_star", found) | plain, _notes(outputs, means, variances))
 
 
 def _each_in_turn(outputs: Outputs, factors: list[float]) -> tuple[Floats, Floats, list[str]]:
     """Return the outputs, of shapes (runs, outputs) and (runs, factors, parameters, outputs), and notes on gaps."""
-    own, faults = np.array([free_value.value for free_value in outputs.free_values]), {}
+    own = np.array([free_value.value for free_value in outputs.free_values])
+    faults = {}
     points = np.vstack([own, *(np.where(np.eye(len(own)), own * factor, own) for factor in factors)])
     try:
         runs = outputs.in_each_run(points)
@@ -74,9 +76,11 @@ def _each_in_turn(outputs: Outputs, factors: list[float]) -> tuple[Floats, Float
             try:
                 runs[row] = outputs.in_each_run(points[row : row + 1])[0]
             except ModelError as error:
-                runs[row], column = np.nan, (row - 1) % len(own)
+                runs[row] = np.nan
+                column = (row - 1) % len(own)
                 faults[f"{outputs.free_values[column].name} = {points[row, column]:g}"] = str(error).splitlines()[0]
-    runs, notes = runs.swapaxes(0, 1), [f"There is no answer with {case}: {why}" for case, why in faults.items()]
+    runs = runs.swapaxes(0, 1)
+    notes = [f"There is no answer with {case}: {why}" for case, why in faults.items()]
     return runs[:, 0], runs[:, 1:].reshape(len(runs), len(factors), len(own), -1), notes
 
 
@@ -102,7 +106,7 @@ def _over_ranges(outputs: Outputs, points: Floats) -> tuple[Floats, Floats]:
 
 
 def _from_salib(name: str, key: str, found: list[Any]) -> dict[str, Any]:
-    middle, reach = (np.array([each[key + end] for each in found], float).T for end in ("", "_conf"))
+    middle, reach = (np.array([analysis[key + end] for analysis in found], float).T for end in ("", "_conf"))
     return with_interval(name, (middle, middle - reach, middle + reach), *_BOTH)
 
 
@@ -113,12 +117,12 @@ def _varies(means: Floats) -> bool:
 
 def _notes(outputs: Outputs, means: Floats, variances: Floats) -> list[str]:
     notes = []
-    for name, each, noise in zip(outputs.named, means.T, variances.mean(axis=0), strict=True):
-        if not _varies(each):
+    for name, column, noise in zip(outputs.named, means.T, variances.mean(axis=0), strict=True):
+        if not _varies(column):
             notes.append(f'"{name}" does not vary over these ranges.')
-        elif noise > _NOISE_WORTH_A_NOTE * each.var():
+        elif noise > _NOISE_WORTH_A_NOTE * column.var():
             notes.append(
-                f'Chance may make up to {min(noise / each.var(), 1):.0%} of the variance of "{name}", and so make '
+                f'Chance may make up to {min(noise / column.var(), 1):.0%} of the variance of "{name}", and so make '
                 "every parameter seem to matter more. Raise runs."
             )
     return notes

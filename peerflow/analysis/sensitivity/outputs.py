@@ -11,7 +11,7 @@ from peerflow.analysis.equilibria.r0 import next_generation_matrix, notes_on_cho
 from peerflow.formats.model_file import Model
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, about
 from peerflow.model.free_values import FreeValue, as_entries, with_free_values
 from peerflow.model.quantities import Quantity, quantity, whole_of
 from peerflow.model.setup import Setup, assigned_in
@@ -25,7 +25,8 @@ from peerflow.runtime.progress import report_progress, without_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
 
 OutputSpec = str | Callable[[Model], Any]
-R0, EXTINCT = "r0", "extinct"
+R0 = "r0"
+EXTINCT = "extinct"
 _NUMBERS_AT_ONCE = 4_000_000
 
 
@@ -37,9 +38,9 @@ def named_outputs(model: Model, given: object, every_compartment: bool) -> dict[
         return {name: whole_of(model, name) for name in model.compartments if name not in model.removed}
     listed: Any = [given] if isinstance(given, str) or callable(given) else given
     if isinstance(listed, Mapping):
-        named = {str(name): each for name, each in listed.items()}
+        named = {str(name): spec for name, spec in listed.items()}
     elif values.is_list(listed):
-        named = {str(getattr(each, "__name__", each)): each for each in listed}
+        named = {str(getattr(spec, "__name__", spec)): spec for spec in listed}
     if not (isinstance(listed, Mapping) or values.is_list(listed)) or not len(listed) == len(named) > 0:
         raise ModelError(f"output must be an expression, a function, or several with distinct names, not {given!r}.")
     return named
@@ -58,21 +59,24 @@ class Outputs:
     def __init__(
         self, job: Job, setting: Setting, named: Mapping[str, OutputSpec], free_values: Sequence[FreeValue]
     ) -> None:
-        self.setting, self.named, self.free_values = setting, named, free_values
-        self.kinds = {name: output_kind(job.model, each) for name, each in named.items()}
+        self.setting = setting
+        self.named = named
+        self.free_values = free_values
+        self.kinds = {name: output_kind(job.model, spec) for name, spec in named.items()}
         by_group = {free_value.name.partition("[")[0] for free_value in free_values if "[" in free_value.name}
         self.quantities: dict[str, Quantity] = {
             name: quantity(job.model, "output", name, named[name], by_group)
             for name, kind in self.kinds.items()
             if kind == "expression"
         }
-        self.job = replace(job, flows=any(len(each.counts) for each in self.quantities.values()))
+        self.job = replace(job, flows=any(len(measure.counts) for measure in self.quantities.values()))
 
     def __call__(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the means over runs and their variances, of shape (points, outputs), in little memory."""
         table = self.setting.setup.table
         size = max(min(_NUMBERS_AT_ONCE // (self.job.runs * (table.slots + table.rows)), len(points) // 20), 16)
-        means, variances = [], []
+        means = []
+        variances = []
         for first in range(0, len(points), size):
             with without_progress():
                 runs = self.in_each_run(points[first : first + size])
@@ -83,7 +87,8 @@ class Outputs:
 
     def notes(self) -> list[str]:
         """Return what a reader must know of the outputs."""
-        setup, notes = self.setting.setup, []
+        setup = self.setting.setup
+        notes = []
         if EXTINCT in self.kinds.values():
             ends = np.array([[free_value.low, free_value.high] for free_value in self.free_values]).T
             notes += notes_on_extinct(setup, with_free_values(setup.parameters, self.free_values, ends))
@@ -94,39 +99,40 @@ class Outputs:
 
     def in_each_run(self, points: Floats) -> Floats:
         """Return an array of shape (points, runs, outputs). Run k has the same random numbers at every point."""
-        job, setup = self.job, self.setting.setup
+        job = self.job
+        setup = self.setting.setup
         sets, starts = assigned_in(setup, with_free_values(setup.parameters, self.free_values, points))
-        shape, found = (len(points), job.runs), {}
+        shape = (len(points), job.runs)
+        found = {}
         if self.quantities or EXTINCT in self.kinds.values():
             watched = using_slots(job.model) if EXTINCT in self.kinds.values() else np.zeros(0)
             stopping_rule = new_stopping_rule(watched, len(points) * job.runs, stops=not self.quantities)
             output = make_runs(job, [self.setting], sets, stopping_rule)
             states, flows, changed = (
-                each.reshape(*shape, each.shape[-1]) for each in (output.states, output.flows, output.values)
+                array.reshape(*shape, array.shape[-1]) for array in (output.states, output.flows, output.values)
             )
             parameters = parameters_in(setup.table, sets, changed)
             found = {
-                name: each.evaluate(setup, parameters, states, flows, job.times)
-                for name, each in self.quantities.items()
+                name: measure.evaluate(setup, parameters, states, flows, job.times)
+                for name, measure in self.quantities.items()
             }
         for name, kind in self.kinds.items():
             if kind == EXTINCT:
                 found[name] = ~np.isnan(stopping_rule.passages["first"]).reshape(shape)
             elif kind != "expression":
                 setups = (replace(setup, parameters=own, start=start) for own, start in zip(sets, starts, strict=True))
-                found[name] = np.array([[self._single(name, each)] for each in setups])
-            for point in points[~np.isfinite(found[name]).all(axis=1)]:
-                raise ModelError(f'the output "{name}" is not a finite number{self._where(point)}.')
+                found[name] = np.array([[self._single(name, setup)] for setup in setups])
+            bad = points[~np.isfinite(found[name]).all(axis=1)]
+            if len(bad):
+                raise ModelError(f'the output "{name}" is not a finite number{self._where(bad[0])}.')
         return np.stack([np.broadcast_to(found[name], shape) for name in self.named], axis=-1, dtype=float)
 
     def _single(self, name: str, setup: Setup) -> float:
         if not callable(output := self.named[name]):
             return spectral_radius(next_generation_matrix(invasion_of(staging_of(setup.model).setup(setup))))
         value = output(Model(extends=setup.model, parameters=as_entries(setup, setup.parameters)))
-        try:
+        with about(f'output, "{name}"'):
             return values.number(value, finite=False)
-        except ModelError as error:
-            raise ModelError(f'output, "{name}": {error}') from None
 
     def _where(self, point: Floats) -> str:
         moved = [

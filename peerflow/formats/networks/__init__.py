@@ -33,7 +33,8 @@ def read_graph(path: Path, keys: Mapping[str, Any]) -> Any:
     kind = (
         values.choice("format", keys["format"], ("edges", "matrix", "nominations", *_NAMES)) if "format" in keys else ""
     )
-    kind, directed = kind or _kind_of(path), direction_in(keys)
+    kind = kind or _kind_of(path)
+    directed = direction_in(keys)
     if kind in _NAMES:
         if "header" in keys:
             raise ModelError(f"header is for a list of ties or a matrix, and {path} is {_NAMES[kind]}.")
@@ -103,8 +104,9 @@ def _read_with_networkx(path: Path, kind: str) -> Any:
 def _recode(graph: Any, keys: Mapping[str, Any]) -> None:
     if not isinstance(given := keys.get("tie_codes", {}), Mapping):
         raise ModelError(f"tie_codes must be a table of codes and weights, not {given!r}.")
-    codes = {number_in("tie_codes", str(code)): values.amount(each) for code, each in given.items()}
-    name, seen = keys.get("weight", "weight"), set()
+    codes = {number_in("tie_codes", str(code)): values.amount(value) for code, value in given.items()}
+    name = keys.get("weight", "weight")
+    seen = set()
     for *_, data in graph.edges(data=True):
         if isinstance(weight := data.get(name), int | float):
             data[name] = codes.get(weight, weight)

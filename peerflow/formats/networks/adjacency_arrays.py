@@ -55,9 +55,11 @@ def _labels_of_square(source: Any) -> list[Any] | None:
         return None
     if hasattr(source, "columns"):
         is_matrix = size > 3 or {*map(str, source.columns)} == {*map(str, source.index)}
-        return [label_of(each) if isinstance(each, str) else each for each in source.columns] if is_matrix else None
+        if not is_matrix:
+            return None
+        return [label_of(label) if isinstance(label, str) else label for label in source.columns]
     if size <= 3 and not hasattr(source, "tocoo"):
-        if any(isinstance(each, str) for each in np.ravel(source)):
+        if any(isinstance(cell, str) for cell in np.ravel(source)):
             return None
         if np.diagonal(source).any() and np.max(source) > 1:
             raise ModelError(

@@ -57,9 +57,13 @@ def read_list(path: Path, kind: str, header: bool | None, directed: bool | None)
         _add_matrix(graph, path, square_part(rows), header)
     else:
         rows = _ties_part(path, rows)
-        names = rows.pop(0)[1] if (_has_header(path, rows) if header is None else header) else []
-        for line in (line for line, cells in rows if cells[0].isalpha() and (cells == names or _ends_in(cells))):
-            raise ModelError(f"{path}, line {line}: this looks like a header. There can be one, above all the ties.")
+        if header is None:
+            header = _has_header(path, rows)
+        names = rows.pop(0)[1] if header else []
+        if again := [line for line, cells in rows if cells[0].isalpha() and (cells == names or _ends_in(cells))]:
+            raise ModelError(
+                f"{path}, line {again[0]}: this looks like a header. There can be one, above all the ties."
+            )
         return ties_in_rows(path, names, rows, kind, directed)
     return _finished(graph, path, kind, directed)
 
@@ -93,16 +97,14 @@ def _add_contacts(
     """Sensors put the time first, and their contacts have no direction."""
     is_mutual = directed is False or (directed is None and column == 0 and not _ends_in(header))
     if header:
-        order = [*(each for each in range(len(header)) if each != column), column]
-        names = [header[each] for each in order]
-        rows = [
-            (line, [cells[each] if each < len(cells) else "" for each in order] + cells[len(header) :])
-            for line, cells in rows
-        ]
+        order = [*(other for other in range(len(header)) if other != column), column]
+        names = [header[index] for index in order]
+        rows = _reordered(rows, order, len(header))
         ends = _ends_in(names)
         names = names if ends else ["source", "target", *names[2:]]
     else:
-        names, rows = [], [(line, cells[1:3] if column == 0 else cells[:column]) for line, cells in rows]
+        names = []
+        rows = [(line, cells[1:3] if column == 0 else cells[:column]) for line, cells in rows]
     _add_edges(graph, source, rows, names)
     if is_mutual:
         ties = list(graph.edges(data=True))
@@ -112,10 +114,18 @@ def _add_contacts(
         )
     note = (
         f"Column {column + 1} holds time stamps, so each row is one contact. They are summed over time, and a tie's "
-        "weight is that sum." + ' If the column holds no times, give the format "edges".' * (not header)
+        "weight is that sum."
     )
+    if not header:
+        note += ' If the column holds no times, give the format "edges".'
     graph.graph["_notes"][-1:] = [note]
     warn(f"{source}: {note}")
+
+
+def _reordered(rows: list[Row], order: list[int], width: int) -> list[Row]:
+    """A short row is filled with empty cells, and any cells past the `width` stay at the end."""
+    filled = ((line, cells + [""] * (width - len(cells))) for line, cells in rows)
+    return [(line, [cells[column] for column in order] + cells[width:]) for line, cells in filled]
 
 
 def _header_among(rows: list[Row]) -> list[Row]:
@@ -139,7 +149,8 @@ def _ties_part(path: Path, rows: list[Row]) -> list[Row]:
         _leave_out(path, rows.pop(), rows)
     numbered = next((index for index, (_, cells) in enumerate(rows) if is_number(cells[0])), 0)
     if 0 < numbered < _MOST_TITLES and all(is_number(cells[0]) for _, cells in rows[numbered:] if cells[0]):
-        last, width = [*filter(None, rows[numbered - 1][1])], max(len(cells) for _, cells in rows[numbered:])
+        last = [*filter(None, rows[numbered - 1][1])]
+        width = max(len(cells) for _, cells in rows[numbered:])
         is_header = len(last) > 1 and width - 1 <= len(rows[numbered - 1][1]) and not any(map(is_number, last))
         rows = rows[numbered - is_header :]
     while rows[1:] and is_note(rows[0][1]):
@@ -186,7 +197,8 @@ def _add_matrix(graph: Any, path: Path, rows: list[Row], header: bool | None) ->
 
 
 def _has_header(path: Path, rows: list[Row]) -> bool:
-    (line, first), rest = rows[0], [cells for _, cells in rows[1:]]
+    line, first = rows[0]
+    rest = [cells for _, cells in rows[1:]]
     if _ends_in(first) or (time_column(first, rows) is not None and not any(map(is_number, first))):
         return True
     others = {cell for cells in rest for cell in cells[:2]}
@@ -212,12 +224,13 @@ def _ends_in(header: list[str]) -> list[int]:
 def _add_edges(graph: Any, path: Source, rows: list[Row], header: list[str]) -> None:
     if ends := _ends_in(header):
         order = [*ends, *(column for column, name in enumerate(header) if column not in ends and name)]
-        filled = ((line, cells + [""] * (len(header) - len(cells))) for line, cells in rows)
-        rows = [(line, [cells[column] for column in order] + cells[len(header) :]) for line, cells in filled]
+        rows = _reordered(rows, order, len(header))
         header = [header[column] for column in order]
     elif "weight" in (name.lower() for name in header[:2]):
         raise ModelError(f'{path}: put the two people first, or call their columns "source" and "target".')
-    names = ["weight" if name.lower() == "weight" else name for name in header[2:]] if header else ["weight"]
+    names = ["weight"]
+    if header:
+        names = ["weight" if name.lower() == "weight" else name for name in header[2:]]
     for line, cells in rows:
         if any(cells[2 + len(names) :]):
             raise ModelError(
@@ -232,7 +245,7 @@ def _add_edges(graph: Any, path: Source, rows: list[Row], header: list[str]) -> 
             if cell
         }
         graph.add_node(source)
-        graph.add_edges_from((source, each, data) for each in target)
+        graph.add_edges_from((source, other, data) for other in target)
     if header and "weight" in names and (bare := sum("weight" not in data for *_, data in graph.edges(data=True))):
         warn(f"{path}: {bare:,} of the ties have no weight, and count as 1.")
     graph.graph["_unordered"] = True
@@ -279,7 +292,7 @@ def _people_in(path: Source, line: int, cells: list[str]) -> list[int | str]:
 
 def _warn_of_near_names(graph: Any, path: Source) -> None:
     seen: dict[str, str] = {}
-    for name in (each for each in graph if isinstance(each, str) and len(each) > 2):
+    for name in (node for node in graph if isinstance(node, str) and len(node) > 2):
         if (other := seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
             warn(f'{path}: "{other}" and "{name}" are read as two people. If they are one, spell them alike.')
             return

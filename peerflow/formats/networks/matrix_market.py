@@ -19,14 +19,16 @@ def read_matrix_market(path: Path) -> Any:
     banner = first_characters(path).lower().lstrip().split("\n")[0].lstrip("% ").split()
     if not banner or "matrixmarket" not in banner[0]:
         raise ModelError(f'{path} lacks the line "%%MatrixMarket matrix ..." with which a Matrix Market file begins.')
-    for kind in sorted({*banner[1:]} - _KINDS):
-        raise ModelError(f'{path} is a Matrix Market file of the kind "{kind}", which cannot be a network.')
-    is_symmetric, is_dense = "symmetric" in banner, "array" in banner
+    if others := {*banner[1:]} - _KINDS:
+        raise ModelError(f'{path} is a Matrix Market file of the kind "{min(others)}", which cannot be a network.')
+    is_symmetric = "symmetric" in banner
+    is_dense = "array" in banner
     (place, size), *entries = list(lines_in(path)) or [(str(path), [])]
-    if len(size) != 3 - is_dense or size[0] != size[1]:
+    if len(size) != (2 if is_dense else 3) or size[0] != size[1]:
         raise ModelError(f"{place}: expected the size of a square matrix, but found {' '.join(size) or 'nothing'}.")
     people = vertex_in(place, size[0], MOST_VERTICES)
-    expected = (people * (people + 1) // 2 if is_symmetric else people**2) if is_dense else number_in(place, size[2])
+    every_entry = people * (people + 1) // 2 if is_symmetric else people**2
+    expected = every_entry if is_dense else number_in(place, size[2])
     if len(entries) != expected:
         raise ModelError(f"{place}: this promises {expected:,.0f} entries, and {len(entries):,} follow.")
     graph = networkx.MultiGraph() if is_symmetric else networkx.MultiDiGraph()
@@ -38,6 +40,7 @@ def read_matrix_market(path: Path) -> Any:
                 f"{place}: expected {'one number' if is_dense else 'a row, a column and perhaps a weight'}."
             )
         ends = next(cells) if is_dense else [vertex_in(place, word, people) for word in words[:2]]
-        if weight := 1.0 if len(words) == 2 else number_in(place, words[-1]):
+        weight = 1.0 if len(words) == 2 else number_in(place, words[-1])
+        if weight:
             graph.add_edge(*ends, weight=weight)
     return graph

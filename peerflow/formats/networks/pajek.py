@@ -19,8 +19,12 @@ MOST_VERTICES = 10_000_000
 def read_pajek(path: Path) -> Any:
     import networkx
 
-    people, section, names, cells = 0, "", dict[int, str](), list[float]()
-    arcs, edges = list[tuple[int, int, float]](), list[tuple[int, int, float]]()
+    people = 0
+    section = ""
+    names: dict[int, str] = {}
+    cells: list[float] = []
+    arcs: list[tuple[int, int, float]] = []
+    edges: list[tuple[int, int, float]] = []
     lines, attributes, notes = _project(path)
     for place, words in lines:
         if words[0].startswith("*"):
@@ -51,6 +55,14 @@ def read_pajek(path: Path) -> Any:
     graph.add_nodes_from(range(1, people + 1))
     graph.add_weighted_edges_from([*arcs, *edges, *((b, a, weight) for a, b, weight in edges if arcs)])
     graph.graph["_notes"] = notes
+    return _with_people(path, graph, names, attributes)
+
+
+def _with_people(path: Path, graph: Any, names: dict[int, str], attributes: dict[str, list[float]]) -> Any:
+    """Give the vertices their attributes, and their names as labels if no two are alike."""
+    import networkx
+
+    people = len(graph)
     for name, column in attributes.items():
         if len(column) != people:
             raise ModelError(f'{path}: "{name}" has {len(column):,} values for {people:,} vertices.')
@@ -64,10 +76,14 @@ def read_pajek(path: Path) -> Any:
 
 def _project(path: Path) -> tuple[list[tuple[str, list[str]]], dict[str, list[float]], list[str]]:
     """Return the lines of the network; each partition and vector, as a value for each vertex; and notes."""
-    lines, attributes, networks, relations = [], dict[str, list[float]](), [], set()
+    lines = []
+    attributes: dict[str, list[float]] = {}
+    networks = []
+    relations = set()
     column: list[float] | None = None
     for place, words in lines_in(path):
-        section, name = words[0].lower(), " ".join(words[1:])
+        section = words[0].lower()
+        name = " ".join(words[1:])
         if section == "*network":
             networks.append(name)
             column = None
@@ -75,14 +91,14 @@ def _project(path: Path) -> tuple[list[tuple[str, list[str]]], dict[str, list[fl
             column = []
             if section in ("*partition", "*vector"):
                 stem = re.sub(r"\.(clu|vec)$", "", name) or section[1:]
-                attributes[stem + "_" * sum(each.rstrip("_") == stem for each in attributes)] = column
+                attributes[stem + "_" * sum(attribute.rstrip("_") == stem for attribute in attributes)] = column
         elif column is None:
             lines.append((place, words))
-            relations |= {" ".join(words[2:]) or name} if section in _TIES and name.startswith(":") else set()
+            if section in _TIES and name.startswith(":"):
+                relations.add(" ".join(words[2:]) or name)
         elif section != "*vertices":
-            column += [
-                int(number) if number.is_integer() else number for number in (number_in(place, each) for each in words)
-            ]
+            numbers = [number_in(place, word) for word in words]
+            column += [int(number) if number.is_integer() else number for number in numbers]
     if len(networks) > 1:
         raise ModelError(f"{path} is a Pajek project with the networks {listed(networks)}. Save one alone, as .net.")
     notes = [f"Its partitions and vectors are the attributes {listed(attributes)}."] if attributes else []

@@ -11,7 +11,7 @@ from peerflow.formats.files import path_of
 from peerflow.formats.networks.lists import label_of, plain_label
 from peerflow.formats.tables import is_total, read_rows, without_titles
 from peerflow.formats.tables.gaps import is_nobody
-from peerflow.formats.tables.numbers import Unclear, is_number, number_in
+from peerflow.formats.tables.numbers import Unclear, is_number
 from peerflow.model import values
 from peerflow.model.errors import ModelError, listed, unknown, warn
 
@@ -28,9 +28,11 @@ def with_people(graph: Any, keys: Mapping[str, Any], folder: Path) -> Any:
     graph = networkx.Graph() if graph is None else graph.copy()
     graph.graph["_notes"] = list(graph.graph.get("_notes", ()))
     if "people" in keys:
-        people, key = keys["people"], keys.get("id")
+        people = keys["people"]
+        key = keys.get("id")
         if hasattr(people, "iloc") or hasattr(people, "dims"):
-            name, (columns, key) = "people", _of_frame(people, graph, key)
+            name = "people"
+            columns, key = _of_frame(people, graph, key)
         else:
             name, columns = _read(people, folder)
         _join(graph, name, columns, key)
@@ -50,10 +52,11 @@ def _of_frame(table: Any, graph: Any, key: str | None) -> tuple[Columns, str | N
     table = table if hasattr(table, "columns") else table.to_frame()
     cells = table.astype(object).where(table.notna(), None)
     columns = {str(name): cells.iloc[:, index].tolist() for index, name in enumerate(cells.columns)}
-    labels, heading = [*map(plain_label, table.index)], str(table.index.name or "the index")
+    labels = [*map(plain_label, table.index)]
+    heading = str(table.index.name or "the index")
     if table.index.name:
         columns.setdefault(heading, labels)
-    if key is not None or any(each.lower() == "id" for each in columns):
+    if key is not None or any(column.lower() == "id" for column in columns):
         return columns, key
     are_nodes = {*map(str, labels)} <= {*map(str, graph)} or {*map(str, labels)} >= {*map(str, graph)}
     if labels == list(range(len(labels))) and not table.index.name:
@@ -63,7 +66,7 @@ def _of_frame(table: Any, graph: Any, key: str | None) -> tuple[Columns, str | N
                 'numbers. If the index holds those numbers, name it "id".'
             )
         return columns, None
-    if are_nodes or table.index.name or not all(isinstance(each, int) for each in labels):
+    if are_nodes or table.index.name or not all(isinstance(label, int) for label in labels):
         return columns | {heading: labels}, heading
     return columns, None
 
@@ -78,16 +81,16 @@ def _read(table: Any, folder: Path) -> tuple[str, Columns]:
     if len(rows) < 2 or _is_a_person(rows[0][1], [cells for _, cells in rows[1:]]):
         raise ModelError(f"{path} needs a header that names its columns, and then a row for each person.")
     header = rows.pop(0)[1]
-    for name in (name for name, count in Counter(header).items() if name and count > 1):
-        raise ModelError(f'{path} has two columns called "{name}".')
+    if twice := [name for name, count in Counter(header).items() if name and count > 1]:
+        raise ModelError(f'{path} has two columns called "{twice[0]}".')
     named = max(index for index, name in enumerate(header, start=1) if name)
     for line, row in rows:
         if len(row) < named or any(row[len(header) :]):
             raise ModelError(f"{path}, line {line}: expected {len(header)} cells, as in the header, not {len(row)}.")
-        for cell in (cell for cell in row if isinstance(cell, Unclear)):
-            number_in(f"{path}, line {line}", cell)
-    texts = {name: [row[index] for _, row in rows] for index, name in enumerate(header) if name}
-    return str(path), {name: [None if is_nobody(cell) else cell for cell in each] for name, each in texts.items()}
+        if unclear := [cell for cell in row if isinstance(cell, Unclear)]:
+            raise unclear[0].error(f"{path}, line {line}")
+    cells = [[None if is_nobody(cell) else cell for cell in row] for _, row in rows]
+    return str(path), {name: [row[index] for row in cells] for index, name in enumerate(header) if name}
 
 
 def _is_a_person(first: list[str], rest: list[list[str]]) -> bool:
@@ -98,10 +101,11 @@ def _is_a_person(first: list[str], rest: list[list[str]]) -> bool:
 
 
 def _join(graph: Any, name: str, columns: Columns, key: str | None) -> None:
-    key = key or next((each for each in columns if each.lower() == "id"), None)
+    key = key or next((column for column in columns if column.lower() == "id"), None)
     if key is None:
-        for heading in (each for each in columns if "_unordered" in graph.graph and label_of(each) in graph):
-            raise ModelError(f'{name} needs a header, and begins with "{heading}", who is one of the people.')
+        people = [heading for heading in columns if label_of(heading) in graph]
+        if people and "_unordered" in graph.graph:
+            raise ModelError(f'{name} needs a header, and begins with "{people[0]}", who is one of the people.')
         nodes = _by_order(graph, name, len(next(iter(columns.values()), [])))
     else:
         nodes = _by_id(graph, name, columns.pop(values.choice("column", values.matching(key, columns), columns)))
@@ -122,9 +126,9 @@ def _by_id(graph: Any, name: str, ids: list[Any]) -> list[Hashable]:
     if None in ids:
         raise ModelError(f"{name}: person {ids.index(None) + 1} has no id.")
     known = {str(node): node for node in graph}
-    texts = [re.sub(r"^(\d+)\.0+$", r"\1", str(each)) for each in ids]
-    for text in (text for text, count in Counter(texts).items() if count > 1):
-        raise ModelError(f'{name} has the id "{text}" twice.')
+    texts = [re.sub(r"^(\d+)\.0+$", r"\1", str(name)) for name in ids]
+    if twice := [text for text, count in Counter(texts).items() if count > 1]:
+        raise ModelError(f'{name} has the id "{twice[0]}" twice.')
     lacking = sorted(known.keys() - {*texts})
     if known and len(lacking) == len(known):
         raise ModelError(
@@ -173,7 +177,7 @@ def _translate(graph: Any, attribute: str, column: Any, option: str, codes: Any)
         elif starts:
             if not (isinstance(value, int | float) and value >= starts[0][0]):
                 raise ModelError(f'node {node!r} has {value!r} for "{column}", which is in none of the ages.')
-            data[attribute] = max(each for each in starts if each[0] <= value)[1]
+            data[attribute] = max(start for start in starts if start[0] <= value)[1]
         elif codes and (code := _value(values.matching(str(value), [*map(str, codes)]))) not in table:
             raise ModelError(f'node {node!r} has {value!r} for "{column}", and {option} has only {listed(codes)}.')
         else:

@@ -35,12 +35,15 @@ def _comes_before_two_people(times: list[str], firsts: list[str], seconds: list[
     """In a list of weighted ties, the first two columns share their labels, and a weight can equal a label."""
     if not all(map(is_number, times)) or any(map(str.__eq__, firsts, seconds)):
         return False
-    if any(is_number(each) and float(each) % 1 for each in seconds) or len({*times}) < 2:
+    if any(is_number(cell) and float(cell) % 1 for cell in seconds) or len({*times}) < 2:
         return False
-    people, moments = {*firsts, *seconds}, {*times}
+    people = {*firsts, *seconds}
+    moments = {*times}
     meet_again = len({*map(frozenset, zip(firsts, seconds, strict=True))}) < len(times)
     are_apart = len(moments & people) <= len(moments) / 2
-    is_unix = min(map(float, moments)) >= _UNIX > max((float(each) for each in people if is_number(each)), default=0)
+    is_unix = (
+        min(map(float, moments)) >= _UNIX > max((float(person) for person in people if is_number(person)), default=0)
+    )
     return is_unix or (
         are_apart and _rises(times) and meet_again and bool({*firsts} & {*seconds} or len({*seconds}) > 1)
     )

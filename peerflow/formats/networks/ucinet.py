@@ -63,7 +63,7 @@ def read_ucinet(path: Path) -> Any:
             source = person(place, first)
             graph.add_weighted_edges_from([(source, person(place, word), weight) for word in rest])
     else:
-        cells = ((place, word) for place, each in lines for word in each)
+        cells = ((place, word) for place, words in lines for word in words)
         has_diagonal = keys.get("diagonal") != "absent"
         graph.add_weighted_edges_from(_entries(path, cells, people, layout, has_diagonal, is_embedded and person))
     labels = {number: label_of(label) for number, label in enumerate(named, start=1)}
@@ -98,7 +98,9 @@ def _entries(
     ties = []
     for row in range(people):
         source = person(*take()) if person else row + 1
-        for column in range(row if layout == "upperhalf" else 0, row + 1 if layout == "lowerhalf" else people):
+        first = row if layout == "upperhalf" else 0
+        end = row + 1 if layout == "lowerhalf" else people
+        for column in range(first, end):
             if (has_diagonal or column != row) and (weight := number_in(*take())):
                 ties.append((source, columns[column], weight))
     if (more := next(words, None)) is not None:

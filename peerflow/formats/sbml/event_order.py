@@ -24,7 +24,9 @@ def event_keys(
     events: list[SbmlEvent], definitions: Mapping[str, str], taken: set[str]
 ) -> tuple[dict[str, dict[str, Any]], dict[str, float]]:
     """Return the model's events, given SBML's in order of priority; and the parameters that they need."""
-    noting, acting, parameters = dict[str, dict[str, Any]](), dict[str, dict[str, Any]](), dict[str, float]()
+    noting: dict[str, dict[str, Any]] = {}
+    acting: dict[str, dict[str, Any]] = {}
+    parameters: dict[str, float] = {}
     exposed = [_is_exposed(event, events, definitions) for event in events]
     for event, is_exposed in zip(events, exposed, strict=True):
         trigger = {"when": _closed(event.when) if any(exposed) else event.when, "at_start": event.at_start}
@@ -45,7 +47,8 @@ def event_keys(
 
 def names_read(text: str, definitions: Mapping[str, str]) -> set[str]:
     """Return the names in an expression, and in the definitions that it uses."""
-    found, waiting = set[str](), [text]
+    found: set[str] = set()
+    waiting = [text]
     while waiting:
         new = {*re.findall(r"\w+", waiting.pop())} - found
         found |= new

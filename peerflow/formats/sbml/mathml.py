@@ -39,7 +39,8 @@ _FORMS = {
 
 class Translator:
     def __init__(self, model: Any) -> None:
-        self._model, sbml = model, library()
+        self._model = model
+        sbml = library()
         self._nodes = 0
         self._kinds = {
             getattr(sbml, name): name[4:] for name in dir(sbml) if name.startswith("AST_") and name.isupper()
@@ -80,7 +81,7 @@ def _operation(kind: str, parts: list[str]) -> str | None:
         return _FORMS[kind, len(parts)].format(*parts)
     if kind in _JOINED:
         sign, neutral = _JOINED[kind]
-        parts = [each for each in parts if each != neutral] or [neutral]
+        parts = [part for part in parts if part != neutral] or [neutral]
         return parts[0] if len(parts) == 1 else f"({f' {sign} '.join(parts)})"
     if (test := _TESTS.get(kind.removeprefix("RELATIONAL_"))) and len(parts) > 1:
         return f"({' and '.join(f'{left} {test} {right}' for left, right in pairwise(parts))})"
@@ -89,7 +90,8 @@ def _operation(kind: str, parts: list[str]) -> str | None:
     if kind == "FUNCTION_PIECEWISE":
         text = parts.pop() if len(parts) % 2 else "(0 / 0)"  # SBML leaves it undefined where no piece applies.
         while parts:
-            test, value = parts.pop(), parts.pop()
+            test = parts.pop()
+            value = parts.pop()
             text = f"where({test}, {value}, {text})"
         return text
     return None

@@ -23,7 +23,7 @@ def can_be_negative(
     if tree.operator in ("-", "log", "sin", "cos"):
         return bool(names_read(write(tree), definitions) & varying)
     operands = {"where": tree.operands[1:], "^": tree.operands[:1]}.get(tree.operator, tree.operands)
-    signs = (can_be_negative(each, definitions, values, varying, depth) for each in operands)
+    signs = (can_be_negative(operand, definitions, values, varying, depth) for operand in operands)
     if tree.operator == "max":
         return all(signs)
     return tree.operator == "negate" or (tree.operator in ("+", "*", "/", "^", "min", "where") and any(signs))
@@ -33,7 +33,8 @@ def both_ways(rate: Expression) -> tuple[str, str] | None:
     """Return the two terms of a difference, each with any factors that stand around it."""
     if not isinstance(rate, Apply):
         return None
-    first, last = rate.operands[0], rate.operands[-1]
+    first = rate.operands[0]
+    last = rate.operands[-1]
     if rate.operator == "-":
         return write(first), write(last)
     if rate.operator == "*" and (both := both_ways(last)):

@@ -135,20 +135,23 @@ class _Reader:
         return self.names[species.getCompartment()]
 
     def _target(self, name: str) -> str:
-        if name not in [each.getId() for each in self.symbols]:
+        if name not in [symbol.getId() for symbol in self.symbols]:
             raise ModelError(f'"{name}" is given a value, and is not a species, a parameter or a compartment.')
         return self.own[name]
 
     def _amount(self, name: str, math: Any, what: str) -> str:
         """Return what is assigned to a symbol, with a concentration turned into an amount."""
         with about(f'the {what} "{name}"'):
-            text, size = self.translator.text(math, self.names), self.sizes.get(name, _ONE)
+            text = self.translator.text(math, self.names)
+            size = self.sizes.get(name, _ONE)
             return simplified(text if size == _ONE else f"{text} * {size}")
 
     def _rate(self, reaction: Any) -> str:
-        law, names = reaction.getKineticLaw(), dict(self.names)
+        law = reaction.getKineticLaw()
+        names = dict(self.names)
         with about(f'the reaction "{reaction.getId()}"'):
-            for local in law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters():
+            own = law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters()
+            for local in own:
                 if not local.isSetValue():
                     raise ModelError(f'its parameter "{local.getId()}" has no value.')
                 name = unused(f"{reaction.getId()}_{local.getId()}", self.taken)
@@ -160,7 +163,8 @@ class _Reader:
         """Work out every symbol at time 0, as the definitions of a model that has nothing else."""
         texts = {name: repr(value) for name, value in self.locals.items()}
         for symbol in self.symbols:
-            name, kind = self.own[symbol.getId()], symbol.getElementName()
+            name = self.own[symbol.getId()]
+            kind = symbol.getElementName()
             if name in definitions or name in starts:
                 texts[name] = definitions.get(name) or starts[name]
             elif kind.startswith("spec") and symbol.isSetInitialConcentration():
@@ -188,11 +192,12 @@ class _Reader:
 
     def _may_turn_back(self, reaction: Any, definitions: dict[str, str], values: dict[str, float]) -> bool:
         """Tell whether a rate is a net one, which can fall below 0. Then the reaction runs the other way."""
-        varying = {"t", *(self.own[each.getId()] for each in self.model.getListOfSpecies())} - definitions.keys()
+        varying = {"t", *(self.own[species.getId()] for species in self.model.getListOfSpecies())} - definitions.keys()
         return can_be_negative(syntax.parse_expression(self.rates[reaction.getId()]), definitions, values, varying)
 
     def _transitions(self, reaction: Any, may_turn_back: bool) -> dict[str, str]:
-        name, rate = self.own[reaction.getId()], self.rates[reaction.getId()]
+        name = self.own[reaction.getId()]
+        rate = self.rates[reaction.getId()]
         left, right = map(self._side, (reaction.getListOfReactants(), reaction.getListOfProducts()))
         if not (left or right):
             return {}  # It changes nothing but boundary species, which reactions cannot change.

@@ -11,7 +11,9 @@ from peerflow.model.entries import Schedule
 from peerflow.model.errors import ModelError
 from peerflow.model.expressions.syntax import COMPARISONS
 from peerflow.model.model import Model, by_group
+from peerflow.model.sentinels import NOWHERE
 from peerflow.model.stages import staging_of
+from peerflow.model.transition_table import Transition
 
 _CONSTANTS = ("pi", "time", "exponentiale", "avogadro", "true", "false", "inf", "infinity", "nan", "notanumber")
 """Words that libsbml's parser keeps for itself, in any case."""
@@ -33,25 +35,35 @@ def sbml_of(model: Model) -> str:
 
 class _SbmlWriter:
     def __init__(self, model: Model, target: Any) -> None:
-        self.model, self.table, self.target, self.taken = model, model._table, target, set[str]()
-        self.builder, self.groups = self.table.builder(), range(self.table.groups)
-        self.states, self.parameters = self._ids(model.compartments), self._ids(model.parameters)
-        self.defined, self.scheduled = self._ids(model.definitions), self._ids(model.schedules)
+        self.model = model
+        self.table = model._table
+        self.target = target
+        self.taken: set[str] = set()
+        self.builder = self.table.builder()
+        self.groups = range(self.table.groups)
+        self.states = self._ids(model.compartments)
+        self.parameters = self._ids(model.parameters)
+        self.defined = self._ids(model.definitions)
+        self.scheduled = self._ids(model.schedules)
         self.definitions = self.builder.include(self.table.definitions)
 
     def write(self) -> None:
-        model, target, place = self.model, self.target, self._id("community")
+        model = self.model
+        target = self.target
+        place = self._id("community")
         _fill(target, Id=self._id(model.name), Name=model.description or model.name)
         _fill(target.createCompartment(), Id=place, Size=1, SpatialDimensions=3, Constant=True)
         fixed = {"Compartment": place, "HasOnlySubstanceUnits": True, "BoundaryCondition": False, "Constant": False}
         for name, ids, starts in zip(model.compartments, self.states, by_group(model, model.compartments), strict=True):
-            for each, start in zip(ids, starts, strict=True):
-                _fill(target.createSpecies(), Id=each, Name=model.labels.get(name, name), InitialAmount=start, **fixed)
+            for species, start in zip(ids, starts, strict=True):
+                _fill(
+                    target.createSpecies(), Id=species, Name=model.labels.get(name, name), InitialAmount=start, **fixed
+                )
         for row, (name, values) in enumerate(zip(model.parameters, by_group(model, model.parameters), strict=True)):
-            for each, value in zip(self.parameters[row], values, strict=True):
+            for own_id, value in zip(self.parameters[row], values, strict=True):
                 steady = row not in self.table.events.parameters
                 _fill(
-                    target.createParameter(), Id=each, Name=model.labels.get(name, name), Value=value, Constant=steady
+                    target.createParameter(), Id=own_id, Name=model.labels.get(name, name), Value=value, Constant=steady
                 )
         for group in self.groups:
             for ids, schedule in zip(self.scheduled, self.table.schedules, strict=True):
@@ -65,30 +77,31 @@ class _SbmlWriter:
         self._events()
 
     def _reactions(self) -> None:
-        species = [each for ids in self.states for each in ids]
+        species = [name for ids in self.states for name in ids]
         for ids, transition in zip(self._ids(self.model.transitions), self.table.transitions, strict=True):
-            for group in self.groups if transition.home is None else [transition.home]:
-                reaction, law = (
-                    _fill(self.target.createReaction(), Id=ids[group], Reversible=False),
-                    self.number(transition.rate, group),
-                )
-                modifiers = {*re.findall(r"\w+", law)}.intersection(species)
-                for places, create in (
-                    (transition.sources, reaction.createReactant),
-                    (transition.targets, reaction.createProduct),
-                ):
-                    for slot, amount in Counter(
-                        slot for slot in self.table.slots_of(places, group) if slot >= 0
-                    ).items():
-                        _fill(create(), Species=species[slot], Stoichiometry=amount, Constant=True)
-                        modifiers.discard(species[slot])
-                for each in sorted(modifiers):
-                    _fill(reaction.createModifier(), Species=each)
-                _fill(reaction.createKineticLaw(), Math=_parsed(law))
+            groups = self.groups if transition.home is None else [transition.home]
+            for group in groups:
+                self._reaction(ids[group], transition, group, species)
+
+    def _reaction(self, name: str, transition: Transition, group: int, species: list[str]) -> None:
+        reaction = _fill(self.target.createReaction(), Id=name, Reversible=False)
+        law = self.number(transition.rate, group)
+        modifiers = {*re.findall(r"\w+", law)}.intersection(species)
+        sides = ((transition.sources, reaction.createReactant), (transition.targets, reaction.createProduct))
+        for places, create in sides:
+            amounts = Counter(slot for slot in self.table.slots_of(places, group) if slot != NOWHERE)
+            for slot, amount in amounts.items():
+                _fill(create(), Species=species[slot], Stoichiometry=amount, Constant=True)
+                modifiers.discard(species[slot])
+        for modifier in sorted(modifiers):
+            _fill(reaction.createModifier(), Species=modifier)
+        _fill(reaction.createKineticLaw(), Math=_parsed(law))
 
     def _events(self) -> None:
-        events, groups = self.table.events, len(self.groups)
-        effects, triggers = self.builder.include(events.effects), self.builder.include(events.triggers)
+        events = self.table.events
+        groups = len(self.groups)
+        effects = self.builder.include(events.effects)
+        triggers = self.builder.include(events.triggers)
         for number, (step, owner, primed) in enumerate(zip(triggers, events.owners, events.primed, strict=True)):
             event = _fill(
                 self.target.createEvent(), Id=self._id(list(self.model.events)[owner]), UseValuesFromTriggerTime=False
@@ -110,21 +123,22 @@ class _SbmlWriter:
         if by_name and inputs and position in self.definitions:
             return self.defined[self.definitions.index(position)][group]
         if kind in ("state", "parameter", "lookup"):
-            return {"state": self.states, "parameter": self.parameters, "lookup": self.scheduled}[kind][int(value)][
-                group
-            ]
+            ids = {"state": self.states, "parameter": self.parameters, "lookup": self.scheduled}[kind]
+            return ids[int(value)][group]
         if not inputs:
             return {"number": f"({value!r})", "group": str(group), "time": "time"}[kind]
         if kind in (*COMPARISONS, *_LOGIC, "not"):
             return f"piecewise(1, {self.test(position, group)}, 0)"
         if kind in ("total", "mix"):
             weights = self.table.mixing[group].tolist() if kind == "mix" else [1] * len(self.groups)
-            terms = [f"{x!r} * " * (x != 1) + self.number(inputs[0], other) for other, x in enumerate(weights) if x]
+            factors = {other: "" if weight == 1 else f"{weight!r} * " for other, weight in enumerate(weights) if weight}
+            terms = [factor + self.number(inputs[0], other) for other, factor in factors.items()]
             return f"({' + '.join(terms) or 0})"
         if kind in ("pick", "next", "contacts"):
             other = {"pick": int(value), "next": group + 1}.get(kind, group)
             return self.number(inputs[0], other) if other in self.groups else "0"
-        parts = [self.number(each, group) for each in inputs[kind == "where" :]]
+        operands = inputs[1:] if kind == "where" else inputs
+        parts = [self.number(operand, group) for operand in operands]
         if kind == "where":
             return f"piecewise({parts[0]}, {self.test(inputs[0], group)}, {parts[1]})"
         if kind in _FUNCTIONS:
@@ -148,14 +162,18 @@ class _SbmlWriter:
 
     def _id(self, name: str) -> str:
         plain = re.sub(r"^(?=\d|$)", "_", re.sub(r"\W", "_", name, flags=re.ASCII))
-        return unused(plain + "_" * (plain.lower() in _CONSTANTS), self.taken)
+        if plain.lower() in _CONSTANTS:
+            plain += "_"
+        return unused(plain, self.taken)
 
 
 def _pieces(schedule: Schedule, values: list[float], first: int, last: int) -> str:
     """Return a schedule from when `first` of its times have been reached until `last` have, split in halves."""
-    times, middle = schedule.times, (first + last) // 2
+    times = schedule.times
+    middle = (first + last) // 2
     if first < last:
-        earlier, later = _pieces(schedule, values, first, middle), _pieces(schedule, values, middle + 1, last)
+        earlier = _pieces(schedule, values, first, middle)
+        later = _pieces(schedule, values, middle + 1, last)
         return f"piecewise({earlier}, time < {times[middle]!r}, {later})"
     if schedule.between == "held" or first in (0, len(times)):
         return repr(values[max(first - 1, 0)])

@@ -15,6 +15,8 @@ from peerflow.model.errors import ModelError
 __all__ = ["Row", "frame_rows", "is_note", "is_total", "read_rows", "trimmed", "usual_width", "without_titles"]
 
 _WORKBOOK = b"PK\x03\x04"
+_HEADER_OF_FRAME = -1
+_NOTE = re.compile(r"(?i)((foot)?notes?|sources?)\s*:|[*\u2020\u2021]+\s*[^\W\d_]{2}|---+$")
 _TOTAL = re.compile(r"(?i)((grand |sub-?)?totals?( [\w ,()-]+)?|sum|all (ages|years|months|persons|people)):?\*?")
 
 
@@ -48,7 +50,7 @@ def frame_rows(frame: Any) -> list[Row]:
         return str(cell.replace(tzinfo=None) if isinstance(cell, pandas.Timestamp) else cell).strip()
 
     rows = [frame.columns, *frame.itertuples(index=False, name=None)]
-    return [(number, [*map(text, cells)]) for number, cells in enumerate(rows, start=-1)]
+    return [(number, [*map(text, cells)]) for number, cells in enumerate(rows, start=_HEADER_OF_FRAME)]
 
 
 def trimmed(rows: list[Row]) -> list[Row]:
@@ -61,12 +63,14 @@ def trimmed(rows: list[Row]) -> list[Row]:
 
 
 def usual_width(rows: list[Row]) -> int:
-    return max(Counter(len(cells) for _, cells in rows).items(), key=lambda each: each[::-1])[0]
+    return max(Counter(len(cells) for _, cells in rows).items(), key=lambda tally: tally[::-1])[0]
 
 
 def without_titles(rows: list[Row]) -> list[Row]:
     """Return a table whose rows are all as wide, without the lines of words above it and the notes below."""
-    first, end, width = 0, len(rows), usual_width(rows)
+    first = 0
+    end = len(rows)
+    width = usual_width(rows)
     while width > 1 and first < end - 1 and _is_title(rows[first][1], width):
         first += 1
     while width > 1 and first < end - 1 and is_note(rows[end - 1][1]):
@@ -76,9 +80,7 @@ def without_titles(rows: list[Row]) -> list[Row]:
 
 def is_note(cells: list[str]) -> bool:
     """Tell whether a row is some words in its first cell, such as "Source: the 2020 census"."""
-    if re.match(
-        r"(?i)((foot)?notes?|sources?)\s*:|[*\u2020\u2021]+\s*[^\W\d_]{2}|---+$", cells[0]
-    ):  # It may hold commas.
+    if _NOTE.match(cells[0]):  # It may hold commas.
         return True
     return not any(cells[1:]) and bool(re.search(r"[^\W\d_]{2}.*:|([^\W\d_]{2}\S*\s+(\S+\s+)*){2}\S", cells[0][:80]))
 

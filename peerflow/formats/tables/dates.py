@@ -37,7 +37,8 @@ def is_date(cell: str) -> bool:
 
 def date_from_parts(cells: Mapping[str, str]) -> str:
     """Return the date that a row gives as its "year", and its "quarter", "month" or "week", and perhaps its "day"."""
-    year, month = cells["year"].removesuffix(".0"), cells.get("month", "").removesuffix(".0")
+    year = cells["year"].removesuffix(".0")
+    month = cells.get("month", "").removesuffix(".0")
     if is_date(month):  # Such as "Jan 2020".
         return month
     numbers = {name: re.sub(r"(?i)^(q|w|m|week|quarter)\s*|\.0$", "", cell) for name, cell in cells.items()}
@@ -56,12 +57,13 @@ def date_from_parts(cells: Mapping[str, str]) -> str:
 
 def dates_for_numbers(heading: str, unit: str, numbers: Mapping[str, float]) -> tuple[dict[str, datetime], str]:
     """Return the dates that numbers such as 20210731 stand for, and a note; or none. `unit` is that of the heading."""
-    least, most = min(numbers.values()), max(numbers.values())
+    least = min(numbers.values())
+    most = max(numbers.values())
     if "date" in heading and _SERIAL_DAYS[0] <= least <= most < _SERIAL_DAYS[1]:
-        moments = {cell: _SPREADSHEET_ZERO + timedelta(each) for cell, each in numbers.items()}
+        moments = {cell: _SPREADSHEET_ZERO + timedelta(number) for cell, number in numbers.items()}
         return moments, "The dates are numbers, and are read as a spreadsheet's: days from the end of 1899."
     if not unit and _UNIX_SECONDS[0] <= least <= most < _UNIX_SECONDS[1]:
-        moments = {cell: datetime(1970, 1, 1) + timedelta(seconds=each) for cell, each in numbers.items()}
+        moments = {cell: datetime(1970, 1, 1) + timedelta(seconds=number) for cell, number in numbers.items()}
         return moments, "The times are read as Unix times: seconds from 1970."
     forms = {8: ("year, month and day", "{}-{}-{}")}
     if unit == "week":
@@ -70,14 +72,14 @@ def dates_for_numbers(heading: str, unit: str, numbers: Mapping[str, float]) -> 
         forms[6] = "year and month", "{}-{}-01"
     elif unit == "quarter":
         forms[5] = "year and quarter", "{} Q{}"
-    digits = {cell: f"{each:.0f}" for cell, each in numbers.items() if each % 1 == 0}
-    lengths = {len(each) for each in digits.values()}
+    digits = {cell: f"{number:.0f}" for cell, number in numbers.items() if number % 1 == 0}
+    lengths = {len(text) for text in digits.values()}
     if len(digits) < len(numbers) or len(lengths) > 1 or not lengths <= forms.keys():
         return {}, ""
-    if not all(_COMPACT_YEARS[0] <= int(each[:4]) < _COMPACT_YEARS[1] for each in digits.values()):
+    if not all(_COMPACT_YEARS[0] <= int(text[:4]) < _COMPACT_YEARS[1] for text in digits.values()):
         return {}, ""
     meaning, form = forms[lengths.pop()]
-    texts = {cell: form.format(each[:4], each[4:6], each[6:]) for cell, each in digits.items()}
+    texts = {cell: form.format(text[:4], text[4:6], text[6:]) for cell, text in digits.items()}
     try:
         moments = moments_of({text: f"{cell}, read as {meaning}" for cell, text in texts.items()})
     except ModelError:
@@ -93,7 +95,7 @@ def _parts(cell: str) -> dict[str, int]:
     found = next(filter(None, (form.fullmatch(cell) for form in _FORMS)), None)
     texts = {name: text for name, text in found.groupdict().items() if text} if found else {}
     if name := texts.pop("name", "").lower():
-        months = [number for number, each in enumerate(_MONTHS.split(), start=1) if each.startswith(name)]
+        months = [number for number, month in enumerate(_MONTHS.split(), start=1) if month.startswith(name)]
         texts = texts | {"month": str(months[0])} if months else {}
     if "quarter" in texts:
         texts["month"] = str(3 * int(texts.pop("quarter")) - 2)
@@ -102,8 +104,9 @@ def _parts(cell: str) -> dict[str, int]:
 
 def moments_of(dates: Mapping[str, str]) -> dict[str, datetime]:
     """`dates` gives each one's place. A number above 12 shows whether the day or the month comes first."""
-    parts, moments = {cell: _parts(cell) for cell in dates}, {}
-    day_first, month_first = (any(each.get(key, 0) > 12 for each in parts.values()) for key in ("first", "next"))
+    parts = {cell: _parts(cell) for cell in dates}
+    moments = {}
+    day_first, month_first = (any(part.get(key, 0) > 12 for part in parts.values()) for key in ("first", "next"))
     for cell, own in parts.items():
         if not own:
             raise ModelError(f'{dates[cell]}: "{cell}" is not a date, as other times are. Write it like 2020-03-31.')
@@ -116,7 +119,10 @@ def moments_of(dates: Mapping[str, str]) -> dict[str, datetime]:
                 )
             own["day"], own["month"] = pair if day_first else pair[::-1]
         # 2010-11, 2011-12 may be school years.
-        if all(re.fullmatch(r"\d{4}[-/]\d\d", each) and (int(each[:4]) + 1) % 100 == int(each[5:]) for each in dates):
+        if all(
+            re.fullmatch(r"\d{4}[-/]\d\d", date_text) and (int(date_text[:4]) + 1) % 100 == int(date_text[5:])
+            for date_text in dates
+        ):
             raise ModelError(f'{dates[cell]}: "{cell}" may be a month, or two years. Write a number or a whole date.')
         try:
             if "week" in own:

@@ -31,7 +31,9 @@ def delimited_rows(path: Path, text: str, header_in_comment: bool) -> list[Row]:
         rows = [(line, cells) for _, cells in above if len(cells) == len(rows[0][1])] + rows
     # Where semicolons set cells apart, a point often marks thousands.
     spelled = respellings({*chain.from_iterable(cells for _, cells in rows)}, points_in_doubt=delimiter == ";")
-    return [(line, [spelled.get(cell, cell) for cell in cells]) for line, cells in rows] if spelled else rows
+    if not spelled:
+        return rows
+    return [(line, [spelled.get(cell, cell) for cell in cells]) for line, cells in rows]
 
 
 def _is_rule(line: str) -> bool:
@@ -53,7 +55,7 @@ def _delimiter(lines: list[str]) -> str:
     decimals = all(
         len(words) > 1
         and "to" not in words
-        and all(_WITH_DECIMAL_COMMA.fullmatch(each) for each in words if "," in each)
+        and all(_WITH_DECIMAL_COMMA.fullmatch(word) for word in words if "," in word)
         for words in tight
     )
     return " " if tight and decimals else ","
@@ -67,13 +69,14 @@ def _split(path: Path, lines: list[str], delimiter: str) -> list[Row]:
             line if "\t" in line or not all(map(is_number, line.split())) else "\t".join(line.split()) for line in lines
         ]
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
-    rows, first = list[Row](), 1
+    rows: list[Row] = []
+    first = 1
     try:
         for cells in reader:
             if reader.line_num > first and _is_left_open(lines[first - 1 : reader.line_num]):
                 raise ModelError(f"{path}, line {first}: a quotation mark is opened here, and not closed.")
             if any(cells := [cell.strip() for cell in cells]):
-                rows.append((first, cells if reader.line_num == first else [" ".join(each.split()) for each in cells]))
+                rows.append((first, cells if reader.line_num == first else [" ".join(cell.split()) for cell in cells]))
             first = reader.line_num + 1
     except csv.Error as error:
         raise ModelError(

@@ -18,11 +18,19 @@ _TYPOGRAPHIC = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 class Unclear(str):
     """A number such as 1,234, in a table that does not show whether that is about one or about a thousand."""
 
+    def error(self, place: str) -> ModelError:
+        return ModelError(
+            f'{place}: "{self}" may have decimals, or a mark between thousands, and the table does not show which. '
+            f"Write {re.sub('[.,]', '', self)}, or {self}0."
+        )
+
 
 def respellings(cells: Iterable[str], points_in_doubt: bool) -> dict[str, str]:
     """Return what to put for some of a table's cells. Those that can be read in only one way decide for the rest."""
-    found, shown, either = dict[str, str](), set[str](), dict[str, dict[str, str]]()
-    for cell in (each for each in cells if not each.isdigit()):
+    found: dict[str, str] = {}
+    shown: set[str] = set()
+    either: dict[str, dict[str, str]] = {}
+    for cell in (cell for cell in cells if not cell.isdigit()):
         text = cell.translate(_TYPOGRAPHIC)
         readings = {
             mark: re.sub(rf"[^-+0-9eE{mark}]", "", text).replace(",", ".")
@@ -33,7 +41,8 @@ def respellings(cells: Iterable[str], points_in_doubt: bool) -> dict[str, str]:
             either[cell] = readings
         elif readings:
             found[cell] = next(iter(readings.values()))
-            shown |= {*readings} if len(readings) == 1 else set()
+            if len(readings) == 1:
+                shown.update(readings)
     for cell, readings in either.items():
         if len(shown) == 1:
             found[cell] = readings[next(iter(shown))]
@@ -49,10 +58,7 @@ def is_number(cell: str) -> bool:
 def number_in(place: str, cell: str) -> float:
     """Return the finite number in a cell. `place` begins the message if there is none."""
     if isinstance(cell, Unclear):
-        raise ModelError(
-            f'{place}: "{cell}" may have decimals, or a mark between thousands, and the table does not show which. '
-            f"Write {re.sub('[.,]', '', cell)}, or {cell}0."
-        )
+        raise cell.error(place)
     if is_number(cell):
         return float(cell)
     hint = " Write it without the %, as a share or in percent, whichever the model has." if cell.endswith("%") else ""

@@ -6,7 +6,7 @@ from typing import Any
 
 from peerflow.formats.tables.numbers import is_number
 from peerflow.model import values
-from peerflow.model.errors import ModelError, listed, unknown, warn
+from peerflow.model.errors import ModelError, about, listed, unknown, warn
 
 Selection = Mapping[str, Any] | str | None
 """The value to keep in each of some columns, or a list of them; or one value, in whichever column has it."""
@@ -22,17 +22,16 @@ def selected_rows(
     source: str, header: list[str], rows: Sequence[list[str]], select: Selection
 ) -> tuple[list[int], list[int]]:
     """Return the rows that are kept, and the columns that chose them."""
-    kept, columns = list(range(len(rows))), []
-    try:
+    kept = list(range(len(rows)))
+    columns = []
+    with about(f"select, for {source}"):
         for name, wanted in _as_table(header, rows, select).items():
             column = header.index(values.choice("column", values.matching(name, header), header))
             known = dict.fromkeys(rows[index][column] for index in kept)
-            cells = {_cell_for(name, each, known) for each in (wanted if values.is_list(wanted) else [wanted])}
+            cells = {_cell_for(name, choice, known) for choice in (wanted if values.is_list(wanted) else [wanted])}
             _warn_of_strays(source, header[column], cells, [rows[index][column] for index in kept])
             kept = [index for index in kept if rows[index][column] in cells]
             columns.append(column)
-    except ModelError as error:
-        raise ModelError(f"select, for {source}: {error}") from None
     return kept, columns
 
 
@@ -54,16 +53,17 @@ def refuse_pooling(
     source: str, header: list[str], rows: Sequence[list[str]], keys: Sequence[Hashable], columns: Collection[int]
 ) -> None:
     """Refuse rows that are of several places. Rows with the same `key` would be taken for repeats of each other."""
-    for column in sorted(columns, key=lambda each: not _PLACE.fullmatch(header[each])):
+    for column in sorted(columns, key=lambda index: not _PLACE.fullmatch(header[index])):
         labels = dict.fromkeys(cells[column] for cells in rows)
         are_words = not any(map(is_number, labels))
-        are_codes = all(each.isdigit() for each in labels) and _repeats_with_each_key(rows, keys, column)
+        are_codes = all(label.isdigit() for label in labels) and _repeats_with_each_key(rows, keys, column)
         is_place = bool(_PLACE.fullmatch(header[column]))
         tells_apart = len({*zip(keys, (cells[column] for cells in rows), strict=True)}) > len({*keys})
         if _REPLICATE.fullmatch(header[column]) or len(labels) < 2:
             continue
         if (tells_apart and (are_words or are_codes or is_place)) or (is_place and are_words and "" not in labels):
-            name, first = header[column], next(iter(labels))
+            name = header[column]
+            first = next(iter(labels))
             raise ModelError(
                 f'{source} holds several of "{name}": {listed(labels)}. They are not pooled. Choose one, as in '
                 f'select={{"{name}": "{first}"}}, or with --select "{name}={first}".'
@@ -89,7 +89,7 @@ def _as_table(header: list[str], rows: Sequence[list[str]], select: Selection) -
 def _cell_for(name: str, wanted: object, known: Collection[str]) -> str:
     text = values.matching(str(wanted), known)
     if text not in known and is_number(text):
-        text = next((each for each in known if is_number(each) and float(each) == float(text)), text)
+        text = next((name for name in known if is_number(name) and float(name) == float(text)), text)
     if text not in known:
         raise ModelError(unknown(f'"{name}"', wanted, known))
     return text

@@ -38,29 +38,34 @@ def workbook_rows(path: Path, data: bytes) -> list[Row]:
         )
     rows = sheets.get(name, [])
     texts = {cell: " ".join(plain(cell).split()) for _, cells in rows for cell in cells if isinstance(cell, str)}
-    spelled, width = respellings(texts.values(), points_in_doubt=False), max((len(each) for _, each in rows), default=0)
+    spelled = respellings(texts.values(), points_in_doubt=False)
+    width = max((len(row) for _, row in rows), default=0)
     texts = {cell: spelled.get(text, text) for cell, text in texts.items()}
-    return [
-        (line, [texts[cell] if isinstance(cell, str) else _text(cell) for cell in cells] + [""] * (width - len(cells)))
-        for line, cells in rows
-    ]
+
+    def as_text(cells: tuple[Any, ...]) -> list[str]:
+        return [texts[cell] if isinstance(cell, str) else _text(cell) for cell in cells]
+
+    return [(line, as_text(cells) + [""] * (width - len(cells))) for line, cells in rows]
 
 
 def _sheets(path: Path, data: bytes) -> dict[str, Cells]:
     """Return the rows of each sheet that is visible and not empty."""
-    if sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(data)).infolist()) > LARGEST_TABLE:
+    if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()) > LARGEST_TABLE:
         raise ModelError(f"{path} unpacks to more than {LARGEST_TABLE // 10**6} MB, which is the most for a table.")
     books = (
-        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=each).worksheets for each in (True, False)
+        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only).worksheets
+        for data_only in (True, False)
     )
-    found, room = dict[str, Cells](), _MOST_CELLS
+    found: dict[str, Cells] = {}
+    room = _MOST_CELLS
     for values, formulas in (pair for pair in zip(*books, strict=True) if pair[0].sheet_state == "visible"):
         values.reset_dimensions()  # Some programs write them wrongly.
         formulas.reset_dimensions()
         widest = 1
         for line, (cells, written) in enumerate(zip(values.rows, formulas.values, strict=True), start=1):
             widest = max(widest, len(cells))
-            if (room := room - widest) < 0:
+            room -= widest
+            if room < 0:
                 raise ModelError(f"{path} has more than {_MOST_CELLS:,} cells. Delete any empty rows and columns.")
             for cell, formula in zip(cells, written, strict=True):
                 if formula is not None and cell.value is None and cell.data_type != "str":

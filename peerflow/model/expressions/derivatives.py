@@ -21,10 +21,10 @@ def with_slopes(program: Program, compartments: int, parameters: int = 0, in_tim
             slopes.append(builder.add("parameter", value=parameters + int(value)))
         elif kind == "time" and in_time:
             slopes.append(builder.number(1))
-        elif all(slopes[each] == zero for each in inputs):
+        elif all(slopes[operand] == zero for operand in inputs):
             slopes.append(zero)
         else:
-            slopes.append(_slope(builder, position, [slopes[each] for each in inputs]))
+            slopes.append(_slope(builder, position, [slopes[operand] for operand in inputs]))
     return builder.program([*program.outputs, *(slopes[output] for output in program.outputs)])
 
 
@@ -47,8 +47,11 @@ def _slope(builder: Builder, position: int, slopes: list[int]) -> int:
 
 def _partials(builder: Builder, position: int) -> list[int]:
     """Return a step's derivative with respect to each operand. Tests and rounding have none."""
-    add, number, (kind, inputs, value) = builder.add, builder.number, builder.steps[position]
-    x, y = inputs[0], inputs[-1]
+    add = builder.add
+    number = builder.number
+    kind, inputs, value = builder.steps[position]
+    x = inputs[0]
+    y = inputs[-1]
     match kind:
         case "*":
             return [y, x]

@@ -21,7 +21,7 @@ class Range(NamedTuple):
 def with_bounds(program: Program, compartments: int = 0) -> Program:
     """Return a program that gives the highest value of each output, and then the lowest."""
     builder, ranges = ranges_of(program, compartments)
-    return builder.program([*(each.high for each in ranges), *(each.low for each in ranges)])
+    return builder.program([*(bounds.high for bounds in ranges), *(bounds.low for bounds in ranges)])
 
 
 def ranges_of(program: Program, compartments: int = 0) -> tuple[Builder, list[Range]]:
@@ -29,9 +29,10 @@ def ranges_of(program: Program, compartments: int = 0) -> tuple[Builder, list[Ra
 
     Given the number of `compartments`, the state holds each one's lowest value, and then each one's highest.
     """
-    builder, ranges = Builder(program.groups, program.steps), list[Range]()
+    builder = Builder(program.groups, program.steps)
+    ranges: list[Range] = []
     for position, (kind, inputs, value) in enumerate(program.steps):
-        operands = [ranges[each] for each in inputs]
+        operands = [ranges[operand] for operand in inputs]
         if kind in ("time", "own"):
             ranges.append(Range(position, builder.add(kind, value=value + 1)))
         elif kind in ("state", "count") and compartments:
@@ -47,10 +48,16 @@ def ranges_of(program: Program, compartments: int = 0) -> tuple[Builder, list[Ra
 
 class _IntervalRules:
     def __init__(self, builder: Builder) -> None:
-        self.add, self.number, self.fold, self.zero = builder.add, builder.number, builder.fold, builder.number(0)
+        self.add = builder.add
+        self.number = builder.number
+        self.fold = builder.fold
+        self.zero = builder.number(0)
 
     def range(self, kind: str, operands: list[Range], value: float) -> Range:
-        add, zero, x, y = self.add, self.zero, operands[0], operands[-1]
+        add = self.add
+        zero = self.zero
+        x = operands[0]
+        y = operands[-1]
         match kind:
             case "-":
                 return Range(add("-", x.low, y.high), add("-", x.high, y.low))
@@ -98,7 +105,8 @@ class _IntervalRules:
         return differ if kind == "!=" else Range(add("not", differ.high), add("not", differ.low))
 
     def truth(self, x: Range) -> Range:
-        add, zero = self.add, self.zero
+        add = self.add
+        zero = self.zero
         return Range(add("or", add(">", x.low, zero), add("<", x.high, zero)), add("or", x.low, x.high))
 
     def passes(self, x: Range, turns: float) -> int:
@@ -110,6 +118,6 @@ class _IntervalRules:
         return Range(*(self.fold(kind, list(dict.fromkeys(steps))) for kind in ("min", "max")))
 
     def only_if(self, test: int, x: Range) -> Range:
-        return Range(
-            *(self.add("where", test, end, self.number(side * math.inf)) for end, side in zip(x, (-1, 1), strict=True))
-        )
+        low = self.add("where", test, x.low, self.number(-math.inf))
+        high = self.add("where", test, x.high, self.number(math.inf))
+        return Range(low, high)

@@ -9,6 +9,8 @@ from peerflow.model.expressions import syntax
 from peerflow.model.expressions.program import Builder
 from peerflow.model.expressions.syntax import Apply, Expression, Name, Number
 
+NEXT = -1
+"""In place of a group's index: the group after the one in hand."""
 _MOST_STEPS = 200_000
 
 Weights = dict[int, int]
@@ -20,7 +22,8 @@ class Lowering:
 
     def __init__(self, model: Description, origins: Origins, set_by_events: Collection[str] = ()) -> None:
         self.model = model
-        self.builder = builder = Builder(max(len(model.groups), 1))
+        builder = Builder(max(len(model.groups), 1))
+        self.builder = builder
         self.contact_terms: list[Weights] = []
         self.compartments = {name: index for index, name in enumerate(model.compartments)}
         self.living = [index for index, name in enumerate(model.compartments) if name not in model.removed]
@@ -32,7 +35,8 @@ class Lowering:
         self._define(origins)
 
     def _define(self, origins: Origins) -> None:
-        texts, trees = self.model.definitions, {}
+        texts = self.model.definitions
+        trees = {}
         for name, text in texts.items():
             with origins.blame("definitions", name, text):
                 trees[name] = syntax.parse_expression(text)
@@ -64,11 +68,11 @@ class Lowering:
         return self.builder.add(tree.operator, *operands)
 
     def group_index(self, name: Name) -> int:
-        """Return the index of the group in `name`'s brackets, or -1 for `next`."""
+        """Return the index of the group in `name`'s brackets, or `NEXT`."""
         if not self.model.groups:
             raise TextError("square brackets name a group, and this model has no [groups].", name.span)
         if name.group == "next":
-            return -1
+            return NEXT
         if name.group not in self.model.groups:
             raise TextError(unknown("group", name.group, self.model.groups), name.span)
         return self.model.groups.index(name.group)
@@ -79,10 +83,12 @@ class Lowering:
     def require_one_number(self, step: int, span: Span, by_group: Collection[str] = ()) -> None:
         """Refuse an expression that can differ between groups. So can the parameters named in `by_group`."""
         model = self.model
+        if len(model.groups) <= 1:
+            return
         varying = {name for name, value in model.parameters.items() if isinstance(value, tuple) or name in by_group}
-        varying |= {name for name, each in model.schedules.items() if tuple in map(type, each.values)}
+        varying |= {name for name, schedule in model.schedules.items() if tuple in map(type, schedule.values)}
         steps = {self.named[name] for name in (*varying, *model.compartments)}
-        for position in self.builder.needed([step], ("total", "pick")) if len(model.groups) > 1 else ():
+        for position in self.builder.needed([step], ("total", "pick")):
             if position in steps or self.builder.steps[position].kind in ("mix", "next"):
                 raise TextError(
                     "this has a value in each group, and must be one number. Write total(X) for everyone, or "
@@ -97,12 +103,15 @@ class Lowering:
         step = self.named[name.name]
         if name.group is None or (group := self.group_index(name)) == home:
             return step
-        return self.builder.add("next", step) if group < 0 else self.builder.add("pick", step, value=group)
+        return self.builder.add("next", step) if group == NEXT else self.builder.add("pick", step, value=group)
 
     def _contacts(self, operand: int, call: Apply) -> int:
-        builder, weights = self.builder, self._weights(operand, call.span)
+        builder = self.builder
+        weights = self._weights(operand, call.span)
         living = {compartment: weights[compartment] for compartment in self.living if compartment in weights}
-        steady = {index: each for index, each in living.items() if self._unsteady.isdisjoint(builder.needed([each]))}
+        steady = {
+            index: weight for index, weight in living.items() if self._unsteady.isdisjoint(builder.needed([weight]))
+        }
         # A network keeps the weights of a term for a whole run, so any that can change are taken outside.
         parts = [
             builder.add("*", builder.add("pick", living[index], value=group), self._term({index: self.in_group(group)}))
@@ -136,20 +145,21 @@ class Lowering:
         sums: dict[int, Weights] = {}  # Steps that are missing from this do not depend on any compartment.
         for position in builder.needed([operand]):
             kind, inputs, value = builder.steps[position]
-            varying = [each in sums for each in inputs]
+            varying = [operand in sums for operand in inputs]
             if kind == "state":
                 sums[position] = {int(value): builder.number(1)}
             elif not any(varying):
                 continue
             elif kind in ("+", "-") and all(varying):
-                left, right = sums[inputs[0]], sums[inputs[1]]
+                left = sums[inputs[0]]
+                right = sums[inputs[1]]
                 sums[position] = left | {
                     index: builder.add(kind, left.get(index, builder.number(0)), weight)
                     for index, weight in right.items()
                 }
             elif (kind in ("*", "negate") and sum(varying) == 1) or (kind == "/" and varying == [True, False]):
                 sums[position] = {
-                    index: builder.add(kind, *(weight if each in sums else each for each in inputs))
+                    index: builder.add(kind, *(weight if operand in sums else operand for operand in inputs))
                     for index, weight in sums[inputs[varying.index(True)]].items()
                 }
             else:

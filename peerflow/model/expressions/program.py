@@ -176,7 +176,7 @@ class Builder:
         """Add another program's steps, and return where its outputs now are."""
         moved: list[int] = []
         for kind, inputs, value in program.steps:
-            moved.append(self.add(kind, *(moved[each] for each in inputs), value=value))
+            moved.append(self.add(kind, *(moved[operand] for operand in inputs), value=value))
         return [moved[output] for output in program.outputs]
 
     def only_if(self, test: int, operand: int) -> int:
@@ -189,6 +189,7 @@ class Builder:
         """Return the program for `outputs`, without the steps that they do not need."""
         moved = {old: new for new, old in enumerate(self.needed(outputs))}
         steps = (
-            self.steps[old]._replace(inputs=tuple(moved[each] for each in self.steps[old].inputs)) for old in moved
+            self.steps[old]._replace(inputs=tuple(moved[operand] for operand in self.steps[old].inputs))
+            for old in moved
         )
         return Program(tuple(steps), tuple(moved[output] for output in outputs), self.groups)

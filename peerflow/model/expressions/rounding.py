@@ -23,7 +23,7 @@ def forgiving(program: Program) -> Program:
     sizes = Sizes(builder)
     moved: list[int] = []
     for position, (kind, inputs, value) in enumerate(program.steps):
-        operands = [moved[each] for each in inputs]
+        operands = [moved[operand] for operand in inputs]
         if position in inexact:
             moved.append(_with_slack(builder, kind, operands, sizes.slack_of(operands)))
         else:
@@ -47,14 +47,14 @@ class Sizes:
     def slack_of(self, steps: list[int]) -> int:
         """Return the most by which rounding could have moved the steps apart. Beside an infinity, that is 0."""
         builder = self._builder
-        size = builder.fold("+", [self.of(each) for each in steps])
+        size = builder.fold("+", [self.of(step) for step in steps])
         is_finite = builder.add("<", size, builder.number(math.inf))
         return builder.only_if(is_finite, builder.add("*", builder.number(ROUNDING_SHARE), size))
 
     def _size(self, position: int) -> int:
         add = self._builder.add
         kind, inputs, value = self._builder.steps[position]
-        sizes = [self._known[each] for each in inputs]
+        sizes = [self._known[operand] for operand in inputs]
         if kind in ("+", "-"):
             return add("+", *sizes)
         if kind in ("negate", "abs", "contacts"):
@@ -76,7 +76,7 @@ def _inexact_tests(program: Program) -> set[int]:
     found = set()
     for position, (kind, inputs, _) in enumerate(program.steps):
         if kind in (*COMPARISONS, "floor", "ceil") and (position in of_people or worked_out.intersection(inputs)):
-            against_zero = any(program.steps[each] == ("number", (), 0) for each in inputs)
+            against_zero = any(program.steps[operand] == ("number", (), 0) for operand in inputs)
             if position in signed or not against_zero:  # Terms of one sign never round to 0.
                 found.add(position)
     return found
@@ -84,8 +84,10 @@ def _inexact_tests(program: Program) -> set[int]:
 
 def _with_slack(builder: Builder, kind: str, operands: list[int], slack: int) -> int:
     add = builder.add
-    left, right = operands[0], operands[-1]
-    above, below = add("+", right, slack), add("-", right, slack)
+    left = operands[0]
+    right = operands[-1]
+    above = add("+", right, slack)
+    below = add("-", right, slack)
     if kind in ("floor", "ceil"):
         return add(kind, above if kind == "floor" else below)
     if kind in (">", "<="):

@@ -17,7 +17,9 @@ def regimes_of(*programs: Program) -> Program:
     builder = Builder(programs[0].groups)
     for program in programs:
         builder.include(program)
-    timed, stateful, outputs = set[int](), set[int](), []
+    timed: set[int] = set()
+    stateful: set[int] = set()
+    outputs = []
     for position, (kind, inputs, _) in enumerate(list(builder.steps)):
         if kind in ("state", "count") or stateful.intersection(inputs):
             stateful.add(position)
@@ -28,7 +30,9 @@ def regimes_of(*programs: Program) -> Program:
 
 
 def _regime(builder: Builder, position: int) -> list[int]:
-    add, number, (kind, inputs, value) = builder.add, builder.number, builder.steps[position]
+    add = builder.add
+    number = builder.number
+    kind, inputs, value = builder.steps[position]
     if kind in (*COMPARISONS, "floor", "ceil"):
         return [position]
     if kind == "lookup":

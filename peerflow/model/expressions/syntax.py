@@ -124,7 +124,8 @@ def _tokens(text: str) -> list[_Token]:
         raise TextError(f"this is more than {MAX_SIZE:,} characters long. Split it into definitions.")
     tokens = []
     for match in _TOKEN.finditer(text):
-        kind, word = str(match.lastgroup), match[0]
+        kind = str(match.lastgroup)
+        word = match[0]
         if kind == "stray":
             raise TextError(f'unexpected "{word}".{_STRAY.get(word, "")}', match.span())
         if kind in ("symbol", "number"):
@@ -162,7 +163,8 @@ class _Parser:
         raise TextError(f"expected {wanted}, but {found}. {hint}".strip(), self.ahead.span)
 
     def side(self, until: str) -> tuple[Party, ...]:
-        parties, people = list[Party](), 0.0
+        parties: list[Party] = []
+        people = 0.0
         while not self.take(until):
             if parties:
                 self.expect("+", f'"+" or "{until}"', _FORM)
@@ -172,7 +174,8 @@ class _Parser:
                 if not (amount.is_integer() and amount >= 1):
                     raise TextError("a transition moves a whole number of people, 1 or more.", number.span)
             parties.append(Party(int(amount), self.name(self.expect("name", "a compartment", _FORM))))
-            if (people := people + amount) > _MOST_MOVED:
+            people += amount
+            if people > _MOST_MOVED:
                 raise TextError(f"a transition moves {_MOST_MOVED:,} people at most.", parties[-1].who.span)
         return tuple(parties)
 
@@ -231,7 +234,8 @@ class _Parser:
         span = (function.span[0], self.expect(")", '"," or ")"').span[1])
         fewest, most = self.functions[function.text]
         if not fewest <= len(arguments) <= most:
-            wanted = "1 argument" if most == 1 else f"{fewest}{'' if most == fewest else ' or more'} arguments"
+            count = f"{fewest}" if most == fewest else f"{fewest} or more"
+            wanted = "1 argument" if most == 1 else f"{count} arguments"
             raise TextError(f"{function.text} takes {wanted}, not {len(arguments)}.", span)
         return apply(function.text, *arguments, span=span)
 

@@ -49,7 +49,7 @@ def locked(*programs: Program, bends: bool = True) -> Locked:
     moved: list[int] = []
     gaps: list[int] = []
     for position, (kind, inputs, value) in enumerate(whole.steps):
-        operands = [moved[each] for each in inputs]
+        operands = [moved[operand] for operand in inputs]
         if position in found:
             side = builder.add("exposure", value=len(gaps))
             level = builder.add("exposure", value=len(found) + len(gaps))
@@ -59,9 +59,9 @@ def locked(*programs: Program, bends: bool = True) -> Locked:
             moved.append(builder.add(kind, *operands, value=value))
     sizes = Sizes(builder)
     return Locked(
-        programs=tuple(builder.program([moved[each] for each in own]) for own in places),
+        programs=tuple(builder.program([moved[output] for output in own]) for own in places),
         gaps=builder.program([*gaps, *map(sizes.of, gaps)]),
-        stairs=tuple(whole.steps[each].kind in _STAIRS for each in sorted(found)),
+        stairs=tuple(whole.steps[position].kind in _STAIRS for position in sorted(found)),
     )
 
 
@@ -73,7 +73,7 @@ def roughness_of(program: Program, compartments: int, in_time: bool = True) -> P
     """
     sharp = _sharp_steps(program, in_time)
     builder, ranges = ranges_of(program._replace(outputs=tuple(operand for _, operand in sharp)), compartments)
-    return builder.program([_roughness(builder, kind, each) for (kind, _), each in zip(sharp, ranges, strict=True)])
+    return builder.program([_roughness(builder, kind, bounds) for (kind, _), bounds in zip(sharp, ranges, strict=True)])
 
 
 @lru_cache(maxsize=64)
@@ -89,7 +89,7 @@ def straddling(*programs: Program, compartments: int, bends: bool = True) -> Pro
         else:
             tests.append(position)
     builder, ranges = ranges_of(builder.program(tests), compartments)
-    return builder.program([builder.only_if(builder.add("!=", *each), builder.number(2)) for each in ranges])
+    return builder.program([builder.only_if(builder.add("!=", *bounds), builder.number(2)) for bounds in ranges])
 
 
 def _together(programs: tuple[Program, ...]) -> tuple[Program, list[list[int]]]:
@@ -99,7 +99,7 @@ def _together(programs: tuple[Program, ...]) -> tuple[Program, list[list[int]]]:
     for program in programs:
         moved: list[int] = []
         for kind, inputs, value in program.steps:
-            operands = [moved[each] for each in inputs]
+            operands = [moved[operand] for operand in inputs]
             tested = len(operands) if kind in _LOGIC else int(kind == "where")
             for index in range(tested):
                 if builder.steps[operands[index]].kind not in (*COMPARISONS, *_LOGIC):
@@ -116,21 +116,23 @@ def _thresholds_in(program: Program, bends: bool) -> set[int]:
     used = set(program.outputs)
     for position, step in enumerate(program.steps):
         used.update(step.inputs[1:] if _guards_a_division(program, position) else step.inputs)
-    return {each for each in program.resting_on("state") & used if program.steps[each].kind in kinds}
+    return {position for position in program.resting_on("state") & used if program.steps[position].kind in kinds}
 
 
 def _guards_a_division(program: Program, position: int) -> bool:
     kind, inputs, _ = program.steps[position]
     if kind != "where":
         return False
-    test, share = program.steps[inputs[0]], program.steps[inputs[1]]
+    test = program.steps[inputs[0]]
+    share = program.steps[inputs[1]]
     if test.kind not in (">", "!=") or share.kind != "/":
         return False
     return test.inputs[0] == share.inputs[1] and program.steps[test.inputs[1]] == ("number", (), 0)
 
 
 def _by_side(builder: Builder, kind: str, operands: list[int], side: int, level: int) -> int:
-    add, zero = builder.add, builder.number(0)
+    add = builder.add
+    zero = builder.number(0)
     match kind:
         case "floor":
             return add("-", level, add("<", side, zero))
@@ -152,10 +154,11 @@ def _sharp_steps(program: Program, in_time: bool) -> list[tuple[str, int]]:
     """
     stateful = program.resting_on("state")
     timed = program.resting_on("time") if in_time else set()
-    shifted, curved = set[int](), set[int]()
+    shifted: set[int] = set()
+    curved: set[int] = set()
     found = []
     for position, (kind, inputs, _) in enumerate(program.steps):
-        subtracts = kind == "-" or (kind == "+" and any(program.steps[each].kind == "negate" for each in inputs))
+        subtracts = kind == "-" or (kind == "+" and any(program.steps[operand].kind == "negate" for operand in inputs))
         if position in stateful and (subtracts or shifted.intersection(inputs)):
             shifted.add(position)
         exponent = program.steps[inputs[1]] if kind == "^" else None
@@ -177,7 +180,8 @@ def _sharp_steps(program: Program, in_time: bool) -> list[tuple[str, int]]:
 
 
 def _roughness(builder: Builder, kind: str, operand: Range) -> int:
-    add, number = builder.add, builder.number
+    add = builder.add
+    number = builder.number
 
     def clipped(step: int, lowest: float, highest: float) -> int:
         return add("min", add("max", step, number(lowest)), number(highest))

@@ -16,25 +16,31 @@ _MOVES = 1500
 def box_places(count: int, arrows: Ints) -> Floats:
     """Return each box's centre. Arrows, of shape (n, 2), are kept short and uncrossed, and lead rightwards."""
     if not len(arrows):
-        return CELL * [(each % 4, -(each // 4)) for each in range(count)]
+        return CELL * [(index % 4, -(index // 4)) for index in range(count)]
     columns = min(count, max(4, math.ceil(math.sqrt(1.5 * count))))
     cells = CELL * [(column, -row) for row in range(math.ceil(1.5 * count / columns)) for column in range(columns)]
-    lines, random, ends = np.unique(np.sort(arrows, axis=1), axis=0), np.random.default_rng(0), []
+    lines = np.unique(np.sort(arrows, axis=1), axis=0)
+    random = np.random.default_rng(0)
+    ends = []
     for _ in range(_TRIES):
         order = random.permutation(len(cells))
         mess = _mess(cells[order[:count]], lines, arrows)
         for heat in np.geomspace(4, 0.03, _MOVES):
-            swapped, pair = order.copy(), [random.integers(count), random.integers(len(cells))]
+            swapped = order.copy()
+            pair = [random.integers(count), random.integers(len(cells))]
             swapped[pair] = order[pair[::-1]]
             if (other := _mess(cells[swapped[:count]], lines, arrows)) < mess + heat * random.exponential():
-                order, mess = swapped, other
+                order = swapped
+                mess = other
         ends.append((mess, cells[order[:count]]))
     return min(ends, key=lambda end: end[0])[1]
 
 
 def _mess(places: Floats, lines: Ints, arrows: Ints) -> float:
-    first, last = places[lines[:, 0]], places[lines[:, 1]]
-    way, to_boxes = (last - first)[:, None], places - first[:, None]
+    first = places[lines[:, 0]]
+    last = places[lines[:, 1]]
+    way = (last - first)[:, None]
+    to_boxes = places - first[:, None]
     lengths = np.linalg.norm(way, axis=-1)
     aside = (way[..., 0] * to_boxes[..., 1] - way[..., 1] * to_boxes[..., 0]) / lengths
     along = (way * to_boxes).sum(axis=-1) / lengths**2

@@ -43,18 +43,21 @@ def diagram_section(model: Model, title: str = "Flow diagram") -> Section:
     ways, sinks = _ways(model)
     names = [name for name in model.compartments if name not in sinks]
     between = [way for way in ways if {*way} <= {*names}]
-    pairs = np.array([[names.index(each) for each in way] for way in between], int).reshape(-1, 2)
+    pairs = np.array([[names.index(name) for name in way] for way in between], int).reshape(-1, 2)
     stretch = np.array([1.2, 1.35]) if len(between) > 2 * len(names) else 1  # Many arrows need room for their texts.
     places = dict(zip(names, box_places(len(names), pairs) * stretch, strict=True))
     arrows = _arrows(places, ways, between)
     corners = [place + side * _BOX for place in places.values() for side in (-1, 1)]
     corners += [
-        end for each in arrows for end in (*each.points, *(each.centre + np.outer([-1, 1], _half_size(each.text))))
+        end for arrow in arrows for end in (*arrow.points, *(arrow.centre + np.outer([-1, 1], _half_size(arrow.text))))
     ]
-    low, high = np.min(corners, axis=0) - 0.1, np.max(corners, axis=0) + 0.1
+    low = np.min(corners, axis=0) - 0.1
+    high = np.max(corners, axis=0) + 0.1
 
     def role(name: str) -> str:
-        return "Counts as using" if name in model.using else "Removed" if name in model.removed else ""
+        if name in model.using:
+            return "Counts as using"
+        return "Removed" if name in model.removed else ""
 
     def panel(axes: Axes) -> None:
         centred: dict[str, Any] = {"ha": "center", "va": "center", "clip_on": False}
@@ -92,9 +95,9 @@ def _ways(model: Model) -> tuple[dict[tuple[str, str], list[str]], list[str]]:
         into = {who.name: write(who) for _, who in arrow.targets}
         if sources == targets:
             ways[next(iter(sources)), f"{next(iter(into.values()))} "].append(rate)
-        for source, target in (
-            product(sources - targets or [""], targets - sources or [""]) if sources != targets else ()
-        ):
+        if sources == targets:
+            continue
+        for source, target in product(sources - targets or [""], targets - sources or [""]):
             ways[source, target].append(rate if into.get(target, "") == target else f"{rate} → {into[target]}")
     sinks = [
         name
@@ -110,13 +113,12 @@ def _arrows(
 ) -> list[_DrawnArrow]:
     """Lay the arrows between boxes, and then put each text and each short arrow where it hides least."""
     curves = {way: _curve(places[way[0]], places[way[1]], 0.13 * (way[::-1] in ways)) for way in between}
-    taken, arrows = [(place, _BOX) for place in places.values()], []
+    taken = [(place, _BOX) for place in places.values()]
+    arrows = []
 
     def clash(arrow: _DrawnArrow, way: tuple[str, str]) -> float:
-        half, others = (
-            _half_size(arrow.text),
-            np.vstack([[np.inf, np.inf], *(curves[each] for each in curves if each != way)]),
-        )
+        half = _half_size(arrow.text)
+        others = np.vstack([[np.inf, np.inf], *(curves[other] for other in curves if other != way)])
         covered = sum(np.clip(half + size + 0.04 - abs(arrow.centre - centre), 0, 0.3).prod() for centre, size in taken)
         near = np.linalg.norm(others - arrow.points[-1], axis=1).min() < 0.15 and way not in between
         return 600 * covered + (abs(others - arrow.centre) < half + 0.03).all(axis=1).sum() + 10 * near
@@ -136,7 +138,8 @@ def _arrows(
         else:
             text += f"\nto {way[1].strip()}" if way[0] and way[1] else ""
             options = _short_arrows(places[way[0] or way[1]], text, leaving=bool(way[0]))
-        arrows.append(best := min(options, key=lambda each: clash(each, way)))
+        best = min(options, key=lambda option: clash(option, way))
+        arrows.append(best)
         curves[way] = best.points
         taken.append((best.centre, _half_size(text)))
     return arrows

@@ -39,7 +39,8 @@ BAND_REACH = NormalDist().inv_cdf(BAND[1])
 
 
 def axis_label(values: DataArray, default: str) -> str:
-    name, unit = values.attrs.get("long_name", default), values.attrs.get("units")
+    name = values.attrs.get("long_name", default)
+    unit = values.attrs.get("units")
     return f"{name} ({unit})" if unit else name
 
 

@@ -74,7 +74,8 @@ def network_section(network: Network) -> Section:
 
 def state_colours(model: Model) -> dict[str, str]:
     """Return a colour for each living compartment: warm for those who use, and cool for the others."""
-    warm, cool = cycle(_WARM), cycle([_QUIET, *_COOL])
+    warm = cycle(_WARM)
+    cool = cycle([_QUIET, *_COOL])
     return {
         name: next(warm if name in model.using else cool) for name in model.compartments if name not in model.removed
     }
@@ -106,7 +107,8 @@ def draw_network(
     """Draw the ties and the people, and return the people's markers."""
     from matplotlib.collections import LineCollection
 
-    labelled, pairs = labelled and len(network) <= _MOST_LABELLED, network.ties()[0]
+    labelled = labelled and len(network) <= _MOST_LABELLED
+    pairs = network.ties()[0]
     size = 150 if labelled else float(np.clip(7_000 / len(network), 5, 110))
     if network.directed and len(pairs) <= _MOST_ARROWS:
         draw_arrows(axes, points, pairs, size, "#a8a8a8", np.full(len(pairs), 0.6))

@@ -17,17 +17,23 @@ def positions_of(network: Network) -> Floats:
 
     graph = networkx.empty_graph(len(network))  # By number, since two labels may read the same.
     graph.add_edges_from(network.ties()[0].tolist())
-    parts = [sorted(each) for each in sorted(networkx.connected_components(graph), key=len, reverse=True)]
+    parts = [sorted(component) for component in sorted(networkx.connected_components(graph), key=len, reverse=True)]
     shapes = [_shape_of(graph.subgraph(nodes), nodes) for nodes in parts]
     gap = max(0.8, 0.07 * shapes[0].max())
-    sizes = np.array([each.max(axis=0) + gap for each in shapes])
+    sizes = np.array([shape.max(axis=0) + gap for shape in shapes])
     tallest = max(sizes[:, 1].max(), np.sqrt(sizes.prod(axis=1).sum() / _SHAPE))
-    points, left, top, widest = np.zeros((len(network), 2)), 0.0, 0.0, 0.0
+    points = np.zeros((len(network), 2))
+    left = 0.0
+    top = 0.0
+    widest = 0.0
     for nodes, shape, (width, height) in zip(parts, shapes, sizes, strict=True):
         if top + height > tallest:  # The next column.
-            left, top, widest = left + widest, 0.0, 0.0
+            left = left + widest
+            top = 0.0
+            widest = 0.0
         points[nodes] = (shape + np.array([left, top])) * [1, -1]
-        top, widest = top + height, max(widest, width)
+        top = top + height
+        widest = max(widest, width)
     return points
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from peerflow.analysis.experiments.histories import histories
 from peerflow.model.arrays import Floats
+from peerflow.model.sentinels import NOWHERE
 from peerflow.networks.network import Network
 from peerflow.report.figures.first_run import colours_of, first_network, is_drawn_anew
 from peerflow.report.figures.marks import BLUE, ORANGE, axis_label, show_percent
@@ -147,7 +148,7 @@ def _timeline(axes: Axes, result: Dataset) -> None:
     order = np.argsort(-result["time_using"].values, kind="stable")
     order = order[was_there[order]]
     states = by_person[order[:: max(len(order) // _TIMELINE_ROWS, 1)]]
-    palette = ListedColormap(colours_of(result, np.arange(-1, result.sizes["compartment"])))
+    palette = ListedColormap(colours_of(result, np.arange(NOWHERE, result.sizes["compartment"])))
     last_edge = 2 * times[-1] - times[-2] if len(times) > 1 else times[-1] + 1
     rows = np.linspace(0, len(order), len(states) + 1)
     axes.pcolorfast(np.append(times, last_edge), rows, states, cmap=palette, vmin=-1.5, vmax=palette.N - 1.5)

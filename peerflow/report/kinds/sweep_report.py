@@ -138,7 +138,7 @@ def _across(axes: Axes, values: DataArray, names: list[str], unit: str) -> None:
     axes.figure.colorbar(axes.imshow(means, origin="lower", aspect="auto", vmin=0), ax=axes, label=unit)
     for axis, name in zip((axes.xaxis, axes.yaxis), names, strict=True):
         ticks = np.arange(0, means.sizes[name], 1 + means.sizes[name] // _MOST_TICKS)
-        axis.set_ticks(ticks, [f"{each:.4g}" for each in means[name].values[ticks]])
+        axis.set_ticks(ticks, [f"{value:.4g}" for value in means[name].values[ticks]])
         axis.set_label_text(name)
     axes.grid(False)
 

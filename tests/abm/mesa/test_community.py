@@ -29,7 +29,8 @@ def test_a_community_is_made_of_mesas_own_parts():
 @pytest.mark.parametrize("name", ["suar-shares", "suar-age"])
 @pytest.mark.parametrize("network", ["complete", "small-world"])
 def test_stepping_follows_the_path_of_simulate(name, network):
-    community, model = Community(name, network, population=170, step_length=2.5, rng=7), pf.load(name)
+    community = Community(name, network, population=170, step_length=2.5, rng=7)
+    model = pf.load(name)
     result = pf.simulate(name, "abm", network=network, population=170, end=25, points=11, seed=7).isel(run=0)
     for _ in range(10):
         community.step()

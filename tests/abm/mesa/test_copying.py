@@ -71,7 +71,8 @@ def future(community):
 @pytest.mark.parametrize("make", [plain, busy])
 @pytest.mark.parametrize("copier", COPIERS)
 def test_a_copy_goes_on_as_if_none_had_been_made(make, copier):
-    original, untouched = make(), make()
+    original = make()
+    untouched = make()
     for community in (original, untouched):
         community.step()
     twin = COPIERS[copier](original)

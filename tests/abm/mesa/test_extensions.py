@@ -79,7 +79,8 @@ def test_ties_that_change_while_a_node_is_vacant_follow_the_master_equation(expo
     nx.set_node_attributes(after, dict(enumerate("USSS")), "state")
     exact = MasterEquation(model, after, exposure)
     exact.start = ((*exact.start[0][:3], None), *exact.start[1:])
-    before, seen = nx.create_empty_copy(after), Counter()
+    before = nx.create_empty_copy(after)
+    seen = Counter()
     # One community is used over and over: it is emptied of its ties and of one person, and then given them back.
     community = Community(model, before, exposure=exposure, step_length=0.4, rng=1)
     for _ in range(1_500):
@@ -101,7 +102,8 @@ def test_people_hear_of_their_transitions_without_changing_the_run():
             assert (self.model.clock, self.state) == (change.time, change.target)
             heard.append((change.time, change.name, self.node, change.by.node if change.by else -1))
 
-    heard, community = [], Community("suar-shares", "karate", person_class=Diarist, rng=3)
+    heard = []
+    community = Community("suar-shares", "karate", person_class=Diarist, rng=3)
     for _ in range(3):
         community.step()
     log = pf.simulate("suar-shares", "abm", network="karate", end=3, log=True, seed=3)
@@ -133,7 +135,8 @@ def test_births_deaths_events_and_stages_are_all_heard():
 
     drive = {"drive": {"at": 0.5, "move": {"from": "S", "to": "U", "share": 0.5}}}
     model = model_of({"S": 20, "U": 10}, "-> S: 30", "S -> U: S", "U -> : U", stages={"U": 2}, events=drive)
-    heard, community = Counter(), Community(model, "random", person_class=Diarist, rng=1)
+    heard = Counter()
+    community = Community(model, "random", person_class=Diarist, rng=1)
     community.step()
     assert community.count("S") == 20 + heard["t0"] - heard["t1"] - heard["drive"]
     assert community.count("U") == 10 + heard["t1"] + heard["drive"] - heard["t2"]
@@ -169,7 +172,8 @@ def test_shared_parameters_can_be_set_even_inside_contacts():
 def test_making_a_person_adds_a_newborn():
     community = Community(sis(), "karate", rng=1)
     community.person_at(5).remove()
-    heir, newcomer = Person(community), Person(community)
+    heir = Person(community)
+    newcomer = Person(community)
     newcomer.state = "U"
     community.step()
     assert (heir.node, newcomer.node, len(community.agents)) == (5, 34, 35)
@@ -197,7 +201,8 @@ def test_batch_run_sweeps_parameters_by_name(processes):
 
 def test_in_the_example_dropping_friends_ends_the_use():
     town = runpy.run_path(Path(__file__).parents[3] / "examples" / "dropping_friends.py")["Town"]
-    careless, wary = town(wariness=0, rng=1), town(wariness=0.8, rng=1)
+    careless = town(wariness=0, rng=1)
+    wary = town(wariness=0.8, rng=1)
     for _ in range(30):
         careless.step()
         wary.step()
@@ -243,7 +248,8 @@ def test_a_batch_uses_the_seeds_that_it_is_given(name):
 def test_scheduled_events_are_on_the_models_clock(length):
     from mesa.time import Schedule
 
-    community, seen = pf.abm.Community(with_a_drive(1), "karate", step_length=length, rng=1), []
+    community = pf.abm.Community(with_a_drive(1), "karate", step_length=length, rng=1)
+    seen = []
 
     def look():
         seen.append((round(community.clock, 9), community.count("U")))

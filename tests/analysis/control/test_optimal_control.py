@@ -25,7 +25,8 @@ def direct_costs(controls, a, b):
             ]
         )
 
-    state, step = np.outer([0.97, 0.02, 0.01, 0], np.ones(len(controls))), 20 / PIECES / 8
+    state = np.outer([0.97, 0.02, 0.01, 0], np.ones(len(controls)))
+    step = 20 / PIECES / 8
     for held in np.repeat(controls.T, 8, axis=0):
         first = slope(state, *held)
         second = slope(state + step / 2 * first, *held)

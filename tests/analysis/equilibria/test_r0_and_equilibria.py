@@ -33,7 +33,8 @@ def test_slopes_match_differences():
 
 @pytest.mark.parametrize("pis", [(3, 1, 0.5, 1, 1), (4, 8, 8, 2, 8), (0.7, 0.2, 5, 0.3, 2)])
 def test_r0_of_suar_shares_and_its_formula(pis):
-    (pi1, pi2, pi3, pi4, _), parameters = pis, dict(zip(PIS, pis, strict=True))
+    pi1, pi2, pi3, pi4, _ = pis
+    parameters = dict(zip(PIS, pis, strict=True))
     exact = pi1 * (1 + pi3 / (1 + pi4)) / (1 + pi2 + pi3)
     assert pf.r0("suar-shares", parameters=parameters) == pytest.approx(exact, rel=1e-12)
     assert value_of(pf.next_generation("suar-shares").formula, "suar-shares", parameters=parameters) == pytest.approx(
@@ -130,7 +131,8 @@ def test_the_bistable_case():
 
 
 def test_every_root_of_the_quadratic_is_found():
-    model, chance = pf.load("suar-shares"), np.random.default_rng(1)
+    model = pf.load("suar-shares")
+    chance = np.random.default_rng(1)
     on_the_threshold = [(2, 1, 0.5, 1, 1), (2, 1, 2, 1, 8), (4, 4, 1, 1, 8)]
     for pis in [*on_the_threshold, *2.0 ** chance.integers([1, -3, -3, -3, -3], 4, (60, 5))]:
         result = pf.equilibria(model, parameters=dict(zip(PIS, pis, strict=True)))
@@ -140,10 +142,8 @@ def test_every_root_of_the_quadratic_is_found():
 
 def test_the_continuum_of_sir_relapse():
     result = pf.equilibria("sir-relapse")
-    line, apart = (
-        result.isel(equilibrium=result["continuum"].values),
-        result.isel(equilibrium=~result["continuum"].values),
-    )
+    line = result.isel(equilibrium=result["continuum"].values)
+    apart = result.isel(equilibrium=~result["continuum"].values)
     assert "continuum" in result.notes
     assert (line["I"] == 0).all()
     assert [line["R"].min(), line["R"].max()] == pytest.approx([0, 100])
@@ -208,7 +208,8 @@ def test_a_stiff_model():
 
 
 def test_competing_kinds_have_an_equilibrium_wherever_a_linear_solve_is_positive():
-    names, chance = list("WXYZ"), np.random.default_rng(1)
+    names = list("WXYZ")
+    chance = np.random.default_rng(1)
     losses = [f"{a} -> : {a} * ({' + '.join(f'{a}{b} * {b}' for b in names)})" for a in names]
     pairs = [a + b for a in names for b in names]
     model = model_of(

@@ -38,7 +38,8 @@ def test_each_action_has_its_closed_form():
         "two parts": [{"action": "protect", "people": [1]}, {"at": 0.5, "action": "cut", "people": [2, 3]}],
     }
     felt = [[1] * 4, [0.5] * 4, [0.25] * 4, [1, 1, 1, 0.5], [0.6] * 4, [1, 1, 0, 0], [0, 0.5, 0.5, 1]]
-    result, exact = run(star(), arms, outcome="recruited"), (1 - np.exp(-np.array(felt))).sum(axis=1)
+    result = run(star(), arms, outcome="recruited")
+    exact = (1 - np.exp(-np.array(felt))).sum(axis=1)
     assert is_near(result, "recruited", exact)
     assert is_near(result, "recruited_difference", exact - exact[0])
     assert result["rank"].sel(intervention=["cut hub", "two parts", "none"]).values.tolist() == [1, 3, 7]
@@ -62,7 +63,8 @@ def test_the_baseline_is_simulate_and_arms_share_it_until_they_act():
 
 @pytest.mark.parametrize("exposure", ["share", "per-tie"])
 def test_the_well_mixed_model_has_the_same_people_on_the_complete_graph(exposure):
-    graph, complete = star(), nx.complete_graph(5)
+    graph = star()
+    complete = nx.complete_graph(5)
     nx.set_node_attributes(graph, dict(enumerate([1, 0.2, 3, 0.5, 2])), "beta")
     complete.add_nodes_from(graph.nodes(data=True))
     nx.set_edge_attributes(complete, 4 / 10, "weight")  # The star's four ties, spread over all ten pairs.
@@ -132,7 +134,8 @@ def test_in_the_worked_study_hubs_beat_people_at_random(name):
         }
         network = pf.network(shared_file("networks/s50-friendships-directed.net"), reverse=True, **people)
     result = study["compare_programmes"](network, runs=200).sel(network="given").squeeze()
-    hubs, random = result.sel(intervention="hubs"), result.sel(intervention="at random")
+    hubs = result.sel(intervention="hubs")
+    random = result.sel(intervention="at random")
     assert hubs["mean_prevalence_difference_upper"] < random["mean_prevalence_difference_lower"]
     assert random["mean_prevalence_difference_upper"] < 0
     assert hubs["reached"] == random["reached"]

@@ -70,7 +70,8 @@ def test_histories_add_up_to_the_runs_of_simulate_on_any_number_of_threads():
     drive = {"drive": {"at": [0, 2], "move": {"from": "U", "to": "R", "share": 0.5}}}
     model = pf.Model(extends="suar-age", transitions=pairing, stages={"A": 2}, events=drive)
     options = {"network": "small-world", "population": 170, "end": 8, "points": 9, "runs": 12, "seed": 1}
-    result, counts = pf.histories(model, keep=3, **options), pf.simulate(model, "abm", **options)
+    result = pf.histories(model, keep=3, **options)
+    counts = pf.simulate(model, "abm", **options)
     for index, name in enumerate(model.compartments):
         assert ((result["state"] == index).sum("person") == counts[name].sum("group")[:3]).all()
     assert result.identical(pf.histories(model, keep=3, threads=1, **options))
@@ -78,7 +79,8 @@ def test_histories_add_up_to_the_runs_of_simulate_on_any_number_of_threads():
 
 def test_a_long_run_is_heard_whole():
     options = {"network": "karate", "parameters": {"beta": 6}, "end": 800, "runs": 1, "seed": 1}
-    result, flows = pf.histories(sis(), **options), pf.simulate(sis(), "abm", flows=True, **options)["flow"][0, -1]
+    result = pf.histories(sis(), **options)
+    flows = pf.simulate(sis(), "abm", flows=True, **options)["flow"][0, -1]
     assert result.sizes["entry"] == flows.sum() > 30_000
     assert result["recruits"].sum() == flows[0]
 

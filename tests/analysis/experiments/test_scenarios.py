@@ -20,7 +20,8 @@ def test_differences_are_those_of_the_closed_form(method):
     options = {"runs": 20_000, "seed": 1} if method in RANDOM else {}
     result = pf.scenarios(QUITTING, VARIANTS, method, end=2, points=5, parameters={"k": 0.5}, **options)
     assert result["scenario"].values.tolist() == ["baseline", *VARIANTS]
-    users, left = np.array([4, 4, 4, 2, 4]), np.array([math.exp(-1), math.exp(-1.2), 0, math.exp(-1), math.exp(-1)])
+    users = np.array([4, 4, 4, 2, 4])
+    left = np.array([math.exp(-1), math.exp(-1.2), 0, math.exp(-1), math.exp(-1)])
     flows = users * (1 - np.where(left, left, math.exp(-0.5)))
     exact = {"prevalence": users * left / 5, "flow": flows} | ({"extinct": (1 - left) ** users} if options else {})
     last = result.isel(time=-1, transition=0)

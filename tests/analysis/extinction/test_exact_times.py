@@ -18,10 +18,8 @@ from tests.support import model_of
     ],
 )
 def test_the_known_values_of_suar_shares(people, from_start, from_settled, users, by_10):
-    ending, settled = (
-        pf.extinction("suar-shares", "exact", population=people, end=10),
-        pf.quasi_stationary("suar-shares", population=people),
-    )
+    ending = pf.extinction("suar-shares", "exact", population=people, end=10)
+    settled = pf.quasi_stationary("suar-shares", population=people)
     found = [
         ending["mean_time"],
         settled["mean_time"],
@@ -104,11 +102,9 @@ def test_groups_pairs_and_a_tally_against_a_dense_solution():
             ((a, b - 2), 0.1 * b * (b - 1)),
         ]
 
-    dense, ending, settled = (
-        Dense((1, 2), moves, lambda a, b: a + b),
-        pf.extinction(model, "exact", times=[0, 0.5, 20, 900]),
-        pf.quasi_stationary(model),
-    )
+    dense = Dense((1, 2), moves, lambda a, b: a + b)
+    ending = pf.extinction(model, "exact", times=[0, 0.5, 20, 900])
+    settled = pf.quasi_stationary(model)
     assert ending["mean_time"] == pytest.approx(dense.mean_time())
     assert ending["extinct"].values == pytest.approx([dense.extinct(time) for time in ending["time"].values], abs=1e-9)
     assert dense.extinct(ending["median_time"].item()) == pytest.approx(0.5)
@@ -152,7 +148,8 @@ def branching(birth):
 
 
 def test_an_open_population_is_cut_off_where_nothing_is_lost():
-    result, settled = pf.extinction(branching(0.8), "exact", end=5), pf.quasi_stationary(branching(0.8))
+    result = pf.extinction(branching(0.8), "exact", end=5)
+    settled = pf.quasi_stationary(branching(0.8))
     assert result["mean_time"] == pytest.approx(-math.log(0.2) / 0.8, rel=1e-7)
     assert result["extinct"][-1] == pytest.approx((1 - math.exp(-1)) / (1 - 0.8 * math.exp(-1)))
     assert 0 < result["lost"][-1] < result["ever_lost"] < 1e-9

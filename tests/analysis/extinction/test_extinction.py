@@ -29,7 +29,8 @@ def test_times_are_exact_and_not_on_the_grid(method, people):
 @pytest.mark.parametrize(("method", "options"), [("ssa", {"runs": 1}), ("ssa", {}), ("abm", {"network": "karate"})])
 def test_the_runs_are_those_of_simulate(method, options):
     options = {"population": 34, "runs": 200, "seed": 3} | options
-    paths, result = pf.simulate("suar-shares", method, **options), pf.extinction("suar-shares", method, **options)
+    paths = pf.simulate("suar-shares", method, **options)
+    result = pf.extinction("suar-shares", method, **options)
     gone = paths["U"] + paths["A"] == 0
     assert (gone == (paths["time"] >= result["extinction_time"])).all()
     assert np.allclose(result["extinct"], gone.mean("run"))

@@ -86,7 +86,8 @@ def test_splitting_counts_from_the_start_whether_or_not_extinction_is_rare(peopl
 
 @right_and_wrong
 def test_splitting_with_several_compartments(right):
-    model, options = pf.load("suar-shares"), {"population": 40, "parameters": {"pi1": 6}}
+    model = pf.load("suar-shares")
+    options = {"population": 40, "parameters": {"pi1": 6}}
     exact = pf.extinction(model, "exact", end=0.01, **options)["mean_time"].item()
     result = pf.extinction(model if right else slowed(model), "splitting", end=20, seed=1, **options)
     assert exact > 1e7

@@ -54,7 +54,8 @@ def test_known_values_are_recovered_from_stocks_flows_and_gaps():
     path = pf.simulate(
         "suar-shares", times=np.arange(9) / 2, parameters=dict(pis), initial={"U": 0.03, "S": 0.77}, flows=True
     )
-    times, flow = path["time"].values, path["flow"].diff("time")
+    times = path["time"].values
+    flow = path["flow"].diff("time")
     addicted = path["A"].values[:-1] + flow.sel(transition=["addict", "relapse"]).sum("transition").values
     periods = {"t_start": times[:-1], "t_end": times[1:]}
     table = pd.concat(

@@ -52,7 +52,9 @@ def test_sobol_indices_of_the_ishigami_function():
     ranges = dict.fromkeys(["a", "b", "zero"], (-np.pi, np.pi))
     output = "sin(a) + 7 * sin(b)^2 + 0.1 * zero^4 * sin(a)"
     result = pf.sensitivity(DECAY, "sobol", output=output, vary=ranges, samples=4096, end=0.01, seed=1)
-    first, second, both = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * np.pi**8 * 8 / 225
+    first = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2
+    second = 49 / 8
+    both = 0.01 * np.pi**8 * 8 / 225
     for name, parts in (("first_order", [first, second, 0]), ("total_order", [first + both, second, both])):
         assert is_near(result.squeeze(), name, np.array(parts) / (first + second + both))
         assert (result[f"{name}_upper"] - result[name] < 0.06).all()
@@ -61,7 +63,8 @@ def test_sobol_indices_of_the_ishigami_function():
 def test_morris_effects_of_a_plane_and_a_product():
     ranges = {"a": (0, 2), "b": (1, 4)}
     result = pf.sensitivity(DECAY, "morris", output=["3 * a - b", "a * b"], vary=ranges, end=0.01, seed=1)
-    plane, product = result.isel(output=0), result.isel(output=1)
+    plane = result.isel(output=0)
+    product = result.isel(output=1)
     assert plane[["mu", "mu_star", "sigma"]].to_dataarray().values == pytest.approx(
         np.array([[6, -3], [6, 3], [0, 0]]), abs=1e-9
     )

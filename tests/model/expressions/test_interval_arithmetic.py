@@ -24,7 +24,10 @@ def test_bounds_hold_every_value_and_close_in_on_it():
     model = model_of(
         {"X": 2}, *(f"-> X: {text}" for text in TEXTS), groups={"names": ["a", "b"]}, parameters=parameters
     )
-    setup, program, random, widths = set_up(model), model._table.flows, np.random.default_rng(1), []
+    setup = set_up(model)
+    program = model._table.flows
+    random = np.random.default_rng(1)
+    widths = []
     probe = new_probe(program, setup, compiled(program, setup))
     for first, length in zip(random.uniform(-0.9, 3, 600), [0.5, 1e-4] * 300, strict=True):
         times = np.linspace(first, first + length, 30)[:, None]

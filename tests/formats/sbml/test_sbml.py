@@ -16,7 +16,8 @@ needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="PEERFLOW_TEST_DATA do
 
 def by_roadrunner(path, names, end, points=21):
     peer = roadrunner.RoadRunner(str(path))
-    peer.integrator.relative_tolerance, peer.integrator.absolute_tolerance = 1e-12, 1e-16
+    peer.integrator.relative_tolerance = 1e-12
+    peer.integrator.absolute_tolerance = 1e-16
     peer.integrator.maximum_num_steps = 1_000_000
     return np.array(peer.simulate(0, end, points, list(names)))
 
@@ -54,7 +55,8 @@ def test_groups_tables_events_and_awkward_names_survive_both_ways(tmp_path):
             "alarm": {"when": "t > 1.5 and total(β) < 20 - t^2", "set": {"pi[15+]": "2 * pi"}},
         },
     )
-    (path, species), ours = exported(model, tmp_path), pf.simulate(model, end=6, points=21)
+    path, species = exported(model, tmp_path)
+    ours = pf.simulate(model, end=6, points=21)
     assert ours["pi"][-1, 1] > 0.1
     assert agree(states_of(ours, model), by_roadrunner(path, species, 6), 1e-6)
     assert agree(states_of(ours, model), states_of(pf.simulate(path, end=6, points=21), pf.load(path)), 1e-7)
@@ -107,7 +109,8 @@ EVERYTHING = f"""<?xml version="1.0" encoding="UTF-8"?>
 
 def test_each_supported_part_is_read_as_roadrunner_reads_it(tmp_path):
     (path := tmp_path / "all.sbml").write_text(EVERYTHING)
-    names, ours = ["A", "B", "Food", "Sum", "k"], pf.simulate(path, end=6, points=21)
+    names = ["A", "B", "Food", "Sum", "k"]
+    ours = pf.simulate(path, end=6, points=21)
     assert ours["k"][0] == 0.7 < ours["k"][-1]
     assert agree(ours[names].to_dataarray().values.T, by_roadrunner(path, names, 6), 1e-6)
     assert pf.load(path).transitions["swap_back"] == "B -> 2 A: cell * (t_ * (B / cell)) / 3"
