@@ -9,7 +9,7 @@ from typing import Any
 from peerflow.cli.destinations import files_among, keeping_inputs, save_all
 from peerflow.cli.flags import MODEL, OUT, REQUIRED, command_of
 from peerflow.cli.printing import print_table
-from peerflow.cli.progress import showing_progress
+from peerflow.cli.progress_bars import showing_progress
 from peerflow.report.kind import Kind, kind_named, kind_of
 from peerflow.report.recorded import title_of
 from peerflow.report.rerunning import call_for, differences, opened

@@ -18,9 +18,9 @@ class Trials:
     """Solves in the calling thread, and lets a trial fail. Each thread needs its own."""
 
     def __init__(self, setup: Setup, times: Floats, flows: bool) -> None:
-        self._chain = staging_of(setup.model)
+        self._staging = staging_of(setup.model)
         self._times = times
-        setup = self._chain.setup(setup)
+        setup = self._staging.setup(setup)
         table = setup.table
         self._sizes = table.slots, table.rows * flows, len(table.events.parameters) * table.groups
         self._batch = new_batch([setup], 1, key_of(0))
@@ -43,7 +43,9 @@ class Trials:
             except ModelError as error:
                 self.fault = error
                 output.states[queue.taken[0] - 1] = output.flows[queue.taken[0] - 1] = np.nan
-        return output._replace(states=self._chain.fold(output.states), flows=self._chain.fold(output.flows, rows=True))
+        return output._replace(
+            states=self._staging.fold(output.states), flows=self._staging.fold(output.flows, rows=True)
+        )
 
     def _output(self, runs: int) -> Output:
         states, flows, values = (np.zeros((runs, len(self._times), size)) for size in self._sizes)

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from peerflow.formats.model_file import Model
 from peerflow.networks.network import from_record
-from peerflow.networks.recipes import Recipe, recorded_recipe
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+    from peerflow.networks.recipes import Recipe
 
 
 def model_of(result: Dataset) -> Model:
@@ -48,6 +49,8 @@ def recorded_arguments(result: Dataset) -> dict[str, Any]:
 
 def recorded_network(attrs: Mapping[str, Any], given: Any, beside: Mapping[str, Any]) -> Recipe:
     """`given` and `beside` are the options that named the network. Older results have no recipe but those."""
+    from peerflow.networks.recipes import recorded_recipe  # Its generators need numba, and saving does not.
+
     if "network_recipe" in attrs:
         keys = json.loads(attrs["network_recipe"])
     elif isinstance(given, Mapping):

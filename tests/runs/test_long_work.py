@@ -164,7 +164,7 @@ def test_python_does_nothing_for_each_run(method):
     options = {"network": "karate"} if method == "abm" else {"population": 34}
     for runs in (100, 100, 10_000):
         made = Counter()
-        threading.setprofile(lambda frame, event, _, made=made: made.update([frame.f_globals["__name__"]]))
+        threading.setprofile(lambda frame, event, _, made=made: made.update([frame.f_globals.get("__name__", "")]))
         try:
             pf.simulate("suar-shares", method, end=1, runs=runs, seed=1, threads=1, **options)
         finally:
