@@ -8,7 +8,8 @@ from peerflow.abm.composition_rejection import draw_uniformly, vacant
 from peerflow.abm.exposure import contacts_by_ties, influence
 from peerflow.abm.run_state import RunState
 from peerflow.abm.ties import arcs_at
-from peerflow.jit.compiler import inlined, subroutine
+from peerflow.jit.compiler import inlined
+from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import evaluate
 from peerflow.jit.xoshiro import uniform
 from peerflow.model.sentinels import NOBODY, NOT_FOUND, NOWHERE
@@ -18,7 +19,7 @@ _TOKEN_SHARE = 1e-12
 """Of the hazard, for a term that adds nothing to it. Where either of two terms is enough, neither is needed."""
 
 
-@subroutine
+@on_demand("the log of a network")
 def influencer(run: RunState, row: int, node: int) -> int:
     """Return the node of whoever brings about the row for the person at `node`, or `NOBODY`."""
     if not _load_contacts(run, row, node):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.jit.compiler import inlined, subroutine
-from peerflow.jit.memory import private_zeros
+from peerflow.jit.memory import clear, private_zeros
 from peerflow.jit.xoshiro import below, uniform
 from peerflow.model.arrays import Floats, Ints, Records
 
@@ -66,8 +66,8 @@ def size(buckets: Buckets) -> int:
 @subroutine
 def sort(buckets: Buckets, nodes: int) -> None:
     """Arrange the first `nodes` nodes, given the slot and level of each."""
-    buckets.edges[:] = 0
-    buckets.reach[:] = 0.0
+    clear(buckets.edges)
+    clear(buckets.reach)
     for node in range(nodes):
         buckets.edges[_bucket(buckets, buckets.seats[node].level, buckets.slots[node])] += 1
         buckets.reach[buckets.slots[node]] += 1 << buckets.seats[node].level

@@ -17,11 +17,13 @@ from peerflow.abm.population import MOST_AGENTS, AgentPopulation
 from peerflow.abm.run_state import FELT_BY_ALL, NOT_BEGUN, RunState
 from peerflow.abm.snapshots import NO_SNAPSHOTS, Snapshots, keep, recall
 from peerflow.abm.thinning import attempt, total_rate, update_rates
-from peerflow.abm.ties import Ties, level_of, restore, starting_ties
+from peerflow.abm.ties import Ties, level_of, remembered_ties, restore
 from peerflow.abm.time_dependence import carry_out_events, rates_are_good, really_happens
 from peerflow.abm.traits import show, suits
-from peerflow.jit.compiler import inlined, kernel, subroutine
-from peerflow.jit.references import by_reference
+from peerflow.jit.compiler import inlined, large_kernel, subroutine
+from peerflow.jit.memory import clear
+from peerflow.jit.on_demand import on_demand
+from peerflow.jit.references import by_references
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.sentinels import NO_ROW, NO_RUN, NOBODY
@@ -63,13 +65,13 @@ def start_of(agents: AgentPopulation, batch: Batch, index: int = 0) -> SharedSta
         refuse_contacts_of_others(agents.setup.model)
     if agents.personal:
         refuse_shared_uses(agents.setup.model, agents.personal)
-    ties = starting_ties(agents.network, agents.exposure == "share")
+    ties = remembered_ties(agents.network, agents.exposure == "share")
     return SharedStart(index, batch.data, ties, agents.placement, weights_of(agents.setup, batch.data.parameters))
 
 
 def work_in_room(run: RunState, start: SharedStart, batch: Batch, output: Output, queue: Queue) -> int:
     """Work through a setup's part of the queue, or until the run pauses or `NEEDS_ROOM`. Return which."""
-    outcome = _work_through(by_reference(run), by_reference(start), by_reference(output), by_reference(queue))
+    outcome = _work_through(*by_references(run, start, output, queue))
     is_too_large = len(run.buckets.slots) > min(batch.data.growth.most, MOST_AGENTS)
     if outcome in (_BAD_EVENT, _BAD_RATE) or (outcome == NEEDS_ROOM and is_too_large):
         raise _error(run, batch, outcome)
@@ -88,7 +90,7 @@ def _error(run: RunState, batch: Batch, outcome: int) -> ModelError:
     return explosion(setup, progress["time"], state)
 
 
-@kernel
+@large_kernel('the method "abm"')
 def _work_through(run: RunState, start: SharedStart, output: Output, queue: Queue) -> int:
     """Carry on from where `run.progress` says, until the queue is empty or Python has to step in."""
     progress = run.progress[0]
@@ -166,7 +168,7 @@ def _time_next_attempt(run: RunState, stopping_rule: StoppingRule, output: Outpu
     return _GO_ON
 
 
-@subroutine
+@on_demand("events on a network")
 def _stops_on_the_way(run: RunState, limit: float) -> bool:
     """If the schedule calls for a stop by this time, go to it, and carry over what is left of the wait."""
     progress = run.progress[0]
@@ -221,8 +223,8 @@ def _begin(run: RunState, start: SharedStart) -> None:
     if len(run.traits.parameters):
         for node in range(size(run.buckets)):
             inherit(run.traits, node)
-    run.flows[:] = 0.0
-    run.personal.rows[:] = False
+    clear(run.flows)
+    clear(run.personal.rows)
     reset(run.schedule)
     progress.point = 0
     progress.time = 0.0

@@ -7,7 +7,7 @@ import numpy as np
 from peerflow.abm.composition_rejection import Buckets, size, vacant
 from peerflow.abm.ties import Ties, arcs_at
 from peerflow.jit.compiler import inlined
-from peerflow.jit.memory import private_zeros
+from peerflow.jit.memory import clear, private_zeros
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.setup import Setup
 
@@ -70,7 +70,7 @@ def load_weights(mixing: Mixing, weights: Floats) -> None:
 @inlined
 def update_divisors(mixing: Mixing, state: Floats) -> None:
     if mixing.per_head:
-        mixing.divisors[:] = 0.0
+        clear(mixing.divisors)
         for slot in range(len(state)):
             mixing.divisors[mixing.groups[slot]] += state[slot] * mixing.living[slot]
         for group in range(len(mixing.divisors)):
@@ -125,7 +125,7 @@ def contacts_by_ties(mixing: Mixing, ties: Ties, buckets: Buckets, node: int, te
 def sum_by_group(mixing: Mixing, amounts: Floats, sums: Floats) -> None:
     """Write, for each term and group, the weighted sum of an amount for each slot."""
     for term in range(len(sums)):
-        sums[term, :] = 0.0
+        clear(sums[term])
         for slot in range(len(amounts) - 1):
             sums[term, mixing.groups[slot]] += mixing.weights[term, slot] * amounts[slot]
 

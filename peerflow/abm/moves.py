@@ -7,6 +7,7 @@ from peerflow.abm.exposure import Mixing
 from peerflow.abm.run_state import FELT_BY_ALL, RunState, Traits
 from peerflow.abm.ties import ARRIVES, LEAVES, Ties, arcs_needed, count_in, tie_newcomer
 from peerflow.jit.compiler import inlined, subroutine
+from peerflow.jit.on_demand import on_demand
 from peerflow.model.arrays import Flags, Ints
 from peerflow.model.sentinels import NO_ENTRY, NOBODY, NOWHERE
 from peerflow.runtime.output import Output, log_entry
@@ -48,7 +49,7 @@ def _is_felt_by_all(mixing: Mixing, source: int, target: int) -> bool:
     return (changes_population and not mixing.per_tie) or (changes_group and mixing.per_head)
 
 
-@subroutine
+@on_demand("the log of a network")
 def _log_lead(run: RunState, output: Output, row: int, focal: int) -> int:
     """Log that a transition happens, and by whose influence."""
     progress = run.progress[0]
@@ -71,7 +72,7 @@ def log_move(run: RunState, output: Output, time: float, what: int, node: int, s
     return index
 
 
-@subroutine
+@on_demand("the log of a network")
 def _log_part(
     run: RunState, output: Output, row: int, lead: int, leads: bool, node: int, source: int, target: int
 ) -> None:
@@ -138,7 +139,7 @@ def lacks_room(run: RunState) -> bool:
     return size(buckets) + births > len(buckets.slots) or free < arcs_needed(ties, births)
 
 
-@subroutine
+@on_demand("births on a network")
 def _give_birth(buckets: Buckets, ties: Ties, stream: Ints, slot: int) -> int:
     inherits = buckets.counts[vacant(buckets)] > 0.0
     node = draw_uniformly(buckets, stream, vacant(buckets)) if inherits else add_vacant_node(buckets)

@@ -6,8 +6,8 @@ import numpy as np
 
 from peerflow.abm.run_state import RunState
 from peerflow.abm.ties import Ties
-from peerflow.jit.compiler import subroutine
 from peerflow.jit.memory import copy
+from peerflow.jit.on_demand import on_demand
 from peerflow.model.arrays import Ints
 
 NO_ROWS = np.zeros((0, 0), np.int32)
@@ -45,7 +45,7 @@ def widened(snapshots: Ints, old: list[int], new: list[int]) -> Ints:
     )
 
 
-@subroutine
+@on_demand("particles on a network")
 def recall(snapshots: Snapshots, number: int) -> None:
     first = 0
     for part in snapshots.parts:
@@ -53,7 +53,7 @@ def recall(snapshots: Snapshots, number: int) -> None:
         first += len(part)
 
 
-@subroutine
+@on_demand("particles on a network")
 def keep(snapshots: Snapshots, number: int) -> None:
     first = 0
     for part in snapshots.parts:

@@ -12,6 +12,7 @@ from peerflow.abm.run_state import RunState
 from peerflow.abm.ties import arcs_at
 from peerflow.abm.traits import show
 from peerflow.jit.compiler import inlined, subroutine
+from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import ROUNDING, evaluate
 from peerflow.jit.xoshiro import uniform
 from peerflow.model.arrays import Floats
@@ -19,7 +20,7 @@ from peerflow.model.sentinels import NO_ROW
 from peerflow.runtime.streams import weighted
 
 
-@subroutine
+@on_demand("hazards that are not linear in contacts")
 def update_personal(run: RunState, everyone: bool) -> float:
     """Bring the tree up to date, and return its total."""
     tree = run.personal.tree
@@ -37,7 +38,7 @@ def update_personal(run: RunState, everyone: bool) -> float:
     return tree[1]
 
 
-@subroutine
+@on_demand("hazards that are not linear in contacts")
 def draw_personal(run: RunState) -> tuple[int, int]:
     """Return a row and the node of the person to whom it happens. Rounding may leave `NO_ROW` to choose."""
     tree = run.personal.tree

@@ -14,6 +14,7 @@ from peerflow.abm.ties import arcs_at
 from peerflow.abm.traits import EVERYONE, show
 from peerflow.jit.compiler import inlined
 from peerflow.jit.intrinsics import prefetch
+from peerflow.jit.memory import clear
 from peerflow.jit.rates import evaluate, scale_of, total_and_fault
 from peerflow.jit.xoshiro import below, uniform
 from peerflow.model.arrays import Floats
@@ -40,7 +41,7 @@ def update_rates(run: RunState) -> float:
                 run.mixing, run.channels.sums, link.term, link.group, slot
             )
         evaluate(rules.hazards, state, rates)
-        rates[len(rules.rows) :] = 0.0
+        clear(rates[len(rules.rows) :])
     else:
         evaluate(rules.coefficients, state, rates)
         any_personal, everyone = _set_aside_personal_rows(run)

@@ -6,12 +6,14 @@ Peaks only rise during a run. A bound that is too high costs time, and never cha
 """
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from peerflow.abm.composition_rejection import Buckets, refile, vacant
 from peerflow.jit.compiler import inlined, subroutine, view
 from peerflow.jit.memory import copy, private_zeros
+from peerflow.jit.on_demand import on_demand
 from peerflow.jit.xoshiro import below, uniform
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.networks.network import ARC, SPAN, Adjacency, Network
@@ -65,6 +67,17 @@ class Ties(NamedTuple):
     new_ties: float
     """How many ties a new node gets on average."""
     new_weight: float
+
+
+_GIVEN: WeakKeyDictionary[Network, dict[bool, Ties]] = WeakKeyDictionary()
+
+
+def remembered_ties(network: Network | None, shared: bool) -> Ties:
+    """Return `starting_ties`, worked out once for a network that many calls use. They must not be changed."""
+    known = {} if network is None else _GIVEN.setdefault(network, {})
+    if shared not in known:
+        known[shared] = starting_ties(network, shared)
+    return known[shared]
 
 
 def starting_ties(network: Network | None, shared: bool, living: Flags | None = None) -> Ties:
@@ -183,7 +196,7 @@ def level_of(ties: Ties, node: int) -> int:
     return level
 
 
-@subroutine
+@on_demand("deaths on a network")
 def count_in(ties: Ties, buckets: Buckets, node: int, sign: int) -> None:
     """Count a node's ties as living, if somebody `ARRIVES`, or no longer. The buckets must already show the change."""
     totals = ties.totals[0]

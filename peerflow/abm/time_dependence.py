@@ -9,7 +9,8 @@ import numpy as np
 from peerflow.abm.composition_rejection import draw_uniformly
 from peerflow.abm.moves import lacks_room, log_move, shift
 from peerflow.abm.run_state import FELT_BY_ALL, RunState, note_bad_rate
-from peerflow.jit.compiler import inlined, subroutine
+from peerflow.jit.compiler import inlined
+from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import ROUNDING, evaluate
 from peerflow.jit.xoshiro import uniform
 from peerflow.model.sentinels import NOBODY, NOWHERE
@@ -23,7 +24,7 @@ from peerflow.runtime.event_schedule import (
 from peerflow.runtime.output import Output, event_code, log_entry
 
 
-@subroutine
+@on_demand("events on a network")
 def carry_out_events(run: RunState, output: Output) -> bool:
     """Carry out those that are due, and open the window. Return False if there is first a need for more room."""
     progress = run.progress[0]
@@ -72,7 +73,7 @@ def _transfer_people(run: RunState, output: Output) -> bool:
     return True
 
 
-@subroutine
+@on_demand("rates in time on a network")
 def rates_are_good(run: RunState, time: float) -> bool:
     """Write the true rate of each channel at this time. One that is plainly bad is noted in `run.progress`."""
     read_clock(run.schedule.status, run.instant.coefficients, time)
@@ -85,7 +86,7 @@ def rates_are_good(run: RunState, time: float) -> bool:
     return True
 
 
-@subroutine
+@on_demand("rates in time on a network")
 def really_happens(run: RunState, row: int) -> bool:
     """Decide on an attempt that has succeeded at the highest hazards. A bad rate is noted in `run.progress`."""
     progress = run.progress[0]

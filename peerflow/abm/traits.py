@@ -8,7 +8,8 @@ import numpy as np
 
 from peerflow.abm.run_state import RunState, note_bad_rate
 from peerflow.jit.codegen import FIRST_PARAMETER
-from peerflow.jit.compiler import inlined, subroutine
+from peerflow.jit.compiler import inlined
+from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import ROUNDING, evaluate
 from peerflow.jit.xoshiro import uniform
 from peerflow.model.sentinels import NOBODY
@@ -24,7 +25,7 @@ def show(run: RunState, node: int) -> None:
         _write_ranges(run, node)
 
 
-@subroutine
+@on_demand("people who differ")
 def suits(run: RunState, row: int, node: int) -> bool:
     """Decide on an attempt that fell on a person, and leave them shown. A bad rate is noted in `run.progress`."""
     progress = run.progress[0]
@@ -43,7 +44,7 @@ def suits(run: RunState, row: int, node: int) -> bool:
     return own >= highest or uniform(run.stream) * highest < own
 
 
-@subroutine
+@on_demand("people who differ")
 def _write_ranges(run: RunState, node: int) -> None:
     traits = run.traits
     hazards = run.rules.hazards

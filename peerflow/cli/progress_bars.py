@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import Progress, TaskID
 
-from peerflow.jit.compiler import on_compiling
+from peerflow.jit.announcing import announcing_to
 from peerflow.runtime.progress import progress_listener
 
 _QUIET_FOR = 0.5
@@ -20,7 +20,6 @@ class _Display:
         self.bars = Progress(console=self.console, transient=True, redirect_stdout=False)
         self.tasks: dict[str, TaskID] = {}
         self.last_shown = time.monotonic()
-        self.compiled = False
 
     def report(self, label: str, share: float) -> None:
         waited = time.monotonic() - self.last_shown
@@ -34,18 +33,13 @@ class _Display:
                 self.tasks[label] = self.bars.add_task(label, total=1)
             self.bars.update(self.tasks[label], completed=share)
 
-    def announce_compiling(self) -> None:
-        if not self.compiled:
-            self.compiled = True
-            self.console.print("Compiling. This is done once, and kept for later runs.")
-
 
 @contextmanager
 def showing_progress() -> Iterator[None]:
     display = _Display()
     token = progress_listener.set(display.report)
     try:
-        with on_compiling(display.announce_compiling):
+        with announcing_to(display.console.print):
             yield
     finally:
         progress_listener.reset(token)

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.jit.compiler import inlined, kernel, subroutine
-from peerflow.jit.memory import private_zeros
+from peerflow.jit.compiler import inlined, large_kernel, subroutine
+from peerflow.jit.memory import clear, private_zeros
 from peerflow.jit.rates import Rates, compiled, evaluate, first_bad_rate, total_and_fault
+from peerflow.jit.references import by_references
 from peerflow.jit.xoshiro import logarithm, uniform
 from peerflow.model.arrays import Floats, Ints, Records
 from peerflow.model.errors import ModelError
@@ -99,7 +100,7 @@ def simulate_direct(batch: Batch, output: Output, threads: int) -> None:
 
     def work(queue: Queue) -> None:
         stepper = new_stepper(setup, compiled(setup.table.guarded_flows, setup))
-        run, exploded = _work_through(stepper, batch.data, output, queue)
+        run, exploded = _work_through(*by_references(stepper, batch.data, output, queue))
         if exploded:
             raise explosion(batch.setup_of(run), stepper.pace["time"][0], stepper.state)
         if run != NO_RUN:
@@ -108,7 +109,7 @@ def simulate_direct(batch: Batch, output: Output, threads: int) -> None:
     share_runs("ssa", work, output, threads)
 
 
-@kernel
+@large_kernel('the method "ssa" for time, events and logs')
 def _work_through(stepper: Stepper, batch_data: BatchData, output: Output, queue: Queue) -> tuple[int, bool]:
     """Return `NO_RUN` or a run that has a fault, and whether that is an exploded population."""
     run = take_run(queue)
@@ -133,7 +134,7 @@ def _begin(stepper: Stepper, batch_data: BatchData, output: Output, run: int) ->
     load_constants(batch_data, run, stepper.rates.constants)
     load_start(batch_data, run, stepper.state)
     load_stream(batch_data, run, stepper.stream)
-    stepper.flows[:] = 0.0
+    clear(stepper.flows)
     stepper.pace[0].time = 0.0
     stepper.pace[0].wait = UNDRAWN
     reset(stepper.schedule)

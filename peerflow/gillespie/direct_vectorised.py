@@ -14,12 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.gillespie.mixing_products import Products, forget, update, with_products_apart
-from peerflow.jit.compiler import inlined, kernel, subroutine
+from peerflow.jit.compiler import inlined, large_kernel, subroutine
 from peerflow.jit.direct_step import BAD, MOST_LANES, PASSED, Lockstep, could_be_negative, new_lockstep, step
 from peerflow.jit.intrinsics import lowest_bit
 from peerflow.jit.memory import private_zeros
+from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import first_bad_rate
-from peerflow.jit.simd import any_lane, choose, load, store
+from peerflow.jit.references import by_references
+from peerflow.jit.simd import Width, any_lane, choose, load, store
 from peerflow.jit.xoshiro import logarithm, uniform
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.expressions.rounding import forgiving
@@ -85,7 +87,7 @@ def simulate_direct_vectorised(batch: Batch, output: Output, threads: int) -> No
             lockstep=lockstep,
             products=products,
         )
-        lane = work_through(_DirectInputs(table.changes, batch.data, output, queue), runs)
+        lane = work_through(*by_references(_DirectInputs(table.changes, batch.data, output, queue), runs))
         if lane != NOT_FOUND:
             lanes = lockstep.lanes
             own = batch.setup_of(max(runs.number[lane], 0))
@@ -97,12 +99,12 @@ def simulate_direct_vectorised(batch: Batch, output: Output, threads: int) -> No
     share_runs("ssa", work, output, threads)
 
 
-@kernel
+@large_kernel('the method "ssa" for many runs')
 def _run_wide(inputs: _DirectInputs, runs: _Runs) -> int:
     return _run(inputs, runs, WIDTH)
 
 
-@kernel
+@large_kernel('the method "ssa" for a few runs')
 def _run_narrow(inputs: _DirectInputs, runs: _Runs) -> int:
     return _run(inputs, runs, 1)
 
@@ -146,8 +148,8 @@ def _run(inputs: _DirectInputs, runs: _Runs, width: int) -> int:
     return NOT_FOUND
 
 
-@inlined
-def _apply_stopping_rule(inputs: _DirectInputs, runs: _Runs, width: int) -> int:
+@on_demand("times to extinction")
+def _apply_stopping_rule(inputs: _DirectInputs, runs: _Runs, width: Width) -> int:
     """Note the lanes whose last event took the level out of its range or back. Return how many have fallen idle."""
     state = runs.lockstep.state
     time = runs.lockstep.lanes.time

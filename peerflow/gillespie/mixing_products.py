@@ -12,8 +12,9 @@ import numpy as np
 from peerflow.jit.codegen import delicate
 from peerflow.jit.compiler import inlined
 from peerflow.jit.memory import private_zeros
+from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import Rates, compiled, evaluate_with
-from peerflow.jit.simd import any_lane, choose, load, repeat, store
+from peerflow.jit.simd import Width, any_lane, choose, load, repeat, store
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.expressions.program import Builder, Program, Step
 from peerflow.model.setup import Setup
@@ -68,8 +69,8 @@ def forget(products: Products, values: Floats, block: int, place: int, width: in
         products.seen[block, index] = products.wear[block, index] = values[index] = 0.0
 
 
-@inlined
-def update(products: Products, values: Floats, block: int, constants: Floats, state: Floats, width: int) -> None:
+@on_demand('the method "ssa" for many groups')
+def update(products: Products, values: Floats, block: int, constants: Floats, state: Floats, width: Width) -> None:
     """Bring a block's products, in `values`, up to date with its state."""
     evaluate_with(products.operands, constants, state, products.latest)
     matrix = products.operands.mixing

@@ -21,9 +21,10 @@ from peerflow.gillespie.tau_selection import (
     time_is_gentle,
     was_smooth,
 )
-from peerflow.jit.compiler import inlined, kernel, subroutine
-from peerflow.jit.memory import copy, private_zeros
+from peerflow.jit.compiler import inlined, large_kernel, subroutine
+from peerflow.jit.memory import clear, copy, private_zeros
 from peerflow.jit.rates import Rates, compiled, evaluate, first_bad_rate, scale_of, shared_by, total_and_fault
+from peerflow.jit.references import by_references
 from peerflow.model.arrays import Floats, Ints, Records
 from peerflow.model.sentinels import NO_ROW, NO_RUN
 from peerflow.model.setup import MOST_PEOPLE
@@ -96,7 +97,8 @@ def simulate_tau_leaping(batch: Batch, output: Output, threads: int) -> None:
             trial_rates=private_zeros(table.rows),
             fired=private_zeros(table.rows),
         )
-        outcome, number, time = _work_through(inputs, run, new_survey(table, batch.data.stopping_rule.slots), stepper)
+        survey = new_survey(table, batch.data.stopping_rule.slots)
+        outcome, number, time = _work_through(*by_references(inputs, run, survey, stepper))
         if outcome == _FAULT and stepper:
             raise fault_in(stepper, batch.setup_of(number), time)
         if outcome == _FAULT:
@@ -107,7 +109,7 @@ def simulate_tau_leaping(batch: Batch, output: Output, threads: int) -> None:
     share_runs("tau", work, output, threads)
 
 
-@kernel
+@large_kernel('the method "tau"')
 def _work_through(inputs: _LeapInputs, run: _Run, survey: Survey, stepper: Stepper | None) -> tuple[int, int, float]:
     """Return `_DONE`; or a fault, with its run and its time."""
     number = take_run(inputs.queue)
@@ -115,7 +117,7 @@ def _work_through(inputs: _LeapInputs, run: _Run, survey: Survey, stepper: Stepp
         load_constants(inputs.data, number, inputs.rates.constants)
         load_start(inputs.data, number, run.state)
         load_stream(inputs.data, number, run.stream)
-        run.flows[:] = 0.0
+        clear(run.flows)
         time = 0.0
         bursts = 0
         if stepper is not None:
@@ -210,7 +212,7 @@ def _leap(inputs: _LeapInputs, run: _Run, survey: Survey, time: float, length: f
     """Leap, unless that would reach a negative count or a bad rate, or pass a threshold. Return whether it did."""
     copy(run.state, run.trial)
     copy(run.rates, run.trial_rates)
-    run.fired[:] = 0.0
+    clear(run.fired)
     for half in range(2):
         for row in range(len(run.rates)):
             if not survey.critical[row]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.memory import copy, private_zeros
+from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import Rates, address_of, evaluate, evaluate_at, scale_of, set_span, total_and_fault
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.expressions.program import Builder, Program
@@ -127,7 +128,7 @@ def longest_leap(
     return 0.0
 
 
-@subroutine
+@on_demand("leaps near thresholds")
 def is_smooth_ahead(survey: Survey, rates: Rates, state: Floats, first: float, last: float) -> bool:
     """Tell whether no threshold or sharp peak is within reach of a leap between two times, or of its noise."""
     length = last - first
@@ -139,7 +140,7 @@ def is_smooth_ahead(survey: Survey, rates: Rates, state: Floats, first: float, l
     return _is_smooth(survey, rates, first, last)
 
 
-@subroutine
+@on_demand("leaps near thresholds")
 def was_smooth(survey: Survey, rates: Rates, state: Floats, reached: Floats, first: float, last: float) -> bool:
     """Tell the same of the box between a leap's start and a state that it has reached."""
     for slot in range(len(state)):

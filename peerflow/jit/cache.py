@@ -22,6 +22,8 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 
 import peerflow
+from peerflow.jit.announcing import announce
+from peerflow.jit.pruning import mark_as_used, prune_beside
 
 _PACKAGE = Path(__file__).parents[1]
 _CHECKSUM = 32
@@ -31,18 +33,19 @@ _SHARED_FOLDERS = ("jit", "runtime", "model", "model/expressions")
 
 
 class DiskCache(NullCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], what: str | None) -> None:
+        """`what` is announced when the function has to be compiled."""
         self._source = Path(function.__code__.co_filename).relative_to(_PACKAGE)
         self._name = function.__name__
+        self._what = what
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            content = self._path(signature, context.codegen()).read_bytes()
-        except OSError:
-            return None
-        if hashlib.sha256(content[_CHECKSUM:]).digest() != content[:_CHECKSUM]:
-            return None  # It is compiled again, and written over.
-        return CompileResult._rebuild(context, *pickle.loads(content[_CHECKSUM:]))
+        payload = _checked_payload(self._path(signature, context.codegen()))
+        if payload is not None:
+            return CompileResult._rebuild(context, *pickle.loads(payload))
+        if self._what:
+            announce(self._what)
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         path = self._path(signature, compiled.codegen)
@@ -55,10 +58,23 @@ class DiskCache(NullCache):
                 os.replace(draft, path)
             finally:
                 draft.unlink(missing_ok=True)
+            prune_beside(path.parent)
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         key = hashlib.sha256(f"{signature} {codegen.magic_tuple()}".encode())  # The second names the processor.
         return _root() / _digest(self._source.parent) / f"{self._source.stem}.{self._name}.{key.hexdigest()[:16]}"
+
+
+def _checked_payload(path: Path) -> bytes | None:
+    """A file that is damaged is compiled again, and written over."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    mark_as_used(path.parent)
+    checksum = content[:_CHECKSUM]
+    payload = content[_CHECKSUM:]
+    return payload if hashlib.sha256(payload).digest() == checksum else None
 
 
 @cache

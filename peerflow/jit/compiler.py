@@ -6,13 +6,12 @@ It also does without `:=`, which numba cannot type.
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
 
 from peerflow.jit.cache import DiskCache
+from peerflow.jit.linking import EngineCompiler, WholeProgramCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -20,10 +19,25 @@ OPTIONS = {"error_model": "numpy", "_nrt": False}
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
-    compiled._cache = DiskCache(function)
-    return compiled
+    """Compile a small function that Python calls. It releases the GIL and is cached on disk."""
+    return cached_dispatcher(function, None)
+
+
+def large_kernel(what: str) -> Callable[[Function], Function]:
+    """The same for an engine's, which takes seconds to compile. Users are told that `what` is compiling."""
+    return lambda function: cached_dispatcher(function, what)
+
+
+def cached_dispatcher(function: Callable[..., Any], what: str | None, no_cpython_wrapper: bool = False) -> Any:
+    dispatcher = numba.njit(
+        nogil=True,
+        no_cpython_wrapper=no_cpython_wrapper,
+        no_cfunc_wrapper=True,
+        pipeline_class=EngineCompiler if what else WholeProgramCompiler,
+        **OPTIONS,
+    )(function)
+    dispatcher._cache = DiskCache(function, what)
+    return dispatcher
 
 
 def inlined(function: Function) -> Function:
@@ -39,19 +53,3 @@ def view(function: Function) -> Function:
 def subroutine(function: Function) -> Function:
     """Compile a function that kernels call seldom, or from many places."""
     return numba.njit(forceinline=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
-
-
-class _CompileListener(event.Listener):
-    def __init__(self, callback: Callable[[], object]) -> None:
-        self._callback = callback
-
-    def on_start(self, _: Any) -> None:
-        self._callback()
-
-    def on_end(self, _: Any) -> None:
-        """Only the start of a compilation is passed on."""
-
-
-def on_compiling(callback: Callable[[], object]) -> AbstractContextManager[object]:
-    """Inside this context, call `callback` whenever a function begins to compile."""
-    return event.install_listener("numba:compile", _CompileListener(callback))

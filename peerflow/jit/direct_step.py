@@ -92,7 +92,8 @@ def step(lockstep: Lockstep) -> None:
     state = lockstep.state
     lanes = lockstep.lanes
     arrays = state, rates.exposure, rates.constants, rates.mixing, rates.scratch, lockstep.sums
-    call_address(rates.address, (arrays, lanes, len(state)))
+    of_lanes = lanes.before, lanes.wait, lanes.pick, lanes.horizon, lanes.time, lanes.chosen, lanes.flags
+    call_address(rates.address, (arrays, of_lanes, len(state)))
 
 
 def could_be_negative(program: Program, *data: Floats) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 from llvmlite import binding
+from numba.core import config
 from numba.core.codegen import get_host_cpu_features
 
 _LOCK = threading.RLock()
@@ -25,7 +26,15 @@ def register_lanes() -> int:
 
     AMD's Zen 2 does not look far enough ahead to overlap one register's work with the next, so it gets two.
     """
-    return 8 if "+avx512f" in get_host_cpu_features() or binding.get_host_cpu_name() == "znver2" else 4
+    name, features = _processor()
+    return 8 if "+avx512f" in features or name == "znver2" else 4
+
+
+def _processor() -> tuple[str, str]:
+    """Return its name and features, or those that NUMBA_CPU_NAME and NUMBA_CPU_FEATURES put in their place."""
+    name = binding.get_host_cpu_name() if config.CPU_NAME is None else config.CPU_NAME
+    features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    return name, features
 
 
 def assembled(code: str, name: str) -> tuple[int, Any]:
@@ -33,7 +42,7 @@ def assembled(code: str, name: str) -> tuple[int, Any]:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     target = binding.Target.from_triple(binding.get_process_triple())
-    machine = target.create_target_machine(binding.get_host_cpu_name(), get_host_cpu_features(), opt=2, jit=True)
+    machine = target.create_target_machine(*_processor(), opt=2, jit=True)
     module = binding.parse_assembly(code, binding.create_context())
     module.triple = machine.triple
     module.data_layout = str(machine.target_data)

@@ -23,3 +23,10 @@ def copy(source: NDArray[Any], target: NDArray[Any]) -> None:
     """Copy a flat array to the front of another. Assigning to a slice would allocate."""
     for index in range(len(source)):
         target[index] = source[index]
+
+
+@inlined
+def clear(array: NDArray[Any]) -> None:
+    """Make a flat array 0. Assigning to a slice would do the same, and takes far longer to compile."""
+    for index in range(len(array)):
+        array[index] = 0

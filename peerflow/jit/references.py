@@ -7,7 +7,8 @@ code passes the table's address, and reads each field by its usual name.
 
 import hashlib
 import struct
-from functools import cache
+from functools import cache, reduce
+from types import NoneType
 from typing import Any, Generic, TypeVar, cast
 
 import numba
@@ -18,20 +19,21 @@ from numba.core.datamodel import models
 from numba.core.imputils import lower_getattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, register_model, unbox
-from numba.np.arrayobj import populate_array
+from numba.np.numpy_support import as_dtype
 
-Fields = TypeVar("Fields", bound=tuple[Any, ...])
+Fields = TypeVar("Fields", bound=tuple[Any, ...] | None)
 
+PLAIN_TYPES = {NoneType: types.none, bool: types.boolean, int: types.int64, float: types.float64}
 _WORD = ir.IntType(64)
 
 
 class Reference(Generic[Fields]):
-    """A named tuple of arrays, numbers, and tuples of those. Its arrays are shared, and never copied."""
+    """A named tuple of arrays, numbers, None, and tuples of those. Its arrays are shared, and never copied."""
 
     def __init__(self, record: Fields) -> None:
         self.record = record
         words: list[int] = []
-        self._numba_type_ = _lay_out(record, words)
+        self._numba_type_ = _type_of(_lay_out(record, words))
         self._table = np.array(words, np.int64)
         self.address = self._table.ctypes.data
 
@@ -45,31 +47,43 @@ class Reference(Generic[Fields]):
 
 def by_reference(record: Fields) -> Fields:
     """Return a `Reference`, typed as the record. Kernels and Python both read it as one."""
-    return record if isinstance(record, Reference) else cast(Fields, Reference(record))
+    if record is None or isinstance(record, Reference):
+        return record
+    return cast(Fields, Reference(record))
 
 
-def _lay_out(value: Any, words: list[int]) -> Any:
-    """Add a value's words to the table, and return its numba type."""
+def by_references(*records: Any) -> list[Any]:
+    return [by_reference(record) for record in records]
+
+
+def _lay_out(value: Any, words: list[int]) -> tuple[Any, ...]:
+    """Add a value's words to the table, and return its form: its class, and whatever else decides its numba type."""
     if isinstance(value, np.ndarray):
-        words += [value.ctypes.data, *value.shape, *value.strides]
-        return _array_type(value.dtype, value.ndim, value.flags.c_contiguous)
+        words += (value.ctypes.data, *value.shape, *value.strides)
+        return np.ndarray, value.dtype, value.ndim, value.flags.c_contiguous
     if isinstance(value, tuple):
-        return _tuple_type(type(value), tuple([_lay_out(part, words) for part in value]))
+        return type(value), *[_lay_out(part, words) for part in value]
+    if isinstance(value, Reference):
+        return _lay_out(value.record, words)
     if isinstance(value, float):
         words += struct.unpack("q", struct.pack("d", value))
-        return types.float64
-    words.append(int(value))
-    return types.boolean if isinstance(value, bool | np.bool_) else types.int64
+        return (float,)
+    words.append(0 if value is None else int(value))
+    if value is None:
+        return (NoneType,)
+    return (bool,) if isinstance(value, bool | np.bool_) else (int,)
 
 
 @cache
-def _array_type(dtype: np.dtype[Any], dimensions: int, is_contiguous: bool) -> Any:
-    return types.Array(numba.from_dtype(dtype), dimensions, "C" if is_contiguous else "A")
-
-
-@cache
-def _tuple_type(record_class: Any, parts: tuple[Any, ...]) -> Any:
-    return types.Tuple(parts) if record_class is tuple else _ReferenceType(record_class, parts)
+def _type_of(form: tuple[Any, ...]) -> Any:
+    python_class, *details = form
+    if python_class in PLAIN_TYPES:
+        return PLAIN_TYPES[python_class]
+    if python_class is np.ndarray:
+        dtype, dimensions, is_contiguous = details
+        return types.Array(numba.from_dtype(dtype), dimensions, "C" if is_contiguous else "A")
+    parts = tuple(map(_type_of, details))
+    return types.Tuple(parts) if python_class is tuple else _ReferenceType(python_class, parts)
 
 
 def _words_in(kind: Any) -> int:
@@ -130,28 +144,35 @@ def _read(context: Any, builder: Any, kind: Any, table: Any, place: int) -> Any:
             parts.append(_read(context, builder, part, table, place))
             place += _words_in(part)
         return context.make_tuple(builder, kind, parts)
+    if kind == types.none:
+        return context.get_dummy_value()
     if kind == types.boolean:
         return builder.icmp_unsigned("!=", _word(builder, table, place, _WORD), _WORD(0))
     return _word(builder, table, place, context.get_value_type(kind))
 
 
 def _read_array(context: Any, builder: Any, kind: Any, table: Any, place: int) -> Any:
-    array = context.make_array(kind)(context, builder)
-    sizes = [_word(builder, table, place + 1 + index, _WORD) for index in range(2 * kind.ndim)]
-    populate_array(
-        array,
-        data=_word(builder, table, place, array.data.type),
-        shape=sizes[: kind.ndim],
-        strides=sizes[kind.ndim :],
-        itemsize=context.get_abi_sizeof(context.get_data_type(kind.dtype)),
-        meminfo=None,
-    )
-    return array._getvalue()
+    """numba's own way to build an array goes through memory, and is many times slower to compile."""
+    model = context.data_model_manager[kind]
+    array = ir.Constant(model.get_value_type(), None)
+    fields = {name: model.get_field_position(name) for name in ("data", "itemsize", "nitems", "shape", "strides")}
+    data = _word(builder, table, place, array.type.elements[fields["data"]])
+    array = builder.insert_value(array, data, fields["data"])
+    array = builder.insert_value(array, _WORD(as_dtype(kind.dtype).itemsize), fields["itemsize"])
+    lengths = [_word(builder, table, place + 1 + axis, _WORD) for axis in range(kind.ndim)]
+    array = builder.insert_value(array, reduce(builder.mul, lengths), fields["nitems"])
+    for axis, length in enumerate(lengths):
+        stride = _word(builder, table, place + 1 + kind.ndim + axis, _WORD)
+        array = builder.insert_value(array, length, [fields["shape"], axis])
+        array = builder.insert_value(array, stride, [fields["strides"], axis])
+    return array
 
 
 def _word(builder: Any, table: Any, place: int, llvm_type: Any) -> Any:
     """The table never changes. Telling LLVM so lets it keep a word in a register while arrays are written."""
     address = builder.gep(table, [_WORD(place)], inbounds=True)
-    word = builder.load(builder.bitcast(address, llvm_type.as_pointer()))
+    if llvm_type != _WORD:
+        address = builder.bitcast(address, llvm_type.as_pointer())
+    word = builder.load(address)
     word.set_metadata("invariant.load", builder.module.add_metadata([]))
     return word

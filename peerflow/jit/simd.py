@@ -7,7 +7,7 @@ of a loop. With one lane, a pack is an ordinary number. Both give the same bits,
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 from llvmlite import ir
 from numba import types
@@ -16,6 +16,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 Pack = Any
 """For annotations: a pack, or a number when there is one lane."""
+Width = Annotated[int, "constant"]
+"""A number of lanes, which must be known when a function is compiled."""
 
 
 class _PackType(types.Type):

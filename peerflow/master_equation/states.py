@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.jit.compiler import inlined, kernel
+from peerflow.jit.compiler import inlined, large_kernel
 from peerflow.jit.memory import copy
 from peerflow.jit.rates import Rates, compiled, evaluate, first_bad_rate, total_and_fault
 from peerflow.model.arrays import Flags, Floats, Ints
@@ -105,7 +105,7 @@ def most_states(setup: Setup, counted: Flags, cap: float) -> int:
     return bound
 
 
-@kernel
+@large_kernel("the master equation")
 def _explore(rates: Rates, search: _Exploration, states: States, capped: Flags) -> tuple[int, int]:
     """Search breadth first. Return the outcome, and the number of states."""
     counts = states.counts

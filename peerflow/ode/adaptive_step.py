@@ -5,8 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from peerflow.jit.compiler import inlined, kernel
+from peerflow.jit.compiler import inlined, large_kernel
 from peerflow.jit.rates import scale_of
+from peerflow.jit.references import by_reference, by_references
 from peerflow.model.errors import warn
 from peerflow.model.sentinels import NO_RUN
 from peerflow.model.setup import Setup
@@ -91,27 +92,26 @@ class Solver:
         """`changes` can stand in for the table's own."""
         self._setup = setup
         self._tolerance = tolerance
-        self._stages = new_stages(output)
+        self._stages = by_reference(new_stages(output))
         self._changes = changes or setup.table.changes
         self._explicit = self._new_system(thorough=False)
         self._implicit: tuple[System, EventSchedule | None, Radau] | None = None
 
     def solve(self, batch: Batch, output: Output, queue: Queue) -> Iterator[tuple[int, System]]:
         """Work through the queue, and yield each run that may need a caution. After a `ModelError`, call this again."""
+        data, output, queue = by_references(batch.data, output, queue)
+        stages = self._stages
+        tolerance = self._tolerance
         while True:
             system, schedule = self._explicit
-            radau = None
-            outcome, run, time = _work_through(
-                system, schedule, radau, self._stages, batch.data, self._tolerance, output, queue
-            )
+            outcome, run, time = _work_through(system, schedule, None, stages, data, tolerance, output, queue)
             if outcome == SOLVED:
                 return
             if outcome == _STIFF:
                 self._implicit = self._implicit or self._with_radau()
                 system, schedule, radau = self._implicit
-                outcome, _, time = _work_through(
-                    system, schedule, radau, self._stages, batch.data, self._tolerance, output, _only(queue, run)
-                )
+                again = by_reference(_only(queue, run))
+                outcome, _, time = _work_through(system, schedule, radau, stages, data, tolerance, output, again)
             if outcome == NOTED:
                 yield run, system
             elif outcome != SOLVED:
@@ -119,18 +119,18 @@ class Solver:
 
     def _with_radau(self) -> tuple[System, EventSchedule | None, Radau]:
         system, schedule = self._new_system(thorough=True)
-        return system, schedule, new_radau(system, self._stages)
+        return system, schedule, by_reference(new_radau(system, self._stages))
 
     def _new_system(self, thorough: bool) -> tuple[System, EventSchedule | None]:
         system, schedule = new_system(self._setup, self._tolerance.noise, thorough=thorough)
-        return system._replace(changes=self._changes), schedule
+        return by_reference(system._replace(changes=self._changes)), by_reference(schedule)
 
 
 def _only(queue: Queue, run: int) -> Queue:
     return queue._replace(runs=run + 1, taken=np.array([run]))
 
 
-@kernel
+@large_kernel('the method "ode"')
 def _work_through(
     system: System,
     schedule: EventSchedule | None,

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.jit.compiler import inlined, kernel, subroutine
-from peerflow.jit.memory import private_zeros
+from peerflow.jit.compiler import inlined, large_kernel, subroutine
+from peerflow.jit.memory import clear, private_zeros
 from peerflow.jit.rates import ROUNDING, Rates, address_of, evaluate, evaluate_at, shared_by
+from peerflow.jit.references import by_reference
 from peerflow.jit.simd import Pack, any_lane, choose, load, repeat, store
 from peerflow.model.arrays import Flags, Floats, Records
 from peerflow.model.expressions.thresholds import roughness_of, straddling
@@ -97,11 +98,19 @@ def solve_in_lanes(batch: Batch, output: Output, queue: Queue, tolerance: Tolera
         **{name: private_zeros(WIDTH) for name in ("lengths", "errors", "edges", "doubts", "shares")},
     )
     given_up = np.zeros(queue.runs, bool)
-    _work_through(block, batch.data, tolerance, tolerance.noise, output, queue, given_up)
+    _work_through(
+        by_reference(block),
+        by_reference(batch.data),
+        tolerance,
+        tolerance.noise,
+        by_reference(output),
+        by_reference(queue),
+        given_up,
+    )
     return given_up
 
 
-@kernel
+@large_kernel('the method "ode" for many runs')
 def _work_through(
     block: _Block,
     batch_data: BatchData,
@@ -119,7 +128,7 @@ def _work_through(
         busy += _begin(block, batch_data, output, queue, lane)
     while busy and not stopped(queue):
         if fresh:  # The other lanes get the slopes that they had.
-            block.doubts[:] = 0.0
+            clear(block.doubts)
             _derivative(block, stages.start, stages.slopes[0])
             _doubt_rates(block, stages.start, slack, repeat(0.0, WIDTH))
             for lane in range(WIDTH):
@@ -144,7 +153,7 @@ def _try_step(block: _Block, tolerance: Tolerance, slack: float) -> None:
     stages = block.stages
     length = load(block.lengths, 0, WIDTH)
     slots = len(block.clipped) // WIDTH
-    block.doubts[:] = 0.0
+    clear(block.doubts)
     for stage in range(6):
         _derivative(block, point_of(stages, stage, length, WIDTH), stages.slopes[stage + 1])
     error = error_of(stages, slots, length, tolerance, load(block.rates.constants, 0, WIDTH), WIDTH)
@@ -178,7 +187,8 @@ def _may_meet_a_threshold(block: _Block, length: Pack, slots: int) -> Pack:
 @inlined
 def _derivative(block: _Block, vector: Floats, out: Floats) -> None:
     evaluate(block.rates, vector, block.values)
-    slots, amounts = block.changes
+    slots = block.changes.slots
+    amounts = block.changes.amounts
     scale = load(block.rates.constants, 0, WIDTH)
     first_flow = len(block.clipped) // WIDTH
     doubt = load(block.doubts, 0, WIDTH)

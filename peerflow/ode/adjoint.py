@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.jit.codegen import FIRST_PARAMETER
-from peerflow.jit.compiler import inlined, kernel, subroutine
-from peerflow.jit.memory import copy
+from peerflow.jit.compiler import inlined, kernel, large_kernel, subroutine
+from peerflow.jit.memory import clear, copy
 from peerflow.jit.rates import Rates, compiled, evaluate, set_time
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.expressions.derivatives import with_slopes
@@ -98,7 +98,7 @@ def _first_change(probe: Probe, state: Floats, time: float, limit: float) -> flo
     return first_change(probe, state, time, limit)
 
 
-@kernel
+@large_kernel("optimal control")
 def forward(grid: ControlGrid, controls: Floats) -> float:
     """Fill `grid.states`, and return the cost. `controls` has shape (intervals, controls)."""
     cost = 0.0
@@ -113,7 +113,7 @@ def forward(grid: ControlGrid, controls: Floats) -> float:
             for stage in range(4):
                 _evaluate(grid, step, stage)
                 cost += length * _WEIGHTS[stage] * grid.out[rows]
-                slope[:] = 0.0
+                clear(slope)
                 for row in range(rows):
                     for entry in range(grid.changes.slots.shape[1]):
                         slope[grid.changes.slots[row, entry]] += grid.changes.amounts[row, entry] * grid.out[row]
@@ -124,14 +124,14 @@ def forward(grid: ControlGrid, controls: Floats) -> float:
     return cost
 
 
-@kernel
+@large_kernel("optimal control")
 def backward(grid: ControlGrid, controls: Floats, adjoints: Floats) -> None:
     """Fill `grid.prices`, and the `adjoints` at the intervals' ends, after a `forward` pass with the same controls."""
     later = grid.spare[0]
     adjoint = grid.spare[1]
     pulled = grid.spare[2]
     slots = len(adjoint)
-    adjoint[:] = 0.0
+    clear(adjoint)
     for interval in range(len(controls) - 1, -1, -1):
         _set_controls(grid, controls[interval])
         for step in range(grid.firsts[interval + 1] - 1, grid.firsts[interval] - 1, -1):
@@ -149,7 +149,7 @@ def backward(grid: ControlGrid, controls: Floats, adjoints: Floats) -> None:
         copy(adjoint, adjoints[interval])
 
 
-@kernel
+@large_kernel("optimal control")
 def improve(grid: ControlGrid, controls: Floats, damping: float, better: Floats) -> float:
     """Write the controls with the least Hamiltonian, and return how much its integral falls.
 

@@ -4,8 +4,9 @@ Steps end at whole multiples of the step. An output time between two of them is 
 so the path does not depend on the output times. A step across a switch, an event or a jump is taken in two parts.
 """
 
-from peerflow.jit.compiler import inlined, kernel
+from peerflow.jit.compiler import inlined, large_kernel
 from peerflow.jit.rates import scale_of
+from peerflow.jit.references import by_references
 from peerflow.model.errors import ModelError, warn
 from peerflow.model.sentinels import NO_RUN
 from peerflow.ode.crossing import crossing, cut_short, keeps_pace, roughness
@@ -52,8 +53,9 @@ def solve_fixed(batch: Batch, output: Output, threads: int, step: float) -> None
     def work(queue: Queue) -> None:
         system, schedule = new_system(batch.setups[0], _NOISE, bends=False)
         stages = new_stages(output)
+        records = by_references(system, schedule, stages, batch.data, output, queue)
         while True:
-            outcome, run, time = _work_through(system, schedule, stages, batch.data, step, output, queue)
+            outcome, run, time = _work_through(step, *records)
             setup = batch.setup_of(run)
             if outcome == SOLVED:
                 return
@@ -72,13 +74,13 @@ def solve_fixed(batch: Batch, output: Output, threads: int, step: float) -> None
     settle_negatives(batch, output, _NOISE)
 
 
-@kernel
+@large_kernel('the method "dp5"')
 def _work_through(
+    step: float,
     system: System,
     schedule: EventSchedule | None,
     stages: RungeKuttaStages,
     batch_data: BatchData,
-    step: float,
     output: Output,
     queue: Queue,
 ) -> tuple[int, int, float]:

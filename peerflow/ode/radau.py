@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.intrinsics import call_address, lapack_address
-from peerflow.jit.memory import copy, private_zeros
+from peerflow.jit.memory import clear, copy, private_zeros
 from peerflow.jit.rates import scale_of
 from peerflow.model.arrays import Floats, Ints, Records
 from peerflow.ode.dormand_prince import NODES, RungeKuttaStages
@@ -104,7 +104,7 @@ def try_implicit_step(
     if length != status.length or status.age >= _OLDEST:
         _factor(radau, system, stages, time, length, tolerance)
     status.age += 1
-    radau.rises[:] = 0.0
+    clear(radau.rises)
     correction = math.inf
     for _ in range(_ITERATIONS):
         if not _read_slopes(radau, system, stages, time, length):
@@ -150,7 +150,7 @@ def _factor(
         radau.weights[slot] = allowance(tolerance, abs(stages.start[slot]), 0.0)
     copy(system.values, radau.first_values)
     copy(stages.start, stages.end)
-    radau.matrices[:] = 0.0
+    clear(radau.matrices)
     for slot in range(slots):
         nudge = _NUDGE * max(abs(stages.start[slot]), radau.weights[slot])
         stages.end[slot] += nudge
@@ -188,7 +188,7 @@ def _solve(radau: Radau, mode: int) -> None:
 def _correct(radau: Radau, stages: RungeKuttaStages, length: float, tolerance: Tolerance) -> float:
     """Take one step of Newton's method, and return its size in units of the tolerance."""
     slots = len(radau.weights)
-    radau.modes[:] = 0.0
+    clear(radau.modes)
     for slot in range(slots):
         for node in range(3):
             residual = radau.slopes[node, slot] - _blend(_SLOPES_AT_NODES[node], radau.rises, slot) / length

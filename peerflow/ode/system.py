@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.jit.compiler import inlined, subroutine
-from peerflow.jit.memory import copy, private_zeros
+from peerflow.jit.memory import clear, copy, private_zeros
+from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import ROUNDING, Rates, compiled, evaluate, evaluate_at, scale_of
 from peerflow.model.arrays import Flags, Floats, Records
 from peerflow.model.errors import ModelError
@@ -100,9 +101,9 @@ def begin(
     system: System, schedule: EventSchedule | None, batch_data: BatchData, run: int, vector: Floats, slope: Floats
 ) -> int:
     """Write a run's starting vector and its slope. Return what `restart` does."""
-    vector[:] = 0.0
-    system.peaks[:] = 0.0
-    system.sunk[:] = False
+    clear(vector)
+    clear(system.peaks)
+    clear(system.sunk)
     load_constants(batch_data, run, system.rates.constants)
     load_start(batch_data, run, vector)
     if schedule is not None:
@@ -167,7 +168,7 @@ def inline_derivative(system: System, time: float, vector: Floats, out: Floats) 
     slots = len(system.clipped)
     scale = scale_of(system.rates)
     finite = True
-    out[:] = 0.0
+    clear(out)
     for row, value in enumerate(system.values):
         finite &= abs(value) < np.inf
         for entry in range(system.changes.slots.shape[1]):
@@ -230,11 +231,11 @@ def _is_sliding(thresholds: Thresholds | None) -> bool:
     return thresholds.status[0].leaders > 0
 
 
-@inlined
+@on_demand("sliding along thresholds")
 def _drop_noise(system: System, slope: Floats) -> None:
     """Make 0 of each entry in the last derivative whose flows balance but for rounding."""
     gross = system.clipped
-    gross[:] = 0.0
+    clear(gross)
     for row, value in enumerate(system.values):
         for entry in range(system.changes.slots.shape[1]):
             gross[system.changes.slots[row, entry]] += abs(system.changes.amounts[row, entry] * value)

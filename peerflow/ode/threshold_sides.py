@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.jit.compiler import inlined, subroutine
-from peerflow.jit.memory import private_zeros
+from peerflow.jit.memory import clear, private_zeros
 from peerflow.jit.rates import Rates, address_of, evaluate_at, scale_of, set_span, shared_by
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.expressions.derivatives import with_slopes
@@ -141,7 +141,7 @@ def reset_thresholds(thresholds: Thresholds, rates: Rates, vector: Floats) -> No
     status.counted_from = 0.0
     status.nearly_empty = _NEARLY_EMPTY * (people if people > 0.0 else scale_of(rates))
     status.easing = status.coarse = False
-    rates.exposure[:] = 0.0
+    clear(rates.exposure)
     for mark in thresholds.marks:
         mark.gap = np.nan
         mark.on = False

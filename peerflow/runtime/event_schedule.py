@@ -276,7 +276,7 @@ def _apply_assignments(schedule: EventSchedule, time: float, state: Floats, stre
                 return False
             if assignment.in_state:
                 target[assignment.target] = max(value * scale, 0.0)
-    if stream is not None:
+    if stream is not None and len(schedule.transfers.accounts):
         plan_transfers(schedule.transfers, schedule.effects, schedule.assignments, status.event, state, target, stream)
     parameters = schedule.effects.rates.constants[FIRST_PARAMETER * schedule.groups :]
     for assignment in schedule.assignments:

@@ -10,6 +10,7 @@ import numpy as np
 
 from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.memory import copy, private_zeros
+from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import evaluate, scale_of
 from peerflow.jit.xoshiro import uniform
 from peerflow.model.arrays import Flags, Floats, Ints, Records
@@ -56,7 +57,7 @@ def new_transfers(table: TransitionTable) -> Transfers:
     )
 
 
-@subroutine
+@on_demand("events that move people")
 def plan_transfers(
     transfers: Transfers, effects: Probe, assignments: Records, event: int, state: Floats, target: Floats, stream: Ints
 ) -> None:
