@@ -67,5 +67,5 @@ $(VENV)/has-peerflow: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/has-test $(VENV)/has-bench: $(VENV)/has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
+	$(BIN)/pip install --quiet --no-compile --only-binary heyoka --editable '.[$*]'
 	touch $@

@@ -1,4 +1,4 @@
-"""Per-tie SIS on a large scale-free network, against EoN."""
+"""Per-tie SIS on a large scale-free network, against sponet and EoN."""
 
 from importlib.metadata import version
 from typing import Any
@@ -6,42 +6,89 @@ from typing import Any
 import EoN
 import networkx as nx
 import numpy as np
+from sponet import CNVM, CNVMParameters
 
 import peerflow as pf
 from benchmarks.timing import in_turn, line, means_agree, ratio, speed
 
 PEOPLE = 100_000
-OUR_RUNS = 5
 MODEL = pf.Model(
     compartments={"S": 0.9, "U": 0.1},
     transitions={"start": "S -> U: 0.15 * S * contacts(U)", "stop": "U -> S: U"},
+)
+RELAPSING = pf.Model(
+    compartments={"S": 0.9, "U": 0.1, "R": 0},
+    transitions={
+        "start": "S -> U: 1.2 * S * contacts(U)",
+        "stop": "U -> R: 0.5 * U",
+        "be_helped": "U -> R: 0.4 * U * contacts(R)",
+        "relapse": "R -> U: 0.9 * R * contacts(U)",
+        "forget": "R -> S: 0.3 * R",
+    },
 )
 
 
 def main() -> bool:
     print(f"\nNetwork: per-tie SIS, {PEOPLE:,} people, about {5 * PEOPLE:,} ties, to t = 10", flush=True)
-    graph = nx.barabasi_albert_graph(PEOPLE, 5, seed=1)
-    network = pf.abm.prepare(graph)
+    scale_free = nx.barabasi_albert_graph(PEOPLE, 5, seed=1)
+    right = _against_sponet(MODEL, scale_free, "per-tie", [[0, 0.15], [0, 0]], [[0, 0], [1, 0]])
+    right &= _against_eon(scale_free)
+    print('\nNetwork: use, recovery and relapse under "share", a small world of 50,000, to t = 10', flush=True)
+    small_world = nx.connected_watts_strogatz_graph(PEOPLE // 2, 8, 0.1, seed=1)
+    by_contact = [[0, 1.2, 0], [0, 0, 0.4], [0, 0.9, 0]]
+    right &= _against_sponet(RELAPSING, small_world, "share", by_contact, [[0, 0, 0], [0, 0, 0.5], [0.3, 0, 0]])
+    return right & _many_small_runs()
 
-    def run_ours(seed: int) -> list[int]:
-        """Make a call for each run, as EoN does."""
-        options = {"network": network, "exposure": "per-tie", "end": 10, "threads": 1}
-        seeds = range(seed * OUR_RUNS, (seed + 1) * OUR_RUNS)
-        return [pf.simulate(MODEL, "abm", seed=seed, **options)["U"].values[0, -1] for seed in seeds]
+
+def _against_sponet(model: pf.Model, graph: nx.Graph, exposure: str, by_contact: list, alone: list) -> bool:
+    """Each makes one run in a call. sponet copies every state at each output time, so it is asked only for the last."""
+    start = (np.arange(len(graph)) < len(graph) / 10).astype(int)
+
+    def converted() -> CNVM:
+        rates = {"r": np.array(by_contact, float), "r_tilde": np.array(alone, float)}
+        alpha = 1 if exposure == "share" else 0
+        return CNVM(CNVMParameters(num_opinions=len(alone), network=graph, alpha=alpha, **rates))
+
+    def run_ours(network: Any, seed: int) -> int:
+        result = pf.simulate(model, "abm", network=network, exposure=exposure, times=[10], seed=seed, threads=1)
+        return result["U"].item()
+
+    def run_theirs(peer: CNVM, seed: int) -> int:
+        chance = np.random.default_rng(seed)
+        return (peer.simulate(10, chance.permutation(start), t_eval=2, rng=chance)[1][-1] == 1).sum()
+
+    network = pf.abm.prepare(graph)
+    peer = converted()
+    ours, theirs, our_whole, their_whole = in_turn(
+        7,
+        (lambda seed: run_ours(network, seed), 1),
+        (lambda seed: run_theirs(peer, seed), 1),
+        (lambda seed: run_ours(graph, 100 + seed), 1),
+        (lambda seed: run_theirs(converted(), 100 + seed), 1),
+    )
+    speed("peerflow, the run alone", ours)
+    speed(f"sponet {version('sponet')}", theirs)
+    ratio("Ratio", theirs.seconds, ours.seconds)
+    speed("peerflow, from the graph", our_whole)
+    speed("sponet", their_whole)
+    ratio("Ratio", their_whole.seconds, our_whole.seconds)
+    line("Share using at the end", f"{np.mean(ours.results) / len(graph):.1%}")
+    return means_agree("Mean U(10)", ours.results + our_whole.results, theirs.results + their_whole.results)
+
+
+def _against_eon(graph: nx.Graph) -> bool:
+    options = {"network": pf.abm.prepare(graph), "exposure": "per-tie", "times": [10], "threads": 1}
+
+    def run_ours(seed: int) -> Any:
+        return pf.simulate(MODEL, "abm", runs=5, seed=seed, **options)["U"].values
 
     def run_theirs(seed: int) -> int:
         return EoN.fast_SIS(graph, 0.15, 1.0, rho=0.1, tmax=10, rng=np.random.default_rng(seed))[2][-1]
 
-    conversion, ours, theirs = in_turn(
-        3, (lambda _: len(pf.abm.prepare(graph)), 1), (run_ours, OUR_RUNS), (run_theirs, 1)
-    )
-    speed("peerflow, converting the graph", conversion)
-    speed("peerflow, one run", ours)
+    ours, theirs = in_turn(2, (run_ours, 5), (run_theirs, 1))
     speed(f"EoN {version('EoN')}", theirs)
     ratio("Ratio, the run alone", theirs.seconds, ours.seconds)
-    ratio("Ratio, with the conversion", theirs.seconds, ours.seconds + conversion.seconds)
-    line("Share using at the end", f"{np.mean(ours.results) / PEOPLE:.1%}")
-    return means_agree("Mean U(10)", ours.results, theirs.results) & _many_small_runs()
+    return means_agree("Mean U(10)", ours.results, theirs.results)
 
 
 def _many_small_runs() -> bool:

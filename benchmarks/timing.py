@@ -39,7 +39,7 @@ def line(label: str, text: str) -> None:
 
 def speed(label: str, timed: Timed) -> None:
     seconds = np.median(timed.seconds)
-    line(label, f"{1 / seconds:,.0f} runs/s" if seconds < 0.05 else f"{seconds:.2f} s")
+    line(label, f"{1 / seconds:,.0f} runs/s" if seconds < 0.02 else f"{seconds:#.3g} s")
 
 
 def ratio(label: str, theirs: Floats, ours: Floats) -> None:

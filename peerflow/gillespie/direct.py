@@ -1,4 +1,4 @@
-"""Gillespie's (1977) direct method, one run at a time: for models with time or events, and runs that keep a log.
+"""Gillespie's (1977) direct method, one run at a time: for conditions that drift with the time, and between leaps.
 
 Rates that depend on the time are thinned (Lewis and Shedler 1979) against their highest values in a window. The random
 numbers are used as in `direct_vectorised`, and a wait is carried over any stop. So two models give the same run until
@@ -11,20 +11,17 @@ import numpy as np
 
 from peerflow.jit.compiler import inlined, large_kernel, subroutine
 from peerflow.jit.memory import clear, private_zeros
-from peerflow.jit.rates import Rates, compiled, evaluate, first_bad_rate, total_and_fault
+from peerflow.jit.rates import Rates, compiled, evaluate, total_and_fault
 from peerflow.jit.references import by_references
 from peerflow.jit.xoshiro import logarithm, uniform
 from peerflow.model.arrays import Floats, Ints, Records
-from peerflow.model.errors import ModelError
 from peerflow.model.sentinels import NO_ROW, NO_RUN
 from peerflow.model.setup import Setup
 from peerflow.model.transition_table import Changes
 from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start, load_stream
 from peerflow.runtime.event_schedule import (
-    FINE,
     EventSchedule,
-    as_it_stands,
-    event_error,
+    fault_in,
     keep_window_open,
     narrow_window,
     new_event_schedule,
@@ -87,13 +84,6 @@ def new_stepper(setup: Setup, rates: Rates) -> Stepper:
     )
 
 
-def fault_in(stepper: Stepper, setup: Setup, time: float) -> ModelError:
-    setup = as_it_stands(setup, stepper.schedule)
-    if stepper.schedule.status["fault"][0] != FINE:
-        return event_error(setup, stepper.schedule, time, stepper.state)
-    return first_bad_rate(setup.table.guarded_flows, setup, time, stepper.state)
-
-
 def simulate_direct(batch: Batch, output: Output, threads: int) -> None:
     """Fill `output` with exact runs."""
     setup = batch.setups[0]
@@ -104,12 +94,12 @@ def simulate_direct(batch: Batch, output: Output, threads: int) -> None:
         if exploded:
             raise explosion(batch.setup_of(run), stepper.pace["time"][0], stepper.state)
         if run != NO_RUN:
-            raise fault_in(stepper, batch.setup_of(run), stepper.pace["time"][0])
+            raise fault_in(stepper.schedule, batch.setup_of(run), stepper.pace["time"][0], stepper.state)
 
     share_runs("ssa", work, output, threads)
 
 
-@large_kernel('the method "ssa" for time, events and logs')
+@large_kernel('the method "ssa" for conditions that drift')
 def _work_through(stepper: Stepper, batch_data: BatchData, output: Output, queue: Queue) -> tuple[int, bool]:
     """Return `NO_RUN` or a run that has a fault, and whether that is an exploded population."""
     run = take_run(queue)

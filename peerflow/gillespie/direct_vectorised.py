@@ -1,21 +1,35 @@
 """Gillespie's (1977) direct method, for many runs in lockstep.
 
 Each run occupies a lane, and one sweep of vector instructions takes every lane to its next event. Only when a lane
-passes an output time, or meets a bad rate, does a slower pass look at lanes one by one; it also hands a finished lane
-the next run. Lanes never interact, so a run is the same in any lane, and with any number of lanes.
+passes an output time or an event, or meets a bad rate, does a slower pass look at lanes one by one; it also hands a
+finished lane the next run. Lanes never interact, so a run is the same in any lane, and with any number of lanes.
 
 Lanes come in blocks that fit the processor's registers. Each stage of a sweep goes through all blocks, so that the
 processor has one block to work on while it waits for another.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.gillespie.lane_events import (
+    LaneEvents,
+    begin_lane,
+    check_conditions,
+    go_to_stop,
+    new_lane_events,
+    next_stop_in,
+    record_lane_values,
+    restore_draws,
+    stand_still,
+)
+from peerflow.gillespie.lane_windows import Windows, highest_and_factors, narrow_windows, new_windows, open_windows
 from peerflow.gillespie.mixing_products import Products, forget, update, with_products_apart
+from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import inlined, large_kernel, subroutine
-from peerflow.jit.direct_step import BAD, MOST_LANES, PASSED, Lockstep, could_be_negative, new_lockstep, step
+from peerflow.jit.direct_step import BAD, LOOSE, MOST_LANES, PASSED, Lockstep, could_be_negative, new_lockstep, step
 from peerflow.jit.intrinsics import lowest_bit
 from peerflow.jit.memory import private_zeros
 from peerflow.jit.on_demand import on_demand
@@ -24,12 +38,15 @@ from peerflow.jit.references import by_references
 from peerflow.jit.simd import Width, any_lane, choose, load, store
 from peerflow.jit.xoshiro import logarithm, uniform
 from peerflow.model.arrays import Floats, Ints
+from peerflow.model.errors import ModelError
 from peerflow.model.expressions.rounding import forgiving
+from peerflow.model.expressions.sine_series import with_sine_series
 from peerflow.model.sentinels import NO_RUN, NOT_FOUND
 from peerflow.model.transition_table import Changes
 from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start, load_stream
+from peerflow.runtime.event_schedule import fault_in
 from peerflow.runtime.explosion import explosion, has_exploded
-from peerflow.runtime.output import Output
+from peerflow.runtime.output import Output, log_entry
 from peerflow.runtime.stopping_rule import is_outside, note
 from peerflow.runtime.workers import Queue, record, share_runs, stopped, take_run
 
@@ -61,6 +78,8 @@ class _Runs(NamedTuple):
     point: Ints
     lockstep: Lockstep
     products: Products
+    events: LaneEvents
+    windows: Windows
 
 
 def simulate_direct_vectorised(batch: Batch, output: Output, threads: int) -> None:
@@ -71,32 +90,52 @@ def simulate_direct_vectorised(batch: Batch, output: Output, threads: int) -> No
     width = WIDTH if share >= _WORTH_LANES else 1
     work_through = _run_narrow if width == 1 else _run_wide
     blocks = min(math.ceil(share / WIDTH), MOST_LANES // WIDTH)
-    signed = could_be_negative(table.guarded_flows, batch.data.parameters, table.mixing)
+    signed = bool(table.events.parameters) or could_be_negative(
+        table.guarded_flows, batch.data.parameters, table.mixing
+    )
+    with_rows = bool(output.flows.shape[2] or len(output.log))
 
     def work(queue: Queue) -> None:
         program, products = with_products_apart(forgiving(table.guarded_flows), setup, blocks, width)
-        lockstep = new_lockstep(program, setup, blocks, width, signed, with_rows=bool(output.flows.shape[2]))
+        highest = forgiving(highest_and_factors(table)[0]) if table.timed else None
+        lockstep = new_lockstep(with_sine_series(program), highest, setup, blocks, width, signed, with_rows)
+        constants = lockstep.rates.constants.reshape(blocks, -1)
+        streams = private_zeros((blocks, 4 * width), np.uint64)
+        events = new_lane_events(setup, lockstep, constants, streams)
         runs = _Runs(
-            constants=lockstep.rates.constants.reshape(blocks, -1),
-            exposure=lockstep.rates.exposure.reshape(products.seen.shape),
+            constants=constants,
+            exposure=lockstep.rates.exposure.reshape(blocks, len(lockstep.rates.exposure) // blocks),
             flows=private_zeros((blocks, (table.rows + 1) * width)),
-            streams=private_zeros((blocks, 4 * width), np.uint64),
+            streams=streams,
             outside=private_zeros(blocks * width),
             number=private_zeros(blocks * width, np.int64),
             point=private_zeros(blocks * width, np.int64),
             lockstep=lockstep,
             products=products,
+            events=events,
+            windows=new_windows(setup, lockstep, events),
         )
         lane = work_through(*by_references(_DirectInputs(table.changes, batch.data, output, queue), runs))
         if lane != NOT_FOUND:
-            lanes = lockstep.lanes
-            own = batch.setup_of(max(runs.number[lane], 0))
-            state = lanes.before[lane // width, lane % width :: width]
-            if not lanes.flags[BAD]:
-                raise explosion(own, lanes.time[lane], state)
-            raise first_bad_rate(table.guarded_flows, own, lanes.wait[lane], state)
+            raise _error_in(batch, runs, lane, width)
 
     share_runs("ssa", work, output, threads)
+
+
+def _error_in(batch: Batch, runs: _Runs, lane: int, width: int) -> ModelError:
+    lanes = runs.lockstep.lanes
+    block, place = divmod(lane, width)
+    setup = batch.setup_of(max(runs.number[lane], 0))
+    events = runs.events
+    if events.faulty[0] != NOT_FOUND:
+        return fault_in(events.schedule, setup, events.fault_time[0], events.state)
+    state = lanes.before[block, place::width]
+    if not lanes.flags[BAD]:
+        return explosion(setup, lanes.time[lane], state)
+    constants = runs.constants[block, place::width].reshape(-1, setup.table.groups)
+    setup = replace(setup, parameters=constants[FIRST_PARAMETER:])
+    time = lanes.looked[lane] if setup.table.timed else lanes.last[lane]
+    return first_bad_rate(setup.table.guarded_flows, setup, time, state)
 
 
 @large_kernel('the method "ssa" for many runs')
@@ -111,25 +150,35 @@ def _run_narrow(inputs: _DirectInputs, runs: _Runs) -> int:
 
 @inlined
 def _run(inputs: _DirectInputs, runs: _Runs, width: int) -> int:
-    """Work through the queue. Return `NOT_FOUND`, or a lane that has a bad rate or has exploded."""
+    """Work through the queue. Return `NOT_FOUND`, or a lane that has a fault or has exploded."""
     lockstep = runs.lockstep
     lanes = runs.lockstep.lanes
+    events = runs.events
     blocks = 1 if width == 1 else len(runs.flows)
     busy = sweeps = 0
     for lane in range(blocks * width):
         busy += _begin(inputs, runs, lane)
     while busy and not stopped(inputs.queue):
+        if len(events.watched):
+            check_conditions(events, inputs.output, runs.number, inputs.output.times, runs.point, width)
         if len(inputs.data.stopping_rule.slots):
             busy -= _apply_stopping_rule(inputs, runs, width)
+        if events.unbounded[0]:
+            open_windows(runs.windows, events, runs.number, inputs.output.times, runs.point)
+        if events.faulty[0] != NOT_FOUND:
+            break
         _draw(runs, blocks, width)
+        if events.carrying[0]:
+            restore_draws(events)
         if len(runs.products.latest):
             for block in range(blocks):
                 update(runs.products, runs.exposure[block], block, runs.constants[block], lockstep.state[block], width)
         step(lockstep)
+        if lanes.flags[BAD]:
+            return lowest_bit(lanes.flags[BAD])
+        if lanes.flags[LOOSE]:
+            narrow_windows(events)
         passed = lanes.flags[PASSED]
-        bad = lanes.flags[BAD]
-        if bad:
-            return lowest_bit(bad)
         while passed:
             busy += _pass_output_times(inputs, runs, lowest_bit(passed), lanes.before, width) - 1
             passed &= passed - 1
@@ -139,13 +188,29 @@ def _run(inputs: _DirectInputs, runs: _Runs, width: int) -> int:
         if inputs.output.flows.shape[2]:
             for lane, row in enumerate(lanes.chosen):
                 runs.flows[lane // width, row * width + lane % width] += 1.0
+        if len(inputs.output.log):
+            _log_transitions(inputs, runs)
         sweeps += 1
         if sweeps % _BETWEEN_COUNTS == 0:
             for lane in range(blocks * width):
                 state = lanes.before[lane // width]
                 if runs.number[lane] != NO_RUN and has_exploded(inputs.data.growth, state, lane % width, width):
                     return lane
-    return NOT_FOUND
+    return events.faulty[0]
+
+
+@on_demand('the log of the method "ssa"')
+def _log_transitions(inputs: _DirectInputs, runs: _Runs) -> None:
+    lanes = runs.lockstep.lanes
+    for lane in range(len(lanes.chosen)):
+        if lanes.chosen[lane] != _no_transition(inputs):
+            log_entry(inputs.output, runs.number[lane], lanes.time[lane], lanes.chosen[lane])
+
+
+@inlined
+def _no_transition(inputs: _DirectInputs) -> int:
+    """Return the row that does nothing."""
+    return len(inputs.changes.slots) - 1
 
 
 @on_demand("times to extinction")
@@ -163,7 +228,7 @@ def _apply_stopping_rule(inputs: _DirectInputs, runs: _Runs, width: Width) -> in
             for lane in range(block * width, (block + 1) * width):
                 run = runs.number[lane]
                 if run != NO_RUN and note(inputs.data.stopping_rule, run, time[lane], runs.outside[lane] != 0.0):
-                    time[lane] = np.inf
+                    stand_still(runs.events, lane)
                     idle += 1 - _pass_output_times(inputs, runs, lane, state, width)
     return idle
 
@@ -192,17 +257,24 @@ def _fire(changes: Changes, chosen: Ints, state: Floats, width: int) -> None:
 
 @inlined
 def _pass_output_times(inputs: _DirectInputs, runs: _Runs, lane: int, states: Floats, width: int) -> int:
-    """Record the output times before a lane's coming event. Return 1 if the lane is still busy, and otherwise 0."""
+    """Record the output times before a lane's coming event, or go to a stop. Return 1 if it is still busy, or 0."""
     times = inputs.output.times
     lanes = runs.lockstep.lanes
     state = states[lane // width]
     flows = runs.flows[lane // width]
-    while lanes.time[lane] > times[runs.point[lane]]:
-        record(inputs.output, inputs.queue, runs.number[lane], runs.point[lane], state, flows, lane % width, width)
+    run = runs.number[lane]
+    stop = next_stop_in(runs.events, lane)
+    while min(lanes.time[lane], stop) > times[runs.point[lane]]:
+        record(inputs.output, inputs.queue, run, runs.point[lane], state, flows, lane % width, width)
+        if inputs.output.values.shape[2]:
+            record_lane_values(runs.events, inputs.output, run, runs.point[lane], lane)
         runs.point[lane] += 1
         if runs.point[lane] == len(times):
             return _begin(inputs, runs, lane)
-    lanes.horizon[lane] = times[runs.point[lane]]
+    if lanes.time[lane] > stop:
+        go_to_stop(runs.events, inputs.output, run, lane)
+        lanes.chosen[lane] = _no_transition(inputs)
+    lanes.horizon[lane] = min(times[runs.point[lane]], next_stop_in(runs.events, lane))
     return 1
 
 
@@ -224,6 +296,11 @@ def _begin(inputs: _DirectInputs, runs: _Runs, lane: int) -> int:
     runs.point[lane] = 0
     runs.outside[lane] = 0.0
     lanes.time[lane] = 0.0
-    lanes.chosen[lane] = len(inputs.changes.slots) - 1
-    lanes.horizon[lane] = inputs.output.times[0] if run != NO_RUN else np.inf
-    return 1 if run != NO_RUN else 0
+    lanes.chosen[lane] = _no_transition(inputs)
+    if runs.events.schedule.changing:
+        begin_lane(runs.events, inputs.output, run, lane)
+    if run == NO_RUN:
+        lanes.horizon[lane] = np.inf
+        return 0
+    lanes.horizon[lane] = min(inputs.output.times[0], next_stop_in(runs.events, lane))
+    return 1

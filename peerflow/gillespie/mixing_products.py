@@ -41,12 +41,16 @@ class Products(NamedTuple):
 
 
 def with_products_apart(program: Program, setup: Setup, blocks: int, width: int) -> tuple[Program, Products]:
-    """Return a program that reads its large products as `exposure` steps, and what keeps those up to date."""
+    """Return a program that reads its large products as `exposure` steps, and what keeps those up to date.
+
+    With rates in time, all are left in the program.
+    """
     steps = list(program.steps)
     exact = delicate(program)
+    are_large = program.groups >= _FEWEST_GROUPS and not setup.table.timed
     operands: list[int] = []
     for position, step in enumerate(program.steps):
-        if step.kind == "mix" and position not in exact and program.groups >= _FEWEST_GROUPS:
+        if step.kind == "mix" and position not in exact and are_large:
             steps[position] = Step("exposure", value=len(operands))
             operands.append(step.inputs[0])
     inputs = Builder(program.groups, program.steps).program(operands)

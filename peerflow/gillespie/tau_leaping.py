@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.direct import FAULT, REACHED, UNDRAWN, Stepper, fault_in, new_stepper, take_steps
+from peerflow.gillespie.direct import FAULT, REACHED, UNDRAWN, Stepper, new_stepper, take_steps
 from peerflow.gillespie.tau_selection import (
     Survey,
     abruptness_of,
@@ -30,7 +30,15 @@ from peerflow.model.sentinels import NO_ROW, NO_RUN
 from peerflow.model.setup import MOST_PEOPLE
 from peerflow.model.transition_table import Changes
 from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start, load_stream
-from peerflow.runtime.event_schedule import NO_CLOCK, between_switches, read_clock, record_values, reset, settle
+from peerflow.runtime.event_schedule import (
+    NO_CLOCK,
+    between_switches,
+    fault_in,
+    read_clock,
+    record_values,
+    reset,
+    settle,
+)
 from peerflow.runtime.explosion import explosion, has_exploded
 from peerflow.runtime.output import Output
 from peerflow.runtime.poisson import poisson
@@ -100,7 +108,7 @@ def simulate_tau_leaping(batch: Batch, output: Output, threads: int) -> None:
         survey = new_survey(table, batch.data.stopping_rule.slots)
         outcome, number, time = _work_through(*by_references(inputs, run, survey, stepper))
         if outcome == _FAULT and stepper:
-            raise fault_in(stepper, batch.setup_of(number), time)
+            raise fault_in(stepper.schedule, batch.setup_of(number), time, run.state)
         if outcome == _FAULT:
             raise first_bad_rate(table.propensities, batch.setup_of(number), time, run.state)
         if outcome == _TOO_MANY:

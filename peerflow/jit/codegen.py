@@ -57,9 +57,8 @@ class CodeWriter:
     """Writes one function, whose arguments are a program's arrays and then any `more`."""
 
     def __init__(self, program: Program, lanes: int, *more: str) -> None:
-        self.program = program
+        self.turn_to(program)
         self.lanes = lanes
-        self.scratch_rows = scratch_rows(program)
         self.pack = _NUMBER if lanes == 1 else ir.VectorType(_NUMBER, lanes)
         signature = ir.FunctionType(ir.VoidType(), [_NUMBER.as_pointer()] * (len(_ARRAYS) + len(more)))
         function = ir.Function(ir.Module(), signature, "evaluate")
@@ -69,6 +68,11 @@ class CodeWriter:
         self.builder = ir.IRBuilder(function.append_basic_block())
         self.spacing = 1
         """How many packs make up the lanes of one quantity in one group."""
+
+    def turn_to(self, program: Program) -> None:
+        """Make this the program that `write_outputs` writes."""
+        self.program = program
+        self.scratch_rows = scratch_rows(program)
         # Multiplying by 1 / scale is quicker than dividing, but makes 3 people in 10 a shade more than 0.3.
         self.divided = delicate(program)
 
@@ -125,11 +129,22 @@ class CodeWriter:
         operands = [values[operand] for operand in inputs]
         if kind == "^" and (power := self.program.steps[inputs[1]]).kind == "number" and power.value in (2, 3, 4):
             return reduce(builder.fmul, operands[:1] * int(power.value))
-        if kind in ("lookup", "lookup_slope", "piece"):  # Time is never used with several lanes.
-            arguments = [self.arrays["mixing"], _INDEX(int(value)), _INDEX(self.program.groups), group, *operands]
-            signature = ir.FunctionType(_NUMBER, [argument.type for argument in arguments])
-            return builder.call(builder.inttoptr(_INDEX(reader_address(kind)), signature.as_pointer()), arguments)
+        if kind in ("lookup", "lookup_slope", "piece"):
+            return self._read_schedule(kind, int(value), group, operands[0])
         return self._operation(kind, operands)
+
+    def _read_schedule(self, kind: str, schedule: int, group: Value, time: Value) -> Value:
+        builder = self.builder
+        arguments = [self.arrays["mixing"], _INDEX(schedule), _INDEX(self.program.groups), group]
+        signature = ir.FunctionType(_NUMBER, [*(argument.type for argument in arguments), _NUMBER])
+        reader = builder.inttoptr(_INDEX(reader_address(kind)), signature.as_pointer())
+        if self.lanes == 1:
+            return builder.call(reader, [*arguments, time])
+        values = self.pack(ir.Undefined)
+        for lane in map(_INDEX, range(self.lanes)):
+            own = builder.call(reader, [*arguments, builder.extract_element(time, lane)])
+            values = builder.insert_element(values, own, lane)
+        return values
 
     def _leaf(self, position: int, group: Value) -> Value:
         kind, _, value = self.program.steps[position]

@@ -26,8 +26,10 @@ from peerflow.model.transition_table import TransitionTable
 
 MOST_LANES = 64
 """Each has a bit in `Lanes.flags`."""
-PASSED, BAD = range(2)
-"""The two entries of `Lanes.flags`."""
+PASSED, BAD, LOOSE = range(3)
+"""The entries of `Lanes.flags`."""
+_NARROWING = 1 / 32
+"""The share of failed attempts after which a window is narrowed. That costs as much as many attempts."""
 _MOST_UNROLLED = 32
 _MOST_WORDS = 3
 _SLOTS_IN_WORD = 4
@@ -46,17 +48,23 @@ class Lanes(NamedTuple):
     before: Floats
     """The state before the coming event. It is the same array, unless the step itself carries out the event."""
     wait: Floats
-    """The logarithm of a uniform number, which sets the time to the coming event. A step puts the old time here."""
+    """The logarithm of a uniform number, which sets the time to the coming event."""
     pick: Floats
     """Where among the rates the coming event falls, from 0 to 1."""
     horizon: Floats
-    """The next output time, or infinity in an idle lane."""
+    """The next output time or stop, or infinity in an idle lane."""
+    latest: Floats
+    """For rates in time, the last moment that lies in both the window and the run."""
     time: Floats
     """Of the last event; and after a step, of the coming one."""
+    last: Floats
+    """After a step, the time from which it set out."""
+    looked: Floats
+    """After a step, the time at which it took the rates."""
     chosen: Ints
     """The coming event's row, or the number of rows if there is none. It is left out where nothing needs it."""
     flags: Ints
-    """A bit for each lane that has passed its horizon, and then for each that has a bad rate."""
+    """A bit for each lane that has passed its horizon; that has a bad rate; and whose window should be narrowed."""
 
 
 class Lockstep(NamedTuple):
@@ -69,19 +77,27 @@ class Lockstep(NamedTuple):
     """Whether a step carries out the events."""
 
 
-def new_lockstep(program: Program, setup: Setup, blocks: int, width: int, signed: bool, with_rows: bool) -> Lockstep:
-    """`signed` is whether a rate could be below 0. `with_rows` asks for `Lanes.chosen` in any case."""
+def new_lockstep(
+    program: Program, highest: Program | None, setup: Setup, blocks: int, width: int, signed: bool, with_rows: bool
+) -> Lockstep:
+    """Rates in time are thinned against their `highest` values in a window.
+
+    `signed` is whether a rate could be below 0. `with_rows` asks for `Lanes.chosen` in any case.
+    """
     table = setup.table
     words = _words(setup.table)
-    rates = rates_at(0, program, setup, width, blocks)
+    both = Program((*program.steps, *(highest.steps if highest else ())), (), program.groups)
+    rates = rates_at(0, both, setup, width, blocks)
     state = private_zeros((blocks, table.slots * width))
     strides = len(rates.exposure) // blocks, len(rates.constants) // blocks, state.shape[1]
-    key = program, width, words, strides, signed, with_rows or not words
+    key = program, highest, width, words, strides, signed, with_rows or not words
     rates = rates._replace(address=address_for(key, lambda: assembled(_StepWriter(*key).code(), "evaluate")))
-    wait, pick, horizon, time = (private_zeros(blocks * width) for _ in range(4))
-    before = private_zeros(state.shape) if words else state
-    chosen = private_zeros(blocks * width, np.int64)
-    lanes = Lanes(before, wait, pick, horizon, time, chosen, private_zeros(2, np.int64))
+    lanes = Lanes(
+        before=private_zeros(state.shape) if words else state,
+        chosen=private_zeros(blocks * width, np.int64),
+        flags=private_zeros(3, np.int64),
+        **{name: private_zeros(blocks * width) for name in Lanes._fields[1:-2]},
+    )
     return Lockstep(rates, state, private_zeros(table.rows * width), lanes, bool(words))
 
 
@@ -92,8 +108,10 @@ def step(lockstep: Lockstep) -> None:
     state = lockstep.state
     lanes = lockstep.lanes
     arrays = state, rates.exposure, rates.constants, rates.mixing, rates.scratch, lockstep.sums
-    of_lanes = lanes.before, lanes.wait, lanes.pick, lanes.horizon, lanes.time, lanes.chosen, lanes.flags
-    call_address(rates.address, (arrays, of_lanes, len(state)))
+    times = lanes.horizon, lanes.latest, lanes.time, lanes.last, lanes.looked
+    call_address(
+        rates.address, (arrays, lanes.before, lanes.wait, lanes.pick, times, lanes.chosen, lanes.flags, len(state))
+    )
 
 
 def could_be_negative(program: Program, *data: Floats) -> bool:
@@ -115,8 +133,17 @@ def _words(table: TransitionTable) -> Words:
 
 class _StepWriter(CodeWriter):
     def __init__(
-        self, program: Program, width: int, words: Words, strides: tuple[int, ...], signed: bool, with_rows: bool
+        self,
+        program: Program,
+        highest: Program | None,
+        width: int,
+        words: Words,
+        strides: tuple[int, ...],
+        signed: bool,
+        with_rows: bool,
     ) -> None:
+        self.flows = program
+        self.highest = highest
         self.rows = len(program.outputs) * program.groups
         self.width = width
         self.signed = signed
@@ -133,7 +160,7 @@ class _StepWriter(CodeWriter):
     def code(self) -> str:
         builder = self.builder
         starts = dict(self.arrays)
-        flags = [cgutils.alloca_once_value(builder, _FIRST) for _ in range(2)]
+        flags = [cgutils.alloca_once_value(builder, _FIRST) for _ in range(3 if self.highest else 2)]
         if self.unrolled:  # An array of its own is seen to be read nowhere else, and so is never written.
             self.arrays["out"] = cgutils.alloca_once(builder, ir.ArrayType(self.pack, self.rows * self.spacing))
         blocks = _WORD(1) if self.width == 1 else builder.ptrtoint(starts["blocks"], _WORD)
@@ -146,7 +173,8 @@ class _StepWriter(CodeWriter):
                 self.arrays |= {
                     name: builder.gep(starts[name], [offset], inbounds=True) for name, offset in offsets.items()
                 }
-                for flag, test in zip(flags, self._step(), strict=True):
+                tests = self._thinned_step(self.highest) if self.highest else self._step()
+                for flag, test in zip(flags, tests, strict=True):
                     bits = builder.zext(builder.bitcast(test, ir.IntType(self.lanes)), _WORD)
                     builder.store(builder.or_(builder.load(flag), builder.shl(bits, offsets["time"])), flag)
         for index, flag in enumerate(flags):
@@ -154,24 +182,64 @@ class _StepWriter(CodeWriter):
             builder.store(builder.load(flag), place)
         return self.finished()
 
-    def _step(self) -> tuple[Value, Value]:
+    def _step(self) -> list[Value]:
         """Return whether each lane has passed its horizon, and whether it has a bad rate."""
         builder = self.builder
-        zero = self.constant(0)
         endless = self.constant(np.inf)
-        wait, pick, horizon, last = (self.load(name, 0, _FIRST) for name in ("wait", "pick", "horizon", "time"))
+        pick, horizon, last = (self.load(name, 0, _FIRST) for name in ("pick", "horizon", "time"))
+        total, good = self._total_of(self.flows)
+        time = self._after_wait(last, total)
+        self.store("last", 0, _FIRST, last)
+        self.store("time", 0, _FIRST, time)
+        self._choose(builder.select(self.test("<", horizon, endless), builder.fmul(pick, total), endless))
+        return [self.test(">", time, horizon), builder.not_(good)]
+
+    def _thinned_step(self, highest: Program) -> list[Value]:
+        """Make an attempt. Return the same, and whether the bound is of no use or too high.
+
+        With no bound, a lane stays where it is. One that leaves its window has its rates checked at the last moment.
+        """
+        builder = self.builder
+        endless = self.constant(np.inf)
+        pick, horizon, latest, last = (self.load(name, 0, _FIRST) for name in ("pick", "horizon", "latest", "time"))
+        bound, is_bounded = self._total_of(highest)
+        time = builder.select(is_bounded, self._after_wait(last, bound), last)
+        is_inside = self.test("<=", time, latest)
+        now = builder.select(is_inside, time, latest)
+        self.store("last", 0, _FIRST, last)
+        self.store("time", 0, _FIRST, time)
+        self.store("looked", 0, _FIRST, now)
+        self.store("scratch", 0, _FIRST, now)
+        total, good = self._total_of(self.flows)
+        is_busy = self.test("<", horizon, endless)
+        is_attempt = reduce(builder.and_, (is_busy, is_bounded, is_inside))
+        target = builder.fmul(pick, bound)
+        self._choose(builder.select(is_attempt, target, endless))
+        top_of_gap = builder.fsub(bound, builder.fmul(builder.fsub(bound, total), self.constant(_NARROWING)))
+        is_loose = builder.or_(builder.not_(is_bounded), builder.and_(is_attempt, self.test(">", target, top_of_gap)))
+        return [
+            self.test(">", time, horizon),
+            builder.and_(is_busy, builder.not_(good)),
+            builder.and_(is_busy, is_loose),
+        ]
+
+    def _total_of(self, program: Program) -> tuple[Value, Value]:
+        """Leave the running sums of a program's rates in "out". Return their total, and whether all are good."""
+        builder = self.builder
+        zero = self.constant(0)
+        self.turn_to(program)
         self.write_outputs()
         total, lowest = self._over_rows(self._add_up, zero, zero)
-        wait = builder.fmul(wait, self.load("constants", 1, _FIRST))  # Rates are in the model's units.
-        good = self.test("<", total, endless)
-        time = builder.fsub(last, builder.fdiv(wait, total))
+        good = self.test("<", total, self.constant(np.inf))
         if self.signed:
             least = builder.fmul(builder.fadd(total, self.constant(1)), self.constant(-ROUNDING))
             good = builder.and_(good, self.test(">=", lowest, least))
-        self.store("wait", 0, _FIRST, last)
-        self.store("time", 0, _FIRST, time)
-        self._choose(builder.select(self.test("<", horizon, endless), builder.fmul(pick, total), endless))
-        return self.test(">", time, horizon), builder.not_(good)
+        return total, good
+
+    def _after_wait(self, time: Value, total: Value) -> Value:
+        inverse_scale = self.load("constants", 1, _FIRST)  # Rates are in the model's units.
+        wait = self.builder.fmul(self.load("wait", 0, _FIRST), inverse_scale)
+        return self.builder.fsub(time, self.builder.fdiv(wait, total))
 
     def _add_up(self, row: Value, total: Value, lowest: Value) -> list[Value]:
         """Add a row's rate to the total, unless it is below 0, and put that running sum in its place."""

@@ -91,11 +91,14 @@ def _fill(
         from peerflow.gillespie.tau_leaping import simulate_tau_leaping
 
         simulate_tau_leaping(batch, output, job.threads)
-    elif job.log or job.model._table.changing:
-        from peerflow.gillespie.direct import simulate_direct
-
-        simulate_direct(batch, output, job.threads)
     else:
-        from peerflow.gillespie.direct_vectorised import simulate_direct_vectorised
+        _fill_exactly(batch, output, job.threads)
 
-        simulate_direct_vectorised(batch, output, job.threads)
+
+def _fill_exactly(batch: Batch, output: Output, threads: int) -> None:
+    from peerflow.gillespie.direct import simulate_direct
+    from peerflow.gillespie.direct_vectorised import simulate_direct_vectorised
+    from peerflow.gillespie.lane_events import events_suit_lanes
+
+    engine = simulate_direct_vectorised if events_suit_lanes(batch.setups[0].table) else simulate_direct
+    engine(batch, output, threads)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from peerflow.jit.compiler import kernel
 from peerflow.model.arrays import Ints, Records
 from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
@@ -21,7 +22,7 @@ _MOST_ENTRIES = 50_000_000
 
 
 def with_log(output: Output, fill: Callable[[Output], None], rows: Ints) -> Output:
-    """Make runs that keep a log, in order of run and time. `rows` gives the model's own row for each, or -1."""
+    """Make runs that keep a log, in order of run and time. `rows` gives the model's own row for each, or `NO_ROW`."""
     room = _FIRST_ROOM
     while True:
         output = output._replace(log=np.empty(room, ENTRY), logged=np.zeros(1, np.int64))
@@ -37,7 +38,19 @@ def with_log(output: Output, fill: Callable[[Output], None], rows: Ints) -> Outp
     is_row = log["what"] >= 0
     log["what"][is_row] = rows[log["what"][is_row]]
     log = log[~is_row | (log["what"] >= 0)]
-    return output._replace(log=log[np.argsort(log["run"], kind="stable")])
+    ordered = np.empty_like(log)
+    entries_of_run = np.bincount(log["run"])
+    _sort_by_run(log, np.cumsum(entries_of_run) - entries_of_run, ordered)
+    return output._replace(log=ordered)
+
+
+@kernel
+def _sort_by_run(log: Records, places: Ints, ordered: Records) -> None:
+    """A counting sort, which keeps each run's entries in order. `places` has where each run's begin."""
+    for index in range(len(log)):
+        run = log[index].run
+        ordered[places[run]] = log[index]
+        places[run] += 1
 
 
 def log_variables(model: Model, log: Records, agents: "AgentPopulation | None") -> dict[str, Any]:

@@ -12,16 +12,24 @@ import numpy as np
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.memory import copy, private_zeros
-from peerflow.jit.rates import Rates, scale_of, set_span, set_time
+from peerflow.jit.rates import Rates, first_bad_rate, scale_of, set_span, set_time
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.errors import ModelError
 from peerflow.model.expressions.program import Program
 from peerflow.model.expressions.switches import regimes_of
 from peerflow.model.model import slot_names
-from peerflow.model.sentinels import NOT_FOUND
+from peerflow.model.sentinels import NO_RUN, NOT_FOUND
 from peerflow.model.setup import Setup
 from peerflow.runtime.output import Output, event_code, log_entry
-from peerflow.runtime.switch_times import Probe, first_change, look, new_probe
+from peerflow.runtime.switch_times import (
+    KnownSwitches,
+    Probe,
+    first_change,
+    look,
+    new_known_switches,
+    new_probe,
+    next_switch_after,
+)
 from peerflow.runtime.transfers import Transfers, new_transfers, plan_transfers
 
 STATUS = np.dtype(
@@ -59,6 +67,7 @@ class EventSchedule(NamedTuple):
     drifting: bool
     """Whether triggers depend on the time too, so that one may turn between switches."""
     regimes: Probe
+    switches: KnownSwitches
     triggers: Probe
     effects: Probe
     owners: Ints
@@ -81,12 +90,14 @@ def new_event_schedule(setup: Setup, rates: Rates, triggers: Program | None = No
     events = setup.table.events
     state_triggered = bool(events.triggers.reads("state"))
     set_rows = FIRST_PARAMETER + np.array(events.parameters, np.int64)
+    regimes = regimes_of(table.flows, events.triggers)
     return EventSchedule(
         changing=table.changing,
         timed=bool(table.timed),
         state_triggered=state_triggered,
         drifting=state_triggered and bool(events.triggers.reads("time")),
-        regimes=new_probe(regimes_of(table.flows, events.triggers), setup, rates),
+        regimes=new_probe(regimes, setup, rates),
+        switches=new_known_switches(regimes),
         triggers=new_probe(triggers or events.triggers, setup, rates),
         effects=new_probe(events.effects, setup, rates, bounded=False),
         owners=events.owners,
@@ -105,6 +116,14 @@ def as_it_stands(setup: Setup, schedule: EventSchedule) -> Setup:
     """Return a run's setup with the parameters that events have left it."""
     constants = schedule.effects.rates.constants[FIRST_PARAMETER * schedule.groups :]
     return replace(setup, parameters=constants.reshape(setup.parameters.shape).copy())
+
+
+def fault_in(schedule: EventSchedule, setup: Setup, time: float, state: Floats) -> ModelError:
+    """Return the error for a well-mixed random run, whose event or else whose rate has a fault."""
+    setup = as_it_stands(setup, schedule)
+    if schedule.status["fault"][0] != FINE:
+        return event_error(setup, schedule, time, state)
+    return first_bad_rate(setup.table.guarded_flows, setup, time, state)
 
 
 def event_error(setup: Setup, schedule: EventSchedule, time: float, state: Floats) -> ModelError:
@@ -152,7 +171,8 @@ def settle(schedule: EventSchedule, time: float, state: Floats, stream: Ints, ou
     happened = False
     while begin_event(schedule, time, state, stream):
         copy(schedule.target, state)
-        log_entry(output, run, time, event_code(schedule.status[0].event))
+        if run != NO_RUN:
+            log_entry(output, run, time, event_code(schedule.status[0].event))
         happened = True
     look_ahead(schedule, time, state, happened)
     return not has_fault(schedule)
@@ -195,9 +215,9 @@ def look_ahead(schedule: EventSchedule, time: float, state: Floats, afresh: bool
         return
     status.last_switch = status.closes = time
     status.next_switch = status.latest = np.inf
-    limit = 16 * time + 1024  # The search must end somewhere, and stopping there as well does no harm.
-    if len(schedule.regimes.out) and limit < np.inf:
-        status.next_switch = min(first_change(schedule.regimes, state, time, limit), limit)
+    if len(schedule.regimes.out):
+        status.next_switch = next_switch_after(schedule.switches, schedule.regimes, state, time)
+    if status.next_switch < np.inf:
         status.latest = np.nextafter(status.next_switch, 0.0)
 
 

@@ -4,16 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.memory import private_zeros
 from peerflow.jit.rates import Rates, compiled, evaluate, set_span
-from peerflow.model.arrays import Floats
+from peerflow.jit.simd import reinterpret
+from peerflow.model.arrays import Floats, Ints, Records
 from peerflow.model.expressions.interval_arithmetic import with_bounds
 from peerflow.model.expressions.program import Program
 from peerflow.model.setup import Setup
 
 _BLINDEST = 1e-3
 """As a share of the time, the longest span that is judged by its ends alone."""
+
+_KNOWN_BITS = 10
+_KNOWN = np.dtype([("time", np.float64), ("next", np.float64), ("version", np.int64)])
+_SCATTER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Probe(NamedTuple):
@@ -22,6 +28,25 @@ class Probe(NamedTuple):
     rates: Rates
     out: Floats
     spare: Floats
+
+
+class KnownSwitches(NamedTuple):
+    """A search takes a hundred looks, and most runs ask what earlier ones did."""
+
+    places: Ints
+    """Among the constants, those on which switches depend."""
+    values: Floats
+    version: Ints
+    """It rises when those values change, and so outdates all the answers."""
+    answers: Records
+    """A hash table."""
+
+
+def new_known_switches(regimes: Program) -> KnownSwitches:
+    rows = [0, *(FIRST_PARAMETER + index for index in sorted(regimes.reads("parameter")))]
+    places = (np.array(rows)[:, None] * regimes.groups + np.arange(regimes.groups)).ravel()
+    answers = private_zeros(2**_KNOWN_BITS if regimes.outputs else 0, _KNOWN)
+    return KnownSwitches(places, private_zeros(len(places)), private_zeros(1, np.int64), answers)
 
 
 def new_probe(program: Program, setup: Setup, beside: Rates, bounded: bool = True) -> Probe:
@@ -36,6 +61,22 @@ def new_probe(program: Program, setup: Setup, beside: Rates, bounded: bool = Tru
 def look(probe: Probe, state: Floats, first: float, last: float) -> None:
     set_span(probe.rates, first, last)
     evaluate(probe.rates, state, probe.out)
+
+
+@inlined
+def next_switch_after(known: KnownSwitches, regimes: Probe, state: Floats, time: float) -> float:
+    limit = 16 * time + 1024  # The search must end somewhere, and stopping there as well does no harm.
+    if limit == np.inf:
+        return np.inf
+    for index, place in enumerate(known.places):
+        known.version[0] += known.values[index] != regimes.rates.constants[place]
+        known.values[index] = regimes.rates.constants[place]
+    answer = known.answers[(reinterpret(time) * _SCATTER) >> np.uint64(64 - _KNOWN_BITS)]
+    if answer.time != time or answer.version != known.version[0]:
+        answer.time = time
+        answer.version = known.version[0]
+        answer.next = min(first_change(regimes, state, time, limit), limit)
+    return answer.next
 
 
 @subroutine
