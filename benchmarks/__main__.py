@@ -9,6 +9,7 @@ WORKLOADS = (
     "exact",
     "leap",
     "network",
+    "reading",
     "sweep",
     "small_counts",
     "scaling",

@@ -1,4 +1,4 @@
-"""Tau-leaping: its accuracy at default settings, and its speed against COPASI's adaptive method."""
+"""Tau-leaping: its accuracy at default settings, and its speed against NumPy steps and COPASI's adaptive method."""
 
 from importlib.metadata import version
 from typing import Any
@@ -19,7 +19,45 @@ SD = 222
 """The true mean of U(1) and standard deviation of U(20)."""
 
 
+SIS = pf.Model(
+    compartments={"S": 0.9, "U": 0.1}, transitions={"start": "S -> U: 1.5 * S * contacts(U)", "stop": "U -> S: U"}
+)
+SIS_RUNS = 5_000
+STEP = 0.05
+
+
 def main() -> bool:
+    return _against_numpy() & _against_copasi()
+
+
+def _against_numpy() -> bool:
+    """Among so many people, the mean is the logistic curve's to within one person."""
+    print(f"\nLeap: SIS, {PEOPLE:,} people, to t = 8, 101 points")
+
+    def run_ours(seed: int) -> Floats:
+        result = pf.simulate(SIS, "tau", population=PEOPLE, end=8, runs=SIS_RUNS, seed=seed, threads=1)
+        return result["U"].values[:, 50].copy()
+
+    def run_theirs(seed: int) -> Floats:
+        chance = np.random.default_rng(seed)
+        path = [np.full(SIS_RUNS, PEOPLE // 10)]
+        for _ in range(round(8 / STEP)):
+            using = path[-1]
+            starting = chance.binomial(PEOPLE - using, -np.expm1(-1.5 * STEP * using / PEOPLE))
+            path.append(using + starting - chance.binomial(using, -np.expm1(-STEP)))
+        return path[round(4 / STEP)]
+
+    ours, theirs = in_turn(9, (run_ours, SIS_RUNS), (run_theirs, SIS_RUNS))
+    speed("peerflow", ours)
+    speed(f"NumPy {np.__version__}, steps of {STEP}", theirs)
+    ratio("Ratio", theirs.seconds, ours.seconds)
+    logistic = PEOPLE / (3 + 7 * np.exp(-0.5 * 4))
+    our_error, their_error = (np.mean(timed.results) / logistic - 1 for timed in (ours, theirs))
+    line("Error in the mean of U(4)", f"peerflow {our_error:+.3%}, NumPy {their_error:+.3%}")
+    return abs(our_error) < 0.0005
+
+
+def _against_copasi() -> bool:
     print(f"\nLeap: suar-shares, {PEOPLE:,} people, to t = 20, 101 points")
     model = pf.load("suar-shares")
     task = _copasi_task()

@@ -38,6 +38,8 @@ class Buckets(NamedTuple):
     """How many people each slot holds. Removed people are counted here, and have no node."""
     reach: Floats
     """For each slot, the sum of 2^level over its nodes."""
+    unsorted: Ints
+    """While this is 1, `order`, `edges` and `reach` are out of date, and no node can be drawn."""
 
 
 def new_buckets(nodes: int, slots: int) -> Buckets:
@@ -48,6 +50,7 @@ def new_buckets(nodes: int, slots: int) -> Buckets:
         edges=private_zeros(LEVELS * (slots + 1) + 1, np.int32),
         counts=private_zeros(slots + 1),
         reach=private_zeros(slots + 1),
+        unsorted=private_zeros(1, np.int32),
     )
 
 
@@ -66,6 +69,7 @@ def size(buckets: Buckets) -> int:
 @subroutine
 def sort(buckets: Buckets, nodes: int) -> None:
     """Arrange the first `nodes` nodes, given the slot and level of each."""
+    buckets.unsorted[0] = 0
     clear(buckets.edges)
     clear(buckets.reach)
     for node in range(nodes):
@@ -94,12 +98,29 @@ def add_vacant_node(buckets: Buckets) -> int:
 
 @inlined
 def refile(buckets: Buckets, node: int, level: int, slot: int) -> None:
-    """Give a node another level or slot. It passes each bucket on the way by trading places at the bucket's edge."""
+    """Give a node another level or slot."""
     seat = buckets.seats[node]
     before = buckets.slots[node]
-    bucket = _bucket(buckets, seat.level, before)
-    target = _bucket(buckets, level, slot)
-    hole = seat.position
+    if not buckets.unsorted[0]:
+        _carry(buckets, node, _bucket(buckets, seat.level, before), _bucket(buckets, level, slot))
+    buckets.reach[before] -= 1 << seat.level
+    buckets.reach[slot] += 1 << level
+    seat.level = level
+    recount(buckets, node, slot)
+
+
+@inlined
+def recount(buckets: Buckets, node: int, slot: int) -> None:
+    """Give a node another slot. While the buckets are unsorted, this is all that it takes."""
+    buckets.counts[buckets.slots[node]] -= 1.0
+    buckets.counts[slot] += 1.0
+    buckets.slots[node] = slot
+
+
+@inlined
+def _carry(buckets: Buckets, node: int, bucket: int, target: int) -> None:
+    """A node passes each bucket on its way by trading places at the bucket's edge."""
+    hole = buckets.seats[node].position
     while bucket != target:
         if bucket < target:
             bucket += 1
@@ -113,12 +134,6 @@ def refile(buckets: Buckets, node: int, level: int, slot: int) -> None:
             _seat(buckets, buckets.order[edge], hole)
             hole = edge
     _seat(buckets, node, hole)
-    buckets.counts[before] -= 1.0
-    buckets.counts[slot] += 1.0
-    buckets.reach[before] -= 1 << seat.level
-    buckets.reach[slot] += 1 << level
-    buckets.slots[node] = slot
-    seat.level = level
 
 
 @inlined

@@ -10,6 +10,15 @@ import numpy as np
 from peerflow.abm.attribution import influencer
 from peerflow.abm.composition_rejection import PRESENT, VACANT_SLOT, size, sort
 from peerflow.abm.exposure import load_weights, weights_of
+from peerflow.abm.graphical_construction import (
+    attempt_by_clocks,
+    clocks_still_hold,
+    forget_clocks,
+    goes_by_clocks,
+    leave_clocks,
+    review,
+    wait_for_ring,
+)
 from peerflow.abm.hazards import refuse_contacts_of_others, refuse_shared_uses
 from peerflow.abm.moves import fire, inherit, lacks_room
 from peerflow.abm.placement import Placement, deal
@@ -112,6 +121,7 @@ def _work_through(run: RunState, start: SharedStart, output: Output, queue: Queu
             record_values(run.schedule, output, progress.number, progress.point)
             progress.point += 1
         if len(start.snapshots.after):
+            leave_clocks(run)
             keep(start.snapshots, progress.number)
         progress.number = NO_RUN
 
@@ -137,7 +147,7 @@ def _advance(run: RunState, stopping_rule: StoppingRule, output: Output, queue: 
             return DONE
         if lacks_room(run):
             return NEEDS_ROOM
-        _make_attempt(run, output)
+        _make_attempt(run, output, until)
         if progress.bad_row != NO_ROW:
             return _BAD_RATE
     return DONE
@@ -155,17 +165,25 @@ def _time_next_attempt(run: RunState, stopping_rule: StoppingRule, output: Outpu
     if should_stop(stopping_rule, progress.number, progress.time, run.buckets.counts):
         return DONE
     progress.bad_row = NO_ROW
-    total = update_rates(run)
-    if progress.bad_row != NO_ROW:
-        if not (run.schedule.timed and narrow_window(run.schedule, progress.time)):
-            return _BAD_RATE
-        progress.moved = FELT_BY_ALL
-        return _GO_ON
+    if not clocks_still_hold(run):
+        update_rates(run)
+        if progress.bad_row != NO_ROW:
+            if not (run.schedule.timed and narrow_window(run.schedule, progress.time)):
+                return _BAD_RATE
+            progress.moved = FELT_BY_ALL
+            return _GO_ON
+        if progress.until_review <= 0:
+            review(run)
     if not progress.carried:
-        progress.wait = exponential(run.stream)
-    progress.next_time = progress.time + progress.wait / total
+        progress.wait = _draw_wait(run)
+    progress.next_time = progress.time + progress.wait / total_rate(run)
     progress.stale = progress.carried = False
     return _GO_ON
+
+
+@inlined
+def _draw_wait(run: RunState) -> float:
+    return wait_for_ring(run) if goes_by_clocks(run) else exponential(run.stream)
 
 
 @on_demand("events on a network")
@@ -173,6 +191,7 @@ def _stops_on_the_way(run: RunState, limit: float) -> bool:
     """If the schedule calls for a stop by this time, go to it, and carry over what is left of the wait."""
     progress = run.progress[0]
     stop = next_stop(run.schedule, progress.time, run.buckets.counts, limit)
+    progress.stop = limit if run.schedule.drifting else stop
     if stop > limit:
         return False
     if progress.next_time < np.inf:
@@ -184,14 +203,21 @@ def _stops_on_the_way(run: RunState, limit: float) -> bool:
 
 
 @inlined
-def _make_attempt(run: RunState, output: Output) -> None:
+def _make_attempt(run: RunState, output: Output, until: float) -> None:
     """One that fails only lets time pass. A bad rate is noted in `run.progress`."""
     progress = run.progress[0]
-    row, node = attempt(run)
-    if row == NO_ROW or (len(run.traits.parameters) and not suits(run, row, node)):
-        progress.next_time += exponential(run.stream) / total_rate(run)
+    if goes_by_clocks(run):
+        row, node = attempt_by_clocks(run, min(until, progress.stop))
+    else:
+        row, node = attempt(run)
+    fails = row == NO_ROW or (len(run.traits.parameters) > 0 and not suits(run, row, node))
+    progress.until_review -= goes_by_clocks(run) or not fails
+    if fails and progress.until_review > 0:
+        progress.next_time += _draw_wait(run) / total_rate(run)
         return
-    if not run.schedule.timed or really_happens(run, row):
+    if fails:
+        progress.moved = 0
+    elif not run.schedule.timed or really_happens(run, row):
         progress.by = NOBODY
         if len(output.log) and node != NOBODY:
             progress.by = influencer(run, row, node)
@@ -226,6 +252,8 @@ def _begin(run: RunState, start: SharedStart) -> None:
     clear(run.flows)
     clear(run.personal.rows)
     reset(run.schedule)
+    forget_clocks(run)
+    progress.stop = np.inf
     progress.point = 0
     progress.time = 0.0
     progress.moved = FELT_BY_ALL

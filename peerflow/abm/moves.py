@@ -2,7 +2,16 @@
 
 import numpy as np
 
-from peerflow.abm.composition_rejection import PRESENT, Buckets, add_vacant_node, draw_uniformly, refile, size, vacant
+from peerflow.abm.composition_rejection import (
+    PRESENT,
+    Buckets,
+    add_vacant_node,
+    draw_uniformly,
+    recount,
+    refile,
+    size,
+    vacant,
+)
 from peerflow.abm.exposure import Mixing
 from peerflow.abm.run_state import FELT_BY_ALL, RunState, Traits
 from peerflow.abm.ties import ARRIVES, LEAVES, Ties, arcs_needed, count_in, tie_newcomer
@@ -117,6 +126,9 @@ def inherit(traits: Traits, node: int) -> None:
 @inlined
 def move(buckets: Buckets, ties: Ties, living: Flags, node: int, target: int) -> None:
     """Put a living person in another slot. If that is removed, or `NOWHERE`, their node falls vacant."""
+    if buckets.unsorted[0] and living[target]:
+        recount(buckets, node, target)
+        return
     refile(buckets, node, buckets.seats[node].level, target if living[target] else vacant(buckets))
     if not living[target]:
         if target != NOWHERE:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.abm.clocks import Clocks, new_clocks
 from peerflow.abm.composition_rejection import Buckets, new_buckets, size
 from peerflow.abm.exposure import Mixing, new_mixing
 from peerflow.abm.hazards import Hazards, hazards_of
@@ -27,12 +28,14 @@ PROGRESS = np.dtype(
         ("case", np.int64),  # The set of parameter values that is loaded, or NOT_LOADED.
         ("time", np.float64),  # Of the last event.
         ("next_time", np.float64),  # Of the next attempt at one.
+        ("stop", np.float64),  # Until then, the schedule is known to call for none.
         ("moved", np.int64),  # How many nodes the last event moved, or FELT_BY_ALL.
         ("bad_row", np.int64),  # Or NO_ROW.
         ("bad_rate", np.float64),
         ("channel", np.int64),  # Of the last attempt.
         ("by", np.int64),  # The node of whoever brings about the present transition, or NOBODY.
         ("pause_at", np.int64),  # How many entries in the log make the run pause, or 0.
+        ("until_review", np.int64),  # How many more events, or rings of the clocks.
         ("events", np.uint32),  # How many there have been, in all the runs that have used this state.
         ("wait", np.float64),  # Until `next_time`, if the total rate were 1.
         ("carried", np.bool_),  # Whether that wait outlasted a stop, and is not to be drawn again.
@@ -116,6 +119,7 @@ class RunState(NamedTuple):
     buckets: Buckets
     ties: Ties
     channels: Channels
+    clocks: Clocks
     personal: Personal
     traits: Traits
     flows: Floats
@@ -155,6 +159,7 @@ def new_run_state(agents: AgentPopulation, start: Ties, room: float = 1.0) -> Ru
             supply=private_zeros(by_term),
             strongest=private_zeros(by_term),
         ),
+        clocks=new_clocks(hazards, mixing, start),
         personal=Personal(
             rows=private_zeros(table.rows, np.bool_),
             tree=private_zeros(_tree_size(start, nodes)),

@@ -11,7 +11,7 @@ from peerflow.jit.on_demand import on_demand
 from peerflow.model.arrays import Ints
 
 NO_ROWS = np.zeros((0, 0), np.int32)
-_PARTS = 14
+_PARTS = 15
 
 
 class Snapshots(NamedTuple):

@@ -8,6 +8,7 @@ from peerflow.abm.composition_rejection import VACANT_SLOT, size, sort
 from peerflow.abm.engine import DONE, NEEDS_ROOM, start_of, work_in_room
 from peerflow.abm.exposure import load_weights, weights_of
 from peerflow.abm.given_ties import after_change
+from peerflow.abm.graphical_construction import forget_clocks, leave_clocks
 from peerflow.abm.moves import move, shift
 from peerflow.abm.population import AgentPopulation
 from peerflow.abm.run_state import FELT_BY_ALL, NOT_BEGUN, RunState, grown, new_run_state
@@ -194,6 +195,7 @@ def _move(run: RunState, nodes: Ints, slots: Ints) -> None:
 
 @kernel
 def _add(run: RunState, slot: int) -> int:
+    leave_clocks(run)
     return shift(run, NOWHERE, slot, NOBODY)
 
 
@@ -207,3 +209,4 @@ def _reseat(run: RunState) -> None:
     for node in range(size(run.buckets)):
         run.buckets.seats[node].level = level_of(run.ties, node)
     sort(run.buckets, size(run.buckets))
+    forget_clocks(run)

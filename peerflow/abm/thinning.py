@@ -25,8 +25,8 @@ _TRIES = 3
 
 
 @inlined
-def update_rates(run: RunState) -> float:
-    """Work out the rate of attempts in each channel, and return the total. A bad rate is noted in `run.progress`."""
+def update_rates(run: RunState) -> None:
+    """Work out the rate of attempts in each channel. A bad rate is noted in `run.progress`."""
     rules = run.rules
     rates = run.channels.rates
     state = run.buckets.counts
@@ -51,14 +51,13 @@ def update_rates(run: RunState) -> float:
         if row.focal != NOWHERE:
             rates[index] = rates[index] * state[row.focal] if state[row.focal] > 0.0 else 0.0
 
-    total, fault = total_and_fault(rates, scale_of(rules.hazards))
+    _, fault = total_and_fault(rates, scale_of(rules.hazards))
     if fault != NO_ROW and progress.bad_row == NO_ROW:
         link = min(fault - len(rules.rows), len(rules.links) - 1)
         progress.bad_row = fault if link < 0 else rules.links[link].row
         progress.bad_rate = rates[fault]
     for index in range(1, len(rates)):
         rates[index] += rates[index - 1]
-    return total
 
 
 @inlined

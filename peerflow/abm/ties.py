@@ -64,6 +64,13 @@ class Ties(NamedTuple):
     unit: float
     """The reach that level 0 allows."""
     heaviest: float
+    weighted: bool
+    """Whether any given arc is lighter."""
+    unevenness: float
+    """For "share": the most that an arc's weight is, over the mean of those into its target."""
+    given_nodes: int
+    pairs: Ints
+    """For the other exposures: the source and the target of each inward arc that was given, end to end."""
     new_ties: float
     """How many ties a new node gets on average."""
     new_weight: float
@@ -86,6 +93,8 @@ def starting_ties(network: Network | None, shared: bool, living: Flags | None = 
     inward = network.inward if network else _NO_ARCS
     directed = bool(network and network.directed)
     weights = outward.arcs["weight"]
+    heaviest = float(weights.max(initial=0))
+    weighted = bool((weights < heaviest).any())
     nodes = _living_ties(inward, living)
     counted = nodes if living is None else nodes[living]
     totals = counted["living_weight"].sum(), counted["living_arcs"].sum()
@@ -109,7 +118,11 @@ def starting_ties(network: Network | None, shared: bool, living: Flags | None = 
         directed=directed,
         shared=shared,
         unit=_unit_for(reach, shared),
-        heaviest=float(weights.max(initial=0)),
+        heaviest=heaviest,
+        weighted=weighted,
+        unevenness=_unevenness(inward) if shared and weighted else 1.0,
+        given_nodes=len(nodes),
+        pairs=np.zeros(0, np.int32) if shared else np.column_stack([inward.arcs["node"], inward.owners()]).ravel(),
         new_ties=len(weights) / max(len(nodes), 1) / (1 if directed else 2),
         new_weight=float(weights.mean()) if len(weights) else 0.0,
     )
@@ -127,6 +140,14 @@ def _living_ties(inward: Adjacency, living: Flags | None) -> Records:
     nodes["living_weight"] = inward.reduce(np.add, felt)
     nodes["floor"] = np.where(nodes["living_arcs"] > 0, nodes["living_weight"], np.inf)
     return nodes
+
+
+def _unevenness(inward: Adjacency) -> float:
+    weights = inward.arcs["weight"]
+    degrees = inward.spans["degree"]
+    heaviest = inward.reduce(np.maximum, weights)[degrees > 0]
+    means = inward.reduce(np.add, weights)[degrees > 0] / degrees[degrees > 0]
+    return float((heaviest / means).max(initial=1))
 
 
 def _unit_for(reach: Floats, shared: bool) -> float:

@@ -7,6 +7,7 @@ the chance that the true hazard bears to the highest.
 import numpy as np
 
 from peerflow.abm.composition_rejection import draw_uniformly
+from peerflow.abm.graphical_construction import leave_clocks
 from peerflow.abm.moves import lacks_room, log_move, shift
 from peerflow.abm.run_state import FELT_BY_ALL, RunState, note_bad_rate
 from peerflow.jit.compiler import inlined
@@ -60,6 +61,7 @@ def _transfer_people(run: RunState, output: Output) -> bool:
             continue
         if lacks_room(run) or (progress.pause_at and output.logged[0] + 2 > len(output.log)):
             return False
+        leave_clocks(run)
         node = NOBODY
         while run.mixing.living[move.source] and (node == NOBODY or buckets.seats[node].event == progress.events):
             node = draw_uniformly(buckets, run.stream, move.source)

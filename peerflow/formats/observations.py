@@ -9,10 +9,11 @@ import numpy as np
 
 from peerflow.formats.series_table import SeriesTable
 from peerflow.formats.tables.gaps import MISSING, is_gap, is_suppressed, without_flag
-from peerflow.formats.tables.numbers import number_in
+from peerflow.formats.tables.numbers import number_in, plain_numbers
 from peerflow.formats.tables.selection import refuse_pooling
 from peerflow.formats.time_column import times_in
 from peerflow.model.arrays import Flags, Floats, Records
+from peerflow.model.collector import collector_paused
 from peerflow.model.errors import ModelError, listed, unknown
 
 
@@ -54,6 +55,7 @@ class _ObservedCell(NamedTuple):
     row: list[str]
 
 
+@collector_paused()
 def observations_in(table: SeriesTable, wanted: Collection[str] | None, unit: str, origin: Any) -> Observations:
     """Return the `wanted` series, or all. `unit` is the model's unit of time, and `origin` a time, a date or None."""
     roles = table.roles
@@ -76,17 +78,17 @@ def observations_in(table: SeriesTable, wanted: Collection[str] | None, unit: st
     read = times_in(
         table.header[roles["time"]], _time_cells(table, cells), unit, origin, {without_flag(key[1]) for key in keys}
     )
-    found: list[tuple[Any, ...]] = [
-        (cell.series, _number(table, cell, cell.column), *_circumstances(table, read.of_cell, cell)) for cell in cells
-    ]
-    found.sort(key=lambda observation: (chosen.index(observation[0]), observation[2]))
-    columns = list(zip(*found, strict=True))
-    series, amounts, times, ends, populations, spreads = map(np.array, columns)
+    series = np.array([cell.series for cell in cells])
+    amounts = _numbers(table, cells, None)
+    times, ends, populations, spreads = _circumstances(table, read.of_cell, cells)
+    order = np.lexsort((times, np.array([*map(chosen.index, series.tolist())])))
+    columns = [column[order] for column in (series, amounts, times, ends, populations, spreads)]
+    series, amounts, times, ends, populations, spreads = columns
     by_sd = "sd" in roles
     headings = {"series": "", "value": "", "time": "", "t_end": "end", "population": "population"}
     headings |= {"sd": "sd"} if by_sd else {"weight": "weight"}
     record = {
-        name: [*map(_nan_as_none, column)]
+        name: [value if value == value else None for value in column.tolist()]
         for (name, role), column in zip(headings.items(), columns, strict=True)
         if not role or role in roles
     }
@@ -103,31 +105,26 @@ def observations_in(table: SeriesTable, wanted: Collection[str] | None, unit: st
     )
 
 
-def _nan_as_none(value: object) -> object:
-    return None if isinstance(value, float) and np.isnan(value) else value
-
-
 def _cells_with_values(table: SeriesTable, chosen: list[str]) -> tuple[list[_ObservedCell], list[str]]:
     """Return those of the chosen series, and notes on any that were held back or flagged."""
     roles = table.roles
     cells = []
     suppressed = []
     flagged = []
+    wide = {} if "series" in roles else {name: table.header.index(name) for name in chosen}
     for place, row in table.rows:
-        if "series" in roles:
-            columns = {row[roles["series"]]: roles["value"]}
-        else:
-            columns = {name: table.header.index(name) for name in chosen}
+        columns = {row[roles["series"]]: roles["value"]} if "series" in roles else wide
+        population = row[roles["population"]] if "population" in roles else ""
         for name, column in columns.items():
-            if name not in chosen or row[column].casefold() in MISSING:
+            value = row[column]
+            if name not in chosen or value.casefold() in MISSING:
                 continue
-            needed = [row[index] for index in (column, roles.get("population", column))]
-            if marks := [cell for cell in needed if is_suppressed(cell)]:
-                suppressed.append(marks[0])
+            if is_suppressed(value) or (population and is_suppressed(population)):
+                suppressed.append(value if is_suppressed(value) else population)
                 continue
             cells.append(_ObservedCell(name, column, place, row))
-            if without_flag(row[column]) != row[column]:
-                flagged.append(row[column])
+            if without_flag(value) != value:
+                flagged.append(value)
     notes = []
     if suppressed:
         notes.append(
@@ -152,27 +149,41 @@ def _time_cells(table: SeriesTable, cells: list[_ObservedCell]) -> dict[str, str
     return found
 
 
-def _number(table: SeriesTable, cell: _ObservedCell, column: int) -> float:
-    return number_in(f'{cell.place}, column "{table.header[column]}"', without_flag(cell.row[column]))
+def _numbers(table: SeriesTable, cells: list[_ObservedCell], role: str | None) -> Floats:
+    """Return the number in each cell, or in its row's column for a `role`."""
+    columns = [table.roles[role] if role else cell.column for cell in cells]
+    texts = [cell.row[column] for cell, column in zip(cells, columns, strict=True)]
+    if (numbers := plain_numbers(texts)) is not None:
+        return numbers
+    places = (f'{cell.place}, column "{table.header[column]}"' for cell, column in zip(cells, columns, strict=True))
+    return np.array([*map(number_in, places, map(without_flag, texts))])
 
 
-def _circumstances(table: SeriesTable, times: Mapping[str, float], cell: _ObservedCell) -> tuple[float, ...]:
-    """Return a row's time, the end of its period, its population, and its sd or else its weight."""
+def _circumstances(table: SeriesTable, time_of: Mapping[str, float], cells: list[_ObservedCell]) -> list[Floats]:
+    """Return each one's time, the end of its period, its population, and its sd or else its weight."""
     roles = table.roles
+    unknown_values = np.full(len(cells), np.nan)
 
-    def read(role: str, default: float = np.nan, least: float = -np.inf) -> float:
-        if role not in roles:
-            return default
-        value = _number(table, cell, roles[role])
-        if value <= least:
-            where = f'{cell.place}, column "{table.header[roles[role]]}"'
-            raise ModelError(f"{where}: expected a number above {least:g}, not {value:g}.")
-        return value
+    def times_for(role: str) -> Floats:
+        return np.array([time_of.get(without_flag(cell.row[roles[role]]), np.nan) for cell in cells], float)
 
-    time = times[without_flag(cell.row[roles["time"]])]
-    end = times.get(without_flag(cell.row[roles["end"]]), np.nan) if "end" in roles else np.nan
-    if end < time:
-        raise ModelError(f"{cell.place}: this period ends at {end:g}, before it starts at {time:g}.")
-    if (weight := read("weight", 1.0)) < 0:
-        raise ModelError(f"{cell.place}: a weight cannot be negative.")
-    return time, end if end > time else np.nan, read("population", least=0), read("sd", weight, 0)
+    def positive(role: str) -> Floats:
+        numbers = _numbers(table, cells, role)
+        if (numbers <= 0).any():
+            first = np.argmax(numbers <= 0)
+            where = f'{cells[first].place}, column "{table.header[roles[role]]}"'
+            raise ModelError(f"{where}: expected a number above 0, not {numbers[first]:g}.")
+        return numbers
+
+    times = times_for("time")
+    ends = times_for("end") if "end" in roles else unknown_values
+    if (ends < times).any():
+        first = np.argmax(ends < times)
+        raise ModelError(
+            f"{cells[first].place}: this period ends at {ends[first]:g}, before it starts at {times[first]:g}."
+        )
+    weights = _numbers(table, cells, "weight") if "weight" in roles else np.ones(len(cells))
+    if (weights < 0).any():
+        raise ModelError(f"{cells[np.argmax(weights < 0)].place}: a weight cannot be negative.")
+    populations = positive("population") if "population" in roles else unknown_values
+    return [times, np.where(ends > times, ends, np.nan), populations, positive("sd") if "sd" in roles else weights]

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Collection, Mapping
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from peerflow.formats.tables.gaps import is_gap, without_flag
 from peerflow.formats.tables.numbers import is_number
 from peerflow.formats.tables.selection import Selection, selected_rows
 from peerflow.model import calendar, values
+from peerflow.model.collector import collector_paused
 from peerflow.model.errors import ModelError, about, listed, suggestion
 
 DATA = Path(__file__).resolve().parents[1] / "catalog" / "data"
@@ -65,8 +67,10 @@ class SeriesTable(NamedTuple):
 
     def is_words(self, column: int) -> bool:
         """Tell whether a column holds labels. One that is wrongly written as 5% holds none."""
-        cells = {row[column] for _, row in self.rows if not is_gap(row[column])}
-        return bool(cells) and all(re.search(r"[^\W\d_]", cell) and not is_number(without_flag(cell)) for cell in cells)
+        cells = [row[column] for _, row in self.rows]
+        filled = filterfalse(is_gap, cells)
+        are_words = all(re.search(r"[^\W\d_]", cell) and not is_number(without_flag(cell)) for cell in filled)
+        return are_words and not all(map(is_gap, cells))
 
     def named(self, names: Collection[str]) -> "SeriesTable":
         """Return the table with these spellings, for series whose own differ in letter case or spaces."""
@@ -85,6 +89,7 @@ class SeriesTable(NamedTuple):
         return self._replace(rows=[self.rows[index] for index in kept], chosen=frozenset(columns))
 
 
+@collector_paused()
 def read_table(data: Any) -> SeriesTable:
     """Return a file, a published data set, a mapping of columns, or a table of pandas or xarray."""
     if not isinstance(data, str | os.PathLike):
@@ -201,7 +206,8 @@ def _in_long_form(header: list[str], rows: list[Row], times: list[int]) -> tuple
 
 def _without_foot(rows: list[Row], times: list[int]) -> list[Row]:
     """Leave out all below a rule, and the notes at the end. A row with a number in it must look like a note."""
-    end = next((index for index, (_, cells) in enumerate(rows) if index and re.fullmatch("---+", "".join(cells))), None)
+    joined = ("".join(cells) for _, cells in rows)
+    end = next((index for index, text in enumerate(joined) if index and len(text) > 2 and not text.strip("-")), None)
     rows = rows[:end]
     while rows:
         cells = rows[-1][1]
@@ -220,6 +226,8 @@ def _without_sums(rows: list[Row], times: list[int]) -> list[Row]:
     """Leave out a row of units under the header, and rows that add up other times."""
 
     def is_sum(cells: list[str]) -> bool:
+        if all(cells[column][:1].isdigit() for column in times):
+            return False
         lacks_time = any(is_gap(cells[column]) for column in times)
         return any(is_total(cells[column]) for column in times) or (lacks_time and any(map(is_total, cells)))
 

@@ -4,15 +4,14 @@ Between two events a lane is like any other. A time at which one is due is one m
 vector comparison. When either calls for it, the lane is copied out to an ordinary `EventSchedule`, and back.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from peerflow.jit.compiler import inlined
 from peerflow.jit.direct_step import Lanes, Lockstep
 from peerflow.jit.intrinsics import lowest_bit
-from peerflow.jit.memory import copy, private_zeros
+from peerflow.jit.memory import copy, private_zeros, put_lane, take_lane
 from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import Rates, compiled, evaluate_with, rates_at
 from peerflow.jit.simd import Width, any_lane, load, store
@@ -223,15 +222,3 @@ def whereabouts(events: LaneEvents, lane: int) -> tuple[int, int, int]:
     """Return a lane's block, its place there, and the width of a block."""
     width = len(events.statuses) // len(events.streams)
     return lane // width, lane % width, width
-
-
-@inlined
-def take_lane(packed: NDArray[Any], own: NDArray[Any], place: int, width: int) -> None:
-    for index in range(len(own)):
-        own[index] = packed[index * width + place]
-
-
-@inlined
-def put_lane(own: NDArray[Any], packed: NDArray[Any], place: int, width: int) -> None:
-    for index in range(len(own)):
-        packed[index * width + place] = own[index]

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.lane_events import LaneEvents, put_lane, take_lane, whereabouts
+from peerflow.gillespie.lane_events import LaneEvents, whereabouts
 from peerflow.jit.direct_step import LOOSE, PASSED, Lockstep
 from peerflow.jit.intrinsics import lowest_bit
-from peerflow.jit.memory import private_zeros
+from peerflow.jit.memory import private_zeros, put_lane, take_lane
 from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import evaluate, set_time, total_and_fault
 from peerflow.model.arrays import Floats, Ints

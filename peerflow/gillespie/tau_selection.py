@@ -3,6 +3,8 @@
 The first guess is the bound of Cao, Gillespie and Petzold (2006), which keeps each count's change small. That suits
 rates that are products of counts. Any others are covered by probes, which evaluate the rates where a leap might end.
 Thresholds, which a probe could miss, are bounded over all that the leap can reach.
+
+A function that takes `lanes` works on so many runs at once, with arrays that are laid out as (quantity, lane).
 """
 
 import math
@@ -14,11 +16,11 @@ import numpy as np
 from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.memory import copy, private_zeros
 from peerflow.jit.on_demand import on_demand
-from peerflow.jit.rates import Rates, address_of, evaluate, evaluate_at, scale_of, set_span, total_and_fault
+from peerflow.jit.rates import Rates, address_of, are_good, evaluate, evaluate_at, scale_of, set_span
+from peerflow.jit.simd import Pack, add_to, any_lane, choose, larger, load, repeat, rounded_down, smaller, store
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.expressions.program import Builder, Program
 from peerflow.model.expressions.thresholds import roughness_of, straddling
-from peerflow.model.sentinels import NO_ROW
 from peerflow.model.transition_table import Changes, TransitionTable
 from peerflow.runtime.event_schedule import read_clock
 from peerflow.runtime.switch_times import Probe, look
@@ -40,6 +42,8 @@ _SAFE_REACH = 4.0
 _BEND = 0.05
 """In standard deviations of a flow so far, about three times the bias that time may give it."""
 _GOLDEN_RATIO = 0.618034
+_WORTH_LEAPING = 20.0
+"""A leap costs about as much as this many exact steps."""
 _NEGLIGIBLE = 0.01
 """A change in a rate is ignored if it is worth fewer events than this."""
 
@@ -57,7 +61,8 @@ class Survey(NamedTuple):
     outflow: Floats
     probe: Floats
     response: Floats
-    critical: Flags
+    critical: Floats
+    """1 for each row that is, and otherwise 0."""
     expected_rates: Floats
     """Where the drift alone would end the leap."""
     probe_rates: Floats
@@ -77,7 +82,7 @@ def abruptness_of(table: TransitionTable) -> Program:
     return builder.program([*builder.include(thresholds), *builder.include(peaks)])
 
 
-def new_survey(table: TransitionTable, timed: Ints) -> Survey:
+def new_survey(table: TransitionTable, timed: Ints, lanes: int = 1) -> Survey:
     slots = np.arange(table.slots)
     watched = table.read | np.isin(slots, timed)
     direction = _REACH * (-1.0) ** slots * (1 + (slots * _GOLDEN_RATIO) % 1)
@@ -85,47 +90,54 @@ def new_survey(table: TransitionTable, timed: Ints) -> Survey:
     return Survey(
         watched=watched,
         direction=direction,
-        drift=private_zeros(table.slots),
-        spread=private_zeros(table.slots),
-        outflow=private_zeros(table.slots),
-        probe=private_zeros(table.slots),
-        response=private_zeros(table.slots),
-        critical=private_zeros(table.rows, np.bool_),
-        expected_rates=private_zeros(table.rows),
-        probe_rates=private_zeros(table.rows),
+        drift=private_zeros(table.slots * lanes),
+        spread=private_zeros(table.slots * lanes),
+        outflow=private_zeros(table.slots * lanes),
+        probe=private_zeros(table.slots * lanes),
+        response=private_zeros(table.slots * lanes),
+        critical=private_zeros(table.rows * lanes),
+        expected_rates=private_zeros(table.rows * lanes),
+        probe_rates=private_zeros(table.rows * lanes),
         abruptness=address_of(abruptness) if abruptness.outputs else 0,
         box=private_zeros(2 * table.slots),
         abrupt=private_zeros(len(abruptness.outputs) * table.groups),
     )
 
 
-@subroutine
+@inlined
 def longest_leap(
     survey: Survey,
     rates: Rates,
     changes: Changes,
-    status: Records,
+    status: Records | None,
     state: Floats,
     now: Floats,
-    time: float,
-    limit: float,
-    fewest: float,
-) -> float:
-    """Return a safe length up to `limit`, or 0 if the leap would hold under `fewest` events. `now` holds the rates."""
-    leaping, critical = _take_stock(survey, changes, state, now)
-    largest = 1.0
-    for slot in range(len(state)):
-        largest = max(largest, state[slot] * survey.watched[slot])
+    time: Pack,
+    limit: Pack,
+    lanes: int,
+) -> Pack:
+    """Return a safe length up to `limit`, or 0 if exact steps would be quicker. `now` holds the rates."""
+    leaping, critical = _take_stock(survey, changes, state, now, lanes)
+    largest = repeat(1.0, lanes)
+    for slot, watched in enumerate(survey.watched):
+        if watched:
+            largest = larger(largest, load(state, slot, lanes))
     # The bias goes as the tolerance squared. This keeps it below the noise, however large the population.
-    tolerance = min(_TOLERANCE, 1 / math.sqrt(math.sqrt(largest)))
-    length = limit / max(np.ceil(limit / _bound_on_counts(survey, state, tolerance)), 1.0)
-    while leaping > fewest * (critical + 1 / length):
-        read_clock(status, rates, time + length)
-        is_gentle = _drift_is_gentle(survey, rates, state, now, length, tolerance)
-        if is_gentle and _noise_is_gentle(survey, rates, changes, state, length, tolerance):
-            return length
-        length /= 2
-    return 0.0
+    tolerance = smaller(1.0 / math.sqrt(math.sqrt(largest)), _TOLERANCE)
+    leaps = -rounded_down(-limit * _pace_of_counts(survey, state, tolerance, lanes))
+    length = limit / larger(leaps, 1.0)
+    found = repeat(0.0, lanes)
+    while True:
+        passes = (found == 0.0) & (leaping > _WORTH_LEAPING * (critical + 1.0 / length))
+        if not any_lane(passes):
+            return found
+        if status is not None:
+            read_clock(status, rates, time + length)
+        passes = passes & _drift_is_gentle(survey, rates, state, now, length, tolerance, lanes)
+        if any_lane(passes):
+            passes = passes & _noise_is_gentle(survey, rates, changes, state, length, tolerance, lanes)
+        found = choose(passes, length, found)
+        length = choose(found == 0.0, length * 0.5, length)
 
 
 @on_demand("leaps near thresholds")
@@ -180,74 +192,89 @@ def time_is_gentle(survey: Survey, bounds: Probe, state: Floats, now: Floats, fi
 
 
 @inlined
-def _take_stock(survey: Survey, changes: Changes, state: Floats, now: Floats) -> tuple[float, float]:
+def _take_stock(survey: Survey, changes: Changes, state: Floats, now: Floats, lanes: int) -> tuple[Pack, Pack]:
     """Mark the critical rows, and sum up what the others do. Return the others' total rate, and theirs."""
-    for slot in range(len(state)):
-        survey.drift[slot] = survey.spread[slot] = survey.outflow[slot] = 0.0
-    leaping = critical = 0.0
-    for row, rate in enumerate(now):
-        survey.critical[row] = False
+    zero = repeat(0.0, lanes)
+    for slot in range(len(survey.watched)):
+        store(survey.drift, slot, zero)
+        store(survey.spread, slot, zero)
+        store(survey.outflow, slot, zero)
+    leaping = critical = zero
+    for row in range(len(now) // lanes):
+        is_critical = zero
         for entry in range(changes.slots.shape[1]):
             slot = changes.slots[row, entry]
-            survey.critical[row] |= survey.watched[slot] & (state[slot] < _FEW * abs(changes.amounts[row, entry]))
-        if survey.critical[row]:
-            critical += rate
-            continue
-        leaping += rate
+            few = _FEW * abs(changes.amounts[row, entry]) * survey.watched[slot]
+            is_critical = choose(load(state, slot, lanes) < few, 1.0, is_critical)
+        store(survey.critical, row, is_critical)
+        critical = critical + load(now, row, lanes) * is_critical
+        rate = load(now, row, lanes) * (1.0 - is_critical)
+        leaping = leaping + rate
         for entry in range(changes.slots.shape[1]):
             slot = changes.slots[row, entry]
             amount = changes.amounts[row, entry]
-            survey.drift[slot] += amount * rate
-            survey.spread[slot] += amount * amount * rate
-            survey.outflow[slot] -= min(amount, 0.0) * rate
+            add_to(survey.drift, slot, amount * rate, lanes)
+            add_to(survey.spread, slot, amount * amount * rate, lanes)
+            add_to(survey.outflow, slot, max(-amount, 0.0) * rate, lanes)
     return leaping, critical
 
 
 @inlined
-def _bound_on_counts(survey: Survey, state: Floats, tolerance: float) -> float:
-    pace = 0.0
-    for slot in range(len(state)):
-        if survey.watched[slot] and survey.spread[slot] > 0.0:
-            per_allowance = 1 / (tolerance * state[slot])
+def _pace_of_counts(survey: Survey, state: Floats, tolerance: Pack, lanes: int) -> Pack:
+    """Return the inverse of the longest leap that the counts allow."""
+    pace = repeat(0.0, lanes)
+    for slot, watched in enumerate(survey.watched):
+        if watched:
+            spread = load(survey.spread, slot, lanes)
+            per_allowance = 1.0 / (tolerance * load(state, slot, lanes))
             # In balance the drift is 0, and then only the turnover shows how fast things move.
-            motion = max(abs(survey.drift[slot]) / _DRIFT, survey.outflow[slot] / _TURNOVER)
-            pace = max(pace, max(motion, survey.spread[slot] * per_allowance) * per_allowance)
-    return 1 / pace
+            drift = abs(load(survey.drift, slot, lanes)) * (1 / _DRIFT)
+            motion = larger(drift, load(survey.outflow, slot, lanes) * (1 / _TURNOVER))
+            own = larger(motion, spread * per_allowance) * per_allowance
+            pace = larger(pace, choose(spread > 0.0, own, 0.0))
+    return pace
 
 
 @inlined
-def _drift_is_gentle(survey: Survey, rates: Rates, state: Floats, now: Floats, length: float, tolerance: float) -> bool:
+def _drift_is_gentle(
+    survey: Survey, rates: Rates, state: Floats, now: Floats, length: Pack, tolerance: Pack, lanes: int
+) -> Pack:
     """Tell whether every rate changes little along the expected path."""
-    for slot in range(len(state)):
-        survey.probe[slot] = state[slot] + survey.drift[slot] * length
+    for slot in range(len(survey.watched)):
+        store(survey.probe, slot, load(state, slot, lanes) + load(survey.drift, slot, lanes) * length)
     evaluate(rates, survey.probe, survey.expected_rates)
-    gentle = total_and_fault(survey.expected_rates, scale_of(rates))[1] == NO_ROW
-    for row, rate in enumerate(now):
-        gentle &= (abs(survey.expected_rates[row] - rate) - _RATE_CHANGE * tolerance * rate) * length <= _NEGLIGIBLE
+    gentle = are_good(survey.expected_rates, load(rates.constants, 0, lanes), lanes)
+    for row in range(len(now) // lanes):
+        rate = load(now, row, lanes)
+        change = abs(load(survey.expected_rates, row, lanes) - rate)
+        gentle = gentle & ((change - _RATE_CHANGE * tolerance * rate) * length <= _NEGLIGIBLE)
     return gentle
 
 
 @inlined
 def _noise_is_gentle(
-    survey: Survey, rates: Rates, changes: Changes, state: Floats, length: float, tolerance: float
-) -> bool:
+    survey: Survey, rates: Rates, changes: Changes, state: Floats, length: Pack, tolerance: Pack, lanes: int
+) -> Pack:
     """Tell whether noise to either side of a leap's end moves the counts, through the rates, by less than itself."""
+    zero = repeat(0.0, lanes)
+    gentle = zero == 0.0
     for sign in (1.0, -1.0):
-        noise = response = 0.0
-        for slot in range(len(state)):
-            shift = sign * survey.direction[slot] * math.sqrt(survey.spread[slot] * length) * survey.watched[slot]
-            survey.probe[slot] = state[slot] + survey.drift[slot] * length + shift
-            survey.response[slot] = 0.0
-            noise = max(noise, abs(shift) / (state[slot] + 1))
+        noise = response = zero
+        for slot, watched in enumerate(survey.watched):
+            count = load(state, slot, lanes)
+            shift = sign * survey.direction[slot] * watched * math.sqrt(load(survey.spread, slot, lanes) * length)
+            store(survey.probe, slot, count + load(survey.drift, slot, lanes) * length + shift)
+            store(survey.response, slot, zero)
+            noise = larger(noise, abs(shift) / (count + 1.0))
         evaluate(rates, survey.probe, survey.probe_rates)
-        if total_and_fault(survey.probe_rates, scale_of(rates))[1] != NO_ROW:
-            return False
-        for row, rate in enumerate(survey.expected_rates):
-            change = 0.0 if survey.critical[row] else (survey.probe_rates[row] - rate) * length
+        gentle = gentle & are_good(survey.probe_rates, load(rates.constants, 0, lanes), lanes)
+        for row in range(len(survey.critical) // lanes):
+            change = (load(survey.probe_rates, row, lanes) - load(survey.expected_rates, row, lanes)) * length
+            change = choose(load(survey.critical, row, lanes) == 0.0, change, 0.0)
             for entry in range(changes.slots.shape[1]):
-                survey.response[changes.slots[row, entry]] += changes.amounts[row, entry] * change
-        for slot in range(len(state)):
-            response = max(response, abs(survey.response[slot]) * survey.watched[slot] / (state[slot] + 1))
-        if response > 2 * _TURNOVER * tolerance * noise:  # A flow between two counts relaxes them both.
-            return False
-    return True
+                add_to(survey.response, changes.slots[row, entry], changes.amounts[row, entry] * change, lanes)
+        for slot, watched in enumerate(survey.watched):
+            if watched:
+                response = larger(response, abs(load(survey.response, slot, lanes)) / (load(state, slot, lanes) + 1.0))
+        gentle = gentle & (response <= 2 * _TURNOVER * tolerance * noise)  # A flow between two counts relaxes both.
+    return gentle

@@ -4,12 +4,13 @@ Left to itself, numba optimises each function and makes machine code of it, and 
 of that code is never run. Here the functions that a kernel calls stay as LLVM code, and only the whole is optimised.
 """
 
-import gc
 from typing import Any
 
 from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+
+from peerflow.model.collector import collector_paused
 
 _WRAPPERS = ("_ZN7cpython", "cfunc.")
 """How the names begin of the functions through which Python or C calls compiled code."""
@@ -26,14 +27,11 @@ class WholeProgramCompiler(Compiler):
         self.state.library.enable_object_caching()
         usual = codegen._library_class
         codegen._library_class = _PartLibrary
-        was_collecting = gc.isenabled()
-        gc.disable()  # Compiling makes millions of objects that live on, and each collection goes through them all.
         try:
-            return super().compile_extra(function)
+            with collector_paused():
+                return super().compile_extra(function)
         finally:
             codegen._library_class = usual
-            if was_collecting:
-                gc.enable()
 
 
 class EngineCompiler(WholeProgramCompiler):

@@ -30,3 +30,16 @@ def clear(array: NDArray[Any]) -> None:
     """Make a flat array 0. Assigning to a slice would do the same, and takes far longer to compile."""
     for index in range(len(array)):
         array[index] = 0
+
+
+@inlined
+def take_lane(packed: NDArray[Any], own: NDArray[Any], place: int, width: int) -> None:
+    """Copy one lane out of an array that is laid out as (quantity, lane)."""
+    for index in range(len(own)):
+        own[index] = packed[index * width + place]
+
+
+@inlined
+def put_lane(own: NDArray[Any], packed: NDArray[Any], place: int, width: int) -> None:
+    for index in range(len(own)):
+        packed[index * width + place] = own[index]

@@ -15,6 +15,7 @@ from peerflow.jit.intrinsics import call_address
 from peerflow.jit.lookup_tables import packed
 from peerflow.jit.machine_code import address_for, assembled
 from peerflow.jit.memory import private_zeros
+from peerflow.jit.simd import Pack, larger, load, repeat, smaller, store
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.expressions.program import Program
@@ -132,6 +133,18 @@ def total_and_fault(values: Floats, scale: float) -> tuple[float, int]:
                 largest = row if values[row] > values[largest] else largest
             return total, largest
     return total, NO_ROW
+
+
+@inlined
+def are_good(values: Floats, scale: Pack, lanes: int) -> Pack:
+    """Tell for each lane whether `total_and_fault` would find no fault. Rounding errors below 0 become 0."""
+    total = lowest = repeat(0.0, lanes)
+    for row in range(len(values) // lanes):
+        value = load(values, row, lanes)
+        total = total + larger(0.0, value)
+        lowest = smaller(value, lowest)
+        store(values, row, larger(0.0, value))
+    return (total < np.inf) & (lowest >= -ROUNDING * (scale + total))
 
 
 def first_bad_rate(program: Program, setup: Setup, time: float, state: Floats) -> ModelError:

@@ -14,6 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from peerflow.jit.compiler import inlined
+
 Pack = Any
 """For annotations: a pack, or a number when there is one lane."""
 Width = Annotated[int, "constant"]
@@ -104,6 +106,7 @@ def repeat(_: Any, value: Any, lanes: Any) -> Any:
 def choose(_: Any, test: Any, first: Any, second: Any) -> Any:
     """Return `first if test else second`, lane by lane and without a branch."""
     element = types.float64 if types.float64 in (_element(first), _element(second)) else types.int64
+    element = types.uint64 if _element(first) == _element(second) == types.uint64 else element
     kind = _packed(element, _lanes(test, first, second))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -127,6 +130,22 @@ def reinterpret(_: Any, value: Any) -> Any:
     """Return the bits of a float as a uint64, or the float that a uint64's bits spell."""
     kind = _packed(types.uint64 if _element(value) == types.float64 else types.float64, _lanes(value))
     return kind(value), lambda context, builder, _, given: builder.bitcast(given[0], context.get_value_type(kind))
+
+
+@inlined
+def add_to(array: Any, row: int, amount: Pack, lanes: int) -> None:
+    store(array, row, load(array, row, lanes) + amount)
+
+
+@inlined
+def larger(first: Pack, second: Pack) -> Pack:
+    """Return `max`, lane by lane. Where either is NaN, that is the second."""
+    return choose(first > second, first, second)
+
+
+@inlined
+def smaller(first: Pack, second: Pack) -> Pack:
+    return choose(first < second, first, second)
 
 
 def _teach(function: Any, arity: int, emit: Callable[..., Any], result: Any = None) -> None:
@@ -176,12 +195,17 @@ def _add(builder: Any, left: Any, right: Any) -> Any:
     return builder.add(left, right) if isinstance(left.type.element, ir.IntType) else builder.fadd(left, right)
 
 
-# Whole numbers have only addition and the bit operations. Shifts are unsigned.
+def _subtract(builder: Any, left: Any, right: Any) -> Any:
+    return builder.sub(left, right) if isinstance(left.type.element, ir.IntType) else builder.fsub(left, right)
+
+
+# Whole numbers have only addition, subtraction, `//` and the bit operations. They are unsigned.
 for _function, _emit in {
     operator.add: _add,
-    operator.sub: ir.IRBuilder.fsub,
+    operator.sub: _subtract,
     operator.mul: ir.IRBuilder.fmul,
     operator.truediv: ir.IRBuilder.fdiv,
+    operator.floordiv: ir.IRBuilder.udiv,
     operator.pow: llvm_function("pow"),
     operator.and_: ir.IRBuilder.and_,
     operator.or_: ir.IRBuilder.or_,
@@ -196,6 +220,12 @@ for _name in ("exp", "log", "sqrt", "sin", "cos"):
     _teach(getattr(math, _name), 1, llvm_function(_name))
 _teach(abs, 1, llvm_function("fabs"))
 _teach(operator.neg, 1, ir.IRBuilder.fneg)
+
+
+@intrinsic
+def rounded_down(_: Any, value: Any) -> Any:
+    """Return the floor, as a float."""
+    return value(value), lambda _, builder, __, given: llvm_function("floor")(builder, *given)
 
 
 @intrinsic

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import uint64
 
 from peerflow.jit.compiler import inlined
-from peerflow.jit.simd import Pack, fused, load, reinterpret, store
+from peerflow.jit.simd import Pack, choose, fused, load, reinterpret, store
 from peerflow.model.arrays import Ints
 
 _ONE = uint64(0x3FF0000000000000)
@@ -37,6 +37,18 @@ def uniform(streams: Ints, lanes: int = 1) -> Pack:
     store(streams, 2, c ^ (b << uint64(17)))
     store(streams, 3, (d << uint64(45)) | (d >> uint64(19)))
     return reinterpret((bits >> uint64(12)) | _ONE) - (1.0 - 2.0**-53)
+
+
+@inlined
+def uniform_where(wanted: Pack, streams: Ints, lanes: int = 1) -> Pack:
+    """Do the same, but leave the streams of the other lanes as they were."""
+    before = load(streams, 0, lanes), load(streams, 1, lanes), load(streams, 2, lanes), load(streams, 3, lanes)
+    number = uniform(streams, lanes)
+    store(streams, 0, choose(wanted, load(streams, 0, lanes), before[0]))
+    store(streams, 1, choose(wanted, load(streams, 1, lanes), before[1]))
+    store(streams, 2, choose(wanted, load(streams, 2, lanes), before[2]))
+    store(streams, 3, choose(wanted, load(streams, 3, lanes), before[3]))
+    return number
 
 
 @inlined

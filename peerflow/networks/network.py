@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,12 +15,15 @@ from numpy.typing import NDArray
 from peerflow.formats.networks.lists import plain_label
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints, Records
+from peerflow.model.collector import collector_paused
 from peerflow.model.errors import ModelError
 
 SPAN = np.dtype([("start", np.int64), ("degree", np.int32), ("room", np.int32)])
 ARC = np.dtype([("node", np.int32), ("weight", np.float64)])
 PLACING = ("state", "group")
 """The node attributes that place people."""
+_SPARSEST = 20
+"""Labels up to so many times the number of nodes are looked up in an array."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,14 @@ class Adjacency:
 
     def owners(self) -> Ints:
         return np.repeat(np.arange(len(self.spans), dtype=np.int32), self.spans["degree"])
+
+    def matrix(self) -> Any:
+        """Return the weights as a sparse array, with a row for each node."""
+        from scipy.sparse import csr_array
+
+        starts = np.append(self.spans["start"], len(self.arcs))
+        shape = len(self.spans), len(self.spans)
+        return csr_array((self.arcs["weight"].copy(), self.arcs["node"].copy(), starts), shape=shape)
 
     def reduce(self, operation: np.ufunc, amounts: Floats) -> Floats:
         """Combine an amount for each arc into one for each node. A node without arcs gets 0."""
@@ -61,7 +72,9 @@ class Network:
         from scipy.sparse import csr_array
 
         kept = (sources != targets) & (weights > 0)
-        matrix = csr_array((weights[kept], (sources[kept], targets[kept])), shape=(len(labels), len(labels)))
+        if not kept.all():
+            sources, targets, weights = sources[kept], targets[kept], weights[kept]
+        matrix = csr_array((weights, (sources, targets)), shape=(len(labels), len(labels)))
         outward = adjacency_of(matrix)
         return cls(labels, directed, outward, adjacency_of(matrix.tocsc()) if directed else outward)
 
@@ -100,10 +113,7 @@ class Network:
 
     def matrix(self) -> Any:
         """Return the weights as a sparse array, with arcs from rows to columns."""
-        from scipy.sparse import csr_array
-
-        arcs = self.outward.arcs
-        return csr_array((arcs["weight"], (self.outward.owners(), arcs["node"])), shape=(len(self), len(self)))
+        return self.outward.matrix()
 
     def as_directed(self) -> Self:
         return self if self.directed else replace(self, directed=True)
@@ -112,7 +122,7 @@ class Network:
         """Return the network in which an arc either way is a tie, with the greater weight if there are two."""
         if not self.directed:
             return self
-        both = adjacency_of(self.matrix().maximum(self.matrix().T).tocsr().sorted_indices())
+        both = adjacency_of(self.outward.matrix().maximum(self.inward.matrix()))
         return replace(self, directed=False, outward=both, inward=both)
 
     @cached_property
@@ -143,6 +153,7 @@ class Network:
         return graph
 
 
+@collector_paused()
 def prepare(graph: Any, weight: str | None = "weight") -> Network:
     """Convert a networkx graph once, to pass as `network=` to many simulations.
 
@@ -154,19 +165,33 @@ def prepare(graph: Any, weight: str | None = "weight") -> Network:
         raise ModelError(f"network must be a networkx graph, a file or a name, not a {type(graph).__name__}.")
     if not len(graph):
         raise ModelError("the network has no nodes.")
-    numbers = {label: number for number, label in enumerate(graph)}
-    owners, neighbours = zip(*graph.adjacency(), strict=True)
-    sources = np.repeat(np.array([numbers[owner] for owner in owners], np.int32), [len(row) for row in neighbours])
-    targets = np.fromiter(map(numbers.__getitem__, chain.from_iterable(neighbours)), np.int32, len(sources))
-    ties = list(chain.from_iterable(row.values() for row in neighbours))
+    nodes = list(graph)
+    owners = [owner for owner, _ in graph.adjacency()]
+    rows = [row for _, row in graph.adjacency()]
+    number = _numbering(nodes)
+    sources = np.repeat(number(owners), np.fromiter(map(len, rows), np.int64, len(rows)))
+    targets = number(chain.from_iterable(rows))
     if graph.is_multigraph():
-        sources, targets = np.repeat([sources, targets], np.array([len(row) for row in ties], int), axis=1)
-        ties = [tie for parallel in ties for tie in parallel.values()]
-    labels = list(numbers) if {*map(type, numbers)} <= {int, str} else [*map(plain_label, numbers)]
-    network = Network.of_arcs(
-        labels, graph.is_directed(), sources, targets, _weights(ties, weight, labels, sources, targets)
-    )
+        rows = list(_values_in(rows))
+        sources, targets = np.repeat([sources, targets], np.fromiter(map(len, rows), np.int64, len(rows)), axis=1)
+    labels = nodes if {*map(type, nodes)} <= {int, str} else [*map(plain_label, nodes)]
+    weights = _weights(rows, weight, labels, sources, targets)
+    network = Network.of_arcs(labels, graph.is_directed(), sources, targets, weights)
     return replace(network, attributes=_attributes(graph), notes=tuple(graph.graph.get("_notes", ())))
+
+
+def _numbering(nodes: list[Any]) -> Callable[[Iterable[Any]], Ints]:
+    """Return what turns labels into their places among the `nodes`. An array does that faster than a dictionary."""
+    if {*map(type, nodes)} == {int} and min(nodes) >= 0 and max(nodes) < _SPARSEST * len(nodes):
+        places = np.zeros(max(nodes) + 1, np.int32)
+        places[np.array(nodes)] = np.arange(len(nodes))
+        return lambda labels: places[np.fromiter(labels, np.int64)]
+    numbers = {label: number for number, label in enumerate(nodes)}
+    return lambda labels: np.fromiter(map(numbers.__getitem__, labels), np.int32)
+
+
+def _values_in(rows: list[Mapping[Any, Any]]) -> Iterator[Any]:
+    return chain.from_iterable(row.values() for row in rows)
 
 
 def from_record(attrs: Mapping[str, Any]) -> Network:
@@ -181,7 +206,7 @@ def from_record(attrs: Mapping[str, Any]) -> Network:
 def _attributes(graph: Any) -> dict[str, NDArray[np.object_]]:
     """NumPy's numbers become Python's, and NaN becomes None."""
     found: dict[str, NDArray[np.object_]] = defaultdict(lambda: np.full(len(graph), None))
-    for node, data in enumerate(graph.nodes.values()):
+    for node, (_, data) in enumerate(graph.nodes(data=True)):
         for name, value in data.items():
             value = value.item() if isinstance(value, np.generic) else value
             if isinstance(name, str) and value is not None and not (isinstance(value, float) and value != value):
@@ -200,12 +225,14 @@ def adjacency_of(matrix: Any) -> Adjacency:
     return Adjacency(spans, arcs)
 
 
-def _weights(ties: list[Any], name: str | None, labels: list[Hashable], sources: Ints, targets: Ints) -> Floats:
-    if name is None:
-        return np.ones(len(ties))
+def _weights(rows: list[Any], name: str | None, labels: list[Hashable], sources: Ints, targets: Ints) -> Floats:
+    """The values in the `rows` are the ties' attributes."""
+    if name is None or (name == "weight" and not any(_values_in(rows))):
+        return np.ones(len(sources))
+    ties = list(_values_in(rows))
     if name != "weight" and not (isinstance(name, str) and any(name in tie for tie in ties)):
         if isinstance(name, str) and (spelled := values.matching(name, {*chain.from_iterable(ties)})) != name:
-            return _weights(ties, spelled, labels, sources, targets)
+            return _weights(rows, spelled, labels, sources, targets)
         raise ModelError(f"weight must be None or the name of a tie attribute, and no tie has {name!r}.")
     given = [tie.get(name, 1.0) for tie in ties]
     if set(map(type, given)) <= {float, int, np.float64, np.int64}:

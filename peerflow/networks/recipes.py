@@ -10,8 +10,7 @@ import numpy as np
 
 from peerflow.formats.contacts import influence_in
 from peerflow.formats.files import path_of
-from peerflow.formats.networks import FILE_KEYS, direction_in, read_graph
-from peerflow.formats.networks.adjacency_arrays import graph_of_array, is_array
+from peerflow.formats.networks import FILE_KEYS
 from peerflow.formats.networks.people_table import PEOPLE_KEYS, with_people
 from peerflow.formats.toml import read_toml
 from peerflow.jit.host import memory_size
@@ -23,6 +22,7 @@ from peerflow.networks import generators
 from peerflow.networks.network import Network, prepare
 from peerflow.networks.network_keys import NetworkKeys
 from peerflow.networks.rewiring import rewire
+from peerflow.networks.sources import given_network
 
 MEAN_DEGREE = 8.0
 HOMOPHILY = 0.5
@@ -219,28 +219,13 @@ def _check_keys(keys: Mapping[str, Any], name: str, usable: tuple[str, ...]) -> 
 
 
 def _given(source: Any, keys: Mapping[str, Any], folder: Path) -> Network:
-    if isinstance(source, str) and source == "karate":
-        import networkx
-
-        source = networkx.karate_club_graph()
-    elif isinstance(source, str | os.PathLike):
+    if isinstance(source, str | os.PathLike) and source != "karate":
         path = path_of(source, folder)
         if not path.suffix and not os.path.exists(path):
             hint = suggestion(source, _KEYS_OF)
             raise ModelError(f'the network "{source}" is neither a file nor one of {listed(_KEYS_OF)}.{hint}')
-        source = read_graph(path, keys)
-    elif is_array(source):
-        source = graph_of_array(source, direction_in(keys))
-    elif isinstance(source, Network) and "weight" in keys:
-        raise ModelError("this network is already prepared. Give weight to prepare instead.")
-    if keys.keys() & {*PEOPLE_KEYS}:
-        source = with_people(source.to_networkx() if isinstance(source, Network) else source, keys, folder)
-    network = source if isinstance(source, Network) else prepare(source, keys.get("weight", "weight"))
-    directed = keys.get("directed", network.directed and not getattr(source, "graph", {}).get("_mutual"))
-    if keys.get("reverse") and not directed:
-        raise ModelError("reverse needs arcs, and this network's ties work both ways.")
-    network = network.as_directed() if directed else network.as_undirected()
-    return replace(network, outward=network.inward, inward=network.outward) if keys.get("reverse") else network
+        source = path
+    return given_network(source, keys, folder)
 
 
 def _degrees(given: Any) -> Ints:

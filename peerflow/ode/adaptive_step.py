@@ -49,7 +49,7 @@ from peerflow.ode.system import (
 from peerflow.runtime.batch import Batch, BatchData
 from peerflow.runtime.event_schedule import EventSchedule
 from peerflow.runtime.output import Output
-from peerflow.runtime.workers import Queue, share_runs, stopped, take_run
+from peerflow.runtime.workers import Queue, only, share_runs, stopped, take_run
 
 _WORTH_LANES = 16
 """With fewer runs for each thread than this, lanes do not repay their compiling."""
@@ -74,7 +74,7 @@ def solve_adaptive(batch: Batch, output: Output, threads: int, tolerance: Tolera
         queues = [queue]
         if many and suits_lanes(batch.setups[0].table) and output.times[-1] > 0:
             given_up = np.flatnonzero(solve_in_lanes(batch, output, queue, tolerance)).tolist()
-            queues = [_only(queue, run) for run in given_up]
+            queues = [only(queue, run) for run in given_up]
         for own_queue in queues:
             for run, system in solver.solve(batch, output, own_queue):
                 cautions.update(cautions_on(batch.setup_of(run), system, output, run) | cautions)
@@ -110,7 +110,7 @@ class Solver:
             if outcome == _STIFF:
                 self._implicit = self._implicit or self._with_radau()
                 system, schedule, radau = self._implicit
-                again = by_reference(_only(queue, run))
+                again = by_reference(only(queue, run))
                 outcome, _, time = _work_through(system, schedule, radau, stages, data, tolerance, output, again)
             if outcome == NOTED:
                 yield run, system
@@ -124,10 +124,6 @@ class Solver:
     def _new_system(self, thorough: bool) -> tuple[System, EventSchedule | None]:
         system, schedule = new_system(self._setup, self._tolerance.noise, thorough=thorough)
         return by_reference(system._replace(changes=self._changes)), by_reference(schedule)
-
-
-def _only(queue: Queue, run: int) -> Queue:
-    return queue._replace(runs=run + 1, taken=np.array([run]))
 
 
 @large_kernel('the method "ode"')

@@ -9,15 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.jit.compiler import inlined, large_kernel, subroutine
+from peerflow.jit.intrinsics import call_address
 from peerflow.jit.memory import clear, private_zeros
 from peerflow.jit.rates import ROUNDING, Rates, address_of, evaluate, evaluate_at, shared_by
 from peerflow.jit.references import by_reference
 from peerflow.jit.simd import Pack, any_lane, choose, load, repeat, store
+from peerflow.jit.slopes import MOST_ROWS, slopes_address
 from peerflow.model.arrays import Flags, Floats, Records
 from peerflow.model.expressions.thresholds import roughness_of, straddling
 from peerflow.model.sentinels import NO_RUN
 from peerflow.model.transition_table import Changes, TransitionTable
-from peerflow.ode.dormand_prince import RungeKuttaStages, bulge_of, interpolate, point_of
+from peerflow.ode.dormand_prince import RungeKuttaStages, bulge_of, change_by, point_of, shape_of
 from peerflow.ode.step_control import (
     FIRST_LENGTH,
     MOST_GROWTH,
@@ -34,14 +36,12 @@ from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start
 from peerflow.runtime.output import Output
 from peerflow.runtime.workers import Queue, record, stopped, take_run
 
-WIDTH = 8
-_NOT_DUE = -1.0
+WIDTH = 16
 _LANE = np.dtype(
     [
         ("run", np.int64),  # Or NO_RUN in an idle lane.
         ("point", np.int64),
         ("time", np.float64),
-        ("growth", np.float64),
         ("tried", np.int64),
         ("at_edge", np.int64),
     ]
@@ -52,6 +52,8 @@ class _Block(NamedTuple):
     """All arrays of numbers are laid out as (quantity, lane)."""
 
     rates: Rates
+    slopes: int
+    """The address of a function that gives the slopes too, or 0 for a large model."""
     changes: Changes
     stages: RungeKuttaStages
     values: Floats
@@ -59,13 +61,17 @@ class _Block(NamedTuple):
     clipped: Floats
     lanes: Records
     lengths: Floats
+    following: Floats
+    """The lengths of the steps after these."""
+    growths: Floats
     errors: Floats
     edges: Floats
     doubts: Floats
     """Above 0 if the step has a negative rate, a sinking count or a threshold, and NaN if a rate is not finite."""
-    shares: Floats
-    between: Floats
-    """The solution at those shares of the step."""
+    accepted: Floats
+    """1 in the lanes whose step stands."""
+    shapes: Floats
+    """The `shape_of` each entry in the step."""
     straddling: int
     """The address of a program that tells in `straddled` which thresholds a `box` may meet."""
     box: Floats
@@ -86,6 +92,7 @@ def solve_in_lanes(batch: Batch, output: Output, queue: Queue, tolerance: Tolera
         straddling=address_of(thresholds, WIDTH) if thresholds.outputs else 0,
         box=private_zeros(2 * setup.table.slots * WIDTH),
         straddled=private_zeros(len(thresholds.outputs) * setup.table.groups * WIDTH),
+        slopes=slopes_address(setup.table, WIDTH) if setup.table.rows <= MOST_ROWS else 0,
         changes=setup.table.changes,
         stages=RungeKuttaStages(
             private_zeros(size), private_zeros((7, size)), private_zeros(size), private_zeros(size)
@@ -94,8 +101,11 @@ def solve_in_lanes(batch: Batch, output: Output, queue: Queue, tolerance: Tolera
         peaks=private_zeros(setup.table.rows * WIDTH),
         clipped=private_zeros(setup.table.slots * WIDTH),
         lanes=private_zeros(WIDTH, _LANE),
-        between=private_zeros(size),
-        **{name: private_zeros(WIDTH) for name in ("lengths", "errors", "edges", "doubts", "shares")},
+        shapes=private_zeros((4, size)),
+        **{
+            name: private_zeros(WIDTH)
+            for name in ("lengths", "following", "growths", "errors", "edges", "doubts", "accepted")
+        },
     )
     given_up = np.zeros(queue.runs, bool)
     _work_through(
@@ -137,15 +147,18 @@ def _work_through(
         for lane in range(WIDTH):
             block.lengths[lane] = min(block.lengths[lane], end - block.lanes[lane].time)
         _try_step(block, tolerance, slack)
-        _record_passed_times(block, output, queue)
+        for lane in range(WIDTH):
+            run = block.lanes[lane].run
+            block.accepted[lane] = 0.0
+            if run != NO_RUN:
+                given_up[run] |= not _conclude_step(block, output, queue, lane)
+        _accept_steps(block)
         fresh = False
         for lane in range(WIDTH):
             run = block.lanes[lane].run
-            if run != NO_RUN:
-                given_up[run] |= not _conclude_step(block, output, queue, lane)
-                if given_up[run] or block.lanes[lane].time == end:
-                    busy += _begin(block, batch_data, output, queue, lane) - 1
-                    fresh = True
+            if run != NO_RUN and (given_up[run] or block.lanes[lane].time == end):
+                busy += _begin(block, batch_data, output, queue, lane) - 1
+                fresh = True
 
 
 @inlined
@@ -165,8 +178,17 @@ def _try_step(block: _Block, tolerance: Tolerance, slack: float) -> None:
         troubled = troubled | _may_meet_a_threshold(block, length, slots)
     store(block.doubts, 0, load(block.doubts, 0, WIDTH) + choose(troubled & (error <= 1.0), 1.0, 0.0))
     store(block.errors, 0, error)
+    following, growth = next_length(length, error, load(block.growths, 0, WIDTH))
+    store(block.following, 0, following)
+    store(block.growths, 0, growth)
     store(block.edges, 0, choose(is_at_edge(stages, slots, length, WIDTH), 1.0, 0.0))
     _doubt_rates(block, stages.end, slack, error)
+    for index in range(len(stages.start) // WIDTH):
+        rise, bow, twist, wave = shape_of(stages, length, index, WIDTH)
+        store(block.shapes[0], index, rise)
+        store(block.shapes[1], index, bow)
+        store(block.shapes[2], index, twist)
+        store(block.shapes[3], index, wave)
 
 
 @inlined
@@ -186,22 +208,30 @@ def _may_meet_a_threshold(block: _Block, length: Pack, slots: int) -> Pack:
 
 @inlined
 def _derivative(block: _Block, vector: Floats, out: Floats) -> None:
-    evaluate(block.rates, vector, block.values)
+    rates = block.rates
+    scale = load(rates.constants, 0, WIDTH)
+    first_flow = len(block.clipped) // WIDTH
+    if block.slopes:
+        call_address(
+            block.slopes, (vector, rates.exposure, rates.constants, rates.mixing, rates.scratch, block.values, out)
+        )
+    else:
+        evaluate(rates, vector, block.values)
+        _add_up_flows(block, scale, out)
+    for row in range(len(out) // WIDTH - first_flow):
+        store(out, first_flow + row, load(block.values, row, WIDTH) * scale)
+
+
+@inlined
+def _add_up_flows(block: _Block, scale: Pack, out: Floats) -> None:
     slots = block.changes.slots
     amounts = block.changes.amounts
-    scale = load(block.rates.constants, 0, WIDTH)
-    first_flow = len(block.clipped) // WIDTH
-    doubt = load(block.doubts, 0, WIDTH)
-    for slot in range(first_flow):
+    for slot in range(len(block.clipped) // WIDTH):
         store(out, slot, repeat(0.0, WIDTH))
     for row in range(len(block.values) // WIDTH):
         value = load(block.values, row, WIDTH)
-        doubt = doubt + value * 0.0
         for entry in range(slots.shape[1]):
             store(out, slots[row, entry], load(out, slots[row, entry], WIDTH) + amounts[row, entry] * value * scale)
-    for row in range(len(out) // WIDTH - first_flow):
-        store(out, first_flow + row, load(block.values, row, WIDTH) * scale)
-    store(block.doubts, 0, doubt)
 
 
 @inlined
@@ -209,11 +239,14 @@ def _doubt_rates(block: _Block, vector: Floats, slack: float, error: Pack) -> No
     """Do as `bad_row` does, in the lanes whose step is accepted."""
     rows = len(block.values) // WIDTH
     lowest = repeat(0.0, WIDTH)
+    not_finite = error * 0.0  # A stage whose rates are not finite spoils the error.
     for row in range(rows):
+        not_finite = not_finite + load(block.values, row, WIDTH) * 0.0
         value = choose(error <= 1.0, load(block.values, row, WIDTH), 0.0)
         peak = load(block.peaks, row, WIDTH)
         store(block.peaks, row, choose(value > peak, value, peak))
         lowest = choose(value < lowest, value, lowest)
+    store(block.doubts, 0, load(block.doubts, 0, WIDTH) + not_finite)
     if any_lane(lowest < 0.0):
         for index in range(len(block.clipped)):
             block.clipped[index] = 0.0 if vector[index] < 0.0 else vector[index]
@@ -225,46 +258,58 @@ def _doubt_rates(block: _Block, vector: Floats, slack: float, error: Pack) -> No
 
 
 @inlined
-def _record_passed_times(block: _Block, output: Output, queue: Queue) -> None:
-    """Record the output times inside accepted steps: one in each lane at a time."""
-    while True:
-        due = False
-        for lane, own in enumerate(block.lanes):
-            inside = (
-                own.run != NO_RUN
-                and block.errors[lane] <= 1.0
-                and output.times[own.point] < _reach(block, output, lane)
-            )
-            block.shares[lane] = (output.times[own.point] - own.time) / block.lengths[lane] if inside else _NOT_DUE
-            due |= inside
-        if not due:
-            return
-        interpolate(block.stages, load(block.lengths, 0, WIDTH), load(block.shares, 0, WIDTH), block.between, WIDTH)
-        for lane in range(WIDTH):
-            if block.shares[lane] >= 0.0:
-                _record(block, output, queue, lane, block.between)
-
-
-@inlined
 def _conclude_step(block: _Block, output: Output, queue: Queue, lane: int) -> bool:
     """Accept or refuse a lane's step, and choose the next. Return whether the run can go on here."""
     own = block.lanes[lane]
-    stages = block.stages
     error = block.errors[lane]
     end = output.times[-1]
     if block.doubts[lane] != 0.0 or is_instant(own.time, block.lengths[lane]):
         return False
     own.tried += 1
     if error <= 1.0:
+        block.accepted[lane] = 1.0
+        reached = _reach(block, output, lane)
+        while output.times[own.point] < reached:
+            _record_inside(block, output, queue, lane)
         own.at_edge = at_edge_after(own.at_edge, block.edges[lane] != 0.0)
-        own.time = _reach(block, output, lane)
-        for index in range(lane, len(stages.start), WIDTH):
-            stages.start[index] = stages.end[index]
-            stages.slopes[0, index] = stages.slopes[6, index]
-        if output.times[own.point] == own.time:
-            _record(block, output, queue, lane, stages.start)
-    block.lengths[lane], own.growth = next_length(block.lengths[lane], error, own.growth)
+        own.time = reached
+        if output.times[own.point] == reached:
+            _record(block, output, queue, lane, block.stages.end)
+    block.lengths[lane] = block.following[lane]
     return not is_stiff(own.time, end, block.lengths[lane], own.tried, own.at_edge)
+
+
+@inlined
+def _accept_steps(block: _Block) -> None:
+    stages = block.stages
+    accepted = load(block.accepted, 0, WIDTH) != 0.0
+    first = stages.slopes[0]
+    for index in range(len(first) // WIDTH):
+        store(stages.start, index, choose(accepted, load(stages.end, index, WIDTH), load(stages.start, index, WIDTH)))
+        store(first, index, choose(accepted, load(stages.slopes[6], index, WIDTH), load(first, index, WIDTH)))
+
+
+@inlined
+def _record_inside(block: _Block, output: Output, queue: Queue, lane: int) -> None:
+    """Record a lane's next output time, which lies inside its step."""
+    own = block.lanes[lane]
+    length = block.lengths[lane]
+    share = (output.times[own.point] - own.time) / length
+    states = output.states[np.uint64(own.run), np.uint64(own.point)]
+    for slot in range(len(states)):
+        states[slot] = _entry_at(block, lane, slot, share, length)
+    for row in range(output.flows.shape[2]):
+        output.flows[own.run, own.point, row] = _entry_at(block, lane, len(states) + row, share, length)
+    queue.recorded[0] += 1
+    own.point += 1
+
+
+@inlined
+def _entry_at(block: _Block, lane: int, index: int, share: float, length: float) -> float:
+    place = np.uint64(index * WIDTH + lane)  # An unsigned index needs no check for a negative one.
+    shapes = block.shapes
+    change = change_by(share, length, shapes[0, place], shapes[1, place], shapes[2, place], shapes[3, place])
+    return block.stages.start[place] + change
 
 
 @inlined
@@ -289,7 +334,7 @@ def _begin(block: _Block, batch_data: BatchData, output: Output, queue: Queue, l
     own.run = take_run(queue)
     own.point = 0
     own.time = 0.0
-    own.growth = MOST_GROWTH
+    block.growths[lane] = MOST_GROWTH
     own.tried = 0
     own.at_edge = 0
     block.lengths[lane] = FIRST_LENGTH * output.times[-1] if own.run != NO_RUN else 0.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from peerflow.jit.compiler import inlined, view
 from peerflow.jit.memory import copy, private_zeros
-from peerflow.jit.simd import Pack, choose, load, repeat, store
+from peerflow.jit.simd import Pack, choose, load, store
 from peerflow.model.arrays import Floats
 from peerflow.ode.system import System, inline_derivative
 from peerflow.runtime.output import Output
@@ -92,31 +92,38 @@ def error_in(stages: RungeKuttaStages, length: Pack, index: int, lanes: int = 1)
 def interpolate(stages: RungeKuttaStages, length: Pack, share: Pack, out: Floats, lanes: int = 1) -> None:
     """Write the solution at a share of the way through a step that is not yet accepted."""
     for index in range(len(out) // lanes):
-        rest = 1.0 - share
-        rise, bow, twist = _shape(stages, length, index, lanes)
-        twist = twist + rest * length * _blend(stages, _DENSE, index, lanes)
-        store(out, index, load(stages.start, index, lanes) + share * (rise + rest * (bow + share * twist)))
+        rise, bow, twist, wave = shape_of(stages, length, index, lanes)
+        store(out, index, load(stages.start, index, lanes) + change_by(share, length, rise, bow, twist, wave))
+
+
+@inlined
+def change_by(share: Pack, length: Pack, rise: Pack, bow: Pack, twist: Pack, wave: Pack) -> Pack:
+    """Return how much an entry with this `shape_of` has changed, at a share of the way through a step."""
+    rest = 1.0 - share
+    return share * (rise + rest * (bow + share * (twist + rest * length * wave)))
 
 
 @inlined
 def bulge_of(stages: RungeKuttaStages, length: Pack, index: int, lanes: int = 1) -> Pack:
     """Return how far an entry can go beyond both ends of a step. In a part of it, that falls as the share squared."""
-    rise, bow, twist = _shape(stages, length, index, lanes)
-    wave = abs(length * _blend(stages, _DENSE, index, lanes))
+    rise, bow, twist, wave = shape_of(stages, length, index, lanes)
+    wave = abs(length * wave)
     moves_one_way = abs(rise) >= abs(bow) + abs(twist) + wave * 0.2
     return choose(moves_one_way, 0.0, (abs(bow) + 2.0 * abs(twist) + wave) * 0.25)
 
 
 @inlined
-def _shape(stages: RungeKuttaStages, length: Pack, index: int, lanes: int) -> tuple[Pack, Pack, Pack]:
+def shape_of(stages: RungeKuttaStages, length: Pack, index: int, lanes: int) -> tuple[Pack, Pack, Pack, Pack]:
+    """Return the four terms of an entry's path through a step."""
     rise = load(stages.end, index, lanes) - load(stages.start, index, lanes)
     bow = length * load(stages.slopes[0], index, lanes) - rise
-    return rise, bow, rise - length * load(stages.slopes[6], index, lanes) - bow
+    twist = rise - length * load(stages.slopes[6], index, lanes) - bow
+    return rise, bow, twist, _blend(stages, _DENSE, index, lanes)
 
 
 @inlined
 def _blend(stages: RungeKuttaStages, weights: Floats, index: int, lanes: int) -> Pack:
-    total = repeat(0.0, lanes)
-    for stage in range(len(weights)):
+    total = weights[0] * load(stages.slopes[0], index, lanes)
+    for stage in range(1, len(weights)):
         total = total + weights[stage] * load(stages.slopes[stage], index, lanes)
     return total

@@ -44,10 +44,13 @@ def settle_negatives(batch: Batch, output: Output, noise: float) -> None:
     """Warn if a compartment falls below 0 by more than `noise`, a share of the largest count. Make any less 0."""
     states = output.states
     scales = np.repeat(batch.data.scales, len(batch.data.parameters))
-    if states.min() >= 0:
+    least = states.min(axis=(1, 2))
+    if least.min() >= 0:
         return
-    lowest = -noise * np.maximum(states.max(axis=(1, 2)), scales)
-    overdrawn = np.flatnonzero(states.min(axis=(1, 2)) < lowest)
+    suspects = np.flatnonzero(least < -noise * scales)
+    lowest = np.full(len(states), -np.inf)
+    lowest[suspects] = -noise * np.maximum(states[suspects].max(axis=(1, 2)), scales[suspects])
+    overdrawn = np.flatnonzero(least < lowest)
     kept = states[overdrawn]
     np.maximum(states, 0, out=states)
     states[overdrawn] = kept

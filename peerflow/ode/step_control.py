@@ -6,7 +6,7 @@ from typing import NamedTuple
 from numpy import uint64
 
 from peerflow.jit.compiler import inlined
-from peerflow.jit.simd import Pack, choose, load, reinterpret, repeat
+from peerflow.jit.simd import Pack, choose, larger, load, reinterpret, repeat, smaller
 from peerflow.model.arrays import Flags
 from peerflow.model.setup import Setup
 from peerflow.ode.dormand_prince import RungeKuttaStages, error_in
@@ -130,22 +130,20 @@ def at_edge_after(count: int, at_edge: bool) -> int:
 
 
 @inlined
-def next_length(length: float, error: float, growth: float) -> tuple[float, float]:
-    """Return the length of the next step, and how much the one after it may grow."""
-    if math.isnan(error):
-        return length * _MOST_SHRINKING, 1.0
-    ideal = _SAFETY * inverse_fifth_root(min(max(error, 1e-10), 1e10))
-    factor = min(max(ideal, _MOST_SHRINKING), growth)
-    return length * factor, MOST_GROWTH if error <= 1.0 else 1.0
+def next_length(length: Pack, error: Pack, growth: Pack) -> tuple[Pack, Pack]:
+    """Return the length of the next step, and how much the one after it may grow. An error of NaN counts as huge."""
+    ideal = _SAFETY * inverse_fifth_root(larger(smaller(error, 1e10), 1e-10))
+    factor = smaller(larger(ideal, _MOST_SHRINKING), growth)
+    return length * factor, choose(error <= 1.0, MOST_GROWTH, 1.0)
 
 
 @inlined
-def inverse_fifth_root(x: float) -> float:
+def inverse_fifth_root(x: Pack) -> Pack:
     """Return x^(-1/5) to four digits. The C library's power would take a fifth of a sweep's time."""
     root = reinterpret(_ROOT_BITS - reinterpret(x) // uint64(5))  # A float's bits are nearly its logarithm.
     for _ in range(2):  # Newton's method.
         square = root * root
-        root *= 1.2 - (0.2 * x * root) * (square * square)
+        root = root * (1.2 - (0.2 * x * root) * (square * square))
     return root
 
 

@@ -88,7 +88,7 @@ def _fill(
 
         simulate_agents(agents_by_setup, batch, output, job.threads, script)
     elif job.method == "tau":
-        from peerflow.gillespie.tau_leaping import simulate_tau_leaping
+        from peerflow.gillespie.tau_vectorised import simulate_tau_leaping
 
         simulate_tau_leaping(batch, output, job.threads)
     else:

@@ -1,60 +1,73 @@
-"""Poisson numbers from a run's stream."""
+"""Poisson numbers, for all lanes at once. Each is the quantile of one uniform number."""
 
 import math
 
-from peerflow.jit.compiler import inlined, subroutine
-from peerflow.jit.xoshiro import uniform
-from peerflow.model.arrays import Ints
+from peerflow.jit.compiler import inlined
+from peerflow.jit.simd import Pack, any_lane, choose, larger, rounded_down, smaller
+from peerflow.jit.xoshiro import logarithm
 
-_LEAST_FOR_REJECTION = 10.0
-
-
-@subroutine
-def poisson(stream: Ints, mean: float) -> float:
-    """Return a Poisson number, as a float."""
-    if mean <= 0.0:
-        return 0.0
-    return _by_inversion(stream, mean) if mean < _LEAST_FOR_REJECTION else _by_rejection(stream, mean)
+_LEAST_FOR_SERIES = 20.0
+_NEGLIGIBLE = 1e-20
+_TAIL = 0.02425
 
 
 @inlined
-def _by_inversion(stream: Ints, mean: float) -> float:
-    remaining = uniform(stream)
-    count = 0.0
-    chance = math.exp(-mean)
-    while remaining > chance > 1e-20:
-        remaining -= chance
-        count += 1.0
-        chance *= mean / count
+def poisson_quantile(share: Pack, mean: Pack) -> Pack:
+    """Return a count, as a float. It is 0 where the mean is not above 0."""
+    count = 0.0 * share
+    is_large = mean >= _LEAST_FOR_SERIES
+    is_small = (mean > 0.0) & (mean < _LEAST_FOR_SERIES)
+    if any_lane(is_large):
+        count = choose(is_large, _by_series(share, mean), count)
+    if any_lane(is_small):
+        count = choose(is_small, _by_summing(share, choose(is_small, mean, 0.0)), count)
     return count
 
 
 @inlined
-def _by_rejection(stream: Ints, mean: float) -> float:
-    """Hörmann's (1993) transformed rejection with squeeze, in his symbols."""
-    b = 0.931 + 2.53 * math.sqrt(mean)
-    a = -0.059 + 0.02483 * b
-    while True:
-        u = uniform(stream) - 0.5
-        v = uniform(stream)
-        us = 0.5 - abs(u)
-        count = float(math.floor(min(max((2.0 * a / us + b) * u + mean + 0.43, -1.0), 2.0**62)))
-        if us >= 0.07 and (0.9277 - v) * (b - 2.0) >= 3.6224:
-            return count
-        if count < 0.0 or (us < 0.013 and v > us):
-            continue
-        height = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (us * us) + b)
-        if count < 20.0:
-            if math.log(height) <= count * math.log(mean) - mean - math.lgamma(count + 1.0):
-                return count
-        elif math.log(height * math.sqrt(2.0 * math.pi * count)) <= _stirling(count, mean):
-            return count
+def _by_summing(remaining: Pack, mean: Pack) -> Pack:
+    count = 0.0 * mean
+    chance = math.exp(-mean)
+    goes_on = remaining > chance
+    tried = 0.0
+    while any_lane(goes_on):
+        tried += 1.0
+        count = choose(goes_on, tried, count)
+        remaining = remaining - chance
+        chance = chance * (mean * (1.0 / tried))
+        goes_on = goes_on & (remaining > chance) & (chance > _NEGLIGIBLE)
+    return count
 
 
 @inlined
-def _stirling(count: float, mean: float) -> float:
-    """Return log(chance of `count` * sqrt(2 pi count)), in a form that keeps its digits when the mean is huge."""
-    excess = count - mean
-    square = 1.0 / (count * count)
-    series = (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680))) / count
-    return excess - count * math.log1p(excess / mean) - series
+def _by_series(share: Pack, mean: Pack) -> Pack:
+    """The expansion about the normal law in Giles (2016).
+
+    The chance of a count up to any number is off by 1e-5 at a mean of 20, and that falls as the mean to the power 1.5.
+    """
+    normal = normal_quantile(share)
+    square = normal * normal
+    spread = math.sqrt(mean)
+    inverse = 1.0 / spread
+    third = normal * (-1 / 36 - square * (1 / 72))
+    fourth = -8 / 405 + square * (7 / 810 + square * (1 / 270))
+    excess = spread * normal + (1 / 3 + square * (1 / 6)) + inverse * (third + inverse * fourth)
+    return larger(rounded_down(mean + excess), 0.0)
+
+
+@inlined
+def normal_quantile(share: Pack) -> Pack:
+    """Acklam's rational functions, for the middle and for the tails. The relative error is about 1e-9."""
+    q = share - 0.5
+    r = q * q
+    above = ((-39.69683028665376 * r + 220.9460984245205) * r - 275.9285104469687) * r + 138.3577518672690
+    below = ((-54.47609879822406 * r + 161.5858368580409) * r - 155.6989798598866) * r + 66.80131188771972
+    normal = ((above * r - 30.66479806614716) * r + 2.506628277459239) * q / ((below * r - 13.28068155288572) * r + 1.0)
+    tail = smaller(share, 1.0 - share)
+    if any_lane(tail < _TAIL):
+        r = math.sqrt(-2.0 * logarithm(tail))
+        above = ((-0.007784894002430293 * r - 0.3223964580411365) * r - 2.400758277161838) * r - 2.549732539343734
+        below = ((0.007784695709041462 * r + 0.3224671290700398) * r + 2.445134137142996) * r + 3.754408661907416
+        lower = ((above * r + 4.374664141464968) * r + 2.938163982698783) / (below * r + 1.0)
+        normal = choose(tail < _TAIL, choose(q < 0.0, lower, -lower), normal)
+    return normal

@@ -41,6 +41,11 @@ def share_runs(label: str, work: Callable[[Queue], object], output: Output, thre
     in_threads(work, queues, threads, heartbeat, give_up=lambda: stop.fill(1))
 
 
+def only(queue: Queue, run: int) -> Queue:
+    """Return a queue that holds one run."""
+    return queue._replace(runs=run + 1, taken=np.array([run]))
+
+
 @inlined
 def take_run(queue: Queue) -> int:
     """Return the number of a run that no worker has had, or `NO_RUN`."""

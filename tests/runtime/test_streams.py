@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from peerflow.jit.xoshiro import key_of, logarithm, uniform
-from peerflow.runtime.poisson import poisson
+from peerflow.runtime.poisson import normal_quantile, poisson_quantile
 from peerflow.runtime.streams import start_stream
 from tests.support import has_distribution
 
@@ -20,10 +20,15 @@ def logarithms(numbers):
 
 
 @numba.njit
+def quantiles(shares, mean):
+    return np.array([poisson_quantile(share, float(mean)) for share in shares])
+
+
+@numba.njit
 def poissons(key, mean, count):
     stream = np.zeros(4, np.uint64)
     start_stream(stream, key, 0)
-    return np.array([poisson(stream, mean) for _ in range(count)])
+    return np.array([poisson_quantile(uniform(stream), mean) for _ in range(count)])
 
 
 def test_the_generator_is_xoshiro256_plus_plus():
@@ -39,7 +44,22 @@ def test_the_logarithm_is_right_to_rounding():
     assert np.allclose(logarithms(numbers), np.log(numbers), rtol=1e-15, atol=0)
 
 
-@pytest.mark.parametrize("mean", [0.01, 1, 9.99, 10, 18, 40, 1e3, 1e6, 1e10])
+def test_the_normal_quantile_has_eight_digits():
+    shares = np.concatenate([np.linspace(0.001, 0.999, 999), np.geomspace(2.0**-53, 0.1, 99), [1 - 2.0**-53]])
+    found = numba.njit(lambda shares: np.array([normal_quantile(share) for share in shares]))(shares)
+    np.testing.assert_allclose(found, stats.norm.ppf(shares), rtol=1e-8, atol=1e-15)
+
+
+@pytest.mark.parametrize("mean", [3, 20, 100, 1e4])
+def test_poisson_quantiles_step_where_they_should(mean):
+    counts = np.unique(stats.poisson.ppf(np.linspace(0.001, 0.999, 200), mean))
+    steps = stats.poisson.cdf(counts, mean)
+    slack = 1.1e-5 * (20 / mean) ** 1.5 if mean >= 20 else 1e-12
+    assert (quantiles(steps - slack, mean) == counts).all()
+    assert (quantiles(steps + slack, mean) == counts + 1).all()
+
+
+@pytest.mark.parametrize("mean", [0.01, 1, 9.99, 19.99, 20, 40, 1e3, 1e6, 1e10])
 def test_poisson_numbers(mean):
     edges = np.unique(stats.poisson.ppf(stats.norm.cdf(np.linspace(-4, 4, 60)), mean))
     chances = np.diff([0, *stats.poisson.cdf(edges, mean), 1])

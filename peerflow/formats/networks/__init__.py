@@ -33,7 +33,7 @@ def read_graph(path: Path, keys: Mapping[str, Any]) -> Any:
     kind = (
         values.choice("format", keys["format"], ("edges", "matrix", "nominations", *_NAMES)) if "format" in keys else ""
     )
-    kind = kind or _kind_of(path)
+    kind = kind or kind_of(path)
     directed = direction_in(keys)
     if kind in _NAMES:
         if "header" in keys:
@@ -56,7 +56,7 @@ def direction_in(keys: Mapping[str, Any]) -> bool | None:
     return keys.get("directed", keys.get("reverse") or None)
 
 
-def _kind_of(path: Path) -> str:
+def kind_of(path: Path) -> str:
     if (extension := suffix_of(path)[1:]) in _NAMES:
         return extension
     if re.match(r"(?i)\s*%+\s*MatrixMarket", first_characters(path)) or extension == "mtx":
@@ -111,8 +111,13 @@ def _recode(graph: Any, keys: Mapping[str, Any]) -> None:
         if isinstance(weight := data.get(name), int | float):
             data[name] = codes.get(weight, weight)
             seen.add(data[name])
-    if 1 in seen and seen & _SIENA_CODES and seen <= {0, 1, *_SIENA_CODES}:
-        graph.graph["_notes"].append(
+    graph.graph["_notes"] += notes_on_codes(seen)
+
+
+def notes_on_codes(weights: set[float]) -> list[str]:
+    if 1 in weights and weights & _SIENA_CODES and weights <= {0, 1, *_SIENA_CODES}:
+        return [
             "Weights of 9, 10 or 11 may be Siena's codes for missing, barred and forced ties. If so, give tie_codes "
             "9=0, 10=0 and 11=1."
-        )
+        ]
+    return []

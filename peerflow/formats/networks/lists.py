@@ -4,6 +4,7 @@ import ast
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +20,14 @@ from peerflow.formats.tables.numbers import is_number, number_in
 from peerflow.formats.text import first_characters, read_text
 from peerflow.model.errors import ModelError, listed, warn
 
-_HEADINGS = re.compile(
+HEADINGS = re.compile(
     r"(source|src|target|dst|from|to|ego|alter|sender|receiver|respondent|nominator|nominee|friend|person|pupil|"
     r"student|node|vertex|actor|id|name)[ _.]?(\d*|[ab]|id)",
     re.IGNORECASE,
 )
-_ENDS = (("source", "target"), ("from", "to"), ("src", "dst"), ("ego", "alter"), ("sender", "receiver"))
+ENDS = (("source", "target"), ("from", "to"), ("src", "dst"), ("ego", "alter"), ("sender", "receiver"))
+AS_NETWORKX = "Read as an edge list, as networkx writes it."
+NEVER_BOTH_WAYS = "No pair is listed both ways, so ties are taken as mutual. If not, give directed."
 _MOST_TITLES = 30
 
 Source = Path | str
@@ -60,7 +63,7 @@ def read_list(path: Path, kind: str, header: bool | None, directed: bool | None)
         if header is None:
             header = _has_header(path, rows)
         names = rows.pop(0)[1] if header else []
-        if again := [line for line, cells in rows if cells[0].isalpha() and (cells == names or _ends_in(cells))]:
+        if again := [line for line, cells in rows if cells[0].isalpha() and (cells == names or ends_in(cells))]:
             raise ModelError(
                 f"{path}, line {again[0]}: this looks like a header. There can be one, above all the ties."
             )
@@ -85,7 +88,7 @@ def ties_in_rows(source: Source, header: list[str], rows: list[Row], kind: str, 
 
 
 def _finished(graph: Any, source: Source, kind: str, directed: bool | None) -> Any:
-    _warn_of_near_names(graph, source)
+    warn_of_near_names(graph, source)
     if directed is None:
         guess_direction(graph, kind == "matrix")
     return graph
@@ -95,12 +98,12 @@ def _add_contacts(
     graph: Any, source: Source, header: list[str], rows: list[Row], column: int, directed: bool | None
 ) -> None:
     """Sensors put the time first, and their contacts have no direction."""
-    is_mutual = directed is False or (directed is None and column == 0 and not _ends_in(header))
+    is_mutual = directed is False or (directed is None and column == 0 and not ends_in(header))
     if header:
         order = [*(other for other in range(len(header)) if other != column), column]
         names = [header[index] for index in order]
         rows = _reordered(rows, order, len(header))
-        ends = _ends_in(names)
+        ends = ends_in(names)
         names = names if ends else ["source", "target", *names[2:]]
     else:
         names = []
@@ -134,10 +137,10 @@ def _header_among(rows: list[Row]) -> list[Row]:
     for index, (_, cells) in enumerate(rows[:_MOST_TITLES]):
         if is_number(cells[0]):
             break
-        named = [cell for cell in cells[:2] if _HEADINGS.fullmatch(cell)]
-        if _ends_in(cells) or (len(named) == 2 and not re.search(r"(?i)\d$|[ _.][ab]$", named[0])):
+        named = [cell for cell in cells[:2] if HEADINGS.fullmatch(cell)]
+        if ends_in(cells) or (len(named) == 2 and not re.search(r"(?i)\d$|[ _.][ab]$", named[0])):
             found = rows[index:]
-            if index + 1 < len(rows) and not _ends_in(rows[index + 1][1]):  # A title may say "from ... to".
+            if index + 1 < len(rows) and not ends_in(rows[index + 1][1]):  # A title may say "from ... to".
                 break
     return found
 
@@ -199,12 +202,12 @@ def _add_matrix(graph: Any, path: Path, rows: list[Row], header: bool | None) ->
 def _has_header(path: Path, rows: list[Row]) -> bool:
     line, first = rows[0]
     rest = [cells for _, cells in rows[1:]]
-    if _ends_in(first) or (time_column(first, rows) is not None and not any(map(is_number, first))):
+    if ends_in(first) or (time_column(first, rows) is not None and not any(map(is_number, first))):
         return True
     others = {cell for cells in rest for cell in cells[:2]}
     if any(cell in others or is_number(cell) for cell in first[:2]):
         return False
-    if any(_HEADINGS.fullmatch(cell) and not cell[-1].isdigit() for cell in first[:2]):
+    if any(HEADINGS.fullmatch(cell) and not cell[-1].isdigit() for cell in first[:2]):
         return True
     for column, cell in enumerate(first):
         below = [cells[column] for cells in rest if cells[column:] and not is_nobody(cells[column])]
@@ -215,14 +218,14 @@ def _has_header(path: Path, rows: list[Row]) -> bool:
     return False
 
 
-def _ends_in(header: list[str]) -> list[int]:
+def ends_in(header: list[str]) -> list[int]:
     """Return the columns of a tie's two ends, if their names leave no doubt."""
     names = [name.lower() for name in header]
-    return next(([names.index(end) for end in pair] for pair in _ENDS if {*pair} <= {*names}), [])
+    return next(([names.index(end) for end in pair] for pair in ENDS if {*pair} <= {*names}), [])
 
 
 def _add_edges(graph: Any, path: Source, rows: list[Row], header: list[str]) -> None:
-    if ends := _ends_in(header):
+    if ends := ends_in(header):
         order = [*ends, *(column for column, name in enumerate(header) if column not in ends and name)]
         rows = _reordered(rows, order, len(header))
         header = [header[column] for column in order]
@@ -249,14 +252,18 @@ def _add_edges(graph: Any, path: Source, rows: list[Row], header: list[str]) -> 
     if header and "weight" in names and (bare := sum("weight" not in data for *_, data in graph.edges(data=True))):
         warn(f"{path}: {bare:,} of the ties have no weight, and count as 1.")
     graph.graph["_unordered"] = True
-    graph.graph["_notes"].append("Read as an edge list" + (f", with the columns {listed(header)}." if header else "."))
-    if names and header and not (ends or "weight" in names or any(map(_HEADINGS.fullmatch, header[:2]))):
+    graph.graph["_notes"].append(columns_note(header))
+    if names and header and not (ends or "weight" in names or any(map(HEADINGS.fullmatch, header[:2]))):
         warn(
             f'{path}: {listed(header)} are read as headings, none of which is "weight". If they are a title, begin it '
             "with #."
         )
     if header and names and "weight" not in names:
         graph.graph["_notes"].append("To weight the ties by a column, name it as weight.")
+
+
+def columns_note(header: list[str]) -> str:
+    return f"Read as an edge list, with the columns {listed(header)}." if header else "Read as an edge list."
 
 
 def _add_braced(graph: Any, path: Path) -> None:
@@ -272,7 +279,7 @@ def _add_braced(graph: Any, path: Path) -> None:
                     f"{path}, line {line}: expected two people and plain values, as in 1 2 {{'weight': 0.5}}."
                 ) from None
     graph.graph["_unordered"] = True
-    graph.graph["_notes"].append("Read as an edge list, as networkx writes it.")
+    graph.graph["_notes"].append(AS_NETWORKX)
 
 
 def _add_nominations(graph: Any, path: Source, rows: list[Row]) -> None:
@@ -290,9 +297,9 @@ def _people_in(path: Source, line: int, cells: list[str]) -> list[int | str]:
     return [label_of(re.sub(r"^(\d+)\.0+$", r"\1", cell)) for cell in cells if not is_nobody(cell)]
 
 
-def _warn_of_near_names(graph: Any, path: Source) -> None:
+def warn_of_near_names(labels: Iterable[Hashable], path: Source) -> None:
     seen: dict[str, str] = {}
-    for name in (node for node in graph if isinstance(node, str) and len(node) > 2):
+    for name in (label for label in labels if isinstance(label, str) and len(label) > 2):
         if (other := seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
             warn(f'{path}: "{other}" and "{name}" are read as two people. If they are one, spell them alike.')
             return
@@ -308,4 +315,4 @@ def guess_direction(graph: Any, is_matrix: bool) -> None:
         graph.graph["_mutual"] = True
     elif not is_matrix and "_named" not in graph.graph and not any((target, source) in arcs for source, target in arcs):
         graph.graph["_mutual"] = True
-        graph.graph["_notes"].append("No pair is listed both ways, so ties are taken as mutual. If not, give directed.")
+        graph.graph["_notes"].append(NEVER_BOTH_WAYS)

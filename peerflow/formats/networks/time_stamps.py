@@ -3,9 +3,12 @@
 import re
 from itertools import pairwise
 
+import numpy as np
+
 from peerflow.formats.tables.dates import is_date
 from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.numbers import is_number
+from peerflow.model.arrays import Floats, Ints
 
 _HEADING = re.compile(r"(?i)(t|ts|(contact|unix)?[ _]?time[ _]?(stamp|step)?|date[ _]?(time)?)(\s*[(\[].*)?")
 _UNIX = 1e8
@@ -29,6 +32,16 @@ def time_column(header: list[str], rows: list[Row]) -> int | None:
         return last
     repeats = len({*zip(columns[0], columns[1], strict=True)}) < len(rows)
     return last if repeats and _rises(columns[last]) and len({*columns[last]}) >= _FEWEST_TIMES else None
+
+
+def could_be_times(numbered: Ints | None, last: Floats) -> bool:
+    """Tell whether `time_column` might find one among three columns. The first two are `numbered`, unless of names."""
+    if last.min() >= _UNIX or ((np.diff(last) >= 0).all() and len(np.unique(last)) >= _FEWEST_TIMES):
+        return True
+    if numbered is None or (last % 1).any():
+        return False
+    first, second = numbered.T
+    return first.min() >= _UNIX or bool((np.diff(first) >= 0).all() and np.isin(np.unique(first), second).mean() <= 0.5)
 
 
 def _comes_before_two_people(times: list[str], firsts: list[str], seconds: list[str]) -> bool:

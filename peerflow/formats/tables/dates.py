@@ -32,7 +32,8 @@ _COMPACT_YEARS = (1800, 2200)
 
 
 def is_date(cell: str) -> bool:
-    return bool(_parts(cell))
+    is_decimal = cell.replace(".", "", 1).isdigit()
+    return not is_decimal and bool(_parts(cell))
 
 
 def date_from_parts(cells: Mapping[str, str]) -> str:

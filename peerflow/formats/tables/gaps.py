@@ -17,12 +17,12 @@ _FLAG = re.compile(
 
 
 def is_suppressed(cell: str) -> bool:
-    return cell.casefold() not in MISSING and bool(_SUPPRESSED.fullmatch(cell))
+    return not cell[:1].isdigit() and cell.casefold() not in MISSING and bool(_SUPPRESSED.fullmatch(cell))
 
 
 def is_gap(cell: str) -> bool:
     """Tell whether a cell that should hold a number has none."""
-    return cell.casefold() in MISSING or is_suppressed(cell)
+    return not cell[:1].isdigit() and (cell.casefold() in MISSING or is_suppressed(cell))
 
 
 def is_nobody(cell: str) -> bool:
@@ -32,4 +32,4 @@ def is_nobody(cell: str) -> bool:
 
 def without_flag(cell: str) -> str:
     """Return a number without a mark such as that in "81*" or "81 p", which says that it is provisional."""
-    return _FLAG.sub("", cell) if _FLAG.search(cell) else cell
+    return cell if cell[-1:].isdigit() or not _FLAG.search(cell) else _FLAG.sub("", cell)

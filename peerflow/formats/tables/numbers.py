@@ -3,7 +3,11 @@
 import math
 import re
 from collections.abc import Iterable
+from itertools import filterfalse
 
+import numpy as np
+
+from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 
 _PLAIN = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
@@ -12,6 +16,7 @@ _SPELLED = {
     for mark, other in (".,", ",.")
 }
 """For each decimal mark."""
+_SURELY_DECIMAL = re.compile(r"-?(0\.[0-9]+|[0-9]+\.([0-9]{1,2}|[0-9]{4,}))")
 _TYPOGRAPHIC = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 
 
@@ -28,9 +33,11 @@ class Unclear(str):
 def respellings(cells: Iterable[str], points_in_doubt: bool) -> dict[str, str]:
     """Return what to put for some of a table's cells. Those that can be read in only one way decide for the rest."""
     found: dict[str, str] = {}
-    shown: set[str] = set()
+    not_whole = [cell for cell in cells if not cell.isdigit()]
+    in_doubt = list(filterfalse(_SURELY_DECIMAL.fullmatch, not_whole))
+    shown = {"."} if len(in_doubt) < len(not_whole) else set()
     either: dict[str, dict[str, str]] = {}
-    for cell in (cell for cell in cells if not cell.isdigit()):
+    for cell in in_doubt:
         text = cell.translate(_TYPOGRAPHIC)
         readings = {
             mark: re.sub(rf"[^-+0-9eE{mark}]", "", text).replace(",", ".")
@@ -53,6 +60,14 @@ def respellings(cells: Iterable[str], points_in_doubt: bool) -> dict[str, str]:
 
 def is_number(cell: str) -> bool:
     return isinstance(cell, Unclear) or (bool(_PLAIN.fullmatch(cell)) and math.isfinite(float(cell)))
+
+
+def plain_numbers(cells: list[str]) -> Floats | None:
+    """Return a whole column at once, or None if any cell needs a closer look."""
+    if Unclear in {*map(type, cells)} or not all(map(_PLAIN.fullmatch, cells)):
+        return None
+    numbers = np.array([*map(float, cells)])
+    return numbers if np.isfinite(numbers).all() else None
 
 
 def number_in(place: str, cell: str) -> float:
