@@ -27,16 +27,16 @@ STEP = 0.05
 
 
 def main() -> bool:
-    return _against_numpy() & _against_copasi()
+    return _against_numpy(3) & _against_numpy(101) & _against_copasi()
 
 
-def _against_numpy() -> bool:
+def _against_numpy(points: int) -> bool:
     """Among so many people, the mean is the logistic curve's to within one person."""
-    print(f"\nLeap: SIS, {PEOPLE:,} people, to t = 8, 101 points")
+    print(f"\nLeap: SIS, {PEOPLE:,} people, to t = 8, {points} output times")
 
     def run_ours(seed: int) -> Floats:
-        result = pf.simulate(SIS, "tau", population=PEOPLE, end=8, runs=SIS_RUNS, seed=seed, threads=1)
-        return result["U"].values[:, 50].copy()
+        result = pf.simulate(SIS, "tau", population=PEOPLE, end=8, points=points, runs=SIS_RUNS, seed=seed, threads=1)
+        return result["U"].values[:, points // 2].copy()
 
     def run_theirs(seed: int) -> Floats:
         chance = np.random.default_rng(seed)

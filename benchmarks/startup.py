@@ -1,8 +1,10 @@
-"""The time from a new process to its first result, by the clock."""
+"""The time from a new process to its first result: from an empty cache, and once the methods are compiled."""
 
 import os
+import resource
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -30,6 +32,8 @@ model.add([g.Reaction("x", dict(S=1, U=1), dict(U=2), rate="a"), g.Reaction("y",
 model.timespan(g.TimeSpan.linspace(10, 101))
 model.run(solver=g.{solver}(model=model), seed=1)
 """
+FIRST_COMPARE = "import peerflow as pf; pf.compare('suar-shares', network='karate', seed=1)"
+FLOOR = "import numba, xarray; numba.njit(lambda x: x + 1)(1)"
 PAIRS = {
     "import peerflow, to numpy's": ("import peerflow", "import numpy"),
     "peerflow --help, to the same": ("from peerflow.cli import main; main(['--help'])", "import numpy"),
@@ -40,6 +44,10 @@ PAIRS = {
 
 
 def main() -> bool:
+    print("\nA first compare on a network: its CPU time over that of compiling x + 1", flush=True)
+    ours, floor = np.array([[_cold_seconds(FIRST_COMPARE), _cold_seconds(FLOOR)] for _ in range(5)]).T
+    ratio("From an empty cache", ours, floor)
+    line("", f"{np.median(ours):.1f} s against {np.median(floor):.2f} s")
     print("\nStart-up: how many times as long peerflow takes, once its own kernels have been compiled", flush=True)
     for label, programs in PAIRS.items():
         rounds = [[_seconds(program.format(rate=0.02 + number / 1e4)) for program in programs] for number in range(6)]
@@ -47,6 +55,14 @@ def main() -> bool:
         ratio(label, ours, theirs)
         line("", f"{np.median(ours):.2f} s against {np.median(theirs):.2f} s")
     return True
+
+
+def _cold_seconds(program: str) -> float:
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    with tempfile.TemporaryDirectory() as cache:
+        settings = os.environ | {"PEERFLOW_CACHE": cache}
+        subprocess.run([sys.executable, "-c", program], env=settings, check=True, stderr=subprocess.DEVNULL)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
 def _seconds(program: str) -> float:

@@ -13,7 +13,7 @@ from peerflow.jit.compiler import inlined, large_kernel, subroutine
 from peerflow.jit.memory import clear, private_zeros
 from peerflow.jit.rates import Rates, compiled, evaluate, total_and_fault
 from peerflow.jit.references import by_references
-from peerflow.jit.xoshiro import logarithm, uniform
+from peerflow.jit.xoshiro import logarithm, two_uniforms
 from peerflow.model.arrays import Floats, Ints, Records
 from peerflow.model.sentinels import NO_ROW, NO_RUN
 from peerflow.model.setup import Setup
@@ -144,8 +144,8 @@ def take_steps(
             return REACHED
         if pace.wait == UNDRAWN:
             inverse_scale = stepper.rates.constants[schedule.groups]
-            pace.wait = logarithm(uniform(stepper.stream)) * -inverse_scale
-            pace.pick = uniform(stepper.stream)
+            pace.pick, for_wait = two_uniforms(stepper.stream)
+            pace.wait = logarithm(for_wait) * -inverse_scale
         total = _highest_total(stepper) if schedule.timed else _true_total(stepper, pace.time)
         if total == BAD_TOTAL:
             return FAULT

@@ -29,14 +29,24 @@ from peerflow.gillespie.lane_windows import Windows, highest_and_factors, narrow
 from peerflow.gillespie.mixing_products import Products, forget, update, with_products_apart
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import inlined, large_kernel, subroutine
-from peerflow.jit.direct_step import BAD, LOOSE, MOST_LANES, PASSED, Lockstep, could_be_negative, new_lockstep, step
+from peerflow.jit.direct_step import (
+    BAD,
+    LOOSE,
+    MOST_LANES,
+    PASSED,
+    Lockstep,
+    could_be_negative,
+    new_lockstep,
+    step,
+    take_back,
+)
 from peerflow.jit.intrinsics import lowest_bit
 from peerflow.jit.memory import private_zeros
 from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import first_bad_rate
 from peerflow.jit.references import by_references
 from peerflow.jit.simd import Width, any_lane, choose, load, store
-from peerflow.jit.xoshiro import logarithm, uniform
+from peerflow.jit.xoshiro import logarithm, two_uniforms
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.expressions.rounding import forgiving
@@ -129,9 +139,9 @@ def _error_in(batch: Batch, runs: _Runs, lane: int, width: int) -> ModelError:
     events = runs.events
     if events.faulty[0] != NOT_FOUND:
         return fault_in(events.schedule, setup, events.fault_time[0], events.state)
-    state = lanes.before[block, place::width]
     if not lanes.flags[BAD]:
-        return explosion(setup, lanes.time[lane], state)
+        return explosion(setup, lanes.time[lane], runs.lockstep.state[block, place::width])
+    state = lanes.before[block, place::width]
     constants = runs.constants[block, place::width].reshape(-1, setup.table.groups)
     setup = replace(setup, parameters=constants[FIRST_PARAMETER:])
     time = lanes.looked[lane] if setup.table.timed else lanes.last[lane]
@@ -175,11 +185,13 @@ def _run(inputs: _DirectInputs, runs: _Runs, width: int) -> int:
                 update(runs.products, runs.exposure[block], block, runs.constants[block], lockstep.state[block], width)
         step(lockstep)
         if lanes.flags[BAD]:
+            take_back(lockstep, lowest_bit(lanes.flags[BAD]), width)
             return lowest_bit(lanes.flags[BAD])
         if lanes.flags[LOOSE]:
             narrow_windows(events)
         passed = lanes.flags[PASSED]
         while passed:
+            take_back(lockstep, lowest_bit(passed), width)
             busy += _pass_output_times(inputs, runs, lowest_bit(passed), lanes.before, width) - 1
             passed &= passed - 1
         if not lockstep.fires:
@@ -193,7 +205,7 @@ def _run(inputs: _DirectInputs, runs: _Runs, width: int) -> int:
         sweeps += 1
         if sweeps % _BETWEEN_COUNTS == 0:
             for lane in range(blocks * width):
-                state = lanes.before[lane // width]
+                state = lockstep.state[lane // width]
                 if runs.number[lane] != NO_RUN and has_exploded(inputs.data.growth, state, lane % width, width):
                     return lane
     return events.faulty[0]
@@ -237,10 +249,9 @@ def _apply_stopping_rule(inputs: _DirectInputs, runs: _Runs, width: Width) -> in
 def _draw(runs: _Runs, blocks: int, width: int) -> None:
     lanes = runs.lockstep.lanes
     for block in range(blocks):
-        first = uniform(runs.streams[block], width)
-        second = uniform(runs.streams[block], width)
-        store(lanes.wait, block, first)
-        store(lanes.pick, block, second)
+        pick, for_wait = two_uniforms(runs.streams[block], width)
+        store(lanes.pick, block, pick)
+        store(lanes.wait, block, for_wait)
     for pair in range(blocks // 2):  # A logarithm is a long chain, and the processor has time for two at once.
         store(lanes.wait, pair, logarithm(load(lanes.wait, pair, _TWO_BLOCKS)))
     if blocks % 2:

@@ -14,7 +14,7 @@ from peerflow.gillespie.tau_selection import Survey, was_smooth
 from peerflow.jit.compiler import inlined
 from peerflow.jit.memory import private_zeros
 from peerflow.jit.rates import Rates, are_good, evaluate
-from peerflow.jit.simd import Pack, add_to, any_lane, choose, load, repeat, store
+from peerflow.jit.simd import Pack, add_to, any_lane, choose, load, repeat, store, store_where
 from peerflow.jit.xoshiro import logarithm, uniform_where
 from peerflow.model.arrays import Floats, Ints, Records
 from peerflow.model.transition_table import Changes, TransitionTable
@@ -79,9 +79,9 @@ def leap(leaper: Leaper, status: Records | None, time: Pack, longest: Pack, lane
         _fire_critical(leaper, ends_in_critical, lanes)
         stands = stands & refresh(leaper.program, leaper.trial, leaper.trial_rates, lanes)
     for slot in range(len(leaper.state) // lanes):
-        store(leaper.state, slot, choose(stands, load(leaper.trial, slot, lanes), load(leaper.state, slot, lanes)))
+        store_where(stands, leaper.state, slot, load(leaper.trial, slot, lanes), lanes)
     for row in range(len(leaper.rates) // lanes):
-        store(leaper.rates, row, choose(stands, load(leaper.trial_rates, row, lanes), load(leaper.rates, row, lanes)))
+        store_where(stands, leaper.rates, row, load(leaper.trial_rates, row, lanes), lanes)
         add_to(leaper.flows, row, choose(stands, load(leaper.fired, row, lanes), 0.0), lanes)
     return stands, length
 

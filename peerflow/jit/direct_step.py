@@ -19,6 +19,7 @@ from peerflow.jit.intrinsics import call_address
 from peerflow.jit.machine_code import address_for, assembled, register_lanes
 from peerflow.jit.memory import private_zeros
 from peerflow.jit.rates import ROUNDING, Rates, rates_at
+from peerflow.jit.simd import reinterpret
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.expressions.program import Program
 from peerflow.model.setup import Setup
@@ -46,7 +47,11 @@ class Lanes(NamedTuple):
     """What a step reads and writes."""
 
     before: Floats
-    """The state before the coming event. It is the same array, unless the step itself carries out the event."""
+    """The state before the coming event. If the step carries out the event, this is written by `take_back`."""
+    after: Floats
+    """The state itself. Under another name it is read again, which is quicker than keeping it in a register."""
+    words: Ints
+    """The coming event's, with a row for each block, laid out as (word, lane)."""
     wait: Floats
     """The logarithm of a uniform number, which sets the time to the coming event."""
     pick: Floats
@@ -94,9 +99,14 @@ def new_lockstep(
     rates = rates._replace(address=address_for(key, lambda: assembled(_StepWriter(*key).code(), "evaluate")))
     lanes = Lanes(
         before=private_zeros(state.shape) if words else state,
+        after=state,
+        words=private_zeros((blocks, len(words) * width), np.uint64),
         chosen=private_zeros(blocks * width, np.int64),
         flags=private_zeros(3, np.int64),
-        **{name: private_zeros(blocks * width) for name in Lanes._fields[1:-2]},
+        **{
+            name: private_zeros(blocks * width)
+            for name in ("wait", "pick", "horizon", "latest", "time", "last", "looked")
+        },
     )
     return Lockstep(rates, state, private_zeros(table.rows * width), lanes, bool(words))
 
@@ -108,10 +118,21 @@ def step(lockstep: Lockstep) -> None:
     state = lockstep.state
     lanes = lockstep.lanes
     arrays = state, rates.exposure, rates.constants, rates.mixing, rates.scratch, lockstep.sums
+    of_state = lanes.before, lanes.after, lanes.words
     times = lanes.horizon, lanes.latest, lanes.time, lanes.last, lanes.looked
-    call_address(
-        rates.address, (arrays, lanes.before, lanes.wait, lanes.pick, times, lanes.chosen, lanes.flags, len(state))
-    )
+    of_lanes = of_state, lanes.wait, lanes.pick, times, lanes.chosen, lanes.flags
+    call_address(rates.address, (arrays, of_lanes, len(state)))
+
+
+@inlined
+def take_back(lockstep: Lockstep, lane: int, width: int) -> None:
+    """Make `Lanes.before` hold a lane's state before its coming event."""
+    block, place = divmod(lane, width)
+    for slot in range(lockstep.state.shape[1] // width if lockstep.fires else 0):
+        word = lockstep.lanes.words[block, slot // _SLOTS_IN_WORD * width + place]
+        bits = word >> np.uint64(_KEPT_BITS * (slot % _SLOTS_IN_WORD)) << np.uint64(_DROPPED_BITS)
+        index = slot * width + place
+        lockstep.lanes.before[block, index] = lockstep.state[block, index] - reinterpret(bits)
 
 
 def could_be_negative(program: Program, *data: Floats) -> bool:
@@ -154,7 +175,7 @@ class _StepWriter(CodeWriter):
         super().__init__(program, min(width, register_lanes()) if self.unrolled else width, *Lanes._fields, "blocks")
         self.spacing = width // self.lanes
         self.whole = _WORD if self.lanes == 1 else ir.VectorType(_WORD, self.lanes)
-        self.strides = dict.fromkeys(Lanes._fields[:-1], width) | {"before": strides[-1]}
+        self.strides = dict.fromkeys(Lanes._fields[:-1], width) | {"after": strides[-1], "words": len(words) * width}
         self.strides |= zip(("exposure", "constants", "state"), strides, strict=True)
 
     def code(self) -> str:
@@ -273,15 +294,15 @@ class _StepWriter(CodeWriter):
                 word = self._whole(words[0])
                 for test, earlier, later in zip(tests, words[:-1], words[1:], strict=True):
                     word = word if later == earlier else builder.select(test, self._whole(later), word)
+            self.store("words", 0, _WORD(index), builder.bitcast(word, self.pack))
             self._change(_SLOTS_IN_WORD * index, word)
 
     def _change(self, first: int, word: Value) -> None:
         builder = self.builder
         for slot in range(first, min(first + _SLOTS_IN_WORD, self.strides["state"] // self.width)):
             bits = builder.shl(builder.lshr(word, self._whole(_KEPT_BITS * (slot - first))), self._whole(_DROPPED_BITS))
-            count = self.load("state", 0, _WORD(slot))
-            self.store("before", 0, _WORD(slot), count)
-            self.store("state", 0, _WORD(slot), builder.fadd(count, builder.bitcast(bits, self.pack)))
+            count = self.load("after", 0, _WORD(slot))
+            self.store("after", 0, _WORD(slot), builder.fadd(count, builder.bitcast(bits, self.pack)))
 
     def _over_rows(self, update: Callable[..., list[Value]], *values: Value) -> list[Value]:
         """Pass some values through `update`, which is given each row in turn."""

@@ -15,7 +15,7 @@ from peerflow.jit.intrinsics import call_address
 from peerflow.jit.lookup_tables import packed
 from peerflow.jit.machine_code import address_for, assembled
 from peerflow.jit.memory import private_zeros
-from peerflow.jit.simd import Pack, larger, load, repeat, smaller, store
+from peerflow.jit.simd import Pack, larger, load, repeat, smaller, store_where
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.expressions.program import Program
@@ -143,7 +143,7 @@ def are_good(values: Floats, scale: Pack, lanes: int) -> Pack:
         value = load(values, row, lanes)
         total = total + larger(0.0, value)
         lowest = smaller(value, lowest)
-        store(values, row, larger(0.0, value))
+        store_where(value < 0.0, values, row, repeat(0.0, lanes), lanes)
     return (total < np.inf) & (lowest >= -ROUNDING * (scale + total))
 
 

@@ -132,6 +132,23 @@ def reinterpret(_: Any, value: Any) -> Any:
     return kind(value), lambda context, builder, _, given: builder.bitcast(given[0], context.get_value_type(kind))
 
 
+@intrinsic
+def _fenced(_: Any, value: Any) -> Any:
+    """Return a value as it is, and hide from the compiler where it came from."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        floats = builder.bitcast(arguments[0], context.get_value_type(_packed(types.float64, _lanes(value))))
+        return builder.bitcast(llvm_function("arithmetic.fence")(builder, floats), arguments[0].type)
+
+    return value(value), generate
+
+
+@inlined
+def store_where(wanted: Pack, array: Any, row: int, pack: Pack, lanes: int) -> None:
+    """Write some lanes of a row. The compiler would choose a masked store, which is very slow on AMD's processors."""
+    store(array, row, _fenced(choose(wanted, pack, load(array, row, lanes))))
+
+
 @inlined
 def add_to(array: Any, row: int, amount: Pack, lanes: int) -> None:
     store(array, row, load(array, row, lanes) + amount)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import uint64
 
 from peerflow.jit.compiler import inlined
-from peerflow.jit.simd import Pack, choose, fused, load, reinterpret, store
+from peerflow.jit.simd import Pack, fused, load, reinterpret, store, store_where
 from peerflow.model.arrays import Ints
 
 _ONE = uint64(0x3FF0000000000000)
@@ -24,6 +24,43 @@ def key_of(seed: int, *stage: int) -> Ints:
 @inlined
 def uniform(streams: Ints, lanes: int = 1) -> Pack:
     """Return for each lane a number strictly between 0 and 1."""
+    return _as_share(_draw(streams, lanes))
+
+
+@inlined
+def two_uniforms(streams: Ints, lanes: int = 1) -> tuple[Pack, Pack]:
+    """Return two for the price of one. Each has all 52 bits, and their first 32 are independent.
+
+    So a choice by one has its exact chance, however small. Only one rarer than 2^-32 says anything about the other.
+    """
+    bits = _draw(streams, lanes)
+    return _as_share(bits), _as_share((bits << uint64(32)) | (bits >> uint64(32)))
+
+
+@inlined
+def _draw(streams: Ints, lanes: int) -> Pack:
+    bits, a, b, c, d = _step(streams, lanes)
+    store(streams, 0, a)
+    store(streams, 1, b)
+    store(streams, 2, c)
+    store(streams, 3, d)
+    return bits
+
+
+@inlined
+def uniform_where(wanted: Pack, streams: Ints, lanes: int) -> Pack:
+    """Return a `uniform`, and leave the streams of the other lanes as they were."""
+    bits, a, b, c, d = _step(streams, lanes)
+    store_where(wanted, streams, 0, a, lanes)
+    store_where(wanted, streams, 1, b, lanes)
+    store_where(wanted, streams, 2, c, lanes)
+    store_where(wanted, streams, 3, d, lanes)
+    return _as_share(bits)
+
+
+@inlined
+def _step(streams: Ints, lanes: int) -> tuple[Pack, Pack, Pack, Pack, Pack]:
+    """Return the output, and the four words of the next state."""
     a = load(streams, 0, lanes)
     b = load(streams, 1, lanes)
     c = load(streams, 2, lanes)
@@ -32,23 +69,12 @@ def uniform(streams: Ints, lanes: int = 1) -> Pack:
     bits = ((mixed << uint64(23)) | (mixed >> uint64(41))) + a
     c = c ^ a
     d = d ^ b
-    store(streams, 0, a ^ d)
-    store(streams, 1, b ^ c)
-    store(streams, 2, c ^ (b << uint64(17)))
-    store(streams, 3, (d << uint64(45)) | (d >> uint64(19)))
-    return reinterpret((bits >> uint64(12)) | _ONE) - (1.0 - 2.0**-53)
+    return bits, a ^ d, b ^ c, c ^ (b << uint64(17)), (d << uint64(45)) | (d >> uint64(19))
 
 
 @inlined
-def uniform_where(wanted: Pack, streams: Ints, lanes: int = 1) -> Pack:
-    """Do the same, but leave the streams of the other lanes as they were."""
-    before = load(streams, 0, lanes), load(streams, 1, lanes), load(streams, 2, lanes), load(streams, 3, lanes)
-    number = uniform(streams, lanes)
-    store(streams, 0, choose(wanted, load(streams, 0, lanes), before[0]))
-    store(streams, 1, choose(wanted, load(streams, 1, lanes), before[1]))
-    store(streams, 2, choose(wanted, load(streams, 2, lanes), before[2]))
-    store(streams, 3, choose(wanted, load(streams, 3, lanes), before[3]))
-    return number
+def _as_share(bits: Pack) -> Pack:
+    return reinterpret((bits >> uint64(12)) | _ONE) - (1.0 - 2.0**-53)
 
 
 @inlined

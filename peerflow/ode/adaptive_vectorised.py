@@ -13,7 +13,7 @@ from peerflow.jit.intrinsics import call_address
 from peerflow.jit.memory import clear, private_zeros
 from peerflow.jit.rates import ROUNDING, Rates, address_of, evaluate, evaluate_at, shared_by
 from peerflow.jit.references import by_reference
-from peerflow.jit.simd import Pack, any_lane, choose, load, repeat, store
+from peerflow.jit.simd import Pack, any_lane, choose, load, repeat, store, store_where
 from peerflow.jit.slopes import MOST_ROWS, slopes_address
 from peerflow.model.arrays import Flags, Floats, Records
 from peerflow.model.expressions.thresholds import roughness_of, straddling
@@ -285,8 +285,8 @@ def _accept_steps(block: _Block) -> None:
     accepted = load(block.accepted, 0, WIDTH) != 0.0
     first = stages.slopes[0]
     for index in range(len(first) // WIDTH):
-        store(stages.start, index, choose(accepted, load(stages.end, index, WIDTH), load(stages.start, index, WIDTH)))
-        store(first, index, choose(accepted, load(stages.slopes[6], index, WIDTH), load(first, index, WIDTH)))
+        store_where(accepted, stages.start, index, load(stages.end, index, WIDTH), WIDTH)
+        store_where(accepted, first, index, load(stages.slopes[6], index, WIDTH), WIDTH)
 
 
 @inlined

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from peerflow.jit.xoshiro import key_of, logarithm, uniform
+from peerflow.jit.xoshiro import key_of, logarithm, two_uniforms, uniform
 from peerflow.runtime.poisson import normal_quantile, poisson_quantile
 from peerflow.runtime.streams import start_stream
 from tests.support import has_distribution
@@ -36,6 +36,16 @@ def test_the_generator_is_xoshiro256_plus_plus():
     outputs = [41943041, 58720359, 3588806011781223, 3591011842654386, 9228616714210784205, 9973669472204895162]
     expected = [((output >> 12) + 0.5) / 2**52 for output in outputs]
     assert uniforms(np.arange(1, 5, dtype=np.uint64), 6).tolist() == expected
+
+
+def test_two_uniforms_are_the_halves_of_one_output_and_each_keeps_all_its_bits():
+    pairs = numba.njit(lambda stream, count: np.array([list(two_uniforms(stream)) for _ in range(count)]))
+    outputs = [41943041, 58720359, 3588806011781223, 3591011842654386, 9228616714210784205, 9973669472204895162]
+    both = [(output, (output % 2**32 << 32) + (output >> 32)) for output in outputs]
+    expected = [[((bits >> 12) + 0.5) / 2**52 for bits in pair] for pair in both]
+    assert pairs(np.arange(1, 5, dtype=np.uint64), 6).tolist() == expected
+    first, second = (32 * pairs(key_of(1), 10**6)).astype(int).T
+    assert has_distribution(np.bincount(32 * first + second), np.ones(32 * 32))
 
 
 def test_the_logarithm_is_right_to_rounding():
