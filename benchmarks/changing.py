@@ -5,7 +5,7 @@ from benchmarks.timing import in_turn, means_agree, ratio
 
 PLAIN = pf.load("suar-shares")
 VARIANTS = {
-    "an event at a time": {"events": {"nudge": {"at": 10, "set": {"pi1": "1.001 * pi1"}}}},
+    "an event at a time": {"events": {"nudge": {"at": 10, "set": {"pi1": "1.00001 * pi1"}}}},
     "a condition": {"events": {"alarm": {"when": "U > 0.9", "set": {"pi1": 1}}}},
     "a season": {"transitions": {"addict": "U -> A: (1 + 0.001 * sin(6.2832 * t)) * pi3 * U"}},
     "a strong season": {

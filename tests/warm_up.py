@@ -7,6 +7,7 @@ import peerflow as pf
 
 CHANGING = pf.Model(extends="suar", events={"halve": {"at": 0.5, "set": {"pi1": "pi1 / 2"}}})
 WATCHFUL = pf.Model(extends="suar", events={"halve": {"when": "U > 3", "set": {"pi1": 1}}})
+SEASONAL = pf.Model(extends="suar", transitions={"extra": "U -> S: (1 + sin(t)) * U"})
 
 
 def networks():
@@ -19,13 +20,17 @@ def networks():
     cut = {"action": "cut", "choose": "betweenness", "count": 1}
     plan = {"model": "suar-shares", "networks": {"any": "scale-free"}, "interventions": {"cut": cut}}
     pf.experiment(plan, population=20, runs=2, end=1)
-    pf.simulate("suar", "ssa", log=True, end=1)
-    pf.simulate(CHANGING, "tau", end=1)
-    for method, runs in (("ssa", 1), ("ssa", 8), ("tau", 1)):
-        pf.simulate("suar", method, runs=runs, threads=1, end=1)
+    for model in ("suar-shares", SEASONAL, CHANGING):
+        pf.simulate(model, "abm", network="karate", log=True, end=9)
+    pf.simulate(CHANGING, "tau", population=10**5, end=1)
+    for runs in (1, 8):
+        pf.simulate("suar", "tau", population=10**5, runs=runs, threads=1, end=1)
 
 
 def others():
+    for runs in (1, 8):
+        for model in ("suar", WATCHFUL, SEASONAL):
+            pf.simulate(model, "ssa", runs=runs, threads=1, log=True, end=1)
     for model in ("suar", CHANGING, WATCHFUL):
         pf.simulate(model, "ode", end=1)
         pf.simulate(model, "dp5", end=1)
