@@ -32,7 +32,8 @@ model.add([g.Reaction("x", dict(S=1, U=1), dict(U=2), rate="a"), g.Reaction("y",
 model.timespan(g.TimeSpan.linspace(10, 101))
 model.run(solver=g.{solver}(model=model), seed=1)
 """
-FIRST_COMPARE = "import peerflow as pf; pf.compare('suar-shares', network='karate', seed=1)"
+FIRST_COMPARE = "import peerflow as pf; pf.compare('suar-shares', seed=1, {})"
+COMMUNITIES = {"The karate club": "network='karate'", "A random network of 200": "network='random', population=200"}
 FLOOR = "import numba, xarray; numba.njit(lambda x: x + 1)(1)"
 PAIRS = {
     "import peerflow, to numpy's": ("import peerflow", "import numpy"),
@@ -44,10 +45,11 @@ PAIRS = {
 
 
 def main() -> bool:
-    print("\nA first compare on a network: its CPU time over that of compiling x + 1", flush=True)
-    ours, floor = np.array([[_cold_seconds(FIRST_COMPARE), _cold_seconds(FLOOR)] for _ in range(5)]).T
-    ratio("From an empty cache", ours, floor)
-    line("", f"{np.median(ours):.1f} s against {np.median(floor):.2f} s")
+    print("\nA first compare, from an empty cache: its CPU time over that of compiling x + 1", flush=True)
+    for label, options in COMMUNITIES.items():
+        ours, floor = np.array([[*map(_cold_seconds, (FIRST_COMPARE.format(options), FLOOR))] for _ in range(3)]).T
+        ratio(label, ours, floor)
+        line("", f"{np.median(ours):.1f} s against {np.median(floor):.2f} s")
     print("\nStart-up: how many times as long peerflow takes, once its own kernels have been compiled", flush=True)
     for label, programs in PAIRS.items():
         rounds = [[_seconds(program.format(rate=0.02 + number / 1e4)) for program in programs] for number in range(6)]

@@ -21,7 +21,7 @@ def networks():
     plan = {"model": "suar-shares", "networks": {"any": "scale-free"}, "interventions": {"cut": cut}}
     pf.experiment(plan, population=20, runs=2, end=1)
     for model in ("suar-shares", SEASONAL, CHANGING):
-        pf.simulate(model, "abm", network="karate", log=True, end=9)
+        pf.simulate(model, "abm", network="random", population=200, log=True, end=9)
     pf.simulate(CHANGING, "tau", population=10**5, end=1)
     for runs in (1, 8):
         pf.simulate("suar", "tau", population=10**5, runs=runs, threads=1, end=1)

@@ -19,6 +19,8 @@ _SHORTEST_PERIOD = 32
 _WORK_FOR_EVENT = 64
 """Sorting so many nodes, or filling in so many hazards, costs about as much as an event."""
 _MOST_SLOTS = 1_000
+_FEWEST_NODES = 100
+"""Thinning never waits for memory on a smaller network, and its user would rather not wait for the compiler."""
 _STATUS = np.dtype(
     [
         ("total", np.float64),  # The rate of all clocks.
@@ -69,7 +71,7 @@ class Clocks(NamedTuple):
 def new_clocks(hazards: Hazards, mixing: Mixing, ties: Ties) -> Clocks:
     slots = len(mixing.living)
     kinds = len(mixing.weights) * len(mixing.divisors)
-    is_usable = not ties.complete and slots <= _MOST_SLOTS
+    is_usable = ties.given_nodes >= _FEWEST_NODES and slots <= _MOST_SLOTS
     coefficients = len(hazards.rows) + len(hazards.links)
     channels = _channels_of(hazards, len(mixing.divisors), kinds)
     influences = private_zeros((kinds + 1, slots))

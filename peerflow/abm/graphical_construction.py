@@ -101,7 +101,7 @@ def wait_for_ring(run: RunState) -> float:
     return run.clocks.waits[status.ring]
 
 
-@inlined
+@on_demand(_WHAT)
 def attempt_by_clocks(run: RunState, limit: float) -> tuple[int, int]:
     """Go through the rings until one succeeds, and return its row and node.
 

@@ -7,7 +7,14 @@ condition, which a leap may not pass; and no leap passes a switch.
 from typing import NamedTuple
 
 from peerflow.gillespie.direct import FAULT, REACHED, UNDRAWN, Stepper, new_stepper, take_steps
-from peerflow.gillespie.tau_selection import abruptness_of, is_smooth_ahead, longest_leap, new_survey, time_is_gentle
+from peerflow.gillespie.tau_selection import (
+    abruptness_of,
+    is_smooth_ahead,
+    longest_leap,
+    may_leap,
+    new_survey,
+    time_is_gentle,
+)
 from peerflow.gillespie.trapezoidal_leap import Leaper, fire, leap, new_leaper, rate_time, refresh
 from peerflow.jit.compiler import inlined, large_kernel
 from peerflow.jit.memory import clear
@@ -118,19 +125,30 @@ def _advance(
     inputs: LeapInputs, run: Leaper, stepper: Stepper | None, status: Records, number: int, time: float, horizon: float
 ) -> tuple[float, bool, bool]:
     """Take one leap or a burst of exact steps. Return the new time, whether all is well there, and whether it leapt."""
+    if may_leap(run.survey, run.state):
+        leapt, length = _longest_leap_taken(run, stepper, status, time, horizon - time)
+        if leapt:
+            return after_leap(time, length, horizon), True, True
+    if stepper is None:
+        time, good = exact_steps(inputs, run, number, time, horizon)
+        return time, good, False
+    stepper.pace[0].time = time
+    stepper.pace[0].wait = UNDRAWN
+    outcome = take_steps(stepper, inputs.data.stopping_rule, inputs.output, number, horizon, _BURST)
+    reached = horizon if outcome == REACHED else stepper.pace[0].time
+    return reached, outcome != FAULT, False
+
+
+@on_demand("leaps")
+def _longest_leap_taken(
+    run: Leaper, stepper: Stepper | None, status: Records, time: float, limit: float
+) -> tuple[bool, float]:
+    """Try ever shorter leaps, until exact steps would be quicker. Return whether one stood, and its length."""
     survey = run.survey
-    limit = horizon - time
     while True:
         longest = longest_leap(survey, run.program, run.changes, status, run.state, run.rates, time, limit, 1)
         if longest == 0.0:
-            if stepper is None:
-                time, good = exact_steps(inputs, run, number, time, horizon)
-                return time, good, False
-            stepper.pace[0].time = time
-            stepper.pace[0].wait = UNDRAWN
-            outcome = take_steps(stepper, inputs.data.stopping_rule, inputs.output, number, horizon, _BURST)
-            reached = horizon if outcome == REACHED else stepper.pace[0].time
-            return reached, outcome != FAULT, False
+            return False, 0.0
         limit = longest / 2
         last = rate_time(status, time + longest)
         if survey.abruptness and not is_smooth_ahead(survey, run.program, run.state, time, last):
@@ -141,14 +159,9 @@ def _advance(
             and not time_is_gentle(survey, stepper.bounds, run.state, run.rates, time, last)
         ):
             continue
-        leapt, length = _leap(run, status, time, longest)
+        leapt, length = leap(run, status, time, longest, 1)
         if leapt:
-            return after_leap(time, length, horizon), True, True
-
-
-@on_demand("leaps")
-def _leap(run: Leaper, status: Records, time: float, longest: float) -> tuple[bool, float]:
-    return leap(run, status, time, longest, 1)
+            return True, length
 
 
 @inlined

@@ -66,6 +66,8 @@ class Survey(NamedTuple):
     expected_rates: Floats
     """Where the drift alone would end the leap."""
     probe_rates: Floats
+    has_free_row: bool
+    """Whether any row changes no slot that is watched."""
     abruptness: int
     """The address of a program that gives `abrupt` for a `box`, or 0 if the model has nothing abrupt."""
     box: Floats
@@ -87,6 +89,7 @@ def new_survey(table: TransitionTable, timed: Ints, lanes: int = 1) -> Survey:
     watched = table.read | np.isin(slots, timed)
     direction = _REACH * (-1.0) ** slots * (1 + (slots * _GOLDEN_RATIO) % 1)
     abruptness = abruptness_of(table)
+    is_felt = watched[table.changes.slots] & (table.changes.amounts != 0)
     return Survey(
         watched=watched,
         direction=direction,
@@ -98,10 +101,20 @@ def new_survey(table: TransitionTable, timed: Ints, lanes: int = 1) -> Survey:
         critical=private_zeros(table.rows * lanes),
         expected_rates=private_zeros(table.rows * lanes),
         probe_rates=private_zeros(table.rows * lanes),
+        has_free_row=not is_felt[:-1].any(axis=1).all(),
         abruptness=address_of(abruptness) if abruptness.outputs else 0,
         box=private_zeros(2 * table.slots),
         abrupt=private_zeros(len(abruptness.outputs) * table.groups),
     )
+
+
+@inlined
+def may_leap(survey: Survey, state: Floats) -> bool:
+    """Tell at a glance whether some row may not be critical. Small communities then never wait for leaps to compile."""
+    possible = survey.has_free_row
+    for slot, watched in enumerate(survey.watched):
+        possible |= watched and state[slot] >= _FEW
+    return possible
 
 
 @inlined

@@ -11,11 +11,12 @@ from typing import Any, TypeVar
 import numba
 
 from peerflow.jit.cache import DiskCache
-from peerflow.jit.linking import EngineCompiler, WholeProgramCompiler
+from peerflow.jit.linking import EngineCompiler, LeanCompiler, WholeProgramCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 OPTIONS = {"error_model": "numpy", "_nrt": False}
+_FOR_PARTS = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": LeanCompiler}
 
 
 def kernel(function: Function) -> Function:
@@ -42,7 +43,7 @@ def cached_dispatcher(function: Callable[..., Any], what: str | None, no_cpython
 
 def inlined(function: Function) -> Function:
     """Compile a function into each kernel that calls it."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    return numba.njit(forceinline=True, **_FOR_PARTS)(function)
 
 
 def view(function: Function) -> Function:
@@ -52,4 +53,4 @@ def view(function: Function) -> Function:
 
 def subroutine(function: Function) -> Function:
     """Compile a function that kernels call seldom, or from many places."""
-    return numba.njit(forceinline=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    return numba.njit(forceinline=False, **_FOR_PARTS)(function)

@@ -14,9 +14,26 @@ from peerflow.model.collector import collector_paused
 
 _WRAPPERS = ("_ZN7cpython", "cfunc.")
 """How the names begin of the functions through which Python or C calls compiled code."""
+_NEEDLESS_PASSES = (
+    "WithLifting",
+    "InlineClosureLikes",
+    "MakeFunctionToJitFunction",
+    "RewriteDynamicRaises",
+    "NopythonRewrites",
+)
 
 
-class WholeProgramCompiler(Compiler):
+class LeanCompiler(Compiler):
+    """It leaves out numba's passes for what no kernel has: closures, `with`, `raise` and arithmetic on whole arrays."""
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [entry for entry in pipeline.passes if entry[0].__name__ not in _NEEDLESS_PASSES]
+        pipeline.finalize()
+        return [pipeline]
+
+
+class WholeProgramCompiler(LeanCompiler):
     has_long_loops = True
 
     def compile_extra(self, function: Any) -> Any:

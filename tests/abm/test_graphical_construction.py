@@ -25,6 +25,11 @@ CASES = {
 RING = nx.watts_strogatz_graph(60, 4, 0.3, seed=1)
 
 
+@pytest.fixture(autouse=True)
+def on_any_network(monkeypatch):
+    monkeypatch.setattr(clocks, "_FEWEST_NODES", 1)
+
+
 @pytest.fixture
 def rings(monkeypatch):
     """Review runs after every event. Return what tells whether any has drawn rings."""

@@ -15,6 +15,14 @@ def uniforms(stream, count):
 
 
 @numba.njit
+def pairs(stream, count):
+    found = np.empty((count, 2))
+    for pair in found:
+        pair[0], pair[1] = two_uniforms(stream)
+    return found
+
+
+@numba.njit
 def logarithms(numbers):
     return np.array([logarithm(number) for number in numbers])
 
@@ -39,7 +47,6 @@ def test_the_generator_is_xoshiro256_plus_plus():
 
 
 def test_two_uniforms_are_the_halves_of_one_output_and_each_keeps_all_its_bits():
-    pairs = numba.njit(lambda stream, count: np.array([list(two_uniforms(stream)) for _ in range(count)]))
     outputs = [41943041, 58720359, 3588806011781223, 3591011842654386, 9228616714210784205, 9973669472204895162]
     both = [(output, (output % 2**32 << 32) + (output >> 32)) for output in outputs]
     expected = [[((bits >> 12) + 0.5) / 2**52 for bits in pair] for pair in both]

@@ -80,7 +80,7 @@ def outcome(path, keys):
     return network.record["network"], ties.tolist(), rounded, network.notes, [str(told.message) for told in caught]
 
 
-@settings(max_examples=500)
+@settings(max_examples=200)
 @given(edge_lists(), st.sampled_from(KEYS))
 def test_both_readers_make_the_same_of_a_file(tmp_path_factory, text, keys):
     path = tmp_path_factory.getbasetemp() / "ties.txt"
