@@ -10,7 +10,7 @@ from peerflow.jit.compiler import kernel
 from peerflow.model.arrays import Ints, Records
 from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
-from peerflow.model.sentinels import NOT_FOUND
+from peerflow.model.sentinels import NO_ROW, NO_RUN, NOT_FOUND
 from peerflow.runtime.output import ENTRY, Output
 
 if TYPE_CHECKING:
@@ -35,26 +35,36 @@ def with_log(output: Output, fill: Callable[[Output], None], rows: Ints) -> Outp
             )
         room = entries  # Kernels cannot make room, but the same runs give the same log.
     log = output.log[:entries]
-    is_row = log["what"] >= 0
-    log["what"][is_row] = rows[log["what"][is_row]]
-    log = log[~is_row | (log["what"] >= 0)]
-    ordered = np.empty_like(log)
-    entries_of_run = np.bincount(log["run"])
+    entries_of_run = np.zeros(len(output.states), np.int64)
+    _rename_and_count(log, rows, entries_of_run)
+    ordered = np.empty(entries_of_run.sum(), ENTRY)
     _sort_by_run(log, np.cumsum(entries_of_run) - entries_of_run, ordered)
     return output._replace(log=ordered)
 
 
 @kernel
+def _rename_and_count(log: Records, rows: Ints, entries_of_run: Ints) -> None:
+    """An entry for a row that is not the model's own is given to `NO_RUN`."""
+    for entry in log:
+        if entry.what >= 0:
+            entry.what = rows[entry.what]
+            entry.run = NO_RUN if entry.what == NO_ROW else entry.run
+        if entry.run != NO_RUN:
+            entries_of_run[entry.run] += 1
+
+
+@kernel
 def _sort_by_run(log: Records, places: Ints, ordered: Records) -> None:
     """A counting sort, which keeps each run's entries in order. `places` has where each run's begin."""
-    for index in range(len(log)):
-        run = log[index].run
-        ordered[places[run]] = log[index]
-        places[run] += 1
+    for entry in log:
+        if entry.run != NO_RUN:
+            ordered[places[entry.run]] = entry
+            places[entry.run] += 1
 
 
 def log_variables(model: Model, log: Records, agents: "AgentPopulation | None") -> dict[str, Any]:
-    log = log[log["follows"] == 0]
+    if log["follows"].any():
+        log = log[log["follows"] == 0]
     columns = {"run": log["run"], "time": log["time"], "transition": entry_names(model, log["what"])}
     if model.groups:
         groups = np.where(log["what"] < 0, NOT_FOUND, log["what"] % model._table.groups)
