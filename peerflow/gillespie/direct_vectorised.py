@@ -163,23 +163,21 @@ def _run(inputs: _DirectInputs, runs: _Runs, width: int) -> int:
     """Work through the queue. Return `NOT_FOUND`, or a lane that has a fault or has exploded."""
     lockstep = runs.lockstep
     lanes = runs.lockstep.lanes
-    events = runs.events
     blocks = 1 if width == 1 else len(runs.flows)
+    changing = runs.events.schedule.changing
+    is_watched = changing or len(inputs.data.stopping_rule.slots) > 0
+    keeps_rows = not lockstep.fires or inputs.output.flows.shape[2] > 0 or len(inputs.output.log) > 0
     busy = sweeps = 0
     for lane in range(blocks * width):
         busy += _begin(inputs, runs, lane)
     while busy and not stopped(inputs.queue):
-        if len(events.watched):
-            check_conditions(events, inputs.output, runs.number, inputs.output.times, runs.point, width)
-        if len(inputs.data.stopping_rule.slots):
-            busy -= _apply_stopping_rule(inputs, runs, width)
-        if events.unbounded[0]:
-            open_windows(runs.windows, events, runs.number, inputs.output.times, runs.point)
-        if events.faulty[0] != NOT_FOUND:
-            break
+        if is_watched:
+            busy -= _look_before_step(inputs, runs, width)
+            if runs.events.faulty[0] != NOT_FOUND:
+                break
         _draw(runs, blocks, width)
-        if events.carrying[0]:
-            restore_draws(events)
+        if changing and runs.events.carrying[0]:
+            restore_draws(runs.events)
         if len(runs.products.latest):
             for block in range(blocks):
                 update(runs.products, runs.exposure[block], block, runs.constants[block], lockstep.state[block], width)
@@ -187,28 +185,49 @@ def _run(inputs: _DirectInputs, runs: _Runs, width: int) -> int:
         if lanes.flags[BAD]:
             take_back(lockstep, lowest_bit(lanes.flags[BAD]), width)
             return lowest_bit(lanes.flags[BAD])
-        if lanes.flags[LOOSE]:
-            narrow_windows(events)
+        if changing and lanes.flags[LOOSE]:
+            narrow_windows(runs.events)
         passed = lanes.flags[PASSED]
         while passed:
             take_back(lockstep, lowest_bit(passed), width)
             busy += _pass_output_times(inputs, runs, lowest_bit(passed), lanes.before, width) - 1
             passed &= passed - 1
-        if not lockstep.fires:
-            for block in range(blocks):
-                _fire(inputs.changes, lanes.chosen[block * width :], lockstep.state[block], width)
-        if inputs.output.flows.shape[2]:
-            for lane, row in enumerate(lanes.chosen):
-                runs.flows[lane // width, row * width + lane % width] += 1.0
-        if len(inputs.output.log):
-            _log_transitions(inputs, runs)
+        if keeps_rows:
+            _use_chosen_rows(inputs, runs, blocks, width)
         sweeps += 1
         if sweeps % _BETWEEN_COUNTS == 0:
             for lane in range(blocks * width):
                 state = lockstep.state[lane // width]
                 if runs.number[lane] != NO_RUN and has_exploded(inputs.data.growth, state, lane % width, width):
                     return lane
-    return events.faulty[0]
+    return runs.events.faulty[0]
+
+
+@inlined
+def _look_before_step(inputs: _DirectInputs, runs: _Runs, width: int) -> int:
+    """Heed the conditions and the stopping rule, and bound any rates in time. Return how many lanes fall idle."""
+    idle = 0
+    if len(runs.events.watched):
+        check_conditions(runs.events, inputs.output, runs.number, inputs.output.times, runs.point, width)
+    if len(inputs.data.stopping_rule.slots):
+        idle = _apply_stopping_rule(inputs, runs, width)
+    if runs.events.unbounded[0]:
+        open_windows(runs.windows, runs.events, runs.number, inputs.output.times, runs.point)
+    return idle
+
+
+@inlined
+def _use_chosen_rows(inputs: _DirectInputs, runs: _Runs, blocks: int, width: int) -> None:
+    """Carry them out, unless the step has; count them; and log them."""
+    chosen = runs.lockstep.lanes.chosen
+    if not runs.lockstep.fires:
+        for block in range(blocks):
+            _fire(inputs.changes, chosen[block * width :], runs.lockstep.state[block], width)
+    if inputs.output.flows.shape[2]:
+        for lane, row in enumerate(chosen):
+            runs.flows[lane // width, row * width + lane % width] += 1.0
+    if len(inputs.output.log):
+        _log_transitions(inputs, runs)
 
 
 @on_demand('the log of the method "ssa"')

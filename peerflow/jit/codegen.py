@@ -62,6 +62,9 @@ class CodeWriter:
         self.pack = _NUMBER if lanes == 1 else ir.VectorType(_NUMBER, lanes)
         signature = ir.FunctionType(ir.VoidType(), [_NUMBER.as_pointer()] * (len(_ARRAYS) + len(more)))
         function = ir.Function(ir.Module(), signature, "evaluate")
+        if lanes > 1:  # Otherwise a pack that is set aside on the stack may straddle two pages, which is very slow.
+            function.attributes.add("nounwind")  # llvmlite leaves out an alignment that is the only attribute.
+            function.attributes.alignstack = 64
         for argument in function.args:
             argument.add_attribute("noalias")
         self.arrays = dict(zip((*_ARRAYS, *more), function.args, strict=True))

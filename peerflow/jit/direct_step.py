@@ -31,6 +31,9 @@ PASSED, BAD, LOOSE = range(3)
 """The entries of `Lanes.flags`."""
 _NARROWING = 1 / 32
 """The share of failed attempts after which a window is narrowed. That costs as much as many attempts."""
+_IN_ONE_ARRAY = ("wait", "pick", "horizon", "latest", "time", "last", "looked")
+"""These of `Lanes` lie `MOST_LANES` apart, so that a step is handed only the first."""
+_HANDED = ("after", "words", "wait", "chosen", "flags", "blocks")
 _MOST_UNROLLED = 32
 _MOST_WORDS = 3
 _SLOTS_IN_WORD = 4
@@ -103,10 +106,7 @@ def new_lockstep(
         words=private_zeros((blocks, len(words) * width), np.uint64),
         chosen=private_zeros(blocks * width, np.int64),
         flags=private_zeros(3, np.int64),
-        **{
-            name: private_zeros(blocks * width)
-            for name in ("wait", "pick", "horizon", "latest", "time", "last", "looked")
-        },
+        **dict(zip(_IN_ONE_ARRAY, private_zeros((len(_IN_ONE_ARRAY), MOST_LANES))[:, : blocks * width], strict=True)),
     )
     return Lockstep(rates, state, private_zeros(table.rows * width), lanes, bool(words))
 
@@ -118,10 +118,7 @@ def step(lockstep: Lockstep) -> None:
     state = lockstep.state
     lanes = lockstep.lanes
     arrays = state, rates.exposure, rates.constants, rates.mixing, rates.scratch, lockstep.sums
-    of_state = lanes.before, lanes.after, lanes.words
-    times = lanes.horizon, lanes.latest, lanes.time, lanes.last, lanes.looked
-    of_lanes = of_state, lanes.wait, lanes.pick, times, lanes.chosen, lanes.flags
-    call_address(rates.address, (arrays, of_lanes, len(state)))
+    call_address(rates.address, (arrays, lanes.after, lanes.words, lanes.wait, lanes.chosen, lanes.flags, len(state)))
 
 
 @inlined
@@ -172,15 +169,20 @@ class _StepWriter(CodeWriter):
         self.with_rows = with_rows
         self.unrolled = self.rows <= _MOST_UNROLLED
         # Without loops, anything wider than a register spills into memory. In a loop, it gives independent work.
-        super().__init__(program, min(width, register_lanes()) if self.unrolled else width, *Lanes._fields, "blocks")
+        super().__init__(program, min(width, register_lanes()) if self.unrolled else width, *_HANDED)
         self.spacing = width // self.lanes
         self.whole = _WORD if self.lanes == 1 else ir.VectorType(_WORD, self.lanes)
-        self.strides = dict.fromkeys(Lanes._fields[:-1], width) | {"after": strides[-1], "words": len(words) * width}
+        self.strides = dict.fromkeys((*_IN_ONE_ARRAY, "chosen"), width) | {
+            "after": strides[-1],
+            "words": len(words) * width,
+        }
         self.strides |= zip(("exposure", "constants", "state"), strides, strict=True)
 
     def code(self) -> str:
         builder = self.builder
         starts = dict(self.arrays)
+        for index, name in enumerate(_IN_ONE_ARRAY):
+            starts[name] = builder.gep(self.arrays["wait"], [_WORD(index * MOST_LANES)], inbounds=True)
         flags = [cgutils.alloca_once_value(builder, _FIRST) for _ in range(3 if self.highest else 2)]
         if self.unrolled:  # An array of its own is seen to be read nowhere else, and so is never written.
             self.arrays["out"] = cgutils.alloca_once(builder, ir.ArrayType(self.pack, self.rows * self.spacing))
