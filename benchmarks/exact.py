@@ -39,7 +39,7 @@ def _compare(name: str, people: int, end: float, our_runs: int, their_runs: int)
         chance = np.random.default_rng(seed)
         return [peer.run(first, tmax=end, nb_steps=100, rng=chance, sparse=True) for _ in range(their_runs)]
 
-    ours, theirs = in_turn(7, (run_ours, our_runs), (run_theirs, their_runs))
+    ours, theirs = in_turn(9, (run_ours, our_runs), (run_theirs, their_runs))
     speed("peerflow", ours)
     speed(f"rebop {version('rebop')}", theirs)
     ratio("Ratio", theirs.seconds, ours.seconds)
