@@ -180,17 +180,13 @@ def improve(grid: ControlGrid, controls: Floats, damping: float, better: Floats)
 @subroutine
 def _least(grid: ControlGrid, interval: int, index: int, start: float, anchor: float, stiffness: float) -> float:
     """Return the best value of one control: a bound, or where the slope is 0 downhill from `start`."""
-
-    def at(value: float) -> tuple[float, float]:
-        height, slope = _along(grid, interval, index, value)
-        return height + stiffness * (value - anchor) ** 2 / 2, slope + stiffness * (value - anchor)
-
+    problem = grid, interval, index, anchor, stiffness
     low = grid.bounds[index, 0]
     high = grid.bounds[index, 1]
-    least, near_slope = at(start)
+    least, near_slope = _damped(start, *problem)
     far = low if near_slope > 0 else high
     other = high if near_slope > 0 else low
-    height, far_slope = at(far)
+    height, far_slope = _damped(far, *problem)
     near = start
     best = far
     if near_slope * far_slope < 0:
@@ -198,7 +194,7 @@ def _least(grid: ControlGrid, interval: int, index: int, start: float, anchor: f
             share = near_slope / (near_slope - far_slope)
             last = best
             best = near + (far - near) * (share if turn % 3 < 2 and 0 < share < 1 else 0.5)
-            height, slope = at(best)
+            height, slope = _damped(best, *problem)
             if abs(slope) <= 1e-10 * min(abs(near_slope), abs(far_slope)) or abs(best - last) <= _CLOSE * (high - low):
                 break
             if slope * near_slope > 0:
@@ -210,7 +206,16 @@ def _least(grid: ControlGrid, interval: int, index: int, start: float, anchor: f
     if not height <= least + 1e-14 * abs(least):
         best = start
         height = least
-    return other if at(other)[0] < height - 1e-14 * abs(height) else best
+    return other if _damped(other, *problem)[0] < height - 1e-14 * abs(height) else best
+
+
+@inlined
+def _damped(
+    value: float, grid: ControlGrid, interval: int, index: int, anchor: float, stiffness: float
+) -> tuple[float, float]:
+    """Return what `_along` does, with a pull towards the `anchor`."""
+    height, slope = _along(grid, interval, index, value)
+    return height + stiffness * (value - anchor) ** 2 / 2, slope + stiffness * (value - anchor)
 
 
 @subroutine
