@@ -21,6 +21,7 @@ WORKLOADS = (
     "memory",
     "extinction",
     "fitting",
+    "filtering",
     "changing",
     "conformance",
 )

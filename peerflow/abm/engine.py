@@ -244,6 +244,8 @@ def _begin(run: RunState, start: SharedStart) -> None:
     restore(run.ties, start.ties)
     if len(start.snapshots.before):
         recall(start.snapshots, progress.number)
+        for node in range(size(run.buckets) if run.schedule.changing else 0):
+            run.buckets.seats[node].event = 0  # Each thread numbers its own events.
     else:
         _place_people(run, start)
     if len(run.traits.parameters):
@@ -251,11 +253,11 @@ def _begin(run: RunState, start: SharedStart) -> None:
             inherit(run.traits, node)
     clear(run.flows)
     clear(run.personal.rows)
-    reset(run.schedule)
+    reset(run.schedule, start.batch.resumed)
     forget_clocks(run)
     progress.stop = np.inf
     progress.point = 0
-    progress.time = 0.0
+    progress.time = start.batch.begins
     progress.moved = FELT_BY_ALL
     progress.stale = True
     progress.carried = progress.pending = False

@@ -32,7 +32,8 @@ def parts_of(run: RunState, start: Ties) -> tuple[Ints, ...]:
     of_ties = [run.ties.nodes, run.ties.totals]
     for now, first in ((run.ties.outward, start.outward), (run.ties.inward, start.inward)):
         of_ties += [now.spans, now.pool[len(first.pool) :], now.used]
-    if (alive[:, 0] == alive[:, 1]).all():  # Without births or deaths, the ties stay as they are.
+    has_transfers = len(run.schedule.transfers.accounts) > 0
+    if (alive[:, 0] == alive[:, 1]).all() and not has_transfers:  # Without births or deaths, ties stay as they are.
         of_ties = [array[:0] for array in of_ties]
     return tuple(array.view(np.int32) for array in (*run.buckets, *of_ties))
 

@@ -128,11 +128,8 @@ def _follow(setup: Setup, times: Floats) -> _Path:
     place[rows, columns] = place[columns, rows] = slots + np.arange(len(rows))
 
     def slope(time: float, vector: Floats) -> Floats:
-        flows, gradients = field.linearise(np.maximum(vector[:slots], 0))
-        if not np.isfinite(gradients).all():
-            raise ModelError(f"a rate has no finite slope {setup.describe(time, vector[:slots] * setup.scale)}.")
-        pulled = changes @ gradients @ vector[place]
-        return np.append(changes @ flows, (pulled + pulled.T + changes * flows @ changes.T)[rows, columns])
+        of_mean, of_covariance = field.noise_slopes(time, vector[:slots], vector[place], changes)
+        return np.append(of_mean, of_covariance[rows, columns])
 
     start = np.append(setup.start.ravel() / setup.scale, np.zeros(len(rows)))
     method = LSODA if slots <= _MOST_IMPLICIT else RK45

@@ -1,7 +1,7 @@
 """A user's table of observed values, in long or wide form, as one list of observations."""
 
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -28,6 +28,10 @@ class Observations(NamedTuple):
     populations: Floats
     """Out of which a value was counted, or NaN."""
     weights: Floats
+    previous: Floats
+    """The time of the series' row before, even if that holds a gap; or NaN."""
+    beside: Floats
+    """The numbers in its row, in some other columns."""
     by_sd: bool
     """Whether the weights come from standard deviations, and so have the units of the values."""
     unused: list[str]
@@ -56,8 +60,13 @@ class _ObservedCell(NamedTuple):
 
 
 @collector_paused()
-def observations_in(table: SeriesTable, wanted: Collection[str] | None, unit: str, origin: Any) -> Observations:
-    """Return the `wanted` series, or all. `unit` is the model's unit of time, and `origin` a time, a date or None."""
+def observations_in(
+    table: SeriesTable, wanted: Collection[str] | None, unit: str, origin: Any, beside: Sequence[str] = ()
+) -> Observations:
+    """Return the `wanted` series, or all. `unit` is the model's unit of time, and `origin` a time, a date or None.
+
+    The columns in `beside` must have a number in each row that has a value.
+    """
     roles = table.roles
     names = table.series
     known = names if "series" in roles else [table.header[column] for column in table.others]
@@ -70,7 +79,8 @@ def observations_in(table: SeriesTable, wanted: Collection[str] | None, unit: st
         raise ModelError(f'{table.source} has no values of "{min(empty)}".')
     if not cells:
         raise ModelError(f"{table.source} has no values.")
-    used = {cell.column for cell in cells}
+    other_columns = [table.header.index(name) for name in beside]
+    used = {*other_columns, *(cell.column for cell in cells)}
     spare = [column for column in table.others if column not in used]
     keys = [(cell.series, cell.row[roles["time"]], cell.row[roles.get("end", roles["time"])]) for cell in cells]
     refuse_pooling(table.source, table.header, [cell.row for cell in cells], keys, spare)
@@ -95,6 +105,8 @@ def observations_in(table: SeriesTable, wanted: Collection[str] | None, unit: st
     unused = [name for name in names if name not in series] if "series" in roles else []
     return Observations(
         *(series, times, ends, amounts, populations, 1 / spreads**2 if by_sd else spreads),
+        previous=_previous_times(table, read.of_cell, series, times),
+        beside=np.reshape([_numbers(table, cells, column)[order] for column in other_columns], (-1, len(cells))).T,
         by_sd=by_sd,
         unused=unused + [table.header[column] for column in spare],
         origin=read.origin,
@@ -149,9 +161,20 @@ def _time_cells(table: SeriesTable, cells: list[_ObservedCell]) -> dict[str, str
     return found
 
 
-def _numbers(table: SeriesTable, cells: list[_ObservedCell], role: str | None) -> Floats:
-    """Return the number in each cell, or in its row's column for a `role`."""
-    columns = [table.roles[role] if role else cell.column for cell in cells]
+def _previous_times(table: SeriesTable, time_of: Mapping[str, float], series: Records, times: Floats) -> Floats:
+    roles = table.roles
+    of_rows = np.array([time_of.get(without_flag(row[roles["time"]]), np.nan) for _, row in table.rows])
+    owners = np.array([row[roles["series"]] for _, row in table.rows]) if "series" in roles else None
+    previous = np.empty(len(times))
+    for name in np.unique(series):
+        own = np.unique(of_rows if owners is None else of_rows[owners == name])
+        previous[series == name] = np.append(np.nan, own)[np.searchsorted(own, times[series == name])]
+    return previous
+
+
+def _numbers(table: SeriesTable, cells: list[_ObservedCell], other: int | None) -> Floats:
+    """Return the number in each cell, or in an `other` column of its row."""
+    columns = [cell.column if other is None else other for cell in cells]
     texts = [cell.row[column] for cell, column in zip(cells, columns, strict=True)]
     if (numbers := plain_numbers(texts)) is not None:
         return numbers
@@ -168,7 +191,7 @@ def _circumstances(table: SeriesTable, time_of: Mapping[str, float], cells: list
         return np.array([time_of.get(without_flag(cell.row[roles[role]]), np.nan) for cell in cells], float)
 
     def positive(role: str) -> Floats:
-        numbers = _numbers(table, cells, role)
+        numbers = _numbers(table, cells, roles[role])
         if (numbers <= 0).any():
             first = np.argmax(numbers <= 0)
             where = f'{cells[first].place}, column "{table.header[roles[role]]}"'
@@ -182,7 +205,7 @@ def _circumstances(table: SeriesTable, time_of: Mapping[str, float], cells: list
         raise ModelError(
             f"{cells[first].place}: this period ends at {ends[first]:g}, before it starts at {times[first]:g}."
         )
-    weights = _numbers(table, cells, "weight") if "weight" in roles else np.ones(len(cells))
+    weights = _numbers(table, cells, roles["weight"]) if "weight" in roles else np.ones(len(cells))
     if (weights < 0).any():
         raise ModelError(f"{cells[np.argmax(weights < 0)].place}: a weight cannot be negative.")
     populations = positive("population") if "population" in roles else unknown_values

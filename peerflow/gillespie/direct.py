@@ -120,15 +120,15 @@ def _work_through(stepper: Stepper, batch_data: BatchData, output: Output, queue
 
 @inlined
 def _begin(stepper: Stepper, batch_data: BatchData, output: Output, run: int) -> bool:
-    """Load a run, and carry out its events at time 0. Return False at a fault."""
+    """Load a run, and carry out the events at its start. Return False at a fault."""
     load_constants(batch_data, run, stepper.rates.constants)
     load_start(batch_data, run, stepper.state)
     load_stream(batch_data, run, stepper.stream)
     clear(stepper.flows)
-    stepper.pace[0].time = 0.0
+    time = stepper.pace[0].time = batch_data.begins
     stepper.pace[0].wait = UNDRAWN
-    reset(stepper.schedule)
-    return not stepper.schedule.changing or settle(stepper.schedule, 0.0, stepper.state, stepper.stream, output, run)
+    reset(stepper.schedule, batch_data.resumed)
+    return not stepper.schedule.changing or settle(stepper.schedule, time, stepper.state, stepper.stream, output, run)
 
 
 @subroutine

@@ -325,10 +325,10 @@ def _begin(inputs: _DirectInputs, runs: _Runs, lane: int) -> int:
     runs.number[lane] = run
     runs.point[lane] = 0
     runs.outside[lane] = 0.0
-    lanes.time[lane] = 0.0
+    lanes.time[lane] = inputs.data.begins
     lanes.chosen[lane] = _no_transition(inputs)
     if runs.events.schedule.changing:
-        begin_lane(runs.events, inputs.output, run, lane)
+        begin_lane(runs.events, inputs.output, run, lane, inputs.data.resumed)
     if run == NO_RUN:
         lanes.horizon[lane] = np.inf
         return 0

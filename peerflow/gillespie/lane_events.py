@@ -17,7 +17,7 @@ from peerflow.jit.rates import Rates, compiled, evaluate_with, rates_at
 from peerflow.jit.simd import Width, any_lane, load, store
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.expressions.program import Builder
-from peerflow.model.expressions.syntax import COMPARISONS
+from peerflow.model.expressions.switches import drifting_in
 from peerflow.model.sentinels import NO_RUN, NOT_FOUND
 from peerflow.model.setup import Setup
 from peerflow.model.transition_table import TransitionTable
@@ -26,7 +26,6 @@ from peerflow.runtime.output import Output
 
 _WHAT = 'events in the method "ssa"'
 _SHORTEST_WAIT = 1e-300
-_JUMPING = (*COMPARISONS, "floor", "ceil")
 
 
 class LaneEvents(NamedTuple):
@@ -63,13 +62,8 @@ class LaneEvents(NamedTuple):
 def events_suit_lanes(table: TransitionTable) -> bool:
     """Tell whether a condition on the state can turn only at a transition or a switch."""
     triggers = table.events.triggers
-    of_state = triggers.resting_on("state")
-    drifting = set[int]()
-    for position, (kind, inputs, value) in enumerate(triggers.steps):
-        is_stepped = kind in _JUMPING or (kind == "lookup" and table.schedules[int(value)].between != "linear")
-        if kind == "time" or (drifting.intersection(inputs) and (position in of_state or not is_stepped)):
-            drifting.add(position)
-    return (drifting & of_state).isdisjoint(triggers.outputs)
+    drifting = drifting_in(triggers, table.schedules)
+    return (drifting & triggers.resting_on("state")).isdisjoint(triggers.outputs)
 
 
 def new_lane_events(setup: Setup, lockstep: Lockstep, constants: Floats, streams: Ints) -> LaneEvents:
@@ -121,10 +115,10 @@ def stand_still(events: LaneEvents, lane: int) -> None:
 
 
 @on_demand(_WHAT)
-def begin_lane(events: LaneEvents, output: Output, run: int, lane: int) -> None:
-    """Carry out the events at time 0, once a run has been loaded."""
+def begin_lane(events: LaneEvents, output: Output, run: int, lane: int, resumed: bool) -> None:
+    """Carry out the events at its start, once a run has been loaded."""
     if events.faulty[0] == NOT_FOUND:
-        reset(events.schedule)
+        reset(events.schedule, resumed)
         events.statuses[lane] = events.schedule.status[0]
         copy(events.schedule.holding, events.holding[lane])
         events.carrying[0] &= ~(1 << lane)

@@ -77,10 +77,10 @@ def _work_through(inputs: LeapInputs, run: Leaper, stepper: Stepper | None, stat
     number = take_run(inputs.queue)
     while number != NO_RUN:
         load_run(inputs, run, number)
-        time = 0.0
+        time = inputs.data.begins
         bursts = 0
         if stepper is not None:
-            reset(stepper.schedule)
+            reset(stepper.schedule, inputs.data.resumed)
         if not _settle(inputs, run, stepper, number, time):
             return _FAULT, number, time
         for point, horizon in enumerate(inputs.output.times):

@@ -148,7 +148,7 @@ def _begin(inputs: LeapInputs, block: _LeapLanes, lane: int) -> bool:
     one = block.one
     own.run = take_run(inputs.queue)
     own.point = 0
-    own.time = 0.0
+    own.time = inputs.data.begins
     block.limits[lane] = 0.0
     if own.run == NO_RUN:
         return False
@@ -157,7 +157,7 @@ def _begin(inputs: LeapInputs, block: _LeapLanes, lane: int) -> bool:
         own.time = _GIVEN_UP
     put_lane(one.program.constants, block.all.program.constants, lane, WIDTH)
     _put_back(block, lane)
-    block.limits[lane] = inputs.output.times[0]
+    block.limits[lane] = inputs.output.times[0] - inputs.data.begins
     return True
 
 

@@ -15,7 +15,7 @@ from peerflow.model.model import Model
 from peerflow.model.setup import Setup
 from peerflow.model.values import text as checked_text
 
-_COUNTS = ("flow", "inflow", "outflow")
+COUNTS = ("flow", "inflow", "outflow")
 
 
 class Quantity(NamedTuple):
@@ -41,9 +41,9 @@ class Quantity(NamedTuple):
 
 def quantity(model: Model, option: str, name: str, text: object, by_group: Collection[str] = ()) -> Quantity:
     """Read the entry `name` of an option. The parameters in `by_group` will be given a value for each group."""
-    lowering = _Counting(model)
+    lowering = Counting(model)
     with Origins().blame(option, name, text if isinstance(text, str) else ""):
-        tree = syntax.parse_expression(checked_text(text), _COUNTS)
+        tree = syntax.parse_expression(checked_text(text), COUNTS)
         step = lowering.lower(tree)
         lowering.require_one_number(step, tree.span, by_group)
     return Quantity(lowering.builder.program([step]), np.reshape(lowering.counts, (-1, model._table.rows)))
@@ -54,14 +54,19 @@ def whole_of(model: Model, text: str) -> str:
     return f"total({text})" if model.groups else text
 
 
-class _Counting(Lowering):
-    def __init__(self, model: Model) -> None:
+class Counting(Lowering):
+    """After the model's own parameters come some more `names`, and then the counts."""
+
+    def __init__(self, model: Model, names: Sequence[str] = ()) -> None:
         self.table = model._table
         self.counts: list[Floats] = []
+        self._first_count = len(model.parameters) + len(names)
         super().__init__(model, model._origins)
+        for index, name in enumerate(names, start=len(model.parameters)):
+            self.named[name] = self.builder.add("parameter", value=index)
 
     def lower(self, tree: Expression, home: int | None = None) -> int:
-        if not (isinstance(tree, Apply) and tree.operator in _COUNTS):
+        if not (isinstance(tree, Apply) and tree.operator in COUNTS):
             step = super().lower(tree, home)
             if isinstance(tree, Apply) and tree.operator == "total" and self._has_count(step):
                 raise TextError(
@@ -83,8 +88,8 @@ class _Counting(Lowering):
         else:
             net = chosen.ravel() @ self.table.stoichiometry
             self.counts.append(np.maximum(net if tree.operator == "inflow" else -net, 0))
-        return self.builder.add("parameter", value=len(self.model.parameters) + len(self.counts) - 1)
+        return self.builder.add("parameter", value=self._first_count + len(self.counts) - 1)
 
     def _has_count(self, step: int) -> bool:
         used = self.builder.program([step]).reads("parameter")
-        return self.table.groups > 1 and any(index >= len(self.model.parameters) for index in used)
+        return self.table.groups > 1 and any(index >= self._first_count for index in used)

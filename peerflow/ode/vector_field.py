@@ -9,6 +9,7 @@ from peerflow.jit.compiler import inlined, kernel
 from peerflow.jit.memory import copy
 from peerflow.jit.rates import Rates, compiled, evaluate
 from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError
 from peerflow.model.expressions.derivatives import with_slopes
 from peerflow.model.expressions.program import Program
 from peerflow.model.model import refuse_changes
@@ -21,11 +22,16 @@ _NUDGE = 1e-100
 
 
 class VectorField:
-    def __init__(self, setup: Setup) -> None:
-        """Any stages must have been spelled out."""
-        refuse_changes(setup.model, "this analysis")
+    def __init__(self, setup: Setup, follows_time: bool = False) -> None:
+        """Any stages must have been spelled out. A caller who `follows_time` sees to events, and calls `set_time`."""
+        if not follows_time:
+            refuse_changes(setup.model, "this analysis")
+        self._setup = setup
         self.stoichiometry = setup.table.stoichiometry
         self._rates = compiled(_program(setup.table), replace(setup, scale=1.0))
+
+    def set_time(self, time: float) -> None:
+        self._rates.scratch[0] = time
 
     def flows(self, points: Floats) -> Floats:
         """Return each row's flow, of shape (..., rows), at points of shape (..., slots)."""
@@ -34,6 +40,19 @@ class VectorField:
     def linearise(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the flows and their gradients, of shape (..., rows, slots)."""
         return self._evaluate(points, points.shape[-1])
+
+    def noise_slopes(self, time: float, mean: Floats, covariance: Floats, changes: Floats) -> tuple[Floats, Floats]:
+        """Return the slopes of the linear noise: dm/dt, and dC/dt = J C + C J' + D.
+
+        `changes` is the stoichiometry, perhaps with more rows below it for counters that no rate reads.
+        """
+        setup = self._setup
+        slots = setup.table.slots
+        flows, gradients = self.linearise(np.maximum(mean[:slots], 0))
+        if not np.isfinite(gradients).all():
+            raise ModelError(f"a rate has no finite slope {setup.describe(time, mean[:slots] * setup.scale)}.")
+        pulled = changes @ gradients @ covariance[:slots]
+        return changes @ flows, pulled + pulled.T + changes * flows @ changes.T
 
     def _evaluate(self, points: Floats, directions: int) -> tuple[Floats, Floats]:
         slots, rows = self.stoichiometry.shape

@@ -21,6 +21,7 @@ METHOD_NAMES = {
     "tau": "Leaping (tau)",
     "abm": "Network (abm)",
     "exact": "Master equation",
+    "linear-noise": "Linear noise",
     "splitting": "Multilevel splitting",
     "particles": "Fleming-Viot particles",
     "normalised": "Normalised indices",

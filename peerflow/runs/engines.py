@@ -92,10 +92,10 @@ def _fill(
 
         simulate_tau_leaping(batch, output, job.threads)
     else:
-        _fill_exactly(batch, output, job.threads)
+        fill_exactly(batch, output, job.threads)
 
 
-def _fill_exactly(batch: Batch, output: Output, threads: int) -> None:
+def fill_exactly(batch: Batch, output: Output, threads: int) -> None:
     from peerflow.gillespie.direct import simulate_direct
     from peerflow.gillespie.direct_vectorised import simulate_direct_vectorised
     from peerflow.gillespie.lane_events import events_suit_lanes

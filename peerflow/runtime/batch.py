@@ -32,6 +32,13 @@ class BatchData(NamedTuple):
     key: Ints
     stopping_rule: StoppingRule
     growth: Growth
+    resumed: bool = False
+    """Whether random runs go on from others. Events whose triggers hold have then happened already."""
+    begins: float = 0.0
+    """The time at which they do."""
+    set_places: Ints = np.zeros(0, np.int64)
+    set_values: Floats = np.zeros((0, 0))
+    """For each run, what events have made of those places among its constants."""
 
 
 class Batch(NamedTuple):
@@ -97,6 +104,8 @@ def load_constants(batch_data: BatchData, run: int, constants: Floats, lane: int
         constants[(groups + group) * lanes + lane] = 1 / scale
     for index in range(size):
         constants[(FIRST_PARAMETER * groups + index) * lanes + lane] = batch_data.parameters[case, index]
+    for index, place in enumerate(batch_data.set_places):
+        constants[place * lanes + lane] = batch_data.set_values[run, index]
 
 
 @inlined

@@ -20,6 +20,7 @@ from peerflow.model.expressions.switches import regimes_of
 from peerflow.model.model import slot_names
 from peerflow.model.sentinels import NO_RUN, NOT_FOUND
 from peerflow.model.setup import Setup
+from peerflow.model.transition_table import TransitionTable
 from peerflow.runtime.output import Output, event_code, log_entry
 from peerflow.runtime.switch_times import (
     KnownSwitches,
@@ -89,7 +90,6 @@ def new_event_schedule(setup: Setup, rates: Rates, triggers: Program | None = No
     table = setup.table
     events = setup.table.events
     state_triggered = bool(events.triggers.reads("state"))
-    set_rows = FIRST_PARAMETER + np.array(events.parameters, np.int64)
     regimes = regimes_of(table.flows, events.triggers)
     return EventSchedule(
         changing=table.changing,
@@ -104,12 +104,17 @@ def new_event_schedule(setup: Setup, rates: Rates, triggers: Program | None = No
         primed=events.primed,
         holding=private_zeros(len(events.primed), np.bool_),
         assignments=events.assignments,
-        kept=(set_rows[:, None] * table.groups + np.arange(table.groups)).ravel(),
+        kept=places_set_by_events(table),
         groups=table.groups,
         target=private_zeros(table.slots),
         transfers=new_transfers(table),
         status=private_zeros(1, STATUS),
     )
+
+
+def places_set_by_events(table: TransitionTable) -> Ints:
+    rows = FIRST_PARAMETER + np.array(table.events.parameters, np.int64)
+    return (rows[:, None] * table.groups + np.arange(table.groups)).ravel()
 
 
 def as_it_stands(setup: Setup, schedule: EventSchedule) -> Setup:
@@ -143,10 +148,11 @@ def event_error(setup: Setup, schedule: EventSchedule, time: float, state: Float
 
 
 @inlined
-def reset(schedule: EventSchedule) -> None:
-    """Go back to before time 0. The next `settle` carries out the events that are due then."""
+def reset(schedule: EventSchedule, resumed: bool) -> None:
+    """Go back to before a run. The next `settle` carries out the events that are due, unless the run is `resumed`."""
     status = schedule.status[0]
-    copy(schedule.primed, schedule.holding)
+    for trigger, is_primed in enumerate(schedule.primed):
+        schedule.holding[trigger] = is_primed or resumed
     status.last_switch = status.opened = status.closes = status.burst_time = 0.0
     status.next_switch = status.latest = 0.0 if schedule.changing else np.inf
     status.span = 1.0

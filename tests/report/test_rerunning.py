@@ -66,6 +66,9 @@ CALLS = {
     "fit": lambda: pf.fit(
         pf.Model(extends=sis(), units={"t": "years"}), "seen.csv", ["beta"], observe={"U": "U"}, starts=2
     ),
+    "likelihood": lambda: pf.likelihood(
+        sis(), {"t": [1, 2], "y": [1, 2]}, observe={"y": "poisson(U + 1)"}, network="ties.csv", particles=50
+    ),
     "control": lambda: pf.control(sis(), {"quit": (1, 2)}, "U + quit^2 / 9", end=1, points=11),
     "scenarios": lambda: pf.scenarios(
         GROUPED,

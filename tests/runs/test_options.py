@@ -59,6 +59,9 @@ calls = {
     "scenarios": lambda: pf.scenarios(sis(), {"slow": {"parameters": {"beta": 1}}}, **small),
     "experiment": lambda: pf.experiment({"model": sis(), "networks": {"any": "random"}}, **small),
     "histories": lambda: pf.histories(sis(), **small),
+    "likelihood": lambda: pf.likelihood(
+        sis(), {"t": [1], "y": [2]}, "ssa", observe={"y": "poisson(U)"}, population=20, colour="red"
+    ),
 }
 for name, listing in KINDS.items():
     flags = {flag.name for flag in typer.main.get_command(app_for([listing.command])).commands[listing.command].params}
@@ -68,7 +71,8 @@ for name, call in calls.items():
     result = call()
     assert json.loads(result.attrs["options"])["colour"] == "red", name
     pf.rerun(result)
-    assert set(heard) == {"red"} or name == "quasi_stationary", (name, heard)  # Particles call the engines themselves.
+    has_particles = name in ("quasi_stationary", "likelihood")  # Those call the engines themselves.
+    assert set(heard) == {"red"} or has_particles, (name, heard)
 print(len(calls))
 """
 
@@ -114,4 +118,4 @@ def test_one_line_gives_a_new_option_to_every_analysis_that_makes_runs(tmp_path)
     child = subprocess.run(
         [sys.executable, "-c", WITH_A_NEW_OPTION], cwd=tmp_path, env=os.environ | paths, capture_output=True, text=True
     )
-    assert child.stdout.strip() == "11", child.stderr
+    assert child.stdout.strip() == "12", child.stderr

@@ -5,10 +5,14 @@ the method, as `U > 0.1` is.
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
+from peerflow.model.entries import Schedule
 from peerflow.model.expressions.program import Builder, Program
 from peerflow.model.expressions.syntax import COMPARISONS
+
+_JUMPING = (*COMPARISONS, "floor", "ceil")
 
 
 @lru_cache(maxsize=64)
@@ -33,7 +37,7 @@ def _regime(builder: Builder, position: int) -> list[int]:
     add = builder.add
     number = builder.number
     kind, inputs, value = builder.steps[position]
-    if kind in (*COMPARISONS, "floor", "ceil"):
+    if kind in _JUMPING:
         return [position]
     if kind == "lookup":
         return [add("piece", *inputs, value=value)]
@@ -44,3 +48,14 @@ def _regime(builder: Builder, position: int) -> list[int]:
     if kind in ("sin", "cos"):
         return [add("floor", add("+", add("/", inputs[0], number(math.pi)), number(0.5 * (kind == "sin"))))]
     return []
+
+
+def drifting_in(program: Program, schedules: Sequence[Schedule]) -> set[int]:
+    """Return the steps that can change with the time between switches."""
+    of_state = program.resting_on("state", "count")
+    drifting = set[int]()
+    for position, (kind, inputs, value) in enumerate(program.steps):
+        is_stepped = kind in _JUMPING or (kind == "lookup" and schedules[int(value)].between != "linear")
+        if kind == "time" or (drifting.intersection(inputs) and (position in of_state or not is_stepped)):
+            drifting.add(position)
+    return drifting

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -92,6 +92,13 @@ class _Token(NamedTuple):
 def parse_expression(text: str, also: Iterable[str] = ()) -> Expression:
     """`also` names more functions of one argument."""
     return _Parser(text, also).rest()
+
+
+def parse_with(text: str, functions: Mapping[str, int]) -> Expression:
+    """Read an expression that may use more functions, each with so many arguments."""
+    parser = _Parser(text)
+    parser.functions |= {name: (count, count) for name, count in functions.items()}
+    return parser.rest()
 
 
 def parse_transition(text: str) -> Arrow:

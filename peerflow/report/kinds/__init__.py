@@ -41,6 +41,7 @@ KINDS = {
     "equilibria": Listing("equilibria", "Analyse", "Find the ODE's equilibria and their stability."),
     "sensitivity": Listing("sensitivity", "Analyse", "Find which parameters matter to an output."),
     "fit": Listing("fit", "Analyse", "Fit parameters and starting values to a table."),
+    "likelihood": Listing("likelihood", "Analyse", "Find how likely a table is, with chance in the community itself."),
     "control": Listing("control", "Analyse", "Find the course of some parameters that makes a cost least."),
     "scenarios": Listing("scenarios", "Analyse", "Run named variants against the baseline, and give the differences."),
     "reproduce": Listing(

@@ -1,0 +1,176 @@
+"""`likelihood`: the chance of a table of observations, under a model of a community."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, Unpack
+
+import numpy as np
+
+from peerflow.analysis.inference.evidence import Evidence, read_evidence, refuse_more_than_there_are
+from peerflow.analysis.inference.filters import Filtered, filtered_by
+from peerflow.formats.model_file import ModelLike, load
+from peerflow.model import values
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import Caveat, warn
+from peerflow.model.model import Model, starting_on
+from peerflow.model.setup import with_schedules
+from peerflow.runs.job import Job, new_job
+from peerflow.runs.options import (
+    ON_NETWORK,
+    RANDOM_METHODS,
+    EnsembleOptions,
+    NetworkOptions,
+    RandomMethod,
+    StartOptions,
+    check_usable,
+    given,
+)
+from peerflow.runs.result import annotated, over_slots, slot_axes, time_axis
+from peerflow.runs.signatures import takes_options
+
+if TYPE_CHECKING:
+    import xarray
+
+_PARTICLES = 1_000
+_RUNS = 10
+_OF_PARTICLES = ("particles", "runs", "seed")
+_OPTIONS_OF: dict[str, Sequence[str]] = {
+    **dict.fromkeys(("auto", "abm"), (*_OF_PARTICLES, *ON_NETWORK)),
+    **dict.fromkeys(("ssa", "tau"), _OF_PARTICLES),
+    **dict.fromkeys(("exact", "linear-noise", "ode"), ()),
+}
+_WIDEST_SPREAD = 1.5
+"""Of the runs' log-likelihoods. With more, the best few make the mean, and the standard error is too small."""
+
+
+class LikelihoodOptions(StartOptions, EnsembleOptions, NetworkOptions, total=False):
+    pass
+
+
+@takes_options()
+def likelihood(
+    model: ModelLike,
+    data: Any,
+    method: RandomMethod | Literal["auto", "exact", "linear-noise", "ode"] = "auto",
+    *,
+    observe: Mapping[str, str],
+    select: Mapping[str, Any] | str | None = None,
+    origin: float | str | None = None,
+    particles: int | None = None,
+    **options: Unpack[LikelihoodOptions],
+) -> "xarray.Dataset":
+    """Find the log-likelihood of a table, and what the table says of the community's state.
+
+    Args:
+        data: Any table that `fit` takes.
+        method: "exact", from the master equation; "ssa", "tau" or "abm", by a particle filter; "linear-noise", by a
+            Kalman filter; "ode", with no chance but the observation's; or "auto", for whichever suits.
+        observe: The distribution of each series: binomial(n, p), poisson(mean), negative_binomial(mean, size),
+            normal(mean, sd), survey(X, asked) or exactly(X). Arguments are expressions in people, and may name a flow,
+            a parameter or another column.
+        select: For a table of several places, the one to use.
+        origin: The table's time or date at which the model starts.
+        particles: In each run of a particle filter; 1,000 by default.
+        runs: How many times it is run; 10 by default.
+
+    The other options are those of `simulate`.
+
+    The result has `log_likelihood`, with all its constants, and for particles its `standard_error`. Over `time` are
+    its parts, `conditional`, and each compartment's `filtered` mean, given the data so far. Over `observation` are
+    `observed`, and its `expected` value and `expected_sd` given all earlier times.
+    """
+    import xarray
+
+    check_usable(method, [*options, *given(particles=particles)], _OPTIONS_OF)
+    size = values.whole("particles", _PARTICLES if particles is None else particles, least=2)
+    loaded, parameters = with_schedules(load(model), options.get("parameters"))
+    evidence = read_evidence(loaded, data, observe, select, origin)
+    shared = {name: value for name, value in options.items() if name != "parameters"} | given(parameters=parameters)
+    job = _job_for(starting_on(loaded, evidence.start), method, shared)
+    setting = job.setting()
+    if not job.random and "population" not in options:
+        setting.setup.in_whole_people()  # The model's numbers then have to be people.
+    refuse_more_than_there_are(evidence.readings, setting.setup)
+    found = filtered_by(method, job, setting, evidence.readings, size)
+
+    variables, cautions = _estimates(found, job.model, len(evidence.readings))
+    cautions = [*evidence.cautions, *(found.cautions or cautions)]
+    for caution in cautions:
+        warn(caution, Caveat)
+    job = job.without_options("end", "points", "rtol").with_options(
+        {"observe": dict(observe), "origin": evidence.origin}
+    )
+    if found.method in RANDOM_METHODS:
+        job = job.with_options({"particles": size})
+    else:
+        job = replace(job, seed=None).without_options("runs")
+    attrs = job.provenance([setting], "likelihood", found.method) | {"data": evidence.record}
+    attrs["people"] = round(setting.setup.start[setting.setup.table.living].sum())
+    times = np.array([stop.time for stop in found.stops if stop.due]) + evidence.origin
+    coordinates = time_axis(job.model, times) | slot_axes(job.model) | _about_readings(evidence)
+    variables["observed"] = ("observation", [reading.value for reading in evidence.readings])
+    result = xarray.Dataset(variables, coordinates, attrs)
+    return annotated(result, [*cautions, *found.notes, *evidence.notes])
+
+
+def _job_for(model: Model, method: str, options: Mapping[str, Any]) -> Job:
+    if method in ("ode", "linear-noise"):
+        return new_job(model, "ode", options)
+    engine = method if method in RANDOM_METHODS else "ssa"
+    return new_job(model, "abm" if options.keys() & ON_NETWORK else engine, {"runs": _RUNS, **options})
+
+
+def _about_readings(evidence: Evidence) -> dict[str, Any]:
+    readings = evidence.readings
+    return {
+        "observation": np.arange(len(readings)),
+        "of_series": ("observation", [reading.series for reading in readings]),
+        "at_time": ("observation", [reading.until + evidence.origin for reading in readings]),
+    }
+
+
+def _estimates(found: Filtered, model: Model, readings: int) -> tuple[dict[str, Any], list[str]]:
+    """Pool the runs, each with its likelihood so far as its weight. Return any cautions too."""
+    from scipy.special import logsumexp, softmax
+
+    runs = len(found.runs)
+    so_far = np.zeros(runs)
+    expected, spreads = np.full((2, readings), np.nan)
+    conditional = np.full(len(found.stops), np.nan)
+    filtered = np.full((len(found.stops), model._table.slots), np.nan)
+    for index, stop in enumerate(found.stops):
+        going = np.flatnonzero(so_far > -np.inf)
+        if not len(going):
+            break
+        updates = [found.runs[run][index] for run in going]
+        numbers = [due.number for due in stop.due]
+        before = softmax(so_far[going])
+        means = np.array([update.expected for update in updates])
+        expected[numbers] = before @ means
+        variances = np.array([update.variances for update in updates]) + (means - expected[numbers]) ** 2
+        spreads[numbers] = np.sqrt(np.maximum(before @ variances, 0))
+        earlier = logsumexp(so_far)
+        so_far[going] += [update.log_likelihood for update in updates]
+        conditional[index] = logsumexp(so_far) - earlier if so_far.max() > -np.inf else -np.inf
+        if so_far.max() > -np.inf:
+            filtered[index] = softmax(so_far[going]) @ np.nan_to_num([update.filtered for update in updates])
+    observed = [bool(stop.due) for stop in found.stops]
+    variables = {
+        "log_likelihood": float(logsumexp(so_far) - np.log(runs)) if so_far.max() > -np.inf else -np.inf,
+        "conditional": ("time", conditional[observed]),
+        "filtered": (*over_slots(model, filtered[observed], "time"), {"units": "people"}),
+        "expected": ("observation", expected),
+        "expected_sd": ("observation", spreads),
+    }
+    if found.method not in RANDOM_METHODS:
+        return variables, []
+    variables |= {"standard_error": _standard_error(so_far), "run_log_likelihood": ("run", so_far)}
+    if runs > 1 and not found.cautions and so_far.std(ddof=1) > _WIDEST_SPREAD:
+        return variables, ["The runs differ so much that the standard error is too small. Use more particles."]
+    return variables, []
+
+
+def _standard_error(logs: Floats) -> float:
+    """Return that of the logarithm of their mean likelihood."""
+    likelihoods = np.exp(logs - logs.max())
+    return float(likelihoods.std(ddof=1) / likelihoods.mean() / np.sqrt(len(logs))) if len(logs) > 1 else np.nan
