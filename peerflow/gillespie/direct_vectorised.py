@@ -10,6 +10,7 @@ processor has one block to work on while it waits for another.
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +45,7 @@ from peerflow.jit.intrinsics import lowest_bit
 from peerflow.jit.memory import private_zeros
 from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import first_bad_rate
-from peerflow.jit.references import by_references
+from peerflow.jit.references import by_reference
 from peerflow.jit.simd import Width, any_lane, choose, load, store
 from peerflow.jit.xoshiro import logarithm, two_uniforms
 from peerflow.model.arrays import Floats, Ints
@@ -52,7 +53,8 @@ from peerflow.model.errors import ModelError
 from peerflow.model.expressions.rounding import forgiving
 from peerflow.model.expressions.sine_series import with_sine_series
 from peerflow.model.sentinels import NO_RUN, NOT_FOUND
-from peerflow.model.transition_table import Changes
+from peerflow.model.setup import Setup
+from peerflow.model.transition_table import Changes, TransitionTable
 from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start, load_stream
 from peerflow.runtime.event_schedule import fault_in
 from peerflow.runtime.explosion import explosion, has_exploded
@@ -105,31 +107,49 @@ def simulate_direct_vectorised(batch: Batch, output: Output, threads: int) -> No
     )
     with_rows = bool(output.flows.shape[2] or len(output.log))
 
+    spare = _spare_runs(table, blocks, width, signed, with_rows)
+
     def work(queue: Queue) -> None:
-        program, products = with_products_apart(forgiving(table.guarded_flows), setup, blocks, width)
-        highest = forgiving(highest_and_factors(table)[0]) if table.timed else None
-        lockstep = new_lockstep(with_sine_series(program), highest, setup, blocks, width, signed, with_rows)
-        constants = lockstep.rates.constants.reshape(blocks, -1)
-        streams = private_zeros((blocks, 4 * width), np.uint64)
-        events = new_lane_events(setup, lockstep, constants, streams)
-        runs = _Runs(
-            constants=constants,
-            exposure=lockstep.rates.exposure.reshape(blocks, len(lockstep.rates.exposure) // blocks),
-            flows=private_zeros((blocks, (table.rows + 1) * width)),
-            streams=streams,
-            outside=private_zeros(blocks * width),
-            number=private_zeros(blocks * width, np.int64),
-            point=private_zeros(blocks * width, np.int64),
-            lockstep=lockstep,
-            products=products,
-            events=events,
-            windows=new_windows(setup, lockstep, events),
-        )
-        lane = work_through(*by_references(_DirectInputs(table.changes, batch.data, output, queue), runs))
+        try:
+            runs = spare.pop()
+        except IndexError:
+            runs = by_reference(_new_runs(setup, blocks, width, signed, with_rows))
+        lane = work_through(by_reference(_DirectInputs(table.changes, batch.data, output, queue)), runs)
         if lane != NOT_FOUND:
             raise _error_in(batch, runs, lane, width)
+        spare.append(runs)
 
     share_runs("ssa", work, output, threads)
+
+
+@lru_cache(maxsize=8)
+def _spare_runs(table: TransitionTable, blocks: int, width: int, signed: bool, with_rows: bool) -> list[_Runs]:
+    """Return the lanes that earlier calls have left. Making them takes longer than a short leg of particles does."""
+    return []
+
+
+def _new_runs(setup: Setup, blocks: int, width: int, signed: bool, with_rows: bool) -> _Runs:
+    """They owe nothing to the setup's values, since each run loads its own."""
+    table = setup.table
+    program, products = with_products_apart(forgiving(table.guarded_flows), setup, blocks, width)
+    highest = forgiving(highest_and_factors(table)[0]) if table.timed else None
+    lockstep = new_lockstep(with_sine_series(program), highest, setup, blocks, width, signed, with_rows)
+    constants = lockstep.rates.constants.reshape(blocks, -1)
+    streams = private_zeros((blocks, 4 * width), np.uint64)
+    events = new_lane_events(setup, lockstep, constants, streams)
+    return _Runs(
+        constants=constants,
+        exposure=lockstep.rates.exposure.reshape(blocks, len(lockstep.rates.exposure) // blocks),
+        flows=private_zeros((blocks, (table.rows + 1) * width)),
+        streams=streams,
+        outside=private_zeros(blocks * width),
+        number=private_zeros(blocks * width, np.int64),
+        point=private_zeros(blocks * width, np.int64),
+        lockstep=lockstep,
+        products=products,
+        events=events,
+        windows=new_windows(setup, lockstep, events),
+    )
 
 
 def _error_in(batch: Batch, runs: _Runs, lane: int, width: int) -> ModelError:

@@ -1,5 +1,6 @@
 """Arrays for compiled code, which never allocates."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ _CACHE_LINE = 64
 
 def private_zeros(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
     """Return zeros that share no cache line with another array, and so do not slow another thread."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = int(math.prod(shape) if isinstance(shape, tuple) else shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 3 * _CACHE_LINE, dtype=np.uint8)
     start = _CACHE_LINE + -raw.ctypes.data % _CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)

@@ -124,8 +124,8 @@ class Swarm:
     def keep(self, chosen: Ints) -> None:
         """Let these particles take the places of all."""
         assert self._rows is not None
-        self._rows = self._rows[chosen]
-        self.values = self.values[chosen]
+        self._rows = self._rows.take(chosen, axis=0)
+        self.values = self.values.take(chosen, axis=0)
 
     def _batch(self) -> Batch:
         batch = new_batch([self._setup], self._size, key_of(self._job.seed or 0, self._number, self._legs))

@@ -131,8 +131,6 @@ def _about_readings(evidence: Evidence) -> dict[str, Any]:
 
 def _estimates(found: Filtered, model: Model, readings: int) -> tuple[dict[str, Any], list[str]]:
     """Pool the runs, each with its likelihood so far as its weight. Return any cautions too."""
-    from scipy.special import logsumexp, softmax
-
     runs = len(found.runs)
     so_far = np.zeros(runs)
     expected, spreads = np.full((2, readings), np.nan)
@@ -144,19 +142,19 @@ def _estimates(found: Filtered, model: Model, readings: int) -> tuple[dict[str, 
             break
         updates = [found.runs[run][index] for run in going]
         numbers = [due.number for due in stop.due]
-        before = softmax(so_far[going])
+        before = _shares_of(so_far[going])
         means = np.array([update.expected for update in updates])
         expected[numbers] = before @ means
         variances = np.array([update.variances for update in updates]) + (means - expected[numbers]) ** 2
         spreads[numbers] = np.sqrt(np.maximum(before @ variances, 0))
-        earlier = logsumexp(so_far)
+        earlier = np.logaddexp.reduce(so_far)
         so_far[going] += [update.log_likelihood for update in updates]
-        conditional[index] = logsumexp(so_far) - earlier if so_far.max() > -np.inf else -np.inf
+        conditional[index] = np.logaddexp.reduce(so_far) - earlier if so_far.max() > -np.inf else -np.inf
         if so_far.max() > -np.inf:
-            filtered[index] = softmax(so_far[going]) @ np.nan_to_num([update.filtered for update in updates])
+            filtered[index] = _shares_of(so_far[going]) @ np.nan_to_num([update.filtered for update in updates])
     observed = [bool(stop.due) for stop in found.stops]
     variables = {
-        "log_likelihood": float(logsumexp(so_far) - np.log(runs)) if so_far.max() > -np.inf else -np.inf,
+        "log_likelihood": float(np.logaddexp.reduce(so_far) - np.log(runs)) if so_far.max() > -np.inf else -np.inf,
         "conditional": ("time", conditional[observed]),
         "filtered": (*over_slots(model, filtered[observed], "time"), {"units": "people"}),
         "expected": ("observation", expected),
@@ -168,6 +166,10 @@ def _estimates(found: Filtered, model: Model, readings: int) -> tuple[dict[str, 
     if runs > 1 and not found.cautions and so_far.std(ddof=1) > _WIDEST_SPREAD:
         return variables, ["The runs differ so much that the standard error is too small. Use more particles."]
     return variables, []
+
+
+def _shares_of(logs: Floats) -> Floats:
+    return np.exp(logs - np.logaddexp.reduce(logs))
 
 
 def _standard_error(logs: Floats) -> float:

@@ -31,15 +31,15 @@ def filter_particles(job: Job, setting: Setting, stops: list[Stop], particles: i
         if stop.due:
             chosen = systematic_resample(weights, swarm.rng.random())
             swarm.keep(chosen)
-            points = points[chosen]
+            points = points.take(chosen, axis=0)
         points = points @ stop.onward
 
 
 def systematic_resample(weights: Floats, offset: float) -> Ints:
     """Each particle is kept its expected number of times, rounded up or down. `offset` is uniform from 0 to 1."""
     reached = np.cumsum(weights)
-    copies = np.diff(np.ceil(reached / reached[-1] * len(weights) - offset), prepend=0)
-    return np.repeat(np.arange(len(weights)), copies.astype(int))
+    ends = np.ceil(reached / reached[-1] * len(weights) - offset).astype(np.int64)
+    return np.cumsum(np.bincount(ends, minlength=len(weights))[: len(weights)])
 
 
 def filter_ode(job: Job, setting: Setting, stops: list[Stop]) -> Iterator[Update]:
