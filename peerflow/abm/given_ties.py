@@ -29,6 +29,7 @@ def after_change(before: Ties, after: Ties, network: Network, living: Flags) -> 
     return after._replace(
         lost=Arcs(adjacency.spans, adjacency.arcs, np.array([len(adjacency.arcs)])),
         heaviest=max(after.heaviest, before.new_weight),
+        weighted=after.weighted or before.new_weight > after.heaviest,
         new_ties=before.new_ties if before.new_weight else after.new_ties,
         new_weight=before.new_weight or after.new_weight,
     )

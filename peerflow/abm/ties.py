@@ -65,7 +65,7 @@ class Ties(NamedTuple):
     """The reach that level 0 allows."""
     heaviest: float
     weighted: bool
-    """Whether any given arc is lighter."""
+    """Whether any given arc may be lighter."""
     unevenness: float
     """For "share": the most that an arc's weight is, over the mean of those into its target."""
     given_nodes: int

@@ -11,7 +11,7 @@ import peerflow as pf
 from peerflow.abm import clocks, run_state
 from tests.abm.test_exactness import AGEING, MODELS, START, grouped, plain, tiny_graph
 from tests.master_oracle import MasterEquation
-from tests.support import are_alike, sis, slowed, states_of
+from tests.support import are_alike, has_mean, sis, slowed, states_of
 
 STOP = "U -> S: U * (1 + contacts(S))"
 GROWING_UP = "S -> S[next]: 0.3 * S * (k < 2)"
@@ -142,3 +142,22 @@ def test_a_community_on_the_clocks_can_be_copied_and_changed():
         for _ in range(9):
             own.step()
         assert [person.state for person in own.agents].count("U") == 1
+
+
+def test_ties_keep_their_weight_once_all_the_heavier_ones_are_cut():
+    """Each of 200 pupils then has one tie of weight 1, to a teacher who always uses. So half of them use."""
+    model = pf.Model(
+        compartments={"S": 1, "U": 0, "T": 0},
+        transitions={"start": "S -> U: S * contacts(T) * 2", "stop": "U -> S: 2 * U"},
+    )
+    graph = nx.Graph([(pupil, 200 + pupil) for pupil in range(200)])
+    graph.add_edge(200, 201, weight=200)
+    nx.set_node_attributes(graph, {node: "ST"[node // 200] for node in graph}, "state")
+    community = pf.abm.Community(model, graph, exposure="per-tie", seed=1)
+    community.person_at(200).unfriend(community.person_at(201))
+    using = []
+    for _ in range(60):
+        community.step()
+        using.append([person.state for person in community.agents].count("U"))
+    assert community._residents.run.state.buckets.unsorted[0]
+    assert has_mean(using[4::2], 100)
