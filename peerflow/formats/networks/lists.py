@@ -147,7 +147,8 @@ def _header_among(rows: list[Row]) -> list[Row]:
 
 def _ties_part(path: Path, rows: list[Row]) -> list[Row]:
     """Return the rows without titles and notes. These are words where people are numbers, or stand above a header."""
-    rows = _header_among(rows) or rows
+    headed = _header_among(rows)
+    rows = headed or rows
     while rows[1:] and (is_note(rows[-1][1]) or is_total(rows[-1][1][0])):
         _leave_out(path, rows.pop(), rows)
     numbered = next((index for index, (_, cells) in enumerate(rows) if is_number(cells[0])), 0)
@@ -155,7 +156,11 @@ def _ties_part(path: Path, rows: list[Row]) -> list[Row]:
         last = [*filter(None, rows[numbered - 1][1])]
         width = max(len(cells) for _, cells in rows[numbered:])
         is_header = len(last) > 1 and width - 1 <= len(rows[numbered - 1][1]) and not any(map(is_number, last))
-        rows = rows[numbered - is_header :]
+        if headed and numbered == 2 and len(rows[0][1]) == len(rows[1][1]) and not _header_among(rows[1:]):
+            warn(f"{path}, line {rows[1][0]}: {listed(rows[1][1])} are left out, as units below the header.")
+            rows = [rows[0], *rows[2:]]
+        else:
+            rows = rows[numbered - is_header :]
     while rows[1:] and is_note(rows[0][1]):
         _leave_out(path, rows.pop(0), rows)
     if (

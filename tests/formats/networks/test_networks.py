@@ -142,3 +142,13 @@ def test_an_edge_list_as_networkx_writes_it(data, tmp_path):
     nx.write_edgelist(graph, tmp_path / "a.txt")
     read = pf.network(tmp_path / "a.txt").to_networkx()
     assert sorted(read.edges(data="weight", default=1)) == sorted(graph.edges(data="weight", default=1))
+
+
+@pytest.mark.parametrize("units", ["-,-,-", "code,code,hours"])
+def test_a_row_of_units_does_not_take_the_place_of_the_header(tmp_path, units):
+    path = tmp_path / "ties.csv"
+    path.write_text(f"source,target,weight\n{units}\n1,2,0.5\n2,3,4\n")
+    with pytest.warns(UserWarning, match="line 2: .* as units"):
+        network = pf.network(path)
+    assert list(network.labels) == [1, 2, 3]
+    assert network.ties()[1].tolist() == [0.5, 4]
