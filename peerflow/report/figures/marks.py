@@ -30,6 +30,7 @@ COLOURS = {"ode": BLACK, "dp5": BLACK, "ssa": BLUE, "tau": GREEN, "abm": ORANGE}
 PALETTE = [BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", "#56b4e9", GREY]
 DASHES = (0, (4, 2))
 ODE_LINE: dict[str, Any] = {"color": BLACK, "linewidth": 1.3, "linestyle": DASHES, "zorder": 5}
+OBSERVED: dict[str, Any] = {"color": BLACK, "linestyle": "", "marker": "o", "markersize": 3.5, "zorder": 5}
 ODE_KEY = line_key("ODE", **ODE_LINE)
 MEAN_KEY = line_key("Mean", color=GREY, linewidth=1.8)
 PATH_KEY = line_key("Single runs", color=GREY, linewidth=0.6)

@@ -12,7 +12,7 @@ from peerflow.analysis.inference.fit import fit
 from peerflow.formats.model_file import load
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
-from peerflow.report.figures.marks import BLACK, BLUE, GREY, ORANGE, label_time
+from peerflow.report.figures.marks import BLUE, GREY, OBSERVED, ORANGE, label_time
 from peerflow.report.figures.section import Section, line_key, patch_key
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.recorded import options_of, recorded_arguments
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 
-_DATA: dict[str, Any] = {"color": BLACK, "linestyle": "", "marker": "o", "markersize": 3.5, "zorder": 5}
 _LONGEST_AXIS_LABEL = 31
 
 
@@ -63,7 +62,7 @@ def _fitted_model(result: Dataset) -> bytes:
 
 def _sections(result: Dataset) -> list[Section]:
     curves = [partial(_series, result=result, name=name) for name in result["series"].values]
-    curve_keys = [line_key("Observed", **_DATA), line_key("Fitted", color=BLUE, linewidth=2)]
+    curve_keys = [line_key("Observed", **OBSERVED), line_key("Fitted", color=BLUE, linewidth=2)]
     value_keys = [
         line_key("Identifiable", color=BLUE, marker="o", linestyle=""),
         line_key("Not identifiable", color=ORANGE, marker="o", linestyle=""),
@@ -84,7 +83,7 @@ def _series(axes: Axes, result: Dataset, name: str) -> None:
         axes.hlines(part["fitted"], part["t_start"], part["t_end"], color=BLUE, linewidth=2)
     else:
         axes.plot(result["time"], result["curve"].sel(series=name), color=BLUE, linewidth=2)
-    axes.plot(midpoints.values, part["observed"], **_DATA)
+    axes.plot(midpoints.values, part["observed"], **OBSERVED)
     axes.margins(x=0.02)
     label_time(axes, result["time"], name, "")
     expression = options_of(result)["observe"][name]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from peerflow.analysis.inference.likelihood import likelihood
-from peerflow.report.figures.marks import BLACK, BLUE, label_time, over_groups
+from peerflow.report.figures.marks import BLUE, OBSERVED, label_time, over_groups
 from peerflow.report.figures.section import Section, line_key
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.kinds.fit_report import KIND as FIT
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
 
-_DATA: dict[str, Any] = {"color": BLACK, "linestyle": "", "marker": "o", "markersize": 3.5, "zorder": 5}
 _MOST_ROWS = 20
 
 
@@ -51,7 +50,7 @@ def _sections(result: Dataset) -> list[Section]:
     expected = line_key("Expected from earlier data, with 2 standard deviations", color=BLUE, marker="_", linestyle="")
     compartments = [partial(_filtered, result=result, name=name) for name in result["compartment"].values]
     return [
-        Section("The observations", series, [line_key("Observed", **_DATA), expected]),
+        Section("The observations", series, [line_key("Observed", **OBSERVED), expected]),
         Section("The community's mean state, given the data so far", compartments),
     ]
 
@@ -60,7 +59,7 @@ def _series(axes: Axes, result: Dataset, name: str) -> None:
     part = result.isel(observation=result["of_series"].values == name)
     style: dict[str, Any] = {"color": BLUE, "markersize": 9, "elinewidth": 1}
     axes.errorbar(part["at_time"], part["expected"], 2 * part["expected_sd"], fmt="_", **style)
-    axes.plot(part["at_time"], part["observed"], **_DATA)
+    axes.plot(part["at_time"], part["observed"], **OBSERVED)
     axes.margins(x=0.04)
     label_time(axes, result["time"], name, "")
     axes.set_ylabel(tidied(options_of(result)["observe"][name], 31))

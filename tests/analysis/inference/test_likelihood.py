@@ -275,3 +275,28 @@ def test_the_command_reads_dated_surveys_and_saves_all_that_rerun_needs(command,
     exact = value(SIS, data=data, observe={"yes": "survey(U, asked)"}, population=120)
     assert f"The log-likelihood is {exact:.6f}" in printed
     assert "The numbers are the same" in command("rerun a.nc").err
+
+
+def test_every_method_takes_groups_with_stages_and_births():
+    """Arrivals are Poisson and stay for a gamma time, so those who are there at t = 2 are Poisson too."""
+    model = model_of(
+        {"U": [0, 0]},
+        " -> U: k",
+        "U -> : 0.5 * U",
+        parameters={"k": [1, 3]},
+        groups={"names": ["young", "old"]},
+        stages={"U": 2},
+    )
+    stayed = 2 - 4 * np.exp(-2)  # The integral of (1 + t) exp(-t) up to 2.
+    means = 0.5 * stayed * np.array([1, 3])
+    data = {"time": [2], "a": [1], "b": [3]}
+    case = {"data": data, "observe": {"a": "binomial(U[young], 0.5)", "b": "binomial(U[old], 0.5)"}}
+    exact = stats.poisson.logpmf([1, 3], means).sum()
+    assert value(model, method="exact", **case) == pytest.approx(exact, abs=1e-9)
+    for method in RANDOM:
+        assert agrees(by_particles(model, method, **case), exact)
+    with pytest.warns(UserWarning, match="rough"):
+        normal = value(model, method="linear-noise", **case)
+    assert normal == pytest.approx(stats.norm.logpdf([1, 3], means, np.sqrt(means)).sum(), abs=1e-6)
+    observe = {"a": "poisson(U[young] / 2)", "b": "poisson(U[old] / 2)"}
+    assert value(model, method="ode", data=data, observe=observe) == pytest.approx(exact, abs=1e-8)
