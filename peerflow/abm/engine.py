@@ -253,7 +253,7 @@ def _begin(run: RunState, start: SharedStart) -> None:
             inherit(run.traits, node)
     clear(run.flows)
     clear(run.personal.rows)
-    reset(run.schedule, start.batch.resumed)
+    reset(run.schedule, start.batch.heeded)
     forget_clocks(run)
     progress.stop = np.inf
     progress.point = 0

@@ -30,6 +30,13 @@ class Resumer:
         self._layouts: dict[int, list[int]] = {}
         """The lengths of a snapshot's parts, by their sum."""
 
+    def with_rules_of(self, agents: AgentPopulation, batch: Batch) -> "Resumer":
+        """Return one that takes this one's snapshots on, under other values or events."""
+        other = Resumer(agents, batch)
+        other._room = self._room
+        other._layouts = dict(self._layouts)
+        return other
+
     def advance(self, snapshots: Ints | None, batch: Batch, output: Output, threads: int) -> Ints:
         """Fill `output` with runs from `snapshots`, or with None from the start. Return where they ended."""
         blank = batch.data.stopping_rule.passages.copy()

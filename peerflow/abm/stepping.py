@@ -75,7 +75,7 @@ class SteppedRun:
     def begin(self, number: int) -> None:
         """Place the people of one of the batch's runs. Nothing has happened yet, not even an event at time 0."""
         if self._agents.redraw:
-            self.network = self._agents.redraw(self._batch.data.first + number % self._batch.data.repeats)
+            self.network = self._agents.redraw(self._batch.data.first + number % self._batch.data.streams)
             ties = starting_ties(self.network, self._start.ties.shared)
             self._start = by_reference(self._start._replace(ties=ties))
         if self._agents.redraw or self._retied:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from peerflow.model.arrays import Floats
+from peerflow.model.arrays import Floats, Ints
 
 CONFIDENCE = 0.95
 
@@ -23,6 +23,12 @@ def around(estimate: float | Floats, samples: Floats) -> Floats:
     error = samples.std(axis=0, ddof=1) / np.sqrt(count) if count > 1 else np.nan * samples[0]
     reach = stdtrit(count - 1, (1 + CONFIDENCE) / 2) * error
     return np.array([estimate, estimate - reach, estimate + reach])
+
+
+def middle_of(samples: Floats) -> Floats:
+    """Return the mean of the rows, and the limits between which 95% of them lie."""
+    tail = (1 - CONFIDENCE) / 2
+    return np.array([samples.mean(axis=0), *np.quantile(samples, [tail, 1 - tail], axis=0, method="inverted_cdf")])
 
 
 def from_sums(sums: Floats, squares: Floats, count: int) -> Floats:
@@ -58,6 +64,13 @@ def difference_of(runs: Floats, others: Floats, is_chance: bool = False) -> Floa
         reach = ndtri((1 + CONFIDENCE) / 2) * np.sqrt(differing - net**2 / count)
         three[1:] = np.clip([net - reach, net + reach], -count, count) / count
     return three
+
+
+def widened_by_batches(three: Floats, runs: Floats, batches: Ints) -> Floats:
+    """Return a mean with limits that hold too if runs are alike within each of their `batches`."""
+    sums = np.array([(runs[batches == batch] - three[0]).sum(axis=0) for batch in np.unique(batches)])
+    _, lower, upper = around(three[0], sums * len(sums) / len(runs))
+    return np.array([three[0], np.fmin(three[1], lower), np.fmax(three[2], upper)])
 
 
 def share_interval(hits: Any, trials: int) -> tuple[Floats, Floats]:

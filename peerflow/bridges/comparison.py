@@ -14,7 +14,7 @@ from peerflow.model.users import notes_on_restarting
 from peerflow.runs.cautions import notes_on_per_tie
 from peerflow.runs.execution import make_runs
 from peerflow.runs.job import new_job
-from peerflow.runs.options import EnsembleOptions, NetworkOptions, StartOptions, TimeOptions
+from peerflow.runs.options import DrawOptions, EnsembleOptions, NetworkOptions, StartOptions, TimeOptions
 from peerflow.runs.result import annotated, slot_axes, time_axis
 from peerflow.runs.signatures import takes_options
 
@@ -28,7 +28,7 @@ PATHS = 5
 _MOST_NOISY_SLOTS = 100
 
 
-class CompareOptions(TimeOptions, StartOptions, EnsembleOptions, NetworkOptions, total=False):
+class CompareOptions(TimeOptions, StartOptions, EnsembleOptions, NetworkOptions, DrawOptions, total=False):
     pass
 
 
@@ -54,13 +54,16 @@ def compare(model: ModelLike, **options: Unpack[CompareOptions]) -> "xarray.Data
     setup = settings[0].setup
     shape = (-1, len(job.times), *settings[0].setup.start.shape)
     states = [make_runs(job.by(method), settings).states.reshape(shape) for method in COMPARED]
-    covariance, notes = _covariance(setup, job.times, states[0].reshape(len(job.times), -1))
+    if job.draws:
+        covariance, notes = None, ["There is no noise_sd, since the runs have their own values. So has the ODE."]
+    else:
+        covariance, notes = _covariance(setup, job.times, states[0].reshape(len(job.times), -1))
     result = _summarise(setup, job.times, states, covariance).assign_attrs(job.provenance(settings, analysis="compare"))
     if job.model.using:
         notes += notes_on_restarting(
-            setup, "So extinct is the share of runs with no users then, and use can come back."
+            job.in_doubt(setup), "So extinct is the share of runs with no users then, and use can come back."
         )
-    return annotated(result, notes_on_per_tie(settings[0].agents) + notes)
+    return job.with_draws(annotated(result, notes_on_per_tie(settings[0].agents) + notes))
 
 
 def _summarise(setup: Setup, times: Floats, states: list[Floats], covariance: Floats | None) -> "xarray.Dataset":

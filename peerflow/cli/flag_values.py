@@ -32,6 +32,8 @@ def value_of(reader: Reader, flag: str, given: Any) -> Any:
             return _parameters(given)
         case "selection":
             return _selection(given)
+        case "draws":
+            return given[0] if len(given) == 1 and not re.search(r"=.*\)", given[0]) else _named(flag, given)
         case "attribute":
             return None if given.lower() == "none" else given
 

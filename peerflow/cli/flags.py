@@ -12,7 +12,7 @@ from peerflow.runs.declarations import Flag
 REQUIRED = Parameter.empty
 MODEL = Flag("A catalog name, or a TOML or SBML file.", metavar="MODEL", positional=True)
 OUT = Flag("A .csv, .nc, .png, .svg or .html file, or - for CSV. Repeatable.", "texts", metavar="FILE")
-_REPEATED = ("texts", "named_texts", "named_numbers", "ranges", "grid", "parameters", "selection")
+_REPEATED = ("texts", "named_texts", "named_numbers", "ranges", "grid", "parameters", "selection", "draws")
 
 
 def command_of(action: Callable[..., None], flags: Mapping[str, Flag], defaults: Mapping[str, object]) -> Any:

@@ -9,14 +9,14 @@ from typing import Any
 from peerflow.cli.destinations import files_among, keeping_inputs, save_all
 from peerflow.cli.flags import MODEL, OUT, REQUIRED, command_of
 from peerflow.cli.printing import print_table
-from peerflow.cli.progress_bars import showing_progress
 from peerflow.report.kind import Kind, kind_named, kind_of
-from peerflow.report.recorded import title_of
 from peerflow.report.rerunning import call_for, differences, opened
 from peerflow.report.saving import STANDARD_OUTPUT, check_destination, extensions_for
 from peerflow.runs.declarations import Flag, flags_in
 from peerflow.runs.options import RUN_OPTIONS
+from peerflow.runs.recorded import title_of
 from peerflow.runs.signatures import flags_of
+from peerflow.runtime.progress_bars import showing_progress
 
 _USUAL = {"model": MODEL, "method": Flag("ode, dp5, ssa, tau or abm."), "out": OUT}
 

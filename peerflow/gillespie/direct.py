@@ -127,7 +127,7 @@ def _begin(stepper: Stepper, batch_data: BatchData, output: Output, run: int) ->
     clear(stepper.flows)
     time = stepper.pace[0].time = batch_data.begins
     stepper.pace[0].wait = UNDRAWN
-    reset(stepper.schedule, batch_data.resumed)
+    reset(stepper.schedule, batch_data.heeded)
     return not stepper.schedule.changing or settle(stepper.schedule, time, stepper.state, stepper.stream, output, run)
 
 

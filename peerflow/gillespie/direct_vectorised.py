@@ -9,6 +9,7 @@ processor has one block to work on while it waits for another.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -96,30 +97,52 @@ class _Runs(NamedTuple):
 
 def simulate_direct_vectorised(batch: Batch, output: Output, threads: int) -> None:
     """Fill `output` with exact runs."""
+    work = _work_for(batch, output, threads)
+    changes = batch.setups[0].table.changes
+
+    def serve(queue: Queue) -> None:
+        work(by_reference(_DirectInputs(changes, batch.data, output, queue)))
+
+    share_runs("ssa", serve, output, threads)
+
+
+def repeatable_direct(batch: Batch, output: Output) -> Callable[[], None]:
+    """Return a call that fills `output` in the calling thread, from whatever the batch's arrays then hold."""
+    work = _work_for(batch, output, 1)
+    queue = Queue(len(output.states), *np.zeros((3, 1), np.int64))
+    inputs = by_reference(_DirectInputs(batch.setups[0].table.changes, batch.data, output, queue))
+    taken = queue.taken
+
+    def again() -> None:
+        taken[0] = 0
+        work(inputs)
+
+    return again
+
+
+def _work_for(batch: Batch, output: Output, threads: int) -> Callable[[_DirectInputs], None]:
     setup = batch.setups[0]
-    table = batch.setups[0].table
+    table = setup.table
     share = len(output.states) / threads
     width = WIDTH if share >= _WORTH_LANES else 1
     work_through = _run_narrow if width == 1 else _run_wide
     blocks = min(math.ceil(share / WIDTH), MOST_LANES // WIDTH)
-    signed = bool(table.events.parameters) or could_be_negative(
-        table.guarded_flows, batch.data.parameters, table.mixing
-    )
+    always_signed = bool(table.events.parameters) or could_be_negative(table.guarded_flows, table.mixing)
     with_rows = bool(output.flows.shape[2] or len(output.log))
 
-    spare = _spare_runs(table, blocks, width, signed, with_rows)
-
-    def work(queue: Queue) -> None:
+    def work(inputs: _DirectInputs) -> None:
+        signed = always_signed or bool(batch.data.parameters.min(initial=0) < 0)
+        spare = _spare_runs(table, blocks, width, signed, with_rows)
         try:
             runs = spare.pop()
         except IndexError:
             runs = by_reference(_new_runs(setup, blocks, width, signed, with_rows))
-        lane = work_through(by_reference(_DirectInputs(table.changes, batch.data, output, queue)), runs)
+        lane = work_through(inputs, runs)
         if lane != NOT_FOUND:
             raise _error_in(batch, runs, lane, width)
         spare.append(runs)
 
-    share_runs("ssa", work, output, threads)
+    return work
 
 
 @lru_cache(maxsize=8)
@@ -348,7 +371,7 @@ def _begin(inputs: _DirectInputs, runs: _Runs, lane: int) -> int:
     lanes.time[lane] = inputs.data.begins
     lanes.chosen[lane] = _no_transition(inputs)
     if runs.events.schedule.changing:
-        begin_lane(runs.events, inputs.output, run, lane, inputs.data.resumed)
+        begin_lane(runs.events, inputs.output, run, lane, inputs.data.heeded)
     if run == NO_RUN:
         lanes.horizon[lane] = np.inf
         return 0

@@ -115,10 +115,10 @@ def stand_still(events: LaneEvents, lane: int) -> None:
 
 
 @on_demand(_WHAT)
-def begin_lane(events: LaneEvents, output: Output, run: int, lane: int, resumed: bool) -> None:
+def begin_lane(events: LaneEvents, output: Output, run: int, lane: int, heeded: Flags) -> None:
     """Carry out the events at its start, once a run has been loaded."""
     if events.faulty[0] == NOT_FOUND:
-        reset(events.schedule, resumed)
+        reset(events.schedule, heeded)
         events.statuses[lane] = events.schedule.status[0]
         copy(events.schedule.holding, events.holding[lane])
         events.carrying[0] &= ~(1 << lane)

@@ -80,7 +80,7 @@ def _work_through(inputs: LeapInputs, run: Leaper, stepper: Stepper | None, stat
         time = inputs.data.begins
         bursts = 0
         if stepper is not None:
-            reset(stepper.schedule, inputs.data.resumed)
+            reset(stepper.schedule, inputs.data.heeded)
         if not _settle(inputs, run, stepper, number, time):
             return _FAULT, number, time
         for point, horizon in enumerate(inputs.output.times):

@@ -69,6 +69,11 @@ def projected(
     return Distribution(points[kept], chances[:_LOST][kept], start.lost + float(chances[_LOST]))
 
 
+def reached_from(start: Ints, changes: Ints, spell: Spell, time: float, room: int, budget: Budget) -> Ints:
+    """Return the states that `projected` would follow. Those of the `start` come first."""
+    return _explore(start, changes, spell, time, room, budget)[0]
+
+
 def _rates(points: Ints, spell: Spell, time: float, matter: Flags | None = None) -> Floats:
     """Return an array of shape (points, rows). A bad rate is an error, or 0 in the points that do not `matter`."""
     setup = spell.setup

@@ -1,6 +1,7 @@
 """The values that an analysis may turn: parameters and starting values, each with its range."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, about
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.labels import group_index
-from peerflow.model.setup import Setup
+from peerflow.model.setup import Setup, assigned_in
 
 Ranges = Sequence[str] | Mapping[str, Sequence[float] | None]
 """Names such as "beta" or "beta[teen]", each perhaps with its lowest and highest value."""
@@ -41,16 +42,58 @@ def read_free_values(
         ranges = values.table(listed) if isinstance(listed, Mapping) else dict.fromkeys(values.names(listed))
         if not ranges:
             raise ModelError('name one or more values, as in {"beta": (0.1, 2)}.')
-    for text, ends in ranges.items():
-        with about(option):
-            named = _named(setup, text, starts)
+    for text, named in free_values_named(setup, option, ranges, starts).items():
         with about(f'{option}, "{text}"'):
             for free_value in named:
-                if any(_overlap(setup, free_value, other) for other in found):
-                    raise ModelError("this is named twice.")
-                low, high = _range(free_value, ends, spread)
+                low, high = _range(free_value, ranges[text], spread)
                 found.append(free_value._replace(low=low, high=high))
     return found
+
+
+def free_values_named(setup: Setup, option: str, names: Iterable[str], starts: bool) -> dict[str, list[FreeValue]]:
+    """Return the values that each name stands for, without ranges. With `starts`, compartments can be named too."""
+    found: dict[str, list[FreeValue]] = {}
+    for text in names:
+        with about(option):
+            named = _named(setup, text, starts)
+        if any(_overlap(setup, one, other) for one in named for other in chain.from_iterable(found.values())):
+            raise ModelError(f'{option}, "{text}": this is named twice.')
+        found[text] = named
+    return found
+
+
+def models_at(
+    setup: Setup, free_values: Sequence[FreeValue], points: Floats, whole_people: bool = False
+) -> tuple[Floats, Floats]:
+    """Return the parameters and the start for each row of `points`. A start may be negative.
+
+    Those whom a free starting value adds come from the fullest compartment of their group, unless that is free too.
+    """
+    sets = with_free_values(setup.parameters, free_values, points)
+    starts = with_free_values(setup.start, free_values, np.rint(points) if whole_people else points, in_start=True)
+    if setup.model.initial_assignments:  # They say how the start holds together.
+        return assigned_in(setup, sets, starts, {free_value.name.partition("[")[0] for free_value in free_values})
+    if not any(free_value.in_start for free_value in free_values):
+        return sets, starts
+    living = setup.table.living
+    added = (starts - setup.start)[:, living].sum(axis=1)
+    is_free = with_free_values(0 * setup.start, free_values, np.ones((1, len(free_values))), in_start=True)[0] > 0
+    for group, row in enumerate(np.argmax(setup.start * living[:, None], axis=0)):
+        if not is_free[row, group]:
+            starts[:, row, group] -= added[:, group]
+    return sets, starts
+
+
+def checked_starts(starts: Floats, whole_people: bool) -> Floats:
+    """Refuse what `models_at` can give, and a run cannot begin from."""
+    if (starts < 0).any():
+        raise ModelError("the free starting values are negative, or add up to more people than the model has.")
+    if not whole_people:
+        return starts
+    nearest = np.rint(starts)
+    if (abs(starts - nearest) > 1e-9 + 1e-13 * nearest).any():
+        raise ModelError("an initial assignment gives a start that is not in whole people.")
+    return nearest
 
 
 def with_free_values(own: Floats, free_values: Sequence[FreeValue], points: Floats, in_start: bool = False) -> Floats:

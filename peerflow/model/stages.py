@@ -31,6 +31,8 @@ class Staging(NamedTuple):
 
     def setup(self, setup: Setup) -> Setup:
         """Everyone begins at the first stage."""
+        if setup.model is self.model:
+            return setup
         added = len(self.model.compartments) - len(setup.start)
         return replace(setup, model=self.model, start=np.pad(setup.start, ((0, added), (0, 0))))
 

@@ -12,7 +12,7 @@ from peerflow.ode.system import System, inline_derivative
 from peerflow.runtime.output import Output
 
 # The last row is also the weights of the fifth-order result, so a step's last slope is the next step's first.
-_TABLEAU = np.array(
+TABLEAU = np.array(
     [
         [1 / 5, 0, 0, 0, 0, 0],
         [3 / 40, 9 / 40, 0, 0, 0, 0],
@@ -23,7 +23,7 @@ _TABLEAU = np.array(
     ]
 )
 NODES = np.array([1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
-_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+ERROR_WEIGHTS = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 # Shampine's continuous extension, as given by Hairer, Nørsett and Wanner (1993), section II.6.
 _DENSE = np.array(
     [
@@ -71,7 +71,7 @@ def point_of(stages: RungeKuttaStages, stage: int, length: Pack, lanes: int) -> 
     """Work out and return the point at which a stage's slope is taken."""
     point = stages.end if stage == 5 else stages.spare
     for index in range(len(point) // lanes):
-        rise = length * _blend(stages, _TABLEAU[stage, : stage + 1], index, lanes)
+        rise = length * _blend(stages, TABLEAU[stage, : stage + 1], index, lanes)
         store(point, index, load(stages.start, index, lanes) + rise)
     return point
 
@@ -85,7 +85,7 @@ def accept_step(stages: RungeKuttaStages) -> None:
 @inlined
 def error_in(stages: RungeKuttaStages, length: Pack, index: int, lanes: int = 1) -> Pack:
     """Return the gap between the two orders' results, in one entry of the vector."""
-    return abs(length * _blend(stages, _ERROR, index, lanes))
+    return abs(length * _blend(stages, ERROR_WEIGHTS, index, lanes))
 
 
 @inlined

@@ -107,7 +107,7 @@ def begin(
     load_constants(batch_data, run, system.rates.constants)
     load_start(batch_data, run, vector)
     if schedule is not None:
-        reset(schedule, False)
+        reset(schedule, schedule.primed)
     return restart(system, system.thresholds, schedule, 0.0, vector, slope, True)
 
 

@@ -28,10 +28,10 @@ class VectorField:
             refuse_changes(setup.model, "this analysis")
         self._setup = setup
         self.stoichiometry = setup.table.stoichiometry
-        self._rates = compiled(_program(setup.table), replace(setup, scale=1.0))
+        self.rates = compiled(_program(setup.table), replace(setup, scale=1.0))
 
     def set_time(self, time: float) -> None:
-        self._rates.scratch[0] = time
+        self.rates.scratch[0] = time
 
     def flows(self, points: Floats) -> Floats:
         """Return each row's flow, of shape (..., rows), at points of shape (..., slots)."""
@@ -60,7 +60,7 @@ class VectorField:
         flat = np.array(points, float, order="C").reshape(-1, slots)
         flows = np.empty((len(flat), rows))
         gradients = np.empty((len(flat), rows, directions))
-        _differentiate(self._rates, flat, flows, gradients, np.zeros(2 * slots), np.zeros(2 * rows))
+        _differentiate(self.rates, flat, flows, gradients, np.zeros(2 * slots), np.zeros(2 * rows))
         return flows.reshape(*leading, rows), gradients.reshape(*leading, rows, directions)
 
 
@@ -71,20 +71,26 @@ def _program(table: TransitionTable) -> Program:
 
 @kernel
 def _differentiate(rates: Rates, points: Floats, flows: Floats, gradients: Floats, state: Floats, out: Floats) -> None:
-    slots = points.shape[1]
-    rows = flows.shape[1]
     for index in range(len(points)):
-        copy(points[index], state)
+        linearise_at(rates, points[index], flows[index], gradients[index], state, out)
+
+
+@inlined
+def linearise_at(rates: Rates, point: Floats, flows: Floats, gradients: Floats, state: Floats, out: Floats) -> None:
+    """`state` and `out` are working space, twice as long as the point and the flows."""
+    slots = len(point)
+    rows = len(flows)
+    copy(point, state)
+    evaluate(rates, state, out)
+    copy(out[:rows], flows)
+    for slot in range(gradients.shape[1]):
+        state[slot] = point[slot] + _NUDGE
+        state[slots + slot] = 1.0
         evaluate(rates, state, out)
-        copy(out[:rows], flows[index])
-        for slot in range(gradients.shape[2]):
-            state[slot] = points[index, slot] + _NUDGE
-            state[slots + slot] = 1.0
-            evaluate(rates, state, out)
-            state[slot] = points[index, slot]
-            state[slots + slot] = 0.0
-            for row in range(rows):
-                gradients[index, row, slot] = _without_nudge(out[rows + row])
+        state[slot] = point[slot]
+        state[slots + slot] = 0.0
+        for row in range(rows):
+            gradients[row, slot] = _without_nudge(out[rows + row])
 
 
 @inlined

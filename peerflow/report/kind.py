@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 from peerflow.model import values
 from peerflow.report.figures.section import Section
 from peerflow.report.kinds import KINDS
-from peerflow.report.recorded import recorded_arguments
 from peerflow.report.text_table import TextTable
 from peerflow.report.wording import caption
 from peerflow.runs.declarations import Flag
+from peerflow.runs.recorded import recorded_arguments
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -57,3 +57,8 @@ def kind_of(result: Dataset) -> Kind:
 def only_over(result: Dataset, *shapes: tuple[str, ...]) -> Dataset:
     """Return the variables whose dimensions are one of these."""
     return result[[name for name, variable in result.items() if variable.dims in shapes]]
+
+
+def without_draws(result: Dataset) -> Dataset:
+    """Return a result that sums its runs up, without their own values."""
+    return result.drop_dims("run", errors="ignore")

@@ -10,8 +10,8 @@ from peerflow.model.equations import write_event
 from peerflow.report.figures.canvas import render
 from peerflow.report.figures.section import Section
 from peerflow.report.kind import kind_of
-from peerflow.report.recorded import model_of, options_of, title_of
 from peerflow.report.wording import numbers
+from peerflow.runs.recorded import drawn_names, model_of, options_of, title_of
 
 
 def page_of(result: Dataset) -> str:
@@ -21,7 +21,7 @@ def page_of(result: Dataset) -> str:
     model = model_of(result)
     options = options_of(result)
     parameters = {**model.parameters, **options.get("parameters", {})}
-    varied = options[kind.varied] if kind.varied else ()
+    varied = options[kind.varied] if kind.varied else drawn_names(result)
     return environment.from_string(template).render(
         title=title_of(result),
         model=model,

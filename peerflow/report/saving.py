@@ -17,7 +17,7 @@ from peerflow.model.errors import ModelError
 from peerflow.networks.network import Network
 from peerflow.report.figures.section import Section
 from peerflow.report.kind import Kind, kind_of
-from peerflow.report.recorded import is_result, title_of
+from peerflow.runs.recorded import is_result, title_of
 
 if TYPE_CHECKING:
     from xarray import Dataset

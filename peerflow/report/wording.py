@@ -7,7 +7,7 @@ from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 from peerflow.model.model import Model
-from peerflow.report.recorded import options_of
+from peerflow.runs.recorded import drawn_names, options_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -48,8 +48,10 @@ def caption(result: "Dataset", where: str | None = None) -> str:
         parts.append(where)
     elif options.get("backend", method) == "abm" or "network" in options or "network" in result.attrs:
         parts.append(_network_in(result))
-    if draws := _draws_in(options):
-        parts.append(f"{draws}, seed {result.attrs['seed']}")
+    if seeded := _seeded_in(options):
+        parts.append(f"{seeded}, seed {result.attrs['seed']}")
+    if drawn := drawn_names(result):
+        parts.append(f"{', '.join(drawn)} drawn for each run")
     for name, value in options.get("parameters", {}).items():
         parts.append(f"{name} = {numbers(value)}")
     return "; ".join(parts)
@@ -59,13 +61,15 @@ def caption_with_network(result: "Dataset") -> str:
     return caption(result, _network_in(result))
 
 
-def _draws_in(options: Mapping[str, Any]) -> str | None:
+def _seeded_in(options: Mapping[str, Any]) -> str | None:
     """Return what the seed was used for."""
     runs = options.get("runs")
     if runs and "particles" in options:
         return f"{runs:,} swarms of {options['particles']:,}"
     if runs:
         return f"{runs:,} runs" if runs > 1 else "1 run"
+    if "chains" in options:
+        return f"{options['chains']:,} chains of {options['samples']:,} draws"
     name = "starts" if "starts" in options else "samples"
     return f"{options[name]:,} {name}" if options.get(name) else None
 

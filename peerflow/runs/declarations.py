@@ -16,6 +16,7 @@ Reader = Literal[
     "grid",
     "parameters",
     "selection",
+    "draws",  # A file, or NAME=PRIOR repeated.
     "attribute",  # A name, or "none".
 ]
 """The ways in which a flag's text becomes a value, other than as a plain `str`, `int`, `float` or `bool`."""

@@ -1,6 +1,7 @@
 """A job's runs, made in this process by the engine that its method calls for."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,7 @@ from peerflow.runs.log import with_log
 from peerflow.runs.result import new_output
 from peerflow.runtime.batch import Batch, new_batch
 from peerflow.runtime.output import Output
+from peerflow.runtime.progress import report_progress, without_progress
 from peerflow.runtime.stopping_rule import StoppingRule
 
 if TYPE_CHECKING:
@@ -33,13 +35,17 @@ def run_here(
 ) -> Output:
     """Make all the runs, or in each case only some `repeats`."""
     repeats = range(job.runs) if repeats is None else repeats
+    if job.method == "abm" and job.draws and job.draws.named_in(job.model.compartments):
+        return _from_drawn_starts(job, settings[0], stopping_rule, repeats)
     staging = staging_of(job.model)
     staged = [setting.spelled_out() for setting in settings]
     setups = [setting.setup for setting in staged]
     staged_rule = stopping_rule and stopping_rule.over(staging.slots)
     batch = new_batch(setups, len(repeats), key_of(job.seed or 0), sets, staged_rule, repeats.start)
     batch = _with_assigned_starts(job, batch, settings[0].setup, sets)
-    runs = len(settings) * len(batch.data.parameters) * len(repeats)
+    if job.draws:
+        batch = _with_draws(job, batch, settings, repeats)
+    runs = len(settings) * len(batch.data.parameters) * batch.data.repeats
     output = new_output(staging.model, job.times, runs, job.random, job.flows)
     fill = partial(_fill, job, batch, [setting.agents for setting in staged if setting.agents], script)
     if job.log:
@@ -47,6 +53,38 @@ def run_here(
     else:
         fill(output)
     return output._replace(states=staging.fold(output.states), flows=staging.fold(output.flows, rows=True))
+
+
+def _with_draws(job: Job, batch: Batch, settings: Sequence[Setting], repeats: range) -> Batch:
+    """Make each repeat a set of its own, which keeps the repeat's stream."""
+    assert job.draws is not None
+    found = [job.draws.models(setting.setup, repeats, job.random) for setting in settings]
+    starts = np.concatenate([own.reshape(len(repeats), -1) for _, own in found])
+    starts = np.pad(starts, ((0, 0), (0, batch.data.starts.shape[1] - starts.shape[1])))
+    if job.method == "abm" and (starts != np.repeat(batch.data.starts, len(repeats), axis=0)).any():
+        raise ModelError('an initial assignment makes the start depend on what is drawn, which "abm" cannot follow.')
+    sets = np.ascontiguousarray(found[0][0].reshape(len(repeats), -1))
+    return batch._replace(data=batch.data._replace(parameters=sets, starts=starts, repeats=1))
+
+
+def _from_drawn_starts(job: Job, setting: Setting, stopping_rule: StoppingRule | None, repeats: range) -> Output:
+    """On a network, each start needs its people placed. So the runs are made one at a time."""
+    assert job.draws is not None
+    if job.log:
+        raise ModelError('"abm" cannot keep a log of runs whose starting values are drawn.')
+    output = new_output(job.model, job.times, len(repeats), True, job.flows)
+    sets, starts = job.draws.models(setting.setup, repeats, whole_people=True)
+    plain = replace(job, draws=None)
+    for run in range(len(repeats)):
+        own = setting.at(sets[run], starts[run])
+        rule = stopping_rule and stopping_rule._replace(passages=stopping_rule.passages[run : run + 1])
+        with without_progress():
+            made = run_here(plain, [own], None, rule, repeats=repeats[run : run + 1])
+        output.states[run] = made.states[0]
+        output.flows[run] = made.flows[0]
+        output.values[run] = made.values[0]
+        report_progress(job.method, (run + 1) / len(repeats))
+    return output
 
 
 def _with_assigned_starts(job: Job, batch: Batch, setup: Setup, sets: Floats | None) -> Batch:

@@ -15,6 +15,7 @@ from peerflow.model.stages import staging_of
 from peerflow.model.values import checked_seed
 from peerflow.runs.cautions import notes_on_setting
 from peerflow.runs.checkpoint import Checkpoint
+from peerflow.runs.draws import Draws, read_draws
 from peerflow.runs.log import LOG_NAMES
 from peerflow.runs.options import (
     RANDOM_METHODS,
@@ -30,13 +31,16 @@ from peerflow.runs.output_times import output_times
 from peerflow.runs.provenance import network_record, provenance
 
 if TYPE_CHECKING:
+    import xarray
+
     from peerflow.abm.population import AgentPopulation
 
 _STEPS = 10_000
 """Of "dp5", by default."""
+_RUNS_WITH_DRAWS = 1_000
 _LEAST_RTOL = 1e-14
 _LOGGING = ("ssa", "abm")
-_UNRECORDED = ("threads", "client", "checkpoint", "seed", "log", "summary", *TimeOptions.__annotations__)
+_UNRECORDED = ("threads", "client", "checkpoint", "seed", "log", "summary", "draws", *TimeOptions.__annotations__)
 """Those that have no bearing on a result, or that it records in another form."""
 
 
@@ -45,6 +49,15 @@ class Setting(NamedTuple):
 
     setup: Setup
     agents: "AgentPopulation | None"
+
+    def at(self, parameters: Floats, start: Floats) -> "Setting":
+        """Return the same place with other values."""
+        setup = replace(self.setup, parameters=parameters, start=start)
+        if self.agents is None:
+            return Setting(setup, None)
+        if (start == self.setup.start).all():
+            return Setting(setup, replace(self.agents, setup=setup))
+        return Setting(setup, self.agents.starting_from(setup))
 
     def spelled_out(self) -> "Setting":
         """Return the same with a compartment for each stage."""
@@ -67,6 +80,7 @@ class Job:
     threads: int
     client: Any
     checkpoint: Checkpoint | None
+    draws: Draws | None = None
 
     @property
     def random(self) -> bool:
@@ -86,7 +100,7 @@ class Job:
 
     def by(self, method: str) -> Self:
         """Return the same job for another method, with which it can run the same settings."""
-        job = replace(self, method=method, runs=self.runs if method in RANDOM_METHODS else 1)
+        job = replace(self, method=method, runs=self.runs if method in RANDOM_METHODS or self.draws else 1)
         return job.with_options(_solver_options(method, self.options, self.times[-1]))
 
     def until(self, end: float) -> Self:
@@ -105,6 +119,21 @@ class Job:
         assert self.seed is not None
         agents = populate(self.model, self.seed, **start, **picked(self.options, NetworkOptions))
         return Setting(agents.setup, agents)
+
+    def in_doubt(self, setup: Setup) -> Setup:
+        """Return a setup with NaN for each parameter that differs from run to run."""
+        return self.draws.in_doubt(setup) if self.draws else setup
+
+    def without_drawn_starts(self, reason: str) -> Self:
+        if self.draws is None:
+            return self
+        names = self.draws.named_in(self.model.compartments)
+        notes = [f"The drawn starting values of {listed(names)} are not used, since {reason}."] if names else []
+        return replace(self, draws=self.draws.without(names)._replace(notes=self.draws.notes + notes))
+
+    def with_draws(self, result: "xarray.Dataset") -> "xarray.Dataset":
+        """Return a result with each run's own values, if it has any."""
+        return self.draws.added_to(result) if self.draws else result
 
     def provenance(
         self, settings: Sequence[Setting], analysis: str | None = None, method: str | None = None
@@ -128,7 +157,8 @@ def new_job(model: ModelLike, method: str, options: Mapping[str, Any]) -> Job:
     summary = _switch("summary", options)
     checkpoint = Checkpoint(options["checkpoint"]) if "checkpoint" in options else None
     loaded = load(model)
-    check_usable(method, options)
+    is_drawn = "draws" in options
+    check_usable(method, [name for name in options if not (is_drawn and name in ("runs", "seed"))])
     if "parameters" in options:
         loaded, options["parameters"] = with_schedules(loaded, options["parameters"])
     if hasattr(options.get("initial"), "iloc"):
@@ -140,17 +170,17 @@ def new_job(model: ModelLike, method: str, options: Mapping[str, Any]) -> Job:
     threads = thread_count(options.get("threads"))
     times = output_times(options.get("end"), options.get("points"), options.get("times"))
     seed = None
-    if method in RANDOM_METHODS:
+    if method in RANDOM_METHODS or is_drawn:
         seed = checked_seed(options.get("seed", checkpoint.seed if checkpoint else None))
-    runs = values.whole("runs", options.get("runs", 1), least=1)
+    runs = values.whole("runs", options.get("runs", _RUNS_WITH_DRAWS if is_drawn else 1), least=1)
+    draws = read_draws(loaded, options, seed or 0, runs) if is_drawn else None
 
     recorded: dict[str, Any] = {"times": times} if "times" in options else {"end": times[-1], "points": len(times)}
     recorded |= {name: value for name, value in options.items() if name not in _UNRECORDED}
     recorded |= _solver_options(method, options, times[-1])
     recorded |= given(runs=None if seed is None else runs, log=log or None, summary=summary or None)
-    return Job(
-        loaded, method, recorded, times, runs, seed, flows, log, summary, threads, options.get("client"), checkpoint
-    )
+    client = options.get("client")
+    return Job(loaded, method, recorded, times, runs, seed, flows, log, summary, threads, client, checkpoint, draws)
 
 
 def _switch(name: str, options: Mapping[str, Any]) -> bool:

@@ -67,7 +67,14 @@ class StartOptions(PopulationOptions, ValueOptions, total=False):
     """All that says who is there at time 0, and under which values."""
 
 
-class KeepingOptions(TypedDict, total=False):
+class CheckpointOptions(TypedDict, total=False):
+    checkpoint: Annotated[
+        str | os.PathLike[str] | None,
+        Flag("Keep finished parts here, and go on from them.", metavar="FOLDER", panel=_LONG_WORK),
+    ]
+
+
+class KeepingOptions(CheckpointOptions, total=False):
     """What is kept of plain runs."""
 
     flows: Annotated[bool, Flag("Add each transition's cumulative flow.", "switch"), Default(False)]
@@ -75,10 +82,6 @@ class KeepingOptions(TypedDict, total=False):
         bool, Flag("For ssa and abm, list all that happens. CSV is then that list.", "switch"), Default(False)
     ]
     summary: Annotated[bool, Flag("Keep only the mean, sd and quantiles.", "switch", panel=_LONG_WORK), Default(False)]
-    checkpoint: Annotated[
-        str | os.PathLike[str] | None,
-        Flag("Keep finished parts here, and go on from them.", metavar="FOLDER", panel=_LONG_WORK),
-    ]
 
 
 class SeedOptions(TypedDict, total=False):
@@ -138,11 +141,23 @@ class ClusterOptions(TypedDict, total=False):
     ]
 
 
+class DrawOptions(TypedDict, total=False):
+    draws: Annotated[
+        Any,
+        Flag(
+            "Each run's own values: a posterior's .nc file, a table, or 'beta=uniform(1, 2)'. Repeatable.",
+            "draws",
+            metavar="FILE|NAME=PRIOR",
+            panel=_RANDOM,
+        ),
+    ]
+
+
 class CommunityOptions(StartOptions, NetworkOptions, total=False):
     """All that says who is on which network."""
 
 
-class RunOptions(
+class SweepOptions(
     TimeOptions,
     StartOptions,
     KeepingOptions,
@@ -152,6 +167,10 @@ class RunOptions(
     ClusterOptions,
     total=False,
 ):
+    """All but `draws`."""
+
+
+class RunOptions(SweepOptions, DrawOptions, total=False):
     """All of them. `simulate` says what each means."""
 
 

@@ -8,12 +8,9 @@ from numpy.typing import NDArray
 from peerflow.jit.xoshiro import key_of
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.model import refuse_changes
-from peerflow.runs.engines import fill_exactly
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import new_output
-from peerflow.runtime.batch import Batch, new_batch
-from peerflow.runtime.event_schedule import places_set_by_events
-from peerflow.runtime.output import Output
+from peerflow.runtime.batch import new_batch
 from peerflow.runtime.progress import without_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
 
@@ -76,65 +73,3 @@ class ParticleMover:
             if len(alive := self.rng.permutation(np.flatnonzero(row))):
                 chosen.append(index * len(row) + np.resize(alive, size or len(row)))
         return np.concatenate(chosen) if chosen else np.zeros(0, int)
-
-
-class Swarm:
-    """Particles that all go on to the same times, by any random method, whatever changes on the way.
-
-    Attributes:
-        values: Each particle's values of the parameters that events set.
-    """
-
-    def __init__(self, job: Job, setting: Setting, size: int, number: int) -> None:
-        """Any stages must have been spelled out. Swarms with another `number` are independent."""
-        self._job = job
-        self._setup = setting.setup
-        self._size = size
-        self._number = number
-        self._legs = 0
-        self._time = 0.0
-        self._rows: NDArray[Any] | None = None
-        self._resumer = None
-        self.values = np.zeros((size, 0))
-        self.rng = np.random.default_rng(key_of(job.seed or 0, number, 0))
-        """For the choices between legs."""
-        if setting.agents:
-            from peerflow.abm.resuming import Resumer
-
-            self._resumer = Resumer(setting.agents, new_batch([setting.setup], 1, key_of(0)))
-
-    def advance(self, until: float, with_flows: bool) -> Output:
-        """Return the counts at that time, and perhaps the flows since the last."""
-        self._legs += 1
-        output = new_output(self._setup.model, np.array([float(until)]), self._size, random=True, flows=with_flows)
-        batch = self._batch()
-        threads = self._job.threads
-        with without_progress():
-            if self._resumer:
-                self._rows = self._resumer.advance(self._rows, batch, output, threads)
-            else:
-                from peerflow.gillespie.tau_vectorised import simulate_tau_leaping
-
-                (simulate_tau_leaping if self._job.method == "tau" else fill_exactly)(batch, output, threads)
-                self._rows = output.states[:, 0]
-        self._time = float(until)
-        self.values = output.values[:, 0]
-        return output
-
-    def keep(self, chosen: Ints) -> None:
-        """Let these particles take the places of all."""
-        assert self._rows is not None
-        self._rows = self._rows.take(chosen, axis=0)
-        self.values = self.values.take(chosen, axis=0)
-
-    def _batch(self) -> Batch:
-        batch = new_batch([self._setup], self._size, key_of(self._job.seed or 0, self._number, self._legs))
-        if self._rows is None:
-            return batch
-        data = batch.data._replace(
-            resumed=True,
-            begins=self._time,
-            set_places=places_set_by_events(self._setup.table),
-            set_values=np.ascontiguousarray(self.values),
-        )
-        return batch._replace(data=data if self._resumer else data._replace(starts=self._rows.astype(float)))

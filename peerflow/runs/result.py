@@ -80,8 +80,12 @@ def labelled(
     attrs: Mapping[str, Any],
     axes: Mapping[str, Any] | None = None,
     sets: Floats | None = None,
+    are_drawn: bool = False,
 ) -> "xarray.Dataset":
-    """Label a batch's runs. In a sweep, `axes` holds the coordinates that its setups and parameter `sets` span."""
+    """Label a batch's runs. In a sweep, `axes` holds the coordinates that its setups and parameter `sets` span.
+
+    Sets that `are_drawn` are those of the runs, one each.
+    """
     import xarray
 
     model = setups[0].model
@@ -102,8 +106,8 @@ def labelled(
         name = list(model.parameters)[row]
         arrays[f"{name}_now" if name in (*coordinates, "time", "run", "group", "flow") else name] = parameters[row]
 
-    if random:
-        coordinates["run"] = np.arange(states.shape[2])
+    if random or are_drawn:
+        coordinates["run"] = np.arange(len(sets) if are_drawn else states.shape[2])
     coordinates["time"] = output.times
     if model.groups:
         coordinates["group"] = list(model.groups)

@@ -9,7 +9,7 @@ from peerflow.runs.cautions import notes_on_extinct
 from peerflow.runs.execution import make_runs
 from peerflow.runs.job import Job, Setting, new_job
 from peerflow.runs.log import log_variables
-from peerflow.runs.options import Method, RunOptions
+from peerflow.runs.options import Method, RunOptions, given
 from peerflow.runs.result import annotated, labelled, refuse_names
 from peerflow.runs.signatures import takes_options
 from peerflow.runs.summaries import summarised
@@ -43,6 +43,8 @@ def simulate(model: ModelLike, method: Method = "ode", **options: Unpack[RunOpti
         client: A Dask client, or a scheduler's address, whose workers are to make the runs.
         runs: For "ssa", "tau" and "abm", how many; 1 by default.
         seed: For the same methods. Run k depends on this and k alone. By default a fresh one, kept in `attrs`.
+        draws: Gives each run its own parameters or starting values, by any method: a posterior, a table with a column
+            for each name, or a prior for each name. They are in the result, and `runs` is then 1,000 by default.
         step: For "dp5"; a ten-thousandth of the last time by default.
         rtol: For "ode"; 1e-10 by default.
         atol: For "ode", an error that any count may have, in the model's own units. By default there is none, and
@@ -62,12 +64,14 @@ def simulate(model: ModelLike, method: Method = "ode", **options: Unpack[RunOpti
 def result_of(
     job: Job, settings: Sequence[Setting], sets: Floats, attrs: Mapping[str, Any], axes: Mapping[str, Any] | None = None
 ) -> "xarray.Dataset":
+    setup = settings[0].setup
     if job.checkpoint:
-        job.checkpoint.claim(job.seed, attrs)
+        job.checkpoint.claim(job.seed, {**attrs, **given(draws=job.draws and job.draws.record)})
+    each = job.draws.models(setup, range(job.runs), job.random)[0] if job.draws else sets
     if job.summary:
-        return annotated(summarised(job, settings, sets, attrs, axes), notes_on_extinct(settings[0].setup, sets))
+        return job.with_draws(annotated(summarised(job, settings, sets, attrs, axes), notes_on_extinct(setup, each)))
     output = make_runs(job, settings, sets)
-    result = labelled([setting.setup for setting in settings], output, job.random, attrs, axes, sets)
+    result = labelled([setting.setup for setting in settings], output, job.random, attrs, axes, each, bool(job.draws))
     if job.log:
         result = result.assign(log_variables(job.model, output.log, settings[0].agents))
-    return annotated(result, [], never_nan=job.model.compartments)
+    return job.with_draws(annotated(result, [], never_nan=job.model.compartments))

@@ -16,7 +16,7 @@ from peerflow.model.model import Model
 from peerflow.model.setup import Setup, assigned_in
 from peerflow.model.values import PerGroup
 from peerflow.runs.job import Job, new_job
-from peerflow.runs.options import Method, RunOptions
+from peerflow.runs.options import Method, SweepOptions
 from peerflow.runs.result import refuse_names, refuse_unless_it_fits
 from peerflow.runs.signatures import takes_options
 from peerflow.runs.simulation import result_of
@@ -30,7 +30,10 @@ _MOST_CASES = 10_000_000
 
 @takes_options()
 def sweep(
-    model: ModelLike, grid: Mapping[str, Sequence[Any] | Floats], method: Method = "ode", **options: Unpack[RunOptions]
+    model: ModelLike,
+    grid: Mapping[str, Sequence[Any] | Floats],
+    method: Method = "ode",
+    **options: Unpack[SweepOptions],
 ) -> "xarray.Dataset":
     """Run a model at every point of a grid, and return what `simulate` would, with one more dimension for each key.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import inlined
-from peerflow.model.arrays import Floats, Ints
+from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.setup import Setup
 from peerflow.runtime.explosion import Growth, new_growth
 from peerflow.runtime.stopping_rule import StoppingRule, new_stopping_rule
@@ -28,14 +28,15 @@ class BatchData(NamedTuple):
     """Of shape (sets, parameters * groups)."""
     repeats: int
     first: int
-    """The number of the first repeat."""
+    streams: int
+    """Runs take the random streams from `first` on, and begin again after so many. As a rule that is `repeats`."""
     key: Ints
     stopping_rule: StoppingRule
     growth: Growth
-    resumed: bool = False
-    """Whether random runs go on from others. Events whose triggers hold have then happened already."""
     begins: float = 0.0
-    """The time at which they do."""
+    """The time at which random runs go on from others."""
+    heeded: Flags = np.zeros(0, np.bool_)
+    """For each trigger of such runs, whether its event has happened already if it holds then."""
     set_places: Ints = np.zeros(0, np.int64)
     set_values: Floats = np.zeros((0, 0))
     """For each run, what events have made of those places among its constants."""
@@ -75,6 +76,7 @@ def new_batch(
         parameters=np.ascontiguousarray(sets.reshape(len(sets), setups[0].parameters.size)),
         repeats=repeats,
         first=first,
+        streams=repeats,
         key=key,
         stopping_rule=stopping_rule or new_stopping_rule(np.zeros(0), 0),
         growth=new_growth(setups),
@@ -117,4 +119,4 @@ def load_start(batch_data: BatchData, run: int, state: Floats, lane: int = 0, la
 
 @inlined
 def load_stream(batch_data: BatchData, run: int, streams: Ints, lane: int = 0, lanes: int = 1) -> None:
-    start_stream(streams, batch_data.key, batch_data.first + run % batch_data.repeats, lane, lanes)
+    start_stream(streams, batch_data.key, batch_data.first + run % batch_data.streams, lane, lanes)

@@ -148,11 +148,11 @@ def event_error(setup: Setup, schedule: EventSchedule, time: float, state: Float
 
 
 @inlined
-def reset(schedule: EventSchedule, resumed: bool) -> None:
-    """Go back to before a run. The next `settle` carries out the events that are due, unless the run is `resumed`."""
+def reset(schedule: EventSchedule, heeded: Flags) -> None:
+    """Go back to before a run. The next `settle` carries out the events that are due, and not `heeded`."""
     status = schedule.status[0]
     for trigger, is_primed in enumerate(schedule.primed):
-        schedule.holding[trigger] = is_primed or resumed
+        schedule.holding[trigger] = is_primed or (trigger < len(heeded) and heeded[trigger])
     status.last_switch = status.opened = status.closes = status.burst_time = 0.0
     status.next_switch = status.latest = 0.0 if schedule.changing else np.inf
     status.span = 1.0

@@ -78,5 +78,5 @@ def spell_at(spells: list[Spell], time: float) -> Spell:
 @large_kernel("the times of events")
 def _settle_at(schedule: EventSchedule, time: float, state: Floats, stream: Ints, output: Output) -> bool:
     if time == 0.0:
-        reset(schedule, False)
+        reset(schedule, schedule.primed)
     return settle(schedule, time, state, stream, output, NO_RUN)

@@ -3,8 +3,9 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, Future, wait
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, Future, wait
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import TypeVar
 
 Task = TypeVar("Task")
@@ -13,6 +14,7 @@ Answer = TypeVar("Answer")
 _HEARTBEAT = 0.1
 _GRACE = 0.5
 """Both are in seconds."""
+_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
 def in_threads(
@@ -31,7 +33,10 @@ def in_threads(
     waiting = deque(zip(futures, tasks, strict=True))
     pending = set(futures)
 
+    abandoned = threading.Event()
+
     def serve() -> None:
+        _abandoned.set(abandoned)
         with suppress(IndexError):  # None is left.
             while True:
                 future, task = waiting.popleft()
@@ -51,8 +56,15 @@ def in_threads(
                     future.result()  # This raises the first task's error.
             heartbeat(len(tasks) - len(pending))
     except BaseException as error:
+        abandoned.set()
         give_up()
         running = [future for future in pending if not future.cancel()]
         wait(running, _GRACE if isinstance(error, KeyboardInterrupt) else None)
         raise
     return [future.result() for future in futures]
+
+
+def raise_if_abandoned() -> None:
+    """End a long task whose answer nobody waits for any more."""
+    if (abandoned := _abandoned.get()) and abandoned.is_set():
+        raise CancelledError

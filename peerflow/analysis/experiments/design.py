@@ -16,11 +16,11 @@ from peerflow.model.errors import ModelError, Origins
 from peerflow.model.model import by_group
 from peerflow.model.users import using_slots
 from peerflow.networks.recipes import Recipe, recipe_of
-from peerflow.runs.options import EnsembleOptions, ExposureOptions, StartOptions, TimeOptions, given
+from peerflow.runs.options import DrawOptions, EnsembleOptions, ExposureOptions, StartOptions, TimeOptions, given
 from peerflow.runs.output_times import output_times
 
 
-class PlanOptions(TimeOptions, StartOptions, EnsembleOptions, ExposureOptions, total=False):
+class PlanOptions(TimeOptions, StartOptions, EnsembleOptions, ExposureOptions, DrawOptions, total=False):
     """The options of runs that a plan may hold."""
 
 
@@ -77,6 +77,8 @@ def design_of(plan: Any, changes: Mapping[str, Any]) -> Design:
     with origins.blame("", "parameters"):  # A result records a table by its numbers.
         keys |= given(parameters=base._read_tables(values.table(keys.get("parameters", {})), folder) or None)
     options = {name: keys[name] for name in _OPTIONS if name in keys}
+    if "draws" not in changes and isinstance(options.get("draws"), str):
+        options["draws"] = folder / options["draws"]
     options["runs"] = values.whole("runs", options.get("runs", _RUNS), least=2)
     end = output_times(options.get("end"), options.get("points"), options.get("times"))[-1]
     interventions = _levels(keys, origins, "interventions", lambda entry: actions_of(base, entry, end), {})

@@ -97,8 +97,9 @@ def experiment(
     result["people"] = "network", [case.people for case in cases[:: len(cases) // len(design.networks)]]
 
     notes = [note for case in cases for note in notes_on_setting(case.agents.setup, case.agents)]
-    notes += notes_on_extinct(cases[0].agents.setup)
-    return annotated(result.assign_attrs(_attrs(design, cases)), notes)
+    job = cases[0].job
+    notes += notes_on_extinct(job.in_doubt(cases[0].agents.setup))
+    return job.with_draws(annotated(result.assign_attrs(_attrs(design, cases)), notes))
 
 
 class _Case:
@@ -117,6 +118,7 @@ class _Case:
         changes["population"] = None if recipe.base else options.get("population") or _people_in(design)
         with about(f"{self._place}"):
             self.job = new_job(model, "abm", given(flows=True, network=recipe, **{**options, **changes}))
+            self.job = self.job.without_drawn_starts("an experiment has its own starts")
             agents = self.job.setting().agents
             assert agents is not None
             assert self.job.seed is not None
@@ -213,7 +215,9 @@ def _attrs(design: Design, cases: list[_Case]) -> dict[str, Any]:
     attrs = provenance(next(iter(design.models.values())), {**job.options, "outcome": design.outcome}, job.seed)
     attrs |= {
         "analysis": "experiment",
-        "plan": in_json({key: value for key, value in design.keys.items() if key != "threads"}, job.model.groups),
+        "plan": in_json(
+            {key: value for key, value in design.keys.items() if key not in ("threads", "draws")}, job.model.groups
+        ),
         "title": str(design.keys.get("name", "")),
         "models": json.dumps({name: model.to_toml() for name, model in design.models.items()}, ensure_ascii=False),
     }

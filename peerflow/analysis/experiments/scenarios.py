@@ -2,20 +2,17 @@
 
 import os
 from collections.abc import Collection, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
+from peerflow.analysis.experiments.variants import BASELINE, read_variants
 from peerflow.analysis.intervals import difference_of, mean_with_limits, with_interval
-from peerflow.formats.files import path_of
-from peerflow.formats.model_file import Model, ModelLike, extended
-from peerflow.formats.toml import read_toml
+from peerflow.formats.model_file import Model, ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.entries import attribute_of
-from peerflow.model.errors import ModelError, about, listed, unknown
-from peerflow.model.labels import names_among
+from peerflow.model.errors import about, listed
 from peerflow.model.model import start_date, starting_on
 from peerflow.model.users import using_slots
 from peerflow.runs.cautions import notes_on_extinct, notes_on_setting
@@ -25,6 +22,7 @@ from peerflow.runs.options import (
     OPTIONS_OF,
     RANDOM_METHODS,
     ClusterOptions,
+    DrawOptions,
     EnsembleOptions,
     Method,
     NetworkOptions,
@@ -41,20 +39,12 @@ from peerflow.runtime.stopping_rule import new_stopping_rule
 if TYPE_CHECKING:
     import xarray
 
-BASELINE = "baseline"
 _RUNS = 1_000
 _DIMENSIONS = {"mean": ("time", "compartment"), "flow": ("transition",), "prevalence": ("time",), "extinct": ("time",)}
 
 
-class _Variant(NamedTuple):
-    model: Model
-    initial: Mapping[str, Any]
-    changed: Collection[str]
-    """The parameters to which it gives values."""
-
-
 class ScenarioOptions(
-    TimeOptions, StartOptions, EnsembleOptions, SolverOptions, NetworkOptions, ClusterOptions, total=False
+    TimeOptions, StartOptions, EnsembleOptions, SolverOptions, NetworkOptions, ClusterOptions, DrawOptions, total=False
 ):
     pass
 
@@ -87,7 +77,7 @@ def scenarios(
     """
     import xarray
 
-    if values.choice("method", method, OPTIONS_OF) in RANDOM_METHODS:
+    if values.choice("method", method, OPTIONS_OF) in RANDOM_METHODS or "draws" in options:
         options["runs"] = values.whole("runs", options.get("runs", _RUNS), least=2)
     arms = _arms(model, variants, method, {"flows": True, **options})
     models = [arm.job.model for arm in arms.values()]
@@ -110,7 +100,7 @@ def scenarios(
     attrs = job.provenance([arms[BASELINE].setting], analysis="scenarios", method=method)
     attrs["variants"] = in_json({name: arm.record for name, arm in arms.items() if name != BASELINE}, job.model.groups)
     result = xarray.Dataset(variables, {"scenario": list(arms), **axes} | time_axis(job.model, job.times), attrs)
-    return annotated(result, _notes({name: arm.setting for name, arm in arms.items()}, job.random))
+    return job.with_draws(annotated(result, _notes(arms)))
 
 
 def _arms(model: ModelLike, variants: Any, method: str, options: Mapping[str, Any]) -> dict[str, _Arm]:
@@ -121,7 +111,7 @@ def _arms(model: ModelLike, variants: Any, method: str, options: Mapping[str, An
     personal = {name: value for name, value in parameters.items() if attribute_of(value)}
     base = Model(extends=first.model, parameters=_without(parameters, personal))
     shared = _without(options, ["parameters"]) | given(seed=first.seed)
-    found = _variants(base, variants, _without(values.table(options.get("parameters", {})), personal))
+    found = read_variants(base, variants, _without(values.table(options.get("parameters", {})), personal))
     dates = [date for variant in found.values() if (date := start_date(variant.model))]
     start = start_date(base) or min(dates, default=None)
     for name, variant in found.items():
@@ -129,72 +119,39 @@ def _arms(model: ModelLike, variants: Any, method: str, options: Mapping[str, An
         initial = {**options.get("initial", {}), **variant.initial}
         own = given(initial=initial or None, parameters=_without(personal, variant.changed) or None)
         record = {"model": dated.to_toml(), "initial": variant.initial}
-        record |= given(shared=[parameter for parameter in personal if parameter in variant.changed] or None)
+        replaced = [parameter for parameter in personal if parameter in variant.changed]
+        if first.draws:
+            changed = variant.changes_from(base)
+            own["draws"] = first.draws.without([*changed, *(key.partition("[")[0] for key in variant.initial)])
+            replaced += first.draws.named_in([parameter for parameter in changed if parameter in dated.parameters])
+        record |= given(shared=replaced or None)
         with about(f'scenario "{name}"'):
             job = new_job(dated, method, shared | own)
             arms[name] = _Arm(job, job.setting(), record)
     return arms
 
 
-def _notes(settings: Mapping[str, Setting], random: bool) -> list[str]:
+def _notes(arms: Mapping[str, _Arm]) -> list[str]:
     """A note that does not hold for the baseline names its scenario."""
-    own = {
-        name: notes_on_setting(*setting) + (notes_on_extinct(setting.setup) if random else [])
-        for name, setting in settings.items()
-    }
+    own = {name: notes_on_setting(*arm.setting) for name, arm in arms.items()}
+    drawn = arms[BASELINE].job.draws
+    for name, (job, setting, _) in arms.items():
+        if job.random:
+            own[name] += notes_on_extinct(job.in_doubt(setting.setup))
+        if drawn and job.draws and (fixed := [key for key in drawn.columns if key not in job.draws.columns]):
+            own[name].append(f"its own {listed(fixed)} takes the place of the draws. To scale them, use an event.")
     others = [f'In "{name}": {note}' for name, notes in own.items() for note in notes if note not in own[BASELINE]]
     return own[BASELINE] + others
-
-
-def _variants(base: Model, variants: Any, parameters: Mapping[str, Any]) -> dict[str, _Variant]:
-    folder = Path()
-    found = {}
-    if isinstance(variants, str | os.PathLike):
-        path = path_of(variants)
-        variants = read_toml(path)[0]
-        folder = path.parent
-    if not isinstance(variants, Mapping) or not variants or BASELINE in variants:
-        raise ModelError(
-            f'name some variants other than "{BASELINE}", as in {{"half": {{"parameters": {{"beta": 1}}}}}}.'
-        )
-    for name, variant in variants.items():
-        with about(f'scenario "{name}"'):
-            keys = dict(variant) if isinstance(variant, Mapping) else {}
-            initial = values.table(keys.pop("initial", {}))
-            if misplaced := names_among(keys) & {*base.parameters, *base.schedules}:
-                raise ModelError(f'"{min(misplaced)}" is a parameter, so it goes under "parameters".')
-            if isinstance(variant, Mapping):
-                model = extended(base, keys, folder)
-            else:
-                model = extended(variant, {"parameters": parameters}, folder)
-            _refuse_idle_parameters(base, model)
-            if bool(model.using) != bool(base.using):
-                raise ModelError(
-                    f"its users are [{listed(model.using)}], and the baseline's are [{listed(base.using)}]."
-                )
-        found[str(name)] = _Variant(model, initial, keys.get("parameters", ()))
-    return found
 
 
 def _without(entries: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
     return {name: entry for name, entry in entries.items() if name not in names}
 
 
-def _refuse_idle_parameters(base: Model, variant: Model) -> None:
-    """A misspelt parameter would be a new one that nothing reads, and the variant would be the baseline."""
-    table = variant._table
-    known = [*base.parameters, *base.schedules]
-    programs = table.flows, table.definitions, table.events.triggers, table.events.effects
-    for names, kind in ((variant.parameters, "parameter"), (variant.schedules, "lookup")):
-        for index, name in enumerate(names):
-            if name not in known and not any(index in program.reads(kind) for program in programs):
-                raise ModelError(unknown("parameter", name, known))
-
-
 def _measures(job: Job, setting: Setting, axes: dict[str, list[str]]) -> dict[str, Floats]:
     """Return each measure in each run. A compartment or a transition that this variant lacks counts 0."""
     model = job.model
-    watched = job.model.using and job.seed is not None
+    watched = job.model.using and job.random
     stopping_rule = new_stopping_rule(using_slots(model), job.runs, stops=False) if watched else None
     output = make_runs(job, [setting], stopping_rule=stopping_rule)
     groups = model._table.groups

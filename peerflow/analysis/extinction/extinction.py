@@ -10,6 +10,7 @@ from peerflow.runs.options import (
     OPTIONS_OF,
     RANDOM_METHODS,
     ClusterOptions,
+    DrawOptions,
     EnsembleOptions,
     NetworkOptions,
     RandomMethod,
@@ -23,14 +24,14 @@ if TYPE_CHECKING:
     import xarray
 
 _OPTIONS_OF: dict[str, Sequence[str]] = {
-    **{method: (*OPTIONS_OF[method], "points", "times", "client") for method in RANDOM_METHODS},
+    **{method: (*OPTIONS_OF[method], "points", "times", "client", "draws") for method in RANDOM_METHODS},
     "exact": ("most_people", "points", "times"),
     "splitting": WITH_PARTICLES,
 }
 
 
 class ExtinctionOptions(
-    TimeOptions, StartOptions, EnsembleOptions, NetworkOptions, ClusterOptions, MethodOptions, total=False
+    TimeOptions, StartOptions, EnsembleOptions, NetworkOptions, ClusterOptions, DrawOptions, MethodOptions, total=False
 ):
     pass
 
@@ -61,7 +62,7 @@ def extinction(
     """
     job = job_for(model, method, options, _OPTIONS_OF)
     setting = job.setting()
-    notes = notes_on_restarting(setting.setup, "Times are those of the first passage to it.")
+    notes = notes_on_restarting(job.in_doubt(setting.setup), "Times are those of the first passage to it.")
     if method == "exact":
         from peerflow.analysis.extinction.exact_times import exact_extinction
 

@@ -68,4 +68,4 @@ def answer(job: Job, setting: Setting, findings: Findings, analysis: str, method
         for name, axis in (time_axis(job.model, job.times) | slot_axes(job.model)).items()
         if name in result.dims and name not in result.coords
     }
-    return annotated(result.assign_coords(axes), findings.notes)
+    return job.with_draws(annotated(result.assign_coords(axes), findings.notes))

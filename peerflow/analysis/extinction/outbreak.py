@@ -20,11 +20,13 @@ from peerflow.model.setup import apportion
 from peerflow.model.stages import staging_of
 from peerflow.model.users import using_slots
 from peerflow.ode.vector_field import VectorField
+from peerflow.runs.draws import Draws
 from peerflow.runs.execution import make_runs
 from peerflow.runs.job import Setting
 from peerflow.runs.options import (
     OPTIONS_OF,
     RANDOM_METHODS,
+    DrawOptions,
     EndOptions,
     EnsembleOptions,
     NetworkOptions,
@@ -41,9 +43,12 @@ if TYPE_CHECKING:
 
 _STAYS = 1_000
 """By default, runs are followed for this many of a user's longest stays."""
+_MOST_THEORIES = 1_000
 
 
-class OutbreakOptions(EndOptions, PopulationOptions, ParameterOptions, EnsembleOptions, NetworkOptions, total=False):
+class OutbreakOptions(
+    EndOptions, PopulationOptions, ParameterOptions, EnsembleOptions, NetworkOptions, DrawOptions, total=False
+):
     pass
 
 
@@ -79,7 +84,9 @@ def outbreak(
     job = job_for(model, method, options, {name: OPTIONS_OF[name] for name in RANDOM_METHODS})
     setting = job.setting()
     using = using_slots(job.model)
-    theory = _theory_of(setting)
+    job = job.without_drawn_starts("an outbreak begins with one user")
+    job = replace(job, draws=job.draws and job.draws._replace(keeps_start=True))
+    theory = _mean_theory(setting, job.draws, job.runs) if job.draws else _theory_of(setting)
     job = job.until(options.get("end") or theory.longest_wait or job.times[-1])
     drug_free = _drug_free(setting, theory.drug_free)
     threshold = _threshold(threshold, people=int(drug_free[setting.setup.table.living].sum()))
@@ -108,6 +115,25 @@ def outbreak(
     job = job.with_options({"threshold": threshold})
     result = answer(job, next(iter(seeded.values())), Findings(variables, notes), analysis="outbreak", method=method)
     return result.sel(compartment=list(job.model.using))
+
+
+def _mean_theory(setting: Setting, draws: Draws, runs: int) -> _Theory:
+    """Return the mean over the first runs' values."""
+    sets, _ = draws.models(setting.setup, range(min(runs, _MOST_THEORIES)), whole_people=True)
+    distinct, counts = np.unique(sets, axis=0, return_counts=True)
+    theories = [_theory_of(setting.at(parameters, setting.setup.start)) for parameters in distinct]
+    first = theories[0]
+    if any(not np.allclose(theory.drug_free, first.drug_free, rtol=1e-6, atol=1e-9) for theory in theories):
+        raise ModelError("the drug-free community differs from draw to draw, and outbreak needs one. Fix what sets it.")
+    notes = [note for theory in theories for note in theory.notes]
+    return _Theory(
+        drug_free=first.drug_free,
+        carriers=np.logical_or.reduce([theory.carriers for theory in theories]),
+        branching=np.average([theory.branching for theory in theories], axis=0, weights=counts),
+        r0=float(np.average([theory.r0 for theory in theories], weights=counts)),
+        longest_wait=max((theory.longest_wait for theory in theories if theory.longest_wait), default=None),
+        notes=[*notes, f"The branching value and R0 are means over the first {len(sets):,} runs' values."],
+    )
 
 
 def _theory_of(setting: Setting) -> _Theory:

@@ -18,7 +18,7 @@ _FEWEST_IN_TAIL = 10
 
 def simulated_extinction(job: Job, setting: Setting) -> Findings:
     end = job.times[-1]
-    final = not restarting(setting.setup)
+    final = not restarting(job.in_doubt(setting.setup))
     stopping_rule = new_stopping_rule(using_slots(job.model), job.runs, stops=final)
     make_runs(job.until(end), [setting], stopping_rule=stopping_rule)
     times = stopping_rule.passages["first"].copy()
@@ -26,9 +26,11 @@ def simulated_extinction(job: Job, setting: Setting) -> Findings:
     variables: dict[str, Any] = {"extinction_time": ("run", times), "censored": np.isnan(times).sum()}
     variables |= with_interval("extinct", (ended / job.runs, *share_interval(ended, job.runs)), "time")
     mean, notes = _mean(times, end)
-    if job.model._table.changing and np.isnan(times).any():  # There is no steady rate at which to carry them on.
+    going = np.isnan(times).sum()
+    if going and (job.model._table.changing or job.draws):  # There is no steady rate at which to carry them on.
+        cause = "The rules change" if job.model._table.changing else "Those with the longest-lasting draws are left"
         mean |= with_interval("mean_time", (math.nan,) * 3)
-        notes = [f"{np.isnan(times).sum():,} runs outlasted time {end:g}. The rules change, so no mean is given."]
+        notes = [f"{going:,} runs outlasted time {end:g}. {cause}, so no mean is given."]
     variables |= with_interval("median_time", _median(times)) | mean
     if not final and end:
         shares = stopping_rule.time_outside(end) / end

@@ -1,14 +1,17 @@
-"""The distributions that an observation can have. Each function takes arrays, with an entry for each state."""
+"""The distributions that an observation can have."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaln, gammaln, xlog1py, xlogy
 
-from peerflow.model.arrays import Flags, Floats
+from peerflow.jit.compiler import inlined, subroutine
+from peerflow.model.arrays import Flags, Floats, Ints
 
 _SLACK = 1e-9
+_HUGE_SIZE = 1e4
+_BINOMIAL, _POISSON, _NEGATIVE_BINOMIAL, _NORMAL, _SURVEY, _EXACTLY = range(6)
 
 
 class Argument(NamedTuple):
@@ -21,11 +24,15 @@ class Argument(NamedTuple):
 
 
 class Law(NamedTuple):
+    """Its functions take an array for each argument, with an entry for each state."""
+
+    code: int
+    """For `log_density`."""
     arguments: tuple[Argument, ...]
-    log_density: Callable[..., Floats]
-    """Of a value, given the arguments."""
     moments: Callable[..., tuple[Floats, Floats]]
     """The mean and the variance."""
+    sample: Callable[..., Floats | Ints]
+    """It takes a random generator first."""
     counts: bool = True
     """Whether its values are whole numbers, 0 or more."""
 
@@ -38,33 +45,76 @@ def _amount(name: str) -> Argument:
     return _people(name)._replace(is_people=False)
 
 
-def _log_choose(total: Floats, chosen: Floats | float) -> Floats:
-    is_possible = (chosen >= 0) & (total >= chosen - _SLACK)
-    rest = np.maximum(total - chosen, 0)
-    return np.where(is_possible, gammaln(total + 1) - gammaln(np.abs(chosen) + 1) - gammaln(rest + 1), -np.inf)
+@subroutine
+def log_density(code: int, value: float, first: float, second: float, third: float, are_whole: bool) -> float:
+    """Return NaN for arguments that the law cannot have. `Argument` has the words for why."""
+    if not abs(first) + abs(second) < np.inf:
+        return np.nan
+    if code == _EXACTLY:
+        return 0.0 if abs(first - value) <= _SLACK * max(abs(value), 1.0) else -np.inf
+    if second < 0:
+        return np.nan
+    if code == _NORMAL:
+        return _normal(value, first, second)
+    if first < 0:
+        return np.nan
+    if code == _POISSON:
+        return _times_log(value, first) - first - math.lgamma(value + 1)
+    if code == _NEGATIVE_BINOMIAL:
+        return _negative_binomial(value, first, second) if second > 0 else np.nan
+    if are_whole and (_is_split(first) or (code == _SURVEY and _is_split(second))):
+        return np.nan
+    if code == _BINOMIAL:
+        return _binomial(value, first, second) if second <= 1 else np.nan
+    return _survey(value, first, second, third) if first <= third * (1 + _SLACK) else np.nan
 
 
-def _binomial(value: float, tried: Floats, chance: Floats) -> Floats:
-    return _log_choose(tried, value) + xlogy(value, chance) + xlog1py(np.maximum(tried - value, 0), -chance)
+@inlined
+def _is_split(people: float) -> bool:
+    return abs(people - np.rint(people)) > _SLACK
 
 
-def _poisson(value: float, mean: Floats) -> Floats:
-    return xlogy(value, mean) - mean - gammaln(value + 1)
+@inlined
+def _times_log(times: float, value: float) -> float:
+    return times * np.log(value) if times else 0.0
 
 
-def _negative_binomial(value: float, mean: Floats, size: Floats) -> Floats:
-    ways = -betaln(size, value + 1) - np.log(size + value)  # This keeps its digits when the size is huge.
-    return ways - size * np.log1p(mean / size) + xlogy(value, mean / (size + mean))
+@subroutine
+def _log_choose(total: float, chosen: float) -> float:
+    if chosen < 0 or total < chosen - _SLACK:
+        return -np.inf
+    return math.lgamma(total + 1) - math.lgamma(chosen + 1) - math.lgamma(max(total - chosen, 0.0) + 1)
 
 
-def _normal(value: float, mean: Floats, sd: Floats) -> Floats:
-    density = -0.5 * ((value - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
-    return np.where(sd > 0, density, np.where(value == mean, np.inf, -np.inf))
+@inlined
+def _binomial(value: float, tried: float, chance: float) -> float:
+    unseen = (tried - value) * np.log1p(-chance) if tried > value else 0.0
+    return _log_choose(tried, value) + _times_log(value, chance) + unseen
 
 
-def _survey(value: float, marked: Floats, asked: Floats, living: Floats) -> Floats:
-    ways = _log_choose(marked, value) + _log_choose(np.maximum(living - marked, 0), asked - value)
-    return np.where(asked <= living + _SLACK, ways - _log_choose(living, asked), -np.inf)
+@inlined
+def _negative_binomial(value: float, mean: float, size: float) -> float:
+    if size < _HUGE_SIZE:
+        rising = math.lgamma(size + value) - math.lgamma(size)
+    else:  # Stirling's series keeps the digits that this difference would lose.
+        rising = (size + value - 0.5) * np.log1p(value / size) + value * (np.log(size) - 1)
+        rising += (1 / (size + value) - 1 / size) / 12
+    return rising - math.lgamma(value + 1) - size * np.log1p(mean / size) + _times_log(value, mean / (size + mean))
+
+
+@inlined
+def _normal(value: float, mean: float, sd: float) -> float:
+    if sd == 0:
+        return np.nan if value == mean else -np.inf
+    return -0.5 * ((value - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
+
+
+@inlined
+def _survey(value: float, marked: float, asked: float, living: float) -> float:
+    if asked > living + _SLACK:
+        return -np.inf
+    ways = _log_choose(marked, value) + _log_choose(max(living - marked, 0.0), asked - value)
+    return ways - _log_choose(living, asked)
 
 
 def _survey_moments(marked: Floats, asked: Floats, living: Floats) -> tuple[Floats, Floats]:
@@ -72,8 +122,12 @@ def _survey_moments(marked: Floats, asked: Floats, living: Floats) -> tuple[Floa
     return asked * share, asked * share * (1 - share) * np.maximum(living - asked, 0) / np.maximum(living - 1, 1)
 
 
-def _exactly(value: float, true: Floats) -> Floats:
-    return np.where(abs(true - value) <= _SLACK * max(abs(value), 1), 0.0, -np.inf)
+def _sample_survey(rng: np.random.Generator, marked: Floats, asked: Floats, living: Floats) -> Ints:
+    return rng.hypergeometric(_whole(marked), _whole(living) - _whole(marked), _whole(np.minimum(asked, living)))
+
+
+def _whole(people: Floats) -> Ints:
+    return np.rint(people).astype(np.int64)
 
 
 _CHANCE = Argument("p", lambda value: (value >= 0) & (value <= 1), "from 0 to 1")
@@ -81,13 +135,27 @@ _SIZE = Argument("size", lambda value: (value > 0) & (value < np.inf), "above 0"
 _ANY = Argument("mean", np.isfinite, "a finite number")
 
 LAWS = {
-    "binomial": Law((_people("n"), _CHANCE), _binomial, lambda n, p: (n * p, n * p * (1 - p))),
-    "poisson": Law((_amount("mean"),), _poisson, lambda mean: (mean, mean)),
-    "negative_binomial": Law(
-        (_amount("mean"), _SIZE), _negative_binomial, lambda mean, size: (mean, mean + mean**2 / size)
+    "binomial": Law(
+        _BINOMIAL,
+        (_people("n"), _CHANCE),
+        lambda n, p: (n * p, n * p * (1 - p)),
+        lambda rng, n, p: rng.binomial(_whole(n), p),
     ),
-    "normal": Law((_ANY, _amount("sd")), _normal, lambda mean, sd: (mean, sd**2), counts=False),
-    "survey": Law((_people("X"), _people("asked")), _survey, _survey_moments),
-    "exactly": Law((_ANY._replace(name="X"),), _exactly, lambda true: (true, 0 * true)),
+    "poisson": Law(_POISSON, (_amount("mean"),), lambda mean: (mean, mean), lambda rng, mean: rng.poisson(mean)),
+    "negative_binomial": Law(
+        _NEGATIVE_BINOMIAL,
+        (_amount("mean"), _SIZE),
+        lambda mean, size: (mean, mean + mean**2 / size),
+        lambda rng, mean, size: rng.poisson(rng.gamma(size, mean / size)),
+    ),
+    "normal": Law(
+        _NORMAL,
+        (_ANY, _amount("sd")),
+        lambda mean, sd: (mean, sd**2),
+        lambda rng, mean, sd: rng.normal(mean, sd),
+        counts=False,
+    ),
+    "survey": Law(_SURVEY, (_people("X"), _people("asked")), _survey_moments, _sample_survey),
+    "exactly": Law(_EXACTLY, (_ANY._replace(name="X"),), lambda true: (true, 0 * true), lambda _, true: true),
 }
 """A survey's functions take the number of the living too."""

@@ -1,15 +1,17 @@
 """Each method's filter, run over a table; which one "auto" takes; and what a reader must be told of it."""
 
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from peerflow.analysis.inference.evidence import Reading
-from peerflow.analysis.inference.forward_algorithm import MOST, QUICK, filter_exactly
-from peerflow.analysis.inference.kalman_filter import filter_linear_noise
-from peerflow.analysis.inference.particle_filter import filter_ode, filter_particles, solution_at
+from peerflow.analysis.inference.forward_algorithm import MOST, QUICK, ExactFilter
+from peerflow.analysis.inference.kalman_filter import KalmanFilter
+from peerflow.analysis.inference.particle_filter import OdeFilter, ParticleFilter, solution_at
 from peerflow.analysis.inference.stops import Stop, stops_of
-from peerflow.analysis.inference.updating import Update
+from peerflow.analysis.inference.updating import Filter, Update
 from peerflow.master_equation.projection import drifting_rows
 from peerflow.master_equation.states import TooLarge
 from peerflow.model.errors import ModelError
@@ -19,8 +21,12 @@ from peerflow.runs.job import Job, Setting
 from peerflow.runtime.progress import report_progress
 from peerflow.runtime.spells import event_by_chance
 
+TOO_LARGE = (
+    f'"exact" follows up to {MOST.states:,} states, with those of any flows, and this needs more states or too many '
+    'steps. Use "ssa", or for large counts "linear-noise".'
+)
 _MOST_FOR_EXACT = 2_000
-_FEWEST_FOR_LEAPS = 100_000
+FEWEST_FOR_LEAPS = 100_000
 """Both are in people, for "auto"."""
 _LARGE_COUNT = 500
 _LARGE_OBSERVATION = 50
@@ -40,24 +46,18 @@ class Filtered(NamedTuple):
 
 
 def filtered_by(method: str, job: Job, setting: Setting, readings: list[Reading], particles: int) -> Filtered:
-    setup = setting.setup
-    staging = staging_of(setup.model)
-    if method == "ode":
-        staging = Staging(setup.model, np.arange(setup.table.slots), np.arange(setup.table.rows))
-    stops = stops_of(readings, staging)
+    stops = stops_for(method, setting, readings)
     if method == "auto":
-        return _by_what_suits(job, setting, stops, particles)
-    if method in ("exact", "linear-noise") and (name := event_by_chance(setup.model)):
-        message = f'"{method}" cannot take an event that reads the state or moves people. Use "ssa" or "tau".'
-        raise setup.model._origins.error("events", name, message)
+        found: list[Filtered] = []
+        method, note = what_suits(job, setting, stops, lambda: found.append(_exact(setting, stops, quick=True)))
+        engine = job.by(method) if method == "tau" else job
+        chosen = found[0] if found else filtered_by(method, engine, setting, readings, particles)
+        return chosen._replace(notes=[note, *chosen.notes])
     if method == "exact":
         try:
             return _exact(setting, stops, quick=False)
         except TooLarge:
-            raise ModelError(
-                f'"exact" follows up to {MOST.states:,} states, with those of any flows, and this needs more states or '
-                'too many steps. Use "ssa", or for large counts "linear-noise".'
-            ) from None
+            raise ModelError(TOO_LARGE) from None
     if method == "linear-noise":
         return _linear_noise(setting, stops)
     if method == "ode":
@@ -65,25 +65,42 @@ def filtered_by(method: str, job: Job, setting: Setting, readings: list[Reading]
     return _particles(job, setting, stops, particles)
 
 
-def _by_what_suits(job: Job, setting: Setting, stops: list[Stop], particles: int) -> Filtered:
-    setup = setting.setup
-    people = setup.start.sum()
-    is_plain = job.method != "abm" and not event_by_chance(setup.model)
+def stops_for(method: str, setting: Setting, readings: list[Reading]) -> list[Stop]:
+    """Refuse what the method cannot take."""
+    model = setting.setup.model
+    if method in ("exact", "linear-noise") and (name := event_by_chance(model)):
+        message = f'"{method}" cannot take an event that reads the state or moves people. Use "ssa" or "tau".'
+        raise model._origins.error("events", name, message)
+    if method != "ode":
+        return stops_of(readings, staging_of(model))
+    for reading in readings:
+        if reading.measurement.kind == "exactly":
+            raise ModelError(f'observe, "{reading.series}": the ODE has no chance in it, so it needs some in this.')
+    return stops_of(readings, Staging(model, np.arange(model._table.slots), np.arange(model._table.rows)))
+
+
+def what_suits(job: Job, setting: Setting, stops: list[Stop], try_exact: Callable[[], object]) -> tuple[str, str]:
+    """Return the method that "auto" takes, and a note. `try_exact` raises `TooLarge` unless that one is quick."""
+    people = setting.setup.start.sum()
+    is_plain = job.method != "abm" and not event_by_chance(setting.setup.model)
     if is_plain and people <= _MOST_FOR_EXACT:
-        try:
-            return _chosen(_exact(setting, stops, quick=True), "it is quick here")
-        except TooLarge:
-            pass
+        with suppress(TooLarge):
+            try_exact()
+            return _because("exact", "it is quick here")
     if is_plain and not _has_thresholds(setting) and _are_large(job, setting, stops):
-        return _chosen(_linear_noise(setting, stops), "every count is large")
+        return _because("linear-noise", "every count is large")
     if job.method == "abm":
-        return _chosen(_particles(job, setting, stops, particles), "there is a network")
-    found = _particles(job.by("tau") if people >= _FEWEST_FOR_LEAPS else job, setting, stops, particles)
-    return _chosen(found, "neither the exact method nor the linear noise suits this")
+        return _because("abm", "there is a network")
+    engine = "tau" if people >= FEWEST_FOR_LEAPS else "ssa"
+    return _because(engine, "neither the exact method nor the linear noise suits this")
 
 
-def _chosen(found: Filtered, reason: str) -> Filtered:
-    return found._replace(notes=[f'The method is "{found.method}", since {reason}.', *found.notes])
+def _because(method: str, reason: str) -> tuple[str, str]:
+    return method, f'The method is "{method}", since {reason}.'
+
+
+def _updates(chosen: Filter, setting: Setting, number: int = 0) -> Iterator[Update]:
+    return (turn.update for turn in chosen.turns(setting, number) if turn.update)
 
 
 def _are_large(job: Job, setting: Setting, stops: list[Stop]) -> bool:
@@ -100,7 +117,7 @@ def _has_thresholds(setting: Setting) -> bool:
 
 def _exact(setting: Setting, stops: list[Stop], quick: bool) -> Filtered:
     updates = []
-    for update in filter_exactly(setting.setup, stops, QUICK if quick else MOST):
+    for update in _updates(ExactFilter(setting.setup, stops, QUICK if quick else MOST), setting):
         updates.append(update)
         report_progress("likelihood", len(updates) / len(stops))
     cautions = _on_a_miss(updates, "cannot happen in this model, given what came before")
@@ -110,7 +127,7 @@ def _exact(setting: Setting, stops: list[Stop], quick: bool) -> Filtered:
 
 
 def _linear_noise(setting: Setting, stops: list[Stop]) -> Filtered:
-    updates = list(filter_linear_noise(setting.setup, stops))
+    updates = list(_updates(KalmanFilter(setting, stops), setting))
     cautions = _on_a_miss(updates, "is not what the linear noise takes to be certain")
     counts = [
         update.filtered[setting.setup.table.read] for update, stop in zip(updates, stops, strict=False) if stop.time
@@ -125,10 +142,7 @@ def _linear_noise(setting: Setting, stops: list[Stop]) -> Filtered:
 
 
 def _ode(job: Job, setting: Setting, stops: list[Stop]) -> Filtered:
-    for due in (due for stop in stops for due in stop.due):
-        if due.reading.measurement.kind == "exactly":
-            raise ModelError(f'observe, "{due.reading.series}": the ODE has no chance in it, so it needs some in this.')
-    updates = list(filter_ode(job, setting, stops))
+    updates = list(_updates(OdeFilter(job, setting, stops, for_speed=False), setting))
     notes = ["The ODE leaves out chance in the community itself, so it takes the data to say more than they do."]
     return Filtered("ode", stops, [updates], notes, _on_a_miss(updates, "cannot happen on the ODE's path"))
 
@@ -142,9 +156,10 @@ def _on_a_miss(updates: list[Update], what: str) -> list[str]:
 
 def _particles(job: Job, setting: Setting, stops: list[Stop], particles: int) -> Filtered:
     runs: list[list[Update]] = []
+    swarm = ParticleFilter(job, setting, stops, particles, for_speed=False)
     for run in range(job.runs):
         runs.append([])
-        for update in filter_particles(job, setting, stops, particles, run):
+        for update in _updates(swarm, setting, run):
             runs[-1].append(update)
             report_progress("likelihood", (run + len(runs[-1]) / len(stops)) / job.runs)
     whole = [updates for updates in runs if not updates[-1].missed]

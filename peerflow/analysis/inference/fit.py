@@ -1,58 +1,32 @@
-"""`fit`: the values with which a model's ODE comes closest to a table of observations."""
+"""`fit`: the values with which a model comes closest to a table, by least squares or by maximum likelihood."""
 
 from collections.abc import Mapping
-from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
-import numpy as np
-from numpy.typing import NDArray
-
-from peerflow.analysis.inference.fitted_curves import findings_of, fitted_model
-from peerflow.analysis.inference.least_squares import LeastSquares, Optimum
-from peerflow.analysis.inference.prediction import Predictor, SearchBox
-from peerflow.analysis.inference.targets import observed_table, targets
-from peerflow.analysis.inference.uncertainty import bootstrap, curvature, profile
-from peerflow.analysis.intervals import with_interval
-from peerflow.formats.model_file import ModelLike, load
+from peerflow.analysis.inference.inquiry import OPTIONS_OF, LikelihoodMethod, new_inquiry
+from peerflow.analysis.inference.least_squares_fit import fit_least_squares
+from peerflow.analysis.inference.measurements import names_a_distribution
+from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
-from peerflow.model.arrays import Flags, Floats
-from peerflow.model.errors import Caveat, ModelError, listed, warn
-from peerflow.model.free_values import FreeValue, Ranges, read_free_values
-from peerflow.model.model import starting_on
-from peerflow.model.setup import Setup, set_up, with_schedules
-from peerflow.model.values import checked_seed
-from peerflow.runs.cluster import connected
-from peerflow.runs.options import ClusterOptions, SeedOptions, ValueOptions, given, thread_count
-from peerflow.runs.provenance import provenance
-from peerflow.runs.result import annotated
+from peerflow.model.errors import ModelError
+from peerflow.model.free_values import Ranges
+from peerflow.runs.options import (
+    ON_NETWORK,
+    ClusterOptions,
+    NetworkOptions,
+    SeedOptions,
+    StartOptions,
+    check_usable,
+    given,
+)
 from peerflow.runs.signatures import takes_options
 
 if TYPE_CHECKING:
     import xarray
 
-_RESAMPLES = 200
-_MOST_PROFILES = 3
-"""A profile may come upon a better fit, and then begins again from there."""
-_NONE_SPARE = 0.5
-"""In degrees of freedom."""
-_NEAR_BOUND = 1e-3
-_ON_BOUND = 1e-8
-"""As shares of the range."""
-_SAME = 1e-3
-"""Two losses are the same if they differ by less than this share."""
 
-
-class FitOptions(ValueOptions, SeedOptions, ClusterOptions, total=False):
+class FitOptions(StartOptions, SeedOptions, NetworkOptions, ClusterOptions, total=False):
     pass
-
-
-class _Estimates(NamedTuple):
-    best: Optimum
-    limits: Floats
-    """In the unit cube, of shape (2, values)."""
-    identifiable: Flags
-    notes: list[str]
-    """On the search."""
 
 
 @takes_options()
@@ -62,6 +36,8 @@ def fit(
     free: Ranges,
     *,
     observe: Mapping[str, str] | None = None,
+    method: LikelihoodMethod | None = None,
+    particles: int | None = None,
     loss: Literal["squares", "relative"] = "squares",
     weights: Mapping[str, float] | None = None,
     select: Mapping[str, Any] | str | None = None,
@@ -72,7 +48,9 @@ def fit(
     resamples: int | None = None,
     **options: Unpack[FitOptions],
 ) -> "xarray.Dataset":
-    """Fit parameters and starting values by bounded least squares. `load(result)` gives the fitted model.
+    """Fit parameters and starting values within bounds. `load(result)` gives the fitted model.
+
+    The ODE is fitted by least squares. With distributions in `observe`, the likelihood is maximised.
 
     Args:
         data: A CSV or xlsx file, a DataFrame, a mapping of columns, "tennessee" or "sacendu". It has a column "time"
@@ -80,7 +58,11 @@ def fit(
             "sd".
         free: The parameters and compartments to fit, each with its bounds; by default, a factor of 10 either side.
         observe: The expression for each series to fit, such as "U + A", "flow(overdose)" or "A + inflow(A)". By
-            default every series is fitted, and its name is its expression.
+            default every series is fitted, and its name is its expression. Or for each, a distribution, as in
+            `likelihood`.
+        method: With distributions, one of `likelihood`; "auto" by default.
+        particles: In each run of a particle filter. By default, as many as the fit needs.
+        population: How many people the model's starting values stand for. Compartments and flows are then in people.
         loss: "squares", or "relative" for the sum over series of norm(model - data) / norm(data).
         weights: A factor on each series' part of the loss.
         select: For a table of several places, the one to fit, as in `{"Entity": "North"}`. A list pools them.
@@ -95,133 +77,35 @@ def fit(
 
     The result has `estimate` with its 95% interval, `at_bound` and `identifiable` over `name`; `observed` and `fitted`
     over `observation`; `rmse` over `series`; `start_loss` over `start`; and `loss` and `aic`. `baseline`
-    and `baseline_loss` are for the model's own values.
+    and `baseline_loss` are for the model's own values. A fit by maximum likelihood has `log_likelihood`, whose
+    negative is its loss, and what is `fitted` is expected from the observations at earlier times.
     """
-    import xarray
-
-    model, parameters = with_schedules(load(model), options.get("parameters"))
-    initial = options.get("initial")
-    table = observed_table(model, data, observe, select, origin)
-    model = starting_on(model, table.start)
-    setup = set_up(model, None, parameters, initial)
-    relative = values.choice("loss", loss, ("squares", "relative")) == "relative"
-    interval_method, resamples = _interval_method(relative, intervals, resamples)
     starts = values.whole("starts", starts, least=1)
-    seed = checked_seed(options.get("seed"))
-    box = SearchBox(setup, _free_values(setup, free))
-    aim = targets(setup, list(box.free_values), table, observe, period)
-    new_predictor = partial(Predictor, box, aim.data, aim.quantities)
-    search = LeastSquares(new_predictor, aim.loss(relative, weights), thread_count(options.get("threads")))
-
-    with connected(options.get("client")) as cluster:
-        shared_search = search._replace(client=cluster)
-        optima = shared_search.from_many(starts, seed)
-        estimates = _settle(shared_search, box, optima, interval_method, resamples, seed)
-    best = estimates.best
-    at_bound = _at_bound(search, best)
-    names = np.array([value.name for value in box.free_values])
-    caveats = [*aim.cautions, *_caveats(names, at_bound, estimates.identifiable)]
-    for caveat in caveats:
-        warn(caveat, Caveat)
-
-    variables = {
-        **with_interval("estimate", [box.values(best.point), *box.values(estimates.limits)], "name"),
-        "lowest": ("name", box.ends[0]),
-        "highest": ("name", box.ends[1]),
-        "at_bound": ("name", at_bound),
-        "identifiable": ("name", estimates.identifiable),
-        "start_loss": ("start", [optimum.loss for optimum in optima]),
-    }
-    recorded = {
-        "free": {value.name: (value.low, value.high) for value in box.free_values},
-        **given(observe=aim.expressions, loss=loss, origin=aim.origin, starts=starts, intervals=interval_method),
-        **given(weights=weights, period=period, parameters=parameters, initial=initial, resamples=resamples),
-    }
-    attrs = {"analysis": "fit", "fitted_model": fitted_model(box, aim, best).to_toml(), "data": aim.data.record}
-    result = xarray.Dataset(variables, {"name": names}, attrs | provenance(model, recorded, seed))
-    notes = [*caveats, *estimates.notes, *_notes_on_cut_intervals(names, at_bound, estimates), *aim.notes]
-    return annotated(result.merge(findings_of(search, box, aim, best)), notes)
-
-
-def _caveats(names: NDArray[np.str_], at_bound: Flags, identifiable: Flags) -> list[str]:
-    caveats = []
-    if at_bound.any():
-        caveats.append(f"At a bound: {listed(names[at_bound])}. The best fit may lie beyond it.")
-    if not identifiable.all():
-        caveats.append(
-            f"Not identifiable: {listed(names[~identifiable])}. These data do not narrow them down within their "
-            "bounds, so other values fit about as well."
+    if method is None and not names_a_distribution(observe):
+        if unusable := [*given(particles=particles), *(name for name in options if name in ON_NETWORK)]:
+            raise ModelError(f"least squares cannot use {unusable[0]}. Give each series a distribution in observe.")
+        return fit_least_squares(
+            model,
+            data,
+            free,
+            options,
+            observe=observe,
+            loss=loss,
+            weights=weights,
+            select=select,
+            origin=origin,
+            period=period,
+            starts=starts,
+            intervals=intervals,
+            resamples=resamples,
         )
-    return caveats
+    from peerflow.analysis.inference.likelihood_fit import fit_likelihood
 
-
-def _notes_on_cut_intervals(names: NDArray[np.str_], at_bound: Flags, estimates: _Estimates) -> list[str]:
-    lower, upper = estimates.limits
-    cut = estimates.identifiable & ~at_bound & ((lower < _ON_BOUND) | (upper > 1 - _ON_BOUND))
-    if not cut.any():
-        return []
-    return [f"The interval of {listed(names[cut])} ends at a bound, and not where the data would end it."]
-
-
-def _interval_method(relative: bool, intervals: str | None, resamples: int | None) -> tuple[str, int | None]:
-    default = "bootstrap" if relative else "profile"
-    method = default if intervals is None else values.choice("interval", intervals, ("profile", "bootstrap", "none"))
-    if relative and method == "profile":
-        raise ModelError('a profile needs a likelihood, which the "relative" loss is not. Use "bootstrap" intervals.')
-    if method == "bootstrap":
-        return method, values.whole("resamples", _RESAMPLES if resamples is None else resamples, least=40)
-    if resamples is not None:
-        raise ModelError('resamples is an option of "bootstrap" intervals.')
-    return method, None
-
-
-def _free_values(setup: Setup, free: object) -> list[FreeValue]:
-    chosen = read_free_values(setup, "free", free, (0.1, 10), starts=True)
-    for free_value in chosen:
-        if free_value.low == free_value.high:
-            raise ModelError(f'free, "{free_value.name}": its value is 0, so give its lowest and highest value.')
-    return chosen
-
-
-def _at_bound(search: LeastSquares, best: Optimum) -> Flags:
-    """A value that is only near a bound counts if it fits as well there. In a wide range, a good value can be near."""
-    distance = np.minimum(best.point, 1 - best.point)
-    moved = np.where(np.eye(len(distance)), best.point.round(), best.point)
-    losses = np.array([search.loss(predicted) for predicted in search.new_predictor()(moved)])
-    as_good = losses <= (1 + _SAME) * best.loss + search.loss.negligible
-    return (distance < _ON_BOUND) | ((distance < _NEAR_BOUND) & as_good)
-
-
-def _settle(
-    search: LeastSquares, box: SearchBox, found: list[Optimum], intervals: str, resamples: int | None, seed: int
-) -> _Estimates:
-    """Return the best fit, its limits, which of its values are identifiable, and notes on the search."""
-    best = min(found, key=lambda optimum: optimum.loss)
-    notes = []
-
-    def beats(one: Optimum, other: Optimum) -> bool:
-        return one.loss < (1 - _SAME) * other.loss - search.loss.negligible
-
-    own = np.array([free_value.value for free_value in box.free_values])
-    if ((box.ends[0] <= own) & (own <= box.ends[1])).all():
-        point = box.points(own)
-        if beats(Optimum(search.loss(search.new_predictor()(point[None])[0]), point), best):
-            best = search.polish(point)
-    limits = np.full((2, len(own)), np.nan)
-    for _ in range(_MOST_PROFILES):
-        near = curvature(search, best.point)
-        if intervals != "profile" or near.spare < _NONE_SPARE:
-            break
-        limits, least = profile(search, best, near)
-        if not beats(least, best):
-            break
-        best = search.polish(least.point)
-    if near.spare < _NONE_SPARE:
-        notes.append("There are no more observations than the fit can match, so there are no intervals.")
-    elif resamples:
-        limits = bootstrap(search, best, near, resamples, seed)
-    if (reached := sum(not beats(best, optimum) for optimum in found)) < min(2, len(found)):
-        notes.append(
-            f"{'Only one' if reached else 'No'} random start reached this fit. More starts may find a better one."
-        )
-    return _Estimates(best, limits, near.identifiable & ~((limits[0] == 0) & (limits[1] == 1)), notes)
+    if unusable := list(
+        given(loss=None if loss == "squares" else loss, weights=weights, period=period, resamples=resamples)
+    ):
+        raise ModelError(f"a fit by maximum likelihood cannot use {unusable[0]}. That is an option of least squares.")
+    method = method or "auto"
+    check_usable(method, [*options, *given(particles=particles)], OPTIONS_OF)
+    inquiry = new_inquiry(model, data, method, observe, select, origin, options)
+    return fit_likelihood(inquiry, free, method, starts, intervals or "profile", particles)

@@ -1,5 +1,6 @@
 """What follows from a fit's best point: the fitted model, its curves, and how well they match."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,6 +9,7 @@ from peerflow.analysis.inference.least_squares import LeastSquares, Optimum
 from peerflow.analysis.inference.prediction import Predictor, SearchBox
 from peerflow.analysis.inference.targets import Targets
 from peerflow.formats.model_file import Model
+from peerflow.model.arrays import Floats
 from peerflow.model.errors import listed
 from peerflow.model.free_values import as_entries
 from peerflow.runs.result import time_axis
@@ -18,19 +20,18 @@ if TYPE_CHECKING:
 _POINTS = 201
 
 
-def fitted_model(box: SearchBox, aim: Targets, best: Optimum) -> Model:
+def fitted_model(box: SearchBox, point: Floats, series: Iterable[str], origin: float) -> Model:
     setup = box.setup
-    sets, starts = box.models(best.point[None])
-    fitted = (
-        f"peerflow fitted {', '.join(free_value.name for free_value in box.free_values)} to {listed(aim.expressions)}"
-    )
-    origin = f", with time 0 at {aim.origin:g}" if aim.origin else ""
+    sets, starts = box.models(point[None])
+    fitted = f"peerflow fitted {', '.join(free_value.name for free_value in box.free_values)} to {listed(series)}"
+    if origin:
+        fitted += f", with time 0 at {origin:g}"
     return Model(
         extends=setup.model,
         name=f"{setup.model.name.removesuffix('-fitted')}-fitted",
-        source=f"{setup.model.source} Then {fitted}{origin}." if setup.model.source else f"{fitted}{origin}.",
+        source=f"{setup.model.source} Then {fitted}." if setup.model.source else f"{fitted}.",
         parameters=as_entries(setup, sets[0]),
-        compartments=as_entries(setup, starts[0], in_start=True),
+        compartments=as_entries(setup, starts[0] / setup.scale, in_start=True),
     )
 
 

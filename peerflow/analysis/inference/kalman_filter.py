@@ -3,17 +3,22 @@
 Each observation is taken to be normal, with its own distribution's mean and variance.
 """
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
-from peerflow.analysis.inference.stops import Due, Stop
-from peerflow.analysis.inference.updating import Update
+from peerflow.analysis.inference.gauges import Gauge, gauges_for
+from peerflow.analysis.inference.stops import Stop
+from peerflow.analysis.inference.updating import Gaussian, Turn, Update, values_set_in
+from peerflow.jit.codegen import FIRST_PARAMETER
+from peerflow.jit.references import by_reference
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
-from peerflow.model.setup import Setup
-from peerflow.model.stages import staging_of
+from peerflow.ode.moments import RTOL, Moments, carry_moments, new_moments
 from peerflow.ode.vector_field import VectorField
+from peerflow.runs.job import Setting
 from peerflow.runtime.spells import Spell, parts_of_spells, spell_at, spells_of
 
 _MOST_IMPLICIT = 30
@@ -23,80 +28,107 @@ _CERTAIN = 1e-9
 """A variance below this share of the people is rounding error."""
 
 
-def filter_linear_noise(setup: Setup, stops: list[Stop]) -> Iterator[Update]:
+class KalmanFilter:
     """The mean and the covariance are in people."""
-    staged = staging_of(setup.model).setup(setup)
-    spells = spells_of(staged, stops[-1].time)
-    mean = staged.start.ravel().astype(float)
-    covariance = np.zeros((len(mean), len(mean)))
-    time = 0.0
-    for stop in stops:
-        for spell, first, last in parts_of_spells(spells, time, stop.time):
-            mean, covariance = _predicted(spell, stop.changes, mean, covariance, first, last)
-        parameters = list(spell_at(spells, stop.time).setup.parameters)
-        update, mean, covariance = _updated(stop, setup, parameters, mean, covariance)
-        yield update
-        if update.missed:
-            return
-        mean = mean @ stop.onward
-        covariance = stop.onward.T @ covariance @ stop.onward
-        time = stop.time
+
+    def __init__(self, setting: Setting, stops: list[Stop]) -> None:
+        staged = setting.spelled_out().setup
+        rates = VectorField(staged, follows_time=True).rates
+        self._stops = stops
+        self._gauges = gauges_for(setting.setup, stops, are_whole=False)
+        self._parameters = rates.constants[FIRST_PARAMETER * staged.table.groups :]
+        distinct = {stop.changes.tobytes(): stop.changes for stop in stops}
+        moments = {key: by_reference(new_moments(rates, own, staged.table.slots)) for key, own in distinct.items()}
+        self._moments = [moments[stop.changes.tobytes()] for stop in stops]
+
+    def turns(self, setting: Setting, number: int) -> Iterator[Turn]:
+        staged = setting.spelled_out().setup
+        spells = spells_of(staged, self._stops[-1].time)
+        mean = staged.start.ravel().astype(float)
+        covariance = np.zeros((len(mean), len(mean)))
+        time = 0.0
+        for stop, gauges, moments in zip(self._stops, self._gauges, self._moments, strict=True):
+            for spell, first, last in parts_of_spells(spells, time, stop.time):
+                mean, covariance = self._predicted(spell, moments, mean, covariance, first, last)
+            ahead = Gaussian(mean, covariance, values_set_in(spell_at(spells, stop.time).setup))
+            update, known = _updated(stop, gauges, staged.parameters, ahead)
+            yield Turn(update.log_likelihood, ahead, known, update)
+            if update.missed:
+                return
+            mean = known.mean @ stop.onward
+            covariance = stop.onward.T @ known.covariance @ stop.onward
+            time = stop.time
+
+    def _predicted(
+        self, spell: Spell, moments: Moments, mean: Floats, covariance: Floats, first: float, last: float
+    ) -> tuple[Floats, Floats]:
+        scale = spell.setup.scale
+        width = len(mean)
+        start = np.concatenate([mean, covariance.ravel()]) / scale
+        self._parameters[:] = spell.setup.parameters.ravel()
+        vector = moments.vector
+        vector[:] = start
+        if not carry_moments(moments, first, last, spell.clamped(last), RTOL / scale):
+            vector = _if_stiff(spell, moments.changes, start, first, last)
+        ended = vector * scale
+        return np.maximum(ended[:width], 0), ended[width:].reshape(width, width)
 
 
-def _predicted(
-    spell: Spell, changes: Floats, mean: Floats, covariance: Floats, first: float, last: float
-) -> tuple[Floats, Floats]:
+def _if_stiff(spell: Spell, changes: Floats, start: Floats, first: float, last: float) -> Floats:
     from scipy.integrate import solve_ivp
 
     field = VectorField(spell.setup, follows_time=True)
-    scale = spell.setup.scale
-    width = len(mean)
+    width = len(changes)
 
     def slope(time: float, vector: Floats) -> Floats:
         field.set_time(spell.clamped(time))
         return np.append(*field.noise_slopes(time, vector[:width], vector[width:].reshape(width, width), changes))
 
-    start = np.append(mean, covariance) / scale
     method = "LSODA" if width <= _MOST_IMPLICIT else "RK45"
-    solution = solve_ivp(slope, (first, last), start, method, t_eval=[last], rtol=1e-9, atol=1e-9 / scale)
+    solution = solve_ivp(slope, (first, last), start, method, t_eval=[last], rtol=RTOL, atol=RTOL / spell.setup.scale)
     if not (solution.success and np.isfinite(solution.y).all()):
         raise ModelError(f'the linear noise cannot be followed from time {first:g} to {last:g}. Use "ssa" or "tau".')
-    ended = solution.y[:, -1] * scale
-    return np.maximum(ended[:width], 0), ended[width:].reshape(width, width)
+    return solution.y[:, -1]
 
 
-def _updated(
-    stop: Stop, setup: Setup, parameters: Sequence[Floats], predicted: Floats, covariance: Floats
-) -> tuple[Update, Floats, Floats]:
-    """Take in the observations one by one. Return the new mean and covariance too."""
-    lines = [_linearised(due, setup, parameters, predicted) for due in stop.due]
-    expected = np.array([middle for middle, _, _ in lines])
-    variances = np.array([noise + gradient @ covariance @ gradient for _, noise, gradient in lines])
-    least = _CERTAIN * max(predicted.sum(), 1)
-    mean = predicted
+def _updated(stop: Stop, gauges: list[Gauge], parameters: Floats, ahead: Gaussian) -> tuple[Update, Gaussian]:
+    """Take in the observations one by one."""
+    mean, covariance, values = ahead
+    expected = np.empty(len(gauges))
+    variances = np.empty(len(gauges))
+    least = _CERTAIN * max(mean.sum(), 1)
     log_likelihood = 0.0
-    for due, (middle, noise, gradient) in zip(stop.due, lines, strict=True):
-        surprise = float(due.reading.value - middle - gradient @ (mean - predicted))
+    missed = None
+    for index, gauge in enumerate(gauges):
+        expected[index], noise, gradient = _linearised(gauge, parameters, ahead)
+        variances[index] = noise + gradient @ ahead.covariance @ gradient
+        surprise = float(gauge.due.reading.value - expected[index] - gradient @ (mean - ahead.mean))
         shared = covariance @ gradient
         variance = float(noise + gradient @ shared)
         if variance > least or noise > 0:
-            log_likelihood -= (surprise**2 / variance + np.log(2 * np.pi * variance)) / 2
-            mean = mean + shared * surprise / variance
-            covariance = covariance - np.outer(shared, shared) / variance
+            log_likelihood -= (surprise**2 / variance + math.log(2 * math.pi * variance)) / 2
+            mean = mean + shared * (surprise / variance)
+            covariance = covariance - shared[:, None] * (shared / variance)
         elif surprise**2 > least:
-            unknown = np.full(stop.slots.shape[1], np.nan)
-            return Update(-np.inf, expected, variances, unknown, due.reading), mean, covariance
+            missed = missed or gauge.due.reading
+    if missed:
+        return Update(-np.inf, expected, variances, np.full(stop.slots.shape[1], np.nan), missed), ahead
     mean = np.maximum(mean, 0)
-    return Update(log_likelihood, expected, variances, mean @ stop.slots), mean, covariance
+    return Update(log_likelihood, expected, variances, mean @ stop.slots), Gaussian(mean, covariance, values)
 
 
-def _linearised(due: Due, setup: Setup, parameters: Sequence[Floats], point: Floats) -> tuple[float, float, Floats]:
-    """Return an observation's mean and variance at a point, and the gradient of that mean."""
-    nudges = _NUDGE * (1 + point)
-    lower = np.maximum(point - np.diag(nudges), 0)
-    upper = point + np.diag(nudges)
-    arguments = due.arguments(setup, parameters, np.vstack([point, lower, upper]))
-    due.checked(arguments[:, :1], are_whole=False)
-    means, variances = due.reading.measurement.law.moments(*arguments)
-    below, above = means[1:].reshape(2, -1)
-    return float(means[0]), float(variances[0]), (above - below) / (upper - lower).diagonal()
+def _linearised(gauge: Gauge, parameters: Floats, ahead: Gaussian) -> tuple[float, float, Floats]:
+    """Return an observation's mean and variance at the mean point, and the gradient of that mean."""
+    point = ahead.mean
+    width = len(point)
+    points = np.maximum(point + _nudges(width) * (1 + point), 0)
+    *arguments, _ = gauge.read(parameters, points, ahead.values, checked=1)
+    means, variances = gauge.due.reading.measurement.law.moments(*arguments)
+    runs = points[1 + width :].diagonal() - points[1 : 1 + width].diagonal()
+    return float(means[0]), float(variances[0]), (means[1 + width :] - means[1 : 1 + width]) / runs
+
+
+@cache
+def _nudges(width: int) -> Floats:
+    """Return no move, then one down in each entry, and then one up."""
+    return _NUDGE * np.vstack([np.zeros(width), -np.eye(width), np.eye(width)])

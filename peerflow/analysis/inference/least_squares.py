@@ -8,9 +8,8 @@ import numpy as np
 from peerflow.analysis.inference.prediction import Predictor
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
-from peerflow.runs.cluster import spread
+from peerflow.runs.sharing import share_tasks
 from peerflow.runtime.progress import report_progress
-from peerflow.runtime.threads import in_threads
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
@@ -78,13 +77,9 @@ class LeastSquares(NamedTuple):
 
     def for_all(self, label: str, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
         """Share tasks among a cluster, or threads. The ODE is solved outside the interpreter's lock."""
-        if not self.client:
-            return in_threads(work, tasks, self.threads, lambda done: report_progress(label, done / len(tasks)))
-        answers = list[Answer]()
-        for answer in spread(self.client, work, tasks):
-            answers.append(answer)
-            report_progress(label, len(answers) / len(tasks))
-        return answers
+        return share_tasks(
+            work, tasks, self.threads, self.client, lambda done: report_progress(label, done / len(tasks))
+        )
 
     def descend(self, start: Floats, tolerance: float, moving: Flags | None = None, steps: int = 300) -> Optimum:
         """Return the nearest minimum. Only the values that are `moving` are changed."""

@@ -1,26 +1,22 @@
 """`likelihood`: the chance of a table of observations, under a model of a community."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from peerflow.analysis.inference.evidence import Evidence, read_evidence, refuse_more_than_there_are
 from peerflow.analysis.inference.filters import Filtered, filtered_by
-from peerflow.formats.model_file import ModelLike, load
+from peerflow.analysis.inference.inquiry import OPTIONS_OF, Inquiry, LikelihoodMethod, new_inquiry
+from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import Caveat, warn
-from peerflow.model.model import Model, starting_on
-from peerflow.model.setup import with_schedules
-from peerflow.runs.job import Job, new_job
+from peerflow.model.model import Model
 from peerflow.runs.options import (
-    ON_NETWORK,
     RANDOM_METHODS,
     EnsembleOptions,
     NetworkOptions,
-    RandomMethod,
     StartOptions,
     check_usable,
     given,
@@ -33,12 +29,7 @@ if TYPE_CHECKING:
 
 _PARTICLES = 1_000
 _RUNS = 10
-_OF_PARTICLES = ("particles", "runs", "seed")
-_OPTIONS_OF: dict[str, Sequence[str]] = {
-    **dict.fromkeys(("auto", "abm"), (*_OF_PARTICLES, *ON_NETWORK)),
-    **dict.fromkeys(("ssa", "tau"), _OF_PARTICLES),
-    **dict.fromkeys(("exact", "linear-noise", "ode"), ()),
-}
+_OPTIONS_OF = {method: (*own, "runs", "seed") if own else () for method, own in OPTIONS_OF.items()}
 _WIDEST_SPREAD = 1.5
 """Of the runs' log-likelihoods. With more, the best few make the mean, and the standard error is too small."""
 
@@ -51,7 +42,7 @@ class LikelihoodOptions(StartOptions, EnsembleOptions, NetworkOptions, total=Fal
 def likelihood(
     model: ModelLike,
     data: Any,
-    method: RandomMethod | Literal["auto", "exact", "linear-noise", "ode"] = "auto",
+    method: LikelihoodMethod = "auto",
     *,
     observe: Mapping[str, str],
     select: Mapping[str, Any] | str | None = None,
@@ -79,54 +70,32 @@ def likelihood(
     its parts, `conditional`, and each compartment's `filtered` mean, given the data so far. Over `observation` are
     `observed`, and its `expected` value and `expected_sd` given all earlier times.
     """
-    import xarray
-
     check_usable(method, [*options, *given(particles=particles)], _OPTIONS_OF)
     size = values.whole("particles", _PARTICLES if particles is None else particles, least=2)
-    loaded, parameters = with_schedules(load(model), options.get("parameters"))
-    evidence = read_evidence(loaded, data, observe, select, origin)
-    shared = {name: value for name, value in options.items() if name != "parameters"} | given(parameters=parameters)
-    job = _job_for(starting_on(loaded, evidence.start), method, shared)
-    setting = job.setting()
-    if not job.random and "population" not in options:
-        setting.setup.in_whole_people()  # The model's numbers then have to be people.
-    refuse_more_than_there_are(evidence.readings, setting.setup)
-    found = filtered_by(method, job, setting, evidence.readings, size)
-
-    variables, cautions = _estimates(found, job.model, len(evidence.readings))
-    cautions = [*evidence.cautions, *(found.cautions or cautions)]
+    inquiry = new_inquiry(model, data, method, observe, select, origin, {"runs": _RUNS, **options})
+    evidence = inquiry.evidence
+    found = filtered_by(method, inquiry.job, inquiry.setting, evidence.readings, size)
+    result, cautions = findings_of(inquiry, found)
     for caution in cautions:
         warn(caution, Caveat)
-    job = job.without_options("end", "points", "rtol").with_options(
-        {"observe": dict(observe), "origin": evidence.origin}
-    )
     if found.method in RANDOM_METHODS:
-        job = job.with_options({"particles": size})
+        attrs = inquiry.provenance("likelihood", found.method, {"runs": inquiry.job.runs, "particles": size})
     else:
-        job = replace(job, seed=None).without_options("runs")
-    attrs = job.provenance([setting], "likelihood", found.method) | {"data": evidence.record}
-    attrs["people"] = round(setting.setup.start[setting.setup.table.living].sum())
-    times = np.array([stop.time for stop in found.stops if stop.due]) + evidence.origin
-    coordinates = time_axis(job.model, times) | slot_axes(job.model) | _about_readings(evidence)
+        attrs = inquiry._replace(job=replace(inquiry.job, seed=None)).provenance("likelihood", found.method, {})
+    return annotated(result.assign_attrs(attrs), [*cautions, *found.notes, *evidence.notes])
+
+
+def findings_of(inquiry: Inquiry, found: Filtered) -> tuple["xarray.Dataset", list[str]]:
+    """Return the variables of a likelihood, and the cautions on them."""
+    import xarray
+
+    model = inquiry.job.model
+    evidence = inquiry.evidence
+    variables, cautions = _estimates(found, model, len(evidence.readings))
     variables["observed"] = ("observation", [reading.value for reading in evidence.readings])
-    result = xarray.Dataset(variables, coordinates, attrs)
-    return annotated(result, [*cautions, *found.notes, *evidence.notes])
-
-
-def _job_for(model: Model, method: str, options: Mapping[str, Any]) -> Job:
-    if method in ("ode", "linear-noise"):
-        return new_job(model, "ode", options)
-    engine = method if method in RANDOM_METHODS else "ssa"
-    return new_job(model, "abm" if options.keys() & ON_NETWORK else engine, {"runs": _RUNS, **options})
-
-
-def _about_readings(evidence: Evidence) -> dict[str, Any]:
-    readings = evidence.readings
-    return {
-        "observation": np.arange(len(readings)),
-        "of_series": ("observation", [reading.series for reading in readings]),
-        "at_time": ("observation", [reading.until + evidence.origin for reading in readings]),
-    }
+    times = np.array([stop.time for stop in found.stops if stop.due]) + evidence.origin
+    coordinates = time_axis(model, times) | slot_axes(model) | inquiry.about_readings()
+    return xarray.Dataset(variables, coordinates), [*evidence.cautions, *(found.cautions or cautions)]
 
 
 def _estimates(found: Filtered, model: Model, readings: int) -> tuple[dict[str, Any], list[str]]:

@@ -1,6 +1,6 @@
 """How a series is observed: a distribution, whose arguments are expressions in people."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +56,12 @@ def columns_named(model: Model, observe: dict[str, object], header: Collection[s
                 if use.name in header and use.name not in (*model.compartments, *model.definitions, "t"):
                     found[use.name] = None
     return list(found)
+
+
+def names_a_distribution(observe: object) -> bool:
+    """Tell whether any series of `observe` has one."""
+    texts = observe.values() if isinstance(observe, Mapping) else ()
+    return any(str(text).partition("(")[0].strip() in LAWS and "(" in str(text) for text in texts)
 
 
 def measurement(model: Model, series: str, text: object, columns: Sequence[str]) -> Measurement:

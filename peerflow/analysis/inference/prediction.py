@@ -1,15 +1,16 @@
 """What a fit searches: the free values as a unit cube, and the model's prediction at each point of it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from peerflow.formats.observations import Observations
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
-from peerflow.model.free_values import FreeValue, with_free_values
+from peerflow.model.free_values import FreeValue, models_at
 from peerflow.model.quantities import Quantity
-from peerflow.model.setup import Setup, assigned_in
+from peerflow.model.setup import Setup
 from peerflow.ode.trials import Trials
 from peerflow.runs.result import parameters_in
 
@@ -23,12 +24,6 @@ class SearchBox:
         self.ends = np.array([[free_value.low, free_value.high] for free_value in free_values]).T
         self._logged = np.sign(self.ends).prod(axis=0) > 0
         self._first, self._last = self._stretched(self.ends)
-        free = (
-            with_free_values(np.zeros_like(setup.start), free_values, np.ones((1, len(free_values))), in_start=True)[0]
-            > 0
-        )
-        fullest = np.argmax(setup.start * setup.table.living[:, None], axis=0)
-        self._balancing = [(row, group) for group, row in enumerate(fullest) if not free[row, group]]
 
     def values(self, points: Floats) -> Floats:
         stretched = self._first + points * (self._last - self._first)
@@ -46,22 +41,8 @@ class SearchBox:
         )
 
     def models(self, points: Floats) -> tuple[Floats, Floats]:
-        """Return the parameters and the start at each point.
-
-        Those whom a free starting value adds come from the fullest compartment of their group, unless that is free too.
-        """
-        setup = self.setup
-        values = self.values(points)
-        starts = with_free_values(setup.start, self.free_values, values, in_start=True)
-        added = (starts - setup.start)[:, setup.table.living].sum(axis=1)
-        sets = with_free_values(setup.parameters, self.free_values, values)
-        if setup.model.initial_assignments:  # They say how the start holds together.
-            return assigned_in(
-                setup, sets, starts, {free_value.name.partition("[")[0] for free_value in self.free_values}
-            )
-        for row, group in self._balancing:
-            starts[:, row, group] -= added[:, group]
-        return sets, starts
+        """Return the parameters and the start at each point."""
+        return models_at(self.setup, self.free_values, self.values(points))
 
     def _stretched(self, values: Floats) -> Floats:
         return np.where(self._logged, np.log(np.maximum(abs(values), 1e-300)), values)
@@ -90,13 +71,14 @@ class Predictor:
     def of_models(self, sets: Floats, starts: Floats) -> Floats:
         output = self._trials.solve(sets, np.maximum(starts, 0))
         setup = self.box.setup
+        in_people = replace(setup, scale=1.0)
         states = output.states
         flows = output.flows
         predicted = np.empty((len(sets), self._size))
         for quantity, rows, first, last in self._series:
             flowed = flows[:, last] - flows[:, first]
             parameters = parameters_in(setup.table, sets, output.values[:, first])
-            predicted[:, rows] = quantity.evaluate(setup, parameters, states[:, first], flowed, self._times[first])
+            predicted[:, rows] = quantity.evaluate(in_people, parameters, states[:, first], flowed, self._times[first])
         overdrawn = (starts < 0).any(axis=(1, 2))
         predicted[overdrawn | ~np.isfinite(predicted).all(axis=1) | np.isnan(states[:, -1, 0])] = np.nan
         return predicted

@@ -4,7 +4,6 @@ A *point* is the people in each slot of the staged model, and then a memory for 
 far, and the compartments at its start if they are read.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,6 @@ from peerflow.analysis.inference.evidence import Reading
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.sentinels import NO_ROW
-from peerflow.model.setup import Setup
 from peerflow.model.stages import Staging
 
 
@@ -26,26 +24,18 @@ class Due(NamedTuple):
     counted: Floats
     """A point times these gives the reading's slots, and its counts."""
 
-    def arguments(self, setup: Setup, parameters: Sequence[Floats], points: Floats) -> Floats:
-        reading = self.reading
-        inputs = [*parameters, *reading.columns]
-        return reading.measurement.arguments(setup, inputs, points @ self.states, points @ self.counted, reading.time)
-
-    def checked(self, arguments: Floats, are_whole: bool) -> Floats:
-        """Refuse arguments that the distribution cannot have."""
+    def fault_in(self, arguments: Floats, are_whole: bool) -> ModelError:
+        """Return the error for one point's arguments, which the distribution cannot have."""
         measured = self.reading.measurement
         where = f"observe, for {self.reading.label}: in {measured.text}"
         for argument, found in zip(measured.law.arguments, arguments, strict=False):
-            allowed = argument.allows(found)
-            if not allowed.all():
-                raise ModelError(
-                    f"{where}, {argument.name} can be {found[~allowed][0]:g}. It must be {argument.wanted}."
-                )
-            if are_whole and argument.is_people and (split := abs(found - np.rint(found)) > 1e-9).any():
-                raise ModelError(f"{where}, {argument.name} can be {found[split][0]:g}. It must be a whole number.")
-        if measured.kind == "survey" and (arguments[0] > arguments[2] * (1 + 1e-9)).any():
-            raise ModelError(f"{where}, X can be more than the living, from whom a survey is drawn.")
-        return arguments
+            if not argument.allows(found):
+                return ModelError(f"{where}, {argument.name} can be {found:g}. It must be {argument.wanted}.")
+            if are_whole and argument.is_people and abs(found - np.rint(found)) > 1e-9:
+                return ModelError(f"{where}, {argument.name} can be {found:g}. It must be a whole number.")
+        if measured.kind == "survey":
+            return ModelError(f"{where}, X can be more than the living, from whom a survey is drawn.")
+        return ModelError(f"observe, for {self.reading.label}: this has no density where the sd is 0. Add a little.")
 
 
 class Stop(NamedTuple):

@@ -22,6 +22,7 @@ _UNIT = re.compile(
     r"(?<![a-z])(rate|share|proportion)(?![a-z]))|thousands|millions|'?000s"
 )
 """In a heading. A rate is not a count."""
+_LARGE_COUNT = 1_000
 
 
 class Targets(NamedTuple):
@@ -99,6 +100,22 @@ def targets(setup: Setup, free: list[FreeValue], data: Observations, observe: ob
     weights = data.weights / shares**2 if data.by_sd else data.weights
     data = data._replace(times=data.times - start, ends=ends - start, values=data.values * shares, weights=weights)
     return Targets(data, start, expressions, quantities, notes + data.notes, data.cautions + cautions)
+
+
+def notes_on_small_counts(setup: Setup, data: Observations) -> list[str]:
+    """Chance in a community moves its counts by about their square root, and each move lasts."""
+    own = [data.values[data.series == name] for name in dict.fromkeys(data.series)]
+    typical = [
+        np.median(counts) for counts in own if (counts % 1 == 0).all() and counts.min() >= 0 and counts.max() > 1
+    ]
+    sizes = [*data.populations[~np.isnan(data.populations)], setup.population or np.inf]
+    if min(typical, default=np.inf) >= _LARGE_COUNT and min(sizes) >= _LARGE_COUNT:
+        return []
+    return [
+        "These counts are small enough for chance in the community to matter. Least squares leaves that out, so its "
+        'intervals are too narrow. Give observe a distribution, such as "binomial(U, 0.4)", to fit by maximum '
+        "likelihood; or use posterior."
+    ]
 
 
 def _on_unit(model: Model, heading: str, unit: str, expression: str) -> list[str]:

@@ -1,12 +1,14 @@
 """How closely the data fix each fitted value. Intervals are in the unit cube, of shape (2, values)."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from peerflow.analysis.inference.least_squares import LeastSquares, Optimum, slopes_at
 from peerflow.analysis.intervals import CONFIDENCE
 from peerflow.model.arrays import Flags, Floats
+from peerflow.runs.sharing import Answer, Task
 
 _MOST_STEPS = 40
 """Along one profile."""
@@ -14,6 +16,14 @@ _QUIETEST = 1e-4
 """The noise in the best data that can be imagined, as a share of their size."""
 _VAGUE = 30.0
 """In widths of a value's range."""
+
+
+class Search(Protocol):
+    """What a profile needs of a way to fit."""
+
+    def for_all(self, label: str, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]: ...
+
+    def descend(self, start: Floats, tolerance: float, moving: Flags | None = None, steps: int = ...) -> Optimum: ...
 
 
 class Curvature(NamedTuple):
@@ -63,15 +73,19 @@ def profile(search: LeastSquares, best: Optimum, near: Curvature) -> tuple[Float
     from scipy.special import stdtrit
 
     allowed = best.loss * stdtrit(near.spare, (1 + CONFIDENCE) / 2) ** 2 / near.spare
-    allowed = max(allowed, search.loss.negligible)
+    return profile_to(search, best, max(allowed, search.loss.negligible), near.reach)
+
+
+def profile_to(search: Search, best: Optimum, allowed: float, reach: Floats) -> tuple[Floats, Optimum]:
+    """The same, until the loss has risen by what is `allowed`. `reach` is a guess at how far each value must go."""
     tasks = [(index, bound) for bound in (0.0, 1.0) for index in range(len(best.point))]
-    walks = search.for_all("profiles", lambda task: _walk(search, best, allowed, near.reach[task[0]], *task), tasks)
+    walks = search.for_all("profiles", lambda task: _walk(search, best, allowed, reach[task[0]], *task), tasks)
     limits = np.reshape([limit for limit, _ in walks], (2, -1))
     return limits, min((least for _, least in walks), key=lambda optimum: optimum.loss)
 
 
 def _walk(
-    search: LeastSquares, best: Optimum, allowed: float, reach: float, index: int, bound: float
+    search: Search, best: Optimum, allowed: float, reach: float, index: int, bound: float
 ) -> tuple[float, Optimum]:
     moving = np.arange(len(best.point)) != index
     origin = best.point[index]

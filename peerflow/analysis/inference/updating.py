@@ -1,16 +1,45 @@
-"""What the observations at one stop make of a belief about the community."""
+"""What a filter believes of the community at a stop, and what the observations there make of that."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from peerflow.analysis.inference.evidence import Reading
+from peerflow.analysis.inference.gauges import Gauge
 from peerflow.analysis.inference.stops import Stop
-from peerflow.model.arrays import Floats, Ints
-from peerflow.model.errors import ModelError
-from peerflow.model.sentinels import NOT_FOUND
+from peerflow.model.arrays import Floats
 from peerflow.model.setup import Setup
+from peerflow.runs.job import Setting
+from peerflow.runs.swarm import Whereabouts
+
+
+class Weighted(NamedTuple):
+    """A belief in each of some points."""
+
+    points: Floats
+    weights: Floats
+    values: Floats
+    """Of the parameters that events set: a row for each point, or one for all."""
+    whereabouts: Whereabouts | None = None
+
+    def sample(self, count: int, rng: np.random.Generator) -> "Weighted":
+        reached = np.cumsum(self.weights)
+        chosen = np.searchsorted(reached, rng.random(count) * reached[-1], side="right")
+        values = self.values[np.minimum(chosen, len(self.values) - 1)]
+        whereabouts = self.whereabouts and self.whereabouts._replace(rows=self.whereabouts.rows[chosen])
+        return Weighted(self.points[chosen], np.ones(count), values, whereabouts)
+
+
+class Gaussian(NamedTuple):
+    mean: Floats
+    covariance: Floats
+    values: Floats
+
+    def sample(self, count: int, rng: np.random.Generator) -> Weighted:
+        variances, directions = np.linalg.eigh(self.covariance)
+        shifts = rng.standard_normal((count, len(variances))) * np.sqrt(np.maximum(variances, 0)) @ directions.T
+        return Weighted(np.maximum(self.mean + shifts, 0), np.ones(count), np.repeat(self.values, count, axis=0))
 
 
 class Update(NamedTuple):
@@ -22,66 +51,60 @@ class Update(NamedTuple):
     filtered: Floats
     """The mean of each of the model's own slots, given these too."""
     missed: Reading | None = None
-    """One that cannot happen. A filter ends there."""
+    """One that cannot happen."""
     effective: float = np.nan
     """For particles, how many of equal weight they are worth."""
 
 
-def weighed(
-    stop: Stop, setup: Setup, parameters: Sequence[Floats], points: Floats, chances: Floats, are_whole: bool = True
-) -> tuple[Update, Floats]:
-    """Apply Bayes' rule to some points. Return their new chances too."""
-    expected = np.empty(len(stop.due))
-    variances = np.empty(len(stop.due))
-    weights = chances
+class Turn(NamedTuple):
+    """A filter's work at one stop. Its arrays may be used again for the next."""
+
+    log_likelihood: float
+    ahead: Weighted | Gaussian | None
+    """The belief before these observations, if the filter has all of it."""
+    known: Weighted | Gaussian
+    """The belief after them."""
+    update: Update | None = None
+    """Left out by a filter that is made for speed."""
+
+
+class Filter(Protocol):
+    """Each thread needs its own."""
+
+    def turns(self, setting: Setting, number: int) -> Iterable[Turn]:
+        """Return one for each stop, up to the first whose likelihood is 0. A swarm has a `number`."""
+
+
+def weighed(stop: Stop, gauges: list[Gauge], parameters: Floats, ahead: Weighted) -> Turn:
+    """Apply Bayes' rule to points whose weights are their chances."""
+    expected = np.empty(len(gauges))
+    variances = np.empty(len(gauges))
+    weights = chances = ahead.weights
     log_likelihood = 0.0
     missed = None
-    for index, due in enumerate(stop.due):
-        law = due.reading.measurement.law
-        arguments, kinds = _distinct(due.arguments(setup, parameters, points))
-        due.checked(arguments, are_whole)
-        with np.errstate(all="ignore"):
-            densities = law.log_density(due.reading.value, *arguments)
-        if not (densities < np.inf).all():
-            raise ModelError(f"observe, for {due.reading.label}: this has no density where the sd is 0. Add a little.")
-        means, spreads = law.moments(*arguments)
-        shares = np.bincount(kinds, chances)
-        expected[index] = shares @ means
-        variances[index] = shares @ (spreads + (means - expected[index]) ** 2)
-        before = shares if weights is chances else np.bincount(kinds, weights)
-        highest = densities[before > 0].max()
+    for index, gauge in enumerate(gauges):
+        reading = gauge.due.reading
+        *arguments, densities = gauge.read(parameters, ahead.points, ahead.values)
+        means, spreads = reading.measurement.law.moments(*arguments)
+        expected[index] = chances @ means
+        variances[index] = chances @ (spreads + (means - expected[index]) ** 2)
+        highest = densities.max(where=weights > 0, initial=-np.inf)
         if highest == -np.inf:
-            missed = missed or due.reading
+            missed = missed or reading
             continue
-        factors = np.exp(np.minimum(densities - highest, 0))
-        log_likelihood += highest + np.log(before @ factors)
-        weights = weights * (factors / (before @ factors))[kinds]
+        weights = weights * np.exp(np.minimum(densities - highest, 0))
+        total = weights.sum()
+        log_likelihood += highest + np.log(total)
+        weights /= total
     if missed:
-        return Update(-np.inf, expected, variances, np.full(stop.slots.shape[1], np.nan), missed), chances
-    filtered = weights @ points @ stop.slots
-    return Update(log_likelihood, expected, variances, filtered, effective=1 / float(weights @ weights)), weights
+        return Turn(
+            -np.inf, ahead, ahead, Update(-np.inf, expected, variances, np.full(stop.slots.shape[1], np.nan), missed)
+        )
+    filtered = weights @ ahead.points @ stop.slots
+    update = Update(log_likelihood, expected, variances, filtered, effective=1 / float(weights @ weights))
+    return Turn(log_likelihood, ahead, ahead._replace(weights=weights), update)
 
 
-def _distinct(arguments: Floats) -> tuple[Floats, Ints]:
-    """Return fewer columns of arguments, and each point's. As a rule the first, a count, tells them apart."""
-    first = arguments[0]
-    lowest = first.min()
-    if first.max() - lowest < len(first):
-        steps = (first - lowest).astype(np.int64)
-        example = np.full(steps.max() + 1, NOT_FOUND)
-        example[steps] = np.arange(len(steps))
-        is_used = example != NOT_FOUND
-        distinct = arguments[:, example[is_used]]
-        kinds = (np.cumsum(is_used) - 1)[steps]
-        if all((few[kinds] == every).all() for few, every in zip(distinct, arguments, strict=True)):
-            return distinct, kinds
-    return arguments, np.arange(len(first))
-
-
-def with_set_values(setup: Setup, values: Floats) -> list[Floats]:
-    """Return each parameter, given what events have set in each point."""
-    parameters = list(setup.parameters)
-    groups = setup.table.groups
-    for index, row in enumerate(setup.table.events.parameters):
-        parameters[row] = values[:, index * groups : (index + 1) * groups]
-    return parameters
+def values_set_in(setup: Setup) -> Floats:
+    """Return the one row of values of the parameters that events set."""
+    return setup.parameters[setup.table.events.parameters].reshape(1, -1)

@@ -18,8 +18,8 @@ from peerflow.report.figures.lettering import legible
 from peerflow.report.figures.marks import GREY, label_time
 from peerflow.report.figures.network_drawing import draw_network, line_colour, state_colours, state_keys
 from peerflow.report.figures.node_positions import MOST_DRAWN, positions_of
-from peerflow.report.recorded import model_of
 from peerflow.report.wording import tidied
+from peerflow.runs.recorded import model_of
 
 _MOST_FRAMES = 300
 _MILLISECONDS = 120

@@ -8,7 +8,7 @@ from peerflow.model.arrays import Ints
 from peerflow.networks.network import Network, from_record
 from peerflow.report.figures.network_drawing import VACANT, state_colours
 from peerflow.report.figures.node_positions import MOST_DRAWN
-from peerflow.report.recorded import model_of, options_of
+from peerflow.runs.recorded import model_of, options_of
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -42,6 +42,12 @@ KINDS = {
     "sensitivity": Listing("sensitivity", "Analyse", "Find which parameters matter to an output."),
     "fit": Listing("fit", "Analyse", "Fit parameters and starting values to a table."),
     "likelihood": Listing("likelihood", "Analyse", "Find how likely a table is, with chance in the community itself."),
+    "posterior": Listing(
+        "posterior", "Analyse", "Learn a community's rates from a table, with all the doubt that is left."
+    ),
+    "forecast": Listing(
+        "forecast", "Analyse", "Run a community on from its last observation, with a posterior's draws."
+    ),
     "control": Listing("control", "Analyse", "Find the course of some parameters that makes a cost least."),
     "scenarios": Listing("scenarios", "Analyse", "Run named variants against the baseline, and give the differences."),
     "reproduce": Listing(

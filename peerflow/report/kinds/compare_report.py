@@ -24,9 +24,9 @@ from peerflow.report.figures.marks import (
 from peerflow.report.figures.network_drawing import network_panels
 from peerflow.report.figures.section import Section, line_key
 from peerflow.report.kind import Kind
-from peerflow.report.recorded import model_of, options_of
 from peerflow.report.text_table import TextTable, at_the_end, mean_and_sd
 from peerflow.report.wording import METHOD_NAMES, caption_with_network, name_of, rounded, users_label
+from peerflow.runs.recorded import model_of, options_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

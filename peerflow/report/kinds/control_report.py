@@ -9,10 +9,10 @@ from peerflow.analysis.control.optimal_control import control
 from peerflow.report.figures.marks import BLUE, GREY, ODE_LINE, label_time, over_groups, show_percent
 from peerflow.report.figures.section import Panel, Section, line_key
 from peerflow.report.kind import Kind, only_over
-from peerflow.report.recorded import model_of, options_of
 from peerflow.report.text_table import TextTable
 from peerflow.report.wording import name_of, rounded
 from peerflow.runs.declarations import Flag
+from peerflow.runs.recorded import model_of, options_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,10 +12,10 @@ from peerflow.bridges.convergence import converge
 from peerflow.report.figures.marks import COLOURS, ODE_LINE
 from peerflow.report.figures.section import Section, line_key
 from peerflow.report.kind import Kind
-from peerflow.report.recorded import options_of
 from peerflow.report.text_table import TextTable
 from peerflow.report.wording import METHOD_NAMES, caption_with_network, rounded
 from peerflow.runs.declarations import Flag
+from peerflow.runs.recorded import options_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

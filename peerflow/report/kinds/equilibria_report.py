@@ -9,9 +9,9 @@ from peerflow.analysis.equilibria.equilibria import equilibria
 from peerflow.report.figures.marks import BLUE, GREY, over_groups, show_whole_ticks
 from peerflow.report.figures.section import Section, line_key
 from peerflow.report.kind import Kind
-from peerflow.report.recorded import model_of
 from peerflow.report.text_table import TextTable
 from peerflow.report.wording import name_of
+from peerflow.runs.recorded import model_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -24,11 +24,11 @@ from peerflow.report.figures.marks import (
     label_time,
 )
 from peerflow.report.figures.section import Section, line_key
-from peerflow.report.kind import Kind
-from peerflow.report.recorded import options_of, recorded_network
+from peerflow.report.kind import Kind, without_draws
 from peerflow.report.text_table import INTERVALS, TextTable
 from peerflow.report.wording import caption
 from peerflow.runs.declarations import Flag
+from peerflow.runs.recorded import options_of, recorded_network
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,7 +96,7 @@ def _caption(result: Dataset) -> str:
 
 
 def _csv(result: Dataset) -> Dataset:
-    last = result.isel(time=-1, drop=True)
+    last = without_draws(result).isel(time=-1, drop=True)
     return last[["rank", *(name for name in last if name != "rank")]]
 
 
@@ -162,6 +162,8 @@ def _arguments(result: Dataset) -> dict[str, Any]:
         own = {key.removesuffix(f"_{number}"): value for key, value in attrs.items() if key.endswith(f"_{number}")}
         plan["networks"][name] = recorded_network(own, given, {})
     plan |= {"model": next(iter(models.values())), "influence": models, "seed": int(attrs["seed"])}
+    if "draws" in attrs:
+        plan["draws"] = json.loads(attrs["draws"])
     return {"plan": plan}
 
 

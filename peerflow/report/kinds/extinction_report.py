@@ -9,7 +9,7 @@ from peerflow.analysis.extinction.extinction import extinction
 from peerflow.report.figures.marks import BLUE, COLOURS, GREY, label_time, show_percent, show_whole_ticks
 from peerflow.report.figures.network_drawing import network_panels
 from peerflow.report.figures.section import Section, line_key, patch_key
-from peerflow.report.kind import Kind
+from peerflow.report.kind import Kind, only_over
 from peerflow.report.text_table import TextTable, estimate, method_notes
 from peerflow.runs.declarations import Flag
 
@@ -37,7 +37,7 @@ def _table(result: Dataset) -> TextTable:
 
 def _csv(result: Dataset) -> Dataset:
     if "extinction_time" in result:
-        return result[["extinction_time"]]
+        return only_over(result, ("run",))
     return result.drop_dims("level", errors="ignore")
 
 

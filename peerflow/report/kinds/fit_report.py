@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,12 +12,13 @@ from peerflow.formats.model_file import load
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.report.figures.marks import BLUE, GREY, OBSERVED, ORANGE, label_time
+from peerflow.report.figures.observations import filter_sections
 from peerflow.report.figures.section import Section, line_key, patch_key
 from peerflow.report.kind import Kind, only_over
-from peerflow.report.recorded import options_of, recorded_arguments
 from peerflow.report.text_table import INTERVALS, TextTable, with_limits
 from peerflow.report.wording import rounded
 from peerflow.runs.declarations import Flag
+from peerflow.runs.recorded import options_of, recorded_arguments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,9 +32,11 @@ def _table(result: Dataset) -> TextTable:
     rows = [_row(result.sel(name=name)) for name in result["name"].values]
     by_series = zip(result["series"].values, result["rmse"].values, strict=True)
     errors = ", ".join(f"{name} {rounded(error, 3)}" for name, error in by_series)
+    word, sign = ("log-likelihood", -1) if "log_likelihood" in result else ("loss", 1)
+    best, baseline = (rounded(sign * float(result[name]), 5) for name in ("loss", "baseline_loss"))
     notes = [
-        f"The loss is {rounded(float(result['loss']), 5)}, against {rounded(float(result['baseline_loss']), 5)} at the "
-        f"model's own values. AIC is {float(result['aic']):,.1f}, from {result.sizes['observation']:,} observations.",
+        f"The {word} is {best}, against {baseline} at the model's own values. "
+        f"AIC is {float(result['aic']):,.1f}, from {result.sizes['observation']:,} observations.",
         f"Root-mean-square errors: {errors}.",
     ]
     if result["estimate_lower"].notnull().any():
@@ -70,10 +72,12 @@ def _sections(result: Dataset) -> list[Section]:
     if result["estimate_lower"].notnull().any():
         value_keys.append(patch_key("95% interval", color=GREY, alpha=0.35))
     height = 0.7 + 0.2 * result.sizes["name"]
-    return [
-        Section("The fit", curves, curve_keys),
-        Section("The fitted values, within their bounds", [partial(_values, result=result)], value_keys, height=height),
-    ]
+    bounds = Section(
+        "The fitted values, within their bounds", [partial(_values, result=result)], value_keys, height=height
+    )
+    if "log_likelihood" in result:
+        return [*filter_sections(result, expected="fitted"), bounds]
+    return [Section("The fit", curves, curve_keys), bounds]
 
 
 def _series(axes: Axes, result: Dataset, name: str) -> None:
@@ -116,7 +120,7 @@ def _within_bounds(fitted: Dataset, *names: str) -> Floats:
 def _arguments(result: Dataset) -> dict[str, Any]:
     if "data" not in result.attrs:
         raise ModelError("it was made before fits kept their table. Fit the model to that table again.")
-    return recorded_arguments(result) | {"data": dict(json.loads(result.attrs["data"]))}
+    return recorded_arguments(result)
 
 
 KIND = Kind(
@@ -135,10 +139,12 @@ KIND = Kind(
             metavar="NAME[=LOW:HIGH]",
         ),
         "observe": Flag(
-            "What a series measures: U + A, flow(overdose), A + inflow(A). Repeatable.",
+            "What a series measures: U + A, flow(overdose); or for maximum likelihood, binomial(U, 0.4). Repeatable.",
             "named_texts",
             metavar="SERIES=EXPRESSION",
         ),
+        "method": Flag("With distributions: auto, exact, ssa, tau, abm, linear-noise or ode."),
+        "particles": Flag("In each run of a filter. By default, as many as it needs.", int, panel="Random methods"),
         "loss": Flag("squares, or relative to give each series the same say."),
         "weights": Flag("A series' weight. Repeatable.", "named_numbers", metavar="SERIES=VALUE"),
         "select": Flag("Keep only these rows, such as one place's. Repeatable.", "selection", metavar="COLUMN=VALUE"),

@@ -17,10 +17,10 @@ from peerflow.report.figures.network_drawing import VACANT, draw_arrows, draw_ne
 from peerflow.report.figures.node_positions import positions_of
 from peerflow.report.figures.section import Panel, Section
 from peerflow.report.kind import Kind, only_over
-from peerflow.report.recorded import model_of, recorded_arguments
 from peerflow.report.text_table import INTERVALS, TextTable, at_the_end, estimate
 from peerflow.report.wording import rounded, tidied
 from peerflow.runs.declarations import Flag
+from peerflow.runs.recorded import model_of, recorded_arguments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

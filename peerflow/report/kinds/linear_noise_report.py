@@ -11,9 +11,9 @@ from peerflow.bridges.linear_noise import linear_noise
 from peerflow.report.figures.marks import BAND_KEY, BAND_REACH, GREY, ODE_KEY, ODE_LINE, label_time
 from peerflow.report.figures.section import Section
 from peerflow.report.kind import Kind
-from peerflow.report.recorded import model_of, recorded_arguments
 from peerflow.report.text_table import TextTable, at_the_end, mean_and_sd
 from peerflow.report.wording import name_of, slots_of, users_label
+from peerflow.runs.recorded import model_of, recorded_arguments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

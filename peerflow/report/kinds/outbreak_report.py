@@ -11,7 +11,7 @@ from peerflow.analysis.extinction.outbreak import outbreak
 from peerflow.model.arrays import Floats
 from peerflow.report.figures.marks import COLOURS, show_percent
 from peerflow.report.figures.section import Section, line_key
-from peerflow.report.kind import Kind
+from peerflow.report.kind import Kind, without_draws
 from peerflow.report.text_table import INTERVALS, TextTable, estimate
 from peerflow.report.wording import rounded, slots_of
 from peerflow.runs.declarations import Flag
@@ -60,6 +60,7 @@ KIND = Kind(
     function=outbreak,
     table=_table,
     sections=_sections,
+    csv=without_draws,
     flags={
         "method": Flag("ssa, tau or abm."),
         "threshold": Flag("The users at which use has taken hold.", int, shown_default="root of the population"),

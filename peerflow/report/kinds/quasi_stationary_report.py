@@ -10,10 +10,10 @@ from peerflow.report.figures.marks import BLUE, show_whole_ticks
 from peerflow.report.figures.network_drawing import network_panels
 from peerflow.report.figures.section import Panel, Section
 from peerflow.report.kind import Kind
-from peerflow.report.recorded import model_of
 from peerflow.report.text_table import TextTable, estimate, method_notes
 from peerflow.report.wording import slots_of, users_label
 from peerflow.runs.declarations import Flag
+from peerflow.runs.recorded import model_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

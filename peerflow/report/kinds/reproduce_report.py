@@ -11,9 +11,9 @@ from peerflow.formats.model_file import load
 from peerflow.report.figures.marks import BLACK, PALETTE, bar_places, show_whole_ticks
 from peerflow.report.figures.section import Key, Section
 from peerflow.report.kind import Kind, only_over
-from peerflow.report.recorded import options_of
 from peerflow.report.text_table import TextTable
 from peerflow.runs.declarations import Flag
+from peerflow.runs.recorded import options_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -21,10 +21,10 @@ from peerflow.report.figures.marks import (
 )
 from peerflow.report.figures.section import Section, line_key, patch_key
 from peerflow.report.kind import Kind
-from peerflow.report.recorded import model_of, recorded_arguments
 from peerflow.report.text_table import INTERVALS, TextTable, at_the_end, with_limits
 from peerflow.report.wording import name_of
 from peerflow.runs.declarations import Flag
+from peerflow.runs.recorded import model_of, recorded_arguments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -134,8 +134,11 @@ def _flow_bars(axes: Axes, flows: Dataset, colours: dict[str, str]) -> None:
 def _arguments(result: Dataset) -> dict[str, Any]:
     arguments = recorded_arguments(result)
     del arguments["flows"]
-    records = json.loads(result.attrs["variants"])
-    return arguments | {"variants": {name: _variant(record) for name, record in records.items()}}
+    return arguments | {"variants": recorded_variants(result)}
+
+
+def recorded_variants(result: Dataset) -> dict[str, Any]:
+    return {name: _variant(record) for name, record in json.loads(result.attrs["variants"]).items()}
 
 
 def _variant(record: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,9 +10,9 @@ from peerflow.model.errors import ModelError
 from peerflow.report.figures.marks import BLUE, GREY, bar_places
 from peerflow.report.figures.section import Section, patch_key
 from peerflow.report.kind import Kind
-from peerflow.report.recorded import options_of, recorded_arguments
 from peerflow.report.text_table import INTERVALS, TextTable, with_limits
 from peerflow.runs.declarations import Flag
+from peerflow.runs.recorded import options_of, recorded_arguments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

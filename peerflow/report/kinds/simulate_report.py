@@ -22,9 +22,9 @@ from peerflow.report.figures.marks import (
 from peerflow.report.figures.network_drawing import network_panels
 from peerflow.report.figures.section import Key, Section, line_key
 from peerflow.report.kind import Kind, only_over
-from peerflow.report.recorded import model_of
 from peerflow.report.text_table import TextTable, at_the_end, mean_and_sd, of_means
 from peerflow.report.wording import name_of
+from peerflow.runs.recorded import model_of
 from peerflow.runs.simulation import simulate
 
 if TYPE_CHECKING:

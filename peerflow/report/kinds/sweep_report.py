@@ -11,10 +11,10 @@ import numpy as np
 from peerflow.report.figures.marks import COLOURS, graded_colours
 from peerflow.report.figures.section import Section, line_key
 from peerflow.report.kind import Kind
-from peerflow.report.recorded import model_of, options_of
 from peerflow.report.text_table import TextTable, of_means
 from peerflow.report.wording import name_of, rounded, users_label
 from peerflow.runs.declarations import Flag
+from peerflow.runs.recorded import model_of, options_of
 from peerflow.runs.sweeps import sweep
 
 if TYPE_CHECKING:

@@ -217,9 +217,10 @@ def test_the_numbers_are_the_same_on_any_threads(method):
 
 def test_systematic_resampling_keeps_each_as_often_as_expected():
     weights = np.array([0, 0.05, 0.5, 0, 0.45, 0])
-    copies = np.array(
-        [np.bincount(systematic_resample(weights, offset), minlength=6) for offset in np.arange(100) / 100]
-    )
+    chosen = np.zeros((100, 6), int)
+    for offset, row in zip(np.arange(100) / 100, chosen, strict=True):
+        systematic_resample(weights, offset, row)
+    copies = np.array([np.bincount(row, minlength=6) for row in chosen])
     assert (abs(copies - 6 * weights) < 1).all()
     assert (copies.sum(axis=1) == 6).all()
     np.testing.assert_allclose(copies.mean(axis=0), 6 * weights, atol=0.011)

@@ -28,6 +28,11 @@ def options_of(result: Dataset) -> dict[str, Any]:
     return json.loads(result.attrs["options"])
 
 
+def drawn_names(result: Dataset) -> list[str]:
+    """Return those of the values that each run has its own of."""
+    return list(json.loads(result.attrs.get("draws", "{}")))
+
+
 def is_result(thing: object) -> bool:
     return {"model", "options"} <= getattr(thing, "attrs", {}).keys()
 
@@ -39,6 +44,10 @@ def recorded_arguments(result: Dataset) -> dict[str, Any]:
     arguments["model"] = model_of(result)
     if "method" in attrs:
         arguments["method"] = attrs["method"]
+    if "data" in attrs:
+        arguments["data"] = dict(json.loads(attrs["data"]))
+    if "draws" in attrs:
+        arguments["draws"] = json.loads(attrs["draws"])
     if "seed" in attrs:
         arguments["seed"] = int(attrs["seed"])
     if "network" in attrs or "network" in arguments:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from rich.console import Console
 from rich.progress import Progress, TaskID
@@ -45,3 +45,9 @@ def showing_progress() -> Iterator[None]:
         progress_listener.reset(token)
         if display.tasks:
             display.bars.stop()
+
+
+def bars_in_a_terminal() -> AbstractContextManager[None]:
+    """Show progress to somebody who has called from Python, and is there to see it."""
+    is_watched = Console(stderr=True).is_terminal
+    return showing_progress() if is_watched and not progress_listener.get() else nullcontext()

@@ -1,0 +1,52 @@
+"""Whether chains agree, and how many independent draws they are worth (Vehtari et al. 2021).
+
+Each function takes an array of shape (chains, draws).
+"""
+
+import numpy as np
+from scipy.special import ndtri
+
+from peerflow.model.arrays import Floats
+
+
+def r_hat(draws: Floats) -> float:
+    """Return the larger of the split R-hats of the ranks, and of the ranks of the distance from the median."""
+    halves = _halves(draws)
+    return float(np.fmax(_r_hat(_scores(halves)), _r_hat(_scores(abs(halves - np.median(halves))))))
+
+
+def effective_size(draws: Floats) -> float:
+    """Return the bulk effective sample size."""
+    scores = _scores(_halves(draws))
+    length = scores.shape[1]
+    centred = scores - scores.mean(axis=1, keepdims=True)
+    spectrum = abs(np.fft.rfft(centred, 2 * length)) ** 2
+    covariances = np.fft.irfft(spectrum)[:, :length].mean(axis=0) / length
+    within = covariances[0] * length / (length - 1)
+    pooled = covariances[0] + scores.mean(axis=1).var(ddof=1)
+    if not pooled > 1e-12:
+        return 1.0
+    correlations = 1 - (within - covariances) / pooled
+    correlations[0] = 1
+    pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
+    kept = np.minimum.accumulate(pairs).clip(0)  # Geyer's (1992) initial monotone sequence.
+    return float(scores.size / max(2 * kept.sum() - 1, 1 / np.log10(scores.size)))
+
+
+def _halves(draws: Floats) -> Floats:
+    half = draws.shape[1] // 2
+    return np.vstack([draws[:, :half], draws[:, -half:]])
+
+
+def _scores(draws: Floats) -> Floats:
+    """Replace each draw by the normal score of its rank. Ties share one."""
+    _, places, counts = np.unique(draws, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return ndtri((ranks[places].reshape(draws.shape) - 3 / 8) / (draws.size + 1 / 4))
+
+
+def _r_hat(draws: Floats) -> float:
+    length = draws.shape[1]
+    within = draws.var(axis=1, ddof=1).mean()
+    between = draws.mean(axis=1).var(ddof=1)
+    return float(np.sqrt((length - 1) / length + between / within)) if within > 1e-12 else np.inf

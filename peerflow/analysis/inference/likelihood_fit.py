@@ -1,0 +1,222 @@
+"""A fit by maximum likelihood, with profile intervals."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from peerflow.analysis.inference.climbing import Summit, Terrain, climb, particles_for, swarm_number, variance_at
+from peerflow.analysis.inference.estimates import MOST_PROFILES, Estimates, at_bound, ranges_of, search_box, told
+from peerflow.analysis.inference.filters import filtered_by
+from peerflow.analysis.inference.fitted_curves import fitted_model
+from peerflow.analysis.inference.inquiry import Inquiry
+from peerflow.analysis.inference.least_squares import Optimum
+from peerflow.analysis.inference.likelihood import findings_of
+from peerflow.analysis.inference.prediction import SearchBox
+from peerflow.analysis.inference.smoothing import smoothed, surveyed
+from peerflow.analysis.inference.surface import Surface, new_surface
+from peerflow.analysis.inference.uncertainty import profile_to
+from peerflow.analysis.intervals import CONFIDENCE
+from peerflow.jit.xoshiro import key_of
+from peerflow.model import values
+from peerflow.model.arrays import Flags, Floats
+from peerflow.model.errors import Caveat, ModelError, warn
+from peerflow.runs.cluster import connected
+from peerflow.runs.options import given
+from peerflow.runs.result import annotated
+from peerflow.runs.sharing import Answer, Task, share_tasks
+from peerflow.runtime.progress import report_progress
+from peerflow.runtime.threads import raise_if_abandoned
+
+if TYPE_CHECKING:
+    import xarray
+
+_ALLOWED = ndtri((1 + CONFIDENCE) / 2) ** 2 / 2
+"""How far the log-likelihood falls at the end of an interval, by Wilks' theorem."""
+_CLIMBS = 2
+_SAME = 1e-3
+"""Two log-likelihoods are the same if they differ by less."""
+_OTHER_PEAK = 0.25
+_HOPELESS = 1e30
+_VARIANCE = 0.05
+_ROUGH = 1.0
+"""Of a particle filter's log-likelihood: what is aimed at, and what is too much."""
+_RUNS = 10
+_STAGE = 2**31 + 4
+
+
+class LikelihoodSearch(NamedTuple):
+    """Its loss is the negative log-likelihood, in the unit cube."""
+
+    loss: Callable[[Floats], float]
+    spread: Floats
+    """About how far each value can move before the fit gets worse."""
+    threads: int
+    client: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LikelihoodSearch, (self.loss, self.spread, 1)  # A worker has no use for the client.
+
+    def for_all(self, label: str, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
+        return share_tasks(
+            work, tasks, self.threads, self.client, lambda done: report_progress(label, done / len(tasks))
+        )
+
+    def descend(self, start: Floats, tolerance: float, moving: Flags | None = None, steps: int = 400) -> Optimum:
+        """By Nelder and Mead's method, on angles whose squared sines are the values, so that bounds are no walls."""
+        from scipy.optimize import minimize
+
+        moving = np.ones(len(start), bool) if moving is None else moving
+
+        def placed(angles: Floats) -> Floats:
+            point = start.copy()
+            point[moving] = np.sin(angles) ** 2
+            return point
+
+        def loss(angles: Floats) -> float:
+            raise_if_abandoned()
+            return min(self.loss(placed(angles)), _HOPELESS)
+
+        angles = np.arcsin(np.sqrt(start[moving]))
+        if not moving.any():
+            return Optimum(loss(angles), start)
+        simplex = np.vstack([angles, angles + np.diag(self.spread[moving])])
+        settings = {"fatol": 100 * tolerance, "xatol": self.spread.min() / 20, "maxiter": steps * len(angles)}
+        found = minimize(loss, angles, method="Nelder-Mead", options=settings | {"initial_simplex": simplex})
+        return Optimum(float(found.fun), placed(found.x))
+
+    def polish(self, start: Floats) -> Optimum:
+        """A simplex can collapse too soon, so begin again until nothing is gained."""
+        best = self.descend(start, 1e-8)
+        for _ in range(5):
+            again = self.descend(best.point, 1e-14)
+            gain = best.loss - again.loss
+            best = again
+            if gain < _SAME:
+                break
+        return best
+
+
+def fit_likelihood(
+    inquiry: Inquiry, free: object, method: str, starts: int, intervals: str, particles: int | None
+) -> "xarray.Dataset":
+    if values.choice("interval", intervals, ("profile", "bootstrap", "none")) == "bootstrap":
+        raise ModelError('a fit by maximum likelihood has "profile" intervals, or "none".')
+    if particles is not None:
+        particles = values.whole("particles", particles, least=2)
+    job = inquiry.job
+    box = search_box(inquiry.setting.setup, free)
+    own = np.array([free_value.value for free_value in box.free_values])
+    usual = np.where((box.ends[0] < own) & (own < box.ends[1]), own, box.values(np.full(len(own), 0.5)))
+    surface, notes = new_surface(inquiry, box.free_values, method, usual)
+    rng = np.random.default_rng(key_of(job.seed or 0, _STAGE))
+    with connected(job.client) as client:
+        search = LikelihoodSearch(partial(_loss, surface, box), np.ones(len(own)), job.threads, client)
+        climbing = partial(_climb, surface, box, box.points(usual), max(starts, 5 + 2 * len(own)), particles)
+        summits = search.for_all("searching", climbing, [swarm_number(rng) for _ in range(_CLIMBS)])
+        summits.sort(key=lambda summit: (-summit.height.log_likelihood, -summit.height.passed))
+        if summits[0].height.log_likelihood == -np.inf:
+            raise surface.why_not(summits[0].height, summits[0].particles)
+        search = search._replace(spread=np.clip(summits[0].points.std(axis=0), 1e-6, 0.2))
+        size = 0
+        cautions: list[str] = []
+        if surface.is_noisy:
+            search, size, cautions = _on_a_smooth(search, surface, box, summits[0], particles, rng)
+            notes.append(
+                f"The likelihood is a smooth through many runs of a filter with {size:,} particles. To see how far "
+                "their noise moves the estimates, try another seed."
+            )
+        optima = search.for_all("climbing", search.polish, [summit.points[0] for summit in summits])
+        estimates = _settled(search, optima, intervals)
+
+    best = estimates.best
+    bounded = at_bound(best.point, lambda point: search.loss(point) < best.loss + _SAME)
+    variables, caveats, on_search = told(box, estimates, bounded)
+    result, on_method, method_notes = _findings(surface, box, best, size)
+    cautions = [*on_method, *cautions, *caveats]
+    for caution in cautions:
+        warn(caution, Caveat)
+    variables["start_loss"] = ("start", [optimum.loss for optimum in optima])
+    variables["baseline_loss"] = -surface.height(own, size, swarm_number(rng)).log_likelihood
+    recorded = {"free": ranges_of(box), "starts": starts, "intervals": intervals}
+    attrs = surface.inquiry.provenance("fit", surface.method, recorded | given(particles=particles if size else None))
+    attrs["fitted_model"] = fitted_model(box, best.point, job.options["observe"], inquiry.evidence.origin).to_toml()
+    notes = [*cautions, *on_search, *notes, *method_notes, *inquiry.evidence.notes]
+    return annotated(result.assign(variables).assign_attrs(attrs), notes)
+
+
+def _loss(surface: Surface, box: SearchBox, point: Floats) -> float:
+    return -surface.height(box.values(point)).log_likelihood
+
+
+def _climb(surface: Surface, box: SearchBox, usual: Floats, size: int, particles: int | None, number: int) -> Summit:
+    rng = np.random.default_rng(number)
+    points = np.vstack([usual, rng.random((size - 1, len(usual)))])
+    return climb(Terrain(surface, box.values, (0, 1), 0), points, particles, rng)
+
+
+def _on_a_smooth(
+    search: LikelihoodSearch,
+    surface: Surface,
+    box: SearchBox,
+    summit: Summit,
+    particles: int | None,
+    rng: np.random.Generator,
+) -> tuple[LikelihoodSearch, int, list[str]]:
+    """Return a search on a smooth of the filter's values, its number of particles, and any caution."""
+    near = box.values(summit.points[:4])
+    size = (
+        particles
+        or search.for_all(
+            "choosing particles", partial(particles_for, surface, near, summit.particles, _VARIANCE), [rng]
+        )[0]
+    )
+
+    def height(task: tuple[Floats, int]) -> float:
+        return surface.height(box.values(task[0]), size, task[1]).log_likelihood
+
+    def heights(points: Floats) -> Floats:
+        return np.array(search.for_all("surveying", height, [(point, swarm_number(rng)) for point in points]))
+
+    points, found = surveyed(heights, summit.points, rng)
+    top = box.values(points[np.argsort(-found)[:16]])
+    variance = variance_at(surface, top, size, rng)
+    smooth = smoothed(points, found, variance)
+    cautions = ["The filter is so noisy here that the fit is rough. Give more particles."] if variance > _ROUGH else []
+    return search._replace(loss=lambda point: -smooth(point), client=None), size, cautions
+
+
+def _settled(search: LikelihoodSearch, optima: list[Optimum], intervals: str) -> Estimates:
+    best = min(optima, key=lambda optimum: optimum.loss)
+    limits = np.full((2, len(best.point)), np.nan)
+    for _ in range(MOST_PROFILES if intervals == "profile" else 0):
+        limits, least = profile_to(search, best, _ALLOWED, 2 * search.spread)
+        if least.loss > best.loss - _SAME:
+            break
+        best = search.polish(least.point)
+    notes = []
+    if any(optimum.loss > best.loss + _OTHER_PEAK for optimum in optima):
+        notes.append("The searches did not all reach this fit. More starts may find a better one.")
+    return Estimates(best, limits, ~((limits[0] == 0) & (limits[1] == 1)), notes)
+
+
+def _findings(
+    surface: Surface, box: SearchBox, best: Optimum, particles: int
+) -> tuple["xarray.Dataset", list[str], list[str]]:
+    """Return what `likelihood` finds at the best values, with its cautions and its notes."""
+    inquiry = surface.inquiry
+    job = replace(inquiry.job, runs=_RUNS)
+    found = filtered_by(
+        surface.method, job, surface.setting_at(box.values(best.point)), inquiry.evidence.readings, particles
+    )
+    result, cautions = findings_of(inquiry, found)
+    result = result.drop_vars("run_log_likelihood", errors="ignore").rename(expected="fitted", expected_sd="fitted_sd")
+    squares = (result["fitted"] - result["observed"]).values ** 2
+    series = list(dict.fromkeys(result["of_series"].values))
+    errors = [np.sqrt(squares[result["of_series"].values == name].mean()) for name in series]
+    loss = -float(result["log_likelihood"])
+    result = result.assign(loss=loss, aic=2 * (loss + len(best.point)), rmse=("series", errors))
+    return result.assign_coords(series=series), cautions, found.notes

@@ -1,0 +1,84 @@
+"""Observations, beside what a model led one to expect of them."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from peerflow.report.figures.marks import BLUE, GREY, OBSERVED, label_time, over_groups
+from peerflow.report.figures.section import Section, line_key, patch_key
+from peerflow.report.wording import name_of, tidied
+from peerflow.runs.recorded import model_of, options_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import Dataset
+
+_LONGEST_AXIS_LABEL = 31
+LAST_OBSERVATION: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": ":"}
+
+
+def filter_sections(result: Dataset, expected: str) -> list[Section]:
+    """`expected` names the variable that holds each observation's mean."""
+    series = [partial(_expected, result=result, name=name, expected=expected) for name in _series_in(result)]
+    key = line_key("Expected from earlier data, with 2 standard deviations", color=BLUE, marker="_", linestyle="")
+    compartments = [partial(_filtered, result=result, name=name) for name in result["compartment"].values]
+    return [
+        Section("The observations", series, [line_key("Observed", **OBSERVED), key]),
+        Section("The community's mean state, given the data so far", compartments),
+    ]
+
+
+def predictive_section(result: Dataset, title: str) -> Section:
+    """Draw the observations inside their band, which runs on past them if the result is a forecast."""
+    keys = [
+        line_key("Observed", **OBSERVED),
+        line_key("Mean, given the earlier observations", color=BLUE),
+        patch_key("95% of what might be observed", color=BLUE, alpha=0.18, linewidth=0),
+    ]
+    if result["observed"].isnull().any():
+        keys.append(line_key("Last observation", **LAST_OBSERVATION))
+    return Section(
+        title, [partial(_predicted, result=result, name=name) for name in _series_in(result)], keys, across=3
+    )
+
+
+def _series_in(result: Dataset) -> list[str]:
+    return list(dict.fromkeys(result["of_series"].values))
+
+
+def _one_series(axes: Axes, result: Dataset, name: str) -> Dataset:
+    """Draw its observations, label the axes, and return its part of the result."""
+    part = result.isel(observation=result["of_series"].values == name).sortby("at_time")
+    axes.plot(part["at_time"], part["observed"], **OBSERVED)
+    axes.margins(x=0.03)
+    label_time(axes, result["time"] if "time" in result.coords else part["at_time"], name, "")
+    axes.set_ylabel(tidied(options_of(result)["observe"][name], _LONGEST_AXIS_LABEL))
+    return part
+
+
+def _expected(axes: Axes, result: Dataset, name: str, expected: str) -> None:
+    part = _one_series(axes, result, name)
+    style: dict[str, Any] = {"color": BLUE, "markersize": 9, "elinewidth": 1}
+    axes.errorbar(part["at_time"], part[expected], 2 * part[f"{expected}_sd"], fmt="_", **style)
+
+
+def _predicted(axes: Axes, result: Dataset, name: str) -> None:
+    part = _one_series(axes, result, name)
+    times = part["at_time"]
+    if len(times) == 1:
+        axes.vlines(times, part["predicted_lower"], part["predicted_upper"], color=BLUE, alpha=0.18, linewidth=12)
+    axes.fill_between(times, part["predicted_lower"], part["predicted_upper"], color=BLUE, alpha=0.18, linewidth=0)
+    axes.plot(times, part["predicted"], color=BLUE, marker="_" if len(times) == 1 else "")
+    if result["observed"].isnull().any():
+        axes.axvline(float(result["at_time"].where(result["observed"].notnull()).max()), **LAST_OBSERVATION)
+
+
+def _filtered(axes: Axes, result: Dataset, name: str) -> None:
+    people = over_groups(result["filtered"].sel(compartment=name))
+    axes.plot(result["time"], people, color=BLUE, marker="o", markersize=3)
+    axes.set_ylim(0, 1.08 * np.fmax.reduce(people.values, initial=1))
+    axes.margins(x=0.04)
+    label_time(axes, result["time"], name_of(model_of(result), name), "people")
