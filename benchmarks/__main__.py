@@ -22,6 +22,8 @@ WORKLOADS = (
     "extinction",
     "fitting",
     "filtering",
+    "sampling",
+    "calibration",
     "changing",
     "conformance",
 )

@@ -1,9 +1,8 @@
 """A fit by maximum likelihood, with profile intervals."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtri
@@ -15,21 +14,18 @@ from peerflow.analysis.inference.fitted_curves import fitted_model
 from peerflow.analysis.inference.inquiry import Inquiry
 from peerflow.analysis.inference.least_squares import Optimum
 from peerflow.analysis.inference.likelihood import findings_of
+from peerflow.analysis.inference.likelihood_searches import LikelihoodSearch, NoisySearch
 from peerflow.analysis.inference.prediction import SearchBox
-from peerflow.analysis.inference.smoothing import smoothed, surveyed
 from peerflow.analysis.inference.surface import Surface, new_surface
-from peerflow.analysis.inference.uncertainty import profile_to
+from peerflow.analysis.inference.uncertainty import Guide, profile_to
 from peerflow.analysis.intervals import CONFIDENCE
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
-from peerflow.model.arrays import Flags, Floats
+from peerflow.model.arrays import Floats
 from peerflow.model.errors import Caveat, ModelError, warn
 from peerflow.runs.cluster import connected
 from peerflow.runs.options import given
 from peerflow.runs.result import annotated
-from peerflow.runs.sharing import Answer, Task, share_tasks
-from peerflow.runtime.progress import report_progress
-from peerflow.runtime.threads import raise_if_abandoned
 
 if TYPE_CHECKING:
     import xarray
@@ -37,67 +33,13 @@ if TYPE_CHECKING:
 _ALLOWED = ndtri((1 + CONFIDENCE) / 2) ** 2 / 2
 """How far the log-likelihood falls at the end of an interval, by Wilks' theorem."""
 _CLIMBS = 2
-_SAME = 1e-3
-"""Two log-likelihoods are the same if they differ by less."""
-_OTHER_PEAK = 0.25
-_HOPELESS = 1e30
-_VARIANCE = 0.05
+_OTHER_PEAK = 0.5
+"""A search that ends lower than the best by so much has found another peak."""
+_VARIANCE = 0.2
 _ROUGH = 1.0
 """Of a particle filter's log-likelihood: what is aimed at, and what is too much."""
 _RUNS = 10
 _STAGE = 2**31 + 4
-
-
-class LikelihoodSearch(NamedTuple):
-    """Its loss is the negative log-likelihood, in the unit cube."""
-
-    loss: Callable[[Floats], float]
-    spread: Floats
-    """About how far each value can move before the fit gets worse."""
-    threads: int
-    client: Any = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return LikelihoodSearch, (self.loss, self.spread, 1)  # A worker has no use for the client.
-
-    def for_all(self, label: str, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
-        return share_tasks(
-            work, tasks, self.threads, self.client, lambda done: report_progress(label, done / len(tasks))
-        )
-
-    def descend(self, start: Floats, tolerance: float, moving: Flags | None = None, steps: int = 400) -> Optimum:
-        """By Nelder and Mead's method, on angles whose squared sines are the values, so that bounds are no walls."""
-        from scipy.optimize import minimize
-
-        moving = np.ones(len(start), bool) if moving is None else moving
-
-        def placed(angles: Floats) -> Floats:
-            point = start.copy()
-            point[moving] = np.sin(angles) ** 2
-            return point
-
-        def loss(angles: Floats) -> float:
-            raise_if_abandoned()
-            return min(self.loss(placed(angles)), _HOPELESS)
-
-        angles = np.arcsin(np.sqrt(start[moving]))
-        if not moving.any():
-            return Optimum(loss(angles), start)
-        simplex = np.vstack([angles, angles + np.diag(self.spread[moving])])
-        settings = {"fatol": 100 * tolerance, "xatol": self.spread.min() / 20, "maxiter": steps * len(angles)}
-        found = minimize(loss, angles, method="Nelder-Mead", options=settings | {"initial_simplex": simplex})
-        return Optimum(float(found.fun), placed(found.x))
-
-    def polish(self, start: Floats) -> Optimum:
-        """A simplex can collapse too soon, so begin again until nothing is gained."""
-        best = self.descend(start, 1e-8)
-        for _ in range(5):
-            again = self.descend(best.point, 1e-14)
-            gain = best.loss - again.loss
-            best = again
-            if gain < _SAME:
-                break
-        return best
 
 
 def fit_likelihood(
@@ -114,26 +56,26 @@ def fit_likelihood(
     surface, notes = new_surface(inquiry, box.free_values, method, usual)
     rng = np.random.default_rng(key_of(job.seed or 0, _STAGE))
     with connected(job.client) as client:
-        search = LikelihoodSearch(partial(_loss, surface, box), np.ones(len(own)), job.threads, client)
+        search = LikelihoodSearch(surface, box, np.eye(len(own)), job.threads, client)
         climbing = partial(_climb, surface, box, box.points(usual), max(starts, 5 + 2 * len(own)), particles)
         summits = search.for_all("searching", climbing, [swarm_number(rng) for _ in range(_CLIMBS)])
         summits.sort(key=lambda summit: (-summit.height.log_likelihood, -summit.height.passed))
         if summits[0].height.log_likelihood == -np.inf:
             raise surface.why_not(summits[0].height, summits[0].particles)
-        search = search._replace(spread=np.clip(summits[0].points.std(axis=0), 1e-6, 0.2))
-        size = 0
+        search = replace(search, root=np.diag(np.clip(summits[0].points.std(axis=0), 1e-6, 0.2)))
         cautions: list[str] = []
         if surface.is_noisy:
-            search, size, cautions = _on_a_smooth(search, surface, box, summits[0], particles, rng)
+            search, cautions = _for_particles(search, summits[0], particles, rng)
             notes.append(
-                f"The likelihood is a smooth through many runs of a filter with {size:,} particles. To see how far "
-                "their noise moves the estimates, try another seed."
+                f"The fit rests on many runs of a filter with {search.particles:,} particles. To see how far their "
+                "noise moves it, try another seed."
             )
         optima = search.for_all("climbing", search.polish, [summit.points[0] for summit in summits])
         estimates = _settled(search, optima, intervals)
 
     best = estimates.best
-    bounded = at_bound(best.point, lambda point: search.loss(point) < best.loss + _SAME)
+    size = search.particles
+    bounded = at_bound(best.point, lambda point: search.loss(point) < best.loss + search.resolution)
     variables, caveats, on_search = told(box, estimates, bounded)
     result, on_method, method_notes = _findings(surface, box, best, size)
     cautions = [*on_method, *cautions, *caveats]
@@ -148,56 +90,39 @@ def fit_likelihood(
     return annotated(result.assign(variables).assign_attrs(attrs), notes)
 
 
-def _loss(surface: Surface, box: SearchBox, point: Floats) -> float:
-    return -surface.height(box.values(point)).log_likelihood
-
-
 def _climb(surface: Surface, box: SearchBox, usual: Floats, size: int, particles: int | None, number: int) -> Summit:
     rng = np.random.default_rng(number)
     points = np.vstack([usual, rng.random((size - 1, len(usual)))])
     return climb(Terrain(surface, box.values, (0, 1), 0), points, particles, rng)
 
 
-def _on_a_smooth(
-    search: LikelihoodSearch,
-    surface: Surface,
-    box: SearchBox,
-    summit: Summit,
-    particles: int | None,
-    rng: np.random.Generator,
-) -> tuple[LikelihoodSearch, int, list[str]]:
-    """Return a search on a smooth of the filter's values, its number of particles, and any caution."""
-    near = box.values(summit.points[:4])
-    size = (
-        particles
-        or search.for_all(
-            "choosing particles", partial(particles_for, surface, near, summit.particles, _VARIANCE), [rng]
-        )[0]
-    )
-
-    def height(task: tuple[Floats, int]) -> float:
-        return surface.height(box.values(task[0]), size, task[1]).log_likelihood
-
-    def heights(points: Floats) -> Floats:
-        return np.array(search.for_all("surveying", height, [(point, swarm_number(rng)) for point in points]))
-
-    points, found = surveyed(heights, summit.points, rng)
-    top = box.values(points[np.argsort(-found)[:16]])
-    variance = variance_at(surface, top, size, rng)
-    smooth = smoothed(points, found, variance)
+def _for_particles(
+    search: LikelihoodSearch, summit: Summit, particles: int | None, rng: np.random.Generator
+) -> tuple[NoisySearch, list[str]]:
+    """Return any caution too."""
+    surface = search.surface
+    near = search.box.values(summit.points[:4])
+    choosing = partial(particles_for, surface, near, summit.particles, _VARIANCE)
+    size = particles or search.for_all("choosing particles", choosing, rng.spawn(1))[0]
+    variance = search.for_all("choosing particles", partial(variance_at, surface, near, size), rng.spawn(1))[0]
     cautions = ["The filter is so noisy here that the fit is rough. Give more particles."] if variance > _ROUGH else []
-    return search._replace(loss=lambda point: -smooth(point), client=None), size, cautions
+    return NoisySearch(surface, search.box, search.root, search.threads, search.client, size), cautions
 
 
 def _settled(search: LikelihoodSearch, optima: list[Optimum], intervals: str) -> Estimates:
     best = min(optima, key=lambda optimum: optimum.loss)
     limits = np.full((2, len(best.point)), np.nan)
     for _ in range(MOST_PROFILES if intervals == "profile" else 0):
-        limits, least = profile_to(search, best, _ALLOWED, 2 * search.spread)
-        if least.loss > best.loss - _SAME:
+        (suited,) = search.for_all("profiles", search.suited_to, [best.point])
+        suited = replace(suited, threads=search.threads, client=search.client)
+        guide = Guide(_ALLOWED, 2 * suited.spreads, suited.root @ suited.root.T, search.resolution / 10)
+        limits, least = profile_to(suited, best, guide)
+        if least.loss > best.loss - search.resolution:
             break
-        best = search.polish(least.point)
-    notes = []
+        (best,) = search.for_all("climbing", search.polish, [least.point])
+    notes = (
+        [] if intervals == "profile" else ["Without intervals, nothing has checked that the values are identifiable."]
+    )
     if any(optimum.loss > best.loss + _OTHER_PEAK for optimum in optima):
         notes.append("The searches did not all reach this fit. More starts may find a better one.")
     return Estimates(best, limits, ~((limits[0] == 0) & (limits[1] == 1)), notes)

@@ -12,6 +12,9 @@ from peerflow.runs.sharing import Answer, Task
 
 _MOST_STEPS = 40
 """Along one profile."""
+_CLIFF = 0.3
+_MOST_DOUBTS = 3
+"""A profile that jumps by the first is tried again, up to so many times."""
 _QUIETEST = 1e-4
 """The noise in the best data that can be imagined, as a share of their size."""
 _VAGUE = 30.0
@@ -24,6 +27,19 @@ class Search(Protocol):
     def for_all(self, label: str, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]: ...
 
     def descend(self, start: Floats, tolerance: float, moving: Flags | None = None, steps: int = ...) -> Optimum: ...
+
+
+class Guide(NamedTuple):
+    """How to walk a profile."""
+
+    allowed: float
+    """The rise in the loss at a limit."""
+    reach: Floats
+    """A guess at how far each value must go."""
+    covariance: Floats | None
+    """For a search that has to be led along a ridge, a guess at how the values move together."""
+    error: float
+    """As a share of the way to a limit."""
 
 
 class Curvature(NamedTuple):
@@ -73,48 +89,57 @@ def profile(search: LeastSquares, best: Optimum, near: Curvature) -> tuple[Float
     from scipy.special import stdtrit
 
     allowed = best.loss * stdtrit(near.spare, (1 + CONFIDENCE) / 2) ** 2 / near.spare
-    return profile_to(search, best, max(allowed, search.loss.negligible), near.reach)
+    guide = Guide(max(allowed, search.loss.negligible), near.reach, None, 1e-3)
+    return profile_to(search, best, guide)
 
 
-def profile_to(search: Search, best: Optimum, allowed: float, reach: Floats) -> tuple[Floats, Optimum]:
-    """The same, until the loss has risen by what is `allowed`. `reach` is a guess at how far each value must go."""
+def profile_to(search: Search, best: Optimum, guide: Guide) -> tuple[Floats, Optimum]:
+    """The same, until the loss has risen by what is allowed."""
     tasks = [(index, bound) for bound in (0.0, 1.0) for index in range(len(best.point))]
-    walks = search.for_all("profiles", lambda task: _walk(search, best, allowed, reach[task[0]], *task), tasks)
+    walks = search.for_all("profiles", lambda task: _walk(search, best, guide, *task), tasks)
     limits = np.reshape([limit for limit, _ in walks], (2, -1))
     return limits, min((least for _, least in walks), key=lambda optimum: optimum.loss)
 
 
-def _walk(
-    search: Search, best: Optimum, allowed: float, reach: float, index: int, bound: float
-) -> tuple[float, Optimum]:
+def _walk(search: Search, best: Optimum, guide: Guide, index: int, bound: float) -> tuple[float, Optimum]:
+    allowed, reaches, covariance, error = guide
+    slopes = np.zeros(len(reaches)) if covariance is None else covariance[index] / covariance[index, index]
     moving = np.arange(len(best.point)) != index
     origin = best.point[index]
     inside = best.point
     height = 0.0
     least = best
     outside = None
-    distance = min(reach, 0.1)
+    doubts = _MOST_DOUBTS
+    distance = min(reaches[index], 0.1)
     room = abs(bound - origin)
     if not (room and allowed):
         return origin, best
     for _ in range(_MOST_STEPS):
         distance = min(distance, room)
         gone = abs(inside[index] - origin)
-        start = np.where(moving, inside, bound if distance == room else origin + np.sign(bound - origin) * distance)
+        place = bound if distance == room else origin + np.sign(bound - origin) * distance
+        start = np.where(moving, np.clip(inside + slopes * (place - inside[index]), 0, 1), place)
         found = search.descend(start, 1e-6, moving, steps=100)
         least = min(least, found, key=lambda optimum: optimum.loss)
         rise = np.sqrt(max(found.loss - best.loss, 0) / allowed)  # Nearly linear in the distance, and 1 at the limit.
-        if abs(rise - 1) < 1e-3 or (rise < 1 and distance == room):
+        if abs(rise - 1) < error or (rise < 1 and distance == room):
             return start[index], least
         if rise < 1:
+            if covariance is not None and distance - gone > gone / 5:
+                slopes = (found.point - inside) / (place - inside[index])
             inside = found.point
             height = rise
             gone = distance
         else:
             outside = distance, rise
         if outside is None:
-            distance *= min(1.05 / max(rise, 1e-9), 2.5)
-        elif outside[0] - gone < 2e-3 * outside[0]:
+            distance *= min(1.05 / max(rise, 1e-9), 2.5 if covariance is None else 1.6)
+        elif covariance is not None and outside[0] - gone < gone / 8 and outside[1] > height + _CLIFF and doubts:
+            distance = outside[0]  # That search may have lost the ridge, so try again from near by.
+            outside = None
+            doubts -= 1
+        elif outside[0] - gone < 2 * error * outside[0]:
             break
         else:
             distance = gone + (outside[0] - gone) * np.clip((1 - height) / (outside[1] - height), 0.05, 0.95)
