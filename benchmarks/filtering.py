@@ -1,31 +1,47 @@
 """The particle filter: its cost beside plain runs, and whether its standard error can be trusted."""
 
+from functools import partial
+
 import numpy as np
 
 import peerflow as pf
-from benchmarks.timing import in_turn, line, ratio, speed
+from benchmarks.timing import in_turn, line, ratio
+from peerflow.analysis.inference.inquiry import new_inquiry
+from peerflow.analysis.inference.surface import Surface, new_surface
 
 SIS = pf.Model(
     compartments={"S": 0.9, "U": 0.1}, transitions={"start": "S -> U: 1.5 * S * contacts(U)", "stop": "U -> S: U"}
 )
 DATA = {"time": range(1, 9), "seen": [8, 13, 11, 17, 12, None, 15, 9]}
 CASE = {"observe": {"seen": "binomial(U, 0.4)"}, "population": 120, "threads": 1}
-PARTICLES = 10_000
+PARTICLES = (1_000, 10_000, 100_000)
 TRIALS = 300
 
 
+def run_plain(runs: int, seed: int) -> object:
+    return pf.simulate(SIS, "ssa", population=120, times=DATA["time"], runs=runs, seed=seed, threads=1)
+
+
+def run_filter(surface: Surface, particles: int, seed: int) -> object:
+    """As a sampler does."""
+    return surface.height(np.zeros(0), particles, seed)
+
+
+def run_likelihood(particles: int, seed: int) -> object:
+    """This also reads the table, and works out what was expected at each time."""
+    return pf.likelihood(SIS, DATA, "ssa", particles=particles, runs=1, seed=seed, **CASE)
+
+
 def main() -> bool:
-    print(f"\nA particle filter: SIS, 120 people, 7 observations, {PARTICLES:,} particles", flush=True)
+    print("\nA particle filter over as many plain runs: SIS, 120 people, 7 observations", flush=True)
 
-    def run_filter(seed: int) -> object:
-        return pf.likelihood(SIS, DATA, "ssa", particles=PARTICLES, runs=1, seed=seed, **CASE)
-
-    def run_plain(seed: int) -> object:
-        return pf.simulate(SIS, "ssa", population=120, times=DATA["time"], runs=PARTICLES, seed=seed, threads=1)
-
-    filtering, plain = in_turn(15, (run_filter, 1), (run_plain, 1))
-    speed("The filter", filtering)
-    ratio("Over as many plain runs", filtering.seconds, plain.seconds)
+    inquiry = new_inquiry(SIS, DATA, "ssa", CASE["observe"], None, None, {"population": 120, "seed": 1})
+    surface, _ = new_surface(inquiry, [], "ssa", np.zeros(0))
+    for particles in PARTICLES:
+        entrants = [partial(work, particles) for work in (run_plain, partial(run_filter, surface), run_likelihood)]
+        plain, filtering, whole = in_turn(15, *((work, 1) for work in entrants))
+        ratio(f"{particles:,} particles, the filter", filtering.seconds, plain.seconds)
+        ratio("  and the whole of likelihood", whole.seconds, plain.seconds)
     exact = pf.likelihood(SIS, DATA, "exact", **CASE)["log_likelihood"]
     trials = (pf.likelihood(SIS, DATA, "ssa", seed=seed, **CASE) for seed in range(TRIALS))
     errors = np.array([(trial["log_likelihood"] - exact) / trial["standard_error"] for trial in trials])

@@ -7,7 +7,7 @@ import numpy as np
 
 from peerflow.analysis.inference.gauges import gauges_for, log_densities
 from peerflow.analysis.inference.stops import Stop
-from peerflow.analysis.inference.updating import Turn, Weighted, weighed
+from peerflow.analysis.inference.updating import Turn, Weighted, reweigh, weighed
 from peerflow.jit.compiler import kernel
 from peerflow.model.arrays import Floats, Ints
 from peerflow.ode.trials import Trials
@@ -40,8 +40,8 @@ class ParticleFilter:
             move(points, stop, output.states[:, 0], output.flows[:, 0])
             ahead = Weighted(points, self._even, output.values[:, 0], swarm.whereabouts)
             if self._for_speed:
-                weights = log_densities(gauges, parameters, points, ahead.values)
-                log_likelihood = _exponentiate(weights)
+                weights = self._even.copy()
+                log_likelihood = reweigh(weights, log_densities(gauges, parameters, points, ahead.values))
                 turn = Turn(log_likelihood, ahead, Weighted(points, weights, *ahead[2:]))
             else:
                 turn = weighed(stop, gauges, parameters, ahead)
@@ -53,21 +53,6 @@ class ParticleFilter:
             swarm.keep(chosen)
             if stop.onward.shape != (slots, slots):
                 points = points.take(chosen, axis=0) @ stop.onward
-
-
-@kernel
-def _exponentiate(logs: Floats) -> float:
-    """Turn logarithms into weights, of which the largest is 1. Return the logarithm of their mean before scaling."""
-    highest = -np.inf
-    for log in logs:
-        highest = max(highest, log)
-    if highest == -np.inf:
-        return highest
-    total = 0.0
-    for index, log in enumerate(logs):
-        logs[index] = np.exp(log - highest)
-        total += logs[index]
-    return highest + np.log(total / len(logs))
 
 
 @kernel

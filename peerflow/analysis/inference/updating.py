@@ -8,6 +8,7 @@ import numpy as np
 from peerflow.analysis.inference.evidence import Reading
 from peerflow.analysis.inference.gauges import Gauge
 from peerflow.analysis.inference.stops import Stop
+from peerflow.jit.compiler import kernel
 from peerflow.model.arrays import Floats
 from peerflow.model.setup import Setup
 from peerflow.runs.job import Setting
@@ -79,30 +80,57 @@ def weighed(stop: Stop, gauges: list[Gauge], parameters: Floats, ahead: Weighted
     """Apply Bayes' rule to points whose weights are their chances."""
     expected = np.empty(len(gauges))
     variances = np.empty(len(gauges))
-    weights = chances = ahead.weights
+    chances = ahead.weights
+    weights = chances.copy()
     log_likelihood = 0.0
     missed = None
     for index, gauge in enumerate(gauges):
         reading = gauge.due.reading
         *arguments, densities = gauge.read(parameters, ahead.points, ahead.values)
         means, spreads = reading.measurement.law.moments(*arguments)
-        expected[index] = chances @ means
-        variances[index] = chances @ (spreads + (means - expected[index]) ** 2)
-        highest = densities.max(where=weights > 0, initial=-np.inf)
-        if highest == -np.inf:
+        expected[index], variances[index] = _mixed(chances, means, spreads)
+        gain = reweigh(weights, densities)
+        if gain == -np.inf:
             missed = missed or reading
-            continue
-        weights = weights * np.exp(np.minimum(densities - highest, 0))
-        total = weights.sum()
-        log_likelihood += highest + np.log(total)
-        weights /= total
+        log_likelihood += gain
     if missed:
         return Turn(
             -np.inf, ahead, ahead, Update(-np.inf, expected, variances, np.full(stop.slots.shape[1], np.nan), missed)
         )
-    filtered = weights @ ahead.points @ stop.slots
-    update = Update(log_likelihood, expected, variances, filtered, effective=1 / float(weights @ weights))
+    filtered = np.einsum("i,ij->j", weights, ahead.points) @ stop.slots  # BLAS would start threads of its own.
+    update = Update(log_likelihood, expected, variances, filtered, effective=1 / np.einsum("i,i", weights, weights))
     return Turn(log_likelihood, ahead, ahead._replace(weights=weights), update)
+
+
+@kernel
+def _mixed(chances: Floats, means: Floats, variances: Floats) -> tuple[float, float]:
+    """Return the mean and the variance of a mixture."""
+    mean = variance = 0.0
+    for index, chance in enumerate(chances):
+        mean += chance * means[index]
+    for index, chance in enumerate(chances):
+        variance += chance * (variances[index] + (means[index] - mean) ** 2)
+    return mean, variance
+
+
+@kernel
+def reweigh(weights: Floats, densities: Floats) -> float:
+    """Multiply by the densities, which are logarithms, and scale to a sum of 1. Return the logarithm of the old sum.
+
+    If that is 0, the weights stay as they are.
+    """
+    highest = -np.inf
+    for index, weight in enumerate(weights):
+        highest = max(highest, densities[index] if weight > 0 else -np.inf)
+    if highest == -np.inf:
+        return highest
+    total = 0.0
+    for index in range(len(weights)):
+        weights[index] *= np.exp(min(densities[index] - highest, 0.0))
+        total += weights[index]
+    for index in range(len(weights)):
+        weights[index] /= total
+    return highest + np.log(total)
 
 
 def values_set_in(setup: Setup) -> Floats:
