@@ -77,7 +77,7 @@ class Draws(NamedTuple):
         return result.assign_coords(run=np.arange(result.sizes["run"])) if variables else result
 
 
-def read_draws(model: Model, options: Mapping[str, Any], seed: int, runs: int) -> Draws:
+def read_draws(model: Model, options: Mapping[str, Any], seed: int, runs: int, whole_people: bool) -> Draws:
     """Run k's values depend on the seed and k alone."""
     from peerflow.model.priors import is_prior
 
@@ -92,6 +92,9 @@ def read_draws(model: Model, options: Mapping[str, Any], seed: int, runs: int) -
         draws = _from_priors(setup, given, seed, runs)
     else:
         draws = _from_table(setup, given, seed, runs)
+    for name, column in draws.columns.items():
+        if whole_people and name.partition("[")[0] in model.compartments:
+            draws.columns[name] = np.rint(column)
     for option in ("parameters", "initial"):
         if both := [name for name in values.table(options.get(option, {})) if name in draws.columns]:
             raise ModelError(f'"{both[0]}" is in both draws and {option}. Leave it out of one.')

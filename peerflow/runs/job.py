@@ -173,7 +173,7 @@ def new_job(model: ModelLike, method: str, options: Mapping[str, Any]) -> Job:
     if method in RANDOM_METHODS or is_drawn:
         seed = checked_seed(options.get("seed", checkpoint.seed if checkpoint else None))
     runs = values.whole("runs", options.get("runs", _RUNS_WITH_DRAWS if is_drawn else 1), least=1)
-    draws = read_draws(loaded, options, seed or 0, runs) if is_drawn else None
+    draws = read_draws(loaded, options, seed or 0, runs, method in RANDOM_METHODS) if is_drawn else None
 
     recorded: dict[str, Any] = {"times": times} if "times" in options else {"end": times[-1], "points": len(times)}
     recorded |= {name: value for name, value in options.items() if name not in _UNRECORDED}

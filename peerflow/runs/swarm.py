@@ -102,6 +102,7 @@ class Swarm:
         batch = new_batch([setup], size, key_of(0), setup.parameters[None].copy())
         self._batch = batch._replace(data=batch.data._replace(starts=self._counts))
         self._legs: dict[tuple[float | None, float, bool], tuple[Output, Callable[[], None]]] = {}
+        self._resumer: Resumer | None = None
         self.begin(setting, 0)
 
     def begin(self, setting: Setting, number: int) -> None:
@@ -111,11 +112,11 @@ class Swarm:
         self._time: float | None = None
         self.rng = np.random.default_rng(np.random.SeedSequence(self._job.seed or 0, spawn_key=(number, 0)))
         self.whereabouts: Whereabouts | None = None
-        self._resumer = None
         if setting.agents:
             from peerflow.abm.resuming import Resumer
 
-            self._resumer = Resumer(setting.agents, self._batch)
+            make = self._resumer.with_rules_of if self._resumer else Resumer  # It knows how much room births need.
+            self._resumer = make(setting.agents, self._batch)
 
     def advance(self, until: float, with_flows: bool) -> Output:
         """Return the counts at that time, and perhaps the flows since the last. Call `keep` before the next leg."""

@@ -28,6 +28,9 @@ OWN_RISK = {
     "parameters": {"beta": {"attribute": "risk"}},
 }
 BY_LABEL = {"parameters": {"beta": pd.Series({"b": 3.0, "a": 1.0})}}
+SURVEYS = {"data": {"t": [1, 2], "y": [1, 2]}, "observe": {"y": "poisson(total(U) + 1)"}}
+PRIORS = {"beta": "gamma(4, 2)"}
+BRIEF = {"chains": 1, "samples": 10}
 IN_TIME = {"parameters": {"beta": xr.DataArray([2, 0.5], {"time": [0, 1]})}}
 
 
@@ -68,6 +71,13 @@ CALLS = {
     ),
     "likelihood": lambda: pf.likelihood(
         sis(), {"t": [1, 2], "y": [1, 2]}, observe={"y": "poisson(U + 1)"}, network="ties.csv", particles=50
+    ),
+    "most likely": lambda: pf.fit(sis(), free=["beta"], method="ssa", population=20, **SURVEYS),
+    "posterior": lambda: pf.posterior(GROUPED, priors=PRIORS, network="ties.csv", particles=20, **SURVEYS, **BRIEF),
+    "forecast": lambda: pf.forecast(
+        pf.posterior(sis(), priors=PRIORS, population=20, parameters={"quit": 2}, **SURVEYS, **BRIEF),
+        variants={"slow": {"parameters": {"beta": 1}}, "late": {"events": {"e": {"at": 3, "set": {"quit": 9}}}}},
+        runs=9,
     ),
     "control": lambda: pf.control(sis(), {"quit": (1, 2)}, "U + quit^2 / 9", end=1, points=11),
     "scenarios": lambda: pf.scenarios(

@@ -117,10 +117,13 @@ def client():
         yield own
 
 
+@pytest.mark.filterwarnings("ignore::peerflow.model.errors.Caveat")
 def test_a_cluster_gives_the_numbers_of_one_thread(client, tmp_path):
     plan = {"model": sis(), "networks": {"club": "karate"}, "interventions": {"x": {"action": "cut", "count": 3}}}
     fresh = {"source": "karate", "rewired": True, "fresh": True}
     data = {"time": [1, 2, 3, 4], "U": [0.2, 0.33, 0.42, 0.46]}
+    surveys = {"data": {"time": [1, 2], "y": [3, 5]}, "observe": {"y": "poisson(U)"}, "population": 20, "seed": 1}
+    priors = {"beta": "gamma(4, 2)"}
     calls = [
         lambda **where: pf.simulate("suar-shares", "ssa", population=30, runs=200, flows=True, seed=1, **where),
         lambda **where: pf.simulate(sis(), "abm", network=fresh, end=3, runs=6, seed=1, **where),
@@ -129,6 +132,9 @@ def test_a_cluster_gives_the_numbers_of_one_thread(client, tmp_path):
         lambda **where: pf.extinction(sis(), population=10, runs=150, seed=1, **where),
         lambda **where: pf.fit(sis(), data, ["beta"], starts=3, seed=1, **where),
         lambda **where: pf.experiment(plan, end=2, runs=9, seed=1, **where),
+        lambda **where: pf.extinction(sis(), population=10, draws=priors, runs=150, seed=1, **where),
+        lambda **where: pf.fit(sis(), free=["beta"], **surveys, **where),
+        lambda **where: pf.posterior(sis(), priors=priors, method="ssa", chains=2, samples=10, **surveys, **where),
     ]
     for call in calls:
         assert call(client=client).identical(call(threads=1))

@@ -47,6 +47,8 @@ run_here = execution.run_here
 execution.run_here = lambda job, *rest: heard.append(job.options.get("colour")) or run_here(job, *rest)
 few = {"runs": 4, "end": 1, "colour": "red"}
 small = few | {"population": 20}
+seen = {"observe": {"y": "poisson(U)"}, "population": 20, "samples": 10}
+posterior = pf.posterior(sis(), {"t": [1], "y": [2]}, {"beta": "gamma(2, 1)"}, **seen)
 calls = {
     "simulate": lambda: pf.simulate(sis(), "ssa", **small),
     "sweep": lambda: pf.sweep(sis(), {"beta": [1, 2]}, "ssa", **small),
@@ -62,6 +64,7 @@ calls = {
     "likelihood": lambda: pf.likelihood(
         sis(), {"t": [1], "y": [2]}, "ssa", observe={"y": "poisson(U)"}, population=20, colour="red"
     ),
+    "forecast": lambda: pf.forecast(posterior, runs=4, colour="red"),
 }
 for name, listing in KINDS.items():
     flags = {flag.name for flag in typer.main.get_command(app_for([listing.command])).commands[listing.command].params}
@@ -71,7 +74,7 @@ for name, call in calls.items():
     result = call()
     assert json.loads(result.attrs["options"])["colour"] == "red", name
     pf.rerun(result)
-    has_particles = name in ("quasi_stationary", "likelihood")  # Those call the engines themselves.
+    has_particles = name in ("quasi_stationary", "likelihood", "forecast")  # Those call the engines themselves.
     assert set(heard) == {"red"} or has_particles, (name, heard)
 print(len(calls))
 """
@@ -118,4 +121,4 @@ def test_one_line_gives_a_new_option_to_every_analysis_that_makes_runs(tmp_path)
     child = subprocess.run(
         [sys.executable, "-c", WITH_A_NEW_OPTION], cwd=tmp_path, env=os.environ | paths, capture_output=True, text=True
     )
-    assert child.stdout.strip() == "12", child.stderr
+    assert child.stdout.strip() == "13", child.stderr

@@ -28,9 +28,10 @@ def effective_size(draws: Floats) -> float:
         return 1.0
     correlations = 1 - (within - covariances) / pooled
     correlations[0] = 1
-    pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
-    kept = np.minimum.accumulate(pairs).clip(0)  # Geyer's (1992) initial monotone sequence.
-    return float(scores.size / max(2 * kept.sum() - 1, 1 / np.log10(scores.size)))
+    pairs = correlations[: (length - 1) // 2 * 2].reshape(-1, 2).sum(axis=1)
+    count = np.argmax(np.append(pairs[:-1], 0) <= 0)  # Geyer's (1992) initial monotone sequence.
+    time = 2 * np.minimum.accumulate(pairs[:count]).sum() - 1 + max(correlations[2 * count], 0)
+    return float(scores.size / max(time, 1 / np.log10(scores.size)))
 
 
 def _halves(draws: Floats) -> Floats:

@@ -73,6 +73,8 @@ def fit_likelihood(
         optima = search.for_all("climbing", search.polish, [summit.points[0] for summit in summits])
         estimates = _settled(search, optima, intervals)
 
+    if surface.inquiry.job.random:
+        estimates = _in_whole_people(box, estimates)
     best = estimates.best
     size = search.particles
     bounded = at_bound(best.point, lambda point: search.loss(point) < best.loss + search.resolution)
@@ -126,6 +128,14 @@ def _settled(search: LikelihoodSearch, optima: list[Optimum], intervals: str) ->
     if any(optimum.loss > best.loss + _OTHER_PEAK for optimum in optima):
         notes.append("The searches did not all reach this fit. More starts may find a better one.")
     return Estimates(best, limits, ~((limits[0] == 0) & (limits[1] == 1)), notes)
+
+
+def _in_whole_people(box: SearchBox, estimates: Estimates) -> Estimates:
+    points = np.array([estimates.best.point, *estimates.limits])
+    is_start = np.array([free_value.in_start for free_value in box.free_values])
+    nearest = box.points(np.rint(box.values(points))).clip(0, 1)
+    best, *limits = np.where(is_start, nearest, points)
+    return estimates._replace(best=estimates.best._replace(point=best), limits=np.array(limits))
 
 
 def _findings(

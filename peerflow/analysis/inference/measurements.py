@@ -1,6 +1,8 @@
 """How a series is observed: a distribution, whose arguments are expressions in people."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
+from difflib import get_close_matches
 from typing import NamedTuple
 
 import numpy as np
@@ -59,9 +61,10 @@ def columns_named(model: Model, observe: dict[str, object], header: Collection[s
 
 
 def names_a_distribution(observe: object) -> bool:
-    """Tell whether any series of `observe` has one."""
+    """Tell whether any series of `observe` has one, or a misspelling of one."""
     texts = observe.values() if isinstance(observe, Mapping) else ()
-    return any(str(text).partition("(")[0].strip() in LAWS and "(" in str(text) for text in texts)
+    calls = [re.match(r"\s*(\w+)\s*\(", str(text)) for text in texts]
+    return any(get_close_matches(call[1].lower(), LAWS, cutoff=0.8) for call in calls if call)
 
 
 def measurement(model: Model, series: str, text: object, columns: Sequence[str]) -> Measurement:

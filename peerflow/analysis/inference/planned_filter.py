@@ -123,11 +123,10 @@ class PlannedFilter:
             return self._fallback.turns(setting, number)
 
     def check_quick(self, setting: Setting) -> None:
-        """Raise `TooLarge` unless a plan serves these values, within its budget."""
-        try:
-            self._planned_turns(setting)
-        except _Unplanned:
-            raise TooLarge from None
+        """Raise `TooLarge` unless these values take less than the budget."""
+        if self._drifts:
+            raise TooLarge
+        list(self.turns(setting, 0))
 
     def _planned_turns(self, setting: Setting) -> list[Turn]:
         if self._drifts:

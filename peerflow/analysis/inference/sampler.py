@@ -191,9 +191,12 @@ def _start(surface: Surface, uncertain: UncertainValues, particles: int | None, 
     own = uncertain.own_scores
     ends = np.array([np.minimum(own, -BULK), np.maximum(own, BULK)])
     for index, (prior, value) in enumerate(zip(uncertain.priors, uncertain.values(own), strict=True)):
-        if value > 0:
-            ends[:, index] = np.clip([prior.score(value / _NEAR), prior.score(value * _NEAR)], *ends[:, index])
-    points = np.vstack([own, rng.uniform(ends[0], ends[1], (7 + 4 * len(own), len(own)))])
+        if value:
+            least = value / _NEAR if prior.values(-BULK) > 0 else -abs(value) * _NEAR
+            ends[:, index] = np.clip([prior.score(least), prior.score(abs(value) * _NEAR)], *ends[:, index])
+    points = rng.uniform(ends[0], ends[1], (8 + 4 * len(own), len(own)))
+    if task[0] == 0:  # The other chains are left free to find other peaks.
+        points[0] = own
     summit = climb(Terrain(surface, uncertain.values, (-_SEARCHED, _SEARCHED), 1), points, particles, rng)
     found = {"points": summit.points, "particles": summit.particles, **summit.height._asdict()}
     return {name: np.asarray(value) for name, value in found.items()}

@@ -9,28 +9,16 @@ from scipy import linalg, stats
 
 import peerflow as pf
 from peerflow.analysis.inference.particle_filter import systematic_resample
+from tests.analysis.inference.cases import EYAM, SIS, STOCKS
 from tests.master_oracle import MasterEquation
 from tests.support import RANDOM, Z, model_of, slowed
 
-SIS = pf.Model(
-    compartments={"S": 0.9, "U": 0.1},
-    parameters={"beta": 1.5, "quit": 1},
-    transitions={"start": "S -> U: beta * S * contacts(U)", "stop": "U -> S: quit * U"},
-)
-SEEN = {"time": range(1, 9), "seen": [8, 13, 11, 17, 12, None, 15, 9]}
-STOCKS = {"data": SEEN, "observe": {"seen": "binomial(U, 0.4)"}, "population": 120}
 FLOWS = {
     "data": {"time": [1, 2, 3, 4], "new": [5, 7, 4, 9]},
     "observe": {"new": "poisson(0.5 * flow(start))"},
     "population": 40,
     "initial": {"U": 6},
     "parameters": {"beta": 1.6},
-}
-# Raggett (1982), as tabled in the R package MultiBD.
-EYAM = {
-    "time": [0, 0.5, 1, 1.5, 2, 2.5, 3, 4],
-    "S": [254, 235, 201, 153, 121, 110, 97, 83],
-    "I": [7, 14, 22, 29, 20, 8, 8, 0],
 }
 
 
