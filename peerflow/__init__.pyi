@@ -9,10 +9,10 @@ from .analysis.experiments.scenarios import scenarios as scenarios
 from .analysis.extinction.extinction import extinction as extinction
 from .analysis.extinction.outbreak import outbreak as outbreak
 from .analysis.extinction.quasi_stationary import quasi_stationary as quasi_stationary
-from .analysis.inference.fit import fit as fit
-from .analysis.inference.forecast import forecast as forecast
-from .analysis.inference.likelihood import likelihood as likelihood
-from .analysis.inference.posterior import posterior as posterior
+from .analysis.inference.fits.fit import fit as fit
+from .analysis.inference.likelihoods.likelihood import likelihood as likelihood
+from .analysis.inference.posteriors.forecast import forecast as forecast
+from .analysis.inference.posteriors.posterior import posterior as posterior
 from .analysis.papers.reproduce import reproduce as reproduce
 from .analysis.sensitivity.sensitivity import sensitivity as sensitivity
 from .bridges.comparison import compare as compare

@@ -97,7 +97,7 @@ def test_the_tests_mirror_the_package():
     tested = {path.parent.relative_to(TESTS) for path in TESTS.rglob("test_*.py")}
     folders = {path.parent.relative_to(PACKAGE) for path in PACKAGE.rglob("__init__.py")}
     assert [folder for folder in tested if not (PACKAGE / folder).is_dir()] == []
-    assert folders - tested <= {Path("analysis")}
+    assert folders - tested <= {Path("analysis"), Path("analysis/inference")}
 
 
 @pytest.mark.parametrize(

@@ -89,3 +89,12 @@ def test_the_worked_study_runs(tmp_path):
     study["draw_maps"](maps, tmp_path / "map.png")
     study["draw_mean_times"]([10, 20], [], tmp_path / "times.png")
     assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.filterwarnings("ignore::peerflow.model.errors.Caveat")
+def test_the_survey_study_finds_the_rates_that_made_its_data():
+    study = runpy.run_path(ROOT / "examples" / "survey_study.py")
+    post, future = study["learn_and_forecast"](study["simulated_surveys"](), samples=60, runs=400)
+    for name, truth in study["TRUTH"].items():
+        assert post[name].min() < truth < post[name].max()
+    assert future["extinct_difference_lower"].sel(scenario="programme", time=2036) > 0

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from peerflow.analysis.equilibria.r0 import next_generation
-from peerflow.analysis.inference.fit import fit
+from peerflow.analysis.inference.fits.fit import fit
 from peerflow.analysis.papers.record import Record
 from peerflow.formats.model_file import load
 

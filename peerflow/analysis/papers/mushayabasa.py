@@ -4,7 +4,7 @@ import pandas
 
 from peerflow.analysis.control.optimal_control import control
 from peerflow.analysis.equilibria.r0 import r0
-from peerflow.analysis.inference.fit import fit
+from peerflow.analysis.inference.fits.fit import fit
 from peerflow.analysis.papers.record import Record
 from peerflow.analysis.sensitivity.sensitivity import sensitivity
 from peerflow.formats.model_file import load

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.report.figures.marks import BLUE, GREY, OBSERVED, label_time, over_groups
+from peerflow.report.figures.marks import BLUE, GREY, OBSERVED, label_time, over_groups, show_whole_ticks
 from peerflow.report.figures.section import Section, line_key, patch_key
 from peerflow.report.wording import name_of, tidied
 from peerflow.runs.recorded import model_of, options_of
@@ -54,7 +54,9 @@ def _one_series(axes: Axes, result: Dataset, name: str) -> Dataset:
     part = result.isel(observation=result["of_series"].values == name).sortby("at_time")
     axes.plot(part["at_time"], part["observed"], **OBSERVED)
     axes.margins(x=0.03)
-    label_time(axes, result["time"] if "time" in result.coords else part["at_time"], name, "")
+    label_time(axes, result["time" if "time" in result.coords else "at_time"], name, "")
+    if (part["at_time"] % 1 == 0).all():
+        show_whole_ticks(axes.xaxis, most=8, steps=[1, 2, 5, 10])
     axes.set_ylabel(tidied(options_of(result)["observe"][name], _LONGEST_AXIS_LABEL))
     return part
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.analysis.inference.fit import fit
+from peerflow.analysis.inference.fits.fit import fit
 from peerflow.formats.model_file import load
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from peerflow.analysis.experiments.variants import BASELINE
-from peerflow.analysis.inference.forecast import forecast
-from peerflow.analysis.inference.recorded_posterior import posterior_in
+from peerflow.analysis.inference.posteriors.forecast import forecast
+from peerflow.analysis.inference.posteriors.recorded_posterior import posterior_in
 from peerflow.analysis.intervals import middle_of, with_interval
 from peerflow.report.figures.marks import (
     BLACK,

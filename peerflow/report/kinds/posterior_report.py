@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import ndtr
 
-from peerflow.analysis.inference.posterior import posterior
+from peerflow.analysis.inference.posteriors.posterior import posterior
 from peerflow.model.arrays import Floats
 from peerflow.model.priors import CUSTOM, read_prior, text_of
 from peerflow.report.figures.marks import BLACK, BLUE, DASHES, PALETTE
@@ -91,8 +91,10 @@ def _label(result: Dataset, name: str) -> str:
 def _against_prior(axes: Axes, result: Dataset, name: str) -> None:
     draws = _draws(result, name).ravel()
     low, high = np.quantile(draws, [0.001, 0.999])
-    is_whole = (draws % 1 == 0).all() and high - low <= _BINS
-    bins = np.arange(low // 1 - 0.5, high + 1) if is_whole else np.linspace(low, high, _BINS + 1)
+    bins = np.linspace(low, high + 1e-12 * abs(high), _BINS + 1)
+    if (draws % 1 == 0).all():  # Each bin then holds as many whole numbers.
+        step = (high - low) // _BINS + 1
+        bins = np.arange(low // 1 - 0.5, high + step + 0.5, step)
     heights, *_ = axes.hist(draws, bins.tolist(), density=True, color=BLUE, alpha=0.6)
     width = bins[-1] - bins[0]
     limits = np.array([bins[0] - width / 3, bins[-1] + width / 3])

@@ -1,0 +1,1 @@
+"""The best values for a table, by least squares or by maximum likelihood."""

@@ -1,0 +1,70 @@
+"""What follows from a fit's best point: the fitted model, its curves, and how well they match."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from peerflow.analysis.inference.fits.least_squares import LeastSquares, Optimum
+from peerflow.analysis.inference.fits.prediction import Predictor, SearchBox
+from peerflow.analysis.inference.fits.targets import Targets
+from peerflow.formats.model_file import Model
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import listed
+from peerflow.model.free_values import as_entries
+from peerflow.runs.result import time_axis
+
+if TYPE_CHECKING:
+    import xarray
+
+_POINTS = 201
+
+
+def fitted_model(box: SearchBox, point: Floats, series: Iterable[str], origin: float) -> Model:
+    setup = box.setup
+    sets, starts = box.models(point[None])
+    fitted = f"peerflow fitted {', '.join(free_value.name for free_value in box.free_values)} to {listed(series)}"
+    if origin:
+        fitted += f", with time 0 at {origin:g}"
+    return Model(
+        extends=setup.model,
+        name=f"{setup.model.name.removesuffix('-fitted')}-fitted",
+        source=f"{setup.model.source} Then {fitted}." if setup.model.source else f"{fitted}.",
+        parameters=as_entries(setup, sets[0]),
+        compartments=as_entries(setup, starts[0] / setup.scale, in_start=True),
+    )
+
+
+def findings_of(search: LeastSquares, box: SearchBox, aim: Targets, best: Optimum) -> "xarray.Dataset":
+    import xarray
+
+    data = aim.data
+    loss = search.loss
+    names = list(aim.quantities)
+    fitted = search.new_predictor()(best.point[None])[0]
+    baseline = search.new_predictor().of_models(box.setup.parameters[None], box.setup.start[None])[0]
+    count = len(fitted)
+    squares = np.sum(loss.errors(fitted) ** 2)
+    # For normal errors whose variances are one unknown number over the weights.
+    deviance = count * (1 + np.log(2 * np.pi * max(squares, 1e-300) / count)) - 2 * np.log(loss.scales).sum()
+    times = np.linspace(0, np.nanmax([data.times, data.ends]), _POINTS)
+    curves = np.full((len(names), _POINTS), np.nan)
+    for curve, (name, quantity) in zip(curves, aim.quantities.items(), strict=True):
+        if not len(quantity.counts):
+            grid = data._replace(series=np.full(_POINTS, name), times=times, ends=times)
+            curve[:] = Predictor(box, grid, {name: quantity})(best.point[None])[0]
+    variables = {
+        "loss": best.loss,
+        "baseline_loss": loss(baseline),
+        "aic": deviance + 2 * (len(best.point) + 1),
+        "rmse": ("series", np.sqrt(np.bincount(loss.series, (fitted - data.values) ** 2) / np.bincount(loss.series))),
+        "curve": (("series", "time"), curves),
+        "observed": ("observation", data.values),
+        "fitted": ("observation", fitted),
+        "baseline": ("observation", baseline),
+        "weight": ("observation", data.weights),
+    }
+    where = {"of_series": data.series, "t_start": data.times + aim.origin, "t_end": data.ends + aim.origin}
+    time = time_axis(box.setup.model, times) if not aim.origin else {"time": times + aim.origin}
+    coordinates = {"series": names} | time | {name: ("observation", column) for name, column in where.items()}
+    return xarray.Dataset(variables, coordinates)

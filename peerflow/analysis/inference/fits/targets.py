@@ -1,0 +1,148 @@
+"""Observations made ready for a model: its time, its units, and an expression for each series."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from peerflow.analysis.inference.fits.least_squares import Loss
+from peerflow.formats.observations import Observations, observations_in
+from peerflow.formats.series_table import read_table
+from peerflow.formats.tables.selection import Selection
+from peerflow.model import values
+from peerflow.model.arrays import Flags, Floats
+from peerflow.model.errors import ModelError, about, listed
+from peerflow.model.free_values import FreeValue
+from peerflow.model.model import Model
+from peerflow.model.quantities import Quantity, quantity
+from peerflow.model.setup import Setup
+
+_UNIT = re.compile(
+    r"(?i)(?P<rate>%|per ?cent(age)?|pct\b|(?<![a-z])per[ _]*(\d[\d,]*k?|cap|thousand|million|day|week|month|year)\w*|"
+    r"(?<![a-z])(rate|share|proportion)(?![a-z]))|thousands|millions|'?000s"
+)
+"""In a heading. A rate is not a count."""
+_LARGE_COUNT = 1_000
+
+
+class Targets(NamedTuple):
+    data: Observations
+    """With times from the model's start, and values in its units."""
+    origin: float
+    expressions: dict[str, str]
+    quantities: dict[str, Quantity]
+    notes: list[str]
+    cautions: list[str]
+    """Notes that are warnings too."""
+
+    def loss(self, relative: bool, weights: object) -> Loss:
+        data = self.data
+        names = list(self.quantities)
+        with about("weights"):
+            given = values.table({} if weights is None else weights)
+            shares = {
+                values.choice("series", name, names): values.positive(name, value) for name, value in given.items()
+            }
+        series = np.array([names.index(name) for name in data.series])
+        factors = np.array([shares.get(name, 1.0) for name in names])
+        scales = np.sqrt(data.weights)
+        if not relative:
+            return Loss(data.values, scales * np.sqrt(factors)[series], series, relative)
+        norms = np.sqrt(np.bincount(series, (scales * data.values) ** 2))
+        if (norms == 0).any():
+            name = names[int(np.argmax(norms == 0))]
+            raise ModelError(f'the "relative" loss divides by the size of each series, and "{name}" is all 0.')
+        return Loss(data.values, scales * (factors / norms)[series], series, relative)
+
+
+def observed_table(model: Model, table: Any, observe: object, select: Selection, origin: object) -> Observations:
+    with about("observe"):
+        expressions = None if observe is None else dict(values.table(observe))
+    source = read_table(table).selected(select)
+    source = source.named([*model.compartments, *model.definitions] if expressions is None else expressions)
+    return observations_in(source, expressions, model.units.get("t", ""), origin)
+
+
+def targets(setup: Setup, free: list[FreeValue], data: Observations, observe: object, period: object) -> Targets:
+    model = setup.model
+    expressions = dict(values.table({} if observe is None else observe))
+    notes = [f"Parts of the table that are not used: {listed(data.unused)}."] if data.unused else []
+    data = data.only(data.weights > 0)
+    if not len(data.times):
+        raise ModelError("every observation has a weight of 0.")
+    expressions = {str(name): expressions.get(name, str(name)) for name in dict.fromkeys(data.series)}
+    by_group = {free_value.name.partition("[")[0] for free_value in free if "[" in free_value.name}
+    try:
+        quantities = {
+            name: quantity(setup.model, "observe", name, text, by_group) for name, text in expressions.items()
+        }
+    except ModelError as error:
+        if observe is not None:
+            raise
+        hint = 'Say what each series of the table measures, as in observe={"users": "U + A"}.'
+        raise ModelError(f"{error}\n{hint}") from None
+
+    first = data.times.min()
+    start = data.origin
+    if first < start:
+        raise ModelError(
+            f"the table begins at {first:g}, before the model starts at {start:g}. Give an earlier origin."
+        )
+    counting = np.array([len(quantities[name].counts) > 0 for name in data.series])
+    ends = _ends_of_periods(data, counting, period)
+    size = setup.start[setup.table.living].sum()
+    units = {name: found for name in expressions if name != expressions[name] and (found := _UNIT.search(name))}
+    counts = ~np.isnan(data.populations) & ~np.isin(data.series, [name for name, unit in units.items() if unit["rate"]])
+    shares = np.where(counts, size / data.populations, 1.0)
+    if counts.any():
+        notes.append(f'Values are read as counts out of "population", and are scaled to the model\'s size of {size:g}.')
+    cautions = [note for name, unit in units.items() for note in _on_unit(model, name, unit[0], expressions[name])]
+    weights = data.weights / shares**2 if data.by_sd else data.weights
+    data = data._replace(times=data.times - start, ends=ends - start, values=data.values * shares, weights=weights)
+    return Targets(data, start, expressions, quantities, notes + data.notes, data.cautions + cautions)
+
+
+def notes_on_small_counts(setup: Setup, data: Observations) -> list[str]:
+    """Chance in a community moves its counts by about their square root, and each move lasts."""
+    own = [data.values[data.series == name] for name in dict.fromkeys(data.series)]
+    typical = [
+        np.median(counts) for counts in own if (counts % 1 == 0).all() and counts.min() >= 0 and counts.max() > 1
+    ]
+    sizes = [*data.populations[~np.isnan(data.populations)], setup.population or np.inf]
+    if min(typical, default=np.inf) >= _LARGE_COUNT and min(sizes) >= _LARGE_COUNT:
+        return []
+    return [
+        "These counts are small enough for chance in the community to matter. Least squares leaves that out, so its "
+        'intervals are too narrow. Give observe a distribution, such as "binomial(U, 0.4)", to fit by maximum '
+        "likelihood; or use posterior."
+    ]
+
+
+def _on_unit(model: Model, heading: str, unit: str, expression: str) -> list[str]:
+    """Question a unit, unless the expression has a factor in it, or the model gives it that unit too."""
+    if re.search(r"(?<![\w.])\d", expression) or unit in model.units.get(expression, ""):
+        return []
+    return [
+        f'The heading "{heading}" has the unit "{unit}", and {expression} is taken to have it too. If it has not, put '
+        "the factor in observe."
+    ]
+
+
+def _ends_of_periods(data: Observations, counting: Flags, period: object) -> Floats:
+    """Each observation that is `counting` a flow must have a period, and no other may."""
+    ends = data.ends
+    if period is not None:
+        lacking = counting & np.isnan(ends)
+        if not lacking.any():
+            raise ModelError("period is for a flow whose table has no ends of periods, and there is none here.")
+        ends = np.where(lacking, data.times + values.positive("period", period), ends)
+    wrong = np.flatnonzero(counting == np.isnan(ends))
+    if not len(wrong):
+        return ends
+    place = f'"{data.series[wrong[0]]}" at {data.times[wrong[0]]:g}'
+    if counting[wrong[0]]:
+        raise ModelError(f'{place} counts a flow, and so needs a period. Add a column "t_end", or give period.')
+    raise ModelError(
+        f"{place} has a period, but its expression counts no flow. For all who were in X at any time, observe "
+        '"X + inflow(X)". For a value at one time, leave "t_end" empty.'
+    )

@@ -1,0 +1,113 @@
+"""How a series is observed: a distribution, whose arguments are expressions in people."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from difflib import get_close_matches
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.analysis.inference.likelihoods.distributions import LAWS, Law
+from peerflow.model.arrays import Floats, Ints
+from peerflow.model.errors import Origins, TextError, listed
+from peerflow.model.expressions import syntax
+from peerflow.model.expressions.program import Program
+from peerflow.model.model import Model
+from peerflow.model.quantities import COUNTS, Counting
+from peerflow.model.setup import Setup
+from peerflow.model.values import text as checked_text
+
+_FUNCTIONS = dict.fromkeys(COUNTS, 1) | {name: len(law.arguments) for name, law in LAWS.items()}
+
+
+class Measurement(NamedTuple):
+    text: str
+    kind: str
+    program: Program
+    """It gives the arguments. After the model's parameters it reads the table's columns, and then the counts."""
+    counts: Floats
+    """Of shape (counts, rows): the weight of each row's flow in each `flow`, `inflow` and `outflow`."""
+
+    @property
+    def law(self) -> Law:
+        return LAWS[self.kind]
+
+    @property
+    def slots(self) -> Ints:
+        """Those that it reads."""
+        compartments = np.array(sorted(self.program.reads("state")), int)
+        return (compartments[:, None] * self.program.groups + np.arange(self.program.groups)).ravel()
+
+    def arguments(
+        self, setup: Setup, inputs: Sequence[Floats | float], states: Floats, counted: Floats, time: float
+    ) -> Floats:
+        """Return a row for each. `inputs` are the parameters and the columns. The arrays have a row for each point."""
+        shaped = states.reshape(len(states), *setup.start.shape)
+        parameters = [*map(np.asarray, inputs), *counted.T[..., None]]
+        return setup.table.evaluate(self.program, shaped, parameters, 1.0, time)[..., 0].T
+
+
+def columns_named(model: Model, observe: dict[str, object], header: Collection[str]) -> list[str]:
+    """Return the columns of a table that arguments name. A compartment or a definition hides one."""
+    found: dict[str, None] = {}
+    for series, text in observe.items():
+        with Origins().blame("observe", series, text if isinstance(text, str) else ""):
+            for use in _names_in(_parsed(text)):
+                if use.name in header and use.name in (*model.parameters, *model.schedules):
+                    raise TextError(f'"{use.name}" is both a parameter and a column. Rename the column.', use.span)
+                if use.name in header and use.name not in (*model.compartments, *model.definitions, "t"):
+                    found[use.name] = None
+    return list(found)
+
+
+def names_a_distribution(observe: object) -> bool:
+    """Tell whether any series of `observe` has one, or a misspelling of one."""
+    texts = observe.values() if isinstance(observe, Mapping) else ()
+    calls = [re.match(r"\s*(\w+)\s*\(", str(text)) for text in texts]
+    return any(get_close_matches(call[1].lower(), LAWS, cutoff=0.8) for call in calls if call)
+
+
+def measurement(model: Model, series: str, text: object, columns: Sequence[str]) -> Measurement:
+    lowering = Counting(model, columns)
+    builder = lowering.builder
+    with Origins().blame("observe", series, text if isinstance(text, str) else ""):
+        call = _parsed(text)
+        steps = [lowering.lower(operand) for operand in call.operands]
+        for step, operand in zip(steps, call.operands, strict=True):
+            lowering.require_one_number(step, operand.span)
+    if call.operator == "survey":
+        living = builder.fold("+", [builder.add("state", value=index) for index in lowering.living])
+        steps.append(builder.add("total", living))
+    counts = np.reshape(lowering.counts, (-1, model._table.rows))
+    return Measurement(str(text), call.operator, builder.program(steps), counts)
+
+
+def _parsed(text: object) -> syntax.Apply:
+    known = f"An observation is one of {listed(LAWS)}, as in binomial(U, 0.4)."
+    try:
+        tree = syntax.parse_with(checked_text(text), _FUNCTIONS)
+    except TextError as error:
+        if str(error).startswith("unknown function") and error.span and not str(text)[: error.span[0]].strip():
+            message = str(error).replace("function", "distribution", 1).removesuffix(' To multiply, write "*".')
+            raise TextError(f"{message} {known}", error.span) from None
+        raise
+    if not (isinstance(tree, syntax.Apply) and tree.operator in LAWS):
+        raise TextError(f"this needs a distribution. {known}", tree.span)
+    for inner in tree.operands:
+        _refuse_laws_in(inner)
+    return tree
+
+
+def _refuse_laws_in(tree: syntax.Expression) -> None:
+    if isinstance(tree, syntax.Apply):
+        if tree.operator in LAWS:
+            raise TextError("a distribution cannot stand inside another.", tree.span)
+        for operand in tree.operands:
+            _refuse_laws_in(operand)
+
+
+def _names_in(tree: syntax.Expression) -> list[syntax.Name]:
+    """Leave out those of what is counted."""
+    if isinstance(tree, syntax.Apply):
+        return [] if tree.operator in COUNTS else [name for operand in tree.operands for name in _names_in(operand)]
+    return syntax.names_in(tree)

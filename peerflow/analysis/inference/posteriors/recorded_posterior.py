@@ -1,0 +1,86 @@
+"""A posterior, read back from its result: the surface that it was drawn on, and its draws."""
+
+import json
+import os
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from peerflow.analysis.inference.likelihoods.inquiry import new_inquiry
+from peerflow.analysis.inference.likelihoods.surface import Surface, new_surface
+from peerflow.formats.files import path_of
+from peerflow.formats.result_files import FORMAT, read_netcdf
+from peerflow.model import values
+from peerflow.model.arrays import Floats, Ints
+from peerflow.model.errors import ModelError, held_warnings
+from peerflow.model.free_values import free_values_named
+from peerflow.runs.options import NetworkOptions, StartOptions, picked
+from peerflow.runs.recorded import is_result, recorded_arguments
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_OWN_ATTRS = ("analysis", "method", "options", "seed", "notes", "cautions")
+"""Those in which a forecast differs from its posterior."""
+
+
+class RecordedPosterior(NamedTuple):
+    result: "Dataset"
+    surface: Surface
+    draws: Floats
+    """A row for each, chain after chain."""
+    swarms: Ints
+    particles: int
+
+    def record(self) -> str:
+        """Return what `posterior_in` needs, beside a forecast's own `attrs`."""
+        kept = self.result.drop_vars([name for name in ("log_likelihood", "r_hat") if name in self.result.variables])
+        attrs = {name: str(value) for name, value in kept.attrs.items() if name in _OWN_ATTRS}
+        return json.dumps(kept.to_dict() | {"attrs": attrs})
+
+
+def read_posterior(given: Any) -> RecordedPosterior:
+    result = read_netcdf(path_of(given)) if isinstance(given, str | os.PathLike) else given
+    if not is_result(result) or result.attrs.get("analysis") != "posterior":
+        raise ModelError("forecast takes a result of posterior, with its attrs, or the .nc file of one.")
+    values.check_format(result.attrs.get("format", 1), FORMAT)
+    try:
+        return _read(result)
+    except (KeyError, TypeError) as error:
+        raise ModelError(f"this posterior is not whole: it lacks {error}.") from None
+
+
+def _read(result: "Dataset") -> RecordedPosterior:
+    call = recorded_arguments(result)
+    options = {**picked(call, StartOptions), **picked(call, NetworkOptions), "seed": call["seed"]}
+    with held_warnings():  # They were given when it was made.
+        inquiry = new_inquiry(
+            call["model"], call["data"], call["method"], call["observe"], None, call["origin"], options
+        )
+    named = free_values_named(inquiry.setting.setup, "priors", call["priors"], starts=True)
+    free_values = [free_value for found in named.values() for free_value in found]
+    draws = np.column_stack([_in_order(result, free_value.name) for free_value in free_values])
+    if not (draws.size and np.isfinite(draws).all()):
+        raise ModelError("this posterior has no draws, or some that are not numbers.")
+    surface, _ = new_surface(inquiry, free_values, call["method"], np.median(draws, axis=0))
+    if not surface.is_noisy:
+        return RecordedPosterior(result, surface, draws, np.zeros(len(draws), np.int64), 0)
+    return RecordedPosterior(result, surface, draws, _in_order(result, "swarm"), int(result["particles"]))
+
+
+def _in_order(result: "Dataset", name: str) -> Any:
+    stored = name if name in result.variables else name.replace("/", "\u2215")  # As a NetCDF file spells it.
+    if stored not in result.variables:
+        raise KeyError(name)
+    return result[stored].transpose("chain", "draw", missing_dims="ignore").values.ravel()
+
+
+def posterior_in(forecast: "Dataset") -> "Dataset":
+    """Return the one that a forecast was made from."""
+    import xarray
+
+    result = xarray.Dataset.from_dict(json.loads(forecast.attrs["posterior"]))
+    shared = {
+        name: value for name, value in forecast.attrs.items() if name not in (*_OWN_ATTRS, "posterior", "variants")
+    }
+    return result.assign_attrs(shared)
