@@ -18,6 +18,9 @@ MODEL = pf.load("suar-shares")
 GRID = {f"pi{number}": 2.0 ** np.arange(-3, 4) for number in range(1, 6)}
 COMMUNITIES = [1000, 100, 30]
 RUNS = 10
+TWO_FATES = {"pi1": 4, "pi2": 8, "pi3": 8, "pi4": 2, "pi5": 8}
+GENERATION = 25
+"""In units of time, each of which is a person's mean stay in the community."""
 
 
 def extinction_maps(grid: dict[str, np.ndarray]) -> dict[str, xarray.DataArray]:
@@ -48,26 +51,19 @@ def draw_maps(maps: dict[str, xarray.DataArray], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def draw_mean_times(exact_sizes: list[int], large_sizes: list[int], path: Path) -> None:
-    figure, axes = plt.subplots(figsize=(7, 3.8), layout="constrained")
-    for pi1, colour in ((2, "#009e73"), (2.5, "#d55e00"), (3, "#0072b2")):
-        options = {"parameters": {"pi1": pi1}}
-        exact = [pf.extinction(MODEL, "exact", population=size, end=1, **options) for size in exact_sizes]
-        split = [pf.extinction(MODEL, "splitting", population=size, seed=1, **options) for size in large_sizes]
-        means = [result["mean_time"].item() for result in exact + split]
-        axes.plot(
-            exact_sizes + large_sizes, means, color=colour, label=f"pi1 = {pi1}, R0 = {pf.r0(MODEL, **options):g}"
-        )
-        axes.plot(exact_sizes, means[: len(exact)], "o", color=colour, markersize=4)
-        axes.plot(large_sizes, means[len(exact) :], "o", color=colour, markersize=5, markerfacecolor="white")
-        print(
-            f"pi1 = {pi1}:",
-            *(f"{size}: {mean:.3g}" for size, mean in zip(exact_sizes + large_sizes, means, strict=True)),
-        )
-    axes.set(yscale="log", xlabel="People", ylabel="Mean time to extinction (lifetimes)", xlim=(0, None))
-    axes.legend(title="Filled: exact. Open: splitting.", frameon=False, alignment="left")
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=110)
+def how_long(sizes: list[int] | None, folder: Path) -> None:
+    """Where does use rest, how large must a community be to hold it for a generation, and by which way does it end?"""
+    diagram = pf.bifurcation(MODEL, "pi1", (2, 6), parameters=TWO_FATES)
+    print(diagram[["kind", "critical_value", "critical_users"]].to_dataframe())
+    pf.save(diagram, folder / "bifurcation.png")
+    for parameters in ({}, TWO_FATES):
+        lasting = pf.persistence(MODEL, sizes, horizon=GENERATION, parameters=parameters, seed=1)
+        print(lasting.to_dataframe().to_string())
+        way = pf.extinction(MODEL, "wkb", parameters=parameters)
+        print("Action:", way["action"].item(), "from", way["path"][0].values)
+        if not parameters:
+            pf.save(lasting, folder / "persistence.png")
+    pf.save(way, folder / "likeliest-path.png")
 
 
 def main(folder: Path) -> None:
@@ -80,7 +76,7 @@ def main(folder: Path) -> None:
     with ProcessPoolExecutor() as pool:
         counts = np.array(list(pool.map(equilibria_with_users, product(*GRID.values()), chunksize=100)))
     print(f"{(counts > 0).sum():,} sets have an equilibrium with users, and {(counts > 1).sum():,} have two")
-    draw_mean_times([10, 20, 30, 40, 50, 60], [80, 100, 150, 200, 250, 300], folder / "extinction-times.png")
+    how_long(None, folder)
 
 
 if __name__ == "__main__":

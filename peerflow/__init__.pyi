@@ -1,5 +1,6 @@
 from . import abm as abm
 from .analysis.control.optimal_control import control as control
+from .analysis.equilibria.bifurcation import bifurcation as bifurcation
 from .analysis.equilibria.equilibria import equilibria as equilibria
 from .analysis.equilibria.r0 import next_generation as next_generation
 from .analysis.equilibria.r0 import r0 as r0
@@ -8,6 +9,7 @@ from .analysis.experiments.histories import histories as histories
 from .analysis.experiments.scenarios import scenarios as scenarios
 from .analysis.extinction.extinction import extinction as extinction
 from .analysis.extinction.outbreak import outbreak as outbreak
+from .analysis.extinction.persistence import persistence as persistence
 from .analysis.extinction.quasi_stationary import quasi_stationary as quasi_stationary
 from .analysis.inference.fits.fit import fit as fit
 from .analysis.inference.likelihoods.likelihood import likelihood as likelihood

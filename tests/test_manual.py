@@ -87,8 +87,8 @@ def test_the_worked_study_runs(tmp_path):
     assert all(each.sel(pi1=1 / 8).min() == 1 and each.sel(pi1=8, pi2=1 / 8).min() == 0 for each in maps.values())
     assert study["equilibria_with_users"]((4, 8, 8, 2, 8)) == 2
     study["draw_maps"](maps, tmp_path / "map.png")
-    study["draw_mean_times"]([10, 20], [], tmp_path / "times.png")
-    assert len(list(tmp_path.iterdir())) == 2
+    study["how_long"]([10, 40], tmp_path)
+    assert len(list(tmp_path.iterdir())) == 4
 
 
 @pytest.mark.filterwarnings("ignore::peerflow.model.errors.Caveat")

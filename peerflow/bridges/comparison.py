@@ -17,6 +17,7 @@ from peerflow.runs.job import new_job
 from peerflow.runs.options import DrawOptions, EnsembleOptions, NetworkOptions, StartOptions, TimeOptions
 from peerflow.runs.result import annotated, slot_axes, time_axis
 from peerflow.runs.signatures import takes_options
+from peerflow.runtime.spells import event_by_chance
 
 if TYPE_CHECKING:
     import xarray
@@ -112,8 +113,8 @@ def _summarise(setup: Setup, times: Floats, states: list[Floats], covariance: Fl
 def _covariance(setup: Setup, times: Floats, mean: Floats) -> tuple[Floats | None, list[str]]:
     if setup.table.slots > _MOST_NOISY_SLOTS or len(times) * setup.table.slots**2 > 1e8:
         return None, ["There is no noise_sd, since the model has too many compartments and groups for it."]
-    if setup.table.changing:
-        return None, ["There is no noise_sd, since the linear noise needs rules that do not change."]
+    if event_by_chance(setup.model):
+        return None, ["There is no noise_sd, since an event reads the state or moves people."]
     try:
         return covariances(setup, times, mean)
     except ModelError as error:  # The runs are worth seeing even where a rate has no slope.

@@ -18,6 +18,7 @@ from peerflow.runs.job import new_job
 from peerflow.runs.options import StartOptions, TimeOptions
 from peerflow.runs.result import annotated, over_slots, slot_axes, time_axis
 from peerflow.runs.signatures import takes_options
+from peerflow.runtime.spells import Spell, event_by_chance, parts_of_spells, spells_of
 
 if TYPE_CHECKING:
     import xarray
@@ -71,6 +72,9 @@ def linear_noise(model: ModelLike, **options: Unpack[LinearNoiseOptions]) -> "xa
 
 def covariances(setup: Setup, times: Floats, mean: Floats) -> tuple[Floats, list[str]]:
     """Return the covariance in people squared, of shape (times, slots, slots), and notes. `mean` is the ODE's path."""
+    if name := event_by_chance(setup.model):
+        message = 'the linear noise cannot take an event that reads the state or moves people. Use "ssa" or "tau".'
+        raise setup.model._origins.error("events", name, message)
     staging = staging_of(setup.model)
     staged = staging.setup(setup)
     path = _follow(staged, times)
@@ -98,20 +102,22 @@ class _Path(NamedTuple):
     """The times at which the solver's steps end."""
     ranges: Floats
     """The mean less and plus `_REACH` standard deviations, of shape (2, steps, slots)."""
+    parameters: Floats
+    """As they stood in each step."""
 
 
 def _notes_on_jumps(setup: Setup, times: Floats, path: _Path) -> list[str]:
     """A corner does no harm to runs that pass it, so it counts only if they are still about it at the end."""
     lows = np.maximum(path.ranges[0], 0)
     highs = path.ranges[1]
-    meets = partial(meets_a_jump, setup, [setup.table.flows], sets=setup.parameters, times=path.steps)
-    met = meets(np.minimum(lows[:-1], lows[1:]), np.maximum(highs[:-1], highs[1:]))
+    meets = partial(meets_a_jump, setup, [setup.table.flows], times=path.steps)
+    met = meets(np.minimum(lows[:-1], lows[1:]), np.maximum(highs[:-1], highs[1:]), path.parameters[1:])
     if met.any():
         return [
             f"A rate jumps with the state, and runs reach that from about time {path.steps[met.argmax()]:.3g}. The "
             'linear noise does not see a jump, so from then on its sd is not right. Use "ssa" or "tau".'
         ]
-    if meets(lows[-1:], highs[-1:], bends=True).any():
+    if meets(lows[-1:], highs[-1:], path.parameters[-1:], times=path.steps[-1:], bends=True).any():
         return [f"At time {times[-1]:g}, runs lie on both sides of a corner in a rate, so the sd is only rough."]
     return []
 
@@ -120,38 +126,52 @@ def _follow(setup: Setup, times: Floats) -> _Path:
     """Solve dC/dt = J C + C J' + D beside the ODE. All that is returned is in people."""
     from scipy.integrate import LSODA, RK45
 
-    field = VectorField(setup)
     slots = setup.table.slots
-    changes = field.stoichiometry
+    changes = setup.table.stoichiometry
     rows, columns = np.triu_indices(slots)
     place = np.zeros((slots, slots), int)  # Of each entry of C in the solver's vector, which holds one triangle.
     place[rows, columns] = place[columns, rows] = slots + np.arange(len(rows))
 
-    def slope(time: float, vector: Floats) -> Floats:
+    def slope(spell: Spell, field: VectorField, time: float, vector: Floats) -> Floats:
+        field.set_time(spell.clamped(time))
         of_mean, of_covariance = field.noise_slopes(time, vector[:slots], vector[place], changes)
         return np.append(of_mean, of_covariance[rows, columns])
 
     start = np.append(setup.start.ravel() / setup.scale, np.zeros(len(rows)))
     method = LSODA if slots <= _MOST_IMPLICIT else RK45
-    solver = method(slope, 0, start, times[-1], rtol=1e-8, atol=1e-13 * (start.sum() or 1.0))
+    tolerances = {"rtol": 1e-8, "atol": 1e-13 * (start.sum() or 1.0)}
     found = np.where(times[:, None] == 0, start, np.nan)
     steps = [0.0]
     means = [start[:slots]]
     variances = [np.zeros(slots)]
-    while solver.t < times[-1] and len(steps) <= _MOST_STEPS:
-        with np.errstate(all="ignore"):
-            solver.step()
-        if solver.status == "failed" or not np.isfinite(solver.y).all():
+    parameters = [setup.parameters]
+    vector = start
+    for spell, first, last in parts_of_spells(spells_of(setup, times[-1]), 0, times[-1]):
+        solver = method(
+            partial(slope, spell, VectorField(spell.setup, follows_time=True)), first, vector, last, **tolerances
+        )
+        for _ in range(_MOST_STEPS):
+            with np.errstate(all="ignore"):
+                solver.step()
+            if solver.status == "failed" or not np.isfinite(solver.y).all():
+                break
+            passed = slice(*np.searchsorted(times, [solver.t_old, solver.t], side="right"))
+            found[passed] = solver.dense_output()(times[passed]).T
+            steps.append(solver.t)
+            means.append(solver.y[:slots].copy())
+            variances.append(solver.y[place.diagonal()])
+            parameters.append(spell.setup.parameters)
+            if solver.t == last:
+                break
+        if steps[-1] < last:
             break
-        passed = slice(*np.searchsorted(times, [solver.t_old, solver.t], side="right"))
-        found[passed] = solver.dense_output()(times[passed]).T
-        steps.append(solver.t)
-        means.append(solver.y[:slots].copy())
-        variances.append(solver.y[place.diagonal()])
+        vector = solver.y
     middle = np.array(means) * setup.scale
     reach = _REACH * np.sqrt(np.maximum(variances, 0) * setup.scale)
     ranges = np.array([middle - reach, middle + reach])
-    return _Path(found[:, :slots] * setup.scale, found[:, place] * setup.scale, np.array(steps), ranges)
+    return _Path(
+        found[:, :slots] * setup.scale, found[:, place] * setup.scale, np.array(steps), ranges, np.array(parameters)
+    )
 
 
 def spread_of(covariance: Floats, sums: Floats) -> Floats:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from peerflow.master_equation.gth import GthElimination
+from peerflow.master_equation.projection import Distribution
 from peerflow.master_equation.states import EMPTIED, LOST, States, counted_slots, reachable
 from peerflow.master_equation.uniformisation import Limit, Uniformisation
 from peerflow.model.arrays import Flags, Floats
@@ -27,12 +28,12 @@ _SETTLED = 1e-10
 class Chain:
     """The reachable states, solved. With `until_extinct` False they go on through the drug-free ones."""
 
-    def __init__(self, setup: Setup, cap: float, until_extinct: bool = True) -> None:
+    def __init__(self, setup: Setup, cap: float, until_extinct: bool = True, start: Distribution | None = None) -> None:
         using = using_slots(setup.model)
         self.setup = setup
         self.cap = cap
         self.counted = counted_slots(setup, using)
-        states = reachable(setup, self.counted, using & until_extinct, cap)
+        states = reachable(setup, self.counted, using & until_extinct, cap, start and start.points)
         self.states = states
         self.users = states.counts[:, using].sum(axis=1)
         self.to_extinct = states.rate_to(EMPTIED)
@@ -40,7 +41,9 @@ class Chain:
         self._exits = (self.to_extinct + self.to_lost) * until_extinct
         self._leak = max(_LEAK * (states.rates.max() or 1.0), _LEAST_LEAK)
         self._elimination = GthElimination(states, self._exits + self._leak)
-        self.times = self._elimination.time_in_each(np.eye(1, len(self.users))[0])
+        first = start.chances if start else np.ones(1)
+        self._start = np.pad(first, (0, len(self.users) - len(first)))
+        self.times = self._elimination.time_in_each(self._start)
         """The expected time in each state."""
         self.extinct = float(self.times @ self.to_extinct)
         self.lost = float(self.times @ self.to_lost)
@@ -88,15 +91,17 @@ class Chain:
         earnings = np.array([self.to_extinct, self.to_lost])
         between = _between(self.states)
         if not trapped.any():
-            return Uniformisation(between, self._exits, earnings, end, lambda: self.quasi_stationary)
+            return Uniformisation(between, self._exits, earnings, self._start, end, lambda: self.quasi_stationary)
         exits = self._exits + between @ trapped + trapped  # Those who are trapped need not be followed.
-        return Uniformisation(between.multiply(~trapped).tocsr(), exits, earnings, end, lambda: None)
+        return Uniformisation(between.multiply(~trapped).tocsr(), exits, earnings, self._start, end, lambda: None)
 
     def time_without_users(self, end: float) -> tuple[Floats, Floats]:
         """Return the shares of time that are drug-free and at the cap: until `end`, and in the long run."""
         marks = np.array([self.users == 0, self.to_lost > 0], float)
         limit = self.times / self.times.sum()
-        uniformisation = Uniformisation(_between(self.states), self._exits, marks, end, lambda: (limit, 0.0))
+        uniformisation = Uniformisation(
+            _between(self.states), self._exits, marks, self._start, end, lambda: (limit, 0.0)
+        )
         until_end = uniformisation.by(end) / end if end else marks[:, 0]
         return until_end, marks @ limit
 

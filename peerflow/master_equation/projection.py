@@ -36,7 +36,7 @@ class Budget(NamedTuple):
     """In multiplications, for one spell."""
 
 
-class _Moves(NamedTuple):
+class Moves(NamedTuple):
     """Each array has an entry for each move from one state to another."""
 
     origins: Ints
@@ -57,24 +57,19 @@ def projected(
 
     The people, and each counter, can rise by `room` above their highest at the start.
     """
-    points, moves = _explore(start.points, changes, spell, first, room, budget)
+    points, moves = explore(start.points, changes, spell, first, room, budget)
     chances = np.zeros(len(points) + 1)
     chances[: len(start.chances)] = start.chances
     if drifting_rows(spell.setup).any():
         chances = _integrated(points, moves, chances, spell, first, last, budget)
     else:
-        rates = _rates(points, spell, first)[moves.origins, moves.rows]
+        rates = rates_in(points, spell, first)[moves.origins, moves.rows]
         chances = _uniformised(moves, rates * (last - first), chances, room, budget)
     kept = chances[:_LOST] > 0
     return Distribution(points[kept], chances[:_LOST][kept], start.lost + float(chances[_LOST]))
 
 
-def reached_from(start: Ints, changes: Ints, spell: Spell, time: float, room: int, budget: Budget) -> Ints:
-    """Return the states that `projected` would follow. Those of the `start` come first."""
-    return _explore(start, changes, spell, time, room, budget)[0]
-
-
-def _rates(points: Ints, spell: Spell, time: float, matter: Flags | None = None) -> Floats:
+def rates_in(points: Ints, spell: Spell, time: float, matter: Flags | None = None) -> Floats:
     """Return an array of shape (points, rows). A bad rate is an error, or 0 in the points that do not `matter`."""
     setup = spell.setup
     table = setup.table
@@ -90,8 +85,10 @@ def _rates(points: Ints, spell: Spell, time: float, matter: Flags | None = None)
     return usable
 
 
-def _explore(start: Ints, changes: Ints, spell: Spell, time: float, room: int, budget: Budget) -> tuple[Ints, _Moves]:
-    """Search breadth first. The states of the `start` keep their numbers."""
+def explore(
+    start: Ints, changes: Ints, spell: Spell, time: float, room: int, budget: Budget, watched: Flags | None = None
+) -> tuple[Ints, Moves]:
+    """Search breadth first. The states of the `start` keep their numbers. None is left once the `watched` are empty."""
     slots = spell.setup.table.slots
     drifts = drifting_rows(spell.setup)
     most_people = start[:, :slots].sum(axis=1).max() + room
@@ -101,8 +98,9 @@ def _explore(start: Ints, changes: Ints, spell: Spell, time: float, room: int, b
     found = []
     first = 0
     while len(frontier := levels[-1]):
-        rates = _rates(frontier, spell, time, np.full(len(frontier), not drifts.any()))
-        origins, rows = np.nonzero(((rates > 0) | drifts) & changes.any(axis=0))
+        rates = rates_in(frontier, spell, time, np.full(len(frontier), not drifts.any()))
+        is_open = True if watched is None else frontier[:, watched].any(axis=1, keepdims=True)
+        origins, rows = np.nonzero(((rates > 0) | drifts) & changes.any(axis=0) & is_open)
         reached = frontier[origins] + changes.T[rows]
         is_possible = (reached >= 0).all(axis=1)
         origins, rows, reached = origins[is_possible], rows[is_possible], reached[is_possible]
@@ -116,7 +114,7 @@ def _explore(start: Ints, changes: Ints, spell: Spell, time: float, room: int, b
         levels.append(reached[places[distinct >= known]])
         found.append((first + origins, rows, targets))
         first = known
-    return np.concatenate(levels), _Moves(*map(np.concatenate, zip(*found, strict=True)))
+    return np.concatenate(levels), Moves(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def _keys(points: Ints) -> list[bytes]:
@@ -124,7 +122,7 @@ def _keys(points: Ints) -> list[bytes]:
     return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist()
 
 
-def _uniformised(moves: _Moves, expected: Floats, chances: Floats, room: int, budget: Budget) -> Floats:
+def _uniformised(moves: Moves, expected: Floats, chances: Floats, room: int, budget: Budget) -> Floats:
     """Jensen's method, which subtracts nothing. `expected` is each move's rate times the duration."""
     from scipy.sparse import csr_array, diags_array
     from scipy.special import gammaln, pdtrc
@@ -149,20 +147,20 @@ def _uniformised(moves: _Moves, expected: Floats, chances: Floats, room: int, bu
 
 
 def _integrated(
-    points: Ints, moves: _Moves, chances: Floats, spell: Spell, first: float, last: float, budget: Budget
+    points: Ints, moves: Moves, chances: Floats, spell: Spell, first: float, last: float, budget: Budget
 ) -> Floats:
     from scipy.integrate import solve_ivp
 
     size = len(chances)
     targets = moves.targets % size
-    pace = _rates(points, spell, (first + last) / 2, np.zeros(len(points), bool)).sum(axis=1).max() * (last - first)
+    pace = rates_in(points, spell, (first + last) / 2, np.zeros(len(points), bool)).sum(axis=1).max() * (last - first)
     if _COST_OF_DRIFT * pace * (len(targets) + size) > budget.work:
         raise TooLarge
 
     were_likely = chances[:_LOST] > _NOTICEABLE
 
     def slope(time: float, now: Floats) -> Floats:
-        rates = _rates(points, spell, time, were_likely)
+        rates = rates_in(points, spell, time, were_likely)
         flows = rates[moves.origins, moves.rows] * now[moves.origins]
         return np.subtract(np.bincount(targets, flows, size), np.bincount(moves.origins, flows, size), dtype=float)
 
@@ -170,5 +168,5 @@ def _integrated(
     if not solution.success:
         raise TooLarge
     ended = np.maximum(solution.y[:, -1], 0)
-    _rates(points, spell, last, ended[:_LOST] > _NOTICEABLE)
+    rates_in(points, spell, last, ended[:_LOST] > _NOTICEABLE)
     return ended

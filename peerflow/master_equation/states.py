@@ -25,7 +25,7 @@ class TooLarge(Exception):
 
 
 class States(NamedTuple):
-    """A *move* is one change to the counts, which several rows may share. State 0 is the start."""
+    """A *move* is one change to the counts, which several rows may share. The start comes first."""
 
     counts: Ints
     """Of shape (states, slots)."""
@@ -57,10 +57,10 @@ def counted_slots(setup: Setup, wanted: Flags) -> Flags:
     return needed | (abs(changes - changes @ np.linalg.pinv(changes[needed]) @ changes[needed]).max(axis=1) < 1e-9)
 
 
-def reachable(setup: Setup, counted: Flags, watched: Flags, cap: float) -> States:
+def reachable(setup: Setup, counted: Flags, watched: Flags, cap: float, starts: Ints | None = None) -> States:
     """Return the states that can be reached before the `watched` slots are all empty, or the people exceed `cap`.
 
-    Only the slots that rates read count towards the cap.
+    Only the slots that rates read count towards the cap. Any `starts`, all different, take the place of the setup's.
     """
     table = setup.table
     steps, move_of_row = np.unique((table.stoichiometry.T * counted).astype(np.int64), axis=0, return_inverse=True)
@@ -70,7 +70,10 @@ def reachable(setup: Setup, counted: Flags, watched: Flags, cap: float) -> State
     states = States(
         np.zeros((room, table.slots), np.int32), np.zeros((room, len(steps)), np.int32), np.zeros((room, len(steps)))
     )
-    states.counts[0] = setup.start.ravel() * counted
+    firsts = setup.start.reshape(1, -1) * counted if starts is None else starts
+    if len(firsts) >= room:
+        raise TooLarge
+    states.counts[: len(firsts)] = firsts
     search = _Exploration(
         steps=steps,
         move_of_row=np.where(steps[move_of_row.ravel()].any(axis=1), move_of_row.ravel(), IMPOSSIBLE),
@@ -80,7 +83,7 @@ def reachable(setup: Setup, counted: Flags, watched: Flags, cap: float) -> State
         state=np.zeros(table.slots),
         row_rates=np.zeros(table.rows),
     )
-    outcome, found = _explore(compiled(table.guarded_flows, setup), search, states, table.read)
+    outcome, found = _explore(compiled(table.guarded_flows, setup), search, states, table.read, len(firsts))
     if outcome == _FULL:
         raise TooLarge
     if outcome == _BAD_RATE:
@@ -106,11 +109,13 @@ def most_states(setup: Setup, counted: Flags, cap: float) -> int:
 
 
 @large_kernel("the master equation")
-def _explore(rates: Rates, search: _Exploration, states: States, capped: Flags) -> tuple[int, int]:
+def _explore(rates: Rates, search: _Exploration, states: States, capped: Flags, starts: int) -> tuple[int, int]:
     """Search breadth first. Return the outcome, and the number of states."""
     counts = states.counts
     here = 0
-    found = _file(search.table, states.counts, 0) + 1
+    found = starts
+    for start in range(starts):
+        _file(search.table, counts, start)
     while here < found:
         copy(counts[here], search.state)
         evaluate(rates, search.state, search.row_rates)

@@ -24,18 +24,25 @@ Limit = tuple[Floats, float]
 
 
 class Uniformisation:
-    """Amounts that build up at a rate set by the state, as expected from state 0.
+    """Amounts that build up at a rate set by the state, as expected from some start.
 
     Args:
         between: The rates between states, as a sparse array.
         exits: The rate at which each state is left for good.
         earnings: Of shape (amounts, states).
+        start: The chance of each state.
         end: The latest time that must be known.
         find_limit: Called only if many steps lie ahead. It may return None.
     """
 
     def __init__(
-        self, between: Any, exits: Floats, earnings: Floats, end: float, find_limit: Callable[[], Limit | None]
+        self,
+        between: Any,
+        exits: Floats,
+        earnings: Floats,
+        start: Floats,
+        end: float,
+        find_limit: Callable[[], Limit | None],
     ) -> None:
         from scipy.sparse import diags_array
 
@@ -46,7 +53,7 @@ class Uniformisation:
         limit = find_limit() if steps > _WORTH_SETTLING else None
         earning = np.flatnonzero(earnings.any(axis=0))
         rates = earnings[:, earning]
-        chances = np.eye(1, len(exits))[0]
+        chances = start
         history = []
         self._decay: float | None = None
         """The rate at which earnings fall after the last step, if that is known."""

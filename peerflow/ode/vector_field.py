@@ -33,6 +33,9 @@ class VectorField:
     def set_time(self, time: float) -> None:
         self.rates.scratch[0] = time
 
+    def set_parameters(self, parameters: Floats) -> None:
+        self.rates.constants[len(self.rates.constants) - parameters.size :] = parameters.ravel()
+
     def flows(self, points: Floats) -> Floats:
         """Return each row's flow, of shape (..., rows), at points of shape (..., slots)."""
         return self._evaluate(points, 0)[0]

@@ -22,6 +22,7 @@ def page_of(result: Dataset) -> str:
     options = options_of(result)
     parameters = {**model.parameters, **options.get("parameters", {})}
     varied = options[kind.varied] if kind.varied else drawn_names(result)
+    varied = [varied] if isinstance(varied, str) else varied
     return environment.from_string(template).render(
         title=title_of(result),
         model=model,

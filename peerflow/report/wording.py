@@ -23,6 +23,7 @@ METHOD_NAMES = {
     "exact": "Master equation",
     "linear-noise": "Linear noise",
     "splitting": "Multilevel splitting",
+    "wkb": "Large deviations (WKB)",
     "particles": "Fleming-Viot particles",
     "normalised": "Normalised indices",
     "one-at-a-time": "One parameter at a time",

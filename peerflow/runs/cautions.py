@@ -27,6 +27,7 @@ _WHY_NAN = {
     "baseline_loss": "the model cannot be run with its own values",
     "branching": "the drug-free community does not come to rest",
     "chance": "that group has nobody to turn into a user",
+    "critical_r0": "the model has no drug-free equilibrium there",
     "curve": "a flow has values only for its periods",
     "estimate": "no interval was found for it, or none was asked for",
     "extinct": "the model does not say who uses, or that time could not be reached",

@@ -39,6 +39,10 @@ class TimeOptions(EndOptions, total=False):
     ]
 
 
+class HeldOptions(TypedDict, total=False):
+    at: Annotated[float | None, Flag("For a model whose rules change, hold them as they are at this time.", float)]
+
+
 class PopulationOptions(TypedDict, total=False):
     population: Annotated[float | None, Flag("How many people the model's starting values stand for.", float)]
 

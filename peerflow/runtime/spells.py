@@ -1,5 +1,6 @@
 """A run's time cut at its switches, for a model whose events owe nothing to chance."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from peerflow.jit.compiler import large_kernel
 from peerflow.jit.rates import rates_at
 from peerflow.jit.references import by_reference
 from peerflow.model.arrays import Floats, Ints
+from peerflow.model.expressions.switches import drifting_in
 from peerflow.model.model import Model
 from peerflow.model.sentinels import NO_RUN
 from peerflow.model.setup import Setup
@@ -20,6 +22,9 @@ from peerflow.runtime.event_schedule import (
     settle,
 )
 from peerflow.runtime.output import Output
+from peerflow.runtime.switch_times import search_limit
+
+_MOST_LATER_SPELLS = 1_000
 
 
 class Spell(NamedTuple):
@@ -48,8 +53,8 @@ def event_by_chance(model: Model) -> str | None:
     return list(model.events)[min(found)] if found else None
 
 
-def spells_of(setup: Setup, end: float) -> list[Spell]:
-    """The last holds `end`. There must be no `event_by_chance`."""
+def spells_of(setup: Setup, end: float, most: float = np.inf) -> list[Spell]:
+    """The last holds `end`, unless there are already the `most`. There must be no `event_by_chance`."""
     if not setup.table.changing:
         return [Spell(0.0, np.inf, setup)]
     schedule = new_event_schedule(setup, rates_at(0, setup.table.flows, setup, 1))
@@ -57,12 +62,37 @@ def spells_of(setup: Setup, end: float) -> list[Spell]:
     unrecorded = by_reference(Output(np.zeros(0), np.zeros((0, 0, 0), np.int64), np.zeros((0, 0, 0), np.int64)))
     spells: list[Spell] = []
     time = 0.0
-    while time <= end:
+    while time <= end and time < np.inf and len(spells) < most:
         if not _settle_at(by_reference(schedule), time, state, np.ones(4, np.uint64), unrecorded):
             raise event_error(setup, schedule, time, state)
         spells.append(Spell(time, float(schedule.status["next_switch"][0]), as_it_stands(setup, schedule)))
         time = spells[-1].stop
     return spells
+
+
+def last_change(setup: Setup, end: float) -> float:
+    """Return the time from which the rules stay as they are. It is infinite if they change often after `end`."""
+    table = setup.table
+    ended = [schedule._replace(between="held") for schedule in table.schedules]  # A table keeps its last value.
+    if drifting_in(table.flows, ended).intersection(table.flows.outputs):
+        return np.inf
+    spells = spells_of(setup, np.inf, len(spells_of(setup, end)) + _MOST_LATER_SPELLS)
+    if spells[-1].stop < np.inf:
+        return np.inf
+    return max((after.start for before, after in pairwise(spells) if _differ(before, after)), default=0.0)
+
+
+def _differ(before: Spell, after: Spell) -> bool:
+    """Where the search for a switch only ran out, look at the rates in a state with somebody in each slot."""
+    if before.stop != search_limit.py_func(before.start):  # type: ignore[attr-defined]
+        return True
+    table = before.setup.table
+    state = before.setup.start + 1.5
+    first, second = (
+        table.evaluate(table.flows, state, spell.setup.parameters, spell.setup.scale, spell.clamped(before.stop))
+        for spell in (before, after)
+    )
+    return not np.array_equal(first, second) or not np.array_equal(before.setup.parameters, after.setup.parameters)
 
 
 def parts_of_spells(spells: list[Spell], first: float, last: float) -> list[tuple[Spell, float, float]]:

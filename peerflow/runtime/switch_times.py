@@ -64,8 +64,14 @@ def look(probe: Probe, state: Floats, first: float, last: float) -> None:
 
 
 @inlined
+def search_limit(time: float) -> float:
+    """The search for a switch must end somewhere, and stopping there as well does no harm."""
+    return 16 * time + 1024
+
+
+@inlined
 def next_switch_after(known: KnownSwitches, regimes: Probe, state: Floats, time: float) -> float:
-    limit = 16 * time + 1024  # The search must end somewhere, and stopping there as well does no harm.
+    limit = search_limit(time)
     if limit == np.inf:
         return np.inf
     for index, place in enumerate(known.places):

@@ -64,6 +64,7 @@ calls = {
     "likelihood": lambda: pf.likelihood(
         sis(), {"t": [1], "y": [2]}, "ssa", observe={"y": "poisson(U)"}, population=20, colour="red"
     ),
+    "persistence": lambda: pf.persistence(sis(), [8], network="random", mean_degree=2, runs=20, colour="red"),
     "forecast": lambda: pf.forecast(posterior, runs=4, colour="red"),
 }
 for name, listing in KINDS.items():
@@ -121,4 +122,4 @@ def test_one_line_gives_a_new_option_to_every_analysis_that_makes_runs(tmp_path)
     child = subprocess.run(
         [sys.executable, "-c", WITH_A_NEW_OPTION], cwd=tmp_path, env=os.environ | paths, capture_output=True, text=True
     )
-    assert child.stdout.strip() == "13", child.stderr
+    assert child.stdout.strip() == "14", child.stderr

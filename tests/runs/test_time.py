@@ -150,10 +150,10 @@ def test_an_optimal_control_can_be_replayed():
     [
         pf.r0,
         pf.equilibria,
-        pf.linear_noise,
         pf.outbreak,
         pf.quasi_stationary,
-        *(partial(pf.extinction, method=each) for each in ("exact", "splitting")),
+        *(partial(pf.extinction, method=each) for each in ("wkb", "splitting")),
+        pf.persistence,
     ],
 )
 def test_analyses_of_constant_rates_refuse_the_time(analysis):

@@ -23,14 +23,14 @@ class EquilibriumEquations:
     """
 
     def __init__(self, setup: Setup) -> None:
-        self._field = VectorField(setup)
+        self.field = VectorField(setup)
         self._start = setup.start.ravel() / setup.scale
         self.size = float(self._start.sum()) or 1.0
         drifts = self._sample_drifts()
         self.kept = setup.table.read | (abs(_null_space(drifts)) > 1e-9).any(axis=0)
         """For each of the model's slots, whether a rate reads it or it is part of a conserved total."""
         self.start = self._start[self.kept]
-        self._stoichiometry = self._field.stoichiometry[self.kept]
+        self.stoichiometry = self.field.stoichiometry[self.kept]
         self.totals = _null_space(drifts[:, self.kept])
         """An orthonormal row for each conserved total."""
 
@@ -63,7 +63,7 @@ class EquilibriumEquations:
         """Return those of the disturbances that keep the conserved totals, or NaN where a rate has no slope."""
         with np.errstate(invalid="ignore"):
             basis = _null_space(self.totals)
-            jacobian = basis @ self._stoichiometry @ self._linearise(point)[1] @ basis.T
+            jacobian = basis @ self.stoichiometry @ self.linearise(point)[1] @ basis.T
         return np.linalg.eigvals(jacobian) if np.isfinite(jacobian).all() else np.full(len(basis), np.nan)
 
     def _sample_drifts(self) -> Floats:
@@ -71,25 +71,29 @@ class EquilibriumEquations:
         rng = np.random.default_rng(0)
         slots = len(self._start)
         spread = rng.uniform(0, 4, (64 + 4 * slots, 1))
-        flows = self._field.flows(self.size * 10 ** (0.3 - spread * rng.random((len(spread), slots))))
+        flows = self.field.flows(self.size * 10 ** (0.3 - spread * rng.random((len(spread), slots))))
         flows = flows[np.isfinite(flows).all(axis=1) & flows.any(axis=1)]
-        return flows / abs(flows).max(axis=1, keepdims=True) @ self._field.stoichiometry.T
+        return flows / abs(flows).max(axis=1, keepdims=True) @ self.field.stoichiometry.T
 
-    def _linearise(self, points: Floats) -> tuple[Floats, Floats]:
-        whole = np.zeros((*points.shape[:-1], len(self.kept)))
+    def whole(self, points: Floats, tallies: float = 0.0) -> Floats:
+        """Return the points with all of the model's slots."""
+        whole = np.full((*points.shape[:-1], len(self.kept)), tallies)
         whole[..., self.kept] = points
-        flows, gradients = self._field.linearise(whole)
+        return whole
+
+    def linearise(self, points: Floats) -> tuple[Floats, Floats]:
+        flows, gradients = self.field.linearise(self.whole(points))
         return flows, gradients[..., self.kept]
 
     def _equations(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the residuals and their Jacobian, with each equation scaled by the size of its terms."""
-        flows, gradients = self._linearise(points)
+        flows, gradients = self.linearise(points)
         gradients[~np.isfinite(gradients)] = 0.0
-        sizes = abs(self._stoichiometry) @ abs(gradients).sum(axis=2, keepdims=True)
+        sizes = abs(self.stoichiometry) @ abs(gradients).sum(axis=2, keepdims=True)
         sizes[sizes == 0] = 1.0
-        residuals = [flows @ self._stoichiometry.T / sizes[..., 0], (points - self.start) @ self.totals.T]
+        residuals = [flows @ self.stoichiometry.T / sizes[..., 0], (points - self.start) @ self.totals.T]
         totals = np.broadcast_to(self.totals, (len(points), *self.totals.shape))
-        return np.hstack(residuals), np.hstack([self._stoichiometry @ gradients / sizes, totals])
+        return np.hstack(residuals), np.hstack([self.stoichiometry @ gradients / sizes, totals])
 
     def _step(self, points: Floats, reach: Floats, per_head: Flags) -> Floats:
         """Return a Levenberg-Marquardt step, which converges on a continuum too (Yamashita and Fukushima 2001)."""
@@ -112,10 +116,10 @@ class EquilibriumEquations:
         return np.linalg.solve(system, wanted[..., None])[:, equations:, 0]
 
     def _is_equilibrium(self, points: Floats) -> Flags:
-        flows, gradients = self._linearise(points)
+        flows, gradients = self.linearise(points)
         # A flow such as X * (1 - X) is a difference of terms, whose size shows only in its gradient.
         terms = abs(flows) + np.nan_to_num(abs(gradients) * points[:, None, :], posinf=0).sum(axis=2)
-        balanced = abs(flows @ self._stoichiometry.T) <= _BALANCE * terms @ abs(self._stoichiometry.T)
+        balanced = abs(flows @ self.stoichiometry.T) <= _BALANCE * terms @ abs(self.stoichiometry.T)
         conserved = abs((points - self.start) @ self.totals.T) <= 1e-9 * self.size
         possible = (flows >= -_BALANCE * terms) & np.isfinite(flows)
         return np.logical_and.reduce(np.hstack([balanced, conserved, possible]), axis=1)

@@ -13,10 +13,11 @@ from peerflow.model.model import slot_names
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import staging_of
 from peerflow.ode.vector_field import VectorField
-from peerflow.runs.options import ValueOptions, given
+from peerflow.runs.options import HeldOptions, ValueOptions, given, picked
 from peerflow.runs.provenance import provenance
 from peerflow.runs.result import annotated, over_slots, slot_axes
 from peerflow.runs.signatures import takes_options
+from peerflow.runtime.held_rules import with_steady_rules
 
 if TYPE_CHECKING:
     import xarray
@@ -27,13 +28,18 @@ _SAME = 1e-6
 _MOST_SHOWN = 12
 
 
+class R0Options(ValueOptions, HeldOptions, total=False):
+    pass
+
+
 @takes_options()
-def r0(model: ModelLike, **options: Unpack[ValueOptions]) -> float:
+def r0(model: ModelLike, **options: Unpack[R0Options]) -> float:
     """Return the basic reproduction number: the spectral radius of the next-generation matrix.
 
     It is infinite if users recruit and never stop. A model with no drug-free equilibrium raises `ModelError`.
     An `initial` with no users chooses among drug-free states, such as one in which some have recovered.
     Where that choice matters and is left open, a warning says which was taken.
+    For a model whose rules change, `at` is the time whose rules are held still.
     """
     setup = _staged(model, options)
     invasion = invasion_of(setup)
@@ -43,7 +49,7 @@ def r0(model: ModelLike, **options: Unpack[ValueOptions]) -> float:
 
 
 @takes_options()
-def next_generation(model: ModelLike, **options: Unpack[ValueOptions]) -> "xarray.Dataset":
+def next_generation(model: ModelLike, **options: Unpack[R0Options]) -> "xarray.Dataset":
     """Return `r0` with what lies behind it.
 
     `matrix` holds how many people enter each `recruit` compartment, for one who enters each `recruiter` compartment.
@@ -70,8 +76,8 @@ def next_generation(model: ModelLike, **options: Unpack[ValueOptions]) -> "xarra
     return annotated(result, notes_on_choice(setup, invasion))
 
 
-def _staged(model: ModelLike, options: ValueOptions) -> Setup:
-    setup = set_up(load(model), **options)
+def _staged(model: ModelLike, options: R0Options) -> Setup:
+    setup = with_steady_rules(set_up(load(model), **picked(options, ValueOptions)), options.get("at"), "R0")
     return staging_of(setup.model).setup(setup)
 
 

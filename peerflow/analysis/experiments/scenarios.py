@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack
 
 import numpy as np
 
@@ -29,6 +30,7 @@ from peerflow.runs.options import (
     SolverOptions,
     StartOptions,
     TimeOptions,
+    check_usable,
     given,
 )
 from peerflow.runs.provenance import in_json
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
     import xarray
 
 _RUNS = 1_000
+_OPTIONS_OF = {name: (*own, "draws", "client") for name, own in OPTIONS_OF.items()} | {"exact": ()}
 _DIMENSIONS = {"mean": ("time", "compartment"), "flow": ("transition",), "prevalence": ("time",), "extinct": ("time",)}
 
 
@@ -60,7 +63,7 @@ class _Arm(NamedTuple):
 def scenarios(
     model: ModelLike,
     variants: Mapping[str, Any] | str | os.PathLike[str],
-    method: Method = "ssa",
+    method: Method | Literal["exact"] = "ssa",
     **options: Unpack[ScenarioOptions],
 ) -> "xarray.Dataset":
     """Run variants of a model beside it, and give each one's difference from it. Run k of each has the same stream.
@@ -68,7 +71,7 @@ def scenarios(
     Args:
         variants: For each name, the keys that extend the model, such as `parameters` and `events`, and perhaps
             `initial`; or a whole model. Or a TOML file with a table for each name.
-        method: Any method of `simulate`.
+        method: Any method of `simulate`; or "exact", from the master equation.
         options: Those of `simulate`, which apply to the baseline and to every variant. `runs` is 1,000 by default.
 
     Over `scenario`, with "baseline" first, the result has each compartment's `mean` and the `prevalence` of use among
@@ -77,9 +80,11 @@ def scenarios(
     """
     import xarray
 
-    if values.choice("method", method, OPTIONS_OF) in RANDOM_METHODS or "draws" in options:
+    if values.choice("method", method, _OPTIONS_OF) == "exact":
+        check_usable(method, options, _OPTIONS_OF)
+    elif method in RANDOM_METHODS or "draws" in options:
         options["runs"] = values.whole("runs", options.get("runs", _RUNS), least=2)
-    arms = _arms(model, variants, method, {"flows": True, **options})
+    arms = _arms(model, variants, "ssa" if method == "exact" else method, {"flows": True, **options})
     models = [arm.job.model for arm in arms.values()]
     axes = {
         "compartment": list(dict.fromkeys(name for variant in models for name in variant.compartments)),
@@ -88,7 +93,7 @@ def scenarios(
     rows = []
     for name, arm in arms.items():
         with about(f'scenario "{name}"'):
-            runs = _measures(arm.job, arm.setting, axes)
+            runs = (_exact_measures if method == "exact" else _measures)(arm.job, arm.setting, axes)
         if name == BASELINE:
             baseline = runs
         rows.append(_summary(runs, baseline))
@@ -97,6 +102,8 @@ def scenarios(
         for name, (dimensions, _) in rows[0].items()
     }
     job = arms[BASELINE].job
+    if method == "exact":
+        job = replace(job, seed=None).without_options("runs")
     attrs = job.provenance([arms[BASELINE].setting], analysis="scenarios", method=method)
     attrs["variants"] = in_json({name: arm.record for name, arm in arms.items() if name != BASELINE}, job.model.groups)
     result = xarray.Dataset(variables, {"scenario": list(arms), **axes} | time_axis(job.model, job.times), attrs)
@@ -155,20 +162,35 @@ def _measures(job: Job, setting: Setting, axes: dict[str, list[str]]) -> dict[st
     stopping_rule = new_stopping_rule(using_slots(model), job.runs, stops=False) if watched else None
     output = make_runs(job, [setting], stopping_rule=stopping_rule)
     groups = model._table.groups
-    states, flows = (
-        array.reshape(*array.shape[:-1], -1, groups).sum(axis=-1) for array in (output.states, output.flows[:, -1])
-    )
-    measures = {
-        "mean": states @ np.equal.outer(list(model.compartments), axes["compartment"]).astype(float),
-        "flow": flows @ np.equal.outer(list(model.transitions), axes["transition"]).astype(float),
-    }
+    states = _by_name(model, output.states)
+    measures = _counts(model, output.states, output.flows[:, -1], axes)
     if model.using:
         users = states @ using_slots(model)[::groups]
         living = states @ model._table.living
-        measures["prevalence"] = users / np.where(living > 0, living, 1)
+        measures["prevalence"] = (users / np.where(living > 0, living, 1)).astype(float)
     if stopping_rule:
-        measures["extinct"] = 1.0 * (stopping_rule.passages["first"][:, None] <= job.times)
+        measures["extinct"] = (stopping_rule.passages["first"][:, None] <= job.times).astype(float)
     return measures
+
+
+def _exact_measures(job: Job, setting: Setting, axes: dict[str, list[str]]) -> dict[str, Floats]:
+    """Return each measure's mean, as if it were that of one run."""
+    from peerflow.analysis.experiments.exact_measures import exact_measures
+
+    states, flows, of_use = exact_measures(setting, job.times)
+    return {name: own[None] for name, own in (_counts(job.model, states, flows, axes) | of_use).items()}
+
+
+def _counts(model: Model, states: Floats, flows: Floats, axes: dict[str, list[str]]) -> dict[str, Floats]:
+    return {
+        "mean": _by_name(model, states) @ np.equal.outer(list(model.compartments), axes["compartment"]).astype(float),
+        "flow": _by_name(model, flows) @ np.equal.outer(list(model.transitions), axes["transition"]).astype(float),
+    }
+
+
+def _by_name(model: Model, array: Floats) -> Floats:
+    """Sum slots to compartments, or rows to transitions."""
+    return array.reshape(*array.shape[:-1], -1, model._table.groups).sum(axis=-1)
 
 
 def _summary(runs: dict[str, Floats], baseline: dict[str, Floats]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from peerflow.analysis.extinction.truncation import TRUSTED_LOSS, Fates, caps, s
 from peerflow.master_equation.chain import Chain
 from peerflow.master_equation.states import TooLarge
 from peerflow.master_equation.uniformisation import Uniformisation
-from peerflow.model.model import refuse_changes
+from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
 from peerflow.model.users import restarting, using_slots
 from peerflow.runs.job import Job
@@ -25,7 +25,6 @@ TOO_LONG = "The mean time is beyond what floating-point numbers can hold with th
 
 
 def exact_extinction(job: Job, setup: Setup, most_people: int | None) -> Findings:
-    refuse_changes(setup.model, 'the method "exact"')
     if setup.start.ravel()[using_slots(setup.model)].any():
         chain = solved_chain(job, setup, most_people, _FOR_EXTINCTION, _fates_from_start)
         passage = _first_passage(job, chain)
@@ -39,6 +38,16 @@ def exact_extinction(job: Job, setup: Setup, most_people: int | None) -> Finding
     _, ample_cap = caps(job, setup, most_people)
     shares = _drug_free_shares(setup, max(cap, ample_cap), job.times[-1])
     return Findings(passage.variables | shares.variables, passage.notes + shares.notes)
+
+
+def exact_mean_time(job: Job, setup: Setup) -> float:
+    """Return NaN where there is none to give."""
+    try:
+        return mean_time_of(solved_chain(job, setup, None, _FOR_EXTINCTION, _fates_from_start))[0]
+    except ModelError as error:
+        if isinstance(error.__context__, TooLarge):
+            return math.nan
+        raise
 
 
 def _fates_from_start(chain: Chain) -> Fates:
@@ -67,7 +76,7 @@ def _drug_free_shares(setup: Setup, cap: float, end: float) -> Findings:
 def _first_passage(job: Job, chain: Chain) -> Findings:
     uniformisation = chain.through_time(job.times[-1])
     extinct, lost = np.minimum([uniformisation.by(time) for time in job.times], 1).T
-    mean, notes = _mean_time(chain)
+    mean, notes = mean_time_of(chain)
     if np.isnan(extinct).any():
         notes.append(
             f"Times after {uniformisation.horizon:.3g} take too many steps to reach, so no chance is given for them."
@@ -75,7 +84,7 @@ def _first_passage(job: Job, chain: Chain) -> Findings:
     variables: dict[str, Any] = {
         "extinct": ("time", extinct),
         "mean_time": mean,
-        "median_time": _median_time(uniformisation, chain) if math.isfinite(mean) else math.nan,
+        "median_time": median_time_of(uniformisation, chain) if math.isfinite(mean) else math.nan,
         "states": len(chain.users),
     }
     if chain.to_lost.any():
@@ -84,7 +93,7 @@ def _first_passage(job: Job, chain: Chain) -> Findings:
     return Findings(variables, notes)
 
 
-def _mean_time(chain: Chain) -> tuple[float, list[str]]:
+def mean_time_of(chain: Chain) -> tuple[float, list[str]]:
     """Return it with any notes."""
     if chain.trapped.any():
         ever = chain.extinct if chain.extinct > _LEAST_CHANCE else 0.0
@@ -106,22 +115,23 @@ def _note_on_truncation(chain: Chain, lost_by_end: float) -> str:
     return note
 
 
-def _median_time(uniformisation: Uniformisation, chain: Chain) -> float:
+def median_time_of(uniformisation: Uniformisation, chain: Chain, half: float = 0.5) -> float:
+    """Return when the chance of extinction is `half`."""
     from scipy.optimize import brentq
 
     def extinct_by(time: float) -> float:
         return uniformisation.by(time)[0]
 
-    latest = 2 * chain.times.sum()  # By Markov's inequality.
+    latest = chain.times.sum() / (1 - half)  # By Markov's inequality.
     work_per_time = chain.states.rates.sum(axis=1).max() * chain.states.rates.size
     horizon = min(latest, _MORE_WORK / work_per_time)
-    if uniformisation.horizon < horizon and not extinct_by(uniformisation.horizon) > 0.5:
+    if uniformisation.horizon < horizon and not extinct_by(uniformisation.horizon) > half:
         uniformisation = chain.through_time(horizon)
     latest = min(uniformisation.horizon, latest)
-    if not extinct_by(latest) > 0.5:
+    if not extinct_by(latest) > half:
         return math.nan
 
     def excess(log_time: float) -> float:
-        return extinct_by(min(math.exp(log_time), latest)) - 0.5
+        return extinct_by(min(math.exp(log_time), latest)) - half
 
     return math.exp(brentq(excess, _LOG_OF_EARLIEST, math.log(latest) + 1e-9))

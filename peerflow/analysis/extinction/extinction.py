@@ -24,9 +24,10 @@ if TYPE_CHECKING:
     import xarray
 
 _OPTIONS_OF: dict[str, Sequence[str]] = {
-    **{method: (*OPTIONS_OF[method], "points", "times", "client", "draws") for method in RANDOM_METHODS},
-    "exact": ("most_people", "points", "times"),
-    "splitting": WITH_PARTICLES,
+    **{method: (*OPTIONS_OF[method], "end", "points", "times", "client", "draws") for method in RANDOM_METHODS},
+    "exact": ("most_people", "end", "points", "times"),
+    "splitting": ("end", *WITH_PARTICLES),
+    "wkb": (),
 }
 
 
@@ -38,13 +39,15 @@ class ExtinctionOptions(
 
 @takes_options()
 def extinction(
-    model: ModelLike, method: RandomMethod | Literal["exact", "splitting"] = "ssa", **options: Unpack[ExtinctionOptions]
+    model: ModelLike,
+    method: RandomMethod | Literal["exact", "splitting", "wkb"] = "ssa",
+    **options: Unpack[ExtinctionOptions],
 ) -> "xarray.Dataset":
     """Find when the `using` compartments are first all empty.
 
     Args:
-        method: "ssa", "tau" or "abm", by simulation; "exact", from the master equation; or "splitting", where
-            extinction is rare.
+        method: "ssa", "tau" or "abm", by simulation; "exact", from the master equation; "splitting", where
+            extinction is rare; or "wkb", for how the time grows in large communities.
         end: The last time; 100 by default. For "splitting", how long the community has to forget its start.
         runs: 1,000 by default. For "splitting", the number of independent swarms; 16 by default.
         particles: For "splitting", how many in each swarm; 1,000 by default. Up to 8 times as many make the
@@ -53,7 +56,9 @@ def extinction(
 
     The other options are those of `simulate`. "splitting" takes a network too.
 
-    Every method gives `mean_time`, and all but "splitting" give `median_time` and the share `extinct` over `time`.
+    "wkb" gives the `action`: the mean time grows as exp(action * population). `path`, over `step`, is the likeliest way
+    to extinction. The other methods give `mean_time`, and all but "splitting" give `median_time` and the share
+    `extinct` over `time`.
     Simulations give `extinction_time` over `run`, which is NaN for the `censored` runs that are still going at `end`.
     An estimate has a 95% interval in `_lower` and `_upper`. Where use can start again, times are those of the first
     passage, and `drug_free_share` is the share of the time until `end` with no users.
@@ -61,9 +66,19 @@ def extinction(
     A number that cannot be given is NaN, and `attrs["notes"]` says why.
     """
     job = job_for(model, method, options, _OPTIONS_OF)
+    if method == "wkb":
+        from peerflow.analysis.extinction.wkb import wkb_extinction
+
+        job = job.by("ode").without_options("end", "points", "rtol")
+        setting = job.setting()
+        return answer(job, setting, wkb_extinction(setting.setup), analysis="extinction", method=method)
     setting = job.setting()
     notes = notes_on_restarting(job.in_doubt(setting.setup), "Times are those of the first passage to it.")
-    if method == "exact":
+    if method == "exact" and setting.setup.table.changing:
+        from peerflow.analysis.extinction.exact_programmes import exact_with_programme
+
+        found = exact_with_programme(setting.spelled_out().setup, job.times, options.get("most_people"))
+    elif method == "exact":
         from peerflow.analysis.extinction.exact_times import exact_extinction
 
         found = exact_extinction(job, setting.spelled_out().setup, options.get("most_people"))

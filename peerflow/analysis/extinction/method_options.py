@@ -60,9 +60,11 @@ def answer(job: Job, setting: Setting, findings: Findings, analysis: str, method
     import xarray
 
     setup = setting.setup
-    attrs = job.provenance([setting], analysis, method) | {"people": int(setup.start[setup.table.living].sum())}
+    attrs = job.provenance([setting], analysis, method)
+    if job.random or setup.population:
+        attrs["people"] = round(setup.start[setup.table.living].sum())
     result = xarray.Dataset(findings.variables, attrs=attrs)
-    axes = {name: np.arange(size) for name, size in result.sizes.items() if name in ("run", "users")}
+    axes = {name: np.arange(size) for name, size in result.sizes.items() if name in ("run", "users", "step")}
     axes |= {
         name: axis
         for name, axis in (time_axis(job.model, job.times) | slot_axes(job.model)).items()

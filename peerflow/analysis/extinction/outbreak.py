@@ -83,6 +83,8 @@ def outbreak(
     """
     job = job_for(model, method, options, {name: OPTIONS_OF[name] for name in RANDOM_METHODS})
     setting = job.setting()
+    own = setting
+    setting = _without_states(own)
     using = using_slots(job.model)
     job = job.without_drawn_starts("an outbreak begins with one user")
     job = replace(job, draws=job.draws and job.draws._replace(keeps_start=True))
@@ -101,6 +103,8 @@ def outbreak(
     hits[list(seeded)] = (left > 0).reshape(len(seeded), -1).sum(axis=1)
 
     notes = list(theory.notes)
+    if setting is not own:
+        notes.append("The states on the nodes are not used: all are drug-free, and the first user is chosen at random.")
     if undecided := np.isnan(stopping_rule.passages["first"]).sum():
         notes.append(
             f"{undecided:,} runs were still below the threshold at time {job.times[-1]:g}, and count as lasting."
@@ -115,6 +119,15 @@ def outbreak(
     job = job.with_options({"threshold": threshold})
     result = answer(job, next(iter(seeded.values())), Findings(variables, notes), analysis="outbreak", method=method)
     return result.sel(compartment=list(job.model.using))
+
+
+def _without_states(setting: Setting) -> Setting:
+    agents = setting.agents
+    if not (agents and agents.network and "state" in agents.network.attributes):
+        return setting
+    return Setting(
+        setting.setup, replace(agents, network=agents.network.keeping(agents.network.attributes.keys() - {"state"}))
+    )
 
 
 def _mean_theory(setting: Setting, draws: Draws, runs: int) -> _Theory:
@@ -178,8 +191,6 @@ def _drug_free(setting: Setting, state: Floats) -> Floats:
     free = state.reshape(setup.start.shape) * setup.scale
     if not (setting.agents and setting.agents.network):
         return apportion(round(free.sum()), free)
-    if "state" in setting.agents.network.attributes:
-        raise ModelError('outbreak places the first user at random. Remove the node attribute "state".')
     for group, nodes in enumerate(setup.start[living].sum(axis=0)):
         shares = free[living, group] if free[living, group].any() else free[living].sum(axis=1)
         free[living, group] = apportion(int(nodes), shares) if shares.any() else 0

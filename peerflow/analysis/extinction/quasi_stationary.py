@@ -1,14 +1,16 @@
 """`quasi_stationary`: what a community looks like for as long as drug use lasts."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, Unpack
 
 from peerflow.analysis.extinction.method_options import WITH_PARTICLES, MethodOptions, answer, job_for
-from peerflow.formats.model_file import ModelLike
-from peerflow.model.model import refuse_changes
+from peerflow.formats.model_file import ModelLike, load
 from peerflow.model.users import notes_on_restarting, refuse_start_without_users
-from peerflow.runs.options import EndOptions, EnsembleOptions, NetworkOptions, StartOptions
+from peerflow.runs.job import Setting
+from peerflow.runs.options import EndOptions, EnsembleOptions, HeldOptions, NetworkOptions, StartOptions, given
 from peerflow.runs.result import Findings
 from peerflow.runs.signatures import takes_options
+from peerflow.runtime.held_rules import with_steady_rules
 
 if TYPE_CHECKING:
     import xarray
@@ -16,7 +18,9 @@ if TYPE_CHECKING:
 _OPTIONS_OF = {"exact": ("most_people",), "particles": ("end", *WITH_PARTICLES)}
 
 
-class QuasiStationaryOptions(EndOptions, StartOptions, EnsembleOptions, NetworkOptions, MethodOptions, total=False):
+class QuasiStationaryOptions(
+    EndOptions, StartOptions, EnsembleOptions, NetworkOptions, HeldOptions, MethodOptions, total=False
+):
     pass
 
 
@@ -32,6 +36,7 @@ def quasi_stationary(
         runs: For "particles", the number of independent swarms; 16 by default.
         particles: How many in each swarm; 1,000 by default.
         most_people: For "exact", where to cut off an open population. By default, where next to nothing is lost.
+        at: For a model whose rules change, the time whose rules are held still.
 
     The other options are those of `simulate`.
 
@@ -40,19 +45,22 @@ def quasi_stationary(
     A number that cannot be given is NaN, and `attrs["notes"]` says why.
     """
     job = job_for(model, method, options, _OPTIONS_OF)
-    refuse_changes(job.model, "a quasi-stationary distribution")
-    setting = job.setting()
+    job = job.with_options(given(at=options.get("at")))
+    own = job.setting()
+    held = with_steady_rules(own.setup, options.get("at"), "a quasi-stationary distribution")
+    setting = Setting(held, own.agents and replace(own.agents, setup=held))
+    steady = replace(job, model=load(held.model))
     refuse_start_without_users(setting.setup)
     notes = notes_on_restarting(setting.setup, "This is the distribution before the first passage to it.")
     if method == "exact":
         from peerflow.analysis.extinction.exact_quasi_stationary import exact_quasi_stationary
 
-        found = exact_quasi_stationary(job, setting.spelled_out().setup, options.get("most_people"))
+        found = exact_quasi_stationary(steady, setting.spelled_out().setup, options.get("most_people"))
         job = job.without_options("end")
     else:
         from peerflow.analysis.extinction.fleming_viot import particle_quasi_stationary
 
-        found = particle_quasi_stationary(job, setting.spelled_out(), job.options["particles"])
+        found = particle_quasi_stationary(steady, setting.spelled_out(), job.options["particles"])
     job = job.without_options("points")
     found = Findings(found.variables, notes + found.notes)
-    return answer(job, setting, found, analysis="quasi_stationary", method=method)
+    return answer(job, own, found, analysis="quasi_stationary", method=method)

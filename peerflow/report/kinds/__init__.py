@@ -34,11 +34,15 @@ KINDS = {
     "quasi_stationary": Listing(
         "quasi-stationary", "Analyse", "Find what a community looks like for as long as drug use lasts."
     ),
+    "persistence": Listing("persistence", "Analyse", "Find how long use lasts at each size of community."),
     "outbreak": Listing("outbreak", "Analyse", "Find the chance that one user starts a lasting outbreak."),
     "next_generation": Listing(
         "r0", "Analyse", "Find the basic reproduction number, with its formula where that is short."
     ),
     "equilibria": Listing("equilibria", "Analyse", "Find the ODE's equilibria and their stability."),
+    "bifurcation": Listing(
+        "bifurcation", "Analyse", "Follow the equilibria along one parameter, and find where they tip."
+    ),
     "sensitivity": Listing("sensitivity", "Analyse", "Find which parameters matter to an output."),
     "fit": Listing("fit", "Analyse", "Fit parameters and starting values to a table."),
     "likelihood": Listing("likelihood", "Analyse", "Find how likely a table is, with chance in the community itself."),

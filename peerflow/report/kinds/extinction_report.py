@@ -6,6 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from peerflow.analysis.extinction.extinction import extinction
+from peerflow.report.figures.likeliest_path import action_table, path_sections
 from peerflow.report.figures.marks import BLUE, COLOURS, GREY, label_time, show_percent, show_whole_ticks
 from peerflow.report.figures.network_drawing import network_panels
 from peerflow.report.figures.section import Section, line_key, patch_key
@@ -22,6 +23,8 @@ _HEIGHT = 3.2
 
 
 def _table(result: Dataset) -> TextTable:
+    if "action" in result:
+        return action_table(result)
     rows = [["Mean time to extinction", estimate(result, "mean_time")]]
     if "extinct" in result:
         last = result.isel(time=-1)
@@ -42,6 +45,8 @@ def _csv(result: Dataset) -> Dataset:
 
 
 def _sections(result: Dataset) -> list[Section]:
+    if "action" in result:
+        return path_sections(result)
     colour = COLOURS.get(result.attrs["method"], BLUE)
     title = f"Mean time: {estimate(result, 'mean_time')}"
     if "extinct" not in result:
@@ -92,5 +97,5 @@ KIND = Kind(
     table=_table,
     sections=_sections,
     csv=_csv,
-    flags={"method": Flag("ssa, tau, abm, exact or splitting.")},
+    flags={"method": Flag("ssa, tau, abm, exact, splitting or wkb.")},
 )

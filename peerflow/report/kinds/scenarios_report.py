@@ -153,5 +153,8 @@ KIND = Kind(
     sections=_sections,
     csv=_csv,
     arguments=_arguments,
-    flags={"variants": Flag("A TOML file with a table of changes for each scenario.", positional=True)},
+    flags={
+        "method": Flag("ode, dp5, ssa, tau, abm or exact."),
+        "variants": Flag("A TOML file with a table of changes for each scenario.", positional=True),
+    },
 )

@@ -13,7 +13,7 @@ from peerflow.analysis.inference.likelihoods.updating import Turn, Weighted, val
 from peerflow.jit.rates import compiled
 from peerflow.jit.references import by_reference
 from peerflow.master_equation.legs import BAD_RATE, TOO_LONG, Leg, Room, carry, new_leg, room_for
-from peerflow.master_equation.projection import Budget, drifting_rows, reached_from
+from peerflow.master_equation.projection import Budget, drifting_rows, explore
 from peerflow.master_equation.states import TooLarge
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
@@ -76,7 +76,7 @@ class Plans:
             changes = stop.changes.astype(np.int64)
             points, places = np.unique(arrivals, axis=0, return_inverse=True)
             for spell, first, _ in parts_of_spells(spells, time, stop.time):
-                points = reached_from(points, changes, spell, first, room, self.budget)
+                points = explore(points, changes, spell, first, room, self.budget)[0]
             allowed = _allowed(gauges, staged, points.astype(float))
             if not allowed.any():
                 return None

@@ -1,0 +1,104 @@
+"""The master equation of a community whose rules change: its course over time, and the time at which use ends."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.analysis.extinction.population_growth import people_in_ode
+from peerflow.master_equation.course import Course
+from peerflow.master_equation.projection import Distribution
+from peerflow.master_equation.states import TooLarge
+from peerflow.model import values
+from peerflow.model.arrays import Flags, Floats
+from peerflow.model.errors import ModelError
+from peerflow.model.model import slots_in_use
+from peerflow.model.setup import Setup
+from peerflow.runtime.progress import report_progress
+from peerflow.runtime.spells import event_by_chance, spells_of
+
+_WANTED_LOSS = 1e-9
+_CAP_GROWTH = 1.4
+TOO_MANY = 'this community has too many states, or needs too many steps, for the method "exact". Use "ssa".'
+
+
+class Moment(NamedTuple):
+    """The community at one time, and what has built up until then."""
+
+    time: float
+    distribution: Distribution
+    extinct: float
+    with_users: float
+    """The mean time so far."""
+    flows: Floats
+
+
+class Progress(NamedTuple):
+    moments: list[Moment]
+    median: float
+    """When half of the chance has no users, or NaN."""
+    cap: float
+
+
+def refuse_chance_events(setup: Setup) -> None:
+    if name := event_by_chance(setup.model):
+        message = '"exact" cannot take an event that reads the state or moves people. Use "ssa".'
+        raise setup.model._origins.error("events", name, message)
+
+
+def followed(setup: Setup, times: Floats, counted: Flags, ends: bool, most_people: int | None) -> Progress:
+    """Return the moments at some times. If use `ends` the course, a state without users is never left.
+
+    An open population is cut off at `most_people`, or where next to nothing is lost.
+    """
+    people = int(setup.start.ravel() @ counted)
+    cap: float = math.inf
+    if most_people is not None:
+        cap = values.whole("most_people", most_people, least=people)
+    elif (counted @ setup.table.stoichiometry > 0).any():
+        peak = max(people_in_ode(setup, times[-1] or 1).max(), people)
+        cap = math.ceil(peak + 6 * math.sqrt(peak) + 5)
+    try:
+        while True:
+            progress = _within(setup, times, counted, ends, cap)
+            if most_people is not None or progress.moments[-1].distribution.lost <= _WANTED_LOSS:
+                return progress
+            cap = math.ceil(_CAP_GROWTH * cap)
+    except TooLarge:
+        raise ModelError(TOO_MANY) from None
+
+
+def _within(setup: Setup, times: Floats, counted: Flags, ends: bool, cap: float) -> Progress:
+    changes = (setup.table.stoichiometry * counted[:, None]).astype(np.int64)
+    start = Distribution((setup.start.reshape(1, -1) * counted).astype(np.int64), np.ones(1))
+    reached = Moment(0.0, start, 0.0, 0.0, np.zeros(setup.table.rows))
+    moments = []
+    median = math.nan
+    for spell in spells_of(setup, times[-1]):
+        course = Course(reached.distribution, changes, spell, cap, slots_in_use(setup.model), ends)
+        first = reached
+        vector = course.start
+        own = times[(spell.start <= times) & (times < spell.stop)].tolist()
+        for number, time in enumerate([*own, min(spell.stop, times[-1])]):
+            report_progress("exact, through time", time / (times[-1] or 1))
+            before = vector
+            vector = course.carried(before, reached.time, time)
+            if math.isnan(median) and course.extinct(before) < 0.5 <= course.extinct(vector):
+                median = _half_way(course, before, reached.time, time)
+            reached = _moment(course, vector, time, first)
+            moments += [reached] if number < len(own) else []
+    return Progress(moments, median, cap)
+
+
+def _moment(course: Course, vector: Floats, time: float, first: Moment) -> Moment:
+    chances, lost, with_users, flows = course.parts(vector)
+    kept = chances > 0
+    points = course.points if kept.all() else course.points[kept]
+    distribution = Distribution(points, chances[kept], first.distribution.lost + lost)
+    return Moment(time, distribution, course.extinct(vector), first.with_users + with_users, first.flows + flows)
+
+
+def _half_way(course: Course, vector: Floats, first: float, last: float) -> float:
+    from scipy.optimize import brentq
+
+    return brentq(lambda time: course.extinct(course.carried(vector, first, time)) - 0.5, first, last, rtol=1e-10)

@@ -1,0 +1,116 @@
+"""A bifurcation diagram, and its critical points."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from peerflow.analysis.equilibria.bifurcation import bifurcation
+from peerflow.report.figures.marks import BLUE, DASHES, GREY, ORANGE, over_groups
+from peerflow.report.figures.section import Key, Section, line_key, patch_key
+from peerflow.report.kind import Kind, only_over
+from peerflow.report.text_table import TextTable
+from peerflow.report.wording import name_of, rounded, users_label
+from peerflow.runs.declarations import Flag
+from peerflow.runs.recorded import model_of, options_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import DataArray, Dataset
+
+_LINES: dict[bool, dict[str, Any]] = {
+    True: {"color": BLUE, "linewidth": 2},
+    False: {"color": BLUE, "linewidth": 1.2, "linestyle": DASHES},
+}
+_NAMES = {"fold": "Fold", "transcritical": "Transcritical point", "hopf": "Hopf point"}
+_MARKERS = {"fold": "o", "transcritical": "s", "hopf": "D"}
+_MARK: dict[str, Any] = {"color": ORANGE, "markersize": 6, "linestyle": "", "zorder": 5}
+_TWO_FATES: dict[str, Any] = {"color": ORANGE, "alpha": 0.12, "linewidth": 0}
+_THRESHOLD: dict[str, Any] = {"color": GREY, "linewidth": 1, "linestyle": ":"}
+
+
+def _table(result: Dataset) -> TextTable:
+    parameter = options_of(result)["parameter"]
+    columns = {parameter: "critical_value", "Users": "critical_users", "R0": "critical_r0"}
+    columns = {heading: name for heading, name in columns.items() if name in result}
+    rows = [
+        [_NAMES[kind], *(rounded(float(result[name][index]), 7) for name in columns.values())]
+        for index, kind in enumerate(result["kind"].values)
+    ]
+    spans = zip(result["two_fates_from"].values, result["two_fates_to"].values, strict=True)
+    notes = [f"There are two fates or more from {parameter} = {low:.7g} to {high:.7g}." for low, high in spans]
+    return TextTable(["Bifurcation", *columns], rows, notes if rows else [*notes, "Nothing tips in this range."])
+
+
+def _thresholds(result: Dataset) -> list[float]:
+    """Return the values at which R0 is 1."""
+    if "critical_r0" not in result:
+        return []
+    return result["critical_value"].values[abs(result["critical_r0"].values - 1) < 1e-6].tolist()
+
+
+def _legend(result: Dataset) -> list[Key]:
+    keys = [line_key("Stable", **_LINES[True]), line_key("Unstable", **_LINES[False])]
+    keys += [line_key(_NAMES[kind], marker=_MARKERS[kind], **_MARK) for kind in dict.fromkeys(result["kind"].values)]
+    if _thresholds(result):
+        keys.append(line_key("R0 = 1", **_THRESHOLD))
+    return [*keys, patch_key("Two fates", **_TWO_FATES)] if result.sizes["span"] else keys
+
+
+def _sections(result: Dataset) -> list[Section]:
+    model = model_of(result)
+    panels = [
+        partial(_diagram, result=result, heights=over_groups(result[name]), title=name_of(model, name))
+        for name in model.compartments
+        if result[name].notnull().any()
+    ]
+    if "users" not in result:
+        return [Section("Each compartment at equilibrium", panels, _legend(result))]
+    users = partial(
+        _diagram, result=result, heights=result["users"].assign_attrs(result[model.using[0]].attrs), title=""
+    )
+    return [
+        Section(f"{users_label(model)}, at equilibrium", [users], _legend(result), height=3.6),
+        Section("Each compartment", panels, height=2.2),
+    ]
+
+
+def _diagram(axes: Axes, result: Dataset, heights: DataArray, title: str) -> None:
+    values = result["value"].values
+    stable = result["stable"].values
+    is_joined = np.diff(result["branch"]) == 0
+    is_solid = stable[1:] | stable[:-1]
+    for solid, style in _LINES.items():
+        ends = np.flatnonzero(np.diff(is_joined & (is_solid == solid), prepend=False, append=False)).reshape(-1, 2)
+        for first, last in ends:
+            axes.plot(values[first : last + 1], heights[first : last + 1], **style)
+    for kind, value in zip(result["kind"].values, result["critical_value"].values, strict=True):
+        at = np.flatnonzero((values == value) & ~stable)[:1]
+        axes.plot(values[at], heights[at], marker=_MARKERS[kind], **_MARK)
+    for value in _thresholds(result):
+        axes.axvline(value, **_THRESHOLD)
+    for low, high in zip(result["two_fates_from"].values, result["two_fates_to"].values, strict=True):
+        axes.axvspan(low, high, **_TWO_FATES)
+    options = options_of(result)
+    unit = heights.attrs.get("units", "")
+    label = name_of(model_of(result), options["parameter"]) if not title else options["parameter"]
+    axes.set(xlim=options["limits"], xlabel=label, ylabel=unit[:1].upper() + unit[1:], title=title)
+
+
+def _csv(result: Dataset) -> Dataset:
+    return only_over(result, ("point",), ("point", "group"))
+
+
+KIND = Kind(
+    function=bifurcation,
+    table=_table,
+    sections=_sections,
+    csv=_csv,
+    varied="parameter",
+    flags={
+        "parameter": Flag("The parameter that varies.", metavar="PARAMETER", positional=True),
+        "limits": Flag("Its lowest and highest value.", "numbers", metavar="LOW,HIGH"),
+    },
+)

@@ -1,0 +1,117 @@
+"""Persistence: the mean time to extinction against the size of the community."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from peerflow.analysis.extinction.persistence import persistence
+from peerflow.report.figures.marks import BLACK, BLUE, DASHES, GREEN, GREY, ORANGE, show_whole_ticks
+from peerflow.report.figures.section import Section, line_key
+from peerflow.report.kind import Kind, only_over
+from peerflow.report.text_table import TextTable
+from peerflow.report.wording import METHOD_NAMES, rounded
+from peerflow.runs.declarations import Flag
+from peerflow.runs.recorded import model_of, options_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import Dataset
+
+_MARKS: dict[str, dict[str, Any]] = {
+    "exact": {"color": BLACK, "marker": "o"},
+    "ssa": {"color": BLUE, "marker": "^"},
+    "tau": {"color": BLUE, "marker": "v"},
+    "abm": {"color": BLUE, "marker": "^"},
+    "splitting": {"color": GREEN, "marker": "s"},
+    "wkb": {"color": ORANGE, "marker": "D"},
+}
+_HORIZON: dict[str, Any] = {"color": GREY, "linewidth": 1, "linestyle": DASHES}
+_HUGE = 20.0
+"""Times above 10 to this power are drawn in a panel of their own."""
+
+
+def _time(log: float) -> str:
+    if not math.isfinite(log) or log < 9:
+        return rounded(10**log, 3)
+    return f"10^{log:,.2f}"
+
+
+def _table(result: Dataset) -> TextTable:
+    rows = []
+    for size in result["population"].values:
+        own = result.sel(population=size)
+        middle, lower, upper = (float(own[f"log10_mean_time{end}"]) for end in ("", "_lower", "_upper"))
+        limits = f" ({_time(lower)} to {_time(upper)})" if upper > lower else ""
+        rows.append([f"{size:,}", _time(middle) + limits, METHOD_NAMES.get(own["found_by"].item(), "")])
+    notes = ["In brackets are 95% confidence intervals, or for WKB a rough bound."]
+    if "critical_population" in result and result["critical_population"].notnull():
+        middle, lower, upper = (float(result[f"critical_population{end}"]) for end in ("", "_lower", "_upper"))
+        limits = f" ({lower:,.0f} to {upper:,.0f})" if upper > lower else ""
+        notes.insert(
+            0, f"The mean time exceeds {options_of(result)['horizon']:g} from {middle:,.0f} people{limits} on."
+        )
+    return TextTable(["People", "Mean time to extinction", "Found by"], rows, notes)
+
+
+def _sections(result: Dataset) -> list[Section]:
+    known = result.isel(population=np.isfinite(result["log10_mean_time"].values))
+    modest = known.isel(population=known["log10_mean_time"].values <= _HUGE)
+    panels = [partial(_times, result=modest)]
+    if known.sizes["population"] > modest.sizes["population"]:
+        panels = [*panels[: modest.sizes["population"]], partial(_powers, result=known)]
+    keys = [
+        line_key(METHOD_NAMES[name], linestyle="", **mark) for name, mark in _MARKS.items() if name in known["found_by"]
+    ]
+    if "horizon" in options_of(result):
+        keys.append(line_key("The horizon, and the critical size", **_HORIZON))
+    return [Section("How long use lasts", panels, keys, height=3.4)]
+
+
+def _draw(axes: Axes, result: Dataset, title: str) -> None:
+    axes.plot(result["population"], result["log10_mean_time"], color=GREY, linewidth=0.8)
+    for name, mark in _MARKS.items():
+        own = result.isel(population=result["found_by"].values == name)
+        axes.vlines(own["population"], own["log10_mean_time_lower"], own["log10_mean_time_upper"], color=mark["color"])
+        axes.plot(own["population"], own["log10_mean_time"], linestyle="", markersize=5, **mark)
+    axes.set(xscale="log", xlabel="People in the community", title=title)
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.margins(0.06)
+
+
+def _times(axes: Axes, result: Dataset) -> None:
+    _draw(axes, result, "Mean time to extinction")
+    if horizon := options_of(result).get("horizon"):
+        axes.axhline(math.log10(horizon), **_HORIZON)
+        axes.axvline(float(result["critical_population"]), **_HORIZON)
+    low, high = axes.get_ylim()
+    axes.set_ylim(math.floor(low), math.ceil(high))
+    show_whole_ticks(axes.yaxis)
+    axes.yaxis.set_major_formatter(lambda power, _: f"{10**power:,g}" if power < 5 else f"1e{power:.0f}")
+    unit = model_of(result).units.get("t")
+    axes.set_ylabel(f"Time ({unit})" if unit else "Time")
+
+
+def _powers(axes: Axes, result: Dataset) -> None:
+    _draw(axes, result.isel(population=result["log10_mean_time"].values > 0.3), "The same, in powers of ten")
+    axes.set(yscale="log", ylabel="log10 of the mean time")
+    axes.yaxis.set_major_formatter("{x:,g}")
+
+
+def _csv(result: Dataset) -> Dataset:
+    return only_over(result, ("population",), ())
+
+
+KIND = Kind(
+    function=persistence,
+    table=_table,
+    sections=_sections,
+    csv=_csv,
+    flags={
+        "populations": Flag("The sizes.", "numbers", metavar="N,N,...", shown_default="10 to a million"),
+        "horizon": Flag("Find the smallest community in which use outlasts this time.", float),
+    },
+)

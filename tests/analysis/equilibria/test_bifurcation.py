@@ -1,0 +1,108 @@
+"""Branches and their critical points, against closed forms."""
+
+import numpy as np
+import pytest
+
+import peerflow as pf
+from tests.support import model_of, sis
+
+TWO_FATES = {"pi2": 8, "pi3": 8, "pi4": 2, "pi5": 8}
+
+
+def criticals(result):
+    return list(zip(result["kind"].values.tolist(), result["critical_value"].values.tolist(), strict=True))
+
+
+def test_the_two_fates_of_suar(tmp_path):
+    found = pf.bifurcation("suar-shares", "pi1", (0, 8), parameters=TWO_FATES)
+    assert criticals(found) == [
+        ("fold", pytest.approx(3.6714324934, abs=1e-9)),
+        ("transcritical", pytest.approx(51 / 11)),
+    ]
+    np.testing.assert_allclose(found["critical_users"], [0.26578265, 0], atol=1e-8)
+    np.testing.assert_allclose(found["critical_r0"], found["critical_value"] * 11 / 51)
+    assert [found["two_fates_from"].item(), found["two_fates_to"].item()] == pytest.approx(
+        found["critical_value"].values
+    )
+    assert len(np.unique(found["branch"])) == 2
+    np.testing.assert_array_equal(
+        found["stable"], (found["users"] > 0.2657827) | ((found["users"] == 0) & (found["value"] < 4.636363))
+    )
+    for name in ("a.html", "a.csv", "a.nc"):
+        pf.save(found, tmp_path / name)
+    assert pf.rerun(tmp_path / "a.nc").equals(found)
+
+
+@pytest.mark.parametrize("stages", [{}, {"U": 3}])
+def test_every_point_is_an_equilibrium_in_people(stages):
+    found = pf.bifurcation(pf.Model(extends=sis(), stages=stages), "beta", (0.2, 4), population=50)
+    lasting = found.isel(point=found["branch"].values == 1)
+    np.testing.assert_allclose(lasting["U"], 50 * (1 - 1 / lasting["value"]), atol=1e-7)
+    np.testing.assert_allclose(found["S"] + found["U"], 50)
+    assert [lasting["value"].min(), lasting["value"].max()] == pytest.approx([1, 4])
+    assert criticals(found) == [("transcritical", pytest.approx(1))]
+    assert found.sizes["span"] == 0
+
+
+def test_a_branch_too_short_for_the_search_is_found_from_its_crossing():
+    assert len(np.unique(pf.bifurcation(sis(), "beta", (0, 1.008))["branch"])) == 2
+
+
+def test_one_groups_rate_with_births_and_a_tally():
+    model = model_of(
+        {"S": [0.7, 0.1], "U": 0.1, "D": 0},
+        "S -> U: beta * S * total(U)",
+        "U -> D: U",
+        "-> S: born",
+        "S ->: S",
+        groups={"names": ["a", "b"]},
+        parameters={"beta": 0.5, "born": [0.8, 0.2]},
+        using=["U"],
+        removed=["D"],
+    )
+    found = pf.bifurcation(model, "beta[b]", (1, 6))
+    assert criticals(found) == [("transcritical", pytest.approx(3))]
+    assert found["D"].isnull().all()
+    with pytest.raises(pf.ModelError, match=r'differs between the groups. Name one, as in "born\[a\]"'):
+        pf.bifurcation(model, "born", (0.1, 1))
+
+
+def test_the_brusselator_has_its_hopf_point():
+    model = model_of({"X": 1, "Y": 1}, "-> X: 1.5", "X -> Y: b * X", "Y -> X: X^2 * Y", "X ->: X", parameters={"b": 1})
+    found = pf.bifurcation(model, "b", (0.5, 5))
+    assert criticals(found) == [("hopf", pytest.approx(1 + 1.5**2))]
+    assert "Cycles begin" in found.attrs["notes"]
+
+
+def test_a_closed_loop_has_two_folds():
+    model = model_of({"X": 1}, "-> X: 1 + 4 * X", "X ->: X^2 + 4 + (p - 2)^2", parameters={"p": 2})
+    found = pf.bifurcation(model, "p", (0, 4))
+    assert criticals(found) == [("fold", pytest.approx(1)), ("fold", pytest.approx(3))]
+    np.testing.assert_allclose((found["X"] - 2) ** 2 + (found["value"] - 2) ** 2, 1)
+    assert not found["branch"].any()
+
+
+def test_a_jump_is_told():
+    model = model_of({"X": 1}, "-> X: p + (X > 1)", "X ->: X", parameters={"p": 1})
+    assert "may have a jump or a corner" in pf.bifurcation(model, "p", (0.1, 2)).attrs["notes"]
+
+
+def test_the_command(command):
+    assert (
+        "two fates or more from pi1 = 3.671432 to 4.636364"
+        in command("bifurcation suar-shares pi1 --limits 3,5 --set pi2=8 --set pi3=8 --set pi4=2 --set pi5=8").out
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("bta", (0, 1)), "Did you mean"),
+        (("beta", (2, 1)), "must be below"),
+        (("beta", (-1, 1)), "negative"),
+        (("U", (0, 1)), "not a parameter"),
+    ],
+)
+def test_bad_input_is_named(arguments, message):
+    with pytest.raises(pf.ModelError, match=message):
+        pf.bifurcation(sis(), *arguments)
