@@ -1,6 +1,6 @@
-"""Chadwick, Dai and Thomopoulos's extinction map, for the ODE and for real communities.
+"""How long use lasts in the SUAR model, and Chadwick, Dai and Thomopoulos's extinction map for real communities.
 
-Run `python examples/extinction_study.py FOLDER` to print the counts and write two figures there.
+Run `python examples/extinction_study.py FOLDER` to print the counts and write four figures there.
 """
 
 import sys
@@ -20,7 +20,7 @@ COMMUNITIES = [1000, 100, 30]
 RUNS = 10
 TWO_FATES = {"pi1": 4, "pi2": 8, "pi3": 8, "pi4": 2, "pi5": 8}
 GENERATION = 25
-"""In units of time, each of which is a person's mean stay in the community."""
+"""In years, if people stay in the community for one on average."""
 
 
 def extinction_maps(grid: dict[str, np.ndarray]) -> dict[str, xarray.DataArray]:

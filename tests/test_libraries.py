@@ -72,3 +72,11 @@ def test_a_cluster_gives_the_same_runs():
     with Client(processes=False, n_workers=1, set_as_default=False, **local) as client:
         shared = pf.simulate(DECAY, "ssa", client=client, **options)
     assert shared["U"].equals(pf.simulate(DECAY, "ssa", **options)["U"])
+
+
+@pytest.mark.filterwarnings("ignore::peerflow.model.errors.Caveat")
+def test_a_rate_is_learned_and_carried_on():
+    case = {"data": {"time": [1], "left": [60]}, "observe": {"left": "exactly(U)"}, "seed": 1}
+    assert pf.fit(DECAY, free=["k"], **case)["estimate"].item() == pytest.approx(-np.log(0.6), rel=1e-5)
+    post = pf.posterior(DECAY, priors={"k": "gamma(2, 2)"}, chains=2, samples=50, **case)
+    assert (pf.forecast(post, runs=9, seed=1)["U"][:, 0] == 60).all()
