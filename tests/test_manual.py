@@ -81,6 +81,7 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
 
 
+@pytest.mark.slow
 def test_the_worked_study_runs(tmp_path):
     study = runpy.run_path(ROOT / "examples" / "extinction_study.py")
     maps = study["extinction_maps"]({name: values[[0, 6]] for name, values in study["GRID"].items()})
@@ -91,6 +92,7 @@ def test_the_worked_study_runs(tmp_path):
     assert len(list(tmp_path.iterdir())) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::peerflow.model.errors.Caveat")
 def test_the_survey_study_finds_the_rates_that_made_its_data():
     study = runpy.run_path(ROOT / "examples" / "survey_study.py")

@@ -21,7 +21,7 @@ _TINY = 1e-200
 """Smaller chances count as 0, since arithmetic is slow on the smallest floats."""
 
 
-class Leg(NamedTuple):
+class StateSet(NamedTuple):
     """A *move* is one change to a state, which several rows may share."""
 
     points: Floats
@@ -44,7 +44,7 @@ class Room(NamedTuple):
     after: Floats
 
 
-def new_leg(points: Ints, changes: Ints, wanted: Flags) -> tuple[Leg, Flags]:
+def new_leg(points: Ints, changes: Ints, wanted: Flags) -> tuple[StateSet, Flags]:
     """Keep the points from which some rates could lead to a `wanted` one, or out of the set. Tell which those are."""
     steps, move_of_row = np.unique(changes.T, axis=0, return_inverse=True)
     targets = _targets(points, steps)
@@ -56,10 +56,10 @@ def new_leg(points: Ints, changes: Ints, wanted: Flags) -> tuple[Leg, Flags]:
     moves, origins = np.nonzero((targets >= 0) & kept[np.maximum(targets, 0)])
     sources[moves, numbers[targets[moves, origins]]] = origins
     leaks = np.ascontiguousarray(targets == _OUTSIDE)
-    return Leg(points[kept].astype(float), move_of_row.ravel(), sources, leaks), kept
+    return StateSet(points[kept].astype(float), move_of_row.ravel(), sources, leaks), kept
 
 
-def room_for(leg: Leg) -> Room:
+def room_for(leg: StateSet) -> Room:
     moves, size = leg.sources.shape
     rates = np.zeros(len(leg.move_of_row))
     return Room(rates, np.zeros((moves, size + 1)), np.zeros((moves, size)), *np.zeros((4, size + 1)))
@@ -100,7 +100,14 @@ def _leading_to(goals: Flags, targets: Ints) -> Flags:
 
 @large_kernel("the exact filter")
 def carry(
-    leg: Leg, room: Room, rates: Rates, parameters: Floats, chances: Floats, duration: float, tail: float, work: float
+    leg: StateSet,
+    room: Room,
+    rates: Rates,
+    parameters: Floats,
+    chances: Floats,
+    duration: float,
+    tail: float,
+    work: float,
 ) -> float:
     """Carry `chances` on by uniformisation, until the steps that are left out have a chance below `tail`.
 
@@ -138,7 +145,7 @@ def carry(
 
 
 @inlined
-def _prepare_steps(leg: Leg, room: Room, rates: Rates) -> float:
+def _prepare_steps(leg: StateSet, room: Room, rates: Rates) -> float:
     """Work out the chances of one step. Return the rate of steps, or `BAD_RATE`."""
     moves, size = leg.sources.shape
     pace = 0.0
@@ -163,7 +170,7 @@ def _prepare_steps(leg: Leg, room: Room, rates: Rates) -> float:
 
 
 @inlined
-def _step(leg: Leg, room: Room, before: Floats, after: Floats) -> None:
+def _step(leg: StateSet, room: Room, before: Floats, after: Floats) -> None:
     staying = room.staying
     for point in range(len(before)):
         after[point] = staying[point] * before[point] if before[point] > _TINY else 0.0

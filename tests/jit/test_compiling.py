@@ -30,6 +30,7 @@ def compilations(cache, processes=1, **settings):
     return [int(each.communicate()[0]) for each in started]
 
 
+@pytest.mark.slow
 def test_the_cache_is_shared_mends_itself_and_knows_its_processor(tmp_path):
     assert max(compilations(tmp_path, processes=3)) > 0
     assert compilations(tmp_path) == [0]

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 import peerflow as pf
 
 OPTIONS = {"population": 40, "runs": 30, "threads": 1, "end": 3, "seed": 1}
@@ -26,6 +28,7 @@ print(pf.simulate("suar-shares", "ssa", log=True, **{OPTIONS}).sizes["entry"])
 """
 
 
+@pytest.mark.slow
 def test_a_rare_path_is_compiled_and_announced_when_first_needed(tmp_path):
     settings = os.environ | {"PEERFLOW_CACHE": str(tmp_path), "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     cold, warm = (

@@ -92,6 +92,7 @@ def test_a_drawn_rate_can_start_use_again():
     assert "drug_free_share" in pf.extinction(model, draws={"new": [1]}, end=5, runs=9, seed=1)
 
 
+@pytest.mark.slow
 def test_an_outbreak_is_that_of_the_mixture():
     found = pf.outbreak(sis(), population=10_000, draws={"beta": [0.5, 2, 4], "U": [1, 2, 3]}, runs=3_000, seed=1)
     assert found["branching"].item() == pytest.approx((0 + 1 / 2 + 3 / 4) / 3, abs=1e-3)
@@ -128,6 +129,7 @@ def test_compare_draws_for_the_ode_too():
     assert np.isnan(found["noise_sd"])
 
 
+@pytest.mark.slow
 def test_an_experiment_has_the_same_values_in_every_arm():
     plan = {"model": sis(), "networks": {"club": "karate"}, "interventions": {"x": {"action": "cut", "count": 3}}}
     found = pf.experiment(plan, draws={"beta": [0, 4]}, end=3, runs=600, seed=1)

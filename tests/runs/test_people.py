@@ -111,12 +111,14 @@ PAIR_AND_STAR = placed(nx.disjoint_union(nx.path_graph(2), nx.star_graph(20)), U
 PER_TIE_RATE = f"S -> U: {2 * 42 / 22} * S * contacts(U)"
 
 
+@pytest.mark.slow
 def test_cutting_some_ties_leaves_the_strength_of_the_rest():
     model = model_of({"S": 22 / 23, "U": 1 / 23}, PER_TIE_RATE, using=["U"])
     result = trial(model, PAIR_AND_STAR, {"action": "cut", "people": [2]}, exposure="count", end=1, runs=4_000)
     assert is_near(result, "recruited", 1 - math.exp(-2))
 
 
+@pytest.mark.slow
 def test_nor_does_it_matter_to_the_rest_when_those_who_were_cut_off_die():
     graph = placed(PAIR_AND_STAR.copy(), U=[0], X=[2, 3, 4])
     model = model_of(

@@ -12,7 +12,7 @@ from peerflow.formats.model_file import load
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.report.figures.marks import BLUE, GREY, OBSERVED, ORANGE, label_time
-from peerflow.report.figures.observations import filter_sections
+from peerflow.report.figures.observed_series import filter_sections
 from peerflow.report.figures.section import Section, line_key, patch_key
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.text_table import INTERVALS, TextTable, with_limits

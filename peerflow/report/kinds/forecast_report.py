@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from peerflow.analysis.experiments.variants import BASELINE
-from peerflow.analysis.inference.posteriors.forecast import forecast
+from peerflow.analysis.inference.posteriors.forecast import ForecastOptions, forecast
 from peerflow.analysis.inference.posteriors.recorded_posterior import posterior_in
 from peerflow.analysis.intervals import middle_of, with_interval
 from peerflow.report.figures.marks import (
@@ -20,13 +20,14 @@ from peerflow.report.figures.marks import (
     over_groups,
     show_percent,
 )
-from peerflow.report.figures.observations import predictive_section
+from peerflow.report.figures.observed_series import predictive_section
 from peerflow.report.figures.section import Section, line_key, patch_key
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.kinds.scenarios_report import recorded_variants
 from peerflow.report.text_table import TextTable, at_the_end, with_limits
 from peerflow.report.wording import name_of, rounded
 from peerflow.runs.declarations import Flag
+from peerflow.runs.options import picked
 from peerflow.runs.recorded import model_of, options_of
 
 if TYPE_CHECKING:
@@ -112,7 +113,7 @@ def _csv(result: Dataset) -> Dataset:
 
 
 def _arguments(result: Dataset) -> dict[str, Any]:
-    own = {name: value for name, value in options_of(result).items() if name in ("end", "points", "times", "runs")}
+    own = dict(picked(options_of(result), ForecastOptions))
     variants = recorded_variants(result) if "variants" in result.attrs else None
     return own | {"posterior": posterior_in(result), "variants": variants, "seed": int(result.attrs["seed"])}
 

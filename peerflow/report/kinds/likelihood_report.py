@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from peerflow.analysis.inference.likelihoods.likelihood import likelihood
-from peerflow.report.figures.observations import filter_sections
+from peerflow.report.figures.observed_series import filter_sections
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.kinds.fit_report import KIND as FIT
 from peerflow.report.text_table import TextTable

@@ -13,7 +13,7 @@ from peerflow.analysis.inference.posteriors.posterior import posterior
 from peerflow.model.arrays import Floats
 from peerflow.model.priors import CUSTOM, read_prior, text_of
 from peerflow.report.figures.marks import BLACK, BLUE, DASHES, PALETTE
-from peerflow.report.figures.observations import predictive_section
+from peerflow.report.figures.observed_series import predictive_section
 from peerflow.report.figures.section import Section, line_key, patch_key
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.kinds.fit_report import KIND as FIT

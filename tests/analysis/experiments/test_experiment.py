@@ -27,6 +27,7 @@ def run(network, interventions, **keys):
     return pf.experiment(plan, **keys).squeeze(drop=True)
 
 
+@pytest.mark.slow
 def test_each_action_has_its_closed_form():
     # A leaf is recruited with the chance 1 - exp(-x), where x is the hazard that it has felt.
     arms = {

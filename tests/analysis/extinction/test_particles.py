@@ -39,6 +39,7 @@ def on_a_graph(changing):
     return model, graph, users[users > 0], inner
 
 
+@pytest.mark.slow
 @right_and_wrong
 @pytest.mark.parametrize("changing", [False, True], ids=["fixed", "births-and-deaths"])
 def test_particles_on_a_network_follow_its_master_equation(changing, right):

@@ -108,6 +108,7 @@ def test_known_mean_times_from_50_people_to_5000(tmp_path):
     assert pf.rerun(tmp_path / "a.nc").equals(found)
 
 
+@pytest.mark.slow
 def test_without_the_exact_method_the_others_come_within_a_tenth(monkeypatch):
     sizes = [20, 70, 5_000]
     exact = pf.persistence(HALF, sizes, horizon=1e3)
@@ -118,6 +119,7 @@ def test_without_the_exact_method_the_others_come_within_a_tenth(monkeypatch):
     assert abs(found["critical_population"] - exact["critical_population"]) <= 2
 
 
+@pytest.mark.slow
 def test_below_the_threshold_a_million_people_are_simulated():
     decay = model_of({"U": 1, "R": 0}, "U -> R: U", using=["U"])
     found = pf.persistence(decay, [10, 10**6], horizon=1e4, seed=1)
@@ -126,6 +128,7 @@ def test_below_the_threshold_a_million_people_are_simulated():
     assert "outlasts the horizon at no size" in found.attrs["notes"]
 
 
+@pytest.mark.slow
 def test_on_a_network_it_simulates(command):
     found = pf.persistence(HALF, [10, 16], network="random", mean_degree=4, seed=1)
     plain = pf.extinction(HALF, "abm", population=16, network="random", mean_degree=4, end=1e4, seed=1)

@@ -65,6 +65,7 @@ def test_rules_that_never_stop_changing_give_no_mean():
     assert "do not stop changing" in found.attrs["notes"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -53,6 +53,7 @@ def test_mushayabasa(tmp_path):
     assert like(claims, "efficacy")["ours"].tolist() == ["78.1%", "98.9%"]
 
 
+@pytest.mark.slow
 def test_lenhart(tmp_path):
     claims = claims_of("lenhart", 3, tmp_path)
     assert like(claims, "draft's|formula")["verdict"].tolist() == ["agrees"] * 6

@@ -12,7 +12,7 @@ from peerflow.analysis.inference.likelihoods.stops import Stop
 from peerflow.analysis.inference.likelihoods.updating import Turn, Weighted, values_set_in
 from peerflow.jit.rates import compiled
 from peerflow.jit.references import by_reference
-from peerflow.master_equation.legs import BAD_RATE, TOO_LONG, Leg, Room, carry, new_leg, room_for
+from peerflow.master_equation.legs import BAD_RATE, TOO_LONG, Room, StateSet, carry, new_leg, room_for
 from peerflow.master_equation.projection import Budget, drifting_rows, explore
 from peerflow.master_equation.states import TooLarge
 from peerflow.model.arrays import Flags, Floats, Ints
@@ -31,7 +31,7 @@ _MOST_KEPT = 4_000_000
 class _Stretch(NamedTuple):
     """The way to one stop."""
 
-    leg: Leg
+    leg: StateSet
     places: Ints
     """For each end of the last stretch, the point from which it goes on; or if that is dropped, their number."""
     ends: Ints
@@ -114,7 +114,7 @@ class PlannedFilter:
         self._drifts = bool(drifting_rows(staged).any())
         self._fallback = ExactFilter(plans.anchor, plans.stops, plans.budget)
         self._in_use: list[_Stretch] = []
-        self._rooms: list[tuple[Leg, Room]] = []
+        self._rooms: list[tuple[StateSet, Room]] = []
 
     def turns(self, setting: Setting, number: int) -> Iterable[Turn]:
         try:
@@ -172,7 +172,7 @@ class PlannedFilter:
     def _weighed(
         self,
         start: Floats,
-        room: tuple[Leg, Room],
+        room: tuple[StateSet, Room],
         stretch: _Stretch,
         parts: list[tuple[Spell, float, float]],
         factors: Floats,

@@ -125,7 +125,10 @@ def _job_for(recorded: RecordedPosterior, options: Mapping[str, Any], times: Flo
         job = job.by("tau" if setting.setup.start.sum() >= FEWEST_FOR_LEAPS else "ssa")
     runs = values.whole("runs", options["runs"], least=2)
     seed = values.checked_seed(options.get("seed"))
-    return replace(job, times=times, runs=runs, seed=seed, threads=thread_count(options.get("threads")))
+    own = {
+        name: value for name, value in options.items() if name not in ("seed", "threads", *TimeOptions.__annotations__)
+    }
+    return replace(job, options=own, times=times, runs=runs, seed=seed, threads=thread_count(options.get("threads")))
 
 
 def _run_all(
@@ -202,7 +205,7 @@ def _attrs(
     attrs = {name: value for name, value in recorded.result.attrs.items() if name not in ("notes", "cautions")}
     own = {name: value for name, value in options_of(recorded.result).items() if name not in ("samples", "particles")}
     own |= {"times": times} if "times" in options else {"end": times[-1], "points": len(times)}
-    attrs |= provenance(job.model, own | {"runs": job.runs}, job.seed)
+    attrs |= provenance(job.model, own | job.options, job.seed)
     attrs |= {"analysis": "forecast", "method": job.method, "posterior": recorded.record()}
     records = {
         name: {

@@ -82,6 +82,7 @@ def test_a_start_is_fitted_in_whole_people():
     assert pf.load(found).compartments["U"] == pytest.approx(users[logs.argmax()] / 60)
 
 
+@pytest.mark.slow
 @with_caveats
 def test_groups_stages_births_events_and_flows_together():
     found = pf.fit(MIXED, free={"quit": (0.02, 5)}, method="exact", starts=5, seed=1, **OF_MIXED)

@@ -34,6 +34,7 @@ def test_at_the_mean_rate_alone_it_is_the_known_chance():
     assert abs(extinct - 0.00128) < Z * np.sqrt(0.00128 / 200_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "ssa"])
 def test_each_run_has_a_hidden_state_that_goes_with_its_values(method):
     post = pf.posterior(ARRIVALS, priors={"k": "gamma(2, 1)"}, method=method, chains=2, samples=200, seed=1, **REPORTS)
@@ -49,6 +50,7 @@ def test_each_run_has_a_hidden_state_that_goes_with_its_values(method):
     assert abs(coming["predicted"].item() - found["k"].mean()) < Z * np.sqrt(5 / 4_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "where"), [("exact", {}), ("tau", {}), ("abm", {"network": "random", "mean_degree": 2})]
 )

@@ -86,6 +86,7 @@ def test_arviz_reads_it_and_agrees_on_the_checks(known):
         assert diagnostics.effective_size(draws) == pytest.approx(float(arviz.ess(posterior)["x"]), rel=1e-3)
 
 
+@pytest.mark.slow
 @with_caveats
 def test_particles_give_the_known_posterior_however_few_and_a_wrong_rate_fails():
     assert has_moments(
@@ -136,8 +137,9 @@ def test_a_starting_value_and_a_chance_of_being_seen_can_be_free(method):
         assert has_moments(post, name, mean, np.sqrt(np.average((grid - mean) ** 2, weights=weights)))
 
 
+@pytest.mark.slow
 @with_caveats
-@pytest.mark.parametrize("method", ["ssa", pytest.param("abm", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["ssa", "abm"])
 def test_groups_stages_births_events_and_flows_together(method):
     grid = np.linspace(0.1, 2, 11)
     mean, sd = on_a_grid(MIXED, "quit", grid, np.r_[0.5, np.ones(9), 0.5], **OF_MIXED)
@@ -171,6 +173,7 @@ def test_states_that_are_laid_out_for_some_values_serve_all_others(model, case, 
         assert surface.height(row).log_likelihood == pytest.approx(float(plain["log_likelihood"]), abs=1e-7)
 
 
+@pytest.mark.slow
 @with_caveats
 def test_two_modes_get_their_shares():
     model = pf.Model(extends=ARRIVALS, parameters={"x": 0.1}, transitions={"arrive": "-> U: 30 * x^2"})
