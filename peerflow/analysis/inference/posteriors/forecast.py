@@ -205,7 +205,7 @@ def _attrs(
     attrs = {name: value for name, value in recorded.result.attrs.items() if name not in ("notes", "cautions")}
     own = {name: value for name, value in options_of(recorded.result).items() if name not in ("samples", "particles")}
     own |= {"times": times} if "times" in options else {"end": times[-1], "points": len(times)}
-    attrs |= provenance(job.model, own | job.options, job.seed)
+    attrs |= provenance(job.model, {**own, **job.options}, job.seed)
     attrs |= {"analysis": "forecast", "method": job.method, "posterior": recorded.record()}
     records = {
         name: {
