@@ -180,10 +180,13 @@ def _joined(rounds: Sequence[list[Arrays]], name: str) -> Any:
 
 
 def _are_enough(scores: Floats) -> bool:
-    """Draws that are too few to be worth much are not held to R-hat, which chance alone would raise."""
-    wanted = _WORTH * scores[..., 0].size
+    """Draws are held to the limits of which a user is warned, unless they are too few to meet them."""
+    count = scores[..., 0].size
     each = np.moveaxis(scores, -1, 0)
-    return min(map(effective_size, each)) >= wanted and (wanted < LEAST_WORTH or max(map(r_hat, each)) <= MOST_R_HAT)
+    worth = min(map(effective_size, each))
+    if count < 2 * LEAST_WORTH:
+        return worth >= _WORTH * count
+    return worth >= max(_WORTH * count, LEAST_WORTH) and max(map(r_hat, each)) <= MOST_R_HAT
 
 
 def _start(surface: Surface, uncertain: UncertainValues, particles: int | None, task: tuple[int, Ints]) -> Arrays:
