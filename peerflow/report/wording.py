@@ -54,7 +54,8 @@ def caption(result: "Dataset", where: str | None = None) -> str:
     if drawn := drawn_names(result):
         parts.append(f"{', '.join(drawn)} drawn for each run")
     for name, value in options.get("parameters", {}).items():
-        parts.append(f"{name} = {numbers(value)}")
+        if name != options.get("parameter"):  # A bifurcation diagram varies that one.
+            parts.append(f"{name} = {numbers(value)}")
     return "; ".join(parts)
 
 
