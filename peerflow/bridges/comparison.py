@@ -113,8 +113,8 @@ def _summarise(setup: Setup, times: Floats, states: list[Floats], covariance: Fl
 def _covariance(setup: Setup, times: Floats, mean: Floats) -> tuple[Floats | None, list[str]]:
     if setup.table.slots > _MOST_NOISY_SLOTS or len(times) * setup.table.slots**2 > 1e8:
         return None, ["There is no noise_sd, since the model has too many compartments and groups for it."]
-    if event_by_chance(setup.model):
-        return None, ["There is no noise_sd, since an event reads the state or moves people."]
+    if event_by_chance(setup.model, can_move=True):
+        return None, ["There is no noise_sd, since the state sets off an event, or an event sets a parameter by it."]
     try:
         return covariances(setup, times, mean)
     except ModelError as error:  # The runs are worth seeing even where a rate has no slope.

@@ -18,7 +18,8 @@ from peerflow.runs.job import new_job
 from peerflow.runs.options import StartOptions, TimeOptions
 from peerflow.runs.result import annotated, over_slots, slot_axes, time_axis
 from peerflow.runs.signatures import takes_options
-from peerflow.runtime.spells import Spell, event_by_chance, parts_of_spells, spells_of
+from peerflow.runtime.interventions import without_rounding
+from peerflow.runtime.spells import Intervention, Spell, refuse_events_by_state, spells_of
 
 if TYPE_CHECKING:
     import xarray
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 _MOST_STEPS = 20_000
 _REACH = 3.0
 _ASTRAY = 1e-3
+_NUDGE = 1e-7
+_MOST_BEND = 0.1
 _MOST_IMPLICIT = 50
 """In slots. An implicit solver's matrix grows as their fourth power."""
 
@@ -72,13 +75,16 @@ def linear_noise(model: ModelLike, **options: Unpack[LinearNoiseOptions]) -> "xa
 
 def covariances(setup: Setup, times: Floats, mean: Floats) -> tuple[Floats, list[str]]:
     """Return the covariance in people squared, of shape (times, slots, slots), and notes. `mean` is the ODE's path."""
-    if name := event_by_chance(setup.model):
-        message = 'the linear noise cannot take an event that reads the state or moves people. Use "ssa" or "tau".'
-        raise setup.model._origins.error("events", name, message)
+    refuse_events_by_state(setup.model, "the linear noise")
     staging = staging_of(setup.model)
     staged = staging.setup(setup)
     path = _follow(staged, times)
     notes = _notes_on_jumps(staged, times, path)
+    for corner in path.corners[:1]:
+        name = list(setup.model.events)[corner.event]
+        notes.append(
+            f'At time {corner.time:g}, runs lie on both sides of a corner in "{name}", so the sd is only rough.'
+        )
     covariance = staging.fold(staging.fold(path.covariances).swapaxes(1, 2))
     # This solver can stall at a jump, step over a narrow peak, or lose a count in a deep trough.
     astray = ~(abs(staging.fold(path.means) - mean) <= _ASTRAY * (abs(mean) + 1)).all(axis=1)
@@ -104,6 +110,8 @@ class _Path(NamedTuple):
     """The mean less and plus `_REACH` standard deviations, of shape (2, steps, slots)."""
     parameters: Floats
     """As they stood in each step."""
+    corners: list[Intervention]
+    """The events that are far from linear over the spread of runs."""
 
 
 def _notes_on_jumps(setup: Setup, times: Floats, path: _Path) -> list[str]:
@@ -140,13 +148,23 @@ def _follow(setup: Setup, times: Floats) -> _Path:
     start = np.append(setup.start.ravel() / setup.scale, np.zeros(len(rows)))
     method = LSODA if slots <= _MOST_IMPLICIT else RK45
     tolerances = {"rtol": 1e-8, "atol": 1e-13 * (start.sum() or 1.0)}
-    found = np.where(times[:, None] == 0, start, np.nan)
+    found = np.full((len(times), len(start)), np.nan)
     steps = [0.0]
     means = [start[:slots]]
     variances = [np.zeros(slots)]
     parameters = [setup.parameters]
     vector = start
-    for spell, first, last in parts_of_spells(spells_of(setup, times[-1]), 0, times[-1]):
+    corners = []
+    for spell in spells_of(setup, times[-1]):
+        first = spell.start
+        last = min(spell.stop, times[-1])
+        for intervention in spell.interventions:
+            mean, covariance, is_straight = _moved(intervention, vector[:slots], vector[place])
+            vector = np.append(mean, covariance[rows, columns])
+            corners += [] if is_straight else [intervention]
+        found[times == first] = vector
+        if first == last:
+            break
         solver = method(
             partial(slope, spell, VectorField(spell.setup, follows_time=True)), first, vector, last, **tolerances
         )
@@ -169,9 +187,25 @@ def _follow(setup: Setup, times: Floats) -> _Path:
     middle = np.array(means) * setup.scale
     reach = _REACH * np.sqrt(np.maximum(variances, 0) * setup.scale)
     ranges = np.array([middle - reach, middle + reach])
-    return _Path(
-        found[:, :slots] * setup.scale, found[:, place] * setup.scale, np.array(steps), ranges, np.array(parameters)
-    )
+    found *= setup.scale
+    return _Path(found[:, :slots], found[:, place], np.array(steps), ranges, np.array(parameters), corners)
+
+
+def _moved(intervention: Intervention, mean: Floats, covariance: Floats) -> tuple[Floats, Floats, bool]:
+    """Return the moments after an event, and whether it is linear over the spread of runs. Rounding is left out."""
+    scale = intervention.setup.scale
+    people = np.maximum(mean * scale, 0)
+    nudge = _NUDGE * (people.sum() or 1.0)
+    after = without_rounding(intervention, people + nudge * np.eye(len(mean) + 1, len(mean), -1))
+    slopes = (after[1:] - after[0]).T / nudge
+    reaches = np.diag(_REACH * np.sqrt(np.maximum(covariance.diagonal(), 0) * scale))
+    edges = np.maximum(people + np.vstack([reaches, -reaches]), 0)
+    try:
+        bends = without_rounding(intervention, edges) - after[0] - (edges - people) @ slopes.T
+        is_straight = abs(bends).max() <= _MOST_BEND * reaches.max() + nudge
+    except ModelError:  # Some runs would have too few people for it.
+        is_straight = False
+    return after[0] / scale, slopes @ covariance @ slopes.T, bool(is_straight)
 
 
 def spread_of(covariance: Floats, sums: Floats) -> Floats:

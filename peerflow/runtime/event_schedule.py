@@ -210,7 +210,7 @@ def begin_event(schedule: EventSchedule, time: float, state: Floats, stream: Int
     if status.burst > _LONGEST_BURST:
         status.fault = _ENDLESS
         return False
-    return _apply_assignments(schedule, time, state, stream)
+    return apply_assignments(schedule, time, state, stream)
 
 
 @subroutine
@@ -286,7 +286,8 @@ def _open(schedule: EventSchedule, time: float) -> None:
 
 
 @inlined
-def _apply_assignments(schedule: EventSchedule, time: float, state: Floats, stream: Ints | None) -> bool:
+def apply_assignments(schedule: EventSchedule, time: float, state: Floats, stream: Ints | None) -> bool:
+    """Carry out the last event, as `begin_event` does."""
     status = schedule.status[0]
     target = schedule.target
     scale = scale_of(schedule.effects.rates)

@@ -1,4 +1,4 @@
-"""A run's time cut at its switches, for a model whose events owe nothing to chance."""
+"""A run's time cut at its switches, for a model whose events come at times that owe nothing to chance."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -8,23 +8,31 @@ import numpy as np
 from peerflow.jit.compiler import large_kernel
 from peerflow.jit.rates import rates_at
 from peerflow.jit.references import by_reference
-from peerflow.model.arrays import Floats, Ints
+from peerflow.model.arrays import Floats
 from peerflow.model.expressions.switches import drifting_in
 from peerflow.model.model import Model
-from peerflow.model.sentinels import NO_RUN
 from peerflow.model.setup import Setup
 from peerflow.runtime.event_schedule import (
+    FINE,
     EventSchedule,
     as_it_stands,
+    begin_event,
     event_error,
+    look_ahead,
     new_event_schedule,
     reset,
-    settle,
 )
-from peerflow.runtime.output import Output
 from peerflow.runtime.switch_times import search_limit
 
 _MOST_LATER_SPELLS = 1_000
+
+
+class Intervention(NamedTuple):
+    """An event that moves people, with the setup as it stood just before."""
+
+    event: int
+    time: float
+    setup: Setup
 
 
 class Spell(NamedTuple):
@@ -34,38 +42,58 @@ class Spell(NamedTuple):
     stop: float
     setup: Setup
     """With the parameters as events have left them."""
+    interventions: tuple[Intervention, ...] = ()
+    """Those at its start, in order."""
 
     def clamped(self, time: float) -> float:
         """Return the time as rates see it: at its end, a spell still has its own."""
         return max(min(time, np.nextafter(self.stop, 0.0)), self.start)
 
 
-def event_by_chance(model: Model) -> str | None:
-    """Return the name of an event that reads the state or moves people, if there is one."""
+def event_by_chance(model: Model, can_move: bool = False) -> str | None:
+    """Name an event whose time or parameters hang on the state, or one that moves people if none `can_move`."""
     table = model._table
     events = table.events
     reading = events.triggers.resting_on("state")
     found = [owner for owner, output in zip(events.owners, events.triggers.outputs, strict=True) if output in reading]
     reading = events.effects.resting_on("state")
     for assignment in events.assignments:
-        if assignment["in_state"] or events.effects.outputs[assignment["effect"] // table.groups] in reading:
+        reads = events.effects.outputs[assignment["effect"] // table.groups] in reading
+        if not can_move if assignment["in_state"] else reads:
             found.append(assignment["event"])
     return list(model.events)[min(found)] if found else None
 
 
+def refuse_events_by_state(model: Model, what: str) -> None:
+    if name := event_by_chance(model, can_move=True):
+        message = f'{what} cannot take an event that the state sets off, or that sets a parameter by it. Use "ssa".'
+        raise model._origins.error("events", name, message)
+
+
 def spells_of(setup: Setup, end: float, most: float = np.inf) -> list[Spell]:
-    """The last holds `end`, unless there are already the `most`. There must be no `event_by_chance`."""
+    """The last holds `end`, unless there are already the `most`. An `event_by_chance` may only move people."""
     if not setup.table.changing:
         return [Spell(0.0, np.inf, setup)]
     schedule = new_event_schedule(setup, rates_at(0, setup.table.flows, setup, 1))
+    moves_people = schedule.assignments["in_state"]
+    moving = set(schedule.assignments["event"][moves_people].tolist())
+    schedule = schedule._replace(assignments=schedule.assignments[~moves_people])
+    status = schedule.status[0]
     state = setup.start.ravel().astype(float)
-    unrecorded = by_reference(Output(np.zeros(0), np.zeros((0, 0, 0), np.int64), np.zeros((0, 0, 0), np.int64)))
     spells: list[Spell] = []
     time = 0.0
+    standing = setup
     while time <= end and time < np.inf and len(spells) < most:
-        if not _settle_at(by_reference(schedule), time, state, np.ones(4, np.uint64), unrecorded):
+        interventions = []
+        events = 0
+        while _next_event(by_reference(schedule), time, state, events):
+            events += 1
+            if status["event"] in moving:
+                interventions.append(Intervention(int(status["event"]), time, standing))
+            standing = as_it_stands(setup, schedule)
+        if status["fault"] != FINE:
             raise event_error(setup, schedule, time, state)
-        spells.append(Spell(time, float(schedule.status["next_switch"][0]), as_it_stands(setup, schedule)))
+        spells.append(Spell(time, float(status["next_switch"]), standing, tuple(interventions)))
         time = spells[-1].stop
     return spells
 
@@ -84,7 +112,7 @@ def last_change(setup: Setup, end: float) -> float:
 
 def _differ(before: Spell, after: Spell) -> bool:
     """Where the search for a switch only ran out, look at the rates in a state with somebody in each slot."""
-    if before.stop != search_limit.py_func(before.start):  # type: ignore[attr-defined]
+    if after.interventions or before.stop != search_limit.py_func(before.start):  # type: ignore[attr-defined]
         return True
     table = before.setup.table
     state = before.setup.start + 1.5
@@ -106,7 +134,11 @@ def spell_at(spells: list[Spell], time: float) -> Spell:
 
 
 @large_kernel("the times of events")
-def _settle_at(schedule: EventSchedule, time: float, state: Floats, stream: Ints, output: Output) -> bool:
-    if time == 0.0:
+def _next_event(schedule: EventSchedule, time: float, state: Floats, earlier: int) -> bool:
+    """Carry out one that is due, after some `earlier` ones at this time. If there is none, find the next switch."""
+    if time == 0.0 and earlier == 0:
         reset(schedule, schedule.primed)
-    return settle(schedule, time, state, stream, output, NO_RUN)
+    if begin_event(schedule, time, state, None):
+        return True
+    look_ahead(schedule, time, state, earlier > 0)
+    return False

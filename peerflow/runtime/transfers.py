@@ -28,7 +28,14 @@ _ACCOUNT = np.dtype(
         ("entering", np.float64),  # These two have yet to be given a transfer.
     ]
 )
-_COUNTS = np.dtype([("transfers", np.int64), ("done", np.int64)])
+_COUNTS = np.dtype(
+    [
+        ("transfers", np.int64),
+        ("done", np.int64),
+        ("offset", np.float64),  # For rounding. If it is 0, one is drawn.
+        ("same_until", np.float64),  # Any offset from the one that was used up to this would round alike.
+    ]
+)
 _MOST_NAMED = 20_000
 _NEAR = 1e-9
 
@@ -161,7 +168,9 @@ def _add(transfers: Transfers, source: int, target: int, people: float) -> None:
 def _make_whole(transfers: Transfers, accounts: Records, state: Floats, stream: Ints) -> None:
     """Round each transfer up or down at random, without bias, so that a source's total is rounded only once."""
     moves = transfers.moves[: transfers.counts[0].transfers]
-    offset = 0.0  # It is drawn when first needed, and a draw is never 0.
+    counts = transfers.counts[0]
+    offset = counts.offset  # It is drawn when first needed, and a draw is never 0.
+    counts.same_until = 1.0
     carried = given = 0.0
     for index in range(len(accounts) + 1):
         source = accounts[index].slot if index < len(accounts) else NOWHERE
@@ -177,6 +186,7 @@ def _make_whole(transfers: Transfers, accounts: Records, state: Floats, stream: 
                 elif offset == 0.0:
                     offset = uniform(stream)
                 owed = np.floor(carried + offset)
+                counts.same_until = min(counts.same_until, owed + 1 - carried)
                 move.people = min(whole + owed - given, left)
                 given = owed
                 left -= move.people

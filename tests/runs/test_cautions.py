@@ -8,7 +8,7 @@ from tests.support import model_of, sis
 
 WITHOUT_CONTACTS = model_of({"S": 0.8, "U": 0.2}, "S -> U: 2 * S * U", "U -> S: U", using=["U"])
 IMPORTS = pf.Model(extends=sis(), transitions={"abroad": "S -> U: 0.05 * S"})
-CLEARED = {"clear": {"at": 0.5, "set": {"X": 1}}}
+CLEARED = {"clear": {"when": "X < 8", "set": {"X": 1}}}
 FEW = {"end": 1, "runs": 4, "seed": 1}
 
 

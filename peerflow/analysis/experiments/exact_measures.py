@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from peerflow.analysis.extinction.exact_courses import followed, refuse_chance_events
-from peerflow.master_equation.states import counted_slots
+from peerflow.analysis.extinction.exact_courses import followed, slots_to_follow
 from peerflow.model.arrays import Floats
 from peerflow.model.model import slots_in_use
 from peerflow.model.stages import staging_of
@@ -13,19 +12,19 @@ from peerflow.runs.job import Setting
 
 def exact_measures(setting: Setting, times: Floats) -> tuple[Floats, Floats, dict[str, Floats]]:
     """Return the mean of each slot over time, of each row's whole flow, and the measures of use."""
-    refuse_chance_events(setting.setup)
     staging = staging_of(setting.setup.model)
     setup = setting.spelled_out().setup
     table = setup.table
     using = slots_in_use(setup.model)
     living = np.repeat(table.living, table.groups)
-    counted = counted_slots(setup, using | living)
+    counted = slots_to_follow(setup, using | living)
     moments = followed(setup, times, counted, False, None).moments
     flows = np.array([moment.flows for moment in moments])
-    states = np.maximum(setup.start.ravel() + flows @ table.stoichiometry.T, 0)
+    distributions = [moment.distribution for moment in moments]
+    tallies = np.maximum(setup.start.ravel() + flows @ table.stoichiometry.T, 0)
+    states = np.where(counted, [own.chances @ own.points for own in distributions], tallies)
     of_use = {}
     if using.any():
-        distributions = [moment.distribution for moment in moments]
         shares = [
             own.chances @ (own.points @ (1.0 * using) / np.maximum(own.points @ living, 1)) for own in distributions
         ]

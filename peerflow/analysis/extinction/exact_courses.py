@@ -8,14 +8,15 @@ import numpy as np
 from peerflow.analysis.extinction.population_growth import people_in_ode
 from peerflow.master_equation.course import Course
 from peerflow.master_equation.projection import Distribution
-from peerflow.master_equation.states import TooLarge
+from peerflow.master_equation.states import TooLarge, counted_slots
 from peerflow.model import values
-from peerflow.model.arrays import Flags, Floats
+from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.model import slots_in_use
 from peerflow.model.setup import Setup
+from peerflow.runtime.interventions import outcomes_of
 from peerflow.runtime.progress import report_progress
-from peerflow.runtime.spells import event_by_chance, spells_of
+from peerflow.runtime.spells import Spell, refuse_events_by_state, spells_of
 
 _WANTED_LOSS = 1e-9
 _CAP_GROWTH = 1.4
@@ -40,10 +41,14 @@ class Progress(NamedTuple):
     cap: float
 
 
-def refuse_chance_events(setup: Setup) -> None:
-    if name := event_by_chance(setup.model):
-        message = '"exact" cannot take an event that reads the state or moves people. Use "ssa".'
-        raise setup.model._origins.error("events", name, message)
+def slots_to_follow(setup: Setup, wanted: Flags) -> Flags:
+    """Those that an event sets or reads are among them."""
+    table = setup.table
+    assignments = table.events.assignments
+    slots = np.arange(table.slots)
+    is_set = np.isin(slots, assignments["target"][assignments["in_state"]])
+    is_read = np.isin(slots // table.groups, list(table.events.effects.reads("state", "count")))
+    return counted_slots(setup, wanted | is_set | is_read)
 
 
 def followed(setup: Setup, times: Floats, counted: Flags, ends: bool, most_people: int | None) -> Progress:
@@ -51,6 +56,7 @@ def followed(setup: Setup, times: Floats, counted: Flags, ends: bool, most_peopl
 
     An open population is cut off at `most_people`, or where next to nothing is lost.
     """
+    refuse_events_by_state(setup.model, '"exact"')
     people = int(setup.start.ravel() @ counted)
     cap: float = math.inf
     if most_people is not None:
@@ -75,9 +81,11 @@ def _within(setup: Setup, times: Floats, counted: Flags, ends: bool, cap: float)
     moments = []
     median = math.nan
     for spell in spells_of(setup, times[-1]):
-        course = Course(reached.distribution, changes, spell, cap, slots_in_use(setup.model), ends)
-        first = reached
+        first = reached._replace(distribution=_after_events(reached.distribution, spell, cap, ends))
+        course = Course(first.distribution, changes, spell, cap, slots_in_use(setup.model), ends)
         vector = course.start
+        if math.isnan(median) and course.extinct(vector) >= 0.5:
+            median = spell.start
         own = times[(spell.start <= times) & (times < spell.stop)].tolist()
         for number, time in enumerate([*own, min(spell.stop, times[-1])]):
             report_progress("exact, through time", time / (times[-1] or 1))
@@ -88,6 +96,29 @@ def _within(setup: Setup, times: Floats, counted: Flags, ends: bool, cap: float)
             reached = _moment(course, vector, time, first)
             moments += [reached] if number < len(own) else []
     return Progress(moments, median, cap)
+
+
+def _after_events(before: Distribution, spell: Spell, cap: float, ends: bool) -> Distribution:
+    if not spell.interventions:
+        return before
+    has_ended = ~before.points[:, slots_in_use(spell.setup.model)].any(axis=1) & (ends and spell.start > 0)
+    points = before.points[~has_ended]
+    chances = before.chances[~has_ended]
+    for intervention in spell.interventions:
+        outcomes = outcomes_of(intervention, points)
+        points, chances = _merged(outcomes.states, chances[outcomes.origins] * outcomes.chances)
+    fits = points.sum(axis=1) <= cap
+    if not fits.any() and not has_ended.any():
+        raise ModelError(f"an event at time {spell.start:g} brings more than {cap:,} people. Raise most_people.")
+    merged = _merged(
+        np.vstack([points[fits], before.points[has_ended]]), np.append(chances[fits], before.chances[has_ended])
+    )
+    return Distribution(*merged, before.lost + chances[~fits].sum())
+
+
+def _merged(points: Floats | Ints, chances: Floats) -> tuple[Ints, Floats]:
+    distinct, numbers = np.unique(np.rint(points).astype(np.int64), axis=0, return_inverse=True)
+    return distinct, np.bincount(numbers.ravel(), chances, len(distinct))
 
 
 def _moment(course: Course, vector: Floats, time: float, first: Moment) -> Moment:

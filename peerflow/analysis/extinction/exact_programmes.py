@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from peerflow.analysis.extinction.exact_courses import TOO_MANY, Moment, followed, refuse_chance_events
+from peerflow.analysis.extinction.exact_courses import TOO_MANY, Moment, followed, slots_to_follow
 from peerflow.analysis.extinction.exact_times import mean_time_of, median_time_of
 from peerflow.analysis.extinction.truncation import TRUSTED_LOSS
 from peerflow.master_equation.chain import Chain
 from peerflow.master_equation.projection import Distribution
-from peerflow.master_equation.states import TooLarge, counted_slots
+from peerflow.master_equation.states import TooLarge
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
 from peerflow.model.users import restarting, using_slots
 from peerflow.runs.result import Findings
 from peerflow.runtime.held_rules import held_at
-from peerflow.runtime.spells import last_change
+from peerflow.runtime.spells import last_change, refuse_events_by_state
 
 _ALL_BUT = 1e-12
 """If use goes on with less chance than this, the rest of the mean time is left out."""
@@ -25,9 +25,9 @@ _ALL_BUT = 1e-12
 
 def exact_with_programme(setup: Setup, times: Floats, most_people: int | None) -> Findings:
     """The distribution is followed while the rules change. From then on, their chain is solved from there."""
-    refuse_chance_events(setup)
+    refuse_events_by_state(setup.model, '"exact"')
     using = using_slots(setup.model)
-    counted = counted_slots(setup, using)
+    counted = slots_to_follow(setup, using)
     settled = last_change(setup, times[-1])
     early = times[times < settled]
     marks = early if settled == math.inf else np.append(early, settled)
@@ -49,8 +49,6 @@ def exact_with_programme(setup: Setup, times: Floats, most_people: int | None) -
         )
         mean += rest
         median = settled + late_median if math.isnan(median) else median
-    if not setup.start.ravel()[using].any():
-        median = 0.0
     all_lost = np.append(lost, last.distribution.lost + later[1])
     variables: dict[str, Any] = {
         "extinct": ("time", np.minimum(np.append(extinct, last.extinct + later[0]), 1)),

@@ -3,7 +3,7 @@
 import networkx as nx
 import numpy as np
 import pytest
-from scipy import integrate, optimize
+from scipy import integrate, optimize, stats
 
 import peerflow as pf
 from tests.analysis.inference.cases import MIXED
@@ -95,9 +95,7 @@ def test_the_exact_method_is_the_mean_of_runs(model):
     assert abs(ending["mean_time"] - times.mean()) < Z * times.std() / np.sqrt(20_000)
 
 
-@pytest.mark.parametrize(
-    "event", [{"at": 1, "move": {"from": "U", "to": "R", "share": 0.5}}, {"when": "U < 2", "set": {"k": 2}}]
-)
+@pytest.mark.parametrize("event", [{"at": 1, "set": {"k": "U"}}, {"when": "U < 2", "set": {"k": 2}}])
 def test_events_that_owe_something_to_chance_are_refused(event):
     model = pf.Model(extends=DECAY, events={"e": event})
     for call in (
@@ -105,8 +103,59 @@ def test_events_that_owe_something_to_chance_are_refused(event):
         lambda: pf.scenarios(model, {"a": {}}, "exact"),
         lambda: pf.linear_noise(model),
     ):
-        with pytest.raises(pf.ModelError, match="reads the state or moves people"):
+        with pytest.raises(pf.ModelError, match="that the state sets off"):
             call()
+
+
+def test_an_event_that_moves_people_against_its_closed_form():
+    """Of n users, 0.3 n leave, rounded at random. Each who is left takes an exponential time to stop."""
+    model = pf.Model(extends=DECAY, events={"drive": {"at": 1, "move": {"from": "U", "to": "R", "share": 0.3}}})
+    before = stats.binom.pmf(np.arange(5), 4, np.exp(-1))
+    left = 0.7 * np.arange(5)
+    after = np.maximum(1 - abs(left[:, None] - np.arange(5)), 0).T @ before
+    early = integrate.quad(lambda t: 1 - (1 - np.exp(-t)) ** 4, 0, 1)[0]
+    found = pf.extinction(model, "exact", times=[0, 1, 2])
+    np.testing.assert_allclose(found["extinct"], [0, after[0], after @ (1 - np.exp(-1)) ** np.arange(5)], atol=1e-10)
+    assert found["mean_time"] == pytest.approx(early + after @ np.cumsum([0, 1, 1 / 2, 1 / 3, 1 / 4]), rel=1e-9)
+    everybody = pf.Model(extends=DECAY, events={"ban": {"at": 0.5, "move": {"from": "U", "to": "R", "share": 1}}})
+    assert pf.extinction(everybody, "exact", end=0.1)["median_time"] == 0.5
+
+
+MOVING = pf.Model(
+    groups={"names": ["young", "old"]},
+    compartments={"S": [3, 2], "U": [2, 1], "R": 0},
+    parameters={"beta": 3, "share": 0.4},
+    stages={"U": 2},
+    transitions={"start": "S -> U: beta * S * contacts(U)", "stop": "U -> S: U", "leave": "R -> : R"},
+    events={
+        "drive": {"at": [0, 0.7], "set": {"U": "U * (1 - share)", "R": "R + U * share", "share": "share / 2"}},
+        "arrive": {"at": [0.7, 1.5], "set": {"U[old]": "U[old] + 0.5"}},
+    },
+    using=["U"],
+)
+
+
+@pytest.mark.slow
+def test_events_that_move_people_with_groups_stages_and_arrivals_agree_with_runs():
+    runs = 200_000
+    exact = pf.extinction(MOVING, "exact", times=[0, 0.7, 1, 2])
+    random = pf.extinction(MOVING, "ssa", times=[0, 0.7, 1, 2], runs=runs, seed=1)
+    assert (abs(random["extinct"] - exact["extinct"]) <= Z * np.sqrt(exact["extinct"] / runs)).all()
+    assert exact["extinct"][1] < exact["extinct"][2] < 0.5
+
+
+def test_linear_noise_through_an_event_that_moves_people():
+    """The users are binomial until the event, which scales their spread; after it, each stays with chance 1 / e."""
+    drive = {"at": 1, "move": {"from": "U", "to": "R", "share": 0.3}}
+    model = pf.Model(extends=DECAY, compartments={"U": 10_000}, events={"drive": drive})
+    stays = np.exp(-1)
+    moved = 0.7**2 * 10_000 * stays * (1 - stays)
+    later = moved * stays**2 + 0.7 * 10_000 * stays * stays * (1 - stays)
+    found = pf.linear_noise(model, times=[0, 1, 2])
+    np.testing.assert_allclose(found["users_sd"] ** 2, [0, moved, later], rtol=1e-5)
+    assert not found.attrs["notes"]
+    capped = pf.Model(extends=model, events={"drive": {"at": 1, "set": {"U": "min(U, 3680)"}}})
+    assert "corner" in pf.linear_noise(capped, end=2).notes
 
 
 def test_at_holds_events_tables_and_the_time_still():
