@@ -20,6 +20,7 @@ WORKLOADS = (
     "generation",
     "memory",
     "extinction",
+    "splitting",
     "fitting",
     "filtering",
     "sampling",

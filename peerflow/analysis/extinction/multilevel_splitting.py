@@ -11,16 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.analysis.equilibria.drug_free import invasion_of
 from peerflow.analysis.extinction.fleming_viot import resamplings
+from peerflow.analysis.extinction.levels import NO_USERS, PATIENCE, Ladder, worth_of_users
 from peerflow.analysis.extinction.population_growth import keeps_growing
 from peerflow.analysis.intervals import around, drifts, with_interval
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
-from peerflow.model.setup import Setup
-from peerflow.model.users import using_slots
 from peerflow.runs.job import Job, Setting
-from peerflow.runs.particles import Leg, ParticleMover
+from peerflow.runs.particles import ParticleMover
 from peerflow.runs.result import Findings
 from peerflow.runtime.progress import report_progress
 
@@ -34,31 +32,18 @@ _FEWEST_CYCLES = 8
 _MOST_CYCLES = 2_000
 _LONGEST = 10
 """In units of `end`, how long the lows are given to settle."""
-_PATIENCE = 200
-"""In units of `end`, the longest that a climb or a fall may take."""
-_NO_USERS = 1e-9
+_NORMAL_REACH = 1.96
+_FEWEST_FOUNDERS = 50
+"""With fewer, the estimate is skewed, and its interval covers less often than it should."""
 
 
-class _Ladder(NamedTuple):
-    """The level of use is a weighted count of users."""
-
-    mover: ParticleMover
-    weights: Floats
-    counted: Flags
-    """The slots that should settle, as a tally does not."""
-    usual: float
-    low: float
-    patience: float
-
-    def run(self, state: Any, floor: float, ceiling: float) -> tuple[Leg, Floats]:
-        """Return where the particles leave a range, and their levels there."""
-        leg = self.mover.advance(state, self.patience, self.weights, max(floor, _NO_USERS), ceiling)
-        if np.isnan(leg.times).any():
-            raise ModelError(
-                "splitting needs use to keep returning to one usual level, and here it did not. Use may last for ever, "
-                'or not have settled by the end. Try a later end, or the method "ssa".'
-            )
-        return leg, leg.counts @ self.weights
+class _Descent(NamedTuple):
+    levels: Floats
+    """From the low down to 0."""
+    logs: Floats
+    """For each level and swarm, of the chance that a cycle reaches it."""
+    founders: float
+    """The effective number of particles at the low from which those that reach extinction descend."""
 
 
 class _Cycles(NamedTuple):
@@ -69,28 +54,32 @@ class _Cycles(NamedTuple):
     surviving: Floats
     length: Floats
     settled: bool
+    number: int
 
 
 def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings:
     end = job.times[-1]
     swarms = job.runs
-    if keeps_growing(setting.setup, _PATIENCE * end):
+    if keeps_growing(setting.setup, PATIENCE * end):
         raise ModelError(
             "splitting needs a community that settles, and this population keeps growing, so use may last for ever. "
             'Use the method "ssa"; or if it does settle, start it nearer that size.'
         )
     mover = ParticleMover(job, setting)
-    weights = _worth_of_users(setting.setup)
+    weights = worth_of_users(setting.setup)
     pilot = np.array([resampling.counts @ weights for resampling in resamplings(mover, weights, 1, _PILOT, end)])
     usual = pilot.mean()
-    ladder = _Ladder(mover, weights, setting.setup.table.read, usual, usual - max(pilot.std(), 0.5), _PATIENCE * end)
-    state, elapsed, surviving, cycle, settled = _forget_start(ladder, swarms, particles, end)
+    ladder = Ladder(mover, weights, setting.setup.table.read, usual, usual - max(pilot.std(), 0.5), end)
+    state, elapsed, surviving, cycle, settled, cycles = _forget_start(ladder, swarms, particles, end)
     if not surviving.any():  # Use dies out within a few cycles, and the runs have been followed to their end.
         return Findings(with_interval("mean_time", elapsed.mean() * np.exp(around(0.0, elapsed / elapsed.mean()))), [])
 
-    levels, logs = _descend(ladder, state, surviving > 0, particles)
-    if (effort := _effort_needed(logs[-1][surviving > 0])) > 1:  # The first descent then serves only as a trial.
-        levels, logs = _descend(ladder, np.repeat(state, effort, axis=0), surviving > 0, effort * particles)
+    going = surviving > 0
+    descent = _descend(ladder, state, going, particles)
+    if (effort := _effort_needed(descent, going)) > 1:  # The first descent then serves only as a trial.
+        more = _spread_out(ladder, np.repeat(state, effort, axis=0), effort * particles, cycles // 4)
+        descent = _descend(ladder, more, going, effort * particles)
+    levels, logs, founders = descent
     fatal = np.exp(logs[-1] - logs[-1].max())  # Relative to the largest, which may be below the least float.
     weight = surviving.mean()
     log_rest = math.log((surviving * cycle).mean() / (surviving * fatal).mean())
@@ -98,7 +87,10 @@ def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings
         rest = weight * np.exp(log_rest - logs[-1].max())
         mean = elapsed.mean() + rest
         parts = [series / series.mean() for series in (surviving, surviving * cycle, surviving * fatal)]
-        times = mean * np.exp(around(0.0, elapsed / mean + rest / mean * (parts[0] + parts[1] - parts[2])))
+        reach = around(0.0, elapsed / mean + rest / mean * (parts[0] + parts[1] - parts[2]))[2]
+        # Swarms that have all missed a rare way agree with each other, but their few founders show (Chan and Lai 2013).
+        least = rest / mean * _NORMAL_REACH * math.sqrt(max(1 / founders - 1 / (effort * particles * swarms), 0))
+        times = mean * np.exp(np.array([0, -1, 1]) * np.maximum(reach, least))
     notes = []
     if not settled:
         times = times * np.nan
@@ -109,33 +101,25 @@ def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings
         times = times * np.nan
         exponent = (log_rest - logs[-1].max()) / math.log(10)
         notes.append(f"The mean time is near 10^{exponent:.0f}, which floating-point numbers cannot hold.")
-    elif rest > mean / 10 and parts[2].sum() ** 2 / (parts[2] ** 2).sum() < swarms / 2:
-        notes.append("A few swarms carry most of the estimate, so the interval may be too narrow. Use more particles.")
+    elif rest > mean / 10 and founders < _FEWEST_FOUNDERS:
+        notes.append(
+            f"The interval cannot be trusted, since the estimate rests on about {founders:.0f} of the particles. Use "
+            'more, or for a large community "wkb".'
+        )
     reached = np.logaddexp.reduce(logs, axis=1) - math.log((surviving > 0).sum())
     variables = {"level": ("level", levels), "log10_chance": ("level", reached / math.log(10))}
     return Findings(with_interval("mean_time", times) | variables, notes)
 
 
-def _effort_needed(logs: Floats) -> int:
+def _effort_needed(descent: _Descent, going: Flags) -> int:
     """Return how many times the particles would bring the chance's standard error down to that wanted."""
+    logs = descent.logs[-1][going]
     chances = np.exp(logs - logs.max())
-    return min(math.ceil(chances.var() / chances.mean() ** 2 / len(chances) / _WANTED_ERROR**2), _MOST_EFFORT)
+    variance = max(chances.var() / chances.mean() ** 2 / len(chances), 1 / descent.founders)
+    return min(math.ceil(variance / _WANTED_ERROR**2), _MOST_EFFORT)
 
 
-def _worth_of_users(setup: Setup) -> Floats:
-    """Weigh each using slot by its reproductive value, where the model has one, relative to the largest."""
-    using = using_slots(setup.model)
-    try:
-        invasion = invasion_of(setup)
-    except ModelError:
-        return using.astype(float)
-    rates, vectors = np.linalg.eig((invasion.changes @ invasion.rates).T)
-    worth = np.zeros(len(using))
-    worth[invasion.carriers] = abs(vectors[:, np.argmax(rates.real)])
-    return np.where(using, np.maximum(np.round(worth / (worth[using].max() or 1.0), 6), 0.02), 0.0)
-
-
-def _forget_start(ladder: _Ladder, swarms: int, particles: int, end: float) -> _Cycles:
+def _forget_start(ladder: Ladder, swarms: int, particles: int, end: float) -> _Cycles:
     """Go through cycles for about `end`, and for longer while the lows are still changing."""
     state: Any = swarms * particles
     elapsed = np.zeros(swarms)
@@ -147,7 +131,7 @@ def _forget_start(ladder: _Ladder, swarms: int, particles: int, end: float) -> _
         going = surviving > 0
         climb, _ = ladder.run(state, 0, ladder.usual)
         fall, levels = ladder.run(climb.particles, ladder.low, math.inf)
-        alive = (levels > _NO_USERS).reshape(-1, particles)
+        alive = (levels > NO_USERS).reshape(-1, particles)
         row = np.zeros((swarms, 1 + ladder.counted.sum()))
         row[going, 0] = (climb.times + fall.times).reshape(alive.shape).mean(axis=1)
         elapsed += surviving * row[:, 0]
@@ -156,7 +140,7 @@ def _forget_start(ladder: _Ladder, swarms: int, particles: int, end: float) -> _
         state = fall.particles[chosen]
         clock = clock + row[going, 0].mean()
         if not surviving.any():
-            return _Cycles(state, elapsed, surviving, row[:, 0], settled=True)
+            return _Cycles(state, elapsed, surviving, row[:, 0], True, len(history))
         row[surviving > 0, 1:] = (
             fall.counts[chosen][:, ladder.counted].reshape(-1, particles, row.shape[1] - 1).mean(axis=1)
         )
@@ -166,8 +150,19 @@ def _forget_start(ladder: _Ladder, swarms: int, particles: int, end: float) -> _
             quarters = np.array([quarter.mean(axis=0) for quarter in np.array_split(np.array(history), 4)])
             settled = _has_settled(quarters[:, surviving > 0])
             if settled or len(history) >= _MOST_CYCLES or clock > _LONGEST * end:
-                return _Cycles(state, elapsed, surviving, quarters[2:, :, 0].mean(axis=0), settled)
+                return _Cycles(state, elapsed, surviving, quarters[2:, :, 0].mean(axis=0), settled, len(history))
             wanted = 2 * len(history)
+
+
+def _spread_out(ladder: Ladder, state: Any, particles: int, cycles: int) -> Any:
+    """Go through some more cycles, in which copies of one particle part ways."""
+    for _ in range(cycles):
+        fall, levels = ladder.run(ladder.run(state, 0, ladder.usual)[0].particles, ladder.low, math.inf)
+        alive = (levels > NO_USERS).reshape(-1, particles)
+        if not alive.any(axis=1).all():
+            break
+        state = fall.particles[ladder.mover.refill(alive)]
+    return state
 
 
 def _has_settled(quarters: Floats) -> bool:
@@ -177,8 +172,8 @@ def _has_settled(quarters: Floats) -> bool:
     return quarters.shape[1] < 2 or not drifts((quarters[3] - quarters[2]) * ~fading)
 
 
-def _descend(ladder: _Ladder, state: Any, going: Flags, particles: int) -> tuple[Floats, Floats]:
-    """Return levels from the low down to 0, and for each and each swarm the log chance that a cycle reaches it."""
+def _descend(ladder: Ladder, state: Any, going: Flags, particles: int) -> _Descent:
+    founders = np.arange(len(state))
     levels = [ladder.low]
     logs = [np.where(going, 0.0, -np.inf)]
     stride = (ladder.usual - ladder.low) / 2
@@ -192,15 +187,19 @@ def _descend(ladder: _Ladder, state: Any, going: Flags, particles: int) -> tuple
                 break
         if not passed.any():
             raise ModelError(
-                f"no particle fell below a level of {levels[-1]:.3g} users. Use may never end; if it does, use more "
-                "particles."
+                f"none of {passed.size:,} particles fell below a level of {levels[-1]:.3g} users. That step is too "
+                'rare to split, or cannot happen. Use more particles; or "exact" for a small community, or "wkb".'
             )
         with np.errstate(divide="ignore"):
             log[np.isfinite(log)] += np.log(passed.mean(axis=1))
-        state = leg.particles[ladder.mover.refill(passed, particles)]
+        chosen = ladder.mover.refill(passed, particles)
+        state = leg.particles[chosen]
+        founders = founders[chosen // tries]
         # All may have overshot. The next level then starts from the highest of them.
         levels.append(min(level, reached[passed.ravel()].max()))
         logs.append(log)
         stride *= np.clip(math.log(_PASSING) / math.log(min(passed.mean(), 0.99)), 0.5, 1.5)
         report_progress("splitting: levels", 1 - levels[-1] / ladder.low)
-    return np.array(levels), np.array(logs)
+    chances = np.exp(logs[-1] - logs[-1].max())[np.isfinite(logs[-1])]
+    carried = np.bincount(founders, np.repeat(chances, particles))
+    return _Descent(np.array(levels), np.array(logs), carried.sum() ** 2 / (carried**2).sum())

@@ -87,7 +87,7 @@ def _descent(axes: Axes, result: Dataset, title: str) -> None:
     show_whole_ticks(axes.yaxis, least=1)
     axes.yaxis.set_major_formatter(lambda power, _: f"1e{power:.0f}" if power else "1")
     axes.set(
-        xlabel="Level of use (users, each weighted by their reproductive value)",
+        xlabel="Level of use (users, each weighted by how they keep use going)",
         ylabel="Chance that a low falls this far",
     )
 
