@@ -9,6 +9,7 @@ WORKLOADS = (
     "exact",
     "leap",
     "network",
+    "pairs",
     "reading",
     "sweep",
     "small_counts",

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.abm.exposure import Mixing
-from peerflow.abm.hazards import Hazards
 from peerflow.abm.ties import Ties
 from peerflow.jit.memory import private_zeros
 from peerflow.model.arrays import Flags, Floats, Ints, Records
+from peerflow.model.hazards import Hazards
 from peerflow.model.sentinels import NOWHERE
 
 RINGS = 128

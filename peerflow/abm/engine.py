@@ -19,7 +19,6 @@ from peerflow.abm.graphical_construction import (
     review,
     wait_for_ring,
 )
-from peerflow.abm.hazards import refuse_contacts_of_others, refuse_shared_uses
 from peerflow.abm.moves import fire, inherit, lacks_room
 from peerflow.abm.placement import Placement, deal
 from peerflow.abm.population import MOST_AGENTS, AgentPopulation
@@ -35,6 +34,7 @@ from peerflow.jit.on_demand import on_demand
 from peerflow.jit.references import by_references
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
+from peerflow.model.hazards import refuse_contacts_of_others, refuse_shared_uses
 from peerflow.model.sentinels import NO_ROW, NO_RUN, NOBODY
 from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start, load_stream, set_index, setup_index
 from peerflow.runtime.event_schedule import (

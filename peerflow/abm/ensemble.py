@@ -6,11 +6,10 @@ from peerflow.abm.engine import NEEDS_ROOM, start_of, work_in_room
 from peerflow.abm.population import AgentPopulation
 from peerflow.abm.run_state import grown, new_run_state
 from peerflow.abm.stepping import SteppedRun
-from peerflow.jit.compiler import kernel
 from peerflow.model.sentinels import NO_RUN, NOT_FOUND
 from peerflow.runtime.batch import Batch
 from peerflow.runtime.output import Output
-from peerflow.runtime.workers import Queue, share_runs, take_run
+from peerflow.runtime.workers import Queue, next_run, share_runs
 
 Script = Callable[[SteppedRun, int, Output], object]
 """Is handed a run that has just begun, and its number. It may take the run some of the way, and change it."""
@@ -46,7 +45,7 @@ def _one_by_one(
 
     def work(queue: Queue) -> None:
         index = NOT_FOUND
-        while (number := _take(queue)) != NO_RUN:
+        while (number := next_run(queue)) != NO_RUN:
             if number // runs_per_setup != index:
                 index = number // runs_per_setup
                 run = SteppedRun(agents_by_setup[index], batch, index, queue)
@@ -56,8 +55,3 @@ def _one_by_one(
             run.fill(output)
 
     share_runs("abm", work, output, threads)
-
-
-@kernel
-def _take(queue: Queue) -> int:
-    return take_run(queue)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from peerflow.bridges.linear_noise import covariances, spread_of
+from peerflow.bridges.network_gap import paths_between, shape_variables
 from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
@@ -47,6 +48,9 @@ def compare(model: ModelLike, **options: Unpack[CompareOptions]) -> "xarray.Data
     - `distance`, the root-mean-square gap between the mean and the ODE as a share of the population, and
       `sampling_error`, the distance that chance alone would give with this many runs.
 
+    With a network, it has `pair_mean` too, by the method "pair" and with the same prefixes; and the network's
+    `mean_degree`, `degree_sd` and `clustering`. Under "per-tie", `mixed_mean` is the ODE at that mean degree.
+
     Choose a method with `result.sel({"method": "ssa"})`, since xarray keeps the keyword `method=` for itself.
     """
     job = new_job(model, "abm", options)
@@ -59,7 +63,10 @@ def compare(model: ModelLike, **options: Unpack[CompareOptions]) -> "xarray.Data
         covariance, notes = None, ["There is no noise_sd, since the runs have their own values. So has the ODE."]
     else:
         covariance, notes = _covariance(setup, job.times, states[0].reshape(len(job.times), -1))
-    result = _summarise(setup, job.times, states, covariance).assign_attrs(job.provenance(settings, analysis="compare"))
+    paths, on_pairs = paths_between(job, settings[0])
+    notes += on_pairs
+    result = _summarise(setup, job.times, states, covariance, paths).assign(shape_variables(settings[0]))
+    result = result.assign_attrs(job.provenance(settings, analysis="compare"))
     if job.model.using:
         notes += notes_on_restarting(
             job.in_doubt(setup), "So extinct is the share of runs with no users then, and use can come back."
@@ -67,7 +74,9 @@ def compare(model: ModelLike, **options: Unpack[CompareOptions]) -> "xarray.Data
     return job.with_draws(annotated(result, notes_on_per_tie(settings[0].agents) + notes))
 
 
-def _summarise(setup: Setup, times: Floats, states: list[Floats], covariance: Floats | None) -> "xarray.Dataset":
+def _summarise(
+    setup: Setup, times: Floats, states: list[Floats], covariance: Floats | None, paths: dict[str, Floats]
+) -> "xarray.Dataset":
     """`states` has an array of shape (runs, times, compartments, groups) for each method, the ODE first."""
     import xarray
 
@@ -91,6 +100,9 @@ def _summarise(setup: Setup, times: Floats, states: list[Floats], covariance: Fl
         noise = np.nan if covariance is None else spread_of(covariance, weights.reshape(len(weights), -1).T)
         noise = np.broadcast_to(noise, (len(times), weights[0].size)).reshape(len(times), *weights.shape[2:])
         variables[prefix + "noise_sd"] = ("time", *dimensions), noise.copy(), {"units": "people"}
+        for name, path in paths.items():
+            summed = np.tensordot(path, weights[:, 0], 1)
+            variables[prefix + name] = ("time", *dimensions), summed, {"units": "people"}
         statistics = [_statistics(array, min(PATHS, runs)) for array in arrays]
         for name in statistics[0]:
             over = ("method", *(["path"] if name == "paths" else []), "time", *dimensions)

@@ -31,7 +31,7 @@ def number(value: Any, *, finite: bool = True) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         hint = " Write numbers without quotes, and formulas as definitions." if isinstance(value, str) else ""
         if isinstance(value, Mapping) and "attribute" in value:
-            hint = ' A node attribute can stand for one of the parameters of a run on a network, by "abm".'
+            hint = ' A node attribute can stand for one of the parameters of a run on a network, by "abm" or "pair".'
         raise ModelError(f"expected a number, not {value!r}.{hint}")
     try:
         converted = float(value)

@@ -62,3 +62,8 @@ def only_over(result: Dataset, *shapes: tuple[str, ...]) -> Dataset:
 def without_draws(result: Dataset) -> Dataset:
     """Return a result that sums its runs up, without their own values."""
     return result.drop_dims("run", errors="ignore")
+
+
+def without_risk(result: Dataset) -> Dataset:
+    """Return a result with what it has of the community, and not of each person."""
+    return result.drop_dims("person", errors="ignore")

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from peerflow.networks.network import PLACING, Network
+from peerflow.networks.shape import shape_of_network
 from peerflow.report.text_table import TextTable
 from peerflow.report.wording import rounded
 
 _MOST_VALUES = 8
 _MOST_NAMES = 40
-_MOST_PATHS = 2e8
-"""Of two ties. With more, the clustering would take too long."""
 
 
 def network_table(network: Network) -> TextTable:
@@ -54,11 +53,8 @@ def _shape_rows(undirected: Network) -> list[list[str]]:
         ["Components", f"{len(sizes):,}; the largest has {sizes.max():,} people"],
         ["People without ties", f"{(degrees == 0).sum():,}"],
     ]
-    paths = (degrees * (degrees - 1.0)).sum()
-    if 0 < paths <= _MOST_PATHS:
-        tied = undirected.matrix().sign()
-        closed = (tied @ tied).multiply(tied).sum()
-        rows.append(["Clustering", f"{closed / paths:.2f}"])
+    if degrees.max() > 1:
+        rows.append(["Clustering", f"{shape_of_network(undirected).clustering:.2f}"])
     return rows
 
 

@@ -7,6 +7,7 @@ from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 from peerflow.model.model import Model
+from peerflow.runs.options import NETWORK_METHODS
 from peerflow.runs.recorded import drawn_names, options_of
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ METHOD_NAMES = {
     "ssa": "Exact (ssa)",
     "tau": "Leaping (tau)",
     "abm": "Network (abm)",
+    "pair": "Pair approximation",
     "exact": "Master equation",
     "linear-noise": "Linear noise",
     "splitting": "Multilevel splitting",
@@ -47,7 +49,7 @@ def caption(result: "Dataset", where: str | None = None) -> str:
         parts.append(f"{people:,.0f} people")
     if where:
         parts.append(where)
-    elif options.get("backend", method) == "abm" or "network" in options or "network" in result.attrs:
+    elif options.get("backend", method) in NETWORK_METHODS or "network" in options or "network" in result.attrs:
         parts.append(_network_in(result))
     if seeded := _seeded_in(options):
         parts.append(f"{seeded}, seed {result.attrs['seed']}")

@@ -15,12 +15,15 @@ from peerflow.model.expressions.thresholds import straddling
 from peerflow.model.model import Model, start_date
 from peerflow.model.setup import Setup
 from peerflow.model.users import notes_on_restarting
+from peerflow.runs.well_mixed import per_tie_factor
 
 if TYPE_CHECKING:
     import xarray
 
     from peerflow.abm.population import AgentPopulation
 
+_LARGE_NETWORK = 500
+_FEW_LOOPS = 0.05
 _DEAD = re.compile(r"(?i)dead|deaths?|died|deceased")
 _WHY_NAN = {
     "baseline": "the model cannot be run with its own values",
@@ -68,16 +71,37 @@ def notes_on_extinct(setup: Setup, sets: Floats | None = None) -> list[str]:
     return notes_on_restarting(setup, meaning) if setup.model.using else []
 
 
+def notes_on_pairs(agents: "AgentPopulation") -> list[str]:
+    """Return a note on how far the pair approximation can be trusted on this network."""
+    from peerflow.networks.shape import shape_of_network
+
+    if agents.network is None:
+        return []
+    shape = shape_of_network(agents.network)
+    doubts = [f"is small, with {shape.people:,} people"] if shape.people < _LARGE_NETWORK else []
+    if shape.clustering > _FEW_LOOPS:
+        doubts.append(f"has many triangles, with a clustering of {shape.clustering:.2f}")
+    elif shape.squares > _FEW_LOOPS:
+        doubts.append("has many loops of four ties")
+    if doubts:
+        return [
+            f"The pair approximation may be poor here, and as a rule too high: the network {', and '.join(doubts)}. "
+            'Pairs leave out short loops, and the chance that use dies out. Check against "abm".'
+        ]
+    return [
+        f"The pair approximation should be good here: the network is large, with {shape.people:,} people, and has few "
+        f"short loops, with a clustering of {shape.clustering:.2g}. It leaves out the chance that use dies out, which "
+        "matters near the threshold or with few users."
+    ]
+
+
 def notes_on_per_tie(agents: "AgentPopulation | None") -> list[str]:
     """Return a note if a network's runs are set beside well-mixed ones that read the same rates otherwise."""
     if agents is None or agents.exposure != "per-tie" or not agents.setup.table.flows.reads("contacts"):
         return []
-    people = len(agents.placement.nodes)
-    network = agents.network
-    ties = network.outward.arcs["weight"].sum() / people if network else people - 1
     return [
         'Under "per-tie", a rate is per tie in "abm", and per person in the other methods. So these are different '
-        f"models: on the network, contacts is about {ties * agents.setup.scale / people:.3g} times as large. To "
+        f"models: on the network, contacts is about {per_tie_factor(agents):.3g} times as large. To "
         'compare like with like, use the exposure "count".'
     ]
 
@@ -88,7 +112,7 @@ def notes_on_nan(result: "xarray.Dataset", notes: Sequence[str], never_nan: Coll
     for name, variable in result.variables.items():
         can_be_nan = variable.dtype.kind == "f" and name not in never_nan and name not in result.coords
         if can_be_nan and np.isnan(variable.values.min(initial=0)):
-            stem = re.sub(r"_(lower|upper)$|^(total|group_users|users)_(?=noise)", "", str(name))
+            stem = re.sub(r"_(lower|upper)$|^(total|group_users|users)_(?=noise|pair)", "", str(name))
             is_explained = any(stem in note or stem.replace("_", " ") in note for note in notes)
             if not is_explained:
                 reason = _WHY_NAN.get(stem) if "analysis" in result.attrs else None

@@ -35,7 +35,7 @@ def run_here(
 ) -> Output:
     """Make all the runs, or in each case only some `repeats`."""
     repeats = range(job.runs) if repeats is None else repeats
-    if job.method == "abm" and job.draws and job.draws.named_in(job.model.compartments):
+    if job.on_network and job.draws and job.draws.named_in(job.model.compartments):
         return _from_drawn_starts(job, settings[0], stopping_rule, repeats)
     staging = staging_of(job.model)
     staged = [setting.spelled_out() for setting in settings]
@@ -46,7 +46,7 @@ def run_here(
     if job.draws:
         batch = _with_draws(job, batch, settings, repeats)
     runs = len(settings) * len(batch.data.parameters) * batch.data.repeats
-    output = new_output(staging.model, job.times, runs, job.random, job.flows)
+    output = new_output(staging.model, job.times, runs, job.random, job.flows, people_at_risk(job, settings))
     fill = partial(_fill, job, batch, [setting.agents for setting in staged if setting.agents], script)
     if job.log:
         output = with_log(output, fill, staging.rows)
@@ -55,14 +55,22 @@ def run_here(
     return output._replace(states=staging.fold(output.states), flows=staging.fold(output.flows, rows=True))
 
 
+def people_at_risk(job: Job, settings: Sequence[Setting]) -> int:
+    """Return how many people's `risk` an output keeps."""
+    agents = settings[0].agents
+    return len(agents.placement.nodes) if job.risk and agents else 0
+
+
 def _with_draws(job: Job, batch: Batch, settings: Sequence[Setting], repeats: range) -> Batch:
     """Make each repeat a set of its own, which keeps the repeat's stream."""
     assert job.draws is not None
-    found = [job.draws.models(setting.setup, repeats, job.random) for setting in settings]
+    found = [job.draws.models(setting.setup, repeats, job.in_whole_people) for setting in settings]
     starts = np.concatenate([own.reshape(len(repeats), -1) for _, own in found])
     starts = np.pad(starts, ((0, 0), (0, batch.data.starts.shape[1] - starts.shape[1])))
-    if job.method == "abm" and (starts != np.repeat(batch.data.starts, len(repeats), axis=0)).any():
-        raise ModelError('an initial assignment makes the start depend on what is drawn, which "abm" cannot follow.')
+    if job.on_network and (starts != np.repeat(batch.data.starts, len(repeats), axis=0)).any():
+        raise ModelError(
+            f'an initial assignment makes the start depend on what is drawn, which "{job.method}" cannot follow.'
+        )
     sets = np.ascontiguousarray(found[0][0].reshape(len(repeats), -1))
     return batch._replace(data=batch.data._replace(parameters=sets, starts=starts, repeats=1))
 
@@ -72,7 +80,7 @@ def _from_drawn_starts(job: Job, setting: Setting, stopping_rule: StoppingRule |
     assert job.draws is not None
     if job.log:
         raise ModelError('"abm" cannot keep a log of runs whose starting values are drawn.')
-    output = new_output(job.model, job.times, len(repeats), True, job.flows)
+    output = new_output(job.model, job.times, len(repeats), job.random, job.flows, people_at_risk(job, [setting]))
     sets, starts = job.draws.models(setting.setup, repeats, whole_people=True)
     plain = replace(job, draws=None)
     for run in range(len(repeats)):
@@ -83,6 +91,7 @@ def _from_drawn_starts(job: Job, setting: Setting, stopping_rule: StoppingRule |
         output.states[run] = made.states[0]
         output.flows[run] = made.flows[0]
         output.values[run] = made.values[0]
+        output.risk[run] = made.risk[0]
         report_progress(job.method, (run + 1) / len(repeats))
     return output
 
@@ -95,10 +104,10 @@ def _with_assigned_starts(job: Job, batch: Batch, setup: Setup, sets: Floats | N
     if np.allclose(starts, setup.start.ravel(), rtol=1e-12, atol=0):
         return batch
     is_whole = np.allclose(starts, np.rint(starts), rtol=1e-13, atol=1e-9)
-    if job.method == "abm" or len(batch.setups) > 1 or (job.random and not is_whole) or not (starts >= 0).all():
+    if job.on_network or len(batch.setups) > 1 or (job.random and not is_whole) or not (starts >= 0).all():
         raise ModelError(
             "an initial assignment makes the start depend on what is varied. That needs starts of 0 or more, in "
-            'whole people for a random method, and cannot be done by "abm".'
+            "whole people for a random method, and cannot be done on a network."
         )
     if job.random:
         starts = np.rint(starts)
@@ -125,6 +134,11 @@ def _fill(
         from peerflow.abm.ensemble import simulate_agents
 
         simulate_agents(agents_by_setup, batch, output, job.threads, script)
+    elif job.method == "pair":
+        from peerflow.ode.pairs.pair_solutions import solve_pairs
+        from peerflow.runs.pair_runs import tied_people
+
+        solve_pairs(list(map(tied_people, agents_by_setup)), batch, output, job.threads, job.options["rtol"])
     elif job.method == "tau":
         from peerflow.gillespie.tau_vectorised import simulate_tau_leaping
 

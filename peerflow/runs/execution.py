@@ -11,7 +11,7 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.runs.checkpoint import Arrays
 from peerflow.runs.cluster import connected, cores_of, spread
-from peerflow.runs.engines import run_here
+from peerflow.runs.engines import people_at_risk, run_here
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import bytes_for, new_output
 from peerflow.runtime.output import Output
@@ -25,7 +25,6 @@ _PARTS = 100
 _MOST_BYTES = 16e6
 _FEWEST_RUNS = {"ssa": 64, "tau": 64, "ode": 16}
 """For the methods that make many runs at once, in lanes."""
-_ARRAYS = ("states", "flows", "values")
 
 
 class Part(NamedTuple):
@@ -50,10 +49,11 @@ def make_runs(
         raise ModelError("runs that keep a log, or histories, cannot use a cluster or a checkpoint.")
     if sets is None:
         sets = settings[0].setup.parameters[None]
-    output = new_output(job.model, job.times, len(settings) * len(sets) * job.runs, job.random, job.flows)
+    runs = len(settings) * len(sets) * job.runs
+    output = new_output(job.model, job.times, runs, job.random, job.flows, people_at_risk(job, settings))
     for part, arrays in in_parts(job, settings, sets, stopping_rule, for_any_cluster=False):
         rows = slice(part.rows.start, part.rows.stop)
-        for name in _ARRAYS:
+        for name in _arrays_of(job):
             getattr(output, name)[rows] = arrays[name]
         if stopping_rule:
             stopping_rule.passages[rows] = arrays["passages"]
@@ -88,6 +88,10 @@ def in_parts(
                 yield part, arrays
 
 
+def _arrays_of(job: Job) -> list[str]:
+    return ["states", "flows", "values", *["risk"] * job.risk]
+
+
 def _parts_of(job: Job, settings: int, sets: int, count: int) -> Iterator[Part]:
     size = max(math.ceil(settings * sets * job.runs / count), _FEWEST_RUNS.get(job.method, 1))
     size = max(min(size, int(_MOST_BYTES / bytes_for(job.model, len(job.times), job.flows))), 1)
@@ -108,6 +112,6 @@ def _run(job: Job, settings: Sequence[Setting], sets: Floats, stopping_rule: Sto
     with without_progress():
         own = sets[part.sets.start : part.sets.stop]
         output = run_here(job, [settings[part.setting]], own, stopping_rule, repeats=part.repeats)
-    return {name: getattr(output, name) for name in _ARRAYS} | (
+    return {name: getattr(output, name) for name in _arrays_of(job)} | (
         {"passages": stopping_rule.passages} if stopping_rule else {}
     )

@@ -13,11 +13,12 @@ from peerflow.model.errors import ModelError, listed
 from peerflow.model.setup import Setup, set_up, with_schedules
 from peerflow.model.stages import staging_of
 from peerflow.model.values import checked_seed
-from peerflow.runs.cautions import notes_on_setting
+from peerflow.runs.cautions import notes_on_pairs, notes_on_setting
 from peerflow.runs.checkpoint import Checkpoint
 from peerflow.runs.draws import Draws, read_draws
 from peerflow.runs.log import LOG_NAMES
 from peerflow.runs.options import (
+    NETWORK_METHODS,
     RANDOM_METHODS,
     NetworkOptions,
     StartOptions,
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 _STEPS = 10_000
 """Of "dp5", by default."""
 _RUNS_WITH_DRAWS = 1_000
+_PAIR_RTOL = 1e-8
 _LEAST_RTOL = 1e-14
 _LOGGING = ("ssa", "abm")
 _UNRECORDED = ("threads", "client", "checkpoint", "seed", "log", "summary", "draws", *TimeOptions.__annotations__)
@@ -81,15 +83,32 @@ class Job:
     client: Any
     checkpoint: Checkpoint | None
     draws: Draws | None = None
+    risk: bool = False
+    """Whether "pair" is to keep each person's."""
+
+    @property
+    def on_network(self) -> bool:
+        return self.method in NETWORK_METHODS
 
     @property
     def random(self) -> bool:
         return self.method in RANDOM_METHODS
 
     @property
+    def in_whole_people(self) -> bool:
+        """Whether it starts with them."""
+        return self.random or self.on_network
+
+    @property
     def dimensions(self) -> list[str]:
         """The names that a result of `simulate` needs for itself."""
-        taken = {"run": self.seed is not None, "group": self.model.groups, "flow": self.flows, "transition": self.flows}
+        taken = {
+            "run": self.random or self.draws,
+            "group": self.model.groups,
+            "flow": self.flows,
+            "transition": self.flows,
+        }
+        taken |= dict.fromkeys(("risk", "person"), self.method == "pair" and bool(self.model.using))
         return ["time", *(name for name, used in taken.items() if used), *(LOG_NAMES if self.log else ())]
 
     def with_options(self, more: Mapping[str, Any]) -> Self:
@@ -111,7 +130,7 @@ class Job:
     def setting(self, population: float | None = None) -> Setting:
         """Return the people and their network. A `population` replaces the job's own."""
         start = picked({**self.options, **given(population=population)}, StartOptions)
-        if self.method != "abm":
+        if not self.on_network:
             setup = set_up(self.model, **start)
             return Setting(setup.in_whole_people() if self.random else setup, None)
         from peerflow.abm.population import populate
@@ -146,9 +165,14 @@ class Job:
             attrs |= network_record(agents, with_ties=len(settings) == 1)
             if "network" in attrs and not isinstance(options["network"], str | Mapping):
                 options = self.without_options("network", "weight").options
-        if notes := notes_on_setting(*settings[0]):
+        notes = notes_on_setting(*settings[0])
+        seed = self.seed
+        if self.method == "pair" and agents:
+            notes += notes_on_pairs(agents)
+            seed = seed if agents.drawn or self.draws else None
+        if notes:
             attrs["notes"] = "\n".join(notes)
-        return attrs | provenance(self.model, options, self.seed)
+        return attrs | provenance(self.model, options, seed)
 
 
 def new_job(model: ModelLike, method: str, options: Mapping[str, Any]) -> Job:
@@ -170,15 +194,16 @@ def new_job(model: ModelLike, method: str, options: Mapping[str, Any]) -> Job:
     threads = thread_count(options.get("threads"))
     times = output_times(options.get("end"), options.get("points"), options.get("times"))
     seed = None
-    if method in RANDOM_METHODS or is_drawn:
+    has_runs = method in RANDOM_METHODS or is_drawn
+    if has_runs or method == "pair":  # Its network may be drawn.
         seed = checked_seed(options.get("seed", checkpoint.seed if checkpoint else None))
     runs = values.whole("runs", options.get("runs", _RUNS_WITH_DRAWS if is_drawn else 1), least=1)
-    draws = read_draws(loaded, options, seed or 0, runs, method in RANDOM_METHODS) if is_drawn else None
+    draws = read_draws(loaded, options, seed or 0, runs, method in (*RANDOM_METHODS, "pair")) if is_drawn else None
 
     recorded: dict[str, Any] = {"times": times} if "times" in options else {"end": times[-1], "points": len(times)}
     recorded |= {name: value for name, value in options.items() if name not in _UNRECORDED}
     recorded |= _solver_options(method, options, times[-1])
-    recorded |= given(runs=None if seed is None else runs, log=log or None, summary=summary or None)
+    recorded |= given(runs=runs if has_runs else None, log=log or None, summary=summary or None)
     client = options.get("client")
     return Job(loaded, method, recorded, times, runs, seed, flows, log, summary, threads, client, checkpoint, draws)
 
@@ -193,11 +218,11 @@ def _switch(name: str, options: Mapping[str, Any]) -> bool:
 def _solver_options(method: str, options: Mapping[str, Any], end: float) -> dict[str, float]:
     if method == "dp5":
         return {"step": values.positive("step", options.get("step", (end or 1.0) / _STEPS))}
-    if method != "ode":
+    if method not in ("ode", "pair"):
         return {}
     from peerflow.ode.step_control import RTOL
 
-    solver = {"rtol": values.positive("rtol", options.get("rtol", RTOL))}
+    solver = {"rtol": values.positive("rtol", options.get("rtol", RTOL if method == "ode" else _PAIR_RTOL))}
     if not _LEAST_RTOL <= solver["rtol"] < 1:
         raise ModelError(f"rtol must be at least {_LEAST_RTOL:g} and below 1, not {solver['rtol']:g}.")
     if "atol" in options:

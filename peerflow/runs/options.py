@@ -15,15 +15,16 @@ from peerflow.model.errors import ModelError, listed
 from peerflow.networks.network_keys import Exposure, NetworkLike
 from peerflow.runs.declarations import Default, Flag, UsedBy, declarations_in, mark_of
 
-Method = Literal["ode", "dp5", "ssa", "tau", "abm"]
+Method = Literal["ode", "dp5", "ssa", "tau", "abm", "pair"]
 RandomMethod = Literal["ssa", "tau", "abm"]
 METHODS: tuple[Method, ...] = get_args(Method)
 RANDOM_METHODS: tuple[RandomMethod, ...] = get_args(RandomMethod)
+NETWORK_METHODS = ("abm", "pair")
 
 Group = TypeVar("Group", bound=Mapping[str, object])
 
 _RANDOM = "Random methods"
-_NETWORK = "Network (abm)"
+_NETWORK = "Network (abm and pair)"
 _SOLVER = "ODE methods"
 _LONG_WORK = "Long work"
 
@@ -92,7 +93,7 @@ class SeedOptions(TypedDict, total=False):
     seed: Annotated[
         int | None,
         Flag("Fixes the random numbers. By default a fresh one, which is reported.", int, panel=_RANDOM),
-        UsedBy(RANDOM_METHODS),
+        UsedBy([*RANDOM_METHODS, "pair"]),
     ]
     threads: Annotated[int | None, Flag("How many runs at once. By default one on each core.", int, panel=_RANDOM)]
 
@@ -105,7 +106,11 @@ class SolverOptions(TypedDict, total=False):
     step: Annotated[
         float | None, Flag("For dp5; a ten-thousandth of --end by default.", float, panel=_SOLVER), UsedBy(["dp5"])
     ]
-    rtol: Annotated[float | None, Flag("For ode; 1e-10 by default.", float, panel=_SOLVER), UsedBy(["ode"])]
+    rtol: Annotated[
+        float | None,
+        Flag("1e-10 by default for ode, and 1e-8 for pair.", float, panel=_SOLVER),
+        UsedBy(["ode", "pair"]),
+    ]
     atol: Annotated[
         float | None,
         Flag("For ode, in the model's own units. By default, small counts keep their digits.", float, panel=_SOLVER),
@@ -117,16 +122,16 @@ class TieOptions(TypedDict, total=False):
     network: Annotated[
         NetworkLike,
         Flag("complete (the default), random, small-world, scale-free, blocks, karate, or a file.", panel=_NETWORK),
-        UsedBy(["abm"]),
+        UsedBy(NETWORK_METHODS),
     ]
     mean_degree: Annotated[
-        float | None, Flag("Of a generated network; 8 by default.", float, panel=_NETWORK), UsedBy(["abm"])
+        float | None, Flag("Of a generated network; 8 by default.", float, panel=_NETWORK), UsedBy(NETWORK_METHODS)
     ]
 
 
 class ExposureOptions(TypedDict, total=False):
     exposure: Annotated[
-        Exposure | None, Flag("share (the default), count or per-tie.", panel=_NETWORK), UsedBy(["abm"])
+        Exposure | None, Flag("share (the default), count or per-tie.", panel=_NETWORK), UsedBy(NETWORK_METHODS)
     ]
 
 
@@ -134,7 +139,7 @@ class NetworkOptions(TieOptions, ExposureOptions, total=False):
     weight: Annotated[
         str | None,
         Flag("The tie attribute that holds a tie's strength, or none.", "attribute", panel=_NETWORK),
-        UsedBy(["abm"]),
+        UsedBy(NETWORK_METHODS),
         Default("weight"),
     ]
 

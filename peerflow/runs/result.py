@@ -25,18 +25,19 @@ class Findings(NamedTuple):
     notes: list[str]
 
 
-def new_output(model: Model, times: Floats, runs: int, random: bool, flows: bool) -> Output:
-    refuse_unless_it_fits(model, len(times), runs, random, flows)
+def new_output(model: Model, times: Floats, runs: int, random: bool, flows: bool, at_risk: int = 0) -> Output:
+    refuse_unless_it_fits(model, len(times), runs, random, flows, at_risk)
     shape = (runs, len(times))
     kind = np.int64 if random else np.float64
     table = model._table
     values = np.zeros((*shape, len(table.events.parameters) * table.groups))
-    return Output(times, np.zeros((*shape, table.slots), kind), np.zeros((*shape, table.rows * flows), kind), values)
+    states = np.zeros((*shape, table.slots), kind)
+    return Output(times, states, np.zeros((*shape, table.rows * flows), kind), values, risk=np.zeros((*shape, at_risk)))
 
 
-def refuse_unless_it_fits(model: Model, points: int, runs: int, random: bool, flows: bool) -> None:
+def refuse_unless_it_fits(model: Model, points: int, runs: int, random: bool, flows: bool, at_risk: int = 0) -> None:
     """Memory is handed out only as it is written to, so without this check the process would be killed hours later."""
-    if (needed := runs * bytes_for(model, points, flows)) > 1e8 and needed > memory_size():
+    if (needed := runs * (bytes_for(model, points, flows) + 8 * points * at_risk)) > 1e8 and needed > memory_size():
         mend = "Ask for fewer, or have simulate or sweep keep only summaries, with summary=True or --summary"
         raise ModelError(
             f"{runs:,} runs of {points:,} points do not fit in memory: they need {needed / 1e9:,.1f} GB, and there "

@@ -1,6 +1,7 @@
 """`simulate`: one model, by any method."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 from peerflow.formats.model_file import ModelLike
@@ -8,7 +9,7 @@ from peerflow.model.arrays import Floats
 from peerflow.runs.cautions import notes_on_extinct
 from peerflow.runs.execution import make_runs
 from peerflow.runs.job import Job, Setting, new_job
-from peerflow.runs.log import log_variables
+from peerflow.runs.log import log_variables, node_labels
 from peerflow.runs.options import Method, RunOptions, given
 from peerflow.runs.result import annotated, labelled, refuse_names
 from peerflow.runs.signatures import takes_options
@@ -17,6 +18,8 @@ from peerflow.runs.summaries import summarised
 if TYPE_CHECKING:
     import xarray
 
+_MOST_RISKS = 50_000_000
+
 
 @takes_options(defaults={"flows": False})
 def simulate(model: ModelLike, method: Method = "ode", **options: Unpack[RunOptions]) -> "xarray.Dataset":
@@ -24,7 +27,8 @@ def simulate(model: ModelLike, method: Method = "ode", **options: Unpack[RunOpti
 
     Args:
         model: A `Model`, a catalog name or a path.
-        method: "ode" (adaptive), "dp5" (fixed step), "ssa" (exact), "tau" (leaping) or "abm" (on a network).
+        method: "ode" (adaptive), "dp5" (fixed step), "ssa" (exact), "tau" (leaping), "abm" (on a network) or "pair"
+            (the ODE of a network, which adds each `person`'s `risk` of using).
         end: The last time; 100 by default.
         points: How many evenly spaced output times, with 0 and `end`; 101 by default.
         times: The output times themselves, in place of `points`.
@@ -43,16 +47,17 @@ def simulate(model: ModelLike, method: Method = "ode", **options: Unpack[RunOpti
         client: A Dask client, or a scheduler's address, whose workers are to make the runs.
         runs: For "ssa", "tau" and "abm", how many; 1 by default.
         seed: For the same methods. Run k depends on this and k alone. By default a fresh one, kept in `attrs`.
+            For "pair", it draws a generated network.
         draws: Gives each run its own parameters or starting values, by any method: a posterior, a table with a column
             for each name, or a prior for each name. They are in the result, and `runs` is then 1,000 by default.
         step: For "dp5"; a ten-thousandth of the last time by default.
-        rtol: For "ode"; 1e-10 by default.
+        rtol: For "ode", 1e-10 by default; and for "pair", 1e-8.
         atol: For "ode", an error that any count may have, in the model's own units. By default there is none, and
             small counts keep their digits.
-        network: For "abm": "complete" (the default), any source or result of `peerflow.network`, or a table of its
-            arguments. In such a table, `fresh=True` draws the ties anew for each run.
+        network: For "abm" and "pair": "complete" (the default), any source or result of `peerflow.network`, or a table
+            of its arguments. In such a table, `fresh=True` draws the ties anew for each run.
         mean_degree: Of a generated network; 8 by default.
-        exposure: For "abm": "share" (the default), "count" or "per-tie".
+        exposure: "share" (the default), "count" or "per-tie".
         weight: The tie attribute that holds a tie's strength, or None to count all ties alike.
     """
     job = new_job(model, method, options)
@@ -67,11 +72,35 @@ def result_of(
     setup = settings[0].setup
     if job.checkpoint:
         job.checkpoint.claim(job.seed, {**attrs, **given(draws=job.draws and job.draws.record)})
-    each = job.draws.models(setup, range(job.runs), job.random)[0] if job.draws else sets
+    each = job.draws.models(setup, range(job.runs), job.in_whole_people)[0] if job.draws else sets
     if job.summary:
         return job.with_draws(annotated(summarised(job, settings, sets, attrs, axes), notes_on_extinct(setup, each)))
+    job, notes = _keeping_risk(job, settings, len(sets))
     output = make_runs(job, settings, sets)
     result = labelled([setting.setup for setting in settings], output, job.random, attrs, axes, each, bool(job.draws))
     if job.log:
         result = result.assign(log_variables(job.model, output.log, settings[0].agents))
-    return job.with_draws(annotated(result, [], never_nan=job.model.compartments))
+    if job.risk:
+        result = _with_risk(result, output.risk, settings[0], job.model.using[0])
+    return job.with_draws(annotated(result, notes, never_nan=job.model.compartments))
+
+
+def _keeping_risk(job: Job, settings: Sequence[Setting], sets: int) -> tuple[Job, list[str]]:
+    agents = settings[0].agents
+    if job.method != "pair" or not job.model.using or agents is None:
+        return job, []
+    if len(settings) > 1:
+        return job, ["There is no risk for each person, since each population has its own people."]
+    solutions = sets * job.runs
+    if solutions > 1 and solutions * len(job.times) * len(agents.placement.nodes) > _MOST_RISKS:
+        return job, ["There is no risk for each person, since it would be too large. Ask for fewer points."]
+    return replace(job, risk=True), []
+
+
+def _with_risk(result: "xarray.Dataset", risk: Floats, setting: Setting, like: str) -> "xarray.Dataset":
+    """It has the dimensions of the compartment that it is `like`, with `person` in place of `group`."""
+    assert setting.agents is not None
+    sizes = {name: size for name, size in result[like].sizes.items() if name != "group"}
+    labels = node_labels(setting.agents, 0)[:-1]
+    variable = (*sizes, "person"), risk.reshape(*sizes.values(), -1), {"long_name": "Chance of using"}
+    return result.assign(risk=variable).assign_coords(person=labels)

@@ -11,6 +11,7 @@ from peerflow.jit.references import by_reference
 from peerflow.model.arrays import Floats, Ints
 from peerflow.runtime.event_schedule import FINE, EventSchedule, apply_assignments, event_error, new_event_schedule
 from peerflow.runtime.spells import Intervention
+from peerflow.runtime.transfers import UNROUNDED
 
 _JUST_PAST = 1e-12
 
@@ -24,7 +25,7 @@ class Outcomes(NamedTuple):
 
 def outcomes_of(intervention: Intervention, states: Floats) -> Outcomes:
     """Return where random runs can go from some states, in people. They round by one uniform offset."""
-    found = []
+    found: list[tuple[Ints, Floats, Floats]] = []
     origins = np.arange(len(states))
     reached = np.zeros(len(states))
     while len(origins) or not found:
@@ -37,11 +38,11 @@ def outcomes_of(intervention: Intervention, states: Floats) -> Outcomes:
 
 
 def without_rounding(intervention: Intervention, states: Floats) -> Floats:
-    return _applied(intervention, states, np.zeros(len(states)))[0]
+    return _applied(intervention, states, np.full(len(states), UNROUNDED))[0]
 
 
 def _applied(intervention: Intervention, states: Floats, offsets: Floats) -> tuple[Floats, Floats]:
-    """Return the new states, and the offsets up to which each is the same. An offset of 0 means no rounding."""
+    """Return the new states, and the offsets up to which each is the same."""
     setup = intervention.setup
     schedule = new_event_schedule(setup, rates_at(0, setup.table.flows, setup, 1))
     schedule = schedule._replace(assignments=schedule.assignments[schedule.assignments["in_state"]])
@@ -62,11 +63,7 @@ def _apply_to_each(schedule: EventSchedule, time: float, states: Floats, offsets
     for index in range(len(states)):
         state = states[index]
         counts.offset = offsets[index]
-        if counts.offset > 0.0:
-            is_fine = apply_assignments(schedule, time, state, stream)
-        else:
-            is_fine = apply_assignments(schedule, time, state, None)
-        if not is_fine:
+        if not apply_assignments(schedule, time, state, stream):
             return index
         copy(schedule.target, state)
         offsets[index] = counts.same_until

@@ -37,6 +37,8 @@ class Output(NamedTuple):
     """Empty unless a log was asked for."""
     logged: Ints = np.zeros(1, np.int64)
     """How many entries there are, or would be if they all fitted."""
+    risk: Floats = np.zeros((0, 0, 0))
+    """From "pair", each person's chance of using, of shape (runs, times, people). It may be empty."""
 
 
 @inlined

@@ -32,10 +32,11 @@ _COUNTS = np.dtype(
     [
         ("transfers", np.int64),
         ("done", np.int64),
-        ("offset", np.float64),  # For rounding. If it is 0, one is drawn.
+        ("offset", np.float64),  # For rounding. If it is 0, one is drawn; or it may be `UNROUNDED`.
         ("same_until", np.float64),  # Any offset from the one that was used up to this would round alike.
     ]
 )
+UNROUNDED = -1.0
 _MOST_NAMED = 20_000
 _NEAR = 1e-9
 
@@ -82,7 +83,13 @@ def plan_transfers(
     copy(state[: len(target)], target)
     _follow_expressions(transfers, accounts, effects, target)
     _pair_the_rest(transfers, accounts)
-    _make_whole(transfers, accounts, target, stream)
+    if transfers.counts[0].offset != UNROUNDED:
+        _make_whole(transfers, accounts, target, stream)
+    for move in transfers.moves[: transfers.counts[0].transfers]:
+        if move.source != NOWHERE:
+            target[move.source] -= move.people
+        if move.target != NOWHERE:
+            target[move.target] += move.people
 
 
 @inlined
@@ -190,8 +197,3 @@ def _make_whole(transfers: Transfers, accounts: Records, state: Floats, stream: 
                 move.people = min(whole + owed - given, left)
                 given = owed
                 left -= move.people
-    for move in moves:
-        if move.source != NOWHERE:
-            state[move.source] -= move.people
-        if move.target != NOWHERE:
-            state[move.target] += move.people

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.jit.compiler import inlined
+from peerflow.jit.compiler import inlined, kernel
 from peerflow.jit.intrinsics import fetch_and_add, read_shared
 from peerflow.jit.memory import private_zeros
 from peerflow.model.arrays import Floats, Ints
@@ -51,6 +51,12 @@ def take_run(queue: Queue) -> int:
     """Return the number of a run that no worker has had, or `NO_RUN`."""
     run = fetch_and_add(queue.taken, 0, 1)
     return run if run < queue.runs and not stopped(queue) else NO_RUN
+
+
+@kernel
+def next_run(queue: Queue) -> int:
+    """The same, for Python."""
+    return take_run(queue)
 
 
 @inlined

@@ -1,8 +1,9 @@
 """`bifurcation`: how the ODE's equilibria move with one parameter, and where a community's fate tips."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -12,30 +13,54 @@ from peerflow.analysis.equilibria.drug_free import invasion_of
 from peerflow.analysis.equilibria.equilibria import EquilibriaOptions
 from peerflow.analysis.equilibria.r0 import next_generation_matrix, spectral_radius
 from peerflow.formats.model_file import ModelLike, load
-from peerflow.model.arrays import Flags, Floats
+from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.free_values import read_free_values
 from peerflow.model.model import slots_in_use
-from peerflow.model.setup import Setup, set_up
+from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
-from peerflow.runs.options import StartOptions, picked
+from peerflow.model.users import using_slots
+from peerflow.runs.job import new_job
+from peerflow.runs.options import ON_NETWORK, NetworkOptions, RunOptions, SeedOptions, given, picked
 from peerflow.runs.provenance import provenance
 from peerflow.runs.result import annotated, by_compartment, label_attrs, refuse_names
 from peerflow.runs.signatures import takes_options
+from peerflow.runs.well_mixed import at_mean_degree
 from peerflow.runtime.held_rules import with_steady_rules
 
 if TYPE_CHECKING:
     import xarray
 
+    from peerflow.abm.population import AgentPopulation
+
+_BESIDE = ("value", "branch", "stable", "users", "kind", "critical_value", "critical_r0")
 _NAMES = (
     *("point", "value", "branch", "stable", "users", "group", "span", "two_fates_from", "two_fates_to"),
     *("bifurcation", "kind", "critical_value", "critical_users", "critical_r0"),
 )
 
 
-@takes_options(why_not={"network": "It follows the well-mixed ODE."})
+class BifurcationOptions(EquilibriaOptions, NetworkOptions, SeedOptions, total=False):
+    pass
+
+
+class _Points(NamedTuple):
+    """Those of a diagram, branch by branch. A bifurcation may be on two branches."""
+
+    shares: Floats
+    states: Floats
+    branches: Ints
+    stable: Flags
+    critical: Flags
+    kinds: list[str]
+    critical_shares: Floats
+    critical_states: Floats
+    notes: list[str]
+
+
+@takes_options()
 def bifurcation(
-    model: ModelLike, parameter: str, limits: Sequence[float], **options: Unpack[EquilibriaOptions]
+    model: ModelLike, parameter: str, limits: Sequence[float], **options: Unpack[BifurcationOptions]
 ) -> "xarray.Dataset":
     """Follow each branch of non-negative equilibria as a parameter runs between two limits.
 
@@ -44,6 +69,8 @@ def bifurcation(
         limits: Its lowest and highest value.
         at: For a model whose rules change, the time whose rules are held still. The parameter then stands for its
             value at that time.
+        network: With one, the equilibria are those of the method "pair", so a transcritical point is that network's
+            threshold. The well-mixed diagram comes too, with the prefix `well_mixed_`.
 
     The other options are those of `simulate`. Conserved totals are held at their starting values.
 
@@ -56,42 +83,110 @@ def bifurcation(
 
     model = load(model)
     refuse_names(model, _NAMES, ["compartments"])
-    setup = with_steady_rules(set_up(model, **picked(options, StartOptions)), options.get("at"), "a bifurcation")
-    family = _family_of(setup, parameter, limits)
+    on_network = bool(options.keys() & ON_NETWORK)
+    if on_network:
+        using_slots(model)  # A network's branches are told apart by their users.
+    job = new_job(model, "pair" if on_network else "ode", picked(options, RunOptions))
+    setting = job.setting()
+    setup = with_steady_rules(setting.setup, options.get("at"), "a bifurcation")
+    agents = setting.agents and replace(setting.agents, setup=setup)
+    family = _family_of(at_mean_degree(agents) if agents else setup, parameter, limits)
+    points = _well_mixed(setup, family)
+    variables: dict[str, Any] = {}
+    if agents:
+        mixed = _variables(setup, family, parameter, points)
+        variables = {f"well_mixed_{name}": (f"well_mixed_{mixed[name][0]}", *mixed[name][1:]) for name in _BESIDE}
+        points = _on_network(agents, _family_of(setup, parameter, limits), parameter, points)
+    if not len(points.shares):
+        what = "the pair equations have" if agents else "the ODE has"
+        raise ModelError(" ".join([f"{what} no branch of equilibria in this range.", *dict.fromkeys(points.notes)]))
+    variables = _variables(setup, family, parameter, points) | variables
+    coordinates: dict[str, Any] = {"point": np.arange(len(points.shares)), "bifurcation": np.arange(len(points.kinds))}
+    coordinates |= {"group": list(model.groups)} if model.groups else {}
+    own = {"parameter": parameter, "limits": family.ends}
+    if agents:
+        job = job.without_options("end", "points", "rtol").with_options(own | given(at=options.get("at")))
+        attrs = job.provenance([setting], analysis="bifurcation")
+    else:
+        recorded = {name: value for name, value in options.items() if name != "threads"}
+        attrs = {"analysis": "bifurcation"} | provenance(model, own | recorded)
+    return annotated(xarray.Dataset(variables, coordinates, attrs), points.notes + _notes(points))
+
+
+def _well_mixed(setup: Setup, family: Family) -> _Points:
     diagram = diagram_of(family)
-    if not diagram.branches:
+    width = len(family.sizes) + 1
+    places = np.vstack([np.zeros((0, width)), *diagram.branches])
+    critical = np.reshape([own.place for own in diagram.criticals], (-1, width))
+    return _Points(
+        shares=places[:, -1],
+        states=_states(setup, family, places),
+        branches=np.repeat(np.arange(len(diagram.branches)), [len(branch) for branch in diagram.branches]),
+        stable=np.array([_is_stable(family, place, diagram) for place in places], bool),
+        critical=_are_critical(places, diagram),
+        kinds=[own.kind for own in diagram.criticals],
+        critical_shares=critical[:, -1],
+        critical_states=_states(setup, family, critical),
+        notes=diagram.notes,
+    )
+
+
+def _on_network(agents: "AgentPopulation", family: Family, parameter: str, well_mixed: _Points) -> _Points:
+    from peerflow.analysis.equilibria.pair_branches import PairDiagram
+    from peerflow.analysis.equilibria.pair_family import PairFamily
+    from peerflow.runs.pair_runs import tied_people
+
+    model = agents.setup.model
+    if list(model.parameters).index(parameter.partition("[")[0]) in agents.personal:
         raise ModelError(
-            " ".join(["the ODE has no branch of equilibria in this range.", *dict.fromkeys(diagram.notes)])
+            f'"{parameter}" differs between people. Multiply it by a parameter that does not, and vary that.'
         )
-    places = np.vstack(diagram.branches)
-    states = _states(setup, family, places)
-    numbers = np.repeat(np.arange(len(diagram.branches)), [len(branch) for branch in diagram.branches])
-    stable = np.array([_is_stable(family, place, diagram) for place in places])
-    spans = family.value(_two_fates(places[:, -1], numbers, stable, _are_critical(places, diagram)))
-    critical = np.reshape([own.place for own in diagram.criticals], (-1, places.shape[1]))
+    staged = family.setup_at(0.5)
+    users = well_mixed.states[:, using_slots(model)].sum(axis=1)
+    fullest = well_mixed.states[np.argsort(users)[-1:]] if users.any() else well_mixed.states[:0]
+    compositions = np.pad(fullest, ((0, 0), (0, staged.table.slots - fullest.shape[1])))
+    diagram = PairDiagram(PairFamily(family, tied_people(replace(agents, setup=staged))), list(compositions))
+    points = [point for branch in diagram.branches for point in branch]
+    criticals = sorted({id(point): point for point in points if point.kind}.values(), key=lambda point: point.share)
+
+    def states_of(chosen: list[Any]) -> Floats:
+        return staging_of(model).fold(np.reshape([point.counts for point in chosen], (-1, staged.table.slots)))
+
+    return _Points(
+        shares=np.array([point.share for point in points]),
+        states=states_of(points),
+        branches=np.repeat(np.arange(len(diagram.branches)), [len(branch) for branch in diagram.branches]),
+        stable=np.array([point.stable for point in points], bool),
+        critical=np.array([bool(point.kind) for point in points], bool),
+        kinds=[point.kind for point in criticals],
+        critical_shares=np.array([point.share for point in criticals]),
+        critical_states=states_of(criticals),
+        notes=diagram.notes,
+    )
+
+
+def _variables(setup: Setup, family: Family, parameter: str, points: _Points) -> dict[str, Any]:
+    model = setup.model
+    spans = family.value(_two_fates(points.shares, points.branches, points.stable, points.critical))
     labels = label_attrs(model, parameter.partition("[")[0])
     variables: dict[str, Any] = {
-        "value": ("point", family.value(places[:, -1]), labels),
-        "branch": ("point", numbers),
-        "stable": ("point", stable),
-        **by_compartment(setup, ("point",), states.reshape(-1, *setup.start.shape)),
-        "kind": ("bifurcation", np.array([own.kind for own in diagram.criticals], str)),
-        "critical_value": ("bifurcation", family.value(critical[:, -1]), labels),
+        "value": ("point", family.value(points.shares), labels),
+        "branch": ("point", points.branches),
+        "stable": ("point", points.stable),
+        **by_compartment(setup, ("point",), points.states.reshape(-1, *setup.start.shape)),
+        "kind": ("bifurcation", np.array(points.kinds, str)),
+        "critical_value": ("bifurcation", family.value(points.critical_shares), labels),
         "two_fates_from": ("span", spans[:, 0]),
         "two_fates_to": ("span", spans[:, 1]),
     }
     if model.using:
         using = slots_in_use(model)
         variables |= {
-            "users": ("point", states[:, using].sum(axis=1)),
-            "critical_users": ("bifurcation", _states(setup, family, critical)[:, using].sum(axis=1)),
-            "critical_r0": ("bifurcation", np.array([_r0_of(family.setup_at(share)) for share in critical[:, -1]])),
+            "users": ("point", points.states[:, using].sum(axis=1)),
+            "critical_users": ("bifurcation", points.critical_states[:, using].sum(axis=1)),
+            "critical_r0": ("bifurcation", np.array([_r0_of(family.setup_at(own)) for own in points.critical_shares])),
         }
-    coordinates: dict[str, Any] = {"point": np.arange(len(places)), "bifurcation": np.arange(len(critical))}
-    coordinates |= {"group": list(model.groups)} if model.groups else {}
-    attrs = provenance(model, {"parameter": parameter, "limits": family.ends, **options})
-    result = xarray.Dataset(variables, coordinates, {"analysis": "bifurcation"} | attrs)
-    return annotated(result, diagram.notes + _notes(family, diagram))
+    return variables
 
 
 def _family_of(setup: Setup, parameter: str, limits: Sequence[float]) -> Family:
@@ -116,7 +211,7 @@ def _states(setup: Setup, family: Family, places: Floats) -> Floats:
 
 def _are_critical(places: Floats, diagram: Diagram) -> Flags:
     return np.array(
-        [any(np.allclose(place, own.place, atol=1e-9, rtol=0) for own in diagram.criticals) for place in places]
+        [any(np.allclose(place, own.place, atol=1e-9, rtol=0) for own in diagram.criticals) for place in places], bool
     )
 
 
@@ -153,10 +248,10 @@ def _r0_of(setup: Setup) -> float:
         return np.nan
 
 
-def _notes(family: Family, diagram: Diagram) -> list[str]:
+def _notes(points: _Points) -> list[str]:
     notes = []
-    if not family.equations.kept.all():
+    if np.isnan(points.states).any():
         notes.append("A compartment on which no rate depends only keeps a tally. It has no equilibrium, and is NaN.")
-    if any(critical.kind == "hopf" for critical in diagram.criticals):
+    if "hopf" in points.kinds:
         notes.append("Cycles begin at a Hopf point. They are not followed, and do not count as a fate here.")
     return notes

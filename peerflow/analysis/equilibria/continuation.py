@@ -46,17 +46,17 @@ class Family:
 
     def setup_at(self, share: float) -> Setup:
         """Return it with its stages spelled out."""
-        return staging_of(self._setup.model).setup(replace(self._setup, parameters=self._parameters(share)))
+        return staging_of(self._setup.model).setup(replace(self._setup, parameters=self.parameters_at(share)))
 
     def eigenvalues(self, place: Floats) -> NDArray[Any]:
-        self.equations.field.set_parameters(self._parameters(place[-1]))
+        self.equations.field.set_parameters(self.parameters_at(place[-1]))
         return self.equations.eigenvalues(place[:-1] * self.sizes)
 
     def linearised(self, place: Floats) -> tuple[Floats, Floats]:
         """Return the residuals and their Jacobian, with each equation scaled by the size of its terms."""
         equations = self.equations
         point = place[:-1] * self.sizes
-        parameters = self._parameters(place[-1])
+        parameters = self.parameters_at(place[-1])
         equations.field.set_parameters(parameters)
         flows, gradients = equations.linearise(point)
         gradients = np.column_stack([gradients * self.sizes, self._slopes(point, parameters, place[-1])])
@@ -71,11 +71,11 @@ class Family:
 
     def is_possible(self, place: Floats) -> bool:
         """Tell whether no flow is negative."""
-        self.equations.field.set_parameters(self._parameters(place[-1]))
+        self.equations.field.set_parameters(self.parameters_at(place[-1]))
         flows = self.equations.linearise(place[:-1] * self.sizes)[0]
         return bool(flows.min() >= -1e-9 * abs(flows).max())
 
-    def _parameters(self, share: float) -> Floats:
+    def parameters_at(self, share: float) -> Floats:
         sets, starts = models_at(
             self._setup, self._free_values, np.full((1, len(self._free_values)), self.value(share))
         )
@@ -86,7 +86,7 @@ class Family:
     def _slopes(self, point: Floats, parameters: Floats, share: float) -> Floats:
         """Return those of the flows along the parameter. Only an initial assignment's part is a difference."""
         reach = 1e-6 if self._setup.model.initial_assignments else 0.5
-        direction = (self._parameters(share + reach) - self._parameters(share - reach)) / (2 * reach)
+        direction = (self.parameters_at(share + reach) - self.parameters_at(share - reach)) / (2 * reach)
         state = self.equations.whole(point).reshape(-1, self._table.groups)
         found = self._table.evaluate(self._program, np.vstack([state, 0 * state]), np.vstack([parameters, direction]))
         return found[len(found) // 2 :].ravel()

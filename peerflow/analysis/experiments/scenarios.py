@@ -16,7 +16,7 @@ from peerflow.model.entries import attribute_of
 from peerflow.model.errors import about, listed
 from peerflow.model.model import start_date, starting_on
 from peerflow.model.users import using_slots
-from peerflow.runs.cautions import notes_on_extinct, notes_on_setting
+from peerflow.runs.cautions import notes_on_extinct, notes_on_pairs, notes_on_setting
 from peerflow.runs.execution import make_runs
 from peerflow.runs.job import Job, Setting, new_job
 from peerflow.runs.options import (
@@ -143,6 +143,8 @@ def _notes(arms: Mapping[str, _Arm]) -> list[str]:
     own = {name: notes_on_setting(*arm.setting) for name, arm in arms.items()}
     drawn = arms[BASELINE].job.draws
     for name, (job, setting, _) in arms.items():
+        if job.method == "pair" and setting.agents:
+            own[name] += notes_on_pairs(setting.agents)
         if job.random:
             own[name] += notes_on_extinct(job.in_doubt(setting.setup))
         if drawn and job.draws and (fixed := [key for key in drawn.columns if key not in job.draws.columns]):

@@ -105,7 +105,7 @@ def _after_events(before: Distribution, spell: Spell, cap: float, ends: bool) ->
     points = before.points[~has_ended]
     chances = before.chances[~has_ended]
     for intervention in spell.interventions:
-        outcomes = outcomes_of(intervention, points)
+        outcomes = outcomes_of(intervention, points.astype(float))
         points, chances = _merged(outcomes.states, chances[outcomes.origins] * outcomes.chances)
     fits = points.sum(axis=1) <= cap
     if not fits.any() and not has_ended.any():
@@ -118,7 +118,7 @@ def _after_events(before: Distribution, spell: Spell, cap: float, ends: bool) ->
 
 def _merged(points: Floats | Ints, chances: Floats) -> tuple[Ints, Floats]:
     distinct, numbers = np.unique(np.rint(points).astype(np.int64), axis=0, return_inverse=True)
-    return distinct, np.bincount(numbers.ravel(), chances, len(distinct))
+    return distinct, np.bincount(numbers.ravel(), chances, len(distinct)).astype(float)
 
 
 def _moment(course: Course, vector: Floats, time: float, first: Moment) -> Moment:

@@ -33,7 +33,7 @@ _MOST_CYCLES = 2_000
 _LONGEST = 10
 """In units of `end`, how long the lows are given to settle."""
 _NORMAL_REACH = 1.96
-_FEWEST_FOUNDERS = 50
+_FEWEST_FOUNDERS = 150
 """With fewer, the estimate is skewed, and its interval covers less often than it should."""
 
 
@@ -126,7 +126,7 @@ def _forget_start(ladder: Ladder, swarms: int, particles: int, end: float) -> _C
     surviving = np.ones(swarms)
     clock = 0.0
     wanted = _FEWEST_CYCLES
-    history = []  # For each cycle and swarm: its length, and the mean counts at its end.
+    history: list[Floats] = []  # For each cycle and swarm: its length, and the mean counts at its end.
     while True:
         going = surviving > 0
         climb, _ = ladder.run(state, 0, ladder.usual)

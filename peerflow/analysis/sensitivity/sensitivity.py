@@ -150,6 +150,8 @@ def _job(model: ModelLike, kinds: set[str], backend: str | None, seed: int | Non
         usual = _RUNS_AT_A_POINT if seed is None else _RUNS_OVER_RANGES
         runs = values.whole("runs", options.get("runs", usual), least=2)
         options = {**options, **given(runs=runs, seed=seed)}
+    elif backend == "pair" and EXTINCT not in kinds:
+        options = {**options, **given(seed=seed)}
     elif EXTINCT in kinds:
         raise ModelError('use never quite ends in the ODE. For the output "extinct", use "ssa", "tau" or "abm".')
     return new_job(model, backend, options).until(values.positive("end", options.get("end", END)))

@@ -24,6 +24,8 @@ _LINES: dict[bool, dict[str, Any]] = {
     True: {"color": BLUE, "linewidth": 2},
     False: {"color": BLUE, "linewidth": 1.2, "linestyle": DASHES},
 }
+_MIXED = "well_mixed_"
+_PALE = "#b0b0b0"
 _NAMES = {"fold": "Fold", "transcritical": "Transcritical point", "hopf": "Hopf point"}
 _MARKERS = {"fold": "o", "transcritical": "s", "hopf": "D"}
 _MARK: dict[str, Any] = {"color": ORANGE, "markersize": 6, "linestyle": "", "zorder": 5}
@@ -41,11 +43,28 @@ def _table(result: Dataset) -> TextTable:
     ]
     spans = zip(result["two_fates_from"].values, result["two_fates_to"].values, strict=True)
     notes = [f"There are two fates or more from {parameter} = {low:.7g} to {high:.7g}." for low, high in spans]
+    if "well_mixed_kind" in result:
+        mixed = _well_mixed(result)
+        for index, kind in enumerate(mixed["kind"].values):
+            cells = [rounded(float(mixed[name][index]), 7) if name in mixed else "" for name in columns.values()]
+            rows.append([f"{_NAMES[kind]}, if well mixed", *cells])
+        notes.append("R0 is that of the well-mixed community" + _at_degree(result) + ".")
     return TextTable(["Bifurcation", *columns], rows, notes if rows else [*notes, "Nothing tips in this range."])
+
+
+def _well_mixed(result: Dataset) -> Dataset:
+    names = {name: str(name).removeprefix(_MIXED) for name in result.data_vars if str(name).startswith(_MIXED)}
+    return result[list(names)].rename_vars(names)
+
+
+def _at_degree(result: Dataset) -> str:
+    return ", at the mean degree" if options_of(result).get("exposure") == "per-tie" else ""
 
 
 def _thresholds(result: Dataset) -> list[float]:
     """Return the values at which R0 is 1."""
+    if "well_mixed_kind" in result:
+        return _thresholds(_well_mixed(result))
     if "critical_r0" not in result:
         return []
     return result["critical_value"].values[abs(result["critical_r0"].values - 1) < 1e-6].tolist()
@@ -71,21 +90,31 @@ def _sections(result: Dataset) -> list[Section]:
     users = partial(
         _diagram, result=result, heights=result["users"].assign_attrs(result[model.using[0]].attrs), title=""
     )
+    legend = _legend(result)
+    if "well_mixed_kind" in result:
+        legend.append(line_key("Well mixed" + _at_degree(result), color=_PALE, linewidth=2))
     return [
-        Section(f"{users_label(model)}, at equilibrium", [users], _legend(result), height=3.6),
+        Section(f"{users_label(model)}, at equilibrium", [users], legend, height=3.6),
         Section("Each compartment", panels, height=2.2),
     ]
 
 
-def _diagram(axes: Axes, result: Dataset, heights: DataArray, title: str) -> None:
-    values = result["value"].values
+def _branches(axes: Axes, result: Dataset, heights: DataArray, **changes: Any) -> None:
     stable = result["stable"].values
     is_joined = np.diff(result["branch"]) == 0
     is_solid = stable[1:] | stable[:-1]
     for solid, style in _LINES.items():
         ends = np.flatnonzero(np.diff(is_joined & (is_solid == solid), prepend=False, append=False)).reshape(-1, 2)
         for first, last in ends:
-            axes.plot(values[first : last + 1], heights[first : last + 1], **style)
+            axes.plot(result["value"][first : last + 1], heights[first : last + 1], **(style | changes))
+
+
+def _diagram(axes: Axes, result: Dataset, heights: DataArray, title: str) -> None:
+    values = result["value"].values
+    stable = result["stable"].values
+    if heights.name == "users" and result.sizes.get("well_mixed_point"):
+        _branches(axes, _well_mixed(result), result["well_mixed_users"], color=_PALE)
+    _branches(axes, result, heights)
     for kind, value in zip(result["kind"].values, result["critical_value"].values, strict=True):
         at = np.flatnonzero((values == value) & ~stable)[:1]
         axes.plot(values[at], heights[at], marker=_MARKERS[kind], **_MARK)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 from peerflow.bridges.comparison import COMPARED, compare
 from peerflow.model.model import Model
+from peerflow.report.figures.gap_in_parts import PAIR_KEY, PAIR_LINE, gap_in_words, gap_section, has_pairs, pair_cells
 from peerflow.report.figures.marks import (
     BAND_KEY,
     BAND_REACH,
@@ -60,6 +62,11 @@ def _table(result: Dataset) -> TextTable:
         "as a share of the population. Chance alone gives a distance of about the sampling error."
     )
     header = [at_the_end(result), *(METHOD_NAMES[method] for method in result["method"].values)]
+    if has_pairs(result):
+        header.append("Pairs")
+        cells = pair_cells(last)
+        rows = [[*row, cell] for row, cell in zip_longest(rows, cells, fillvalue="")]
+    notes += gap_in_words(result)
     return TextTable(header, rows, notes)
 
 
@@ -77,7 +84,8 @@ def _share_of(runs: int, share: float) -> str:
 
 
 def _csv(result: Dataset) -> Dataset:
-    return result[["mean", "sd", "lower", "upper", "noise_sd", "extinct", "distance", "sampling_error"]]
+    names = ("mean", "sd", "lower", "upper", "noise_sd", "extinct", "distance", "sampling_error")
+    return result[[*names, *(name for name in ("pair_mean", "mixed_mean") if name in result)]]
 
 
 def _sections(result: Dataset) -> list[Section]:
@@ -96,6 +104,8 @@ def _sections(result: Dataset) -> list[Section]:
         sections = [_side_by_side(title, series) for title, series in compartments.items()]
         if drawing:
             sections.append(Section("Who knows whom", drawing, height=4))
+    if has_pairs(result):
+        sections.insert(1 if model.using else len(compartments), gap_section(result))
     return sections + _by_group(result, model) if model.groups else sections
 
 
@@ -111,7 +121,7 @@ def _by_group(result: Dataset, model: Model) -> list[Section]:
 
 
 def _statistics(result: Dataset, prefix: str) -> Dataset:
-    names = {prefix + name: name for name in _STATISTICS}
+    names = {prefix + name: name for name in (*_STATISTICS, *["pair_mean"] * has_pairs(result))}
     return result[list(names)].rename_vars(names)
 
 
@@ -120,12 +130,15 @@ def _side_by_side(title: str, series: Dataset) -> Section:
     legend = [ODE_KEY, MEAN_KEY, PATH_KEY, BAND_KEY]
     if series["noise_sd"].notnull().all():
         legend.append(_NOISE_KEY)
+    if "pair_mean" in series:
+        legend.append(PAIR_KEY)
     return Section(title, panels, legend, same_scale=True)
 
 
 def _overlays(title: str, series: dict[str, Dataset]) -> Section:
     panels = [partial(_all_methods, series=part, title=name) for name, part in series.items()]
-    return Section(title, panels, [*_METHOD_KEYS, BAND_KEY], height=2.2)
+    pair_keys = [PAIR_KEY] if "pair_mean" in next(iter(series.values())) else []
+    return Section(title, panels, [*_METHOD_KEYS, *pair_keys, BAND_KEY], height=2.2)
 
 
 def _one_method(axes: Axes, series: Dataset, method: str) -> None:
@@ -135,6 +148,8 @@ def _one_method(axes: Axes, series: Dataset, method: str) -> None:
     for side in (-BAND_REACH, BAND_REACH):  # Near a saddle the approximation runs wild, and must not set the scale.
         edge = path + side * series["noise_sd"]
         axes.plot(series["time"], edge.where((edge >= 0) & (edge <= 1.5 * series["upper"].max())), **_NOISE)
+    if method == "abm" and "pair_mean" in series:
+        axes.plot(series["time"], series["pair_mean"], **PAIR_LINE)
     label_time(axes, series["time"], METHOD_NAMES[method], "People")
 
 
@@ -142,6 +157,8 @@ def _all_methods(axes: Axes, series: Dataset, title: str) -> None:
     for method in _RANDOM:
         draw_band(axes, series.sel({"method": method}), COLOURS[method], with_paths=False)
     axes.plot(series["time"], series["mean"].sel({"method": "ode"}), **ODE_LINE)
+    if "pair_mean" in series:
+        axes.plot(series["time"], series["pair_mean"], **PAIR_LINE)
     label_time(axes, series["time"], title, "People")
 
 

@@ -20,8 +20,9 @@ from peerflow.report.figures.marks import (
     over_groups,
 )
 from peerflow.report.figures.network_drawing import network_panels
+from peerflow.report.figures.risk_drawing import risk_section
 from peerflow.report.figures.section import Key, Section, line_key
-from peerflow.report.kind import Kind, only_over
+from peerflow.report.kind import Kind, only_over, without_risk
 from peerflow.report.text_table import TextTable, at_the_end, mean_and_sd, of_means
 from peerflow.report.wording import name_of
 from peerflow.runs.recorded import model_of
@@ -51,7 +52,7 @@ def _table(result: Dataset) -> TextTable:
 
 
 def _csv(result: Dataset) -> Dataset:
-    return only_over(result, ("entry",)) if "entry" in result.dims else result
+    return only_over(result, ("entry",)) if "entry" in result.dims else without_risk(result)
 
 
 def _sections(result: Dataset) -> list[Section]:
@@ -65,7 +66,9 @@ def _sections(result: Dataset) -> list[Section]:
         if name in result
     ]
     sections = [Section("Each compartment", panels, _legend(result, colours))]
-    if drawing := network_panels(result):
+    if "network" in result.attrs and "person" in result.dims:
+        sections.append(risk_section(result))
+    elif drawing := network_panels(result):
         sections.append(Section("Who knows whom", drawing, height=4))
     return sections
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from peerflow.report.figures.marks import COLOURS, graded_colours
 from peerflow.report.figures.section import Section, line_key
-from peerflow.report.kind import Kind
+from peerflow.report.kind import Kind, without_risk
 from peerflow.report.text_table import TextTable, of_means
 from peerflow.report.wording import name_of, rounded, users_label
 from peerflow.runs.declarations import Flag
@@ -147,6 +147,7 @@ KIND = Kind(
     function=sweep,
     table=_table,
     sections=_sections,
+    csv=without_risk,
     varied="grid",
     flags={
         "grid": Flag(

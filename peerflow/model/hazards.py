@@ -1,7 +1,7 @@
 """The transition table as it applies to one person.
 
 Each row has a *focal* slot, whose people feel its hazard. A *link* is one `contacts` term in one row. Where a hazard is
-`base + sum(coefficient * contacts)`, the engine can draw its events without looking at everybody's ties.
+`base + sum(coefficient * contacts)`, an engine can draw its events without looking at everybody's ties.
 """
 
 from collections import Counter
@@ -77,8 +77,11 @@ class Hazards:
 
 
 @lru_cache(maxsize=64)
-def hazards_of(table: TransitionTable, personal: tuple[int, ...] = ()) -> Hazards:
-    """People have their own values of the `personal` parameters. Those are read after the links' exposures."""
+def hazards_of(table: TransitionTable, personal: tuple[int, ...] = (), whole_people: bool = True) -> Hazards:
+    """People have their own values of the `personal` parameters. Those are read after the links' exposures.
+
+    Among `whole_people`, a transition waits until its sources hold enough of them.
+    """
     builder = table.builder()
     groups = table.groups
     zero = builder.number(0)
@@ -91,10 +94,15 @@ def hazards_of(table: TransitionTable, personal: tuple[int, ...] = ()) -> Hazard
     for index, transition in enumerate(table.transitions):
         place = _focal_place(table, transition)
         exposures: dict[int, int] = {}
-        if place is None:
+        if place is not None:
+            hazard = _hazard(builder, transition, place, exposures, len(coefficients), personal)
+            if whole_people and transition.sources.total() > 1:
+                hazard = without_overdraft(builder, transition, hazard)
+            hazard = at_home(builder, transition, hazard)
+        elif whole_people:
             hazard = propensity(builder, transition, transition.rate)
         else:
-            hazard = _hazard(builder, transition, place, exposures, len(coefficients), personal)
+            hazard = builder.add("*", builder.add("scale"), at_home(builder, transition, transition.rate))
         parts = _linear_parts(builder, hazard)
         hazards.append(hazard)
         bases.append((parts or {}).get(_BASE, zero))
@@ -200,10 +208,7 @@ def _hazard(
             own[position] = position
         else:
             own[position] = builder.add(kind, *(own[operand] for operand in inputs), value=value)
-    hazard = _divided(builder, own[transition.rate], read(builder, transition, "state", place))
-    if transition.sources.total() > 1:
-        hazard = without_overdraft(builder, transition, hazard)
-    return at_home(builder, transition, hazard)
+    return _divided(builder, own[transition.rate], read(builder, transition, "state", place))
 
 
 def _divided(builder: Builder, rate: int, source: int) -> int:

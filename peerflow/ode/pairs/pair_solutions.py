@@ -1,0 +1,120 @@
+"""The method "pair": each run of a batch, from its start through its events to the last output time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from peerflow.jit.compiler import kernel
+from peerflow.jit.references import by_references
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError
+from peerflow.model.sentinels import NO_ROW, NO_RUN
+from peerflow.model.setup import Setup
+from peerflow.ode.pairs.node_states import Needs, TiedPeople
+from peerflow.ode.pairs.pair_events import Unforeseen, begin_schedule, next_pair_event, transfer
+from peerflow.ode.pairs.pair_steps import ARRIVED, PAUSED, STALLED, Stepper, advance, new_stepper, record_point
+from peerflow.ode.pairs.pair_system import PairSystem, new_pair_system
+from peerflow.runtime.batch import Batch
+from peerflow.runtime.event_schedule import FINE, EventSchedule, as_it_stands, event_error, new_event_schedule
+from peerflow.runtime.output import Output
+from peerflow.runtime.transfers import UNROUNDED
+from peerflow.runtime.workers import Queue, next_run, share_runs
+
+_FIRST_STEP = 1e-5
+"""As a share of the last time."""
+_MOST_STEPS = 2_000_000
+_STEPS_TO_JUDGE = 20_000
+
+
+def solve_pairs(people_by_setup: Sequence[TiedPeople], batch: Batch, output: Output, threads: int, rtol: float) -> None:
+    runs_per_setup = batch.data.repeats * len(batch.data.parameters)
+    at_once = min(threads, len(output.states))
+
+    def work(queue: Queue) -> None:
+        needs = Needs()
+        while (run := next_run(queue)) != NO_RUN:
+            setup = batch.setup_of(run)
+            people = people_by_setup[run // runs_per_setup]
+            while True:
+                try:
+                    _solve(setup, people, new_pair_system(setup, people, needs, at_once), rtol, output, run, queue)
+                    break
+                except Unforeseen as found:
+                    needs = found.needs
+
+    share_runs("pair", work, output, threads)
+
+
+def start_of(system: PairSystem, setup: Setup, people: TiedPeople) -> Floats:
+    return system.vector_of(setup.start.ravel(), people.pool_shares[people.pools])
+
+
+def _solve(
+    setup: Setup, people: TiedPeople, system: PairSystem, rtol: float, output: Output, run: int, queue: Queue
+) -> None:
+    times = output.times
+    risk = output.risk[run] if len(output.risk) else np.zeros((len(times), 0))
+    stepper = new_stepper(start_of(system, setup, people), rtol, times, output.states[run], output.flows[run], risk)
+    schedule = new_event_schedule(setup, system.rates)
+    schedule.transfers.counts["offset"] = UNROUNDED
+    records = by_references(system, stepper, schedule)
+    progress = stepper.progress[0]
+    progress["length"] = _FIRST_STEP * times[-1]
+    begin_schedule(records[2])
+    recorded_before = int(queue.recorded[0])
+    outcome = ARRIVED
+    while progress["point"] < len(times) and not queue.stop[0]:
+        point = progress["point"]
+        if outcome == ARRIVED and setup.table.changing:
+            _settle(setup, system, stepper, schedule)
+        if progress["time"] == times[-1]:
+            _record_the_rest(records[0], records[1])
+        else:
+            stop = min(schedule.status["next_switch"][0], times[-1])
+            outcome = advance(records[0], records[1], records[2], stop, outcome == ARRIVED)
+        output.values[run, point : progress["point"]] = system.rates.constants[schedule.kept]
+        queue.recorded[0] = recorded_before + progress["point"]
+        is_slow = progress["steps"] > max(_STEPS_TO_JUDGE, _MOST_STEPS * progress["time"] / (times[-1] or 1))
+        if outcome not in (ARRIVED, PAUSED) or is_slow:
+            raise _fault(as_it_stands(setup, schedule), system, progress["time"], outcome)
+
+
+@kernel
+def _record_the_rest(system: PairSystem, stepper: Stepper) -> None:
+    while stepper.progress[0].point < len(stepper.times):
+        record_point(system, stepper, stepper.stages.start)
+
+
+def _settle(setup: Setup, system: PairSystem, stepper: Stepper, schedule: EventSchedule) -> None:
+    time = float(stepper.progress["time"][0])
+    vector = stepper.stages.start
+    transfers = schedule.transfers
+    records = by_references(system, schedule)
+    events = 0
+    while next_pair_event(records[0], records[1], vector, time, events, np.ones(4, np.uint64)):
+        events += 1
+        if not transfer(system, vector, transfers.moves[: transfers.counts["transfers"][0]]):
+            raise outgrown(setup, system, time)
+    if schedule.status["fault"][0] != FINE:
+        raise event_error(as_it_stands(setup, schedule), schedule, time, system.work.counts[:-1])
+
+
+def outgrown(setup: Setup, system: PairSystem, time: float) -> ModelError:
+    return ModelError(
+        f"the population outgrows the network's {len(system.nodes.kinds):,} nodes "
+        f'{setup.describe(time, system.work.counts[:-1])}. "pair" follows births that refill a vacant node, but not '
+        'the new ties of a new one. Use "abm".'
+    )
+
+
+def _fault(setup: Setup, system: PairSystem, time: float, outcome: int) -> ModelError:
+    verdict = system.verdict[0]
+    counts = system.work.counts[:-1]
+    if outcome not in (ARRIVED, PAUSED, STALLED):
+        if verdict["bad_row"] != NO_ROW:
+            return setup.rate_error(int(verdict["bad_row"]), verdict["bad_rate"], time, counts)
+        return outgrown(setup, system, time)
+    return ModelError(
+        f'"pair" needs too many steps {setup.describe(time, counts)}. Its solver is explicit, so it cannot take rates '
+        'that are millions of times faster than the run is long, nor slide along a jump in a rate. Use "abm".'
+    )

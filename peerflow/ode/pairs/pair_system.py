@@ -1,0 +1,180 @@
+"""All that the pair equations of one run read and write.
+
+A *vector* holds each slot's tally, each row's cumulative flow, each node's chance of each state, and then for each
+block of ties the joint chances of the two ends, in the shape (states, states, lanes).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.jit.host import memory_size
+from peerflow.jit.rates import Rates, address_of, shared_by
+from peerflow.model.arrays import Flags, Floats, Ints, Records
+from peerflow.model.errors import ModelError
+from peerflow.model.model import slots_in_use
+from peerflow.model.setup import Setup
+from peerflow.model.transition_table import Changes
+from peerflow.ode.pairs.node_states import Needs, NodeStates, TiedPeople, closable_hazards, node_states_of
+from peerflow.ode.pairs.tie_blocks import LANES, TieBlocks, tie_blocks_of
+
+VERDICT = np.dtype(
+    [
+        ("bad_row", np.int64),  # One whose hazard is negative or not finite, or `NO_ROW`.
+        ("bad_rate", np.float64),
+        ("is_outgrown", np.bool_),  # Whether more are born than the nodes can hold.
+    ],
+    align=True,
+)
+_VECTORS = 11
+
+
+class Mixture(NamedTuple):
+    """What turns a neighbour's slot into `contacts`."""
+
+    matrix: Floats
+    per_head: bool
+    per_tie: bool
+    shared: bool
+    weights_address: int
+    living: Flags
+    """For each slot, and last for a vacancy."""
+
+
+class Workings(NamedTuple):
+    """Arrays over nodes have one more row, for the spare lanes."""
+
+    counts: Floats
+    """The people in each slot, and last the vacancies."""
+    coefficients: Floats
+    contact_weights: Floats
+    divisors: Floats
+    influences: Floats
+    """Of shape (kinds, links, the neighbour's kind, the neighbour's state)."""
+    felt: Floats
+    """For each node and link, given the link's source: the sum of influences, and then `living` and `lonely`."""
+    living: Floats
+    """The weight of living neighbours."""
+    lonely: Floats
+    """The chance that there is none."""
+    own: Floats
+    """For each node, each channel's hazard, and then each link's pull: the hazard that a unit of influence adds."""
+    flows: Floats
+    born: Floats
+    shares: Floats
+    """Of a channel's people, that go to each target."""
+    lanes: Floats
+    rates: Floats
+    """For a block, a channel's hazard given each state of the other end."""
+
+
+class PairSystem(NamedTuple):
+    nodes: NodeStates
+    ties: TieBlocks
+    mixture: Mixture
+    rates: Rates
+    focals: Ints
+    """Of each row."""
+    changes: Changes
+    using: Flags
+    personal: Ints
+    traits: Floats
+    first_trait: int
+    """Their place among the program's inputs."""
+    first_node: int
+    first_tie: int
+    """Those two are places in a vector."""
+    work: Workings
+    verdict: Records
+
+    @property
+    def size(self) -> int:
+        return self.first_tie + len(self.ties.ends) * self.nodes.slots.shape[1] ** 2 * LANES
+
+    def of_nodes(self, vector: Floats) -> Floats:
+        """Return a view of shape (nodes, states)."""
+        shape = len(self.nodes.kinds), self.nodes.slots.shape[1]
+        return vector[self.first_node : self.first_node + math.prod(shape)].reshape(shape)
+
+    def of_ties(self, vector: Floats) -> Floats:
+        """Return a view of shape (blocks, states, states, lanes)."""
+        states = self.nodes.slots.shape[1]
+        return vector[self.first_tie :].reshape(-1, states, states, LANES)
+
+    def vector_of(self, tallies: Floats, chances: Floats) -> Floats:
+        """Return the vector of people who are independent, with `chances` of shape (nodes, slots)."""
+        vector = np.zeros(self.size)
+        vector[: len(tallies)] = tallies
+        with_vacancy = np.pad(chances, ((0, 0), (0, 1)))
+        self.of_nodes(vector)[:] = np.take_along_axis(with_vacancy, self.nodes.slots[self.nodes.kinds], axis=1)
+        ends = np.pad(self.of_nodes(vector), ((0, 1), (0, 0)))[self.ties.ends].swapaxes(2, 3)
+        np.multiply(ends[:, 0, :, None], ends[:, 1, None], out=self.of_ties(vector))
+        return vector
+
+
+def new_pair_system(setup: Setup, people: TiedPeople, needs: Needs, at_once: int = 1) -> PairSystem:
+    """Any stages must have been spelled out. So many systems are to be in memory `at_once`."""
+    table = setup.table
+    hazards = closable_hazards(setup, people.personal)
+    nodes = node_states_of(setup, people, hazards, needs)
+    ties = tie_blocks_of(people.network, nodes.kinds)
+    kinds, states = nodes.slots.shape
+    _refuse_unless_it_fits(len(people.network.as_undirected().outward.arcs) // 2, states, at_once)
+    first_node = table.slots + table.rows
+    first_tie = LANES * math.ceil((first_node + len(nodes.kinds) * states) / LANES)
+    links = nodes.links.shape[1]
+    rows = len(nodes.kinds) + 1
+    vacant_rows = rows * nodes.has_vacancies
+    per_tie = people.exposure == "per-tie"
+    traits = np.full((len(nodes.kinds), len(people.personal)), np.nan)
+    traits[: len(people.traits)] = people.traits.reshape(len(people.traits), len(people.personal))
+    rates = shared_by([hazards.coefficients, table.contact_weights], setup)
+    inputs = len(hazards.links) + 2 * len(people.personal) * table.groups
+    return PairSystem(
+        nodes=nodes,
+        ties=ties,
+        mixture=Mixture(
+            matrix=np.ascontiguousarray(table.mixing, float),
+            per_head=table.mixing_per_head and not per_tie,
+            per_tie=per_tie,
+            shared=people.exposure == "share",
+            weights_address=address_of(table.contact_weights),
+            living=np.append(np.repeat(table.living, table.groups), False),
+        ),
+        rates=rates._replace(exposure=np.zeros(inputs)),
+        focals=hazards.rows["focal"].astype(np.int64),
+        changes=table.changes,
+        using=np.append(slots_in_use(setup.model), False),
+        personal=np.array(people.personal, np.int64),
+        traits=traits,
+        first_trait=len(hazards.links),
+        first_node=first_node,
+        first_tie=first_tie,
+        work=Workings(
+            counts=np.zeros(table.slots + 1),
+            coefficients=np.zeros(table.rows + len(hazards.links)),
+            contact_weights=np.zeros(len(table.contact_weights.outputs) * table.groups),
+            divisors=np.zeros(table.groups),
+            influences=np.zeros((kinds, links, kinds, states)),
+            felt=np.zeros((rows, links)),
+            living=np.zeros((vacant_rows, links)),
+            lonely=np.zeros((vacant_rows, links)),
+            own=np.zeros((rows, nodes.channels.shape[1] + links)),
+            flows=np.zeros(table.rows),
+            born=np.zeros(table.slots),
+            shares=np.ones(len(nodes.targets)),
+            lanes=np.zeros(LANES),
+            rates=np.zeros(states * LANES),
+        ),
+        verdict=np.zeros(1, VERDICT),
+    )
+
+
+def _refuse_unless_it_fits(ties: int, states: int, at_once: int) -> None:
+    if (needed := 8 * _VECTORS * ties * states**2 * at_once) > 1e8 and needed > 0.9 * memory_size():
+        mend = "Use fewer threads" if needed / at_once < 0.9 * memory_size() else 'Use "abm"'
+        raise ModelError(
+            f'"pair" would need {needed / 1e9:,.1f} GB for {ties:,} ties between people with {states:,} possible '
+            f"states each, and there are {memory_size() / 1e9:,.1f}. {mend}."
+        )

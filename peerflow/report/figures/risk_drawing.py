@@ -1,0 +1,65 @@
+"""Each person's chance of using, on a drawing of their network."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from peerflow.model.arrays import Floats
+from peerflow.networks.network import Network, from_record
+from peerflow.report.figures.marks import ORANGE, show_percent
+from peerflow.report.figures.network_drawing import draw_network
+from peerflow.report.figures.node_positions import MOST_DRAWN, positions_of
+from peerflow.report.figures.section import Section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import DataArray, Dataset
+
+_MOST_EVEN_DEGREES = 60
+
+
+def risk_section(result: Dataset) -> Section:
+    """Return the network at a few times, in the colours of each person's `risk`; or if it is large, risk by degree."""
+    risk = result["risk"].mean("run") if "run" in result["risk"].dims else result["risk"]
+    network = from_record(result.attrs)
+    title = "Each person's chance of using"
+    if len(network) > MOST_DRAWN:
+        return Section(title, [partial(_risk_by_degree, network=network, risk=risk.isel(time=-1))], height=3, width=6)
+    points = positions_of(network)
+    totals = risk.sum("person").values
+    peak = int(totals.argmax())
+    middle = peak if totals[peak] > 1.1 * max(totals[0], totals[-1]) else len(totals) // 4
+    shown = risk.isel(time=sorted({0, middle, len(totals) - 1}))
+    highest = float(shown[-2:].max()) or 1.0
+    panels = [
+        partial(_risk_at, network=network, points=points, risk=own, highest=highest, has_key=number == len(shown) - 1)
+        for number, own in enumerate(shown)
+    ]
+    return Section(title, panels, height=3.8)
+
+
+def _risk_at(axes: Axes, network: Network, points: Floats, risk: DataArray, highest: float, has_key: bool) -> None:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    scale = ScalarMappable(Normalize(0, min(math.ceil(10 * highest) / 10, 2 * highest)), "YlOrRd")
+    draw_network(axes, network, points, [tuple(colour) for colour in scale.to_rgba(risk.values)])
+    axes.set_title(f"At time {risk['time'].item():g}")
+    if has_key:
+        key = axes.figure.colorbar(scale, ax=axes, shrink=0.7, extend="max" if highest <= 0.9 else "neither")
+        key.set_label("Chance of using")
+        show_percent(key.ax.yaxis)
+
+
+def _risk_by_degree(axes: Axes, network: Network, risk: DataArray) -> None:
+    degrees, classes, sizes = np.unique(network.inward.spans["degree"], return_inverse=True, return_counts=True)
+    axes.plot(degrees, np.bincount(classes, risk.values) / sizes, color=ORANGE, marker="o", markersize=3, linestyle="")
+    if len(degrees) > _MOST_EVEN_DEGREES:
+        axes.set_xscale("symlog", linthresh=1)
+    axes.set(title=f"At time {risk['time'].item():g}", xlabel="People by whom one is influenced", ylabel="Mean chance")
+    axes.set_ylim(bottom=0)
+    show_percent(axes.yaxis)
