@@ -143,9 +143,11 @@ def _on_network(agents: "AgentPopulation", family: Family, parameter: str, well_
         )
     staged = family.setup_at(0.5)
     users = well_mixed.states[:, using_slots(model)].sum(axis=1)
-    fullest = well_mixed.states[np.argsort(users)[-1:]] if users.any() else well_mixed.states[:0]
-    compositions = np.pad(fullest, ((0, 0), (0, staged.table.slots - fullest.shape[1])))
-    diagram = PairDiagram(PairFamily(family, tied_people(replace(agents, setup=staged))), list(compositions))
+    states = np.pad(well_mixed.states, ((0, 0), (0, staged.table.slots - well_mixed.states.shape[1])))
+    nearby = [users * (abs(well_mixed.shares - share) < 0.05) for share in (1, 0.5, 0)]
+    fullest = [own.argmax() for own in nearby if own.any()]
+    guesses = [(states[index], well_mixed.shares[index]) for index in fullest]
+    diagram = PairDiagram(PairFamily(family, tied_people(replace(agents, setup=staged))), guesses)
     points = [point for branch in diagram.branches for point in branch]
     criticals = sorted({id(point): point for point in points if point.kind}.values(), key=lambda point: point.share)
 

@@ -1,6 +1,7 @@
 """The branches of equilibria of a network's pair equations, followed in the plane of prevalence and the parameter."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ _SHORTEST_STEP = 1e-4
 _MOST_STEPS = 400
 _LOWEST = 2e-3
 """As a share of the highest prevalence. A branch that falls so low has met the drug-free one."""
+_MOST_INVADED = 4
+_SAME = 0.01
 _SEEDED = (1.0, 0.5, 0.0)
 _DRUG_FREE_POINTS = 11
 
@@ -30,13 +33,13 @@ class PairPoint(NamedTuple):
 
 
 class PairDiagram:
-    """`compositions` are counts of people, from which to look for lasting use.
+    """`guesses` are counts of people at some shares of the range, near which to look for lasting use.
 
     Attributes:
         branches: The points along each, the drug-free one first.
     """
 
-    def __init__(self, pairs: PairFamily, compositions: Sequence[Floats]) -> None:
+    def __init__(self, pairs: PairFamily, guesses: Sequence[tuple[Floats, float]]) -> None:
         self._pairs = pairs
         self.notes: list[str] = []
         invasions = Invasions(pairs)
@@ -49,14 +52,30 @@ class PairDiagram:
         self._crossings = [point for point in drug_free if point.kind]
         self.branches = [drug_free] if drug_free else []
         self._curves: list[Floats] = []
-        starts = [start_of(pairs.system, pairs.setup, pairs.people), *map(pairs.placed_as, compositions)]
-        seeds = [seed for share in _SEEDED for start in starts[::-1] if (seed := self._lasting(Rest(start, share)))]
+        self._invaded: list[Rest] = []
+        """Equilibria just past a point from which a kind of use that they lack can spread."""
+        start = start_of(pairs.system, pairs.setup, pairs.people)
+        starts = [Rest(pairs.placed_as(counts), share) for counts, share in guesses]
+        starts += [Rest(start, share) for share in _SEEDED]
+        seeds = [seed for own in starts if (seed := self._lasting(own))]
         self._height = max((pairs.prevalence(seed.vector) for seed in seeds), default=1.0)
         for seed in seeds:
             self._add_branch_through(seed)
+        for rest in self._invaded[:_MOST_INVADED]:
+            counts = pairs.counts(rest.vector)
+            mixed = pairs.placed_as(counts + 0.05 * np.nanmax(counts) * pairs.system.using[:-1])
+            if seed := self._lasting(Rest(mixed, rest.share)):
+                self._add_branch_through(seed)
         for crossing in self._crossings:
             if not any(crossing is point for branch in self.branches[1:] for point in branch):
                 self._leave(crossing)
+        shares = [curve[:, 1] for curve in self._curves]
+        unstable = [point.share for point in drug_free if not (point.stable or point.kind)]
+        if any(all(not own.min() - _SAME <= share <= own.max() + _SAME for own in shares) for share in unstable):
+            self.notes.append(
+                "Where a few users multiply, no equilibrium with users was found at some values. Outbreaks may all "
+                "end, or use may cycle."
+            )
 
     def _drug_free(self, thresholds: list[float], begins_stable: bool) -> list[PairPoint]:
         points = []
@@ -68,10 +87,13 @@ class PairDiagram:
         return points
 
     def _lasting(self, start: Rest) -> Rest | None:
+        """Return the equilibrium with users to which a start leads; or if it leads to none, one that is near it."""
         pairs = self._pairs
-        guess = pairs.settled(start, 1e-3)
-        rest = pairs.corrected(guess) if pairs.prevalence(guess.vector) > 1e-6 else None
-        return rest if rest and pairs.prevalence(rest.vector) > 1e-6 else None
+        for guess in (pairs.settled(start, 1e-3), pairs.later(start)):
+            rest = pairs.corrected(guess) if pairs.prevalence(guess.vector) > 1e-6 else None
+            if rest and pairs.prevalence(rest.vector) > 1e-6 and rest.vector.min() > -1e-9:
+                return rest
+        return None
 
     def _leave(self, crossing: PairPoint) -> None:
         """Follow the branch that crosses the drug-free one."""
@@ -82,15 +104,13 @@ class PairDiagram:
         prevalence = pairs.prevalence(guess.vector)
         if prevalence > 1e-6 and (seed := pairs.corrected(guess, (1 / prevalence, 0.0))) and 0 <= seed.share <= 1:
             self._add_branch_through(seed)
-        else:
-            self.notes.append("No branch with users was found to leave a transcritical point. Outbreaks may all end.")
 
     def _place(self, rest: Rest) -> Floats:
         return np.array([self._pairs.prevalence(rest.vector) / self._height, rest.share])
 
     def _add_branch_through(self, seed: Rest) -> None:
         place = self._place(seed)
-        if any(_distance(place, curve) < 0.01 for curve in self._curves):
+        if any(_distance(place, curve) < _SAME for curve in self._curves):
             return
         beside = self._beside(seed)
         if beside is None:
@@ -104,7 +124,20 @@ class PairDiagram:
             height, share = self._curves[-1][end]
             near = [point for point in self._crossings if abs(point.share - share) < 0.02 and height < 5 * _LOWEST]
             points = [*near[:1], *points] if end == 0 else [*points, *near[:1]]
-        self.branches.append(points)
+        if new_points := self._without_repeats(points):
+            self.branches.append(new_points)
+
+    def _without_repeats(self, points: list[PairPoint]) -> list[PairPoint]:
+        """Where one kind of use ends, its branch runs on along another. Drop ends that an earlier branch has."""
+        using = self._pairs.system.using[:-1]
+        most = self._height * len(self._pairs.people.pools)
+        places = [np.array([point.counts[using].sum() / most, point.share]) for point in points]
+        is_new = [
+            not point.stable or all(_distance(place, curve) > _SAME for curve in self._curves[:-1])
+            for point, place in zip(points, places, strict=True)
+        ]
+        kept = np.flatnonzero(is_new)
+        return points[kept[0] : kept[-1] + 1] if len(kept) else []
 
     def _beside(self, seed: Rest) -> Rest | None:
         """Return an equilibrium close by, inside the range."""
@@ -154,7 +187,7 @@ class PairDiagram:
                 return rests
             before, last = last, found
             length = min(1.6 * length, _LONGEST_STEP)
-        self.notes.append("A branch could not be followed to its end. A rate may have a jump or a corner there.")
+        self.notes.append("A branch could not be followed to its end. It may meet another, or a rate may jump there.")
         return rests
 
     def _with_folds(self, rests: list[Rest]) -> list[tuple[Rest, str]]:
@@ -183,25 +216,32 @@ class PairDiagram:
         is_fold = np.array([bool(kind) for _, kind in rests])
         stretches = np.cumsum(is_fold)
         is_saddle = np.isin(stretches, stretches[grows & ~turns & ~is_fold])
-        stable = ~(grows | is_saddle | is_fold)
+        invasions = Invasions(pairs)
+        is_invaded = np.array([invasions.growth_beside(rest, 0.1) > 0 for rest, _ in rests])
+        stable = ~(grows | is_saddle | is_fold | is_invaded)
         points = []
         for index, (rest, kind) in enumerate(rests):
             pair = slice(index - 1, index + 1)
             if index and stable[pair].sum() == 1 and not is_fold[pair].any() and turns[pair].all():
-                points += self._hopf(rests[index - 1][0], rest)
+                points += self._change("hopf", rests[index - 1][0], rest, lambda own: pairs.leading_mode(own).rate.real)
+            if index and is_invaded[pair].sum() == 1:
+                growth = partial(invasions.growth_beside, tolerance=1e-3)
+                points += self._change("transcritical", rests[index - 1][0], rest, growth)
+                self._invaded.append(rests[index if is_invaded[index] else index - 1][0])
             points.append(PairPoint(rest.share, pairs.counts(rest.vector), bool(stable[index]), kind))
         return points
 
-    def _hopf(self, before: Rest, after: Rest) -> list[PairPoint]:
+    def _change(self, kind: str, before: Rest, after: Rest, rate_at: Callable[[Rest], float]) -> list[PairPoint]:
+        """Return the point between two at which a rate of growth passes 0."""
         from scipy.optimize import brentq
 
         def growth(along: float) -> float:
-            return self._pairs.leading_mode(self._between(before, after, along) or before).rate.real
+            return max(rate_at(self._between(before, after, along) or before), -1e6)
 
         if growth(0) * growth(1) >= 0:
             return []
         rest = self._between(before, after, brentq(growth, 0, 1, xtol=1e-5)) or before
-        return [PairPoint(rest.share, self._pairs.counts(rest.vector), False, "hopf")]
+        return [PairPoint(rest.share, self._pairs.counts(rest.vector), False, kind)]
 
 
 def _distance(place: Floats, curve: Floats) -> float:

@@ -22,6 +22,7 @@ _NEWTON_STEPS = 10
 _RESIDUAL = 1e-10
 _KRYLOV = 20
 _MOST_SETTLING = 400
+_MOST_HALVINGS = 8
 
 
 class Rest(NamedTuple):
@@ -51,12 +52,11 @@ class PairFamily:
         self.unknown = np.arange(self.system.size) >= self.system.first_node
         """Tallies and flows never rest. But a removed compartment that a rate reads must."""
         self.unknown[: self.setup.table.slots] = self.setup.table.read & ~self.system.mixture.living[:-1]
-        self.user_weights = np.zeros(self.system.size)
-        self.system.of_nodes(self.user_weights)[:] = self.system.using[self.system.nodes.slots][self.system.nodes.kinds]
-        self.user_weights /= len(people.pools)
+        is_using = self.system.using[self.system.nodes.slots][self.system.nodes.kinds]
+        self._of_users = self.system.first_node + np.flatnonzero(is_using)
 
     def prevalence(self, vector: Floats) -> float:
-        return float((self.user_weights * vector)[: self.system.first_tie].sum())
+        return float(vector[self._of_users].sum()) / len(self.people.pools)
 
     def counts(self, vector: Floats) -> Floats:
         """Return the people in each slot. A tally is NaN."""
@@ -94,11 +94,21 @@ class PairFamily:
                 view += 0.1 * view.mean(axis=(0, 3) if view.ndim == 4 else 0, keepdims=True)
         return sizes
 
+    def later(self, rest: Rest) -> Rest:
+        """Apply the map, with shorter steps if the hazards rise so fast that a chance would fall below 0."""
+        length = self.safe_length(rest)
+        for _ in range(_MOST_HALVINGS):
+            vector = self.moved(rest, length)
+            if vector.min() >= min(rest.vector.min(), 0) - 1e-6:
+                return rest._replace(vector=vector)
+            length /= 2
+        return rest
+
     def settled(self, rest: Rest, tolerance: float) -> Rest:
         """Let time pass until a map changes the vector by little, or use has all but ended."""
         for _ in range(_MOST_SETTLING):
             before = rest.vector
-            rest = rest._replace(vector=self.moved(rest, self.safe_length(rest)))
+            rest = self.later(rest)
             is_still = (abs(rest.vector - before) * self.unknown <= tolerance * self.sizes_of(rest.vector)).all()
             if is_still or 0 < self.prevalence(rest.vector) < 1e-9 or not self.is_sound():
                 break
@@ -108,6 +118,7 @@ class PairFamily:
         """Tell whether the last vector to be moved had no bad rate, and room for its births."""
         return bool(self.system.verdict["bad_row"][0] == NO_ROW and not self.system.verdict["is_outgrown"][0])
 
+    @np.errstate(all="ignore")  # A guess may be so poor that the map overflows.
     def corrected(self, guess: Rest, normal: tuple[float, float] = (0.0, 1.0)) -> Rest | None:
         """Return the equilibrium near a guess. Its prevalence and share move only at right angles to `normal`."""
         from scipy.sparse.linalg import LinearOperator, gmres
@@ -148,6 +159,12 @@ class PairFamily:
     def leading_mode(self, rest: Rest) -> Mode:
         """Return the disturbance of an equilibrium that grows fastest."""
         length = self.safe_length(rest)
+        mode = self._leading_mode(rest, length)
+        if mode.rate.real > 0 and mode.rate.imag:  # It may have turned more than half way round in one map.
+            return self._leading_mode(rest, length / 8, mode.shape)
+        return mode
+
+    def _leading_mode(self, rest: Rest, length: float, shape: Floats | None = None) -> Mode:
         sizes = self.sizes_of(rest.vector)
         divisors = np.where(sizes > 0, sizes, 1.0)
         base = self.moved(rest, length)
@@ -160,10 +177,9 @@ class PairFamily:
                 / nudge
             )
 
-        # A change of the parameter disturbs no total that is conserved.
-        shape = (
-            self.moved(Rest(rest.vector, rest.share + (1e-3 if rest.share < 0.5 else -1e-3)), length) - base
-        ) / divisors
+        if shape is None:  # A change of the parameter disturbs no total that is conserved.
+            beside = Rest(rest.vector, rest.share + (1e-3 if rest.share < 0.5 else -1e-3))
+            shape = (self.moved(beside, length) - base) / divisors
         for _ in range(4):
             mode = arnoldi(product, shape, length)
             if abs(mode.rate.real) > 10 * mode.doubt:

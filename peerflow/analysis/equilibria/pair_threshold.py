@@ -13,6 +13,9 @@ from peerflow.runtime.progress import report_progress
 _SCANNED = np.array([1e-6, 0.137, 0.268, 0.391, 0.511, 0.638, 0.757, 0.883, 1.0])
 _FEW = 1e-11
 """The share of people who stand for a few."""
+_MOST_GROWTH = 1e4
+_MOST_HALVINGS = 8
+_TRACE = 1e-10
 _NUDGE = 1e-6
 _MOST_ROUNDS = 40
 _NEUTRAL = 1e-9
@@ -32,7 +35,7 @@ def drug_free_at(pairs: PairFamily, share: float) -> tuple[Rest, Flags] | None:
 
 
 def with_a_few(pairs: PairFamily, rest: Rest, carriers: Flags, few: float) -> Floats:
-    """Return a drug-free vector in which each person is a carrier with a small chance."""
+    """Return an equilibrium's vector, with a small chance added that each person is a carrier."""
     counts = np.nan_to_num(pairs.counts(rest.vector))
     groups = pairs.setup.table.groups
     in_groups = np.tile(counts.reshape(-1, groups).sum(axis=0), len(counts) // groups)
@@ -51,14 +54,28 @@ class Invasions:
 
     def growth_at(self, share: float, tolerance: float) -> float:
         """It is NaN where there is no drug-free state. The `tolerance` is relative."""
+        found = drug_free_at(self._pairs, share)
+        return np.nan if found is None else self._growth(*found, tolerance)
+
+    def growth_beside(self, rest: Rest, tolerance: float) -> float:
+        """Return that of a kind of use that an equilibrium lacks, or of use in a part of the network that lacks it."""
+        without_traces = np.where(rest.vector > _TRACE, rest.vector, 0.0)
+        return self._growth(Rest(without_traces, rest.share), self._pairs.system.using[:-1], tolerance)
+
+    def _growth(self, rest: Rest, carriers: Flags, tolerance: float) -> float:
         pairs = self._pairs
-        found = drug_free_at(pairs, share)
-        if found is None:
-            return np.nan
-        rest, carriers = found
+        share = rest.share
         length = pairs.safe_length(rest)
-        seeded = pairs.moved(Rest(with_a_few(pairs, rest, carriers, _FEW), share), length)
+        few = Rest(with_a_few(pairs, rest, carriers, _FEW), share)
+        seeded = pairs.moved(few, length)
+        for _ in range(_MOST_HALVINGS):  # A few must stay few.
+            if abs(seeded[rest.vector == 0]).max(initial=0) < _MOST_GROWTH * _FEW:
+                break
+            length /= 2
+            seeded = pairs.moved(few, length)
         foreign = (rest.vector == 0) & (seeded > 0) & ~self._left_behind(rest.vector)
+        if not foreign.any():
+            return -np.inf
         evenly = seeded[foreign] / seeded[foreign].max()
 
         def moved(amounts: Floats) -> Floats:

@@ -27,8 +27,8 @@ def pair_slopes(system: PairSystem, vector: Floats, slope: Floats) -> None:
     system.verdict[0].bad_row = NO_ROW
     count_people(system, vector, work.counts)
     _weigh_influences(system)
-    for node in range(len(work.felt)):
-        clear(work.felt[node])
+    for link in range(work.felt.shape[1]):
+        clear(work.felt[:, link])
     for node in range(len(work.living)):
         for link in range(work.living.shape[1]):
             work.living[node, link] = 0.0

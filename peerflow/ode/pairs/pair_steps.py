@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.jit.compiler import inlined, large_kernel, subroutine
-from peerflow.jit.memory import clear, copy
+from peerflow.jit.memory import clear, copy, private_zeros
 from peerflow.jit.simd import larger, load, repeat, store
 from peerflow.model.arrays import Floats, Records
 from peerflow.model.sentinels import NO_ROW
@@ -48,7 +48,7 @@ class Stepper(NamedTuple):
 
 
 def new_stepper(start: Floats, rtol: float, times: Floats, states: Floats, flows: Floats, risk: Floats) -> Stepper:
-    stages = RungeKuttaStages(start, np.zeros((7, len(start))), np.zeros(len(start)), np.zeros(len(start)))
+    stages = RungeKuttaStages(start, private_zeros((7, len(start))), *private_zeros((2, len(start))))
     return Stepper(stages, rtol, np.zeros(1, _PROGRESS), np.zeros((3, states.shape[1] + 1)), times, states, flows, risk)
 
 

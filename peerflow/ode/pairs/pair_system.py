@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.jit.host import memory_size
+from peerflow.jit.memory import private_zeros
 from peerflow.jit.rates import Rates, address_of, shared_by
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.errors import ModelError
@@ -65,6 +66,8 @@ class Workings(NamedTuple):
     shares: Floats
     """Of a channel's people, that go to each target."""
     lanes: Floats
+    gathered: Floats
+    """For each end of a block's ties, what is their `own`."""
     rates: Floats
     """For a block, a channel's hazard given each state of the other end."""
 
@@ -104,7 +107,7 @@ class PairSystem(NamedTuple):
 
     def vector_of(self, tallies: Floats, chances: Floats) -> Floats:
         """Return the vector of people who are independent, with `chances` of shape (nodes, slots)."""
-        vector = np.zeros(self.size)
+        vector = private_zeros(self.size)
         vector[: len(tallies)] = tallies
         with_vacancy = np.pad(chances, ((0, 0), (0, 1)))
         self.of_nodes(vector)[:] = np.take_along_axis(with_vacancy, self.nodes.slots[self.nodes.kinds], axis=1)
@@ -164,8 +167,9 @@ def new_pair_system(setup: Setup, people: TiedPeople, needs: Needs, at_once: int
             flows=np.zeros(table.rows),
             born=np.zeros(table.slots),
             shares=np.ones(len(nodes.targets)),
-            lanes=np.zeros(LANES),
-            rates=np.zeros(states * LANES),
+            lanes=private_zeros(LANES),
+            gathered=private_zeros((2, (nodes.channels.shape[1] + links) * LANES)),
+            rates=private_zeros(states * LANES),
         ),
         verdict=np.zeros(1, VERDICT),
     )

@@ -4,9 +4,11 @@ The closure is that a person's neighbours are independent, given that person's s
 the other end of one tie, is the person's mean hazard with that tie's mean influence replaced by its actual one.
 """
 
+import numpy as np
+
 from peerflow.jit.compiler import inlined
 from peerflow.jit.simd import Pack, add_to, choose, larger, load, repeat, store
-from peerflow.model.arrays import Floats
+from peerflow.model.arrays import Floats, Ints
 from peerflow.ode.pairs.pair_system import PairSystem
 from peerflow.ode.pairs.tie_blocks import LANES
 
@@ -27,8 +29,7 @@ def feel_ties(system: PairSystem, joint: Floats) -> None:
                 first, stride = _row_of(states, block, side, system.nodes.links[kind, link].source)
                 influences = work.influences[kind, link, ties.kinds[block, 1 - side]]
                 store(work.lanes, 0, weights * _mean_of(influences, joint, first, stride))
-                for lane in range(LANES):
-                    work.felt[nodes[lane], link] += work.lanes[lane]
+                _scatter(work.lanes, nodes, work.felt, link)
                 if counts_neighbours:
                     store(work.lanes, 0, _chance_of_vacancy(states, joint, first, stride))
                     for lane in range(LANES):
@@ -61,6 +62,8 @@ def change_ties(system: PairSystem, joint: Floats, slope: Floats) -> None:
         for entry in range(block * states * states, (block + 1) * states * states):
             store(slope, entry, repeat(0.0, LANES))
         for side in range(2):
+            _gather(system.work.own, system.ties.ends[block, side], system.work.gathered[side])
+        for side in range(2):
             for number in range(system.nodes.channels.shape[1]):
                 _follow_channel(system, joint, slope, block, side, number)
 
@@ -75,22 +78,28 @@ def _follow_channel(system: PairSystem, joint: Floats, slope: Floats, block: int
     if channel.first_target == channel.end_target:
         return
     first, stride = _row_of(states, block, side, channel.source)
-    hazards = _gathered(system, block, side, number)
-    for other in range(states):
-        store(work.rates, other, hazards)
+    gathered = work.gathered[side]
+    rates = work.rates
+    hazards = load(gathered, number, LANES)
+    is_linked = channel.first_link < channel.end_link
+    for other in range(states if is_linked else 0):
+        store(rates, other, hazards)
     for link in range(channel.first_link, channel.end_link):
-        pulls = _gathered(system, block, side, system.nodes.channels.shape[1] + link)
-        pulls = pulls * load(ties.weights, 2 * block + side, LANES)
+        pulls = load(gathered, system.nodes.channels.shape[1] + link, LANES) * load(
+            ties.weights, 2 * block + side, LANES
+        )
         influences = work.influences[kind, link, ties.kinds[block, 1 - side]]
         mean = _mean_of(influences, joint, first, stride)
         for other in range(states):
-            add_to(work.rates, other, pulls * (influences[other] - mean), LANES)
-    for other in range(states):
-        flux = load(work.rates, other, LANES) * load(joint, first + other * stride, LANES)
-        add_to(slope, first + other * stride, -flux, LANES)
-        for target in range(channel.first_target, channel.end_target):
-            arrival = _row_of(states, block, side, system.nodes.targets[target].state)[0]
-            add_to(slope, arrival + other * stride, work.shares[target] * flux, LANES)
+            add_to(rates, other, pulls * (influences[other] - mean), LANES)
+    for target in range(channel.first_target, channel.end_target):
+        arrival = _row_of(states, block, side, system.nodes.targets[target].state)[0]
+        share = work.shares[target]
+        for other in range(states):
+            hazard = load(rates, other, LANES) if is_linked else hazards
+            flux = share * hazard * load(joint, first + other * stride, LANES)
+            add_to(slope, first + other * stride, -flux, LANES)
+            add_to(slope, arrival + other * stride, flux, LANES)
 
 
 @inlined
@@ -101,11 +110,19 @@ def _row_of(states: int, block: int, side: int, state: int) -> tuple[int, int]:
 
 
 @inlined
-def _gathered(system: PairSystem, block: int, side: int, column: int) -> Pack:
-    nodes = system.ties.ends[block, side]
+def _gather(own: Floats, nodes: Ints, gathered: Floats) -> None:
+    """Lay out what each of a block's nodes has of its `own`, as (columns, lanes)."""
+    columns = np.uint64(own.shape[1])
+    for lane in range(np.uint64(LANES)):
+        of_node = own[nodes[lane]]
+        for column in range(columns):
+            gathered[column * np.uint64(LANES) + lane] = of_node[column]
+
+
+@inlined
+def _scatter(amounts: Floats, nodes: Ints, sums: Floats, column: int) -> None:
     for lane in range(LANES):
-        system.work.lanes[lane] = system.work.own[nodes[lane], column]
-    return load(system.work.lanes, 0, LANES)
+        sums[nodes[lane], column] += amounts[lane]
 
 
 @inlined

@@ -57,9 +57,18 @@ def _risk_at(axes: Axes, network: Network, points: Floats, risk: DataArray, high
 
 def _risk_by_degree(axes: Axes, network: Network, risk: DataArray) -> None:
     degrees, classes, sizes = np.unique(network.inward.spans["degree"], return_inverse=True, return_counts=True)
-    axes.plot(degrees, np.bincount(classes, risk.values) / sizes, color=ORANGE, marker="o", markersize=3, linestyle="")
+    axes.plot(
+        degrees,
+        np.bincount(classes, risk.values) / sizes,
+        color=ORANGE,
+        marker="o",
+        markersize=3,
+        linestyle="",
+        clip_on=False,
+    )
     if len(degrees) > _MOST_EVEN_DEGREES:
         axes.set_xscale("symlog", linthresh=1)
+        axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.set(title=f"At time {risk['time'].item():g}", xlabel="People by whom one is influenced", ylabel="Mean chance")
     axes.set_ylim(bottom=0)
     show_percent(axes.yaxis)

@@ -105,3 +105,32 @@ def test_groups_stages_births_and_people_who_differ():
     assert users(0.98 * threshold)[-1] < 1e-6 < 0.01 < users(1.02 * threshold)[-1]
     with pytest.raises(pf.ModelError, match="differs between people"):
         pf.bifurcation(model, "own", (0.3, 3), network=graph, parameters=own)
+
+
+def test_each_part_of_a_network_has_its_own_threshold_and_there_is_one_fate():
+    """On a regular part of degree k, it is 1 / (k - 1)."""
+    graph = nx.disjoint_union(nx.complete_graph(10), nx.cycle_graph(10))
+    found = pf.bifurcation(sis(), "beta", (0.02, 2), network=graph, **PER_TIE)
+    np.testing.assert_allclose(found["critical_value"], [1 / 8, 1], rtol=1e-5)
+    assert not found.sizes["span"]
+
+
+@pytest.mark.slow
+def test_cycles_begin_at_a_hopf_point_and_fast_growth_is_no_threshold():
+    flows = "S -> U: beta * S * contacts(U) * (1 + 30 * U)", "U -> R: U", "R -> S: 0.05 * R"
+    model = model_of({"S": 0.7, "U": 0.1, "R": 0.2}, *flows, parameters={"beta": 1}, using=["U"])
+    graph = nx.random_regular_graph(10, 20, seed=1)
+    found = pf.bifurcation(model, "beta", (6, 14), network=graph)
+    assert found["kind"].values.tolist() == ["hopf"]
+    for factor, cycles in ((0.95, True), (1.05, False)):
+        beta = factor * found["critical_value"].item()
+        late = pf.simulate(model, "pair", network=graph, parameters={"beta": beta}, times=np.arange(2_000, 2_100))["U"]
+        assert (late.std() > 0.01 * late.mean()) == cycles
+
+
+@pytest.mark.slow
+def test_quickly_damped_turns_are_no_cycles():
+    flows = "S -> U: beta * S * contacts(U)", "U -> R: U", "R -> S: 0.1 * R"
+    model = model_of({"S": 0.7, "U": 0.1, "R": 0.2}, *flows, stages={"R": 4}, parameters={"beta": 1}, using=["U"])
+    found = pf.bifurcation(model, "beta", (1, 12), network=nx.random_regular_graph(10, 20, seed=1))
+    assert found["kind"].values.tolist() == ["transcritical"]

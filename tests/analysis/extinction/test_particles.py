@@ -105,7 +105,7 @@ def test_splitting_on_a_network(right):
 
 
 def test_splitting_refuses_use_that_never_ends():
-    with pytest.raises(pf.ModelError, match="may last for ever"):
+    with pytest.raises(pf.ModelError, match=r"stayed near 6\. Use may last for ever"):
         pf.extinction(model_of({"S": 5, "U": 1}, "S -> U: S * U", using=["U"]), "splitting", particles=20, seed=1)
 
 
@@ -135,3 +135,27 @@ def test_splitting_gives_no_number_for_a_community_that_has_not_settled():
     result = pf.extinction("suar", "splitting", population=12, particles=200, seed=1)  # Its slow rates are 0.001.
     assert result["mean_time"].isnull()
     assert "Use a later end" in result.notes
+
+
+FAST_AND_SLOW = model_of(
+    dict.fromkeys("SUTV", 0.25),
+    "S -> U: S * (5 * U + 0.02 * V)",
+    "U -> S: U",
+    "T -> V: 0.2 * T * (5 * V + 0.02 * U)",
+    "V -> T: 0.2 * V",
+    using=["U", "V"],
+)
+
+
+@pytest.mark.slow
+def test_splitting_weighs_a_slow_group_by_how_hard_it_is_to_empty():
+    """By reproductive value the slow users weigh next to nothing, and no particle would reach extinction."""
+    exact = pf.extinction(FAST_AND_SLOW, "exact", population=80, times=[0])["mean_time"].item()
+    found = pf.extinction(FAST_AND_SLOW, "splitting", population=80, seed=1)
+    assert is_near(found, "mean_time", exact)
+    assert not found.notes
+
+
+def test_splitting_says_when_its_estimate_rests_on_few_particles():
+    found = pf.extinction(FAST_AND_SLOW, "splitting", population=80, runs=4, particles=100, end=30, seed=1)
+    assert "cannot be trusted" in found.notes

@@ -3,6 +3,7 @@
 import networkx as nx
 import numpy as np
 import pytest
+import xarray
 
 import peerflow as pf
 from tests.support import Z, model_of, sis, states_of
@@ -178,3 +179,13 @@ def test_what_pairs_cannot_close_is_refused(model, options, words):
 def test_people_without_ties_feel_nothing():
     found = pf.simulate(sis(), "pair", network=nx.empty_graph(10), times=[1])
     assert found["U"].item() == pytest.approx(np.exp(-1), rel=1e-7)
+
+
+def test_risk_is_drawn_and_stays_out_of_a_csv_file(tmp_path):
+    for network in ("karate", couples(1_600)):
+        found = pf.simulate(sis(), "pair", network=network, end=1, points=5)
+        for ending in ("svg", "csv", "nc"):
+            pf.save(found, tmp_path / f"pairs.{ending}")
+        assert "chance of using" in (tmp_path / "pairs.svg").read_text()
+        assert len((tmp_path / "pairs.csv").read_text().splitlines()) == 6
+        assert xarray.load_dataset(tmp_path / "pairs.nc")["risk"].equals(found["risk"])
