@@ -39,3 +39,8 @@ def test_a_model_file_of_format_2_loses_nothing():
     result = pf.simulate(path, times=[2], parameters={"people": 50})
     assert result["U"].item() == pytest.approx(10 * np.exp(-1.5))
     assert (result["S"] + result["U"]).item() == pytest.approx(50)
+
+
+def test_a_model_file_of_format_3_loses_nothing():
+    path = Path(__file__).parent / "formats" / "versions" / "model-3.toml"
+    assert tomllib.loads(pf.load(path).to_toml()) == tomllib.loads(path.read_text("utf-8"))

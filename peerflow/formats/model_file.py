@@ -41,6 +41,7 @@ class ModelKeys(TypedDict, total=False):
     source: str
     using: Sequence[str]
     removed: Sequence[str]
+    layers: Sequence[str]
     groups: Mapping[str, Any]
     compartments: Mapping[str, Any]
     parameters: Mapping[str, Any]
@@ -49,6 +50,7 @@ class ModelKeys(TypedDict, total=False):
     transitions: Mapping[str, str]
     events: Mapping[str, Mapping[str, Any]]
     stages: Mapping[str, Any]
+    ties: Mapping[str, Mapping[str, Any]]
     labels: Mapping[str, str]
     units: Mapping[str, str]
 

@@ -9,13 +9,14 @@ from typing import Any, TypeVar
 from peerflow.model import calendar, entries, values
 from peerflow.model.errors import ModelError, Origins
 from peerflow.model.expressions.syntax import KEYWORDS, NAME
+from peerflow.model.tie_rules import TieRule, tie_rule
 from peerflow.model.values import PerGroup
 
-FORMAT = 2
+FORMAT = 3
 """The newest version of the model file. A file that does not say has version 1."""
 
 TEXTS = ("name", "description", "source")
-LISTS = ("using", "removed")
+LISTS = ("using", "removed", "layers")
 SECTIONS = (
     "groups",
     "compartments",
@@ -25,12 +26,20 @@ SECTIONS = (
     "transitions",
     "events",
     "stages",
+    "ties",
     "labels",
     "units",
 )
 MATRICES = ("influence", "contact_matrix")
 _MOST_GROUPS = 1_000
-_MOST = {"compartments": 5_000, "transitions": 5_000, "events": 5_000, "parameters": 50_000, "definitions": 50_000}
+_MOST = {
+    "compartments": 5_000,
+    "transitions": 5_000,
+    "events": 5_000,
+    "ties": 1_000,
+    "parameters": 50_000,
+    "definitions": 50_000,
+}
 _MOST_IN_GROUPS = 1_000_000
 
 Matrix = tuple[tuple[float, ...], ...]
@@ -46,6 +55,7 @@ class Description:
     source: str
     using: tuple[str, ...]
     removed: tuple[str, ...]
+    layers: tuple[str, ...]
     groups: tuple[str, ...]
     influence: Matrix | None
     contact_matrix: Matrix | None
@@ -58,6 +68,7 @@ class Description:
     transitions: Mapping[str, str]
     events: Mapping[str, entries.Event]
     stages: Mapping[str, entries.Stages]
+    ties: Mapping[str, TieRule]
     labels: Mapping[str, str]
     units: Mapping[str, str]
 
@@ -95,6 +106,7 @@ def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
         source=top("source", values.text, ""),
         using=top("using", values.names, ()),
         removed=top("removed", values.names, ()),
+        layers=top("layers", values.names, ()),
         groups=groups,
         influence=matrices.get("influence"),
         contact_matrix=matrices.get("contact_matrix"),
@@ -103,6 +115,7 @@ def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
         schedules=schedules,
         events=section("events", lambda value: entries.event(value, groups, units.get("t", ""))),
         stages=section("stages", entries.stages),
+        ties=section("ties", tie_rule),
         definitions=section("definitions", values.text),
         transitions=section("transitions", values.text),
         labels=section("labels", values.text),
@@ -173,7 +186,13 @@ def _check_names(model: Description, origins: Origins) -> None:
                     raise ModelError(f"this name is also in [{declared[name]}]. Rename one of them.")
             declared[name] = key
 
-    for key in LISTS:
+    with origins.blame("", "layers"):
+        for name in model.layers:
+            if not re.fullmatch(NAME, name) or name in ("t", *KEYWORDS, *declared):
+                raise ModelError(
+                    f'"{name}" cannot name a layer. Use letters, digits and "_", in a name that means nothing else.'
+                )
+    for key in ("using", "removed"):
         with origins.blame("", key):
             for name in getattr(model, key):
                 values.choice("compartment", name, model.compartments)
@@ -189,7 +208,12 @@ def _check_names(model: Description, origins: Origins) -> None:
     if twice := model.events.keys() & model.transitions.keys():
         raise origins.error("events", min(twice), "this name is also in [transitions]. Rename one of them.")
 
-    known = dict.fromkeys([*declared, *model.transitions, *model.events, "t"])
+    if twice := model.ties.keys() & {*model.transitions, *model.events}:
+        raise origins.error(
+            "ties", min(twice), "this name is also that of a transition or an event. Rename one of them."
+        )
+
+    known = dict.fromkeys([*declared, *model.transitions, *model.events, *model.ties, "t"])
     for key in ("labels", "units"):
         for name in getattr(model, key):
             with origins.blame(key, name):

@@ -64,6 +64,7 @@ class _LatexWriter:
             name: _symbol(name)
             for name in ("t", *model.compartments, *model.parameters, *model.schedules, *model.definitions)
         }
+        names |= {name: rf"\text{{{_escaped(name)}}}" for name in model.layers}
         uses = Counter(names.values())  # `k1` and `k_1` must not come to look the same.
         self.names = {
             name: rf"\text{{{_escaped(name)}}}" if uses[symbol] > 1 else symbol for name, symbol in names.items()

@@ -64,6 +64,8 @@ class Model(Description):
     @property
     def _format(self) -> int:
         """The oldest that can hold the model."""
+        if self.layers or self.ties:
+            return 3
         return 2 if self.initial_assignments or any(schedule.origin for schedule in self.schedules.values()) else 1
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -90,7 +92,8 @@ def keys_of(model: Model) -> dict[str, Any]:
     """Return the keys that build a model, as fresh dictionaries and without the empty ones."""
     keys = {key: getattr(model, key) for key in (*TEXTS, *LISTS)}
     keys |= {key: dict(getattr(model, key)) for key in SECTIONS if key != "groups"}
-    for key, entries in (("parameters", model.schedules), ("events", model.events), ("stages", model.stages)):
+    tables: dict[str, Mapping[str, Any]] = {"parameters": model.schedules}
+    for key, entries in (tables | {"events": model.events, "stages": model.stages, "ties": model.ties}).items():
         keys[key] |= {name: entry.keys() for name, entry in entries.items()}
     groups = {"names": model.groups} | {key: getattr(model, key) for key in MATRICES}
     keys["groups"] = {key: value for key, value in groups.items() if value}

@@ -10,3 +10,5 @@ NO_ENTRY = -1
 """Of a log."""
 NOT_FOUND = -1
 """In place of any other index."""
+ANY_LAYER = -1
+"""In place of a layer of ties: all of them."""

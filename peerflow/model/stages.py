@@ -5,7 +5,7 @@ model's own slots and rows come first in the staged model's.
 """
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from peerflow.model.model import Model, keys_of
 from peerflow.model.sentinels import NO_ROW
 from peerflow.model.setup import Setup
 from peerflow.model.staged_events import part_of, staged_sets
+from peerflow.model.tie_rules import summed_names
 from peerflow.model.values import choice
 
 
@@ -85,10 +86,17 @@ def _staging(model: Model) -> Staging:
         sets = staged_sets(model, stages, event)
         keys["events"][name] = {key: value for key, value in event.keys().items() if key != "move"} | {"set": sets}
 
+    keys["ties"] = {name: rule.rewritten(partial(_all_stages, stages)).keys() for name, rule in model.ties.items()}
+
     names = list(model.compartments)
     owners = [*range(len(names)), *(names.index(name) for name in later.values())]
     staged = type(model)._from_keys(keys, Origins())
     return Staging(staged, _in_each_group(owners, model._table.groups), _in_each_group(rows, model._table.groups))
+
+
+def _all_stages(stages: dict[str, list[str]], text: str) -> str:
+    names = summed_names(text)
+    return " + ".join(with_group(stage, name.group) for name in names for stage in stages.get(name.name, [name.name]))
 
 
 def _in_each_group(indices: list[int], groups: int) -> Ints:

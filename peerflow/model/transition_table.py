@@ -21,6 +21,7 @@ from peerflow.model.expressions import syntax
 from peerflow.model.expressions.lowering import NEXT, Lowering
 from peerflow.model.expressions.program import ACROSS_GROUPS, Builder, Program, Step
 from peerflow.model.expressions.rounding import forgiving
+from peerflow.model.lowered_tie_rules import LoweredRule, lower_tie_rules
 from peerflow.model.sentinels import NOWHERE
 
 OWN = -2
@@ -73,6 +74,9 @@ class TransitionTable:
     scheduled: Program
     """The value of each."""
     events: Events
+    term_layers: tuple[int, ...]
+    """The layer of each distinct `contacts`."""
+    tie_rules: tuple[LoweredRule, ...]
 
     @property
     def slots(self) -> int:
@@ -231,8 +235,9 @@ def tabulate(model: Description, origins: Origins) -> TransitionTable:
         with origins.blame("initial_assignments", name, text):
             assignments.append(lowering.lower(syntax.parse_expression(text)))
     events = lower_events(lowering, origins)
+    tie_rules = lower_tie_rules(lowering, origins)
     zero = builder.number(0)
-    weights = [term.get(index, zero) for term in lowering.contact_terms for index in range(len(model.compartments))]
+    weights = [term.get(index, zero) for term, _ in lowering.contact_terms for index in range(len(model.compartments))]
     matrix = model.influence or model.contact_matrix
     return TransitionTable(
         steps=tuple(builder.steps),
@@ -247,6 +252,8 @@ def tabulate(model: Description, origins: Origins) -> TransitionTable:
         schedules=tuple(model.schedules.values()),
         scheduled=builder.program([lowering.named[name] for name in model.schedules]),
         events=events,
+        term_layers=tuple(layer for _, layer in lowering.contact_terms),
+        tie_rules=tie_rules,
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from peerflow.formats.sbml import library, unused
 from peerflow.formats.text import fit_for_xml
 from peerflow.model.entries import Schedule
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, warn
 from peerflow.model.expressions.syntax import COMPARISONS
 from peerflow.model.model import Model, by_group
 from peerflow.model.sentinels import NOWHERE
@@ -26,6 +26,8 @@ _LOGIC = {"and": "&&", "or": "||"}
 def sbml_of(model: Model) -> str:
     sbml = library()
     document = sbml.SBMLDocument(3, 2)
+    if model.ties or model.layers:
+        warn("SBML has no networks, so the rules for ties and the layers are left out.")
     try:
         _SbmlWriter(staging_of(model).model, document.createModel()).write()
     except RecursionError:

@@ -8,6 +8,7 @@ from peerflow.model.errors import Origins, Span, TextError, suggestion, unknown
 from peerflow.model.expressions import syntax
 from peerflow.model.expressions.program import Builder
 from peerflow.model.expressions.syntax import Apply, Expression, Name, Number
+from peerflow.model.sentinels import ANY_LAYER
 
 NEXT = -1
 """In place of a group's index: the group after the one in hand."""
@@ -24,7 +25,8 @@ class Lowering:
         self.model = model
         builder = Builder(max(len(model.groups), 1))
         self.builder = builder
-        self.contact_terms: list[Weights] = []
+        self.contact_terms: list[tuple[Weights, int]] = []
+        """Each with its layer."""
         self.compartments = {name: index for index, name in enumerate(model.compartments)}
         self.living = [index for index, name in enumerate(model.compartments) if name not in model.removed]
         self.named = {name: builder.add("state", value=index) for index, name in enumerate(model.compartments)}
@@ -59,10 +61,9 @@ class Lowering:
             return self._name(tree, home)
         if len(self.builder.steps) > _MOST_STEPS:
             raise TextError(f"the model comes to more than {_MOST_STEPS:,} operations, which is the most.", tree.span)
-        inner_home = None if tree.operator in ("total", "contacts") else home
-        operands = [self.lower(operand, inner_home) for operand in tree.operands]
         if tree.operator == "contacts":
-            return self._contacts(operands[0], tree)
+            return self._contacts(self.lower(tree.operands[0]), tree)
+        operands = [self.lower(operand, None if tree.operator == "total" else home) for operand in tree.operands]
         if tree.operator in ("min", "max"):
             return self.builder.fold(tree.operator, operands)
         return self.builder.add(tree.operator, *operands)
@@ -107,6 +108,7 @@ class Lowering:
 
     def _contacts(self, operand: int, call: Apply) -> int:
         builder = self.builder
+        layer = self._layer(call.operands[1]) if call.operands[1:] else ANY_LAYER
         weights = self._weights(operand, call.span)
         living = {compartment: weights[compartment] for compartment in self.living if compartment in weights}
         steady = {
@@ -114,17 +116,30 @@ class Lowering:
         }
         # A network keeps the weights of a term for a whole run, so any that can change are taken outside.
         parts = [
-            builder.add("*", builder.add("pick", living[index], value=group), self._term({index: self.in_group(group)}))
+            builder.add(
+                "*", builder.add("pick", living[index], value=group), self._term({index: self.in_group(group)}, layer)
+            )
             for index in living
             if index not in steady
             for group in range(builder.groups)
         ]
-        return builder.fold("+", [self._term(steady), *parts] if steady or not parts else parts)
+        return builder.fold("+", [self._term(steady, layer), *parts] if steady or not parts else parts)
 
-    def _term(self, living: Weights) -> int:
+    def _layer(self, name: Expression) -> int:
+        layers = self.model.layers
+        if not isinstance(name, Name) or name.group is not None:
+            raise TextError("contacts takes a sum of compartments, and perhaps then the name of a layer.", name.span)
+        if not layers:
+            message = f'the model has no layers. For a sum, write "+"; or list them, as in layers = ["{name.name}"].'
+            raise TextError(message, name.span)
+        if name.name not in layers:
+            raise TextError(unknown("layer", name.name, layers), name.span)
+        return layers.index(name.name)
+
+    def _term(self, living: Weights, layer: int) -> int:
         builder = self.builder
-        if living not in self.contact_terms:
-            self.contact_terms.append(living)
+        if (living, layer) not in self.contact_terms:
+            self.contact_terms.append((living, layer))
         parts = [builder.add("*", weight, builder.add("state", value=index)) for index, weight in living.items()]
         mixed = builder.fold("+", parts or [builder.number(0)])
         if self.model.contact_matrix and parts:
@@ -132,7 +147,7 @@ class Lowering:
             mixed = builder.only_if(builder.add(">", size, builder.number(0)), builder.add("/", mixed, size))
         if self.model.groups:
             mixed = builder.add("mix" if self.model.influence or self.model.contact_matrix else "total", mixed)
-        return builder.add("contacts", mixed, value=self.contact_terms.index(living))
+        return builder.add("contacts", mixed, value=self.contact_terms.index((living, layer)))
 
     def _weights(self, operand: int, span: Span) -> Weights:
         """Read a step as a weighted sum of compartments, whose weights depend on parameters alone."""
