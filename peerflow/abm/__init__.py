@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from peerflow.networks.network import prepare
+from peerflow.networks.graphs import prepare
 
 if TYPE_CHECKING:
     from peerflow.abm.mesa.community import Community

@@ -7,7 +7,7 @@ proportion. The draw has its own random stream, so a run is the same with a log 
 from peerflow.abm.composition_rejection import draw_uniformly, vacant
 from peerflow.abm.exposure import contacts_by_ties, influence
 from peerflow.abm.run_state import RunState
-from peerflow.abm.ties import arcs_at
+from peerflow.abm.ties import arcs_at, is_in_layer
 from peerflow.jit.compiler import inlined
 from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import evaluate
@@ -98,7 +98,9 @@ def _draw_link(run: RunState, row: int, hazard: float) -> int:
 def _draw_neighbour(run: RunState, node: int, term: int, group: int) -> int:
     total = 0.0
     chosen = NOBODY
-    for arc in arcs_at(run.ties.inward, node):
+    for index, arc in enumerate(arcs_at(run.ties.inward, node)):
+        if not is_in_layer(run.ties.inward, node, index, run.mixing.layers[term]):
+            continue
         contribution = max(arc.weight * influence(run.mixing, term, group, run.buckets.slots[arc.node]), 0.0)
         total += contribution
         if _takes_over(run, contribution, total):

@@ -71,7 +71,7 @@ class Clocks(NamedTuple):
 def new_clocks(hazards: Hazards, mixing: Mixing, ties: Ties) -> Clocks:
     slots = len(mixing.living)
     kinds = len(mixing.weights) * len(mixing.divisors)
-    is_usable = ties.given_nodes >= _FEWEST_NODES and slots <= _MOST_SLOTS
+    is_usable = ties.given_nodes >= _FEWEST_NODES and slots <= _MOST_SLOTS and not ties.changeable
     coefficients = len(hazards.rows) + len(hazards.links)
     channels = _channels_of(hazards, len(mixing.divisors), kinds)
     influences = private_zeros((kinds + 1, slots))

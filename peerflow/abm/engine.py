@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.abm.attribution import influencer
+from peerflow.abm.changeable_ties import ties_at_start
+from peerflow.abm.changing_ties import attempt_rule, follow_observed_change, next_change_time
 from peerflow.abm.composition_rejection import PRESENT, VACANT_SLOT, size, sort
 from peerflow.abm.exposure import load_weights, weights_of
 from peerflow.abm.graphical_construction import (
@@ -24,8 +26,8 @@ from peerflow.abm.placement import Placement, deal
 from peerflow.abm.population import MOST_AGENTS, AgentPopulation
 from peerflow.abm.run_state import FELT_BY_ALL, NOT_BEGUN, RunState
 from peerflow.abm.snapshots import NO_SNAPSHOTS, Snapshots, keep, recall
-from peerflow.abm.thinning import attempt, total_rate, update_rates
-from peerflow.abm.ties import Ties, level_of, remembered_ties, restore
+from peerflow.abm.thinning import attempt, is_of_rule, total_rate, update_rates
+from peerflow.abm.ties import Ties, level_of, restore
 from peerflow.abm.time_dependence import carry_out_events, rates_are_good, really_happens
 from peerflow.abm.traits import show, suits
 from peerflow.jit.compiler import inlined, large_kernel, subroutine
@@ -74,7 +76,7 @@ def start_of(agents: AgentPopulation, batch: Batch, index: int = 0) -> SharedSta
         refuse_contacts_of_others(agents.setup.model)
     if agents.personal:
         refuse_shared_uses(agents.setup.model, agents.personal)
-    ties = remembered_ties(agents.network, agents.exposure == "share")
+    ties = ties_at_start(agents, agents.network)
     return SharedStart(index, batch.data, ties, agents.placement, weights_of(agents.setup, batch.data.parameters))
 
 
@@ -119,11 +121,18 @@ def _work_through(run: RunState, start: SharedStart, output: Output, queue: Queu
                 return outcome
             record(output, queue, progress.number, progress.point, run.buckets.counts, run.flows)
             record_values(run.schedule, output, progress.number, progress.point)
+            if output.ties.shape[2]:
+                output.ties[progress.number, progress.point, 0] = _ties_among_the_living(run)
             progress.point += 1
         if len(start.snapshots.after):
             leave_clocks(run)
             keep(start.snapshots, progress.number)
         progress.number = NO_RUN
+
+
+@inlined
+def _ties_among_the_living(run: RunState) -> int:
+    return run.ties.totals[0].living_arcs // (1 if run.ties.directed else 2)
 
 
 @inlined
@@ -138,7 +147,15 @@ def _advance(run: RunState, stopping_rule: StoppingRule, output: Output, queue: 
                 continue
         if progress.pause_at and output.logged[0] >= progress.pause_at:
             return _PAUSED
-        if run.schedule.changing and _stops_on_the_way(run, min(progress.next_time, until)):
+        limit = min(progress.next_time, until)
+        change = next_change_time(run)
+        if run.schedule.changing and _stops_on_the_way(run, min(limit, change)):
+            continue
+        if change <= limit:
+            if lacks_room(run):
+                return NEEDS_ROOM
+            _stop_at(run, change)
+            follow_observed_change(run, output)
             continue
         if progress.next_time > until:
             show(run, NOBODY)
@@ -188,18 +205,25 @@ def _draw_wait(run: RunState) -> float:
 
 @on_demand("events on a network")
 def _stops_on_the_way(run: RunState, limit: float) -> bool:
-    """If the schedule calls for a stop by this time, go to it, and carry over what is left of the wait."""
+    """If the schedule calls for a stop by this time, go to it."""
     progress = run.progress[0]
     stop = next_stop(run.schedule, progress.time, run.buckets.counts, limit)
     progress.stop = limit if run.schedule.drifting else stop
     if stop > limit:
         return False
+    _stop_at(run, stop)
+    return True
+
+
+@inlined
+def _stop_at(run: RunState, stop: float) -> None:
+    """Go to a time before the next attempt, and carry over what is left of the wait."""
+    progress = run.progress[0]
     if progress.next_time < np.inf:
         progress.wait = max((progress.next_time - stop) * total_rate(run), _SHORTEST_WAIT)
     progress.time = stop
     progress.moved = 0
     progress.stale = progress.carried = True
-    return True
 
 
 @inlined
@@ -210,6 +234,8 @@ def _make_attempt(run: RunState, output: Output, until: float) -> None:
         row, node = attempt_by_clocks(run, min(until, progress.stop))
     else:
         row, node = attempt(run)
+        if is_of_rule(run, progress.channel) and _rule_changes_ties(run, output):
+            return
     fails = row == NO_ROW or (len(run.traits.parameters) > 0 and not suits(run, row, node))
     progress.until_review -= goes_by_clocks(run) or not fails
     if fails and progress.until_review > 0:
@@ -229,6 +255,16 @@ def _make_attempt(run: RunState, output: Output, until: float) -> None:
         progress.moved = FELT_BY_ALL
     progress.time = progress.next_time
     progress.stale = True
+
+
+@inlined
+def _rule_changes_ties(run: RunState, output: Output) -> bool:
+    progress = run.progress[0]
+    if not attempt_rule(run, output, progress.channel - len(run.rules.rows) - len(run.rules.links)):
+        return False
+    progress.time = progress.next_time
+    progress.stale = True
+    return True
 
 
 @subroutine

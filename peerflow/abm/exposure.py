@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.abm.composition_rejection import Buckets, size, vacant
-from peerflow.abm.ties import Ties, arcs_at
+from peerflow.abm.ties import Ties, arcs_at, is_in_layer
 from peerflow.jit.compiler import inlined
 from peerflow.jit.memory import clear, private_zeros
+from peerflow.jit.on_demand import on_demand
 from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.model.sentinels import ANY_LAYER
 from peerflow.model.setup import Setup
 
 _NEXT_TO_NOTHING = 1e-9
@@ -30,6 +32,8 @@ class Mixing(NamedTuple):
     per_head: bool
     """Whether the divisors are the sizes of the groups."""
     per_tie: bool
+    layers: Ints
+    """Of each term."""
 
 
 def new_mixing(setup: Setup, exposure: str, dilution: float) -> Mixing:
@@ -47,6 +51,7 @@ def new_mixing(setup: Setup, exposure: str, dilution: float) -> Mixing:
         living=np.append(np.repeat(table.living, table.groups), False),
         per_head=table.mixing_per_head and not per_tie,
         per_tie=per_tie,
+        layers=np.array(table.term_layers, np.int64),
     )
 
 
@@ -102,10 +107,38 @@ def common_factor(mixing: Mixing, ties: Ties, buckets: Buckets) -> float:
     return (people - 1.0) * (people / given)
 
 
+@on_demand("layers")
+def layer_factor(mixing: Mixing, ties: Ties, buckets: Buckets, layer: int) -> float:
+    """Return the same for one layer, as if it were the whole network."""
+    people = size(buckets) - buckets.counts[vacant(buckets)]
+    if mixing.per_tie:
+        return 1.0
+    if ties.shared:
+        return people - 1.0
+    weight = ties.layers[layer].living_weight
+    given = ties.layers[layer].given_weight
+    if not weight > _NEXT_TO_NOTHING * ties.new_weight:
+        return 0.0
+    return (people - 1.0) * people / (given if given > _NEXT_TO_NOTHING * weight else weight)
+
+
+@on_demand("layers")
+def weight_in_layer(ties: Ties, buckets: Buckets, node: int, layer: int) -> float:
+    """Return that of a node's arcs from the living."""
+    weight = 0.0
+    for index, arc in enumerate(arcs_at(ties.inward, node)):
+        if is_in_layer(ties.inward, node, index, layer) and buckets.slots[arc.node] != vacant(buckets):
+            weight += arc.weight
+    return weight
+
+
 @inlined
 def contacts_by_ties(mixing: Mixing, ties: Ties, buckets: Buckets, node: int, term: int, group: int) -> float:
     felt = weight = 0.0
-    for arc in arcs_at(ties.inward, node):
+    layer = mixing.layers[term]
+    for index, arc in enumerate(arcs_at(ties.inward, node)):
+        if not is_in_layer(ties.inward, node, index, layer):
+            continue
         slot = buckets.slots[arc.node]
         theirs = mixing.groups[slot]
         part = mixing.matrix[group, theirs] * mixing.weights[term, slot]
@@ -113,7 +146,7 @@ def contacts_by_ties(mixing: Mixing, ties: Ties, buckets: Buckets, node: int, te
         weight += arc.weight * mixing.living[slot]
     if weight == 0.0:
         return 0.0
-    unit = common_factor(mixing, ties, buckets)
+    unit = common_factor(mixing, ties, buckets) if layer == ANY_LAYER else layer_factor(mixing, ties, buckets, layer)
     if ties.shared:
         unit /= weight
     if not mixing.per_head:

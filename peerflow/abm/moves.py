@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from peerflow.abm.arc_edits import tie_changeable_newcomer
 from peerflow.abm.composition_rejection import (
     PRESENT,
     Buckets,
@@ -14,8 +15,9 @@ from peerflow.abm.composition_rejection import (
 )
 from peerflow.abm.exposure import Mixing
 from peerflow.abm.run_state import FELT_BY_ALL, RunState, Traits
-from peerflow.abm.ties import ARRIVES, LEAVES, Ties, arcs_needed, count_in, tie_newcomer
+from peerflow.abm.ties import ARRIVES, LEAVES, Ties, arcs_needed, count_in, free_arcs, tie_newcomer
 from peerflow.jit.compiler import inlined, subroutine
+from peerflow.jit.memory import as_index
 from peerflow.jit.on_demand import on_demand
 from peerflow.model.arrays import Flags, Ints
 from peerflow.model.sentinels import NO_ENTRY, NOBODY, NOWHERE
@@ -141,14 +143,13 @@ def move(buckets: Buckets, ties: Ties, living: Flags, node: int, target: int) ->
 
 @inlined
 def lacks_room(run: RunState) -> bool:
-    """Tell whether the births of one event could overflow an array."""
+    """Tell whether the births of one event, or a change of tie, could overflow an array."""
     buckets = run.buckets
     ties = run.ties
     births = run.rules.most_births
     if buckets.counts[vacant(buckets)] >= births:
-        return False
-    free = min(len(ties.outward.pool) - ties.outward.used[0], len(ties.inward.pool) - ties.inward.used[0])
-    return size(buckets) + births > len(buckets.slots) or free < arcs_needed(ties, births)
+        return ties.changeable and free_arcs(ties) < arcs_needed(ties, 0)
+    return size(buckets) + births > len(buckets.slots) or free_arcs(ties) < arcs_needed(ties, births)
 
 
 @on_demand("births on a network")
@@ -159,6 +160,8 @@ def _give_birth(buckets: Buckets, ties: Ties, stream: Ints, slot: int) -> int:
     if not ties.complete:
         if inherits:
             count_in(ties, buckets, node, ARRIVES)
+        elif ties.changeable:
+            tie_changeable_newcomer(ties, buckets, stream, as_index(node))
         else:
             tie_newcomer(ties, buckets, stream, node)
     return node

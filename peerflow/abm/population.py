@@ -44,6 +44,15 @@ class AgentPopulation:
     dilution: float = 1.0
     """For "per-tie" on the complete graph, how many ties count as one."""
 
+    @property
+    def ties_change(self) -> bool:
+        """Whether rules change them, or they were seen to."""
+        return self.network is not None and bool(self.setup.model.ties or self.network.changes_in_time)
+
+    @property
+    def has_changeable_ties(self) -> bool:
+        return self.ties_change or (self.network is not None and bool(self.setup.model.layers))
+
     def starting_from(self, setup: Setup) -> "AgentPopulation":
         """Return the same network with another start, in whole people."""
         if self.network is None:
@@ -110,12 +119,24 @@ def populate(
     if recipe.base is not None:
         draw = partial(recipe.draw, seed, groups=model.groups)
         first = draw(0)
+        _check_layers(model, first)
         recorded = (recipe.base if recipe.fresh and not recipe.name else first).keeping([*PLACING, *bound.values()])
         agents = replace(agents, network=first, redraw=draw if recipe.fresh else None)
         agents = replace(agents, recorded=recorded, drawn=recipe.record(model.groups))
     for name, given in own.items():
         agents = agents.with_personal(name, given)
     return agents
+
+
+def _check_layers(model: Model, network: Network) -> None:
+    names = [name for name in network.timeline.layers if name] if network.timeline else []
+    if strangers := [name for name in names if model.layers and name not in model.layers]:
+        raise ModelError(f"the network has ties in an {unknown('layer', strangers[0], model.layers)}")
+    if model.layers and not names and len(network.outward.arcs):
+        raise ModelError(
+            f'the model has layers, and no tie of this network has one. Give each an attribute "layer", such as '
+            f'"{model.layers[0]}".'
+        )
 
 
 def _for_generated_people(recipe: Recipe, setup: Setup) -> tuple[Recipe, Placement]:

@@ -19,6 +19,7 @@ from peerflow.jit.references import by_reference
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.hazards import Hazards, hazards_of
 from peerflow.model.sentinels import NO_RUN
+from peerflow.model.transition_table import TransitionTable
 from peerflow.runtime.event_schedule import EventSchedule, new_event_schedule
 
 PROGRESS = np.dtype(
@@ -44,6 +45,8 @@ PROGRESS = np.dtype(
     ],
     align=True,
 )
+_MOST_RETIED = 3
+"""How many people one rule can give other ties."""
 NOT_BEGUN = -1
 NOT_LOADED = -1
 FELT_BY_ALL = -1
@@ -72,7 +75,7 @@ class Instant(NamedTuple):
 
 
 class Channels(NamedTuple):
-    """The ways in which an event can be attempted: each row, each link, and last of all the personal hazards."""
+    """The ways in which an event can be attempted: each row, link and rule, and last of all the personal hazards."""
 
     rates: Floats
     """The rates of attempts, as running sums."""
@@ -111,6 +114,19 @@ class Traits(NamedTuple):
     """Working space, with an entry for each channel."""
 
 
+class TieRules(NamedTuple):
+    """The `LoweredRule`s, with a row for each. Their last slot is that of vacant nodes."""
+
+    first: Flags
+    second: Flags
+    added: Flags
+    drops: Flags
+    adds: Flags
+    layers: Ints
+    from_first: Flags
+    """For each of their channels, whether an attempt starts from the first person."""
+
+
 class RunState(NamedTuple):
     rules: Rules
     instant: Instant
@@ -118,6 +134,7 @@ class RunState(NamedTuple):
     mixing: Mixing
     buckets: Buckets
     ties: Ties
+    tie_rules: TieRules
     channels: Channels
     clocks: Clocks
     personal: Personal
@@ -133,14 +150,15 @@ def new_run_state(agents: AgentPopulation, start: Ties, room: float = 1.0) -> Ru
     """Return a state that can hold about `room` times the starting people and ties."""
     setup = agents.setup
     table = setup.table
-    hazards = hazards_of(table, agents.personal)
+    hazards = hazards_of(table, agents.personal, with_rules=agents.network is not None)
+    tie_rules = _tie_rules(table, agents.network is not None)
     rules = _rules(agents, hazards)
     mixing = new_mixing(setup, agents.exposure, agents.dilution)
     nodes = int(room * (len(agents.placement.nodes) + 1)) - 1
-    spare_arcs = int(4 * (room - 1) * len(start.outward.pool))
-    channels = table.rows + len(hazards.links) + 1
+    spare_arcs = int(4 * (room - 1) * (len(start.outward.pool) + nodes * start.changeable))
+    channels = table.rows + len(hazards.links) + len(tie_rules.from_first) + 1
     by_term = (len(mixing.weights), table.groups)
-    most_moved = int((hazards.rows["end_move"] - hazards.rows["first_move"]).max())
+    most_moved = int((hazards.rows["end_move"] - hazards.rows["first_move"]).max(initial=_MOST_RETIED))
     progress = private_zeros(1, PROGRESS)
     progress["number"] = NO_RUN
     progress["point"] = NOT_BEGUN
@@ -152,6 +170,7 @@ def new_run_state(agents: AgentPopulation, start: Ties, room: float = 1.0) -> Ru
         mixing=mixing,
         buckets=new_buckets(nodes, table.slots),
         ties=with_room(start, nodes, spare_arcs),
+        tie_rules=tie_rules,
         channels=Channels(
             rates=private_zeros(channels),
             pushed=private_zeros(len(hazards.links), np.bool_),
@@ -172,6 +191,18 @@ def new_run_state(agents: AgentPopulation, start: Ties, room: float = 1.0) -> Ru
         side_stream=private_zeros(4, np.uint64),
         progress=progress,
     )
+
+
+def _tie_rules(table: TransitionTable, has_network: bool) -> TieRules:
+    rules = table.tie_rules if has_network else ()
+    members = np.zeros((3, len(rules), table.slots + 1), bool)
+    for number, rule in enumerate(rules):
+        members[:, number, :-1] = rule.first, rule.second, rule.added
+    first, second, added = members
+    layers = np.array([rule.layer for rule in rules], np.int64)
+    from_first = private_zeros(len(rules) * table.groups, np.bool_)
+    _, drops, adds = np.asarray(members.any(axis=2))
+    return TieRules(first, second, added, drops, adds, layers, from_first)
 
 
 def _rules(agents: AgentPopulation, hazards: Hazards) -> Rules:

@@ -11,7 +11,7 @@ from peerflow.jit.on_demand import on_demand
 from peerflow.model.arrays import Ints
 
 NO_ROWS = np.zeros((0, 0), np.int32)
-_PARTS = 15
+_PARTS = 22
 
 
 class Snapshots(NamedTuple):
@@ -29,11 +29,14 @@ NO_SNAPSHOTS = Snapshots((np.zeros(0, np.int32),) * _PARTS, NO_ROWS, NO_ROWS)
 
 def parts_of(run: RunState, start: Ties) -> tuple[Ints, ...]:
     alive = run.mixing.living[run.rules.moves]
-    of_ties = [run.ties.nodes, run.ties.totals]
-    for now, first in ((run.ties.outward, start.outward), (run.ties.inward, start.inward)):
-        of_ties += [now.spans, now.pool[len(first.pool) :], now.used]
+    ties = run.ties
+    of_ties = [ties.nodes, ties.totals, ties.layers]
+    for now, first in ((ties.outward, start.outward), (ties.inward, start.inward), (ties.lost, start.lost)):
+        of_ties += [now.spans, now.pool[len(first.pool) :], now.used, now.layers[len(first.pool) :]]
     has_transfers = len(run.schedule.transfers.accounts) > 0
-    if (alive[:, 0] == alive[:, 1]).all() and not has_transfers:  # Without births or deaths, ties stay as they are.
+    if not ties.changeable:  # Its lost arcs are shared, and never change.
+        of_ties[-4:] = [array[:0] for array in of_ties[-4:]]
+    if (alive[:, 0] == alive[:, 1]).all() and not (has_transfers or ties.changeable):  # The ties stay as they are.
         of_ties = [array[:0] for array in of_ties]
     return tuple(array.view(np.int32) for array in (*run.buckets, *of_ties))
 

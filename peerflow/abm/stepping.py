@@ -4,6 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from peerflow.abm.arc_edits import set_tie
+from peerflow.abm.changeable_ties import made_changeable, ties_at_start
+from peerflow.abm.clocks import NEVER
 from peerflow.abm.composition_rejection import VACANT_SLOT, size, sort
 from peerflow.abm.engine import DONE, NEEDS_ROOM, start_of, work_in_room
 from peerflow.abm.exposure import load_weights, weights_of
@@ -12,7 +15,7 @@ from peerflow.abm.graphical_construction import forget_clocks, leave_clocks
 from peerflow.abm.moves import move, shift
 from peerflow.abm.population import AgentPopulation
 from peerflow.abm.run_state import FELT_BY_ALL, NOT_BEGUN, RunState, grown, new_run_state
-from peerflow.abm.ties import Ties, arcs_of, level_of, starting_ties, with_room
+from peerflow.abm.ties import Ties, arcs_at, arcs_needed, arcs_of, free_arcs, level_of, starting_ties, with_room
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import kernel
 from peerflow.jit.references import by_reference
@@ -76,7 +79,7 @@ class SteppedRun:
         """Place the people of one of the batch's runs. Nothing has happened yet, not even an event at time 0."""
         if self._agents.redraw:
             self.network = self._agents.redraw(self._batch.data.first + number % self._batch.data.streams)
-            ties = starting_ties(self.network, self._start.ties.shared)
+            ties = ties_at_start(self._agents, self.network)
             self._start = by_reference(self._start._replace(ties=ties))
         if self._agents.redraw or self._retied:
             self._use_ties(self._start.ties)
@@ -132,18 +135,50 @@ class SteppedRun:
     def cut(self, nodes: Ints) -> None:
         """Take away all the ties of some nodes."""
         assert self.network is not None
+        if self.state.ties.changeable:
+            for node in nodes.tolist():
+                for other in self.neighbours(node):
+                    self.untie(node, other)
+                    self.untie(other, node)
+            return
         sources, targets, weights = arcs_of(self.state.ties.outward, len(self.slots))
         kept = np.ones(len(self.slots), bool)
         kept[nodes] = False
         weights = weights * (kept[sources] & kept[targets])
-        self.retie(Network.of_arcs(range(len(kept)), self.network.directed, sources, targets, weights))
-
-    def retie(self, network: Network) -> None:
-        """Go on with other ties between the same nodes."""
+        network = Network.of_arcs(range(len(kept)), self.network.directed, sources, targets, weights)
         before = self.state.ties
         living = self.state.mixing.living[self.slots]
-        after = starting_ties(network, before.shared, living)
-        self._use_ties(after_change(before, after, network, living))
+        self._go_on_with(after_change(before, starting_ties(network, before.shared, living), network, living))
+
+    def neighbours(self, node: int) -> set[int]:
+        ties = self.state.ties
+        found = set()
+        for arcs in (ties.outward, ties.inward):
+            start, degree, _ = arcs.spans[node]
+            found.update(arcs.pool["node"][start : start + degree].tolist())
+        return found
+
+    def weight_of(self, source: int, target: int) -> float:
+        """Return that of a tie, in all its layers."""
+        return _weight_of(self.state, source, target)
+
+    def tie(self, source: int, target: int, weight: float) -> None:
+        """Give a tie that weight, in no layer, in place of any that it has. With 0, there is then none."""
+        if not self.state.ties.changeable:
+            self.state = by_reference(self.state._replace(clocks=self.state.clocks._replace(period=NEVER)))
+            self._go_on_with(made_changeable(self.state.ties, self.state.mixing.living[self.slots]))
+        if weight > self.state.ties.heaviest:
+            self.state = by_reference(self.state._replace(ties=self.state.ties._replace(heaviest=float(weight))))
+        while not _tie(self.state, source, target, float(weight)):
+            self.state = by_reference(grown(self.state))
+        self._retied = True
+        self._touch()
+
+    def untie(self, source: int, target: int) -> None:
+        self.tie(source, target, 0.0)
+
+    def _go_on_with(self, ties: Ties) -> None:
+        self._use_ties(ties)
         self._retied = True
         _reseat(self.state)
         self._touch()
@@ -210,3 +245,22 @@ def _reseat(run: RunState) -> None:
         run.buckets.seats[node].level = level_of(run.ties, node)
     sort(run.buckets, size(run.buckets))
     forget_clocks(run)
+
+
+@kernel
+def _weight_of(run: RunState, source: int, target: int) -> float:
+    weight = 0.0
+    for arc in arcs_at(run.ties.outward, source):
+        weight += arc.weight * (arc.node == target)
+    return weight
+
+
+@kernel
+def _tie(run: RunState, source: int, target: int, weight: float) -> bool:
+    """Return False if there is first a need for more room."""
+    if free_arcs(run.ties) < arcs_needed(run.ties, 0):
+        return False
+    last = len(run.ties.layers) - 1
+    for layer in range(last + 1):
+        set_tie(run.ties, run.buckets, source, target, layer, weight if layer == last else 0.0)
+    return True

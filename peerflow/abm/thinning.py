@@ -6,19 +6,29 @@ with the network. It is *pushed* from the influencer or *pulled* by the influenc
 
 import numpy as np
 
+from peerflow.abm.changing_ties import bound_rules
 from peerflow.abm.composition_rejection import draw_by_level, draw_uniformly, vacant
-from peerflow.abm.exposure import common_factor, contacts_with_all, influence, sum_by_group, update_divisors
+from peerflow.abm.exposure import (
+    common_factor,
+    contacts_with_all,
+    influence,
+    layer_factor,
+    sum_by_group,
+    update_divisors,
+    weight_in_layer,
+)
 from peerflow.abm.run_state import FELT_BY_ALL, RunState
 from peerflow.abm.sum_tree import draw_personal, update_personal
-from peerflow.abm.ties import arcs_at
+from peerflow.abm.ties import arcs_at, is_in_layer
 from peerflow.abm.traits import EVERYONE, show
 from peerflow.jit.compiler import inlined
 from peerflow.jit.intrinsics import prefetch
-from peerflow.jit.memory import clear
+from peerflow.jit.memory import as_index, clear
+from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import evaluate, scale_of, total_and_fault
 from peerflow.jit.xoshiro import below, uniform
 from peerflow.model.arrays import Floats
-from peerflow.model.sentinels import NO_ROW, NOBODY, NOWHERE
+from peerflow.model.sentinels import ANY_LAYER, NO_ROW, NOBODY, NOWHERE
 
 _TRIES = 3
 """At drawing a living neighbour by rejection."""
@@ -47,6 +57,8 @@ def update_rates(run: RunState) -> None:
         any_personal, everyone = _set_aside_personal_rows(run)
         rates[-1] = update_personal(run, everyone) if any_personal else 0.0
         _bound_links(run)
+        if len(run.tie_rules.layers):
+            bound_rules(run)
     for index, row in enumerate(rules.rows):
         if row.focal != NOWHERE:
             rates[index] = rates[index] * state[row.focal] if state[row.focal] > 0.0 else 0.0
@@ -55,9 +67,16 @@ def update_rates(run: RunState) -> None:
     if fault != NO_ROW and progress.bad_row == NO_ROW:
         link = min(fault - len(rules.rows), len(rules.links) - 1)
         progress.bad_row = fault if link < 0 else rules.links[link].row
+        if is_of_rule(run, fault):
+            progress.bad_row = fault - len(rules.links)
         progress.bad_rate = rates[fault]
     for index in range(1, len(rates)):
         rates[index] += rates[index - 1]
+
+
+@inlined
+def is_of_rule(run: RunState, channel: int) -> bool:
+    return len(run.rules.rows) + len(run.rules.links) <= channel < len(run.channels.rates) - 1
 
 
 @inlined
@@ -67,7 +86,10 @@ def total_rate(run: RunState) -> float:
 
 @inlined
 def attempt(run: RunState) -> tuple[int, int]:
-    """Return the row that fires, or `NO_ROW`; and the node of its focal person, or `NOBODY`."""
+    """Return the row that fires, or `NO_ROW`; and the node of its focal person, or `NOBODY`.
+
+    For the channel of a rule, nothing more is drawn here.
+    """
     rules = run.rules
     channel = _first_above(run.channels.rates, uniform(run.stream) * total_rate(run))
     run.progress[0].channel = channel
@@ -77,8 +99,8 @@ def attempt(run: RunState) -> tuple[int, int]:
             return channel, NOBODY
         return channel, draw_uniformly(run.buckets, run.stream, slot)
     index = channel - len(rules.rows)
-    if index == len(rules.links):
-        return draw_personal(run)
+    if index >= len(rules.links):
+        return (NO_ROW, NOBODY) if is_of_rule(run, channel) else draw_personal(run)
     link = rules.links[index]
     slot = rules.rows[link.row].focal
     if run.channels.pushed[index]:
@@ -146,7 +168,9 @@ def _bound_links(run: RunState) -> None:
         inward_reach = buckets.counts[slot] if run.ties.shared else buckets.reach[slot] * unit
         pull = channels.strongest[link.term, link.group] * inward_reach
         channels.pushed[index] = push <= pull
-        channels.rates[channel] *= factor * min(push, pull)
+        layer = run.mixing.layers[link.term]
+        own_factor = factor if layer == ANY_LAYER else layer_factor(run.mixing, run.ties, buckets, layer)
+        channels.rates[channel] *= own_factor * min(push, pull)
 
 
 @inlined
@@ -190,7 +214,13 @@ def _push(run: RunState, term: int, group: int, slot: int) -> int:
     prefetch(buckets.seats, arc.node)  # On a large network, most of the time goes in waiting for memory.
     if buckets.slots[arc.node] != slot:
         return NOBODY
-    needed = (spot - int(spot)) * peak * (ties.nodes[arc.node].living_weight if ties.shared else 1.0)
+    felt = ties.nodes[arc.node].living_weight if ties.shared else 1.0
+    layer = run.mixing.layers[term]
+    if layer != ANY_LAYER:
+        if not is_in_layer(ties.outward, node, int(spot), layer):
+            return NOBODY
+        felt = weight_in_layer(ties, buckets, as_index(arc.node), layer) if ties.shared else 1.0
+    needed = (spot - int(spot)) * peak * felt
     return arc.node if needed < arc.weight else NOBODY
 
 
@@ -228,14 +258,17 @@ def _pull(run: RunState, term: int, group: int, slot: int) -> int:
         node = draw_uniformly(buckets, run.stream, slot)
         if not ties.nodes[node].living_arcs:
             return NOBODY
-        source = _draw_living_neighbour(run, node)
+        layer = run.mixing.layers[term]
+        source = _draw_living_neighbour(run, node) if layer == ANY_LAYER else _draw_in_layer(run, as_index(node), layer)
+        if source == NOBODY:
+            return NOBODY
         needed *= uniform(run.stream)
     else:
         node, level = draw_by_level(buckets, run.stream, slot)
         arcs = arcs_at(ties.inward, node)
         peak = ties.nodes[node].peak
         spot = uniform(run.stream) * ties.unit * (1 << level) / peak
-        if spot >= len(arcs):
+        if spot >= len(arcs) or not is_in_layer(ties.inward, node, int(spot), run.mixing.layers[term]):
             return NOBODY
         source = arcs[int(spot)].node
         needed *= (spot - int(spot)) * peak / arcs[int(spot)].weight
@@ -260,4 +293,17 @@ def _draw_living_neighbour(run: RunState, node: int) -> int:
             target -= arc.weight
             if target < 0.0:
                 break
+    return chosen
+
+
+@on_demand("layers")
+def _draw_in_layer(run: RunState, node: int, layer: int) -> int:
+    """The same among a layer's arcs, or `NOBODY` if there is none."""
+    total = 0.0
+    chosen = NOBODY
+    for index, arc in enumerate(arcs_at(run.ties.inward, node)):
+        if is_in_layer(run.ties.inward, node, index, layer) and run.mixing.living[run.buckets.slots[arc.node]]:
+            total += arc.weight
+            if uniform(run.stream) * total < arc.weight:
+                chosen = arc.node
     return chosen

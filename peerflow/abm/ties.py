@@ -3,6 +3,9 @@
 An arc's *value* is its weight; for the exposure "share", its weight over the living weight into its target. A node's
 *peak* bounds the value of the arcs that are drawn at it, and its *reach* is its peak times the number of those arcs.
 Peaks only rise during a run. A bound that is too high costs time, and never changes the process.
+
+Ties that have layers, or that come and go, are *changeable*. A pair then has an arc for each of its layers, and every
+peak is the highest value that an arc can have, so that a node's level hangs on its degree alone.
 """
 
 from typing import NamedTuple
@@ -16,7 +19,9 @@ from peerflow.jit.memory import copy, private_zeros
 from peerflow.jit.on_demand import on_demand
 from peerflow.jit.xoshiro import below, uniform
 from peerflow.model.arrays import Flags, Floats, Ints, Records
+from peerflow.model.sentinels import ANY_LAYER
 from peerflow.networks.network import ARC, SPAN, Adjacency, Network
+from peerflow.networks.timeline import CHANGE
 
 NODE = np.dtype(
     [
@@ -32,8 +37,11 @@ TOTALS = np.dtype(
         ("living_arcs", np.int64),
         ("top_degree", np.int64),
         ("lost_weight", np.float64),  # How much more the living weight would be in the network as it was given.
+        ("next_change", np.int64),  # Among those that were observed.
     ]
 )
+LAYER = np.dtype([("living_weight", np.float64), ("given_weight", np.float64)])
+"""Of a layer's arcs between the living: as they stand, and in the network as it was given."""
 ARRIVES = 1
 LEAVES = -1
 _LEAST_UNIT = 2.0**-16
@@ -47,13 +55,20 @@ class Arcs(NamedTuple):
     spans: Records
     pool: Records
     used: Ints
+    given: int = 0
+    """So many at the front of the pool are the network's own."""
+    layers: Ints = np.zeros(0, np.int32)
+    """For changeable ties, that of each arc in the pool."""
 
 
 class Ties(NamedTuple):
     outward: Arcs
     inward: Arcs
     lost: Arcs
-    """For each pair, the weight that has been cut in either direction, less any that has been added."""
+    """For each pair, the weight that has been cut in either direction, less any that has been added.
+
+    For changeable ties it is the weight that was given, in both directions together.
+    """
     nodes: Records
     totals: Records
     """One record, about the arcs that join two living people."""
@@ -74,6 +89,11 @@ class Ties(NamedTuple):
     new_ties: float
     """How many ties a new node gets on average."""
     new_weight: float
+    changeable: bool = False
+    layers: Records = np.zeros(0, LAYER)
+    """For changeable ties: the model's layers, any others, and last the ties that have none."""
+    changes: Records = np.zeros(0, CHANGE)
+    """Those that were observed after time 0, in order of time."""
 
 
 _GIVEN: WeakKeyDictionary[Network, dict[bool, Ties]] = WeakKeyDictionary()
@@ -113,7 +133,7 @@ def starting_ties(network: Network | None, shared: bool, living: Flags | None = 
         inward=Arcs(inward.spans, inward.arcs, np.array([len(weights)])),
         lost=Arcs(_NO_ARCS.spans, _NO_ARCS.arcs, np.array([0])),
         nodes=nodes,
-        totals=np.array([(*totals, degrees.max(initial=0), 0.0)], TOTALS),
+        totals=np.array([(*totals, degrees.max(initial=0), 0.0, 0)], TOTALS),
         complete=network is None,
         directed=directed,
         shared=shared,
@@ -163,10 +183,13 @@ def with_room(ties: Ties, nodes: int, spare: int) -> Ties:
 
     def roomier(arcs: Arcs) -> Arcs:
         pool = arcs.pool if arcs.used[0] + spare <= len(arcs.pool) else enlarged(arcs.pool, 2 * len(arcs.pool) + spare)
-        return Arcs(enlarged(arcs.spans, nodes), pool, enlarged(arcs.used, 1))
+        layers = arcs.layers if pool is arcs.pool or not ties.changeable else enlarged(arcs.layers, len(pool))
+        return Arcs(enlarged(arcs.spans, nodes), pool, enlarged(arcs.used, 1), arcs.given, layers)
 
     outward = roomier(ties.outward)
     inward = roomier(ties.inward) if ties.directed else outward
+    if ties.changeable:
+        ties = ties._replace(lost=roomier(ties.lost), layers=enlarged(ties.layers, len(ties.layers)))
     return ties._replace(
         outward=outward, inward=inward, nodes=enlarged(ties.nodes, nodes), totals=enlarged(ties.totals, 1)
     )
@@ -188,8 +211,8 @@ def enlarged(array: Records, size: int) -> Records:
 
 @inlined
 def arcs_needed(ties: Ties, births: int) -> int:
-    """Return a bound on the room that the new nodes of one event can take up in a pool."""
-    added = births * int(np.ceil(ties.new_ties))
+    """Return a bound on the room that the new nodes of one event, or a change of tie, can take up in a pool."""
+    added = births * int(np.ceil(ties.new_ties)) + 4 * ties.changeable
     return 4 * added * (ties.totals[0].top_degree + added + 2)
 
 
@@ -198,6 +221,10 @@ def restore(ties: Ties, start: Ties) -> None:
     for now, first in ((ties.outward, start.outward), (ties.inward, start.inward)):
         copy(first.spans, now.spans)
         now.used[0] = first.used[0]
+    if ties.changeable:
+        copy(start.lost.spans, ties.lost.spans)
+        ties.lost.used[0] = start.lost.used[0]
+        copy(start.layers, ties.layers)
     copy(start.nodes, ties.nodes)
     copy(start.totals, ties.totals)
 
@@ -206,6 +233,18 @@ def restore(ties: Ties, start: Ties) -> None:
 def arcs_at(arcs: Arcs, node: int) -> Records:
     span = arcs.spans[node]
     return arcs.pool[span.start : span.start + span.degree]
+
+
+@inlined
+def is_in_layer(arcs: Arcs, node: int, index: int, layer: int) -> bool:
+    """Tell it of one of a node's arcs."""
+    return layer == ANY_LAYER or arcs.layers[arcs.spans[node].start + index] == layer
+
+
+@inlined
+def free_arcs(ties: Ties) -> int:
+    free = min(len(ties.outward.pool) - ties.outward.used[0], len(ties.inward.pool) - ties.inward.used[0])
+    return min(free, len(ties.lost.pool) - ties.lost.used[0]) if ties.changeable else free
 
 
 @inlined
@@ -233,7 +272,9 @@ def count_in(ties: Ties, buckets: Buckets, node: int, sign: int) -> None:
             totals.living_arcs += sign
             if ties.shared and 0.0 < other.living_weight < other.floor:
                 _lower_floor(ties, buckets, arc.node)
-    if node < len(ties.lost.spans):
+    if ties.changeable:
+        _count_in_layers(ties, buckets, node, sign)
+    elif node < len(ties.lost.spans):
         for arc in arcs_at(ties.lost, node):
             if buckets.slots[arc.node] != vacant(buckets):
                 totals.lost_weight += sign * arc.weight
@@ -241,6 +282,22 @@ def count_in(ties: Ties, buckets: Buckets, node: int, sign: int) -> None:
         totals.living_weight = 0.0
     if sign == ARRIVES and ties.shared and 0.0 < own.living_weight < own.floor:
         _lower_floor(ties, buckets, node)
+
+
+@inlined
+def _count_in_layers(ties: Ties, buckets: Buckets, node: int, sign: int) -> None:
+    for arcs in (ties.outward, ties.inward):
+        for index, arc in enumerate(arcs_at(arcs, node)):
+            if buckets.slots[arc.node] != vacant(buckets):
+                ties.layers[arcs.layers[arcs.spans[node].start + index]].living_weight += sign * arc.weight
+    for index, arc in enumerate(arcs_at(ties.lost, node)):
+        if buckets.slots[arc.node] != vacant(buckets):
+            ties.layers[ties.lost.layers[ties.lost.spans[node].start + index]].given_weight += sign * arc.weight
+            ties.totals[0].lost_weight += sign * arc.weight
+    for arcs in (ties.outward, ties.inward):
+        for arc in arcs_at(arcs, node):
+            if buckets.slots[arc.node] != vacant(buckets):
+                ties.totals[0].lost_weight -= sign * arc.weight
 
 
 @subroutine
@@ -255,7 +312,7 @@ def tie_newcomer(ties: Ties, buckets: Buckets, stream: Ints, node: int) -> None:
         arcs.spans[node].start = arcs.spans[node].degree = arcs.spans[node].room = 0
     for _ in range(min(int(ties.new_ties + uniform(stream)), node)):
         other = below(stream, node)
-        while _joins(ties.outward, node, other) or _joins(ties.inward, node, other):
+        while joins(ties.outward, node, other) or joins(ties.inward, node, other):
             other = below(stream, node)
         is_inward = ties.directed and uniform(stream) < 0.5
         source = other if is_inward else node
@@ -299,7 +356,7 @@ def _raise_peak(ties: Ties, buckets: Buckets, node: int, value: float) -> None:
 
 
 @inlined
-def _joins(arcs: Arcs, node: int, other: int) -> bool:
+def joins(arcs: Arcs, node: int, other: int) -> bool:
     found = False
     for arc in arcs_at(arcs, node):
         found |= arc.node == other

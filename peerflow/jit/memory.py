@@ -44,3 +44,9 @@ def take_lane(packed: NDArray[Any], own: NDArray[Any], place: int, width: int) -
 def put_lane(own: NDArray[Any], packed: NDArray[Any], place: int, width: int) -> None:
     for index in range(len(own)):
         packed[index * width + place] = own[index]
+
+
+@inlined
+def as_index(number: Any) -> int:
+    """Widen a small integer, so that code which is handed it is compiled for one type alone."""
+    return np.int64(number)  # type: ignore[return-value]

@@ -77,10 +77,13 @@ class Hazards:
 
 
 @lru_cache(maxsize=64)
-def hazards_of(table: TransitionTable, personal: tuple[int, ...] = (), whole_people: bool = True) -> Hazards:
+def hazards_of(
+    table: TransitionTable, personal: tuple[int, ...] = (), whole_people: bool = True, with_rules: bool = False
+) -> Hazards:
     """People have their own values of the `personal` parameters. Those are read after the links' exposures.
 
-    Among `whole_people`, a transition waits until its sources hold enough of them.
+    Among `whole_people`, a transition waits until its sources hold enough of them. `with_rules`, the coefficients
+    end with the rate of each rule for ties.
     """
     builder = table.builder()
     groups = table.groups
@@ -95,7 +98,8 @@ def hazards_of(table: TransitionTable, personal: tuple[int, ...] = (), whole_peo
         place = _focal_place(table, transition)
         exposures: dict[int, int] = {}
         if place is not None:
-            hazard = _hazard(builder, transition, place, exposures, len(coefficients), personal)
+            rate = _own(builder, transition.rate, exposures, len(coefficients), personal)
+            hazard = _divided(builder, rate, read(builder, transition, "state", place))
             if whole_people and transition.sources.total() > 1:
                 hazard = without_overdraft(builder, transition, hazard)
             hazard = at_home(builder, transition, hazard)
@@ -117,6 +121,7 @@ def hazards_of(table: TransitionTable, personal: tuple[int, ...] = (), whole_peo
             own = _moves(table, transition, group, focal)
             rows.append((focal, len(moves), len(moves) + len(own), parts is None, communal))
             moves += own
+    of_rules = [_own(builder, rule.rate, {}, 0, personal) for rule in table.tie_rules] if with_rules else []
     pairs = np.array(moves, np.int32).reshape(-1, 2)
     records = np.array(rows, ROW)
     return Hazards(
@@ -125,7 +130,7 @@ def hazards_of(table: TransitionTable, personal: tuple[int, ...] = (), whole_peo
         moves=pairs,
         most_births=_most_births(table, records, pairs),
         hazards=_after_links(builder.program(hazards), len(coefficients)),
-        coefficients=_after_links(builder.program(bases + coefficients), len(coefficients)),
+        coefficients=_after_links(builder.program(bases + coefficients + of_rules), len(coefficients)),
     )
 
 
@@ -188,17 +193,10 @@ def _moves(table: TransitionTable, transition: Transition, group: int, focal: in
     return sorted(pairs, key=lambda pair: pair[0] != focal or focal == NOWHERE)
 
 
-def _hazard(
-    builder: Builder,
-    transition: Transition,
-    place: Place,
-    exposures: dict[int, int],
-    first: int,
-    personal: tuple[int, ...],
-) -> int:
-    """Return the step for one person's hazard. Fill `exposures` with the number, from `first` on, of each term."""
+def _own(builder: Builder, rate: int, exposures: dict[int, int], first: int, personal: tuple[int, ...]) -> int:
+    """Return a rate with one person's values. Fill `exposures` with the number, from `first` on, of each term."""
     own: dict[int, int] = {}
-    for position in builder.needed([transition.rate], stop_at=("contacts", *ACROSS_GROUPS)):
+    for position in builder.needed([rate], stop_at=("contacts", *ACROSS_GROUPS)):
         kind, inputs, value = builder.steps[position]
         if kind == "contacts":
             own[position] = builder.add("exposure", value=exposures.setdefault(int(value), first + len(exposures)))
@@ -208,7 +206,7 @@ def _hazard(
             own[position] = position
         else:
             own[position] = builder.add(kind, *(own[operand] for operand in inputs), value=value)
-    return _divided(builder, own[transition.rate], read(builder, transition, "state", place))
+    return own[rate]
 
 
 def _divided(builder: Builder, rate: int, source: int) -> int:

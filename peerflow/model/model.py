@@ -92,8 +92,13 @@ def keys_of(model: Model) -> dict[str, Any]:
     """Return the keys that build a model, as fresh dictionaries and without the empty ones."""
     keys = {key: getattr(model, key) for key in (*TEXTS, *LISTS)}
     keys |= {key: dict(getattr(model, key)) for key in SECTIONS if key != "groups"}
-    tables: dict[str, Mapping[str, Any]] = {"parameters": model.schedules}
-    for key, entries in (tables | {"events": model.events, "stages": model.stages, "ties": model.ties}).items():
+    tables: list[tuple[str, Mapping[str, Any]]] = [
+        ("parameters", model.schedules),
+        ("events", model.events),
+        ("stages", model.stages),
+        ("ties", model.ties),
+    ]
+    for key, entries in tables:
         keys[key] |= {name: entry.keys() for name, entry in entries.items()}
     groups = {"names": model.groups} | {key: getattr(model, key) for key in MATRICES}
     keys["groups"] = {key: value for key, value in groups.items() if value}

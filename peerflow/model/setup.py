@@ -87,8 +87,12 @@ class Setup:
         return f"{when}, with {counts}" + (f" (where {self.case})" if self.case else "")
 
     def rate_error(self, row: int, rate: float, time: float, state: Floats) -> ModelError:
-        """Return the error for a rate that is negative or not a finite number."""
+        """Return the error for a rate that is negative or not a finite number. Rules for ties come after the rows."""
         transition, group = divmod(row, self.table.groups)
+        if row >= self.table.rows:
+            name = list(self.model.ties)[transition - len(self.model.transitions)]
+            message = f"the rate is negative or not finite {self.describe(time, state)}. Check its parameters."
+            return self.model._origins.error("ties", name, message)
         where = f' in group "{self.model.groups[group]}"' if self.model.groups else ""
         what = "NaN (not a number)" if np.isnan(rate) else "infinite"
         cause = ""

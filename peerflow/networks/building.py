@@ -13,7 +13,7 @@ from peerflow.networks.recipes import recipe_of
 
 
 def network(
-    source: NetworkLike, *, population: int | None = None, seed: int | None = None, **keys: Unpack[NetworkKeys]
+    source: NetworkLike = None, *, population: int | None = None, seed: int | None = None, **keys: Unpack[NetworkKeys]
 ) -> Network:
     """Read or generate a network, to pass as `network=`. Its `to_networkx()` gives it as a graph.
 
@@ -32,6 +32,10 @@ def network(
         format: "edges", "matrix", "nominations", "pajek", "ucinet", "matrix-market", "graphml", "gml" or "gexf". By
             default, as the file shows.
         header: Whether a list of ties begins with the names of its columns. By default, as the file shows.
+        during: Two columns or tie attributes. A tie holds from the first until just before the second.
+        time: Or one that lists the moments of contacts, after each of which a tie holds for the `duration`.
+        duration: In the model's unit of time.
+        waves: In place of a `source`, one for each time. Its ties hold until the next.
         people: A CSV or xlsx file, or a DataFrame. Its columns become node attributes.
         id: Its column of node labels. By default one called "id", or failing that the order of the rows.
         state: The column or attribute that gives each person's compartment.
@@ -46,7 +50,9 @@ def network(
         mixing: How many ties someone in each row's group has to each column's.
         degrees: For "degrees", each person's number of ties.
     """
-    recipe = recipe_of(source, **keys)
+    if source is None and "waves" not in keys:
+        raise ModelError("give the source of a network, or its waves.")
+    recipe = recipe_of(keys) if source is None else recipe_of(source, **keys)
     if recipe.name == "complete" or recipe.fresh:
         raise ModelError('this makes one network with ties. Pass "complete", or a table with fresh, as network=.')
     if recipe.base is None:

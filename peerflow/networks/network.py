@@ -1,29 +1,21 @@
 """A graph as arrays."""
 
 import json
-from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from peerflow.formats.networks.lists import plain_label
-from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints, Records
-from peerflow.model.collector import collector_paused
-from peerflow.model.errors import ModelError
+from peerflow.networks.timeline import CHANGE, Timeline
 
 SPAN = np.dtype([("start", np.int64), ("degree", np.int32), ("room", np.int32)])
 ARC = np.dtype([("node", np.int32), ("weight", np.float64)])
 PLACING = ("state", "group")
 """The node attributes that place people."""
-_SPARSEST = 20
-"""Labels up to so many times the number of nodes are looked up in an array."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +57,8 @@ class Network:
     """Each has a value for each node, or None."""
     notes: tuple[str, ...] = ()
     """On how a file was read."""
+    timeline: Timeline | None = None
+    """Of ties that have layers, or come and go. The adjacency then has their sum over layers and mean over time."""
 
     @classmethod
     def of_arcs(cls, labels: Sequence[Hashable], directed: bool, sources: Ints, targets: Ints, weights: Floats) -> Self:
@@ -106,6 +100,15 @@ class Network:
     def with_ties(self, pairs: Ints, weights: Floats | None = None) -> Self:
         return replace(self.of_ties(self.labels, self.directed, pairs, weights, self.attributes), notes=self.notes)
 
+    def with_timeline(self, timeline: Timeline) -> Self:
+        means = timeline.on_average()
+        network = self.with_ties(np.column_stack([means["source"], means["target"]]), means["weight"])
+        return replace(network, timeline=timeline)
+
+    @property
+    def changes_in_time(self) -> bool:
+        return self.timeline is not None and bool(np.isfinite(self.timeline.changes["time"]).any())
+
     def keeping(self, names: Collection[str]) -> Self:
         """Return the network with only some of its attributes."""
         kept = {name: attribute for name, attribute in self.attributes.items() if name in names}
@@ -116,12 +119,20 @@ class Network:
         return self.outward.matrix()
 
     def as_directed(self) -> Self:
-        return self if self.directed else replace(self, directed=True)
+        if self.directed:
+            return self
+        return replace(self, directed=True, timeline=self.timeline and self.timeline.both_ways())
+
+    def reversed(self) -> Self:
+        timeline = self.timeline and self.timeline.reversed()
+        return replace(self, outward=self.inward, inward=self.outward, timeline=timeline)
 
     def as_undirected(self) -> Self:
         """Return the network in which an arc either way is a tie, with the greater weight if there are two."""
         if not self.directed:
             return self
+        if self.timeline:
+            return replace(self, directed=False).with_timeline(self.timeline.as_ties())
         both = adjacency_of(self.outward.matrix().maximum(self.inward.matrix()))
         return replace(self, directed=False, outward=both, inward=both)
 
@@ -130,13 +141,16 @@ class Network:
         """The network as entries for a result's `attrs`. Labels other than text and whole numbers become text."""
         labels = [label if type(label) in (int, str) else str(label) for label in self.labels]
         attributes = {name: attribute.tolist() for name, attribute in self.attributes.items()}
-        about = {"labels": labels, "directed": self.directed, "attributes": attributes}
+        about: dict[str, Any] = {"labels": labels, "directed": self.directed, "attributes": attributes}
         pairs, weights = self.ties()
+        about |= {"layers": self.timeline.layers} if self.timeline else {}
         record: dict[str, Any] = {"network": json.dumps(about, ensure_ascii=False, default=str)}
         if len(pairs):
             record["network_ties"] = pairs.ravel()
         if (weights != 1).any():
             record["network_weights"] = weights.copy()
+        if self.timeline and len(self.timeline.changes):
+            record |= {f"network_change_{name}": self.timeline.changes[name].copy() for name in CHANGE.names or ()}
         return record
 
     def to_networkx(self) -> Any:
@@ -153,65 +167,19 @@ class Network:
         return graph
 
 
-@collector_paused()
-def prepare(graph: Any, weight: str | None = "weight") -> Network:
-    """Convert a networkx graph once, to pass as `network=` to many simulations.
-
-    The tie attribute `weight` gives each tie's strength, and is 1 where it is missing. With None, all are 1.
-    """
-    import networkx
-
-    if not isinstance(graph, networkx.Graph):
-        raise ModelError(f"network must be a networkx graph, a file or a name, not a {type(graph).__name__}.")
-    if not len(graph):
-        raise ModelError("the network has no nodes.")
-    nodes = list(graph)
-    owners = [owner for owner, _ in graph.adjacency()]
-    rows = [row for _, row in graph.adjacency()]
-    number = _numbering(nodes)
-    sources = np.repeat(number(owners), np.fromiter(map(len, rows), np.int64, len(rows)))
-    targets = number(chain.from_iterable(rows))
-    if graph.is_multigraph():
-        rows = list(_values_in(rows))
-        sources, targets = np.repeat([sources, targets], np.fromiter(map(len, rows), np.int64, len(rows)), axis=1)
-    labels = nodes if {*map(type, nodes)} <= {int, str} else [*map(plain_label, nodes)]
-    weights = _weights(rows, weight, labels, sources, targets)
-    network = Network.of_arcs(labels, graph.is_directed(), sources, targets, weights)
-    return replace(network, attributes=_attributes(graph), notes=tuple(graph.graph.get("_notes", ())))
-
-
-def _numbering(nodes: list[Any]) -> Callable[[Iterable[Any]], Ints]:
-    """Return what turns labels into their places among the `nodes`. An array does that faster than a dictionary."""
-    if {*map(type, nodes)} == {int} and min(nodes) >= 0 and max(nodes) < _SPARSEST * len(nodes):
-        places = np.zeros(max(nodes) + 1, np.int32)
-        places[np.array(nodes)] = np.arange(len(nodes))
-        return lambda labels: places[np.fromiter(labels, np.int64)]
-    numbers = {label: number for number, label in enumerate(nodes)}
-    return lambda labels: np.fromiter(map(numbers.__getitem__, labels), np.int32)
-
-
-def _values_in(rows: list[Mapping[Any, Any]]) -> Iterator[Any]:
-    return chain.from_iterable(row.values() for row in rows)
-
-
 def from_record(attrs: Mapping[str, Any]) -> Network:
     """Return the network that a result's `attrs` hold."""
     about = json.loads(attrs["network"])
     pairs = np.reshape(attrs.get("network_ties", []), (-1, 2)).astype(int)
     weights = np.ravel(attrs.get("network_weights", np.ones(len(pairs))))
     attributes = {name: np.fromiter(column, object, len(column)) for name, column in about["attributes"].items()}
-    return Network.of_ties(about["labels"], about["directed"], pairs, weights, attributes)
-
-
-def _attributes(graph: Any) -> dict[str, NDArray[np.object_]]:
-    """NumPy's numbers become Python's, and NaN becomes None."""
-    found: dict[str, NDArray[np.object_]] = defaultdict(lambda: np.full(len(graph), None))
-    for node, (_, data) in enumerate(graph.nodes(data=True)):
-        for name, value in data.items():
-            value = value.item() if isinstance(value, np.generic) else value
-            if isinstance(name, str) and value is not None and not (isinstance(value, float) and value != value):
-                found[name][node] = value
-    return dict(found)
+    network = Network.of_ties(about["labels"], about["directed"], pairs, weights, attributes)
+    if "layers" not in about:
+        return network
+    changes = np.zeros(np.size(attrs.get("network_change_time", [])), CHANGE)
+    for name in CHANGE.names or ():
+        changes[name] = attrs.get(f"network_change_{name}", [])
+    return replace(network, timeline=Timeline(changes, tuple(about["layers"])))
 
 
 def adjacency_of(matrix: Any) -> Adjacency:
@@ -223,27 +191,3 @@ def adjacency_of(matrix: Any) -> Adjacency:
     arcs["node"] = matrix.indices
     arcs["weight"] = matrix.data
     return Adjacency(spans, arcs)
-
-
-def _weights(rows: list[Any], name: str | None, labels: list[Hashable], sources: Ints, targets: Ints) -> Floats:
-    """The values in the `rows` are the ties' attributes."""
-    if name is None or (name == "weight" and not any(_values_in(rows))):
-        return np.ones(len(sources))
-    ties = list(_values_in(rows))
-    if name != "weight" and not (isinstance(name, str) and any(name in tie for tie in ties)):
-        if isinstance(name, str) and (spelled := values.matching(name, {*chain.from_iterable(ties)})) != name:
-            return _weights(rows, spelled, labels, sources, targets)
-        raise ModelError(f"weight must be None or the name of a tie attribute, and no tie has {name!r}.")
-    given = [tie.get(name, 1.0) for tie in ties]
-    if set(map(type, given)) <= {float, int, np.float64, np.int64}:
-        with suppress(OverflowError):
-            weights = np.array(given, float)
-            if ((weights >= 0) & (weights < np.inf)).all():
-                return weights
-    for value, source, target in zip(given, sources, targets, strict=True):
-        try:
-            values.amount(float(value) if isinstance(value, bool | np.bool_) else value)
-        except ModelError as error:
-            tie = f"the tie from {labels[source]!r} to {labels[target]!r}"
-            raise ModelError(f'{tie} has a bad "{name}": {str(error).split(". ")[0].rstrip(".")}.') from None
-    return np.array(given, float)

@@ -32,3 +32,7 @@ class NetworkKeys(TypedDict, total=False):
     homophily: float
     mixing: Any
     degrees: Sequence[int] | Ints
+    during: Sequence[str]
+    time: str
+    duration: float
+    waves: Mapping[Any, Any]

@@ -19,17 +19,20 @@ from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError, listed, suggestion
 from peerflow.networks import generators
-from peerflow.networks.network import Network, prepare
+from peerflow.networks.graphs import prepare
+from peerflow.networks.network import Network
 from peerflow.networks.network_keys import NetworkKeys
 from peerflow.networks.rewiring import rewire
 from peerflow.networks.sources import given_network
+from peerflow.networks.tie_times import TIME_KEYS
+from peerflow.networks.waves import network_in_waves
 
 MEAN_DEGREE = 8.0
 HOMOPHILY = 0.5
 _BYTES_EACH = 64
 """The least that a person or a tie takes, while a network is made."""
 _SIZED = ("mean_degree", "sizes", *PEOPLE_KEYS, "fresh")
-_GIVEN = ("weight", "directed", "reverse", *PEOPLE_KEYS, "rewired", "fresh")
+_GIVEN = ("weight", "directed", "reverse", *TIME_KEYS, *PEOPLE_KEYS, "rewired", "fresh")
 _KEYS_OF = {
     "complete": (),
     "random": _SIZED,
@@ -41,7 +44,7 @@ _KEYS_OF = {
 }
 GENERATORS = ("random", "small-world", "scale-free", "blocks")
 """Those that can make a network of any size."""
-_KEYS = dict.fromkeys(["source", *_GIVEN, *FILE_KEYS, *_KEYS_OF["blocks"], "degrees"])
+_KEYS = dict.fromkeys(["source", "waves", *_GIVEN, *FILE_KEYS, *_KEYS_OF["blocks"], "degrees"])
 _DRAWING = ("mean_degree", "sizes", "homophily", "degrees", "rewired", "fresh")
 _PLAIN: dict[str, Callable[[int, int, np.random.Generator], Ints]] = {
     "random": generators.random_ties,
@@ -128,12 +131,17 @@ def recipe_of(network: Any, folder: Path = Path(), **options: Unpack[NetworkKeys
     if twice := keys.keys() & options.keys():
         raise ModelError(f"{min(twice)} is given twice: inside network, and beside it.")
     keys = {values.choice("key", key, _KEYS): value for key, value in {**keys, **options}.items()}
+    if "waves" in keys:
+        return Recipe("", {}, _in_waves(keys, folder))
     source = keys.pop("source")
     name = source if isinstance(source, str) and source in _KEYS_OF else ""
     is_file = not name and isinstance(source, str | os.PathLike)
     _check_keys(keys, name, _KEYS_OF.get(name, (*_GIVEN, *FILE_KEYS) if is_file else _GIVEN))
     if name in ("karate", ""):
-        return Recipe("", keys, _given(source, keys, folder))
+        base = _given(source, keys, folder)
+        if keys.get("rewired") and base.timeline:
+            raise ModelError("ties that have layers, or come and go, cannot be rewired.")
+        return Recipe("", keys, base)
     if name == "degrees":
         labels = values.labels_of(keys.get("degrees"))
         keys["degrees"] = _degrees(keys.get("degrees"))
@@ -156,6 +164,23 @@ def recipe_of(network: Any, folder: Path = Path(), **options: Unpack[NetworkKeys
     if name == "degrees" and recipe.base and labels != list(range(len(labels))):
         return _with_labelled_degrees(recipe, recipe.base, labels)
     return recipe
+
+
+def _in_waves(keys: Mapping[str, Any], folder: Path) -> Network:
+    """The keys about ties hold for each wave, and those about people for all of them together."""
+    if "source" in keys:
+        raise ModelError("give a source or waves, not both.")
+    of_ties = {key: value for key, value in keys.items() if key not in ("waves", *PEOPLE_KEYS)}
+    _check_keys(of_ties, "", ("weight", "directed", "reverse", *FILE_KEYS))
+
+    def read(source: Any) -> Network:
+        recipe = recipe_of({**of_ties, **keys_in(source, folder)[0]}, folder)
+        if recipe.name or recipe.base is None or recipe.keys.get("rewired"):
+            raise ModelError("a wave is a network that has been seen. To generate one, make it first with pf.network.")
+        return recipe.base
+
+    of_people = {key: value for key, value in keys.items() if key in PEOPLE_KEYS}
+    return given_network(network_in_waves(keys["waves"], read), of_people, folder)
 
 
 def _with_labelled_degrees(recipe: Recipe, base: Network, labels: list[Any]) -> Recipe:
@@ -184,7 +209,7 @@ def keys_in(network: Any, folder: Path) -> tuple[dict[str, Any], Path]:
         path = path_of(network, folder)
         network = read_toml(path)[0]
         folder = path.parent
-    if isinstance(network, Mapping) and "source" not in network:
+    if isinstance(network, Mapping) and not network.keys() & {"source", "waves"}:
         raise ModelError('a table for network needs a source, as in {"source": "friends.net", "reverse": True}.')
     return dict(network) if isinstance(network, Mapping) else {"source": network}, folder
 

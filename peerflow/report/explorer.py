@@ -15,7 +15,7 @@ from peerflow.abm.mesa.community import Community
 from peerflow.formats.model_file import Model
 from peerflow.model.entries import attribute_of
 from peerflow.model.errors import ModelError
-from peerflow.networks.network import prepare
+from peerflow.networks.graphs import prepare
 from peerflow.report.figures.canvas import add_legend, styled
 from peerflow.report.figures.lettering import legible
 from peerflow.report.figures.marks import DASHES, GREY, label_time, over_groups

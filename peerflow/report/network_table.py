@@ -16,6 +16,12 @@ _MOST_NAMES = 40
 
 def network_table(network: Network) -> TextTable:
     rows = [["People", f"{len(network):,}"], *_tie_rows(network), *_shape_rows(network.as_undirected())]
+    if network.timeline and any(network.timeline.layers):
+        rows.append(["Layers", ", ".join(filter(None, network.timeline.layers))])
+    if network.timeline and len(moments := network.timeline.moments):
+        rows.append(
+            ["Changes", f"At {len(moments):,} times, from {moments[0]:,g} to {moments[-1]:,g}; weights are means"]
+        )
     pairs = network.ties()[0]
     for name, own in network.attributes.items():
         rows.append([f'Attribute "{name}"', _values_in(own, name in PLACING)])

@@ -83,7 +83,7 @@ def _network_in(result: "Dataset") -> str:
     network = options.get("network", "custom" if "network" in result.attrs else "complete")
     own_keys = network if isinstance(network, Mapping) else {"source": network}
     keys = {**options, **own_keys}
-    words = f"{PurePath(keys['source']).name} network"
+    words = f"{PurePath(keys.get('source', 'custom')).name} network"
     if "mean_degree" in keys:
         words += f" of mean degree {keys['mean_degree']:g}"
     if keys.get("rewired"):

@@ -1,9 +1,10 @@
 """Notes for a question whose answer could mislead."""
 
 import re
-from collections.abc import Collection, Sequence
+import tomllib
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def notes_on_setting(setup: Setup, agents: "AgentPopulation | None") -> list[str
     model = setup.model
     notes = []
     on_network = agents is not None and agents.network is not None
-    if on_network and not setup.table.flows.reads("contacts"):
+    if on_network and not (setup.table.flows.reads("contacts") or model.ties):
         notes.append(
             "No rate uses contacts, so the ties have no effect, and this is the well-mixed model. For influence to "
             "pass along ties, write contacts(U) in place of U."
@@ -60,6 +61,32 @@ def notes_on_setting(setup: Setup, agents: "AgentPopulation | None") -> list[str
         )
     if any(schedule.origin for schedule in model.schedules.values()) and (start := start_date(model)):
         notes.append(f'Time 0 is {calendar.text_of(start)}. To choose it, give t a unit such as "years since 2020".')
+    return notes
+
+
+def notes_on_rules(attrs: Mapping[str, Any]) -> list[str]:
+    """Return a note for a result of a model with rules for ties, if any part of it is well mixed."""
+    text = attrs.get("model", "")
+    if "ties" not in text or "ties" not in tomllib.loads(text):
+        return []
+    has_network = any(key.startswith("network") for key in attrs)
+    if has_network and attrs.get("analysis") not in ("compare", "converge", "experiment"):
+        return []
+    return ["A well-mixed community has no ties to change, so there the rules in [ties] are passed over."]
+
+
+def notes_on_observed_ties(agents: "AgentPopulation | None", end: float) -> list[str]:
+    """Return a note if a run is not covered by the times at which ties were seen to change."""
+    timeline = agents and agents.network and agents.network.timeline
+    if not timeline or not len(moments := timeline.moments):
+        return []
+    notes = []
+    if moments[0] > 0 and not len(timeline.at(0)):
+        notes.append(f"The network has no ties until time {moments[0]:g}. Its times are in the model's unit, from 0.")
+    if end > moments[-1] > 0:
+        left = len(timeline.at(np.inf))
+        fate = f"the {left:,} that hold then stay" if left else "there are none"
+        notes.append(f"The last change to the ties was seen at time {moments[-1]:g}. From then on, {fate}.")
     return notes
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from peerflow.jit.xoshiro import key_of
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
+from peerflow.model.model import Model
 from peerflow.model.setup import Setup, assigned_in
 from peerflow.model.stages import staging_of
 from peerflow.runs.job import Job, Setting
@@ -46,7 +47,7 @@ def run_here(
     if job.draws:
         batch = _with_draws(job, batch, settings, repeats)
     runs = len(settings) * len(batch.data.parameters) * batch.data.repeats
-    output = new_output(staging.model, job.times, runs, job.random, job.flows, people_at_risk(job, settings))
+    output = output_for(job, settings, runs, staging.model)
     fill = partial(_fill, job, batch, [setting.agents for setting in staged if setting.agents], script)
     if job.log:
         output = with_log(output, fill, staging.rows)
@@ -55,10 +56,15 @@ def run_here(
     return output._replace(states=staging.fold(output.states), flows=staging.fold(output.flows, rows=True))
 
 
-def people_at_risk(job: Job, settings: Sequence[Setting]) -> int:
-    """Return how many people's `risk` an output keeps."""
+def output_for(job: Job, settings: Sequence[Setting], runs: int, model: Model) -> Output:
     agents = settings[0].agents
-    return len(agents.placement.nodes) if job.risk and agents else 0
+    at_risk = len(agents.placement.nodes) if job.risk and agents else 0
+    return new_output(model, job.times, runs, job.random, job.flows, at_risk, counts_ties(job, settings))
+
+
+def counts_ties(job: Job, settings: Sequence[Setting]) -> bool:
+    agents = settings[0].agents
+    return job.method == "abm" and agents is not None and agents.ties_change
 
 
 def _with_draws(job: Job, batch: Batch, settings: Sequence[Setting], repeats: range) -> Batch:
@@ -80,7 +86,7 @@ def _from_drawn_starts(job: Job, setting: Setting, stopping_rule: StoppingRule |
     assert job.draws is not None
     if job.log:
         raise ModelError('"abm" cannot keep a log of runs whose starting values are drawn.')
-    output = new_output(job.model, job.times, len(repeats), job.random, job.flows, people_at_risk(job, [setting]))
+    output = output_for(job, [setting], len(repeats), job.model)
     sets, starts = job.draws.models(setting.setup, repeats, whole_people=True)
     plain = replace(job, draws=None)
     for run in range(len(repeats)):
@@ -92,6 +98,7 @@ def _from_drawn_starts(job: Job, setting: Setting, stopping_rule: StoppingRule |
         output.flows[run] = made.flows[0]
         output.values[run] = made.values[0]
         output.risk[run] = made.risk[0]
+        output.ties[run] = made.ties[0]
         report_progress(job.method, (run + 1) / len(repeats))
     return output
 

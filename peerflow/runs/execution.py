@@ -11,9 +11,9 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.runs.checkpoint import Arrays
 from peerflow.runs.cluster import connected, cores_of, spread
-from peerflow.runs.engines import people_at_risk, run_here
+from peerflow.runs.engines import counts_ties, output_for, run_here
 from peerflow.runs.job import Job, Setting
-from peerflow.runs.result import bytes_for, new_output
+from peerflow.runs.result import bytes_for
 from peerflow.runtime.output import Output
 from peerflow.runtime.progress import report_progress, without_progress
 from peerflow.runtime.stopping_rule import StoppingRule, unseen
@@ -50,10 +50,10 @@ def make_runs(
     if sets is None:
         sets = settings[0].setup.parameters[None]
     runs = len(settings) * len(sets) * job.runs
-    output = new_output(job.model, job.times, runs, job.random, job.flows, people_at_risk(job, settings))
+    output = output_for(job, settings, runs, job.model)
     for part, arrays in in_parts(job, settings, sets, stopping_rule, for_any_cluster=False):
         rows = slice(part.rows.start, part.rows.stop)
-        for name in _arrays_of(job):
+        for name in _arrays_of(job, settings):
             getattr(output, name)[rows] = arrays[name]
         if stopping_rule:
             stopping_rule.passages[rows] = arrays["passages"]
@@ -88,8 +88,8 @@ def in_parts(
                 yield part, arrays
 
 
-def _arrays_of(job: Job) -> list[str]:
-    return ["states", "flows", "values", *["risk"] * job.risk]
+def _arrays_of(job: Job, settings: Sequence[Setting]) -> list[str]:
+    return ["states", "flows", "values", *["risk"] * job.risk, *["ties"] * counts_ties(job, settings)]
 
 
 def _parts_of(job: Job, settings: int, sets: int, count: int) -> Iterator[Part]:
@@ -112,6 +112,6 @@ def _run(job: Job, settings: Sequence[Setting], sets: Floats, stopping_rule: Sto
     with without_progress():
         own = sets[part.sets.start : part.sets.stop]
         output = run_here(job, [settings[part.setting]], own, stopping_rule, repeats=part.repeats)
-    return {name: getattr(output, name) for name in _arrays_of(job)} | (
+    return {name: getattr(output, name) for name in _arrays_of(job, settings)} | (
         {"passages": stopping_rule.passages} if stopping_rule else {}
     )

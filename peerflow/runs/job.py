@@ -13,7 +13,7 @@ from peerflow.model.errors import ModelError, listed
 from peerflow.model.setup import Setup, set_up, with_schedules
 from peerflow.model.stages import staging_of
 from peerflow.model.values import checked_seed
-from peerflow.runs.cautions import notes_on_pairs, notes_on_setting
+from peerflow.runs.cautions import notes_on_observed_ties, notes_on_pairs, notes_on_setting
 from peerflow.runs.checkpoint import Checkpoint
 from peerflow.runs.draws import Draws, read_draws
 from peerflow.runs.log import LOG_NAMES
@@ -165,7 +165,7 @@ class Job:
             attrs |= network_record(agents, with_ties=len(settings) == 1)
             if "network" in attrs and not isinstance(options["network"], str | Mapping):
                 options = self.without_options("network", "weight").options
-        notes = notes_on_setting(*settings[0])
+        notes = notes_on_setting(*settings[0]) + notes_on_observed_ties(agents, self.times[-1])
         seed = self.seed
         if self.method == "pair" and agents:
             notes += notes_on_pairs(agents)

@@ -16,7 +16,7 @@ from peerflow.runtime.output import ENTRY, Output
 if TYPE_CHECKING:
     from peerflow.abm.population import AgentPopulation
 
-LOG_NAMES = ("entry", "log_run", "log_time", "log_transition", "log_group", "log_person", "log_by")
+LOG_NAMES = ("entry", "log_run", "log_time", "log_transition", "log_group", "log_person", "log_by", "log_tie")
 _FIRST_ROOM = 1_000_000
 _MOST_ENTRIES = 50_000_000
 
@@ -46,7 +46,7 @@ def with_log(output: Output, fill: Callable[[Output], None], rows: Ints) -> Outp
 def _rename_and_count(log: Records, rows: Ints, entries_of_run: Ints) -> None:
     """An entry for a row that is not the model's own is given to `NO_RUN`."""
     for entry in log:
-        if entry.what >= 0:
+        if entry.what >= 0 and not entry.tie:
             entry.what = rows[entry.what]
             entry.run = NO_RUN if entry.what == NO_ROW else entry.run
         if entry.run != NO_RUN:
@@ -65,9 +65,16 @@ def _sort_by_run(log: Records, places: Ints, ordered: Records) -> None:
 def log_variables(model: Model, log: Records, agents: "AgentPopulation | None") -> dict[str, Any]:
     if log["follows"].any():
         log = log[log["follows"] == 0]
-    columns = {"run": log["run"], "time": log["time"], "transition": entry_names(model, log["what"])}
+    columns = {
+        "run": log["run"],
+        "time": log["time"],
+        "transition": entry_names(model, np.where(log["tie"], 0, log["what"])),
+    }
+    if agents and agents.ties_change:
+        columns["transition"] = np.where(log["tie"], rule_names(model, log), columns["transition"])
+        columns["tie"] = log["tie"]
     if model.groups:
-        groups = np.where(log["what"] < 0, NOT_FOUND, log["what"] % model._table.groups)
+        groups = np.where((log["what"] < 0) | (log["tie"] != 0), NOT_FOUND, log["what"] % model._table.groups)
         columns["group"] = np.array([*model.groups, ""], "O")[groups]
     if agents:
         labels = node_labels(agents, np.maximum(log["node"], log["by"]).max(initial=0) + 1)
@@ -80,6 +87,11 @@ def entry_names(model: Model, what: Ints) -> Any:
     """Return the name of each entry's transition or event."""
     names = np.array([*model.transitions, *list(model.events)[::-1]], "O")
     return names[np.where(what < 0, what, what // model._table.groups)]
+
+
+def rule_names(model: Model, log: Records) -> Any:
+    """Return the name of the rule behind each entry that is about a tie."""
+    return np.array([*model.ties, "(observed)"], "O")[np.where(log["tie"], log["what"], -1)]
 
 
 def columns_over(dimension: str, columns: Mapping[str, Any]) -> dict[str, Any]:

@@ -17,6 +17,9 @@ _MOST_ALL_TIED = 1_000
 def tied_people(agents: "AgentPopulation") -> TiedPeople:
     if agents.redraw:
         raise ModelError('"pair" follows the ties of one network. Leave out fresh.')
+    if agents.has_changeable_ties:
+        what = "ties that change" if agents.ties_change else "layers"
+        raise ModelError(f'"pair" follows one fixed set of ties, and cannot take {what}. Use "abm".')
     placement = agents.placement
     sizes = np.diff(placement.ends, prepend=0)
     in_order = np.repeat(np.arange(len(sizes)), sizes)

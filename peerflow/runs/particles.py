@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from peerflow.jit.xoshiro import key_of
 from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.model.errors import ModelError
 from peerflow.model.model import refuse_changes
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import new_output
@@ -31,6 +32,8 @@ class ParticleMover:
 
     def __init__(self, job: Job, setting: Setting) -> None:
         refuse_changes(job.model, "a method with particles")
+        if setting.agents and setting.agents.network and setting.agents.network.changes_in_time:
+            raise ModelError('a method with particles needs a network that is the same at all times. Use "abm".')
         self._job = job
         self._setup = setting.setup
         self._legs = 0

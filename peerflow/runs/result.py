@@ -11,7 +11,7 @@ from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup
 from peerflow.model.transition_table import TransitionTable
-from peerflow.runs.cautions import notes_on_nan
+from peerflow.runs.cautions import notes_on_nan, notes_on_rules
 from peerflow.runtime.output import Output
 
 if TYPE_CHECKING:
@@ -25,14 +25,17 @@ class Findings(NamedTuple):
     notes: list[str]
 
 
-def new_output(model: Model, times: Floats, runs: int, random: bool, flows: bool, at_risk: int = 0) -> Output:
+def new_output(
+    model: Model, times: Floats, runs: int, random: bool, flows: bool, at_risk: int = 0, ties: bool = False
+) -> Output:
     refuse_unless_it_fits(model, len(times), runs, random, flows, at_risk)
     shape = (runs, len(times))
     kind = np.int64 if random else np.float64
     table = model._table
     values = np.zeros((*shape, len(table.events.parameters) * table.groups))
     states = np.zeros((*shape, table.slots), kind)
-    return Output(times, states, np.zeros((*shape, table.rows * flows), kind), values, risk=np.zeros((*shape, at_risk)))
+    output = Output(times, states, np.zeros((*shape, table.rows * flows), kind), values)
+    return output._replace(risk=np.zeros((*shape, at_risk)), ties=np.zeros((*shape, int(ties)), np.int64))
 
 
 def refuse_unless_it_fits(model: Model, points: int, runs: int, random: bool, flows: bool, at_risk: int = 0) -> None:
@@ -127,6 +130,14 @@ def labelled(
         coordinates["transition"] = list(model.transitions)
         flows = output.flows.reshape(-1, len(model.transitions), table.groups).swapaxes(1, 2).reshape(*shape, -1)
         variables["flow"] = ((*dimensions, "transition"), flows, {"long_name": "Cumulative flow"} | people)
+    if output.ties.shape[2]:
+        refuse_names(model, ["ties"])
+        whole = tuple(name for name in dimensions if name != "group")
+        variables["ties"] = (
+            whole,
+            output.ties.reshape([len(coordinates[name]) for name in whole]),
+            {"long_name": "Ties"},
+        )
     coordinates |= {name: (name, axis, label_attrs(model, name)) for name, axis in (axes or {}).items()}
     return xarray.Dataset(variables, coordinates | time_axis(model, output.times), dict(attrs))
 
@@ -159,7 +170,7 @@ def by_compartment(setup: Setup, leading: tuple[str, ...], states: Floats) -> di
 
 def annotated(result: "xarray.Dataset", notes: Sequence[str], never_nan: Collection[str] = ()) -> "xarray.Dataset":
     """Add what a reader must know to read the numbers rightly, a line for each note. Every NaN gets one."""
-    notes = [*result.attrs.get("notes", "").splitlines(), *notes]
+    notes = [*result.attrs.get("notes", "").splitlines(), *notes, *notes_on_rules(result.attrs)]
     result.attrs["notes"] = "\n".join(dict.fromkeys([*notes, *notes_on_nan(result, notes, never_nan)]))
     return result
 

@@ -8,6 +8,7 @@ import numpy as np
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.model import slots_in_use
+from peerflow.runs.engines import counts_ties
 from peerflow.runs.execution import in_parts
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import labelled, new_output, refuse_names
@@ -44,10 +45,12 @@ def summarised(
     cases = len(settings) * len(sets)
     using = slots_in_use(model)
     output = new_output(model, job.times, cases * len(STATISTICS), False, job.flows)
+    has_ties = counts_ties(job, settings)
+    output = output._replace(ties=np.zeros((*output.states.shape[:2], int(has_ties))))
     extinct = np.zeros((cases, len(job.times)))
     stopping_rule = new_stopping_rule(using, 0, stops=False) if model.using else None
     for part, arrays in in_parts(job, settings, sets, stopping_rule):
-        counts = np.concatenate([arrays["states"], arrays["flows"]], axis=2)
+        counts = np.concatenate([arrays[name] for name in ("states", "flows", "ties") if name in arrays], axis=2)
         counts = counts.reshape(len(part.sets), len(part.repeats), -1)
         for index, own in enumerate(counts):
             case = part.rows.start // job.runs + index
@@ -61,10 +64,12 @@ def summarised(
                 rows = slice(case * len(STATISTICS), (case + 1) * len(STATISTICS))
                 found = running.statistics().reshape(len(STATISTICS), len(job.times), -1)
                 output.states[rows] = found[..., : table.slots]
-                output.flows[rows] = found[..., table.slots :]
+                output.flows[rows], output.ties[rows] = np.split(
+                    found[..., table.slots :], [output.flows.shape[2]], axis=2
+                )
 
     result = labelled([setting.setup for setting in settings], output, True, attrs, axes, sets)
-    kept = [*model.compartments, "flow"] if job.flows else list(model.compartments)
+    kept = [*model.compartments, *["flow"] * job.flows, *["ties"] * has_ties]
     result = result[kept].rename(run="statistic")
     if model.using:
         result["extinct"] = (*(axes or ()), "time"), extinct.reshape(*map(len, (axes or {}).values()), -1) / job.runs

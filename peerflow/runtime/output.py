@@ -10,6 +10,8 @@ from peerflow.jit.intrinsics import fetch_and_add
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.sentinels import NO_ENTRY, NOBODY, NOWHERE
 
+MADE = 1
+LOST = -1
 ENTRY = np.dtype(
     [
         ("time", np.float64),
@@ -21,6 +23,7 @@ ENTRY = np.dtype(
         ("by", np.int32),  # The node of whoever brought it about, or NOBODY.
         ("by_slot", np.int32),
         ("follows", np.int32),  # 1 for all but the first person whom one transition moves.
+        ("tie", np.int32),  # MADE or LOST, if this is about the tie from `by` to `node`. `what` is then its rule.
     ]
 )
 
@@ -39,6 +42,8 @@ class Output(NamedTuple):
     """How many entries there are, or would be if they all fitted."""
     risk: Floats = np.zeros((0, 0, 0))
     """From "pair", each person's chance of using, of shape (runs, times, people). It may be empty."""
+    ties: NDArray[Any] = np.zeros((0, 0, 0), np.int64)
+    """From "abm", how many join the living, of shape (runs, times, 1). The last axis is empty unless they change."""
 
 
 @inlined
@@ -53,7 +58,7 @@ def log_entry(output: Output, run: int, time: float, what: int) -> int:
     entry.time = time
     entry.run = run
     entry.what = what
-    entry.follows = 0
+    entry.follows = entry.tie = 0
     entry.node = entry.by = NOBODY
     entry.source = entry.target = entry.by_slot = NOWHERE
     return index

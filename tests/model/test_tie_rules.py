@@ -29,7 +29,7 @@ def test_well_mixed_a_layer_is_everybody():
         ({"ties": {"r": {"drop": ["S", "V"], "rate": 1}}}, 'unknown compartment "V"'),
         ({"ties": {"r": {"drop": ["S", "2 * U"], "rate": 1}}}, "sum of compartments"),
         ({"ties": {"r": {"drop": ["S", "U"]}}}, "needs a rate"),
-        ({"ties": {"r": {"drop": ["S", "U"], "rate": -1}}}, "negative"),
+        ({"ties": {"r": {"drop": ["S", "U"], "rate": -1}}}, "0 or more"),
         ({"ties": {"r": {"drop": ["S", "U"], "rate": "t"}}}, "cannot follow t"),
         ({"ties": {"r": {"drop": ["S", "U"], "rate": "contacts(U)"}}}, "cannot use contacts"),
         ({"ties": {"r": {"drop": ["S", "U"], "rate": 1, "layer": "work"}}}, 'unknown layer "work"'),

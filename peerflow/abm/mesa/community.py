@@ -112,6 +112,7 @@ class Community(OnOwnClock):
     def _begin(self, agents: AgentPopulation, seed: int, attributes: list[str]) -> None:
         """Start the engine, and make the people."""
         self._setup = agents.setup
+        self._ties_change = agents.ties_change
         staging = staging_of(agents.setup.model)
         staged = replace(agents, setup=staging.setup(agents.setup), redraw=None)
         self._run = SteppedRun(staged, new_batch([staged.setup], 1, key_of(seed)))
@@ -173,6 +174,8 @@ class Community(OnOwnClock):
             self._check_traits()
         if self._anybody_reacts():
             self._run.listen(self._react, at_once=True)
+        elif self._ties_change:
+            self._run.listen(self._residents.mirror_ties)
         self._residents.pass_on_ties()
         until = self._step_began + Fraction(share) * Fraction(length)
         self._stepping = True
@@ -200,7 +203,9 @@ class Community(OnOwnClock):
         """Pass on what one moment has brought: a transition, or some events, or both."""
         residents = self._residents
         living = residents.living
-        moves = entries[entries["node"] != NOBODY]
+        if self._ties_change:
+            residents.mirror_ties(entries)
+        moves = entries[(entries["node"] != NOBODY) & (entries["tie"] == 0)]
         involved = [*moves["node"].tolist(), *moves["by"].tolist()]
         people = {node: residents.people.get(node) for node in involved}  # Some are about to be removed.
         if not (living[moves["source"]] & living[moves["target"]]).all():

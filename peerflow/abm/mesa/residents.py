@@ -9,12 +9,12 @@ from peerflow.abm.composition_rejection import PRESENT, VACANT_SLOT
 from peerflow.abm.mesa.space import NetworkSpace
 from peerflow.abm.population import own_value
 from peerflow.abm.stepping import SteppedRun
-from peerflow.model.arrays import Flags, Ints
+from peerflow.model import values
+from peerflow.model.arrays import Flags, Ints, Records
 from peerflow.model.errors import about
 from peerflow.model.model import Model
 from peerflow.model.sentinels import NO_ROW, NOBODY, NOWHERE
 from peerflow.model.stages import Staging
-from peerflow.networks.network import prepare
 from peerflow.runtime.output import event_in
 
 
@@ -65,9 +65,20 @@ class Residents:
         return None if row == NO_ROW else list(self.model.transitions)[row // self.groups]
 
     def pass_on_ties(self) -> None:
-        if self.grid.changed:
-            self.run.retie(prepare(self.grid.G))
-            self.grid.changed = False
+        grid = self.grid
+        for ends in grid.changed:
+            with about(f"the tie from {ends[0]!r} to {ends[1]!r}"):
+                weight = values.amount(grid.G.get_edge_data(*ends, {"weight": 0}).get("weight", 1))
+            source, target = (grid.numbers[label] for label in ends)
+            if weight != self.run.weight_of(source, target):
+                self.run.tie(source, target, weight)
+        grid.changed.clear()
+
+    def mirror_ties(self, entries: Records) -> None:
+        """Bring the graph up to date with some entries of the log."""
+        self._add_nodes()
+        for source, target in dict.fromkeys(entries[entries["tie"] != 0][["by", "node"]].tolist()):
+            self.grid.mirror(source, target, self.run.weight_of(source, target))
 
     def set_own(self, node: int, attribute: str, value: object) -> None:
         with about(f'the attribute "{attribute}" gives a parameter'):

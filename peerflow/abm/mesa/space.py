@@ -6,6 +6,7 @@ from random import Random
 from typing import Any, NoReturn, cast
 
 import networkx
+import numpy as np
 from mesa.discrete_space import Cell, DiscreteSpace, Network
 
 from peerflow.abm.population import AgentPopulation
@@ -40,14 +41,19 @@ class _TieData(dict[str, Any]):
     """A tie's attributes, which tell the space when they are set."""
 
     space: "NetworkSpace"
+    ends: tuple[Hashable, Hashable] | None = None
 
     def __setitem__(self, name: str, value: Any) -> None:
         super().__setitem__(name, value)
-        self.space.changed = True
+        self._tell()
 
     def update(self, *entries: Any, **named: Any) -> None:
         super().update(*entries, **named)
-        self.space.changed = True
+        self._tell()
+
+    def _tell(self) -> None:
+        if self.ends:
+            self.space.changed[self.ends] = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Filling a copy is no change."""
@@ -63,14 +69,18 @@ class NetworkSpace(Network):
 
     Attributes:
         labels: Of each node, by its number in the engine.
-        changed: Whether the ties have changed since the engine last heard of them.
+        changed: The ends of the ties that have changed since the engine last heard of them, in order.
     """
 
     add_cell = remove_cell = _refuse
 
     def __init__(self, agents: AgentPopulation, random: Random) -> None:
-        self.complete = agents.network is None
-        given = agents.network.to_networkx() if agents.network else networkx.empty_graph(len(agents.placement.nodes))
+        network = agents.network
+        self.complete = network is None
+        if network and network.timeline:
+            arcs = network.timeline.at(0)
+            network = network.with_ties(np.column_stack([arcs["source"], arcs["target"]]), arcs["weight"])
+        given = network.to_networkx() if network else networkx.empty_graph(len(agents.placement.nodes))
         graph = type(given)()
         graph.edge_attr_dict_factory = self._new_data
         graph.update(given)
@@ -86,7 +96,9 @@ class NetworkSpace(Network):
         graph.remove_edges_from = self._remove_all
         self.labels: list[Hashable] = list(graph)
         self.numbers = {label: number for number, label in enumerate(graph)}
-        self.changed = False
+        self.changed: dict[tuple[Hashable, Hashable], None] = {}
+        for first, second, data in graph.edges(data=True):
+            data.ends = first, second
         self._next_label = len(graph)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -101,6 +113,8 @@ class NetworkSpace(Network):
         if cell1 is cell2:
             raise ModelError(f"node {cell1.coordinate!r} cannot be tied to itself.")
         type(self.G).add_edge(self.G, cell1.coordinate, cell2.coordinate, weight=values.positive("weight", weight))
+        ends = self.G.edges[cell1.coordinate, cell2.coordinate].ends = cell1.coordinate, cell2.coordinate
+        self.changed[ends] = None
         for first, second in self._ways(cell1, cell2):
             Cell.connect(first, second)
         self._forget_neighbourhoods()
@@ -112,13 +126,13 @@ class NetworkSpace(Network):
             type(self.G).remove_edge(self.G, cell1.coordinate, cell2.coordinate)
             for first, second in self._ways(cell1, cell2):
                 Cell.disconnect(first, second)
-            self.changed = True
+            self.changed[cell1.coordinate, cell2.coordinate] = None
             self._forget_neighbourhoods()
 
     def catch_up(self, ties: Ties, nodes: int) -> None:
         """Add the nodes that births have made, with their ties."""
         new = range(len(self.labels), nodes)
-        had_changed = self.changed
+        had_changed = dict(self.changed)
         for _ in new:
             self._add_node()
         if not self.complete:
@@ -129,6 +143,15 @@ class NetworkSpace(Network):
                 for other, weight in self._ends_of(ties.inward, node):
                     self.add_connection(other, cell, weight)
         self.changed = had_changed
+
+    def mirror(self, source: int, target: int, weight: float) -> None:
+        """Show a change that the engine has made to the tie between two nodes."""
+        ends = self.labels[source], self.labels[target]
+        if weight:
+            self.add_connection(self[ends[0]], self[ends[1]], weight)
+        else:
+            self.remove_connection(self[ends[0]], self[ends[1]])
+        self.changed.clear()
 
     def _add_node(self) -> None:
         while self._next_label in self.G:

@@ -59,9 +59,9 @@ def read_list(path: Path, kind: str, header: bool | None, directed: bool | None)
     elif kind == "matrix":
         _add_matrix(graph, path, square_part(rows), header)
     else:
-        rows = _ties_part(path, rows)
+        rows = ties_part(path, rows)
         if header is None:
-            header = _has_header(path, rows)
+            header = has_header(path, rows)
         names = rows.pop(0)[1] if header else []
         if again := [line for line, cells in rows if cells[0].isalpha() and (cells == names or ends_in(cells))]:
             raise ModelError(
@@ -83,7 +83,7 @@ def ties_in_rows(source: Source, header: list[str], rows: list[Row], kind: str, 
     elif kind == "nominations" or (not kind and len(header) > 2 and len(stems) == 1):
         _add_nominations(graph, source, rows)
     else:
-        _add_edges(graph, source, rows, header)
+        add_edges(graph, source, rows, header)
     return _finished(graph, source, kind, directed)
 
 
@@ -108,7 +108,7 @@ def _add_contacts(
     else:
         names = []
         rows = [(line, cells[1:3] if column == 0 else cells[:column]) for line, cells in rows]
-    _add_edges(graph, source, rows, names)
+    add_edges(graph, source, rows, names)
     if is_mutual:
         ties = list(graph.edges(data=True))
         graph.clear_edges()
@@ -145,7 +145,7 @@ def _header_among(rows: list[Row]) -> list[Row]:
     return found
 
 
-def _ties_part(path: Path, rows: list[Row]) -> list[Row]:
+def ties_part(path: Path, rows: list[Row]) -> list[Row]:
     """Return the rows without titles and notes. These are words where people are numbers, or stand above a header."""
     headed = _header_among(rows)
     rows = headed or rows
@@ -204,7 +204,7 @@ def _add_matrix(graph: Any, path: Path, rows: list[Row], header: bool | None) ->
     graph.graph["_notes"].append("Read as an adjacency matrix, with arcs from each row to its columns.")
 
 
-def _has_header(path: Path, rows: list[Row]) -> bool:
+def has_header(path: Path, rows: list[Row]) -> bool:
     line, first = rows[0]
     rest = [cells for _, cells in rows[1:]]
     if ends_in(first) or (time_column(first, rows) is not None and not any(map(is_number, first))):
@@ -229,7 +229,7 @@ def ends_in(header: list[str]) -> list[int]:
     return next(([names.index(end) for end in pair] for pair in ENDS if {*pair} <= {*names}), [])
 
 
-def _add_edges(graph: Any, path: Source, rows: list[Row], header: list[str]) -> None:
+def add_edges(graph: Any, path: Source, rows: list[Row], header: list[str]) -> None:
     if ends := ends_in(header):
         order = [*ends, *(column for column, name in enumerate(header) if column not in ends and name)]
         rows = _reordered(rows, order, len(header))
@@ -238,7 +238,7 @@ def _add_edges(graph: Any, path: Source, rows: list[Row], header: list[str]) -> 
         raise ModelError(f'{path}: put the two people first, or call their columns "source" and "target".')
     names = ["weight"]
     if header:
-        names = ["weight" if name.lower() == "weight" else name for name in header[2:]]
+        names = [name.lower() if name.lower() in ("weight", "layer") else name for name in header[2:]]
     for line, cells in rows:
         if any(cells[2 + len(names) :]):
             raise ModelError(

@@ -66,6 +66,9 @@ def _sections(result: Dataset) -> list[Section]:
         if name in result
     ]
     sections = [Section("Each compartment", panels, _legend(result, colours))]
+    if "ties" in result and "ties" not in (*model.compartments, *model.definitions):
+        ties = partial(_compartment, values=result["ties"], colours={None: COLOURS["abm"]}, title="")
+        sections.append(Section("The number of ties", [ties], height=2.2))
     if "network" in result.attrs and "person" in result.dims:
         sections.append(risk_section(result))
     elif drawing := network_panels(result):
