@@ -7,7 +7,7 @@ their level and then one of their arcs, from whichever end fails less often.
 import numpy as np
 
 from peerflow.abm.arc_edits import CHANGING_TIES, find_arc, set_tie
-from peerflow.abm.composition_rejection import draw_by_level, draw_uniformly, vacant
+from peerflow.abm.composition_rejection import draw_by_level, draw_uniformly, size, vacant
 from peerflow.abm.run_state import FELT_BY_ALL, RunState
 from peerflow.abm.ties import arcs_at, is_in_layer
 from peerflow.abm.traits import suits
@@ -15,9 +15,9 @@ from peerflow.jit.compiler import inlined
 from peerflow.jit.memory import as_index
 from peerflow.jit.on_demand import on_demand
 from peerflow.jit.xoshiro import uniform
-from peerflow.model.arrays import Flags, Floats
+from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.sentinels import ANY_LAYER, NO_ENTRY, NOBODY, NOT_FOUND
-from peerflow.runtime.output import LOST, MADE, Output, log_entry
+from peerflow.runtime.output import LOST, MADE, REWEIGHTED, Output, log_entry
 
 OBSERVED = -1
 """In place of a rule."""
@@ -168,16 +168,16 @@ def follow_observed_change(run: RunState, output: Output) -> None:
 @inlined
 def _change(run: RunState, output: Output, rule: int, source: int, target: int, layer: int, weight: float) -> None:
     before = set_tie(run.ties, run.buckets, source, target, layer, weight)
+    if weight == before:
+        return
     progress = run.progress[0]
-    if len(output.log) and weight != before:
-        time = progress.time if rule == OBSERVED else progress.next_time
-        for kind in (LOST, MADE):  # A new weight counts as both.
-            if (before if kind == LOST else weight) > 0.0:
-                index = log_entry(output, progress.number, time, rule)
-                if index != NO_ENTRY:
-                    output.log[index].tie = kind
-                    output.log[index].node = target
-                    output.log[index].by = source
+    run.ties.totals[0].made += before == 0.0
+    run.ties.totals[0].lost += weight == 0.0
+    index = log_entry(output, progress.number, progress.time if rule == OBSERVED else progress.next_time, rule)
+    if index != NO_ENTRY:
+        output.log[index].tie = LOST if weight == 0.0 else MADE if before == 0.0 else REWEIGHTED
+        output.log[index].node = target
+        output.log[index].by = source
 
 
 @inlined
@@ -192,3 +192,23 @@ def _note_who_feels_it(run: RunState, person: int, second: int, third: int) -> N
         lacks_given |= layer.living_weight > 1e9 * layer.given_weight
     is_counted = not (run.ties.shared or run.mixing.per_tie)
     run.progress[0].moved = FELT_BY_ALL if lacks_given and is_counted else moved
+
+
+@on_demand("counting ties")
+def measure_ties(run: RunState, measures: Ints) -> None:
+    """Write the first few of `TIE_MEASURES`."""
+    totals = run.ties.totals[0]
+    arcs_of_tie = 1 if run.ties.directed else 2
+    measures[0] = totals.living_arcs // arcs_of_tie
+    if len(measures) == 1:
+        return
+    measures[1] = totals.made
+    measures[2] = totals.lost
+    slots = run.buckets.slots
+    mixing = run.mixing
+    alike = 0
+    for node in range(size(run.buckets)):
+        for arc in arcs_at(run.ties.outward, node):
+            are_living = mixing.living[slots[node]] and mixing.living[slots[arc.node]]
+            alike += are_living and mixing.using[slots[node]] == mixing.using[slots[arc.node]]
+    measures[3] = alike // arcs_of_tie

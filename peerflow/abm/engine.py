@@ -9,7 +9,7 @@ import numpy as np
 
 from peerflow.abm.attribution import influencer
 from peerflow.abm.changeable_ties import ties_at_start
-from peerflow.abm.changing_ties import attempt_rule, follow_observed_change, next_change_time
+from peerflow.abm.changing_ties import attempt_rule, follow_observed_change, measure_ties, next_change_time
 from peerflow.abm.composition_rejection import PRESENT, VACANT_SLOT, size, sort
 from peerflow.abm.exposure import load_weights, weights_of
 from peerflow.abm.graphical_construction import (
@@ -122,17 +122,12 @@ def _work_through(run: RunState, start: SharedStart, output: Output, queue: Queu
             record(output, queue, progress.number, progress.point, run.buckets.counts, run.flows)
             record_values(run.schedule, output, progress.number, progress.point)
             if output.ties.shape[2]:
-                output.ties[progress.number, progress.point, 0] = _ties_among_the_living(run)
+                measure_ties(run, output.ties[progress.number, progress.point])
             progress.point += 1
         if len(start.snapshots.after):
             leave_clocks(run)
             keep(start.snapshots, progress.number)
         progress.number = NO_RUN
-
-
-@inlined
-def _ties_among_the_living(run: RunState) -> int:
-    return run.ties.totals[0].living_arcs // (1 if run.ties.directed else 2)
 
 
 @inlined

@@ -10,6 +10,7 @@ from peerflow.jit.compiler import inlined
 from peerflow.jit.memory import clear, private_zeros
 from peerflow.jit.on_demand import on_demand
 from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.model.model import slots_in_use
 from peerflow.model.sentinels import ANY_LAYER
 from peerflow.model.setup import Setup
 
@@ -29,6 +30,7 @@ class Mixing(NamedTuple):
     """Of each slot."""
     living: Flags
     """Of each slot. The last entry, which `NOWHERE` also reaches, is False."""
+    using: Flags
     per_head: bool
     """Whether the divisors are the sizes of the groups."""
     per_tie: bool
@@ -49,6 +51,7 @@ def new_mixing(setup: Setup, exposure: str, dilution: float) -> Mixing:
         divisors=divisors,
         groups=np.arange(table.slots + 1) % table.groups,
         living=np.append(np.repeat(table.living, table.groups), False),
+        using=np.append(slots_in_use(setup.model), False),
         per_head=table.mixing_per_head and not per_tie,
         per_tie=per_tie,
         layers=np.array(table.term_layers, np.int64),

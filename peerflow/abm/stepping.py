@@ -150,6 +150,13 @@ class SteppedRun:
         living = self.state.mixing.living[self.slots]
         self._go_on_with(after_change(before, starting_ties(network, before.shared, living), network, living))
 
+    def ties_now(self) -> Network:
+        """Return those between the living."""
+        sources, targets, weights = arcs_of(self.state.ties.outward, len(self.slots))
+        living = self.state.mixing.living[self.slots]
+        weights = weights * (living[sources] & living[targets])
+        return Network.of_arcs(range(len(living)), self.state.ties.directed, sources, targets, weights)
+
     def neighbours(self, node: int) -> set[int]:
         ties = self.state.ties
         found = set()

@@ -38,6 +38,8 @@ TOTALS = np.dtype(
         ("top_degree", np.int64),
         ("lost_weight", np.float64),  # How much more the living weight would be in the network as it was given.
         ("next_change", np.int64),  # Among those that were observed.
+        ("made", np.int64),  # These two count ties, by rules and as observed.
+        ("lost", np.int64),
     ]
 )
 LAYER = np.dtype([("living_weight", np.float64), ("given_weight", np.float64)])
@@ -133,7 +135,7 @@ def starting_ties(network: Network | None, shared: bool, living: Flags | None = 
         inward=Arcs(inward.spans, inward.arcs, np.array([len(weights)])),
         lost=Arcs(_NO_ARCS.spans, _NO_ARCS.arcs, np.array([0])),
         nodes=nodes,
-        totals=np.array([(*totals, degrees.max(initial=0), 0.0, 0)], TOTALS),
+        totals=np.array([(*totals, degrees.max(initial=0), 0.0, 0, 0, 0)], TOTALS),
         complete=network is None,
         directed=directed,
         shared=shared,

@@ -27,6 +27,8 @@ _LARGE_NETWORK = 500
 _FEW_LOOPS = 0.05
 _DEAD = re.compile(r"(?i)dead|deaths?|died|deceased")
 _WHY_NAN = {
+    "alike": "no run has a tie then",
+    "alike_by_chance": "no run has a tie then",
     "baseline": "the model cannot be run with its own values",
     "baseline_loss": "the model cannot be run with its own values",
     "branching": "the drug-free community does not come to rest",

@@ -17,7 +17,7 @@ from peerflow.runs.job import Job, Setting
 from peerflow.runs.log import with_log
 from peerflow.runs.result import new_output
 from peerflow.runtime.batch import Batch, new_batch
-from peerflow.runtime.output import Output
+from peerflow.runtime.output import TIE_MEASURES, Output
 from peerflow.runtime.progress import report_progress, without_progress
 from peerflow.runtime.stopping_rule import StoppingRule
 
@@ -59,7 +59,8 @@ def run_here(
 def output_for(job: Job, settings: Sequence[Setting], runs: int, model: Model) -> Output:
     agents = settings[0].agents
     at_risk = len(agents.placement.nodes) if job.risk and agents else 0
-    return new_output(model, job.times, runs, job.random, job.flows, at_risk, counts_ties(job, settings))
+    measures = len(TIE_MEASURES) if job.measures_ties else int(counts_ties(job, settings))
+    return new_output(model, job.times, runs, job.random, job.flows, at_risk, measures)
 
 
 def counts_ties(job: Job, settings: Sequence[Setting]) -> bool:

@@ -85,6 +85,8 @@ class Job:
     draws: Draws | None = None
     risk: bool = False
     """Whether "pair" is to keep each person's."""
+    measures_ties: bool = False
+    """Whether "abm" is to keep all of `TIE_MEASURES`."""
 
     @property
     def on_network(self) -> bool:

@@ -11,7 +11,7 @@ from peerflow.model.arrays import Ints, Records
 from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
 from peerflow.model.sentinels import NO_ROW, NO_RUN, NOT_FOUND
-from peerflow.runtime.output import ENTRY, Output
+from peerflow.runtime.output import ENTRY, REWEIGHTED, Output
 
 if TYPE_CHECKING:
     from peerflow.abm.population import AgentPopulation
@@ -63,8 +63,8 @@ def _sort_by_run(log: Records, places: Ints, ordered: Records) -> None:
 
 
 def log_variables(model: Model, log: Records, agents: "AgentPopulation | None") -> dict[str, Any]:
-    if log["follows"].any():
-        log = log[log["follows"] == 0]
+    if (is_left_out := (log["follows"] != 0) | (log["tie"] == REWEIGHTED)).any():
+        log = log[~is_left_out]
     columns = {
         "run": log["run"],
         "time": log["time"],

@@ -26,7 +26,7 @@ class Findings(NamedTuple):
 
 
 def new_output(
-    model: Model, times: Floats, runs: int, random: bool, flows: bool, at_risk: int = 0, ties: bool = False
+    model: Model, times: Floats, runs: int, random: bool, flows: bool, at_risk: int = 0, tie_measures: int = 0
 ) -> Output:
     refuse_unless_it_fits(model, len(times), runs, random, flows, at_risk)
     shape = (runs, len(times))
@@ -35,7 +35,7 @@ def new_output(
     values = np.zeros((*shape, len(table.events.parameters) * table.groups))
     states = np.zeros((*shape, table.slots), kind)
     output = Output(times, states, np.zeros((*shape, table.rows * flows), kind), values)
-    return output._replace(risk=np.zeros((*shape, at_risk)), ties=np.zeros((*shape, int(ties)), np.int64))
+    return output._replace(risk=np.zeros((*shape, at_risk)), ties=np.zeros((*shape, tie_measures), np.int64))
 
 
 def refuse_unless_it_fits(model: Model, points: int, runs: int, random: bool, flows: bool, at_risk: int = 0) -> None:

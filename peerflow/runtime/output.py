@@ -10,8 +10,11 @@ from peerflow.jit.intrinsics import fetch_and_add
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.sentinels import NO_ENTRY, NOBODY, NOWHERE
 
+TIE_MEASURES = ("ties", "ties_made", "ties_lost", "alike")
+"""How many join the living; have been made, and lost; and join two who both use, or both do not."""
 MADE = 1
 LOST = -1
+REWEIGHTED = 2
 ENTRY = np.dtype(
     [
         ("time", np.float64),
@@ -23,7 +26,7 @@ ENTRY = np.dtype(
         ("by", np.int32),  # The node of whoever brought it about, or NOBODY.
         ("by_slot", np.int32),
         ("follows", np.int32),  # 1 for all but the first person whom one transition moves.
-        ("tie", np.int32),  # MADE or LOST, if this is about the tie from `by` to `node`. `what` is then its rule.
+        ("tie", np.int32),  # Not 0 if this is about the tie from `by` to `node`. `what` is then its rule.
     ]
 )
 
@@ -43,7 +46,7 @@ class Output(NamedTuple):
     risk: Floats = np.zeros((0, 0, 0))
     """From "pair", each person's chance of using, of shape (runs, times, people). It may be empty."""
     ties: NDArray[Any] = np.zeros((0, 0, 0), np.int64)
-    """From "abm", how many join the living, of shape (runs, times, 1). The last axis is empty unless they change."""
+    """From "abm", of shape (runs, times, measures), with the first few of `TIE_MEASURES`."""
 
 
 @inlined

@@ -71,8 +71,8 @@ def _actions(model: Model, keys: Mapping[str, Any], end: float) -> list[Action]:
         values.choice(
             "key", key, ("at", "action", *CHOICE_KEYS, *(name for kind in kinds for name in _OPTIONS_OF[kind]))
         )
-    if not keys.keys() & {"count", "share", "people", "group"}:
-        raise ModelError("say how many people are chosen, with count or share; or who, with people or group.")
+    if not keys.keys() & {"count", "share", "people", "group", "where"}:
+        raise ModelError("say how many people are chosen, with count or share; or who, with people, group or where.")
     if "treat" in kinds and "to" not in keys:
         raise ModelError('say to which compartment treatment takes people, as in to = "R".')
     names = list(model.compartments)
@@ -123,6 +123,7 @@ class ArmScript:
 
     Attributes:
         reached: How many people the actions reached, in each run.
+        attributes: Those of the nodes by which people are chosen.
         idle: Whether there is nothing to carry out.
     """
 
@@ -152,6 +153,7 @@ class ArmScript:
         self._groups = model._table.groups
         self._home = int(np.argmax(model._table.living & ~using_slots(model)[:: self._groups]))
         self.reached = np.zeros(runs)
+        self.attributes = [name for choice in self._choosers for name in choice.attributes]
         self.idle = not (start.choice or actions)
 
     def __call__(self, run: SteppedRun, number: int, output: Output) -> None:
@@ -167,6 +169,8 @@ class ArmScript:
         for index, action in enumerate(self._actions, start=1):
             run.fill(output, before=action.time)
             run.advance(action.time)
+            if self._agents.ties_change and action.choice.rule not in ("random", "highest", "lowest"):
+                network = run.ties_now()
             nodes = self._choosers[action.choice].choose(network, run.slots, self._rng(number, index))
             self.reached[number] += len(nodes)
             if len(nodes):

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import chain, product
 from typing import TYPE_CHECKING, Annotated, Any, Unpack
@@ -12,14 +13,14 @@ import numpy as np
 from peerflow.abm.population import AgentPopulation
 from peerflow.analysis.experiments.actions import ArmScript, with_shields
 from peerflow.analysis.experiments.design import NONE, Design, Outcome, PlanOptions, design_of
-from peerflow.analysis.intervals import difference_of, mean_with_limits, with_interval
+from peerflow.analysis.intervals import difference_of, mean_with_limits, share_interval, with_interval
 from peerflow.formats.model_file import ModelLike
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import about
 from peerflow.model.users import recruiting, using_slots
 from peerflow.model.values import checked_seed
 from peerflow.networks.network_keys import NetworkLike
-from peerflow.runs.cautions import notes_on_extinct, notes_on_setting
+from peerflow.runs.cautions import notes_on_extinct, notes_on_observed_ties, notes_on_setting
 from peerflow.runs.cluster import connected, spread
 from peerflow.runs.declarations import Flag
 from peerflow.runs.execution import make_runs
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 
 FACTORS = ("network", "influence", "start", "intervention")
 _OVER = {"prevalence": ("time",), "extinct": ("time",), "mean_prevalence": (), "recruited": ()}
+_BY_GROUP = {"group_prevalence": ("time", "group"), "group_mean_prevalence": ("group",), "group_recruited": ("group",)}
 
 Runs = dict[str, Floats]
 """Each measure, with a row for each run."""
@@ -71,6 +73,8 @@ def experiment(
     times somebody was `recruited`. Each has its `_difference` from "none", its value in the `_well_mixed` model without
     intervention, and its difference `_from_well_mixed`, all with 95% intervals in `_lower` and `_upper`. `rank` orders
     the interventions by the `outcome`, and `reached` is the mean number of people whom each reached.
+    `chance_best` is the share of runs in which each did best, which with `draws` holds the doubt about the rates too.
+    With groups, all measures but `extinct` come within each `group` too, after `group_` and with their `_difference`.
     """
     import xarray
 
@@ -81,7 +85,7 @@ def experiment(
         shared["threads"] = 1
     # Any fault shows here, before the work begins.
     cases = [_Case(design, shared, *levels) for levels in product(design.networks, design.models, design.starts)]
-    rows = _run_arms(cases, list(design.interventions), client)
+    rows = _run_arms(cases, list(design.interventions), design.outcome, client)
 
     factors: list[Iterable[str]] = [design.networks, design.models, design.starts, design.interventions]
     levels = {factor: list(names) for factor, names in zip(FACTORS, factors, strict=True)}
@@ -90,7 +94,9 @@ def experiment(
         name: ((*FACTORS, *over), np.reshape([row[name][1] for row in rows], (*shape, *np.shape(value))))
         for name, (over, value) in rows[0].items()
     }
-    result = xarray.Dataset(variables, levels | time_axis(cases[0].job.model, cases[0].job.times))
+    model = cases[0].job.model
+    groups = {"group": list(model.groups)} if model.groups else {}
+    result = xarray.Dataset(variables, levels | groups | time_axis(model, cases[0].job.times))
     for name in [str(name) for name in result if "_well_mixed" in str(name) and "_from_" not in str(name)]:
         result[name] = result[name].isel(intervention=0, drop=True)
     result["rank"] = FACTORS, _ranks(result[design.outcome], more_is_better=design.outcome == "extinct")
@@ -98,6 +104,7 @@ def experiment(
 
     notes = [note for case in cases for note in notes_on_setting(case.agents.setup, case.agents)]
     job = cases[0].job
+    notes += [note for case in cases for note in notes_on_observed_ties(case.agents, job.times[-1])]
     notes += notes_on_extinct(job.in_doubt(cases[0].agents.setup))
     return job.with_draws(annotated(result.assign_attrs(_attrs(design, cases)), notes))
 
@@ -130,6 +137,10 @@ class _Case:
                 name: ArmScript(agents, own, actions, traits, self.job.seed, self.job.runs)
                 for name, actions in design.interventions.items()
             }
+        if agents.recorded and agents.network:  # The result keeps what people are chosen by.
+            used = [name for script in self._scripts.values() for name in script.attributes]
+            kept = {**agents.recorded.attributes, **agents.network.keeping(used).attributes}
+            agents = replace(agents, recorded=replace(agents.recorded, attributes=kept))
         self.agents: AgentPopulation = agents
         self.network = network
         self.people = len(agents.placement.nodes)
@@ -151,17 +162,28 @@ class _Case:
         groups = model._table.groups
         living = output.states @ np.repeat(model._table.living, groups)
         prevalence = output.states @ using_slots(model) / np.maximum(living, 1)
-        span = job.times[-1] - job.times[0]
-        return {
+        runs = {
             "prevalence": prevalence,
-            "mean_prevalence": np.trapezoid(prevalence, job.times) / span if span else prevalence[:, 0],
+            "mean_prevalence": _over_time(prevalence, job.times),
             "recruited": 1.0 * output.flows[:, -1] @ np.repeat(recruiting(model), groups),
             "extinct": 1.0 * (stopping_rule.passages["first"][:, None] <= job.times),
             "reached": script.reached,
         }
+        if model.groups:
+            states = output.states.reshape(*prevalence.shape, -1, groups).swapaxes(2, 3)
+            within = states @ using_slots(model)[::groups] / np.maximum(states @ model._table.living, 1)
+            flows = output.flows[:, -1].reshape(job.runs, -1, groups).swapaxes(1, 2)
+            runs |= {"group_prevalence": within, "group_mean_prevalence": _over_time(within, job.times)}
+            runs["group_recruited"] = 1.0 * flows @ recruiting(model)
+        return runs
 
 
-def _run_arms(cases: list[_Case], interventions: list[str], client: Any) -> list[dict[str, Any]]:
+def _over_time(runs: Floats, times: Floats) -> Floats:
+    span = times[-1] - times[0]
+    return np.asarray(np.trapezoid(runs, times, axis=1)) / span if span else runs[:, 0]
+
+
+def _run_arms(cases: list[_Case], interventions: list[str], outcome: str, client: Any) -> list[dict[str, Any]]:
     """Return the summary of each intervention in each case. A case's well-mixed runs come first, and then `NONE`."""
     arms = list(product(range(len(cases)), [None, *interventions]))
     work = partial(_run_arm, cases)
@@ -176,8 +198,19 @@ def _run_arms(cases: list[_Case], interventions: list[str], client: Any) -> list
                 continue
             if intervention == NONE:
                 baseline = runs
+                outcomes = []
             rows.append(_summary(runs, baseline, well_mixed))
+            outcomes.append(runs[outcome].reshape(len(runs[outcome]), -1)[:, -1] * (-1 if outcome == "extinct" else 1))
+            if intervention == interventions[-1]:
+                for row, wins in zip(rows[-len(outcomes) :], _wins(np.array(outcomes)), strict=True):
+                    row |= with_interval("chance_best", (wins.mean(), *share_interval(wins.sum(), len(wins))))
     return rows
+
+
+def _wins(outcomes: Floats) -> Floats:
+    """Return for each intervention and run its share of the lowest outcome."""
+    is_best = outcomes <= outcomes.min(axis=0) + 1e-12
+    return is_best / is_best.sum(axis=0)
 
 
 def _ranks(outcome: "xarray.DataArray", more_is_better: bool) -> Ints:
@@ -206,6 +239,9 @@ def _summary(runs: Runs, baseline: Runs, well_mixed: Runs) -> dict[str, Any]:
         variables |= with_interval(
             f"{name}_from_well_mixed", difference_of(runs[name], well_mixed[name], chance), *over
         )
+    for name, over in _BY_GROUP.items() if "group_prevalence" in runs else ():
+        variables |= with_interval(name, mean_with_limits(runs[name]), *over)
+        variables |= with_interval(f"{name}_difference", difference_of(runs[name], baseline[name]), *over)
     return variables
 
 

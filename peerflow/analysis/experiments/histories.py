@@ -2,11 +2,13 @@
 
 import threading
 from collections import Counter
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from peerflow.abm.stepping import SteppedRun
+from peerflow.analysis.experiments.tie_histories import tie_log, tie_summary
 from peerflow.analysis.intervals import from_sums, mean_with_limits, share_interval, with_interval
 from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
@@ -33,6 +35,8 @@ _WHY_NOT = {
 _NOBODY_LABEL = "(nobody)"
 _RUNS = 1_000
 _MOST_KEPT = 200_000_000
+_MOST_LOOKS = 5_000_000
+"""At a tie, in one run, to tell whether it joins like with like."""
 
 
 class HistoryOptions(TimeOptions, StartOptions, EnsembleOptions, NetworkOptions, total=False):
@@ -55,6 +59,10 @@ def histories(model: ModelLike, *, keep: int = 1, **options: Unpack[HistoryOptio
     For the kept runs, `state` is over `run`, `time` and `person`, and indexes `compartment`, with -1 for a vacant node.
     Over `entry` are all their moves: `log_run`, `log_time`, `log_person`, `log_transition`, `log_from`, `log_to`, and
     `log_by`, whose influence it was.
+
+    On a network, `alike` is the share of ties that join two who both use or both do not, over `time`, beside
+    `alike_by_chance`. Where ties change, so are the mean `ties`, `ties_made` and `ties_lost`; and over `tie_entry` are
+    the kept runs' changes: `tie_run`, `tie_time`, `tie_rule`, `tie_person`, `tie_other`, and a `tie_change` of 1 or -1.
     """
     import xarray
 
@@ -65,7 +73,10 @@ def histories(model: ModelLike, *, keep: int = 1, **options: Unpack[HistoryOptio
     if keep * len(job.times) * len(setting.agents.placement.nodes) > _MOST_KEPT:
         raise ModelError(f"the histories of {keep:,} runs would not fit in memory. Ask for fewer with keep, or points.")
     history_sums = _HistorySums(job, keep)
-    make_runs(job, [setting], script=history_sums)
+    network = setting.agents.network
+    ties_change = setting.agents.ties_change
+    measures_ties = network is not None and (ties_change or len(network.outward.arcs) * len(job.times) <= _MOST_LOOKS)
+    output = make_runs(replace(job, measures_ties=measures_ties), [setting], script=history_sums)
 
     labels = node_labels(setting.agents, history_sums.nodes)
     model = job.model
@@ -75,7 +86,17 @@ def histories(model: ModelLike, *, keep: int = 1, **options: Unpack[HistoryOptio
     coordinates = {"person": labels[:-1], "compartment": list(model.compartments), "run": np.arange(keep)}
     coordinates |= {"group": groups, "by_group": [*groups, _NOBODY_LABEL]} | time_axis(model, job.times)
     attrs = job.provenance([setting], analysis="histories", method="abm")
-    return annotated(xarray.Dataset(history_sums.summary(labels) | history_sums.kept(labels), coordinates, attrs), [])
+    variables = history_sums.summary(labels) | history_sums.kept(labels)
+    notes = []
+    if measures_ties:
+        living = output.states @ np.repeat(model._table.living, model._table.groups)
+        variables |= tie_summary(output.ties, output.states @ using_slots(model), living, ties_change)
+    elif network:
+        notes.append("There is no alike, since counting it at so many times would take long. Ask for fewer points.")
+    if ties_change:
+        variables |= tie_log(model, np.concatenate([np.zeros(0, ENTRY), *history_sums.tie_logs]), labels)
+        notes.append("A drawing of the network shows the ties as they were given, and not as they have changed.")
+    return annotated(xarray.Dataset(variables, coordinates, attrs), notes)
 
 
 class _HistorySums:
@@ -95,6 +116,7 @@ class _HistorySums:
         self._pairs = Counter[tuple[int, int]]()
         self._between = np.zeros((job.runs, self._groups, self._groups + 1))
         self._whole: list[tuple[Ints, Records]] = []
+        self.tie_logs = [np.zeros(0, ENTRY)] * keep
 
     @property
     def nodes(self) -> int:
@@ -106,6 +128,9 @@ class _HistorySums:
         run.listen(parts.append)
         run.fill(output)
         log = np.concatenate(parts)
+        if number < self._keep:
+            self.tie_logs[number] = log[log["tie"] != 0]
+        log = log[log["tie"] == 0]
         is_event = log["what"] < 0
         changes_stage = ~is_event & (self._staging.rows[np.maximum(log["what"], 0)] == NO_ROW)
         log = log[(log["node"] != NOBODY) & ~changes_stage]

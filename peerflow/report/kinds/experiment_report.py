@@ -56,16 +56,23 @@ def _cases(result: Dataset) -> Iterator[tuple[str, Dataset]]:
 
 def _table(result: Dataset) -> TextTable:
     outcome = options_of(result)["outcome"]
-    shown = [name for name in result if str(name).startswith((outcome, "rank", "reached", "people"))]
+    shown = [
+        name
+        for name in result
+        if str(name).startswith((outcome, f"group_{outcome}", "rank", "reached", "people", "chance"))
+    ]
     last = result.isel(time=-1)[shown]
     is_share = outcome != "recruited"
     scale = 100 if is_share else 1
     places = _places_for(scale * float((last[f"{outcome}_upper"] - last[f"{outcome}_lower"]).median()))
 
-    def cell(part: Dataset, ending: str, sign: str = "") -> str:
-        middle, lower, upper = (scale * float(part[outcome + ending + limit]) for limit in ("", "_lower", "_upper"))
+    def cell(part: Dataset, ending: str, sign: str = "", prefix: str = "") -> str:
+        middle, lower, upper = (
+            scale * float(part[prefix + outcome + ending + limit]) for limit in ("", "_lower", "_upper")
+        )
         return f"{middle:{sign},.{places}f} ({lower:,.{places}f} to {upper:,.{places}f})"
 
+    is_drawn = "draws" in result.attrs and "chance_best" in result
     rows = []
     for name, case in _cases(last):
         rows.append([f"{name} ({int(case['people']):,} people)", "", "", "", ""])
@@ -76,11 +83,19 @@ def _table(result: Dataset) -> TextTable:
             reached = "" if is_baseline else f"{float(arm['reached']):,.1f}"
             difference = "" if is_baseline else cell(arm, "_difference", "+")
             rows.append([label, reached, cell(arm, ""), difference, cell(arm, "_from_well_mixed", "+")])
+            if is_drawn:
+                rows[-1].append(f"{float(arm['chance_best']):.0%}")
+            for group in result["group"].values if f"group_{outcome}" in result else ():
+                part = arm.sel(group=group)
+                difference = "" if is_baseline else cell(part, "_difference", "+", "group_")
+                rows.append([f"{2 * _INDENT}{group}", "", cell(part, "", prefix="group_"), difference, ""])
         rows.append([f"{_INDENT}Well mixed", "", cell(case, "_well_mixed"), "", ""])
     heading = f"{_OUTCOME_NAMES[outcome]} (%)" if is_share else _OUTCOME_NAMES[outcome]
     end = float(result["time"][-1])
     note = f"Runs end at time {end:g}. The well-mixed model has the same people and no intervention."
-    return TextTable(["", "Reached", heading, "Against none", "Against well mixed"], rows, [note, INTERVALS])
+    header = ["", "Reached", heading, "Against none", "Against well mixed", *["Best in"] * is_drawn]
+    note += " The last column is the share of runs in which each did best." * is_drawn
+    return TextTable(header, [row + [""] * (len(header) - len(row)) for row in rows], [note, INTERVALS])
 
 
 def _places_for(width: float) -> int:
@@ -96,7 +111,7 @@ def _caption(result: Dataset) -> str:
 
 
 def _csv(result: Dataset) -> Dataset:
-    last = without_draws(result).isel(time=-1, drop=True)
+    last = without_draws(result).drop_dims("group", errors="ignore").isel(time=-1, drop=True)
     return last[["rank", *(name for name in last if name != "rank")]]
 
 
@@ -122,6 +137,12 @@ def _sections(result: Dataset) -> list[Section]:
                 partial(_curves, case=case, title=title, measure=measure, colours=colours) for title, case in cases
             ]
             sections.append(Section(heading, panels, legend, same_scale=True, across=4))
+    for title, case in cases if "group_prevalence" in result else ():
+        panels = [
+            partial(_curves, case=case.sel(group=group), title=group, measure="group_prevalence", colours=colours)
+            for group in result["group"].values
+        ]
+        sections.append(Section(f"Prevalence in each group: {title}", panels, legend[:-1], same_scale=True, height=2.2))
     return sections
 
 
@@ -148,7 +169,8 @@ def _percent(share: float, _: object) -> str:
 def _curves(axes: Axes, case: Dataset, title: str, measure: str, colours: dict[str, str]) -> None:
     for name, colour in colours.items():
         draw_estimate(axes, case.sel(intervention=name), measure, colour, width=1.4, in_front=colour == BLACK)
-    axes.plot(case["time"], case[f"{measure}_well_mixed"], **_MIXED)
+    if f"{measure}_well_mixed" in case:
+        axes.plot(case["time"], case[f"{measure}_well_mixed"], **_MIXED)
     axes.yaxis.set_major_formatter(_percent)
     label_time(axes, case["time"], title, "")
 

@@ -12,10 +12,21 @@ from peerflow.model.arrays import Floats
 from peerflow.model.sentinels import NOWHERE
 from peerflow.networks.network import Network
 from peerflow.report.figures.first_run import colours_of, first_network, is_drawn_anew
-from peerflow.report.figures.marks import BLUE, ORANGE, axis_label, show_percent
+from peerflow.report.figures.marks import (
+    BLACK,
+    BLUE,
+    DASHES,
+    GREEN,
+    GREY,
+    ORANGE,
+    axis_label,
+    draw_estimate,
+    label_time,
+    show_percent,
+)
 from peerflow.report.figures.network_drawing import VACANT, draw_arrows, draw_network, keys_for, state_keys
 from peerflow.report.figures.node_positions import positions_of
-from peerflow.report.figures.section import Panel, Section
+from peerflow.report.figures.section import Panel, Section, line_key
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.text_table import INTERVALS, TextTable, at_the_end, estimate
 from peerflow.report.wording import rounded, tidied
@@ -32,6 +43,7 @@ _MOST_RANKED = 20
 _MOST_NUMBERED = 20
 _MOST_ARROWS = 60
 _TIMELINE_ROWS = 1_000
+_TURNOVER = {"ties": ("Ties", BLACK), "ties_made": ("Made so far", GREEN), "ties_lost": ("Lost so far", BLUE)}
 
 
 def _table(result: Dataset) -> TextTable:
@@ -82,12 +94,39 @@ def _sections(result: Dataset) -> list[Section]:
     if model.groups:
         height = 1.2 + 0.35 * len(model.groups)
         sections.append(Section("Recruitment between groups", [partial(_between, result=result)], height=height))
+    if "alike" in result:
+        sections.append(_tie_section(result))
     if result.sizes["run"]:
         keys = state_keys(model)
         if (result["state"] < 0).any():
             keys += keys_for({"Vacant": VACANT})
         sections.append(Section("Run 0", first_run, keys, height=4))
     return sections
+
+
+def _tie_section(result: Dataset) -> Section:
+    panels: list[Panel] = [partial(_alike, result=result)]
+    keys = [
+        line_key("Like with like", color=ORANGE),
+        line_key("The same, if ties were at random", color=GREY, linestyle=DASHES),
+    ]
+    if "ties_made" in result:
+        panels.append(partial(_turnover, result=result))
+        keys += [line_key(label, color=colour) for label, colour in _TURNOVER.values()]
+    return Section("The ties, on average over runs", panels, keys, height=2.4)
+
+
+def _alike(axes: Axes, result: Dataset) -> None:
+    draw_estimate(axes, result, "alike", ORANGE, 1.6, in_front=True)
+    axes.plot(result["time"], result["alike_by_chance"], color=GREY, linestyle=DASHES)
+    show_percent(axes.yaxis)
+    label_time(axes, result["time"], "Both use, or neither does", "Share of ties")
+
+
+def _turnover(axes: Axes, result: Dataset) -> None:
+    for name, (_, colour) in _TURNOVER.items():
+        draw_estimate(axes, result, name, colour, 1.6, in_front=False)
+    label_time(axes, result["time"], "Ties that stand, come and go", "Ties")
 
 
 def _risk(axes: Axes, result: Dataset, network: Network, points: Floats) -> None:

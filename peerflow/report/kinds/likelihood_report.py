@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from peerflow.analysis.inference.likelihoods.likelihood import likelihood
 from peerflow.report.figures.observed_series import filter_sections
+from peerflow.report.figures.section import Section
+from peerflow.report.figures.wave_answers import answers_section, has_waves
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.kinds.fit_report import KIND as FIT
 from peerflow.report.text_table import TextTable
@@ -27,6 +28,10 @@ def _table(result: Dataset) -> TextTable:
     if "standard_error" in result:
         error = rounded(float(result["standard_error"]), 2)
         summary = f"The log-likelihood is {total:,.3f}, and its standard error is {error}."
+    if has_waves(result):
+        waves = zip(result["time"].values[1:], result["conditional"].values[1:], strict=True)
+        rows = [[f"{time:g}", f"{log:.6f}"] for time, log in waves]
+        return TextTable(["Wave at time", "Log-chance, given the earlier"], rows, [summary])
     notes = [summary, "What is expected rests on the observations at earlier times."]
     shown = result
     if result.sizes["observation"] > _MOST_ROWS:
@@ -42,13 +47,17 @@ def _table(result: Dataset) -> TextTable:
 
 
 def _csv(result: Dataset) -> Dataset:
-    return only_over(result, ("observation",), ())
+    return only_over(result, ("time",) if has_waves(result) else ("observation",), ())
+
+
+def _sections(result: Dataset) -> list[Section]:
+    return [answers_section(result)] if has_waves(result) else filter_sections(result, expected="expected")
 
 
 KIND = Kind(
     function=likelihood,
     table=_table,
-    sections=partial(filter_sections, expected="expected"),
+    sections=_sections,
     csv=_csv,
     flags={
         **{name: FIT.flags[name] for name in ("data", "select", "origin")},
@@ -58,6 +67,8 @@ KIND = Kind(
             "named_texts",
             metavar="SERIES=DISTRIBUTION",
         ),
+        "codes": Flag("For waves, the compartment for each answer.", "text_pairs", metavar="1=S,2=U"),
+        "times": Flag("For a wide table of waves, their times.", "numbers", metavar="T,T,..."),
         "particles": Flag("How many in each of the --runs.", int, panel="Random methods", shown_default="1,000"),
     },
 )

@@ -15,6 +15,7 @@ from peerflow.model.priors import CUSTOM, read_prior, text_of
 from peerflow.report.figures.marks import BLACK, BLUE, DASHES, PALETTE
 from peerflow.report.figures.observed_series import predictive_section
 from peerflow.report.figures.section import Section, line_key, patch_key
+from peerflow.report.figures.wave_answers import answers_section, has_waves
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.kinds.fit_report import KIND as FIT
 from peerflow.report.kinds.likelihood_report import KIND as LIKELIHOOD
@@ -44,17 +45,16 @@ def _table(result: Dataset) -> TextTable:
         own = result.sel(name=name)
         checks = [f"{float(own['r_hat']):.3f}", f"{float(own['effective_size']):,.0f}"]
         rows.append([name, text_of(_prior_of(result, name)), estimate(own, "estimate"), *checks])
-    inside = (result["predicted_lower"] <= result["observed"]) & (result["observed"] <= result["predicted_upper"])
     chains = f"{float(result['acceptance']):.0%} of proposals were accepted"
     if result["thinning"] > 1:
         chains += f", and 1 step in {int(result['thinning'])} was kept"
     if "particles" in result:
         chains += f". Each filter had {int(result['particles']):,} particles"
-    notes = [
-        "In brackets is the middle 95% of the posterior.",
-        f"{int(inside.sum()):,} of {inside.size:,} observations lie in their 95% predictive band.",
-        f"{chains}.",
-    ]
+    notes = ["In brackets is the middle 95% of the posterior."]
+    if not has_waves(result):
+        inside = (result["predicted_lower"] <= result["observed"]) & (result["observed"] <= result["predicted_upper"])
+        notes.append(f"{int(inside.sum()):,} of {inside.size:,} observations lie in their 95% predictive band.")
+    notes.append(f"{chains}.")
     return TextTable(["Free", "Prior", "Posterior mean", "r_hat", "Effective size"], rows, notes)
 
 
@@ -65,7 +65,9 @@ def _sections(result: Dataset) -> list[Section]:
         patch_key("Posterior", color=BLUE, alpha=0.6, linewidth=0),
     ]
     sections = [
-        predictive_section(result, "The observations, in their predictive band"),
+        answers_section(result)
+        if has_waves(result)
+        else predictive_section(result, "The observations, in their predictive band"),
         Section(
             "Prior and posterior", [partial(_against_prior, result=result, name=name) for name in names], keys, across=4
         ),
@@ -143,7 +145,9 @@ KIND = Kind(
     csv=_csv,
     varied="priors",
     flags={
-        **{name: LIKELIHOOD.flags[name] for name in ("data", "select", "origin", "method", "observe")},
+        **{
+            name: LIKELIHOOD.flags[name] for name in ("data", "select", "origin", "method", "observe", "codes", "times")
+        },
         "priors": Flag(
             "A free value: 'beta=uniform(0.5, 4)'. Repeatable.",
             "named_texts",

@@ -1,6 +1,6 @@
 """`likelihood`: the chance of a table of observations, under a model of a community."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -8,6 +8,8 @@ import numpy as np
 
 from peerflow.analysis.inference.likelihoods.filters import Filtered, filtered_by
 from peerflow.analysis.inference.likelihoods.inquiry import OPTIONS_OF, Inquiry, LikelihoodMethod, new_inquiry
+from peerflow.analysis.inference.waves.survey import is_of_waves, new_survey
+from peerflow.analysis.inference.waves.wave_likelihood import wave_likelihood
 from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
@@ -44,16 +46,19 @@ def likelihood(
     data: Any,
     method: LikelihoodMethod = "auto",
     *,
-    observe: Mapping[str, str],
+    observe: Mapping[str, str] | None = None,
     select: Mapping[str, Any] | str | None = None,
     origin: float | str | None = None,
     particles: int | None = None,
+    codes: Mapping[Any, str | None] | None = None,
+    times: Sequence[float] | None = None,
     **options: Unpack[LikelihoodOptions],
 ) -> "xarray.Dataset":
     """Find the log-likelihood of a table, and what the table says of the community's state.
 
     Args:
-        data: Any table that `fit` takes.
+        data: Any table that `fit` takes. Or, with a `network` and without `observe`, the waves of a survey: a table of
+            `person`, `time` and `state`, or one with a row for each person and a column for each wave.
         method: "exact", from the master equation; "ssa", "tau" or "abm", by a particle filter; "linear-noise", by a
             Kalman filter; "ode", with no chance but the observation's; or "auto", for whichever suits.
         observe: The distribution of each series: binomial(n, p), poisson(mean), negative_binomial(mean, size),
@@ -63,6 +68,8 @@ def likelihood(
         origin: The table's time or date at which the model starts.
         particles: In each run of a particle filter; 1,000 by default.
         runs: How many times it is run; 10 by default.
+        codes: For waves, the compartment for each answer, or None if it stands for no answer.
+        times: For a wide table, those of its waves. By default, as its headings say.
 
     The other options are those of `simulate`.
 
@@ -70,6 +77,9 @@ def likelihood(
     its parts, `conditional`, and each compartment's `filtered` mean, given the data so far. Over `observation` are
     `observed`, and its `expected` value and `expected_sd` given all earlier times.
     """
+    if is_of_waves(observe, options, given(codes=codes, times=times)):
+        others = given(select=select, origin=origin, particles=particles)
+        return wave_likelihood(new_survey(model, data, codes, times, {**options, **others}), method)
     check_usable(method, [*options, *given(particles=particles)], _OPTIONS_OF)
     size = values.whole("particles", _PARTICLES if particles is None else particles, least=2)
     inquiry = new_inquiry(model, data, method, observe, select, origin, {"runs": _RUNS, **options})

@@ -1,6 +1,6 @@
 """`posterior`: what a table of observations says of a community's rates, with all the doubt that is left."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -9,16 +9,22 @@ import numpy as np
 from peerflow.analysis.inference.likelihoods.gauges import gauges_for
 from peerflow.analysis.inference.likelihoods.inquiry import OPTIONS_OF, Inquiry, LikelihoodMethod, new_inquiry
 from peerflow.analysis.inference.likelihoods.surface import Surface, cautions_on, fault_in_values, new_surface
-from peerflow.analysis.inference.posteriors.diagnostics import effective_size, r_hat
+from peerflow.analysis.inference.posteriors.draws_of_chains import (
+    SAMPLED,
+    cautions_on_draws,
+    draw_variables,
+    refuse_own_names,
+)
 from peerflow.analysis.inference.posteriors.hidden_states import replicated
-from peerflow.analysis.inference.posteriors.sampler import LEAST_WORTH, MOST_R_HAT, Chains, Sampler
+from peerflow.analysis.inference.posteriors.sampler import Chains, Sampler
+from peerflow.analysis.inference.waves.survey import is_of_waves, new_survey
+from peerflow.analysis.inference.waves.wave_posterior import wave_posterior
 from peerflow.analysis.intervals import middle_of, with_interval
 from peerflow.formats.model_file import ModelLike
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import Caveat, ModelError, listed, warn
-from peerflow.model.priors import Prior
+from peerflow.model.errors import Caveat, warn
 from peerflow.model.uncertain_values import UncertainValues, read_priors
 from peerflow.runs.cluster import connected
 from peerflow.runs.options import (
@@ -39,20 +45,10 @@ from peerflow.runtime.progress_bars import bars_in_a_terminal
 if TYPE_CHECKING:
     import xarray
 
-_OWN_NAMES = (
-    *("chain", "draw", "name", "observation", "of_series", "at_time", "observed", "log_likelihood", "swarm"),
-    *("r_hat", "effective_size", "acceptance", "thinning", "particles"),
-    *(name + end for name in ("estimate", "predicted") for end in ("", "_lower", "_upper")),
-)
 _PREDICTING_DRAWS = 240
 _PREDICTIONS_EACH = 16
 _PREDICTING_TASKS = 8
 _STAGE = 2**31 + 2
-_UNMOVED = 0.25
-_UNNARROWED = 0.85
-"""A prior is unchanged if its scores' mean moves by less than the first, and their sd stays above the second."""
-_AT_ODDS = 3.0
-"""Beyond this score, a posterior lies in its prior's tail."""
 
 
 class PosteriorOptions(StartOptions, SeedOptions, NetworkOptions, CheckpointOptions, ClusterOptions, total=False):
@@ -66,12 +62,14 @@ def posterior(
     priors: Mapping[str, Any],
     method: LikelihoodMethod = "auto",
     *,
-    observe: Mapping[str, str],
+    observe: Mapping[str, str] | None = None,
     chains: int = 4,
     samples: int = 1000,
     particles: int | None = None,
     select: Mapping[str, Any] | str | None = None,
     origin: float | str | None = None,
+    codes: Mapping[Any, str | None] | None = None,
+    times: Sequence[float] | None = None,
     **options: Unpack[PosteriorOptions],
 ) -> "xarray.Dataset":
     """Draw parameters and starting values from their posterior, by Markov chain Monte Carlo.
@@ -79,7 +77,8 @@ def posterior(
     Args:
         priors: For each free name, uniform(low, high), log_uniform(low, high), normal(mean, sd), log_normal(mean, sd)
             of the logarithm, gamma(shape, rate) or beta(a, b), as text; or a frozen SciPy distribution.
-        method: One of `likelihood`, which also says what `data`, `observe`, `select` and `origin` are.
+        method: One of `likelihood`, which also says what `data`, `observe`, `select`, `origin`, `codes` and `times`
+            are. For the waves of a survey, each person's path between them is drawn in turn.
         chains: How many chains. Each finds its own start.
         samples: How many draws each keeps, after warming up. It takes as many steps between them as they need.
         particles: In each run of a particle filter. By default, as many as the chains need.
@@ -92,9 +91,14 @@ def posterior(
     `_lower` and `_upper`, `r_hat` and `effective_size`. Over `observation` are `observed`, and what was `predicted`
     from the observations at earlier times, with its 95% band.
     """
-    check_usable(method, [*options, *given(particles=particles)], OPTIONS_OF)
     chains = values.whole("chains", chains, least=1)
     samples = values.whole("samples", samples, least=10)
+    if is_of_waves(observe, options, given(codes=codes, times=times)):
+        others = given(select=select, origin=origin, particles=particles)
+        return wave_posterior(
+            new_survey(model, data, codes, times, {**options, **others}), priors, method, chains, samples
+        )
+    check_usable(method, [*options, *given(particles=particles)], OPTIONS_OF)
     if particles is not None:
         particles = values.whole("particles", particles, least=2)
     inquiry = new_inquiry(model, data, method, observe, select, origin, options)
@@ -115,7 +119,7 @@ def posterior(
         draws = np.where(is_start, np.rint(draws), draws)
     result = _labelled(inquiry, uncertain.names, draws, found, predicted).assign_attrs(attrs)
     on_method, method_notes = cautions_on(surface, np.median(draws, axis=(0, 1)))
-    cautions = [*inquiry.evidence.cautions, *_on_chains(result, found), *_on_priors(uncertain, found), *on_method]
+    cautions = [*inquiry.evidence.cautions, *cautions_on_draws(result, uncertain, found), *on_method]
     for caution in cautions:
         warn(caution, Caveat)
     if cautions:
@@ -126,8 +130,7 @@ def posterior(
 def surface_with_priors(inquiry: Inquiry, priors: object, method: str) -> tuple[Surface, UncertainValues, list[str]]:
     uncertain = read_priors(inquiry.setting.setup, "priors", priors)
     uncertain = uncertain.held_to("priors", partial(fault_in_values, inquiry, uncertain.free_values))
-    if taken := [name for name in uncertain.names if name in _OWN_NAMES]:
-        raise ModelError(f'priors, "{taken[0]}": the result needs this name for itself. Rename it in the model.')
+    refuse_own_names(uncertain.names)
     surface, notes = new_surface(inquiry, uncertain.free_values, method, uncertain.values(uncertain.own_scores))
     return surface, uncertain, notes
 
@@ -156,72 +159,11 @@ def _predict(surface: Surface, draws: Floats, swarms: Any, particles: int, chose
 def _labelled(inquiry: Inquiry, names: list[str], draws: Floats, found: Chains, predicted: Floats) -> "xarray.Dataset":
     import xarray
 
-    each = np.moveaxis(draws, -1, 0)
-    scores = np.moveaxis(found.scores, -1, 0)
-    sampled = ("chain", "draw")
-    variables: dict[str, Any] = {name: (sampled, own) for name, own in zip(names, each, strict=True)}
-    variables |= with_interval("estimate", middle_of(draws.reshape(-1, len(names))), "name")
-    variables |= {
-        "r_hat": ("name", [r_hat(own) for own in scores]),
-        "effective_size": ("name", [effective_size(own) for own in scores]),
-        "observed": ("observation", [reading.value for reading in inquiry.evidence.readings]),
-        **with_interval("predicted", middle_of(predicted), "observation"),
-        "acceptance": found.acceptance,
-        "thinning": found.thinning,
-    }
-    coordinates: dict[str, Any] = {name: np.arange(size) for name, size in zip(sampled, draws.shape, strict=False)}
-    coordinates |= {"name": names, "log_likelihood": (sampled, found.log_likelihood), **inquiry.about_readings()}
+    variables, coordinates = draw_variables(names, draws, found)
+    variables["observed"] = ("observation", [reading.value for reading in inquiry.evidence.readings])
+    variables |= with_interval("predicted", middle_of(predicted), "observation")
+    coordinates |= {"log_likelihood": (SAMPLED, found.log_likelihood), **inquiry.about_readings()}
     if found.particles:
         variables["particles"] = found.particles
-        coordinates["swarm"] = (sampled, found.swarms)
+        coordinates["swarm"] = (SAMPLED, found.swarms)
     return xarray.Dataset(variables, coordinates)
-
-
-def _on_chains(result: "xarray.Dataset", found: Chains) -> list[str]:
-    names = result["name"].values
-    mend = "Ask for more samples" + (" or particles" if found.particles else "") + ", or free fewer values."
-    cautions = []
-    if (apart := (result["r_hat"] > MOST_R_HAT).values).any():
-        worst = float(result["r_hat"].max())
-        cautions.append(
-            f"The chains disagree on {listed(names[apart])}: r_hat is up to {worst:.3f}, and should be below "
-            f"{MOST_R_HAT}. {mend}"
-        )
-    if (few := (result["effective_size"] < LEAST_WORTH).values).any():
-        least = float(result["effective_size"].min())
-        cautions.append(
-            f"The draws of {listed(names[few])} are worth few independent ones: the effective size is as low as "
-            f"{least:.0f}, and should be {LEAST_WORTH} or more. {mend}"
-        )
-    if found.faults:
-        cautions.append(
-            f"The model could not be run at {found.faults:,} proposals, so the posterior leaves such values out. "
-            f"At the first: {' '.join(found.fault.split())}"
-        )
-    return cautions
-
-
-def _on_priors(uncertain: UncertainValues, found: Chains) -> list[str]:
-    names = np.array(uncertain.names)
-    shifts = abs(found.scores.mean(axis=(0, 1)))
-    cautions = []
-    if (unchanged := (shifts < _UNMOVED) & (found.scores.std(axis=(0, 1)) > _UNNARROWED)).any():
-        cautions.append(
-            f"The data leave the prior of {listed(names[unchanged])} nearly unchanged. So what is said of it comes "
-            "from the prior."
-        )
-    if (at_odds := np.array([*map(_is_at_odds, uncertain.priors, np.moveaxis(found.scores, -1, 0))])).any():
-        cautions.append(
-            f"The posterior of {listed(names[at_odds])} lies at the edge of its prior. The data may point beyond it."
-        )
-    return cautions
-
-
-def _is_at_odds(prior: Prior, scores: Floats) -> bool:
-    """Near the end of a wide and flat prior, scores are extreme. That matters only if the draws reach the end."""
-    if abs(scores.mean()) <= _AT_ODDS:
-        return False
-    near, far, end = prior.values(np.sign(scores.mean()) * np.array([_AT_ODDS, 7, 14]))
-    has_end = abs(end - far) < 1e-6 * abs(far - near)
-    draws = prior.values(scores)
-    return not has_end or bool(abs(draws.mean() - end) < 2 * draws.std())

@@ -15,7 +15,7 @@ from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError, held_warnings
 from peerflow.model.free_values import free_values_named
 from peerflow.runs.options import NetworkOptions, StartOptions, picked
-from peerflow.runs.recorded import is_result, recorded_arguments
+from peerflow.runs.recorded import is_result, options_of, recorded_arguments
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -43,6 +43,8 @@ def read_posterior(given: Any) -> RecordedPosterior:
     result = read_netcdf(path_of(given)) if isinstance(given, str | os.PathLike) else given
     if not is_result(result) or result.attrs.get("analysis") != "posterior":
         raise ModelError("forecast takes a result of posterior, with its attrs, or the .nc file of one.")
+    if "observe" not in options_of(result):
+        raise ModelError("a posterior from waves cannot be forecast. Give it as draws, on a network with states.")
     values.check_format(result.attrs.get("format", 1), FORMAT)
     try:
         return _read(result)

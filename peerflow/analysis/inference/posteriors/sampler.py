@@ -30,7 +30,7 @@ MOST_R_HAT = 1.01
 """Vehtari et al.'s (2021) limits on the effective size, and on R-hat."""
 _WORTH = 0.2
 """The effective size that is aimed at, as a share of the draws."""
-_MOST_THINNING = 16
+MOST_THINNING = 16
 _WARM_UP = (1, 1, 2, 2, 4, 6)
 """The lengths of its rounds, in proportion."""
 _TUNING_ROUNDS = (0, 3)
@@ -127,7 +127,7 @@ class Sampler:
                 stints, walks = self._walked(label, stints, steps, (done / length, steps / length))
                 rounds.append(walks)
             scores = _joined(rounds, "scores")[:, thinning - 1 :: thinning]
-            if thinning == _MOST_THINNING or _are_enough(scores):
+            if thinning == MOST_THINNING or are_enough(scores):
                 break
             visited = np.vstack([visited, *scores])
             stints = self._adapted(stints, visited, rounds)
@@ -179,7 +179,7 @@ def _joined(rounds: Sequence[list[Arrays]], name: str) -> Any:
     return np.concatenate([[own[name] for own in walks] for walks in rounds], axis=1)
 
 
-def _are_enough(scores: Floats) -> bool:
+def are_enough(scores: Floats) -> bool:
     """Draws are held to the limits of which a user is warned, unless they are too few to meet them."""
     count = scores[..., 0].size
     each = np.moveaxis(scores, -1, 0)

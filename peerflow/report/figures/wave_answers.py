@@ -1,0 +1,45 @@
+"""What people answered, in each wave of a survey."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from peerflow.report.figures.marks import axis_label
+from peerflow.report.figures.network_drawing import state_colours
+from peerflow.report.figures.section import Section, patch_key
+from peerflow.report.wording import name_of
+from peerflow.runs.recorded import model_of, options_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import Dataset
+
+_NO_ANSWER: dict[str, Any] = {"facecolor": "white", "edgecolor": "#999999", "hatch": "///", "linewidth": 0.5}
+
+
+def has_waves(result: Dataset) -> bool:
+    return "observe" not in options_of(result)
+
+
+def answers_section(result: Dataset) -> Section:
+    model = model_of(result)
+    colours = state_colours(model)
+    keys = [patch_key(name_of(model, name), color=colour) for name, colour in colours.items()]
+    if result["missing"].any():
+        keys.append(patch_key("No answer", **_NO_ANSWER))
+    return Section("The answers, in each wave", [partial(_bars, result=result, colours=colours)], keys, height=2.2)
+
+
+def _bars(axes: Axes, result: Dataset, colours: dict[str, str]) -> None:
+    times = result["time"].values
+    width = 0.6 * np.diff(times).min()
+    below = np.zeros(len(times))
+    for name, colour in reversed(colours.items()):
+        counts = result["answers"].sel(compartment=name).values
+        axes.bar(times, counts, width, below, color=colour)
+        below = below + counts
+    axes.bar(times, result["missing"], width, below, **_NO_ANSWER)
+    axes.set(xticks=times, xlabel=axis_label(result["time"], "Time"), ylabel="People", xmargin=0.03)

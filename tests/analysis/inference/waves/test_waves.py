@@ -1,0 +1,151 @@
+"""Waves of a survey: the exact likelihood against the master equation, and drawn paths against the exact likelihood."""
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.linalg import expm
+
+import peerflow as pf
+from tests.abm.tie_oracle import TieOracle
+from tests.support import Z, model_of
+
+PER_TIE = {"exposure": "per-tie"}
+MODEL = model_of(
+    {"S": 5, "U": 1}, "S -> U: S * (0.05 + b * contacts(U))", "U -> S: 0.4 * U", parameters={"b": 0.6}, using=["U"]
+)
+GRAPH = nx.Graph([*nx.path_graph(6).edges, (0, 2)])
+WAVES = ["USSSSS", "UUUSSS", "SUUUSS", "SUUUUS", "SSUUUU"]
+KNOWN = -12.11803943
+
+
+def long_table(waves, times=None):
+    rows = [
+        (person, time, None if state == "?" else state)
+        for time, wave in zip(times or range(len(waves)), waves, strict=True)
+        for person, state in enumerate(wave)
+    ]
+    return pd.DataFrame(rows, columns=["person", "time", "state"])
+
+
+def log_likelihood(data, model=MODEL, network=GRAPH, **options):
+    return pf.likelihood(model, data, "exact", network=network, **PER_TIE | options)["log_likelihood"].item()
+
+
+def test_the_known_likelihood_from_tables_of_every_shape(tmp_path):
+    assert log_likelihood(long_table(WAVES).sample(frac=1, random_state=1)) == pytest.approx(KNOWN, abs=1e-8)
+    coded = np.array([[1 + (state == "U") for state in wave] for wave in WAVES]).T
+    codes = {1: "S", 2: "U", 9: None}
+    np.savetxt(tmp_path / "bare.dat", coded, "%d")
+    named = pd.DataFrame(coded, columns=[f"smoke{wave}" for wave in range(1, 6)]).assign(id=range(6))[::-1]
+    named.to_csv(tmp_path / "named.csv", index=False)
+    for data in (coded, tmp_path / "bare.dat", named, named.set_index("id"), tmp_path / "named.csv"):
+        assert log_likelihood(data, codes=codes) == pytest.approx(KNOWN, abs=1e-8)
+    slower = log_likelihood(coded, codes=codes, times=[0, 2, 4, 6, 8])
+    assert slower == pytest.approx(log_likelihood(long_table(WAVES, [0, 2, 4, 6, 8])))
+    assert slower != pytest.approx(KNOWN, abs=0.01)
+
+
+def test_a_missing_answer_is_either():
+    either = [np.exp(log_likelihood(long_table(["USSSSS", f"U{state}USSS", "SUUUSS"]))) for state in "SU"]
+    assert np.exp(log_likelihood(long_table(["USSSSS", "U?USSS", "SUUUSS"]))) == pytest.approx(sum(either))
+
+
+@pytest.mark.parametrize("exposure", ["share", "count", "per-tie"])
+def test_layers_and_weights_against_the_master_equation(exposure):
+    start = "S -> U: S * (0.1 + contacts(U, home) ^ 2 + b * contacts(U))"
+    model = pf.Model(extends=MODEL, compartments={"S": 0.5, "U": 0.5}, layers=["home"], transitions={"t0": start})
+    graph = nx.MultiDiGraph([(0, 1, {"layer": "home", "weight": 2}), (0, 1), (2, 1, {"layer": "home"}), (1, 2)])
+    nx.set_node_attributes(graph, dict(enumerate("USS")), "state")
+    oracle = TieOracle(model, graph, exposure)
+    exact = expm(oracle.generator.toarray())[[people for people, _ in oracle.states].index(tuple("SUU")), 0]
+    assert log_likelihood(long_table(["USS", "SUU"]), model, graph, exposure=exposure) == pytest.approx(np.log(exact))
+
+
+def test_each_waves_friendships_hold_until_the_next():
+    other = nx.cycle_graph(6)
+    parts = log_likelihood(long_table(WAVES[:3])) + log_likelihood(long_table(WAVES[2:]), network=other)
+    assert log_likelihood(long_table(WAVES), network=pf.network(waves={0: GRAPH, 2: other})) == pytest.approx(parts)
+
+
+def agrees(found, name, mean, sd):
+    error = 1 / np.sqrt(found["effective_size"].sel(name=name).item())
+    return abs(found[name].mean() - mean) < Z * sd * error and abs(found[name].std() / sd - 1) < Z * error
+
+
+def test_the_known_posterior():
+    found = pf.posterior(
+        MODEL, long_table(WAVES), {"b": "uniform(0, 3)"}, network=GRAPH, seed=1, samples=3_000, **PER_TIE
+    )
+    assert agrees(found, "b", 1.0587, 0.4795)
+    assert not agrees(found, "b", 1.0587 * 1.1, 0.4795)
+    assert "share their circumstances" in found.notes
+    with pytest.raises(pf.ModelError, match="cannot be forecast"):
+        pf.forecast(found, end=9)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_results_are_saved_and_made_again(tmp_path):
+    options = {"network": pf.network(waves={0: GRAPH, 2: nx.cycle_graph(6)}), **PER_TIE}
+    data = long_table(["US?SSS", *WAVES[1:]])
+    drawn = pf.posterior(MODEL, data, {"b": "uniform(0, 3)"}, seed=1, samples=20, threads=2, **options)
+    for result in (drawn, pf.likelihood(MODEL, data, **options)):
+        for ending in ("nc", "html", "csv"):
+            pf.save(result, tmp_path / f"waves.{ending}")
+        assert pf.rerun(tmp_path / "waves.nc", threads=1).equals(result)
+
+
+@pytest.mark.slow
+def test_paths_with_groups_stages_events_traits_and_gaps_agree_with_the_exact_likelihood():
+    model = model_of(
+        {"S": 1, "U": 0.5, "R": 0.5},
+        "S -> U: b * own * S * contacts(U + 0.2 * R)",
+        "U -> R: U",
+        "R -> S: R * (0.3 + contacts(S) ^ 2)",
+        parameters={"b": 1, "own": 1},
+        groups={"names": ["a", "z"], "influence": [[1, 0.5], [2, 1]]},
+        stages={"U": 2},
+        events={"half": {"at": 1.5, "set": {"b": "b / 2"}}},
+        using=["U"],
+    )
+    first = nx.DiGraph([(0, 1), (1, 2), (2, 3), (3, 1), (1, 0)])
+    nx.set_node_attributes(first, dict(enumerate("azza")), "group")
+    nx.set_node_attributes(first, dict(enumerate([1, 2, 0.5, 1])), "own")
+    options = {"network": pf.network(waves={0: first, 1: nx.cycle_graph(4)})}
+    data = long_table(["US?S", "R?US", "SURU", "UR?R"])
+    own = {"own": {"attribute": "own"}}
+    grid = np.linspace(0.05, 7.95, 80)
+    weights = np.exp(
+        [log_likelihood(data, model, exposure="share", parameters=own | {"b": b}, **options) for b in grid]
+    )
+    mean = np.average(grid, weights=weights)
+    sd = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+    found = pf.posterior(model, data, {"b": "uniform(0, 8)"}, parameters=own, seed=1, samples=2_000, **options)
+    assert agrees(found, "b", mean, sd)
+
+
+SPREADING = pf.Model(extends=MODEL, transitions={"t0": "S -> U: S * b * contacts(U)"})
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "words"),
+    [
+        (
+            pf.Model(extends=MODEL, transitions={"t1": False}),
+            long_table(WAVES),
+            "person 0 is U at time 1 and S at time 2",
+        ),
+        (SPREADING, long_table(["SSSSSS", "SSSUSS"]), "person 3 is S at time 0 and U at time 1"),
+        (MODEL, long_table(["USSSSSS", "USSSSSS"]), "no person '6'"),
+        (MODEL, long_table(["USSSSS", "USXSSS"]), '"X" is none of'),
+        (MODEL, long_table(["USSSSS"]), "two waves"),
+        (MODEL, long_table(["USSSSS", "SSSSSS", "UUUUUU"], [0, 1, 1]), "two different answers"),
+        (MODEL, {"time": [1, 2], "seen": [3, 4]}, "give observe"),
+        (pf.Model(extends=MODEL, transitions={"die": "U -> : U"}), long_table(WAVES), "born, die"),
+        (pf.Model(extends=MODEL, transitions={"all": "S -> U: S * U"}), long_table(WAVES), "their ties alone"),
+        (pf.Model(extends=MODEL, transitions={"t1": "U -> S: t * U"}), long_table(WAVES), "only in steps"),
+    ],
+)
+def test_what_cannot_be_is_named(model, data, words):
+    with pytest.raises(pf.ModelError, match=words):
+        pf.posterior(model, data, {"b": "uniform(0, 3)"}, network=GRAPH, seed=1, chains=1, **PER_TIE)
