@@ -10,6 +10,7 @@ WORKLOADS = (
     "leap",
     "network",
     "pairs",
+    "ties",
     "reading",
     "sweep",
     "small_counts",
@@ -26,6 +27,7 @@ WORKLOADS = (
     "filtering",
     "sampling",
     "calibration",
+    "waves",
     "changing",
     "conformance",
 )

@@ -44,6 +44,8 @@ class Spell(NamedTuple):
     """With the parameters as events have left them."""
     interventions: tuple[Intervention, ...] = ()
     """Those at its start, in order."""
+    events: tuple[int, ...] = ()
+    """All that happen then."""
 
     def clamped(self, time: float) -> float:
         """Return the time as rates see it: at its end, a spell still has its own."""
@@ -85,17 +87,32 @@ def spells_of(setup: Setup, end: float, most: float = np.inf) -> list[Spell]:
     standing = setup
     while time <= end and time < np.inf and len(spells) < most:
         interventions = []
-        events = 0
-        while _next_event(by_reference(schedule), time, state, events):
-            events += 1
+        events: list[int] = []
+        while _next_event(by_reference(schedule), time, state, len(events)):
+            events.append(int(status["event"]))
             if status["event"] in moving:
                 interventions.append(Intervention(int(status["event"]), time, standing))
             standing = as_it_stands(setup, schedule)
         if status["fault"] != FINE:
             raise event_error(setup, schedule, time, state)
-        spells.append(Spell(time, float(status["next_switch"]), standing, tuple(interventions)))
+        spells.append(Spell(time, float(status["next_switch"]), standing, tuple(interventions), tuple(events)))
         time = spells[-1].stop
     return spells
+
+
+def parameters_through(spells: list[Spell], setup: Setup, parameters: Floats) -> Floats:
+    """Return what the events of some spells make of other parameters, in each. Their times must not hang on those."""
+    table = setup.table
+    assignments = table.events.assignments[~table.events.assignments["in_state"]]
+    found = []
+    for spell in spells:
+        for event in spell.events:
+            effects = table.evaluate(table.events.effects, setup.start, parameters, setup.scale, spell.start).ravel()
+            own = assignments[assignments["event"] == event]
+            parameters = parameters.copy()
+            parameters.flat[own["target"]] = effects[own["effect"]]
+        found.append(parameters)
+    return np.array(found)
 
 
 def last_change(setup: Setup, end: float) -> float:

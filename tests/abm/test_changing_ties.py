@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize
 
 import peerflow as pf
 from tests.abm.tie_oracle import TieOracle
@@ -228,3 +229,28 @@ def test_the_sensors_of_a_workplace():
 def test_bad_input_is_named(make, words):
     with pytest.raises(pf.ModelError, match=words):
         make()
+
+
+def test_the_two_stable_states_of_the_adaptive_sis_model():
+    """Gross, D'Lima and Blasius (2006), with mean degree 20, r = 0.002, w = 0.3 and p = 0.008, in units of 1 / r.
+
+    That is below their threshold of invasion, (w + r) / 20, and above that of persistence. The lasting state is
+    where their moment closure, at rest, needs as many ties for each person as there are.
+    """
+    recovery, rewiring, infection, ties = 1, 150, 4, 10
+
+    def ties_needed(users):
+        mixed = recovery * users / infection
+        spared = (recovery + rewiring) * (1 - users) / (2 * infection)
+        return mixed + spared + infection * mixed * (mixed / (1 - users) + 1) / (2 * recovery)
+
+    closure = optimize.brentq(lambda users: ties_needed(users) - ties, 0.95, 0.9999)
+
+    def last(users, w):
+        options = {"network": "random", "population": 2_000, "mean_degree": 2 * ties, "times": [10], **PER_TIE}
+        parameters = {"beta": infection, "w": w}
+        return pf.simulate(ADAPTIVE, "abm", parameters=parameters, initial={"U": users}, runs=4, seed=1, **options)["U"]
+
+    assert not last(20, rewiring).any()
+    np.testing.assert_allclose(last(1_960, rewiring) / 2_000, closure, atol=0.01)
+    assert (last(20, 0) > 1_900).all()

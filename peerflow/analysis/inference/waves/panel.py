@@ -4,7 +4,6 @@ An *epoch* lies between two times at which there is a wave, or a change to the t
 living slot, with stages spelled out.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.networks.network import Network
 from peerflow.networks.timeline import CHANGE
-from peerflow.runtime.spells import event_by_chance, spell_at, spells_of
+from peerflow.runtime.spells import Spell, event_by_chance, parameters_through, spells_of
 
 _MOST_EPOCHS = 500
 
@@ -120,13 +119,15 @@ def own_copy(panel: Panel) -> Panel:
     return panel._replace(rates=rates, constants=panel.constants.copy(), influences=panel.influences.copy())
 
 
-def set_parameters(panel: Panel, setup: Setup, parameters: Floats, weighs_again: bool = True) -> None:
+def set_parameters(
+    panel: Panel, setup: Setup, spells: list[Spell], parameters: Floats, weighs_again: bool = True
+) -> None:
     """`setup` has its stages spelled out. The weights inside `contacts` are worked out if it `weighs_again`."""
     table = setup.table
     by_epoch = parameters[None]
-    if table.changing:
-        spells = spells_of(replace(setup, parameters=parameters), panel.edges[-1])
-        by_epoch = np.array([spell_at(spells, time).setup.parameters for time in panel.edges[:-1]])
+    if table.events.parameters:
+        of_epochs = np.searchsorted([spell.start for spell in spells], panel.edges[:-1], side="right") - 1
+        by_epoch = parameters_through(spells, setup, parameters)[of_epochs]
     panel.constants[:, FIRST_PARAMETER * table.groups :] = by_epoch.reshape(len(by_epoch), -1)
     if weighs_again:
         theirs = panel.slots % table.groups

@@ -14,6 +14,7 @@ from peerflow.model.errors import ModelError, held_warnings
 from peerflow.model.setup import Setup
 from peerflow.runs.job import Job, Setting, new_job
 from peerflow.runs.result import time_axis
+from peerflow.runtime.spells import Spell, spells_of
 
 _UNUSABLE = ("initial", "select", "origin", "particles", "runs", "checkpoint", "client")
 
@@ -24,6 +25,7 @@ class Survey(NamedTuple):
     staged: Setup
     answers: Answers
     panel: Panel
+    spells: list[Spell]
 
     @property
     def notes(self) -> list[str]:
@@ -75,6 +77,8 @@ def new_survey(model: ModelLike, data: Any, codes: Any, times: Any, options: Map
     if agents is None or agents.network is None or agents.redraw:
         raise ModelError("the waves of a survey need the network of the people who answered.")
     answers = read_answers(data, job.model, agents.network, codes, times)
-    survey = Survey(job, agents, setting.spelled_out().setup, answers, new_panel(agents, answers))
-    set_parameters(survey.panel, survey.staged, survey.staged.parameters)
-    return survey
+    staged = setting.spelled_out().setup
+    panel = new_panel(agents, answers)
+    spells = spells_of(staged, answers.times[-1])
+    set_parameters(panel, staged, spells, staged.parameters)
+    return Survey(job, agents, staged, answers, panel, spells)

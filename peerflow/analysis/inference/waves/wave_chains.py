@@ -134,4 +134,4 @@ class WaveChain:
 
     def _set(self, values: Floats) -> None:
         parameters = models_at(self._survey.agents.setup, self._uncertain.free_values, values[None])[0][0]
-        set_parameters(self._panel, self._survey.staged, parameters, self._weighs_again)
+        set_parameters(self._panel, self._survey.staged, self._survey.spells, parameters, self._weighs_again)

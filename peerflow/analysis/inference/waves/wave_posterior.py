@@ -12,6 +12,8 @@ from peerflow.analysis.inference.waves.wave_chains import WaveChain
 from peerflow.jit.xoshiro import key_of
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import Caveat, ModelError, warn
+from peerflow.model.expressions.switches import regimes_of
+from peerflow.model.free_values import FreeValue
 from peerflow.model.uncertain_values import read_priors
 from peerflow.runs.result import annotated
 from peerflow.runtime.progress import report_progress
@@ -39,11 +41,7 @@ def wave_posterior(survey: Survey, priors: object, method: str, chains: int, sam
     method = "exact" if method == "exact" else "abm"
     uncertain = read_priors(survey.agents.setup, "priors", priors)
     refuse_own_names(uncertain.names, also=("time", "compartment", "answers", "missing"))
-    parameters = list(survey.job.model.parameters)
-    for free_value in uncertain.free_values:
-        name = free_value.name.partition("[")[0]
-        if free_value.in_start or parameters.index(name) in survey.agents.personal:
-            raise ModelError(f'priors, "{name}": the first wave is the start, and people\'s own values are known.')
+    _refuse_unless_free(survey, uncertain.free_values)
     keys = [key_of(survey.job.seed or 0, _STAGE, number) for number in range(chains)]
     with bars_in_a_terminal():
         found = _sampled(
@@ -62,6 +60,20 @@ def wave_posterior(survey: Survey, priors: object, method: str, chains: int, sam
         result.attrs["cautions"] = len(cautions)
     confounded = [_CONFOUNDED] if survey.staged.table.flows.reads("contacts") else []
     return annotated(result, [*cautions, *survey.notes, *uncertain.notes, *confounded])
+
+
+def _refuse_unless_free(survey: Survey, free_values: list[FreeValue]) -> None:
+    table = survey.staged.table
+    parameters = list(survey.job.model.parameters)
+    timing = regimes_of(table.flows, table.events.triggers).reads("parameter")
+    for free_value in free_values:
+        name = free_value.name.partition("[")[0]
+        if free_value.in_start:
+            raise ModelError(f'priors, "{name}": the first wave is the start, so no starting value can be free.')
+        if parameters.index(name) in survey.agents.personal:
+            raise ModelError(f'priors, "{name}": this differs between people. Multiply it by a parameter that is free.')
+        if parameters.index(name) in timing:
+            raise ModelError(f'priors, "{name}": with waves, the time at which a rate changes cannot be free.')
 
 
 def _sampled(chains: list[WaveChain], samples: int, threads: int) -> Chains:

@@ -149,3 +149,9 @@ SPREADING = pf.Model(extends=MODEL, transitions={"t0": "S -> U: S * b * contacts
 def test_what_cannot_be_is_named(model, data, words):
     with pytest.raises(pf.ModelError, match=words):
         pf.posterior(model, data, {"b": "uniform(0, 3)"}, network=GRAPH, seed=1, chains=1, **PER_TIE)
+
+
+def test_the_time_of_an_event_cannot_be_free():
+    model = pf.Model(extends=MODEL, parameters={"then": 1.5}, events={"e": {"at": "then", "set": {"b": 1}}})
+    with pytest.raises(pf.ModelError, match="time at which a rate changes"):
+        pf.posterior(model, long_table(WAVES), {"then": "uniform(0, 3)"}, network=GRAPH)
