@@ -45,9 +45,7 @@ def main(folder: Path) -> None:
     alone = prevalence / (1 - prevalence)
     swap = brentq(lambda swap: survey(selection, alone=alone, swap=swap)[1] - alike, 0, 5, xtol=0.01)
     matched = pf.Model(extends=selection, parameters={"alone": alone, "swap": swap})
-    print(
-        f"Under selection, people start alone at rate {alone:.2f}, and a tie between unlike people is swapped at {swap:.2f}."
-    )
+    print(f"Under selection, people start at rate {alone:.2f}, and swap each unlike tie at rate {swap:.2f}.")
 
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     programme = {"at": SETTLED, "action": "cut", "among": "U", "share": 0.5}

@@ -10,6 +10,7 @@ import typer
 
 import peerflow as pf
 from peerflow.cli.commands import app_for
+from tests.support import DATA
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -100,3 +101,21 @@ def test_the_survey_study_finds_the_rates_that_made_its_data():
     for name, truth in study["TRUTH"].items():
         assert post[name].min() < truth < post[name].max()
     assert future["extinct_difference_lower"].sel(scenario="programme", time=2036) > 0
+
+
+@pytest.mark.slow
+def test_the_programme_works_under_influence_and_not_under_selection(tmp_path, capsys):
+    runpy.run_path(ROOT / "examples" / "influence_or_selection.py")["main"](tmp_path)
+    told = capsys.readouterr().out
+    page = (ROOT / "docs" / "ties.md").read_text("utf-8")
+    changes = re.findall(r"by (\S+ points \(.*\))", told)
+    assert len(changes) == 2
+    assert all(change in page for change in changes)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not DATA.exists(), reason="the public data are not here")
+def test_the_smoking_study_runs_and_warns(tmp_path, capsys):
+    runpy.run_path(ROOT / "examples" / "smoking_study.py")["main"](DATA / "networks" / "s50-waves", tmp_path)
+    assert "counts it all as influence" in capsys.readouterr().out
+    assert len(list(tmp_path.iterdir())) == 2

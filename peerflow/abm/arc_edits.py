@@ -1,8 +1,9 @@
 """One change to changeable ties. It costs a look at the arcs of its two ends, on a network of any size."""
 
 from peerflow.abm.composition_rejection import Buckets, refile, vacant
-from peerflow.abm.ties import Arcs, Ties, arcs_at, is_in_layer, joins, level_of
+from peerflow.abm.ties import Arcs, Ties, arcs_at, is_in_layer, joins, layer_at, level_of
 from peerflow.jit.compiler import inlined, subroutine
+from peerflow.jit.intrinsics import prefetch
 from peerflow.jit.memory import copy
 from peerflow.jit.on_demand import on_demand
 from peerflow.jit.xoshiro import below, uniform
@@ -19,6 +20,17 @@ def find_arc(arcs: Arcs, node: int, other: int, layer: int) -> int:
         if arc.node == other and is_in_layer(arcs, node, index, layer):
             return index
     return NOT_FOUND
+
+
+@inlined
+def look_ahead_to(ties: Ties, buckets: Buckets, node: int) -> None:
+    """On a large network most of the time goes in waiting for memory. So ask early for all that a change will read."""
+    prefetch(ties.nodes, node)
+    prefetch(buckets.seats, node)
+    for arcs in (ties.outward, ties.inward):
+        span = arcs.spans[node]
+        prefetch(arcs.pool, span.start)
+        prefetch(arcs.pool, span.start + span.degree)
 
 
 @subroutine
@@ -61,10 +73,11 @@ def _set_arc(arcs: Arcs, node: int, other: int, layer: int, weight: float) -> fl
         span.degree -= 1
         other = arcs.pool[span.start + span.degree].node
         weight = arcs.pool[span.start + span.degree].weight
-        layer = arcs.layers[span.start + span.degree]
+        layer = layer_at(arcs, span.start + span.degree)
     arcs.pool[span.start + index].node = other
     arcs.pool[span.start + index].weight = weight
-    arcs.layers[span.start + index] = layer
+    if len(arcs.layers):
+        arcs.layers[span.start + index] = layer
     return before
 
 

@@ -64,6 +64,8 @@ def _assembled(plain: Ties, arcs: Records, given: Records, living: Flags, layers
     inward = _by_owner(arcs["target"], arcs["source"], arcs, size) if plain.directed else outward
     ends = np.append(given["source"], given["target"]), np.append(given["target"], given["source"])
     lost = _by_owner(*ends, np.tile(given, 2), size)
+    if layers == 1:
+        outward, inward, lost = (own._replace(layers=own.layers[:0]) for own in (outward, inward, lost))
     felt = arcs[living[arcs["source"]]]
     nodes = np.zeros(size, NODE)
     nodes["peak"] = peak

@@ -6,10 +6,10 @@ their level and then one of their arcs, from whichever end fails less often.
 
 import numpy as np
 
-from peerflow.abm.arc_edits import CHANGING_TIES, find_arc, set_tie
+from peerflow.abm.arc_edits import CHANGING_TIES, find_arc, look_ahead_to, set_tie
 from peerflow.abm.composition_rejection import draw_by_level, draw_uniformly, size, vacant
 from peerflow.abm.run_state import FELT_BY_ALL, RunState
-from peerflow.abm.ties import arcs_at, is_in_layer
+from peerflow.abm.ties import arcs_at, is_in_layer, layer_at
 from peerflow.abm.traits import suits
 from peerflow.jit.compiler import inlined
 from peerflow.jit.memory import as_index
@@ -59,7 +59,9 @@ def attempt_rule(run: RunState, output: Output, channel: int) -> bool:
             return False
         arcs = ties.inward if rules.from_first[channel] else ties.outward
         weight = arcs.pool[place].weight
-        layer = arcs.layers[place]
+        layer = layer_at(arcs, place)
+        look_ahead_to(ties, run.buckets, person)
+        look_ahead_to(ties, run.buckets, old)
     else:
         slot = _draw_slot(run, run.buckets.counts, rules.first[rule], channel % groups, groups)
         person = draw_uniformly(run.buckets, run.stream, slot)
@@ -115,6 +117,7 @@ def _draw_stranger(run: RunState, rule: int, person: int, layer: int) -> int:
         return NOBODY
     while True:
         other = as_index(draw_uniformly(buckets, run.stream, _draw_slot(run, buckets.counts, added, 0, 1)))
+        look_ahead_to(run.ties, buckets, other)
         if other != person and find_arc(run.ties.inward, person, other, layer) == NOT_FOUND:
             return other
 
@@ -155,7 +158,7 @@ def next_change_time(run: RunState) -> float:
     return run.ties.changes[index].time if index < len(run.ties.changes) else np.inf
 
 
-@on_demand(CHANGING_TIES)
+@inlined
 def follow_observed_change(run: RunState, output: Output) -> None:
     """The run must be at its time."""
     totals = run.ties.totals[0]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.abm.arc_edits import CHANGING_TIES
 from peerflow.abm.attribution import influencer
 from peerflow.abm.changeable_ties import ties_at_start
 from peerflow.abm.changing_ties import attempt_rule, follow_observed_change, measure_ties, next_change_time
@@ -142,15 +143,11 @@ def _advance(run: RunState, stopping_rule: StoppingRule, output: Output, queue: 
                 continue
         if progress.pause_at and output.logged[0] >= progress.pause_at:
             return _PAUSED
-        limit = min(progress.next_time, until)
-        change = next_change_time(run)
-        if run.schedule.changing and _stops_on_the_way(run, min(limit, change)):
-            continue
-        if change <= limit:
-            if lacks_room(run):
+        if len(run.ties.changes) and next_change_time(run) <= min(progress.next_time, until):
+            if not _goes_to_change(run, output):
                 return NEEDS_ROOM
-            _stop_at(run, change)
-            follow_observed_change(run, output)
+            continue
+        if run.schedule.changing and _stops_on_the_way(run, min(progress.next_time, until)):
             continue
         if progress.next_time > until:
             show(run, NOBODY)
@@ -210,6 +207,19 @@ def _stops_on_the_way(run: RunState, limit: float) -> bool:
     return True
 
 
+@on_demand(CHANGING_TIES)
+def _goes_to_change(run: RunState, output: Output) -> bool:
+    """Go to the next observed change, or to a stop before it. Return False if there is first a need for more room."""
+    time = next_change_time(run)
+    if run.schedule.changing and _stops_on_the_way(run, time):
+        return True
+    if lacks_room(run):
+        return False
+    _stop_at(run, time)
+    follow_observed_change(run, output)
+    return True
+
+
 @inlined
 def _stop_at(run: RunState, stop: float) -> None:
     """Go to a time before the next attempt, and carry over what is left of the wait."""
@@ -229,7 +239,7 @@ def _make_attempt(run: RunState, output: Output, until: float) -> None:
         row, node = attempt_by_clocks(run, min(until, progress.stop))
     else:
         row, node = attempt(run)
-        if is_of_rule(run, progress.channel) and _rule_changes_ties(run, output):
+        if run.ties.changeable and is_of_rule(run, progress.channel) and _rule_changes_ties(run, output):
             return
     fails = row == NO_ROW or (len(run.traits.parameters) > 0 and not suits(run, row, node))
     progress.until_review -= goes_by_clocks(run) or not fails

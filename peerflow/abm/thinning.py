@@ -168,9 +168,14 @@ def _bound_links(run: RunState) -> None:
         inward_reach = buckets.counts[slot] if run.ties.shared else buckets.reach[slot] * unit
         pull = channels.strongest[link.term, link.group] * inward_reach
         channels.pushed[index] = push <= pull
-        layer = run.mixing.layers[link.term]
+        layer = _layer_of(run, link.term)
         own_factor = factor if layer == ANY_LAYER else layer_factor(run.mixing, run.ties, buckets, layer)
         channels.rates[channel] *= own_factor * min(push, pull)
+
+
+@inlined
+def _layer_of(run: RunState, term: int) -> int:
+    return run.mixing.layers[term] if run.ties.changeable else ANY_LAYER
 
 
 @inlined
@@ -215,7 +220,7 @@ def _push(run: RunState, term: int, group: int, slot: int) -> int:
     if buckets.slots[arc.node] != slot:
         return NOBODY
     felt = ties.nodes[arc.node].living_weight if ties.shared else 1.0
-    layer = run.mixing.layers[term]
+    layer = _layer_of(run, term)
     if layer != ANY_LAYER:
         if not is_in_layer(ties.outward, node, int(spot), layer):
             return NOBODY
@@ -258,7 +263,7 @@ def _pull(run: RunState, term: int, group: int, slot: int) -> int:
         node = draw_uniformly(buckets, run.stream, slot)
         if not ties.nodes[node].living_arcs:
             return NOBODY
-        layer = run.mixing.layers[term]
+        layer = _layer_of(run, term)
         source = _draw_living_neighbour(run, node) if layer == ANY_LAYER else _draw_in_layer(run, as_index(node), layer)
         if source == NOBODY:
             return NOBODY
@@ -268,7 +273,7 @@ def _pull(run: RunState, term: int, group: int, slot: int) -> int:
         arcs = arcs_at(ties.inward, node)
         peak = ties.nodes[node].peak
         spot = uniform(run.stream) * ties.unit * (1 << level) / peak
-        if spot >= len(arcs) or not is_in_layer(ties.inward, node, int(spot), run.mixing.layers[term]):
+        if spot >= len(arcs) or not is_in_layer(ties.inward, node, int(spot), _layer_of(run, term)):
             return NOBODY
         source = arcs[int(spot)].node
         needed *= (spot - int(spot)) * peak / arcs[int(spot)].weight

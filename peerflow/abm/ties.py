@@ -60,7 +60,7 @@ class Arcs(NamedTuple):
     given: int = 0
     """So many at the front of the pool are the network's own."""
     layers: Ints = np.zeros(0, np.int32)
-    """For changeable ties, that of each arc in the pool."""
+    """For changeable ties, that of each arc in the pool. It is empty if there is only one."""
 
 
 class Ties(NamedTuple):
@@ -185,7 +185,7 @@ def with_room(ties: Ties, nodes: int, spare: int) -> Ties:
 
     def roomier(arcs: Arcs) -> Arcs:
         pool = arcs.pool if arcs.used[0] + spare <= len(arcs.pool) else enlarged(arcs.pool, 2 * len(arcs.pool) + spare)
-        layers = arcs.layers if pool is arcs.pool or not ties.changeable else enlarged(arcs.layers, len(pool))
+        layers = arcs.layers if pool is arcs.pool or len(ties.layers) < 2 else enlarged(arcs.layers, len(pool))
         return Arcs(enlarged(arcs.spans, nodes), pool, enlarged(arcs.used, 1), arcs.given, layers)
 
     outward = roomier(ties.outward)
@@ -240,7 +240,12 @@ def arcs_at(arcs: Arcs, node: int) -> Records:
 @inlined
 def is_in_layer(arcs: Arcs, node: int, index: int, layer: int) -> bool:
     """Tell it of one of a node's arcs."""
-    return layer == ANY_LAYER or arcs.layers[arcs.spans[node].start + index] == layer
+    return layer == ANY_LAYER or layer_at(arcs, arcs.spans[node].start + index) == layer
+
+
+@inlined
+def layer_at(arcs: Arcs, place: int) -> int:
+    return arcs.layers[place] if len(arcs.layers) else 0
 
 
 @inlined
@@ -291,10 +296,10 @@ def _count_in_layers(ties: Ties, buckets: Buckets, node: int, sign: int) -> None
     for arcs in (ties.outward, ties.inward):
         for index, arc in enumerate(arcs_at(arcs, node)):
             if buckets.slots[arc.node] != vacant(buckets):
-                ties.layers[arcs.layers[arcs.spans[node].start + index]].living_weight += sign * arc.weight
+                ties.layers[layer_at(arcs, arcs.spans[node].start + index)].living_weight += sign * arc.weight
     for index, arc in enumerate(arcs_at(ties.lost, node)):
         if buckets.slots[arc.node] != vacant(buckets):
-            ties.layers[ties.lost.layers[ties.lost.spans[node].start + index]].given_weight += sign * arc.weight
+            ties.layers[layer_at(ties.lost, ties.lost.spans[node].start + index)].given_weight += sign * arc.weight
             ties.totals[0].lost_weight += sign * arc.weight
     for arcs in (ties.outward, ties.inward):
         for arc in arcs_at(arcs, node):

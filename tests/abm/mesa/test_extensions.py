@@ -260,3 +260,22 @@ def test_scheduled_events_are_on_the_models_clock(length):
     while community.clock < 4:
         community.step()
     assert seen == [(0.9, 17), (1.25, 0), (2, 0), (3.5, 0)]
+
+
+def test_a_community_shows_the_ties_that_rules_change_and_takes_its_own():
+    model = pf.Model(
+        extends=sis(),
+        ties={"swap": {"drop": ["S", "U"], "add": "S", "rate": 2}, "lapse": {"drop": ["U", "U"], "rate": 1}},
+    )
+    options = {"network": "random", "population": 40, "seed": 1}
+    alone = pf.histories(model, times=[0, 1, 2], runs=1, **options)
+    town = pf.abm.Community(model, **options)
+    for time in (1, 2):
+        town.step()
+        assert town.grid.G.number_of_edges() == alone["ties"].sel(time=time) < alone["ties"][0]
+    user, *others = sorted(town.agents, key=lambda person: not person.using)
+    town.parameters["quit"] = town.parameters["beta"] = 0
+    for other in others:
+        user.befriend(other, weight=5)
+    town.step()
+    assert 0 < len(user.friends) < len(others) / 2
