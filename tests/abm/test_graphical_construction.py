@@ -151,10 +151,10 @@ def test_ties_keep_their_weight_once_all_the_heavier_ones_are_cut():
         transitions={"start": "S -> U: S * contacts(T) * 2", "stop": "U -> S: 2 * U"},
     )
     graph = nx.Graph([(pupil, 200 + pupil) for pupil in range(200)])
-    graph.add_edge(200, 201, weight=200)
-    nx.set_node_attributes(graph, {node: "ST"[node // 200] for node in graph}, "state")
+    graph.add_edge(400, 401, weight=200)
+    nx.set_node_attributes(graph, {node: "STT"[node // 200] for node in graph}, "state")
     community = pf.abm.Community(model, graph, exposure="per-tie", seed=1)
-    community.person_at(200).unfriend(community.person_at(201))
+    community._residents.run.cut(np.array([400]))  # As an experiment does.
     using = []
     for _ in range(60):
         community.step()

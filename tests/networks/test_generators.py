@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 import peerflow as pf
 from peerflow.networks.centrality import betweenness
-from peerflow.networks.network import from_record, prepare
+from peerflow.networks.graphs import prepare
+from peerflow.networks.network import from_record
 from tests.support import has_distribution, has_mean, model_of, sis
 
 PLAIN = ["random", "small-world", "scale-free"]

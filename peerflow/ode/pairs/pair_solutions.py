@@ -12,7 +12,7 @@ from peerflow.model.sentinels import NO_ROW, NO_RUN
 from peerflow.model.setup import Setup
 from peerflow.ode.pairs.node_states import Needs, TiedPeople
 from peerflow.ode.pairs.pair_events import Unforeseen, begin_schedule, next_pair_event, transfer
-from peerflow.ode.pairs.pair_steps import ARRIVED, PAUSED, STALLED, Stepper, advance, new_stepper, record_point
+from peerflow.ode.pairs.pair_steps import ARRIVED, PAUSED, STALLED, PairStepper, advance, new_stepper, record_point
 from peerflow.ode.pairs.pair_system import PairSystem, new_pair_system
 from peerflow.runtime.batch import Batch
 from peerflow.runtime.event_schedule import FINE, EventSchedule, as_it_stands, event_error, new_event_schedule
@@ -80,12 +80,12 @@ def _solve(
 
 
 @kernel
-def _record_the_rest(system: PairSystem, stepper: Stepper) -> None:
+def _record_the_rest(system: PairSystem, stepper: PairStepper) -> None:
     while stepper.progress[0].point < len(stepper.times):
         record_point(system, stepper, stepper.stages.start)
 
 
-def _settle(setup: Setup, system: PairSystem, stepper: Stepper, schedule: EventSchedule) -> None:
+def _settle(setup: Setup, system: PairSystem, stepper: PairStepper, schedule: EventSchedule) -> None:
     time = float(stepper.progress["time"][0])
     vector = stepper.stages.start
     transfers = schedule.transfers

@@ -34,7 +34,7 @@ _SHORTEST = 1e-13
 _SMALLEST_COUNT = 1e-250
 
 
-class Stepper(NamedTuple):
+class PairStepper(NamedTuple):
     stages: RungeKuttaStages
     rtol: float
     progress: Records
@@ -47,13 +47,15 @@ class Stepper(NamedTuple):
     """Those three are one run's output."""
 
 
-def new_stepper(start: Floats, rtol: float, times: Floats, states: Floats, flows: Floats, risk: Floats) -> Stepper:
+def new_stepper(start: Floats, rtol: float, times: Floats, states: Floats, flows: Floats, risk: Floats) -> PairStepper:
     stages = RungeKuttaStages(start, private_zeros((7, len(start))), *private_zeros((2, len(start))))
-    return Stepper(stages, rtol, np.zeros(1, _PROGRESS), np.zeros((3, states.shape[1] + 1)), times, states, flows, risk)
+    return PairStepper(
+        stages, rtol, np.zeros(1, _PROGRESS), np.zeros((3, states.shape[1] + 1)), times, states, flows, risk
+    )
 
 
 @large_kernel('the method "pair"')
-def advance(system: PairSystem, stepper: Stepper, schedule: EventSchedule, stop: float, afresh: bool) -> int:
+def advance(system: PairSystem, stepper: PairStepper, schedule: EventSchedule, stop: float, afresh: bool) -> int:
     """Step towards `stop`, and record the output times before it. Begin `afresh` after any change from outside."""
     stages = stepper.stages
     progress = stepper.progress[0]
@@ -97,7 +99,7 @@ def _is_unsound(system: PairSystem) -> bool:
 
 
 @inlined
-def _try_step(system: PairSystem, stepper: Stepper, schedule: EventSchedule, length: float) -> float:
+def _try_step(system: PairSystem, stepper: PairStepper, schedule: EventSchedule, length: float) -> float:
     """Return the error, as a share of what is allowed."""
     stages = stepper.stages
     for stage in range(6):
@@ -127,7 +129,7 @@ def _error_of_chances(system: PairSystem, stages: RungeKuttaStages, length: floa
 
 
 @inlined
-def _error_of_counts(system: PairSystem, stepper: Stepper, length: float) -> float:
+def _error_of_counts(system: PairSystem, stepper: PairStepper, length: float) -> float:
     """A small count keeps its digits, since use may come back from it. One that has just filled or emptied cannot."""
     stages = stepper.stages
     counts = stepper.counts
@@ -150,7 +152,7 @@ def _error_of_counts(system: PairSystem, stepper: Stepper, length: float) -> flo
 
 
 @inlined
-def _first_turn(system: PairSystem, stepper: Stepper, schedule: EventSchedule, length: float) -> float:
+def _first_turn(system: PairSystem, stepper: PairStepper, schedule: EventSchedule, length: float) -> float:
     """Return the share of a step at which a trigger first turns, or infinity."""
     for number in range(_LOOKS):
         early = number / _LOOKS
@@ -167,7 +169,7 @@ def _first_turn(system: PairSystem, stepper: Stepper, schedule: EventSchedule, l
 
 
 @subroutine
-def _has_turned(system: PairSystem, stepper: Stepper, schedule: EventSchedule, length: float, share: float) -> bool:
+def _has_turned(system: PairSystem, stepper: PairStepper, schedule: EventSchedule, length: float, share: float) -> bool:
     head = stepper.stages.spare[: system.first_tie]
     interpolate(stepper.stages, length, share, head)
     count_people(system, head, stepper.counts[0])
@@ -180,7 +182,7 @@ def _has_turned(system: PairSystem, stepper: Stepper, schedule: EventSchedule, l
 
 
 @inlined
-def _record_before(system: PairSystem, stepper: Stepper, length: float, limit: float) -> None:
+def _record_before(system: PairSystem, stepper: PairStepper, length: float, limit: float) -> None:
     progress = stepper.progress[0]
     head = stepper.stages.spare[: system.first_tie]
     while progress.point < len(stepper.times) and stepper.times[progress.point] < limit:
@@ -189,7 +191,7 @@ def _record_before(system: PairSystem, stepper: Stepper, length: float, limit: f
 
 
 @subroutine
-def record_point(system: PairSystem, stepper: Stepper, vector: Floats) -> None:
+def record_point(system: PairSystem, stepper: PairStepper, vector: Floats) -> None:
     point = stepper.progress[0].point
     slots = stepper.states.shape[1]
     states = system.nodes.slots.shape[1]

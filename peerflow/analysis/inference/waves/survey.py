@@ -19,7 +19,7 @@ from peerflow.runtime.spells import Spell, spells_of
 _UNUSABLE = ("initial", "select", "origin", "particles", "runs", "checkpoint", "client")
 
 
-class Survey(NamedTuple):
+class WaveSurvey(NamedTuple):
     job: Job
     agents: AgentPopulation
     staged: Setup
@@ -67,7 +67,7 @@ def is_of_waves(observe: object, options: Mapping[str, Any], for_waves: Mapping[
     return observe is None
 
 
-def new_survey(model: ModelLike, data: Any, codes: Any, times: Any, options: Mapping[str, Any]) -> Survey:
+def new_survey(model: ModelLike, data: Any, codes: Any, times: Any, options: Mapping[str, Any]) -> WaveSurvey:
     if unusable := [name for name in _UNUSABLE if name in options]:
         raise ModelError(f"the waves of a survey cannot use {unusable[0]}.")
     job = new_job(model, "abm", options)
@@ -81,4 +81,4 @@ def new_survey(model: ModelLike, data: Any, codes: Any, times: Any, options: Map
     panel = new_panel(agents, answers)
     spells = spells_of(staged, answers.times[-1])
     set_parameters(panel, staged, spells, staged.parameters)
-    return Survey(job, agents, staged, answers, panel, spells)
+    return WaveSurvey(job, agents, staged, answers, panel, spells)

@@ -8,7 +8,7 @@ from peerflow.analysis.inference.waves.joint_chain import JointChain
 from peerflow.analysis.inference.waves.panel import impossible_change, own_copy, set_parameters
 from peerflow.analysis.inference.waves.paths import log_density, new_paths
 from peerflow.analysis.inference.waves.rao_teh import NO_ROOM, new_grid, sweep
-from peerflow.analysis.inference.waves.survey import Survey
+from peerflow.analysis.inference.waves.survey import WaveSurvey
 from peerflow.jit.references import by_reference
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
@@ -33,7 +33,7 @@ class WaveChain:
             model had `faults`.
     """
 
-    def __init__(self, survey: Survey, uncertain: UncertainValues, key: Ints, with_paths: bool) -> None:
+    def __init__(self, survey: WaveSurvey, uncertain: UncertainValues, key: Ints, with_paths: bool) -> None:
         self._survey = survey
         self._uncertain = uncertain
         self._rng = np.random.default_rng(key)

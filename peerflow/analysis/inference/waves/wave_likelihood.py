@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from peerflow.analysis.inference.waves.joint_chain import JointChain
-from peerflow.analysis.inference.waves.survey import Survey
+from peerflow.analysis.inference.waves.survey import WaveSurvey
 from peerflow.model.errors import Caveat, ModelError, warn
 from peerflow.model.stages import staging_of
 from peerflow.runs.result import annotated
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import xarray
 
 
-def wave_likelihood(survey: Survey, method: str) -> "xarray.Dataset":
+def wave_likelihood(survey: WaveSurvey, method: str) -> "xarray.Dataset":
     import xarray
 
     if method not in ("auto", "exact"):

@@ -7,7 +7,7 @@ import numpy as np
 
 from peerflow.analysis.inference.posteriors.draws_of_chains import cautions_on_draws, draw_variables, refuse_own_names
 from peerflow.analysis.inference.posteriors.sampler import MOST_THINNING, Chains, are_enough
-from peerflow.analysis.inference.waves.survey import Survey
+from peerflow.analysis.inference.waves.survey import WaveSurvey
 from peerflow.analysis.inference.waves.wave_chains import WaveChain
 from peerflow.jit.xoshiro import key_of
 from peerflow.model.arrays import Floats
@@ -33,7 +33,7 @@ _CONFOUNDED = (
 )
 
 
-def wave_posterior(survey: Survey, priors: object, method: str, chains: int, samples: int) -> "xarray.Dataset":
+def wave_posterior(survey: WaveSurvey, priors: object, method: str, chains: int, samples: int) -> "xarray.Dataset":
     import xarray
 
     if method not in ("auto", "abm", "exact"):
@@ -62,7 +62,7 @@ def wave_posterior(survey: Survey, priors: object, method: str, chains: int, sam
     return annotated(result, [*cautions, *survey.notes, *uncertain.notes, *confounded])
 
 
-def _refuse_unless_free(survey: Survey, free_values: list[FreeValue]) -> None:
+def _refuse_unless_free(survey: WaveSurvey, free_values: list[FreeValue]) -> None:
     table = survey.staged.table
     parameters = list(survey.job.model.parameters)
     timing = regimes_of(table.flows, table.events.triggers).reads("parameter")
