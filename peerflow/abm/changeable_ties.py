@@ -4,8 +4,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from peerflow.abm.fixed_ties import remembered_ties
 from peerflow.abm.population import AgentPopulation
-from peerflow.abm.ties import LAYER, NODE, TOTALS, Arcs, Ties, arcs_of, remembered_ties
+from peerflow.abm.ties import LAYER, NODE, TOTALS, Arcs, Ties, arcs_of
 from peerflow.model.arrays import Flags, Ints, Records
 from peerflow.networks.network import ARC, SPAN, Network
 from peerflow.networks.timeline import CHANGE

@@ -10,12 +10,13 @@ from peerflow.abm.clocks import NEVER
 from peerflow.abm.composition_rejection import VACANT_SLOT, size, sort
 from peerflow.abm.engine import DONE, NEEDS_ROOM, start_of, work_in_room
 from peerflow.abm.exposure import load_weights, weights_of
+from peerflow.abm.fixed_ties import starting_ties
 from peerflow.abm.given_ties import after_change
 from peerflow.abm.graphical_construction import forget_clocks, leave_clocks
 from peerflow.abm.moves import move, shift
 from peerflow.abm.population import AgentPopulation
 from peerflow.abm.run_state import FELT_BY_ALL, NOT_BEGUN, RunState, grown, new_run_state
-from peerflow.abm.ties import Ties, arcs_at, arcs_needed, arcs_of, free_arcs, level_of, starting_ties, with_room
+from peerflow.abm.ties import Ties, arcs_at, arcs_needed, arcs_of, free_arcs, level_of, with_room
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import kernel
 from peerflow.jit.references import by_reference

@@ -20,7 +20,7 @@ def network_table(network: Network) -> TextTable:
         rows.append(["Layers", ", ".join(filter(None, network.timeline.layers))])
     if network.timeline and len(moments := network.timeline.moments):
         rows.append(
-            ["Changes", f"At {len(moments):,} times, from {moments[0]:,g} to {moments[-1]:,g}; weights are means"]
+            ["Changes", f"At {len(moments):,} times, from {moments[0]:,.10g} to {moments[-1]:,.10g}; weights are means"]
         )
     pairs = network.ties()[0]
     for name, own in network.attributes.items():

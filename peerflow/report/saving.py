@@ -13,7 +13,7 @@ from peerflow.formats.files import path_of
 from peerflow.formats.model_file import Model
 from peerflow.formats.result_files import write_csv, write_netcdf
 from peerflow.formats.text import fit_for_xml
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, warn
 from peerflow.networks.network import Network
 from peerflow.report.figures.section import Section
 from peerflow.report.kind import Kind, kind_of
@@ -116,6 +116,8 @@ def _network_file(network: Network, extension: str) -> bytes:
         return _picture([network_section(network)], extension)
     import networkx
 
+    if network.timeline:
+        warn("GraphML gets each tie's mean weight, without its layers or the times at which it holds.")
     graph = network.to_networkx()
     for data in graph.nodes.values():
         data.update({name: str(value) for name, value in data.items() if not isinstance(value, int | float)})

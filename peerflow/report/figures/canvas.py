@@ -4,6 +4,7 @@ import io
 import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from itertools import accumulate
 from typing import Any
 
 import matplotlib
@@ -17,6 +18,8 @@ from peerflow.report.figures.section import Key, Section
 
 _MARGIN = 0.75
 _MOST_KEYS_ACROSS = 7
+_LETTERS_FOR_INCH = 15
+_LETTERS_FOR_HANDLE = 9
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # A "$" in a user's label is just that.
     "text.usetex": False,
@@ -63,7 +66,10 @@ def render(sections: Sequence[Section], file_format: str, title: str = "") -> by
 def add_legend(figure: Any, keys: Sequence[Key], most_across: int = _MOST_KEYS_ACROSS) -> None:
     handles = [Patch(**key.style) if key.is_patch else Line2D([], [], **key.style) for key in keys]
     labels = [key.label for key in keys]
-    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(keys), most_across))
+    letters = _LETTERS_FOR_INCH * figure.bbox.width / figure.dpi
+    widths = sorted((len(label) + _LETTERS_FOR_HANDLE for label in labels), reverse=True)
+    fitting = sum(total <= letters for total in accumulate(widths))
+    figure.legend(handles, labels, loc="outside lower center", ncols=max(min(fitting, most_across), 1))
 
 
 def _draw(section: Section, part: Any) -> None:

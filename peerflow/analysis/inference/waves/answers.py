@@ -21,6 +21,7 @@ from peerflow.networks.network import Network
 
 MISSING = -1
 _PERSON = ("person", "id")
+_MOST_TITLES = 10
 _TIME = ("time", "wave", "t")
 
 
@@ -76,8 +77,11 @@ def _table_of(data: Any, network: Network) -> tuple[str, list[str], list[Row]]:
 
     if isinstance(data, str | os.PathLike):
         rows = read_rows(path_of(data))
-        first = rows[0][1]
-        is_headed = len(rows) == len(network) + 1 or any(cell.lower() in (*_PERSON, *_TIME) for cell in first)
+        headers = [
+            index for index, (_, cells) in enumerate(rows[:_MOST_TITLES]) if {*map(str.lower, cells)} & {*_PERSON}
+        ]
+        rows = rows[max(headers, default=0) :]
+        is_headed = bool(headers) or len(rows) == len(network) + 1 or bool({*map(str.lower, rows[0][1])} & {*_TIME})
         return str(data), rows.pop(0)[1] if is_headed else [""] * max(len(cells) for _, cells in rows), rows
     try:
         frame = data.to_pandas() if hasattr(data, "dims") else pandas.DataFrame(data)
