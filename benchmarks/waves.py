@@ -25,7 +25,8 @@ _MISSING = 0.1
 
 def main() -> bool:
     print(
-        "\nWaves: three of them, with other friendships in each, and a tenth of the later answers missing", flush=True
+        "\nWaves: three of them, with other friendships after the second, and a tenth of the later answers missing",
+        flush=True,
     )
     is_right = True
     with ProcessPoolExecutor(mp_context=get_context("forkserver")) as pool:

@@ -41,7 +41,7 @@ def test_pairs_are_exact_for_sir_on_a_tree_and_not_with_a_loop(right):
 
 @right_and_wrong
 def test_the_closed_forms_on_a_regular_graph(right):
-    """They are those of Kiss, Miller and Simon (2017), chapter 4."""
+    """With degree k and a rate b for each tie, SIS settles at k (b (k - 1) - 1) / (b k (k - 1) - 1)."""
     settled = pf.simulate(
         sis() if right else slowed(sis()), "pair", network=REGULAR, parameters={"beta": 0.5}, **PER_TIE
     )
