@@ -231,6 +231,7 @@ def test_bad_input_is_named(make, words):
         make()
 
 
+@pytest.mark.slow
 def test_the_two_stable_states_of_the_adaptive_sis_model():
     """Gross, D'Lima and Blasius (2006), with mean degree 20, r = 0.002, w = 0.3 and p = 0.008, in units of 1 / r.
 

@@ -60,6 +60,7 @@ def with_users(name):
     return pf.Model(extends=model, compartments=shares)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parameters"),
     [

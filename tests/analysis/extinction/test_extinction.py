@@ -44,6 +44,7 @@ def test_runs_stop_when_extinct(method):
     assert has_mean(pf.extinction(model, method, end=1e15, seed=1)["extinction_time"], 1.5)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_when_most_runs_are_censored():
     exact = pf.extinction(half_use(), "exact", population=20, end=60)
     truth = {

@@ -80,6 +80,7 @@ def outcome(path, keys):
     return network.record["network"], ties.tolist(), rounded, network.notes, [str(told.message) for told in caught]
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(edge_lists(), st.sampled_from(KEYS))
 def test_both_readers_make_the_same_of_a_file(tmp_path_factory, text, keys):
