@@ -37,7 +37,8 @@ def test_a_rate_per_tie_beside_a_rate_per_person():
     notes = pf.compare(sis(), network="karate", exposure="per-tie", weight=None, **FEW).notes
     assert f"contacts is about {2 * 78 / 34:.3g} times as large" in notes
     assert "per-tie" in pf.converge(sis(), network="random", exposure="per-tie", populations=[20, 30], **FEW).notes
-    assert "per tie" not in pf.compare(sis(), network="karate", exposure="count", **FEW).notes
+    (note,) = pf.compare(sis(), network="karate", exposure="count", **FEW).notes.splitlines()
+    assert note.startswith("The pair approximation")
 
 
 @pytest.mark.parametrize("transition", ["-> Arrests: U", "U -> U + Arrests: U", "U -> S + Arrests: U"])
