@@ -10,13 +10,14 @@ from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
+from peerflow.model.model import Model
 from peerflow.model.setup import Setup
-from peerflow.model.users import notes_on_restarting
+from peerflow.model.users import ever_empty, notes_on_empty_groups, notes_on_restarting, prevalence_by_group
 from peerflow.runs.cautions import notes_on_per_tie
 from peerflow.runs.execution import make_runs
 from peerflow.runs.job import new_job
 from peerflow.runs.options import DrawOptions, EnsembleOptions, NetworkOptions, StartOptions, TimeOptions
-from peerflow.runs.result import annotated, slot_axes, time_axis
+from peerflow.runs.result import Findings, annotated, slot_axes, time_axis
 from peerflow.runs.signatures import takes_options
 from peerflow.runtime.spells import event_by_chance
 
@@ -44,6 +45,7 @@ def compare(model: ModelLike, **options: Unpack[CompareOptions]) -> "xarray.Data
     - `noise_sd`, the spread that the linear noise approximation gives, or NaN where it cannot be had;
     - the same six with the prefix `users_`, for the `using` compartments together;
     - with groups, also `total_` for each compartment over all groups, and `group_users_` for each group;
+    - with groups, `group_prevalence_mean`, `_lower` and `_upper`: each group's users as a share of its own living;
     - `extinct`, the share of runs with no users, at each time;
     - `distance`, the root-mean-square gap between the mean and the ODE as a share of the population, and
       `sampling_error`, the distance that chance alone would give with this many runs.
@@ -51,7 +53,7 @@ def compare(model: ModelLike, **options: Unpack[CompareOptions]) -> "xarray.Data
     With a network, it has `pair_mean` too, by the method "pair" and with the same prefixes; and the network's
     `mean_degree`, `degree_sd` and `clustering`. Under "per-tie", `mixed_mean` is the ODE at that mean degree.
 
-    Choose a method with `result.sel({"method": "ssa"})`, since xarray keeps the keyword `method=` for itself.
+    Choose a method with `select(result, method="ssa")`. xarray's own `sel` keeps the word `method` for itself.
     """
     job = new_job(model, "abm", options)
     values.whole("runs", options["runs"], least=2)
@@ -71,6 +73,10 @@ def compare(model: ModelLike, **options: Unpack[CompareOptions]) -> "xarray.Data
         notes += notes_on_restarting(
             job.in_doubt(setup), "So extinct is the share of runs with no users then, and use can come back."
         )
+    if job.model.using and job.model.groups:
+        prevalences, on_groups = _group_prevalences(job.model, states)
+        result = result.assign(prevalences)
+        notes += on_groups
     return job.with_draws(annotated(result, notes_on_per_tie(settings[0].agents) + notes))
 
 
@@ -120,6 +126,17 @@ def _summarise(
     variables["sampling_error"] = "method", np.sqrt((sd**2).mean(axis=1) / runs)
     coordinates: dict[str, Any] = {"method": list(COMPARED)} | time_axis(model, times) | slot_axes(model)
     return xarray.Dataset(variables, coordinates, {"people": int(setup.start[setup.table.living].sum())})
+
+
+def _group_prevalences(model: Model, states: list[Floats]) -> Findings:
+    by_slot = [runs.reshape(*runs.shape[:2], -1) for runs in states]
+    statistics = [_statistics(prevalence_by_group(model, runs), paths=1) for runs in by_slot]
+    variables = {
+        f"group_prevalence_{name}": (("method", "time", "group"), np.array([own[name] for own in statistics]))
+        for name in ("mean", "lower", "upper")
+    }
+    is_ever_empty = np.array([ever_empty(model, runs) for runs in by_slot]).any(axis=0)
+    return Findings(variables, notes_on_empty_groups(model, is_ever_empty))
 
 
 def _covariance(setup: Setup, times: Floats, mean: Floats) -> tuple[Floats | None, list[str]]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from peerflow.model.arrays import Flags
+from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError, listed
 from peerflow.model.model import Model, slots_in_use
 from peerflow.model.setup import Setup
@@ -16,6 +16,40 @@ def using_slots(model: Model) -> Flags:
             f'the model "{model.name}" does not say who uses drugs. Name those compartments, as in using = ["U"].'
         )
     return slots_in_use(model)
+
+
+def prevalence_of(model: Model, states: Floats) -> Floats:
+    """Return the users as a share of the living, from states of shape (..., slots). Among nobody it is 0."""
+    living = states @ np.repeat(model._table.living, model._table.groups)
+    return states @ using_slots(model) / np.where(living > 0, living, 1)
+
+
+def living_by_group(model: Model, states: Floats) -> Floats:
+    """Return the size of each group, from states of shape (..., slots)."""
+    return _sum_by_group(states, model._table.living)
+
+
+def prevalence_by_group(model: Model, states: Floats) -> Floats:
+    """Return each group's users as a share of its own living, from states of shape (..., slots)."""
+    living = living_by_group(model, states)
+    users = _sum_by_group(states, using_slots(model)[:: model._table.groups])
+    return users / np.where(living > 0, living, 1)
+
+
+def _sum_by_group(states: Floats, compartments: Flags) -> Floats:
+    return states.reshape(*states.shape[:-1], len(compartments), -1)[..., compartments, :].sum(axis=-2)
+
+
+def notes_on_empty_groups(model: Model, is_ever_empty: Flags) -> list[str]:
+    empty = [group for group, is_empty in zip(model.groups, is_ever_empty, strict=True) if is_empty]
+    if not empty:
+        return []
+    return [f"At times nobody is in {listed(empty)}. A group's prevalence then counts as 0, which lowers its mean."]
+
+
+def ever_empty(model: Model, states: Floats) -> Flags:
+    """Tell for each group whether it has nobody in any of the states, of shape (..., slots)."""
+    return np.asarray((living_by_group(model, states) <= 0).reshape(-1, model._table.groups).any(axis=0))
 
 
 def recruiting(model: Model) -> Flags:

@@ -1,34 +1,92 @@
 """What `scenarios` measures, from the master equation."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
+from peerflow.analysis.experiments.scenario_measures import (
+    Measured,
+    SharedAxes,
+    count_measures,
+    defined_values,
+    definition_measures,
+)
 from peerflow.analysis.extinction.exact_courses import followed, slots_to_follow
-from peerflow.model.arrays import Floats
-from peerflow.model.model import slots_in_use
+from peerflow.model.arrays import Flags, Floats
+from peerflow.model.errors import listed
+from peerflow.model.model import Model, slots_in_use
 from peerflow.model.stages import staging_of
-from peerflow.model.users import restarting
-from peerflow.runs.job import Setting
+from peerflow.model.users import living_by_group, notes_on_empty_groups, prevalence_by_group, prevalence_of, restarting
+from peerflow.runs.execution import make_runs
+from peerflow.runs.job import Job, Setting
+from peerflow.runs.result import parameters_in
+
+_NEGLIGIBLE = 1e-9
+"""A chance."""
 
 
-def exact_measures(setting: Setting, times: Floats) -> tuple[Floats, Floats, dict[str, Floats]]:
-    """Return the mean of each slot over time, of each row's whole flow, and the measures of use."""
-    staging = staging_of(setting.setup.model)
+def exact_measures(job: Job, setting: Setting, axes: SharedAxes) -> Measured:
+    """Return each measure's mean, as if it were that of one run."""
+    model = job.model
+    staging = staging_of(model)
     setup = setting.spelled_out().setup
     table = setup.table
-    using = slots_in_use(setup.model)
-    living = np.repeat(table.living, table.groups)
-    counted = slots_to_follow(setup, using | living)
-    moments = followed(setup, times, counted, False, None).moments
+    counted = slots_to_follow(setup, slots_in_use(setup.model) | np.repeat(table.living, table.groups))
+    moments = followed(setup, job.times, counted, False, None).moments
     flows = np.array([moment.flows for moment in moments])
-    distributions = [moment.distribution for moment in moments]
-    tallies = np.maximum(setup.start.ravel() + flows @ table.stoichiometry.T, 0)
-    states = np.where(counted, [own.chances @ own.points for own in distributions], tallies)
-    of_use = {}
-    if using.any():
-        shares = [
-            own.chances @ (own.points @ (1.0 * using) / np.maximum(own.points @ living, 1)) for own in distributions
-        ]
+    chances = [moment.distribution.chances for moment in moments]
+    points = [staging.fold(moment.distribution.points) for moment in moments]
+    is_followed = staging.fold(counted.astype(int)) > 0
+
+    def mean_of(measure: Callable[[Floats], Floats]) -> Floats:
+        return np.array([chance @ measure(states) for chance, states in zip(chances, points, strict=True)])
+
+    tallies = staging.fold(np.maximum(setup.start.ravel() + flows @ table.stoichiometry.T, 0))
+    states = np.where(is_followed, mean_of(np.asarray), tallies)
+    means = count_measures(model, states, staging.fold(flows[-1], rows=True), axes)
+    notes = []
+    if model.using:
+        means["prevalence"] = mean_of(partial(prevalence_of, model))
         if restarting(setup):
-            moments = followed(setup, times, counted, True, None).moments
-        of_use = {"prevalence": np.array(shares), "extinct": np.minimum([moment.extinct for moment in moments], 1)}
-    return staging.fold(states), staging.fold(flows[-1], rows=True), of_use
+            moments = followed(setup, job.times, counted, True, None).moments
+        means["extinct"] = np.minimum([moment.extinct for moment in moments], 1)
+    if model.using and axes.groups:
+        means["group_prevalence"] = axes.in_order(model, mean_of(partial(prevalence_by_group, model)))
+        chance_empty = mean_of(lambda states: living_by_group(model, states) == 0)
+        notes += notes_on_empty_groups(model, chance_empty.max(axis=0) > _NEGLIGIBLE)
+    if axes.definitions:
+        values = _mean_definitions(job, setting, chances, points)
+        if unknown := _reading_tallies(model, is_followed):
+            values[:, [name in unknown for name in model.definitions]] = np.nan
+            notes.append(f'"exact" has no {listed(unknown)}, since it keeps only the mean of a tally. Use "ssa".')
+        means |= definition_measures(model, values, axes)
+    return Measured({name: mean[None] for name, mean in means.items()}, notes)
+
+
+def _mean_definitions(job: Job, setting: Setting, chances: list[Floats], points: list[Floats]) -> Floats:
+    """Return an array of shape (times, definitions, groups)."""
+    setup = setting.setup
+    set_by_events = np.zeros((len(job.times), 0))
+    if len(setup.table.events.parameters):  # They do not depend on the state, so the ODE has them.
+        set_by_events = make_runs(job.by("ode"), [setting]).values[0]
+    means = []
+    for time, values, chance, states in zip(job.times, set_by_events, chances, points, strict=True):
+        parameters = parameters_in(setup.table, setup.parameters[None], values)
+        possible = chance > 0
+        defined = defined_values(setup, states[None, possible], parameters, time)[0]
+        with np.errstate(invalid="ignore"):
+            means.append(np.tensordot(chance[possible], defined, 1))
+    return np.array(means)
+
+
+def _reading_tallies(model: Model, is_followed: Flags) -> list[str]:
+    """Return the definitions that read a compartment which the master equation leaves out."""
+    program = model._table.definitions
+    tallies = set(np.flatnonzero(~is_followed) // model._table.groups)
+    unknown = set[int]()
+    for position, step in enumerate(program.steps):
+        is_tally = step.kind in ("state", "count") and int(step.value) in tallies
+        if is_tally or unknown.intersection(step.inputs):
+            unknown.add(position)
+    return [name for name, output in zip(model.definitions, program.outputs, strict=True) if output in unknown]

@@ -17,7 +17,14 @@ from peerflow.analysis.intervals import difference_of, mean_with_limits, share_i
 from peerflow.formats.model_file import ModelLike
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import about
-from peerflow.model.users import recruiting, using_slots
+from peerflow.model.users import (
+    ever_empty,
+    notes_on_empty_groups,
+    prevalence_by_group,
+    prevalence_of,
+    recruiting,
+    using_slots,
+)
 from peerflow.model.values import checked_seed
 from peerflow.networks.network_keys import NetworkLike
 from peerflow.runs.cautions import notes_on_extinct, notes_on_observed_ties, notes_on_setting
@@ -106,6 +113,9 @@ def experiment(
     job = cases[0].job
     notes += [note for case in cases for note in notes_on_observed_ties(case.agents, job.times[-1])]
     notes += notes_on_extinct(job.in_doubt(cases[0].agents.setup))
+    if model.groups:
+        notes += notes_on_empty_groups(model, result["ever_empty"].any(FACTORS).values)
+        del result["ever_empty"]
     return job.with_draws(annotated(result.assign_attrs(_attrs(design, cases)), notes))
 
 
@@ -160,8 +170,7 @@ class _Case:
                 script=None if script.idle else script,
             )
         groups = model._table.groups
-        living = output.states @ np.repeat(model._table.living, groups)
-        prevalence = output.states @ using_slots(model) / np.maximum(living, 1)
+        prevalence = prevalence_of(model, output.states)
         runs = {
             "prevalence": prevalence,
             "mean_prevalence": _over_time(prevalence, job.times),
@@ -170,11 +179,11 @@ class _Case:
             "reached": script.reached,
         }
         if model.groups:
-            states = output.states.reshape(*prevalence.shape, -1, groups).swapaxes(2, 3)
-            within = states @ using_slots(model)[::groups] / np.maximum(states @ model._table.living, 1)
+            within = prevalence_by_group(model, output.states)
             flows = output.flows[:, -1].reshape(job.runs, -1, groups).swapaxes(1, 2)
             runs |= {"group_prevalence": within, "group_mean_prevalence": _over_time(within, job.times)}
             runs["group_recruited"] = 1.0 * flows @ recruiting(model)
+            runs["ever_empty"] = 1.0 * ever_empty(model, output.states)
         return runs
 
 
@@ -239,6 +248,8 @@ def _summary(runs: Runs, baseline: Runs, well_mixed: Runs) -> dict[str, Any]:
         variables |= with_interval(
             f"{name}_from_well_mixed", difference_of(runs[name], well_mixed[name], chance), *over
         )
+    if "ever_empty" in runs:
+        variables["ever_empty"] = ("group",), runs["ever_empty"]
     for name, over in _BY_GROUP.items() if "group_prevalence" in runs else ():
         variables |= with_interval(name, mean_with_limits(runs[name]), *over)
         variables |= with_interval(f"{name}_difference", difference_of(runs[name], baseline[name]), *over)

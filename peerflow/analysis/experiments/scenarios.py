@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack
 
 import numpy as np
 
+from peerflow.analysis.experiments.scenario_measures import SharedAxes, simulated_measures
 from peerflow.analysis.experiments.variants import BASELINE, read_variants
 from peerflow.analysis.intervals import difference_of, mean_with_limits, with_interval
 from peerflow.formats.model_file import Model, ModelLike
@@ -15,9 +16,7 @@ from peerflow.model.arrays import Floats
 from peerflow.model.entries import attribute_of
 from peerflow.model.errors import about, listed
 from peerflow.model.model import start_date, starting_on
-from peerflow.model.users import using_slots
 from peerflow.runs.cautions import notes_on_extinct, notes_on_pairs, notes_on_setting
-from peerflow.runs.execution import make_runs
 from peerflow.runs.job import Job, Setting, new_job
 from peerflow.runs.options import (
     OPTIONS_OF,
@@ -34,16 +33,14 @@ from peerflow.runs.options import (
     given,
 )
 from peerflow.runs.provenance import in_json
-from peerflow.runs.result import annotated, time_axis
+from peerflow.runs.result import annotated, label_attrs, time_axis
 from peerflow.runs.signatures import takes_options
-from peerflow.runtime.stopping_rule import new_stopping_rule
 
 if TYPE_CHECKING:
     import xarray
 
 _RUNS = 1_000
 _OPTIONS_OF = {name: (*own, "draws", "client") for name, own in OPTIONS_OF.items()} | {"exact": ()}
-_DIMENSIONS = {"mean": ("time", "compartment"), "flow": ("transition",), "prevalence": ("time",), "extinct": ("time",)}
 
 
 class ScenarioOptions(
@@ -76,7 +73,11 @@ def scenarios(
 
     Over `scenario`, with "baseline" first, the result has each compartment's `mean` and the `prevalence` of use among
     the living, over `time`; each transition's `flow` until the end; and for random methods the chance that use has
-    gone `extinct`. Each has a `_difference`. For random methods all have 95% intervals, in `_lower` and `_upper`.
+    gone `extinct`. With groups, `group_mean`, `group_prevalence` and `group_flow` are the same within each `group`.
+    Each definition is there under its own name, over `time` and any `group`; a name that is taken gains `_defined`.
+
+    Each of these has a `_difference` from the baseline. For random methods all have 95% intervals, in `_lower` and
+    `_upper`.
     """
     import xarray
 
@@ -85,18 +86,18 @@ def scenarios(
     elif method in RANDOM_METHODS or "draws" in options:
         options["runs"] = values.whole("runs", options.get("runs", _RUNS), least=2)
     arms = _arms(model, variants, "ssa" if method == "exact" else method, {"flows": True, **options})
-    models = [arm.job.model for arm in arms.values()]
-    axes = {
-        "compartment": list(dict.fromkeys(name for variant in models for name in variant.compartments)),
-        "transition": list(dict.fromkeys(name for variant in models for name in variant.transitions)),
-    }
+    axes = SharedAxes([arm.job.model for arm in arms.values()])
+    measure = simulated_measures
+    if method == "exact":
+        from peerflow.analysis.experiments.exact_measures import exact_measures as measure
     rows = []
+    notes = {}
     for name, arm in arms.items():
         with about(f'scenario "{name}"'):
-            runs = (_exact_measures if method == "exact" else _measures)(arm.job, arm.setting, axes)
+            runs, notes[name] = measure(arm.job, arm.setting, axes)
         if name == BASELINE:
             baseline = runs
-        rows.append(_summary(runs, baseline))
+        rows.append(_summary(runs, baseline, axes))
     variables = {
         name: (("scenario", *dimensions), np.array([row[name][1] for row in rows]))
         for name, (dimensions, _) in rows[0].items()
@@ -106,8 +107,12 @@ def scenarios(
         job = replace(job, seed=None).without_options("runs")
     attrs = job.provenance([arms[BASELINE].setting], analysis="scenarios", method=method)
     attrs["variants"] = in_json({name: arm.record for name, arm in arms.items() if name != BASELINE}, job.model.groups)
-    result = xarray.Dataset(variables, {"scenario": list(arms), **axes} | time_axis(job.model, job.times), attrs)
-    return job.with_draws(annotated(result, _notes(arms)))
+    coordinates = {"scenario": list(arms)} | axes.coordinates() | time_axis(job.model, job.times)
+    result = xarray.Dataset(variables, coordinates, attrs)
+    for name, variable in axes.definitions.items():
+        owner = next(arm.job.model for arm in arms.values() if name in arm.job.model.definitions)
+        result[variable].attrs = {"definition": name} | label_attrs(owner, name)
+    return job.with_draws(annotated(result, _notes(arms, axes, notes)))
 
 
 def _arms(model: ModelLike, variants: Any, method: str, options: Mapping[str, Any]) -> dict[str, _Arm]:
@@ -138,9 +143,9 @@ def _arms(model: ModelLike, variants: Any, method: str, options: Mapping[str, An
     return arms
 
 
-def _notes(arms: Mapping[str, _Arm]) -> list[str]:
+def _notes(arms: Mapping[str, _Arm], axes: SharedAxes, on_measures: Mapping[str, list[str]]) -> list[str]:
     """A note that does not hold for the baseline names its scenario."""
-    own = {name: notes_on_setting(*arm.setting) for name, arm in arms.items()}
+    own = {name: notes_on_setting(*arm.setting) + on_measures[name] for name, arm in arms.items()}
     drawn = arms[BASELINE].job.draws
     for name, (job, setting, _) in arms.items():
         if job.method == "pair" and setting.agents:
@@ -150,6 +155,12 @@ def _notes(arms: Mapping[str, _Arm]) -> list[str]:
         if drawn and job.draws and (fixed := [key for key in drawn.columns if key not in job.draws.columns]):
             own[name].append(f"its own {listed(fixed)} takes the place of the draws. To scale them, use an event.")
     others = [f'In "{name}": {note}' for name, notes in own.items() for note in notes if note not in own[BASELINE]]
+    if not axes.have_same_groups:
+        others.append("The scenarios have different groups, so nothing is given by group, and no definition.")
+    for name, arm in arms.items():
+        if lacking := [measure for key, measure in axes.definitions.items() if key not in arm.job.model.definitions]:
+            differences = listed(f"{measure}_difference" for measure in lacking)
+            others.append(f'"{name}" does not define {listed(lacking)}, which is NaN there. So is {differences}.')
     return own[BASELINE] + others
 
 
@@ -157,52 +168,15 @@ def _without(entries: Mapping[str, Any], names: Collection[str]) -> dict[str, An
     return {name: entry for name, entry in entries.items() if name not in names}
 
 
-def _measures(job: Job, setting: Setting, axes: dict[str, list[str]]) -> dict[str, Floats]:
-    """Return each measure in each run. A compartment or a transition that this variant lacks counts 0."""
-    model = job.model
-    watched = job.model.using and job.random
-    stopping_rule = new_stopping_rule(using_slots(model), job.runs, stops=False) if watched else None
-    output = make_runs(job, [setting], stopping_rule=stopping_rule)
-    groups = model._table.groups
-    states = _by_name(model, output.states)
-    measures = _counts(model, output.states, output.flows[:, -1], axes)
-    if model.using:
-        users = states @ using_slots(model)[::groups]
-        living = states @ model._table.living
-        measures["prevalence"] = (users / np.where(living > 0, living, 1)).astype(float)
-    if stopping_rule:
-        measures["extinct"] = (stopping_rule.passages["first"][:, None] <= job.times).astype(float)
-    return measures
-
-
-def _exact_measures(job: Job, setting: Setting, axes: dict[str, list[str]]) -> dict[str, Floats]:
-    """Return each measure's mean, as if it were that of one run."""
-    from peerflow.analysis.experiments.exact_measures import exact_measures
-
-    states, flows, of_use = exact_measures(setting, job.times)
-    return {name: own[None] for name, own in (_counts(job.model, states, flows, axes) | of_use).items()}
-
-
-def _counts(model: Model, states: Floats, flows: Floats, axes: dict[str, list[str]]) -> dict[str, Floats]:
-    return {
-        "mean": _by_name(model, states) @ np.equal.outer(list(model.compartments), axes["compartment"]).astype(float),
-        "flow": _by_name(model, flows) @ np.equal.outer(list(model.transitions), axes["transition"]).astype(float),
-    }
-
-
-def _by_name(model: Model, array: Floats) -> Floats:
-    """Sum slots to compartments, or rows to transitions."""
-    return array.reshape(*array.shape[:-1], -1, model._table.groups).sum(axis=-1)
-
-
-def _summary(runs: dict[str, Floats], baseline: dict[str, Floats]) -> dict[str, Any]:
+def _summary(runs: dict[str, Floats], baseline: dict[str, Floats], axes: SharedAxes) -> dict[str, Any]:
     variables: dict[str, Any] = {}
     for name, run in runs.items():
-        over = _DIMENSIONS[name]
+        over = axes.dimensions_of(name)
         chance = name == "extinct"
-        if len(run) == 1:
-            variables |= {name: (over, run[0]), f"{name}_difference": (over, run[0] - baseline[name][0])}
-        else:
-            variables |= with_interval(name, mean_with_limits(run, chance), *over)
-            variables |= with_interval(f"{name}_difference", difference_of(run, baseline[name], chance), *over)
+        with np.errstate(invalid="ignore"):  # A definition can be infinite.
+            if len(run) == 1:
+                variables |= {name: (over, run[0]), f"{name}_difference": (over, run[0] - baseline[name][0])}
+            else:
+                variables |= with_interval(name, mean_with_limits(run, chance), *over)
+                variables |= with_interval(f"{name}_difference", difference_of(run, baseline[name], chance), *over)
     return variables

@@ -64,3 +64,72 @@ def test_a_variant_may_add_a_compartment_or_be_a_whole_model():
 def test_faults_are_named(variants, options, message):
     with pytest.raises(pf.ModelError, match=message):
         pf.scenarios(QUITTING, variants, **options)
+
+
+TWO_GROUPS = pf.Model(
+    using=["U"],
+    groups={"names": ["young", "old"]},
+    compartments={"U": [3, 1], "Q": [1, 1]},
+    parameters={"k": [1, 0.25], "price": 10},
+    definitions={"cost": "price * U^2", "prevalence": "total(U) / 6"},
+    transitions={"stop": "U -> Q: k * U"},
+    labels={"cost": "Cost of care"},
+)
+
+
+@pytest.mark.parametrize("method", [*RANDOM, "exact"])
+def test_groups_and_definitions_have_their_binomial_means(method):
+    """Each person still uses with chance exp(-k t). A definition's mean is not its value at the mean."""
+    options = {} if method == "exact" else {"runs": 20_000, "seed": 1}
+    variant = {"parameters": {"k[old]": 0.5}, "events": {"rise": {"at": 0.5, "set": {"price": 20}}}}
+    result = pf.scenarios(TWO_GROUPS, {"dearer": variant}, method, times=[1], **options).isel(time=0)
+    users = np.array([3, 1])
+    left = np.exp(-np.array([[1, 0.25], [1, 0.5]]))
+    cost = np.array([[10], [20]]) * (users * left * (1 - left) + (users * left) ** 2)
+    exact = {
+        "group_prevalence": users * left / [4, 2],
+        "group_mean": users * left,
+        "group_flow": users * (1 - left),
+        "cost": cost,
+        "cost_difference": cost - cost[0],
+        "prevalence_defined": np.repeat((users * left).sum(axis=1, keepdims=True) / 6, 2, axis=1),
+    }
+    part = result.sel(compartment="U", transition="stop")
+    for name, values in exact.items():
+        if options:
+            assert is_near(part, name, values), name
+            assert "difference" in name or not is_near(part, name, 1.05 * values), name
+        else:
+            assert part[name].values == pytest.approx(values, rel=1e-7), name
+    assert result["cost"].attrs["long_name"] == "Cost of care"
+
+
+def test_a_definition_follows_each_runs_draw_and_a_variants_order_of_groups():
+    turned = pf.Model(
+        using=["U"],
+        groups={"names": ["old", "young"]},
+        compartments={"U": [1, 3], "Q": 1},
+        parameters={"k": [0.25, 1], "price": 10},
+        definitions=TWO_GROUPS.definitions,
+        transitions=TWO_GROUPS.transitions,
+    )
+    result = pf.scenarios(TWO_GROUPS, {"turned": turned}, "ode", times=[1], draws={"price": [1, 5]}, runs=2, seed=1)
+    cost = 3 * (np.array([3, 1]) * np.exp([-1, -0.25])) ** 2
+    assert result["cost"].values[:, 0] == pytest.approx(np.array([cost, cost]))
+    assert abs(result["group_prevalence_difference"]).max() < 1e-9
+
+
+def test_what_cannot_be_given_by_group_or_definition_is_told():
+    keys = {"using": ["U"], "removed": ["D"], "definitions": {"a": "D^2", "b": "U"}}
+    dying = model_of({"U": 3, "D": 0}, "U -> : U", "-> D: 1", **keys)
+    staged = {"stages": {"U": 2}, "definitions": {"c": "2 * U"}}
+    result = pf.scenarios(dying, {"staged": staged}, "exact", times=[1]).isel(time=0)
+    assert result["a"].isnull().all()
+    assert result["b"].values == pytest.approx([3 * math.exp(-1), 9 * math.exp(-2)])
+    assert result["c"].isnull().values.tolist() == [True, False]
+    assert 'has no "a"' in result.attrs["notes"]
+    assert '"baseline" does not define "c"' in result.attrs["notes"]
+
+    grouped = pf.split(dying, ["x", "y", "z"])
+    assert "different groups" in pf.scenarios(dying, {"split": grouped}, "ode", end=1).attrs["notes"]
+    assert 'nobody is in "x", "y", "z"' in pf.scenarios(grouped, {"same": {}}, end=1, runs=50, seed=1).attrs["notes"]
