@@ -27,8 +27,11 @@ from .formats.model_file import models as models
 from .formats.stratification import split as split
 from .model.errors import ModelError as ModelError
 from .networks.building import network as network
+from .report.plotting import plot as plot
 from .report.rerunning import rerun as rerun
 from .report.saving import save as save
+from .report.selecting import select as select
+from .report.tidy_tables import table as table
 from .runs.simulation import simulate as simulate
 from .runs.sweeps import sweep as sweep
 

@@ -135,7 +135,7 @@ def _group_prevalences(model: Model, states: list[Floats]) -> Findings:
         f"group_prevalence_{name}": (("method", "time", "group"), np.array([own[name] for own in statistics]))
         for name in ("mean", "lower", "upper")
     }
-    is_ever_empty = np.array([ever_empty(model, runs) for runs in by_slot]).any(axis=0)
+    is_ever_empty = np.logical_or.reduce([ever_empty(model, runs) for runs in by_slot])
     return Findings(variables, notes_on_empty_groups(model, is_ever_empty))
 
 

@@ -2,51 +2,40 @@
 
 import pkgutil
 from collections.abc import Collection
+from math import inf
 from typing import Annotated
 
 import typer
 
 import peerflow
-from peerflow.report.kinds import KINDS, Listing
+from peerflow.report.kinds import KINDS, NETWORKS, PAPERS, TASKS, WRITE, Listing
 
 _OTHERS = {
-    "model_commands:models_command": Listing("models", None, "List the published models."),
-    "model_commands:show_command": Listing(
-        "show", None, "Print a model's values, its transitions and the ODEs derived from them. With --out, draw it."
-    ),
-    "result_commands:rerun_command": Listing(
-        "rerun", None, "Make a saved result again from its file alone, and say whether the numbers are the same."
-    ),
-    "network_commands:network_command": Listing(
-        "network",
-        "Networks",
-        "Describe a network as it is read or generated. With --out, draw it, or save it for --network.",
-    ),
-    "network_commands:explore_command": Listing(
-        "explore", "Networks", "Watch a run on its network in a browser, with a slider for each parameter."
-    ),
+    "model_commands:show_command": Listing("show", WRITE, "Print a model with its ODEs, or draw it."),
+    "model_commands:models_command": Listing("models", WRITE, "List the published models."),
+    "network_commands:network_command": Listing("network", NETWORKS, "Read or generate a network, and describe it."),
+    "network_commands:explore_command": Listing("explore", NETWORKS, "Watch a run on its network, in a browser."),
+    "result_commands:rerun_command": Listing("rerun", PAPERS, "Make a saved result again, and check its numbers."),
 }
 """Those that belong to no kind of result, by the function that builds each."""
 _PASSED_ON = {"allow_extra_args": True, "ignore_unknown_options": True}
+_TO_BEGIN = "To begin: peerflow new town.toml. A command's own --help lists its options, and --out draws its result."
 
 
 def app_for(called: Collection[str]) -> typer.Typer:
     """Return the application. Commands that are not among those `called` may be only listed."""
-    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, epilog=_TO_BEGIN)
     app.callback()(_main)
-    app.command()(new)
-
-    def add(listing: Listing, builder: str, *arguments: str) -> None:
+    app.command(rich_help_panel=WRITE)(new)
+    builders = [(listing, builder, ()) for builder, listing in _OTHERS.items()]
+    of_kinds = [(listing, "result_commands:command_for", (name,)) for name, listing in KINDS.items()]
+    places = {task: place for place, task in enumerate(TASKS)}
+    for listing, builder, arguments in sorted([*of_kinds, *builders], key=lambda entry: places.get(entry[0].task, inf)):
         command = _only_listed
         if listing.command in called:
             command = pkgutil.resolve_name(f"peerflow.cli.{builder}")(*arguments)
-        app.command(listing.command, help=listing.summary, rich_help_panel=listing.panel)(command)
-
-    for name, listing in KINDS.items():
-        add(listing, "result_commands:command_for", name)
-    for builder, listing in _OTHERS.items():
-        add(listing, builder)
-    app.command(rich_help_panel="Papers", context_settings=_PASSED_ON, add_help_option=False)(substance_use)
+        app.command(listing.command, help=listing.summary, rich_help_panel=listing.task)(command)
+    app.command(rich_help_panel=PAPERS, context_settings=_PASSED_ON, add_help_option=False)(substance_use)
     return app
 
 
@@ -76,7 +65,7 @@ def new(
 
 
 def substance_use(context: typer.Context) -> None:
-    """Stand in for SubstanceUseModel.py, with its flags and its layout."""
+    """Stand in for SubstanceUseModel.py, with its flags."""
     from peerflow.cli.substance_use import run_script
 
     run_script(context.args)

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from peerflow.cli.destinations import keeping_inputs, save_all
-from peerflow.cli.flags import MODEL, REQUIRED, command_of
+from peerflow.cli.destinations import check_all, keeping_inputs, save_all
+from peerflow.cli.flags import DPI, MODEL, REQUIRED, command_of
 from peerflow.cli.printing import print_table
 from peerflow.cli.serving import serve
 from peerflow.networks.building import network
 from peerflow.report.network_table import network_table
-from peerflow.report.saving import FOR_NETWORKS, check_destination
+from peerflow.report.saving import FOR_NETWORKS
 from peerflow.runs.declarations import Flag, declarations_in, flags_in
 from peerflow.runs.options import RUN_OPTIONS, CommunityOptions
 
@@ -20,7 +20,8 @@ _of_people = partial(Flag, panel="People")
 _of_generators = partial(Flag, panel="Random ties")
 _NETWORK_FLAGS = {
     "source": Flag("A network file, a TOML file of these options, karate, or a generator.", positional=True),
-    "out": Flag("A .png, .svg or .graphml file. Repeatable.", "texts", metavar="FILE"),
+    "out": Flag("A .png, .svg, .pdf or .graphml file. Repeatable.", "texts", metavar="FILE"),
+    "dpi": DPI,
     "reverse": _of_ties("Turn each arc round, as when a→b means that a named b.", bool),
     "directed": _of_ties("By default, as the file shows.", bool),
     "weight": _of_ties("The tie attribute that holds a tie's strength, or none.", "attribute"),
@@ -52,13 +53,12 @@ def network_command() -> Any:
     return command_of(_describe, _NETWORK_FLAGS, {"source": REQUIRED})
 
 
-def _describe(source: str, out: Sequence[str] = (), **keys: Any) -> None:
-    for destination in out:
-        check_destination(destination, FOR_NETWORKS)
+def _describe(source: str, out: Sequence[str] = (), dpi: float | None = None, **keys: Any) -> None:
+    check_all(out, FOR_NETWORKS, dpi)
     with keeping_inputs(out):
         found = network(source, **keys)
     print_table(source, "", network_table(found))
-    save_all(found, out)
+    save_all(found, out, dpi)
     if not out:
         print("To draw it, add --out network.png", file=sys.stderr)
 

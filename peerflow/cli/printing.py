@@ -1,7 +1,6 @@
 """Models and summaries, laid out for a terminal."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
@@ -14,9 +13,6 @@ from peerflow.model.model import Model
 from peerflow.model.values import PerGroup
 from peerflow.report.text_table import TextTable
 from peerflow.report.wording import numbers
-
-if TYPE_CHECKING:
-    pass
 
 
 def print_catalog(models: Mapping[str, Model]) -> None:

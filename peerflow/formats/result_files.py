@@ -96,27 +96,27 @@ def read_netcdf(path: Path) -> "xarray.Dataset":
         ) from None
 
 
-def write_csv(result: "xarray.Dataset", stream: TextIO) -> None:
-    """Write a column for each dimension and each variable. Each transition's flow has its own, `flow[name]`."""
-    if "transition" in result.dims:
+def frame_of(result: "xarray.Dataset") -> Any:
+    """Return a DataFrame with the dimensions as its index. Each transition's flow has its own column, `flow[name]`."""
+    if "transition" in result.dims and [name for name in result if "transition" in result[name].dims] == ["flow"]:
         flows = {
             f"flow[{name}]": result["flow"].sel(transition=name, drop=True) for name in result["transition"].values
         }
         result = result.drop_dims("transition").assign(flows)
-    order = dict.fromkeys(name for variable in result.data_vars.values() for name in variable.dims)
-    if not order:
-        result = result.expand_dims("row")
-        order = {"row": None}
+    order = list(dict.fromkeys(name for variable in result.data_vars.values() for name in variable.dims))
+    result = result.drop_dims([name for name in result.dims if name not in order])
+    return result.to_dataframe(dim_order=order) if order else result.expand_dims("row").to_dataframe()
+
+
+def write_csv(result: "xarray.Dataset", stream: TextIO) -> None:
+    """Write a column for each dimension and each variable."""
     as_text = np.vectorize(_as_text, otypes=[object])
-    result = result.assign(
-        {
-            name: (variable.dims, as_text(variable.values))
-            for name, variable in result.variables.items()
-            if variable.dtype.kind in "OU"
-        }
-    )
-    table = result.to_dataframe(dim_order=list(order))
-    table.rename(columns=_as_text).to_csv(stream, lineterminator="\n")
+    texts = {
+        name: (variable.dims, as_text(variable.values))
+        for name, variable in result.variables.items()
+        if variable.dtype.kind in "OU" and name != "transition"
+    }
+    frame_of(result.assign(texts)).rename(columns=_as_text).to_csv(stream, lineterminator="\n")
 
 
 def _as_text(cell: object) -> object:

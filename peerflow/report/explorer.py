@@ -1,6 +1,5 @@
 """Mesa's Solara view of a model: the live network, its counts over the ODE, and a slider for each parameter."""
 
-import io
 import math
 from collections.abc import Callable, Mapping
 from threading import Event
@@ -16,18 +15,14 @@ from peerflow.formats.model_file import Model
 from peerflow.model.entries import attribute_of
 from peerflow.model.errors import ModelError
 from peerflow.networks.graphs import prepare
-from peerflow.report.figures.canvas import add_legend, styled
-from peerflow.report.figures.lettering import legible
+from peerflow.report.figures.canvas import picture_of, styled
+from peerflow.report.figures.legends import add_legend
+from peerflow.report.figures.lettering import make_legible
 from peerflow.report.figures.marks import DASHES, GREY, label_time, over_groups
-from peerflow.report.figures.network_drawing import (
-    VACANT,
-    draw_network,
-    line_colour,
-    state_colours,
-    state_keys,
-)
+from peerflow.report.figures.network_drawing import draw_network
 from peerflow.report.figures.node_positions import MOST_DRAWN, positions_of
 from peerflow.report.figures.section import line_key
+from peerflow.report.figures.state_marks import VACANT, line_colours, state_keys, state_marks
 from peerflow.runs.execution import make_runs
 from peerflow.runs.job import Setting, new_job
 from peerflow.runs.result import labelled
@@ -122,16 +117,16 @@ def _key_of(parameter: str) -> str:
 
 def _people(community: Community) -> Any:
     scene: _Scene = community.scene
-    colours = state_colours(scene.model)
+    marks = state_marks(scene.model)
     present = [community.person_at(label) for label in scene.network.labels]
-    fills = [colours[str(person.state)] if person else VACANT for person in present]
+    people = [marks[str(person.state)] if person else VACANT for person in present]
     counted = ", ".join(f"{name} {community.count(name):,}" for name in scene.model.compartments)
     with styled():
         figure = Figure(figsize=_SIZE, layout="constrained")
         axes = figure.add_subplot()
-        draw_network(axes, scene.network, scene.points, fills, labelled=False)
+        draw_network(axes, scene.network, scene.points, people, labelled=False)
         axes.set_title("The people")
-        add_legend(figure, state_keys(scene.model), most_across=4)
+        add_legend(figure, state_keys(scene.model))
         return solara.Column([_shown(figure), solara.Text(f"At time {community.clock:.4g}: {counted}")])
 
 
@@ -142,9 +137,9 @@ def _counts(community: Community) -> Any:
     with styled():
         figure = Figure(figsize=_SIZE, layout="constrained")
         axes = figure.add_subplot()
-        for name, colour in state_colours(scene.model).items():
-            axes.plot(times, over_groups(community.ode[name]), color=line_colour(colour), **_DASHED)
-            axes.plot(so_far["time"], so_far[name], color=line_colour(colour), linewidth=1.6)
+        for name, colour in line_colours(scene.model).items():
+            axes.plot(times, over_groups(community.ode[name]), color=colour, **_DASHED)
+            axes.plot(so_far["time"], so_far[name], color=colour, linewidth=1.6)
         label_time(axes, times, "The counts, over the ODE", "people")
         axes.set_ylim(bottom=0)
         add_legend(figure, [line_key("This run", color=GREY), line_key("ODE, well mixed", color=GREY, **_DASHED)])
@@ -161,7 +156,5 @@ def _slider(name: str, value: Any) -> Any:
 
 
 def _shown(figure: Figure) -> Any:
-    picture = io.BytesIO()
-    with legible(figure):
-        figure.savefig(picture, format="png", dpi=110)
-    return solara.Image(picture.getvalue(), width="100%")
+    make_legible(figure)
+    return solara.Image(picture_of(figure, "png", dpi=110), width="100%")

@@ -8,12 +8,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from peerflow.model import values
+from peerflow.model.errors import ModelError
+from peerflow.report.changes import Change, changes_in_model
+from peerflow.report.cut_results import Dimensions, restored
 from peerflow.report.figures.section import Section
 from peerflow.report.kinds import KINDS
 from peerflow.report.text_table import TextTable
 from peerflow.report.wording import caption
 from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import recorded_arguments
+from peerflow.runs.recorded import is_result, recorded_arguments
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -30,9 +33,15 @@ class Kind:
     """What the terminal and the report show."""
     sections: Callable[[Dataset], list[Section]]
     """The figures. matplotlib is imported only to draw them."""
+    dimensions: Dimensions | Callable[[Dataset], Dimensions] = field(default_factory=dict)
+    """Those of its variables, so that a result can be shown after `sel` has taken one away."""
     caption: Callable[[Dataset], str] = caption
+    changes: Callable[[Dataset], list[Change]] = changes_in_model
+    """What is done during its runs."""
     csv: Callable[[Dataset], Dataset] = unchanged
     """A CSV file is one table, so a result with several shapes gives its main one, and its single numbers."""
+    tidy: Callable[[Dataset], Dataset] | None = None
+    """What `table` returns, where that is not the CSV file's table."""
     other_files: Mapping[str, Callable[[Dataset], bytes]] = field(default_factory=dict)
     """By extension, what it can be saved as beyond what every result can."""
     arguments: Callable[[Dataset], dict[str, Any]] = recorded_arguments
@@ -44,6 +53,10 @@ class Kind:
     prints_csv: bool = False
     """Whether its command prints CSV, in place of the table."""
 
+    def restored(self, result: Dataset) -> Dataset:
+        """Return a result as the functions above expect it."""
+        return restored(result, self.dimensions(result) if callable(self.dimensions) else self.dimensions)
+
 
 def kind_named(name: object) -> Kind:
     known = values.choice("analysis", name, KINDS)
@@ -52,6 +65,14 @@ def kind_named(name: object) -> Kind:
 
 def kind_of(result: Dataset) -> Kind:
     return kind_named(result.attrs.get("analysis", "simulate"))
+
+
+def refuse_unless_result(thing: object, takes: str) -> None:
+    """`takes` is a sentence on what the caller takes."""
+    if not is_result(thing):
+        is_variable = hasattr(thing, "to_dataset")
+        mend = f' For one variable, give result[["{getattr(thing, "name", "")}"]].' if is_variable else ""
+        raise ModelError(takes + mend)
 
 
 def only_over(result: Dataset, *shapes: tuple[str, ...]) -> Dataset:

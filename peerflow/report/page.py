@@ -7,14 +7,17 @@ import jinja2
 from xarray import Dataset
 
 from peerflow.model.equations import write_event
-from peerflow.report.figures.canvas import render
+from peerflow.report.cut_results import has_everyone
+from peerflow.report.figures.canvas import picture_of, single_figure
 from peerflow.report.figures.section import Section
 from peerflow.report.kind import kind_of
+from peerflow.report.result_sections import sections_of, setting_of
 from peerflow.report.wording import numbers
 from peerflow.runs.recorded import drawn_names, model_of, options_of, title_of
 
 
-def page_of(result: Dataset) -> str:
+def page_of(result: Dataset) -> bytes:
+    """Return the report of a restored result."""
     template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     kind = kind_of(result)
@@ -23,17 +26,21 @@ def page_of(result: Dataset) -> str:
     parameters = {**model.parameters, **options.get("parameters", {})}
     varied = options[kind.varied] if kind.varied else drawn_names(result)
     varied = [varied] if isinstance(varied, str) else varied
-    return environment.from_string(template).render(
+    setting = setting_of(result)
+    if not has_everyone(result):
+        setting.append("In the summary, a number that the result holds only for the whole community is still of all.")
+    page = environment.from_string(template).render(
         title=title_of(result),
         model=model,
-        caption=kind.caption(result),
+        setting=setting,
         table=kind.table(result),
-        pictures=[(section.title, _as_base64(section)) for section in kind.sections(result)],
+        pictures=[(section.title, _as_base64(section)) for section in sections_of(result)],
         parameters={name: numbers(value) for name, value in parameters.items() if name not in varied},
         events={name: write_event(event) for name, event in model.events.items()},
         attrs=result.attrs,
     )
+    return page.encode()
 
 
 def _as_base64(section: Section) -> str:
-    return base64.b64encode(render([section], "svg")).decode()
+    return base64.b64encode(picture_of(single_figure(section), "svg")).decode()

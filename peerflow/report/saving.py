@@ -1,11 +1,11 @@
-"""`save`: a result or a model as a file, of the kind that its extension names."""
+"""`save`: a result, a model, a network or a figure as a file, of the kind that its extension names."""
 
 import io
 import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from peerflow.formats import sbml
 from peerflow.formats.atomic_write import replacing
@@ -13,37 +13,49 @@ from peerflow.formats.files import path_of
 from peerflow.formats.model_file import Model
 from peerflow.formats.result_files import write_csv, write_netcdf
 from peerflow.formats.text import fit_for_xml
+from peerflow.model import values
 from peerflow.model.errors import ModelError, warn
 from peerflow.networks.network import Network
-from peerflow.report.figures.section import Section
-from peerflow.report.kind import Kind, kind_of
-from peerflow.runs.recorded import is_result, title_of
+from peerflow.report.cut_results import has_one_shape, needing_variables
+from peerflow.report.kind import Kind, kind_of, refuse_unless_result
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from xarray import Dataset
 
-FOR_MODELS = (".png", ".svg", ".tex", ".toml", *sbml.EXTENSIONS)
-FOR_NETWORKS = (".png", ".svg", ".graphml")
+PICTURES = (".png", ".svg", ".pdf")
+FOR_MODELS = (*PICTURES, ".tex", ".toml", *sbml.EXTENSIONS)
+FOR_NETWORKS = (*PICTURES, ".graphml")
 STANDARD_OUTPUT = "-"
-_FOR_RESULTS = (".csv", ".nc", ".png", ".svg", ".html", STANDARD_OUTPUT)
+_FOR_RESULTS = (".csv", ".nc", *PICTURES, ".html", STANDARD_OUTPUT)
 _LONGEST_NAME = 255
+_LEAST_DPI = 10
 
 
-def save(result: "Dataset | Model | Network", out: str | os.PathLike[str]) -> None:
-    """Write a result as .csv, .nc, .png, .svg or .html; or with "-", print it as CSV. A fit can also be a .toml model.
+def save(
+    result: "Dataset | Model | Network | Figure", out: str | os.PathLike[str], *, dpi: float | None = None
+) -> None:
+    """Write a result, a model, a network or a figure, as the extension of `out` says. It is whole or not there at all.
 
-    Write a `Model` as a flow diagram (.png or .svg), its equations (.tex), a model file (.toml) or SBML (.xml).
-    Write a network as a drawing (.png or .svg) or .graphml, and the first run of `histories` as an animation (.gif).
+    Args:
+        result: A result can be .csv, .nc, .html, or its figures as .png, .svg or .pdf. A fit can also be a .toml model,
+            and the first run of `histories` a .gif. A `Model` can be a flow diagram, its equations (.tex), a model
+            file (.toml) or SBML (.xml). A network can be a drawing or .graphml. A figure can be any picture.
+        out: A path; or "-", to print a result as CSV.
+        dpi: The dots in an inch of a picture, 130 by default. In .svg and .pdf, only clouds of points have dots.
     """
     check_destination(out, _extensions_of(result))
+    check_dpi(dpi, [out])
     if out == STANDARD_OUTPUT and not isinstance(result, Model | Network):
-        write_csv(kind_of(result).csv(result), sys.stdout)
+        write_csv(_for_csv(result), sys.stdout)
         return
     path = path_of(out)
     extension = path.suffix.lower()
     with replacing(path) as draft:
-        if isinstance(result, Network):
-            draft.write_bytes(_network_file(result, extension))
+        if extension in PICTURES:
+            draft.write_bytes(_picture(result, extension, dpi))
+        elif isinstance(result, Network):
+            draft.write_bytes(_graphml(result))
         elif isinstance(result, Model):
             draft.write_bytes(_model_file(result, extension))
         else:
@@ -54,14 +66,32 @@ def extensions_for(kind: Kind) -> tuple[str, ...]:
     return (*kind.other_files, *_FOR_RESULTS)
 
 
-def _extensions_of(saved: "Dataset | Model | Network") -> tuple[str, ...]:
+def _extensions_of(saved: Any) -> tuple[str, ...]:
     if isinstance(saved, Network):
         return FOR_NETWORKS
     if isinstance(saved, Model):
         return FOR_MODELS
-    if not is_result(saved):
-        raise ModelError("save takes a model, a network, or a result of peerflow with its attrs.")
+    if _is_figure(saved):
+        return PICTURES
+    refuse_unless_result(saved, "save takes a model, a network, a figure, or a result of peerflow with its attrs.")
     return extensions_for(kind_of(saved))
+
+
+def _is_figure(saved: object) -> bool:
+    return hasattr(saved, "savefig")
+
+
+def is_picture(out: str | os.PathLike[str]) -> bool:
+    return path_of(out).suffix.lower() in PICTURES
+
+
+def check_dpi(dpi: float | None, destinations: Sequence[str | os.PathLike[str]]) -> None:
+    if dpi is None:
+        return
+    if values.positive("dpi", dpi) < _LEAST_DPI:
+        raise ModelError(f"dpi must be {_LEAST_DPI} or more, not {dpi:g}.")
+    if not any(map(is_picture, destinations)):
+        raise ModelError("dpi is for a picture, whose name ends in .png, .svg or .pdf.")
 
 
 def check_destination(out: str | os.PathLike[str], usable: Sequence[str]) -> None:
@@ -85,35 +115,36 @@ def check_destination(out: str | os.PathLike[str], usable: Sequence[str]) -> Non
         raise ModelError(f"cannot write {path}: its name is too long.")
 
 
-def _write_result(result: "Dataset", extension: str, path: Path) -> None:
+def _write_result(result: Any, extension: str, path: Path) -> None:
     kind = kind_of(result)
-    if extension in kind.other_files:
-        path.write_bytes(kind.other_files[extension](result))
-    elif extension == ".nc":
+    if extension == ".nc":
         write_netcdf(result, path)
     elif extension == ".csv":
         with path.open("w", encoding="utf-8", newline="") as stream:
-            write_csv(kind.csv(result), stream)
-    elif extension == ".html":
+            write_csv(_for_csv(result), stream)
+    else:
         from peerflow.report.page import page_of
 
-        path.write_bytes(page_of(result).encode())
-    else:
-        title = f"{title_of(result)}\n{kind.caption(result)}".strip()
-        path.write_bytes(_picture(kind.sections(result), extension, title))
+        with needing_variables(f"{extension} file"):
+            path.write_bytes(kind.other_files.get(extension, page_of)(kind.restored(result)))
 
 
-def _picture(sections: Sequence[Section], extension: str, title: str = "") -> bytes:
-    from peerflow.report.figures.canvas import render
+def _for_csv(result: Any) -> "Dataset":
+    kind = kind_of(result)
+    if has_one_shape(result):
+        return result
+    with needing_variables("table"):
+        return kind.csv(kind.restored(result))
 
-    return render(sections, extension.removeprefix("."), title)
+
+def _picture(drawn: Any, extension: str, dpi: float | None) -> bytes:
+    from peerflow.report.figures.canvas import picture_of
+    from peerflow.report.plotting import plot
+
+    return picture_of(drawn if _is_figure(drawn) else plot(drawn), extension.removeprefix("."), dpi)
 
 
-def _network_file(network: Network, extension: str) -> bytes:
-    if extension != ".graphml":
-        from peerflow.report.figures.network_drawing import network_section
-
-        return _picture([network_section(network)], extension)
+def _graphml(network: Network) -> bytes:
     import networkx
 
     if network.timeline:
@@ -131,10 +162,4 @@ def _model_file(model: Model, extension: str) -> bytes:
         from peerflow.formats.sbml.writing import sbml_of
 
         return sbml_of(model).encode()
-    if extension == ".tex":
-        return model.to_latex().encode()
-    if extension == ".toml":
-        return model.to_toml().encode()
-    from peerflow.report.figures.flow_diagram import diagram_section
-
-    return _picture([diagram_section(model, "")], extension, model.name)
+    return (model.to_latex() if extension == ".tex" else model.to_toml()).encode()

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
+from peerflow.model.errors import ModelError
 from peerflow.report.wording import rounded
 
 if TYPE_CHECKING:
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 
 
 INTERVALS = "In brackets are 95% confidence intervals."
+INDENT = "\u2003"
 _LEAST_EXACT_DIGITS = 3
 _MOST_EXACT_DIGITS = 7
 
@@ -74,5 +76,7 @@ def method_notes(result: Dataset) -> list[str]:
 
 def of_means(table: Callable[[Dataset], TextTable], summary: Dataset) -> TextTable:
     """Return the table of a result that holds only statistics of its runs."""
+    if "mean" not in summary["statistic"]:
+        raise ModelError('the table of a summary is of its means, so keep the statistic "mean".')
     means = table(summary.sel(statistic="mean", drop=True))
     return means._replace(notes=[*means.notes, "The values are means over runs."])

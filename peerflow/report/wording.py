@@ -6,23 +6,28 @@ from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
-from peerflow.model.model import Model
-from peerflow.runs.options import NETWORK_METHODS
-from peerflow.runs.recorded import drawn_names, options_of
+import numpy as np
+
+from peerflow.model.calendar import unit_in
+from peerflow.model.model import Model, by_group
+from peerflow.runs.options import NETWORK_METHODS, RANDOM_METHODS
+from peerflow.runs.recorded import drawn_names, model_of, options_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 _LONGEST_LINE = 160
+_LONGEST_USERS_LABEL = 60
+_LONG_TIME = 1e4
 _MOST_LINES = 12
 METHOD_NAMES = {
     "ode": "ODE",
     "dp5": "ODE, fixed step",
-    "ssa": "Exact (ssa)",
+    "ssa": "Gillespie (ssa)",
     "tau": "Leaping (tau)",
     "abm": "Network (abm)",
     "pair": "Pair approximation",
-    "exact": "Master equation",
+    "exact": "Master equation (exact)",
     "linear-noise": "Linear noise",
     "splitting": "Multilevel splitting",
     "wkb": "Large deviations (WKB)",
@@ -43,6 +48,8 @@ def caption(result: "Dataset", where: str | None = None) -> str:
     options = options_of(result)
     method = result.attrs.get("method")
     parts = [METHOD_NAMES[method]] if method else []
+    if "loss" in options and not method:
+        parts.append("Least squares" if options["loss"] == "squares" else "Least relative errors")
     if "backend" in options:
         parts.append(f"{METHOD_NAMES[options['backend']]}, at time {options['end']:g}")
     if people := result.attrs.get("people", options.get("population")):
@@ -51,7 +58,7 @@ def caption(result: "Dataset", where: str | None = None) -> str:
         parts.append(where)
     elif options.get("backend", method) in NETWORK_METHODS or "network" in options or "network" in result.attrs:
         parts.append(_network_in(result))
-    if seeded := _seeded_in(options):
+    if seeded := "seed" in result.attrs and _seeded_in(options):
         parts.append(f"{seeded}, seed {result.attrs['seed']}")
     if drawn := drawn_names(result):
         parts.append(f"{', '.join(drawn)} drawn for each run")
@@ -59,6 +66,18 @@ def caption(result: "Dataset", where: str | None = None) -> str:
         if name != options.get("parameter"):  # A bifurcation diagram varies that one.
             parts.append(f"{name} = {numbers(value)}")
     return "; ".join(parts)
+
+
+def caption_of_runs(result: "Dataset") -> str:
+    """This is for a result whose figures are made from its runs, of which some may have been left out."""
+    left = result.sizes.get("run")
+    runs = options_of(result).get("runs", 1)
+    if runs == 1 or left == runs or "statistic" in result.dims:
+        return caption(result)
+    if left is None:
+        return f"{caption(result)}; the runs were combined, or one was chosen"
+    which = f"run {result['run'].item()}" if left == 1 else f"{left:,} of the runs"
+    return f"{caption(result)}; only {which}"
 
 
 def caption_with_network(result: "Dataset") -> str:
@@ -109,7 +128,54 @@ def slots_of(result: "Dataset") -> list[tuple[str, "Dataset"]]:
 
 
 def users_label(model: Model) -> str:
-    return f"People who use drugs ({' + '.join(model.using)})"
+    """Return the name of the `using` compartments together, in the model's own words if it has short ones."""
+    symbols = " + ".join(model.using)
+    words = " + ".join(model.labels.get(name, "") for name in model.using)
+    has_words = all(name in model.labels for name in model.using) and len(words) <= _LONGEST_USERS_LABEL
+    return f"{words if has_words else 'Users'} ({symbols})"
+
+
+def with_unit(model: Model, name: str) -> str:
+    """Return the label of an axis along which a parameter varies. It may name a group, as in beta[teen]."""
+    whole = name.partition("[")[0]
+    words = f"{model.labels[whole]} ({name})" if whole in model.labels else name
+    return f"{words}, {model.units[whole]}" if whole in model.units else words
+
+
+def mean_time_in_words(result: "Dataset") -> str:
+    """Return a result's `mean_time` to three digits, with its unit and any interval."""
+    middle, *limits = (
+        float(result[name]) for name in ("mean_time", "mean_time_lower", "mean_time_upper") if name in result
+    )
+    if not math.isfinite(middle):
+        return rounded(middle, 3)
+
+    def in_words(time: float) -> str:
+        return (
+            f"{time:.2e}".replace("e+0", "e").replace("e+", "e") if _LONG_TIME <= time < math.inf else rounded(time, 3)
+        )
+
+    unit = unit_in(model_of(result).units.get("t", ""))
+    interval = f" (95% interval: {' to '.join(map(in_words, limits))})" if limits else ""
+    return in_words(middle) + (f" {unit}s" if unit else "") + interval
+
+
+def count_unit(result: "Dataset", compartment: str | None = None) -> str:
+    """Return what a result's compartments are counted in."""
+    model = model_of(result)
+    options = options_of(result)
+    name = compartment or next(iter(model.using or model.compartments))
+    is_random = result.attrs.get("method") in (*RANDOM_METHODS, *NETWORK_METHODS, "exact")
+    if is_random or "population" in options or "people" in result.attrs:
+        return "People"
+    if name in model.units:
+        return model.units[name]
+    table = model._table
+    size = by_group(model, model.compartments)[table.living].sum()
+    if not math.isclose(size, 1) or "initial" in options:
+        return "Model's units"
+    keeps_size = not (np.repeat(table.living, table.groups) @ table.stoichiometry).any()
+    return "Share of all people" if keeps_size else "Share of the first size"
 
 
 def rounded(value: float, digits: int) -> str:

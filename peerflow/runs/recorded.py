@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import tomllib
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from peerflow.formats.model_file import Model
@@ -17,7 +18,13 @@ if TYPE_CHECKING:
 
 
 def model_of(result: Dataset) -> Model:
-    return Model(**tomllib.loads(result.attrs["model"]))
+    return model_in(result.attrs["model"])
+
+
+@lru_cache(maxsize=16)
+def model_in(text: str) -> Model:
+    """Return the model that a result records as this text."""
+    return Model(**tomllib.loads(text))
 
 
 def title_of(result: Dataset) -> str:
@@ -26,6 +33,12 @@ def title_of(result: Dataset) -> str:
 
 def options_of(result: Dataset) -> dict[str, Any]:
     return json.loads(result.attrs["options"])
+
+
+def end_of(result: Dataset) -> float:
+    """Return the time at which the runs ended, which a result that was cut down may no longer hold."""
+    options = options_of(result)
+    return float(options["times"][-1] if "times" in options else options["end"])
 
 
 def drawn_names(result: Dataset) -> list[str]:

@@ -16,6 +16,7 @@ from peerflow.master_equation.states import counted_slots, most_states
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, held_warnings
 from peerflow.model.setup import Setup
+from peerflow.model.stages import staging_of
 from peerflow.model.users import using_slots
 from peerflow.runs.execution import make_runs
 from peerflow.runs.job import Job, Setting
@@ -36,6 +37,8 @@ _PARTICLES = 250
 _SETTLING = 12.0
 """In the community's own slowest times."""
 _MOST_FOR_SPLITTING = 5_000
+_MOST_SLOTS_FOR_ACTION = 36
+"""With 32 it takes about two minutes, and with 72 more than ten."""
 _ASYMPTOTIC = 7.0
 """From this product of action and population on, the factor beside the exponential changes little."""
 _LOG_10 = math.log(10)
@@ -74,11 +77,15 @@ class MeanTimes:
     @cached_property
     def escape(self) -> Escape | None:
         """That of the well-mixed community, where it has an action above 0."""
-        if self._job.method == "abm":
+        if self._job.method == "abm" or self.is_too_large_for_action:
             return None
         with without_progress():
             escape = escape_of(self._job.by("ode").setting(self._largest).setup)
         return escape if escape.action > 0 and not escape.is_later else None
+
+    @property
+    def is_too_large_for_action(self) -> bool:
+        return staging_of(self._job.model).model._table.slots > _MOST_SLOTS_FOR_ACTION
 
     def at(self, people: int) -> MeanTime:
         if people not in self.found:

@@ -112,13 +112,14 @@ def outbreak(
     if setting.agents and setting.agents.network and not math.isnan(theory.r0):
         notes.append("The branching value and R0 are those of a well-mixed population, without the network.")
 
+    firsts = [list(job.model.compartments).index(name) for name in job.model.using]
     dimensions, branching = over_slots(job.model, theory.branching)
-    chances = np.array([hits / job.runs, *share_interval(hits, job.runs)])
-    variables = with_interval("chance", over_slots(job.model, chances)[1], *dimensions)
-    variables |= {"branching": (dimensions, branching), "r0": theory.r0, "threshold": threshold}
+    _, chances = over_slots(job.model, np.array([hits / job.runs, *share_interval(hits, job.runs)]))
+    variables = with_interval("chance", chances[:, firsts], *dimensions)
+    variables |= {"branching": (dimensions, branching[firsts]), "r0": theory.r0, "threshold": threshold}
+    variables["compartment"] = list(job.model.using)
     job = job.with_options({"threshold": threshold})
-    result = answer(job, next(iter(seeded.values())), Findings(variables, notes), analysis="outbreak", method=method)
-    return result.sel(compartment=list(job.model.using))
+    return answer(job, next(iter(seeded.values())), Findings(variables, notes), analysis="outbreak", method=method)
 
 
 def _without_states(setting: Setting) -> Setting:

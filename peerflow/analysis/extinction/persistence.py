@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from peerflow.analysis.extinction.mean_times import ACTION, MeanTimes
+from peerflow.analysis.extinction.mean_times import ACTION, NOTHING, MeanTimes
 from peerflow.analysis.intervals import with_interval
 from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
@@ -101,6 +101,8 @@ def _notes(times: MeanTimes, sizes: list[int]) -> list[str]:
         if note := times.at(size).note:
             told[note].append(f"{size:,}")
     notes = [f"For log10_mean_time with {', '.join(where)} people: {note}." for note, where in told.items()]
+    if times.is_too_large_for_action and any(times.at(size).found_by == NOTHING for size in sizes):
+        notes.append('With so many compartments and groups, the action was not sought. extinction by "wkb" seeks it.')
     if any(times.at(size).found_by == ACTION for size in sizes) and times.factor:
         matched = ", ".join(f"{size:,}" for size in times.factor.sizes)
         notes.append(

@@ -12,12 +12,14 @@ from xarray import Dataset
 
 from peerflow.model.errors import ModelError
 from peerflow.networks.network import Network
-from peerflow.report.figures.canvas import add_legend, styled
-from peerflow.report.figures.first_run import colours_of, first_network
-from peerflow.report.figures.lettering import legible
+from peerflow.report.figures.canvas import styled
+from peerflow.report.figures.first_run import first_network, marks_of
+from peerflow.report.figures.legends import add_legend
+from peerflow.report.figures.lettering import make_legible, without_font_warnings
 from peerflow.report.figures.marks import GREY, label_time
-from peerflow.report.figures.network_drawing import draw_network, line_colour, state_colours, state_keys
+from peerflow.report.figures.network_drawing import draw_network, mark_people
 from peerflow.report.figures.node_positions import MOST_DRAWN, positions_of
+from peerflow.report.figures.state_marks import VACANT, line_colours, state_keys
 from peerflow.report.wording import tidied
 from peerflow.runs.recorded import model_of
 
@@ -43,21 +45,22 @@ def _frames(result: Dataset, network: Network) -> list[Image.Image]:
     figure = Figure(figsize=(10, 4.8), dpi=90, layout="constrained")
     canvas: Any = FigureCanvasAgg(figure)
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
-    people = draw_network(left, network, positions_of(network), ["white"] * len(network), labelled=False)
+    people = draw_network(left, network, positions_of(network), [VACANT] * len(network), labelled=False)
     _draw_counts(right, result)
-    add_legend(figure, state_keys(model), most_across=6)
+    add_legend(figure, state_keys(model))
     cursor = right.axvline(times[0], color=GREY, linewidth=1)
     title = left.set_title(model.name)
     moving = (people, cursor, title)
     for artist in moving:
         artist.set_animated(True)
     frames = []
-    with legible(figure):
+    make_legible(figure)
+    with without_font_warnings():
         canvas.draw()
         still = canvas.copy_from_bbox(figure.bbox)
         for point in np.unique(np.linspace(0, len(times) - 1, _MOST_FRAMES).round().astype(int)):
             canvas.restore_region(still)
-            people.set_facecolor(colours_of(result, states[point, : len(network)]))
+            mark_people(people, marks_of(result, states[point, : len(network)]))
             cursor.set_xdata([times[point]] * 2)
             title.set_text(f"{tidied(model.name, 60)}, at time {times[point]:.4g}")
             for artist in moving:
@@ -69,10 +72,10 @@ def _frames(result: Dataset, network: Network) -> list[Image.Image]:
 
 def _draw_counts(axes: Axes, result: Dataset) -> None:
     model = model_of(result)
-    colours = state_colours(model)
+    colours = line_colours(model)
     for index, name in enumerate(model.compartments):
         if name in colours:
             counts = (result["state"].values[0] == index).sum(axis=1)
-            axes.plot(result["time"].values, counts, color=line_colour(colours[name]), drawstyle="steps-post")
+            axes.plot(result["time"].values, counts, color=colours[name], drawstyle="steps-post")
     label_time(axes, result["time"], "", "people")
     axes.set_ylim(bottom=0)

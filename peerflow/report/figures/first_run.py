@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 from peerflow.model.arrays import Ints
 from peerflow.networks.network import Network, from_record
-from peerflow.report.figures.network_drawing import VACANT, state_colours
+from peerflow.report.figures.network_drawing import has_all_nodes
 from peerflow.report.figures.node_positions import MOST_DRAWN
+from peerflow.report.figures.state_marks import VACANT, StateMark, state_marks
 from peerflow.runs.recorded import model_of, options_of
 
 if TYPE_CHECKING:
@@ -21,17 +22,18 @@ def is_drawn_anew(result: Dataset) -> bool:
 
 
 def first_network(result: Dataset) -> Network | None:
-    """Return the network on which run 0 began, if the result has it and it is small enough to draw."""
+    """Return the network on which the first run began, if the result has it, with all its people, and can draw it."""
     if "network" not in result.attrs:
         return None
-    if is_drawn_anew(result) and options_of(result)["network"].get("rewired"):
+    if is_drawn_anew(result) and (options_of(result)["network"].get("rewired") or result["run"][:1].any()):
         return None
     network = from_record(result.attrs)
-    return network if len(network) <= MOST_DRAWN else None
+    return network if len(network) <= MOST_DRAWN and has_all_nodes(result, network) else None
 
 
-def colours_of(result: Dataset, states: Ints) -> list[str]:
+def marks_of(result: Dataset, states: Ints) -> list[StateMark]:
     """A state is the number of a compartment, or negative for a vacant node."""
-    known = state_colours(model_of(result))
-    colours = [known.get(name, VACANT) for name in result["compartment"].values]
-    return [colours[state] if state >= 0 else VACANT for state in states]
+    model = model_of(result)
+    known = state_marks(model)
+    marks = [known.get(name, VACANT) for name in model.compartments]
+    return [marks[state] if state >= 0 else VACANT for state in states]

@@ -78,7 +78,7 @@ def diagram_section(model: Model, title: str = "Flow diagram") -> Section:
 
     legend = [patch_key(name, color=_FILLS[name]) for name in dict.fromkeys(map(role, names)) if name]
     legend += [patch_key(f"{name}: {model.labels.get(name, role(name) or 'a tally')}", color="none") for name in sinks]
-    return Section(title, [panel], legend, height=high[1] - low[1], width=max(high[0] - low[0] + 0.2, 6))
+    return Section(title, [panel], legend, "diagram", height=high[1] - low[1], width=max(high[0] - low[0] + 0.2, 6))
 
 
 def _ways(model: Model) -> tuple[dict[tuple[str, str], list[str]], list[str]]:

@@ -7,7 +7,7 @@ from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from peerflow.report.figures.marks import BLACK, GREY, ODE_LINE, ORANGE, PURPLE, label_time
+from peerflow.report.figures.marks import BLACK, GREY, ODE_LINE, ORANGE, PURPLE, draw_curve, label_time
 from peerflow.report.figures.section import Section, line_key
 from peerflow.report.wording import rounded
 from peerflow.runs.recorded import model_of, options_of
@@ -37,6 +37,11 @@ def pair_cells(last: Dataset) -> list[str]:
     counts = [last["users_pair_mean"].item()] if "users_pair_mean" in last else []
     counts += last.get("total_pair_mean", last["pair_mean"]).values.tolist()
     return [rounded(count, 4) for count in counts]
+
+
+def has_gap(result: Dataset) -> bool:
+    """Tell whether a result has the pairs, and still has the methods on either side of them."""
+    return has_pairs(result) and {"ode", "abm"} <= {*result["method"].values}
 
 
 def _subject(result: Dataset) -> tuple[str, Dataset, str]:
@@ -70,7 +75,7 @@ def gap_in_words(result: Dataset) -> list[str]:
         f"The network has a mean degree of {result['mean_degree'].item():.3g}, with a standard deviation of "
         f"{result['degree_sd'].item():.3g}, and a clustering of {result['clustering'].item():.2g}."
     )
-    if not has_pairs(result):
+    if not has_gap(result):
         return [shape]
     subject, part, prefix = _subject(result)
     rungs = _rungs(result)
@@ -82,8 +87,8 @@ def gap_in_words(result: Dataset) -> list[str]:
     error = part[prefix + "sd"].sel({"method": "abm"})[-1].item() / math.sqrt(options_of(result)["runs"])
     return [
         shape,
-        f"At the end, the ODE has {rounded(rungs[0].counts[-1].item(), 3)} {subject} and the agents "
-        f"{rounded(rungs[-1].counts[-1].item(), 3)}, with a standard error of {rounded(error, 2)}. "
+        f"At time {result['time'][-1].item():g}, the ODE has {rounded(rungs[0].counts[-1].item(), 3)} {subject} and "
+        f"the agents {rounded(rungs[-1].counts[-1].item(), 3)}, with a standard error of {rounded(error, 2)}. "
         f"From the ODE {steps}.",
     ]
 
@@ -97,12 +102,12 @@ def gap_section(result: Dataset) -> Section:
     subject = _subject(result)[0]
     panels = [partial(_paths, rungs=rungs, subject=subject), partial(_waterfall, rungs=rungs, subject=subject)]
     legend = [line_key(rung.name, **rung.style) for rung in rungs]
-    return Section("From the ODE to the agents, in parts", panels, legend, height=2.8)
+    return Section("From the ODE to the agents, in parts", panels, legend, "gap", of_everyone=True)
 
 
 def _paths(axes: Axes, rungs: list[_Rung], subject: str) -> None:
     for rung in rungs:
-        axes.plot(rung.counts["time"], rung.counts, **rung.style)
+        draw_curve(axes, rung.counts, **rung.style)
     label_time(axes, rungs[0].counts["time"], f"Mean number of {subject}", "People")
 
 

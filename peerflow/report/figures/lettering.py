@@ -7,30 +7,36 @@ from functools import cache, partial
 from typing import Any
 
 from matplotlib import font_manager, ticker
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.category import StrCategoryFormatter
-from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from peerflow.model.errors import warn
 from peerflow.report.wording import tidied
 
+CAPTION = "caption"
+"""The id of a text that has been tidied already, and may have many lines."""
 _LONGEST_IN_PANEL = 80
 _LONGEST_TICK = {"x": 24, "y": 60}
 _NAMING = (ticker.FixedFormatter, ticker.FuncFormatter, StrCategoryFormatter)
 
 
-@contextmanager
-def legible(figure: Figure) -> Iterator[None]:
-    """Tidy the labels of a finished figure, which is then drawn inside this context."""
-    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+def make_legible(drawing: Artist) -> None:
+    """Tidy the labels of a finished figure, or of one of its parts."""
+    panels: list[Any] = drawing.findobj(Axes)
+    for axis in (axis for axes in panels for axis in (axes.xaxis, axes.yaxis)):
         longest = _LONGEST_TICK["x" if axis is axis.axes.xaxis else "y"]
         if isinstance(formatter := axis.get_major_formatter(), _NAMING):
             axis.set_major_formatter(ticker.FuncFormatter(partial(_tick, formatter, longest)))
         axis.label.set_text(tidied(axis.label.get_text(), _LONGEST_IN_PANEL))
         axis.get_majorticklabels()  # This fills them in.
-    texts: list[Any] = figure.findobj(Text)
+    texts: list[Any] = drawing.findobj(Text)
     for text in texts:
-        text.set_text(tidied(text.get_text()))
+        if text.get_gid() != CAPTION:
+            text.set_text(tidied(text.get_text()))
+        if "$" in text.get_text():  # In a user's label it is just that.
+            text.set_parse_math(False)
     letters = {letter for text in texts for letter in text.get_text() if not letter.isascii()}
     families = {letter: _family_with(letter) for letter in sorted(letters)}
     if others := [*dict.fromkeys(filter(None, families.values()))]:
@@ -38,6 +44,11 @@ def legible(figure: Figure) -> Iterator[None]:
             text.set_fontfamily([*text.get_fontfamily(), *others])
     if lost := "".join(letter for letter, family in families.items() if family is None):
         warn(f'No font here has the letters "{lost[:20]}", so the figure shows boxes. Install one that does.')
+
+
+@contextmanager
+def without_font_warnings() -> Iterator[None]:
+    """`make_legible` has given one already."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         yield

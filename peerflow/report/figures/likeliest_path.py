@@ -6,16 +6,18 @@ import math
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from peerflow.report.figures.marks import BLACK, BLUE, GREY, ORANGE, over_groups
-from peerflow.report.figures.section import Section, line_key
+from peerflow.report.cut_results import compartments_in
+from peerflow.report.figures.marks import BLACK, BLUE, ORANGE, capitalised, draw_curve, over_groups
+from peerflow.report.figures.section import Section, line_key, statement
 from peerflow.report.text_table import TextTable
-from peerflow.report.wording import name_of, rounded
+from peerflow.report.wording import count_unit, name_of, rounded
 from peerflow.runs.recorded import model_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import DataArray, Dataset
 
+_NEXT_TO_NOTHING = 1e-3
 _DOT: dict[str, Any] = {"linestyle": "", "markersize": 7, "zorder": 5}
 _MARKS: dict[str, dict[str, Any]] = {
     "The usual state": {"marker": "o", "color": BLUE, **_DOT},
@@ -36,23 +38,31 @@ def path_sections(result: Dataset) -> list[Section]:
     model = model_of(result)
     path = result["path"]
     if path.isnull().all():
-        return [Section("The likeliest way to extinction", [_nothing], height=0.6)]
-    places = {"The usual state" if result["action"] else "The start": path.isel(step=0), "No users": path.isel(step=-1)}
+        return [statement("The likeliest way to extinction", "No path was found. The notes say why.", "path")]
+    title = f"The likeliest way to extinction, whose action is {float(result['action']):.4g} for each person"
+    if not {*model.using} <= {*compartments_in(result)}:
+        panels = [partial(_by_step, result=result, name=name) for name in compartments_in(result)]
+        return [Section(title, panels, name="path")]
+    places = {}
+    if path["step"][0] == 0:
+        places["The usual state" if result["action"] else "The start"] = path.isel(step=0)
+    if abs(path.isel(step=-1).sel(compartment=list(model.using))).sum() <= _NEXT_TO_NOTHING * abs(path).max():
+        places["No users"] = path.isel(step=-1)
     if "saddle" in result:
         places["The saddle"] = result["saddle"]
-    names = [name for name in model.compartments if path.sel(compartment=name).notnull().all()]
+    names = [name for name in compartments_in(result) if path.sel(compartment=name).notnull().all()]
     panels = [partial(_against_users, result=result, name=name, places=places) for name in names]
     keys = [line_key("The path", color=BLUE), *(line_key(label, **_mark(label)) for label in places)]
-    return [Section(f"The likeliest way to extinction, whose action is {float(result['action']):.4g}", panels, keys)]
+    return [Section(title, panels, keys, "path")]
+
+
+def _by_step(axes: Axes, result: Dataset, name: str) -> None:
+    draw_curve(axes, over_groups(result["path"].sel(compartment=name)), color=BLUE)
+    axes.set(xlabel="Step along the path", ylabel=count_unit(result, name), title=name_of(model_of(result), name))
 
 
 def _mark(label: str) -> dict[str, Any]:
     return _MARKS.get(label, _MARKS["The usual state"])
-
-
-def _nothing(axes: Axes) -> None:
-    axes.text(0, 0.5, "No path was found. The notes say why.", color=GREY)
-    axes.set_axis_off()
 
 
 def _against_users(axes: Axes, result: Dataset, name: str, places: dict[str, DataArray]) -> None:
@@ -66,5 +76,5 @@ def _against_users(axes: Axes, result: Dataset, name: str, places: dict[str, Dat
     for label, place in places.items():
         axes.plot(*both(place), **_mark(label))
     axes.margins(0.06)
-    unit = result["path"].attrs.get("units", model.units.get(name, ""))
-    axes.set(xlabel=" + ".join(model.using), ylabel=unit[:1].upper() + unit[1:], title=name_of(model, name))
+    unit = count_unit(result, name)
+    axes.set(xlabel=f"{' + '.join(model.using)} ({unit.lower()})", ylabel=capitalised(unit), title=name_of(model, name))

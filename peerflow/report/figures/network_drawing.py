@@ -1,4 +1,4 @@
-"""A network, drawn with its people in colour."""
+"""A network, drawn with a mark for each person."""
 
 from __future__ import annotations
 
@@ -6,18 +6,17 @@ import json
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
-from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from peerflow.model.arrays import Floats, Ints
-from peerflow.model.model import Model
 from peerflow.networks.network import Network, from_record
-from peerflow.report.figures.marks import BLUE, GREY, PALETTE, show_whole_ticks
+from peerflow.report.figures.marks import BLUE, GREY, show_whole_ticks
 from peerflow.report.figures.node_positions import MOST_DRAWN, positions_of
-from peerflow.report.figures.section import Key, Panel, Section, line_key
-from peerflow.report.wording import name_of, tidied
+from peerflow.report.figures.section import Section
+from peerflow.report.figures.state_marks import VACANT, StateMark, keys_for, marks_for
+from peerflow.report.wording import tidied
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,82 +26,52 @@ if TYPE_CHECKING:
 _MOST_DEGREE_BARS = 60
 _BRIGHTNESS = [0.3, 0.6, 0.1]
 """Of red, green and blue."""
-VACANT = "#ffffff"
 _MOST_BESIDE = 150
 _MOST_LABELLED = 60
 _MOST_ARROWS = 500
-_PLAIN = "#fbe3d0"
-_QUIET = "#d4dde4"
-_WARM = ["#d55e00", "#7a1f3d", "#e69f00", "#cc79a7", "#8c510a", "#f0e442"]
-_COOL = ["#009e73", "#0072b2", "#56b4e9", "#6a51a3", "#99d8a9", GREY]
+_PLAIN = StateMark("#e8edf1")
+_ENLARGED = {"^": 1.35, "v": 1.35, "*": 1.6, "X": 1.2, "P": 1.2, "D": 0.9, "s": 0.9, "p": 1.12}
+"""By these factors, shapes seem to be of one size."""
 
 
-def network_panels(result: Dataset) -> list[Panel]:
-    """Return a panel for the result's network, or none if there is none or it is too large to read."""
+def network_sections(result: Dataset) -> list[Section]:
+    """Return a drawing of the result's network, or none if there is none or it is too large to read."""
     if "network" not in result.attrs or len(json.loads(result.attrs["network"])["labels"]) > _MOST_BESIDE:
         return []
-    network = from_record(result.attrs)
+    return [network_section(from_record(result.attrs))._replace(height=3.6, of_everyone=True)]
 
-    def panel(axes: Axes) -> None:
-        draw_network(axes, network, positions_of(network), [_PLAIN] * len(network))
-        axes.set_title(f"The network: {_size_of(network)}")
 
-    return [panel]
+def has_all_nodes(result: Dataset, network: Network) -> bool:
+    """Tell whether a result's people are still those of a network, in its order."""
+    return list(map(str, result["person"].values[: len(network)])) == list(map(str, network.labels))
 
 
 def network_section(network: Network) -> Section:
-    """Return the network, in the colours of its people's states or groups, beside its degrees."""
-    own = network.attributes.get("state", network.attributes.get("group"))
-    colours: dict[str, str] = {}
-    filled = [_PLAIN] * len(network)
-    if own is not None:
+    """Return the network, with the marks of its people's states or groups, beside its degrees."""
+    attribute = "state" if "state" in network.attributes else "group"
+    marks: dict[str, StateMark] = {}
+    people = [_PLAIN] * len(network)
+    title = "The network"
+    if (own := network.attributes.get(attribute)) is not None:
         counts = Counter(str(value) for value in own if value is not None)
-        names = [name for name, _ in counts.most_common()]
-        colours = dict(zip(names, cycle([_QUIET, *PALETTE[1:], PALETTE[0]]), strict=False))
-        filled = [colours.get(str(value), VACANT) for value in own]
+        marks = marks_for([name for name, _ in counts.most_common()])
+        people = [marks.get(str(value), VACANT) for value in own]
+        title += ", with each person's " + ("state at the start" if attribute == "state" else "group")
+        if sum(counts.values()) < len(network):
+            marks["Not given"] = VACANT
 
     def drawing(axes: Axes) -> None:
-        draw_network(axes, network, positions_of(network), filled)
+        draw_network(axes, network, positions_of(network), people)
         axes.set_title(_size_of(network))
 
+    degrees = partial(_degrees, network=network)
     if len(network) > MOST_DRAWN:
-        return Section("The network", [partial(_degrees, network=network)], height=3.5, width=6)
-    return Section(
-        "The network", [drawing, partial(_degrees, network=network)], keys_for(colours), height=5.5, ratios=(5, 2)
-    )
-
-
-def state_colours(model: Model) -> dict[str, str]:
-    """Return a colour for each living compartment: warm for those who use, and cool for the others."""
-    warm = cycle(_WARM)
-    cool = cycle([_QUIET, *_COOL])
-    return {
-        name: next(warm if name in model.using else cool) for name in model.compartments if name not in model.removed
-    }
-
-
-def line_colour(colour: str) -> str:
-    """The palest colour of a marker is too faint for a line."""
-    return "#8d9ba6" if colour == _QUIET else colour
-
-
-def keys_for(colours: dict[str, str]) -> list[Key]:
-    style: dict[str, Any] = {
-        "marker": "o",
-        "linestyle": "",
-        "markeredgecolor": GREY,
-        "markeredgewidth": 0.5,
-        "markersize": 8,
-    }
-    return [line_key(name, markerfacecolor=colour, **style) for name, colour in colours.items()]
-
-
-def state_keys(model: Model) -> list[Key]:
-    return keys_for({name_of(model, name): colour for name, colour in state_colours(model).items()})
+        return Section("The network", [degrees], name="network", height=3.5)
+    return Section(title, [drawing, degrees], keys_for(marks), "network", height=5, ratios=(5, 2))
 
 
 def draw_network(
-    axes: Axes, network: Network, points: Floats, colours: Sequence[Any], labelled: bool = True
+    axes: Axes, network: Network, points: Floats, marks: Sequence[StateMark], labelled: bool = True
 ) -> PathCollection:
     """Draw the ties and the people, and return the people's markers."""
     from matplotlib.collections import LineCollection
@@ -116,12 +85,27 @@ def draw_network(
         width = float(np.clip(20 / np.sqrt(len(pairs) + 1), 0.15, 0.7))
         axes.add_collection(LineCollection(list(points[pairs]), colors="#b8b8b8", linewidths=width, zorder=1))
     rim = 0.5 if size > 20 else 0.2
-    people = axes.scatter(points[:, 0], points[:, 1], size, colours, edgecolors=GREY, linewidths=rim, zorder=3)
+    people = axes.scatter(points[:, 0], points[:, 1], size, edgecolors=GREY, linewidths=rim, zorder=3)
+    mark_people(people, marks)
     if labelled:
-        _label_people(axes, network, points, colours)
+        _label_people(axes, network, points, [mark.colour for mark in marks])
     axes.margins(0.04)
     axes.set_axis_off()
     return people
+
+
+def mark_people(people: PathCollection, marks: Sequence[StateMark]) -> None:
+    from matplotlib.markers import MarkerStyle
+    from matplotlib.transforms import Affine2D
+
+    outlines = {}
+    for shape in {mark.shape for mark in marks}:
+        style = MarkerStyle(shape)
+        outlines[shape] = style.get_path().transformed(
+            style.get_transform() + Affine2D().scale(_ENLARGED.get(shape, 1))
+        )
+    people.set_paths([outlines[mark.shape] for mark in marks])
+    people.set_facecolor([mark.colour for mark in marks])
 
 
 def _label_people(axes: Axes, network: Network, points: Floats, colours: Sequence[Any]) -> None:

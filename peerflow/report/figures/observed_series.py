@@ -2,32 +2,52 @@
 
 from __future__ import annotations
 
+import textwrap
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.report.figures.marks import BLUE, GREY, OBSERVED, label_time, over_groups, show_whole_ticks
+from peerflow.report.figures.marks import BLUE, GREY, OBSERVED, label_time, over_groups, show_whole_ticks, time_label
 from peerflow.report.figures.section import Section, line_key, patch_key
-from peerflow.report.wording import name_of, tidied
+from peerflow.report.wording import name_of
 from peerflow.runs.recorded import model_of, options_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
 
-_LONGEST_AXIS_LABEL = 31
+_COUNTS = ("binomial(", "poisson(", "negative_binomial(", "survey(", "exactly(")
+OF_OBSERVATIONS = dict.fromkeys(
+    (
+        "observed",
+        "fitted*",
+        "baseline",
+        "weight",
+        "expected*",
+        "predicted*",
+        "of_series",
+        "at_time",
+        "t_start",
+        "t_end",
+    ),
+    ("observation",),
+)
+"""The dimensions of the variables that have a value for each observation."""
 LAST_OBSERVATION: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": ":"}
 
 
 def filter_sections(result: Dataset, expected: str) -> list[Section]:
     """`expected` names the variable that holds each observation's mean."""
     series = [partial(_expected, result=result, name=name, expected=expected) for name in _series_in(result)]
-    key = line_key("Expected from earlier data, with 2 standard deviations", color=BLUE, marker="_", linestyle="")
+    key = line_key(
+        "Expected from earlier data, ± 2 standard deviations of chance", color=BLUE, marker="_", linestyle=""
+    )
+    keys = [line_key("Observed", **OBSERVED), key]
     compartments = [partial(_filtered, result=result, name=name) for name in result["compartment"].values]
     return [
-        Section("The observations", series, [line_key("Observed", **OBSERVED), key]),
-        Section("The community's mean state, given the data so far", compartments),
+        Section("The observations", series, keys, "observations", over_time=True, of_everyone=True),
+        Section("The community's mean state, given the data so far", compartments, name="compartments", over_time=True),
     ]
 
 
@@ -36,13 +56,14 @@ def predictive_section(result: Dataset, title: str) -> Section:
     keys = [
         line_key("Observed", **OBSERVED),
         line_key("Mean, given the earlier observations", color=BLUE),
-        patch_key("95% of what might be observed", color=BLUE, alpha=0.18, linewidth=0),
+        patch_key(
+            "95% of what might be observed: chance, and doubt about the rates", color=BLUE, alpha=0.18, linewidth=0
+        ),
     ]
     if result["observed"].isnull().any():
         keys.append(line_key("Last observation", **LAST_OBSERVATION))
-    return Section(
-        title, [partial(_predicted, result=result, name=name) for name in _series_in(result)], keys, across=3
-    )
+    panels = [partial(_predicted, result=result, name=name) for name in _series_in(result)]
+    return Section(title, panels, keys, "observations", across=3, of_everyone=True)
 
 
 def _series_in(result: Dataset) -> list[str]:
@@ -54,11 +75,18 @@ def _one_series(axes: Axes, result: Dataset, name: str) -> Dataset:
     part = result.isel(observation=result["of_series"].values == name).sortby("at_time")
     axes.plot(part["at_time"], part["observed"], **OBSERVED)
     axes.margins(x=0.03)
-    label_time(axes, result["time" if "time" in result.coords else "at_time"], name, "")
+    axes.set(title=name, xlabel=time_label(result["time" if "time" in result.coords else "at_time"]))
     if (part["at_time"] % 1 == 0).all():
-        show_whole_ticks(axes.xaxis, most=8, steps=[1, 2, 5, 10])
-    axes.set_ylabel(tidied(options_of(result)["observe"][name], _LONGEST_AXIS_LABEL))
+        show_whole_ticks(axes.xaxis, most=6, least=1, steps=[1, 2, 5, 10])
+    axes.set_ylabel(observed_label(result, name))
     return part
+
+
+def observed_label(result: Dataset, series: str) -> str:
+    """Return what a series measures, in its own unit."""
+    expression = options_of(result)["observe"][series]
+    is_count = expression.lstrip().startswith(_COUNTS)
+    return textwrap.fill(f"Count: {expression}" if is_count else expression, 30, max_lines=2, placeholder=" …")
 
 
 def _expected(axes: Axes, result: Dataset, name: str, expected: str) -> None:
@@ -74,7 +102,7 @@ def _predicted(axes: Axes, result: Dataset, name: str) -> None:
         axes.vlines(times, part["predicted_lower"], part["predicted_upper"], color=BLUE, alpha=0.18, linewidth=12)
     axes.fill_between(times, part["predicted_lower"], part["predicted_upper"], color=BLUE, alpha=0.18, linewidth=0)
     axes.plot(times, part["predicted"], color=BLUE, marker="_" if len(times) == 1 else "")
-    if result["observed"].isnull().any():
+    if result["observed"].isnull().any() and result["observed"].notnull().any():
         axes.axvline(float(result["at_time"].where(result["observed"].notnull()).max()), **LAST_OBSERVATION)
 
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.report.figures.marks import axis_label
-from peerflow.report.figures.network_drawing import state_colours
+from peerflow.report.figures.marks import time_label
 from peerflow.report.figures.section import Section, patch_key
+from peerflow.report.figures.state_marks import state_marks
 from peerflow.report.wording import name_of
 from peerflow.runs.recorded import model_of, options_of
 
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
 
+OF_WAVES = {"answers": ("time", "compartment"), "missing": ("time",)}
+"""The dimensions of the variables that hold the answers."""
 _NO_ANSWER: dict[str, Any] = {"facecolor": "white", "edgecolor": "#999999", "hatch": "///", "linewidth": 0.5}
 
 
@@ -26,20 +28,23 @@ def has_waves(result: Dataset) -> bool:
 
 def answers_section(result: Dataset) -> Section:
     model = model_of(result)
-    colours = state_colours(model)
+    marks = state_marks(model)
+    colours = {name: mark.colour for name, mark in marks.items() if name in result["compartment"].values}
     keys = [patch_key(name_of(model, name), color=colour) for name, colour in colours.items()]
     if result["missing"].any():
         keys.append(patch_key("No answer", **_NO_ANSWER))
-    return Section("The answers, in each wave", [partial(_bars, result=result, colours=colours)], keys, height=2.2)
+    return Section(
+        "The answers, in each wave", [partial(_bars, result=result, colours=colours)], keys, "observations", height=2.4
+    )
 
 
 def _bars(axes: Axes, result: Dataset, colours: dict[str, str]) -> None:
     times = result["time"].values
-    width = 0.6 * np.diff(times).min()
+    width = 0.6 * (np.diff(times).min() if len(times) > 1 else 1)
     below = np.zeros(len(times))
     for name, colour in reversed(colours.items()):
         counts = result["answers"].sel(compartment=name).values
         axes.bar(times, counts, width, below, color=colour)
         below = below + counts
     axes.bar(times, result["missing"], width, below, **_NO_ANSWER)
-    axes.set(xticks=times, xlabel=axis_label(result["time"], "Time"), ylabel="People", xmargin=0.03)
+    axes.set(xticks=times, xlabel=time_label(result["time"]), ylabel="People", xmargin=0.03)

@@ -5,65 +5,49 @@ This imports none of them, so that `peerflow --help` is quick.
 
 from typing import NamedTuple
 
+WRITE = "Write a model"
+RUN = "Run it"
+COMPARE = "Compare the ODE with chance"
+EXTINCTION = "Will use die out?"
+NETWORKS = "Who influences whom?"
+DATA = "Learn from data"
+PROGRAMMES = "Try a programme"
+ANALYSE = "Understand the model"
+PAPERS = "Repeat published or saved work"
+TASKS = (WRITE, RUN, COMPARE, EXTINCTION, NETWORKS, DATA, PROGRAMMES, ANALYSE, PAPERS)
+"""The headings of `peerflow --help`, in order."""
+
 
 class Listing(NamedTuple):
     """A kind's command, as `peerflow --help` lists it."""
 
     command: str
-    panel: str | None
+    task: str
     summary: str
 
 
 KINDS = {
-    "simulate": Listing("run", None, "Run a model by one method. Without --out, print CSV."),
-    "sweep": Listing("sweep", None, "Run a model at every point of a grid. Without --out, print CSV."),
-    "compare": Listing(
-        "compare",
-        "Compare",
-        "Set the ODE beside ssa, tau and abm. Print a table, and with --out write a report or a figure.",
-    ),
-    "converge": Listing(
-        "converge",
-        "Compare",
-        "Measure each random method's error against population, and the people needed for the ODE to do.",
-    ),
-    "linear_noise": Listing(
-        "linear-noise", "Compare", "Approximate the spread of random runs around the ODE, without making any."
-    ),
-    "extinction": Listing("extinction", "Analyse", "Find whether and when drug use dies out."),
-    "quasi_stationary": Listing(
-        "quasi-stationary", "Analyse", "Find what a community looks like for as long as drug use lasts."
-    ),
-    "persistence": Listing("persistence", "Analyse", "Find how long use lasts at each size of community."),
-    "outbreak": Listing("outbreak", "Analyse", "Find the chance that one user starts a lasting outbreak."),
-    "next_generation": Listing(
-        "r0", "Analyse", "Find the basic reproduction number, with its formula where that is short."
-    ),
-    "equilibria": Listing("equilibria", "Analyse", "Find the ODE's equilibria and their stability."),
-    "bifurcation": Listing(
-        "bifurcation", "Analyse", "Follow the equilibria along one parameter, and find where they tip."
-    ),
-    "sensitivity": Listing("sensitivity", "Analyse", "Find which parameters matter to an output."),
-    "fit": Listing("fit", "Analyse", "Fit parameters and starting values to a table."),
-    "likelihood": Listing("likelihood", "Analyse", "Find how likely a table is, with chance in the community itself."),
-    "posterior": Listing(
-        "posterior", "Analyse", "Learn a community's rates from a table, with all the doubt that is left."
-    ),
-    "forecast": Listing(
-        "forecast", "Analyse", "Run a community on from its last observation, with a posterior's draws."
-    ),
-    "control": Listing("control", "Analyse", "Find the course of some parameters that makes a cost least."),
-    "scenarios": Listing("scenarios", "Analyse", "Run named variants against the baseline, and give the differences."),
-    "reproduce": Listing(
-        "reproduce", "Papers", "Recompute a paper's tables, and with --out its figures, beside what was published."
-    ),
-    "experiment": Listing(
-        "experiment", "Networks", "Cross networks, influence matrices, starts and interventions, and rank the arms."
-    ),
-    "histories": Listing(
-        "histories",
-        "Networks",
-        "Find each person's risk, and who recruits whom. With --out FILE.gif, animate the first run.",
-    ),
+    "simulate": Listing("run", RUN, "Run a model by one method, and print CSV."),
+    "sweep": Listing("sweep", RUN, "Run it at every point of a grid, and print CSV."),
+    "compare": Listing("compare", COMPARE, "Set the ODE beside ssa, tau and abm."),
+    "converge": Listing("converge", COMPARE, "Find how many people the ODE needs."),
+    "linear_noise": Listing("linear-noise", COMPARE, "Approximate the spread of runs, without making any."),
+    "extinction": Listing("extinction", EXTINCTION, "Find whether and when use dies out."),
+    "persistence": Listing("persistence", EXTINCTION, "Find how long use lasts at each size of community."),
+    "quasi_stationary": Listing("quasi-stationary", EXTINCTION, "Find what a community looks like while use lasts."),
+    "outbreak": Listing("outbreak", EXTINCTION, "Find the chance that one user starts an outbreak."),
+    "histories": Listing("histories", NETWORKS, "Find each person's risk, and who recruits whom."),
+    "experiment": Listing("experiment", NETWORKS, "Rank interventions on networks."),
+    "fit": Listing("fit", DATA, "Fit parameters and starting values to a table."),
+    "likelihood": Listing("likelihood", DATA, "Find how likely the observations are."),
+    "posterior": Listing("posterior", DATA, "Learn a community's rates, with the doubt that is left."),
+    "forecast": Listing("forecast", DATA, "Run a community on from its last observation."),
+    "scenarios": Listing("scenarios", PROGRAMMES, "Set variants of a model against the baseline."),
+    "control": Listing("control", PROGRAMMES, "Find the course of parameters that makes a cost least."),
+    "next_generation": Listing("r0", ANALYSE, "Find the basic reproduction number."),
+    "equilibria": Listing("equilibria", ANALYSE, "Find the ODE's equilibria and their stability."),
+    "bifurcation": Listing("bifurcation", ANALYSE, "Follow them along a parameter, and find where they tip."),
+    "sensitivity": Listing("sensitivity", ANALYSE, "Find which parameters matter to an output."),
+    "reproduce": Listing("reproduce", PAPERS, "Recompute a paper, beside what was published."),
 }
 """By the name of the function that makes the result."""

@@ -8,11 +8,31 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from peerflow.analysis.equilibria.bifurcation import bifurcation
-from peerflow.report.figures.marks import BLUE, DASHES, GREY, ORANGE, over_groups
+from peerflow.report.cut_results import Dimensions, compartments_in, of_compartments
+from peerflow.report.figures.by_group import (
+    group_prevalence,
+    group_section,
+    has_group_prevalence,
+    small_multiples,
+)
+from peerflow.report.figures.marks import (
+    BLUE,
+    DASHES,
+    GREY,
+    ORANGE,
+    capitalised,
+    over_groups,
+)
 from peerflow.report.figures.section import Key, Section, line_key, patch_key
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.text_table import TextTable
-from peerflow.report.wording import name_of, rounded, users_label
+from peerflow.report.wording import (
+    count_unit,
+    name_of,
+    rounded,
+    users_label,
+    with_unit,
+)
 from peerflow.runs.declarations import Flag
 from peerflow.runs.recorded import model_of, options_of
 
@@ -80,28 +100,36 @@ def _legend(result: Dataset) -> list[Key]:
 
 def _sections(result: Dataset) -> list[Section]:
     model = model_of(result)
-    panels = [
-        partial(_diagram, result=result, heights=over_groups(result[name]), title=name_of(model, name))
-        for name in model.compartments
-        if result[name].notnull().any()
-    ]
-    if "users" not in result:
-        return [Section("Each compartment at equilibrium", panels, _legend(result))]
-    users = partial(
-        _diagram, result=result, heights=result["users"].assign_attrs(result[model.using[0]].attrs), title=""
-    )
     legend = _legend(result)
-    if "well_mixed_kind" in result:
-        legend.append(line_key("Well mixed" + _at_degree(result), color=_PALE, linewidth=2))
-    return [
-        Section(f"{users_label(model)}, at equilibrium", [users], legend, height=3.6),
-        Section("Each compartment", panels, height=2.2),
+    sections = []
+    if "users" in result:
+        mixed = [line_key("Well mixed" + _at_degree(result), color=_PALE, linewidth=2)] * ("well_mixed_kind" in result)
+        users = partial(_diagram, result=result, heights=result["users"], title="", unit=count_unit(result))
+        title = f"{users_label(model)}, at equilibrium"
+        sections.append(Section(title, [users], legend + mixed, "users", height=3.4, of_everyone=True))
+    panels = [
+        partial(_diagram, result=result, heights=own, title=name_of(model, name), unit=count_unit(result, name))
+        for name in compartments_in(result)
+        if (own := over_groups(result[name])).notnull().any()
     ]
+    sections.append(small_multiples(Section("Each compartment, at equilibrium", panels, legend, "compartments")))
+    if has_group_prevalence(result):
+        panel = partial(_one_group, result=result, shares=group_prevalence(result, result.__getitem__))
+        sections.append(group_section(result, panel, legend, ", at equilibrium", over_time=False))
+    return sections
+
+
+def _one_group(axes: Axes, group: str, result: Dataset, shares: DataArray) -> None:
+    _diagram(axes, result, shares.sel(group=group), group, "")
 
 
 def _branches(axes: Axes, result: Dataset, heights: DataArray, **changes: Any) -> None:
     stable = result["stable"].values
     is_joined = np.diff(result["branch"]) == 0
+    if "point" in result.coords:  # Points that were chosen apart are not joined.
+        is_joined &= np.diff(result["point"]) == 1
+        alone = ~(np.append(is_joined, False) | np.append(False, is_joined))
+        axes.plot(result["value"][alone], heights[alone], ".", color=BLUE)
     is_solid = stable[1:] | stable[:-1]
     for solid, style in _LINES.items():
         ends = np.flatnonzero(np.diff(is_joined & (is_solid == solid), prepend=False, append=False)).reshape(-1, 2)
@@ -109,7 +137,7 @@ def _branches(axes: Axes, result: Dataset, heights: DataArray, **changes: Any) -
             axes.plot(result["value"][first : last + 1], heights[first : last + 1], **(style | changes))
 
 
-def _diagram(axes: Axes, result: Dataset, heights: DataArray, title: str) -> None:
+def _diagram(axes: Axes, result: Dataset, heights: DataArray, title: str, unit: str) -> None:
     values = result["value"].values
     stable = result["stable"].values
     if heights.name == "users" and result.sizes.get("well_mixed_point"):
@@ -123,9 +151,17 @@ def _diagram(axes: Axes, result: Dataset, heights: DataArray, title: str) -> Non
     for low, high in zip(result["two_fates_from"].values, result["two_fates_to"].values, strict=True):
         axes.axvspan(low, high, **_TWO_FATES)
     options = options_of(result)
-    unit = heights.attrs.get("units", "")
-    label = name_of(model_of(result), options["parameter"]) if not title else options["parameter"]
-    axes.set(xlim=options["limits"], xlabel=label, ylabel=unit[:1].upper() + unit[1:], title=title)
+    label = options["parameter"] if title else with_unit(model_of(result), options["parameter"])
+    axes.set(xlim=options["limits"], xlabel=label, ylabel=capitalised(unit), title=title)
+
+
+def _dimensions(result: Dataset) -> Dimensions:
+    return {
+        **of_compartments(result, "point", "group"),
+        **dict.fromkeys(("value", "branch", "stable", "users"), ("point",)),
+        **dict.fromkeys(("kind", "critical_*"), ("bifurcation",)),
+        "two_fates_*": ("span",),
+    }
 
 
 def _csv(result: Dataset) -> Dataset:
@@ -136,6 +172,7 @@ KIND = Kind(
     function=bifurcation,
     table=_table,
     sections=_sections,
+    dimensions=_dimensions,
     csv=_csv,
     varied="parameter",
     flags={

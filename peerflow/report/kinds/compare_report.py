@@ -7,11 +7,23 @@ from functools import partial
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
-from peerflow.bridges.comparison import COMPARED, compare
-from peerflow.model.model import Model
-from peerflow.report.figures.gap_in_parts import PAIR_KEY, PAIR_LINE, gap_in_words, gap_section, has_pairs, pair_cells
+from peerflow.bridges.comparison import compare
+from peerflow.report.cut_results import compartments_in, groups_in, has_everyone
+from peerflow.report.figures.by_group import (
+    group_section,
+    small_multiples,
+)
+from peerflow.report.figures.endings import SURVIVAL, never_ended
+from peerflow.report.figures.gap_in_parts import (
+    PAIR_KEY,
+    PAIR_LINE,
+    gap_in_words,
+    gap_section,
+    has_gap,
+    has_pairs,
+    pair_cells,
+)
 from peerflow.report.figures.marks import (
-    BAND_KEY,
     BAND_REACH,
     BLACK,
     COLOURS,
@@ -20,14 +32,23 @@ from peerflow.report.figures.marks import (
     ODE_LINE,
     PATH_KEY,
     draw_band,
+    draw_curve,
     label_time,
     show_percent,
+    spread_key,
 )
-from peerflow.report.figures.network_drawing import network_panels
-from peerflow.report.figures.section import Section, line_key
+from peerflow.report.figures.network_drawing import network_sections
+from peerflow.report.figures.section import Key, Section, line_key
 from peerflow.report.kind import Kind
 from peerflow.report.text_table import TextTable, at_the_end, mean_and_sd
-from peerflow.report.wording import METHOD_NAMES, caption_with_network, name_of, rounded, users_label
+from peerflow.report.wording import (
+    METHOD_NAMES,
+    caption_with_network,
+    name_of,
+    rounded,
+    slots_of,
+    users_label,
+)
 from peerflow.runs.recorded import model_of, options_of
 
 if TYPE_CHECKING:
@@ -35,11 +56,26 @@ if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
 
-_RANDOM = COMPARED[1:]
-_STATISTICS = ("mean", "lower", "upper", "paths", "noise_sd")
+_STATISTICS = ("mean", "lower", "upper", "paths", "noise_sd", "pair_mean")
 _NOISE: dict[str, Any] = {"color": BLACK, "linewidth": 0.9, "linestyle": (0, (1, 1.5)), "zorder": 5}
-_NOISE_KEY = line_key("The same, by linear noise", **_NOISE)
-_METHOD_KEYS = [ODE_KEY, *(line_key(METHOD_NAMES[method], color=COLOURS[method]) for method in _RANDOM)]
+_NOISE_KEY = line_key("The same band, by linear noise", **_NOISE)
+_SURVIVAL_WIDTHS = {"ssa": 3.2, "tau": 1.6, "abm": 1.6}
+"""The first line is the widest, so that it shows behind those that agree with it."""
+_OVER = {
+    "group_users_": ("time", "group"),
+    "users_": ("time",),
+    "total_": ("time", "compartment"),
+    "": ("time", "compartment", "group"),
+}
+_DIMENSIONS = {
+    **{prefix + name: over for prefix, over in _OVER.items() for name in ("noise_sd", "pair_mean", "mixed_mean")},
+    **{prefix + name: ("method", *over) for prefix, over in _OVER.items() for name in ("mean", "sd", "lower", "upper")},
+    **{prefix + "paths": ("method", "path", *over) for prefix, over in _OVER.items()},
+    "group_prevalence_*": ("method", "time", "group"),
+    "extinct": ("method", "time"),
+    "distance": ("method",),
+    "sampling_error": ("method",),
+}
 
 
 def _table(result: Dataset) -> TextTable:
@@ -48,7 +84,7 @@ def _table(result: Dataset) -> TextTable:
     rows = []
     if model.using:
         rows.append([f"Users ({' + '.join(model.using)})", *_spreads(last, "users_")])
-    for name in model.compartments:
+    for name in compartments_in(result):
         rows.append([name, *_spreads(last.sel(compartment=name), "total_" if model.groups else "")])
     notes = ["Counts are the mean ± the standard deviation over runs."]
     if model.using:
@@ -56,7 +92,8 @@ def _table(result: Dataset) -> TextTable:
         rows.append(["Runs extinct", *(_share_of(runs, share) for share in last["extinct"].values)])
         notes.append("A run is extinct when it has no users; the ± there is a standard error.")
     for label, name in (("Distance from ODE", "distance"), ("Sampling error", "sampling_error")):
-        rows.append([label, "", *(f"{rounded(100 * share, 2)}%" for share in result[name].values[1:])])
+        shares = zip(result["method"].values, result[name].values, strict=True)
+        rows.append([label, *("" if method == "ode" else f"{rounded(100 * share, 2)}%" for method, share in shares)])
     notes.append(
         "Distance is the root-mean-square gap between a method's mean and the ODE, over all times and compartments, "
         "as a share of the population. Chance alone gives a distance of about the sampling error."
@@ -90,86 +127,134 @@ def _csv(result: Dataset) -> Dataset:
 
 def _sections(result: Dataset) -> list[Section]:
     model = model_of(result)
-    totals = _statistics(result, "total_" if model.groups else "")
-    compartments = {name_of(model, name): totals.sel(compartment=name) for name in model.compartments}
-    drawing = network_panels(result)
+    compartments = _compartments(result)
+    sections = []
     if model.using:
-        survival = partial(_survival, extinct=result["extinct"])
-        sections = [
-            _side_by_side(users_label(model), _statistics(result, "users_")),
-            Section("Survival of drug use", [survival, *drawing], _METHOD_KEYS, height=3.4 if drawing else 2.2),
-            _overlays("Each compartment", compartments),
-        ]
+        users = _statistics(result, "users_")
+        sections.append(_overlays(result, users_label(model), "users", {"": users})._replace(of_everyone=True))
+        sections.append(_side_by_side(result, users_label(model), users)._replace(of_everyone=True))
     else:
-        sections = [_side_by_side(title, series) for title, series in compartments.items()]
-        if drawing:
-            sections.append(Section("Who knows whom", drawing, height=4))
-    if has_pairs(result):
-        sections.insert(1 if model.using else len(compartments), gap_section(result))
-    return sections + _by_group(result, model) if model.groups else sections
-
-
-def _by_group(result: Dataset, model: Model) -> list[Section]:
+        sections.append(_overlays(result, "Each compartment", "compartments", compartments))
+        sections += [_side_by_side(result, title, series) for title, series in compartments.items()]
+    if has_gap(result):
+        sections.append(gap_section(result))
     if model.using:
+        sections += [_survival_section(result), _overlays(result, "Each compartment", "compartments", compartments)]
+    sections += network_sections(result)
+    return sections + _by_group(result) if model.groups else sections
+
+
+def _compartments(result: Dataset) -> dict[str, Dataset]:
+    """The bands of some groups do not add up to that of their total."""
+    model = model_of(result)
+    if not has_everyone(result):
+        return dict(slots_of(_statistics(result, "")))
+    totals = _statistics(result, "total_" if model.groups else "")
+    return {name_of(model, name): totals.sel(compartment=name) for name in compartments_in(result)}
+
+
+def _by_group(result: Dataset) -> list[Section]:
+    model = model_of(result)
+    if "group_prevalence_mean" in result:
+        shares = _statistics(result, "group_prevalence_")
+        return [group_section(result, partial(_one_group, shares=shares), _overlay_keys(result, shares))]
+    if model.using:  # Older results have only the counts.
         shown = {users_label(model): _statistics(result, "group_users_")}
     else:
-        shown = {name_of(model, name): _statistics(result, "").sel(compartment=name) for name in model.compartments}
+        shown = {
+            name_of(model, name): _statistics(result, "").sel(compartment=name) for name in compartments_in(result)
+        }
     return [
-        _overlays(f"{title}, by group", {group: series.sel(group=group) for group in model.groups})
+        _overlays(result, f"{title}, by group", "groups", {name: series.sel(group=name) for name in groups_in(result)})
         for title, series in shown.items()
     ]
 
 
 def _statistics(result: Dataset, prefix: str) -> Dataset:
-    names = {prefix + name: name for name in (*_STATISTICS, *["pair_mean"] * has_pairs(result))}
+    wanted = (name for name in _STATISTICS if prefix + name in result and (name != "pair_mean" or has_pairs(result)))
+    names = {prefix + "mean": "mean"} | {prefix + name: name for name in wanted}
     return result[list(names)].rename_vars(names)
 
 
-def _side_by_side(title: str, series: Dataset) -> Section:
-    panels = [partial(_one_method, series=series, method=method) for method in _RANDOM]
-    legend = [ODE_KEY, MEAN_KEY, PATH_KEY, BAND_KEY]
-    if series["noise_sd"].notnull().all():
-        legend.append(_NOISE_KEY)
-    if "pair_mean" in series:
+def _random_methods(result: Dataset) -> list[str]:
+    return [str(method) for method in result["method"].values if method != "ode"]
+
+
+def _method_keys(result: Dataset) -> list[Key]:
+    keys = [line_key(METHOD_NAMES[method], color=COLOURS[method]) for method in _random_methods(result)]
+    return [ODE_KEY, *keys] if "ode" in result["method"] else keys
+
+
+def _overlay_keys(result: Dataset, series: Dataset) -> list[Key]:
+    keys = [key._replace(label=f"{key.label}, mean") if key != ODE_KEY else key for key in _method_keys(result)]
+    if _shows_pairs(series):
+        keys.append(PAIR_KEY)
+    return [*keys, spread_key(result)] if _random_methods(result) else keys
+
+
+def _shows_pairs(series: Dataset) -> bool:
+    return "pair_mean" in series and "abm" in series["method"]
+
+
+def _side_by_side(result: Dataset, title: str, series: Dataset) -> Section:
+    panels = [partial(_one_method, series=series, method=method) for method in _random_methods(result)]
+    legend = [MEAN_KEY, PATH_KEY, spread_key(result)]
+    if "ode" in series["method"]:
+        legend += [_NOISE_KEY, ODE_KEY] if series["noise_sd"].notnull().all() else [ODE_KEY]
+    if _shows_pairs(series):
         legend.append(PAIR_KEY)
-    return Section(title, panels, legend, same_scale=True)
+    return Section(f"{title}, by each method", panels, legend, "runs", same_scale=True, height=2.5, over_time=True)
 
 
-def _overlays(title: str, series: dict[str, Dataset]) -> Section:
-    panels = [partial(_all_methods, series=part, title=name) for name, part in series.items()]
-    pair_keys = [PAIR_KEY] if "pair_mean" in next(iter(series.values())) else []
-    return Section(title, panels, [*_METHOD_KEYS, *pair_keys, BAND_KEY], height=2.2)
+def _overlays(result: Dataset, title: str, name: str, series: dict[str, Dataset]) -> Section:
+    panels = [partial(_all_methods, series=part, title=label) for label, part in series.items()]
+    keys = _overlay_keys(result, next(iter(series.values())))
+    return small_multiples(Section(title, panels, keys, name, over_time=True))
 
 
 def _one_method(axes: Axes, series: Dataset, method: str) -> None:
     draw_band(axes, series.sel({"method": method}), COLOURS[method], with_paths=True)
-    path = series["mean"].sel({"method": "ode"})
-    axes.plot(series["time"], path, **ODE_LINE)
-    for side in (-BAND_REACH, BAND_REACH):  # Near a saddle the approximation runs wild, and must not set the scale.
-        edge = path + side * series["noise_sd"]
-        axes.plot(series["time"], edge.where((edge >= 0) & (edge <= 1.5 * series["upper"].max())), **_NOISE)
+    if "ode" in series["method"]:
+        path = series["mean"].sel({"method": "ode"})
+        draw_curve(axes, path, **ODE_LINE)
+        for side in (-BAND_REACH, BAND_REACH):  # Near a saddle the approximation runs wild, and must not set the scale.
+            edge = path + side * series["noise_sd"]
+            axes.plot(series["time"], edge.where((edge >= 0) & (edge <= 1.5 * series["upper"].max())), **_NOISE)
     if method == "abm" and "pair_mean" in series:
-        axes.plot(series["time"], series["pair_mean"], **PAIR_LINE)
+        draw_curve(axes, series["pair_mean"], **PAIR_LINE)
     label_time(axes, series["time"], METHOD_NAMES[method], "People")
 
 
 def _all_methods(axes: Axes, series: Dataset, title: str) -> None:
-    for method in _RANDOM:
+    for method in _random_methods(series):
         draw_band(axes, series.sel({"method": method}), COLOURS[method], with_paths=False)
-    axes.plot(series["time"], series["mean"].sel({"method": "ode"}), **ODE_LINE)
-    if "pair_mean" in series:
-        axes.plot(series["time"], series["pair_mean"], **PAIR_LINE)
+    if "ode" in series["method"]:
+        draw_curve(axes, series["mean"].sel({"method": "ode"}), **ODE_LINE)
+    if _shows_pairs(series):
+        draw_curve(axes, series["pair_mean"], **PAIR_LINE)
     label_time(axes, series["time"], title, "People")
 
 
+def _one_group(axes: Axes, group: str, shares: Dataset) -> None:
+    _all_methods(axes, shares.sel(group=group), group)
+
+
+def _survival_section(result: Dataset) -> Section:
+    panels = [partial(_survival, extinct=result["extinct"])] if _random_methods(result) else []
+    if panels and not result["extinct"].any():
+        return never_ended(result, "survival", " of any method")
+    return Section(SURVIVAL, panels, _method_keys(result), "survival", over_time=True, of_everyone=True)
+
+
 def _survival(axes: Axes, extinct: DataArray) -> None:
-    # The first line is the widest, so that it shows behind those that agree with it.
-    for method, width in zip(_RANDOM, (3.2, 1.6, 1.6), strict=True):
-        axes.plot(extinct["time"], 1 - extinct.sel({"method": method}), color=COLOURS[method], linewidth=width)
-    axes.plot(extinct["time"], 1 - extinct.sel({"method": "ode"}), **ODE_LINE)
+    for method in extinct["method"].values:
+        style = ODE_LINE if method == "ode" else {"color": COLOURS[method], "linewidth": _SURVIVAL_WIDTHS[method]}
+        draw_curve(axes, 1 - extinct.sel({"method": method}), **style)
     axes.set_ylim(-0.02, 1.04)
     show_percent(axes.yaxis)
-    label_time(axes, extinct["time"], "Runs in which anyone uses" if extinct.any() else "No run dies out", "")
+    label_time(axes, extinct["time"], "", "Runs in which anyone uses")
 
 
-KIND = Kind(function=compare, table=_table, sections=_sections, caption=caption_with_network, csv=_csv)
+KIND = Kind(
+    function=compare, table=_table, sections=_sections, dimensions=_DIMENSIONS, caption=caption_with_network, csv=_csv
+)

@@ -6,11 +6,31 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from peerflow.analysis.control.optimal_control import control
-from peerflow.report.figures.marks import BLUE, GREY, ODE_LINE, label_time, over_groups, show_percent
+from peerflow.report.cut_results import Dimensions, compartments_in, has_everyone, of_compartments
+from peerflow.report.figures.by_group import (
+    group_prevalence,
+    group_section,
+    has_group_prevalence,
+    small_multiples,
+)
+from peerflow.report.figures.marks import (
+    BLUE,
+    GREY,
+    ODE_LINE,
+    draw_curve,
+    label_time,
+    over_groups,
+    show_percent,
+)
+from peerflow.report.figures.run_curves import defined_unit
 from peerflow.report.figures.section import Panel, Section, line_key
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.text_table import TextTable
-from peerflow.report.wording import name_of, rounded
+from peerflow.report.wording import (
+    count_unit,
+    name_of,
+    rounded,
+)
 from peerflow.runs.declarations import Flag
 from peerflow.runs.recorded import model_of, options_of
 
@@ -26,8 +46,8 @@ def _table(result: Dataset) -> TextTable:
         ["Cost at the model's own values", rounded(float(result["baseline_cost"]), 6)],
     ]
     for name in options["controls"]:
-        held = result[name][:-1]
-        course = ", ".join(f"{float(value):.3g}" for value in (held[0], held.mean(), held[-1]))
+        held = result[name][: max(result.sizes["time"] - 1, 1)]
+        course = ", ".join(f"{float(value):.3g}" for value in (held[0].mean(), held.mean(), held[-1].mean()))
         rows.append([f"{name}: first, mean, last", course])
     notes = [f"The cost is the integral of {options['cost']}."]
     if "efficacy" in result:
@@ -43,44 +63,72 @@ def _csv(result: Dataset) -> Dataset:
 
 def _sections(result: Dataset) -> list[Section]:
     model = model_of(result)
+    options = options_of(result)
     controls: list[Panel] = [
         partial(_course, values=result[name], bounds=bounds, title=name_of(model, name))
-        for name, bounds in options_of(result)["controls"].items()
+        for name, bounds in options["controls"].items()
     ]
-    if "efficacy" in result:
+    if "efficacy" in result and has_everyone(result):
         controls.append(partial(_efficacy, efficacy=result["efficacy"]))
-    paths = [partial(_compartment, result=result, name=name, title=name_of(model, name)) for name in model.compartments]
     optimal = line_key("Optimal" if result["converged"] else "Best so far: not converged", color=BLUE)
-    return [
-        Section("Controls", controls, [optimal, line_key("Bounds", color=GREY, linestyle=":")]),
-        Section("Each compartment", paths, [optimal, line_key("With the model's own values", **ODE_LINE)]),
+    control_keys = [optimal, line_key("Bounds", color=GREY, linestyle=":")]
+    keys = [optimal, line_key("With the model's own values", **ODE_LINE)]
+    paths = [partial(_compartment, result=result, name=name) for name in compartments_in(result) if name in result]
+    sections = [
+        Section(f"The controls that make the integral of {options['cost']} least", controls, control_keys, "controls"),
+        small_multiples(Section("Each compartment", paths, keys, "compartments")),
     ]
+    if has_group_prevalence(result):
+        best = group_prevalence(result, result.__getitem__)
+        baseline = group_prevalence(result, lambda name: result["baseline"].sel(compartment=name, drop=True))
+        sections.append(group_section(result, partial(_one_group, best=best, baseline=baseline), keys))
+    return sections
 
 
 def _course(axes: Axes, values: DataArray, bounds: list[float], title: str) -> None:
+    if "group" not in values.dims:
+        draw_curve(axes, values, color=BLUE, linewidth=1.8, drawstyle="steps-post")
+    for group in values["group"].values if "group" in values.dims else ():
+        own = values.sel(group=group)
+        draw_curve(axes, own, color=BLUE, linewidth=1.2, drawstyle="steps-post")
+        highest = own.isel(time=int(own.values.argmax()))
+        axes.annotate(f" {group}", (highest["time"].item(), highest.item()), va="bottom", fontsize=7.5)
     for bound in bounds:
         axes.axhline(bound, color=GREY, linewidth=0.8, linestyle=":")
-    axes.step(values["time"], values, where="post", color=BLUE, linewidth=1.8)
-    label_time(axes, values["time"], title, values.attrs.get("units", ""))
+    label_time(axes, values["time"], title, defined_unit(values))
 
 
 def _efficacy(axes: Axes, efficacy: DataArray) -> None:
-    axes.plot(efficacy["time"], efficacy, color=BLUE, linewidth=1.8)
+    draw_curve(axes, efficacy, color=BLUE, linewidth=1.8)
     show_percent(axes.yaxis)
     label_time(axes, efficacy["time"], "Efficacy", "Fall in users since the start")
 
 
-def _compartment(axes: Axes, result: Dataset, name: str, title: str) -> None:
-    time = result["time"]
-    axes.plot(time, over_groups(result[name]), color=BLUE)
-    axes.plot(time, over_groups(result["baseline"].sel(compartment=name)), **ODE_LINE)
-    label_time(axes, time, title, result[name].attrs.get("units", ""))
+def _compartment(axes: Axes, result: Dataset, name: str) -> None:
+    draw_curve(axes, over_groups(result[name]), color=BLUE)
+    draw_curve(axes, over_groups(result["baseline"].sel(compartment=name)), **ODE_LINE)
+    label_time(axes, result["time"], name_of(model_of(result), name), count_unit(result, name))
+
+
+def _one_group(axes: Axes, group: str, best: DataArray, baseline: DataArray) -> None:
+    draw_curve(axes, best.sel(group=group), color=BLUE)
+    draw_curve(axes, baseline.sel(group=group), **ODE_LINE)
+    label_time(axes, best["time"], group, "")
+
+
+def _dimensions(result: Dataset) -> Dimensions:
+    return {
+        **dict.fromkeys([*options_of(result)["controls"], "efficacy"], ("time",)),
+        **dict.fromkeys(("baseline", "adjoint"), ("time", "compartment", "group")),
+        **of_compartments(result, "time", "group"),
+    }
 
 
 KIND = Kind(
     function=control,
     table=_table,
     sections=_sections,
+    dimensions=_dimensions,
     csv=_csv,
     varied="controls",
     flags={

@@ -9,11 +9,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from peerflow.bridges.convergence import converge
-from peerflow.report.figures.marks import COLOURS, ODE_LINE
+from peerflow.report.figures.marks import (
+    COLOURS,
+    GREY,
+    ODE_LINE,
+)
 from peerflow.report.figures.section import Section, line_key
 from peerflow.report.kind import Kind
 from peerflow.report.text_table import TextTable
-from peerflow.report.wording import METHOD_NAMES, caption_with_network, rounded
+from peerflow.report.wording import (
+    METHOD_NAMES,
+    caption_with_network,
+    rounded,
+)
 from peerflow.runs.declarations import Flag
 from peerflow.runs.recorded import options_of
 
@@ -54,8 +62,10 @@ def _sections(result: Dataset) -> list[Section]:
         line_key(f"{METHOD_NAMES[method]}, slope {slope:.2f}", color=COLOURS[method], marker="o")
         for method, slope in zip(result["method"].values, result["slope"].values, strict=True)
     ]
-    legend.append(line_key("Tolerance", **ODE_LINE))
-    return [Section("Error against population", [partial(_errors, result=result)], legend, height=3.6)]
+    legend += [line_key("Tolerance", **ODE_LINE), line_key("± 1 standard error", color=GREY, marker="|", linestyle="")]
+    return [
+        Section("How far one run strays from the ODE", [partial(_errors, result=result)], legend, "error", height=3.6)
+    ]
 
 
 def _errors(axes: Axes, result: Dataset) -> None:
@@ -70,7 +80,13 @@ def _errors(axes: Axes, result: Dataset) -> None:
         axes.errorbar(sizes * shift, errors, own["standard_error"], fmt="o", color=COLOURS[method], markersize=4)
         axes.plot(sizes, fitted, color=COLOURS[method], lw=1)
     axes.axhline(options_of(result)["tolerance"], **ODE_LINE)
-    axes.set(xscale="log", yscale="log", xlabel="People", ylabel="Gap between one run and the ODE", xmargin=0.04)
+    axes.set(
+        xscale="log",
+        yscale="log",
+        xlabel="Population (people)",
+        ylabel="Root-mean-square gap,\nas a share of the population",
+        xmargin=0.04,
+    )
     axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
@@ -82,6 +98,7 @@ KIND = Kind(
     function=converge,
     table=_table,
     sections=_sections,
+    dimensions={"*slope*": ("method",), "people_needed": ("method",), "*error": ("method", "population")},
     caption=caption_with_network,
     flags={
         "populations": Flag("The sizes.", "numbers", metavar="N,N,...", shown_default="300 to 30,000"),

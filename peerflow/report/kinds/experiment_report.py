@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import textwrap
 import tomllib
 from collections.abc import Iterator
 from functools import partial
@@ -12,46 +11,72 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.analysis.experiments.experiment import experiment
+from peerflow.analysis.experiments.design import NONE
+from peerflow.analysis.experiments.experiment import FACTORS, experiment
 from peerflow.formats.model_file import Model
+from peerflow.report.changes import changes_in_experiment
+from peerflow.report.cut_results import has_everyone
+from peerflow.report.figures.by_group import (
+    group_section,
+)
+from peerflow.report.figures.endings import HAS_ENDED, never_ended, unended_keys
 from peerflow.report.figures.marks import (
-    BLACK,
     DASHES,
     GREY,
-    PALETTE,
-    colours_after_baseline,
-    draw_estimate,
+    arm_colours,
+    draw_arms,
+    draw_curve,
+    error_bar_key,
+    error_key,
     label_time,
+    show_percent,
 )
-from peerflow.report.figures.section import Section, line_key
+from peerflow.report.figures.section import Key, Section, line_key
 from peerflow.report.kind import Kind, without_draws
-from peerflow.report.text_table import INTERVALS, TextTable
-from peerflow.report.wording import caption
+from peerflow.report.text_table import INDENT, INTERVALS, TextTable
+from peerflow.report.wording import (
+    caption,
+    users_label,
+)
 from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import options_of, recorded_network
+from peerflow.runs.recorded import end_of, model_of, options_of, recorded_network
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
 
 _OUTCOME_NAMES = {
-    "mean_prevalence": "Mean prevalence over time",
-    "prevalence": "Prevalence at the end",
-    "recruited": "Times that somebody was recruited",
-    "extinct": "Chance that use has ended",
+    "mean_prevalence": "Mean prevalence to time {end:g}",
+    "prevalence": "Prevalence at time {last:g}",
+    "recruited": "Times recruited, to time {end:g}",
+    "extinct": "Chance that use has ended by time {last:g}",
 }
 _FACTORS = ("network", "influence", "start")
-_PALETTE = [*PALETTE[:-1], "#6a51a3", "#8c510a"]
 _MIXED: dict[str, Any] = {"color": GREY, "linewidth": 1.2, "linestyle": DASHES}
-_INDENT = "\u2003"
+_DIMENSIONS = {
+    "people": ("network",),
+    "group_prevalence*": (*FACTORS, "time", "group"),
+    "group_*": (*FACTORS, "group"),
+    "prevalence_well_mixed*": (*_FACTORS, "time"),
+    "extinct_well_mixed*": (*_FACTORS, "time"),
+    "mean_prevalence_well_mixed*": _FACTORS,
+    "recruited_well_mixed*": _FACTORS,
+    "prevalence*": (*FACTORS, "time"),
+    "extinct*": (*FACTORS, "time"),
+    "*": FACTORS,
+}
 
 
 def _cases(result: Dataset) -> Iterator[tuple[str, Dataset]]:
     """Yield the name and the part for each network, influence matrix and start."""
     for levels in product(*(result[factor].values for factor in _FACTORS)):
         chosen = dict(zip(_FACTORS, levels, strict=True))
-        named = [level for factor, level in chosen.items() if factor == "network" or result.sizes[factor] > 1]
+        named = [level for factor, level in chosen.items() if factor == "network" or level != "model"]
         yield ", ".join(named), result.sel(chosen)
+
+
+def _outcome_name(result: Dataset) -> str:
+    return _OUTCOME_NAMES[options_of(result)["outcome"]].format(end=end_of(result), last=float(result["time"][-1]))
 
 
 def _table(result: Dataset) -> TextTable:
@@ -78,8 +103,8 @@ def _table(result: Dataset) -> TextTable:
         rows.append([f"{name} ({int(case['people']):,} people)", "", "", "", ""])
         for index in np.argsort(case["rank"].values, kind="stable"):
             arm = case.isel(intervention=index)
-            is_baseline = index == 0
-            label = f"{_INDENT}{int(arm['rank'])}. {arm['intervention'].item()}"
+            is_baseline = arm["intervention"].item() == NONE
+            label = f"{INDENT}{int(arm['rank'])}. {arm['intervention'].item()}"
             reached = "" if is_baseline else f"{float(arm['reached']):,.1f}"
             difference = "" if is_baseline else cell(arm, "_difference", "+")
             rows.append([label, reached, cell(arm, ""), difference, cell(arm, "_from_well_mixed", "+")])
@@ -88,11 +113,10 @@ def _table(result: Dataset) -> TextTable:
             for group in result["group"].values if f"group_{outcome}" in result else ():
                 part = arm.sel(group=group)
                 difference = "" if is_baseline else cell(part, "_difference", "+", "group_")
-                rows.append([f"{2 * _INDENT}{group}", "", cell(part, "", prefix="group_"), difference, ""])
-        rows.append([f"{_INDENT}Well mixed", "", cell(case, "_well_mixed"), "", ""])
-    heading = f"{_OUTCOME_NAMES[outcome]} (%)" if is_share else _OUTCOME_NAMES[outcome]
-    end = float(result["time"][-1])
-    note = f"Runs end at time {end:g}. The well-mixed model has the same people and no intervention."
+                rows.append([f"{2 * INDENT}{group}", "", cell(part, "", prefix="group_"), difference, ""])
+        rows.append([f"{INDENT}Well mixed", "", cell(case, "_well_mixed"), "", ""])
+    heading = f"{_outcome_name(result)} (%)" if is_share else _outcome_name(result)
+    note = f"Runs end at time {end_of(result):g}. The well-mixed model has the same people and no intervention."
     header = ["", "Reached", heading, "Against none", "Against well mixed", *["Best in"] * is_drawn]
     note += " The last column is the share of runs in which each did best." * is_drawn
     return TextTable(header, [row + [""] * (len(header) - len(row)) for row in rows], [note, INTERVALS])
@@ -115,64 +139,73 @@ def _csv(result: Dataset) -> Dataset:
     return last[["rank", *(name for name in last if name != "rank")]]
 
 
+def _tidy(result: Dataset) -> Dataset:
+    """A result that was cut down to some groups gives their own measures."""
+    if has_everyone(result):
+        return _csv(result)
+    return result[[name for name in result if str(name).startswith("group_")]].isel(time=-1, drop=True)
+
+
 def _sections(result: Dataset) -> list[Section]:
-    outcome = options_of(result)["outcome"]
     cases = list(_cases(result))
-    colours = colours_after_baseline(list(result["intervention"].values), _PALETTE)
-    mixed = line_key("well mixed, without intervention", **_MIXED)
-    legend = [*(line_key(name, color=colour) for name, colour in colours.items()), mixed]
+    users = users_label(model_of(result))
+    colours = arm_colours(result)
+    keys = [line_key("no intervention" if name == NONE else name, color=colour) for name, colour in colours.items()]
+    mixed = line_key("well mixed, no intervention", **_MIXED)
+    sections = [_rank_section(result, [mixed, error_bar_key(result)])]
+    for measure, heading, unit in (
+        ("prevalence", f"Prevalence: {users}", "Share of the living"),
+        ("extinct", HAS_ENDED, "Chance"),
+    ):
+        panels = [partial(_curves, case=case, title=title, measure=measure, unit=unit) for title, case in cases]
+        legend = [*keys, mixed, error_key(result), *(unended_keys(result) if measure == "extinct" else [])]
+        sections.append(
+            Section(heading, panels, legend, measure, same_scale=True, across=4, over_time=True, of_everyone=True)
+        )
+    if not result["extinct"].any() and not result["extinct_well_mixed"].any():
+        sections[-1] = never_ended(result, "extinct", " of any arm")
+    for title, case in cases if "group_prevalence" in result else ():
+        panel = partial(_one_group, case=case)
+        sections.append(group_section(result, panel, [*keys, error_key(result)], f" ({title})"))
+    return sections
+
+
+def _rank_section(result: Dataset, legend: list[Key]) -> Section:
+    outcome = options_of(result)["outcome"]
     last = result.isel(time=-1)
     ends = np.concatenate([last[outcome + ending].values.ravel() for ending in ("_lower", "_upper", "_well_mixed")])
     margin = 0.06 * (ends.max() - ends.min() or 1)
     limits = (ends.min() - margin, ends.max() + margin)
-    ranks = [
-        partial(_ranks, case=case, title=title, outcome=outcome, colours=colours, limits=limits)
-        for title, case in cases
-    ]
-    height = 0.9 + 0.27 * len(colours)
-    sections = [Section(f"{_OUTCOME_NAMES[outcome]}, best first", ranks, [mixed], height=height, across=3)]
-    for measure, heading in (("prevalence", "Prevalence of use"), ("extinct", _OUTCOME_NAMES["extinct"])):
-        if result[measure].any():
-            panels = [
-                partial(_curves, case=case, title=title, measure=measure, colours=colours) for title, case in cases
-            ]
-            sections.append(Section(heading, panels, legend, same_scale=True, across=4))
-    for title, case in cases if "group_prevalence" in result else ():
-        panels = [
-            partial(_curves, case=case.sel(group=group), title=group, measure="group_prevalence", colours=colours)
-            for group in result["group"].values
-        ]
-        sections.append(Section(f"Prevalence in each group: {title}", panels, legend[:-1], same_scale=True, height=2.2))
-    return sections
+    panels = [partial(_ranks, case=case, title=title, limits=limits) for title, case in _cases(result)]
+    height = 1.1 + 0.27 * result.sizes["intervention"]
+    return Section("The interventions, best first", panels, legend, "ranks", height=height, across=3, of_everyone=True)
 
 
-def _ranks(
-    axes: Axes, case: Dataset, title: str, outcome: str, colours: dict[str, str], limits: tuple[float, float]
-) -> None:
-    last = case.isel(time=-1, intervention=np.argsort(case["rank"].values, kind="stable"))
-    names = last["intervention"].values
-    rows = range(len(names))
-    inks = [colours[name] for name in names]
+def _ranks(axes: Axes, case: Dataset, title: str, limits: tuple[float, float]) -> None:
+    outcome = options_of(case)["outcome"]
+    last = case.isel(time=-1)
+    last = last.sortby(-last[outcome] if outcome == "extinct" else last[outcome])
+    colours = arm_colours(last)
+    rows = range(len(colours))
     axes.axvline(float(last[f"{outcome}_well_mixed"]), **_MIXED)
-    axes.hlines(rows, last[f"{outcome}_lower"], last[f"{outcome}_upper"], inks)
-    axes.scatter(last[outcome], rows, c=inks, s=22, zorder=3)
-    axes.set_yticks(rows, names)
-    axes.set(title=textwrap.fill(title, 36), ylim=(len(names) - 0.5, -0.5), xlim=limits)
+    axes.hlines(rows, last[f"{outcome}_lower"], last[f"{outcome}_upper"], list(colours.values()))
+    axes.scatter(last[outcome], rows, color=list(colours.values()), s=22, zorder=3)
+    axes.set_yticks(rows, ["no intervention" if name == NONE else name for name in colours])
+    axes.set(title=title, ylim=(len(rows) - 0.5, -0.5), xlim=limits, xlabel=_outcome_name(case))
     if outcome != "recruited":
-        axes.xaxis.set_major_formatter(_percent)
+        show_percent(axes.xaxis)
 
 
-def _percent(share: float, _: object) -> str:
-    return f"{round(100 * share, 9):g}%"
-
-
-def _curves(axes: Axes, case: Dataset, title: str, measure: str, colours: dict[str, str]) -> None:
-    for name, colour in colours.items():
-        draw_estimate(axes, case.sel(intervention=name), measure, colour, width=1.4, in_front=colour == BLACK)
+def _curves(axes: Axes, case: Dataset, title: str, measure: str, unit: str) -> None:
+    draw_arms(axes, case, measure, arm_colours(case))
     if f"{measure}_well_mixed" in case:
-        axes.plot(case["time"], case[f"{measure}_well_mixed"], **_MIXED)
-    axes.yaxis.set_major_formatter(_percent)
-    label_time(axes, case["time"], title, "")
+        draw_curve(axes, case[f"{measure}_well_mixed"], **_MIXED)
+    show_percent(axes.yaxis)
+    label_time(axes, case["time"], title, unit)
+
+
+def _one_group(axes: Axes, group: str, case: Dataset) -> None:
+    _curves(axes, case.sel(group=group), group, "group_prevalence", "")
 
 
 def _arguments(result: Dataset) -> dict[str, Any]:
@@ -193,8 +226,11 @@ KIND = Kind(
     function=experiment,
     table=_table,
     sections=_sections,
+    dimensions=_DIMENSIONS,
     caption=_caption,
+    changes=changes_in_experiment,
     csv=_csv,
+    tidy=_tidy,
     arguments=_arguments,
     flags={"plan": Flag("A TOML file that names the model, networks and interventions.", positional=True)},
 )

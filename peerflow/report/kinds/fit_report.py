@@ -11,12 +11,23 @@ from peerflow.analysis.inference.fits.fit import fit
 from peerflow.formats.model_file import load
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
-from peerflow.report.figures.marks import BLUE, GREY, OBSERVED, ORANGE, label_time
-from peerflow.report.figures.observed_series import filter_sections
+from peerflow.report.figures.marks import (
+    BLUE,
+    GREY,
+    OBSERVED,
+    ORANGE,
+    draw_curve,
+    show_whole_ticks,
+    time_label,
+)
+from peerflow.report.figures.observed_series import OF_OBSERVATIONS, filter_sections, observed_label
 from peerflow.report.figures.section import Section, line_key, patch_key
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.text_table import INTERVALS, TextTable, with_limits
-from peerflow.report.wording import rounded
+from peerflow.report.wording import (
+    rounded,
+    tidied,
+)
 from peerflow.runs.declarations import Flag
 from peerflow.runs.recorded import options_of, recorded_arguments
 
@@ -25,7 +36,14 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 
-_LONGEST_AXIS_LABEL = 31
+_DIMENSIONS = {
+    **dict.fromkeys(("estimate*", "lowest", "highest", "at_bound", "identifiable"), ("name",)),
+    **OF_OBSERVATIONS,
+    "start_loss": ("start",),
+    "rmse": ("series",),
+    "curve": ("series", "time"),
+    "filtered": ("time", "compartment", "group"),
+}
 
 
 def _table(result: Dataset) -> TextTable:
@@ -67,17 +85,22 @@ def _sections(result: Dataset) -> list[Section]:
     curve_keys = [line_key("Observed", **OBSERVED), line_key("Fitted", color=BLUE, linewidth=2)]
     value_keys = [
         line_key("Identifiable", color=BLUE, marker="o", linestyle=""),
-        line_key("Not identifiable", color=ORANGE, marker="o", linestyle=""),
     ]
+    if not result["identifiable"].all():
+        value_keys.append(line_key("Not identifiable", color=ORANGE, marker="o", linestyle=""))
     if result["estimate_lower"].notnull().any():
-        value_keys.append(patch_key("95% interval", color=GREY, alpha=0.35))
-    height = 0.7 + 0.2 * result.sizes["name"]
+        value_keys.append(patch_key("95% confidence interval: doubt about the value", color=GREY, alpha=0.35))
+    height = 0.9 + 0.26 * result.sizes["name"]
     bounds = Section(
-        "The fitted values, within their bounds", [partial(_values, result=result)], value_keys, height=height
+        "The fitted values, within their bounds",
+        [partial(_values, result=result)],
+        value_keys,
+        "estimates",
+        height=height,
     )
     if "log_likelihood" in result:
         return [*filter_sections(result, expected="fitted"), bounds]
-    return [Section("The fit", curves, curve_keys), bounds]
+    return [Section("The fit", curves, curve_keys, "observations", across=3, over_time=True), bounds]
 
 
 def _series(axes: Axes, result: Dataset, name: str) -> None:
@@ -86,12 +109,13 @@ def _series(axes: Axes, result: Dataset, name: str) -> None:
     if part["t_end"].notnull().any():
         axes.hlines(part["fitted"], part["t_start"], part["t_end"], color=BLUE, linewidth=2)
     else:
-        axes.plot(result["time"], result["curve"].sel(series=name), color=BLUE, linewidth=2)
+        draw_curve(axes, result["curve"].sel(series=name), color=BLUE, linewidth=2)
     axes.plot(midpoints.values, part["observed"], **OBSERVED)
     axes.margins(x=0.02)
-    label_time(axes, result["time"], name, "")
-    expression = options_of(result)["observe"][name]
-    axes.set_ylabel(expression if len(expression) <= _LONGEST_AXIS_LABEL else "")
+    axes.set(title=tidied(name, 40), xlabel=time_label(result["time"]))
+    if (midpoints % 1 == 0).all():
+        show_whole_ticks(axes.xaxis, most=6, least=1, steps=[1, 2, 5, 10])
+    axes.set_ylabel(observed_label(result, name))
 
 
 def _values(axes: Axes, result: Dataset) -> None:
@@ -102,7 +126,9 @@ def _values(axes: Axes, result: Dataset) -> None:
         colour = BLUE if fitted["identifiable"] else ORANGE
         axes.plot([lower, upper], [row, row], color=colour, alpha=0.35, linewidth=6, solid_capstyle="butt")
         axes.plot(middle, row, "o", color=colour, markersize=5, clip_on=False)
-        labels.append(f"{name} = {float(fitted['estimate']):.3g}")
+        labels.append(f"{name} = {with_limits(fitted, 'estimate')}")
+        for place, bound, side in ((0, "lowest", "left"), (1, "highest", "right")):
+            axes.text(place, row - 0.2, f" {float(fitted[bound]):.3g} ", ha=side, fontsize=7.5, color=GREY)
     axes.set_yticks(range(len(labels)), labels)
     axes.set_xticks([0, 1], ["Lower bound", "Upper bound"])
     axes.set(xlim=(0, 1), ylim=(len(labels) - 0.4, -0.6), xlabel="On a log scale, where the bounds have one sign")
@@ -127,6 +153,7 @@ KIND = Kind(
     function=fit,
     table=_table,
     sections=_sections,
+    dimensions=_DIMENSIONS,
     csv=_csv,
     other_files={".toml": _fitted_model},
     arguments=_arguments,
@@ -155,7 +182,9 @@ KIND = Kind(
         "intervals": Flag("profile, bootstrap or none. By default, what suits the loss."),
         "resamples": Flag("For bootstrap.", int, shown_default="200"),
         "out": Flag(
-            "A .toml file for the fitted model; .csv, .nc, .png, .svg, .html or -. Repeatable.", "texts", metavar="FILE"
+            "A .toml file for the fitted model; .csv, .nc, .png, .svg, .pdf, .html or -. Repeatable.",
+            "texts",
+            metavar="FILE",
         ),
     },
 )

@@ -5,27 +5,39 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from peerflow.analysis.experiments.variants import BASELINE
 from peerflow.analysis.inference.posteriors.forecast import ForecastOptions, forecast
 from peerflow.analysis.inference.posteriors.recorded_posterior import posterior_in
 from peerflow.analysis.intervals import middle_of, with_interval
+from peerflow.report.changes import changes_in_scenarios
+from peerflow.report.cut_results import Dimensions, compartments_in, has_everyone, of_the_model
+from peerflow.report.figures.by_group import (
+    group_prevalence,
+    group_section,
+    has_group_prevalence,
+    small_multiples,
+)
+from peerflow.report.figures.endings import endings_section
 from peerflow.report.figures.marks import (
     BLACK,
-    GREY,
-    colours_after_baseline,
-    draw_estimate,
+    SHADE,
+    arm_colours,
+    draw_curve,
+    error_key,
     label_time,
     over_groups,
-    show_percent,
 )
-from peerflow.report.figures.observed_series import predictive_section
+from peerflow.report.figures.observed_series import OF_OBSERVATIONS, predictive_section
 from peerflow.report.figures.section import Section, line_key, patch_key
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.kinds.scenarios_report import recorded_variants
 from peerflow.report.text_table import TextTable, at_the_end, with_limits
-from peerflow.report.wording import name_of, rounded
+from peerflow.report.wording import (
+    caption_of_runs,
+    name_of,
+    rounded,
+    users_label,
+)
 from peerflow.runs.declarations import Flag
 from peerflow.runs.options import picked
 from peerflow.runs.recorded import model_of, options_of
@@ -52,64 +64,74 @@ def _table(result: Dataset) -> TextTable:
         if measure in result:
             names = [measure, f"{measure}_lower", f"{measure}_upper"]
             rows.append([label, *(with_limits(100 * arm[names], measure) for arm in arms.values())])
-    for name in model.compartments:
+    for name in compartments_in(result):
         bands = (middle_of(over_groups(arm[name]).values) for arm in arms.values())
         rows.append(
             [name_of(model, name), *(f"{rounded(mean, 3)} ({low:,.0f} to {high:,.0f})" for mean, low, high in bands)]
         )
     notes = ["A count has its mean, and in brackets the middle 95% of runs. A chance has its 95% confidence interval."]
-    return TextTable([at_the_end(result), *(arms if len(arms) > 1 else ["Forecast"])], rows, notes)
+    return TextTable([at_the_end(result), *(arms if "scenario" in result.dims else ["Forecast"])], rows, notes)
 
 
 def _sections(result: Dataset) -> list[Section]:
     model = model_of(result)
-    arms = _arms(result)
-    colours = colours_after_baseline(list(arms))
-    keys = [line_key(name, color=colour) for name, colour in colours.items()] if len(arms) > 1 else []
-    band = partial(patch_key, color=GREY, alpha=0.2, linewidth=0)
-    heading = "The observations, running on into the forecast" + (" of the baseline" if keys else "")
-    sections = [predictive_section(result, heading)]
+    arms = result if "scenario" in result.dims else result.expand_dims(scenario=[BASELINE]).assign_attrs(variants="{}")
+    colours = arm_colours(arms)
+    keys = [line_key(name, color=colour) for name, colour in colours.items()] if "scenario" in result.dims else []
+    means = [key._replace(label=f"{key.label}, mean") for key in keys] or [line_key("Mean", color=BLACK)]
+    spread = [*means, patch_key("Middle 95% of runs: chance, and doubt about the rates", **SHADE)]
+    bands = partial(_bands, colours=colours)
+    names = compartments_in(result)
+    sections = []
+    if model.using and {*model.using} <= {*names}:
+        users = over_groups(arms[list(model.using)].to_dataarray().sum("variable"))
+        panels = [partial(bands, runs=users, title="")]
+        sections.append(Section(f"The forecast: {users_label(model)}", panels, spread, "users", over_time=True))
+    heading = "The observations, running on into the forecast" + (
+        " of the baseline" if "variants" in result.attrs else ""
+    )
+    sections.append(predictive_section(result, heading))
     if "extinct" in result:
-        measures = [name for name in ("extinct", "extinct_difference") if name in result]
-        panels = [partial(_chance, arms=arms, measure=measure, colours=colours) for measure in measures]
-        sections.append(Section("The chance that use has ended", panels, [*keys, band("95% confidence interval")]))
-    compartments = [
-        partial(
-            _compartment,
-            counts={key: arm[name] for key, arm in arms.items()},
-            title=name_of(model, name),
-            colours=colours,
-        )
-        for name in model.compartments
-    ]
-    legend = [*(keys or [line_key("Mean", color=BLACK)]), band("Middle 95% of runs")]
-    return [*sections, Section("Each compartment", compartments, legend, height=2.3)]
+        ending = endings_section(arms if result["extinct"].any() else result, [*keys, error_key(result)])
+        sections.append(ending)
+    panels = [partial(bands, runs=over_groups(arms[name]), title=name_of(model, name)) for name in names]
+    sections.append(small_multiples(Section("Each compartment", panels, spread, "compartments", over_time=True)))
+    if has_group_prevalence(result):
+        shares = group_prevalence(result, arms.__getitem__)
+        sections.append(group_section(result, lambda axes, name: bands(axes, shares.sel(group=name), name), spread))
+    return sections
 
 
-def _chance(axes: Axes, arms: dict[str, Dataset], measure: str, colours: dict[str, str]) -> None:
-    for name, arm in arms.items():
-        draw_estimate(axes, arm, measure, colours[name], width=1.5, in_front=name == BASELINE)
-    is_difference = measure.endswith("_difference")
-    show_percent(axes.yaxis, " points" if is_difference else "%")
-    label_time(axes, arm["time"], "Difference from the baseline" if is_difference else "By each time", "")
-
-
-def _compartment(axes: Axes, counts: dict[str, DataArray], title: str, colours: dict[str, str]) -> None:
-    for name, runs in counts.items():
-        mean, lower, upper = middle_of(np.asarray(over_groups(runs).transpose("run", "time")))
-        axes.fill_between(runs["time"], lower, upper, color=colours[name], alpha=0.13, linewidth=0)
-        axes.plot(runs["time"], mean, color=colours[name], linewidth=1.5)
-    label_time(axes, runs["time"], title, "people")
+def _bands(axes: Axes, runs: DataArray, title: str, colours: dict[str, Any]) -> None:
+    for name, colour in colours.items():
+        own = runs.sel(scenario=name).transpose("run", "time")
+        mean, *limits = (own.isel(run=0).copy(data=values) for values in middle_of(own.values))
+        draw_curve(axes, mean, limits, color=colour, linewidth=1.5)
+    label_time(axes, runs["time"], title, "People")
 
 
 def _csv(result: Dataset) -> Dataset:
     """Return the chances and the counts' bands over time, and not each run."""
     over = tuple(name for name in ("scenario", "time") if name in result.dims)
     table = only_over(result, over)
-    for name in model_of(result).compartments:
-        bands = middle_of(over_groups(result[name]).transpose("run", *over).values)
-        table = table.assign(with_interval(name, bands, *over))
+    if not has_everyone(result) and "group" in result.dims:
+        over = (*over, "group")
+    for name in compartments_in(result):
+        counts = result[name] if "group" in over else over_groups(result[name])
+        table = table.assign(with_interval(name, middle_of(counts.transpose("run", *over).values), *over))
     return table.assign_coords({name: result[name] for name in over})
+
+
+def _dimensions(result: Dataset) -> Dimensions:
+    free = [
+        name for name in options_of(result)["priors"] if name.partition("[")[0] not in model_of(result).compartments
+    ]
+    return {
+        **OF_OBSERVATIONS,
+        **dict.fromkeys([*free, "*_drawn"], ("run",)),
+        "extinct*": ("scenario", "time"),
+        **of_the_model(result, "scenario", "run", "time", "group"),
+    }
 
 
 def _arguments(result: Dataset) -> dict[str, Any]:
@@ -122,6 +144,9 @@ KIND = Kind(
     function=forecast,
     table=_table,
     sections=_sections,
+    dimensions=_dimensions,
+    caption=caption_of_runs,
+    changes=changes_in_scenarios,
     csv=_csv,
     arguments=_arguments,
     varied="priors",

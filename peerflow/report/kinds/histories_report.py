@@ -11,7 +11,10 @@ from peerflow.analysis.experiments.histories import histories
 from peerflow.model.arrays import Floats
 from peerflow.model.sentinels import NOWHERE
 from peerflow.networks.network import Network
-from peerflow.report.figures.first_run import colours_of, first_network, is_drawn_anew
+from peerflow.report.figures.by_group import (
+    label_groups,
+)
+from peerflow.report.figures.first_run import first_network, is_drawn_anew, marks_of
 from peerflow.report.figures.marks import (
     BLACK,
     BLUE,
@@ -19,19 +22,27 @@ from peerflow.report.figures.marks import (
     GREEN,
     GREY,
     ORANGE,
-    axis_label,
+    draw_curve,
     draw_estimate,
+    error_bar_key,
+    error_key,
     label_time,
     show_percent,
+    show_whole_ticks,
+    time_label,
 )
-from peerflow.report.figures.network_drawing import VACANT, draw_arrows, draw_network, keys_for, state_keys
+from peerflow.report.figures.network_drawing import draw_arrows, draw_network
 from peerflow.report.figures.node_positions import positions_of
 from peerflow.report.figures.section import Panel, Section, line_key
+from peerflow.report.figures.state_marks import VACANT, StateMark, keys_for, state_keys
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.text_table import INTERVALS, TextTable, at_the_end, estimate
-from peerflow.report.wording import rounded, tidied
+from peerflow.report.wording import (
+    rounded,
+    tidied,
+)
 from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import model_of, recorded_arguments
+from peerflow.runs.recorded import end_of, model_of, recorded_arguments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,10 +51,24 @@ if TYPE_CHECKING:
 
 _MOST_PEOPLE = 10
 _MOST_RANKED = 20
-_MOST_NUMBERED = 20
+_MOST_NUMBERED = 12
 _MOST_ARROWS = 60
 _TIMELINE_ROWS = 1_000
-_TURNOVER = {"ties": ("Ties", BLACK), "ties_made": ("Made so far", GREEN), "ties_lost": ("Lost so far", BLUE)}
+_TURNOVER: dict[str, tuple[str, dict[str, Any]]] = {
+    "ties": ("Ties", {"color": BLACK}),
+    "ties_made": ("Made so far", {"color": GREEN, "linewidth": 2.6}),
+    "ties_lost": ("Lost so far", {"color": BLUE, "linestyle": DASHES}),
+}
+_DIMENSIONS = {
+    "recruitment*": ("group", "by_group"),
+    **dict.fromkeys(("recruiter", "recruit", "times_recruited"), ("pair",)),
+    **dict.fromkeys(("risk*", "time_using*", "recruits*"), ("person",)),
+    "state": ("run", "time", "person"),
+    "compartment": ("compartment",),
+    "log_*": ("entry",),
+    "tie_*": ("tie_entry",),
+    **dict.fromkeys(("alike*", "ties*"), ("time",)),
+}
 
 
 def _table(result: Dataset) -> TextTable:
@@ -56,9 +81,9 @@ def _table(result: Dataset) -> TextTable:
         cells = [estimate(person, name, 3, "?") for name in ("risk", "time_using", "recruits")]
         rows.append([str(person["person"].item()), *cells])
     total = float(result["recruitment"].sum())
-    alone = float(result["recruitment"][:, -1].sum())
+    alone = float(result["recruitment"].where(result["by_group"] == "(nobody)").sum())
     note = (
-        f"These {len(rows)} people recruit most. In a run to time {float(result['time'][-1]):g}, somebody is recruited "
+        f"These {len(rows)} people recruit most. In a run to time {end_of(result):g}, somebody is recruited "
         f"{rounded(total, 3)} times"
     )
     note += f", {alone / total:.0%} of them by nobody's influence." if alone else "."
@@ -78,6 +103,7 @@ def _animation(result: Dataset) -> bytes:
 
 def _sections(result: Dataset) -> list[Section]:
     model = model_of(result)
+    end = end_of(result)
     sections = []
     first_run: list[Panel] = [partial(_timeline, result=result)]
     if network := first_network(result):
@@ -85,22 +111,28 @@ def _sections(result: Dataset) -> list[Section]:
         first_run.append(partial(_last_state, result=result, network=network, points=points))
         if not is_drawn_anew(result):
             maps = [partial(draw, result=result, network=network, points=points) for draw in (_risk, _recruiting)]
-            sections.append(Section("Risk and recruitment", maps, height=4.2))
+            sections.append(Section(f"Risk and recruitment, to time {end:g}", maps, name="risk", height=4.2, width=11))
     ranked = [
-        partial(_ranking, result=result, name="time_using", title="Share of the time spent using"),
-        partial(_ranking, result=result, name="recruits", title="People whom they recruit, in a run"),
+        partial(_ranking, result=result, name="time_using", unit="Share of the time spent using"),
+        partial(_ranking, result=result, name="recruits", unit="People whom they recruit, in a run"),
     ]
-    sections.append(Section("The people who stand out", ranked, height=3.4))
-    if model.groups:
-        height = 1.2 + 0.35 * len(model.groups)
-        sections.append(Section("Recruitment between groups", [partial(_between, result=result)], height=height))
+    height = 0.9 + 0.14 * min(result.sizes["person"], _MOST_RANKED)
+    title = f"The people who stand out, to time {end:g}"
+    sections.append(Section(title, ranked, [error_bar_key(result)], "people", height=height))
     if "alike" in result:
         sections.append(_tie_section(result))
     if result.sizes["run"]:
         keys = state_keys(model)
         if (result["state"] < 0).any():
             keys += keys_for({"Vacant": VACANT})
-        sections.append(Section("Run 0", first_run, keys, height=4))
+        sections.append(
+            Section(f"One run: number {result['run'][0].item()}", first_run, keys, "run", height=4, width=11)
+        )
+    sections = [section._replace(of_everyone=True) for section in sections]
+    if model.groups:
+        title = f"Recruitment between groups, to time {end:g}"
+        height = 1.6 + 0.22 * result.sizes["group"]
+        sections.append(Section(title, [partial(_between, result=result)], name="groups", height=height, width=9))
     return sections
 
 
@@ -112,54 +144,53 @@ def _tie_section(result: Dataset) -> Section:
     ]
     if "ties_made" in result:
         panels.append(partial(_turnover, result=result))
-        keys += [line_key(label, color=colour) for label, colour in _TURNOVER.values()]
-    return Section("The ties, on average over runs", panels, keys, height=2.4)
+        keys += [line_key(label, **style) for label, style in _TURNOVER.values()]
+    return Section("The ties", panels, [*keys, error_key(result)], "ties", height=2.4, over_time=True)
 
 
 def _alike(axes: Axes, result: Dataset) -> None:
-    draw_estimate(axes, result, "alike", ORANGE, 1.6, in_front=True)
-    axes.plot(result["time"], result["alike_by_chance"], color=GREY, linestyle=DASHES)
+    draw_estimate(axes, result, "alike", ORANGE)
+    draw_curve(axes, result["alike_by_chance"], color=GREY, linestyle=DASHES)
     show_percent(axes.yaxis)
     label_time(axes, result["time"], "Both use, or neither does", "Share of ties")
 
 
 def _turnover(axes: Axes, result: Dataset) -> None:
-    for name, (_, colour) in _TURNOVER.items():
-        draw_estimate(axes, result, name, colour, 1.6, in_front=False)
+    for name, (_, style) in _TURNOVER.items():
+        draw_curve(axes, result[name], (result[f"{name}_lower"], result[f"{name}_upper"]), **style)
     label_time(axes, result["time"], "Ties that stand, come and go", "Ties")
 
 
 def _risk(axes: Axes, result: Dataset, network: Network, points: Floats) -> None:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
-    from matplotlib.ticker import PercentFormatter
 
     risks = result["risk"].values[: len(network)]
     highest = max(risks.max(), risks.min() + 0.01)
     scale = ScalarMappable(Normalize(risks.min(), highest), "YlOrRd")
-    draw_network(axes, network, points, list(scale.to_rgba(risks)))
-    axes.figure.colorbar(scale, ax=axes, shrink=0.6, aspect=25, pad=0.01, format=PercentFormatter(1))
-    axes.set_title(f"The risk of being recruited by time {float(result['time'][-1]):g}")
+    draw_network(axes, network, points, [StateMark(tuple(colour)) for colour in scale.to_rgba(risks)])
+    show_percent(axes.figure.colorbar(scale, ax=axes, shrink=0.6, aspect=25, pad=0.01).ax.yaxis)
+    axes.set_title("Each person's chance of being recruited")
 
 
 def _recruiting(axes: Axes, result: Dataset, network: Network, points: Floats) -> None:
     numbers = {label: number for number, label in enumerate(result["person"].values)}
     pairs = np.array([[numbers[label] for label in result[end].values] for end in ("recruiter", "recruit")], int).T
     shown = np.flatnonzero((pairs < len(network)).all(axis=1))[:_MOST_ARROWS]
-    people = draw_network(axes, network.as_undirected(), points, ["#eeeeee"] * len(network))
+    people = draw_network(axes, network.as_undirected(), points, [StateMark("#eeeeee")] * len(network))
     times = result["times_recruited"].values[shown]
     widths = 0.3 + 1.7 * times / times.max(initial=1e-9)
     draw_arrows(axes, points, pairs[shown], people.get_sizes()[0], ORANGE, widths)
-    axes.set_title(f"Who recruits whom: the {len(shown)} commonest pairs")
+    axes.set_title(f"Who recruits whom: the {len(shown)} commonest pairs. Wider is more often.")
 
 
-def _ranking(axes: Axes, result: Dataset, name: str, title: str) -> None:
+def _ranking(axes: Axes, result: Dataset, name: str, unit: str) -> None:
     part = result[[name, f"{name}_upper"]]
     top = part.isel(person=np.argsort(-part[name].values, kind="stable")[:_MOST_RANKED])
     reach = np.nan_to_num(top[f"{name}_upper"] - top[name])
     axes.barh(range(len(reach)), top[name], xerr=reach, color=BLUE, error_kw={"linewidth": 0.8})
     axes.set_yticks(range(len(reach)), [str(label) for label in top["person"].values], fontsize=8)
-    axes.set(title=title, ylim=(len(reach) - 0.4, -0.6), xmargin=0.03)
+    axes.set(xlabel=unit, ylabel="Person", ylim=(len(reach) - 0.4, -0.6), xmargin=0.03)
     axes.grid(False, axis="y")
     if name == "time_using":
         show_percent(axes.xaxis)
@@ -167,14 +198,15 @@ def _ranking(axes: Axes, result: Dataset, name: str, title: str) -> None:
 
 def _between(axes: Axes, result: Dataset) -> None:
     matrix = result["recruitment"].values
-    axes.imshow(matrix, cmap="Oranges", vmin=0, aspect="auto")
-    if len(matrix) <= _MOST_NUMBERED:
+    image = axes.imshow(matrix, cmap="Oranges", vmin=0, aspect="auto")
+    axes.figure.colorbar(image, ax=axes, label="People recruited in a run")
+    if max(matrix.shape) <= _MOST_NUMBERED:
         for (row, column), value in np.ndenumerate(matrix):
             ink = "white" if value > 0.6 * matrix.max() else "black"
             axes.text(column, row, rounded(value, 2), ha="center", va="center", color=ink, fontsize=8)
-    axes.set_xticks(range(matrix.shape[1]), result["by_group"].values)
+    label_groups(axes, result["by_group"].values.tolist(), letters=90)
     axes.set_yticks(range(len(matrix)), [tidied(name, 24) for name in result["group"].values])
-    axes.set(title="People recruited in a run", xlabel="By someone in", ylabel="Group of the recruit")
+    axes.set(xlabel="Group of the recruiter", ylabel="Group of the recruit", xlim=(-0.5, matrix.shape[1] - 0.5))
     axes.grid(False)
 
 
@@ -187,17 +219,19 @@ def _timeline(axes: Axes, result: Dataset) -> None:
     order = np.argsort(-result["time_using"].values, kind="stable")
     order = order[was_there[order]]
     states = by_person[order[:: max(len(order) // _TIMELINE_ROWS, 1)]]
-    palette = ListedColormap(colours_of(result, np.arange(NOWHERE, result.sizes["compartment"])))
+    marks = marks_of(result, np.arange(NOWHERE, len(model_of(result).compartments)))
+    palette = ListedColormap([mark.colour for mark in marks])
     last_edge = 2 * times[-1] - times[-2] if len(times) > 1 else times[-1] + 1
     rows = np.linspace(0, len(order), len(states) + 1)
     axes.pcolorfast(np.append(times, last_edge), rows, states, cmap=palette, vmin=-1.5, vmax=palette.N - 1.5)
-    axes.set(title="Each person's history", xlabel=axis_label(result["time"], "Time"), ylim=(len(order), 0))
+    axes.set(title="Each person's history", xlabel=time_label(result["time"]), ylim=(len(order), 0))
     axes.set_ylabel("People, from those who use most over all runs")
+    show_whole_ticks(axes.yaxis)
     axes.grid(False)
 
 
 def _last_state(axes: Axes, result: Dataset, network: Network, points: Floats) -> None:
-    draw_network(axes, network, points, colours_of(result, result["state"].values[0, -1, : len(network)]))
+    draw_network(axes, network, points, marks_of(result, result["state"].values[0, -1, : len(network)]))
     axes.set_title(at_the_end(result))
 
 
@@ -211,6 +245,7 @@ KIND = Kind(
     function=histories,
     table=_table,
     sections=_sections,
+    dimensions=_DIMENSIONS,
     csv=_csv,
     other_files={".gif": _animation},
     arguments=_arguments,

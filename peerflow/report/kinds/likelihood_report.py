@@ -7,19 +7,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from peerflow.analysis.inference.likelihoods.likelihood import likelihood
-from peerflow.report.figures.observed_series import filter_sections
+from peerflow.report.figures.observed_series import OF_OBSERVATIONS, filter_sections
 from peerflow.report.figures.section import Section
-from peerflow.report.figures.wave_answers import answers_section, has_waves
+from peerflow.report.figures.wave_answers import OF_WAVES, answers_section, has_waves
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.kinds.fit_report import KIND as FIT
 from peerflow.report.text_table import TextTable
-from peerflow.report.wording import rounded
+from peerflow.report.wording import (
+    rounded,
+)
 from peerflow.runs.declarations import Flag
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 _MOST_ROWS = 20
+_DIMENSIONS = {**OF_OBSERVATIONS, **OF_WAVES, "conditional": ("time",), "filtered": ("time", "compartment", "group")}
 
 
 def _table(result: Dataset) -> TextTable:
@@ -29,8 +32,8 @@ def _table(result: Dataset) -> TextTable:
         error = rounded(float(result["standard_error"]), 2)
         summary = f"The log-likelihood is {total:,.3f}, and its standard error is {error}."
     if has_waves(result):
-        waves = zip(result["time"].values[1:], result["conditional"].values[1:], strict=True)
-        rows = [[f"{time:g}", f"{log:.6f}"] for time, log in waves]
+        waves = zip(result["time"].values, result["conditional"].values, strict=True)
+        rows = [[f"{time:g}", f"{log:.6f}"] for time, log in waves if log]
         return TextTable(["Wave at time", "Log-chance, given the earlier"], rows, [summary])
     notes = [summary, "What is expected rests on the observations at earlier times."]
     shown = result
@@ -58,6 +61,7 @@ KIND = Kind(
     function=likelihood,
     table=_table,
     sections=_sections,
+    dimensions=_DIMENSIONS,
     csv=_csv,
     flags={
         **{name: FIT.flags[name] for name in ("data", "select", "origin")},

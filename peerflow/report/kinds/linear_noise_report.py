@@ -5,19 +5,42 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from peerflow.bridges.linear_noise import linear_noise
-from peerflow.report.figures.marks import BAND_KEY, BAND_REACH, GREY, ODE_KEY, ODE_LINE, label_time
-from peerflow.report.figures.section import Section
+from peerflow.report.cut_results import compartments_in, groups_in
+from peerflow.report.figures.by_group import (
+    group_prevalence,
+    group_section,
+    has_group_prevalence,
+    label_groups,
+    small_multiples,
+)
+from peerflow.report.figures.marks import (
+    BAND_REACH,
+    OBSERVED,
+    ODE_KEY,
+    ODE_LINE,
+    SHADE,
+    draw_curve,
+    label_time,
+)
+from peerflow.report.figures.section import Section, line_key, patch_key
 from peerflow.report.kind import Kind
 from peerflow.report.text_table import TextTable, at_the_end, mean_and_sd
-from peerflow.report.wording import name_of, slots_of, users_label
+from peerflow.report.wording import (
+    name_of,
+    slots_of,
+    users_label,
+)
 from peerflow.runs.recorded import model_of, recorded_arguments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import DataArray, Dataset
+
+
+_MOST_SLOTS = 18
+_BAND_KEY = patch_key("Middle 90% of runs, by linear noise: the spread by chance", **SHADE)
+_DIMENSIONS = {"users_*": ("time",), "*": ("time", "compartment", "group")}
 
 
 def _table(result: Dataset) -> TextTable:
@@ -32,20 +55,47 @@ def _table(result: Dataset) -> TextTable:
 
 def _sections(result: Dataset) -> list[Section]:
     model = model_of(result)
-    panels = []
+    keys = [ODE_KEY, _BAND_KEY]
+    sections = []
     if model.using:
-        panels.append(partial(_band, mean=result["users_mean"], sd=result["users_sd"], title=users_label(model)))
-    for name, slot in slots_of(result):
-        panels.append(partial(_band, mean=slot["mean"], sd=slot["sd"], title=name_of(model, name)))
-    return [Section("Linear noise around the ODE", panels, [ODE_KEY, BAND_KEY], height=2.2)]
+        users = partial(_band, mean=result["users_mean"], sd=result["users_sd"], title="")
+        sections.append(Section(users_label(model), [users], keys, "users", over_time=True, of_everyone=True))
+    if len(slots := slots_of(result)) <= _MOST_SLOTS or "group" not in result.dims:
+        panels = [partial(_band, mean=slot["mean"], sd=slot["sd"], title=name_of(model, name)) for name, slot in slots]
+        sections.append(small_multiples(Section("Each compartment", panels, keys, "compartments", over_time=True)))
+    else:
+        last = result.isel(time=-1)
+        profiles = [partial(_across_groups, last=last, name=name) for name in compartments_in(result)]
+        title = f"Each compartment in each group, at time {float(last['time']):g}"
+        sections.append(Section(title, profiles, [line_key("ODE", **OBSERVED), _BAND_KEY], "compartments", across=4))
+    if has_group_prevalence(result):
+        shares = group_prevalence(result, lambda name: result["mean"].sel(compartment=name, drop=True))
+        sections.append(group_section(result, partial(_one_group, shares=shares), [ODE_KEY]))
+    return sections
+
+
+def _limits(mean: DataArray, sd: DataArray) -> tuple[DataArray, DataArray]:
+    return (mean - BAND_REACH * sd).clip(0), mean + BAND_REACH * sd
 
 
 def _band(axes: Axes, mean: DataArray, sd: DataArray, title: str) -> None:
-    lower = np.maximum(mean - BAND_REACH * sd, 0)
-    upper = mean + BAND_REACH * sd
-    axes.fill_between(mean["time"], lower, upper, color=GREY, alpha=0.2, linewidth=0)
-    axes.plot(mean["time"], mean, **ODE_LINE)
+    draw_curve(axes, mean, _limits(mean, sd), **ODE_LINE)
     label_time(axes, mean["time"], title, "People")
+
+
+def _across_groups(axes: Axes, last: Dataset, name: str) -> None:
+    own = last.sel(compartment=name)
+    places = range(own.sizes["group"])
+    lower, upper = _limits(own["mean"], own["sd"])
+    axes.vlines(places, lower, upper, color=SHADE["color"], linewidth=5, alpha=0.3)
+    axes.plot(places, own["mean"], **OBSERVED)
+    label_groups(axes, groups_in(own))
+    axes.set(title=name_of(model_of(last), name), ylabel="People")
+
+
+def _one_group(axes: Axes, group: str, shares: DataArray) -> None:
+    draw_curve(axes, shares.sel(group=group), **ODE_LINE)
+    label_time(axes, shares["time"], group, "")
 
 
 def _arguments(result: Dataset) -> dict[str, Any]:
@@ -53,4 +103,4 @@ def _arguments(result: Dataset) -> dict[str, Any]:
     return {name: value for name, value in recorded_arguments(result).items() if name not in ("rtol", "atol")}
 
 
-KIND = Kind(function=linear_noise, table=_table, sections=_sections, arguments=_arguments)
+KIND = Kind(function=linear_noise, table=_table, sections=_sections, dimensions=_DIMENSIONS, arguments=_arguments)

@@ -9,12 +9,20 @@ import numpy as np
 
 from peerflow.analysis.extinction.outbreak import outbreak
 from peerflow.model.arrays import Floats
-from peerflow.report.figures.marks import COLOURS, show_percent
+from peerflow.report.figures.marks import (
+    COLOURS,
+    show_percent,
+)
 from peerflow.report.figures.section import Section, line_key
 from peerflow.report.kind import Kind, without_draws
 from peerflow.report.text_table import INTERVALS, TextTable, estimate
-from peerflow.report.wording import rounded, slots_of
+from peerflow.report.wording import (
+    name_of,
+    rounded,
+    slots_of,
+)
 from peerflow.runs.declarations import Flag
+from peerflow.runs.recorded import model_of, options_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,11 +42,20 @@ def _table(result: Dataset) -> TextTable:
 def _sections(result: Dataset) -> list[Section]:
     colour = COLOURS[result.attrs["method"]]
     legend = [
-        line_key("Simulated, with its 95% interval", color=colour, marker="o", markersize=4),
-        line_key("Branching process", color="black", marker="|", markersize=12, linestyle=""),
+        line_key(
+            f"Share of {options_of(result)['runs']:,} runs, with its 95% confidence interval",
+            color=colour,
+            marker="o",
+            markersize=4,
+        ),
+        line_key("In a large community (branching process)", color="black", marker="|", markersize=12, linestyle=""),
     ]
     panel = partial(_chances, result=result, colour=colour)
-    return [Section("The chance of a lasting outbreak", [panel], legend, height=1.2 + 0.25 * result["chance"].size)]
+    return [
+        Section(
+            "The chance of a lasting outbreak", [panel], legend, "chance", height=1.2 + 0.19 * result["chance"].size
+        )
+    ]
 
 
 def _chances(axes: Axes, result: Dataset, colour: str) -> None:
@@ -47,12 +64,13 @@ def _chances(axes: Axes, result: Dataset, colour: str) -> None:
     def column(name: str) -> Floats:
         return np.array([slot[name] for slot in slots])
 
+    names = tuple(name_of(model_of(result), name) for name in names)
     chance = column("chance")
     reach = [chance - column("chance_lower"), column("chance_upper") - chance]
     axes.errorbar(chance, names, xerr=reach, fmt="o", color=colour, markersize=4)
     axes.plot(column("branching"), names, "|", color="black", markersize=16)
-    axes.set(xlim=(-0.01, 1.01), ylim=(len(names) - 0.5, -0.5), ylabel="First user")
-    axes.set_xlabel(f"Chance of reaching {int(result['threshold'])} users")
+    axes.set(xlim=(-0.01, 1.01), ylim=(len(names) - 0.5, -0.5), ylabel="The first user is in")
+    axes.set_xlabel(f"Chance that {int(result['threshold'])} people come to use at one time")
     show_percent(axes.xaxis)
 
 
@@ -60,6 +78,7 @@ KIND = Kind(
     function=outbreak,
     table=_table,
     sections=_sections,
+    dimensions={"chance*": ("compartment", "group"), "branching": ("compartment", "group")},
     csv=without_draws,
     flags={
         "method": Flag("ssa, tau or abm."),

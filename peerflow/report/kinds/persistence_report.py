@@ -3,17 +3,31 @@
 from __future__ import annotations
 
 import math
+import re
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from peerflow.analysis.extinction.persistence import persistence
-from peerflow.report.figures.marks import BLACK, BLUE, DASHES, GREEN, GREY, ORANGE, show_whole_ticks
-from peerflow.report.figures.section import Section, line_key
+from peerflow.report.figures.marks import (
+    BLACK,
+    BLUE,
+    DASHES,
+    GREEN,
+    GREY,
+    ORANGE,
+    show_whole_ticks,
+)
+from peerflow.report.figures.section import Section, line_key, statement
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.text_table import TextTable
-from peerflow.report.wording import METHOD_NAMES, rounded
+from peerflow.report.wording import (
+    METHOD_NAMES,
+    caption,
+    rounded,
+    users_label,
+)
 from peerflow.runs.declarations import Flag
 from peerflow.runs.recorded import model_of, options_of
 
@@ -68,7 +82,20 @@ def _sections(result: Dataset) -> list[Section]:
     ]
     if "horizon" in options_of(result):
         keys.append(line_key("The horizon, and the critical size", **_HORIZON))
-    return [Section("How long use lasts", panels, keys, height=3.4)]
+    if (known["log10_mean_time_upper"] > known["log10_mean_time_lower"]).any():
+        keys.append(line_key("95% confidence interval; for WKB, a rough bound", color=GREY, marker="|", linestyle=""))
+    title = f"How long use lasts: {users_label(model_of(result))}"
+    if not known.sizes["population"]:
+        return [statement(title, "No size has a finite mean time. The notes say why.", "persistence")]
+    return [Section(title, panels, keys, "persistence", height=3.4)]
+
+
+def _caption(result: Dataset) -> str:
+    where = None if "network" in options_of(result) else "Well mixed"
+    words = caption(result, where)
+    if {*result["found_by"].values} <= {"exact", "wkb", "none"}:
+        return re.sub(r"; [\d,]+ runs, seed \d+", "", words)
+    return words.replace(" runs, seed", " runs at each size that is simulated, seed")
 
 
 def _draw(axes: Axes, result: Dataset, title: str) -> None:
@@ -79,6 +106,11 @@ def _draw(axes: Axes, result: Dataset, title: str) -> None:
         axes.plot(own["population"], own["log10_mean_time"], linestyle="", markersize=5, **mark)
     axes.set(xscale="log", xlabel="People in the community", title=title)
     axes.xaxis.set_major_formatter("{x:,.0f}")
+    sizes = result["population"].values
+    if len(sizes) and sizes.max() < 30 * sizes.min():
+        shown = sizes[:: 1 + len(sizes) // 9]
+        axes.set_xticks(shown, [f"{size:,}" for size in shown])
+        axes.xaxis.set_minor_formatter("")
     axes.margins(0.06)
 
 
@@ -91,8 +123,8 @@ def _times(axes: Axes, result: Dataset) -> None:
     axes.set_ylim(math.floor(low), math.ceil(high))
     show_whole_ticks(axes.yaxis)
     axes.yaxis.set_major_formatter(lambda power, _: f"{10**power:,g}" if power < 5 else f"1e{power:.0f}")
-    unit = model_of(result).units.get("t")
-    axes.set_ylabel(f"Time ({unit})" if unit else "Time")
+    unit = model_of(result).units.get("t", "model's unit")
+    axes.set_ylabel(f"Time ({unit})")
 
 
 def _powers(axes: Axes, result: Dataset) -> None:
@@ -109,6 +141,8 @@ KIND = Kind(
     function=persistence,
     table=_table,
     sections=_sections,
+    dimensions={"log10_*": ("population",), "found_by": ("population",)},
+    caption=_caption,
     csv=_csv,
     flags={
         "populations": Flag("The sizes.", "numbers", metavar="N,N,...", shown_default="10 to a million"),

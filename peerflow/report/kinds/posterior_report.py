@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import textwrap
 from functools import partial
-from itertools import combinations, cycle
+from itertools import combinations
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,15 +13,24 @@ from scipy.special import ndtr
 from peerflow.analysis.inference.posteriors.posterior import posterior
 from peerflow.model.arrays import Floats
 from peerflow.model.priors import CUSTOM, read_prior, text_of
-from peerflow.report.figures.marks import BLACK, BLUE, DASHES, PALETTE
-from peerflow.report.figures.observed_series import predictive_section
+from peerflow.report.cut_results import Dimensions
+from peerflow.report.figures.marks import (
+    BLACK,
+    BLUE,
+    DASHES,
+    colours_for,
+)
+from peerflow.report.figures.observed_series import OF_OBSERVATIONS, predictive_section
 from peerflow.report.figures.section import Section, line_key, patch_key
-from peerflow.report.figures.wave_answers import answers_section, has_waves
-from peerflow.report.kind import Kind, only_over
+from peerflow.report.figures.wave_answers import OF_WAVES, answers_section, has_waves
+from peerflow.report.kind import Kind
 from peerflow.report.kinds.fit_report import KIND as FIT
 from peerflow.report.kinds.likelihood_report import KIND as LIKELIHOOD
 from peerflow.report.text_table import TextTable, estimate
-from peerflow.report.wording import name_of, tidied
+from peerflow.report.wording import (
+    tidied,
+    with_unit,
+)
 from peerflow.runs.declarations import Flag
 from peerflow.runs.recorded import model_of, options_of
 
@@ -30,8 +40,13 @@ if TYPE_CHECKING:
 
 _MOST_PAIRS = 10
 _BINS = 40
-_WIDEST = 12
-"""The whole of a prior is drawn unless it is more than so many times as wide as the posterior."""
+_SUMMARIES = ("estimate", "estimate_lower", "estimate_upper", "r_hat", "effective_size")
+_DIMENSIONS = {
+    **dict.fromkeys(_SUMMARIES, ("name",)),
+    **dict.fromkeys(("acceptance", "thinning", "particles"), ()),
+    **OF_OBSERVATIONS,
+    **OF_WAVES,
+}
 
 
 def _prior_of(result: Dataset, name: str) -> str | dict[str, object]:
@@ -62,38 +77,49 @@ def _sections(result: Dataset) -> list[Section]:
     names = list(result["name"].values)
     keys = [
         line_key("Prior", color=BLACK, linestyle=DASHES),
-        patch_key("Posterior", color=BLUE, alpha=0.6, linewidth=0),
+        patch_key("Posterior: the doubt that is left", color=BLUE, alpha=0.6, linewidth=0),
     ]
-    sections = [
-        answers_section(result)
-        if has_waves(result)
-        else predictive_section(result, "The observations, in their predictive band"),
-        Section(
-            "Prior and posterior", [partial(_against_prior, result=result, name=name) for name in names], keys, across=4
-        ),
-    ]
-    if pairs := _closest_pairs(result, names):
-        sections.append(Section("The draws, in pairs", [partial(_pair, result=result, names=pair) for pair in pairs]))
-    chains = [
-        line_key(f"Chain {chain}", color=colour) for chain, colour in zip(result["chain"].values, PALETTE, strict=False)
-    ]
+    values = [partial(_against_prior, result=result, name=name) for name in names]
+    pairs = [partial(_pair, result=result, names=pair) for pair in _closest_pairs(result, names)]
     traces = [partial(_trace, result=result, name=name) for name in names]
-    return [*sections, Section("The chains", traces, chains, height=1.9, across=3)]
+    colours = colours_for(result["chain"].values.tolist())
+    chains = [line_key(f"Chain {chain}", color=colour) for chain, colour in colours.items()]
+    heading = "The observations, in their predictive band"
+    return [
+        Section(
+            "What the data say of each value: its mean, and the middle 95%",
+            values,
+            keys,
+            "values",
+            height=2.5,
+            across=4,
+        ),
+        answers_section(result) if has_waves(result) else predictive_section(result, heading),
+        Section("The draws, in pairs", pairs, name="pairs", height=2.6),
+        Section("The chains", traces, chains, "chains", height=1.9, across=3),
+    ]
+
+
+def _variable_of(result: Dataset, name: str) -> str:
+    """A saved result has another slash in its variables' names."""
+    return name if name in result else name.replace("/", "\u2215")
 
 
 def _draws(result: Dataset, name: str) -> Floats:
-    return result[name if name in result else name.replace("/", "\u2215")].transpose("chain", "draw").values
+    return result[_variable_of(result, name)].values
 
 
 def _label(result: Dataset, name: str) -> str:
     model = model_of(result)
-    return f"{name} at the start" if name.partition("[")[0] in model.compartments else tidied(name_of(model, name), 40)
+    if name.partition("[")[0] in model.compartments:
+        return f"{name} at the start (people)"
+    return textwrap.fill(with_unit(model, name), 30, max_lines=2, placeholder="…")
 
 
 def _against_prior(axes: Axes, result: Dataset, name: str) -> None:
     draws = _draws(result, name).ravel()
-    low, high = np.quantile(draws, [0.001, 0.999])
-    bins = np.linspace(low, high + 1e-12 * abs(high), _BINS + 1)
+    low, high = np.quantile(draws, [0.001, 0.999], method="nearest")
+    bins = np.linspace(low, max(high, low + 1e-6 * abs(low)), _BINS + 1)
     if (draws % 1 == 0).all():  # Each bin then holds as many whole numbers.
         step = (high - low) // _BINS + 1
         bins = np.arange(low // 1 - 0.5, high + step + 0.5, step)
@@ -102,19 +128,20 @@ def _against_prior(axes: Axes, result: Dataset, name: str) -> None:
     limits = np.array([bins[0] - width / 3, bins[-1] + width / 3])
     if (record := _prior_of(result, name)) != CUSTOM:
         prior = read_prior(record)
-        bulk = prior.values(np.array([-2.6, 2.6]))
-        if np.ptp(bulk) < _WIDEST * width:
-            limits = np.array([min(bins[0], bulk[0]), max(bins[-1], bulk[1])])
+        bulk = np.clip(prior.values(np.array([-2.6, 2.6])), bins[0] - width, bins[-1] + width)
+        limits = np.array([min(bins[0], bulk[0]), max(bins[-1], bulk[1])])
         edges = np.linspace(limits[0], limits[1], 61)
         below = ndtr([prior.score(edge) for edge in edges])
         axes.plot((edges[1:] + edges[:-1]) / 2, np.diff(below) / np.diff(edges), color=BLACK, linestyle=DASHES)
     axes.set(xlim=limits, ylim=(0, 1.15 * np.max(heights)), xlabel=_label(result, name), ylabel="Density")
-    axes.set_title(tidied(text_of(record), 32))
+    axes.set_title(f"{estimate(result.sel(name=name), 'estimate', 3)}\nPrior: {tidied(text_of(record), 26)}")
 
 
 def _closest_pairs(result: Dataset, names: list[str]) -> list[tuple[str, str]]:
     """With too many to draw, return those whose values go together most."""
     pairs = list(combinations(names, 2))
+    if result.sizes["chain"] * result.sizes["draw"] < 2:
+        return pairs[:_MOST_PAIRS]
     with np.errstate(all="ignore"):
         ties = [abs(np.ravel(np.corrcoef([_draws(result, name).ravel() for name in pair]))[1]) for pair in pairs]
     return [pairs[index] for index in np.sort(np.argsort(-np.nan_to_num(ties))[:_MOST_PAIRS])]
@@ -122,27 +149,49 @@ def _closest_pairs(result: Dataset, names: list[str]) -> list[tuple[str, str]]:
 
 def _pair(axes: Axes, result: Dataset, names: tuple[str, str]) -> None:
     first, second = (_draws(result, name).ravel() for name in names)
-    axes.plot(first, second, ".", color=BLUE, markersize=2.5, alpha=0.25, markeredgewidth=0, rasterized=True)
+    axes.plot(
+        first,
+        second,
+        ".",
+        color=BLUE,
+        markersize=3,
+        alpha=0.25 if len(first) > 1000 else 0.6,
+        markeredgewidth=0,
+        rasterized=True,
+    )
     axes.margins(0.04)
-    axes.set(xlabel=_label(result, names[0]), ylabel=names[1], ylim=axes.get_ylim(), box_aspect=0.85)
+    axes.set(xlabel=_label(result, names[0]), ylabel=_label(result, names[1]), ylim=axes.get_ylim(), box_aspect=0.85)
 
 
 def _trace(axes: Axes, result: Dataset, name: str) -> None:
-    for chain, colour in zip(_draws(result, name), cycle(PALETTE)):
+    colours = colours_for(result["chain"].values.tolist()).values()
+    for chain, colour in zip(_draws(result, name), colours, strict=True):
         axes.plot(result["draw"], chain, color=colour, linewidth=0.4, alpha=0.7, rasterized=True)
     axes.set(xlabel="Draw", ylabel=name, ylim=axes.get_ylim())
     axes.set_title(f"{tidied(name, 24)}: r_hat {float(result['r_hat'].sel(name=name)):.3f}")
 
 
 def _csv(result: Dataset) -> Dataset:
-    return only_over(result, ("chain", "draw")).reset_coords(drop=True)
+    return result[[_variable_of(result, name) for name in result["name"].values]].reset_coords(drop=True)
+
+
+def _tidy(result: Dataset) -> Dataset:
+    return result[list(_SUMMARIES)]
+
+
+def _dimensions(result: Dataset) -> Dimensions:
+    free = {name.partition("[")[0] for name in options_of(result)["priors"]}
+    draws = [str(name) for name in result if str(name).partition("[")[0] in free]
+    return {**_DIMENSIONS, **dict.fromkeys([*draws, "log_likelihood", "swarm"], ("chain", "draw"))}
 
 
 KIND = Kind(
     function=posterior,
     table=_table,
     sections=_sections,
+    dimensions=_dimensions,
     csv=_csv,
+    tidy=_tidy,
     varied="priors",
     flags={
         **{

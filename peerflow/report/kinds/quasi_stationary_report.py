@@ -6,18 +6,35 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from peerflow.analysis.extinction.quasi_stationary import quasi_stationary
-from peerflow.report.figures.marks import BLUE, show_whole_ticks
-from peerflow.report.figures.network_drawing import network_panels
-from peerflow.report.figures.section import Panel, Section
+from peerflow.report.cut_results import groups_in
+from peerflow.report.figures.by_group import (
+    group_prevalence,
+    has_group_prevalence,
+    label_groups,
+)
+from peerflow.report.figures.marks import (
+    BLACK,
+    BLUE,
+    over_groups,
+    show_percent,
+    show_whole_ticks,
+)
+from peerflow.report.figures.network_drawing import network_sections
+from peerflow.report.figures.section import Section, line_key
 from peerflow.report.kind import Kind
 from peerflow.report.text_table import TextTable, estimate, method_notes
-from peerflow.report.wording import slots_of, users_label
+from peerflow.report.wording import (
+    mean_time_in_words,
+    name_of,
+    slots_of,
+    users_label,
+)
 from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import model_of
+from peerflow.runs.recorded import model_of, options_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from xarray import DataArray, Dataset
+    from xarray import Dataset
 
 
 _LEAST_SHOWN = 1e-4
@@ -38,12 +55,21 @@ def _csv(result: Dataset) -> Dataset:
 
 
 def _sections(result: Dataset) -> list[Section]:
-    panels: list[Panel] = [
-        partial(_distribution, result=result),
-        partial(_means, means=result["mean"]),
-        *network_panels(result),
+    keys = []
+    if "probability_lower" in result:
+        swarms = options_of(result)["runs"]
+        keys = [
+            line_key(f"95% confidence interval: the error of a mean of {swarms:,} swarms", color=BLACK, linewidth=1)
+        ]
+    distribution = [partial(_distribution, result=result)] if result["probability"].any() else []
+    sections = [
+        Section("How many use, while use lasts", distribution, keys, "users", of_everyone=True),
+        Section("Each compartment, while use lasts", [partial(_means, result=result)], name="compartments", height=2.4),
     ]
-    return [Section("While drug use lasts", panels, height=3.2)]
+    if has_group_prevalence(result):
+        title = f"Prevalence in each group, while use lasts: {users_label(model_of(result))}"
+        sections.append(Section(title, [partial(_groups, result=result)], name="groups"))
+    return sections + network_sections(result)
 
 
 def _distribution(axes: Axes, result: Dataset) -> None:
@@ -54,19 +80,34 @@ def _distribution(axes: Axes, result: Dataset) -> None:
     axes.bar(shown["users"], shown["probability"], width=width, color=BLUE, alpha=0.6)
     if "probability_lower" in shown:
         axes.vlines(shown["users"], shown["probability_lower"], shown["probability_upper"], color="black", lw=1)
-    show_whole_ticks(axes.xaxis)
-    title = f"Mean time to extinction: {estimate(result, 'mean_time')}"
-    axes.set(xlabel=users_label(model_of(result)), ylabel="Probability", title=title)
+    show_whole_ticks(axes.xaxis, least=1)
+    model = model_of(result)
+    title = f"Mean time to extinction: {mean_time_in_words(result)}"
+    axes.set(xlabel=f"People: {users_label(model)}", ylabel="Probability", title=title)
 
 
-def _means(axes: Axes, means: DataArray) -> None:
-    totals = means.sum("group", min_count=1) if "group" in means.dims else means
-    totals = totals.dropna("compartment")
-    bars = axes.bar(totals["compartment"].values, totals, color=BLUE, alpha=0.6)
-    axes.bar_label(bars, fmt="{:,.1f}")
-    axes.set(ylabel="People", title="Mean of each compartment", xmargin=0.05, ymargin=0.1)
+def _means(axes: Axes, result: Dataset) -> None:
+    totals = over_groups(result["mean"]).dropna("compartment")
+    names = [name_of(model_of(result), name) for name in totals["compartment"].values]
+    axes.bar_label(axes.barh(range(len(names)), totals, color=BLUE, alpha=0.6), fmt="{:,.1f}", padding=3)
+    axes.set_yticks(range(len(names)), names)
+    axes.set(xlabel="Mean number of people", xmargin=0.1, ylim=(len(names) - 0.4, -0.6))
+    axes.grid(False, axis="y")
+
+
+def _groups(axes: Axes, result: Dataset) -> None:
+    shares = group_prevalence(result, lambda name: result["mean"].sel(compartment=name, drop=True))
+    axes.bar(range(len(shares)), shares, color=BLUE, alpha=0.6)
+    label_groups(axes, groups_in(result), letters=70)
+    show_percent(axes.yaxis)
+    axes.set_ylabel("Mean users, as a share\nof the group's mean size")
 
 
 KIND = Kind(
-    function=quasi_stationary, table=_table, sections=_sections, csv=_csv, flags={"method": Flag("exact or particles.")}
+    function=quasi_stationary,
+    table=_table,
+    sections=_sections,
+    dimensions={"probability*": ("users",), "mean_time*": (), "mean*": ("compartment", "group")},
+    csv=_csv,
+    flags={"method": Flag("exact or particles.")},
 )

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from functools import partial
 from itertools import cycle, groupby
 from typing import TYPE_CHECKING, Any
 
 from peerflow.analysis.papers.reproduce import reproduce
 from peerflow.formats.model_file import load
-from peerflow.report.figures.marks import BLACK, PALETTE, bar_places, show_whole_ticks
+from peerflow.report.cut_results import Dimensions
+from peerflow.report.figures.marks import (
+    BLACK,
+    PALETTE,
+    bar_places,
+    show_whole_ticks,
+)
 from peerflow.report.figures.section import Key, Section
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.text_table import TextTable
@@ -39,7 +46,21 @@ def _csv(result: Dataset) -> Dataset:
 
 def _sections(result: Dataset) -> list[Section]:
     plots = [variable for variable in result.data_vars.values() if "figure" in variable.attrs]
-    return [_figure(title, list(group)) for title, group in groupby(plots, key=lambda plot: plot.attrs["figure"])]
+    figures = groupby(plots, key=lambda plot: plot.attrs["figure"])
+    return [_figure(title, list(group))._replace(name=_name_of(title)) for title, group in figures]
+
+
+def _name_of(title: str) -> str:
+    """Return the first words of a title, as in "figure-3"."""
+    return "-".join(re.findall(r"[a-z0-9]+", title.partition(":")[0].lower())[:4])
+
+
+def _dimensions(result: Dataset) -> Dimensions:
+    plots = [name for name, variable in result.items() if variable.attrs.get("kind") in ("lines", "bars")]
+    return {
+        **dict.fromkeys(("published", "ours", "verdict", "reason"), ("claim",)),
+        **{str(name): (f"{name}_across", f"{name}_line") for name in plots},
+    }
 
 
 def _figure(title: str, plots: list[DataArray]) -> Section:
@@ -53,7 +74,7 @@ def _figure(title: str, plots: list[DataArray]) -> Section:
     styles = {name: _POINTS if name == "Data" else {"color": next(colours)} for name in names}
     legend = [Key(name, style, is_patch=shape == "bars") for name, style in styles.items()]
     panels = [partial(_panel, plot=plot, styles=styles) for plot in plots]
-    return Section(title, panels, legend if len(legend) > 1 else [])
+    return Section(title, panels, legend if len(legend) > 1 else [], width=11 if shape == "bars" else None)
 
 
 def _panel(axes: Axes, plot: DataArray, styles: dict[str, dict[str, Any]]) -> None:
@@ -84,6 +105,7 @@ KIND = Kind(
     function=reproduce,
     table=_table,
     sections=_sections,
+    dimensions=_dimensions,
     csv=_csv,
     arguments=options_of,
     flags={"paper": Flag("chadwick, tang, yap, mushayabasa or lenhart.", positional=True)},

@@ -4,36 +4,26 @@ from __future__ import annotations
 
 import json
 import tomllib
-from collections.abc import Mapping
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from peerflow.analysis.experiments.scenario_measures import DIMENSIONS, ENDINGS
 from peerflow.analysis.experiments.scenarios import scenarios
+from peerflow.analysis.experiments.variants import BASELINE
 from peerflow.formats.model_file import Model
-from peerflow.report.figures.marks import (
-    BLACK,
-    GREY,
-    bar_places,
-    colours_after_baseline,
-    draw_estimate,
-    label_time,
-    show_percent,
-)
-from peerflow.report.figures.section import Section, line_key, patch_key
+from peerflow.report.changes import changes_in_scenarios
+from peerflow.report.cut_results import Dimensions, compartments_in, groups_in, has_everyone
+from peerflow.report.figures.scenario_curves import definition_label, definitions_in, parts_of, scenario_sections
 from peerflow.report.kind import Kind
-from peerflow.report.text_table import INTERVALS, TextTable, at_the_end, with_limits
-from peerflow.report.wording import name_of
+from peerflow.report.text_table import INDENT, INTERVALS, TextTable, at_the_end, with_limits
 from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import model_of, recorded_arguments
+from peerflow.runs.recorded import end_of, recorded_arguments
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from xarray import Dataset
 
 
-_MOST_FLOWS = 12
 _SHARES = {"prevalence": "Prevalence (%)", "extinct": "Chance of extinction (%)"}
-_TITLES = {"prevalence": "Prevalence of use", "extinct": "Chance that use has ended"}
 
 
 def _table(result: Dataset) -> TextTable:
@@ -41,94 +31,96 @@ def _table(result: Dataset) -> TextTable:
     rows = []
     for measure, label in _SHARES.items():
         if measure in last:
-            percent = 100 * last[[name for name in last if str(name).startswith(measure)]]
-            rows.append(_row(label, percent, measure))
+            rows.append(_row(label, 100 * _variables_of(last, measure), measure))
+        if f"group_{measure}" in last:
+            percent = 100 * _variables_of(last, f"group_{measure}")
+            rows += [
+                _row(f"{INDENT}in {name}", percent.sel(group=name), f"group_{measure}") for name in groups_in(last)
+            ]
     if "prevalence" not in last:
         rows += [_row(str(name), last.sel(compartment=name), "mean") for name in last["compartment"].values]
-    rows += [_row(f"Flow of {name}", last.sel(transition=name), "flow") for name in last["transition"].values]
+    for measure in definitions_in(result):
+        for group, part in parts_of(_variables_of(result, measure), measure).items():
+            label = definition_label(result, measure) + (f" in {group}" if group else "")
+            rows.append(_row(label, part.isel(time=-1), measure))
+    until = "" if last["time"] == end_of(result) else f", by time {end_of(result):g}"
+    rows += [_row(f"Flow of {name}{until}", last.sel(transition=name), "flow") for name in last["transition"].values]
     notes = ["Each scenario's column is its difference from the baseline."]
     if "mean_lower" in last:
         notes.append(INTERVALS)
-    return TextTable([at_the_end(result), "Baseline", *last["scenario"].values[1:]], rows, notes)
+    names = ["Baseline" if name == BASELINE else name for name in last["scenario"].values]
+    return TextTable([at_the_end(result), *names], rows, notes)
+
+
+def _variables_of(result: Dataset, measure: str) -> Dataset:
+    return result[[measure + ending for ending in ENDINGS if measure + ending in result]]
 
 
 def _row(label: str, part: Dataset, measure: str) -> list[str]:
-    baseline, *variants = (part.isel(scenario=index) for index in range(part.sizes["scenario"]))
-    cells = [label, with_limits(baseline, measure)]
-    for variant in variants:
-        sign = "+" if variant[f"{measure}_difference"] > 0 else ""
-        cells.append(sign + with_limits(variant, f"{measure}_difference"))
+    cells = [label]
+    for name in part["scenario"].values:
+        own = part.sel(scenario=name)
+        if name == BASELINE:
+            cells.append(with_limits(own, measure))
+        else:
+            sign = "+" if own[f"{measure}_difference"] > 0 else ""
+            cells.append(sign + with_limits(own, f"{measure}_difference"))
     return cells
 
 
+class _Row(NamedTuple):
+    measure: str
+    group: str | None
+    time: float
+    columns: Dataset
+
+
+def _rows(result: Dataset) -> Iterator[_Row]:
+    """Yield each measure at the last time: for the whole community, and then for each group."""
+    time = float(result["time"][-1])
+
+    def row(part: Dataset, measure: str, label: str, group: str | None, time: float = time) -> _Row:
+        names = {measure + end: end.removeprefix("_") or "value" for end in ENDINGS if measure + end in part}
+        columns = part[list(names)].isel(time=-1, missing_dims="ignore").reset_coords(drop=True)
+        return _Row(label, group, time, columns.rename_vars(names))
+
+    for group in [*[None] * has_everyone(result), *groups_in(result)]:
+        prefix = "group_" if group else ""
+        part = result.sel(group=group) if group else result
+        yield from (row(part, prefix + name, name, group) for name in _SHARES if prefix + name in result)
+        for name in compartments_in(result) if f"{prefix}mean" in result else ():
+            yield row(part.sel(compartment=name), f"{prefix}mean", name, group)
+        for name in result["transition"].values if f"{prefix}flow" in result else ():
+            yield row(part.sel(transition=name), f"{prefix}flow", f"flow[{name}]", group, end_of(result))
+    for measure in definitions_in(result):
+        parts = parts_of(_variables_of(result, measure), measure)
+        yield from (row(part, measure, measure, group) for group, part in parts.items())
+
+
 def _csv(result: Dataset) -> Dataset:
-    """Return each measure at the end, over `scenario` and `measure`."""
     import xarray
 
-    last = result.isel(time=-1, drop=True)
-    endings = [str(name).removeprefix("flow") for name in last if str(name).startswith("flow")]
-
-    def columns(part: Dataset, measure: str) -> Dataset:
-        return xarray.Dataset({ending.removeprefix("_") or "value": part[measure + ending] for ending in endings})
-
-    rows = {measure: columns(last, measure) for measure in _SHARES if measure in last}
-    for name in last["compartment"].values:
-        rows[str(name)] = columns(last.sel(compartment=name, drop=True), "mean")
-    for name in last["transition"].values:
-        rows[f"flow[{name}]"] = columns(last.sel(transition=name, drop=True), "flow")
-    table = xarray.concat(list(rows.values()), "measure").assign_coords(measure=list(rows))
+    rows = list(_rows(result))
+    labels = [f"{row.measure}[{row.group}]" if row.group else row.measure for row in rows]
+    table = xarray.concat([row.columns for row in rows], "measure").assign_coords(measure=labels)
     return table.transpose("scenario", "measure")
 
 
-def _sections(result: Dataset) -> list[Section]:
-    model = model_of(result)
-    colours = colours_after_baseline(list(result["scenario"].values))
-    scenario_keys = [line_key(name, color=colour) for name, colour in colours.items()]
-    legend = list(scenario_keys)
-    if "mean_lower" in result:
-        legend.append(patch_key("95% interval", color=GREY, alpha=0.2, linewidth=0))
-    curves = partial(_curves, colours=colours)
-    sections = []
-    for measure, heading in _TITLES.items():
-        if measure in result:
-            levels = partial(curves, part=result, measure=measure, title="Each scenario")
-            changes = partial(
-                curves, part=result, measure=f"{measure}_difference", title="Difference from the baseline"
-            )
-            sections.append(Section(heading, [levels, changes], legend))
-    compartments = [
-        partial(curves, part=result.sel(compartment=name), measure="mean", title=name_of(model, name))
-        for name in result["compartment"].values
-    ]
-    sections.append(Section("Each compartment", compartments, legend, height=2.2))
-    flows = result.drop_dims("time").isel(scenario=slice(1, None))
-    flows = flows.sortby(-abs(flows["flow_difference"]).max("scenario"))
-    flows = flows.isel(transition=slice(_MOST_FLOWS))
-    bars = partial(_flow_bars, flows=flows, colours=colours)
-    height = 0.9 + 0.13 * flows.sizes["transition"] * len(colours)
-    sections.append(Section("Cumulative flows, against the baseline", [bars], scenario_keys[1:], height=height))
-    return sections
+def _tidy(result: Dataset) -> Dataset:
+    import xarray
+
+    rows = list(_rows(result))
+    labels: dict[str, Any] = {"measure": [row.measure for row in rows]}
+    if "group" in result.dims:
+        labels["group"] = "measure", [row.group or "(all)" for row in rows]
+    labels["time"] = "measure", [row.time for row in rows]
+    table = xarray.concat([row.columns for row in rows], "measure").assign_coords(labels)
+    return table.transpose("scenario", "measure")
 
 
-def _curves(axes: Axes, part: Dataset, measure: str, title: str, colours: dict[str, str]) -> None:
-    for name, colour in colours.items():
-        draw_estimate(axes, part.sel(scenario=name), measure, colour, width=1.5, in_front=colour == BLACK)
-    if measure != "mean":
-        show_percent(axes.yaxis, " points" if measure.endswith("_difference") else "%")
-    label_time(axes, part["time"], title, "")
-
-
-def _flow_bars(axes: Axes, flows: Dataset, colours: dict[str, str]) -> None:
-    count = flows.sizes["transition"]
-    for number, name in enumerate(flows["scenario"].values):
-        own = flows.sel(scenario=name)
-        rows, thickness = bar_places(count, number, of=flows.sizes["scenario"])
-        reach = (own["flow_difference_upper"] - own["flow_difference"]).values if "flow_lower" in own else None
-        axes.barh(rows, own["flow_difference"], thickness, xerr=reach, color=colours[name], error_kw={"linewidth": 0.8})
-    axes.axvline(0, color=GREY, linewidth=0.8)
-    axes.set_yticks(range(count), flows["transition"].values)
-    axes.set(ylim=(count - 0.4, -0.6), xmargin=0.05, xlabel="Difference by the end")
-    axes.grid(False, axis="y")
+def _dimensions(result: Dataset) -> Dimensions:
+    shapes = {**DIMENSIONS, **dict.fromkeys(definitions_in(result), ("time", "group"))}
+    return {measure + ending: ("scenario", *shape) for measure, shape in shapes.items() for ending in ENDINGS}
 
 
 def _arguments(result: Dataset) -> dict[str, Any]:
@@ -150,11 +142,14 @@ def _variant(record: Mapping[str, Any]) -> dict[str, Any]:
 KIND = Kind(
     function=scenarios,
     table=_table,
-    sections=_sections,
+    sections=scenario_sections,
+    dimensions=_dimensions,
+    changes=changes_in_scenarios,
     csv=_csv,
+    tidy=_tidy,
     arguments=_arguments,
     flags={
-        "method": Flag("ode, dp5, ssa, tau, abm or exact."),
+        "method": Flag("ode, dp5, ssa, tau, abm, pair or exact."),
         "variants": Flag("A TOML file with a table of changes for each scenario.", positional=True),
     },
 )

@@ -7,12 +7,21 @@ from typing import TYPE_CHECKING, Any
 
 from peerflow.analysis.sensitivity.sensitivity import sensitivity
 from peerflow.model.errors import ModelError
-from peerflow.report.figures.marks import BLUE, GREY, bar_places
-from peerflow.report.figures.section import Section, patch_key
+from peerflow.report.figures.marks import (
+    BLACK,
+    BLUE,
+    GREY,
+    bar_places,
+)
+from peerflow.report.figures.section import Section, line_key, patch_key
 from peerflow.report.kind import Kind
 from peerflow.report.text_table import INTERVALS, TextTable, with_limits
+from peerflow.report.wording import (
+    name_of,
+    tidied,
+)
 from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import options_of, recorded_arguments
+from peerflow.runs.recorded import model_of, options_of, recorded_arguments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +40,12 @@ _MEANINGS = {
     "sobol": "Each is a share of the variance: first order from the parameter alone, total with its interactions.",
     "morris": "An effect is the output's slope times the parameter's whole range. Spread shows curves or interactions.",
 }
-_AXIS_LABELS = {"sobol": "Share of the variance", "morris": "Change in the output"}
+_AXIS_LABELS = {
+    "normalised": "Rise in the output (%), for a rise of 1%",
+    "one-at-a-time": "Mean absolute change, if multiplied by {factor:g}",
+    "sobol": "Share of the output's variance",
+    "morris": "Change in the output, over the whole range",
+}
 _MOST_BARS = 25
 _BARS = (BLUE, "#9ecae1")
 _SOBOL_NOISE = 1e-4
@@ -81,11 +95,12 @@ def _sections(result: Dataset) -> list[Section]:
     ]
     labels = _MEASURES[method].values()
     legend = [patch_key(label, color=colour) for label, colour in zip(labels, _BARS, strict=False)]
-    title = "Sensitivity"
+    if f"{_main_measure(result)}_upper" in result:
+        legend.append(line_key("95% confidence interval: the error of sampling", color=BLACK, linewidth=0.8))
+    title = "Which parameters matter"
     if count < result.sizes["parameter"]:
-        title += f": the {count} parameters that matter most"
-    width = 7 if len(panels) == 1 else 11
-    return [Section(title, panels, legend if len(legend) > 1 else [], height=0.9 + 0.22 * count, width=width)]
+        title += f": the first {count}"
+    return [Section(title, panels, legend if len(legend) > 1 else [], "indices", height=1.1 + 0.22 * count, across=3)]
 
 
 def _bars(axes: Axes, part: Dataset, method: str, title: str) -> None:
@@ -96,9 +111,10 @@ def _bars(axes: Axes, part: Dataset, method: str, title: str) -> None:
         rows, thickness = bar_places(count, number, of=len(measures))
         axes.barh(rows, part[name], thickness, xerr=reach, color=_BARS[number], error_kw={"linewidth": 0.8})
     axes.axvline(0, color=GREY, linewidth=0.8)
-    axes.set_yticks(range(count), part["parameter"].values)
-    axes.set(ylim=(count - 0.4, -0.6), xmargin=0.05, title=title)
-    axes.set_xlabel(_AXIS_LABELS.get(method, next(iter(measures.values()))))
+    names = [tidied(name_of(model_of(part), name), 36) for name in part["parameter"].values]
+    axes.set_yticks(range(count), names)
+    axes.set(ylim=(count - 0.4, -0.6), xmargin=0.05, title=f"Output: {title}")
+    axes.set_xlabel(_AXIS_LABELS[method].format(factor=options_of(part).get("factor")))
     axes.grid(False, axis="y")
 
 
@@ -113,6 +129,7 @@ KIND = Kind(
     function=sensitivity,
     table=_table,
     sections=_sections,
+    dimensions={"baseline*": ("output",), "mae*": ("parameter",), "*": ("parameter", "output")},
     arguments=_arguments,
     flags={
         "method": Flag("normalised, one-at-a-time, sobol or morris."),

@@ -2,38 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.bridges.comparison import BAND, PATHS
+from peerflow.report.cut_results import Dimensions, compartments_in, groups_in, of_the_model
+from peerflow.report.figures.by_group import (
+    group_prevalence,
+    group_section,
+    has_group_prevalence,
+    small_multiples,
+)
 from peerflow.report.figures.marks import (
-    BAND_KEY,
     COLOURS,
-    MEAN_KEY,
-    PATH_KEY,
-    draw_band,
-    graded_colours,
+    colours_for,
+    draw_curve,
     label_time,
     over_groups,
 )
-from peerflow.report.figures.network_drawing import network_panels
+from peerflow.report.figures.network_drawing import network_sections
 from peerflow.report.figures.risk_drawing import risk_section
-from peerflow.report.figures.section import Key, Section, line_key
+from peerflow.report.figures.run_curves import defined_unit, differs_by_group, draw_runs, run_keys
+from peerflow.report.figures.section import Section, line_key
 from peerflow.report.kind import Kind, only_over, without_risk
 from peerflow.report.text_table import TextTable, at_the_end, mean_and_sd, of_means
-from peerflow.report.wording import name_of
+from peerflow.report.wording import (
+    caption_of_runs,
+    count_unit,
+    name_of,
+    users_label,
+)
 from peerflow.runs.recorded import model_of
 from peerflow.runs.simulation import simulate
+from peerflow.runs.summaries import STATISTICS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import DataArray, Dataset
 
 
-_MOST_IN_LEGEND = 14
+_MOST_IN_LEGEND = 21
+_MOST_DEFINITIONS = 10
 
 
 def _table(result: Dataset) -> TextTable:
@@ -57,54 +68,124 @@ def _csv(result: Dataset) -> Dataset:
 
 def _sections(result: Dataset) -> list[Section]:
     model = model_of(result)
-    colours: dict[str | None, Any] = {None: COLOURS[result.attrs["method"]]}
-    if "group" in result.dims:
-        colours = graded_colours(list(result["group"].values), "viridis", 0.9)
-    panels = [
-        partial(_compartment, values=result[name], colours=colours, title=name_of(model, name))
-        for name in model.compartments
-        if name in result
-    ]
-    sections = [Section("Each compartment", panels, _legend(result, colours))]
+    colour = COLOURS[result.attrs["method"]]
+    names = compartments_in(result)
+
+    def section(title: str, name: str, series: Mapping[str, DataArray | None], unit: str | None = None) -> Section:
+        shown = {label: values for label, values in series.items() if values is not None}
+        panels = [
+            partial(draw_runs, values=values, colour=colour, title=label, unit=unit or _unit(result, values))
+            for label, values in shown.items()
+        ]
+        legend = run_keys(result, next(iter(shown.values()))) if shown else []
+        return small_multiples(Section(title, panels, legend, name, over_time=True))
+
+    sections = []
+    if model.using and {*model.using} <= {*names}:
+        sections.append(section(users_label(model), "users", {"": _total(result, model.using)}, count_unit(result)))
+    totals = {name_of(model, name): _total(result, [name]) for name in names}
+    sections.append(section("Each compartment", "compartments", totals))
+    if has_group_prevalence(result) and (shares := _group_prevalence(result)) is not None:
+        panel = partial(_one_group, shares=shares, colour=colour)
+        sections.append(group_section(result, panel, run_keys(result, shares)))
+    if len(groups_in(result)) > 1 and result.sizes.get("statistic") in (None, 1, len(STATISTICS)):
+        sections.append(_by_group(result, names))
+    if defined := [name for name in model.definitions if name in result][:_MOST_DEFINITIONS]:
+        sections.append(_definitions(result, defined, section))
     if "ties" in result and "ties" not in (*model.compartments, *model.definitions):
-        ties = partial(_compartment, values=result["ties"], colours={None: COLOURS["abm"]}, title="")
-        sections.append(Section("The number of ties", [ties], height=2.2))
+        ties = section("The number of ties", "ties", {"": result["ties"]}, "Ties")
+        sections.append(ties._replace(of_everyone=True))
     if "network" in result.attrs and "person" in result.dims:
-        sections.append(risk_section(result))
-    elif drawing := network_panels(result):
-        sections.append(Section("Who knows whom", drawing, height=4))
-    return sections
+        risk = risk_section(result)
+        return [risk, *sections] if risk.over_time else [*sections, risk]
+    return sections + network_sections(result)
 
 
-def _legend(result: Dataset, colours: Mapping[str | None, Any]) -> list[Key]:
-    is_summary = "statistic" in result.dims
-    has_band = is_summary or result.sizes.get("run", 1) > 1
-    if "group" in result.dims:
-        named = np.unique(np.linspace(0, len(colours) - 1, _MOST_IN_LEGEND).round().astype(int))
-        keys = [line_key(group, color=colours[group]) for group in result["group"].values[named]]
-        return [*keys, BAND_KEY] if has_band else keys
-    if is_summary:
-        return [MEAN_KEY, BAND_KEY]
-    return [MEAN_KEY, BAND_KEY, PATH_KEY] if has_band else []
+def _unit(result: Dataset, values: DataArray) -> str:
+    return count_unit(result, str(values.name)) if values.name in compartments_in(result) else defined_unit(values)
 
 
-def _compartment(axes: Axes, values: DataArray, colours: Mapping[str | None, Any], title: str) -> None:
-    """`colours` has one for each group, or without groups one for None."""
-    from xarray import Dataset
+def _total(result: Dataset, names: Sequence[str]) -> DataArray | None:
+    """Return the sum of some compartments over the groups. Of a summary's statistics, only the mean adds up."""
+    first, *others = (over_groups(result[name]) for name in names)
+    total = sum(others, first)
+    if "statistic" not in total.dims or (not others and len(groups_in(result)) <= 1):
+        return total
+    return total.sel(statistic=["mean"]) if "mean" in total["statistic"] else None
 
+
+def _group_prevalence(result: Dataset) -> DataArray | None:
+    if "statistic" in result.dims and "mean" not in result["statistic"]:
+        return None
+    counts = result.sel(statistic=["mean"]) if "statistic" in result.dims else result
+    return group_prevalence(result, counts.__getitem__)
+
+
+def _one_group(axes: Axes, group: str, shares: DataArray, colour: str) -> None:
+    draw_runs(axes, shares.sel(group=group), colour, "", "")
+
+
+def _by_group(
+    result: Dataset, names: Sequence[str], title: str = "Each compartment", name: str = "by-group"
+) -> Section:
+    colours = colours_for(groups_in(result))
+    panels = [
+        partial(
+            _each_group,
+            values=result[own],
+            colours=colours,
+            title=name_of(model_of(result), own),
+            unit=_unit(result, result[own]),
+        )
+        for own in names
+    ]
+    named = np.unique(np.linspace(0, len(colours) - 1, _MOST_IN_LEGEND).round().astype(int))
+    keys = [line_key(group, color=colours[group]) for group in result["group"].values[named]]
+    which = ""
+    if result.sizes.get("statistic") == 1:
+        which = f": the {result['statistic'].item()} of the runs"
+    elif "statistic" in result.dims or result.sizes.get("run", 1) > 1:
+        which = ": the mean of the runs"
+    return small_multiples(Section(f"{title}, by group{which}", panels, keys, name, over_time=True))
+
+
+def _each_group(axes: Axes, values: DataArray, colours: Mapping[str, Any], title: str, unit: str) -> None:
+    if "statistic" in values.dims:
+        values = values.isel(statistic=0)
+    middle = values.mean("run", skipna=False) if "run" in values.dims else values
     for group, colour in colours.items():
-        own = values if group is None else values.sel(group=group)
-        if "statistic" in own.dims:
-            statistics = {"mean": "mean", "lower": f"{100 * BAND[0]:g}%", "upper": f"{100 * BAND[1]:g}%"}
-            series = {key: own.sel(statistic=statistic, drop=True) for key, statistic in statistics.items()}
-            draw_band(axes, Dataset(series), colour, with_paths=False)
-        elif own.sizes.get("run", 1) > 1:
-            lower, upper = (own.quantile(share, "run").drop_vars("quantile") for share in BAND)
-            series = {"mean": own.mean("run"), "lower": lower, "upper": upper, "paths": own[:PATHS]}
-            draw_band(axes, Dataset(series), colour, with_paths=group is None)
-        else:
-            axes.plot(own["time"], own.values.ravel(), color=colour)
-    label_time(axes, values["time"], title, values.attrs.get("units", ""))
+        draw_curve(axes, middle.sel(group=group), color=colour, linewidth=1.2)
+    label_time(axes, values["time"], title, unit)
 
 
-KIND = Kind(function=simulate, table=_table, sections=_sections, csv=_csv, prints_csv=True)
+def _definitions(result: Dataset, names: list[str], section: Callable[..., Section]) -> Section:
+    if any(differs_by_group(result[name]) for name in names):
+        return _by_group(result, names, "The model's definitions", "definitions")
+    first = result[names].isel(group=0, missing_dims="ignore")
+    series = {name_of(model_of(result), name): first[name] for name in names}
+    return section("The model's definitions", "definitions", series)
+
+
+def run_dimensions(result: Dataset, *leading: str) -> Dimensions:
+    """Return the dimensions of plain runs, which in a sweep come after those that are `leading`."""
+    over_time = (*leading, "run", "statistic", "time")
+    return {
+        "flow": (*over_time, "group", "transition"),
+        "risk": (*over_time, "person"),
+        "ties": over_time,
+        "extinct": (*leading, "time"),
+        "log_*": ("entry",),
+        **of_the_model(result, *over_time, "group"),
+        "*": (*over_time, "group"),  # A parameter that an event sets.
+    }
+
+
+KIND = Kind(
+    function=simulate,
+    table=_table,
+    sections=_sections,
+    dimensions=run_dimensions,
+    caption=caption_of_runs,
+    csv=_csv,
+    prints_csv=True,
+)

@@ -8,11 +8,32 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from peerflow.report.figures.marks import COLOURS, graded_colours
-from peerflow.report.figures.section import Section, line_key
+from peerflow.model.errors import ModelError
+from peerflow.model.model import Model
+from peerflow.report.cut_results import Dimensions, compartments_in, groups_in
+from peerflow.report.figures.by_group import (
+    group_prevalence,
+    group_section,
+    has_group_prevalence,
+)
+from peerflow.report.figures.marks import (
+    COLOURS,
+    capitalised,
+    graded_colours,
+    over_groups,
+)
+from peerflow.report.figures.section import Section, line_key, statement
 from peerflow.report.kind import Kind, without_risk
+from peerflow.report.kinds.simulate_report import run_dimensions
 from peerflow.report.text_table import TextTable, of_means
-from peerflow.report.wording import name_of, rounded, users_label
+from peerflow.report.wording import (
+    caption_of_runs,
+    count_unit,
+    name_of,
+    rounded,
+    users_label,
+    with_unit,
+)
 from peerflow.runs.declarations import Flag
 from peerflow.runs.recorded import model_of, options_of
 from peerflow.runs.sweeps import sweep
@@ -23,12 +44,13 @@ if TYPE_CHECKING:
 
 
 _MOST_ROWS = 60
-_MOST_TICKS = 9
+_MOST_TICKS = 7
 _MOST_KEYS = 8
 _MOST_MARKERS = 30
 
 
 class _Quantity(NamedTuple):
+    name: str
     title: str
     values: DataArray
     unit: str
@@ -60,93 +82,134 @@ def _table(result: Dataset) -> TextTable:
 
 
 def _sections(result: Dataset) -> list[Section]:
-    swept = _swept(result)
+    model = model_of(result)
+    last = result.isel(time=-1)[compartments_in(result)]
+    if "statistic" in last.dims:
+        last = last.sel(statistic="mean" if "mean" in last["statistic"] else last["statistic"].item(), drop=True)
+    swept = [name for name in _swept(result) if result.sizes[name] > 1] or _swept(result)[:1]
+    held = {name: result[name].item() for name in _swept(result) if name not in swept}
+    last = last.sel(held)
+    when = f" at time {float(result['time'][-1]):g}" + "".join(f", {name} = {value:g}" for name, value in held.items())
+    colour = COLOURS[result.attrs["method"]]
     sections = []
-    for title, runs, unit in _quantities(result):
-        values = runs.mean("run") if "run" in runs.dims else runs
-        quantity = _Quantity(f"{title} at time {float(result['time'][-1]):g}", values, unit)
-        if len(swept) == 2:
-            sections.append(_plane(quantity, swept))
+    for quantity in _quantities(result, last, when):
+        if quantity.name == "extinct" and not quantity.values.any():
+            words = f"At every point of the grid, each run still has users at time {float(result['time'][-1]):g}."
+            sections.append(statement("Nothing went extinct", words, "extinct"))
         else:
-            sections.append(_margins(quantity, swept, COLOURS[result.attrs["method"]]))
+            sections.append(
+                _plane(model, quantity, swept) if len(swept) == 2 else _margins(model, quantity, swept, colour)
+            )
+    if has_group_prevalence(result) and len(swept) == 1:
+        shares = _mean(group_prevalence(result, last.__getitem__))
+        panel = partial(_one_group, model=model, shares=shares, colour=colour)
+        sections.append(group_section(result, panel, [], when + _of_runs(result), over_time=False))
     return sections
 
 
-def _quantities(result: Dataset) -> list[_Quantity]:
-    """Return what is drawn, at the last time: the users, or else each compartment."""
+def _of_runs(result: Dataset) -> str:
+    if result.sizes.get("statistic") == 1:
+        return f" (the {result['statistic'].item()} of the runs)"
+    return " (mean of the runs)" if "statistic" in result.dims or result.sizes.get("run", 1) > 1 else ""
+
+
+def _mean(runs: DataArray) -> DataArray:
+    return runs.mean("run") if "run" in runs.dims else runs
+
+
+def _quantities(result: Dataset, last: Dataset, when: str) -> list[_Quantity]:
+    """Return what is drawn: the users, or else each compartment."""
     model = model_of(result)
-    last = result.isel(time=-1)[list(model.compartments)]
-    if "statistic" in last.dims:
-        last = last.sel(statistic="mean", drop=True)
-    if "group" in last.dims:
-        last = last.sum("group")
-    if model.using:
-        series = {users_label(model): last[list(model.using)].to_dataarray().sum("variable")}
+    has_users = bool(model.using) and {*model.using} <= {*last}
+    is_sum = len(groups_in(result)) > 1 or (has_users and len(model.using) > 1)
+    if is_sum and "statistic" in result.dims and "mean" not in result["statistic"]:
+        raise ModelError('of a summary\'s statistics, only "mean" adds up over groups and compartments. Keep it.')
+    totals = last.map(over_groups)
+    if has_users:
+        users = totals[list(model.using)].to_dataarray().sum("variable")
+        series = [("users", users_label(model), users)]
     else:
-        series = {name_of(model, name): last[name] for name in model.compartments}
+        series = [("compartments", name_of(model, str(name)), values) for name, values in totals.items()]
+    unit = count_unit(result)
+    people: Any = 1
     if "population" in _swept(result):
         unit = "Share of the population"
-        quantities = [_Quantity(title, values / values["population"], unit) for title, values in series.items()]
-    else:
-        unit = result[next(iter(model.compartments))].attrs.get("units", "").capitalize()
-        quantities = [_Quantity(title, values, unit) for title, values in series.items()]
-    if model.using and "run" in last.dims:
-        quantities.append(_Quantity("Runs with no users", series[users_label(model)] == 0, "Share of runs"))
+        people = last["population"]
+    quantities = [
+        _Quantity(name, title + when + _of_runs(result), _mean(values) / people, unit) for name, title, values in series
+    ]
+    if has_users and "run" in last.dims:
+        quantities.append(_Quantity("extinct", f"Runs with no users{when}", _mean(users == 0), "Share of runs"))
     return quantities
 
 
-def _plane(quantity: _Quantity, swept: list[str]) -> Section:
+def _plane(model: Model, quantity: _Quantity, swept: list[str]) -> Section:
     """Return a line for each value of the shorter axis, beside a map of both."""
-    title, values, unit = quantity
+    name, title, values, unit = quantity
     longer, shorter = sorted(swept, key=lambda name: -values.sizes[name])
     levels = sorted(values[shorter].values)
     colours = graded_colours(levels, "plasma", 0.85)
     named = levels[:: 1 + len(levels) // _MOST_KEYS]
     legend = [line_key(f"{shorter} = {level:g}", color=colours[level]) for level in named]
     lines = [(values.sel({shorter: level}), colour) for level, colour in colours.items()]
-    along = partial(_along, lines=lines, unit=unit)
-    across = partial(_across, values=values, names=[longer, shorter], unit=unit)
-    return Section(title, [along, across], legend)
+    along = partial(_along, model=model, lines=lines, unit=unit)
+    across = partial(_across, model=model, values=values, names=[longer, shorter], unit=unit)
+    return Section(title, [along, across], legend, name)
 
 
-def _margins(quantity: _Quantity, swept: list[str], colour: str) -> Section:
-    title, values, unit = quantity
-    means = [values.mean([other for other in swept if other != name]) for name in swept]
-    panels = [partial(_along, lines=[(mean, colour)], unit=unit) for mean in means]
+def _margins(model: Model, quantity: _Quantity, swept: list[str], colour: str) -> Section:
+    name, title, values, unit = quantity
+    means = [values.mean([other for other in swept if other != own]) for own in swept]
+    panels = [partial(_along, model=model, lines=[(mean, colour)], unit=unit) for mean in means]
     if len(swept) > 1:
         title += ", averaged over the rest of the grid"
-    return Section(title, panels, same_scale=True)
+    return Section(title, panels, name=name, same_scale=True)
 
 
-def _along(axes: Axes, lines: list[tuple[DataArray, Any]], unit: str) -> None:
+def _one_group(axes: Axes, group: str, model: Model, shares: DataArray, colour: str) -> None:
+    own = shares.sel(group=group)
+    _along(axes, model, [(own, colour)], "")
+    axes.set_xlabel(str(own.dims[0]))
+
+
+def _axis_label(model: Model, name: str) -> str:
+    return "Population (people)" if name == "population" else with_unit(model, name)
+
+
+def _along(axes: Axes, model: Model, lines: list[tuple[DataArray, Any]], unit: str) -> None:
     (name,) = lines[0][0].dims
     points = np.sort(lines[0][0][name].values)
+    marker = "." if len(points) < _MOST_MARKERS else ""
     for values, colour in lines:
-        axes.plot(
-            points, values.sortby(name), color=colour, marker="." if len(points) < _MOST_MARKERS else "", clip_on=False
-        )
+        axes.plot(points, values.sortby(name), color=colour, marker=marker, clip_on=False)
     if points[0] > 0 and np.median(points) < points[-1] / 5:
         axes.set_xscale("log")
         axes.minorticks_off()
         ticks = points[:: 1 + len(points) // 5]
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    axes.set(xlabel=name, ylabel=unit)
+    axes.set(xlabel=_axis_label(model, str(name)), ylabel=capitalised(unit))
 
 
-def _across(axes: Axes, values: DataArray, names: list[str], unit: str) -> None:
+def _across(axes: Axes, model: Model, values: DataArray, names: list[str], unit: str) -> None:
     means = values.sortby(names).transpose(*names[::-1])
-    axes.figure.colorbar(axes.imshow(means, origin="lower", aspect="auto", vmin=0), ax=axes, label=unit)
+    axes.figure.colorbar(axes.imshow(means, origin="lower", aspect="auto", vmin=0), ax=axes, label=capitalised(unit))
     for axis, name in zip((axes.xaxis, axes.yaxis), names, strict=True):
         ticks = np.arange(0, means.sizes[name], 1 + means.sizes[name] // _MOST_TICKS)
-        axis.set_ticks(ticks, [f"{value:.4g}" for value in means[name].values[ticks]])
-        axis.set_label_text(name)
+        axis.set_ticks(ticks, [f"{value:.3g}" if value < 1000 else f"{value:g}" for value in means[name].values[ticks]])
+        axis.set_label_text(_axis_label(model, name))
     axes.grid(False)
+
+
+def _dimensions(result: Dataset) -> Dimensions:
+    return run_dimensions(result, *options_of(result)["grid"])
 
 
 KIND = Kind(
     function=sweep,
     table=_table,
     sections=_sections,
+    dimensions=_dimensions,
+    caption=caption_of_runs,
     csv=without_risk,
     varied="grid",
     flags={

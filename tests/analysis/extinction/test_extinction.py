@@ -188,3 +188,7 @@ def test_a_falling_rate_of_extinction_is_pointed_out():
     model = model_of({"U": 1, "A": 0}, "U -> : U", "U -> A: U", "A -> : 0.01 * A", using=["U", "A"])
     assert "still falling" in pf.extinction(model, end=2, runs=5000, seed=1).notes
     assert "still falling" not in pf.extinction(model, end=100, runs=5000, seed=1).notes
+
+
+def test_an_outbreak_has_no_note_on_a_nan_that_it_does_not_hold():
+    assert "NaN" not in pf.outbreak("suar-shares", population=30, runs=10, seed=1).attrs["notes"]

@@ -1,0 +1,117 @@
+"""A result that its user has cut down, as `sel` does: its dimensions put back, and what is left of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from fnmatch import fnmatchcase
+from typing import TYPE_CHECKING, Any
+
+from peerflow.model.errors import ModelError, listed
+from peerflow.runs.recorded import drawn_names, model_of
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+Dimensions = Mapping[str, Sequence[str]]
+"""For each variable, all the dimensions that it may have, in order. A key is a name, or a pattern such as "log_*"."""
+
+_OPTIONAL = {"run", "statistic", "group", "scenario"}
+_UNLABELLED = {"entry", "tie_entry", "pair", "path", "span", "observation", "start"}
+_GROUPS_LOST = "groups_lost"
+_MEND = "Cut a result with select or sel, without drop=True."
+
+
+def restored(result: Dataset, dimensions: Dimensions) -> Dataset:
+    """Return a result in which each dimension that was cut to one label is a dimension again, of length 1."""
+    import xarray
+
+    known = {**{_name_of_drawn(result, name): ("run",) for name in drawn_names(result)}, **dimensions}
+    chosen = {name for shape in known.values() for name in shape if name in result.coords and name not in result.dims}
+    variables: dict[Any, Any] = {}
+    attrs = dict(result.attrs)
+    for name, variable in result.variables.items():
+        shape = (str(name),) if name in chosen or name in result.dims else _shape_of(str(name), known)
+        absent = [dimension for dimension in shape if dimension not in result.dims]
+        if lost := [dimension for dimension in absent if dimension not in {*chosen, *_OPTIONAL, *_UNLABELLED}]:
+            raise ModelError(f'"{name}" has lost its dimension "{lost[0]}". {_MEND}')
+        if "group" in absent and "group" not in chosen and model_of(result).groups:
+            attrs[_GROUPS_LOST] = True
+        added = [dimension for dimension in absent if dimension in chosen or dimension in _UNLABELLED]
+        order = [dimension for dimension in shape if dimension in added or dimension in variable.dims]
+        order += [str(dimension) for dimension in variable.dims if dimension not in order]
+        values = variable.values[(None,) * len(added)]
+        variables[name] = xarray.Variable((*added, *variable.dims), values, variable.attrs).transpose(*order)
+    coordinates = {name: variables.pop(name) for name in result.coords}
+    return xarray.Dataset(variables, coordinates, attrs)
+
+
+def _name_of_drawn(result: Dataset, name: str) -> str:
+    return f"{name}_drawn" if f"{name}_drawn" in result else name
+
+
+def _shape_of(name: str, dimensions: Dimensions) -> Sequence[str]:
+    if name in dimensions:
+        return dimensions[name]
+    return next((shape for pattern, shape in dimensions.items() if fnmatchcase(name, pattern)), ())
+
+
+def of_compartments(result: Dataset, *shape: str) -> Dimensions:
+    """Return one shape for the variables that are named after the model's compartments."""
+    return dict.fromkeys(model_of(result).compartments, shape)
+
+
+def of_the_model(result: Dataset, *shape: str) -> Dimensions:
+    """Return the same for its definitions and schedules too."""
+    model = model_of(result)
+    return dict.fromkeys([*model.compartments, *model.definitions, *model.schedules], shape)
+
+
+def has_one_shape(result: Dataset) -> bool:
+    """Tell whether a result is one table as it stands."""
+    return len({frozenset(variable.dims) for variable in result.values()}) == 1
+
+
+def refuse_if_empty(result: Dataset) -> None:
+    for name in ("time", "group", "compartment", "scenario", "intervention", "method", "name", "parameter", "person"):
+        if result.sizes.get(name) == 0:
+            raise ModelError(f'nothing is left of "{name}" in this result. Were the limits of a slice in order?')
+
+
+@contextmanager
+def needing_variables(what: str) -> Iterator[None]:
+    """Explain the failure of code that reads a variable which the user has left out."""
+    try:
+        yield
+    except KeyError as error:
+        lacking = str(error.args[0]).removeprefix("No variable named ").partition(". ")[0].strip("'")
+        raise ModelError(
+            f'this result lacks "{lacking}", which its {what} needs. Keep all its variables. {_MEND}'
+        ) from error
+
+
+def compartments_in(result: Dataset) -> list[str]:
+    """Return the compartments that a result still has, as labels or as variables."""
+    if "compartment" in result.dims:
+        return [str(name) for name in result["compartment"].values]
+    return [name for name in model_of(result).compartments if name in result]
+
+
+def groups_in(result: Dataset) -> list[str]:
+    return [str(name) for name in result["group"].values] if "group" in result.dims else []
+
+
+def has_everyone(result: Dataset) -> bool:
+    """Tell whether a result still has all of its groups."""
+    if "group" in result.dims:
+        return set(groups_in(result)) >= set(model_of(result).groups)
+    return not result.attrs.get(_GROUPS_LOST)
+
+
+def groups_in_words(result: Dataset) -> list[str]:
+    """Return a sentence on the groups that are left, if some are not."""
+    if has_everyone(result):
+        return []
+    if "group" not in result.dims:
+        return ["The groups were dropped or combined after the run."]
+    return [f"Only those in {listed(groups_in(result))}."]

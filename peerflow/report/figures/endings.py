@@ -1,0 +1,78 @@
+"""The chance that use has ended: in each arm, or in words where it never did."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+from peerflow.analysis.experiments.variants import BASELINE
+from peerflow.analysis.intervals import share_interval
+from peerflow.report.figures.marks import GREY, arm_colours, draw_arms, label_time, show_percent
+from peerflow.report.figures.section import Key, Section, patch_key, statement
+from peerflow.runs.recorded import options_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import Dataset
+
+SURVIVAL = "Survival of use"
+HAS_ENDED = "Chance that use has ended"
+
+
+def never_ended(result: Dataset, name: str, where: str = "") -> Section:
+    """`where` is such words as " of any scenario"."""
+    end = float(result["time"].max())
+    words = f"The chance that use ends by time {end:g} is 0, or too small to compute."
+    if runs := options_of(result).get("runs"):
+        words = (
+            f"Use died out in none of the {runs:,} runs{where}, up to time {end:g}. "
+            f"With 95% confidence, the chance of that is below {_highest_chance(runs)}."
+        )
+    return statement(f"{SURVIVAL}: nothing went extinct", words, name, of_everyone=True)
+
+
+def unended_keys(result: Dataset) -> list[Key]:
+    """Return words for the legend, if use ended in no run of some arm."""
+    runs = options_of(result).get("runs")
+    if not runs or result["extinct"].any("time").all():
+        return []
+    return [
+        patch_key(f"A line that stays at 0: no run ended, so the chance is below {_highest_chance(runs)}", color="none")
+    ]
+
+
+def _highest_chance(runs: int) -> str:
+    _, highest = share_interval(0, runs)
+    return f"{100 * float(highest):.2g}%"
+
+
+def endings_section(result: Dataset, legend: Sequence[Key]) -> Section:
+    """Return the chance in each scenario, beside its difference from the baseline's."""
+    if not result["extinct"].any():
+        return never_ended(result, "extinct", " of any scenario" if "scenario" in result.dims else "")
+    panels = [
+        partial(draw_share, part=result, measure=name, unit="Chance") for name in with_difference(result, "extinct")
+    ]
+    return Section(HAS_ENDED, panels, [*legend, *unended_keys(result)], "extinct", over_time=True, of_everyone=True)
+
+
+def with_difference(result: Dataset, measure: str) -> list[str]:
+    """Return a measure's name, and that of its difference if there is a scenario to have one."""
+    has_variant = any(name != BASELINE for name in arm_colours(result))
+    return [measure, f"{measure}_difference"] if has_variant else [measure]
+
+
+def draw_share(axes: Axes, part: Dataset, measure: str, unit: str) -> None:
+    """Draw a prevalence or a chance in each arm, or its difference."""
+    colours = arm_colours(part)
+    if not measure.endswith("_difference"):
+        draw_arms(axes, part, measure, colours)
+        show_percent(axes.yaxis)
+        label_time(axes, part["time"], "", unit)
+        return
+    draw_arms(axes, part, measure, {name: colour for name, colour in colours.items() if name != BASELINE})
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    show_percent(axes.yaxis, "")
+    label_time(axes, part["time"], "", "Percentage points")
+    axes.set_title("Each scenario minus the baseline")

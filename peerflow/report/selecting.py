@@ -1,0 +1,57 @@
+"""`select`: a part of a result, chosen by its labels."""
+
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from peerflow.model import values
+from peerflow.model.errors import ModelError, unknown
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+Labelled = TypeVar("Labelled", "Dataset", "DataArray")
+_ROUNDING = 1e-9
+"""As a share of a number."""
+
+
+def select(result: Labelled, /, **labels: Any) -> Labelled:
+    """Return the part of a result, or of one of its variables, that has these labels.
+
+    This is xarray's `sel`, made safe. `sel(method="ssa")` chooses nothing, since xarray keeps that word for itself,
+    as it does `tolerance` and `drop`. Here every name is a dimension. A number may differ from its label by rounding,
+    so `time=0.3` finds 0.30000000000000004.
+
+    Args:
+        labels: For each dimension, a label, a list of labels or a slice.
+    """
+    if not hasattr(result, "sel"):
+        raise ModelError("select takes a result of peerflow, or one of its variables.")
+    chosen: dict[str, Any] = {}
+    for name, wanted in labels.items():
+        values.choice("dimension", name, [str(dimension) for dimension in result.dims])
+        known = result[name].values
+        if isinstance(wanted, slice):
+            chosen[name] = slice(_nearest(wanted.start, known), _nearest(wanted.stop, known), wanted.step)
+        elif np.ndim(wanted) or isinstance(wanted, range):
+            chosen[name] = [_label(name, label, known) for label in np.asarray(wanted, object)]
+        else:
+            chosen[name] = _label(name, np.asarray(wanted, object).item(), known)
+    return result.sel(chosen)
+
+
+def _nearest(wanted: Any, known: Any) -> Any:
+    """Return the label that is `wanted` but for rounding, or else `wanted`."""
+    if known.dtype.kind != "f" or not isinstance(wanted, int | float | np.number) or not len(known):
+        return wanted
+    nearest = known[abs(known - wanted).argmin()]
+    return nearest if abs(nearest - wanted) <= _ROUNDING * abs(nearest) else wanted
+
+
+def _label(name: str, wanted: Any, known: Any) -> Any:
+    label = _nearest(wanted, known)
+    if label in known.tolist():
+        return label
+    if known.dtype.kind in "fi" and isinstance(wanted, int | float | np.number) and len(known):
+        raise ModelError(f"there is no {name} {wanted:g}. The nearest is {known[abs(known - wanted).argmin()]:g}.")
+    raise ModelError(unknown(name, wanted, [str(label) for label in known]))
