@@ -6,7 +6,7 @@ PYTEST = $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist works
 # The tests start many interpreters, and each would compile all that it imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-catalog test-floors test-mesa test-wheel bench
+.PHONY: demo test test-slow test-catalog test-floors test-mesa test-wheel docs figures bench
 
 demo: $(VENV)/has-peerflow
 	mkdir -p demo
@@ -55,6 +55,13 @@ test-wheel: $(VENV)/has-test
 	"$$place/venv/bin/pip" install --quiet --no-compile "$$place"/*.whl; \
 	cd "$$place"; PEERFLOW_CACHE=cache venv/bin/python -I "$(CURDIR)/tests/installed.py"
 
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
+# The pictures in docs/figures, from the manual's own code. This takes about ten minutes.
+figures: $(VENV)/has-test
+	$(BIN)/python -m docs.tools.figures
+
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks
 
@@ -66,6 +73,6 @@ $(VENV)/has-peerflow: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/has-test $(VENV)/has-bench: $(VENV)/has-%: pyproject.toml | $(BIN)/pip
+$(VENV)/has-test $(VENV)/has-docs $(VENV)/has-bench: $(VENV)/has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --only-binary heyoka --editable '.[$*]'
 	touch $@

@@ -1,6 +1,6 @@
 """How long use lasts in the SUAR model, and Chadwick, Dai and Thomopoulos's extinction map for real communities.
 
-Run `python examples/extinction_study.py FOLDER` to print the counts and write four figures there.
+Run `python examples/extinction_study.py FOLDER` to print the counts and write three figures there.
 """
 
 import sys
@@ -55,10 +55,9 @@ def how_long(sizes: list[int] | None, folder: Path) -> None:
     """Where does use rest, how large must a community be to hold it for a generation, and by which way does it end?"""
     diagram = pf.bifurcation(MODEL, "pi1", (2, 6), parameters=TWO_FATES)
     print(diagram[["kind", "critical_value", "critical_users"]].to_dataframe())
-    pf.save(diagram, folder / "bifurcation.png")
     for parameters in ({}, TWO_FATES):
         lasting = pf.persistence(MODEL, sizes, horizon=GENERATION, parameters=parameters, seed=1)
-        print(lasting.to_dataframe().to_string())
+        print(pf.table(lasting).to_string())
         way = pf.extinction(MODEL, "wkb", parameters=parameters)
         print("Action:", way["action"].item(), "from", way["path"][0].values)
         if not parameters:

@@ -1,6 +1,6 @@
 """Is it worth finding the hubs? Treatment for the best-connected people, against treatment at random.
 
-Run `python examples/hubs_study.py`. It writes hubs.html and hubs-risk.png in the present folder.
+Run `python examples/hubs_study.py`. It writes hubs.html, hubs.png and hubs-risk.png in the present folder.
 """
 
 import peerflow as pf
@@ -37,4 +37,5 @@ if __name__ == "__main__":
     result = compare_programmes(NETWORK)
     print((100 * result["mean_prevalence"]).squeeze(drop=True).to_pandas().round(1))
     pf.save(result, "hubs.html")
+    pf.save(pf.plot(result, "prevalence"), "hubs.png")
     pf.save(pf.histories(MODEL, network=NETWORK, **OPTIONS), "hubs-risk.png")

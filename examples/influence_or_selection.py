@@ -21,6 +21,7 @@ influence = pf.Model(
     compartments={"S": 0.75, "U": 0.25},
     parameters={"alone": 0.02, "each": 0.33},
     transitions={"start": "S -> U: S * (alone + each * contacts(U))", "stop": "U -> S: U"},
+    units={"t": "mean spells of use"},
 )
 selection = pf.Model(
     extends=influence,
@@ -47,28 +48,21 @@ def main(folder: Path) -> None:
     matched = pf.Model(extends=selection, parameters={"alone": alone, "swap": swap})
     print(f"Under selection, people start at rate {alone:.2f}, and swap each unlike tie at rate {swap:.2f}.")
 
-    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    figure = Figure(figsize=(9, 4.2), layout="constrained")
     programme = {"at": SETTLED, "action": "cut", "among": "U", "share": 0.5}
     for model, axes in zip((influence, matched), figure.subplots(1, 2, sharey=True), strict=True):
         plan = {"model": model, "networks": {"school": SCHOOL["network"]}, "interventions": {"programme": programme}}
         found = pf.experiment(plan, exposure="per-tie", end=2 * SETTLED, runs=400, seed=1).squeeze()
         users, like = survey(model)
-        change = (
-            100
-            * found.sel(intervention="programme")
-            .isel(time=-1)[[f"prevalence_difference{end}" for end in ("", "_lower", "_upper")]]
-            .to_array()
-        )
+        last = pf.select(found, intervention="programme", time=2 * SETTLED)
+        change = [100 * last[f"prevalence_difference{end}"].item() for end in ("", "_lower", "_upper")]
         print(
             f"{model.name}: {users:.1%} use, and {like:.1%} of ties join like with like. The programme changes use by "
-            "{:+.1f} points ({:+.1f} to {:+.1f}).".format(*change.values)
+            "{:+.1f} points ({:+.1f} to {:+.1f}).".format(*change)
         )
-        for name, label, colour in (("none", "No programme", "#1a1a1a"), ("programme", "Programme", "#d55e00")):
-            axes.plot(found["time"], 100 * found["prevalence"].sel(intervention=name), color=colour, label=label)
-        axes.set(title=model.name, xlabel="Time (mean spells of use)", ylabel="People who use (%)", ylim=(0, 35))
-        axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="lower right")
-    figure.savefig(folder / "influence-or-selection.png", dpi=130)
+        pf.plot(found, "prevalence", ax=axes)
+        axes.set_title(model.name)
+    pf.save(figure, folder / "influence-or-selection.png")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import sys
 import tomllib
 from pathlib import Path
 
@@ -9,35 +10,100 @@ import pytest
 import typer
 
 import peerflow as pf
+from docs.tools.figures import FIGURES, STUDIES, figures_shown
+from docs.tools.pages import PAGES, ROOT, blocks_in, run_page
 from peerflow.cli.commands import app_for
+from peerflow.report.result_sections import sections_of
+from tests.report.samples import CALLS, sample
 from tests.support import DATA
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
+SURVEY = ROOT / "docs" / "survey-study.md"
+QUICK = ("index.md", "models.md", "groups.md", "results.md", "networks.md")
+WITH_CODE = [
+    page
+    for page in PAGES
+    if page not in (TUTORIAL, SURVEY) and any(block.language != "text" for block in blocks_in(page))
+]
+MODELS = [
+    pytest.param(block.text, id=page.name)
+    for page in PAGES
+    for block in blocks_in(page)
+    if block.language == "toml" and not block.title
+]
 
 
-def blocks(language):
-    found = {page.name: re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL) for page in PAGES}
-    return [pytest.param("\n".join(code), id=name) for name, code in found.items() if code and name != TUTORIAL.name]
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
-def test_the_tutorial_runs_and_prints_what_it_says(command, capsys):
-    names = {}
-    printed = ""
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", TUTORIAL.read_text("utf-8"), re.DOTALL):
-        if language == "python":
-            exec(code, names)
-            printed += capsys.readouterr().out
-        else:
-            printed += "".join(command(line.removeprefix("peerflow ")).err for line in code.splitlines())
-    numbers = [float(each) for each in re.findall(r"\d+\.\d+", printed)]
-    assert [round(each, 1) for each in numbers[:2]] == [1.8, 3.7]
-    assert "about {:.0f} years for 50 people, {:.0f} for 100, and {:.0f} for".format(
-        *numbers[2:]
-    ) in TUTORIAL.read_text("utf-8")
-    assert max(numbers[6:8]) < numbers[5]
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, id=page.name, marks=() if page.name in QUICK else pytest.mark.slow) for page in WITH_CODE],
+)
+def test_a_page_runs_and_draws_its_figures(page):
+    printed = run_page(page)
+    code = "".join(block.text for block in blocks_in(page))
+    assert printed or "print(" not in code
+    for name in re.findall(r"figures/([\w-]+\.png)\)", page.read_text("utf-8")):
+        assert Path(name).exists() or name not in code
+
+
+def test_a_page_that_is_wrong_fails():
+    for text, cause in [
+        ('```python\nprint(1)\n```\n```text title="Output"\n2\n```', "says\n2\nbut its code prints\n1"),
+        ("```sh\npeerflow show nothing\n```", "show nothing failed"),
+    ]:
+        Path("page.md").write_text(text)
+        with pytest.raises(AssertionError, match=cause):
+            run_page(Path("page.md"))
+
+
+@pytest.mark.slow
+def test_the_tutorial_prints_what_it_says():
+    printed = run_page(TUTORIAL)
+    assert re.search(r"^1\.(8|79).*\n3\.7", printed, re.MULTILINE)
+    years = map(float, re.findall(r"^(?:50|100|200) (\d+\.\d+)$", printed, re.MULTILINE))
+    assert "about {:.0f} years for 50 people, {:.0f} for 100, and {:.0f} for".format(*years) in TUTORIAL.read_text(
+        "utf-8"
+    )
+    complete, *among_friends = map(
+        float, re.findall(r"^(?:complete|small-world|scale-free) (.*)", printed, re.MULTILINE)
+    )
+    assert max(among_friends) < complete
     assert "The numbers are the same" in printed
+
+
+@pytest.mark.slow
+def test_the_survey_study_finds_the_rates_that_made_its_data():
+    run_page(SURVEY)
+    rates = pf.table(sys.modules["page"].rates)
+    truth = [0.9, 0.75, 25]
+    assert ((rates["estimate_lower"] < truth) & (rates["estimate_upper"] > truth)).all()
+    assert pf.select(sys.modules["page"].future["extinct_difference_lower"], scenario="programme", time=2036) > 0
+    assert Path("figure-1.pdf").exists()
+
+
+def test_each_figure_is_shown_and_has_code_that_draws_it():
+    assert figures_shown() == {path.name for path in FIGURES.iterdir()}
+    code = [block.text for page in PAGES for block in blocks_in(page)] + [path.read_text("utf-8") for path in STUDIES]
+    assert [name for name in figures_shown() if name not in "".join(code)] == ["explore.png"]  # A screenshot.
+
+
+@pytest.mark.slow
+def test_the_gallery_names_every_figure():
+    rows = re.findall(r"^\| (`.*) \| (.*) \|$", (ROOT / "docs" / "gallery.md").read_text("utf-8"), re.MULTILINE)
+    named = {kind: re.findall(r'"(.*?)"', figures) for kinds, figures in rows for kind in re.findall(r"\w+", kinds)}
+    for result in (sample(name) for name in CALLS if name != "reproduce"):
+        assert {section.name for section in sections_of(result)} <= set(named[result.attrs.get("analysis", "simulate")])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_exact_names_only_the_method_and_a_method_is_chosen_safely(page):
+    text = page.read_text("utf-8")
+    assert not re.findall(r"(?i).{0,30}\bexact", re.sub(r"(?s)```.*?```|`.*?`", "", text))
+    assert not [block for block in blocks_in(page) if re.search(r"\.sel\([^)]*method", block.text)]
 
 
 def test_the_reference_has_every_function_and_command():
@@ -57,18 +123,9 @@ def test_the_citation_has_this_version():
     assert f"version: {pf.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
-@pytest.mark.parametrize("code", blocks("python"))
-def test_the_code_on_a_page_runs(code, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    Path("page.py").write_text(code, "utf-8")
-    runpy.run_path("page.py")
-    assert capsys.readouterr().out
-
-
-@pytest.mark.parametrize("text", blocks("toml"))
-def test_the_model_or_experiment_on_a_page_runs(text):
-    keys = tomllib.loads(text)
-    result = pf.experiment(keys, runs=5) if "networks" in keys else pf.simulate(pf.Model(**keys), end=1)
+@pytest.mark.parametrize("text", MODELS)
+def test_a_model_on_a_page_runs(text):
+    result = pf.simulate(pf.Model(**tomllib.loads(text)), end=1)
     assert all(each.notnull().all() for each in result.values())
 
 
@@ -90,17 +147,7 @@ def test_the_worked_study_runs(tmp_path):
     assert study["equilibria_with_users"]((4, 8, 8, 2, 8)) == 2
     study["draw_maps"](maps, tmp_path / "map.png")
     study["how_long"]([10, 40], tmp_path)
-    assert len(list(tmp_path.iterdir())) == 4
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::peerflow.model.errors.Caveat")
-def test_the_survey_study_finds_the_rates_that_made_its_data():
-    study = runpy.run_path(ROOT / "examples" / "survey_study.py")
-    post, future = study["learn_and_forecast"](study["simulated_surveys"](), samples=60, runs=400)
-    for name, truth in study["TRUTH"].items():
-        assert post[name].min() < truth < post[name].max()
-    assert future["extinct_difference_lower"].sel(scenario="programme", time=2036) > 0
+    assert len(list(tmp_path.iterdir())) == 3
 
 
 @pytest.mark.slow

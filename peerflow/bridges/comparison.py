@@ -6,6 +6,7 @@ import numpy as np
 
 from peerflow.bridges.linear_noise import covariances, spread_of
 from peerflow.bridges.network_gap import paths_between, shape_variables
+from peerflow.bridges.run_band import BAND, PATHS
 from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
@@ -26,8 +27,6 @@ if TYPE_CHECKING:
 
 COMPARED = ("ode", "ssa", "tau", "abm")
 _RUNS = 200
-BAND = (0.05, 0.95)
-PATHS = 5
 _MOST_NOISY_SLOTS = 100
 
 

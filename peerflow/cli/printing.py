@@ -37,7 +37,7 @@ def print_model(model: Model) -> None:
         ],
         "Compartments": entries(model.compartments),
         "Parameters": entries(model.parameters),
-        "Parameters that follow a table": [
+        "Parameters that follow a schedule": [
             (name, _describe(schedule), _meaning(model, name)) for name, schedule in model.schedules.items()
         ],
         "Definitions": [(name, f"= {text}") for name, text in model.definitions.items()],

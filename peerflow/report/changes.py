@@ -20,7 +20,7 @@ _CHOSEN_AMONG = {"treat": "those who use", "protect": "those who do not use"}
 _OTHER_KEYS = ("transitions", "definitions", "stages", "ties", "influence", "contact_matrix", "initial_assignments")
 
 
-class Change(NamedTuple):
+class RunChange(NamedTuple):
     arm: str | None
     """The scenario or intervention to which it belongs, or None for all."""
     words: str
@@ -28,21 +28,21 @@ class Change(NamedTuple):
     """On the result's own axis of time."""
 
 
-def changes_in_model(result: Dataset) -> list[Change]:
+def changes_in_model(result: Dataset) -> list[RunChange]:
     model = model_of(result)
     options = options_of(result)
     if "at" in options:
-        return [Change(None, f"The rules are held as they are at time {options['at']:g}.")]
+        return [RunChange(None, f"The rules are held as they are at time {options['at']:g}.")]
     changes = []
     for name, event in model.events.items():
         words, times = _event_in_words(event, _origin_of(result))
-        changes.append(Change(None, f"{name}: {words}.", times))
+        changes.append(RunChange(None, f"{name}: {words}.", times))
     for name, schedule in model.schedules.items():
-        changes.append(Change(None, f"{name} follows a schedule of {len(schedule.times):,} values."))
+        changes.append(RunChange(None, f"{name} follows a schedule of {len(schedule.times):,} values."))
     return changes
 
 
-def changes_in_scenarios(result: Dataset) -> list[Change]:
+def changes_in_scenarios(result: Dataset) -> list[RunChange]:
     """Return the model's own changes, and how each scenario that is left differs from the baseline."""
     changes = changes_in_model(result)
     variants = json.loads(result.attrs.get("variants", "{}"))
@@ -56,18 +56,18 @@ def changes_in_scenarios(result: Dataset) -> list[Change]:
             parts.append(words)
             times += own_times
         parts += [f"no {key}" for key in events if key not in variant.events]
-        changes.append(Change(name, f"{name}: {'; '.join(parts) or 'as the baseline'}.", times))
+        changes.append(RunChange(name, f"{name}: {'; '.join(parts) or 'as the baseline'}.", times))
     return changes
 
 
-def changes_in_experiment(result: Dataset) -> list[Change]:
+def changes_in_experiment(result: Dataset) -> list[RunChange]:
     changes = changes_in_model(result)
     interventions = json.loads(result.attrs["plan"]).get("interventions", {})
     for name in (name for name in interventions if name in result["intervention"].values):
         actions = _as_list(interventions[name])
         words = "; ".join(_action_in_words(action) for action in actions)
         times = [time for action in actions for time in _as_list(action.get("at", 0))]
-        changes.append(Change(name, f"{name}: {words}.", times))
+        changes.append(RunChange(name, f"{name}: {words}.", times))
     return changes
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from peerflow.model import values
 from peerflow.model.errors import ModelError
-from peerflow.report.changes import Change, changes_in_model
+from peerflow.report.changes import RunChange, changes_in_model
 from peerflow.report.cut_results import Dimensions, restored
 from peerflow.report.figures.section import Section
 from peerflow.report.kinds import KINDS
@@ -36,7 +36,7 @@ class Kind:
     dimensions: Dimensions | Callable[[Dataset], Dimensions] = field(default_factory=dict)
     """Those of its variables, so that a result can be shown after `sel` has taken one away."""
     caption: Callable[[Dataset], str] = caption
-    changes: Callable[[Dataset], list[Change]] = changes_in_model
+    changes: Callable[[Dataset], list[RunChange]] = changes_in_model
     """What is done during its runs."""
     csv: Callable[[Dataset], Dataset] = unchanged
     """A CSV file is one table, so a result with several shapes gives its main one, and its single numbers."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from peerflow.model.calendar import unit_in
 from peerflow.model.errors import ModelError
-from peerflow.report.changes import Change
+from peerflow.report.changes import RunChange
 from peerflow.report.cut_results import compartments_in, groups_in_words, has_everyone, refuse_if_empty
 from peerflow.report.figures.marks import GREY, arm_colours
 from peerflow.report.figures.section import Panel, Section, line_key
@@ -82,7 +82,7 @@ def _with_years(result: Dataset) -> Dataset:
     return result
 
 
-def _marks(result: Dataset, changes: Sequence[Change]) -> dict[float, list[str]]:
+def _marks(result: Dataset, changes: Sequence[RunChange]) -> dict[float, list[str]]:
     """Return for each time at which something is done the colours of the arms in which it is."""
     marks: dict[float, list[str]] = {}
     if "time" not in result.dims or result.sizes["time"] < 2:

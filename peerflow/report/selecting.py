@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from peerflow.model import values
 from peerflow.model.errors import ModelError, unknown
@@ -11,11 +12,12 @@ if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
 Labelled = TypeVar("Labelled", "Dataset", "DataArray")
+Labels = str | float | slice | ArrayLike
 _ROUNDING = 1e-9
 """As a share of a number."""
 
 
-def select(result: Labelled, /, **labels: Any) -> Labelled:
+def select(result: Labelled, /, **labels: Labels) -> Labelled:
     """Return the part of a result, or of one of its variables, that has these labels.
 
     This is xarray's `sel`, made safe. `sel(method="ssa")` chooses nothing, since xarray keeps that word for itself,
@@ -23,11 +25,18 @@ def select(result: Labelled, /, **labels: Any) -> Labelled:
     so `time=0.3` finds 0.30000000000000004.
 
     Args:
-        labels: For each dimension, a label, a list of labels or a slice.
+        labels: For each dimension, a label, a list of labels or a slice. In a result with observations, `series` keeps
+            those of one series or several.
     """
     if not hasattr(result, "sel"):
         raise ModelError("select takes a result of peerflow, or one of its variables.")
     chosen: dict[str, Any] = {}
+    if "series" in labels and "of_series" in result.coords:
+        of_series = result["of_series"].values
+        names = [_label("series", name, np.unique(of_series)) for name in np.asarray(labels["series"], object).ravel()]
+        result = result.isel(observation=np.isin(of_series, names))
+        if "series" not in result.dims:
+            del labels["series"]
     for name, wanted in labels.items():
         values.choice("dimension", name, [str(dimension) for dimension in result.dims])
         known = result[name].values

@@ -27,14 +27,14 @@ def simulate(model: ModelLike, method: Method = "ode", **options: Unpack[RunOpti
 
     Args:
         model: A `Model`, a catalog name or a path.
-        method: "ode" (adaptive), "dp5" (fixed step), "ssa" (exact), "tau" (leaping), "abm" (on a network) or "pair"
+        method: "ode" (adaptive), "dp5" (fixed step), "ssa" (Gillespie), "tau" (leaping), "abm" (on a network) or "pair"
             (the ODE of a network, which adds each `person`'s `risk` of using).
         end: The last time; 100 by default.
         points: How many evenly spaced output times, with 0 and `end`; 101 by default.
         times: The output times themselves, in place of `points`.
         population: How many people the model's starting values stand for. `initial` and results are then in people.
-        parameters: Values that replace the model's own, by name. One may be a table or a DataArray over `time`; or on
-            a network `{"attribute": name}`, for each person's own value.
+        parameters: Values that replace the model's own, by name. One may be a schedule or a DataArray over `time`; or
+            on a network `{"attribute": name}`, for each person's own value.
         initial: Starting values that replace the model's own, by name.
         flows: Whether to add `flow`, each transition's cumulative total.
         log: For "ssa" and "abm", whether to list all that happens, over `entry`: `log_run`, `log_time`,
@@ -54,8 +54,8 @@ def simulate(model: ModelLike, method: Method = "ode", **options: Unpack[RunOpti
         rtol: For "ode", 1e-10 by default; and for "pair", 1e-8.
         atol: For "ode", an error that any count may have, in the model's own units. By default there is none, and
             small counts keep their digits.
-        network: For "abm" and "pair": "complete" (the default), any source or result of `peerflow.network`, or a table
-            of its arguments. In such a table, `fresh=True` draws the ties anew for each run.
+        network: For "abm" and "pair": "complete" (the default), any source or result of `peerflow.network`, or a
+            mapping of its arguments. In such a mapping, `fresh=True` draws the ties anew for each run.
         mean_degree: Of a generated network; 8 by default.
         exposure: "share" (the default), "count" or "per-tie".
         weight: The tie attribute that holds a tie's strength, or None to count all ties alike.

@@ -74,7 +74,7 @@ def test_a_warning_is_a_note(command):
         ("compare suar-shares", "Give population"),
         ("r0 suar-births", "no drug-free equilibrium"),
         ("sweep suar --grid pi1=1:2", "FIRST:LAST:COUNT"),
-        ("compare suar --end 1e15 --out a.pdf", "End its name in"),
+        ("compare suar --end 1e15 --out a.docx", "End its name in"),
     ],
 )
 def test_a_fault_is_one_message_and_status_2(command, line, message):

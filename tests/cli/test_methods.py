@@ -66,7 +66,7 @@ def test_show_draws_and_writes_latex(command):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("show suar --out m.csv", "End its name in .png, .svg, .tex, .toml, .xml, .sbml."),
+        ("show suar --out m.csv", "End its name in .png, .svg, .pdf, .tex, .toml, .xml, .sbml."),
         ("run suar --out m.toml", "End its name in .csv"),
         ("fit suar nothing.csv --free pi1", "neither a file nor one of the data sets"),
         ("fit suar sacendu --free pi1=1,2", "LOW:HIGH"),

@@ -24,4 +24,4 @@ def test_a_survey_goes_from_its_files_to_a_ranking(command):
 
 def test_a_generated_network_is_described(command):
     assert "100% of ties join two" in command("network blocks --sizes a=20,b=30 --homophily 1 --seed 1").out
-    assert "End its name in .png, .svg, .graphml" in command("network karate --out x.csv", 2).err
+    assert "End its name in .png, .svg, .pdf, .graphml" in command("network karate --out x.csv", 2).err

@@ -20,6 +20,12 @@ def test_select_chooses_a_method_where_sel_does_not():
     assert pf.select(result["extinct"], method=["abm", "ode"])["method"].values.tolist() == ["abm", "ode"]
 
 
+def test_select_keeps_the_observations_of_a_series():
+    data = {"t": [1, 2], "a": [1, 2], "b": [3, 4]}
+    result = pf.likelihood("suar", data, "ode", observe={"a": "poisson(U)", "b": "poisson(A)"})
+    assert pf.table(pf.select(result, series="b"))["observed"].tolist() == [3, 4]
+
+
 def test_select_allows_for_rounding_and_no_more():
     result = pf.simulate("suar", times=0.1 * np.arange(11))
     assert 0.3 not in result["time"]

@@ -67,7 +67,7 @@ def scenarios(
 
     Args:
         variants: For each name, the keys that extend the model, such as `parameters` and `events`, and perhaps
-            `initial`; or a whole model. Or a TOML file with a table for each name.
+            `initial`; or a whole model. Or a TOML file with a section for each name.
         method: Any method of `simulate`; or "exact", from the master equation.
         options: Those of `simulate`, which apply to the baseline and to every variant. `runs` is 1,000 by default.
 

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from peerflow.model.errors import ModelError
-from peerflow.report.figures.legends import add_legend, handles_of, legend_rows
+from peerflow.report.figures.legends import add_legend, add_legend_to_axes, legend_rows
 from peerflow.report.figures.lettering import CAPTION, make_legible, without_font_warnings
 from peerflow.report.figures.marks import GREY
 from peerflow.report.figures.panel_grid import draw_panels, grid_shape
@@ -101,10 +101,11 @@ def stacked_figure(sections: Sequence[Section], title: str, caption: Sequence[st
 def draw_into(axes: Axes, section: Section) -> None:
     """Draw a section in a user's axes. Several panels share their room, and the first keeps the axes themselves."""
     panels = [axes]
+    rows, columns = grid_shape(section)
     if len(section.panels) > 1:
         if (room := axes.get_subplotspec()) is None:
             raise ModelError(f'"{section.name}" has {len(section.panels)} panels, so its ax must be part of a grid.')
-        grid = room.subgridspec(*grid_shape(section), width_ratios=section.ratios)
+        grid = room.subgridspec(rows, columns, width_ratios=section.ratios)
         axes.set_subplotspec(grid[0])
         shared = axes if section.same_scale else None
         panels += [axes.figure.add_subplot(grid[index], sharey=shared) for index in range(1, len(section.panels))]
@@ -112,7 +113,7 @@ def draw_into(axes: Axes, section: Section) -> None:
     if len(panels) == 1 and not axes.get_title():
         axes.set_title(textwrap.fill(section.title, 44))
     if section.legend:
-        panels[-1].legend(handles_of(section.legend), [key.label for key in section.legend], fontsize="x-small")
+        add_legend_to_axes(panels[(len(panels) - 1) // columns * columns], section.legend)
     for panel in panels:
         make_legible(panel)
 

@@ -1,6 +1,7 @@
 """A legend under a figure, in as few rows as fit."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 from matplotlib.artist import Artist
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.transforms import ScaledTranslation
 
 from peerflow.report.figures.section import Key
 from peerflow.report.wording import tidied
@@ -16,17 +18,28 @@ _MOST_ACROSS = 7
 _LETTERS_FOR_INCH = 15.5
 _LETTERS_FOR_HANDLE = 7
 _LONGEST_LABEL = 84
+_LETTERS_IN_AXES = 46
 
 
-def handles_of(keys: Sequence[Key]) -> list[Artist]:
+def _handles(keys: Sequence[Key]) -> list[Artist]:
     return [Patch(**key.style) if key.is_patch else Line2D([], [], **key.style) for key in keys]
 
 
 def add_legend(figure: Any, keys: Sequence[Key]) -> None:
     columns = _columns(keys, figure.bbox.width / figure.dpi)
     figure.legend(
-        handles_of(keys), _labels(keys), loc="outside lower center", ncols=columns, fontsize=8.5, columnspacing=1.4
+        _handles(keys), _labels(keys), loc="outside lower center", ncols=columns, fontsize=8.5, columnspacing=1.4
     )
+
+
+def add_legend_to_axes(axes: Any, keys: Sequence[Key]) -> None:
+    """It goes below them if their figure makes room by itself, and otherwise inside."""
+    labels = [textwrap.fill(label, _LETTERS_IN_AXES) for label in _labels(keys)]
+    place = {}
+    if axes.figure.figure.get_layout_engine():
+        below = axes.transAxes + ScaledTranslation(0, -0.45 if axes.axison else 0, axes.figure.dpi_scale_trans)
+        place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "bbox_transform": below, "frameon": False}
+    axes.legend(_handles(keys), labels, fontsize="small", labelspacing=0.3, **place)
 
 
 def legend_rows(keys: Sequence[Key], width: float) -> int:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.bridges.comparison import BAND
+from peerflow.bridges.run_band import BAND
 from peerflow.model.arrays import Floats
 from peerflow.report.figures.section import Key, line_key, patch_key
 from peerflow.runs.recorded import drawn_names, options_of

@@ -152,7 +152,7 @@ KIND = Kind(
     varied="priors",
     flags={
         "posterior": Flag("A saved posterior.", metavar="POSTERIOR.nc", positional=True),
-        "variants": Flag("A TOML file with a table of changes for each scenario.", metavar="FILE"),
+        "variants": Flag("A TOML file with a section of changes for each scenario.", metavar="FILE"),
         "end": Flag("The last time, in the table's time.", float, shown_default="as long again"),
     },
 )

@@ -150,6 +150,6 @@ KIND = Kind(
     arguments=_arguments,
     flags={
         "method": Flag("ode, dp5, ssa, tau, abm, pair or exact."),
-        "variants": Flag("A TOML file with a table of changes for each scenario.", positional=True),
+        "variants": Flag("A TOML file with a section of changes for each scenario.", positional=True),
     },
 )

@@ -27,6 +27,8 @@ from peerflow.runs.job import Setting
 from peerflow.runs.options import RANDOM_METHODS
 
 _QUICK_STATES = 40_000
+_QUICK_STATES_FOR_EACH_START = 3_000
+"""Where a starting value is free, since the states are then laid out again for each."""
 _QUICK_WORK = 2e7
 """For one likelihood, of which thousands are needed."""
 _MOST = Budget(MOST.states, MOST.work / 10)
@@ -133,7 +135,9 @@ def new_surface(
         anchor = inquiry.setting
     notes = []
     if method == "auto":
-        quick = Plans(anchor.setup, stops, Budget(_QUICK_STATES, _QUICK_WORK / len(stops)))
+        has_free_start = any(free_value.in_start for free_value in free_values)
+        states = _QUICK_STATES_FOR_EACH_START if has_free_start else _QUICK_STATES
+        quick = Plans(anchor.setup, stops, Budget(states, _QUICK_WORK / len(stops)))
         method, note = what_suits(inquiry.job, anchor, stops, lambda: PlannedFilter(quick).check_quick(anchor))
         inquiry = inquiry.by(method)
         notes.append(note)

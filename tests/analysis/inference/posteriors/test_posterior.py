@@ -24,7 +24,7 @@ from tests.analysis.inference.cases import (
     STOCKS,
     with_caveats,
 )
-from tests.support import Z, model_of, slowed
+from tests.support import Z, model_of, sis, slowed
 
 FLAT = {"beta": "uniform(0.5, 4)"}
 POISSON = {"observe": {"new": "poisson(0.5 * flow(arrive))"}}
@@ -303,3 +303,13 @@ SEEN_BY_P = {"observe": {"seen": "binomial(U, quit)"}}
 def test_bad_input_is_named(change, message):
     with pytest.raises(pf.ModelError, match=message):
         pf.posterior(SIS, **{"priors": FLAT, **TINY, **STOCKS} | change)
+
+
+@pytest.mark.filterwarnings("ignore::peerflow.model.errors.Caveat")
+def test_auto_does_not_lay_out_many_states_again_for_each_free_start():
+    model = pf.Model(
+        extends=sis(), compartments={"R": 0}, transitions={"t1": "U -> R: U / 2", "back": "R -> S: R / 10"}
+    )
+    data = {"t": [1, 2], "y": [17, 13]}
+    options = {"observe": {"y": "survey(U, 80)"}, "population": 150, "chains": 1, "samples": 10, "seed": 1}
+    assert pf.posterior(model, data, {"U": "uniform(5, 60)"}, **options).attrs["method"] == "ssa"
