@@ -56,7 +56,7 @@ test-wheel: $(VENV)/has-test
 	cd "$$place"; PEERFLOW_CACHE=cache venv/bin/python -I "$(CURDIR)/tests/installed.py"
 
 docs: $(VENV)/has-docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # The pictures in docs/figures, from the manual's own code. This takes about ten minutes.
 figures: $(VENV)/has-test

@@ -13,6 +13,7 @@ theme:
   font: false
   palette: { primary: blue grey }
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+extra_css: [site.css]
 extra: { generator: false }
 
 markdown_extensions:
@@ -34,7 +35,8 @@ plugins:
             heading_level: 2
             merge_init_into_class: true
             separate_signature: true
-            show_root_toc_entry: false
+            show_root_full_path: false
+            show_root_heading: true
             show_source: false
 
 nav:

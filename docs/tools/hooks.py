@@ -41,9 +41,10 @@ def _reference() -> str:
     public |= {f"pf.abm.{name}": getattr(peerflow.abm, name) for name in peerflow.abm.__all__}
     entries = ["# Functions and classes\n\nThese are the docstrings, as `help` shows them.\n"]
     for name, thing in sorted(public.items(), key=lambda entry: (entry[0].count("."), entry[0].lower())):
-        entries.append(f"## {name}\n\n::: {thing.__module__}.{thing.__qualname__}\n")
+        options = f"    options:\n      heading: {name}\n      toc_label: {name}\n"
+        entries.append(f"::: {thing.__module__}.{thing.__qualname__}\n{options}")
         if hasattr(thing, "__wrapped__"):
             own = inspect.signature(thing.__wrapped__).parameters
-            options = [f"`{option}`" for option in inspect.signature(thing).parameters if option not in own]
-            entries.append(f"Its `options` are {', '.join(options)}.\n")
+            shared = [f"`{option}`" for option in inspect.signature(thing).parameters if option not in own]
+            entries.append(f"Its `options` are {', '.join(shared)}.\n")
     return "\n".join(entries)

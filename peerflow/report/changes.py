@@ -92,7 +92,7 @@ def _at(times: Sequence[float | str]) -> str:
     words = [_value(time) for time in times]
     if len(words) > _MOST_TIMES:
         return f"at {len(words):,} times from {words[0]} to {words[-1]}"
-    return f"at time{'s' * (len(words) > 1)} {', '.join(words)}"
+    return f"at times {', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else f"at time {words[0]}"
 
 
 def _value(value: Any) -> str:

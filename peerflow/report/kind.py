@@ -85,6 +85,11 @@ def without_draws(result: Dataset) -> Dataset:
     return result.drop_dims("run", errors="ignore")
 
 
+def without_slots(result: Dataset) -> Dataset:
+    """Return a result without what it has for each compartment and group."""
+    return result.drop_dims(["compartment", "group"], errors="ignore")
+
+
 def without_risk(result: Dataset) -> Dataset:
     """Return a result with what it has of the community, and not of each person."""
     return result.drop_dims("person", errors="ignore")

@@ -29,7 +29,7 @@ def network_table(network: Network) -> TextTable:
             rows += _likeness_rows(own[pairs])
     notes = list(network.notes)
     if network.directed:
-        notes.append("An arc a→b means that a influences b. If it means that a named b, give reverse.")
+        notes.append("As read, an arc a→b means that a influences b. For a file in which a named b, give reverse.")
     return TextTable(["", "As read"], rows, notes, wordy=True)
 
 

@@ -1,5 +1,6 @@
 """Notes for a question whose answer could mislead."""
 
+import json
 import re
 import tomllib
 from collections.abc import Collection, Mapping, Sequence
@@ -71,7 +72,8 @@ def notes_on_rules(attrs: Mapping[str, Any]) -> list[str]:
     text = attrs.get("model", "")
     if "ties" not in text or "ties" not in tomllib.loads(text):
         return []
-    has_network = any(key.startswith("network") for key in attrs)
+    is_named = json.loads(attrs.get("options", "{}")).get("network", "complete") != "complete"
+    has_network = is_named or any(key.startswith("network") for key in attrs)
     if has_network and attrs.get("analysis") not in ("compare", "converge", "experiment"):
         return []
     return ["A well-mixed community has no ties to change, so there the rules in [ties] are passed over."]

@@ -131,9 +131,11 @@ def _from_table(setup: Setup, given: Any, seed: int, runs: int) -> Draws:
 def _on_posterior(attrs: Mapping[str, Any], setup: Setup, draws: Draws) -> list[str]:
     if attrs.get("analysis") != "posterior":
         return []
-    notes = ["Runs begin at time 0, and not from what was last observed. To go on from there, use forecast."]
+    options = json.loads(attrs["options"])
+    mend = "use forecast" if "observe" in options else "give the network's people the last answers as their state"
+    notes = [f"Runs begin at time 0, and not from what was last observed. To go on from there, {mend}."]
     here = dict(zip(setup.model.parameters, setup.parameters, strict=True))
-    fixed = json.loads(attrs["options"]).get("parameters", {})
+    fixed = options.get("parameters", {})
     shared = {name: value for name, value in fixed.items() if name in here and not attribute_of(value)}
     if other := [name for name, value in shared.items() if np.any(here[name] != value) and not draws.named_in([name])]:
         notes.append(f"The posterior was found with other values of {listed(other)} than these runs have.")

@@ -108,19 +108,19 @@ class MeanTimes:
 
     def _directly(self, people: int) -> MeanTime:
         if people not in self._direct:
-            setting = self._setting(people)
+            setting = self.setting(people)
             found = self._exactly(setting) if self._suits_exact(people) else None
             self._direct[people] = found or self._simulated(setting) or self._by_splitting(setting, people)
         return self._direct[people]
 
-    def _setting(self, people: int) -> Setting:
+    def setting(self, people: int) -> Setting:
         with held_warnings():  # Of rounding, which small communities cannot escape.
             return self._job.setting(people)
 
     def _suits_exact(self, people: int) -> bool:
         if self._job.method == "abm":
             return False
-        setup = self._setting(people).spelled_out().setup
+        setup = self.setting(people).spelled_out().setup
         counted = counted_slots(setup, using_slots(setup.model))
         most = _MOST_STATES.get(int(np.linalg.matrix_rank(setup.table.stoichiometry[counted])), _MOST_STATES_OTHERWISE)
         if people > most or most_states(setup, counted, caps(self._job, setup, None)[1]) > most:

@@ -15,6 +15,7 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.model import refuse_changes
 from peerflow.model.users import notes_on_restarting
+from peerflow.runs.cautions import notes_on_setting
 from peerflow.runs.job import new_job
 from peerflow.runs.options import ON_NETWORK, EnsembleOptions, NetworkOptions, ValueOptions, given
 from peerflow.runs.provenance import provenance
@@ -73,7 +74,7 @@ def persistence(
         "log10_mean_time", np.transpose([times.at(size).logs for size in sizes]), "population"
     )
     variables["found_by"] = ("population", [times.at(size).found_by for size in sizes])
-    notes = _notes(times, sizes)
+    notes = notes_on_setting(*times.setting(sizes[0])) + _notes(times, sizes)
     if horizon:
         critical, on_critical = _critical(times, math.log10(horizon))
         variables |= with_interval("critical_population", critical)

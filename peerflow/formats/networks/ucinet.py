@@ -21,8 +21,6 @@ _FORMATS = {
 }
 _SECTION = re.compile(r"(?im)\b((?:row |col |column |level |matrix )?labels(?: embedded)?|data)\s*:")
 
-Line = tuple[str, list[str]]
-
 
 def read_ucinet(path: Path) -> Any:
     import networkx

@@ -80,7 +80,7 @@ def draw_network(
     pairs = network.ties()[0]
     size = 150 if labelled else float(np.clip(7_000 / len(network), 5, 110))
     if network.directed and len(pairs) <= _MOST_ARROWS:
-        draw_arrows(axes, points, pairs, size, "#a8a8a8", np.full(len(pairs), 0.6))
+        draw_arrows(axes, points, pairs, size, "#909090", np.full(len(pairs), 0.6))
     else:
         width = float(np.clip(20 / np.sqrt(len(pairs) + 1), 0.15, 0.7))
         axes.add_collection(LineCollection(list(points[pairs]), colors="#b8b8b8", linewidths=width, zorder=1))
@@ -120,7 +120,8 @@ def draw_arrows(axes: Axes, points: Floats, pairs: Ints, size: float, colour: st
     """`size` is the area of the markers, at whose edges the arrows stop."""
     from matplotlib.patches import FancyArrowPatch
 
-    style: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 6, "color": colour, "zorder": 2}
+    head = float(np.clip(60 / np.sqrt(len(pairs) + 1), 6, 14))
+    style: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": head, "color": colour, "zorder": 2}
     for (source, target), width in zip(pairs, widths, strict=True):
         clear = np.sqrt(size) / 2
         arrow = FancyArrowPatch(points[source], points[target], shrinkA=clear, shrinkB=clear, linewidth=width, **style)

@@ -9,7 +9,7 @@ import numpy as np
 
 from peerflow.analysis.equilibria.r0 import next_generation
 from peerflow.report.figures.section import Section
-from peerflow.report.kind import Kind
+from peerflow.report.kind import Kind, without_slots
 from peerflow.report.text_table import TextTable, estimate
 from peerflow.report.wording import (
     name_of,
@@ -38,10 +38,6 @@ def _table(result: Dataset) -> TextTable:
     return TextTable(["Next generation", "Value"], rows, [])
 
 
-def _csv(result: Dataset) -> Dataset:
-    return result.drop_dims(["compartment", "group"], errors="ignore")
-
-
 def _sections(result: Dataset) -> list[Section]:
     return [Section("The next-generation matrix", [partial(_matrix, result=result)], name="matrix", height=4.2)]
 
@@ -66,4 +62,4 @@ def _matrix(axes: Axes, result: Dataset) -> None:
     axes.grid(False)
 
 
-KIND = Kind(function=next_generation, table=_table, sections=_sections, dimensions=_DIMENSIONS, csv=_csv)
+KIND = Kind(function=next_generation, table=_table, sections=_sections, dimensions=_DIMENSIONS, csv=without_slots)

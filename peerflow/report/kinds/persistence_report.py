@@ -80,8 +80,10 @@ def _sections(result: Dataset) -> list[Section]:
     keys = [
         line_key(METHOD_NAMES[name], linestyle="", **mark) for name, mark in _MARKS.items() if name in known["found_by"]
     ]
-    if "horizon" in options_of(result):
-        keys.append(line_key("The horizon, and the critical size", **_HORIZON))
+    if horizon := options_of(result).get("horizon"):
+        critical = float(result["critical_population"])
+        reached = f", which use outlasts from {critical:,.0f} people on" if math.isfinite(critical) else ""
+        keys.append(line_key(f"A time of {horizon:g}{reached}", **_HORIZON))
     if (known["log10_mean_time_upper"] > known["log10_mean_time_lower"]).any():
         keys.append(line_key("95% confidence interval; for WKB, a rough bound", color=GREY, marker="|", linestyle=""))
     title = f"How long use lasts: {users_label(model_of(result))}"

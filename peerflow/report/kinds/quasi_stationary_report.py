@@ -21,7 +21,7 @@ from peerflow.report.figures.marks import (
 )
 from peerflow.report.figures.network_drawing import network_sections
 from peerflow.report.figures.section import Section, line_key
-from peerflow.report.kind import Kind
+from peerflow.report.kind import Kind, without_slots
 from peerflow.report.text_table import TextTable, estimate, method_notes
 from peerflow.report.wording import (
     mean_time_in_words,
@@ -48,10 +48,6 @@ def _table(result: Dataset) -> TextTable:
     rows.append(["Mean time to extinction from there", estimate(result, "mean_time")])
     rows.append(["Decay rate", estimate(result, "decay_rate")])
     return TextTable(["While use lasts", "Value"], rows, method_notes(result))
-
-
-def _csv(result: Dataset) -> Dataset:
-    return result.drop_dims(["compartment", "group"], errors="ignore")
 
 
 def _sections(result: Dataset) -> list[Section]:
@@ -108,6 +104,6 @@ KIND = Kind(
     table=_table,
     sections=_sections,
     dimensions={"probability*": ("users",), "mean_time*": (), "mean*": ("compartment", "group")},
-    csv=_csv,
+    csv=without_slots,
     flags={"method": Flag("exact or particles.")},
 )

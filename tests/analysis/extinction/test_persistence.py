@@ -159,3 +159,12 @@ def test_with_many_groups_a_small_community_does_not_wait_for_an_action(monkeypa
     start = {"S": [1] * 19 + [0], "U": [0] * 19 + [1]}
     result = pf.persistence(pf.Model(extends=grouped, compartments=start, parameters={"beta": 0.05}), [20], seed=1)
     assert result["found_by"].item() == "ssa"
+
+
+def test_it_has_the_notes_on_a_network_that_other_analyses_have():
+    options = {"network": "random", "mean_degree": 4, "runs": 20, "seed": 1}
+    unmixed = pf.Model(extends=sis(), transitions={"t0": "S -> U: beta * S * U"})
+    assert "No rate uses contacts" in pf.persistence(unmixed, [10], **options).attrs["notes"]
+    with_rules = pf.Model(extends=sis(), ties={"lapse": {"drop": ["S", "U"], "rate": 0.1}})
+    assert "no ties to change" not in pf.persistence(with_rules, [10], **options).attrs["notes"]
+    assert "no ties to change" in pf.persistence(with_rules, [10]).attrs["notes"]

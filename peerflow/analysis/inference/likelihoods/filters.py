@@ -92,7 +92,7 @@ def what_suits(job: Job, setting: Setting, stops: list[Stop], try_exact: Callabl
     if job.method == "abm":
         return _because("abm", "there is a network")
     engine = "tau" if people >= FEWEST_FOR_LEAPS else "ssa"
-    return _because(engine, "neither the exact method nor the linear noise suits this")
+    return _because(engine, 'neither "exact" nor the linear noise suits this')
 
 
 def _because(method: str, reason: str) -> tuple[str, str]:
