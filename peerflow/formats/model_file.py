@@ -94,7 +94,11 @@ def models() -> list[str]:
 
 
 def load(model: "ModelLike | Dataset") -> Model:
-    """Return the model with this name in the catalog, in this TOML or SBML file, or in this result of `fit`."""
+    """Return a model, to look at or to extend. Every function that takes a model also takes a name or a path.
+
+    Args:
+        model: A name in the catalog, the path of a TOML or SBML file, or a result of `fit`, whose values it then has.
+    """
     if isinstance(model, Model):
         return model
     if isinstance(model, core.Model):

@@ -38,6 +38,8 @@ class Events:
     parameters: list[int]
     """Those that some event sets."""
     compartments: list[int]
+    single_valued: list[int]
+    """The parameters that a trigger reads as one number, outside any `total`."""
 
 
 def set_by(events: Sequence[Event]) -> set[str]:
@@ -88,6 +90,7 @@ def lower_events(lowering: Lowering, origins: Origins) -> Events:
     table = np.array(entries, ASSIGNMENT)
     rows = table["target"] // builder.groups
     at_start = [event.at_start for event in model.events.values()]
+    read = (builder.steps[position] for position in builder.needed(triggers, ("total", "pick")))
     return Events(
         triggers=builder.program(triggers),
         owners=np.array(owners, np.int64),
@@ -96,6 +99,7 @@ def lower_events(lowering: Lowering, origins: Origins) -> Events:
         assignments=table,
         parameters=np.unique(rows[~table["in_state"]]).tolist(),
         compartments=np.unique(rows[table["in_state"]]).tolist(),
+        single_valued=sorted({int(step.value) for step in read if step.kind == "parameter"}),
     )
 
 

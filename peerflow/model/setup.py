@@ -136,7 +136,19 @@ def set_up(
     setup = Setup(model, by_group(model, {**model.parameters, **changed}), population, scale, start)
     if not np.isfinite(setup.parameters).all():
         raise _parameter_error(setup, [name for name, value in changed.items() if not np.isfinite(value).all()])
+    refuse_unlike_groups(model, setup.parameters[None])
     return setup
+
+
+def refuse_unlike_groups(model: Model, sets: Floats) -> None:
+    """Refuse values that differ by group where an event needs one. `sets` has a row for each set of parameters."""
+    for row in model._table.events.single_valued if len(model.groups) > 1 else ():
+        if np.ptp(sets.reshape(len(sets), -1, len(model.groups))[:, row], axis=1).any():
+            name = list(model.parameters)[row]
+            raise ModelError(
+                f'"{name}" differs by group, but the time or the condition of an event reads it as one number. '
+                f"Give it one value, or write {name}[{model.groups[0]}] there."
+            )
 
 
 def with_schedules(model: SomeModel, parameters: Any) -> tuple[SomeModel, Any]:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _MOST_TIMES = 6
 _WAYS_TO_CHOOSE = {"random": "at random", "friends": "as the friends of random people"}
 _CHOSEN_AMONG = {"treat": "those who use", "protect": "those who do not use"}
+_LIMITS = {"group": "in group", "people": "labelled", "where": "with"}
 _OTHER_KEYS = ("transitions", "definitions", "stages", "ties", "influence", "contact_matrix", "initial_assignments")
 
 
@@ -138,7 +139,7 @@ def _chosen_in_words(keys: Mapping[str, Any], actions: Sequence[str]) -> str:
     among = next((words for action, words in _CHOSEN_AMONG.items() if action in actions), "the people")
     if "among" in keys:
         among = f"those in {_as_text(keys['among'])}"
-    details = [f"{key} {_as_text(keys[key])}" for key in ("group", "people", "where") if key in keys]
+    details = [f"{words} {_as_text(keys[key])}" for key, words in _LIMITS.items() if key in keys]
     how_many = "all"
     if "count" in keys or "share" in keys:
         how_many = f"{keys['count']:,.0f}" if "count" in keys else f"{100 * keys['share']:g}%"

@@ -11,7 +11,7 @@ from peerflow.jit.xoshiro import key_of
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
-from peerflow.model.setup import Setup, assigned_in
+from peerflow.model.setup import Setup, assigned_in, refuse_unlike_groups
 from peerflow.model.stages import staging_of
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.log import with_log
@@ -46,6 +46,7 @@ def run_here(
     batch = _with_assigned_starts(job, batch, settings[0].setup, sets)
     if job.draws:
         batch = _with_draws(job, batch, settings, repeats)
+    refuse_unlike_groups(staging.model, batch.data.parameters)
     runs = len(settings) * len(batch.data.parameters) * batch.data.repeats
     output = output_for(job, settings, runs, staging.model)
     fill = partial(_fill, job, batch, [setting.agents for setting in staged if setting.agents], script)

@@ -230,3 +230,17 @@ def test_a_long_log_is_whole_and_other_methods_refuse_one():
     assert has_variance(np.diff(result["log_time"][:100_000]), 0.25)
     with pytest.raises(pf.ModelError, match="cannot keep a log"):
         pf.simulate(arrivals(), "tau", log=True)
+
+
+def test_a_run_cannot_give_an_events_time_a_value_for_each_group():
+    keys = {"groups": {"names": ["a", "b"]}, "parameters": {"k": 1, "lag": 1}}
+    model = model_of({"X": 0}, "-> X: k", events={"off": {"at": "lag", "set": {"k": 0}}}, **keys)
+    for call in (
+        lambda: pf.simulate(model, parameters={"lag": [1, 2]}),
+        lambda: pf.sweep(model, {"lag[b]": [1, 2]}),
+        lambda: pf.simulate(model, draws={"lag[a]": "uniform(1, 2)"}, runs=2),
+    ):
+        with pytest.raises(pf.ModelError, match='"lag" differs by group'):
+            call()
+    named = pf.Model(extends=model, events={"off": {"at": "lag[b]", "set": {"k": 0}}})
+    assert pf.simulate(named, parameters={"lag": [1, 2]}, times=[5])["X"].values[0] == pytest.approx([2, 2])

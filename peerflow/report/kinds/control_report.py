@@ -47,7 +47,7 @@ def _table(result: Dataset) -> TextTable:
     ]
     for name in options["controls"]:
         held = result[name][: max(result.sizes["time"] - 1, 1)]
-        course = ", ".join(f"{float(value):.3g}" for value in (held[0].mean(), held.mean(), held[-1].mean()))
+        course = ", ".join(f"{float(value):.3g}" for value in (held[0], held.mean(), held[-1]))
         rows.append([f"{name}: first, mean, last", course])
     notes = [f"The cost is the integral of {options['cost']}."]
     if "efficacy" in result:
@@ -86,13 +86,7 @@ def _sections(result: Dataset) -> list[Section]:
 
 
 def _course(axes: Axes, values: DataArray, bounds: list[float], title: str) -> None:
-    if "group" not in values.dims:
-        draw_curve(axes, values, color=BLUE, linewidth=1.8, drawstyle="steps-post")
-    for group in values["group"].values if "group" in values.dims else ():
-        own = values.sel(group=group)
-        draw_curve(axes, own, color=BLUE, linewidth=1.2, drawstyle="steps-post")
-        highest = own.isel(time=int(own.values.argmax()))
-        axes.annotate(f" {group}", (highest["time"].item(), highest.item()), va="bottom", fontsize=7.5)
+    draw_curve(axes, values, color=BLUE, linewidth=1.8, drawstyle="steps-post")
     for bound in bounds:
         axes.axhline(bound, color=GREY, linewidth=0.8, linestyle=":")
     label_time(axes, values["time"], title, defined_unit(values))
