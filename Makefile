@@ -73,6 +73,10 @@ $(VENV)/has-peerflow: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/has-test $(VENV)/has-docs $(VENV)/has-bench: $(VENV)/has-%: pyproject.toml | $(BIN)/pip
+$(VENV)/has-docs: pyproject.toml docs/tools/requirements.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --editable . --requirement docs/tools/requirements.txt
+	touch $@
+
+$(VENV)/has-test $(VENV)/has-bench: $(VENV)/has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --only-binary heyoka --editable '.[$*]'
 	touch $@

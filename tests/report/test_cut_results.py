@@ -112,6 +112,7 @@ def test_a_table_has_a_column_for_each_label_and_the_results_numbers():
     assert np.array_equal(curves["prevalence"], result["prevalence"].values.ravel())
     assert set(pf.table(pf.select(sample("compare"), method="tau"))["method"]) == {"tau"}
     assert pf.table(sample("posterior").sel(name="quit"))["estimate"].item() == sample("posterior")["quit"].mean()
+    assert list(pf.table(sample("pair").sel(person=5))) == ["time", "person", "risk"]
     assert "pair approximation" in pf.table(sample("pair")).attrs["notes"]
 
 

@@ -69,9 +69,15 @@ _DIMENSIONS = {
 
 def _cases(result: Dataset) -> Iterator[tuple[str, Dataset]]:
     """Yield the name and the part for each network, influence matrix and start."""
+    plan = json.loads(result.attrs["plan"])
+    is_varied = {
+        "network": True,
+        "influence": len(plan.get("influence", ())) > 1,
+        "start": len(plan.get("starts", ())) > 1,
+    }
     for levels in product(*(result[factor].values for factor in _FACTORS)):
         chosen = dict(zip(_FACTORS, levels, strict=True))
-        named = [level for factor, level in chosen.items() if factor == "network" or level != "model"]
+        named = [level for factor, level in chosen.items() if is_varied[factor]]
         yield ", ".join(named), result.sel(chosen)
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from peerflow.networks.network import from_record
 from peerflow.report.cut_results import Dimensions, compartments_in, groups_in, of_the_model
 from peerflow.report.figures.by_group import (
     group_prevalence,
@@ -22,7 +23,7 @@ from peerflow.report.figures.marks import (
     label_time,
     over_groups,
 )
-from peerflow.report.figures.network_drawing import network_sections
+from peerflow.report.figures.network_drawing import has_all_nodes, network_sections
 from peerflow.report.figures.risk_drawing import risk_section
 from peerflow.report.figures.run_curves import defined_unit, differs_by_group, draw_runs, run_keys
 from peerflow.report.figures.section import Section, line_key
@@ -64,6 +65,13 @@ def _table(result: Dataset) -> TextTable:
 
 def _csv(result: Dataset) -> Dataset:
     return only_over(result, ("entry",)) if "entry" in result.dims else without_risk(result)
+
+
+def _tidy(result: Dataset) -> Dataset:
+    """A result that was cut down to some people gives their risks."""
+    if "person" in result.dims and "network" in result.attrs and not has_all_nodes(result, from_record(result.attrs)):
+        return result[["risk"]]
+    return _csv(result)
 
 
 def _sections(result: Dataset) -> list[Section]:
@@ -187,5 +195,6 @@ KIND = Kind(
     dimensions=run_dimensions,
     caption=caption_of_runs,
     csv=_csv,
+    tidy=_tidy,
     prints_csv=True,
 )
