@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from dask.distributed import Client
+from matplotlib.figure import Figure
 
 import peerflow as pf
 from tests.support import has_mean, is_near
@@ -80,3 +81,12 @@ def test_a_rate_is_learned_and_carried_on():
     assert pf.fit(DECAY, free=["k"], **case)["estimate"].item() == pytest.approx(-np.log(0.6), rel=1e-5)
     post = pf.posterior(DECAY, priors={"k": "gamma(2, 2)"}, chains=2, samples=50, **case)
     assert (pf.forecast(post, runs=9, seed=1)["U"][:, 0] == 60).all()
+
+
+def test_a_cut_result_is_drawn_and_tabulated(tmp_path):
+    result = pf.select(pf.scenarios("suar-age", {"slow": {"parameters": {"pi3": 0.01}}}, "ode", end=1), group="teen")
+    figure = Figure(layout="constrained")
+    assert pf.plot(result, ax=figure.add_subplot()) is figure
+    pf.save(figure, tmp_path / "a.pdf")
+    pf.save(pf.plot(result, "compartments"), tmp_path / "a.png", dpi=40)
+    assert set(pf.table(result)["group"]) == {"teen"}

@@ -19,7 +19,7 @@ from tests.support import DATA
 
 TUTORIAL = ROOT / "docs" / "tutorial.md"
 SURVEY = ROOT / "docs" / "survey-study.md"
-QUICK = ("index.md", "models.md", "groups.md", "results.md", "networks.md")
+QUICK = ("index.md", "models.md")
 WITH_CODE = [
     page
     for page in PAGES

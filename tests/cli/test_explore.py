@@ -47,6 +47,7 @@ def address(fetched, tmp_path):
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+@pytest.mark.slow
 def test_the_view_steps_and_follows_its_sliders(address, fetched, tmp_path):
     assert address.startswith("http://127.0.0.1:")
     elsewhere = []
