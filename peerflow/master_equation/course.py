@@ -5,14 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from peerflow.master_equation.projection import Budget, Distribution, drifting_rows, explore, rates_in
+from peerflow.master_equation.projection import (
+    COST_OF_DRIFT,
+    NOTICEABLE,
+    Budget,
+    Distribution,
+    drifting_rows,
+    explore,
+    rates_in,
+)
 from peerflow.master_equation.states import TooLarge
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.runtime.spells import Spell
 
 _BUDGET = Budget(states=1_000_000, work=1e11)
-_COST_OF_DRIFT = 100
-_NOTICEABLE = 1e-9
 
 
 class Course:
@@ -96,9 +102,9 @@ class Course:
         size = len(self.points)
         origins, rows, targets = self._moves
         targets = targets % (size + 1)
-        matter = (vector[:size] > _NOTICEABLE) & self._is_open
+        matter = (vector[:size] > NOTICEABLE) & self._is_open
         pace = rates_in(self.points, self._spell, (first + last) / 2, matter).sum(axis=1).max()
-        if _COST_OF_DRIFT * pace * (last - first) * len(targets) > _BUDGET.work:
+        if COST_OF_DRIFT * pace * (last - first) * len(targets) > _BUDGET.work:
             raise TooLarge
 
         def slope(time: float, now: Floats) -> Floats:
@@ -112,5 +118,5 @@ class Course:
         if not solution.success:
             raise TooLarge
         ended = np.maximum(solution.y[:, -1], 0)
-        rates_in(self.points, self._spell, last, (ended[:size] > _NOTICEABLE) & self._is_open)  # It refuses bad ones.
+        rates_in(self.points, self._spell, last, (ended[:size] > NOTICEABLE) & self._is_open)  # It refuses bad ones.
         return ended

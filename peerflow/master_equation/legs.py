@@ -8,6 +8,7 @@ import numpy as np
 from peerflow.jit.compiler import inlined, large_kernel
 from peerflow.jit.memory import clear, copy
 from peerflow.jit.rates import Rates, evaluate, scale_of, total_and_fault
+from peerflow.master_equation.states import keys_of_points
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.sentinels import NO_ROW
 
@@ -67,21 +68,16 @@ def room_for(leg: StateSet) -> Room:
 
 def _targets(points: Ints, steps: Ints) -> Ints:
     """Return an array of shape (moves, points)."""
-    keys = _keys(points)
+    keys = keys_of_points(points)
     order = np.argsort(keys)
     ordered = keys[order]
     targets = np.empty((len(steps), len(points)), np.int64)
     for row, step in zip(targets, steps, strict=True):
         moved = points + step
-        places = np.minimum(np.searchsorted(ordered, _keys(moved)), len(keys) - 1)
-        row[:] = np.where(ordered[places] == _keys(moved), order[places], _OUTSIDE)
+        places = np.minimum(np.searchsorted(ordered, keys_of_points(moved)), len(keys) - 1)
+        row[:] = np.where(ordered[places] == keys_of_points(moved), order[places], _OUTSIDE)
         row[(moved < 0).any(axis=1)] = _NOWHERE
     return targets
-
-
-def _keys(points: Ints) -> Ints:
-    rows = np.ascontiguousarray(points, np.int64)
-    return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
 
 
 def _leading_to(goals: Flags, targets: Ints) -> Flags:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.jit.rates import ROUNDING, first_bad_rate
-from peerflow.master_equation.states import TooLarge
+from peerflow.master_equation.states import TooLarge, keys_of_points
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.expressions.switches import drifting_in
 from peerflow.model.setup import Setup
@@ -19,8 +19,8 @@ _LOST = -1
 """In place of a state's number. The last entry of a vector of chances is the lost one."""
 _RTOL = 1e-10
 _ATOL = 1e-17
-_NOTICEABLE = 1e-9
-_COST_OF_DRIFT = 100
+NOTICEABLE = 1e-9
+COST_OF_DRIFT = 100
 """How many times the work it is to follow rates that drift."""
 
 
@@ -93,7 +93,7 @@ def explore(
     drifts = drifting_rows(spell.setup)
     most_people = start[:, :slots].sum(axis=1).max() + room
     most_counted = start[:, slots:].max(axis=0) + room
-    numbers = {key: number for number, key in enumerate(_keys(start))}
+    numbers = {key: number for number, key in enumerate(keys_of_points(start).tolist())}
     levels = [start]
     found = []
     first = 0
@@ -107,7 +107,7 @@ def explore(
         inside = (reached[:, :slots].sum(axis=1) <= most_people) & (reached[:, slots:] <= most_counted).all(axis=1)
         known = len(numbers)
         targets = np.full(len(reached), _LOST)
-        targets[inside] = [numbers.setdefault(key, len(numbers)) for key in _keys(reached[inside])]
+        targets[inside] = [numbers.setdefault(key, len(numbers)) for key in keys_of_points(reached[inside]).tolist()]
         if len(numbers) > budget.states:
             raise TooLarge
         distinct, places = np.unique(targets, return_index=True)
@@ -115,11 +115,6 @@ def explore(
         found.append((first + origins, rows, targets))
         first = known
     return np.concatenate(levels), Moves(*map(np.concatenate, zip(*found, strict=True)))
-
-
-def _keys(points: Ints) -> list[bytes]:
-    rows = np.ascontiguousarray(points, np.int64)
-    return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist()
 
 
 def _uniformised(moves: Moves, expected: Floats, chances: Floats, room: int, budget: Budget) -> Floats:
@@ -154,10 +149,10 @@ def _integrated(
     size = len(chances)
     targets = moves.targets % size
     pace = rates_in(points, spell, (first + last) / 2, np.zeros(len(points), bool)).sum(axis=1).max() * (last - first)
-    if _COST_OF_DRIFT * pace * (len(targets) + size) > budget.work:
+    if COST_OF_DRIFT * pace * (len(targets) + size) > budget.work:
         raise TooLarge
 
-    were_likely = chances[:_LOST] > _NOTICEABLE
+    were_likely = chances[:_LOST] > NOTICEABLE
 
     def slope(time: float, now: Floats) -> Floats:
         rates = rates_in(points, spell, time, were_likely)
@@ -168,5 +163,5 @@ def _integrated(
     if not solution.success:
         raise TooLarge
     ended = np.maximum(solution.y[:, -1], 0)
-    rates_in(points, spell, last, ended[:_LOST] > _NOTICEABLE)
+    rates_in(points, spell, last, ended[:_LOST] > NOTICEABLE)
     return ended

@@ -50,6 +50,12 @@ class _Exploration(NamedTuple):
     row_rates: Floats
 
 
+def keys_of_points(points: Ints) -> Ints:
+    """Return each row as one value, which can be sorted or looked up."""
+    rows = np.ascontiguousarray(points, np.int64)
+    return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
+
+
 def counted_slots(setup: Setup, wanted: Flags) -> Flags:
     """Return the slots that a state holds. A tally that no rate reads is left out, unless the others fix its value."""
     changes = setup.table.stoichiometry

@@ -5,14 +5,12 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any
 
 import peerflow
 from peerflow.formats.extras import require
 from peerflow.model.errors import ModelError, held_warnings, warn
-
-Task = TypeVar("Task")
-Answer = TypeVar("Answer")
+from peerflow.runtime.threads import Answer, Task
 
 _FEWEST_WAITING = 16
 _PATIENCE = 20

@@ -1,13 +1,11 @@
 """Tasks shared among a cluster's workers, or among threads."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 from peerflow.runs.cluster import spread
-from peerflow.runtime.threads import in_threads
-
-Task = TypeVar("Task")
-Answer = TypeVar("Answer")
+from peerflow.runtime.progress import report_progress
+from peerflow.runtime.threads import Answer, Task, in_threads
 
 
 def share_tasks(
@@ -21,3 +19,9 @@ def share_tasks(
         answers.append(answer)
         heartbeat(len(answers))
     return answers
+
+
+def share_with_progress(
+    label: str, work: Callable[[Task], Answer], tasks: Sequence[Task], threads: int, client: Any
+) -> list[Answer]:
+    return share_tasks(work, tasks, threads, client, lambda done: report_progress(label, done / len(tasks)))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.analysis.extinction.population_growth import people_in_ode
+from peerflow.analysis.extinction.truncation import WANTED_LOSS
 from peerflow.master_equation.course import Course
 from peerflow.master_equation.projection import Distribution
 from peerflow.master_equation.states import TooLarge, counted_slots
@@ -18,7 +19,6 @@ from peerflow.runtime.interventions import outcomes_of
 from peerflow.runtime.progress import report_progress
 from peerflow.runtime.spells import Spell, refuse_events_by_state, spells_of
 
-_WANTED_LOSS = 1e-9
 _CAP_GROWTH = 1.4
 TOO_MANY = 'this community has too many states, or needs too many steps, for the method "exact". Use "ssa".'
 
@@ -67,7 +67,7 @@ def followed(setup: Setup, times: Floats, counted: Flags, ends: bool, most_peopl
     try:
         while True:
             progress = _within(setup, times, counted, ends, cap)
-            if most_people is not None or progress.moments[-1].distribution.lost <= _WANTED_LOSS:
+            if most_people is not None or progress.moments[-1].distribution.lost <= WANTED_LOSS:
                 return progress
             cap = math.ceil(_CAP_GROWTH * cap)
     except TooLarge:

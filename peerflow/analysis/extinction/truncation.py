@@ -18,7 +18,7 @@ from peerflow.runs.output_times import END
 
 TRUSTED_LOSS = 1e-3
 """A mean time is given only if truncation loses less than this."""
-_WANTED_LOSS = 1e-9
+WANTED_LOSS = 1e-9
 _FAIR_LOSS = 1e-6
 _CHEAP = 10_000
 """With more states than this, the fair loss will do."""
@@ -48,7 +48,7 @@ def solved_chain(
     with _refusing(setup, cap, instead):
         chain = Chain(setup, cap)
     extinct, lost = fates(chain) if most_people is None and cap < math.inf else NOTHING_LOST
-    while lost > (_WANTED_LOSS if len(chain.users) < _CHEAP else _FAIR_LOSS):
+    while lost > (WANTED_LOSS if len(chain.users) < _CHEAP else _FAIR_LOSS):
         odds = extinct / lost
         try:
             chain = Chain(setup, math.ceil(_CAP_GROWTH * chain.cap))

@@ -1,18 +1,15 @@
 """The loss, and its least value: SciPy's bounded least squares, from many starts at once."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from peerflow.analysis.inference.fits.prediction import Predictor
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
-from peerflow.runs.sharing import share_tasks
-from peerflow.runtime.progress import report_progress
-
-Task = TypeVar("Task")
-Answer = TypeVar("Answer")
+from peerflow.runs.sharing import share_with_progress
+from peerflow.runtime.threads import Answer, Task
 
 _STEP = 1e-6
 _TRIES = 200
@@ -77,9 +74,7 @@ class LeastSquares(NamedTuple):
 
     def for_all(self, label: str, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
         """Share tasks among a cluster, or threads. The ODE is solved outside the interpreter's lock."""
-        return share_tasks(
-            work, tasks, self.threads, self.client, lambda done: report_progress(label, done / len(tasks))
-        )
+        return share_with_progress(label, work, tasks, self.threads, self.client)
 
     def descend(self, start: Floats, tolerance: float, moving: Flags | None = None, steps: int = 300) -> Optimum:
         """Return the nearest minimum. Only the values that are `moving` are changed."""

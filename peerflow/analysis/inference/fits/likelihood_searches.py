@@ -12,9 +12,8 @@ from peerflow.analysis.inference.fits.response_surface import Top, top_of
 from peerflow.analysis.inference.likelihoods.climbing import swarm_number
 from peerflow.analysis.inference.likelihoods.surface import Surface
 from peerflow.model.arrays import Flags, Floats
-from peerflow.runs.sharing import Answer, Task, share_tasks
-from peerflow.runtime.progress import report_progress
-from peerflow.runtime.threads import raise_if_abandoned
+from peerflow.runs.sharing import share_with_progress
+from peerflow.runtime.threads import Answer, Task, raise_if_abandoned
 
 _HOPELESS = 1e30
 _MOST_RESTARTS = 5
@@ -43,9 +42,7 @@ class LikelihoodSearch:
         return np.linalg.norm(self.root, axis=1)
 
     def for_all(self, label: str, work: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
-        return share_tasks(
-            work, tasks, self.threads, self.client, lambda done: report_progress(label, done / len(tasks))
-        )
+        return share_with_progress(label, work, tasks, self.threads, self.client)
 
     def loss(self, point: Floats, swarm: int = 0) -> float:
         raise_if_abandoned()

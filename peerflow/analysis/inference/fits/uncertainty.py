@@ -8,7 +8,7 @@ import numpy as np
 from peerflow.analysis.inference.fits.least_squares import LeastSquares, Optimum, slopes_at
 from peerflow.analysis.intervals import CONFIDENCE
 from peerflow.model.arrays import Flags, Floats
-from peerflow.runs.sharing import Answer, Task
+from peerflow.runtime.threads import Answer, Task
 
 _MOST_STEPS = 40
 """Along one profile."""
