@@ -27,7 +27,7 @@ def never_ended(result: Dataset, name: str, where: str = "") -> Section:
     if runs := options_of(result).get("runs"):
         words = (
             f"Use died out in none of the {runs:,} runs{where}, up to time {end:g}. "
-            f"With 95% confidence, the chance of that is below {_highest_chance(runs)}."
+            f"With 95% confidence, the chance that it ends by then is below {_highest_chance(runs)}."
         )
     return statement(f"{SURVIVAL}: nothing went extinct", words, name, of_everyone=True)
 
