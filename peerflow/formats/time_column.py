@@ -25,6 +25,36 @@ class Times(NamedTuple):
     cautions: list[str]
 
 
+class TableTimes(NamedTuple):
+    """Times as a table gives them. A `Calendar` turns them into the model's."""
+
+    of_cell: dict[str, float]
+    scale: calendar.TimeScale
+    notes: list[str]
+
+
+def read_times(heading: str, cells: Mapping[str, str]) -> TableTimes:
+    """Read some `cells`, each with where it stands. They hold numbers, dates or durations."""
+    unit = _unit_of(heading)
+    if any(map(is_date, cells)):
+        return _of_moments(moments_of(cells), [])
+    if cells and all(re.fullmatch(r".*\d days?( [\d:.]+)?", cell) for cell in cells):  # As pandas writes a duration.
+        import pandas
+
+        days = {cell: pandas.Timedelta(cell) / pandas.Timedelta(days=1) for cell in cells}
+        return TableTimes(days, calendar.TimeScale("day"), [])
+    numbers = {cell: number_in(place, cell) for cell, place in cells.items()}
+    moments, note = dates_for_numbers(plain_heading(heading), unit, numbers) if numbers else ({}, "")
+    if moments:
+        return _of_moments(moments, [note])
+    inside = re.search(r"[(\[](.*)[)\]]", heading)
+    return TableTimes(numbers, calendar.TimeScale(unit, calendar.start_in(inside[1] if inside else heading)), [])
+
+
+def _of_moments(moments: Mapping[str, datetime], notes: list[str]) -> TableTimes:
+    return TableTimes({cell: calendar.days_of(moment) for cell, moment in moments.items()}, calendar.DATES, notes)
+
+
 def times_in(heading: str, cells: Mapping[str, str], unit: str, origin: Any, first: Collection[str]) -> Times:
     """Read some `cells`, each with where it stands. By default, dates start at the earliest among the `first`.
 

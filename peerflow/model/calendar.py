@@ -4,6 +4,7 @@ import calendar
 import re
 from collections.abc import Collection
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from peerflow.model.errors import ModelError
 
@@ -28,6 +29,23 @@ _SHORT = {
 }
 _MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 _SINCE = re.compile(r"(?i)\s+(?:since|from|after)\s+(.*)")
+
+
+class TimeScale(NamedTuple):
+    """What the numbers that stand for some times mean."""
+
+    unit: str = ""
+    """One that `unit_in` returns, or "" for the model's own."""
+    since: datetime | None = None
+    """The date of 0, if the times are dates."""
+
+
+DATES = TimeScale("day", datetime(1970, 1, 1))
+
+
+def days_of(moment: datetime) -> float:
+    """Return a date as a number on the scale `DATES`."""
+    return (moment - datetime(1970, 1, 1)) / timedelta(1)
 
 
 def unit_in(text: str) -> str:
