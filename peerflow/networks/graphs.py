@@ -16,7 +16,7 @@ from peerflow.model.arrays import Floats, Ints
 from peerflow.model.collector import collector_paused
 from peerflow.model.errors import ModelError
 from peerflow.networks.network import Network
-from peerflow.networks.tie_times import times_of
+from peerflow.networks.tie_times import time_names, times_of
 from peerflow.networks.timeline import NO_LAYER, Spans, timeline_of
 
 _SPARSEST = 20
@@ -54,15 +54,16 @@ def of_graph(graph: Any, weight: str | None, keys: Mapping[str, Any]) -> Network
     weights = _weights(rows, weight, labels, sources, targets)
     network = Network.of_arcs(labels, graph.is_directed(), sources, targets, weights)
     network = replace(network, attributes=_attributes(graph), notes=tuple(graph.graph.get("_notes", ())))
-    is_timed = bool(keys.keys() & {"during", "time"})
-    if not (is_timed or any("layer" in tie for tie in filter(None, _values_in(rows)))):
+    known_scale = graph.graph.get("_time_scale")
+    if known_scale and not time_names(keys):
+        keys = {"during": ("start", "end")}
+    if not (time_names(keys) or any("layer" in tie for tie in filter(None, _values_in(rows)))):
         return network
     ties = list(_values_in(rows))
     layers = [NO_LAYER if (own := tie.get("layer")) is None or own != own else str(own) for tie in ties]
-    starts, ends = times_of(
-        ties, keys, lambda index: f"the tie from {labels[sources[index]]!r} to {labels[targets[index]]!r}"
-    )
-    timeline = timeline_of(Spans(sources, targets, weights, layers, starts, ends), are_contacts="time" in keys)
+    times = times_of(ties, keys, lambda index: f"the tie from {labels[sources[index]]!r} to {labels[targets[index]]!r}")
+    timeline = timeline_of(Spans(sources, targets, weights, layers, times.starts, times.ends), keys.get("duration"))
+    network = replace(network, time_scale=known_scale or times.scale, notes=(*network.notes, *times.notes))
     return network.with_timeline(timeline if network.directed else timeline.as_ties())
 
 

@@ -1,8 +1,9 @@
 """A graph as arrays."""
 
 import json
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerflow.model.arrays import Floats, Ints, Records
+from peerflow.model.calendar import TimeScale
 from peerflow.networks.timeline import CHANGE, Timeline
 
 SPAN = np.dtype([("start", np.int64), ("degree", np.int32), ("room", np.int32)])
@@ -59,6 +61,10 @@ class Network:
     """On how a file was read."""
     timeline: Timeline | None = None
     """Of ties that have layers, or come and go. The adjacency then has their sum over layers and mean over time."""
+    time_scale: TimeScale = field(default_factory=TimeScale)
+    """What the timeline's times mean."""
+    cautions: tuple[str, ...] = ()
+    """The warnings that were given while it was read, for the notes of any result."""
 
     @classmethod
     def of_arcs(cls, labels: Sequence[Hashable], directed: bool, sources: Ints, targets: Ints, weights: Floats) -> Self:
@@ -98,7 +104,8 @@ class Network:
         return np.column_stack([sources[once], targets[once]]), self.outward.arcs["weight"][once]
 
     def with_ties(self, pairs: Ints, weights: Floats | None = None) -> Self:
-        return replace(self.of_ties(self.labels, self.directed, pairs, weights, self.attributes), notes=self.notes)
+        ties = self.of_ties(self.labels, self.directed, pairs, weights, self.attributes)
+        return replace(self, outward=ties.outward, inward=ties.inward, timeline=None)
 
     def with_timeline(self, timeline: Timeline) -> Self:
         means = timeline.on_average()
@@ -108,6 +115,18 @@ class Network:
     @property
     def changes_in_time(self) -> bool:
         return self.timeline is not None and bool(np.isfinite(self.timeline.changes["time"]).any())
+
+    @property
+    def first_time(self) -> float | None:
+        """The earliest finite time of its ties or waves, on its `time_scale`."""
+        seen = self.timeline.times_seen if self.timeline else np.zeros(0)
+        return float(seen[0]) if len(seen) else None
+
+    def retimed(self, convert: Callable[[Floats], Floats]) -> Self:
+        """Return the network in model time. `convert` is given its finite times, as an array on its `time_scale`."""
+        if self.timeline is None or self.first_time is None:
+            return self
+        return replace(self, time_scale=TimeScale()).with_timeline(self.timeline.retimed(convert, self.directed))
 
     def keeping(self, names: Collection[str]) -> Self:
         """Return the network with only some of its attributes."""
@@ -143,7 +162,14 @@ class Network:
         attributes = {name: attribute.tolist() for name, attribute in self.attributes.items()}
         about: dict[str, Any] = {"labels": labels, "directed": self.directed, "attributes": attributes}
         pairs, weights = self.ties()
-        about |= {"layers": self.timeline.layers} if self.timeline else {}
+        if self.timeline:
+            about["layers"] = self.timeline.layers
+        if self.timeline and self.timeline.first_wave is not None:
+            about["first_wave"] = self.timeline.first_wave
+        if any(self.time_scale):
+            about["time_scale"] = self.time_scale
+        if self.cautions:
+            about["cautions"] = self.cautions
         record: dict[str, Any] = {"network": json.dumps(about, ensure_ascii=False, default=str)}
         if len(pairs):
             record["network_ties"] = pairs.ravel()
@@ -174,12 +200,15 @@ def from_record(attrs: Mapping[str, Any]) -> Network:
     weights = np.ravel(attrs.get("network_weights", np.ones(len(pairs))))
     attributes = {name: np.fromiter(column, object, len(column)) for name, column in about["attributes"].items()}
     network = Network.of_ties(about["labels"], about["directed"], pairs, weights, attributes)
+    network = replace(network, cautions=tuple(about.get("cautions", ())))
     if "layers" not in about:
         return network
     changes = np.zeros(np.size(attrs.get("network_change_time", [])), CHANGE)
     for name in CHANGE.names or ():
         changes[name] = attrs.get(f"network_change_{name}", [])
-    return replace(network, timeline=Timeline(changes, tuple(about["layers"])))
+    unit, since = about.get("time_scale", TimeScale())
+    timeline = Timeline(changes, tuple(about["layers"]), about.get("first_wave"))
+    return replace(network, timeline=timeline, time_scale=TimeScale(unit, since and datetime.fromisoformat(since)))
 
 
 def adjacency_of(matrix: Any) -> Adjacency:

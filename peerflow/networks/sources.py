@@ -55,7 +55,8 @@ def _graph_of(source: Any, keys: Mapping[str, Any], folder: Path) -> Any:
     if not keys.keys() & {*PEOPLE_KEYS}:
         return source
     if isinstance(source, Network):
-        return replace(prepare(with_people(source.to_networkx(), keys, folder)), timeline=source.timeline)
+        people = prepare(with_people(source.to_networkx(), keys, folder))
+        return replace(people, timeline=source.timeline, time_scale=source.time_scale, cautions=source.cautions)
     return with_people(source, keys, folder)
 
 

@@ -1,6 +1,6 @@
 """Ties with their layers, and the times at which they hold."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,16 +14,57 @@ CHANGE = np.dtype(
 NO_LAYER = ""
 
 
+_ROUNDING = 1e-5
+"""A gap between two contacts that is no longer than this share of one is none."""
+
+
+class TimedContacts(NamedTuple):
+    """Moments after each of which an arc holds for a `duration`, which is in the model's unit whatever theirs is."""
+
+    starts: Records
+    duration: float
+    mutual: bool = False
+    """Whether a contact either way makes a tie."""
+
+
 class Timeline(NamedTuple):
     changes: Records
     """In order of source, target, layer and time. An undirected tie is listed once, from its lower node."""
     layers: tuple[str, ...]
+    first_wave: float | None = None
+    """The time of the first of some waves. Its ties have always held."""
+    contacts: TimedContacts | None = None
+    """What the changes were made from, if from a list of contacts."""
 
     @property
     def moments(self) -> Floats:
         """The times at which something changes, in order."""
         times = self.changes["time"]
         return np.unique(times[np.isfinite(times)])
+
+    @property
+    def times_seen(self) -> Floats:
+        """The `moments`, and the time of the first wave."""
+        return self.moments if self.first_wave is None else np.union1d(self.moments, [self.first_wave])
+
+    def retimed(self, convert: Callable[[Floats], Floats], directed: bool) -> "Timeline":
+        """Return the timeline with its finite times passed through `convert`, which must keep their order."""
+        if self.contacts:
+            starts = self.contacts.starts.copy()
+            starts["time"] = convert(starts["time"].copy())
+            arcs = _of_contacts(TimedContacts(starts, self.contacts.duration), self.layers)
+            if not self.contacts.mutual:
+                return arcs
+            return arcs.as_ties().both_ways() if directed else arcs.as_ties()
+        seen = self.times_seen
+        if not len(seen):
+            return self
+        converted = np.asarray(convert(seen), float)
+        changes = self.changes.copy()
+        is_finite = np.isfinite(changes["time"])
+        changes["time"][is_finite] = converted[np.searchsorted(seen, changes["time"][is_finite])]
+        first_wave = None if self.first_wave is None else float(converted[0])
+        return self._replace(changes=_without_repeats(changes), first_wave=first_wave)
 
     def at(self, time: float) -> Records:
         """Return the last change by this time, for each arc that then holds."""
@@ -34,17 +75,19 @@ class Timeline(NamedTuple):
     def on_average(self) -> Records:
         """Return each arc with its mean weight from the first change to the last.
 
-        If some ties outlast the last change, that state counts for as long as the mean gap between changes.
+        If some ties outlast the last change, that state counts for as long as the mean gap between changes. So does
+        the state before the first change, if it has ties and no wave says when it was seen.
         """
-        moments = self.moments
+        seen = self.times_seen
+        if not len(self.moments):
+            return self.at(np.inf)
         changes = self.changes
         is_last = _ends_of_arcs(changes)
-        first = moments.min(initial=0 if np.isinf(changes["time"]).any() else np.inf)
-        last = moments.max(initial=first)
+        gap = np.ptp(seen) / (len(seen) - 1) if len(seen) > 1 else 1.0
+        first = seen[0] - gap * (self.first_wave is None and np.isinf(changes["time"]).any())
+        last = seen[-1] + gap * (changes["weight"][is_last] > 0).any()
         if not last > first:
             return self.at(np.inf)
-        if (changes["weight"][is_last] > 0).any():
-            last += (last - first) / max(len(np.union1d(moments, [first])) - 1, 1)
         times = np.maximum(changes["time"], first)
         spans = np.where(is_last, last, np.roll(times, -1)) - times
         means = changes[is_last].copy()
@@ -52,7 +95,8 @@ class Timeline(NamedTuple):
         return means[means["weight"] > 0]
 
     def reversed(self) -> "Timeline":
-        return self._replace(changes=_in_order(_turned(self.changes)))
+        contacts = self.contacts and self.contacts._replace(starts=_turned(self.contacts.starts))
+        return self._replace(changes=_in_order(_turned(self.changes)), contacts=contacts)
 
     def both_ways(self) -> "Timeline":
         """Return undirected ties as arcs."""
@@ -71,7 +115,8 @@ class Timeline(NamedTuple):
             latest = np.maximum.accumulate(np.where(way, places, -1))
             ways.append(np.where(latest >= starts, changes["weight"][latest], 0.0))
         changes["weight"] = np.maximum(*ways)
-        return self._replace(changes=_without_repeats(changes))
+        contacts = self.contacts and self.contacts._replace(mutual=True)
+        return self._replace(changes=_without_repeats(changes), contacts=contacts)
 
 
 class Spans(NamedTuple):
@@ -85,8 +130,8 @@ class Spans(NamedTuple):
     ends: Floats
 
 
-def timeline_of(spans: Spans, are_contacts: bool = False) -> Timeline:
-    """Where spans of one arc overlap, their weights add up. But of two that `are_contacts`, the later takes over."""
+def timeline_of(spans: Spans, duration: float | None = None) -> Timeline:
+    """Where spans of one arc overlap, their weights add up. With a `duration`, they are contacts that last so long."""
     import pandas
 
     layers, names = pandas.factorize(np.array(spans.layers, object))
@@ -94,19 +139,32 @@ def timeline_of(spans: Spans, are_contacts: bool = False) -> Timeline:
     for name, column in zip(CHANGE.names or (), (spans.starts, spans.weights, *spans[:2], layers), strict=True):
         starts[name] = column
     kept = (starts["source"] != starts["target"]) & (starts["weight"] > 0) & (spans.ends > spans.starts)
-    order = _order_of(starts[kept])
-    starts = starts[kept][order]
+    if duration is not None:
+        return _of_contacts(TimedContacts(starts[kept], duration), tuple(names))
+    return Timeline(_changes_of(starts[kept], spans.ends[kept]), tuple(names))
+
+
+def _of_contacts(contacts: TimedContacts, layers: tuple[str, ...]) -> Timeline:
+    """Of two contacts that overlap, the later takes over."""
+    starts = _in_order(contacts.starts)
+    ends = starts["time"] + contacts.duration
+    following = np.where(_ends_of_arcs(starts), np.inf, np.roll(starts["time"], -1))
+    ends = np.where(following <= ends + _ROUNDING * contacts.duration, following, ends)
+    return Timeline(_changes_of(starts, ends), layers, contacts=contacts)
+
+
+def _changes_of(starts: Records, end_times: Floats) -> Records:
+    import pandas
+
     ends = starts.copy()
-    ends["time"] = spans.ends[kept][order]
+    ends["time"] = end_times
     ends["weight"] *= -1
-    if are_contacts:
-        ends["time"] = np.minimum(ends["time"], np.where(_ends_of_arcs(starts), np.inf, np.roll(starts["time"], -1)))
     changes = _in_order(np.concatenate([starts, ends[ends["time"] < np.inf]]))
     is_last = _ends_of_arcs(changes)
     steps = pandas.DataFrame({"weight": changes["weight"], "open": np.sign(changes["weight"])})
     sums = steps.groupby(np.cumsum(is_last) - is_last).cumsum()
     changes["weight"] = np.where(sums["open"] > 0, sums["weight"], 0.0)
-    return Timeline(_without_repeats(changes), tuple(names))
+    return _without_repeats(changes)
 
 
 def _turned(changes: Records) -> Records:

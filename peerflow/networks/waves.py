@@ -6,21 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from peerflow.formats.tables.numbers import number_in
-from peerflow.model import values
-from peerflow.model.errors import ModelError, about
+from peerflow.formats.tables import cell_text
+from peerflow.formats.wave_times import times_of_waves
+from peerflow.model.errors import ModelError, about, listed
 from peerflow.networks.network import Network
 from peerflow.networks.timeline import NO_LAYER, Spans, timeline_of
 
 
 def network_in_waves(waves: Any, read: Callable[[Any], Network]) -> Network:
-    """The first wave holds from time 0, if it is later, and the last for ever. People are matched by their labels."""
+    """The first wave has always held, and the last holds for ever. People are matched by their labels."""
     if not (isinstance(waves, Mapping) and waves):
         raise ModelError(f"waves gives a network for each time, as in {{0: first, 1: second}}, not {waves!r}.")
+    seen = times_of_waves([*map(cell_text, waves)], "waves")
+    if seen is None:
+        raise ModelError(f"the keys of waves are their times, as numbers or as dates, not {listed(waves)}.")
     networks = {}
     for key, source in waves.items():
         with about(f"waves, {key!r}"):
-            time = number_in("a wave's time", key) if isinstance(key, str) else values.number(key)
+            time = seen.of_cell[cell_text(key)]
             if time in networks:
                 raise ModelError("two waves have this time.")
             networks[time] = read(source)
@@ -29,13 +32,13 @@ def network_in_waves(waves: Any, read: Callable[[Any], Network]) -> Network:
     times = sorted(networks)
     people = _people_of([networks[time] for time in times])
     numbers = {str(label): number for number, label in enumerate(people.labels)}
-    starts = [min(times[0], 0), *times[1:]]
+    starts = [-np.inf, *times[1:]]
     parts = [
         _spans_of(networks[time], numbers, start, end)
         for time, start, end in zip(times, starts, [*times[1:], np.inf], strict=True)
     ]
     timeline = timeline_of(Spans._make(map(np.concatenate, zip(*parts, strict=True))))
-    network = people.with_timeline(timeline)
+    network = replace(people, time_scale=seen.scale).with_timeline(timeline._replace(first_wave=times[0]))
     return network if any(own.directed for own in networks.values()) else network.as_undirected()
 
 

@@ -215,7 +215,7 @@ def test_the_sensors_of_a_workplace():
     [
         (lambda: pf.network(nx.Graph([(1, 2, {"s": 3, "e": 2})]), during=("s", "e")), "from 1 to 2 ends at 2, before"),
         (lambda: pf.network(nx.Graph([(1, 2, {"s": 3, "e": 4})]), during=("s", "end")), 'unknown.*"end"'),
-        (lambda: pf.network(nx.Graph([(1, 2, {"t": "noon"})]), time="t", duration=1), "as numbers"),
+        (lambda: pf.network(nx.Graph([(1, 2, {"t": "noon"})]), time="t", duration=1), "not a number"),
         (lambda: pf.network(nx.Graph([(1, 2, {"t": 1})]), time="t"), "go together"),
         (lambda: pf.network(waves={"soon": PATH}), "soon"),
         (lambda: pf.network(PATH, waves={0: PATH}), "not both"),

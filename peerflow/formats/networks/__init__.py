@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from peerflow.formats.files import LARGEST_TABLE, suffix_of
+from peerflow.formats.networks.gexf import read_gexf
 from peerflow.formats.networks.lists import guess_direction, label_of, read_list
 from peerflow.formats.networks.matrix_market import read_matrix_market
 from peerflow.formats.networks.pajek import read_pajek
@@ -40,7 +41,8 @@ def read_graph(path: Path, keys: Mapping[str, Any]) -> Any:
             raise ModelError(f"header is for a list of ties or a matrix, and {path} is {_NAMES[kind]}.")
         graph = _READERS[kind](path) if kind in _READERS else _read_with_networkx(path, kind)
         own = graph.graph if kind in _READERS else {}
-        graph.graph = {"_notes": [f"Read as {_NAMES[kind]}.", *own.get("_notes", ())]}
+        timing = {"_time_scale": graph.graph["_time_scale"]} if kind == "gexf" and "_time_scale" in graph.graph else {}
+        graph.graph = {"_notes": [f"Read as {_NAMES[kind]}.", *own.get("_notes", ())], **timing}
         if kind in ("ucinet", "matrix-market") and graph.is_directed() and directed is None:
             guess_direction(graph, is_matrix=not own.get("_listed"))
     else:
@@ -83,9 +85,10 @@ def _read_with_networkx(path: Path, kind: str) -> Any:
             graph = networkx.relabel_nodes(graph, labels)
             for data in graph.nodes.values():
                 del data["label"]
+        elif kind == "gexf":
+            graph = read_gexf(path, read_xml(path, LARGEST_TABLE))
         else:
-            file = io.BytesIO(read_xml(path, LARGEST_TABLE).encode())
-            graph = networkx.read_graphml(file) if kind == "graphml" else networkx.read_gexf(file)
+            graph = networkx.read_graphml(io.BytesIO(read_xml(path, LARGEST_TABLE).encode()))
     except ModelError:
         raise
     except RecursionError:

@@ -2,8 +2,11 @@
 
 import re
 from collections import Counter
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from peerflow.formats.files import LARGEST_TABLE, read_bytes
 from peerflow.formats.other_formats import refuse_other_formats
@@ -12,7 +15,17 @@ from peerflow.formats.tables.numbers import is_number
 from peerflow.formats.text import decoded, plain
 from peerflow.model.errors import ModelError
 
-__all__ = ["Row", "frame_rows", "is_note", "is_total", "read_rows", "trimmed", "usual_width", "without_titles"]
+__all__ = [
+    "Row",
+    "cell_text",
+    "frame_rows",
+    "is_note",
+    "is_total",
+    "read_rows",
+    "trimmed",
+    "usual_width",
+    "without_titles",
+]
 
 _WORKBOOK = b"PK\x03\x04"
 _HEADER_OF_FRAME = -1
@@ -20,7 +33,7 @@ _NOTE = re.compile(r"(?i)((foot)?notes?|sources?)\s*:|[*\u2020\u2021]+\s*[^\W\d_
 _TOTAL = re.compile(r"(?i)((grand |sub-?)?totals?( [\w ,()-]+)?|sum|all (ages|years|months|persons|people)):?\*?")
 
 
-def read_rows(path: Path, header_in_comment: bool = False) -> list[Row]:
+def read_rows(path: Path, header_in_comment: bool = False, sheet: str | int | None = None) -> list[Row]:
     """Return the rows that are not empty, of a text file or an xlsx workbook. There is at least one.
 
     With `header_in_comment`, a comment is kept if it stands above numbers and is as wide, as NumPy writes it.
@@ -30,7 +43,9 @@ def read_rows(path: Path, header_in_comment: bool = False) -> list[Row]:
     if data.startswith(_WORKBOOK):
         from peerflow.formats.tables.workbook import workbook_rows
 
-        rows = workbook_rows(path, data)
+        rows = workbook_rows(path, data, sheet)
+    elif sheet is not None:
+        raise ModelError(f"sheet is for a workbook, and {path} is none.")
     else:
         rows = delimited_rows(path, plain(decoded(path, data)), header_in_comment)
     if not (rows := trimmed([(line, cells) for line, cells in rows if any(cells)])):
@@ -40,17 +55,23 @@ def read_rows(path: Path, header_in_comment: bool = False) -> list[Row]:
 
 def frame_rows(frame: Any) -> list[Row]:
     """Return a DataFrame's header, and then its rows, which are numbered from 0."""
+    rows = [frame.columns, *frame.itertuples(index=False, name=None)]
+    return [(number, [*map(cell_text, cells)]) for number, cells in enumerate(rows, start=_HEADER_OF_FRAME)]
+
+
+def cell_text(cell: Any) -> str:
+    """Return a value of Python, NumPy or pandas as a file would have it. A missing one is empty."""
+    if type(cell) in (str, int, float):
+        return str(cell).strip() if cell == cell else ""
     import pandas
 
-    def text(cell: Any) -> str:
-        if cell is pandas.NaT or pandas.isna(cell) is True:
-            return ""
-        if isinstance(cell, pandas.Period):
-            cell = cell.start_time
-        return str(cell.replace(tzinfo=None) if isinstance(cell, pandas.Timestamp) else cell).strip()
-
-    rows = [frame.columns, *frame.itertuples(index=False, name=None)]
-    return [(number, [*map(text, cells)]) for number, cells in enumerate(rows, start=_HEADER_OF_FRAME)]
+    if cell is pandas.NaT or pandas.isna(cell) is True:
+        return ""
+    if isinstance(cell, pandas.Period):
+        cell = cell.start_time
+    if isinstance(cell, datetime | np.datetime64):
+        return str(pandas.Timestamp(cell).tz_localize(None)).removesuffix(" 00:00:00")
+    return str(pandas.Timedelta(cell) if isinstance(cell, timedelta | np.timedelta64) else cell).strip()
 
 
 def trimmed(rows: list[Row]) -> list[Row]:

@@ -1,13 +1,13 @@
 """Dates in cells, however they are written."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import datetime, timedelta
 
 from peerflow.model.errors import ModelError
 
 _MONTHS = "january february march april may june july august september october november december"
-_CLOCK = r"(?:[T ](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.0+)?)?(?:Z|\+00:?00)?)?"
+_CLOCK = r"(?:[T ](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.(?P<fraction>\d+))?)?(?:Z|\+00:?00)?)?"
 _FORMS = [
     re.compile(form + _CLOCK, re.IGNORECASE | re.ASCII)
     for form in (
@@ -25,6 +25,7 @@ _FORMS = [
     )
 ]
 _WEEK = re.compile(r"(?i)(\d{4})[- ]?W(\d\d?)")
+_WEDNESDAY = 3
 _SPREADSHEET_ZERO = datetime(1899, 12, 30)
 _SERIAL_DAYS = (15_000, 80_000)
 _UNIX_SECONDS = (1e8, 5e9)
@@ -98,13 +99,34 @@ def _parts(cell: str) -> dict[str, int]:
     if name := texts.pop("name", "").lower():
         months = [number for number, month in enumerate(_MONTHS.split(), start=1) if month.startswith(name)]
         texts = texts | {"month": str(months[0])} if months else {}
+    if "fraction" in texts:
+        texts["microsecond"] = texts.pop("fraction").ljust(6, "0")[:6]
     if "quarter" in texts:
         texts["month"] = str(3 * int(texts.pop("quarter")) - 2)
     return {name: int(text) for name, text in texts.items()}
 
 
-def moments_of(dates: Mapping[str, str]) -> dict[str, datetime]:
-    """`dates` gives each one's place. A number above 12 shows whether the day or the month comes first."""
+def _mmwr_week(year: int, week: int) -> datetime:
+    """Return the Sunday on which one of CDC's weeks begins. The first is the one that holds 4 January."""
+    fourth = datetime(year, 1, 4)
+    sunday = fourth + timedelta(7 * (week - 1) - fourth.isoweekday() % 7)
+    if (sunday + timedelta(3)).year != year:
+        raise ValueError(f"{year} has no week {week}")
+    return sunday
+
+
+def has_mmwr_week(cells: Iterable[str]) -> bool:
+    """Tell whether any is week 53 of a year to which CDC gives 53 weeks, and ISO 52."""
+    years = [int(found[1]) for cell in cells if (found := _WEEK.fullmatch(cell)) and found[2] == "53"]
+    return any(year and datetime(year, 12, 31).isoweekday() == _WEDNESDAY for year in years)
+
+
+def moments_of(dates: Mapping[str, str], by_mmwr: bool = False) -> dict[str, datetime]:
+    """`dates` gives each one's place. A number above 12 shows whether the day or the month comes first.
+
+    Weeks are ISO's, unless they are `by_mmwr` or only CDC's calendar has them all.
+    """
+    by_mmwr = by_mmwr or has_mmwr_week(dates)
     parts = {cell: _parts(cell) for cell in dates}
     moments = {}
     day_first, month_first = (any(part.get(key, 0) > 12 for part in parts.values()) for key in ("first", "next"))
@@ -126,10 +148,12 @@ def moments_of(dates: Mapping[str, str]) -> dict[str, datetime]:
         ):
             raise ModelError(f'{dates[cell]}: "{cell}" may be a month, or two years. Write a number or a whole date.')
         try:
-            if "week" in own:
+            if "week" in own and by_mmwr:
+                moments[cell] = _mmwr_week(own["year"], own["week"])
+            elif "week" in own:
                 moments[cell] = datetime.fromisocalendar(own["year"], own["week"], 1)
             else:
                 moments[cell] = datetime(**{"day": 1} | own)  # type: ignore[arg-type]
-        except ValueError as error:
+        except (ValueError, OverflowError) as error:
             raise ModelError(f'{dates[cell]}: "{cell}" is not a date: {error}.') from None
     return moments

@@ -3,18 +3,21 @@
 import json
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from peerflow.formats.files import path_of
-from peerflow.formats.tables import frame_rows, read_rows
+from peerflow.formats.series_table import plain_heading
+from peerflow.formats.tables import cell_text, frame_rows, read_rows
 from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.gaps import is_nobody
-from peerflow.formats.tables.numbers import is_number, number_in
+from peerflow.formats.time_column import TableTimes, read_times
+from peerflow.formats.wave_times import times_of_waves
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
+from peerflow.model.calendar import DATES, TimeScale
 from peerflow.model.errors import ModelError, listed, suggestion
 from peerflow.model.model import Model
 from peerflow.networks.network import Network
@@ -22,14 +25,16 @@ from peerflow.networks.network import Network
 MISSING = -1
 _PERSON = ("person", "id")
 _MOST_TITLES = 10
-_TIME = ("time", "wave", "t")
+_TIME = ("time", "t", "date", "year", "quarter", "month", "week", "day", "wave")
 
 
 class Answers(NamedTuple):
     times: Floats
+    """As the table has them, on its `scale`."""
     compartments: Ints
     """Of shape (people, waves), with `MISSING` for no answer."""
     notes: list[str]
+    scale: TimeScale = TimeScale()
 
     def record(self, model: Model, network: Network) -> str:
         """Return a long table, in JSON."""
@@ -49,12 +54,12 @@ class _Answer(NamedTuple):
 
 def read_answers(data: Any, model: Model, network: Network, codes: Any, times: Any) -> Answers:
     where, header, rows = _table_of(data, network)
-    lowered = [name.lower() for name in header]
+    lowered = [plain_heading(name).lower().removesuffix("s") for name in header]
     columns = [next((lowered.index(name) for name in names if name in lowered), None) for names in (_PERSON, _TIME)]
     rows = [(line, cells + [""] * (len(header) - len(cells))) for line, cells in rows]
     notes: list[str] = []
     if columns[1] is None:
-        answers, notes = _of_wide(where, header, rows, columns[0], network, times)
+        answers, scale, notes = _of_wide(where, header, rows, columns[0], network, times)
     elif columns[0] is None or "state" not in lowered:
         raise ModelError(
             f'{where} has the columns {listed(header)}. A long table of waves needs "person", "time" and "state". For '
@@ -64,11 +69,9 @@ def read_answers(data: Any, model: Model, network: Network, codes: Any, times: A
         raise ModelError("times is for a wide table, and this one has a column of times.")
     else:
         person, time, state = columns[0], columns[1], lowered.index("state")
-        answers = [
-            _Answer(line, cells[person], number_in(f"{where}, line {line}", cells[time]), cells[state])
-            for line, cells in rows
-        ]
-    return _placed(where, answers, _translator(model, codes), network, notes)
+        time_of, scale, notes = read_times(header[time], {cells[time]: f"{where}, line {line}" for line, cells in rows})
+        answers = [_Answer(line, cells[person], time_of[cells[time]], cells[state]) for line, cells in rows]
+    return _placed(where, answers, _translator(model, codes), network, notes)._replace(scale=scale)
 
 
 def _table_of(data: Any, network: Network) -> tuple[str, list[str], list[Row]]:
@@ -91,17 +94,19 @@ def _table_of(data: Any, network: Network) -> tuple[str, list[str], list[Row]]:
     if not has_people and not (isinstance(frame.index, pandas.RangeIndex) and frame.index.name is None):
         frame = frame.reset_index() if frame.index.nlevels > 1 else frame.rename_axis("person").reset_index()
     (_, header), *rows = frame_rows(frame)
-    is_numbered = isinstance(frame.columns, pandas.RangeIndex)
-    return "data", [""] * len(header) if is_numbered else header, rows
+    return "data", header, rows
 
 
 def _of_wide(
     where: str, header: list[str], rows: list[Row], people: int | None, network: Network, times: Any
-) -> tuple[list[_Answer], list[str]]:
+) -> tuple[list[_Answer], TimeScale, list[str]]:
     columns = [column for column in range(len(header)) if column != people]
     names = [header[column] for column in columns]
-    waves = _times_of(where, names, times)
-    notes = [] if times is not None else [f"The table's columns are taken to be waves at times {_told(waves)}."]
+    names, read = _times_of(where, names, times)
+    waves = [read.of_cell[name] for name in names]
+    told = ", ".join(names if read.scale == DATES else (f"{time:g}" for time in waves))
+    unit = f", in {read.scale.unit}s" if read.scale.unit and read.scale != DATES else ""
+    notes = [] if times is not None else [f"The table's columns are taken to be waves at times {told}{unit}."]
     if people is None:
         if len(rows) != len(network):
             raise ModelError(f'{where} has {len(rows):,} rows for {len(network):,} people. Add a column "person".')
@@ -112,29 +117,23 @@ def _of_wide(
         for person, (line, cells) in zip(persons, rows, strict=True)
         for column, time in zip(columns, waves, strict=True)
     ]
-    return answers, notes
+    return answers, read.scale, notes
 
 
-def _told(times: Sequence[float]) -> str:
-    return ", ".join(f"{time:g}" for time in times)
-
-
-def _times_of(where: str, names: list[str], times: Any) -> list[float]:
+def _times_of(where: str, names: list[str], times: Any) -> tuple[list[str], TableTimes]:
+    """Return what names each wave's time, and those times."""
     if times is not None:
         if not values.is_list(times) or len(times) != len(names):
             raise ModelError(f"times must have one for each of the {len(names)} columns of waves in {where}.")
-        return [values.number(time) for time in times]
-    if not any(names):
-        return [float(number) for number in range(len(names))]
-    if all(map(is_number, names)):
-        return [float(name) for name in names]
-    parts = [re.fullmatch(r"(.*?)(\d+)", name) for name in names]
-    if len({part and part[1] for part in parts}) > 1 or not parts[0]:
+        cells = [*map(cell_text, times)]
+        return cells, read_times("times", dict.fromkeys(cells, "times"))
+    names = names if any(names) else [str(number) for number in range(len(names))]
+    if (read := times_of_waves(names, where)) is None:
         raise ModelError(
             f'{where} has the columns {listed(names)}. In a wide table each but "person" is one wave, headed by its '
             "time. Leave out the others, or give times."
         )
-    return [float(part[2]) for part in parts if part]
+    return names, read
 
 
 def _plain(cell: object) -> str:
@@ -159,8 +158,6 @@ def _placed(where: str, answers: list[_Answer], states: dict[str, int], network:
     times = np.unique([answer.time for answer in answers])
     if len(times) < 2:
         raise ModelError(f"{where} needs two waves or more.")
-    if times[0] < 0:
-        raise ModelError(f"{where} has a wave at time {times[0]:g}, and a model's time begins at 0.")
     numbers = {str(label): number for number, label in enumerate(network.labels)}
     waves = {time: number for number, time in enumerate(times.tolist())}
     compartments = np.full((len(network), len(times)), MISSING)
