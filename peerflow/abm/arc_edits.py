@@ -105,19 +105,20 @@ def tie_changeable_newcomer(ties: Ties, buckets: Buckets, stream: Ints, node: in
     own = ties.nodes[node]
     own.peak = ties.unit
     own.living_weight = own.floor = 0.0
-    own.living_arcs = 0
+    own.living_arcs = own.cut_off = 0
     for arcs in (ties.outward, ties.inward, ties.lost):
         arcs.spans[node].start = arcs.spans[node].degree = arcs.spans[node].room = 0
     both_ways = ties.new_weight * (1 if ties.directed else 2)
     for _ in range(min(int(ties.new_ties + uniform(stream)), node)):
         other = below(stream, node)
-        while joins(ties.outward, node, other) or joins(ties.inward, node, other):
+        while joins(ties.lost, node, other):
             other = below(stream, node)
         layer = _draw_layer(ties, stream)
+        weight = 0.0 if ties.nodes[other].cut_off else ties.new_weight
         if ties.directed and uniform(stream) < 0.5:
-            set_tie(ties, buckets, other, node, layer, ties.new_weight)
+            set_tie(ties, buckets, other, node, layer, weight)
         else:
-            set_tie(ties, buckets, node, other, layer, ties.new_weight)
+            set_tie(ties, buckets, node, other, layer, weight)
         _set_arc(ties.lost, node, other, layer, both_ways)
         _set_arc(ties.lost, other, node, layer, both_ways)
         ties.totals[0].top_degree = max(ties.totals[0].top_degree, ties.lost.spans[other].degree)

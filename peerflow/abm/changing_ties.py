@@ -21,6 +21,8 @@ from peerflow.runtime.output import LOST, MADE, REWEIGHTED, Output, log_entry
 
 OBSERVED = -1
 """In place of a rule."""
+_TRIES = 32
+"""At drawing a stranger, before all nodes are gone through to see whether any is left."""
 
 
 @on_demand(CHANGING_TIES)
@@ -109,17 +111,35 @@ def _draw_tie(run: RunState, rule: int, group: int) -> tuple[int, int, int]:
 
 @inlined
 def _draw_stranger(run: RunState, rule: int, person: int, layer: int) -> int:
-    """Return somebody whom the rule can add and who has no tie to the person in the layer, or `NOBODY`."""
+    """Return somebody whom the rule can add and who has no tie to the person in the layer, or `NOBODY`.
+
+    Those who are cut off neither add anybody nor are added.
+    """
+    if run.ties.nodes[person].cut_off:
+        return NOBODY
     buckets = run.buckets
     added = run.tie_rules.added[rule]
     people = _total(buckets.counts, added, 0, 1)
     if people <= run.ties.inward.spans[person].degree + 1 and people <= _taken(run, added, person, layer):
         return NOBODY
+    cut_off_drawn = 0
     while True:
         other = as_index(draw_uniformly(buckets, run.stream, _draw_slot(run, buckets.counts, added, 0, 1)))
         look_ahead_to(run.ties, buckets, other)
-        if other != person and find_arc(run.ties.inward, person, other, layer) == NOT_FOUND:
+        if run.ties.nodes[other].cut_off:
+            cut_off_drawn += 1
+            if cut_off_drawn == _TRIES and people <= _taken(run, added, person, layer) + _cut_off_among(run, added):
+                return NOBODY
+        elif other != person and find_arc(run.ties.inward, person, other, layer) == NOT_FOUND:
             return other
+
+
+@inlined
+def _cut_off_among(run: RunState, members: Flags) -> int:
+    people = 0
+    for node in range(size(run.buckets)):
+        people += run.ties.nodes[node].cut_off * members[run.buckets.slots[node]]
+    return people
 
 
 @inlined
@@ -164,6 +184,8 @@ def follow_observed_change(run: RunState, output: Output) -> None:
     totals = run.ties.totals[0]
     change = run.ties.changes[totals.next_change]
     totals.next_change += 1
+    if run.ties.nodes[change.source].cut_off or run.ties.nodes[change.target].cut_off:
+        return
     _change(run, output, OBSERVED, as_index(change.source), as_index(change.target), change.layer, change.weight)
     _note_who_feels_it(run, change.target, change.source, NOBODY)
 

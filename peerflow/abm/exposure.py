@@ -23,6 +23,8 @@ class Mixing(NamedTuple):
     matrix: Floats
     weights: Floats
     """Of shape (terms, slots + 1). Removed and vacant slots weigh 0."""
+    densities: Floats
+    """For each term, a factor that its weights hold: on the complete graph, what the tie of each pair counts for."""
     signed: Flags
     """For each term, whether any of its weights is negative or not finite."""
     divisors: Floats
@@ -38,15 +40,16 @@ class Mixing(NamedTuple):
     """Of each term."""
 
 
-def new_mixing(setup: Setup, exposure: str, dilution: float) -> Mixing:
+def new_mixing(setup: Setup, exposure: str, densities: Floats | None) -> Mixing:
     table = setup.table
     per_tie = exposure == "per-tie"
     terms = len(table.contact_weights.outputs) // len(table.living)
     divisors = private_zeros(table.groups)
-    divisors[:] = dilution if per_tie else setup.scale
+    divisors[:] = 1.0 if per_tie else setup.scale
     return Mixing(
         matrix=table.mixing,
         weights=private_zeros((terms, table.slots + 1)),
+        densities=np.ones(terms) if densities is None else densities,
         signed=private_zeros(terms, np.bool_),
         divisors=divisors,
         groups=np.arange(table.slots + 1) % table.groups,
@@ -71,7 +74,7 @@ def load_weights(mixing: Mixing, weights: Floats) -> None:
     for term in range(len(weights)):
         mixing.signed[term] = False
         for slot, weight in enumerate(weights[term]):
-            mixing.weights[term, slot] = weight
+            mixing.weights[term, slot] = weight * mixing.densities[term]
             mixing.signed[term] |= not 0.0 <= weight < np.inf
 
 

@@ -10,7 +10,7 @@ from peerflow.jit.compiler import subroutine
 from peerflow.jit.xoshiro import below
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError, unknown
-from peerflow.model.model import Model
+from peerflow.model.model import Model, slots_in_use
 from peerflow.model.setup import Setup, apportion, set_up
 from peerflow.networks.network import Network
 
@@ -26,6 +26,13 @@ class Placement(NamedTuple):
     slots: Ints
     ends: Ints
     """Where each pool ends, in those two arrays."""
+
+
+class Placed(NamedTuple):
+    setup: Setup
+    placement: Placement
+    notes: tuple[str, ...]
+    imputed: bool
 
 
 def place_anywhere(setup: Setup) -> Placement:
@@ -44,32 +51,76 @@ def place_by_group(setup: Setup) -> Placement:
 
 def place_on(
     network: Network, model: Model, parameters: Mapping[str, Any] | None, initial: Mapping[str, Any] | None
-) -> tuple[Setup, Placement]:
-    """Place the people who have attributes, and let the others make up the start as nearly as they can."""
+) -> Placed:
+    """Place the people who have attributes. The others start like those who answered, if the states are answers.
+
+    If the states only mark some people, or `initial` is given, the others make up the start as nearly as they can.
+    """
     states = _attribute(network, "state", list(model.compartments), model.removed)
     groups = _attribute(network, "group", list(model.groups), ()) if model.groups else np.full(len(network), _UNSAID)
     sizes = np.bincount(groups, minlength=len(model.groups)) if groups.min() >= 0 else None
     setup = set_up(model, len(network), parameters, initial, sizes)
     living = np.broadcast_to(setup.table.living[:, None], setup.start.shape)
     wanted = setup.start * living
+    imputes = not initial and _are_answers(states, setup)
 
     # Those with the least freedom go first.
     nodes = np.lexsort((groups, states, groups == _UNSAID, states == _UNSAID)).astype(np.int32)
     changes = np.diff(states[nodes]) | np.diff(groups[nodes])
     ends = np.append(np.flatnonzero(changes) + 1, len(nodes))
     placed = np.zeros_like(wanted)
+    answered = np.zeros_like(wanted)
     slots = []
     for pool in np.split(nodes, ends[:-1]):
-        shares = _shares_for(states[pool[0]], groups[pool[0]], living, wanted, placed)
+        state = states[pool[0]]
+        shares = _shares_for(state, groups[pool[0]], living, wanted, placed)
+        if imputes and state == _UNSAID:
+            shares = _shares_like(answered, groups[pool[0]], wanted, placed)
         counts = apportion(len(pool), shares)
         placed += counts
+        if state != _UNSAID:
+            answered += counts
         slots.append(_spell_out(counts))
     if initial is not None:
         _check_against_initial(model, initial, wanted, placed)
 
     # Where attributes place everyone, an empty compartment is no accident of rounding.
-    exact = np.where(living, placed if states.min() >= 0 else wanted, setup.start)
-    return replace(setup, start=exact).in_whole_people(placed), Placement(nodes, np.concatenate(slots), ends)
+    exact = np.where(living, placed if imputes or states.min() >= 0 else wanted, setup.start)
+    setup = replace(setup, start=exact).in_whole_people(placed)
+    notes = _notes_on_missing(model, answered, placed - answered, imputes)
+    return Placed(setup, Placement(nodes, np.concatenate(slots), ends), notes, imputes)
+
+
+def _are_answers(states: Ints, setup: Setup) -> bool:
+    """Tell whether anybody is said to be where most of those who do not use start. Marks are for the exceptions."""
+    using = slots_in_use(setup.model)[:: setup.table.groups]
+    sizes = np.where(setup.table.living & ~using, setup.start.sum(axis=1), -1.0)
+    return bool((states == sizes.argmax()).any())
+
+
+def _shares_like(answered: Floats, group: int, wanted: Floats, placed: Floats) -> Floats:
+    """Return the proportions for a pool without answers: in each group those of its answers, or else of all."""
+    answers = np.where(answered.any(axis=0), answered, answered.sum(axis=1, keepdims=True))
+    if group == _UNSAID:
+        sizes = np.maximum(wanted.sum(axis=0) - placed.sum(axis=0), 0)
+    else:
+        sizes = 1.0 * (np.arange(answered.shape[1]) == group)
+    return answers / answers.sum(axis=0) * (sizes if sizes.any() else 1.0)
+
+
+def _notes_on_missing(model: Model, answered: Floats, others: Floats, imputes: bool) -> tuple[str, ...]:
+    if not (answered.any() and others.any()):
+        return ()
+    counts = zip(model.compartments, others.sum(axis=1), strict=True)
+    where = ", ".join(f"{count:,.0f} in {name}" for name, count in counts if count)
+    who = f"{others.sum():,.0f} of {(answered + others).sum():,.0f} people have no state"
+    if not imputes:
+        return (f"{who}. They make up the start that the model or initial gives, at random: {where}.",)
+    within = " in their group" if model.groups else ""
+    return (
+        f"{who}. They are taken to have given no answer, and start like those who answered{within}, at random: "
+        f"{where}. To choose their numbers, give initial.",
+    )
 
 
 def _shares_for(state: int, group: int, living: Flags, wanted: Floats, placed: Floats) -> Floats:

@@ -13,14 +13,14 @@ from peerflow.model.arrays import Floats
 from peerflow.model.entries import attribute_of
 from peerflow.model.errors import ModelError, unknown, warn
 from peerflow.model.model import Model
+from peerflow.model.sentinels import ANY_LAYER
 from peerflow.model.setup import Setup, set_up
+from peerflow.model.stages import staging_of
 from peerflow.networks.network import PLACING, Network
 from peerflow.networks.network_keys import Exposure, NetworkKeys, NetworkLike
 from peerflow.networks.recipes import Recipe, recipe_of
 
 MOST_AGENTS = 100_000_000
-_NO_INFLUENCE = 1e300
-"""The dilution for a network without ties."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +41,12 @@ class AgentPopulation:
     """The parameters of which people have their own values."""
     traits: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     """Those values, with a row for each node. NaN, or no row, stands for the shared value."""
-    dilution: float = 1.0
-    """For "per-tie" on the complete graph, how many ties count as one."""
+    densities: Floats | None = None
+    """For "per-tie" on the complete graph, what a tie counts for in each distinct `contacts`, if not 1."""
+    notes: tuple[str, ...] = ()
+    """On how the people were placed."""
+    imputed: bool = False
+    """Whether those without a state start like those who answered."""
 
     @property
     def ties_change(self) -> bool:
@@ -59,7 +63,7 @@ class AgentPopulation:
             return replace(self, setup=setup, placement=place_anywhere(setup))
         start = setup.start if setup.model.groups else setup.start[:, 0]
         initial = dict(zip(setup.model.compartments, start.tolist(), strict=True))
-        return replace(self, setup=setup, placement=place_on(self.network, setup.model, None, initial)[1])
+        return replace(self, setup=setup, placement=place_on(self.network, setup.model, None, initial).placement)
 
     def with_personal(self, name: str, own: Floats | None = None) -> "AgentPopulation":
         """Return the same agents, who can now have their own values of one more parameter."""
@@ -69,14 +73,28 @@ class AgentPopulation:
             traits[:, -1] = own
         return replace(self, personal=(*self.personal, list(self.setup.model.parameters).index(name)), traits=traits)
 
+    def mean_degree(self, layer: int = ANY_LAYER) -> float:
+        """Return the mean weight of a person's arcs, in one of the model's layers or in all."""
+        network = self.network
+        if network is None:
+            return len(self.placement.nodes) - 1.0
+        if layer == ANY_LAYER or network.timeline is None:
+            return float(network.outward.arcs["weight"].sum() / len(network))
+        ties = network.timeline.on_average()
+        names = np.array(network.timeline.layers, object)[ties["layer"]]
+        weight = ties["weight"][names == self.setup.model.layers[layer]].sum()
+        return float(weight * (1 if network.directed else 2) / len(network))
+
     def well_mixed(self) -> "AgentPopulation":
-        """Return the same people on the complete graph. Under "per-tie", they keep the mean weight of their ties."""
+        """Return the same people on the complete graph. Under "per-tie", they keep each layer's mean degree."""
         if self.network is None:
             return self
-        people = len(self.network)
-        weight = self.network.outward.arcs["weight"].sum()
-        dilution = people * (people - 1) / weight if weight else _NO_INFLUENCE
-        return replace(self, network=None, redraw=None, dilution=dilution)
+        mixed = replace(self, network=None, redraw=None)
+        if self.exposure != "per-tie":
+            return mixed
+        layers = staging_of(self.setup.model).model._table.term_layers
+        degrees = np.array([self.mean_degree(layer) for layer in layers])
+        return replace(mixed, densities=degrees / max(len(self.network) - 1, 1))
 
 
 def populate(
@@ -107,15 +125,17 @@ def populate(
         parameters = {name: value for name, value in parameters.items() if name not in bound}
         parameters |= {name: _mean(model, recipe.base, given) for name, given in own.items() if given is not None}
 
+    notes: tuple[str, ...] = ()
+    imputed = False
     if recipe.base is None:
         setup = set_up(model, population, parameters, initial).in_whole_people()
         recipe, placement = _for_generated_people(recipe, setup)
     else:
         if population is not None and values.positive("population", population) != (nodes := len(recipe.base)):
             raise ModelError(f"population is {population:g}, but the network has {nodes} nodes. Leave population out.")
-        setup, placement = place_on(recipe.base, model, parameters, initial)
+        setup, placement, notes, imputed = place_on(recipe.base, model, parameters, initial)
 
-    agents = AgentPopulation(setup, None, placement, chosen_exposure)
+    agents = AgentPopulation(setup, None, placement, chosen_exposure, notes=notes, imputed=imputed)
     if recipe.base is not None:
         draw = partial(recipe.draw, seed, groups=model.groups)
         first = draw(0)

@@ -153,7 +153,7 @@ def new_run_state(agents: AgentPopulation, start: Ties, room: float = 1.0) -> Ru
     hazards = hazards_of(table, agents.personal, with_rules=agents.network is not None)
     tie_rules = _tie_rules(table, agents.network is not None)
     rules = _rules(agents, hazards)
-    mixing = new_mixing(setup, agents.exposure, agents.dilution)
+    mixing = new_mixing(setup, agents.exposure, agents.densities)
     nodes = int(room * (len(agents.placement.nodes) + 1)) - 1
     spare_arcs = int(4 * (room - 1) * (len(start.outward.pool) + nodes * start.changeable))
     channels = table.rows + len(hazards.links) + len(tie_rules.from_first) + 1

@@ -7,7 +7,7 @@ import numpy as np
 from peerflow.abm.arc_edits import set_tie
 from peerflow.abm.changeable_ties import made_changeable, ties_at_start
 from peerflow.abm.clocks import NEVER
-from peerflow.abm.composition_rejection import VACANT_SLOT, size, sort
+from peerflow.abm.composition_rejection import PRESENT, VACANT_SLOT, size, sort
 from peerflow.abm.engine import DONE, NEEDS_ROOM, start_of, work_in_room
 from peerflow.abm.exposure import load_weights, weights_of
 from peerflow.abm.fixed_ties import starting_ties
@@ -20,7 +20,7 @@ from peerflow.abm.ties import Ties, arcs_at, arcs_needed, arcs_of, free_arcs, le
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import kernel
 from peerflow.jit.references import by_reference
-from peerflow.model.arrays import Floats, Ints, Records
+from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.sentinels import NOBODY, NOWHERE
 from peerflow.networks.network import Network
 from peerflow.runtime.batch import Batch
@@ -45,6 +45,7 @@ class SteppedRun:
         self._batch = batch
         self._start = by_reference(start_of(agents, batch, index))
         self.state = by_reference(new_run_state(agents, self._start.ties))
+        self._clocks = self.state.clocks
         self.network = agents.network
         self.time = 0.0
         no_runs = Queue(0, *np.zeros((3, 1), np.int64))
@@ -84,6 +85,8 @@ class SteppedRun:
             self._start = by_reference(self._start._replace(ties=ties))
         if self._agents.redraw or self._retied:
             self._use_ties(self._start.ties)
+        if self.state.clocks.period != self._clocks.period:
+            self.state = by_reference(self.state._replace(clocks=self._clocks))
         self._number = number
         self._point = 0
         self._retied = False
@@ -107,6 +110,13 @@ class SteppedRun:
         if (self.slots[nodes] != slots).any():
             _move(self.state, nodes.astype(np.int64), slots.astype(np.int64))
             self._touch()
+
+    def still_there(self, nodes: Ints) -> Flags:
+        """Tell for each node whether its person is the one who was there at the start, or at the last such call."""
+        fates = self.state.buckets.seats["fate"]
+        is_same = fates[nodes] == PRESENT
+        fates[nodes] = PRESENT
+        return is_same
 
     def add(self, slot: int) -> int:
         """Let somebody be born, and return their node."""
@@ -134,9 +144,12 @@ class SteppedRun:
         self._touch()
 
     def cut(self, nodes: Ints) -> None:
-        """Take away all the ties of some nodes."""
+        """Take away all the ties of some people, and all that they would gain for as long as they live."""
         assert self.network is not None
-        if self.state.ties.changeable:
+        may_grow = self.state.rules.most_births > 0 or len(self.state.schedule.transfers.accounts) > 0
+        if self.state.ties.changeable or may_grow:  # A new node comes with ties.
+            self._make_changeable()
+            self.state.ties.nodes["cut_off"][nodes] = 1
             for node in nodes.tolist():
                 for other in self.neighbours(node):
                     self.untie(node, other)
@@ -172,9 +185,7 @@ class SteppedRun:
 
     def tie(self, source: int, target: int, weight: float) -> None:
         """Give a tie that weight, in no layer, in place of any that it has. With 0, there is then none."""
-        if not self.state.ties.changeable:
-            self.state = by_reference(self.state._replace(clocks=self.state.clocks._replace(period=NEVER)))
-            self._go_on_with(made_changeable(self.state.ties, self.state.mixing.living[self.slots]))
+        self._make_changeable()
         if weight > self.state.ties.heaviest:
             self.state = by_reference(self.state._replace(ties=self.state.ties._replace(heaviest=float(weight))))
         while not _tie(self.state, source, target, float(weight)):
@@ -184,6 +195,11 @@ class SteppedRun:
 
     def untie(self, source: int, target: int) -> None:
         self.tie(source, target, 0.0)
+
+    def _make_changeable(self) -> None:
+        if not self.state.ties.changeable:
+            self.state = by_reference(self.state._replace(clocks=self.state.clocks._replace(period=NEVER)))
+            self._go_on_with(made_changeable(self.state.ties, self.state.mixing.living[self.slots]))
 
     def _go_on_with(self, ties: Ties) -> None:
         self._use_ties(ties)

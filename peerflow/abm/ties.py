@@ -25,7 +25,8 @@ NODE = np.dtype(
     [
         ("peak", np.float64),
         ("living_weight", np.float64),  # Of the arcs that come in from living people.
-        ("living_arcs", np.int64),
+        ("living_arcs", np.int32),
+        ("cut_off", np.int32),  # For changeable ties: 1 if the person here has been cut off, and so gains none.
         ("floor", np.float64),  # For "share": the lowest living weight that the neighbours' peaks allow for.
     ]
 )
@@ -194,6 +195,7 @@ def count_in(ties: Ties, buckets: Buckets, node: int, sign: int) -> None:
             if ties.shared and 0.0 < other.living_weight < other.floor:
                 _lower_floor(ties, buckets, arc.node)
     if ties.changeable:
+        own.cut_off = 0  # That ends with the person.
         _count_in_layers(ties, buckets, node, sign)
     elif node < len(ties.lost.spans):
         for arc in arcs_at(ties.lost, node):

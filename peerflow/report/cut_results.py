@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Any
 
 from peerflow.model.errors import ModelError, listed
-from peerflow.runs.recorded import drawn_names, model_of
+from peerflow.runs.recorded import drawn_names, end_of, model_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -18,14 +19,20 @@ Dimensions = Mapping[str, Sequence[str]]
 
 _OPTIONAL = {"run", "statistic", "group", "scenario"}
 _UNLABELLED = {"entry", "tie_entry", "pair", "path", "span", "observation", "start"}
+_RESAMPLED = {"run", "chain", "draw"}
+"""Those whose labels a bootstrap repeats on purpose."""
 _GROUPS_LOST = "groups_lost"
 _MEND = "Cut a result with select or sel, without drop=True."
 
 
 def restored(result: Dataset, dimensions: Dimensions) -> Dataset:
-    """Return a result in which each dimension that was cut to one label is a dimension again, of length 1."""
+    """Return a result in which each dimension that was cut to one label is a dimension again, of length 1.
+
+    A label that was chosen twice is left once.
+    """
     import xarray
 
+    result = _without_repeats(result)
     known = {**{_name_of_drawn(result, name): ("run",) for name in drawn_names(result)}, **dimensions}
     chosen = {name for shape in known.values() for name in shape if name in result.coords and name not in result.dims}
     variables: dict[Any, Any] = {}
@@ -44,6 +51,24 @@ def restored(result: Dataset, dimensions: Dimensions) -> Dataset:
         variables[name] = xarray.Variable((*added, *variable.dims), values, variable.attrs).transpose(*order)
     coordinates = {name: variables.pop(name) for name in result.coords}
     return xarray.Dataset(variables, coordinates, attrs)
+
+
+def _without_repeats(result: Dataset) -> Dataset:
+    for name, index in result.indexes.items():
+        if index.is_unique or name in _RESAMPLED:
+            continue
+        once = result.isel({name: ~index.duplicated()})
+        if once.sel({name: index.values}).equals(result):
+            result = once
+        elif index.dtype.kind not in "fiu":
+            repeated = index[index.duplicated()][0]
+            raise ModelError(f'the {name} "{repeated}" comes twice, with other numbers. Rename one, or leave it out.')
+    return result
+
+
+def is_cut_short(result: Dataset) -> bool:
+    """Tell whether a result's last time is not that at which its runs ended."""
+    return not math.isclose(float(result["time"][-1]), end_of(result), rel_tol=1e-12)
 
 
 def _name_of_drawn(result: Dataset, name: str) -> str:

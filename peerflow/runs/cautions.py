@@ -17,7 +17,7 @@ from peerflow.model.expressions.thresholds import straddling
 from peerflow.model.model import Model, start_date
 from peerflow.model.setup import Setup
 from peerflow.model.users import notes_on_restarting
-from peerflow.runs.well_mixed import per_tie_factor
+from peerflow.runs.well_mixed import per_tie_factors_in_words
 
 if TYPE_CHECKING:
     import xarray
@@ -50,7 +50,7 @@ _WHY_NAN = {
 def notes_on_setting(setup: Setup, agents: "AgentPopulation | None") -> list[str]:
     """Return the notes that hold for any question about these people."""
     model = setup.model
-    notes = []
+    notes = list(agents.notes) if agents else []
     on_network = agents is not None and agents.network is not None
     if on_network and not (setup.table.flows.reads("contacts") or model.ties):
         notes.append(
@@ -132,7 +132,7 @@ def notes_on_per_tie(agents: "AgentPopulation | None") -> list[str]:
         return []
     return [
         'Under "per-tie", a rate is per tie in "abm", and per person in the other methods. So these are different '
-        f"models: on the network, contacts is about {per_tie_factor(agents):.3g} times as large. To "
+        f"models: on the network, contacts is {per_tie_factors_in_words(agents)}. To "
         'compare like with like, use the exposure "count".'
     ]
 

@@ -78,3 +78,35 @@ def test_a_bad_network(options, message):
 def test_the_contacts_of_other_people_are_refused_on_a_network():
     with pytest.raises(pf.ModelError, match="contacts is a person's own"):
         pf.simulate(model_of({"S": 4, "U": 1}, "S -> U: S * total(contacts(U))", **PAIR), "abm", network=path())
+
+
+def surveyed(states, groups=None):
+    graph = nx.cycle_graph(len(states))
+    nx.set_node_attributes(graph, {node: state for node, state in enumerate(states) if state != "?"}, "state")
+    nx.set_node_attributes(graph, dict(enumerate(groups or ())), "group")
+    return graph
+
+
+@pytest.mark.parametrize("method", ["abm", "pair"])
+def test_people_who_gave_no_answer_start_like_those_who_answered(method):
+    graph = surveyed("U" * 6 + "S" * 6 + "?" * 8)
+    result = pf.simulate(sis(), method, network=graph, times=[0])
+    assert result["U"].item() == pytest.approx(10)
+    assert "8 of 20 people have no state" in result.attrs["notes"]
+    chosen = pf.simulate(sis(), method, network=graph, times=[0], initial={"S": 13, "U": 7})
+    assert chosen["U"].item() == pytest.approx(7)
+
+
+def test_they_start_like_their_own_group_or_if_none_of_it_answered_like_everybody():
+    model = model_of({"S": 9, "U": 1}, "U -> S: U", using=["U"], groups={"names": [*"abc"]})
+    graph = surveyed("UUUS????" + "SSSS????" + "????????", "a" * 8 + "b" * 8 + "c" * 8)
+    assert pf.simulate(model, "abm", network=graph, times=[0])["U"].values.ravel().tolist() == [6, 0, 3]
+
+
+def test_a_community_warns_of_them_and_an_experiment_has_the_note():
+    graph = surveyed("US??")
+    with pytest.warns(UserWarning, match="no answer"):
+        assert pf.abm.Community(sis(), graph, rng=1).count("U") == 2
+    result = pf.experiment({"model": sis(), "networks": {"given": graph}}, times=[0], runs=2)
+    assert result["prevalence"].item() == result["prevalence_well_mixed"].item() == 0.5
+    assert "no answer" in result.attrs["notes"]

@@ -122,3 +122,13 @@ def test_a_cut_result_is_saved_as_csv_and_as_a_report(tmp_path):
     pf.save(cut, tmp_path / "a.html")
     assert "prevalence[upper]" in set(pd.read_csv(tmp_path / "a.csv")["measure"])
     assert "is still of all" in (tmp_path / "a.html").read_text("utf-8")
+
+
+def test_a_label_that_is_chosen_twice_is_shown_once():
+    result = sample("scenarios")
+    twice = pf.select(result, scenario=["help", "help"], group=["upper", "lower", "upper"])
+    once = pf.select(result, scenario=["help"], group=["upper", "lower"])
+    assert pf.table(twice).equals(pf.table(once))
+    assert words_in(pf.plot(twice)) == words_in(pf.plot(once))
+    with pytest.raises(pf.ModelError, match='"help" comes twice'):
+        pf.table(result.assign_coords(scenario=["baseline", "help", "help"]))

@@ -22,7 +22,7 @@ from peerflow.formats.model_file import ModelLike, load
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Records
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, warn
 from peerflow.model.sentinels import NOBODY
 from peerflow.model.setup import with_schedules
 from peerflow.model.stages import staging_of
@@ -105,6 +105,8 @@ class Community(OnOwnClock):
             weight=weight,
             attributes_to_come=True,
         )
+        for note in agents.notes if agents.imputed else ():
+            warn(note)
         self._begin(agents, seed, list(bound_attributes(self.model, parameters).values()))
         self.datacollector = new_collector(self.model.compartments, model_reporters or {}, agent_reporters or {})
         self.datacollector.collect(self)

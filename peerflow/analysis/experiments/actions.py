@@ -122,7 +122,7 @@ class ArmScript:
     """Carries out one arm's start and actions, in each run.
 
     Attributes:
-        reached: How many people the actions reached, in each run.
+        reached: How many different people the actions reached, in each run.
         attributes: Those of the nodes by which people are chosen.
         idle: Whether there is nothing to carry out.
     """
@@ -166,13 +166,16 @@ class ArmScript:
             self._send(run, users, self._home)
             chosen = self._choosers[self._start.choice].choose(network, run.slots, self._rng(number, 0), len(users))
             self._send(run, chosen, self._start.state)
+        reached_nodes = np.zeros(0, int)
         for index, action in enumerate(self._actions, start=1):
             run.fill(output, before=action.time)
             run.advance(action.time)
             if self._agents.ties_change and action.choice.rule not in ("random", "highest", "lowest"):
                 network = run.ties_now()
             nodes = self._choosers[action.choice].choose(network, run.slots, self._rng(number, index))
-            self.reached[number] += len(nodes)
+            was_reached = np.isin(nodes, reached_nodes) & run.still_there(nodes)
+            self.reached[number] += np.count_nonzero(~was_reached)
+            reached_nodes = np.union1d(reached_nodes, nodes)
             if len(nodes):
                 for trait in {self._traits[name] for name in action.shielded}:
                     run.lower_own(nodes, trait, 1 - action.efficacy)

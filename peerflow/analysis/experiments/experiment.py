@@ -79,7 +79,7 @@ def experiment(
     `prevalence` of use and the chance that it is `extinct`, over `time`; its `mean_prevalence` over time; and how many
     times somebody was `recruited`. Each has its `_difference` from "none", its value in the `_well_mixed` model without
     intervention, and its difference `_from_well_mixed`, all with 95% intervals in `_lower` and `_upper`. `rank` orders
-    the interventions by the `outcome`, and `reached` is the mean number of people whom each reached.
+    the interventions by the `outcome`, and `reached` is the mean number of different people whom each reached.
     `chance_best` is the share of runs in which each did best, which with `draws` holds the doubt about the rates too.
     With groups, all measures but `extinct` come within each `group` too, after `group_` and with their `_difference`.
     """
@@ -106,7 +106,7 @@ def experiment(
     result = xarray.Dataset(variables, levels | groups | time_axis(model, cases[0].job.times))
     for name in [str(name) for name in result if "_well_mixed" in str(name) and "_from_" not in str(name)]:
         result[name] = result[name].isel(intervention=0, drop=True)
-    result["rank"] = FACTORS, _ranks(result[design.outcome], more_is_better=design.outcome == "extinct")
+    result["rank"] = FACTORS, ranks_of(result[design.outcome], more_is_better=design.outcome == "extinct")
     result["people"] = "network", [case.people for case in cases[:: len(cases) // len(design.networks)]]
 
     notes = [note for case in cases for note in notes_on_setting(case.agents.setup, case.agents)]
@@ -222,7 +222,8 @@ def _wins(outcomes: Floats) -> Floats:
     return is_best / is_best.sum(axis=0)
 
 
-def _ranks(outcome: "xarray.DataArray", more_is_better: bool) -> Ints:
+def ranks_of(outcome: "xarray.DataArray", more_is_better: bool) -> Ints:
+    """Return those of the interventions, by the outcome at its last time."""
     score = outcome.isel(time=-1, missing_dims="ignore").values
     if more_is_better:
         score = -score

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from peerflow.abm.stepping import SteppedRun
+from peerflow.analysis.experiments.latent_recruitment import LatentStages
 from peerflow.analysis.experiments.tie_histories import tie_log, tie_summary
 from peerflow.analysis.intervals import from_sums, mean_with_limits, share_interval, with_interval
 from peerflow.formats.model_file import ModelLike
@@ -52,7 +53,8 @@ def histories(model: ModelLike, *, keep: int = 1, **options: Unpack[HistoryOptio
         options: Those of `simulate`. `runs` is 1,000 by default, and they are the runs that `simulate` makes.
 
     Over `person`, from all runs, the result has the `risk` of being recruited by the end, which is to go from not
-    using to using; the `time_using`, as a share of the time; and the mean number of `recruits` that they made.
+    using to using; the `time_using`, as a share of the time; and the mean number of `recruits` that they made. Where
+    use follows a latent stage, the recruiter is whoever drew the person into that.
     `recruitment` is the mean number recruited in each `group`, `by_group`. All four have 95% intervals in `_lower` and
     `_upper`. `recruiter`, `recruit` and the mean `times_recruited` are over each `pair` in which that ever happened.
 
@@ -109,6 +111,7 @@ class _HistorySums:
         self._groups = job.model._table.groups
         self._using = np.append(using_slots(job.model), False)
         self._slots = np.append(self._staging.slots, NOWHERE)
+        self._latent_stages = LatentStages(job.model)
         self._lock = threading.Lock()
         self._waiting: dict[int, tuple[Ints, Records]] = {}
         self._next = 0
@@ -147,7 +150,7 @@ class _HistorySums:
         nodes = len(start)
         end = self._job.times[-1]
         gains = 1.0 * self._using[log["target"]] - self._using[log["source"]]
-        recruited = log[(gains > 0) & (log["source"] != NOWHERE)]
+        recruited = self._latent_stages.credited(log)[(gains > 0) & (log["source"] != NOWHERE)]
         led = recruited[recruited["by"] != NOBODY]
         spent = self._using[start] + np.bincount(log["node"], gains * (1 - log["time"] / (end or 1)), nodes)
         own = np.array([np.bincount(recruited["node"], None, nodes) > 0, spent, np.bincount(led["by"], None, nodes)])

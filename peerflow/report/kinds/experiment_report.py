@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from peerflow.analysis.experiments.design import NONE
-from peerflow.analysis.experiments.experiment import FACTORS, experiment
+from peerflow.analysis.experiments.experiment import FACTORS, experiment, ranks_of
 from peerflow.formats.model_file import Model
 from peerflow.report.changes import changes_in_experiment
-from peerflow.report.cut_results import has_everyone
+from peerflow.report.cut_results import has_everyone, is_cut_short
 from peerflow.report.figures.by_group import (
     group_section,
 )
@@ -103,7 +103,10 @@ def _table(result: Dataset) -> TextTable:
         )
         return f"{middle:{sign},.{places}f} ({lower:,.{places}f} to {upper:,.{places}f})"
 
-    is_drawn = "draws" in result.attrs and "chance_best" in result
+    is_earlier = is_cut_short(result) and "time" in result[outcome].dims
+    if is_earlier:
+        last["rank"] = FACTORS, ranks_of(last[outcome], more_is_better=outcome == "extinct")
+    is_drawn = "draws" in result.attrs and "chance_best" in result and not is_earlier
     rows = []
     for name, case in _cases(last):
         rows.append([f"{name} ({int(case['people']):,} people)", "", "", "", ""])
@@ -123,7 +126,8 @@ def _table(result: Dataset) -> TextTable:
         rows.append([f"{INDENT}Well mixed", "", cell(case, "_well_mixed"), "", ""])
     heading = f"{_outcome_name(result)} (%)" if is_share else _outcome_name(result)
     note = f"Runs end at time {end_of(result):g}. The well-mixed model has the same people and no intervention."
-    header = ["", "Reached", heading, "Against none", "Against well mixed", *["Best in"] * is_drawn]
+    reached = f"Reached by time {end_of(result):g}" if is_cut_short(result) else "Reached"
+    header = ["", reached, heading, "Against none", "Against well mixed", *["Best in"] * is_drawn]
     note += " The last column is the share of runs in which each did best." * is_drawn
     return TextTable(header, [row + [""] * (len(header) - len(row)) for row in rows], [note, INTERVALS])
 
@@ -140,16 +144,23 @@ def _caption(result: Dataset) -> str:
     return caption(result, where=f"{exposure.capitalize()} exposure")
 
 
+def _at_last_time(result: Dataset) -> Dataset:
+    """Before the end, that is only what is known over time, beside the time."""
+    if not is_cut_short(result):
+        return result.isel(time=-1, drop=True)
+    return result[[name for name in result if "time" in result[name].dims or name == "people"]].isel(time=[-1])
+
+
 def _csv(result: Dataset) -> Dataset:
-    last = without_draws(result).drop_dims("group", errors="ignore").isel(time=-1, drop=True)
-    return last[["rank", *(name for name in last if name != "rank")]]
+    last = _at_last_time(without_draws(result).drop_dims("group", errors="ignore"))
+    return last[sorted(last, key=lambda name: name != "rank")]
 
 
 def _tidy(result: Dataset) -> Dataset:
     """A result that was cut down to some groups gives their own measures."""
     if has_everyone(result):
         return _csv(result)
-    return result[[name for name in result if str(name).startswith("group_")]].isel(time=-1, drop=True)
+    return _at_last_time(result[[name for name in result if str(name).startswith("group_")]])
 
 
 def _sections(result: Dataset) -> list[Section]:

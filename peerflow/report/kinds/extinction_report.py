@@ -6,6 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from peerflow.analysis.extinction.extinction import extinction
+from peerflow.report.cut_results import is_cut_short
 from peerflow.report.figures.endings import HAS_ENDED, SURVIVAL, never_ended
 from peerflow.report.figures.likeliest_path import action_table, path_sections
 from peerflow.report.figures.marks import (
@@ -56,7 +57,8 @@ def _table(result: Dataset) -> TextTable:
         late = f"after {end}" if last["extinct"] < 0.5 or "run" in last.dims else "not known"
         rows.append(["Median time", estimate(last, "median_time", missing=late)])
         rows.append([f"Chance by time {end}", estimate(last, "extinct", 3)])
-        for name, label in (("drug_free_share", f"until {end}"), ("long_run_drug_free_share", "in the long run")):
+        shares = {"drug_free_share": f"until {end_of(result):g}", "long_run_drug_free_share": "in the long run"}
+        for name, label in shares.items():
             if name in last:
                 rows.append([f"Share of time drug-free, {label}", estimate(last, name, 3)])
     return TextTable(["Extinction", "Value"], rows, method_notes(result))
@@ -65,11 +67,18 @@ def _table(result: Dataset) -> TextTable:
 def _csv(result: Dataset) -> Dataset:
     if "extinction_time" in result:
         return only_over(result, ("run",))
-    return result.drop_dims("level", errors="ignore")
+    return _as_of_its_times(result.drop_dims("level", errors="ignore"))
+
+
+def _as_of_its_times(result: Dataset) -> Dataset:
+    """Leave out what holds only at the end of the runs, if the result was cut to earlier times."""
+    if "time" not in result.dims or not is_cut_short(result):
+        return result
+    return result.drop_vars([name for name in result if str(name).startswith(("censored", "drug_free_share"))])
 
 
 def _tidy(result: Dataset) -> Dataset:
-    return result.drop_dims("run", errors="ignore") if "extinct" in result else _csv(result)
+    return _as_of_its_times(result.drop_dims("run", errors="ignore")) if "extinct" in result else _csv(result)
 
 
 def _sections(result: Dataset) -> list[Section]:

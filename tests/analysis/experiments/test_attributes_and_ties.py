@@ -89,8 +89,8 @@ def test_histories_of_ties(tmp_path):
         pf.save(found, tmp_path / f"found.{ending}")
 
 
-def test_an_experiment_cuts_ties_that_change_and_rules_make_new_ones():
-    """With all ties cut, the one who does not use meets the user at rate 1, and then starts at once."""
+def test_an_experiment_cuts_ties_that_change_and_rules_make_no_new_ones():
+    """Any tie to the user makes the other start at once."""
     model = model_of(
         {"S": 1, "U": 1},
         "S -> U: 1e6 * S * contacts(U)",
@@ -99,6 +99,5 @@ def test_an_experiment_cuts_ties_that_change_and_rules_make_new_ones():
     )
     plan = {"model": model, "networks": {"two": nx.path_graph(2)}, "exposure": "per-tie", "times": [0, 1]}
     cut = {"action": "cut", "choose": "degree", "count": 1}
-    found = pf.experiment(plan | {"interventions": {"cut": cut}}, runs=2_000, seed=1).squeeze()
-    assert found["recruited"][0] == 1
-    assert is_near(found.isel(intervention=1), "recruited", 1 - 1 / np.e)
+    found = pf.experiment(plan | {"interventions": {"cut": cut}}, runs=50, seed=1).squeeze()
+    assert found["recruited"].values.tolist() == [1, 0]

@@ -8,6 +8,7 @@ import pytest
 import xarray
 
 import peerflow as pf
+from peerflow.report.kind import kind_of
 from tests.master_oracle import MasterEquation
 from tests.support import is_near, model_of, shared_file, sis
 
@@ -163,3 +164,69 @@ def test_a_bad_plan(line, message, tmp_path):
     )
     with pytest.raises(pf.ModelError, match=re.escape(message)):
         pf.experiment(tmp_path / "p.toml")
+
+
+def placed(graph, states):
+    nx.set_node_attributes(graph, dict(zip(graph, states, strict=True)), "state")
+    return graph
+
+
+CUT_FIRST = {"cut": {"action": "cut", "people": [0]}}
+
+
+def test_somebody_who_is_cut_off_gains_no_tie_from_a_later_wave():
+    later = placed(nx.Graph([(0, 1), (2, 3)]), "USUS")
+    network = pf.network(waves={0: placed(nx.empty_graph(4), "USUS"), 0.5: later})
+    result = run(network, CUT_FIRST, runs=400)
+    assert is_near(result, "recruited", (1 - np.exp(-0.5)) * np.array([2, 1]))
+
+
+@pytest.mark.parametrize(("states", "left"), [("US", 0), ("USU", 1)])
+def test_a_rule_passes_over_somebody_who_is_cut_off(states, left):
+    # Whoever is in S gains a tie at once, to the user who is left or to nobody.
+    model = pf.Model(extends=sis(), ties={"meet": {"person": "S", "add": "U", "rate": 1_000}})
+    result = run(placed(nx.empty_graph(len(states)), states), CUT_FIRST, model=model, runs=200)
+    assert is_near(result.sel(intervention="cut"), "recruited", left * (1 - np.exp(-1)))
+
+
+def test_the_newborn_are_not_tied_to_somebody_who_is_cut_off():
+    model = pf.Model(extends=sis(), transitions={"birth": "-> S: 3"})
+    result = run(placed(nx.path_graph(3), "USS"), CUT_FIRST, model=model, runs=50)
+    assert (result["recruited"] > 0).values.tolist() == [True, False]
+
+
+def test_reached_counts_each_person_once_and_the_next_at_their_node_too():
+    again = {"again": {"at": [0, 0.3, 0.6], "action": "protect", "among": "S", "share": 1}}
+    assert run(star(), again, runs=2)["reached"].values.tolist() == [0, 4]
+    changes = {"leave": {"at": 0.4, "set": {"S": 0}}, "come": {"at": 0.5, "set": {"S": 0.6}}}
+    model = pf.Model(extends=sis(), events=changes)
+    assert run(star(), again, model=model, parameters={"beta": 0, "quit": 0}, runs=2)["reached"][1] == 4 + 3
+
+
+def test_the_well_mixed_model_has_each_layers_own_mean_degree():
+    # A lone user, whose recruits do not spread it. Each of the 3 others feels 1/3 of a tie at home, and 1 at school.
+    graph = nx.MultiGraph()
+    graph.add_edges_from([(0, 1), (2, 3)], layer="home")
+    graph.add_edges_from(nx.complete_graph(4).edges, layer="school")
+    start = "S -> A: S * (contacts(U, home) + 0.2 * contacts(U, school) + 0.1 * contacts(U))"
+    model = model_of({"S": 3, "U": 1, "A": 0}, start, using=["U", "A"], layers=["school", "home"])
+    hazard = 1 / 3 + 0.2 + 0.1 * 4 / 3
+    result = run(graph, {}, model=model, parameters={})
+    assert is_near(result, "recruited_well_mixed", 3 * (1 - np.exp(-hazard)))
+    compared = pf.compare(model, network=graph, exposure="per-tie", times=[1], runs=2, seed=1)
+    # In the ODE, the same ties are spread over all four people.
+    assert compared["mixed_mean"].sel(compartment="S").item() == pytest.approx(3 * np.exp(-hazard * 3 / 4))
+    assert 'about 0.25 times as large in "home"' in compared.attrs["notes"]
+
+
+def test_a_table_of_an_earlier_time_shows_nothing_from_the_end():
+    early = {"action": "treat", "to": "S", "count": 2}
+    arms = {"early": early, "late": early | {"at": 0.75, "count": 4}}
+    plan = {"model": sis(), "networks": {"given": placed(nx.path_graph(4), "UUUU")}, "interventions": arms}
+    result = pf.experiment(plan, outcome="prevalence", parameters={"beta": 0, "quit": 0}, end=1, points=3, runs=2)
+    assert result["rank"].values.ravel().tolist() == [3, 2, 1]
+    cut = pf.select(result, time=0.5)
+    table = pf.table(cut)
+    assert table[["time", "prevalence"]].values.tolist() == [[0.5, 1], [0.5, 0.5], [0.5, 1]]
+    assert not {"rank", "reached", "chance_best", "recruited", "mean_prevalence"} & set(table)
+    assert kind_of(cut).table(kind_of(cut).restored(cut)).rows[1][0].strip() == "1. early"

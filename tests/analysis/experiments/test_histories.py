@@ -96,3 +96,27 @@ def test_histories_are_drawn_animated_and_saved_with_their_labels(tmp_path):
     assert (tmp_path / "h.csv").read_text().splitlines()[2].startswith("'=a,1.0,")
     with pytest.raises(pf.ModelError, match="one network with ties"):
         pf.save(pf.histories(sis(), population=10, runs=2), tmp_path / "none.gif")
+
+
+def through_stages(*transitions, states="SUU"):
+    """The hub of a star can be drawn in by either of two friends."""
+    model = model_of({"S": 1, "E": 0, "F": 0, "U": 2}, *transitions, using=["U"])
+    network = placed(nx.star_graph(2), states)
+    return pf.histories(model, network=network, exposure="per-tie", end=60, points=2, runs=300, seed=1)
+
+
+def test_whoever_draws_somebody_into_a_latent_stage_is_their_recruiter():
+    result = through_stages("S -> E: S * contacts(U)", "E -> F: E", "F -> U: F")
+    assert is_near(result, "recruits", [0, 0.5, 0.5])
+    assert result["recruitment"].values.tolist() == [[1, 0]]
+
+
+def test_the_credit_lapses_for_somebody_who_turns_back():
+    # From S, use comes by way of a friend at the rate 2 * 1/2, and unaided at the rate 1.
+    result = through_stages("S -> E: S * contacts(U)", "E -> S: E", "E -> U: E", "S -> U: S")
+    assert is_near(result, "recruitment", [[0.5, 0.5]])
+
+
+def test_somebody_who_protects_a_friend_does_not_recruit_them():
+    result = through_stages("S -> E: S * contacts(F)", "E -> U: E / 2", "S -> U: S", states="SFF")
+    assert result["recruitment"].values.tolist() == [[0, 1]]
