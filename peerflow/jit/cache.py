@@ -23,20 +23,19 @@ from numba.core.compiler import CompileResult
 
 import peerflow
 from peerflow.jit.announcing import announce
+from peerflow.jit.fingerprints import fingerprint
 from peerflow.jit.pruning import mark_as_used, prune_beside
 
 _PACKAGE = Path(__file__).parents[1]
 _CHECKSUM = 32
 """In bytes, at the start of each file."""
-_SHARED_FOLDERS = ("jit", "runtime", "model", "model/expressions")
-"""Those whose functions and constants may be compiled into any kernel."""
 
 
 class DiskCache(NullCache):
     def __init__(self, function: Callable[..., Any], what: str | None) -> None:
         """`what` is announced when the function has to be compiled."""
         self._source = Path(function.__code__.co_filename).relative_to(_PACKAGE)
-        self._name = function.__name__
+        self._function = function
         self._what = what
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -61,8 +60,10 @@ class DiskCache(NullCache):
             prune_beside(path.parent)
 
     def _path(self, signature: Any, codegen: Any) -> Path:
-        key = hashlib.sha256(f"{signature} {codegen.magic_tuple()}".encode())  # The second names the processor.
-        return _root() / _digest(self._source.parent) / f"{self._source.stem}.{self._name}.{key.hexdigest()[:16]}"
+        processor = codegen.magic_tuple()
+        key = hashlib.sha256(f"{signature} {processor} {fingerprint(self._function)}".encode())
+        name = f"{self._source.stem}.{self._function.__name__}.{key.hexdigest()[:16]}"
+        return _root() / _digest(self._source.parent) / name
 
 
 def _checked_payload(path: Path) -> bytes | None:
@@ -79,10 +80,10 @@ def _checked_payload(path: Path) -> bytes | None:
 
 @cache
 def _digest(folder: Path) -> str:
-    """Return a name that changes with the versions, and with any source that could be compiled into the folder's."""
+    """Return the name of the cache for a folder's kernels. It changes with the versions, and with how we compile."""
     versions = sys.version_info[:2], numba.__version__, llvmlite.__version__, peerflow.__version__
     digest = hashlib.sha256(str(versions).encode())
-    for path in sorted({path for source in (*_SHARED_FOLDERS, folder) for path in (_PACKAGE / source).glob("*.py")}):
+    for path in sorted({*(_PACKAGE / "jit").glob("*.py"), *(_PACKAGE / folder).glob("*.py")}):
         digest.update(path.read_bytes())
     return f"{folder.name}-{digest.hexdigest()[:16]}"
 

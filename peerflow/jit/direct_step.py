@@ -7,7 +7,7 @@ that spell out its changes: each word has the top 16 bits of four floats.
 
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -16,7 +16,7 @@ from numba.core import cgutils
 from peerflow.jit.codegen import CodeWriter, Value
 from peerflow.jit.compiler import inlined
 from peerflow.jit.intrinsics import call_address
-from peerflow.jit.machine_code import address_for, assembled, register_lanes
+from peerflow.jit.machine_code import address_for, register_lanes
 from peerflow.jit.memory import private_zeros
 from peerflow.jit.rates import ROUNDING, Rates, rates_at
 from peerflow.jit.simd import reinterpret
@@ -98,8 +98,8 @@ def new_lockstep(
     rates = rates_at(0, both, setup, width, blocks)
     state = private_zeros((blocks, table.slots * width))
     strides = len(rates.exposure) // blocks, len(rates.constants) // blocks, state.shape[1]
-    key = program, highest, width, words, strides, signed, with_rows or not words
-    rates = rates._replace(address=address_for(key, lambda: assembled(_StepWriter(*key).code(), "evaluate")))
+    address = address_for(_step_code, program, highest, width, words, strides, signed, with_rows or not words)
+    rates = rates._replace(address=address)
     lanes = Lanes(
         before=private_zeros(state.shape) if words else state,
         after=state,
@@ -147,6 +147,10 @@ def _words(table: TransitionTable) -> Words:
         return ()
     words = np.ascontiguousarray(bits >> _DROPPED_BITS, "<u2").view("<i8")
     return tuple(map(tuple, words.T.tolist()))
+
+
+def _step_code(*arguments: Any) -> str:
+    return _StepWriter(*arguments).code()
 
 
 class _StepWriter(CodeWriter):

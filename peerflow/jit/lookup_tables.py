@@ -4,14 +4,13 @@ The tables lie in one array, after the mixing matrix. Each has a header with whe
 is linear; and then its times, and a row of values for each time.
 """
 
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numba
 import numpy as np
 
 from peerflow.jit.compiler import OPTIONS, inlined
-from peerflow.jit.machine_code import address_for
 from peerflow.model.arrays import Floats
 from peerflow.model.transition_table import TransitionTable
 
@@ -33,14 +32,15 @@ def packed(table: TransitionTable) -> Floats:
 
 def reader_address(kind: str) -> int:
     """Return that of the function for a "lookup", "lookup_slope" or "piece" step."""
+    return _reader(kind).address
 
-    def make() -> tuple[int, Any]:
-        signature = "float64(CPointer(float64), int64, int64, int64, float64)"
-        readers = {"lookup": _look_up, "lookup_slope": _slope, "piece": _piece.py_func}  # type: ignore[attr-defined]
-        function = numba.cfunc(signature, **OPTIONS)(readers[kind])
-        return function.address, function
 
-    return address_for(kind, make)
+@cache
+def _reader(kind: str) -> Any:
+    """Generated code holds its address, so it is kept for good. Only one thread at a time generates code."""
+    signature = "float64(CPointer(float64), int64, int64, int64, float64)"
+    readers = {"lookup": _look_up, "lookup_slope": _slope, "piece": _piece.py_func}  # type: ignore[attr-defined]
+    return numba.cfunc(signature, **OPTIONS)(readers[kind])
 
 
 @inlined

@@ -1,24 +1,82 @@
 """LLVM code turned into machine code for this processor. That takes too little time to be worth keeping on disk."""
 
 import threading
+import weakref
 from collections.abc import Callable, Hashable
+from functools import lru_cache
 from typing import Any
 
 from llvmlite import binding
+from llvmlite.binding.newpassmanagers import NewPassManager
 from numba.core import config
 from numba.core.codegen import get_host_cpu_features
 
+_KEPT = 64
+"""How many of the latest functions are kept, even if nothing else holds them. Each takes most of a megabyte."""
 _LOCK = threading.RLock()
-_COMPILED: dict[Hashable, tuple[int, Any]] = {}
-"""Each address, with what owns the code there. A kernel may be running it, so nothing is ever dropped or replaced."""
 
 
-def address_for(key: Hashable, make: Callable[[], tuple[int, Any]]) -> int:
-    """Return the address of a function. The first thread to ask compiles it, by calling `make`."""
+class _Code:
+    """It owns what LLVM made for one function, and frees that when it is dropped."""
+
+    def __init__(self, text: str) -> None:
+        binding.initialize_native_target()
+        binding.initialize_native_asmprinter()
+        target = binding.Target.from_triple(binding.get_process_triple())
+        machine = target.create_target_machine(*_processor(), opt=2, jit=True)
+        context = binding.create_context()
+        module = binding.parse_assembly(text, context)
+        module.triple = machine.triple
+        module.data_layout = str(machine.target_data)
+        _optimise(module, machine)
+        engine = binding.create_mcjit_compiler(module, machine)
+        engine.finalize_object()
+        self.start: int = engine.get_function_address("evaluate")
+        freeing = weakref.finalize(self, _free, engine, context)
+        freeing.atexit = False  # After Ctrl-C, a thread may still be running the code.
+
+
+def _optimise(module: Any, machine: Any) -> None:
+    builder = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(speed_level=2))
+    passes = builder.getModulePassManager()
+    passes.run(module, builder)
+    NewPassManager._dispose(passes)  # llvmlite's own `close` does not reach this, and so leaks the passes.
+    passes.detach()
+
+
+def _free(engine: Any, context: Any) -> None:
+    """In the other order, LLVM would free the module twice."""
+    engine.close()
+    context.close()
+
+
+class Address(int):
+    """That of a compiled function, whose code lasts as long as this object does.
+
+    So keep it in the record that a kernel is given. A plain int or an array with its value does not keep the code.
+    """
+
+    _code: _Code
+    _recipe: tuple[Any, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The number means nothing to another process, so a copy compiles the function again."""
+        return address_for, self._recipe
+
+
+def address_for(write: Callable[..., str], *arguments: Hashable) -> Address:
+    """Return the address of the function "evaluate" in the LLVM code that `write(*arguments)` returns."""
     with _LOCK:
-        if key not in _COMPILED:
-            _COMPILED[key] = make()
-        return _COMPILED[key][0]
+        return _compiled(write, *arguments)
+
+
+@lru_cache(maxsize=_KEPT)
+def _compiled(write: Callable[..., str], *arguments: Hashable) -> Address:
+    code = _Code(write(*arguments))
+    address = Address(code.start)
+    address._code = code
+    address._recipe = (write, *arguments)
+    return address
 
 
 def register_lanes() -> int:
@@ -35,19 +93,3 @@ def _processor() -> tuple[str, str]:
     name = binding.get_host_cpu_name() if config.CPU_NAME is None else config.CPU_NAME
     features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
     return name, features
-
-
-def assembled(code: str, name: str) -> tuple[int, Any]:
-    """Return the address of a function in some code, and its owner."""
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    target = binding.Target.from_triple(binding.get_process_triple())
-    machine = target.create_target_machine(*_processor(), opt=2, jit=True)
-    module = binding.parse_assembly(code, binding.create_context())
-    module.triple = machine.triple
-    module.data_layout = str(machine.target_data)
-    passes = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(speed_level=2))
-    passes.getModulePassManager().run(module, passes)
-    engine = binding.create_mcjit_compiler(module, machine)
-    engine.finalize_object()
-    return engine.get_function_address(name), engine

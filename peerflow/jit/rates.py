@@ -5,7 +5,7 @@ this small function. Parameter values and the scale are data, and never cause a 
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from peerflow.jit.codegen import FIRST_PARAMETER, code_of, scratch_rows
 from peerflow.jit.compiler import inlined
 from peerflow.jit.intrinsics import call_address
 from peerflow.jit.lookup_tables import packed
-from peerflow.jit.machine_code import address_for, assembled
+from peerflow.jit.machine_code import address_for
 from peerflow.jit.memory import private_zeros
 from peerflow.jit.simd import Pack, larger, load, repeat, smaller, store_where
 from peerflow.model.arrays import Floats
@@ -25,8 +25,6 @@ from peerflow.model.setup import Setup
 
 ROUNDING = 1e-12
 """A rate this far below 0, relative to the scale and the sum of all rates, is rounding error and counts as 0."""
-_SOURCES: dict[int, tuple[Program, int]] = {}
-"""For each address, the program and the lanes that were compiled."""
 
 
 class Rates(NamedTuple):
@@ -42,14 +40,6 @@ class Rates(NamedTuple):
     scratch: Floats
     """The two ends of a span of time, and then working space."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """An address means nothing to another process, so a copy keeps the program."""
-        return _compiled_again, (*_SOURCES[self.address], *self[1:])
-
-
-def _compiled_again(program: Program, lanes: int, *arrays: Floats) -> Rates:
-    return Rates(address_of(program, lanes), *arrays)
-
 
 def compiled(program: Program, setup: Setup, lanes: int = 1) -> Rates:
     """Return `program`, compiled for `lanes` runs at once, with the values in `setup`."""
@@ -57,9 +47,11 @@ def compiled(program: Program, setup: Setup, lanes: int = 1) -> Rates:
 
 
 def address_of(program: Program, lanes: int = 1) -> int:
-    address = address_for((program, lanes), lambda: assembled(code_of(forgiving(program), lanes), "evaluate"))
-    _SOURCES[address] = (program, lanes)
-    return address
+    return address_for(_code, program, lanes)
+
+
+def _code(program: Program, lanes: int) -> str:
+    return code_of(forgiving(program), lanes)
 
 
 def shared_by(programs: Sequence[Program], setup: Setup, lanes: int = 1) -> Rates:

@@ -4,7 +4,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from peerflow.jit.codegen import CodeWriter
-from peerflow.jit.machine_code import address_for, assembled, register_lanes
+from peerflow.jit.machine_code import address_for, register_lanes
 from peerflow.model.expressions.program import Program
 from peerflow.model.expressions.rounding import forgiving
 from peerflow.model.transition_table import TransitionTable
@@ -28,8 +28,7 @@ def slopes_address(table: TransitionTable, lanes: int) -> int:
         if amount
     )
 
-    key = forgiving(table.flows), entries, table.slots, lanes
-    return address_for(key, lambda: assembled(_code(*key), "evaluate"))
+    return address_for(_code, forgiving(table.flows), entries, table.slots, lanes)
 
 
 def _code(flows: Program, entries: tuple[tuple[int, int, float], ...], slots: int, lanes: int) -> str:

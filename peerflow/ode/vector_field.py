@@ -8,6 +8,7 @@ import numpy as np
 from peerflow.jit.compiler import inlined, kernel
 from peerflow.jit.memory import copy
 from peerflow.jit.rates import Rates, compiled, evaluate
+from peerflow.jit.references import by_reference
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.expressions.derivatives import with_slopes
@@ -29,6 +30,7 @@ class VectorField:
         self._setup = setup
         self.stoichiometry = setup.table.stoichiometry
         self.rates = compiled(_program(setup.table), replace(setup, scale=1.0))
+        self._by_reference = by_reference(self.rates)
 
     def set_time(self, time: float) -> None:
         self.rates.scratch[0] = time
@@ -63,7 +65,7 @@ class VectorField:
         flat = np.array(points, float, order="C").reshape(-1, slots)
         flows = np.empty((len(flat), rows))
         gradients = np.empty((len(flat), rows, directions))
-        _differentiate(self.rates, flat, flows, gradients, np.zeros(2 * slots), np.zeros(2 * rows))
+        _differentiate(self._by_reference, flat, flows, gradients, np.zeros(2 * slots), np.zeros(2 * rows))
         return flows.reshape(*leading, rows), gradients.reshape(*leading, rows, directions)
 
 

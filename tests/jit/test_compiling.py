@@ -1,15 +1,23 @@
 """What is compiled when, and what a run may cost in memory."""
 
 import os
+import pickle
 import subprocess
 import sys
 import tracemalloc
+import weakref
 
 import networkx as nx
 import pytest
 from numba.core import event
 
 import peerflow as pf
+from peerflow.jit import fingerprints, machine_code
+from peerflow.jit.rates import compiled
+from peerflow.model.setup import set_up
+from peerflow.networks import generators
+from peerflow.ode import dormand_prince
+from peerflow.ode.pairs import pair_steps
 from tests.support import METHODS, RANDOM, model_of, run, sis
 
 COUNT_COMPILATIONS = """
@@ -89,3 +97,34 @@ def test_memory_does_not_grow_with_the_number_of_events(method, options):
     (short, few), (long, many) = peak_and_events(20), peak_and_events(20_000)
     assert many > 900 * few
     assert long - short < many / 10  # In bytes: less than one bit for each event.
+
+
+def rates_of(number):
+    setup = set_up(model_of({"U": 50}, f"U -> : {2 + number / 1_024} * U"))
+    return compiled(setup.table.flows, setup)
+
+
+def test_code_is_freed_once_nothing_holds_it_and_kept_while_anything_does():
+    held = rates_of(0)
+    held_code = weakref.ref(held.address._code)
+    dropped_code = weakref.ref(rates_of(1).address._code)
+    for number in range(machine_code._KEPT):
+        rates_of(2 + number)
+    assert dropped_code() is None
+    assert held_code() is not None
+    assert pickle.loads(pickle.dumps(held)).address._recipe == held.address._recipe
+
+
+@pytest.mark.parametrize("edit", ["function", "constant"])
+def test_a_kernels_key_follows_what_it_takes_from_another_folder(edit, monkeypatch):
+    key_of = fingerprints.fingerprint.__wrapped__
+    before = key_of(pair_steps.advance.py_func)
+    unrelated = key_of(generators._attach.py_func)
+    if edit == "function":
+        digest_of = fingerprints._digest_of
+        edited = {dormand_prince.__name__: b"edited"}
+        monkeypatch.setattr(fingerprints, "_digest_of", lambda module: edited.get(module) or digest_of(module))
+    else:
+        monkeypatch.setattr(pair_steps, "TABLEAU", 2 * dormand_prince.TABLEAU)
+    assert key_of(pair_steps.advance.py_func) != before
+    assert key_of(generators._attach.py_func) == unrelated
