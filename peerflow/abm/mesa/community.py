@@ -108,7 +108,7 @@ class Community(OnOwnClock):
         for note in agents.notes if agents.imputed else ():
             warn(note)
         self._begin(agents, seed, list(bound_attributes(self.model, parameters).values()))
-        self.datacollector = new_collector(self.model.compartments, model_reporters or {}, agent_reporters or {})
+        self.datacollector = new_collector(self, self.model.compartments, model_reporters or {}, agent_reporters or {})
         self.datacollector.collect(self)
 
     def _begin(self, agents: AgentPopulation, seed: int, attributes: list[str]) -> None:

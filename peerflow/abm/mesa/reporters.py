@@ -8,12 +8,22 @@ import mesa
 
 
 def new_collector(
-    compartments: Iterable[str], model_reporters: Mapping[str, Any], agent_reporters: Mapping[str, Any]
+    community: mesa.Model,
+    compartments: Iterable[str],
+    model_reporters: Mapping[str, Any],
+    agent_reporters: Mapping[str, Any],
 ) -> mesa.DataCollector:
     """Return one that has the time and the people in each compartment, as well as the user's own reporters."""
     counts = {name: partial(_count, state=name) for name in compartments}
+    reporters = {"time": "clock", **counts, **model_reporters}
+    of_model = {name: _without_partial(reporter, community) for name, reporter in reporters.items()}
     of_agents = {name: _as_function(reporter) for name, reporter in agent_reporters.items()}
-    return mesa.DataCollector({"time": "clock", **counts, **model_reporters}, of_agents or None)
+    return mesa.DataCollector(of_model, of_agents or None)
+
+
+def _without_partial(reporter: Any, community: mesa.Model) -> Any:
+    """Mesa 3.4.1 and 3.4.2 call a `partial` with no argument. Every version takes a function with its arguments."""
+    return [reporter, [community]] if isinstance(reporter, partial) else reporter
 
 
 def _count(community: mesa.Model, state: str) -> int:

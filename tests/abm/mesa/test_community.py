@@ -1,4 +1,5 @@
 from collections import Counter
+from functools import partial
 
 import mesa
 import networkx as nx
@@ -136,3 +137,14 @@ def test_what_a_community_refuses():
     first, second, *_ = Community(sis(), population=10).agents
     with pytest.raises(pf.ModelError, match="no ties to change"):
         first.unfriend(second)
+
+
+def users_times(community, factor):
+    return factor * community.count("U")
+
+
+def test_a_partial_reporter_gets_the_community_whichever_way_mesa_calls_one():
+    reporters = {"twice": partial(users_times, factor=2)}
+    community = pf.abm.Community(sis(), nx.path_graph(10), rng=1, model_reporters=reporters)
+    assert community.datacollector.model_vars["twice"] == [2]
+    assert not any(isinstance(each, partial) for each in community.datacollector.model_reporters.values())
