@@ -9,6 +9,7 @@ from peerflow.formats.files import about_to_write
 from peerflow.model.errors import ModelError
 from peerflow.report.plotting import plot
 from peerflow.report.saving import STANDARD_OUTPUT, check_destination, check_dpi, is_picture, save
+from peerflow.runtime.progress_bars import showing_progress
 
 
 def files_among(out: Iterable[str]) -> list[str]:
@@ -30,10 +31,11 @@ def check_all(out: Sequence[str], usable: Sequence[str], dpi: float | None, figu
 def save_all(saved: Any, out: Sequence[str], dpi: float | None = None, figure: str | None = None) -> None:
     """Files come first, in case standard output is closed. Pictures are last of those, in case `figure` is unknown."""
     for path in sorted(files_among(out), key=lambda path: figure is not None and is_picture(path)):
-        if is_picture(path):
-            save(plot(saved, figure), path, dpi=dpi)
-        else:
-            save(saved, path)
+        with showing_progress():
+            if is_picture(path):
+                save(plot(saved, figure), path, dpi=dpi)
+            else:
+                save(saved, path)
         print(f"Wrote {path}", file=sys.stderr)
     for _ in range(out.count(STANDARD_OUTPUT)):
         save(saved, STANDARD_OUTPUT)

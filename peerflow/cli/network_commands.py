@@ -14,6 +14,7 @@ from peerflow.report.network_table import network_table
 from peerflow.report.saving import FOR_NETWORKS
 from peerflow.runs.declarations import Flag, declarations_in, flags_in
 from peerflow.runs.options import RUN_OPTIONS, CommunityOptions
+from peerflow.runtime.progress_bars import showing_progress
 
 _of_ties = partial(Flag, panel="Ties")
 _of_people = partial(Flag, panel="People")
@@ -55,7 +56,7 @@ def network_command() -> Any:
 
 def _describe(source: str, out: Sequence[str] = (), dpi: float | None = None, **keys: Any) -> None:
     check_all(out, FOR_NETWORKS, dpi)
-    with keeping_inputs(out):
+    with keeping_inputs(out), showing_progress():
         found = network(source, **keys)
     print_table(source, "", network_table(found))
     save_all(found, out, dpi)

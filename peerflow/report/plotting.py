@@ -11,6 +11,7 @@ from peerflow.report.figures.section import Section
 from peerflow.report.kind import kind_of, refuse_unless_result
 from peerflow.report.result_sections import caption_of, sections_of
 from peerflow.runs.recorded import title_of
+from peerflow.runtime.progress_bars import bars_in_a_terminal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 
+@bars_in_a_terminal()
 def plot(result: "Dataset | Model | Network", kind: str | None = None, ax: "Axes | None" = None) -> "Figure":
     """Draw a result, which may have been cut down by `select` or `sel`; or a model's flow diagram, or a network.
 

@@ -21,7 +21,7 @@ _ABOUT = "checkpoint.json"
 
 class Checkpoint:
     def __init__(self, folder: Any) -> None:
-        if not isinstance(folder, str | os.PathLike):
+        if not isinstance(folder, str | os.PathLike) or not str(folder).strip():
             raise ModelError(f"checkpoint must be the path of a folder, not {folder!r}.")
         self._folder = path_of(folder)
         self._about: dict[str, Any] = {}

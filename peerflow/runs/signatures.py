@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast, get_args, get_type_hints
 from peerflow.model.errors import ModelError, listed, unknown
 from peerflow.runs.declarations import Default, Flag, declarations_in, flags_in, mark_of
 from peerflow.runs.options import RUN_OPTIONS
+from peerflow.runtime.progress_bars import bars_in_a_terminal
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -20,7 +21,7 @@ class UnknownOption(ModelError, TypeError):
 def takes_options(
     defaults: Mapping[str, object] | None = None, why_not: Mapping[str, str] | None = None
 ) -> Callable[[Function], Function]:
-    """Have `help` and the command line list a function's options, and refuse any others.
+    """Have `help` and the command line list a function's options, and refuse any others. Show its progress.
 
     The function receives only those that were given or have `defaults`, in the order of their declaration. `why_not`
     has a sentence for each option of runs whose absence needs explaining.
@@ -43,7 +44,9 @@ def takes_options(
             if stranger is not None:
                 raise UnknownOption(_refusal(function.__name__, stranger, known, why_not or {}))
             options = {**(defaults or {}), **options}
-            return function(*arguments, **passed, **{name: options[name] for name in declared if name in options})
+            in_order = {name: options[name] for name in declared if name in options}
+            with bars_in_a_terminal():
+                return function(*arguments, **passed, **in_order)
 
         shown = usual | dict(defaults or {})
         spelled_out = [

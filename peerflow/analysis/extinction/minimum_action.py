@@ -64,12 +64,14 @@ def least_action(landscape: Landscape) -> Route:
         raise Astray
     shares = (1 + np.tanh(np.linspace(4, -4, steps + 1)) / np.tanh(4)) / 2
     route = Route(np.outer(shares, landscape.start), np.zeros((steps, len(landscape.start))), duration / steps, np.inf)
-    for softening in _FIRST_SOFTENINGS:
+    stages = len(_FIRST_SOFTENINGS) + 1 + len(_LAST_SOFTENINGS)
+    for stage, softening in enumerate(_FIRST_SOFTENINGS):
         route = _at_rest(landscape, route, softening, most / 4)
+        report_progress("wkb", (stage + 1) / stages)
     route, correction, error = _refined(landscape, route, most)
     gain = np.inf
-    for number, softening in enumerate(_LAST_SOFTENINGS):
-        report_progress("wkb", number / len(_LAST_SOFTENINGS))
+    for stage, softening in enumerate(_LAST_SOFTENINGS, start=len(_FIRST_SOFTENINGS) + 1):
+        report_progress("wkb", stage / stages)
         try:
             harder = _at_rest(landscape, route, softening, 2 * most)
         except Astray:

@@ -9,6 +9,7 @@ from peerflow.formats.model_file import load
 from peerflow.model import values
 from peerflow.model.errors import Caveat
 from peerflow.runs.provenance import provenance
+from peerflow.runtime.progress_bars import bars_in_a_terminal
 
 if TYPE_CHECKING:
     import xarray
@@ -22,6 +23,7 @@ _PAPERS = {
 }
 
 
+@bars_in_a_terminal()
 def reproduce(paper: str) -> "xarray.Dataset":
     """Recompute the tables and figures of "chadwick", "tang", "yap", "mushayabasa" or "lenhart".
 

@@ -33,7 +33,6 @@ from peerflow.runs.signatures import takes_options
 from peerflow.runs.swarm import Handover, run_on
 from peerflow.runtime.output import Output
 from peerflow.runtime.progress import report_progress
-from peerflow.runtime.progress_bars import bars_in_a_terminal
 from peerflow.runtime.stopping_rule import new_stopping_rule
 from peerflow.runtime.threads import in_threads
 
@@ -84,8 +83,7 @@ def forecast(
     for future in futures.values():
         refuse_names(future.setting.setup.model, _OWN_NAMES)
     rows = rows_for(len(recorded.draws), job.seed or 0, job.runs)
-    with bars_in_a_terminal():
-        outputs, endings = _run_all(job, recorded, futures, rows)
+    outputs, endings = _run_all(job, recorded, futures, rows)
 
     sets, _ = models_at(baseline.setup, surface.free_values, recorded.draws[rows], surface.inquiry.job.random)
     shown = np.searchsorted(job.times, own_times)

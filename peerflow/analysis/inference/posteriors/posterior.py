@@ -40,7 +40,6 @@ from peerflow.runs.result import annotated
 from peerflow.runs.sharing import share_tasks
 from peerflow.runs.signatures import takes_options
 from peerflow.runtime.progress import report_progress
-from peerflow.runtime.progress_bars import bars_in_a_terminal
 
 if TYPE_CHECKING:
     import xarray
@@ -110,7 +109,7 @@ def posterior(
     if job.checkpoint:
         quantiles = np.array([prior.values(np.arange(-2.0, 3)) for prior in uncertain.priors])  # Some have no record.
         job.checkpoint.claim(job.seed, attrs | {"quantiles": quantiles})
-    with connected(job.client) as client, bars_in_a_terminal():
+    with connected(job.client) as client:
         found = Sampler(surface, uncertain, job, client).sample(chains, samples, particles)
         draws = uncertain.values(found.scores)
         predicted = _predicted(surface, draws, found, job.threads, client)

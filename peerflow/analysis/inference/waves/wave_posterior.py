@@ -17,7 +17,6 @@ from peerflow.model.free_values import FreeValue
 from peerflow.model.uncertain_values import read_priors
 from peerflow.runs.result import annotated
 from peerflow.runtime.progress import report_progress
-from peerflow.runtime.progress_bars import bars_in_a_terminal
 from peerflow.runtime.threads import in_threads
 
 if TYPE_CHECKING:
@@ -43,10 +42,8 @@ def wave_posterior(survey: WaveSurvey, priors: object, method: str, chains: int,
     refuse_own_names(uncertain.names, also=("time", "compartment", "answers", "missing"))
     _refuse_unless_free(survey, uncertain.free_values)
     keys = [key_of(survey.job.seed or 0, _STAGE, number) for number in range(chains)]
-    with bars_in_a_terminal():
-        found = _sampled(
-            [WaveChain(survey, uncertain, key, method == "abm") for key in keys], samples, survey.job.threads
-        )
+    wave_chains = [WaveChain(survey, uncertain, key, method == "abm") for key in keys]
+    found = _sampled(wave_chains, samples, survey.job.threads)
     variables, coordinates = draw_variables(uncertain.names, uncertain.values(found.scores), found)
     of_answers, over = survey.about_answers()
     own = {"priors": uncertain.record, "chains": chains, "samples": samples}
