@@ -1,6 +1,7 @@
 """A branch of equilibria, followed in one parameter by Keller's (1977) pseudo-arclength continuation.
 
-A *place* is an equilibrium and then the parameter, each scaled to about 1. The parameter runs from 0 to 1.
+A *place* is an equilibrium and then the parameter, each scaled to about 1. The parameter runs from 0 to 1: evenly,
+or between very wide limits on a scale that is logarithmic above its usual size.
 """
 
 from collections.abc import Sequence
@@ -25,6 +26,8 @@ _LEAST_COSINE = 0.995
 """Of the angle through which one step may turn."""
 _ITERATIONS = 12
 _FURTHEST = 1e6
+_WIDE = 100
+"""Limits are so if they lie this many times the parameter's usual size apart."""
 EMPTY = 1e-11
 
 
@@ -35,6 +38,8 @@ class Family:
         self._setup = setup
         self._free_values = free_values
         self.ends = ends
+        self._unit = _usual_size(setup, free_values[0])
+        self._is_wide = ends[1] - ends[0] > _WIDE * self._unit
         self.equations = EquilibriumEquations(self.setup_at(2**-0.5))  # Nothing special is likely to hold there.
         self.sizes = np.full(len(self.equations.start), self.equations.size)
         staged = self.setup_at(0.5)
@@ -42,7 +47,18 @@ class Family:
         self._program = with_slopes(staged.table.flows, len(staged.start), len(staged.parameters))
 
     def value(self, share: Any) -> Any:
-        return self.ends[0] * (1 - share) + self.ends[1] * share
+        even = self.ends[0] * (1 - share) + self.ends[1] * share
+        if not self._is_wide:
+            return even
+        low, high = np.arcsinh(np.divide(self.ends, self._unit))
+        stretched = self._unit * np.sinh(low * (1 - share) + high * share)
+        return np.where((share == 0) | (share == 1), even, stretched)[()]
+
+    def _value_slope(self, share: float) -> float:
+        if not self._is_wide:
+            return self.ends[1] - self.ends[0]
+        low, high = np.arcsinh(np.divide(self.ends, self._unit))
+        return float(np.hypot(self._unit, self.value(share)) * (high - low))
 
     def setup_at(self, share: float) -> Setup:
         """Return it with its stages spelled out."""
@@ -76,9 +92,10 @@ class Family:
         return bool(flows.min() >= -1e-9 * abs(flows).max())
 
     def parameters_at(self, share: float) -> Floats:
-        sets, starts = models_at(
-            self._setup, self._free_values, np.full((1, len(self._free_values)), self.value(share))
-        )
+        return self._parameters_with(self.value(share))
+
+    def _parameters_with(self, value: float) -> Floats:
+        sets, starts = models_at(self._setup, self._free_values, np.full((1, len(self._free_values)), value))
         if not np.allclose(starts[0], self._setup.start, rtol=1e-12, atol=0):
             raise ModelError("an initial assignment makes the start depend on this parameter, which a branch cannot.")
         return sets[0]
@@ -86,10 +103,18 @@ class Family:
     def _slopes(self, point: Floats, parameters: Floats, share: float) -> Floats:
         """Return those of the flows along the parameter. Only an initial assignment's part is a difference."""
         reach = 1e-6 if self._setup.model.initial_assignments else 0.5
-        direction = (self.parameters_at(share + reach) - self.parameters_at(share - reach)) / (2 * reach)
+        value = self.value(share)
+        step = reach * self._value_slope(share)
+        direction = (self._parameters_with(value + step) - self._parameters_with(value - step)) / (2 * reach)
         state = self.equations.whole(point).reshape(-1, self._table.groups)
         found = self._table.evaluate(self._program, np.vstack([state, 0 * state]), np.vstack([parameters, direction]))
         return found[len(found) // 2 :].ravel()
+
+
+def _usual_size(setup: Setup, free_value: FreeValue) -> float:
+    """Return that of the model's own value; or if that is 0, of its smallest other parameter."""
+    sizes = abs(setup.parameters[setup.parameters != 0])
+    return abs(free_value.value) or float(sizes.min(initial=1.0))
 
 
 class Branch(NamedTuple):

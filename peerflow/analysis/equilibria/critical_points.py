@@ -111,16 +111,24 @@ def _with_criticals(family: Family, branch: Branch) -> tuple[Branch, list[Critic
     counts = [growing(family, place) for place in branch.places]
     for (before, after), (count, last) in zip(pairwise(branch.places), pairwise(counts), strict=True):
         while count != last:
+            step = before, after
             place, before = _change_between(family, before, after, branch.moving)
-            count = growing(family, before)
-            if kind := _kind_at(family, place, branch.moving):
+            earlier_count, count = count, growing(family, before)
+            if kind := _kind_at(family, place, branch.moving, min(earlier_count, count), step):
                 criticals.append(Critical(kind, place))
                 places.append(place)
             has_jump |= not kind
         places.append(after)
-    # At an end of the range, a rate is often 0. Everything is then neutral, and nothing tips.
-    inside = [critical for critical in criticals if 1e-8 < critical.place[-1] < 1 - 1e-8]
+    inside = [critical for critical in criticals if not _is_at_neutral_end(family, critical.place)]
     return branch._replace(places=np.array(places)), inside, has_jump
+
+
+def _is_at_neutral_end(family: Family, place: Floats) -> bool:
+    """At an end of the range, a rate is often 0. Some disturbance is then neutral, and nothing tips."""
+    if 1e-8 < place[-1] < 1 - 1e-8:
+        return False
+    eigenvalues = family.eigenvalues(np.append(place[:-1], round(place[-1])))
+    return not abs(eigenvalues.real).min() > 1e-6 * abs(eigenvalues).max()
 
 
 def _change_between(family: Family, before: Floats, after: Floats, moving: Flags) -> tuple[Floats, Floats]:
@@ -138,13 +146,21 @@ def _change_between(family: Family, before: Floats, after: Floats, moving: Flags
     return before, after
 
 
-def _kind_at(family: Family, place: Floats, moving: Flags) -> str | None:
-    eigenvalues = family.eigenvalues(place)
-    nearest = eigenvalues[np.argmin(abs(eigenvalues.real))]
-    pace = max(abs(eigenvalues).max(), abs(family.eigenvalues(place + 0.01)).max())
-    if not abs(nearest.real) <= 1e-6 * pace:
+def _kind_at(family: Family, place: Floats, moving: Flags, rank: int, step: tuple[Floats, Floats]) -> str | None:
+    """Tell how the eigenvalue with that rank, counted from the right, crosses within a step of the branch.
+
+    It is judged by its own size at the ends of the step, since other eigenvalues may be far larger.
+    """
+
+    def ranked(where: Floats) -> complex:
+        return complex(np.sort_complex(family.eigenvalues(where))[::-1][rank])
+
+    crossing = ranked(place)
+    size = max(abs(ranked(end)) for end in step)
+    rounding = 100 * _ROUNDING * abs(family.eigenvalues(place)).max()
+    if not abs(crossing.real) <= 1e-3 * size + rounding:
         return None
-    if abs(nearest.imag) > 1e-5 * pace:
+    if abs(crossing.imag) > 1e-2 * size + rounding:
         return "hopf"
     return (
         "fold" if abs(tangent_at(family, place, moving)[-1]) < 1e-4 and _is_regular(family, place) else "transcritical"
@@ -174,6 +190,7 @@ def _joined(places: Floats, criticals: list[Critical]) -> Floats:
     """A branch that empties a slot stops just short of the crossing. Take it all the way."""
     for critical in criticals:
         is_near = abs(places - critical.place).max(axis=1) < 1e-4
+        is_near &= (places[:, -1] > 0) & (places[:, -1] < 1)  # An end of the range is no place that it stops short of.
         if critical.kind == "transcritical" and (is_near[0] or is_near[-1]) and not is_near.all():
             parts = [critical.place] * bool(is_near[0]), places[~is_near], [critical.place] * bool(is_near[-1])
             places = np.array([place for part in parts for place in part])

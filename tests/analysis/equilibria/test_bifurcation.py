@@ -106,3 +106,23 @@ def test_the_command(command):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(pf.ModelError, match=message):
         pf.bifurcation(sis(), *arguments)
+
+
+@pytest.mark.parametrize("fast", [1, 8_760, 1e7])
+def test_a_hopf_point_beside_a_fast_compartment(fast):
+    """The Brusselator with a = 1.3 has it at b = 1 + a^2."""
+    slow = ["-> X: 0.065", "Y -> X: 0.05 * X^2 * Y", "X -> Y: 0.05 * b * X", "X -> : 0.05 * X"]
+    model = model_of({"X": 1, "Y": 1, "F": 0}, *slow, "-> F: 0.1 * X", f"F -> : {fast} * F", parameters={"b": 1})
+    assert criticals(pf.bifurcation(model, "b", (0.5, 5))) == [("hopf", pytest.approx(2.69, abs=1e-3))]
+
+
+@pytest.mark.parametrize(("own", "limits"), [(2, (0, 1e8)), (0, (0, 1e12)), (2, (1e-9, 1e4)), (5e8, (0, 1e9))])
+def test_a_threshold_between_wide_limits(own, limits):
+    found = pf.bifurcation(sis(), "beta", limits, parameters={"beta": own})
+    assert criticals(found) == [("transcritical", pytest.approx(1, rel=1e-4))]
+    assert (found["value"].min(), found["value"].max()) == limits
+
+
+def test_two_fates_between_wide_limits():
+    found = pf.bifurcation("suar-shares", "pi1", (0, 1e6), parameters=TWO_FATES)
+    assert criticals(found) == [("fold", pytest.approx(3.6714324934)), ("transcritical", pytest.approx(51 / 11))]
