@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from peerflow.analysis.extinction.lasting_use import why_use_can_last
 from peerflow.analysis.intervals import CONFIDENCE, around, share_interval, with_interval
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.users import restarting, using_slots
 from peerflow.runs.execution import make_runs
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.result import Findings
+from peerflow.runs.well_mixed import at_mean_degree
 from peerflow.runtime.stopping_rule import new_stopping_rule
 
 _FEWEST_IN_TAIL = 10
@@ -25,12 +27,7 @@ def simulated_extinction(job: Job, setting: Setting) -> Findings:
     ended = np.searchsorted(np.sort(times), job.times, side="right")
     variables: dict[str, Any] = {"extinction_time": ("run", times), "censored": np.isnan(times).sum()}
     variables |= with_interval("extinct", (ended / job.runs, *share_interval(ended, job.runs)), "time")
-    mean, notes = _mean(times, end)
-    going = np.isnan(times).sum()
-    if going and (job.model._table.changing or job.draws):  # There is no steady rate at which to carry them on.
-        cause = "The rules change" if job.model._table.changing else "Those with the longest-lasting draws are left"
-        mean |= with_interval("mean_time", (math.nan,) * 3)
-        notes = [f"{going:,} runs outlasted time {end:g}. {cause}, so no mean is given."]
+    mean, notes = _mean(times, end, _why_no_steady_rate(job, setting) if np.isnan(times).any() else "")
     variables |= with_interval("median_time", _median(times)) | mean
     if not final and end:
         shares = stopping_rule.time_outside(end) / end
@@ -48,19 +45,35 @@ def _median(times: Floats) -> tuple[float, float, float]:
     return middle, ordered[rank], ordered[len(times) + 1 - rank]
 
 
-def _mean(times: Floats, end: float) -> Findings:
+def _why_no_steady_rate(job: Job, setting: Setting) -> str:
+    """Say why unfinished runs cannot be carried on at one, or return ""."""
+    if job.model._table.changing:
+        return "The rules change"
+    if job.draws:
+        return "Those with the longest-lasting draws are left"
+    setup = at_mean_degree(setting.agents) if setting.agents else setting.setup
+    if reason := why_use_can_last(setup, job.times[-1]):
+        return f"Use can last for ever, since {reason}. The chance of extinction levels off below 1"
+    return ""
+
+
+def _mean(times: Floats, end: float, why_not: str) -> Findings:
     """Unfinished runs are carried on at the rate at which runs ended in the second half of the time."""
     going = np.isnan(times)
     followed = np.where(going, end, times)
     late = times > end / 2
     variables: dict[str, Any] = {"restricted_mean_time": followed.mean()}
+    without_mean = variables | with_interval("mean_time", (math.nan,) * 3)
+    if why_not:
+        return Findings(without_mean, [f"{going.sum():,} runs outlasted time {end:g}. {why_not}, so no mean is given."])
     censored = f"{going.sum():,} of {len(times):,} runs were still going at time {end:g}, and are censored."
+    mend = 'Use a later end, or the method "exact" or "splitting".'
+    bound = f"the mean is known only to exceed {followed.mean():.4g}. {mend}"
     if going.any() and late.sum() < _FEWEST_IN_TAIL:
-        note = (
-            f"{censored} Too few ended late to tell how long those last, so the mean is known only to exceed "
-            f'{followed.mean():.4g}. Use a later end, or the method "exact" or "splitting".'
-        )
-        return Findings(variables | with_interval("mean_time", (math.nan,) * 3), [note])
+        return Findings(without_mean, [f"{censored} Too few ended late to tell how long those last, so {bound}"])
+    if going.any() and _slows_down(followed, ~going, end):
+        falling = "The rate at which runs end was still falling, and the chance of extinction may level off below 1."
+        return Findings(without_mean, [f"{censored} {falling} So {bound}"])
     mean = followed.mean()
     influence = followed
     notes = []
@@ -70,8 +83,6 @@ def _mean(times: Floats, end: float) -> Findings:
         mean += going.mean() * rest
         influence = followed + going * rest + going.mean() * (exposure - rest * late) / late.mean()
         notes = [f"{censored} The mean assumes that they go on ending at the rate seen after time {end / 2:g}."]
-        if _slows_down(followed, ~going, end):
-            notes.append("That rate was still falling, so the true mean is longer, and may be infinite.")
     interval = mean * np.exp(around(0.0, influence / mean)) if mean else (0.0, 0.0, 0.0)
     return Findings(variables | with_interval("mean_time", interval), notes)
 

@@ -8,6 +8,7 @@ import numpy as np
 from peerflow.analysis.equilibria.drug_free import invasion_of
 from peerflow.analysis.equilibria.newton import EquilibriumEquations
 from peerflow.analysis.equilibria.root_search import judge, search
+from peerflow.analysis.extinction.lasting_use import never_stopping
 from peerflow.analysis.extinction.minimum_action import Astray, Landscape, Route, least_action
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError, listed
@@ -76,6 +77,8 @@ def escape_of(setup: Setup) -> Escape:
 def _escape(setup: Setup) -> Escape:
     if locked(setup.table.flows, bends=False).stairs:
         raise _NoAction("a rate jumps with the state, and the path needs smooth ones.")
+    if never_stopping(setup):
+        raise _NoAction("some users never stop, at these rates.")
     equations = EquilibriumEquations(setup)
     using = using_slots(setup.model)
     if not equations.kept[using].all():
@@ -98,6 +101,8 @@ def _escape(setup: Setup) -> Escape:
         points, is_good = equations.solve((usual * ~users)[None])
         free = points[0] if is_good[0] else free
     rates = equations.eigenvalues(free).real
+    if not len(rates):
+        raise _NoAction("every rate is 0.")
     is_stable = bool(rates.max() < -_NEUTRAL * abs(rates).max())
     ends = (
         [root.point for root in roots if (equations.eigenvalues(root.point).real > 0).sum() == 1]

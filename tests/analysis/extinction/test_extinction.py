@@ -7,7 +7,7 @@ from scipy import stats
 
 import peerflow as pf
 from tests.analysis.oracles import half_use, sis_mean_time, with_imports
-from tests.support import CHANCE, RANDOM, has_mean, is_near, model_of, refuse_nan, slowed
+from tests.support import CHANCE, RANDOM, has_mean, is_near, model_of, refuse_nan, sis, slowed
 
 
 @pytest.mark.parametrize("method", RANDOM)
@@ -186,9 +186,38 @@ def test_a_model_must_say_who_uses(function):
 
 def test_a_falling_rate_of_extinction_is_pointed_out():
     model = model_of({"U": 1, "A": 0}, "U -> : U", "U -> A: U", "A -> : 0.01 * A", using=["U", "A"])
-    assert "still falling" in pf.extinction(model, end=2, runs=5000, seed=1).notes
+    early = pf.extinction(model, end=2, runs=5000, seed=1)
+    assert "still falling" in early.notes
+    assert np.isnan(early["mean_time"])
     assert "still falling" not in pf.extinction(model, end=100, runs=5000, seed=1).notes
 
 
 def test_an_outbreak_has_no_note_on_a_nan_that_it_does_not_hold():
     assert "NaN" not in pf.outbreak("suar-shares", population=30, runs=10, seed=1).attrs["notes"]
+
+
+@pytest.mark.parametrize(
+    ("transitions", "reason"),
+    [
+        (["U -> : U", "U -> A: U"], 'users in "A" never stop'),
+        (["U -> : U", "U -> A: U", "A -> B: A", "B -> A: B"], '"A", "B" never stop'),
+        (["U -> : U", "-> U: 1.1 * U"], "keeps growing"),
+    ],
+)
+def test_no_mean_is_given_where_use_can_last_for_ever(transitions, reason):
+    model = model_of({"U": 1, "A": 0, "B": 0}, *transitions, using=["U", "A", "B"])
+    result = pf.extinction(model, end=1, runs=200, seed=1)
+    assert np.isnan(result["mean_time"])
+    assert reason in result.notes
+
+
+def test_use_that_dies_out_in_a_growing_population_has_its_mean():
+    model = model_of({"S": 9, "U": 1, "A": 0}, "-> S: 0.2 * S", "U -> S: U", "U -> A: 0 * U", using=["U", "A"])
+    assert is_near(pf.extinction(model, end=2, runs=4_000, seed=1), "mean_time", 1)
+
+
+@pytest.mark.parametrize("beta", [0, 2])
+def test_there_is_no_action_if_nobody_stops(beta):
+    result = pf.extinction(sis(), "wkb", parameters={"beta": beta, "quit": 0})
+    assert np.isnan(result["action"])
+    assert "never stop" in result.notes
