@@ -95,10 +95,10 @@ def parse_expression(text: str, also: Iterable[str] = ()) -> Expression:
     return _Parser(text, also).rest()
 
 
-def parse_with(text: str, functions: Mapping[str, int]) -> Expression:
-    """Read an expression that may use more functions, each with so many arguments."""
+def parse_with(text: str, functions: Mapping[str, tuple[int, int]]) -> Expression:
+    """Read an expression that may use more functions, each with its fewest and most arguments."""
     parser = _Parser(text)
-    parser.functions |= {name: (count, count) for name, count in functions.items()}
+    parser.functions |= functions
     return parser.rest()
 
 
@@ -242,7 +242,7 @@ class _Parser:
         span = (function.span[0], self.expect(")", '"," or ")"').span[1])
         fewest, most = self.functions[function.text]
         if not fewest <= len(arguments) <= most:
-            count = f"{fewest}" if most == fewest else f"{fewest} or more"
+            count = f"{fewest}" if most == fewest else f"{fewest} or {most if most == fewest + 1 else 'more'}"
             wanted = "1 argument" if most == 1 else f"{count} arguments"
             raise TextError(f"{function.text} takes {wanted}, not {len(arguments)}.", span)
         return apply(function.text, *arguments, span=span)

@@ -31,10 +31,13 @@ class Law(NamedTuple):
     arguments: tuple[Argument, ...]
     moments: Callable[..., tuple[Floats, Floats]]
     """The mean and the variance."""
+    third_cumulant: Callable[..., Floats]
     sample: Callable[..., Floats | Ints]
     """It takes a random generator first."""
     counts: bool = True
     """Whether its values are whole numbers, 0 or more."""
+    optional: int = 0
+    """How many of the last arguments may be left out."""
 
 
 def _people(name: str) -> Argument:
@@ -48,7 +51,7 @@ def _amount(name: str) -> Argument:
 @subroutine
 def log_density(code: int, value: float, first: float, second: float, third: float, are_whole: bool) -> float:
     """Return NaN for arguments that the law cannot have. `Argument` has the words for why."""
-    if not abs(first) + abs(second) < np.inf:
+    if not abs(first) + abs(second) + abs(third) < np.inf:
         return np.nan
     if code == _EXACTLY:
         return 0.0 if abs(first - value) <= _SLACK * max(abs(value), 1.0) else -np.inf
@@ -62,7 +65,7 @@ def log_density(code: int, value: float, first: float, second: float, third: flo
         return _times_log(value, first) - first - math.lgamma(value + 1)
     if code == _NEGATIVE_BINOMIAL:
         return _negative_binomial(value, first, second) if second > 0 else np.nan
-    if are_whole and (_is_split(first) or (code == _SURVEY and _is_split(second))):
+    if are_whole and (_is_split(first) or (code == _SURVEY and (_is_split(second) or _is_split(third)))):
         return np.nan
     if code == _BINOMIAL:
         return _binomial(value, first, second) if second <= 1 else np.nan
@@ -110,20 +113,28 @@ def _normal(value: float, mean: float, sd: float) -> float:
 
 
 @inlined
-def _survey(value: float, marked: float, asked: float, living: float) -> float:
-    if asked > living + _SLACK:
+def _survey(value: float, marked: float, asked: float, among: float) -> float:
+    if asked > among + _SLACK:
         return -np.inf
-    ways = _log_choose(marked, value) + _log_choose(max(living - marked, 0.0), asked - value)
-    return ways - _log_choose(living, asked)
+    ways = _log_choose(marked, value) + _log_choose(max(among - marked, 0.0), asked - value)
+    return ways - _log_choose(among, asked)
 
 
-def _survey_moments(marked: Floats, asked: Floats, living: Floats) -> tuple[Floats, Floats]:
-    share = marked / np.maximum(living, 1)
-    return asked * share, asked * share * (1 - share) * np.maximum(living - asked, 0) / np.maximum(living - 1, 1)
+def _survey_moments(marked: Floats, asked: Floats, among: Floats) -> tuple[Floats, Floats]:
+    share = marked / np.maximum(among, 1)
+    return asked * share, asked * share * (1 - share) * np.maximum(among - asked, 0) / np.maximum(among - 1, 1)
 
 
-def _sample_survey(rng: np.random.Generator, marked: Floats, asked: Floats, living: Floats) -> Ints:
-    return rng.hypergeometric(_whole(marked), _whole(living) - _whole(marked), _whole(np.minimum(asked, living)))
+def _survey_third_cumulant(marked: Floats, asked: Floats, among: Floats) -> Floats:
+    variance = _survey_moments(marked, asked, among)[1]
+    return variance * (1 - 2 * marked / np.maximum(among, 1)) * (among - 2 * asked) / np.maximum(among - 2, 1)
+
+
+def _sample_survey(rng: np.random.Generator, marked: Floats, asked: Floats, among: Floats) -> Floats:
+    """It is NaN where more are marked than there are."""
+    unmarked = _whole(among) - _whole(marked)
+    found = rng.hypergeometric(_whole(marked), np.maximum(unmarked, 0), _whole(np.minimum(asked, among)))
+    return np.where(unmarked < 0, np.nan, found)
 
 
 def _whole(people: Floats) -> Ints:
@@ -139,23 +150,36 @@ LAWS = {
         _BINOMIAL,
         (_people("n"), _CHANCE),
         lambda n, p: (n * p, n * p * (1 - p)),
+        lambda n, p: n * p * (1 - p) * (1 - 2 * p),
         lambda rng, n, p: rng.binomial(_whole(n), p),
     ),
-    "poisson": Law(_POISSON, (_amount("mean"),), lambda mean: (mean, mean), lambda rng, mean: rng.poisson(mean)),
+    "poisson": Law(
+        _POISSON, (_amount("mean"),), lambda mean: (mean, mean), lambda mean: mean, lambda rng, mean: rng.poisson(mean)
+    ),
     "negative_binomial": Law(
         _NEGATIVE_BINOMIAL,
         (_amount("mean"), _SIZE),
         lambda mean, size: (mean, mean + mean**2 / size),
+        lambda mean, size: mean * (1 + mean / size) * (1 + 2 * mean / size),
         lambda rng, mean, size: rng.poisson(rng.gamma(size, mean / size)),
     ),
     "normal": Law(
         _NORMAL,
         (_ANY, _amount("sd")),
         lambda mean, sd: (mean, sd**2),
+        lambda mean, _: 0 * mean,
         lambda rng, mean, sd: rng.normal(mean, sd),
         counts=False,
     ),
-    "survey": Law(_SURVEY, (_people("X"), _people("asked")), _survey_moments, _sample_survey),
-    "exactly": Law(_EXACTLY, (_ANY._replace(name="X"),), lambda true: (true, 0 * true), lambda _, true: true),
+    "survey": Law(
+        _SURVEY,
+        (_people("X"), _people("asked"), _people("among")),
+        _survey_moments,
+        _survey_third_cumulant,
+        _sample_survey,
+        optional=1,
+    ),
+    "exactly": Law(
+        _EXACTLY, (_ANY._replace(name="X"),), lambda true: (true, 0 * true), lambda true: 0 * true, lambda _, true: true
+    ),
 }
-"""A survey's functions take the number of the living too."""

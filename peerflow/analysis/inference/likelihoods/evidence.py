@@ -7,7 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.analysis.inference.likelihoods.measurements import Measurement, columns_named, measurement
+from peerflow.analysis.inference.likelihoods.measurements import (
+    Measurement,
+    columns_named,
+    measurement,
+    notes_on_surveys,
+)
 from peerflow.formats.observations import Observations, observations_in
 from peerflow.formats.series_table import SeriesTable, read_table
 from peerflow.formats.tables.selection import Selection
@@ -64,6 +69,7 @@ def read_evidence(model: Model, data: Any, observe: object, select: Selection, o
     readings = [_reading(found, index, measurements[series]) for index, series in enumerate(found.series.tolist())]
     gaps = _gaps_before_flows(found, readings)
     notes = [f"Parts of the table that are not used: {listed(found.unused)}."] if found.unused else []
+    notes += notes_on_surveys(model, measurements)
     if gaps:
         series, time = gaps[0]
         notes.append(

@@ -31,6 +31,9 @@ FEWEST_FOR_LEAPS = 100_000
 _LARGE_COUNT = 500
 _LARGE_OBSERVATION = 50
 _SMALL_COUNT = 20
+_NEARLY_NORMAL = 0.15
+_FAR_FROM_NORMAL = 0.25
+"""Both are of an observation's skewness: about those of Poisson counts of 50, and of just under 20."""
 _FEW_PARTICLES = 10
 _SHAKY = -20.0
 """Below this logarithm, a chance that an ODE solver has found loses digits."""
@@ -87,7 +90,7 @@ def what_suits(job: Job, setting: Setting, stops: list[Stop], try_exact: Callabl
         with suppress(TooLarge):
             try_exact()
             return _because("exact", "it is quick here")
-    if is_plain and not _has_thresholds(setting) and _are_large(job, setting, stops):
+    if is_plain and not _has_thresholds(setting) and _are_large(job, setting, stops) and _are_normal(setting, stops):
         return _because("linear-noise", "every count is large")
     if job.method == "abm":
         return _because("abm", "there is a network")
@@ -111,6 +114,16 @@ def _are_large(job: Job, setting: Setting, stops: list[Stop]) -> bool:
     return bool((later[:, setting.setup.table.read] >= _LARGE_COUNT).all())
 
 
+def _are_normal(setting: Setting, stops: list[Stop]) -> bool:
+    """Tell whether the observations are nearly so. However large its mean, a negative binomial may not be."""
+    kalman = KalmanFilter(setting, stops)
+    try:
+        skewnesses = kalman.skewnesses(setting, list(kalman.turns(setting, 0)))
+    except ModelError:
+        return False
+    return all(abs(skewness) <= _NEARLY_NORMAL for _, skewness in skewnesses)
+
+
 def _has_thresholds(setting: Setting) -> bool:
     return bool(straddling(setting.setup.table.flows, compartments=len(setting.setup.start)).outputs)
 
@@ -127,15 +140,23 @@ def _exact(setting: Setting, stops: list[Stop], quick: bool) -> Filtered:
 
 
 def _linear_noise(setting: Setting, stops: list[Stop]) -> Filtered:
-    updates = list(_updates(KalmanFilter(setting, stops), setting))
+    kalman = KalmanFilter(setting, stops)
+    turns = list(kalman.turns(setting, 0))
+    updates = [turn.update for turn in turns if turn.update]
     cautions = _on_a_miss(updates, "is not what the linear noise takes to be certain")
     counts = [
         update.filtered[setting.setup.table.read] for update, stop in zip(updates, stops, strict=False) if stop.time
     ]
     for update, stop in zip(updates, stops, strict=False):
         counts.append(update.expected[[due.reading.measurement.law.counts for due in stop.due]])
+    most_skewed, skewness = max(kalman.skewnesses(setting, turns), key=lambda pair: abs(pair[1]))
     if (least := np.fmin.reduce(np.concatenate(counts), initial=np.inf)) < _SMALL_COUNT:
         cautions.append(f'A count is as low as {least:.3g}, where the linear noise is rough. Use "exact" or "ssa".')
+    elif abs(skewness) > _FAR_FROM_NORMAL:
+        cautions.append(
+            f"The Kalman filter takes each observation to be normal, and {most_skewed.label} has a skewness of "
+            f'{skewness:.2g}. So the likelihood is rough. Use "ssa" or "tau".'
+        )
     if _has_thresholds(setting):
         cautions.append('A rate has a threshold, which the linear noise does not see. Near it, use "ssa" or "tau".')
     return Filtered("linear-noise", stops, [updates], [], cautions)

@@ -9,6 +9,7 @@ from functools import cache
 
 import numpy as np
 
+from peerflow.analysis.inference.likelihoods.evidence import Reading
 from peerflow.analysis.inference.likelihoods.gauges import Gauge, gauges_for
 from peerflow.analysis.inference.likelihoods.stops import Stop
 from peerflow.analysis.inference.likelihoods.updating import Gaussian, Turn, Update, values_set_in
@@ -26,6 +27,8 @@ _MOST_IMPLICIT = 30
 _NUDGE = 1e-5
 _CERTAIN = 1e-9
 """A variance below this share of the people is rounding error."""
+_FURTHEST = 1e100
+"""In standard deviations. An observation beyond that counts as impossible, since its density would overflow."""
 
 
 class KalmanFilter:
@@ -58,6 +61,20 @@ class KalmanFilter:
             mean = known.mean @ stop.onward
             covariance = stop.onward.T @ known.covariance @ stop.onward
             time = stop.time
+
+    def skewnesses(self, setting: Setting, turns: list[Turn]) -> list[tuple[Reading, float]]:
+        """Return that of each observation, given the earlier ones. The filter takes it to be 0."""
+        parameters = setting.spelled_out().setup.parameters
+        found = []
+        for gauges, turn in zip(self._gauges, turns, strict=False):
+            assert turn.update
+            assert isinstance(turn.ahead, Gaussian)
+            for gauge, variance in zip(gauges, turn.update.variances, strict=True):
+                *arguments, _ = gauge.read(parameters, turn.ahead.mean[None], turn.ahead.values)
+                reading = gauge.due.reading
+                cumulant = reading.measurement.law.third_cumulant(*arguments)[0]
+                found.append((reading, float(cumulant / variance / math.sqrt(variance)) if variance else 0.0))
+        return found
 
     def _predicted(
         self, spell: Spell, moments: Moments, mean: Floats, covariance: Floats, first: float, last: float
@@ -101,15 +118,21 @@ def _updated(stop: Stop, gauges: list[Gauge], parameters: Floats, ahead: Gaussia
     missed = None
     for index, gauge in enumerate(gauges):
         expected[index], noise, gradient = _linearised(gauge, parameters, ahead)
-        variances[index] = noise + gradient @ ahead.covariance @ gradient
+        variances[index] = noise + max(gradient @ ahead.covariance @ gradient, 0.0)
         surprise = float(gauge.due.reading.value - expected[index] - gradient @ (mean - ahead.mean))
         shared = covariance @ gradient
-        variance = float(noise + gradient @ shared)
-        if variance > least or noise > 0:
-            log_likelihood -= (surprise**2 / variance + math.log(2 * math.pi * variance)) / 2
-            mean = mean + shared * (surprise / variance)
+        spread = float(gradient @ shared)
+        if not spread > 0:  # Where a count has died out, the solver's error can leave its variance below 0.
+            spread = 0.0
+            shared = np.zeros_like(shared)
+        variance = noise + spread
+        is_uncertain = variance > least or noise > 0
+        if is_uncertain and abs(surprise) < _FURTHEST * math.sqrt(variance) < math.inf:
+            deviation = surprise / math.sqrt(variance)
+            log_likelihood -= (deviation**2 + math.log(2 * math.pi * variance)) / 2
+            mean = mean + shared / variance * surprise
             covariance = covariance - shared[:, None] * (shared / variance)
-        elif surprise**2 > least:
+        elif is_uncertain or abs(surprise) > math.sqrt(least):
             missed = missed or gauge.due.reading
     if missed:
         return Update(-np.inf, expected, variances, np.full(stop.slots.shape[1], np.nan), missed), ahead
@@ -125,7 +148,7 @@ def _linearised(gauge: Gauge, parameters: Floats, ahead: Gaussian) -> tuple[floa
     *arguments, _ = gauge.read(parameters, points, ahead.values, checked=1)
     means, variances = gauge.due.reading.measurement.law.moments(*arguments)
     runs = points[1 + width :].diagonal() - points[1 : 1 + width].diagonal()
-    return float(means[0]), float(variances[0]), (means[1 + width :] - means[1 : 1 + width]) / runs
+    return float(means[0]), max(float(variances[0]), 0.0), (means[1 + width :] - means[1 : 1 + width]) / runs
 
 
 @cache

@@ -62,8 +62,8 @@ def likelihood(
         method: "exact", from the master equation; "ssa", "tau" or "abm", by a particle filter; "linear-noise", by a
             Kalman filter; "ode", with no chance but the observation's; or "auto", for whichever suits.
         observe: The distribution of each series: binomial(n, p), poisson(mean), negative_binomial(mean, size),
-            normal(mean, sd), survey(X, asked) or exactly(X). Arguments are expressions in people, and may name a flow,
-            a parameter or another column.
+            normal(mean, sd), survey(X, asked), survey(X, asked, among) or exactly(X). Arguments are expressions in
+            people, and may name a flow, a parameter or another column.
         select: For a table of several places, the one to use.
         origin: The table's time or date at which the model starts.
         particles: In each run of a particle filter; 1,000 by default.

@@ -11,13 +11,15 @@ from peerflow.analysis.inference.likelihoods.distributions import LAWS, Law
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import Origins, TextError, listed
 from peerflow.model.expressions import syntax
-from peerflow.model.expressions.program import Program
+from peerflow.model.expressions.program import ACROSS_GROUPS, Program
 from peerflow.model.model import Model
 from peerflow.model.quantities import COUNTS, Counting
 from peerflow.model.setup import Setup
 from peerflow.model.values import text as checked_text
 
-_FUNCTIONS = dict.fromkeys(COUNTS, 1) | {name: len(law.arguments) for name, law in LAWS.items()}
+_FUNCTIONS = dict.fromkeys(COUNTS, (1, 1)) | {
+    name: (len(law.arguments) - law.optional, len(law.arguments)) for name, law in LAWS.items()
+}
 
 
 class Measurement(NamedTuple):
@@ -75,11 +77,53 @@ def measurement(model: Model, series: str, text: object, columns: Sequence[str])
         steps = [lowering.lower(operand) for operand in call.operands]
         for step, operand in zip(steps, call.operands, strict=True):
             lowering.require_one_number(step, operand.span)
-    if call.operator == "survey":
+    if _is_among_everybody(call):
         living = builder.fold("+", [builder.add("state", value=index) for index in lowering.living])
         steps.append(builder.add("total", living))
     counts = np.reshape(lowering.counts, (-1, model._table.rows))
     return Measurement(str(text), call.operator, builder.program(steps), counts)
+
+
+def notes_on_surveys(model: Model, measurements: Mapping[str, Measurement]) -> list[str]:
+    """Point out each survey that counts some groups alone, and yet is drawn from all."""
+    notes = []
+    for series, measured in measurements.items():
+        groups = [model.groups[index] for index in _groups_counted(model, measured)] if model.groups else []
+        if 0 < len(groups) < len(model.groups) and _is_among_everybody(_parsed(measured.text)):
+            living = [name for name in model.compartments if name not in model.removed]
+            among = " + ".join(f"{name}[{group}]" for group in groups for name in living)
+            notes.append(
+                f'"{series}" counts people in {listed(groups)} alone, but its sample is drawn among everybody. If only '
+                f"they were asked, give survey a third argument: {among}."
+            )
+    return notes
+
+
+def _is_among_everybody(call: syntax.Apply) -> bool:
+    return call.operator == "survey" and len(call.operands) == 2
+
+
+def _groups_counted(model: Model, measured: Measurement) -> list[int]:
+    """Return those whose people or flows the first argument reads."""
+    program = measured.program
+    every = set(range(program.groups))
+    first_count = max(program.reads("parameter"), default=0) + 1 - len(measured.counts)
+    wanted: dict[int, set[int]] = {program.outputs[0]: every}
+    counted = set[int]()
+    for position, step in reversed(list(enumerate(program.steps))):
+        groups = wanted.get(position)
+        if groups is None:
+            continue
+        if step.kind in ("state", "count"):
+            counted |= groups
+        elif step.kind == "parameter" and step.value >= first_count:
+            weights = measured.counts[int(step.value) - first_count].reshape(len(model.transitions), -1)
+            counted.update(np.flatnonzero(weights.any(axis=0)).tolist())
+        elif step.kind in ACROSS_GROUPS:
+            groups = {int(step.value)} if step.kind == "pick" else every
+        for operand in step.inputs:
+            wanted[operand] = wanted.get(operand, set()) | groups
+    return sorted(counted)
 
 
 def _parsed(text: object) -> syntax.Apply:

@@ -34,7 +34,7 @@ class Due(NamedTuple):
             if are_whole and argument.is_people and abs(found - np.rint(found)) > 1e-9:
                 return ModelError(f"{where}, {argument.name} can be {found:g}. It must be a whole number.")
         if measured.kind == "survey":
-            return ModelError(f"{where}, X can be more than the living, from whom a survey is drawn.")
+            return ModelError(f"{where}, X can be more than the living, or than those among whom the sample is drawn.")
         return ModelError(f"observe, for {self.reading.label}: this has no density where the sd is 0. Add a little.")
 
 

@@ -8,6 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 import peerflow as pf
+from peerflow.analysis.inference.likelihoods.distributions import LAWS
 from peerflow.analysis.inference.likelihoods.particle_filter import systematic_resample
 from tests.analysis.inference.cases import EYAM, SIS, STOCKS
 from tests.master_oracle import MasterEquation
@@ -289,3 +290,81 @@ def test_every_method_takes_groups_with_stages_and_births():
     assert normal == pytest.approx(stats.norm.logpdf([1, 3], means, np.sqrt(means)).sum(), abs=1e-6)
     observe = {"a": "poisson(U[young] / 2)", "b": "poisson(U[old] / 2)"}
     assert value(model, method="ode", data=data, observe=observe) == pytest.approx(exact, abs=1e-8)
+
+
+def stopping():
+    return model_of({"S": 8_000, "U": 2_000}, "U -> S: q * U", parameters={"q": 1})
+
+
+@pytest.mark.parametrize(
+    ("law", "seen", "method"),
+    [
+        ("negative_binomial(U, 2)", 3_000, "ssa"),
+        ("survey(S, 100)", 95, "ssa"),
+        ("negative_binomial(U, 500)", 750, "linear-noise"),
+        ("binomial(U, 0.999)", 750, "linear-noise"),
+    ],
+)
+def test_auto_takes_the_kalman_filter_only_for_observations_that_are_nearly_normal(law, seen, method):
+    result = pf.likelihood(stopping(), {"time": [1], "y": [seen]}, observe={"y": law}, runs=2, particles=100, seed=1)
+    assert result.attrs["method"] == method
+
+
+def test_the_kalman_filter_warns_of_a_skewed_observation():
+    with pytest.warns(UserWarning, match="skewness of 1.4"):
+        pf.likelihood(stopping(), {"time": [1], "y": [900]}, "linear-noise", observe={"y": "negative_binomial(U, 2)"})
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments", "law"),
+    [
+        ("binomial", (30, 0.2), stats.binom(30, 0.2)),
+        ("poisson", (4,), stats.poisson(4)),
+        ("negative_binomial", (6, 2), stats.nbinom(2, 0.25)),
+        ("survey", (12, 10, 50), stats.hypergeom(50, 12, 10)),
+    ],
+)
+def test_third_cumulants(kind, arguments, law):
+    assert LAWS[kind].third_cumulant(*arguments) == pytest.approx(law.stats("s") * law.std() ** 3)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("law", ["poisson(U)", "binomial(U, 0.5)", "survey(U, 100)", "normal(U, 1e-6)"])
+@pytest.mark.parametrize("rate", [20, 40, 80, 300, 2_000])
+def test_the_kalman_filter_outlives_a_count_that_dies_out(law, rate):
+    options = {"data": {"time": [1, 2, 3, 4], "y": [60, 55, 0, 70]}, "observe": {"y": law}, "parameters": {"q": rate}}
+    assert value(stopping(), method="linear-noise", **options) < -1_000
+
+
+def towns():
+    return model_of({"S": [16, 160], "U": [4, 80]}, "U -> S: 0 * U", groups={"names": ["a", "b"]})
+
+
+@pytest.mark.parametrize("method", ["exact", "ssa", "ode"])
+def test_a_survey_among_one_group(method):
+    observe = {"y": "survey(U[a], 6, S[a] + U[a])"}
+    result = pf.likelihood(towns(), {"time": [1], "y": [2]}, method, observe=observe)
+    assert result["log_likelihood"] == pytest.approx(stats.hypergeom(20, 4, 6).logpmf(2))
+    assert "among" not in result.attrs.get("notes", "")
+
+
+@pytest.mark.parametrize(
+    ("counted", "is_noted"), [("U[a]", True), ("inflow(S[a])", True), ("total(U)", False), ("U[a] + U[b]", False)]
+)
+def test_a_survey_of_one_group_among_everybody_has_a_note(counted, is_noted):
+    result = pf.likelihood(towns(), {"time": [1], "y": [0]}, "ode", observe={"y": f"survey({counted}, 6)"})
+    assert ("third argument: S[a] + U[a]." in result.attrs["notes"]) == is_noted
+
+
+@pytest.mark.parametrize(
+    ("law", "message"),
+    [
+        ("survey(U[b], 6, S[a])", "among whom"),
+        ("survey(U[a], 6, 20.5)", "among can be 20.5"),
+        ("survey(U[a], 6, S)", "one number"),
+        ("survey(U[a], 6, 20, 1)", "2 or 3 arguments"),
+    ],
+)
+def test_a_bad_survey(law, message):
+    with pytest.raises(pf.ModelError, match=message):
+        pf.likelihood(towns(), {"time": [1], "y": [2]}, "exact", observe={"y": law})
