@@ -34,7 +34,7 @@ def _reachable(setup: Setup) -> tuple[Flags, Flags]:
     changes = setup.table.stoichiometry
     reached = setup.start.ravel() > 0
     while True:
-        empty = ~reached.reshape(setup.start.shape).any(axis=1)
+        empty = reached.reshape(setup.start.shape).sum(axis=1) == 0
         firing = ~rows_with_zero_rate(setup, empty) & ~(changes[~reached] < 0).any(axis=0)
         wider = reached | (changes[:, firing] > 0).any(axis=1)
         if (wider == reached).all():

@@ -118,7 +118,7 @@ def _updated(stop: Stop, gauges: list[Gauge], parameters: Floats, ahead: Gaussia
     missed = None
     for index, gauge in enumerate(gauges):
         expected[index], noise, gradient = _linearised(gauge, parameters, ahead)
-        variances[index] = noise + max(gradient @ ahead.covariance @ gradient, 0.0)
+        variances[index] = noise + max(float(gradient @ ahead.covariance @ gradient), 0.0)
         surprise = float(gauge.due.reading.value - expected[index] - gradient @ (mean - ahead.mean))
         shared = covariance @ gradient
         spread = float(gradient @ shared)
