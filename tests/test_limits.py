@@ -163,3 +163,46 @@ def test_sbml_that_would_crash_its_library(math, tmp_path):
 def test_an_expression_that_is_too_long_for_sbml(tmp_path):
     with pytest.raises(pf.ModelError, match="too long to write as SBML"):
         pf.save(model_of({"U": 5}, "U -> : max(" + "U + 1, " * 3000 + "U)"), tmp_path / "a.xml")
+
+
+SEEN = {"data": {"time": [1, 2], "y": [2, 1]}, "observe": {"y": "poisson(U + 0.1)"}, "population": 10}
+LEARNED = SEEN | {"priors": {"beta": "uniform(1, 3)"}}
+FITTED = SEEN | {"observe": {"y": "U"}, "free": {"beta": (1, 3)}}
+SIZED = [
+    (pf.compare, {"population": 10}, "runs threads"),
+    (pf.converge, {}, "runs"),
+    (pf.extinction, {"population": 10}, "runs"),
+    (pf.extinction, {"population": 10, "method": "splitting"}, "runs particles"),
+    (pf.quasi_stationary, {"population": 10, "method": "particles"}, "runs particles"),
+    (pf.outbreak, {"population": 10, "method": "ssa"}, "runs"),
+    (pf.persistence, {}, "runs"),
+    (pf.histories, {"population": 10}, "runs"),
+    (pf.scenarios, {"population": 10, "method": "ssa", "variants": {"v": {"parameters": {"beta": 1}}}}, "runs"),
+    (pf.simulate, {"draws": {"beta": "uniform(1, 3)"}}, "runs"),
+    (pf.likelihood, SEEN | {"method": "ssa"}, "runs particles"),
+    (pf.posterior, LEARNED | {"method": "ssa"}, "chains samples particles"),
+    (pf.fit, FITTED | {"intervals": "bootstrap"}, "starts resamples"),
+    (pf.sensitivity, {"method": "sobol"}, "samples"),
+]
+
+
+@pytest.mark.parametrize("size", [10**11, 10**30])
+@pytest.mark.parametrize(
+    ("function", "options", "name"),
+    [(function, options, name) for function, options, names in SIZED for name in names.split()],
+)
+def test_an_absurd_amount_of_work_is_refused_at_once(function, options, name, size):
+    with pytest.raises(pf.ModelError, match=f"{name}.*(at most|do not fit in memory)"):
+        function(sis(), **options, **{name: size})
+
+
+@pytest.mark.parametrize("folder", ["", " "])
+def test_a_checkpoint_needs_a_name(folder):
+    with pytest.raises(pf.ModelError, match="path of a folder"):
+        pf.simulate(sis(), "ssa", population=10, checkpoint=folder)
+
+
+@pytest.mark.parametrize("end", [1e-320, 1e308])
+def test_particles_refuse_an_absurd_end(end):
+    with pytest.raises(pf.ModelError, match="end cannot be"):
+        pf.extinction(sis(), "splitting", population=10, end=end)

@@ -1,6 +1,6 @@
 """The options of an agent run, checked and turned into people on a network."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, get_args
@@ -116,6 +116,8 @@ def populate(
     if mean_degree is not None:
         options["mean_degree"] = mean_degree
     if not (isinstance(weight, str) and weight == "weight"):
+        if not isinstance(weight, Hashable):
+            raise ModelError(f"weight must be the name of a tie attribute, or None, not {weight!r}.")
         options["weight"] = weight
     recipe = recipe_of(network, **options)
     attributes = recipe.base.attributes if recipe.base else ()

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     import xarray
 
 POPULATIONS = (300, 1_000, 3_000, 10_000, 30_000)
+_LARGEST_LOG = 700.0
 _LEAST_FALL = -0.35
 """A last slope that is flatter than this does not justify carrying the line on at -1/2."""
 
@@ -129,5 +130,5 @@ def _fit(sizes: Floats, squares: Floats, tolerance: float) -> dict[str, Any]:
         "standard_error": np.exp(errors) * influence.std(axis=1, ddof=1) / root_runs,
         "slope": weights @ errors,
         "slope_error": (weights @ influence).std(ddof=1) / root_runs,
-        "people_needed": np.ceil(np.exp(needed)),
+        "people_needed": np.inf if needed > _LARGEST_LOG else np.ceil(np.exp(needed)),
     }

@@ -71,7 +71,7 @@ def _directions(states: States) -> tuple[Ints, Ints]:
     levels = np.column_stack([counts, *sums, counts.sum(axis=1, dtype=np.int32)])
     origins = (states.targets >= 0).argmax(axis=0)
     ends = states.targets[origins, np.arange(len(origins))]
-    return levels, abs(levels[ends] - levels[origins])[ends >= 0].max(axis=0, initial=1)
+    return levels, abs(levels[ends[ends >= 0]] - levels[origins[ends >= 0]]).max(axis=0, initial=1)
 
 
 def _cut(part: Ints, levels: Ints, widths: Ints) -> tuple[Ints, list[Ints]]:

@@ -49,7 +49,7 @@ class Uniformisation:
         leaving = between.sum(axis=1) + exits
         self._pace = 1.02 * leaving.max() or 1.0
         step = (between.T / self._pace + diags_array(1 - leaving / self._pace)).tocsr()
-        steps = min(_window(self._pace * end)[1], int(_MOST_WORK / (step.nnz + _OVERHEAD)))
+        steps = min(_window(self._pace, end)[1], int(_MOST_WORK / (step.nnz + _OVERHEAD)))
         limit = find_limit() if steps > _WORTH_SETTLING else None
         earning = np.flatnonzero(earnings.any(axis=0))
         rates = earnings[:, earning]
@@ -78,7 +78,7 @@ class Uniformisation:
         """Return the amounts at a time, or NaN if it would take too many steps to reach."""
         from scipy.special import pdtrc
 
-        first, last = _window(self._pace * time)
+        first, last = _window(self._pace, time)
         known = len(self._history) - 1
         if self._decay is None and last > known + 1:
             return np.full(self._history.shape[1], np.nan)
@@ -86,7 +86,7 @@ class Uniformisation:
         if first > known:
             decay = self._decay or 0.0
             since = time - known / self._pace
-            later = -math.expm1(-decay * time - known * fall) / decay if decay else since
+            later = -math.expm1(-float(decay) * float(time) - known * fall) / decay if decay else since
             return self._totals[known] / self._pace + self._history[known] * later
         events = np.arange(first, last)
         beyond = np.exp(fall * np.maximum(events - known, 0))
@@ -94,8 +94,9 @@ class Uniformisation:
         return (self._totals[first] + window) / self._pace
 
 
-def _window(mean: float) -> tuple[int, int]:
-    """Return the range outside which a Poisson number falls with a chance below 1e-20."""
+def _window(pace: float, time: float) -> tuple[int, int]:
+    """Return the range outside which a Poisson number of steps falls with a chance below 1e-20."""
+    mean = min(float(pace) * float(time), 1e300)
     return max(int(mean - 10 * math.sqrt(mean)), 0), int(mean + 10 * math.sqrt(mean)) + 50
 
 

@@ -16,6 +16,16 @@ from peerflow.model.errors import ModelError, listed, unknown
 PerGroup = float | tuple[float, ...]
 """One number for every group, or one for each."""
 _TIME_NAME = re.compile(r"(?i)(t|time|date|(year|quarter|month|week|day)s?)([ _(\[].*)?")
+_MOST = {
+    "chains": 10_000,
+    "threads": 10_000,
+    "starts": 100_000,
+    "resamples": 1_000_000,
+    "samples": 10_000_000,
+    "particles": 100_000_000,
+    "runs": 1_000_000_000_000,
+}
+"""For each option that sizes the work, in whichever function takes it."""
 
 
 def is_list(value: object) -> bool:
@@ -136,10 +146,12 @@ def positive(option: str, value: object) -> float:
 
 
 def whole(option: str, value: Any, least: int) -> int:
-    """Return the value of an option that must be a whole number."""
+    """Return the value of an option that must be a whole number. One that sizes the work has a limit too."""
     numeric = isinstance(value, Real) and not isinstance(value, bool)
     if not (numeric and least <= value < math.inf and value % 1 == 0):
         raise ModelError(f"{option} must be a whole number, {least} or more, not {value!r}.")
+    if value > (most := _MOST.get(option, math.inf)):
+        raise ModelError(f"{option} can be {most:,} at most. More do not fit in memory, or would never finish.")
     return int(value)
 
 

@@ -45,7 +45,7 @@ _TOO_LONG = -10
 
 def solve_fixed(batch: Batch, output: Output, threads: int, step: float) -> None:
     """Fill `output`."""
-    if output.times[-1] / step > _MOST_STEPS:
+    if output.times[-1] / _MOST_STEPS > step:
         raise ModelError(f"step={step:g} would take more than {_MOST_STEPS:.0e} steps. Use a longer one.")
 
     cautions: dict[str, str] = {}

@@ -21,6 +21,18 @@ _OPTIONAL = {"run", "statistic", "group", "scenario"}
 _UNLABELLED = {"entry", "tie_entry", "pair", "path", "span", "observation", "start"}
 _RESAMPLED = {"run", "chain", "draw"}
 """Those whose labels a bootstrap repeats on purpose."""
+_NEVER_EMPTY = (
+    "time",
+    "run",
+    "group",
+    "compartment",
+    "scenario",
+    "intervention",
+    "method",
+    "name",
+    "parameter",
+    "person",
+)
 _GROUPS_LOST = "groups_lost"
 _MEND = "Cut a result with select or sel, without drop=True."
 
@@ -68,6 +80,7 @@ def _without_repeats(result: Dataset) -> Dataset:
 
 def is_cut_short(result: Dataset) -> bool:
     """Tell whether a result's last time is not that at which its runs ended."""
+    refuse_if_empty(result)
     return not math.isclose(float(result["time"][-1]), end_of(result), rel_tol=1e-12)
 
 
@@ -98,7 +111,7 @@ def has_one_shape(result: Dataset) -> bool:
 
 
 def refuse_if_empty(result: Dataset) -> None:
-    for name in ("time", "group", "compartment", "scenario", "intervention", "method", "name", "parameter", "person"):
+    for name in _NEVER_EMPTY:
         if result.sizes.get(name) == 0:
             raise ModelError(f'nothing is left of "{name}" in this result. Were the limits of a slice in order?')
 

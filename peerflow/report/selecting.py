@@ -1,5 +1,6 @@
 """`select`: a part of a result, chosen by its labels."""
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -41,17 +42,35 @@ def select(result: Labelled, /, **labels: Labels) -> Labelled:
         values.choice("dimension", name, [str(dimension) for dimension in result.dims])
         known = result[name].values
         if isinstance(wanted, slice):
-            chosen[name] = slice(_nearest(wanted.start, known), _nearest(wanted.stop, known), wanted.step)
-        elif np.ndim(wanted) or isinstance(wanted, range):
+            chosen[name] = _slice(name, wanted, known)
+        elif np.asarray(wanted, object).ndim:
             chosen[name] = [_label(name, label, known) for label in np.asarray(wanted, object)]
         else:
             chosen[name] = _label(name, np.asarray(wanted, object).item(), known)
     return result.sel(chosen)
 
 
+def _slice(name: str, wanted: slice, known: Any) -> slice:
+    """Its ends need be labels only if those are words."""
+    if wanted.step is not None and not (isinstance(wanted.step, int | np.integer) and wanted.step):
+        raise ModelError(f"the step of a slice of {name} must be a whole number other than 0, not {wanted.step!r}.")
+    for end in (wanted.start, wanted.stop):
+        if end is None:
+            continue
+        if known.dtype.kind in "OUT":
+            _label(name, end, known)
+        elif known.dtype.kind in "fiu" and not _is_number(end):
+            raise ModelError(f"a slice of {name} runs between numbers, not {end!r}.")
+    return slice(_nearest(wanted.start, known), _nearest(wanted.stop, known), wanted.step)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float | np.number) and not isinstance(value, bool)
+
+
 def _nearest(wanted: Any, known: Any) -> Any:
     """Return the label that is `wanted` but for rounding, or else `wanted`."""
-    if known.dtype.kind != "f" or not isinstance(wanted, int | float | np.number) or not len(known):
+    if known.dtype.kind != "f" or not _is_number(wanted) or not len(known):
         return wanted
     nearest = known[abs(known - wanted).argmin()]
     return nearest if abs(nearest - wanted) <= _ROUNDING * abs(nearest) else wanted
@@ -59,8 +78,9 @@ def _nearest(wanted: Any, known: Any) -> Any:
 
 def _label(name: str, wanted: Any, known: Any) -> Any:
     label = _nearest(wanted, known)
-    if label in known.tolist():
-        return label
-    if known.dtype.kind in "fi" and isinstance(wanted, int | float | np.number) and len(known):
-        raise ModelError(f"there is no {name} {wanted:g}. The nearest is {known[abs(known - wanted).argmin()]:g}.")
+    if isinstance(label, Hashable) and label in known.tolist():
+        return known[known.tolist().index(label)]
+    if known.dtype.kind in "fi" and _is_number(wanted) and len(known):
+        nearest = known[abs(known - float(wanted)).argmin()]
+        raise ModelError(f"there is no {name} {wanted:g}. The nearest is {nearest:g}.")
     raise ModelError(unknown(name, wanted, [str(label) for label in known]))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 
 from peerflow.formats.model_file import Model, ModelLike, load
+from peerflow.jit.host import memory_size
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
@@ -39,6 +40,8 @@ if TYPE_CHECKING:
 _STEPS = 10_000
 """Of "dp5", by default."""
 _RUNS_WITH_DRAWS = 1_000
+_BYTES_FOR_A_RUN = 100
+_BYTES_FOR_A_SLOT = 8
 _PAIR_RTOL = 1e-8
 _LEAST_RTOL = 1e-14
 _LOGGING = ("ssa", "abm")
@@ -200,6 +203,9 @@ def new_job(model: ModelLike, method: str, options: Mapping[str, Any]) -> Job:
     if has_runs or method == "pair":  # Its network may be drawn.
         seed = checked_seed(options.get("seed", checkpoint.seed if checkpoint else None))
     runs = values.whole("runs", options.get("runs", _RUNS_WITH_DRAWS if is_drawn else 1), least=1)
+    if not summary:
+        mend = "Ask for fewer, or have simulate or sweep keep only summaries, with summary=True or --summary"
+        refuse_too_many(runs, "runs", loaded, mend)
     draws = read_draws(loaded, options, seed or 0, runs, method in (*RANDOM_METHODS, "pair")) if is_drawn else None
 
     recorded: dict[str, Any] = {"times": times} if "times" in options else {"end": times[-1], "points": len(times)}
@@ -208,6 +214,16 @@ def new_job(model: ModelLike, method: str, options: Mapping[str, Any]) -> Job:
     recorded |= given(runs=runs if has_runs else None, log=log or None, summary=summary or None)
     client = options.get("client")
     return Job(loaded, method, recorded, times, runs, seed, flows, log, summary, threads, client, checkpoint, draws)
+
+
+def refuse_too_many(count: int, noun: str, model: Model, mend: str = "Ask for fewer") -> None:
+    """Refuse more runs or particles than there is memory to keep even one state of each, and to work on it."""
+    needed = count * (_BYTES_FOR_A_RUN + _BYTES_FOR_A_SLOT * model._table.slots)
+    if needed > 1e8 and needed > memory_size():
+        raise ModelError(
+            f"{count:,} {noun} do not fit in memory: they need at least {needed / 1e9:,.1f} GB, and there are "
+            f"{memory_size() / 1e9:,.1f}. {mend}."
+        )
 
 
 def _switch(name: str, options: Mapping[str, Any]) -> bool:

@@ -132,3 +132,26 @@ def test_a_label_that_is_chosen_twice_is_shown_once():
     assert words_in(pf.plot(twice)) == words_in(pf.plot(once))
     with pytest.raises(pf.ModelError, match='"help" comes twice'):
         pf.table(result.assign_coords(scenario=["baseline", "help", "help"]))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"time": [[0, 1], [2]]},
+        {"time": slice(0, 1, 0)},
+        {"time": slice("a", "b")},
+        {"run": 10**30},
+        {"group": slice(0, 1)},
+    ],
+)
+def test_a_label_of_the_wrong_kind(labels):
+    result = pf.simulate("suar-age", "ssa", population=500, runs=2, end=1, seed=1)
+    with pytest.raises(pf.ModelError, match=next(iter(labels))):
+        pf.select(result, **labels)
+
+
+def test_nothing_is_left_to_show():
+    with pytest.raises(pf.ModelError, match='nothing is left of "run"'):
+        pf.plot(pf.simulate("suar", "ssa", population=500, runs=2, end=1, seed=1).isel(run=[]))
+    with pytest.raises(pf.ModelError, match='nothing is left of "time"'):
+        pf.table(sample("experiment").isel(time=[]))

@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
@@ -85,7 +85,7 @@ class Community(OnOwnClock):
         seed = checked_seed(seed if rng is None else rng)
         super().__init__(rng=seed)
         self.model = load(model)
-        self.person_class = person_class or self.person_class
+        self.person_class = self.person_class if person_class is None else person_class
         if not (isinstance(self.person_class, type) and issubclass(self.person_class, Person)):
             raise ModelError(f"person_class must be a subclass of Person, not {self.person_class!r}.")
         self.step_length = values.positive("step_length", self.step_length if step_length is None else step_length)
@@ -108,7 +108,7 @@ class Community(OnOwnClock):
         for note in agents.notes if agents.imputed else ():
             warn(note)
         self._begin(agents, seed, list(bound_attributes(self.model, parameters).values()))
-        self.datacollector = new_collector(self, self.model.compartments, model_reporters or {}, agent_reporters or {})
+        self.datacollector = new_collector(self, self.model.compartments, model_reporters, agent_reporters)
         self.datacollector.collect(self)
 
     def _begin(self, agents: AgentPopulation, seed: int, attributes: list[str]) -> None:
@@ -153,7 +153,7 @@ class Community(OnOwnClock):
 
     def person_at(self, node: Any) -> Person | None:
         """Return whoever is at the node with this label, or None if it is vacant."""
-        if node not in self.grid.numbers:
+        if not isinstance(node, Hashable) or node not in self.grid.numbers:
             raise ModelError(f"the network has no node {node!r}.")
         return self._residents.people.get(self.grid.numbers[node])
 

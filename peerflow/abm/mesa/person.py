@@ -105,11 +105,11 @@ class Person(FixedAgent):
 
     def befriend(self, other: "Person", weight: float = 1.0) -> None:
         """Let `other` influence this person, or set how much. Unless the network is directed, that works both ways."""
-        self._residents.grid.add_connection(other._present().cell, self._present().cell, weight)
+        self._residents.grid.add_connection(_checked(other)._present().cell, self._present().cell, weight)
 
     def unfriend(self, other: "Person") -> None:
         """End any influence of `other` on this person. Unless the network is directed, that works both ways."""
-        self._residents.grid.remove_connection(other._present().cell, self._present().cell)
+        self._residents.grid.remove_connection(_checked(other)._present().cell, self._present().cell)
 
     def remove(self) -> None:
         """Take the person out of the community, and leave their node vacant."""
@@ -134,3 +134,9 @@ class Person(FixedAgent):
         if self._fate is not None:
             raise ModelError(f"the person who was at node {self.node!r} has left the community.")
         return self
+
+
+def _checked(other: object) -> Person:
+    if not isinstance(other, Person):
+        raise ModelError(f"expected a Person, not {other!r}. The community's person_at finds the one at a node.")
+    return other

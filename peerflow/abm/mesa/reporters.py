@@ -6,19 +6,37 @@ from typing import Any
 
 import mesa
 
+from peerflow.model.errors import ModelError
+
 
 def new_collector(
     community: mesa.Model,
     compartments: Iterable[str],
-    model_reporters: Mapping[str, Any],
-    agent_reporters: Mapping[str, Any],
+    model_reporters: object,
+    agent_reporters: object,
 ) -> mesa.DataCollector:
     """Return one that has the time and the people in each compartment, as well as the user's own reporters."""
     counts = {name: partial(_count, state=name) for name in compartments}
-    reporters = {"time": "clock", **counts, **model_reporters}
+    reporters = {"time": "clock", **counts, **_checked("model_reporters", model_reporters)}
     of_model = {name: _without_partial(reporter, community) for name, reporter in reporters.items()}
-    of_agents = {name: _as_function(reporter) for name, reporter in agent_reporters.items()}
+    given = _checked("agent_reporters", agent_reporters)
+    of_agents = {name: _as_function(reporter) for name, reporter in given.items()}
     return mesa.DataCollector(of_model, of_agents or None)
+
+
+def _checked(option: str, reporters: object) -> Mapping[str, Any]:
+    if reporters is None:
+        return {}
+    if not isinstance(reporters, Mapping):
+        raise ModelError(f"{option} must be a mapping from names to reporters, not {reporters!r}.")
+    for name, reporter in reporters.items():
+        has_arguments = isinstance(reporter, list) and len(reporter) == 2 and callable(reporter[0])
+        if not (isinstance(reporter, str) or callable(reporter) or has_arguments):
+            raise ModelError(
+                f'{option}, "{name}": expected the name of an attribute, a function, or a list of a function and its '
+                f"arguments, not {reporter!r}."
+            )
+    return reporters
 
 
 def _without_partial(reporter: Any, community: mesa.Model) -> Any:

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
     from peerflow.abm.population import AgentPopulation
 
+_LARGEST_LIMIT = 1e100
 _BESIDE = ("value", "branch", "stable", "users", "kind", "critical_value", "critical_r0")
 _NAMES = (
     *("point", "value", "branch", "stable", "users", "group", "span", "two_fates_from", "two_fates_to"),
@@ -200,6 +201,8 @@ def _family_of(setup: Setup, parameter: str, limits: Sequence[float]) -> Family:
             f'"{parameter}" differs between the groups. Name one, as in "{free_values[0].name}"; or multiply it by a '
             "parameter that does not."
         )
+    if max(abs(free_values[0].low), abs(free_values[0].high)) > _LARGEST_LIMIT:
+        raise ModelError(f"limits can be {_LARGEST_LIMIT:g} in size at most.")
     family = Family(setup, free_values, (free_values[0].low, free_values[0].high))
     for share in (0, 1):
         family.setup_at(share).check_rates()

@@ -64,7 +64,7 @@ def actions_of(model: Model, entry: Any, end: float) -> list[Action]:
 
 
 def _actions(model: Model, keys: Mapping[str, Any], end: float) -> list[Action]:
-    if not keys.get("action"):
+    if keys.get("action") is None or not listed_in(keys["action"]):
         raise ModelError('say what is done, with action = "treat", "protect" or "cut".')
     kinds = [values.choice("action", word, _OPTIONS_OF) for word in listed_in(keys["action"])]
     for key in keys:

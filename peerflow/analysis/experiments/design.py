@@ -72,7 +72,7 @@ def design_of(plan: Any, changes: Mapping[str, Any]) -> Design:
         values.table(keys.get("initial", {}))
     networks = _levels(keys, origins, "networks", lambda entry: recipe_of(entry, folder), {})
     sizes = [len(recipe.base or ()) for recipe in networks.values()]
-    if "population" in keys and all(size and size != keys["population"] for size in sizes):
+    if "population" in keys and all(sizes) and values.positive("population", keys["population"]) not in sizes:
         raise origins.error("", "population", "this is for generated networks, and all of these have their people.")
     with origins.blame("", "parameters"):  # A result records a table by its numbers.
         keys |= given(parameters=base._read_tables(values.table(keys.get("parameters", {})), folder) or None)

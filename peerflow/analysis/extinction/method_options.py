@@ -10,7 +10,7 @@ from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 from peerflow.runs.declarations import Flag
-from peerflow.runs.job import Job, Setting, new_job
+from peerflow.runs.job import Job, Setting, new_job, refuse_too_many
 from peerflow.runs.options import ON_NETWORK, RANDOM_METHODS, RunOptions, check_usable, picked
 from peerflow.runs.result import Findings, annotated, slot_axes, time_axis
 
@@ -21,6 +21,8 @@ WITH_PARTICLES = ("particles", "runs", "seed", *ON_NETWORK)
 _PARTICLES = 1_000
 _SWARMS = 16
 _RUNS = 1_000
+_LONGEST = 1e100
+"""Of `end`, of which the methods with particles take small parts and large multiples."""
 
 
 class MethodOptions(TypedDict, total=False):
@@ -42,8 +44,10 @@ def job_for(model: ModelLike, method: str, options: Mapping[str, Any], options_o
         own["particles"] = values.whole("particles", own.get("particles", _PARTICLES), least=20)
         shared["runs"] = values.whole("runs", shared.get("runs", _SWARMS), least=2)
     job = new_job(model, _engine_for(method, options), {"runs": _RUNS, **shared}).with_options(own)
-    if has_particles and job.times[-1] == 0:
-        raise ModelError("particles need some time in which to settle.")
+    if has_particles:
+        refuse_too_many(job.runs * job.options["particles"], "particles, in all runs together,", job.model)
+        if not 1 / _LONGEST < job.times[-1] < _LONGEST:
+            raise ModelError(f"particles need some time in which to settle, and end cannot be {job.times[-1]:g}.")
     if "runs" not in options_of[method]:
         return replace(job, seed=None).without_options("runs")
     return job

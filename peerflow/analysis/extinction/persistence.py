@@ -91,9 +91,9 @@ def persistence(
 def _sizes(populations: Any, usual: Sequence[int]) -> list[int]:
     if populations is None:
         return list(usual)
-    if not values.is_list(populations) or not np.size(populations):
+    if not values.is_list(populations) or not np.array(populations, object).size:
         raise ModelError(f"populations must be a list of sizes, as in [50, 100], not {populations!r}.")
-    return sorted({values.whole("populations", size, least=1) for size in np.ravel(populations).tolist()})
+    return sorted({values.whole("populations", size, least=1) for size in np.array(populations, object).ravel()})
 
 
 def _notes(times: MeanTimes, sizes: list[int]) -> list[str]:

@@ -170,7 +170,8 @@ def _uphill(equations: EquilibriumEquations, usual: Floats, end: Floats) -> tupl
         linearise, changes[own].T, usual_flows[rows], start, abs(both.real).min(), abs(both.imag).max()
     )
     try:
-        route = least_action(landscape)
+        with np.errstate(all="ignore"):  # A search that overflows goes astray.
+            route = least_action(landscape)
     except Astray:
         route = None
     if route is None or not route.error < _MOST_ERROR * route.action:

@@ -148,3 +148,10 @@ def test_a_partial_reporter_gets_the_community_whichever_way_mesa_calls_one():
     community = pf.abm.Community(sis(), nx.path_graph(10), rng=1, model_reporters=reporters)
     assert community.datacollector.model_vars["twice"] == [2]
     assert not any(isinstance(each, partial) for each in community.datacollector.model_reporters.values())
+
+
+@pytest.mark.parametrize("option", ["model_reporters", "agent_reporters", "person_class", "weight"])
+@pytest.mark.parametrize("value", [["x"], {"x": 1}, np.arange(2)])
+def test_an_option_of_the_wrong_type(option, value):
+    with pytest.raises(pf.ModelError, match=option):
+        pf.abm.Community(sis(), nx.path_graph(10), **{option: value})

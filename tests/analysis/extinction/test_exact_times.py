@@ -194,3 +194,8 @@ def test_too_many_states_are_refused(people, states):
 def test_a_bad_rate_names_its_state():
     with pytest.raises(pf.ModelError, match=r"negative.*can be reached, with U = 4"):
         pf.extinction(model_of({"U": 2}, "U -> 2 U: 3.5 - U", "U -> : U", using=["U"]), "exact")
+
+
+def test_a_chain_of_one_state():
+    result = pf.extinction(model_of({"U": 1}, "U -> : 4 * U", "U -> 2 U: 0 * U", using=["U"]), "exact")
+    assert result["mean_time"] == pytest.approx(1 / 4)

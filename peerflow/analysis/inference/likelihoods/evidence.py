@@ -140,7 +140,7 @@ def refuse_more_than_there_are(readings: list[Reading], setup: Setup) -> None:
             continue
         inputs = [*setup.parameters, *reading.columns]
         arguments = measured.arguments(setup, inputs, corners, np.zeros((table.slots, 0)), reading.time)
-        asked = arguments[1].max() if measured.kind == "survey" and np.ptp(arguments[1]) == 0 else np.nan
+        asked = arguments[1].max() if measured.kind == "survey" and arguments[1].min() == arguments[1].max() else np.nan
         if reading.value > asked:
             raise ModelError(f"{reading.label} is more than the {asked:g} who were asked.")
         if not can_grow and asked > people:

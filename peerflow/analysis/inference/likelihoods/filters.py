@@ -34,6 +34,7 @@ _SMALL_COUNT = 20
 _NEARLY_NORMAL = 0.15
 _FAR_FROM_NORMAL = 0.25
 """Both are of an observation's skewness: about those of Poisson counts of 50, and of just under 20."""
+_MOST_RUNS = 1_000_000
 _FEW_PARTICLES = 10
 _SHAKY = -20.0
 """Below this logarithm, a chance that an ODE solver has found loses digits."""
@@ -48,6 +49,7 @@ class Filtered(NamedTuple):
     cautions: list[str]
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A variance that is too large for a float is infinite.
 def filtered_by(method: str, job: Job, setting: Setting, readings: list[Reading], particles: int) -> Filtered:
     stops = stops_for(method, setting, readings)
     if method == "auto":
@@ -176,6 +178,8 @@ def _on_a_miss(updates: list[Update], what: str) -> list[str]:
 
 
 def _particles(job: Job, setting: Setting, stops: list[Stop], particles: int) -> Filtered:
+    if job.runs > _MOST_RUNS:
+        raise ModelError(f"runs can be {_MOST_RUNS:,} at most, since each is a whole filter. Raise particles instead.")
     runs: list[list[Update]] = []
     swarm = ParticleFilter(job, setting, stops, particles, for_speed=False)
     for run in range(job.runs):

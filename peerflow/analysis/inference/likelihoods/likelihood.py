@@ -108,6 +108,7 @@ def findings_of(inquiry: Inquiry, found: Filtered) -> tuple["xarray.Dataset", li
     return xarray.Dataset(variables, coordinates), [*evidence.cautions, *(found.cautions or cautions)]
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _estimates(found: Filtered, model: Model, readings: int) -> tuple[dict[str, Any], list[str]]:
     """Pool the runs, each with its likelihood so far as its weight. Return any cautions too."""
     runs = len(found.runs)

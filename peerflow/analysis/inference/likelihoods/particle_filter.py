@@ -12,7 +12,7 @@ from peerflow.jit.compiler import kernel
 from peerflow.model.arrays import Floats, Ints
 from peerflow.ode.trials import Trials
 from peerflow.runs.execution import make_runs
-from peerflow.runs.job import Job, Setting
+from peerflow.runs.job import Job, Setting, refuse_too_many
 from peerflow.runs.swarm import Swarm
 from peerflow.runtime.output import Output
 
@@ -21,6 +21,7 @@ class ParticleFilter:
     """The product of the turns' likelihoods is right on average, however few the particles."""
 
     def __init__(self, job: Job, setting: Setting, stops: list[Stop], particles: int, for_speed: bool) -> None:
+        refuse_too_many(particles, "particles", job.model)
         self._stops = stops
         self._gauges = gauges_for(setting.setup, stops)
         self._swarm = Swarm(job, setting.spelled_out(), particles, in_this_thread=for_speed)

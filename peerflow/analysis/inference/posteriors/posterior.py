@@ -24,7 +24,7 @@ from peerflow.formats.model_file import ModelLike
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import Caveat, warn
+from peerflow.model.errors import Caveat, ModelError, warn
 from peerflow.model.uncertain_values import UncertainValues, read_priors
 from peerflow.runs.cluster import connected
 from peerflow.runs.options import (
@@ -44,6 +44,7 @@ from peerflow.runtime.progress import report_progress
 if TYPE_CHECKING:
     import xarray
 
+_MOST_DRAWS = 100_000_000
 _PREDICTING_DRAWS = 240
 _PREDICTIONS_EACH = 16
 _PREDICTING_TASKS = 8
@@ -92,6 +93,8 @@ def posterior(
     """
     chains = values.whole("chains", chains, least=1)
     samples = values.whole("samples", samples, least=10)
+    if chains * samples > _MOST_DRAWS:
+        raise ModelError(f"chains times samples can be {_MOST_DRAWS:,} at most, not {chains * samples:,}.")
     if is_of_waves(observe, options, given(codes=codes, times=times)):
         others = given(select=select, origin=origin, particles=particles)
         return wave_posterior(
