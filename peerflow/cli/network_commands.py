@@ -29,6 +29,7 @@ _NETWORK_FLAGS = {
     "tie_codes": _of_ties("Weights for the file's codes.", "number_pairs", metavar="9=0,11=1"),
     "format": _of_ties("edges, matrix, nominations, pajek, ucinet, matrix-market, graphml, gml or gexf."),
     "header": _of_ties("Whether the first row names the columns.", bool),
+    "sheet": _of_ties("The sheet of a workbook.", metavar="NAME"),
     "during": _of_ties("The columns of a tie's start and end. Give it twice.", "texts", metavar="COLUMN"),
     "time": _of_ties("Or the column of each contact's moment.", metavar="COLUMN"),
     "duration": _of_ties("For how long a tie holds after that.", float),

@@ -1,20 +1,16 @@
 """`contact_matrix`: a survey's matrix and an age pyramid, made to fit a model's groups."""
 
-import os
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from peerflow.formats.files import path_of
 from peerflow.formats.long_matrix import long_matrix
-from peerflow.formats.matrix import grid_in, order_of, square_part
-from peerflow.formats.tables import frame_rows, is_total, read_rows, without_titles
-from peerflow.formats.tables.delimited import Row
-from peerflow.formats.tables.numbers import is_number, number_in
+from peerflow.formats.matrix import grid_in, square_part
+from peerflow.formats.pyramid import read_pyramid
 from peerflow.formats.tables.selection import Selection
+from peerflow.formats.tables.table import Sheet, Table, counts_columns, open_table
 from peerflow.model import age_bands, values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, about, listed, warn
@@ -24,12 +20,7 @@ if TYPE_CHECKING:
 
 _ROWS_OF_FIVE_YEARS = range(14, 22)
 _ROWS_OF_ONE_YEAR = 70
-_FEWEST_SINGLE_AGES = 30
-"""A pyramid with fewer rows that count from 0 or 1 is only numbered."""
-CONTACT_KEYS = ("pyramid", "ages", "bands", "balance", "transpose", "select")
-_UNSTATED = re.compile(r"(?i)(age )?(not (stated|known|specified|reported)|unknown|unspecified|y?_?unk)( age)?")
-_AGE = re.compile(r"(?i)(age\D*)?")
-"""A header's first cell, beside which there may be a year."""
+CONTACT_KEYS = ("pyramid", "ages", "bands", "balance", "transpose", "select", "sheet")
 
 
 class Contacts(NamedTuple):
@@ -48,6 +39,7 @@ def contact_matrix(
     balance: bool = False,
     transpose: bool = False,
     select: Mapping[str, Any] | str | None = None,
+    sheet: str | int | None = None,
 ) -> "xarray.DataArray":
     """Return how many contacts one person in each `group` has with people in each `contact` group.
 
@@ -62,6 +54,7 @@ def contact_matrix(
         balance: Whether to make any two groups agree on the number of contacts between them.
         transpose: Whether it is the columns that hold one person's contacts.
         select: For a long table of several places or settings, the one to keep, as in `{"setting": "home"}`.
+        sheet: The matrix's sheet in a workbook. For the pyramid's, give `{"file": ..., "sheet": ...}`.
     """
     import xarray
 
@@ -72,6 +65,7 @@ def contact_matrix(
         "balance": balance,
         "transpose": transpose,
         "select": select,
+        "sheet": sheet,
     }
     found = read_contacts(matrix, keys, None if groups is None else values.names(groups), Path())
     people = {} if found.people is None else {"people": ("group", found.people)}
@@ -81,7 +75,7 @@ def contact_matrix(
 
 def contacts_in(entry: Any, groups: Sequence[str] | None, folder: Path) -> Contacts:
     """Read the value of a model's `contact_matrix`: a matrix, or a table with a `file` and `CONTACT_KEYS`."""
-    if not isinstance(entry, Mapping):
+    if not isinstance(entry, Mapping) or (entry and all(map(values.is_list, entry.values()))):
         return read_contacts(entry, {}, groups, folder)
     for key in entry:
         values.choice("key", key, ("file", *CONTACT_KEYS))
@@ -92,14 +86,19 @@ def contacts_in(entry: Any, groups: Sequence[str] | None, folder: Path) -> Conta
 
 def influence_in(entry: Any, groups: Sequence[str], folder: Path) -> Floats:
     """Read the value of a model's `influence`, in the order of its groups."""
-    if isinstance(entry, Mapping):
+    return labelled_matrix(entry, groups, folder)[1]
+
+
+def labelled_matrix(entry: Any, groups: Sequence[str], folder: Path) -> tuple[bool, Floats]:
+    """Return whether a matrix has labels, and its entries in the order of the groups."""
+    if isinstance(entry, Mapping) and "file" in entry and entry.keys() - {"file", "sheet"}:
         raise ModelError("expected a matrix or a CSV file. Only a contact_matrix can be regrouped.")
-    name, labels, matrix = _matrix(entry, folder, groups)
+    name, labels, matrix = _of_source(entry, folder, groups, {})
     if not _are_the_groups(labels, len(matrix), groups):
         found = f"the labels {listed(labels)}" if labels else f"{len(matrix)} rows"
         raise ModelError(f"{name} has {found}, but the groups are {listed(groups)}.")
     order = [(labels or list(groups)).index(group) for group in groups]
-    return matrix[order][:, order]
+    return bool(labels), matrix[order][:, order]
 
 
 def _are_the_groups(labels: list[str] | None, rows: int, groups: Sequence[str]) -> bool:
@@ -110,8 +109,7 @@ def read_contacts(source: Any, keys: Mapping[str, Any], groups: Sequence[str] | 
     for key in ("balance", "transpose"):
         if keys.get(key, False) not in (True, False):
             raise ModelError(f"{key} must be true or false, not {keys[key]!r}.")
-    known = groups or ()
-    name, labels, matrix = _long(source, folder, known, keys.get("select")) or _matrix(source, folder, known)
+    name, labels, matrix = _of_source(source, folder, groups or (), keys)
     matrix = matrix.T if keys.get("transpose") else matrix
     pyramid = keys.get("pyramid")
     if pyramid is None and "people" in getattr(source, "coords", ()):
@@ -119,7 +117,7 @@ def read_contacts(source: Any, keys: Mapping[str, Any], groups: Sequence[str] | 
     as_they_are = keys.get("ages") is None and (groups is None or _are_the_groups(labels, len(matrix), groups))
     ages = counts = None
     if pyramid is not None:
-        ages, counts = _pyramid(pyramid, labels or groups, len(matrix), folder)
+        ages, counts = read_pyramid(pyramid, labels or groups, len(matrix), folder)
     needs_edges = not as_they_are or ages is not None
     edges = _edges(name, labels, len(matrix), keys.get("bands"), groups if as_they_are else None, needs_edges)
     people = counts if ages is None or counts is None or edges is None else age_bands.people_in(edges, ages, counts)
@@ -145,122 +143,41 @@ def read_contacts(source: Any, keys: Mapping[str, Any], groups: Sequence[str] | 
     return Contacts(names, matrix, people)
 
 
-def _long(
-    source: Any, folder: Path, groups: Sequence[str], select: Selection
-) -> tuple[str, list[str] | None, Floats] | None:
-    """Return what `_matrix` does for a table with a row for each pair, or None for any other."""
-    name = "the matrix"
-    rows: list[Row] = []
-    if isinstance(source, str | os.PathLike):
-        path = path_of(source, folder)
-        name = str(path)
-        rows = without_titles(read_rows(path))
-    elif hasattr(source, "iloc"):
-        rows = frame_rows(source.reset_index() if source.index.nlevels > 1 or source.ndim == 1 else source)
-    found = long_matrix(name, rows, select) if rows else None
+def _opened(source: Any, folder: Path, sheet: Sheet = None) -> Table:
+    if getattr(source, "dims", ())[1:] == ("group",):  # Its rows are those who are met.
+        source = source.T
+    table = open_table(source, "the matrix", folder, sheet)
+    if isinstance(source, Mapping) and not table.is_file and len(table.header) == len(table.rows) > 1:
+        warn(
+            "The keys of a mapping are read as the columns of the matrix, as pandas reads them. To leave no doubt, "
+            "give a DataFrame."
+        )
+    return table
+
+
+def _matrix(table: Table, groups: Sequence[str], select: Selection = None) -> tuple[list[str] | None, Floats]:
+    """Return its labels, unless they only count, and its entries. The table is square, or has a row for each pair."""
+    found = long_matrix(table, select)
     if found is None and select is not None:
-        raise ModelError(f"select is for a table with a row for each pair of groups, and {name} is none.")
-    if found is None:
-        return None
-    labels = [values.matching(label, groups) for label in found[0]]
-    is_numbered = labels in _countings(len(labels)) and sorted(labels) != sorted(groups)
-    return name, None if is_numbered else labels, np.array(values.matrix(found[1], len(labels)))
-
-
-def _matrix(source: Any, folder: Path, groups: Sequence[str]) -> tuple[str, list[str] | None, Floats]:
-    name = "the matrix"
-    labels = None
-    if isinstance(source, str | os.PathLike):
-        path = path_of(source, folder)
-        name = str(path)
-        labels, source = grid_in(path, square_part(read_rows(path)))
-    elif hasattr(source, "columns") or getattr(source, "indexes", None):
-        if getattr(source, "dims", ())[1:] == ("group",):  # Its rows are those who are met.
-            source = source.T
-        labels, source = _labelled(source if hasattr(source, "columns") else source.to_pandas())
+        raise ModelError(f"select is for a table with a row for each pair of groups, and {table.source} is none.")
+    labels, entries = found or grid_in(table, square_part(table))
     labels = labels and [values.matching(label, groups) for label in labels]
-    numbers = [label.removesuffix(".0").lstrip("VX") for label in labels or ()]
-    if labels and sorted(labels) != sorted(groups) and numbers in _countings(len(labels)):
-        labels = None  # They only number the columns.
-    with about(name):
-        return name, labels, np.array(values.matrix(source, max(len(source), 1) if values.is_list(source) else 2))
+    if labels and sorted(labels) != sorted(groups) and counts_columns(labels):
+        labels = None
+    with about(table.source):
+        return labels, np.array(values.matrix(entries, len(entries)))
 
 
-def _labelled(frame: Any) -> tuple[list[str] | None, Any]:
-    """Return a DataFrame's labels, and its values with the rows in the order of the columns."""
-    if frame.shape[1:] == (len(frame) + 1,):  # Its first column holds the labels.
-        frame = frame.set_index(frame.columns[0])
-    if frame.shape[1:] != (len(frame),):
-        return None, frame.values
-    rows, columns = ([*map(str, axis)] for axis in (frame.index, frame.columns))
-    if columns in _countings(len(columns)) and sorted(rows) != sorted(columns):
-        return rows, frame.values
-    return columns, frame.values[order_of("the matrix", rows, columns)]
-
-
-def _countings(size: int) -> list[list[str]]:
-    return [[str(first + number) for number in range(size)] for first in (0, 1)]
-
-
-def _pyramid(source: Any, names: Sequence[str] | None, size: int, folder: Path) -> tuple[Floats | None, Floats]:
-    """Return its edges, or None if it has the rows of the matrix; and its counts."""
-    name = "the pyramid"
-    labels: list[str] = []
-    if isinstance(source, str | os.PathLike):
-        path = path_of(source, folder)
-        name = str(path)
-        labels, source = _pyramid_in(name, without_titles(read_rows(path)))
-    elif hasattr(source, "columns"):
-        labels, source = _pyramid_in(name, frame_rows(source.reset_index() if source.shape[1] == 1 else source))
-    elif hasattr(source, "dims"):
-        labels = [*map(str, values.labels_of(source))]
-        source = source.values
-    elif hasattr(source, "items"):
-        labels = [str(label) for label, _ in source.items()]
-        source = [count for _, count in source.items()]
-    labels = [values.matching(label, names or ()) for label in labels]
-    with about(name):
-        counts = np.array([values.amount(count) for count in (source if values.is_list(source) else [])])
-        if not counts.any():
-            raise ModelError("expected a number of people for each age, and some above 0.")
-        if names and sorted(labels) == sorted(names) and len(labels) == size:
-            return None, counts[[labels.index(name) for name in names]]
-        labels = [f"{float(label):g}" if is_number(label) else label for label in labels]
-        if len(counts) == size and (not labels or labels in _countings(size)):
-            return None, counts
-        if labels and all(
-            age_bands.first_age(label) is not None for label in labels
-        ):  # Bands are often sorted as text.
-            order = np.argsort([age_bands.first_age(label) or 0 for label in labels], kind="stable")
-            labels = [labels[index] for index in order]
-            counts = counts[order]
-        if not labels or (edges := age_bands.edges_of(labels)) is None:
-            raise ModelError(f'expected {size} numbers, one for each row of the matrix, or ages such as "0-4".')
-        if labels in _countings(len(labels)) and len(labels) < _FEWEST_SINGLE_AGES:
-            raise ModelError(f"its {len(labels)} rows are numbered, and the matrix has {size}. Label them with ages.")
-    return edges, counts
-
-
-def _pyramid_in(path: str, rows: list[Row]) -> tuple[list[str], list[float]]:
-    header = rows.pop(0)[1] if rows[0][0] < 0 and is_number(rows[0][1][-1]) else []  # A DataFrame's may be a number.
-    if len(top := rows[0][1]) == 2 and re.match(r"(?i)ages?(\b|_)", top[1]) and not _AGE.fullmatch(top[0]):
-        rows = [(line, cells[::-1]) for line, cells in rows]
-    while (
-        rows[1:]
-        and not is_number(rows[0][1][0][:1])
-        and (not is_number(rows[0][1][-1]) or _AGE.fullmatch(rows[0][1][0]))
-    ):
-        header = rows.pop(0)[1]
-    for line, cells in rows:
-        if _UNSTATED.fullmatch(cells[0]):
-            warn(f'{path}, line {line}: those whose age is "{cells[0]}" are left out.')
-    rows = [(line, cells) for line, cells in rows if not (is_total(cells[0]) or _UNSTATED.fullmatch(cells[0]))]
-    for line, cells in rows:
-        if len(cells) != len(rows[0][1]) or len(cells) > 2:
-            found = f"the columns {listed(header)}" if len(header) > 2 else f"{len(cells)} cells"
-            raise ModelError(f"{path}, line {line}: expected an age and a number of people, but found {found}.")
-    counts = [number_in(f"{path}, line {line}", cells[-1]) for line, cells in rows]
-    return [cells[0] for _, cells in rows if len(cells) > 1], counts
+def _of_source(
+    source: Any, folder: Path, groups: Sequence[str], keys: Mapping[str, Any]
+) -> tuple[str, list[str] | None, Floats]:
+    """Return what to call a matrix, its labels and its entries. An array of numbers has no labels."""
+    is_plain = isinstance(source, list | tuple | np.ndarray) and all(map(values.is_list, source))
+    if is_plain and not keys.get("select") and not any(isinstance(cell, str) for row in source[:2] for cell in row):
+        with about("the matrix"):
+            return "the matrix", None, np.array(values.matrix(source, max(len(source), 1)))
+    table = _opened(source, folder, keys.get("sheet"))
+    return table.source, *_matrix(table, groups, keys.get("select"))
 
 
 def _edges(

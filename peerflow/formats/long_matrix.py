@@ -6,10 +6,11 @@ from itertools import combinations
 
 import numpy as np
 
-from peerflow.formats.tables import is_total
+from peerflow.formats.tables import is_total, usual_width, without_titles
 from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.numbers import is_number, number_in
 from peerflow.formats.tables.selection import Selection, refuse_pooling, selected_rows
+from peerflow.formats.tables.table import Table
 from peerflow.model import age_bands, values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
@@ -19,11 +20,17 @@ _MET = re.compile(r"(?i)(^|[^a-z])to([^a-z]|$)|cnt|co?n?tactee|contact(ed|s)?([^
 _VALUE = re.compile(r"(?i)contacts|mean|value|rate")
 
 
-def long_matrix(source: str, rows: list[Row], select: Selection) -> tuple[list[str], Floats] | None:
+def long_matrix(table: Table, select: Selection) -> tuple[list[str], Floats] | None:
     """Return the labels and the matrix, or None if the table is not in long form."""
-    has_header = not is_number(rows[0][1][-1]) and not any(map(is_number, rows[0][1]))
-    header = rows[0][1] if has_header else [f"column {number + 1}" for number in range(len(rows[0][1]))]
-    rows = [row for row in rows[has_header:] if not any(map(is_total, row[1]))]
+    source = table.source
+    if not table.header:
+        table = table._replace(rows=without_titles(table.rows))
+        top = table.rows[0][1]
+        is_short = len(top) < usual_width(table.rows)
+        table = table if is_short or any(map(is_number, top)) else table.headed()
+    has_header = bool(table.header)
+    header = list(table.header) or [f"column {number + 1}" for number in range(len(table.rows[0][1]))]
+    rows = [row for row in table.rows if not any(map(is_total, row[1]))]
     if len(header) < 3 or len(rows) < 3 or any(len(cells) != len(header) for _, cells in rows):
         return None
     if len(rows) <= len(header) and not has_header:
@@ -44,8 +51,8 @@ def long_matrix(source: str, rows: list[Row], select: Selection) -> tuple[list[s
     for (line, cells), pair in zip(rows, pairs, strict=True):
         place = tuple(places[values.choice("group", values.matching(label, places), places)] for label in pair)
         if not np.isnan(matrix[place]):
-            raise ModelError(f"{source}, line {line}: the pair {listed(pair)} comes twice.")
-        matrix[place] = number_in(f"{source}, line {line}", cells[value])
+            raise ModelError(f"{table.place(line)}: the pair {listed(pair)} comes twice.")
+        matrix[place] = number_in(table.place(line), cells[value])
     if np.isnan(matrix).any():
         lacking = np.argwhere(np.isnan(matrix))[0]
         raise ModelError(

@@ -112,7 +112,7 @@ def observations_in(
         origin=read.origin,
         start=read.start,
         notes=read.notes,
-        cautions=read.cautions + cautions,
+        cautions=[*table.cautions, *read.cautions, *cautions],
         record=json.dumps(record, ensure_ascii=False),
     )
 

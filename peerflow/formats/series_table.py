@@ -2,50 +2,45 @@
 
 import os
 import re
-from collections.abc import Collection, Mapping
-from itertools import filterfalse
+from collections.abc import Collection, Sequence
+from itertools import chain, filterfalse, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from peerflow.formats.files import path_of
 from peerflow.formats.periods import PeriodLength, bounds_of, length_in, named_ends, without_length
-from peerflow.formats.tables import frame_rows, is_total, read_rows, trimmed, without_titles
+from peerflow.formats.tables import is_total, trimmed, without_titles
 from peerflow.formats.tables.dates import date_from_parts, has_mmwr_week, is_date, moments_of
 from peerflow.formats.tables.delimited import Row
-from peerflow.formats.tables.gaps import is_gap, without_flag
+from peerflow.formats.tables.gaps import MISSING, is_gap, without_flag
+from peerflow.formats.tables.headings import (
+    DATE_PARTS,
+    TIME_HEADINGS,
+    date_part_in,
+    names_period_end,
+    names_time,
+    plain_heading,
+)
 from peerflow.formats.tables.numbers import is_number, number_in
 from peerflow.formats.tables.selection import Selection, selected_rows
+from peerflow.formats.tables.table import Sheet, Table, counts_rows, file_and_sheet, open_table, warn_of_guess
 from peerflow.model import calendar, values
 from peerflow.model.collector import collector_paused
-from peerflow.model.errors import ModelError, about, listed, suggestion
+from peerflow.model.errors import ModelError, about, held_warnings, listed, suggestion, warn
 
 DATA = Path(__file__).resolve().parents[1] / "catalog" / "data"
 _PUBLISHED = ("sacendu", "tennessee")
-_PARTS = ("year", "quarter", "month", "week", "day")
-_TIMES = (
-    "t",
-    "date",
-    "time_period",
-    "ref_date",
-    "year_month",
-    "hour",
-    "hours",
-    *_PARTS,
-    *(f"{part}s" for part in _PARTS),
-)
 _ROLES = {
     **{name: name for name in ("series", "population", "weight", "sd")},
     **dict.fromkeys(("time", "t_start"), "time"),
     "t_end": "end",
 }
-_PART = re.compile(
-    r"(?:(?:current|calendar|report(?:ing)?|surveillance|survey|data|death|iso|mmwr|cdc|epi(?:demiologic(?:al)?)?)[_.]?)*"
-    r"(year|yr|quarter|qtr|month|week|wk|day)(?:[_.]?(?:number|num|no\.?|code|of_(?:year|death|report)))?"
-)
 _MMWR = re.compile(r"(?i)mmwr|cdc|epi")
 _VALUES = ("value", "count", "obs_value")
 _INDICATOR = re.compile(r"(?i)(series|indicator|measure|variable)([ _]name)?")
-_YEAR = re.compile(r"(?i)[xy]?((?:1[89]|2[01])\d\d)(?:\.0)?(?:\s*\[.*\])?")
+_YEAR = re.compile(r"(?i)[xy]?(?P<year>(?:1[89]|2[01])\d\d)(?:\.0)?(?:\s*\[.*\])?")
+_NAMED_YEAR = re.compile(r"(\D+?)[ _.]*(?P<year>(?:1[89]|2[01])\d\d)")
+_FLAGS = re.compile(r"(?i)(.*[ _.(])?(flags?|footnotes?|symbols?)\)?( .*)?|(obs|conf)_status|Unnamed: \d+")
 _FOOTNOTE = re.compile(r"(?i)[-*\u2020\u2021\[(\xa9]|(foot)?notes?\b|sources?\b|[^\W\d_]{2}.*:")
 
 
@@ -103,85 +98,92 @@ class SeriesTable(NamedTuple):
 
 
 @collector_paused()
-def read_table(data: Any, sheet: str | int | None = None) -> SeriesTable:
-    """Return a file, a published data set, a mapping of columns, or a table of pandas or xarray."""
+def read_table(data: Any, sheet: Sheet = None) -> SeriesTable:
+    """Read a published data set, or any table that `open_table` takes."""
+    with held_warnings() as guesses:
+        table = _opened(data, sheet).headed(_from_the_header)
+        across = _times_across(table.header)
+        if table.row_labels and (across[:1] == [0] or not (across or any(map(names_time, table.header)))):
+            table = _with_labels_used(table, bool(across))
+        elif table.is_indexed and not (across or any(map(names_time, table.header))):
+            table = table._replace(header=["time", *table.header[1:]])
+        series = _with_periods(_series_table(table))
+    return series._replace(
+        cautions=(*(text.removeprefix(f"{table.source}: ") for text, _ in guesses), *series.cautions)
+    )
+
+
+def _opened(data: Any, sheet: Sheet) -> Table:
+    data, sheet = file_and_sheet(data, sheet)
     if not isinstance(data, str | os.PathLike):
-        if sheet is not None:
-            raise ModelError("sheet is for a workbook, and data is none.")
-        (_, header), *rows = frame_rows(_as_frame(data))
-        return _table("data", "row", header, rows)
+        return open_table(data, "data", sheet=sheet)
     path = DATA / f"{data}.csv" if data in _PUBLISHED else path_of(data)
     if not os.path.exists(path):
         hint = suggestion(data, [*_PUBLISHED, *map(str, Path().glob("*.csv"))])
         raise ModelError(f'"{data}" is neither a file nor one of the data sets {listed(_PUBLISHED)}.{hint}')
-    (_, header), *rows = _from_the_header(read_rows(path, header_in_comment=True, sheet=sheet))
-    while not header[-1]:
-        header.pop()
-    return _table(str(data), "line", header, rows)
+    return open_table(path, "data", sheet=sheet, header_in_comment=True)._replace(source=str(data))
 
 
-def plain_heading(heading: str) -> str:
-    """Return a heading in lower case and without its unit. T is often a compartment."""
-    if found := re.fullmatch(r"(?i)(time|t)(?:[\s_]+in)?[\s_/,]+(\w+)", heading):
-        heading = found[1] if calendar.unit_in(found[2]) else heading
-    heading = heading if heading == "T" else re.sub(r"\s*[(\[].*|\s+since\s.*", "", heading).casefold()
-    return re.sub(r"[\s-]+", "_", heading)
+def _with_labels_used(table: Table, has_times_across: bool) -> Table:
+    """The rows' labels are the times, or else the series. Labels that count the rows give way to a likelier column."""
+    labels = table.labels
+    are_words = not any(is_number(label) or _is_dated(label) for label in labels)
+    if has_times_across or (are_words and all(map(is_number, table.header))):
+        return table.with_labels_as("series")
+    if counts_rows(labels):
+        if len(table.header) > 1 and any(_could_be_times(table.column(column)) for column in range(len(table.header))):
+            return table
+        used = f"no column is named as the time, so the rows' numbers, {labels[0]} to {labels[-1]}, are the times"
+        warn_of_guess(table, f"{used} of {listed(table.header)}", [], 'If they are not, add a column "time".')
+    return table.with_labels_as("time")
 
 
-def _as_frame(data: Any) -> Any:
-    import pandas
-
-    if hasattr(data, "dims"):
-        time = values.time_dimension(data)
-        is_dataset = hasattr(data, "data_vars")
-        if not is_dataset and data.ndim == 2 and data.dims[1] == time:
-            data = data.to_pandas().T
-        elif len(data.dims) <= (1 if is_dataset else 2):
-            data = data.to_pandas()
-        elif is_dataset:
-            data = data.to_dataframe()
-    try:
-        frame = pandas.DataFrame(dict(data)) if isinstance(data, Mapping) else data
-    except ValueError as error:
-        raise ModelError(f"data: these columns do not make a table. {error}.") from None
-    frame = frame.to_frame() if isinstance(frame, pandas.Series) else frame
-    if not isinstance(frame, pandas.DataFrame):
-        raise ModelError(f"data must be a path, a DataFrame or a mapping of columns, not {type(data).__name__}.")
-    headings = [str(column) for column in frame.columns]
-    has_times = any(map(_names_time, headings))
-    if not has_times and frame.index.nlevels == 1 and not frame.index.equals(pandas.RangeIndex(len(frame))):
-        name = str(frame.index.name or "")
-        if _times_across(["", *headings]):
-            frame = frame.rename_axis(name or "series")
-        elif not _names_time(name):
-            frame = frame.rename_axis("time")
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index()
-    return frame
+def _could_be_times(cells: list[str]) -> bool:
+    if all(cell.isdigit() and cell.isascii() for cell in cells):
+        return len(cells) > 1 and all(int(first) < int(second) for first, second in pairwise(cells))
+    return all(map(_is_dated, cells))
 
 
-def _table(source: str, noun: str, header: list[str], rows: list[Row]) -> SeriesTable:
-    across = _times_across(header)
-    times = across or [column for column, name in enumerate(header) if _names_time(name)]
-    if times:
-        rows = _without_foot(rows, [] if across else times)
-    else:
-        _roles(source, header)  # This says which headings would do.
-    for line, cells in rows:
-        if len(cells) < len(header) or any(cells[len(header) :]):
-            raise ModelError(
-                f"{source}, line {line}: expected {len(header)} cells, as in the header ({listed(header)}), but found "
-                f"{len(cells)}. A gap is an empty cell or NA, and a cell that holds the separator goes in quotes."
-            )
-    cautions: tuple[str, ...] = ()
+def _series_table(table: Table) -> SeriesTable:
+    across = _times_across(table.header)
+    times = across or [column for column, name in enumerate(table.header) if names_time(name)]
+    if not times:
+        _roles(table.source, list(table.header))  # This says which headings would do.
+    table = table._replace(rows=_without_foot(table.rows, [] if across else times))
+    table = _without_flags(table, across).rectangular()
     if across:
-        header, rows, roles = _in_long_form(header, rows, across)
+        table, roles = _in_long_form(table)
     else:
-        rows = _without_sums(rows, times)
-        header, rows, cautions = _with_dates_joined(source, noun, header, rows)
-        roles = _roles(source, header)
-    placed = [(f"{source}, {noun} {line}", cells) for line, cells in rows]
-    return _with_periods(SeriesTable(source, header, placed, roles, cautions=cautions))
+        times = [column for column, name in enumerate(table.header) if names_time(name)]
+        table = with_dates_joined(table._replace(rows=_without_sums(table.rows, times)))
+        table = _without_empty_population(table)
+        roles = _roles(table.source, list(table.header))
+    return SeriesTable(
+        table.source, list(table.header), [(table.place(line), cells) for line, cells in table.rows], roles
+    )
+
+
+def _without_flags(table: Table, across: list[int]) -> Table:
+    """Leave out the columns of marks such as "p" for provisional. Between times they may have no heading."""
+    header = [*table.header, ""] if across else list(table.header)
+    found = {}
+    for column, name in enumerate(header):
+        if _FLAGS.fullmatch(name) or (not name and column - 1 in across):
+            cells = table.column(column)
+            if not any(map(is_number, cells)):
+                found[column] = [cell for cell in cells if cell.casefold() not in MISSING]
+    if marks := dict.fromkeys(chain.from_iterable(found.values())):
+        warn(f"Some values are flagged {listed(marks)} in a column beside them. They are used as they stand.")
+    return table.without(found)
+
+
+def _without_empty_population(table: Table) -> Table:
+    """Agencies give no population for a month, and write "Not Applicable" in every row."""
+    for column, name in enumerate(table.header):
+        if plain_heading(name) == "population" and table.rows and all(map(is_gap, table.column(column))):
+            warn(f'The column "{name}" has no numbers, so the values are not scaled by a population.')
+            return table.without([column])
+    return table
 
 
 def _period_lengths(table: SeriesTable) -> list[PeriodLength | None]:
@@ -211,7 +213,7 @@ def _with_periods(table: SeriesTable) -> SeriesTable:
     places = {cell: place for cell, (place, _) in zip(cells, table.rows, strict=True) if not is_gap(cell)}
     unit = next(filter(None, lengths)).unit
     ends = named_ends(places, unit)
-    own_unit = calendar.unit_in(_part_in(heading) or "") or (unit if length_in(heading) else "")
+    own_unit = calendar.unit_in(date_part_in(heading) or "") or (unit if length_in(heading) else "")
     rows = []
     for cell, length, (place, row) in zip(cells, lengths, table.rows, strict=True):
         bounds = "", ""
@@ -230,22 +232,6 @@ def _with_periods(table: SeriesTable) -> SeriesTable:
     return table._replace(header=[*header, f"period start{suffix}", f"period end{suffix}"], rows=rows, roles=roles)
 
 
-def _names_time(heading: str) -> bool:
-    return plain_heading(heading) in ("time", "t_start", *_TIMES) or _names_end(heading) or bool(_part_in(heading))
-
-
-def _names_end(heading: str) -> bool:
-    """Tell whether a heading such as "Week Ending Date" stands above times, and not above counts."""
-    rest = re.sub(r"(?i)mmwr|date|period|[\W_]", "", without_length(heading))
-    return bool(length_in(heading)) and not rest
-
-
-def _part_in(heading: str) -> str:
-    """Return the part of a date that a heading such as "MMWR Week" names, or ""."""
-    found = _PART.fullmatch(plain_heading(heading))
-    return calendar.unit_in(found[1].replace("qtr", "quarter")) if found else ""
-
-
 def _is_dated(cell: str) -> bool:
     return is_date(without_length(cell))
 
@@ -255,35 +241,51 @@ def _from_the_header(rows: list[Row]) -> list[Row]:
     first = None
     for index, (_, cells) in enumerate(rows):
         has_values = any(is_number(cell) or is_date(cell) for cell in cells)
-        names_time = any(_names_time(cell) and not (has_values and _names_end(cell)) for cell in cells)
-        if first is not None and has_values and not names_time:
+        has_time = any(names_time(cell) and not (has_values and names_period_end(cell)) for cell in cells)
+        if first is not None and has_values and not has_time:
             break
-        if _times_across(cells):
+        if _times_across(cells) not in ([], [*range(len(cells))]):
             return trimmed(rows[index:])
-        if names_time and sum(map(bool, cells)) > 1:
+        if has_time and sum(map(bool, cells)) > 1:
             first = index
     return without_titles(rows) if first is None else trimmed(rows[first:])
 
 
-def _times_across(header: list[str]) -> list[int]:
-    """Return the columns whose headings are years or dates, if all that follow some labels are so."""
+def _times_across(header: Sequence[str]) -> list[int]:
+    """Return the columns whose headings are times, if all that follow some labels are so, or hold their flags."""
     times = [column for column, cell in enumerate(header) if _YEAR.fullmatch(cell) or _is_dated(cell)]
-    if len({header[column] for column in times}) < 2 or times[0] == 0 or any(map(is_number, header[: times[0]])):
+    if not times and _INDICATOR.fullmatch(header[0]) and all(map(is_number, header[1:])):
+        times = list(range(1, len(header)))
+    if not times and not any(map(names_time, header)):
+        named = {column: found for column, cell in enumerate(header) if (found := _NAMED_YEAR.fullmatch(cell))}
+        times = list(named) if len({found[1] for found in named.values()}) == 1 else []
+    if len({header[column] for column in times}) < 2 or any(map(is_number, header[: times[0]])):
         return []
-    return times if times == list(range(times[0], times[-1] + 1)) else []
+    between = [header[column] for column in range(times[0], times[-1]) if column not in times]
+    return times if all(not name or _FLAGS.fullmatch(name) for name in between) else []
 
 
-def _in_long_form(header: list[str], rows: list[Row], times: list[int]) -> tuple[list[str], list[Row], dict[str, int]]:
-    labels = header[: times[0]]
+def _in_long_form(table: Table) -> tuple[Table, dict[str, int]]:
+    times = _times_across(table.header)
+    if not times or times[0] == 0:
+        raise ModelError(f"{table.source} has times across the top, and so needs a first column that names the series.")
+    labels = table.header[: times[0]]
     series = next((column for column, name in enumerate(labels) if _INDICATOR.fullmatch(name)), 0)
-    years = {column: found[1] for column in times if (found := _YEAR.fullmatch(header[column]))}
-    long = [
-        (line, [*cells[: len(labels)], years.get(column, header[column]), cells[column]])
-        for line, cells in rows
+    headings = {column: table.header[column] for column in times}
+    years = {
+        column: found["year"]
+        for column, name in headings.items()
+        if not _is_dated(name) and (found := _YEAR.fullmatch(name) or _NAMED_YEAR.fullmatch(name))
+    }
+    rows = [
+        (line, [*cells[: len(labels)], years.get(column, headings[column]), cells[column]])
+        for line, cells in table.rows
+        if any(cells[times[0] :])
         for column in times
     ]
+    heading = "time" if is_number(headings[times[0]]) else "date"
     roles = {"series": series, "time": len(labels), "value": len(labels) + 1}
-    return [*labels, "year" if years else "date", "value"], long, roles
+    return table._replace(header=[*labels, "year" if years else heading, "value"], rows=rows), roles
 
 
 def _without_foot(rows: list[Row], times: list[int]) -> list[Row]:
@@ -322,35 +324,29 @@ def _without_sums(rows: list[Row], times: list[int]) -> list[Row]:
     return [(line, cells) for line, cells in rows if not is_sum(cells)]
 
 
-def _with_dates_joined(
-    source: str, noun: str, header: list[str], rows: list[Row]
-) -> tuple[list[str], list[Row], tuple[str, ...]]:
-    """Make one column of a year and its quarter, month or week, and perhaps the day. Return any caution too."""
+def with_dates_joined(table: Table) -> Table:
+    """Make one column of a year and its quarter, month or week, and perhaps the day."""
+    header = table.header
     plain = [plain_heading(name) for name in header]
-    parts = {part: column for column, name in reversed([*enumerate(header)]) if (part := _part_in(name))}
-    parts = {name: plain.index(name) if name in plain else parts[name] for name in _PARTS if name in parts}
+    parts = {part: column for column, name in reversed([*enumerate(header)]) if (part := date_part_in(name))}
+    parts = {name: plain.index(name) if name in plain else parts[name] for name in DATE_PARTS if name in parts}
     if "year" not in parts or len(parts) < 2 or {"time", "t_start"} & {*plain}:
-        return header, rows, ()
-    kept = [column for column in range(len(header)) if _part_in(header[column]) not in parts]
-    if "date" in plain or any(map(_names_end, header)):  # It says all that they do.
-        narrowed = [(line, [cells[column] for column in kept]) for line, cells in rows]
-        return [header[column] for column in kept], narrowed, ()
-    dates = []
-    for line, cells in rows:
-        with about(f"{source}, {noun} {line}"):
-            dates.append(date_from_parts({name: cells[column] for name, column in parts.items()}))
+        return table
+    rest = table.without([column for column, name in enumerate(header) if date_part_in(name)])
+    if "date" in plain or any(map(names_period_end, header)):  # It says all that they do.
+        return rest
+    dates = {}
+    for line, cells in table.rows:
+        with about(table.place(line)):
+            dates[line] = date_from_parts({name: cells[column] for name, column in parts.items()})
     is_mmwr = "week" in parts and bool(_MMWR.search(header[parts["week"]]))
-    cautions: tuple[str, ...] = ()
-    if not is_mmwr and has_mmwr_week(dates):
-        cautions = ("It has a week 53 that ISO's calendar lacks, so its weeks are read as CDC's MMWR weeks.",)
-    if is_mmwr or cautions:
-        places = {date: f"{source}, {noun} {line}" for date, (line, _) in zip(dates, rows, strict=True)}
-        sundays = moments_of(places, by_mmwr=True)
-        dates = [calendar.text_of(sundays[date]) for date in dates]
-    joined = [
-        (line, [date, *(cells[column] for column in kept)]) for date, (line, cells) in zip(dates, rows, strict=True)
-    ]
-    return ["date", *(header[column] for column in kept)], joined, cautions
+    if not is_mmwr and has_mmwr_week(dates.values()):
+        warn("It has a week 53 that ISO's calendar lacks, so its weeks are read as CDC's MMWR weeks.")
+        is_mmwr = True
+    if is_mmwr:
+        sundays = moments_of({date: table.place(line) for line, date in dates.items()}, by_mmwr=True)
+        dates = {line: calendar.text_of(sundays[date]) for line, date in dates.items()}
+    return rest._replace(row_labels=dates).with_labels_as("date")
 
 
 def _other_times(header: list[str]) -> list[int]:
@@ -358,9 +354,9 @@ def _other_times(header: list[str]) -> list[int]:
     plain = [*map(plain_heading, header)]
     if {"time", "t_start"} & {*plain}:
         return []
-    ends = [column for column, name in enumerate(header) if _names_end(name)]
-    usual = [column for column, name in enumerate(plain) if name in _TIMES]
-    return ends or usual or [column for column, name in enumerate(header) if _part_in(name)]
+    ends = [column for column, name in enumerate(header) if names_period_end(name)]
+    usual = [column for column, name in enumerate(plain) if name in TIME_HEADINGS]
+    return ends or usual or [column for column, name in enumerate(header) if date_part_in(name)]
 
 
 def _roles(source: str, header: list[str]) -> dict[str, int]:

@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 from datetime import date, datetime
 from typing import Any, NamedTuple
 
-from peerflow.formats.series_table import plain_heading
 from peerflow.formats.tables.dates import dates_for_numbers, is_date, moments_of
+from peerflow.formats.tables.headings import plain_heading
 from peerflow.formats.tables.numbers import is_number, number_in
 from peerflow.model import calendar, values
 from peerflow.model.errors import ModelError, about

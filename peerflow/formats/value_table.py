@@ -1,47 +1,69 @@
 """A table with a column for each of some values, and a row for each draw of them."""
 
-import os
+import re
 from collections import Counter
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.formats.files import path_of
-from peerflow.formats.tables import frame_rows, read_rows, without_titles
-from peerflow.formats.tables.numbers import number_in
+from peerflow.formats.tables.numbers import number_in, plain_numbers
+from peerflow.formats.tables.table import Table, open_table
+from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, listed
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_NUMBERING = ("", "chain", "draw", "run")
-"""The headings of columns that only number the rows."""
+_NUMBERING = re.compile(r"(?i)|\.?(chain|draw|run|iteration|sample)|\w+__")
+"""The headings of columns that number the rows, or in which Stan describes its sampler."""
+_NAMES = ("name", "parameter", "variable", ".variable")
 
 
-def read_value_table(table: Any) -> dict[str, Floats]:
-    """Read a CSV or xlsx file, a DataFrame, a mapping of columns, or a Dataset over `chain` and `draw`."""
-    if hasattr(table, "data_vars"):
-        table = draws_in(table)
-    if isinstance(table, str | os.PathLike):
-        place = f"{table}, line"
-        (_, header), *rows = without_titles(read_rows(path_of(table), header_in_comment=True))
-    else:
-        place = "row"
-        (_, header), *rows = frame_rows(_as_frame(table))
-    named = {column: name for column, name in enumerate(header) if name not in _NUMBERING}
-    if not (rows and named):
+def read_value_table(source: Any, known: Collection[str] = ()) -> dict[str, Floats]:
+    """Read a table, wide or long, or a Dataset over `chain` and `draw`. Names are spelled as the `known` ones are."""
+    if hasattr(source, "data_vars") and [*source.dims] not in (["index"], ["sample"]):
+        source = draws_in(source)
+    table = open_table(source, "the table", header_in_comment=True).headed().rectangular()
+    named = {
+        column: name for column, name in enumerate(table.header) if name in known or not _NUMBERING.fullmatch(name)
+    }
+    if table.header == ["value"] and "value" not in known:
+        raise ModelError("give a posterior, a prior for each name, or a table with a column for each name.")
+    if not (table.rows and named):
         raise ModelError("the table needs a column for each name, and one row or more.")
-    name, times = Counter(named.values()).most_common(1)[0]
+    roles = {name.lower().replace(".value", "value"): column for column, name in named.items()}
+    if len(named) == 2 and "value" in roles and roles.keys() & {*_NAMES}:
+        columns = _of_long(table, roles.pop("value"), *roles.values())
+    else:
+        columns = [(name, _numbers(table, column)) for column, name in named.items()]
+    spelled = [(values.matching(name, known), numbers) for name, numbers in columns]
+    name, times = Counter(name for name, _ in spelled).most_common(1)[0]
     if times > 1:
         raise ModelError(f'the table has {times} columns "{name}".')
-    for line, cells in rows:
-        if len(cells) < len(header) or any(cells[len(header) :]):
-            raise ModelError(f"{place} {line} has {len(cells)} cells, and the header has {len(header)}.")
-    return {
-        name: np.array([number_in(f'{place} {line}, "{name}"', cells[column]) for line, cells in rows])
-        for column, name in named.items()
-    }
+    return dict(spelled)
+
+
+def _numbers(table: Table, column: int) -> Floats:
+    if (numbers := plain_numbers(table.column(column))) is not None:
+        return numbers
+    name = table.header[column]
+    return np.array([number_in(f'{table.place(line)}, "{name}"', cells[column]) for line, cells in table.rows])
+
+
+def _of_long(table: Table, value: int, name: int) -> list[tuple[str, Floats]]:
+    """The other columns say which rows make one draw. Without any, each name's rows are in the same order."""
+    draws: dict[tuple[object, ...], dict[str, float]] = {}
+    seen = Counter[tuple[str, ...]]()
+    for (_, cells), number in zip(table.rows, _numbers(table, value), strict=True):
+        key = tuple(cell for column, cell in enumerate(cells) if column not in (value, name))
+        draws.setdefault((*key, seen[*key, cells[name]]), {})[cells[name]] = number
+        seen[*key, cells[name]] += 1
+    names = list(dict.fromkeys(table.column(name)))
+    if lacking := [own for own in names if any(own not in draw for draw in draws.values())]:
+        raise ModelError(f"some draws in the table have no value of {listed(lacking)}.")
+    return [(own, np.array([draw[own] for draw in draws.values()])) for own in names]
 
 
 def draws_in(result: "Dataset") -> dict[str, Floats]:
@@ -51,12 +73,3 @@ def draws_in(result: "Dataset") -> dict[str, Floats]:
     if not found:
         raise ModelError("this result holds no draws. It needs variables over chain and draw, as a posterior has.")
     return {name: result[name].transpose(*sampled).values.ravel() for name in found}
-
-
-def _as_frame(table: Any) -> Any:
-    import pandas
-
-    try:
-        return pandas.DataFrame(table)
-    except (TypeError, ValueError):
-        raise ModelError("give a posterior, a prior for each name, or a table whose columns are all as long.") from None

@@ -28,15 +28,17 @@ def network(
         reverse: Whether to turn each arc round. An arc a→b must mean that a influences b.
         directed: Whether the ties have a direction. By default, as the source shows.
         weight: The tie attribute that holds a tie's strength, or None.
-        tie_codes: Weights for a file's codes, such as `{9: 0}`.
+        tie_codes: Weights for the source's codes, such as `{9: 0}`.
         format: "edges", "matrix", "nominations", "pajek", "ucinet", "matrix-market", "graphml", "gml" or "gexf". By
             default, as the file shows.
         header: Whether a list of ties begins with the names of its columns. By default, as the file shows.
+        sheet: The sheet of a workbook. By default the first that holds a table.
         during: Two columns or tie attributes. A tie holds from the first until just before the second.
         time: Or one that lists the moments of contacts, after each of which a tie holds for the `duration`.
         duration: In the model's unit of time.
         waves: In place of a `source`, one for each time. Its ties hold until the next.
-        people: A CSV or xlsx file, or a DataFrame. Its columns become node attributes.
+        people: A table: a file, `{"file": ..., "sheet": ...}`, a DataFrame or a mapping of columns.
+            Its columns become node attributes.
         id: Its column of node labels. By default one called "id", or failing that the order of the rows.
         state: The column or attribute that gives each person's compartment.
         codes: The compartment for each of its values.

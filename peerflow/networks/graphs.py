@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from peerflow.formats.networks.lists import plain_label
+from peerflow.formats.networks.node_labels import plain_label
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.collector import collector_paused
@@ -53,7 +53,12 @@ def of_graph(graph: Any, weight: str | None, keys: Mapping[str, Any]) -> Network
     labels = nodes if {*map(type, nodes)} <= {int, str} else [*map(plain_label, nodes)]
     weights = _weights(rows, weight, labels, sources, targets)
     network = Network.of_arcs(labels, graph.is_directed(), sources, targets, weights)
-    network = replace(network, attributes=_attributes(graph), notes=tuple(graph.graph.get("_notes", ())))
+    network = replace(
+        network,
+        attributes=_attributes(graph),
+        notes=tuple(graph.graph.get("_notes", ())),
+        has_order="_unordered" not in graph.graph,
+    )
     known_scale = graph.graph.get("_time_scale")
     if known_scale and not time_names(keys):
         keys = {"during": ("start", "end")}

@@ -65,6 +65,8 @@ class Network:
     """What the timeline's times mean."""
     cautions: tuple[str, ...] = ()
     """The warnings that were given while it was read, for the notes of any result."""
+    has_order: bool = True
+    """Whether the order of its labels means something. In an edge list it does not."""
 
     @classmethod
     def of_arcs(cls, labels: Sequence[Hashable], directed: bool, sources: Ints, targets: Ints, weights: Floats) -> Self:

@@ -19,6 +19,7 @@ class NetworkKeys(TypedDict, total=False):
     tie_codes: Mapping[Any, float]
     format: Literal["edges", "matrix", "nominations", "pajek", "ucinet", "matrix-market", "graphml", "gml", "gexf"]
     header: bool
+    sheet: str | int
     people: Any
     id: str
     state: str

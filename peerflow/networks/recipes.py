@@ -8,16 +8,18 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from peerflow.formats.contacts import influence_in
+from peerflow.formats.contacts import labelled_matrix
 from peerflow.formats.files import path_of
 from peerflow.formats.networks import FILE_KEYS
+from peerflow.formats.networks.adjacency_arrays import is_array
 from peerflow.formats.networks.people_table import PEOPLE_KEYS, with_people
+from peerflow.formats.tables.table import file_and_sheet, names_a_file, open_table
 from peerflow.formats.toml import read_toml
 from peerflow.jit.host import memory_size
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
-from peerflow.model.errors import ModelError, listed, suggestion
+from peerflow.model.errors import ModelError, about, held_warnings, listed, suggestion, warn
 from peerflow.networks import generators
 from peerflow.networks.graphs import prepare
 from peerflow.networks.network import Network
@@ -29,10 +31,11 @@ from peerflow.networks.waves import network_in_waves
 
 MEAN_DEGREE = 8.0
 HOMOPHILY = 0.5
+_IMBALANCE = 0.05
 _BYTES_EACH = 64
 """The least that a person or a tie takes, while a network is made."""
 _SIZED = ("mean_degree", "sizes", *PEOPLE_KEYS, "fresh")
-_GIVEN = ("weight", "directed", "reverse", *TIME_KEYS, *PEOPLE_KEYS, "rewired", "fresh")
+_GIVEN = ("weight", "tie_codes", "directed", "reverse", *TIME_KEYS, *PEOPLE_KEYS, "rewired", "fresh")
 _KEYS_OF = {
     "complete": (),
     "random": _SIZED,
@@ -82,7 +85,11 @@ class Recipe:
         if self.name == "degrees":
             return base.with_ties(generators.with_degrees(self.keys["degrees"], rng))
         if self.name == "blocks":
-            return base.with_ties(self._blocks(base, groups, rng))
+            with held_warnings() as held:
+                pairs = self._blocks(base, groups, rng)
+            for message, category in held if run == 0 else ():
+                warn(message, category)
+            return _cautioned(base.with_ties(pairs), [message for message, _ in held])
         return base.with_ties(_PLAIN[self.name](len(base), self._count(len(base)), rng)) if self.name else base
 
     def record(self, groups: tuple[str, ...]) -> dict[str, Any]:
@@ -91,7 +98,10 @@ class Recipe:
             return {}
         keys = {"source": self.name or "custom"} | {key: self.keys[key] for key in _DRAWING if key in self.keys}
         if "mixing" in self.keys and self.base:
-            keys["mixing"] = _mixing(self.keys["mixing"], list(self._members(self.base, groups)))
+            names = list(self._members(self.base, groups))
+            with held_warnings():  # They were given when the ties were drawn.
+                rows = _mixing(self.keys["mixing"], names)[1].tolist()
+            keys["mixing"] = {name: dict(zip(names, row, strict=True)) for name, row in zip(names, rows, strict=True)}
         return keys | ({"people": "custom"} if "people" in self.keys else {})
 
     def _count(self, people: int, default: float | None = None) -> int:
@@ -107,14 +117,23 @@ class Recipe:
         if own is None or None in own:
             raise ModelError('"blocks" needs everyone\'s group: a model with groups, sizes, or a table of people.')
         own = own.astype(str)
-        order = self.keys.get("sizes", groups)
-        return {name: np.flatnonzero(own == name) for name in dict.fromkeys([*order, *dict.fromkeys(own.tolist())])}
+        names = dict.fromkeys([*self._stated_order(groups), *dict.fromkeys(own.tolist())])
+        return {name: np.flatnonzero(own == name) for name in names}
+
+    def _stated_order(self, groups: tuple[str, ...]) -> list[str]:
+        """Return the groups in the order of `sizes`, the model, `ages` or `group_codes`, or none."""
+        keys = self.keys
+        return [*map(str, keys.get("sizes") or groups or keys.get("ages") or keys.get("group_codes", {}).values())]
 
     def _blocks(self, base: Network, groups: tuple[str, ...], rng: np.random.Generator) -> Ints:
         members = self._members(base, groups)
         shares = np.array([len(people) for people in members.values()]) / len(base)
         if "mixing" in self.keys:
-            ends = shares[:, None] * _mixing(self.keys["mixing"], list(members))
+            is_labelled, mixing = _mixing(self.keys["mixing"], list(members))
+            if not is_labelled and len(members) > 1 and members.keys() - {*self._stated_order(groups)}:
+                warn(f"mixing has no labels, so its rows are taken in the order of the people: {listed(members)}.")
+            ends = shares[:, None] * mixing
+            _warn_if_unbalanced(len(base) * ends, list(members))
             return generators.blocks(members, self._count(len(base), ends.sum()), ends, rng)
         homophily = values.number(self.keys.get("homophily", HOMOPHILY))
         if not 0 <= homophily <= 1:
@@ -127,16 +146,33 @@ def recipe_of(network: Any, folder: Path = Path(), **options: Unpack[NetworkKeys
     """Check a graph, a name, a path or a table of keys, and read its files. `options` are more keys."""
     if isinstance(network, Recipe):
         return network
+    with held_warnings() as held:
+        recipe = _read_recipe(network, folder, options)
+    for message, category in dict.fromkeys(held):
+        warn(message, category)
+    return replace(recipe, base=_cautioned(recipe.base, [message for message, _ in held])) if recipe.base else recipe
+
+
+def _cautioned(network: Network, cautions: list[str]) -> Network:
+    """Without any, it stays the same object, by which its ties are remembered."""
+    if not cautions:
+        return network
+    return replace(network, cautions=tuple(dict.fromkeys([*network.cautions, *cautions])))
+
+
+def _read_recipe(network: Any, folder: Path, options: Mapping[str, Any]) -> Recipe:
     keys, folder = keys_in(network, folder)
     if twice := keys.keys() & options.keys():
         raise ModelError(f"{min(twice)} is given twice: inside network, and beside it.")
     keys = {values.choice("key", key, _KEYS): value for key, value in {**keys, **options}.items()}
     if "waves" in keys:
         return Recipe("", {}, _in_waves(keys, folder))
-    source = keys.pop("source")
+    source, sheet = file_and_sheet(keys.pop("source"), keys.pop("sheet", None))
+    keys |= {} if sheet is None else {"sheet": sheet}
     name = source if isinstance(source, str) and source in _KEYS_OF else ""
     is_file = not name and isinstance(source, str | os.PathLike)
-    _check_keys(keys, name, _KEYS_OF.get(name, (*_GIVEN, *FILE_KEYS) if is_file else _GIVEN))
+    of_table = FILE_KEYS if is_file else ("format", "header") if is_array(source) else ()
+    _check_keys(keys, name, _KEYS_OF.get(name, (*_GIVEN, *of_table)))
     if name in ("karate", ""):
         base = _given(source, keys, folder)
         if keys.get("rewired") and base.timeline:
@@ -147,8 +183,8 @@ def recipe_of(network: Any, folder: Path = Path(), **options: Unpack[NetworkKeys
         keys["degrees"] = _degrees(keys.get("degrees"))
     if hasattr(keys.get("sizes"), "iloc"):
         keys["sizes"] = values.table(keys["sizes"])
-    if isinstance(keys.get("mixing"), str | os.PathLike):
-        keys["mixing"] = (path_of(keys["mixing"], folder)).absolute()
+    if names_a_file(keys.get("mixing")):
+        keys["mixing"] = open_table(keys["mixing"], "mixing", folder)
     recipe = Recipe(name, keys, None)
     if "people" in keys:
         recipe = replace(recipe, base=prepare(with_people(None, keys, folder)))
@@ -171,7 +207,7 @@ def _in_waves(keys: Mapping[str, Any], folder: Path) -> Network:
     if "source" in keys:
         raise ModelError("give a source or waves, not both.")
     of_ties = {key: value for key, value in keys.items() if key not in ("waves", *PEOPLE_KEYS)}
-    _check_keys(of_ties, "", ("weight", "directed", "reverse", *FILE_KEYS))
+    _check_keys(of_ties, "", ("weight", "tie_codes", "directed", "reverse", *FILE_KEYS))
 
     def read(source: Any) -> Network:
         recipe = recipe_of({**of_ties, **keys_in(source, folder)[0]}, folder)
@@ -209,9 +245,20 @@ def keys_in(network: Any, folder: Path) -> tuple[dict[str, Any], Path]:
         path = path_of(network, folder)
         network = read_toml(path)[0]
         folder = path.parent
+    if isinstance(network, Mapping) and "source" not in network and names_a_file(network):
+        return {"source" if key == "file" else key: value for key, value in network.items()}, folder
+    if isinstance(network, Mapping) and _holds_columns(network):
+        return {"source": network}, folder
     if isinstance(network, Mapping) and not network.keys() & {"source", "waves"}:
         raise ModelError('a table for network needs a source, as in {"source": "friends.net", "reverse": True}.')
     return dict(network) if isinstance(network, Mapping) else {"source": network}, folder
+
+
+def _holds_columns(network: Mapping[Any, Any]) -> bool:
+    """Tell a mapping of columns from one of options, and from one that lists each person's neighbours."""
+    if network.keys() <= _KEYS.keys() - {"id"} or not all(map(values.is_list, network.values())):
+        return False
+    return not any(str(cell) in map(str, network) for column in network.values() for cell in [*column][:3])
 
 
 def _check_room(people: int, ties: int) -> None:
@@ -270,8 +317,26 @@ def _degrees(given: Any) -> Ints:
     return degrees.astype(int)
 
 
-def _mixing(rows: Any, groups: list[str]) -> Floats:
-    matrix = influence_in(rows, groups, Path())
+def _mixing(given: Any, groups: list[str]) -> tuple[bool, Floats]:
+    """Return whether it has labels, and its entries. In a mapping of mappings, `mixing[i][k]` is row i and column k."""
+    if isinstance(given, Mapping) and given and all(isinstance(row, Mapping) for row in given.values()):
+        import pandas
+
+        given = pandas.DataFrame(dict(given)).T
+    with about("mixing"):
+        is_labelled, matrix = labelled_matrix(given, groups, Path())
     if not matrix.any():
         raise ModelError("mixing is 0 everywhere, which leaves no ties.")
-    return matrix
+    return is_labelled, matrix
+
+
+def _warn_if_unbalanced(ties: Floats, groups: list[str]) -> None:
+    """`ties[i, k]` is the number that all of group i would have to group k."""
+    excess = ties - ties.T - np.maximum(_IMBALANCE * ties, 1)
+    if excess.max() > 0:
+        first, second = np.unravel_index(excess.argmax(), excess.shape)
+        warn(
+            f'mixing cannot be met, since the groups do not agree: "{groups[first]}" would have '
+            f'{ties[first, second]:,.0f} ties to "{groups[second]}", and {ties[second, first]:,.0f} back. The mean of '
+            "the two is used. For a balance, each group's size times its entry must be the same both ways."
+        )

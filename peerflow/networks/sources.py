@@ -5,11 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from peerflow.formats.networks import direction_in, kind_of, read_graph
+import numpy as np
+
+from peerflow.formats.networks import read_graph
 from peerflow.formats.networks.adjacency_arrays import graph_of_array, is_array
 from peerflow.formats.networks.people_table import PEOPLE_KEYS, with_people
 from peerflow.formats.networks.regular_edges import EdgeColumns, read_regular_edges
-from peerflow.formats.networks.timed_lists import read_timed_list
+from peerflow.formats.networks.tie_weights import recode
 from peerflow.model.collector import collector_paused
 from peerflow.model.errors import ModelError
 from peerflow.networks.graphs import of_graph, prepare
@@ -21,7 +23,7 @@ from peerflow.networks.tie_times import time_names
 def given_network(source: Any, keys: Mapping[str, Any], folder: Path) -> Network:
     """A file is given as a `Path`. Those in the keys start from `folder`."""
     if isinstance(source, Path) and not time_names(keys) and (columns := read_regular_edges(source, keys)):
-        network = _of_columns(columns, keys, folder)
+        network = _with_attributes(_of_columns(columns), keys, folder)
         is_mutual = columns.mutual
     else:
         graph = _graph_of(source, keys, folder)
@@ -37,35 +39,42 @@ def given_network(source: Any, keys: Mapping[str, Any], folder: Path) -> Network
 def _graph_of(source: Any, keys: Mapping[str, Any], folder: Path) -> Any:
     """A `Network` that needs no more attributes is returned as it is."""
     names = time_names(keys)
-    is_list = isinstance(source, Path) and keys.get("format", kind_of(source) or "edges") == "edges"
-    if names and (is_list or hasattr(source, "columns")):
-        source = read_timed_list(source, names, keys, direction_in(keys))
-    elif names and (isinstance(source, Network | str) or is_array(source)):
-        raise ModelError("during and time need a list of ties with named columns, or a graph with tie attributes.")
-    elif isinstance(source, Path):
-        source = read_graph(source, keys)
-    elif isinstance(source, str):
-        import networkx
-
-        source = networkx.karate_club_graph()
+    if isinstance(source, Path):
+        source = read_graph(source, keys, names)
     elif is_array(source):
-        source = graph_of_array(source, direction_in(keys))
-    elif isinstance(source, Network) and "weight" in keys:
-        raise ModelError("this network is already prepared. Give weight to prepare instead.")
-    if not keys.keys() & {*PEOPLE_KEYS}:
-        return source
-    if isinstance(source, Network):
-        people = prepare(with_people(source.to_networkx(), keys, folder))
-        return replace(people, timeline=source.timeline, time_scale=source.time_scale, cautions=source.cautions)
-    return with_people(source, keys, folder)
+        source = graph_of_array(source, keys, names)
+    elif names and isinstance(source, Network | str):
+        raise ModelError("during and time need a list of ties with named columns, or a graph with tie attributes.")
+    elif isinstance(source, Network):
+        if unusable := keys.keys() & {"weight", "tie_codes"}:
+            raise ModelError(f"this network is already prepared. Give {min(unusable)} where it is made instead.")
+        return _with_attributes(source, keys, folder)
+    else:
+        source = _own_graph(source, keys)
+    return with_people(source, keys, folder) if keys.keys() & {*PEOPLE_KEYS} else source
 
 
-def _of_columns(columns: EdgeColumns, keys: Mapping[str, Any], folder: Path) -> Network:
-    if not keys.keys() & {*PEOPLE_KEYS}:
-        network = Network.of_ties(columns.labels, True, columns.pairs, columns.weights, {})
-        return replace(network, notes=tuple(columns.notes))
+def _own_graph(source: Any, keys: Mapping[str, Any]) -> Any:
+    """The user's graph is never changed."""
     import networkx
 
-    people = networkx.DiGraph(_notes=columns.notes, _unordered=True)
-    people.add_nodes_from(columns.labels)
-    return prepare(with_people(people, keys, folder)).with_ties(columns.pairs, columns.weights)
+    graph = networkx.karate_club_graph() if isinstance(source, str) else source
+    if "tie_codes" in keys and isinstance(graph, networkx.Graph):
+        graph = graph.copy()
+        recode(graph, str(keys.get("weight", "weight")), keys["tie_codes"])
+    return graph
+
+
+def _with_attributes(network: Network, keys: Mapping[str, Any], folder: Path) -> Network:
+    """Anybody who is only in the table of people comes last, so the others keep their numbers."""
+    if not keys.keys() & {*PEOPLE_KEYS}:
+        return network
+    graph = network.with_ties(np.zeros((0, 2), int)).to_networkx()
+    graph.graph = {"_notes": network.notes} | ({} if network.has_order else {"_unordered": True})
+    people = prepare(with_people(graph, keys, folder)).with_ties(*network.ties())
+    return replace(people, timeline=network.timeline, time_scale=network.time_scale, cautions=network.cautions)
+
+
+def _of_columns(columns: EdgeColumns) -> Network:
+    network = Network.of_ties(columns.labels, True, columns.pairs, columns.weights, {})
+    return replace(network, notes=tuple(columns.notes), has_order=False)

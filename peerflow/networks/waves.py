@@ -54,7 +54,9 @@ def _people_of(networks: list[Network]) -> Network:
             is_given = np.not_equal(own, np.array(None))
             attributes.setdefault(name, np.full(len(order), None))[nodes[is_given]] = own[is_given]
     people = Network.of_ties([labels[label] for label in order], True, np.zeros((0, 2), int), None, attributes)
-    return replace(people, notes=tuple(dict.fromkeys(note for network in networks for note in network.notes)))
+    notes = dict.fromkeys(note for network in networks for note in network.notes)
+    cautions = dict.fromkeys(caution for network in networks for caution in network.cautions)
+    return replace(people, notes=tuple(notes), cautions=tuple(cautions), has_order=networks[0].has_order)
 
 
 def _spans_of(network: Network, numbers: Mapping[str, int], start: float, end: float) -> Spans:

@@ -51,6 +51,7 @@ def notes_on_setting(setup: Setup, agents: "AgentPopulation | None") -> list[str
     """Return the notes that hold for any question about these people."""
     model = setup.model
     notes = list(agents.notes) if agents else []
+    notes += agents.network.cautions if agents and agents.network else ()
     on_network = agents is not None and agents.network is not None
     if on_network and not (setup.table.flows.reads("contacts") or model.ties):
         notes.append(

@@ -183,8 +183,8 @@ def test_the_commands_go_from_a_table_to_a_forecast(command):
     [
         ({"draws": {"bta": [1]}}, 'draws: unknown name "bta"'),
         ({"draws": {"beta": [1, None]}}, 'row 1, "beta"'),
-        ({"draws": {"beta": [1, 2], "quit": [1]}}, "columns are all as long"),
-        ({"draws": {"beta": []}}, "one row or more"),
+        ({"draws": {"beta": [1, 2], "quit": [1]}}, "columns do not make a table"),
+        ({"draws": {"beta": []}}, "is empty"),
         ({"draws": {"beta": 2}}, "give a posterior"),
         ({"draws": {"beta": "uniform(-1, 1)"}}, "goes outside its range"),
         ({"draws": {"beta": [1, -1]}}, r"negative .*beta = -1"),

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from peerflow.abm.population import own_value
-from peerflow.formats.networks.lists import plain_label
+from peerflow.formats.networks.node_labels import plain_label
 from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError, about, listed, unknown

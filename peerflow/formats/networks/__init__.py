@@ -2,22 +2,25 @@
 
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from peerflow.formats.files import LARGEST_TABLE, suffix_of
 from peerflow.formats.networks.gexf import read_gexf
-from peerflow.formats.networks.lists import guess_direction, label_of, read_list
+from peerflow.formats.networks.lists import read_braced, read_list
 from peerflow.formats.networks.matrix_market import read_matrix_market
+from peerflow.formats.networks.node_labels import label_of
 from peerflow.formats.networks.pajek import read_pajek
+from peerflow.formats.networks.tie_weights import settle_weights
 from peerflow.formats.networks.ucinet import read_ucinet
-from peerflow.formats.tables.numbers import number_in
+from peerflow.formats.tables.table import open_table
 from peerflow.formats.text import first_characters, read_text, read_xml
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 
-FILE_KEYS = ("format", "header", "tie_codes")
+FILE_KEYS = ("format", "header", "sheet")
+TABLE_FORMATS = ("edges", "matrix", "nominations")
 _NAMES = {
     "graphml": "GraphML",
     "gml": "GML",
@@ -27,35 +30,35 @@ _NAMES = {
     "matrix-market": "Matrix Market",
 }
 _READERS = {"pajek": read_pajek, "ucinet": read_ucinet, "matrix-market": read_matrix_market}
-_SIENA_CODES = {9, 10, 11}
+_BRACED = re.compile(r"(?m)^[^#%\n].*[ \t,;]\{('\w+':|\}$)")
 
 
-def read_graph(path: Path, keys: Mapping[str, Any]) -> Any:
-    kind = (
-        values.choice("format", keys["format"], ("edges", "matrix", "nominations", *_NAMES)) if "format" in keys else ""
-    )
-    kind = kind or kind_of(path)
-    directed = direction_in(keys)
+def read_graph(path: Path, keys: Mapping[str, Any], times: Sequence[str]) -> Any:
+    """The columns or attributes that `times` names say when the ties hold."""
+    kind = values.choice("format", keys["format"], (*TABLE_FORMATS, *_NAMES)) if "format" in keys else kind_of(path)
     if kind in _NAMES:
-        if "header" in keys:
-            raise ModelError(f"header is for a list of ties or a matrix, and {path} is {_NAMES[kind]}.")
-        graph = _READERS[kind](path) if kind in _READERS else _read_with_networkx(path, kind)
-        own = graph.graph if kind in _READERS else {}
-        timing = {"_time_scale": graph.graph["_time_scale"]} if kind == "gexf" and "_time_scale" in graph.graph else {}
-        graph.graph = {"_notes": [f"Read as {_NAMES[kind]}.", *own.get("_notes", ())], **timing}
-        if kind in ("ucinet", "matrix-market") and graph.is_directed() and directed is None:
-            guess_direction(graph, is_matrix=not own.get("_listed"))
+        if unusable := keys.keys() & {"header", "sheet"}:
+            raise ModelError(f"{min(unusable)} is for a list of ties or a matrix, and {path} is {_NAMES[kind]}.")
+        graph = _read_format(path, kind)
+    elif kind in ("", "edges") and "sheet" not in keys and _BRACED.search(first_characters(path)):
+        graph = read_braced(path)
     else:
-        graph = read_list(path, kind, keys.get("header"), directed)
+        graph = read_list(open_table(path, "the network", sheet=keys.get("sheet")), keys, times)
     if not len(graph):
         raise ModelError(f"{path} has no people in it.")
-    _recode(graph, keys)
+    settle_weights(graph, keys, path)
     return graph
 
 
-def direction_in(keys: Mapping[str, Any]) -> bool | None:
-    """Return whether the ties have a direction, or None if the keys leave that open."""
-    return keys.get("directed", keys.get("reverse") or None)
+def _read_format(path: Path, kind: str) -> Any:
+    graph = _READERS[kind](path) if kind in _READERS else _read_with_networkx(path, kind)
+    own = graph.graph if kind in (*_READERS, "gexf") else {}
+    graph.graph = {"_notes": [f"Read as {_NAMES[kind]}.", *own.get("_notes", ())]}
+    if "_time_scale" in own:
+        graph.graph["_time_scale"] = own["_time_scale"]
+    if kind in ("ucinet", "matrix-market") and graph.is_directed():
+        graph.graph["_shape"] = "list" if own.get("_listed") else "matrix"
+    return graph
 
 
 def kind_of(path: Path) -> str:
@@ -102,25 +105,3 @@ def _read_with_networkx(path: Path, kind: str) -> Any:
         for *_, data in graph.edges(data=True):
             data.setdefault(name, value)
     return networkx.relabel_nodes(graph, lambda node: label_of(str(node)))
-
-
-def _recode(graph: Any, keys: Mapping[str, Any]) -> None:
-    if not isinstance(given := keys.get("tie_codes", {}), Mapping):
-        raise ModelError(f"tie_codes must be a table of codes and weights, not {given!r}.")
-    codes = {number_in("tie_codes", str(code)): values.amount(value) for code, value in given.items()}
-    name = keys.get("weight", "weight")
-    seen = set()
-    for *_, data in graph.edges(data=True):
-        if isinstance(weight := data.get(name), int | float):
-            data[name] = codes.get(weight, weight)
-            seen.add(data[name])
-    graph.graph["_notes"] += notes_on_codes(seen)
-
-
-def notes_on_codes(weights: set[float]) -> list[str]:
-    if 1 in weights and weights & _SIENA_CODES and weights <= {0, 1, *_SIENA_CODES}:
-        return [
-            "Weights of 9, 10 or 11 may be Siena's codes for missing, barred and forced ties. If so, give tie_codes "
-            "9=0, 10=0 and 11=1."
-        ]
-    return []

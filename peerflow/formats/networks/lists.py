@@ -1,10 +1,8 @@
-"""Networks in plain tables: edge lists, adjacency matrices, and lists of whom each person named."""
+"""Networks in plain tables: edge lists, adjacency matrices, nominations, and ties or contacts with their times."""
 
 import ast
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,267 +10,278 @@ import numpy as np
 
 from peerflow.formats.files import LARGEST_TABLE
 from peerflow.formats.matrix import grid_in, square_part
+from peerflow.formats.networks.list_headers import header_among, with_any_header
+from peerflow.formats.networks.node_labels import label_of, people_in, warn_of_near_names
+from peerflow.formats.networks.nominations import add_nominations, names_nominees, nomination_table
+from peerflow.formats.networks.tie_columns import HEADINGS, ends_in, named_ends_in, people_columns, time_like
+from peerflow.formats.networks.tie_weights import direction_in
 from peerflow.formats.networks.time_stamps import time_column
-from peerflow.formats.tables import is_note, is_total, read_rows, trimmed
-from peerflow.formats.tables.delimited import Row
-from peerflow.formats.tables.gaps import is_nobody
-from peerflow.formats.tables.numbers import is_number, number_in
-from peerflow.formats.text import first_characters, read_text
-from peerflow.model.errors import ModelError, listed, warn
+from peerflow.formats.tables.gaps import is_gap, is_nobody
+from peerflow.formats.tables.numbers import is_number, number_in, truth_in
+from peerflow.formats.tables.table import Table, counts_columns
+from peerflow.formats.text import read_text
+from peerflow.model import values
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError, listed, unknown, warn
 
-HEADINGS = re.compile(
-    r"(source|src|target|dst|from|to|ego|alter|sender|receiver|respondent|nominator|nominee|friend|person|pupil|"
-    r"student|node|vertex|actor|id|name)[ _.]?(\d*|[ab]|id)",
-    re.IGNORECASE,
-)
-ENDS = (("source", "target"), ("from", "to"), ("src", "dst"), ("ego", "alter"), ("sender", "receiver"))
 AS_NETWORKX = "Read as an edge list, as networkx writes it."
-NEVER_BOTH_WAYS = "No pair is listed both ways, so ties are taken as mutual. If not, give directed."
-_MOST_TITLES = 30
-
-Source = Path | str
-"""What messages call a table."""
 
 
-def label_of(text: str) -> int | str:
-    """Return a whole number if it would be written back the same, so that "007" stays text."""
-    return int(text) if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) else text
-
-
-def plain_label(label: Any) -> Any:
-    """Return a node's label in Python's own types, so that it reads the same once it has been saved."""
-    if isinstance(label, tuple | list):
-        return tuple(map(plain_label, label))
-    return label.item() if isinstance(label, np.number | np.str_ | np.bool_) else label
-
-
-def read_list(path: Path, kind: str, header: bool | None, directed: bool | None) -> Any:
-    """Return a directed graph. Its attribute "_mutual" is true if the ties seem to have no direction."""
-    import networkx
-
-    graph = networkx.MultiDiGraph(_notes=[])
-    braced = kind in ("", "edges") and re.search(r"(?m)^[^#%\n].*[ \t,;]\{('\w+':|\}$)", first_characters(path))
-    rows = [] if braced else read_rows(path)
-    kind = kind or ("matrix" if rows and not _header_among(rows) and _is_matrix(square_part(rows)) else "")
-    if braced:
-        _add_braced(graph, path)
-    elif kind == "matrix":
-        _add_matrix(graph, path, square_part(rows), header)
+def read_list(table: Table, keys: Mapping[str, Any], times: Sequence[str]) -> Any:
+    """Return a directed graph. The columns that `times` names say when the ties hold."""
+    kind = keys.get("format", "")
+    if times and kind not in ("", "edges"):
+        raise ModelError(f'during and time need a list of ties, and not the format "{kind}".')
+    if kind == "matrix" or (not (kind or times) and _is_matrix(table)):
+        return _of_matrix(table, keys.get("header"))
+    graph = _new_graph()
+    table = with_any_header(table, keys.get("header"), times)
+    if table.row_labels and len(table.header) == 1:
+        table = table.with_labels_as("source")
+    if not (kind or times):
+        _refuse_affiliations(table)
+    table = _without_counted_headings(table)
+    may_be_stamped = table.rows and kind != "nominations" and (table.header or (table.is_file and not kind))
+    if times:
+        _add_timed(graph, table, keys, times)
+    elif may_be_stamped and (column := time_column(table.header, table.rows)) is not None:
+        _add_contacts(graph, table, column, keys)
+    elif kind != "edges" and (named := nomination_table(table, kind == "nominations")):
+        add_nominations(graph, named)
     else:
-        rows = ties_part(path, rows)
-        if header is None:
-            header = has_header(path, rows)
-        names = rows.pop(0)[1] if header else []
-        if again := [line for line, cells in rows if cells[0].isalpha() and (cells == names or ends_in(cells))]:
-            raise ModelError(
-                f"{path}, line {again[0]}: this looks like a header. There can be one, above all the ties."
-            )
-        return ties_in_rows(path, names, rows, kind, directed)
-    return _finished(graph, path, kind, directed)
-
-
-def ties_in_rows(source: Source, header: list[str], rows: list[Row], kind: str, directed: bool | None) -> Any:
-    """Return the graph of an edge list, of nominations, or of contacts with their times."""
-    import networkx
-
-    graph = networkx.MultiDiGraph(_notes=[])
-    stems = {re.sub(r"[\d\s_]+$", "", name).lower() for name in header[1:]}
-    is_stamped = rows and kind != "nominations" and (header or not kind)
-    if (column := time_column(header, rows) if is_stamped else None) is not None:
-        _add_contacts(graph, source, header, rows, column, directed)
-    elif kind == "nominations" or (not kind and len(header) > 2 and len(stems) == 1):
-        _add_nominations(graph, source, rows)
-    else:
-        add_edges(graph, source, rows, header)
-    return _finished(graph, source, kind, directed)
-
-
-def _finished(graph: Any, source: Source, kind: str, directed: bool | None) -> Any:
-    warn_of_near_names(graph, source)
-    if directed is None:
-        guess_direction(graph, kind == "matrix")
+        _add_plain(graph, table, keys)
+    warn_of_near_names(graph, table.source)
     return graph
 
 
-def _add_contacts(
-    graph: Any, source: Source, header: list[str], rows: list[Row], column: int, directed: bool | None
-) -> None:
-    """Sensors put the time first, and their contacts have no direction."""
-    is_mutual = directed is False or (directed is None and column == 0 and not ends_in(header))
-    if header:
-        order = [*(other for other in range(len(header)) if other != column), column]
-        names = [header[index] for index in order]
-        rows = _reordered(rows, order, len(header))
-        ends = ends_in(names)
-        names = names if ends else ["source", "target", *names[2:]]
-    else:
-        names = []
-        rows = [(line, cells[1:3] if column == 0 else cells[:column]) for line, cells in rows]
-    add_edges(graph, source, rows, names)
-    if is_mutual:
-        ties = list(graph.edges(data=True))
-        graph.clear_edges()
-        graph.add_edges_from(
-            tie for first, second, data in ties for tie in ((first, second, data), (second, first, data))
-        )
-    note = (
-        f"Column {column + 1} holds time stamps, so each row is one contact. They are summed over time, and a tie's "
-        "weight is that sum."
-    )
-    if not header:
-        note += ' If the column holds no times, give the format "edges".'
-    graph.graph["_notes"][-1:] = [note]
-    warn(f"{source}: {note}")
+def _new_graph() -> Any:
+    import networkx
+
+    return networkx.MultiDiGraph(_notes=[])
 
 
-def _reordered(rows: list[Row], order: list[int], width: int) -> list[Row]:
-    """A short row is filled with empty cells, and any cells past the `width` stay at the end."""
-    filled = ((line, cells + [""] * (width - len(cells))) for line, cells in rows)
-    return [(line, [cells[column] for column in order] + cells[width:]) for line, cells in filled]
-
-
-def _header_among(rows: list[Row]) -> list[Row]:
-    """Return the rows from an unmistakable header on, or none."""
-    found = []
-    for index, (_, cells) in enumerate(rows[:_MOST_TITLES]):
-        if is_number(cells[0]):
-            break
-        named = [cell for cell in cells[:2] if HEADINGS.fullmatch(cell)]
-        if ends_in(cells) or (len(named) == 2 and not re.search(r"(?i)\d$|[ _.][ab]$", named[0])):
-            found = rows[index:]
-            if index + 1 < len(rows) and not ends_in(rows[index + 1][1]):  # A title may say "from ... to".
-                break
-    return found
-
-
-def ties_part(path: Path, rows: list[Row]) -> list[Row]:
-    """Return the rows without titles and notes. These are words where people are numbers, or stand above a header."""
-    headed = _header_among(rows)
-    rows = headed or rows
-    while rows[1:] and (is_note(rows[-1][1]) or is_total(rows[-1][1][0])):
-        _leave_out(path, rows.pop(), rows)
-    numbered = next((index for index, (_, cells) in enumerate(rows) if is_number(cells[0])), 0)
-    if 0 < numbered < _MOST_TITLES and all(is_number(cells[0]) for _, cells in rows[numbered:] if cells[0]):
-        last = [*filter(None, rows[numbered - 1][1])]
-        width = max(len(cells) for _, cells in rows[numbered:])
-        is_header = len(last) > 1 and width - 1 <= len(rows[numbered - 1][1]) and not any(map(is_number, last))
-        if headed and numbered == 2 and len(rows[0][1]) == len(rows[1][1]) and not _header_among(rows[1:]):
-            warn(f"{path}, line {rows[1][0]}: {listed(rows[1][1])} are left out, as units below the header.")
-            rows = [rows[0], *rows[2:]]
-        else:
-            rows = rows[numbered - is_header :]
-    while rows[1:] and is_note(rows[0][1]):
-        _leave_out(path, rows.pop(0), rows)
-    if (
-        rows[1:]
-        and not any(rows[0][1][1:])
-        and not is_number(rows[0][1][0])
-        and all(any(cells[1:]) for _, cells in rows[1:])
-    ):
-        warn(f'{path}, line {rows[0][0]}: "{rows[0][1][0]}" is read as a person. If it is a title, begin it with #.')
-    return trimmed(rows)
-
-
-def _leave_out(path: Path, row: Row, rest: list[Row]) -> None:
-    if any(is_note(cells[:1]) for _, cells in rest if any(cells[1:])):  # Other people have such long names.
-        warn(f'{path}, line {row[0]}: "{row[1][0]}" is left out as a note. If it is a person, move it further in.')
-
-
-def _is_matrix(rows: list[Row]) -> bool:
+def _is_matrix(table: Table) -> bool:
     """Two or three edges make a square too, so a small one must have nothing on its diagonal."""
-    body = [cells for _, cells in rows]
+    if header_among(table.rows) and not table.header:
+        return False
+    body = [cells for _, cells in square_part(table)]
+    worded = sum(not all(map(_is_entry, cells[1:3])) for cells in body[1:])
+    if 2 * worded >= len(body) or _heads_a_list(body[0], [cells[0] for cells in body[1:]]):
+        return False
     if len(body) > 4:
-        return len(body[-1]) >= len(body) - 1
+        has_corner = not body[0][0] and len(body[0]) > 1
+        return len(body[-1]) >= len(body) - (not has_corner)
+    is_labelled = len(body) > 2 and sorted(body[0][1:]) == sorted(cells[0] for cells in body[1:])
+    if is_labelled and not is_number(body[0][0]) and all(map(_is_entry, body[1][1:])):
+        return True
     for skipped_rows, skipped_cells in ((0, 0), (1, 1), (1, 0), (0, 1)):
         square = [cells[skipped_cells:] for cells in body[skipped_rows:]]
         if len(square) > 1 and all(len(cells) == len(square) for cells in square):
-            empty = all(re.fullmatch(r"(0\.?0*)?", cells[index]) for index, cells in enumerate(square))
-            if empty and all(is_number(cell or "0") for cells in square for cell in cells):
+            is_empty = all(_is_zero(cells[index]) for index, cells in enumerate(square))
+            if is_empty and all(_is_entry(cell) for cells in square for cell in cells):
                 return True
     return False
 
 
-def _add_matrix(graph: Any, path: Path, rows: list[Row], header: bool | None) -> None:
-    names, matrix = grid_in(path, rows, blank=0.0)
-    if header is not None and header != (len(rows) > len(matrix)):
-        raise ModelError(f"{path} is only square {'without' if header else 'with'} a header.")
-    labels = [*map(label_of, names)] if names else range(1, len(matrix) + 1)
-    graph.add_nodes_from(labels)
-    graph.add_weighted_edges_from(
-        (labels[a], labels[b], float(matrix[a, b])) for a, b in zip(*matrix.nonzero(), strict=True)
-    )
-    graph.graph["_notes"].append("Read as an adjacency matrix, with arcs from each row to its columns.")
-
-
-def has_header(path: Path, rows: list[Row]) -> bool:
-    line, first = rows[0]
-    rest = [cells for _, cells in rows[1:]]
-    if ends_in(first) or (time_column(first, rows) is not None and not any(map(is_number, first))):
-        return True
-    others = {cell for cells in rest for cell in cells[:2]}
-    if any(cell in others or is_number(cell) for cell in first[:2]):
+def _heads_a_list(first: list[str], first_column: list[str]) -> bool:
+    """Tell whether the first row names columns of ties, and not the people of a matrix."""
+    if {*first[1:]} == {*first_column} or not any(re.search(r"[^\W\d]", cell) and not is_gap(cell) for cell in first):
         return False
-    if any(HEADINGS.fullmatch(cell) and not cell[-1].isdigit() for cell in first[:2]):
+    names = [name for name in first if name]
+    has_respondents = bool(HEADINGS.fullmatch(first[0])) and not first[0][-1].isdigit()
+    if has_respondents and len(first) == len(first_column):  # A matrix would have one more column.
         return True
-    for column, cell in enumerate(first):
-        below = [cells[column] for cells in rest if cells[column:] and not is_nobody(cells[column])]
-        if below and not is_number(cell) and all(map(is_number, below)):
-            return True
-    if len(rest) > 5:
-        warn(f"{path}, line {line}: {listed(first[:2])} are read as people. If they are headings, give header.")
-    return False
+    is_lettered = all(len(name) == 1 for name in names) and "t" not in names
+    is_numbered = len({re.sub(r"\d+", "", name) for name in names}) == 1 and len(names) > 2
+    if is_lettered or is_numbered or counts_columns(first[1:]):
+        return False
+    return bool(named_ends_in(names) or time_like(names) or "weight" in names or any(map(names_nominees, names)))
 
 
-def ends_in(header: list[str]) -> list[int]:
-    """Return the columns of a tie's two ends, if their names leave no doubt."""
-    names = [name.lower() for name in header]
-    return next(([names.index(end) for end in pair] for pair in ENDS if {*pair} <= {*names}), [])
+def _is_entry(cell: str) -> bool:
+    return is_number(cell) or is_nobody(cell) or cell == "-" or truth_in(cell) is not None
 
 
-def add_edges(graph: Any, path: Source, rows: list[Row], header: list[str]) -> None:
-    if ends := ends_in(header):
-        order = [*ends, *(column for column, name in enumerate(header) if column not in ends and name)]
-        rows = _reordered(rows, order, len(header))
-        header = [header[column] for column in order]
-    elif "weight" in (name.lower() for name in header[:2]):
-        raise ModelError(f'{path}: put the two people first, or call their columns "source" and "target".')
-    names = ["weight"]
-    if header:
-        names = [name.lower() if name.lower() in ("weight", "layer") else name for name in header[2:]]
-    for line, cells in rows:
-        if any(cells[2 + len(names) :]):
-            raise ModelError(
-                f"{path}, line {line}: expected two people and {listed(names) or 'no more'}, but found {len(cells)} "
-                "cells. Name the columns in a header; or if a row lists all whom one person named, give the format "
-                '"nominations".'
-            )
-        source, *target = _people_in(path, line, cells[:2])
-        data = {
-            name: number_in(f"{path}, line {line}", cell) if name == "weight" or is_number(cell) else cell
-            for name, cell in zip(names, cells[2:], strict=False)
-            if cell
-        }
-        graph.add_node(source)
-        graph.add_edges_from((source, other, data) for other in target)
-    if header and "weight" in names and (bare := sum("weight" not in data for *_, data in graph.edges(data=True))):
-        warn(f"{path}: {bare:,} of the ties have no weight, and count as 1.")
-    graph.graph["_unordered"] = True
-    graph.graph["_notes"].append(columns_note(header))
-    if names and header and not (ends or "weight" in names or any(map(HEADINGS.fullmatch, header[:2]))):
+def _is_zero(cell: str) -> bool:
+    return _is_entry(cell) and not truth_in(cell) and not re.search("[1-9]", cell)
+
+
+def _of_matrix(table: Table, header: bool | None) -> Any:
+    rows = square_part(table)
+    names, matrix = grid_in(table, rows, with_gaps=True)
+    if header is not None and header != (len(rows) > len(matrix)):
+        raise ModelError(f"{table.source} is only square {'without' if header else 'with'} a header.")
+    labels = [*map(label_of, names)] if names else range(1, len(matrix) + 1)
+    sources, targets = matrix.nonzero()
+    return graph_of_entries(table.source, labels, sources, targets, matrix[sources, targets])
+
+
+def graph_of_entries(source: str, labels: Sequence[Any], rows: Any, columns: Any, weights: Floats) -> Any:
+    """Return the graph of a matrix's entries other than 0. Those that are NaN are missing."""
+    is_known = ~np.isnan(weights)
+    if len(lacking := rows[~is_known & (rows != columns)]):
+        people = listed(labels[row] for row in np.unique(lacking)[:5])
         warn(
-            f'{path}: {listed(header)} are read as headings, none of which is "weight". If they are a title, begin it '
-            "with #."
+            f"{source}: {len(lacking):,} entries are missing, in rows such as {people}, as when somebody did not "
+            "answer. They are read as no tie."
         )
-    if header and names and "weight" not in names:
+    graph = _new_graph()
+    graph.add_nodes_from(labels)
+    ties = zip(rows[is_known].tolist(), columns[is_known].tolist(), weights[is_known].tolist(), strict=True)
+    graph.add_weighted_edges_from((labels[row], labels[column], weight) for row, column, weight in ties)
+    graph.graph["_shape"] = "matrix"
+    graph.graph["_notes"].append("Read as an adjacency matrix, with arcs from each row to its columns.")
+    return graph
+
+
+def _refuse_affiliations(table: Table) -> None:
+    """People by clubs would be read as ties to two people, 0 and 1."""
+    if len(table.rows) < 3 or named_ends_in(table.header) or any(map(names_nominees, table.header)):
+        return
+    is_binary = all(len(cells) > 2 and {*cells[1:]} <= {"0", "1", "0.0", "1.0"} for _, cells in table.rows)
+    if is_binary and len({*table.column(1)}) == len({*table.column(2)}) == 2:
+        raise ModelError(
+            f"{table.source} holds only 0 and 1, but is not square. If it is a two-mode table, such as people by "
+            'clubs, turn it into ties between people. If it does list ties, give the format "edges".'
+        )
+
+
+def _without_counted_headings(table: Table) -> Table:
+    """pandas and R number the columns of a table that has no headings. Nominations have one row for each person."""
+    if not (table.header and counts_columns(table.header)):
+        return table
+    has_whole_numbers = not any(is_number(cell) and float(cell) % 1 for cell in table.column(2))
+    may_be_nominations = len(table.header) > 2 and len({*table.column(0)}) == len(table.rows) and has_whole_numbers
+    if may_be_nominations and not table.header[0].isdigit():
+        warn(f'{table.source}: {listed(table.header)} are read as nominations. If not, give the format "edges".')
+        return table
+    return table._replace(header=())
+
+
+def _add_plain(graph: Any, table: Table, keys: Mapping[str, Any]) -> None:
+    if not table.header:
+        _add_edges(graph, table._replace(header=["source", "target", "weight"]), [0, 1], keys)
+        del graph.graph["_columns"]
+        graph.graph["_notes"].append(columns_note([]))
+        return
+    header = table.header
+    ends = people_columns(table, _weight_column(table, keys))
+    _add_edges(graph, table, ends, keys)
+    others = graph.graph["_columns"]
+    graph.graph["_notes"].append(columns_note([*(header[column] for column in ends), *others]))
+    if others and "weight" not in others:
         graph.graph["_notes"].append("To weight the ties by a column, name it as weight.")
+    if unused := [
+        header[column] for column in time_like(header) if column not in (*ends, *_weight_column(table, keys))
+    ]:
+        warn(
+            f"{table.source}: the columns {listed(unused)} look like times, but are not used, so each tie always "
+            "holds. To follow the ties through time, give during, or time and duration."
+        )
 
 
-def columns_note(header: list[str]) -> str:
+def columns_note(header: Sequence[str]) -> str:
     return f"Read as an edge list, with the columns {listed(header)}." if header else "Read as an edge list."
 
 
-def _add_braced(graph: Any, path: Path) -> None:
+def _weight_column(table: Table, keys: Mapping[str, Any]) -> list[int]:
+    name = values.matching(str(keys.get("weight")), table.header)
+    return [column for column, own in enumerate(table.header) if own == name]
+
+
+def _add_contacts(graph: Any, table: Table, column: int, keys: Mapping[str, Any]) -> None:
+    """Sensors put the time first, and their contacts have no direction."""
+    directed = direction_in(keys)
+    is_first = column == 0 and not ends_in(table.header)
+    note = (
+        f"Column {column + 1} holds time stamps, so each row is one contact. They are summed over time, and a tie's "
+        "weight is that sum."
+    )
+    if not table.header:
+        note += ' If the column holds no times, give the format "edges".'
+        table = _headed_around(table, ["time"], column)
+    _add_edges(graph, table, people_columns(table, [column, *_weight_column(table, keys)]), keys)
+    if directed is False or (directed is None and is_first):
+        graph.add_edges_from([(second, first, dict(data)) for first, second, data in graph.edges(data=True)])
+    graph.graph["_notes"].append(note)
+    warn(f"{table.source}: {note}")
+
+
+def _add_timed(graph: Any, table: Table, keys: Mapping[str, Any], names: Sequence[str]) -> None:
+    if not table.header:
+        table = _headed_around(table, names, _time_without_header(table, names))
+    for name in names:
+        if values.matching(name, table.header) not in table.header:
+            raise ModelError(f"{table.source}: {unknown('column', name, table.header)}")
+    times = [table.header.index(values.matching(name, table.header)) for name in names]
+    if "time" in keys and (
+        lines := [line for (line, _), cell in zip(table.rows, table.column(times[0]), strict=True) if is_gap(cell)]
+    ):
+        raise ModelError(f'{table.place(lines[0])}: this contact has no "{names[0]}".')
+    ends = people_columns(table, [*times, *_weight_column(table, keys)])
+    _add_edges(graph, table, ends, keys, dict(zip(times, names, strict=True)))
+    graph.graph["_notes"].append(
+        f"Read as a list of ties in time, with the columns {listed(filter(None, table.header))}."
+    )
+    if direction_in(keys) is None and "time" in keys and not ends_in(table.header):
+        del graph.graph["_shape"]
+        graph.graph["_mutual"] = True  # Sensors' contacts have no direction.
+
+
+def _time_without_header(table: Table, names: Sequence[str]) -> int:
+    """Return the column of the first time. A moment comes first, as sensors put it, or last. Spells come last."""
+    width = max(len(cells) for _, cells in table.rows)
+    if len(names) == 2 and width != 4:
+        raise ModelError(f"{table.source} has {width} columns and no header. Add one that names {listed(names)}.")
+    column = 2 if len(names) == 2 else time_column([], table.rows)
+    if column is None:
+        raise ModelError(
+            f'{table.source} has no header, and does not show which column is the time. Add one with "{names[0]}".'
+        )
+    return column
+
+
+def _headed_around(table: Table, names: Sequence[str], column: int) -> Table:
+    """Name the columns of a list whose times begin at a `column`. Any after the people and the times are not used."""
+    people = ["i", "j", "weight"]
+    header = [*people[:column], *names] if column else [*names, *people[:2]]
+    return table._replace(header=header, rows=[(line, cells[: len(header)]) for line, cells in table.rows])
+
+
+def _add_edges(
+    graph: Any, table: Table, ends: list[int], keys: Mapping[str, Any], times: Mapping[int, str] | None = None
+) -> None:
+    """The other columns become tie attributes. Those of the `times` have these names, and keep their text."""
+    times = times or {}
+    names = {
+        column: name.lower() if name.lower() in ("weight", "layer") else name
+        for column, name in enumerate(table.header)
+        if name and column not in (*ends, *times)
+    }
+    width = len(table.header)
+    for line, cells in table.rows:
+        place = table.place(line)
+        if any(cells[width:]):
+            raise ModelError(
+                f"{place}: expected two people and {listed([*times.values(), *names.values()]) or 'no more'}, but "
+                f"found {len(cells)} cells. Name the columns in a header; or if a row lists all whom one person named, "
+                'give the format "nominations".'
+            )
+        row = cells + [""] * (width - len(cells))
+        source, *target = people_in(place, [row[ends[0]], row[ends[1]]])
+        data: dict[str, Any] = {name: row[column] for column, name in times.items()}
+        for column, name in names.items():
+            if not is_nobody(cell := row[column]):
+                is_weight = name == "weight" and truth_in(cell) is None and "tie_codes" not in keys
+                data[name] = number_in(place, cell) if is_weight or is_number(cell) else cell
+        graph.add_node(source)
+        graph.add_edges_from((source, other, data) for other in target)
+    graph.graph |= {"_unordered": True, "_shape": "list", "_columns": list(names.values())}
+
+
+def read_braced(path: Path) -> Any:
     """Read lines such as `1 2 {'weight': 3}`, which networkx writes by default."""
+    graph = _new_graph()
     for line, text in enumerate(read_text(path, LARGEST_TABLE).split("\n"), start=1):
         if text.strip() and text[0] not in "#%":
             people, brace, rest = text.strip().partition("{")
@@ -283,41 +292,6 @@ def _add_braced(graph: Any, path: Path) -> None:
                 raise ModelError(
                     f"{path}, line {line}: expected two people and plain values, as in 1 2 {{'weight': 0.5}}."
                 ) from None
-    graph.graph["_unordered"] = True
-    graph.graph["_notes"].append(AS_NETWORKX)
-
-
-def _add_nominations(graph: Any, path: Source, rows: list[Row]) -> None:
-    people = [_people_in(path, line, cells) for line, cells in rows]
-    graph.add_nodes_from(source for source, *_ in people)
-    graph.add_edges_from((source, target) for source, *targets in people for target in targets)
-    graph.graph["_named"] = True
-    graph.graph["_notes"].append("Read as nominations, with arcs from the first person in a row to the others.")
-
-
-def _people_in(path: Source, line: int, cells: list[str]) -> list[int | str]:
-    if is_nobody(cells[0]):
-        raise ModelError(f"{path}, line {line}: the first person is missing.")
-    # A column of whole numbers with gaps is often written with decimals.
-    return [label_of(re.sub(r"^(\d+)\.0+$", r"\1", cell)) for cell in cells if not is_nobody(cell)]
-
-
-def warn_of_near_names(labels: Iterable[Hashable], path: Source) -> None:
-    seen: dict[str, str] = {}
-    for name in (label for label in labels if isinstance(label, str) and len(label) > 2):
-        if (other := seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
-            warn(f'{path}: "{other}" and "{name}" are read as two people. If they are one, spell them alike.')
-            return
-
-
-def guess_direction(graph: Any, is_matrix: bool) -> None:
-    """A weight that is no number counts as 1 here, and is refused later."""
-    arcs = Counter[tuple[Any, Any]]()
-    for source, target, weight in graph.edges(data="weight", default=1):
-        arcs[source, target] += (weight if isinstance(weight, int | float) else 1) * (source != target)
-    arcs = +arcs
-    if all(arcs[target, source] == weight for (source, target), weight in arcs.items()):
-        graph.graph["_mutual"] = True
-    elif not is_matrix and "_named" not in graph.graph and not any((target, source) in arcs for source, target in arcs):
-        graph.graph["_mutual"] = True
-        graph.graph["_notes"].append(NEVER_BOTH_WAYS)
+    graph.graph |= {"_unordered": True, "_shape": "list", "_notes": [AS_NETWORKX]}
+    warn_of_near_names(graph, path)
+    return graph

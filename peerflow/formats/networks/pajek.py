@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from peerflow.formats.files import LARGEST_TABLE
-from peerflow.formats.networks.lists import label_of
+from peerflow.formats.networks.node_labels import label_of
 from peerflow.formats.tables.numbers import is_number, number_in
 from peerflow.formats.text import read_text
 from peerflow.model.errors import ModelError, listed, warn

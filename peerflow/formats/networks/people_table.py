@@ -1,22 +1,24 @@
 """A table of people, joined to the nodes of a graph; and a survey's codes, turned into states and groups."""
 
-import os
 import re
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from peerflow.formats.files import path_of
-from peerflow.formats.networks.lists import label_of, plain_label
-from peerflow.formats.tables import is_total, read_rows, without_titles
+from peerflow.formats.networks.node_labels import label_of, without_decimals
+from peerflow.formats.tables import is_total, without_titles
+from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.gaps import is_nobody
 from peerflow.formats.tables.numbers import Unclear, is_number
+from peerflow.formats.tables.table import Table, counts_rows, open_table
 from peerflow.model import values
 from peerflow.model.errors import ModelError, listed, unknown, warn
 
 PEOPLE_KEYS = ("people", "id", "state", "codes", "group", "group_codes", "ages")
-Columns = dict[str, list[Any]]
+_IDS = ("id", "person")
+_NAME_THE_IDS = 'Say who is who in a column "id".'
+_WORDS = {"true": True, "false": False, "inf": float("inf"), "-inf": -float("inf")}
 
 
 def with_people(graph: Any, keys: Mapping[str, Any], folder: Path) -> Any:
@@ -28,14 +30,7 @@ def with_people(graph: Any, keys: Mapping[str, Any], folder: Path) -> Any:
     graph = networkx.Graph() if graph is None else graph.copy()
     graph.graph["_notes"] = list(graph.graph.get("_notes", ()))
     if "people" in keys:
-        people = keys["people"]
-        key = keys.get("id")
-        if hasattr(people, "iloc") or hasattr(people, "dims"):
-            name = "people"
-            columns, key = _of_frame(people, graph, key)
-        else:
-            name, columns = _read(people, folder)
-        _join(graph, name, columns, key)
+        _join(graph, _read(keys["people"], folder), keys.get("id"))
     elif "id" in keys:
         raise ModelError("id names a column in a table of people, and there is none.")
     if "ages" in keys and "group_codes" in keys:
@@ -46,51 +41,25 @@ def with_people(graph: Any, keys: Mapping[str, Any], folder: Path) -> Any:
     return graph
 
 
-def _of_frame(table: Any, graph: Any, key: str | None) -> tuple[Columns, str | None]:
-    """Return a DataFrame's columns, and the one to join by. An index that holds people's labels is such a column."""
-    table = table.to_dataframe() if hasattr(table, "dims") else table
-    table = table if hasattr(table, "columns") else table.to_frame()
-    cells = table.astype(object).where(table.notna(), None)
-    columns = {str(name): cells.iloc[:, index].tolist() for index, name in enumerate(cells.columns)}
-    labels = [*map(plain_label, table.index)]
-    heading = str(table.index.name or "the index")
-    if table.index.name:
-        columns.setdefault(heading, labels)
-    if key is not None or any(column.lower() == "id" for column in columns):
-        return columns, key
-    are_nodes = {*map(str, labels)} <= {*map(str, graph)} or {*map(str, labels)} >= {*map(str, graph)}
-    if labels == list(range(len(labels))) and not table.index.name:
-        if "_unordered" not in graph.graph and {*labels} == {*graph} and labels != list(graph):
-            warn(
-                "people is joined by the order of its rows, and the graph's nodes are not in the order of their "
-                'numbers. If the index holds those numbers, name it "id".'
-            )
-        return columns, None
-    if are_nodes or table.index.name or not all(isinstance(label, int) for label in labels):
-        return columns | {heading: labels}, heading
-    return columns, None
+def _read(source: Any, folder: Path) -> Table:
+    table = open_table(source, "people", folder, header_in_comment=True)
+    if not table.header:
+        rows = _from_the_header(table.rows)
+        if len(rows) < 2 or _is_a_person(rows[0][1], [cells for _, cells in rows[1:]]):
+            raise ModelError(f"{table.source} needs a header that names its columns, and then a row for each person.")
+        table = table.headed(lambda _: rows)
+    table = table._replace(rows=[row for row in table.rows if not is_total(row[1][0])]).rectangular()
+    if twice := [name for name, count in Counter(table.header).items() if name and count > 1]:
+        raise ModelError(f'{table.source} has two columns called "{twice[0]}".')
+    for line, cells in table.rows:
+        if unclear := [cell for cell in cells if isinstance(cell, Unclear)]:
+            raise unclear[0].error(table.place(line))
+    return table
 
 
-def _read(table: Any, folder: Path) -> tuple[str, Columns]:
-    """Return what to call the table, and its cells as text, with None where one is missing."""
-    if not isinstance(table, str | os.PathLike):
-        raise ModelError(f"people must be a file or a DataFrame, not a {type(table).__name__}.")
-    path = path_of(table, folder)
-    rows = [row for row in without_titles(read_rows(path, header_in_comment=True)) if not is_total(row[1][0])]
-    rows = rows[next((index for index, (_, cells) in enumerate(rows[:10]) if "id" in map(str.lower, cells)), 0) :]
-    if len(rows) < 2 or _is_a_person(rows[0][1], [cells for _, cells in rows[1:]]):
-        raise ModelError(f"{path} needs a header that names its columns, and then a row for each person.")
-    header = rows.pop(0)[1]
-    if twice := [name for name, count in Counter(header).items() if name and count > 1]:
-        raise ModelError(f'{path} has two columns called "{twice[0]}".')
-    named = max(index for index, name in enumerate(header, start=1) if name)
-    for line, row in rows:
-        if len(row) < named or any(row[len(header) :]):
-            raise ModelError(f"{path}, line {line}: expected {len(header)} cells, as in the header, not {len(row)}.")
-        if unclear := [cell for cell in row if isinstance(cell, Unclear)]:
-            raise unclear[0].error(f"{path}, line {line}")
-    cells = [[None if is_nobody(cell) else cell for cell in row] for _, row in rows]
-    return str(path), {name: [row[index] for row in cells] for index, name in enumerate(header) if name}
+def _from_the_header(rows: list[Row]) -> list[Row]:
+    rows = without_titles(rows)
+    return rows[next((index for index, (_, cells) in enumerate(rows[:10]) if "id" in map(str.lower, cells)), 0) :]
 
 
 def _is_a_person(first: list[str], rest: list[list[str]]) -> bool:
@@ -100,35 +69,68 @@ def _is_a_person(first: list[str], rest: list[list[str]]) -> bool:
     return recurs or is_number(first[0])
 
 
-def _join(graph: Any, name: str, columns: Columns, key: str | None) -> None:
-    key = key or next((column for column in columns if column.lower() == "id"), None)
-    if key is None:
-        people = [heading for heading in columns if label_of(heading) in graph]
-        if people and "_unordered" in graph.graph:
-            raise ModelError(f'{name} needs a header, and begins with "{people[0]}", who is one of the people.')
-        nodes = _by_order(graph, name, len(next(iter(columns.values()), [])))
+def _join(graph: Any, table: Table, key: Any) -> None:
+    has_order = "_unordered" not in graph.graph
+    table, column = with_ids(table, list(graph), has_order, key)
+    if column is None:
+        people = [heading for heading in table.header if label_of(heading) in graph]
+        if people and not has_order and table.is_file:
+            raise ModelError(f'{table.source} needs a header, and begins with "{people[0]}", who is one of the people.')
+        nodes = people_by_order(table, list(graph), has_order)
     else:
-        nodes = _by_id(graph, name, columns.pop(values.choice("column", values.matching(key, columns), columns)))
+        nodes = _by_id(graph, table.source, table.column(column))
     new = [node for node in nodes if node not in graph]
     if len(graph):
-        how = f'by its column "{key}"' if key else "by the order of its rows"
+        how = "by the order of its rows" if column is None else f'by its column "{table.header[column]}"'
         more = f" That added {len(new):,} who have no ties." if new else ""
         graph.graph["_notes"].append(f"The table of people was joined {how}.{more}")
     graph.add_nodes_from(new)
-    for column, cells in columns.items():
-        column = values.matching(column, {"state", "group"} - columns.keys())
-        for node, cell in zip(nodes, cells, strict=True):
-            if cell is not None:
-                graph.nodes[node][column] = _value(cell)
+    for index, heading in enumerate(table.header):
+        name = values.matching(heading, {"state", "group"} - {*table.header})
+        for node, cell in zip(nodes, table.column(index), strict=True):
+            if heading and index != column and not is_nobody(cell):
+                graph.nodes[node][name] = _value(cell)
 
 
-def _by_id(graph: Any, name: str, ids: list[Any]) -> list[Hashable]:
-    if None in ids:
-        raise ModelError(f"{name}: person {ids.index(None) + 1} has no id.")
+def with_ids(table: Table, people: Sequence[Hashable], has_order: bool, key: Any = None) -> tuple[Table, int | None]:
+    """Return the table and its column of people's labels, or None if only the order of its rows says who is who.
+
+    The rows' own labels serve if they are words, or if as numbers they fit the `people`, even if they count from 0.
+    """
+    header = table.header
+    if key is not None:
+        return table, header.index(values.choice("column", values.matching(str(key), header), header))
+    lowered = [name.lower() for name in header]
+    known = {*map(str, people)}
+    if "id" in lowered or ("person" in lowered and (not known or known & {*table.column(lowered.index("person"))})):
+        return table, next(lowered.index(name) for name in _IDS if name in lowered)
+    if table.is_indexed:
+        return table, 0
+    labels = table.labels
+    if not counts_rows(labels):
+        are_people = {*labels} <= known or {*labels} >= known
+    else:  # With a row to spare, either 0 or 1 could be the first.
+        are_people = {*labels} == known or ({*labels} > known and (labels[0] == "1" or "0" in known))
+    if labels and (are_people or not all(label.isdigit() for label in labels)):
+        if has_order and counts_rows(labels) and {*labels} == known and labels != [*map(str, people)]:
+            warn(
+                f"{table.source}: the rows' numbers, {labels[0]} to {labels[-1]}, are read as the people's labels, "
+                'which the network has in another order. To say who is who, add a column "id".'
+            )
+        return table.with_labels_as("index"), 0
+    return table, None
+
+
+def _by_id(graph: Any, name: str, ids: list[str]) -> list[Hashable]:
+    if lacking_ids := [number for number, cell in enumerate(ids, start=1) if is_nobody(cell)]:
+        raise ModelError(f"{name}: person {lacking_ids[0]} has no id.")
     known = {str(node): node for node in graph}
-    texts = [re.sub(r"^(\d+)\.0+$", r"\1", str(name)) for name in ids]
+    texts = [cell if cell in known else without_decimals(cell) for cell in ids]
     if twice := [text for text, count in Counter(texts).items() if count > 1]:
         raise ModelError(f'{name} has the id "{twice[0]}" twice.')
+    if unmatched := known.keys() - {*texts}:
+        spellings = {label.casefold(): label for label in unmatched}
+        texts = [text if text in known else spellings.pop(text.casefold(), text) for text in texts]
     lacking = sorted(known.keys() - {*texts})
     if known and len(lacking) == len(known):
         raise ModelError(
@@ -139,27 +141,37 @@ def _by_id(graph: Any, name: str, ids: list[Any]) -> list[Hashable]:
     return [known.get(text, label_of(text)) for text in texts]
 
 
-def _by_order(graph: Any, name: str, rows: int) -> list[Hashable]:
-    """An edge list has no order of people but that of their numbers, and leaves out those who have no ties."""
-    if not len(graph):
+def people_by_order(table: Table, people: Sequence[Any], has_order: bool) -> list[Any]:
+    """Return the person of each row, in a table without ids.
+
+    An edge list has no order of people but that of their numbers, and leaves out those who have no ties.
+    """
+    rows = len(table.rows)
+    are_numbered = all(isinstance(person, int) for person in people)
+    if not people:
         return list(range(rows))
-    if "_unordered" not in graph.graph:
-        if rows == len(graph):
-            return list(graph)
-    elif not all(isinstance(node, int) for node in graph):
-        raise ModelError(f"{name}: an edge list of names gives its people no order. Name the column of ids with id.")
-    elif rows == len(graph):
-        return sorted(graph)
-    elif rows > len(graph) and (min(graph), max(graph)) != (0, rows):
+    if has_order:
+        if rows == len(people):
+            if are_numbered and list(people) != sorted(people):
+                warn(
+                    f"{table.source} is joined by the order of its rows, and the network's people are not in the order "
+                    'of their numbers. To say who is who, add a column "id".'
+                )
+            return list(people)
+    elif not are_numbered:
+        raise ModelError(f"{table.source}: an edge list of names gives its people no order. {_NAME_THE_IDS}")
+    elif rows == len(people):
+        return sorted(people)
+    elif rows > len(people) and (min(people), max(people)) != (0, rows):
         for first in (0, 1):  # One end must show whether the count begins at 0 or 1.
-            if min(graph) >= first and max(graph) < first + rows and (0 if first == 0 else rows) in graph:
+            if min(people) >= first and max(people) < first + rows and (0 if first == 0 else rows) in people:
                 return list(range(first, first + rows))
-    raise ModelError(f"{name} has {rows:,} rows for {len(graph):,} people. Name the column of ids with id.")
+    raise ModelError(f"{table.source} has {rows:,} rows for {len(people):,} people. {_NAME_THE_IDS}")
 
 
-def _value(cell: Any) -> Any:
-    if not (isinstance(cell, str) and is_number(cell)) or re.match(r"0\d", cell):
-        return cell
+def _value(cell: str) -> Any:
+    if not is_number(cell) or re.match(r"0\d", cell):
+        return _WORDS.get(cell.lower(), cell)
     return label_of(cell) if isinstance(label_of(cell), int) else float(cell)
 
 

@@ -14,16 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from peerflow.formats.files import LARGEST_TABLE, read_bytes
-from peerflow.formats.networks import direction_in, kind_of, notes_on_codes
-from peerflow.formats.networks.lists import (
-    AS_NETWORKX,
-    ENDS,
-    HEADINGS,
-    NEVER_BOTH_WAYS,
-    columns_note,
-    ends_in,
-    warn_of_near_names,
-)
+from peerflow.formats.networks import kind_of
+from peerflow.formats.networks.lists import AS_NETWORKX, columns_note
+from peerflow.formats.networks.node_labels import warn_of_near_names
+from peerflow.formats.networks.tie_columns import ENDS, HEADINGS, ends_in
+from peerflow.formats.networks.tie_weights import NEVER_BOTH_WAYS, direction_in, warn_of_codes
 from peerflow.formats.networks.time_stamps import could_be_times
 from peerflow.formats.other_formats import refuse_other_formats
 from peerflow.formats.tables import is_total
@@ -61,7 +56,7 @@ class _Form(NamedTuple):
 
 def read_regular_edges(path: Path, keys: Mapping[str, Any]) -> EdgeColumns | None:
     """Return None if the file has to be read row by row."""
-    has_plain_keys = "tie_codes" not in keys and keys.get("weight") in (None, "weight")
+    has_plain_keys = not keys.keys() & {"tie_codes", "sheet"} and keys.get("weight") in (None, "weight")
     if not has_plain_keys or keys.get("format", kind_of(path) or "edges") != "edges":
         return None
     found = _form_and_body(_text_of(path))
@@ -74,6 +69,8 @@ def read_regular_edges(path: Path, keys: Mapping[str, Any]) -> EdgeColumns | Non
     if not np.isfinite(weights).all():
         return None
     is_unlabelled = form.weighted and not (form.header or form.braced or "format" in keys)
+    if is_unlabelled and not form.named and np.isin(ends[:, 1], (0, 1)).all():  # It may be people by clubs.
+        return None
     if is_unlabelled and could_be_times(None if form.named else ends, weights):
         return None
     return _edge_columns(path, keys, form, ends, weights)
@@ -156,7 +153,7 @@ def _edge_columns(path: Path, keys: Mapping[str, Any], form: _Form, ends: Any, w
         if not _are_plain_names(labels, pairs, form):
             return None
         warn_of_near_names(labels, path)
-    notes = [AS_NETWORKX if form.braced else columns_note(form.header)]
+    notes = [AS_NETWORKX if form.braced else columns_note([*form.header[:2], *map(str.lower, form.header[2:])])]
     mutual = False
     if direction_in(keys) is None:
         is_symmetric, has_both_ways = _reciprocity(pairs, weights, len(labels))
@@ -164,8 +161,8 @@ def _edge_columns(path: Path, keys: Mapping[str, Any], form: _Form, ends: Any, w
         notes += [NEVER_BOTH_WAYS] if mutual and not is_symmetric else []
     if not form.weighted or keys.get("weight", "weight") is None:
         return EdgeColumns(labels, pairs, np.ones(len(pairs)), mutual, notes)
-    lowest = np.unique(weights)[:_MOST_CODES].tolist()
-    return EdgeColumns(labels, pairs, weights, mutual, notes + notes_on_codes({*lowest}))
+    warn_of_codes({*np.unique(weights)[:_MOST_CODES].tolist()}, path)
+    return EdgeColumns(labels, pairs, weights, mutual, notes)
 
 
 def _are_plain_names(names: list[str], pairs: Ints, form: _Form) -> bool:
@@ -179,9 +176,9 @@ def _are_plain_names(names: list[str], pairs: Ints, form: _Form) -> bool:
 
 
 def _reciprocity(pairs: Ints, weights: Floats, nodes: int) -> tuple[bool, bool]:
-    """Return whether every arc is returned with the same weight, and whether any is returned at all."""
+    """Return whether every arc is returned with the same weight, and whether any pair is listed both ways."""
     from scipy.sparse import csr_array
 
     arcs = csr_array((weights * (pairs[:, 0] != pairs[:, 1]), pairs.T), shape=(nodes, nodes))
-    returned = arcs.T.tocsr()
-    return not (arcs != returned).nnz, bool(arcs.minimum(returned).nnz)
+    rows = csr_array((1.0 * (pairs[:, 0] != pairs[:, 1]), pairs.T), shape=(nodes, nodes)) if not weights.all() else arcs
+    return not (arcs != arcs.T.tocsr()).nnz, bool(rows.minimum(rows.T.tocsr()).nnz)

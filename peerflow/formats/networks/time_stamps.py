@@ -1,6 +1,7 @@
 """Lists of contacts with a time in each row, as sensors and message logs give them."""
 
 import re
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -16,7 +17,7 @@ _UNIX = 1e8
 _FEWEST_TIMES = 10
 
 
-def time_column(header: list[str], rows: list[Row]) -> int | None:
+def time_column(header: Sequence[str], rows: list[Row]) -> int | None:
     """Return the column that holds the times of contacts, if one does."""
     if header:
         found = [column for column, name in enumerate(header) if _HEADING.fullmatch(name)]

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from peerflow.formats.files import LARGEST_TABLE
-from peerflow.formats.networks.lists import label_of
+from peerflow.formats.networks.node_labels import label_of
 from peerflow.formats.networks.pajek import MOST_VERTICES, vertex_in
 from peerflow.formats.tables.numbers import number_in
 from peerflow.formats.text import read_text

@@ -1,4 +1,4 @@
-"""The one reader of users' tables. A table is rows of text, in which numbers have been put in Python's own spelling."""
+"""Users' files as rows of text, and the titles and notes around them. `table.open_table` is the way in."""
 
 import re
 from collections import Counter
@@ -18,7 +18,6 @@ from peerflow.model.errors import ModelError
 __all__ = [
     "Row",
     "cell_text",
-    "frame_rows",
     "is_note",
     "is_total",
     "read_rows",
@@ -28,7 +27,6 @@ __all__ = [
 ]
 
 _WORKBOOK = b"PK\x03\x04"
-_HEADER_OF_FRAME = -1
 _NOTE = re.compile(r"(?i)((foot)?notes?|sources?)\s*:|[*\u2020\u2021]+\s*[^\W\d_]{2}|---+$")
 _TOTAL = re.compile(r"(?i)((grand |sub-?)?totals?( [\w ,()-]+)?|sum|all (ages|years|months|persons|people)):?\*?")
 
@@ -53,19 +51,13 @@ def read_rows(path: Path, header_in_comment: bool = False, sheet: str | int | No
     return rows
 
 
-def frame_rows(frame: Any) -> list[Row]:
-    """Return a DataFrame's header, and then its rows, which are numbered from 0."""
-    rows = [frame.columns, *frame.itertuples(index=False, name=None)]
-    return [(number, [*map(cell_text, cells)]) for number, cells in enumerate(rows, start=_HEADER_OF_FRAME)]
-
-
 def cell_text(cell: Any) -> str:
     """Return a value of Python, NumPy or pandas as a file would have it. A missing one is empty."""
     if type(cell) in (str, int, float):
         return str(cell).strip() if cell == cell else ""
     import pandas
 
-    if cell is pandas.NaT or pandas.isna(cell) is True:
+    if cell is pandas.NaT or cell is np.ma.masked or pandas.isna(cell) is True:
         return ""
     if isinstance(cell, pandas.Period):
         cell = cell.start_time
@@ -114,7 +106,7 @@ def _is_title(cells: list[str], width: int) -> bool:
     """A header may lack the first cell, as R writes it."""
     if _reach(cells) == 1:
         return not is_number(cells[0])
-    is_data = all(is_number(cell) for cell in cells[1:] if cell)
+    is_data = all(is_number(cell) or cell == "NA" for cell in cells[1:] if cell)
     return not is_data and not width - 1 <= _reach(cells) <= width
 
 

@@ -26,6 +26,8 @@ def delimited_rows(path: Path, text: str, header_in_comment: bool) -> list[Row]:
     above_notes = takewhile(lambda line: not line.startswith('"---'), filter(str.strip, lines))
     delimiter = named[1] if named else _delimiter([*islice(above_notes, _SAMPLE)])
     rows = _split(path, lines, delimiter)
+    if _has_row_names(lines, rows):
+        rows[0][1].insert(0, "")
     if header_in_comment and rows and is_number(rows[0][1][0]) and (line := rows[0][0] - 1):
         above = _split(path, [written[line - 1].lstrip("#% ")], delimiter)
         rows = [(line, cells) for _, cells in above if len(cells) == len(rows[0][1])] + rows
@@ -34,6 +36,13 @@ def delimited_rows(path: Path, text: str, header_in_comment: bool) -> list[Row]:
     if not spelled:
         return rows
     return [(line, [spelled.get(cell, cell) for cell in cells]) for line, cells in rows]
+
+
+def _has_row_names(lines: list[str], rows: list[Row]) -> bool:
+    """R's `write.table` puts each row's name in quotes, and no heading above them."""
+    if len(rows) < 2 or not all(len(cells) == len(rows[0][1]) + 1 for _, cells in rows[1:]):
+        return False
+    return all(lines[line - 1].startswith('"') for line, _ in rows) and lines[rows[0][0] - 1].endswith('"')
 
 
 def _is_rule(line: str) -> bool:

@@ -17,6 +17,7 @@ _SPELLED = {
 }
 """For each decimal mark."""
 _SURELY_DECIMAL = re.compile(r"-?(0\.[0-9]+|[0-9]+\.([0-9]{1,2}|[0-9]{4,}))")
+_TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
 _TYPOGRAPHIC = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 
 
@@ -60,6 +61,11 @@ def respellings(cells: Iterable[str], points_in_doubt: bool) -> dict[str, str]:
 
 def is_number(cell: str) -> bool:
     return isinstance(cell, Unclear) or (bool(_PLAIN.fullmatch(cell)) and math.isfinite(float(cell)))
+
+
+def truth_in(cell: str) -> bool | None:
+    """Return what a cell such as "TRUE" or "no" says, or None for any other."""
+    return _TRUTHS.get(cell.lower())
 
 
 def plain_numbers(cells: list[str]) -> Floats | None:

@@ -132,7 +132,8 @@ def test_glasgow_in_its_three_forms():
     assert Counter(state for _, state in graph.nodes(data="state")) == {"S": 36, "U": 13, "A": 1}
     assert arcs_in(shared_file("networks/s50-friendships-adjmatrix.txt")) == set(graph.edges(data="weight"))
     coded = shared_file("networks/s50_d1.net")
-    assert "Siena" in pf.network(coded).notes[-1]
+    with pytest.warns(UserWarning, match="Siena"):
+        pf.network(coded)
     assert arcs_in(coded, tie_codes={9: 0, 10: 0, 11: 1}) == set(graph.edges(data="weight"))
 
 

@@ -186,8 +186,10 @@ def test_what_is_in_doubt_is_refused_with_its_cause(content, cause, tmp_path):
 
 def test_a_workbook_tells_of_other_sheets_and_of_formulas_without_values(tmp_path):
     rows, read, expected = TABLES["data"]
-    with pytest.warns(UserWarning, match='"Sheet" is read, and not "Sheet1"'):
-        assert read(workbook(tmp_path / "two.xlsx", rows, rows)) == expected
+    path = workbook(tmp_path / "two.xlsx", rows, rows[:3])
+    assert read(path) == expected
+    assert '"Sheet" is read, and not "Sheet1"' in read_table(path).cautions[0]
+    assert len(read_table(path, sheet="sheet1").rows) == len(read_table({"file": path, "sheet": 1}).rows) == 2
     with pytest.raises(pf.ModelError, match="cell B5: this formula has no value"):
         read(workbook(tmp_path / "formula.xlsx", [*rows, [4, "=B4*2", 1]]))
 

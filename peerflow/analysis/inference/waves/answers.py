@@ -1,31 +1,32 @@
 """A survey's table, long or wide, as each person's compartment in each wave."""
 
 import json
-import os
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.formats.files import path_of
-from peerflow.formats.series_table import plain_heading
-from peerflow.formats.tables import cell_text, frame_rows, read_rows
+from peerflow.formats.networks.node_labels import without_decimals
+from peerflow.formats.networks.people_table import people_by_order, with_ids
+from peerflow.formats.networks.tie_columns import HEADINGS
+from peerflow.formats.series_table import with_dates_joined
+from peerflow.formats.tables import cell_text, is_note, trimmed
 from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.gaps import is_nobody
+from peerflow.formats.tables.headings import names_time, plain_heading
+from peerflow.formats.tables.table import Table, counts_columns, open_table, warn_of_guess
 from peerflow.formats.time_column import TableTimes, read_times
 from peerflow.formats.wave_times import times_of_waves
 from peerflow.model import values
-from peerflow.model.arrays import Floats, Ints
+from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.calendar import DATES, TimeScale
-from peerflow.model.errors import ModelError, listed, suggestion
+from peerflow.model.errors import ModelError, held_warnings, listed, suggestion, warn
 from peerflow.model.model import Model
 from peerflow.networks.network import Network
 
 MISSING = -1
-_PERSON = ("person", "id")
 _MOST_TITLES = 10
-_TIME = ("time", "t", "date", "year", "quarter", "month", "week", "day", "wave")
 
 
 class Answers(NamedTuple):
@@ -48,76 +49,178 @@ class Answers(NamedTuple):
 class _Answer(NamedTuple):
     line: int
     person: str
-    time: float
+    time: str
     cell: str
 
 
 def read_answers(data: Any, model: Model, network: Network, codes: Any, times: Any) -> Answers:
-    where, header, rows = _table_of(data, network)
-    lowered = [plain_heading(name).lower().removesuffix("s") for name in header]
-    columns = [next((lowered.index(name) for name in names if name in lowered), None) for names in (_PERSON, _TIME)]
-    rows = [(line, cells + [""] * (len(header) - len(cells))) for line, cells in rows]
-    notes: list[str] = []
-    if columns[1] is None:
-        answers, scale, notes = _of_wide(where, header, rows, columns[0], network, times)
-    elif columns[0] is None or "state" not in lowered:
-        raise ModelError(
-            f'{where} has the columns {listed(header)}. A long table of waves needs "person", "time" and "state". For '
-            "counts of the whole community, give observe."
+    states = _translator(model, codes)
+    with held_warnings() as guesses:
+        table = _with_any_header(open_table(data, "data"), len(network))
+        people = {*map(str, network.labels)}
+        if table.row_labels and {*table.header} == people and len(table.rows) != len(people):
+            table = table.with_labels_as("time")
+        if any(map(_names_wave, table.header)) and not _has_waves_across(table):
+            if times is not None:
+                raise ModelError("times is for a wide table, and this one has a column of times.")
+            answers, read = _of_long(with_dates_joined(table), network, states)
+        else:
+            answers, read = _of_wide(table, network, states, times)
+    for message, category in guesses:
+        warn(message, category)
+    found = _placed(table, answers, read, states, network)
+    return found._replace(notes=[*(message for message, _ in guesses), *found.notes])
+
+
+def _names_wave(heading: str) -> bool:
+    return names_time(heading.lower()) or heading.lower() in ("wave", "round")
+
+
+def _has_waves_across(table: Table) -> bool:
+    """A wide table may have a column such as a pupil's year, beside waves such as smoke1 and smoke2."""
+    lowered = [name.lower() for name in table.header]
+    if "id" not in lowered or "state" in lowered or len({*table.column(lowered.index("id"))}) < len(table.rows):
+        return False
+    return sum(bool(re.search(r"\d", name)) for name in lowered) > 1
+
+
+def _with_any_header(table: Table, people: int) -> Table:
+    """Return the table with all its rows as wide. One without a header gets empty headings."""
+    if not table.header:
+        rows = list(table.rows)
+        while rows[1:] and is_note(rows[-1][1]):
+            rows.pop()
+        top = _header_among(rows, people)
+        width = max(len(cells) for _, cells in rows)
+        table = (
+            table._replace(rows=rows, header=[""] * width)
+            if top is None
+            else table._replace(rows=rows[top:]).headed(trimmed)
         )
-    elif times is not None:
-        raise ModelError("times is for a wide table, and this one has a column of times.")
+    rows = [(line, cells + [""] * (len(table.header) - len(cells))) for line, cells in table.rows]
+    return table._replace(rows=rows).rectangular()
+
+
+def _header_among(rows: list[Row], people: int) -> int | None:
+    for index, (_, cells) in enumerate(rows[:_MOST_TITLES]):
+        is_named = any(cell.lower() in ("id", "person") or (len(cell) > 1 and _names_wave(cell)) for cell in cells)
+        if is_named and sum(map(bool, cells)) > 1 and not is_note(cells):
+            return index
+    first = rows[0][1]
+    names_waves = times_of_waves(first[1:], "") is not None and len({*first[1:]}) == len(first) - 1 > 1
+    return 0 if len(rows) == people + 1 or (names_waves and (not first[0] or HEADINGS.fullmatch(first[0]))) else None
+
+
+def _of_long(table: Table, network: Network, states: Mapping[str, int]) -> tuple[list[_Answer], TableTimes]:
+    """With a column for each person in place of "person" and "state", each row is one wave."""
+    header = table.header
+    time = _time_column(table)
+    rest = [column for column, name in enumerate(header) if not _names_wave(name)]
+    known = {*map(str, network.labels)}
+    if rest and all(header[column] in known for column in rest):
+        answers = [_Answer(line, header[own], cells[time], cells[own]) for line, cells in table.rows for own in rest]
     else:
-        person, time, state = columns[0], columns[1], lowered.index("state")
-        time_of, scale, notes = read_times(header[time], {cells[time]: f"{where}, line {line}" for line, cells in rows})
-        answers = [_Answer(line, cells[person], time_of[cells[time]], cells[state]) for line, cells in rows]
-    return _placed(where, answers, _translator(model, codes), network, notes)._replace(scale=scale)
+        person, state = _person_and_state(table, rest, known, states)
+        answers = [_Answer(line, cells[person], cells[time], cells[state]) for line, cells in table.rows]
+    return answers, read_times(header[time], {cells[time]: table.place(line) for line, cells in table.rows[::-1]})
 
 
-def _table_of(data: Any, network: Network) -> tuple[str, list[str], list[Row]]:
-    """Return what to call it, its headings, which may be empty, and its rows."""
-    import pandas
-
-    if isinstance(data, str | os.PathLike):
-        rows = read_rows(path_of(data))
-        headers = [
-            index for index, (_, cells) in enumerate(rows[:_MOST_TITLES]) if {*map(str.lower, cells)} & {*_PERSON}
-        ]
-        rows = rows[max(headers, default=0) :]
-        is_headed = bool(headers) or len(rows) == len(network) + 1 or bool({*map(str.lower, rows[0][1])} & {*_TIME})
-        return str(data), rows.pop(0)[1] if is_headed else [""] * max(len(cells) for _, cells in rows), rows
-    try:
-        frame = data.to_pandas() if hasattr(data, "dims") else pandas.DataFrame(data)
-    except (ValueError, TypeError) as error:
-        raise ModelError(f"data must be a table or a file: {error}") from None
-    has_people = any(str(name).lower() in _PERSON for name in frame.columns)
-    if not has_people and not (isinstance(frame.index, pandas.RangeIndex) and frame.index.name is None):
-        frame = frame.reset_index() if frame.index.nlevels > 1 else frame.rename_axis("person").reset_index()
-    (_, header), *rows = frame_rows(frame)
-    return "data", header, rows
+def _time_column(table: Table) -> int:
+    """A column such as "year" takes the place of "wave" if it gives each wave one time."""
+    header = table.header
+    columns = [column for column, name in enumerate(header) if _names_wave(name)]
+    named = [column for column in columns if plain_heading(header[column]) == "time"]
+    if named or len(columns) == 1:
+        return (named or columns)[0]
+    waves = [column for column in columns if not names_time(header[column].lower())]
+    times = [column for column in columns if column not in waves]
+    if waves:
+        times = [column for column in times if _match_one_to_one(table.column(column), table.column(waves[0]))]
+    chosen = (times or waves)[0]
+    ignored = [header[column] for column in columns if column != chosen]
+    warn_of_guess(table, f'"{header[chosen]}" is read as the time', ignored, 'To choose, call one "time".')
+    return chosen
 
 
-def _of_wide(
-    where: str, header: list[str], rows: list[Row], people: int | None, network: Network, times: Any
-) -> tuple[list[_Answer], TimeScale, list[str]]:
-    columns = [column for column in range(len(header)) if column != people]
-    names = [header[column] for column in columns]
-    names, read = _times_of(where, names, times)
-    waves = [read.of_cell[name] for name in names]
-    told = ", ".join(names if read.scale == DATES else (f"{time:g}" for time in waves))
-    unit = f", in {read.scale.unit}s" if read.scale.unit and read.scale != DATES else ""
-    notes = [] if times is not None else [f"The table's columns are taken to be waves at times {told}{unit}."]
-    if people is None:
-        if len(rows) != len(network):
-            raise ModelError(f'{where} has {len(rows):,} rows for {len(network):,} people. Add a column "person".')
+def _match_one_to_one(first: list[str], second: list[str]) -> bool:
+    return len({*first}) == len({*second}) == len({*zip(first, second, strict=True)})
+
+
+def _person_and_state(table: Table, columns: list[int], people: set[str], states: Mapping[str, int]) -> tuple[int, int]:
+    header = table.header
+    named = {header[column].lower(): column for column in columns}
+    persons = [named[name] for name in ("person", "id") if name in named]
+    persons = persons or [column for column in columns if _holds_people(table, column, people)][:1]
+    others = [column for column in columns if column not in persons]
+    answered = others if len(others) == 1 else [column for column in others if _holds_answers(table, column, states)]
+    answered = [named["state"]] if "state" in named else answered
+    if not persons or len(answered) != 1 or answered == persons[:1]:
+        raise ModelError(
+            f'{table.source} has the columns {listed(header)}. A long table of waves needs "person", "time" and '
+            '"state". For counts of the whole community, give observe.'
+        )
+    person, state = persons[0], answered[0]
+    ignored = [header[column] for column in others if column != state]
+    if ignored and not ("state" in named and HEADINGS.fullmatch(header[person])):
+        used = f'"{header[person]}" is read as the person, and "{header[state]}" as their answer'
+        warn_of_guess(table, used, ignored, 'To choose, call them "person" and "state".')
+    return person, state
+
+
+def _holds_people(table: Table, column: int, people: set[str]) -> bool:
+    """The codes of answers may be people's numbers too, but they are few."""
+    cells = {*map(without_decimals, table.column(column))}
+    return cells <= people and (2 * len(cells) > len(people) or bool(HEADINGS.fullmatch(table.header[column])))
+
+
+def _holds_answers(table: Table, column: int, states: Mapping[str, int]) -> bool:
+    return all(_state_of(cell, states) is not None for cell in {*table.column(column)})
+
+
+def _of_wide(table: Table, network: Network, states: Mapping[str, int], times: Any) -> tuple[list[_Answer], TableTimes]:
+    first = table.header[0]
+    is_first_named = first and not re.search(r"(?i)\d|base", first) and len({*table.column(0)}) == len(table.rows)
+    has_ids = (
+        is_first_named and _holds_people(table, 0, {*map(str, network.labels)}) and not _holds_answers(table, 0, states)
+    )
+    table, ids = with_ids(table, network.labels, network.has_order, first if has_ids else None)
+    columns = _wave_columns(table, [column for column in range(len(table.header)) if column != ids], states, times)
+    names, read = _times_of(table.source, [table.header[column] for column in columns], times)
+    notes = list(read.notes)
+    if times is None:
+        told = ", ".join(names if read.scale == DATES else (f"{read.of_cell[name]:g}" for name in names))
+        unit = f", in {read.scale.unit}s" if read.scale.unit and read.scale != DATES else ""
+        notes.append(f"The table's columns are taken to be waves at times {told}{unit}.")
+    if ids is None:
+        persons = [*map(str, people_by_order(table, list(network.labels), network.has_order))]
         notes.append("The table's rows are taken to be the network's people, in order.")
-    persons = [str(label) for label in network.labels] if people is None else [cells[people] for _, cells in rows]
+    else:
+        persons = table.column(ids)
     answers = [
-        _Answer(line, person, time, cells[column])
-        for person, (line, cells) in zip(persons, rows, strict=True)
-        for column, time in zip(columns, waves, strict=True)
+        _Answer(line, person, name, cells[column])
+        for person, (line, cells) in zip(persons, table.rows, strict=True)
+        for column, name in zip(columns, names, strict=True)
     ]
-    return answers, read.scale, notes
+    return answers, read._replace(notes=notes)
+
+
+def _wave_columns(table: Table, columns: list[int], states: Mapping[str, int], times: Any) -> list[int]:
+    """Return all the `columns`, or if they cannot all be waves, those that are numbered or that hold answers."""
+    header = table.header
+
+    def are_waves(chosen: list[int]) -> bool:
+        if times is not None:
+            return values.is_list(times) and len(times) == len(chosen)
+        return len(chosen) > 1 and times_of_waves([header[column] for column in chosen], table.source) is not None
+
+    numbered = [column for column in columns if re.search(r"(?i)\d|base", header[column])]
+    answered = [column for column in columns if _holds_answers(table, column, states)]
+    both = [column for column in numbered if column in answered]
+    chosen = next(filter(are_waves, (columns, numbered, both, answered)), columns)
+    if ignored := [header[column] for column in columns if column not in chosen]:
+        used = f"{listed(header[column] for column in chosen)} are read as the waves"
+        warn_of_guess(table, used, ignored, "To choose, leave out the others.")
+    return chosen
 
 
 def _times_of(where: str, names: list[str], times: Any) -> tuple[list[str], TableTimes]:
@@ -127,18 +230,14 @@ def _times_of(where: str, names: list[str], times: Any) -> tuple[list[str], Tabl
             raise ModelError(f"times must have one for each of the {len(names)} columns of waves in {where}.")
         cells = [*map(cell_text, times)]
         return cells, read_times("times", dict.fromkeys(cells, "times"))
-    names = names if any(names) else [str(number) for number in range(len(names))]
+    if not any(names) or (names[0] == "V1" and counts_columns(names)):
+        names = [str(number) for number in range(len(names))]
     if (read := times_of_waves(names, where)) is None:
         raise ModelError(
             f'{where} has the columns {listed(names)}. In a wide table each but "person" is one wave, headed by its '
             "time. Leave out the others, or give times."
         )
     return names, read
-
-
-def _plain(cell: object) -> str:
-    """A column of whole numbers with gaps is often written with decimals."""
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", str(cell))
 
 
 def _translator(model: Model, codes: Any) -> dict[str, int]:
@@ -149,40 +248,61 @@ def _translator(model: Model, codes: Any) -> dict[str, int]:
     if not isinstance(codes, Mapping):
         raise ModelError(f'codes gives the compartment for each answer, as in {{1: "S", 2: "U"}}, not {codes!r}.')
     return {
-        _plain(code): MISSING if name in (None, "") else numbers[values.choice("compartment", name, numbers)]
+        without_decimals(str(code)): MISSING
+        if name in (None, "")
+        else numbers[values.choice("compartment", name, numbers)]
         for code, name in codes.items()
     }
 
 
-def _placed(where: str, answers: list[_Answer], states: dict[str, int], network: Network, notes: list[str]) -> Answers:
-    times = np.unique([answer.time for answer in answers])
+def _state_of(cell: str, states: Mapping[str, int]) -> int | None:
+    """Return None for what is neither an answer nor a gap."""
+    return states.get(values.matching(without_decimals(cell), states), MISSING if is_nobody(cell) else None)
+
+
+def _placed(
+    table: Table, answers: list[_Answer], read: TableTimes, states: Mapping[str, int], network: Network
+) -> Answers:
+    times = np.unique([read.of_cell[answer.time] for answer in answers])
     if len(times) < 2:
-        raise ModelError(f"{where} needs two waves or more.")
+        raise ModelError(f"{table.source} needs two waves or more.")
     numbers = {str(label): number for number, label in enumerate(network.labels)}
-    waves = {time: number for number, time in enumerate(times.tolist())}
+    waves = {cell: int(np.searchsorted(times, time)) for cell, time in read.of_cell.items()}
+    meanings = {cell: _state_of(cell, states) for cell in {answer.cell for answer in answers}}
     compartments = np.full((len(network), len(times)), MISSING)
     for line, person, time, cell in answers:
-        node = numbers.get(person, numbers.get(_plain(person)))
-        if node is None:
+        label = person if person in numbers else values.matching(without_decimals(person), numbers)
+        if label not in numbers:
+            raise ModelError(f"{table.place(line)}: the network has no person {person!r}.{suggestion(person, numbers)}")
+        if (state := meanings[cell]) is None:
             raise ModelError(
-                f"{where}, line {line}: the network has no person {person!r}.{suggestion(person, numbers)}"
+                f'{table.place(line)}: "{cell}" is none of {listed(states)}. Say what it means with codes.'
             )
-        if (code := _plain(cell)) not in states and not (is_nobody(cell) or not cell):
-            raise ModelError(
-                f'{where}, line {line}: "{cell}" is none of {listed(states)}. Say what it means with codes.'
-            )
-        state = states.get(code, MISSING)
-        if MISSING != state != compartments[node, waves[time]] != MISSING:
-            raise ModelError(f'{where}, line {line}: "{person}" has two different answers at time {time:g}.')
-        compartments[node, waves[time]] = max(state, compartments[node, waves[time]])
-    is_missing = compartments == MISSING
-    if is_missing[:, 0].all():
-        raise ModelError(f"{where} has no answer in its first wave, at time {times[0]:g}.")
+        place = numbers[label], waves[time]
+        if MISSING != state != compartments[place] != MISSING:
+            raise ModelError(f'{table.place(line)}: "{person}" has two different answers at time {time}.')
+        compartments[place] = max(state, compartments[place])
+    if (compartments[:, 0] == MISSING).all():
+        raise ModelError(
+            f"{table.source} has no answer in its first wave, at time {min(waves, key=waves.__getitem__)}."
+        )
+    return Answers(times, compartments, [*read.notes, *_on_missing(compartments == MISSING)], read.scale)
+
+
+def _on_missing(is_missing: Flags) -> list[str]:
+    notes = []
     if is_missing.any():
         notes.append(
             f"{is_missing.sum():,} of {is_missing.size:,} answers are missing. That is taken to say nothing of what "
             "they would have been."
         )
-    if is_missing[:, 0].any():
-        notes.append("Those who are missing from the first wave start as the others do, at random.")
-    return Answers(times, compartments, notes)
+    if absent := is_missing[:, 0].sum():
+        notes.append(
+            f"People with no answer in the first wave start like those who answered, at random: {absent:,} in all."
+        )
+    if late := (is_missing[:, 0] & ~is_missing.all(axis=1)).sum():
+        notes.append(
+            f"People who are first seen in a later wave enter then: {late:,} in all. Their first answer is their "
+            "start, and no evidence of a change."
+        )
+    return notes

@@ -32,6 +32,8 @@ class JointChain:
         self.states = np.column_stack([np.flatnonzero(own)[places[:, node]] for node, own in enumerate(panel.possible)])
         strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
         ranks = np.cumsum(panel.possible, axis=1)
+        self._places = places
+        self._strides = strides
         self._moves = np.nonzero(self.states[..., None] == panel.sources)
         origins, nodes, rows = self._moves
         self._targets = origins + strides[nodes] * (
@@ -51,12 +53,19 @@ class JointChain:
         for epoch, wave in enumerate(panel.waves[1:]):
             chances = self._carried(chances, epoch)
             if wave != NOT_FOUND:
+                for node in np.flatnonzero(panel.entries == panel.edges[epoch + 1]).tolist():
+                    chances = self._summed_over(node, chances)
                 chances = chances * panel.allowed[nodes, wave, self.states].prod(axis=1)
                 with np.errstate(all="ignore"):
                     logs.append(np.log(chances.sum()))
                 chances = chances / (chances.sum() or 1.0)
                 found.append(chances)
         return np.array(logs), np.array(found)
+
+    def _summed_over(self, node: int, chances: Floats) -> Floats:
+        """Return for each joint state the chance of what it says of the other nodes."""
+        others = np.arange(len(chances)) - self._strides[node] * self._places[:, node]
+        return np.bincount(others, chances, len(chances))[others]
 
     def _carried(self, chances: Floats, epoch: int) -> Floats:
         """By uniformisation, which subtracts nothing."""

@@ -16,6 +16,7 @@ from peerflow.jit.rates import Rates, compiled
 from peerflow.master_equation.projection import drifting_rows
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.errors import ModelError
+from peerflow.model.expressions.program import ACROSS_GROUPS, Builder, Program, needed
 from peerflow.model.hazards import Hazards, hazards_of, refuse_contacts_of_others, refuse_shared_uses
 from peerflow.model.model import transition_error
 from peerflow.model.sentinels import ANY_LAYER, NOT_FOUND, NOWHERE
@@ -26,6 +27,8 @@ from peerflow.networks.timeline import CHANGE
 from peerflow.runtime.spells import Spell, event_by_chance, parameters_through, spells_of
 
 _MOST_EPOCHS = 500
+_UNSEEN = 1e-9
+"""The chance of starting in a compartment that nobody gave as their first answer. Later waves may need it."""
 
 
 class EpochTies(NamedTuple):
@@ -47,6 +50,8 @@ class Panel(NamedTuple):
     """For each edge, its wave or `NOT_FOUND`."""
     allowed: Floats
     """Of shape (nodes, waves, states). In the first wave these are chances, and later 0 or 1."""
+    entries: Floats
+    """The time of each node's first answer. Its state is set then, whatever it had been taken to be until then."""
     possible: Flags
     """For each node and state, whether it can ever be so."""
     slots: Ints
@@ -79,9 +84,13 @@ def new_panel(agents: AgentPopulation, answers: Answers) -> Panel:
     groups = _groups_of(agents, network)
     edges = _edges_of(setup, network, answers.times)
     reach = _reach_of(sources, targets, len(slots))
-    allowed = _allowed(answers, groups, staging.slots[slots], slots, table.groups)
-    _refuse_impossible(agents, answers, allowed, reach)
-    possible = (allowed[:, 0] @ reach) > 0
+    first_waves = (answers.compartments != MISSING).argmax(axis=1)
+    allowed = _allowed(answers, first_waves, groups, staging.slots[slots], slots, table.groups)
+    _refuse_impossible(agents, answers, first_waves, allowed, reach)
+    possible = ((allowed[:, 0] + allowed[np.arange(len(network)), first_waves]) @ reach) > 0
+    counts = setup.start.astype(float).ravel()
+    counts[slots] = allowed[:, 0].sum(axis=0)
+    _refuse_changing_counts(setup, hazards, sources, slots, possible)
     divisors = np.full(table.groups, 1.0 if agents.exposure == "per-tie" else setup.scale)
     if table.mixing_per_head and agents.exposure != "per-tie":
         if (slots[sources] % table.groups != slots[targets] % table.groups).any():
@@ -94,6 +103,7 @@ def new_panel(agents: AgentPopulation, answers: Answers) -> Panel:
         edges=edges,
         waves=np.where(np.isin(edges, answers.times), np.searchsorted(answers.times, edges), NOT_FOUND),
         allowed=allowed,
+        entries=answers.times[first_waves].astype(float),
         possible=possible,
         slots=slots,
         ties=_ties_of(agents, network, edges[:-1]),
@@ -103,7 +113,7 @@ def new_panel(agents: AgentPopulation, answers: Answers) -> Panel:
         personal=np.array(agents.personal, np.int64),
         traits=traits,
         rates=rates._replace(exposure=np.zeros(len(hazards.links) + 2 * len(agents.personal) * table.groups)),
-        counts=np.ones(table.slots),
+        counts=counts,
         constants=np.tile(rates.constants, (len(edges) - 1, 1)),
         influences=np.zeros((len(edges) - 1, len(table.term_layers), table.groups, len(slots))),
         divisors=divisors,
@@ -160,13 +170,38 @@ def _moves_of(setup: Setup, hazards: Hazards, slots: Ints) -> tuple[Ints, Ints]:
                 "waves follow the same people throughout, one at a time. So nobody can be born, die or be removed."
             )
             raise transition_error(setup.model, transition, message)
-        if row["communal"]:
-            message = (
-                "waves need a hazard that hangs on a person and their ties alone. Write contacts(U) in place of U."
-            )
-            raise transition_error(setup.model, transition, message)
         found[:, number] = states[moves[0][0]], states[moves[0][1]]
     return found[0], found[1]
+
+
+def _refuse_changing_counts(setup: Setup, hazards: Hazards, sources: Ints, slots: Ints, possible: Flags) -> None:
+    """A hazard may read counts of the whole community only in sums, such as S + U, that nobody's moves can change."""
+    table = setup.table
+    units = np.eye(table.slots)[slots].reshape(len(slots), -1, table.groups)
+    kinds = np.unique(possible, axis=0)
+    for row in np.flatnonzero(hazards.rows["communal"] & (sources != NOWHERE)):
+        transition, group = divmod(int(row), table.groups)
+        sums = _sums_of_counts(hazards.hazards, transition)
+        weights = sums.evaluate(units, setup.parameters, table.mixing)[..., group]
+        if not all(np.allclose(weights[kind], weights[kind][0]) for kind in kinds):
+            message = (
+                "inference from waves needs each person's hazard to depend only on their own state and their contacts, "
+                "or on totals that never change. Write contacts(U) in place of U."
+            )
+            raise transition_error(setup.model, transition, message)
+
+
+def _sums_of_counts(program: Program, output: int) -> Program:
+    """Return the largest sums of counts through which an output depends on the community."""
+    steps = program.steps
+    sums = set[int]()
+    used = needed(steps, [program.outputs[output]])
+    for position in used:
+        kind, inputs, _ = steps[position]
+        if kind in ("state", "count") or (kind in ("+", "-", *ACROSS_GROUPS) and sums.issuperset(inputs)):
+            sums.add(position)
+    read = {operand for position in used if position not in sums for operand in steps[position].inputs}
+    return Builder(program.groups, steps).program(sorted(sums & {*read, program.outputs[output]}))
 
 
 def _groups_of(agents: AgentPopulation, network: Network) -> Ints:
@@ -197,22 +232,26 @@ def _reach_of(sources: Ints, targets: Ints, states: int) -> Floats:
     return 1.0 * np.isfinite(shortest_path(steps))
 
 
-def _allowed(answers: Answers, groups: Ints, own_slots: Ints, slots: Ints, count: int) -> Floats:
+def _allowed(answers: Answers, first_waves: Ints, groups: Ints, own_slots: Ints, slots: Ints, count: int) -> Floats:
+    """Whoever has no answer in the first wave starts like those of their group who have, or else like everybody."""
     given = answers.compartments[..., None]
     allowed = 1.0 * ((given == own_slots // count) | (given == MISSING))
-    first = answers.compartments[:, 0]
-    shares = np.array([(first == slot // count).sum() + 0.5 for slot in own_slots])
-    allowed[:, 0] *= (
-        shares * (own_slots == slots) * (slots % count == groups[:, None])
-    )  # A first stage is its own slot.
+    is_start = (own_slots == slots) & (slots % count == groups[:, None])  # A first stage is its own slot.
+    answered = given[:, 0] == own_slots // count
+    tallies = np.array([answered[groups == group].sum(axis=0) for group in range(count)])
+    tallies[~tallies.any(axis=1)] = answered.sum(axis=0)
+    allowed[:, 0] *= is_start * np.maximum(tallies[groups], _UNSEEN)
     allowed[:, 0] /= allowed[:, 0].sum(axis=1, keepdims=True)
+    allowed[np.arange(len(allowed)), first_waves] *= is_start
     return allowed
 
 
-def _refuse_impossible(agents: AgentPopulation, answers: Answers, allowed: Floats, reach: Floats) -> None:
+def _refuse_impossible(
+    agents: AgentPopulation, answers: Answers, first_waves: Ints, allowed: Floats, reach: Floats
+) -> None:
     reached = allowed[:, 0]
     for wave in range(1, len(answers.times)):
-        reached = np.sign(reached @ reach) * allowed[:, wave]
+        reached = np.where(first_waves[:, None] == wave, 1.0, np.sign(reached @ reach)) * allowed[:, wave]
         if not (is_fine := reached.any(axis=1)).all():
             raise impossible_change(agents, answers, int(is_fine.argmin()), wave, "No transitions lead there.")
 

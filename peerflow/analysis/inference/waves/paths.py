@@ -128,7 +128,7 @@ def log_density(panel: Panel, paths: Paths) -> float:
                 for hazard in paths.hazards:
                     total = total if -1e-12 <= hazard < np.inf else np.nan
                 total -= rate_out(panel, paths.hazards, paths.now[node]) * (jump.time - time)
-                if jump.node == node:
+                if jump.node == node and jump.time != panel.entries[node]:
                     total += math.log(max(rate_between(panel, paths.hazards, paths.now[node], jump.state), 0.0))
                 if not total > -np.inf:
                     paths.fault[0] = node

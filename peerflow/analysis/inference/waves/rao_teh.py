@@ -2,6 +2,7 @@
 
 The path's jumps and some *virtual* ones make a grid. On it the path is a hidden Markov chain, whose evidence is the
 answers and the paths of those whom the person influences. Filtering forward and sampling backward draws it exactly.
+The grid also has a point where somebody who is first seen late enters, and there the chain begins afresh.
 """
 
 import math
@@ -56,7 +57,7 @@ def sweep(panel: Panel, paths: Paths, grid: Grid, stream: Ints, least_rate: floa
             row = epoch * len(paths.now) + node
             for child in panel.ties.children[panel.ties.child_starts[row] : panel.ties.child_starts[row + 1]]:
                 _weigh_child(panel, paths, grid, node, child, epoch, softening)
-        if not _filter(panel, grid, points):
+        if not _filter(panel, grid, node, points):
             unfitted += 1
         elif not _sample(panel, paths, grid, stream, node, points):
             return NO_ROOM
@@ -80,7 +81,7 @@ def _lay_grid(
             virtual = pace - rate_out(panel, paths.hazards, paths.now[node])
             while time < jump.time:
                 time = min(time + exponential(stream) / virtual, jump.time)
-                if time < jump.time or jump.node == node:
+                if time < jump.time or jump.node == node or time == panel.entries[node]:
                     if points == len(grid.steps):
                         return NO_ROOM
                     grid.times[points] = time
@@ -126,7 +127,7 @@ def _weigh_child(panel: Panel, paths: Paths, grid: Grid, node: int, child: int, 
                 if grid.times[point + 1] >= jump.time:
                     break
                 point += 1
-            if jump.node == child:
+            if jump.node == child and jump.time != panel.entries[child]:
                 rate = rate_between(panel, paths.hazards, paths.now[child], jump.state)
                 grid.evidence[point, state] += math.log(max(rate, 0.0))
         if jump.node != NOBODY:
@@ -135,13 +136,14 @@ def _weigh_child(panel: Panel, paths: Paths, grid: Grid, node: int, child: int, 
 
 
 @inlined
-def _filter(panel: Panel, grid: Grid, points: int) -> bool:
+def _filter(panel: Panel, grid: Grid, node: int, points: int) -> bool:
     """Turn the evidence into filtered chances. Return False if no path on the grid fits it."""
     states = len(panel.slots)
     for point in range(points):
+        goes_on = point > 0 and grid.times[point] != panel.entries[node]
         for state in range(states):
-            grid.chances[state] = grid.evidence[point - 1, state] if point else 1.0
-        for row in range(len(panel.sources) if point else 0):
+            grid.chances[state] = grid.evidence[point - 1, state] if goes_on else 1.0
+        for row in range(len(panel.sources) if goes_on else 0):
             if panel.sources[row] != NOWHERE:
                 moving = grid.evidence[point - 1, panel.sources[row]] * grid.steps[point, row]
                 grid.chances[panel.sources[row]] -= moving
@@ -165,7 +167,7 @@ def _sample(panel: Panel, paths: Paths, grid: Grid, stream: Ints, node: int, poi
         total = 0.0
         for state in range(len(panel.slots)):
             chance = grid.evidence[point, state]
-            if point + 1 < points:
+            if point + 1 < points and grid.times[point + 1] != panel.entries[node]:
                 steps = grid.steps[point + 1]
                 after = grid.chosen[point + 1]
                 chance *= (

@@ -142,7 +142,11 @@ SPREADING = pf.Model(extends=MODEL, transitions={"t0": "S -> U: S * b * contacts
         (MODEL, long_table(["USSSSS", "SSSSSS", "UUUUUU"], [0, 1, 1]), "two different answers"),
         (MODEL, {"time": [1, 2], "seen": [3, 4]}, "give observe"),
         (pf.Model(extends=MODEL, transitions={"die": "U -> : U"}), long_table(WAVES), "born, die"),
-        (pf.Model(extends=MODEL, transitions={"all": "S -> U: S * U"}), long_table(WAVES), "their ties alone"),
+        (
+            pf.Model(extends=MODEL, transitions={"all": "S -> U: S * U"}),
+            long_table(WAVES),
+            "own state and their contacts",
+        ),
         (pf.Model(extends=MODEL, transitions={"t1": "U -> S: t * U"}), long_table(WAVES), "only in steps"),
     ],
 )

@@ -1,0 +1,112 @@
+"""Tables with a row for each person, and columns for those whom they named."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from peerflow.formats.networks.node_labels import people_in, without_decimals
+from peerflow.formats.networks.tie_columns import HEADINGS, ends_in
+from peerflow.formats.tables.gaps import is_nobody
+from peerflow.formats.tables.table import Table, warn_of_guess
+from peerflow.model.errors import listed, warn
+
+_NOMINATION = re.compile(
+    r"(best|close|male|female|[mfb])?(friends?|fr?|net|nom(inee|ination)?|named|alter|peer|contact|partner|buddy|"
+    r"choice|target)#(a?id)?"
+)
+_PADDING = re.compile(r"(?i)0|-\d*|9{2,}[78]?|none|nobody")
+
+
+def _stem(heading: str) -> str:
+    return re.sub(r"\d+", "#", re.sub(r"[\s_.]", "", heading.lower()))
+
+
+def names_nominees(heading: str) -> bool:
+    return bool(_NOMINATION.fullmatch(_stem(heading)))
+
+
+def is_nomination_header(header: Sequence[str]) -> bool:
+    """Tell whether all the headings after the first differ only in their numbers."""
+    stems = {_stem(name).removesuffix("#") for name in header[1:]}
+    return len(header) > 2 and len(stems) == 1
+
+
+def nomination_table(table: Table, is_certain: bool) -> Table | None:
+    """Return only the respondents' column and then the nominees', or None if this is another kind of table."""
+    if not table.header:
+        return table if is_certain else None
+    if table.row_labels and any(map(names_nominees, table.header)) and not _respondents_in(table.header):
+        table = table.with_labels_as("id")
+    header = table.header
+    if ends_in(header) and not is_certain:
+        return None
+    person = next(iter(_respondents_in(header)), 0)
+    nominees = [column for column, name in enumerate(header) if column != person and names_nominees(name)]
+    if len(nominees) < 2:
+        if is_certain or is_nomination_header(header):
+            return table
+        nominees = _numbered_and_naming_people(table, person)
+    if not nominees:
+        return None
+    if ignored := [name for column, name in enumerate(header) if name and column not in (person, *nominees)]:
+        used = f'{listed(header[column] for column in nominees)} are read as the nominations of "{header[person]}"'
+        warn_of_guess(table, used, ignored, "To use those as attributes, give the table as people too.")
+    columns = [table.column(column) for column in (person, *nominees)]
+    rows = [(line, [*cells, *row[len(header) :]]) for (line, row), *cells in zip(table.rows, *columns, strict=True)]
+    return table._replace(rows=rows, header=[header[column] for column in (person, *nominees)])
+
+
+def _respondents_in(header: Sequence[str]) -> list[int]:
+    """Return the columns whose headings may name the respondents, and "id" first."""
+    found = [column for column, name in enumerate(header) if HEADINGS.fullmatch(name) and not name[-1].isdigit()]
+    if not (found or names_nominees(header[0])):
+        return [0]
+    return sorted(found, key=lambda column: header[column].lower() != "id")
+
+
+def _numbered_and_naming_people(table: Table, person: int) -> list[int]:
+    """Return the numbered columns, such as q7_1 and q7_2, that hold most respondents' labels, if each has one row."""
+    respondents = {*map(without_decimals, table.column(person))}
+    if len(respondents) < len(table.rows) or len(_respondents_in(table.header)) > 1:
+        return []
+    families = defaultdict(list)
+    for column, name in enumerate(table.header):
+        families[re.sub(r"\d+$", "", name)].append(column)
+
+    def named_in(columns: list[int]) -> int:
+        return len(respondents & {without_decimals(cell) for column in columns for cell in table.column(column)})
+
+    best = max((own for own in families.values() if len(own) > 1 and person not in own), key=named_in, default=[])
+    return best if 2 * named_in(best) > len(respondents) else []
+
+
+def add_nominations(graph: Any, table: Table) -> None:
+    padding = _padding_in(table)
+    if padding:
+        warn(f"{table.source}: {listed(sorted(padding))} has no row, and is read as a code for naming nobody.")
+    rows = [
+        (line, cells[:1] + [cell for cell in cells[1:] if without_decimals(cell) not in padding])
+        for line, cells in table.rows
+    ]
+    people = [people_in(table.place(line), cells) for line, cells in rows]
+    graph.add_nodes_from(source for source, *_ in people)
+    graph.add_edges_from((source, target) for source, *targets in people for target in targets)
+    graph.graph["_shape"] = "nominations"
+    graph.graph["_notes"].append("Read as nominations, with arcs from the first person in a row to the others.")
+
+
+def _padding_in(table: Table) -> set[str]:
+    """Return the codes that fill the places of people who were not named. No respondent has one as a label."""
+    respondents = {*map(without_decimals, table.column(0))}
+    highest = max((int(label) for label in respondents if label.isascii() and label.isdigit()), default=0)
+    rows = [[without_decimals(cell) for cell in cells[1:] if not is_nobody(cell)] for _, cells in table.rows]
+    codes = {cell for row in rows for cell in row if _PADDING.fullmatch(cell)}
+    repeated = {code for code in codes if any(row.count(code) > 1 for row in rows)}
+    if doubtful := sorted(repeated & respondents):
+        warn(
+            f'{table.source}: "{doubtful[0]}" has a row, so it is read as a person, though some name it twice. If it '
+            "means nobody, leave those cells empty."
+        )
+    # Somebody who was absent may have the number 99.
+    return {code for code in codes - respondents if code in repeated or code[0] != "9" or int(code) > highest}
