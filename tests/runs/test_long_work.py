@@ -79,7 +79,7 @@ def test_a_summarys_memory_does_not_grow_with_the_runs(monkeypatch):
 
 def test_what_cannot_fit_is_refused_beforehand_and_a_summary_needs_random_runs():
     with pytest.raises(pf.ModelError, match=r"need 1,616\.0 GB.*summary=True"):
-        pf.simulate(sis(), "ssa", population=10, runs=10**9)
+        pf.simulate(sis(), "ssa", population=10, runs=10**6, points=101_000)
     with pytest.raises(pf.ModelError, match="summary is for many runs"):
         pf.simulate(sis(), summary=True)
 
