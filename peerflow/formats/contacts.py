@@ -144,7 +144,7 @@ def read_contacts(source: Any, keys: Mapping[str, Any], groups: Sequence[str] | 
 
 
 def _opened(source: Any, folder: Path, sheet: Sheet = None) -> Table:
-    if getattr(source, "dims", ())[1:] == ("group",):  # Its rows are those who are met.
+    if tuple(getattr(source, "dims", ()))[1:] == ("group",):  # Its rows are those who are met.
         source = source.T
     table = open_table(source, "the matrix", folder, sheet)
     if isinstance(source, Mapping) and not table.is_file and len(table.header) == len(table.rows) > 1:
@@ -172,7 +172,9 @@ def _of_source(
     source: Any, folder: Path, groups: Sequence[str], keys: Mapping[str, Any]
 ) -> tuple[str, list[str] | None, Floats]:
     """Return what to call a matrix, its labels and its entries. An array of numbers has no labels."""
-    is_plain = isinstance(source, list | tuple | np.ndarray) and all(map(values.is_list, source))
+    is_plain = (
+        isinstance(source, list | tuple | np.ndarray) and values.is_list(source) and all(map(values.is_list, source))
+    )
     if is_plain and not keys.get("select") and not any(isinstance(cell, str) for row in source[:2] for cell in row):
         with about("the matrix"):
             return "the matrix", None, np.array(values.matrix(source, max(len(source), 1)))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from peerflow.formats.tables import usual_width, without_titles
+from peerflow.formats.tables import is_total, usual_width, without_titles
 from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.gaps import is_gap
 from peerflow.formats.tables.numbers import is_number, number_in, truth_in
@@ -17,14 +17,22 @@ from peerflow.model.errors import ModelError, listed
 def square_part(table: Table) -> list[Row]:
     """Return the rows without titles. Of several rows of words at the top, only the last can be the labels."""
     if table.header:
-        return table.as_grid()
-    rows = without_titles(table.rows)
+        return _without_totals(table.as_grid())
+    rows = _without_totals(without_titles(table.rows))
     while len(rows) > 2 and not any(map(_is_entry, rows[0][1][1:] + rows[1][1][1:])):
         rows = rows[1:]
     first = rows[0][1]
-    has_row_numbers = not first[0] and counts_rows([cells[0] for _, cells in rows[1:]])
+    has_row_numbers = len(rows) > 1 and not first[0] and counts_rows([cells[0] for _, cells in rows[1:]])
     if has_row_numbers and len(first) == len(rows) + 1:  # They stand before the labels.
         return [(line, cells[1:]) for line, cells in rows]
+    return rows
+
+
+def _without_totals(rows: list[Row]) -> list[Row]:
+    if len(rows) > 3 and is_total(rows[-1][1][0]):
+        rows = rows[:-1]
+    if len(rows[0][1]) > 3 and is_total(rows[0][1][-1]):
+        rows = [(line, cells[:-1] or [""]) for line, cells in rows]
     return rows
 
 

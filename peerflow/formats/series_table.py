@@ -330,7 +330,8 @@ def with_dates_joined(table: Table) -> Table:
     plain = [plain_heading(name) for name in header]
     parts = {part: column for column, name in reversed([*enumerate(header)]) if (part := date_part_in(name))}
     parts = {name: plain.index(name) if name in plain else parts[name] for name in DATE_PARTS if name in parts}
-    if "year" not in parts or len(parts) < 2 or {"time", "t_start"} & {*plain}:
+    has_parts = "year" in parts and len(parts) > 1
+    if not (has_parts or any(map(names_period_end, header))) or {"time", "t_start"} & {*plain}:
         return table
     rest = table.without([column for column, name in enumerate(header) if date_part_in(name)])
     if "date" in plain or any(map(names_period_end, header)):  # It says all that they do.

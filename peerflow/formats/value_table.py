@@ -26,6 +26,10 @@ def read_value_table(source: Any, known: Collection[str] = ()) -> dict[str, Floa
     if hasattr(source, "data_vars") and [*source.dims] not in (["index"], ["sample"]):
         source = draws_in(source)
     table = open_table(source, "the table", header_in_comment=True).headed().rectangular()
+    if table.label_heading in known:
+        table = table.with_labels_as(table.label_heading)
+    elif table.is_indexed and values.matching(table.header[0], known) not in (*known, *_NAMES):
+        table = table._replace(header=["", *table.header[1:]])
     named = {
         column: name for column, name in enumerate(table.header) if name in known or not _NUMBERING.fullmatch(name)
     }

@@ -272,6 +272,8 @@ def _check_room(people: int, ties: int) -> None:
 
 def _check_keys(keys: Mapping[str, Any], name: str, usable: tuple[str, ...]) -> None:
     for key, value in keys.items():
+        if key == "weight" and not (value is None or isinstance(value, str)):
+            raise ModelError(f"weight must be None or the name of a tie attribute, not {value!r}.")
         if key == "weight" and key not in usable and value is not None:
             raise ModelError(f'the network "{name}" has no tie attribute {value!r}.')
         if key == "mean_degree" and key not in usable:

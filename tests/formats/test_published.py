@@ -316,3 +316,23 @@ def test_people_without_a_header_are_refused(people):
 def test_a_format_that_is_not_read_is_named(content, name):
     with pytest.raises(pf.ModelError, match=name):
         pf.network(saved(content, "club.dat"))
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("TIME,2015,,2016,,2017,\nGEO (Labels)\nU,100,,80,b,64,p\n", 'flagged "b", "p"'),
+        ("Year,U,U flag\n2015,100,\n2016,80,c\n2017,64,\n", 'flagged "c"'),
+        ("Year,U,Population\n" + ROWS.replace("\n", ",Not Applicable\n"), '"Population" has no numbers'),
+        ("Year U\n1 2015 100\n2 2016 80\n3 2017 64\n", "R's row numbers"),
+    ],
+)
+def test_columns_that_hold_no_series_are_left_out_with_a_note(text, words):
+    with pytest.warns(UserWarning, match=words):
+        assert series(text) == {2015: 100, 2016: 80, 2017: 64}
+
+
+def test_a_series_whose_index_only_counts_is_over_those_times():
+    with pytest.warns(UserWarning, match="the rows' numbers, 0 to 2, are the times"):
+        result = pf.fit(DECAY, pd.Series([100, 80, 64], name="U"), ["k"], starts=1, seed=1, intervals="none")
+    assert result["estimate"].item() == pytest.approx(-np.log(0.8), 1e-4)

@@ -70,7 +70,7 @@ def _of_square(source: Any, labels: list[Any]) -> Any:
         source = source.to_numpy(float, na_value=np.nan)
     try:
         entries = coo_array(source if hasattr(source, "tocoo") else np.asarray(source, float))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ModelError("an adjacency matrix holds only numbers.") from None
     return graph_of_entries(_NAME, labels, entries.row, entries.col, entries.data.astype(float))
 
@@ -89,8 +89,12 @@ def _labels_of_square(source: Any, kind: str) -> list[Any] | None:
         return list(range(size))
     if source.dtype.kind in "OUS" and not all(isinstance(cell, int | float | np.number | None) for cell in source.flat):
         return None
-    entries = np.nan_to_num(source.astype(float))
-    if size <= 3 and not kind and np.diagonal(entries).any() and entries.max() > 1:
+    is_small = size <= 3 and not kind
+    if (
+        is_small
+        and any(cell == cell and cell for cell in np.diagonal(source))
+        and any((cell or 0) > 1 for cell in source.real.flat)
+    ):
         raise ModelError(
             f'this could be a matrix of {size} people or a list of {size} ties. Give the format "matrix" or "edges".'
         )

@@ -59,7 +59,12 @@ def _ties_part(path: str, rows: list[Row]) -> list[Row]:
     headed = header_among(rows)
     rows = _without_notes(path, headed or rows)
     numbered = next((index for index, (_, cells) in enumerate(rows) if _begins_with_value(cells)), 0)
-    if 0 < numbered < _MOST_TITLES and all(_begins_with_value(cells) for _, cells in rows[numbered:] if cells[0]):
+    has_ties_above = headed and any(is_number(cell) for _, cells in rows[1:numbered] for cell in cells)
+    if (
+        0 < numbered < _MOST_TITLES
+        and not has_ties_above
+        and all(_begins_with_value(cells) for _, cells in rows[numbered:] if cells[0])
+    ):
         last = [*filter(None, rows[numbered - 1][1])]
         width = max(len(cells) for _, cells in rows[numbered:])
         is_worded = not (rows[numbered - 1][1][0] and any(map(is_number, last)))

@@ -11,14 +11,14 @@ import numpy as np
 from peerflow.formats.files import LARGEST_TABLE
 from peerflow.formats.matrix import grid_in, square_part
 from peerflow.formats.networks.list_headers import header_among, with_any_header
-from peerflow.formats.networks.node_labels import label_of, people_in, warn_of_near_names
+from peerflow.formats.networks.node_labels import label_of, people_in, warn_of_near_names, warn_of_strays
 from peerflow.formats.networks.nominations import add_nominations, names_nominees, nomination_table
 from peerflow.formats.networks.tie_columns import HEADINGS, ends_in, named_ends_in, people_columns, time_like
 from peerflow.formats.networks.tie_weights import direction_in
 from peerflow.formats.networks.time_stamps import time_column
 from peerflow.formats.tables.gaps import is_gap, is_nobody
 from peerflow.formats.tables.numbers import is_number, number_in, truth_in
-from peerflow.formats.tables.table import Table, counts_columns
+from peerflow.formats.tables.table import Table, counts_columns, counts_rows
 from peerflow.formats.text import read_text
 from peerflow.model import values
 from peerflow.model.arrays import Floats
@@ -37,6 +37,8 @@ def read_list(table: Table, keys: Mapping[str, Any], times: Sequence[str]) -> An
     graph = _new_graph()
     table = with_any_header(table, keys.get("header"), times)
     if table.row_labels and len(table.header) == 1:
+        if counts_rows(table.labels):
+            warn(f"{table.source} has one column, so each row's number is read as the first person of its tie.")
         table = table.with_labels_as("source")
     if not (kind or times):
         _refuse_affiliations(table)
@@ -51,6 +53,9 @@ def read_list(table: Table, keys: Mapping[str, Any], times: Sequence[str]) -> An
     else:
         _add_plain(graph, table, keys)
     warn_of_near_names(graph, table.source)
+    warn_of_strays(graph, table.source)
+    if len(graph) and not graph.number_of_edges():
+        warn(f"{table.source}: no row has a second person, so there are no ties.")
     return graph
 
 
@@ -214,11 +219,10 @@ def _add_timed(graph: Any, table: Table, keys: Mapping[str, Any], names: Sequenc
         if values.matching(name, table.header) not in table.header:
             raise ModelError(f"{table.source}: {unknown('column', name, table.header)}")
     times = [table.header.index(values.matching(name, table.header)) for name in names]
-    if "time" in keys and (
-        lines := [line for (line, _), cell in zip(table.rows, table.column(times[0]), strict=True) if is_gap(cell)]
-    ):
-        raise ModelError(f'{table.place(lines[0])}: this contact has no "{names[0]}".')
     ends = people_columns(table, [*times, *_weight_column(table, keys)])
+    for (line, _), time, other in zip(table.rows, table.column(times[0]), table.column(ends[1]), strict=True):
+        if "time" in keys and is_gap(time) and not is_nobody(other):
+            raise ModelError(f'{table.place(line)}: this contact has no "{names[0]}".')
     _add_edges(graph, table, ends, keys, dict(zip(times, names, strict=True)))
     graph.graph["_notes"].append(
         f"Read as a list of ties in time, with the columns {listed(filter(None, table.header))}."

@@ -2,13 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any
 
 import numpy as np
 
 from peerflow.formats.tables.gaps import is_nobody
-from peerflow.model.errors import ModelError, warn
+from peerflow.model.errors import ModelError, listed, warn
 
 
 def label_of(text: str) -> int | str:
@@ -24,7 +24,9 @@ def plain_label(label: Any) -> Any:
 
 
 def without_decimals(cell: str) -> str:
-    """A column of whole numbers with gaps is often written with decimals."""
+    """A column of whole numbers with gaps is often written with decimals, and R writes 100000 as 1e+05."""
+    if "+" in cell and re.fullmatch(r"\d(\.\d{1,9})?[eE]\+(0\d|1[0-5])", cell) and float(cell) % 1 == 0:
+        return f"{float(cell):.0f}"
     return re.sub(r"^(-?\d+)\.0+$", r"\1", cell) if cell.endswith("0") else cell
 
 
@@ -33,6 +35,13 @@ def people_in(place: str, cells: list[str]) -> list[int | str]:
     if is_nobody(cells[0]):
         raise ModelError(f"{place}: the first person is missing.")
     return [label_of(without_decimals(cell)) for cell in cells if not is_nobody(cell)]
+
+
+def warn_of_strays(labels: Collection[Hashable], source: object) -> None:
+    """Tell of a word or two among people who are otherwise numbered."""
+    words = [label for label in labels if isinstance(label, str) and not (label.isascii() and label.isdigit())]
+    if 0 < len(words) <= min(2, len(labels) / 4):
+        warn(f"{source}: people are numbered, but {listed(words)} is read as a person too. For nobody, write NA.")
 
 
 def warn_of_near_names(labels: Iterable[Hashable], source: object) -> None:

@@ -16,7 +16,6 @@ from peerflow.model import values
 from peerflow.model.errors import ModelError, listed, unknown, warn
 
 PEOPLE_KEYS = ("people", "id", "state", "codes", "group", "group_codes", "ages")
-_IDS = ("id", "person")
 _NAME_THE_IDS = 'Say who is who in a column "id".'
 _WORDS = {"true": True, "false": False, "inf": float("inf"), "-inf": -float("inf")}
 
@@ -102,8 +101,11 @@ def with_ids(table: Table, people: Sequence[Hashable], has_order: bool, key: Any
         return table, header.index(values.choice("column", values.matching(str(key), header), header))
     lowered = [name.lower() for name in header]
     known = {*map(str, people)}
-    if "id" in lowered or ("person" in lowered and (not known or known & {*table.column(lowered.index("person"))})):
-        return table, next(lowered.index(name) for name in _IDS if name in lowered)
+    if "id" in lowered:
+        return table, lowered.index("id")
+    persons = {*table.column(lowered.index("person"))} if "person" in lowered else set()
+    if len(persons) == len(table.rows) and (persons & known or not known) and persons:
+        return table, lowered.index("person")
     if table.is_indexed:
         return table, 0
     labels = table.labels

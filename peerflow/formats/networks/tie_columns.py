@@ -61,6 +61,8 @@ def people_columns(table: Table, taken: Collection[int]) -> list[int]:
     free = [column for column, name in enumerate(header) if name and name.lower() not in ("weight", "layer")]
     timeless = [column for column in free if column not in time_like(header)]
     candidates = timeless if len(timeless) >= 2 else free
+    if table.is_indexed and len(candidates) > 2:
+        candidates = [column for column in candidates if column]
     if len(candidates) < 2:
         raise ModelError(f"{table.source} needs two columns of people, and has the columns {listed(table.header)}.")
     ends = _sharing_people(table, candidates)

@@ -68,11 +68,11 @@ def cell_text(cell: Any) -> str:
 
 def trimmed(rows: list[Row]) -> list[Row]:
     """Return the rows without any empty columns at either side."""
-    if not rows or (rows[0][1][0] and any(cells[-1] for _, cells in rows)):
+    if not any(any(cells) for _, cells in rows) or (rows[0][1][0] and any(cells[-1] for _, cells in rows)):
         return rows
-    left = min(next(column for column, cell in enumerate(cells) if cell) for _, cells in rows)
+    left = min(next(column for column, cell in enumerate(cells) if cell) for _, cells in rows if any(cells))
     right = max(_reach(cells) for _, cells in rows)
-    return [(line, cells[left:right]) for line, cells in rows]
+    return [(line, cells[left:right] or [""]) for line, cells in rows]
 
 
 def usual_width(rows: list[Row]) -> int:
@@ -111,4 +111,4 @@ def _is_title(cells: list[str], width: int) -> bool:
 
 
 def _reach(cells: list[str]) -> int:
-    return next(len(cells) - index for index, cell in enumerate(reversed(cells)) if cell)
+    return next((len(cells) - index for index, cell in enumerate(reversed(cells)) if cell), 0)

@@ -33,6 +33,8 @@ class Table(NamedTuple):
     """Empty for a file or an array, until `headed` has found it."""
     row_labels: Mapping[int, str] | None = None
     """For each row's number, its label in a DataFrame's index or in a first column without a heading."""
+    label_heading: str = ""
+    """What stood above those, such as R's "X"."""
     is_indexed: bool = False
     """Whether the first column is a DataFrame's index, which has a name."""
 
@@ -73,7 +75,9 @@ class Table(NamedTuple):
         if header[0] == header[1] == "" and not counts_rows(labels):  # Levels of an index, which have no names.
             return self._replace(header=["row", "column", *header[2:]], rows=rows)
         inner = self._with_header(header[1:], [(line, cells[1:] or [""]) for line, cells in rows])
-        return inner if inner.row_labels else inner._replace(row_labels={line: cells[0] for line, cells in rows})
+        if inner.row_labels:
+            return inner
+        return inner._replace(row_labels={line: cells[0] for line, cells in rows}, label_heading=header[0])
 
     def with_labels_as(self, heading: str) -> "Table":
         """Return the table with its rows' labels as a first column."""
@@ -126,9 +130,10 @@ def open_table(
         raise ModelError(f"sheet is for a workbook, and {name} is none.")
     frame = frame_of(source, name)
     header, rows = ([], rows_of_array(source, name)) if frame is None else rows_of_frame(frame)
-    if not rows or (frame is not None and not len(frame.columns)):
+    if not rows or (frame is not None and not any(header) and not len(frame.columns)):
         raise ModelError(f"{name} is empty.")
-    is_indexed = frame is not None and header[: -len(frame.columns)] == [frame.index.name] and header[0] not in _COUNTER
+    index = header[: len(header) - len(frame.columns)] if frame is not None else []
+    is_indexed = len(index) == 1 and index[0] not in ("", *_COUNTER)
     table = Table(name, "row", rows, is_indexed=is_indexed)
     return table._with_header(header, rows) if header else table
 

@@ -55,6 +55,10 @@ class _Answer(NamedTuple):
 
 def read_answers(data: Any, model: Model, network: Network, codes: Any, times: Any) -> Answers:
     states = _translator(model, codes)
+    if times is not None and (
+        hasattr(times, "data_vars") or not values.is_list(times) or np.ndim(np.array(times, object)) != 1
+    ):
+        raise ModelError("times must be a list, with one for each wave.")
     with held_warnings() as guesses:
         table = _with_any_header(open_table(data, "data"), len(network))
         people = {*map(str, network.labels)}
@@ -210,7 +214,7 @@ def _wave_columns(table: Table, columns: list[int], states: Mapping[str, int], t
 
     def are_waves(chosen: list[int]) -> bool:
         if times is not None:
-            return values.is_list(times) and len(times) == len(chosen)
+            return len(times) == len(chosen)
         return len(chosen) > 1 and times_of_waves([header[column] for column in chosen], table.source) is not None
 
     numbered = [column for column in columns if re.search(r"(?i)\d|base", header[column])]
@@ -226,7 +230,7 @@ def _wave_columns(table: Table, columns: list[int], states: Mapping[str, int], t
 def _times_of(where: str, names: list[str], times: Any) -> tuple[list[str], TableTimes]:
     """Return what names each wave's time, and those times."""
     if times is not None:
-        if not values.is_list(times) or len(times) != len(names):
+        if len(times) != len(names):
             raise ModelError(f"times must have one for each of the {len(names)} columns of waves in {where}.")
         cells = [*map(cell_text, times)]
         return cells, read_times("times", dict.fromkeys(cells, "times"))

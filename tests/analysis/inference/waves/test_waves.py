@@ -68,6 +68,51 @@ def test_each_waves_friendships_hold_until_the_next():
     assert log_likelihood(long_table(WAVES), network=pf.network(waves={0: GRAPH, 2: other})) == pytest.approx(parts)
 
 
+@pytest.mark.parametrize(
+    ("keys", "times"),
+    [([2018, 2020, 2022], [0, 2, 4]), (range(0, 6, 2), [0, 2, 4]), (["use_0", "use_2", "use_5"], [0, 2, 5])],
+)
+def test_headings_are_times(keys, times):
+    wide = pd.DataFrame([[*wave.lower()] for wave in WAVES[:3]], keys).T
+    assert log_likelihood(wide) == pytest.approx(log_likelihood(long_table(WAVES[:3], times)))
+
+
+def test_row_numbers_are_peoples_labels():
+    wide = pd.DataFrame([[*wave] for wave in WAVES]).T
+    shuffled = nx.Graph(list(GRAPH.edges)[::-1])
+    with pytest.warns(UserWarning, match="read as the people's labels"):
+        assert log_likelihood(wide, network=shuffled) == pytest.approx(KNOWN)
+
+
+def test_a_guess_about_columns_is_told():
+    table = long_table(WAVES).rename(columns={"state": "smokes"}).assign(age=15)
+    with pytest.warns(UserWarning, match='"smokes" as their answer. Not used: "age"'):
+        assert log_likelihood(table) == pytest.approx(KNOWN)
+
+
+def test_whoever_never_answers_starts_like_those_who_did():
+    """A quarter of the others use. Person 0 starts at the rate b if the last one uses, and else never."""
+    model = model_of({"S": 4, "U": 1}, "S -> U: S * b * contacts(U)", parameters={"b": 0.6})
+    graph = nx.empty_graph(5, nx.DiGraph)
+    graph.add_edge(4, 0)
+    found = log_likelihood(long_table(["SSSU?", "USSU?"]), model, graph)
+    assert found == pytest.approx(np.log((1 - np.exp(-0.6)) / 4))
+
+
+def test_somebody_first_seen_late_enters_then():
+    """Without ties, the others' answers and the late person's own later ones are independent."""
+    alone = nx.empty_graph(2)
+    first = log_likelihood(long_table(["S", "S", "U"]), network=nx.empty_graph(1))
+    late = log_likelihood(long_table(["U", "S"]), network=nx.empty_graph(1))
+    assert log_likelihood(long_table(["S?", "SU", "US"]), network=alone) == pytest.approx(first + late)
+
+
+@pytest.mark.parametrize("total", ["S + U", "total(U) + total(S)"])
+def test_a_rate_may_be_divided_by_a_constant_total(total):
+    model = pf.Model(extends=MODEL, transitions={"t0": f"S -> U: S * (0.05 + 6 * b * contacts(U) / ({total}))"})
+    assert log_likelihood(long_table(WAVES), model) == pytest.approx(KNOWN)
+
+
 def agrees(found, name, mean, sd):
     error = 1 / np.sqrt(found["effective_size"].sel(name=name).item())
     return abs(found[name].mean() - mean) < Z * sd * error and abs(found[name].std() / sd - 1) < Z * error
@@ -122,6 +167,18 @@ def test_paths_with_groups_stages_events_traits_and_gaps_agree_with_the_exact_li
     sd = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
     found = pf.posterior(model, data, {"b": "uniform(0, 8)"}, parameters=own, seed=1, samples=2_000, **options)
     assert agrees(found, "b", mean, sd)
+
+
+@pytest.mark.slow
+def test_paths_with_late_entries_agree_with_the_exact_likelihood():
+    data = long_table(["U?S??S", "UUU?S?", "SUUSU?", "SUUUU?"])
+    grid = np.linspace(0.025, 2.975, 60)
+    weights = np.exp([log_likelihood(data, parameters={"b": b}) for b in grid])
+    mean = np.average(grid, weights=weights)
+    sd = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+    found = pf.posterior(MODEL, data, {"b": "uniform(0, 3)"}, network=GRAPH, seed=1, samples=4_000, **PER_TIE)
+    assert agrees(found, "b", mean, sd)
+    assert "enter then: 3" in found.notes
 
 
 SPREADING = pf.Model(extends=MODEL, transitions={"t0": "S -> U: S * b * contacts(U)"})
