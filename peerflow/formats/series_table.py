@@ -149,7 +149,10 @@ def _series_table(table: Table) -> SeriesTable:
     times = across or [column for column, name in enumerate(table.header) if names_time(name)]
     if not times:
         _roles(table.source, list(table.header))  # This says which headings would do.
-    table = table._replace(rows=_without_foot(table.rows, [] if across else times))
+    rows = _without_foot(table.rows, [] if across else times)
+    table = table._replace(
+        rows=[row for row in rows if any(row[1][1:]) or not across]
+    )  # A label alone is a subheading.
     table = _without_flags(table, across).rectangular()
     if across:
         table, roles = _in_long_form(table)

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
+from peerflow.formats.networks.tie_columns import time_like
 from peerflow.formats.tables.numbers import is_number, truth_in
 from peerflow.model import values
 from peerflow.model.errors import ModelError, about, listed, warn
@@ -72,7 +73,9 @@ def _flag_of_pairs(graph: Any, source: object) -> str:
     import networkx
 
     found = []
-    for name in graph.graph.get("_columns", ()):
+    columns = graph.graph.get("_columns", ())
+    times = time_like(["source", "target", *columns])
+    for name in (name for column, name in enumerate(columns, start=2) if column not in times):
         codes = {_code_of(value) for *_, value in graph.edges(data=name) if value is not None}
         if 0 in codes and len(codes) > 1 and all(isinstance(code, float) for code in codes):
             found.append((name, codes == {0, 1}))
@@ -91,7 +94,7 @@ def _flag_of_pairs(graph: Any, source: object) -> str:
             f"{source} has a row for every pair, and any of {listed(flags)} could say who is tied. Name one as weight, "
             "or give None."
         )
-    others = [name for name in graph.graph["_columns"] if name != flags[0]]
+    others = [name for name in columns if name != flags[0]]
     warn(
         f'{source} has a row for every pair, so "{flags[0]}" is read as the weight, and 0 as no tie.'
         f"{f' Not used: {listed(others)}.' if others else ''} To choose, give weight."

@@ -95,7 +95,7 @@ def test_a_warning_of_reading_reaches_the_notes(tmp_path):
     made = pf.network(SIENA)
     with_people = pf.network(made, people={"id": [0, 1, 2, 3], "age": [15] * 4})
     for network in (SIENA, made, with_people, pf.network(waves={0: made, 0.5: np.ones((4, 4))})):
-        result = pf.simulate(sis(), "abm", network=network, end=1, seed=1, threads=1)
+        result = pf.simulate(sis(), "abm", network=network, initial={"U": 1}, end=1, seed=1, threads=1)
         assert "Siena" in result.notes
     pf.save(result, tmp_path / "run.nc")
     assert "Siena" in pf.rerun(tmp_path / "run.nc").notes
