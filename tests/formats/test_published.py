@@ -336,3 +336,14 @@ def test_a_series_whose_index_only_counts_is_over_those_times():
     with pytest.warns(UserWarning, match="the rows' numbers, 0 to 2, are the times"):
         result = pf.fit(DECAY, pd.Series([100, 80, 64], name="U"), ["k"], starts=1, seed=1, intervals="none")
     assert result["estimate"].item() == pytest.approx(-np.log(0.8), 1e-4)
+
+
+@pytest.mark.parametrize("header", ["Year,Sample Size,Users", "YEAR,SAMPLE_SIZE,users"])
+def test_the_columns_that_arguments_name_may_be_in_any_letter_case(header):
+    def likelihood(header):
+        data = saved(f"{header}\n2020,80,17\n2022,75,19\n")
+        return pf.likelihood(DECAY, data, "ode", observe={"users": "binomial(sample_size, U / 400)"}, threads=1)
+
+    result = likelihood(header)
+    assert result["log_likelihood"] == likelihood("year,sample_size,users")["log_likelihood"]
+    assert pf.rerun(result)["log_likelihood"] == result["log_likelihood"]

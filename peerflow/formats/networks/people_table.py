@@ -84,11 +84,15 @@ def _join(graph: Any, table: Table, key: Any) -> None:
         more = f" That added {len(new):,} who have no ties." if new else ""
         graph.graph["_notes"].append(f"The table of people was joined {how}.{more}")
     graph.add_nodes_from(new)
+    attributes = [graph.nodes[node] for node in nodes]
     for index, heading in enumerate(table.header):
         name = values.matching(heading, {"state", "group"} - {*table.header})
-        for node, cell in zip(nodes, table.column(index), strict=True):
-            if heading and index != column and not is_nobody(cell):
-                graph.nodes[node][name] = _value(cell)
+        if heading and index != column:
+            cells = table.column(index)
+            meanings = {cell: _value(cell) for cell in {*cells} if not is_nobody(cell)}
+            for data, cell in zip(attributes, cells, strict=True):
+                if cell in meanings:
+                    data[name] = meanings[cell]
 
 
 def with_ids(table: Table, people: Sequence[Hashable], has_order: bool, key: Any = None) -> tuple[Table, int | None]:
@@ -174,7 +178,7 @@ def people_by_order(table: Table, people: Sequence[Any], has_order: bool) -> lis
 def _value(cell: str) -> Any:
     if not is_number(cell) or re.match(r"0\d", cell):
         return _WORDS.get(cell.lower(), cell)
-    return label_of(cell) if isinstance(label_of(cell), int) else float(cell)
+    return float(cell) if "." in cell or isinstance(label_of(cell), str) else int(cell)
 
 
 def _translate(graph: Any, attribute: str, column: Any, option: str, codes: Any) -> None:

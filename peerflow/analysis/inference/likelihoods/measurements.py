@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.analysis.inference.likelihoods.distributions import LAWS, Law
+from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import Origins, TextError, listed
 from peerflow.model.expressions import syntax
@@ -57,9 +58,16 @@ def columns_named(model: Model, observe: dict[str, object], header: Collection[s
             for use in _names_in(_parsed(text)):
                 if use.name in header and use.name in (*model.parameters, *model.schedules):
                     raise TextError(f'"{use.name}" is both a parameter and a column. Rename the column.', use.span)
-                if use.name in header and use.name not in (*model.compartments, *model.definitions, "t"):
-                    found[use.name] = None
+                if column := _column_for(model, use.name, header):
+                    found[column] = None
     return list(found)
+
+
+def _column_for(model: Model, name: str, header: Collection[str]) -> str:
+    """Return the heading that a name stands for, whatever its letter case; or "" if the name is the model's."""
+    is_own = name in (*model.compartments, *model.definitions, *model.parameters, *model.schedules, "t")
+    heading = values.matching(name, header)
+    return heading if heading in header and not is_own else ""
 
 
 def names_a_distribution(observe: object) -> bool:
@@ -74,6 +82,9 @@ def measurement(model: Model, series: str, text: object, columns: Sequence[str])
     builder = lowering.builder
     with Origins().blame("observe", series, text if isinstance(text, str) else ""):
         call = _parsed(text)
+        for use in _names_in(call):
+            if column := _column_for(model, use.name, columns):
+                lowering.named[use.name] = lowering.named[column]
         steps = [lowering.lower(operand) for operand in call.operands]
         for step, operand in zip(steps, call.operands, strict=True):
             lowering.require_one_number(step, operand.span)
