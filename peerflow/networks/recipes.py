@@ -231,7 +231,7 @@ def _with_labelled_degrees(recipe: Recipe, base: Network, labels: list[Any]) -> 
 
 def recorded_recipe(keys: Mapping[str, Any], recorded: Network | None) -> Recipe:
     """Return the recipe of a result, from its keys and the network that it holds."""
-    name = keys["source"] if keys["source"] in (*GENERATORS, "degrees", "complete") else ""
+    name = keys["source"] if keys.get("source") in (*GENERATORS, "degrees", "complete") else ""
     if name and "people" not in keys:
         return recipe_of(keys)
     if recorded is None:

@@ -37,7 +37,25 @@ def network_record(agents: "AgentPopulation", with_ties: bool = True) -> dict[st
 
 def in_json(options: Mapping[str, Any], groups: tuple[str, ...] = ()) -> str:
     """Values that are labelled with `groups` are put in their order."""
-    return json.dumps(options, default=partial(_plain, groups), ensure_ascii=False)
+    return json.dumps(_recordable(options), default=partial(_plain, groups), ensure_ascii=False)
+
+
+def _recordable(value: Any) -> Any:
+    """Turn keys such as dates into text. A table of people is not kept, since it may hold all of a survey's answers."""
+    if not isinstance(value, dict):
+        return value
+    return {
+        key if isinstance(key, str | int | float | None) else str(key): (
+            "custom" if key == "people" and _is_table(entry) else _recordable(entry)
+        )
+        for key, entry in value.items()
+    }
+
+
+def _is_table(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return "file" not in value
+    return isinstance(value, list | tuple) and any(isinstance(row, Mapping) for row in value)
 
 
 def _plain(groups: tuple[str, ...], value: Any) -> Any:

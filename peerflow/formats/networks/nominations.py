@@ -1,7 +1,7 @@
 """Tables with a row for each person, and columns for those whom they named."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +13,7 @@ from peerflow.model.errors import listed, warn
 
 _NOMINATION = re.compile(
     r"(best|close|male|female|[mfb])?(friends?|fr?|net|nom(inee|ination)?|named|alter|peer|contact|partner|buddy|"
-    r"choice|target)#(a?id)?"
+    r"choice|target)#(a?id)?|bestfriend"
 )
 _PADDING = re.compile(r"(?i)0|-\d*|9{2,}[78]?|none|nobody")
 
@@ -44,7 +44,8 @@ def nomination_table(table: Table, is_certain: bool) -> Table | None:
     person = next(iter(_respondents_in(header)), 0)
     nominees = [column for column, name in enumerate(header) if column != person and names_nominees(name)]
     if len(nominees) < 2:
-        if is_certain or is_nomination_header(header):
+        is_padded = nominees == [1] and len(header) == 2 and _padding_in(table)
+        if is_certain or is_padded or is_nomination_header(header):
             return table
         nominees = _numbered_and_naming_people(table, person)
     if not nominees:
@@ -91,6 +92,12 @@ def add_nominations(graph: Any, table: Table) -> None:
     ]
     people = [people_in(table.place(line), cells) for line, cells in rows]
     graph.add_nodes_from(source for source, *_ in people)
+    if table.header and len(graph) < len(people):
+        again = Counter(source for source, *_ in people).most_common(1)[0][0]
+        warn(
+            f'{table.source}: some people, such as "{again}", have several rows, which are added up. If those are of '
+            "different schools or waves, read each on its own."
+        )
     graph.add_edges_from((source, target) for source, *targets in people for target in targets)
     graph.graph["_shape"] = "nominations"
     graph.graph["_notes"].append("Read as nominations, with arcs from the first person in a row to the others.")

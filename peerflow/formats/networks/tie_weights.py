@@ -23,7 +23,8 @@ def settle_weights(graph: Any, keys: Mapping[str, Any], source: object) -> None:
     """Change a graph that has just been read. If it has a "_shape", it gains "_mutual" where it seems undirected."""
     columns = graph.graph.get("_columns", ())
     name = values.matching(keys.get("weight") or "weight", columns)
-    if "weight" not in keys and "weight" not in columns and (flag := _flag_of_pairs(graph, source)):
+    is_open = not keys.keys() & {"weight", "during", "time"} and "weight" not in columns
+    if is_open and (flag := _flag_of_pairs(graph, source)):
         for *_, data in graph.edges(data=True):
             data.update({"weight": data[flag]} if flag in data else {})
         columns = [*columns, "weight"]

@@ -116,3 +116,17 @@ def test_mixing_is_matched_by_label_or_follows_the_order_of_the_ages(mixing):
 def test_mixing_that_cannot_be_met():
     with pytest.warns(UserWarning, match='"a" would have 900 ties to "b", and 210 back'):
         assert pf.network("blocks", sizes={"a": 300, "b": 700}, mixing=[[6, 3], [0.3, 3]], seed=1).cautions
+
+
+def test_a_flag_beside_spells_does_not_say_who_is_tied(saved):
+    text = "onset,terminus,tail,head,censored\n0,5,1,2,FALSE\n1,Inf,2,3,TRUE\n2,4,1,3,FALSE\n"
+    assert len(pf.network(saved(text), during=("onset", "terminus")).ties()[0]) == 3
+
+
+def test_mappings_of_columns_are_run_again_and_answers_that_are_not_used_are_not_kept():
+    ties = {"ego": [1, 2, 3], "alter": [2, 3, 4]}
+    people = {"id": [1, 2, 3, 4], "remark": ["private"] * 4}
+    for network in (ties, {"source": ties, "people": people}, {"waves": {np.int64(0): ties}}):
+        result = pf.simulate(sis(), "abm", network=network, initial={"U": 1}, end=1, seed=1, threads=1)
+        assert pf.rerun(result).equals(result)
+        assert "private" not in str(result.attrs)
