@@ -41,7 +41,7 @@ plugins:
 
 nav:
   - Start: [index.md, tutorial.md, survey-study.md, gallery.md]
-  - Write a model: [models.md, groups.md, files.md, suar.md, catalog.md]
+  - Write a model: [models.md, groups.md, files.md, calendar.md, suar.md, catalog.md]
   - Run it: [running.md, results.md, long-work.md]
   - Study chance: [extinction.md, comparing.md]
   - Use a network: [networks.md, experiments.md, pairs.md, ties.md, mesa.md]

@@ -6,6 +6,7 @@ import numpy as np
 
 import peerflow as pf
 from benchmarks.timing import in_turn, line, ratio
+from peerflow.analysis.inference.data_options import DataSource
 from peerflow.analysis.inference.likelihoods.inquiry import new_inquiry
 from peerflow.analysis.inference.likelihoods.surface import Surface, new_surface
 
@@ -35,7 +36,7 @@ def run_likelihood(particles: int, seed: int) -> object:
 def main() -> bool:
     print("\nA particle filter over as many plain runs: SIS, 120 people, 7 observations", flush=True)
 
-    inquiry = new_inquiry(SIS, DATA, "ssa", CASE["observe"], None, None, {"population": 120, "seed": 1})
+    inquiry = new_inquiry(SIS, DataSource(DATA), "ssa", CASE["observe"], {"population": 120, "seed": 1})
     surface, _ = new_surface(inquiry, [], "ssa", np.zeros(0))
     for particles in PARTICLES:
         entrants = [partial(work, particles) for work in (run_plain, partial(run_filter, surface), run_likelihood)]

@@ -6,7 +6,7 @@ imported when it is first used.
 
 import lazy_loader
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __getattr__, _, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 

@@ -8,6 +8,7 @@ import pytest
 import xarray
 
 import peerflow as pf
+from tests.support import has_mean
 
 RELEASES = sorted(Path(__file__).with_name("releases").iterdir())
 for_each_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
@@ -39,6 +40,23 @@ def test_a_model_file_of_format_2_loses_nothing():
     result = pf.simulate(path, times=[2], parameters={"people": 50})
     assert result["U"].item() == pytest.approx(10 * np.exp(-1.5))
     assert (result["S"] + result["U"]).item() == pytest.approx(50)
+
+
+def test_a_model_file_of_format_4_loses_nothing():
+    path = Path(__file__).parent / "formats" / "versions" / "model-4.toml"
+    assert tomllib.loads(pf.load(path).to_toml()) == tomllib.loads(path.read_text("utf-8"))
+    result = pf.simulate(path, origin=2020, times=[3], parameters={"base": 0.25})
+    assert result["U"].values.ravel() == pytest.approx(10 * np.exp([-2, -1]))
+
+
+def test_a_posterior_of_version_0_3_is_forecast_and_drawn_from():
+    """Its model has 20 cases a year, from 2020. Its data end in 2023."""
+    path = Path(__file__).with_name("releases") / "0.3" / "posterior.nc"
+    policy = {"policy": {"events": {"stop": {"at": "2025-01-01", "set": {"k": 0}}}}}
+    ahead = pf.forecast(path, variants=policy, times=[2023, 2027], runs=1000, seed=1)
+    assert has_mean(ahead["D"].sel(scenario="policy").diff("time"), 40)
+    model = pf.Model(extends=pf.Model(**tomllib.loads(ahead.attrs["model"])), units={"t": "years"})
+    assert pf.simulate(model, draws=path, times=["2022-01-01"], runs=2)["D"].mean() == pytest.approx(40, rel=1e-3)
 
 
 def test_a_model_file_of_format_3_loses_nothing():

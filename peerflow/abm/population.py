@@ -1,6 +1,6 @@
 """The options of an agent run, checked and turned into people on a network."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, get_args
@@ -17,8 +17,8 @@ from peerflow.model.sentinels import ANY_LAYER
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import staging_of
 from peerflow.networks.network import PLACING, Network
-from peerflow.networks.network_keys import Exposure, NetworkKeys, NetworkLike
-from peerflow.networks.recipes import Recipe, recipe_of
+from peerflow.networks.network_keys import Exposure, NetworkLike
+from peerflow.networks.recipes import Recipe, recipe_for
 
 MOST_AGENTS = 100_000_000
 
@@ -112,14 +112,7 @@ def populate(
 ) -> AgentPopulation:
     """With `attributes_to_come`, a parameter may name an attribute that no node has yet."""
     chosen_exposure = values.choice("exposure", exposure, get_args(Exposure))
-    options: NetworkKeys = {}
-    if mean_degree is not None:
-        options["mean_degree"] = mean_degree
-    if not (isinstance(weight, str) and weight == "weight"):
-        if not isinstance(weight, Hashable):
-            raise ModelError(f"weight must be the name of a tie attribute, or None, not {weight!r}.")
-        options["weight"] = weight
-    recipe = recipe_of(network, **options)
+    recipe = recipe_for(network, mean_degree, weight)
     attributes = recipe.base.attributes if recipe.base else ()
     bound = {name: values.matching(given, attributes) for name, given in bound_attributes(model, parameters).items()}
     own = {name: _own_values(recipe.base, name, attribute, attributes_to_come) for name, attribute in bound.items()}

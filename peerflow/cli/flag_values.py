@@ -16,6 +16,10 @@ def value_of(reader: Reader, flag: str, given: Any) -> Any:
             return given
         case "numbers":
             return _numbers(flag, given)
+        case "time":
+            return _time(flag, given)
+        case "times":
+            return [_time(flag, part) for part in given.removeprefix("[").removesuffix("]").split(",")]
         case "named_texts":
             return _named(flag, given)
         case "named_numbers":
@@ -36,6 +40,17 @@ def value_of(reader: Reader, flag: str, given: Any) -> Any:
             return given[0] if len(given) == 1 and not re.search(r"=.*\)", given[0]) else _named(flag, given)
         case "attribute":
             return None if given.lower() == "none" else given
+
+
+def _time(flag: str, text: str) -> float | str:
+    from peerflow.formats.tables.dates import is_date
+
+    if is_date(text.strip()):
+        return text.strip()
+    try:
+        return float(text)
+    except ValueError:
+        raise ModelError(f'{flag} takes a number, or a date such as 2020-03-31, not "{text}".') from None
 
 
 def _named(flag: str, entries: list[str]) -> dict[str, str]:

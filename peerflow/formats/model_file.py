@@ -17,7 +17,7 @@ from peerflow.model.description import FORMAT, MATRICES, SECTIONS
 from peerflow.model.entries import is_schedule
 from peerflow.model.errors import Entry, ModelError, Origins, SourceFile, listed, suggestion
 from peerflow.model.expressions.syntax import split_group
-from peerflow.model.labels import names_among, with_groups_merged
+from peerflow.model.labels import assignments_left, with_groups_merged
 from peerflow.model.latex import latex_of
 from peerflow.model.stages import staging_of
 
@@ -194,9 +194,12 @@ def _with_plain_values(keys: Keys, own: Keys, folder: Path, origins: Origins) ->
             with origins.blame("", section):
                 keys = keys | {section: with_groups_merged(entries, entries, names)}
     if isinstance(assignments := keys.get("initial_assignments"), Mapping):
-        replaced = names_among([*own.get("parameters", ()), *own.get("compartments", ())])
-        replaced -= {*own.get("initial_assignments", ())}
-        keys["initial_assignments"] = {name: text for name, text in assignments.items() if name not in replaced}
+        own_keys = [*own.get("initial_assignments", ())]
+        later = [*own.get("parameters", ()), *own.get("compartments", ()), *own_keys]
+        later += [name for name, value in keys.get("parameters", {}).items() if is_schedule(value, names)]
+        inherited = {key: text for key, text in assignments.items() if key not in own_keys}
+        keys["initial_assignments"] = assignments_left(inherited, later, names)
+        keys["initial_assignments"] |= {key: text for key, text in assignments.items() if key in own_keys}
     return keys
 
 

@@ -2,24 +2,48 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from peerflow.formats.files import path_of
 from peerflow.formats.observations import Observations, observations_in
+from peerflow.formats.origins import time_in
 from peerflow.formats.series_table import SeriesTable, read_table
+from peerflow.formats.tables.dates import is_date
 from peerflow.model import calendar, values
 from peerflow.model.errors import ModelError, unknown, warn
 from peerflow.model.expressions.syntax import split_group
 
 
 def needs_reading(entry: Any) -> bool:
-    """Tell whether a parameter's table is in a file, or has labels."""
-    return "file" in entry if isinstance(entry, Mapping) else True
+    """Tell whether a parameter's table is in a file, or has labels or dates."""
+    return "file" in entry or _has_dates(entry) if isinstance(entry, Mapping) else True
+
+
+def _has_dates(entry: Mapping[str, Any]) -> bool:
+    times: Any = entry.get("times")
+    first = next(iter(times), None) if values.is_list(times) else None
+    return is_date(first) if isinstance(first, str) else bool(calendar.date_in(first))
+
+
+def _with_dates_counted(entry: Mapping[str, Any], unit: str) -> dict[str, Any]:
+    """Return a schedule whose times are dates, with them counted from the model's start or else from the first."""
+    moments = [time_in(time) for time in entry["times"]]
+    dates = [moment for moment in moments if isinstance(moment, datetime)]
+    if len(dates) < len(moments) or "origin" in entry:
+        raise ModelError("a schedule has either dates for all its times, or numbers and perhaps an origin.")
+    start = calendar.start_in(unit) or dates[0]
+    times = calendar.Calendar.starting(unit, start).of_dates(dates)
+    return {**entry, "times": times.tolist(), "origin": calendar.text_of(start)}
 
 
 def read_schedule(name: str, entry: Any, folder: Path, groups: Sequence[str], unit: str) -> dict[str, Any]:
     """Return the keys of the table for an entry such as `{ file = "u.csv" }`. `unit` is the model's unit of time."""
+    if isinstance(entry, Mapping) and "file" not in entry:
+        return _with_dates_counted(entry, unit)
     if isinstance(entry, Mapping):
         for key in entry:
             values.choice("key", key, ("file", "column", "between", "origin", "select"))
@@ -34,15 +58,16 @@ def read_schedule(name: str, entry: Any, folder: Path, groups: Sequence[str], un
     found = observations_in(table, columns, unit, keys.get("origin"))
     for note in found.cautions:
         warn(f"{table.source}: {note}")
-    if found.origin and keys and "origin" not in keys and calendar.start_in(unit) is None:
+    start = found.calendar.start if found.is_dated else None
+    if found.origin and "origin" not in keys and not (start and (calendar.start_in(unit) or not keys)):
         warn(f"{table.source}: {' '.join(found.notes)}")
     rows = _by_time(table.source, found, columns)
     schedule = {
-        "times": [time - found.origin for time in rows],
+        "times": found.calendar.of_table(np.array([*rows])).tolist(),
         "values": [row if len(columns) > 1 else row[0] for row in rows.values()],
         "between": keys.get("between", "held"),
     }
-    return schedule | ({"origin": calendar.text_of(found.start)} if found.start else {})
+    return schedule | ({"origin": calendar.text_of(start)} if start else {})
 
 
 def _as_frame(name: str, value: Any) -> Any:

@@ -3,16 +3,17 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from types import MappingProxyType
 from typing import Any, TypeVar
 
 from peerflow.model import calendar, entries, values
 from peerflow.model.errors import ModelError, Origins
-from peerflow.model.expressions.syntax import KEYWORDS, NAME
+from peerflow.model.expressions.syntax import KEYWORDS, NAME, split_group
 from peerflow.model.tie_rules import TieRule, tie_rule
 from peerflow.model.values import PerGroup
 
-FORMAT = 3
+FORMAT = 4
 """The newest version of the model file. A file that does not say has version 1."""
 
 TEXTS = ("name", "description", "source")
@@ -98,8 +99,9 @@ def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
             _check_count(count, most, len(groups))
     units = section("units", values.text)
     schedules = section("parameters", lambda value: entries.schedule(value, groups), scheduled=True)
+    events = section("events", lambda value: entries.event(value, groups))
     with origins.blame("units", "t"):
-        schedules = _on_one_calendar(schedules, units.get("t", ""))
+        schedules, events = _counted_alike(schedules, events, units.get("t", ""))
     described = Description(
         name=top("name", values.text, "model"),
         description=top("description", values.text, ""),
@@ -113,7 +115,7 @@ def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
         compartments=section("compartments", lambda value: values.per_group(value, groups, values.amount)),
         parameters=section("parameters", lambda value: values.per_group(value, groups)),
         schedules=schedules,
-        events=section("events", lambda value: entries.event(value, groups, units.get("t", ""))),
+        events=events,
         stages=section("stages", entries.stages),
         ties=section("ties", tie_rule),
         definitions=section("definitions", values.text),
@@ -133,13 +135,25 @@ def _check_count(count: int, most: int, groups: int) -> None:
         raise ModelError(f"{count:,} in each of {groups:,} groups are more than the {_MOST_IN_GROUPS:,} allowed.")
 
 
-def _on_one_calendar(schedules: Mapping[str, entries.Schedule], unit: str) -> Mapping[str, entries.Schedule]:
-    """Dated tables all count from the date in the model's unit of time, or else from the earliest of their own."""
-    starts = [calendar.moment_in(schedule.origin) for schedule in schedules.values() if schedule.origin]
+def _counted_alike(
+    schedules: Mapping[str, entries.Schedule], events: Mapping[str, entries.Event], unit: str
+) -> tuple[Mapping[str, entries.Schedule], Mapping[str, entries.Event]]:
+    """Dated entries all count from the date in the model's unit of time, or else from the earliest of their own."""
+    starts = first_dates(schedules, events)
     if not starts:
-        return schedules
+        return schedules, events
     start = calendar.start_in(unit) or min(starts)
-    return MappingProxyType({name: schedule.counted_from(start, unit) for name, schedule in schedules.items()})
+    own = calendar.Calendar.starting(unit, start)
+    return (
+        MappingProxyType({name: schedule.counted_from(start, unit) for name, schedule in schedules.items()}),
+        MappingProxyType({name: event.with_dates_on(own) for name, event in events.items()}),
+    )
+
+
+def first_dates(schedules: Mapping[str, entries.Schedule], events: Mapping[str, entries.Event]) -> list[datetime]:
+    """Return the date at which each dated entry begins."""
+    of_schedules = [calendar.moment_in(schedule.origin) for schedule in schedules.values() if schedule.origin]
+    return of_schedules + [min(event.moments) for event in events.values() if event.dates]
 
 
 def _groups(keys: Mapping[str, Any], origins: Origins) -> tuple[tuple[str, ...], dict[str, Matrix]]:
@@ -199,9 +213,12 @@ def _check_names(model: Description, origins: Origins) -> None:
                 if name in model.using and name in model.removed:
                     raise ModelError(f'"{name}" cannot be both using and removed.')
 
-    for name in model.initial_assignments:
-        with origins.blame("initial_assignments", name):
+    for key in model.initial_assignments:
+        with origins.blame("initial_assignments", key):
+            name, group = split_group(key)
             values.choice("name", name, [*model.compartments, *model.parameters])
+            if group is not None:
+                values.choice("group", group, model.groups)
     for name in model.stages:
         with origins.blame("stages", name):
             values.choice("compartment", name, model.compartments)

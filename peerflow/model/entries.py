@@ -1,9 +1,8 @@
 """The entries of a model that are tables themselves: a parameter's schedule, an event, and a compartment's stages."""
 
-import re
 from collections.abc import Collection, Mapping
-from datetime import date, datetime
-from itertools import pairwise
+from datetime import datetime
+from itertools import pairwise, zip_longest
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -30,14 +29,19 @@ class Schedule(NamedTuple):
     def keys(self) -> dict[str, Any]:
         return {key: value for key, value in self._asdict().items() if value}
 
+    def moments(self, unit: str) -> list[datetime]:
+        """Return its times as dates, or none if it is not dated. `unit` is the model's."""
+        if not self.origin:
+            return []
+        scale = calendar.TimeScale(calendar.unit_for_dates(unit), calendar.moment_in(self.origin))
+        return calendar.moments_on(scale, self.times)
+
     def counted_from(self, start: datetime, unit: str) -> "Schedule":
-        """Return a dated table with its time 0 at another date. `unit` is the model's."""
+        """Return a dated table with its time 0 at another date."""
         if not self.origin or calendar.moment_in(self.origin) == start:
             return self
-        shift = calendar.time_between(start, calendar.moment_in(self.origin), calendar.unit_for_dates(unit))
-        return self._replace(
-            times=tuple(round(time + shift, 10) for time in self.times), origin=calendar.text_of(start)
-        )
+        times = calendar.Calendar.starting(unit, start).of_dates(self.moments(unit))
+        return self._replace(times=tuple(times.tolist()), origin=calendar.text_of(start))
 
     def by_group(self, groups: int) -> Floats:
         return np.array([np.broadcast_to(value, groups) for value in self.values])
@@ -58,10 +62,25 @@ class Event(NamedTuple):
     set: Mapping[str, PerGroup | str]
     move: Mapping[str, float | str]
     at_start: bool
+    dates: tuple[datetime | None, ...] = ()
+    """For each time, the date as which it was given; or none at all."""
+
+    @property
+    def moments(self) -> list[datetime]:
+        return [moment for moment in self.dates if moment]
+
+    def with_dates_on(self, own: calendar.Calendar) -> "Event":
+        """Return the event with the model times of its dates in `at`."""
+        if not self.dates:
+            return self
+        times = iter(own.of_dates(self.moments).tolist())
+        at = tuple(next(times) if moment else time for time, moment in zip(self.at, self.dates, strict=True))
+        return self._replace(at=at)
 
     def keys(self) -> dict[str, Any]:
+        at = tuple(calendar.text_of(moment) if moment else time for time, moment in zip_longest(self.at, self.dates))
         keys = {
-            "at": self.at[0] if len(self.at) == 1 else self.at,
+            "at": at[0] if len(at) == 1 else at,
             "when": self.when,
             "set": dict(self.set),
             "move": dict(self.move),
@@ -120,14 +139,17 @@ def schedule(value: Any, groups: tuple[str, ...]) -> Schedule:
     return Schedule(times, amounts, between, origin)
 
 
-def event(value: object, groups: tuple[str, ...], unit: str) -> Event:
+def event(value: object, groups: tuple[str, ...]) -> Event:
+    """A date counts as time 0, until `with_dates_on` puts it on a calendar."""
     keys = _with_keys(value, ("at", "when", "set", "move", "at_start"))
     if ("at" in keys) == ("when" in keys):
         raise ModelError('an event needs either a time, as in at = 10, or a condition, as in when = "U > 0.3".')
     if ("set" in keys) == ("move" in keys) or not keys.get("set", keys.get("move")):
         raise ModelError('an event needs either set = { beta = 1 } or move = { from = "U", to = "T", share = 0.3 }.')
-    times = keys.get("at", ())
-    times = tuple(_time(time, unit) for time in (times if values.is_list(times) else [times]))
+    at = keys.get("at", ())
+    entries = list(at) if values.is_list(at) else [at]
+    dates = tuple(map(calendar.date_in, entries))
+    times = tuple(0.0 if moment else _time(entry) for entry, moment in zip(entries, dates, strict=True))
     if not (times or values.text(keys.get("when", "")).strip()):
         raise ModelError("an event's time or condition cannot be empty.")
     if keys.get("at_start", True) not in (True, False) or ("at_start" in keys and times):
@@ -147,6 +169,7 @@ def event(value: object, groups: tuple[str, ...], unit: str) -> Event:
         MappingProxyType(sets),
         MappingProxyType(move),
         bool(keys.get("at_start", True)),
+        dates if any(dates) else (),
     )
 
 
@@ -158,15 +181,9 @@ def stages(value: object) -> Stages:
     return Stages(number, values.names(keys.get("exits", ())))
 
 
-def _time(value: Any, unit: str) -> float | str:
-    """Return a number or an expression. A date is neither, though 2020-10-01 could be worked out as one."""
-    if not (isinstance(value, date) or (isinstance(value, str) and re.fullmatch(r"\s*\d{4}-\d\d-\d\d\s*", value))):
-        return value if isinstance(value, str) else values.amount(value)
-    if (start := calendar.start_in(unit)) is None:
-        raise ModelError(
-            f'{value} is a date. Say when the model starts, under [units], as in t = "days since 2020-01-01".'
-        )
-    return values.amount(calendar.time_between(start, calendar.moment_in(str(value)), calendar.unit_for_dates(unit)))
+def _time(value: Any) -> float | str:
+    """Return a number or an expression."""
+    return value if isinstance(value, str) else values.amount(value)
 
 
 def _share(value: object) -> float | str:

@@ -1,4 +1,8 @@
-"""The values that an analysis may turn: parameters and starting values, each with its range."""
+"""The values that an analysis may turn, each with its range; and the one order in which values override each other.
+
+That order holds for each name and each group: the model; what is drawn or tried; `parameters` and `initial`; a
+scenario's own values; and then the initial assignments of whatever none of these gives.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
@@ -10,6 +14,7 @@ from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, about
 from peerflow.model.expressions.syntax import split_group
+from peerflow.model.initial_assignments import Cells, cells_of, no_cells
 from peerflow.model.labels import group_index
 from peerflow.model.setup import Setup, assigned_in
 
@@ -65,23 +70,41 @@ def free_values_named(setup: Setup, option: str, names: Iterable[str], starts: b
 def models_at(
     setup: Setup, free_values: Sequence[FreeValue], points: Floats, whole_people: bool = False
 ) -> tuple[Floats, Floats]:
-    """Return the parameters and the start for each row of `points`. A start may be negative.
-
-    Those whom a free starting value adds come from the fullest compartment of their group, unless that is free too.
-    """
+    """Return the parameters and the start for each row of `points`. A start may be negative."""
+    model = setup.model
     sets = with_free_values(setup.parameters, free_values, points)
     starts = with_free_values(setup.start, free_values, np.rint(points) if whole_people else points, in_start=True)
-    if setup.model.initial_assignments:  # They say how the start holds together.
-        return assigned_in(setup, sets, starts, {free_value.name.partition("[")[0] for free_value in free_values})
-    if not any(free_value.in_start for free_value in free_values):
+    has_free_start = any(free_value.in_start for free_value in free_values)
+    if not (has_free_start or model.initial_assignments or setup.held):
         return sets, starts
-    living = setup.table.living
-    added = (starts - setup.start)[:, living].sum(axis=1)
-    is_free = with_free_values(0 * setup.start, free_values, np.ones((1, len(free_values))), in_start=True)[0] > 0
-    for group, row in enumerate(np.argmax(setup.start * living[:, None], axis=0)):
-        if not is_free[row, group]:
-            starts[:, row, group] -= added[:, group]
-    return sets, starts
+    tried = no_cells(model)
+    for free_value in free_values:
+        tried[free_value.in_start][free_value.row, free_value.groups] = True
+    if setup.held:
+        return setup.held(sets, tried), starts
+    is_assigned = cells_of(model, model.initial_assignments)[1] & ~tried[1]
+    if has_free_start and not is_assigned.any():  # Otherwise the assignments say how the start holds together.
+        _keep_the_total(setup, starts, tried)
+    return assigned_in(setup, sets, starts, tried)
+
+
+def _keep_the_total(setup: Setup, starts: Floats, tried: Cells) -> None:
+    """Those whom a free starting value adds come from the fullest compartment of their group, unless that is free too.
+
+    One that `initial` fixes keeps its people. To keep a population, the next fullest then gives them.
+    """
+    living = setup.table.living[:, None]
+    added = ((starts - setup.start) * living).sum(axis=1)
+    is_fixed = cells_of(setup.model, setup.given)[1]
+    if (is_fixed & tried[1]).any():  # Then `initial` only says what the usual start is.
+        is_fixed[:] = False
+    others = setup.start * (living & ~is_fixed & ~tried[1])
+    for group, row in enumerate(np.argmax(setup.start * living, axis=0)):
+        if tried[1][row, group] or (is_fixed[row, group] and setup.population is None):
+            continue
+        if is_fixed[row, group] and others[:, group].any():
+            row = np.argmax(others[:, group])
+        starts[:, row, group] -= added[:, group]
 
 
 def checked_starts(starts: Floats, whole_people: bool) -> Floats:
@@ -114,6 +137,19 @@ def as_entries(setup: Setup, array: Floats, in_start: bool = False) -> dict[str,
     }
 
 
+def groups_left(setup: Setup, key: str) -> list[int]:
+    """Return the groups in which a key such as "q" can be turned: all but those that are fixed, as by "q[teen]".
+
+    Where a value is given for all of them, it only says what the name's usual value is.
+    """
+    groups = setup.model.groups
+    name, group = split_group(key)
+    if group is not None:
+        return [group_index(group, groups)]
+    everyone = list(range(setup.table.groups))
+    return [index for index, own in enumerate(groups) if f"{name}[{own}]" not in setup.given] or everyone
+
+
 def _named(setup: Setup, text: str, starts: bool) -> list[FreeValue]:
     model = setup.model
     name, group = split_group(text)
@@ -124,11 +160,9 @@ def _named(setup: Setup, text: str, starts: bool) -> list[FreeValue]:
     entries = model.compartments if in_start else model.parameters
     array = setup.start if in_start else setup.parameters
     row = list(entries).index(name)
-    if group is not None:
-        groups = [group_index(group, model.groups)]
-    elif model.groups and (in_start or isinstance(entries[name], tuple) or np.ptp(array[row])):
-        groups = list(range(len(model.groups)))
-    else:
+    groups = groups_left(setup, text)
+    differs = in_start or isinstance(entries[name], tuple) or np.ptp(array[row]) or len(groups) < len(model.groups)
+    if group is None and not (model.groups and differs):
         return [FreeValue(name, in_start, row, slice(None), float(array[row, 0]), 0, 0)]
     return [
         FreeValue(

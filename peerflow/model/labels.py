@@ -6,7 +6,7 @@ from typing import Any
 from peerflow.model import values
 from peerflow.model.entries import is_schedule, schedule
 from peerflow.model.errors import ModelError, about
-from peerflow.model.expressions.syntax import split_group
+from peerflow.model.expressions.syntax import split_group, with_group
 
 
 def group_index(name: str, groups: Sequence[str]) -> int:
@@ -16,6 +16,48 @@ def group_index(name: str, groups: Sequence[str]) -> int:
 def names_among(keys: Collection[str]) -> set[str]:
     """Return the names that keys such as "beta" and "beta[teen]" refer to."""
     return {split_group(key)[0] for key in keys}
+
+
+def spelled_as_groups(key: str, groups: Sequence[str]) -> str:
+    """Return a key such as "k[ Teen ]" with the model's own spelling of its group."""
+    name, group = split_group(key)
+    return with_group(name, group and values.matching(group, groups))
+
+
+def not_overridden(key: str, later: Collection[str], groups: Sequence[str]) -> list[str]:
+    """Return what is left of a key beside those of a `later` layer: itself, some of its groups, or nothing."""
+    name, group = split_group(spelled_as_groups(key, groups))
+    others = (split_group(spelled_as_groups(other, groups)) for other in later)
+    taken = {own_group for own_name, own_group in others if own_name == name}
+    if None in taken or group in taken:
+        return []
+    if group is not None or not taken:
+        return [key]
+    return [with_group(name, own) for own in groups if own not in taken]
+
+
+def assignments_left(assignments: Mapping[str, Any], later: Collection[str], groups: Sequence[str]) -> dict[str, Any]:
+    """Return the initial assignments of those values that some `later` keys do not give."""
+    in_order = sorted(assignments, key=lambda key: "[" in key)
+    return {left: assignments[key] for key in in_order for left in not_overridden(key, later, groups)}
+
+
+def values_left(entries: Mapping[str, Any], later: Collection[str], groups: tuple[str, ...]) -> dict[str, Any]:
+    """Return those of some plain values that some `later` keys do not give."""
+    found = {}
+    for key in sorted(entries, key=lambda key: "[" in key):
+        for left in not_overridden(key, later, groups):
+            found[left] = entries[key] if left == key else value_for(left, entries[key], groups)
+    return found
+
+
+def value_for(key: str, whole: Any, groups: tuple[str, ...]) -> Any:
+    """Return the part of a name's `whole` value that a key such as "k[teen]" stands for."""
+    group = split_group(key)[1]
+    if group is None:
+        return whole
+    own = values.per_group(whole, groups)
+    return own[group_index(group, groups)] if isinstance(own, tuple) else own
 
 
 def with_groups_merged(given: Mapping[str, Any], own: Mapping[str, Any], groups: tuple[str, ...]) -> dict[str, Any]:

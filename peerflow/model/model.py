@@ -1,7 +1,6 @@
 """The immutable model."""
 
 from collections.abc import Mapping
-from datetime import datetime
 from types import MappingProxyType
 from typing import Any, Self, TypeVar
 
@@ -12,6 +11,7 @@ from peerflow.model import calendar
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.description import LISTS, MATRICES, SECTIONS, TEXTS, Description, describe
 from peerflow.model.errors import ModelError, Origins
+from peerflow.model.expressions.syntax import split_group
 from peerflow.model.initial_assignments import assigned
 from peerflow.model.transition_table import TransitionTable, tabulate
 from peerflow.model.values import PerGroup, amount, number, per_group
@@ -30,14 +30,15 @@ class Model(Description):
             vars(self).update(self._assigned_values())
 
     def _assigned_values(self) -> dict[str, Mapping[str, PerGroup]]:
-        own = (by_group(self, entries)[None] for entries in (self.parameters, self.compartments))
-        arrays = assigned(self, self._table, self._origins, *own)
+        sets, starts = (by_group(self, entries)[None] for entries in (self.parameters, self.compartments))
+        arrays = assigned(self, self._table, self._origins, sets, starts)
+        names = {split_group(key)[0]: key for key in self.initial_assignments}
         found: dict[str, Mapping[str, PerGroup]] = {}
         for key, array, check in zip(("parameters", "compartments"), arrays, (number, amount), strict=True):
             entries = dict(getattr(self, key))
             for name, row in zip(list(entries), array[0], strict=True):
-                if name in self.initial_assignments:
-                    with self._origins.blame("initial_assignments", name):
+                if name in names:
+                    with self._origins.blame("initial_assignments", names[name]):
                         entries[name] = per_group(row if (row != row[0]).any() else row[0], self.groups, check)
             found[key] = MappingProxyType(entries)
         return found
@@ -64,6 +65,10 @@ class Model(Description):
     @property
     def _format(self) -> int:
         """The oldest that can hold the model."""
+        has_start = calendar.start_in(self.units.get("t", ""))
+        has_loose_dates = not has_start and any(event.dates for event in self.events.values())
+        if has_loose_dates or any("[" in key for key in self.initial_assignments):
+            return 4
         if self.layers or self.ties:
             return 3
         return 2 if self.initial_assignments or any(schedule.origin for schedule in self.schedules.values()) else 1
@@ -105,23 +110,13 @@ def keys_of(model: Model) -> dict[str, Any]:
     return {key: keys[key] for key in (*TEXTS, *LISTS, *SECTIONS) if keys[key] or key == "name"}
 
 
-def start_date(model: Model) -> datetime | None:
-    """Return the date of time 0, if the model's unit of time or its dated tables give one."""
-    dated = (calendar.moment_in(schedule.origin) for schedule in model.schedules.values() if schedule.origin)
-    return calendar.start_in(model.units.get("t", "")) or next(dated, None)
-
-
-def starting_on(model: SomeModel, start: datetime | None) -> SomeModel:
-    """Return the model with its dated tables counted from another date. Its other times keep their numbers."""
-    unit = model.units.get("t", "")
-    if start is None or start_date(model) in (None, start):
-        return model
-    keys = keys_of(model)
-    for name, schedule in model.schedules.items():
-        keys["parameters"][name] = schedule.counted_from(start, unit).keys()
-    if calendar.start_in(unit):
-        keys["units"]["t"] = f"{calendar.unit_in(unit)}s since {calendar.text_of(start)}"
-    return type(model)._from_keys(keys, model._origins)
+def keys_with_events(model: Model, events: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the model's keys with other events, and without the labels of those that are gone."""
+    keys = keys_of(model) | {"events": dict(events)}
+    gone = model.events.keys() - events.keys()
+    for section in ("labels", "units"):
+        keys[section] = {name: text for name, text in keys.get(section, {}).items() if name not in gone}
+    return keys
 
 
 def by_group(model: Model, entries: Mapping[str, PerGroup]) -> Floats:

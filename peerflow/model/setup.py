@@ -12,8 +12,8 @@ from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.entries import attribute_of, is_schedule
 from peerflow.model.errors import ModelError, about, listed, unknown, warn
 from peerflow.model.expressions.syntax import names_in, parse_transition, split_group
-from peerflow.model.initial_assignments import assigned
-from peerflow.model.labels import with_groups_merged
+from peerflow.model.initial_assignments import Cells, assigned, cells_of
+from peerflow.model.labels import assignments_left, spelled_as_groups, with_groups_merged
 from peerflow.model.model import Model, SomeModel, by_group, keys_of, slot_names, transition_error
 from peerflow.model.transition_table import TransitionTable
 from peerflow.model.values import PerGroup
@@ -21,6 +21,7 @@ from peerflow.model.values import PerGroup
 MOST_PEOPLE = 2.0**53
 """Counts are held as floats, which are exact up to here."""
 _MOST_SHOWN = 40
+_MOST_SHARINGS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,10 @@ class Setup:
     """In people, of shape (compartments, groups)."""
     case: str = ""
     """In a sweep, the values that set this setup apart."""
+    given: frozenset[str] = frozenset()
+    """The keys, such as "q" or "q[teen]", that `parameters` and `initial` have fixed."""
+    held: Callable[[Floats, Cells], Floats] | None = None
+    """If its rules are held at some time, this gives the sets of parameters then, when some cells are tried."""
 
     @property
     def table(self) -> TransitionTable:
@@ -120,10 +125,15 @@ def set_up(
 ) -> Setup:
     """Apply a run's options to a model. `group_sizes` holds each group to a number of people, as a network may."""
     model, parameters = with_schedules(model, parameters)
-    changed = _overrides(model, "parameters", parameters, lambda value: values.number(value, finite=False))
+    merged = with_groups_merged(parameters or {}, model.parameters, model.groups)
+    changed = _overrides(model, "parameters", merged, lambda value: values.number(value, finite=False))
     given = _starts_given(model, initial)
-    if model.initial_assignments and (changed or given) and all(np.isfinite(value).all() for value in changed.values()):
-        model = _reassigned(model, changed, given if population is None else {})
+    of_starts = [spelled_as_groups(key, model.groups) for key in values.table({} if initial is None else initial)]
+    keys = [*(parameters or ()), *of_starts]
+    can_assign = model.initial_assignments and all(np.isfinite(value).all() for value in changed.values())
+    if can_assign and keys:
+        model = _reassigned(model, changed, given if population is None else {}, keys)
+        changed = {}  # They are the model's own now.
     fixed = by_group(model, dict.fromkeys(model.compartments, np.nan) | given)
     start = np.where(np.isnan(fixed), by_group(model, model.compartments), fixed)
     scale = 1.0
@@ -133,7 +143,10 @@ def set_up(
             raise ModelError("population cannot scale a model that starts with nobody. Give it starting values.")
         scale = population / model.size
         _share_out(model, start, ~np.isnan(fixed), population, group_sizes)
-    setup = Setup(model, by_group(model, {**model.parameters, **changed}), population, scale, start)
+    sets = by_group(model, {**model.parameters, **changed})
+    setup = Setup(model, sets, population, scale, start, given=frozenset(keys))
+    if can_assign and given and population is not None:
+        setup = _assigned_in_people(setup, fixed, group_sizes)
     if not np.isfinite(setup.parameters).all():
         raise _parameter_error(setup, [name for name, value in changed.items() if not np.isfinite(value).all()])
     refuse_unlike_groups(model, setup.parameters[None])
@@ -154,45 +167,71 @@ def refuse_unlike_groups(model: Model, sets: Floats) -> None:
 def with_schedules(model: SomeModel, parameters: Any) -> tuple[SomeModel, Any]:
     """Return the model with those of a run's parameters that are schedules, or replace one; and the rest.
 
-    The rest have plain names: "k[teen]" has become a value of "k" for each group.
+    The rest keep keys such as "k[teen]".
     """
     if parameters is None:
         return model, None
     own = {**model.parameters, **{name: schedule.keys() for name, schedule in model.schedules.items()}}
     with about("parameters"):
-        given = with_groups_merged(model._read_tables(values.table(parameters)), own, model.groups)
+        given = model._read_tables(values.table(parameters))
+        merged = with_groups_merged(given, own, model.groups)
     tables = {
         name: value
-        for name, value in given.items()
+        for name, value in merged.items()
         if is_schedule(value, model.groups) or (name in model.schedules and not attribute_of(value))
     }
-    rest = {name: _plain(value, model.groups) for name, value in given.items() if name not in tables}
+    rest = {
+        spelled_as_groups(key, model.groups): _plain(value, model.groups)
+        for key, value in given.items()
+        if split_group(key)[0] not in tables
+    }
     if strangers := tables.keys() - own.keys():
         raise ModelError(f"parameters: {unknown('parameter', min(strangers), own)}")
-    return _with_entries(model, {"parameters": tables}) if tables else model, rest
+    return _with_entries(model, {"parameters": tables}, tables) if tables else model, rest
 
 
-def assigned_in(
-    setup: Setup, sets: Floats, starts: Floats | None = None, kept: Collection[str] | None = None
-) -> tuple[Floats, Floats]:
-    """Return `sets` of parameters and a start for each, with the initial assignments worked out.
-
-    The values that are `kept` are left as they are: by default, the parameters that are not the setup's own.
-    """
+def assigned_in(setup: Setup, sets: Floats, starts: Floats, kept: Cells) -> tuple[Floats, Floats]:
+    """Return `sets` of parameters and their `starts`, with all but the `kept` assigned."""
     model = setup.model
-    starts = np.broadcast_to(setup.start, (len(sets), *setup.start.shape)) if starts is None else starts
     if not model.initial_assignments:
         return sets, starts
-    if kept is None:
-        differs = (sets != setup.parameters).any(axis=(0, 2))
-        kept = [name for name, is_turned in zip(model.parameters, differs, strict=True) if is_turned]
     if setup.population is None:
         return assigned(model, setup.table, model._origins, sets, starts, kept)
-    own = np.broadcast_to(by_group(model, model.compartments), starts.shape)
-    sets, worked_out = assigned(model, setup.table, model._origins, sets, own, kept)
-    if not np.allclose(worked_out, own, rtol=1e-12, atol=0):
-        raise ModelError("an initial assignment makes the start depend on what is varied, so leave population out.")
-    return sets, starts
+    # The setup's own start may have been rounded, or set by a network. So only what the values change is taken over.
+    both = np.vstack([setup.parameters[None], sets]), np.vstack([setup.start[None], starts]) / setup.scale
+    found, worked_out = assigned(model, setup.table, model._origins, *both, kept)
+    is_assigned = cells_of(model, model.initial_assignments)[1] & ~kept[1]
+    is_moved = is_assigned & ~np.isclose(worked_out[1:], worked_out[0], rtol=1e-12, atol=0)
+    starts = np.where(is_moved, worked_out[1:] * setup.scale, starts)
+    living = setup.table.living
+    if is_moved.any() and not np.allclose(starts[:, living].sum(axis=(1, 2)), setup.start[living].sum(), rtol=1e-9):
+        raise ModelError(
+            "an initial assignment makes the number of people depend on what is varied, so leave population out."
+        )
+    return found[1:], starts
+
+
+def _assigned_in_people(setup: Setup, fixed: Floats, group_sizes: Ints | None) -> Setup:
+    """Work out the assignments from a start in people. Those whom neither they nor `fixed` place share the rest."""
+    model = setup.model
+    assert setup.population is not None
+    is_placed = ~np.isnan(fixed) | cells_of(model, model.initial_assignments)[1]
+    start = setup.start
+    for _ in range(_MOST_SHARINGS):
+        sets, starts = assigned(model, setup.table, model._origins, setup.parameters[None], start[None] / setup.scale)
+        shared = np.where(is_placed, starts[0] * setup.scale, by_group(model, model.compartments))
+        shared = np.where(np.isnan(fixed), shared, fixed)
+        try:
+            _share_out(model, shared, is_placed, setup.population, group_sizes)
+        except ModelError:
+            break
+        if (shared >= 0).all() and np.allclose(shared, start, rtol=1e-13, atol=0):
+            return replace(setup, parameters=sets[0], start=shared)
+        start = shared
+    warn(
+        "initial, population and the initial assignments do not fit together, so the assignments are left as they were."
+    )
+    return setup
 
 
 def _plain(value: Any, groups: tuple[str, ...]) -> Any:
@@ -202,22 +241,23 @@ def _plain(value: Any, groups: tuple[str, ...]) -> Any:
     return value
 
 
-def _with_entries(model: SomeModel, sections: Mapping[str, Mapping[str, Any]]) -> SomeModel:
-    """Return the model with some values of its own replaced. Those are no longer assigned."""
+def _with_entries(model: SomeModel, sections: Mapping[str, Mapping[str, Any]], given: Collection[str]) -> SomeModel:
+    """Return the model with some values of its own replaced. Those that are `given` are no longer assigned."""
     keys = keys_of(model)
     origins = model._origins
     inherited = dict(origins.inherited)
     for section, entries in sections.items():
         keys[section] = {**keys.get(section, {}), **entries}
         inherited |= {(section, name): None for name in entries}
-        for name in entries:
-            keys.get("initial_assignments", {}).pop(name, None)
+    keys["initial_assignments"] = assignments_left(model.initial_assignments, given, model.groups)
     return type(model)._from_keys(keys, replace(origins, inherited=inherited))
 
 
-def _reassigned(model: Model, changed: Mapping[str, PerGroup], given: Mapping[str, PerGroup]) -> Model:
+def _reassigned(
+    model: Model, changed: Mapping[str, PerGroup], given: Mapping[str, PerGroup], keys: Collection[str]
+) -> Model:
     starts = {name: np.where(np.isnan(value), model.compartments[name], value)[()] for name, value in given.items()}
-    return _with_entries(model, {"parameters": changed, "compartments": starts})
+    return _with_entries(model, {"parameters": changed, "compartments": starts}, keys)
 
 
 def _starts_given(model: Model, initial: object) -> dict[str, PerGroup]:

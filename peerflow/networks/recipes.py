@@ -1,7 +1,7 @@
 """What `network=` asks for: people, and ties that are either given or drawn."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
@@ -140,6 +140,18 @@ class Recipe:
             raise ModelError(f"homophily lies between 0 and 1, and {homophily:g} does not.")
         ends = homophily * np.diag(shares) + (1 - homophily) * np.outer(shares, shares)
         return generators.blocks(members, self._count(len(base)), ends, rng)
+
+
+def recipe_for(network: Any, mean_degree: float | None = None, weight: str | None = "weight") -> Recipe:
+    """Return the recipe that the options of a run name."""
+    options: NetworkKeys = {}
+    if mean_degree is not None:
+        options["mean_degree"] = mean_degree
+    if not (isinstance(weight, str) and weight == "weight"):
+        if not isinstance(weight, Hashable):
+            raise ModelError(f"weight must be the name of a tie attribute, or None, not {weight!r}.")
+        options["weight"] = weight
+    return recipe_of(network, **options)
 
 
 def recipe_of(network: Any, folder: Path = Path(), **options: Unpack[NetworkKeys]) -> Recipe:

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from peerflow.model.entries import Event
+from peerflow.model.labels import names_among
 from peerflow.model.model import Model
 from peerflow.report.wording import numbers
 from peerflow.runs.recorded import model_in, model_of, options_of
@@ -107,7 +108,7 @@ def _values_in_words(result: Dataset, variant: Model, record: Mapping[str, Any])
     held = type(base)(extends=base, parameters=plain).parameters if plain else base.parameters
     parts = []
     for name, value in variant.parameters.items():
-        if value != held.get(name) or name in record.get("shared", ()):
+        if value != held.get(name) or name in names_among(record.get("shared", ())):
             parts.append(f"{name} = {numbers(value)}")
     parts += [
         f"{name} follows a schedule" for name, own in variant.schedules.items() if own != base.schedules.get(name)

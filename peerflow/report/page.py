@@ -7,6 +7,7 @@ import jinja2
 from xarray import Dataset
 
 from peerflow.model.equations import write_event
+from peerflow.model.labels import with_groups_merged
 from peerflow.report.cut_results import has_everyone
 from peerflow.report.figures.canvas import picture_of, single_figure
 from peerflow.report.figures.section import Section
@@ -23,7 +24,10 @@ def page_of(result: Dataset) -> bytes:
     kind = kind_of(result)
     model = model_of(result)
     options = options_of(result)
-    parameters = {**model.parameters, **options.get("parameters", {})}
+    parameters = {
+        **model.parameters,
+        **with_groups_merged(options.get("parameters", {}), model.parameters, model.groups),
+    }
     varied = options[kind.varied] if kind.varied else drawn_names(result)
     varied = [varied] if isinstance(varied, str) else varied
     setting = setting_of(result)

@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.model import calendar
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import listed
 from peerflow.model.expressions.program import Program
 from peerflow.model.expressions.thresholds import straddling
-from peerflow.model.model import Model, start_date
+from peerflow.model.model import Model
 from peerflow.model.setup import Setup
 from peerflow.model.users import notes_on_restarting
 from peerflow.runs.well_mixed import per_tie_factors_in_words
@@ -63,8 +62,6 @@ def notes_on_setting(setup: Setup, agents: "AgentPopulation | None") -> list[str
             f"{listed(names)} seems to keep a tally, but counts as living people: in the population, in prevalence, "
             "and on a network. If it is a tally, list it under removed."
         )
-    if any(schedule.origin for schedule in model.schedules.values()) and (start := start_date(model)):
-        notes.append(f'Time 0 is {calendar.text_of(start)}. To choose it, give t a unit such as "years since 2020".')
     return notes
 
 
@@ -88,6 +85,15 @@ def notes_on_observed_ties(agents: "AgentPopulation | None", end: float) -> list
     notes = []
     if moments[0] > 0 and not len(timeline.at(0)):
         notes.append(f"The network has no ties until time {moments[0]:g}. Its times are in the model's unit, from 0.")
+    if moments[0] > end and len(timeline.at(0)):
+        notes.append(
+            f"The ties first change at time {moments[0]:g}, after the run ends at {end:g}. If their times are years, "
+            "give origin."
+        )
+    elif moments[0] <= end < moments[-1]:
+        notes.append(f"The ties were seen until time {moments[-1]:g}. Changes after the end, at {end:g}, are not used.")
+    if moments[0] < 0:
+        notes.append(f"The ties change from time {moments[0]:g}, before the run. It starts with those that hold at 0.")
     if end > moments[-1] > 0:
         left = len(timeline.at(np.inf))
         fate = f"the {left:,} that hold then stay" if left else "there are none"

@@ -8,6 +8,8 @@ Reader = Literal[
     "switch",  # A flag without a value.
     "texts",  # Repeated.
     "numbers",  # 1,2,3
+    "time",  # A number or a date.
+    "times",  # Several, with commas between.
     "named_texts",  # NAME=TEXT, repeated.
     "named_numbers",  # NAME=1,2, repeated.
     "text_pairs",  # A=TEXT,B=TEXT

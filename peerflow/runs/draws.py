@@ -1,24 +1,24 @@
 """`draws=`: each run's own values, from a posterior, a table or priors."""
 
 import json
-import os
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from peerflow.formats.files import path_of
-from peerflow.formats.result_files import read_netcdf
 from peerflow.formats.value_table import read_value_table
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.entries import attribute_of
 from peerflow.model.errors import ModelError, about, listed
-from peerflow.model.free_values import checked_starts, free_values_named, models_at
+from peerflow.model.expressions.syntax import split_group
+from peerflow.model.free_values import as_entries, checked_starts, free_values_named, models_at
+from peerflow.model.labels import not_overridden, spelled_as_groups, value_for
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup, set_up
+from peerflow.runs.posterior_setting import PosteriorSetting, setting_of
 
 if TYPE_CHECKING:
     import xarray
@@ -40,11 +40,18 @@ class Draws(NamedTuple):
     notes: list[str]
     keeps_start: bool = False
     """Whether a run begins as its setup says, whatever an initial assignment would make of its values."""
+    fixed: frozenset[str] = frozenset()
+    """The keys that override the draws."""
 
-    def without(self, names: Collection[str]) -> "Draws":
-        """Leave out some parameters or compartments, in all their groups."""
-        kept = {name: column for name, column in self.columns.items() if name.partition("[")[0] not in names}
-        return self._replace(columns=kept)
+    def without(self, keys: Collection[str], groups: tuple[str, ...]) -> "Draws":
+        """Let some keys, such as "q" or "q[teen]", override the draws."""
+        fixed = self.fixed | {spelled_as_groups(key, groups) for key in keys}
+        kept = {name: column for name, column in self.columns.items() if not_overridden(name, fixed, groups)}
+        return self._replace(columns=kept, fixed=fixed)
+
+    def overridden_by(self, keys: Collection[str], groups: tuple[str, ...]) -> list[str]:
+        """Return those of some keys that take the place of a drawn value, in some group."""
+        return [key for key in keys if any(not_overridden(name, [key], groups) != [name] for name in self.columns)]
 
     def named_in(self, names: Collection[str]) -> list[str]:
         """Return those of some parameters or compartments that are drawn, in any group."""
@@ -52,6 +59,7 @@ class Draws(NamedTuple):
 
     def models(self, setup: Setup, runs: range, whole_people: bool) -> tuple[Floats, Floats]:
         """Return the parameters and the start of each of some runs."""
+        setup = replace(setup, given=setup.given | self.fixed)
         named = free_values_named(setup, "draws", self.columns, starts=True)
         points = [self.columns[name][runs.start : runs.stop] for name, found in named.items() for _ in found]
         free_values = [free_value for found in named.values() for free_value in found]
@@ -77,28 +85,39 @@ class Draws(NamedTuple):
         return result.assign_coords(run=np.arange(result.sizes["run"])) if variables else result
 
 
-def read_draws(model: Model, options: Mapping[str, Any], seed: int, runs: int, whole_people: bool) -> Draws:
-    """Run k's values depend on the seed and k alone."""
+def read_draws(
+    model: Model, options: Mapping[str, Any], seed: int, runs: int, whole_people: bool, people: float | None
+) -> Draws:
+    """Run k's values depend on the seed and k alone. `people` is the size of the community, if the call sets it."""
     from peerflow.model.priors import is_prior
 
     given = options["draws"]
     if isinstance(given, Draws):
         return given
-    if isinstance(given, str | os.PathLike) and path_of(given).suffix.lower() == ".nc":
-        given = read_netcdf(path_of(given))
     fixed = options.get("parameters", {})
-    setup = set_up(model, parameters={name: value for name, value in fixed.items() if not attribute_of(value)})
+    shared = {key: value for key, value in fixed.items() if not attribute_of(value)}
+    setup = set_up(model, parameters={key: value for key, value in shared.items() if "[" not in key})
+    posterior = setting_of(given)
     if isinstance(given, Mapping) and not hasattr(given, "data_vars") and any(map(is_prior, given.values())):
         draws = _from_priors(setup, given, seed, runs)
     else:
-        draws = _from_table(setup, given, seed, runs)
+        with about("draws"):
+            table = read_value_table(given)
+        table, notes = _for_other_size(model, table, posterior, people)
+        draws = _from_table(setup, table, seed, runs, notes)
     for name, column in draws.columns.items():
         if whole_people and name.partition("[")[0] in model.compartments:
             draws.columns[name] = np.rint(column)
+    notes = _on_posterior(posterior, set_up(model, parameters=shared), draws) if posterior else []
+    named = {spelled_as_groups(key, model.groups) for key in json.loads(draws.record)}
     for option in ("parameters", "initial"):
-        if both := [name for name in values.table(options.get(option, {})) if name in draws.columns]:
+        keys = [spelled_as_groups(key, model.groups) for key in values.table(options.get(option, {}))]
+        if both := [key for key in keys if key in named]:
             raise ModelError(f'"{both[0]}" is in both draws and {option}. Leave it out of one.')
-    return draws._replace(notes=draws.notes + _on_posterior(getattr(given, "attrs", {}), setup, draws))
+        if overriding := draws.overridden_by(keys, model.groups):
+            notes.append(f"In {option}, {listed(overriding)} takes the place of the draws.")
+        draws = draws.without(keys, model.groups)
+    return draws._replace(notes=draws.notes + notes)
 
 
 def rows_for(rows: int, seed: int, runs: int) -> Ints:
@@ -117,28 +136,49 @@ def _from_priors(setup: Setup, priors: Mapping[str, Any], seed: int, runs: int) 
     return Draws(columns, json.dumps(uncertain.record), [note, *uncertain.notes])
 
 
-def _from_table(setup: Setup, given: Any, seed: int, runs: int) -> Draws:
-    with about("draws"):
-        table = read_value_table(given)
+def _from_table(setup: Setup, table: Mapping[str, Floats], seed: int, runs: int, notes: list[str]) -> Draws:
     free_values_named(setup, "draws", table, starts=True)
     size = len(next(iter(table.values())))
     rows = rows_for(size, seed, runs)
     note = _DOUBT.format(names=listed(table), source=f"{size:,} draws, which are taken to be all there are")
     record = json.dumps({name: column.tolist() for name, column in table.items()})
-    return Draws({name: column[rows] for name, column in table.items()}, record, [note])
+    return Draws({name: column[rows] for name, column in table.items()}, record, [note, *notes])
 
 
-def _on_posterior(attrs: Mapping[str, Any], setup: Setup, draws: Draws) -> list[str]:
-    if attrs.get("analysis") != "posterior":
-        return []
-    options = json.loads(attrs["options"])
+def _for_other_size(
+    model: Model, table: dict[str, Floats], posterior: PosteriorSetting | None, people: float | None
+) -> tuple[dict[str, Floats], list[str]]:
+    """A posterior's starting values are in people, and keep their share of a community of another size."""
+    if posterior is None or people is None or "people" not in posterior.attrs:
+        return table, []
+    learned = posterior.options.get("population", posterior.attrs["people"])
+    people = values.positive("population", people)
+    if people == learned or not learned:
+        return table, []
+    note = f"The posterior was found for a population of {learned:,g}, and these runs have {people:,g}."
+    if starts := [name for name in table if name.partition("[")[0] in model.compartments]:
+        note += f" Its starting values of {listed(starts)} are scaled to that."
+    return table | {name: table[name] * (people / learned) for name in starts}, [note]
+
+
+def _on_posterior(posterior: PosteriorSetting, setup: Setup, draws: Draws) -> list[str]:
+    options = posterior.options
     mend = "use forecast" if "observe" in options else "give the network's people the last answers as their state"
     notes = [f"Runs begin at time 0, and not from what was last observed. To go on from there, {mend}."]
-    here = dict(zip(setup.model.parameters, setup.parameters, strict=True))
-    fixed = options.get("parameters", {})
-    shared = {name: value for name, value in fixed.items() if name in here and not attribute_of(value)}
-    if other := [name for name, value in shared.items() if np.any(here[name] != value) and not draws.named_in([name])]:
+    groups = setup.model.groups
+    here = as_entries(setup, setup.parameters)
+    other = []
+    for key, value in options.get("parameters", {}).items():
+        name, group = split_group(key)
+        is_comparable = name in here and group in (None, *groups) and not attribute_of(value)
+        if (
+            is_comparable
+            and not draws.named_in([name])
+            and np.any(np.array(value_for(key, here[name], groups)) != value)
+        ):
+            other.append(key)
+    if other:
         notes.append(f"The posterior was found with other values of {listed(other)} than these runs have.")
-    if "cautions" in attrs:
+    if "cautions" in posterior.attrs:
         notes.append("The posterior has warnings of its own, in its notes.")
     return notes

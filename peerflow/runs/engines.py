@@ -109,7 +109,9 @@ def _with_assigned_starts(job: Job, batch: Batch, setup: Setup, sets: Floats | N
     """Give each run its own start, if an initial assignment makes that depend on the set of parameters."""
     if sets is None or not setup.model.initial_assignments:
         return batch
-    starts = assigned_in(setup, sets)[1].reshape(len(sets), -1)
+    kept = np.ones(setup.parameters.shape, bool), np.zeros(setup.start.shape, bool)
+    own = np.broadcast_to(setup.start, (len(sets), *setup.start.shape))
+    starts = assigned_in(setup, sets, own, kept)[1].reshape(len(sets), -1)
     if np.allclose(starts, setup.start.ravel(), rtol=1e-12, atol=0):
         return batch
     is_whole = np.allclose(starts, np.rint(starts), rtol=1e-13, atol=1e-9)

@@ -1,7 +1,7 @@
 """A job: a model, a method and their options, checked. And a setting, which is where its runs take place."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -10,8 +10,10 @@ from peerflow.formats.model_file import Model, ModelLike, load
 from peerflow.jit.host import memory_size
 from peerflow.model import values
 from peerflow.model.arrays import Floats
+from peerflow.model.calendar import Calendar
 from peerflow.model.errors import ModelError, listed
-from peerflow.model.setup import Setup, set_up, with_schedules
+from peerflow.model.model_times import notes_on_idle_times
+from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import staging_of
 from peerflow.model.values import checked_seed
 from peerflow.runs.cautions import notes_on_observed_ties, notes_on_pairs, notes_on_setting
@@ -30,12 +32,15 @@ from peerflow.runs.options import (
     thread_count,
 )
 from peerflow.runs.output_times import output_times
+from peerflow.runs.posterior_setting import opened_draws, setting_of
 from peerflow.runs.provenance import network_record, provenance
+from peerflow.runs.timing import Context, Timed, in_model_time
 
 if TYPE_CHECKING:
     import xarray
 
     from peerflow.abm.population import AgentPopulation
+    from peerflow.networks.recipes import Recipe
 
 _STEPS = 10_000
 """Of "dp5", by default."""
@@ -90,6 +95,11 @@ class Job:
     """Whether "pair" is to keep each person's."""
     measures_ties: bool = False
     """Whether "abm" is to keep all of `TIE_MEASURES`."""
+    calendar: Calendar = field(default_factory=Calendar)
+    recipe: "Recipe | None" = None
+    """The network that its options name, read and in model time."""
+    notes: tuple[str, ...] = ()
+    """On how its times were read, and on what it took from a posterior."""
 
     @property
     def on_network(self) -> bool:
@@ -141,7 +151,8 @@ class Job:
         from peerflow.abm.population import populate
 
         assert self.seed is not None
-        agents = populate(self.model, self.seed, **start, **picked(self.options, NetworkOptions))
+        network = picked({**self.options, **given(network=self.recipe)}, NetworkOptions)
+        agents = populate(self.model, self.seed, **start, **network)
         return Setting(agents.setup, agents)
 
     def in_doubt(self, setup: Setup) -> Setup:
@@ -153,14 +164,28 @@ class Job:
             return self
         names = self.draws.named_in(self.model.compartments)
         notes = [f"The drawn starting values of {listed(names)} are not used, since {reason}."] if names else []
-        return replace(self, draws=self.draws.without(names)._replace(notes=self.draws.notes + notes))
+        return replace(
+            self, draws=self.draws.without(names, self.model.groups)._replace(notes=self.draws.notes + notes)
+        )
 
     def with_draws(self, result: "xarray.Dataset") -> "xarray.Dataset":
         """Return a result with each run's own values, if it has any."""
         return self.draws.added_to(result) if self.draws else result
 
+    def notes_on_times(self, agents: "AgentPopulation | None", end: float | None = None) -> list[str]:
+        """Return its own notes, and those on what lies outside its runs. These may have another `end` than its own."""
+        if end is None and self.options.keys() & {"end", "times"}:
+            end = self.times[-1]
+        if end is None or "at" in self.options:
+            return list(self.notes)
+        return [*self.notes, *notes_on_idle_times(self.model, end), *notes_on_observed_ties(agents, end)]
+
     def provenance(
-        self, settings: Sequence[Setting], analysis: str | None = None, method: str | None = None
+        self,
+        settings: Sequence[Setting],
+        analysis: str | None = None,
+        method: str | None = None,
+        end: float | None = None,
     ) -> dict[str, Any]:
         """Return the `attrs` of a result of some `analysis`, or with None of `simulate`."""
         attrs = given(analysis=analysis, method=method) if analysis else {"method": self.method}
@@ -170,7 +195,7 @@ class Job:
             attrs |= network_record(agents, with_ties=len(settings) == 1)
             if "network" in attrs and not isinstance(options["network"], str | Mapping):
                 options = self.without_options("network", "weight").options
-        notes = notes_on_setting(*settings[0]) + notes_on_observed_ties(agents, self.times[-1])
+        notes = notes_on_setting(*settings[0]) + self.notes_on_times(agents, end)
         seed = self.seed
         if self.method == "pair" and agents:
             notes += notes_on_pairs(agents)
@@ -180,16 +205,27 @@ class Job:
         return attrs | provenance(self.model, options, seed)
 
 
-def new_job(model: ModelLike, method: str, options: Mapping[str, Any]) -> Job:
-    """Check some of the `RunOptions`, of which none may be a None that stands for its default."""
+def new_job(
+    model: ModelLike,
+    method: str,
+    options: Mapping[str, Any],
+    context: Context | None = None,
+    recipe: "Recipe | None" = None,
+) -> Job:
+    """Check some of the `RunOptions`, and perhaps `at`, of which none may be a None that stands for its default.
+
+    `recipe` is the network of the options, if it has been read already.
+    """
     options = dict(options)
     summary = _switch("summary", options)
     checkpoint = Checkpoint(options["checkpoint"]) if "checkpoint" in options else None
     loaded = load(model)
     is_drawn = "draws" in options
     check_usable(method, [name for name in options if not (is_drawn and name in ("runs", "seed"))])
-    if "parameters" in options:
-        loaded, options["parameters"] = with_schedules(loaded, options["parameters"])
+    recipe = recipe or recipe_in(options)
+    if is_drawn:
+        options["draws"] = opened_draws(options["draws"])
+    loaded, options, calendar, recipe, notes = _in_one_setting(loaded, method, options, context or Context(), recipe)
     if hasattr(options.get("initial"), "iloc"):
         options["initial"] = values.table(options["initial"])
     flows = _switch("flows", options)
@@ -206,14 +242,40 @@ def new_job(model: ModelLike, method: str, options: Mapping[str, Any]) -> Job:
     if not summary:
         mend = "Ask for fewer, or have simulate or sweep keep only summaries, with summary=True or --summary"
         refuse_too_many(runs, "runs", loaded, mend)
-    draws = read_draws(loaded, options, seed or 0, runs, method in (*RANDOM_METHODS, "pair")) if is_drawn else None
+    draws = None
+    if is_drawn:
+        people = len(recipe.base) if recipe and recipe.base else options.get("population")
+        draws = read_draws(loaded, options, seed or 0, runs, method in (*RANDOM_METHODS, "pair"), people)
 
     recorded: dict[str, Any] = {"times": times} if "times" in options else {"end": times[-1], "points": len(times)}
     recorded |= {name: value for name, value in options.items() if name not in _UNRECORDED}
     recorded |= _solver_options(method, options, times[-1])
     recorded |= given(runs=runs if has_runs else None, log=log or None, summary=summary or None)
     client = options.get("client")
-    return Job(loaded, method, recorded, times, runs, seed, flows, log, summary, threads, client, checkpoint, draws)
+    job = Job(loaded, method, recorded, times, runs, seed, flows, log, summary, threads, client, checkpoint, draws)
+    return replace(job, calendar=calendar, recipe=recipe, notes=tuple(notes))
+
+
+def recipe_in(options: Mapping[str, Any]) -> "Recipe | None":
+    """Read the network that some options name, if they name any."""
+    if "network" not in options:
+        return None
+    from peerflow.networks.recipes import recipe_for
+
+    return recipe_for(options["network"], options.get("mean_degree"), options.get("weight", "weight"))
+
+
+def _in_one_setting(
+    model: Model, method: str, options: Mapping[str, Any], context: Context, recipe: "Recipe | None"
+) -> Timed:
+    """Fill in what a posterior among the options carries, and put all times on one calendar."""
+    posterior = setting_of(options.get("draws"))
+    if posterior is None:
+        return in_model_time(model, options, recipe, context)
+    options, notes = posterior.carried_into(options, model, method in NETWORK_METHODS, recipe)
+    calendar = context.calendar or posterior.calendar(model.units.get("t", ""))
+    timed = in_model_time(model, options, recipe, context._replace(calendar=calendar))
+    return timed._replace(notes=[*timed.notes, *posterior.notes_on(timed.calendar), *notes])
 
 
 def refuse_too_many(count: int, noun: str, model: Model, mend: str = "Ask for fewer") -> None:

@@ -6,6 +6,7 @@ option that is added to a group reaches each of those functions, their commands,
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
 from typing import Annotated, Any, Literal, TypedDict, TypeVar, cast, get_args
 
 from peerflow.jit.host import cores
@@ -21,6 +22,8 @@ METHODS: tuple[Method, ...] = get_args(Method)
 RANDOM_METHODS: tuple[RandomMethod, ...] = get_args(RandomMethod)
 NETWORK_METHODS = ("abm", "pair")
 
+Time = float | str | date
+"""A number, or a date."""
 Group = TypeVar("Group", bound=Mapping[str, object])
 
 _RANDOM = "Random methods"
@@ -29,19 +32,27 @@ _SOLVER = "ODE methods"
 _LONG_WORK = "Long work"
 
 
-class EndOptions(TypedDict, total=False):
-    end: Annotated[float | None, Flag("The last time.", float, shown_default="100")]
+class CalendarOptions(TypedDict, total=False):
+    origin: Annotated[Time | None, Flag("The date or year of time 0.", "time", metavar="DATE")]
+
+
+class EndOptions(CalendarOptions, total=False):
+    end: Annotated[Time | None, Flag("The last time, or its date.", "time", metavar="TIME", shown_default="100")]
 
 
 class TimeOptions(EndOptions, total=False):
     points: Annotated[int | None, Flag("How many evenly spaced output times.", int, shown_default="101")]
     times: Annotated[
-        Sequence[float] | Floats | None, Flag("The output times, in place of --points.", "numbers", metavar="T,T,...")
+        Sequence[Time] | Floats | None,
+        Flag("The output times or dates, in place of --points.", "times", metavar="T,T,..."),
     ]
 
 
-class HeldOptions(TypedDict, total=False):
-    at: Annotated[float | None, Flag("For a model whose rules change, hold them as they are at this time.", float)]
+class HeldOptions(CalendarOptions, total=False):
+    at: Annotated[
+        Time | None,
+        Flag("For a model whose rules change, hold them as they are at this time or date.", "time", metavar="TIME"),
+    ]
 
 
 class PopulationOptions(TypedDict, total=False):

@@ -11,7 +11,7 @@ from peerflow.model.errors import ModelError, about
 
 END = 100.0
 POINTS = 101
-_MOST_POINTS = 10_000_000
+MOST_POINTS = 10_000_000
 _EXACT_IN_FLOATS = 2**53
 _ROUNDING = 1e-12
 
@@ -31,8 +31,8 @@ def output_times(end: float | None, points: int | None, times: Any) -> Floats:
 def _evenly_spaced(end: float | None, points: int | None) -> Floats:
     end = END if end is None else values.positive("end", end)
     points = POINTS if points is None else values.whole("points", points, least=2)
-    if points > _MOST_POINTS:
-        raise ModelError(f"points can be {_MOST_POINTS:,} at most.")
+    if points > MOST_POINTS:
+        raise ModelError(f"points can be {MOST_POINTS:,} at most.")
     # As a fraction, so that a third of 0.3 is the 0.1 that a user would look up.
     above, below = Decimal(repr(end)).as_integer_ratio()
     if max(above, below) * points < _EXACT_IN_FLOATS:
@@ -43,8 +43,8 @@ def _evenly_spaced(end: float | None, points: int | None) -> Floats:
 def _rising(times: Any) -> Floats:
     if not values.is_list(times) or not len(times):
         raise ModelError(f"times must be a list of one or more numbers, not {times!r}.")
-    if len(times) > _MOST_POINTS:
-        raise ModelError(f"times has {len(times):,} values, and can have {_MOST_POINTS:,} at most.")
+    if len(times) > MOST_POINTS:
+        raise ModelError(f"times has {len(times):,} values, and can have {MOST_POINTS:,} at most.")
     is_plain = type(times) is np.ndarray and times.dtype == float and times.ndim == 1
     if is_plain and ((times >= 0) & (times < np.inf)).all():
         checked = times.copy()

@@ -11,9 +11,10 @@ from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, about
 from peerflow.model.expressions.syntax import split_group
-from peerflow.model.labels import group_index, names_among
+from peerflow.model.free_values import FreeValue, groups_left, models_at
+from peerflow.model.labels import group_index, not_overridden
 from peerflow.model.model import Model
-from peerflow.model.setup import Setup, assigned_in
+from peerflow.model.setup import Setup
 from peerflow.model.values import PerGroup
 from peerflow.runs.job import Job, new_job
 from peerflow.runs.options import Method, SweepOptions
@@ -55,7 +56,7 @@ def sweep(
     refuse_unless_it_fits(job.model, len(job.times), math.prod(map(len, axes.values())) * runs, job.random, job.flows)
     settings = [job.setting(cast(float, size)) for size in axes.get("population", ())] or [job.setting()]
     swept = {name: axis for name, axis in axes.items() if name != "population"}
-    sets = _sets(job.model, settings[0].setup, swept)
+    sets = _sets(settings[0].setup, swept)
     coordinates = {name: _coordinate(axes[name]) for name in sorted(axes, key=lambda name: name != "population")}
     if "population" in axes and not (coordinates["population"] % 1).any():
         coordinates["population"] = coordinates["population"].astype(int)
@@ -63,20 +64,19 @@ def sweep(
     return result_of(job, settings, sets, attrs, coordinates).transpose(*axes, ...)
 
 
-def _sets(model: Model, setup: Setup, swept: Mapping[str, list[PerGroup]]) -> Floats:
+def _sets(setup: Setup, swept: Mapping[str, list[PerGroup]]) -> Floats:
     """Return the parameters at each point. One group's value, such as "k[teen]", is laid over that of all."""
     shape = [len(axis) for axis in swept.values()]
-    own = setup.parameters
-    sets = np.tile(own, (math.prod(shape), 1, 1))
-    indices = dict(zip(swept, np.indices(shape).reshape(len(shape), len(sets)), strict=True))
+    indices = dict(zip(swept, np.indices(shape).reshape(len(shape), math.prod(shape)), strict=True))
+    free_values = []
+    columns = []
     for key in sorted(swept, key=lambda text: "[" in text):
-        name, group = split_group(key)
-        columns = slice(None) if group is None else [group_index(group, model.groups)]
-        listed = swept[key]
-        if any(isinstance(point, tuple) for point in listed):
-            listed = [tuple(np.broadcast_to(point, own.shape[1])) for point in listed]
-        sets[:, list(model.parameters).index(name), columns] = np.reshape(listed, (len(listed), -1))[indices[key]]
-    return assigned_in(setup, sets)[0]
+        row = list(setup.model.parameters).index(split_group(key)[0])
+        by_group = np.array([np.broadcast_to(point, setup.table.groups) for point in swept[key]])
+        for group in groups_left(setup, key):
+            free_values.append(FreeValue(key, False, row, slice(group, group + 1), 0, 0, 0))
+            columns.append(by_group[indices[key], group])
+    return models_at(setup, free_values, np.reshape(columns, (-1, math.prod(shape))).T)[0]
 
 
 def _axes(job: Job, grid: object, singles: Collection[str]) -> dict[str, list[PerGroup]]:
@@ -103,10 +103,12 @@ def _axes(job: Job, grid: object, singles: Collection[str]) -> dict[str, list[Pe
 def _refuse_if_taken(job: Job, key: str, singles: Collection[str]) -> None:
     if key in job.dimensions or (key == "population" and key in job.model.parameters):
         raise ModelError("a sweep needs this name for itself. Rename the parameter.")
+    name = split_group(key)[0]
     if key == "population":
         is_single = key in job.options
     else:
-        is_single = key in singles or (split_group(key)[0] == key and key in names_among(singles))
+        others = [single for single in singles if single != name or key == name]
+        is_single = not not_overridden(key, others, job.model.groups)
     if is_single:
         raise ModelError("this is also given a single value. Leave out one or the other.")
 

@@ -1,39 +1,62 @@
 """A model with its rules held still, as they stand at one time."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from peerflow.model import values
-from peerflow.model.errors import Origins, about
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import Origins
+from peerflow.model.events import set_by
 from peerflow.model.expressions import syntax
 from peerflow.model.free_values import as_entries
-from peerflow.model.model import Model, by_group, keys_of, refuse_changes
-from peerflow.model.setup import Setup
-from peerflow.runtime.spells import event_by_chance, spell_at, spells_of
+from peerflow.model.initial_assignments import Cells
+from peerflow.model.model import Model, by_group, keys_with_events, refuse_changes
+from peerflow.model.setup import Setup, assigned_in
+from peerflow.runtime.spells import Spell, event_by_chance, spell_at, spells_of
 
 
-def held_at(setup: Setup, at: object) -> Setup:
+class TimedParameters:
+    """What the events that owe nothing to chance make of a model's parameters. Each thread needs its own."""
+
+    def __init__(self, setup: Setup, end: float) -> None:
+        model = setup.model
+        events = _parameter_events(model)
+        self.by_chance: list[str] = []
+        """The events that read the state, and are left out."""
+        while name := event_by_chance(timed := _rebuilt(model, keys_with_events(model, events))):
+            self.by_chance.append(name)
+            del events[name]
+        self.setup = replace(setup, model=timed)
+        self.rows = _rows_set(model, timed, self.by_chance)
+        """The parameters that it can answer for, of those that events set."""
+        self._end = end
+        self._spells: list[Spell] = []
+
+    def at(self, parameters: Floats, time: float) -> Floats:
+        """Return them after any event at that time, given those of the start."""
+        if not (self._spells and np.array_equal(parameters, self.setup.parameters)):
+            self.setup = replace(self.setup, parameters=parameters.copy())
+            self._spells = spells_of(self.setup, self._end)
+        return spell_at(self._spells, time).setup.parameters
+
+
+def held_at(setup: Setup, time: float | None) -> Setup:
     """Rates in time and tables keep their values of then, and parameters are as events have left them.
 
     An event that moves people at some time changes no rule. With None, the setup is left as it is.
     """
-    if at is None:
-        return setup
-    with about("at"):
-        time = values.amount(at)
     model = setup.model
-    if not setup.table.changing:
+    if time is None or not setup.table.changing:
         return setup
-    with_events = _rebuilt(model, keys_of(model) | {"events": _parameter_events(model)})
-    if name := event_by_chance(with_events):
+    timed = TimedParameters(setup, time)
+    if timed.by_chance:
         message = "this event reads the state, so the rules at a time are a matter of chance, and cannot be held still."
-        raise model._origins.error("events", name, message)
-    then = spell_at(spells_of(replace(setup, model=with_events), time), time).setup
+        raise model._origins.error("events", timed.by_chance[0], message)
     scheduled = {name: _plain(own.at(np.array(time), setup.table.groups)) for name, own in model.schedules.items()}
-    keys: dict[str, Any] = keys_of(model) | {"events": {}, "initial_assignments": {}}
-    keys["parameters"] = as_entries(setup, then.parameters) | scheduled
+    keys: dict[str, Any] = keys_with_events(model, {}) | {"initial_assignments": {}}
+    keys["parameters"] = as_entries(setup, timed.at(setup.parameters, time)) | scheduled
     keys["definitions"] = {
         name: _at_time(text, syntax.parse_expression(text), time) for name, text in model.definitions.items()
     }
@@ -41,7 +64,34 @@ def held_at(setup: Setup, at: object) -> Setup:
         name: _at_time(text, syntax.parse_transition(text).rate, time) for name, text in model.transitions.items()
     }
     held = _rebuilt(model, keys)
-    return replace(setup, model=held, parameters=by_group(held, held.parameters))
+    events = timed.setup.table.events
+    has_followers = model.initial_assignments or events.effects.reads("parameter") or events.triggers.reads("parameter")
+    following = partial(_sets_at, setup, timed.setup, time) if has_followers else None
+    return replace(setup, model=held, parameters=by_group(held, held.parameters), held=following)
+
+
+def _sets_at(setup: Setup, with_events: Setup, time: float, sets: Floats, tried: Cells) -> Floats:
+    """Return the held parameters where some are `tried`. Assignments and events follow those."""
+    count = len(setup.parameters)  # The held schedules come after these.
+    is_tried = tried[0][:count]
+    starts = np.broadcast_to(setup.start, (len(sets), *setup.start.shape))
+    first = np.where(is_tried, sets[:, :count], setup.parameters)
+    first, _ = assigned_in(setup, first, starts, (is_tried, tried[1]))
+    found = sets.copy()
+    for held, own in zip(found, first, strict=True):
+        then = spell_at(spells_of(replace(with_events, parameters=own), time), time).setup.parameters
+        held[:count] = np.where(is_tried, own, then)
+    return found
+
+
+def _rows_set(model: Model, timed: Model, by_chance: list[str]) -> list[int]:
+    """Return the parameters that only the `timed` events set, unless those read what one `by_chance` sets."""
+    names = set_by([model.events[name] for name in by_chance])
+    uncertain = {row for row, name in enumerate(model.parameters) if name in names}
+    events = timed._table.events
+    if uncertain & {*events.triggers.reads("parameter"), *events.effects.reads("parameter")}:
+        return []
+    return [row for row in events.parameters if row not in uncertain]
 
 
 def _rebuilt(model: Model, keys: dict[str, Any]) -> Model:
@@ -69,7 +119,7 @@ def _at_time(text: str, tree: syntax.Expression, time: float) -> str:
     return text
 
 
-def with_steady_rules(setup: Setup, at: object, what: str) -> Setup:
+def with_steady_rules(setup: Setup, at: float | None, what: str) -> Setup:
     """Hold the rules at a time, or without one refuse any that change."""
     held = held_at(setup, at)
     refuse_changes(held.model, what, can_hold=True)

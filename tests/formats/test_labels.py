@@ -162,8 +162,8 @@ def test_so_do_a_plan_and_the_data(plan, column):
 def test_a_model_that_says_when_it_starts_starts_then():
     model = decay(units={"t": "years since 2013"}, events={"end": {"at": datetime.date(2016, 1, 1), "set": {"k": 0}}})
     assert fitted(model, {"year": [2015, 2016, 2019], "U": 100 * np.exp([-0.4, -0.6, -0.6])}) == pytest.approx(0.2)
-    with pytest.raises(pf.ModelError, match="2020-10-11 is a date"):
-        decay(events={"end": {"at": "2020-10-11", "set": {"k": 0}}})
+    with pytest.raises(pf.ModelError, match="this is a date"):
+        decay(units={"t": "terms"}, events={"end": {"at": "2020-10-11", "set": {"k": 0}}})
 
 
 @pytest.mark.parametrize(

@@ -4,11 +4,13 @@ import copy
 import itertools
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from datetime import date
 from fractions import Fraction
 from functools import partial
 from typing import Any, Self
 
 import mesa
+import numpy as np
 
 from peerflow.abm.mesa.clock import OnOwnClock, SignatureForBatches, tidy
 from peerflow.abm.mesa.person import Change, Person
@@ -18,16 +20,20 @@ from peerflow.abm.mesa.shared_parameters import SharedParameters
 from peerflow.abm.mesa.space import NetworkSpace
 from peerflow.abm.population import AgentPopulation, bound_attributes, populate
 from peerflow.abm.stepping import SteppedRun
-from peerflow.formats.model_file import ModelLike, load
+from peerflow.formats.model_file import Model, ModelLike, load
+from peerflow.formats.origins import calendar_of, origin_in
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Records
 from peerflow.model.errors import ModelError, warn
+from peerflow.model.model_times import on_calendar, with_dates
 from peerflow.model.sentinels import NOBODY
 from peerflow.model.setup import with_schedules
 from peerflow.model.stages import staging_of
 from peerflow.model.values import checked_seed
 from peerflow.networks.network_keys import Exposure, NetworkLike
+from peerflow.networks.recipes import Recipe, recipe_for
+from peerflow.networks.tie_calendar import dates_of_ties, ties_on_calendar
 from peerflow.runtime.batch import new_batch
 
 _HEARD = ["time", "what", "node", "source", "target", "by"]
@@ -72,6 +78,7 @@ class Community(OnOwnClock):
         mean_degree: float | None = None,
         exposure: Exposure = "share",
         weight: str | None = "weight",
+        origin: float | str | date | None = None,
         step_length: float | None = None,
         rng: int | None = None,
         seed: int | None = None,
@@ -92,17 +99,19 @@ class Community(OnOwnClock):
         self._steps_taken = 0
         self._step_began = Fraction(0)
         self._stepping = False
+        if origin is not None and "origin" in self.model.parameters:
+            kwargs["origin"] = origin
+            origin = None
         self.model, parameters = with_schedules(self.model, _merged(parameters, kwargs))
+        self.model, recipe = _in_model_time(self.model, recipe_for(network, mean_degree, weight), origin)
         agents = populate(
             self.model,
             seed,
             population=population,
             parameters=parameters,
             initial=initial,
-            network=network,
-            mean_degree=mean_degree,
+            network=recipe,
             exposure=exposure,
-            weight=weight,
             attributes_to_come=True,
         )
         for note in agents.notes if agents.imputed else ():
@@ -226,6 +235,18 @@ class Community(OnOwnClock):
 
     def _catch_up(self) -> None:
         self._residents.catch_up(partial(self.person_class, self))
+
+
+def _in_model_time(model: Model, recipe: Recipe, origin: object) -> tuple[Model, Recipe]:
+    """A community has no notes, so it warns where a bare number is read as a year."""
+    unit = model.units.get("t", "")
+    calendar, _ = with_dates(calendar_of(unit, origin_in(origin)), model, dates_of_ties(recipe, unit))
+    read_at = np.array([calendar.century])
+    model, on_model = on_calendar(model, calendar, read_at)
+    recipe, on_ties = ties_on_calendar(recipe, calendar, read_at)
+    for note in on_model + on_ties:
+        warn(note)
+    return model, recipe
 
 
 def _merged(parameters: Mapping[str, Any] | None, one_by_one: Mapping[str, object]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 import numpy as np
 
 from peerflow.analysis.control.forward_backward_sweep import sweep_until_optimal
-from peerflow.formats.model_file import ModelLike, load
+from peerflow.formats.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import Caveat, ModelError, warn
@@ -15,17 +15,19 @@ from peerflow.model.expressions.program import Program
 from peerflow.model.expressions.switches import regimes_of
 from peerflow.model.free_values import FreeValue, read_free_values, with_free_values
 from peerflow.model.model import refuse_events
+from peerflow.model.model_times import notes_on_idle_times
 from peerflow.model.quantities import quantity
-from peerflow.model.setup import Setup, set_up, with_schedules
+from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import staging_of
 from peerflow.model.users import using_slots
 from peerflow.ode.adjoint import ControlGrid, forward, new_control_grid
 from peerflow.runs.cautions import meets_a_jump
-from peerflow.runs.options import EndOptions, StartOptions, given
+from peerflow.runs.options import EndOptions, StartOptions, picked
 from peerflow.runs.output_times import output_times
 from peerflow.runs.provenance import provenance
 from peerflow.runs.result import annotated, by_compartment, label_attrs, over_slots, refuse_names, slot_axes, time_axis
 from peerflow.runs.signatures import takes_options
+from peerflow.runs.timing import in_model_time
 
 if TYPE_CHECKING:
     import xarray
@@ -107,9 +109,9 @@ def control(
     """
     import xarray
 
-    model, parameters = with_schedules(load(model), options.get("parameters"))
-    times = output_times(options.get("end"), points, None)
-    start = given(population=options.get("population"), parameters=parameters, initial=options.get("initial"))
+    model, checked, _, _, on_times = in_model_time(model, options)
+    times = output_times(checked.get("end"), points, None)
+    start = picked(checked, StartOptions)
     unstaged = set_up(model, **start)
     setup = staging_of(model).setup(unstaged)
     tolerance = values.positive("tolerance", tolerance)
@@ -127,12 +129,13 @@ def control(
     for note in notes:
         warn(note, Caveat)
 
+    on_times += notes_on_idle_times(model, times[-1])
     recorded = {"end": times[-1], "points": points, **start}
     recorded |= {"controls": {value.name: (value.low, value.high) for value in chosen}, "cost": cost}
     recorded |= {"tolerance": tolerance, "most_sweeps": most_sweeps}
     attrs = {"analysis": "control"} | provenance(model, recorded)
     variables = _variables(unstaged, problem, solution, tolerance)
-    return annotated(xarray.Dataset(variables, time_axis(model, times) | slot_axes(model), attrs), notes)
+    return annotated(xarray.Dataset(variables, time_axis(model, times) | slot_axes(model), attrs), notes + on_times)
 
 
 def _solve(problem: _Problem, tolerance: float, most_sweeps: int) -> _Solution:

@@ -21,8 +21,7 @@ from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.model.users import using_slots
 from peerflow.runs.job import new_job
-from peerflow.runs.options import ON_NETWORK, NetworkOptions, RunOptions, SeedOptions, given, picked
-from peerflow.runs.provenance import provenance
+from peerflow.runs.options import ON_NETWORK, NetworkOptions, SeedOptions
 from peerflow.runs.result import annotated, by_compartment, label_attrs, refuse_names
 from peerflow.runs.signatures import takes_options
 from peerflow.runs.well_mixed import at_mean_degree
@@ -87,9 +86,9 @@ def bifurcation(
     on_network = bool(options.keys() & ON_NETWORK)
     if on_network:
         using_slots(model)  # A network's branches are told apart by their users.
-    job = new_job(model, "pair" if on_network else "ode", picked(options, RunOptions))
+    job = new_job(model, "pair" if on_network else "ode", options)
     setting = job.setting()
-    setup = with_steady_rules(setting.setup, options.get("at"), "a bifurcation")
+    setup = with_steady_rules(setting.setup, job.options.get("at"), "a bifurcation")
     agents = setting.agents and replace(setting.agents, setup=setup)
     family = _family_of(at_mean_degree(agents) if agents else setup, parameter, limits)
     points = _well_mixed(setup, family)
@@ -105,12 +104,8 @@ def bifurcation(
     coordinates: dict[str, Any] = {"point": np.arange(len(points.shares)), "bifurcation": np.arange(len(points.kinds))}
     coordinates |= {"group": list(model.groups)} if model.groups else {}
     own = {"parameter": parameter, "limits": family.ends}
-    if agents:
-        job = job.without_options("end", "points", "rtol").with_options(own | given(at=options.get("at")))
-        attrs = job.provenance([setting], analysis="bifurcation")
-    else:
-        recorded = {name: value for name, value in options.items() if name != "threads"}
-        attrs = {"analysis": "bifurcation"} | provenance(model, own | recorded)
+    job = job.without_options("end", "points", "rtol").with_options(own)
+    attrs = job.provenance([setting], analysis="bifurcation")
     return annotated(xarray.Dataset(variables, coordinates, attrs), points.notes + _notes(points))
 
 

@@ -102,7 +102,7 @@ class Family:
 
     def _slopes(self, point: Floats, parameters: Floats, share: float) -> Floats:
         """Return those of the flows along the parameter. Only an initial assignment's part is a difference."""
-        reach = 1e-6 if self._setup.model.initial_assignments else 0.5
+        reach = 1e-6 if self._setup.model.initial_assignments or self._setup.held else 0.5
         value = self.value(share)
         step = reach * self._value_slope(share)
         direction = (self._parameters_with(value + step) - self._parameters_with(value - step)) / (2 * reach)

@@ -6,7 +6,7 @@ import numpy as np
 
 from peerflow.analysis.equilibria.newton import EquilibriumEquations
 from peerflow.analysis.equilibria.root_search import Equilibrium, judge, search
-from peerflow.formats.model_file import ModelLike, load
+from peerflow.formats.model_file import ModelLike
 from peerflow.model.expressions.thresholds import locked
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import staging_of
@@ -14,6 +14,7 @@ from peerflow.runs.options import HeldOptions, StartOptions, picked
 from peerflow.runs.provenance import provenance
 from peerflow.runs.result import annotated, by_compartment, refuse_names
 from peerflow.runs.signatures import takes_options
+from peerflow.runs.timing import in_model_time
 from peerflow.runtime.held_rules import with_steady_rules
 
 if TYPE_CHECKING:
@@ -43,9 +44,9 @@ def equilibria(model: ModelLike, **options: Unpack[EquilibriaOptions]) -> "xarra
     """
     import xarray
 
-    model = load(model)
+    model, checked, _, _, notes = in_model_time(model, options)
     refuse_names(model, [*_NAMES, "group"] if model.groups else _NAMES, ["compartments"])
-    own = with_steady_rules(set_up(model, **picked(options, StartOptions)), options.get("at"), "an equilibrium")
+    own = with_steady_rules(set_up(model, **picked(checked, StartOptions)), checked.get("at"), "an equilibrium")
     staging = staging_of(own.model)
     setup = staging.setup(own)
     setup.check_rates()
@@ -68,9 +69,9 @@ def equilibria(model: ModelLike, **options: Unpack[EquilibriaOptions]) -> "xarra
         "continuum": ("equilibrium", np.array([root.continuum for root in found], bool)),
     }
     coordinates = {"equilibrium": np.arange(len(found))} | ({"group": list(model.groups)} if model.groups else {})
-    attrs = provenance(model, options)
+    attrs = provenance(model, checked)
     result = xarray.Dataset(variables, coordinates, {"analysis": "equilibria"} | attrs)
-    return annotated(result, _notes(setup, equations, found, complete))
+    return annotated(result, notes + _notes(setup, equations, found, complete))
 
 
 def _notes(setup: Setup, equations: EquilibriumEquations, found: list[Equilibrium], complete: bool) -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from peerflow.analysis.equilibria.before_use import starts_without_use
 from peerflow.analysis.equilibria.drug_free import Invasion, invasion_from, invasion_of
-from peerflow.formats.model_file import ModelLike, load
+from peerflow.formats.model_file import ModelLike
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, warn
 from peerflow.model.model import slot_names
@@ -17,6 +17,7 @@ from peerflow.runs.options import HeldOptions, ValueOptions, given, picked
 from peerflow.runs.provenance import provenance
 from peerflow.runs.result import annotated, over_slots, slot_axes
 from peerflow.runs.signatures import takes_options
+from peerflow.runs.timing import Timed, in_model_time
 from peerflow.runtime.held_rules import with_steady_rules
 
 if TYPE_CHECKING:
@@ -41,7 +42,8 @@ def r0(model: ModelLike, **options: Unpack[R0Options]) -> float:
     Where that choice matters and is left open, a warning says which was taken.
     For a model whose rules change, `at` is the time whose rules are held still.
     """
-    setup = _staged(model, options)
+    timed = in_model_time(model, options)
+    setup = _staged(timed)
     invasion = invasion_of(setup)
     for note in notes_on_choice(setup, invasion):
         warn(note)
@@ -59,8 +61,8 @@ def next_generation(model: ModelLike, **options: Unpack[R0Options]) -> "xarray.D
 
     from peerflow.analysis.equilibria.r0_formula import formula_of
 
-    setup = _staged(model, options)
-    own = load(model)
+    timed = in_model_time(model, options)
+    setup = _staged(timed)
     invasion = invasion_of(setup)
     model = setup.model
     matrix = next_generation_matrix(invasion)
@@ -71,13 +73,14 @@ def next_generation(model: ModelLike, **options: Unpack[R0Options]) -> "xarray.D
         "drug_free": over_slots(model, invasion.state),
     }
     attrs = {"analysis": "next_generation"} | given(formula=formula_of(setup, invasion, spectral_radius(matrix)))
-    attrs |= provenance(own, options)
+    attrs |= provenance(timed.model, timed.options)
     result = xarray.Dataset(variables, {"recruit": names, "recruiter": names} | slot_axes(model), attrs)
-    return annotated(result, notes_on_choice(setup, invasion))
+    return annotated(result, [*timed.notes, *notes_on_choice(setup, invasion)])
 
 
-def _staged(model: ModelLike, options: R0Options) -> Setup:
-    setup = with_steady_rules(set_up(load(model), **picked(options, ValueOptions)), options.get("at"), "R0")
+def _staged(timed: Timed) -> Setup:
+    setup = set_up(timed.model, **picked(timed.options, ValueOptions))
+    setup = with_steady_rules(setup, timed.options.get("at"), "R0")
     return staging_of(setup.model).setup(setup)
 
 

@@ -2,8 +2,11 @@
 
 import os
 from collections.abc import Callable, Mapping
+from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar, get_args
+
+import numpy as np
 
 from peerflow.analysis.experiments.actions import Action, StartingUsers, actions_of, starting_users_of
 from peerflow.formats.files import path_of
@@ -11,13 +14,19 @@ from peerflow.formats.model_file import Model, extended
 from peerflow.formats.stratification import split_in
 from peerflow.formats.toml import read_toml
 from peerflow.model import values
+from peerflow.model.arrays import Floats
+from peerflow.model.calendar import Calendar
 from peerflow.model.description import MATRICES
 from peerflow.model.errors import ModelError, Origins
 from peerflow.model.model import by_group
+from peerflow.model.model_times import notes_on_bare
 from peerflow.model.users import using_slots
 from peerflow.networks.recipes import Recipe, recipe_of
+from peerflow.networks.tie_calendar import dates_of_ties
 from peerflow.runs.options import DrawOptions, EnsembleOptions, ExposureOptions, StartOptions, TimeOptions, given
 from peerflow.runs.output_times import output_times
+from peerflow.runs.posterior_setting import opened_draws, setting_of
+from peerflow.runs.timing import Context, date_or_itself, in_model_time, model_times
 
 
 class PlanOptions(TimeOptions, StartOptions, EnsembleOptions, ExposureOptions, DrawOptions, total=False):
@@ -37,7 +46,7 @@ Level = TypeVar("Level")
 
 class Design(NamedTuple):
     keys: dict[str, Any]
-    """As they were given."""
+    """As they were given, but with model times for dates."""
     options: dict[str, Any]
     """Those of `simulate`."""
     outcome: str
@@ -46,6 +55,8 @@ class Design(NamedTuple):
     """One for each influence matrix."""
     starts: dict[str, StartingUsers]
     interventions: dict[str, list[Action]]
+    calendar: Calendar
+    notes: list[str]
 
 
 def design_of(plan: Any, changes: Mapping[str, Any]) -> Design:
@@ -80,8 +91,14 @@ def design_of(plan: Any, changes: Mapping[str, Any]) -> Design:
     if "draws" not in changes and isinstance(options.get("draws"), str):
         options["draws"] = folder / options["draws"]
     options["runs"] = values.whole("runs", options.get("runs", _RUNS), least=2)
-    end = output_times(options.get("end"), options.get("points"), options.get("times"))[-1]
-    interventions = _levels(keys, origins, "interventions", lambda entry: actions_of(base, entry, end), {})
+    if "draws" in options:
+        options["draws"] = opened_draws(options["draws"])
+    calendar, options, notes = _on_one_calendar(base, options, networks, keys.get("interventions", {}))
+    keys |= {name: options[name] for name in ("end", "times") if name in options}
+    times = output_times(options.get("end"), options.get("points"), options.get("times"))
+    timed = _levels(keys, origins, "interventions", lambda entry: _with_model_times(entry, calendar, times, notes), {})
+    keys |= given(interventions=timed or None)
+    interventions = _levels(keys, origins, "interventions", lambda entry: actions_of(base, entry, times[-1]), {})
     if NONE in interventions:
         raise origins.error("interventions", NONE, "this is the name of the baseline, which is always run.")
 
@@ -91,7 +108,50 @@ def design_of(plan: Any, changes: Mapping[str, Any]) -> Design:
 
     models = _levels(keys, origins, "influence", with_influence, {"model": {}})
     starts = _levels(keys, origins, "starts", lambda entry: starting_users_of(base, entry), {"model": {}})
-    return Design(keys, options, outcome, networks, models, starts, {NONE: [], **interventions})
+    return Design(keys, options, outcome, networks, models, starts, {NONE: [], **interventions}, calendar, notes)
+
+
+def _on_one_calendar(
+    model: Model, options: Mapping[str, Any], networks: Mapping[str, Recipe], interventions: Any
+) -> tuple[Calendar, dict[str, Any], list[str]]:
+    """Return the calendar of all the arms, the options with `end` and `times` on it, and notes."""
+    unit = model.units.get("t", "")
+    posterior = setting_of(options.get("draws"))
+    dates = [date for recipe in networks.values() for date in dates_of_ties(recipe, unit)]
+    for entry in interventions.values() if isinstance(interventions, Mapping) else ():
+        times = (time for part in _parts_of(entry) for time in _times_of(part))
+        dates += [date for time in times if isinstance(date := date_or_itself("at", time), datetime)]
+    timed = in_model_time(model, options, context=Context(posterior and posterior.calendar(unit), dates=dates))
+    own = {name: timed.options[name] for name in ("end", "times") if name in options}
+    return timed.calendar, {name: value for name, value in options.items() if name != "origin"} | own, timed.notes
+
+
+def _parts_of(intervention: Any) -> list[Any]:
+    return list(intervention) if values.is_list(intervention) else [intervention]
+
+
+def _times_of(part: Any) -> list[Any]:
+    if not isinstance(part, Mapping) or "at" not in part:
+        return []
+    return list(part["at"]) if values.is_list(part["at"]) else [part["at"]]
+
+
+def _with_model_times(intervention: Any, calendar: Calendar, read_at: Floats, notes: list[str]) -> Any:
+    """Return an intervention whose `at` holds model times. Add to the `notes` where a number is read as a year."""
+    parts = []
+    for part in _parts_of(intervention):
+        given_times = [date_or_itself("at", time) for time in _times_of(part)]
+        if given_times and all(isinstance(time, float | datetime) for time in given_times):
+            numbers = model_times(calendar, "at", given_times)
+            is_bare = np.array([isinstance(time, float) for time in given_times])
+            times = numbers.copy()
+            times[is_bare] = calendar.of_bare(numbers[is_bare], read_at[-1])
+            notes += notes_on_bare(calendar, "an intervention", numbers, times)
+            at = calendar.snapped(times, read_at).tolist()
+            if at != given_times:
+                part = {**part, "at": at if values.is_list(part["at"]) else at[0]}
+        parts.append(part)
+    return parts if values.is_list(intervention) else parts[0]
 
 
 def _with_changes(plan: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

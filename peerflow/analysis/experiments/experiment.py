@@ -16,7 +16,10 @@ from peerflow.analysis.experiments.design import NONE, Design, Outcome, PlanOpti
 from peerflow.analysis.intervals import difference_of, mean_with_limits, share_interval, with_interval
 from peerflow.formats.model_file import ModelLike
 from peerflow.model.arrays import Floats, Ints
+from peerflow.model.entries import attribute_of
 from peerflow.model.errors import about
+from peerflow.model.labels import values_left
+from peerflow.model.model_times import on_calendar
 from peerflow.model.users import (
     ever_empty,
     notes_on_empty_groups,
@@ -27,7 +30,7 @@ from peerflow.model.users import (
 )
 from peerflow.model.values import checked_seed
 from peerflow.networks.network_keys import NetworkLike
-from peerflow.runs.cautions import notes_on_extinct, notes_on_observed_ties, notes_on_setting
+from peerflow.runs.cautions import notes_on_extinct, notes_on_setting
 from peerflow.runs.cluster import connected, spread
 from peerflow.runs.declarations import Flag
 from peerflow.runs.execution import make_runs
@@ -36,6 +39,7 @@ from peerflow.runs.options import ClusterOptions, given
 from peerflow.runs.provenance import in_json, network_record, provenance
 from peerflow.runs.result import annotated, time_axis
 from peerflow.runs.signatures import takes_options
+from peerflow.runs.timing import Context
 from peerflow.runtime.progress import report_progress, without_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
 
@@ -111,7 +115,7 @@ def experiment(
 
     notes = [note for case in cases for note in notes_on_setting(case.agents.setup, case.agents)]
     job = cases[0].job
-    notes += [note for case in cases for note in notes_on_observed_ties(case.agents, job.times[-1])]
+    notes += design.notes + [note for case in cases for note in case.job.notes_on_times(case.agents)]
     notes += notes_on_extinct(job.in_doubt(cases[0].agents.setup))
     if model.groups:
         notes += notes_on_empty_groups(model, result["ever_empty"].any(FACTORS).values)
@@ -131,10 +135,12 @@ class _Case:
         recipe = design.networks[network]
         own = design.starts[start]
         model, shields = with_shields(design.models[influence], [*chain.from_iterable(design.interventions.values())])
-        changes: dict[str, Any] = {"initial": {**options.get("initial", {}), **own.initial} or None}
+        initial = values_left(options.get("initial", {}), own.initial, model.groups)
+        changes: dict[str, Any] = {"initial": {**initial, **own.initial} or None}
         changes["population"] = None if recipe.base else options.get("population") or _people_in(design)
         with about(f"{self._place}"):
-            self.job = new_job(model, "abm", given(flows=True, network=recipe, **{**options, **changes}))
+            own_options = given(flows=True, network=recipe, **{**options, **changes})
+            self.job = new_job(model, "abm", own_options, Context(design.calendar))
             self.job = self.job.without_drawn_starts("an experiment has its own starts")
             agents = self.job.setting().agents
             assert agents is not None
@@ -260,14 +266,19 @@ def _summary(runs: Runs, baseline: Runs, well_mixed: Runs) -> dict[str, Any]:
 def _attrs(design: Design, cases: list[_Case]) -> dict[str, Any]:
     """Return what it takes to run the experiment again, with each matrix's model and each network."""
     job = cases[0].job.without_options("flows", "network", "population", "initial")
-    attrs = provenance(next(iter(design.models.values())), {**job.options, "outcome": design.outcome}, job.seed)
+    models = {name: on_calendar(model, design.calendar, job.times)[0] for name, model in design.models.items()}
+    carried = given(exposure=job.options.get("exposure"))  # A posterior among the draws may have set these.
+    if "population" not in design.keys and not _people_in(design):
+        carried |= given(population=cases[0].job.options.get("population"))
+    if personal := {name: own for name, own in job.options.get("parameters", {}).items() if attribute_of(own)}:
+        carried["parameters"] = {**design.keys.get("parameters", {}), **personal}
+    plan = {key: value for key, value in design.keys.items() if key not in ("threads", "draws")} | carried
+    attrs = provenance(next(iter(models.values())), {**job.options, "outcome": design.outcome}, job.seed)
     attrs |= {
         "analysis": "experiment",
-        "plan": in_json(
-            {key: value for key, value in design.keys.items() if key not in ("threads", "draws")}, job.model.groups
-        ),
+        "plan": in_json(plan, job.model.groups),
         "title": str(design.keys.get("name", "")),
-        "models": json.dumps({name: model.to_toml() for name, model in design.models.items()}, ensure_ascii=False),
+        "models": json.dumps({name: model.to_toml() for name, model in models.items()}, ensure_ascii=False),
     }
     for number, agents in enumerate({case.network: case.agents for case in cases}.values()):
         attrs |= {f"{key}_{number}": value for key, value in network_record(agents).items()}

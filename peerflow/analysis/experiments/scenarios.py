@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack
 import numpy as np
 
 from peerflow.analysis.experiments.scenario_measures import SharedAxes, simulated_measures
-from peerflow.analysis.experiments.variants import BASELINE, read_variants
+from peerflow.analysis.experiments.variants import BASELINE, dates_of, read_variants
 from peerflow.analysis.intervals import difference_of, mean_with_limits, with_interval
 from peerflow.formats.model_file import Model, ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.entries import attribute_of
 from peerflow.model.errors import about, listed
-from peerflow.model.model import start_date, starting_on
+from peerflow.model.labels import names_among, values_left
 from peerflow.runs.cautions import notes_on_extinct, notes_on_pairs, notes_on_setting
-from peerflow.runs.job import Job, Setting, new_job
+from peerflow.runs.job import Job, Setting, new_job, recipe_in
 from peerflow.runs.options import (
     OPTIONS_OF,
     RANDOM_METHODS,
@@ -35,6 +35,7 @@ from peerflow.runs.options import (
 from peerflow.runs.provenance import in_json
 from peerflow.runs.result import annotated, label_attrs, time_axis
 from peerflow.runs.signatures import takes_options
+from peerflow.runs.timing import Context
 
 if TYPE_CHECKING:
     import xarray
@@ -54,6 +55,8 @@ class _Arm(NamedTuple):
     setting: Setting
     record: dict[str, Any]
     """What `rerun` needs of a variant."""
+    replaced: list[str]
+    """Those of its own values that take the place of drawn ones."""
 
 
 @takes_options(why_not=dict.fromkeys(["flows", "log"], "It always reports flows, and keeps no log."))
@@ -116,44 +119,45 @@ def scenarios(
 
 
 def _arms(model: ModelLike, variants: Any, method: str, options: Mapping[str, Any]) -> dict[str, _Arm]:
-    """Return the baseline, and then each variant with the baseline's seed and start date."""
-    first = new_job(model, method, options)
-    arms = {BASELINE: _Arm(first, first.setting(), {})}
+    """Return the baseline, and then each variant with the baseline's seed, calendar, network and draws."""
+    recipe = recipe_in(options)
+    first = new_job(model, method, options, recipe=recipe)
     parameters = first.options.get("parameters", {})
     personal = {name: value for name, value in parameters.items() if attribute_of(value)}
     base = Model(extends=first.model, parameters=_without(parameters, personal))
-    shared = _without(options, ["parameters"]) | given(seed=first.seed)
     found = read_variants(base, variants, _without(values.table(options.get("parameters", {})), personal))
-    dates = [date for variant in found.values() if (date := start_date(variant.model))]
-    start = start_date(base) or min(dates, default=None)
+    if not first.calendar.is_dated and (dates := dates_of(found)):
+        first = new_job(model, method, {**options, **given(seed=first.seed)}, Context(dates=dates), recipe)
+        base = Model(extends=first.model, parameters=_without(parameters, personal))
+    arms = {BASELINE: _Arm(first, first.setting(), {}, [])}
+    shared = _without(first.options, ["parameters", "initial"]) | given(seed=first.seed, threads=first.threads)
     for name, variant in found.items():
-        dated = starting_on(variant.model, start)
-        initial = {**options.get("initial", {}), **variant.initial}
-        own = given(initial=initial or None, parameters=_without(personal, variant.changed) or None)
-        record = {"model": dated.to_toml(), "initial": variant.initial}
-        replaced = [parameter for parameter in personal if parameter in variant.changed]
-        if first.draws:
-            changed = variant.changes_from(base)
-            own["draws"] = first.draws.without([*changed, *(key.partition("[")[0] for key in variant.initial)])
-            replaced += first.draws.named_in([parameter for parameter in changed if parameter in dated.parameters])
-        record |= given(shared=replaced or None)
         with about(f'scenario "{name}"'):
-            job = new_job(dated, method, shared | own)
-            arms[name] = _Arm(job, job.setting(), record)
+            keys = variant.own_keys(base)
+            initial = values_left(first.options.get("initial", {}), [*variant.named, *variant.initial], base.groups)
+            own = given(
+                initial={**initial, **variant.initial} or None,
+                parameters=_without(personal, names_among(variant.named)) or None,
+                draws=first.draws and first.draws.without(keys, base.groups),
+                client=first.client,
+            )
+            job = new_job(variant.model, method, shared | own, Context(first.calendar), first.recipe)
+            replaced = first.draws.overridden_by(keys, base.groups) if first.draws else []
+            arms[name] = _Arm(job, job.setting(), variant.record(job.model), replaced)
     return arms
 
 
 def _notes(arms: Mapping[str, _Arm], axes: SharedAxes, on_measures: Mapping[str, list[str]]) -> list[str]:
     """A note that does not hold for the baseline names its scenario."""
     own = {name: notes_on_setting(*arm.setting) + on_measures[name] for name, arm in arms.items()}
-    drawn = arms[BASELINE].job.draws
-    for name, (job, setting, _) in arms.items():
+    for name, (job, setting, _, replaced) in arms.items():
+        own[name] += job.notes_on_times(setting.agents)
         if job.method == "pair" and setting.agents:
             own[name] += notes_on_pairs(setting.agents)
         if job.random:
             own[name] += notes_on_extinct(job.in_doubt(setting.setup))
-        if drawn and job.draws and (fixed := [key for key in drawn.columns if key not in job.draws.columns]):
-            own[name].append(f"its own {listed(fixed)} takes the place of the draws. To scale them, use an event.")
+        if replaced:
+            own[name].append(f"its own {listed(replaced)} takes the place of the draws. To scale them, use an event.")
     others = [f'In "{name}": {note}' for name, notes in own.items() for note in notes if note not in own[BASELINE]]
     if not axes.have_same_groups:
         others.append("The scenarios have different groups, so nothing is given by group, and no definition.")

@@ -2,15 +2,24 @@
 
 import os
 from collections.abc import Collection, Mapping
+from datetime import datetime
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from peerflow.formats.files import path_of
 from peerflow.formats.model_file import Model, extended
 from peerflow.formats.toml import read_toml
 from peerflow.model import values
+from peerflow.model.calendar import start_in
+from peerflow.model.description import first_dates
 from peerflow.model.errors import ModelError, about, listed, unknown
-from peerflow.model.labels import names_among
+from peerflow.model.expressions.syntax import split_group
+from peerflow.model.labels import names_among, not_overridden, spelled_as_groups, value_for
+from peerflow.model.values import PerGroup
+from peerflow.runs.recorded import model_in
 
 BASELINE = "baseline"
 
@@ -18,14 +27,61 @@ BASELINE = "baseline"
 class Variant(NamedTuple):
     model: Model
     initial: Mapping[str, Any]
-    changed: Collection[str]
-    """The parameters to which it gives values."""
+    named: Collection[str]
+    """The keys, such as "q" or "U[teen]", to which it gives values in `parameters` and `compartments`."""
 
-    def changes_from(self, base: Model) -> list[str]:
-        """Return the parameters of the baseline to which it gives a value of its own, or which it lacks."""
-        named = {name.partition("[")[0] for name in self.changed}
-        own = self.model.parameters
-        return [name for name, value in base.parameters.items() if name in named or own.get(name) != value]
+    def own_keys(self, base: Model) -> list[str]:
+        """Return those of the baseline's values that it overrides: by name, by another value, or by lacking them.
+
+        A value that only follows the others, by the baseline's initial assignment, is not its own.
+        """
+        model = self.model
+        assignments = model.initial_assignments
+        keys = [*self.named, *self.initial]
+        keys += [key for key, text in assignments.items() if _is_new_assignment(base, key, text)]
+        for old, new in ((base.parameters, model.parameters), (base.compartments, model.compartments)):
+            for name, value in old.items():
+                if name not in new or (model.groups != base.groups and new[name] != value):
+                    keys.append(name)
+                elif new[name] != value:
+                    differing = _differing(name, value, new[name], model.groups)
+                    keys += [left for key in differing for left in not_overridden(key, assignments, model.groups)]
+        return list(dict.fromkeys(spelled_as_groups(key, model.groups) for key in keys))
+
+    def record(self, model: Model) -> dict[str, Any]:
+        """Return what `rerun` needs, given its `model` as it was run."""
+        shared = [key for key in self.named if split_group(key)[0] in (*model.parameters, *model.compartments)]
+        return {"model": model.to_toml(), "initial": self.initial} | ({"shared": shared} if shared else {})
+
+
+def _is_new_assignment(base: Model, key: str, text: str) -> bool:
+    assignments = base.initial_assignments
+    return assignments.get(key, assignments.get(split_group(key)[0])) != text
+
+
+def _differing(name: str, old: PerGroup, new: PerGroup, groups: tuple[str, ...]) -> list[str]:
+    differs = np.broadcast_to(np.not_equal(old, new), max(len(groups), 1))
+    return [name] if differs.all() else [f"{name}[{group}]" for group in compress(groups, differs)]
+
+
+def dates_of(variants: Mapping[str, Variant]) -> list[datetime]:
+    """Return the date at which each dated schedule and event begins, and any that a variant's unit of time names."""
+    found = []
+    for model in (variant.model for variant in variants.values()):
+        start = start_in(model.units.get("t", ""))
+        found += [start] if start else first_dates(model.schedules, model.events)
+    return found
+
+
+def variant_from(record: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keys of a variant, from what `Variant.record` made of it."""
+    model = model_in(record["model"])
+    keys = {"extends": model, "initial": record["initial"], "parameters": {}, "compartments": {}}
+    for key in record.get("shared", ()):
+        name = split_group(key)[0]
+        section = "parameters" if name in model.parameters else "compartments"
+        keys[section][key] = value_for(key, getattr(model, section)[name], model.groups)
+    return keys
 
 
 def read_variants(base: Model, variants: Any, parameters: Mapping[str, Any]) -> dict[str, Variant]:
@@ -54,7 +110,8 @@ def read_variants(base: Model, variants: Any, parameters: Mapping[str, Any]) -> 
                 raise ModelError(
                     f"its users are [{listed(model.using)}], and the baseline's are [{listed(base.using)}]."
                 )
-        found[str(name)] = Variant(model, initial, keys.get("parameters", ()))
+            named = [key for section in ("parameters", "compartments") for key in values.table(keys.get(section, {}))]
+        found[str(name)] = Variant(model, initial, named)
     return found
 
 
@@ -62,7 +119,7 @@ def _refuse_idle_parameters(base: Model, variant: Model) -> None:
     """A misspelt parameter would be a new one that nothing reads, and the variant would be the baseline."""
     table = variant._table
     known = [*base.parameters, *base.schedules]
-    programs = table.flows, table.definitions, table.events.triggers, table.events.effects
+    programs = table.flows, table.definitions, table.initial_assignments, table.events.triggers, table.events.effects
     for names, kind in ((variant.parameters, "parameter"), (variant.schedules, "lookup")):
         for index, name in enumerate(names):
             if name not in known and not any(index in program.reads(kind) for program in programs):

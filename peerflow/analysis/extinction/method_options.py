@@ -11,7 +11,7 @@ from peerflow.model import values
 from peerflow.model.errors import ModelError
 from peerflow.runs.declarations import Flag
 from peerflow.runs.job import Job, Setting, new_job, refuse_too_many
-from peerflow.runs.options import ON_NETWORK, RANDOM_METHODS, RunOptions, check_usable, picked
+from peerflow.runs.options import ON_NETWORK, RANDOM_METHODS, HeldOptions, RunOptions, check_usable, picked
 from peerflow.runs.result import Findings, annotated, slot_axes, time_axis
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def job_for(model: ModelLike, method: str, options: Mapping[str, Any], options_o
     """Check the options of a method, and return the job of the engine behind it. They all go in its `options`."""
     check_usable(method, options, options_of)
     own = picked(options, MethodOptions)
-    shared = picked(options, RunOptions)
+    shared: dict[str, Any] = {**picked(options, RunOptions), **picked(options, HeldOptions)}
     has_particles = "particles" in options_of[method]
     if has_particles:
         own["particles"] = values.whole("particles", own.get("particles", _PARTICLES), least=20)

@@ -89,7 +89,7 @@ def outbreak(
     job = job.without_drawn_starts("an outbreak begins with one user")
     job = replace(job, draws=job.draws and job.draws._replace(keeps_start=True))
     theory = _mean_theory(setting, job.draws, job.runs) if job.draws else _theory_of(setting)
-    job = job.until(options.get("end") or theory.longest_wait or job.times[-1])
+    job = job.until(job.times[-1] if "end" in options else theory.longest_wait or job.times[-1])
     drug_free = _drug_free(setting, theory.drug_free)
     threshold = _threshold(threshold, people=int(drug_free[setting.setup.table.living].sum()))
 

@@ -74,7 +74,7 @@ def persistence(
         "log10_mean_time", np.transpose([times.at(size).logs for size in sizes]), "population"
     )
     variables["found_by"] = ("population", [times.at(size).found_by for size in sizes])
-    notes = notes_on_setting(*times.setting(sizes[0])) + _notes(times, sizes)
+    notes = [*job.notes, *notes_on_setting(*times.setting(sizes[0])), *_notes(times, sizes)]
     if horizon:
         critical, on_critical = _critical(times, math.log10(horizon))
         variables |= with_interval("critical_population", critical)

@@ -7,7 +7,7 @@ from peerflow.analysis.extinction.method_options import WITH_PARTICLES, MethodOp
 from peerflow.formats.model_file import ModelLike, load
 from peerflow.model.users import notes_on_restarting, refuse_start_without_users
 from peerflow.runs.job import Setting
-from peerflow.runs.options import EndOptions, EnsembleOptions, HeldOptions, NetworkOptions, StartOptions, given
+from peerflow.runs.options import EndOptions, EnsembleOptions, HeldOptions, NetworkOptions, StartOptions
 from peerflow.runs.result import Findings
 from peerflow.runs.signatures import takes_options
 from peerflow.runtime.held_rules import with_steady_rules
@@ -45,9 +45,8 @@ def quasi_stationary(
     A number that cannot be given is NaN, and `attrs["notes"]` says why.
     """
     job = job_for(model, method, options, _OPTIONS_OF)
-    job = job.with_options(given(at=options.get("at")))
     own = job.setting()
-    held = with_steady_rules(own.setup, options.get("at"), "a quasi-stationary distribution")
+    held = with_steady_rules(own.setup, job.options.get("at"), "a quasi-stationary distribution")
     setting = Setting(held, own.agents and replace(own.agents, setup=held))
     steady = replace(job, model=load(held.model))
     refuse_start_without_users(setting.setup)

@@ -27,7 +27,9 @@ def simulated_extinction(job: Job, setting: Setting) -> Findings:
     ended = np.searchsorted(np.sort(times), job.times, side="right")
     variables: dict[str, Any] = {"extinction_time": ("run", times), "censored": np.isnan(times).sum()}
     variables |= with_interval("extinct", (ended / job.runs, *share_interval(ended, job.runs)), "time")
-    mean, notes = _mean(times, end, _why_no_steady_rate(job, setting) if np.isnan(times).any() else "")
+    why_not = _why_no_steady_rate(job, setting) if np.isnan(times).any() else ""
+    can_grow = bool((job.model._table.changes.amounts.sum(axis=1) > 0).any())
+    mean, notes = _mean(times, end, why_not, can_grow)
     variables |= with_interval("median_time", _median(times)) | mean
     if not final and end:
         shares = stopping_rule.time_outside(end) / end
@@ -57,7 +59,7 @@ def _why_no_steady_rate(job: Job, setting: Setting) -> str:
     return ""
 
 
-def _mean(times: Floats, end: float, why_not: str) -> Findings:
+def _mean(times: Floats, end: float, why_not: str, can_grow: bool) -> Findings:
     """Unfinished runs are carried on at the rate at which runs ended in the second half of the time."""
     going = np.isnan(times)
     followed = np.where(going, end, times)
@@ -71,7 +73,8 @@ def _mean(times: Floats, end: float, why_not: str) -> Findings:
     bound = f"the mean is known only to exceed {followed.mean():.4g}. {mend}"
     if going.any() and late.sum() < _FEWEST_IN_TAIL:
         return Findings(without_mean, [f"{censored} Too few ended late to tell how long those last, so {bound}"])
-    if going.any() and _slows_down(followed, ~going, end):
+    slows_down = going.any() and _slows_down(followed, ~going, end)
+    if slows_down and can_grow:
         falling = "The rate at which runs end was still falling, and the chance of extinction may level off below 1."
         return Findings(without_mean, [f"{censored} {falling} So {bound}"])
     mean = followed.mean()
@@ -83,6 +86,8 @@ def _mean(times: Floats, end: float, why_not: str) -> Findings:
         mean += going.mean() * rest
         influence = followed + going * rest + going.mean() * (exposure - rest * late) / late.mean()
         notes = [f"{censored} The mean assumes that they go on ending at the rate seen after time {end / 2:g}."]
+        if slows_down:
+            notes.append("That rate was still falling, so the true mean is longer.")
     interval = mean * np.exp(around(0.0, influence / mean)) if mean else (0.0, 0.0, 0.0)
     return Findings(variables | with_interval("mean_time", interval), notes)
 

@@ -12,9 +12,9 @@ from peerflow.formats.model_file import Model
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, about
-from peerflow.model.free_values import FreeValue, as_entries, with_free_values
+from peerflow.model.free_values import FreeValue, as_entries, models_at, with_free_values
 from peerflow.model.quantities import Quantity, quantity, whole_of
-from peerflow.model.setup import Setup, assigned_in
+from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.model.users import using_slots
 from peerflow.runs.cautions import notes_on_extinct
@@ -101,7 +101,7 @@ class Outputs:
         """Return an array of shape (points, runs, outputs). Run k has the same random numbers at every point."""
         job = self.job
         setup = self.setting.setup
-        sets, starts = assigned_in(setup, with_free_values(setup.parameters, self.free_values, points))
+        sets, starts = models_at(setup, self.free_values, points)
         shape = (len(points), job.runs)
         found = {}
         if self.quantities or EXTINCT in self.kinds.values():

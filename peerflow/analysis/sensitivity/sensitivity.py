@@ -29,7 +29,6 @@ from peerflow.runs.options import (
     check_usable,
     given,
 )
-from peerflow.runs.output_times import END
 from peerflow.runs.result import annotated
 from peerflow.runs.signatures import takes_options
 
@@ -114,6 +113,7 @@ def sensitivity(
 
 def _varied(setup: Setup, vary: Ranges | None, method: str, is_local: bool) -> tuple[list[FreeValue], list[str]]:
     """Return the values that are to be varied, and a note on any that cannot be."""
+    setup = replace(setup, given=frozenset())  # What is given is the point about which values are varied.
     chosen = read_free_values(setup, "vary", list(setup.model.parameters) if vary is None else vary, _USUAL_SPREAD)
     if is_local and isinstance(vary, Mapping) and any(bounds is not None for bounds in vary.values()):
         raise ModelError(f'the method "{method}" cannot use ranges. Give the names alone, and perhaps a factor.')
@@ -154,4 +154,5 @@ def _job(model: ModelLike, kinds: set[str], backend: str | None, seed: int | Non
         options = {**options, **given(seed=seed)}
     elif EXTINCT in kinds:
         raise ModelError('use never quite ends in the ODE. For the output "extinct", use "ssa", "tau" or "abm".')
-    return new_job(model, backend, options).until(values.positive("end", options.get("end", END)))
+    job = new_job(model, backend, options)
+    return job.until(job.times[-1])

@@ -15,7 +15,7 @@ from peerflow.runs.recorded import model_of, options_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from xarray import Dataset
+    from xarray import DataArray, Dataset
 
 _COUNTS = ("binomial(", "poisson(", "negative_binomial(", "survey(", "exactly(")
 OF_OBSERVATIONS = dict.fromkeys(
@@ -73,13 +73,22 @@ def _series_in(result: Dataset) -> list[str]:
 def _one_series(axes: Axes, result: Dataset, name: str) -> Dataset:
     """Draw its observations, label the axes, and return its part of the result."""
     part = result.isel(observation=result["of_series"].values == name).sortby("at_time")
-    axes.plot(part["at_time"], part["observed"], **OBSERVED)
+    axes.plot(_middles(part), part["observed"], **OBSERVED)
     axes.margins(x=0.03)
     axes.set(title=name, xlabel=time_label(result["time" if "time" in result.coords else "at_time"]))
     if (part["at_time"] % 1 == 0).all():
         show_whole_ticks(axes.xaxis, most=6, least=1, steps=[1, 2, 5, 10])
     axes.set_ylabel(observed_label(result, name))
     return part
+
+
+def _has_periods(part: Dataset) -> bool:
+    return "t_end" in part.coords and bool(part["t_end"].notnull().any())
+
+
+def _middles(part: Dataset) -> DataArray:
+    """Return where each observation is drawn: a count over a period, in the middle of it."""
+    return (part["t_start"] + part["at_time"]) / 2 if _has_periods(part) else part["at_time"]
 
 
 def observed_label(result: Dataset, series: str) -> str:
@@ -92,16 +101,26 @@ def observed_label(result: Dataset, series: str) -> str:
 def _expected(axes: Axes, result: Dataset, name: str, expected: str) -> None:
     part = _one_series(axes, result, name)
     style: dict[str, Any] = {"color": BLUE, "markersize": 9, "elinewidth": 1}
-    axes.errorbar(part["at_time"], part[expected], 2 * part[f"{expected}_sd"], fmt="_", **style)
+    axes.errorbar(_middles(part), part[expected], 2 * part[f"{expected}_sd"], fmt="_", **style)
+    if _has_periods(part):
+        axes.hlines(part[expected], part["t_start"], part["at_time"], color=BLUE)
 
 
 def _predicted(axes: Axes, result: Dataset, name: str) -> None:
     part = _one_series(axes, result, name)
     times = part["at_time"]
-    if len(times) == 1:
-        axes.vlines(times, part["predicted_lower"], part["predicted_upper"], color=BLUE, alpha=0.18, linewidth=12)
-    axes.fill_between(times, part["predicted_lower"], part["predicted_upper"], color=BLUE, alpha=0.18, linewidth=0)
-    axes.plot(times, part["predicted"], color=BLUE, marker="_" if len(times) == 1 else "")
+    band: dict[str, Any] = {"color": BLUE, "alpha": 0.18}
+    if _has_periods(part):
+        height = part["predicted_upper"] - part["predicted_lower"]
+        axes.use_sticky_edges = False
+        axes.bar(_middles(part), height, times - part["t_start"], part["predicted_lower"], linewidth=0, **band)
+        axes.hlines(part["predicted"], part["t_start"], times, color=BLUE)
+    elif len(times) == 1:
+        axes.vlines(times, part["predicted_lower"], part["predicted_upper"], linewidth=12, **band)
+        axes.plot(times, part["predicted"], color=BLUE, marker="_")
+    else:
+        axes.fill_between(times, part["predicted_lower"], part["predicted_upper"], linewidth=0, **band)
+        axes.plot(times, part["predicted"], color=BLUE)
     if result["observed"].isnull().any() and result["observed"].notnull().any():
         axes.axvline(float(result["at_time"].where(result["observed"].notnull()).max()), **LAST_OBSERVATION)
 

@@ -136,6 +136,7 @@ def _dimensions(result: Dataset) -> Dimensions:
 
 def _arguments(result: Dataset) -> dict[str, Any]:
     own = dict(picked(options_of(result), ForecastOptions))
+    own.pop("origin", None)  # That is the posterior's.
     variants = recorded_variants(result) if "variants" in result.attrs else None
     return own | {"posterior": posterior_in(result), "variants": variants, "seed": int(result.attrs["seed"])}
 
@@ -153,6 +154,8 @@ KIND = Kind(
     flags={
         "posterior": Flag("A saved posterior.", metavar="POSTERIOR.nc", positional=True),
         "variants": Flag("A TOML file with a section of changes for each scenario.", metavar="FILE"),
-        "end": Flag("The last time, in the table's time.", float, shown_default="as long again"),
+        "end": Flag(
+            "The last time, in the table's time, or its date.", "time", metavar="TIME", shown_default="as long again"
+        ),
     },
 )

@@ -64,7 +64,7 @@ KIND = Kind(
     dimensions=_DIMENSIONS,
     csv=_csv,
     flags={
-        **{name: FIT.flags[name] for name in ("data", "select", "origin")},
+        **{name: FIT.flags[name] for name in ("data", "select", "sheet", "origin", "period")},
         "method": Flag("auto, exact, ssa, tau, abm, linear-noise or ode."),
         "observe": Flag(
             "How a series is observed: 'seen=binomial(U, 0.4)'. Repeatable.",
@@ -72,7 +72,7 @@ KIND = Kind(
             metavar="SERIES=DISTRIBUTION",
         ),
         "codes": Flag("For waves, the compartment for each answer.", "text_pairs", metavar="1=S,2=U"),
-        "times": Flag("For a wide table of waves, their times.", "numbers", metavar="T,T,..."),
+        "times": Flag("For a wide table of waves, their times or dates.", "times", metavar="T,T,..."),
         "particles": Flag("How many in each of the --runs.", int, panel="Random methods", shown_default="1,000"),
     },
 )

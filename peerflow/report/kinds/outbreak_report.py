@@ -83,6 +83,6 @@ KIND = Kind(
     flags={
         "method": Flag("ssa, tau or abm."),
         "threshold": Flag("The users at which use has taken hold.", int, shown_default="root of the population"),
-        "end": Flag("When to give up on a run.", float, shown_default="very late"),
+        "end": Flag("When to give up on a run.", "time", metavar="TIME", shown_default="very late"),
     },
 )

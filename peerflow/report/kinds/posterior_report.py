@@ -195,7 +195,8 @@ KIND = Kind(
     varied="priors",
     flags={
         **{
-            name: LIKELIHOOD.flags[name] for name in ("data", "select", "origin", "method", "observe", "codes", "times")
+            name: LIKELIHOOD.flags[name]
+            for name in ("data", "select", "sheet", "origin", "period", "method", "observe", "codes", "times")
         },
         "priors": Flag(
             "A free value: 'beta=uniform(0.5, 4)'. Repeatable.",

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import json
-import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from peerflow.analysis.experiments.scenario_measures import DIMENSIONS, ENDINGS
 from peerflow.analysis.experiments.scenarios import scenarios
-from peerflow.analysis.experiments.variants import BASELINE
-from peerflow.formats.model_file import Model
+from peerflow.analysis.experiments.variants import BASELINE, variant_from
 from peerflow.report.changes import changes_in_scenarios
 from peerflow.report.cut_results import Dimensions, compartments_in, groups_in, has_everyone
 from peerflow.report.figures.scenario_curves import definition_label, definitions_in, parts_of, scenario_sections
@@ -130,13 +128,7 @@ def _arguments(result: Dataset) -> dict[str, Any]:
 
 
 def recorded_variants(result: Dataset) -> dict[str, Any]:
-    return {name: _variant(record) for name, record in json.loads(result.attrs["variants"]).items()}
-
-
-def _variant(record: Mapping[str, Any]) -> dict[str, Any]:
-    keys = tomllib.loads(record["model"])
-    shared = {name: keys["parameters"][name] for name in record.get("shared", ())}
-    return {"extends": Model(**keys), "initial": record["initial"], "parameters": shared}
+    return {name: variant_from(record) for name, record in json.loads(result.attrs["variants"]).items()}
 
 
 KIND = Kind(

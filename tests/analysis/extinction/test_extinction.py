@@ -188,7 +188,7 @@ def test_a_falling_rate_of_extinction_is_pointed_out():
     model = model_of({"U": 1, "A": 0}, "U -> : U", "U -> A: U", "A -> : 0.01 * A", using=["U", "A"])
     early = pf.extinction(model, end=2, runs=5000, seed=1)
     assert "still falling" in early.notes
-    assert np.isnan(early["mean_time"])
+    assert early["restricted_mean_time"] < early["mean_time"] < 50.5  # The true mean.
     assert "still falling" not in pf.extinction(model, end=100, runs=5000, seed=1).notes
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
+from peerflow.analysis.inference.data_options import DataSource
 from peerflow.analysis.inference.fits.least_squares_fit import fit_least_squares
 from peerflow.analysis.inference.likelihoods.inquiry import OPTIONS_OF, LikelihoodMethod, new_inquiry
 from peerflow.analysis.inference.likelihoods.measurements import names_a_distribution
@@ -16,6 +17,7 @@ from peerflow.runs.options import (
     NetworkOptions,
     SeedOptions,
     StartOptions,
+    Time,
     check_usable,
     given,
 )
@@ -41,7 +43,8 @@ def fit(
     loss: Literal["squares", "relative"] = "squares",
     weights: Mapping[str, float] | None = None,
     select: Mapping[str, Any] | str | None = None,
-    origin: float | str | None = None,
+    sheet: str | int | None = None,
+    origin: Time | None = None,
     period: float | None = None,
     starts: int = 32,
     intervals: Literal["profile", "bootstrap", "none"] | None = None,
@@ -66,8 +69,9 @@ def fit(
         loss: "squares", or "relative" for the sum over series of norm(model - data) / norm(data).
         weights: A factor on each series' part of the loss.
         select: For a table of several places, the one to fit, as in `{"Entity": "North"}`. A list pools them.
+        sheet: For a workbook, the sheet to read.
         origin: The table's time or date at which the model starts; 0 by default, or the first of years or dates.
-        period: The length of time over which flows were counted, if the table has no "t_end".
+        period: The length of time, from each row's own, over which flows were counted, if the table has no "t_end".
         parameters: Values that replace the model's own. `initial` does the same for starting values.
         starts: How many random points to search from.
         intervals: "profile" (the default for "squares"), "bootstrap" (the default for "relative") or "none".
@@ -81,31 +85,27 @@ def fit(
     negative is its loss, and what is `fitted` is expected from the observations at earlier times.
     """
     starts = values.whole("starts", starts, least=1)
+    source = DataSource(data, select, origin, period, sheet)
     if method is None and not names_a_distribution(observe):
         if unusable := [*given(particles=particles), *(name for name in options if name in ON_NETWORK)]:
             raise ModelError(f"least squares cannot use {unusable[0]}. Give each series a distribution in observe.")
         return fit_least_squares(
             model,
-            data,
+            source,
             free,
             options,
             observe=observe,
             loss=loss,
             weights=weights,
-            select=select,
-            origin=origin,
-            period=period,
             starts=starts,
             intervals=intervals,
             resamples=resamples,
         )
     from peerflow.analysis.inference.fits.likelihood_fit import fit_likelihood
 
-    if unusable := list(
-        given(loss=None if loss == "squares" else loss, weights=weights, period=period, resamples=resamples)
-    ):
+    if unusable := list(given(loss=None if loss == "squares" else loss, weights=weights, resamples=resamples)):
         raise ModelError(f"a fit by maximum likelihood cannot use {unusable[0]}. That is an option of least squares.")
     method = method or "auto"
     check_usable(method, [*options, *given(particles=particles)], OPTIONS_OF)
-    inquiry = new_inquiry(model, data, method, observe, select, origin, options)
+    inquiry = new_inquiry(model, source, method, observe, options)
     return fit_likelihood(inquiry, free, method, starts, intervals or "profile", particles)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from peerflow.analysis.inference.data_options import table_time_labels
 from peerflow.analysis.inference.fits.least_squares import LeastSquares, Optimum
 from peerflow.analysis.inference.fits.prediction import Predictor, SearchBox
 from peerflow.analysis.inference.fits.targets import Targets
@@ -12,7 +13,6 @@ from peerflow.formats.model_file import Model
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import listed
 from peerflow.model.free_values import as_entries
-from peerflow.runs.result import time_axis
 
 if TYPE_CHECKING:
     import xarray
@@ -64,7 +64,8 @@ def findings_of(search: LeastSquares, box: SearchBox, aim: Targets, best: Optimu
         "baseline": ("observation", baseline),
         "weight": ("observation", data.weights),
     }
-    where = {"of_series": data.series, "t_start": data.times + aim.origin, "t_end": data.ends + aim.origin}
-    time = time_axis(box.setup.model, times) if not aim.origin else {"time": times + aim.origin}
+    calendar = data.calendar
+    where = {"of_series": data.series, "t_start": calendar.in_table(data.times), "t_end": calendar.in_table(data.ends)}
+    time = {"time": ("time", calendar.in_table(times), table_time_labels(box.setup.model, calendar))}
     coordinates = {"series": names} | time | {name: ("observation", column) for name, column in where.items()}
     return xarray.Dataset(variables, coordinates)

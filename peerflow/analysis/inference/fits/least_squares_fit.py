@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from peerflow.analysis.inference.data_options import DataSource
 from peerflow.analysis.inference.fits.estimates import MOST_PROFILES, Estimates, at_bound, ranges_of, search_box, told
 from peerflow.analysis.inference.fits.fitted_curves import findings_of, fitted_model
 from peerflow.analysis.inference.fits.least_squares import LeastSquares, Optimum
@@ -13,18 +14,18 @@ from peerflow.analysis.inference.fits.prediction import Predictor, SearchBox
 from peerflow.analysis.inference.fits.targets import notes_on_small_counts, observed_table, targets
 from peerflow.analysis.inference.fits.uncertainty import bootstrap, curvature, profile
 from peerflow.formats.model_file import ModelLike, load
-from peerflow.formats.tables.selection import Selection
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import Caveat, ModelError, warn
 from peerflow.model.free_values import Ranges
-from peerflow.model.model import starting_on
+from peerflow.model.model_times import notes_on_idle_times
 from peerflow.model.setup import set_up, with_schedules
 from peerflow.model.values import checked_seed
 from peerflow.runs.cluster import connected
 from peerflow.runs.options import given, thread_count
 from peerflow.runs.provenance import provenance
 from peerflow.runs.result import annotated
+from peerflow.runs.timing import Context, in_model_time
 
 if TYPE_CHECKING:
     import xarray
@@ -38,16 +39,13 @@ _SAME = 1e-3
 
 def fit_least_squares(
     model: ModelLike,
-    data: Any,
+    source: DataSource,
     free: Ranges,
     options: Mapping[str, Any],
     *,
     observe: Mapping[str, str] | None,
     loss: str,
     weights: Mapping[str, float] | None,
-    select: Selection,
-    origin: float | str | None,
-    period: float | None,
     starts: int,
     intervals: str | None,
     resamples: int | None,
@@ -57,14 +55,16 @@ def fit_least_squares(
     model, parameters = with_schedules(load(model), options.get("parameters"))
     initial = options.get("initial")
     population = options.get("population")
-    table = observed_table(model, data, observe, select, origin)
-    model = starting_on(model, table.start)
+    table = observed_table(model, source, observe)
+    read_at = np.unique(table.calendar.of_table(np.array([table.times, np.fmax(table.times, table.ends)])))
+    model, _, _, _, on_times = in_model_time(model, {}, context=Context(table.calendar, read_at))
+    on_times += notes_on_idle_times(model, read_at[-1])
     setup = set_up(model, population, parameters, initial)
     relative = values.choice("loss", loss, ("squares", "relative")) == "relative"
     interval_method, resamples = _interval_method(relative, intervals, resamples)
     seed = checked_seed(options.get("seed"))
     box = search_box(setup, free)
-    aim = targets(setup, list(box.free_values), table, observe, period)
+    aim = targets(setup, list(box.free_values), table, observe)
     new_predictor = partial(Predictor, box, aim.data, aim.quantities)
     search = LeastSquares(new_predictor, aim.loss(relative, weights), thread_count(options.get("threads")))
 
@@ -83,14 +83,14 @@ def fit_least_squares(
     variables["start_loss"] = ("start", [optimum.loss for optimum in optima])
     recorded = {
         "free": ranges_of(box),
-        **given(observe=aim.expressions, loss=loss, origin=aim.origin, starts=starts, intervals=interval_method),
-        **given(weights=weights, period=period, parameters=parameters, initial=initial, resamples=resamples),
+        **given(observe=aim.expressions, loss=loss, origin=table.origin, starts=starts, intervals=interval_method),
+        **given(weights=weights, parameters=parameters, initial=initial, resamples=resamples),
         **given(population=population),
     }
-    fitted = fitted_model(box, best.point, aim.expressions, aim.origin)
+    fitted = fitted_model(box, best.point, aim.expressions, table.origin)
     attrs = {"analysis": "fit", "fitted_model": fitted.to_toml(), "data": aim.data.record}
     result = xarray.Dataset(variables, attrs=attrs | provenance(model, recorded, seed))
-    return annotated(result.merge(findings_of(search, box, aim, best)), [*caveats, *notes, *aim.notes])
+    return annotated(result.merge(findings_of(search, box, aim, best)), [*caveats, *notes, *aim.notes, *on_times])
 
 
 def _is_as_good(search: LeastSquares, best: Optimum, point: Floats) -> bool:

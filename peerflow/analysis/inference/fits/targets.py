@@ -1,16 +1,15 @@
 """Observations made ready for a model: its time, its units, and an expression for each series."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.analysis.inference.data_options import DataSource, notes_on_changing_values, refuse_before_origin
 from peerflow.analysis.inference.fits.least_squares import Loss
-from peerflow.formats.observations import Observations, observations_in
-from peerflow.formats.series_table import read_table
-from peerflow.formats.tables.selection import Selection
+from peerflow.formats.observations import Observations
 from peerflow.model import values
-from peerflow.model.arrays import Flags, Floats
+from peerflow.model.arrays import Flags
 from peerflow.model.errors import ModelError, about, listed
 from peerflow.model.free_values import FreeValue
 from peerflow.model.model import Model
@@ -28,7 +27,6 @@ _LARGE_COUNT = 1_000
 class Targets(NamedTuple):
     data: Observations
     """With times from the model's start, and values in its units."""
-    origin: float
     expressions: dict[str, str]
     quantities: dict[str, Quantity]
     notes: list[str]
@@ -55,15 +53,14 @@ class Targets(NamedTuple):
         return Loss(data.values, scales * (factors / norms)[series], series, relative)
 
 
-def observed_table(model: Model, table: Any, observe: object, select: Selection, origin: object) -> Observations:
+def observed_table(model: Model, source: DataSource, observe: object) -> Observations:
     with about("observe"):
         expressions = None if observe is None else dict(values.table(observe))
-    source = read_table(table).selected(select)
-    source = source.named([*model.compartments, *model.definitions] if expressions is None else expressions)
-    return observations_in(source, expressions, model.units.get("t", ""), origin)
+    table = source.table([*model.compartments, *model.definitions] if expressions is None else expressions)
+    return source.observations(table, model, expressions)
 
 
-def targets(setup: Setup, free: list[FreeValue], data: Observations, observe: object, period: object) -> Targets:
+def targets(setup: Setup, free: list[FreeValue], data: Observations, observe: object) -> Targets:
     model = setup.model
     expressions = dict(values.table({} if observe is None else observe))
     notes = [f"Parts of the table that are not used: {listed(data.unused)}."] if data.unused else []
@@ -82,14 +79,9 @@ def targets(setup: Setup, free: list[FreeValue], data: Observations, observe: ob
         hint = 'Say what each series of the table measures, as in observe={"users": "U + A"}.'
         raise ModelError(f"{error}\n{hint}") from None
 
-    first = data.times.min()
-    start = data.origin
-    if first < start:
-        raise ModelError(
-            f"the table begins at {first:g}, before the model starts at {start:g}. Give an earlier origin."
-        )
+    refuse_before_origin(data.times.min(), data.calendar)
     counting = np.array([len(quantities[name].counts) > 0 for name in data.series])
-    ends = _ends_of_periods(data, counting, period)
+    _check_periods(data, counting)
     size = setup.start[setup.table.living].sum()
     units = {name: found for name in expressions if name != expressions[name] and (found := _UNIT.search(name))}
     counts = ~np.isnan(data.populations) & ~np.isin(data.series, [name for name, unit in units.items() if unit["rate"]])
@@ -98,8 +90,12 @@ def targets(setup: Setup, free: list[FreeValue], data: Observations, observe: ob
         notes.append(f'Values are read as counts out of "population", and are scaled to the model\'s size of {size:g}.')
     cautions = [note for name, unit in units.items() for note in _on_unit(model, name, unit[0], expressions[name])]
     weights = data.weights / shares**2 if data.by_sd else data.weights
-    data = data._replace(times=data.times - start, ends=ends - start, values=data.values * shares, weights=weights)
-    return Targets(data, start, expressions, quantities, notes + data.notes, data.cautions + cautions)
+    times, ends = data.calendar.of_table(np.array([data.times, data.ends]))
+    for name in dict.fromkeys(data.series[counting].tolist()):
+        own = data.series == name
+        notes += notes_on_changing_values(setup, name, quantities[name].program, times[own], ends[own])
+    data = data._replace(times=times, ends=ends, values=data.values * shares, weights=weights)
+    return Targets(data, expressions, quantities, notes + data.notes, data.cautions + cautions)
 
 
 def notes_on_small_counts(setup: Setup, data: Observations) -> list[str]:
@@ -128,17 +124,11 @@ def _on_unit(model: Model, heading: str, unit: str, expression: str) -> list[str
     ]
 
 
-def _ends_of_periods(data: Observations, counting: Flags, period: object) -> Floats:
+def _check_periods(data: Observations, counting: Flags) -> None:
     """Each observation that is `counting` a flow must have a period, and no other may."""
-    ends = data.ends
-    if period is not None:
-        lacking = counting & np.isnan(ends)
-        if not lacking.any():
-            raise ModelError("period is for a flow whose table has no ends of periods, and there is none here.")
-        ends = np.where(lacking, data.times + values.positive("period", period), ends)
-    wrong = np.flatnonzero(counting == np.isnan(ends))
+    wrong = np.flatnonzero(counting == np.isnan(data.ends))
     if not len(wrong):
-        return ends
+        return
     place = f'"{data.series[wrong[0]]}" at {data.times[wrong[0]]:g}'
     if counting[wrong[0]]:
         raise ModelError(f'{place} counts a flow, and so needs a period. Add a column "t_end", or give period.')

@@ -2,28 +2,34 @@
 
 import json
 from collections.abc import Mapping
-from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from peerflow.analysis.inference.data_options import (
+    DataSource,
+    notes_on_changing_values,
+    notes_on_long_periods,
+    refuse_before_origin,
+)
 from peerflow.analysis.inference.likelihoods.measurements import (
     Measurement,
     columns_named,
     measurement,
     notes_on_surveys,
 )
-from peerflow.formats.observations import Observations, observations_in
-from peerflow.formats.series_table import SeriesTable, read_table
-from peerflow.formats.tables.selection import Selection
+from peerflow.formats.observations import Observations
+from peerflow.formats.series_table import SeriesTable
 from peerflow.model import values
 from peerflow.model.arrays import Floats
+from peerflow.model.calendar import Calendar
 from peerflow.model.errors import ModelError, about, listed
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup
 
 _OF_FITS = ("population", "weight", "sd")
 """Roles that a least-squares fit heeds unasked."""
+_EMPTY = " (a count over an empty period, since the model starts then: give period, or an earlier origin)"
 
 
 class Reading(NamedTuple):
@@ -41,32 +47,51 @@ class Reading(NamedTuple):
     label: str
     """For messages."""
 
+    @property
+    def parameter_time(self) -> float:
+        """At which its parameters are read. That lies within its period: a change at the end belongs to the next."""
+        return float(np.nextafter(self.time, 0)) if self.since < self.time else self.time
+
 
 class Evidence(NamedTuple):
     readings: list[Reading]
-    origin: float
-    start: datetime | None
+    calendar: Calendar
     record: str
     """A table in JSON that gives the same readings."""
     notes: list[str]
     cautions: list[str]
 
+    @property
+    def times(self) -> Floats:
+        """All at which a period begins or an observation is made, in order."""
+        return np.unique([(reading.since, reading.until) for reading in self.readings])
 
-def read_evidence(model: Model, data: Any, observe: object, select: Selection, origin: object) -> Evidence:
+    def notes_on_values(self, setup: Setup) -> list[str]:
+        """Return a note for each series whose periods hold a change of a value that it is observed with."""
+        notes = []
+        for series in dict.fromkeys(reading.series for reading in self.readings):
+            own = [reading for reading in self.readings if reading.series == series and reading.since < reading.until]
+            if own:
+                starts, ends = np.transpose([(reading.since, reading.until) for reading in own])
+                notes += notes_on_changing_values(setup, series, own[0].measurement.program, starts, ends)
+        return notes
+
+
+def read_evidence(model: Model, source: DataSource, observe: object) -> Evidence:
     with about("observe"):
         texts = dict(values.table({} if observe is None else observe))
     if not texts:
         raise ModelError('say how each series is observed, as in observe={"seen": "binomial(U, 0.4)"}.')
-    table = read_table(data).selected(select).named(texts)
+    table = source.table(texts)
     columns = columns_named(model, texts, table.header)
     measurements = {series: measurement(model, series, text, columns) for series, text in texts.items()}
-    found = observations_in(table, texts, model.units.get("t", ""), origin, columns)
-    if found.times.min() < found.origin:
-        raise ModelError(
-            f"the table begins at {found.times.min():g}, before the model starts at {found.origin:g}. Give an earlier "
-            "origin."
-        )
-    readings = [_reading(found, index, measurements[series]) for index, series in enumerate(found.series.tolist())]
+    found = source.observations(table, model, texts, columns)
+    refuse_before_origin(found.times.min(), found.calendar)
+    times = found.calendar.of_table(np.array([found.times, found.ends, found.previous])).T.tolist()
+    readings = [
+        _reading(found, index, measurements[series], *times[index])
+        for index, series in enumerate(found.series.tolist())
+    ]
     gaps = _gaps_before_flows(found, readings)
     notes = [f"Parts of the table that are not used: {listed(found.unused)}."] if found.unused else []
     notes += notes_on_surveys(model, measurements)
@@ -76,25 +101,45 @@ def read_evidence(model: Model, data: Any, observe: object, select: Selection, o
             f'"{series}" has a gap at {time:g}, and its next value counts what flowed since then. If it covers the gap '
             'too, leave that row out, or give "t_end".'
         )
+    notes += _on_guessed_periods(found.calendar, readings)
     cautions = found.cautions + _on_unheeded_columns(table, columns)
-    return Evidence(readings, found.origin, found.start, _record(found, columns, gaps), notes + found.notes, cautions)
+    cautions += [f"The table has {reading.label}." for reading in readings if reading.label.endswith(_EMPTY)][:1]
+    return Evidence(readings, found.calendar, _record(found, columns, gaps), notes + found.notes, cautions)
 
 
-def _reading(found: Observations, index: int, measured: Measurement) -> Reading:
+def _reading(
+    found: Observations, index: int, measured: Measurement, time: float, end: float, previous: float
+) -> Reading:
+    """The row's `time`, the `end` of its period and the time of the `previous` row are model times, or NaN."""
     series = str(found.series[index])
     value = float(found.values[index])
     label = f'"{series}" = {value:g} at {found.times[index]:g}'
     if measured.law.counts and (value < 0 or value % 1):
         raise ModelError(f"{label}: {measured.kind} needs a count, which is a whole number, 0 or more.")
-    time = float(found.times[index] - found.origin)
     since = until = time
-    if not np.isnan(found.ends[index]):
-        until = float(found.ends[index] - found.origin)
+    if not np.isnan(end):
+        until = end
         if not len(measured.counts):
             raise ModelError(f'{label} has a period, but {measured.text} counts no flow. Leave "t_end" empty.')
     elif len(measured.counts):
-        since = float(np.fmax(found.previous[index] - found.origin, 0.0))
+        since = float(np.fmax(previous, 0.0))
+        label += _EMPTY if since == until and value and not len(measured.slots) else ""
     return Reading(series, value, measured, found.beside[index], time, since, until, label)
+
+
+def _on_guessed_periods(calendar: Calendar, readings: list[Reading]) -> list[str]:
+    """Return notes on the counts that are taken to be of what flowed since the row before."""
+    guessed = [reading for reading in readings if reading.since < reading.time]
+    notes = []
+    for series in dict.fromkeys(reading.series for reading in guessed):
+        own = [(reading.since, reading.until) for reading in guessed if reading.series == series]
+        starts, ends = calendar.in_table(np.transpose(own))
+        notes.append(
+            f'Each value of "{series}" is taken as the count since the row before: the first, from {starts[0]:g} to '
+            f"{ends[0]:g}. If each is the count from its own time on, give period."
+        )
+        notes += notes_on_long_periods(series, starts, ends)
+    return notes
 
 
 def _gaps_before_flows(found: Observations, readings: list[Reading]) -> list[tuple[str, float]]:

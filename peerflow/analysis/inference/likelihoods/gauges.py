@@ -16,6 +16,7 @@ from peerflow.model.arrays import Floats, Ints
 from peerflow.model.sentinels import NOT_FOUND
 from peerflow.model.setup import Setup
 from peerflow.runtime.event_schedule import places_set_by_events
+from peerflow.runtime.held_rules import TimedParameters
 
 NONE_SET = np.zeros((1, 0))
 """In place of the values that events have set."""
@@ -45,7 +46,7 @@ class _Gauging(NamedTuple):
 class Gauge:
     """That of one reading. Each thread needs its own."""
 
-    def __init__(self, setup: Setup, due: Due, are_whole: bool) -> None:
+    def __init__(self, setup: Setup, due: Due, are_whole: bool, timed: TimedParameters | None) -> None:
         reading = due.reading
         measured = reading.measurement
         groups = setup.table.groups
@@ -55,6 +56,8 @@ class Gauge:
         sources, targets = np.nonzero(np.hstack([due.states * is_read, due.counted]))
         self.due = due
         self._are_whole = are_whole
+        self._timed = timed if _reads_events_over_a_period(setup, due) else None
+        self._set_by_events = setup.table.events.parameters
         self._arguments = len(measured.program.outputs)
         gauging = _Gauging(
             rates=rates,
@@ -62,7 +65,7 @@ class Gauge:
             set_places=places_set_by_events(setup.table),
             code=measured.law.code,
             value=reading.value,
-            time=reading.time,
+            time=reading.parameter_time,
             sources=sources.copy(),
             targets=targets.copy(),
             state=np.zeros(setup.table.slots + len(measured.counts)),
@@ -78,15 +81,33 @@ class Gauge:
 
         `values` are those that events have set: a row for each point, or one for all.
         """
+        if self._timed and values.size:
+            values = self._within_period(self._timed, parameters, values)
         found = np.empty((self._arguments + 1, len(points)))
         bad = _read(self._gauging, parameters.ravel(), points, values, self._are_whole, found)
         if bad != NOT_FOUND and (checked is None or bad < checked):
             raise self.due.fault_in(found[:-1, bad], self._are_whole)
         return found
 
+    def _within_period(self, timed: TimedParameters, parameters: Floats, values: Floats) -> Floats:
+        """Return the `values` of the period's end as they were during it."""
+        then = timed.at(parameters, self.due.reading.parameter_time)
+        found = values.reshape(len(values), len(self._set_by_events), -1).copy()
+        found[:, np.isin(self._set_by_events, timed.rows)] = then[timed.rows]
+        return found.reshape(values.shape)
+
+
+def _reads_events_over_a_period(setup: Setup, due: Due) -> bool:
+    reading = due.reading
+    read = reading.measurement.program.reads("parameter")
+    return reading.since < reading.until and any(row in read for row in setup.table.events.parameters)
+
 
 def gauges_for(setup: Setup, stops: list[Stop], are_whole: bool = True) -> list[list[Gauge]]:
-    return [[Gauge(setup, due, are_whole) for due in stop.due] for stop in stops]
+    timed = None
+    if any(_reads_events_over_a_period(setup, due) for stop in stops for due in stop.due):
+        timed = TimedParameters(setup, stops[-1].time)
+    return [[Gauge(setup, due, are_whole, timed) for due in stop.due] for stop in stops]
 
 
 def log_densities(gauges: list[Gauge], parameters: Floats, points: Floats, values: Floats) -> Floats:

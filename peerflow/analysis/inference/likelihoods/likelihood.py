@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
+from peerflow.analysis.inference.data_options import DataSource
 from peerflow.analysis.inference.likelihoods.filters import Filtered, filtered_by
 from peerflow.analysis.inference.likelihoods.inquiry import OPTIONS_OF, Inquiry, LikelihoodMethod, new_inquiry
 from peerflow.analysis.inference.waves.survey import is_of_waves, new_survey
@@ -20,10 +21,11 @@ from peerflow.runs.options import (
     EnsembleOptions,
     NetworkOptions,
     StartOptions,
+    Time,
     check_usable,
     given,
 )
-from peerflow.runs.result import annotated, over_slots, slot_axes, time_axis
+from peerflow.runs.result import annotated, over_slots, slot_axes
 from peerflow.runs.signatures import takes_options
 
 if TYPE_CHECKING:
@@ -48,10 +50,12 @@ def likelihood(
     *,
     observe: Mapping[str, str] | None = None,
     select: Mapping[str, Any] | str | None = None,
-    origin: float | str | None = None,
+    sheet: str | int | None = None,
+    origin: Time | None = None,
+    period: float | None = None,
     particles: int | None = None,
     codes: Mapping[Any, str | None] | None = None,
-    times: Sequence[float] | None = None,
+    times: Sequence[Time] | None = None,
     **options: Unpack[LikelihoodOptions],
 ) -> "xarray.Dataset":
     """Find the log-likelihood of a table, and what the table says of the community's state.
@@ -65,7 +69,10 @@ def likelihood(
             normal(mean, sd), survey(X, asked), survey(X, asked, among) or exactly(X). Arguments are expressions in
             people, and may name a flow, a parameter or another column.
         select: For a table of several places, the one to use.
+        sheet: For a workbook, the sheet to read.
         origin: The table's time or date at which the model starts.
+        period: The length of time, from each row's own, over which flows were counted. Without it or a column "t_end",
+            a flow is counted since the row before.
         particles: In each run of a particle filter; 1,000 by default.
         runs: How many times it is run; 10 by default.
         codes: For waves, the compartment for each answer, or None if it stands for no answer.
@@ -77,12 +84,13 @@ def likelihood(
     its parts, `conditional`, and each compartment's `filtered` mean, given the data so far. Over `observation` are
     `observed`, and its `expected` value and `expected_sd` given all earlier times.
     """
+    source = DataSource(data, select, origin, period, sheet)
     if is_of_waves(observe, options, given(codes=codes, times=times)):
-        others = given(select=select, origin=origin, particles=particles)
-        return wave_likelihood(new_survey(model, data, codes, times, {**options, **others}), method)
+        survey = new_survey(model, source, codes, times, {**options, **given(particles=particles)})
+        return wave_likelihood(survey, method)
     check_usable(method, [*options, *given(particles=particles)], _OPTIONS_OF)
     size = values.whole("particles", _PARTICLES if particles is None else particles, least=2)
-    inquiry = new_inquiry(model, data, method, observe, select, origin, {"runs": _RUNS, **options})
+    inquiry = new_inquiry(model, source, method, observe, {"runs": _RUNS, **options})
     evidence = inquiry.evidence
     found = filtered_by(method, inquiry.job, inquiry.setting, evidence.readings, size)
     result, cautions = findings_of(inquiry, found)
@@ -103,8 +111,8 @@ def findings_of(inquiry: Inquiry, found: Filtered) -> tuple["xarray.Dataset", li
     evidence = inquiry.evidence
     variables, cautions = _estimates(found, model, len(evidence.readings))
     variables["observed"] = ("observation", [reading.value for reading in evidence.readings])
-    times = np.array([stop.time for stop in found.stops if stop.due]) + evidence.origin
-    coordinates = time_axis(model, times) | slot_axes(model) | inquiry.about_readings()
+    times = evidence.calendar.in_table(np.array([stop.time for stop in found.stops if stop.due]))
+    coordinates = {"time": ("time", times, inquiry.time_labels)} | slot_axes(model) | inquiry.about_readings()
     return xarray.Dataset(variables, coordinates), [*evidence.cautions, *(found.cautions or cautions)]
 
 

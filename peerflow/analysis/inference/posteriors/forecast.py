@@ -3,13 +3,14 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import chain
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from peerflow.analysis.experiments.variants import BASELINE
 from peerflow.analysis.inference.likelihoods.filters import FEWEST_FOR_LEAPS
-from peerflow.analysis.inference.posteriors.future_readings import future_readings, with_future
+from peerflow.analysis.inference.posteriors.future_readings import future_readings, times_of, with_future
 from peerflow.analysis.inference.posteriors.futures import Future, futures_of
 from peerflow.analysis.inference.posteriors.hidden_states import last_states
 from peerflow.analysis.inference.posteriors.recorded_posterior import RecordedPosterior, read_posterior
@@ -17,8 +18,8 @@ from peerflow.analysis.intervals import difference_of, mean_with_limits, widened
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
+from peerflow.model.calendar import Calendar, without_rounding
 from peerflow.model.errors import ModelError, about, listed
-from peerflow.model.free_values import models_at
 from peerflow.model.model import slots_in_use
 from peerflow.model.stages import staging_of
 from peerflow.runs.cautions import notes_on_extinct
@@ -28,9 +29,10 @@ from peerflow.runs.options import EnsembleOptions, TimeOptions, thread_count
 from peerflow.runs.output_times import output_times
 from peerflow.runs.provenance import in_json, provenance
 from peerflow.runs.recorded import options_of
-from peerflow.runs.result import annotated, labelled, new_output, refuse_names
+from peerflow.runs.result import annotated, labelled, new_output, refuse_names, refuse_unless_it_fits
 from peerflow.runs.signatures import takes_options
 from peerflow.runs.swarm import Handover, run_on
+from peerflow.runs.timing import in_table_time
 from peerflow.runtime.output import Output
 from peerflow.runtime.progress import report_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
@@ -61,7 +63,8 @@ def forecast(
         posterior: A result of `posterior`, or its .nc file.
         variants: As `scenarios` takes them. Each holds from the last observation on, and run k of each has the same
             values, state and stream.
-        end: The last time, in the table's time. By default, as far past the last observation as that is past the start.
+        end: The last time, in the table's time or as a date. By default, as far past the last observation as that is
+            past the start.
 
     The other options are those of `simulate`.
 
@@ -69,50 +72,57 @@ def forecast(
     use is `extinct`, with its 95% interval. With variants these are over `scenario` too, and `extinct_difference` is
     from the baseline. Over `observation`, the posterior's `predicted` band goes on at each series' own pace.
     """
+    if "origin" in options:
+        raise ModelError("a forecast goes on from its posterior's data, and so keeps their origin.")
     recorded = read_posterior(posterior)
+    evidence = recorded.surface.inquiry.evidence
+    last = evidence.times[-1]
+    times = _times(options, recorded.surface.inquiry.job.calendar, last)
+    own_times = np.maximum(evidence.calendar.of_table(times), last)
+    coming = future_readings(evidence.readings, last, own_times[-1])
+    read_at = np.unique([last, *own_times, *(time for reading in coming for time in (reading.since, reading.until))])
+    if recorded.has_later_times:
+        recorded = read_posterior(recorded.result, read_at)
     surface = recorded.surface
-    origin = surface.inquiry.evidence.origin
-    last = surface.stops[-1].time
-    times = _times(options, last + origin, span=last)
-    coming = future_readings(surface.inquiry.evidence.readings, last, times[-1] - origin)
-    own_times = np.maximum(times - origin, last)
-    job = _job_for(recorded, options, np.unique([*own_times, *(t for own in coming for t in (own.since, own.until))]))
+    job = _job_for(recorded, options, np.unique([*own_times, *chain.from_iterable(map(times_of, coming))]))
     job = replace(job, flows=any(len(reading.measurement.counts) for reading in coming))
-    baseline = surface.inquiry.setting
-    futures = futures_of(surface.inquiry.job.by(job.method), baseline, variants, (last, own_times[-1]))
+    futures = futures_of(surface.inquiry.job.by(job.method), recorded, variants, read_at)
     for future in futures.values():
         refuse_names(future.setting.setup.model, _OWN_NAMES)
+    refuse_unless_it_fits(job.model, len(job.times), job.runs * len(futures), False, job.flows)
     rows = rows_for(len(recorded.draws), job.seed or 0, job.runs)
     outputs, endings = _run_all(job, recorded, futures, rows)
 
-    sets, _ = models_at(baseline.setup, surface.free_values, recorded.draws[rows], surface.inquiry.job.random)
     shown = np.searchsorted(job.times, own_times)
-    result = _side_by_side({name: _labelled(futures[name], output, sets, shown) for name, output in outputs.items()})
+    result = _side_by_side({name: _labelled(futures[name], output, rows, shown) for name, output in outputs.items()})
     if job.model.using:
         result = result.assign(_extinct(endings, own_times, rows * _BATCHES // len(recorded.draws)))
     if variants is None:
         result = result.isel(scenario=0, drop=True)
     result = result.assign_coords(time=("time", times, surface.inquiry.time_labels))
     rng = np.random.default_rng(key_of(job.seed or 0, _STAGE))
-    result = result.merge(with_future(recorded, coming, outputs[BASELINE], sets, rng))
+    result = result.merge(with_future(recorded, coming, outputs[BASELINE], futures[BASELINE].sets[rows], rng))
     names = [free_value.name for free_value in surface.free_values]
     result = Draws(dict(zip(names, recorded.draws[rows].T, strict=True)), "", []).added_to(result)
-    result.attrs = _attrs(job, recorded, futures if variants is not None else {}, options, times)
-    return annotated(result, _notes(recorded, futures, names, sets))
+    result.attrs = _attrs(job, recorded, futures, options, times)
+    return annotated(result, _notes(recorded, futures, names))
 
 
-def _times(options: Mapping[str, Any], last: float, span: float) -> Floats:
-    """Return those of the result, in the table's time."""
-    if "times" in options:
-        times = output_times(options.get("end"), options.get("points"), options["times"])
-        if times[0] < last:
+def _times(options: Mapping[str, Any], calendar: Calendar, last_time: float) -> Floats:
+    """Return those of the result, in the table's time. `last_time` is the model time of the last observation."""
+    last = float(calendar.in_table(np.array(last_time)))
+    own = {name: in_table_time(calendar, name, options[name]) for name in ("end", "times") if name in options}
+    if "times" in own:
+        times = output_times(own.get("end"), options.get("points"), own["times"])
+        if calendar.snapped(times[:1], np.array([last])) < last:
             raise ModelError(f"times begin at {times[0]:g}, and a forecast at the last observation, {last:g}.")
         return times
     with about("end"):
-        end = values.number(options.get("end", last + (span or 1)))
+        end = values.number(own.get("end", last + (last_time or 1)))
     if end <= last:
         raise ModelError(f"end is {end:g}, and must be after the last observation, at {last:g}.")
-    times = last + output_times(end - last, options.get("points"), None)
+    span = float(without_rounding(np.array(end - last), end))
+    times = without_rounding(last + output_times(span, options.get("points"), None))
     times[-1] = end
     return times
 
@@ -149,9 +159,8 @@ def _run_all(
         key = rng.bit_generator.random_raw(4)
         draw = recorded.draws[row]
         handover = last_states(recorded.surface, draw, recorded.particles, int(recorded.swarms[row]), len(runs), rng)
-        parameters = recorded.surface.setting_at(draw).setup.parameters
         for name, future in futures.items():
-            made, endings[name][runs] = _run(alone, future, parameters, handover, key)
+            made, endings[name][runs] = _run(alone, future, future.sets[row], handover, key)
             outputs[name].states[runs] = made.states
             outputs[name].flows[runs] = made.flows
             outputs[name].values[runs] = made.values
@@ -163,17 +172,16 @@ def _run_all(
 def _run(job: Job, future: Future, parameters: Floats, handover: Handover, key: Ints) -> tuple[Output, Floats]:
     setup = future.setting.setup
     staging = staging_of(setup.model)
-    setting = future.setting.at(future.parameters(parameters), setup.start).spelled_out()
+    setting = future.setting.at(parameters, setup.start).spelled_out()
     stopping_rule = new_stopping_rule(slots_in_use(setup.model)[staging.slots], len(handover.counts), stops=False)
     output = run_on(job, setting, future.taking_over(handover, len(staging.slots)), key, stopping_rule)
     folded = output._replace(states=staging.fold(output.states), flows=staging.fold(output.flows, rows=True))
     return folded, stopping_rule.passages["first"]
 
 
-def _labelled(future: Future, output: Output, sets: Floats, shown: Ints) -> "xarray.Dataset":
+def _labelled(future: Future, output: Output, rows: Ints, shown: Ints) -> "xarray.Dataset":
     part = Output(output.times[shown], output.states[:, shown], output.flows[:, shown, :0], output.values[:, shown])
-    own = np.broadcast_to(future.parameters(sets), (len(sets), *future.setting.setup.parameters.shape))
-    return labelled([future.setting.setup], part, True, {}, sets=own, are_drawn=True)
+    return labelled([future.setting.setup], part, True, {}, sets=future.sets[rows], are_drawn=True)
 
 
 def _side_by_side(arms: dict[str, "xarray.Dataset"]) -> "xarray.Dataset":
@@ -205,28 +213,20 @@ def _attrs(
     own |= {"times": times} if "times" in options else {"end": times[-1], "points": len(times)}
     attrs |= provenance(job.model, {**own, **job.options}, job.seed)
     attrs |= {"analysis": "forecast", "method": job.method, "posterior": recorded.record()}
-    records = {
-        name: {
-            "model": model.to_toml(),
-            "initial": {},
-            "shared": [own for own in future.changed if own in model.parameters],
-        }
-        for name, future in futures.items()
-        if name != BASELINE and (model := future.setting.setup.model)
-    }
+    records = {name: future.record for name, future in futures.items() if name != BASELINE}
     return attrs | ({"variants": in_json(records)} if records else {})
 
 
-def _notes(recorded: RecordedPosterior, futures: dict[str, Future], names: list[str], sets: Floats) -> list[str]:
+def _notes(recorded: RecordedPosterior, futures: dict[str, Future], names: list[str]) -> list[str]:
     notes = [
         f"The runs hold three doubts: about {listed(names)}, about the community's state at the last observation, and "
         "chance from then on. A chance is an average over all three, and its interval is only the error of having so "
         "many runs and draws. Where observed is NaN, the observation is yet to come."
     ]
     for name, future in futures.items():
-        own = notes_on_extinct(future.setting.setup, future.parameters(sets) if sets.size else None)
-        if replaced := [key for key in names if key.partition("[")[0] in future.changed]:
-            own.append(f"its own {listed(replaced)} takes the place of the draws. To scale them, use an event.")
+        own = notes_on_extinct(future.setting.setup, future.sets) + future.notes
         notes += [note if name == BASELINE else f'In "{name}": {note}' for note in own if note not in notes]
+    if "predicted" not in recorded.result:
+        notes.append("This posterior was cut down to its draws, so predicted is NaN for the observations so far.")
     of_posterior = recorded.result.attrs.get("notes", "").splitlines()[: int(recorded.result.attrs.get("cautions", 0))]
     return notes + [f"Of the posterior: {note}" for note in of_posterior]

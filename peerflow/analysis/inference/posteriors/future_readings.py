@@ -8,6 +8,7 @@ from peerflow.analysis.inference.likelihoods.evidence import Reading
 from peerflow.analysis.inference.posteriors.recorded_posterior import RecordedPosterior
 from peerflow.analysis.intervals import middle_of, with_interval
 from peerflow.model.arrays import Floats
+from peerflow.model.calendar import without_rounding
 from peerflow.model.setup import Setup
 from peerflow.runs.result import parameters_in
 from peerflow.runtime.output import Output
@@ -15,26 +16,48 @@ from peerflow.runtime.output import Output
 if TYPE_CHECKING:
     import xarray
 
+_PREDICTED = ("predicted", "predicted_lower", "predicted_upper")
 _MOST_EACH = 100
+_LATELY = 3
+"""So many gaps set a series' pace. One that is out of step does not."""
+_ROUNDING = 1e-9
 
 
 def future_readings(readings: list[Reading], first: float, last: float) -> list[Reading]:
-    """Repeat each series' last reading between two times, at the series' usual pace."""
+    """Repeat each series' last reading between two times, at the pace that the series has lately had.
+
+    A count since the row before is again that, and a count over a stated period keeps the period's length.
+    """
     found = []
     for series in dict.fromkeys(reading.series for reading in readings):
         own = sorted((reading for reading in readings if reading.series == series), key=lambda reading: reading.until)
         model = own[-1]
-        gaps = np.diff(np.unique([0, *(reading.until for reading in own)]))
-        pace = max(np.median(gaps) if len(gaps) else last - first, (last - first) / _MOST_EACH)
-        length = model.until - model.since
-        for step in range(1, int((last - first) / pace + 1e-9) + 1 if pace else 0):
-            until = min(first + step * pace, last)
-            if until - length > first - 1e-9 * pace:
-                since = max(until - length, first)
-                found.append(
-                    model._replace(time=until if model.time == model.until else since, since=since, until=until)
-                )
+        pace = _pace_of(own) or last - first
+        length = pace if model.since < model.time else model.until - model.since
+        pace *= max(np.ceil((last - first) / pace / _MOST_EACH - _ROUNDING), 1) if pace else 1
+        steps = np.arange(1, int((last - model.until) / pace + _ROUNDING) + 1 if pace else 0)
+        for until in np.minimum(without_rounding(model.until + steps * pace), last).tolist():
+            if until > first and until - length > first - _ROUNDING * pace:
+                since = max(float(without_rounding(np.array(until - length), until)), first)
+                time = until if model.time == model.until else since
+                found.append(model._replace(time=time, since=since if length else until, until=until))
     return found
+
+
+def _pace_of(readings: list[Reading]) -> float:
+    """Return the usual time between the last few of a series' readings, or 0."""
+    last = readings[-1]
+    times = np.unique([reading.until for reading in readings])
+    gaps = np.diff(times) if len(times) > 1 else times
+    if last.since < last.time:
+        gaps = np.array([reading.until - reading.since for reading in readings if reading.since < reading.until])
+    latest = np.sort(gaps[-_LATELY:])
+    return float(latest[(len(latest) - 1) // 2])
+
+
+def times_of(reading: Reading) -> tuple[float, float, float, float]:
+    """Return those at which runs must be recorded, for a reading to be made of them."""
+    return reading.time, reading.since, reading.until, reading.parameter_time
 
 
 def with_future(
@@ -43,29 +66,29 @@ def with_future(
     """Return the posterior's variables over `observation`, and then those that are `coming`."""
     import xarray
 
-    _, setting, evidence = recorded.surface.inquiry
-    names = ["observed", "predicted", "predicted_lower", "predicted_upper"]
-    past = recorded.result[names].drop_vars("observation").reset_coords()[[*names, "of_series", "at_time"]]
-    bands = np.reshape([middle_of(_observed(reading, setting.setup, output, sets, rng)) for reading in coming], (-1, 3))
-    variables = with_interval("predicted", bands.T, "observation") | {
-        "observed": ("observation", np.full(len(coming), np.nan)),
-        "of_series": ("observation", np.array([reading.series for reading in coming], str)),
-        "at_time": ("observation", np.array([reading.until for reading in coming]) + evidence.origin),
-    }
-    both = xarray.concat([past, xarray.Dataset(variables)], "observation").set_coords(["of_series", "at_time"])
-    return both.assign_coords(observation=np.arange(both.sizes["observation"])).drop_attrs()
+    inquiry = recorded.surface.inquiry
+    setup = inquiry.setting.setup
+    observed = [reading.value for reading in inquiry.evidence.readings]
+    past = np.full((len(observed), len(_PREDICTED)), np.nan)
+    for column, name in enumerate(_PREDICTED):
+        if name in recorded.result and recorded.result[name].size == len(observed):  # It may be cut down to its draws.
+            past[:, column] = recorded.result[name]
+    bands = np.reshape([middle_of(_observed(reading, setup, output, sets, rng)) for reading in coming], (-1, 3))
+    variables = {"observed": ("observation", np.append(observed, np.full(len(coming), np.nan)))}
+    variables |= with_interval("predicted", np.vstack([past, bands]).T, "observation")
+    return xarray.Dataset(variables, inquiry.about_readings(coming))
 
 
 def _observed(reading: Reading, setup: Setup, output: Output, sets: Floats, rng: np.random.Generator) -> Floats:
     """Return one for each run, or NaN for all if the distribution makes no sense in some."""
     measured = reading.measurement
-    at, since, until = np.searchsorted(output.times, [reading.time, reading.since, reading.until])
+    at, since, until, held = np.searchsorted(output.times, times_of(reading))
     counted = np.zeros((len(sets), 0))
     if len(measured.counts):
         counted = (output.flows[:, until] - output.flows[:, since]) @ measured.counts.T
-    parameters = [own[:, 0] for own in parameters_in(setup.table, sets, output.values[:, until, None])]
+    parameters = [own[:, 0] for own in parameters_in(setup.table, sets, output.values[:, held, None])]
     arguments = measured.arguments(
-        setup, [*parameters, *reading.columns], 1.0 * output.states[:, at], counted, reading.time
+        setup, [*parameters, *reading.columns], 1.0 * output.states[:, at], counted, reading.parameter_time
     )
     if not all(argument.allows(own).all() for argument, own in zip(measured.law.arguments, arguments, strict=False)):
         return np.full(len(sets), np.nan)

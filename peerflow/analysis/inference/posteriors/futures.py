@@ -5,16 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.analysis.experiments.variants import BASELINE, Variant, read_variants
+from peerflow.analysis.experiments.variants import BASELINE, Variant, dates_of, read_variants
+from peerflow.analysis.inference.posteriors.recorded_posterior import RecordedPosterior
 from peerflow.formats.model_file import Model
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.entries import attribute_of
-from peerflow.model.errors import ModelError, about, listed
-from peerflow.model.model import slot_names, start_date, starting_on
+from peerflow.model.errors import Caveat, ModelError, about, listed, warn
+from peerflow.model.free_values import models_at
+from peerflow.model.initial_assignments import cells_of
+from peerflow.model.labels import names_among
+from peerflow.model.model import slot_names
+from peerflow.model.model_times import with_dates
+from peerflow.runs.draws import Draws
 from peerflow.runs.job import Job, Setting, new_job
 from peerflow.runs.options import NetworkOptions, StartOptions, given, picked
 from peerflow.runs.swarm import Handover
+from peerflow.runs.timing import Context
 
 _OWN = -1
 
@@ -22,17 +29,17 @@ _OWN = -1
 class Future(NamedTuple):
     setting: Setting
     rows: Ints
-    """For each of its parameters, the baseline's whose value it takes; or `_OWN`."""
+    """For each of its parameters, the baseline's of that name; or `_OWN`."""
     slots: Ints
     """For each of the baseline's staged slots, its own."""
     heeded: Flags
-    changed: list[str]
-    """The baseline's parameters that it replaces."""
-
-    def parameters(self, baseline: Floats) -> Floats:
-        """Both may have leading axes."""
-        own = self.setting.setup.parameters
-        return np.where((self.rows == _OWN)[:, None], own, baseline[..., self.rows, :]) if baseline.size else own
+    own: Flags
+    """Of shape (parameters, groups): the baseline's parameters that it replaces."""
+    sets: Floats
+    """Its parameters for each of the posterior's draws."""
+    record: dict[str, Any]
+    """What `rerun` needs of a variant."""
+    notes: list[str]
 
     def taking_over(self, handover: Handover, slots: int) -> Handover:
         """Return the baseline's communities as it sees them. It has so many staged `slots`."""
@@ -41,37 +48,53 @@ class Future(NamedTuple):
         counts[:, self.slots] = handover.counts
         rows, group = np.divmod(handover.places, groups)
         columns, own = np.nonzero(rows[:, None] - FIRST_PARAMETER == self.rows)
+        is_kept = ~self.own[self.rows[own], group[columns]]
+        columns, own = columns[is_kept], own[is_kept]
         places = (FIRST_PARAMETER + own) * groups + group[columns]
         return handover._replace(counts=counts, places=places, values=handover.values[:, columns], heeded=self.heeded)
 
 
-def futures_of(job: Job, setting: Setting, variants: Any, span: tuple[float, float]) -> dict[str, Future]:
-    """Return the baseline, and then any variants. The `span` is in the model's time."""
-    futures = {BASELINE: _future(setting, setting, [])}
+def futures_of(job: Job, recorded: RecordedPosterior, variants: Any, times: Floats) -> dict[str, Future]:
+    """Return the baseline, and then any variants. The `times` of their runs begin with the last observation."""
+    surface = recorded.surface
+    setting = surface.inquiry.setting
+    whole_people = surface.inquiry.job.random
+    sets, _ = models_at(setting.setup, surface.free_values, recorded.draws, whole_people)
+    futures = {BASELINE: _future(setting, setting, [], sets, {}, job.notes_on_times(setting.agents, times[-1]))}
     if variants is None:
         return futures
     parameters = job.options.get("parameters", {})
     shared = {name: value for name, value in parameters.items() if not attribute_of(value)}
     base = Model(extends=job.model, parameters=shared)
-    for name, variant in read_variants(base, variants, shared).items():
+    names = [free_value.name for free_value in surface.free_values]
+    draws = Draws(dict(zip(names, recorded.draws.T, strict=True)), "", [], keeps_start=True)
+    found = read_variants(base, variants, shared)
+    calendar, on_start = with_dates(job.calendar, base, dates_of(found) if not job.calendar.is_dated else [])
+    if on_start:
+        warn(f"The posterior's data have no dates, and a variant has. {on_start[0]}", Caveat)
+    for name, variant in found.items():
         with about(f'scenario "{name}"'):
-            changed = variant.changes_from(base)
-            personal = {key: value for key, value in parameters.items() if key not in (*shared, *changed)}
-            options = {
-                **picked(job.options, StartOptions),
-                **picked(job.options, NetworkOptions),
-                "parameters": personal,
-            }
-            own = new_job(starting_on(variant.model, start_date(base)), job.method, options | given(seed=job.seed))
+            keys = variant.own_keys(base)
+            personal = {key: value for key, value in parameters.items() if key not in (*shared, *names_among(keys))}
+            options = {**picked(job.options, StartOptions), **picked(job.options, NetworkOptions)}
+            options |= given(parameters=personal, seed=job.seed)
+            own = new_job(variant.model, job.method, options, Context(calendar, times), job.recipe)
             _refuse_other_starts(variant, base, on_network=job.method == "abm")
-            _refuse_idle_events(variant.model.events, base.events, span)
-            futures[name] = _future(setting, own.setting(), changed)
+            _refuse_idle_events(own.model.events, base.events, (times[0], times[-1]))
+            own_setting = own.setting()
+            sets, _ = draws.without(keys, base.groups).models(own_setting.setup, range(len(sets)), whole_people)
+            notes = [*on_start, *own.notes_on_times(own_setting.agents, times[-1])]
+            if replaced := draws.overridden_by(keys, base.groups):
+                notes.append(f"its own {listed(replaced)} takes the place of the draws. To scale them, use an event.")
+            futures[name] = _future(setting, own_setting, keys, sets, variant.record(own.model), notes)
     return futures
 
 
-def _future(baseline: Setting, setting: Setting, changed: list[str]) -> Future:
+def _future(
+    baseline: Setting, setting: Setting, keys: list[str], sets: Floats, record: dict[str, Any], notes: list[str]
+) -> Future:
     old, new = (own.spelled_out().setup.model for own in (baseline, setting))
-    kept = {name: row for row, name in enumerate(old.parameters) if name not in changed}
+    kept = {name: row for row, name in enumerate(old.parameters)}
     places = {name: slot for slot, name in enumerate(slot_names(new))}
     if lacking := [name for name in slot_names(old) if name not in places]:
         raise ModelError(f"it has no place for the people in {listed(lacking)}. Keep the compartments.")
@@ -82,13 +105,18 @@ def _future(baseline: Setting, setting: Setting, changed: list[str]) -> Future:
         rows=np.array([kept.get(name, _OWN) for name in new.parameters], np.int64),
         slots=np.array([places[name] for name in slot_names(old)]),
         heeded=is_old[new._table.events.owners],
-        changed=changed,
+        own=cells_of(old, keys)[0],
+        sets=sets,
+        record=record,
+        notes=notes,
     )
 
 
 def _refuse_other_starts(variant: Variant, base: Model, on_network: bool) -> None:
     model = variant.model
+    assigned = names_among(model.initial_assignments) & names_among(base.initial_assignments)
     starts = {name: start for name, start in model.compartments.items() if name in base.compartments or np.any(start)}
+    starts |= {name: start for name, start in base.compartments.items() if name in assigned}
     if variant.initial or starts != dict(base.compartments) or model.groups != base.groups:
         raise ModelError("a forecast goes on from the last observation, so a variant cannot have another start.")
     if any(model.stages.get(name) != base.stages.get(name) for name in base.compartments):

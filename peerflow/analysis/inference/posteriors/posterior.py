@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
+from peerflow.analysis.inference.data_options import DataSource
 from peerflow.analysis.inference.likelihoods.gauges import gauges_for
 from peerflow.analysis.inference.likelihoods.inquiry import OPTIONS_OF, Inquiry, LikelihoodMethod, new_inquiry
 from peerflow.analysis.inference.likelihoods.surface import Surface, cautions_on, fault_in_values, new_surface
@@ -33,6 +34,7 @@ from peerflow.runs.options import (
     NetworkOptions,
     SeedOptions,
     StartOptions,
+    Time,
     check_usable,
     given,
 )
@@ -67,9 +69,11 @@ def posterior(
     samples: int = 1000,
     particles: int | None = None,
     select: Mapping[str, Any] | str | None = None,
-    origin: float | str | None = None,
+    sheet: str | int | None = None,
+    origin: Time | None = None,
+    period: float | None = None,
     codes: Mapping[Any, str | None] | None = None,
-    times: Sequence[float] | None = None,
+    times: Sequence[Time] | None = None,
     **options: Unpack[PosteriorOptions],
 ) -> "xarray.Dataset":
     """Draw parameters and starting values from their posterior, by Markov chain Monte Carlo.
@@ -77,8 +81,8 @@ def posterior(
     Args:
         priors: For each free name, uniform(low, high), log_uniform(low, high), normal(mean, sd), log_normal(mean, sd)
             of the logarithm, gamma(shape, rate) or beta(a, b), as text; or a frozen SciPy distribution.
-        method: One of `likelihood`, which also says what `data`, `observe`, `select`, `origin`, `codes` and `times`
-            are. For the waves of a survey, each person's path between them is drawn in turn.
+        method: One of `likelihood`, which also says what `data`, `observe`, `select`, `sheet`, `origin`, `period`,
+            `codes` and `times` are. For the waves of a survey, each person's path between them is drawn in turn.
         chains: How many chains. Each finds its own start.
         samples: How many draws each keeps, after warming up. It takes as many steps between them as they need.
         particles: In each run of a particle filter. By default, as many as the chains need.
@@ -95,15 +99,14 @@ def posterior(
     samples = values.whole("samples", samples, least=10)
     if chains * samples > _MOST_DRAWS:
         raise ModelError(f"chains times samples can be {_MOST_DRAWS:,} at most, not {chains * samples:,}.")
+    source = DataSource(data, select, origin, period, sheet)
     if is_of_waves(observe, options, given(codes=codes, times=times)):
-        others = given(select=select, origin=origin, particles=particles)
-        return wave_posterior(
-            new_survey(model, data, codes, times, {**options, **others}), priors, method, chains, samples
-        )
+        survey = new_survey(model, source, codes, times, {**options, **given(particles=particles)})
+        return wave_posterior(survey, priors, method, chains, samples)
     check_usable(method, [*options, *given(particles=particles)], OPTIONS_OF)
     if particles is not None:
         particles = values.whole("particles", particles, least=2)
-    inquiry = new_inquiry(model, data, method, observe, select, origin, options)
+    inquiry = new_inquiry(model, source, method, observe, options)
     surface, uncertain, notes = surface_with_priors(inquiry, priors, method)
     own = {"priors": uncertain.record, "chains": chains, "samples": samples}
     own |= given(particles=particles if surface.is_noisy else None)

@@ -2,10 +2,12 @@
 
 import json
 import os
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from peerflow.analysis.inference.data_options import DataSource
 from peerflow.analysis.inference.likelihoods.inquiry import new_inquiry
 from peerflow.analysis.inference.likelihoods.surface import Surface, new_surface
 from peerflow.formats.files import path_of
@@ -32,6 +34,13 @@ class RecordedPosterior(NamedTuple):
     swarms: Ints
     particles: int
 
+    @property
+    def has_later_times(self) -> bool:
+        """Whether it may have times past the last observation, whose meaning depends on how far runs go on."""
+        job = self.surface.inquiry.job
+        network = job.recipe.base if job.recipe else None
+        return bool(job.model.events or job.model.schedules or (network and network.changes_in_time))
+
     def record(self) -> str:
         """Return what `posterior_in` needs, beside a forecast's own `attrs`."""
         kept = self.result.drop_vars([name for name in ("log_likelihood", "r_hat") if name in self.result.variables])
@@ -39,7 +48,8 @@ class RecordedPosterior(NamedTuple):
         return json.dumps(kept.to_dict() | {"attrs": attrs})
 
 
-def read_posterior(given: Any) -> RecordedPosterior:
+def read_posterior(given: Any, later: Floats | None = None) -> RecordedPosterior:
+    """Runs are to go on from it, and be read at some `later` model times."""
     result = read_netcdf(path_of(given)) if isinstance(given, str | os.PathLike) else given
     if not is_result(result) or result.attrs.get("analysis") != "posterior":
         raise ModelError("forecast takes a result of posterior, with its attrs, or the .nc file of one.")
@@ -47,18 +57,20 @@ def read_posterior(given: Any) -> RecordedPosterior:
         raise ModelError("a posterior from waves cannot be forecast. Give it as draws, on a network with states.")
     values.check_format(result.attrs.get("format", 1), FORMAT)
     try:
-        return _read(result)
+        return _read(result, later)
     except (KeyError, TypeError) as error:
         raise ModelError(f"this posterior is not whole: it lacks {error}.") from None
 
 
-def _read(result: "Dataset") -> RecordedPosterior:
+def _read(result: "Dataset", later: Floats | None) -> RecordedPosterior:
     call = recorded_arguments(result)
     options = {**picked(call, StartOptions), **picked(call, NetworkOptions), "seed": call["seed"]}
     with held_warnings():  # They were given when it was made.
-        inquiry = new_inquiry(
-            call["model"], call["data"], call["method"], call["observe"], None, call["origin"], options
-        )
+        source = DataSource(call["data"], origin=call["origin"])
+        inquiry = new_inquiry(call["model"], source, call["method"], call["observe"], options, later)
+    if str(result.attrs.get("version")).startswith("0.3"):  # There, what was given did not override a free value.
+        setup = replace(inquiry.setting.setup, given=frozenset())
+        inquiry = inquiry._replace(setting=inquiry.setting._replace(setup=setup))
     named = free_values_named(inquiry.setting.setup, "priors", call["priors"], starts=True)
     free_values = [free_value for found in named.values() for free_value in found]
     draws = np.column_stack([_in_order(result, free_value.name) for free_value in free_values])

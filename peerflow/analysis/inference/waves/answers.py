@@ -36,6 +36,8 @@ class Answers(NamedTuple):
     """Of shape (people, waves), with `MISSING` for no answer."""
     notes: list[str]
     scale: TimeScale = TimeScale()
+    origin: float = 0.0
+    """Once its times are model times, what a message must add to them."""
 
     def record(self, model: Model, network: Network) -> str:
         """Return a long table, in JSON."""

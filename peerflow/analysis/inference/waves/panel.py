@@ -262,7 +262,7 @@ def impossible_change(agents: AgentPopulation, answers: Answers, node: int, wave
     own = answers.compartments[node]
     known = np.flatnonzero(own != MISSING)
     around = [*known[known < wave][-1:], *known[known >= wave][:1]]
-    told = " and ".join(f"{names[own[index]]} at time {answers.times[index]:g}" for index in around)
+    told = " and ".join(f"{names[own[index]]} at time {answers.times[index] + answers.origin:g}" for index in around)
     return ModelError(f"person {agents.network.labels[node]!r} is {told}, which the model cannot bring about. {reason}")
 
 

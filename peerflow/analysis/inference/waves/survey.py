@@ -7,16 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from peerflow.abm.population import AgentPopulation
+from peerflow.analysis.inference.data_options import DataSource, refuse_before_origin, table_time_labels
 from peerflow.analysis.inference.waves.answers import MISSING, Answers, read_answers
 from peerflow.analysis.inference.waves.panel import Panel, new_panel, set_parameters
-from peerflow.formats.model_file import ModelLike
-from peerflow.model.errors import ModelError, held_warnings
+from peerflow.formats.model_file import ModelLike, load
+from peerflow.formats.origins import table_calendar
+from peerflow.model.arrays import Floats
+from peerflow.model.calendar import Calendar
+from peerflow.model.errors import Caveat, ModelError, held_warnings, warn
+from peerflow.model.model_times import notes_on_idle_times
 from peerflow.model.setup import Setup
-from peerflow.runs.job import Job, Setting, new_job
-from peerflow.runs.result import time_axis
+from peerflow.networks.network import Network
+from peerflow.runs.job import Job, Setting, new_job, recipe_in
+from peerflow.runs.options import given
+from peerflow.runs.timing import Context
 from peerflow.runtime.spells import Spell, spells_of
 
-_UNUSABLE = ("initial", "select", "origin", "particles", "runs", "checkpoint", "client")
+_UNUSABLE = ("initial", "select", "period", "particles", "runs", "checkpoint", "client")
 
 
 class WaveSurvey(NamedTuple):
@@ -26,10 +33,13 @@ class WaveSurvey(NamedTuple):
     answers: Answers
     panel: Panel
     spells: list[Spell]
+    calendar: Calendar
+    table_times: Floats
+    """Those of the waves. The `answers` have them in model time."""
 
     @property
     def notes(self) -> list[str]:
-        notes = list(self.answers.notes)
+        notes = [*self.answers.notes, *notes_on_idle_times(self.job.model, self.answers.times[-1])]
         if self.job.model.ties:
             notes.append("The ties are taken as they were seen, so the rules in [ties] are passed over.")
         network = self.agents.network
@@ -37,23 +47,28 @@ class WaveSurvey(NamedTuple):
         later = moments[moments > 0]
         if len(later) and len(later) < len(self.answers.times) and not np.isin(later, self.answers.times[1:]).all():
             notes.append("The ties change at other times than those of the waves. Check that both count time alike.")
+        if len(later) and later[0] > self.answers.times[-1]:
+            notes.append(f"The ties first change at time {later[0]:g}, after the last wave. So no change is used.")
         return notes
 
     def provenance(self, analysis: str, method: str, own: Mapping[str, Any], seeded: bool) -> dict[str, Any]:
         network = self.agents.network
         assert network is not None
-        job = self.job.until(0).without_options("end", "runs").with_options(own)
+        origin = given(origin=self.calendar.origin if self.calendar.origin or self.table_times[0] else None)
+        job = self.job.until(0).without_options("end", "runs").with_options({**own, **origin})
         job = job if seeded or self.agents.drawn else replace(job, seed=None)
         attrs = job.provenance([Setting(self.agents.setup, self.agents)], analysis, method)
-        return attrs | {"data": self.answers.record(job.model, network), "people": len(network)}
+        answers = self.answers._replace(times=self.table_times)
+        return attrs | {"data": answers.record(job.model, network), "people": len(network)}
 
     def about_answers(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return a result's variables on the answers, and their coordinates."""
         model = self.job.model
-        given = self.answers.compartments
-        counts = (given[..., None] == np.arange(len(model.compartments))).sum(axis=0)
-        variables = {"answers": (("time", "compartment"), counts), "missing": ("time", (given == MISSING).sum(axis=0))}
-        return variables, time_axis(model, self.answers.times) | {"compartment": list(model.compartments)}
+        states = self.answers.compartments
+        counts = (states[..., None] == np.arange(len(model.compartments))).sum(axis=0)
+        variables = {"answers": (("time", "compartment"), counts), "missing": ("time", (states == MISSING).sum(axis=0))}
+        time = ("time", self.table_times, table_time_labels(model, self.calendar))
+        return variables, {"time": time, "compartment": list(model.compartments)}
 
 
 def is_of_waves(observe: object, options: Mapping[str, Any], for_waves: Mapping[str, Any]) -> bool:
@@ -67,18 +82,37 @@ def is_of_waves(observe: object, options: Mapping[str, Any], for_waves: Mapping[
     return observe is None
 
 
-def new_survey(model: ModelLike, data: Any, codes: Any, times: Any, options: Mapping[str, Any]) -> WaveSurvey:
-    if unusable := [name for name in _UNUSABLE if name in options]:
+def new_survey(model: ModelLike, source: DataSource, codes: Any, times: Any, options: Mapping[str, Any]) -> WaveSurvey:
+    if unusable := [name for name in _UNUSABLE if name in {**options, **given(**source._asdict())}]:
         raise ModelError(f"the waves of a survey cannot use {unusable[0]}.")
-    job = new_job(model, "abm", options)
+    model = load(model)
+    recipe = recipe_in(options)
+    people = recipe.base if recipe else None
+    if people is None:  # A generated network has as many as the options say.
+        people = _setting_of(new_job(model, "abm", options, recipe=recipe))[2]
+    data = source.data if source.sheet is None else {"file": source.data, "sheet": source.sheet}
+    answers = read_answers(data, model, people, codes, times)
+    first = answers.times[0]
+    origin = first if source.origin is None and first < 0 and not answers.scale.since else source.origin
+    read = table_calendar("time", answers.scale, answers.times, first, model.units.get("t", ""), origin)
+    refuse_before_origin(read.times[0], read.calendar)
+    for caution in read.cautions:
+        warn(caution, Caveat)
+    answers = answers._replace(times=read.calendar.of_table(read.times), origin=read.calendar.origin)
+    answers = answers._replace(notes=[*read.cautions, *answers.notes, *read.notes])
+    job = new_job(model, "abm", options, Context(read.calendar, answers.times), recipe)
+    setting, agents, _ = _setting_of(job)
+    staged = setting.spelled_out().setup
+    panel = new_panel(agents, answers)
+    spells = spells_of(staged, answers.times[-1])
+    set_parameters(panel, staged, spells, staged.parameters)
+    return WaveSurvey(job, agents, staged, answers, panel, spells, read.calendar, read.times)
+
+
+def _setting_of(job: Job) -> tuple[Setting, AgentPopulation, Network]:
     with held_warnings():  # The model's own start is not used, so its rounding does not matter.
         setting = job.setting()
     agents = setting.agents
     if agents is None or agents.network is None or agents.redraw:
         raise ModelError("the waves of a survey need the network of the people who answered.")
-    answers = read_answers(data, job.model, agents.network, codes, times)
-    staged = setting.spelled_out().setup
-    panel = new_panel(agents, answers)
-    spells = spells_of(staged, answers.times[-1])
-    set_parameters(panel, staged, spells, staged.parameters)
-    return WaveSurvey(job, agents, staged, answers, panel, spells)
+    return setting, agents, agents.network

@@ -29,7 +29,7 @@ def wave_likelihood(survey: WaveSurvey, method: str) -> "xarray.Dataset":
     filtered = np.where(np.cumsum(logs)[:, None] > -np.inf, chances @ counts, np.nan)
     notes = survey.notes
     if logs.min() == -np.inf:
-        time = survey.answers.times[logs.argmin()]
+        time = survey.table_times[logs.argmin()]
         notes.append(f"The model cannot bring about the wave at time {time:g}. So from there, filtered is NaN.")
         warn(notes[-1], Caveat)
     variables, coordinates = survey.about_answers()

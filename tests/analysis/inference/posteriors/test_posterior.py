@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import peerflow as pf
+from peerflow.analysis.inference.data_options import DataSource
 from peerflow.analysis.inference.likelihoods.inquiry import new_inquiry
 from peerflow.analysis.inference.likelihoods.surface import new_surface
 from peerflow.analysis.inference.posteriors import diagnostics, sampler
@@ -164,7 +165,7 @@ PLANNED = {
 @pytest.mark.parametrize(("model", "case", "points"), PLANNED.values(), ids=PLANNED)
 def test_states_that_are_laid_out_for_some_values_serve_all_others(model, case, points):
     options = {name: case[name] for name in case.keys() - {"data", "observe"}}
-    inquiry = new_inquiry(model, case["data"], "exact", case["observe"], None, None, options)
+    inquiry = new_inquiry(model, DataSource(case["data"]), "exact", case["observe"], options)
     free_values = [named[0] for named in free_values_named(inquiry.setting.setup, "", points, starts=True).values()]
     rows = np.array(list(points.values()), float).T
     surface, _ = new_surface(inquiry, free_values, "exact", rows[0])

@@ -1,0 +1,136 @@
+"""A model's events and schedules, put on a study's calendar."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+
+import numpy as np
+
+from peerflow.model.arrays import Floats
+from peerflow.model.calendar import Calendar, text_of
+from peerflow.model.description import first_dates
+from peerflow.model.entries import Event, Schedule
+from peerflow.model.errors import listed
+from peerflow.model.expressions.syntax import split_group
+from peerflow.model.model import Model, SomeModel, keys_with_events
+
+
+def with_dates(calendar: Calendar, model: Model, others: Sequence[datetime]) -> tuple[Calendar, list[str]]:
+    """Return the calendar for a model and some `others` dates. If it has no date yet, time 0 is the earliest."""
+    firsts = [*first_dates(model.schedules, model.events), *others]
+    notes = []
+    if firsts and not calendar.is_dated:
+        calendar = Calendar.starting(calendar.unit, min(firsts))._replace(origin=calendar.origin)
+        notes.append(
+            f'Time 0 is {text_of(min(firsts))}. To choose it, give origin, or give t a unit such as "years since 2020".'
+        )
+    return calendar.settled_by([*_dates_in(model), *others]), notes
+
+
+def _dates_in(model: Model) -> list[datetime]:
+    """Return all those of its schedules and events."""
+    unit = model.units.get("t", "")
+    of_schedules = [moment for schedule in model.schedules.values() for moment in schedule.moments(unit)]
+    return of_schedules + [moment for event in model.events.values() for moment in event.moments]
+
+
+def on_calendar(model: SomeModel, calendar: Calendar, read_at: Floats) -> tuple[SomeModel, list[str]]:
+    """Return the model in plain model times, with the origin in its unit, and notes on how its times were read.
+
+    `read_at` are the rising times at which the run is looked at, the last of which is its end.
+    """
+    unit = model.units.get("t", "")
+    if not (model.schedules or model.events or calendar.is_dated):
+        return model, []
+    calendar = calendar.settled_by(_dates_in(model))
+    notes: list[str] = []
+
+    def in_model_time(what: str, numbers: Floats) -> Floats:
+        times = calendar.of_bare(numbers, read_at[-1])
+        notes.extend(notes_on_bare(calendar, what, numbers, times))
+        return calendar.snapped(times, read_at)
+
+    schedules = {}
+    for name, schedule in model.schedules.items():
+        if schedule.origin:
+            times = calendar.snapped(calendar.of_dates(schedule.moments(unit)), read_at)
+        else:
+            times = in_model_time(f'the schedule of "{name}"', np.array(schedule.times))
+        schedules[name] = _at_times(schedule, times)
+    events = {}
+    for name, event in model.events.items():
+        at = np.array(event.with_dates_on(calendar).at, object)
+        is_dated = np.array([bool(moment) for moment in event.dates] or [False] * len(at), bool)
+        is_bare = np.array([not isinstance(time, str) for time in at], bool) & ~is_dated
+        at[is_bare] = in_model_time(f'the event "{name}"', at[is_bare].astype(float)).tolist()
+        at[is_dated] = calendar.snapped(at[is_dated].astype(float), read_at).tolist()
+        events[name] = event._replace(at=tuple(at), dates=())
+    events, on_early_events = _from_the_start(model, events)
+
+    dated_unit = calendar._replace(unit=unit or calendar.unit).dated_unit if calendar.is_dated else unit
+    if (schedules, events, dated_unit) == (dict(model.schedules), dict(model.events), unit):
+        return model, notes
+    keys = keys_with_events(model, {name: event.keys() for name, event in events.items()})
+    keys["parameters"] = keys.get("parameters", {}) | {name: own.keys() for name, own in schedules.items()}
+    keys["units"] |= {"t": dated_unit} if dated_unit else {}
+    return type(model)._from_keys(keys, model._origins), notes + on_early_events
+
+
+def notes_on_bare(calendar: Calendar, what: str, numbers: Floats, times: Floats) -> list[str]:
+    """Return a note if `Calendar.of_bare` has read some numbers as other times."""
+    changed = np.flatnonzero(numbers != times)
+    if not len(changed):
+        return []
+    first = changed[np.argmin(numbers[changed])]
+    is_table_time = not calendar.counts_years and calendar.origin and times[first] == calendar.of_table(numbers[first])
+    meaning = "a time of the table" if is_table_time else "a calendar year"
+    return [f"The time {numbers[first]:.10g} in {what} is read as {meaning}, which is model time {times[first]:g}."]
+
+
+def notes_on_idle_times(model: Model, end: float) -> list[str]:
+    """Return a note for the events, and the schedules, that a run until `end` never reaches."""
+    late = {}
+    for name, event in model.events.items():
+        if times := [time for time in event.at if not isinstance(time, str) and time > end]:
+            late[name] = min(times)
+    notes = []
+    if late:
+        first = min(late.values())
+        what = f"The event {listed(late)} is" if len(late) == 1 else f"The events {listed(late)} are"
+        notes.append(f"{what} due after the run ends at time {end:g}, from time {first:g}. That has no effect here.")
+    for name, schedule in model.schedules.items():
+        if schedule.times[0] > end or schedule.times[-1] < 0:
+            notes.append(
+                f'The schedule of "{name}" goes from time {schedule.times[0]:g} to {schedule.times[-1]:g}, and the run '
+                f"from 0 to {end:g}. So its {'first' if schedule.times[0] > end else 'last'} value holds throughout."
+            )
+    return notes
+
+
+def _at_times(schedule: Schedule, times: Floats) -> Schedule:
+    """Of two rows that have come to the same time, the later holds."""
+    rows = dict(zip(times.tolist(), schedule.values, strict=True))
+    return schedule._replace(times=tuple(rows), values=tuple(rows.values()), origin="")
+
+
+def _from_the_start(model: Model, events: Mapping[str, Event]) -> tuple[dict[str, Event], list[str]]:
+    """Return the events without times before the start, and a note on each that had any.
+
+    What an earlier event did to parameters holds from the start. What it did to people is in the starting values.
+    """
+    last_before = {}
+    for name, event in events.items():
+        if early := [time for time in event.at if not isinstance(time, str) and time < 0]:
+            last_before[name] = max(early)
+    kept = {}
+    notes = []
+    for name in sorted(events, key=lambda name: last_before.get(name, 0.0)):
+        event = events[name]
+        if name in last_before:
+            later = [time for time in event.at if isinstance(time, str) or time >= 0]
+            moves_people = bool(event.move) or any(split_group(key)[0] in model.compartments for key in event.set)
+            event = event._replace(at=tuple(later if moves_people else dict.fromkeys([0.0, *later])))
+            fate = "That is left out" if moves_people else "What it sets holds from the start"
+            notes.append(f'The event "{name}" is dated before the model starts. {fate}.')
+        if event.at or event.when:
+            kept[name] = event
+    return kept, notes
