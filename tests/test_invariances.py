@@ -183,6 +183,12 @@ ANALYSES = {
     "extinction": lambda study: numbers_in(pf.extinction(study.model, "exact", points=4, **study.until), "extinct"),
     "outbreak": lambda study: numbers_in(pf.outbreak(study.model, threshold=3, **RUNS, **study.until), "chance"),
     "compare": lambda study: numbers_in(pf.compare(study.model, **study.tied, points=4, **RUNS, **study.until), "mean"),
+    "converge": lambda study: numbers_in(
+        pf.converge(study.model, populations=[16, 32, 64], **RUNS, **study.until), "error"
+    ),
+    "persistence": lambda study: numbers_in(
+        pf.persistence(study.model, [8, 16], **ONE, **study.options), "log10_mean_time"
+    ),
     "linear_noise": lambda study: numbers_in(pf.linear_noise(study.model, points=4, **study.until), "sd"),
     "sensitivity": lambda study: numbers_in(
         pf.sensitivity(study.model, output="U", vary=["quit"], **study.until), "index"
@@ -209,11 +215,24 @@ ANALYSES = {
     "forecast": forecast,
     "draws": from_draws,
 }
-SLOW = ("compare", "posterior", "forecast", "draws", "maximum_likelihood", "control", "bifurcation", "pair")
+STEADY = ("outbreak", "persistence")
+"""Those that refuse rules which change."""
+BY_CHANCE = ("ssa", "tau", "abm", "converge", "histories", "experiment", "community", "likelihood-ssa", "forecast")
+SLOW = (
+    "converge",
+    "persistence",
+    "compare",
+    "posterior",
+    "forecast",
+    "draws",
+    "maximum_likelihood",
+    "control",
+    "bifurcation",
+    "pair",
+)
 
 
 def for_each(*left_out):
-    """An outbreak is left out wherever the rules change, since it refuses that."""
     names = [name for name in ANALYSES if name not in left_out]
     cases = [pytest.param(ANALYSES[name], id=name, marks=[pytest.mark.slow] * (name in SLOW)) for name in names]
     return pytest.mark.parametrize("analysis", cases)
@@ -234,7 +253,7 @@ def on_clock(clock, event, switch, wave):
 
 
 @pytest.mark.filterwarnings("ignore:The time .* is read as a calendar year")
-@for_each("outbreak")
+@for_each(*STEADY)
 @few
 @given(event=months, switch=months, wave=months)
 def test_times_may_be_shifted_or_written_as_dates(analysis, event, switch, wave):
@@ -243,9 +262,7 @@ def test_times_may_be_shifted_or_written_as_dates(analysis, event, switch, wave)
         assert_same(analysis(on_clock(clock, event, switch, wave)), expected)
 
 
-@for_each(
-    "control", "outbreak", "ssa", "tau", "abm", "histories", "experiment", "community", "likelihood-ssa", "forecast"
-)
+@for_each(*STEADY, *BY_CHANCE, "control")
 @few
 @given(month=st.sampled_from([*SURVEYED[:2], 11, 15]), value=rates)
 def test_a_change_may_be_an_event_or_a_schedule(analysis, month, value):

@@ -1,13 +1,18 @@
 """`select`: a part of a result, chosen by its labels."""
 
 from collections.abc import Hashable
+from datetime import datetime
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from peerflow.formats.origins import calendar_of
 from peerflow.model import values
+from peerflow.model.calendar import text_of
 from peerflow.model.errors import ModelError, unknown
+from peerflow.runs.recorded import calendar_of_data, is_result
+from peerflow.runs.timing import date_or_itself
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -23,7 +28,7 @@ def select(result: Labelled, /, **labels: Labels) -> Labelled:
 
     This is xarray's `sel`, made safe. `sel(method="ssa")` chooses nothing, since xarray keeps that word for itself,
     as it does `tolerance` and `drop`. Here every name is a dimension. A number may differ from its label by rounding,
-    so `time=0.3` finds 0.30000000000000004.
+    so `time=0.3` finds 0.30000000000000004. A time may be a date.
 
     Args:
         labels: For each dimension, a label, a list of labels or a slice. In a result with observations, `series` keeps
@@ -41,6 +46,8 @@ def select(result: Labelled, /, **labels: Labels) -> Labelled:
     for name, wanted in labels.items():
         values.choice("dimension", name, [str(dimension) for dimension in result.dims])
         known = result[name].values
+        if name == "time":
+            wanted = _without_dates(result, wanted)
         if isinstance(wanted, slice):
             chosen[name] = _slice(name, wanted, known)
         elif np.asarray(wanted, object).ndim:
@@ -48,6 +55,28 @@ def select(result: Labelled, /, **labels: Labels) -> Labelled:
         else:
             chosen[name] = _label(name, np.asarray(wanted, object).item(), known)
     return result.sel(chosen)
+
+
+def _without_dates(result: "Dataset | DataArray", wanted: Any) -> Any:
+    """Return some times with any dates as they are on the result's axis."""
+    if isinstance(wanted, slice):
+        return slice(_without_dates(result, wanted.start), _without_dates(result, wanted.stop), wanted.step)
+    if values.is_list(wanted):
+        return [_without_dates(result, time) for time in wanted]
+    moment = date_or_itself("time", wanted)
+    if not isinstance(moment, datetime):
+        return wanted
+    if is_result(result) and "data" in result.attrs:
+        calendar = calendar_of_data(result.attrs)
+    else:
+        calendar = calendar_of(result["time"].attrs.get("units", ""), None)._replace(origin=0.0)
+    if not calendar.is_dated:
+        raise ModelError(f"time: {text_of(moment)} is a date, and this does not say when its time 0 is. Give a number.")
+    known = result["time"].values
+    # A result does not record whether its months all had one length.
+    calendars = (calendar, calendar._replace(monthly=True), calendar._replace(monthly=False))
+    times = [_nearest(float(own.in_table(own.of_dates([moment]))[0]), known) for own in calendars]
+    return next((time for time in times if time in known), times[0])
 
 
 def _slice(name: str, wanted: slice, known: Any) -> slice:

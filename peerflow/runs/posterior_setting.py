@@ -5,18 +5,14 @@ import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-
 from peerflow.formats.files import path_of
-from peerflow.formats.origins import table_calendar
 from peerflow.formats.result_files import read_netcdf
 from peerflow.model import values
-from peerflow.model.calendar import Calendar, TimeScale, text_of, unit_in
-from peerflow.model.description import first_dates
+from peerflow.model.calendar import Calendar, text_of, unit_in
 from peerflow.model.entries import attribute_of
 from peerflow.model.labels import names_among
 from peerflow.model.model import Model
-from peerflow.runs.recorded import is_result, model_in
+from peerflow.runs.recorded import calendar_of_data, is_result
 
 if TYPE_CHECKING:
     from peerflow.networks.recipes import Recipe
@@ -29,13 +25,8 @@ class PosteriorSetting(NamedTuple):
 
     def calendar(self, unit: str) -> Calendar:
         """Return that of its data, for a model with this `unit` of time."""
-        model = model_in(self.attrs["model"])
-        own_unit = model.units.get("t", "")
-        times = np.array(json.loads(self.attrs["data"])["time"], float)
-        origin = self.options.get("origin", 0.0)
-        calendar = table_calendar("time", TimeScale(), times, times.min(), own_unit, origin).calendar
-        if not calendar.is_dated and (dates := first_dates(model.schedules, model.events)):  # As version 0.3 saved it.
-            calendar = Calendar.starting(own_unit, min(dates))._replace(origin=calendar.origin)
+        calendar = calendar_of_data(self.attrs)
+        own_unit = calendar.unit
         if unit_in(unit or own_unit) == unit_in(own_unit):
             return calendar._replace(unit=unit or own_unit)
         return Calendar.starting(unit, calendar.start) if calendar.start and unit_in(unit) else Calendar(unit)

@@ -8,7 +8,12 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from peerflow.formats.model_file import Model
+from peerflow.formats.origins import table_calendar
+from peerflow.model.calendar import Calendar, TimeScale
+from peerflow.model.description import first_dates
 from peerflow.networks.network import from_record
 
 if TYPE_CHECKING:
@@ -39,6 +44,18 @@ def end_of(result: Dataset) -> float:
     """Return the time at which the runs ended, which a result that was cut down may no longer hold."""
     options = options_of(result)
     return float(options["times"][-1] if "times" in options else options["end"])
+
+
+def calendar_of_data(attrs: Mapping[str, Any]) -> Calendar:
+    """Return that of a result which was found from a table, and so has the table's times."""
+    model = model_in(attrs["model"])
+    unit = model.units.get("t", "")
+    times = np.array(json.loads(attrs["data"])["time"], float)
+    origin = json.loads(attrs["options"]).get("origin", 0.0)
+    calendar = table_calendar("time", TimeScale(), times, times.min(), unit, origin).calendar
+    if not calendar.is_dated and (dates := first_dates(model.schedules, model.events)):  # As version 0.3 saved it.
+        return Calendar.starting(unit, min(dates))._replace(origin=calendar.origin)
+    return calendar
 
 
 def drawn_names(result: Dataset) -> list[str]:

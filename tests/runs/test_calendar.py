@@ -139,6 +139,16 @@ def test_a_date_is_one_time_in_all_inputs():
     assert last(result) == pytest.approx(20 * 181 / 365)
 
 
+def test_a_part_is_selected_by_its_dates():
+    weekly = pf.simulate(deaths("years since 2021"), times=["2021-06-24", "2021-07-01", "2021-07-08"])
+    assert pf.select(weekly["D"], time="2021-07-01") == pytest.approx(20 * 181 / 365)
+    assert pf.select(weekly, time=slice("2021-06-30", datetime.date(2022, 1, 1))).sizes["time"] == 2
+    found = pf.likelihood(deaths(), {"year": [2021, 2022], "y": [0, 20]}, observe={"y": "poisson(D)"})
+    assert pf.select(found, time=["2022-01-01"])["time"].values.tolist() == [2022]
+    with pytest.raises(pf.ModelError, match="does not say when its time 0 is"):
+        pf.select(pf.simulate(deaths(), end=1), time="2021-01-01")
+
+
 def test_rules_are_held_at_a_date_or_a_year():
     moves = {"start": "S -> U: beta * S * U", "stop": "U -> S: U"}
     events = {"lessons": {"at": "2026-01-01", "set": {"beta": 0.5}}}
