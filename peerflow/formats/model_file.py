@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 from peerflow.formats import sbml
 from peerflow.formats.contacts import contacts_in, influence_in
 from peerflow.formats.files import path_of, suffix_of
-from peerflow.formats.schedule_file import needs_reading, read_schedule
+from peerflow.formats.schedule_file import needs_reading, read_schedule, with_columns_as_frame
 from peerflow.formats.toml import read_toml
 from peerflow.model import calendar, values
 from peerflow.model import model as core
@@ -207,7 +207,8 @@ def _with_tables_read(
     parameters: Mapping[str, Any], folder: Path, groups: tuple[str, ...], unit: str, origins: Origins
 ) -> Keys:
     read = dict(parameters)
-    for name, entry in parameters.items():
+    for name, given in parameters.items():
+        entry = with_columns_as_frame(given)
         if is_schedule(entry, groups) and needs_reading(entry):
             with origins.blame("parameters", name):
                 read[name] = read_schedule(name, entry, folder, groups if split_group(name)[1] is None else (), unit)

@@ -13,6 +13,7 @@ from peerflow.formats.observations import Observations, observations_in
 from peerflow.formats.origins import time_in
 from peerflow.formats.series_table import SeriesTable, read_table
 from peerflow.formats.tables.dates import is_date
+from peerflow.formats.tables.in_memory import frame_of
 from peerflow.model import calendar, values
 from peerflow.model.errors import ModelError, unknown, warn
 from peerflow.model.expressions.syntax import split_group
@@ -46,9 +47,9 @@ def read_schedule(name: str, entry: Any, folder: Path, groups: Sequence[str], un
         return _with_dates_counted(entry, unit)
     if isinstance(entry, Mapping):
         for key in entry:
-            values.choice("key", key, ("file", "column", "between", "origin", "select"))
+            values.choice("key", key, ("file", "column", "between", "origin", "select", "sheet"))
         file = entry["file"] if isinstance(entry["file"], os.PathLike) else values.text(entry["file"])
-        table = read_table(path_of(file, folder))
+        table = read_table(path_of(file, folder), entry.get("sheet"))
         keys = entry
     else:
         table = read_table(_as_frame(name, entry))
@@ -81,6 +82,14 @@ def _as_frame(name: str, value: Any) -> Any:
         )
         value = value.transpose(time, ...).to_pandas().rename_axis(heading)
     return value if hasattr(value, "columns") else value.to_frame(name)
+
+
+def with_columns_as_frame(entry: Any) -> Any:
+    """Return a mapping of columns, such as `{"year": [...], "k": [...]}`, as a DataFrame, and all else as it is."""
+    is_of_columns = isinstance(entry, Mapping) and all(map(values.is_list, entry.values()))
+    if is_of_columns and any(values.is_time_axis(name, None) for name in entry.keys() - {"times"}):
+        return frame_of(entry, "a parameter's table")
+    return entry
 
 
 def _columns_of(

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from peerflow.formats.tables.table import names_a_file
 from peerflow.formats.value_table import read_value_table
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
@@ -98,11 +99,12 @@ def read_draws(
     shared = {key: value for key, value in fixed.items() if not attribute_of(value)}
     setup = set_up(model, parameters={key: value for key, value in shared.items() if "[" not in key})
     posterior = setting_of(given)
-    if isinstance(given, Mapping) and not hasattr(given, "data_vars") and any(map(is_prior, given.values())):
+    is_of_names = isinstance(given, Mapping) and not (hasattr(given, "data_vars") or names_a_file(given))
+    if is_of_names and any(map(is_prior, given.values())):
         draws = _from_priors(setup, given, seed, runs)
     else:
         with about("draws"):
-            table = read_value_table(given)
+            table = read_value_table(given, [*model.parameters, *model.compartments])
         table, notes = _for_other_size(model, table, posterior, people)
         draws = _from_table(setup, table, seed, runs, notes)
     for name, column in draws.columns.items():
