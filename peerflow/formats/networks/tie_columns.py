@@ -18,6 +18,7 @@ _LIKELY_ENDS = (*ENDS, ("send", "receive"), ("nominator", "nominee"), ("tail", "
 """Some of these could be people's names, so they mark no header."""
 _SUFFIX = re.compile(r"[ _.]?(id|col|name|node|vertex|person|label)$")
 _BOUND = re.compile(r"(?i)start|begin|end|stop")
+_DURATION = re.compile(r"(?i)(hour|day|week|month|quarter|year)s")
 _TIME = re.compile(
     r"(?i)(start|begin|end|stop|from|to|first|last)[ _.]?(time|date|day|week|month|year)(\s*[(\[].*)?"
     r"|(time|date|day|week|month|year|t)[ _.]?(start|begin|end|stop)|onset|terminus|wave"
@@ -47,7 +48,8 @@ def named_ends_in(header: Sequence[str]) -> list[int]:
 
 def time_like(header: Sequence[str]) -> list[int]:
     """Return the columns whose headings name times. "start" and "end" may name people, unless others do."""
-    found = [column for column, name in enumerate(header) if names_time(name) or _TIME.fullmatch(name)]
+    moments = [column for column, name in enumerate(header) if names_time(name) or _TIME.fullmatch(name)]
+    found = [column for column in moments if not _DURATION.fullmatch(header[column])]
     if named_ends_in(header):
         found += [column for column, name in enumerate(header) if _BOUND.fullmatch(name)]
     return sorted(found)

@@ -237,8 +237,10 @@ def test_a_pyramid_may_have_its_ages_second(tmp_path):
     assert TABLES["pyramid"][1](path) == TABLES["pyramid"][2]
 
 
-def test_a_labelled_matrix_with_a_row_too_many_is_not_square(tmp_path):
+def test_a_labelled_matrix_may_have_totals_and_no_other_row_more(tmp_path):
     (path := tmp_path / "matrix.csv").write_text(text_of([*TABLES["matrix"][0], ["Total", 18, 12.5, 15.25]]))
+    assert in_groups(influence=path).influence == TABLES["matrix"][2]
+    path.write_text(path.read_text().replace("Total", "other"))
     with pytest.raises(pf.ModelError, match="not a square matrix"):
         in_groups(influence=path)
 
