@@ -160,7 +160,7 @@ def _complete(keys: Keys, file: SourceFile | None, folder: Path, chain: tuple[Pa
                 if len(chain) >= _LONGEST_CHAIN:
                     raise ModelError(f"a chain of files that extend each other can be {_LONGEST_CHAIN} long at most.")
             inherited = _read(path, chain)
-        keys, origins = _extend(*inherited, keys, origins)
+        keys, origins = _extend(_with_dates_kept(inherited[0], keys), inherited[1], keys, origins)
 
     groups = keys.get("groups")
     for key in MATRICES:
@@ -175,6 +175,24 @@ def _complete(keys: Keys, file: SourceFile | None, folder: Path, chain: tuple[Pa
                 )
                 keys["groups"] = {**keys["groups"], key: matrix.tolist()}
     return _with_plain_values(keys, own, folder, origins), origins
+
+
+def _with_dates_kept(parent: Keys, child: Keys) -> Keys:
+    """A dated schedule is counted in the parent's unit of time. For a child with another, it gets its dates back."""
+    old, new = (own["units"].get("t") if isinstance(own.get("units"), Mapping) else None for own in (parent, child))
+    parameters = parent.get("parameters")
+    if not (isinstance(new, str) and isinstance(parameters, Mapping)):
+        return parent
+    unit = calendar.unit_in(str(old or "year"))
+    if calendar.unit_in(new) in ("", unit) or not unit:
+        return parent
+    dated = {}
+    for name, entry in parameters.items():
+        if isinstance(entry, Mapping) and {"times", "origin"} <= entry.keys():
+            scale = calendar.TimeScale(unit, calendar.moment_in(str(entry["origin"])))
+            times = calendar.moments_on(scale, [*map(values.number, entry["times"])])
+            dated[name] = {key: value for key, value in entry.items() if key != "origin"} | {"times": times}
+    return parent | {"parameters": {**parameters, **dated}}
 
 
 def _with_plain_values(keys: Keys, own: Keys, folder: Path, origins: Origins) -> Keys:

@@ -244,6 +244,12 @@ class Calendar(NamedTuple):
         return later(self.reference, -self.reference_time, unit_for_dates(self.unit), bool(self.monthly))
 
     @property
+    def year(self) -> float:
+        """The calendar year of model time 0, for a dated model that counts years."""
+        assert self.reference is not None
+        return self.reference.year - float(self.of_dates([datetime(self.reference.year, 1, 1)])[0])
+
+    @property
     def century(self) -> float:
         """In model time. It stands in for the length of a run that has no end."""
         return 100 * ratio("year", unit_in(self.unit) or "year")
@@ -321,8 +327,7 @@ class Calendar(NamedTuple):
         assert self.reference is not None
         if unit_for_dates(self.unit) != "year":
             return self.of_dates([moment_of_year(year) for year in years.tolist()])
-        new_year = self.of_dates([datetime(self.reference.year, 1, 1)])[0]
-        return without_rounding(years - self.reference.year + new_year, self.reference.year)
+        return without_rounding(years - self.year, self.year)
 
     def snapped(self, times: Floats, targets: Floats) -> Floats:
         """Move each time that differs only by rounding from one of the rising `targets` onto it."""

@@ -111,6 +111,11 @@ def is_schedule(value: Any, groups: Collection[str] = ()) -> bool:
     if not hasattr(value, "iloc"):
         return False
     in_columns = any(values.is_time_axis(name, None) for name in getattr(value, "columns", ()))
+    if value.ndim == 1 and value.index.dtype.kind in "fi":
+        labels = value.index.tolist()
+        are_times = all(map(calendar.is_year, labels)) if groups else labels != list(range(len(labels)))
+        if are_times and not values.is_by_group(dict.fromkeys(labels), groups):
+            return True
     return in_columns or values.is_time_axis(value.index.name, value.index.dtype)
 
 

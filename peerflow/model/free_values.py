@@ -153,6 +153,8 @@ def groups_left(setup: Setup, key: str) -> list[int]:
 def _named(setup: Setup, text: str, starts: bool) -> list[FreeValue]:
     model = setup.model
     name, group = split_group(text)
+    if starts and name in model.schedules:
+        raise ModelError(f'"{name}" follows a schedule. Multiply it by a parameter, and name that.')
     if not starts and name in (*model.compartments, *model.definitions, *model.schedules):
         raise ModelError(f'"{name}" is not a parameter with a plain value, and only those can be named here.')
     values.choice("name" if starts else "parameter", name, [*model.parameters, *(model.compartments if starts else ())])

@@ -172,13 +172,14 @@ class Job:
         """Return a result with each run's own values, if it has any."""
         return self.draws.added_to(result) if self.draws else result
 
-    def notes_on_times(self, agents: "AgentPopulation | None", end: float | None = None) -> list[str]:
+    def notes_on_times(self, setting: Setting, end: float | None = None) -> list[str]:
         """Return its own notes, and those on what lies outside its runs. These may have another `end` than its own."""
         if end is None and self.options.keys() & {"end", "times"}:
             end = self.times[-1]
         if end is None or "at" in self.options:
             return list(self.notes)
-        return [*self.notes, *notes_on_idle_times(self.model, end), *notes_on_observed_ties(agents, end)]
+        idle = notes_on_idle_times(self.model, end, setting.setup.parameters[None])
+        return [*self.notes, *idle, *notes_on_observed_ties(setting.agents, end)]
 
     def provenance(
         self,
@@ -195,7 +196,7 @@ class Job:
             attrs |= network_record(agents, with_ties=len(settings) == 1)
             if "network" in attrs and not isinstance(options["network"], str | Mapping):
                 options = self.without_options("network", "weight").options
-        notes = notes_on_setting(*settings[0]) + self.notes_on_times(agents, end)
+        notes = notes_on_setting(*settings[0]) + self.notes_on_times(settings[0], end)
         seed = self.seed
         if self.method == "pair" and agents:
             notes += notes_on_pairs(agents)

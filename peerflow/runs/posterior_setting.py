@@ -12,7 +12,7 @@ from peerflow.model.calendar import Calendar, text_of, unit_in
 from peerflow.model.entries import attribute_of
 from peerflow.model.labels import names_among
 from peerflow.model.model import Model
-from peerflow.runs.recorded import calendar_of_data, is_result
+from peerflow.runs.recorded import calendar_of_data, is_result, model_in
 
 if TYPE_CHECKING:
     from peerflow.networks.recipes import Recipe
@@ -55,6 +55,9 @@ class PosteriorSetting(NamedTuple):
                 'The posterior was found with the exposure "per-tie". Here there are no ties, so its rates for each '
                 "tie act as rates for each person."
             )
+        unit, learned = (unit_in(own.units.get("t", "")) for own in (model, model_in(self.attrs["model"])))
+        if unit and learned and unit != learned:
+            notes.append(f"The posterior's model counts {learned}s, and this one {unit}s. No rate is converted.")
         given = values.table(options.get("parameters", {}))
         for name, value in self.options.get("parameters", {}).items():
             if not (attribute := attribute_of(value)) or name not in model.parameters or given.get(name) is value:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from peerflow.formats.model_file import ModelLike
 from peerflow.model.arrays import Floats
+from peerflow.model.model_times import notes_on_idle_times
 from peerflow.runs.cautions import notes_on_extinct
 from peerflow.runs.execution import make_runs
 from peerflow.runs.job import Job, Setting, new_job
@@ -73,8 +74,10 @@ def result_of(
     if job.checkpoint:
         job.checkpoint.claim(job.seed, {**attrs, **given(draws=job.draws and job.draws.record)})
     each = job.draws.models(setup, range(job.runs), job.in_whole_people)[0] if job.draws else sets
+    idle = notes_on_idle_times(job.model, job.times[-1], each)
     if job.summary:
-        return job.with_draws(annotated(summarised(job, settings, sets, attrs, axes), notes_on_extinct(setup, each)))
+        result = summarised(job, settings, sets, attrs, axes)
+        return job.with_draws(annotated(result, idle + notes_on_extinct(setup, each)))
     job, notes = _keeping_risk(job, settings, len(sets))
     output = make_runs(job, settings, sets)
     result = labelled([setting.setup for setting in settings], output, job.random, attrs, axes, each, bool(job.draws))
@@ -82,7 +85,7 @@ def result_of(
         result = result.assign(log_variables(job.model, output.log, settings[0].agents))
     if job.risk:
         result = _with_risk(result, output.risk, settings[0], job.model.using[0])
-    return job.with_draws(annotated(result, notes, never_nan=job.model.compartments))
+    return job.with_draws(annotated(result, idle + notes, never_nan=job.model.compartments))
 
 
 def _keeping_risk(job: Job, settings: Sequence[Setting], sets: int) -> tuple[Job, list[str]]:

@@ -14,13 +14,16 @@ from peerflow.formats.origins import calendar_of, origin_in, time_in
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.calendar import Calendar, moment_of_year, text_of, unit_for_dates
-from peerflow.model.errors import ModelError, about
+from peerflow.model.errors import ModelError, about, warn
 from peerflow.model.model_times import notes_on_bare, on_calendar, with_dates
 from peerflow.model.setup import with_schedules
 from peerflow.runs.output_times import END, MOST_POINTS, output_times
 
 if TYPE_CHECKING:
     from peerflow.networks.recipes import Recipe
+
+_LATELY = 50
+"""In years."""
 
 
 class Timed(NamedTuple):
@@ -75,7 +78,7 @@ def in_model_time(
     converted, on_options = _options_on(calendar, given, has_origin=origin is not None)
     options |= converted
     read_at = _read_at(options) if context.read_at is None else context.read_at
-    loaded, on_model = on_calendar(loaded, calendar, read_at)
+    loaded, on_model = on_calendar(loaded, calendar, read_at, options.get("parameters"))
     notes += on_options + on_model
     if recipe:
         recipe, on_ties = ties_on_calendar(recipe, calendar, read_at)
@@ -97,15 +100,31 @@ def model_times(calendar: Calendar, option: str, times: Sequence[float | datetim
     return np.array([next(converted) if isinstance(time, datetime) else time for time in times], float)
 
 
-def in_table_time(calendar: Calendar, option: str, value: Any) -> Any:
-    """Return an option whose numbers are table times, with its dates as such too."""
-    times = _times_in(option, value)
-    dates = [time for time in times if isinstance(time, datetime)] if isinstance(times, list) else []
-    if not dates:
-        return value
-    converted = iter(calendar.in_table(model_times(calendar, option, dates)).tolist())
-    found = [next(converted) if isinstance(time, datetime) else time for time in times]
-    return found if option == "times" else found[0]
+def in_table_time(calendar: Calendar, options: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Return `end` and `times`, whose numbers are table times, with dates and years as such too; and any notes."""
+    found = {}
+    notes = []
+    for name in (name for name in ("end", "times") if name in options):
+        found[name] = options[name]
+        given = _times_in(name, options[name])
+        if not _are_times(given):
+            continue
+        is_date = np.array([isinstance(time, datetime) for time in given])
+        numbers = times = model_times(calendar, name, given)
+        if is_date.any():
+            times = np.where(is_date, calendar.in_table(numbers), numbers)
+        elif calendar.is_dated and not calendar.origin:  # Its table times are model times.
+            times = calendar.of_bare(numbers, calendar.century)
+            notes += notes_on_bare(calendar, f'"{name}"', numbers, times) or _notes_on_long_run(calendar, times[-1])
+        found[name] = times if name == "times" else float(times[0])
+    return found, notes
+
+
+def _are_times(given: Any) -> bool:
+    """Tell whether `_times_in` has found numbers and dates alone."""
+    if isinstance(given, np.ndarray):
+        return given.ndim == 1 and len(given) > 0
+    return bool(given) and all(isinstance(time, float | datetime) for time in given)
 
 
 def _times_in(option: str, value: Any) -> Any:
@@ -137,8 +156,7 @@ def _options_on(calendar: Calendar, given: Mapping[str, Any], has_origin: bool) 
     century = calendar.century
     end = None
     for name, own in given.items():
-        are_times = own.ndim == 1 if isinstance(own, np.ndarray) else all(isinstance(t, float | datetime) for t in own)
-        if not (are_times and len(own)):
+        if not _are_times(own):
             continue
         numbers = times = own.astype(float) if isinstance(own, np.ndarray) else model_times(calendar, name, own)
         has_dates = not isinstance(own, np.ndarray) and any(isinstance(time, datetime) for time in own)
@@ -151,6 +169,8 @@ def _options_on(calendar: Calendar, given: Mapping[str, Any], has_origin: bool) 
             end = times[0]
         if has_dates or (times != numbers).any():
             found[name] = times if name == "times" else float(times[0])
+        elif name == "at" and calendar.start and 0 < calendar.start.year - times[0] < _LATELY:
+            warn(f"at is read as {times[0]:g} units of time. As a year, it would be before the model starts.")
         elif name == "end" or (name == "times" and end is None):
             notes += _notes_on_long_run(calendar, times[-1])
     return found, notes

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from peerflow.model.arrays import Floats
+from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import Origins
 from peerflow.model.events import set_by
 from peerflow.model.expressions import syntax
@@ -32,13 +32,14 @@ class TimedParameters:
         self.rows = _rows_set(model, timed, self.by_chance)
         """The parameters that it can answer for, of those that events set."""
         self._end = end
+        self._parameters = setup.parameters
         self._spells: list[Spell] = []
 
     def at(self, parameters: Floats, time: float) -> Floats:
         """Return them after any event at that time, given those of the start."""
-        if not (self._spells and np.array_equal(parameters, self.setup.parameters)):
-            self.setup = replace(self.setup, parameters=parameters.copy())
-            self._spells = spells_of(self.setup, self._end)
+        if not (self._spells and np.array_equal(parameters, self._parameters)):
+            self._parameters = parameters.copy()
+            self._spells = spells_of(replace(self.setup, parameters=self._parameters), self._end)
         return spell_at(self._spells, time).setup.parameters
 
 
@@ -66,12 +67,27 @@ def held_at(setup: Setup, time: float | None) -> Setup:
     held = _rebuilt(model, keys)
     events = timed.setup.table.events
     has_followers = model.initial_assignments or events.effects.reads("parameter") or events.triggers.reads("parameter")
-    following = partial(_sets_at, setup, timed.setup, time) if has_followers else None
+    following = partial(_sets_at, setup, timed.setup, time, _replaced_by(timed, time)) if has_followers else None
     return replace(setup, model=held, parameters=by_group(held, held.parameters), held=following)
 
 
-def _sets_at(setup: Setup, with_events: Setup, time: float, sets: Floats, tried: Cells) -> Floats:
-    """Return the held parameters where some are `tried`. Assignments and events follow those."""
+def _replaced_by(timed: TimedParameters, time: float) -> Flags:
+    """Tell for each parameter and group whether events have given it a value that owes nothing to its first."""
+    own = timed.setup.parameters
+    then = timed.at(own, time)
+    replaced = np.zeros(own.shape, bool)
+    for row in timed.rows:
+        other = own.copy()
+        other[row] = 1.37 * own[row] + 0.01
+        replaced[row] = timed.at(other, time)[row] == then[row]
+    return replaced
+
+
+def _sets_at(setup: Setup, with_events: Setup, time: float, replaced: Flags, sets: Floats, tried: Cells) -> Floats:
+    """Return the held parameters where some are `tried`. Assignments and events follow those.
+
+    But where events have `replaced` a value outright, what is tried stands for the new one.
+    """
     count = len(setup.parameters)  # The held schedules come after these.
     is_tried = tried[0][:count]
     starts = np.broadcast_to(setup.start, (len(sets), *setup.start.shape))
@@ -80,7 +96,7 @@ def _sets_at(setup: Setup, with_events: Setup, time: float, sets: Floats, tried:
     found = sets.copy()
     for held, own in zip(found, first, strict=True):
         then = spell_at(spells_of(replace(with_events, parameters=own), time), time).setup.parameters
-        held[:count] = np.where(is_tried, own, then)
+        held[:count] = np.where(is_tried & replaced, own, then)
     return found
 
 

@@ -110,3 +110,10 @@ def test_held_rules_follow_the_value_that_is_varied(keys):
         compartments={"S": 0.75, "U": 0.25}, parameters={"beta": 1, "g": 1, "R": 1}, transitions=SIS, **keys
     )
     assert pf.bifurcation(model, "R", (0.2, 3), at=5)["critical_value"].item() == pytest.approx(2)
+
+
+@pytest.mark.parametrize(("new", "threshold"), [("2 * beta", 0.5), (7, 1), ("7 * g", 1)])
+def test_an_event_scales_the_value_that_is_varied_or_gives_it_its_place(new, threshold):
+    keys = {"parameters": {"beta": 1, "g": 1}, "events": {"festival": {"at": 1, "set": {"beta": new}}}}
+    model = stopping(compartments={"S": 0.75, "U": 0.25}, transitions=SIS, **keys)
+    assert pf.bifurcation(model, "beta", (0.2, 3), at=5)["critical_value"].item() == pytest.approx(threshold)

@@ -126,6 +126,35 @@ def test_what_earlier_events_set_holds_from_the_start_in_their_order():
     assert 'The event "people" is dated before the model starts. That is left out.' in result.notes
 
 
+def test_each_earlier_time_of_an_event_counts():
+    events = {
+        "double": {"at": ["2016-01-01", "2018-01-01", "2021-01-01"], "set": {"k": "2 * k"}},
+        "add": {"at": "2017-01-01", "set": {"k": "k + 1"}},
+    }
+    assert last(pf.simulate(deaths(events=events), origin=2020, end=2)) == pytest.approx(20 * (6 + 12))
+
+
+def test_an_events_time_may_be_a_parameter_that_holds_a_year():
+    model = pf.Model(extends=deaths("years since 2020"), parameters={"begin": 2024}, events=stopping_at("begin"))
+    result = pf.sweep(model, {"begin": [3, 2024, 2040]}, times=[10])
+    assert result["D"].values.ravel() == pytest.approx([60, 80, 200])
+    assert "due after the run ends at time 10, from time 20." in result.notes
+    assert pf.rerun(result)["D"].equals(result["D"])
+    plain = pf.Model(extends=model, parameters={"begin": 4})
+    assert last(pf.simulate(plain, parameters={"begin": 2025}, end=10)) == pytest.approx(100)
+    assert "If 2025 is a year" in pf.sweep(plain, {"begin": [2025]}, end=10).notes
+
+
+def test_a_schedule_keeps_its_dates_under_another_unit():
+    model = deaths("years since 2020", k={"times": ["2020-01-01", "2025-01-01"], "values": [1, 0]})
+    assert last(pf.simulate(pf.Model(extends=model, units={"t": "months since 2020"}), end=99)) == pytest.approx(1200)
+
+
+def test_a_series_over_years_is_a_schedule():
+    schedule = pd.Series([1, 0], [2020, 2024])
+    assert last(pf.simulate(deaths("years since 2019"), parameters={"k": schedule}, end=10)) == pytest.approx(100)
+
+
 def test_an_output_at_a_change_does_not_depend_on_rounding():
     for model in (deaths(events=stopping_at(0.8)), deaths(k={"times": [0, 0.8], "values": [1, 0]})):
         assert pf.simulate(model, times=[0.1 + 0.7, 1])["k"].values.tolist() == [0, 0]
@@ -155,6 +184,8 @@ def test_rules_are_held_at_a_date_or_a_year():
     keys = {"compartments": {"S": 1, "U": 0}, "parameters": {"beta": 2}, "units": {"t": "years since 2020"}}
     model = pf.Model(using=["U"], transitions=moves, events=events, **keys)
     assert [pf.r0(model, at=at) for at in (5, 2025, "2025-12-31", 6, 2026, "2026-01-01", 1e6)] == [2] * 3 + [0.5] * 4
+    with pytest.warns(UserWarning, match="As a year, it would be before the model starts"):
+        pf.r0(model, at=2019)
 
 
 @pytest.mark.parametrize(

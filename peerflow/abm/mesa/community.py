@@ -103,7 +103,7 @@ class Community(OnOwnClock):
             kwargs["origin"] = origin
             origin = None
         self.model, parameters = with_schedules(self.model, _merged(parameters, kwargs))
-        self.model, recipe = _in_model_time(self.model, recipe_for(network, mean_degree, weight), origin)
+        self.model, recipe = _in_model_time(self.model, recipe_for(network, mean_degree, weight), origin, parameters)
         agents = populate(
             self.model,
             seed,
@@ -237,12 +237,12 @@ class Community(OnOwnClock):
         self._residents.catch_up(partial(self.person_class, self))
 
 
-def _in_model_time(model: Model, recipe: Recipe, origin: object) -> tuple[Model, Recipe]:
+def _in_model_time(model: Model, recipe: Recipe, origin: object, parameters: Any) -> tuple[Model, Recipe]:
     """A community has no notes, so it warns where a bare number is read as a year."""
     unit = model.units.get("t", "")
     calendar, _ = with_dates(calendar_of(unit, origin_in(origin)), model, dates_of_ties(recipe, unit))
     read_at = np.array([calendar.century])
-    model, on_model = on_calendar(model, calendar, read_at)
+    model, on_model = on_calendar(model, calendar, read_at, parameters)
     recipe, on_ties = ties_on_calendar(recipe, calendar, read_at)
     for note in on_model + on_ties:
         warn(note)

@@ -129,7 +129,7 @@ def control(
     for note in notes:
         warn(note, Caveat)
 
-    on_times += notes_on_idle_times(model, times[-1])
+    on_times += notes_on_idle_times(model, times[-1], unstaged.parameters[None])
     recorded = {"end": times[-1], "points": points, **start}
     recorded |= {"controls": {value.name: (value.low, value.high) for value in chosen}, "cost": cost}
     recorded |= {"tolerance": tolerance, "most_sweeps": most_sweeps}

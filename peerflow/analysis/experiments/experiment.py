@@ -115,7 +115,9 @@ def experiment(
 
     notes = [note for case in cases for note in notes_on_setting(case.agents.setup, case.agents)]
     job = cases[0].job
-    notes += design.notes + [note for case in cases for note in case.job.notes_on_times(case.agents)]
+    notes += design.notes + [
+        note for case in cases for note in case.job.notes_on_times(Setting(case.agents.setup, case.agents))
+    ]
     notes += notes_on_extinct(job.in_doubt(cases[0].agents.setup))
     if model.groups:
         notes += notes_on_empty_groups(model, result["ever_empty"].any(FACTORS).values)

@@ -156,6 +156,19 @@ def test_a_saved_posterior_in_days_is_forecast_to_a_date(tmp_path):
     assert ahead["at_time"].values.tolist() == [7, 14, 21, 28, 35, 42]
 
 
+def test_a_model_in_months_is_forecast_to_a_year():
+    posterior = learned(overdoses("months"), {"year": [2021, 2022], "y": [240, 240]})
+    assert pf.forecast(posterior, end=2024, runs=2, **ONE)["time"][-1] == 48
+    assert "counts months, and this one years" in pf.simulate(overdoses(), draws=posterior, runs=2, end=1).notes
+
+
+def test_periods_that_overlap_the_data_are_left_out_with_a_note():
+    posterior = learned(overdoses(), {"time": [0, 0.5], "y": [20, 20]}, period=1, origin=0)
+    ahead = pf.forecast(posterior, end=3, runs=2, **ONE)
+    assert ahead["t_start"].values.tolist() == [0, 0.5, 1.5, 2]
+    assert "predicted only for periods that begin at the last observation" in ahead.notes
+
+
 def test_a_series_goes_on_at_its_latest_pace():
     posterior = learned(overdoses(), {"time": [1, 2, 3, 3.25, 3.5], "y": [20, 20, 20, 5, 5]}, origin=0)
     coming = pf.forecast(posterior, end=4.5, runs=2000, **ONE).isel(observation=slice(5, None))

@@ -57,9 +57,11 @@ def fit_least_squares(
     population = options.get("population")
     table = observed_table(model, source, observe)
     read_at = np.unique(table.calendar.of_table(np.array([table.times, np.fmax(table.times, table.ends)])))
-    model, _, _, _, on_times = in_model_time(model, {}, context=Context(table.calendar, read_at))
-    on_times += notes_on_idle_times(model, read_at[-1])
+    model, _, _, _, on_times = in_model_time(
+        model, given(parameters=parameters), context=Context(table.calendar, read_at)
+    )
     setup = set_up(model, population, parameters, initial)
+    on_times += notes_on_idle_times(model, read_at[-1], setup.parameters[None])
     relative = values.choice("loss", loss, ("squares", "relative")) == "relative"
     interval_method, resamples = _interval_method(relative, intervals, resamples)
     seed = checked_seed(options.get("seed"))

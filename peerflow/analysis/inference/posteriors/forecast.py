@@ -10,7 +10,12 @@ import numpy as np
 
 from peerflow.analysis.experiments.variants import BASELINE
 from peerflow.analysis.inference.likelihoods.filters import FEWEST_FOR_LEAPS
-from peerflow.analysis.inference.posteriors.future_readings import future_readings, times_of, with_future
+from peerflow.analysis.inference.posteriors.future_readings import (
+    future_readings,
+    notes_on_overlap,
+    times_of,
+    with_future,
+)
 from peerflow.analysis.inference.posteriors.futures import Future, futures_of
 from peerflow.analysis.inference.posteriors.hidden_states import last_states
 from peerflow.analysis.inference.posteriors.recorded_posterior import RecordedPosterior, read_posterior
@@ -77,7 +82,9 @@ def forecast(
     recorded = read_posterior(posterior)
     evidence = recorded.surface.inquiry.evidence
     last = evidence.times[-1]
-    times = _times(options, recorded.surface.inquiry.job.calendar, last)
+    calendar = recorded.surface.inquiry.job.calendar
+    asked, notes = in_table_time(calendar, options)
+    times = _times({**options, **asked}, calendar, last)
     own_times = np.maximum(evidence.calendar.of_table(times), last)
     coming = future_readings(evidence.readings, last, own_times[-1])
     read_at = np.unique([last, *own_times, *(time for reading in coming for time in (reading.since, reading.until))])
@@ -105,20 +112,19 @@ def forecast(
     names = [free_value.name for free_value in surface.free_values]
     result = Draws(dict(zip(names, recorded.draws[rows].T, strict=True)), "", []).added_to(result)
     result.attrs = _attrs(job, recorded, futures, options, times)
-    return annotated(result, _notes(recorded, futures, names))
+    return annotated(result, [*_notes(recorded, futures, names), *notes, *notes_on_overlap(evidence.readings)])
 
 
 def _times(options: Mapping[str, Any], calendar: Calendar, last_time: float) -> Floats:
     """Return those of the result, in the table's time. `last_time` is the model time of the last observation."""
     last = float(calendar.in_table(np.array(last_time)))
-    own = {name: in_table_time(calendar, name, options[name]) for name in ("end", "times") if name in options}
-    if "times" in own:
-        times = output_times(own.get("end"), options.get("points"), own["times"])
+    if "times" in options:
+        times = output_times(options.get("end"), options.get("points"), options["times"])
         if calendar.snapped(times[:1], np.array([last])) < last:
             raise ModelError(f"times begin at {times[0]:g}, and a forecast at the last observation, {last:g}.")
         return times
     with about("end"):
-        end = values.number(own.get("end", last + (last_time or 1)))
+        end = values.number(options.get("end", last + (last_time or 1)))
     if end <= last:
         raise ModelError(f"end is {end:g}, and must be after the last observation, at {last:g}.")
     span = float(without_rounding(np.array(end - last), end))

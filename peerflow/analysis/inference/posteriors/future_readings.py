@@ -44,6 +44,17 @@ def future_readings(readings: list[Reading], first: float, last: float) -> list[
     return found
 
 
+def notes_on_overlap(readings: list[Reading]) -> list[str]:
+    """Return a note for each series whose next periods would begin before the last observation."""
+    first = max(reading.until for reading in readings)
+    notes = []
+    for series in dict.fromkeys(reading.series for reading in readings):
+        own = sorted((reading for reading in readings if reading.series == series), key=lambda reading: reading.until)
+        if own[-1].time < own[-1].until and own[-1].since + _pace_of(own) * (1 + _ROUNDING) < first:
+            notes.append(f'"{series}" is predicted only for periods that begin at the last observation, or after it.')
+    return notes
+
+
 def _pace_of(readings: list[Reading]) -> float:
     """Return the usual time between the last few of a series' readings, or 0."""
     last = readings[-1]

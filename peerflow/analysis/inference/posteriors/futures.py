@@ -60,7 +60,7 @@ def futures_of(job: Job, recorded: RecordedPosterior, variants: Any, times: Floa
     setting = surface.inquiry.setting
     whole_people = surface.inquiry.job.random
     sets, _ = models_at(setting.setup, surface.free_values, recorded.draws, whole_people)
-    futures = {BASELINE: _future(setting, setting, [], sets, {}, job.notes_on_times(setting.agents, times[-1]))}
+    futures = {BASELINE: _future(setting, setting, [], sets, {}, job.notes_on_times(setting, times[-1]))}
     if variants is None:
         return futures
     parameters = job.options.get("parameters", {})
@@ -83,7 +83,7 @@ def futures_of(job: Job, recorded: RecordedPosterior, variants: Any, times: Floa
             _refuse_idle_events(own.model.events, base.events, (times[0], times[-1]))
             own_setting = own.setting()
             sets, _ = draws.without(keys, base.groups).models(own_setting.setup, range(len(sets)), whole_people)
-            notes = [*on_start, *own.notes_on_times(own_setting.agents, times[-1])]
+            notes = [*on_start, *own.notes_on_times(own_setting, times[-1])]
             if replaced := draws.overridden_by(keys, base.groups):
                 notes.append(f"its own {listed(replaced)} takes the place of the draws. To scale them, use an event.")
             futures[name] = _future(setting, own_setting, keys, sets, variant.record(own.model), notes)

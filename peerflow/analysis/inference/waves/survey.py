@@ -39,7 +39,8 @@ class WaveSurvey(NamedTuple):
 
     @property
     def notes(self) -> list[str]:
-        notes = [*self.answers.notes, *notes_on_idle_times(self.job.model, self.answers.times[-1])]
+        sets = self.agents.setup.parameters[None]
+        notes = [*self.answers.notes, *notes_on_idle_times(self.job.model, self.answers.times[-1], sets)]
         if self.job.model.ties:
             notes.append("The ties are taken as they were seen, so the rules in [ties] are passed over.")
         network = self.agents.network
