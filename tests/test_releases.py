@@ -59,6 +59,13 @@ def test_a_posterior_of_version_0_3_is_forecast_and_drawn_from():
     assert pf.simulate(model, draws=path, times=["2022-01-01"], runs=2)["D"].mean() == pytest.approx(40, rel=1e-3)
 
 
+def test_a_posterior_of_version_0_3_in_days_keeps_its_first_date():
+    """Its model starts on 2021-01-01."""
+    ahead = pf.forecast(Path(__file__).with_name("releases") / "0.3" / "posterior-days.nc", end="2021-02-01", runs=2)
+    assert ahead["time"][-1] == 31
+    assert pf.rerun(ahead)["D"].equals(ahead["D"])
+
+
 def test_a_model_file_of_format_3_loses_nothing():
     path = Path(__file__).parent / "formats" / "versions" / "model-3.toml"
     assert tomllib.loads(pf.load(path).to_toml()) == tomllib.loads(path.read_text("utf-8"))

@@ -69,6 +69,11 @@ class Event(NamedTuple):
     def moments(self) -> list[datetime]:
         return [moment for moment in self.dates if moment]
 
+    @property
+    def as_given(self) -> tuple[float | str, ...]:
+        """Its times, with the dates among them as text."""
+        return tuple(calendar.text_of(moment) if moment else time for time, moment in zip_longest(self.at, self.dates))
+
     def with_dates_on(self, own: calendar.Calendar) -> "Event":
         """Return the event with the model times of its dates in `at`."""
         if not self.dates:
@@ -78,7 +83,7 @@ class Event(NamedTuple):
         return self._replace(at=at)
 
     def keys(self) -> dict[str, Any]:
-        at = tuple(calendar.text_of(moment) if moment else time for time, moment in zip_longest(self.at, self.dates))
+        at = self.as_given
         keys = {
             "at": at[0] if len(at) == 1 else at,
             "when": self.when,

@@ -46,7 +46,7 @@ def write_term(term: Term) -> str:
 
 
 def write_event(event: Event) -> str:
-    times = ", ".join(str(time).removesuffix(".0") for time in event.at)
+    times = ", ".join(str(time).removesuffix(".0") for time in event.as_given)
     trigger = f"when {event.when}" if event.when else f"at {times}"
     effects = "; ".join(f"{name} = {value}" for name, value in assignments(event))
     return f"{trigger}: {effects}"

@@ -128,10 +128,7 @@ def notes_on_idle_times(model: Model, end: float, sets: Floats) -> list[str]:
     if late:
         first = min(late.values())
         what = f"The event {listed(late)} is" if len(late) == 1 else f"The events {listed(late)} are"
-        notes.append(
-            f"{what} due after the run ends at time {end:g}, from time {first:g}. That has no effect here."
-            + _advice_on(first)
-        )
+        notes.append(f"{what} due after the run ends at time {end:g}, from time {first:g}." + _advice_on(first))
     for name, schedule in model.schedules.items():
         if schedule.times[0] > end or schedule.times[-1] < 0:
             notes.append(

@@ -88,7 +88,7 @@ def notes_on_observed_ties(agents: "AgentPopulation | None", end: float) -> list
     if moments[0] > end and len(timeline.at(0)):
         notes.append(
             f"The ties first change at time {moments[0]:g}, after the run ends at {end:g}. If their times are years, "
-            "give origin."
+            "write them as dates, or give an origin among them."
         )
     elif moments[0] <= end < moments[-1]:
         notes.append(f"The ties were seen until time {moments[-1]:g}. Changes after the end, at {end:g}, are not used.")

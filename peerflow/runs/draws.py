@@ -106,6 +106,9 @@ def read_draws(
         with about("draws"):
             table = read_value_table(given, [*model.parameters, *model.compartments])
         table, notes = _for_other_size(model, table, posterior, people)
+        if posterior:
+            table, on_groups = _without_fixed_groups(model, table, posterior, options)
+            notes += on_groups
         draws = _from_table(setup, table, seed, runs, notes)
     for name, column in draws.columns.items():
         if whole_people and name.partition("[")[0] in model.compartments:
@@ -163,6 +166,18 @@ def _for_other_size(
     return table | {name: table[name] * (people / learned) for name in starts}, [note]
 
 
+def _without_fixed_groups(
+    model: Model, table: dict[str, Floats], posterior: PosteriorSetting, options: Mapping[str, Any]
+) -> tuple[dict[str, Floats], list[str]]:
+    """A posterior of "q" has a column for each group. So a given "q[teen]" is not the very name that is drawn."""
+    keys = [key for option in ("parameters", "initial") for key in values.table(options.get(option, {}))]
+    fixed = {spelled_as_groups(key, model.groups) for key in keys} - {*posterior.options.get("priors", ())}
+    kept = {name: column for name, column in table.items() if name not in fixed}
+    if not kept or len(kept) == len(table):
+        return table, []
+    return kept, [f"The given {listed(name for name in table if name in fixed)} takes the place of the draws."]
+
+
 def _on_posterior(posterior: PosteriorSetting, setup: Setup, draws: Draws) -> list[str]:
     options = posterior.options
     mend = "use forecast" if "observe" in options else "give the network's people the last answers as their state"
@@ -181,6 +196,6 @@ def _on_posterior(posterior: PosteriorSetting, setup: Setup, draws: Draws) -> li
             other.append(key)
     if other:
         notes.append(f"The posterior was found with other values of {listed(other)} than these runs have.")
-    if "cautions" in posterior.attrs:
+    if "cautions" in posterior.attrs or json.loads(posterior.attrs.get("network", "{}")).get("cautions"):
         notes.append("The posterior has warnings of its own, in its notes.")
     return notes

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import tomllib
 from collections.abc import Mapping
 from functools import lru_cache
@@ -12,7 +13,7 @@ import numpy as np
 
 from peerflow.formats.model_file import Model
 from peerflow.formats.origins import table_calendar
-from peerflow.model.calendar import Calendar, TimeScale
+from peerflow.model.calendar import Calendar, TimeScale, start_in, unit_in
 from peerflow.model.description import first_dates
 from peerflow.networks.network import from_record
 
@@ -46,9 +47,19 @@ def end_of(result: Dataset) -> float:
     return float(options["times"][-1] if "times" in options else options["end"])
 
 
+def model_with_start(attrs: Mapping[str, Any]) -> Model:
+    """Return a result's model. Version 0.3 kept the date of time 0 only in a note, unless the unit was years."""
+    model = model_in(attrs["model"])
+    unit = model.units.get("t", "")
+    found = re.search(r"(?m)^The model starts on ([\d :-]+)\.", str(attrs.get("notes", "")))
+    if not found or start_in(unit) or unit_in(unit) in ("", "year"):
+        return model
+    return Model(extends=model, units={"t": f"{unit_in(unit)}s since {found[1]}"})
+
+
 def calendar_of_data(attrs: Mapping[str, Any]) -> Calendar:
     """Return that of a result which was found from a table, and so has the table's times."""
-    model = model_in(attrs["model"])
+    model = model_with_start(attrs)
     unit = model.units.get("t", "")
     times = np.array(json.loads(attrs["data"])["time"], float)
     origin = json.loads(attrs["options"]).get("origin", 0.0)

@@ -2,6 +2,7 @@
 
 import tomllib
 
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -117,3 +118,29 @@ def test_an_event_scales_the_value_that_is_varied_or_gives_it_its_place(new, thr
     keys = {"parameters": {"beta": 1, "g": 1}, "events": {"festival": {"at": 1, "set": {"beta": new}}}}
     model = stopping(compartments={"S": 0.75, "U": 0.25}, transitions=SIS, **keys)
     assert pf.bifurcation(model, "beta", (0.2, 3), at=5)["critical_value"].item() == pytest.approx(threshold)
+
+
+def test_a_variant_for_one_group_never_resets_the_others():
+    model = stopping(groups=GROUPS)
+    scheduled = {"v": {"parameters": {"q[a]": {"times": [0, 0.5], "values": [2, 0]}}}}
+    with pytest.raises(pf.ModelError, match="would fix q in the other groups too"):
+        pf.scenarios(model, scheduled, "ode", draws={"q": [0.5]}, **AT_ONE)
+    result = pf.scenarios(model, scheduled, "ode", parameters={"q": 0.5}, times=[1])
+    assert rates_in(result["group_mean"].sel(scenario="v", compartment="U")) == pytest.approx([1, 0.5])
+    graph = nx.empty_graph(200)
+    nx.set_node_attributes(graph, 0.5, "own")
+    with pytest.raises(pf.ModelError, match="each person has their own q"):
+        pf.scenarios(
+            model, {"v": {"parameters": {"q[a]": 1}}}, "abm", network=graph, parameters={"q": {"attribute": "own"}}
+        )
+
+
+def test_a_whole_model_takes_the_calls_parameters_with_a_note():
+    result = pf.scenarios(stopping(), {"v": stopping(parameters={"q": 3})}, "ode", parameters={"q": 2}, times=[1])
+    assert rates_in(result["mean"].sel(compartment="U")) == pytest.approx([2, 2])
+    assert 'it is a whole model, so parameters overrides its "q"' in result.notes
+
+
+def test_a_sensitivity_reaches_through_an_assignment():
+    model = stopping(parameters={"q": 0, "base": 0.1}, initial_assignments={"q": "2 * base"})
+    assert pf.sensitivity(model, output="U", end=5)["index"].values.ravel() == pytest.approx([-1, -1], rel=1e-5)

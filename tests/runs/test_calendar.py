@@ -178,6 +178,21 @@ def test_a_part_is_selected_by_its_dates():
         pf.select(pf.simulate(deaths(), end=1), time="2021-01-01")
 
 
+def test_an_exact_mean_time_follows_a_year_past_the_end():
+    """One user stops at rate 0.1 until 2025, and then at 10."""
+    keys = {"using": ["U"], "compartments": {"U": 1}, "parameters": {"q": 0.1}, "units": {"t": "years since 2020"}}
+    model = pf.Model(transitions={"stop": "U -> : q * U"}, events={"clinic": {"at": 2025, "set": {"q": 10}}}, **keys)
+    assert pf.extinction(model, "exact", end=4)["mean_time"] == pytest.approx(10 - 9.9 * np.exp(-0.5))
+
+
+def test_a_date_is_shown_as_such_and_is_not_exported_silently(command, tmp_path):
+    model = deaths(events=stopping_at("2025-01-01"))
+    pf.save(model, tmp_path / "a.toml")
+    assert "at 2025-01-01" in command(f"show {tmp_path / 'a.toml'}").out
+    with pytest.warns(UserWarning, match="counted from the first, 2025-01-01"):
+        pf.save(model, tmp_path / "a.xml")
+
+
 def test_rules_are_held_at_a_date_or_a_year():
     moves = {"start": "S -> U: beta * S * U", "stop": "U -> S: U"}
     events = {"lessons": {"at": "2026-01-01", "set": {"beta": 0.5}}}

@@ -155,6 +155,9 @@ def _kind_at(family: Family, place: Floats, moving: Flags, rank: int, step: tupl
     def ranked(where: Floats) -> complex:
         return complex(np.sort_complex(family.eigenvalues(where))[::-1][rank])
 
+    smaller, larger = sorted(ranked(end).real for end in step)
+    if smaller > 0.1 * larger:  # It has not crossed, but only been lost beside a far larger one.
+        return None
     crossing = ranked(place)
     size = max(abs(ranked(end)) for end in step)
     rounding = 100 * _ROUNDING * abs(family.eigenvalues(place)).max()

@@ -125,7 +125,7 @@ def _arms(model: ModelLike, variants: Any, method: str, options: Mapping[str, An
     parameters = first.options.get("parameters", {})
     personal = {name: value for name, value in parameters.items() if attribute_of(value)}
     base = Model(extends=first.model, parameters=_without(parameters, personal))
-    found = read_variants(base, variants, _without(values.table(options.get("parameters", {})), personal))
+    found = read_variants(base, first.model, variants, _without(values.table(options.get("parameters", {})), personal))
     if not first.calendar.is_dated and (dates := dates_of(found)):
         first = new_job(model, method, {**options, **given(seed=first.seed)}, Context(dates=dates), recipe)
         base = Model(extends=first.model, parameters=_without(parameters, personal))
@@ -133,6 +133,7 @@ def _arms(model: ModelLike, variants: Any, method: str, options: Mapping[str, An
     shared = _without(first.options, ["parameters", "initial"]) | given(seed=first.seed, threads=first.threads)
     for name, variant in found.items():
         with about(f'scenario "{name}"'):
+            variant.refuse_partial(base, first.draws, personal)
             keys = variant.own_keys(base)
             initial = values_left(first.options.get("initial", {}), [*variant.named, *variant.initial], base.groups)
             own = given(
@@ -142,6 +143,7 @@ def _arms(model: ModelLike, variants: Any, method: str, options: Mapping[str, An
                 client=first.client,
             )
             job = new_job(variant.model, method, shared | own, Context(first.calendar), first.recipe)
+            job = replace(job, notes=(*job.notes, *variant.notes))
             replaced = first.draws.overridden_by(keys, base.groups) if first.draws else []
             arms[name] = _Arm(job, job.setting(), variant.record(job.model), replaced)
     return arms

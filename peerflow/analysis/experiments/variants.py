@@ -19,6 +19,7 @@ from peerflow.model.errors import ModelError, about, listed, unknown
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.labels import names_among, not_overridden, spelled_as_groups, value_for
 from peerflow.model.values import PerGroup
+from peerflow.runs.draws import Draws
 from peerflow.runs.recorded import model_in
 
 BASELINE = "baseline"
@@ -29,6 +30,7 @@ class Variant(NamedTuple):
     initial: Mapping[str, Any]
     named: Collection[str]
     """The keys, such as "q" or "U[teen]", to which it gives values in `parameters` and `compartments`."""
+    notes: list[str]
 
     def own_keys(self, base: Model) -> list[str]:
         """Return those of the baseline's values that it overrides: by name, by another value, or by lacking them.
@@ -47,6 +49,25 @@ class Variant(NamedTuple):
                     differing = _differing(name, value, new[name], model.groups)
                     keys += [left for key in differing for left in not_overridden(key, assignments, model.groups)]
         return list(dict.fromkeys(spelled_as_groups(key, model.groups) for key in keys))
+
+    def refuse_partial(self, base: Model, draws: Draws | None, personal: Collection[str]) -> None:
+        """Refuse a value for one group that would also take other groups' draws, or people's own values, away."""
+        model = self.model
+        for key in self.named:
+            name = split_group(key)[0]
+            if not not_overridden(name, self.named, model.groups):
+                continue
+            if name in personal:
+                raise ModelError(
+                    f'each person has their own {name}, so "{key}" cannot be set. Multiply it by a factor.'
+                )
+            others = draws.without(self.named, model.groups) if draws else None
+            varies = others and (others.named_in([name]) or name in names_among(base.initial_assignments))
+            if varies and name in model.schedules and name not in base.schedules:
+                raise ModelError(
+                    f'a schedule for "{key}" would fix {name} in the other groups too, where it differs from run to '
+                    f'run. Use events that set "{key}".'
+                )
 
     def record(self, model: Model) -> dict[str, Any]:
         """Return what `rerun` needs, given its `model` as it was run."""
@@ -84,7 +105,8 @@ def variant_from(record: Mapping[str, Any]) -> dict[str, Any]:
     return keys
 
 
-def read_variants(base: Model, variants: Any, parameters: Mapping[str, Any]) -> dict[str, Variant]:
+def read_variants(base: Model, plain: Model, variants: Any, parameters: Mapping[str, Any]) -> dict[str, Variant]:
+    """`base` is the `plain` model with the `parameters` of the call."""
     folder = Path()
     found = {}
     if isinstance(variants, str | os.PathLike):
@@ -103,16 +125,33 @@ def read_variants(base: Model, variants: Any, parameters: Mapping[str, Any]) -> 
                 raise ModelError(f'"{min(misplaced)}" is a parameter, so it goes under "parameters".')
             if isinstance(variant, Mapping):
                 model = extended(base, keys, folder)
+                notes = []
             else:
-                model = extended(variant, {"parameters": parameters}, folder)
+                own = extended(variant, {}, folder)
+                model = extended(own, {"parameters": parameters}, folder)
+                notes = _notes_on_whole_model(own, model, plain)
             _refuse_idle_parameters(base, model)
             if bool(model.using) != bool(base.using):
                 raise ModelError(
                     f"its users are [{listed(model.using)}], and the baseline's are [{listed(base.using)}]."
                 )
             named = [key for section in ("parameters", "compartments") for key in values.table(keys.get(section, {}))]
-        found[str(name)] = Variant(model, initial, named)
+        found[str(name)] = Variant(model, initial, named, notes)
     return found
+
+
+def _notes_on_whole_model(own: Model, as_run: Model, plain: Model) -> list[str]:
+    """Return a note if `parameters` overrides a value in which a whole model differs from the baseline's."""
+    names = [
+        name
+        for name, value in own.parameters.items()
+        if value not in (as_run.parameters.get(name), plain.parameters.get(name))
+    ]
+    if not (names := [name for name in names if name not in names_among(own.initial_assignments)]):
+        return []
+    return [
+        f'it is a whole model, so parameters overrides its {listed(names)}. To keep that, give it under "parameters".'
+    ]
 
 
 def _refuse_idle_parameters(base: Model, variant: Model) -> None:

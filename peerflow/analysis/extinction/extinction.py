@@ -1,10 +1,14 @@
 """`extinction`: whether and when drug use dies out."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, Unpack
+
+import numpy as np
 
 from peerflow.analysis.extinction.method_options import WITH_PARTICLES, MethodOptions, answer, job_for
 from peerflow.formats.model_file import ModelLike
+from peerflow.model.model_times import on_calendar
 from peerflow.model.users import notes_on_restarting, refuse_start_without_users
 from peerflow.runs.options import (
     OPTIONS_OF,
@@ -72,6 +76,9 @@ def extinction(
         job = job.by("ode").without_options("end", "points", "rtol")
         setting = job.setting()
         return answer(job, setting, wkb_extinction(setting.setup), analysis="extinction", method=method)
+    if method == "exact":  # Its mean time follows the rules past the end.
+        model, on_years = on_calendar(job.model, job.calendar, np.array([max(job.calendar.century, job.times[-1])]))
+        job = replace(job, model=model, notes=(*job.notes, *on_years))
     setting = job.setting()
     notes = notes_on_restarting(job.in_doubt(setting.setup), "Times are those of the first passage to it.")
     if method == "exact" and setting.setup.table.changing:

@@ -20,13 +20,30 @@ def why_use_can_last(setup: Setup, end: float) -> str:
 def never_stopping(setup: Setup) -> str:
     """Return the compartments that users can reach, and from which no transitions lead out of use. Or else ""."""
     reached, firing = _reachable(setup)
+    trapped = _trapped(setup, firing)
+    compartments = (trapped & reached).reshape(setup.start.shape).any(axis=1)
+    return listed(np.array(list(setup.model.compartments))[compartments]) if compartments.any() else ""
+
+
+def is_sure_to_end(setup: Setup) -> bool:
+    """Tell whether the community cannot grow, and each user can stop without anybody's help."""
+    table = setup.table
+    changes = table.stoichiometry
+    alone = np.eye(table.slots).reshape(table.slots, *setup.start.shape)
+    with np.errstate(all="ignore"):  # A rate may divide by those who are not there.
+        rates = table.evaluate(table.flows, alone, setup.parameters, setup.scale).reshape(table.slots, -1)
+    unaided = np.any((changes < 0) & (rates > 0), axis=0)
+    return not (changes.sum(axis=0) > 0).any() and not _trapped(setup, unaided).any()
+
+
+def _trapped(setup: Setup, firing: Flags) -> Flags:
+    """Return the slots of users from which the `firing` rows do not lead out of use."""
     changes = setup.table.stoichiometry[:, firing]
     trapped = using_slots(setup.model)
     for _ in trapped:
         leads_out = changes[trapped].sum(axis=0) < 0
         trapped = trapped & ~(changes[:, leads_out] < 0).any(axis=1)
-    compartments = (trapped & reached).reshape(setup.start.shape).any(axis=1)
-    return listed(np.array(list(setup.model.compartments))[compartments]) if compartments.any() else ""
+    return trapped
 
 
 def _reachable(setup: Setup) -> tuple[Flags, Flags]:

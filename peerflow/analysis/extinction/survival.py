@@ -1,11 +1,12 @@
 """Extinction times from runs, and what can be said of them when some runs are unfinished."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from peerflow.analysis.extinction.lasting_use import why_use_can_last
+from peerflow.analysis.extinction.lasting_use import is_sure_to_end, why_use_can_last
 from peerflow.analysis.intervals import CONFIDENCE, around, share_interval, with_interval
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.users import restarting, using_slots
@@ -28,8 +29,8 @@ def simulated_extinction(job: Job, setting: Setting) -> Findings:
     variables: dict[str, Any] = {"extinction_time": ("run", times), "censored": np.isnan(times).sum()}
     variables |= with_interval("extinct", (ended / job.runs, *share_interval(ended, job.runs)), "time")
     why_not = _why_no_steady_rate(job, setting) if np.isnan(times).any() else ""
-    can_grow = bool((job.model._table.changes.amounts.sum(axis=1) > 0).any())
-    mean, notes = _mean(times, end, why_not, can_grow)
+    people_differ = bool(setting.agents and setting.agents.personal)
+    mean, notes = _mean(times, end, why_not, lambda: not people_differ and is_sure_to_end(setting.setup))
     variables |= with_interval("median_time", _median(times)) | mean
     if not final and end:
         shares = stopping_rule.time_outside(end) / end
@@ -59,7 +60,7 @@ def _why_no_steady_rate(job: Job, setting: Setting) -> str:
     return ""
 
 
-def _mean(times: Floats, end: float, why_not: str, can_grow: bool) -> Findings:
+def _mean(times: Floats, end: float, why_not: str, must_end: Callable[[], bool]) -> Findings:
     """Unfinished runs are carried on at the rate at which runs ended in the second half of the time."""
     going = np.isnan(times)
     followed = np.where(going, end, times)
@@ -74,7 +75,7 @@ def _mean(times: Floats, end: float, why_not: str, can_grow: bool) -> Findings:
     if going.any() and late.sum() < _FEWEST_IN_TAIL:
         return Findings(without_mean, [f"{censored} Too few ended late to tell how long those last, so {bound}"])
     slows_down = going.any() and _slows_down(followed, ~going, end)
-    if slows_down and can_grow:
+    if slows_down and not must_end():
         falling = "The rate at which runs end was still falling, and the chance of extinction may level off below 1."
         return Findings(without_mean, [f"{censored} {falling} So {bound}"])
     mean = followed.mean()

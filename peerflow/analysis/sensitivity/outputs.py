@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ from peerflow.analysis.equilibria.r0 import next_generation_matrix, notes_on_cho
 from peerflow.formats.model_file import Model
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError, about
+from peerflow.model.errors import ModelError, about, listed
+from peerflow.model.expressions.syntax import split_group
 from peerflow.model.free_values import FreeValue, as_entries, models_at, with_free_values
+from peerflow.model.labels import names_among
 from peerflow.model.quantities import Quantity, quantity, whole_of
 from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
@@ -62,6 +65,8 @@ class Outputs:
         self.setting = setting
         self.named = named
         self.free_values = free_values
+        assigned = names_among(setting.setup.model.initial_assignments)
+        self._are_assigned = np.array([split_group(free_value.name)[0] in assigned for free_value in free_values])
         self.kinds = {name: output_kind(job.model, spec) for name, spec in named.items()}
         by_group = {free_value.name.partition("[")[0] for free_value in free_values if "[" in free_value.name}
         self.quantities: dict[str, Quantity] = {
@@ -89,6 +94,9 @@ class Outputs:
         """Return what a reader must know of the outputs."""
         setup = self.setting.setup
         notes = []
+        if self._are_assigned.any() and not self._are_assigned.all():
+            names = listed(free_value.name for free_value in compress(self.free_values, self._are_assigned))
+            notes.append(f"Wherever {names} is varied itself, it does not follow its initial assignment.")
         if EXTINCT in self.kinds.values():
             ends = np.array([[free_value.low, free_value.high] for free_value in self.free_values]).T
             notes += notes_on_extinct(setup, with_free_values(setup.parameters, self.free_values, ends))
@@ -97,11 +105,22 @@ class Outputs:
             notes += notes_on_choice(staged, invasion_of(staged))
         return notes
 
+    def _models_at(self, points: Floats) -> tuple[Floats, Floats]:
+        """A parameter that is assigned, and that a point leaves at its own value, follows its assignment there."""
+        setup = self.setting.setup
+        sets, starts = models_at(setup, self.free_values, points)
+        follows = self._are_assigned & (points == [free_value.value for free_value in self.free_values])
+        for pattern in np.unique(follows[follows.any(axis=1)], axis=0):
+            rows = (follows == pattern).all(axis=1)
+            varied = list(compress(self.free_values, ~pattern))
+            sets[rows], starts[rows] = models_at(setup, varied, points[rows][:, ~pattern])
+        return sets, starts
+
     def in_each_run(self, points: Floats) -> Floats:
         """Return an array of shape (points, runs, outputs). Run k has the same random numbers at every point."""
         job = self.job
         setup = self.setting.setup
-        sets, starts = models_at(setup, self.free_values, points)
+        sets, starts = self._models_at(points)
         shape = (len(points), job.runs)
         found = {}
         if self.quantities or EXTINCT in self.kinds.values():

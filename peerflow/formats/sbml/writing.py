@@ -7,6 +7,8 @@ from typing import Any
 
 from peerflow.formats.sbml import library, unused
 from peerflow.formats.text import fit_for_xml
+from peerflow.model.calendar import start_in, text_of
+from peerflow.model.description import first_dates
 from peerflow.model.entries import Schedule
 from peerflow.model.errors import ModelError, warn
 from peerflow.model.expressions.syntax import COMPARISONS
@@ -26,6 +28,8 @@ _LOGIC = {"and": "&&", "or": "||"}
 def sbml_of(model: Model) -> str:
     sbml = library()
     document = sbml.SBMLDocument(3, 2)
+    if (dates := first_dates(model.schedules, model.events)) and not start_in(model.units.get("t", "")):
+        warn(f"SBML has no dates, so times are counted from the first, {text_of(min(dates))}.")
     if model.ties or model.layers:
         warn("SBML has no networks, so the rules for ties and the layers are left out.")
     try:

@@ -126,3 +126,12 @@ def test_a_threshold_between_wide_limits(own, limits):
 def test_two_fates_between_wide_limits():
     found = pf.bifurcation("suar-shares", "pi1", (0, 1e6), parameters=TWO_FATES)
     assert criticals(found) == [("fold", pytest.approx(3.6714324934)), ("transcritical", pytest.approx(51 / 11))]
+
+
+def test_an_eigenvalue_that_is_lost_beside_a_far_larger_one_is_no_bifurcation():
+    """The Brusselator's determinant is 1 and its trace B - 2."""
+    moves = {"come": "-> U: 1", "pause": "U -> Y: B * U", "back": "Y -> U: U^2 * Y", "go": "U -> : U"}
+    model = pf.Model(using=["U"], compartments={"U": 1.2, "Y": 1}, parameters={"B": 1}, transitions=moves)
+    result = pf.bifurcation(model, "B", (0, 1e7))
+    assert result["kind"].values.tolist() == ["hopf"]
+    assert result["critical_value"].item() == pytest.approx(2)

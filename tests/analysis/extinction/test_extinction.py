@@ -221,3 +221,9 @@ def test_there_is_no_action_if_nobody_stops(beta):
     result = pf.extinction(sis(), "wkb", parameters={"beta": beta, "quit": 0})
     assert np.isnan(result["action"])
     assert "never stop" in result.notes
+
+
+def test_no_mean_is_given_where_the_last_users_need_help_to_stop():
+    """Once both use, nobody is left to help."""
+    model = model_of({"S": 1, "U": 1}, "S -> U: S * U", "U -> S: S * U", using=["U"])
+    assert np.isnan(pf.extinction(model, end=2, runs=4_000, seed=1)["mean_time"])

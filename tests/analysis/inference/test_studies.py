@@ -268,3 +268,33 @@ def test_a_learned_start_keeps_its_share_of_another_population():
         assert result["S"].values.ravel() == pytest.approx([1.5 * users] * 2, rel=1e-4)
         assert note in result.notes
         assert pf.rerun(result)["U"].equals(result["U"])
+
+
+def test_a_fitted_model_keeps_its_dates():
+    model = overdoses(events={"naloxone": {"at": "2025-01-01", "set": {"k": 0}}})
+    for observe in ({"D": "D"}, {"D": "normal(D, 1)"}):
+        method = {"method": "ode"} if "normal" in observe["D"] else {}
+        data = {"year": [2020, 2021], "D": [0, 20]}
+        found = pf.fit(model, data, {"od": (0.001, 1)}, observe=observe, starts=2, intervals="none", **method, **ONE)
+        for origin, deaths in ((None, 100), (2023, 40)):
+            assert pf.simulate(pf.load(found), origin=origin, times=[9])["D"].item() == pytest.approx(deaths, rel=1e-3)
+
+
+def test_waves_headed_by_years_are_years_apart_in_a_model_of_months():
+    keys = {"compartments": {"S": 1, "U": 1}, "units": {"t": "months"}}
+    model = stopping(transitions={"start": "S -> U: 0.3 * S * contacts(U)"}, **keys)
+    answers = {"id": ["a", "b"], "2018": ["U", "S"], "2020": ["U", "S"]}
+    result = pf.likelihood(model, answers, network=nx.Graph(["ab"]), exposure="per-tie")
+    assert result["log_likelihood"] == pytest.approx(-0.3 * 24)
+    assert pf.rerun(result)["log_likelihood"] == result["log_likelihood"]
+
+
+def test_a_fixed_group_overrides_a_posterior_of_all_groups():
+    model = stopping(groups={"names": ["a", "b"]}, parameters={"q": [1, 1]})
+    observe = {"y": "poisson(total(U))"}
+    posterior = pf.posterior(
+        model, {"time": [1], "y": [20]}, {"q": "uniform(0.49999, 0.50001)"}, "ode", observe=observe, **SHORT
+    )
+    result = pf.simulate(model, draws=posterior, parameters={"q[a]": 3}, times=[1], runs=1, **ONE)
+    assert result["U"].values.ravel() == pytest.approx(20 * np.exp([-3, -0.5]), rel=1e-4)
+    assert pf.rerun(result)["U"].equals(result["U"])

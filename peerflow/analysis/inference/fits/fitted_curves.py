@@ -11,6 +11,7 @@ from peerflow.analysis.inference.fits.prediction import Predictor, SearchBox
 from peerflow.analysis.inference.fits.targets import Targets
 from peerflow.formats.model_file import Model
 from peerflow.model.arrays import Floats
+from peerflow.model.calendar import start_in
 from peerflow.model.errors import listed
 from peerflow.model.free_values import as_entries
 
@@ -20,14 +21,17 @@ if TYPE_CHECKING:
 _POINTS = 201
 
 
-def fitted_model(box: SearchBox, point: Floats, series: Iterable[str], origin: float) -> Model:
+def fitted_model(box: SearchBox, point: Floats, series: Iterable[str], origin: float, given: Model) -> Model:
+    """`given` is the model before it was put on a calendar. Its dates stay dates, if time 0 has one."""
     setup = box.setup
     sets, starts = box.models(point[None])
     fitted = f"peerflow fitted {', '.join(free_value.name for free_value in box.free_values)} to {listed(series)}"
     if origin:
         fitted += f", with time 0 at {origin:g}"
+    unit = setup.model.units.get("t", "")
     return Model(
-        extends=setup.model,
+        extends=given if start_in(unit) else setup.model,
+        units={"t": unit} if unit else {},
         name=f"{setup.model.name.removesuffix('-fitted')}-fitted",
         source=f"{setup.model.source} Then {fitted}." if setup.model.source else f"{fitted}.",
         parameters=as_entries(setup, sets[0]),

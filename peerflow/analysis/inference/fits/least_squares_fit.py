@@ -52,13 +52,13 @@ def fit_least_squares(
 ) -> "xarray.Dataset":
     import xarray
 
-    model, parameters = with_schedules(load(model), options.get("parameters"))
+    as_given, parameters = with_schedules(load(model), options.get("parameters"))
     initial = options.get("initial")
     population = options.get("population")
-    table = observed_table(model, source, observe)
+    table = observed_table(as_given, source, observe)
     read_at = np.unique(table.calendar.of_table(np.array([table.times, np.fmax(table.times, table.ends)])))
     model, _, _, _, on_times = in_model_time(
-        model, given(parameters=parameters), context=Context(table.calendar, read_at)
+        as_given, given(parameters=parameters), context=Context(table.calendar, read_at)
     )
     setup = set_up(model, population, parameters, initial)
     on_times += notes_on_idle_times(model, read_at[-1], setup.parameters[None])
@@ -89,7 +89,7 @@ def fit_least_squares(
         **given(weights=weights, parameters=parameters, initial=initial, resamples=resamples),
         **given(population=population),
     }
-    fitted = fitted_model(box, best.point, aim.expressions, table.origin)
+    fitted = fitted_model(box, best.point, aim.expressions, table.origin, as_given)
     attrs = {"analysis": "fit", "fitted_model": fitted.to_toml(), "data": aim.data.record}
     result = xarray.Dataset(variables, attrs=attrs | provenance(model, recorded, seed))
     return annotated(result.merge(findings_of(search, box, aim, best)), [*caveats, *notes, *aim.notes, *on_times])

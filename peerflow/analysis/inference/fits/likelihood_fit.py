@@ -94,7 +94,8 @@ def fit_likelihood(
     variables["baseline_loss"] = -surface.height(own, size, swarm_number(rng)).log_likelihood
     recorded = {"free": ranges_of(box), "starts": starts, "intervals": intervals}
     attrs = surface.inquiry.provenance("fit", surface.method, recorded | given(particles=particles if size else None))
-    attrs["fitted_model"] = fitted_model(box, best.point, job.options["observe"], job.options["origin"]).to_toml()
+    fitted = fitted_model(box, best.point, job.options["observe"], job.options["origin"], inquiry.evidence.model)
+    attrs["fitted_model"] = fitted.to_toml()
     notes = [*cautions, *on_search, *notes, *method_notes, *inquiry.evidence.notes]
     return annotated(result.assign(variables).assign_attrs(attrs), notes)
 

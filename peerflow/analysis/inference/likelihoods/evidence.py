@@ -18,13 +18,13 @@ from peerflow.analysis.inference.likelihoods.measurements import (
     measurement,
     notes_on_surveys,
 )
+from peerflow.formats.model_file import Model
 from peerflow.formats.observations import Observations
 from peerflow.formats.series_table import SeriesTable
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.calendar import Calendar
 from peerflow.model.errors import ModelError, about, listed
-from peerflow.model.model import Model
 from peerflow.model.setup import Setup
 
 _OF_FITS = ("population", "weight", "sd")
@@ -56,6 +56,8 @@ class Reading(NamedTuple):
 class Evidence(NamedTuple):
     readings: list[Reading]
     calendar: Calendar
+    model: Model
+    """For which it was read, with its own times as they were given."""
     record: str
     """A table in JSON that gives the same readings."""
     notes: list[str]
@@ -104,7 +106,7 @@ def read_evidence(model: Model, source: DataSource, observe: object) -> Evidence
     notes += _on_guessed_periods(found.calendar, readings)
     cautions = found.cautions + _on_unheeded_columns(table, columns)
     cautions += [f"The table has {reading.label}." for reading in readings if reading.label.endswith(_EMPTY)][:1]
-    return Evidence(readings, found.calendar, _record(found, columns, gaps), notes + found.notes, cautions)
+    return Evidence(readings, found.calendar, model, _record(found, columns, gaps), notes + found.notes, cautions)
 
 
 def _reading(

@@ -68,12 +68,13 @@ def futures_of(job: Job, recorded: RecordedPosterior, variants: Any, times: Floa
     base = Model(extends=job.model, parameters=shared)
     names = [free_value.name for free_value in surface.free_values]
     draws = Draws(dict(zip(names, recorded.draws.T, strict=True)), "", [], keeps_start=True)
-    found = read_variants(base, variants, shared)
+    found = read_variants(base, job.model, variants, shared)
     calendar, on_start = with_dates(job.calendar, base, dates_of(found) if not job.calendar.is_dated else [])
     if on_start:
         warn(f"The posterior's data have no dates, and a variant has. {on_start[0]}", Caveat)
     for name, variant in found.items():
         with about(f'scenario "{name}"'):
+            variant.refuse_partial(base, draws, parameters.keys() - shared.keys())
             keys = variant.own_keys(base)
             personal = {key: value for key, value in parameters.items() if key not in (*shared, *names_among(keys))}
             options = {**picked(job.options, StartOptions), **picked(job.options, NetworkOptions)}
@@ -83,7 +84,7 @@ def futures_of(job: Job, recorded: RecordedPosterior, variants: Any, times: Floa
             _refuse_idle_events(own.model.events, base.events, (times[0], times[-1]))
             own_setting = own.setting()
             sets, _ = draws.without(keys, base.groups).models(own_setting.setup, range(len(sets)), whole_people)
-            notes = [*on_start, *own.notes_on_times(own_setting, times[-1])]
+            notes = [*on_start, *variant.notes, *own.notes_on_times(own_setting, times[-1])]
             if replaced := draws.overridden_by(keys, base.groups):
                 notes.append(f"its own {listed(replaced)} takes the place of the draws. To scale them, use an event.")
             futures[name] = _future(setting, own_setting, keys, sets, variant.record(own.model), notes)

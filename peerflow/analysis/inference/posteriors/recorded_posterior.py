@@ -17,7 +17,7 @@ from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError, held_warnings
 from peerflow.model.free_values import free_values_named
 from peerflow.runs.options import NetworkOptions, StartOptions, picked
-from peerflow.runs.recorded import is_result, options_of, recorded_arguments
+from peerflow.runs.recorded import is_result, model_with_start, options_of, recorded_arguments
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -44,7 +44,7 @@ class RecordedPosterior(NamedTuple):
     def record(self) -> str:
         """Return what `posterior_in` needs, beside a forecast's own `attrs`."""
         kept = self.result.drop_vars([name for name in ("log_likelihood", "r_hat") if name in self.result.variables])
-        attrs = {name: str(value) for name, value in kept.attrs.items() if name in _OWN_ATTRS}
+        attrs = {name: str(value) for name, value in kept.attrs.items() if name in (*_OWN_ATTRS, "version")}
         return json.dumps(kept.to_dict() | {"attrs": attrs})
 
 
@@ -67,7 +67,7 @@ def _read(result: "Dataset", later: Floats | None) -> RecordedPosterior:
     options = {**picked(call, StartOptions), **picked(call, NetworkOptions), "seed": call["seed"]}
     with held_warnings():  # They were given when it was made.
         source = DataSource(call["data"], origin=call["origin"])
-        inquiry = new_inquiry(call["model"], source, call["method"], call["observe"], options, later)
+        inquiry = new_inquiry(model_with_start(result.attrs), source, call["method"], call["observe"], options, later)
     if str(result.attrs.get("version")).startswith("0.3"):  # There, what was given did not override a free value.
         setup = replace(inquiry.setting.setup, given=frozenset())
         inquiry = inquiry._replace(setting=inquiry.setting._replace(setup=setup))
@@ -97,4 +97,4 @@ def posterior_in(forecast: "Dataset") -> "Dataset":
     shared = {
         name: value for name, value in forecast.attrs.items() if name not in (*_OWN_ATTRS, "posterior", "variants")
     }
-    return result.assign_attrs(shared)
+    return result.assign_attrs({**shared, **result.attrs})

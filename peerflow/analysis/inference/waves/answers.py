@@ -26,6 +26,7 @@ from peerflow.model.model import Model
 from peerflow.networks.network import Network
 
 MISSING = -1
+_YEARS = range(1800, 2200)
 _MOST_TITLES = 10
 
 
@@ -243,6 +244,8 @@ def _times_of(where: str, names: list[str], times: Any) -> tuple[list[str], Tabl
             f'{where} has the columns {listed(names)}. In a wide table each but "person" is one wave, headed by its '
             "time. Leave out the others, or give times."
         )
+    if read.scale == TimeScale() and all(time in _YEARS for time in read.of_cell.values()):
+        return names, read._replace(scale=TimeScale("year"))
     return names, read
 
 
