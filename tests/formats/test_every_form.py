@@ -42,7 +42,7 @@ def forms_of(frame, folder):
         frame.to_excel(book, sheet_name="Ours")
     yield "sheet", {"file": folder / "book.xlsx", "sheet": "ours"}
     yield "frame", frame
-    yield "read again", pd.read_csv(folder / "pandas.csv", float_precision="round_trip")
+    yield "read again", pd.read_csv(folder / "pandas.csv")
     yield "filtered", frame.set_axis(3 * np.arange(len(frame)) + 100)
     yield "mapping", frame.to_dict("list")
 

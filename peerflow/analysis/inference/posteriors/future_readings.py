@@ -26,14 +26,14 @@ _ROUNDING = 1e-9
 def future_readings(readings: list[Reading], first: float, last: float) -> list[Reading]:
     """Repeat each series' last reading between two times, at the pace that the series has lately had.
 
-    A count since the row before is again that, and a count over a stated period keeps the period's length.
+    A count keeps the length of its last period. If it is of what flowed since the row before, that is its pace too.
     """
     found = []
     for series in dict.fromkeys(reading.series for reading in readings):
         own = sorted((reading for reading in readings if reading.series == series), key=lambda reading: reading.until)
         model = own[-1]
         pace = _pace_of(own) or last - first
-        length = pace if model.since < model.time else model.until - model.since
+        length = model.until - model.since
         pace *= max(np.ceil((last - first) / pace / _MOST_EACH - _ROUNDING), 1) if pace else 1
         steps = np.arange(1, int((last - model.until) / pace + _ROUNDING) + 1 if pace else 0)
         for until in np.minimum(without_rounding(model.until + steps * pace), last).tolist():
@@ -56,12 +56,12 @@ def notes_on_overlap(readings: list[Reading]) -> list[str]:
 
 
 def _pace_of(readings: list[Reading]) -> float:
-    """Return the usual time between the last few of a series' readings, or 0."""
+    """Return the time from each of a series' readings to the next, as it has lately been; or 0."""
     last = readings[-1]
+    if last.since < last.time:
+        return last.until - last.since
     times = np.unique([reading.until for reading in readings])
     gaps = np.diff(times) if len(times) > 1 else times
-    if last.since < last.time:
-        gaps = np.array([reading.until - reading.since for reading in readings if reading.since < reading.until])
     latest = np.sort(gaps[-_LATELY:])
     return float(latest[(len(latest) - 1) // 2])
 
