@@ -1,6 +1,7 @@
 """Ways of saying the same thing give the same numbers, in every function that they apply to."""
 
 import datetime
+from pathlib import Path
 from typing import NamedTuple
 
 import networkx as nx
@@ -11,6 +12,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import peerflow as pf
+from tests.formats.test_every_form import forms_of
 from tests.support import has_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore::peerflow.model.errors.Caveat")
@@ -66,6 +68,8 @@ class Study(NamedTuple):
     options: dict
     clock: Clock = PLAIN
     network: object = None
+    written: object = pd.DataFrame
+    """Gives the form in which a DataFrame of data is passed."""
 
     @property
     def until(self):
@@ -77,10 +81,10 @@ class Study(NamedTuple):
 
     @property
     def tied(self):
-        return {"network": self.network or ring(), "exposure": "per-tie"}
+        return {"network": ring() if self.network is None else self.network, "exposure": "per-tie"}
 
     def table(self, **series):
-        return {"time": [*map(self.clock.time, SURVEYED)], **series}
+        return self.written(pd.DataFrame({"time": [*map(self.clock.time, SURVEYED)], **series}))
 
     def posterior(self):
         observe = {"y": "binomial(U, 0.5)"}
@@ -148,7 +152,7 @@ def waves(study):
         for month, wave in zip((0, *SURVEYED), answers, strict=True)
         for person, state in enumerate(wave)
     ]
-    data = pd.DataFrame(rows, columns=["person", "time", "state"])
+    data = study.written(pd.DataFrame(rows, columns=["person", "time", "state"]))
     return numbers_in(pf.likelihood(study.model, data, **study.tied, **study.options), "conditional")
 
 
@@ -372,3 +376,46 @@ def test_a_value_may_be_a_variant_or_a_point_of_a_sweep(value):
         assert_same(numbers_in(pf.sweep(model, {name: [own]}, times=[2]), "U"), expected)
         result = pf.scenarios(model, {"own": {"parameters": {name: own}}}, "ode", times=[2])
         assert_same(numbers_in(result.sel(scenario="own", compartment="U"), "mean"), expected)
+
+
+FORMS = ("plain.csv", "pandas.csv", "write_csv.csv", "sheet", "mapping")
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    """Return a function that gives a DataFrame in one of the `FORMS`."""
+    return lambda name, frame: dict(forms_of(frame, tmp_path_factory.mktemp("forms")))[name]
+
+
+@pytest.mark.slow
+@for_each(*STEADY)
+@few
+@given(form=st.sampled_from(FORMS), is_long=st.booleans(), value=rates)
+def test_a_table_may_have_any_form(analysis, written, form, is_long, value):
+    def as_data(frame):
+        is_wide = is_long and "person" not in frame
+        return written(form, frame.melt("time", var_name="series") if is_wide else frame)
+
+    plan = written(form, pd.DataFrame({"time": [0, 1.25], "lull": [1, value]}))
+    ties = written(form, nx.to_pandas_edgelist(nx.path_graph(8)))
+    options = {"parameters": {"lull": {"file": plan} if isinstance(plan, Path) else plan}}
+    found = analysis(Study(model_with(), options, network=pf.network(ties), written=as_data))
+    model = model_with({"lull": {"times": [0, 1.25], "values": [1, value]}})
+    assert_same(found, analysis(Study(model, {}, network=nx.path_graph(8))))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WITH_DRAWS)
+@few
+@given(form=st.sampled_from(FORMS), value=rates)
+def test_so_may_a_table_of_draws(name, written, form, value):
+    draws = {"lull": [value, 1], "quit": [1, value]}
+    found = WITH_DRAWS[name](model_with(), draws=written(form, pd.DataFrame(draws)), **ONE)
+    assert_same(found, WITH_DRAWS[name](model_with(), draws=draws, **ONE))
+
+
+def test_a_sheet_may_be_named_beside_its_workbook(written):
+    study = Study(model_with(), {})
+    for analysis in (least_squares, waves, ANALYSES["likelihood-ode"]):
+        in_book = study._replace(options={"sheet": "Ours"}, written=lambda frame: written("sheet", frame)["file"])
+        assert_same(analysis(in_book), analysis(study))

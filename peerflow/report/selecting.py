@@ -1,7 +1,8 @@
 """`select`: a part of a result, chosen by its labels."""
 
-from collections.abc import Hashable
+import sys
 from datetime import datetime
+from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -94,7 +95,9 @@ def _slice(name: str, wanted: slice, known: Any) -> slice:
 
 
 def _is_number(value: object) -> bool:
-    return isinstance(value, int | float | np.number) and not isinstance(value, bool)
+    if isinstance(value, int):
+        return not isinstance(value, bool) and abs(value) <= sys.float_info.max
+    return isinstance(value, float | np.number) and not isinstance(value, np.timedelta64)
 
 
 def _nearest(wanted: Any, known: Any) -> Any:
@@ -107,7 +110,7 @@ def _nearest(wanted: Any, known: Any) -> Any:
 
 def _label(name: str, wanted: Any, known: Any) -> Any:
     label = _nearest(wanted, known)
-    if isinstance(label, Hashable) and label in known.tolist():
+    if isinstance(label, str | Real | np.generic) and label in known.tolist():
         return known[known.tolist().index(label)]
     if known.dtype.kind in "fi" and _is_number(wanted) and len(known):
         nearest = known[abs(known - float(wanted)).argmin()]
