@@ -14,7 +14,7 @@ from peerflow.formats.networks.node_labels import plain_label
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.collector import collector_paused
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, listed, warn
 from peerflow.networks.network import Network
 from peerflow.networks.tie_times import time_names, times_of
 from peerflow.networks.timeline import NO_LAYER, Spans, timeline_of
@@ -62,6 +62,8 @@ def of_graph(graph: Any, weight: str | None, keys: Mapping[str, Any]) -> Network
     known_scale = graph.graph.get("_time_scale")
     if known_scale and not time_names(keys):
         keys = {"during": ("start", "end")}
+    if graph.graph.get("mode") == "dynamic" and not time_names(keys):
+        _warn_of_unused_spells(graph)
     if not (time_names(keys) or any("layer" in tie for tie in filter(None, _values_in(rows)))):
         return network
     ties = list(_values_in(rows))
@@ -70,6 +72,16 @@ def of_graph(graph: Any, weight: str | None, keys: Mapping[str, Any]) -> Network
     timeline = timeline_of(Spans(sources, targets, weights, layers, times.starts, times.ends), keys.get("duration"))
     network = replace(network, time_scale=known_scale or times.scale, notes=(*network.notes, *times.notes))
     return network.with_timeline(timeline if network.directed else timeline.as_ties())
+
+
+def _warn_of_unused_spells(graph: Any) -> None:
+    """networkx keeps the times of a dynamic GEXF file as attributes."""
+    holders = chain(graph.nodes.values(), (data for *_, data in graph.edges(data=True)))
+    if unused := sorted({name for data in holders for name in ("spells", "start", "end") if name in data}):
+        warn(
+            f"The graph is dynamic, but its attributes {listed(unused)} are not used, so each tie always holds. To "
+            "follow the ties through time, give the path of the GEXF file in place of the graph, or give during."
+        )
 
 
 def _numbering(nodes: list[Any]) -> Callable[[Iterable[Any]], Ints]:

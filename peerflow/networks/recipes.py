@@ -268,9 +268,17 @@ def keys_in(network: Any, folder: Path) -> tuple[dict[str, Any], Path]:
 
 def _holds_columns(network: Mapping[Any, Any]) -> bool:
     """Tell a mapping of columns from one of options, and from one that lists each person's neighbours."""
-    if network.keys() <= _KEYS.keys() - {"id"} or not all(map(values.is_list, network.values())):
+    are_columns = all(map(values.is_list, network.values())) or _share_an_index(list(network.values()))
+    if network.keys() <= _KEYS.keys() - {"id"} or not are_columns:
         return False
     return not any(str(cell) in map(str, network) for column in network.values() for cell in [*column][:3])
+
+
+def _share_an_index(columns: list[Any]) -> bool:
+    """Tell whether each maps the same rows to single values, as `DataFrame.to_dict()` gives them."""
+    if not all(isinstance(column, Mapping) and column.keys() == columns[0].keys() for column in columns):
+        return False
+    return not any(isinstance(cell, Mapping) or values.is_list(cell) for column in columns for cell in column.values())
 
 
 def _check_room(people: int, ties: int) -> None:

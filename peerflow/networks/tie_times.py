@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from peerflow.formats.periods import bounds_of, length_in, named_ends, without_length
 from peerflow.formats.tables import cell_text
 from peerflow.formats.tables.gaps import MISSING
 from peerflow.formats.time_column import read_times
@@ -15,6 +16,9 @@ from peerflow.model.calendar import TimeScale
 from peerflow.model.errors import ModelError, listed, unknown, warn
 
 TIME_KEYS = ("during", "time", "duration")
+_UNIT = r"(second|minute|hour|day|week|month|quarter|year)s?"
+_BOUND = r"(?:start|begin|onset|end|stop|from|to|until|first|last)"
+_BOUND_IN_UNIT = re.compile(rf"(?i){_UNIT}[ _.-]?{_BOUND}|{_BOUND}[ _.-]?{_UNIT}")
 _WORDS = {
     **dict.fromkeys(MISSING, np.nan),
     **dict.fromkeys(("inf", "+inf", "infinity"), np.inf),
@@ -52,6 +56,8 @@ def times_of(ties: Sequence[Mapping[str, Any]], keys: Mapping[str, Any], name_of
     if not names:
         return TieTimes(-always, always, TimeScale(), [])
     columns = [_column(ties, name) for name in names]
+    roles = ["time"] if "time" in keys else ["start", "end"]
+    columns = [_with_bounds(*own) for own in zip(columns, names, roles, strict=True)]
     places = {}
     for name, column in zip(names, columns, strict=True):
         for cell, index in dict(zip(column, range(len(column)), strict=True)).items():
@@ -78,14 +84,36 @@ def times_of(ties: Sequence[Mapping[str, Any]], keys: Mapping[str, Any], name_of
     return TieTimes(starts, ends, read.scale, read.notes)
 
 
+def _with_bounds(column: list[str], name: str, role: str) -> list[str]:
+    """Turn dates that end periods, as under "Week ending", into the periods' starts, or for an "end" their ends."""
+    cells = [cell for cell in dict.fromkeys(column) if cell.casefold() not in _WORDS]
+    wording = cells[0] if cells and length_in(cells[0]) else name
+    length = length_in(wording)
+    is_plain_bound = role != "time" and not re.search(r"(?i)end(ing|ed)", wording)  # Such as "week_end".
+    if length is None or is_plain_bound or not cells:
+        return column
+    if length.unit == "period" and role != "end":
+        warn(f'"{name}" does not say how long its periods are, so each tie begins on the date that is given.')
+        return [*map(without_length, column)]
+    ends = named_ends({without_length(cell): f'"{name}"' for cell in cells}, length.unit)
+    bounds = {cell: bounds_of(end, length)[role == "end"] for cell, end in ends.items() if end.unit != "year"}
+    return [bounds.get(cell, cell) for cell in map(without_length, column)]
+
+
+def _with_unit_last(name: str) -> str:
+    """Return a heading such as "week_start" or "EndWeek" in the form whose unit `read_times` finds."""
+    found = _BOUND_IN_UNIT.fullmatch(name)
+    return f"at_{found[1] or found[2]}" if found else name
+
+
 def _shared_heading(names: Sequence[str]) -> str:
     """Return the heading that says what the times mean. A word such as "s" or "min" is a unit only if both have it."""
-    scales = {name: read_times(name, {}).scale for name in names if len(name) > 1}
+    scales = {name: read_times(_with_unit_last(name), {}).scale for name in names if len(name) > 1}
     stated = [name for name, scale in scales.items() if any(scale)]
     if len({scales[name] for name in stated}) > 1:
         raise ModelError(f"{listed(names)} are in different units. Give both in one.")
     if len(stated) == len(names) or (stated and re.search(r"[\s_(\[]", stated[0])):
-        return stated[0]
+        return _with_unit_last(stated[0])
     return "date" if "date" in names[0].lower() else "time"
 
 

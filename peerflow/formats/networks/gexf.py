@@ -82,7 +82,7 @@ def _spells_of_edges(path: Path, root: Element, times: dict[str, float]) -> dict
 
     def spells_of(element: Element) -> list[_TieSpell]:
         parts = [*element.iterfind("{*}spells/{*}spell"), *element.iterfind("{*}slices/{*}slice")]
-        return [*map(spell_of, parts or [element])]
+        return _merged([*map(spell_of, parts or [element])])
 
     declared = root.iterfind(".//{*}attributes[@class='edge']/{*}attribute")
     weight_ids = {"weight", *(own.get("id") for own in declared if own.get("title", "").lower() == "weight")}
@@ -97,12 +97,29 @@ def _spells_of_edges(path: Path, root: Element, times: dict[str, float]) -> dict
                 weights.append(spell_of(value)._replace(weight=float(value.attrib["value"])))
                 holder.remove(value)
         ends = [people.get(edge.get(end), always) for end in ("source", "target")]
-        shared = (
-            _TieSpell(max(own.start for own in parts), min(own.end for own in parts), parts[0].weight)
-            for parts in product(weights or always, spells_of(edge), *ends)
-        )
-        found[str(number)] = [spell for spell in shared if spell.start <= spell.end]
+        shared = map(_shared_by, product(weights or always, spells_of(edge), *ends))
+        found[str(number)] = [spell for spell in shared if spell]
     return found
+
+
+def _merged(spells: list[_TieSpell]) -> list[_TieSpell]:
+    """Join spells that overlap, since a tie or a person is either there or not."""
+    merged: list[_TieSpell] = []
+    for spell in sorted(spells):
+        if merged and spell.start < merged[-1].end:
+            merged[-1] = merged[-1]._replace(end=max(spell.end, merged[-1].end))
+        else:
+            merged.append(spell)
+    return merged
+
+
+def _shared_by(parts: tuple[_TieSpell, ...]) -> _TieSpell | None:
+    """Spells that only touch share nothing. One that was written without a length is kept, to be warned of."""
+    start = max(own.start for own in parts)
+    end = min(own.end for own in parts)
+    if start < end or (start == end and any(own.start == own.end for own in parts)):
+        return _TieSpell(start, end, parts[0].weight)
+    return None
 
 
 def _time_of(element: Element, keys: tuple[str, ...], times: dict[str, float], default: float) -> float:

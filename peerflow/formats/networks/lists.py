@@ -12,7 +12,7 @@ from peerflow.formats.files import LARGEST_TABLE
 from peerflow.formats.matrix import grid_in, square_part
 from peerflow.formats.networks.list_headers import header_among, with_any_header
 from peerflow.formats.networks.node_labels import label_of, people_in, warn_of_near_names, warn_of_strays
-from peerflow.formats.networks.nominations import add_nominations, names_nominees, nomination_table
+from peerflow.formats.networks.nominations import add_nominations, names_nominees, nomination_table, settle_padded_ties
 from peerflow.formats.networks.tie_columns import HEADINGS, ends_in, named_ends_in, people_columns, time_like
 from peerflow.formats.networks.tie_weights import direction_in
 from peerflow.formats.networks.time_stamps import time_column
@@ -36,9 +36,9 @@ def read_list(table: Table, keys: Mapping[str, Any], times: Sequence[str]) -> An
         return _of_matrix(table, keys.get("header"))
     graph = _new_graph()
     table = with_any_header(table, keys.get("header"), times)
-    if table.row_labels and len(table.header) == 1:
-        if counts_rows(table.labels):
-            warn(f"{table.source} has one column, so each row's number is read as the first person of its tie.")
+    if table.row_labels and sum(name.lower() not in ("weight", "layer") for name in table.header) == 1:
+        if counts_rows(table.labels) and not table.label_heading.isalpha():
+            warn(f"{table.source} has one column of people, so each row's number is read as the first of its tie.")
         table = table.with_labels_as("source")
     if not (kind or times):
         _refuse_affiliations(table)
@@ -46,12 +46,14 @@ def read_list(table: Table, keys: Mapping[str, Any], times: Sequence[str]) -> An
     may_be_stamped = table.rows and kind != "nominations" and (table.header or (table.is_file and not kind))
     if times:
         _add_timed(graph, table, keys, times)
-    elif may_be_stamped and (column := time_column(table.header, table.rows)) is not None:
+    elif may_be_stamped and (column := _stamps_column(table, keys)) is not None:
         _add_contacts(graph, table, column, keys)
     elif kind != "edges" and (named := nomination_table(table, kind == "nominations")):
         add_nominations(graph, named)
     else:
         _add_plain(graph, table, keys)
+    if graph.graph.get("_shape") != "nominations":
+        settle_padded_ties(graph, table)
     warn_of_near_names(graph, table.source)
     warn_of_strays(graph, table.source)
     if len(graph) and not graph.number_of_edges():
@@ -192,6 +194,12 @@ def columns_note(header: Sequence[str]) -> str:
 def _weight_column(table: Table, keys: Mapping[str, Any]) -> list[int]:
     name = values.matching(str(keys.get("weight")), table.header)
     return [column for column, own in enumerate(table.header) if own == name]
+
+
+def _stamps_column(table: Table, keys: Mapping[str, Any]) -> int | None:
+    """A column that is named as the weight holds no time stamps, whatever its heading."""
+    weight = _weight_column(table, keys)
+    return time_column(["" if column in weight else name for column, name in enumerate(table.header)], table.rows)
 
 
 def _add_contacts(graph: Any, table: Table, column: int, keys: Mapping[str, Any]) -> None:

@@ -17,6 +17,10 @@ from peerflow.model.errors import ModelError, listed, unknown, warn
 
 PEOPLE_KEYS = ("people", "id", "state", "codes", "group", "group_codes", "ages")
 _NAME_THE_IDS = 'Say who is who in a column "id".'
+_ID = re.compile(
+    r"(?i)(pupil|student|person|participant|respondent|subject|child|member|patient|individual|user|case|study|node|"
+    r"vertex|actor|ego|[prsu](?=id))?[ _.]?(id|identifier|no\.?|nr|num(ber)?|code|name|label)?"
+)
 _WORDS = {"true": True, "false": False, "inf": float("inf"), "-inf": -float("inf")}
 
 
@@ -76,6 +80,7 @@ def _join(graph: Any, table: Table, key: Any) -> None:
         if people and not has_order and table.is_file:
             raise ModelError(f'{table.source} needs a header, and begins with "{people[0]}", who is one of the people.')
         nodes = people_by_order(table, list(graph), has_order)
+        _warn_of_unused_labels(table, nodes)
     else:
         nodes = _by_id(graph, table.source, table.column(column))
     new = [node for node in nodes if node not in graph]
@@ -85,9 +90,10 @@ def _join(graph: Any, table: Table, key: Any) -> None:
         graph.graph["_notes"].append(f"The table of people was joined {how}.{more}")
     graph.add_nodes_from(new)
     attributes = [graph.nodes[node] for node in nodes]
+    is_only_id = column is not None and (key is not None or table.header[column].lower() in ("id", "person", "index"))
     for index, heading in enumerate(table.header):
         name = values.matching(heading, {"state", "group"} - {*table.header})
-        if heading and index != column:
+        if heading and not (index == column and (is_only_id or table.is_indexed)):
             cells = table.column(index)
             meanings = {cell: _value(cell) for cell in {*cells} if not is_nobody(cell)}
             for data, cell in zip(attributes, cells, strict=True):
@@ -112,6 +118,10 @@ def with_ids(table: Table, people: Sequence[Hashable], has_order: bool, key: Any
         return table, lowered.index("person")
     if table.is_indexed:
         return table, 0
+    for column in (column for column, name in enumerate(header) if name and _ID.fullmatch(name)):
+        ids = {*map(without_decimals, table.column(column))}
+        if known and len(ids) == len(table.rows) and ids >= known:
+            return table, column
     labels = table.labels
     if not counts_rows(labels):
         are_people = {*labels} <= known or {*labels} >= known
@@ -125,6 +135,24 @@ def with_ids(table: Table, people: Sequence[Hashable], has_order: bool, key: Any
             )
         return table.with_labels_as("index"), 0
     return table, None
+
+
+def _warn_of_unused_labels(table: Table, people: Sequence[Hashable]) -> None:
+    """Tell of a column that would join the rows to other `people` than their order does. Ranks may look like one."""
+    labels = [*map(str, people)]
+    for column, heading in enumerate(table.header):
+        cells = [*map(without_decimals, table.column(column))]
+        shared = {*cells} & {*labels}
+        if counts_rows(labels):
+            are_people = column == 0 and len(shared) == len(labels)
+        else:
+            are_people = 2 * len(shared) > len(labels) and not counts_rows(cells)
+        if are_people and len({*cells}) == len(cells) > 2 and cells != labels:
+            warn(
+                f'{table.source} is joined by the order of its rows, and not by its column "{heading}". If that says '
+                "who is who, name it as id."
+            )
+            return
 
 
 def _by_id(graph: Any, name: str, ids: list[str]) -> list[Hashable]:

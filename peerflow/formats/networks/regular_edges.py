@@ -17,6 +17,7 @@ from peerflow.formats.files import LARGEST_TABLE, read_bytes
 from peerflow.formats.networks import kind_of
 from peerflow.formats.networks.lists import AS_NETWORKX, columns_note
 from peerflow.formats.networks.node_labels import warn_of_near_names
+from peerflow.formats.networks.nominations import lists_those_named
 from peerflow.formats.networks.tie_columns import ENDS, HEADINGS, ends_in
 from peerflow.formats.networks.tie_weights import NEVER_BOTH_WAYS, direction_in, warn_of_codes
 from peerflow.formats.networks.time_stamps import could_be_times
@@ -68,12 +69,20 @@ def read_regular_edges(path: Path, keys: Mapping[str, Any]) -> EdgeColumns | Non
     ends, weights = _columns(form, body)
     if not np.isfinite(weights).all():
         return None
+    if lists_those_named(form.header) and not form.named and _may_be_padded(ends):
+        return None
     is_unlabelled = form.weighted and not (form.header or form.braced or "format" in keys)
     if is_unlabelled and not form.named and np.isin(ends[:, 1], (0, 1)).all():  # It may be people by clubs.
         return None
     if is_unlabelled and could_be_times(None if form.named else ends, weights):
         return None
     return _edge_columns(path, keys, form, ends, weights)
+
+
+def _may_be_padded(ends: Ints) -> bool:
+    """Tell whether a code such as 0 or 99, which begins no tie, might stand for nobody."""
+    only_named = np.setdiff1d(ends[:, 1], ends[:, 0])
+    return any(str(label).startswith(("0", "99")) for label in only_named.tolist())
 
 
 def _text_of(path: Path) -> str:

@@ -1,9 +1,10 @@
 """What the values beside ties mean: codes, gaps, pairs who are not tied, and whether the ties have a direction."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from peerflow.formats.networks.tie_columns import time_like
 from peerflow.formats.tables.numbers import is_number, truth_in
@@ -12,6 +13,23 @@ from peerflow.model.errors import ModelError, about, listed, warn
 
 NEVER_BOTH_WAYS = "No pair is listed both ways, so ties are taken as mutual. If not, give directed."
 _SIENA_CODES = {9, 10, 11}
+_MARKS = ({"y": 1.0, "n": 0.0}, {"t": 1.0, "f": 0.0}, {"x": 1.0})
+_TIED = re.compile(
+    r"(?i)((is|are|has|in)[ _.]?)?(friend(s|ship)?|tied?|link(ed)?|edge|arc|contact|connect(ed|ion)|nominat(ed|ion)|"
+    r"named|chosen?|knows?|met|adjacent|present|active|exists?|value|strength)\??"
+)
+"""Headings that may say whether a pair is tied."""
+_SMALL_GROUP = 5
+"""Up to so many people, as in a household, are often all tied to each other."""
+
+
+class _Coverage(NamedTuple):
+    """How nearly a list has a row for every pair."""
+
+    is_complete: bool
+    """Whether it has all the pairs of all its people. Separate cliques do not."""
+    is_roster: bool
+    """Whether it has most pairs of each group, in groups too large or too fully listed for that to be chance."""
 
 
 def direction_in(keys: Mapping[str, Any]) -> bool | None:
@@ -23,10 +41,15 @@ def settle_weights(graph: Any, keys: Mapping[str, Any], source: object) -> None:
     """Change a graph that has just been read. If it has a "_shape", it gains "_mutual" where it seems undirected."""
     columns = graph.graph.get("_columns", ())
     name = values.matching(keys.get("weight") or "weight", columns)
-    is_open = not keys.keys() & {"weight", "during", "time"} and "weight" not in columns
-    if is_open and (flag := _flag_of_pairs(graph, source)):
+    if "tie_codes" not in keys:
+        for column in columns:
+            _spell_out_marks(graph, column)
+    is_open = "weight" not in keys and "weight" not in columns
+    if is_open and (flag := _flag_of_pairs(graph, source, is_timed=bool(keys.keys() & {"during", "time"}))):
+        has_zeros = 0 in _codes_in(graph, flag)
         for *_, data in graph.edges(data=True):
-            data.update({"weight": data[flag]} if flag in data else {})
+            if flag in data or not has_zeros:
+                data["weight"] = data.get(flag, 0.0)
         columns = [*columns, "weight"]
     weights = recode(graph, name, keys.get("tie_codes", {}))
     if keys.get("weight", name) is not None:
@@ -34,7 +57,7 @@ def settle_weights(graph: Any, keys: Mapping[str, Any], source: object) -> None:
         if name in columns:
             _fill_gaps(graph, name, source)
     if "_shape" in graph.graph and direction_in(keys) is None:
-        _guess_direction(graph, name)
+        _settle_direction(graph, name)
 
 
 def recode(graph: Any, name: str, given: Any) -> set[float]:
@@ -69,35 +92,75 @@ def warn_of_codes(weights: set[float], source: object) -> None:
         )
 
 
-def _flag_of_pairs(graph: Any, source: object) -> str:
-    """Return the column that says who is tied, if the table has a row for every pair, in each class or in all."""
+def _codes_in(graph: Any, name: str) -> set[Any]:
+    return {*map(_code_of, {value for *_, value in graph.edges(data=name) if value is not None})}
+
+
+def _spell_out_marks(graph: Any, name: str) -> None:
+    """Put 1 and 0 for Y and N, or T and F. Among other letters, F may be for family."""
+    codes = _codes_in(graph, name)
+    for marks in _MARKS:
+        if codes <= marks.keys() and any(marks[code] for code in codes):
+            for *_, data in graph.edges(data=True):
+                if name in data:
+                    data[name] = marks[data[name].casefold()]
+
+
+def _coverage_of(graph: Any) -> _Coverage:
     import networkx
 
-    found = []
+    arcs = {pair for pair in graph.edges() if pair[0] != pair[1]}
+    pairs = networkx.Graph(list(arcs))
+    sizes = [*map(len, networkx.connected_components(pairs))]
+    if max(sizes, default=0) < 3:
+        return _Coverage(False, False)
+    possible = sum(math.comb(size, 2) for size in sizes)
+    is_complete = len(sizes) == 1 and pairs.number_of_edges() == possible
+    is_large = sum(sizes) > _SMALL_GROUP * len(sizes) and 4 * pairs.number_of_edges() >= 3 * possible
+    is_both_ways = len(arcs) == 2 * possible and (is_complete or min(sizes) > 3)
+    return _Coverage(is_complete, is_large or is_both_ways)
+
+
+def _possible_flags(graph: Any) -> dict[str, bool]:
+    """Return the columns that could mark pairs as not tied, by 0 or by a gap; and whether each has only two values."""
     columns = graph.graph.get("_columns", ())
     times = time_like(["source", "target", *columns])
-    for name in (name for column, name in enumerate(columns, start=2) if column not in times):
-        codes = {_code_of(value) for *_, value in graph.edges(data=name) if value is not None}
-        if 0 in codes and len(codes) > 1 and all(isinstance(code, float) for code in codes):
-            found.append((name, codes == {0, 1}))
+    found = {}
+    for name in (name for column, name in enumerate(columns, start=2) if column not in times and name != "layer"):
+        codes = _codes_in(graph, name)
+        if not (codes - {0} and all(isinstance(code, float) for code in codes)):
+            continue
+        has_gaps = any(value is None for *_, value in graph.edges(data=name))
+        if 0 in codes or (has_gaps and (codes == {1} or _TIED.fullmatch(name))):
+            found[name] = codes <= {0, 1}
+    return found
+
+
+def _flag_of_pairs(graph: Any, source: object, is_timed: bool) -> str:
+    """Return the column that says who is tied, if the table has a row for every pair. Warn if one only might."""
+    found = _possible_flags(graph)
     if not found:
         return ""
-    tied = networkx.Graph(pair for pair in graph.edges() if pair[0] != pair[1])
-    sizes = [*map(len, networkx.connected_components(tied))]
-    flags = [name for name, is_binary in found if is_binary]
-    if tied.number_of_edges() < sum(math.comb(size, 2) for size in sizes) or max(sizes, default=0) < 3:
-        if flags:
-            warn(f"{source}: every row is read as a tie. If 0 in {listed(flags)} means no tie, name it as weight.")
+    coverage = _coverage_of(graph)
+    named = [name for name in found if _TIED.fullmatch(name)]
+    binary = [name for name, is_binary in found.items() if is_binary]
+    flags = [name for name in binary if name in named] or binary or named or [*found]
+    if is_timed or not (coverage.is_complete and (coverage.is_roster or flags[0] in named)):
+        is_suspect = coverage.is_roster or (coverage.is_complete and len(graph) > 3 and not is_timed)
+        if doubtful := flags if is_suspect else [name for name in binary if name in named]:
+            warn(
+                f"{source}: every row is read as a tie. If 0 or a gap in {listed(doubtful)} means no tie, name it as "
+                "weight; and if not, give None."
+            )
         return ""
-    flags = flags or [name for name, _ in found]
     if len(flags) > 1:
         raise ModelError(
             f"{source} has a row for every pair, and any of {listed(flags)} could say who is tied. Name one as weight, "
             "or give None."
         )
-    others = [name for name in columns if name != flags[0]]
+    others = [name for name in graph.graph["_columns"] if name != flags[0]]
     warn(
-        f'{source} has a row for every pair, so "{flags[0]}" is read as the weight, and 0 as no tie.'
+        f'{source} has a row for every pair, so "{flags[0]}" is read as the weight, and 0 or a gap as no tie.'
         f"{f' Not used: {listed(others)}.' if others else ''} To choose, give weight."
     )
     return flags[0]
@@ -106,12 +169,31 @@ def _flag_of_pairs(graph: Any, source: object) -> str:
 def _fill_gaps(graph: Any, name: str, source: object) -> None:
     """In a table that also lists pairs who are not tied, a row is no sign of a tie."""
     bare = [data for *_, data in graph.edges(data=True) if name not in data]
-    if bare and any(weight == 0 for *_, weight in graph.edges(data=name)):
+    codes = _codes_in(graph, name) if bare else set()
+    is_marked = codes == {1} and name != "weight"
+    if 0 in codes or is_marked or (codes and all(_coverage_of(graph))):
         warn(f'{source}: {len(bare):,} of the pairs have their "{name}" missing, and count as not tied.')
         for data in bare:
             data[name] = 0.0
     elif bare:
         warn(f"{source}: {len(bare):,} of the ties have no weight, and count as 1.")
+
+
+def _settle_direction(graph: Any, name: str) -> None:
+    """Gephi's column "Type" says of each tie whether it is directed."""
+    column = next((own for own in graph.graph.get("_columns", ()) if own.lower() == "type"), "")
+    kinds = _codes_in(graph, column) if column else set()
+    if kinds == {"undirected"}:
+        graph.graph["_mutual"] = True
+        return
+    if "directed" in kinds and kinds <= {"directed", "undirected"}:
+        mutual = [tie for tie in graph.edges(data=True) if _code_of(tie[2].get(column)) == "undirected"]
+        listed_mutual = {(first, second) for first, second, _ in mutual}
+        for first, second, data in mutual:
+            if (second, first) not in listed_mutual:
+                graph.add_edges_from([(second, first, dict(data))])
+        graph.graph["_shape"] = "arcs"
+    _guess_direction(graph, name)
 
 
 def _guess_direction(graph: Any, name: str) -> None:
