@@ -26,8 +26,9 @@ _SMALL_GROUP = 5
 class _Coverage(NamedTuple):
     """How nearly a list has a row for every pair."""
 
+    is_one_group: bool
     is_complete: bool
-    """Whether it has all the pairs of all its people. Separate cliques do not."""
+    """Whether it has all the pairs of each group. So has a list of separate cliques."""
     is_roster: bool
     """Whether it has most pairs of each group, in groups too large or too fully listed for that to be chance."""
 
@@ -113,12 +114,13 @@ def _coverage_of(graph: Any) -> _Coverage:
     pairs = networkx.Graph(list(arcs))
     sizes = [*map(len, networkx.connected_components(pairs))]
     if max(sizes, default=0) < 3:
-        return _Coverage(False, False)
+        return _Coverage(False, False, False)
     possible = sum(math.comb(size, 2) for size in sizes)
-    is_complete = len(sizes) == 1 and pairs.number_of_edges() == possible
+    is_one_group = len(sizes) == 1
+    is_complete = pairs.number_of_edges() == possible
     is_large = sum(sizes) > _SMALL_GROUP * len(sizes) and 4 * pairs.number_of_edges() >= 3 * possible
-    is_both_ways = len(arcs) == 2 * possible and (is_complete or min(sizes) > 3)
-    return _Coverage(is_complete, is_large or is_both_ways)
+    is_both_ways = len(arcs) == 2 * possible and (is_one_group or min(sizes) > 3)
+    return _Coverage(is_one_group, is_complete, is_large or is_both_ways)
 
 
 def _possible_flags(graph: Any) -> dict[str, bool]:
@@ -140,13 +142,16 @@ def _flag_of_pairs(graph: Any, source: object, is_timed: bool) -> str:
     """Return the column that says who is tied, if the table has a row for every pair. Warn if one only might."""
     found = _possible_flags(graph)
     if not found:
+        _warn_of_words_for_pairs(graph, source)
         return ""
     coverage = _coverage_of(graph)
     named = [name for name in found if _TIED.fullmatch(name)]
     binary = [name for name, is_binary in found.items() if is_binary]
     flags = [name for name in binary if name in named] or binary or named or [*found]
-    if is_timed or not (coverage.is_complete and (coverage.is_roster or flags[0] in named)):
-        is_suspect = coverage.is_roster or (coverage.is_complete and len(graph) > 3 and not is_timed)
+    signs = [coverage.is_one_group, coverage.is_roster, flags[0] in named]  # Any one alone may be chance.
+    if is_timed or not coverage.is_complete or sum(signs) < 2:
+        is_clique = coverage.is_complete and coverage.is_one_group and len(graph) > 3
+        is_suspect = coverage.is_roster or (is_clique and not is_timed)
         if doubtful := flags if is_suspect else [name for name in binary if name in named]:
             warn(
                 f"{source}: every row is read as a tie. If 0 or a gap in {listed(doubtful)} means no tie, name it as "
@@ -164,6 +169,17 @@ def _flag_of_pairs(graph: Any, source: object, is_timed: bool) -> str:
         f"{f' Not used: {listed(others)}.' if others else ''} To choose, give weight."
     )
     return flags[0]
+
+
+def _warn_of_words_for_pairs(graph: Any, source: object) -> None:
+    """Words such as "friend" and "stranger" may say who is tied, and only the user knows how."""
+    named = [name for name in graph.graph.get("_columns", ()) if _TIED.fullmatch(name)]
+    worded = [name for name in named if sum(isinstance(code, str) for code in _codes_in(graph, name)) > 1]
+    if worded and all(_coverage_of(graph)):
+        warn(
+            f"{source} has a row for every pair, and each is read as a tie. If {listed(worded)} says who is tied, name "
+            "it as weight, with tie_codes for its words."
+        )
 
 
 def _fill_gaps(graph: Any, name: str, source: object) -> None:

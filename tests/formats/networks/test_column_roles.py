@@ -61,6 +61,19 @@ def test_separate_cliques_keep_their_ties(name):
     assert graph_of(frame[["source", "target", name]]).number_of_edges() == 9
 
 
+def test_every_pair_of_each_class_and_pairs_marked_by_words():
+    pairs = list(permutations(range(1, 5), 2))
+    rows = [(i + room, j + room, int((i, j) in ARCS)) for room in (0, 10) for i, j in pairs]
+    with pytest.warns(UserWarning, match='"friend" is read as the weight'):
+        assert len(arcs_of(pd.DataFrame(rows, columns=["ego", "alter", "friend"]))) == 8
+    words = pd.DataFrame(
+        [(*pair, "close" if pair in ARCS else "stranger") for pair in pairs], columns=["ego", "alter", "tie"]
+    )
+    with pytest.warns(UserWarning, match="tie_codes for its words"):
+        pf.network(words)
+    assert arcs_of(words, weight="tie", tie_codes={"close": 1, "stranger": 0}) == ARCS
+
+
 def test_a_layer_is_no_weight():
     rows = [(i, j, (i + j) % 2) for i, j in combinations(range(4), 2)]
     assert graph_of(pd.DataFrame(rows, columns=["source", "target", "layer"])).number_of_edges() == 6
