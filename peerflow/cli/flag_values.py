@@ -7,6 +7,9 @@ from peerflow.model.errors import ModelError
 from peerflow.runs.declarations import Reader
 
 _MOST_GRID_POINTS = 1e6
+_TABLE = r".*\.(?i:csv|tsv|txt|dat|xlsx|gz|bz2|xz)"
+_SHEET = r"(?P<file>.*\.(?i:xlsx))#(?P<sheet>[^:/\\]+)"
+"""No sheet has a colon or a slash in its name."""
 
 
 def value_of(reader: Reader, flag: str, given: Any) -> Any:
@@ -37,7 +40,7 @@ def value_of(reader: Reader, flag: str, given: Any) -> Any:
         case "selection":
             return _selection(given)
         case "draws":
-            return given[0] if len(given) == 1 and not re.search(r"=.*\)", given[0]) else _named(flag, given)
+            return _draws(flag, given)
         case "attribute":
             return None if given.lower() == "none" else given
 
@@ -70,13 +73,30 @@ def _named_numbers(flag: str, entries: list[str]) -> dict[str, float | list[floa
     return {name: numbers if len(numbers) > 1 else numbers[0] for name, numbers in lists.items()}
 
 
-def _parameters(entries: list[str]) -> dict[str, Any]:
+def _draws(flag: str, entries: list[str]) -> Any:
+    """Read a file, a workbook's sheet, or entries such as `beta=uniform(0, 1)`."""
+    if len(entries) == 1 and re.fullmatch(_SHEET, entries[0]):
+        return _table_file(entries[0])
+    is_file = len(entries) == 1 and not re.search(r"=.*\)", entries[0])
+    return entries[0] if is_file else _named(flag, entries)
+
+
+def _table_file(text: str) -> dict[str, Any]:
+    """Read a path, or one with a sheet such as `book.xlsx#Plan B`."""
     from peerflow.formats.files import path_of
 
+    found = re.fullmatch(_SHEET, text)
+    if found is None:
+        return {"file": path_of(text).absolute()}
+    is_number = re.fullmatch(r"0|[1-9]\d{0,8}", found["sheet"])
+    return {"file": path_of(found["file"]).absolute(), "sheet": int(found["sheet"]) if is_number else found["sheet"]}
+
+
+def _parameters(entries: list[str]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, text in _named("--set", entries).items():
-        if table := re.fullmatch(r"(?i)(.*\.(?:csv|tsv|txt|dat|xlsx|gz|bz2|xz))(?::(\w+))?", text):
-            found[name] = {"file": path_of(table[1]).absolute(), "between": table[2] or "held"}
+        if table := re.fullmatch(rf"(?P<table>{_SHEET}|{_TABLE})(?::(?P<between>\w+))?", text):
+            found[name] = _table_file(table["table"]) | {"between": table["between"] or "held"}
         elif text.startswith("@"):
             found[name] = {"attribute": text[1:]}
         else:

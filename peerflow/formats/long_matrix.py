@@ -27,7 +27,9 @@ def long_matrix(table: Table, select: Selection) -> tuple[list[str], Floats] | N
         table = table._replace(rows=without_titles(table.rows))
         top = table.rows[0][1]
         is_short = len(top) < usual_width(table.rows)
-        table = table if is_short or any(map(is_number, top)) else table.headed()
+        is_stacked = top[-1] == "0" and top[0] not in table.column(0)[1:]  # pandas calls a Series without a name 0.
+        has_numbers = any(map(is_number, top[:-1] if is_stacked else top))
+        table = table if is_short or has_numbers else table.headed()
     has_header = bool(table.header)
     header = list(table.header) or [f"column {number + 1}" for number in range(len(table.rows[0][1]))]
     rows = [row for row in table.rows if not any(map(is_total, row[1]))]

@@ -49,10 +49,10 @@ def without_length(cell: str) -> str:
     return _ENDING.sub("", cell).strip(" :,") if length_in(cell) else cell
 
 
-def named_ends(cells: Mapping[str, str], unit: str) -> dict[str, NamedEnd]:
+def named_ends(cells: Mapping[str, str], unit: str, by_mmwr: bool = False) -> dict[str, NamedEnd]:
     """Read some `cells`, each with where it stands, that end periods of a `unit`. Plain numbers give none."""
     if any(map(is_date, cells)):
-        moments = moments_of(cells)
+        moments = moments_of(cells, by_mmwr)
     else:
         numbers = {cell: number_in(place, cell) for cell, place in cells.items()}
         if all(_YEARS[0] <= number < _YEARS[1] and number % 1 == 0 for number in numbers.values()):

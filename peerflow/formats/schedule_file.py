@@ -1,4 +1,4 @@
-"""A parameter's table of times and values, from a file, a Series, a DataFrame or a DataArray."""
+"""A parameter's table of times and values, from a file or from any table in memory."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -13,8 +13,11 @@ from peerflow.formats.observations import Observations, observations_in
 from peerflow.formats.origins import time_in
 from peerflow.formats.series_table import SeriesTable, read_table
 from peerflow.formats.tables.dates import is_date
-from peerflow.formats.tables.in_memory import frame_of
+from peerflow.formats.tables.headings import names_time
+from peerflow.formats.tables.in_memory import frame_of, holds_records
 from peerflow.model import calendar, values
+from peerflow.model.arrays import Floats
+from peerflow.model.entries import are_dates
 from peerflow.model.errors import ModelError, unknown, warn
 from peerflow.model.expressions.syntax import split_group
 
@@ -55,8 +58,12 @@ def read_schedule(name: str, entry: Any, folder: Path, groups: Sequence[str], un
         table = read_table(_as_frame(name, entry))
         keys = {}
     column = values.text(keys.get("column", name))
-    table, columns = _columns_of(table.selected(keys.get("select")), column, groups, "column" in keys)
-    found = observations_in(table, columns, unit, keys.get("origin"))
+    table = _by_parameter(table.selected(keys.get("select")), column)
+    table, columns = _columns_of(table, column, groups, "column" in keys)
+    by_period = "period_end" in table.roles and all(row[table.roles["period_end"]] for _, row in table.rows)
+    found = observations_in(table, columns, unit, keys.get("origin"), counts_flow=lambda _: by_period)
+    if by_period:
+        found = found._replace(times=_times_in_periods(found, keys.get("between") == "linear"))
     for note in found.cautions:
         warn(f"{table.source}: {note}")
     start = found.calendar.start if found.is_dated else None
@@ -71,25 +78,61 @@ def read_schedule(name: str, entry: Any, folder: Path, groups: Sequence[str], un
     return schedule | ({"origin": calendar.text_of(start)} if start else {})
 
 
+def _times_in_periods(found: Observations, is_linear: bool) -> Floats:
+    """Return the time of each value that is named by its period's end: the middle if `is_linear`, or else the start.
+
+    A period of unknown length starts where the one before ends. So does a held value whose period overlaps that one.
+    """
+    has_start = ~np.isnan(found.ends)
+    ends = np.where(has_start, found.ends, found.times)
+    distinct = np.unique(ends)
+    first_length = distinct[1] - distinct[0] if len(distinct) > 1 else 0
+    starts = np.where(has_start, found.times, found.previous)
+    starts = np.where(np.isnan(starts), ends - first_length, starts)
+    return (starts + ends) / 2 if is_linear else np.fmax(starts, found.previous)
+
+
+def _by_parameter(table: SeriesTable, name: str) -> SeriesTable:
+    """A long table may have a column "parameter" that holds this name, beside a column "value"."""
+    columns = {table.header[column].lower(): column for column in table.others}
+    names = columns.get("parameter", columns.get("name"))
+    if "series" in table.roles or names is None or "value" not in columns:
+        return table
+    if split_group(name)[0].casefold() not in {row[names].partition("[")[0].casefold() for _, row in table.rows}:
+        return table
+    return table._replace(roles=table.roles | {"series": names, "value": columns["value"]})
+
+
 def _as_frame(name: str, value: Any) -> Any:
     """Return a DataFrame with a column of times."""
     if hasattr(value, "dims"):
         time = values.time_dimension(value)
         if time not in value.coords or value.ndim > 2:
             raise ModelError("a table needs a coordinate of times, and may have one more dimension, of groups.")
-        heading = (
-            f"time ({value[time].attrs['units']})" if calendar.unit_in(value[time].attrs.get("units", "")) else time
-        )
-        value = value.transpose(time, ...).to_pandas().rename_axis(heading)
+        return frame_of(value if value.ndim > 1 else value.rename(name), "a parameter's table")
     return value if hasattr(value, "columns") else value.to_frame(name)
 
 
 def with_columns_as_frame(entry: Any) -> Any:
-    """Return a mapping of columns, such as `{"year": [...], "k": [...]}`, as a DataFrame, and all else as it is."""
-    is_of_columns = isinstance(entry, Mapping) and all(map(values.is_list, entry.values()))
-    if is_of_columns and any(values.is_time_axis(name, None) for name in entry.keys() - {"times"}):
-        return frame_of(entry, "a parameter's table")
-    return entry
+    """Return a Dataset, a list of rows or a mapping of columns over time as a DataFrame, and all else as it is."""
+    return frame_of(entry, "a parameter's table") if _is_table_over_time(entry) else entry
+
+
+def _is_table_over_time(entry: Any) -> bool:
+    if hasattr(entry, "data_vars"):
+        return bool(values.time_dimension(entry))
+    if holds_records(entry):
+        return any(map(_heads_times, frame_of(entry, "a parameter's table").columns))
+    if not (isinstance(entry, Mapping) and entry):
+        return False
+    if not all(values.is_list(column) or isinstance(column, Mapping) for column in entry.values()):
+        return False
+    are_dated = all(isinstance(column, Mapping) and are_dates(column) for column in entry.values())
+    return are_dated or any(map(_heads_times, entry.keys() - {"times"}))
+
+
+def _heads_times(name: object) -> bool:
+    return values.is_time_axis(name, None) or names_time(str(name))
 
 
 def _columns_of(

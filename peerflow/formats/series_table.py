@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Collection, Sequence
+from datetime import timedelta
 from itertools import chain, filterfalse, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +17,9 @@ from peerflow.formats.tables.gaps import MISSING, is_gap, without_flag
 from peerflow.formats.tables.headings import (
     DATE_PARTS,
     TIME_HEADINGS,
+    counted_time,
     date_part_in,
+    names_mmwr,
     names_period_end,
     names_time,
     plain_heading,
@@ -35,7 +38,6 @@ _ROLES = {
     **dict.fromkeys(("time", "t_start"), "time"),
     "t_end": "end",
 }
-_MMWR = re.compile(r"(?i)mmwr|cdc|epi")
 _VALUES = ("value", "count", "obs_value")
 _INDICATOR = re.compile(r"(?i)(series|indicator|measure|variable)([ _]name)?")
 _YEAR = re.compile(r"(?i)[xy]?(?P<year>(?:1[89]|2[01])\d\d)(?:\.0)?(?:\s*\[.*\])?")
@@ -103,6 +105,7 @@ def read_table(data: Any, sheet: Sheet = None) -> SeriesTable:
     with held_warnings() as guesses:
         table = _opened(data, sheet).headed(_from_the_header)
         across = _times_across(table.header)
+        table = table if across else _with_periods_as_dates(table)
         if table.row_labels and (across[:1] == [0] or not (across or any(map(names_time, table.header)))):
             table = _with_labels_used(table, bool(across))
         elif table.is_indexed and not (across or any(map(names_time, table.header))):
@@ -122,6 +125,20 @@ def _opened(data: Any, sheet: Sheet) -> Table:
         hint = suggestion(data, [*_PUBLISHED, *map(str, Path().glob("*.csv"))])
         raise ModelError(f'"{data}" is neither a file nor one of the data sets {listed(_PUBLISHED)}.{hint}')
     return open_table(path, "data", sheet=sheet, header_in_comment=True)._replace(source=str(data))
+
+
+def _with_periods_as_dates(table: Table) -> Table:
+    """If no heading names the time, a column of periods such as "Year ending March 2021" holds it."""
+    if not table.rows or any(map(names_time, table.header)):
+        return table
+    periods = [
+        column
+        for column, (name, cell) in enumerate(zip(table.header, table.rows[0][1], strict=False))
+        if _is_dated(cell) and (length_in(cell) or plain_heading(name) == "period")
+    ]
+    if len(periods) != 1:
+        return table
+    return table._replace(header=["date" if column in periods else name for column, name in enumerate(table.header)])
 
 
 def _with_labels_used(table: Table, has_times_across: bool) -> Table:
@@ -215,7 +232,7 @@ def _with_periods(table: SeriesTable) -> SeriesTable:
     cells = [without_flag(without_length(row[time])) for _, row in table.rows]
     places = {cell: place for cell, (place, _) in zip(cells, table.rows, strict=True) if not is_gap(cell)}
     unit = next(filter(None, lengths)).unit
-    ends = named_ends(places, unit)
+    ends = named_ends(places, unit, names_mmwr(heading))
     own_unit = calendar.unit_in(date_part_in(heading) or "") or (unit if length_in(heading) else "")
     rows = []
     for cell, length, (place, row) in zip(cells, lengths, table.rows, strict=True):
@@ -262,6 +279,9 @@ def _times_across(header: Sequence[str]) -> list[int]:
     if not times and not any(map(names_time, header)):
         named = {column: found for column, cell in enumerate(header) if (found := _NAMED_YEAR.fullmatch(cell))}
         times = list(named) if len({found[1] for found in named.values()}) == 1 else []
+    if not times and not any(map(names_time, header)):
+        counted = {column: own for column, cell in enumerate(header) if (own := counted_time(cell))}
+        times = list(counted) if len({unit for unit, _ in counted.values()}) == 1 else []
     if len({header[column] for column in times}) < 2 or any(map(is_number, header[: times[0]])):
         return []
     between = [header[column] for column in range(times[0], times[-1]) if column not in times]
@@ -287,8 +307,18 @@ def _in_long_form(table: Table) -> tuple[Table, dict[str, int]]:
         for column in times
     ]
     heading = "time" if is_number(headings[times[0]]) else "date"
+    heading = "year" if years else heading
+    corners = [name for column, name in enumerate(labels) if column in (series, len(labels) - 1)]
+    if said := [name for name in (*corners, table.name_of_columns) if _says_what_dates_are(name)]:
+        heading = said[0]
+        labels = ["series" if name == heading else name for name in labels]
     roles = {"series": series, "time": len(labels), "value": len(labels) + 1}
-    return table._replace(header=[*labels, "year" if years else heading, "value"], rows=rows), roles
+    return table._replace(header=[*labels, heading, "value"], rows=rows), roles
+
+
+def _says_what_dates_are(heading: str) -> bool:
+    """Tell whether the words beside dates across the top, such as "Week ending", change what those mean."""
+    return names_period_end(heading) or date_part_in(heading) == "week"
 
 
 def _without_foot(rows: list[Row], times: list[int]) -> list[Row]:
@@ -339,18 +369,33 @@ def with_dates_joined(table: Table) -> Table:
     rest = table.without([column for column, name in enumerate(header) if date_part_in(name)])
     if "date" in plain or any(map(names_period_end, header)):  # It says all that they do.
         return rest
+    by_weekday = {"week", "day"} <= parts.keys() and ("month" not in parts or names_mmwr(header[parts["day"]]))
+    weekdays = table.column(parts.pop("day")) if by_weekday else ["1"] * len(table.rows)
+    if by_weekday:
+        parts.pop("month", None)
     dates = {}
     for line, cells in table.rows:
         with about(table.place(line)):
             dates[line] = date_from_parts({name: cells[column] for name, column in parts.items()})
-    is_mmwr = "week" in parts and bool(_MMWR.search(header[parts["week"]]))
+    may_be_mmwr = "week" in parts and "iso" not in header[parts["week"]].lower()
+    is_mmwr = may_be_mmwr and any(names_mmwr(name) for name in header if date_part_in(name))
     if not is_mmwr and has_mmwr_week(dates.values()):
         warn("It has a week 53 that ISO's calendar lacks, so its weeks are read as CDC's MMWR weeks.")
         is_mmwr = True
-    if is_mmwr:
-        sundays = moments_of({date: table.place(line) for line, date in dates.items()}, by_mmwr=True)
-        dates = {line: calendar.text_of(sundays[date]) for line, date in dates.items()}
+    if is_mmwr or by_weekday:
+        starts = moments_of({date: table.place(line) for line, date in dates.items()}, is_mmwr)
+        dates = {
+            line: calendar.text_of(starts[date] + _into_week(table.place(line), day))
+            for (line, date), day in zip(dates.items(), weekdays, strict=True)
+        }
     return rest._replace(row_labels=dates).with_labels_as("date")
+
+
+def _into_week(place: str, day: str) -> timedelta:
+    number = number_in(place, day)
+    if number not in range(1, 8):
+        raise ModelError(f"{place}: beside a week, the day is from 1 to 7, and not {day}.")
+    return timedelta(number - 1)
 
 
 def _other_times(header: list[str]) -> list[int]:

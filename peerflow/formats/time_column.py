@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import NamedTuple
 
-from peerflow.formats.tables.dates import dates_for_numbers, is_date, moments_of
-from peerflow.formats.tables.headings import plain_heading
+from peerflow.formats.tables.dates import as_week, dates_for_numbers, is_date, moments_of
+from peerflow.formats.tables.headings import counted_time, date_part_in, names_mmwr, plain_heading
 from peerflow.formats.tables.numbers import number_in
 from peerflow.model import calendar
 
@@ -22,15 +22,23 @@ class TableTimes(NamedTuple):
 def read_times(heading: str, cells: Mapping[str, str]) -> TableTimes:
     """Read some `cells`, each with where it stands. They hold numbers, dates or durations."""
     unit = _unit_of(heading)
-    if any(map(is_date, cells)):
-        return _of_moments(moments_of(cells), [])
+    by_mmwr = names_mmwr(heading)
+    are_weeks = date_part_in(heading) == "week"
+    spelled = {cell: as_week(cell) if are_weeks and not cell.isdigit() else cell for cell in cells}
+    if any(map(is_date, spelled.values())):
+        dates = moments_of({spelled[cell]: place for cell, place in cells.items()}, by_mmwr)
+        return _of_moments({cell: dates[text] for cell, text in spelled.items()}, [])
+    counted = {cell: found for cell in cells if (found := counted_time(cell))}
+    units = {own for own, _ in counted.values()}
+    if len(counted) == len(cells) and len(units) == 1:
+        return TableTimes({cell: number for cell, (_, number) in counted.items()}, calendar.TimeScale(units.pop()), [])
     if cells and all(re.fullmatch(r".*\d days?( [\d:.]+)?", cell) for cell in cells):  # As pandas writes a duration.
         import pandas
 
         days = {cell: pandas.Timedelta(cell) / pandas.Timedelta(days=1) for cell in cells}
         return TableTimes(days, calendar.TimeScale("day"), [])
     numbers = {cell: number_in(place, cell) for cell, place in cells.items()}
-    moments, note = dates_for_numbers(plain_heading(heading), unit, numbers) if numbers else ({}, "")
+    moments, note = dates_for_numbers(plain_heading(heading), unit, numbers, by_mmwr) if numbers else ({}, "")
     if moments:
         return _of_moments(moments, [note])
     inside = re.search(r"[(\[](.*)[)\]]", heading)
@@ -45,4 +53,4 @@ def _unit_of(heading: str) -> str:
     """Return the unit in a heading such as "time (weeks)", "time_days" or "Month", or ""."""
     inside = re.search(r"[(\[](.*)[)\]]", heading)
     words = [inside[1] if inside else "", heading, re.split(r"[\s_/,]+", heading)[-1]]
-    return next(filter(None, map(calendar.unit_in, words)), "")
+    return next(filter(None, map(calendar.unit_in, words)), date_part_in(heading))

@@ -57,17 +57,29 @@ def _numbers(table: Table, column: int) -> Floats:
 
 
 def _of_long(table: Table, value: int, name: int) -> list[tuple[str, Floats]]:
-    """The other columns say which rows make one draw. Without any, each name's rows are in the same order."""
+    """The other columns, or else the rows' labels, say which rows make one draw. Failing those, their order does."""
+    keys = [tuple(cell for column, cell in enumerate(cells) if column not in (value, name)) for _, cells in table.rows]
+    keys = _with_labels(keys, table.labels, table.column(name))
     draws: dict[tuple[object, ...], dict[str, float]] = {}
     seen = Counter[tuple[str, ...]]()
-    for (_, cells), number in zip(table.rows, _numbers(table, value), strict=True):
-        key = tuple(cell for column, cell in enumerate(cells) if column not in (value, name))
+    for (_, cells), key, number in zip(table.rows, keys, _numbers(table, value), strict=True):
         draws.setdefault((*key, seen[*key, cells[name]]), {})[cells[name]] = number
         seen[*key, cells[name]] += 1
     names = list(dict.fromkeys(table.column(name)))
     if lacking := [own for own in names if any(own not in draw for draw in draws.values())]:
         raise ModelError(f"some draws in the table have no value of {listed(lacking)}.")
     return [(own, np.array([draw[own] for draw in draws.values()])) for own in names]
+
+
+def _with_labels(keys: list[tuple[str, ...]], labels: list[str], names: list[str]) -> list[tuple[str, ...]]:
+    """Add the rows' labels to keys that do not tell the draws apart, if every name has the same labels."""
+    if not labels or len({*zip(keys, names, strict=True)}) == len(keys):
+        return keys
+    labelled = [(*key, label) for key, label in zip(keys, labels, strict=True)]
+    of_name = {name: Counter[tuple[str, ...]]() for name in {*names}}
+    for name, key in zip(names, labelled, strict=True):
+        of_name[name][key] += 1
+    return labelled if all(own == of_name[names[0]] for own in of_name.values()) else keys
 
 
 def draws_in(result: "Dataset") -> dict[str, Floats]:

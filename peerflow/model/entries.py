@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from datetime import datetime
 from itertools import pairwise, zip_longest
+from numbers import Real
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -116,12 +117,35 @@ def is_schedule(value: Any, groups: Collection[str] = ()) -> bool:
     if not hasattr(value, "iloc"):
         return False
     in_columns = any(values.is_time_axis(name, None) for name in getattr(value, "columns", ()))
+    if value.ndim == 2 and (not groups or _has_room_for_times(value, groups)):
+        return True
+    if are_dates(value.index) and not values.is_by_group(dict.fromkeys(value.index), groups):
+        return True
     if value.ndim == 1 and value.index.dtype.kind in "fi":
         labels = value.index.tolist()
         are_times = all(map(calendar.is_year, labels)) if groups else labels != list(range(len(labels)))
         if are_times and not values.is_by_group(dict.fromkeys(labels), groups):
             return True
     return in_columns or values.is_time_axis(value.index.name, value.index.dtype)
+
+
+def _has_room_for_times(frame: Any, groups: Collection[str]) -> bool:
+    """Tell whether a DataFrame holds more than a value for each group: its columns are the groups, or else times."""
+    if len(frame.columns) < 2:
+        return False
+    headings = [str(name).removesuffix("]").rpartition("[")[2] for name in frame.columns]
+    if values.is_by_group(dict.fromkeys(headings), groups):
+        return not values.is_by_group(dict.fromkeys(frame.index), groups)
+    return are_dates(frame.columns) or any(
+        are_dates(column) for _, column in frame.select_dtypes(exclude="number").items()
+    )
+
+
+def are_dates(labels: Collection[Any]) -> bool:
+    """Tell whether there are labels, and each is a year or a date."""
+    return len(labels) > 0 and all(
+        calendar.is_year(float(label)) if isinstance(label, Real) else calendar.date_in(label) for label in labels
+    )
 
 
 def attribute_of(value: Any) -> str:

@@ -25,6 +25,7 @@ _FORMS = [
     )
 ]
 _WEEK = re.compile(r"(?i)(\d{4})[- ]?W(\d\d?)")
+_YEAR_AND_NUMBER = re.compile(r"(\d{4})(?:[-/_ ](\d\d?)|(\d\d))")
 _WEDNESDAY = 3
 _SPREADSHEET_ZERO = datetime(1899, 12, 30)
 _SERIAL_DAYS = (15_000, 80_000)
@@ -37,6 +38,12 @@ def is_date(cell: str) -> bool:
     return not is_decimal and bool(_parts(cell))
 
 
+def as_week(cell: str) -> str:
+    """Return a cell that is known to name a week, such as "2021-01" or "202101", as "2021-W01"; or else as it is."""
+    found = _YEAR_AND_NUMBER.fullmatch(cell)
+    return f"{found[1]}-W{found[2] or found[3]}" if found else cell
+
+
 def date_from_parts(cells: Mapping[str, str]) -> str:
     """Return the date that a row gives as its "year", and its "quarter", "month" or "week", and perhaps its "day"."""
     year = cells["year"].removesuffix(".0")
@@ -44,7 +51,9 @@ def date_from_parts(cells: Mapping[str, str]) -> str:
     if is_date(month):  # Such as "Jan 2020".
         return month
     numbers = {name: re.sub(r"(?i)^(q|w|m|week|quarter)\s*|\.0$", "", cell) for name, cell in cells.items()}
-    if month and not numbers["month"].isdigit():
+    if is_date(week := as_week(numbers.get("week", ""))) and "day" not in cells:
+        text = week
+    elif month and not numbers["month"].isdigit():
         text = f"{numbers.get('day', 1)} {month} {year}"
     elif "week" in cells and "day" not in cells:
         text = f"{year}-W{numbers['week']}"
@@ -57,7 +66,9 @@ def date_from_parts(cells: Mapping[str, str]) -> str:
     return text
 
 
-def dates_for_numbers(heading: str, unit: str, numbers: Mapping[str, float]) -> tuple[dict[str, datetime], str]:
+def dates_for_numbers(
+    heading: str, unit: str, numbers: Mapping[str, float], by_mmwr: bool = False
+) -> tuple[dict[str, datetime], str]:
     """Return the dates that numbers such as 20210731 stand for, and a note; or none. `unit` is that of the heading."""
     least = min(numbers.values())
     most = max(numbers.values())
@@ -83,7 +94,7 @@ def dates_for_numbers(heading: str, unit: str, numbers: Mapping[str, float]) -> 
     meaning, form = forms[lengths.pop()]
     texts = {cell: form.format(text[:4], text[4:6], text[6:]) for cell, text in digits.items()}
     try:
-        moments = moments_of({text: f"{cell}, read as {meaning}" for cell, text in texts.items()})
+        moments = moments_of({text: f"{cell}, read as {meaning}" for cell, text in texts.items()}, by_mmwr)
     except ModelError:
         if unit or "date" in heading:
             raise

@@ -16,6 +16,9 @@ _PART = re.compile(
     r"(?:(?:current|calendar|report(?:ing)?|surveillance|survey|data|death|iso|mmwr|cdc|epi(?:demiologic(?:al)?)?)"
     r"[_.]?)*(year|yr|quarter|qtr|month|week|wk|day)(?:[_.]?(?:number|num|no\.?|code|of_(?:year|death|report)))?"
 )
+_YEAR_AND_WEEK = re.compile(r"(?:(?:iso|mmwr|cdc|epi)[_.]?)?(?:year|yr)[_./]?(?:week|wk)(?:_iso)?")
+_MMWR = re.compile(r"(?i)mmwr|(?<![a-z])(cdc|epi(?!sod))")
+_COUNTED_TIME = re.compile(r"([^\W\d_]{2,})[ _.]*(\d+(?:\.\d+)?)")
 
 
 def plain_heading(heading: str) -> str:
@@ -38,5 +41,20 @@ def names_period_end(heading: str) -> bool:
 
 def date_part_in(heading: str) -> str:
     """Return the part of a date that a heading such as "MMWR Week" names, or ""."""
-    found = _PART.fullmatch(plain_heading(heading))
+    plain = plain_heading(heading)
+    if _YEAR_AND_WEEK.fullmatch(plain):
+        return "week"
+    found = _PART.fullmatch(plain)
     return calendar.unit_in(found[1].replace("qtr", "quarter")) if found else ""
+
+
+def names_mmwr(heading: str) -> bool:
+    """Tell whether a heading says that weeks are CDC's, which begin on Sunday."""
+    return bool(_MMWR.search(heading)) and "iso" not in heading.lower()
+
+
+def counted_time(text: str) -> tuple[str, float] | None:
+    """Return the unit and the number in words such as "week 3"."""
+    found = _COUNTED_TIME.fullmatch(text)
+    unit = calendar.unit_in(found[1]) if found else ""
+    return (unit, float(found[2])) if found and unit else None

@@ -9,7 +9,7 @@ import numpy as np
 from peerflow.formats.tables import cell_text
 from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.numbers import respellings
-from peerflow.model import values
+from peerflow.model import calendar, values
 from peerflow.model.errors import ModelError
 
 _NO_NAME = re.compile(r"dim_\d+")
@@ -27,7 +27,7 @@ def frame_of(source: Any, name: str) -> Any:
         elif isinstance(source, Mapping):
             has_columns = any(values.is_list(own) or isinstance(own, Mapping) for own in source.values())
             source = pandas.DataFrame(dict(source)) if has_columns or not source else pandas.Series(dict(source))
-        elif _holds_records(source):
+        elif holds_records(source):
             source = pandas.DataFrame(source)
     except (ValueError, TypeError) as error:
         raise ModelError(f"{name}: these columns do not make a table. {str(error).rstrip('.')}.") from None
@@ -36,7 +36,14 @@ def frame_of(source: Any, name: str) -> Any:
     return source if isinstance(source, pandas.DataFrame) else None
 
 
-def _holds_records(source: Any) -> bool:
+def lacks_labels(source: Any) -> bool:
+    """Tell whether a table is plain columns or plain rows. The index that pandas gives it is then not the user's."""
+    if hasattr(source, "dims") or not isinstance(source, Mapping):
+        return holds_records(source)
+    return all(values.is_list(column) and not hasattr(column, "iloc") for column in source.values())
+
+
+def holds_records(source: Any) -> bool:
     if isinstance(source, list | tuple):
         return bool(source) and all(isinstance(row, Mapping) or hasattr(row, "_fields") for row in source)
     return isinstance(source, np.ndarray) and bool(source.dtype.names)
@@ -48,11 +55,16 @@ def _of_xarray(source: Any) -> Any:
         along = [name for name, own in source.coords.items() if own.dims == (dimension,) and own.dtype.kind in "OUT"]
         if dimension not in source.coords and along:
             source = source.swap_dims({dimension: along[0]})
+    time = values.time_dimension(source)
+    unit = str(source[time].attrs.get("units", "")) if time else ""
+    if calendar.unit_in(unit) and source[time].dtype.kind in "fiu":
+        heading = f"time ({unit})"
+        source = source.rename({time: heading})
+        time = heading
     if hasattr(source, "data_vars"):
         return source.to_dataframe()
     if source.ndim > 2:
         return source.to_dataframe(source.name or "value")
-    time = values.time_dimension(source)
     return (source.transpose(time, ...) if time else source).to_pandas()
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from peerflow.formats.files import path_of
 from peerflow.formats.tables import read_rows, without_titles
 from peerflow.formats.tables.delimited import Row
-from peerflow.formats.tables.in_memory import frame_of, rows_of_array, rows_of_frame
+from peerflow.formats.tables.in_memory import frame_of, lacks_labels, rows_of_array, rows_of_frame
 from peerflow.model.errors import ModelError, listed, warn
 
 Sheet = str | int | None
@@ -37,6 +37,8 @@ class Table(NamedTuple):
     """What stood above those, such as R's "X"."""
     is_indexed: bool = False
     """Whether the first column is a DataFrame's index, which has a name."""
+    name_of_columns: str = ""
+    """What a DataFrame says that its headings are, as after `pivot`."""
 
     @property
     def is_file(self) -> bool:
@@ -132,10 +134,15 @@ def open_table(
     header, rows = ([], rows_of_array(source, name)) if frame is None else rows_of_frame(frame)
     if not rows or (frame is not None and not any(header) and not len(frame.columns)):
         raise ModelError(f"{name} is empty.")
-    index = header[: len(header) - len(frame.columns)] if frame is not None else []
+    if frame is None:
+        return Table(name, "row", rows)
+    if lacks_labels(source):
+        header = header[1:]
+        rows = [(line, cells[1:]) for line, cells in rows]
+    index = header[: len(header) - len(frame.columns)]
     is_indexed = len(index) == 1 and index[0] not in ("", *_COUNTER)
-    table = Table(name, "row", rows, is_indexed=is_indexed)
-    return table._with_header(header, rows) if header else table
+    table = Table(name, "row", rows, is_indexed=is_indexed, name_of_columns=str(frame.columns.names[-1] or ""))
+    return table._with_header(header, rows)
 
 
 def names_a_file(source: Any) -> bool:

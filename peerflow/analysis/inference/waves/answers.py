@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,11 @@ from peerflow.formats.networks.people_table import people_by_order, with_ids
 from peerflow.formats.networks.tie_columns import HEADINGS
 from peerflow.formats.series_table import with_dates_joined
 from peerflow.formats.tables import cell_text, is_note, trimmed
+from peerflow.formats.tables.dates import is_date
 from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.gaps import is_nobody
-from peerflow.formats.tables.headings import names_time, plain_heading
+from peerflow.formats.tables.headings import date_part_in, names_time, plain_heading
+from peerflow.formats.tables.numbers import is_number
 from peerflow.formats.tables.table import Table, counts_columns, open_table, warn_of_guess
 from peerflow.formats.time_column import TableTimes, read_times
 from peerflow.formats.wave_times import times_of_waves
@@ -70,7 +73,7 @@ def read_answers(data: Any, model: Model, network: Network, codes: Any, times: A
         if any(map(_names_wave, table.header)) and not _has_waves_across(table):
             if times is not None:
                 raise ModelError("times is for a wide table, and this one has a column of times.")
-            answers, read = _of_long(with_dates_joined(table), network, states)
+            answers, read = _of_long(_with_dates(table), network, states)
         else:
             answers, read = _of_wide(table, network, states, times)
     for message, category in guesses:
@@ -81,6 +84,16 @@ def read_answers(data: Any, model: Model, network: Network, codes: Any, times: A
 
 def _names_wave(heading: str) -> bool:
     return names_time(heading.lower()) or heading.lower() in ("wave", "round")
+
+
+def _with_dates(table: Table) -> Table:
+    """Beside a column of waves, columns such as a pupil's year and a month of birth need not make a date."""
+    try:
+        return with_dates_joined(table)
+    except ModelError:
+        if any(_names_wave(name) and not names_time(name.lower()) for name in table.header):
+            return table
+        raise
 
 
 def _has_waves_across(table: Table) -> bool:
@@ -129,11 +142,22 @@ def _of_long(table: Table, network: Network, states: Mapping[str, int]) -> tuple
     else:
         person, state = _person_and_state(table, rest, known, states)
         answers = [_Answer(line, cells[person], cells[time], cells[state]) for line, cells in table.rows]
-    return answers, read_times(header[time], {cells[time]: table.place(line) for line, cells in table.rows[::-1]})
+    return answers, _times_in(table, time)
+
+
+def _times_in(table: Table, column: int) -> TableTimes:
+    """A column of waves may name them as headings do, such as W1 or month12."""
+    places = {cells[column]: table.place(line) for line, cells in table.rows[::-1]}
+    are_named = not any(is_number(cell) or is_date(cell) for cell in places)
+    if are_named and (read := times_of_waves([*places], table.source)):
+        told = ", ".join(f"{time:g}" for time in sorted(read.of_cell.values()))
+        notes = [] if read.scale.unit else [f"The waves are taken to be at times {told}."]
+        return read._replace(notes=read.notes + notes)
+    return read_times(table.header[column], places)
 
 
 def _time_column(table: Table) -> int:
-    """A column such as "year" takes the place of "wave" if it gives each wave one time."""
+    """A column such as "year" takes the place of "wave" if it gives each wave one time, in their order."""
     header = table.header
     columns = [column for column, name in enumerate(header) if _names_wave(name)]
     named = [column for column in columns if plain_heading(header[column]) == "time"]
@@ -142,11 +166,28 @@ def _time_column(table: Table) -> int:
     waves = [column for column in columns if not names_time(header[column].lower())]
     times = [column for column in columns if column not in waves]
     if waves:
-        times = [column for column in times if _match_one_to_one(table.column(column), table.column(waves[0]))]
+        times = [column for column in times if _rises_with_waves(table, column, waves[0])]
     chosen = (times or waves)[0]
     ignored = [header[column] for column in columns if column != chosen]
+    if not times and all(date_part_in(name) not in ("", "year") for name in ignored):
+        return chosen  # Such as the month of each interview, which says nothing without its year.
     warn_of_guess(table, f'"{header[chosen]}" is read as the time', ignored, 'To choose, call one "time".')
     return chosen
+
+
+def _rises_with_waves(table: Table, time: int, wave: int) -> bool:
+    if not _match_one_to_one(table.column(time), table.column(wave)):
+        return False
+    try:
+        times = _times_in(table, time).of_cell
+    except ModelError:
+        return False
+    try:
+        waves = _times_in(table, wave).of_cell
+    except ModelError:  # Names such as "before" and "after" have no order to keep.
+        return True
+    pairs = sorted({(waves[cells[wave]], times[cells[time]]) for _, cells in table.rows})
+    return all(earlier < later for (_, earlier), (_, later) in pairwise(pairs))
 
 
 def _match_one_to_one(first: list[str], second: list[str]) -> bool:
@@ -194,12 +235,15 @@ def _of_wide(table: Table, network: Network, states: Mapping[str, int], times: A
     columns = _wave_columns(table, [column for column in range(len(table.header)) if column != ids], states, times)
     names, read = _times_of(table.source, [table.header[column] for column in columns], times)
     notes = list(read.notes)
+    if times is not None and (ordered := _in_order(table, columns, [read.of_cell[name] for name in names])) != columns:
+        columns = ordered
+        notes.append(f"The times are those of {listed(table.header[column] for column in columns)}, in that order.")
     if times is None:
         told = ", ".join(names if read.scale == DATES else (f"{read.of_cell[name]:g}" for name in names))
         unit = f", in {read.scale.unit}s" if read.scale.unit and read.scale != DATES else ""
         notes.append(f"The table's columns are taken to be waves at times {told}{unit}.")
     if ids is None:
-        persons = [*map(str, people_by_order(table, list(network.labels), network.has_order))]
+        persons = [*map(str, _people_in_order(table, network))]
         notes.append("The table's rows are taken to be the network's people, in order.")
     else:
         persons = table.column(ids)
@@ -209,6 +253,32 @@ def _of_wide(table: Table, network: Network, states: Mapping[str, int], times: A
         for column, name in zip(columns, names, strict=True)
     ]
     return answers, read._replace(notes=notes)
+
+
+def _people_in_order(table: Table, network: Network) -> list[Any]:
+    """Plain lists and arrays have no labels that could disagree with the network's order."""
+    if network.has_order and len(table.rows) == len(network) and not (table.is_file or table.row_labels):
+        return list(network.labels)
+    return people_by_order(table, list(network.labels), network.has_order)
+
+
+def _in_order(table: Table, columns: list[int], times: list[float]) -> list[int]:
+    """Return the column for each of the `times`. Headings such as month12 and month6 say which wave came first."""
+    headings = [table.header[column] for column in columns]
+    try:
+        read = times_of_waves(headings, table.source)
+    except ModelError:
+        return columns
+    own = [read.of_cell[name] for name in headings] if read else []
+    if read is None or len({*own}) < len(columns) or np.array_equal(np.argsort(own), np.argsort(times)):
+        return columns
+    count_waves = sorted(own) == [min(own) + step for step in range(len(own))]
+    are_times = bool(read.scale.unit) or count_waves or all(time in _YEARS for time in own)
+    if times == sorted(times) and (are_times or all(map(is_number, headings))):
+        return [columns[index] for index in np.argsort(own)]
+    used = f"the times go with {listed(headings)} from left to right, although those are numbered in another order"
+    warn_of_guess(table, used, [], "If that is wrong, put the columns in the order of the times.")
+    return columns
 
 
 def _wave_columns(table: Table, columns: list[int], states: Mapping[str, int], times: Any) -> list[int]:
