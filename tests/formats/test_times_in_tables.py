@@ -113,6 +113,11 @@ def test_the_month_of_an_interview_does_not_reorder_waves():
     assert of_waves(long([1, 2, 3]).assign(month=months)) == of_waves(wide([1, 2, 3])) == -4.574
 
 
+@pytest.mark.parametrize("years", [[2019] * 12, [2005, 2006, 2005, 2004] * 3])
+def test_a_year_that_is_the_same_in_every_wave_is_no_time(years):
+    assert of_waves(long([1, 2, 3]).assign(year=years)) == -4.574
+
+
 def test_waves_may_be_named_in_a_long_table():
     assert of_waves(long(["W1", "W2", "W3"])) == -4.574
     assert of_waves(long(["baseline", "month12", "month24"])) == -4.574

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -169,10 +170,19 @@ def _time_column(table: Table) -> int:
         times = [column for column in times if _rises_with_waves(table, column, waves[0])]
     chosen = (times or waves)[0]
     ignored = [header[column] for column in columns if column != chosen]
-    if not times and all(date_part_in(name) not in ("", "year") for name in ignored):
-        return chosen  # Such as the month of each interview, which says nothing without its year.
+    if not times and all(_is_no_time(table, column, chosen) for column in columns if column != chosen):
+        return chosen
     warn_of_guess(table, f'"{header[chosen]}" is read as the time', ignored, 'To choose, call one "time".')
     return chosen
+
+
+def _is_no_time(table: Table, column: int, wave: int) -> bool:
+    """A month of interview says nothing without its year, and a year of birth comes again in every wave."""
+    if date_part_in(table.header[column]) not in ("", "year"):
+        return True
+    waves = table.column(wave)
+    waves_with = Counter(cell for cell, _ in {*zip(table.column(column), waves, strict=True)} if not is_nobody(cell))
+    return len({*waves}) in waves_with.values()
 
 
 def _rises_with_waves(table: Table, time: int, wave: int) -> bool:
