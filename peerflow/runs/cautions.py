@@ -68,7 +68,7 @@ def notes_on_setting(setup: Setup, agents: "AgentPopulation | None") -> list[str
 def notes_on_rules(attrs: Mapping[str, Any]) -> list[str]:
     """Return a note for a result of a model with rules for ties, if any part of it is well mixed."""
     text = attrs.get("model", "")
-    if "ties" not in text or "ties" not in tomllib.loads(text):
+    if "[ties" not in text or "ties" not in tomllib.loads(text):
         return []
     is_named = json.loads(attrs.get("options", "{}")).get("network", "complete") != "complete"
     has_network = is_named or any(key.startswith("network") for key in attrs)
