@@ -10,6 +10,7 @@ import numpy as np
 
 from peerflow.model.calendar import unit_in
 from peerflow.model.model import Model, by_group
+from peerflow.runs.methods import METHODS
 from peerflow.runs.options import NETWORK_METHODS, RANDOM_METHODS
 from peerflow.runs.recorded import drawn_names, model_of, options_of
 
@@ -21,12 +22,7 @@ _LONGEST_USERS_LABEL = 60
 _LONG_TIME = 1e4
 _MOST_LINES = 12
 METHOD_NAMES = {
-    "ode": "ODE",
-    "dp5": "ODE, fixed step",
-    "ssa": "Gillespie (ssa)",
-    "tau": "Leaping (tau)",
-    "abm": "Network (abm)",
-    "pair": "Pair approximation",
+    **{name: record.title for name, record in METHODS.items()},
     "exact": "Master equation (exact)",
     "linear-noise": "Linear noise",
     "splitting": "Multilevel splitting",

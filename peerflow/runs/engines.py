@@ -15,6 +15,7 @@ from peerflow.model.setup import Setup, assigned_in, refuse_unlike_groups
 from peerflow.model.stages import staging_of
 from peerflow.runs.job import Job, Setting
 from peerflow.runs.log import with_log
+from peerflow.runs.methods import Work
 from peerflow.runs.result import new_output
 from peerflow.runtime.batch import Batch, new_batch
 from peerflow.runtime.output import TIE_MEASURES, Output
@@ -23,7 +24,6 @@ from peerflow.runtime.stopping_rule import StoppingRule
 
 if TYPE_CHECKING:
     from peerflow.abm.ensemble import Script
-    from peerflow.abm.population import AgentPopulation
 
 
 def run_here(
@@ -49,7 +49,8 @@ def run_here(
     refuse_unlike_groups(staging.model, batch.data.parameters)
     runs = len(settings) * len(batch.data.parameters) * batch.data.repeats
     output = output_for(job, settings, runs, staging.model)
-    fill = partial(_fill, job, batch, [setting.agents for setting in staged if setting.agents], script)
+    agents = [setting.agents for setting in staged if setting.agents]
+    fill = partial(job.record.engine, Work(batch, job.threads, job.options, agents, script))
     if job.log:
         output = with_log(output, fill, staging.rows)
     else:
@@ -66,7 +67,7 @@ def output_for(job: Job, settings: Sequence[Setting], runs: int, model: Model) -
 
 def counts_ties(job: Job, settings: Sequence[Setting]) -> bool:
     agents = settings[0].agents
-    return job.method == "abm" and agents is not None and agents.ties_change
+    return job.supports("changing ties") and agents is not None and agents.ties_change
 
 
 def _with_draws(job: Job, batch: Batch, settings: Sequence[Setting], repeats: range) -> Batch:
@@ -125,43 +126,3 @@ def _with_assigned_starts(job: Job, batch: Batch, setup: Setup, sets: Floats | N
     later_stages = batch.data.starts.shape[1] - starts.shape[1]
     starts = np.pad(starts, ((0, 0), (0, later_stages)))
     return batch._replace(data=batch.data._replace(starts=np.repeat(starts, batch.data.repeats, axis=0)))
-
-
-def _fill(
-    job: Job, batch: Batch, agents_by_setup: "Sequence[AgentPopulation]", script: "Script | None", output: Output
-) -> None:
-    """Each engine is imported when it is first used."""
-    if job.method == "ode":
-        from peerflow.ode.adaptive_step import solve_adaptive
-        from peerflow.ode.step_control import tolerance_of
-
-        tolerance = tolerance_of(batch.setups[0], job.options["rtol"], job.options.get("atol"))
-        solve_adaptive(batch, output, job.threads, tolerance)
-    elif job.method == "dp5":
-        from peerflow.ode.fixed_step import solve_fixed
-
-        solve_fixed(batch, output, job.threads, job.options["step"])
-    elif job.method == "abm":
-        from peerflow.abm.ensemble import simulate_agents
-
-        simulate_agents(agents_by_setup, batch, output, job.threads, script)
-    elif job.method == "pair":
-        from peerflow.ode.pairs.pair_solutions import solve_pairs
-        from peerflow.runs.pair_runs import tied_people
-
-        solve_pairs(list(map(tied_people, agents_by_setup)), batch, output, job.threads, job.options["rtol"])
-    elif job.method == "tau":
-        from peerflow.gillespie.tau_vectorised import simulate_tau_leaping
-
-        simulate_tau_leaping(batch, output, job.threads)
-    else:
-        fill_exactly(batch, output, job.threads)
-
-
-def fill_exactly(batch: Batch, output: Output, threads: int) -> None:
-    from peerflow.gillespie.direct import simulate_direct
-    from peerflow.gillespie.direct_vectorised import simulate_direct_vectorised
-    from peerflow.gillespie.lane_events import events_suit_lanes
-
-    engine = simulate_direct_vectorised if events_suit_lanes(batch.setups[0].table) else simulate_direct
-    engine(batch, output, threads)

@@ -23,8 +23,6 @@ if TYPE_CHECKING:
 
 _PARTS = 100
 _MOST_BYTES = 16e6
-_FEWEST_RUNS = {"ssa": 64, "tau": 64, "ode": 16}
-"""For the methods that make many runs at once, in lanes."""
 
 
 class Part(NamedTuple):
@@ -93,7 +91,7 @@ def _arrays_of(job: Job, settings: Sequence[Setting]) -> list[str]:
 
 
 def _parts_of(job: Job, settings: int, sets: int, count: int) -> Iterator[Part]:
-    size = max(math.ceil(settings * sets * job.runs / count), _FEWEST_RUNS.get(job.method, 1))
+    size = max(math.ceil(settings * sets * job.runs / count), job.record.lanes)
     size = max(min(size, int(_MOST_BYTES / bytes_for(job.model, len(job.times), job.flows))), 1)
     at_once = max(size // job.runs, 1)
     row = 0

@@ -20,9 +20,8 @@ from peerflow.runs.cautions import notes_on_observed_ties, notes_on_pairs, notes
 from peerflow.runs.checkpoint import Checkpoint
 from peerflow.runs.draws import Draws, read_draws
 from peerflow.runs.log import LOG_NAMES
+from peerflow.runs.methods import METHODS, Capability, MethodRecord
 from peerflow.runs.options import (
-    NETWORK_METHODS,
-    RANDOM_METHODS,
     NetworkOptions,
     StartOptions,
     TimeOptions,
@@ -42,14 +41,10 @@ if TYPE_CHECKING:
     from peerflow.abm.population import AgentPopulation
     from peerflow.networks.recipes import Recipe
 
-_STEPS = 10_000
-"""Of "dp5", by default."""
 _RUNS_WITH_DRAWS = 1_000
 _BYTES_FOR_A_RUN = 100
 _BYTES_FOR_A_SLOT = 8
-_PAIR_RTOL = 1e-8
 _LEAST_RTOL = 1e-14
-_LOGGING = ("ssa", "abm")
 _UNRECORDED = ("threads", "client", "checkpoint", "seed", "log", "summary", "draws", *TimeOptions.__annotations__)
 """Those that have no bearing on a result, or that it records in another form."""
 
@@ -102,12 +97,19 @@ class Job:
     """On how its times were read, and on what it took from a posterior."""
 
     @property
+    def record(self) -> MethodRecord:
+        return METHODS[self.method]
+
+    def supports(self, capability: Capability) -> bool:
+        return capability in self.record.supports
+
+    @property
     def on_network(self) -> bool:
-        return self.method in NETWORK_METHODS
+        return self.supports("network")
 
     @property
     def random(self) -> bool:
-        return self.method in RANDOM_METHODS
+        return self.supports("chance")
 
     @property
     def in_whole_people(self) -> bool:
@@ -123,7 +125,7 @@ class Job:
             "flow": self.flows,
             "transition": self.flows,
         }
-        taken |= dict.fromkeys(("risk", "person"), self.method == "pair" and bool(self.model.using))
+        taken |= dict.fromkeys(("risk", "person"), self.supports("risk") and bool(self.model.using))
         return ["time", *(name for name, used in taken.items() if used), *(LOG_NAMES if self.log else ())]
 
     def with_options(self, more: Mapping[str, Any]) -> Self:
@@ -134,8 +136,9 @@ class Job:
 
     def by(self, method: str) -> Self:
         """Return the same job for another method, with which it can run the same settings."""
-        job = replace(self, method=method, runs=self.runs if method in RANDOM_METHODS or self.draws else 1)
-        return job.with_options(_solver_options(method, self.options, self.times[-1]))
+        job = replace(self, method=method)
+        job = replace(job, runs=self.runs if job.random or self.draws else 1)
+        return job.with_options(_solver_options(job.record, self.options, self.times[-1]))
 
     def until(self, end: float) -> Self:
         """Return the same job with one output time."""
@@ -198,7 +201,7 @@ class Job:
                 options = self.without_options("network", "weight").options
         notes = notes_on_setting(*settings[0]) + self.notes_on_times(settings[0], end)
         seed = self.seed
-        if self.method == "pair" and agents:
+        if agents and not self.random:
             notes += notes_on_pairs(agents)
             seed = seed if agents.drawn or self.draws else None
         if notes:
@@ -223,21 +226,22 @@ def new_job(
     loaded = load(model)
     is_drawn = "draws" in options
     check_usable(method, [name for name in options if not (is_drawn and name in ("runs", "seed"))])
+    record = METHODS[method]
     recipe = recipe or recipe_in(options)
     if is_drawn:
         options["draws"] = opened_draws(options["draws"])
-    loaded, options, calendar, recipe, notes = _in_one_setting(loaded, method, options, context or Context(), recipe)
+    loaded, options, calendar, recipe, notes = _in_one_setting(loaded, record, options, context or Context(), recipe)
     if hasattr(options.get("initial"), "iloc"):
         options["initial"] = values.table(options["initial"])
     flows = _switch("flows", options)
     log = _switch("log", options)
-    if log and method not in _LOGGING:
-        raise ModelError(f'the method "{method}" cannot keep a log. That is an option of {listed(_LOGGING)}.')
+    if log:
+        record.require("log", "keep a log")
     threads = thread_count(options.get("threads"))
     times = output_times(options.get("end"), options.get("points"), options.get("times"))
     seed = None
-    has_runs = method in RANDOM_METHODS or is_drawn
-    if has_runs or method == "pair":  # Its network may be drawn.
+    has_runs = "chance" in record.supports or is_drawn
+    if has_runs or "network" in record.supports:  # A network may be drawn.
         seed = checked_seed(options.get("seed", checkpoint.seed if checkpoint else None))
     runs = values.whole("runs", options.get("runs", _RUNS_WITH_DRAWS if is_drawn else 1), least=1)
     if not summary:
@@ -246,11 +250,12 @@ def new_job(
     draws = None
     if is_drawn:
         people = len(recipe.base) if recipe and recipe.base else options.get("population")
-        draws = read_draws(loaded, options, seed or 0, runs, method in (*RANDOM_METHODS, "pair"), people)
+        whole_people = bool(record.supports & {"chance", "network"})
+        draws = read_draws(loaded, options, seed or 0, runs, whole_people, people)
 
     recorded: dict[str, Any] = {"times": times} if "times" in options else {"end": times[-1], "points": len(times)}
     recorded |= {name: value for name, value in options.items() if name not in _UNRECORDED}
-    recorded |= _solver_options(method, options, times[-1])
+    recorded |= _solver_options(record, options, times[-1])
     recorded |= given(runs=runs if has_runs else None, log=log or None, summary=summary or None)
     client = options.get("client")
     job = Job(loaded, method, recorded, times, runs, seed, flows, log, summary, threads, client, checkpoint, draws)
@@ -267,13 +272,13 @@ def recipe_in(options: Mapping[str, Any]) -> "Recipe | None":
 
 
 def _in_one_setting(
-    model: Model, method: str, options: Mapping[str, Any], context: Context, recipe: "Recipe | None"
+    model: Model, record: MethodRecord, options: Mapping[str, Any], context: Context, recipe: "Recipe | None"
 ) -> Timed:
     """Fill in what a posterior among the options carries, and put all times on one calendar."""
     posterior = setting_of(options.get("draws"))
     if posterior is None:
         return in_model_time(model, options, recipe, context)
-    options, notes = posterior.carried_into(options, model, method in NETWORK_METHODS, recipe)
+    options, notes = posterior.carried_into(options, model, "network" in record.supports, recipe)
     calendar = context.calendar or posterior.calendar(model.units.get("t", ""))
     timed = in_model_time(model, options, recipe, context._replace(calendar=calendar))
     return timed._replace(notes=[*timed.notes, *posterior.notes_on(timed.calendar), *notes])
@@ -296,16 +301,13 @@ def _switch(name: str, options: Mapping[str, Any]) -> bool:
     return bool(value)
 
 
-def _solver_options(method: str, options: Mapping[str, Any], end: float) -> dict[str, float]:
-    if method == "dp5":
-        return {"step": values.positive("step", options.get("step", (end or 1.0) / _STEPS))}
-    if method not in ("ode", "pair"):
-        return {}
-    from peerflow.ode.step_control import RTOL
-
-    solver = {"rtol": values.positive("rtol", options.get("rtol", RTOL if method == "ode" else _PAIR_RTOL))}
-    if not _LEAST_RTOL <= solver["rtol"] < 1:
+def _solver_options(record: MethodRecord, options: Mapping[str, Any], end: float) -> dict[str, float]:
+    solver = {}
+    for name, default in record.solver.items():
+        if name in options:
+            solver[name] = values.positive(name, options[name])
+        elif default:
+            solver[name] = values.positive(name, default(end))
+    if not _LEAST_RTOL <= solver.get("rtol", _LEAST_RTOL) < 1:
         raise ModelError(f"rtol must be at least {_LEAST_RTOL:g} and below 1, not {solver['rtol']:g}.")
-    if "atol" in options:
-        solver["atol"] = values.positive("atol", options["atol"])
     return solver

@@ -7,7 +7,7 @@ option that is added to a group reaches each of those functions, their commands,
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
-from typing import Annotated, Any, Literal, TypedDict, TypeVar, cast, get_args
+from typing import Annotated, Any, Literal, TypedDict, TypeVar, cast
 
 from peerflow.jit.host import cores
 from peerflow.model import values
@@ -15,12 +15,13 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
 from peerflow.networks.network_keys import Exposure, NetworkLike
 from peerflow.runs.declarations import Default, Flag, UsedBy, declarations_in, mark_of
+from peerflow.runs.methods import METHODS, methods_taking, methods_with
 
 Method = Literal["ode", "dp5", "ssa", "tau", "abm", "pair"]
 RandomMethod = Literal["ssa", "tau", "abm"]
-METHODS: tuple[Method, ...] = get_args(Method)
-RANDOM_METHODS: tuple[RandomMethod, ...] = get_args(RandomMethod)
-NETWORK_METHODS = ("abm", "pair")
+"""These two are for editors and type checkers. The list that counts is `METHODS`."""
+RANDOM_METHODS = methods_with("chance")
+NETWORK_METHODS = methods_with("network")
 
 Time = float | str | date
 """A number, or a date."""
@@ -104,7 +105,7 @@ class SeedOptions(TypedDict, total=False):
     seed: Annotated[
         int | None,
         Flag("Fixes the random numbers. By default a fresh one, which is reported.", int, panel=_RANDOM),
-        UsedBy([*RANDOM_METHODS, "pair"]),
+        UsedBy(methods_with("chance", "network")),
     ]
     threads: Annotated[int | None, Flag("How many runs at once. By default one on each core.", int, panel=_RANDOM)]
 
@@ -115,17 +116,19 @@ class EnsembleOptions(SeedOptions, total=False):
 
 class SolverOptions(TypedDict, total=False):
     step: Annotated[
-        float | None, Flag("For dp5; a ten-thousandth of --end by default.", float, panel=_SOLVER), UsedBy(["dp5"])
+        float | None,
+        Flag("For dp5; a ten-thousandth of --end by default.", float, panel=_SOLVER),
+        UsedBy(methods_taking("step")),
     ]
     rtol: Annotated[
         float | None,
         Flag("1e-10 by default for ode, and 1e-8 for pair.", float, panel=_SOLVER),
-        UsedBy(["ode", "pair"]),
+        UsedBy(methods_taking("rtol")),
     ]
     atol: Annotated[
         float | None,
         Flag("For ode, in the model's own units. By default, small counts keep their digits.", float, panel=_SOLVER),
-        UsedBy(["ode"]),
+        UsedBy(methods_taking("atol")),
     ]
 
 

@@ -90,7 +90,7 @@ def result_of(
 
 def _keeping_risk(job: Job, settings: Sequence[Setting], sets: int) -> tuple[Job, list[str]]:
     agents = settings[0].agents
-    if job.method != "pair" or not job.model.using or agents is None:
+    if not job.supports("risk") or not job.model.using or agents is None:
         return job, []
     if len(settings) > 1:
         return job, ["There is no risk for each person, since each population has its own people."]

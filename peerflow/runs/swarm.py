@@ -9,12 +9,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.direct_vectorised import repeatable_direct
-from peerflow.gillespie.lane_events import events_suit_lanes
 from peerflow.jit.xoshiro import key_of
 from peerflow.model.arrays import Flags, Floats, Ints
-from peerflow.runs.engines import fill_exactly
 from peerflow.runs.job import Job, Setting
+from peerflow.runs.methods import Work
 from peerflow.runs.result import new_output
 from peerflow.runtime.batch import Batch, new_batch
 from peerflow.runtime.event_schedule import places_set_by_events
@@ -74,12 +72,7 @@ def _resumed(batch: Batch, handover: Handover) -> Batch:
 
 
 def _fill(job: Job, batch: Batch, output: Output) -> None:
-    if job.method == "tau":
-        from peerflow.gillespie.tau_vectorised import simulate_tau_leaping
-
-        simulate_tau_leaping(batch, output, job.threads)
-    else:
-        fill_exactly(batch, output, job.threads)
+    job.record.engine(Work(batch, job.threads, job.options), output)
 
 
 class Swarm:
@@ -95,7 +88,7 @@ class Swarm:
         setup = setting.setup
         table = setup.table
         self._job = job
-        self._is_inline = in_this_thread and job.method == "ssa" and events_suit_lanes(table)
+        self._kernel = job.record.kernel if in_this_thread else None
         self._output = new_output(setup.model, np.zeros(1), size, random=True, flows=True)
         self._counts = np.zeros((size, table.slots))
         self._values = np.zeros_like(self._output.values[:, 0])
@@ -148,9 +141,8 @@ class Swarm:
             batch = _resumed(
                 batch, Handover(self._time, self._counts, places_set_by_events(table), self._values, heeded)
             )
-        if self._is_inline:
-            return output, repeatable_direct(batch, output)
-        return output, partial(self._fill_in_threads, batch, output)
+        inline = self._kernel and self._kernel(batch, output)
+        return output, inline or partial(self._fill_in_threads, batch, output)
 
     def _fill_in_threads(self, batch: Batch, output: Output) -> None:
         with without_progress():

@@ -77,6 +77,8 @@ def in_model_time(
 
     converted, on_options = _options_on(calendar, given, has_origin=origin is not None)
     options |= converted
+    if not (loaded.schedules or loaded.events or calendar.is_dated or recipe or "at" in options):
+        return Timed(loaded, options, calendar, recipe, notes + on_options)
     read_at = _read_at(options) if context.read_at is None else context.read_at
     loaded, on_model = on_calendar(loaded, calendar, read_at, options.get("parameters"))
     notes += on_options + on_model

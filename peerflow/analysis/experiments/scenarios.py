@@ -154,7 +154,7 @@ def _notes(arms: Mapping[str, _Arm], axes: SharedAxes, on_measures: Mapping[str,
     own = {name: notes_on_setting(*arm.setting) + on_measures[name] for name, arm in arms.items()}
     for name, (job, setting, _, replaced) in arms.items():
         own[name] += job.notes_on_times(setting)
-        if job.method == "pair" and setting.agents:
+        if setting.agents and not job.random:
             own[name] += notes_on_pairs(setting.agents)
         if job.random:
             own[name] += notes_on_extinct(job.in_doubt(setting.setup))

@@ -77,7 +77,7 @@ class MeanTimes:
     @cached_property
     def escape(self) -> Escape | None:
         """That of the well-mixed community, where it has an action above 0."""
-        if self._job.method == "abm" or self.is_too_large_for_action:
+        if self._job.on_network or self.is_too_large_for_action:
             return None
         with without_progress():
             escape = escape_of(self._job.by("ode").setting(self._largest).setup)
@@ -118,7 +118,7 @@ class MeanTimes:
             return self._job.setting(people)
 
     def _suits_exact(self, people: int) -> bool:
-        if self._job.method == "abm":
+        if self._job.on_network:
             return False
         setup = self.setting(people).spelled_out().setup
         counted = counted_slots(setup, using_slots(setup.model))

@@ -62,7 +62,7 @@ def persistence(
     job = new_job(model, "abm" if options.keys() & ON_NETWORK else "ssa", options)
     values.whole("runs", job.runs, least=20)
     refuse_changes(job.model, "persistence")
-    sizes = _sizes(populations, _ON_NETWORK if job.method == "abm" else _WELL_MIXED)
+    sizes = _sizes(populations, _ON_NETWORK if job.on_network else _WELL_MIXED)
     horizon = None if horizon is None else values.positive("horizon", horizon)
     times = MeanTimes(job, sizes[-1])
     if not times.has_users(sizes[-1]):

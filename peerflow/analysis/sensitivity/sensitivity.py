@@ -15,8 +15,8 @@ from peerflow.model.free_values import FreeValue, Ranges, read_free_values
 from peerflow.model.setup import Setup
 from peerflow.model.values import checked_seed
 from peerflow.runs.job import Job, new_job
+from peerflow.runs.methods import METHODS
 from peerflow.runs.options import (
-    METHODS,
     ON_NETWORK,
     RANDOM_METHODS,
     ClusterOptions,
@@ -150,7 +150,7 @@ def _job(model: ModelLike, kinds: set[str], backend: str | None, seed: int | Non
         usual = _RUNS_AT_A_POINT if seed is None else _RUNS_OVER_RANGES
         runs = values.whole("runs", options.get("runs", usual), least=2)
         options = {**options, **given(runs=runs, seed=seed)}
-    elif backend == "pair" and EXTINCT not in kinds:
+    elif "network" in METHODS[backend].supports and EXTINCT not in kinds:
         options = {**options, **given(seed=seed)}
     elif EXTINCT in kinds:
         raise ModelError('use never quite ends in the ODE. For the output "extinct", use "ssa", "tau" or "abm".')

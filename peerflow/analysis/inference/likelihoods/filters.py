@@ -87,14 +87,14 @@ def stops_for(method: str, setting: Setting, readings: list[Reading]) -> list[St
 def what_suits(job: Job, setting: Setting, stops: list[Stop], try_exact: Callable[[], object]) -> tuple[str, str]:
     """Return the method that "auto" takes, and a note. `try_exact` raises `TooLarge` unless that one is quick."""
     people = setting.setup.start.sum()
-    is_plain = job.method != "abm" and not event_by_chance(setting.setup.model)
+    is_plain = not job.on_network and not event_by_chance(setting.setup.model)
     if is_plain and people <= _MOST_FOR_EXACT:
         with suppress(TooLarge):
             try_exact()
             return _because("exact", "it is quick here")
     if is_plain and not _has_thresholds(setting) and _are_large(job, setting, stops) and _are_normal(setting, stops):
         return _because("linear-noise", "every count is large")
-    if job.method == "abm":
+    if job.on_network:
         return _because("abm", "there is a network")
     engine = "tau" if people >= FEWEST_FOR_LEAPS else "ssa"
     return _because(engine, 'neither "exact" nor the linear noise suits this')

@@ -80,7 +80,7 @@ def futures_of(job: Job, recorded: RecordedPosterior, variants: Any, times: Floa
             options = {**picked(job.options, StartOptions), **picked(job.options, NetworkOptions)}
             options |= given(parameters=personal, seed=job.seed)
             own = new_job(variant.model, job.method, options, Context(calendar, times), job.recipe)
-            _refuse_other_starts(variant, base, on_network=job.method == "abm")
+            _refuse_other_starts(variant, base, job.on_network)
             _refuse_idle_events(own.model.events, base.events, (times[0], times[-1]))
             own_setting = own.setting()
             sets, _ = draws.without(keys, base.groups).models(own_setting.setup, range(len(sets)), whole_people)
