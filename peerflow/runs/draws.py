@@ -196,6 +196,7 @@ def _on_posterior(posterior: PosteriorSetting, setup: Setup, draws: Draws) -> li
             other.append(key)
     if other:
         notes.append(f"The posterior was found with other values of {listed(other)} than these runs have.")
-    if "cautions" in posterior.attrs or json.loads(posterior.attrs.get("network", "{}")).get("cautions"):
+    if "cautions" in posterior.attrs:
         notes.append("The posterior has warnings of its own, in its notes.")
-    return notes
+    of_network = json.loads(posterior.attrs.get("network", "{}")).get("cautions", ())
+    return notes + [f"Of the posterior's network: {caution}" for caution in of_network]

@@ -298,3 +298,11 @@ def test_a_fixed_group_overrides_a_posterior_of_all_groups():
     result = pf.simulate(model, draws=posterior, parameters={"q[a]": 3}, times=[1], runs=1, **ONE)
     assert result["U"].values.ravel() == pytest.approx(20 * np.exp([-3, -0.5]), rel=1e-4)
     assert pf.rerun(result)["U"].equals(result["U"])
+
+
+def test_a_warning_on_the_posteriors_network_reaches_its_draws():
+    with pytest.warns(UserWarning, match="naming nobody"):
+        network = pf.network({"id": [1, 2, 3], "net1": [2, 3, 0], "net2": [3, 0, 0], "net3": [0, 0, 0]})
+    model = stopping(compartments={"S": 1, "U": 2})
+    posterior = pf.posterior(model, {0: [*"UUS"], 1: [*"USS"]}, {"q": "uniform(0, 2)"}, network=network, **SHORT)
+    assert "naming nobody" in pf.simulate(model, draws=posterior, runs=2, end=1).notes
