@@ -168,7 +168,8 @@ class DrawOptions(TypedDict, total=False):
     draws: Annotated[
         Any,
         Flag(
-            "Each run's own values: a posterior's .nc file, a table, or 'beta=uniform(1, 2)'. Repeatable.",
+            "Each run's own values: a posterior's .nc file, a table or BOOK.xlsx#SHEET, or 'beta=uniform(1, 2)'. "
+            "Repeatable.",
             "draws",
             metavar="FILE|NAME=PRIOR",
             panel=_RANDOM,

@@ -123,6 +123,11 @@ def test_waves_may_be_named_in_a_long_table():
     assert of_waves(long(["baseline", "month12", "month24"])) == -4.574
 
 
+@pytest.mark.parametrize("headings", [["m0", "m12", "m24"], ["use_0m", "use_12m", "use_24m"], ["m1", "m2", "m3"]])
+def test_m_is_the_month_unless_it_only_numbers_the_waves(headings):
+    assert of_waves(wide(headings)) == -4.574
+
+
 def test_waves_by_year_in_a_model_in_months():
     years = [2018, 2019, 2021]
     assert of_waves(wide(years), "months") == of_waves(long(years, "year"), "months") == -5.648
