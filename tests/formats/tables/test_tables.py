@@ -189,6 +189,10 @@ def test_a_workbook_tells_of_other_sheets_and_of_formulas_without_values(tmp_pat
     path = workbook(tmp_path / "two.xlsx", rows, rows[:3])
     assert read(path) == expected
     assert '"Sheet" is read, and not "Sheet1"' in read_table(path).cautions[0]
+    model = pf.Model(compartments={"U": 9}, parameters={"k": 1}, transitions={"stop": "U -> : k * U"})
+    users = [["time", "U"], [0, 9], [1, 3]]
+    with pytest.warns(UserWarning, match='"Sheet" is read, and not "Sheet1"'):
+        pf.fit(model, workbook(tmp_path / "users.xlsx", users, users), ["k"], starts=2, intervals="none", seed=1)
     assert len(read_table(path, sheet="sheet1").rows) == len(read_table({"file": path, "sheet": 1}).rows) == 2
     with pytest.raises(pf.ModelError, match="cell B5: this formula has no value"):
         read(workbook(tmp_path / "formula.xlsx", [*rows, [4, "=B4*2", 1]]))
