@@ -6,9 +6,9 @@ import numpy as np
 
 import peerflow as pf
 from benchmarks.timing import in_turn, line, ratio
-from peerflow.analysis.inference.data_options import DataSource
-from peerflow.analysis.inference.likelihoods.inquiry import new_inquiry
-from peerflow.analysis.inference.likelihoods.surface import Surface, new_surface
+from peerflow.inference.data_options import DataSource
+from peerflow.inference.likelihoods.inquiry import new_inquiry
+from peerflow.inference.likelihoods.surface import Surface, new_surface
 
 SIS = pf.Model(
     compartments={"S": 0.9, "U": 0.1}, transitions={"start": "S -> U: 1.5 * S * contacts(U)", "stop": "U -> S: U"}

@@ -12,7 +12,7 @@ import peerflow as pf
 from benchmarks.timing import in_turn, line, ratio, speed
 from peerflow.analysis.papers.lenhart import HELD, OBSERVED
 from peerflow.analysis.papers.mushayabasa import RANGES
-from peerflow.formats.series_table import DATA
+from peerflow.formats.series.series_table import DATA
 
 STARTS = 8
 BOUNDS = RANGES | {"I": (0.01, 0.5)}

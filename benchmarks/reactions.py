@@ -3,7 +3,7 @@
 import sympy
 
 import peerflow as pf
-from peerflow.model.model import slot_names
+from peerflow.model.model import slot_names, table_of
 from peerflow.model.setup import set_up
 
 Reaction = tuple[float, list[str], list[str]]
@@ -37,7 +37,7 @@ def reactions(model: pf.Model, people: int) -> list[Reaction]:
 
 def _rates(model: pf.Model, scale: float) -> list[sympy.Expr]:
     """Return each row's rate, in people."""
-    table = model._table
+    table = table_of(model)
     parameters = set_up(model).parameters
     symbols = sympy.symbols(species(model))
     groups = range(table.groups)

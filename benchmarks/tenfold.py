@@ -9,8 +9,8 @@ import numpy as np
 
 import peerflow as pf
 from benchmarks.timing import in_turn, line
-from peerflow.formats.observations import observations_in
-from peerflow.formats.series_table import read_table
+from peerflow.formats.series.observations import observations_in
+from peerflow.formats.series.series_table import read_table
 
 Work = Callable[[int], object]
 

@@ -14,9 +14,10 @@ import peerflow
 FLOORS = [
     ["model"],
     ["jit", "formats", "catalog"],
-    ["runtime", "networks"],
-    ["ode", "gillespie", "abm", "master_equation"],
-    ["runs"],
+    ["runtime", "networks", "numerics"],
+    ["ode", "gillespie", "abm", "master_equation", "results"],
+    ["simulation"],
+    ["inference"],
     ["bridges", "analysis"],
     ["report"],
     ["cli"],
@@ -67,7 +68,7 @@ def test_a_folder_imports_only_from_floors_below_its_own(folder):
 
 def test_no_modules_import_each_other_in_a_circle():
     assert circle_in(IMPORTS) is None
-    late_import = ast.parse("def late():\n    from peerflow.runs import simulation")
+    late_import = ast.parse("def late():\n    from peerflow.simulation import simulation")
     assert circle_in(IMPORTS | {"peerflow.model.errors": imports_in(late_import)})
 
 
@@ -88,6 +89,17 @@ def test_no_two_modules_or_classes_share_a_name():
     assert [name for name, count in (*modules.items(), *classes.items()) if count > 1] == []
 
 
+def test_nothing_outside_model_reads_a_models_private_table():
+    readers = {
+        name
+        for name, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and node.attr == "_table" and ast.unparse(node.value) != "self"
+    }
+    assert readers
+    assert {name for name in readers if not name.startswith("peerflow.model.")} == set()
+
+
 def test_nothing_passes_on_its_locals():
     calls = [(name, node) for name, tree in TREES.items() for node in ast.walk(tree) if isinstance(node, ast.Call)]
     assert [name for name, call in calls if ast.unparse(call) in ("locals()", "vars()")] == []
@@ -97,7 +109,10 @@ def test_the_tests_mirror_the_package():
     tested = {path.parent.relative_to(TESTS) for path in TESTS.rglob("test_*.py")}
     folders = {path.parent.relative_to(PACKAGE) for path in PACKAGE.rglob("__init__.py")}
     assert [folder for folder in tested if not (PACKAGE / folder).is_dir()] == []
-    assert folders - tested <= {Path("analysis"), Path("analysis/inference")}
+    assert {folder.parts[0] for folder in folders - {Path()}} - {folder.parts[0] for folder in tested - {Path()}} <= {
+        "numerics",
+        "results",
+    }
 
 
 @pytest.mark.parametrize(

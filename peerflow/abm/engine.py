@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.abm.arc_edits import CHANGING_TIES
-from peerflow.abm.attribution import influencer
-from peerflow.abm.changeable_ties import ties_at_start
-from peerflow.abm.changing_ties import attempt_rule, follow_observed_change, measure_ties, next_change_time
-from peerflow.abm.composition_rejection import PRESENT, VACANT_SLOT, size, sort
-from peerflow.abm.exposure import load_weights, weights_of
-from peerflow.abm.graphical_construction import (
+from peerflow.abm.people.placement import Placement, deal
+from peerflow.abm.people.population import MOST_AGENTS, AgentPopulation
+from peerflow.abm.run_state import FELT_BY_ALL, NOT_BEGUN, RunState
+from peerflow.abm.sampling.attribution import influencer
+from peerflow.abm.sampling.composition_rejection import PRESENT, VACANT_SLOT, size, sort
+from peerflow.abm.sampling.exposure import load_weights, weights_of
+from peerflow.abm.sampling.graphical_construction import (
     attempt_by_clocks,
     clocks_still_hold,
     forget_clocks,
@@ -22,23 +22,23 @@ from peerflow.abm.graphical_construction import (
     review,
     wait_for_ring,
 )
-from peerflow.abm.moves import fire, inherit, lacks_room
-from peerflow.abm.placement import Placement, deal
-from peerflow.abm.population import MOST_AGENTS, AgentPopulation
-from peerflow.abm.run_state import FELT_BY_ALL, NOT_BEGUN, RunState
+from peerflow.abm.sampling.moves import fire, inherit, lacks_room
+from peerflow.abm.sampling.thinning import attempt, is_of_rule, total_rate, update_rates
+from peerflow.abm.sampling.time_dependence import carry_out_events, rates_are_good, really_happens
+from peerflow.abm.sampling.traits import show, suits
 from peerflow.abm.snapshots import NO_SNAPSHOTS, Snapshots, keep, recall
-from peerflow.abm.thinning import attempt, is_of_rule, total_rate, update_rates
-from peerflow.abm.ties import Ties, level_of, restore
-from peerflow.abm.time_dependence import carry_out_events, rates_are_good, really_happens
-from peerflow.abm.traits import show, suits
+from peerflow.abm.ties.adjacency import Ties, level_of, restore
+from peerflow.abm.ties.arc_edits import CHANGING_TIES
+from peerflow.abm.ties.changeable_ties import ties_at_start
+from peerflow.abm.ties.changing_ties import attempt_rule, follow_observed_change, measure_ties, next_change_time
 from peerflow.jit.compiler import inlined, large_kernel, subroutine
 from peerflow.jit.memory import clear
 from peerflow.jit.on_demand import on_demand
 from peerflow.jit.references import by_references
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
-from peerflow.model.hazards import refuse_contacts_of_others, refuse_shared_uses
 from peerflow.model.sentinels import NO_ROW, NO_RUN, NOBODY
+from peerflow.model.structure.hazards import refuse_contacts_of_others, refuse_shared_uses
 from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start, load_stream, set_index, setup_index
 from peerflow.runtime.event_schedule import (
     as_it_stands,

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from peerflow.abm.engine import NEEDS_ROOM, start_of, work_in_room
-from peerflow.abm.population import AgentPopulation
+from peerflow.abm.people.population import AgentPopulation
 from peerflow.abm.run_state import grown, new_run_state
 from peerflow.abm.stepping import SteppedRun
 from peerflow.model.sentinels import NO_RUN, NOT_FOUND

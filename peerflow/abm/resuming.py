@@ -3,7 +3,7 @@
 import numpy as np
 
 from peerflow.abm.engine import NEEDS_ROOM, start_of, work_in_room
-from peerflow.abm.population import AgentPopulation
+from peerflow.abm.people.population import AgentPopulation
 from peerflow.abm.run_state import RunState, new_run_state
 from peerflow.abm.snapshots import NO_ROWS, Snapshots, parts_of, widened
 from peerflow.model.arrays import Ints

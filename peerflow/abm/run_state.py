@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.abm.clocks import Clocks, new_clocks
-from peerflow.abm.composition_rejection import Buckets, new_buckets, size
-from peerflow.abm.exposure import Mixing, new_mixing
-from peerflow.abm.population import AgentPopulation
-from peerflow.abm.ties import Ties, arcs_needed, enlarged, with_room
+from peerflow.abm.people.population import AgentPopulation
+from peerflow.abm.sampling.clocks import Clocks, new_clocks
+from peerflow.abm.sampling.composition_rejection import Buckets, new_buckets, size
+from peerflow.abm.sampling.exposure import Mixing, new_mixing
+from peerflow.abm.ties.adjacency import Ties, arcs_needed, enlarged, with_room
 from peerflow.jit.compiler import inlined, kernel
 from peerflow.jit.memory import private_zeros
 from peerflow.jit.rates import Rates, compiled
 from peerflow.jit.references import by_reference
 from peerflow.model.arrays import Flags, Floats, Ints, Records
-from peerflow.model.hazards import Hazards, hazards_of
 from peerflow.model.sentinels import NO_RUN
+from peerflow.model.structure.hazards import Hazards, hazards_of
 from peerflow.model.transition_table import TransitionTable
 from peerflow.runtime.event_schedule import EventSchedule, new_event_schedule
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.abm.run_state import RunState
-from peerflow.abm.ties import Ties
+from peerflow.abm.ties.adjacency import Ties
 from peerflow.jit.memory import copy
 from peerflow.jit.on_demand import on_demand
 from peerflow.model.arrays import Ints

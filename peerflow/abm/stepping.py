@@ -1,28 +1,32 @@
-"""Runs that Python carries forward a little at a time, and may change on the way."""
+"""Runs that Python carries forward a little at a time, and may change on the way.
+
+Under "count", a tie's strength is one over the mean weight of the given network's ties between the living. So cutting
+some ties leaves the strength of the others as it would have been.
+"""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from peerflow.abm.arc_edits import set_tie
-from peerflow.abm.changeable_ties import made_changeable, ties_at_start
-from peerflow.abm.clocks import NEVER
-from peerflow.abm.composition_rejection import PRESENT, VACANT_SLOT, size, sort
 from peerflow.abm.engine import DONE, NEEDS_ROOM, start_of, work_in_room
-from peerflow.abm.exposure import load_weights, weights_of
-from peerflow.abm.fixed_ties import starting_ties
-from peerflow.abm.given_ties import after_change
-from peerflow.abm.graphical_construction import forget_clocks, leave_clocks
-from peerflow.abm.moves import move, shift
-from peerflow.abm.population import AgentPopulation
+from peerflow.abm.people.population import AgentPopulation
 from peerflow.abm.run_state import FELT_BY_ALL, NOT_BEGUN, RunState, grown, new_run_state
-from peerflow.abm.ties import Ties, arcs_at, arcs_needed, arcs_of, free_arcs, level_of, with_room
+from peerflow.abm.sampling.clocks import NEVER
+from peerflow.abm.sampling.composition_rejection import PRESENT, VACANT_SLOT, size, sort
+from peerflow.abm.sampling.exposure import load_weights, weights_of
+from peerflow.abm.sampling.graphical_construction import forget_clocks, leave_clocks
+from peerflow.abm.sampling.moves import move, shift
+from peerflow.abm.ties.adjacency import Arcs, Ties, arcs_at, arcs_needed, arcs_of, free_arcs, level_of, with_room
+from peerflow.abm.ties.arc_edits import set_tie
+from peerflow.abm.ties.changeable_ties import made_changeable, ties_at_start
+from peerflow.abm.ties.fixed_ties import starting_ties
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import kernel
 from peerflow.jit.references import by_reference
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.sentinels import NOBODY, NOWHERE
-from peerflow.networks.network import Network
+from peerflow.networks.network import Network, adjacency_of
 from peerflow.runtime.batch import Batch
 from peerflow.runtime.output import ENTRY, Output
 from peerflow.runtime.workers import Queue
@@ -162,7 +166,7 @@ class SteppedRun:
         network = Network.of_arcs(range(len(kept)), self.network.directed, sources, targets, weights)
         before = self.state.ties
         living = self.state.mixing.living[self.slots]
-        self._go_on_with(after_change(before, starting_ties(network, before.shared, living), network, living))
+        self._go_on_with(_after_change(before, starting_ties(network, before.shared, living), network, living))
 
     def ties_now(self) -> Network:
         """Return those between the living."""
@@ -288,3 +292,25 @@ def _tie(run: RunState, source: int, target: int, weight: float) -> bool:
     for layer in range(last + 1):
         set_tie(run.ties, run.buckets, source, target, layer, weight if layer == last else 0.0)
     return True
+
+
+def _after_change(before: Ties, after: Ties, network: Network, living: Flags) -> Ties:
+    """Return the ties `after` a change to `network`, with what they must remember of the given ones."""
+    from scipy.sparse import csr_array
+
+    def matrix(arcs: Arcs) -> Any:
+        sources, targets, weights = arcs_of(arcs, min(len(arcs.spans), len(network)))
+        return csr_array((weights, (sources, targets)), shape=(len(network), len(network)))
+
+    lost = matrix(before.outward) - network.matrix()
+    both_ways = (matrix(before.lost) + lost + lost.T).tocsr()
+    both_ways.eliminate_zeros()
+    after.totals["lost_weight"] = living @ (both_ways @ living.astype(float)) / 2
+    adjacency = adjacency_of(both_ways)
+    return after._replace(
+        lost=Arcs(adjacency.spans, adjacency.arcs, np.array([len(adjacency.arcs)])),
+        heaviest=max(after.heaviest, before.new_weight),
+        weighted=after.weighted or before.new_weight > after.heaviest,
+        new_ties=before.new_ties if before.new_weight else after.new_ties,
+        new_weight=before.new_weight or after.new_weight,
+    )

@@ -1,26 +1,36 @@
-"""`compare`: the ODE beside the three random methods."""
+"""`compare`: the ODE beside the three random methods.
 
-from typing import TYPE_CHECKING, Any, Unpack
+On a network, the pair approximation lies between the ODE and the agents, and so shows why they part.
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
 
 from peerflow.bridges.linear_noise import covariances, spread_of
-from peerflow.bridges.network_gap import paths_between, shape_variables
 from peerflow.bridges.run_band import BAND, PATHS
-from peerflow.formats.model_file import ModelLike
+from peerflow.formats.models.model_file import Model, ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
-from peerflow.model.model import Model
 from peerflow.model.setup import Setup
-from peerflow.model.users import ever_empty, notes_on_empty_groups, notes_on_restarting, prevalence_by_group
-from peerflow.runs.cautions import notes_on_per_tie
-from peerflow.runs.execution import make_runs
-from peerflow.runs.job import new_job
-from peerflow.runs.options import DrawOptions, EnsembleOptions, NetworkOptions, StartOptions, TimeOptions
-from peerflow.runs.result import Findings, annotated, slot_axes, time_axis
-from peerflow.runs.signatures import takes_options
+from peerflow.model.structure.users import ever_empty, notes_on_empty_groups, notes_on_restarting, prevalence_by_group
+from peerflow.networks.shape import shape_of_network
+from peerflow.results.datasets import Findings, annotated, slot_axes, time_axis
 from peerflow.runtime.spells import event_by_chance
+from peerflow.simulation.arguments.options import (
+    DrawOptions,
+    EnsembleOptions,
+    NetworkOptions,
+    StartOptions,
+    TimeOptions,
+)
+from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.cautions import notes_on_pairs, notes_on_per_tie
+from peerflow.simulation.execution import make_runs
+from peerflow.simulation.job import Job, Setting, new_job
+from peerflow.simulation.well_mixed import at_mean_degree
 
 if TYPE_CHECKING:
     import xarray
@@ -28,6 +38,9 @@ if TYPE_CHECKING:
 COMPARED = ("ode", "ssa", "tau", "abm")
 _RUNS = 200
 _MOST_NOISY_SLOTS = 100
+
+_MOST_CHANCES = 10_000_000
+"""Ties times the square of the slots. With more, the pairs would take minutes."""
 
 
 class CompareOptions(TimeOptions, StartOptions, EnsembleOptions, NetworkOptions, DrawOptions, total=False):
@@ -64,9 +77,9 @@ def compare(model: ModelLike, **options: Unpack[CompareOptions]) -> "xarray.Data
         covariance, notes = None, ["There is no noise_sd, since the runs have their own values. So has the ODE."]
     else:
         covariance, notes = _covariance(setup, job.times, states[0].reshape(len(job.times), -1))
-    paths, on_pairs = paths_between(job, settings[0])
+    paths, on_pairs = _paths_between(job, settings[0])
     notes += on_pairs
-    result = _summarise(setup, job.times, states, covariance, paths).assign(shape_variables(settings[0]))
+    result = _summarise(setup, job.times, states, covariance, paths).assign(_shape_variables(settings[0]))
     result = result.assign_attrs(job.provenance(settings, analysis="compare"))
     if job.model.using:
         notes += notes_on_restarting(
@@ -154,3 +167,33 @@ def _statistics(runs: Floats, paths: int) -> dict[str, Floats]:
     sd = runs.std(axis=0, ddof=min(len(runs) - 1, 1))
     sample = np.broadcast_to(runs[:paths], (paths, *runs.shape[1:]))
     return {"mean": runs.mean(axis=0), "sd": sd, "lower": lower, "upper": upper, "paths": sample}
+
+
+def _paths_between(job: Job, setting: Setting) -> tuple[dict[str, Floats], list[str]]:
+    """Return the people in each slot over time, by the name that the result gives each path; and notes."""
+    agents = setting.agents
+    if agents is None or agents.network is None:
+        return {}, []
+    paths = {"pair_mean": np.full((len(job.times), setting.setup.table.slots), np.nan)}
+    if job.draws:
+        return paths, ["There is no pair_mean, since the runs have their own values."]
+    if agents.exposure == "per-tie":
+        mixed = at_mean_degree(agents)
+        paths["mixed_mean"] = make_runs(
+            replace(job, model=cast(Model, mixed.model)).by("ode"), [Setting(mixed, None)]
+        ).states[0]
+    states = len(setting.spelled_out().setup.start)
+    if len(agents.network.outward.arcs) / 2 * states**2 > _MOST_CHANCES:
+        return paths, ['There is no pair_mean, since it would take long. For that, simulate by "pair".']
+    try:
+        paths["pair_mean"] = make_runs(job.by("pair"), [setting]).states[0]
+    except ModelError as error:
+        return paths, [f"There is no pair_mean: {error}"]
+    return paths, notes_on_pairs(agents)
+
+
+def _shape_variables(setting: Setting) -> dict[str, Any]:
+    if setting.agents is None or setting.agents.network is None:
+        return {}
+    shape = shape_of_network(setting.agents.network)
+    return {"mean_degree": shape.mean_degree, "degree_sd": shape.degree_sd, "clustering": shape.clustering}

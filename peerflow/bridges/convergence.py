@@ -5,15 +5,13 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from peerflow.formats.model_file import ModelLike
+from peerflow.formats.models.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.networks.recipes import GENERATORS, Recipe
-from peerflow.runs.cautions import notes_on_per_tie
-from peerflow.runs.execution import make_runs
-from peerflow.runs.job import new_job
-from peerflow.runs.options import (
+from peerflow.results.datasets import annotated
+from peerflow.simulation.arguments.options import (
     RANDOM_METHODS,
     EnsembleOptions,
     ExposureOptions,
@@ -21,8 +19,10 @@ from peerflow.runs.options import (
     TimeOptions,
     ValueOptions,
 )
-from peerflow.runs.result import annotated
-from peerflow.runs.signatures import takes_options
+from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.cautions import notes_on_per_tie
+from peerflow.simulation.execution import make_runs
+from peerflow.simulation.job import new_job
 
 if TYPE_CHECKING:
     import xarray

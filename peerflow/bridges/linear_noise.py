@@ -5,21 +5,21 @@ from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
 
-from peerflow.formats.model_file import ModelLike
+from peerflow.formats.models.model_file import ModelLike
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.model import slots_in_use
 from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.ode.vector_field import VectorField
-from peerflow.runs.cautions import meets_a_jump
-from peerflow.runs.execution import make_runs
-from peerflow.runs.job import new_job
-from peerflow.runs.options import StartOptions, TimeOptions
-from peerflow.runs.result import annotated, over_slots, slot_axes, time_axis
-from peerflow.runs.signatures import takes_options
+from peerflow.results.datasets import annotated, over_slots, slot_axes, time_axis
 from peerflow.runtime.interventions import without_rounding
 from peerflow.runtime.spells import Intervention, Spell, refuse_events_by_state, spells_of
+from peerflow.simulation.arguments.options import StartOptions, TimeOptions
+from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.cautions import meets_a_jump
+from peerflow.simulation.execution import make_runs
+from peerflow.simulation.job import new_job
 
 if TYPE_CHECKING:
     import xarray

@@ -1,13 +1,14 @@
-"""A typer command made from declared flags."""
+"""A typer command made from declared flags, whose text becomes the values that Python takes."""
 
+import re
 from collections.abc import Callable, Mapping
 from inspect import Parameter, Signature
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from peerflow.cli.flag_values import value_of
-from peerflow.runs.declarations import Flag
+from peerflow.model.errors import ModelError
+from peerflow.simulation.arguments.declarations import Flag, Reader
 
 REQUIRED = Parameter.empty
 MODEL = Flag("A catalog name, or a TOML or SBML file.", metavar="MODEL", positional=True)
@@ -15,6 +16,11 @@ OUT = Flag("A .csv, .nc, .png, .svg, .pdf or .html file, or - for CSV. Repeatabl
 DPI = Flag("The dots in an inch of a picture.", float, shown_default="130")
 FIGURE = Flag("Which one figure a picture shows, such as survival.", metavar="NAME", shown_default="all")
 _REPEATED = ("texts", "named_texts", "named_numbers", "ranges", "grid", "parameters", "selection", "draws")
+
+_MOST_GRID_POINTS = 1e6
+_TABLE = r".*\.(?i:csv|tsv|txt|dat|xlsx|gz|bz2|xz)"
+_SHEET = r"(?P<file>.*\.(?i:xlsx))#(?P<sheet>[^:/\\]+)"
+"""No sheet has a colon or a slash in its name."""
 
 
 def command_of(action: Callable[..., None], flags: Mapping[str, Flag], defaults: Mapping[str, object]) -> Any:
@@ -65,3 +71,143 @@ def _type_for(flag: Flag) -> Any:
     if flag.reads == "switch":
         return bool
     return list[str] if flag.reads in _REPEATED else str
+
+
+def value_of(reader: Reader, flag: str, given: Any) -> Any:
+    """`given` is a text, or for a repeatable flag a list of them. Errors name the `flag`."""
+    match reader:
+        case "switch" | "texts":
+            return given
+        case "numbers":
+            return _numbers(flag, given)
+        case "time":
+            return _time(flag, given)
+        case "times":
+            return [_time(flag, part) for part in given.removeprefix("[").removesuffix("]").split(",")]
+        case "named_texts":
+            return _named(flag, given)
+        case "named_numbers":
+            return _named_numbers(flag, given)
+        case "text_pairs":
+            return _named(flag, given.split(","))
+        case "number_pairs":
+            return _named_numbers(flag, given.split(","))
+        case "ranges":
+            return _ranges(flag, given)
+        case "grid":
+            return {name: _axis(name, text) for name, text in _named(flag, given).items()}
+        case "parameters":
+            return _parameters(given)
+        case "selection":
+            return _selection(given)
+        case "draws":
+            return _draws(flag, given)
+        case "attribute":
+            return None if given.lower() == "none" else given
+
+
+def _time(flag: str, text: str) -> float | str:
+    from peerflow.formats.tables.dates import is_date
+
+    if is_date(text.strip()):
+        return text.strip()
+    try:
+        return float(text)
+    except ValueError:
+        raise ModelError(f'{flag} takes a number, or a date such as 2020-03-31, not "{text}".') from None
+
+
+def _named(flag: str, entries: list[str]) -> dict[str, str]:
+    texts = {}
+    for entry in entries:
+        name, sign, text = (part.strip() for part in entry.partition("="))
+        if not sign:
+            raise ModelError(f'{flag} takes NAME=VALUE, not "{entry}".')
+        if name in texts:
+            raise ModelError(f'{flag} gives "{name}" twice.')
+        texts[name] = text
+    return texts
+
+
+def _named_numbers(flag: str, entries: list[str]) -> dict[str, float | list[float]]:
+    lists = {name: _numbers(f"{flag} {name}", text) for name, text in _named(flag, entries).items()}
+    return {name: numbers if len(numbers) > 1 else numbers[0] for name, numbers in lists.items()}
+
+
+def _draws(flag: str, entries: list[str]) -> Any:
+    """Read a file, a workbook's sheet, or entries such as `beta=uniform(0, 1)`."""
+    if len(entries) == 1 and re.fullmatch(_SHEET, entries[0]):
+        return _table_file(entries[0])
+    is_file = len(entries) == 1 and not re.search(r"=.*\)", entries[0])
+    return entries[0] if is_file else _named(flag, entries)
+
+
+def _table_file(text: str) -> dict[str, Any]:
+    """Read a path, or one with a sheet such as `book.xlsx#Plan B`."""
+    from peerflow.formats.files import path_of
+
+    found = re.fullmatch(_SHEET, text)
+    if found is None:
+        return {"file": path_of(text).absolute()}
+    is_number = re.fullmatch(r"0|[1-9]\d{0,8}", found["sheet"])
+    return {"file": path_of(found["file"]).absolute(), "sheet": int(found["sheet"]) if is_number else found["sheet"]}
+
+
+def _parameters(entries: list[str]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, text in _named("--set", entries).items():
+        if table := re.fullmatch(rf"(?P<table>{_SHEET}|{_TABLE})(?::(?P<between>\w+))?", text):
+            found[name] = _table_file(table["table"]) | {"between": table["between"] or "held"}
+        elif text.startswith("@"):
+            found[name] = {"attribute": text[1:]}
+        else:
+            found |= _named_numbers("--set", [f"{name}={text}"])
+    return found
+
+
+def _selection(entries: list[str]) -> dict[str, list[str]] | str:
+    """Read entries such as `Entity=North`, or one value alone. A column that comes again gains a value."""
+    if len(entries) == 1 and "=" not in entries[0]:
+        return entries[0]
+    chosen: dict[str, list[str]] = {}
+    for entry in entries:
+        ((name, text),) = _named("--select", [entry]).items()
+        chosen.setdefault(name, []).append(text)
+    return chosen
+
+
+def _ranges(flag: str, entries: list[str]) -> dict[str, tuple[float, float] | None]:
+    """Read entries such as `beta=0.1:2`, or names alone with commas between."""
+    ranges: dict[str, tuple[float, float] | None] = {}
+    parts = []
+    for entry in entries:
+        parts += [entry] if "=" in entry else [f"{name}=" for name in entry.split(",")]
+    for name, text in _named(flag, parts).items():
+        if not text:
+            ranges[name] = None
+            continue
+        try:
+            low, high = map(float, text.split(":"))
+        except ValueError:
+            raise ModelError(f'{flag} {name} takes its bounds as LOW:HIGH, not "{text}".') from None
+        ranges[name] = (low, high)
+    return ranges
+
+
+def _axis(name: str, text: str) -> list[float]:
+    if ":" not in text:
+        return _numbers(f"--grid {name}", text)
+    try:
+        first, last, count = map(float, text.split(":"))
+    except ValueError:
+        first = last = count = 0.0
+    if not (count.is_integer() and 2 <= count <= _MOST_GRID_POINTS):
+        raise ModelError(f'--grid {name} takes a range as FIRST:LAST:COUNT, with a count of 2 or more, not "{text}".')
+    return [float(f"{first + (last - first) * index / (count - 1):.15g}") for index in range(int(count))]
+
+
+def _numbers(flag: str, text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.removeprefix("[").removesuffix("]").split(",")]
+    except ValueError:
+        raise ModelError(f'{flag} takes a number, or several with commas between, not "{text}".') from None

@@ -6,9 +6,9 @@ from typing import Any
 from peerflow.cli.destinations import check_all, keeping_inputs, save_all
 from peerflow.cli.flags import DPI, MODEL, REQUIRED, command_of
 from peerflow.cli.printing import print_catalog, print_model
-from peerflow.formats.model_file import load, models
+from peerflow.formats.models.model_file import load, models
 from peerflow.report.saving import FOR_MODELS
-from peerflow.runs.declarations import Flag
+from peerflow.simulation.arguments.declarations import Flag
 
 
 def models_command() -> Any:

@@ -10,11 +10,11 @@ from peerflow.cli.flags import DPI, MODEL, REQUIRED, command_of
 from peerflow.cli.printing import print_table
 from peerflow.cli.serving import serve
 from peerflow.networks.building import network
-from peerflow.report.network_table import network_table
 from peerflow.report.saving import FOR_NETWORKS
-from peerflow.runs.declarations import Flag, declarations_in, flags_in
-from peerflow.runs.options import RUN_OPTIONS, CommunityOptions
+from peerflow.report.tables.network_table import network_table
 from peerflow.runtime.progress_bars import showing_progress
+from peerflow.simulation.arguments.declarations import Flag, declarations_in, flags_in
+from peerflow.simulation.arguments.options import RUN_OPTIONS, CommunityOptions
 
 _of_ties = partial(Flag, panel="Ties")
 _of_people = partial(Flag, panel="People")

@@ -7,11 +7,11 @@ from rich.console import Console
 from rich.padding import Padding
 from rich.table import Table
 
-from peerflow.model.entries import Schedule
+from peerflow.model.definition.entries import Schedule
 from peerflow.model.equations import terms_of, write_event, write_term
-from peerflow.model.model import Model
+from peerflow.model.model import Model, table_of
 from peerflow.model.values import PerGroup
-from peerflow.report.text_table import TextTable
+from peerflow.report.tables.text_table import TextTable
 from peerflow.report.wording import numbers
 
 
@@ -48,7 +48,7 @@ def print_model(model: Model) -> None:
         ],
         "Equations" + (", in each group" if model.groups else ""): [
             (f"d{name}/dt =", "\n".join(map(write_term, terms)) or "0")
-            for name, terms in terms_of(model, model._table).items()
+            for name, terms in terms_of(model, table_of(model)).items()
         ],
     }
     for title, rows in sections.items():

@@ -12,11 +12,11 @@ from peerflow.cli.printing import print_table
 from peerflow.report.kind import Kind, kind_named, kind_of
 from peerflow.report.rerunning import call_for, differences, opened
 from peerflow.report.saving import STANDARD_OUTPUT, extensions_for
-from peerflow.runs.declarations import Flag, flags_in
-from peerflow.runs.options import RUN_OPTIONS
-from peerflow.runs.recorded import title_of
-from peerflow.runs.signatures import flags_of
+from peerflow.results.recorded import title_of
 from peerflow.runtime.progress_bars import showing_progress
+from peerflow.simulation.arguments.declarations import Flag, flags_in
+from peerflow.simulation.arguments.options import RUN_OPTIONS
+from peerflow.simulation.arguments.signatures import flags_of
 
 _USUAL = {"model": MODEL, "method": Flag("ode, dp5, ssa, tau, abm or pair."), "out": OUT, "figure": FIGURE, "dpi": DPI}
 

@@ -9,12 +9,12 @@ from threading import Event
 from typing import Any, Unpack
 
 from peerflow.formats.extras import require
-from peerflow.formats.model_file import load
+from peerflow.formats.models.model_file import load
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 from peerflow.model.values import checked_seed
 from peerflow.networks.recipes import recipe_of
-from peerflow.runs.options import CommunityOptions
+from peerflow.simulation.arguments.options import CommunityOptions
 
 _HOST = "127.0.0.1"
 _PEOPLE = 200

@@ -1,12 +1,17 @@
 """Compiled kernels on disk: one file for each signature, which is written whole and checked when it is read.
 
 numba's own cache keeps an index for each function, which two processes can both change; and it fails on a damaged file.
+
+Each version has a folder for each engine. Two environments may share the cache, so a folder is not removed merely for
+being another version's.
 """
 
 import hashlib
 import os
 import pickle
+import re
 import sys
+import time
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
@@ -24,11 +29,17 @@ from numba.core.compiler import CompileResult
 import peerflow
 from peerflow.jit.announcing import announce
 from peerflow.jit.fingerprints import fingerprint
-from peerflow.jit.pruning import mark_as_used, prune_beside
 
 _PACKAGE = Path(__file__).parents[1]
 _CHECKSUM = 32
 """In bytes, at the start of each file."""
+
+_KEPT_VERSIONS = 3
+"""Of each engine, counting the one in use."""
+_KEPT_SECONDS = 30 * 86_400
+_FOLDER = re.compile(r"[a-z_]+-[0-9a-f]{16}")
+_FILE = re.compile(r"\w+\.\w+\.[0-9a-f]{16}|[0-9a-f]{32}")
+"""A kernel, or the draft of one. The cache may be in a folder that holds other things too."""
 
 
 class DiskCache(NullCache):
@@ -72,7 +83,7 @@ def _checked_payload(path: Path) -> bytes | None:
         content = path.read_bytes()
     except OSError:
         return None
-    mark_as_used(path.parent)
+    _mark_as_used(path.parent)
     checksum = content[:_CHECKSUM]
     payload = content[_CHECKSUM:]
     return payload if hashlib.sha256(payload).digest() == checksum else None
@@ -91,3 +102,37 @@ def _digest(folder: Path) -> str:
 @cache
 def _root() -> Path:
     return Path(os.environ.get("PEERFLOW_CACHE") or platformdirs.user_cache_dir("peerflow")).absolute()
+
+
+@cache
+def _mark_as_used(folder: Path) -> None:
+    with suppress(OSError):
+        os.utime(folder)
+
+
+@cache
+def prune_beside(folder: Path) -> None:
+    """Remove the folders that have long been unused, and all but the latest few for the engine of this one."""
+    others = [other for other in folder.parent.iterdir() if other != folder and _is_ours(other)]
+    last_used = {other: other.stat().st_mtime for other in others}
+    alike = [other for other in others if _engine_of(other) == _engine_of(folder)]
+    alike.sort(key=last_used.__getitem__, reverse=True)
+    unused = [other for other in others if time.time() - last_used[other] > _KEPT_SECONDS]
+    for stale in {*alike[_KEPT_VERSIONS - 1 :], *unused}:
+        with suppress(OSError):  # Another process may be removing it too.
+            _remove(stale)
+
+
+def _is_ours(path: Path) -> bool:
+    return bool(_FOLDER.fullmatch(path.name)) and path.is_dir() and not path.is_symlink()
+
+
+def _engine_of(folder: Path) -> str:
+    return folder.name.rpartition("-")[0]
+
+
+def _remove(folder: Path) -> None:
+    for file in folder.iterdir():
+        if _FILE.fullmatch(file.name):
+            file.unlink()
+    folder.rmdir()

@@ -12,7 +12,7 @@ from peerflow.master_equation.states import EMPTIED, LOST, States, counted_slots
 from peerflow.master_equation.uniformisation import Limit, Uniformisation
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.setup import Setup
-from peerflow.model.users import using_slots
+from peerflow.model.structure.users import using_slots
 
 _LEAK = 1e-290
 """Every state is left at this share of the fastest rate, so that no time overflows."""

@@ -7,12 +7,12 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import tomli_w
 
-from peerflow.model import calendar
 from peerflow.model.arrays import Flags, Floats
-from peerflow.model.description import LISTS, MATRICES, SECTIONS, TEXTS, Description, describe
+from peerflow.model.definition.description import LISTS, MATRICES, SECTIONS, TEXTS, Description, describe
 from peerflow.model.errors import ModelError, Origins
 from peerflow.model.expressions.syntax import split_group
-from peerflow.model.initial_assignments import assigned
+from peerflow.model.parameters.initial_assignments import assigned
+from peerflow.model.time import calendar
 from peerflow.model.transition_table import TransitionTable, tabulate
 from peerflow.model.values import PerGroup, amount, number, per_group
 
@@ -91,6 +91,11 @@ class Model(Description):
 
 
 SomeModel = TypeVar("SomeModel", bound=Model)
+
+
+def table_of(model: Model) -> TransitionTable:
+    """Return the flat transition table. It is no attribute of a `Model`, since those are all public."""
+    return model._table
 
 
 def keys_of(model: Model) -> dict[str, Any]:

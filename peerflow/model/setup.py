@@ -9,12 +9,12 @@ import numpy as np
 
 from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats, Ints
-from peerflow.model.entries import attribute_of, is_schedule
+from peerflow.model.definition.entries import attribute_of, is_schedule
+from peerflow.model.definition.labels import assignments_left, spelled_as_groups, with_groups_merged
 from peerflow.model.errors import ModelError, about, listed, unknown, warn
 from peerflow.model.expressions.syntax import names_in, parse_transition, split_group
-from peerflow.model.initial_assignments import Cells, assigned, cells_of
-from peerflow.model.labels import assignments_left, spelled_as_groups, with_groups_merged
 from peerflow.model.model import Model, SomeModel, by_group, keys_of, slot_names, transition_error
+from peerflow.model.parameters.initial_assignments import Cells, assigned, cells_of
 from peerflow.model.transition_table import TransitionTable
 from peerflow.model.values import PerGroup
 

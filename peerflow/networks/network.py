@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from peerflow.model.arrays import Floats, Ints, Records
-from peerflow.model.calendar import TimeScale
+from peerflow.model.time.calendar import TimeScale
 from peerflow.networks.timeline import CHANGE, Timeline
 
 SPAN = np.dtype([("start", np.int64), ("degree", np.int32), ("room", np.int32)])

@@ -8,13 +8,13 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from peerflow.formats.contacts import labelled_matrix
 from peerflow.formats.files import path_of
+from peerflow.formats.matrices.contacts import labelled_matrix
+from peerflow.formats.models.toml import read_toml
 from peerflow.formats.networks import FILE_KEYS
 from peerflow.formats.networks.adjacency_arrays import is_array
 from peerflow.formats.networks.people_table import PEOPLE_KEYS, with_people
 from peerflow.formats.tables.table import file_and_sheet, names_a_file, open_table
-from peerflow.formats.toml import read_toml
 from peerflow.jit.host import memory_size
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values

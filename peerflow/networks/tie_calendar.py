@@ -5,11 +5,11 @@ from datetime import datetime
 
 import numpy as np
 
-from peerflow.formats.origins import dates_on, in_unit
+from peerflow.formats.series.origins import dates_on, in_unit
 from peerflow.model.arrays import Floats
-from peerflow.model.calendar import Calendar
 from peerflow.model.errors import about
-from peerflow.model.model_times import notes_on_bare
+from peerflow.model.time.calendar import Calendar
+from peerflow.model.time.model_times import notes_on_bare
 from peerflow.networks.recipes import Recipe
 
 

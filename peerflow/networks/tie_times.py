@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.formats.periods import bounds_of, length_in, named_ends, without_length
+from peerflow.formats.series.periods import bounds_of, length_in, named_ends, without_length
+from peerflow.formats.series.time_column import read_times
 from peerflow.formats.tables import cell_text
 from peerflow.formats.tables.gaps import MISSING
-from peerflow.formats.time_column import read_times
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.calendar import TimeScale
 from peerflow.model.errors import ModelError, listed, unknown, warn
+from peerflow.model.time.calendar import TimeScale
 
 TIME_KEYS = ("during", "time", "duration")
 _UNIT = r"(second|minute|hour|day|week|month|quarter|year)s?"

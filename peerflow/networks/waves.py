@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from peerflow.formats.series.wave_times import times_of_waves
 from peerflow.formats.tables import cell_text
-from peerflow.formats.wave_times import times_of_waves
 from peerflow.model.errors import ModelError, about, listed
 from peerflow.networks.network import Network
 from peerflow.networks.timeline import NO_LAYER, Spans, timeline_of

@@ -18,7 +18,7 @@ from peerflow.model.arrays import Floats, Ints
 from peerflow.model.expressions.derivatives import with_slopes
 from peerflow.model.expressions.program import Builder, Program
 from peerflow.model.expressions.switches import regimes_of
-from peerflow.model.free_values import FreeValue
+from peerflow.model.parameters.free_values import FreeValue
 from peerflow.model.setup import Setup
 from peerflow.model.transition_table import Changes
 from peerflow.runtime.switch_times import Probe, first_change, new_probe

@@ -6,11 +6,11 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from peerflow.model.entries import Event
-from peerflow.model.labels import names_among
+from peerflow.model.definition.entries import Event
+from peerflow.model.definition.labels import names_among
 from peerflow.model.model import Model
 from peerflow.report.wording import numbers
-from peerflow.runs.recorded import model_in, model_of, options_of
+from peerflow.results.recorded import model_in, model_of, options_of
 
 if TYPE_CHECKING:
     from xarray import Dataset

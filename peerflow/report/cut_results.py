@@ -9,7 +9,7 @@ from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Any
 
 from peerflow.model.errors import ModelError, listed
-from peerflow.runs.recorded import drawn_names, end_of, model_of
+from peerflow.results.recorded import drawn_names, end_of, model_of
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -11,21 +11,21 @@ from matplotlib.figure import Figure
 from mesa.visualization import Slider, SolaraViz
 
 from peerflow.abm.mesa.community import Community
-from peerflow.formats.model_file import Model
-from peerflow.model.entries import attribute_of
+from peerflow.formats.models.model_file import Model
+from peerflow.model.definition.entries import attribute_of
 from peerflow.model.errors import ModelError
 from peerflow.networks.graphs import prepare
-from peerflow.report.figures.canvas import picture_of, styled
-from peerflow.report.figures.legends import add_legend
-from peerflow.report.figures.lettering import make_legible
-from peerflow.report.figures.marks import DASHES, GREY, label_time, over_groups
-from peerflow.report.figures.network_drawing import draw_network
-from peerflow.report.figures.node_positions import MOST_DRAWN, positions_of
-from peerflow.report.figures.section import line_key
-from peerflow.report.figures.state_marks import VACANT, line_colours, state_keys, state_marks
-from peerflow.runs.execution import make_runs
-from peerflow.runs.job import Setting, new_job
-from peerflow.runs.result import labelled
+from peerflow.report.figures.layout.canvas import picture_of, styled
+from peerflow.report.figures.layout.legends import add_legend
+from peerflow.report.figures.layout.lettering import make_legible
+from peerflow.report.figures.layout.marks import DASHES, GREY, label_time, over_groups
+from peerflow.report.figures.layout.section import line_key
+from peerflow.report.figures.networks.network_drawing import draw_network
+from peerflow.report.figures.networks.node_positions import MOST_DRAWN, positions_of
+from peerflow.report.figures.networks.state_marks import VACANT, line_colours, state_keys, state_marks
+from peerflow.results.datasets import labelled
+from peerflow.simulation.execution import make_runs
+from peerflow.simulation.job import Setting, new_job
 
 _STEPS = 100
 _SIZE = (6, 5)

@@ -11,12 +11,12 @@ from peerflow.model import values
 from peerflow.model.errors import ModelError
 from peerflow.report.changes import RunChange, changes_in_model
 from peerflow.report.cut_results import Dimensions, restored
-from peerflow.report.figures.section import Section
+from peerflow.report.figures.layout.section import Section
 from peerflow.report.kinds import KINDS
-from peerflow.report.text_table import TextTable
+from peerflow.report.tables.text_table import TextTable
 from peerflow.report.wording import caption
-from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import is_result, recorded_arguments
+from peerflow.results.recorded import is_result, recorded_arguments
+from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -6,15 +6,15 @@ from importlib.resources import files
 import jinja2
 from xarray import Dataset
 
+from peerflow.model.definition.labels import with_groups_merged
 from peerflow.model.equations import write_event
-from peerflow.model.labels import with_groups_merged
 from peerflow.report.cut_results import has_everyone
-from peerflow.report.figures.canvas import picture_of, single_figure
-from peerflow.report.figures.section import Section
+from peerflow.report.figures.layout.canvas import picture_of, single_figure
+from peerflow.report.figures.layout.section import Section
 from peerflow.report.kind import kind_of
 from peerflow.report.result_sections import sections_of, setting_of
 from peerflow.report.wording import numbers
-from peerflow.runs.recorded import drawn_names, model_of, options_of, title_of
+from peerflow.results.recorded import drawn_names, model_of, options_of, title_of
 
 
 def page_of(result: Dataset) -> bytes:

@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
-from peerflow.formats.model_file import Model
+from peerflow.formats.models.model_file import Model
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 from peerflow.networks.network import Network
 from peerflow.report.cut_results import needing_variables
-from peerflow.report.figures.section import Section
+from peerflow.report.figures.layout.section import Section
 from peerflow.report.kind import kind_of, refuse_unless_result
 from peerflow.report.result_sections import caption_of, sections_of
-from peerflow.runs.recorded import title_of
+from peerflow.results.recorded import title_of
 from peerflow.runtime.progress_bars import bars_in_a_terminal
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def plot(result: "Dataset | Model | Network", kind: str | None = None, ax: "Axes
     """
     from matplotlib.axes import Axes
 
-    from peerflow.report.figures import canvas
+    from peerflow.report.figures.layout import canvas
 
     if ax is not None and not isinstance(ax, Axes):
         raise ModelError("ax must be one of matplotlib's Axes. From a grid of them, choose one, as in axes[0].")
@@ -60,7 +60,7 @@ def _contents(drawn: "Dataset | Model | Network") -> tuple[str, list[Section], l
 
         return "", [diagram_section(drawn, drawn.name)], []
     if isinstance(drawn, Network):
-        from peerflow.report.figures.network_drawing import network_section
+        from peerflow.report.figures.networks.network_drawing import network_section
 
         return "", [network_section(drawn)], []
     refuse_unless_result(drawn, "plot takes a model, a network, or a result of peerflow with its attrs.")

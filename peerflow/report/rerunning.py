@@ -14,7 +14,7 @@ from peerflow.formats.result_files import FORMAT, read_netcdf
 from peerflow.model import values
 from peerflow.model.errors import ModelError, listed, warn
 from peerflow.report.kind import kind_of
-from peerflow.runs.recorded import is_result
+from peerflow.results.recorded import is_result
 
 if TYPE_CHECKING:
     from xarray import Dataset

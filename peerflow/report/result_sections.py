@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from peerflow.model.calendar import unit_in
 from peerflow.model.errors import ModelError
+from peerflow.model.time.calendar import unit_in
 from peerflow.report.changes import RunChange
 from peerflow.report.cut_results import compartments_in, groups_in_words, has_everyone, refuse_if_empty
-from peerflow.report.figures.marks import GREY, arm_colours
-from peerflow.report.figures.section import Panel, Section, line_key
+from peerflow.report.figures.layout.marks import GREY, arm_colours
+from peerflow.report.figures.layout.section import Panel, Section, line_key
 from peerflow.report.kind import kind_of
-from peerflow.runs.recorded import model_of, options_of
+from peerflow.results.recorded import model_of, options_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from peerflow.formats import sbml
 from peerflow.formats.atomic_write import replacing
 from peerflow.formats.files import path_of
-from peerflow.formats.model_file import Model
+from peerflow.formats.models.model_file import Model
 from peerflow.formats.result_files import write_csv, write_netcdf
 from peerflow.formats.text import fit_for_xml
 from peerflow.model import values
@@ -138,7 +138,7 @@ def _for_csv(result: Any) -> "Dataset":
 
 
 def _picture(drawn: Any, extension: str, dpi: float | None) -> bytes:
-    from peerflow.report.figures.canvas import picture_of
+    from peerflow.report.figures.layout.canvas import picture_of
     from peerflow.report.plotting import plot
 
     return picture_of(drawn if _is_figure(drawn) else plot(drawn), extension.removeprefix("."), dpi)

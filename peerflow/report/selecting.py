@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from peerflow.formats.origins import calendar_of
+from peerflow.formats.series.origins import calendar_of
 from peerflow.model import values
-from peerflow.model.calendar import text_of
 from peerflow.model.errors import ModelError, unknown
-from peerflow.runs.recorded import calendar_of_data, is_result
-from peerflow.runs.timing import date_or_itself
+from peerflow.model.time.calendar import text_of
+from peerflow.results.recorded import calendar_of_data, is_result
+from peerflow.simulation.arguments.timing import date_or_itself
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.model.calendar import unit_in
-from peerflow.model.model import Model, by_group
-from peerflow.runs.methods import METHODS
-from peerflow.runs.options import NETWORK_METHODS, RANDOM_METHODS
-from peerflow.runs.recorded import drawn_names, model_of, options_of
+from peerflow.model.model import Model, by_group, table_of
+from peerflow.model.time.calendar import unit_in
+from peerflow.results.recorded import drawn_names, model_of, options_of
+from peerflow.simulation.arguments.options import NETWORK_METHODS, RANDOM_METHODS
+from peerflow.simulation.methods import METHODS
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -166,7 +166,7 @@ def count_unit(result: "Dataset", compartment: str | None = None) -> str:
         return "People"
     if name in model.units:
         return model.units[name]
-    table = model._table
+    table = table_of(model)
     size = by_group(model, model.compartments)[table.living].sum()
     if not math.isclose(size, 1) or "initial" in options:
         return "Model's units"

@@ -8,12 +8,12 @@ import numpy as np
 
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import Origins
-from peerflow.model.events import set_by
 from peerflow.model.expressions import syntax
-from peerflow.model.free_values import as_entries
-from peerflow.model.initial_assignments import Cells
-from peerflow.model.model import Model, by_group, keys_with_events, refuse_changes
+from peerflow.model.model import Model, by_group, keys_with_events, refuse_changes, table_of
+from peerflow.model.parameters.free_values import as_entries
+from peerflow.model.parameters.initial_assignments import Cells
 from peerflow.model.setup import Setup, assigned_in
+from peerflow.model.time.events import set_by
 from peerflow.runtime.spells import Spell, event_by_chance, spell_at, spells_of
 
 
@@ -104,7 +104,7 @@ def _rows_set(model: Model, timed: Model, by_chance: list[str]) -> list[int]:
     """Return the parameters that only the `timed` events set, unless those read what one `by_chance` sets."""
     names = set_by([model.events[name] for name in by_chance])
     uncertain = {row for row, name in enumerate(model.parameters) if name in names}
-    events = timed._table.events
+    events = table_of(timed).events
     if uncertain & {*events.triggers.reads("parameter"), *events.effects.reads("parameter")}:
         return []
     return [row for row in events.parameters if row not in uncertain]

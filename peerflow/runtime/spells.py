@@ -10,7 +10,7 @@ from peerflow.jit.rates import rates_at
 from peerflow.jit.references import by_reference
 from peerflow.model.arrays import Floats
 from peerflow.model.expressions.switches import drifting_in
-from peerflow.model.model import Model
+from peerflow.model.model import Model, table_of
 from peerflow.model.setup import Setup
 from peerflow.runtime.event_schedule import (
     FINE,
@@ -54,7 +54,7 @@ class Spell(NamedTuple):
 
 def event_by_chance(model: Model, can_move: bool = False) -> str | None:
     """Name an event whose time or parameters hang on the state, or one that moves people if none `can_move`."""
-    table = model._table
+    table = table_of(model)
     events = table.events
     reading = events.triggers.resting_on("state")
     found = [owner for owner, output in zip(events.owners, events.triggers.outputs, strict=True) if output in reading]

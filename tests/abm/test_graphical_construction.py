@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 
 import peerflow as pf
-from peerflow.abm import clocks, run_state
+from peerflow.abm import run_state
+from peerflow.abm.sampling import clocks
 from tests.abm.test_exactness import AGEING, MODELS, START, grouped, plain, tiny_graph
 from tests.master_oracle import MasterEquation
 from tests.support import are_alike, has_mean, sis, slowed, states_of

@@ -2,7 +2,7 @@
 
 import pytest
 
-from peerflow.formats.series_table import read_table
+from peerflow.formats.series.series_table import read_table
 
 
 def column_of(tmp_path, text, *roles):

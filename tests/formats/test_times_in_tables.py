@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import peerflow as pf
-from peerflow.cli.flag_values import value_of
+from peerflow.cli.flags import value_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -6,6 +6,7 @@ import xarray as xr
 
 import peerflow as pf
 from peerflow.gillespie import lane_events
+from peerflow.model.model import table_of
 from tests.support import model_of
 
 EVENTS = {
@@ -62,7 +63,7 @@ def one_at_a_time(monkeypatch):
 @pytest.mark.parametrize("events", EVENTS)
 def test_runs_are_those_of_the_plain_method(events, shape, one_at_a_time):
     model = community(EVENTS[events], shape)
-    assert lane_events.events_suit_lanes(model._table)
+    assert lane_events.events_suit_lanes(table_of(model))
     options = {"population": 48, "times": range(5), "seed": 1, "flows": True}
     plain = one_at_a_time(pf.simulate, model, "ssa", runs=90, **options)
     for runs, threads in ((90, 1), (21, 2), (2, 1)):
@@ -103,4 +104,4 @@ def test_a_fault_is_named(events, message, runs):
 def test_a_condition_that_drifts_is_left_to_the_plain_method(when):
     parameters = {"k": 1, "ramp": {"times": [0, 9], "values": [0, 9], "between": "linear"}}
     model = model_of({"U": 5}, "U -> : k * U", parameters=parameters, events={"a": {"when": when, "set": {"k": 2}}})
-    assert not lane_events.events_suit_lanes(model._table)
+    assert not lane_events.events_suit_lanes(table_of(model))

@@ -1,7 +1,7 @@
 import os
 import time
 
-from peerflow.jit.pruning import prune_beside
+from peerflow.jit.cache import prune_beside
 
 KERNEL = "direct.run.0123456789abcdef"
 

@@ -9,6 +9,7 @@ import pytest
 import peerflow as pf
 from peerflow.jit.codegen import code_of
 from peerflow.jit.rates import compiled, evaluate
+from peerflow.model.model import table_of
 from peerflow.model.setup import set_up
 from tests.support import model_of
 
@@ -41,7 +42,7 @@ def test_every_operation_compiled_and_in_numpy(lanes):
     groups = {"names": ["a", "b", "c"], "influence": MATRIX}
     model = model_of({"x": 1, "y": 1}, *(f"-> x: {text}" for text in EXPECTED), groups=groups, parameters={"k": K})
     setup = set_up(model, population=12)
-    program = model._table.flows
+    program = table_of(model).flows
     rates = compiled(program, setup, lanes)
     out = np.zeros((len(EXPECTED), 3, lanes))
     for people in np.random.default_rng(1).integers(0, 7, (20, 2, 3, lanes)).astype(float):
@@ -60,5 +61,5 @@ def test_three_people_in_ten_are_not_above_three_tenths():
 
 def test_no_word_of_the_users_reaches_the_source():
     model = model_of({"quit": 1}, "quit -> : __import__ * quit", parameters={"__import__": 1}, name="'''")
-    source = code_of(model._table.propensities, 1)
+    source = code_of(table_of(model).propensities, 1)
     assert not any(word in source for word in ("quit", "__import__", "'''"))

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import peerflow as pf
-from peerflow.model.calendar import DATES, TimeScale
+from peerflow.model.time.calendar import DATES, TimeScale
 from peerflow.networks.network import from_record
 
 MARCH_2021 = (date(2021, 3, 1) - date(1970, 1, 1)).days

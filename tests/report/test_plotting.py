@@ -11,7 +11,7 @@ from matplotlib.text import Text
 from PIL import Image
 
 import peerflow as pf
-from peerflow.report.figures.state_marks import state_marks
+from peerflow.report.figures.networks.state_marks import state_marks
 from peerflow.report.kinds import KINDS
 from tests.report.samples import CALLS, FEW, SCHOOL, sample
 from tests.support import model_of

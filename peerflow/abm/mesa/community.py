@@ -1,8 +1,11 @@
-"""A community, as a Mesa model."""
+"""A community, as a Mesa model, with its parameters and its data collector.
+
+Mesa would turn some reporters into local functions, which cannot be pickled. So the collector has its own.
+"""
 
 import copy
 import itertools
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from datetime import date
 from fractions import Fraction
@@ -14,23 +17,24 @@ import numpy as np
 
 from peerflow.abm.mesa.clock import OnOwnClock, SignatureForBatches, tidy
 from peerflow.abm.mesa.person import Change, Person
-from peerflow.abm.mesa.reporters import new_collector
 from peerflow.abm.mesa.residents import Residents
-from peerflow.abm.mesa.shared_parameters import SharedParameters
 from peerflow.abm.mesa.space import NetworkSpace
-from peerflow.abm.population import AgentPopulation, bound_attributes, populate
+from peerflow.abm.people.population import AgentPopulation, bound_attributes, populate
 from peerflow.abm.stepping import SteppedRun
-from peerflow.formats.model_file import Model, ModelLike, load
-from peerflow.formats.origins import calendar_of, origin_in
+from peerflow.formats.models.model_file import ModelLike, load
+from peerflow.formats.series.origins import calendar_of, origin_in
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Records
-from peerflow.model.errors import ModelError, warn
-from peerflow.model.model_times import on_calendar, with_dates
+from peerflow.model.definition.labels import group_index, with_groups_merged
+from peerflow.model.errors import ModelError, about, warn
+from peerflow.model.expressions.syntax import split_group
+from peerflow.model.model import Model
 from peerflow.model.sentinels import NOBODY
 from peerflow.model.setup import with_schedules
 from peerflow.model.stages import staging_of
-from peerflow.model.values import checked_seed
+from peerflow.model.time.model_times import on_calendar, with_dates
+from peerflow.model.values import PerGroup, checked_seed
 from peerflow.networks.network_keys import Exposure, NetworkLike
 from peerflow.networks.recipes import Recipe, recipe_for
 from peerflow.networks.tie_calendar import dates_of_ties, ties_on_calendar
@@ -38,6 +42,35 @@ from peerflow.runtime.batch import new_batch
 
 _HEARD = ["time", "what", "node", "source", "target", "by"]
 """The fields of the log that a `Change` is made from."""
+
+
+class SharedParameters(Mapping[str, PerGroup]):
+    def __init__(self, model: Model, run: SteppedRun) -> None:
+        self._model = model
+        self._run = run
+        self._rows = {name: row for row, name in enumerate(model.parameters)}
+
+    def __getitem__(self, name: str) -> PerGroup:
+        name, group = split_group(name)
+        own = self._run.parameters[self._rows[name]]
+        if group is not None:
+            return float(own[group_index(group, self._model.groups)])
+        return tuple(own.tolist()) if np.ptp(own) else float(own[0])
+
+    def __setitem__(self, name: str, value: object) -> None:
+        ((name, value),) = with_groups_merged({name: value}, self, self._model.groups).items()
+        row = self._rows[values.choice("parameter", name, self._rows)]
+        with about(f'parameter "{name}"'):
+            self._run.set_shared(row, np.array(values.per_group(value, self._model.groups)))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
 
 
 class Community(OnOwnClock):
@@ -117,7 +150,7 @@ class Community(OnOwnClock):
         for note in agents.notes if agents.imputed else ():
             warn(note)
         self._begin(agents, seed, list(bound_attributes(self.model, parameters).values()))
-        self.datacollector = new_collector(self, self.model.compartments, model_reporters, agent_reporters)
+        self.datacollector = _new_collector(self, self.model.compartments, model_reporters, agent_reporters)
         self.datacollector.collect(self)
 
     def _begin(self, agents: AgentPopulation, seed: int, attributes: list[str]) -> None:
@@ -254,3 +287,58 @@ def _merged(parameters: Mapping[str, Any] | None, one_by_one: Mapping[str, objec
     if twice := inside.keys() & one_by_one.keys():
         raise ModelError(f'"{min(twice)}" is given twice: inside parameters, and beside it.')
     return {**inside, **one_by_one}
+
+
+def _new_collector(
+    community: mesa.Model,
+    compartments: Iterable[str],
+    model_reporters: object,
+    agent_reporters: object,
+) -> mesa.DataCollector:
+    """Return one that has the time and the people in each compartment, as well as the user's own reporters."""
+    counts = {name: partial(_count, state=name) for name in compartments}
+    reporters = {"time": "clock", **counts, **_checked("model_reporters", model_reporters)}
+    of_model = {name: _without_partial(reporter, community) for name, reporter in reporters.items()}
+    given = _checked("agent_reporters", agent_reporters)
+    of_agents = {name: _as_function(reporter) for name, reporter in given.items()}
+    return mesa.DataCollector(of_model, of_agents or None)
+
+
+def _checked(option: str, reporters: object) -> Mapping[str, Any]:
+    if reporters is None:
+        return {}
+    if not isinstance(reporters, Mapping):
+        raise ModelError(f"{option} must be a mapping from names to reporters, not {reporters!r}.")
+    for name, reporter in reporters.items():
+        has_arguments = isinstance(reporter, list) and len(reporter) == 2 and callable(reporter[0])
+        if not (isinstance(reporter, str) or callable(reporter) or has_arguments):
+            raise ModelError(
+                f'{option}, "{name}": expected the name of an attribute, a function, or a list of a function and its '
+                f"arguments, not {reporter!r}."
+            )
+    return reporters
+
+
+def _without_partial(reporter: Any, community: mesa.Model) -> Any:
+    """Mesa 3.4.1 and 3.4.2 call a `partial` with no argument. Every version takes a function with its arguments."""
+    return [reporter, [community]] if isinstance(reporter, partial) else reporter
+
+
+def _count(community: mesa.Model, state: str) -> int:
+    return community._residents.count(state)
+
+
+def _as_function(reporter: Any) -> Any:
+    if isinstance(reporter, str):
+        return partial(_attribute, reporter)
+    if isinstance(reporter, list):
+        return partial(_called, reporter[0], reporter[1])
+    return reporter
+
+
+def _attribute(name: str, agent: mesa.Agent) -> Any:
+    return getattr(agent, name, None)
+
+
+def _called(function: Callable[..., Any], arguments: Iterable[Any], agent: mesa.Agent) -> Any:
+    return function(agent, *arguments)

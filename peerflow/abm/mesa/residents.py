@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 import mesa
 import numpy as np
 
-from peerflow.abm.composition_rejection import PRESENT, VACANT_SLOT
 from peerflow.abm.mesa.space import NetworkSpace
-from peerflow.abm.population import own_value
+from peerflow.abm.people.population import own_value
+from peerflow.abm.sampling.composition_rejection import PRESENT, VACANT_SLOT
 from peerflow.abm.stepping import SteppedRun
 from peerflow.model import values
 from peerflow.model.arrays import Flags, Ints, Records
 from peerflow.model.errors import about
-from peerflow.model.model import Model
+from peerflow.model.model import Model, table_of
 from peerflow.model.sentinels import NO_ROW, NOBODY, NOWHERE
 from peerflow.model.stages import Staging
 from peerflow.runtime.output import event_in
@@ -34,7 +34,7 @@ class Residents:
         self.run = run
         self.grid = grid
         self.model = model
-        self.groups = model._table.groups
+        self.groups = table_of(model).groups
         names = list(model.compartments)
         self.compartments = [names[slot // self.groups] for slot in staging.slots[:: self.groups]]
         self.traits: dict[str, list[int]] = {}

@@ -9,8 +9,8 @@ import networkx
 import numpy as np
 from mesa.discrete_space import Cell, DiscreteSpace, Network
 
-from peerflow.abm.population import AgentPopulation
-from peerflow.abm.ties import Arcs, Ties
+from peerflow.abm.people.population import AgentPopulation
+from peerflow.abm.ties.adjacency import Arcs, Ties
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 

@@ -7,27 +7,35 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 import numpy as np
 
 from peerflow.analysis.control.forward_backward_sweep import sweep_until_optimal
-from peerflow.formats.model_file import ModelLike
+from peerflow.formats.models.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import Caveat, ModelError, warn
 from peerflow.model.expressions.program import Program
 from peerflow.model.expressions.switches import regimes_of
-from peerflow.model.free_values import FreeValue, read_free_values, with_free_values
 from peerflow.model.model import refuse_events
-from peerflow.model.model_times import notes_on_idle_times
-from peerflow.model.quantities import quantity
+from peerflow.model.parameters.free_values import FreeValue, read_free_values, with_free_values
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import staging_of
-from peerflow.model.users import using_slots
+from peerflow.model.structure.quantities import quantity
+from peerflow.model.structure.users import using_slots
+from peerflow.model.time.model_times import notes_on_idle_times
 from peerflow.ode.adjoint import ControlGrid, forward, new_control_grid
-from peerflow.runs.cautions import meets_a_jump
-from peerflow.runs.options import EndOptions, StartOptions, picked
-from peerflow.runs.output_times import output_times
-from peerflow.runs.provenance import provenance
-from peerflow.runs.result import annotated, by_compartment, label_attrs, over_slots, refuse_names, slot_axes, time_axis
-from peerflow.runs.signatures import takes_options
-from peerflow.runs.timing import in_model_time
+from peerflow.results.datasets import (
+    annotated,
+    by_compartment,
+    label_attrs,
+    over_slots,
+    refuse_names,
+    slot_axes,
+    time_axis,
+)
+from peerflow.results.provenance import provenance
+from peerflow.simulation.arguments.options import EndOptions, StartOptions, picked
+from peerflow.simulation.arguments.output_times import output_times
+from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.arguments.timing import in_model_time
+from peerflow.simulation.cautions import meets_a_jump
 
 if TYPE_CHECKING:
     import xarray

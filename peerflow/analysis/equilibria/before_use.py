@@ -5,7 +5,7 @@ import numpy as np
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
-from peerflow.model.users import transitions_at, using_slots
+from peerflow.model.structure.users import transitions_at, using_slots
 from peerflow.ode.vector_field import VectorField
 
 _ROUNDING = 1e-14

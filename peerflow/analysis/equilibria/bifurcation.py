@@ -12,25 +12,25 @@ from peerflow.analysis.equilibria.critical_points import Diagram, diagram_of
 from peerflow.analysis.equilibria.drug_free import invasion_of
 from peerflow.analysis.equilibria.equilibria import EquilibriaOptions
 from peerflow.analysis.equilibria.r0 import next_generation_matrix, spectral_radius
-from peerflow.formats.model_file import ModelLike, load
+from peerflow.formats.models.model_file import ModelLike, load
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
-from peerflow.model.free_values import read_free_values
 from peerflow.model.model import slots_in_use
+from peerflow.model.parameters.free_values import read_free_values
 from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
-from peerflow.model.users import using_slots
-from peerflow.runs.job import new_job
-from peerflow.runs.options import ON_NETWORK, NetworkOptions, SeedOptions
-from peerflow.runs.result import annotated, by_compartment, label_attrs, refuse_names
-from peerflow.runs.signatures import takes_options
-from peerflow.runs.well_mixed import at_mean_degree
+from peerflow.model.structure.users import using_slots
+from peerflow.results.datasets import annotated, by_compartment, label_attrs, refuse_names
 from peerflow.runtime.held_rules import with_steady_rules
+from peerflow.simulation.arguments.options import ON_NETWORK, NetworkOptions, SeedOptions
+from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.job import new_job
+from peerflow.simulation.well_mixed import at_mean_degree
 
 if TYPE_CHECKING:
     import xarray
 
-    from peerflow.abm.population import AgentPopulation
+    from peerflow.abm.people.population import AgentPopulation
 
 _LARGEST_LIMIT = 1e100
 _BESIDE = ("value", "branch", "stable", "users", "kind", "critical_value", "critical_r0")
@@ -130,7 +130,7 @@ def _well_mixed(setup: Setup, family: Family) -> _Points:
 def _on_network(agents: "AgentPopulation", family: Family, parameter: str, well_mixed: _Points) -> _Points:
     from peerflow.analysis.equilibria.pair_branches import PairDiagram
     from peerflow.analysis.equilibria.pair_family import PairFamily
-    from peerflow.runs.pair_runs import tied_people
+    from peerflow.simulation.pair_runs import tied_people
 
     model = agents.setup.model
     if list(model.parameters).index(parameter.partition("[")[0]) in agents.personal:

@@ -15,7 +15,7 @@ from peerflow.analysis.equilibria.newton import EquilibriumEquations
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.expressions.derivatives import with_slopes
-from peerflow.model.free_values import FreeValue, models_at
+from peerflow.model.parameters.free_values import FreeValue, models_at
 from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 

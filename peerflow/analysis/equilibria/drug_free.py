@@ -13,7 +13,7 @@ from peerflow.analysis.equilibria.before_use import (
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
-from peerflow.model.users import transitions_at, using_slots
+from peerflow.model.structure.users import transitions_at, using_slots
 from peerflow.ode.steady_state import resting_state
 from peerflow.ode.vector_field import VectorField
 

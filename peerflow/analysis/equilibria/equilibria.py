@@ -6,16 +6,16 @@ import numpy as np
 
 from peerflow.analysis.equilibria.newton import EquilibriumEquations
 from peerflow.analysis.equilibria.root_search import Equilibrium, judge, search
-from peerflow.formats.model_file import ModelLike
+from peerflow.formats.models.model_file import ModelLike
 from peerflow.model.expressions.thresholds import locked
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import staging_of
-from peerflow.runs.options import HeldOptions, StartOptions, picked
-from peerflow.runs.provenance import provenance
-from peerflow.runs.result import annotated, by_compartment, refuse_names
-from peerflow.runs.signatures import takes_options
-from peerflow.runs.timing import in_model_time
+from peerflow.results.datasets import annotated, by_compartment, refuse_names
+from peerflow.results.provenance import provenance
 from peerflow.runtime.held_rules import with_steady_rules
+from peerflow.simulation.arguments.options import HeldOptions, StartOptions, picked
+from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.arguments.timing import in_model_time
 
 if TYPE_CHECKING:
     import xarray

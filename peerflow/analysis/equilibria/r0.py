@@ -6,19 +6,19 @@ import numpy as np
 
 from peerflow.analysis.equilibria.before_use import starts_without_use
 from peerflow.analysis.equilibria.drug_free import Invasion, invasion_from, invasion_of
-from peerflow.formats.model_file import ModelLike
+from peerflow.formats.models.model_file import ModelLike
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, warn
 from peerflow.model.model import slot_names
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import staging_of
 from peerflow.ode.vector_field import VectorField
-from peerflow.runs.options import HeldOptions, ValueOptions, given, picked
-from peerflow.runs.provenance import provenance
-from peerflow.runs.result import annotated, over_slots, slot_axes
-from peerflow.runs.signatures import takes_options
-from peerflow.runs.timing import Timed, in_model_time
+from peerflow.results.datasets import annotated, over_slots, slot_axes
+from peerflow.results.provenance import provenance
 from peerflow.runtime.held_rules import with_steady_rules
+from peerflow.simulation.arguments.options import HeldOptions, ValueOptions, given, picked
+from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.arguments.timing import Timed, in_model_time
 
 if TYPE_CHECKING:
     import xarray

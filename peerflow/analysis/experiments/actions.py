@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.abm.population import AgentPopulation
+from peerflow.abm.people.population import AgentPopulation
 from peerflow.abm.stepping import SteppedRun
 from peerflow.analysis.experiments.targeting import CHOICE_KEYS, Choice, Chooser, choice_of, listed_in
-from peerflow.formats.model_file import Model
+from peerflow.formats.models.model_file import Model
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Ints
 from peerflow.model.errors import ModelError
+from peerflow.model.model import table_of
 from peerflow.model.stages import staging_of
-from peerflow.model.users import recruiting, using_slots
+from peerflow.model.structure.users import recruiting, using_slots
 from peerflow.runtime.output import Output
 
 _OPTIONS_OF = {"treat": ("to",), "protect": ("efficacy", "transitions"), "cut": ()}
@@ -150,8 +151,8 @@ class ArmScript:
         self._choosers = {choice: Chooser(choice, agents.network, nodes) for choice in dict.fromkeys(choices) if choice}
         self._own_slots = staging_of(model).slots
         self._using = np.append(using_slots(model)[self._own_slots], False)
-        self._groups = model._table.groups
-        self._home = int(np.argmax(model._table.living & ~using_slots(model)[:: self._groups]))
+        self._groups = table_of(model).groups
+        self._home = int(np.argmax(table_of(model).living & ~using_slots(model)[:: self._groups]))
         self.reached = np.zeros(runs)
         self.attributes = [name for choice in self._choosers for name in choice.attributes]
         self.idle = not (start.choice or actions)

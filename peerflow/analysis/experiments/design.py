@@ -10,23 +10,30 @@ import numpy as np
 
 from peerflow.analysis.experiments.actions import Action, StartingUsers, actions_of, starting_users_of
 from peerflow.formats.files import path_of
-from peerflow.formats.model_file import Model, extended
-from peerflow.formats.stratification import split_in
-from peerflow.formats.toml import read_toml
+from peerflow.formats.models.model_file import Model, extended
+from peerflow.formats.models.stratification import split_in
+from peerflow.formats.models.toml import read_toml
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.calendar import Calendar
-from peerflow.model.description import MATRICES
+from peerflow.model.definition.description import MATRICES
 from peerflow.model.errors import ModelError, Origins
 from peerflow.model.model import by_group
-from peerflow.model.model_times import notes_on_bare
-from peerflow.model.users import using_slots
+from peerflow.model.structure.users import using_slots
+from peerflow.model.time.calendar import Calendar
+from peerflow.model.time.model_times import notes_on_bare
 from peerflow.networks.recipes import Recipe, recipe_of
 from peerflow.networks.tie_calendar import dates_of_ties
-from peerflow.runs.options import DrawOptions, EnsembleOptions, ExposureOptions, StartOptions, TimeOptions, given
-from peerflow.runs.output_times import output_times
-from peerflow.runs.posterior_setting import opened_draws, setting_of
-from peerflow.runs.timing import Context, date_or_itself, in_model_time, model_times
+from peerflow.simulation.arguments.options import (
+    DrawOptions,
+    EnsembleOptions,
+    ExposureOptions,
+    StartOptions,
+    TimeOptions,
+    given,
+)
+from peerflow.simulation.arguments.output_times import output_times
+from peerflow.simulation.arguments.posterior_setting import opened_draws, setting_of
+from peerflow.simulation.arguments.timing import Context, date_or_itself, in_model_time, model_times
 
 
 class PlanOptions(TimeOptions, StartOptions, EnsembleOptions, ExposureOptions, DrawOptions, total=False):

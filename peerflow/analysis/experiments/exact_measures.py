@@ -15,12 +15,18 @@ from peerflow.analysis.experiments.scenario_measures import (
 from peerflow.analysis.extinction.exact_courses import followed, slots_to_follow
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import listed
-from peerflow.model.model import Model, slots_in_use
+from peerflow.model.model import Model, slots_in_use, table_of
 from peerflow.model.stages import staging_of
-from peerflow.model.users import living_by_group, notes_on_empty_groups, prevalence_by_group, prevalence_of, restarting
-from peerflow.runs.execution import make_runs
-from peerflow.runs.job import Job, Setting
-from peerflow.runs.result import parameters_in
+from peerflow.model.structure.users import (
+    living_by_group,
+    notes_on_empty_groups,
+    prevalence_by_group,
+    prevalence_of,
+    restarting,
+)
+from peerflow.results.datasets import parameters_in
+from peerflow.simulation.execution import make_runs
+from peerflow.simulation.job import Job, Setting
 
 _NEGLIGIBLE = 1e-9
 """A chance."""
@@ -82,8 +88,8 @@ def _mean_definitions(job: Job, setting: Setting, chances: list[Floats], points:
 
 def _reading_tallies(model: Model, is_followed: Flags) -> list[str]:
     """Return the definitions that read a compartment which the master equation leaves out."""
-    program = model._table.definitions
-    tallies = set(np.flatnonzero(~is_followed) // model._table.groups)
+    program = table_of(model).definitions
+    tallies = set(np.flatnonzero(~is_followed) // table_of(model).groups)
     unknown = set[int]()
     for position, step in enumerate(program.steps):
         is_tally = step.kind in ("state", "count") and int(step.value) in tallies

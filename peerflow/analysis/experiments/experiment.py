@@ -10,17 +10,16 @@ from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
 import numpy as np
 
-from peerflow.abm.population import AgentPopulation
+from peerflow.abm.people.population import AgentPopulation
 from peerflow.analysis.experiments.actions import ArmScript, with_shields
 from peerflow.analysis.experiments.design import NONE, Design, Outcome, PlanOptions, design_of
-from peerflow.analysis.intervals import difference_of, mean_with_limits, share_interval, with_interval
-from peerflow.formats.model_file import ModelLike
+from peerflow.formats.models.model_file import ModelLike
 from peerflow.model.arrays import Floats, Ints
-from peerflow.model.entries import attribute_of
+from peerflow.model.definition.entries import attribute_of
+from peerflow.model.definition.labels import values_left
 from peerflow.model.errors import about
-from peerflow.model.labels import values_left
-from peerflow.model.model_times import on_calendar
-from peerflow.model.users import (
+from peerflow.model.model import table_of
+from peerflow.model.structure.users import (
     ever_empty,
     notes_on_empty_groups,
     prevalence_by_group,
@@ -28,20 +27,22 @@ from peerflow.model.users import (
     recruiting,
     using_slots,
 )
+from peerflow.model.time.model_times import on_calendar
 from peerflow.model.values import checked_seed
 from peerflow.networks.network_keys import NetworkLike
-from peerflow.runs.cautions import notes_on_extinct, notes_on_setting
-from peerflow.runs.cluster import connected, spread
-from peerflow.runs.declarations import Flag
-from peerflow.runs.execution import make_runs
-from peerflow.runs.job import Setting, new_job
-from peerflow.runs.options import ClusterOptions, given
-from peerflow.runs.provenance import in_json, network_record, provenance
-from peerflow.runs.result import annotated, time_axis
-from peerflow.runs.signatures import takes_options
-from peerflow.runs.timing import Context
+from peerflow.numerics.intervals import difference_of, mean_with_limits, share_interval, with_interval
+from peerflow.results.datasets import annotated, time_axis
+from peerflow.results.provenance import in_json, provenance
 from peerflow.runtime.progress import report_progress, without_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
+from peerflow.simulation.arguments.declarations import Flag
+from peerflow.simulation.arguments.options import ClusterOptions, given
+from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.arguments.timing import Context
+from peerflow.simulation.cautions import notes_on_extinct, notes_on_setting
+from peerflow.simulation.cluster import connected, spread
+from peerflow.simulation.execution import make_runs
+from peerflow.simulation.job import Setting, network_record, new_job
 
 if TYPE_CHECKING:
     import xarray
@@ -177,7 +178,7 @@ class _Case:
                 stopping_rule=stopping_rule,
                 script=None if script.idle else script,
             )
-        groups = model._table.groups
+        groups = table_of(model).groups
         prevalence = prevalence_of(model, output.states)
         runs = {
             "prevalence": prevalence,

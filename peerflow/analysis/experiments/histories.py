@@ -1,4 +1,7 @@
-"""`histories`: what happened to whom, in runs on a network."""
+"""`histories`: what happened to whom, and to their ties, in runs on a network.
+
+Somebody who passed through a latent stage, as in S -> E -> U, was recruited by whoever drew them into that stage.
+"""
 
 import threading
 from collections import Counter
@@ -8,23 +11,22 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from peerflow.abm.stepping import SteppedRun
-from peerflow.analysis.experiments.latent_recruitment import LatentStages
-from peerflow.analysis.experiments.tie_histories import tie_log, tie_summary
-from peerflow.analysis.intervals import from_sums, mean_with_limits, share_interval, with_interval
-from peerflow.formats.model_file import ModelLike
+from peerflow.formats.models.model_file import ModelLike
 from peerflow.model import values
-from peerflow.model.arrays import Ints, Records
+from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.errors import ModelError
+from peerflow.model.model import Model, table_of
 from peerflow.model.sentinels import NO_ROW, NOBODY, NOWHERE
 from peerflow.model.stages import staging_of
-from peerflow.model.users import using_slots
-from peerflow.runs.execution import make_runs
-from peerflow.runs.job import Job, new_job
-from peerflow.runs.log import columns_over, entry_names, node_labels
-from peerflow.runs.options import EnsembleOptions, NetworkOptions, StartOptions, TimeOptions
-from peerflow.runs.result import annotated, time_axis
-from peerflow.runs.signatures import takes_options
-from peerflow.runtime.output import ENTRY, Output
+from peerflow.model.structure.users import using_slots
+from peerflow.numerics.intervals import from_sums, mean_with_limits, share_interval, with_interval
+from peerflow.results.datasets import annotated, time_axis
+from peerflow.runtime.output import ENTRY, REWEIGHTED, Output
+from peerflow.simulation.arguments.options import EnsembleOptions, NetworkOptions, StartOptions, TimeOptions
+from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.execution import make_runs
+from peerflow.simulation.job import Job, new_job
+from peerflow.simulation.log import columns_over, entry_names, node_labels, rule_names
 
 if TYPE_CHECKING:
     import xarray
@@ -38,6 +40,64 @@ _RUNS = 1_000
 _MOST_KEPT = 200_000_000
 _MOST_LOOKS = 5_000_000
 """At a tie, in one run, to tell whether it joins like with like."""
+
+
+class LatentStages:
+    """The ways into use, read off the transitions. Each array has a last entry for `NOWHERE`."""
+
+    def __init__(self, model: Model) -> None:
+        table = table_of(model)
+        self._groups = table.groups
+        self._using = np.append(using_slots(model)[:: table.groups], False)
+        living = np.append(table.living, False)
+        self._abstaining = living & ~self._using
+        leads_to = np.zeros((len(living), len(living)), bool)
+        for transition in table.transitions:
+            sources = [place.compartment for place in transition.sources - transition.targets]
+            targets = [place.compartment for place in transition.targets - transition.sources]
+            leads_to[np.ix_(sources or [NOWHERE], targets)] = True
+        self._latent = self._abstaining & ~leads_to[~self._abstaining].any(axis=0)
+        self._bypassed = np.array([self._reach_use(leads_to, avoided) for avoided in range(len(living))])
+
+    def _reach_use(self, leads_to: Flags, avoided: int) -> Flags:
+        """Tell for each compartment whether people can go from it into use, and never enter the `avoided` one."""
+        passable = self._abstaining & (np.arange(len(leads_to)) != avoided)
+        reaching = self._using
+        for _ in leads_to:
+            reaching = reaching | (passable & leads_to[:, reaching].any(axis=1))
+        return reaching
+
+    def credited(self, log: Records) -> Records:
+        """Return one run's moves, where a move into use that nobody brought about has whoever began the way there.
+
+        That is a user's influence on somebody who did not use. Anybody else's counts only if there was no other way
+        into use, for it may be protection. It lapses if the person turns back, or enters a compartment to which
+        users return or in which people are born.
+        """
+        sources = log["source"] // self._groups
+        targets = log["target"] // self._groups
+        draws_in = (log["by"] != NOBODY) & self._abstaining[sources] & self._abstaining[targets] & (sources != targets)
+        draws_in &= self._using[log["by_slot"] // self._groups] | ~self._bypassed[targets, sources]
+        if not draws_in.any():
+            return log
+        log = log.copy()
+        beginnings: dict[int, int] = {}
+        for entry in np.flatnonzero(np.isin(log["node"], log["node"][draws_in])).tolist():
+            node = log["node"][entry]
+            target = targets[entry]
+            first = beginnings.pop(node, None)
+            if first is not None and target == sources[first]:
+                continue
+            if draws_in[entry]:
+                beginnings[node] = entry
+            elif first is None:
+                continue
+            elif self._latent[target] or target == sources[entry]:
+                beginnings[node] = first
+            elif self._using[target] and log["by"][entry] == NOBODY:
+                log["by"][entry] = log["by"][first]
+                log["by_slot"][entry] = log["by_slot"][first]
+        return log
 
 
 class HistoryOptions(TimeOptions, StartOptions, EnsembleOptions, NetworkOptions, total=False):
@@ -91,12 +151,12 @@ def histories(model: ModelLike, *, keep: int = 1, **options: Unpack[HistoryOptio
     variables = history_sums.summary(labels) | history_sums.kept(labels)
     notes = []
     if measures_ties:
-        living = output.states @ np.repeat(model._table.living, model._table.groups)
-        variables |= tie_summary(output.ties, output.states @ using_slots(model), living, ties_change)
+        living = output.states @ np.repeat(table_of(model).living, table_of(model).groups)
+        variables |= _tie_summary(output.ties, output.states @ using_slots(model), living, ties_change)
     elif network:
         notes.append("There is no alike, since counting it at so many times would take long. Ask for fewer points.")
     if ties_change:
-        variables |= tie_log(model, np.concatenate([np.zeros(0, ENTRY), *history_sums.tie_logs]), labels)
+        variables |= _tie_log(model, np.concatenate([np.zeros(0, ENTRY), *history_sums.tie_logs]), labels)
         notes.append("A drawing of the network shows the ties as they were given, and not as they have changed.")
     return annotated(xarray.Dataset(variables, coordinates, attrs), notes)
 
@@ -108,7 +168,7 @@ class _HistorySums:
         self._job = job
         self._keep = keep
         self._staging = staging_of(job.model)
-        self._groups = job.model._table.groups
+        self._groups = table_of(job.model).groups
         self._using = np.append(using_slots(job.model), False)
         self._slots = np.append(self._staging.slots, NOWHERE)
         self._latent_stages = LatentStages(job.model)
@@ -182,7 +242,7 @@ class _HistorySums:
         times = self._job.times
         model = self._job.model
         states = np.full((self._keep, len(times), self.nodes), NOWHERE, np.int16)
-        living = np.append(model._table.living, False)
+        living = np.append(table_of(model).living, False)
         for state, (start, log) in zip(states, self._whole, strict=True):
             now = start // self._groups
             ends = np.searchsorted(log["time"], times, side="right")
@@ -198,3 +258,29 @@ class _HistorySums:
         columns |= {"from": names[log["source"] // self._groups], "to": names[log["target"] // self._groups]}
         logged = columns_over("entry", {f"log_{name}": column for name, column in columns.items()})
         return {"state": (("run", "time", "person"), states)} | logged
+
+
+def _tie_summary(measures: Ints, users: Floats, living: Floats, ties_change: bool) -> dict[str, Any]:
+    """All three have a row for each run, over time."""
+    ties, made, lost, alike = np.moveaxis(1.0 * measures, -1, 0)
+    variables = with_interval("alike", _ratio_of(alike, ties), "time")
+    others = living - users
+    by_chance = (users * (users - 1) + others * (others - 1)) / np.maximum(living * (living - 1), 1)
+    variables["alike_by_chance"] = "time", _ratio_of(by_chance * ties, ties)[0]
+    for name, counts in (("ties", ties), ("ties_made", made), ("ties_lost", lost)) if ties_change else ():
+        variables |= with_interval(name, mean_with_limits(counts), "time")
+    return variables
+
+
+def _ratio_of(parts: Floats, wholes: Floats) -> Floats:
+    """Return that of the means over runs, with its limits by the delta method."""
+    mean = np.where(wholes.any(axis=0), wholes.mean(axis=0), np.nan)
+    ratio = parts.mean(axis=0) / mean
+    return np.clip(mean_with_limits(ratio + (parts - ratio * wholes) / mean), 0, 1)
+
+
+def _tie_log(model: Model, log: Records, labels: Any) -> dict[str, Any]:
+    log = log[log["tie"] != REWEIGHTED]
+    columns = {"run": log["run"], "time": log["time"], "rule": rule_names(model, log), "change": log["tie"]}
+    columns |= {"person": labels[log["node"]], "other": labels[log["by"]]}
+    return columns_over("tie_entry", {f"tie_{name}": column for name, column in columns.items()})

@@ -6,13 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.model.arrays import Floats
-from peerflow.model.model import Model
+from peerflow.model.model import Model, table_of
 from peerflow.model.setup import Setup
-from peerflow.model.users import ever_empty, notes_on_empty_groups, prevalence_by_group, prevalence_of, using_slots
-from peerflow.runs.execution import make_runs
-from peerflow.runs.job import Job, Setting
-from peerflow.runs.result import parameters_in
+from peerflow.model.structure.users import (
+    ever_empty,
+    notes_on_empty_groups,
+    prevalence_by_group,
+    prevalence_of,
+    using_slots,
+)
+from peerflow.results.datasets import parameters_in
 from peerflow.runtime.stopping_rule import new_stopping_rule
+from peerflow.simulation.execution import make_runs
+from peerflow.simulation.job import Job, Setting
 
 ENDINGS = ("", "_lower", "_upper", "_difference", "_difference_lower", "_difference_upper")
 """Those of the variables that a measure gives."""
@@ -83,7 +89,7 @@ def simulated_measures(job: Job, setting: Setting, axes: SharedAxes) -> Measured
         sets = setting.setup.parameters[None]
         if job.draws:
             sets, _ = job.draws.models(setting.setup, range(job.runs), job.in_whole_people)
-        parameters = parameters_in(model._table, sets, output.values)
+        parameters = parameters_in(table_of(model), sets, output.values)
         values = defined_values(setting.setup, output.states, parameters, job.times[:, None])
         runs |= definition_measures(model, values, axes)
     return Measured(runs, notes)

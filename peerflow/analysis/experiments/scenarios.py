@@ -8,17 +8,16 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack
 import numpy as np
 
 from peerflow.analysis.experiments.scenario_measures import SharedAxes, simulated_measures
-from peerflow.analysis.experiments.variants import BASELINE, dates_of, read_variants
-from peerflow.analysis.intervals import difference_of, mean_with_limits, with_interval
-from peerflow.formats.model_file import Model, ModelLike
+from peerflow.formats.models.model_file import Model, ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.entries import attribute_of
+from peerflow.model.definition.entries import attribute_of
+from peerflow.model.definition.labels import names_among, values_left
 from peerflow.model.errors import about, listed
-from peerflow.model.labels import names_among, values_left
-from peerflow.runs.cautions import notes_on_extinct, notes_on_pairs, notes_on_setting
-from peerflow.runs.job import Job, Setting, new_job, recipe_in
-from peerflow.runs.options import (
+from peerflow.numerics.intervals import difference_of, mean_with_limits, with_interval
+from peerflow.results.datasets import annotated, label_attrs, time_axis
+from peerflow.results.provenance import in_json
+from peerflow.simulation.arguments.options import (
     OPTIONS_OF,
     RANDOM_METHODS,
     ClusterOptions,
@@ -32,10 +31,11 @@ from peerflow.runs.options import (
     check_usable,
     given,
 )
-from peerflow.runs.provenance import in_json
-from peerflow.runs.result import annotated, label_attrs, time_axis
-from peerflow.runs.signatures import takes_options
-from peerflow.runs.timing import Context
+from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.arguments.timing import Context
+from peerflow.simulation.cautions import notes_on_extinct, notes_on_pairs, notes_on_setting
+from peerflow.simulation.job import Job, Setting, new_job, recipe_in
+from peerflow.simulation.variants import BASELINE, dates_of, read_variants
 
 if TYPE_CHECKING:
     import xarray

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from peerflow.abm.population import own_value
+from peerflow.abm.people.population import own_value
 from peerflow.formats.networks.node_labels import plain_label
 from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats, Ints

@@ -14,8 +14,8 @@ from peerflow.master_equation.states import TooLarge
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
-from peerflow.model.users import restarting, using_slots
-from peerflow.runs.result import Findings
+from peerflow.model.structure.users import restarting, using_slots
+from peerflow.results.datasets import Findings
 from peerflow.runtime.held_rules import held_at
 from peerflow.runtime.spells import last_change, refuse_events_by_state
 

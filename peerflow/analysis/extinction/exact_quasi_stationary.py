@@ -11,8 +11,8 @@ from peerflow.master_equation.chain import Chain
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
-from peerflow.runs.job import Job
-from peerflow.runs.result import Findings, over_slots
+from peerflow.results.datasets import Findings, over_slots
+from peerflow.simulation.job import Job
 
 
 def exact_quasi_stationary(job: Job, setup: Setup, most_people: int | None) -> Findings:

@@ -11,9 +11,9 @@ from peerflow.master_equation.states import TooLarge
 from peerflow.master_equation.uniformisation import Uniformisation
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
-from peerflow.model.users import restarting, using_slots
-from peerflow.runs.job import Job
-from peerflow.runs.result import Findings
+from peerflow.model.structure.users import restarting, using_slots
+from peerflow.results.datasets import Findings
+from peerflow.simulation.job import Job
 
 _LEAST_CHANCE = 1e-280
 """A smaller one has lost its digits."""

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Literal, Unpack
 import numpy as np
 
 from peerflow.analysis.extinction.method_options import WITH_PARTICLES, MethodOptions, answer, job_for
-from peerflow.formats.model_file import ModelLike
-from peerflow.model.model_times import on_calendar
-from peerflow.model.users import notes_on_restarting, refuse_start_without_users
-from peerflow.runs.options import (
+from peerflow.formats.models.model_file import ModelLike
+from peerflow.model.structure.users import notes_on_restarting, refuse_start_without_users
+from peerflow.model.time.model_times import on_calendar
+from peerflow.results.datasets import Findings
+from peerflow.simulation.arguments.options import (
     OPTIONS_OF,
     RANDOM_METHODS,
     ClusterOptions,
@@ -21,8 +22,7 @@ from peerflow.runs.options import (
     StartOptions,
     TimeOptions,
 )
-from peerflow.runs.result import Findings
-from peerflow.runs.signatures import takes_options
+from peerflow.simulation.arguments.signatures import takes_options
 
 if TYPE_CHECKING:
     import xarray

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.analysis.intervals import around, drifts, with_interval
 from peerflow.master_equation.states import counted_slots
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.stages import staging_of
-from peerflow.model.users import using_slots
-from peerflow.runs.job import Job, Setting
-from peerflow.runs.particles import ParticleMover
-from peerflow.runs.result import Findings, over_slots
+from peerflow.model.structure.users import using_slots
+from peerflow.numerics.intervals import around, drifts, with_interval
+from peerflow.results.datasets import Findings, over_slots
 from peerflow.runtime.progress import report_progress
+from peerflow.simulation.job import Job, Setting
+from peerflow.simulation.particles import ParticleMover
 
 _RESAMPLINGS = 100
 _TOLL = 0.1

@@ -6,8 +6,8 @@ from peerflow.analysis.extinction.population_growth import users_keep_growing
 from peerflow.model.arrays import Flags
 from peerflow.model.errors import listed
 from peerflow.model.setup import Setup
-from peerflow.model.users import using_slots
-from peerflow.model.zero_rates import rows_with_zero_rate
+from peerflow.model.structure.users import using_slots
+from peerflow.model.structure.zero_rates import rows_with_zero_rate
 
 
 def why_use_can_last(setup: Setup, end: float) -> str:

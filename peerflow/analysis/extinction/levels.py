@@ -9,8 +9,8 @@ from peerflow.analysis.extinction.branching_process import survival_chances
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
-from peerflow.model.users import using_slots
-from peerflow.runs.particles import Leg, ParticleMover
+from peerflow.model.structure.users import using_slots
+from peerflow.simulation.particles import Leg, ParticleMover
 
 PATIENCE = 200
 """In units of `end`, the longest that a climb or a fall may take."""

@@ -11,17 +11,18 @@ from peerflow.analysis.extinction.exact_times import exact_mean_time
 from peerflow.analysis.extinction.multilevel_splitting import splitting_extinction
 from peerflow.analysis.extinction.truncation import caps
 from peerflow.analysis.extinction.wkb import Escape, escape_of
-from peerflow.analysis.intervals import around
 from peerflow.master_equation.states import counted_slots, most_states
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, held_warnings
+from peerflow.model.model import table_of
 from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
-from peerflow.model.users import using_slots
-from peerflow.runs.execution import make_runs
-from peerflow.runs.job import Job, Setting
+from peerflow.model.structure.users import using_slots
+from peerflow.numerics.intervals import around
 from peerflow.runtime.progress import without_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
+from peerflow.simulation.execution import make_runs
+from peerflow.simulation.job import Job, Setting
 
 EXACT, SPLITTING, ACTION, NOTHING = "exact", "splitting", "wkb", "none"
 _MOST_STATES = {1: 200_000, 2: 150_000, 3: 60_000}
@@ -85,7 +86,7 @@ class MeanTimes:
 
     @property
     def is_too_large_for_action(self) -> bool:
-        return staging_of(self._job.model).model._table.slots > _MOST_SLOTS_FOR_ACTION
+        return table_of(staging_of(self._job.model).model).slots > _MOST_SLOTS_FOR_ACTION
 
     def at(self, people: int) -> MeanTime:
         if people not in self.found:

@@ -6,13 +6,20 @@ from typing import TYPE_CHECKING, Annotated, Any, TypedDict
 
 import numpy as np
 
-from peerflow.formats.model_file import ModelLike
+from peerflow.formats.models.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.errors import ModelError
-from peerflow.runs.declarations import Flag
-from peerflow.runs.job import Job, Setting, new_job, refuse_too_many
-from peerflow.runs.options import ON_NETWORK, RANDOM_METHODS, HeldOptions, RunOptions, check_usable, picked
-from peerflow.runs.result import Findings, annotated, slot_axes, time_axis
+from peerflow.results.datasets import Findings, annotated, slot_axes, time_axis
+from peerflow.simulation.arguments.declarations import Flag
+from peerflow.simulation.arguments.options import (
+    ON_NETWORK,
+    RANDOM_METHODS,
+    HeldOptions,
+    RunOptions,
+    check_usable,
+    picked,
+)
+from peerflow.simulation.job import Job, Setting, new_job, refuse_too_many
 
 if TYPE_CHECKING:
     import xarray

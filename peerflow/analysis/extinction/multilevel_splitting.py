@@ -14,13 +14,13 @@ import numpy as np
 from peerflow.analysis.extinction.fleming_viot import resamplings
 from peerflow.analysis.extinction.levels import NO_USERS, PATIENCE, Ladder, worth_of_users
 from peerflow.analysis.extinction.population_growth import keeps_growing
-from peerflow.analysis.intervals import around, drifts, with_interval
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
-from peerflow.runs.job import Job, Setting
-from peerflow.runs.particles import ParticleMover
-from peerflow.runs.result import Findings
+from peerflow.numerics.intervals import around, drifts, with_interval
+from peerflow.results.datasets import Findings
 from peerflow.runtime.progress import report_progress
+from peerflow.simulation.job import Job, Setting
+from peerflow.simulation.particles import ParticleMover
 
 _PILOT = 200
 _PASSING = 0.3

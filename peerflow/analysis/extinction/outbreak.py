@@ -11,19 +11,20 @@ from peerflow.analysis.equilibria.drug_free import Unsettled, invasion_of
 from peerflow.analysis.equilibria.r0 import next_generation_matrix, notes_on_choice, spectral_radius
 from peerflow.analysis.extinction.branching_process import survival_chances
 from peerflow.analysis.extinction.method_options import answer, job_for
-from peerflow.analysis.intervals import share_interval, with_interval
-from peerflow.formats.model_file import ModelLike
+from peerflow.formats.models.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
+from peerflow.model.model import table_of
 from peerflow.model.setup import apportion
 from peerflow.model.stages import staging_of
-from peerflow.model.users import using_slots
+from peerflow.model.structure.users import using_slots
+from peerflow.numerics.intervals import share_interval, with_interval
 from peerflow.ode.vector_field import VectorField
-from peerflow.runs.draws import Draws
-from peerflow.runs.execution import make_runs
-from peerflow.runs.job import Setting
-from peerflow.runs.options import (
+from peerflow.results.datasets import Findings, over_slots
+from peerflow.runtime.stopping_rule import new_stopping_rule
+from peerflow.simulation.arguments.draws import Draws
+from peerflow.simulation.arguments.options import (
     OPTIONS_OF,
     RANDOM_METHODS,
     DrawOptions,
@@ -34,9 +35,9 @@ from peerflow.runs.options import (
     PopulationOptions,
     RandomMethod,
 )
-from peerflow.runs.result import Findings, over_slots
-from peerflow.runs.signatures import takes_options
-from peerflow.runtime.stopping_rule import new_stopping_rule
+from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.execution import make_runs
+from peerflow.simulation.job import Setting
 
 if TYPE_CHECKING:
     import xarray
@@ -172,7 +173,7 @@ def _theory_of(setting: Setting) -> _Theory:
     return _Theory(
         drug_free=staging.fold(state),
         carriers=staging.fold(carriers.astype(float)) > 0,
-        branching=branching[: model._table.slots],  # The first user begins at a first stage, and those come first.
+        branching=branching[: table_of(model).slots],  # The first user begins at a first stage, and those come first.
         r0=r0,
         longest_wait=_STAYS / paces[paces > 0].min() if paces.any() else None,
         notes=notes,

@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from peerflow.analysis.extinction.mean_times import ACTION, NOTHING, MeanTimes
-from peerflow.analysis.intervals import with_interval
-from peerflow.formats.model_file import ModelLike
+from peerflow.formats.models.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.model import refuse_changes
-from peerflow.model.users import notes_on_restarting
-from peerflow.runs.cautions import notes_on_setting
-from peerflow.runs.job import new_job
-from peerflow.runs.options import ON_NETWORK, EnsembleOptions, NetworkOptions, ValueOptions, given
-from peerflow.runs.provenance import provenance
-from peerflow.runs.result import annotated
-from peerflow.runs.signatures import takes_options
+from peerflow.model.structure.users import notes_on_restarting
+from peerflow.numerics.intervals import with_interval
+from peerflow.results.datasets import annotated
+from peerflow.results.provenance import provenance
 from peerflow.runtime.progress import report_progress
+from peerflow.simulation.arguments.options import ON_NETWORK, EnsembleOptions, NetworkOptions, ValueOptions, given
+from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.cautions import notes_on_setting
+from peerflow.simulation.job import new_job
 
 if TYPE_CHECKING:
     import xarray

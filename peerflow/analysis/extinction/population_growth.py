@@ -5,11 +5,11 @@ import numpy as np
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
-from peerflow.model.users import using_slots
-from peerflow.model.zero_rates import rows_with_zero_rate
-from peerflow.runs.execution import make_runs
-from peerflow.runs.job import Setting, new_job
+from peerflow.model.structure.users import using_slots
+from peerflow.model.structure.zero_rates import rows_with_zero_rate
 from peerflow.runtime.progress import without_progress
+from peerflow.simulation.execution import make_runs
+from peerflow.simulation.job import Setting, new_job
 
 
 def can_grow(setup: Setup) -> bool:

@@ -4,13 +4,13 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, Unpack
 
 from peerflow.analysis.extinction.method_options import WITH_PARTICLES, MethodOptions, answer, job_for
-from peerflow.formats.model_file import ModelLike, load
-from peerflow.model.users import notes_on_restarting, refuse_start_without_users
-from peerflow.runs.job import Setting
-from peerflow.runs.options import EndOptions, EnsembleOptions, HeldOptions, NetworkOptions, StartOptions
-from peerflow.runs.result import Findings
-from peerflow.runs.signatures import takes_options
+from peerflow.formats.models.model_file import ModelLike, load
+from peerflow.model.structure.users import notes_on_restarting, refuse_start_without_users
+from peerflow.results.datasets import Findings
 from peerflow.runtime.held_rules import with_steady_rules
+from peerflow.simulation.arguments.options import EndOptions, EnsembleOptions, HeldOptions, NetworkOptions, StartOptions
+from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.job import Setting
 
 if TYPE_CHECKING:
     import xarray

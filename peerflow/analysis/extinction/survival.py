@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from peerflow.analysis.extinction.lasting_use import is_sure_to_end, why_use_can_last
-from peerflow.analysis.intervals import CONFIDENCE, around, share_interval, with_interval
 from peerflow.model.arrays import Flags, Floats
-from peerflow.model.users import restarting, using_slots
-from peerflow.runs.execution import make_runs
-from peerflow.runs.job import Job, Setting
-from peerflow.runs.result import Findings
-from peerflow.runs.well_mixed import at_mean_degree
+from peerflow.model.model import table_of
+from peerflow.model.structure.users import restarting, using_slots
+from peerflow.numerics.intervals import CONFIDENCE, around, share_interval, with_interval
+from peerflow.results.datasets import Findings
 from peerflow.runtime.stopping_rule import new_stopping_rule
+from peerflow.simulation.execution import make_runs
+from peerflow.simulation.job import Job, Setting
+from peerflow.simulation.well_mixed import at_mean_degree
 
 _FEWEST_IN_TAIL = 10
 
@@ -50,7 +51,7 @@ def _median(times: Floats) -> tuple[float, float, float]:
 
 def _why_no_steady_rate(job: Job, setting: Setting) -> str:
     """Say why unfinished runs cannot be carried on at one, or return ""."""
-    if job.model._table.changing:
+    if table_of(job.model).changing:
         return "The rules change"
     if job.draws:
         return "Those with the longest-lasting draws are left"

@@ -12,9 +12,9 @@ from peerflow.master_equation.states import TooLarge, counted_slots, most_states
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
-from peerflow.model.users import using_slots
-from peerflow.runs.job import Job
-from peerflow.runs.output_times import END
+from peerflow.model.structure.users import using_slots
+from peerflow.simulation.arguments.output_times import END
+from peerflow.simulation.job import Job
 
 TRUSTED_LOSS = 1e-3
 """A mean time is given only if truncation loses less than this."""

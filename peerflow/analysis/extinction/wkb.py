@@ -16,9 +16,9 @@ from peerflow.model.expressions.thresholds import locked
 from peerflow.model.model import refuse_changes
 from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
-from peerflow.model.users import refuse_start_without_users, using_slots
+from peerflow.model.structure.users import refuse_start_without_users, using_slots
 from peerflow.ode.steady_state import resting_state
-from peerflow.runs.result import Findings, over_slots
+from peerflow.results.datasets import Findings, over_slots
 
 _POINTS = 201
 _MOST_ERROR = 1e-3

@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 from peerflow.analysis.equilibria.r0 import next_generation
-from peerflow.analysis.inference.fits.fit import fit
 from peerflow.analysis.papers.record import Record
-from peerflow.formats.model_file import load
+from peerflow.formats.models.model_file import load
+from peerflow.inference.fits.fit import fit
 
 OBSERVED = {
     "P_year": "P + inflow(P)",

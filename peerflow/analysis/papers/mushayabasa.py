@@ -4,10 +4,10 @@ import pandas
 
 from peerflow.analysis.control.optimal_control import control
 from peerflow.analysis.equilibria.r0 import r0
-from peerflow.analysis.inference.fits.fit import fit
 from peerflow.analysis.papers.record import Record
 from peerflow.analysis.sensitivity.sensitivity import sensitivity
-from peerflow.formats.model_file import load
+from peerflow.formats.models.model_file import load
+from peerflow.inference.fits.fit import fit
 
 RANGES = {  # Table 2.
     "omega": (0.1, 0.9),

@@ -5,10 +5,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from peerflow.analysis.papers.record import Record
-from peerflow.formats.model_file import load
+from peerflow.formats.models.model_file import load
 from peerflow.model import values
 from peerflow.model.errors import Caveat
-from peerflow.runs.provenance import provenance
+from peerflow.results.provenance import provenance
 from peerflow.runtime.progress_bars import bars_in_a_terminal
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ import pandas
 
 from peerflow.analysis.papers.record import Record
 from peerflow.analysis.sensitivity.sensitivity import sensitivity
-from peerflow.formats.model_file import Model, load
-from peerflow.formats.series_table import DATA
-from peerflow.runs.simulation import simulate
+from peerflow.formats.models.model_file import Model, load
+from peerflow.formats.series.series_table import DATA
+from peerflow.simulation.simulate import simulate
 
 _AS_RUN = {"Simplified": {"p": 0.04, "g4": 0, "g5": 0}, "Extended": {"p": 0.04}}
 _WHY = (

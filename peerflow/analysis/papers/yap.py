@@ -1,8 +1,8 @@
 """Yap, Choy, Tan and Ling (2023), Assembly of Single Substance Use Epidemiological Models."""
 
 from peerflow.analysis.papers.record import Record
-from peerflow.formats.model_file import Model, load
-from peerflow.runs.simulation import simulate
+from peerflow.formats.models.model_file import Model, load
+from peerflow.simulation.simulate import simulate
 
 _STEP = 0.00274
 _STEPS = 3650

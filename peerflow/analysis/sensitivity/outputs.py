@@ -9,23 +9,23 @@ import numpy as np
 
 from peerflow.analysis.equilibria.drug_free import invasion_of
 from peerflow.analysis.equilibria.r0 import next_generation_matrix, notes_on_choice, spectral_radius
-from peerflow.formats.model_file import Model
+from peerflow.formats.models.model_file import Model
 from peerflow.model import values
 from peerflow.model.arrays import Floats
+from peerflow.model.definition.labels import names_among
 from peerflow.model.errors import ModelError, about, listed
 from peerflow.model.expressions.syntax import split_group
-from peerflow.model.free_values import FreeValue, as_entries, models_at, with_free_values
-from peerflow.model.labels import names_among
-from peerflow.model.quantities import Quantity, quantity, whole_of
+from peerflow.model.parameters.free_values import FreeValue, as_entries, models_at, with_free_values
 from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
-from peerflow.model.users import using_slots
-from peerflow.runs.cautions import notes_on_extinct
-from peerflow.runs.execution import make_runs
-from peerflow.runs.job import Job, Setting
-from peerflow.runs.result import parameters_in
+from peerflow.model.structure.quantities import Quantity, quantity, whole_of
+from peerflow.model.structure.users import using_slots
+from peerflow.results.datasets import parameters_in
 from peerflow.runtime.progress import report_progress, without_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
+from peerflow.simulation.cautions import notes_on_extinct
+from peerflow.simulation.execution import make_runs
+from peerflow.simulation.job import Job, Setting
 
 OutputSpec = str | Callable[[Model], Any]
 R0 = "r0"

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from peerflow.formats.matrix import order_of
+from peerflow.formats.matrices.matrix import order_of
 from peerflow.formats.networks import TABLE_FORMATS
 from peerflow.formats.networks.lists import graph_of_entries, read_list
 from peerflow.formats.networks.node_labels import label_of, plain_label

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from peerflow.formats.time_column import read_times
+from peerflow.formats.series.time_column import read_times
 from peerflow.model.errors import ModelError, listed, warn
 
 _STARTS = ("start", "startopen", "timestamp")

@@ -1,20 +1,24 @@
-"""An SBML file as the keys of a model. Each species becomes a compartment that holds its amount."""
+"""An SBML file as the keys of a model. Each species becomes a compartment that holds its amount.
+
+What peerflow cannot take is refused before anything is read. A kinetic law may give a reaction's net rate, which is
+negative when it runs the other way.
+"""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from xml.parsers import expat
 
 from peerflow.formats.files import LARGEST_MODEL
 from peerflow.formats.sbml import library, unused
 from peerflow.formats.sbml.event_order import SbmlEvent, event_keys, names_read
 from peerflow.formats.sbml.mathml import Translator
-from peerflow.formats.sbml.net_rates import both_ways, can_be_negative, simplified
-from peerflow.formats.sbml.unsupported import check_depth, priority_of, refuse_unsupported
 from peerflow.formats.text import read_xml
 from peerflow.model.equations import write
 from peerflow.model.errors import ModelError, Origins, about, warn
 from peerflow.model.expressions import syntax
-from peerflow.model.expressions.syntax import KEYWORDS, Apply
+from peerflow.model.expressions.syntax import KEYWORDS, Apply, Expression, Name
 from peerflow.model.model import Model
 from peerflow.model.setup import set_up
 
@@ -25,12 +29,16 @@ _ONE = "1"
 """The size of a compartment that can be left out of expressions."""
 _VALUE_FIELDS = {"parameter": "Value", "compartment": "Size"}
 
+_DEEPEST_RULE = 4
+
+_DEEPEST = 5_000
+
 
 def read_sbml(path: Path) -> dict[str, Any]:
     sbml = library()
     text = read_xml(path, LARGEST_MODEL)
     with about(str(path)):
-        check_depth(text)
+        _check_depth(text)
         document = sbml.readSBMLFromString(text)
         messages = map(document.getError, range(document.getNumErrors()))
         error = next((message for message in messages if message.isError() or message.isFatal()), None)
@@ -38,7 +46,7 @@ def read_sbml(path: Path) -> dict[str, Any]:
             raise ModelError(f"line {error.getLine()} is not valid SBML. {' '.join(error.getMessage().split())}")
         if document.getModel() is None:
             raise ModelError("there is no SBML model in it.")
-        refuse_unsupported(document)
+        _refuse_unsupported(document)
         return _Reader(document.getModel()).keys()
 
 
@@ -144,7 +152,7 @@ class _Reader:
         with about(f'the {what} "{name}"'):
             text = self.translator.text(math, self.names)
             size = self.sizes.get(name, _ONE)
-            return simplified(text if size == _ONE else f"{text} * {size}")
+            return _simplified(text if size == _ONE else f"{text} * {size}")
 
     def _rate(self, reaction: Any) -> str:
         law = reaction.getKineticLaw()
@@ -157,7 +165,7 @@ class _Reader:
                 name = unused(f"{reaction.getId()}_{local.getId()}", self.taken)
                 names[local.getId()] = name
                 self.locals[name] = local.getValue()
-            return simplified(self.translator.text(law.getMath(), names))
+            return _simplified(self.translator.text(law.getMath(), names))
 
     def _starting_values(self, definitions: dict[str, str], starts: dict[str, str]) -> dict[str, float]:
         """Work out every symbol at time 0, as the definitions of a model that has nothing else."""
@@ -193,7 +201,7 @@ class _Reader:
     def _may_turn_back(self, reaction: Any, definitions: dict[str, str], values: dict[str, float]) -> bool:
         """Tell whether a rate is a net one, which can fall below 0. Then the reaction runs the other way."""
         varying = {"t", *(self.own[species.getId()] for species in self.model.getListOfSpecies())} - definitions.keys()
-        return can_be_negative(syntax.parse_expression(self.rates[reaction.getId()]), definitions, values, varying)
+        return _can_be_negative(syntax.parse_expression(self.rates[reaction.getId()]), definitions, values, varying)
 
     def _transitions(self, reaction: Any, may_turn_back: bool) -> dict[str, str]:
         name = self.own[reaction.getId()]
@@ -203,7 +211,7 @@ class _Reader:
             return {}  # It changes nothing but boundary species, which reactions cannot change.
         if not (reaction.getReversible() or may_turn_back):
             return {name: f"{left} -> {right}: {rate}".strip()}
-        both = both_ways(syntax.parse_expression(rate)) if reaction.getReversible() else None
+        both = _both_ways(syntax.parse_expression(rate)) if reaction.getReversible() else None
         if both is None:
             both = f"max({rate}, 0)", f"max(-({rate}), 0)"
             if reaction.getReversible() and "-" in rate:
@@ -227,7 +235,7 @@ class _Reader:
 
     def _events(self) -> list[SbmlEvent]:
         """Return those that set something, with the highest priority first."""
-        listed = sorted(self.model.getListOfEvents(), key=lambda event: -(priority_of(event) or 0))
+        listed = sorted(self.model.getListOfEvents(), key=lambda event: -(_priority_of(event) or 0))
         return [event for event in map(self._event, listed) if event.sets]
 
     def _event(self, event: Any) -> SbmlEvent:
@@ -245,3 +253,127 @@ class _Reader:
             persistent=trigger.getPersistent(),
             uses_trigger_values=event.getUseValuesFromTriggerTime(),
         )
+
+
+def _simplified(text: str) -> str:
+    return write(syntax.parse_expression(text))
+
+
+def _can_be_negative(
+    tree: Expression, definitions: dict[str, str], values: dict[str, float], varying: set[str], depth: int = 0
+) -> bool:
+    """A difference of parameters counts as positive, as in `(1 - u) * beta`."""
+    if isinstance(tree, Name) and tree.name in definitions and depth < _DEEPEST_RULE:
+        return _can_be_negative(
+            syntax.parse_expression(definitions[tree.name]), definitions, values, varying, depth + 1
+        )
+    if not isinstance(tree, Apply):
+        return isinstance(tree, Name) and tree.name not in varying and values.get(tree.name, 0) < 0
+    if tree.operator in ("-", "log", "sin", "cos"):
+        return bool(names_read(write(tree), definitions) & varying)
+    operands = {"where": tree.operands[1:], "^": tree.operands[:1]}.get(tree.operator, tree.operands)
+    signs = (_can_be_negative(operand, definitions, values, varying, depth) for operand in operands)
+    if tree.operator == "max":
+        return all(signs)
+    return tree.operator == "negate" or (tree.operator in ("+", "*", "/", "^", "min", "where") and any(signs))
+
+
+def _both_ways(rate: Expression) -> tuple[str, str] | None:
+    """Return the two terms of a difference, each with any factors that stand around it."""
+    if not isinstance(rate, Apply):
+        return None
+    first = rate.operands[0]
+    last = rate.operands[-1]
+    if rate.operator == "-":
+        return write(first), write(last)
+    if rate.operator == "*" and (both := _both_ways(last)):
+        return _simplified(f"({write(first)}) * ({both[0]})"), _simplified(f"({write(first)}) * ({both[1]})")
+    if rate.operator in ("*", "/") and (both := _both_ways(first)):
+        return _simplified(f"({both[0]}) {rate.operator} ({write(last)})"), _simplified(
+            f"({both[1]}) {rate.operator} ({write(last)})"
+        )
+    return None
+
+
+def _check_depth(text: str) -> None:
+    """libsbml crashes on a very deep tree, and it makes one of a very long sum."""
+    parser = expat.ParserCreate()
+    operands = [0]  # For each open element that is an operation, 1 and those read so far. For any other, 0.
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        if operands[-1]:
+            operands[-1] += 1
+        operands.append(1 if tag.endswith("apply") else 0)
+        signs = len(re.findall(r"[-+*/^(]", attributes.get("formula", "")))  # Level 1 has its mathematics as text.
+        if sum(operands) + len(operands) + signs > _DEEPEST:
+            raise ModelError(f"line {parser.CurrentLineNumber} is more than {_DEEPEST:,} elements or operands deep.")
+
+    parser.StartElementHandler = start
+    parser.EndElementHandler = lambda _: operands.pop()
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        raise ModelError(f"line {error.lineno} is not valid SBML: {expat.ErrorString(error.code)}.") from None
+
+
+def _refuse_unsupported(document: Any) -> None:
+    model = document.getModel()
+    found = [*_in_packages(document), *_in_model(model)]
+    for reaction in model.getListOfReactions():
+        found += [f'{fault} (in "{reaction.getId()}")' for fault in _in_reaction(reaction)]
+    for event in model.getListOfEvents():
+        found += [f'{fault} (in the event "{event.getId()}")' for fault in _in_event(event, model)]
+    if found:
+        raise ModelError(f"it has {', and '.join(dict.fromkeys(found))}, which peerflow does not support.")
+
+
+def _priority_of(event: Any) -> float | None:
+    """Return None if it is not a plain number."""
+    math = event.getPriority().getMath() if event.isSetPriority() else None
+    if math is None:
+        return 0.0
+    return math.getValue() if math.isNumber() else None
+
+
+def _in_packages(document: Any) -> Iterator[str]:
+    for index in range(document.getNumPlugins()):
+        package = document.getPlugin(index).getPackageName()
+        if document.getLevel() > 2 and document.getPackageRequired(package) and package != "l3v2extendedmath":
+            yield f'the package "{package}"'
+
+
+def _in_model(model: Any) -> Iterator[str]:
+    if model.getNumConstraints():
+        yield "a constraint"
+    if any(element.isSetConversionFactor() for element in (model, *model.getListOfSpecies())):
+        yield "a conversion factor"
+    for rule in model.getListOfRules():
+        if rule.isAlgebraic():
+            yield "an algebraic rule"
+        if rule.isRate():
+            yield f'a rate rule (for "{rule.getVariable()}")'
+
+
+def _in_reaction(reaction: Any) -> Iterator[str]:
+    if reaction.getFast():
+        yield "a fast reaction"
+    if not reaction.isSetKineticLaw():
+        yield "no kinetic law"
+    for party in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
+        amount = party.getStoichiometry()
+        if party.isSetStoichiometryMath():
+            yield "stoichiometryMath"
+        if not (amount.is_integer() and amount >= 0):
+            yield f"a stoichiometry of {amount:g}"
+
+
+def _in_event(event: Any, model: Any) -> Iterator[str]:
+    delay = event.getDelay().getMath() if event.isSetDelay() else None
+    if delay is not None and not (delay.isNumber() and delay.getValue() == 0):
+        yield "a delay"
+    if _priority_of(event) is None:
+        yield "a priority that is not a number"
+    if not event.isSetTrigger():
+        yield "no trigger"
+    if any(model.getCompartment(assignment.getVariable()) for assignment in event.getListOfEventAssignments()):
+        yield "a new compartment size"

@@ -7,14 +7,14 @@ from typing import Any
 
 from peerflow.formats.sbml import library, unused
 from peerflow.formats.text import fit_for_xml
-from peerflow.model.calendar import start_in, text_of
-from peerflow.model.description import first_dates
-from peerflow.model.entries import Schedule
+from peerflow.model.definition.description import first_dates
+from peerflow.model.definition.entries import Schedule
 from peerflow.model.errors import ModelError, warn
 from peerflow.model.expressions.syntax import COMPARISONS
-from peerflow.model.model import Model, by_group
+from peerflow.model.model import Model, by_group, table_of
 from peerflow.model.sentinels import NOWHERE
 from peerflow.model.stages import staging_of
+from peerflow.model.time.calendar import start_in, text_of
 from peerflow.model.transition_table import Transition
 
 _CONSTANTS = ("pi", "time", "exponentiale", "avogadro", "true", "false", "inf", "infinity", "nan", "notanumber")
@@ -42,7 +42,7 @@ def sbml_of(model: Model) -> str:
 class _SbmlWriter:
     def __init__(self, model: Model, target: Any) -> None:
         self.model = model
-        self.table = model._table
+        self.table = table_of(model)
         self.target = target
         self.taken: set[str] = set()
         self.builder = self.table.builder()

@@ -2,8 +2,8 @@
 
 import re
 
-from peerflow.formats.periods import length_in, without_length
-from peerflow.model import calendar
+from peerflow.formats.series.periods import length_in, without_length
+from peerflow.model.time import calendar
 
 DATE_PARTS = ("year", "quarter", "month", "week", "day")
 TIME_HEADINGS = (

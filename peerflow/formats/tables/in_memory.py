@@ -9,8 +9,9 @@ import numpy as np
 from peerflow.formats.tables import cell_text
 from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.numbers import respellings
-from peerflow.model import calendar, values
+from peerflow.model import values
 from peerflow.model.errors import ModelError
+from peerflow.model.time import calendar
 
 _NO_NAME = re.compile(r"dim_\d+")
 

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from graphlib import CycleError, TopologicalSorter
 
-from peerflow.model.description import Description
+from peerflow.model.definition.description import Description
 from peerflow.model.errors import Origins, Span, TextError, suggestion, unknown
 from peerflow.model.expressions import syntax
 from peerflow.model.expressions.program import Builder

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from peerflow.model.arrays import Floats
-from peerflow.model.entries import Schedule
+from peerflow.model.definition.entries import Schedule
 
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "+": np.add,

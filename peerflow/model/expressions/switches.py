@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache
 
-from peerflow.model.entries import Schedule
+from peerflow.model.definition.entries import Schedule
 from peerflow.model.expressions.program import Builder, Program
 from peerflow.model.expressions.syntax import COMPARISONS
 

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from peerflow.model.arrays import Flags, Floats, Ints, Records
-from peerflow.model.hazards import Hazards, hazards_of, refuse_contacts_of_others, refuse_shared_uses
 from peerflow.model.model import transition_error
 from peerflow.model.sentinels import NO_ROW, NOWHERE
 from peerflow.model.setup import Setup
+from peerflow.model.structure.hazards import Hazards, hazards_of, refuse_contacts_of_others, refuse_shared_uses
 from peerflow.networks.network import Network
 
 UNUSED, FOCAL, BYSTANDER, REFILL = range(4)

@@ -1,1 +1,1 @@
-"""What figures share: the canvas, marks and lettering, and drawings of networks and models."""
+"""The figures that several kinds of result share, and a model's flow diagram."""

@@ -7,10 +7,10 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from peerflow.report.cut_results import compartments_in, groups_in
-from peerflow.report.figures.marks import show_percent
-from peerflow.report.figures.section import Key, Section
+from peerflow.report.figures.layout.marks import show_percent
+from peerflow.report.figures.layout.section import Key, Section
 from peerflow.report.wording import tidied, users_label
-from peerflow.runs.recorded import model_of
+from peerflow.results.recorded import model_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

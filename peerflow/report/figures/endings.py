@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
-from peerflow.analysis.experiments.variants import BASELINE
-from peerflow.analysis.intervals import share_interval
-from peerflow.report.figures.marks import GREY, arm_colours, draw_arms, label_time, show_percent
-from peerflow.report.figures.section import Key, Section, patch_key, statement
-from peerflow.runs.recorded import options_of
+from peerflow.numerics.intervals import share_interval
+from peerflow.report.figures.layout.marks import GREY, arm_colours, draw_arms, label_time, show_percent
+from peerflow.report.figures.layout.section import Key, Section, patch_key, statement
+from peerflow.results.recorded import options_of
+from peerflow.simulation.variants import BASELINE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,5 +1,9 @@
-"""A model's flow diagram: a box for each compartment, and an arrow for each way between two."""
+"""A model's flow diagram: a box for each compartment, and an arrow for each way between two.
 
+The boxes go in the cells of a grid, chosen by simulated annealing.
+"""
+
+import math
 import textwrap
 from collections import Counter, defaultdict
 from itertools import product
@@ -10,13 +14,12 @@ from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 
-from peerflow.model.arrays import Floats
+from peerflow.model.arrays import Floats, Ints
 from peerflow.model.equations import write
 from peerflow.model.errors import ModelError
 from peerflow.model.expressions import syntax
 from peerflow.model.model import Model
-from peerflow.report.figures.box_layout import box_places
-from peerflow.report.figures.section import Section, patch_key
+from peerflow.report.figures.layout.section import Section, patch_key
 
 _BOX = np.array([0.55, 0.32])
 """Half its width and height. All lengths are in inches."""
@@ -26,6 +29,12 @@ _MOST_BOXES = 40
 _FEEDERS_OF_A_SINK = 4
 _FILLS = {"Counts as using": "#fbe3d0", "Removed": "#e6e6e6", "": "#dcebf5"}
 _PATH = np.linspace(0, 1, 101)[:, None]
+
+CELL = np.array([2.9, 1.9])
+"""In inches."""
+_CLEARANCE = 0.75
+_TRIES = 3
+_MOVES = 1500
 
 
 class _DrawnArrow(NamedTuple):
@@ -45,7 +54,7 @@ def diagram_section(model: Model, title: str = "Flow diagram") -> Section:
     between = [way for way in ways if {*way} <= {*names}]
     pairs = np.array([[names.index(name) for name in way] for way in between], int).reshape(-1, 2)
     stretch = np.array([1.2, 1.35]) if len(between) > 2 * len(names) else 1  # Many arrows need room for their texts.
-    places = dict(zip(names, box_places(len(names), pairs) * stretch, strict=True))
+    places = dict(zip(names, _box_places(len(names), pairs) * stretch, strict=True))
     arrows = _arrows(places, ways, between)
     corners = [place + side * _BOX for place in places.values() for side in (-1, 1)]
     corners += [
@@ -178,3 +187,43 @@ def _short_arrows(place: Floats, text: str, leaving: bool) -> list[_DrawnArrow]:
 def _half_size(text: str) -> Floats:
     lines = text.split("\n")
     return _LETTER * [max(map(len, lines)), len(lines)] / 2
+
+
+def _box_places(count: int, arrows: Ints) -> Floats:
+    """Return each box's centre. Arrows, of shape (n, 2), are kept short and uncrossed, and lead rightwards."""
+    if not len(arrows):
+        return CELL * [(index % 4, -(index // 4)) for index in range(count)]
+    columns = min(count, max(4, math.ceil(math.sqrt(1.5 * count))))
+    cells = CELL * [(column, -row) for row in range(math.ceil(1.5 * count / columns)) for column in range(columns)]
+    lines = np.unique(np.sort(arrows, axis=1), axis=0)
+    random = np.random.default_rng(0)
+    ends = []
+    for _ in range(_TRIES):
+        order = random.permutation(len(cells))
+        mess = _mess(cells[order[:count]], lines, arrows)
+        for heat in np.geomspace(4, 0.03, _MOVES):
+            swapped = order.copy()
+            pair = [random.integers(count), random.integers(len(cells))]
+            swapped[pair] = order[pair[::-1]]
+            if (other := _mess(cells[swapped[:count]], lines, arrows)) < mess + heat * random.exponential():
+                order = swapped
+                mess = other
+        ends.append((mess, cells[order[:count]]))
+    return min(ends, key=lambda end: end[0])[1]
+
+
+def _mess(places: Floats, lines: Ints, arrows: Ints) -> float:
+    first = places[lines[:, 0]]
+    last = places[lines[:, 1]]
+    way = (last - first)[:, None]
+    to_boxes = places - first[:, None]
+    lengths = np.linalg.norm(way, axis=-1)
+    aside = (way[..., 0] * to_boxes[..., 1] - way[..., 1] * to_boxes[..., 0]) / lengths
+    along = (way * to_boxes).sum(axis=-1) / lengths**2
+    through = (abs(aside) < _CLEARANCE) & (along > 0.01) & (along < 0.99)
+    straddles = aside[:, lines[:, 0]] * aside[:, lines[:, 1]] < -1e-9
+    # An arrow to a box that is listed later should not lead left, and the first box belongs at the top left.
+    onward = arrows[arrows[:, 0] < arrows[:, 1]]
+    backward = np.sign(places[onward[:, 0], 0] - places[onward[:, 1], 0]) + 1
+    size = np.ptp(places, axis=0) @ [0.05, 0.3] + abs(places[0]) @ [0.5, 0.05]
+    return 8 * through.sum() + (straddles & straddles.T).sum() + 0.5 * lengths.sum() + 0.4 * backward.sum() + size

@@ -8,10 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.report.figures.marks import BLUE, GREY, OBSERVED, label_time, over_groups, show_whole_ticks, time_label
-from peerflow.report.figures.section import Section, line_key, patch_key
+from peerflow.report.figures.layout.marks import (
+    BLUE,
+    GREY,
+    OBSERVED,
+    label_time,
+    over_groups,
+    show_whole_ticks,
+    time_label,
+)
+from peerflow.report.figures.layout.section import Section, line_key, patch_key
 from peerflow.report.wording import name_of
-from peerflow.runs.recorded import model_of, options_of
+from peerflow.results.recorded import model_of, options_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from peerflow.bridges.run_band import BAND, PATHS
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     MEAN_KEY,
     PATH_KEY,
     colours_for,
@@ -16,7 +16,7 @@ from peerflow.report.figures.marks import (
     label_time,
     spread_key,
 )
-from peerflow.report.figures.section import Key, line_key
+from peerflow.report.figures.layout.section import Key, line_key
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.report.figures.marks import time_label
-from peerflow.report.figures.section import Section, patch_key
-from peerflow.report.figures.state_marks import state_marks
+from peerflow.report.figures.layout.marks import time_label
+from peerflow.report.figures.layout.section import Section, patch_key
+from peerflow.report.figures.networks.state_marks import state_marks
 from peerflow.report.wording import name_of
-from peerflow.runs.recorded import model_of, options_of
+from peerflow.results.recorded import model_of, options_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,7 +15,7 @@ from peerflow.report.figures.by_group import (
     has_group_prevalence,
     small_multiples,
 )
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     BLUE,
     DASHES,
     GREY,
@@ -23,9 +23,9 @@ from peerflow.report.figures.marks import (
     capitalised,
     over_groups,
 )
-from peerflow.report.figures.section import Key, Section, line_key, patch_key
+from peerflow.report.figures.layout.section import Key, Section, line_key, patch_key
 from peerflow.report.kind import Kind, only_over
-from peerflow.report.text_table import TextTable
+from peerflow.report.tables.text_table import TextTable
 from peerflow.report.wording import (
     count_unit,
     name_of,
@@ -33,8 +33,8 @@ from peerflow.report.wording import (
     users_label,
     with_unit,
 )
-from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import model_of, options_of
+from peerflow.results.recorded import model_of, options_of
+from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

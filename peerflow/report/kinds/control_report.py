@@ -13,7 +13,7 @@ from peerflow.report.figures.by_group import (
     has_group_prevalence,
     small_multiples,
 )
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     BLUE,
     GREY,
     ODE_LINE,
@@ -22,17 +22,17 @@ from peerflow.report.figures.marks import (
     over_groups,
     show_percent,
 )
+from peerflow.report.figures.layout.section import Panel, Section, line_key
 from peerflow.report.figures.run_curves import defined_unit
-from peerflow.report.figures.section import Panel, Section, line_key
 from peerflow.report.kind import Kind, only_over
-from peerflow.report.text_table import TextTable
+from peerflow.report.tables.text_table import TextTable
 from peerflow.report.wording import (
     count_unit,
     name_of,
     rounded,
 )
-from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import model_of, options_of
+from peerflow.results.recorded import model_of, options_of
+from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from peerflow.bridges.convergence import converge
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     COLOURS,
     GREY,
     ODE_LINE,
 )
-from peerflow.report.figures.section import Section, line_key
+from peerflow.report.figures.layout.section import Section, line_key
 from peerflow.report.kind import Kind
-from peerflow.report.text_table import TextTable
+from peerflow.report.tables.text_table import TextTable
 from peerflow.report.wording import (
     METHOD_NAMES,
     caption_with_network,
     rounded,
 )
-from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import options_of
+from peerflow.results.recorded import options_of
+from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,7 @@ from peerflow.report.figures.by_group import (
     has_group_prevalence,
     label_groups,
 )
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     BLUE,
     GREY,
     capitalised,
@@ -22,15 +22,15 @@ from peerflow.report.figures.marks import (
     show_percent,
     show_whole_ticks,
 )
-from peerflow.report.figures.section import Section, line_key
+from peerflow.report.figures.layout.section import Section, line_key
 from peerflow.report.kind import Kind
-from peerflow.report.text_table import TextTable
+from peerflow.report.tables.text_table import TextTable
 from peerflow.report.wording import (
     count_unit,
     name_of,
     users_label,
 )
-from peerflow.runs.recorded import model_of
+from peerflow.results.recorded import model_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

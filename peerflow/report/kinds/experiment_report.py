@@ -13,14 +13,14 @@ import numpy as np
 
 from peerflow.analysis.experiments.design import NONE
 from peerflow.analysis.experiments.experiment import FACTORS, experiment, ranks_of
-from peerflow.formats.model_file import Model
+from peerflow.formats.models.model_file import Model
 from peerflow.report.changes import changes_in_experiment
 from peerflow.report.cut_results import has_everyone, is_cut_short
 from peerflow.report.figures.by_group import (
     group_section,
 )
 from peerflow.report.figures.endings import HAS_ENDED, never_ended, unended_keys
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     DASHES,
     GREY,
     arm_colours,
@@ -31,15 +31,15 @@ from peerflow.report.figures.marks import (
     label_time,
     show_percent,
 )
-from peerflow.report.figures.section import Key, Section, line_key
+from peerflow.report.figures.layout.section import Key, Section, line_key
 from peerflow.report.kind import Kind, without_draws
-from peerflow.report.text_table import INDENT, INTERVALS, TextTable
+from peerflow.report.tables.text_table import INDENT, INTERVALS, TextTable
 from peerflow.report.wording import (
     caption,
     users_label,
 )
-from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import end_of, model_of, options_of, recorded_network
+from peerflow.results.recorded import end_of, model_of, options_of, recorded_network
+from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,38 +1,45 @@
-"""Extinction: its times, and the survival of use or the way down to its end."""
+"""Extinction: its times, and the survival of use or the likeliest path to its end."""
 
 from __future__ import annotations
 
+import math
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from peerflow.analysis.extinction.extinction import extinction
-from peerflow.report.cut_results import is_cut_short
+from peerflow.report.cut_results import compartments_in, is_cut_short
 from peerflow.report.figures.endings import HAS_ENDED, SURVIVAL, never_ended
-from peerflow.report.figures.likeliest_path import action_table, path_sections
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
+    BLACK,
     BLUE,
     COLOURS,
+    ORANGE,
+    capitalised,
     draw_curve,
     draw_estimate,
     error_key,
     label_time,
+    over_groups,
     show_percent,
     show_whole_ticks,
 )
-from peerflow.report.figures.network_drawing import network_sections
-from peerflow.report.figures.section import Section, line_key, statement
+from peerflow.report.figures.layout.section import Section, line_key, statement
+from peerflow.report.figures.networks.network_drawing import network_sections
 from peerflow.report.kind import Kind, only_over
-from peerflow.report.text_table import TextTable, estimate, method_notes
+from peerflow.report.tables.text_table import TextTable, estimate, method_notes
 from peerflow.report.wording import (
+    count_unit,
     mean_time_in_words,
+    name_of,
+    rounded,
     users_label,
 )
-from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import end_of, model_of
+from peerflow.results.recorded import end_of, model_of
+from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from xarray import Dataset
+    from xarray import DataArray, Dataset
 
 
 _RARE = 0.02
@@ -46,10 +53,18 @@ _DIMENSIONS = {
     "saddle": ("compartment", "group"),
 }
 
+_NEXT_TO_NOTHING = 1e-3
+_DOT: dict[str, Any] = {"linestyle": "", "markersize": 7, "zorder": 5}
+_MARKS: dict[str, dict[str, Any]] = {
+    "The usual state": {"marker": "o", "color": BLUE, **_DOT},
+    "The saddle": {"marker": "o", "color": ORANGE, "markerfacecolor": "white", **_DOT},
+    "No users": {"marker": "X", "color": BLACK, **_DOT},
+}
+
 
 def _table(result: Dataset) -> TextTable:
     if "action" in result:
-        return action_table(result)
+        return _action_table(result)
     rows = [["Mean time to extinction", estimate(result, "mean_time")]]
     if "extinct" in result:
         last = result.isel(time=-1)
@@ -83,7 +98,7 @@ def _tidy(result: Dataset) -> Dataset:
 
 def _sections(result: Dataset) -> list[Section]:
     if "action" in result:
-        return path_sections(result)
+        return _path_sections(result)
     return [(_survival_section if "extinct" in result else _descent_section)(result), *network_sections(result)]
 
 
@@ -146,6 +161,60 @@ def _descent(axes: Axes, result: Dataset) -> None:
         xlabel="Level of use (users, each weighted by how they keep use going)",
         ylabel="Chance that a low falls this far",
     )
+
+
+def _action_table(result: Dataset) -> TextTable:
+    action = float(result["action"])
+    rows = [["Action, for each person", rounded(action, 6) if action else "0"]]
+    if action > 0:
+        rows.append(["People who make the mean time ten times as long", rounded(math.log(10) / action, 4)])
+    return TextTable(["Extinction", "Value"], rows, ["The mean time grows as exp(action * population)."])
+
+
+def _path_sections(result: Dataset) -> list[Section]:
+    model = model_of(result)
+    path = result["path"]
+    if path.isnull().all():
+        return [statement("The likeliest way to extinction", "No path was found. The notes say why.", "path")]
+    title = f"The likeliest way to extinction, whose action is {float(result['action']):.4g} for each person"
+    if not {*model.using} <= {*compartments_in(result)}:
+        panels = [partial(_by_step, result=result, name=name) for name in compartments_in(result)]
+        return [Section(title, panels, name="path")]
+    places = {}
+    if path["step"][0] == 0:
+        places["The usual state" if result["action"] else "The start"] = path.isel(step=0)
+    if abs(path.isel(step=-1).sel(compartment=list(model.using))).sum() <= _NEXT_TO_NOTHING * abs(path).max():
+        places["No users"] = path.isel(step=-1)
+    if "saddle" in result:
+        places["The saddle"] = result["saddle"]
+    names = [name for name in compartments_in(result) if path.sel(compartment=name).notnull().all()]
+    panels = [partial(_against_users, result=result, name=name, places=places) for name in names]
+    keys = [line_key("The path", color=BLUE), *(line_key(label, **_mark(label)) for label in places)]
+    return [Section(title, panels, keys, "path")]
+
+
+def _by_step(axes: Axes, result: Dataset, name: str) -> None:
+    draw_curve(axes, over_groups(result["path"].sel(compartment=name)), color=BLUE)
+    axes.set(xlabel="Step along the path", ylabel=count_unit(result, name), title=name_of(model_of(result), name))
+
+
+def _mark(label: str) -> dict[str, Any]:
+    return _MARKS.get(label, _MARKS["The usual state"])
+
+
+def _against_users(axes: Axes, result: Dataset, name: str, places: dict[str, DataArray]) -> None:
+    model = model_of(result)
+
+    def both(states: DataArray) -> tuple[DataArray, DataArray]:
+        totals = over_groups(states)
+        return totals.sel(compartment=list(model.using)).sum("compartment"), totals.sel(compartment=name)
+
+    axes.plot(*both(result["path"]), color=BLUE)
+    for label, place in places.items():
+        axes.plot(*both(place), **_mark(label))
+    axes.margins(0.06)
+    unit = count_unit(result, name)
+    axes.set(xlabel=f"{' + '.join(model.using)} ({unit.lower()})", ylabel=capitalised(unit), title=name_of(model, name))
 
 
 KIND = Kind(

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.analysis.inference.fits.fit import fit
-from peerflow.formats.model_file import load
+from peerflow.formats.models.model_file import load
+from peerflow.inference.fits.fit import fit
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     BLUE,
     GREY,
     OBSERVED,
@@ -20,16 +20,16 @@ from peerflow.report.figures.marks import (
     show_whole_ticks,
     time_label,
 )
+from peerflow.report.figures.layout.section import Section, line_key, patch_key
 from peerflow.report.figures.observed_series import OF_OBSERVATIONS, filter_sections, observed_label
-from peerflow.report.figures.section import Section, line_key, patch_key
 from peerflow.report.kind import Kind, only_over
-from peerflow.report.text_table import INTERVALS, TextTable, with_limits
+from peerflow.report.tables.text_table import INTERVALS, TextTable, with_limits
 from peerflow.report.wording import (
     rounded,
     tidied,
 )
-from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import options_of, recorded_arguments
+from peerflow.results.recorded import options_of, recorded_arguments
+from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,10 +5,9 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from peerflow.analysis.experiments.variants import BASELINE
-from peerflow.analysis.inference.posteriors.forecast import ForecastOptions, forecast
-from peerflow.analysis.inference.posteriors.recorded_posterior import posterior_in
-from peerflow.analysis.intervals import middle_of, with_interval
+from peerflow.inference.posteriors.forecast import ForecastOptions, forecast
+from peerflow.inference.posteriors.recorded_posterior import posterior_in
+from peerflow.numerics.intervals import middle_of, with_interval
 from peerflow.report.changes import changes_in_scenarios
 from peerflow.report.cut_results import Dimensions, compartments_in, has_everyone, of_the_model
 from peerflow.report.figures.by_group import (
@@ -18,7 +17,7 @@ from peerflow.report.figures.by_group import (
     small_multiples,
 )
 from peerflow.report.figures.endings import endings_section
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     BLACK,
     SHADE,
     arm_colours,
@@ -27,20 +26,21 @@ from peerflow.report.figures.marks import (
     label_time,
     over_groups,
 )
+from peerflow.report.figures.layout.section import Section, line_key, patch_key
 from peerflow.report.figures.observed_series import OF_OBSERVATIONS, predictive_section
-from peerflow.report.figures.section import Section, line_key, patch_key
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.kinds.scenarios_report import recorded_variants
-from peerflow.report.text_table import TextTable, at_the_end, with_limits
+from peerflow.report.tables.text_table import TextTable, at_the_end, with_limits
 from peerflow.report.wording import (
     caption_of_runs,
     name_of,
     rounded,
     users_label,
 )
-from peerflow.runs.declarations import Flag
-from peerflow.runs.options import picked
-from peerflow.runs.recorded import model_of, options_of
+from peerflow.results.recorded import model_of, options_of
+from peerflow.simulation.arguments.declarations import Flag
+from peerflow.simulation.arguments.options import picked
+from peerflow.simulation.variants import BASELINE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,8 +14,7 @@ from peerflow.networks.network import Network
 from peerflow.report.figures.by_group import (
     label_groups,
 )
-from peerflow.report.figures.first_run import first_network, is_drawn_anew, marks_of
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     BLACK,
     BLUE,
     DASHES,
@@ -31,18 +30,19 @@ from peerflow.report.figures.marks import (
     show_whole_ticks,
     time_label,
 )
-from peerflow.report.figures.network_drawing import draw_arrows, draw_network
-from peerflow.report.figures.node_positions import positions_of
-from peerflow.report.figures.section import Panel, Section, line_key
-from peerflow.report.figures.state_marks import VACANT, StateMark, keys_for, state_keys
+from peerflow.report.figures.layout.section import Panel, Section, line_key
+from peerflow.report.figures.networks.first_run import first_network, is_drawn_anew, marks_of
+from peerflow.report.figures.networks.network_drawing import draw_arrows, draw_network
+from peerflow.report.figures.networks.node_positions import positions_of
+from peerflow.report.figures.networks.state_marks import VACANT, StateMark, keys_for, state_keys
 from peerflow.report.kind import Kind, only_over
-from peerflow.report.text_table import INTERVALS, TextTable, at_the_end, estimate
+from peerflow.report.tables.text_table import INTERVALS, TextTable, at_the_end, estimate
 from peerflow.report.wording import (
     rounded,
     tidied,
 )
-from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import end_of, model_of, recorded_arguments
+from peerflow.results.recorded import end_of, model_of, recorded_arguments
+from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,7 +96,7 @@ def _csv(result: Dataset) -> Dataset:
 
 
 def _animation(result: Dataset) -> bytes:
-    from peerflow.report.figures.animation import animation_of
+    from peerflow.report.figures.networks.animation import animation_of
 
     return animation_of(result)
 

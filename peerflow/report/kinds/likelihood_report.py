@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from peerflow.analysis.inference.likelihoods.likelihood import likelihood
+from peerflow.inference.likelihoods.likelihood import likelihood
+from peerflow.report.figures.layout.section import Section
 from peerflow.report.figures.observed_series import OF_OBSERVATIONS, filter_sections
-from peerflow.report.figures.section import Section
 from peerflow.report.figures.wave_answers import OF_WAVES, answers_section, has_waves
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.kinds.fit_report import KIND as FIT
-from peerflow.report.text_table import TextTable
+from peerflow.report.tables.text_table import TextTable
 from peerflow.report.wording import (
     rounded,
 )
-from peerflow.runs.declarations import Flag
+from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -14,7 +14,7 @@ from peerflow.report.figures.by_group import (
     label_groups,
     small_multiples,
 )
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     BAND_REACH,
     OBSERVED,
     ODE_KEY,
@@ -23,15 +23,15 @@ from peerflow.report.figures.marks import (
     draw_curve,
     label_time,
 )
-from peerflow.report.figures.section import Section, line_key, patch_key
+from peerflow.report.figures.layout.section import Section, line_key, patch_key
 from peerflow.report.kind import Kind
-from peerflow.report.text_table import TextTable, at_the_end, mean_and_sd
+from peerflow.report.tables.text_table import TextTable, at_the_end, mean_and_sd
 from peerflow.report.wording import (
     name_of,
     slots_of,
     users_label,
 )
-from peerflow.runs.recorded import model_of, recorded_arguments
+from peerflow.results.recorded import model_of, recorded_arguments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

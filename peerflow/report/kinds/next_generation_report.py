@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from peerflow.analysis.equilibria.r0 import next_generation
-from peerflow.report.figures.section import Section
+from peerflow.report.figures.layout.section import Section
 from peerflow.report.kind import Kind, without_slots
-from peerflow.report.text_table import TextTable, estimate
+from peerflow.report.tables.text_table import TextTable, estimate
 from peerflow.report.wording import (
     name_of,
     rounded,
     slots_of,
     tidied,
 )
-from peerflow.runs.recorded import model_of
+from peerflow.results.recorded import model_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

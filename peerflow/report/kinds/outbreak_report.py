@@ -9,20 +9,20 @@ import numpy as np
 
 from peerflow.analysis.extinction.outbreak import outbreak
 from peerflow.model.arrays import Floats
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     COLOURS,
     show_percent,
 )
-from peerflow.report.figures.section import Section, line_key
+from peerflow.report.figures.layout.section import Section, line_key
 from peerflow.report.kind import Kind, without_draws
-from peerflow.report.text_table import INTERVALS, TextTable, estimate
+from peerflow.report.tables.text_table import INTERVALS, TextTable, estimate
 from peerflow.report.wording import (
     name_of,
     rounded,
     slots_of,
 )
-from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import model_of, options_of
+from peerflow.results.recorded import model_of, options_of
+from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from peerflow.analysis.extinction.persistence import persistence
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     BLACK,
     BLUE,
     DASHES,
@@ -19,17 +19,17 @@ from peerflow.report.figures.marks import (
     ORANGE,
     show_whole_ticks,
 )
-from peerflow.report.figures.section import Section, line_key, statement
+from peerflow.report.figures.layout.section import Section, line_key, statement
 from peerflow.report.kind import Kind, only_over
-from peerflow.report.text_table import TextTable
+from peerflow.report.tables.text_table import TextTable
 from peerflow.report.wording import (
     METHOD_NAMES,
     caption,
     rounded,
     users_label,
 )
-from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import model_of, options_of
+from peerflow.results.recorded import model_of, options_of
+from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

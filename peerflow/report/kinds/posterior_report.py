@@ -10,29 +10,29 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import ndtr
 
-from peerflow.analysis.inference.posteriors.posterior import posterior
+from peerflow.inference.posteriors.posterior import posterior
 from peerflow.model.arrays import Floats
-from peerflow.model.priors import CUSTOM, read_prior, text_of
+from peerflow.model.parameters.priors import CUSTOM, read_prior, text_of
 from peerflow.report.cut_results import Dimensions
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     BLACK,
     BLUE,
     DASHES,
     colours_for,
 )
+from peerflow.report.figures.layout.section import Section, line_key, patch_key
 from peerflow.report.figures.observed_series import OF_OBSERVATIONS, predictive_section
-from peerflow.report.figures.section import Section, line_key, patch_key
 from peerflow.report.figures.wave_answers import OF_WAVES, answers_section, has_waves
 from peerflow.report.kind import Kind
 from peerflow.report.kinds.fit_report import KIND as FIT
 from peerflow.report.kinds.likelihood_report import KIND as LIKELIHOOD
-from peerflow.report.text_table import TextTable, estimate
+from peerflow.report.tables.text_table import TextTable, estimate
 from peerflow.report.wording import (
     tidied,
     with_unit,
 )
-from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import model_of, options_of
+from peerflow.results.recorded import model_of, options_of
+from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

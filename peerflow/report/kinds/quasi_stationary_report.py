@@ -12,25 +12,25 @@ from peerflow.report.figures.by_group import (
     has_group_prevalence,
     label_groups,
 )
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     BLACK,
     BLUE,
     over_groups,
     show_percent,
     show_whole_ticks,
 )
-from peerflow.report.figures.network_drawing import network_sections
-from peerflow.report.figures.section import Section, line_key
+from peerflow.report.figures.layout.section import Section, line_key
+from peerflow.report.figures.networks.network_drawing import network_sections
 from peerflow.report.kind import Kind, without_slots
-from peerflow.report.text_table import TextTable, estimate, method_notes
+from peerflow.report.tables.text_table import TextTable, estimate, method_notes
 from peerflow.report.wording import (
     mean_time_in_words,
     name_of,
     slots_of,
     users_label,
 )
-from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import model_of, options_of
+from peerflow.results.recorded import model_of, options_of
+from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,19 +8,19 @@ from itertools import cycle, groupby
 from typing import TYPE_CHECKING, Any
 
 from peerflow.analysis.papers.reproduce import reproduce
-from peerflow.formats.model_file import load
+from peerflow.formats.models.model_file import load
 from peerflow.report.cut_results import Dimensions
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     BLACK,
     PALETTE,
     bar_places,
     show_whole_ticks,
 )
-from peerflow.report.figures.section import Key, Section
+from peerflow.report.figures.layout.section import Key, Section
 from peerflow.report.kind import Kind, only_over
-from peerflow.report.text_table import TextTable
-from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import options_of
+from peerflow.report.tables.text_table import TextTable
+from peerflow.results.recorded import options_of
+from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,21 +7,21 @@ from typing import TYPE_CHECKING, Any
 
 from peerflow.analysis.sensitivity.sensitivity import sensitivity
 from peerflow.model.errors import ModelError
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     BLACK,
     BLUE,
     GREY,
     bar_places,
 )
-from peerflow.report.figures.section import Section, line_key, patch_key
+from peerflow.report.figures.layout.section import Section, line_key, patch_key
 from peerflow.report.kind import Kind
-from peerflow.report.text_table import INTERVALS, TextTable, with_limits
+from peerflow.report.tables.text_table import INTERVALS, TextTable, with_limits
 from peerflow.report.wording import (
     name_of,
     tidied,
 )
-from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import model_of, options_of, recorded_arguments
+from peerflow.results.recorded import model_of, options_of, recorded_arguments
+from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

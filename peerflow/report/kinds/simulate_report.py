@@ -1,14 +1,16 @@
-"""Plain runs: the last counts, and each compartment over time."""
+"""Plain runs: the last counts, each compartment over time, and each person's chance of using."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.networks.network import from_record
+from peerflow.model.arrays import Floats
+from peerflow.networks.network import Network, from_record
 from peerflow.report.cut_results import Dimensions, compartments_in, groups_in, of_the_model
 from peerflow.report.figures.by_group import (
     group_prevalence,
@@ -16,28 +18,31 @@ from peerflow.report.figures.by_group import (
     has_group_prevalence,
     small_multiples,
 )
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     COLOURS,
+    ORANGE,
     colours_for,
     draw_curve,
     label_time,
     over_groups,
+    show_percent,
 )
-from peerflow.report.figures.network_drawing import has_all_nodes, network_sections
-from peerflow.report.figures.risk_drawing import risk_section
+from peerflow.report.figures.layout.section import Section, line_key
+from peerflow.report.figures.networks.network_drawing import draw_network, has_all_nodes, network_sections
+from peerflow.report.figures.networks.node_positions import MOST_DRAWN, positions_of
+from peerflow.report.figures.networks.state_marks import StateMark
 from peerflow.report.figures.run_curves import defined_unit, differs_by_group, draw_runs, run_keys
-from peerflow.report.figures.section import Section, line_key
 from peerflow.report.kind import Kind, only_over, without_risk
-from peerflow.report.text_table import TextTable, at_the_end, mean_and_sd, of_means
+from peerflow.report.tables.text_table import TextTable, at_the_end, mean_and_sd, of_means
 from peerflow.report.wording import (
     caption_of_runs,
     count_unit,
     name_of,
     users_label,
 )
-from peerflow.runs.recorded import model_of
-from peerflow.runs.simulation import simulate
-from peerflow.runs.summaries import STATISTICS
+from peerflow.results.recorded import model_of
+from peerflow.simulation.simulate import simulate
+from peerflow.simulation.summaries import STATISTICS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,6 +51,9 @@ if TYPE_CHECKING:
 
 _MOST_IN_LEGEND = 21
 _MOST_DEFINITIONS = 10
+
+_MOST_EVEN_DEGREES = 60
+_MOST_KEYS = 15
 
 
 def _table(result: Dataset) -> TextTable:
@@ -104,7 +112,7 @@ def _sections(result: Dataset) -> list[Section]:
         ties = section("The number of ties", "ties", {"": result["ties"]}, "Ties")
         sections.append(ties._replace(of_everyone=True))
     if "network" in result.attrs and "person" in result.dims:
-        risk = risk_section(result)
+        risk = _risk_section(result)
         return [risk, *sections] if risk.over_time else [*sections, risk]
     return sections + network_sections(result)
 
@@ -186,6 +194,71 @@ def run_dimensions(result: Dataset, *leading: str) -> Dimensions:
         **of_the_model(result, *over_time, "group"),
         "*": (*over_time, "group"),  # A parameter that an event sets.
     }
+
+
+def _risk_section(result: Dataset) -> Section:
+    """Return the network at a few times, in the colours of each person's `risk`; or if it is large, risk by degree."""
+    risk = result["risk"].mean("run") if "run" in result["risk"].dims else result["risk"]
+    network = from_record(result.attrs)
+    title = f"Each person's chance of using: {users_label(model_of(result))}"
+    section = partial(Section, title, name="risk", of_everyone=True)
+    if not has_all_nodes(result, network):
+        colours = colours_for(risk["person"].values.tolist())
+        keys = [line_key(f"Person {label}", color=colour) for label, colour in colours.items()]
+        shown_keys = keys[:: 1 + len(keys) // _MOST_KEYS]
+        return section([partial(_risk_over_time, risk=risk, colours=colours)], shown_keys, over_time=True)
+    if len(network) > MOST_DRAWN:
+        return section([partial(_risk_by_degree, network=network, risk=risk.isel(time=-1))])
+    points = positions_of(network)
+    totals = risk.sum("person").values
+    peak = int(totals.argmax())
+    middle = peak if totals[peak] > 1.1 * max(totals[0], totals[-1]) else len(totals) // 4
+    shown = risk.isel(time=sorted({0, middle, len(totals) - 1}))
+    highest = float(shown[-2:].max()) or 1.0
+    panels = [
+        partial(_risk_at, network=network, points=points, risk=own, highest=highest, has_key=number == len(shown) - 1)
+        for number, own in enumerate(shown)
+    ]
+    return section(panels, height=3.6)
+
+
+def _risk_over_time(axes: Axes, risk: DataArray, colours: dict[Any, Any]) -> None:
+    for label, colour in colours.items():
+        draw_curve(axes, risk.sel(person=label), color=colour)
+    show_percent(axes.yaxis)
+    label_time(axes, risk["time"], "", "Chance of using")
+
+
+def _risk_at(axes: Axes, network: Network, points: Floats, risk: DataArray, highest: float, has_key: bool) -> None:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    scale = ScalarMappable(Normalize(0, min(math.ceil(10 * highest) / 10, 2 * highest)), "YlOrRd")
+    draw_network(axes, network, points, [StateMark(tuple(colour)) for colour in scale.to_rgba(risk.values)])
+    axes.set_title(f"At time {risk['time'].item():g}")
+    if has_key:
+        key = axes.figure.colorbar(scale, ax=axes, shrink=0.7, extend="max" if highest <= 0.9 else "neither")
+        key.set_label("Chance of using")
+        show_percent(key.ax.yaxis)
+
+
+def _risk_by_degree(axes: Axes, network: Network, risk: DataArray) -> None:
+    degrees, classes, sizes = np.unique(network.inward.spans["degree"], return_inverse=True, return_counts=True)
+    axes.plot(
+        degrees,
+        np.bincount(classes, risk.values) / sizes,
+        color=ORANGE,
+        marker="o",
+        markersize=3,
+        linestyle="",
+        clip_on=False,
+    )
+    if len(degrees) > _MOST_EVEN_DEGREES:
+        axes.set_xscale("symlog", linthresh=1)
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.set(title=f"At time {risk['time'].item():g}", xlabel="People by whom one is influenced", ylabel="Mean chance")
+    axes.set_ylim(bottom=0)
+    show_percent(axes.yaxis)
 
 
 KIND = Kind(

@@ -16,16 +16,16 @@ from peerflow.report.figures.by_group import (
     group_section,
     has_group_prevalence,
 )
-from peerflow.report.figures.marks import (
+from peerflow.report.figures.layout.marks import (
     COLOURS,
     capitalised,
     graded_colours,
     over_groups,
 )
-from peerflow.report.figures.section import Section, line_key, statement
+from peerflow.report.figures.layout.section import Section, line_key, statement
 from peerflow.report.kind import Kind, without_risk
 from peerflow.report.kinds.simulate_report import run_dimensions
-from peerflow.report.text_table import TextTable, of_means
+from peerflow.report.tables.text_table import TextTable, of_means
 from peerflow.report.wording import (
     caption_of_runs,
     count_unit,
@@ -34,9 +34,9 @@ from peerflow.report.wording import (
     users_label,
     with_unit,
 )
-from peerflow.runs.declarations import Flag
-from peerflow.runs.recorded import model_of, options_of
-from peerflow.runs.sweeps import sweep
+from peerflow.results.recorded import model_of, options_of
+from peerflow.simulation.arguments.declarations import Flag
+from peerflow.simulation.sweep import sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

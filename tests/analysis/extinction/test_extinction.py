@@ -104,7 +104,7 @@ def test_a_drug_free_state_that_is_not_final(method):
 )
 def test_finality_is_read_off_the_transitions(transition, final):
     from peerflow.model.setup import set_up
-    from peerflow.model.users import restarting
+    from peerflow.model.structure.users import restarting
 
     model = model_of({"S": 4, "U": 1}, transition, groups={"names": ["a", "b"]}, using=["U"])
     assert (restarting(set_up(model)) == "") == final

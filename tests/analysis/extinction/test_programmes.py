@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import peerflow as pf
-from tests.analysis.inference.cases import MIXED
+from tests.inference.cases import MIXED
 from tests.support import Z, model_of, sis
 
 FALL = {"events": {"fall": {"at": 5, "set": {"beta": 1}}}}

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import peerflow as pf
-from peerflow.formats.observations import observations_in
-from peerflow.formats.series_table import read_table
+from peerflow.formats.series.observations import observations_in
+from peerflow.formats.series.series_table import read_table
 from tests.support import model_of, sis
 
 GROUPS = ["teen", "adult", "old"]

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import peerflow as pf
 from peerflow.model.equations import terms_of, write, write_term
 from peerflow.model.expressions.syntax import parse_expression
+from peerflow.model.model import table_of
 from peerflow.model.setup import set_up
 from tests.support import model_of
 
@@ -17,7 +18,12 @@ GROUPS = {"names": ["a", "b"], "influence": [[1, 2], [3, 4]]}
 def value_of(text, **keys):
     model = model_of({"x": [2, 5] if "groups" in keys else 2, "y": 3}, "x -> y: 1", definitions={"v": text}, **keys)
     setup = set_up(model)
-    return model._table.definitions.evaluate(setup.start, setup.parameters, model._table.mixing)[0].squeeze().tolist()
+    return (
+        table_of(model)
+        .definitions.evaluate(setup.start, setup.parameters, table_of(model).mixing)[0]
+        .squeeze()
+        .tolist()
+    )
 
 
 @pytest.mark.parametrize(
@@ -96,5 +102,5 @@ def test_any_text_is_a_model_or_a_model_error(start, text):
 
 def test_the_equations_follow_from_the_transitions():
     model = model_of({"S": 1, "U": 1, "Z": 0}, "S + U -> 2 U: S * U", "2 U -> S: U - 1", "-> S: 3")
-    equations = {name: [*map(write_term, terms)] for name, terms in terms_of(model, model._table).items()}
+    equations = {name: [*map(write_term, terms)] for name, terms in terms_of(model, table_of(model)).items()}
     assert equations == {"S": ["- S * U", "+ (U - 1)", "+ 3"], "U": ["+ S * U", "- 2 * (U - 1)"], "Z": []}

@@ -2,6 +2,7 @@ import numba
 import numpy as np
 
 from peerflow.jit.rates import compiled
+from peerflow.model.model import table_of
 from peerflow.model.setup import set_up
 from peerflow.runtime.switch_times import look, new_probe
 from tests.support import model_of
@@ -25,7 +26,7 @@ def test_bounds_hold_every_value_and_close_in_on_it():
         {"X": 2}, *(f"-> X: {text}" for text in TEXTS), groups={"names": ["a", "b"]}, parameters=parameters
     )
     setup = set_up(model)
-    program = model._table.flows
+    program = table_of(model).flows
     random = np.random.default_rng(1)
     widths = []
     probe = new_probe(program, setup, compiled(program, setup))

@@ -11,15 +11,15 @@ import xarray as xr
 
 import peerflow as pf
 from peerflow.report import kinds
-from peerflow.report.figures.section import Section, line_key
+from peerflow.report.figures.layout.section import Section, line_key
 from peerflow.report.kind import Kind, kind_named
 from peerflow.report.kinds import KINDS, Listing
-from peerflow.report.text_table import TextTable
-from peerflow.runs.declarations import Flag
-from peerflow.runs.job import new_job
-from peerflow.runs.options import RunOptions
-from peerflow.runs.signatures import takes_options
-from peerflow.runs.simulation import result_of
+from peerflow.report.tables.text_table import TextTable
+from peerflow.simulation.arguments.declarations import Flag
+from peerflow.simulation.arguments.options import RunOptions
+from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.job import new_job
+from peerflow.simulation.simulate import result_of
 
 
 def test_the_list_the_modules_and_the_public_functions_agree():

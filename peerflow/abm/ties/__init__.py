@@ -1,0 +1,1 @@
+"""The ties during a run: how they are stored, and how they change."""

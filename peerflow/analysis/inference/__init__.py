@@ -1,1 +1,0 @@
-"""Fitting a model's values to observations."""

@@ -1,0 +1,1 @@
+"""Square matrices, contact surveys and age pyramids."""

@@ -1,0 +1,1 @@
+"""Model files, their schedules, and models that are made from others."""

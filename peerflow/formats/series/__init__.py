@@ -1,0 +1,1 @@
+"""Tables of values over time: observations, their periods and their calendar."""

@@ -1,0 +1,166 @@
+"""`likelihood`: the chance of a table of observations, under a model of a community."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from peerflow.formats.models.model_file import ModelLike
+from peerflow.inference.data_options import DataSource
+from peerflow.inference.likelihoods.filters import Filtered, filtered_by
+from peerflow.inference.likelihoods.inquiry import OPTIONS_OF, Inquiry, LikelihoodMethod, new_inquiry
+from peerflow.inference.waves.survey import is_of_waves, new_survey
+from peerflow.inference.waves.wave_likelihood import wave_likelihood
+from peerflow.model import values
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import Caveat, warn
+from peerflow.model.model import Model, table_of
+from peerflow.results.datasets import annotated, over_slots, slot_axes
+from peerflow.simulation.arguments.options import (
+    RANDOM_METHODS,
+    EnsembleOptions,
+    NetworkOptions,
+    StartOptions,
+    Time,
+    check_usable,
+    given,
+)
+from peerflow.simulation.arguments.signatures import takes_options
+
+if TYPE_CHECKING:
+    import xarray
+
+_PARTICLES = 1_000
+_RUNS = 10
+_OPTIONS_OF = {method: (*own, "runs", "seed") if own else () for method, own in OPTIONS_OF.items()}
+_WIDEST_SPREAD = 1.5
+"""Of the runs' log-likelihoods. With more, the best few make the mean, and the standard error is too small."""
+
+
+class LikelihoodOptions(StartOptions, EnsembleOptions, NetworkOptions, total=False):
+    pass
+
+
+@takes_options()
+def likelihood(
+    model: ModelLike,
+    data: Any,
+    method: LikelihoodMethod = "auto",
+    *,
+    observe: Mapping[str, str] | None = None,
+    select: Mapping[str, Any] | str | None = None,
+    sheet: str | int | None = None,
+    origin: Time | None = None,
+    period: float | None = None,
+    particles: int | None = None,
+    codes: Mapping[Any, str | None] | None = None,
+    times: Sequence[Time] | None = None,
+    **options: Unpack[LikelihoodOptions],
+) -> "xarray.Dataset":
+    """Find the log-likelihood of a table, and what the table says of the community's state.
+
+    Args:
+        data: Any table that `fit` takes. Or, with a `network` and without `observe`, the waves of a survey: a table of
+            `person`, `time` and `state`, or one with a row for each person and a column for each wave.
+        method: "exact", from the master equation; "ssa", "tau" or "abm", by a particle filter; "linear-noise", by a
+            Kalman filter; "ode", with no chance but the observation's; or "auto", for whichever suits.
+        observe: The distribution of each series: binomial(n, p), poisson(mean), negative_binomial(mean, size),
+            normal(mean, sd), survey(X, asked), survey(X, asked, among) or exactly(X). Arguments are expressions in
+            people, and may name a flow, a parameter or another column.
+        select: For a table of several places, the one to use.
+        sheet: For a workbook, the sheet to read.
+        origin: The table's time or date at which the model starts.
+        period: The length of time, from each row's own, over which flows were counted. Without it or a column "t_end",
+            a flow is counted since the row before.
+        particles: In each run of a particle filter; 1,000 by default.
+        runs: How many times it is run; 10 by default.
+        codes: For waves, the compartment for each answer, or None if it stands for no answer.
+        times: For a wide table, those of its waves. By default, as its headings say.
+
+    The other options are those of `simulate`.
+
+    The result has `log_likelihood`, with all its constants, and for particles its `standard_error`. Over `time` are
+    its parts, `conditional`, and each compartment's `filtered` mean, given the data so far. Over `observation` are
+    `observed`, and its `expected` value and `expected_sd` given all earlier times.
+    """
+    source = DataSource(data, select, origin, period, sheet)
+    if is_of_waves(observe, options, given(codes=codes, times=times)):
+        survey = new_survey(model, source, codes, times, {**options, **given(particles=particles)})
+        return wave_likelihood(survey, method)
+    check_usable(method, [*options, *given(particles=particles)], _OPTIONS_OF)
+    size = values.whole("particles", _PARTICLES if particles is None else particles, least=2)
+    inquiry = new_inquiry(model, source, method, observe, {"runs": _RUNS, **options})
+    evidence = inquiry.evidence
+    found = filtered_by(method, inquiry.job, inquiry.setting, evidence.readings, size)
+    result, cautions = findings_of(inquiry, found)
+    for caution in cautions:
+        warn(caution, Caveat)
+    if found.method in RANDOM_METHODS:
+        attrs = inquiry.provenance("likelihood", found.method, {"runs": inquiry.job.runs, "particles": size})
+    else:
+        attrs = inquiry._replace(job=replace(inquiry.job, seed=None)).provenance("likelihood", found.method, {})
+    return annotated(result.assign_attrs(attrs), [*cautions, *found.notes, *evidence.notes])
+
+
+def findings_of(inquiry: Inquiry, found: Filtered) -> tuple["xarray.Dataset", list[str]]:
+    """Return the variables of a likelihood, and the cautions on them."""
+    import xarray
+
+    model = inquiry.job.model
+    evidence = inquiry.evidence
+    variables, cautions = _estimates(found, model, len(evidence.readings))
+    variables["observed"] = ("observation", [reading.value for reading in evidence.readings])
+    times = evidence.calendar.in_table(np.array([stop.time for stop in found.stops if stop.due]))
+    coordinates = {"time": ("time", times, inquiry.time_labels)} | slot_axes(model) | inquiry.about_readings()
+    return xarray.Dataset(variables, coordinates), [*evidence.cautions, *(found.cautions or cautions)]
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _estimates(found: Filtered, model: Model, readings: int) -> tuple[dict[str, Any], list[str]]:
+    """Pool the runs, each with its likelihood so far as its weight. Return any cautions too."""
+    runs = len(found.runs)
+    so_far = np.zeros(runs)
+    expected, spreads = np.full((2, readings), np.nan)
+    conditional = np.full(len(found.stops), np.nan)
+    filtered = np.full((len(found.stops), table_of(model).slots), np.nan)
+    for index, stop in enumerate(found.stops):
+        going = np.flatnonzero(so_far > -np.inf)
+        if not len(going):
+            break
+        updates = [found.runs[run][index] for run in going]
+        numbers = [due.number for due in stop.due]
+        before = _shares_of(so_far[going])
+        means = np.array([update.expected for update in updates])
+        expected[numbers] = before @ means
+        variances = np.array([update.variances for update in updates]) + (means - expected[numbers]) ** 2
+        spreads[numbers] = np.sqrt(np.maximum(before @ variances, 0))
+        earlier = np.logaddexp.reduce(so_far)
+        so_far[going] += [update.log_likelihood for update in updates]
+        conditional[index] = np.logaddexp.reduce(so_far) - earlier if so_far.max() > -np.inf else -np.inf
+        if so_far.max() > -np.inf:
+            filtered[index] = _shares_of(so_far[going]) @ np.nan_to_num([update.filtered for update in updates])
+    observed = [bool(stop.due) for stop in found.stops]
+    variables = {
+        "log_likelihood": float(np.logaddexp.reduce(so_far) - np.log(runs)) if so_far.max() > -np.inf else -np.inf,
+        "conditional": ("time", conditional[observed]),
+        "filtered": (*over_slots(model, filtered[observed], "time"), {"units": "people"}),
+        "expected": ("observation", expected),
+        "expected_sd": ("observation", spreads),
+    }
+    if found.method not in RANDOM_METHODS:
+        return variables, []
+    variables |= {"standard_error": _standard_error(so_far), "run_log_likelihood": ("run", so_far)}
+    if runs > 1 and not found.cautions and so_far.std(ddof=1) > _WIDEST_SPREAD:
+        return variables, ["The runs differ so much that the standard error is too small. Use more particles."]
+    return variables, []
+
+
+def _shares_of(logs: Floats) -> Floats:
+    return np.exp(logs - np.logaddexp.reduce(logs))
+
+
+def _standard_error(logs: Floats) -> float:
+    """Return that of the logarithm of their mean likelihood."""
+    likelihoods = np.exp(logs - logs.max())
+    return float(likelihoods.std(ddof=1) / likelihoods.mean() / np.sqrt(len(logs))) if len(logs) > 1 else np.nan

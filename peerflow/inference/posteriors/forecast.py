@@ -1,0 +1,238 @@
+"""`forecast`: what may become of the community that was observed."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import chain
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from peerflow.inference.likelihoods.filters import FEWEST_FOR_LEAPS
+from peerflow.inference.posteriors.future_readings import (
+    future_readings,
+    notes_on_overlap,
+    times_of,
+    with_future,
+)
+from peerflow.inference.posteriors.futures import Future, futures_of
+from peerflow.inference.posteriors.hidden_states import last_states
+from peerflow.inference.posteriors.recorded_posterior import RecordedPosterior, read_posterior
+from peerflow.jit.xoshiro import key_of
+from peerflow.model import values
+from peerflow.model.arrays import Floats, Ints
+from peerflow.model.errors import ModelError, about, listed
+from peerflow.model.model import slots_in_use
+from peerflow.model.stages import staging_of
+from peerflow.model.time.calendar import Calendar, without_rounding
+from peerflow.numerics.intervals import difference_of, mean_with_limits, widened_by_batches, with_interval
+from peerflow.results.datasets import annotated, labelled, new_output, refuse_names, refuse_unless_it_fits
+from peerflow.results.provenance import in_json, provenance
+from peerflow.results.recorded import options_of
+from peerflow.runtime.output import Output
+from peerflow.runtime.progress import report_progress
+from peerflow.runtime.stopping_rule import new_stopping_rule
+from peerflow.runtime.threads import in_threads
+from peerflow.simulation.arguments.draws import Draws, rows_for
+from peerflow.simulation.arguments.options import EnsembleOptions, TimeOptions, thread_count
+from peerflow.simulation.arguments.output_times import output_times
+from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.arguments.timing import in_table_time
+from peerflow.simulation.cautions import notes_on_extinct
+from peerflow.simulation.job import Job
+from peerflow.simulation.swarm import Handover, run_on
+from peerflow.simulation.variants import BASELINE
+
+if TYPE_CHECKING:
+    import xarray
+
+_OWN_NAMES = ("run", "time", "group", "scenario", "observation", "observed", "predicted", "extinct", "at_time")
+_BATCHES = 20
+_STAGE = 2**31 + 3
+
+
+class ForecastOptions(TimeOptions, EnsembleOptions, total=False):
+    pass
+
+
+@takes_options(defaults={"runs": 4_000})
+def forecast(
+    posterior: "xarray.Dataset | str | os.PathLike[str]",
+    *,
+    variants: Mapping[str, Any] | str | os.PathLike[str] | None = None,
+    **options: Unpack[ForecastOptions],
+) -> "xarray.Dataset":
+    """Run a community on from its last observation. Each run has one draw's values, and a hidden state to go with them.
+
+    Args:
+        posterior: A result of `posterior`, or its .nc file.
+        variants: As `scenarios` takes them. Each holds from the last observation on, and run k of each has the same
+            values, state and stream.
+        end: The last time, in the table's time or as a date. By default, as far past the last observation as that is
+            past the start.
+
+    The other options are those of `simulate`.
+
+    The result has each compartment and definition over `run` and `time`, the values of each run, and the chance that
+    use is `extinct`, with its 95% interval. With variants these are over `scenario` too, and `extinct_difference` is
+    from the baseline. Over `observation`, the posterior's `predicted` band goes on at each series' own pace.
+    """
+    if "origin" in options:
+        raise ModelError("a forecast goes on from its posterior's data, and so keeps their origin.")
+    recorded = read_posterior(posterior)
+    evidence = recorded.surface.inquiry.evidence
+    last = evidence.times[-1]
+    calendar = recorded.surface.inquiry.job.calendar
+    asked, notes = in_table_time(calendar, options)
+    times = _times({**options, **asked}, calendar, last)
+    own_times = np.maximum(evidence.calendar.of_table(times), last)
+    coming = future_readings(evidence.readings, last, own_times[-1])
+    read_at = np.unique([last, *own_times, *(time for reading in coming for time in (reading.since, reading.until))])
+    if recorded.has_later_times:
+        recorded = read_posterior(recorded.result, read_at)
+    surface = recorded.surface
+    job = _job_for(recorded, options, np.unique([*own_times, *chain.from_iterable(map(times_of, coming))]))
+    job = replace(job, flows=any(len(reading.measurement.counts) for reading in coming))
+    futures = futures_of(surface.inquiry.job.by(job.method), recorded, variants, read_at)
+    for future in futures.values():
+        refuse_names(future.setting.setup.model, _OWN_NAMES)
+    refuse_unless_it_fits(job.model, len(job.times), job.runs * len(futures), False, job.flows)
+    rows = rows_for(len(recorded.draws), job.seed or 0, job.runs)
+    outputs, endings = _run_all(job, recorded, futures, rows)
+
+    shown = np.searchsorted(job.times, own_times)
+    result = _side_by_side({name: _labelled(futures[name], output, rows, shown) for name, output in outputs.items()})
+    if job.model.using:
+        result = result.assign(_extinct(endings, own_times, rows * _BATCHES // len(recorded.draws)))
+    if variants is None:
+        result = result.isel(scenario=0, drop=True)
+    result = result.assign_coords(time=("time", times, surface.inquiry.time_labels))
+    rng = np.random.default_rng(key_of(job.seed or 0, _STAGE))
+    result = result.merge(with_future(recorded, coming, outputs[BASELINE], futures[BASELINE].sets[rows], rng))
+    names = [free_value.name for free_value in surface.free_values]
+    result = Draws(dict(zip(names, recorded.draws[rows].T, strict=True)), "", []).added_to(result)
+    result.attrs = _attrs(job, recorded, futures, options, times)
+    return annotated(result, [*_notes(recorded, futures, names), *notes, *notes_on_overlap(evidence.readings)])
+
+
+def _times(options: Mapping[str, Any], calendar: Calendar, last_time: float) -> Floats:
+    """Return those of the result, in the table's time. `last_time` is the model time of the last observation."""
+    last = float(calendar.in_table(np.array(last_time)))
+    if "times" in options:
+        times = output_times(options.get("end"), options.get("points"), options["times"])
+        if calendar.snapped(times[:1], np.array([last])) < last:
+            raise ModelError(f"times begin at {times[0]:g}, and a forecast at the last observation, {last:g}.")
+        return times
+    with about("end"):
+        end = values.number(options.get("end", last + (last_time or 1)))
+    if end <= last:
+        raise ModelError(f"end is {end:g}, and must be after the last observation, at {last:g}.")
+    span = float(without_rounding(np.array(end - last), end))
+    times = without_rounding(last + output_times(span, options.get("points"), None))
+    times[-1] = end
+    return times
+
+
+def _job_for(recorded: RecordedPosterior, options: Mapping[str, Any], times: Floats) -> Job:
+    job, setting, _ = recorded.surface.inquiry
+    if not recorded.surface.is_noisy:
+        job = job.by("tau" if setting.setup.start.sum() >= FEWEST_FOR_LEAPS else "ssa")
+    runs = values.whole("runs", options["runs"], least=2)
+    seed = values.checked_seed(options.get("seed"))
+    own = {
+        name: value for name, value in options.items() if name not in ("seed", "threads", *TimeOptions.__annotations__)
+    }
+    return replace(job, options=own, times=times, runs=runs, seed=seed, threads=thread_count(options.get("threads")))
+
+
+def _run_all(
+    job: Job, recorded: RecordedPosterior, futures: dict[str, Future], rows: Ints
+) -> tuple[dict[str, Output], dict[str, Floats]]:
+    """Return each arm's runs, and when use ended in each. The runs of one draw share its filter."""
+    outputs = {
+        name: new_output(own.setting.setup.model, job.times, job.runs, True, job.flows) for name, own in futures.items()
+    }
+    endings = {name: np.full(job.runs, np.nan) for name in futures}
+    is_new = (np.diff(recorded.draws, axis=0) != 0).any(axis=1) | (np.diff(recorded.swarms) != 0)
+    firsts = np.maximum.accumulate(np.append(0, is_new * np.arange(1, len(recorded.draws))))[rows]
+    order = np.argsort(firsts, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(firsts[order])) + 1)
+    alone = replace(job, threads=1)
+
+    def work(runs: Ints) -> None:
+        row = int(firsts[runs[0]])
+        rng = np.random.default_rng(key_of(job.seed or 0, _STAGE, row))
+        key = rng.bit_generator.random_raw(4)
+        draw = recorded.draws[row]
+        handover = last_states(recorded.surface, draw, recorded.particles, int(recorded.swarms[row]), len(runs), rng)
+        for name, future in futures.items():
+            made, endings[name][runs] = _run(alone, future, future.sets[row], handover, key)
+            outputs[name].states[runs] = made.states
+            outputs[name].flows[runs] = made.flows
+            outputs[name].values[runs] = made.values
+
+    in_threads(work, groups, job.threads, lambda done: report_progress("forecast", done / len(groups)))
+    return outputs, endings
+
+
+def _run(job: Job, future: Future, parameters: Floats, handover: Handover, key: Ints) -> tuple[Output, Floats]:
+    setup = future.setting.setup
+    staging = staging_of(setup.model)
+    setting = future.setting.at(parameters, setup.start).spelled_out()
+    stopping_rule = new_stopping_rule(slots_in_use(setup.model)[staging.slots], len(handover.counts), stops=False)
+    output = run_on(job, setting, future.taking_over(handover, len(staging.slots)), key, stopping_rule)
+    folded = output._replace(states=staging.fold(output.states), flows=staging.fold(output.flows, rows=True))
+    return folded, stopping_rule.passages["first"]
+
+
+def _labelled(future: Future, output: Output, rows: Ints, shown: Ints) -> "xarray.Dataset":
+    part = Output(output.times[shown], output.states[:, shown], output.flows[:, shown, :0], output.values[:, shown])
+    return labelled([future.setting.setup], part, True, {}, sets=future.sets[rows], are_drawn=True)
+
+
+def _side_by_side(arms: dict[str, "xarray.Dataset"]) -> "xarray.Dataset":
+    """A compartment that an arm lacks holds nobody. Anything else is kept only if all arms have it."""
+    import xarray
+
+    people = {name: own for arm in arms.values() for name, own in arm.items() if own.dtype.kind == "i"}
+    filled = [arm.assign({name: 0 * own for name, own in people.items() if name not in arm}) for arm in arms.values()]
+    shared = [name for name in filled[0] if all(name in arm for arm in filled)]
+    return xarray.concat([arm[shared] for arm in filled], "scenario").assign_coords(scenario=list(arms))
+
+
+def _extinct(endings: dict[str, Floats], times: Floats, batches: Ints) -> dict[str, Any]:
+    """Runs whose draws are near in a chain are alike, so they count as one batch."""
+    ended = [(own[:, None] <= times).astype(float) for own in endings.values()]
+    chances = [widened_by_batches(mean_with_limits(own, is_chance=True), own, batches).clip(0, 1) for own in ended]
+    variables = with_interval("extinct", np.swapaxes(chances, 0, 1), "scenario", "time")
+    if len(ended) > 1:
+        gains = [widened_by_batches(difference_of(own, ended[0], True), own - ended[0], batches) for own in ended]
+        variables |= with_interval("extinct_difference", np.swapaxes(gains, 0, 1).clip(-1, 1), "scenario", "time")
+    return variables
+
+
+def _attrs(
+    job: Job, recorded: RecordedPosterior, futures: dict[str, Future], options: Mapping[str, Any], times: Floats
+) -> dict[str, Any]:
+    attrs = {name: value for name, value in recorded.result.attrs.items() if name not in ("notes", "cautions")}
+    own = {name: value for name, value in options_of(recorded.result).items() if name not in ("samples", "particles")}
+    own |= {"times": times} if "times" in options else {"end": times[-1], "points": len(times)}
+    attrs |= provenance(job.model, {**own, **job.options}, job.seed)
+    attrs |= {"analysis": "forecast", "method": job.method, "posterior": recorded.record()}
+    records = {name: future.record for name, future in futures.items() if name != BASELINE}
+    return attrs | ({"variants": in_json(records)} if records else {})
+
+
+def _notes(recorded: RecordedPosterior, futures: dict[str, Future], names: list[str]) -> list[str]:
+    notes = [
+        f"The runs hold three doubts: about {listed(names)}, about the community's state at the last observation, and "
+        "chance from then on. A chance is an average over all three, and its interval is only the error of having so "
+        "many runs and draws. Where observed is NaN, the observation is yet to come."
+    ]
+    for name, future in futures.items():
+        own = notes_on_extinct(future.setting.setup, future.sets) + future.notes
+        notes += [note if name == BASELINE else f'In "{name}": {note}' for note in own if note not in notes]
+    if "predicted" not in recorded.result:
+        notes.append("This posterior was cut down to its draws, so predicted is NaN for the observations so far.")
+    of_posterior = recorded.result.attrs.get("notes", "").splitlines()[: int(recorded.result.attrs.get("cautions", 0))]
+    return notes + [f"Of the posterior: {note}" for note in of_posterior]

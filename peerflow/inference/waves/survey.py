@@ -1,0 +1,119 @@
+"""A model, a network and the waves of a survey, made ready for `likelihood` or `posterior`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from peerflow.abm.people.population import AgentPopulation
+from peerflow.formats.models.model_file import ModelLike, load
+from peerflow.formats.series.origins import table_calendar
+from peerflow.inference.data_options import DataSource, refuse_before_origin, table_time_labels
+from peerflow.inference.waves.answers import MISSING, Answers, read_answers
+from peerflow.inference.waves.panel import Panel, new_panel, set_parameters
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import Caveat, ModelError, held_warnings, warn
+from peerflow.model.setup import Setup
+from peerflow.model.time.calendar import Calendar
+from peerflow.model.time.model_times import notes_on_idle_times
+from peerflow.networks.network import Network
+from peerflow.runtime.spells import Spell, spells_of
+from peerflow.simulation.arguments.options import given
+from peerflow.simulation.arguments.timing import Context
+from peerflow.simulation.job import Job, Setting, new_job, recipe_in
+
+_UNUSABLE = ("initial", "select", "period", "particles", "runs", "checkpoint", "client")
+
+
+class WaveSurvey(NamedTuple):
+    job: Job
+    agents: AgentPopulation
+    staged: Setup
+    answers: Answers
+    panel: Panel
+    spells: list[Spell]
+    calendar: Calendar
+    table_times: Floats
+    """Those of the waves. The `answers` have them in model time."""
+
+    @property
+    def notes(self) -> list[str]:
+        sets = self.agents.setup.parameters[None]
+        notes = [*self.answers.notes, *notes_on_idle_times(self.job.model, self.answers.times[-1], sets)]
+        if self.job.model.ties:
+            notes.append("The ties are taken as they were seen, so the rules in [ties] are passed over.")
+        network = self.agents.network
+        moments = network.timeline.moments if network and network.timeline else np.zeros(0)
+        later = moments[moments > 0]
+        if len(later) and len(later) < len(self.answers.times) and not np.isin(later, self.answers.times[1:]).all():
+            notes.append("The ties change at other times than those of the waves. Check that both count time alike.")
+        if len(later) and later[0] > self.answers.times[-1]:
+            notes.append(f"The ties first change at time {later[0]:g}, after the last wave. So no change is used.")
+        return notes
+
+    def provenance(self, analysis: str, method: str, own: Mapping[str, Any], seeded: bool) -> dict[str, Any]:
+        network = self.agents.network
+        assert network is not None
+        origin = given(origin=self.calendar.origin if self.calendar.origin or self.table_times[0] else None)
+        job = self.job.until(0).without_options("end", "runs").with_options({**own, **origin})
+        job = job if seeded or self.agents.drawn else replace(job, seed=None)
+        attrs = job.provenance([Setting(self.agents.setup, self.agents)], analysis, method)
+        answers = self.answers._replace(times=self.table_times)
+        return attrs | {"data": answers.record(job.model, network), "people": len(network)}
+
+    def about_answers(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return a result's variables on the answers, and their coordinates."""
+        model = self.job.model
+        states = self.answers.compartments
+        counts = (states[..., None] == np.arange(len(model.compartments))).sum(axis=0)
+        variables = {"answers": (("time", "compartment"), counts), "missing": ("time", (states == MISSING).sum(axis=0))}
+        time = ("time", self.table_times, table_time_labels(model, self.calendar))
+        return variables, {"time": time, "compartment": list(model.compartments)}
+
+
+def is_of_waves(observe: object, options: Mapping[str, Any], for_waves: Mapping[str, Any]) -> bool:
+    if observe is not None and for_waves:
+        raise ModelError(f"{min(for_waves)} is for the waves of a survey, which need no observe.")
+    if observe is None and "network" not in options:
+        raise ModelError(
+            'say how each series is observed, as in observe={"seen": "binomial(U, 0.4)"}. For the waves of a survey, '
+            "give network."
+        )
+    return observe is None
+
+
+def new_survey(model: ModelLike, source: DataSource, codes: Any, times: Any, options: Mapping[str, Any]) -> WaveSurvey:
+    if unusable := [name for name in _UNUSABLE if name in {**options, **given(**source._asdict())}]:
+        raise ModelError(f"the waves of a survey cannot use {unusable[0]}.")
+    model = load(model)
+    recipe = recipe_in(options)
+    people = recipe.base if recipe else None
+    if people is None:  # A generated network has as many as the options say.
+        people = _setting_of(new_job(model, "abm", options, recipe=recipe))[2]
+    data = source.data if source.sheet is None else {"file": source.data, "sheet": source.sheet}
+    answers = read_answers(data, model, people, codes, times)
+    first = answers.times[0]
+    origin = first if source.origin is None and first < 0 and not answers.scale.since else source.origin
+    read = table_calendar("time", answers.scale, answers.times, first, model.units.get("t", ""), origin)
+    refuse_before_origin(read.times[0], read.calendar)
+    for caution in read.cautions:
+        warn(caution, Caveat)
+    answers = answers._replace(times=read.calendar.of_table(read.times), origin=read.calendar.origin)
+    answers = answers._replace(notes=[*read.cautions, *answers.notes, *read.notes])
+    job = new_job(model, "abm", options, Context(read.calendar, answers.times), recipe)
+    setting, agents, _ = _setting_of(job)
+    staged = setting.spelled_out().setup
+    panel = new_panel(agents, answers)
+    spells = spells_of(staged, answers.times[-1])
+    set_parameters(panel, staged, spells, staged.parameters)
+    return WaveSurvey(job, agents, staged, answers, panel, spells, read.calendar, read.times)
+
+
+def _setting_of(job: Job) -> tuple[Setting, AgentPopulation, Network]:
+    with held_warnings():  # The model's own start is not used, so its rounding does not matter.
+        setting = job.setting()
+    agents = setting.agents
+    if agents is None or agents.network is None or agents.redraw:
+        raise ModelError("the waves of a survey need the network of the people who answered.")
+    return setting, agents, agents.network

@@ -1,0 +1,194 @@
+"""The values that an analysis may turn, each with its range; and the one order in which values override each other.
+
+That order holds for each name and each group: the model; what is drawn or tried; `parameters` and `initial`; a
+scenario's own values; and then the initial assignments of whatever none of these gives.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from peerflow.model import values
+from peerflow.model.arrays import Floats
+from peerflow.model.definition.labels import group_index
+from peerflow.model.errors import ModelError, about
+from peerflow.model.expressions.syntax import split_group
+from peerflow.model.parameters.initial_assignments import Cells, cells_of, no_cells
+from peerflow.model.setup import Setup, assigned_in
+
+Ranges = Sequence[str] | Mapping[str, Sequence[float] | None]
+"""Names such as "beta" or "beta[teen]", each perhaps with its lowest and highest value."""
+
+
+class FreeValue(NamedTuple):
+    name: str
+    in_start: bool
+    """Whether it is a compartment's starting value, and not a parameter."""
+    row: int
+    groups: slice
+    value: float
+    """The setup's own."""
+    low: float
+    high: float
+
+
+def read_free_values(
+    setup: Setup, option: str, given: object, spread: tuple[float, float] | None, starts: bool = False
+) -> list[FreeValue]:
+    """Read an option's `Ranges`. A name with a value for each group stands for each of those values.
+
+    A missing range runs between the `spread` multiples of the value. Without a `spread`, ranges must be given.
+    """
+    found: list[FreeValue] = []
+    with about(option):
+        listed = [given] if isinstance(given, str) else given
+        ranges = values.table(listed) if isinstance(listed, Mapping) else dict.fromkeys(values.names(listed))
+        if not ranges:
+            raise ModelError('name one or more values, as in {"beta": (0.1, 2)}.')
+    for text, named in free_values_named(setup, option, ranges, starts).items():
+        with about(f'{option}, "{text}"'):
+            for free_value in named:
+                low, high = _range(free_value, ranges[text], spread)
+                found.append(free_value._replace(low=low, high=high))
+    return found
+
+
+def free_values_named(setup: Setup, option: str, names: Iterable[str], starts: bool) -> dict[str, list[FreeValue]]:
+    """Return the values that each name stands for, without ranges. With `starts`, compartments can be named too."""
+    found: dict[str, list[FreeValue]] = {}
+    for text in names:
+        with about(option):
+            named = _named(setup, text, starts)
+        if any(_overlap(setup, one, other) for one in named for other in chain.from_iterable(found.values())):
+            raise ModelError(f'{option}, "{text}": this is named twice.')
+        found[text] = named
+    return found
+
+
+def models_at(
+    setup: Setup, free_values: Sequence[FreeValue], points: Floats, whole_people: bool = False
+) -> tuple[Floats, Floats]:
+    """Return the parameters and the start for each row of `points`. A start may be negative."""
+    model = setup.model
+    sets = with_free_values(setup.parameters, free_values, points)
+    starts = with_free_values(setup.start, free_values, np.rint(points) if whole_people else points, in_start=True)
+    has_free_start = any(free_value.in_start for free_value in free_values)
+    if not (has_free_start or model.initial_assignments or setup.held):
+        return sets, starts
+    tried = no_cells(model)
+    for free_value in free_values:
+        tried[free_value.in_start][free_value.row, free_value.groups] = True
+    if setup.held:
+        return setup.held(sets, tried), starts
+    is_assigned = cells_of(model, model.initial_assignments)[1] & ~tried[1]
+    if has_free_start and not is_assigned.any():  # Otherwise the assignments say how the start holds together.
+        _keep_the_total(setup, starts, tried)
+    return assigned_in(setup, sets, starts, tried)
+
+
+def _keep_the_total(setup: Setup, starts: Floats, tried: Cells) -> None:
+    """Those whom a free starting value adds come from the fullest compartment of their group, unless that is free too.
+
+    One that `initial` fixes keeps its people. To keep a population, the next fullest then gives them.
+    """
+    living = setup.table.living[:, None]
+    added = ((starts - setup.start) * living).sum(axis=1)
+    is_fixed = cells_of(setup.model, setup.given)[1]
+    if (is_fixed & tried[1]).any():  # Then `initial` only says what the usual start is.
+        is_fixed[:] = False
+    others = setup.start * (living & ~is_fixed & ~tried[1])
+    for group, row in enumerate(np.argmax(setup.start * living, axis=0)):
+        if tried[1][row, group] or (is_fixed[row, group] and setup.population is None):
+            continue
+        if is_fixed[row, group] and others[:, group].any():
+            row = np.argmax(others[:, group])
+        starts[:, row, group] -= added[:, group]
+
+
+def checked_starts(starts: Floats, whole_people: bool) -> Floats:
+    """Refuse what `models_at` can give, and a run cannot begin from."""
+    if (starts < 0).any():
+        raise ModelError("the free starting values are negative, or add up to more people than the model has.")
+    if not whole_people:
+        return starts
+    nearest = np.rint(starts)
+    if (abs(starts - nearest) > 1e-9 + 1e-13 * nearest).any():
+        raise ModelError("an initial assignment gives a start that is not in whole people.")
+    return nearest
+
+
+def with_free_values(own: Floats, free_values: Sequence[FreeValue], points: Floats, in_start: bool = False) -> Floats:
+    """Return a copy of the parameters, or of the start, for each row of `points`, which has a column for each value."""
+    copies = np.repeat(own[None], len(points), axis=0)
+    for free_value, column in zip(free_values, points.T, strict=True):
+        if free_value.in_start == in_start:
+            copies[:, free_value.row, free_value.groups] = column[:, None]
+    return copies
+
+
+def as_entries(setup: Setup, array: Floats, in_start: bool = False) -> dict[str, Any]:
+    """Return the parameters, or the start, as the entries of a model."""
+    own = setup.model.compartments if in_start else setup.model.parameters
+    return {
+        name: row.tolist() if isinstance(value, tuple) or np.ptp(row) else float(row[0])
+        for (name, value), row in zip(own.items(), array, strict=True)
+    }
+
+
+def groups_left(setup: Setup, key: str) -> list[int]:
+    """Return the groups in which a key such as "q" can be turned: all but those that are fixed, as by "q[teen]".
+
+    Where a value is given for all of them, it only says what the name's usual value is.
+    """
+    groups = setup.model.groups
+    name, group = split_group(key)
+    if group is not None:
+        return [group_index(group, groups)]
+    everyone = list(range(setup.table.groups))
+    return [index for index, own in enumerate(groups) if f"{name}[{own}]" not in setup.given] or everyone
+
+
+def _named(setup: Setup, text: str, starts: bool) -> list[FreeValue]:
+    model = setup.model
+    name, group = split_group(text)
+    if starts and name in model.schedules:
+        raise ModelError(f'"{name}" follows a schedule. Multiply it by a parameter, and name that.')
+    if not starts and name in (*model.compartments, *model.definitions, *model.schedules):
+        raise ModelError(f'"{name}" is not a parameter with a plain value, and only those can be named here.')
+    values.choice("name" if starts else "parameter", name, [*model.parameters, *(model.compartments if starts else ())])
+    in_start = name in model.compartments
+    entries = model.compartments if in_start else model.parameters
+    array = setup.start if in_start else setup.parameters
+    row = list(entries).index(name)
+    groups = groups_left(setup, text)
+    differs = in_start or isinstance(entries[name], tuple) or np.ptp(array[row]) or len(groups) < len(model.groups)
+    if group is None and not (model.groups and differs):
+        return [FreeValue(name, in_start, row, slice(None), float(array[row, 0]), 0, 0)]
+    return [
+        FreeValue(
+            f"{name}[{model.groups[group]}]", in_start, row, slice(group, group + 1), float(array[row, group]), 0, 0
+        )
+        for group in groups
+    ]
+
+
+def _overlap(setup: Setup, one: FreeValue, other: FreeValue) -> bool:
+    groups = range(setup.table.groups)
+    return (one.in_start, one.row) == (other.in_start, other.row) and bool(
+        {*groups[one.groups]} & {*groups[other.groups]}
+    )
+
+
+def _range(free_value: FreeValue, ends: Any, spread: tuple[float, float] | None) -> tuple[float, float]:
+    if ends is None and spread:
+        low, high = sorted(float(f"{free_value.value * factor:.15g}") for factor in spread)
+        return low, high
+    if not values.is_list(ends) or len(ends) != 2:
+        raise ModelError("give its lowest and highest value" + (f", not {ends!r}." if ends is not None else "."))
+    check = values.amount if free_value.in_start else values.number
+    low, high = (check(end) for end in ends)
+    if low >= high:
+        raise ModelError(f"the lowest value, {low:g}, must be below the highest, {high:g}.")
+    return low, high

@@ -1,0 +1,142 @@
+"""A model's events as programs. Each *trigger* is a condition, and sets some values whenever it turns true."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from peerflow.model.arrays import Flags, Ints, Records
+from peerflow.model.definition.entries import Event
+from peerflow.model.errors import ModelError, Origins, TextError
+from peerflow.model.expressions import syntax
+from peerflow.model.expressions.lowering import Lowering
+from peerflow.model.expressions.program import Program
+from peerflow.model.expressions.syntax import split_group
+from peerflow.model.values import PerGroup, choice
+
+ASSIGNMENT = np.dtype(
+    [
+        ("event", np.int32),
+        ("effect", np.int32),  # The value's place among the outputs of `effects`.
+        ("target", np.int32),  # A slot, or the place of a parameter's value in one group.
+        ("in_state", np.bool_),
+    ],
+    align=True,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    triggers: Program
+    """Each output is the same in every group."""
+    owners: Ints
+    """For each trigger, its event. An event at several times has several."""
+    primed: Flags
+    """For each trigger, whether it counts as true already, before time 0."""
+    effects: Program
+    assignments: Records
+    parameters: list[int]
+    """Those that some event sets."""
+    compartments: list[int]
+    single_valued: list[int]
+    """The parameters that a trigger reads as one number, outside any `total`."""
+
+
+def set_by(events: Sequence[Event]) -> set[str]:
+    """Return the names to which events give values."""
+    return {split_group(name)[0] for event in events for name in event.set}
+
+
+def assignments(event: Event) -> list[tuple[str, PerGroup | str]]:
+    """Return what an event sets, with a move spelled out."""
+    if not event.move:
+        return list(event.set.items())
+    source, target, share = (event.move[key] for key in ("from", "to", "share"))
+    moved = f"({share}) * {source}"
+    _, source_group = split_group(str(source))
+    _, target_group = split_group(str(target))
+    if source_group is None and target_group is not None:
+        return [(str(source), f"{source} - {moved}"), (str(target), f"{target} + total({moved})")]
+    if source_group is not None and target_group is None:
+        target = f"{target}[{source_group}]"
+    return [(str(source), f"{source} - {moved}"), (str(target), f"{target} + {moved}")]
+
+
+def lower_events(lowering: Lowering, origins: Origins) -> Events:
+    model = lowering.model
+    builder = lowering.builder
+    triggers = []
+    owners = []
+    effects: list[int] = []
+    entries = []
+    for number, (name, event) in enumerate(model.events.items()):
+        for text in map(str, event.at or [event.when]):
+            with origins.blame("events", name, text):
+                triggers.append(_trigger(lowering, text, bool(event.at)))
+            owners.append(number)
+        with origins.blame("events", name):
+            if event.move:
+                for key in ("from", "to"):
+                    choice("compartment", split_group(str(event.move[key]))[0], model.compartments)
+            targets = [(_targets(lowering, text), value) for text, value in assignments(event)]
+            places = [(place, in_state) for (found, in_state), _ in targets for place in found]
+            if len(set(places)) < len(places):
+                raise ModelError("this sets the same value twice.")
+        for (found, in_state), value in targets:
+            first = len(effects) * builder.groups
+            with origins.blame("events", name, value if isinstance(value, str) else ""):
+                effects.append(_effect(lowering, value))
+            entries += [(number, first + place % builder.groups, place, in_state) for place in found]
+    table = np.array(entries, ASSIGNMENT)
+    rows = table["target"] // builder.groups
+    at_start = [event.at_start for event in model.events.values()]
+    read = (builder.steps[position] for position in builder.needed(triggers, ("total", "pick")))
+    return Events(
+        triggers=builder.program(triggers),
+        owners=np.array(owners, np.int64),
+        primed=np.array([not at_start[owner] for owner in owners], bool),
+        effects=builder.program(effects),
+        assignments=table,
+        parameters=np.unique(rows[~table["in_state"]]).tolist(),
+        compartments=np.unique(rows[table["in_state"]]).tolist(),
+        single_valued=sorted({int(step.value) for step in read if step.kind == "parameter"}),
+    )
+
+
+def _trigger(lowering: Lowering, text: str, is_time: bool) -> int:
+    builder = lowering.builder
+    tree = syntax.parse_expression(text)
+    step = lowering.lower(tree)
+    lowering.require_one_number(step, tree.span)
+    if not is_time:
+        if builder.steps[step].kind not in (*syntax.COMPARISONS, "and", "or", "not"):
+            raise TextError('when takes a condition, such as "U > 0.3". For a time, use at.', tree.span)
+        return step
+    if builder.program([step]).reads("state", "time"):
+        raise TextError("at takes a number, or an expression in parameters. For a condition, use when.", tree.span)
+    return builder.add(">=", builder.add("time"), step)
+
+
+def _effect(lowering: Lowering, value: PerGroup | str) -> int:
+    builder = lowering.builder
+    if isinstance(value, str):
+        return lowering.lower(syntax.parse_expression(value))
+    if not isinstance(value, tuple):
+        return builder.number(value)
+    return builder.fold(
+        "+", [builder.only_if(lowering.in_group(group), builder.number(x)) for group, x in enumerate(value)]
+    )
+
+
+def _targets(lowering: Lowering, text: str) -> tuple[list[int], bool]:
+    """Return the places that a name stands for, and whether they are slots."""
+    model = lowering.model
+    groups = lowering.builder.groups
+    name, group = split_group(text)
+    if name in model.schedules or name in model.definitions:
+        kind = "follows a table" if name in model.schedules else "is a definition"
+        raise ModelError(f'"{name}" {kind}, so an event cannot set it. Multiply it by a parameter, and set that.')
+    choice("name", name, [*model.compartments, *model.parameters])
+    row = list(model.compartments if name in model.compartments else model.parameters).index(name)
+    chosen = range(groups) if group is None else [model.groups.index(choice("group", group, model.groups))]
+    return [row * groups + column for column in chosen], name in model.compartments

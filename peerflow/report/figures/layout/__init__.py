@@ -1,0 +1,1 @@
+"""What all figures share: sections and panels, colours, legends and lettering."""

@@ -1,0 +1,1 @@
+"""The options that runs and analyses share: how they are declared, checked and read."""

@@ -1,0 +1,202 @@
+"""`draws=`: each run's own values, from a posterior, a table or priors."""
+
+import json
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from peerflow.formats.tables.table import names_a_file
+from peerflow.formats.tables.value_table import read_value_table
+from peerflow.jit.xoshiro import key_of
+from peerflow.model import values
+from peerflow.model.arrays import Floats, Ints
+from peerflow.model.definition.entries import attribute_of
+from peerflow.model.definition.labels import not_overridden, spelled_as_groups, value_for
+from peerflow.model.errors import ModelError, about, listed
+from peerflow.model.expressions.syntax import split_group
+from peerflow.model.model import Model
+from peerflow.model.parameters.free_values import as_entries, checked_starts, free_values_named, models_at
+from peerflow.model.setup import Setup, set_up
+from peerflow.simulation.arguments.posterior_setting import PosteriorSetting, setting_of
+
+if TYPE_CHECKING:
+    import xarray
+
+_STAGE = 2**31
+"""Keeps these random numbers apart from the runs'."""
+_DOUBT = (
+    "Each run has its own {names}, from {source}. So the spread of runs holds both chance and doubt about those "
+    "values, and a mean or a chance is an average over both. Its interval is only the error of that average, which "
+    "more runs would narrow."
+)
+
+
+class Draws(NamedTuple):
+    columns: dict[str, Floats]
+    """For each name, its value in each run."""
+    record: str
+    """In JSON, what gives the same again."""
+    notes: list[str]
+    keeps_start: bool = False
+    """Whether a run begins as its setup says, whatever an initial assignment would make of its values."""
+    fixed: frozenset[str] = frozenset()
+    """The keys that override the draws."""
+
+    def without(self, keys: Collection[str], groups: tuple[str, ...]) -> "Draws":
+        """Let some keys, such as "q" or "q[teen]", override the draws."""
+        fixed = self.fixed | {spelled_as_groups(key, groups) for key in keys}
+        kept = {name: column for name, column in self.columns.items() if not_overridden(name, fixed, groups)}
+        return self._replace(columns=kept, fixed=fixed)
+
+    def overridden_by(self, keys: Collection[str], groups: tuple[str, ...]) -> list[str]:
+        """Return those of some keys that take the place of a drawn value, in some group."""
+        return [key for key in keys if any(not_overridden(name, [key], groups) != [name] for name in self.columns)]
+
+    def named_in(self, names: Collection[str]) -> list[str]:
+        """Return those of some parameters or compartments that are drawn, in any group."""
+        return [name for name in names if name in {drawn.partition("[")[0] for drawn in self.columns}]
+
+    def models(self, setup: Setup, runs: range, whole_people: bool) -> tuple[Floats, Floats]:
+        """Return the parameters and the start of each of some runs."""
+        setup = replace(setup, given=setup.given | self.fixed)
+        named = free_values_named(setup, "draws", self.columns, starts=True)
+        points = [self.columns[name][runs.start : runs.stop] for name, found in named.items() for _ in found]
+        free_values = [free_value for found in named.values() for free_value in found]
+        sets, starts = models_at(setup, free_values, np.reshape(points, (-1, len(runs))).T, whole_people)
+        if self.keeps_start:
+            return sets, np.broadcast_to(setup.start, starts.shape)
+        with about("draws"):
+            return sets, checked_starts(starts, whole_people)
+
+    def in_doubt(self, setup: Setup) -> Setup:
+        """Return the setup with NaN for each parameter that is drawn."""
+        parameters = setup.parameters.copy()
+        names = list(setup.model.parameters)
+        parameters[[names.index(name) for name in self.named_in(names)]] = np.nan
+        return replace(setup, parameters=parameters)
+
+    def added_to(self, result: "xarray.Dataset") -> "xarray.Dataset":
+        """Return the result with each name over `run`. A name that it has already gains "_drawn"."""
+        taken = {*result.variables, *result.dims, "run"}
+        variables = {f"{name}_drawn" if name in taken else name: ("run", own) for name, own in self.columns.items()}
+        notes = [*result.attrs.get("notes", "").splitlines(), *self.notes]
+        result = result.assign(variables).assign_attrs(draws=self.record, notes="\n".join(notes))
+        return result.assign_coords(run=np.arange(result.sizes["run"])) if variables else result
+
+
+def read_draws(
+    model: Model, options: Mapping[str, Any], seed: int, runs: int, whole_people: bool, people: float | None
+) -> Draws:
+    """Run k's values depend on the seed and k alone. `people` is the size of the community, if the call sets it."""
+    from peerflow.model.parameters.priors import is_prior
+
+    given = options["draws"]
+    if isinstance(given, Draws):
+        return given
+    fixed = options.get("parameters", {})
+    shared = {key: value for key, value in fixed.items() if not attribute_of(value)}
+    setup = set_up(model, parameters={key: value for key, value in shared.items() if "[" not in key})
+    posterior = setting_of(given)
+    is_of_names = isinstance(given, Mapping) and not (hasattr(given, "data_vars") or names_a_file(given))
+    if is_of_names and any(map(is_prior, given.values())):
+        draws = _from_priors(setup, given, seed, runs)
+    else:
+        with about("draws"):
+            table = read_value_table(given, [*model.parameters, *model.compartments])
+        table, notes = _for_other_size(model, table, posterior, people)
+        if posterior:
+            table, on_groups = _without_fixed_groups(model, table, posterior, options)
+            notes += on_groups
+        draws = _from_table(setup, table, seed, runs, notes)
+    for name, column in draws.columns.items():
+        if whole_people and name.partition("[")[0] in model.compartments:
+            draws.columns[name] = np.rint(column)
+    notes = _on_posterior(posterior, set_up(model, parameters=shared), draws) if posterior else []
+    named = {spelled_as_groups(key, model.groups) for key in json.loads(draws.record)}
+    for option in ("parameters", "initial"):
+        keys = [spelled_as_groups(key, model.groups) for key in values.table(options.get(option, {}))]
+        if both := [key for key in keys if key in named]:
+            raise ModelError(f'"{both[0]}" is in both draws and {option}. Leave it out of one.')
+        if overriding := draws.overridden_by(keys, model.groups):
+            notes.append(f"In {option}, {listed(overriding)} takes the place of the draws.")
+        draws = draws.without(keys, model.groups)
+    return draws._replace(notes=draws.notes + notes)
+
+
+def rows_for(rows: int, seed: int, runs: int) -> Ints:
+    """Return the row of a table that each run takes. All are used, in a random order, before any is used again."""
+    rng = np.random.default_rng(key_of(seed, _STAGE))
+    return rng.random((-(-runs // rows), rows)).argsort(axis=1).ravel()[:runs]
+
+
+def _from_priors(setup: Setup, priors: Mapping[str, Any], seed: int, runs: int) -> Draws:
+    from peerflow.model.parameters.uncertain_values import read_priors
+
+    uncertain = read_priors(setup, "draws", priors)
+    scores = np.random.default_rng(key_of(seed, _STAGE)).standard_normal((runs, len(uncertain.priors)))
+    columns = dict(zip(uncertain.names, uncertain.values(scores).T, strict=True))
+    note = _DOUBT.format(names=listed(columns), source="the priors")
+    return Draws(columns, json.dumps(uncertain.record), [note, *uncertain.notes])
+
+
+def _from_table(setup: Setup, table: Mapping[str, Floats], seed: int, runs: int, notes: list[str]) -> Draws:
+    free_values_named(setup, "draws", table, starts=True)
+    size = len(next(iter(table.values())))
+    rows = rows_for(size, seed, runs)
+    note = _DOUBT.format(names=listed(table), source=f"{size:,} draws, which are taken to be all there are")
+    record = json.dumps({name: column.tolist() for name, column in table.items()})
+    return Draws({name: column[rows] for name, column in table.items()}, record, [note, *notes])
+
+
+def _for_other_size(
+    model: Model, table: dict[str, Floats], posterior: PosteriorSetting | None, people: float | None
+) -> tuple[dict[str, Floats], list[str]]:
+    """A posterior's starting values are in people, and keep their share of a community of another size."""
+    if posterior is None or people is None or "people" not in posterior.attrs:
+        return table, []
+    learned = posterior.options.get("population", posterior.attrs["people"])
+    people = values.positive("population", people)
+    if people == learned or not learned:
+        return table, []
+    note = f"The posterior was found for a population of {learned:,g}, and these runs have {people:,g}."
+    if starts := [name for name in table if name.partition("[")[0] in model.compartments]:
+        note += f" Its starting values of {listed(starts)} are scaled to that."
+    return table | {name: table[name] * (people / learned) for name in starts}, [note]
+
+
+def _without_fixed_groups(
+    model: Model, table: dict[str, Floats], posterior: PosteriorSetting, options: Mapping[str, Any]
+) -> tuple[dict[str, Floats], list[str]]:
+    """A posterior of "q" has a column for each group. So a given "q[teen]" is not the very name that is drawn."""
+    keys = [key for option in ("parameters", "initial") for key in values.table(options.get(option, {}))]
+    fixed = {spelled_as_groups(key, model.groups) for key in keys} - {*posterior.options.get("priors", ())}
+    kept = {name: column for name, column in table.items() if name not in fixed}
+    if not kept or len(kept) == len(table):
+        return table, []
+    return kept, [f"The given {listed(name for name in table if name in fixed)} takes the place of the draws."]
+
+
+def _on_posterior(posterior: PosteriorSetting, setup: Setup, draws: Draws) -> list[str]:
+    options = posterior.options
+    mend = "use forecast" if "observe" in options else "give the network's people the last answers as their state"
+    notes = [f"Runs begin at time 0, and not from what was last observed. To go on from there, {mend}."]
+    groups = setup.model.groups
+    here = as_entries(setup, setup.parameters)
+    other = []
+    for key, value in options.get("parameters", {}).items():
+        name, group = split_group(key)
+        is_comparable = name in here and group in (None, *groups) and not attribute_of(value)
+        if (
+            is_comparable
+            and not draws.named_in([name])
+            and np.any(np.array(value_for(key, here[name], groups)) != value)
+        ):
+            other.append(key)
+    if other:
+        notes.append(f"The posterior was found with other values of {listed(other)} than these runs have.")
+    if "cautions" in posterior.attrs:
+        notes.append("The posterior has warnings of its own, in its notes.")
+    of_network = json.loads(posterior.attrs.get("network", "{}")).get("cautions", ())
+    return notes + [f"Of the posterior's network: {caution}" for caution in of_network]

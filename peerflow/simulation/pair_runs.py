@@ -1,0 +1,41 @@
+"""Agents on a network, as the method "pair" takes them."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from peerflow.model.errors import ModelError
+from peerflow.networks.network import Network
+from peerflow.ode.pairs.node_states import TiedPeople
+
+if TYPE_CHECKING:
+    from peerflow.abm.people.population import AgentPopulation
+
+_MOST_ALL_TIED = 1_000
+
+
+def tied_people(agents: "AgentPopulation") -> TiedPeople:
+    if agents.redraw:
+        raise ModelError('"pair" follows the ties of one network. Leave out fresh.')
+    if agents.has_changeable_ties:
+        what = "ties that change" if agents.ties_change else "layers"
+        raise ModelError(f'"pair" follows one fixed set of ties, and cannot take {what}. Use "abm".')
+    placement = agents.placement
+    sizes = np.diff(placement.ends, prepend=0)
+    in_order = np.repeat(np.arange(len(sizes)), sizes)
+    shares = np.zeros((len(sizes), agents.setup.table.slots))
+    np.add.at(shares, (in_order, placement.slots), 1)
+    pools = np.empty_like(in_order)
+    pools[placement.nodes] = in_order
+    network = agents.network or _complete(len(pools))
+    shares /= np.maximum(sizes, 1)[:, None]
+    return TiedPeople(network, agents.exposure, pools, shares, agents.personal, agents.traits)
+
+
+def _complete(people: int) -> Network:
+    if people > _MOST_ALL_TIED:
+        raise ModelError(
+            f'"pair" would follow a tie between each two of {people:,} people. Give a network; or where all know each '
+            'other, use "ode".'
+        )
+    return Network.of_ties(range(people), False, np.column_stack(np.triu_indices(people, 1)), None, {})

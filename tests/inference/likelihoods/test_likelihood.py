@@ -1,0 +1,370 @@
+"""Likelihoods against master equations that were solved elsewhere, closed forms, and dense matrices made here."""
+
+import itertools
+
+import networkx as nx
+import numpy as np
+import pytest
+from scipy import linalg, stats
+
+import peerflow as pf
+from peerflow.inference.likelihoods.distributions import LAWS
+from peerflow.inference.likelihoods.particle_filter import systematic_resample
+from tests.inference.cases import EYAM, SIS, STOCKS
+from tests.master_oracle import MasterEquation
+from tests.support import RANDOM, Z, model_of, slowed
+
+FLOWS = {
+    "data": {"time": [1, 2, 3, 4], "new": [5, 7, 4, 9]},
+    "observe": {"new": "poisson(0.5 * flow(start))"},
+    "population": 40,
+    "initial": {"U": 6},
+    "parameters": {"beta": 1.6},
+}
+
+
+def value(model, **options):
+    return float(pf.likelihood(model, **options)["log_likelihood"])
+
+
+def agrees(result, exact):
+    return abs(result["log_likelihood"] - exact) <= Z * result["standard_error"] < 0.25
+
+
+def by_particles(model, method, **options):
+    return pf.likelihood(model, method=method, **{"particles": 1_000, "runs": 24, "seed": 1} | options)
+
+
+@pytest.mark.parametrize(("case", "exact"), [(STOCKS, -18.859020129), (FLOWS, -9.598639547)], ids=["stocks", "flows"])
+def test_known_answers(case, exact):
+    result = pf.likelihood(SIS, **case)
+    assert result["log_likelihood"] == pytest.approx(exact, abs=1e-8)
+    assert result["conditional"].sum() == pytest.approx(exact, abs=1e-8)
+    assert 'The method is "exact"' in result.attrs["notes"]
+    for method in RANDOM:
+        found = by_particles(SIS, method, **case)
+        assert agrees(found, exact)
+        np.testing.assert_allclose(found["filtered"], result["filtered"], rtol=0.02)
+        np.testing.assert_allclose(found["expected_sd"], result["expected_sd"], rtol=0.03)
+
+
+def test_that_check_fails_with_a_rate_5_percent_off():
+    assert not agrees(by_particles(slowed(SIS, "stop"), "ssa", **STOCKS), -18.859020129)
+
+
+def test_the_plague_at_eyam():
+    model = model_of({"S": 254, "I": 7, "R": 0}, "S -> I: 0.0212 * S * I", "I -> R: 3.39 * I")
+    result = pf.likelihood(model, EYAM, observe={"S": "exactly(S)", "I": "exactly(I)"})
+    assert result.attrs["method"] == "exact"
+    assert result["log_likelihood"] == pytest.approx(-40.958572772, abs=1e-8)
+    np.testing.assert_allclose(result["filtered"].sel(compartment="S"), EYAM["S"])
+
+
+@pytest.mark.parametrize(
+    ("text", "chance"),
+    [
+        ("binomial(U, share)", lambda users: stats.binom.pmf(3, users, 0.7)),
+        ("poisson(U / 2 + 1)", lambda users: stats.poisson.pmf(3, users / 2 + 1)),
+        ("negative_binomial(U + 0.5, 2.5)", lambda users: stats.nbinom.pmf(3, 2.5, 2.5 / (users + 3))),
+        ("normal(U, 2 * share)", lambda users: stats.norm.pdf(3, users, 1.4)),
+        ("survey(U, asked)", lambda users: stats.hypergeom.pmf(3, 12, users, 8)),
+        ("exactly(U)", lambda users: users == 3),
+    ],
+)
+def test_each_distribution_on_a_decay(text, chance):
+    model = model_of({"S": 2, "U": 10}, "U -> S: U")
+    data = {"time": [0.8], "y": [3], "share": [0.7], "asked": [8]}
+    users = np.arange(11)
+    exact = np.log(stats.binom.pmf(users, 10, np.exp(-0.8)) @ chance(users))
+    assert value(model, data=data, observe={"y": text}) == pytest.approx(exact, abs=1e-10)
+
+
+ARRIVALS = {  # With the integral of the rate up to a time.
+    "steady": ({}, "8", lambda t: 8 * t),
+    "a season": ({}, "8 * (1 + sin(3 * t))", lambda t: 8 * (t + (1 - np.cos(3 * t)) / 3)),
+    "a jump": ({}, "where(t < 1.5, 8, 3)", lambda t: 8 * t - 5 * np.maximum(t - 1.5, 0)),
+    "events": (
+        {"events": {"halve": {"at": [0, 1, 2.5], "set": {"k": "k / 2"}}}},
+        "24 * k",
+        lambda t: 12 * t - 6 * np.maximum(t - 1, 0) - 3 * np.maximum(t - 2.5, 0),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ARRIVALS)
+def test_reported_arrivals_are_independent_poisson_counts(name):
+    keys, rate, integral = ARRIVALS[name]
+    model = model_of({"U": 3}, f" -> U: {rate}", parameters={"k": 1}, **keys)
+    case = {"data": {"time": [0, 1, 2, 3], "y": [0, 6, None, 2]}, "observe": {"y": "binomial(inflow(U), 0.5)"}}
+    means = np.diff(integral(np.arange(4.0)))[[0, 2]] / 2
+    exact = stats.poisson.logpmf([6, 2], means).sum()
+    result = pf.likelihood(model, method="exact", **case)
+    assert result["log_likelihood"] == pytest.approx(exact, abs=1e-8)
+    assert '"y" has a gap at 2' in result.attrs["notes"]
+    assert pf.rerun(result)["log_likelihood"] == result["log_likelihood"]
+    for method in RANDOM:
+        assert agrees(by_particles(model, method, particles=400, **case), exact)
+    with pytest.warns(UserWarning, match="linear noise is rough"):
+        normal = value(model, method="linear-noise", **case)
+    assert normal == pytest.approx(stats.norm.logpdf([6, 2], means, np.sqrt(means)).sum(), abs=1e-6)
+    case["observe"] = {"y": "poisson(inflow(U) / 2)"}
+    assert value(model, method="ode", **case) == pytest.approx(exact, abs=1e-8)
+
+
+def test_periods_may_overlap_and_read_compartments_at_their_start():
+    """Each of 6 people has left by 1, by 2, by 3, or not yet."""
+    model = model_of({"U": 6, "R": 0}, "U -> R: 0.4 * U", stages={"U": 2})
+    data = {"series": ["gone", "gone", "stay"], "time": [0, 1, 2], "t_end": [2, 3, 3], "value": [3, 4, 1]}
+    observe = {"gone": "exactly(flow(t0))", "stay": "exactly(U - outflow(U))"}
+    shares = np.diff([*stats.gamma.cdf([0, 1, 2, 3], 2, scale=1 / 0.8), 1])
+    ways = (way for way in itertools.product(range(7), repeat=3) if way[0] + way[1] == 3 and way[1] + way[2] == 4)
+    exact = np.log(sum(stats.multinomial.pmf([*way, 1], 6, shares) for way in ways if sum(way) == 5))
+    assert value(model, data=data, observe=observe) == pytest.approx(exact, abs=1e-9)
+    assert agrees(by_particles(model, "ssa", data=data, observe=observe, particles=4_000), exact)
+
+
+@pytest.mark.parametrize("method", RANDOM)
+@pytest.mark.parametrize("when", ["U >= 2", "U >= 2 + 1e-9 * t - 0.5"])
+def test_each_particle_keeps_what_its_own_events_have_done(method, when):
+    """Arrivals come at 1 until there are two, and at 4 from then on."""
+    events = {"boost": {"when": when, "set": {"k": "4 * k"}}}
+    model = model_of({"U": 0}, " -> U: k", parameters={"k": 1}, events=events)
+    rates = np.where(np.arange(60) < 2, 1.0, 4.0)
+    step = linalg.expm(np.diag(-rates) + np.diag(rates[:-1], 1))
+    chances = np.eye(60)[0]
+    for seen in (1, 2, 3):
+        chances = chances @ step * stats.poisson.pmf(seen, np.arange(60) / rates + 0.5)
+    case = {"data": {"time": [1, 2, 3], "y": [1, 2, 3]}, "observe": {"y": "poisson(U / k + 0.5)"}}
+    assert agrees(by_particles(model, method, particles=500, **case), np.log(chances.sum()))
+    assert pf.likelihood(model, seed=1, **case).attrs["method"] == "ssa"
+    with pytest.raises(pf.ModelError, match=r"boost.*reads the state"):
+        pf.likelihood(model, method="exact", **case)
+
+
+@pytest.mark.parametrize("method", RANDOM)
+def test_a_move_at_an_observation_happens_once_and_before_it(method):
+    events = {"drive": {"at": [1, 2], "move": {"from": "U", "to": "Gone", "share": 0.5}}}
+    model = model_of({"U": 16, "Gone": 0}, "U -> Gone: 0 * U", removed=["Gone"], events=events)
+    network = {"network": nx.cycle_graph(16)} if method == "abm" else {}
+    runs = pf.simulate(model, method, times=[1, 2, 3], runs=20_000, seed=2, **network)["U"].values
+    likelihoods = stats.poisson.pmf([7, 5, 3], runs).prod(axis=1)
+    found = by_particles(model, method, data={"t": [1, 2, 3], "y": [7, 5, 3]}, observe={"y": "poisson(U)"}, **network)
+    error = np.hypot(found["standard_error"], likelihoods.std() / likelihoods.mean() / np.sqrt(len(runs)))
+    assert abs(found["log_likelihood"] - np.log(likelihoods.mean())) <= Z * error + 1e-9
+
+
+def test_particles_on_a_network_with_groups_and_deaths_follow_its_master_equation():
+    model = model_of(
+        {"S": [0.4, 0.3], "U": [0.2, 0.1]},
+        "S -> U: 2 * S * contacts(U)",
+        "U -> S: U",
+        "U -> : 0.3 * U",
+        groups={"names": ["young", "old"], "influence": [[1, 0.2], [2, 0.6]]},
+    )
+    graph = nx.path_graph(4)
+    nx.set_node_attributes(graph, dict(enumerate("USSU")), "state")
+    nx.set_node_attributes(graph, dict(enumerate(["young", "young", "old", "old"])), "group")
+    states, generator = MasterEquation(model, graph, "per-tie").generator()
+    young, everyone = (
+        np.array([[people.count(("U", 0)), people.count(("U", 1))] for people, *_ in states]) @ [[1, 1], [0, 1]]
+    ).T
+    chances = np.eye(len(states))[0]
+    for first, second in ((1, 2), (0, 1), (2, 2)):
+        chances = linalg.expm(generator.toarray() / 2) @ chances
+        chances *= stats.binom.pmf(first, young, 0.8) * stats.poisson.pmf(second, everyone)
+    data = {"time": [0.5, 1, 1.5], "a": [1, 0, 2], "b": [2, 1, 2]}
+    observe = {"a": "binomial(U[young], 0.8)", "b": "poisson(total(U))"}
+    found = by_particles(model, "auto", data=data, observe=observe, network=graph, exposure="per-tie")
+    assert found.attrs["method"] == "abm"
+    assert agrees(found, np.log(chances.sum()))
+
+
+def test_the_linear_noise_nears_the_exact_value_as_counts_grow():
+    gaps = []
+    for people in (200, 3_200):
+        counts = np.rint(0.4 * people * np.array([0.14, 0.18, 0.22]) + np.sqrt(people) * np.array([0.3, -0.2, 0.1]))
+        case = STOCKS | {"data": {"time": [1, 2, 3], "seen": counts}, "population": people}
+        with pytest.warns(UserWarning, match="rough") if people == 200 else np.errstate():
+            gaps.append(abs(value(SIS, method="linear-noise", **case) - value(SIS, method="exact", **case)))
+    assert gaps[1] < min(gaps[0] / 2, 0.05)
+
+
+def test_auto_takes_the_linear_noise_only_where_every_count_is_large():
+    case = {"data": {"time": [1], "seen": [5_600]}, "observe": STOCKS["observe"], "population": 100_000}
+    large = pf.likelihood(SIS, **case)
+    assert large.attrs["method"] == "linear-noise"
+    assert "seed" not in large.attrs
+    few = pf.likelihood(SIS, **case | {"data": {"time": [1], "seen": [3]}}, initial={"U": 5}, seed=1, runs=2)
+    assert few.attrs["method"] == "tau"
+
+
+@pytest.mark.parametrize("method", RANDOM)
+def test_the_numbers_are_the_same_on_any_threads(method):
+    options = STOCKS | {"particles": 300, "runs": 2}
+    assert by_particles(SIS, method, threads=1, **options).equals(by_particles(SIS, method, threads=3, **options))
+
+
+def test_systematic_resampling_keeps_each_as_often_as_expected():
+    weights = np.array([0, 0.05, 0.5, 0, 0.45, 0])
+    chosen = np.zeros((100, 6), int)
+    for offset, row in zip(np.arange(100) / 100, chosen, strict=True):
+        systematic_resample(weights, offset, row)
+    copies = np.array([np.bincount(row, minlength=6) for row in chosen])
+    assert (abs(copies - 6 * weights) < 1).all()
+    assert (copies.sum(axis=1) == 6).all()
+    np.testing.assert_allclose(copies.mean(axis=0), 6 * weights, atol=0.011)
+
+
+def test_an_observation_that_cannot_happen_is_named():
+    model = model_of({"U": 10, "R": 0}, "U -> R: U")
+    case = {"data": {"time": [1, 2, 3], "y": [4, 6, 1]}, "observe": {"y": "exactly(U)"}}
+    with pytest.warns(UserWarning, match='"y" = 6 at 2 cannot happen'):
+        result = pf.likelihood(model, **case)
+    assert result["log_likelihood"] == -np.inf
+    assert result["filtered"].isnull().any("compartment").values.tolist() == [False, True, True]
+    with pytest.raises(pf.ModelError, match=r'all 1,000 particles miss "y" = 6 at 2\. Try more particles'):
+        pf.likelihood(model, method="ssa", seed=1, **case)
+
+
+@pytest.mark.parametrize(
+    ("text", "seen", "message"),
+    [
+        ("binomial(U, 0.4)", -1, "needs a count"),
+        ("poisson(U)", 2.5, "needs a count"),
+        ("binomial(U, 0.4)", 121, "more than the community holds, 120"),
+        ("survey(U, 30)", 31, "more than the 30 who were asked"),
+        ("survey(U, 300)", 31, "300 were asked, and the community holds 120"),
+        ("binomal(U, 0.4)", 3, 'unknown distribution "binomal". Did you mean "binomial"'),
+        ("0.4 * U", 3, "needs a distribution"),
+        ("binomial(U)", 3, "takes 2 arguments"),
+        ("poisson(poisson(U))", 3, "inside another"),
+        ("binomial(U, 4)", 3, "p can be 4. It must be from 0 to 1"),
+        ("binomial(U / 2, 0.4)", 3, "must be a whole number"),
+        ("poisson(U - 5)", 3, "must be 0 or more"),
+        ("poisson(V)", 3, 'unknown name "V"'),
+    ],
+)
+def test_bad_input_is_named(text, seen, message):
+    with pytest.raises(pf.ModelError, match=message):
+        pf.likelihood(SIS, {"time": [1], "y": [seen]}, observe={"y": text}, population=120)
+
+
+def test_options_that_a_method_cannot_use_are_refused():
+    with pytest.raises(pf.ModelError, match='"exact" cannot use particles'):
+        pf.likelihood(SIS, method="exact", particles=9, **STOCKS)
+    with pytest.raises(pf.ModelError, match="has no chance in it"):
+        pf.likelihood(SIS, method="ode", **STOCKS | {"observe": {"seen": "exactly(U)"}})
+
+
+def test_the_command_reads_dated_surveys_and_saves_all_that_rerun_needs(command, tmp_path):
+    pf.save(SIS, tmp_path / "sis.toml")
+    (tmp_path / "s.csv").write_text("year,yes,asked\n2019,4,40\n2020,NA,NA\n2021,9,35\n")
+    line = "likelihood sis.toml s.csv --observe 'yes=survey(U, asked)' --population 120 --origin 2018"
+    printed = command(f"{line} --out a.nc --out a.html --out a.csv --out a.png").out
+    data = {"time": [1, 3], "yes": [4, 9], "asked": [40, 35]}
+    exact = value(SIS, data=data, observe={"yes": "survey(U, asked)"}, population=120)
+    assert f"The log-likelihood is {exact:.6f}" in printed
+    assert "The numbers are the same" in command("rerun a.nc").err
+
+
+def test_every_method_takes_groups_with_stages_and_births():
+    """Arrivals are Poisson and stay for a gamma time, so those who are there at t = 2 are Poisson too."""
+    model = model_of(
+        {"U": [0, 0]},
+        " -> U: k",
+        "U -> : 0.5 * U",
+        parameters={"k": [1, 3]},
+        groups={"names": ["young", "old"]},
+        stages={"U": 2},
+    )
+    stayed = 2 - 4 * np.exp(-2)  # The integral of (1 + t) exp(-t) up to 2.
+    means = 0.5 * stayed * np.array([1, 3])
+    data = {"time": [2], "a": [1], "b": [3]}
+    case = {"data": data, "observe": {"a": "binomial(U[young], 0.5)", "b": "binomial(U[old], 0.5)"}}
+    exact = stats.poisson.logpmf([1, 3], means).sum()
+    assert value(model, method="exact", **case) == pytest.approx(exact, abs=1e-9)
+    for method in RANDOM:
+        assert agrees(by_particles(model, method, **case), exact)
+    with pytest.warns(UserWarning, match="rough"):
+        normal = value(model, method="linear-noise", **case)
+    assert normal == pytest.approx(stats.norm.logpdf([1, 3], means, np.sqrt(means)).sum(), abs=1e-6)
+    observe = {"a": "poisson(U[young] / 2)", "b": "poisson(U[old] / 2)"}
+    assert value(model, method="ode", data=data, observe=observe) == pytest.approx(exact, abs=1e-8)
+
+
+def stopping():
+    return model_of({"S": 8_000, "U": 2_000}, "U -> S: q * U", parameters={"q": 1})
+
+
+@pytest.mark.parametrize(
+    ("law", "seen", "method"),
+    [
+        ("negative_binomial(U, 2)", 3_000, "ssa"),
+        ("survey(S, 100)", 95, "ssa"),
+        ("negative_binomial(U, 500)", 750, "linear-noise"),
+        ("binomial(U, 0.999)", 750, "linear-noise"),
+    ],
+)
+def test_auto_takes_the_kalman_filter_only_for_observations_that_are_nearly_normal(law, seen, method):
+    result = pf.likelihood(stopping(), {"time": [1], "y": [seen]}, observe={"y": law}, runs=2, particles=100, seed=1)
+    assert result.attrs["method"] == method
+
+
+def test_the_kalman_filter_warns_of_a_skewed_observation():
+    with pytest.warns(UserWarning, match="skewness of 1.4"):
+        pf.likelihood(stopping(), {"time": [1], "y": [900]}, "linear-noise", observe={"y": "negative_binomial(U, 2)"})
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments", "law"),
+    [
+        ("binomial", (30, 0.2), stats.binom(30, 0.2)),
+        ("poisson", (4,), stats.poisson(4)),
+        ("negative_binomial", (6, 2), stats.nbinom(2, 0.25)),
+        ("survey", (12, 10, 50), stats.hypergeom(50, 12, 10)),
+    ],
+)
+def test_third_cumulants(kind, arguments, law):
+    assert LAWS[kind].third_cumulant(*arguments) == pytest.approx(law.stats("s") * law.std() ** 3)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("law", ["poisson(U)", "binomial(U, 0.5)", "survey(U, 100)", "normal(U, 1e-6)"])
+@pytest.mark.parametrize("rate", [20, 40, 80, 300, 2_000])
+def test_the_kalman_filter_outlives_a_count_that_dies_out(law, rate):
+    options = {"data": {"time": [1, 2, 3, 4], "y": [60, 55, 0, 70]}, "observe": {"y": law}, "parameters": {"q": rate}}
+    assert value(stopping(), method="linear-noise", **options) < -1_000
+
+
+def towns():
+    return model_of({"S": [16, 160], "U": [4, 80]}, "U -> S: 0 * U", groups={"names": ["a", "b"]})
+
+
+@pytest.mark.parametrize("method", ["exact", "ssa", "ode"])
+def test_a_survey_among_one_group(method):
+    observe = {"y": "survey(U[a], 6, S[a] + U[a])"}
+    result = pf.likelihood(towns(), {"time": [1], "y": [2]}, method, observe=observe)
+    assert result["log_likelihood"] == pytest.approx(stats.hypergeom(20, 4, 6).logpmf(2))
+    assert "among" not in result.attrs.get("notes", "")
+
+
+@pytest.mark.parametrize(
+    ("counted", "is_noted"), [("U[a]", True), ("inflow(S[a])", True), ("total(U)", False), ("U[a] + U[b]", False)]
+)
+def test_a_survey_of_one_group_among_everybody_has_a_note(counted, is_noted):
+    result = pf.likelihood(towns(), {"time": [1], "y": [0]}, "ode", observe={"y": f"survey({counted}, 6)"})
+    assert ("third argument: S[a] + U[a]." in result.attrs["notes"]) == is_noted
+
+
+@pytest.mark.parametrize(
+    ("law", "message"),
+    [
+        ("survey(U[b], 6, S[a])", "among whom"),
+        ("survey(U[a], 6, 20.5)", "among can be 20.5"),
+        ("survey(U[a], 6, S)", "one number"),
+        ("survey(U[a], 6, 20, 1)", "2 or 3 arguments"),
+    ],
+)
+def test_a_bad_survey(law, message):
+    with pytest.raises(pf.ModelError, match=message):
+        pf.likelihood(towns(), {"time": [1], "y": [2]}, "exact", observe={"y": law})
