@@ -68,7 +68,7 @@ def test_a_folder_imports_only_from_floors_below_its_own(folder):
 
 def test_no_modules_import_each_other_in_a_circle():
     assert circle_in(IMPORTS) is None
-    late_import = ast.parse("def late():\n    from peerflow.simulation import simulation")
+    late_import = ast.parse("def late():\n    from peerflow.simulation import simulate")
     assert circle_in(IMPORTS | {"peerflow.model.errors": imports_in(late_import)})
 
 

@@ -21,7 +21,7 @@ from peerflow.abm.mesa.residents import Residents
 from peerflow.abm.mesa.space import NetworkSpace
 from peerflow.abm.people.population import AgentPopulation, bound_attributes, populate
 from peerflow.abm.stepping import SteppedRun
-from peerflow.formats.models.model_file import ModelLike, load
+from peerflow.formats.models.model_file import Model, ModelLike, load
 from peerflow.formats.series.origins import calendar_of, origin_in
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
@@ -29,7 +29,6 @@ from peerflow.model.arrays import Records
 from peerflow.model.definition.labels import group_index, with_groups_merged
 from peerflow.model.errors import ModelError, about, warn
 from peerflow.model.expressions.syntax import split_group
-from peerflow.model.model import Model
 from peerflow.model.sentinels import NOBODY
 from peerflow.model.setup import with_schedules
 from peerflow.model.stages import staging_of
