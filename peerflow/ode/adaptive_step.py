@@ -72,7 +72,7 @@ def solve_adaptive(batch: Batch, output: Output, threads: int, tolerance: Tolera
     def work(queue: Queue) -> None:
         solver = Solver(batch.setups[0], output, tolerance)
         queues = [queue]
-        if many and suits_lanes(batch.setups[0].table) and output.times[-1] > 0:
+        if many and suits_lanes(batch.setups[0].table) and output.times[-1] > batch.data.begins:
             given_up = np.flatnonzero(solve_in_lanes(batch, output, queue, tolerance)).tolist()
             queues = [only(queue, run) for run in given_up]
         for own_queue in queues:
@@ -141,9 +141,9 @@ def _work_through(
     run = take_run(queue)
     while run != NO_RUN:
         outcome = begin(system, schedule, batch_data, run, stages.start, stages.slopes[0])
-        time = 0.0
+        time = batch_data.begins
         if outcome == SOLVED:
-            outcome, time = _integrate(system, schedule, radau, stages, tolerance, output, queue, run)
+            outcome, time = _integrate(system, schedule, radau, stages, tolerance, output, queue, run, time)
         if outcome == SOLVED and is_noteworthy(system):
             outcome = NOTED
         if outcome != SOLVED:
@@ -162,19 +162,19 @@ def _integrate(
     output: Output,
     queue: Queue,
     run: int,
+    time: float,
 ) -> tuple[int, float]:
-    time = 0.0
     end = output.times[-1]
     point = 0
     slots = len(system.clipped)
-    if output.times[0] == 0.0:
+    if output.times[0] == time:
         record_vector(schedule, output, queue, run, point, stages.start)
         point += 1
     length = FIRST_LENGTH * end
     growth = MOST_GROWTH
     implicit = False
     tried = at_edge = stalled = 0
-    last_progress = 0.0
+    last_progress = time
     while time < end and not stopped(queue):
         stop = min(end, next_switch(system))
         wanted = length

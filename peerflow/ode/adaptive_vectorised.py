@@ -333,7 +333,7 @@ def _begin(block: _Block, batch_data: BatchData, output: Output, queue: Queue, l
     own = block.lanes[lane]
     own.run = take_run(queue)
     own.point = 0
-    own.time = 0.0
+    own.time = batch_data.begins
     block.growths[lane] = MOST_GROWTH
     own.tried = 0
     own.at_edge = 0
@@ -342,6 +342,6 @@ def _begin(block: _Block, batch_data: BatchData, output: Output, queue: Queue, l
     block.peaks[lane::WIDTH] = 0.0
     load_constants(batch_data, max(own.run, 0), block.rates.constants, lane, WIDTH)
     load_start(batch_data, max(own.run, 0), block.stages.start, lane, WIDTH)
-    if own.run != NO_RUN and output.times[0] == 0.0:
+    if own.run != NO_RUN and output.times[0] == own.time:
         _record(block, output, queue, lane, block.stages.start)
     return 1 if own.run != NO_RUN else 0

@@ -88,9 +88,9 @@ def _work_through(
     run = take_run(queue)
     while run != NO_RUN:
         outcome = begin(system, schedule, batch_data, run, stages.start, stages.slopes[0])
-        time = 0.0
+        time = batch_data.begins
         if outcome == SOLVED:
-            outcome, time = _march(system, schedule, stages, step, output, queue, run)
+            outcome, time = _march(system, schedule, stages, step, output, queue, run, time)
         if outcome == SOLVED and is_noteworthy(system):
             outcome = NOTED
         if outcome != SOLVED:
@@ -108,10 +108,13 @@ def _march(
     output: Output,
     queue: Queue,
     run: int,
+    begins: float,
 ) -> tuple[int, float]:
-    # Whole steps, and the share of the next that a switch or an event has cut off.
-    taken = 0
-    part = 0.0
+    # Whole steps, and the share of the next that a switch, an event or a late start has cut off.
+    taken = int(begins / step + _SAME_TIME)
+    part = begins / step - taken
+    if part <= _SAME_TIME:
+        part = 0.0
     for point, time in enumerate(output.times):
         aside = False
         while not (aside or stopped(queue)):

@@ -43,7 +43,7 @@ def cautions_on(setup: Setup, system: System, output: Output, run: int) -> dict[
 def settle_negatives(batch: Batch, output: Output, noise: float) -> None:
     """Warn if a compartment falls below 0 by more than `noise`, a share of the largest count. Make any less 0."""
     states = output.states
-    scales = np.repeat(batch.data.scales, len(batch.data.parameters))
+    scales = np.repeat(batch.data.scales, len(batch.data.parameters) * batch.data.repeats)
     least = states.min(axis=(1, 2))
     if least.min() >= 0:
         return

@@ -107,8 +107,8 @@ def begin(
     load_constants(batch_data, run, system.rates.constants)
     load_start(batch_data, run, vector)
     if schedule is not None:
-        reset(schedule, schedule.primed)
-    return restart(system, system.thresholds, schedule, 0.0, vector, slope, True)
+        reset(schedule, batch_data.heeded)
+    return restart(system, system.thresholds, schedule, batch_data.begins, vector, slope, True)
 
 
 @subroutine
@@ -123,7 +123,7 @@ def restart(
 ) -> int:
     """Choose sides and carry out the events that are due, and write the slope after them. Return an outcome."""
     if thresholds is not None and at_start:
-        reset_thresholds(thresholds, system.rates, vector)
+        reset_thresholds(thresholds, system.rates, time, vector)
     if thresholds is not None and not at_start:
         lie_on(thresholds, system.rates)
         arrive(thresholds, system.rates, between_switches(system.status, time), vector)
@@ -145,7 +145,7 @@ def restart(
         derivative(system, time, vector, slope)
         if thresholds is None:
             return bad_row(system, vector)
-        if at_start or not depart(thresholds, system.rates, time, vector):  # At time 0, it is still on them.
+        if at_start or not depart(thresholds, system.rates, time, vector):  # At the start, it stays on them.
             return bad_row(system, vector)
 
 

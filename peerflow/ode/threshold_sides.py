@@ -129,7 +129,7 @@ def _locked(table: TransitionTable, bends: bool) -> Locked:
 
 
 @subroutine
-def reset_thresholds(thresholds: Thresholds, rates: Rates, vector: Floats) -> None:
+def reset_thresholds(thresholds: Thresholds, rates: Rates, time: float, vector: Floats) -> None:
     """Forget the last run. The next `place` chooses every side."""
     people = 0.0
     for slot in range(len(thresholds.eased)):
@@ -138,7 +138,7 @@ def reset_thresholds(thresholds: Thresholds, rates: Rates, vector: Floats) -> No
     status = thresholds.status[0]
     status.leaders = status.crossings = 0
     status.slack = ROUNDING_SHARE
-    status.counted_from = 0.0
+    status.counted_from = time
     status.nearly_empty = _NEARLY_EMPTY * (people if people > 0.0 else scale_of(rates))
     status.easing = status.coarse = False
     clear(rates.exposure)

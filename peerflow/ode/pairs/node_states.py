@@ -44,6 +44,9 @@ class Needs(NamedTuple):
     regrouping: bool = False
     vacancies: bool = False
 
+    def joined(self, other: "Needs") -> "Needs":
+        return Needs(self.regrouping or other.regrouping, self.vacancies or other.vacancies)
+
 
 class NodeStates(NamedTuple):
     kinds: Ints
@@ -60,6 +63,10 @@ class NodeStates(NamedTuple):
     """For each row."""
     births: Ints
     """Pairs of a row and a slot."""
+
+    @property
+    def allows(self) -> Needs:
+        return Needs(len(self.slots) == 1, self.has_vacancies)
 
 
 def closable_hazards(setup: Setup, personal: tuple[int, ...]) -> Hazards:
@@ -84,22 +91,16 @@ def node_states_of(setup: Setup, people: TiedPeople, hazards: Hazards, needs: Ne
     dies = living[sources] & ~living[targets]
     is_born = ~living[sources] & living[targets]
     changes_group = living[sources] & living[targets] & (sources % groups != targets % groups)
-    in_groups = people.pool_shares.reshape(len(people.pool_shares), -1, groups).any(axis=1)
-    slots = np.flatnonzero(living).reshape(-1, groups).T
-    kinds = in_groups.argmax(axis=1)[people.pools]
-    if needs.regrouping or is_born.any() or changes_group.any() or (in_groups.sum(axis=1) > 1).any():
-        slots = np.flatnonzero(living)[None]
-        kinds = np.zeros_like(kinds)
-    has_vacancies = bool(needs.vacancies or dies.any() or is_born.any())
-    if has_vacancies:
-        slots = np.pad(slots, ((0, 0), (0, 1)), constant_values=table.slots)
+    of_model = Needs(bool(is_born.any() or changes_group.any()), bool(dies.any() or is_born.any()))
+    needs = needs.joined(of_model)
+    kinds, slots = kinds_and_slots(setup, people, needs)
     all_targets: list[tuple[int, int, int]] = []
     newborn = np.unique(targets[is_born]).tolist()
     found = [_channels_of(own.tolist(), hazards, living, newborn, all_targets) for own in slots]
     return NodeStates(
         kinds=kinds,
         slots=np.ascontiguousarray(slots),
-        has_vacancies=has_vacancies,
+        has_vacancies=needs.vacancies,
         channels=_padded([channels for channels, _ in found], CHANNEL),
         links=_padded([links for _, links in found], TIE_LINK),
         link_counts=np.array([len(links) for _, links in found]),
@@ -107,6 +108,21 @@ def node_states_of(setup: Setup, people: TiedPeople, hazards: Hazards, needs: Ne
         deaths=np.bincount(rows[dies], minlength=table.rows).astype(float),
         births=np.column_stack([rows[is_born], targets[is_born]]),
     )
+
+
+def kinds_and_slots(setup: Setup, people: TiedPeople, needs: Needs) -> tuple[Ints, Ints]:
+    """Return those fields of `NodeStates`."""
+    table = setup.table
+    living = np.flatnonzero(np.repeat(table.living, table.groups))
+    in_groups = people.pool_shares.reshape(len(people.pool_shares), -1, table.groups).any(axis=1)
+    slots = living.reshape(-1, table.groups).T
+    kinds = in_groups.argmax(axis=1)[people.pools]
+    if needs.regrouping or (in_groups.sum(axis=1) > 1).any():
+        slots = living[None]
+        kinds = np.zeros_like(kinds)
+    if needs.vacancies:
+        slots = np.pad(slots, ((0, 0), (0, 1)), constant_values=table.slots)
+    return kinds, slots
 
 
 def _channels_of(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from peerflow.jit.compiler import large_kernel
-from peerflow.model.arrays import Floats, Ints, Records
+from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.sentinels import NOWHERE
 from peerflow.ode.pairs.node_states import Needs
 from peerflow.ode.pairs.pair_slopes import count_people
@@ -34,8 +34,8 @@ def next_pair_event(
 
 
 @large_kernel("the start of events")
-def begin_schedule(schedule: EventSchedule) -> None:
-    reset(schedule, schedule.primed)
+def begin_schedule(schedule: EventSchedule, heeded: Flags) -> None:
+    reset(schedule, heeded)
 
 
 def transfer(system: PairSystem, vector: Floats, moves: Records) -> bool:

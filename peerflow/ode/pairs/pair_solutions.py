@@ -13,8 +13,8 @@ from peerflow.model.setup import Setup
 from peerflow.ode.pairs.node_states import Needs, TiedPeople
 from peerflow.ode.pairs.pair_events import Unforeseen, begin_schedule, next_pair_event, transfer
 from peerflow.ode.pairs.pair_steps import ARRIVED, PAUSED, STALLED, PairStepper, advance, new_stepper, record_point
-from peerflow.ode.pairs.pair_system import PairSystem, new_pair_system
-from peerflow.runtime.batch import Batch
+from peerflow.ode.pairs.pair_system import PairSystem, needs_of, new_pair_system, state_from, vector_from
+from peerflow.runtime.batch import Batch, BatchData
 from peerflow.runtime.event_schedule import FINE, EventSchedule, as_it_stands, event_error, new_event_schedule
 from peerflow.runtime.output import Output
 from peerflow.runtime.transfers import UNROUNDED
@@ -26,23 +26,46 @@ _MOST_STEPS = 2_000_000
 _STEPS_TO_JUDGE = 20_000
 
 
-def solve_pairs(people_by_setup: Sequence[TiedPeople], batch: Batch, output: Output, threads: int, rtol: float) -> None:
+def solve_pairs(
+    people_by_setup: Sequence[TiedPeople],
+    batch: Batch,
+    output: Output,
+    threads: int,
+    rtol: float,
+    starts: Floats | None = None,
+    keep_ends: bool = False,
+) -> Floats:
+    """Fill `output`, and return a row for each run. With `keep_ends`, that is its whole state at the last time.
+
+    Such rows can be the `starts` of a later call, whose batch `begins` at that time. The people and the slots must be
+    the same, but the transitions and events may differ.
+    """
     runs_per_setup = batch.data.repeats * len(batch.data.parameters)
     at_once = min(threads, len(output.states))
+    ends = [np.zeros(0)] * len(output.states)
 
     def work(queue: Queue) -> None:
-        needs = Needs()
         while (run := next_run(queue)) != NO_RUN:
             setup = batch.setup_of(run)
             people = people_by_setup[run // runs_per_setup]
+            needs = Needs() if starts is None else needs_of(starts[run])
             while True:
+                system = new_pair_system(setup, people, needs, at_once)
+                if starts is None:
+                    vector = start_of(system, setup, people)
+                else:
+                    vector = vector_from(starts[run], system, setup, people)
                 try:
-                    _solve(setup, people, new_pair_system(setup, people, needs, at_once), rtol, output, run, queue)
+                    _solve(setup, batch.data, system, vector, rtol, output, run, queue)
                     break
                 except Unforeseen as found:
                     needs = found.needs
+            if keep_ends:
+                ends[run] = state_from(vector, system)
 
     share_runs("pair", work, output, threads)
+    width = max(map(len, ends))
+    return np.array([np.pad(end, (0, width - len(end))) for end in ends])
 
 
 def start_of(system: PairSystem, setup: Setup, people: TiedPeople) -> Floats:
@@ -50,17 +73,29 @@ def start_of(system: PairSystem, setup: Setup, people: TiedPeople) -> Floats:
 
 
 def _solve(
-    setup: Setup, people: TiedPeople, system: PairSystem, rtol: float, output: Output, run: int, queue: Queue
+    setup: Setup,
+    batch_data: BatchData,
+    system: PairSystem,
+    vector: Floats,
+    rtol: float,
+    output: Output,
+    run: int,
+    queue: Queue,
 ) -> None:
+    """Take the `vector` from the start to the last output time."""
     times = output.times
+    begins = batch_data.begins
     risk = output.risk[run] if len(output.risk) else np.zeros((len(times), 0))
-    stepper = new_stepper(start_of(system, setup, people), rtol, times, output.states[run], output.flows[run], risk)
+    if len(batch_data.set_places):
+        system.rates.constants[batch_data.set_places] = batch_data.set_values[run]
+    stepper = new_stepper(vector, rtol, times, output.states[run], output.flows[run], risk)
     schedule = new_event_schedule(setup, system.rates)
     schedule.transfers.counts["offset"] = UNROUNDED
     records = by_references(system, stepper, schedule)
     progress = stepper.progress[0]
+    progress["time"] = begins
     progress["length"] = _FIRST_STEP * times[-1]
-    begin_schedule(records[2])
+    begin_schedule(records[2], batch_data.heeded)
     recorded_before = int(queue.recorded[0])
     outcome = ARRIVED
     while progress["point"] < len(times) and not queue.stop[0]:
@@ -74,7 +109,8 @@ def _solve(
             outcome = advance(records[0], records[1], records[2], stop, outcome == ARRIVED)
         output.values[run, point : progress["point"]] = system.rates.constants[schedule.kept]
         queue.recorded[0] = recorded_before + progress["point"]
-        is_slow = progress["steps"] > max(_STEPS_TO_JUDGE, _MOST_STEPS * progress["time"] / (times[-1] or 1))
+        done = (progress["time"] - begins) / (times[-1] - begins or 1)
+        is_slow = progress["steps"] > max(_STEPS_TO_JUDGE, _MOST_STEPS * done)
         if outcome not in (ARRIVED, PAUSED) or is_slow:
             raise _fault(as_it_stands(setup, schedule), system, progress["time"], outcome)
 

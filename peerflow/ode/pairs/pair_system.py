@@ -2,6 +2,9 @@
 
 A *vector* holds each slot's tally, each row's cumulative flow, each node's chance of each state, and then for each
 block of ties the joint chances of the two ends, in the shape (states, states, lanes).
+
+A *saved state* outlasts its system. It holds the `Needs` that the system allowed for, the tallies, the nodes' chances,
+and each tie's joint chances in the order of its ends. Zeros may follow.
 """
 
 import math
@@ -17,7 +20,14 @@ from peerflow.model.errors import ModelError
 from peerflow.model.model import slots_in_use
 from peerflow.model.setup import Setup
 from peerflow.model.transition_table import Changes
-from peerflow.ode.pairs.node_states import Needs, NodeStates, TiedPeople, closable_hazards, node_states_of
+from peerflow.ode.pairs.node_states import (
+    Needs,
+    NodeStates,
+    TiedPeople,
+    closable_hazards,
+    kinds_and_slots,
+    node_states_of,
+)
 from peerflow.ode.pairs.tie_blocks import LANES, TieBlocks, tie_blocks_of
 
 VERDICT = np.dtype(
@@ -173,6 +183,48 @@ def new_pair_system(setup: Setup, people: TiedPeople, needs: Needs, at_once: int
         ),
         verdict=np.zeros(1, VERDICT),
     )
+
+
+def state_from(vector: Floats, system: PairSystem) -> Floats:
+    """Return the saved state."""
+    blocks, lanes, ends = _ties_in_order(system)
+    joint = system.of_ties(vector)[blocks, :, :, lanes]
+    is_reversed = ends[:, 0] > ends[:, 1]
+    joint[is_reversed] = joint[is_reversed].swapaxes(1, 2)
+    tallies = vector[: len(system.work.born)]
+    return np.concatenate([system.nodes.allows, tallies, system.of_nodes(vector).ravel(), joint.ravel()])
+
+
+def needs_of(state: Floats) -> Needs:
+    return Needs(bool(state[0]), bool(state[1]))
+
+
+def vector_from(state: Floats, system: PairSystem, setup: Setup, people: TiedPeople) -> Floats:
+    """Return the vector of a saved state, with no flows yet. The system may allow for more than its own did."""
+    kinds, slots = kinds_and_slots(setup, people, needs_of(state))
+    size = slots.shape[1]
+    blocks, lanes, ends = _ties_in_order(system)
+    lengths = [len(Needs._fields), setup.table.slots, len(kinds) * size, len(ends) * size**2]
+    _, tallies, chances, joint, _ = np.split(state, np.cumsum(lengths))
+    joint = joint.reshape(len(ends), size, size)
+    joint = np.where((ends[:, 0] > ends[:, 1])[:, None, None], joint.swapaxes(1, 2), joint)
+    own_slots = system.nodes.slots[system.nodes.kinds]
+    states = (slots[kinds][:, :, None] == own_slots[:, None]).argmax(axis=2)  # What each node's saved ones are now.
+    vector = private_zeros(system.size)
+    vector[: len(tallies)] = tallies
+    np.put_along_axis(system.of_nodes(vector), states, chances.reshape(states.shape), axis=1)
+    rows = states[ends[:, 0], :, None]
+    columns = states[ends[:, 1], None, :]
+    system.of_ties(vector)[blocks[:, None, None], rows, columns, lanes[:, None, None]] = joint
+    return vector
+
+
+def _ties_in_order(system: PairSystem) -> tuple[Ints, Ints, Ints]:
+    """Return each tie's block, lane and ends, in an order that depends on the network alone."""
+    blocks, lanes = np.nonzero(system.ties.ends[:, 0] < len(system.nodes.kinds))
+    ends = system.ties.ends[blocks, :, lanes]
+    order = np.lexsort((ends.max(axis=1), ends.min(axis=1)))
+    return blocks[order], lanes[order], ends[order]
 
 
 def _refuse_unless_it_fits(ties: int, states: int, at_once: int) -> None:
