@@ -278,7 +278,8 @@ def _begin(run: RunState, start: SharedStart) -> None:
     load_stream(start.batch, progress.number, run.stream)
     start_stream(run.side_stream, run.stream, 1)
     case = set_index(start.batch, progress.number)
-    if progress.case != case or len(run.schedule.kept):  # Events will have set the last run's parameters.
+    has_own_values = len(run.schedule.kept) or len(start.batch.set_places)  # Events set them, in each run apart.
+    if progress.case != case or has_own_values:
         progress.case = case
         load_constants(start.batch, progress.number, run.rules.hazards.constants)
         load_weights(run.mixing, start.weights[case])

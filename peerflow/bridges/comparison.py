@@ -29,7 +29,8 @@ from peerflow.simulation.arguments.options import (
 from peerflow.simulation.arguments.signatures import takes_options
 from peerflow.simulation.cautions import notes_on_pairs, notes_on_per_tie
 from peerflow.simulation.execution import make_runs
-from peerflow.simulation.job import Job, Setting, new_job
+from peerflow.simulation.job import Job, new_job
+from peerflow.simulation.setting import Setting
 from peerflow.simulation.well_mixed import at_mean_degree
 
 if TYPE_CHECKING:

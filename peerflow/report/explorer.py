@@ -25,7 +25,8 @@ from peerflow.report.figures.networks.node_positions import MOST_DRAWN, position
 from peerflow.report.figures.networks.state_marks import VACANT, line_colours, state_keys, state_marks
 from peerflow.results.datasets import labelled
 from peerflow.simulation.execution import make_runs
-from peerflow.simulation.job import Setting, new_job
+from peerflow.simulation.job import new_job
+from peerflow.simulation.setting import Setting
 
 _STEPS = 100
 _SIZE = (6, 5)

@@ -5,9 +5,10 @@ Runs are numbered in that order, repeats fastest. Repeat k has the same random s
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import inlined
@@ -40,6 +41,18 @@ class BatchData(NamedTuple):
     set_places: Ints = np.zeros(0, np.int64)
     set_values: Floats = np.zeros((0, 0))
     """For each run, what events have made of those places among its constants."""
+
+
+class Microstates(NamedTuple):
+    """The state of each person and tie in some runs on a network, which their counts do not give."""
+
+    rows: NDArray[Any]
+    """One for each run; or none, for runs that have yet to begin."""
+    layout: Any
+    """What the engine needs in order to read them."""
+
+    def take(self, indices: Ints) -> "Microstates":
+        return self._replace(rows=self.rows.take(indices, axis=0)) if len(self.rows) else self
 
 
 class Batch(NamedTuple):

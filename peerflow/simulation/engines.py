@@ -18,12 +18,13 @@ from peerflow.runtime.batch import Batch, new_batch
 from peerflow.runtime.output import TIE_MEASURES, Output
 from peerflow.runtime.progress import report_progress, without_progress
 from peerflow.runtime.stopping_rule import StoppingRule
-from peerflow.simulation.job import Job, Setting
+from peerflow.simulation.ensemble import Work
+from peerflow.simulation.job import Job
 from peerflow.simulation.log import with_log
-from peerflow.simulation.methods import Work
+from peerflow.simulation.setting import Setting
 
 if TYPE_CHECKING:
-    from peerflow.abm.ensemble import Script
+    from peerflow.abm.many_runs import Script
 
 
 def run_here(
@@ -50,7 +51,7 @@ def run_here(
     runs = len(settings) * len(batch.data.parameters) * batch.data.repeats
     output = output_for(job, settings, runs, staging.model)
     agents = [setting.agents for setting in staged if setting.agents]
-    fill = partial(job.record.engine, Work(batch, job.threads, job.options, agents, script))
+    fill = partial(job.engine.run, Work(batch, job.threads, job.options, agents, script))
     if job.log:
         output = with_log(output, fill, staging.rows)
     else:

@@ -16,10 +16,11 @@ from peerflow.runtime.stopping_rule import StoppingRule, unseen
 from peerflow.simulation.checkpoint import Arrays
 from peerflow.simulation.cluster import connected, cores_of, spread
 from peerflow.simulation.engines import counts_ties, output_for, run_here
-from peerflow.simulation.job import Job, Setting
+from peerflow.simulation.job import Job
+from peerflow.simulation.setting import Setting
 
 if TYPE_CHECKING:
-    from peerflow.abm.ensemble import Script
+    from peerflow.abm.many_runs import Script
 
 _PARTS = 100
 _MOST_BYTES = 16e6
@@ -91,7 +92,7 @@ def _arrays_of(job: Job, settings: Sequence[Setting]) -> list[str]:
 
 
 def _parts_of(job: Job, settings: int, sets: int, count: int) -> Iterator[Part]:
-    size = max(math.ceil(settings * sets * job.runs / count), job.record.lanes)
+    size = max(math.ceil(settings * sets * job.runs / count), job.engine.lanes)
     size = max(min(size, int(_MOST_BYTES / bytes_for(job.model, len(job.times), job.flows))), 1)
     at_once = max(size // job.runs, 1)
     row = 0

@@ -1,8 +1,8 @@
-"""A job: a model, a method and their options, checked. And a setting, which is where its runs take place."""
+"""A job: a model, a method and their options, checked."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
 from peerflow.model.model import table_of
 from peerflow.model.setup import Setup, set_up
-from peerflow.model.stages import staging_of
 from peerflow.model.time.calendar import Calendar
 from peerflow.model.time.model_times import notes_on_idle_times
 from peerflow.model.values import checked_seed
@@ -33,8 +32,10 @@ from peerflow.simulation.arguments.posterior_setting import opened_draws, settin
 from peerflow.simulation.arguments.timing import Context, Timed, in_model_time
 from peerflow.simulation.cautions import notes_on_observed_ties, notes_on_pairs, notes_on_setting
 from peerflow.simulation.checkpoint import Checkpoint
+from peerflow.simulation.ensemble import Capability, Engine, Ensemble, EnsembleState
 from peerflow.simulation.log import LOG_NAMES
-from peerflow.simulation.methods import METHODS, Capability, MethodRecord
+from peerflow.simulation.methods import METHODS, require
+from peerflow.simulation.setting import Setting
 
 if TYPE_CHECKING:
     import xarray
@@ -48,27 +49,6 @@ _BYTES_FOR_A_SLOT = 8
 _LEAST_RTOL = 1e-14
 _UNRECORDED = ("threads", "client", "checkpoint", "seed", "log", "summary", "draws", *TimeOptions.__annotations__)
 """Those that have no bearing on a result, or that it records in another form."""
-
-
-class Setting(NamedTuple):
-    """Where runs take place."""
-
-    setup: Setup
-    agents: "AgentPopulation | None"
-
-    def at(self, parameters: Floats, start: Floats) -> "Setting":
-        """Return the same place with other values."""
-        setup = replace(self.setup, parameters=parameters, start=start)
-        if self.agents is None:
-            return Setting(setup, None)
-        if (start == self.setup.start).all():
-            return Setting(setup, replace(self.agents, setup=setup))
-        return Setting(setup, self.agents.starting_from(setup))
-
-    def spelled_out(self) -> "Setting":
-        """Return the same with a compartment for each stage."""
-        setup = staging_of(self.setup.model).setup(self.setup)
-        return Setting(setup, self.agents and replace(self.agents, setup=setup))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,11 +78,11 @@ class Job:
     """On how its times were read, and on what it took from a posterior."""
 
     @property
-    def record(self) -> MethodRecord:
+    def engine(self) -> Engine:
         return METHODS[self.method]
 
     def supports(self, capability: Capability) -> bool:
-        return capability in self.record.supports
+        return capability in self.engine.supports
 
     @property
     def on_network(self) -> bool:
@@ -110,7 +90,7 @@ class Job:
 
     @property
     def random(self) -> bool:
-        return self.supports("chance")
+        return self.supports("stochastic")
 
     @property
     def in_whole_people(self) -> bool:
@@ -139,7 +119,7 @@ class Job:
         """Return the same job for another method, with which it can run the same settings."""
         job = replace(self, method=method)
         job = replace(job, runs=self.runs if job.random or self.draws else 1)
-        return job.with_options(_solver_options(job.record, self.options, self.times[-1]))
+        return job.with_options(_solver_options(job.engine, self.options, self.times[-1]))
 
     def until(self, end: float) -> Self:
         """Return the same job with one output time."""
@@ -158,6 +138,10 @@ class Job:
         network = picked({**self.options, **given(network=self.recipe)}, NetworkOptions)
         agents = populate(self.model, self.seed, **start, **network)
         return Setting(agents.setup, agents)
+
+    def start(self, setting: Setting, runs: int | EnsembleState, in_this_thread: bool = False) -> Ensemble:
+        """Return runs by its method that can be advanced, as `Engine.start` does."""
+        return self.engine.start(setting, runs, self.options, self.threads, in_this_thread)
 
     def in_doubt(self, setup: Setup) -> Setup:
         """Return a setup with NaN for each parameter that differs from run to run."""
@@ -227,22 +211,22 @@ def new_job(
     loaded = load(model)
     is_drawn = "draws" in options
     check_usable(method, [name for name in options if not (is_drawn and name in ("runs", "seed"))])
-    record = METHODS[method]
+    engine = METHODS[method]
     recipe = recipe or recipe_in(options)
     if is_drawn:
         options["draws"] = opened_draws(options["draws"])
-    loaded, options, calendar, recipe, notes = _in_one_setting(loaded, record, options, context or Context(), recipe)
+    loaded, options, calendar, recipe, notes = _in_one_setting(loaded, engine, options, context or Context(), recipe)
     if hasattr(options.get("initial"), "iloc"):
         options["initial"] = values.table(options["initial"])
     flows = _switch("flows", options)
     log = _switch("log", options)
     if log:
-        record.require("log", "keep a log")
+        require(method, "log", "keep a log")
     threads = thread_count(options.get("threads"))
     times = output_times(options.get("end"), options.get("points"), options.get("times"))
     seed = None
-    has_runs = "chance" in record.supports or is_drawn
-    if has_runs or "network" in record.supports:  # A network may be drawn.
+    has_runs = "stochastic" in engine.supports or is_drawn
+    if has_runs or "network" in engine.supports:  # A network may be drawn.
         seed = checked_seed(options.get("seed", checkpoint.seed if checkpoint else None))
     runs = values.whole("runs", options.get("runs", _RUNS_WITH_DRAWS if is_drawn else 1), least=1)
     if not summary:
@@ -251,12 +235,12 @@ def new_job(
     draws = None
     if is_drawn:
         people = len(recipe.base) if recipe and recipe.base else options.get("population")
-        whole_people = bool(record.supports & {"chance", "network"})
+        whole_people = bool(engine.supports & {"stochastic", "network"})
         draws = read_draws(loaded, options, seed or 0, runs, whole_people, people)
 
     recorded: dict[str, Any] = {"times": times} if "times" in options else {"end": times[-1], "points": len(times)}
     recorded |= {name: value for name, value in options.items() if name not in _UNRECORDED}
-    recorded |= _solver_options(record, options, times[-1])
+    recorded |= _solver_options(engine, options, times[-1])
     recorded |= given(runs=runs if has_runs else None, log=log or None, summary=summary or None)
     client = options.get("client")
     job = Job(loaded, method, recorded, times, runs, seed, flows, log, summary, threads, client, checkpoint, draws)
@@ -279,13 +263,13 @@ def recipe_in(options: Mapping[str, Any]) -> "Recipe | None":
 
 
 def _in_one_setting(
-    model: Model, record: MethodRecord, options: Mapping[str, Any], context: Context, recipe: "Recipe | None"
+    model: Model, engine: Engine, options: Mapping[str, Any], context: Context, recipe: "Recipe | None"
 ) -> Timed:
     """Fill in what a posterior among the options carries, and put all times on one calendar."""
     posterior = setting_of(options.get("draws"))
     if posterior is None:
         return in_model_time(model, options, recipe, context)
-    options, notes = posterior.carried_into(options, model, "network" in record.supports, recipe)
+    options, notes = posterior.carried_into(options, model, "network" in engine.supports, recipe)
     calendar = context.calendar or posterior.calendar(model.units.get("t", ""))
     timed = in_model_time(model, options, recipe, context._replace(calendar=calendar))
     return timed._replace(notes=[*timed.notes, *posterior.notes_on(timed.calendar), *notes])
@@ -308,9 +292,9 @@ def _switch(name: str, options: Mapping[str, Any]) -> bool:
     return bool(value)
 
 
-def _solver_options(record: MethodRecord, options: Mapping[str, Any], end: float) -> dict[str, float]:
+def _solver_options(engine: Engine, options: Mapping[str, Any], end: float) -> dict[str, float]:
     solver = {}
-    for name, default in record.solver.items():
+    for name, default in engine.solver.items():
         if name in options:
             solver[name] = values.positive(name, options[name])
         elif default:

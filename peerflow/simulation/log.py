@@ -21,7 +21,7 @@ _FIRST_ROOM = 1_000_000
 _MOST_ENTRIES = 50_000_000
 
 
-def with_log(output: Output, fill: Callable[[Output], None], rows: Ints) -> Output:
+def with_log(output: Output, fill: Callable[[Output], object], rows: Ints) -> Output:
     """Make runs that keep a log, in order of run and time. `rows` gives the model's own row for each, or `NO_ROW`."""
     room = _FIRST_ROOM
     while True:

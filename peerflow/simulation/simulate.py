@@ -12,8 +12,9 @@ from peerflow.simulation.arguments.options import Method, RunOptions, given
 from peerflow.simulation.arguments.signatures import takes_options
 from peerflow.simulation.cautions import notes_on_extinct
 from peerflow.simulation.execution import make_runs
-from peerflow.simulation.job import Job, Setting, new_job
+from peerflow.simulation.job import Job, new_job
 from peerflow.simulation.log import log_variables, node_labels
+from peerflow.simulation.setting import Setting
 from peerflow.simulation.summaries import summarised
 
 if TYPE_CHECKING:

@@ -12,7 +12,8 @@ from peerflow.results.datasets import labelled, new_output, refuse_names
 from peerflow.runtime.stopping_rule import new_stopping_rule
 from peerflow.simulation.engines import counts_ties
 from peerflow.simulation.execution import in_parts
-from peerflow.simulation.job import Job, Setting
+from peerflow.simulation.job import Job
+from peerflow.simulation.setting import Setting
 
 if TYPE_CHECKING:
     import xarray

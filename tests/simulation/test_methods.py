@@ -17,7 +17,7 @@ from tests.support import sis
 
 PACKAGE = Path(pf.__file__).parent
 SHOWN_BY = {
-    "chance": ({"runs": 2}, "run"),
+    "stochastic": ({"runs": 2}, "run"),
     "network": ({"network": nx.path_graph(10)}, "U"),
     "changing ties": ({"network": {"waves": {0: nx.path_graph(10), 0.5: nx.star_graph(9)}}}, "ties"),
     "log": ({"log": True}, "log_time"),
@@ -44,7 +44,7 @@ except pf.ModelError as error:
 
 def test_the_names_that_editors_know_are_those_of_the_records():
     assert get_args(Method) == tuple(METHODS)
-    assert get_args(RandomMethod) == methods_with("chance")
+    assert get_args(RandomMethod) == methods_with("stochastic")
 
 
 @pytest.mark.parametrize("capability", SHOWN_BY)
@@ -66,9 +66,9 @@ def test_it_gives_each_persons_risk_if_it_declares_that(method):
 @pytest.mark.slow
 def test_one_record_adds_a_method(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "peerflow")
-    methods = tmp_path / "peerflow" / "runs" / "methods.py"
-    record = '    MethodRecord("coarse", "Coarse steps", _fixed_steps, solver={"step": lambda end: end / 4}),\n'
-    methods.write_text(methods.read_text("utf-8").replace("_RECORDS = (\n", "_RECORDS = (\n" + record), "utf-8")
+    methods = tmp_path / "peerflow" / "simulation" / "methods.py"
+    record = '    Engine("coarse", "Coarse steps", _fixed_steps, solver={"step": lambda end: end / 4}),\n'
+    methods.write_text(methods.read_text("utf-8").replace("_ENGINES = (\n", "_ENGINES = (\n" + record), "utf-8")
     environment = os.environ | {"PYTHONPATH": str(tmp_path)}
     child = subprocess.run(
         [sys.executable, "-c", WITH_A_NEW_METHOD], cwd=tmp_path, env=environment, capture_output=True, text=True

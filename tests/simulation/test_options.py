@@ -114,7 +114,7 @@ def test_mypy_finds_each_mistake_in_a_users_script_and_nothing_else(tmp_path):
 
 def test_one_line_gives_a_new_option_to_every_analysis_that_makes_runs(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "peerflow")
-    options = tmp_path / "peerflow" / "runs" / "options.py"
+    options = tmp_path / "peerflow" / "simulation" / "arguments" / "options.py"
     group = "class EnsembleOptions(SeedOptions, total=False):\n"
     declaration = '    colour: Annotated[str | None, Flag("A new option.")]\n'
     options.write_text(options.read_text("utf-8").replace(group, group + declaration), "utf-8")

@@ -26,6 +26,7 @@ from peerflow.formats.series.origins import calendar_of, origin_in
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Records
+from peerflow.model.definition.description import Description
 from peerflow.model.definition.labels import group_index, with_groups_merged
 from peerflow.model.errors import ModelError, about, warn
 from peerflow.model.expressions.syntax import split_group
@@ -44,7 +45,7 @@ _HEARD = ["time", "what", "node", "source", "target", "by"]
 
 
 class SharedParameters(Mapping[str, PerGroup]):
-    def __init__(self, model: Model, run: SteppedRun) -> None:
+    def __init__(self, model: Description, run: SteppedRun) -> None:
         self._model = model
         self._run = run
         self._rows = {name: row for row, name in enumerate(model.parameters)}

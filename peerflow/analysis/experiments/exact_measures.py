@@ -26,7 +26,8 @@ from peerflow.model.structure.users import (
 )
 from peerflow.results.datasets import parameters_in
 from peerflow.simulation.execution import make_runs
-from peerflow.simulation.job import Job, Setting
+from peerflow.simulation.job import Job
+from peerflow.simulation.setting import Setting
 
 _NEGLIGIBLE = 1e-9
 """A chance."""

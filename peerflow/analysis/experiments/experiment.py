@@ -42,7 +42,8 @@ from peerflow.simulation.arguments.timing import Context
 from peerflow.simulation.cautions import notes_on_extinct, notes_on_setting
 from peerflow.simulation.cluster import connected, spread
 from peerflow.simulation.execution import make_runs
-from peerflow.simulation.job import Setting, network_record, new_job
+from peerflow.simulation.job import network_record, new_job
+from peerflow.simulation.setting import Setting
 
 if TYPE_CHECKING:
     import xarray

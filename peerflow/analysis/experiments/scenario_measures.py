@@ -18,7 +18,8 @@ from peerflow.model.structure.users import (
 from peerflow.results.datasets import parameters_in
 from peerflow.runtime.stopping_rule import new_stopping_rule
 from peerflow.simulation.execution import make_runs
-from peerflow.simulation.job import Job, Setting
+from peerflow.simulation.job import Job
+from peerflow.simulation.setting import Setting
 
 ENDINGS = ("", "_lower", "_upper", "_difference", "_difference_lower", "_difference_upper")
 """Those of the variables that a measure gives."""

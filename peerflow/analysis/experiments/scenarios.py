@@ -34,7 +34,8 @@ from peerflow.simulation.arguments.options import (
 from peerflow.simulation.arguments.signatures import takes_options
 from peerflow.simulation.arguments.timing import Context
 from peerflow.simulation.cautions import notes_on_extinct, notes_on_pairs, notes_on_setting
-from peerflow.simulation.job import Job, Setting, new_job, recipe_in
+from peerflow.simulation.job import Job, new_job, recipe_in
+from peerflow.simulation.setting import Setting
 from peerflow.simulation.variants import BASELINE, dates_of, read_variants
 
 if TYPE_CHECKING:

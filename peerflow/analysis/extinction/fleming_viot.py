@@ -6,10 +6,11 @@ the process given that use goes on, with no error from the checkpoints' spacing 
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.analysis.extinction.particles import ParticleMover
 from peerflow.master_equation.states import counted_slots
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
@@ -18,8 +19,9 @@ from peerflow.model.structure.users import using_slots
 from peerflow.numerics.intervals import around, drifts, with_interval
 from peerflow.results.datasets import Findings, over_slots
 from peerflow.runtime.progress import report_progress
-from peerflow.simulation.job import Job, Setting
-from peerflow.simulation.particles import ParticleMover
+from peerflow.simulation.ensemble import EnsembleState
+from peerflow.simulation.job import Job
+from peerflow.simulation.setting import Setting
 
 _RESAMPLINGS = 100
 _TOLL = 0.1
@@ -42,7 +44,7 @@ class Resampling(NamedTuple):
 
 def resamplings(mover: ParticleMover, using: Floats, swarms: int, particles: int, end: float) -> Iterator[Resampling]:
     """Yield those in the second half of the time, by when the start should be forgotten."""
-    state: Any = swarms * particles
+    state: EnsembleState | int = swarms * particles
     time = 0.0
     length = end / _RESAMPLINGS * _FIRST_LEG
     while time < end:
@@ -51,7 +53,7 @@ def resamplings(mover: ParticleMover, using: Floats, swarms: int, particles: int
         if not alive.any(axis=1).all():
             raise ModelError(f"all of a swarm's particles lost their users at time {time:.4g}. Use more particles.")
         chosen = mover.refill(alive)
-        state = leg.particles[chosen]
+        state = leg.particles.take(chosen)
         time += length
         deaths = (~alive).sum(axis=1)
         lived = np.fmin(leg.times, length).reshape(alive.shape).sum(axis=1)

@@ -22,7 +22,8 @@ from peerflow.numerics.intervals import around
 from peerflow.runtime.progress import without_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
 from peerflow.simulation.execution import make_runs
-from peerflow.simulation.job import Job, Setting
+from peerflow.simulation.job import Job
+from peerflow.simulation.setting import Setting
 
 EXACT, SPLITTING, ACTION, NOTHING = "exact", "splitting", "wkb", "none"
 _MOST_STATES = {1: 200_000, 2: 150_000, 3: 60_000}

@@ -19,7 +19,8 @@ from peerflow.simulation.arguments.options import (
     check_usable,
     picked,
 )
-from peerflow.simulation.job import Job, Setting, new_job, refuse_too_many
+from peerflow.simulation.job import Job, new_job, refuse_too_many
+from peerflow.simulation.setting import Setting
 
 if TYPE_CHECKING:
     import xarray

@@ -4,23 +4,29 @@ A community's life is a chain of *cycles*. In each, its level of use climbs to t
 standard deviation below; or else use dies out on the way. Once the start is forgotten, the time that is left is the
 mean cycle over the chance that one is fatal (Hill's relation). That chance is a product of moderate ones: of falling
 from each level to the next before climbing back, with those that fall cloned to keep up the numbers (Garvels 2000).
+The level of use is a weighted count of users.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.analysis.equilibria.drug_free import invasion_of
+from peerflow.analysis.extinction.branching_process import survival_chances
 from peerflow.analysis.extinction.fleming_viot import resamplings
-from peerflow.analysis.extinction.levels import NO_USERS, PATIENCE, Ladder, worth_of_users
+from peerflow.analysis.extinction.particles import Leg, ParticleMover
 from peerflow.analysis.extinction.population_growth import keeps_growing
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
+from peerflow.model.setup import Setup
+from peerflow.model.structure.users import using_slots
 from peerflow.numerics.intervals import around, drifts, with_interval
 from peerflow.results.datasets import Findings
 from peerflow.runtime.progress import report_progress
-from peerflow.simulation.job import Job, Setting
-from peerflow.simulation.particles import ParticleMover
+from peerflow.simulation.ensemble import EnsembleState
+from peerflow.simulation.job import Job
+from peerflow.simulation.setting import Setting
 
 _PILOT = 200
 _PASSING = 0.3
@@ -36,6 +42,47 @@ _NORMAL_REACH = 1.96
 _FEWEST_FOUNDERS = 150
 """With fewer, the estimate is skewed, and its interval covers less often than it should."""
 
+PATIENCE = 200
+"""In units of `end`, the longest that a climb or a fall may take."""
+NO_USERS = 1e-9
+_LEAST_WORTH = 0.02
+_SCOUTS = 8
+
+
+class Ladder(NamedTuple):
+    mover: ParticleMover
+    weights: Floats
+    counted: Flags
+    """The slots that should settle, as a tally does not."""
+    usual: float
+    low: float
+    end: float
+
+    def run(self, state: EnsembleState | int, floor: float, ceiling: float) -> tuple[Leg, Floats]:
+        """Return where the particles leave a range, and their levels there.
+
+        If some are slow to leave, a few scouts go ahead, so that a community that never will is found out quickly.
+        """
+        limits = self.weights, max(floor, NO_USERS), ceiling
+        leg = self.mover.advance(state, self.end, *limits)
+        if (slow := np.isnan(leg.times)).any():
+            self._refuse_if_stuck(
+                self.mover.advance(leg.particles.take(np.flatnonzero(slow)[:_SCOUTS]), PATIENCE * self.end, *limits)
+            )
+            rest = self.mover.advance(leg.particles, PATIENCE * self.end, *limits)
+            self._refuse_if_stuck(rest)
+            leg = rest._replace(times=np.where(slow, self.end + rest.times, leg.times))
+        return leg, leg.counts @ self.weights
+
+    def _refuse_if_stuck(self, leg: Leg) -> None:
+        stuck = leg.counts[np.isnan(leg.times)] @ self.weights
+        if len(stuck):
+            raise ModelError(
+                f"splitting needs use to keep rising and falling about one level. That was {self.usual:.3g} users by "
+                f"time {self.end:g}, but a copy of the community then stayed near {np.median(stuck):.3g}. Use may last "
+                'for ever, have a second lasting level, or not have settled. Try a later end, or the method "ssa".'
+            )
+
 
 class _Descent(NamedTuple):
     levels: Floats
@@ -49,7 +96,7 @@ class _Descent(NamedTuple):
 class _Cycles(NamedTuple):
     """The particles at a low. For each swarm: the time so far, the share that survives, and the mean cycle."""
 
-    particles: Any
+    particles: EnsembleState
     elapsed: Floats
     surviving: Floats
     length: Floats
@@ -66,7 +113,7 @@ def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings
             'Use the method "ssa"; or if it does settle, start it nearer that size.'
         )
     mover = ParticleMover(job, setting)
-    weights = worth_of_users(setting.setup)
+    weights = _worth_of_users(setting.setup)
     pilot = np.array([resampling.counts @ weights for resampling in resamplings(mover, weights, 1, _PILOT, end)])
     usual = pilot.mean()
     ladder = Ladder(mover, weights, setting.setup.table.read, usual, usual - max(pilot.std(), 0.5), end)
@@ -77,7 +124,7 @@ def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings
     going = surviving > 0
     descent = _descend(ladder, state, going, particles)
     if (effort := _effort_needed(descent, going)) > 1:  # The first descent then serves only as a trial.
-        more = _spread_out(ladder, np.repeat(state, effort, axis=0), effort * particles, cycles // 4)
+        more = _spread_out(ladder, _cloned(state, effort), effort * particles, cycles // 4)
         descent = _descend(ladder, more, going, effort * particles)
     levels, logs, founders = descent
     fatal = np.exp(logs[-1] - logs[-1].max())  # Relative to the largest, which may be below the least float.
@@ -111,6 +158,10 @@ def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings
     return Findings(with_interval("mean_time", times) | variables, notes)
 
 
+def _cloned(state: EnsembleState, copies: int) -> EnsembleState:
+    return state.take(np.repeat(np.arange(len(state.counts)), copies))
+
+
 def _effort_needed(descent: _Descent, going: Flags) -> int:
     """Return how many times the particles would bring the chance's standard error down to that wanted."""
     logs = descent.logs[-1][going]
@@ -121,7 +172,7 @@ def _effort_needed(descent: _Descent, going: Flags) -> int:
 
 def _forget_start(ladder: Ladder, swarms: int, particles: int, end: float) -> _Cycles:
     """Go through cycles for about `end`, and for longer while the lows are still changing."""
-    state: Any = swarms * particles
+    state: EnsembleState | int = swarms * particles
     elapsed = np.zeros(swarms)
     surviving = np.ones(swarms)
     clock = 0.0
@@ -137,7 +188,7 @@ def _forget_start(ladder: Ladder, swarms: int, particles: int, end: float) -> _C
         elapsed += surviving * row[:, 0]
         surviving[going] *= alive.mean(axis=1)
         chosen = ladder.mover.refill(alive)
-        state = fall.particles[chosen]
+        state = fall.particles.take(chosen)
         clock = clock + row[going, 0].mean()
         if not surviving.any():
             return _Cycles(state, elapsed, surviving, row[:, 0], True, len(history))
@@ -154,14 +205,14 @@ def _forget_start(ladder: Ladder, swarms: int, particles: int, end: float) -> _C
             wanted = 2 * len(history)
 
 
-def _spread_out(ladder: Ladder, state: Any, particles: int, cycles: int) -> Any:
+def _spread_out(ladder: Ladder, state: EnsembleState, particles: int, cycles: int) -> EnsembleState:
     """Go through some more cycles, in which copies of one particle part ways."""
     for _ in range(cycles):
         fall, levels = ladder.run(ladder.run(state, 0, ladder.usual)[0].particles, ladder.low, math.inf)
         alive = (levels > NO_USERS).reshape(-1, particles)
         if not alive.any(axis=1).all():
             break
-        state = fall.particles[ladder.mover.refill(alive)]
+        state = fall.particles.take(ladder.mover.refill(alive))
     return state
 
 
@@ -172,8 +223,8 @@ def _has_settled(quarters: Floats) -> bool:
     return quarters.shape[1] < 2 or not drifts((quarters[3] - quarters[2]) * ~fading)
 
 
-def _descend(ladder: Ladder, state: Any, going: Flags, particles: int) -> _Descent:
-    founders = np.arange(len(state))
+def _descend(ladder: Ladder, state: EnsembleState, going: Flags, particles: int) -> _Descent:
+    founders = np.arange(len(state.counts))
     levels = [ladder.low]
     logs = [np.where(going, 0.0, -np.inf)]
     stride = (ladder.usual - ladder.low) / 2
@@ -181,7 +232,7 @@ def _descend(ladder: Ladder, state: Any, going: Flags, particles: int) -> _Desce
         level = max(levels[-1] - stride, 0.0)
         log = logs[-1].copy()
         for tries in _TRIES:  # A single step down can be rare in itself, and cannot be divided.
-            leg, reached = ladder.run(np.repeat(state, tries, axis=0), level, ladder.usual)
+            leg, reached = ladder.run(_cloned(state, tries), level, ladder.usual)
             passed = (reached < ladder.usual).reshape(-1, tries * particles)
             if passed.sum(axis=1).mean() >= particles / 50:
                 break
@@ -193,7 +244,7 @@ def _descend(ladder: Ladder, state: Any, going: Flags, particles: int) -> _Desce
         with np.errstate(divide="ignore"):
             log[np.isfinite(log)] += np.log(passed.mean(axis=1))
         chosen = ladder.mover.refill(passed, particles)
-        state = leg.particles[chosen]
+        state = leg.particles.take(chosen)
         founders = founders[chosen // tries]
         # All may have overshot. The next level then starts from the highest of them.
         levels.append(min(level, reached[passed.ravel()].max()))
@@ -203,3 +254,24 @@ def _descend(ladder: Ladder, state: Any, going: Flags, particles: int) -> _Desce
     chances = np.exp(logs[-1] - logs[-1].max())[np.isfinite(logs[-1])]
     carried = np.bincount(founders, np.repeat(chances, particles))
     return _Descent(np.array(levels), np.array(logs), carried.sum() ** 2 / (carried**2).sum())
+
+
+def _worth_of_users(setup: Setup) -> Floats:
+    """Weigh each using slot by how much a person there stands in the way of extinction, relative to the largest.
+
+    If one person's line dies out with chance q, that is -ln q: the momentum with which the likeliest path ends. So
+    levels lie square to that path. Where every line dies out, as with two fates, it is the reproductive value.
+    """
+    using = using_slots(setup.model)
+    try:
+        invasion = invasion_of(setup)
+    except ModelError:
+        return using.astype(float)
+    rates, vectors = np.linalg.eig((invasion.changes @ invasion.rates).T)
+    worth = np.zeros(len(using))
+    worth[invasion.carriers] = abs(vectors[:, np.argmax(rates.real)])
+    if rates.real.max() > 0 and invasion.rates.sum(axis=0).all():
+        surviving = survival_chances(invasion, r0=np.inf)
+        if 1e-4 < surviving.max() < 1:
+            worth[invasion.carriers] = -np.log1p(-surviving)
+    return np.where(using, np.maximum(np.round(worth / (worth[using].max() or 1.0), 6), _LEAST_WORTH), 0.0)

@@ -37,7 +37,7 @@ from peerflow.simulation.arguments.options import (
 )
 from peerflow.simulation.arguments.signatures import takes_options
 from peerflow.simulation.execution import make_runs
-from peerflow.simulation.job import Setting
+from peerflow.simulation.setting import Setting
 
 if TYPE_CHECKING:
     import xarray

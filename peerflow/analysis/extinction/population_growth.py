@@ -9,7 +9,8 @@ from peerflow.model.structure.users import using_slots
 from peerflow.model.structure.zero_rates import rows_with_zero_rate
 from peerflow.runtime.progress import without_progress
 from peerflow.simulation.execution import make_runs
-from peerflow.simulation.job import Setting, new_job
+from peerflow.simulation.job import new_job
+from peerflow.simulation.setting import Setting
 
 
 def can_grow(setup: Setup) -> bool:

@@ -10,7 +10,7 @@ from peerflow.results.datasets import Findings
 from peerflow.runtime.held_rules import with_steady_rules
 from peerflow.simulation.arguments.options import EndOptions, EnsembleOptions, HeldOptions, NetworkOptions, StartOptions
 from peerflow.simulation.arguments.signatures import takes_options
-from peerflow.simulation.job import Setting
+from peerflow.simulation.setting import Setting
 
 if TYPE_CHECKING:
     import xarray

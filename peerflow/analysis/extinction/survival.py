@@ -14,7 +14,8 @@ from peerflow.numerics.intervals import CONFIDENCE, around, share_interval, with
 from peerflow.results.datasets import Findings
 from peerflow.runtime.stopping_rule import new_stopping_rule
 from peerflow.simulation.execution import make_runs
-from peerflow.simulation.job import Job, Setting
+from peerflow.simulation.job import Job
+from peerflow.simulation.setting import Setting
 from peerflow.simulation.well_mixed import at_mean_degree
 
 _FEWEST_IN_TAIL = 10

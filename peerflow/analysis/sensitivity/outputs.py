@@ -25,7 +25,8 @@ from peerflow.runtime.progress import report_progress, without_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
 from peerflow.simulation.cautions import notes_on_extinct
 from peerflow.simulation.execution import make_runs
-from peerflow.simulation.job import Job, Setting
+from peerflow.simulation.job import Job
+from peerflow.simulation.setting import Setting
 
 OutputSpec = str | Callable[[Model], Any]
 R0 = "r0"

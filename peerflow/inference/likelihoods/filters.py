@@ -20,7 +20,8 @@ from peerflow.model.model import table_of
 from peerflow.model.stages import Staging, staging_of
 from peerflow.runtime.progress import report_progress
 from peerflow.runtime.spells import event_by_chance
-from peerflow.simulation.job import Job, Setting
+from peerflow.simulation.job import Job
+from peerflow.simulation.setting import Setting
 
 TOO_LARGE = (
     f'"exact" follows up to {MOST.states:,} states, with those of any flows, and this needs more states or too many '

@@ -10,7 +10,7 @@ from peerflow.inference.likelihoods.updating import Turn, Weighted, values_set_i
 from peerflow.master_equation.projection import Budget, Distribution, projected
 from peerflow.model.setup import Setup
 from peerflow.runtime.spells import parts_of_spells, spell_at, spells_of
-from peerflow.simulation.job import Setting
+from peerflow.simulation.setting import Setting
 
 QUICK = Budget(states=60_000, work=1e9)
 MOST = Budget(states=1_000_000, work=1e11)

@@ -17,7 +17,8 @@ from peerflow.model.arrays import Floats
 from peerflow.model.setup import with_schedules
 from peerflow.simulation.arguments.options import ON_NETWORK, RANDOM_METHODS, RandomMethod, given
 from peerflow.simulation.arguments.timing import Context
-from peerflow.simulation.job import Job, Setting, new_job
+from peerflow.simulation.job import Job, new_job
+from peerflow.simulation.setting import Setting
 
 LikelihoodMethod = RandomMethod | Literal["auto", "exact", "linear-noise", "ode"]
 OPTIONS_OF: dict[str, Sequence[str]] = {

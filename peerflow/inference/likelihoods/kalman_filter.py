@@ -20,7 +20,7 @@ from peerflow.model.errors import ModelError
 from peerflow.ode.moments import RTOL, Moments, carry_moments, new_moments
 from peerflow.ode.vector_field import VectorField
 from peerflow.runtime.spells import Spell, parts_of_spells, spell_at, spells_of
-from peerflow.simulation.job import Setting
+from peerflow.simulation.setting import Setting
 
 _MOST_IMPLICIT = 30
 """In entries of a point. An implicit solver's matrix grows as their fourth power."""

@@ -13,8 +13,8 @@ from peerflow.model.arrays import Floats, Ints
 from peerflow.ode.trials import Trials
 from peerflow.runtime.output import Output
 from peerflow.simulation.execution import make_runs
-from peerflow.simulation.job import Job, Setting, refuse_too_many
-from peerflow.simulation.swarm import Swarm
+from peerflow.simulation.job import Job, refuse_too_many
+from peerflow.simulation.setting import Setting
 
 
 class ParticleFilter:
@@ -24,22 +24,26 @@ class ParticleFilter:
         refuse_too_many(particles, "particles", job.model)
         self._stops = stops
         self._gauges = gauges_for(setting.setup, stops)
-        self._swarm = Swarm(job, setting.spelled_out(), particles, in_this_thread=for_speed)
+        self._seed = job.seed or 0
+        self._ensemble = job.start(setting.spelled_out(), particles, in_this_thread=for_speed)
         self._even = np.full(particles, 1 / particles)
         self._for_speed = for_speed
 
     def turns(self, setting: Setting, number: int) -> Iterator[Turn]:
         parameters = setting.setup.parameters
-        swarm = self._swarm
+        ensemble = self._ensemble
         staged = setting.spelled_out()
-        swarm.begin(staged, number)
+        ensemble.restart(staged)
+        rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(number, 0)))
         slots = staged.setup.table.slots
         chosen = np.empty(len(self._even), np.int64)
         points = np.empty((len(chosen), slots))
         for stop, gauges in zip(self._stops, self._gauges, strict=True):
-            output = swarm.advance(stop.time, with_flows=len(stop.changes) > slots)
+            output = ensemble.advance(
+                float(stop.time), rng.bit_generator.random_raw(4), flows=len(stop.changes) > slots
+            )
             move(points, stop, output.states[:, 0], output.flows[:, 0])
-            ahead = Weighted(points, self._even, output.values[:, 0], swarm.whereabouts)
+            ahead = Weighted(points, self._even, output.values[:, 0], ensemble.microstates)
             if self._for_speed:
                 weights = self._even.copy()
                 log_likelihood = reweigh(weights, log_densities(gauges, parameters, points, ahead.values))
@@ -50,8 +54,8 @@ class ParticleFilter:
             if turn.log_likelihood == -np.inf:
                 return
             assert isinstance(turn.known, Weighted)
-            systematic_resample(turn.known.weights, swarm.rng.random(), chosen)
-            swarm.keep(chosen)
+            systematic_resample(turn.known.weights, rng.random(), chosen)
+            ensemble.take(chosen)
             if stop.onward.shape != (slots, slots):
                 points = points.take(chosen, axis=0) @ stop.onward
 

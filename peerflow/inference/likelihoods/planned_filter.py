@@ -19,7 +19,7 @@ from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
 from peerflow.runtime.spells import Spell, parts_of_spells, spell_at, spells_of
-from peerflow.simulation.job import Setting
+from peerflow.simulation.setting import Setting
 
 _MOST_LOST = 1e-9
 """As a share of the chance of a stop's observations."""

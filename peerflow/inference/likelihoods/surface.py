@@ -24,7 +24,7 @@ from peerflow.model.definition.entries import attribute_of
 from peerflow.model.errors import ModelError
 from peerflow.model.parameters.free_values import FreeValue, checked_starts, models_at
 from peerflow.simulation.arguments.options import RANDOM_METHODS
-from peerflow.simulation.job import Setting
+from peerflow.simulation.setting import Setting
 
 _QUICK_STATES = 40_000
 _QUICK_STATES_FOR_EACH_START = 3_000

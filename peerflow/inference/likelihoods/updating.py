@@ -11,8 +11,8 @@ from peerflow.inference.likelihoods.stops import Stop
 from peerflow.jit.compiler import kernel
 from peerflow.model.arrays import Floats
 from peerflow.model.setup import Setup
-from peerflow.simulation.job import Setting
-from peerflow.simulation.swarm import Whereabouts
+from peerflow.runtime.batch import Microstates
+from peerflow.simulation.setting import Setting
 
 
 class Weighted(NamedTuple):
@@ -22,14 +22,14 @@ class Weighted(NamedTuple):
     weights: Floats
     values: Floats
     """Of the parameters that events set: a row for each point, or one for all."""
-    whereabouts: Whereabouts | None = None
+    microstates: Microstates | None = None
 
     def sample(self, count: int, rng: np.random.Generator) -> "Weighted":
         reached = np.cumsum(self.weights)
         chosen = np.searchsorted(reached, rng.random(count) * reached[-1], side="right")
         values = self.values[np.minimum(chosen, len(self.values) - 1)]
-        whereabouts = self.whereabouts and self.whereabouts._replace(rows=self.whereabouts.rows[chosen])
-        return Weighted(self.points[chosen], np.ones(count), values, whereabouts)
+        microstates = self.microstates and self.microstates.take(chosen)
+        return Weighted(self.points[chosen], np.ones(count), values, microstates)
 
 
 class Gaussian(NamedTuple):

@@ -39,8 +39,8 @@ from peerflow.simulation.arguments.output_times import output_times
 from peerflow.simulation.arguments.signatures import takes_options
 from peerflow.simulation.arguments.timing import in_table_time
 from peerflow.simulation.cautions import notes_on_extinct
+from peerflow.simulation.ensemble import EnsembleState
 from peerflow.simulation.job import Job
-from peerflow.simulation.swarm import Handover, run_on
 from peerflow.simulation.variants import BASELINE
 
 if TYPE_CHECKING:
@@ -164,9 +164,9 @@ def _run_all(
         rng = np.random.default_rng(key_of(job.seed or 0, _STAGE, row))
         key = rng.bit_generator.random_raw(4)
         draw = recorded.draws[row]
-        handover = last_states(recorded.surface, draw, recorded.particles, int(recorded.swarms[row]), len(runs), rng)
+        state = last_states(recorded.surface, draw, recorded.particles, int(recorded.swarms[row]), len(runs), rng)
         for name, future in futures.items():
-            made, endings[name][runs] = _run(alone, future, future.sets[row], handover, key)
+            made, endings[name][runs] = _run(alone, future, future.sets[row], state, key)
             outputs[name].states[runs] = made.states
             outputs[name].flows[runs] = made.flows
             outputs[name].values[runs] = made.values
@@ -175,12 +175,13 @@ def _run_all(
     return outputs, endings
 
 
-def _run(job: Job, future: Future, parameters: Floats, handover: Handover, key: Ints) -> tuple[Output, Floats]:
+def _run(job: Job, future: Future, parameters: Floats, state: EnsembleState, key: Ints) -> tuple[Output, Floats]:
     setup = future.setting.setup
     staging = staging_of(setup.model)
     setting = future.setting.at(parameters, setup.start).spelled_out()
-    stopping_rule = new_stopping_rule(slots_in_use(setup.model)[staging.slots], len(handover.counts), stops=False)
-    output = run_on(job, setting, future.taking_over(handover, len(staging.slots)), key, stopping_rule)
+    stopping_rule = new_stopping_rule(slots_in_use(setup.model)[staging.slots], len(state.counts), stops=False)
+    ensemble = job.start(setting, future.taking_over(state, len(staging.slots)))
+    output = ensemble.advance(job.times, key, stopping_rule, job.flows)
     folded = output._replace(states=staging.fold(output.states), flows=staging.fold(output.flows, rows=True))
     return folded, stopping_rule.passages["first"]
 

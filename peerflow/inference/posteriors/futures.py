@@ -19,8 +19,9 @@ from peerflow.model.time.model_times import with_dates
 from peerflow.simulation.arguments.draws import Draws
 from peerflow.simulation.arguments.options import NetworkOptions, StartOptions, given, picked
 from peerflow.simulation.arguments.timing import Context
-from peerflow.simulation.job import Job, Setting, new_job
-from peerflow.simulation.swarm import Handover
+from peerflow.simulation.ensemble import EnsembleState
+from peerflow.simulation.job import Job, new_job
+from peerflow.simulation.setting import Setting
 from peerflow.simulation.variants import BASELINE, Variant, dates_of, read_variants
 
 _OWN = -1
@@ -41,17 +42,17 @@ class Future(NamedTuple):
     """What `rerun` needs of a variant."""
     notes: list[str]
 
-    def taking_over(self, handover: Handover, slots: int) -> Handover:
+    def taking_over(self, state: EnsembleState, slots: int) -> EnsembleState:
         """Return the baseline's communities as it sees them. It has so many staged `slots`."""
         groups = self.setting.setup.table.groups
-        counts = np.zeros((len(handover.counts), slots))
-        counts[:, self.slots] = handover.counts
-        rows, group = np.divmod(handover.places, groups)
+        counts = np.zeros((len(state.counts), slots))
+        counts[:, self.slots] = state.counts
+        rows, group = np.divmod(state.places, groups)
         columns, own = np.nonzero(rows[:, None] - FIRST_PARAMETER == self.rows)
         is_kept = ~self.own[self.rows[own], group[columns]]
         columns, own = columns[is_kept], own[is_kept]
         places = (FIRST_PARAMETER + own) * groups + group[columns]
-        return handover._replace(counts=counts, places=places, values=handover.values[:, columns], heeded=self.heeded)
+        return state._replace(counts=counts, places=places, values=state.values[:, columns], heeded=self.heeded)
 
 
 def futures_of(job: Job, recorded: RecordedPosterior, variants: Any, times: Floats) -> dict[str, Future]:

@@ -1,7 +1,5 @@
 """What one draw of a posterior says of the community itself, and of what surveys would have seen of it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from peerflow.inference.likelihoods.gauges import Gauge
@@ -14,14 +12,13 @@ from peerflow.model.errors import ModelError
 from peerflow.model.model import table_of
 from peerflow.model.setup import apportion
 from peerflow.model.stages import staging_of
-from peerflow.runtime.event_schedule import places_set_by_events
-from peerflow.simulation.job import Setting
-from peerflow.simulation.swarm import Handover, run_on
+from peerflow.simulation.ensemble import EnsembleState, state_at
+from peerflow.simulation.setting import Setting
 
 
 def last_states(
     surface: Surface, values: Floats, particles: int, swarm: int, count: int, rng: np.random.Generator
-) -> Handover:
+) -> EnsembleState:
     """Return some communities as they may stand at the last observation, given all the data.
 
     The swarm is the one with which the draw was accepted, so values and states have their joint posterior.
@@ -36,7 +33,7 @@ def last_states(
     setting = surface.inquiry.setting
     slots = setting.spelled_out().setup.table.slots
     counts = _whole_people(surface, sample.points[:, :slots])
-    return _handover(setting, surface.stops[-1].time, sample._replace(points=counts))
+    return _state_of(setting, surface.stops[-1].time, sample._replace(points=counts))
 
 
 def _whole_people(surface: Surface, counts: Floats) -> Floats:
@@ -53,11 +50,9 @@ def _whole_people(surface: Surface, counts: Floats) -> Floats:
     return np.array([apportion(round(people if is_closed else own.sum()), own) for own in counts])
 
 
-def _handover(setting: Setting, time: float, sample: Weighted) -> Handover:
-    table = setting.spelled_out().setup.table
-    heeded = np.ones_like(table.events.primed)
-    counts = sample.points[:, : table.slots]
-    return Handover(time, counts, places_set_by_events(table), sample.values, heeded, sample.whereabouts)
+def _state_of(setting: Setting, time: float, sample: Weighted) -> EnsembleState:
+    staged = setting.spelled_out()
+    return state_at(staged, time, sample.points[:, : staged.setup.table.slots], sample.values, sample.microstates)
 
 
 def replicated(
@@ -109,13 +104,8 @@ def _run_to(
 ) -> Weighted:
     """Simulate the way to a stop, from what was `known` at the last one, or from the start."""
     staged = setting.spelled_out()
-    if known:
-        points = known.points.copy()
-        handover = _handover(setting, time, known)
-    else:
-        points = np.repeat(staged.setup.start.reshape(1, -1), count, axis=0)
-        handover = Handover(0.0, points, np.zeros(0, np.int64), np.zeros((count, 0)), np.zeros(0, bool))
-    job = replace(surface.inquiry.job, times=np.array([stop.time]), flows=True)
-    output = run_on(job, staged, handover, rng.bit_generator.random_raw(4))
+    ensemble = surface.inquiry.job.start(staged, _state_of(setting, time, known) if known else count)
+    points = (known.points if known else ensemble.counts).copy()
+    output = ensemble.advance(stop.time, rng.bit_generator.random_raw(4), flows=True)
     move(points, stop, output.states[:, 0], output.flows[:, 0])
     return Weighted(points, np.ones(count), output.values[:, 0])

@@ -21,7 +21,8 @@ from peerflow.networks.network import Network
 from peerflow.runtime.spells import Spell, spells_of
 from peerflow.simulation.arguments.options import given
 from peerflow.simulation.arguments.timing import Context
-from peerflow.simulation.job import Job, Setting, new_job, recipe_in
+from peerflow.simulation.job import Job, new_job, recipe_in
+from peerflow.simulation.setting import Setting
 
 _UNUSABLE = ("initial", "select", "period", "particles", "runs", "checkpoint", "client")
 

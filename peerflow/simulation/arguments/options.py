@@ -20,7 +20,7 @@ from peerflow.simulation.methods import METHODS, methods_taking, methods_with
 Method = Literal["ode", "dp5", "ssa", "tau", "abm", "pair"]
 RandomMethod = Literal["ssa", "tau", "abm"]
 """These two are for editors and type checkers. The list that counts is `METHODS`."""
-RANDOM_METHODS = methods_with("chance")
+RANDOM_METHODS = methods_with("stochastic")
 NETWORK_METHODS = methods_with("network")
 
 Time = float | str | date
@@ -105,7 +105,7 @@ class SeedOptions(TypedDict, total=False):
     seed: Annotated[
         int | None,
         Flag("Fixes the random numbers. By default a fresh one, which is reported.", int, panel=_RANDOM),
-        UsedBy(methods_with("chance", "network")),
+        UsedBy(methods_with("stochastic", "network")),
     ]
     threads: Annotated[int | None, Flag("How many runs at once. By default one on each core.", int, panel=_RANDOM)]
 

@@ -1,0 +1,32 @@
+"""Where runs take place."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+from peerflow.model.arrays import Floats
+from peerflow.model.setup import Setup
+from peerflow.model.stages import staging_of
+
+if TYPE_CHECKING:
+    from peerflow.abm.people.population import AgentPopulation
+
+
+class Setting(NamedTuple):
+    """A model with its values and its start, and perhaps its people on a network."""
+
+    setup: Setup
+    agents: "AgentPopulation | None"
+
+    def at(self, parameters: Floats, start: Floats) -> "Setting":
+        """Return the same place with other values."""
+        setup = replace(self.setup, parameters=parameters, start=start)
+        if self.agents is None:
+            return Setting(setup, None)
+        if (start == self.setup.start).all():
+            return Setting(setup, replace(self.agents, setup=setup))
+        return Setting(setup, self.agents.starting_from(setup))
+
+    def spelled_out(self) -> "Setting":
+        """Return the same with a compartment for each stage."""
+        setup = staging_of(self.setup.model).setup(self.setup)
+        return Setting(setup, self.agents and replace(self.agents, setup=setup))
