@@ -7,8 +7,8 @@ import numpy as np
 import peerflow as pf
 from benchmarks.timing import in_turn, line, ratio
 from peerflow.inference.data_options import DataSource
-from peerflow.inference.likelihoods.inquiry import new_inquiry
-from peerflow.inference.likelihoods.surface import Surface, new_surface
+from peerflow.inference.likelihoods.log_likelihood import LogLikelihood, new_log_likelihood
+from peerflow.inference.likelihoods.problem import new_problem
 
 SIS = pf.Model(
     compartments={"S": 0.9, "U": 0.1}, transitions={"start": "S -> U: 1.5 * S * contacts(U)", "stop": "U -> S: U"}
@@ -23,9 +23,9 @@ def run_plain(runs: int, seed: int) -> object:
     return pf.simulate(SIS, "ssa", population=120, times=DATA["time"], runs=runs, seed=seed, threads=1)
 
 
-def run_filter(surface: Surface, particles: int, seed: int) -> object:
+def run_filter(likelihood: LogLikelihood, particles: int, seed: int) -> object:
     """As a sampler does."""
-    return surface.height(np.zeros(0), particles, seed)
+    return likelihood.evaluate(np.zeros(0), particles, seed)
 
 
 def run_likelihood(particles: int, seed: int) -> object:
@@ -36,10 +36,10 @@ def run_likelihood(particles: int, seed: int) -> object:
 def main() -> bool:
     print("\nA particle filter over as many plain runs: SIS, 120 people, 7 observations", flush=True)
 
-    inquiry = new_inquiry(SIS, DataSource(DATA), "ssa", CASE["observe"], {"population": 120, "seed": 1})
-    surface, _ = new_surface(inquiry, [], "ssa", np.zeros(0))
+    problem = new_problem(SIS, DataSource(DATA), "ssa", CASE["observe"], {"population": 120, "seed": 1})
+    likelihood, _ = new_log_likelihood(problem, [], "ssa", np.zeros(0))
     for particles in PARTICLES:
-        entrants = [partial(work, particles) for work in (run_plain, partial(run_filter, surface), run_likelihood)]
+        entrants = [partial(work, particles) for work in (run_plain, partial(run_filter, likelihood), run_likelihood)]
         plain, filtering, whole = in_turn(15, *((work, 1) for work in entrants))
         ratio(f"{particles:,} particles, the filter", filtering.seconds, plain.seconds)
         ratio("  and the whole of likelihood", whole.seconds, plain.seconds)

@@ -27,10 +27,11 @@ def timed(label: str, means: dict[str, float], *arguments: Any, **options: Any) 
     with warnings.catch_warnings(action="ignore"):
         post = pf.posterior(*arguments, seed=1, **options)
     seconds = time.perf_counter() - start
-    worth = post["effective_size"]
-    line(label, f"{seconds:.1f} s by {post.attrs['method']}; effective size {float(worth.min()):,.0f} or more")
+    sample_size = post["effective_size"]
+    line(label, f"{seconds:.1f} s by {post.attrs['method']}; effective size {float(sample_size.min()):,.0f} or more")
     errors = [
-        (post[name].mean() - mean) / post[name].std() * np.sqrt(worth.sel(name=name)) for name, mean in means.items()
+        (post[name].mean() - mean) / post[name].std() * np.sqrt(sample_size.sel(name=name))
+        for name, mean in means.items()
     ]
     return bool(post["r_hat"].max() <= 1.01) and all(abs(error) < Z for error in errors)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.formats.series.observations import Observations, observations_in
+from peerflow.formats.series.observations import ObservationTable, observations_in
 from peerflow.formats.series.series_table import SeriesTable, read_table
 from peerflow.formats.tables.selection import Selection
 from peerflow.model.arrays import Floats
@@ -39,7 +39,7 @@ class DataSource(NamedTuple):
 
     def observations(
         self, table: SeriesTable, model: Model, observe: dict[str, Any] | None, beside: Sequence[str] = ()
-    ) -> Observations:
+    ) -> ObservationTable:
         """Without `observe`, each series is its own expression."""
 
         def counts_flow(series: str) -> bool:

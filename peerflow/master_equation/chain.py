@@ -33,7 +33,7 @@ class Chain:
         self.setup = setup
         self.cap = cap
         self.counted = counted_slots(setup, using)
-        states = reachable(setup, self.counted, using & until_extinct, cap, start and start.points)
+        states = reachable(setup, self.counted, using & until_extinct, cap, start and start.states)
         self.states = states
         self.users = states.counts[:, using].sum(axis=1)
         self.to_extinct = states.rate_to(EMPTIED)

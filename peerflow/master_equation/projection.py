@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.jit.rates import ROUNDING, first_bad_rate
-from peerflow.master_equation.states import TooLarge, keys_of_points
+from peerflow.master_equation.states import TooLarge, keys_of_states
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.expressions.switches import drifting_in
 from peerflow.model.setup import Setup
@@ -25,7 +25,7 @@ COST_OF_DRIFT = 100
 
 
 class Distribution(NamedTuple):
-    points: Ints
+    states: Ints
     chances: Floats
     lost: float = 0.0
 
@@ -51,29 +51,29 @@ def drifting_rows(setup: Setup) -> Flags:
 
 
 def projected(
-    start: Distribution, changes: Ints, spell: Spell, first: float, last: float, room: int, budget: Budget
+    start: Distribution, changes: Ints, spell: Spell, first: float, last: float, margin: int, budget: Budget
 ) -> Distribution:
     """Return the distribution at the `last` time. `changes` has a column for each row of the table.
 
-    The people, and each counter, can rise by `room` above their highest at the start.
+    The people, and each counter, can rise by `margin` above their highest at the start.
     """
-    points, moves = explore(start.points, changes, spell, first, room, budget)
-    chances = np.zeros(len(points) + 1)
+    states, moves = explore(start.states, changes, spell, first, margin, budget)
+    chances = np.zeros(len(states) + 1)
     chances[: len(start.chances)] = start.chances
     if drifting_rows(spell.setup).any():
-        chances = _integrated(points, moves, chances, spell, first, last, budget)
+        chances = _integrated(states, moves, chances, spell, first, last, budget)
     else:
-        rates = rates_in(points, spell, first)[moves.origins, moves.rows]
-        chances = _uniformised(moves, rates * (last - first), chances, room, budget)
+        rates = rates_in(states, spell, first)[moves.origins, moves.rows]
+        chances = _uniformised(moves, rates * (last - first), chances, margin, budget)
     kept = chances[:_LOST] > 0
-    return Distribution(points[kept], chances[:_LOST][kept], start.lost + float(chances[_LOST]))
+    return Distribution(states[kept], chances[:_LOST][kept], start.lost + float(chances[_LOST]))
 
 
-def rates_in(points: Ints, spell: Spell, time: float, matter: Flags | None = None) -> Floats:
-    """Return an array of shape (points, rows). A bad rate is an error, or 0 in the points that do not `matter`."""
+def rates_in(states: Ints, spell: Spell, time: float, matter: Flags | None = None) -> Floats:
+    """Return an array of shape (states, rows). A bad rate is an error, or 0 in the states that do not `matter`."""
     setup = spell.setup
     table = setup.table
-    counts = points[:, : table.slots].astype(float)
+    counts = states[:, : table.slots].astype(float)
     shaped = counts.reshape(len(counts), *setup.start.shape)
     rates = table.evaluate(table.propensities, shaped, setup.parameters, setup.scale, spell.clamped(time))
     rates = rates.reshape(len(counts), table.rows)
@@ -86,14 +86,14 @@ def rates_in(points: Ints, spell: Spell, time: float, matter: Flags | None = Non
 
 
 def explore(
-    start: Ints, changes: Ints, spell: Spell, time: float, room: int, budget: Budget, watched: Flags | None = None
+    start: Ints, changes: Ints, spell: Spell, time: float, margin: int, budget: Budget, watched: Flags | None = None
 ) -> tuple[Ints, Moves]:
     """Search breadth first. The states of the `start` keep their numbers. None is left once the `watched` are empty."""
     slots = spell.setup.table.slots
     drifts = drifting_rows(spell.setup)
-    most_people = start[:, :slots].sum(axis=1).max() + room
-    most_counted = start[:, slots:].max(axis=0) + room
-    numbers = {key: number for number, key in enumerate(keys_of_points(start).tolist())}
+    most_people = start[:, :slots].sum(axis=1).max() + margin
+    most_counted = start[:, slots:].max(axis=0) + margin
+    numbers = {key: number for number, key in enumerate(keys_of_states(start).tolist())}
     levels = [start]
     found = []
     first = 0
@@ -107,7 +107,7 @@ def explore(
         inside = (reached[:, :slots].sum(axis=1) <= most_people) & (reached[:, slots:] <= most_counted).all(axis=1)
         known = len(numbers)
         targets = np.full(len(reached), _LOST)
-        targets[inside] = [numbers.setdefault(key, len(numbers)) for key in keys_of_points(reached[inside]).tolist()]
+        targets[inside] = [numbers.setdefault(key, len(numbers)) for key in keys_of_states(reached[inside]).tolist()]
         if len(numbers) > budget.states:
             raise TooLarge
         distinct, places = np.unique(targets, return_index=True)
@@ -117,7 +117,7 @@ def explore(
     return np.concatenate(levels), Moves(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def _uniformised(moves: Moves, expected: Floats, chances: Floats, room: int, budget: Budget) -> Floats:
+def _uniformised(moves: Moves, expected: Floats, chances: Floats, margin: int, budget: Budget) -> Floats:
     """Jensen's method, which subtracts nothing. `expected` is each move's rate times the duration."""
     from scipy.sparse import csr_array, diags_array
     from scipy.special import gammaln, pdtrc
@@ -127,7 +127,7 @@ def _uniformised(moves: Moves, expected: Floats, chances: Floats, room: int, bud
     pace = leaving.max()
     if pace == 0:
         return chances
-    steps = int(pace + 10 * math.sqrt(pace)) + room
+    steps = int(pace + 10 * math.sqrt(pace)) + margin
     if steps * (len(expected) + size) > budget.work:
         raise TooLarge
     between = csr_array((expected / pace, (moves.targets % size, moves.origins)), shape=(size, size))
@@ -142,20 +142,20 @@ def _uniformised(moves: Moves, expected: Floats, chances: Floats, room: int, bud
 
 
 def _integrated(
-    points: Ints, moves: Moves, chances: Floats, spell: Spell, first: float, last: float, budget: Budget
+    states: Ints, moves: Moves, chances: Floats, spell: Spell, first: float, last: float, budget: Budget
 ) -> Floats:
     from scipy.integrate import solve_ivp
 
     size = len(chances)
     targets = moves.targets % size
-    pace = rates_in(points, spell, (first + last) / 2, np.zeros(len(points), bool)).sum(axis=1).max() * (last - first)
+    pace = rates_in(states, spell, (first + last) / 2, np.zeros(len(states), bool)).sum(axis=1).max() * (last - first)
     if COST_OF_DRIFT * pace * (len(targets) + size) > budget.work:
         raise TooLarge
 
     were_likely = chances[:_LOST] > NOTICEABLE
 
     def slope(time: float, now: Floats) -> Floats:
-        rates = rates_in(points, spell, time, were_likely)
+        rates = rates_in(states, spell, time, were_likely)
         flows = rates[moves.origins, moves.rows] * now[moves.origins]
         return np.subtract(np.bincount(targets, flows, size), np.bincount(moves.origins, flows, size), dtype=float)
 
@@ -163,5 +163,5 @@ def _integrated(
     if not solution.success:
         raise TooLarge
     ended = np.maximum(solution.y[:, -1], 0)
-    rates_in(points, spell, last, ended[:_LOST] > NOTICEABLE)
+    rates_in(states, spell, last, ended[:_LOST] > NOTICEABLE)
     return ended

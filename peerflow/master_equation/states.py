@@ -50,9 +50,9 @@ class _Exploration(NamedTuple):
     row_rates: Floats
 
 
-def keys_of_points(points: Ints) -> Ints:
+def keys_of_states(states: Ints) -> Ints:
     """Return each row as one value, which can be sorted or looked up."""
-    rows = np.ascontiguousarray(points, np.int64)
+    rows = np.ascontiguousarray(states, np.int64)
     return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
 
 

@@ -43,7 +43,7 @@ def exact_measures(job: Job, setting: Setting, axes: SharedAxes) -> Measured:
     moments = followed(setup, job.times, counted, False, None).moments
     flows = np.array([moment.flows for moment in moments])
     chances = [moment.distribution.chances for moment in moments]
-    points = [staging.fold(moment.distribution.points.astype(float)) for moment in moments]
+    points = [staging.fold(moment.distribution.states.astype(float)) for moment in moments]
     is_followed = staging.fold(counted.astype(int)) > 0
 
     def mean_of(measure: Callable[[Floats], Floats]) -> Floats:

@@ -7,9 +7,9 @@ import numpy as np
 
 from peerflow.analysis.extinction.population_growth import people_in_ode
 from peerflow.analysis.extinction.truncation import WANTED_LOSS
-from peerflow.master_equation.course import Course
 from peerflow.master_equation.projection import Distribution
 from peerflow.master_equation.states import TooLarge, counted_slots
+from peerflow.master_equation.transient import TransientSolver
 from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
@@ -82,18 +82,18 @@ def _within(setup: Setup, times: Floats, counted: Flags, ends: bool, cap: float)
     median = math.nan
     for spell in spells_of(setup, times[-1]):
         first = reached._replace(distribution=_after_events(reached.distribution, spell, cap, ends))
-        course = Course(first.distribution, changes, spell, cap, slots_in_use(setup.model), ends)
-        vector = course.start
-        if math.isnan(median) and course.extinct(vector) >= 0.5:
+        solver = TransientSolver(first.distribution, changes, spell, cap, slots_in_use(setup.model), ends)
+        vector = solver.start
+        if math.isnan(median) and solver.extinct(vector) >= 0.5:
             median = spell.start
         own = times[(spell.start <= times) & (times < spell.stop)].tolist()
         for number, time in enumerate([*own, min(spell.stop, times[-1])]):
             report_progress("exact, through time", time / (times[-1] or 1))
             before = vector
-            vector = course.carried(before, reached.time, time)
-            if math.isnan(median) and course.extinct(before) < 0.5 <= course.extinct(vector):
-                median = _half_way(course, before, reached.time, time)
-            reached = _moment(course, vector, time, first)
+            vector = solver.carried(before, reached.time, time)
+            if math.isnan(median) and solver.extinct(before) < 0.5 <= solver.extinct(vector):
+                median = _half_way(solver, before, reached.time, time)
+            reached = _moment(solver, vector, time, first)
             moments += [reached] if number < len(own) else []
     return Progress(moments, median, cap)
 
@@ -101,35 +101,35 @@ def _within(setup: Setup, times: Floats, counted: Flags, ends: bool, cap: float)
 def _after_events(before: Distribution, spell: Spell, cap: float, ends: bool) -> Distribution:
     if not spell.interventions:
         return before
-    has_ended = ~before.points[:, slots_in_use(spell.setup.model)].any(axis=1) & (ends and spell.start > 0)
-    points = before.points[~has_ended]
+    has_ended = ~before.states[:, slots_in_use(spell.setup.model)].any(axis=1) & (ends and spell.start > 0)
+    states = before.states[~has_ended]
     chances = before.chances[~has_ended]
     for intervention in spell.interventions:
-        outcomes = outcomes_of(intervention, points.astype(float))
-        points, chances = _merged(outcomes.states, chances[outcomes.origins] * outcomes.chances)
-    fits = points.sum(axis=1) <= cap
+        outcomes = outcomes_of(intervention, states.astype(float))
+        states, chances = _merged(outcomes.states, chances[outcomes.origins] * outcomes.chances)
+    fits = states.sum(axis=1) <= cap
     if not fits.any() and not has_ended.any():
         raise ModelError(f"an event at time {spell.start:g} brings more than {cap:,} people. Raise most_people.")
     merged = _merged(
-        np.vstack([points[fits], before.points[has_ended]]), np.append(chances[fits], before.chances[has_ended])
+        np.vstack([states[fits], before.states[has_ended]]), np.append(chances[fits], before.chances[has_ended])
     )
     return Distribution(*merged, before.lost + chances[~fits].sum())
 
 
-def _merged(points: Floats | Ints, chances: Floats) -> tuple[Ints, Floats]:
-    distinct, numbers = np.unique(np.rint(points).astype(np.int64), axis=0, return_inverse=True)
+def _merged(states: Floats | Ints, chances: Floats) -> tuple[Ints, Floats]:
+    distinct, numbers = np.unique(np.rint(states).astype(np.int64), axis=0, return_inverse=True)
     return distinct, np.bincount(numbers.ravel(), chances, len(distinct)).astype(float)
 
 
-def _moment(course: Course, vector: Floats, time: float, first: Moment) -> Moment:
-    chances, lost, with_users, flows = course.parts(vector)
+def _moment(solver: TransientSolver, vector: Floats, time: float, first: Moment) -> Moment:
+    chances, lost, with_users, flows = solver.parts(vector)
     kept = chances > 0
-    points = course.points if kept.all() else course.points[kept]
-    distribution = Distribution(points, chances[kept], first.distribution.lost + lost)
-    return Moment(time, distribution, course.extinct(vector), first.with_users + with_users, first.flows + flows)
+    states = solver.states if kept.all() else solver.states[kept]
+    distribution = Distribution(states, chances[kept], first.distribution.lost + lost)
+    return Moment(time, distribution, solver.extinct(vector), first.with_users + with_users, first.flows + flows)
 
 
-def _half_way(course: Course, vector: Floats, first: float, last: float) -> float:
+def _half_way(solver: TransientSolver, vector: Floats, first: float, last: float) -> float:
     from scipy.optimize import brentq
 
-    return brentq(lambda time: course.extinct(course.carried(vector, first, time)) - 0.5, first, last, rtol=1e-10)
+    return brentq(lambda time: solver.extinct(solver.carried(vector, first, time)) - 0.5, first, last, rtol=1e-10)

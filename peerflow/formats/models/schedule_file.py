@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from peerflow.formats.files import path_of
-from peerflow.formats.series.observations import Observations, observations_in
+from peerflow.formats.series.observations import ObservationTable, observations_in
 from peerflow.formats.series.origins import time_in
 from peerflow.formats.series.series_table import SeriesTable, read_table
 from peerflow.formats.tables.dates import is_date
@@ -79,7 +79,7 @@ def read_schedule(name: str, entry: Any, folder: Path, groups: Sequence[str], un
     return schedule | ({"origin": calendar.text_of(start)} if start else {})
 
 
-def _times_in_periods(found: Observations, is_linear: bool) -> Floats:
+def _times_in_periods(found: ObservationTable, is_linear: bool) -> Floats:
     """Return the time of each value that is named by its period's end: the middle if `is_linear`, or else the start.
 
     A period of unknown length starts where the one before ends. So does a held value whose period overlaps that one.
@@ -158,7 +158,7 @@ def _columns_of(
     )
 
 
-def _by_time(source: str, found: Observations, columns: list[str]) -> dict[float, list[float]]:
+def _by_time(source: str, found: ObservationTable, columns: list[str]) -> dict[float, list[float]]:
     rows: dict[float, dict[str, float]] = {}
     for series, time, value in zip(found.series, found.times.tolist(), found.values.tolist(), strict=True):
         if rows.setdefault(time, {}).setdefault(series, value) != value:

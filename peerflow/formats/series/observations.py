@@ -23,7 +23,7 @@ _SAME_LENGTH = 0.1
 """Months differ in length by this share."""
 
 
-class Observations(NamedTuple):
+class ObservationTable(NamedTuple):
     """Each array has an entry for each value that was observed. Gaps are left out. Times are table times."""
 
     series: Records
@@ -56,7 +56,7 @@ class Observations(NamedTuple):
     def origin(self) -> float:
         return self.calendar.origin
 
-    def only(self, kept: Flags) -> "Observations":
+    def only(self, kept: Flags) -> "ObservationTable":
         arrays = {name: value for name, value in self._asdict().items() if isinstance(value, np.ndarray)}
         return self._replace(**{name: array[kept] for name, array in arrays.items()})  # type: ignore[arg-type]
 
@@ -77,7 +77,7 @@ def observations_in(
     beside: Sequence[str] = (),
     counts_flow: Callable[[str], bool] = lambda series: False,
     period: object = None,
-) -> Observations:
+) -> ObservationTable:
     """Return the `wanted` series, or all. `unit` is the model's unit of time, and `origin` a time, a date or None.
 
     The columns in `beside` must have a number in each row that has a value. A series that `counts_flow` has the
@@ -119,7 +119,7 @@ def observations_in(
         if not role or role in roles or (role == "end" and not np.isnan(ends).all())
     }
     unused = [name for name in names if name not in series] if "series" in roles else []
-    return Observations(
+    return ObservationTable(
         *(series, times, ends, amounts, populations, 1 / spreads**2 if by_sd else spreads),
         previous=_previous_times(table, time_of, series, times, counts_flow),
         beside=np.reshape([_numbers(table, cells, column)[order] for column in other_columns], (-1, len(cells))).T,

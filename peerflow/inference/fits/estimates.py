@@ -51,7 +51,9 @@ def at_bound(point: Floats, is_as_good: Callable[[Floats], bool]) -> Flags:
     )
 
 
-def told(box: SearchBox, estimates: Estimates, bounded: Flags) -> tuple[dict[str, Any], list[str], list[str]]:
+def estimate_variables(
+    box: SearchBox, estimates: Estimates, bounded: Flags
+) -> tuple[dict[str, Any], list[str], list[str]]:
     """Return the variables over `name`, the caveats and the notes."""
     names = np.array([free_value.name for free_value in box.free_values])
     variables = {

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.inference.data_options import DataSource
 from peerflow.inference.fits.least_squares_fit import fit_least_squares
-from peerflow.inference.likelihoods.inquiry import OPTIONS_OF, LikelihoodMethod, new_inquiry
-from peerflow.inference.likelihoods.measurements import names_a_distribution
+from peerflow.inference.likelihoods.observation_formulas import names_a_distribution
+from peerflow.inference.likelihoods.problem import OPTIONS_OF, LikelihoodMethod, new_problem
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 from peerflow.model.parameters.free_values import Ranges
@@ -107,5 +107,5 @@ def fit(
         raise ModelError(f"a fit by maximum likelihood cannot use {unusable[0]}. That is an option of least squares.")
     method = method or "auto"
     check_usable(method, [*options, *given(particles=particles)], OPTIONS_OF)
-    inquiry = new_inquiry(model, source, method, observe, options)
-    return fit_likelihood(inquiry, free, method, starts, intervals or "profile", particles)
+    problem = new_problem(model, source, method, observe, options)
+    return fit_likelihood(problem, free, method, starts, intervals or "profile", particles)

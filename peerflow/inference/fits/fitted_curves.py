@@ -39,12 +39,12 @@ def fitted_model(box: SearchBox, point: Floats, series: Iterable[str], origin: f
     )
 
 
-def findings_of(search: LeastSquares, box: SearchBox, aim: Targets, best: Optimum) -> "xarray.Dataset":
+def findings_of(search: LeastSquares, box: SearchBox, fitted_to: Targets, best: Optimum) -> "xarray.Dataset":
     import xarray
 
-    data = aim.data
+    data = fitted_to.data
     loss = search.loss
-    names = list(aim.quantities)
+    names = list(fitted_to.quantities)
     fitted = search.new_predictor()(best.point[None])[0]
     baseline = search.new_predictor().of_models(box.setup.parameters[None], box.setup.start[None])[0]
     count = len(fitted)
@@ -53,7 +53,7 @@ def findings_of(search: LeastSquares, box: SearchBox, aim: Targets, best: Optimu
     deviance = count * (1 + np.log(2 * np.pi * max(squares, 1e-300) / count)) - 2 * np.log(loss.scales).sum()
     times = np.linspace(0, np.nanmax([data.times, data.ends]), _POINTS)
     curves = np.full((len(names), _POINTS), np.nan)
-    for curve, (name, quantity) in zip(curves, aim.quantities.items(), strict=True):
+    for curve, (name, quantity) in zip(curves, fitted_to.quantities.items(), strict=True):
         if not len(quantity.counts):
             grid = data._replace(series=np.full(_POINTS, name), times=times, ends=times)
             curve[:] = Predictor(box, grid, {name: quantity})(best.point[None])[0]

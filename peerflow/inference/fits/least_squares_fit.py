@@ -8,7 +8,14 @@ import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike, load
 from peerflow.inference.data_options import DataSource
-from peerflow.inference.fits.estimates import MOST_PROFILES, Estimates, at_bound, ranges_of, search_box, told
+from peerflow.inference.fits.estimates import (
+    MOST_PROFILES,
+    Estimates,
+    at_bound,
+    estimate_variables,
+    ranges_of,
+    search_box,
+)
 from peerflow.inference.fits.fitted_curves import findings_of, fitted_model
 from peerflow.inference.fits.least_squares import LeastSquares, Optimum
 from peerflow.inference.fits.prediction import Predictor, SearchBox
@@ -66,17 +73,19 @@ def fit_least_squares(
     interval_method, resamples = _interval_method(relative, intervals, resamples)
     seed = checked_seed(options.get("seed"))
     box = search_box(setup, free)
-    aim = targets(setup, list(box.free_values), table, observe)
-    new_predictor = partial(Predictor, box, aim.data, aim.quantities)
-    search = LeastSquares(new_predictor, aim.loss(relative, weights), thread_count(options.get("threads")))
+    fitted_to = targets(setup, list(box.free_values), table, observe)
+    new_predictor = partial(Predictor, box, fitted_to.data, fitted_to.quantities)
+    search = LeastSquares(new_predictor, fitted_to.loss(relative, weights), thread_count(options.get("threads")))
 
     with connected(options.get("client")) as cluster:
         shared_search = search._replace(client=cluster)
         optima = shared_search.from_many(starts, seed)
         estimates = _settle(shared_search, box, optima, interval_method, resamples, seed)
     best = estimates.best
-    variables, caveats, notes = told(box, estimates, at_bound(best.point, partial(_is_as_good, search, best)))
-    caveats = [*aim.cautions, *caveats]
+    variables, caveats, notes = estimate_variables(
+        box, estimates, at_bound(best.point, partial(_is_as_good, search, best))
+    )
+    caveats = [*fitted_to.cautions, *caveats]
     for caveat in caveats:
         warn(caveat, Caveat)
     if interval_method != "none":
@@ -85,14 +94,18 @@ def fit_least_squares(
     variables["start_loss"] = ("start", [optimum.loss for optimum in optima])
     recorded = {
         "free": ranges_of(box),
-        **given(observe=aim.expressions, loss=loss, origin=table.origin, starts=starts, intervals=interval_method),
+        **given(
+            observe=fitted_to.expressions, loss=loss, origin=table.origin, starts=starts, intervals=interval_method
+        ),
         **given(weights=weights, parameters=parameters, initial=initial, resamples=resamples),
         **given(population=population),
     }
-    fitted = fitted_model(box, best.point, aim.expressions, table.origin, as_given)
-    attrs = {"analysis": "fit", "fitted_model": fitted.to_toml(), "data": aim.data.record}
+    fitted = fitted_model(box, best.point, fitted_to.expressions, table.origin, as_given)
+    attrs = {"analysis": "fit", "fitted_model": fitted.to_toml(), "data": fitted_to.data.record}
     result = xarray.Dataset(variables, attrs=attrs | provenance(model, recorded, seed))
-    return annotated(result.merge(findings_of(search, box, aim, best)), [*caveats, *notes, *aim.notes, *on_times])
+    return annotated(
+        result.merge(findings_of(search, box, fitted_to, best)), [*caveats, *notes, *fitted_to.notes, *on_times]
+    )
 
 
 def _is_as_good(search: LeastSquares, best: Optimum, point: Floats) -> bool:

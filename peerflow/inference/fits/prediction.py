@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from peerflow.formats.series.observations import Observations
+from peerflow.formats.series.observations import ObservationTable
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.parameters.free_values import FreeValue, models_at
@@ -51,7 +51,7 @@ class SearchBox:
 class Predictor:
     """The model's value for each observation. Each thread needs its own."""
 
-    def __init__(self, box: SearchBox, data: Observations, quantities: Mapping[str, Quantity]) -> None:
+    def __init__(self, box: SearchBox, data: ObservationTable, quantities: Mapping[str, Quantity]) -> None:
         self.box = box
         self._size = len(data.times)
         ends = np.where(np.isnan(data.ends), data.times, data.ends)

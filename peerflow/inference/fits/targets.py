@@ -1,11 +1,11 @@
-"""Observations made ready for a model: its time, its units, and an expression for each series."""
+"""ObservationTable made ready for a model: its time, its units, and an expression for each series."""
 
 import re
 from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.formats.series.observations import Observations
+from peerflow.formats.series.observations import ObservationTable
 from peerflow.inference.data_options import DataSource, notes_on_changing_values, refuse_before_origin
 from peerflow.inference.fits.least_squares import Loss
 from peerflow.model import values
@@ -25,7 +25,7 @@ _LARGE_COUNT = 1_000
 
 
 class Targets(NamedTuple):
-    data: Observations
+    data: ObservationTable
     """With times from the model's start, and values in its units."""
     expressions: dict[str, str]
     quantities: dict[str, Quantity]
@@ -53,14 +53,14 @@ class Targets(NamedTuple):
         return Loss(data.values, scales * (factors / norms)[series], series, relative)
 
 
-def observed_table(model: Model, source: DataSource, observe: object) -> Observations:
+def observed_table(model: Model, source: DataSource, observe: object) -> ObservationTable:
     with about("observe"):
         expressions = None if observe is None else dict(values.table(observe))
     table = source.table([*model.compartments, *model.definitions] if expressions is None else expressions)
     return source.observations(table, model, expressions)
 
 
-def targets(setup: Setup, free: list[FreeValue], data: Observations, observe: object) -> Targets:
+def targets(setup: Setup, free: list[FreeValue], data: ObservationTable, observe: object) -> Targets:
     model = setup.model
     expressions = dict(values.table({} if observe is None else observe))
     notes = [f"Parts of the table that are not used: {listed(data.unused)}."] if data.unused else []
@@ -98,7 +98,7 @@ def targets(setup: Setup, free: list[FreeValue], data: Observations, observe: ob
     return Targets(data, expressions, quantities, notes + data.notes, data.cautions + cautions)
 
 
-def notes_on_small_counts(setup: Setup, data: Observations) -> list[str]:
+def notes_on_small_counts(setup: Setup, data: ObservationTable) -> list[str]:
     """Chance in a community moves its counts by about their square root, and each move lasts."""
     own = [data.values[data.series == name] for name in dict.fromkeys(data.series)]
     typical = [
@@ -124,7 +124,7 @@ def _on_unit(model: Model, heading: str, unit: str, expression: str) -> list[str
     ]
 
 
-def _check_periods(data: Observations, counting: Flags) -> None:
+def _check_periods(data: ObservationTable, counting: Flags) -> None:
     """Each observation that is `counting` a flow must have a period, and no other may."""
     wrong = np.flatnonzero(counting == np.isnan(data.ends))
     if not len(wrong):

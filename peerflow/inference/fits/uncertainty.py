@@ -13,7 +13,7 @@ from peerflow.runtime.threads import Answer, Task
 _MOST_STEPS = 40
 """Along one profile."""
 _CLIFF = 0.3
-_MOST_DOUBTS = 3
+_MOST_RETRIES = 3
 """A profile that jumps by the first is tried again, up to so many times."""
 _QUIETEST = 1e-4
 """The noise in the best data that can be imagined, as a share of their size."""
@@ -29,8 +29,8 @@ class Search(Protocol):
     def descend(self, start: Floats, tolerance: float, moving: Flags | None = None, steps: int = ...) -> Optimum: ...
 
 
-class Guide(NamedTuple):
-    """How to walk a profile."""
+class ProfileSettings(NamedTuple):
+    """How to follow a profile."""
 
     allowed: float
     """The rise in the loss at a limit."""
@@ -89,28 +89,30 @@ def profile(search: LeastSquares, best: Optimum, near: Curvature) -> tuple[Float
     from scipy.special import stdtrit
 
     allowed = best.loss * stdtrit(near.spare, (1 + CONFIDENCE) / 2) ** 2 / near.spare
-    guide = Guide(max(allowed, search.loss.negligible), near.reach, None, 1e-3)
-    return profile_to(search, best, guide)
+    settings = ProfileSettings(max(allowed, search.loss.negligible), near.reach, None, 1e-3)
+    return profile_to(search, best, settings)
 
 
-def profile_to(search: Search, best: Optimum, guide: Guide) -> tuple[Floats, Optimum]:
+def profile_to(search: Search, best: Optimum, settings: ProfileSettings) -> tuple[Floats, Optimum]:
     """The same, until the loss has risen by what is allowed."""
     tasks = [(index, bound) for bound in (0.0, 1.0) for index in range(len(best.point))]
-    walks = search.for_all("profiles", lambda task: _walk(search, best, guide, *task), tasks)
-    limits = np.reshape([limit for limit, _ in walks], (2, -1))
-    return limits, min((least for _, least in walks), key=lambda optimum: optimum.loss)
+    ends = search.for_all("profiles", lambda task: _profile_limit(search, best, settings, *task), tasks)
+    limits = np.reshape([limit for limit, _ in ends], (2, -1))
+    return limits, min((least for _, least in ends), key=lambda optimum: optimum.loss)
 
 
-def _walk(search: Search, best: Optimum, guide: Guide, index: int, bound: float) -> tuple[float, Optimum]:
-    allowed, reaches, covariance, error = guide
+def _profile_limit(
+    search: Search, best: Optimum, settings: ProfileSettings, index: int, bound: float
+) -> tuple[float, Optimum]:
+    allowed, reaches, covariance, error = settings
     slopes = np.zeros(len(reaches)) if covariance is None else covariance[index] / covariance[index, index]
     moving = np.arange(len(best.point)) != index
     origin = best.point[index]
     inside = best.point
-    height = 0.0
+    inside_rise = 0.0
     least = best
     outside = None
-    doubts = _MOST_DOUBTS
+    retries = _MOST_RETRIES
     distance = min(reaches[index], 0.1)
     room = abs(bound - origin)
     if not (room and allowed):
@@ -129,20 +131,20 @@ def _walk(search: Search, best: Optimum, guide: Guide, index: int, bound: float)
             if covariance is not None and distance - gone > gone / 5:
                 slopes = (found.point - inside) / (place - inside[index])
             inside = found.point
-            height = rise
+            inside_rise = rise
             gone = distance
         else:
             outside = distance, rise
         if outside is None:
             distance *= min(1.05 / max(rise, 1e-9), 2.5 if covariance is None else 1.6)
-        elif covariance is not None and outside[0] - gone < gone / 8 and outside[1] > height + _CLIFF and doubts:
+        elif covariance is not None and outside[0] - gone < gone / 8 and outside[1] > inside_rise + _CLIFF and retries:
             distance = outside[0]  # That search may have lost the ridge, so try again from near by.
             outside = None
-            doubts -= 1
+            retries -= 1
         elif outside[0] - gone < 2 * error * outside[0]:
             break
         else:
-            distance = gone + (outside[0] - gone) * np.clip((1 - height) / (outside[1] - height), 0.05, 0.95)
+            distance = gone + (outside[0] - gone) * np.clip((1 - inside_rise) / (outside[1] - inside_rise), 0.05, 0.95)
     return inside[index], least
 
 
@@ -150,7 +152,7 @@ def bootstrap(search: LeastSquares, best: Optimum, near: Curvature, resamples: i
     """Refit to copies of the data in which each error has a random sign, and return the percentiles.
 
     This is Wu's (1986) wild bootstrap, so errors need not be alike in size. They are enlarged for what the fit has
-    absorbed, and from a normal law to Student's.
+    absorbed, and from a normal distribution to Student's.
     """
     from scipy.special import ndtri, stdtrit
 

@@ -1,1 +1,1 @@
-"""The chance of a table under a model: its readings, a filter for each method, and the surface over free values."""
+"""The likelihood of a table under a model: its observations, and a filter for each method."""

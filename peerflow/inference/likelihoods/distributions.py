@@ -23,7 +23,7 @@ class Argument(NamedTuple):
     """If so, it must be whole in a random community."""
 
 
-class Law(NamedTuple):
+class ObservationDistribution(NamedTuple):
     """Its functions take an array for each argument, with an entry for each state."""
 
     code: int
@@ -50,7 +50,7 @@ def _amount(name: str) -> Argument:
 
 @subroutine
 def log_density(code: int, value: float, first: float, second: float, third: float, are_whole: bool) -> float:
-    """Return NaN for arguments that the law cannot have. `Argument` has the words for why."""
+    """Return NaN for arguments that the distribution cannot have. `Argument` has the words for why."""
     if not abs(first) + abs(second) + abs(third) < np.inf:
         return np.nan
     if code == _EXACTLY:
@@ -145,25 +145,25 @@ _CHANCE = Argument("p", lambda value: (value >= 0) & (value <= 1), "from 0 to 1"
 _SIZE = Argument("size", lambda value: (value > 0) & (value < np.inf), "above 0")
 _ANY = Argument("mean", np.isfinite, "a finite number")
 
-LAWS = {
-    "binomial": Law(
+DISTRIBUTIONS = {
+    "binomial": ObservationDistribution(
         _BINOMIAL,
         (_people("n"), _CHANCE),
         lambda n, p: (n * p, n * p * (1 - p)),
         lambda n, p: n * p * (1 - p) * (1 - 2 * p),
         lambda rng, n, p: rng.binomial(_whole(n), p),
     ),
-    "poisson": Law(
+    "poisson": ObservationDistribution(
         _POISSON, (_amount("mean"),), lambda mean: (mean, mean), lambda mean: mean, lambda rng, mean: rng.poisson(mean)
     ),
-    "negative_binomial": Law(
+    "negative_binomial": ObservationDistribution(
         _NEGATIVE_BINOMIAL,
         (_amount("mean"), _SIZE),
         lambda mean, size: (mean, mean + mean**2 / size),
         lambda mean, size: mean * (1 + mean / size) * (1 + 2 * mean / size),
         lambda rng, mean, size: rng.poisson(rng.gamma(size, mean / size)),
     ),
-    "normal": Law(
+    "normal": ObservationDistribution(
         _NORMAL,
         (_ANY, _amount("sd")),
         lambda mean, sd: (mean, sd**2),
@@ -171,7 +171,7 @@ LAWS = {
         lambda rng, mean, sd: rng.normal(mean, sd),
         counts=False,
     ),
-    "survey": Law(
+    "survey": ObservationDistribution(
         _SURVEY,
         (_people("X"), _people("asked"), _people("among")),
         _survey_moments,
@@ -179,7 +179,7 @@ LAWS = {
         _sample_survey,
         optional=1,
     ),
-    "exactly": Law(
+    "exactly": ObservationDistribution(
         _EXACTLY, (_ANY._replace(name="X"),), lambda true: (true, 0 * true), lambda true: 0 * true, lambda _, true: true
     ),
 }

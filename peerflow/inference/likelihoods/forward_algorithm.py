@@ -1,58 +1,276 @@
-"""The exact filter: the forward algorithm of hidden Markov models, on the master equation."""
+"""The exact filter: the forward algorithm of hidden Markov models, on the master equation.
 
-from collections.abc import Iterator
+`ExactFilter` finds its states as it goes. For many parameter values, `CachedExactFilter` finds them once, less those
+that the data rule out.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.inference.likelihoods.gauges import gauges_for
-from peerflow.inference.likelihoods.stops import Stop
-from peerflow.inference.likelihoods.updating import Turn, Weighted, values_set_in, weighed
-from peerflow.master_equation.projection import Budget, Distribution, projected
+from peerflow.inference.likelihoods.filtering import FilterStep, WeightedStates, values_set_in, weighed
+from peerflow.inference.likelihoods.observation_models import ObservationModel, log_densities, observation_models_for
+from peerflow.inference.likelihoods.observation_times import ObservationTime
+from peerflow.jit.rates import compiled
+from peerflow.jit.references import by_reference
+from peerflow.master_equation.projection import Budget, Distribution, drifting_rows, explore, projected
+from peerflow.master_equation.state_sets import (
+    BAD_RATE,
+    TOO_LONG,
+    StateSet,
+    Workspace,
+    carry,
+    new_state_set,
+    new_workspace,
+)
+from peerflow.master_equation.states import TooLarge
+from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
-from peerflow.runtime.spells import parts_of_spells, spell_at, spells_of
+from peerflow.runtime.spells import Spell, parts_of_spells, spell_at, spells_of
 from peerflow.simulation.setting import Setting
 
 QUICK = Budget(states=60_000, work=1e9)
 MOST = Budget(states=1_000_000, work=1e11)
-FIRST_ROOM = 32
+FIRST_MARGIN = 32
 _MOST_LOST = 1e-11
-"""As a share of the chance of a stop's observations. With more, the leg is done again with twice the room."""
+"""As a share of the chance of one time's observations. With more, the step is done again with twice the margin."""
 NEGLIGIBLE = 1e-100
+
+_MOST_LEAKED = 1e-9
+"""As a share of the chance of one time's observations."""
+_FIRST_TAIL = 1e-13
+_MOST_KEPT = 4_000_000
+"""Of the states in the whole cache."""
+
+
+class _Interval(NamedTuple):
+    """The states from one observation time to the next."""
+
+    state_set: StateSet
+    places: Ints
+    """For each end of the last interval, the state from which it goes on; or if that is dropped, their number."""
+    ends: Ints
+    """The states that the observations allow."""
+    end_states: Floats
+
+
+@dataclass
+class StateSpaces:
+    """A cache of the intervals from each start, with each margin. Rates are read at one set of values, the anchor's."""
+
+    anchor: Setup
+    observation_times: list[ObservationTime]
+    budget: Budget
+    _made: dict[tuple[bytes, int], list[_Interval] | None] = field(default_factory=dict)
+
+    def intervals_from(self, start: Floats, margin: int) -> list[_Interval] | None:
+        """Return None if the anchor gives none, and raise `TooLarge` if that is for their size."""
+        key = (start.tobytes(), margin)
+        made = self._made
+        if key not in made:
+            if sum(_size(intervals) for intervals in list(made.values()) if intervals) > _MOST_KEPT:
+                made = self._made = {}
+            try:
+                made[key] = self._new_intervals(start, margin)
+            except TooLarge:
+                made[key] = []
+            except ModelError:
+                made[key] = None
+        if made[key] == []:
+            raise TooLarge
+        return made[key]
+
+    def _new_intervals(self, start: Floats, margin: int) -> list[_Interval] | None:
+        staged = Setting(replace(self.anchor, start=start), None).spelled_out().setup
+        spells = spells_of(staged, self.observation_times[-1].time)
+        states: Ints
+        arrivals: Ints = staged.start.reshape(1, -1).astype(np.int64)
+        time = 0.0
+        intervals = []
+        for at, observation_models in zip(
+            self.observation_times, observation_models_for(self.anchor, self.observation_times), strict=True
+        ):
+            changes = at.changes.astype(np.int64)
+            states, places = np.unique(arrivals, axis=0, return_inverse=True)
+            for spell, first, _ in parts_of_spells(spells, time, at.time):
+                states = explore(states, changes, spell, first, margin, self.budget)[0]
+            allowed = _allowed(observation_models, staged, states.astype(float))
+            if not allowed.any():
+                return None
+            state_set, kept = new_state_set(states, changes * (at.time > time), allowed)
+            numbers = np.where(kept, np.cumsum(kept) - 1, kept.sum())
+            intervals.append(
+                _Interval(state_set, numbers[places.ravel()], numbers[allowed], states[allowed].astype(float))
+            )
+            arrivals = states[allowed] @ at.onward.astype(np.int64)
+            time = at.time
+        return intervals
+
+
+class _NotCached(Exception):
+    """These values do something that the cached states have no place for."""
+
+
+class CachedExactFilter:
+    """Where no cached states serve, it falls back on an `ExactFilter`. So the cache has no bearing on the answer."""
+
+    def __init__(self, spaces: StateSpaces) -> None:
+        staged = Setting(spaces.anchor, None).spelled_out().setup
+        self._spaces = spaces
+        self._observation_models = observation_models_for(spaces.anchor, spaces.observation_times)
+        self._rates = by_reference(compiled(staged.table.propensities, staged))
+        self._drifts = bool(drifting_rows(staged).any())
+        self._fallback = ExactFilter(spaces.anchor, spaces.observation_times, spaces.budget)
+        self._in_use: list[_Interval] = []
+        self._workspaces: list[tuple[StateSet, Workspace]] = []
+
+    def steps(self, setting: Setting, seed: int) -> Iterable[FilterStep]:
+        try:
+            return self._cached_steps(setting)
+        except _NotCached:
+            return self._fallback.steps(setting, seed)
+
+    def check_quick(self, setting: Setting) -> None:
+        """Raise `TooLarge` unless these values take less than the budget."""
+        if self._drifts:
+            raise TooLarge
+        list(self.steps(setting, 0))
+
+    def _cached_steps(self, setting: Setting) -> list[FilterStep]:
+        if self._drifts:
+            raise _NotCached
+        spells = spells_of(setting.spelled_out().setup, self._spaces.observation_times[-1].time)
+        margin = FIRST_MARGIN
+        smaller = None
+        while True:
+            intervals = self._spaces.intervals_from(setting.setup.start, margin)
+            if intervals is None or (smaller and _size(intervals) == _size(smaller)):
+                raise _NotCached
+            if steps := self._followed(intervals, spells, setting.setup.parameters):
+                return steps
+            smaller = intervals
+            margin *= 2
+
+    def _followed(self, intervals: list[_Interval], spells: list[Spell], parameters: Floats) -> list[FilterStep] | None:
+        """Return None if too much leaks."""
+        if intervals is not self._in_use:
+            self._in_use = intervals
+            self._workspaces = [
+                (by_reference(interval.state_set), by_reference(new_workspace(interval.state_set)))
+                for interval in intervals
+            ]
+        weights = np.ones(1)
+        time = 0.0
+        steps: list[FilterStep] = []
+        for at, observation_models, interval, workspace in zip(
+            self._spaces.observation_times, self._observation_models, intervals, self._workspaces, strict=True
+        ):
+            values = values_set_in(spell_at(spells, at.time).setup)
+            logs = log_densities(observation_models, parameters, interval.end_states, values)
+            highest = logs.max()
+            factors = np.exp(logs - highest) if highest > -np.inf else np.zeros(len(logs))
+            start = np.bincount(interval.places, weights, len(interval.state_set.states) + 1)[:-1].astype(float)
+            weights, chance, lost = self._weighed(
+                start, workspace, interval, parts_of_spells(spells, time, at.time), factors
+            )
+            if lost > max(_MOST_LEAKED * chance, NEGLIGIBLE):
+                return None
+            if not chance:
+                return [*steps, FilterStep(-np.inf, None, WeightedStates(interval.end_states, weights, values))]
+            weights /= chance
+            steps.append(
+                FilterStep(highest + np.log(chance), None, WeightedStates(interval.end_states, weights, values))
+            )
+            time = at.time
+        return steps
+
+    def _weighed(
+        self,
+        start: Floats,
+        workspace: tuple[StateSet, Workspace],
+        interval: _Interval,
+        parts: list[tuple[Spell, float, float]],
+        factors: Floats,
+    ) -> tuple[Floats, float, float]:
+        """Return the chance of each end times its factor, their sum, and the chance that leaks."""
+        tail = _FIRST_TAIL
+        while True:
+            chances = start.copy()
+            lost = 0.0
+            for spell, first, last in parts:
+                self._rates.scratch[0] = first
+                parameters = spell.setup.parameters.ravel()
+                leaked = carry(
+                    *workspace, self._rates, parameters, chances, last - first, tail, self._spaces.budget.work
+                )
+                if leaked == BAD_RATE:
+                    raise _NotCached
+                if leaked == TOO_LONG:
+                    raise TooLarge
+                lost += leaked
+            weights = chances[interval.ends] * factors
+            chance = float(weights.sum())
+            if tail <= max(_MOST_LEAKED * chance, NEGLIGIBLE):
+                return weights, chance, lost
+            tail = max(_MOST_LEAKED * chance / 2, NEGLIGIBLE)
 
 
 class ExactFilter:
     """It raises `TooLarge` if the states or the work go over the budget."""
 
-    def __init__(self, setup: Setup, stops: list[Stop], budget: Budget) -> None:
-        self._stops = stops
-        self._gauges = gauges_for(setup, stops)
+    def __init__(self, setup: Setup, observation_times: list[ObservationTime], budget: Budget) -> None:
+        self._observation_times = observation_times
+        self._observation_models = observation_models_for(setup, observation_times)
         self._budget = budget
 
-    def turns(self, setting: Setting, number: int) -> Iterator[Turn]:
+    def steps(self, setting: Setting, seed: int) -> Iterator[FilterStep]:
         staged = setting.spelled_out().setup
-        spells = spells_of(staged, self._stops[-1].time)
-        known = Distribution(staged.start.reshape(1, -1).astype(np.int64), np.ones(1))
+        spells = spells_of(staged, self._observation_times[-1].time)
+        filtered = Distribution(staged.start.reshape(1, -1).astype(np.int64), np.ones(1))
         time = 0.0
-        room = FIRST_ROOM
-        for stop, gauges in zip(self._stops, self._gauges, strict=True):
-            values = values_set_in(spell_at(spells, stop.time).setup)
+        margin = FIRST_MARGIN
+        for at, observation_models in zip(self._observation_times, self._observation_models, strict=True):
+            values = values_set_in(spell_at(spells, at.time).setup)
             while True:
-                ahead = known
-                for spell, first, last in parts_of_spells(spells, time, stop.time):
-                    ahead = projected(ahead, stop.changes.astype(np.int64), spell, first, last, room, self._budget)
-                    if not len(ahead.chances):
+                predicted = filtered
+                for spell, first, last in parts_of_spells(spells, time, at.time):
+                    predicted = projected(
+                        predicted, at.changes.astype(np.int64), spell, first, last, margin, self._budget
+                    )
+                    if not len(predicted.chances):
                         break
-                if len(ahead.chances):
-                    belief = Weighted(ahead.points.astype(float), ahead.chances, values)
-                    turn = weighed(stop, gauges, staged.parameters, belief)
-                    if ahead.lost <= max(_MOST_LOST * np.exp(min(turn.log_likelihood, 0)), NEGLIGIBLE):
+                if len(predicted.chances):
+                    weighted = WeightedStates(predicted.states.astype(float), predicted.chances, values)
+                    step = weighed(at, observation_models, staged.parameters, weighted)
+                    if predicted.lost <= max(_MOST_LOST * np.exp(min(step.log_likelihood, 0)), NEGLIGIBLE):
                         break
-                room *= 2
-            yield turn
-            if turn.log_likelihood == -np.inf:
+                margin *= 2
+            yield step
+            if step.log_likelihood == -np.inf:
                 return
-            assert isinstance(turn.known, Weighted)
-            kept = turn.known.weights > NEGLIGIBLE
-            points, places = np.unique(ahead.points[kept] @ stop.onward.astype(np.int64), axis=0, return_inverse=True)
-            known = Distribution(points, np.bincount(places.ravel(), turn.known.weights[kept]).astype(float))
-            time = stop.time
+            assert isinstance(step.filtered, WeightedStates)
+            kept = step.filtered.weights > NEGLIGIBLE
+            states, places = np.unique(predicted.states[kept] @ at.onward.astype(np.int64), axis=0, return_inverse=True)
+            filtered = Distribution(states, np.bincount(places.ravel(), step.filtered.weights[kept]).astype(float))
+            time = at.time
+
+
+def _size(intervals: list[_Interval]) -> int:
+    return sum(len(interval.state_set.states) for interval in intervals)
+
+
+def _allowed(observation_models: list[ObservationModel], setup: Setup, states: Floats) -> Flags:
+    """Only an observation that reads no parameter rules states out for all values."""
+    read = [
+        observation_model.operator.observation.formula.program.reads("parameter")
+        for observation_model in observation_models
+    ]
+    fixed = [
+        observation_model
+        for observation_model, own in zip(observation_models, read, strict=True)
+        if own.isdisjoint(range(len(setup.parameters)))
+    ]
+    return log_densities(fixed, setup.parameters, states, values_set_in(setup)) > -np.inf

@@ -1,4 +1,4 @@
-"""A Kalman filter on the linear noise, which is restarted at each stop (Fearnhead, Giagos and Sherlock 2014).
+"""A Kalman filter on the linear noise, restarted at each observation time (Fearnhead, Giagos and Sherlock 2014).
 
 Each observation is taken to be normal, with its own distribution's mean and variance.
 """
@@ -9,10 +9,10 @@ from functools import cache
 
 import numpy as np
 
-from peerflow.inference.likelihoods.evidence import Reading
-from peerflow.inference.likelihoods.gauges import Gauge, gauges_for
-from peerflow.inference.likelihoods.stops import Stop
-from peerflow.inference.likelihoods.updating import Gaussian, Turn, Update, values_set_in
+from peerflow.inference.likelihoods.filtering import FilterStep, Gaussian, StepSummary, values_set_in
+from peerflow.inference.likelihoods.observation_models import ObservationModel, observation_models_for
+from peerflow.inference.likelihoods.observation_times import ObservationTime
+from peerflow.inference.likelihoods.observed_data import Observation
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.references import by_reference
 from peerflow.model.arrays import Floats
@@ -23,7 +23,7 @@ from peerflow.runtime.spells import Spell, parts_of_spells, spell_at, spells_of
 from peerflow.simulation.setting import Setting
 
 _MOST_IMPLICIT = 30
-"""In entries of a point. An implicit solver's matrix grows as their fourth power."""
+"""In entries of a state. An implicit solver's matrix grows as their fourth power."""
 _NUDGE = 1e-5
 _CERTAIN = 1e-9
 """A variance below this share of the people is rounding error."""
@@ -34,46 +34,48 @@ _FURTHEST = 1e100
 class KalmanFilter:
     """The mean and the covariance are in people."""
 
-    def __init__(self, setting: Setting, stops: list[Stop]) -> None:
+    def __init__(self, setting: Setting, observation_times: list[ObservationTime]) -> None:
         staged = setting.spelled_out().setup
         rates = VectorField(staged, follows_time=True).rates
-        self._stops = stops
-        self._gauges = gauges_for(setting.setup, stops, are_whole=False)
+        self._observation_times = observation_times
+        self._observation_models = observation_models_for(setting.setup, observation_times, are_whole=False)
         self._parameters = rates.constants[FIRST_PARAMETER * staged.table.groups :]
-        distinct = {stop.changes.tobytes(): stop.changes for stop in stops}
+        distinct = {at.changes.tobytes(): at.changes for at in observation_times}
         moments = {key: by_reference(new_moments(rates, own, staged.table.slots)) for key, own in distinct.items()}
-        self._moments = [moments[stop.changes.tobytes()] for stop in stops]
+        self._moments = [moments[at.changes.tobytes()] for at in observation_times]
 
-    def turns(self, setting: Setting, number: int) -> Iterator[Turn]:
+    def steps(self, setting: Setting, seed: int) -> Iterator[FilterStep]:
         staged = setting.spelled_out().setup
-        spells = spells_of(staged, self._stops[-1].time)
+        spells = spells_of(staged, self._observation_times[-1].time)
         mean = staged.start.ravel().astype(float)
         covariance = np.zeros((len(mean), len(mean)))
         time = 0.0
-        for stop, gauges, moments in zip(self._stops, self._gauges, self._moments, strict=True):
-            for spell, first, last in parts_of_spells(spells, time, stop.time):
+        for at, observation_models, moments in zip(
+            self._observation_times, self._observation_models, self._moments, strict=True
+        ):
+            for spell, first, last in parts_of_spells(spells, time, at.time):
                 mean, covariance = self._predicted(spell, moments, mean, covariance, first, last)
-            ahead = Gaussian(mean, covariance, values_set_in(spell_at(spells, stop.time).setup))
-            update, known = _updated(stop, gauges, staged.parameters, ahead)
-            yield Turn(update.log_likelihood, ahead, known, update)
-            if update.missed:
+            predicted = Gaussian(mean, covariance, values_set_in(spell_at(spells, at.time).setup))
+            summary, filtered = _updated(at, observation_models, staged.parameters, predicted)
+            yield FilterStep(summary.log_likelihood, predicted, filtered, summary)
+            if summary.missed:
                 return
-            mean = known.mean @ stop.onward
-            covariance = stop.onward.T @ known.covariance @ stop.onward
-            time = stop.time
+            mean = filtered.mean @ at.onward
+            covariance = at.onward.T @ filtered.covariance @ at.onward
+            time = at.time
 
-    def skewnesses(self, setting: Setting, turns: list[Turn]) -> list[tuple[Reading, float]]:
+    def skewnesses(self, setting: Setting, steps: list[FilterStep]) -> list[tuple[Observation, float]]:
         """Return that of each observation, given the earlier ones. The filter takes it to be 0."""
         parameters = setting.spelled_out().setup.parameters
         found = []
-        for gauges, turn in zip(self._gauges, turns, strict=False):
-            assert turn.update
-            assert isinstance(turn.ahead, Gaussian)
-            for gauge, variance in zip(gauges, turn.update.variances, strict=True):
-                *arguments, _ = gauge.read(parameters, turn.ahead.mean[None], turn.ahead.values)
-                reading = gauge.due.reading
-                cumulant = reading.measurement.law.third_cumulant(*arguments)[0]
-                found.append((reading, float(cumulant / variance / math.sqrt(variance)) if variance else 0.0))
+        for observation_models, step in zip(self._observation_models, steps, strict=False):
+            assert step.summary
+            assert isinstance(step.predicted, Gaussian)
+            for observation_model, variance in zip(observation_models, step.summary.variances, strict=True):
+                *arguments, _ = observation_model.read(parameters, step.predicted.mean[None], step.predicted.values)
+                observation = observation_model.operator.observation
+                cumulant = observation.formula.distribution.third_cumulant(*arguments)[0]
+                found.append((observation, float(cumulant / variance / math.sqrt(variance)) if variance else 0.0))
         return found
 
     def _predicted(
@@ -108,18 +110,22 @@ def _if_stiff(spell: Spell, changes: Floats, start: Floats, first: float, last: 
     return solution.y[:, -1]
 
 
-def _updated(stop: Stop, gauges: list[Gauge], parameters: Floats, ahead: Gaussian) -> tuple[Update, Gaussian]:
+def _updated(
+    at: ObservationTime, observation_models: list[ObservationModel], parameters: Floats, predicted: Gaussian
+) -> tuple[StepSummary, Gaussian]:
     """Take in the observations one by one."""
-    mean, covariance, values = ahead
-    expected = np.empty(len(gauges))
-    variances = np.empty(len(gauges))
+    mean, covariance, values = predicted
+    expected = np.empty(len(observation_models))
+    variances = np.empty(len(observation_models))
     least = _CERTAIN * max(mean.sum(), 1)
     log_likelihood = 0.0
     missed = None
-    for index, gauge in enumerate(gauges):
-        expected[index], noise, gradient = _linearised(gauge, parameters, ahead)
-        variances[index] = noise + max(float(gradient @ ahead.covariance @ gradient), 0.0)
-        surprise = float(gauge.due.reading.value - expected[index] - gradient @ (mean - ahead.mean))
+    for index, observation_model in enumerate(observation_models):
+        expected[index], noise, gradient = _linearised(observation_model, parameters, predicted)
+        variances[index] = noise + max(float(gradient @ predicted.covariance @ gradient), 0.0)
+        surprise = float(
+            observation_model.operator.observation.value - expected[index] - gradient @ (mean - predicted.mean)
+        )
         shared = covariance @ gradient
         spread = float(gradient @ shared)
         if not spread > 0:  # Where a count has died out, the solver's error can leave its variance below 0.
@@ -133,21 +139,23 @@ def _updated(stop: Stop, gauges: list[Gauge], parameters: Floats, ahead: Gaussia
             mean = mean + shared / variance * surprise
             covariance = covariance - shared[:, None] * (shared / variance)
         elif is_uncertain or abs(surprise) > math.sqrt(least):
-            missed = missed or gauge.due.reading
+            missed = missed or observation_model.operator.observation
     if missed:
-        return Update(-np.inf, expected, variances, np.full(stop.slots.shape[1], np.nan), missed), ahead
+        return StepSummary(-np.inf, expected, variances, np.full(at.slots.shape[1], np.nan), missed), predicted
     mean = np.maximum(mean, 0)
-    return Update(log_likelihood, expected, variances, mean @ stop.slots), Gaussian(mean, covariance, values)
+    return StepSummary(log_likelihood, expected, variances, mean @ at.slots), Gaussian(mean, covariance, values)
 
 
-def _linearised(gauge: Gauge, parameters: Floats, ahead: Gaussian) -> tuple[float, float, Floats]:
-    """Return an observation's mean and variance at the mean point, and the gradient of that mean."""
-    point = ahead.mean
-    width = len(point)
-    points = np.maximum(point + _nudges(width) * (1 + point), 0)
-    *arguments, _ = gauge.read(parameters, points, ahead.values, checked=1)
-    means, variances = gauge.due.reading.measurement.law.moments(*arguments)
-    runs = points[1 + width :].diagonal() - points[1 : 1 + width].diagonal()
+def _linearised(
+    observation_model: ObservationModel, parameters: Floats, predicted: Gaussian
+) -> tuple[float, float, Floats]:
+    """Return an observation's mean and variance at the mean state, and the gradient of that mean."""
+    state = predicted.mean
+    width = len(state)
+    states = np.maximum(state + _nudges(width) * (1 + state), 0)
+    *arguments, _ = observation_model.read(parameters, states, predicted.values, checked=1)
+    means, variances = observation_model.operator.observation.formula.distribution.moments(*arguments)
+    runs = states[1 + width :].diagonal() - states[1 : 1 + width].diagonal()
     return float(means[0]), max(float(variances[0]), 0.0), (means[1 + width :] - means[1 : 1 + width]) / runs
 
 

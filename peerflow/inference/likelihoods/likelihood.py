@@ -8,8 +8,8 @@ import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.inference.data_options import DataSource
-from peerflow.inference.likelihoods.filters import Filtered, filtered_by
-from peerflow.inference.likelihoods.inquiry import OPTIONS_OF, Inquiry, LikelihoodMethod, new_inquiry
+from peerflow.inference.likelihoods.filters import FilterRuns, run_filter
+from peerflow.inference.likelihoods.problem import OPTIONS_OF, InferenceProblem, LikelihoodMethod, new_problem
 from peerflow.inference.waves.survey import is_of_waves, new_survey
 from peerflow.inference.waves.wave_likelihood import wave_likelihood
 from peerflow.model import values
@@ -90,57 +90,59 @@ def likelihood(
         return wave_likelihood(survey, method)
     check_usable(method, [*options, *given(particles=particles)], _OPTIONS_OF)
     size = values.whole("particles", _PARTICLES if particles is None else particles, least=2)
-    inquiry = new_inquiry(model, source, method, observe, {"runs": _RUNS, **options})
-    evidence = inquiry.evidence
-    found = filtered_by(method, inquiry.job, inquiry.setting, evidence.readings, size)
-    result, cautions = findings_of(inquiry, found)
+    problem = new_problem(model, source, method, observe, {"runs": _RUNS, **options})
+    observations = problem.observations
+    found = run_filter(method, problem.job, problem.setting, observations.rows, size)
+    result, cautions = findings_of(problem, found)
     for caution in cautions:
         warn(caution, Caveat)
     if found.method in RANDOM_METHODS:
-        attrs = inquiry.provenance("likelihood", found.method, {"runs": inquiry.job.runs, "particles": size})
+        attrs = problem.provenance("likelihood", found.method, {"runs": problem.job.runs, "particles": size})
     else:
-        attrs = inquiry._replace(job=replace(inquiry.job, seed=None)).provenance("likelihood", found.method, {})
-    return annotated(result.assign_attrs(attrs), [*cautions, *found.notes, *evidence.notes])
+        attrs = problem._replace(job=replace(problem.job, seed=None)).provenance("likelihood", found.method, {})
+    return annotated(result.assign_attrs(attrs), [*cautions, *found.notes, *observations.notes])
 
 
-def findings_of(inquiry: Inquiry, found: Filtered) -> tuple["xarray.Dataset", list[str]]:
+def findings_of(problem: InferenceProblem, found: FilterRuns) -> tuple["xarray.Dataset", list[str]]:
     """Return the variables of a likelihood, and the cautions on them."""
     import xarray
 
-    model = inquiry.job.model
-    evidence = inquiry.evidence
-    variables, cautions = _estimates(found, model, len(evidence.readings))
-    variables["observed"] = ("observation", [reading.value for reading in evidence.readings])
-    times = evidence.calendar.in_table(np.array([stop.time for stop in found.stops if stop.due]))
-    coordinates = {"time": ("time", times, inquiry.time_labels)} | slot_axes(model) | inquiry.about_readings()
-    return xarray.Dataset(variables, coordinates), [*evidence.cautions, *(found.cautions or cautions)]
+    model = problem.job.model
+    observations = problem.observations
+    variables, cautions = _estimates(found, model, len(observations.rows))
+    variables["observed"] = ("observation", [observation.value for observation in observations.rows])
+    times = observations.calendar.in_table(np.array([at.time for at in found.observation_times if at.operators]))
+    coordinates = {"time": ("time", times, problem.time_labels)} | slot_axes(model) | problem.about_observations()
+    return xarray.Dataset(variables, coordinates), [*observations.cautions, *(found.cautions or cautions)]
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _estimates(found: Filtered, model: Model, readings: int) -> tuple[dict[str, Any], list[str]]:
+def _estimates(found: FilterRuns, model: Model, observations: int) -> tuple[dict[str, Any], list[str]]:
     """Pool the runs, each with its likelihood so far as its weight. Return any cautions too."""
     runs = len(found.runs)
     so_far = np.zeros(runs)
-    expected, spreads = np.full((2, readings), np.nan)
-    conditional = np.full(len(found.stops), np.nan)
-    filtered = np.full((len(found.stops), table_of(model).slots), np.nan)
-    for index, stop in enumerate(found.stops):
+    expected, spreads = np.full((2, observations), np.nan)
+    conditional = np.full(len(found.observation_times), np.nan)
+    filtered = np.full((len(found.observation_times), table_of(model).slots), np.nan)
+    for index, at in enumerate(found.observation_times):
         going = np.flatnonzero(so_far > -np.inf)
         if not len(going):
             break
-        updates = [found.runs[run][index] for run in going]
-        numbers = [due.number for due in stop.due]
+        summaries = [found.runs[run][index] for run in going]
+        numbers = [operator.number for operator in at.operators]
         before = _shares_of(so_far[going])
-        means = np.array([update.expected for update in updates])
+        means = np.array([summary.expected for summary in summaries])
         expected[numbers] = before @ means
-        variances = np.array([update.variances for update in updates]) + (means - expected[numbers]) ** 2
+        variances = np.array([summary.variances for summary in summaries]) + (means - expected[numbers]) ** 2
         spreads[numbers] = np.sqrt(np.maximum(before @ variances, 0))
         earlier = np.logaddexp.reduce(so_far)
-        so_far[going] += [update.log_likelihood for update in updates]
+        so_far[going] += [summary.log_likelihood for summary in summaries]
         conditional[index] = np.logaddexp.reduce(so_far) - earlier if so_far.max() > -np.inf else -np.inf
         if so_far.max() > -np.inf:
-            filtered[index] = _shares_of(so_far[going]) @ np.nan_to_num([update.filtered for update in updates])
-    observed = [bool(stop.due) for stop in found.stops]
+            filtered[index] = _shares_of(so_far[going]) @ np.nan_to_num(
+                [summary.filtered_mean for summary in summaries]
+            )
+    observed = [bool(at.operators) for at in found.observation_times]
     variables = {
         "log_likelihood": float(np.logaddexp.reduce(so_far) - np.log(runs)) if so_far.max() > -np.inf else -np.inf,
         "conditional": ("time", conditional[observed]),

@@ -1,13 +1,13 @@
-"""The bootstrap particle filter (Gordon, Salmond and Smith 1993), and the ODE as a filter of one certain point."""
+"""The bootstrap particle filter (Gordon, Salmond and Smith 1993), and the ODE as a filter of one certain state."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from peerflow.inference.likelihoods.gauges import gauges_for, log_densities
-from peerflow.inference.likelihoods.stops import Stop
-from peerflow.inference.likelihoods.updating import Turn, Weighted, reweigh, weighed
+from peerflow.inference.likelihoods.filtering import FilterStep, WeightedStates, reweigh, weighed
+from peerflow.inference.likelihoods.observation_models import log_densities, observation_models_for
+from peerflow.inference.likelihoods.observation_times import ObservationTime
 from peerflow.jit.compiler import kernel
 from peerflow.model.arrays import Floats, Ints
 from peerflow.ode.trials import Trials
@@ -18,46 +18,48 @@ from peerflow.simulation.setting import Setting
 
 
 class ParticleFilter:
-    """The product of the turns' likelihoods is right on average, however few the particles."""
+    """The product of the steps' likelihoods is unbiased, however few the particles."""
 
-    def __init__(self, job: Job, setting: Setting, stops: list[Stop], particles: int, for_speed: bool) -> None:
+    def __init__(
+        self, job: Job, setting: Setting, observation_times: list[ObservationTime], particles: int, for_speed: bool
+    ) -> None:
         refuse_too_many(particles, "particles", job.model)
-        self._stops = stops
-        self._gauges = gauges_for(setting.setup, stops)
-        self._seed = job.seed or 0
+        self._observation_times = observation_times
+        self._observation_models = observation_models_for(setting.setup, observation_times)
+        self._entropy = job.seed or 0
         self._ensemble = job.start(setting.spelled_out(), particles, in_this_thread=for_speed)
         self._even = np.full(particles, 1 / particles)
         self._for_speed = for_speed
 
-    def turns(self, setting: Setting, number: int) -> Iterator[Turn]:
+    def steps(self, setting: Setting, seed: int) -> Iterator[FilterStep]:
         parameters = setting.setup.parameters
         ensemble = self._ensemble
         staged = setting.spelled_out()
         ensemble.restart(staged)
-        rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(number, 0)))
+        rng = np.random.default_rng(np.random.SeedSequence(self._entropy, spawn_key=(seed, 0)))
         slots = staged.setup.table.slots
         chosen = np.empty(len(self._even), np.int64)
-        points = np.empty((len(chosen), slots))
-        for stop, gauges in zip(self._stops, self._gauges, strict=True):
-            output = ensemble.advance(
-                float(stop.time), rng.bit_generator.random_raw(4), flows=len(stop.changes) > slots
-            )
-            move(points, stop, output.states[:, 0], output.flows[:, 0])
-            ahead = Weighted(points, self._even, output.values[:, 0], ensemble.microstates)
+        states = np.empty((len(chosen), slots))
+        for at, observation_models in zip(self._observation_times, self._observation_models, strict=True):
+            output = ensemble.advance(float(at.time), rng.bit_generator.random_raw(4), flows=len(at.changes) > slots)
+            move(states, at, output.states[:, 0], output.flows[:, 0])
+            predicted = WeightedStates(states, self._even, output.values[:, 0], ensemble.microstates)
             if self._for_speed:
                 weights = self._even.copy()
-                log_likelihood = reweigh(weights, log_densities(gauges, parameters, points, ahead.values))
-                turn = Turn(log_likelihood, ahead, Weighted(points, weights, *ahead[2:]))
+                log_likelihood = reweigh(
+                    weights, log_densities(observation_models, parameters, states, predicted.values)
+                )
+                step = FilterStep(log_likelihood, predicted, WeightedStates(states, weights, *predicted[2:]))
             else:
-                turn = weighed(stop, gauges, parameters, ahead)
-            yield turn
-            if turn.log_likelihood == -np.inf:
+                step = weighed(at, observation_models, parameters, predicted)
+            yield step
+            if step.log_likelihood == -np.inf:
                 return
-            assert isinstance(turn.known, Weighted)
-            systematic_resample(turn.known.weights, rng.random(), chosen)
+            assert isinstance(step.filtered, WeightedStates)
+            systematic_resample(step.filtered.weights, rng.random(), chosen)
             ensemble.take(chosen)
-            if stop.onward.shape != (slots, slots):
-                points = points.take(chosen, axis=0) @ stop.onward
+            if at.onward.shape != (slots, slots):
+                states = states.take(chosen, axis=0) @ at.onward
 
 
 @kernel
@@ -78,34 +80,38 @@ def systematic_resample(weights: Floats, offset: float, chosen: Ints) -> None:
 
 
 class OdeFilter:
-    """The `stops` must be those of the model itself, without its stages."""
+    """The `observation_times` must be those of the model itself, without its stages."""
 
-    def __init__(self, job: Job, setting: Setting, stops: list[Stop], for_speed: bool) -> None:
+    def __init__(self, job: Job, setting: Setting, observation_times: list[ObservationTime], for_speed: bool) -> None:
         self._job = job
-        self._stops = stops
-        self._gauges = gauges_for(setting.setup, stops, are_whole=False)
-        self._trials = Trials(setting.setup, _times_of(stops), flows=True) if for_speed else None
+        self._observation_times = observation_times
+        self._observation_models = observation_models_for(setting.setup, observation_times, are_whole=False)
+        self._trials = Trials(setting.setup, _times_of(observation_times), flows=True) if for_speed else None
 
-    def turns(self, setting: Setting, number: int) -> Iterator[Turn]:
+    def steps(self, setting: Setting, seed: int) -> Iterator[FilterStep]:
         setup = setting.setup
         output = self._solution(setting)
         flows = np.diff(output.flows[0], axis=0, prepend=0)
-        point = np.zeros((1, setup.table.slots))
-        for index, (stop, gauges) in enumerate(zip(self._stops, self._gauges, strict=True)):
-            move(point, stop, np.maximum(output.states[:, index], 0), np.maximum(flows[None, index], 0))
-            certain = Weighted(point, np.ones(1), output.values[:, index])
+        state = np.zeros((1, setup.table.slots))
+        for index, (at, observation_models) in enumerate(
+            zip(self._observation_times, self._observation_models, strict=True)
+        ):
+            move(state, at, np.maximum(output.states[:, index], 0), np.maximum(flows[None, index], 0))
+            certain = WeightedStates(state, np.ones(1), output.values[:, index])
             if self._trials:
-                turn = Turn(log_densities(gauges, setup.parameters, point, certain.values)[0], certain, certain)
+                step = FilterStep(
+                    log_densities(observation_models, setup.parameters, state, certain.values)[0], certain, certain
+                )
             else:
-                turn = weighed(stop, gauges, setup.parameters, certain)
-            yield turn
-            if turn.log_likelihood == -np.inf:
+                step = weighed(at, observation_models, setup.parameters, certain)
+            yield step
+            if step.log_likelihood == -np.inf:
                 return
-            point = point @ stop.onward
+            state = state @ at.onward
 
     def _solution(self, setting: Setting) -> Output:
         if not self._trials:
-            return solution_at(self._job, setting, self._stops)
+            return solution_at(self._job, setting, self._observation_times)
         self._trials.fault = None
         output = self._trials.solve(setting.setup.parameters[None], setting.setup.start[None])
         if self._trials.fault:
@@ -113,17 +119,17 @@ class OdeFilter:
         return output
 
 
-def solution_at(job: Job, setting: Setting, stops: list[Stop]) -> Output:
-    return make_runs(replace(job.by("ode"), times=_times_of(stops), flows=True), [setting])
+def solution_at(job: Job, setting: Setting, observation_times: list[ObservationTime]) -> Output:
+    return make_runs(replace(job.by("ode"), times=_times_of(observation_times), flows=True), [setting])
 
 
-def _times_of(stops: list[Stop]) -> Floats:
-    return np.array([stop.time for stop in stops])
+def _times_of(observation_times: list[ObservationTime]) -> Floats:
+    return np.array([at.time for at in observation_times])
 
 
-def move(points: Floats, stop: Stop, states: Floats, flows: Floats) -> None:
-    """Bring points from the last stop to this one, given where runs ended and what flowed on the way."""
-    slots = states.shape[1]
-    points[:, :slots] = states
-    if points.shape[1] > slots:
-        points[:, slots:] += flows @ stop.changes[slots:].T
+def move(states: Floats, at: ObservationTime, counts: Floats, flows: Floats) -> None:
+    """Bring states from the last observation time to this one, given where runs ended and what flowed on the way."""
+    slots = counts.shape[1]
+    states[:, :slots] = counts
+    if states.shape[1] > slots:
+        states[:, slots:] += flows @ at.changes[slots:].T

@@ -1,4 +1,4 @@
-"""Whether chains agree, and how many independent draws they are worth (Vehtari et al. 2021).
+"""Whether chains agree, and their effective sample size (Vehtari et al. 2021).
 
 Each function takes an array of shape (chains, draws).
 """
@@ -12,18 +12,18 @@ from peerflow.model.arrays import Floats
 def r_hat(draws: Floats) -> float:
     """Return the larger of the split R-hats of the ranks, and of the ranks of the distance from the median."""
     halves = _halves(draws)
-    return float(np.fmax(_r_hat(_scores(halves)), _r_hat(_scores(abs(halves - np.median(halves))))))
+    return float(np.fmax(_r_hat(_rank_normalised(halves)), _r_hat(_rank_normalised(abs(halves - np.median(halves))))))
 
 
-def effective_size(draws: Floats) -> float:
+def effective_sample_size(draws: Floats) -> float:
     """Return the bulk effective sample size."""
-    scores = _scores(_halves(draws))
-    length = scores.shape[1]
-    centred = scores - scores.mean(axis=1, keepdims=True)
+    normalised = _rank_normalised(_halves(draws))
+    length = normalised.shape[1]
+    centred = normalised - normalised.mean(axis=1, keepdims=True)
     spectrum = abs(np.fft.rfft(centred, 2 * length)) ** 2
     covariances = np.fft.irfft(spectrum)[:, :length].mean(axis=0) / length
     within = covariances[0] * length / (length - 1)
-    pooled = covariances[0] + scores.mean(axis=1).var(ddof=1)
+    pooled = covariances[0] + normalised.mean(axis=1).var(ddof=1)
     if not pooled > 1e-12:
         return 1.0
     correlations = 1 - (within - covariances) / pooled
@@ -31,7 +31,7 @@ def effective_size(draws: Floats) -> float:
     pairs = correlations[: (length - 1) // 2 * 2].reshape(-1, 2).sum(axis=1)
     count = np.argmax(np.append(pairs[:-1], 0) <= 0)  # Geyer's (1992) initial monotone sequence.
     time = 2 * np.minimum.accumulate(pairs[:count]).sum() - 1 + max(correlations[2 * count], 0)
-    return float(scores.size / max(time, 1 / np.log10(scores.size)))
+    return float(normalised.size / max(time, 1 / np.log10(normalised.size)))
 
 
 def _halves(draws: Floats) -> Floats:
@@ -39,7 +39,7 @@ def _halves(draws: Floats) -> Floats:
     return np.vstack([draws[:, :half], draws[:, -half:]])
 
 
-def _scores(draws: Floats) -> Floats:
+def _rank_normalised(draws: Floats) -> Floats:
     """Replace each draw by the normal score of its rank. Ties share one."""
     _, places, counts = np.unique(draws, return_inverse=True, return_counts=True)
     ranks = np.cumsum(counts) - (counts - 1) / 2

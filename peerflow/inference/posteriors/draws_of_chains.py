@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.inference.posteriors.diagnostics import effective_size, r_hat
-from peerflow.inference.posteriors.sampler import LEAST_WORTH, MOST_R_HAT, Chains
+from peerflow.inference.posteriors.diagnostics import effective_sample_size, r_hat
+from peerflow.inference.posteriors.sampler import LEAST_SAMPLE_SIZE, MOST_R_HAT, Chains
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
 from peerflow.model.parameters.priors import Prior
@@ -24,9 +24,9 @@ _OWN_NAMES = (
 )
 _UNMOVED = 0.25
 _UNNARROWED = 0.85
-"""A prior is unchanged if its scores' mean moves by less than the first, and their sd stays above the second."""
+"""A prior is unchanged if the unconstrained mean moves by less than the first, and the sd stays above the second."""
 _AT_ODDS = 3.0
-"""Beyond this score, a posterior lies in its prior's tail."""
+"""Beyond this unconstrained value, a posterior lies in its prior's tail."""
 
 
 def refuse_own_names(names: Sequence[str], also: Sequence[str] = ()) -> None:
@@ -36,14 +36,14 @@ def refuse_own_names(names: Sequence[str], also: Sequence[str] = ()) -> None:
 
 def draw_variables(names: list[str], draws: Floats, found: Chains) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return them with their coordinates."""
-    scores = np.moveaxis(found.scores, -1, 0)
+    unconstrained = np.moveaxis(found.unconstrained, -1, 0)
     variables: dict[str, Any] = {
         name: (SAMPLED, own) for name, own in zip(names, np.moveaxis(draws, -1, 0), strict=True)
     }
     variables |= with_interval("estimate", middle_of(draws.reshape(-1, len(names))), "name")
     variables |= {
-        "r_hat": ("name", [r_hat(own) for own in scores]),
-        "effective_size": ("name", [effective_size(own) for own in scores]),
+        "r_hat": ("name", [r_hat(own) for own in unconstrained]),
+        "effective_size": ("name", [effective_sample_size(own) for own in unconstrained]),
         "acceptance": found.acceptance,
         "thinning": found.thinning,
     }
@@ -65,11 +65,11 @@ def _on_chains(result: "xarray.Dataset", found: Chains) -> list[str]:
             f"The chains disagree on {listed(names[apart])}: r_hat is up to {worst:.3f}, and should be below "
             f"{MOST_R_HAT}. {mend}"
         )
-    if (few := (result["effective_size"] < LEAST_WORTH).values).any():
+    if (few := (result["effective_size"] < LEAST_SAMPLE_SIZE).values).any():
         least = float(result["effective_size"].min())
         cautions.append(
-            f"The draws of {listed(names[few])} are worth few independent ones: the effective size is as low as "
-            f"{least:.0f}, and should be {LEAST_WORTH} or more. {mend}"
+            f"The draws of {listed(names[few])} are strongly autocorrelated: the effective sample size is as low as "
+            f"{least:.0f}, and should be {LEAST_SAMPLE_SIZE} or more. {mend}"
         )
     if found.faults:
         cautions.append(
@@ -81,25 +81,25 @@ def _on_chains(result: "xarray.Dataset", found: Chains) -> list[str]:
 
 def _on_priors(uncertain: UncertainValues, found: Chains) -> list[str]:
     names = np.array(uncertain.names)
-    shifts = abs(found.scores.mean(axis=(0, 1)))
+    shifts = abs(found.unconstrained.mean(axis=(0, 1)))
     cautions = []
-    if (unchanged := (shifts < _UNMOVED) & (found.scores.std(axis=(0, 1)) > _UNNARROWED)).any():
+    if (unchanged := (shifts < _UNMOVED) & (found.unconstrained.std(axis=(0, 1)) > _UNNARROWED)).any():
         cautions.append(
             f"The data leave the prior of {listed(names[unchanged])} nearly unchanged. So what is said of it comes "
             "from the prior."
         )
-    if (at_odds := np.array([*map(_is_at_odds, uncertain.priors, np.moveaxis(found.scores, -1, 0))])).any():
+    if (at_odds := np.array([*map(_is_at_odds, uncertain.priors, np.moveaxis(found.unconstrained, -1, 0))])).any():
         cautions.append(
             f"The posterior of {listed(names[at_odds])} lies at the edge of its prior. The data may point beyond it."
         )
     return cautions
 
 
-def _is_at_odds(prior: Prior, scores: Floats) -> bool:
-    """Near the end of a wide and flat prior, scores are extreme. That matters only if the draws reach the end."""
-    if abs(scores.mean()) <= _AT_ODDS:
+def _is_at_odds(prior: Prior, unconstrained: Floats) -> bool:
+    """Near the end of a wide, flat prior, unconstrained values are extreme. That matters only if draws reach it."""
+    if abs(unconstrained.mean()) <= _AT_ODDS:
         return False
-    near, far, end = prior.values(np.sign(scores.mean()) * np.array([_AT_ODDS, 7, 14]))
+    near, far, end = prior.values(np.sign(unconstrained.mean()) * np.array([_AT_ODDS, 7, 14]))
     has_end = abs(end - far) < 1e-6 * abs(far - near)
-    draws = prior.values(scores)
+    draws = prior.values(unconstrained)
     return not has_end or bool(abs(draws.mean() - end) < 2 * draws.std())

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from peerflow.inference.likelihoods.filters import FEWEST_FOR_LEAPS
-from peerflow.inference.posteriors.future_readings import (
-    future_readings,
+from peerflow.inference.posteriors.forecast_scenarios import ForecastScenario, scenarios_of
+from peerflow.inference.posteriors.future_observations import (
+    future_observations,
     notes_on_overlap,
     times_of,
     with_future,
 )
-from peerflow.inference.posteriors.futures import Future, futures_of
 from peerflow.inference.posteriors.hidden_states import last_states
 from peerflow.inference.posteriors.recorded_posterior import RecordedPosterior, read_posterior
 from peerflow.jit.xoshiro import key_of
@@ -48,7 +48,7 @@ if TYPE_CHECKING:
 
 _OWN_NAMES = ("run", "time", "group", "scenario", "observation", "observed", "predicted", "extinct", "at_time")
 _BATCHES = 20
-_STAGE = 2**31 + 3
+_STREAM = 2**31 + 3
 
 
 class ForecastOptions(TimeOptions, EnsembleOptions, total=False):
@@ -80,39 +80,41 @@ def forecast(
     if "origin" in options:
         raise ModelError("a forecast goes on from its posterior's data, and so keeps their origin.")
     recorded = read_posterior(posterior)
-    evidence = recorded.surface.inquiry.evidence
-    last = evidence.times[-1]
-    calendar = recorded.surface.inquiry.job.calendar
+    observations = recorded.likelihood.problem.observations
+    last = observations.times[-1]
+    calendar = recorded.likelihood.problem.job.calendar
     asked, notes = in_table_time(calendar, options)
     times = _times({**options, **asked}, calendar, last)
-    own_times = np.maximum(evidence.calendar.of_table(times), last)
-    coming = future_readings(evidence.readings, last, own_times[-1])
-    read_at = np.unique([last, *own_times, *(time for reading in coming for time in (reading.since, reading.until))])
+    own_times = np.maximum(observations.calendar.of_table(times), last)
+    coming = future_observations(observations.rows, last, own_times[-1])
+    read_at = np.unique(
+        [last, *own_times, *(time for observation in coming for time in (observation.since, observation.until))]
+    )
     if recorded.has_later_times:
         recorded = read_posterior(recorded.result, read_at)
-    surface = recorded.surface
+    likelihood = recorded.likelihood
     job = _job_for(recorded, options, np.unique([*own_times, *chain.from_iterable(map(times_of, coming))]))
-    job = replace(job, flows=any(len(reading.measurement.counts) for reading in coming))
-    futures = futures_of(surface.inquiry.job.by(job.method), recorded, variants, read_at)
-    for future in futures.values():
-        refuse_names(future.setting.setup.model, _OWN_NAMES)
-    refuse_unless_it_fits(job.model, len(job.times), job.runs * len(futures), False, job.flows)
+    job = replace(job, flows=any(len(observation.formula.counts) for observation in coming))
+    scenarios = scenarios_of(likelihood.problem.job.by(job.method), recorded, variants, read_at)
+    for scenario in scenarios.values():
+        refuse_names(scenario.setting.setup.model, _OWN_NAMES)
+    refuse_unless_it_fits(job.model, len(job.times), job.runs * len(scenarios), False, job.flows)
     rows = rows_for(len(recorded.draws), job.seed or 0, job.runs)
-    outputs, endings = _run_all(job, recorded, futures, rows)
+    outputs, endings = _run_all(job, recorded, scenarios, rows)
 
     shown = np.searchsorted(job.times, own_times)
-    result = _side_by_side({name: _labelled(futures[name], output, rows, shown) for name, output in outputs.items()})
+    result = _side_by_side({name: _labelled(scenarios[name], output, rows, shown) for name, output in outputs.items()})
     if job.model.using:
         result = result.assign(_extinct(endings, own_times, rows * _BATCHES // len(recorded.draws)))
     if variants is None:
         result = result.isel(scenario=0, drop=True)
-    result = result.assign_coords(time=("time", times, surface.inquiry.time_labels))
-    rng = np.random.default_rng(key_of(job.seed or 0, _STAGE))
-    result = result.merge(with_future(recorded, coming, outputs[BASELINE], futures[BASELINE].sets[rows], rng))
-    names = [free_value.name for free_value in surface.free_values]
+    result = result.assign_coords(time=("time", times, likelihood.problem.time_labels))
+    rng = np.random.default_rng(key_of(job.seed or 0, _STREAM))
+    result = result.merge(with_future(recorded, coming, outputs[BASELINE], scenarios[BASELINE].sets[rows], rng))
+    names = [free_value.name for free_value in likelihood.free_values]
     result = Draws(dict(zip(names, recorded.draws[rows].T, strict=True)), "", []).added_to(result)
-    result.attrs = _attrs(job, recorded, futures, options, times)
-    return annotated(result, [*_notes(recorded, futures, names), *notes, *notes_on_overlap(evidence.readings)])
+    result.attrs = _attrs(job, recorded, scenarios, options, times)
+    return annotated(result, [*_notes(recorded, scenarios, names), *notes, *notes_on_overlap(observations.rows)])
 
 
 def _times(options: Mapping[str, Any], calendar: Calendar, last_time: float) -> Floats:
@@ -134,8 +136,8 @@ def _times(options: Mapping[str, Any], calendar: Calendar, last_time: float) -> 
 
 
 def _job_for(recorded: RecordedPosterior, options: Mapping[str, Any], times: Floats) -> Job:
-    job, setting, _ = recorded.surface.inquiry
-    if not recorded.surface.is_noisy:
+    job, setting, _ = recorded.likelihood.problem
+    if not recorded.likelihood.is_noisy:
         job = job.by("tau" if setting.setup.start.sum() >= FEWEST_FOR_LEAPS else "ssa")
     runs = values.whole("runs", options["runs"], least=2)
     seed = values.checked_seed(options.get("seed"))
@@ -146,14 +148,15 @@ def _job_for(recorded: RecordedPosterior, options: Mapping[str, Any], times: Flo
 
 
 def _run_all(
-    job: Job, recorded: RecordedPosterior, futures: dict[str, Future], rows: Ints
+    job: Job, recorded: RecordedPosterior, scenarios: dict[str, ForecastScenario], rows: Ints
 ) -> tuple[dict[str, Output], dict[str, Floats]]:
-    """Return each arm's runs, and when use ended in each. The runs of one draw share its filter."""
+    """Return each scenario's runs, and when use ended in each. The runs of one draw share its filter."""
     outputs = {
-        name: new_output(own.setting.setup.model, job.times, job.runs, True, job.flows) for name, own in futures.items()
+        name: new_output(own.setting.setup.model, job.times, job.runs, True, job.flows)
+        for name, own in scenarios.items()
     }
-    endings = {name: np.full(job.runs, np.nan) for name in futures}
-    is_new = (np.diff(recorded.draws, axis=0) != 0).any(axis=1) | (np.diff(recorded.swarms) != 0)
+    endings = {name: np.full(job.runs, np.nan) for name in scenarios}
+    is_new = (np.diff(recorded.draws, axis=0) != 0).any(axis=1) | (np.diff(recorded.filter_seeds) != 0)
     firsts = np.maximum.accumulate(np.append(0, is_new * np.arange(1, len(recorded.draws))))[rows]
     order = np.argsort(firsts, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(firsts[order])) + 1)
@@ -161,12 +164,14 @@ def _run_all(
 
     def work(runs: Ints) -> None:
         row = int(firsts[runs[0]])
-        rng = np.random.default_rng(key_of(job.seed or 0, _STAGE, row))
+        rng = np.random.default_rng(key_of(job.seed or 0, _STREAM, row))
         key = rng.bit_generator.random_raw(4)
         draw = recorded.draws[row]
-        state = last_states(recorded.surface, draw, recorded.particles, int(recorded.swarms[row]), len(runs), rng)
-        for name, future in futures.items():
-            made, endings[name][runs] = _run(alone, future, future.sets[row], state, key)
+        state = last_states(
+            recorded.likelihood, draw, recorded.particles, int(recorded.filter_seeds[row]), len(runs), rng
+        )
+        for name, scenario in scenarios.items():
+            made, endings[name][runs] = _run(alone, scenario, scenario.sets[row], state, key)
             outputs[name].states[runs] = made.states
             outputs[name].flows[runs] = made.flows
             outputs[name].values[runs] = made.values
@@ -175,30 +180,35 @@ def _run_all(
     return outputs, endings
 
 
-def _run(job: Job, future: Future, parameters: Floats, state: EnsembleState, key: Ints) -> tuple[Output, Floats]:
-    setup = future.setting.setup
+def _run(
+    job: Job, scenario: ForecastScenario, parameters: Floats, state: EnsembleState, key: Ints
+) -> tuple[Output, Floats]:
+    setup = scenario.setting.setup
     staging = staging_of(setup.model)
-    setting = future.setting.at(parameters, setup.start).spelled_out()
+    setting = scenario.setting.at(parameters, setup.start).spelled_out()
     stopping_rule = new_stopping_rule(slots_in_use(setup.model)[staging.slots], len(state.counts), stops=False)
-    ensemble = job.start(setting, future.taking_over(state, len(staging.slots)))
+    ensemble = job.start(setting, scenario.taking_over(state, len(staging.slots)))
     output = ensemble.advance(job.times, key, stopping_rule, job.flows)
     folded = output._replace(states=staging.fold(output.states), flows=staging.fold(output.flows, rows=True))
     return folded, stopping_rule.passages["first"]
 
 
-def _labelled(future: Future, output: Output, rows: Ints, shown: Ints) -> "xarray.Dataset":
+def _labelled(scenario: ForecastScenario, output: Output, rows: Ints, shown: Ints) -> "xarray.Dataset":
     part = Output(output.times[shown], output.states[:, shown], output.flows[:, shown, :0], output.values[:, shown])
-    return labelled([future.setting.setup], part, True, {}, sets=future.sets[rows], are_drawn=True)
+    return labelled([scenario.setting.setup], part, True, {}, sets=scenario.sets[rows], are_drawn=True)
 
 
-def _side_by_side(arms: dict[str, "xarray.Dataset"]) -> "xarray.Dataset":
-    """A compartment that an arm lacks holds nobody. Anything else is kept only if all arms have it."""
+def _side_by_side(results: dict[str, "xarray.Dataset"]) -> "xarray.Dataset":
+    """A compartment that a scenario lacks holds nobody. Anything else is kept only if all scenarios have it."""
     import xarray
 
-    people = {name: own for arm in arms.values() for name, own in arm.items() if own.dtype.kind == "i"}
-    filled = [arm.assign({name: 0 * own for name, own in people.items() if name not in arm}) for arm in arms.values()]
-    shared = [name for name in filled[0] if all(name in arm for arm in filled)]
-    return xarray.concat([arm[shared] for arm in filled], "scenario").assign_coords(scenario=list(arms))
+    people = {name: own for result in results.values() for name, own in result.items() if own.dtype.kind == "i"}
+    filled = [
+        result.assign({name: 0 * own for name, own in people.items() if name not in result})
+        for result in results.values()
+    ]
+    shared = [name for name in filled[0] if all(name in result for result in filled)]
+    return xarray.concat([result[shared] for result in filled], "scenario").assign_coords(scenario=list(results))
 
 
 def _extinct(endings: dict[str, Floats], times: Floats, batches: Ints) -> dict[str, Any]:
@@ -213,25 +223,29 @@ def _extinct(endings: dict[str, Floats], times: Floats, batches: Ints) -> dict[s
 
 
 def _attrs(
-    job: Job, recorded: RecordedPosterior, futures: dict[str, Future], options: Mapping[str, Any], times: Floats
+    job: Job,
+    recorded: RecordedPosterior,
+    scenarios: dict[str, ForecastScenario],
+    options: Mapping[str, Any],
+    times: Floats,
 ) -> dict[str, Any]:
     attrs = {name: value for name, value in recorded.result.attrs.items() if name not in ("notes", "cautions")}
     own = {name: value for name, value in options_of(recorded.result).items() if name not in ("samples", "particles")}
     own |= {"times": times} if "times" in options else {"end": times[-1], "points": len(times)}
     attrs |= provenance(job.model, {**own, **job.options}, job.seed)
     attrs |= {"analysis": "forecast", "method": job.method, "posterior": recorded.record()}
-    records = {name: future.record for name, future in futures.items() if name != BASELINE}
+    records = {name: scenario.record for name, scenario in scenarios.items() if name != BASELINE}
     return attrs | ({"variants": in_json(records)} if records else {})
 
 
-def _notes(recorded: RecordedPosterior, futures: dict[str, Future], names: list[str]) -> list[str]:
+def _notes(recorded: RecordedPosterior, scenarios: dict[str, ForecastScenario], names: list[str]) -> list[str]:
     notes = [
-        f"The runs hold three doubts: about {listed(names)}, about the community's state at the last observation, and "
-        "chance from then on. A chance is an average over all three, and its interval is only the error of having so "
-        "many runs and draws. Where observed is NaN, the observation is yet to come."
+        f"The runs combine three sources of uncertainty: {listed(names)}, the community's state at the last "
+        "observation, and chance from then on. A probability is an average over all three, and its interval is only "
+        "the Monte Carlo error. Where observed is NaN, the observation is yet to come."
     ]
-    for name, future in futures.items():
-        own = notes_on_extinct(future.setting.setup, future.sets) + future.notes
+    for name, scenario in scenarios.items():
+        own = notes_on_extinct(scenario.setting.setup, scenario.sets) + scenario.notes
         notes += [note if name == BASELINE else f'In "{name}": {note}' for note in own if note not in notes]
     if "predicted" not in recorded.result:
         notes.append("This posterior was cut down to its draws, so predicted is NaN for the observations so far.")

@@ -1,4 +1,4 @@
-"""`posterior`: what a table of observations says of a community's rates, with all the doubt that is left."""
+"""`posterior`: Bayesian estimation of a community's parameters from a table of observations."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -8,9 +8,14 @@ import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.inference.data_options import DataSource
-from peerflow.inference.likelihoods.gauges import gauges_for
-from peerflow.inference.likelihoods.inquiry import OPTIONS_OF, Inquiry, LikelihoodMethod, new_inquiry
-from peerflow.inference.likelihoods.surface import Surface, cautions_on, fault_in_values, new_surface
+from peerflow.inference.likelihoods.log_likelihood import (
+    LogLikelihood,
+    cautions_on,
+    fault_in_values,
+    new_log_likelihood,
+)
+from peerflow.inference.likelihoods.observation_models import observation_models_for
+from peerflow.inference.likelihoods.problem import OPTIONS_OF, InferenceProblem, LikelihoodMethod, new_problem
 from peerflow.inference.posteriors.draws_of_chains import (
     SAMPLED,
     cautions_on_draws,
@@ -49,7 +54,7 @@ _MOST_DRAWS = 100_000_000
 _PREDICTING_DRAWS = 240
 _PREDICTIONS_EACH = 16
 _PREDICTING_TASKS = 8
-_STAGE = 2**31 + 2
+_STREAM = 2**31 + 2
 
 
 class PosteriorOptions(StartOptions, SeedOptions, NetworkOptions, CheckpointOptions, ClusterOptions, total=False):
@@ -90,9 +95,9 @@ def posterior(
 
     The other options are those of `simulate`.
 
-    The result has each free name over `chain` and `draw`. Over `name` are the mean `estimate` with the middle 95% in
-    `_lower` and `_upper`, `r_hat` and `effective_size`. Over `observation` are `observed`, and what was `predicted`
-    from the observations at earlier times, with its 95% band.
+    The result has each free name over `chain` and `draw`. Over `name` are the mean `estimate` with its 95% credible
+    interval in `_lower` and `_upper`, `r_hat` and `effective_size`. Over `observation` are `observed`, and what was
+    `predicted` from the observations at earlier times, with its 95% prediction interval.
     """
     chains = values.whole("chains", chains, least=1)
     samples = values.whole("samples", samples, least=10)
@@ -105,44 +110,50 @@ def posterior(
     check_usable(method, [*options, *given(particles=particles)], OPTIONS_OF)
     if particles is not None:
         particles = values.whole("particles", particles, least=2)
-    inquiry = new_inquiry(model, source, method, observe, options)
-    surface, uncertain, notes = surface_with_priors(inquiry, priors, method)
+    problem = new_problem(model, source, method, observe, options)
+    likelihood, uncertain, notes = likelihood_with_priors(problem, priors, method)
     own = {"priors": uncertain.record, "chains": chains, "samples": samples}
-    own |= given(particles=particles if surface.is_noisy else None)
-    attrs = surface.inquiry.provenance("posterior", surface.method, own)
-    job = inquiry.job
+    own |= given(particles=particles if likelihood.is_noisy else None)
+    attrs = likelihood.problem.provenance("posterior", likelihood.method, own)
+    job = problem.job
     if job.checkpoint:
         quantiles = np.array([prior.values(np.arange(-2.0, 3)) for prior in uncertain.priors])  # Some have no record.
         job.checkpoint.claim(job.seed, attrs | {"quantiles": quantiles})
     with connected(job.client) as client:
-        found = Sampler(surface, uncertain, job, client).sample(chains, samples, particles)
-        draws = uncertain.values(found.scores)
-        predicted = _predicted(surface, draws, found, job.threads, client)
-    if surface.inquiry.job.random:
+        found = Sampler(likelihood, uncertain, job, client).sample(chains, samples, particles)
+        draws = uncertain.values(found.unconstrained)
+        predicted = _predicted(likelihood, draws, found, job.threads, client)
+    if likelihood.problem.job.random:
         is_start = [free_value.in_start for free_value in uncertain.free_values]
         draws = np.where(is_start, np.rint(draws), draws)
-    result = _labelled(inquiry, uncertain.names, draws, found, predicted).assign_attrs(attrs)
-    on_method, method_notes = cautions_on(surface, np.median(draws, axis=(0, 1)))
-    cautions = [*inquiry.evidence.cautions, *cautions_on_draws(result, uncertain, found), *on_method]
+    result = _labelled(problem, uncertain.names, draws, found, predicted).assign_attrs(attrs)
+    on_method, method_notes = cautions_on(likelihood, np.median(draws, axis=(0, 1)))
+    cautions = [*problem.observations.cautions, *cautions_on_draws(result, uncertain, found), *on_method]
     for caution in cautions:
         warn(caution, Caveat)
     if cautions:
         result.attrs["cautions"] = len(cautions)
-    return annotated(result, [*cautions, *notes, *method_notes, *uncertain.notes, *inquiry.evidence.notes])
+    return annotated(result, [*cautions, *notes, *method_notes, *uncertain.notes, *problem.observations.notes])
 
 
-def surface_with_priors(inquiry: Inquiry, priors: object, method: str) -> tuple[Surface, UncertainValues, list[str]]:
-    uncertain = read_priors(inquiry.setting.setup, "priors", priors)
-    uncertain = uncertain.held_to("priors", partial(fault_in_values, inquiry, uncertain.free_values))
+def likelihood_with_priors(
+    problem: InferenceProblem, priors: object, method: str
+) -> tuple[LogLikelihood, UncertainValues, list[str]]:
+    uncertain = read_priors(problem.setting.setup, "priors", priors)
+    uncertain = uncertain.held_to("priors", partial(fault_in_values, problem, uncertain.free_values))
     refuse_own_names(uncertain.names)
-    surface, notes = new_surface(inquiry, uncertain.free_values, method, uncertain.values(uncertain.own_scores))
-    return surface, uncertain, notes
+    likelihood, notes = new_log_likelihood(
+        problem, uncertain.free_values, method, uncertain.values(uncertain.own_unconstrained)
+    )
+    return likelihood, uncertain, notes
 
 
-def _predicted(surface: Surface, draws: Floats, found: Chains, threads: int, client: Any) -> Floats:
+def _predicted(likelihood: LogLikelihood, draws: Floats, found: Chains, threads: int, client: Any) -> Floats:
     """Return replicates of the observations, a row for each, from draws that are spread evenly along the chains."""
-    chosen = np.unique(np.linspace(0, found.swarms.size - 1, _PREDICTING_DRAWS).astype(int))
-    work = partial(_predict, surface, draws.reshape(found.swarms.size, -1), found.swarms.ravel(), found.particles)
+    chosen = np.unique(np.linspace(0, found.filter_seeds.size - 1, _PREDICTING_DRAWS).astype(int))
+    work = partial(
+        _predict, likelihood, draws.reshape(found.filter_seeds.size, -1), found.filter_seeds.ravel(), found.particles
+    )
     parts = np.array_split(chosen, _PREDICTING_TASKS)
     replicates = share_tasks(
         work, parts, threads, client, lambda done: report_progress("predicting", done / len(parts))
@@ -150,24 +161,29 @@ def _predicted(surface: Surface, draws: Floats, found: Chains, threads: int, cli
     return np.vstack(replicates)
 
 
-def _predict(surface: Surface, draws: Floats, swarms: Any, particles: int, chosen: Any) -> Floats:
-    job, setting, _ = surface.inquiry
-    gauges = gauges_for(setting.setup, surface.stops, are_whole=False)
-    rng = np.random.default_rng(key_of(job.seed or 0, _STAGE, int(chosen[0])))
+def _predict(likelihood: LogLikelihood, draws: Floats, filter_seeds: Any, particles: int, chosen: Any) -> Floats:
+    job, setting, _ = likelihood.problem
+    observation_models = observation_models_for(setting.setup, likelihood.observation_times, are_whole=False)
+    rng = np.random.default_rng(key_of(job.seed or 0, _STREAM, int(chosen[0])))
     rows = [
-        replicated(surface, gauges, draws[row], particles, int(swarms[row]), _PREDICTIONS_EACH, rng) for row in chosen
+        replicated(
+            likelihood, observation_models, draws[row], particles, int(filter_seeds[row]), _PREDICTIONS_EACH, rng
+        )
+        for row in chosen
     ]
     return np.vstack(rows)
 
 
-def _labelled(inquiry: Inquiry, names: list[str], draws: Floats, found: Chains, predicted: Floats) -> "xarray.Dataset":
+def _labelled(
+    problem: InferenceProblem, names: list[str], draws: Floats, found: Chains, predicted: Floats
+) -> "xarray.Dataset":
     import xarray
 
     variables, coordinates = draw_variables(names, draws, found)
-    variables["observed"] = ("observation", [reading.value for reading in inquiry.evidence.readings])
+    variables["observed"] = ("observation", [observation.value for observation in problem.observations.rows])
     variables |= with_interval("predicted", middle_of(predicted), "observation")
-    coordinates |= {"log_likelihood": (SAMPLED, found.log_likelihood), **inquiry.about_readings()}
+    coordinates |= {"log_likelihood": (SAMPLED, found.log_likelihood), **problem.about_observations()}
     if found.particles:
         variables["particles"] = found.particles
-        coordinates["swarm"] = (SAMPLED, found.swarms)
+        coordinates["swarm"] = (SAMPLED, found.filter_seeds)
     return xarray.Dataset(variables, coordinates)

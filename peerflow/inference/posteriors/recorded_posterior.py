@@ -1,4 +1,4 @@
-"""A posterior, read back from its result: the surface that it was drawn on, and its draws."""
+"""A posterior, read back from its result: the likelihood under which it was drawn, and its draws."""
 
 import json
 import os
@@ -10,8 +10,8 @@ import numpy as np
 from peerflow.formats.files import path_of
 from peerflow.formats.result_files import FORMAT, read_netcdf
 from peerflow.inference.data_options import DataSource
-from peerflow.inference.likelihoods.inquiry import new_inquiry
-from peerflow.inference.likelihoods.surface import Surface, new_surface
+from peerflow.inference.likelihoods.log_likelihood import LogLikelihood, new_log_likelihood
+from peerflow.inference.likelihoods.problem import new_problem
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError, held_warnings
@@ -28,16 +28,16 @@ _OWN_ATTRS = ("analysis", "method", "options", "seed", "notes", "cautions")
 
 class RecordedPosterior(NamedTuple):
     result: "Dataset"
-    surface: Surface
+    likelihood: LogLikelihood
     draws: Floats
     """A row for each, chain after chain."""
-    swarms: Ints
+    filter_seeds: Ints
     particles: int
 
     @property
     def has_later_times(self) -> bool:
         """Whether it may have times past the last observation, whose meaning depends on how far runs go on."""
-        job = self.surface.inquiry.job
+        job = self.likelihood.problem.job
         network = job.recipe.base if job.recipe else None
         return bool(job.model.events or job.model.schedules or (network and network.changes_in_time))
 
@@ -67,19 +67,19 @@ def _read(result: "Dataset", later: Floats | None) -> RecordedPosterior:
     options = {**picked(call, StartOptions), **picked(call, NetworkOptions), "seed": call["seed"]}
     with held_warnings():  # They were given when it was made.
         source = DataSource(call["data"], origin=call["origin"])
-        inquiry = new_inquiry(model_with_start(result.attrs), source, call["method"], call["observe"], options, later)
+        problem = new_problem(model_with_start(result.attrs), source, call["method"], call["observe"], options, later)
     if str(result.attrs.get("version")).startswith("0.3"):  # There, what was given did not override a free value.
-        setup = replace(inquiry.setting.setup, given=frozenset())
-        inquiry = inquiry._replace(setting=inquiry.setting._replace(setup=setup))
-    named = free_values_named(inquiry.setting.setup, "priors", call["priors"], starts=True)
+        setup = replace(problem.setting.setup, given=frozenset())
+        problem = problem._replace(setting=problem.setting._replace(setup=setup))
+    named = free_values_named(problem.setting.setup, "priors", call["priors"], starts=True)
     free_values = [free_value for found in named.values() for free_value in found]
     draws = np.column_stack([_in_order(result, free_value.name) for free_value in free_values])
     if not (draws.size and np.isfinite(draws).all()):
         raise ModelError("this posterior has no draws, or some that are not numbers.")
-    surface, _ = new_surface(inquiry, free_values, call["method"], np.median(draws, axis=0))
-    if not surface.is_noisy:
-        return RecordedPosterior(result, surface, draws, np.zeros(len(draws), np.int64), 0)
-    return RecordedPosterior(result, surface, draws, _in_order(result, "swarm"), int(result["particles"]))
+    likelihood, _ = new_log_likelihood(problem, free_values, call["method"], np.median(draws, axis=0))
+    if not likelihood.is_noisy:
+        return RecordedPosterior(result, likelihood, draws, np.zeros(len(draws), np.int64), 0)
+    return RecordedPosterior(result, likelihood, draws, _in_order(result, "swarm"), int(result["particles"]))
 
 
 def _in_order(result: "Dataset", name: str) -> Any:

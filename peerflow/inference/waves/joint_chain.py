@@ -50,10 +50,10 @@ class JointChain:
         chances = panel.allowed[nodes, 0, self.states].prod(axis=1)
         logs = [0.0]
         found = [chances]
-        for epoch, wave in enumerate(panel.waves[1:]):
-            chances = self._carried(chances, epoch)
+        for interval, wave in enumerate(panel.waves[1:]):
+            chances = self._carried(chances, interval)
             if wave != NOT_FOUND:
-                for node in np.flatnonzero(panel.entries == panel.edges[epoch + 1]).tolist():
+                for node in np.flatnonzero(panel.entries == panel.edges[interval + 1]).tolist():
                     chances = self._summed_over(node, chances)
                 chances = chances * panel.allowed[nodes, wave, self.states].prod(axis=1)
                 with np.errstate(all="ignore"):
@@ -67,15 +67,15 @@ class JointChain:
         others = np.arange(len(chances)) - self._strides[node] * self._places[:, node]
         return np.bincount(others, chances, len(chances))[others]
 
-    def _carried(self, chances: Floats, epoch: int) -> Floats:
+    def _carried(self, chances: Floats, interval: int) -> Floats:
         """By uniformisation, which subtracts nothing."""
         from scipy.special import gammaln
 
         panel = self._panel
         hazards = np.zeros((*self.states.shape, len(panel.sources)))
         shared, paths = by_references(panel, self._paths)
-        _tabulate(shared, paths, epoch, self.states, hazards)
-        rates = hazards[self._moves] * (panel.edges[epoch + 1] - panel.edges[epoch])
+        _tabulate(shared, paths, interval, self.states, hazards)
+        rates = hazards[self._moves] * (panel.edges[interval + 1] - panel.edges[interval])
         if not ((rates > -1e-12) & (rates < np.inf)).all():
             return chances * np.nan
         origins = self._moves[0]
@@ -93,11 +93,11 @@ class JointChain:
 
 
 @large_kernel("the exact likelihood of waves")
-def _tabulate(panel: Panel, paths: Paths, epoch: int, states: Ints, hazards: Floats) -> None:
+def _tabulate(panel: Panel, paths: Paths, interval: int, states: Ints, hazards: Floats) -> None:
     for joint in range(len(states)):
         for node in range(len(paths.now)):
             paths.now[node] = states[joint, node]
         for node in range(len(paths.now)):
-            find_hazards(panel, paths, node, epoch, 0.0)
+            find_hazards(panel, paths, node, interval, 0.0)
             for row, source in enumerate(panel.sources):
                 hazards[joint, node, row] = paths.hazards[row] if source != NOWHERE else 0.0

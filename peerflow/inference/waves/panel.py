@@ -1,6 +1,6 @@
-"""A survey's people as arrays: their ties and hazards in each epoch, and the states that their answers allow.
+"""A survey's people as arrays: their ties and hazards in each interval, and the states that their answers allow.
 
-An *epoch* lies between two times at which there is a wave, or a change to the ties or the parameters. A *state* is a
+Time is cut into intervals at each wave, and at each change to the ties or the parameters. A person's state is a
 living slot, with stages spelled out.
 """
 
@@ -26,13 +26,13 @@ from peerflow.networks.network import Network
 from peerflow.networks.timeline import CHANGE
 from peerflow.runtime.spells import Spell, event_by_chance, parameters_through, spells_of
 
-_MOST_EPOCHS = 500
+_MOST_INTERVALS = 500
 _UNSEEN = 1e-9
 """The chance of starting in a compartment that nobody gave as their first answer. Later waves may need it."""
 
 
-class EpochTies(NamedTuple):
-    """Arcs in compressed rows, with a row for each epoch and node."""
+class IntervalTies(NamedTuple):
+    """Arcs in compressed rows, with a row for each interval and node."""
 
     starts: Ints
     parents: Ints
@@ -45,7 +45,7 @@ class EpochTies(NamedTuple):
 
 class Panel(NamedTuple):
     edges: Floats
-    """Of the epochs."""
+    """Of the intervals."""
     waves: Ints
     """For each edge, its wave or `NOT_FOUND`."""
     allowed: Floats
@@ -55,7 +55,7 @@ class Panel(NamedTuple):
     possible: Flags
     """For each node and state, whether it can ever be so."""
     slots: Ints
-    ties: EpochTies
+    ties: IntervalTies
     sources: Ints
     targets: Ints
     """The states between which each row moves a person, or `NOWHERE` in both."""
@@ -65,9 +65,9 @@ class Panel(NamedTuple):
     rates: Rates
     counts: Floats
     constants: Floats
-    """For each epoch, as are the next."""
+    """For each interval, as are the next."""
     influences: Floats
-    """Of shape (epochs, terms, groups, states)."""
+    """Of shape (intervals, terms, groups, states)."""
     divisors: Floats
 
 
@@ -134,14 +134,14 @@ def set_parameters(
 ) -> None:
     """`setup` has its stages spelled out. The weights inside `contacts` are worked out if it `weighs_again`."""
     table = setup.table
-    by_epoch = parameters[None]
+    by_interval = parameters[None]
     if table.events.parameters:
-        of_epochs = np.searchsorted([spell.start for spell in spells], panel.edges[:-1], side="right") - 1
-        by_epoch = parameters_through(spells, setup, parameters)[of_epochs]
-    panel.constants[:, FIRST_PARAMETER * table.groups :] = by_epoch.reshape(len(by_epoch), -1)
+        of_intervals = np.searchsorted([spell.start for spell in spells], panel.edges[:-1], side="right") - 1
+        by_interval = parameters_through(spells, setup, parameters)[of_intervals]
+    panel.constants[:, FIRST_PARAMETER * table.groups :] = by_interval.reshape(len(by_interval), -1)
     if weighs_again:
         theirs = panel.slots % table.groups
-        weights = weights_of(setup, by_epoch)[:, :, None, panel.slots]
+        weights = weights_of(setup, by_interval)[:, :, None, panel.slots]
         panel.influences[:] = weights * table.mixing[:, theirs] / panel.divisors[theirs]
 
 
@@ -218,8 +218,8 @@ def _edges_of(setup: Setup, network: Network, waves: Floats) -> Floats:
     changes = [spell.start for spell in spells_of(setup, waves[-1])]
     times = np.union1d(changes, network.timeline.moments if network.timeline else [])
     edges = np.union1d(waves, times[(waves[0] < times) & (times < waves[-1])])
-    if len(edges) > _MOST_EPOCHS:
-        raise ModelError(f"the ties or the rates change at {len(edges):,} times, and waves can take {_MOST_EPOCHS}.")
+    if len(edges) > _MOST_INTERVALS:
+        raise ModelError(f"the ties or the rates change at {len(edges):,} times, and waves can take {_MOST_INTERVALS}.")
     return edges
 
 
@@ -266,7 +266,7 @@ def impossible_change(agents: AgentPopulation, answers: Answers, node: int, wave
     return ModelError(f"person {agents.network.labels[node]!r} is {told}, which the model cannot bring about. {reason}")
 
 
-def _ties_of(agents: AgentPopulation, network: Network, times: Floats) -> EpochTies:
+def _ties_of(agents: AgentPopulation, network: Network, times: Floats) -> IntervalTies:
     from scipy.sparse import csr_array
 
     size = len(network)
@@ -279,10 +279,10 @@ def _ties_of(agents: AgentPopulation, network: Network, times: Floats) -> EpochT
         for own in term_layers
     ]
     parts = []
-    for epoch, time in enumerate(times):
+    for interval, time in enumerate(times):
         arcs = _arcs_at(network, time)
         pairs, places = np.unique(
-            (epoch * size + arcs["target"].astype(int)) * size + arcs["source"], return_inverse=True
+            (interval * size + arcs["target"].astype(int)) * size + arcs["source"], return_inverse=True
         )
         columns = [
             np.bincount(places, _values_of(arcs, given, code, agents.exposure, size), len(pairs)) for code in codes
@@ -294,7 +294,7 @@ def _ties_of(agents: AgentPopulation, network: Network, times: Floats) -> EpochT
     outward = csr_array(
         (np.ones(len(rows)), (rows // size * size + parents, rows % size)), shape=(len(times) * size, size)
     )
-    return EpochTies(
+    return IntervalTies(
         starts,
         parents,
         np.ascontiguousarray(values, float),

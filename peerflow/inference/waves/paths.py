@@ -24,7 +24,7 @@ class Paths(NamedTuple):
     now: Ints
     """From here on, working space: the states of those around one person, at the time in hand."""
     around: Records
-    """Their jumps in one epoch, in order, and then a mark at its end."""
+    """Their jumps in one interval, in order, and then a mark at its end."""
     felt: Floats
     """For each term and group."""
     hazards: Floats
@@ -52,39 +52,39 @@ def new_paths(panel: Panel, room: int, old: Paths | None = None) -> Paths:
 
 
 @subroutine
-def look_around(panel: Panel, paths: Paths, node: int, epoch: int, but: int) -> int:
+def look_around(panel: Panel, paths: Paths, node: int, interval: int, but: int) -> int:
     """List the jumps of a node and its parents, `but` for one's, and set their states `now`. Return the count."""
-    row = epoch * len(paths.now) + node
+    row = interval * len(paths.now) + node
     count = 0
     for arc in range(panel.ties.starts[row] - 1, panel.ties.starts[row + 1]):
         who = node if arc < panel.ties.starts[row] else panel.ties.parents[arc]
         paths.now[who] = paths.firsts[who]
         for jump in paths.jumps[who, : paths.lengths[who]]:
-            if jump.time <= panel.edges[epoch]:
+            if jump.time <= panel.edges[interval]:
                 paths.now[who] = jump.state
-            elif jump.time <= panel.edges[epoch + 1] and who != but:
+            elif jump.time <= panel.edges[interval + 1] and who != but:
                 place = count
                 while place and paths.around[place - 1].time > jump.time:
                     paths.around[place] = paths.around[place - 1]
                     place -= 1
                 paths.around[place] = jump
                 count += 1
-    paths.around[count].time = panel.edges[epoch + 1]
+    paths.around[count].time = panel.edges[interval + 1]
     paths.around[count].node = NOBODY
     return count + 1
 
 
 @subroutine
-def find_hazards(panel: Panel, paths: Paths, node: int, epoch: int, softening: float) -> None:
-    """Write a node's hazard for each row, given the states `now`. Each is raised by the `softening`."""
+def find_hazards(panel: Panel, paths: Paths, node: int, interval: int, added_hazard: float) -> None:
+    """Write a node's hazard for each row, given the states `now`. Each is raised by the `added_hazard`."""
     terms, groups = paths.felt.shape
-    row = epoch * len(paths.now) + node
+    row = interval * len(paths.now) + node
     for term in range(terms):
         for group in range(groups):
             felt = 0.0
             for arc in range(panel.ties.starts[row], panel.ties.starts[row + 1]):
                 state = paths.now[panel.ties.parents[arc]]
-                felt += panel.ties.values[arc, term] * panel.influences[epoch, term, group, state]
+                felt += panel.ties.values[arc, term] * panel.influences[interval, term, group, state]
             paths.felt[term, group] = felt
     exposure = panel.rates.exposure
     for index, link in enumerate(panel.links):
@@ -92,12 +92,12 @@ def find_hazards(panel: Panel, paths: Paths, node: int, epoch: int, softening: f
     for trait, parameter in enumerate(panel.personal):
         own = panel.traits[node, trait]
         for group in range(groups):
-            shared = panel.constants[epoch, (FIRST_PARAMETER + parameter) * groups + group]
+            shared = panel.constants[interval, (FIRST_PARAMETER + parameter) * groups + group]
             exposure[len(panel.links) + 2 * trait * groups + group] = shared if np.isnan(own) else own
-    set_time(panel.rates, panel.edges[epoch])
-    evaluate_with(panel.rates, panel.constants[epoch], panel.counts, paths.hazards)
+    set_time(panel.rates, panel.edges[interval])
+    evaluate_with(panel.rates, panel.constants[interval], panel.counts, paths.hazards)
     for index, source in enumerate(panel.sources):
-        paths.hazards[index] = 0.0 if source == NOWHERE else paths.hazards[index] + softening
+        paths.hazards[index] = 0.0 if source == NOWHERE else paths.hazards[index] + added_hazard
 
 
 @inlined
@@ -121,10 +121,10 @@ def log_density(panel: Panel, paths: Paths) -> float:
     """Return that of all the paths, given their starts. It is NaN at a bad rate, and `fault` says where."""
     total = 0.0
     for node in range(len(paths.now)):
-        for epoch in range(len(panel.edges) - 1):
-            time = panel.edges[epoch]
-            for jump in paths.around[: look_around(panel, paths, node, epoch, NOBODY)]:
-                find_hazards(panel, paths, node, epoch, 0.0)
+        for interval in range(len(panel.edges) - 1):
+            time = panel.edges[interval]
+            for jump in paths.around[: look_around(panel, paths, node, interval, NOBODY)]:
+                find_hazards(panel, paths, node, interval, 0.0)
                 for hazard in paths.hazards:
                     total = total if -1e-12 <= hazard < np.inf else np.nan
                 total -= rate_out(panel, paths.hazards, paths.now[node]) * (jump.time - time)

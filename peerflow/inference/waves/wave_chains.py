@@ -45,9 +45,11 @@ class WaveChain:
         self._grid = by_reference(new_grid(panel, _FIRST_ROOM))
         self._gap = float(np.diff(survey.answers.times).mean())
         self._weighs_again = bool(survey.staged.table.contact_weights.reads("parameter"))
-        self._scores = np.clip(uncertain.own_scores, -2, 2) + self._rng.normal(0, 0.5, len(uncertain.priors))
-        self._values = uncertain.values(self._scores)
-        self._steps = np.full(len(self._scores), 0.5)
+        self._unconstrained = np.clip(uncertain.own_unconstrained, -2, 2) + self._rng.normal(
+            0, 0.5, len(uncertain.priors)
+        )
+        self._values = uncertain.values(self._unconstrained)
+        self._steps = np.full(len(self._unconstrained), 0.5)
         self.tried = self.accepted = self.faults = 0
 
     def warm_up(self, sweeps: int) -> None:
@@ -56,16 +58,16 @@ class WaveChain:
             self._find_paths()
         for number in range(sweeps):
             self._steps *= np.exp((self._advance() - _ACCEPTANCE) / math.sqrt(1 + number / 4))
-        if not self._height_at(self._values) > -np.inf:
+        if not self._log_likelihood_at(self._values) > -np.inf:
             raise ModelError("no values were found at which the model can bring about these waves.")
         self.tried = self.accepted = self.faults = 0
 
     def walk(self, sweeps: int) -> Floats:
         """Return the scores after each."""
-        visited = np.empty((sweeps, len(self._scores)))
+        visited = np.empty((sweeps, len(self._unconstrained)))
         for row in visited:
             self._advance()
-            row[:] = self._scores
+            row[:] = self._unconstrained
         return visited
 
     def _find_paths(self) -> None:
@@ -73,13 +75,13 @@ class WaveChain:
         panel = self._panel
         self._set(self._values)
         for sweeps in _ANNEALINGS:
-            while self._sweep(4 * len(panel.slots), softening=1 / self._gap):
+            while self._sweep(4 * len(panel.slots), added_hazard=1 / self._gap):
                 raise_if_abandoned()
-            for softening in np.geomspace(1, 1e-8, sweeps):
-                self._sweep(4 * _VIRTUAL, softening / self._gap)
-            if (height := log_density(panel, self._paths)) > -np.inf:
+            for added_hazard in np.geomspace(1, 1e-8, sweeps):
+                self._sweep(4 * _VIRTUAL, added_hazard / self._gap)
+            if (current := log_density(panel, self._paths)) > -np.inf:
                 return
-            if np.isnan(height):
+            if np.isnan(current):
                 raise ModelError("somebody's hazard is negative, or not finite. Check the parameters and their priors.")
         node, time = self._paths.fault
         answers = self._survey.answers
@@ -90,9 +92,9 @@ class WaveChain:
             self._survey.agents, answers, int(node), int(np.searchsorted(answers.times, time)), reason
         )
 
-    def _sweep(self, virtual: float, softening: float) -> int:
+    def _sweep(self, virtual: float, added_hazard: float) -> int:
         while (
-            found := sweep(self._panel, self._paths, self._grid, self._stream, virtual / self._gap, softening)
+            found := sweep(self._panel, self._paths, self._grid, self._stream, virtual / self._gap, added_hazard)
         ) == NO_ROOM:
             room = 2 * self._paths.jumps.shape[1]
             if room > _MOST_ROOM:
@@ -104,20 +106,20 @@ class WaveChain:
     def _advance(self) -> Floats:
         """Return for each free value whether its proposal was accepted."""
         raise_if_abandoned()
-        height = self._height_at(self._values) if self._joint else self._after_sweep()
-        accepted = np.zeros(len(self._scores))
-        proposed = self._scores + self._steps * self._rng.standard_normal(len(accepted))
+        current = self._log_likelihood_at(self._values) if self._joint else self._after_sweep()
+        accepted = np.zeros(len(self._unconstrained))
+        proposed = self._unconstrained + self._steps * self._rng.standard_normal(len(accepted))
         candidates = self._uncertain.values(proposed)
-        luck = self._rng.standard_exponential(len(accepted))
-        for index, (old, new) in enumerate(zip(self._scores, proposed, strict=True)):
+        exponentials = self._rng.standard_exponential(len(accepted))
+        for index, (old, new) in enumerate(zip(self._unconstrained, proposed, strict=True)):
             trial = self._values.copy()
             trial[index] = candidates[index]
-            found = self._height_at(trial)
+            found = self._log_likelihood_at(trial)
             self.faults += math.isnan(found)
-            if found - new**2 / 2 > height - old**2 / 2 - luck[index]:
-                self._scores[index] = new
+            if found - new**2 / 2 > current - old**2 / 2 - exponentials[index]:
+                self._unconstrained[index] = new
                 self._values = trial
-                height = found
+                current = found
                 accepted[index] = 1
         self.tried += len(accepted)
         self.accepted += int(accepted.sum())
@@ -128,7 +130,7 @@ class WaveChain:
         self._sweep(_VIRTUAL, 0.0)
         return log_density(self._panel, self._paths)
 
-    def _height_at(self, values: Floats) -> float:
+    def _log_likelihood_at(self, values: Floats) -> float:
         self._set(values)
         return float(self._joint.filtered()[0].sum()) if self._joint else log_density(self._panel, self._paths)
 

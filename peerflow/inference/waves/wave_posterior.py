@@ -22,7 +22,7 @@ from peerflow.runtime.threads import in_threads
 if TYPE_CHECKING:
     import xarray
 
-_STAGE = 2**31 + 7
+_STREAM = 2**31 + 7
 _ROUND = 100
 _WARM_UP = (200, 500)
 """The fewest and the most sweeps."""
@@ -41,10 +41,10 @@ def wave_posterior(survey: WaveSurvey, priors: object, method: str, chains: int,
     uncertain = read_priors(survey.agents.setup, "priors", priors)
     refuse_own_names(uncertain.names, also=("time", "compartment", "answers", "missing"))
     _refuse_unless_free(survey, uncertain.free_values)
-    keys = [key_of(survey.job.seed or 0, _STAGE, number) for number in range(chains)]
+    keys = [key_of(survey.job.seed or 0, _STREAM, number) for number in range(chains)]
     wave_chains = [WaveChain(survey, uncertain, key, method == "abm") for key in keys]
     found = _sampled(wave_chains, samples, survey.job.threads)
-    variables, coordinates = draw_variables(uncertain.names, uncertain.values(found.scores), found)
+    variables, coordinates = draw_variables(uncertain.names, uncertain.values(found.unconstrained), found)
     of_answers, over = survey.about_answers()
     own = {"priors": uncertain.record, "chains": chains, "samples": samples}
     result = xarray.Dataset(
@@ -86,11 +86,13 @@ def _sampled(chains: list[WaveChain], samples: int, threads: int) -> Chains:
             sweeps = min(_ROUND, thinning * samples - done)
             rounds.append(np.array(in_threads(partial(WaveChain.walk, sweeps=sweeps), chains, threads, lambda _: None)))
             done += sweeps
-        scores = np.concatenate(rounds, axis=1)[:, thinning - 1 :: thinning]
-        if thinning == MOST_THINNING or are_enough(scores):
+        unconstrained = np.concatenate(rounds, axis=1)[:, thinning - 1 :: thinning]
+        if thinning == MOST_THINNING or are_enough(unconstrained):
             break
         thinning *= 2
     acceptance = sum(chain.accepted for chain in chains) / sum(chain.tried for chain in chains)
     faults = sum(chain.faults for chain in chains)
     nothing = np.zeros(0, np.int64)
-    return Chains(scores, np.zeros(0), nothing, 0, thinning, acceptance, faults, "a hazard is negative, or not finite.")
+    return Chains(
+        unconstrained, np.zeros(0), nothing, 0, thinning, acceptance, faults, "a hazard is negative, or not finite."
+    )

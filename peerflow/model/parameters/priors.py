@@ -1,6 +1,6 @@
-"""Priors: what is believed of a value, as the value at each *score* of a standard normal law.
+"""Priors, each as the map to a value from its unconstrained value, which has a standard normal prior.
 
-A sampler moves among scores, where every prior is the same and has no edge.
+A sampler moves on the unconstrained scale, where every prior is the same and has no edge.
 """
 
 import re
@@ -18,8 +18,8 @@ from peerflow.model.errors import ModelError, listed, suggestion
 CUSTOM = "custom"
 """The record of a prior that cannot be written down."""
 _LARGEST_LOG = 700.0
-FURTHEST_SCORE = 37.0
-"""Beyond this score, the chance of a tail is too small for a float."""
+LARGEST_UNCONSTRAINED = 37.0
+"""Beyond this unconstrained value, the chance of a tail is too small for a float."""
 _HALVINGS = 60
 
 
@@ -27,23 +27,27 @@ class Prior(NamedTuple):
     record: str | dict[str, Any]
     """What `read_prior` makes it from."""
     quantile: Callable[[Floats], Floats]
-    """The value at each score, before any cut."""
+    """The value for each unconstrained value, before any cut."""
     kept: tuple[float, float] = (0.0, 1.0)
-    """The shares of the whole law that lie below the lower cut, and below the upper."""
+    """The shares of the whole distribution that lie below the lower cut, and below the upper."""
 
-    def values(self, scores: Floats | float) -> Floats:
+    def values(self, unconstrained: Floats | float) -> Floats:
         low, high = self.kept
         if (low, high) != (0.0, 1.0):
-            scores = special.ndtri(low + (high - low) * special.ndtr(scores))
-        return self.quantile(np.asarray(scores, float))
+            unconstrained = special.ndtri(low + (high - low) * special.ndtr(unconstrained))
+        return self.quantile(np.asarray(unconstrained, float))
 
-    def score(self, value: float) -> float:
-        """Return the score of a value, or the furthest one on its side if the prior does not reach it."""
-        return last_score(lambda score: bool(self.values(score) <= value), -FURTHEST_SCORE, FURTHEST_SCORE)
+    def unconstrain(self, value: float) -> float:
+        """Return the unconstrained value, or the furthest one on its side if the prior does not reach this value."""
+        return bisect_boundary(
+            lambda unconstrained: bool(self.values(unconstrained) <= value),
+            -LARGEST_UNCONSTRAINED,
+            LARGEST_UNCONSTRAINED,
+        )
 
 
-def last_score(holds: Callable[[float], bool], inside: float, outside: float) -> float:
-    """Return where a test stops holding, on the way from one score to another."""
+def bisect_boundary(holds: Callable[[float], bool], inside: float, outside: float) -> float:
+    """Return where a test stops holding, on the way from one unconstrained value to another."""
     for _ in range(_HALVINGS):
         middle = (inside + outside) / 2
         if holds(middle):
@@ -53,34 +57,34 @@ def last_score(holds: Callable[[float], bool], inside: float, outside: float) ->
     return inside
 
 
-def _uniform(low: float, high: float, scores: Floats) -> Floats:
-    return low + (high - low) * special.ndtr(scores)
+def _uniform(low: float, high: float, unconstrained: Floats) -> Floats:
+    return low + (high - low) * special.ndtr(unconstrained)
 
 
-def _log_uniform(low: float, high: float, scores: Floats) -> Floats:
-    return np.clip(np.exp(_uniform(np.log(low), np.log(high), scores)), low, high)
+def _log_uniform(low: float, high: float, unconstrained: Floats) -> Floats:
+    return np.clip(np.exp(_uniform(np.log(low), np.log(high), unconstrained)), low, high)
 
 
-def _normal(mean: float, sd: float, scores: Floats) -> Floats:
-    return mean + sd * scores
+def _normal(mean: float, sd: float, unconstrained: Floats) -> Floats:
+    return mean + sd * unconstrained
 
 
-def _log_normal(mean: float, sd: float, scores: Floats) -> Floats:
-    return np.exp(np.minimum(mean + sd * scores, _LARGEST_LOG))
+def _log_normal(mean: float, sd: float, unconstrained: Floats) -> Floats:
+    return np.exp(np.minimum(mean + sd * unconstrained, _LARGEST_LOG))
 
 
-def _gamma(shape: float, rate: float, scores: Floats) -> Floats:
-    tail = special.ndtr(-abs(scores))
-    return np.where(scores < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail)) / rate
+def _gamma(shape: float, rate: float, unconstrained: Floats) -> Floats:
+    tail = special.ndtr(-abs(unconstrained))
+    return np.where(unconstrained < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail)) / rate
 
 
-def _beta(a: float, b: float, scores: Floats) -> Floats:
-    return special.betaincinv(a, b, special.ndtr(scores))
+def _beta(a: float, b: float, unconstrained: Floats) -> Floats:
+    return special.betaincinv(a, b, special.ndtr(unconstrained))
 
 
-def _frozen(law: Any, scores: Floats) -> Floats:
-    tail = special.ndtr(-abs(scores))
-    return np.where(scores < 0, law.ppf(tail), law.isf(tail))
+def _frozen(distribution: Any, unconstrained: Floats) -> Floats:
+    tail = special.ndtr(-abs(unconstrained))
+    return np.where(unconstrained < 0, distribution.ppf(tail), distribution.isf(tail))
 
 
 class _Family(NamedTuple):
@@ -110,7 +114,7 @@ def read_prior(given: Any) -> Prior:
         raise ModelError(f"{given!r} is not a prior. {_KNOWN}")
     if isinstance(given, str):
         return _from_text(given)
-    return _from_scipy(_recorded_law(given) if isinstance(given, Mapping) else given)
+    return _from_scipy(_recorded_distribution(given) if isinstance(given, Mapping) else given)
 
 
 def _from_text(text: str) -> Prior:
@@ -132,23 +136,26 @@ def _from_text(text: str) -> Prior:
     return Prior(text, partial(family.quantile, first, second))
 
 
-def _from_scipy(law: Any) -> Prior:
+def _from_scipy(distribution: Any) -> Prior:
     from scipy import stats
 
     try:
-        median = float(law.ppf(0.5))
+        median = float(distribution.ppf(0.5))
     except (TypeError, ValueError):
         median = np.nan
     if not np.isfinite(median):
         raise ModelError("this SciPy distribution has no single median. Freeze it, as in scipy.stats.gamma(2).")
-    name = getattr(getattr(law, "dist", None), "name", "")
-    if not name or type(getattr(stats, name, None)) is not type(law.dist):
-        return Prior(CUSTOM, partial(_frozen, law))
-    keywords = {key: float(value) for key, value in law.kwds.items()}
-    return Prior({"scipy": name, "arguments": [*map(float, law.args)], "keywords": keywords}, partial(_frozen, law))
+    name = getattr(getattr(distribution, "dist", None), "name", "")
+    if not name or type(getattr(stats, name, None)) is not type(distribution.dist):
+        return Prior(CUSTOM, partial(_frozen, distribution))
+    keywords = {key: float(value) for key, value in distribution.kwds.items()}
+    return Prior(
+        {"scipy": name, "arguments": [*map(float, distribution.args)], "keywords": keywords},
+        partial(_frozen, distribution),
+    )
 
 
-def _recorded_law(record: Mapping[str, Any]) -> Any:
+def _recorded_distribution(record: Mapping[str, Any]) -> Any:
     from scipy import stats
 
     family = getattr(stats, str(record["scipy"]), None)

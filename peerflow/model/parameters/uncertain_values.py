@@ -11,14 +11,14 @@ from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, about
 from peerflow.model.parameters.free_values import FreeValue, free_values_named, with_free_values
-from peerflow.model.parameters.priors import Prior, last_score, read_prior, text_of
+from peerflow.model.parameters.priors import Prior, bisect_boundary, read_prior, text_of
 from peerflow.model.setup import Setup
 
 Check = Callable[[Floats], str | None]
 """Says what some values would make wrong, if anything."""
 
 BULK = 2.3263
-"""The score beyond which 1% of a prior lies."""
+"""The unconstrained value beyond which 1% of a prior lies."""
 _TAIL = 7.0
 _WORTH_TELLING = 1e-4
 """As a share of a prior."""
@@ -35,21 +35,23 @@ class UncertainValues(NamedTuple):
         return [free_value.name for free_value in self.free_values]
 
     @property
-    def own_scores(self) -> Floats:
+    def own_unconstrained(self) -> Floats:
         """Those of the model's own values. One that its prior all but rules out is brought into the bulk."""
-        scores = [prior.score(value.value) for prior, value in zip(self.priors, self.free_values, strict=True)]
-        return np.where(np.abs(scores) < _TAIL, scores, np.clip(scores, -BULK, BULK))
+        unconstrained = [
+            prior.unconstrain(value.value) for prior, value in zip(self.priors, self.free_values, strict=True)
+        ]
+        return np.where(np.abs(unconstrained) < _TAIL, unconstrained, np.clip(unconstrained, -BULK, BULK))
 
-    def values(self, scores: Floats) -> Floats:
+    def values(self, unconstrained: Floats) -> Floats:
         """Both have a last axis over the free values."""
-        found = np.empty_like(scores)
+        found = np.empty_like(unconstrained)
         for index, prior in enumerate(self.priors):
-            found[..., index] = prior.values(scores[..., index])
+            found[..., index] = prior.values(unconstrained[..., index])
         return found
 
     def held_to(self, option: str, check: Check) -> "UncertainValues":
         """Cut off any tail in which the check fails. Refuse a prior for which that is more than a tail."""
-        candidates = self.values(np.array([self.own_scores, np.zeros(len(self.priors))]))
+        candidates = self.values(np.array([self.own_unconstrained, np.zeros(len(self.priors))]))
         own = np.array([free_value.value for free_value in self.free_values])
         usual = next((point for point in (*candidates, own) if not check(point)), None)
         if usual is None:  # No one value is to blame, and a run will say what is.
@@ -93,8 +95,8 @@ def _cut(prior: Prior, fault_at: Callable[[float], str | None]) -> tuple[Prior, 
     shares = [0.0, 1.0]
     reason = None
 
-    def is_sound(score: float) -> bool:
-        return not fault_at(float(prior.values(score)))
+    def is_sound(unconstrained: float) -> bool:
+        return not fault_at(float(prior.values(unconstrained)))
 
     for end, side in enumerate((-1, 1)):
         value = float(prior.values(side * _TAIL))
@@ -107,7 +109,7 @@ def _cut(prior: Prior, fault_at: Callable[[float], str | None]) -> tuple[Prior, 
                 f"the prior {text_of(prior.record)} goes outside its range: at {value:.4g}, {fault_at(value)}. Use one "
                 "that stays inside, such as log_normal for a rate, or beta for a chance."
             )
-        shares[end] = float(ndtr(last_score(is_sound, side * BULK, side * _TAIL)))
+        shares[end] = float(ndtr(bisect_boundary(is_sound, side * BULK, side * _TAIL)))
         reason = fault
     low, high = prior.kept
     return prior._replace(kept=(low + (high - low) * shares[0], low + (high - low) * shares[1])), reason

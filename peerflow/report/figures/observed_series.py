@@ -1,4 +1,4 @@
-"""Observations, beside what a model led one to expect of them."""
+"""ObservationTable, beside what a model led one to expect of them."""
 
 from __future__ import annotations
 

@@ -131,7 +131,7 @@ def _against_prior(axes: Axes, result: Dataset, name: str) -> None:
         bulk = np.clip(prior.values(np.array([-2.6, 2.6])), bins[0] - width, bins[-1] + width)
         limits = np.array([min(bins[0], bulk[0]), max(bins[-1], bulk[1])])
         edges = np.linspace(limits[0], limits[1], 61)
-        below = ndtr([prior.score(edge) for edge in edges])
+        below = ndtr([prior.unconstrain(edge) for edge in edges])
         axes.plot((edges[1:] + edges[:-1]) / 2, np.diff(below) / np.diff(edges), color=BLACK, linestyle=DASHES)
     axes.set(xlim=limits, ylim=(0, 1.15 * np.max(heights)), xlabel=_label(result, name), ylabel="Density")
     axes.set_title(f"{estimate(result.sel(name=name), 'estimate', 3)}\nPrior: {tidied(text_of(record), 26)}")

@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 import peerflow as pf
-from peerflow.inference.likelihoods.distributions import LAWS
+from peerflow.inference.likelihoods.distributions import DISTRIBUTIONS
 from peerflow.inference.likelihoods.particle_filter import systematic_resample
 from tests.inference.cases import EYAM, SIS, STOCKS
 from tests.master_oracle import MasterEquation
@@ -297,7 +297,7 @@ def stopping():
 
 
 @pytest.mark.parametrize(
-    ("law", "seen", "method"),
+    ("distribution", "seen", "method"),
     [
         ("negative_binomial(U, 2)", 3_000, "ssa"),
         ("survey(S, 100)", 95, "ssa"),
@@ -305,8 +305,10 @@ def stopping():
         ("binomial(U, 0.999)", 750, "linear-noise"),
     ],
 )
-def test_auto_takes_the_kalman_filter_only_for_observations_that_are_nearly_normal(law, seen, method):
-    result = pf.likelihood(stopping(), {"time": [1], "y": [seen]}, observe={"y": law}, runs=2, particles=100, seed=1)
+def test_auto_takes_the_kalman_filter_only_for_observations_that_are_nearly_normal(distribution, seen, method):
+    result = pf.likelihood(
+        stopping(), {"time": [1], "y": [seen]}, observe={"y": distribution}, runs=2, particles=100, seed=1
+    )
     assert result.attrs["method"] == method
 
 
@@ -316,7 +318,7 @@ def test_the_kalman_filter_warns_of_a_skewed_observation():
 
 
 @pytest.mark.parametrize(
-    ("kind", "arguments", "law"),
+    ("kind", "arguments", "distribution"),
     [
         ("binomial", (30, 0.2), stats.binom(30, 0.2)),
         ("poisson", (4,), stats.poisson(4)),
@@ -324,15 +326,21 @@ def test_the_kalman_filter_warns_of_a_skewed_observation():
         ("survey", (12, 10, 50), stats.hypergeom(50, 12, 10)),
     ],
 )
-def test_third_cumulants(kind, arguments, law):
-    assert LAWS[kind].third_cumulant(*arguments) == pytest.approx(law.stats("s") * law.std() ** 3)
+def test_third_cumulants(kind, arguments, distribution):
+    assert DISTRIBUTIONS[kind].third_cumulant(*arguments) == pytest.approx(
+        distribution.stats("s") * distribution.std() ** 3
+    )
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("law", ["poisson(U)", "binomial(U, 0.5)", "survey(U, 100)", "normal(U, 1e-6)"])
+@pytest.mark.parametrize("distribution", ["poisson(U)", "binomial(U, 0.5)", "survey(U, 100)", "normal(U, 1e-6)"])
 @pytest.mark.parametrize("rate", [20, 40, 80, 300, 2_000])
-def test_the_kalman_filter_outlives_a_count_that_dies_out(law, rate):
-    options = {"data": {"time": [1, 2, 3, 4], "y": [60, 55, 0, 70]}, "observe": {"y": law}, "parameters": {"q": rate}}
+def test_the_kalman_filter_outlives_a_count_that_dies_out(distribution, rate):
+    options = {
+        "data": {"time": [1, 2, 3, 4], "y": [60, 55, 0, 70]},
+        "observe": {"y": distribution},
+        "parameters": {"q": rate},
+    }
     assert value(stopping(), method="linear-noise", **options) < -1_000
 
 
@@ -357,7 +365,7 @@ def test_a_survey_of_one_group_among_everybody_has_a_note(counted, is_noted):
 
 
 @pytest.mark.parametrize(
-    ("law", "message"),
+    ("distribution", "message"),
     [
         ("survey(U[b], 6, S[a])", "among whom"),
         ("survey(U[a], 6, 20.5)", "among can be 20.5"),
@@ -365,6 +373,6 @@ def test_a_survey_of_one_group_among_everybody_has_a_note(counted, is_noted):
         ("survey(U[a], 6, 20, 1)", "2 or 3 arguments"),
     ],
 )
-def test_a_bad_survey(law, message):
+def test_a_bad_survey(distribution, message):
     with pytest.raises(pf.ModelError, match=message):
-        pf.likelihood(towns(), {"time": [1], "y": [2]}, "exact", observe={"y": law})
+        pf.likelihood(towns(), {"time": [1], "y": [2]}, "exact", observe={"y": distribution})

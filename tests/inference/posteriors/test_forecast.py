@@ -21,7 +21,7 @@ def small():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "ssa"])
-def test_doubt_about_the_rate_makes_extinction_five_times_as_likely(method):
+def test_uncertainty_about_the_rate_makes_extinction_five_times_as_likely(method):
     post = pf.posterior(SIS, priors={"beta": "uniform(0.5, 4)"}, method=method, seed=1, **STOCKS)
     last = pf.forecast(post, end=18, points=2, runs=40_000, seed=1).isel(time=-1)
     error = (last["extinct_upper"] - last["extinct_lower"]) / 4
@@ -90,7 +90,7 @@ def test_a_variant_holds_from_the_last_observation_and_may_add_a_compartment():
     assert 'In "faster": its own "k" takes the place of the draws' in found.attrs["notes"]
 
 
-def test_a_large_community_goes_on_from_the_kalman_filters_belief():
+def test_a_large_community_goes_on_from_the_kalman_filters_distribution():
     case = {"data": {"time": [3], "y": [1500]}, "observe": {"y": "normal(U, 40)"}, "population": 5_000}
     sure = {"beta": "uniform(1.499999, 1.500001)"}
     post = pf.posterior(SIS, priors=sure, method="linear-noise", **TINY, **case)

@@ -9,8 +9,8 @@ from scipy import stats
 
 import peerflow as pf
 from peerflow.inference.data_options import DataSource
-from peerflow.inference.likelihoods.inquiry import new_inquiry
-from peerflow.inference.likelihoods.surface import new_surface
+from peerflow.inference.likelihoods.log_likelihood import new_log_likelihood
+from peerflow.inference.likelihoods.problem import new_problem
 from peerflow.inference.posteriors import diagnostics, sampler
 from peerflow.model.errors import Caveat
 from peerflow.model.parameters.free_values import free_values_named
@@ -34,11 +34,13 @@ TINY = {"chains": 2, "samples": 20, "seed": 1}
 
 
 def has_moments(post, name, mean, sd):
-    worth = float(post["effective_size"].sel(name=name))
+    sample_size = float(post["effective_size"].sel(name=name))
     draws = post[name].values
     spread = np.std((draws - mean) ** 2)
-    is_right = abs(draws.mean() - mean) < Z * sd / np.sqrt(worth)
-    return is_right and abs(np.mean((draws - mean) ** 2) - sd**2) < Z * spread / np.sqrt(worth) and worth > 100
+    is_right = abs(draws.mean() - mean) < Z * sd / np.sqrt(sample_size)
+    return (
+        is_right and abs(np.mean((draws - mean) ** 2) - sd**2) < Z * spread / np.sqrt(sample_size) and sample_size > 100
+    )
 
 
 def on_a_grid(model, name, grid, prior, **case):
@@ -84,7 +86,7 @@ def test_arviz_reads_it_and_agrees_on_the_checks(known):
     for draws in (known["beta"].values, sticky, sticky[:, :100].round()):
         posterior = xr.Dataset({"x": (("chain", "draw"), draws)})
         assert diagnostics.r_hat(draws) == pytest.approx(float(arviz.rhat(posterior)["x"]), rel=1e-6)
-        assert diagnostics.effective_size(draws) == pytest.approx(float(arviz.ess(posterior)["x"]), rel=1e-3)
+        assert diagnostics.effective_sample_size(draws) == pytest.approx(float(arviz.ess(posterior)["x"]), rel=1e-3)
 
 
 @pytest.mark.slow
@@ -103,8 +105,8 @@ def test_particles_give_the_known_posterior_however_few_and_a_wrong_rate_fails()
 )
 def test_a_gamma_prior_on_a_rate_of_arrivals_is_conjugate(method):
     post = pf.posterior(ARRIVALS, priors={"k": "gamma(2, 1)"}, method=method, **SHORT | {"samples": 150}, **REPORTS)
-    worth = post["effective_size"].item()
-    assert abs(post["k"].mean() - 11 / 3) < Z * np.sqrt(11) / 3 / np.sqrt(worth) < 0.7
+    sample_size = post["effective_size"].item()
+    assert abs(post["k"].mean() - 11 / 3) < Z * np.sqrt(11) / 3 / np.sqrt(sample_size) < 0.7
 
 
 @with_caveats
@@ -165,13 +167,13 @@ PLANNED = {
 @pytest.mark.parametrize(("model", "case", "points"), PLANNED.values(), ids=PLANNED)
 def test_states_that_are_laid_out_for_some_values_serve_all_others(model, case, points):
     options = {name: case[name] for name in case.keys() - {"data", "observe"}}
-    inquiry = new_inquiry(model, DataSource(case["data"]), "exact", case["observe"], options)
-    free_values = [named[0] for named in free_values_named(inquiry.setting.setup, "", points, starts=True).values()]
+    problem = new_problem(model, DataSource(case["data"]), "exact", case["observe"], options)
+    free_values = [named[0] for named in free_values_named(problem.setting.setup, "", points, starts=True).values()]
     rows = np.array(list(points.values()), float).T
-    surface, _ = new_surface(inquiry, free_values, "exact", rows[0])
+    likelihood, _ = new_log_likelihood(problem, free_values, "exact", rows[0])
     for row in rows:
         plain = pf.likelihood(model, method="exact", parameters=dict(zip(points, row, strict=True)), **case)
-        assert surface.height(row).log_likelihood == pytest.approx(float(plain["log_likelihood"]), abs=1e-7)
+        assert likelihood.evaluate(row).log_likelihood == pytest.approx(float(plain["log_likelihood"]), abs=1e-7)
 
 
 @pytest.mark.slow
@@ -188,23 +190,23 @@ def test_two_modes_get_their_shares():
 def test_threads_and_a_checkpoint_change_nothing(tmp_path, monkeypatch):
     case = {"priors": FLAT, "method": "ssa", **TINY, **STOCKS}
     whole = pf.posterior(SIS, threads=1, **case)
-    walk = sampler.walk
-    walks = []
+    metropolis_steps = sampler.metropolis_steps
+    traces = []
 
     def interrupted(*arguments):
-        walks.append(1)
-        if len(walks) == 7:
+        traces.append(1)
+        if len(traces) == 7:
             raise KeyboardInterrupt
-        return walk(*arguments)
+        return metropolis_steps(*arguments)
 
-    monkeypatch.setattr(sampler, "walk", interrupted)
+    monkeypatch.setattr(sampler, "metropolis_steps", interrupted)
     with pytest.raises(KeyboardInterrupt):
         pf.posterior(SIS, checkpoint=tmp_path, **case)
     assert pf.posterior(SIS, checkpoint=tmp_path, threads=2, **case | {"seed": None}).identical(whole)
-    walks.clear()
+    traces.clear()
     max(Path(tmp_path).glob("part-*"), key=lambda path: int(path.name.split("-")[1])).write_bytes(b"cut short")
     assert pf.posterior(SIS, checkpoint=tmp_path, **case).identical(whole)
-    assert len(walks) == 2
+    assert len(traces) == 2
     with pytest.raises(pf.ModelError, match="holds parts of other work"):
         pf.posterior(SIS, checkpoint=tmp_path, **case | {"priors": {"beta": "uniform(0.5, 5)"}})
 
@@ -214,7 +216,7 @@ def test_it_warns_of_few_draws_and_of_a_prior_at_odds_with_the_data():
     with pytest.warns(Caveat) as caught:
         post = pf.posterior(ARRIVALS, priors={"k": "log_normal(-5, 0.3)"}, method="ode", **TINY, **case | POISSON)
     warned = "\n".join(str(each.message) for each in caught)
-    assert "worth few independent ones" in warned
+    assert "strongly autocorrelated" in warned
     assert 'The posterior of "k" lies at the edge of its prior' in warned
     assert post.attrs["notes"].startswith(warned)
 
@@ -241,7 +243,7 @@ def test_it_warns_of_chains_that_disagree(monkeypatch):
     monkeypatch.setattr(
         sampler,
         "_joined",
-        lambda rounds, name: joined(rounds, name) + apart if name == "scores" else joined(rounds, name),
+        lambda rounds, name: joined(rounds, name) + apart if name == "unconstrained" else joined(rounds, name),
     )
     with pytest.warns(Caveat) as caught:
         pf.posterior(ARRIVALS, priors={"k": "gamma(2, 1)"}, **TINY, **REPORTS)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from peerflow.inference.likelihoods.evidence import Reading
+from peerflow.inference.likelihoods.observed_data import Observation
 from peerflow.inference.posteriors.recorded_posterior import RecordedPosterior
 from peerflow.model.arrays import Floats
 from peerflow.model.setup import Setup
@@ -23,14 +23,17 @@ _LATELY = 3
 _ROUNDING = 1e-9
 
 
-def future_readings(readings: list[Reading], first: float, last: float) -> list[Reading]:
-    """Repeat each series' last reading between two times, at the pace that the series has lately had.
+def future_observations(observations: list[Observation], first: float, last: float) -> list[Observation]:
+    """Repeat each series' last observation between two times, at the pace that the series has lately had.
 
     A count keeps the length of its last period. If it is of what flowed since the row before, that is its pace too.
     """
     found = []
-    for series in dict.fromkeys(reading.series for reading in readings):
-        own = sorted((reading for reading in readings if reading.series == series), key=lambda reading: reading.until)
+    for series in dict.fromkeys(observation.series for observation in observations):
+        own = sorted(
+            (observation for observation in observations if observation.series == series),
+            key=lambda observation: observation.until,
+        )
         model = own[-1]
         pace = _pace_of(own) or last - first
         length = model.until - model.since
@@ -44,63 +47,68 @@ def future_readings(readings: list[Reading], first: float, last: float) -> list[
     return found
 
 
-def notes_on_overlap(readings: list[Reading]) -> list[str]:
+def notes_on_overlap(observations: list[Observation]) -> list[str]:
     """Return a note for each series whose next periods would begin before the last observation."""
-    first = max(reading.until for reading in readings)
+    first = max(observation.until for observation in observations)
     notes = []
-    for series in dict.fromkeys(reading.series for reading in readings):
-        own = sorted((reading for reading in readings if reading.series == series), key=lambda reading: reading.until)
+    for series in dict.fromkeys(observation.series for observation in observations):
+        own = sorted(
+            (observation for observation in observations if observation.series == series),
+            key=lambda observation: observation.until,
+        )
         if own[-1].time < own[-1].until and own[-1].since + _pace_of(own) * (1 + _ROUNDING) < first:
             notes.append(f'"{series}" is predicted only for periods that begin at the last observation, or after it.')
     return notes
 
 
-def _pace_of(readings: list[Reading]) -> float:
-    """Return the time from each of a series' readings to the next, as it has lately been; or 0."""
-    last = readings[-1]
+def _pace_of(observations: list[Observation]) -> float:
+    """Return the time from each of a series' observations to the next, as it has lately been; or 0."""
+    last = observations[-1]
     if last.since < last.time:
         return last.until - last.since
-    times = np.unique([reading.until for reading in readings])
+    times = np.unique([observation.until for observation in observations])
     gaps = np.diff(times) if len(times) > 1 else times
     latest = np.sort(gaps[-_LATELY:])
     return float(latest[(len(latest) - 1) // 2])
 
 
-def times_of(reading: Reading) -> tuple[float, float, float, float]:
-    """Return those at which runs must be recorded, for a reading to be made of them."""
-    return reading.time, reading.since, reading.until, reading.parameter_time
+def times_of(observation: Observation) -> tuple[float, float, float, float]:
+    """Return those at which runs must be recorded, for an observation to be made of them."""
+    return observation.time, observation.since, observation.until, observation.parameter_time
 
 
 def with_future(
-    recorded: RecordedPosterior, coming: list[Reading], output: Output, sets: Floats, rng: np.random.Generator
+    recorded: RecordedPosterior, coming: list[Observation], output: Output, sets: Floats, rng: np.random.Generator
 ) -> "xarray.Dataset":
     """Return the posterior's variables over `observation`, and then those that are `coming`."""
     import xarray
 
-    inquiry = recorded.surface.inquiry
-    setup = inquiry.setting.setup
-    observed = [reading.value for reading in inquiry.evidence.readings]
+    problem = recorded.likelihood.problem
+    setup = problem.setting.setup
+    observed = [observation.value for observation in problem.observations.rows]
     past = np.full((len(observed), len(_PREDICTED)), np.nan)
     for column, name in enumerate(_PREDICTED):
         if name in recorded.result and recorded.result[name].size == len(observed):  # It may be cut down to its draws.
             past[:, column] = recorded.result[name]
-    bands = np.reshape([middle_of(_observed(reading, setup, output, sets, rng)) for reading in coming], (-1, 3))
+    bands = np.reshape([middle_of(_observed(observation, setup, output, sets, rng)) for observation in coming], (-1, 3))
     variables = {"observed": ("observation", np.append(observed, np.full(len(coming), np.nan)))}
     variables |= with_interval("predicted", np.vstack([past, bands]).T, "observation")
-    return xarray.Dataset(variables, inquiry.about_readings(coming))
+    return xarray.Dataset(variables, problem.about_observations(coming))
 
 
-def _observed(reading: Reading, setup: Setup, output: Output, sets: Floats, rng: np.random.Generator) -> Floats:
+def _observed(observation: Observation, setup: Setup, output: Output, sets: Floats, rng: np.random.Generator) -> Floats:
     """Return one for each run, or NaN for all if the distribution makes no sense in some."""
-    measured = reading.measurement
-    at, since, until, held = np.searchsorted(output.times, times_of(reading))
+    formula = observation.formula
+    at, since, until, held = np.searchsorted(output.times, times_of(observation))
     counted = np.zeros((len(sets), 0))
-    if len(measured.counts):
-        counted = (output.flows[:, until] - output.flows[:, since]) @ measured.counts.T
+    if len(formula.counts):
+        counted = (output.flows[:, until] - output.flows[:, since]) @ formula.counts.T
     parameters = [own[:, 0] for own in parameters_in(setup.table, sets, output.values[:, held, None])]
-    arguments = measured.arguments(
-        setup, [*parameters, *reading.columns], 1.0 * output.states[:, at], counted, reading.parameter_time
+    arguments = formula.arguments(
+        setup, [*parameters, *observation.columns], 1.0 * output.states[:, at], counted, observation.parameter_time
     )
-    if not all(argument.allows(own).all() for argument, own in zip(measured.law.arguments, arguments, strict=False)):
+    if not all(
+        argument.allows(own).all() for argument, own in zip(formula.distribution.arguments, arguments, strict=False)
+    ):
         return np.full(len(sets), np.nan)
-    return measured.law.sample(rng, *arguments).astype(float)
+    return formula.distribution.sample(rng, *arguments).astype(float)

@@ -7,10 +7,10 @@ import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike, load
 from peerflow.inference.data_options import DataSource, table_time_labels
-from peerflow.inference.likelihoods.evidence import (
-    Evidence,
-    Reading,
-    read_evidence,
+from peerflow.inference.likelihoods.observed_data import (
+    Observation,
+    Observations,
+    read_observations,
     refuse_more_than_there_are,
 )
 from peerflow.model.arrays import Floats
@@ -28,39 +28,39 @@ OPTIONS_OF: dict[str, Sequence[str]] = {
 }
 
 
-class Inquiry(NamedTuple):
+class InferenceProblem(NamedTuple):
     job: Job
     """That of the engine behind the method. It has a seed, whatever the method."""
     setting: Setting
-    evidence: Evidence
+    observations: Observations
 
     @property
     def time_labels(self) -> dict[str, str]:
         """Those of the table's time."""
-        return table_time_labels(self.job.model, self.evidence.calendar)
+        return table_time_labels(self.job.model, self.observations.calendar)
 
-    def by(self, method: str) -> "Inquiry":
+    def by(self, method: str) -> "InferenceProblem":
         """Return the same for the method that "auto" has taken."""
         engine = _engine_for(method, self.job.options)
         if engine == self.job.method:
             return self
         job = self.job.by(engine)
-        return Inquiry(job, job.setting(), self.evidence)
+        return InferenceProblem(job, job.setting(), self.observations)
 
     def provenance(self, analysis: str, method: str, own: Mapping[str, Any]) -> dict[str, Any]:
         """Return a result's `attrs`, with the analysis's `own` options."""
         job = self.job.without_options("end", "points", "rtol", "runs").with_options(own)
         setup = self.setting.setup
-        attrs = job.provenance([self.setting], analysis, method, self.evidence.times[-1])
-        return attrs | {"data": self.evidence.record, "people": round(setup.start[setup.table.living].sum())}
+        attrs = job.provenance([self.setting], analysis, method, self.observations.times[-1])
+        return attrs | {"data": self.observations.record, "people": round(setup.start[setup.table.living].sum())}
 
-    def about_readings(self, readings: Sequence[Reading] = ()) -> dict[str, Any]:
-        """Return the coordinates over `observation`: for the evidence, and then for some more `readings`."""
-        readings = [*self.evidence.readings, *readings]
-        starts, ends = self.evidence.calendar.in_table(np.transpose([(own.since, own.until) for own in readings]))
+    def about_observations(self, rows: Sequence[Observation] = ()) -> dict[str, Any]:
+        """Return the coordinates over `observation`: for the table's, and then for some more `rows`."""
+        rows = [*self.observations.rows, *rows]
+        starts, ends = self.observations.calendar.in_table(np.transpose([(own.since, own.until) for own in rows]))
         coordinates = {
-            "observation": np.arange(len(readings)),
-            "of_series": ("observation", [reading.series for reading in readings]),
+            "observation": np.arange(len(rows)),
+            "of_series": ("observation", [observation.series for observation in rows]),
             "at_time": ("observation", ends, self.time_labels),
         }
         if (starts < ends).any():
@@ -69,27 +69,31 @@ class Inquiry(NamedTuple):
         return coordinates
 
 
-def new_inquiry(
+def new_problem(
     model: ModelLike,
     source: DataSource,
     method: str,
     observe: Any,
     options: Mapping[str, Any],
     later: Floats | None = None,
-) -> Inquiry:
+) -> InferenceProblem:
     """`options` are some of those of runs. These may go on past the last observation, to some `later` times."""
     loaded, parameters = with_schedules(load(model), options.get("parameters"))
-    evidence = read_evidence(loaded, source, observe)
+    observations = read_observations(loaded, source, observe)
     shared = {name: value for name, value in options.items() if name != "parameters"} | given(parameters=parameters)
     engine = _engine_for(method, options)
-    context = Context(evidence.calendar, evidence.times if later is None else np.union1d(evidence.times, later))
+    context = Context(
+        observations.calendar, observations.times if later is None else np.union1d(observations.times, later)
+    )
     job = new_job(loaded, "ssa" if engine == "ode" else engine, shared, context).by(engine)
-    job = job.with_options({"observe": dict(observe), "origin": evidence.calendar.origin})
+    job = job.with_options({"observe": dict(observe), "origin": observations.calendar.origin})
     setting = job.setting()
     if not job.random and "population" not in options:
         setting.setup.in_whole_people()  # The model's numbers then have to be people.
-    refuse_more_than_there_are(evidence.readings, setting.setup)
-    return Inquiry(job, setting, evidence._replace(notes=evidence.notes + evidence.notes_on_values(setting.setup)))
+    refuse_more_than_there_are(observations.rows, setting.setup)
+    return InferenceProblem(
+        job, setting, observations._replace(notes=observations.notes + observations.notes_on_values(setting.setup))
+    )
 
 
 def _engine_for(method: str, options: Mapping[str, Any]) -> str:

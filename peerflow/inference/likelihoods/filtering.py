@@ -1,13 +1,13 @@
-"""What a filter believes of the community at a stop, and what the observations there make of that."""
+"""The interface of the filters: the distribution of the state before and after each time's observations."""
 
 from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from peerflow.inference.likelihoods.evidence import Reading
-from peerflow.inference.likelihoods.gauges import Gauge
-from peerflow.inference.likelihoods.stops import Stop
+from peerflow.inference.likelihoods.observation_models import ObservationModel
+from peerflow.inference.likelihoods.observation_times import ObservationTime
+from peerflow.inference.likelihoods.observed_data import Observation
 from peerflow.jit.compiler import kernel
 from peerflow.model.arrays import Floats
 from peerflow.model.setup import Setup
@@ -15,21 +15,21 @@ from peerflow.runtime.batch import Microstates
 from peerflow.simulation.setting import Setting
 
 
-class Weighted(NamedTuple):
-    """A belief in each of some points."""
+class WeightedStates(NamedTuple):
+    """A discrete distribution: particles, or the states of the master equation."""
 
-    points: Floats
+    states: Floats
     weights: Floats
     values: Floats
-    """Of the parameters that events set: a row for each point, or one for all."""
+    """Of the parameters that events set: a row for each state, or one for all."""
     microstates: Microstates | None = None
 
-    def sample(self, count: int, rng: np.random.Generator) -> "Weighted":
+    def sample(self, count: int, rng: np.random.Generator) -> "WeightedStates":
         reached = np.cumsum(self.weights)
         chosen = np.searchsorted(reached, rng.random(count) * reached[-1], side="right")
         values = self.values[np.minimum(chosen, len(self.values) - 1)]
         microstates = self.microstates and self.microstates.take(chosen)
-        return Weighted(self.points[chosen], np.ones(count), values, microstates)
+        return WeightedStates(self.states[chosen], np.ones(count), values, microstates)
 
 
 class Gaussian(NamedTuple):
@@ -37,69 +37,76 @@ class Gaussian(NamedTuple):
     covariance: Floats
     values: Floats
 
-    def sample(self, count: int, rng: np.random.Generator) -> Weighted:
+    def sample(self, count: int, rng: np.random.Generator) -> WeightedStates:
         variances, directions = np.linalg.eigh(self.covariance)
         shifts = rng.standard_normal((count, len(variances))) * np.sqrt(np.maximum(variances, 0)) @ directions.T
-        return Weighted(np.maximum(self.mean + shifts, 0), np.ones(count), np.repeat(self.values, count, axis=0))
+        return WeightedStates(np.maximum(self.mean + shifts, 0), np.ones(count), np.repeat(self.values, count, axis=0))
 
 
-class Update(NamedTuple):
+class StepSummary(NamedTuple):
     log_likelihood: float
     """Of these observations, given the earlier ones."""
     expected: Floats
     variances: Floats
     """Both are of each observation, given the earlier ones."""
-    filtered: Floats
+    filtered_mean: Floats
     """The mean of each of the model's own slots, given these too."""
-    missed: Reading | None = None
+    missed: Observation | None = None
     """One that cannot happen."""
     effective: float = np.nan
-    """For particles, how many of equal weight they are worth."""
+    """For particles, their effective sample size."""
 
 
-class Turn(NamedTuple):
-    """A filter's work at one stop. Its arrays may be used again for the next."""
+class FilterStep(NamedTuple):
+    """A filter's work at one observation time. Its arrays may be used again for the next."""
 
     log_likelihood: float
-    ahead: Weighted | Gaussian | None
-    """The belief before these observations, if the filter has all of it."""
-    known: Weighted | Gaussian
-    """The belief after them."""
-    update: Update | None = None
+    predicted: WeightedStates | Gaussian | None
+    """The distribution of the state before these observations, if the filter has all of it."""
+    filtered: WeightedStates | Gaussian
+    """The distribution after them."""
+    summary: StepSummary | None = None
     """Left out by a filter that is made for speed."""
 
 
 class Filter(Protocol):
     """Each thread needs its own."""
 
-    def turns(self, setting: Setting, number: int) -> Iterable[Turn]:
-        """Return one for each stop, up to the first whose likelihood is 0. A swarm has a `number`."""
+    def steps(self, setting: Setting, seed: int) -> Iterable[FilterStep]:
+        """Return one for each observation time, up to the first whose likelihood is 0. `seed` fixes any particles."""
 
 
-def weighed(stop: Stop, gauges: list[Gauge], parameters: Floats, ahead: Weighted) -> Turn:
-    """Apply Bayes' rule to points whose weights are their chances."""
-    expected = np.empty(len(gauges))
-    variances = np.empty(len(gauges))
-    chances = ahead.weights
+def weighed(
+    at: ObservationTime, observation_models: list[ObservationModel], parameters: Floats, predicted: WeightedStates
+) -> FilterStep:
+    """Apply Bayes' rule to states whose weights are their chances."""
+    expected = np.empty(len(observation_models))
+    variances = np.empty(len(observation_models))
+    chances = predicted.weights
     weights = chances.copy()
     log_likelihood = 0.0
     missed = None
-    for index, gauge in enumerate(gauges):
-        reading = gauge.due.reading
-        *arguments, densities = gauge.read(parameters, ahead.points, ahead.values)
-        means, spreads = reading.measurement.law.moments(*arguments)
+    for index, observation_model in enumerate(observation_models):
+        observation = observation_model.operator.observation
+        *arguments, densities = observation_model.read(parameters, predicted.states, predicted.values)
+        means, spreads = observation.formula.distribution.moments(*arguments)
         expected[index], variances[index] = _mixed(chances, means, spreads)
         gain = reweigh(weights, densities)
         if gain == -np.inf:
-            missed = missed or reading
+            missed = missed or observation
         log_likelihood += gain
     if missed:
-        return Turn(
-            -np.inf, ahead, ahead, Update(-np.inf, expected, variances, np.full(stop.slots.shape[1], np.nan), missed)
+        return FilterStep(
+            -np.inf,
+            predicted,
+            predicted,
+            StepSummary(-np.inf, expected, variances, np.full(at.slots.shape[1], np.nan), missed),
         )
-    filtered = np.einsum("i,ij->j", weights, ahead.points) @ stop.slots  # BLAS would start threads of its own.
-    update = Update(log_likelihood, expected, variances, filtered, effective=1 / np.einsum("i,i", weights, weights))
-    return Turn(log_likelihood, ahead, ahead._replace(weights=weights), update)
+    filtered_mean = np.einsum("i,ij->j", weights, predicted.states) @ at.slots  # BLAS would start threads of its own.
+    summary = StepSummary(
+        log_likelihood, expected, variances, filtered_mean, effective=1 / np.einsum("i,i", weights, weights)
+    )
+    return FilterStep(log_likelihood, predicted, predicted._replace(weights=weights), summary)
 
 
 @kernel

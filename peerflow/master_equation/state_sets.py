@@ -8,7 +8,7 @@ import numpy as np
 from peerflow.jit.compiler import inlined, large_kernel
 from peerflow.jit.memory import clear, copy
 from peerflow.jit.rates import Rates, evaluate, scale_of, total_and_fault
-from peerflow.master_equation.states import keys_of_points
+from peerflow.master_equation.states import keys_of_states
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.sentinels import NO_ROW
 
@@ -25,16 +25,16 @@ _TINY = 1e-200
 class StateSet(NamedTuple):
     """A *move* is one change to a state, which several rows may share."""
 
-    points: Floats
+    states: Floats
     move_of_row: Ints
     sources: Ints
-    """Of shape (moves, points): the point from which a move leads to each, or else their number."""
+    """Of shape (moves, states): the state from which a move leads to each, or else their number."""
     leaks: Flags
     """Of the same shape: whether a move from each leaves the set, for a state that may matter."""
 
 
-class Room(NamedTuple):
-    """Working space for one leg. A vector over points has one more entry, which is 0."""
+class Workspace(NamedTuple):
+    """For one set of states. A vector over states has one more entry, which is 0."""
 
     row_rates: Floats
     outward: Floats
@@ -45,10 +45,10 @@ class Room(NamedTuple):
     after: Floats
 
 
-def new_leg(points: Ints, changes: Ints, wanted: Flags) -> tuple[StateSet, Flags]:
-    """Keep the points from which some rates could lead to a `wanted` one, or out of the set. Tell which those are."""
+def new_state_set(states: Ints, changes: Ints, wanted: Flags) -> tuple[StateSet, Flags]:
+    """Keep the states from which some rates could lead to a `wanted` one, or out of the set. Tell which those are."""
     steps, move_of_row = np.unique(changes.T, axis=0, return_inverse=True)
-    targets = _targets(points, steps)
+    targets = _targets(states, steps)
     kept = _leading_to(wanted | (targets == _OUTSIDE).any(axis=0), targets)
     numbers = np.cumsum(kept) - 1
     targets = targets[:, kept]
@@ -57,25 +57,25 @@ def new_leg(points: Ints, changes: Ints, wanted: Flags) -> tuple[StateSet, Flags
     moves, origins = np.nonzero((targets >= 0) & kept[np.maximum(targets, 0)])
     sources[moves, numbers[targets[moves, origins]]] = origins
     leaks = np.ascontiguousarray(targets == _OUTSIDE)
-    return StateSet(points[kept].astype(float), move_of_row.ravel(), sources, leaks), kept
+    return StateSet(states[kept].astype(float), move_of_row.ravel(), sources, leaks), kept
 
 
-def room_for(leg: StateSet) -> Room:
-    moves, size = leg.sources.shape
-    rates = np.zeros(len(leg.move_of_row))
-    return Room(rates, np.zeros((moves, size + 1)), np.zeros((moves, size)), *np.zeros((4, size + 1)))
+def new_workspace(state_set: StateSet) -> Workspace:
+    moves, size = state_set.sources.shape
+    rates = np.zeros(len(state_set.move_of_row))
+    return Workspace(rates, np.zeros((moves, size + 1)), np.zeros((moves, size)), *np.zeros((4, size + 1)))
 
 
-def _targets(points: Ints, steps: Ints) -> Ints:
-    """Return an array of shape (moves, points)."""
-    keys = keys_of_points(points)
+def _targets(states: Ints, steps: Ints) -> Ints:
+    """Return an array of shape (moves, states)."""
+    keys = keys_of_states(states)
     order = np.argsort(keys)
     ordered = keys[order]
-    targets = np.empty((len(steps), len(points)), np.int64)
+    targets = np.empty((len(steps), len(states)), np.int64)
     for row, step in zip(targets, steps, strict=True):
-        moved = points + step
-        places = np.minimum(np.searchsorted(ordered, keys_of_points(moved)), len(keys) - 1)
-        row[:] = np.where(ordered[places] == keys_of_points(moved), order[places], _OUTSIDE)
+        moved = states + step
+        places = np.minimum(np.searchsorted(ordered, keys_of_states(moved)), len(keys) - 1)
+        row[:] = np.where(ordered[places] == keys_of_states(moved), order[places], _OUTSIDE)
         row[(moved < 0).any(axis=1)] = _NOWHERE
     return targets
 
@@ -96,8 +96,8 @@ def _leading_to(goals: Flags, targets: Ints) -> Flags:
 
 @large_kernel("the exact filter")
 def carry(
-    leg: StateSet,
-    room: Room,
+    state_set: StateSet,
+    workspace: Workspace,
     rates: Rates,
     parameters: Floats,
     chances: Floats,
@@ -110,71 +110,71 @@ def carry(
     Return the chance that leaks, or `BAD_RATE`, or `TOO_LONG` if it would take more multiplications than `work`.
     """
     copy(parameters, rates.constants[len(rates.constants) - len(parameters) :])
-    pace = _prepare_steps(leg, room, rates)
+    pace = _prepare_steps(state_set, workspace, rates)
     if pace <= 0:
         return pace
     mean = pace * duration
-    if mean * (len(leg.sources) + 1) * len(chances) > work:
+    if mean * (len(state_set.sources) + 1) * len(chances) > work:
         return TOO_LONG
-    before = room.before
-    after = room.after
+    before = workspace.before
+    after = workspace.after
     copy(chances, before)
     clear(chances)
-    can_leak = _dot(room.leaking, room.leaking) > 0
+    can_leak = _dot(workspace.leaking, workspace.leaking) > 0
     leaked = lost = 0.0
     log_weight = -mean
     steps = 0
     while True:
         weight = math.exp(log_weight)
         if weight > _TINY:
-            for point in range(len(chances)):
-                chances[point] += weight * before[point]
+            for state in range(len(chances)):
+                chances[state] += weight * before[state]
         lost += weight * leaked
         steps += 1
         if steps > mean and weight * steps < tail * (steps - mean):
             return lost
         log_weight += math.log(mean / steps)
         if can_leak:
-            leaked += _dot(room.leaking, before)
-        _step(leg, room, before, after)
+            leaked += _dot(workspace.leaking, before)
+        _step(state_set, workspace, before, after)
         before, after = after, before
 
 
 @inlined
-def _prepare_steps(leg: StateSet, room: Room, rates: Rates) -> float:
+def _prepare_steps(state_set: StateSet, workspace: Workspace, rates: Rates) -> float:
     """Work out the chances of one step. Return the rate of steps, or `BAD_RATE`."""
-    moves, size = leg.sources.shape
+    moves, size = state_set.sources.shape
     pace = 0.0
-    for point in range(size):
-        evaluate(rates, leg.points[point], room.row_rates)
-        total, fault = total_and_fault(room.row_rates, scale_of(rates))
+    for state in range(size):
+        evaluate(rates, state_set.states[state], workspace.row_rates)
+        total, fault = total_and_fault(workspace.row_rates, scale_of(rates))
         if fault != NO_ROW:
             return BAD_RATE
         for move in range(moves):
-            room.outward[move, point] = 0.0
-        for row, move in enumerate(leg.move_of_row):
-            room.outward[move, point] += room.row_rates[row]
-        room.staying[point] = total
+            workspace.outward[move, state] = 0.0
+        for row, move in enumerate(state_set.move_of_row):
+            workspace.outward[move, state] += workspace.row_rates[row]
+        workspace.staying[state] = total
         pace = max(pace, total)
-    for point in range(size if pace else 0):
-        room.staying[point] = 1 - room.staying[point] / pace
-        room.leaking[point] = 0.0
+    for state in range(size if pace else 0):
+        workspace.staying[state] = 1 - workspace.staying[state] / pace
+        workspace.leaking[state] = 0.0
         for move in range(moves):
-            room.inward[move, point] = room.outward[move, leg.sources[move, point]] / pace
-            room.leaking[point] += leg.leaks[move, point] * room.outward[move, point] / pace
+            workspace.inward[move, state] = workspace.outward[move, state_set.sources[move, state]] / pace
+            workspace.leaking[state] += state_set.leaks[move, state] * workspace.outward[move, state] / pace
     return pace
 
 
 @inlined
-def _step(leg: StateSet, room: Room, before: Floats, after: Floats) -> None:
-    staying = room.staying
-    for point in range(len(before)):
-        after[point] = staying[point] * before[point] if before[point] > _TINY else 0.0
-    for move in range(len(leg.sources)):
-        sources = leg.sources[move]
-        inward = room.inward[move]
-        for point in range(len(sources)):
-            after[point] += inward[point] * before[sources[point]]
+def _step(state_set: StateSet, workspace: Workspace, before: Floats, after: Floats) -> None:
+    staying = workspace.staying
+    for state in range(len(before)):
+        after[state] = staying[state] * before[state] if before[state] > _TINY else 0.0
+    for move in range(len(state_set.sources)):
+        sources = state_set.sources[move]
+        inward = workspace.inward[move]
+        for state in range(len(sources)):
+            after[state] += inward[state] * before[sources[state]]
 
 
 @inlined

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.inference.likelihoods.distributions import LAWS, Law
+from peerflow.inference.likelihoods.distributions import DISTRIBUTIONS, ObservationDistribution
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import Origins, TextError, listed
@@ -19,11 +19,12 @@ from peerflow.model.structure.quantities import COUNTS, Counting
 from peerflow.model.values import text as checked_text
 
 _FUNCTIONS = dict.fromkeys(COUNTS, (1, 1)) | {
-    name: (len(law.arguments) - law.optional, len(law.arguments)) for name, law in LAWS.items()
+    name: (len(distribution.arguments) - distribution.optional, len(distribution.arguments))
+    for name, distribution in DISTRIBUTIONS.items()
 }
 
 
-class Measurement(NamedTuple):
+class ObservationFormula(NamedTuple):
     text: str
     kind: str
     program: Program
@@ -32,8 +33,8 @@ class Measurement(NamedTuple):
     """Of shape (counts, rows): the weight of each row's flow in each `flow`, `inflow` and `outflow`."""
 
     @property
-    def law(self) -> Law:
-        return LAWS[self.kind]
+    def distribution(self) -> ObservationDistribution:
+        return DISTRIBUTIONS[self.kind]
 
     @property
     def slots(self) -> Ints:
@@ -44,7 +45,7 @@ class Measurement(NamedTuple):
     def arguments(
         self, setup: Setup, inputs: Sequence[Floats | float], states: Floats, counted: Floats, time: float
     ) -> Floats:
-        """Return a row for each. `inputs` are the parameters and the columns. The arrays have a row for each point."""
+        """Return a row for each. `inputs` are the parameters and the columns. The arrays have a row for each state."""
         shaped = states.reshape(len(states), *setup.start.shape)
         parameters = [*map(np.asarray, inputs), *counted.T[..., None]]
         return setup.table.evaluate(self.program, shaped, parameters, 1.0, time)[..., 0].T
@@ -74,10 +75,10 @@ def names_a_distribution(observe: object) -> bool:
     """Tell whether any series of `observe` has one, or a misspelling of one."""
     texts = observe.values() if isinstance(observe, Mapping) else ()
     calls = [re.match(r"\s*(\w+)\s*\(", str(text)) for text in texts]
-    return any(get_close_matches(call[1].lower(), LAWS, cutoff=0.8) for call in calls if call)
+    return any(get_close_matches(call[1].lower(), DISTRIBUTIONS, cutoff=0.8) for call in calls if call)
 
 
-def measurement(model: Model, series: str, text: object, columns: Sequence[str]) -> Measurement:
+def read_formula(model: Model, series: str, text: object, columns: Sequence[str]) -> ObservationFormula:
     lowering = Counting(model, columns)
     builder = lowering.builder
     with Origins().blame("observe", series, text if isinstance(text, str) else ""):
@@ -92,15 +93,15 @@ def measurement(model: Model, series: str, text: object, columns: Sequence[str])
         living = builder.fold("+", [builder.add("state", value=index) for index in lowering.living])
         steps.append(builder.add("total", living))
     counts = np.reshape(lowering.counts, (-1, table_of(model).rows))
-    return Measurement(str(text), call.operator, builder.program(steps), counts)
+    return ObservationFormula(str(text), call.operator, builder.program(steps), counts)
 
 
-def notes_on_surveys(model: Model, measurements: Mapping[str, Measurement]) -> list[str]:
+def notes_on_surveys(model: Model, formulas: Mapping[str, ObservationFormula]) -> list[str]:
     """Point out each survey that counts some groups alone, and yet is drawn from all."""
     notes = []
-    for series, measured in measurements.items():
-        groups = [model.groups[index] for index in _groups_counted(model, measured)] if model.groups else []
-        if 0 < len(groups) < len(model.groups) and _is_among_everybody(_parsed(measured.text)):
+    for series, formula in formulas.items():
+        groups = [model.groups[index] for index in _groups_counted(model, formula)] if model.groups else []
+        if 0 < len(groups) < len(model.groups) and _is_among_everybody(_parsed(formula.text)):
             living = [name for name in model.compartments if name not in model.removed]
             among = " + ".join(f"{name}[{group}]" for group in groups for name in living)
             notes.append(
@@ -114,11 +115,11 @@ def _is_among_everybody(call: syntax.Apply) -> bool:
     return call.operator == "survey" and len(call.operands) == 2
 
 
-def _groups_counted(model: Model, measured: Measurement) -> list[int]:
+def _groups_counted(model: Model, formula: ObservationFormula) -> list[int]:
     """Return those whose people or flows the first argument reads."""
-    program = measured.program
+    program = formula.program
     every = set(range(program.groups))
-    first_count = max(program.reads("parameter"), default=0) + 1 - len(measured.counts)
+    first_count = max(program.reads("parameter"), default=0) + 1 - len(formula.counts)
     wanted: dict[int, set[int]] = {program.outputs[0]: every}
     counted = set[int]()
     for position, step in reversed(list(enumerate(program.steps))):
@@ -128,7 +129,7 @@ def _groups_counted(model: Model, measured: Measurement) -> list[int]:
         if step.kind in ("state", "count"):
             counted |= groups
         elif step.kind == "parameter" and step.value >= first_count:
-            weights = measured.counts[int(step.value) - first_count].reshape(len(model.transitions), -1)
+            weights = formula.counts[int(step.value) - first_count].reshape(len(model.transitions), -1)
             counted.update(np.flatnonzero(weights.any(axis=0)).tolist())
         elif step.kind in ACROSS_GROUPS:
             groups = {int(step.value)} if step.kind == "pick" else every
@@ -138,7 +139,7 @@ def _groups_counted(model: Model, measured: Measurement) -> list[int]:
 
 
 def _parsed(text: object) -> syntax.Apply:
-    known = f"An observation is one of {listed(LAWS)}, as in binomial(U, 0.4)."
+    known = f"An observation is one of {listed(DISTRIBUTIONS)}, as in binomial(U, 0.4)."
     try:
         tree = syntax.parse_with(checked_text(text), _FUNCTIONS)
     except TextError as error:
@@ -146,19 +147,19 @@ def _parsed(text: object) -> syntax.Apply:
             message = str(error).replace("function", "distribution", 1).removesuffix(' To multiply, write "*".')
             raise TextError(f"{message} {known}", error.span) from None
         raise
-    if not (isinstance(tree, syntax.Apply) and tree.operator in LAWS):
+    if not (isinstance(tree, syntax.Apply) and tree.operator in DISTRIBUTIONS):
         raise TextError(f"this needs a distribution. {known}", tree.span)
     for inner in tree.operands:
-        _refuse_laws_in(inner)
+        _refuse_distributions_in(inner)
     return tree
 
 
-def _refuse_laws_in(tree: syntax.Expression) -> None:
+def _refuse_distributions_in(tree: syntax.Expression) -> None:
     if isinstance(tree, syntax.Apply):
-        if tree.operator in LAWS:
+        if tree.operator in DISTRIBUTIONS:
             raise TextError("a distribution cannot stand inside another.", tree.span)
         for operand in tree.operands:
-            _refuse_laws_in(operand)
+            _refuse_distributions_in(operand)
 
 
 def _names_in(tree: syntax.Expression) -> list[syntax.Name]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from peerflow.formats.models.model_file import Model
-from peerflow.formats.series.observations import Observations
+from peerflow.formats.series.observations import ObservationTable
 from peerflow.formats.series.series_table import SeriesTable
 from peerflow.inference.data_options import (
     DataSource,
@@ -15,11 +15,11 @@ from peerflow.inference.data_options import (
     notes_on_long_periods,
     refuse_before_origin,
 )
-from peerflow.inference.likelihoods.measurements import (
-    Measurement,
+from peerflow.inference.likelihoods.observation_formulas import (
+    ObservationFormula,
     columns_named,
-    measurement,
     notes_on_surveys,
+    read_formula,
 )
 from peerflow.model import values
 from peerflow.model.arrays import Floats
@@ -32,12 +32,12 @@ _OF_FITS = ("population", "weight", "sd")
 _EMPTY = " (a count over an empty period, since the model starts then: give period, or an earlier origin)"
 
 
-class Reading(NamedTuple):
+class Observation(NamedTuple):
     """One observation. Its times count from the model's start."""
 
     series: str
     value: float
-    measurement: Measurement
+    formula: ObservationFormula
     columns: Floats
     time: float
     """At which its compartments are read."""
@@ -53,88 +53,94 @@ class Reading(NamedTuple):
         return float(np.nextafter(self.time, 0)) if self.since < self.time else self.time
 
 
-class Evidence(NamedTuple):
-    readings: list[Reading]
+class Observations(NamedTuple):
+    rows: list[Observation]
     calendar: Calendar
     model: Model
     """For which it was read, with its own times as they were given."""
     record: str
-    """A table in JSON that gives the same readings."""
+    """A table in JSON that gives the same observations."""
     notes: list[str]
     cautions: list[str]
 
     @property
     def times(self) -> Floats:
         """All at which a period begins or an observation is made, in order."""
-        return np.unique([(reading.since, reading.until) for reading in self.readings])
+        return np.unique([(observation.since, observation.until) for observation in self.rows])
 
     def notes_on_values(self, setup: Setup) -> list[str]:
         """Return a note for each series whose periods hold a change of a value that it is observed with."""
         notes = []
-        for series in dict.fromkeys(reading.series for reading in self.readings):
-            own = [reading for reading in self.readings if reading.series == series and reading.since < reading.until]
+        for series in dict.fromkeys(observation.series for observation in self.rows):
+            own = [
+                observation
+                for observation in self.rows
+                if observation.series == series and observation.since < observation.until
+            ]
             if own:
-                starts, ends = np.transpose([(reading.since, reading.until) for reading in own])
-                notes += notes_on_changing_values(setup, series, own[0].measurement.program, starts, ends)
+                starts, ends = np.transpose([(observation.since, observation.until) for observation in own])
+                notes += notes_on_changing_values(setup, series, own[0].formula.program, starts, ends)
         return notes
 
 
-def read_evidence(model: Model, source: DataSource, observe: object) -> Evidence:
+def read_observations(model: Model, source: DataSource, observe: object) -> Observations:
     with about("observe"):
         texts = dict(values.table({} if observe is None else observe))
     if not texts:
         raise ModelError('say how each series is observed, as in observe={"seen": "binomial(U, 0.4)"}.')
     table = source.table(texts)
     columns = columns_named(model, texts, table.header)
-    measurements = {series: measurement(model, series, text, columns) for series, text in texts.items()}
+    formulas = {series: read_formula(model, series, text, columns) for series, text in texts.items()}
     found = source.observations(table, model, texts, columns)
     refuse_before_origin(found.times.min(), found.calendar)
     times = found.calendar.of_table(np.array([found.times, found.ends, found.previous])).T.tolist()
-    readings = [
-        _reading(found, index, measurements[series], *times[index])
+    rows = [
+        _observation(found, index, formulas[series], *times[index])
         for index, series in enumerate(found.series.tolist())
     ]
-    gaps = _gaps_before_flows(found, readings)
+    gaps = _gaps_before_flows(found, rows)
     notes = [f"Parts of the table that are not used: {listed(found.unused)}."] if found.unused else []
-    notes += notes_on_surveys(model, measurements)
+    notes += notes_on_surveys(model, formulas)
     if gaps:
         series, time = gaps[0]
         notes.append(
             f'"{series}" has a gap at {time:g}, and its next value counts what flowed since then. If it covers the gap '
             'too, leave that row out, or give "t_end".'
         )
-    notes += _on_guessed_periods(found.calendar, readings)
+    notes += _on_guessed_periods(found.calendar, rows)
     cautions = found.cautions + _on_unheeded_columns(table, columns)
-    cautions += [f"The table has {reading.label}." for reading in readings if reading.label.endswith(_EMPTY)][:1]
-    return Evidence(readings, found.calendar, model, _record(found, columns, gaps), notes + found.notes, cautions)
+    cautions += [f"The table has {observation.label}." for observation in rows if observation.label.endswith(_EMPTY)][
+        :1
+    ]
+    return Observations(rows, found.calendar, model, _record(found, columns, gaps), notes + found.notes, cautions)
 
 
-def _reading(
-    found: Observations, index: int, measured: Measurement, time: float, end: float, previous: float
-) -> Reading:
+def _observation(
+    found: ObservationTable, index: int, formula: ObservationFormula, time: float, end: float, previous: float
+) -> Observation:
     """The row's `time`, the `end` of its period and the time of the `previous` row are model times, or NaN."""
     series = str(found.series[index])
     value = float(found.values[index])
     label = f'"{series}" = {value:g} at {found.times[index]:g}'
-    if measured.law.counts and (value < 0 or value % 1):
-        raise ModelError(f"{label}: {measured.kind} needs a count, which is a whole number, 0 or more.")
+    if formula.distribution.counts and (value < 0 or value % 1):
+        raise ModelError(f"{label}: {formula.kind} needs a count, which is a whole number, 0 or more.")
     since = until = time
     if not np.isnan(end):
         until = end
-        if not len(measured.counts):
-            raise ModelError(f'{label} has a period, but {measured.text} counts no flow. Leave "t_end" empty.')
-    elif len(measured.counts):
+        if not len(formula.counts):
+            raise ModelError(f'{label} has a period, but {formula.text} counts no flow. Leave "t_end" empty.')
+    elif len(formula.counts):
         since = float(np.fmax(previous, 0.0))
-        label += _EMPTY if since == until and value and not len(measured.slots) else ""
-    return Reading(series, value, measured, found.beside[index], time, since, until, label)
+        label += _EMPTY if since == until and value and not len(formula.slots) else ""
+    return Observation(series, value, formula, found.beside[index], time, since, until, label)
 
 
-def _on_guessed_periods(calendar: Calendar, readings: list[Reading]) -> list[str]:
+def _on_guessed_periods(calendar: Calendar, rows: list[Observation]) -> list[str]:
     """Return notes on the counts that are taken to be of what flowed since the row before."""
-    guessed = [reading for reading in readings if reading.since < reading.time]
+    guessed = [observation for observation in rows if observation.since < observation.time]
     notes = []
-    for series in dict.fromkeys(reading.series for reading in guessed):
-        own = [(reading.since, reading.until) for reading in guessed if reading.series == series]
+    for series in dict.fromkeys(observation.series for observation in guessed):
+        own = [(observation.since, observation.until) for observation in guessed if observation.series == series]
         starts, ends = calendar.in_table(np.transpose(own))
         notes.append(
             f'Each value of "{series}" is taken as the count since the row before: the first, from {starts[0]:g} to '
@@ -144,11 +150,13 @@ def _on_guessed_periods(calendar: Calendar, readings: list[Reading]) -> list[str
     return notes
 
 
-def _gaps_before_flows(found: Observations, readings: list[Reading]) -> list[tuple[str, float]]:
+def _gaps_before_flows(found: ObservationTable, rows: list[Observation]) -> list[tuple[str, float]]:
     """Return the series and the table's time of each."""
     seen = set(zip(found.series.tolist(), found.times.tolist(), strict=True))
-    counting = zip(readings, found.previous.tolist(), strict=True)
-    starts = [(reading.series, previous) for reading, previous in counting if 0 < reading.since < reading.time]
+    counting = zip(rows, found.previous.tolist(), strict=True)
+    starts = [
+        (observation.series, previous) for observation, previous in counting if 0 < observation.since < observation.time
+    ]
     return [start for start in dict.fromkeys(starts) if start not in seen]
 
 
@@ -160,7 +168,7 @@ def _on_unheeded_columns(table: SeriesTable, columns: list[str]) -> list[str]:
     return [f"A likelihood uses a column only if observe names it, and it does not name {listed(unheeded)}."]
 
 
-def _record(found: Observations, columns: list[str], gaps: list[tuple[str, float]]) -> str:
+def _record(found: ObservationTable, columns: list[str], gaps: list[tuple[str, float]]) -> str:
     own: dict[str, Any] = {"series": found.series, "time": found.times, "value": found.values}
     if not np.isnan(found.ends).all():
         own["t_end"] = found.ends
@@ -175,22 +183,22 @@ def _record(found: Observations, columns: list[str], gaps: list[tuple[str, float
     return json.dumps(table, ensure_ascii=False)
 
 
-def refuse_more_than_there_are(readings: list[Reading], setup: Setup) -> None:
+def refuse_more_than_there_are(rows: list[Observation], setup: Setup) -> None:
     """Refuse a count of people that is more than a closed community holds, or than a survey asked."""
     table = setup.table
     people = setup.start.sum()
     can_grow = len(table.events.compartments) > 0 or (table.changes.amounts.sum(axis=1) > 0).any()
     corners = people * np.eye(table.slots)
-    for reading in readings:
-        measured = reading.measurement
-        if measured.kind not in ("binomial", "survey", "exactly") or len(measured.counts):
+    for observation in rows:
+        formula = observation.formula
+        if formula.kind not in ("binomial", "survey", "exactly") or len(formula.counts):
             continue
-        inputs = [*setup.parameters, *reading.columns]
-        arguments = measured.arguments(setup, inputs, corners, np.zeros((table.slots, 0)), reading.time)
-        asked = arguments[1].max() if measured.kind == "survey" and arguments[1].min() == arguments[1].max() else np.nan
-        if reading.value > asked:
-            raise ModelError(f"{reading.label} is more than the {asked:g} who were asked.")
+        inputs = [*setup.parameters, *observation.columns]
+        arguments = formula.arguments(setup, inputs, corners, np.zeros((table.slots, 0)), observation.time)
+        asked = arguments[1].max() if formula.kind == "survey" and arguments[1].min() == arguments[1].max() else np.nan
+        if observation.value > asked:
+            raise ModelError(f"{observation.label} is more than the {asked:g} who were asked.")
         if not can_grow and asked > people:
-            raise ModelError(f"{reading.label}: {asked:g} were asked, and the community holds {people:g}.")
-        if not can_grow and reading.value > max(people, arguments[0].max()):
-            raise ModelError(f"{reading.label} is more than the community holds, {people:g}. Check population.")
+            raise ModelError(f"{observation.label}: {asked:g} were asked, and the community holds {people:g}.")
+        if not can_grow and observation.value > max(people, arguments[0].max()):
+            raise ModelError(f"{observation.label} is more than the community holds, {people:g}. Check population.")

@@ -1,4 +1,4 @@
-"""The arms of a forecast: the model and its variants, each of which takes a community on from the last observation."""
+"""The scenarios of a forecast: the model and its variants, which go on from the last observation."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ from peerflow.simulation.variants import BASELINE, Variant, dates_of, read_varia
 _OWN = -1
 
 
-class Future(NamedTuple):
+class ForecastScenario(NamedTuple):
     setting: Setting
     rows: Ints
     """For each of its parameters, the baseline's of that name; or `_OWN`."""
@@ -55,19 +55,19 @@ class Future(NamedTuple):
         return state._replace(counts=counts, places=places, values=state.values[:, columns], heeded=self.heeded)
 
 
-def futures_of(job: Job, recorded: RecordedPosterior, variants: Any, times: Floats) -> dict[str, Future]:
+def scenarios_of(job: Job, recorded: RecordedPosterior, variants: Any, times: Floats) -> dict[str, ForecastScenario]:
     """Return the baseline, and then any variants. The `times` of their runs begin with the last observation."""
-    surface = recorded.surface
-    setting = surface.inquiry.setting
-    whole_people = surface.inquiry.job.random
-    sets, _ = models_at(setting.setup, surface.free_values, recorded.draws, whole_people)
-    futures = {BASELINE: _future(setting, setting, [], sets, {}, job.notes_on_times(setting, times[-1]))}
+    likelihood = recorded.likelihood
+    setting = likelihood.problem.setting
+    whole_people = likelihood.problem.job.random
+    sets, _ = models_at(setting.setup, likelihood.free_values, recorded.draws, whole_people)
+    scenarios = {BASELINE: _scenario(setting, setting, [], sets, {}, job.notes_on_times(setting, times[-1]))}
     if variants is None:
-        return futures
+        return scenarios
     parameters = job.options.get("parameters", {})
     shared = {name: value for name, value in parameters.items() if not attribute_of(value)}
     base = Model(extends=job.model, parameters=shared)
-    names = [free_value.name for free_value in surface.free_values]
+    names = [free_value.name for free_value in likelihood.free_values]
     draws = Draws(dict(zip(names, recorded.draws.T, strict=True)), "", [], keeps_start=True)
     found = read_variants(base, job.model, variants, shared)
     calendar, on_start = with_dates(job.calendar, base, dates_of(found) if not job.calendar.is_dated else [])
@@ -88,13 +88,13 @@ def futures_of(job: Job, recorded: RecordedPosterior, variants: Any, times: Floa
             notes = [*on_start, *variant.notes, *own.notes_on_times(own_setting, times[-1])]
             if replaced := draws.overridden_by(keys, base.groups):
                 notes.append(f"its own {listed(replaced)} takes the place of the draws. To scale them, use an event.")
-            futures[name] = _future(setting, own_setting, keys, sets, variant.record(own.model), notes)
-    return futures
+            scenarios[name] = _scenario(setting, own_setting, keys, sets, variant.record(own.model), notes)
+    return scenarios
 
 
-def _future(
+def _scenario(
     baseline: Setting, setting: Setting, keys: list[str], sets: Floats, record: dict[str, Any], notes: list[str]
-) -> Future:
+) -> ForecastScenario:
     old, new = (own.spelled_out().setup.model for own in (baseline, setting))
     kept = {name: row for row, name in enumerate(old.parameters)}
     places = {name: slot for slot, name in enumerate(slot_names(new))}
@@ -102,7 +102,7 @@ def _future(
         raise ModelError(f"it has no place for the people in {listed(lacking)}. Keep the compartments.")
     events = baseline.setup.model.events
     is_old = np.array([events.get(name) == event for name, event in setting.setup.model.events.items()], bool)
-    return Future(
+    return ForecastScenario(
         setting=setting,
         rows=np.array([kept.get(name, _OWN) for name in new.parameters], np.int64),
         slots=np.array([places[name] for name in slot_names(old)]),

@@ -1,0 +1,186 @@
+"""The log-likelihood as a function of some free values, for a search or a sampler."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from peerflow.inference.likelihoods.filtering import Filter, FilterStep
+from peerflow.inference.likelihoods.filters import TOO_LARGE, observation_times_for, run_filter, what_suits
+from peerflow.inference.likelihoods.forward_algorithm import MOST, CachedExactFilter, StateSpaces
+from peerflow.inference.likelihoods.kalman_filter import KalmanFilter
+from peerflow.inference.likelihoods.observation_models import NONE_SET, observation_models_for
+from peerflow.inference.likelihoods.observation_times import ObservationTime
+from peerflow.inference.likelihoods.particle_filter import OdeFilter, ParticleFilter
+from peerflow.inference.likelihoods.problem import InferenceProblem
+from peerflow.master_equation.projection import Budget
+from peerflow.master_equation.states import TooLarge
+from peerflow.model.arrays import Floats
+from peerflow.model.definition.entries import attribute_of
+from peerflow.model.errors import ModelError
+from peerflow.model.parameters.free_values import FreeValue, checked_starts, models_at
+from peerflow.simulation.arguments.options import RANDOM_METHODS
+from peerflow.simulation.setting import Setting
+
+_QUICK_STATES = 40_000
+_QUICK_STATES_FOR_EACH_START = 3_000
+"""Where a starting value is free, since the states are then laid out again for each."""
+_QUICK_WORK = 2e7
+"""For one likelihood, of which thousands are needed."""
+_MOST = Budget(MOST.states, MOST.work / 10)
+
+
+class Evaluation(NamedTuple):
+    """What is found at one point."""
+
+    log_likelihood: float
+    so_far: float = 0.0
+    passed: int = 0
+    """If the likelihood is 0, these are of the observation times before that."""
+    fault: str = ""
+    """Why the model cannot be run there."""
+
+
+@dataclass
+class LogLikelihood:
+    """Any number of threads may share one."""
+
+    problem: InferenceProblem
+    free_values: Sequence[FreeValue]
+    method: str
+    observation_times: list[ObservationTime]
+    spaces: StateSpaces | None = None
+    _idle: dict[int, list[Filter]] = field(default_factory=lambda: defaultdict(list))
+    """By their number of particles."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LogLikelihood, (self.problem, self.free_values, self.method, self.observation_times, self.spaces)
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.method in RANDOM_METHODS
+
+    def setting_at(self, values: Floats) -> Setting:
+        return setting_at(self.problem, self.free_values, values)
+
+    def evaluate(self, values: Floats, particles: int = 0, seed: int = 0) -> Evaluation:
+        """A particle filter's `seed` fixes its random numbers."""
+        so_far = 0.0
+        try:
+            with self.steps(values, particles, seed) as steps:
+                for passed, step in enumerate(steps):
+                    if step.log_likelihood == -np.inf:
+                        return Evaluation(-np.inf, so_far, passed)
+                    so_far += step.log_likelihood
+        except ModelError as error:
+            return Evaluation(-np.inf, fault=str(error))
+        return Evaluation(so_far)
+
+    @contextmanager
+    def steps(self, values: Floats, particles: int, seed: int) -> Iterator[Iterator[FilterStep]]:
+        idle = self._idle[particles]
+        try:
+            borrowed = idle.pop()
+        except IndexError:
+            borrowed = self._new_filter(particles)
+        try:
+            yield iter(borrowed.steps(self.setting_at(values), seed))
+        except TooLarge:
+            raise ModelError(TOO_LARGE) from None
+        finally:
+            idle.append(borrowed)
+
+    def why_not(self, evaluation: Evaluation, particles: int) -> ModelError:
+        """Return the error for a search whose best point has a likelihood of 0."""
+        if evaluation.fault:
+            return ModelError(f"no values were found at which the model can be run: {evaluation.fault}")
+        label = self.observation_times[evaluation.passed].operators[0].observation.label
+        if self.is_noisy:
+            mend = "Try a wider distribution, more particles, or another method."
+            return ModelError(f"at all the values that were tried, all {particles:,} particles miss {label}. {mend}")
+        return ModelError(
+            f"{label} cannot happen in this model, given what came before, at any values that were tried."
+        )
+
+    def _new_filter(self, particles: int) -> Filter:
+        job, setting, _ = self.problem
+        if self.spaces:
+            return CachedExactFilter(self.spaces)
+        if self.method == "linear-noise":
+            return KalmanFilter(setting, self.observation_times)
+        if self.method == "ode":
+            return OdeFilter(job, setting, self.observation_times, for_speed=True)
+        return ParticleFilter(job, setting, self.observation_times, particles, for_speed=True)
+
+
+def new_log_likelihood(
+    problem: InferenceProblem, free_values: Sequence[FreeValue], method: str, usual: Floats
+) -> tuple[LogLikelihood, list[str]]:
+    """Return any note on the method too. "auto" chooses at the `usual` values."""
+    shared = problem.job.options.get("parameters", {})
+    for name in (free_value.name.partition("[")[0] for free_value in free_values):
+        if attribute_of(shared.get(name)):
+            raise ModelError(
+                f'"{name}" comes from an attribute, so it cannot be free. Multiply it by a parameter that is.'
+            )
+    problem = problem._replace(job=replace(problem.job, threads=1, client=None, checkpoint=None))
+    observation_times = observation_times_for(method, problem.setting, problem.observations.rows)
+    try:
+        anchor = setting_at(problem, free_values, usual)
+    except ModelError:
+        anchor = problem.setting
+    notes = []
+    if method == "auto":
+        has_free_start = any(free_value.in_start for free_value in free_values)
+        states = _QUICK_STATES_FOR_EACH_START if has_free_start else _QUICK_STATES
+        quick = StateSpaces(anchor.setup, observation_times, Budget(states, _QUICK_WORK / len(observation_times)))
+        method, note = what_suits(
+            problem.job, anchor, observation_times, lambda: CachedExactFilter(quick).check_quick(anchor)
+        )
+        problem = problem.by(method)
+        notes.append(note)
+    spaces = StateSpaces(anchor.setup, observation_times, _MOST) if method == "exact" else None
+    return LogLikelihood(problem, free_values, method, observation_times, spaces), notes
+
+
+def setting_at(problem: InferenceProblem, free_values: Sequence[FreeValue], values: Floats) -> Setting:
+    setup = problem.setting.setup
+    sets, starts = models_at(setup, free_values, values[None], problem.job.random)
+    if (starts == setup.start).all():
+        return problem.setting.at(sets[0], setup.start)
+    return problem.setting.at(sets[0], checked_starts(starts[0], problem.job.random))
+
+
+def fault_in_values(problem: InferenceProblem, free_values: Sequence[FreeValue], values: Floats) -> str | None:
+    """Say if they overdraw the start, or give an observation's distribution what it cannot have."""
+    setup = problem.setting.setup
+    sets, starts = models_at(setup, free_values, values[None])
+    if (starts < 0).any():
+        return "the starting values add up to more people than there are"
+    start = problem.setting.spelled_out().setup.start.ravel()
+    observations = {observation.series: observation for observation in problem.observations.rows}
+    observation_times = observation_times_for("ssa", problem.setting, list(observations.values()))
+    for at, observation_models in zip(
+        observation_times, observation_models_for(setup, observation_times, are_whole=False), strict=True
+    ):
+        for observation_model in observation_models:
+            state = np.ones((1, len(at.changes)))  # It is the start, with one of each flow.
+            state[0, : len(start)] = start
+            found = observation_model.read(sets[0], state, NONE_SET, checked=0)[:, 0]
+            formula = observation_model.operator.observation.formula
+            for argument, value in zip(formula.distribution.arguments, found, strict=False):
+                if np.isfinite(value) and not argument.allows(value):
+                    return f"{argument.name} in {formula.text} is not {argument.wanted}"
+    return None
+
+
+def cautions_on(likelihood: LogLikelihood, values: Floats) -> tuple[list[str], list[str]]:
+    """Return the cautions and the notes that `likelihood` has on an approximate method, at some values."""
+    if likelihood.method not in ("linear-noise", "ode"):
+        return [], []
+    job, _, observations = likelihood.problem
+    found = run_filter(likelihood.method, job, likelihood.setting_at(values), observations.rows, particles=0)
+    return found.cautions, found.notes

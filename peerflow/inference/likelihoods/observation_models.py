@@ -1,0 +1,176 @@
+"""An observation's arguments and density in many states, in compiled code."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.inference.likelihoods.distributions import log_density
+from peerflow.inference.likelihoods.observation_times import ObservationOperator, ObservationTime
+from peerflow.jit.codegen import FIRST_PARAMETER
+from peerflow.jit.compiler import inlined, large_kernel
+from peerflow.jit.memory import clear, copy
+from peerflow.jit.rates import Rates, compiled, evaluate, set_time
+from peerflow.jit.references import by_reference
+from peerflow.model.arrays import Floats, Ints
+from peerflow.model.sentinels import NOT_FOUND
+from peerflow.model.setup import Setup
+from peerflow.runtime.event_schedule import places_set_by_events
+from peerflow.runtime.held_rules import TimedParameters
+
+NONE_SET = np.zeros((1, 0))
+"""In place of the values that events have set."""
+_MOST_ARGUMENTS = 3
+_REMEMBERED = 256
+
+
+class _CompiledObservation(NamedTuple):
+    rates: Rates
+    groups: int
+    set_places: Ints
+    code: int
+    value: float
+    time: float
+    sources: Ints
+    targets: Ints
+    """Each such entry of a filter's state adds to such an entry of `state`."""
+    state: Floats
+    """The slots, and then the counts."""
+    counts: int
+    out: Floats
+    arguments: int
+    remembered: Floats
+    """Arguments and their log density. States mostly share them, and logarithms of factorials are slow."""
+
+
+class ObservationModel:
+    """The compiled arguments and density of one observation. Each thread needs its own."""
+
+    def __init__(
+        self, setup: Setup, operator: ObservationOperator, are_whole: bool, timed: TimedParameters | None
+    ) -> None:
+        observation = operator.observation
+        formula = observation.formula
+        groups = setup.table.groups
+        others = np.repeat([*observation.columns, *np.zeros(len(formula.counts))], groups).reshape(-1, groups)
+        rates = compiled(formula.program, replace(setup, parameters=np.vstack([setup.parameters, others]), scale=1.0))
+        is_read = np.isin(np.arange(setup.table.slots), formula.slots)
+        sources, targets = np.nonzero(np.hstack([operator.to_slots * is_read, operator.to_counts]))
+        self.operator = operator
+        self._are_whole = are_whole
+        self._timed = timed if _reads_events_over_a_period(setup, operator) else None
+        self._set_by_events = setup.table.events.parameters
+        self._arguments = len(formula.program.outputs)
+        data = _CompiledObservation(
+            rates=rates,
+            groups=groups,
+            set_places=places_set_by_events(setup.table),
+            code=formula.distribution.code,
+            value=observation.value,
+            time=observation.parameter_time,
+            sources=sources.copy(),
+            targets=targets.copy(),
+            state=np.zeros(setup.table.slots + len(formula.counts)),
+            counts=len(formula.counts),
+            out=np.zeros(_MOST_ARGUMENTS * groups),
+            arguments=self._arguments,
+            remembered=np.full((_REMEMBERED, _MOST_ARGUMENTS + 1), np.nan),
+        )
+        self._data = by_reference(data)
+
+    def read(self, parameters: Floats, states: Floats, values: Floats, checked: int | None = None) -> Floats:
+        """Return a row for each argument, and last the log density. The first `checked` states must be sound, or all.
+
+        `values` are those that events have set: a row for each state, or one for all.
+        """
+        if self._timed and values.size:
+            values = self._within_period(self._timed, parameters, values)
+        found = np.empty((self._arguments + 1, len(states)))
+        bad = _read(self._data, parameters.ravel(), states, values, self._are_whole, found)
+        if bad != NOT_FOUND and (checked is None or bad < checked):
+            raise self.operator.fault_in(found[:-1, bad], self._are_whole)
+        return found
+
+    def _within_period(self, timed: TimedParameters, parameters: Floats, values: Floats) -> Floats:
+        """Return the `values` of the period's end as they were during it."""
+        then = timed.at(parameters, self.operator.observation.parameter_time)
+        found = values.reshape(len(values), len(self._set_by_events), -1).copy()
+        found[:, np.isin(self._set_by_events, timed.rows)] = then[timed.rows]
+        return found.reshape(values.shape)
+
+
+def _reads_events_over_a_period(setup: Setup, operator: ObservationOperator) -> bool:
+    observation = operator.observation
+    read = observation.formula.program.reads("parameter")
+    return observation.since < observation.until and any(row in read for row in setup.table.events.parameters)
+
+
+def observation_models_for(
+    setup: Setup, observation_times: list[ObservationTime], are_whole: bool = True
+) -> list[list[ObservationModel]]:
+    timed = None
+    if any(_reads_events_over_a_period(setup, operator) for at in observation_times for operator in at.operators):
+        timed = TimedParameters(setup, observation_times[-1].time)
+    return [
+        [ObservationModel(setup, operator, are_whole, timed) for operator in at.operators] for at in observation_times
+    ]
+
+
+def log_densities(
+    observation_models: list[ObservationModel], parameters: Floats, states: Floats, values: Floats
+) -> Floats:
+    """Return that of all the observations at one time, in each state."""
+    if not observation_models:
+        return np.zeros(len(states))
+    total = observation_models[0].read(parameters, states, values)[-1]
+    for observation_model in observation_models[1:]:
+        total += observation_model.read(parameters, states, values)[-1]
+    return total
+
+
+@large_kernel("the chances of observations")
+def _read(
+    data: _CompiledObservation, parameters: Floats, states: Floats, values: Floats, are_whole: bool, found: Floats
+) -> int:
+    """Return the first state whose arguments are not sound, or `NOT_FOUND`."""
+    constants = data.rates.constants
+    copy(parameters, constants[FIRST_PARAMETER * data.groups :])
+    set_time(data.rates, data.time)
+    bad = NOT_FOUND
+    for index in range(len(states)):
+        for column in range(values.shape[1]):
+            constants[data.set_places[column]] = values[min(index, len(values) - 1), column]
+        _load(data, states[index])
+        evaluate(data.rates, data.state, data.out)
+        for argument in range(data.arguments):
+            found[argument, index] = data.out[argument * data.groups]
+        density = _density(data, are_whole)
+        found[data.arguments, index] = density
+        if np.isnan(density) and bad == NOT_FOUND:
+            bad = index
+    return bad
+
+
+@inlined
+def _load(data: _CompiledObservation, vector: Floats) -> None:
+    state = data.state
+    constants = data.rates.constants
+    clear(state)
+    for entry, source in enumerate(data.sources):
+        state[data.targets[entry]] += vector[source]
+    for back in range(data.counts * data.groups):  # The counts are the last parameters.
+        constants[len(constants) - 1 - back] = state[len(state) - 1 - back // data.groups]
+
+
+@inlined
+def _density(data: _CompiledObservation, are_whole: bool) -> float:
+    first = data.out[0]
+    second = data.out[data.groups]
+    third = data.out[2 * data.groups]
+    known = data.remembered[np.int64(first if abs(first) < 1e15 else 0.0) % _REMEMBERED]
+    if known[0] != first or known[1] != second or known[2] != third:
+        known[0] = first
+        known[1] = second
+        known[2] = third
+        known[3] = log_density(data.code, data.value, first, second, third, are_whole)
+    return known[3]
