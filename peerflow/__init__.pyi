@@ -13,6 +13,7 @@ from .analysis.extinction.persistence import persistence as persistence
 from .analysis.extinction.quasi_stationary import quasi_stationary as quasi_stationary
 from .analysis.papers.reproduce import reproduce as reproduce
 from .analysis.sensitivity.sensitivity import sensitivity as sensitivity
+from .analysis.sweeps.sweep import sweep as sweep
 from .bridges.comparison import compare as compare
 from .bridges.convergence import converge as converge
 from .bridges.linear_noise import linear_noise as linear_noise
@@ -33,6 +34,5 @@ from .report.saving import save as save
 from .report.selecting import select as select
 from .report.tables.tidy_tables import table as table
 from .simulation.simulate import simulate as simulate
-from .simulation.sweep import sweep as sweep
 
 __version__: str

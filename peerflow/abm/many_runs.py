@@ -39,7 +39,7 @@ def simulate_agents(
     agents_by_setup: Sequence[AgentPopulation], batch: Batch, output: Output, threads: int, script: Script | None = None
 ) -> None:
     """Fill `output` with runs. There are agents for each of the batch's setups."""
-    if script or any(agents.redraw for agents in agents_by_setup):
+    if script or batch.has_own_starts or any(agents.redraw for agents in agents_by_setup):
         _one_by_one(agents_by_setup, batch, output, threads, script)
         return
     starts = [start_of(agents, batch, index) for index, agents in enumerate(agents_by_setup)]

@@ -47,6 +47,7 @@ class SteppedRun:
         """The agents are those of the batch's setup at `index`. A `queue` hears of progress, and can stop the run."""
         self._agents = agents
         self._batch = batch
+        self._has_own_starts = batch.has_own_starts
         self._start = by_reference(start_of(agents, batch, index))
         self.state = by_reference(new_run_state(agents, self._start.ties))
         self._clocks = self.state.clocks
@@ -83,6 +84,8 @@ class SteppedRun:
 
     def begin(self, number: int) -> None:
         """Place the people of one of the batch's runs. Nothing has happened yet, not even an event at time 0."""
+        if self._has_own_starts:
+            self._place(self._agents.for_run(self._batch.start_of(number)))
         if self._agents.redraw:
             self.network = self._agents.redraw(self._batch.data.first + number % self._batch.data.streams)
             ties = ties_at_start(self._agents, self.network)
@@ -199,6 +202,13 @@ class SteppedRun:
 
     def untie(self, source: int, target: int) -> None:
         self.tie(source, target, 0.0)
+
+    def _place(self, agents: AgentPopulation) -> None:
+        """On the complete graph, another start may have another number of people."""
+        if len(agents.placement.nodes) != len(self._start.placement.nodes):
+            self.state = by_reference(new_run_state(agents, self._start.ties))
+            self._clocks = self.state.clocks
+        self._start = by_reference(self._start._replace(placement=agents.placement))
 
     def _make_changeable(self) -> None:
         if not self.state.ties.changeable:

@@ -11,7 +11,7 @@ from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.definition.entries import attribute_of, is_schedule
 from peerflow.model.definition.labels import assignments_left, spelled_as_groups, with_groups_merged
-from peerflow.model.errors import ModelError, about, listed, unknown, warn
+from peerflow.model.errors import ModelError, about, held_warnings, listed, unknown, warn
 from peerflow.model.expressions.syntax import names_in, parse_transition, split_group
 from peerflow.model.model import Model, SomeModel, by_group, keys_of, slot_names, transition_error
 from peerflow.model.parameters.initial_assignments import Cells, assigned, cells_of
@@ -40,6 +40,8 @@ class Setup:
     """The keys, such as "q" or "q[teen]", that `parameters` and `initial` have fixed."""
     held: Callable[[Floats, Cells], Floats] | None = None
     """If its rules are held at some time, this gives the sets of parameters then, when some cells are tried."""
+    unrounded: Floats | None = None
+    """If its start was rounded to whole people, what that was before."""
 
     @property
     def table(self) -> TransitionTable:
@@ -69,7 +71,7 @@ class Setup:
                 f"rounding to whole people leaves nobody in {', '.join(names[emptied])} at the start. "
                 "Raise population, or set initial."
             )
-        return replace(self, start=start)
+        return replace(self, start=start, unrounded=self.start)
 
     def check_rates(self) -> None:
         """Refuse a rate that is negative or not finite at the start."""
@@ -202,13 +204,27 @@ def assigned_in(setup: Setup, sets: Floats, starts: Floats, kept: Cells) -> tupl
     found, worked_out = assigned(model, setup.table, model._origins, *both, kept)
     is_assigned = cells_of(model, model.initial_assignments)[1] & ~kept[1]
     is_moved = is_assigned & ~np.isclose(worked_out[1:], worked_out[0], rtol=1e-12, atol=0)
-    starts = np.where(is_moved, worked_out[1:] * setup.scale, starts)
+    moved = np.where(is_moved, worked_out[1:] * setup.scale, starts)
     living = setup.table.living
-    if is_moved.any() and not np.allclose(starts[:, living].sum(axis=(1, 2)), setup.start[living].sum(), rtol=1e-9):
+    if not is_moved.any() or np.allclose(moved[:, living].sum(axis=(1, 2)), setup.start[living].sum(), rtol=1e-9):
+        return found[1:], moved
+    if setup.unrounded is None:
         raise ModelError(
             "an initial assignment makes the number of people depend on what is varied, so leave population out."
         )
-    return found[1:], starts
+    before_rounding = replace(setup, start=setup.unrounded, unrounded=None)
+    return assigned_in(before_rounding, sets, np.where(kept[1], starts, setup.unrounded), kept)
+
+
+def rounded_starts(setup: Setup, starts: Floats) -> Floats:
+    """Return some starts, of shape (runs, compartments, groups), each as `in_whole_people` would leave it."""
+    if np.allclose(starts, np.rint(starts), rtol=1e-13, atol=0):
+        return np.rint(starts)
+    with held_warnings() as warnings:
+        rounded = [replace(setup, start=start).in_whole_people().start for start in starts]
+    for warning in dict.fromkeys(warnings):
+        warn(*warning)
+    return np.array(rounded)
 
 
 def _assigned_in_people(setup: Setup, fixed: Floats, group_sizes: Ints | None) -> Setup:

@@ -45,7 +45,7 @@ class Staging(NamedTuple):
         if setup.model is self.model:
             return setup
         added = len(self.model.compartments) - len(setup.start)
-        return replace(setup, model=self.model, start=np.pad(setup.start, ((0, added), (0, 0))))
+        return replace(setup, model=self.model, start=np.pad(setup.start, ((0, added), (0, 0))), unrounded=None)
 
     def fold(self, array: Floats, rows: bool = False) -> Floats:
         """Sum an array's last axis from the staged slots, or rows, to the model's own."""

@@ -1,5 +1,6 @@
 """An engine's arrays as a labelled dataset."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -111,7 +112,7 @@ def labelled(
         arrays[f"{name}_now" if name in (*coordinates, "time", "run", "group", "flow") else name] = parameters[row]
 
     if random or are_drawn:
-        coordinates["run"] = np.arange(len(sets) if are_drawn else states.shape[2])
+        coordinates["run"] = np.arange(len(output.states) // math.prod(map(len, coordinates.values())))
     coordinates["time"] = output.times
     if model.groups:
         coordinates["group"] = list(model.groups)

@@ -60,6 +60,18 @@ class Batch(NamedTuple):
     """Of one model."""
     data: BatchData
 
+    @property
+    def has_own_starts(self) -> bool:
+        """Whether any run begins otherwise than its setup does."""
+        usual = np.array([setup.start.ravel() for setup in self.setups])
+        return bool((self.data.starts.reshape(len(usual), -1, usual.shape[1]) != usual[:, None]).any())
+
+    def start_of(self, run: int) -> Floats:
+        starts = self.data.starts
+        return starts[
+            run // (self.data.repeats * len(self.data.parameters)) if len(starts) == len(self.setups) else run
+        ]
+
     def setup_of(self, run: int) -> Setup:
         """Return a run's own setup, which names its place in the sweep when it describes a fault."""
         index, case = divmod(run // self.data.repeats, len(self.data.parameters))

@@ -1,13 +1,12 @@
-"""The one interface of the engines: an `Engine` starts an `Ensemble` of runs, which can be advanced and resampled.
+"""An `Ensemble`: the runs that an `Engine` starts, which can be advanced and resampled.
 
 An engine is one function, `Engine.run`, which fills an output with runs from any state. A simulation calls it once.
 Particle filters, splitting, Fleming-Viot and forecasts call it again and again, through an `Ensemble`.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,67 +18,10 @@ from peerflow.runtime.event_schedule import places_set_by_events
 from peerflow.runtime.output import Output
 from peerflow.runtime.progress import without_progress
 from peerflow.runtime.stopping_rule import StoppingRule
+from peerflow.simulation.methods import Engine, Work
 from peerflow.simulation.setting import Setting
 
-if TYPE_CHECKING:
-    from peerflow.abm.many_runs import Script
-    from peerflow.abm.people.population import AgentPopulation
-
-Capability = Literal[
-    "stochastic",  # Runs differ, and count whole people.
-    "network",
-    "changing ties",
-    "log",
-    "risk",  # It gives each person's chance of using.
-]
 _AT_THE_START = Microstates(np.zeros((0, 0)), None)
-
-
-class Work(NamedTuple):
-    """What an engine is given. Any stages have been spelled out."""
-
-    batch: Batch
-    threads: int
-    options: Mapping[str, float]
-    """Among them, those of its solver."""
-    agents: "Sequence[AgentPopulation]" = ()
-    """On a network, those of each of the batch's setups."""
-    script: "Script | None" = None
-    microstates: Microstates | None = None
-    """Those from which runs on a network go on. If it is given any, the engine returns those in which they end."""
-
-
-@dataclass(frozen=True)
-class Engine:
-    """A method of simulation."""
-
-    name: str
-    title: str
-    """As tables and figures show it."""
-    run: Callable[[Work, Output], Microstates | None]
-    """Makes the batch's runs, from the time at which it `begins`, and writes them into the output."""
-    supports: frozenset[Capability] = frozenset()
-    solver: Mapping[str, Callable[[float], float] | None] = field(default_factory=dict)
-    """The options of its solver. Each that has a default has a function that gives it, from the end of the run."""
-    lanes: int = 1
-    """The fewest runs that keep its vector kernels busy."""
-    kernel: Callable[[Batch, Output], Callable[[], None] | None] | None = None
-    """If it has one, this gives a call that makes the same runs in the caller's thread, as often as it is called."""
-
-    def start(
-        self,
-        setting: Setting,
-        runs: "int | EnsembleState",
-        options: Mapping[str, float],
-        threads: int,
-        in_this_thread: bool = False,
-    ) -> "Ensemble":
-        """Return so many runs at time 0, or runs that go on from a state. The setting's stages are spelled out.
-
-        A caller who advances them `in_this_thread` must not be the main one, which has to hear Ctrl-C.
-        """
-        state = _state_at_start(setting, runs) if isinstance(runs, int) else runs
-        return Ensemble(self, setting, state, options, threads, in_this_thread)
 
 
 class EnsembleState(NamedTuple):
@@ -132,7 +74,7 @@ class Ensemble:
         self,
         engine: Engine,
         setting: Setting,
-        state: EnsembleState,
+        runs: int | EnsembleState,
         options: Mapping[str, float],
         threads: int,
         in_this_thread: bool,
@@ -142,7 +84,7 @@ class Ensemble:
         self._options = options
         self._threads = threads
         self._setting = setting
-        self._load(state)
+        self._load(_state_at_start(setting, runs) if isinstance(runs, int) else runs)
 
     def _load(self, state: EnsembleState) -> None:
         """The places that this model's events set come first, and then any that only another model's did."""

@@ -16,8 +16,9 @@ from peerflow.model.setup import Setup, set_up
 from peerflow.model.time.calendar import Calendar
 from peerflow.model.time.model_times import notes_on_idle_times
 from peerflow.model.values import checked_seed
+from peerflow.results.draws import Draws, read_draws
+from peerflow.results.posterior_setting import opened_draws, setting_of
 from peerflow.results.provenance import in_json, provenance
-from peerflow.simulation.arguments.draws import Draws, read_draws
 from peerflow.simulation.arguments.options import (
     NetworkOptions,
     StartOptions,
@@ -28,13 +29,12 @@ from peerflow.simulation.arguments.options import (
     thread_count,
 )
 from peerflow.simulation.arguments.output_times import output_times
-from peerflow.simulation.arguments.posterior_setting import opened_draws, setting_of
 from peerflow.simulation.arguments.timing import Context, Timed, in_model_time
 from peerflow.simulation.cautions import notes_on_observed_ties, notes_on_pairs, notes_on_setting
 from peerflow.simulation.checkpoint import Checkpoint
-from peerflow.simulation.ensemble import Capability, Engine, Ensemble, EnsembleState
+from peerflow.simulation.ensemble import Ensemble, EnsembleState
 from peerflow.simulation.log import LOG_NAMES
-from peerflow.simulation.methods import METHODS, require
+from peerflow.simulation.methods import METHODS, Capability, Engine, require
 from peerflow.simulation.setting import Setting
 
 if TYPE_CHECKING:
@@ -143,6 +143,21 @@ class Job:
         """Return runs by its method that can be advanced, as `Engine.start` does."""
         return self.engine.start(setting, runs, self.options, self.threads, in_this_thread)
 
+    def for_a_part(self) -> Self:
+        """Return the job of whoever makes one part of its runs."""
+        return replace(self, client=None, checkpoint=None, threads=1 if self.client else self.threads)
+
+    def claim_checkpoint(self, attrs: Mapping[str, Any]) -> None:
+        """If it has a checkpoint, begin or resume there the work that a result's `attrs` describe."""
+        if self.checkpoint:
+            self.checkpoint.claim(self.seed, {**attrs, **given(draws=self.draws and self.draws.record)})
+
+    def drawn_models(self, setting: Setting, runs: range, sets: Floats | None = None) -> tuple[Floats, Floats]:
+        """Return the parameters and the start of each of some runs, as `Draws.models` does."""
+        assert self.draws is not None
+        draws = self.draws.for_people(setting.setup, bool(setting.agents and setting.agents.have_given_states))
+        return draws.models(setting.setup, runs, self.in_whole_people, sets)
+
     def in_doubt(self, setup: Setup) -> Setup:
         """Return a setup with NaN for each parameter that differs from run to run."""
         return self.draws.in_doubt(setup) if self.draws else setup
@@ -156,9 +171,9 @@ class Job:
             self, draws=self.draws.without(names, self.model.groups)._replace(notes=self.draws.notes + notes)
         )
 
-    def with_draws(self, result: "xarray.Dataset") -> "xarray.Dataset":
-        """Return a result with each run's own values, if it has any."""
-        return self.draws.added_to(result) if self.draws else result
+    def with_draws(self, result: "xarray.Dataset", kept: int | None = None) -> "xarray.Dataset":
+        """Return a result with each run's own values, if it has any. It may have `kept` only its first runs."""
+        return self.draws.added_to(result, kept) if self.draws else result
 
     def notes_on_times(self, setting: Setting, end: float | None = None) -> list[str]:
         """Return its own notes, and those on what lies outside its runs. These may have another `end` than its own."""

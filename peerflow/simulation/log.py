@@ -29,10 +29,7 @@ def with_log(output: Output, fill: Callable[[Output], object], rows: Ints) -> Ou
         fill(output)
         if (entries := int(output.logged[0])) <= room:
             break
-        if entries > _MOST_ENTRIES:
-            raise ModelError(
-                f"the log would have {entries:,} entries, and can have {_MOST_ENTRIES:,}. Ask for fewer runs."
-            )
+        refuse_long_log(entries)
         room = entries  # Kernels cannot make room, but the same runs give the same log.
     log = output.log[:entries]
     entries_of_run = np.zeros(len(output.states), np.int64)
@@ -40,6 +37,11 @@ def with_log(output: Output, fill: Callable[[Output], object], rows: Ints) -> Ou
     ordered = np.empty(entries_of_run.sum(), ENTRY)
     _sort_by_run(log, np.cumsum(entries_of_run) - entries_of_run, ordered)
     return output._replace(log=ordered)
+
+
+def refuse_long_log(entries: int) -> None:
+    if entries > _MOST_ENTRIES:
+        raise ModelError(f"the log would have {entries:,} entries, and can have {_MOST_ENTRIES:,}. Ask for fewer runs.")
 
 
 @kernel

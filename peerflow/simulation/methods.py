@@ -3,15 +3,80 @@
 Everything else asks an engine what it supports, and not for its name. Its code is imported when it is first used.
 """
 
-from collections.abc import Callable, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from peerflow.model.errors import ModelError, listed
-from peerflow.runtime.batch import Batch, Microstates
-from peerflow.runtime.output import Output
-from peerflow.simulation.ensemble import Capability, Engine, Work
+
+if TYPE_CHECKING:
+    from peerflow.abm.many_runs import Script
+    from peerflow.abm.people.population import AgentPopulation
+    from peerflow.runtime.batch import Batch, Microstates
+    from peerflow.runtime.output import Output
+    from peerflow.simulation.ensemble import Ensemble, EnsembleState
+    from peerflow.simulation.setting import Setting
 
 _STEPS = 10_000
 """Of "dp5", by default."""
+
+Capability = Literal[
+    "stochastic",  # Runs differ, and count whole people.
+    "network",
+    "changing ties",
+    "log",
+    "risk",  # It gives each person's chance of using.
+]
+
+
+class Work(NamedTuple):
+    """What an engine is given. Any stages have been spelled out."""
+
+    batch: Batch
+    threads: int
+    options: Mapping[str, float]
+    """Among them, those of its solver."""
+    agents: Sequence[AgentPopulation] = ()
+    """On a network, those of each of the batch's setups."""
+    script: Script | None = None
+    microstates: Microstates | None = None
+    """Those from which runs on a network go on. If it is given any, the engine returns those in which they end."""
+
+
+@dataclass(frozen=True)
+class Engine:
+    """A method of simulation."""
+
+    name: str
+    title: str
+    """As tables and figures show it."""
+    run: Callable[[Work, Output], Microstates | None]
+    """Makes the batch's runs, from the time at which it `begins`, and writes them into the output."""
+    supports: frozenset[Capability] = frozenset()
+    solver: Mapping[str, Callable[[float], float] | None] = field(default_factory=dict)
+    """The options of its solver. Each that has a default has a function that gives it, from the end of the run."""
+    lanes: int = 1
+    """The fewest runs that keep its vector kernels busy."""
+    kernel: Callable[[Batch, Output], Callable[[], None] | None] | None = None
+    """If it has one, this gives a call that makes the same runs in the caller's thread, as often as it is called."""
+
+    def start(
+        self,
+        setting: Setting,
+        runs: int | EnsembleState,
+        options: Mapping[str, float],
+        threads: int,
+        in_this_thread: bool = False,
+    ) -> Ensemble:
+        """Return so many runs at time 0, or runs that go on from a state. The setting's stages are spelled out.
+
+        A caller who advances them `in_this_thread` must not be the main one, which has to hear Ctrl-C.
+        """
+        from peerflow.simulation.ensemble import Ensemble
+
+        return Ensemble(self, setting, runs, options, threads, in_this_thread)
 
 
 def _adaptive_steps(work: Work, output: Output) -> None:
@@ -65,11 +130,10 @@ def _agents(work: Work, output: Output) -> Microstates | None:
     return None
 
 
-def _pair_approximation(work: Work, output: Output) -> None:
-    from peerflow.ode.pairs.pair_solutions import solve_pairs
-    from peerflow.simulation.pair_runs import tied_people
+def _pair_approximation(work: Work, output: Output) -> Microstates | None:
+    from peerflow.simulation.pair_runs import run_pairs
 
-    solve_pairs([tied_people(agents) for agents in work.agents], work.batch, output, work.threads, work.options["rtol"])
+    return run_pairs(work, output)
 
 
 _ENGINES = (

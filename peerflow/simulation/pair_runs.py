@@ -7,11 +7,31 @@ import numpy as np
 from peerflow.model.errors import ModelError
 from peerflow.networks.network import Network
 from peerflow.ode.pairs.node_states import TiedPeople
+from peerflow.ode.pairs.pair_solutions import solve_pairs
+from peerflow.runtime.batch import Microstates
+from peerflow.runtime.output import Output
+from peerflow.simulation.methods import Work
 
 if TYPE_CHECKING:
     from peerflow.abm.people.population import AgentPopulation
 
 _MOST_ALL_TIED = 1_000
+
+
+def run_pairs(work: Work, output: Output) -> Microstates | None:
+    batch = work.batch
+    before = work.microstates
+    usual = [tied_people(agents) for agents in work.agents]
+    runs_per_setup = batch.data.repeats * len(batch.data.parameters)
+    has_own_starts = before is None and batch.has_own_starts
+
+    def people_of(run: int) -> TiedPeople:
+        index = run // runs_per_setup
+        return tied_people(work.agents[index].for_run(batch.start_of(run))) if has_own_starts else usual[index]
+
+    starts = before.rows if before and len(before.rows) else None
+    ends = solve_pairs(people_of, batch, output, work.threads, work.options["rtol"], starts, keep_ends=bool(before))
+    return before and Microstates(ends, None)
 
 
 def tied_people(agents: "AgentPopulation") -> TiedPeople:

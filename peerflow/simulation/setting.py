@@ -19,12 +19,11 @@ class Setting(NamedTuple):
 
     def at(self, parameters: Floats, start: Floats) -> "Setting":
         """Return the same place with other values."""
-        setup = replace(self.setup, parameters=parameters, start=start)
-        if self.agents is None:
-            return Setting(setup, None)
-        if (start == self.setup.start).all():
-            return Setting(setup, replace(self.agents, setup=setup))
-        return Setting(setup, self.agents.starting_from(setup))
+        setup = replace(self.setup, parameters=parameters)
+        if (start == setup.start).all():
+            return Setting(setup, self.agents and replace(self.agents, setup=setup))
+        setup = replace(setup, start=start, unrounded=None)
+        return Setting(setup, self.agents and self.agents.starting_from(setup))
 
     def spelled_out(self) -> "Setting":
         """Return the same with a compartment for each stage."""

@@ -8,7 +8,7 @@ from peerflow.formats.models.model_file import ModelLike
 from peerflow.model.arrays import Floats
 from peerflow.model.time.model_times import notes_on_idle_times
 from peerflow.results.datasets import annotated, labelled, refuse_names
-from peerflow.simulation.arguments.options import Method, RunOptions, given
+from peerflow.simulation.arguments.options import Method, RunOptions
 from peerflow.simulation.arguments.signatures import takes_options
 from peerflow.simulation.cautions import notes_on_extinct
 from peerflow.simulation.execution import make_runs
@@ -72,9 +72,8 @@ def result_of(
     job: Job, settings: Sequence[Setting], sets: Floats, attrs: Mapping[str, Any], axes: Mapping[str, Any] | None = None
 ) -> "xarray.Dataset":
     setup = settings[0].setup
-    if job.checkpoint:
-        job.checkpoint.claim(job.seed, {**attrs, **given(draws=job.draws and job.draws.record)})
-    each = job.draws.models(setup, range(job.runs), job.in_whole_people)[0] if job.draws else sets
+    job.claim_checkpoint(attrs)
+    each = job.drawn_models(settings[0], range(job.runs), sets)[0] if job.draws else sets
     idle = notes_on_idle_times(job.model, job.times[-1], each)
     if job.summary:
         result = summarised(job, settings, sets, attrs, axes)

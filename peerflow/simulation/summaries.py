@@ -10,8 +10,7 @@ from peerflow.model.errors import ModelError
 from peerflow.model.model import slots_in_use, table_of
 from peerflow.results.datasets import labelled, new_output, refuse_names
 from peerflow.runtime.stopping_rule import new_stopping_rule
-from peerflow.simulation.engines import counts_ties
-from peerflow.simulation.execution import in_parts
+from peerflow.simulation.execution import counts_ties, in_parts
 from peerflow.simulation.job import Job
 from peerflow.simulation.setting import Setting
 

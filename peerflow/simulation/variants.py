@@ -20,8 +20,8 @@ from peerflow.model.expressions.syntax import split_group
 from peerflow.model.model import table_of
 from peerflow.model.time.calendar import start_in
 from peerflow.model.values import PerGroup
+from peerflow.results.draws import Draws
 from peerflow.results.recorded import model_in
-from peerflow.simulation.arguments.draws import Draws
 
 BASELINE = "baseline"
 

@@ -36,8 +36,8 @@ def assert_legs_agree(model, method, cut, runs=1, **options):
     def leg(batch, times, starts=None):
         output = new_output(setup.model, times, runs, random=False, flows=True)
         if agents:
-            return output, solve_pairs([tied_people(agents)], batch, output, 1, 1e-10, starts, keep_ends=True)
-        job.record.engine(Work(batch, 1, job.options), output)
+            return output, solve_pairs(lambda run: tied_people(agents), batch, output, 1, 1e-10, starts, keep_ends=True)
+        job.engine.run(Work(batch, 1, job.options), output)
         return output, None
 
     whole, _ = leg(batch, TIMES)

@@ -148,8 +148,6 @@ def test_a_workers_errors_and_warnings_reach_the_user(client):
         pf.simulate(sis(), "ssa", population=10, parameters={"quit": -1}, client=client)
     with pytest.warns(UserWarning, match="A is negative"):
         pf.simulate(model_of({"A": 1}, "A -> : 1"), client=client)
-    with pytest.raises(pf.ModelError, match="cannot use a cluster"):
-        pf.histories(sis(), network="karate", client=client)
 
 
 def test_a_worker_can_be_killed_halfway(client):

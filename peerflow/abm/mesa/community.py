@@ -10,6 +10,7 @@ from dataclasses import replace
 from datetime import date
 from fractions import Fraction
 from functools import partial
+from numbers import Real
 from typing import Any, Self
 
 import mesa
@@ -33,11 +34,14 @@ from peerflow.model.expressions.syntax import split_group
 from peerflow.model.sentinels import NOBODY
 from peerflow.model.setup import with_schedules
 from peerflow.model.stages import staging_of
+from peerflow.model.time.calendar import Calendar
 from peerflow.model.time.model_times import on_calendar, with_dates
 from peerflow.model.values import PerGroup, checked_seed
 from peerflow.networks.network_keys import Exposure, NetworkLike
 from peerflow.networks.recipes import Recipe, recipe_for
 from peerflow.networks.tie_calendar import dates_of_ties, ties_on_calendar
+from peerflow.results.draws import Draws, read_draws
+from peerflow.results.posterior_setting import opened_draws, setting_of
 from peerflow.runtime.batch import new_batch
 
 _HEARD = ["time", "what", "node", "source", "target", "by"]
@@ -78,6 +82,7 @@ class Community(OnOwnClock):
 
     Args:
         model: A `Model`, a catalog name or a path.
+        draws: As in `simulate`. The community has the values of run 0, so each seed gives another draw.
         step_length: How much of the model's time passes in a `step`, inside which time is continuous. By default the
             class attribute, which is 1.
         rng: The seed, a whole number, under Mesa's name for it. `seed` means the same.
@@ -92,6 +97,7 @@ class Community(OnOwnClock):
     Attributes:
         model: The peerflow model.
         parameters: The values that people share. They can be set.
+        notes: With `draws`, what was taken from a posterior, and what differs from it.
         grid: Mesa's network space, whose `G` is the graph.
         datacollector: Holds the time and the people in each compartment, at the start and after each step.
     """
@@ -109,9 +115,10 @@ class Community(OnOwnClock):
         parameters: Mapping[str, Any] | None = None,
         initial: Mapping[str, Any] | None = None,
         mean_degree: float | None = None,
-        exposure: Exposure = "share",
+        exposure: Exposure | None = None,
         weight: str | None = "weight",
         origin: float | str | date | None = None,
+        draws: Any = None,
         step_length: float | None = None,
         rng: int | None = None,
         seed: int | None = None,
@@ -135,18 +142,28 @@ class Community(OnOwnClock):
         if origin is not None and "origin" in self.model.parameters:
             kwargs["origin"] = origin
             origin = None
+        if draws is not None and "draws" in self.model.parameters and isinstance(draws, Real):
+            kwargs["draws"] = draws
+            draws = None
         self.model, parameters = with_schedules(self.model, _merged(parameters, kwargs))
-        self.model, recipe = _in_model_time(self.model, recipe_for(network, mean_degree, weight), origin, parameters)
-        agents = populate(
-            self.model,
-            seed,
-            population=population,
-            parameters=parameters,
-            initial=initial,
-            network=recipe,
-            exposure=exposure,
-            attributes_to_come=True,
-        )
+        given = {"population": population, "parameters": parameters, "initial": initial, "exposure": exposure}
+        options = {name: value for name, value in given.items() if value is not None}
+        recipe = recipe_for(network, mean_degree, weight)
+        draws = opened_draws(draws)
+        posterior = setting_of(draws)
+        self.notes: list[str] = []
+        if posterior:
+            options, self.notes = posterior.carried_into(options, self.model, True, recipe)
+        unit = self.model.units.get("t", "")
+        calendar = posterior.calendar(unit) if posterior and origin is None else calendar_of(unit, origin_in(origin))
+        parameters = options.get("parameters")
+        self.model, recipe = _in_model_time(self.model, recipe, calendar, parameters)
+        agents = populate(self.model, seed, network=recipe, attributes_to_come=True, **options)
+        if draws is not None:
+            people = len(recipe.base) if recipe.base else options.get("population")
+            drawn = read_draws(self.model, {**options, "draws": draws}, seed, 1, True, people)
+            self.notes += (posterior.notes_on(calendar) if posterior else []) + drawn.notes[1:]
+            agents = _with_first_draw(agents, drawn)
         for note in agents.notes if agents.imputed else ():
             warn(note)
         self._begin(agents, seed, list(bound_attributes(self.model, parameters).values()))
@@ -270,16 +287,21 @@ class Community(OnOwnClock):
         self._residents.catch_up(partial(self.person_class, self))
 
 
-def _in_model_time(model: Model, recipe: Recipe, origin: object, parameters: Any) -> tuple[Model, Recipe]:
-    """A community has no notes, so it warns where a bare number is read as a year."""
+def _in_model_time(model: Model, recipe: Recipe, calendar: Calendar, parameters: Any) -> tuple[Model, Recipe]:
+    """It warns where a bare number is read as a year."""
     unit = model.units.get("t", "")
-    calendar, _ = with_dates(calendar_of(unit, origin_in(origin)), model, dates_of_ties(recipe, unit))
+    calendar, _ = with_dates(calendar, model, dates_of_ties(recipe, unit))
     read_at = np.array([calendar.century])
     model, on_model = on_calendar(model, calendar, read_at, parameters)
     recipe, on_ties = ties_on_calendar(recipe, calendar, read_at)
     for note in on_model + on_ties:
         warn(note)
     return model, recipe
+
+
+def _with_first_draw(agents: AgentPopulation, draws: Draws) -> AgentPopulation:
+    sets, starts = draws.for_people(agents.setup, agents.have_given_states).models(agents.setup, range(1), True)
+    return replace(agents, setup=replace(agents.setup, parameters=sets[0])).for_run(starts[0])
 
 
 def _merged(parameters: Mapping[str, Any] | None, one_by_one: Mapping[str, object]) -> dict[str, Any]:

@@ -57,6 +57,12 @@ class AgentPopulation:
     def has_changeable_ties(self) -> bool:
         return self.ties_change or (self.network is not None and bool(self.setup.model.layers))
 
+    @property
+    def have_given_states(self) -> bool:
+        """Whether node attributes settle the start, whatever the model's own is."""
+        states = self.network.attributes.get("state") if self.network else None
+        return self.imputed or (states is not None and all(state is not None for state in states))
+
     def starting_from(self, setup: Setup) -> "AgentPopulation":
         """Return the same network with another start, in whole people."""
         if self.network is None:
@@ -64,6 +70,11 @@ class AgentPopulation:
         start = setup.start if setup.model.groups else setup.start[:, 0]
         initial = dict(zip(setup.model.compartments, start.tolist(), strict=True))
         return replace(self, setup=setup, placement=place_on(self.network, setup.model, None, initial).placement)
+
+    def for_run(self, start: Floats) -> "AgentPopulation":
+        """Return the same people with the start of one of a batch's runs, which has an entry for each slot."""
+        start = start.reshape(self.setup.start.shape)
+        return self if (start == self.setup.start).all() else self.starting_from(replace(self.setup, start=start))
 
     def with_personal(self, name: str, own: Floats | None = None) -> "AgentPopulation":
         """Return the same agents, who can now have their own values of one more parameter."""

@@ -23,6 +23,7 @@ from peerflow.model.time.calendar import Calendar
 from peerflow.model.time.model_times import notes_on_bare
 from peerflow.networks.recipes import Recipe, recipe_of
 from peerflow.networks.tie_calendar import dates_of_ties
+from peerflow.results.posterior_setting import opened_draws, setting_of
 from peerflow.simulation.arguments.options import (
     DrawOptions,
     EnsembleOptions,
@@ -32,7 +33,6 @@ from peerflow.simulation.arguments.options import (
     given,
 )
 from peerflow.simulation.arguments.output_times import output_times
-from peerflow.simulation.arguments.posterior_setting import opened_draws, setting_of
 from peerflow.simulation.arguments.timing import Context, date_or_itself, in_model_time, model_times
 
 

@@ -12,10 +12,10 @@ from peerflow.analysis.experiments.scenario_measures import (
     defined_values,
     definition_measures,
 )
-from peerflow.analysis.extinction.exact_courses import followed, slots_to_follow
+from peerflow.analysis.extinction.exact_courses import followed, mean_counts, slots_of_people
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import listed
-from peerflow.model.model import Model, slots_in_use, table_of
+from peerflow.model.model import Model, table_of
 from peerflow.model.stages import staging_of
 from peerflow.model.structure.users import (
     living_by_group,
@@ -38,10 +38,8 @@ def exact_measures(job: Job, setting: Setting, axes: SharedAxes) -> Measured:
     model = job.model
     staging = staging_of(model)
     setup = setting.spelled_out().setup
-    table = setup.table
-    counted = slots_to_follow(setup, slots_in_use(setup.model) | np.repeat(table.living, table.groups))
+    counted = slots_of_people(setup)
     moments = followed(setup, job.times, counted, False, None).moments
-    flows = np.array([moment.flows for moment in moments])
     chances = [moment.distribution.chances for moment in moments]
     points = [staging.fold(moment.distribution.states.astype(float)) for moment in moments]
     is_followed = staging.fold(counted.astype(int)) > 0
@@ -49,9 +47,8 @@ def exact_measures(job: Job, setting: Setting, axes: SharedAxes) -> Measured:
     def mean_of(measure: Callable[[Floats], Floats]) -> Floats:
         return np.array([chance @ measure(states) for chance, states in zip(chances, points, strict=True)])
 
-    tallies = staging.fold(np.maximum(setup.start.ravel() + flows @ table.stoichiometry.T, 0))
-    states = np.where(is_followed, mean_of(np.asarray), tallies)
-    means = count_measures(model, states, staging.fold(flows[-1], rows=True), axes)
+    states, flows = mean_counts(setup, moments, counted)
+    means = count_measures(model, staging.fold(states), staging.fold(flows[-1], rows=True), axes)
     notes = []
     if model.using:
         means["prevalence"] = mean_of(partial(prevalence_of, model))

@@ -41,7 +41,7 @@ from peerflow.simulation.arguments.signatures import takes_options
 from peerflow.simulation.arguments.timing import Context
 from peerflow.simulation.cautions import notes_on_extinct, notes_on_setting
 from peerflow.simulation.cluster import connected, spread
-from peerflow.simulation.execution import make_runs
+from peerflow.simulation.execution import run_here
 from peerflow.simulation.job import network_record, new_job
 from peerflow.simulation.setting import Setting
 
@@ -173,11 +173,8 @@ class _Case:
         agents = self.agents if intervention else self.agents.well_mixed()
         stopping_rule = new_stopping_rule(using_slots(model), job.runs, stops=False)
         with about(f"{self._place}"), without_progress():
-            output = make_runs(
-                job,
-                [Setting(agents.setup, agents)],
-                stopping_rule=stopping_rule,
-                script=None if script.idle else script,
+            output = run_here(
+                job, [Setting(agents.setup, agents)], None, stopping_rule, None if script.idle else script
             )
         groups = table_of(model).groups
         prevalence = prevalence_of(model, output.states)

@@ -5,8 +5,10 @@ Somebody who passed through a latent stage, as in S -> E -> U, was recruited by 
 
 import threading
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Unpack
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -22,19 +24,25 @@ from peerflow.model.structure.users import using_slots
 from peerflow.numerics.intervals import from_sums, mean_with_limits, share_interval, with_interval
 from peerflow.results.datasets import annotated, time_axis
 from peerflow.runtime.output import ENTRY, REWEIGHTED, Output
-from peerflow.simulation.arguments.options import EnsembleOptions, NetworkOptions, StartOptions, TimeOptions
+from peerflow.simulation.arguments.options import (
+    CheckpointOptions,
+    ClusterOptions,
+    DrawOptions,
+    EnsembleOptions,
+    NetworkOptions,
+    StartOptions,
+    TimeOptions,
+)
 from peerflow.simulation.arguments.signatures import takes_options
-from peerflow.simulation.execution import make_runs
+from peerflow.simulation.checkpoint import Arrays
+from peerflow.simulation.execution import make_recorded_runs
 from peerflow.simulation.job import Job, new_job
 from peerflow.simulation.log import columns_over, entry_names, node_labels, rule_names
 
 if TYPE_CHECKING:
     import xarray
 
-_WHY_NOT = {
-    **dict.fromkeys(["flows", "log"], 'It always runs "abm", and keeps its own log.'),
-    **dict.fromkeys(["client", "checkpoint"], "Runs that keep a log cannot use a cluster or a checkpoint."),
-}
+_WHY_NOT = dict.fromkeys(["flows", "log"], 'It always runs "abm", and keeps its own log.')
 _NOBODY_LABEL = "(nobody)"
 _RUNS = 1_000
 _MOST_KEPT = 200_000_000
@@ -100,7 +108,16 @@ class LatentStages:
         return log
 
 
-class HistoryOptions(TimeOptions, StartOptions, EnsembleOptions, NetworkOptions, total=False):
+class HistoryOptions(
+    TimeOptions,
+    StartOptions,
+    EnsembleOptions,
+    NetworkOptions,
+    DrawOptions,
+    ClusterOptions,
+    CheckpointOptions,
+    total=False,
+):
     pass
 
 
@@ -134,21 +151,23 @@ def histories(model: ModelLike, *, keep: int = 1, **options: Unpack[HistoryOptio
     assert setting.agents is not None
     if keep * len(job.times) * len(setting.agents.placement.nodes) > _MOST_KEPT:
         raise ModelError(f"the histories of {keep:,} runs would not fit in memory. Ask for fewer with keep, or points.")
-    history_sums = _HistorySums(job, keep)
     network = setting.agents.network
     ties_change = setting.agents.ties_change
     measures_ties = network is not None and (ties_change or len(network.outward.arcs) * len(job.times) <= _MOST_LOOKS)
-    output = make_runs(replace(job, measures_ties=measures_ties), [setting], script=history_sums)
+    attrs = job.provenance([setting], analysis="histories", method="abm")
+    job.claim_checkpoint({**attrs, "keep": keep})
+    new_recorder = partial(_HistoryRecorder, job.model, job.times[-1], keep)
+    output, parts = make_recorded_runs(replace(job, measures_ties=measures_ties), setting, new_recorder)
+    found = _joined([_Histories(**arrays) for arrays in parts])
 
-    labels = node_labels(setting.agents, history_sums.nodes)
+    labels = node_labels(setting.agents, found.sums.shape[-1])
     model = job.model
     if len({*labels.tolist()}) < len(labels):
         raise ModelError("two nodes have labels that read the same, or one has an empty label. Rename them.")
     groups = list(model.groups or ["all"])
     coordinates = {"person": labels[:-1], "compartment": list(model.compartments), "run": np.arange(keep)}
     coordinates |= {"group": groups, "by_group": [*groups, _NOBODY_LABEL]} | time_axis(model, job.times)
-    attrs = job.provenance([setting], analysis="histories", method="abm")
-    variables = history_sums.summary(labels) | history_sums.kept(labels)
+    variables = _summary(found, labels) | _kept(job, found, labels)
     notes = []
     if measures_ties:
         living = output.states @ np.repeat(table_of(model).living, table_of(model).groups)
@@ -156,34 +175,48 @@ def histories(model: ModelLike, *, keep: int = 1, **options: Unpack[HistoryOptio
     elif network:
         notes.append("There is no alike, since counting it at so many times would take long. Ask for fewer points.")
     if ties_change:
-        variables |= _tie_log(model, np.concatenate([np.zeros(0, ENTRY), *history_sums.tie_logs]), labels)
+        variables |= _tie_log(model, found.tie_log, labels)
         notes.append("A drawing of the network shows the ties as they were given, and not as they have changed.")
-    return annotated(xarray.Dataset(variables, coordinates, attrs), notes)
+    return job.with_draws(annotated(xarray.Dataset(variables, coordinates, attrs), notes), keep)
 
 
-class _HistorySums:
-    """Sums over runs, in the order of their numbers whichever thread ends first. It is each run's script."""
+class _Histories(NamedTuple):
+    """What is known of some runs."""
 
-    def __init__(self, job: Job, keep: int) -> None:
-        self._job = job
+    sums: Floats
+    """Of shape (2, 3, nodes): whether each was recruited, their time using and their recruits; and the squares."""
+    pairs: Ints
+    """A row for each recruiter and recruit, with how often."""
+    between: Floats
+    """For each run, how many of each group were recruited by each group, or by nobody."""
+    starts: Ints
+    """For each run that is kept, the slot of each node."""
+    log: Records
+    tie_log: Records
+    """Both are of the kept runs."""
+
+
+class _HistoryRecorder:
+    """Sums over runs, in the order of their numbers whichever thread ends first."""
+
+    def __init__(self, model: Model, end: float, keep: int, runs: range) -> None:
+        self._end = end
         self._keep = keep
-        self._staging = staging_of(job.model)
-        self._groups = table_of(job.model).groups
-        self._using = np.append(using_slots(job.model), False)
+        self._runs = runs
+        self._staging = staging_of(model)
+        self._groups = table_of(model).groups
+        self._using = np.append(using_slots(model), False)
         self._slots = np.append(self._staging.slots, NOWHERE)
-        self._latent_stages = LatentStages(job.model)
+        self._latent_stages = LatentStages(model)
         self._lock = threading.Lock()
-        self._waiting: dict[int, tuple[Ints, Records]] = {}
+        self._waiting: dict[int, tuple[Ints, Records, Records]] = {}
         self._next = 0
         self._sums = np.zeros((2, 3, 0))
         self._pairs = Counter[tuple[int, int]]()
-        self._between = np.zeros((job.runs, self._groups, self._groups + 1))
-        self._whole: list[tuple[Ints, Records]] = []
-        self.tie_logs = [np.zeros(0, ENTRY)] * keep
-
-    @property
-    def nodes(self) -> int:
-        return self._sums.shape[-1]
+        self._between = np.zeros((len(runs), self._groups, self._groups + 1))
+        self._starts: list[Ints] = []
+        self._logs = [np.zeros(0, ENTRY)]
+        self._tie_logs = [np.zeros(0, ENTRY)]
 
     def __call__(self, run: SteppedRun, number: int, output: Output) -> None:
         start = self._slots[run.slots]
@@ -191,8 +224,8 @@ class _HistorySums:
         run.listen(parts.append)
         run.fill(output)
         log = np.concatenate(parts)
-        if number < self._keep:
-            self.tie_logs[number] = log[log["tie"] != 0]
+        log["run"] = self._runs[number]
+        tie_log = log[log["tie"] != 0]
         log = log[log["tie"] == 0]
         is_event = log["what"] < 0
         changes_stage = ~is_event & (self._staging.rows[np.maximum(log["what"], 0)] == NO_ROW)
@@ -200,64 +233,103 @@ class _HistorySums:
         for name in ("source", "target", "by_slot"):
             log[name] = self._slots[log[name]]
         with self._lock:
-            born = len(run.slots) - len(start)
-            self._waiting[number] = np.pad(start, (0, born), constant_values=NOWHERE), log
+            self._waiting[number] = _widened(start, len(run.slots), NOWHERE), log, tie_log
             while self._next in self._waiting:
                 self._add(self._next, *self._waiting.pop(self._next))
                 self._next += 1
 
-    def _add(self, number: int, start: Ints, log: Records) -> None:
+    def _add(self, number: int, start: Ints, log: Records, tie_log: Records) -> None:
         nodes = len(start)
-        end = self._job.times[-1]
         gains = 1.0 * self._using[log["target"]] - self._using[log["source"]]
         recruited = self._latent_stages.credited(log)[(gains > 0) & (log["source"] != NOWHERE)]
         led = recruited[recruited["by"] != NOBODY]
-        spent = self._using[start] + np.bincount(log["node"], gains * (1 - log["time"] / (end or 1)), nodes)
+        spent = self._using[start] + np.bincount(log["node"], gains * (1 - log["time"] / (self._end or 1)), nodes)
         own = np.array([np.bincount(recruited["node"], None, nodes) > 0, spent, np.bincount(led["by"], None, nodes)])
-        if nodes > self.nodes:
-            self._sums = np.pad(self._sums, ((0, 0), (0, 0), (0, nodes - self.nodes)))
+        self._sums = _widened(self._sums, nodes, 0)
         self._sums[..., :nodes] += [own, own**2]
         self._pairs.update(zip(led["by"].tolist(), led["node"].tolist(), strict=True))
         by_group = np.where(recruited["by"] == NOBODY, self._groups, recruited["by_slot"] % self._groups)
         np.add.at(self._between[number], (recruited["source"] % self._groups, by_group), 1)
-        if number < self._keep:
-            self._whole.append((start, log))
+        if self._runs[number] < self._keep:
+            self._starts.append(start)
+            self._logs.append(log)
+            self._tie_logs.append(tie_log)
 
-    def summary(self, labels: Any) -> dict[str, Any]:
-        runs = self._job.runs
-        sums, squares = self._sums
-        variables = with_interval("risk", (sums[0] / runs, *share_interval(sums[0], runs)), "person")
-        for index, name in ((1, "time_using"), (2, "recruits")):
-            variables |= with_interval(name, from_sums(sums[index], squares[index], runs), "person")
-        variables |= with_interval("recruitment", mean_with_limits(self._between), "group", "by_group")
-        pairs = np.array([(*pair, count) for pair, count in self._pairs.most_common()], int).reshape(-1, 3)
-        columns = {
-            "recruiter": labels[pairs[:, 0]],
-            "recruit": labels[pairs[:, 1]],
-            "times_recruited": pairs[:, 2] / runs,
-        }
-        return variables | columns_over("pair", columns)
+    def arrays(self) -> Arrays:
+        nodes = self._sums.shape[-1]
+        starts = np.array([_widened(start, nodes, NOWHERE) for start in self._starts], int)
+        found = _Histories(
+            sums=self._sums,
+            pairs=_as_rows(self._pairs.items()),
+            between=self._between,
+            starts=starts.reshape(len(self._starts), nodes),
+            log=np.concatenate(self._logs),
+            tie_log=np.concatenate(self._tie_logs),
+        )
+        return found._asdict()
 
-    def kept(self, labels: Any) -> dict[str, Any]:
-        times = self._job.times
-        model = self._job.model
-        states = np.full((self._keep, len(times), self.nodes), NOWHERE, np.int16)
-        living = np.append(table_of(model).living, False)
-        for state, (start, log) in zip(states, self._whole, strict=True):
-            now = start // self._groups
-            ends = np.searchsorted(log["time"], times, side="right")
-            for point, moves in enumerate(np.split(log, ends)[:-1]):
-                latest = moves[::-1][np.unique(moves["node"][::-1], return_index=True)[1]]
-                now[latest["node"]] = latest["target"] // self._groups
-                state[point, : len(now)] = np.where(living[now], now, NOWHERE)
-        log = np.concatenate([np.zeros(0, ENTRY), *(log for _, log in self._whole)])
-        names: Any = np.array([*model.compartments, ""], "O")
-        what = np.where(log["what"] < 0, log["what"], self._staging.rows[np.maximum(log["what"], 0)])
-        columns = {"run": log["run"], "time": log["time"], "person": labels[log["node"]]}
-        columns |= {"transition": entry_names(model, what), "by": labels[log["by"]]}
-        columns |= {"from": names[log["source"] // self._groups], "to": names[log["target"] // self._groups]}
-        logged = columns_over("entry", {f"log_{name}": column for name, column in columns.items()})
-        return {"state": (("run", "time", "person"), states)} | logged
+
+def _widened(array: Any, nodes: int, blank: int) -> Any:
+    """Return an array whose last axis has at least so many nodes."""
+    if array.shape[-1] >= nodes:
+        return array
+    return np.concatenate([array, np.full((*array.shape[:-1], nodes - array.shape[-1]), blank)], axis=-1)
+
+
+def _as_rows(pairs: Iterable[tuple[tuple[int, int], int]]) -> Ints:
+    return np.array([(*pair, count) for pair, count in pairs], int).reshape(-1, 3)
+
+
+def _joined(parts: list[_Histories]) -> _Histories:
+    """The commonest pairs come first."""
+    nodes = max(part.sums.shape[-1] for part in parts)
+    pairs = Counter[tuple[int, int]]()
+    for part in parts:
+        pairs.update({(recruiter, recruit): count for recruiter, recruit, count in part.pairs.tolist()})
+    return _Histories(
+        sums=np.sum([_widened(part.sums, nodes, 0) for part in parts], axis=0),
+        pairs=_as_rows(pairs.most_common()),
+        between=np.concatenate([part.between for part in parts]),
+        starts=np.concatenate([_widened(part.starts, nodes, NOWHERE) for part in parts]),
+        log=np.concatenate([part.log for part in parts]),
+        tie_log=np.concatenate([part.tie_log for part in parts]),
+    )
+
+
+def _summary(found: _Histories, labels: Any) -> dict[str, Any]:
+    runs = len(found.between)
+    sums, squares = found.sums
+    variables = with_interval("risk", (sums[0] / runs, *share_interval(sums[0], runs)), "person")
+    for index, name in ((1, "time_using"), (2, "recruits")):
+        variables |= with_interval(name, from_sums(sums[index], squares[index], runs), "person")
+    variables |= with_interval("recruitment", mean_with_limits(found.between), "group", "by_group")
+    recruiters, recruits, counts = found.pairs.T
+    columns = {"recruiter": labels[recruiters], "recruit": labels[recruits], "times_recruited": counts / runs}
+    return variables | columns_over("pair", columns)
+
+
+def _kept(job: Job, found: _Histories, labels: Any) -> dict[str, Any]:
+    model = job.model
+    groups = table_of(model).groups
+    living = np.append(table_of(model).living, False)
+    log = found.log
+    runs, nodes = found.starts.shape
+    states = np.empty((runs, len(job.times), nodes), np.int16)
+    logs = np.split(log, np.searchsorted(log["run"], np.arange(1, runs + 1)))
+    for state, start, own in zip(states, found.starts, logs[:-1], strict=True):
+        now = start // groups
+        ends = np.searchsorted(own["time"], job.times, side="right")
+        for point, moves in enumerate(np.split(own, ends)[:-1]):
+            latest = moves[::-1][np.unique(moves["node"][::-1], return_index=True)[1]]
+            now[latest["node"]] = latest["target"] // groups
+            state[point] = np.where(living[now], now, NOWHERE)
+    names: Any = np.array([*model.compartments, ""], "O")
+    what = np.where(log["what"] < 0, log["what"], staging_of(model).rows[np.maximum(log["what"], 0)])
+    columns = {"run": log["run"], "time": log["time"], "person": labels[log["node"]]}
+    columns |= {"transition": entry_names(model, what), "by": labels[log["by"]]}
+    columns |= {"from": names[log["source"] // groups], "to": names[log["target"] // groups]}
+    logged = columns_over("entry", {f"log_{name}": column for name, column in columns.items()})
+    return {"state": (("run", "time", "person"), states)} | logged
 
 
 def _tie_summary(measures: Ints, users: Floats, living: Floats, ties_change: bool) -> dict[str, Any]:

@@ -89,7 +89,7 @@ def simulated_measures(job: Job, setting: Setting, axes: SharedAxes) -> Measured
     if axes.definitions:
         sets = setting.setup.parameters[None]
         if job.draws:
-            sets, _ = job.draws.models(setting.setup, range(job.runs), job.in_whole_people)
+            sets, _ = job.drawn_models(setting, range(job.runs))
         parameters = parameters_in(table_of(model), sets, output.values)
         values = defined_values(setting.setup, output.states, parameters, job.times[:, None])
         runs |= definition_measures(model, values, axes)

@@ -51,6 +51,19 @@ def slots_to_follow(setup: Setup, wanted: Flags) -> Flags:
     return counted_slots(setup, wanted | is_set | is_read)
 
 
+def slots_of_people(setup: Setup) -> Flags:
+    """Return the slots to follow for the mean of every count."""
+    return slots_to_follow(setup, slots_in_use(setup.model) | np.repeat(setup.table.living, setup.table.groups))
+
+
+def mean_counts(setup: Setup, moments: list[Moment], counted: Flags) -> tuple[Floats, Floats]:
+    """Return the mean of each slot and of each flow, at each moment. A tally that is not `counted` follows flows."""
+    flows = np.array([moment.flows for moment in moments])
+    means = np.array([moment.distribution.chances @ moment.distribution.points for moment in moments])
+    tallies = np.maximum(setup.start.ravel() + flows @ setup.table.stoichiometry.T, 0)
+    return np.where(counted, means, tallies), flows
+
+
 def followed(setup: Setup, times: Floats, counted: Flags, ends: bool, most_people: int | None) -> Progress:
     """Return the moments at some times. If use `ends` the course, a state without users is never left.
 

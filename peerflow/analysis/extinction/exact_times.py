@@ -1,18 +1,25 @@
-"""The time to extinction, from the master equation."""
+"""The time to extinction, from the master equation: also with events at times, tables and rates in time."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from peerflow.analysis.extinction.exact_courses import TOO_MANY, Moment, followed, slots_to_follow
 from peerflow.analysis.extinction.truncation import TRUSTED_LOSS, Fates, caps, solved_chain
 from peerflow.master_equation.chain import Chain
+from peerflow.master_equation.projection import Distribution
 from peerflow.master_equation.states import TooLarge
 from peerflow.master_equation.uniformisation import Uniformisation
+from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
 from peerflow.model.structure.users import restarting, using_slots
+from peerflow.model.time.model_times import on_calendar
 from peerflow.results.datasets import Findings
+from peerflow.runtime.held_rules import held_at
+from peerflow.runtime.spells import last_change, refuse_events_by_state
 from peerflow.simulation.job import Job
 
 _LEAST_CHANCE = 1e-280
@@ -23,8 +30,20 @@ _MORE_WORK = 1e8
 """In steps times rates, what may be spent on following the chances past the end, as far as the median."""
 TOO_LONG = "The mean time is beyond what floating-point numbers can hold with their digits, so none is given."
 
+_ALL_BUT = 1e-12
+"""If use goes on with less chance than this, the rest of the mean time is left out."""
+
+
+def with_later_rules(job: Job) -> Job:
+    """Return a job whose events and schedules are on its calendar past the end too, since a mean time follows them."""
+    model, on_years = on_calendar(job.model, job.calendar, np.array([max(job.calendar.century, job.times[-1])]))
+    return replace(job, model=model, notes=(*job.notes, *on_years))
+
 
 def exact_extinction(job: Job, setup: Setup, most_people: int | None) -> Findings:
+    """Any stages have been spelled out."""
+    if setup.table.changing:
+        return _with_changing_rules(setup, job.times, most_people)
     if setup.start.ravel()[using_slots(setup.model)].any():
         chain = solved_chain(job, setup, most_people, _FOR_EXTINCTION, _fates_from_start)
         passage = _first_passage(job, chain)
@@ -43,7 +62,7 @@ def exact_extinction(job: Job, setup: Setup, most_people: int | None) -> Finding
 def exact_mean_time(job: Job, setup: Setup) -> float:
     """Return NaN where there is none to give."""
     try:
-        return mean_time_of(solved_chain(job, setup, None, _FOR_EXTINCTION, _fates_from_start))[0]
+        return _mean_time_of(solved_chain(job, setup, None, _FOR_EXTINCTION, _fates_from_start))[0]
     except ModelError as error:
         if isinstance(error.__context__, TooLarge):
             return math.nan
@@ -76,7 +95,7 @@ def _drug_free_shares(setup: Setup, cap: float, end: float) -> Findings:
 def _first_passage(job: Job, chain: Chain) -> Findings:
     uniformisation = chain.through_time(job.times[-1])
     extinct, lost = np.minimum([uniformisation.by(time) for time in job.times], 1).T
-    mean, notes = mean_time_of(chain)
+    mean, notes = _mean_time_of(chain)
     if np.isnan(extinct).any():
         notes.append(
             f"Times after {uniformisation.horizon:.3g} take too many steps to reach, so no chance is given for them."
@@ -84,7 +103,7 @@ def _first_passage(job: Job, chain: Chain) -> Findings:
     variables: dict[str, Any] = {
         "extinct": ("time", extinct),
         "mean_time": mean,
-        "median_time": median_time_of(uniformisation, chain) if math.isfinite(mean) else math.nan,
+        "median_time": _median_time_of(uniformisation, chain) if math.isfinite(mean) else math.nan,
         "states": len(chain.users),
     }
     if chain.to_lost.any():
@@ -93,7 +112,7 @@ def _first_passage(job: Job, chain: Chain) -> Findings:
     return Findings(variables, notes)
 
 
-def mean_time_of(chain: Chain) -> tuple[float, list[str]]:
+def _mean_time_of(chain: Chain) -> tuple[float, list[str]]:
     """Return it with any notes."""
     if chain.trapped.any():
         ever = chain.extinct if chain.extinct > _LEAST_CHANCE else 0.0
@@ -115,7 +134,7 @@ def _note_on_truncation(chain: Chain, lost_by_end: float) -> str:
     return note
 
 
-def median_time_of(uniformisation: Uniformisation, chain: Chain, half: float = 0.5) -> float:
+def _median_time_of(uniformisation: Uniformisation, chain: Chain, half: float = 0.5) -> float:
     """Return when the chance of extinction is `half`."""
     from scipy.optimize import brentq
 
@@ -135,3 +154,69 @@ def median_time_of(uniformisation: Uniformisation, chain: Chain, half: float = 0
         return extinct_by(min(math.exp(log_time), latest)) - half
 
     return math.exp(brentq(excess, _LOG_OF_EARLIEST, math.log(latest) + 1e-9))
+
+
+def _with_changing_rules(setup: Setup, times: Floats, most_people: int | None) -> Findings:
+    """The distribution is followed while the rules change. From then on, their chain is solved from there."""
+    refuse_events_by_state(setup.model, '"exact"')
+    using = using_slots(setup.model)
+    counted = slots_to_follow(setup, using)
+    settled = last_change(setup, times[-1])
+    early = times[times < settled]
+    marks = early if settled == math.inf else np.append(early, settled)
+    moments, median, cap = followed(setup, marks, counted, True, most_people)
+    last = moments[-1]
+    extinct = [moment.extinct for moment in moments[: len(early)]]
+    lost = [moment.distribution.lost for moment in moments[: len(early)]]
+    going = last.distribution.points[:, using].any(axis=1)
+    left = Distribution(last.distribution.points[going], last.distribution.chances[going])
+    mean = last.with_users
+    notes: list[str] = []
+    later = np.zeros((2, len(times) - len(early)))
+    if settled == math.inf and left.chances.sum() > _ALL_BUT:
+        mean = math.nan
+        notes.append("The rules do not stop changing, and use can outlast the end, so there is no mean_time.")
+    elif settled < math.inf and left.chances.sum() > 0:
+        later, rest, late_median, notes = _from_then_on(
+            held_at(setup, settled), left, cap, times[len(early) :] - settled, last
+        )
+        mean += rest
+        median = settled + late_median if math.isnan(median) else median
+    all_lost = np.append(lost, last.distribution.lost + later[1])
+    variables: dict[str, Any] = {
+        "extinct": ("time", np.minimum(np.append(extinct, last.extinct + later[0]), 1)),
+        "mean_time": mean if last.distribution.lost <= TRUSTED_LOSS else math.nan,
+        "median_time": median,
+    }
+    if cap < math.inf:
+        variables["lost"] = ("time", all_lost)
+        notes.append(
+            f"The population is open, and is cut off at {cap:,} people. The chance of passing that while use goes on "
+            f"is {np.nanmax(all_lost):.2g} by the end. Where too much would be lost, there is no mean_time."
+        )
+    if restarting(setup) and times[-1]:
+        whole = followed(setup, times[-1:], counted, False, most_people).moments[0]
+        is_sound = whole.distribution.lost <= TRUSTED_LOSS
+        variables["drug_free_share"] = 1 - whole.with_users / times[-1] if is_sound else math.nan
+    return Findings(variables, notes)
+
+
+def _from_then_on(
+    setup: Setup, left: Distribution, cap: float, times: Floats, last: Moment
+) -> tuple[Floats, float, float, list[str]]:
+    """Return what is added to the extinct and the lost chances by some times; to the mean; the median; and notes."""
+    share = left.chances.sum()
+    unread = left.points @ ~setup.table.read  # A chain's cap is on the people whom rates read.
+    try:
+        chain = Chain(setup, cap - unread.min(), start=left._replace(chances=left.chances / share))
+    except TooLarge:
+        raise ModelError(TOO_MANY) from None
+    uniformisation = chain.through_time(times.max(initial=0))
+    added = share * np.reshape([uniformisation.by(time) for time in times], (-1, 2)).T
+    mean, notes = _mean_time_of(chain)
+    if mean == math.inf:
+        ever = last.extinct + share * chain.extinct
+        notes = [f"Use can last for ever, so the mean time is infinite. The chance that it ever ends is {ever:.7g}."]
+    wanted = (0.5 - last.extinct) / share
+    median = _median_time_of(uniformisation, chain, wanted) if 0 < wanted < 1 and math.isfinite(mean) else math.nan
+    return added, share * mean, median, notes

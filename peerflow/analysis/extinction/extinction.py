@@ -1,19 +1,16 @@
 """`extinction`: whether and when drug use dies out."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, Unpack
-
-import numpy as np
 
 from peerflow.analysis.extinction.method_options import WITH_PARTICLES, MethodOptions, answer, job_for
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.model.structure.users import notes_on_restarting, refuse_start_without_users
-from peerflow.model.time.model_times import on_calendar
 from peerflow.results.datasets import Findings
 from peerflow.simulation.arguments.options import (
     OPTIONS_OF,
     RANDOM_METHODS,
+    CheckpointOptions,
     ClusterOptions,
     DrawOptions,
     EnsembleOptions,
@@ -23,12 +20,17 @@ from peerflow.simulation.arguments.options import (
     TimeOptions,
 )
 from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.job import Job
+from peerflow.simulation.setting import Setting
 
 if TYPE_CHECKING:
     import xarray
 
 _OPTIONS_OF: dict[str, Sequence[str]] = {
-    **{method: (*OPTIONS_OF[method], "end", "points", "times", "client", "draws") for method in RANDOM_METHODS},
+    **{
+        method: (*OPTIONS_OF[method], "end", "points", "times", "client", "checkpoint", "draws")
+        for method in RANDOM_METHODS
+    },
     "exact": ("most_people", "end", "points", "times"),
     "splitting": ("end", *WITH_PARTICLES),
     "wkb": (),
@@ -36,7 +38,15 @@ _OPTIONS_OF: dict[str, Sequence[str]] = {
 
 
 class ExtinctionOptions(
-    TimeOptions, StartOptions, EnsembleOptions, NetworkOptions, ClusterOptions, DrawOptions, MethodOptions, total=False
+    TimeOptions,
+    StartOptions,
+    EnsembleOptions,
+    NetworkOptions,
+    ClusterOptions,
+    CheckpointOptions,
+    DrawOptions,
+    MethodOptions,
+    total=False,
 ):
     pass
 
@@ -70,33 +80,47 @@ def extinction(
     A number that cannot be given is NaN, and `attrs["notes"]` says why.
     """
     job = job_for(model, method, options, _OPTIONS_OF)
-    if method == "wkb":
-        from peerflow.analysis.extinction.wkb import wkb_extinction
+    job, setting, findings = _METHODS.get(method, _by_simulation)(job)
+    return answer(job, setting, findings, analysis="extinction", method=method)
 
-        job = job.by("ode").without_options("end", "points", "rtol")
-        setting = job.setting()
-        return answer(job, setting, wkb_extinction(setting.setup), analysis="extinction", method=method)
-    if method == "exact":  # Its mean time follows the rules past the end.
-        model, on_years = on_calendar(job.model, job.calendar, np.array([max(job.calendar.century, job.times[-1])]))
-        job = replace(job, model=model, notes=(*job.notes, *on_years))
+
+def _by_simulation(job: Job) -> tuple[Job, Setting, Findings]:
+    from peerflow.analysis.extinction.survival import simulated_extinction
+
     setting = job.setting()
+    job.claim_checkpoint(job.provenance([setting], "extinction", job.method))
+    return job, setting, _as_first_passage(job, setting, simulated_extinction(job, setting))
+
+
+def _by_master_equation(job: Job) -> tuple[Job, Setting, Findings]:
+    from peerflow.analysis.extinction.exact_times import exact_extinction, with_later_rules
+
+    job = with_later_rules(job)
+    setting = job.setting()
+    found = exact_extinction(job, setting.spelled_out().setup, job.options.get("most_people"))
+    return job, setting, _as_first_passage(job, setting, found)
+
+
+def _by_splitting(job: Job) -> tuple[Job, Setting, Findings]:
+    from peerflow.analysis.extinction.multilevel_splitting import splitting_extinction
+
+    setting = job.setting()
+    refuse_start_without_users(setting.setup)
+    found = splitting_extinction(job, setting.spelled_out(), job.options["particles"])
+    return job.without_options("points"), setting, _as_first_passage(job, setting, found)
+
+
+def _by_wkb(job: Job) -> tuple[Job, Setting, Findings]:
+    from peerflow.analysis.extinction.wkb import wkb_extinction
+
+    job = job.by("ode").without_options("end", "points", "rtol")
+    setting = job.setting()
+    return job, setting, wkb_extinction(setting.setup)
+
+
+def _as_first_passage(job: Job, setting: Setting, found: Findings) -> Findings:
     notes = notes_on_restarting(job.in_doubt(setting.setup), "Times are those of the first passage to it.")
-    if method == "exact" and setting.setup.table.changing:
-        from peerflow.analysis.extinction.exact_programmes import exact_with_programme
+    return Findings(found.variables, notes + found.notes)
 
-        found = exact_with_programme(setting.spelled_out().setup, job.times, options.get("most_people"))
-    elif method == "exact":
-        from peerflow.analysis.extinction.exact_times import exact_extinction
 
-        found = exact_extinction(job, setting.spelled_out().setup, options.get("most_people"))
-    elif method == "splitting":
-        from peerflow.analysis.extinction.multilevel_splitting import splitting_extinction
-
-        refuse_start_without_users(setting.setup)
-        found = splitting_extinction(job, setting.spelled_out(), job.options["particles"])
-        job = job.without_options("points")
-    else:
-        from peerflow.analysis.extinction.survival import simulated_extinction
-
-        found = simulated_extinction(job, setting)
-    return answer(job, setting, Findings(found.variables, notes + found.notes), analysis="extinction", method=method)
+_METHODS = {"exact": _by_master_equation, "splitting": _by_splitting, "wkb": _by_wkb}

@@ -22,8 +22,8 @@ from peerflow.model.structure.users import using_slots
 from peerflow.numerics.intervals import share_interval, with_interval
 from peerflow.ode.vector_field import VectorField
 from peerflow.results.datasets import Findings, over_slots
+from peerflow.results.draws import Draws
 from peerflow.runtime.stopping_rule import new_stopping_rule
-from peerflow.simulation.arguments.draws import Draws
 from peerflow.simulation.arguments.options import (
     OPTIONS_OF,
     RANDOM_METHODS,

@@ -6,9 +6,9 @@ import numpy as np
 
 from peerflow.analysis.equilibria.equilibria import equilibria
 from peerflow.analysis.papers.record import Record
+from peerflow.analysis.sweeps.sweep import sweep
 from peerflow.formats.models.model_file import load
 from peerflow.simulation.simulate import simulate
-from peerflow.simulation.sweep import sweep
 
 _GRID: dict[str, Any] = {f"pi{number}": 2.0 ** np.arange(-3, 4) for number in range(1, 6)}
 _EFFECTS = {"pi1": "higher", "pi2": "lower", "pi3": "lower", "pi4": "lower", "pi5": "higher"}

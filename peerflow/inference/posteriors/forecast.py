@@ -27,13 +27,13 @@ from peerflow.model.stages import staging_of
 from peerflow.model.time.calendar import Calendar, without_rounding
 from peerflow.numerics.intervals import difference_of, mean_with_limits, widened_by_batches, with_interval
 from peerflow.results.datasets import annotated, labelled, new_output, refuse_names, refuse_unless_it_fits
+from peerflow.results.draws import Draws, rows_for
 from peerflow.results.provenance import in_json, provenance
 from peerflow.results.recorded import options_of
 from peerflow.runtime.output import Output
 from peerflow.runtime.progress import report_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
 from peerflow.runtime.threads import in_threads
-from peerflow.simulation.arguments.draws import Draws, rows_for
 from peerflow.simulation.arguments.options import EnsembleOptions, TimeOptions, thread_count
 from peerflow.simulation.arguments.output_times import output_times
 from peerflow.simulation.arguments.signatures import takes_options

@@ -16,7 +16,7 @@ from peerflow.model.model import slot_names, table_of
 from peerflow.model.parameters.free_values import models_at
 from peerflow.model.parameters.initial_assignments import cells_of
 from peerflow.model.time.model_times import with_dates
-from peerflow.simulation.arguments.draws import Draws
+from peerflow.results.draws import Draws
 from peerflow.simulation.arguments.options import NetworkOptions, StartOptions, given, picked
 from peerflow.simulation.arguments.timing import Context
 from peerflow.simulation.ensemble import EnsembleState

@@ -1,6 +1,7 @@
 """The method "pair": each run of a batch, from its start through its events to the last output time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,7 +28,7 @@ _STEPS_TO_JUDGE = 20_000
 
 
 def solve_pairs(
-    people_by_setup: Sequence[TiedPeople],
+    people_of: Callable[[int], TiedPeople],
     batch: Batch,
     output: Output,
     threads: int,
@@ -40,14 +41,15 @@ def solve_pairs(
     Such rows can be the `starts` of a later call, whose batch `begins` at that time. The people and the slots must be
     the same, but the transitions and events may differ.
     """
-    runs_per_setup = batch.data.repeats * len(batch.data.parameters)
     at_once = min(threads, len(output.states))
     ends = [np.zeros(0)] * len(output.states)
 
     def work(queue: Queue) -> None:
         while (run := next_run(queue)) != NO_RUN:
             setup = batch.setup_of(run)
-            people = people_by_setup[run // runs_per_setup]
+            people = people_of(run)
+            if starts is None:
+                setup = replace(setup, start=batch.start_of(run).reshape(setup.start.shape))
             needs = Needs() if starts is None else needs_of(starts[run])
             while True:
                 system = new_pair_system(setup, people, needs, at_once)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from peerflow.analysis.sweeps.sweep import sweep
 from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
 from peerflow.report.cut_results import Dimensions, compartments_in, groups_in
@@ -36,13 +37,14 @@ from peerflow.report.wording import (
 )
 from peerflow.results.recorded import model_of, options_of
 from peerflow.simulation.arguments.declarations import Flag
-from peerflow.simulation.sweep import sweep
+from peerflow.simulation.arguments.options import RANDOM_METHODS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import DataArray, Dataset
 
 
+_OF_EXTINCTION = ("extinct", "mean_time")
 _MOST_ROWS = 60
 _MOST_TICKS = 7
 _MOST_KEYS = 8
@@ -64,17 +66,19 @@ def _table(result: Dataset) -> TextTable:
     if "statistic" in result.dims:
         return of_means(_table, result)
     swept = _swept(result)
-    names = [name for name in model_of(result).compartments if name in result]
+    is_exact = result.attrs["method"] == "exact"
+    names = [name for name in (*model_of(result).compartments, *_OF_EXTINCTION * is_exact) if name in result]
     last = result.isel(time=-1)[names]
     if "group" in last.dims:
-        last = last.sum("group")
+        last = last.map(over_groups)
     if "run" in last.dims:
         last = last.mean("run")
     rows = []
     for point in islice(product(*(result[name].values for name in swept)), _MOST_ROWS):
         here = last.sel(dict(zip(swept, point, strict=True)))
         rows.append([*(f"{value:g}" for value in point), *(rounded(float(here[name]), 4) for name in names)])
-    notes = [f"{'Means over runs' if 'run' in result.dims else 'Values'} at time {float(result['time'][-1]):g}."]
+    what = "Means over runs" if "run" in result.dims else "Means and chances" if is_exact else "Values"
+    notes = [f"{what} at time {float(result['time'][-1]):g}."]
     points = last[names[0]].size
     if points > len(rows):
         notes.append(f"These are the first {len(rows)} of {points:,} points.")
@@ -83,7 +87,8 @@ def _table(result: Dataset) -> TextTable:
 
 def _sections(result: Dataset) -> list[Section]:
     model = model_of(result)
-    last = result.isel(time=-1)[compartments_in(result)]
+    is_exact = result.attrs["method"] == "exact"
+    last = result.isel(time=-1)[[*compartments_in(result), *["extinct"] * (is_exact and "extinct" in result)]]
     if "statistic" in last.dims:
         last = last.sel(statistic="mean" if "mean" in last["statistic"] else last["statistic"].item(), drop=True)
     swept = [name for name in _swept(result) if result.sizes[name] > 1] or _swept(result)[:1]
@@ -93,14 +98,18 @@ def _sections(result: Dataset) -> list[Section]:
     colour = COLOURS[result.attrs["method"]]
     sections = []
     for quantity in _quantities(result, last, when):
-        if quantity.name == "extinct" and not quantity.values.any():
+        if quantity.values.isnull().all():
+            sections.append(
+                statement(quantity.title, "This has no value at any point. The notes say why.", quantity.name)
+            )
+        elif quantity.name == "extinct" and not (is_exact or quantity.values.any()):
             words = f"At every point of the grid, each run still has users at time {float(result['time'][-1]):g}."
             sections.append(statement("Nothing went extinct", words, "extinct"))
         else:
             sections.append(
                 _plane(model, quantity, swept) if len(swept) == 2 else _margins(model, quantity, swept, colour)
             )
-    if has_group_prevalence(result) and len(swept) == 1:
+    if has_group_prevalence(result) and len(swept) == 1 and not is_exact:  # A ratio of means is no mean ratio.
         shares = _mean(group_prevalence(result, last.__getitem__))
         panel = partial(_one_group, model=model, shares=shares, colour=colour)
         sections.append(group_section(result, panel, [], when + _of_runs(result), over_time=False))
@@ -108,6 +117,8 @@ def _sections(result: Dataset) -> list[Section]:
 
 
 def _of_runs(result: Dataset) -> str:
+    if result.attrs["method"] == "exact":
+        return " (mean)"
     if result.sizes.get("statistic") == 1:
         return f" (the {result['statistic'].item()} of the runs)"
     return " (mean of the runs)" if "statistic" in result.dims or result.sizes.get("run", 1) > 1 else ""
@@ -124,9 +135,9 @@ def _quantities(result: Dataset, last: Dataset, when: str) -> list[_Quantity]:
     is_sum = len(groups_in(result)) > 1 or (has_users and len(model.using) > 1)
     if is_sum and "statistic" in result.dims and "mean" not in result["statistic"]:
         raise ModelError('of a summary\'s statistics, only "mean" adds up over groups and compartments. Keep it.')
-    totals = last.map(over_groups)
+    totals = last[compartments_in(result)].map(over_groups)
     if has_users:
-        users = totals[list(model.using)].to_dataarray().sum("variable")
+        users = totals[list(model.using)].to_dataarray().sum("variable", skipna=False)
         series = [("users", users_label(model), users)]
     else:
         series = [("compartments", name_of(model, str(name)), values) for name, values in totals.items()]
@@ -138,7 +149,9 @@ def _quantities(result: Dataset, last: Dataset, when: str) -> list[_Quantity]:
     quantities = [
         _Quantity(name, title + when + _of_runs(result), _mean(values) / people, unit) for name, title, values in series
     ]
-    if has_users and "run" in last.dims:
+    if "extinct" in last and "extinct" not in model.compartments:
+        quantities.append(_Quantity("extinct", f"Extinct{when.replace(' at ', ' by ', 1)}", last["extinct"], "Chance"))
+    elif has_users and "run" in last.dims and result.attrs["method"] in RANDOM_METHODS:
         quantities.append(_Quantity("extinct", f"Runs with no users{when}", _mean(users == 0), "Share of runs"))
     return quantities
 
@@ -201,7 +214,9 @@ def _across(axes: Axes, model: Model, values: DataArray, names: list[str], unit:
 
 
 def _dimensions(result: Dataset) -> Dimensions:
-    return run_dimensions(result, *options_of(result)["grid"])
+    grid = tuple(options_of(result)["grid"])
+    of_extinction = dict.fromkeys(("mean_time", "median_time"), grid) if result.attrs["method"] == "exact" else {}
+    return {**of_extinction, **run_dimensions(result, *grid)}
 
 
 KIND = Kind(

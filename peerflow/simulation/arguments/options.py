@@ -181,7 +181,7 @@ class CommunityOptions(StartOptions, NetworkOptions, total=False):
     """All that says who is on which network."""
 
 
-class SweepOptions(
+class RunOptions(
     TimeOptions,
     StartOptions,
     KeepingOptions,
@@ -189,12 +189,9 @@ class SweepOptions(
     SolverOptions,
     NetworkOptions,
     ClusterOptions,
+    DrawOptions,
     total=False,
 ):
-    """All but `draws`."""
-
-
-class RunOptions(SweepOptions, DrawOptions, total=False):
     """All of them. `simulate` says what each means."""
 
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Unpack, cast
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, Unpack, cast
 
 import numpy as np
 
@@ -10,16 +11,19 @@ from peerflow.formats.models.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.definition.labels import group_index, not_overridden
-from peerflow.model.errors import ModelError, about
+from peerflow.model.errors import ModelError, about, listed
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.model import Model
 from peerflow.model.parameters.free_values import FreeValue, groups_left, models_at
 from peerflow.model.setup import Setup
 from peerflow.model.values import PerGroup
 from peerflow.results.datasets import refuse_names, refuse_unless_it_fits
-from peerflow.simulation.arguments.options import Method, SweepOptions
+from peerflow.results.draws import Draws
+from peerflow.simulation.arguments.options import OPTIONS_OF, Method, RunOptions, check_usable
 from peerflow.simulation.arguments.signatures import takes_options
 from peerflow.simulation.job import Job, new_job
+from peerflow.simulation.methods import METHODS
+from peerflow.simulation.setting import Setting
 from peerflow.simulation.simulate import result_of
 from peerflow.simulation.summaries import STATISTICS
 
@@ -27,14 +31,15 @@ if TYPE_CHECKING:
     import xarray
 
 _MOST_CASES = 10_000_000
+_OPTIONS_OF = {name: (*own, "draws", "summary") for name, own in OPTIONS_OF.items()} | {"exact": ()}
 
 
 @takes_options()
 def sweep(
     model: ModelLike,
     grid: Mapping[str, Sequence[Any] | Floats],
-    method: Method = "ode",
-    **options: Unpack[SweepOptions],
+    method: Method | Literal["exact"] = "ode",
+    **options: Unpack[RunOptions],
 ) -> "xarray.Dataset":
     """Run a model at every point of a grid, and return what `simulate` would, with one more dimension for each key.
 
@@ -42,30 +47,62 @@ def sweep(
         model: A `Model`, a catalog name or a path.
         grid: A list of values for each of some parameters, or one group's as in "beta[teen]", and perhaps for
             "population". If a value is itself a list, with a number for each group, that dimension is numbered from 0.
-        method: Any method of `simulate`.
-        options: Those of `simulate`. Each point has the runs that `simulate` gives for the same seed.
+        method: Any method of `simulate`. Or "exact", from the master equation: it gives the mean of each compartment,
+            and the `extinct`, `mean_time` and `median_time` of `extinction`.
+        options: Those of `simulate`. Each point has the runs that `simulate` gives for the same seed, and
+            with `draws`, run k has the same values at every point.
     """
-    job = new_job(model, method, options)
+    is_exact = values.choice("method", method, [*METHODS, "exact"]) == "exact"
+    if is_exact:
+        check_usable(method, options, _OPTIONS_OF)
+    job = new_job(model, "ssa" if is_exact else method, options)
     if job.log:
         raise ModelError("a sweep cannot keep a log. Use simulate at the point that you want, with the same seed.")
-    singles = options.get("parameters")
-    axes = _axes(job, grid, () if singles is None else list(values.table(singles)))
+    if "population" not in options and "population" in _keys_of(grid):  # It replaces that of a posterior.
+        notes = [note.replace("The population is the posterior's,", "The posterior is of") for note in job.notes]
+        job = replace(job.without_options("population"), notes=tuple(notes))
+    axes = _axes(job, grid, list(values.table(options.get("parameters", {}))))
     job = job.with_options({"grid": axes})
+    if is_exact:
+        from peerflow.analysis.extinction.exact_times import with_later_rules
+
+        job = replace(with_later_rules(job), seed=None).without_options("runs")
     refuse_names(job.model, [*job.dimensions, *axes])
     runs = len(STATISTICS) if job.summary else job.runs
     refuse_unless_it_fits(job.model, len(job.times), math.prod(map(len, axes.values())) * runs, job.random, job.flows)
-    settings = [job.setting(cast(float, size)) for size in axes.get("population", ())] or [job.setting()]
+    settings = _settings(job, axes.get("population"))
     swept = {name: axis for name, axis in axes.items() if name != "population"}
-    sets = _sets(settings[0].setup, swept)
+    free_values, points = _points(settings[0].setup, swept)
+    sets = models_at(settings[0].setup, free_values, points)[0]
+    if job.draws:
+        job = replace(job, draws=_under_the_grid(job.draws, job.model, axes, free_values))
     coordinates = {name: _coordinate(axes[name]) for name in sorted(axes, key=lambda name: name != "population")}
     if "population" in axes and not (coordinates["population"] % 1).any():
         coordinates["population"] = coordinates["population"].astype(int)
     attrs = job.provenance(settings, analysis="sweep", method=method)
+    if is_exact:
+        from peerflow.analysis.sweeps.exact_sweep import exact_sweep
+
+        return exact_sweep(job, settings, sets, attrs, coordinates).transpose(*axes, ...)
     return result_of(job, settings, sets, attrs, coordinates).transpose(*axes, ...)
 
 
-def _sets(setup: Setup, swept: Mapping[str, list[PerGroup]]) -> Floats:
-    """Return the parameters at each point. One group's value, such as "k[teen]", is laid over that of all."""
+def _keys_of(grid: object) -> Collection[str]:
+    with about("grid"):
+        return values.table(grid).keys()
+
+
+def _settings(job: Job, populations: list[PerGroup] | None) -> list[Setting]:
+    settings = [job.setting(cast(float, size)) for size in populations or ()] or [job.setting()]
+    if not all(np.allclose(own.setup.parameters, settings[0].setup.parameters, rtol=1e-12, atol=0) for own in settings):
+        raise ModelError(
+            "an initial assignment gives each population other parameters. Sweep each in a call of its own."
+        )
+    return settings
+
+
+def _points(setup: Setup, swept: Mapping[str, list[PerGroup]]) -> tuple[list[FreeValue], Floats]:
+    """Return what is swept, and a row for each point. One group's value, such as "k[teen]", overrides that of all."""
     shape = [len(axis) for axis in swept.values()]
     indices = dict(zip(swept, np.indices(shape).reshape(len(shape), math.prod(shape)), strict=True))
     free_values = []
@@ -76,7 +113,18 @@ def _sets(setup: Setup, swept: Mapping[str, list[PerGroup]]) -> Floats:
         for group in groups_left(setup, key):
             free_values.append(FreeValue(key, False, row, slice(group, group + 1), 0, 0, 0))
             columns.append(by_group[indices[key], group])
-    return models_at(setup, free_values, np.reshape(columns, (-1, math.prod(shape))).T)[0]
+    return free_values, np.reshape(columns, (-1, math.prod(shape))).T
+
+
+def _under_the_grid(draws: Draws, model: Model, keys: Collection[str], free_values: list[FreeValue]) -> Draws:
+    """A point of the grid overrides the draws, as `parameters` would."""
+    if "population" in keys and (starts := draws.named_in(model.compartments)):
+        raise ModelError(
+            f"the drawn starting values of {listed(starts)} are in people, and would mean something else at each "
+            "population. Sweep each population in a call of its own."
+        )
+    swept = [key for key in keys if key != "population"]
+    return draws.under("the grid", swept, model.groups)._replace(swept=tuple(free_values))
 
 
 def _axes(job: Job, grid: object, singles: Collection[str]) -> dict[str, list[PerGroup]]:

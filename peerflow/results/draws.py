@@ -17,9 +17,9 @@ from peerflow.model.definition.labels import not_overridden, spelled_as_groups, 
 from peerflow.model.errors import ModelError, about, listed
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.model import Model
-from peerflow.model.parameters.free_values import as_entries, checked_starts, free_values_named, models_at
-from peerflow.model.setup import Setup, set_up
-from peerflow.simulation.arguments.posterior_setting import PosteriorSetting, setting_of
+from peerflow.model.parameters.free_values import FreeValue, as_entries, checked_starts, free_values_named, models_at
+from peerflow.model.setup import Setup, rounded_starts, set_up
+from peerflow.results.posterior_setting import PosteriorSetting, setting_of
 
 if TYPE_CHECKING:
     import xarray
@@ -43,12 +43,29 @@ class Draws(NamedTuple):
     """Whether a run begins as its setup says, whatever an initial assignment would make of its values."""
     fixed: frozenset[str] = frozenset()
     """The keys that override the draws."""
+    swept: tuple[FreeValue, ...] = ()
+    """The values of a sweep's grid, which do too."""
 
     def without(self, keys: Collection[str], groups: tuple[str, ...]) -> "Draws":
         """Let some keys, such as "q" or "q[teen]", override the draws."""
         fixed = self.fixed | {spelled_as_groups(key, groups) for key in keys}
         kept = {name: column for name, column in self.columns.items() if not_overridden(name, fixed, groups)}
         return self._replace(columns=kept, fixed=fixed)
+
+    def under(self, option: str, keys: Collection[str], groups: tuple[str, ...]) -> "Draws":
+        """Let the keys of an option override the draws, with a note. The very same name in both is an error."""
+        keys = [spelled_as_groups(key, groups) for key in keys]
+        named = {spelled_as_groups(key, groups) for key in json.loads(self.record)}
+        if both := [key for key in keys if key in named]:
+            raise ModelError(f'"{both[0]}" is in both draws and {option}. Leave it out of one.')
+        overriding = self.overridden_by(keys, groups)
+        notes = [f"In {option}, {listed(overriding)} takes the place of the draws."] if overriding else []
+        return self.without(keys, groups)._replace(notes=self.notes + notes)
+
+    def for_people(self, setup: Setup, have_given_states: bool) -> "Draws":
+        """Return the same for people on a network. Their own states take the place of any initial assignment."""
+        keeps_start = have_given_states and not self.named_in(setup.model.compartments)
+        return self._replace(keeps_start=self.keeps_start or keeps_start)
 
     def overridden_by(self, keys: Collection[str], groups: tuple[str, ...]) -> list[str]:
         """Return those of some keys that take the place of a drawn value, in some group."""
@@ -58,17 +75,26 @@ class Draws(NamedTuple):
         """Return those of some parameters or compartments that are drawn, in any group."""
         return [name for name in names if name in {drawn.partition("[")[0] for drawn in self.columns}]
 
-    def models(self, setup: Setup, runs: range, whole_people: bool) -> tuple[Floats, Floats]:
-        """Return the parameters and the start of each of some runs."""
+    def models(
+        self, setup: Setup, runs: range, whole_people: bool, sets: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the parameters and the start of each of some runs: in a sweep, at each of its `sets` in turn."""
         setup = replace(setup, given=setup.given | self.fixed)
         named = free_values_named(setup, "draws", self.columns, starts=True)
-        points = [self.columns[name][runs.start : runs.stop] for name, found in named.items() for _ in found]
+        columns = [self.columns[name][runs.start : runs.stop] for name, found in named.items() for _ in found]
         free_values = [free_value for found in named.values() for free_value in found]
-        sets, starts = models_at(setup, free_values, np.reshape(points, (-1, len(runs))).T, whole_people)
+        cases = 1
+        if self.swept and sets is not None:
+            cases = len(sets)
+            columns = [np.tile(column, cases) for column in columns]
+            columns += [np.repeat(sets[:, swept.row, swept.groups.start], len(runs)) for swept in self.swept]
+            free_values += self.swept
+        sets, starts = models_at(setup, free_values, np.reshape(columns, (-1, cases * len(runs))).T, whole_people)
         if self.keeps_start:
             return sets, np.broadcast_to(setup.start, starts.shape)
         with about("draws"):
-            return sets, checked_starts(starts, whole_people)
+            checked_starts(starts, whole_people=False)
+            return sets, rounded_starts(setup, starts) if whole_people else starts
 
     def in_doubt(self, setup: Setup) -> Setup:
         """Return the setup with NaN for each parameter that is drawn."""
@@ -77,10 +103,12 @@ class Draws(NamedTuple):
         parameters[[names.index(name) for name in self.named_in(names)]] = np.nan
         return replace(setup, parameters=parameters)
 
-    def added_to(self, result: "xarray.Dataset") -> "xarray.Dataset":
+    def added_to(self, result: "xarray.Dataset", kept: int | None = None) -> "xarray.Dataset":
         """Return the result with each name over `run`. A name that it has already gains "_drawn"."""
         taken = {*result.variables, *result.dims, "run"}
-        variables = {f"{name}_drawn" if name in taken else name: ("run", own) for name, own in self.columns.items()}
+        variables = {
+            f"{name}_drawn" if name in taken else name: ("run", own[:kept]) for name, own in self.columns.items()
+        }
         notes = [*result.attrs.get("notes", "").splitlines(), *self.notes]
         result = result.assign(variables).assign_attrs(draws=self.record, notes="\n".join(notes))
         return result.assign_coords(run=np.arange(result.sizes["run"])) if variables else result
@@ -113,16 +141,11 @@ def read_draws(
     for name, column in draws.columns.items():
         if whole_people and name.partition("[")[0] in model.compartments:
             draws.columns[name] = np.rint(column)
-    notes = _on_posterior(posterior, set_up(model, parameters=shared), draws) if posterior else []
-    named = {spelled_as_groups(key, model.groups) for key in json.loads(draws.record)}
+    if posterior:
+        draws.notes.extend(_on_posterior(posterior, set_up(model, parameters=shared), draws))
     for option in ("parameters", "initial"):
-        keys = [spelled_as_groups(key, model.groups) for key in values.table(options.get(option, {}))]
-        if both := [key for key in keys if key in named]:
-            raise ModelError(f'"{both[0]}" is in both draws and {option}. Leave it out of one.')
-        if overriding := draws.overridden_by(keys, model.groups):
-            notes.append(f"In {option}, {listed(overriding)} takes the place of the draws.")
-        draws = draws.without(keys, model.groups)
-    return draws._replace(notes=draws.notes + notes)
+        draws = draws.under(option, values.table(options.get(option, {})), model.groups)
+    return draws
 
 
 def rows_for(rows: int, seed: int, runs: int) -> Ints:
