@@ -4,9 +4,9 @@ An engine is one function, `Engine.run`, which fills an output with runs from an
 Particle filters, splitting, Fleming-Viot and forecasts call it again and again, through an `Ensemble`.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -18,10 +18,27 @@ from peerflow.runtime.event_schedule import places_set_by_events
 from peerflow.runtime.output import Output
 from peerflow.runtime.progress import without_progress
 from peerflow.runtime.stopping_rule import StoppingRule
-from peerflow.simulation.methods import Engine, Work
 from peerflow.simulation.setting import Setting
 
+if TYPE_CHECKING:
+    from peerflow.abm.many_runs import Script
+    from peerflow.abm.people.population import AgentPopulation
+
 _AT_THE_START = Microstates(np.zeros((0, 0)), None)
+
+
+class Work(NamedTuple):
+    """What an engine is given. Any stages have been spelled out."""
+
+    batch: Batch
+    threads: int
+    options: Mapping[str, float]
+    """Among them, those of its solver."""
+    agents: "Sequence[AgentPopulation]" = ()
+    """On a network, those of each of the batch's setups."""
+    script: "Script | None" = None
+    microstates: Microstates | None = None
+    """Those from which runs on a network go on. If it is given any, the engine returns those in which they end."""
 
 
 class EnsembleState(NamedTuple):
@@ -72,15 +89,17 @@ class Ensemble:
 
     def __init__(
         self,
-        engine: Engine,
+        run: Callable[[Work, Output], Microstates | None],
+        kernel: Callable[[Batch, Output], Callable[[], None] | None] | None,
+        is_stochastic: bool,
         setting: Setting,
         runs: int | EnsembleState,
         options: Mapping[str, float],
         threads: int,
-        in_this_thread: bool,
     ) -> None:
-        self._engine = engine
-        self._kernel = engine.kernel if in_this_thread else None
+        self._engine = run
+        self._kernel = kernel
+        self._is_stochastic = is_stochastic
         self._options = options
         self._threads = threads
         self._setting = setting
@@ -166,8 +185,7 @@ class Ensemble:
         return setup.parameters[setup.table.events.parameters].ravel()
 
     def _new_output(self, times: Floats, flows: bool) -> Output:
-        is_random = "stochastic" in self._engine.supports
-        return new_output(self._setting.setup.model, times, len(self.counts), is_random, flows)
+        return new_output(self._setting.setup.model, times, len(self.counts), self._is_stochastic, flows)
 
     def _reusable_output(self, until: float, flows: bool) -> Output:
         times = np.array([until])
@@ -187,4 +205,4 @@ class Ensemble:
         if agents:
             work = work._replace(agents=[agents], microstates=self.microstates or _AT_THE_START)
         with without_progress():
-            self.microstates = self._engine.run(work, output)
+            self.microstates = self._engine(work, output)

@@ -21,9 +21,9 @@ from peerflow.runtime.progress import report_progress, without_progress
 from peerflow.runtime.stopping_rule import StoppingRule, unseen
 from peerflow.simulation.checkpoint import Arrays
 from peerflow.simulation.cluster import connected, cores_of, spread
+from peerflow.simulation.ensemble import Work
 from peerflow.simulation.job import Job
 from peerflow.simulation.log import refuse_long_log, with_log
-from peerflow.simulation.methods import Work
 from peerflow.simulation.setting import Setting
 
 if TYPE_CHECKING:

@@ -5,18 +5,16 @@ Everything else asks an engine what it supports, and not for its name. Its code 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal
 
 from peerflow.model.errors import ModelError, listed
 
 if TYPE_CHECKING:
-    from peerflow.abm.many_runs import Script
-    from peerflow.abm.people.population import AgentPopulation
     from peerflow.runtime.batch import Batch, Microstates
     from peerflow.runtime.output import Output
-    from peerflow.simulation.ensemble import Ensemble, EnsembleState
+    from peerflow.simulation.ensemble import Ensemble, EnsembleState, Work
     from peerflow.simulation.setting import Setting
 
 _STEPS = 10_000
@@ -29,20 +27,6 @@ Capability = Literal[
     "log",
     "risk",  # It gives each person's chance of using.
 ]
-
-
-class Work(NamedTuple):
-    """What an engine is given. Any stages have been spelled out."""
-
-    batch: Batch
-    threads: int
-    options: Mapping[str, float]
-    """Among them, those of its solver."""
-    agents: Sequence[AgentPopulation] = ()
-    """On a network, those of each of the batch's setups."""
-    script: Script | None = None
-    microstates: Microstates | None = None
-    """Those from which runs on a network go on. If it is given any, the engine returns those in which they end."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +60,8 @@ class Engine:
         """
         from peerflow.simulation.ensemble import Ensemble
 
-        return Ensemble(self, setting, runs, options, threads, in_this_thread)
+        kernel = self.kernel if in_this_thread else None
+        return Ensemble(self.run, kernel, "stochastic" in self.supports, setting, runs, options, threads)
 
 
 def _adaptive_steps(work: Work, output: Output) -> None:

@@ -10,7 +10,7 @@ from peerflow.ode.pairs.node_states import TiedPeople
 from peerflow.ode.pairs.pair_solutions import solve_pairs
 from peerflow.runtime.batch import Microstates
 from peerflow.runtime.output import Output
-from peerflow.simulation.methods import Work
+from peerflow.simulation.ensemble import Work
 
 if TYPE_CHECKING:
     from peerflow.abm.people.population import AgentPopulation

@@ -8,8 +8,8 @@ from peerflow.ode.pairs.pair_solutions import solve_pairs
 from peerflow.results.datasets import new_output
 from peerflow.runtime.batch import new_batch
 from peerflow.runtime.event_schedule import places_set_by_events
+from peerflow.simulation.ensemble import Work
 from peerflow.simulation.job import new_job
-from peerflow.simulation.methods import Work
 from peerflow.simulation.pair_runs import tied_people
 from tests.ode.pairs.test_pair_solutions import CASES, couples
 from tests.support import model_of

@@ -59,7 +59,7 @@ def slots_of_people(setup: Setup) -> Flags:
 def mean_counts(setup: Setup, moments: list[Moment], counted: Flags) -> tuple[Floats, Floats]:
     """Return the mean of each slot and of each flow, at each moment. A tally that is not `counted` follows flows."""
     flows = np.array([moment.flows for moment in moments])
-    means = np.array([moment.distribution.chances @ moment.distribution.points for moment in moments])
+    means = np.array([moment.distribution.chances @ moment.distribution.states for moment in moments])
     tallies = np.maximum(setup.start.ravel() + flows @ setup.table.stoichiometry.T, 0)
     return np.where(counted, means, tallies), flows
 

@@ -168,8 +168,8 @@ def _with_changing_rules(setup: Setup, times: Floats, most_people: int | None) -
     last = moments[-1]
     extinct = [moment.extinct for moment in moments[: len(early)]]
     lost = [moment.distribution.lost for moment in moments[: len(early)]]
-    going = last.distribution.points[:, using].any(axis=1)
-    left = Distribution(last.distribution.points[going], last.distribution.chances[going])
+    going = last.distribution.states[:, using].any(axis=1)
+    left = Distribution(last.distribution.states[going], last.distribution.chances[going])
     mean = last.with_users
     notes: list[str] = []
     later = np.zeros((2, len(times) - len(early)))
@@ -206,7 +206,7 @@ def _from_then_on(
 ) -> tuple[Floats, float, float, list[str]]:
     """Return what is added to the extinct and the lost chances by some times; to the mean; the median; and notes."""
     share = left.chances.sum()
-    unread = left.points @ ~setup.table.read  # A chain's cap is on the people whom rates read.
+    unread = left.states @ ~setup.table.read  # A chain's cap is on the people whom rates read.
     try:
         chain = Chain(setup, cap - unread.min(), start=left._replace(chances=left.chances / share))
     except TooLarge:
