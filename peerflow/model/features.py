@@ -1,0 +1,113 @@
+"""The features of a model that not every method supports, and the refusal of one that a method lacks.
+
+A method declares what it `Lacks`. The manual's table of what works with what is generated from those declarations.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Literal
+
+from peerflow.model.errors import Entry
+from peerflow.model.model import Model, table_of
+from peerflow.model.structure.hazards import hazards_of
+
+Feature = Literal[
+    "groups",
+    "stages",
+    "births",
+    "deaths",
+    "time-dependent rates",
+    "events",
+    "events that move people",
+    "state-dependent events",
+    "rates that are nonlinear in contacts",
+    "rules for ties",
+]
+Lacks = Mapping[Feature, str]
+"""For each feature that a method does not support, a sentence that gives the reason or the remedy."""
+
+
+def features_of(model: Model) -> frozenset[Feature]:
+    return frozenset(feature for feature in _FINDERS if entry_with(model, feature))
+
+
+def entry_with(model: Model, feature: Feature) -> Entry | None:
+    """Return the first entry of a model that has a feature."""
+    section, find = _FINDERS[feature]
+    names = find(model)
+    return (section, names[0]) if names else None
+
+
+def refuse_unsupported(model: Model, who: str, lacks: Lacks) -> None:
+    """Refuse a model with a feature that is lacking. The error quotes the entry that has it."""
+    for feature, remedy in lacks.items():
+        if entry := entry_with(model, feature):
+            section, name = entry
+            text = model.transitions[name] if section == "transitions" else ""
+            raise model._origins.error(section, name, f"{who} cannot take {feature}. {remedy}".strip(), text)
+
+
+def _transitions(model: Model, indices: list[int]) -> list[str]:
+    names = list(model.transitions)
+    return [names[index] for index in indices]
+
+
+def _events(model: Model, indices: list[int]) -> list[str]:
+    names = list(model.events)
+    return [names[index] for index in sorted(set(indices))]
+
+
+def _gains_in_people(model: Model) -> list[int]:
+    """Return what each transition adds to the number of the living."""
+    table = table_of(model)
+    return [
+        sum(count for place, count in transition.targets.items() if table.living[place.compartment])
+        - sum(count for place, count in transition.sources.items() if table.living[place.compartment])
+        for transition in table.transitions
+    ]
+
+
+def _births(model: Model) -> list[str]:
+    return _transitions(model, [index for index, gain in enumerate(_gains_in_people(model)) if gain > 0])
+
+
+def _deaths(model: Model) -> list[str]:
+    return _transitions(model, [index for index, gain in enumerate(_gains_in_people(model)) if gain < 0])
+
+
+def _moving_events(model: Model) -> list[str]:
+    assignments = table_of(model).events.assignments
+    return _events(model, assignments["event"][assignments["in_state"]].tolist())
+
+
+def _state_dependent_events(model: Model) -> list[str]:
+    """Return those that the state sets off, or that set a parameter by it."""
+    table = table_of(model)
+    events = table.events
+    reading = events.triggers.resting_on("state")
+    found = [owner for owner, output in zip(events.owners, events.triggers.outputs, strict=True) if output in reading]
+    reading = events.effects.resting_on("state")
+    for assignment in events.assignments[~events.assignments["in_state"]]:
+        if events.effects.outputs[assignment["effect"] // table.groups] in reading:
+            found.append(assignment["event"])
+    return _events(model, found)
+
+
+def _nonlinear_in_contacts(model: Model) -> list[str]:
+    table = table_of(model)
+    rows = hazards_of(table, whole_people=False).rows["curved"].nonzero()[0]
+    return _transitions(model, (rows // table.groups).tolist())
+
+
+_FINDERS: Mapping[Feature, tuple[str, Callable[[Model], list[str]]]] = {
+    "groups": ("groups", lambda model: ["names"] if model.groups else []),
+    "stages": ("stages", lambda model: list(model.stages)),
+    "births": ("transitions", _births),
+    "deaths": ("transitions", _deaths),
+    "time-dependent rates": ("transitions", lambda model: _transitions(model, table_of(model).timed)),
+    "events": ("events", lambda model: list(model.events)),
+    "events that move people": ("events", _moving_events),
+    "state-dependent events": ("events", _state_dependent_events),
+    "rates that are nonlinear in contacts": ("transitions", _nonlinear_in_contacts),
+    "rules for ties": ("ties", lambda model: list(model.ties)),
+}
+"""The section of a model file in which each is written, and a function that names the entries that have it."""
