@@ -12,23 +12,28 @@ from peerflow.model.errors import warn
 from peerflow.model.sentinels import NO_RUN
 from peerflow.model.setup import Setup
 from peerflow.model.transition_table import Changes
+from peerflow.numerics.runge_kutta import (
+    MOST_GROWTH,
+    RungeKuttaStages,
+    Tolerance,
+    accept_step,
+    error_norm,
+    interpolate,
+    is_at_stability_limit,
+    next_length,
+    step_end,
+)
 from peerflow.ode.adaptive_vectorised import solve_in_lanes, suits_lanes
 from peerflow.ode.crossing import crossing, cut_short, keeps_pace, roughness
-from peerflow.ode.dormand_prince import RungeKuttaStages, accept_step, interpolate, new_stages, try_step
 from peerflow.ode.radau import Radau, forget_jacobian, new_radau, try_implicit_step
 from peerflow.ode.solution_notes import cautions_on, settle_negatives
 from peerflow.ode.step_control import (
     FIRST_LENGTH,
-    MOST_GROWTH,
-    Tolerance,
     at_edge_after,
     empty_the_sinking,
-    error_of,
     for_step,
-    is_at_edge,
     is_crawling,
     is_stiff,
-    next_length,
 )
 from peerflow.ode.system import (
     NOTED,
@@ -45,6 +50,8 @@ from peerflow.ode.system import (
     next_switch,
     record_vector,
     restart,
+    stages_for,
+    try_step,
 )
 from peerflow.runtime.batch import Batch, BatchData
 from peerflow.runtime.event_schedule import EventSchedule
@@ -92,7 +99,7 @@ class Solver:
         """`changes` can stand in for the table's own."""
         self._setup = setup
         self._tolerance = tolerance
-        self._stages = by_reference(new_stages(output))
+        self._stages = by_reference(stages_for(output))
         self._changes = changes or setup.table.changes
         self._explicit = self._new_system(thorough=False)
         self._implicit: tuple[System, EventSchedule | None, Radau] | None = None
@@ -184,12 +191,12 @@ def _integrate(
         error, row = _judge_step(system, radau, stages, time, length, own, implicit, length <= moment)
         tried += 1
         stalled += 1
-        reached = stop if length == stop - time else min(time + length, stop)
+        reached = step_end(time, length, stop)
         if row >= 0 and length <= moment:
             accept_step(stages)
             return (STUCK if stalled > _STALLED and not system.values[row] < math.inf else row), reached
         if error <= 1.0:
-            at_edge = at_edge_after(at_edge, is_at_edge(stages, slots, length))
+            at_edge = at_edge_after(at_edge, is_at_stability_limit(stages, slots, length))
             share = crossing(system.thresholds, system, stages, time, length)
             if 0.0 < share < 1.0:
                 reached = min(time + share * length, reached)
@@ -282,7 +289,7 @@ def _judge_step(
     if radau is not None and implicit:
         error = try_implicit_step(radau, system, stages, time, length, own)
     elif try_step(system, stages, time, length):
-        error = error_of(stages, len(system.clipped), length, own)
+        error = error_norm(stages, len(system.clipped), length, own)  # Asking for flows changes no path.
     else:
         error = math.nan
     if error <= 1.0 and not is_a_moment:

@@ -19,18 +19,26 @@ from peerflow.model.arrays import Flags, Floats, Records
 from peerflow.model.expressions.thresholds import roughness_of, straddling
 from peerflow.model.sentinels import NO_RUN
 from peerflow.model.transition_table import Changes, TransitionTable
-from peerflow.ode.dormand_prince import RungeKuttaStages, bulge_of, change_by, point_of, shape_of
+from peerflow.numerics.runge_kutta import (
+    MOST_GROWTH,
+    RungeKuttaStages,
+    Tolerance,
+    bulge_of,
+    change_by,
+    error_norm,
+    explicit_step,
+    is_at_stability_limit,
+    new_stages,
+    next_length,
+    shape_of,
+    step_end,
+)
 from peerflow.ode.step_control import (
     FIRST_LENGTH,
-    MOST_GROWTH,
-    Tolerance,
     at_edge_after,
-    error_of,
-    is_at_edge,
     is_instant,
     is_sinking,
     is_stiff,
-    next_length,
 )
 from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start
 from peerflow.runtime.output import Output
@@ -94,9 +102,7 @@ def solve_in_lanes(batch: Batch, output: Output, queue: Queue, tolerance: Tolera
         straddled=private_zeros(len(thresholds.outputs) * setup.table.groups * WIDTH),
         slopes=slopes_address(setup.table, WIDTH) if setup.table.rows <= MOST_ROWS else 0,
         changes=setup.table.changes,
-        stages=RungeKuttaStages(
-            private_zeros(size), private_zeros((7, size)), private_zeros(size), private_zeros(size)
-        ),
+        stages=new_stages(size),
         values=private_zeros(setup.table.rows * WIDTH),
         peaks=private_zeros(setup.table.rows * WIDTH),
         clipped=private_zeros(setup.table.slots * WIDTH),
@@ -139,7 +145,7 @@ def _work_through(
     while busy and not stopped(queue):
         if fresh:  # The other lanes get the slopes that they had.
             clear(block.doubts)
-            _derivative(block, stages.start, stages.slopes[0])
+            _derivative(block, 0.0, stages.start, stages.slopes[0])
             _doubt_rates(block, stages.start, slack, repeat(0.0, WIDTH))
             for lane in range(WIDTH):
                 if block.lanes[lane].run != NO_RUN and block.doubts[lane] != 0.0:
@@ -167,9 +173,8 @@ def _try_step(block: _Block, tolerance: Tolerance, slack: float) -> None:
     length = load(block.lengths, 0, WIDTH)
     slots = len(block.clipped) // WIDTH
     clear(block.doubts)
-    for stage in range(6):
-        _derivative(block, point_of(stages, stage, length, WIDTH), stages.slopes[stage + 1])
-    error = error_of(stages, slots, length, tolerance, load(block.rates.constants, 0, WIDTH), WIDTH)
+    _take_stages(block, stages, 0.0, length)
+    error = error_norm(stages, slots, length, tolerance, load(block.rates.constants, 0, WIDTH), WIDTH)
     troubled = length < 0.0  # False in every lane.
     if tolerance.small < np.inf:
         for slot in range(slots):
@@ -181,7 +186,7 @@ def _try_step(block: _Block, tolerance: Tolerance, slack: float) -> None:
     following, growth = next_length(length, error, load(block.growths, 0, WIDTH))
     store(block.following, 0, following)
     store(block.growths, 0, growth)
-    store(block.edges, 0, choose(is_at_edge(stages, slots, length, WIDTH), 1.0, 0.0))
+    store(block.edges, 0, choose(is_at_stability_limit(stages, slots, length, WIDTH), 1.0, 0.0))
     _doubt_rates(block, stages.end, slack, error)
     for index in range(len(stages.start) // WIDTH):
         rise, bow, twist, wave = shape_of(stages, length, index, WIDTH)
@@ -207,7 +212,8 @@ def _may_meet_a_threshold(block: _Block, length: Pack, slots: int) -> Pack:
 
 
 @inlined
-def _derivative(block: _Block, vector: Floats, out: Floats) -> None:
+def _derivative(block: _Block, time: Pack, vector: Floats, out: Floats) -> bool:
+    """No rate here depends on the time. A lane whose rates are not finite does not stop the others."""
     rates = block.rates
     scale = load(rates.constants, 0, WIDTH)
     first_flow = len(block.clipped) // WIDTH
@@ -220,6 +226,10 @@ def _derivative(block: _Block, vector: Floats, out: Floats) -> None:
         _add_up_flows(block, scale, out)
     for row in range(len(out) // WIDTH - first_flow):
         store(out, first_flow + row, load(block.values, row, WIDTH) * scale)
+    return True
+
+
+_take_stages = explicit_step(_derivative, WIDTH)
 
 
 @inlined
@@ -268,7 +278,7 @@ def _conclude_step(block: _Block, output: Output, queue: Queue, lane: int) -> bo
     own.tried += 1
     if error <= 1.0:
         block.accepted[lane] = 1.0
-        reached = _reach(block, output, lane)
+        reached = step_end(own.time, block.lengths[lane], end)
         while output.times[own.point] < reached:
             _record_inside(block, output, queue, lane)
         own.at_edge = at_edge_after(own.at_edge, block.edges[lane] != 0.0)
@@ -310,14 +320,6 @@ def _entry_at(block: _Block, lane: int, index: int, share: float, length: float)
     shapes = block.shapes
     change = change_by(share, length, shapes[0, place], shapes[1, place], shapes[2, place], shapes[3, place])
     return block.stages.start[place] + change
-
-
-@inlined
-def _reach(block: _Block, output: Output, lane: int) -> float:
-    time = block.lanes[lane].time
-    length = block.lengths[lane]
-    end = output.times[-1]
-    return end if length == end - time else min(time + length, end)
 
 
 @inlined

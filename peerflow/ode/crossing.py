@@ -9,7 +9,7 @@ from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.memory import copy
 from peerflow.jit.rates import Rates, evaluate_at, set_span
 from peerflow.model.arrays import Floats, Records
-from peerflow.ode.dormand_prince import RungeKuttaStages, bulge_of, interpolate
+from peerflow.numerics.runge_kutta import RungeKuttaStages, bulge_of, interpolate
 from peerflow.ode.system import System
 from peerflow.ode.threshold_sides import Thresholds, may_leave_a_side
 from peerflow.runtime.event_schedule import between_switches

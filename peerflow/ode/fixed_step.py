@@ -9,8 +9,8 @@ from peerflow.jit.rates import scale_of
 from peerflow.jit.references import by_references
 from peerflow.model.errors import ModelError, warn
 from peerflow.model.sentinels import NO_RUN
+from peerflow.numerics.runge_kutta import RungeKuttaStages, accept_step, error_in
 from peerflow.ode.crossing import crossing, cut_short, keeps_pace, roughness
-from peerflow.ode.dormand_prince import RungeKuttaStages, accept_step, error_in, new_stages, try_step
 from peerflow.ode.solution_notes import cautions_on, settle_negatives
 from peerflow.ode.system import (
     NOTED,
@@ -25,6 +25,8 @@ from peerflow.ode.system import (
     next_switch,
     record_vector,
     restart,
+    stages_for,
+    try_step,
 )
 from peerflow.ode.threshold_sides import Thresholds
 from peerflow.runtime.batch import Batch, BatchData
@@ -52,7 +54,7 @@ def solve_fixed(batch: Batch, output: Output, threads: int, step: float) -> None
 
     def work(queue: Queue) -> None:
         system, schedule = new_system(batch.setups[0], _NOISE, bends=False)
-        stages = new_stages(output)
+        stages = stages_for(output)
         records = by_references(system, schedule, stages, batch.data, output, queue)
         while True:
             outcome, run, time = _work_through(step, *records)

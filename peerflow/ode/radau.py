@@ -14,8 +14,7 @@ from peerflow.jit.intrinsics import call_address, lapack_address
 from peerflow.jit.memory import clear, copy, private_zeros
 from peerflow.jit.rates import scale_of
 from peerflow.model.arrays import Floats, Ints, Records
-from peerflow.ode.dormand_prince import NODES, RungeKuttaStages
-from peerflow.ode.step_control import Tolerance, allowance
+from peerflow.numerics.runge_kutta import NODES, RungeKuttaStages, Tolerance, allowance
 from peerflow.ode.system import System, derivative, exact_derivative
 
 _ROOT_SIX = math.sqrt(6)

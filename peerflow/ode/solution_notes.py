@@ -6,7 +6,7 @@ from peerflow.model.arrays import Flags
 from peerflow.model.errors import warn
 from peerflow.model.model import slot_names
 from peerflow.model.setup import Setup
-from peerflow.ode.step_control import SMALLEST
+from peerflow.numerics.runge_kutta import SMALLEST
 from peerflow.ode.system import System
 from peerflow.runtime.batch import Batch
 from peerflow.runtime.output import Output

@@ -16,6 +16,7 @@ from peerflow.model.errors import ModelError
 from peerflow.model.expressions.rounding import ROUNDING_SHARE
 from peerflow.model.setup import Setup
 from peerflow.model.transition_table import Changes
+from peerflow.numerics.runge_kutta import RungeKuttaStages, explicit_step, new_stages
 from peerflow.ode.filippov import NOISE, locked_flows, sliding_flows
 from peerflow.ode.threshold_sides import (
     MOST_LEADERS,
@@ -94,6 +95,10 @@ def new_system(
         sunk=private_zeros(table.slots, np.bool_),
     )
     return system, schedule
+
+
+def stages_for(output: Output) -> RungeKuttaStages:
+    return new_stages(output.states.shape[2] + output.flows.shape[2])
 
 
 @inlined
@@ -178,6 +183,9 @@ def inline_derivative(system: System, time: float, vector: Floats, out: Floats) 
     if slides:
         _drop_noise(system, out)
     return finite
+
+
+try_step = explicit_step(inline_derivative)
 
 
 @inlined

@@ -16,7 +16,7 @@ from peerflow.jit import fingerprints, machine_code
 from peerflow.jit.rates import compiled
 from peerflow.model.setup import set_up
 from peerflow.networks import generators
-from peerflow.ode import dormand_prince
+from peerflow.numerics import runge_kutta
 from peerflow.ode.pairs import pair_steps
 from tests.support import METHODS, RANDOM, model_of, run, sis
 
@@ -122,9 +122,9 @@ def test_a_kernels_key_follows_what_it_takes_from_another_folder(edit, monkeypat
     unrelated = key_of(generators._attach.py_func)
     if edit == "function":
         digest_of = fingerprints._digest_of
-        edited = {dormand_prince.__name__: b"edited"}
+        edited = {runge_kutta.__name__: b"edited"}
         monkeypatch.setattr(fingerprints, "_digest_of", lambda module: edited.get(module) or digest_of(module))
     else:
-        monkeypatch.setattr(pair_steps, "TABLEAU", 2 * dormand_prince.TABLEAU)
+        monkeypatch.setattr(runge_kutta, "NODES", 2 * runge_kutta.NODES)
     assert key_of(pair_steps.advance.py_func) != before
     assert key_of(generators._attach.py_func) == unrelated

@@ -7,8 +7,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import peerflow as pf
+from peerflow.numerics.runge_kutta import inverse_fifth_root
 from peerflow.ode.adaptive_step import Solver
-from peerflow.ode.step_control import inverse_fifth_root
 from tests.support import model_of, refuse_nan, sis, slowed, states_of
 
 REFERENCE = pd.read_csv(Path(__file__).parents[1] / "reference" / "trajectories.csv", keep_default_na=False)

@@ -5,18 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.jit.compiler import inlined, large_kernel, subroutine
-from peerflow.jit.memory import clear, copy, private_zeros
+from peerflow.jit.memory import clear, copy
 from peerflow.jit.simd import larger, load, repeat, store
 from peerflow.model.arrays import Floats, Records
 from peerflow.model.sentinels import NO_ROW
-from peerflow.ode.dormand_prince import (
-    ERROR_WEIGHTS,
-    NODES,
-    TABLEAU,
+from peerflow.numerics.runge_kutta import (
+    MOST_GROWTH,
     RungeKuttaStages,
     accept_step,
     error_in,
+    explicit_step,
     interpolate,
+    new_stages,
+    next_length,
+    step_end,
 )
 from peerflow.ode.pairs.pair_slopes import count_people, pair_slopes
 from peerflow.ode.pairs.pair_system import PairSystem
@@ -26,7 +28,9 @@ from peerflow.runtime.switch_times import look
 
 ARRIVED, PAUSED, STALLED, UNSOUND = range(4)
 """A run is at its stop or a trigger has turned; it has done a share of work; its steps vanish; or see its verdict."""
-_PROGRESS = np.dtype([("time", np.float64), ("length", np.float64), ("point", np.int64), ("steps", np.int64)])
+_PROGRESS = np.dtype(
+    [("time", np.float64), ("length", np.float64), ("growth", np.float64), ("point", np.int64), ("steps", np.int64)]
+)
 _WORK_AT_ONCE = 2_000_000
 _LOOKS = 4
 """At the triggers, in each step."""
@@ -48,10 +52,10 @@ class PairStepper(NamedTuple):
 
 
 def new_stepper(start: Floats, rtol: float, times: Floats, states: Floats, flows: Floats, risk: Floats) -> PairStepper:
-    stages = RungeKuttaStages(start, private_zeros((7, len(start))), *private_zeros((2, len(start))))
-    return PairStepper(
-        stages, rtol, np.zeros(1, _PROGRESS), np.zeros((3, states.shape[1] + 1)), times, states, flows, risk
-    )
+    stages = new_stages(len(start))._replace(start=start)
+    progress = np.zeros(1, _PROGRESS)
+    progress["growth"] = MOST_GROWTH
+    return PairStepper(stages, rtol, progress, np.zeros((3, states.shape[1] + 1)), times, states, flows, risk)
 
 
 @large_kernel('the method "pair"')
@@ -60,37 +64,57 @@ def advance(system: PairSystem, stepper: PairStepper, schedule: EventSchedule, s
     stages = stepper.stages
     progress = stepper.progress[0]
     if afresh:
-        read_clock(schedule.status, system.rates, progress.time)
-        pair_slopes(system, stages.start, stages.slopes[0])
+        _slopes_at((system, schedule), progress.time, stages.start, stages.slopes[0])
         if _is_unsound(system):
             return UNSOUND
     for _ in range(1 + _WORK_AT_ONCE // len(stages.start)):
-        is_last = progress.length * 1.01 >= stop - progress.time
-        length = stop - progress.time if is_last else progress.length
-        progress.steps += 1
-        error = _try_step(system, stepper, schedule, length)
-        growth = min(max(0.9 * error**-0.2, 0.2), 5.0) if error < np.inf else 0.1
-        if not error <= 1.0:
-            progress.length = length * growth
-            if progress.length < _SHORTEST * progress.time + _SMALLEST_COUNT:
-                return UNSOUND if _is_unsound(system) else STALLED
-            continue
-        progress.length = max(progress.length, length * growth) if is_last else length * growth
-        is_unsound = _is_unsound(system)
-        share = _first_turn(system, stepper, schedule, length) if schedule.state_triggered else np.inf
-        reached = stop if is_last and share >= 1.0 else progress.time + min(share, 1.0) * length
-        _record_before(system, stepper, length, reached)
-        progress.time = reached
-        if share <= 1.0:
-            interpolate(stages, length, share, stages.spare)
-            copy(stages.spare, stages.start)
-            return ARRIVED
-        accept_step(stages)
-        if is_unsound:
-            return UNSOUND
-        if is_last:
-            return ARRIVED
+        length = length_towards(stepper, stop)
+        _try_step((system, schedule), stages, progress.time, length)
+        for row in range(len(stages.start) // LANES):
+            store(stages.spare, row, error_in(stages, length, row, LANES))
+        outcome = conclude_step(system, stepper, schedule, stop, length, error_of_step(system, stepper))
+        if outcome != PAUSED:
+            return outcome
     return PAUSED
+
+
+@inlined
+def length_towards(stepper: PairStepper, stop: float) -> float:
+    """A step is stretched a little, rather than leave a sliver before `stop`."""
+    progress = stepper.progress[0]
+    return stop - progress.time if progress.length * 1.01 >= stop - progress.time else progress.length
+
+
+@inlined
+def conclude_step(
+    system: PairSystem, stepper: PairStepper, schedule: EventSchedule, stop: float, length: float, error: float
+) -> int:
+    """Accept or reject the step in the stages, and choose the next one's length. Return `PAUSED` to go on."""
+    stages = stepper.stages
+    progress = stepper.progress[0]
+    progress.steps += 1
+    proposed, progress.growth = next_length(length, error, progress.growth)
+    if not error <= 1.0:
+        progress.length = proposed
+        if proposed < _SHORTEST * progress.time + _SMALLEST_COUNT:
+            return UNSOUND if _is_unsound(system) else STALLED
+        return PAUSED
+    reached = step_end(progress.time, length, stop)
+    progress.length = max(progress.length, proposed) if reached == stop else proposed
+    is_unsound = _is_unsound(system)
+    share = _first_turn(system, stepper, schedule, length) if schedule.state_triggered else np.inf
+    if share < 1.0:
+        reached = progress.time + share * length
+    _record_before(system, stepper, length, reached)
+    progress.time = reached
+    if share <= 1.0:
+        interpolate(stages, length, share, stages.spare)
+        copy(stages.spare, stages.start)
+        return ARRIVED
+    accept_step(stages)
+    if is_unsound:
+        return UNSOUND
+    return ARRIVED if reached == stop else PAUSED
 
 
 @inlined
@@ -99,26 +123,28 @@ def _is_unsound(system: PairSystem) -> bool:
 
 
 @inlined
-def _try_step(system: PairSystem, stepper: PairStepper, schedule: EventSchedule, length: float) -> float:
-    """Return the error, as a share of what is allowed."""
-    stages = stepper.stages
-    for stage in range(6):
-        point = stages.end if stage == 5 else stages.spare
-        for row in range(len(point) // LANES):
-            total = load(stages.start, row, LANES)
-            for earlier in range(stage + 1):
-                total = total + length * TABLEAU[stage, earlier] * load(stages.slopes[earlier], row, LANES)
-            store(point, row, total)
-        read_clock(schedule.status, system.rates, stepper.progress[0].time + NODES[stage] * length)
-        pair_slopes(system, point, stages.slopes[stage + 1])
-    return max(_error_of_chances(system, stages, length), _error_of_counts(system, stepper, length)) / stepper.rtol
+def _slopes_at(equations: tuple[PairSystem, EventSchedule], time: float, vector: Floats, slope: Floats) -> bool:
+    """A slope that is not finite shows in the step's error."""
+    system, schedule = equations
+    read_clock(schedule.status, system.rates, time)
+    pair_slopes(system, vector, slope)
+    return True
+
+
+_try_step = explicit_step(_slopes_at, LANES)
 
 
 @inlined
-def _error_of_chances(system: PairSystem, stages: RungeKuttaStages, length: float) -> float:
+def error_of_step(system: PairSystem, stepper: PairStepper) -> float:
+    """Return it in units of the tolerance, given the size of each entry's error in `stages.spare`."""
+    return max(_error_of_chances(system, stepper.stages), _error_of_counts(system, stepper)) / stepper.rtol
+
+
+@inlined
+def _error_of_chances(system: PairSystem, stages: RungeKuttaStages) -> float:
     worst = total = repeat(0.0, LANES)
     for row in range(len(stages.start) // LANES):
-        error = error_in(stages, length, row, LANES) / larger(abs(load(stages.end, row, LANES)), 1.0)
+        error = load(stages.spare, row, LANES) / larger(abs(load(stages.end, row, LANES)), 1.0)
         worst = larger(error, worst)
         total = total + error  # This keeps a NaN.
     store(system.work.lanes, 0, worst + 0.0 * total)
@@ -129,16 +155,11 @@ def _error_of_chances(system: PairSystem, stages: RungeKuttaStages, length: floa
 
 
 @inlined
-def _error_of_counts(system: PairSystem, stepper: PairStepper, length: float) -> float:
+def _error_of_counts(system: PairSystem, stepper: PairStepper) -> float:
     """A small count keeps its digits, since use may come back from it. One that has just filled or emptied cannot."""
     stages = stepper.stages
     counts = stepper.counts
     clear(stages.spare[: system.first_node])
-    for entry in range(system.first_node, system.first_tie):
-        error = 0.0
-        for stage in range(7):
-            error += ERROR_WEIGHTS[stage] * stages.slopes[stage, entry]
-        stages.spare[entry] = abs(length * error)
     count_people(system, stages.start, counts[0])
     count_people(system, stages.end, counts[1])
     count_people(system, stages.spare, counts[2])
