@@ -13,7 +13,7 @@ from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.ode.vector_field import VectorField
 from peerflow.results.datasets import annotated, over_slots, slot_axes, time_axis
-from peerflow.runtime.interventions import without_rounding
+from peerflow.runtime.interventions import moments_after
 from peerflow.runtime.spells import Intervention, Spell, refuse_events_by_state, spells_of
 from peerflow.simulation.arguments.options import StartOptions, TimeOptions
 from peerflow.simulation.arguments.signatures import takes_options
@@ -27,8 +27,6 @@ if TYPE_CHECKING:
 _MOST_STEPS = 20_000
 _REACH = 3.0
 _ASTRAY = 1e-3
-_NUDGE = 1e-7
-_MOST_BEND = 0.1
 _MOST_IMPLICIT = 50
 """In slots. An implicit solver's matrix grows as their fourth power."""
 
@@ -159,8 +157,9 @@ def _follow(setup: Setup, times: Floats) -> _Path:
         first = spell.start
         last = min(spell.stop, times[-1])
         for intervention in spell.interventions:
-            mean, covariance, is_straight = _moved(intervention, vector[:slots], vector[place])
-            vector = np.append(mean, covariance[rows, columns])
+            people = vector * setup.scale
+            mean, covariance, is_straight = moments_after(intervention, people[:slots], people[place])
+            vector = np.append(mean, covariance[rows, columns]) / setup.scale
             corners += [] if is_straight else [intervention]
         found[times == first] = vector
         if first == last:
@@ -189,23 +188,6 @@ def _follow(setup: Setup, times: Floats) -> _Path:
     ranges = np.array([middle - reach, middle + reach])
     found *= setup.scale
     return _Path(found[:, :slots], found[:, place], np.array(steps), ranges, np.array(parameters), corners)
-
-
-def _moved(intervention: Intervention, mean: Floats, covariance: Floats) -> tuple[Floats, Floats, bool]:
-    """Return the moments after an event, and whether it is linear over the spread of runs. Rounding is left out."""
-    scale = intervention.setup.scale
-    people = np.maximum(mean * scale, 0)
-    nudge = _NUDGE * (people.sum() or 1.0)
-    after = without_rounding(intervention, people + nudge * np.eye(len(mean) + 1, len(mean), -1))
-    slopes = (after[1:] - after[0]).T / nudge
-    reaches = np.diag(_REACH * np.sqrt(np.maximum(covariance.diagonal(), 0) * scale))
-    edges = np.maximum(people + np.vstack([reaches, -reaches]), 0)
-    try:
-        bends = without_rounding(intervention, edges) - after[0] - (edges - people) @ slopes.T
-        is_straight = abs(bends).max() <= _MOST_BEND * reaches.max() + nudge
-    except ModelError:  # Some runs would have too few people for it.
-        is_straight = False
-    return after[0] / scale, slopes @ covariance @ slopes.T, bool(is_straight)
 
 
 def spread_of(covariance: Floats, sums: Floats) -> Floats:

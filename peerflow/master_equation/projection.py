@@ -13,6 +13,7 @@ from peerflow.master_equation.states import TooLarge, keys_of_states
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.expressions.switches import drifting_in
 from peerflow.model.setup import Setup
+from peerflow.runtime.interventions import outcomes_of
 from peerflow.runtime.spells import Spell
 
 _LOST = -1
@@ -48,6 +49,21 @@ def drifting_rows(setup: Setup) -> Flags:
     program = setup.table.propensities
     drifting = drifting_in(program, setup.table.schedules)
     return np.repeat([output in drifting for output in program.outputs], setup.table.groups)
+
+
+def merged(states: Floats | Ints, chances: Floats, lost: float = 0.0) -> Distribution:
+    """Return the distribution in which each of some states comes once."""
+    distinct, numbers = np.unique(np.rint(states).astype(np.int64), axis=0, return_inverse=True)
+    return Distribution(distinct, np.bincount(numbers.ravel(), chances, len(distinct)).astype(float), lost)
+
+
+def after_interventions(distribution: Distribution, spell: Spell) -> Distribution:
+    """Return it after the events that move people at a spell's start."""
+    for intervention in spell.interventions:
+        outcomes = outcomes_of(intervention, distribution.states.astype(float))
+        chances = distribution.chances[outcomes.origins] * outcomes.chances
+        distribution = merged(outcomes.states, chances, distribution.lost)
+    return distribution
 
 
 def projected(

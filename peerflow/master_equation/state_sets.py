@@ -8,14 +8,14 @@ import numpy as np
 from peerflow.jit.compiler import inlined, large_kernel
 from peerflow.jit.memory import clear, copy
 from peerflow.jit.rates import Rates, evaluate, scale_of, total_and_fault
-from peerflow.master_equation.states import keys_of_states
+from peerflow.master_equation.states import places_among
 from peerflow.model.arrays import Flags, Floats, Ints
-from peerflow.model.sentinels import NO_ROW
+from peerflow.model.sentinels import NO_ROW, NOT_FOUND
 
 BAD_RATE = -1.0
 TOO_LONG = -2.0
 """What `carry` returns in place of a chance."""
-_OUTSIDE = -1
+_OUTSIDE = NOT_FOUND
 _NOWHERE = -2
 """In place of a state's number: one that is not in the set, and one with a negative count."""
 _TINY = 1e-200
@@ -68,16 +68,9 @@ def new_workspace(state_set: StateSet) -> Workspace:
 
 def _targets(states: Ints, steps: Ints) -> Ints:
     """Return an array of shape (moves, states)."""
-    keys = keys_of_states(states)
-    order = np.argsort(keys)
-    ordered = keys[order]
-    targets = np.empty((len(steps), len(states)), np.int64)
-    for row, step in zip(targets, steps, strict=True):
-        moved = states + step
-        places = np.minimum(np.searchsorted(ordered, keys_of_states(moved)), len(keys) - 1)
-        row[:] = np.where(ordered[places] == keys_of_states(moved), order[places], _OUTSIDE)
-        row[(moved < 0).any(axis=1)] = _NOWHERE
-    return targets
+    moved = states + steps[:, None]
+    targets = places_among(states, moved.reshape(-1, states.shape[1])).reshape(len(steps), -1)
+    return np.where((moved < 0).any(axis=2), _NOWHERE, targets)
 
 
 def _leading_to(goals: Flags, targets: Ints) -> Flags:

@@ -9,6 +9,7 @@ from peerflow.jit.compiler import inlined, large_kernel
 from peerflow.jit.memory import copy
 from peerflow.jit.rates import Rates, compiled, evaluate, first_bad_rate, total_and_fault
 from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.model.sentinels import NOT_FOUND
 from peerflow.model.setup import Setup
 
 IMPOSSIBLE = -1
@@ -54,6 +55,14 @@ def keys_of_states(states: Ints) -> Ints:
     """Return each row as one value, which can be sorted or looked up."""
     rows = np.ascontiguousarray(states, np.int64)
     return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
+
+
+def places_among(states: Ints, wanted: Ints) -> Ints:
+    """Return the number of each `wanted` row among the `states`, or `NOT_FOUND`."""
+    keys = keys_of_states(states)
+    order = np.argsort(keys)
+    places = order[np.minimum(np.searchsorted(keys[order], keys_of_states(wanted)), len(keys) - 1)]
+    return np.where(keys[places] == keys_of_states(wanted), places, NOT_FOUND)
 
 
 def counted_slots(setup: Setup, wanted: Flags) -> Flags:

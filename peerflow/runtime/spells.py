@@ -141,9 +141,19 @@ def _differ(before: Spell, after: Spell) -> bool:
 
 
 def parts_of_spells(spells: list[Spell], first: float, last: float) -> list[tuple[Spell, float, float]]:
-    """Return the spells between two times, each with the times between which it holds."""
-    parts = [(spell, max(spell.start, first), min(spell.stop, last)) for spell in spells]
-    return [(spell, start, stop) for spell, start, stop in parts if start < stop]
+    """Return the spells after the `first` time and up to the `last`, each with the times between which it holds.
+
+    Only one that begins after the `first` keeps its interventions. So to have those at time 0, begin before it.
+    """
+    parts = []
+    for spell in spells:
+        start = max(spell.start, first)
+        stop = min(spell.stop, last)
+        if spell.interventions and spell.start <= first:
+            spell = spell._replace(interventions=())
+        if start < stop or (start == stop and spell.interventions):
+            parts.append((spell, start, stop))
+    return parts
 
 
 def spell_at(spells: list[Spell], time: float) -> Spell:

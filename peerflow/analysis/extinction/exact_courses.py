@@ -7,15 +7,14 @@ import numpy as np
 
 from peerflow.analysis.extinction.population_growth import people_in_ode
 from peerflow.analysis.extinction.truncation import WANTED_LOSS
-from peerflow.master_equation.projection import Distribution
+from peerflow.master_equation.projection import Distribution, after_interventions, merged
 from peerflow.master_equation.states import TooLarge, counted_slots
 from peerflow.master_equation.transient import TransientSolver
 from peerflow.model import values
-from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.model import slots_in_use
 from peerflow.model.setup import Setup
-from peerflow.runtime.interventions import outcomes_of
 from peerflow.runtime.progress import report_progress
 from peerflow.runtime.spells import Spell, refuse_events_by_state, spells_of
 
@@ -115,23 +114,14 @@ def _after_events(before: Distribution, spell: Spell, cap: float, ends: bool) ->
     if not spell.interventions:
         return before
     has_ended = ~before.states[:, slots_in_use(spell.setup.model)].any(axis=1) & (ends and spell.start > 0)
-    states = before.states[~has_ended]
-    chances = before.chances[~has_ended]
-    for intervention in spell.interventions:
-        outcomes = outcomes_of(intervention, states.astype(float))
-        states, chances = _merged(outcomes.states, chances[outcomes.origins] * outcomes.chances)
+    going = Distribution(before.states[~has_ended], before.chances[~has_ended])
+    states, chances, _ = after_interventions(going, spell)
     fits = states.sum(axis=1) <= cap
     if not fits.any() and not has_ended.any():
         raise ModelError(f"an event at time {spell.start:g} brings more than {cap:,} people. Raise most_people.")
-    merged = _merged(
-        np.vstack([states[fits], before.states[has_ended]]), np.append(chances[fits], before.chances[has_ended])
-    )
-    return Distribution(*merged, before.lost + chances[~fits].sum())
-
-
-def _merged(states: Floats | Ints, chances: Floats) -> tuple[Ints, Floats]:
-    distinct, numbers = np.unique(np.rint(states).astype(np.int64), axis=0, return_inverse=True)
-    return distinct, np.bincount(numbers.ravel(), chances, len(distinct)).astype(float)
+    lost = before.lost + chances[~fits].sum()
+    states = np.vstack([states[fits], before.states[has_ended]])
+    return merged(states, np.append(chances[fits], before.chances[has_ended]), lost)
 
 
 def _moment(solver: TransientSolver, vector: Floats, time: float, first: Moment) -> Moment:

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.inference.data_options import DataSource
 from peerflow.inference.fits.least_squares_fit import fit_least_squares
+from peerflow.inference.likelihoods.likelihood_methods import OPTIONS_OF, MethodName
 from peerflow.inference.likelihoods.observation_formulas import names_a_distribution
-from peerflow.inference.likelihoods.problem import OPTIONS_OF, LikelihoodMethod, new_problem
+from peerflow.inference.likelihoods.problem import new_problem
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 from peerflow.model.parameters.free_values import Ranges
@@ -38,7 +39,7 @@ def fit(
     free: Ranges,
     *,
     observe: Mapping[str, str] | None = None,
-    method: LikelihoodMethod | None = None,
+    method: MethodName | None = None,
     particles: int | None = None,
     loss: Literal["squares", "relative"] = "squares",
     weights: Mapping[str, float] | None = None,

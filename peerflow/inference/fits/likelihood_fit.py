@@ -20,7 +20,6 @@ from peerflow.inference.fits.least_squares import Optimum
 from peerflow.inference.fits.likelihood_searches import LikelihoodSearch, NoisySearch
 from peerflow.inference.fits.prediction import SearchBox
 from peerflow.inference.fits.uncertainty import ProfileSettings, profile_to
-from peerflow.inference.likelihoods.filters import run_filter
 from peerflow.inference.likelihoods.likelihood import findings_of
 from peerflow.inference.likelihoods.log_likelihood import LogLikelihood, new_log_likelihood
 from peerflow.inference.likelihoods.maximisation import (
@@ -87,7 +86,7 @@ def fit_likelihood(
         optima = search.for_all("maximising", search.polish, [maximum.points[0] for maximum in maxima])
         estimates = _settled(search, optima, intervals)
 
-    if likelihood.problem.job.random:
+    if likelihood.problem.job.in_whole_people:
         estimates = _in_whole_people(box, estimates)
     best = estimates.best
     size = search.particles
@@ -101,7 +100,7 @@ def fit_likelihood(
     variables["baseline_loss"] = -likelihood.evaluate(own, size, new_filter_seed(rng)).log_likelihood
     recorded = {"free": ranges_of(box), "starts": starts, "intervals": intervals}
     attrs = likelihood.problem.provenance(
-        "fit", likelihood.method, recorded | given(particles=particles if size else None)
+        "fit", likelihood.method.name, recorded | given(particles=particles if size else None)
     )
     fitted = fitted_model(box, best.point, job.options["observe"], job.options["origin"], problem.observations.model)
     attrs["fitted_model"] = fitted.to_toml()
@@ -161,12 +160,8 @@ def _findings(
     likelihood: LogLikelihood, box: SearchBox, best: Optimum, particles: int
 ) -> tuple["xarray.Dataset", list[str], list[str]]:
     """Return what `likelihood` finds at the best values, with its cautions and its notes."""
-    problem = likelihood.problem
-    job = replace(problem.job, runs=_RUNS)
-    found = run_filter(
-        likelihood.method, job, likelihood.setting_at(box.values(best.point)), problem.observations.rows, particles
-    )
-    result, cautions = findings_of(problem, found)
+    found = likelihood.findings_at(box.values(best.point), particles, _RUNS)
+    result, cautions = findings_of(likelihood.problem, likelihood.method, likelihood.observation_times, found)
     result = result.drop_vars("run_log_likelihood", errors="ignore").rename(expected="fitted", expected_sd="fitted_sd")
     squares = (result["fitted"] - result["observed"]).values ** 2
     series = list(dict.fromkeys(result["of_series"].values))

@@ -15,7 +15,15 @@ from peerflow.inference.likelihoods.observation_models import ObservationModel, 
 from peerflow.inference.likelihoods.observation_times import ObservationTime
 from peerflow.jit.rates import compiled
 from peerflow.jit.references import by_reference
-from peerflow.master_equation.projection import Budget, Distribution, drifting_rows, explore, projected
+from peerflow.master_equation.projection import (
+    Budget,
+    Distribution,
+    after_interventions,
+    drifting_rows,
+    explore,
+    merged,
+    projected,
+)
 from peerflow.master_equation.state_sets import (
     BAD_RATE,
     TOO_LONG,
@@ -25,9 +33,10 @@ from peerflow.master_equation.state_sets import (
     new_state_set,
     new_workspace,
 )
-from peerflow.master_equation.states import TooLarge
+from peerflow.master_equation.states import TooLarge, places_among
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
+from peerflow.model.sentinels import NOT_FOUND
 from peerflow.model.setup import Setup
 from peerflow.runtime.spells import Spell, parts_of_spells, spell_at, spells_of
 from peerflow.simulation.setting import Setting
@@ -88,19 +97,22 @@ class StateSpaces:
         spells = spells_of(staged, self.observation_times[-1].time)
         states: Ints
         arrivals: Ints = staged.start.reshape(1, -1).astype(np.int64)
-        time = 0.0
+        time = -np.inf
         intervals = []
         for at, observation_models in zip(
             self.observation_times, observation_models_for(self.anchor, self.observation_times), strict=True
         ):
             changes = at.changes.astype(np.int64)
             states, places = np.unique(arrivals, axis=0, return_inverse=True)
-            for spell, first, _ in parts_of_spells(spells, time, at.time):
-                states = explore(states, changes, spell, first, margin, self.budget)[0]
+            for spell, first, last in parts_of_spells(spells, time, at.time):
+                states = _with_outcomes(states, spell)
+                if first < last:
+                    states = explore(states, changes, spell, first, margin, self.budget)[0]
             allowed = _allowed(observation_models, staged, states.astype(float))
             if not allowed.any():
                 return None
-            state_set, kept = new_state_set(states, changes * (at.time > time), allowed)
+            wanted = allowed | bool(staged.table.events.compartments)  # An event may lead from any state to those.
+            state_set, kept = new_state_set(states, changes * (at.time > 0), wanted)
             numbers = np.where(kept, np.cumsum(kept) - 1, kept.sum())
             intervals.append(
                 _Interval(state_set, numbers[places.ravel()], numbers[allowed], states[allowed].astype(float))
@@ -163,7 +175,7 @@ class CachedExactFilter:
                 for interval in intervals
             ]
         weights = np.ones(1)
-        time = 0.0
+        time = -np.inf
         steps: list[FilterStep] = []
         for at, observation_models, interval, workspace in zip(
             self._spaces.observation_times, self._observation_models, intervals, self._workspaces, strict=True
@@ -201,6 +213,9 @@ class CachedExactFilter:
             chances = start.copy()
             lost = 0.0
             for spell, first, last in parts:
+                lost += _intervene(interval.state_set.states, chances, spell)
+                if first == last:
+                    continue
                 self._rates.scratch[0] = first
                 parameters = spell.setup.parameters.ravel()
                 leaked = carry(
@@ -230,16 +245,17 @@ class ExactFilter:
         staged = setting.spelled_out().setup
         spells = spells_of(staged, self._observation_times[-1].time)
         filtered = Distribution(staged.start.reshape(1, -1).astype(np.int64), np.ones(1))
-        time = 0.0
+        time = -np.inf
         margin = FIRST_MARGIN
         for at, observation_models in zip(self._observation_times, self._observation_models, strict=True):
             values = values_set_in(spell_at(spells, at.time).setup)
+            changes = at.changes.astype(np.int64)
             while True:
                 predicted = filtered
                 for spell, first, last in parts_of_spells(spells, time, at.time):
-                    predicted = projected(
-                        predicted, at.changes.astype(np.int64), spell, first, last, margin, self._budget
-                    )
+                    predicted = after_interventions(predicted, spell)
+                    if first < last:
+                        predicted = projected(predicted, changes, spell, first, last, margin, self._budget)
                     if not len(predicted.chances):
                         break
                 if len(predicted.chances):
@@ -253,9 +269,28 @@ class ExactFilter:
                 return
             assert isinstance(step.filtered, WeightedStates)
             kept = step.filtered.weights > NEGLIGIBLE
-            states, places = np.unique(predicted.states[kept] @ at.onward.astype(np.int64), axis=0, return_inverse=True)
-            filtered = Distribution(states, np.bincount(places.ravel(), step.filtered.weights[kept]).astype(float))
+            filtered = merged(predicted.states[kept] @ at.onward, step.filtered.weights[kept])
             time = at.time
+
+
+def _with_outcomes(states: Ints, spell: Spell) -> Ints:
+    """Return the states, and then any others to which the spell's interventions lead."""
+    if not spell.interventions:
+        return states
+    outcomes = after_interventions(Distribution(states, np.ones(len(states))), spell).states
+    return np.vstack([states, outcomes[places_among(states, outcomes) == NOT_FOUND]])
+
+
+def _intervene(states: Floats, chances: Floats, spell: Spell) -> float:
+    """Carry out the spell's interventions on the `chances` of some states. Return the chance that leaves those."""
+    if not spell.interventions:
+        return 0.0
+    whole = states.astype(np.int64)
+    after = after_interventions(Distribution(whole[chances > 0], chances[chances > 0]), spell)
+    places = places_among(whole, after.states)
+    inside = places != NOT_FOUND
+    chances[:] = np.bincount(places[inside], after.chances[inside], len(chances))
+    return float(after.chances[~inside].sum())
 
 
 def _size(intervals: list[_Interval]) -> int:

@@ -19,7 +19,8 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.ode.moments import RTOL, Moments, carry_moments, new_moments
 from peerflow.ode.vector_field import VectorField
-from peerflow.runtime.spells import Spell, parts_of_spells, spell_at, spells_of
+from peerflow.runtime.interventions import moments_after
+from peerflow.runtime.spells import Intervention, Spell, parts_of_spells, spell_at, spells_of
 from peerflow.simulation.setting import Setting
 
 _MOST_IMPLICIT = 30
@@ -32,11 +33,16 @@ _FURTHEST = 1e100
 
 
 class KalmanFilter:
-    """The mean and the covariance are in people."""
+    """The mean and the covariance are in people.
+
+    Attributes:
+        corners: The interventions, in its last run, that were far from linear over the spread of the state.
+    """
 
     def __init__(self, setting: Setting, observation_times: list[ObservationTime]) -> None:
         staged = setting.spelled_out().setup
         rates = VectorField(staged, follows_time=True).rates
+        self.corners: list[Intervention] = []
         self._observation_times = observation_times
         self._observation_models = observation_models_for(setting.setup, observation_times, are_whole=False)
         self._parameters = rates.constants[FIRST_PARAMETER * staged.table.groups :]
@@ -49,12 +55,18 @@ class KalmanFilter:
         spells = spells_of(staged, self._observation_times[-1].time)
         mean = staged.start.ravel().astype(float)
         covariance = np.zeros((len(mean), len(mean)))
-        time = 0.0
+        time = -np.inf
+        self.corners = []
         for at, observation_models, moments in zip(
             self._observation_times, self._observation_models, self._moments, strict=True
         ):
             for spell, first, last in parts_of_spells(spells, time, at.time):
-                mean, covariance = self._predicted(spell, moments, mean, covariance, first, last)
+                for intervention in spell.interventions:
+                    mean, covariance, is_linear = moments_after(intervention, mean, covariance)
+                    if not is_linear:
+                        self.corners.append(intervention)
+                if first < last:
+                    mean, covariance = self._predicted(spell, moments, mean, covariance, first, last)
             predicted = Gaussian(mean, covariance, values_set_in(spell_at(spells, at.time).setup))
             summary, filtered = _updated(at, observation_models, staged.parameters, predicted)
             yield FilterStep(summary.log_likelihood, predicted, filtered, summary)

@@ -1,15 +1,23 @@
 """`likelihood`: the chance of a table of observations, under a model of a community."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.inference.data_options import DataSource
-from peerflow.inference.likelihoods.filters import FilterRuns, run_filter
-from peerflow.inference.likelihoods.problem import OPTIONS_OF, InferenceProblem, LikelihoodMethod, new_problem
+from peerflow.inference.likelihoods.likelihood_methods import (
+    LIKELIHOOD_METHODS,
+    OPTIONS_OF,
+    FilterInputs,
+    FilterRuns,
+    LikelihoodMethod,
+    MethodName,
+    run_filter,
+)
+from peerflow.inference.likelihoods.observation_times import ObservationTime
+from peerflow.inference.likelihoods.problem import InferenceProblem, new_problem
 from peerflow.inference.waves.survey import is_of_waves, new_survey
 from peerflow.inference.waves.wave_likelihood import wave_likelihood
 from peerflow.model import values
@@ -18,7 +26,6 @@ from peerflow.model.errors import Caveat, warn
 from peerflow.model.model import Model, table_of
 from peerflow.results.datasets import annotated, over_slots, slot_axes
 from peerflow.simulation.arguments.options import (
-    RANDOM_METHODS,
     EnsembleOptions,
     NetworkOptions,
     StartOptions,
@@ -33,7 +40,9 @@ if TYPE_CHECKING:
 
 _PARTICLES = 1_000
 _RUNS = 10
-_OPTIONS_OF = {method: (*own, "runs", "seed") if own else () for method, own in OPTIONS_OF.items()}
+_OPTIONS_OF = {
+    method: (*own, *["runs"] * ("particles" in own), *["seed"] * bool(own)) for method, own in OPTIONS_OF.items()
+}
 _WIDEST_SPREAD = 1.5
 """Of the runs' log-likelihoods. With more, the best few make the mean, and the standard error is too small."""
 
@@ -46,7 +55,7 @@ class LikelihoodOptions(StartOptions, EnsembleOptions, NetworkOptions, total=Fal
 def likelihood(
     model: ModelLike,
     data: Any,
-    method: LikelihoodMethod = "auto",
+    method: MethodName = "auto",
     *,
     observe: Mapping[str, str] | None = None,
     select: Mapping[str, Any] | str | None = None,
@@ -64,7 +73,8 @@ def likelihood(
         data: Any table that `fit` takes. Or, with a `network` and without `observe`, the waves of a survey: a table of
             `person`, `time` and `state`, or one with a row for each person and a column for each wave.
         method: "exact", from the master equation; "ssa", "tau" or "abm", by a particle filter; "linear-noise", by a
-            Kalman filter; "ode", with no chance but the observation's; or "auto", for whichever suits.
+            Kalman filter; "ode", or on a network "pair", with no chance but the observation's; or "auto", for whichever
+            suits.
         observe: The distribution of each series: binomial(n, p), poisson(mean), negative_binomial(mean, size),
             normal(mean, sd), survey(X, asked), survey(X, asked, among) or exactly(X). Arguments are expressions in
             people, and may name a flow, a parameter or another column.
@@ -92,39 +102,48 @@ def likelihood(
     size = values.whole("particles", _PARTICLES if particles is None else particles, least=2)
     problem = new_problem(model, source, method, observe, {"runs": _RUNS, **options})
     observations = problem.observations
-    found = run_filter(method, problem.job, problem.setting, observations.rows, size)
-    result, cautions = findings_of(problem, found)
+    observation_times = problem.observation_times()
+    inputs = FilterInputs(problem.job, problem.setting, observation_times, size)
+    chosen, found = run_filter(LIKELIHOOD_METHODS.get(method), inputs)
+    result, cautions = findings_of(problem, chosen, observation_times, found)
     for caution in cautions:
         warn(caution, Caveat)
-    if found.method in RANDOM_METHODS:
-        attrs = problem.provenance("likelihood", found.method, {"runs": problem.job.runs, "particles": size})
-    else:
-        attrs = problem._replace(job=replace(problem.job, seed=None)).provenance("likelihood", found.method, {})
+    own = {"runs": problem.job.runs, "particles": size} if chosen.has_particles else {}
+    attrs = problem.provenance("likelihood", chosen.name, own, seeded=chosen.has_particles)
     return annotated(result.assign_attrs(attrs), [*cautions, *found.notes, *observations.notes])
 
 
-def findings_of(problem: InferenceProblem, found: FilterRuns) -> tuple["xarray.Dataset", list[str]]:
+def findings_of(
+    problem: InferenceProblem, method: LikelihoodMethod, observation_times: list[ObservationTime], found: FilterRuns
+) -> tuple["xarray.Dataset", list[str]]:
     """Return the variables of a likelihood, and the cautions on them."""
     import xarray
 
     model = problem.job.model
     observations = problem.observations
-    variables, cautions = _estimates(found, model, len(observations.rows))
+    variables, logs = _estimates(found, observation_times, model, len(observations.rows))
+    cautions = found.cautions
+    if method.has_particles:
+        variables |= {"standard_error": _standard_error(logs), "run_log_likelihood": ("run", logs)}
+        if len(logs) > 1 and not cautions and logs.std(ddof=1) > _WIDEST_SPREAD:
+            cautions = ["The runs differ so much that the standard error is too small. Use more particles."]
     variables["observed"] = ("observation", [observation.value for observation in observations.rows])
-    times = observations.calendar.in_table(np.array([at.time for at in found.observation_times if at.operators]))
+    times = observations.calendar.in_table(np.array([at.time for at in observation_times if at.operators]))
     coordinates = {"time": ("time", times, problem.time_labels)} | slot_axes(model) | problem.about_observations()
-    return xarray.Dataset(variables, coordinates), [*observations.cautions, *(found.cautions or cautions)]
+    return xarray.Dataset(variables, coordinates), [*observations.cautions, *cautions]
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _estimates(found: FilterRuns, model: Model, observations: int) -> tuple[dict[str, Any], list[str]]:
-    """Pool the runs, each with its likelihood so far as its weight. Return any cautions too."""
+def _estimates(
+    found: FilterRuns, observation_times: list[ObservationTime], model: Model, observations: int
+) -> tuple[dict[str, Any], Floats]:
+    """Pool the runs, each with its likelihood so far as its weight. Return each one's log-likelihood too."""
     runs = len(found.runs)
     so_far = np.zeros(runs)
     expected, spreads = np.full((2, observations), np.nan)
-    conditional = np.full(len(found.observation_times), np.nan)
-    filtered = np.full((len(found.observation_times), table_of(model).slots), np.nan)
-    for index, at in enumerate(found.observation_times):
+    conditional = np.full(len(observation_times), np.nan)
+    filtered = np.full((len(observation_times), table_of(model).slots), np.nan)
+    for index, at in enumerate(observation_times):
         going = np.flatnonzero(so_far > -np.inf)
         if not len(going):
             break
@@ -142,7 +161,7 @@ def _estimates(found: FilterRuns, model: Model, observations: int) -> tuple[dict
             filtered[index] = _shares_of(so_far[going]) @ np.nan_to_num(
                 [summary.filtered_mean for summary in summaries]
             )
-    observed = [bool(at.operators) for at in found.observation_times]
+    observed = [bool(at.operators) for at in observation_times]
     variables = {
         "log_likelihood": float(np.logaddexp.reduce(so_far) - np.log(runs)) if so_far.max() > -np.inf else -np.inf,
         "conditional": ("time", conditional[observed]),
@@ -150,12 +169,7 @@ def _estimates(found: FilterRuns, model: Model, observations: int) -> tuple[dict
         "expected": ("observation", expected),
         "expected_sd": ("observation", spreads),
     }
-    if found.method not in RANDOM_METHODS:
-        return variables, []
-    variables |= {"standard_error": _standard_error(so_far), "run_log_likelihood": ("run", so_far)}
-    if runs > 1 and not found.cautions and so_far.std(ddof=1) > _WIDEST_SPREAD:
-        return variables, ["The runs differ so much that the standard error is too small. Use more particles."]
-    return variables, []
+    return variables, so_far
 
 
 def _shares_of(logs: Floats) -> Floats:

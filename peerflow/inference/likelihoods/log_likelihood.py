@@ -9,12 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from peerflow.inference.likelihoods.filtering import Filter, FilterStep
-from peerflow.inference.likelihoods.filters import TOO_LARGE, observation_times_for, run_filter, what_suits
 from peerflow.inference.likelihoods.forward_algorithm import MOST, CachedExactFilter, StateSpaces
-from peerflow.inference.likelihoods.kalman_filter import KalmanFilter
+from peerflow.inference.likelihoods.likelihood_methods import (
+    LIKELIHOOD_METHODS,
+    TOO_LARGE,
+    FilterInputs,
+    FilterRuns,
+    LikelihoodMethod,
+    run_filter,
+    what_suits,
+)
 from peerflow.inference.likelihoods.observation_models import NONE_SET, observation_models_for
-from peerflow.inference.likelihoods.observation_times import ObservationTime
-from peerflow.inference.likelihoods.particle_filter import OdeFilter, ParticleFilter
+from peerflow.inference.likelihoods.observation_times import ObservationTime, observation_times_of
 from peerflow.inference.likelihoods.problem import InferenceProblem
 from peerflow.master_equation.projection import Budget
 from peerflow.master_equation.states import TooLarge
@@ -22,7 +28,7 @@ from peerflow.model.arrays import Floats
 from peerflow.model.definition.entries import attribute_of
 from peerflow.model.errors import ModelError
 from peerflow.model.parameters.free_values import FreeValue, checked_starts, models_at
-from peerflow.simulation.arguments.options import RANDOM_METHODS
+from peerflow.model.stages import staging_of
 from peerflow.simulation.setting import Setting
 
 _QUICK_STATES = 40_000
@@ -50,9 +56,9 @@ class LogLikelihood:
 
     problem: InferenceProblem
     free_values: Sequence[FreeValue]
-    method: str
+    method: LikelihoodMethod
     observation_times: list[ObservationTime]
-    spaces: StateSpaces | None = None
+    spaces: StateSpaces
     _idle: dict[int, list[Filter]] = field(default_factory=lambda: defaultdict(list))
     """By their number of particles."""
 
@@ -61,7 +67,7 @@ class LogLikelihood:
 
     @property
     def is_noisy(self) -> bool:
-        return self.method in RANDOM_METHODS
+        return self.method.has_particles
 
     def setting_at(self, values: Floats) -> Setting:
         return setting_at(self.problem, self.free_values, values)
@@ -85,7 +91,8 @@ class LogLikelihood:
         try:
             borrowed = idle.pop()
         except IndexError:
-            borrowed = self._new_filter(particles)
+            inputs = FilterInputs(self.problem.job, self.problem.setting, self.observation_times, particles)
+            borrowed = self.method.new_filter(inputs, self.spaces)
         try:
             yield iter(borrowed.steps(self.setting_at(values), seed))
         except TooLarge:
@@ -105,15 +112,10 @@ class LogLikelihood:
             f"{label} cannot happen in this model, given what came before, at any values that were tried."
         )
 
-    def _new_filter(self, particles: int) -> Filter:
-        job, setting, _ = self.problem
-        if self.spaces:
-            return CachedExactFilter(self.spaces)
-        if self.method == "linear-noise":
-            return KalmanFilter(setting, self.observation_times)
-        if self.method == "ode":
-            return OdeFilter(job, setting, self.observation_times, for_speed=True)
-        return ParticleFilter(job, setting, self.observation_times, particles, for_speed=True)
+    def findings_at(self, values: Floats, particles: int = 0, runs: int = 1) -> FilterRuns:
+        """Return all that `likelihood` would find at some values."""
+        job = replace(self.problem.job, runs=runs)
+        return run_filter(self.method, FilterInputs(job, self.setting_at(values), self.observation_times, particles))[1]
 
 
 def new_log_likelihood(
@@ -127,31 +129,31 @@ def new_log_likelihood(
                 f'"{name}" comes from an attribute, so it cannot be free. Multiply it by a parameter that is.'
             )
     problem = problem._replace(job=replace(problem.job, threads=1, client=None, checkpoint=None))
-    observation_times = observation_times_for(method, problem.setting, problem.observations.rows)
+    observation_times = problem.observation_times()
     try:
         anchor = setting_at(problem, free_values, usual)
     except ModelError:
         anchor = problem.setting
     notes = []
-    if method == "auto":
+    chosen = LIKELIHOOD_METHODS.get(method)
+    if chosen is None:
         has_free_start = any(free_value.in_start for free_value in free_values)
         states = _QUICK_STATES_FOR_EACH_START if has_free_start else _QUICK_STATES
         quick = StateSpaces(anchor.setup, observation_times, Budget(states, _QUICK_WORK / len(observation_times)))
-        method, note = what_suits(
-            problem.job, anchor, observation_times, lambda: CachedExactFilter(quick).check_quick(anchor)
-        )
-        problem = problem.by(method)
+        inputs = FilterInputs(problem.job, anchor, observation_times)
+        chosen, note = what_suits(inputs, lambda: CachedExactFilter(quick).check_quick(anchor))
+        problem = problem.by(chosen)
         notes.append(note)
-    spaces = StateSpaces(anchor.setup, observation_times, _MOST) if method == "exact" else None
-    return LogLikelihood(problem, free_values, method, observation_times, spaces), notes
+    spaces = StateSpaces(anchor.setup, observation_times, _MOST)
+    return LogLikelihood(problem, free_values, chosen, observation_times, spaces), notes
 
 
 def setting_at(problem: InferenceProblem, free_values: Sequence[FreeValue], values: Floats) -> Setting:
     setup = problem.setting.setup
-    sets, starts = models_at(setup, free_values, values[None], problem.job.random)
+    sets, starts = models_at(setup, free_values, values[None], problem.job.in_whole_people)
     if (starts == setup.start).all():
         return problem.setting.at(sets[0], setup.start)
-    return problem.setting.at(sets[0], checked_starts(starts[0], problem.job.random))
+    return problem.setting.at(sets[0], checked_starts(starts[0], problem.job.in_whole_people))
 
 
 def fault_in_values(problem: InferenceProblem, free_values: Sequence[FreeValue], values: Floats) -> str | None:
@@ -162,7 +164,7 @@ def fault_in_values(problem: InferenceProblem, free_values: Sequence[FreeValue],
         return "the starting values add up to more people than there are"
     start = problem.setting.spelled_out().setup.start.ravel()
     observations = {observation.series: observation for observation in problem.observations.rows}
-    observation_times = observation_times_for("ssa", problem.setting, list(observations.values()))
+    observation_times = observation_times_of(list(observations.values()), staging_of(setup.model))
     for at, observation_models in zip(
         observation_times, observation_models_for(setup, observation_times, are_whole=False), strict=True
     ):
@@ -175,12 +177,3 @@ def fault_in_values(problem: InferenceProblem, free_values: Sequence[FreeValue],
                 if np.isfinite(value) and not argument.allows(value):
                     return f"{argument.name} in {formula.text} is not {argument.wanted}"
     return None
-
-
-def cautions_on(likelihood: LogLikelihood, values: Floats) -> tuple[list[str], list[str]]:
-    """Return the cautions and the notes that `likelihood` has on an approximate method, at some values."""
-    if likelihood.method not in ("linear-noise", "ode"):
-        return [], []
-    job, _, observations = likelihood.problem
-    found = run_filter(likelihood.method, job, likelihood.setting_at(values), observations.rows, particles=0)
-    return found.cautions, found.notes

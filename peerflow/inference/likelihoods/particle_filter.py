@@ -1,7 +1,6 @@
-"""The bootstrap particle filter (Gordon, Salmond and Smith 1993), and the ODE as a filter of one certain state."""
+"""The bootstrap particle filter (Gordon, Salmond and Smith 1993), and its case of one deterministic particle."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,10 +8,10 @@ from peerflow.inference.likelihoods.filtering import FilterStep, WeightedStates,
 from peerflow.inference.likelihoods.observation_models import log_densities, observation_models_for
 from peerflow.inference.likelihoods.observation_times import ObservationTime
 from peerflow.jit.compiler import kernel
+from peerflow.jit.xoshiro import key_of
 from peerflow.model.arrays import Floats, Ints
 from peerflow.ode.trials import Trials
 from peerflow.runtime.output import Output
-from peerflow.simulation.execution import make_runs
 from peerflow.simulation.job import Job, refuse_too_many
 from peerflow.simulation.setting import Setting
 
@@ -79,51 +78,51 @@ def systematic_resample(weights: Floats, offset: float, chosen: Ints) -> None:
         chosen[place] += chosen[place - 1]
 
 
-class OdeFilter:
-    """The `observation_times` must be those of the model itself, without its stages."""
+class DeterministicFilter:
+    """The state is the solution of the job's equations, whatever is observed.
 
-    def __init__(self, job: Job, setting: Setting, observation_times: list[ObservationTime], for_speed: bool) -> None:
-        self._job = job
+    For speed, `trials` of the staged ODE may stand in for its engine. The steps then have no summaries.
+    """
+
+    def __init__(
+        self, job: Job, setting: Setting, observation_times: list[ObservationTime], trials: Trials | None = None
+    ) -> None:
         self._observation_times = observation_times
         self._observation_models = observation_models_for(setting.setup, observation_times, are_whole=False)
-        self._trials = Trials(setting.setup, _times_of(observation_times), flows=True) if for_speed else None
+        self._solver = trials or job.start(setting.spelled_out(), 1)
 
     def steps(self, setting: Setting, seed: int) -> Iterator[FilterStep]:
-        setup = setting.setup
-        output = self._solution(setting)
+        parameters = setting.setup.parameters
+        output = self._solution(setting.spelled_out())
         flows = np.diff(output.flows[0], axis=0, prepend=0)
-        state = np.zeros((1, setup.table.slots))
-        for index, (at, observation_models) in enumerate(
-            zip(self._observation_times, self._observation_models, strict=True)
-        ):
+        state = np.zeros((1, output.states.shape[2]))
+        for index, at in enumerate(self._observation_times):
+            observation_models = self._observation_models[index]
             move(state, at, np.maximum(output.states[:, index], 0), np.maximum(flows[None, index], 0))
             certain = WeightedStates(state, np.ones(1), output.values[:, index])
-            if self._trials:
-                step = FilterStep(
-                    log_densities(observation_models, setup.parameters, state, certain.values)[0], certain, certain
-                )
+            if isinstance(self._solver, Trials):
+                log_likelihood = log_densities(observation_models, parameters, state, certain.values)[0]
+                step = FilterStep(log_likelihood, certain, certain)
             else:
-                step = weighed(at, observation_models, setup.parameters, certain)
+                step = weighed(at, observation_models, parameters, certain)
             yield step
             if step.log_likelihood == -np.inf:
                 return
             state = state @ at.onward
 
-    def _solution(self, setting: Setting) -> Output:
-        if not self._trials:
-            return solution_at(self._job, setting, self._observation_times)
-        self._trials.fault = None
-        output = self._trials.solve(setting.setup.parameters[None], setting.setup.start[None])
-        if self._trials.fault:
-            raise self._trials.fault
+    def _solution(self, staged: Setting) -> Output:
+        solver = self._solver
+        if not isinstance(solver, Trials):
+            solver.restart(staged)
+            return solver.advance(times_in(self._observation_times), key_of(0), flows=True)
+        solver.fault = None
+        output = solver.solve(staged.setup.parameters[None], staged.setup.start[None])
+        if solver.fault:
+            raise solver.fault
         return output
 
 
-def solution_at(job: Job, setting: Setting, observation_times: list[ObservationTime]) -> Output:
-    return make_runs(replace(job.by("ode"), times=_times_of(observation_times), flows=True), [setting])
-
-
-def _times_of(observation_times: list[ObservationTime]) -> Floats:
+def times_in(observation_times: list[ObservationTime]) -> Floats:
     return np.array([at.time for at in observation_times])
 
 

@@ -1,12 +1,15 @@
 """A model, a community and a table of observations, made ready for `likelihood`, `fit` or `posterior`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.formats.models.model_file import ModelLike, load
+from peerflow.formats.models.model_file import Model, ModelLike, load
 from peerflow.inference.data_options import DataSource, table_time_labels
+from peerflow.inference.likelihoods.likelihood_methods import LIKELIHOOD_METHODS, LikelihoodMethod
+from peerflow.inference.likelihoods.observation_times import ObservationTime, observation_times_of
 from peerflow.inference.likelihoods.observed_data import (
     Observation,
     Observations,
@@ -14,18 +17,16 @@ from peerflow.inference.likelihoods.observed_data import (
     refuse_more_than_there_are,
 )
 from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError
+from peerflow.model.features import refuse_unsupported
 from peerflow.model.setup import with_schedules
-from peerflow.simulation.arguments.options import ON_NETWORK, RANDOM_METHODS, RandomMethod, given
+from peerflow.model.stages import staging_of
+from peerflow.results.provenance import provenance
+from peerflow.simulation.arguments.options import ON_NETWORK, given
 from peerflow.simulation.arguments.timing import Context
 from peerflow.simulation.job import Job, new_job
+from peerflow.simulation.methods import METHODS
 from peerflow.simulation.setting import Setting
-
-LikelihoodMethod = RandomMethod | Literal["auto", "exact", "linear-noise", "ode"]
-OPTIONS_OF: dict[str, Sequence[str]] = {
-    **dict.fromkeys(("auto", "abm"), ("particles", *ON_NETWORK)),
-    **dict.fromkeys(("ssa", "tau"), ("particles",)),
-    **dict.fromkeys(("exact", "linear-noise", "ode"), ()),
-}
 
 
 class InferenceProblem(NamedTuple):
@@ -39,19 +40,24 @@ class InferenceProblem(NamedTuple):
         """Those of the table's time."""
         return table_time_labels(self.job.model, self.observations.calendar)
 
-    def by(self, method: str) -> "InferenceProblem":
+    def observation_times(self) -> list[ObservationTime]:
+        return observation_times_of(self.observations.rows, staging_of(self.job.model))
+
+    def by(self, method: LikelihoodMethod) -> "InferenceProblem":
         """Return the same for the method that "auto" has taken."""
-        engine = _engine_for(method, self.job.options)
-        if engine == self.job.method:
+        if method.engine == self.job.method:
             return self
-        job = self.job.by(engine)
+        job = self.job.by(method.engine)
         return InferenceProblem(job, job.setting(), self.observations)
 
-    def provenance(self, analysis: str, method: str, own: Mapping[str, Any]) -> dict[str, Any]:
-        """Return a result's `attrs`, with the analysis's `own` options."""
+    def provenance(self, analysis: str, method: str, own: Mapping[str, Any], seeded: bool = True) -> dict[str, Any]:
+        """Return a result's `attrs`, with the analysis's `own` options. Unless `seeded`, only a network has a seed."""
         job = self.job.without_options("end", "points", "rtol", "runs").with_options(own)
+        job = job if seeded or job.on_network else replace(job, seed=None)
         setup = self.setting.setup
         attrs = job.provenance([self.setting], analysis, method, self.observations.times[-1])
+        if seeded:  # A deterministic engine would not record it.
+            attrs["seed"] = provenance(job.model, {}, job.seed)["seed"]
         return attrs | {"data": self.observations.record, "people": round(setup.start[setup.table.living].sum())}
 
     def about_observations(self, rows: Sequence[Observation] = ()) -> dict[str, Any]:
@@ -81,11 +87,15 @@ def new_problem(
     loaded, parameters = with_schedules(load(model), options.get("parameters"))
     observations = read_observations(loaded, source, observe)
     shared = {name: value for name, value in options.items() if name != "parameters"} | given(parameters=parameters)
-    engine = _engine_for(method, options)
+    engine = "abm" if options.keys() & ON_NETWORK else "ssa"
+    if chosen := LIKELIHOOD_METHODS.get(method):
+        _refuse_unsuited(chosen, loaded, observations.rows)
+        engine = chosen.engine
+    seeded_engine = "abm" if "network" in METHODS[engine].supports else "ssa"
     context = Context(
         observations.calendar, observations.times if later is None else np.union1d(observations.times, later)
     )
-    job = new_job(loaded, "ssa" if engine == "ode" else engine, shared, context).by(engine)
+    job = new_job(loaded, seeded_engine, shared, context).by(engine)
     job = job.with_options({"observe": dict(observe), "origin": observations.calendar.origin})
     setting = job.setting()
     if not job.random and "population" not in options:
@@ -96,9 +106,11 @@ def new_problem(
     )
 
 
-def _engine_for(method: str, options: Mapping[str, Any]) -> str:
-    if method in ("ode", "linear-noise"):
-        return "ode"
-    if options.keys() & ON_NETWORK:
-        return "abm"
-    return method if method in RANDOM_METHODS else "ssa"
+def _refuse_unsuited(method: LikelihoodMethod, model: Model, observations: list[Observation]) -> None:
+    refuse_unsupported(model, f'a likelihood by "{method.name}"', method.lacks)
+    for observation in observations:
+        if observation.formula.kind == "exactly" and "process noise" not in method.supports:
+            raise ModelError(
+                f'observe, "{observation.series}": the method "{method.name}" has no chance in it, so it needs some in '
+                "this."
+            )

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from peerflow.inference.likelihoods.filters import FEWEST_FOR_LEAPS
+from peerflow.inference.likelihoods.likelihood_methods import particle_method_for
 from peerflow.inference.posteriors.forecast_scenarios import ForecastScenario, scenarios_of
 from peerflow.inference.posteriors.future_observations import (
     future_observations,
@@ -138,7 +138,7 @@ def _times(options: Mapping[str, Any], calendar: Calendar, last_time: float) -> 
 def _job_for(recorded: RecordedPosterior, options: Mapping[str, Any], times: Floats) -> Job:
     job, setting, _ = recorded.likelihood.problem
     if not recorded.likelihood.is_noisy:
-        job = job.by("tau" if setting.setup.start.sum() >= FEWEST_FOR_LEAPS else "ssa")
+        job = job.by(particle_method_for(setting).engine)
     runs = values.whole("runs", options["runs"], least=2)
     seed = values.checked_seed(options.get("seed"))
     own = {
@@ -247,6 +247,12 @@ def _notes(recorded: RecordedPosterior, scenarios: dict[str, ForecastScenario], 
     for name, scenario in scenarios.items():
         own = notes_on_extinct(scenario.setting.setup, scenario.sets) + scenario.notes
         notes += [note if name == BASELINE else f'In "{name}": {note}' for note in own if note not in notes]
+    job = recorded.likelihood.problem.job
+    if job.on_network and not job.random:
+        notes.append(
+            f'A posterior by "{job.method}" does not say who is where. So each run is simulated from the start, and '
+            "the data inform its state at the last observation only through its values."
+        )
     if "predicted" not in recorded.result:
         notes.append("This posterior was cut down to its draws, so predicted is NaN for the observations so far.")
     of_posterior = recorded.result.attrs.get("notes", "").splitlines()[: int(recorded.result.attrs.get("cautions", 0))]

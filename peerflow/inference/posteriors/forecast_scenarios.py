@@ -59,7 +59,7 @@ def scenarios_of(job: Job, recorded: RecordedPosterior, variants: Any, times: Fl
     """Return the baseline, and then any variants. The `times` of their runs begin with the last observation."""
     likelihood = recorded.likelihood
     setting = likelihood.problem.setting
-    whole_people = likelihood.problem.job.random
+    whole_people = likelihood.problem.job.in_whole_people
     sets, _ = models_at(setting.setup, likelihood.free_values, recorded.draws, whole_people)
     scenarios = {BASELINE: _scenario(setting, setting, [], sets, {}, job.notes_on_times(setting, times[-1]))}
     if variants is None:

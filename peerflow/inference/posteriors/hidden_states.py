@@ -3,6 +3,7 @@
 import numpy as np
 
 from peerflow.inference.likelihoods.filtering import WeightedStates
+from peerflow.inference.likelihoods.likelihood_methods import particle_method_for
 from peerflow.inference.likelihoods.log_likelihood import LogLikelihood
 from peerflow.inference.likelihoods.observation_models import ObservationModel
 from peerflow.inference.likelihoods.observation_times import ObservationTime
@@ -22,7 +23,14 @@ def last_states(
     """Return some communities as they may stand at the last observation, given all the data.
 
     The filter has the seed with which the draw was accepted, so values and states have their joint posterior.
+    Equations on a network do not say who is where, so there the communities are simulated from the start.
     """
+    job = likelihood.problem.job
+    if job.on_network and not job.random:
+        setting = likelihood.setting_at(values)
+        ensemble = job.by(particle_method_for(setting).engine).start(setting.spelled_out(), count)
+        ensemble.advance(likelihood.observation_times[-1].time, rng.bit_generator.random_raw(4))
+        return ensemble.dump()
     with likelihood.steps(values, particles, filter_seed) as steps:
         *_, last = steps
         if last.log_likelihood == -np.inf:
@@ -40,10 +48,6 @@ def _whole_people(likelihood: LogLikelihood, counts: Floats) -> Floats:
     if likelihood.problem.job.random:
         return counts
     staging = staging_of(likelihood.problem.job.model)
-    if likelihood.method == "ode" and staging.model is not likelihood.problem.job.model:
-        raise ModelError(
-            'a posterior by "ode" does not know how far people are through their stages. Use "linear-noise".'
-        )
     table = table_of(staging.model)
     is_closed = not table.stoichiometry.sum(axis=0).any() and not table.events.compartments
     people = likelihood.problem.setting.setup.start.sum()

@@ -8,14 +8,14 @@ import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.inference.data_options import DataSource
+from peerflow.inference.likelihoods.likelihood_methods import OPTIONS_OF, MethodName
 from peerflow.inference.likelihoods.log_likelihood import (
     LogLikelihood,
-    cautions_on,
     fault_in_values,
     new_log_likelihood,
 )
 from peerflow.inference.likelihoods.observation_models import observation_models_for
-from peerflow.inference.likelihoods.problem import OPTIONS_OF, InferenceProblem, LikelihoodMethod, new_problem
+from peerflow.inference.likelihoods.problem import InferenceProblem, new_problem
 from peerflow.inference.posteriors.draws_of_chains import (
     SAMPLED,
     cautions_on_draws,
@@ -66,7 +66,7 @@ def posterior(
     model: ModelLike,
     data: Any,
     priors: Mapping[str, Any],
-    method: LikelihoodMethod = "auto",
+    method: MethodName = "auto",
     *,
     observe: Mapping[str, str] | None = None,
     chains: int = 4,
@@ -114,7 +114,7 @@ def posterior(
     likelihood, uncertain, notes = likelihood_with_priors(problem, priors, method)
     own = {"priors": uncertain.record, "chains": chains, "samples": samples}
     own |= given(particles=particles if likelihood.is_noisy else None)
-    attrs = likelihood.problem.provenance("posterior", likelihood.method, own)
+    attrs = likelihood.problem.provenance("posterior", likelihood.method.name, own)
     job = problem.job
     if job.checkpoint:
         quantiles = np.array([prior.values(np.arange(-2.0, 3)) for prior in uncertain.priors])  # Some have no record.
@@ -123,11 +123,14 @@ def posterior(
         found = Sampler(likelihood, uncertain, job, client).sample(chains, samples, particles)
         draws = uncertain.values(found.unconstrained)
         predicted = _predicted(likelihood, draws, found, job.threads, client)
-    if likelihood.problem.job.random:
+    if likelihood.problem.job.in_whole_people:
         is_start = [free_value.in_start for free_value in uncertain.free_values]
         draws = np.where(is_start, np.rint(draws), draws)
     result = _labelled(problem, uncertain.names, draws, found, predicted).assign_attrs(attrs)
-    on_method, method_notes = cautions_on(likelihood, np.median(draws, axis=(0, 1)))
+    method_notes: list[str] = []
+    on_method: list[str] = []
+    if likelihood.method.is_approximate:
+        _, method_notes, on_method = likelihood.findings_at(np.median(draws, axis=(0, 1)))
     cautions = [*problem.observations.cautions, *cautions_on_draws(result, uncertain, found), *on_method]
     for caution in cautions:
         warn(caution, Caveat)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from peerflow.inference.likelihoods.likelihood_methods import EXACT, LIKELIHOOD_METHODS, OPTIONS_OF
 from peerflow.inference.waves.joint_chain import JointChain
 from peerflow.inference.waves.survey import WaveSurvey
 from peerflow.model.errors import Caveat, ModelError, warn
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 def wave_likelihood(survey: WaveSurvey, method: str) -> "xarray.Dataset":
     import xarray
 
-    if method not in ("auto", "exact"):
+    if LIKELIHOOD_METHODS.get(method, EXACT) is not EXACT or method not in OPTIONS_OF:
         raise ModelError(f'the likelihood of waves is found by "exact", and not by "{method}".')
     model = survey.job.model
     chain = JointChain(survey.panel)

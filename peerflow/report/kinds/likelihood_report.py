@@ -65,7 +65,7 @@ KIND = Kind(
     csv=_csv,
     flags={
         **{name: FIT.flags[name] for name in ("data", "select", "sheet", "origin", "period")},
-        "method": Flag("auto, exact, ssa, tau, abm, linear-noise or ode."),
+        "method": Flag("auto, exact, ssa, tau, abm, linear-noise, ode or pair."),
         "observe": Flag(
             "How a series is observed: 'seen=binomial(U, 0.4)'. Repeatable.",
             "named_texts",

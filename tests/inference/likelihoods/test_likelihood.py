@@ -137,7 +137,7 @@ def test_each_particle_keeps_what_its_own_events_have_done(method, when):
     case = {"data": {"time": [1, 2, 3], "y": [1, 2, 3]}, "observe": {"y": "poisson(U / k + 0.5)"}}
     assert agrees(by_particles(model, method, particles=500, **case), np.log(chances.sum()))
     assert pf.likelihood(model, seed=1, **case).attrs["method"] == "ssa"
-    with pytest.raises(pf.ModelError, match=r"boost.*reads the state"):
+    with pytest.raises(pf.ModelError, match=r"boost.*state-dependent events"):
         pf.likelihood(model, method="exact", **case)
 
 
@@ -151,6 +151,71 @@ def test_a_move_at_an_observation_happens_once_and_before_it(method):
     found = by_particles(model, method, data={"t": [1, 2, 3], "y": [7, 5, 3]}, observe={"y": "poisson(U)"}, **network)
     error = np.hypot(found["standard_error"], likelihoods.std() / likelihoods.mean() / np.sqrt(len(runs)))
     assert abs(found["log_likelihood"] - np.log(likelihoods.mean())) <= Z * error + 1e-9
+
+
+@pytest.mark.parametrize("times", [[0, 1, 2], [0.5, 1.5, 7]], ids=["at observations", "between them"])
+def test_the_exact_likelihood_of_a_move_is_that_of_the_matrix_exponential(times):
+    """Three in ten of those who use stop, rounded up or down without bias. The stops before time 2 are counted."""
+    model = pf.Model(extends=SIS, events={"drive": {"at": times, "move": {"from": "U", "to": "S", "share": 0.3}}})
+    users = np.arange(13)
+    starts = np.diag((1.5 * users * (12 - users) / 12)[:-1], 1)
+    stops = np.diag(users[1:] * 1.0, -1)
+    leaving = np.diag((starts + stops).sum(axis=1))
+    generator = np.kron(np.eye(4), starts - leaving) + np.kron(np.eye(4, k=1), stops)  # Over 0 to 3 stops, and users.
+    move = np.kron(np.eye(4), np.maximum(1 - abs(users - 0.7 * users[:, None]), 0))
+    chances = np.eye(52)[5]
+    moments = sorted({0, 1, 2, *times} - {7})
+    for before, time in zip([0, *moments], moments, strict=False):
+        chances = chances @ linalg.expm(generator * (time - before))
+        chances = chances @ move if time in times else chances
+        chances *= np.tile(stats.binom.pmf(2, users, 0.6), 4) if time in (1, 2) else 1
+    data = {"series": ["y", "y", "stops"], "time": [1, 2, 2], "value": [2, 2, 3]}
+    observe = {"y": "binomial(U, 0.6)", "stops": "exactly(flow(stop))"}
+    result = pf.likelihood(model, data, observe=observe, population=12, initial={"U": 5})
+    assert result.attrs["method"] == "exact"
+    assert result["log_likelihood"] == pytest.approx(np.log(chances[-13:].sum()), abs=1e-9)
+
+
+@pytest.mark.parametrize("at", [0, 0.5, 1])
+def test_the_kalman_filter_carries_a_move_into_the_covariance_of_stocks_and_flows(at):
+    """Each of 2,000 people stops at the rate 1, so the moments are binomial. The event halves those who are left."""
+    model = pf.Model(extends=stopping(), events={"e": {"at": at, "move": {"from": "U", "to": "S", "share": 0.5}}})
+    early, late = np.exp([-at, at - 1])
+    left = 2_000 * early
+    loadings = np.array([late / 2, (1 - late) / 2 - 1])  # Of the users and the stops, on those left before the event.
+    covariance = left * (1 - early) * np.outer(loadings, loadings)
+    covariance += left / 2 * late * (1 - late) * np.array([[1, -1], [-1, 1]]) + 100 * np.eye(2)
+    mean = left * loadings + [0, 2_000]
+    data = {"time": [1], "users": [mean[0] + 20], "stops": [mean[1] - 15]}
+    observe = {"users": "normal(U, 10)", "stops": "normal(flow(t0), 10)"}
+    exact = stats.multivariate_normal.logpdf([20, -15], cov=covariance)
+    assert value(model, data=data, observe=observe, method="linear-noise") == pytest.approx(exact, abs=1e-5)
+
+
+def test_the_kalman_filter_warns_of_a_corner_in_an_event_and_auto_avoids_it():
+    model = pf.Model(extends=stopping(), events={"cap": {"at": 0.5, "set": {"U": "min(U, 1213)"}}})
+    case = {"data": {"time": [1], "y": [730]}, "observe": {"y": "normal(U, 10)"}}
+    with pytest.warns(UserWarning, match='"cap" is far from linear'):
+        pf.likelihood(model, method="linear-noise", **case)
+    assert pf.likelihood(model, runs=2, particles=100, seed=1, **case).attrs["method"] == "ssa"
+
+
+def test_the_pair_approximation_is_exact_for_one_user_on_a_tree():
+    """The hub of a star stays for an exponential time, and reaches each of 5 leaves at the rate b."""
+    model = model_of(
+        {"S": 5, "U": 1, "R": 0}, "S -> U: b * S * contacts(U)", "U -> R: U", parameters={"b": 2}, using=["U"]
+    )
+    star = nx.star_graph(5)
+    nx.set_node_attributes(star, dict(enumerate("USSSSS")), "state")
+    case = {"data": {"time": [0.5, 1], "y": [2, 1]}, "observe": {"y": "poisson(flow(t0))"}}
+    means = np.diff(5 * 2 / 3 * (1 - np.exp(-3 * np.array([0, 0.5, 1]))))
+    result = pf.likelihood(model, method="pair", network=star, exposure="per-tie", **case)
+    assert result["log_likelihood"] == pytest.approx(stats.poisson.logpmf([2, 1], means).sum(), abs=1e-6)
+    assert "pair approximation leaves out chance" in result.attrs["notes"]
+    drawn = pf.likelihood(model, method="pair", network="random", mean_degree=2, **case)
+    assert pf.rerun(drawn).identical(drawn)
+    with pytest.raises(pf.ModelError, match='"pair" cannot use runs'):
+        pf.likelihood(model, method="pair", runs=2, **case)
 
 
 def test_particles_on_a_network_with_groups_and_deaths_follow_its_master_equation():

@@ -99,6 +99,23 @@ def test_a_large_community_goes_on_from_the_kalman_filters_distribution():
     assert (found["S"] + found["U"] == 5_000).all()
 
 
+def test_an_ode_posterior_knows_how_far_people_are_through_their_stages():
+    """A stay has a gamma distribution. The state at time 2 is rounded, which moves the mean by less than 1."""
+    model = model_of({"U": 400, "R": 0}, "U -> R: k * U", parameters={"k": 0.5}, stages={"U": 3})
+    post = pf.posterior(model, priors={"k": SURE}, method="ode", **TINY, **UNSEEN)
+    left = pf.forecast(post, times=[3], runs=500, seed=1)["U"].values
+    assert abs(left.mean() - 400 * stats.gamma.sf(3, 3, scale=2 / 3)) < 1 + Z * left.std() / np.sqrt(500)
+
+
+def test_a_posterior_by_pairs_is_forecast_by_agents():
+    model = model_of({"U": 34, "R": 0}, "U -> R: k * U", parameters={"k": 0.5})
+    post = pf.posterior(model, priors={"k": SURE}, method="pair", network="karate", **TINY | {"chains": 1}, **UNSEEN)
+    found = pf.forecast(post, times=[3], runs=500, seed=1)
+    assert found.attrs["method"] == "abm"
+    assert has_mean(found["U"].values, 34 * np.exp(-1.5))
+    assert "does not say who is where" in found.attrs["notes"]
+
+
 def test_run_k_depends_on_the_seed_and_k_alone_and_a_file_will_do(small, tmp_path):
     pf.save(small, tmp_path / "post.nc")
     many = pf.forecast(small, end=10, runs=90, seed=2, threads=2)

@@ -153,7 +153,15 @@ def test_groups_stages_births_events_and_flows_together(method):
 OPEN = model_of({"U": 8}, "-> U: b * max(1 - U / K, 0)", "U ->: d * U", parameters={"b": 9, "K": 12, "d": 0.5})
 TIMED = pf.Model(extends=SIS, parameters={"when": 2.5}, events={"fall": {"at": "when", "set": {"beta": "beta / 2"}}})
 COUNTS = {"data": {"time": [1, 2], "y": [7, 11]}, "observe": {"y": "exactly(U)"}}
+DRIVE = pf.Model(
+    extends=TIMED,
+    parameters={"share": 0.3},
+    events={"fall": {"at": "when", "move": {"from": "U", "to": "S", "share": "share"}}},
+)
+CULL = model_of({"U": 30}, "U ->: U / 9", parameters={"to": 12}, events={"e": {"at": 0, "set": {"U": "to"}}})
 PLANNED = {
+    "a move": (DRIVE, STOCKS, {"when": [2.5, 3, 0], "share": [0.3, 0.55, 0.1]}),
+    "a move out of the states": (CULL, COUNTS | {"data": {"time": [1], "y": [11]}}, {"to": [12, 12.5, 40]}),
     "mixed": (MIXED, OF_MIXED, {"quit": [0.5, 2], "die": [0.1, 0]}),
     "a moving ceiling": (OPEN, COUNTS, {"K": [12, 11, 10, 30, 300], "b": [9, 9, 9, 9, 90]}),
     "no rate at first": (OPEN, COUNTS, {"b": [0, 5]}),
