@@ -18,27 +18,27 @@ from peerflow.numerics.runge_kutta import NODES, RungeKuttaStages, Tolerance, al
 from peerflow.ode.system import System, derivative, exact_derivative
 
 _ROOT_SIX = math.sqrt(6)
-_NODES = np.array([(4 - _ROOT_SIX) / 10, (4 + _ROOT_SIX) / 10, 1])
-_ERROR = np.array([-13 - 7 * _ROOT_SIX, -13 + 7 * _ROOT_SIX, -1]) / 3
-_POWERS = np.arange(1, 4)
-_POLYNOMIAL = np.linalg.inv(_NODES[:, None] ** _POWERS)
+RADAU_NODES = np.array([(4 - _ROOT_SIX) / 10, (4 + _ROOT_SIX) / 10, 1])
+ERROR_WEIGHTS = np.array([-13 - 7 * _ROOT_SIX, -13 + 7 * _ROOT_SIX, -1]) / 3
+POWERS = np.arange(1, 4)
+POLYNOMIAL = np.linalg.inv(RADAU_NODES[:, None] ** POWERS)
 """Turns the rises at the nodes into the coefficients of the cubic through them."""
-_SLOPES_AT_NODES = (_POWERS * _NODES[:, None] ** (_POWERS - 1)) @ _POLYNOMIAL
-_SLOPES_FOR_STAGES = (_POWERS * np.append(0, NODES)[:, None] ** (_POWERS - 1)) @ _POLYNOMIAL
-_TABLEAU = np.ascontiguousarray(np.linalg.inv(_SLOPES_AT_NODES))
+SLOPES_AT_NODES = (POWERS * RADAU_NODES[:, None] ** (POWERS - 1)) @ POLYNOMIAL
+SLOPES_FOR_STAGES = (POWERS * np.append(0, NODES)[:, None] ** (POWERS - 1)) @ POLYNOMIAL
+_TABLEAU = np.ascontiguousarray(np.linalg.inv(SLOPES_AT_NODES))
 
 
 def _modes() -> tuple[NDArray[np.complex128], ...]:
     """Return the real eigenvalue and one of the complex pair, and the maps into their modes and out again."""
-    eigenvalues, vectors = np.linalg.eig(_SLOPES_AT_NODES)
+    eigenvalues, vectors = np.linalg.eig(SLOPES_AT_NODES)
     kept = np.argsort(eigenvalues.imag)[1:]
     parts = eigenvalues[kept], np.linalg.inv(vectors)[kept], vectors[:, kept] * [1, 2]
     return tuple(np.ascontiguousarray(part, complex) for part in parts)
 
 
-_EIGENVALUES, _INTO_MODES, _OUT_OF_MODES = _modes()
+EIGENVALUES, INTO_MODES, OUT_OF_MODES = _modes()
 _ITERATIONS = 10
-_CONVERGED = 0.01
+CONVERGED = 0.01
 """As a share of the tolerance."""
 _NUDGE = 1e-7
 _OLDEST = 20
@@ -110,9 +110,9 @@ def try_implicit_step(
             return math.nan
         last = correction
         correction = _correct(radau, stages, length, tolerance)
-        if not _CONVERGED < correction < 2 * last:
+        if not CONVERGED < correction < 2 * last:
             break
-    if not correction <= _CONVERGED:
+    if not correction <= CONVERGED:
         return math.inf
     error = _error(radau, stages, length, tolerance)
     if not _read_slopes(radau, system, stages, time, length):
@@ -123,7 +123,7 @@ def try_implicit_step(
                 radau.rises[node, index] = length * _blend(_TABLEAU[node], radau.slopes, index)
         stages.end[index] = stages.start[index] + radau.rises[2, index]
         for stage in range(7):
-            stages.slopes[stage, index] = _blend(_SLOPES_FOR_STAGES[stage], radau.rises, index) / length
+            stages.slopes[stage, index] = _blend(SLOPES_FOR_STAGES[stage], radau.rises, index) / length
     return error
 
 
@@ -132,7 +132,7 @@ def _read_slopes(radau: Radau, system: System, stages: RungeKuttaStages, time: f
     for node in range(3):
         for index in range(len(stages.start)):
             stages.end[index] = stages.start[index] + radau.rises[node, index]
-        if not exact_derivative(system, time + _NODES[node] * length, stages.end, radau.slopes[node]):
+        if not exact_derivative(system, time + RADAU_NODES[node] * length, stages.end, radau.slopes[node]):
             return False
     return True
 
@@ -166,7 +166,7 @@ def _factor(
     verdict = radau.arguments[2:]
     for mode in range(2):
         for slot in range(slots):
-            radau.matrices[mode, slot, slot] += _EIGENVALUES[mode] * (1 / length)
+            radau.matrices[mode, slot, slot] += EIGENVALUES[mode] * (1 / length)
         call_address(radau.factor, (order, order, radau.matrices[mode], order, radau.pivots[mode], verdict))
     radau.status[0].length = length
     radau.status[0].age = 0
@@ -190,9 +190,9 @@ def _correct(radau: Radau, stages: RungeKuttaStages, length: float, tolerance: T
     clear(radau.modes)
     for slot in range(slots):
         for node in range(3):
-            residual = radau.slopes[node, slot] - _blend(_SLOPES_AT_NODES[node], radau.rises, slot) / length
+            residual = radau.slopes[node, slot] - _blend(SLOPES_AT_NODES[node], radau.rises, slot) / length
             for mode in range(2):
-                radau.modes[mode, slot] += _INTO_MODES[mode, node] * (residual / radau.weights[slot])
+                radau.modes[mode, slot] += INTO_MODES[mode, node] * (residual / radau.weights[slot])
     for mode in range(2):
         _solve(radau, mode)
     total = 0.0
@@ -202,7 +202,7 @@ def _correct(radau: Radau, stages: RungeKuttaStages, length: float, tolerance: T
             empty &= radau.slopes[node, slot] == 0.0 and radau.rises[node, slot] == 0.0
         if not empty:
             for node in range(3):  # Rounding in the solve must not seed an empty compartment.
-                change = _OUT_OF_MODES[node, 0] * radau.modes[0, slot] + _OUT_OF_MODES[node, 1] * radau.modes[1, slot]
+                change = OUT_OF_MODES[node, 0] * radau.modes[0, slot] + OUT_OF_MODES[node, 1] * radau.modes[1, slot]
                 rise = change.real * radau.weights[slot]
                 radau.rises[node, slot] += rise
                 total += (rise / _allowance_in(radau, stages, slot, tolerance)) ** 2
@@ -213,9 +213,8 @@ def _correct(radau: Radau, stages: RungeKuttaStages, length: float, tolerance: T
 def _error(radau: Radau, stages: RungeKuttaStages, length: float, tolerance: Tolerance) -> float:
     slots = len(radau.weights)
     for slot in range(slots):
-        radau.modes[0, slot] = (radau.first_slope[slot] + _blend(_ERROR, radau.rises, slot) / length) / radau.weights[
-            slot
-        ]
+        defect = radau.first_slope[slot] + _blend(ERROR_WEIGHTS, radau.rises, slot) / length
+        radau.modes[0, slot] = defect / radau.weights[slot]
     _solve(radau, 0)
     total = 0.0
     for slot in range(slots):

@@ -87,12 +87,7 @@ class PairFamily:
             self._share = share
 
     def sizes_of(self, vector: Floats) -> Floats:
-        """Return what counts as a large change in each entry: its own size, or a part of its like's in other places."""
-        sizes = abs(vector) * self.unknown
-        for view in (self.system.of_nodes(sizes), self.system.of_ties(sizes)):
-            if view.size:
-                view += 0.1 * view.mean(axis=(0, 3) if view.ndim == 4 else 0, keepdims=True)
-        return sizes
+        return self.system.typical_sizes(vector * self.unknown)
 
     def later(self, rest: Rest) -> Rest:
         """Apply the map, with shorter steps if the hazards rise so fast that a chance would fall below 0."""

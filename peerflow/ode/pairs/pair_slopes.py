@@ -10,7 +10,7 @@ from peerflow.model.arrays import Floats
 from peerflow.model.sentinels import NO_ROW, NOWHERE
 from peerflow.ode.pairs.node_states import BYSTANDER, FOCAL, MOVES, REFILL, REPLACED, VACATES
 from peerflow.ode.pairs.pair_system import PairSystem
-from peerflow.ode.pairs.tie_terms import change_ties, feel_ties, weight_among_the_living
+from peerflow.ode.pairs.tie_terms import add_flux, change_ties, feel_ties, weight_among_the_living
 
 _NEGLIGIBLE = 1e-9
 _FEW_VACANCIES = 0.01
@@ -19,9 +19,20 @@ _BALANCED = 1e-6
 """Births that exceed deaths by a smaller share do so only by rounding."""
 
 
-@subroutine
+@inlined
 def pair_slopes(system: PairSystem, vector: Floats, slope: Floats) -> None:
     """The time must have been set in the system's rates. Its `verdict` then says whether the result makes sense."""
+    apply_generator(system, vector, vector, slope, None, None)
+
+
+@subroutine
+def apply_generator(
+    system: PairSystem, vector: Floats, moved: Floats, slope: Floats, lost: Floats | None, lost_of_ties: Floats | None
+) -> None:
+    """Write the slopes of the chances in `moved`, which are linear in them, under the hazards that `vector` gives.
+
+    What their sums lose to rounding is added to `lost`, of which `lost_of_ties` is the ties' part.
+    """
     work = system.work
     joint = vector[system.first_tie :]
     system.verdict[0].bad_row = NO_ROW
@@ -36,8 +47,8 @@ def pair_slopes(system: PairSystem, vector: Floats, slope: Floats) -> None:
     feel_ties(system, joint)
     _find_hazards(system, vector, _common_factor(system, joint))
     refill = _turn_over(system)
-    _change_nodes(system, vector, slope, refill)
-    change_ties(system, joint, slope[system.first_tie :])
+    _change_nodes(system, moved, slope, lost, refill)
+    change_ties(system, joint, moved[system.first_tie :], slope[system.first_tie :], lost_of_ties)
 
 
 @subroutine
@@ -195,7 +206,7 @@ def _turn_over(system: PairSystem) -> float:
 
 
 @inlined
-def _change_nodes(system: PairSystem, vector: Floats, slope: Floats, refill: float) -> None:
+def _change_nodes(system: PairSystem, vector: Floats, slope: Floats, lost: Floats | None, refill: float) -> None:
     """Write the slopes of all but the ties, and the hazards that the whole community sets."""
     work = system.work
     nodes = system.nodes
@@ -215,5 +226,5 @@ def _change_nodes(system: PairSystem, vector: Floats, slope: Floats, refill: flo
                 work.own[node, number] = refill
             flux = work.own[node, number] * vector[first + channel.source]
             for target in range(channel.first_target, channel.end_target):
-                slope[first + channel.source] -= work.shares[target] * flux
-                slope[first + nodes.targets[target].state] += work.shares[target] * flux
+                add_flux(slope, lost, first + channel.source, -work.shares[target] * flux, 1)
+                add_flux(slope, lost, first + nodes.targets[target].state, work.shares[target] * flux, 1)

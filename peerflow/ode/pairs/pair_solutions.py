@@ -11,6 +11,7 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.sentinels import NO_ROW, NO_RUN
 from peerflow.model.setup import Setup
+from peerflow.ode.pairs.implicit_steps import ImplicitStepper
 from peerflow.ode.pairs.node_states import Needs, TiedPeople
 from peerflow.ode.pairs.pair_events import Unforeseen, begin_schedule, next_pair_event, transfer
 from peerflow.ode.pairs.pair_steps import ARRIVED, PAUSED, STALLED, PairStepper, advance, new_stepper, record_point
@@ -58,7 +59,7 @@ def solve_pairs(
                 else:
                     vector = vector_from(starts[run], system, setup, people)
                 try:
-                    _solve(setup, batch.data, system, vector, rtol, output, run, queue)
+                    _solve(setup, batch.data, system, vector, rtol, output, run, queue, at_once)
                     break
                 except Unforeseen as found:
                     needs = found.needs
@@ -83,6 +84,7 @@ def _solve(
     output: Output,
     run: int,
     queue: Queue,
+    at_once: int,
 ) -> None:
     """Take the `vector` from the start to the last output time."""
     times = output.times
@@ -100,6 +102,7 @@ def _solve(
     begin_schedule(records[2], batch_data.heeded)
     recorded_before = int(queue.recorded[0])
     outcome = ARRIVED
+    implicit = ImplicitStepper(records[0], records[1], records[2], at_once)
     while progress["point"] < len(times) and not queue.stop[0]:
         point = progress["point"]
         if outcome == ARRIVED and setup.table.changing:
@@ -108,7 +111,10 @@ def _solve(
             _record_the_rest(records[0], records[1])
         else:
             stop = min(schedule.status["next_switch"][0], times[-1])
-            outcome = advance(records[0], records[1], records[2], stop, outcome == ARRIVED)
+            if outcome == PAUSED and implicit.is_needed():
+                outcome = implicit.advance(stop)
+            else:
+                outcome = advance(records[0], records[1], records[2], stop, outcome == ARRIVED)
         output.values[run, point : progress["point"]] = system.rates.constants[schedule.kept]
         queue.recorded[0] = recorded_before + progress["point"]
         done = (progress["time"] - begins) / (times[-1] - begins or 1)
@@ -153,6 +159,6 @@ def _fault(setup: Setup, system: PairSystem, time: float, outcome: int) -> Model
             return setup.rate_error(int(verdict["bad_row"]), verdict["bad_rate"], time, counts)
         return outgrown(setup, system, time)
     return ModelError(
-        f'"pair" needs too many steps {setup.describe(time, counts)}. Its solver is explicit, so it cannot take rates '
-        'that are millions of times faster than the run is long, nor slide along a jump in a rate. Use "abm".'
+        f'"pair" needs too many steps {setup.describe(time, counts)}. It cannot slide along a jump in a rate, nor '
+        'follow a change that is too brief for the time to show. Smooth any jump, or use "abm".'
     )

@@ -32,9 +32,10 @@ _PROGRESS = np.dtype(
     [("time", np.float64), ("length", np.float64), ("growth", np.float64), ("point", np.int64), ("steps", np.int64)]
 )
 _WORK_AT_ONCE = 2_000_000
+_STEPS_AT_ONCE = 1_000
 _LOOKS = 4
 """At the triggers, in each step."""
-_SHORTEST = 1e-13
+_SHORTEST = 1e-15
 _SMALLEST_COUNT = 1e-250
 
 
@@ -67,8 +68,9 @@ def advance(system: PairSystem, stepper: PairStepper, schedule: EventSchedule, s
         _slopes_at((system, schedule), progress.time, stages.start, stages.slopes[0])
         if _is_unsound(system):
             return UNSOUND
-    for _ in range(1 + _WORK_AT_ONCE // len(stages.start)):
-        length = length_towards(stepper, stop)
+    for _ in range(min(1 + _WORK_AT_ONCE // len(stages.start), _STEPS_AT_ONCE)):
+        left = stop - progress.time
+        length = left if progress.length * 1.01 >= left else progress.length  # It leaves no sliver.
         _try_step((system, schedule), stages, progress.time, length)
         for row in range(len(stages.start) // LANES):
             store(stages.spare, row, error_in(stages, length, row, LANES))
@@ -76,13 +78,6 @@ def advance(system: PairSystem, stepper: PairStepper, schedule: EventSchedule, s
         if outcome != PAUSED:
             return outcome
     return PAUSED
-
-
-@inlined
-def length_towards(stepper: PairStepper, stop: float) -> float:
-    """A step is stretched a little, rather than leave a sliver before `stop`."""
-    progress = stepper.progress[0]
-    return stop - progress.time if progress.length * 1.01 >= stop - progress.time else progress.length
 
 
 @inlined

@@ -115,6 +115,16 @@ class PairSystem(NamedTuple):
         states = self.nodes.slots.shape[1]
         return vector[self.first_tie :].reshape(-1, states, states, LANES)
 
+    def typical_sizes(self, vector: Floats) -> Floats:
+        """Return what counts as a large change in each entry: its own size, and a part of its like's elsewhere."""
+        sizes = abs(vector)
+        nodes = self.of_nodes(sizes)
+        nodes += 0.1 * nodes.mean(axis=0)
+        ties = self.of_ties(sizes)
+        if ties.size:
+            ties += 0.1 * ties.mean(axis=(0, 3), keepdims=True)
+        return sizes
+
     def vector_of(self, tallies: Floats, chances: Floats) -> Floats:
         """Return the vector of people who are independent, with `chances` of shape (nodes, slots)."""
         vector = private_zeros(self.size)
@@ -133,7 +143,7 @@ def new_pair_system(setup: Setup, people: TiedPeople, needs: Needs, at_once: int
     nodes = node_states_of(setup, people, hazards, needs)
     ties = tie_blocks_of(people.network, nodes.kinds)
     kinds, states = nodes.slots.shape
-    _refuse_unless_it_fits(len(people.network.as_undirected().outward.arcs) // 2, states, at_once)
+    refuse_unless_it_fits(len(people.network.as_undirected().outward.arcs) // 2, states, _VECTORS, at_once)
     first_node = table.slots + table.rows
     first_tie = LANES * math.ceil((first_node + len(nodes.kinds) * states) / LANES)
     links = nodes.links.shape[1]
@@ -227,8 +237,8 @@ def _ties_in_order(system: PairSystem) -> tuple[Ints, Ints, Ints]:
     return blocks[order], lanes[order], ends[order]
 
 
-def _refuse_unless_it_fits(ties: int, states: int, at_once: int) -> None:
-    if (needed := 8 * _VECTORS * ties * states**2 * at_once) > 1e8 and needed > 0.9 * memory_size():
+def refuse_unless_it_fits(ties: int, states: int, vectors: int, at_once: int) -> None:
+    if (needed := 8 * vectors * ties * states**2 * at_once) > 1e8 and needed > 0.9 * memory_size():
         mend = "Use fewer threads" if needed / at_once < 0.9 * memory_size() else 'Use "abm"'
         raise ModelError(
             f'"pair" would need {needed / 1e9:,.1f} GB for {ties:,} ties between people with {states:,} possible '

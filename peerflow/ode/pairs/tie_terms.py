@@ -56,7 +56,8 @@ def weight_among_the_living(system: PairSystem, joint: Floats) -> float:
 
 
 @inlined
-def change_ties(system: PairSystem, joint: Floats, slope: Floats) -> None:
+def change_ties(system: PairSystem, joint: Floats, moved: Floats, slope: Floats, lost: Floats | None) -> None:
+    """Write the slopes of the chances in `moved`, under the hazards that those in `joint` give."""
     states = system.nodes.slots.shape[1]
     for block in range(len(system.ties.ends)):
         for entry in range(block * states * states, (block + 1) * states * states):
@@ -65,11 +66,20 @@ def change_ties(system: PairSystem, joint: Floats, slope: Floats) -> None:
             _gather(system.work.own, system.ties.ends[block, side], system.work.gathered[side])
         for side in range(2):
             for number in range(system.nodes.channels.shape[1]):
-                _follow_channel(system, joint, slope, block, side, number)
+                _follow_channel(system, joint, moved, slope, lost, block, side, number)
 
 
 @inlined
-def _follow_channel(system: PairSystem, joint: Floats, slope: Floats, block: int, side: int, number: int) -> None:
+def _follow_channel(
+    system: PairSystem,
+    joint: Floats,
+    moved: Floats,
+    slope: Floats,
+    lost: Floats | None,
+    block: int,
+    side: int,
+    number: int,
+) -> None:
     work = system.work
     ties = system.ties
     states = system.nodes.slots.shape[1]
@@ -97,9 +107,20 @@ def _follow_channel(system: PairSystem, joint: Floats, slope: Floats, block: int
         share = work.shares[target]
         for other in range(states):
             hazard = load(rates, other, LANES) if is_linked else hazards
-            flux = share * hazard * load(joint, first + other * stride, LANES)
-            add_to(slope, first + other * stride, -flux, LANES)
-            add_to(slope, arrival + other * stride, flux, LANES)
+            flux = share * hazard * load(moved, first + other * stride, LANES)
+            add_flux(slope, lost, first + other * stride, -flux, LANES)
+            add_flux(slope, lost, arrival + other * stride, flux, LANES)
+
+
+@inlined
+def add_flux(slope: Floats, lost: Floats | None, index: int, flux: Pack, lanes: int) -> None:
+    """Keep in `lost` what the sum loses to rounding (Knuth's two-sum)."""
+    before = load(slope, index, lanes)
+    total = before + flux
+    store(slope, index, total)
+    if lost is not None:
+        kept = total - before
+        add_to(lost, index, (before - (total - kept)) + (flux - kept), lanes)
 
 
 @inlined

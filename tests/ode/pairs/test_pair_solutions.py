@@ -4,6 +4,8 @@ import networkx as nx
 import numpy as np
 import pytest
 import xarray
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import peerflow as pf
 from tests.support import Z, model_of, sis, states_of
@@ -139,6 +141,50 @@ def test_a_deep_trough_keeps_its_digits():
     assert found["U"].item() / (2 * np.exp(-200)) == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("fast", [1e6, 1e12])
+def test_stiff_couples_follow_their_master_equation(fast):
+    """S and R trade places so fast that half of them are S. Halfway, three in ten users become R."""
+    drive = {"drive": {"at": 2, "move": {"from": "U", "to": "R", "share": 0.3}}}
+    model = with_keys(f"S -> R: {fast} * S", f"R -> S: {fast} * R", events=drive)
+    found = pf.simulate(model, "pair", network=couples(10), weight=None, times=[1, 2, 5], flows=True, **PER_TIE)
+    own = np.array([[0, 1], [0, -1]])  # Between not using and using, from columns to rows.
+    influence = np.array([[-1, 0], [1, 0]])
+    using = np.diag([0, 1])
+    generator = (
+        np.kron(own, np.eye(2)) + np.kron(np.eye(2), own) + np.kron(influence, using) + np.kron(using, influence)
+    )
+    moved = np.eye(2) + 0.3 * own
+    first = expm(generator) @ np.kron([0.7, 0.3], [0.7, 0.3])
+    second = np.kron(moved, moved) @ expm(generator) @ first
+    users = 10 * np.array([first, second, expm(3 * generator) @ second]) @ [0, 1, 1, 2]
+    np.testing.assert_allclose(found["U"], users, rtol=1e-7 + 3 / fast)
+    np.testing.assert_allclose(found["S"] + found["U"] + found["R"], 20, rtol=1e-9)
+    started, stopped = found["flow"][0, :2].values
+    assert 6 + started - stopped == pytest.approx(users[0], rel=1e-7 + 3 / fast)
+
+
+@pytest.mark.slow
+def test_stiff_contagion_follows_the_homogeneous_pair_equations():
+    """On a regular network those are the same equations. Use spreads and ends fast, and is slowly given up for good."""
+    beta, quit, degree = 0.6e6, 1e6, 4
+    rates = {"beta": beta, "quit": quit}
+    model = model_of({"S": 0.7, "U": 0.3, "R": 0}, START, "U -> S: quit * U", "U -> R: U / 5", parameters=rates)
+
+    def slopes(_, flat):
+        joint = flat.reshape(3, 3)
+        others = (degree - 1) * joint[0, 1] / joint[0].sum()
+        starting = beta * (others + np.array([0, 1, 0])) * joint[0]
+        change = np.array([quit * joint[1] - starting, starting - (quit + 0.2) * joint[1], 0.2 * joint[1]])
+        return (change + change.T).ravel()
+
+    start = np.outer([0.7, 0.3, 0], [0.7, 0.3, 0]).ravel()
+    exact = solve_ivp(slopes, (0, 2), start, "Radau", TIMES, rtol=1e-9, atol=1e-11).y.reshape(3, 3, -1).sum(axis=1)
+    network = nx.random_regular_graph(degree, 20, seed=1)
+    found = pf.simulate(model, "pair", network=network, times=TIMES, **PER_TIE)
+    np.testing.assert_allclose(states_of(found, model), 20 * exact.T, rtol=1e-6)
+
+
 def test_sweeps_scenarios_and_draws_give_what_simulate_does(tmp_path):
     options = {"network": "random", "population": 60, "mean_degree": 3, "seed": 2, "end": 2, "points": 3}
     single = pf.simulate(sis(), "pair", parameters={"beta": 3}, **options)
@@ -164,7 +210,7 @@ def test_sweeps_scenarios_and_draws_give_what_simulate_does(tmp_path):
         (with_keys("S -> : S", "-> S: 0.1 * t"), {}, "outgrows"),
         (with_keys(events={"in": {"at": 1, "set": {"S": "S + 1"}}}), {}, "outgrows"),
         (with_keys("S -> R: (1 - t) * S"), {}, '"t2"'),
-        (with_keys("S -> R: 1e9 * S", "R -> S: 1e9 * R"), {}, "too many steps"),
+        (with_keys("U -> S: where(U > 0.3, 9 * U, 0)", "R -> U: 9 * R", "S -> U: S"), {}, "too many steps"),
         (with_keys(), {"network": {"source": "random", "fresh": True}, "population": 20}, "fresh"),
         (with_keys(), {"network": "complete", "population": 5_000}, 'use "ode"'),
         (with_keys(), {"runs": 3}, "cannot use runs"),
