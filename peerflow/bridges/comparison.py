@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 import numpy as np
 
 from peerflow.bridges.linear_noise import covariances, spread_of
-from peerflow.bridges.run_band import BAND, PATHS
 from peerflow.formats.models.model_file import Model, ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, info
 from peerflow.model.setup import Setup
 from peerflow.model.structure.users import ever_empty, notes_on_empty_groups, notes_on_restarting, prevalence_by_group
 from peerflow.networks.shape import shape_of_network
+from peerflow.numerics.intervals import BAND, PATHS
 from peerflow.results.datasets import Findings, annotated, slot_axes, time_axis
 from peerflow.runtime.spells import event_by_chance
 from peerflow.simulation.arguments.options import (
@@ -75,7 +75,7 @@ def compare(model: ModelLike, **options: Unpack[CompareOptions]) -> "xarray.Data
     shape = (-1, len(job.times), *settings[0].setup.start.shape)
     states = [make_runs(job.by(method), settings).states.reshape(shape) for method in COMPARED]
     if job.draws:
-        covariance, notes = None, ["There is no noise_sd, since the runs have their own values. So has the ODE."]
+        covariance, notes = None, [info("There is no noise_sd, since the runs have their own values. So has the ODE.")]
     else:
         covariance, notes = _covariance(setup, job.times, states[0].reshape(len(job.times), -1))
     paths, on_pairs = _paths_between(job, settings[0])
@@ -154,9 +154,11 @@ def _group_prevalences(model: Model, states: list[Floats]) -> Findings:
 
 def _covariance(setup: Setup, times: Floats, mean: Floats) -> tuple[Floats | None, list[str]]:
     if setup.table.slots > _MOST_NOISY_SLOTS or len(times) * setup.table.slots**2 > 1e8:
-        return None, ["There is no noise_sd, since the model has too many compartments and groups for it."]
+        return None, [info("There is no noise_sd, since the model has too many compartments and groups for it.")]
     if event_by_chance(setup.model, can_move=True):
-        return None, ["There is no noise_sd, since the state sets off an event, or an event sets a parameter by it."]
+        return None, [
+            info("There is no noise_sd, since the state sets off an event, or an event sets a parameter by it.")
+        ]
     try:
         return covariances(setup, times, mean)
     except ModelError as error:  # The runs are worth seeing even where a rate has no slope.
@@ -177,7 +179,7 @@ def _paths_between(job: Job, setting: Setting) -> tuple[dict[str, Floats], list[
         return {}, []
     paths = {"pair_mean": np.full((len(job.times), setting.setup.table.slots), np.nan)}
     if job.draws:
-        return paths, ["There is no pair_mean, since the runs have their own values."]
+        return paths, [info("There is no pair_mean, since the runs have their own values.")]
     if agents.exposure == "per-tie":
         mixed = at_mean_degree(agents)
         paths["mixed_mean"] = make_runs(
@@ -185,7 +187,7 @@ def _paths_between(job: Job, setting: Setting) -> tuple[dict[str, Floats], list[
         ).states[0]
     states = len(setting.spelled_out().setup.start)
     if len(agents.network.outward.arcs) / 2 * states**2 > _MOST_CHANCES:
-        return paths, ['There is no pair_mean, since it would take long. For that, simulate by "pair".']
+        return paths, [info('There is no pair_mean, since it would take long. For that, simulate by "pair".')]
     try:
         paths["pair_mean"] = make_runs(job.by("pair"), [setting]).states[0]
     except ModelError as error:

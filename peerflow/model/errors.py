@@ -39,6 +39,19 @@ class Caveat(UserWarning):
     """A warning that the result's notes repeat."""
 
 
+class Info(str):
+    """A note that casts no doubt on a number: it tells how input was read, or why something is left out.
+
+    Any other note is a warning.
+    """
+
+    __slots__ = ()
+
+
+def info(text: str) -> str:
+    return Info(text)
+
+
 class TextError(ModelError):
     """A fault at a known place in an expression. `Origins.blame` adds the file, line and entry."""
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from peerflow.formats.series.origins import dates_on, in_unit
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import about
+from peerflow.model.errors import about, info
 from peerflow.model.time.calendar import Calendar
 from peerflow.model.time.model_times import notes_on_bare
 from peerflow.networks.recipes import Recipe
@@ -37,7 +37,7 @@ def ties_on_calendar(recipe: Recipe, calendar: Calendar, read_at: Floats) -> tup
         else:
             bare = in_unit(scale, distinct, calendar.unit)
             if (bare != distinct).any():
-                notes.append(f"The ties' times are in {scale.unit}s, which are turned into the model's unit.")
+                notes.append(info(f"The ties' times are in {scale.unit}s, which are turned into the model's unit."))
             times = calendar.of_bare(bare, read_at[-1])
             notes.extend(notes_on_bare(calendar, "the network", bare, times))
         return calendar.snapped(times, read_at)[places]

@@ -8,6 +8,10 @@ import numpy as np
 from peerflow.model.arrays import Floats, Ints
 
 CONFIDENCE = 0.95
+BAND = (0.05, 0.95)
+"""The quantiles between which the spread of runs is shown."""
+PATHS = 5
+"""How many single runs are shown beside it."""
 
 
 def with_interval(name: str, three: Iterable[Any], *dimensions: str) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from peerflow.report.cut_results import compartments_in, groups_in_words, has_ev
 from peerflow.report.figures.layout.marks import GREY, arm_colours
 from peerflow.report.figures.layout.section import Panel, Section, line_key
 from peerflow.report.kind import kind_of
+from peerflow.results.notes import warnings_in
 from peerflow.results.recorded import model_of, options_of
 
 if TYPE_CHECKING:
@@ -58,8 +59,8 @@ def setting_of(result: Dataset) -> list[str]:
 
 
 def caption_of(result: Dataset) -> list[str]:
-    """Return the setting, and the result's notes. Those that only explain a NaN say nothing of a figure."""
-    notes = [f"Note: {note}" for note in result.attrs.get("notes", "").splitlines() if not note.startswith('Where "')]
+    """Return the setting, and the result's warnings."""
+    notes = [f"Note: {note}" for note in warnings_in(result.attrs)]
     return [*setting_of(result), *_first(notes, _MOST_NOTES, "notes")]
 
 

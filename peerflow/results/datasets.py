@@ -12,7 +12,8 @@ from peerflow.model.errors import ModelError
 from peerflow.model.model import Model, table_of
 from peerflow.model.setup import Setup
 from peerflow.model.transition_table import TransitionTable
-from peerflow.results.notes import notes_on_nan, notes_on_rules
+from peerflow.results.notes import notes_on_nan, notes_on_rules, with_notes
+from peerflow.results.schema import describe
 from peerflow.runtime.output import Output
 
 if TYPE_CHECKING:
@@ -119,7 +120,7 @@ def labelled(
     dimensions = tuple(coordinates)
     shape = [len(axis) for axis in coordinates.values()]
     people = {"units": "people"} if random or setups[0].population is not None else {}
-    variables = {
+    variables: dict[str, Any] = {
         name: (
             dimensions,
             array.reshape(shape),
@@ -130,15 +131,11 @@ def labelled(
     if output.flows.shape[2]:
         coordinates["transition"] = list(model.transitions)
         flows = output.flows.reshape(-1, len(model.transitions), table.groups).swapaxes(1, 2).reshape(*shape, -1)
-        variables["flow"] = ((*dimensions, "transition"), flows, {"long_name": "Cumulative flow"} | people)
+        variables["flow"] = ((*dimensions, "transition"), flows, people)
     if output.ties.shape[2]:
         refuse_names(model, ["ties"])
         whole = tuple(name for name in dimensions if name != "group")
-        variables["ties"] = (
-            whole,
-            output.ties.reshape([len(coordinates[name]) for name in whole]),
-            {"long_name": "Ties"},
-        )
+        variables["ties"] = whole, output.ties.reshape([len(coordinates[name]) for name in whole])
     coordinates |= {name: (name, axis, label_attrs(model, name)) for name, axis in (axes or {}).items()}
     return xarray.Dataset(variables, coordinates | time_axis(model, output.times), dict(attrs))
 
@@ -170,13 +167,14 @@ def by_compartment(setup: Setup, leading: tuple[str, ...], states: Floats) -> di
 
 
 def annotated(result: "xarray.Dataset", notes: Sequence[str], never_nan: Collection[str] = ()) -> "xarray.Dataset":
-    """Add what a reader must know to read the numbers rightly, a line for each note. Every NaN gets one."""
-    notes = [*result.attrs.get("notes", "").splitlines(), *notes, *notes_on_rules(result.attrs)]
-    result.attrs["notes"] = "\n".join(dict.fromkeys([*notes, *notes_on_nan(result, notes, never_nan)]))
+    """Finish a result: say what each variable is, and add its notes. Every NaN gets one."""
+    describe(result)
+    result.attrs = with_notes(result.attrs, [*notes, *notes_on_rules(result.attrs)])
+    result.attrs = with_notes(result.attrs, notes_on_nan(result, result.attrs["notes"].splitlines(), never_nan))
     return result
 
 
 def label_attrs(model: Model, name: str) -> dict[str, str]:
-    return {
-        key: entries[name] for key, entries in (("long_name", model.labels), ("units", model.units)) if name in entries
-    }
+    """Return the attributes of a variable that has one of the model's names."""
+    units = {"units": model.units[name]} if name in model.units else {}
+    return {"long_name": model.labels.get(name, "Time" if name == "t" else name)} | units

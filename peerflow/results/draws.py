@@ -14,11 +14,12 @@ from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.definition.entries import attribute_of
 from peerflow.model.definition.labels import not_overridden, spelled_as_groups, value_for
-from peerflow.model.errors import ModelError, about, listed
+from peerflow.model.errors import ModelError, about, info, listed
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.model import Model
 from peerflow.model.parameters.free_values import FreeValue, as_entries, checked_starts, free_values_named, models_at
 from peerflow.model.setup import Setup, rounded_starts, set_up
+from peerflow.results.notes import warnings_in, with_notes
 from peerflow.results.posterior_setting import PosteriorSetting, setting_of
 
 if TYPE_CHECKING:
@@ -26,10 +27,10 @@ if TYPE_CHECKING:
 
 _STAGE = 2**31
 """Keeps these random numbers apart from the runs'."""
-_DOUBT = (
-    "Each run has its own {names}, from {source}. So the spread of runs holds both chance and doubt about those "
-    "values, and a mean or a chance is an average over both. Its interval is only the error of that average, which "
-    "more runs would narrow."
+_UNCERTAINTY = (
+    "Each run has its own {names}, from {source}. So the spread of runs holds both stochastic variation and "
+    "parameter uncertainty, and a mean or a probability is an average over both. Its interval is only the error of "
+    "that average, which more runs would narrow."
 )
 
 
@@ -59,7 +60,7 @@ class Draws(NamedTuple):
         if both := [key for key in keys if key in named]:
             raise ModelError(f'"{both[0]}" is in both draws and {option}. Leave it out of one.')
         overriding = self.overridden_by(keys, groups)
-        notes = [f"In {option}, {listed(overriding)} takes the place of the draws."] if overriding else []
+        notes = [info(f"In {option}, {listed(overriding)} takes the place of the draws.")] if overriding else []
         return self.without(keys, groups)._replace(notes=self.notes + notes)
 
     def for_people(self, setup: Setup, have_given_states: bool) -> "Draws":
@@ -107,10 +108,10 @@ class Draws(NamedTuple):
         """Return the result with each name over `run`. A name that it has already gains "_drawn"."""
         taken = {*result.variables, *result.dims, "run"}
         variables = {
-            f"{name}_drawn" if name in taken else name: ("run", own[:kept]) for name, own in self.columns.items()
+            f"{name}_drawn" if name in taken else name: ("run", own[:kept], {"long_name": f"Drawn value of {name}"})
+            for name, own in self.columns.items()
         }
-        notes = [*result.attrs.get("notes", "").splitlines(), *self.notes]
-        result = result.assign(variables).assign_attrs(draws=self.record, notes="\n".join(notes))
+        result = result.assign(variables).assign_attrs(with_notes(result.attrs, self.notes), draws=self.record)
         return result.assign_coords(run=np.arange(result.sizes["run"])) if variables else result
 
 
@@ -160,7 +161,7 @@ def _from_priors(setup: Setup, priors: Mapping[str, Any], seed: int, runs: int) 
     uncertain = read_priors(setup, "draws", priors)
     scores = np.random.default_rng(key_of(seed, _STAGE)).standard_normal((runs, len(uncertain.priors)))
     columns = dict(zip(uncertain.names, uncertain.values(scores).T, strict=True))
-    note = _DOUBT.format(names=listed(columns), source="the priors")
+    note = _UNCERTAINTY.format(names=listed(columns), source="the priors")
     return Draws(columns, json.dumps(uncertain.record), [note, *uncertain.notes])
 
 
@@ -168,7 +169,7 @@ def _from_table(setup: Setup, table: Mapping[str, Floats], seed: int, runs: int,
     free_values_named(setup, "draws", table, starts=True)
     size = len(next(iter(table.values())))
     rows = rows_for(size, seed, runs)
-    note = _DOUBT.format(names=listed(table), source=f"{size:,} draws, which are taken to be all there are")
+    note = _UNCERTAINTY.format(names=listed(table), source=f"{size:,} draws, which are taken to be all there are")
     record = json.dumps({name: column.tolist() for name, column in table.items()})
     return Draws({name: column[rows] for name, column in table.items()}, record, [note, *notes])
 
@@ -198,7 +199,7 @@ def _without_fixed_groups(
     kept = {name: column for name, column in table.items() if name not in fixed}
     if not kept or len(kept) == len(table):
         return table, []
-    return kept, [f"The given {listed(name for name in table if name in fixed)} takes the place of the draws."]
+    return kept, [info(f"The given {listed(name for name in table if name in fixed)} takes the place of the draws.")]
 
 
 def _on_posterior(posterior: PosteriorSetting, setup: Setup, draws: Draws) -> list[str]:
@@ -219,7 +220,7 @@ def _on_posterior(posterior: PosteriorSetting, setup: Setup, draws: Draws) -> li
             other.append(key)
     if other:
         notes.append(f"The posterior was found with other values of {listed(other)} than these runs have.")
-    if "cautions" in posterior.attrs:
+    if warnings_in(posterior.attrs):
         notes.append("The posterior has warnings of its own, in its notes.")
     of_network = json.loads(posterior.attrs.get("network", "{}")).get("cautions", ())
     return notes + [f"Of the posterior's network: {caution}" for caution in of_network]

@@ -1,18 +1,23 @@
-"""The notes of a result."""
+"""The notes of a result: what a reader must know to read its numbers rightly.
+
+`attrs["notes"]` has a line for each. `attrs["note_records"]` has the same in JSON, each with its level.
+"""
 
 import json
 import re
 import tomllib
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from peerflow.model.errors import listed
+from peerflow.model.errors import Info, info, listed
 
 if TYPE_CHECKING:
     import xarray
 
+NOTE_ATTRS = ("notes", "note_records", "cautions")
+"""Those that hold notes. A posterior from version 0.3 counts its warnings in the last."""
 _WHY_NAN = {
     "alike": "no run has a tie then",
     "alike_by_chance": "no run has a tie then",
@@ -31,6 +36,37 @@ _WHY_NAN = {
     "noise_sd": "the linear noise could not be had",
     "r0": "the drug-free community does not come to rest",
 }
+
+
+class Note(NamedTuple):
+    level: Literal["warning", "info"]
+    text: str
+
+
+def notes_in(attrs: Mapping[str, Any]) -> list[Note]:
+    """Return a result's notes. One whose level is not recorded is a warning, unless it only explains a NaN."""
+    lines = attrs.get("notes", "").splitlines()
+    if "note_records" in attrs:
+        informing = {note["text"] for note in json.loads(attrs["note_records"]) if note["level"] == "info"}
+    elif attrs.get("analysis") == "posterior":
+        informing = set(lines[int(attrs.get("cautions", 0)) :])
+    else:
+        informing = {line for line in lines if line.startswith('Where "')}
+    return [Note("info" if line in informing else "warning", line) for line in lines]
+
+
+def warnings_in(attrs: Mapping[str, Any]) -> list[str]:
+    return [note.text for note in notes_in(attrs) if note.level == "warning"]
+
+
+def with_notes(attrs: Mapping[str, Any], texts: Sequence[str]) -> dict[str, Any]:
+    """Return a result's attributes with more notes, of which none is repeated."""
+    notes = {note.text: note for note in notes_in(attrs)}
+    for text in texts:
+        for line in text.splitlines():
+            notes.setdefault(line, Note("info" if isinstance(text, Info) else "warning", line))
+    records = json.dumps([note._asdict() for note in notes.values()], ensure_ascii=False)
+    return {**attrs, "notes": "\n".join(notes), "note_records": records}
 
 
 def notes_on_rules(attrs: Mapping[str, Any]) -> list[str]:
@@ -57,4 +93,4 @@ def notes_on_nan(result: "xarray.Dataset", notes: Sequence[str], never_nan: Coll
                 reason = _WHY_NAN.get(stem) if "analysis" in result.attrs else None
                 reason = reason or "it has no value there, as with 0 / 0 or the spread of a single run"
                 reasons.setdefault(reason, []).append(str(name))
-    return [f"Where {listed(names)} is NaN, {reason}." for reason, names in reasons.items()]
+    return [info(f"Where {listed(names)} is NaN, {reason}.") for reason, names in reasons.items()]

@@ -10,6 +10,7 @@ from peerflow.formats.result_files import read_netcdf
 from peerflow.model import values
 from peerflow.model.definition.entries import attribute_of
 from peerflow.model.definition.labels import names_among
+from peerflow.model.errors import info
 from peerflow.model.model import Model
 from peerflow.model.time.calendar import Calendar, text_of, unit_in
 from peerflow.results.recorded import calendar_of_data, is_result, model_in
@@ -40,11 +41,11 @@ class PosteriorSetting(NamedTuple):
         people = recipe.base if recipe else None
         if "population" in self.options and "population" not in options and people is None:
             options["population"] = self.options["population"]
-            notes.append(f"The population is the posterior's, {options['population']:,g}.")
+            notes.append(info(f"The population is the posterior's, {options['population']:,g}."))
         exposure = self.options.get("exposure", "share")
         if on_network and "exposure" not in options and exposure != "share":
             options["exposure"] = exposure
-            notes.append(f'The exposure is the posterior\'s, "{exposure}".')
+            notes.append(info(f'The exposure is the posterior\'s, "{exposure}".'))
         elif on_network and options.get("exposure", exposure) != exposure and self._has_network:
             notes.append(
                 f'The posterior was found with the exposure "{exposure}", and these runs have "{options["exposure"]}". '
@@ -65,7 +66,7 @@ class PosteriorSetting(NamedTuple):
             attributes = people.attributes if people and on_network else {}
             if name not in names_among(given) and values.matching(attribute, attributes) in attributes:
                 options["parameters"] = {**options.get("parameters", {}), name: value}
-                notes.append(f'Each person has their own {name}, from "{attribute}", as in the posterior.')
+                notes.append(info(f'Each person has their own {name}, from "{attribute}", as in the posterior.'))
             elif attribute_of(given.get(name)) != attribute:
                 notes.append(
                     f'In the posterior each person had their own {name}, from "{attribute}". Here they do not.'

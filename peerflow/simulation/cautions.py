@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from peerflow.model.arrays import Flags, Floats
-from peerflow.model.errors import listed
+from peerflow.model.errors import info, listed
 from peerflow.model.expressions.program import Program
 from peerflow.model.expressions.thresholds import straddling
 from peerflow.model.model import Model, table_of
@@ -57,9 +57,13 @@ def notes_on_observed_ties(agents: "AgentPopulation | None", end: float) -> list
             "write them as dates, or give an origin among them."
         )
     elif moments[0] <= end < moments[-1]:
-        notes.append(f"The ties were seen until time {moments[-1]:g}. Changes after the end, at {end:g}, are not used.")
+        notes.append(
+            info(f"The ties were seen until time {moments[-1]:g}. Changes after the end, at {end:g}, are not used.")
+        )
     if moments[0] < 0:
-        notes.append(f"The ties change from time {moments[0]:g}, before the run. It starts with those that hold at 0.")
+        notes.append(
+            info(f"The ties change from time {moments[0]:g}, before the run. It starts with those that hold at 0.")
+        )
     if end > moments[-1] > 0:
         left = len(timeline.at(np.inf))
         fate = f"the {left:,} that hold then stay" if left else "there are none"
@@ -93,9 +97,11 @@ def notes_on_pairs(agents: "AgentPopulation") -> list[str]:
             'Pairs leave out short loops, and the chance that use dies out. Check against "abm".'
         ]
     return [
-        f"The pair approximation should be good here: the network is large, with {shape.people:,} people, and has few "
-        f"short loops, with a clustering of {shape.clustering:.2g}. It leaves out the chance that use dies out, which "
-        "matters near the threshold or with few users."
+        info(
+            f"The pair approximation should be good here: the network is large, with {shape.people:,} people, and has "
+            f"few short loops, with a clustering of {shape.clustering:.2g}. It leaves out the chance that use dies "
+            "out, which matters near the threshold or with few users."
+        )
     ]
 
 

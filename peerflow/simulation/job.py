@@ -10,13 +10,14 @@ from peerflow.formats.models.model_file import Model, ModelLike, load
 from peerflow.jit.host import memory_size
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError, listed
+from peerflow.model.errors import ModelError, info, listed
 from peerflow.model.model import table_of
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.time.calendar import Calendar
 from peerflow.model.time.model_times import notes_on_idle_times
 from peerflow.model.values import checked_seed
 from peerflow.results.draws import Draws, read_draws
+from peerflow.results.notes import with_notes
 from peerflow.results.posterior_setting import opened_draws, setting_of
 from peerflow.results.provenance import in_json, provenance
 from peerflow.simulation.arguments.options import (
@@ -166,7 +167,7 @@ class Job:
         if self.draws is None:
             return self
         names = self.draws.named_in(self.model.compartments)
-        notes = [f"The drawn starting values of {listed(names)} are not used, since {reason}."] if names else []
+        notes = [info(f"The drawn starting values of {listed(names)} are not used, since {reason}.")] if names else []
         return replace(
             self, draws=self.draws.without(names, self.model.groups)._replace(notes=self.draws.notes + notes)
         )
@@ -204,9 +205,7 @@ class Job:
         if agents and not self.random:
             notes += notes_on_pairs(agents)
             seed = seed if agents.drawn or self.draws else None
-        if notes:
-            attrs["notes"] = "\n".join(notes)
-        return attrs | provenance(self.model, options, seed)
+        return with_notes(attrs, notes) | provenance(self.model, options, seed)
 
 
 def new_job(

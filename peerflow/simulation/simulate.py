@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.model.arrays import Floats
+from peerflow.model.errors import info
 from peerflow.model.time.model_times import notes_on_idle_times
 from peerflow.results.datasets import annotated, labelled, refuse_names
 from peerflow.simulation.arguments.options import Method, RunOptions
@@ -93,10 +94,10 @@ def _keeping_risk(job: Job, settings: Sequence[Setting], sets: int) -> tuple[Job
     if not job.supports("risk") or not job.model.using or agents is None:
         return job, []
     if len(settings) > 1:
-        return job, ["There is no risk for each person, since each population has its own people."]
+        return job, [info("There is no risk for each person, since each population has its own people.")]
     solutions = sets * job.runs
     if solutions > 1 and solutions * len(job.times) * len(agents.placement.nodes) > _MOST_RISKS:
-        return job, ["There is no risk for each person, since it would be too large. Ask for fewer points."]
+        return job, [info("There is no risk for each person, since it would be too large. Ask for fewer points.")]
     return replace(job, risk=True), []
 
 
@@ -105,5 +106,5 @@ def _with_risk(result: "xarray.Dataset", risk: Floats, setting: Setting, like: s
     assert setting.agents is not None
     sizes = {name: size for name, size in result[like].sizes.items() if name != "group"}
     labels = node_labels(setting.agents, 0)[:-1]
-    variable = (*sizes, "person"), risk.reshape(*sizes.values(), -1), {"long_name": "Chance of using"}
+    variable = (*sizes, "person"), risk.reshape(*sizes.values(), -1), {"long_name": "Chance of using", "units": "1"}
     return result.assign(risk=variable).assign_coords(person=labels)

@@ -14,7 +14,7 @@ from peerflow.analysis.equilibria.equilibria import EquilibriaOptions
 from peerflow.analysis.equilibria.r0 import next_generation_matrix, spectral_radius
 from peerflow.formats.models.model_file import ModelLike, load
 from peerflow.model.arrays import Flags, Floats, Ints
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, info
 from peerflow.model.model import slots_in_use
 from peerflow.model.parameters.free_values import read_free_values
 from peerflow.model.setup import Setup
@@ -251,7 +251,9 @@ def _r0_of(setup: Setup) -> float:
 def _notes(points: _Points) -> list[str]:
     notes = []
     if np.isnan(points.states).any():
-        notes.append("A compartment on which no rate depends only keeps a tally. It has no equilibrium, and is NaN.")
+        notes.append(
+            info("A compartment on which no rate depends only keeps a tally. It has no equilibrium, and is NaN.")
+        )
     if "hopf" in points.kinds:
         notes.append("Cycles begin at a Hopf point. They are not followed, and do not count as a fate here.")
     return notes

@@ -7,6 +7,7 @@ import numpy as np
 from peerflow.analysis.equilibria.newton import EquilibriumEquations
 from peerflow.analysis.equilibria.root_search import Equilibrium, judge, search
 from peerflow.formats.models.model_file import ModelLike
+from peerflow.model.errors import info
 from peerflow.model.expressions.thresholds import locked
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import staging_of
@@ -77,10 +78,10 @@ def equilibria(model: ModelLike, **options: Unpack[EquilibriaOptions]) -> "xarra
 def _notes(setup: Setup, equations: EquilibriumEquations, found: list[Equilibrium], complete: bool) -> list[str]:
     tallies = np.array(list(setup.model.compartments))[~equations.kept.reshape(setup.start.shape).all(axis=1)]
     notes = {
-        "The ODE has no equilibrium without negative values.": not found,
+        info("The ODE has no equilibrium without negative values."): not found,
         "Some equilibria form a continuum. It is shown by its ends and a point inside, and its stability can change "
         "along it.": any(root.continuum for root in found),
-        f"No rate depends on {', '.join(tallies)}, which only keeps a tally and is left out.": len(tallies),
+        info(f"No rate depends on {', '.join(tallies)}, which only keeps a tally and is left out."): len(tallies),
         "A rate jumps with the state. The ODE can come to rest on the jump, and such a state is not listed. To see "
         "whether it does, simulate.": locked(setup.table.flows, bends=False).stairs,
         "The search was still finding new equilibria when it stopped, so there may be more.": not complete,

@@ -14,7 +14,7 @@ from peerflow.analysis.experiments.scenario_measures import (
 )
 from peerflow.analysis.extinction.exact_courses import followed, mean_counts, slots_of_people
 from peerflow.model.arrays import Flags, Floats
-from peerflow.model.errors import listed
+from peerflow.model.errors import info, listed
 from peerflow.model.model import Model, table_of
 from peerflow.model.stages import staging_of
 from peerflow.model.structure.users import (
@@ -63,7 +63,7 @@ def exact_measures(job: Job, setting: Setting, axes: SharedAxes) -> Measured:
         values = _mean_definitions(job, setting, chances, points)
         if unknown := _reading_tallies(model, is_followed):
             values[:, [name in unknown for name in model.definitions]] = np.nan
-            notes.append(f'"exact" has no {listed(unknown)}, since it keeps only the mean of a tally. Use "ssa".')
+            notes.append(info(f'"exact" has no {listed(unknown)}, since it keeps only the mean of a tally. Use "ssa".'))
         means |= definition_measures(model, values, axes)
     return Measured({name: mean[None] for name, mean in means.items()}, notes)
 

@@ -86,7 +86,7 @@ def experiment(
     times somebody was `recruited`. Each has its `_difference` from "none", its value in the `_well_mixed` model without
     intervention, and its difference `_from_well_mixed`, all with 95% intervals in `_lower` and `_upper`. `rank` orders
     the interventions by the `outcome`, and `reached` is the mean number of different people whom each reached.
-    `chance_best` is the share of runs in which each did best, which with `draws` holds the doubt about the rates too.
+    `chance_best` is the share of runs in which each did best, which with `draws` includes parameter uncertainty.
     With groups, all measures but `extinct` come within each `group` too, after `group_` and with their `_difference`.
     """
     import xarray

@@ -16,7 +16,7 @@ from peerflow.abm.stepping import SteppedRun
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats, Ints, Records
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, info
 from peerflow.model.model import Model, table_of
 from peerflow.model.sentinels import NO_ROW, NOBODY, NOWHERE
 from peerflow.model.stages import staging_of
@@ -173,7 +173,9 @@ def histories(model: ModelLike, *, keep: int = 1, **options: Unpack[HistoryOptio
         living = output.states @ np.repeat(table_of(model).living, table_of(model).groups)
         variables |= _tie_summary(output.ties, output.states @ using_slots(model), living, ties_change)
     elif network:
-        notes.append("There is no alike, since counting it at so many times would take long. Ask for fewer points.")
+        notes.append(
+            info("There is no alike, since counting it at so many times would take long. Ask for fewer points.")
+        )
     if ties_change:
         variables |= _tie_log(model, found.tie_log, labels)
         notes.append("A drawing of the network shows the ties as they were given, and not as they have changed.")

@@ -13,7 +13,7 @@ from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.definition.entries import attribute_of
 from peerflow.model.definition.labels import names_among, values_left
-from peerflow.model.errors import about, listed
+from peerflow.model.errors import about, info, listed
 from peerflow.numerics.intervals import difference_of, mean_with_limits, with_interval
 from peerflow.results.datasets import annotated, label_attrs, time_axis
 from peerflow.results.provenance import in_json
@@ -113,6 +113,8 @@ def scenarios(
     attrs["variants"] = in_json({name: arm.record for name, arm in arms.items() if name != BASELINE}, job.model.groups)
     coordinates = {"scenario": list(arms)} | axes.coordinates() | time_axis(job.model, job.times)
     result = xarray.Dataset(variables, coordinates, attrs)
+    if job.in_whole_people or arms[BASELINE].setting.setup.population:
+        result["mean"].attrs["units"] = "people"
     for name, variable in axes.definitions.items():
         owner = next(arm.job.model for arm in arms.values() if name in arm.job.model.definitions)
         result[variable].attrs = {"definition": name} | label_attrs(owner, name)
@@ -163,11 +165,11 @@ def _notes(arms: Mapping[str, _Arm], axes: SharedAxes, on_measures: Mapping[str,
             own[name].append(f"its own {listed(replaced)} takes the place of the draws. To scale them, use an event.")
     others = [f'In "{name}": {note}' for name, notes in own.items() for note in notes if note not in own[BASELINE]]
     if not axes.have_same_groups:
-        others.append("The scenarios have different groups, so nothing is given by group, and no definition.")
+        others.append(info("The scenarios have different groups, so nothing is given by group, and no definition."))
     for name, arm in arms.items():
         if lacking := [measure for key, measure in axes.definitions.items() if key not in arm.job.model.definitions]:
             differences = listed(f"{measure}_difference" for measure in lacking)
-            others.append(f'"{name}" does not define {listed(lacking)}, which is NaN there. So is {differences}.')
+            others.append(info(f'"{name}" does not define {listed(lacking)}, which is NaN there. So is {differences}.'))
     return own[BASELINE] + others
 
 

@@ -13,7 +13,7 @@ from peerflow.master_equation.projection import Distribution
 from peerflow.master_equation.states import TooLarge
 from peerflow.master_equation.uniformisation import Uniformisation
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, info
 from peerflow.model.setup import Setup
 from peerflow.model.structure.users import restarting, using_slots
 from peerflow.model.time.model_times import on_calendar
@@ -28,7 +28,7 @@ _LOG_OF_EARLIEST = -700
 _FOR_EXTINCTION = '"ssa", or "splitting" where extinction is rare'
 _MORE_WORK = 1e8
 """In steps times rates, what may be spent on following the chances past the end, as far as the median."""
-TOO_LONG = "The mean time is beyond what floating-point numbers can hold with their digits, so none is given."
+TOO_LONG = info("The mean time is beyond what floating-point numbers can hold with their digits, so none is given.")
 
 _ALL_BUT = 1e-12
 """If use goes on with less chance than this, the rest of the mean time is left out."""
@@ -77,7 +77,7 @@ def _drug_free_shares(setup: Setup, cap: float, end: float) -> Findings:
     try:
         until_end, long_run = Chain(setup, cap, until_extinct=False).time_without_users(end)
     except TooLarge:
-        note = 'The share of time spent drug-free would take too many states. Find it with the method "ssa".'
+        note = info('The share of time spent drug-free would take too many states. Find it with the method "ssa".')
         return Findings({"drug_free_share": math.nan, "long_run_drug_free_share": math.nan}, [note])
     free, at_cap = until_end
     free_in_long_run, at_cap_in_long_run = long_run
@@ -98,7 +98,10 @@ def _first_passage(job: Job, chain: Chain) -> Findings:
     mean, notes = _mean_time_of(chain)
     if np.isnan(extinct).any():
         notes.append(
-            f"Times after {uniformisation.horizon:.3g} take too many steps to reach, so no chance is given for them."
+            info(
+                f"Times after {uniformisation.horizon:.3g} take too many steps to reach, so no chance is given for "
+                "them."
+            )
         )
     variables: dict[str, Any] = {
         "extinct": ("time", extinct),
@@ -116,7 +119,7 @@ def _mean_time_of(chain: Chain) -> tuple[float, list[str]]:
     """Return it with any notes."""
     if chain.trapped.any():
         ever = chain.extinct if chain.extinct > _LEAST_CHANCE else 0.0
-        note = f"Use can last for ever, so the mean time is infinite. The chance that it ever ends is {ever:.7g}."
+        note = info(f"Use can last for ever, so the mean time is infinite. The chance that it ever ends is {ever:.7g}.")
         return math.inf, [note]
     if chain.lost > TRUSTED_LOSS:
         return math.nan, []  # The note on truncation says why.
@@ -175,7 +178,7 @@ def _with_changing_rules(setup: Setup, times: Floats, most_people: int | None) -
     later = np.zeros((2, len(times) - len(early)))
     if settled == math.inf and left.chances.sum() > _ALL_BUT:
         mean = math.nan
-        notes.append("The rules do not stop changing, and use can outlast the end, so there is no mean_time.")
+        notes.append(info("The rules do not stop changing, and use can outlast the end, so there is no mean_time."))
     elif settled < math.inf and left.chances.sum() > 0:
         later, rest, late_median, notes = _from_then_on(
             held_at(setup, settled), left, cap, times[len(early) :] - settled, last
@@ -216,7 +219,9 @@ def _from_then_on(
     mean, notes = _mean_time_of(chain)
     if mean == math.inf:
         ever = last.extinct + share * chain.extinct
-        notes = [f"Use can last for ever, so the mean time is infinite. The chance that it ever ends is {ever:.7g}."]
+        notes = [
+            info(f"Use can last for ever, so the mean time is infinite. The chance that it ever ends is {ever:.7g}.")
+        ]
     wanted = (0.5 - last.extinct) / share
     median = _median_time_of(uniformisation, chain, wanted) if 0 < wanted < 1 and math.isfinite(mean) else math.nan
     return added, share * mean, median, notes

@@ -18,7 +18,7 @@ from peerflow.analysis.extinction.fleming_viot import resamplings
 from peerflow.analysis.extinction.particles import Leg, ParticleMover
 from peerflow.analysis.extinction.population_growth import keeps_growing
 from peerflow.model.arrays import Flags, Floats
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, info
 from peerflow.model.setup import Setup
 from peerflow.model.structure.users import using_slots
 from peerflow.numerics.intervals import around, drifts, with_interval
@@ -147,7 +147,7 @@ def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings
     elif not times[2] < 1e300:
         times = times * np.nan
         exponent = (log_rest - logs[-1].max()) / math.log(10)
-        notes.append(f"The mean time is near 10^{exponent:.0f}, which floating-point numbers cannot hold.")
+        notes.append(info(f"The mean time is near 10^{exponent:.0f}, which floating-point numbers cannot hold."))
     elif rest > mean / 10 and founders < _FEWEST_FOUNDERS:
         notes.append(
             f"The interval cannot be trusted, since the estimate rests on about {founders:.0f} of the particles. Use "

@@ -14,7 +14,7 @@ from peerflow.analysis.extinction.method_options import answer, job_for
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, info
 from peerflow.model.model import table_of
 from peerflow.model.setup import apportion
 from peerflow.model.stages import staging_of
@@ -168,7 +168,7 @@ def _theory_of(setting: Setting) -> _Theory:
         state = starts_without_use(staged, field)[0]
         carriers = using_slots(model)[staging.slots]
         r0 = math.nan
-        notes = ["Without users the population does not come to rest, so there is no branching value."]
+        notes = [info("Without users the population does not come to rest, so there is no branching value.")]
     paces = np.nan_to_num(field.linearise(state)[1][:, carriers].clip(0).sum(axis=0), posinf=0)
     return _Theory(
         drug_free=staging.fold(state),

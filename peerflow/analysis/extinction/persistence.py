@@ -11,7 +11,7 @@ from peerflow.analysis.extinction.mean_times import ACTION, NOTHING, MeanTimes
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, info
 from peerflow.model.model import refuse_changes
 from peerflow.model.structure.users import notes_on_restarting
 from peerflow.numerics.intervals import with_interval
@@ -103,7 +103,9 @@ def _notes(times: MeanTimes, sizes: list[int]) -> list[str]:
             told[note].append(f"{size:,}")
     notes = [f"For log10_mean_time with {', '.join(where)} people: {note}." for note, where in told.items()]
     if times.is_too_large_for_action and any(times.at(size).found_by == NOTHING for size in sizes):
-        notes.append('With so many compartments and groups, the action was not sought. extinction by "wkb" seeks it.')
+        notes.append(
+            info('With so many compartments and groups, the action was not sought. extinction by "wkb" seeks it.')
+        )
     if any(times.at(size).found_by == ACTION for size in sizes) and times.factor:
         matched = ", ".join(f"{size:,}" for size in times.factor.sizes)
         notes.append(

@@ -11,7 +11,7 @@ from peerflow.analysis.equilibria.root_search import judge, search
 from peerflow.analysis.extinction.lasting_use import never_stopping
 from peerflow.analysis.extinction.minimum_action import Astray, Landscape, Route, least_action
 from peerflow.model.arrays import Flags, Floats
-from peerflow.model.errors import ModelError, listed
+from peerflow.model.errors import ModelError, info, listed
 from peerflow.model.expressions.thresholds import locked
 from peerflow.model.model import refuse_changes
 from peerflow.model.setup import Setup
@@ -85,7 +85,7 @@ def _escape(setup: Setup) -> Escape:
         raise _NoAction("some users never stop.")
     usual = _resting(setup, equations, equations.start)
     users = using[equations.kept]
-    notes = [] if equations.kept.all() else ["In the path, a compartment that only keeps a tally is NaN."]
+    notes = [] if equations.kept.all() else [info("In the path, a compartment that only keeps a tally is NaN.")]
     roots = [root for root in search(equations)[0] if root.point[users].sum() > _NO_USERS * equations.size]
     lasting = [root for root in roots if judge(equations, root)[0] == "stable"]
     if usual[users].sum() <= _NO_USERS * equations.size:

@@ -43,14 +43,14 @@ class Record:
         kind = "bars" if isinstance(frame.index[0], str) else "lines"
         frame = frame if kind == "bars" else frame.sort_index()
         axes = {f"{name}_across": np.array(list(frame.index)), f"{name}_line": list(frame)}
-        attrs = {"figure": figure, "title": title, "kind": kind, "across": across, "up": up}
+        attrs = {"long_name": title, "figure": figure, "title": title, "kind": kind, "across": across, "up": up}
         self._plots[name] = xarray.DataArray(frame.to_numpy(float), axes, tuple(axes), attrs=attrs)
 
     def diagram(self, figure: str, model: str) -> None:
         self._plots[f"plot_{len(self._plots) + 1}"] = (
             (),
             np.nan,
-            {"figure": figure, "title": model, "kind": "diagram"},
+            {"long_name": figure, "figure": figure, "title": model, "kind": "diagram"},
         )
 
     def dataset(self) -> "xarray.Dataset":

@@ -9,6 +9,7 @@ from peerflow.formats.models.model_file import load
 from peerflow.model import values
 from peerflow.model.errors import Caveat
 from peerflow.results.provenance import provenance
+from peerflow.results.schema import describe
 from peerflow.runtime.progress_bars import bars_in_a_terminal
 
 if TYPE_CHECKING:
@@ -36,4 +37,6 @@ def reproduce(paper: str) -> "xarray.Dataset":
         warnings.simplefilter("ignore", Caveat)  # The claims say what is not identifiable.
         import_module(f"{__package__}.{name}").recompute(record)
     attrs = {"analysis": "reproduce", "title": title} | provenance(load(model), {"paper": name})
-    return record.dataset().assign_attrs(attrs)
+    result = record.dataset().assign_attrs(attrs)
+    describe(result)
+    return result

@@ -13,7 +13,7 @@ from peerflow.formats.models.model_file import Model
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.definition.labels import names_among
-from peerflow.model.errors import ModelError, about, listed
+from peerflow.model.errors import ModelError, about, info, listed
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.parameters.free_values import FreeValue, as_entries, models_at, with_free_values
 from peerflow.model.setup import Setup
@@ -97,7 +97,7 @@ class Outputs:
         notes = []
         if self._are_assigned.any() and not self._are_assigned.all():
             names = listed(free_value.name for free_value in compress(self.free_values, self._are_assigned))
-            notes.append(f"Wherever {names} is varied itself, it does not follow its initial assignment.")
+            notes.append(info(f"Wherever {names} is varied itself, it does not follow its initial assignment."))
         if EXTINCT in self.kinds.values():
             ends = np.array([[free_value.low, free_value.high] for free_value in self.free_values]).T
             notes += notes_on_extinct(setup, with_free_values(setup.parameters, self.free_values, ends))

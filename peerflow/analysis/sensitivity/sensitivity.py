@@ -11,7 +11,7 @@ from peerflow.formats.extras import require
 from peerflow.formats.models.model_file import ModelLike, load
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError, listed
+from peerflow.model.errors import ModelError, info, listed
 from peerflow.model.parameters.free_values import FreeValue, Ranges, read_free_values
 from peerflow.model.setup import Setup
 from peerflow.model.values import checked_seed
@@ -126,7 +126,7 @@ def _varied(setup: Setup, vary: Ranges | None, method: str, is_local: bool) -> t
     varied = [value for value in chosen if value.low != value.high]
     if not varied:
         raise ModelError(f"a multiple of 0 is 0, so there is nothing to vary in {listed(zeros)}.")
-    return varied, [f"Left out, since they are 0: {listed(zeros)}."] if zeros else []
+    return varied, [info(f"Left out, since they are 0: {listed(zeros)}.")] if zeros else []
 
 
 def _factor(method: str, factor: float | None, is_random: bool) -> float:
@@ -180,7 +180,7 @@ def normalised(outputs: Outputs, factor: float) -> Findings:
     # The second term has mean 0, and carries the chance error of the level into the interval.
     indices = slopes - slopes.mean(axis=0) * (baseline / level - 1)[:, None]
     empty = np.array(list(outputs.named))[np.isnan(level)]
-    notes += [f"There is no relative change in {listed(empty)}, which is 0."] if len(empty) else []
+    notes += [info(f"There is no relative change in {listed(empty)}, which is 0.")] if len(empty) else []
     return Findings(_mean("baseline", baseline, "output") | _mean("index", indices, *_BOTH), notes)
 
 
@@ -267,7 +267,7 @@ def _notes(outputs: Outputs, means: Floats, variances: Floats) -> list[str]:
     notes = []
     for name, column, noise in zip(outputs.named, means.T, variances.mean(axis=0), strict=True):
         if not _varies(column):
-            notes.append(f'"{name}" does not vary over these ranges.')
+            notes.append(info(f'"{name}" does not vary over these ranges.'))
         elif noise > _NOISE_WORTH_A_NOTE * column.var():
             notes.append(
                 f'Chance may make up to {min(noise / column.var(), 1):.0%} of the variance of "{name}", and so make '

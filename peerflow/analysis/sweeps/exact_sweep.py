@@ -12,7 +12,7 @@ from peerflow.analysis.extinction.exact_courses import followed, mean_counts, sl
 from peerflow.analysis.extinction.exact_times import exact_extinction
 from peerflow.master_equation.states import TooLarge
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError, about
+from peerflow.model.errors import ModelError, about, info
 from peerflow.model.setup import Setup, refuse_unlike_groups
 from peerflow.model.stages import staging_of
 from peerflow.model.time.model_times import notes_on_idle_times
@@ -56,7 +56,7 @@ def exact_sweep(
     shape = [len(axis) for axis in axes.values()]
     for name, over in _OF_EXTINCTION.items() if model.using else ():
         result[name] = (*axes, *over), found[name].reshape(*shape, *found[name].shape[1:])
-    notes = ['By "exact", each count is its mean, and definitions are left out.']
+    notes = [info('By "exact", each count is its mean, and definitions are left out.')]
     notes += _notes_by_kind(found["notes"].tolist(), axes)
     notes += notes_on_idle_times(model, job.times[-1], sets) + notes_on_extinct(settings[0].setup, sets)
     return annotated(result, notes)

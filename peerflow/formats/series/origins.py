@@ -11,7 +11,7 @@ from peerflow.formats.tables.dates import dates_for_numbers, is_date, moments_of
 from peerflow.formats.tables.numbers import is_number
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError, about
+from peerflow.model.errors import ModelError, about, info
 from peerflow.model.time.calendar import (
     DATES,
     YEARS,
@@ -134,7 +134,9 @@ def _of_numbers(
     cautions = []
     inside = re.search(r"[(\[](.*)[)\]]", heading)
     if scale.unit and counted and scale.unit != counted:
-        notes.append(f'The column "{heading}" is in {scale.unit}s, which are turned into the model\'s {counted}s.')
+        notes.append(
+            info(f'The column "{heading}" is in {scale.unit}s, which are turned into the model\'s {counted}s.')
+        )
     elif inside and not (scale.unit and counted) and unit and values.matching(inside[1], [unit]) != unit:
         cautions.append(f'Its times are in "{inside[1]}", and the model\'s in "{unit}". They are taken as they stand.')
     times = in_unit(scale, numbers, unit)
@@ -145,7 +147,7 @@ def _of_numbers(
         origin = first
         start = None
         why = "look like years" if are_years else "begin late"
-        notes.append(f"The times {why}, so the model starts at {first:g}. {_CHOOSING}")
+        notes.append(info(f"The times {why}, so the model starts at {first:g}. {_CHOOSING}"))
     elif origin is None and are_years:
         notes.append(f"The times look like years, and the model's time counts from {calendar_of(unit, None).origin:g}.")
     zero = float(in_unit(scale, np.array(origin if isinstance(origin, float) else 0.0), unit))

@@ -34,7 +34,7 @@ from peerflow.inference.likelihoods.problem import InferenceProblem
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import Caveat, ModelError, warn
+from peerflow.model.errors import Caveat, ModelError, info, warn
 from peerflow.numerics.intervals import CONFIDENCE
 from peerflow.results.datasets import annotated
 from peerflow.simulation.arguments.options import given
@@ -80,8 +80,10 @@ def fit_likelihood(
         if likelihood.is_noisy:
             search, cautions = _for_particles(search, maxima[0], particles, rng)
             notes.append(
-                f"The fit rests on many runs of a filter with {search.particles:,} particles. To see how far their "
-                "noise moves it, try another seed."
+                info(
+                    f"The fit rests on many runs of a filter with {search.particles:,} particles. To see how far their "
+                    "noise moves it, try another seed."
+                )
             )
         optima = search.for_all("maximising", search.polish, [maximum.points[0] for maximum in maxima])
         estimates = _settled(search, optima, intervals)

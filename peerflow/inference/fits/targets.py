@@ -10,7 +10,7 @@ from peerflow.inference.data_options import DataSource, notes_on_changing_values
 from peerflow.inference.fits.least_squares import Loss
 from peerflow.model import values
 from peerflow.model.arrays import Flags
-from peerflow.model.errors import ModelError, about, listed
+from peerflow.model.errors import ModelError, about, info, listed
 from peerflow.model.model import Model
 from peerflow.model.parameters.free_values import FreeValue
 from peerflow.model.setup import Setup
@@ -63,7 +63,7 @@ def observed_table(model: Model, source: DataSource, observe: object) -> Observa
 def targets(setup: Setup, free: list[FreeValue], data: ObservationTable, observe: object) -> Targets:
     model = setup.model
     expressions = dict(values.table({} if observe is None else observe))
-    notes = [f"Parts of the table that are not used: {listed(data.unused)}."] if data.unused else []
+    notes = [info(f"Parts of the table that are not used: {listed(data.unused)}.")] if data.unused else []
     data = data.only(data.weights > 0)
     if not len(data.times):
         raise ModelError("every observation has a weight of 0.")
@@ -87,7 +87,9 @@ def targets(setup: Setup, free: list[FreeValue], data: ObservationTable, observe
     counts = ~np.isnan(data.populations) & ~np.isin(data.series, [name for name, unit in units.items() if unit["rate"]])
     shares = np.where(counts, size / data.populations, 1.0)
     if counts.any():
-        notes.append(f'Values are read as counts out of "population", and are scaled to the model\'s size of {size:g}.')
+        notes.append(
+            info(f'Values are read as counts out of "population", and are scaled to the model\'s size of {size:g}.')
+        )
     cautions = [note for name, unit in units.items() for note in _on_unit(model, name, unit[0], expressions[name])]
     weights = data.weights / shares**2 if data.by_sd else data.weights
     times, ends = data.calendar.of_table(np.array([data.times, data.ends]))

@@ -23,7 +23,7 @@ from peerflow.inference.likelihoods.observation_formulas import (
 )
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError, about, listed
+from peerflow.model.errors import ModelError, about, info, listed
 from peerflow.model.setup import Setup
 from peerflow.model.time.calendar import Calendar
 
@@ -99,7 +99,7 @@ def read_observations(model: Model, source: DataSource, observe: object) -> Obse
         for index, series in enumerate(found.series.tolist())
     ]
     gaps = _gaps_before_flows(found, rows)
-    notes = [f"Parts of the table that are not used: {listed(found.unused)}."] if found.unused else []
+    notes = [info(f"Parts of the table that are not used: {listed(found.unused)}.")] if found.unused else []
     notes += notes_on_surveys(model, formulas)
     if gaps:
         series, time = gaps[0]
@@ -143,8 +143,10 @@ def _on_guessed_periods(calendar: Calendar, rows: list[Observation]) -> list[str
         own = [(observation.since, observation.until) for observation in guessed if observation.series == series]
         starts, ends = calendar.in_table(np.transpose(own))
         notes.append(
-            f'Each value of "{series}" is taken as the count since the row before: the first, from {starts[0]:g} to '
-            f"{ends[0]:g}. If each is the count from its own time on, give period."
+            info(
+                f'Each value of "{series}" is taken as the count since the row before: the first, from {starts[0]:g} '
+                f"to {ends[0]:g}. If each is the count from its own time on, give period."
+            )
         )
         notes += notes_on_long_periods(series, starts, ends)
     return notes

@@ -38,7 +38,7 @@ def draw_variables(names: list[str], draws: Floats, found: Chains) -> tuple[dict
     """Return them with their coordinates."""
     unconstrained = np.moveaxis(found.unconstrained, -1, 0)
     variables: dict[str, Any] = {
-        name: (SAMPLED, own) for name, own in zip(names, np.moveaxis(draws, -1, 0), strict=True)
+        name: (SAMPLED, own, {"long_name": name}) for name, own in zip(names, np.moveaxis(draws, -1, 0), strict=True)
     }
     variables |= with_interval("estimate", middle_of(draws.reshape(-1, len(names))), "name")
     variables |= {

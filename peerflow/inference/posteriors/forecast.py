@@ -21,13 +21,14 @@ from peerflow.inference.posteriors.recorded_posterior import RecordedPosterior, 
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
-from peerflow.model.errors import ModelError, about, listed
+from peerflow.model.errors import ModelError, about, info, listed
 from peerflow.model.model import slots_in_use
 from peerflow.model.stages import staging_of
 from peerflow.model.time.calendar import Calendar, without_rounding
 from peerflow.numerics.intervals import difference_of, mean_with_limits, widened_by_batches, with_interval
 from peerflow.results.datasets import annotated, labelled, new_output, refuse_names, refuse_unless_it_fits
 from peerflow.results.draws import Draws, rows_for
+from peerflow.results.notes import NOTE_ATTRS, warnings_in
 from peerflow.results.provenance import in_json, provenance
 from peerflow.results.recorded import options_of
 from peerflow.runtime.output import Output
@@ -229,7 +230,7 @@ def _attrs(
     options: Mapping[str, Any],
     times: Floats,
 ) -> dict[str, Any]:
-    attrs = {name: value for name, value in recorded.result.attrs.items() if name not in ("notes", "cautions")}
+    attrs = {name: value for name, value in recorded.result.attrs.items() if name not in NOTE_ATTRS}
     own = {name: value for name, value in options_of(recorded.result).items() if name not in ("samples", "particles")}
     own |= {"times": times} if "times" in options else {"end": times[-1], "points": len(times)}
     attrs |= provenance(job.model, {**own, **job.options}, job.seed)
@@ -240,9 +241,11 @@ def _attrs(
 
 def _notes(recorded: RecordedPosterior, scenarios: dict[str, ForecastScenario], names: list[str]) -> list[str]:
     notes = [
-        f"The runs combine three sources of uncertainty: {listed(names)}, the community's state at the last "
-        "observation, and chance from then on. A probability is an average over all three, and its interval is only "
-        "the Monte Carlo error. Where observed is NaN, the observation is yet to come."
+        info(
+            f"The runs combine three sources of uncertainty: {listed(names)}, the community's state at the last "
+            "observation, and chance from then on. A probability is an average over all three, and its interval is "
+            "only the Monte Carlo error. Where observed is NaN, the observation is yet to come."
+        )
     ]
     for name, scenario in scenarios.items():
         own = notes_on_extinct(scenario.setting.setup, scenario.sets) + scenario.notes
@@ -254,6 +257,5 @@ def _notes(recorded: RecordedPosterior, scenarios: dict[str, ForecastScenario], 
             "the data inform its state at the last observation only through its values."
         )
     if "predicted" not in recorded.result:
-        notes.append("This posterior was cut down to its draws, so predicted is NaN for the observations so far.")
-    of_posterior = recorded.result.attrs.get("notes", "").splitlines()[: int(recorded.result.attrs.get("cautions", 0))]
-    return notes + [f"Of the posterior: {note}" for note in of_posterior]
+        notes.append(info("This posterior was cut down to its draws, so predicted is NaN for the observations so far."))
+    return notes + [f"Of the posterior: {note}" for note in warnings_in(recorded.result.attrs) if note not in notes]

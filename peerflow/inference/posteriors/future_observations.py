@@ -7,6 +7,7 @@ import numpy as np
 from peerflow.inference.likelihoods.observed_data import Observation
 from peerflow.inference.posteriors.recorded_posterior import RecordedPosterior
 from peerflow.model.arrays import Floats
+from peerflow.model.errors import info
 from peerflow.model.setup import Setup
 from peerflow.model.time.calendar import without_rounding
 from peerflow.numerics.intervals import middle_of, with_interval
@@ -57,7 +58,9 @@ def notes_on_overlap(observations: list[Observation]) -> list[str]:
             key=lambda observation: observation.until,
         )
         if own[-1].time < own[-1].until and own[-1].since + _pace_of(own) * (1 + _ROUNDING) < first:
-            notes.append(f'"{series}" is predicted only for periods that begin at the last observation, or after it.')
+            notes.append(
+                info(f'"{series}" is predicted only for periods that begin at the last observation, or after it.')
+            )
     return notes
 
 

@@ -134,8 +134,6 @@ def posterior(
     cautions = [*problem.observations.cautions, *cautions_on_draws(result, uncertain, found), *on_method]
     for caution in cautions:
         warn(caution, Caveat)
-    if cautions:
-        result.attrs["cautions"] = len(cautions)
     return annotated(result, [*cautions, *notes, *method_notes, *uncertain.notes, *problem.observations.notes])
 
 

@@ -16,13 +16,14 @@ from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError, held_warnings
 from peerflow.model.parameters.free_values import free_values_named
+from peerflow.results.notes import NOTE_ATTRS
 from peerflow.results.recorded import is_result, model_with_start, options_of, recorded_arguments
 from peerflow.simulation.arguments.options import NetworkOptions, StartOptions, picked
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_OWN_ATTRS = ("analysis", "method", "options", "seed", "notes", "cautions")
+_OWN_ATTRS = ("analysis", "method", "options", "seed", *NOTE_ATTRS)
 """Those in which a forecast differs from its posterior."""
 
 

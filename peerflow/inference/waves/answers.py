@@ -24,7 +24,7 @@ from peerflow.formats.tables.numbers import is_number
 from peerflow.formats.tables.table import Table, counts_columns, open_table, warn_of_guess
 from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats, Ints
-from peerflow.model.errors import ModelError, held_warnings, listed, suggestion, warn
+from peerflow.model.errors import ModelError, held_warnings, info, listed, suggestion, warn
 from peerflow.model.model import Model
 from peerflow.model.time.calendar import DATES, TimeScale
 from peerflow.networks.network import Network
@@ -152,7 +152,7 @@ def _times_in(table: Table, column: int) -> TableTimes:
     are_named = not any(is_number(cell) or is_date(cell) for cell in places)
     if are_named and (read := times_of_waves([*places], table.source)):
         told = ", ".join(f"{time:g}" for time in sorted(read.of_cell.values()))
-        notes = [] if read.scale.unit else [f"The waves are taken to be at times {told}."]
+        notes = [] if read.scale.unit else [info(f"The waves are taken to be at times {told}.")]
         return read._replace(notes=read.notes + notes)
     return read_times(table.header[column], places)
 
@@ -247,7 +247,9 @@ def _of_wide(table: Table, network: Network, states: Mapping[str, int], times: A
     notes = list(read.notes)
     if times is not None and (ordered := _in_order(table, columns, [read.of_cell[name] for name in names])) != columns:
         columns = ordered
-        notes.append(f"The times are those of {listed(table.header[column] for column in columns)}, in that order.")
+        notes.append(
+            info(f"The times are those of {listed(table.header[column] for column in columns)}, in that order.")
+        )
     if times is None:
         told = ", ".join(names if read.scale == DATES else (f"{read.of_cell[name]:g}" for name in names))
         unit = f", in {read.scale.unit}s" if read.scale.unit and read.scale != DATES else ""
@@ -382,16 +384,22 @@ def _on_missing(is_missing: Flags) -> list[str]:
     notes = []
     if is_missing.any():
         notes.append(
-            f"{is_missing.sum():,} of {is_missing.size:,} answers are missing. That is taken to say nothing of what "
-            "they would have been."
+            info(
+                f"{is_missing.sum():,} of {is_missing.size:,} answers are missing. That is taken to say nothing of "
+                "what they would have been."
+            )
         )
     if absent := is_missing[:, 0].sum():
         notes.append(
-            f"People with no answer in the first wave start like those who answered, at random: {absent:,} in all."
+            info(
+                f"People with no answer in the first wave start like those who answered, at random: {absent:,} in all."
+            )
         )
     if late := (is_missing[:, 0] & ~is_missing.all(axis=1)).sum():
         notes.append(
-            f"People who are first seen in a later wave enter then: {late:,} in all. Their first answer is their "
-            "start, and no evidence of a change."
+            info(
+                f"People who are first seen in a later wave enter then: {late:,} in all. Their first answer is their "
+                "start, and no evidence of a change."
+            )
         )
     return notes

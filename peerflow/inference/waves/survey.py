@@ -13,7 +13,7 @@ from peerflow.inference.data_options import DataSource, refuse_before_origin, ta
 from peerflow.inference.waves.answers import MISSING, Answers, read_answers
 from peerflow.inference.waves.panel import Panel, new_panel, set_parameters
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import Caveat, ModelError, held_warnings, warn
+from peerflow.model.errors import Caveat, ModelError, held_warnings, info, warn
 from peerflow.model.setup import Setup
 from peerflow.model.time.calendar import Calendar
 from peerflow.model.time.model_times import notes_on_idle_times
@@ -43,7 +43,7 @@ class WaveSurvey(NamedTuple):
         sets = self.agents.setup.parameters[None]
         notes = [*self.answers.notes, *notes_on_idle_times(self.job.model, self.answers.times[-1], sets)]
         if self.job.model.ties:
-            notes.append("The ties are taken as they were seen, so the rules in [ties] are passed over.")
+            notes.append(info("The ties are taken as they were seen, so the rules in [ties] are passed over."))
         network = self.agents.network
         moments = network.timeline.moments if network and network.timeline else np.zeros(0)
         later = moments[moments > 0]

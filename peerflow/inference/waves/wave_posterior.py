@@ -53,8 +53,6 @@ def wave_posterior(survey: WaveSurvey, priors: object, method: str, chains: int,
     cautions = cautions_on_draws(result, uncertain, found)
     for caution in cautions:
         warn(caution, Caveat)
-    if cautions:
-        result.attrs["cautions"] = len(cautions)
     confounded = [_CONFOUNDED] if survey.staged.table.flows.reads("contacts") else []
     return annotated(result, [*cautions, *survey.notes, *uncertain.notes, *confounded])
 

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError, about
+from peerflow.model.errors import ModelError, about, info
 from peerflow.model.parameters.free_values import FreeValue, free_values_named, with_free_values
 from peerflow.model.parameters.priors import Prior, bisect_boundary, read_prior, text_of
 from peerflow.model.setup import Setup
@@ -63,7 +63,7 @@ class UncertainValues(NamedTuple):
                 cut, reason = _cut(prior, partial(_fault_with, check, usual, index))
             priors.append(cut)
             if (lost := np.ptp(prior.kept) - np.ptp(cut.kept)) > _WORTH_TELLING:
-                notes.append(f'{100 * lost:.2g}% of the prior of "{name}" is cut off, since there {reason}.')
+                notes.append(info(f'{100 * lost:.2g}% of the prior of "{name}" is cut off, since there {reason}.'))
         return self._replace(priors=priors, notes=notes)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from peerflow.model.arrays import Floats
 from peerflow.model.definition.description import first_dates
 from peerflow.model.definition.entries import Event, Schedule, attribute_of
-from peerflow.model.errors import held_warnings, listed
+from peerflow.model.errors import held_warnings, info, listed
 from peerflow.model.expressions.lowering import Lowering
 from peerflow.model.expressions.syntax import parse_expression, split_group
 from peerflow.model.model import Model, SomeModel, keys_with_events
@@ -24,7 +24,10 @@ def with_dates(calendar: Calendar, model: Model, others: Sequence[datetime]) -> 
     if firsts and not calendar.is_dated:
         calendar = Calendar.starting(calendar.unit, min(firsts))._replace(origin=calendar.origin)
         notes.append(
-            f'Time 0 is {text_of(min(firsts))}. To choose it, give origin, or give t a unit such as "years since 2020".'
+            info(
+                f'Time 0 is {text_of(min(firsts))}. To choose it, give origin, or give t a unit such as "years since '
+                '2020".'
+            )
         )
     return calendar.settled_by([*_dates_in(model), *others]), notes
 
@@ -73,7 +76,9 @@ def on_calendar(
             if isinstance(text, str) and _gives_a_year(model, text, parameters or {}, calendar, read_at[-1]):
                 year = calendar.year
                 at[index] = f"({text}) - {year!r} * (({text}) >= {year!r})"
-                notes.append(f'The time {text} in the event "{name}" is read as a calendar year, from {year:g} on.')
+                notes.append(
+                    info(f'The time {text} in the event "{name}" is read as a calendar year, from {year:g} on.')
+                )
         events[name] = event._replace(at=tuple(at), dates=())
     events, on_early_events = _from_the_start(model, events)
 
@@ -114,7 +119,9 @@ def notes_on_bare(calendar: Calendar, what: str, numbers: Floats, times: Floats)
     first = changed[np.argmin(numbers[changed])]
     is_table_time = not calendar.counts_years and calendar.origin and times[first] == calendar.of_table(numbers[first])
     meaning = "a time of the table" if is_table_time else "a calendar year"
-    return [f"The time {numbers[first]:.10g} in {what} is read as {meaning}, which is model time {times[first]:g}."]
+    return [
+        info(f"The time {numbers[first]:.10g} in {what} is read as {meaning}, which is model time {times[first]:g}.")
+    ]
 
 
 def notes_on_idle_times(model: Model, end: float, sets: Floats) -> list[str]:

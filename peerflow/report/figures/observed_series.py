@@ -20,6 +20,7 @@ from peerflow.report.figures.layout.marks import (
 from peerflow.report.figures.layout.section import Section, line_key, patch_key
 from peerflow.report.wording import name_of
 from peerflow.results.recorded import model_of, options_of
+from peerflow.results.schema import interval_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,9 +65,7 @@ def predictive_section(result: Dataset, title: str) -> Section:
     keys = [
         line_key("Observed", **OBSERVED),
         line_key("Mean, given the earlier observations", color=BLUE),
-        patch_key(
-            "95% of what might be observed: chance, and doubt about the rates", color=BLUE, alpha=0.18, linewidth=0
-        ),
+        patch_key(f"{interval_of(result, 'predicted_lower')} of the observations", color=BLUE, alpha=0.18, linewidth=0),
     ]
     if result["observed"].isnull().any():
         keys.append(line_key("Last observation", **LAST_OBSERVATION))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.bridges.run_band import BAND, PATHS
+from peerflow.numerics.intervals import BAND, PATHS
 from peerflow.report.figures.layout.marks import (
     MEAN_KEY,
     PATH_KEY,

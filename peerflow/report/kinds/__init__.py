@@ -40,7 +40,7 @@ KINDS = {
     "experiment": Listing("experiment", NETWORKS, "Rank interventions on networks."),
     "fit": Listing("fit", DATA, "Fit parameters and starting values to a table."),
     "likelihood": Listing("likelihood", DATA, "Find how likely the observations are."),
-    "posterior": Listing("posterior", DATA, "Learn a community's rates, with the doubt that is left."),
+    "posterior": Listing("posterior", DATA, "Estimate a model's parameters from data, with their uncertainty."),
     "forecast": Listing("forecast", DATA, "Run a community on from its last observation."),
     "scenarios": Listing("scenarios", PROGRAMMES, "Set variants of a model against the baseline."),
     "control": Listing("control", PROGRAMMES, "Find the course of parameters that makes a cost least."),

@@ -33,7 +33,7 @@ from peerflow.report.figures.layout.marks import (
 )
 from peerflow.report.figures.layout.section import Key, Section, line_key
 from peerflow.report.kind import Kind, without_draws
-from peerflow.report.tables.text_table import INDENT, INTERVALS, TextTable
+from peerflow.report.tables.text_table import INDENT, TextTable, in_brackets
 from peerflow.report.wording import (
     caption,
     users_label,
@@ -129,7 +129,9 @@ def _table(result: Dataset) -> TextTable:
     reached = f"Reached by time {end_of(result):g}" if is_cut_short(result) else "Reached"
     header = ["", reached, heading, "Against none", "Against well mixed", *["Best in"] * is_drawn]
     note += " The last column is the share of runs in which each did best." * is_drawn
-    return TextTable(header, [row + [""] * (len(header) - len(row)) for row in rows], [note, INTERVALS])
+    return TextTable(
+        header, [row + [""] * (len(header) - len(row)) for row in rows], [note, in_brackets(result, outcome)]
+    )
 
 
 def _places_for(width: float) -> int:

@@ -23,12 +23,13 @@ from peerflow.report.figures.layout.marks import (
 from peerflow.report.figures.layout.section import Section, line_key, patch_key
 from peerflow.report.figures.observed_series import OF_OBSERVATIONS, filter_sections, observed_label
 from peerflow.report.kind import Kind, only_over
-from peerflow.report.tables.text_table import INTERVALS, TextTable, with_limits
+from peerflow.report.tables.text_table import TextTable, in_brackets, with_limits
 from peerflow.report.wording import (
     rounded,
     tidied,
 )
 from peerflow.results.recorded import options_of, recorded_arguments
+from peerflow.results.schema import interval_of
 from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
@@ -58,7 +59,7 @@ def _table(result: Dataset) -> TextTable:
         f"Root-mean-square errors: {errors}.",
     ]
     if result["estimate_lower"].notnull().any():
-        notes.append(f"{INTERVALS.removesuffix('.')}, by {options_of(result)['intervals']}.")
+        notes.append(f"{in_brackets(result, 'estimate').removesuffix('.')}, by {options_of(result)['intervals']}.")
     return TextTable(["Fitted", "Estimate", "Bounds", ""], rows, notes)
 
 
@@ -89,7 +90,7 @@ def _sections(result: Dataset) -> list[Section]:
     if not result["identifiable"].all():
         value_keys.append(line_key("Not identifiable", color=ORANGE, marker="o", linestyle=""))
     if result["estimate_lower"].notnull().any():
-        value_keys.append(patch_key("95% confidence interval: doubt about the value", color=GREY, alpha=0.35))
+        value_keys.append(patch_key(str(interval_of(result, "estimate_lower")), color=GREY, alpha=0.35))
     height = 0.9 + 0.26 * result.sizes["name"]
     bounds = Section(
         "The fitted values, within their bounds",

@@ -38,6 +38,7 @@ from peerflow.report.wording import (
     users_label,
 )
 from peerflow.results.recorded import model_of, options_of
+from peerflow.results.schema import ERROR, PREDICTION
 from peerflow.simulation.arguments.declarations import Flag
 from peerflow.simulation.arguments.options import picked
 from peerflow.simulation.variants import BASELINE
@@ -69,7 +70,7 @@ def _table(result: Dataset) -> TextTable:
         rows.append(
             [name_of(model, name), *(f"{rounded(mean, 3)} ({low:,.0f} to {high:,.0f})" for mean, low, high in bands)]
         )
-    notes = ["A count has its mean, and in brackets the middle 95% of runs. A chance has its 95% confidence interval."]
+    notes = [f"In brackets, a mean count has its {PREDICTION}, and a probability its {ERROR}."]
     return TextTable([at_the_end(result), *(arms if "scenario" in result.dims else ["Forecast"])], rows, notes)
 
 
@@ -79,7 +80,7 @@ def _sections(result: Dataset) -> list[Section]:
     colours = arm_colours(arms)
     keys = [line_key(name, color=colour) for name, colour in colours.items()] if "scenario" in result.dims else []
     means = [key._replace(label=f"{key.label}, mean") for key in keys] or [line_key("Mean", color=BLACK)]
-    spread = [*means, patch_key("Middle 95% of runs: chance, and doubt about the rates", **SHADE)]
+    spread = [*means, patch_key(f"{PREDICTION}: stochastic variation, and parameter uncertainty", **SHADE)]
     bands = partial(_bands, colours=colours)
     names = compartments_in(result)
     sections = []

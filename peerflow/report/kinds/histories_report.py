@@ -36,7 +36,7 @@ from peerflow.report.figures.networks.network_drawing import draw_arrows, draw_n
 from peerflow.report.figures.networks.node_positions import positions_of
 from peerflow.report.figures.networks.state_marks import VACANT, StateMark, keys_for, state_keys
 from peerflow.report.kind import Kind, only_over
-from peerflow.report.tables.text_table import INTERVALS, TextTable, at_the_end, estimate
+from peerflow.report.tables.text_table import TextTable, at_the_end, estimate, in_brackets
 from peerflow.report.wording import (
     rounded,
     tidied,
@@ -88,7 +88,7 @@ def _table(result: Dataset) -> TextTable:
     )
     note += f", {alone / total:.0%} of them by nobody's influence." if alone else "."
     header = ["Person", "Risk of being recruited (%)", "Time spent using (%)", "Recruits"]
-    return TextTable(header, rows, [note, INTERVALS])
+    return TextTable(header, rows, [note, in_brackets(result, "risk")])
 
 
 def _csv(result: Dataset) -> Dataset:

@@ -32,6 +32,7 @@ from peerflow.report.wording import (
     users_label,
 )
 from peerflow.results.recorded import model_of, recorded_arguments
+from peerflow.results.schema import SPREAD
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
 
 
 _MOST_SLOTS = 18
-_BAND_KEY = patch_key("Middle 90% of runs, by linear noise: the spread by chance", **SHADE)
+_BAND_KEY = patch_key(f"{str(SPREAD).capitalize()}, by linear noise: stochastic variation", **SHADE)
 _DIMENSIONS = {"users_*": ("time",), "*": ("time", "compartment", "group")}
 
 

@@ -15,13 +15,14 @@ from peerflow.report.figures.layout.marks import (
 )
 from peerflow.report.figures.layout.section import Section, line_key
 from peerflow.report.kind import Kind, without_draws
-from peerflow.report.tables.text_table import INTERVALS, TextTable, estimate
+from peerflow.report.tables.text_table import TextTable, estimate, in_brackets
 from peerflow.report.wording import (
     name_of,
     rounded,
     slots_of,
 )
 from peerflow.results.recorded import model_of, options_of
+from peerflow.results.schema import interval_of
 from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
@@ -36,14 +37,16 @@ def _table(result: Dataset) -> TextTable:
     ]
     r0 = rounded(float(result["r0"]), 4)
     note = f"An outbreak lasts once {int(result['threshold'])} use at one time. R0 is {r0}."
-    return TextTable(["First user", "Chance of a lasting outbreak", "Branching process"], rows, [note, INTERVALS])
+    return TextTable(
+        ["First user", "Chance of a lasting outbreak", "Branching process"], rows, [note, in_brackets(result, "chance")]
+    )
 
 
 def _sections(result: Dataset) -> list[Section]:
     colour = COLOURS[result.attrs["method"]]
     legend = [
         line_key(
-            f"Share of {options_of(result)['runs']:,} runs, with its 95% confidence interval",
+            f"Share of {options_of(result)['runs']:,} runs, with its {interval_of(result, 'chance_lower')}",
             color=colour,
             marker="o",
             markersize=4,

@@ -29,6 +29,7 @@ from peerflow.report.wording import (
     users_label,
 )
 from peerflow.results.recorded import model_of, options_of
+from peerflow.results.schema import interval_of
 from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
@@ -61,7 +62,7 @@ def _table(result: Dataset) -> TextTable:
         middle, lower, upper = (float(own[f"log10_mean_time{end}"]) for end in ("", "_lower", "_upper"))
         limits = f" ({_time(lower)} to {_time(upper)})" if upper > lower else ""
         rows.append([f"{size:,}", _time(middle) + limits, METHOD_NAMES.get(own["found_by"].item(), "")])
-    notes = ["In brackets are 95% confidence intervals, or for WKB a rough bound."]
+    notes = [f"In brackets are {interval_of(result, 'log10_mean_time_lower')}s, or for WKB a rough bound."]
     if "critical_population" in result and result["critical_population"].notnull():
         middle, lower, upper = (float(result[f"critical_population{end}"]) for end in ("", "_lower", "_upper"))
         limits = f" ({lower:,.0f} to {upper:,.0f})" if upper > lower else ""
@@ -85,7 +86,14 @@ def _sections(result: Dataset) -> list[Section]:
         reached = f", which use outlasts from {critical:,.0f} people on" if math.isfinite(critical) else ""
         keys.append(line_key(f"A time of {horizon:g}{reached}", **_HORIZON))
     if (known["log10_mean_time_upper"] > known["log10_mean_time_lower"]).any():
-        keys.append(line_key("95% confidence interval; for WKB, a rough bound", color=GREY, marker="|", linestyle=""))
+        keys.append(
+            line_key(
+                f"{interval_of(result, 'log10_mean_time_lower')}; for WKB, a rough bound",
+                color=GREY,
+                marker="|",
+                linestyle="",
+            )
+        )
     title = f"How long use lasts: {users_label(model_of(result))}"
     if not known.sizes["population"]:
         return [statement(title, "No size has a finite mean time. The notes say why.", "persistence")]

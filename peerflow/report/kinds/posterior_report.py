@@ -26,12 +26,13 @@ from peerflow.report.figures.wave_answers import OF_WAVES, answers_section, has_
 from peerflow.report.kind import Kind
 from peerflow.report.kinds.fit_report import KIND as FIT
 from peerflow.report.kinds.likelihood_report import KIND as LIKELIHOOD
-from peerflow.report.tables.text_table import TextTable, estimate
+from peerflow.report.tables.text_table import TextTable, estimate, in_brackets
 from peerflow.report.wording import (
     tidied,
     with_unit,
 )
 from peerflow.results.recorded import model_of, options_of
+from peerflow.results.schema import interval_of
 from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
@@ -65,10 +66,13 @@ def _table(result: Dataset) -> TextTable:
         chains += f", and 1 step in {int(result['thinning'])} was kept"
     if "particles" in result:
         chains += f". Each filter had {int(result['particles']):,} particles"
-    notes = ["In brackets is the middle 95% of the posterior."]
+    notes = [in_brackets(result, "estimate")]
     if not has_waves(result):
         inside = (result["predicted_lower"] <= result["observed"]) & (result["observed"] <= result["predicted_upper"])
-        notes.append(f"{int(inside.sum()):,} of {inside.size:,} observations lie in their 95% predictive band.")
+        notes.append(
+            f"{int(inside.sum()):,} of {inside.size:,} observations lie in their "
+            f"{interval_of(result, 'predicted_lower')}."
+        )
     notes.append(f"{chains}.")
     return TextTable(["Free", "Prior", "Posterior mean", "r_hat", "Effective size"], rows, notes)
 
@@ -77,17 +81,17 @@ def _sections(result: Dataset) -> list[Section]:
     names = list(result["name"].values)
     keys = [
         line_key("Prior", color=BLACK, linestyle=DASHES),
-        patch_key("Posterior: the doubt that is left", color=BLUE, alpha=0.6, linewidth=0),
+        patch_key("Posterior", color=BLUE, alpha=0.6, linewidth=0),
     ]
     values = [partial(_against_prior, result=result, name=name) for name in names]
     pairs = [partial(_pair, result=result, names=pair) for pair in _closest_pairs(result, names)]
     traces = [partial(_trace, result=result, name=name) for name in names]
     colours = colours_for(result["chain"].values.tolist())
     chains = [line_key(f"Chain {chain}", color=colour) for chain, colour in colours.items()]
-    heading = "The observations, in their predictive band"
+    heading = "The observations, in their prediction intervals"
     return [
         Section(
-            "What the data say of each value: its mean, and the middle 95%",
+            f"The posterior of each value, with its mean and {interval_of(result, 'estimate_lower')}",
             values,
             keys,
             "values",

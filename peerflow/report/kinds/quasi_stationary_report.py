@@ -30,6 +30,7 @@ from peerflow.report.wording import (
     users_label,
 )
 from peerflow.results.recorded import model_of, options_of
+from peerflow.results.schema import interval_of
 from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
@@ -55,7 +56,11 @@ def _sections(result: Dataset) -> list[Section]:
     if "probability_lower" in result:
         swarms = options_of(result)["runs"]
         keys = [
-            line_key(f"95% confidence interval: the error of a mean of {swarms:,} swarms", color=BLACK, linewidth=1)
+            line_key(
+                f"{interval_of(result, 'probability_lower')}: the error of a mean of {swarms:,} swarms",
+                color=BLACK,
+                linewidth=1,
+            )
         ]
     distribution = [partial(_distribution, result=result)] if result["probability"].any() else []
     sections = [

@@ -26,7 +26,7 @@ from peerflow.report.figures.layout.marks import (
 from peerflow.report.figures.layout.section import Key, Panel, Section, line_key, patch_key
 from peerflow.report.figures.run_curves import defined_unit, differs_by_group
 from peerflow.report.kind import Kind
-from peerflow.report.tables.text_table import INDENT, INTERVALS, TextTable, at_the_end, with_limits
+from peerflow.report.tables.text_table import INDENT, TextTable, at_the_end, in_brackets, with_limits
 from peerflow.report.wording import count_unit, name_of, users_label
 from peerflow.results.recorded import end_of, model_of, recorded_arguments
 from peerflow.simulation.arguments.declarations import Flag
@@ -64,7 +64,7 @@ def _table(result: Dataset) -> TextTable:
     rows += [_row(f"Flow of {name}{until}", last.sel(transition=name), "flow") for name in last["transition"].values]
     notes = ["Each scenario's column is its difference from the baseline."]
     if "mean_lower" in last:
-        notes.append(INTERVALS)
+        notes.append(in_brackets(result, "mean"))
     names = ["Baseline" if name == BASELINE else name for name in last["scenario"].values]
     return TextTable([at_the_end(result), *names], rows, notes)
 
@@ -179,7 +179,8 @@ def _definitions_in(result: Dataset) -> list[str]:
 
 def _definition_label(result: Dataset, measure: str) -> str:
     attrs = result[measure].attrs
-    return f"{attrs['long_name']} ({attrs['definition']})" if "long_name" in attrs else attrs["definition"]
+    name = attrs["definition"]
+    return name if attrs.get("long_name", name) == name else f"{attrs['long_name']} ({name})"
 
 
 def _parts_of(result: Dataset, measure: str) -> dict[str | None, Dataset]:

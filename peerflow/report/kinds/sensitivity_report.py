@@ -15,12 +15,13 @@ from peerflow.report.figures.layout.marks import (
 )
 from peerflow.report.figures.layout.section import Section, line_key, patch_key
 from peerflow.report.kind import Kind
-from peerflow.report.tables.text_table import INTERVALS, TextTable, with_limits
+from peerflow.report.tables.text_table import TextTable, in_brackets, with_limits
 from peerflow.report.wording import (
     name_of,
     tidied,
 )
 from peerflow.results.recorded import model_of, options_of, recorded_arguments
+from peerflow.results.schema import interval_of
 from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
@@ -79,7 +80,7 @@ def _table(result: Dataset) -> TextTable:
     outputs = ", ".join(result["output"].values)
     notes = [_MEANINGS[method].format(outputs=outputs, factor=options_of(result).get("factor"))]
     if any(str(name).endswith("_lower") for name in result):
-        notes.append(INTERVALS)
+        notes.append(in_brackets(result, "first_order"))
     only_output = parts[0][0] if len(parts) == 1 else ""
     heading = f"Parameter, on {only_output}" if only_output else "Parameter"
     return TextTable([heading, *_MEASURES[method].values()], rows, notes)
@@ -96,7 +97,9 @@ def _sections(result: Dataset) -> list[Section]:
     labels = _MEASURES[method].values()
     legend = [patch_key(label, color=colour) for label, colour in zip(labels, _BARS, strict=False)]
     if f"{_main_measure(result)}_upper" in result:
-        legend.append(line_key("95% confidence interval: the error of sampling", color=BLACK, linewidth=0.8))
+        legend.append(
+            line_key(f"{interval_of(result, 'first_order_lower')}: sampling error", color=BLACK, linewidth=0.8)
+        )
     title = "Which parameters matter"
     if count < result.sizes["parameter"]:
         title += f": the first {count}"

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from peerflow.model.errors import ModelError
 from peerflow.report.wording import rounded
+from peerflow.results.schema import interval_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 
-INTERVALS = "In brackets are 95% confidence intervals."
 INDENT = "\u2003"
 _LEAST_EXACT_DIGITS = 3
 _MOST_EXACT_DIGITS = 7
@@ -57,6 +57,11 @@ def with_limits(part: Dataset, name: str, least: float = 0, digits: int = 3) -> 
     return estimate(part, name, digits)
 
 
+def in_brackets(result: Dataset, name: str) -> str:
+    """Return the sentence that says which interval follows an estimate."""
+    return f"In brackets are {interval_of(result, f'{name}_lower')}s."
+
+
 def mean_and_sd(mean: float, sd: float) -> str:
     return f"{rounded(mean, 3)} ± {rounded(sd, 2)}" if sd else rounded(mean, 3)
 
@@ -68,7 +73,7 @@ def at_the_end(result: Dataset) -> str:
 def method_notes(result: Dataset) -> list[str]:
     """Say what a result of simulation, or of the master equation, rests on."""
     if "mean_time_lower" in result:
-        return [INTERVALS]
+        return [in_brackets(result, "mean_time")]
     if "states" in result:
         return [f"Solved on {int(result['states']):,} states."]
     return []

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.bridges.run_band import BAND
 from peerflow.model.arrays import Floats
+from peerflow.numerics.intervals import BAND
 from peerflow.report.figures.layout.section import Key, line_key, patch_key
 from peerflow.results.recorded import drawn_names, options_of
+from peerflow.results.schema import SPREAD, interval_of
+from peerflow.simulation.methods import METHODS, methods_with
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,17 +45,20 @@ BAND_REACH = NormalDist().inv_cdf(BAND[1])
 
 def spread_key(result: Dataset) -> Key:
     """Return the key of a band that holds most runs."""
-    cause = "the spread by chance"
+    cause = "stochastic variation"
     if drawn := drawn_names(result):
-        cause = f"doubt about {', '.join(drawn) if len(drawn) < 4 else 'the values'}"
-        cause = cause if result.attrs.get("method") in ("ode", "dp5", "pair") else f"chance, and {cause}"
-    return patch_key(f"Middle {BAND[1] - BAND[0]:.0%} of runs: {cause}", **SHADE)
+        cause = f"uncertainty in {', '.join(drawn) if len(drawn) < 4 else 'the parameters'}"
+        method = result.attrs.get("method")
+        is_deterministic = method in METHODS and method not in methods_with("stochastic")
+        cause = cause if is_deterministic else f"stochastic variation, and {cause}"
+    return patch_key(f"{str(interval_of(result, 'lower', SPREAD)).capitalize()}: {cause}", **SHADE)
 
 
 def error_key(result: Dataset, colour: str = GREY) -> Key:
     """Return the key of a band around an average over runs."""
     runs = options_of(result)["runs"]
-    return patch_key(f"95% confidence interval: the error of a mean of {runs:,} runs", **SHADE | {"color": colour})
+    interval = interval_of(result, "extinct_lower")
+    return patch_key(f"{interval}: the error of a mean of {runs:,} runs", **SHADE | {"color": colour})
 
 
 def error_bar_key(result: Dataset) -> Key:
