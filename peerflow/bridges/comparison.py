@@ -13,12 +13,12 @@ from peerflow.formats.models.model_file import Model, ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, info
+from peerflow.model.features import entry_with
 from peerflow.model.setup import Setup
 from peerflow.model.structure.users import ever_empty, notes_on_empty_groups, notes_on_restarting, prevalence_by_group
 from peerflow.networks.shape import shape_of_network
 from peerflow.numerics.intervals import BAND, PATHS
 from peerflow.results.datasets import Findings, annotated, slot_axes, time_axis
-from peerflow.runtime.spells import event_by_chance
 from peerflow.simulation.arguments.options import (
     DrawOptions,
     EnsembleOptions,
@@ -155,7 +155,7 @@ def _group_prevalences(model: Model, states: list[Floats]) -> Findings:
 def _covariance(setup: Setup, times: Floats, mean: Floats) -> tuple[Floats | None, list[str]]:
     if setup.table.slots > _MOST_NOISY_SLOTS or len(times) * setup.table.slots**2 > 1e8:
         return None, [info("There is no noise_sd, since the model has too many compartments and groups for it.")]
-    if event_by_chance(setup.model, can_move=True):
+    if entry_with(setup.model, "state-dependent events"):
         return None, [
             info("There is no noise_sd, since the state sets off an event, or an event sets a parameter by it.")
         ]

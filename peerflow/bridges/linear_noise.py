@@ -8,13 +8,14 @@ import numpy as np
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
+from peerflow.model.features import Lacks, refuse_unsupported
 from peerflow.model.model import slots_in_use
 from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.ode.vector_field import VectorField
 from peerflow.results.datasets import annotated, over_slots, slot_axes, time_axis
 from peerflow.runtime.interventions import moments_after
-from peerflow.runtime.spells import Intervention, Spell, refuse_events_by_state, spells_of
+from peerflow.runtime.spells import Intervention, Spell, spells_of
 from peerflow.simulation.arguments.options import StartOptions, TimeOptions
 from peerflow.simulation.arguments.signatures import takes_options
 from peerflow.simulation.cautions import meets_a_jump
@@ -29,6 +30,7 @@ _REACH = 3.0
 _ASTRAY = 1e-3
 _MOST_IMPLICIT = 50
 """In slots. An implicit solver's matrix grows as their fourth power."""
+LACKS: Lacks = {"state-dependent events": 'Use "ssa".'}
 
 
 class LinearNoiseOptions(TimeOptions, StartOptions, total=False):
@@ -46,6 +48,7 @@ def linear_noise(model: ModelLike, **options: Unpack[LinearNoiseOptions]) -> "xa
 
     job = new_job(model, "ode", options)
     model = job.model
+    refuse_unsupported(model, "the linear noise", LACKS)
     settings = [job.setting()]
     setup = settings[0].setup
     if "population" not in options:
@@ -73,7 +76,6 @@ def linear_noise(model: ModelLike, **options: Unpack[LinearNoiseOptions]) -> "xa
 
 def covariances(setup: Setup, times: Floats, mean: Floats) -> tuple[Floats, list[str]]:
     """Return the covariance in people squared, of shape (times, slots, slots), and notes. `mean` is the ODE's path."""
-    refuse_events_by_state(setup.model, "the linear noise")
     staging = staging_of(setup.model)
     staged = staging.setup(setup)
     path = _follow(staged, times)

@@ -26,6 +26,11 @@ Lacks = Mapping[Feature, str]
 """For each feature that a method does not support, a sentence that gives the reason or the remedy."""
 
 
+def lacking_changes(remedy: str) -> Lacks:
+    """Return what a method lacks if it needs the same rules at all times."""
+    return {"time-dependent rates": remedy, "events": remedy}
+
+
 def features_of(model: Model) -> frozenset[Feature]:
     return frozenset(feature for feature in _FINDERS if entry_with(model, feature))
 

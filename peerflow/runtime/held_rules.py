@@ -9,7 +9,8 @@ import numpy as np
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import Origins
 from peerflow.model.expressions import syntax
-from peerflow.model.model import Model, by_group, keys_with_events, refuse_changes, table_of
+from peerflow.model.features import lacking_changes, refuse_unsupported
+from peerflow.model.model import Model, by_group, keys_with_events, table_of
 from peerflow.model.parameters.free_values import as_entries
 from peerflow.model.parameters.initial_assignments import Cells
 from peerflow.model.setup import Setup, assigned_in
@@ -41,6 +42,9 @@ class TimedParameters:
             self._parameters = parameters.copy()
             self._spells = spells_of(replace(self.setup, parameters=self._parameters), self._end)
         return spell_at(self._spells, time).setup.parameters
+
+
+LACKS_UNLESS_HELD = lacking_changes("To hold the rules as they are at one time, give at.")
 
 
 def held_at(setup: Setup, time: float | None) -> Setup:
@@ -138,5 +142,5 @@ def _at_time(text: str, tree: syntax.Expression, time: float) -> str:
 def with_steady_rules(setup: Setup, at: float | None, what: str) -> Setup:
     """Hold the rules at a time, or without one refuse any that change."""
     held = held_at(setup, at)
-    refuse_changes(held.model, what, can_hold=True)
+    refuse_unsupported(held.model, what, LACKS_UNLESS_HELD)
     return held

@@ -66,12 +66,6 @@ def event_by_chance(model: Model, can_move: bool = False) -> str | None:
     return list(model.events)[min(found)] if found else None
 
 
-def refuse_events_by_state(model: Model, what: str) -> None:
-    if name := event_by_chance(model, can_move=True):
-        message = f'{what} cannot take an event that the state sets off, or that sets a parameter by it. Use "ssa".'
-        raise model._origins.error("events", name, message)
-
-
 def spells_of(setup: Setup, end: float, most: float = np.inf) -> list[Spell]:
     """The last holds `end`, unless there are already the `most`. An `event_by_chance` may only move people."""
     if not setup.table.changing:

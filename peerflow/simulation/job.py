@@ -11,6 +11,7 @@ from peerflow.jit.host import memory_size
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, info, listed
+from peerflow.model.features import refuse_unsupported
 from peerflow.model.model import table_of
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.time.calendar import Calendar
@@ -230,6 +231,7 @@ def new_job(
     if is_drawn:
         options["draws"] = opened_draws(options["draws"])
     loaded, options, calendar, recipe, notes = _in_one_setting(loaded, engine, options, context or Context(), recipe)
+    refuse_unsupported(loaded, f'the method "{method}"', engine.lacks)
     if hasattr(options.get("initial"), "iloc"):
         options["initial"] = values.table(options["initial"])
     flows = _switch("flows", options)

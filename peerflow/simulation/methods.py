@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Literal
 from peerflow.model.errors import ModelError, listed
 
 if TYPE_CHECKING:
+    from peerflow.model.features import Lacks
     from peerflow.runtime.batch import Batch, Microstates
     from peerflow.runtime.output import Output
     from peerflow.simulation.ensemble import Ensemble, EnsembleState, Work
@@ -45,6 +46,8 @@ class Engine:
     """The fewest runs that keep its vector kernels busy."""
     kernel: Callable[[Batch, Output], Callable[[], None] | None] | None = None
     """If it has one, this gives a call that makes the same runs in the caller's thread, as often as it is called."""
+    lacks: Lacks = field(default_factory=dict)
+    """The features of a model that it refuses."""
 
     def start(
         self,
@@ -128,7 +131,15 @@ _ENGINES = (
     Engine("tau", "Leaping (tau)", _tau_leaping, frozenset({"stochastic"}), lanes=64),
     Engine("abm", "Network (abm)", _agents, frozenset({"stochastic", "network", "changing ties", "log"})),
     Engine(
-        "pair", "Pair approximation", _pair_approximation, frozenset({"network", "risk"}), {"rtol": lambda end: 1e-8}
+        "pair",
+        "Pair approximation",
+        _pair_approximation,
+        frozenset({"network", "risk"}),
+        {"rtol": lambda end: 1e-8},
+        lacks={
+            "rates that are nonlinear in contacts": 'Such a rate depends on several ties at once. Use "abm".',
+            "rules for ties": 'It follows one fixed set of ties. Use "abm".',
+        },
     ),
 )
 METHODS: Mapping[str, Engine] = {engine.name: engine for engine in _ENGINES}

@@ -83,7 +83,7 @@ def test_extinction_is_that_of_the_mixture_and_has_no_mean_if_runs_outlast_it():
     assert abs(found["extinct"][-1] - chance) < Z * 0.005
     assert np.isnan(found["mean_time"])
     assert "longest-lasting draws" in found.attrs["notes"]
-    assert "holds both chance and doubt" in found.attrs["notes"]
+    assert "and parameter uncertainty" in found.attrs["notes"]
     assert found["k"].dims == ("run",)
 
 

@@ -9,11 +9,13 @@ import numpy as np
 
 from peerflow.analysis.experiments.scenario_measures import SharedAxes, simulated_measures
 from peerflow.formats.models.model_file import Model, ModelLike
+from peerflow.master_equation import EXACT_LACKS
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.definition.entries import attribute_of
 from peerflow.model.definition.labels import names_among, values_left
 from peerflow.model.errors import about, info, listed
+from peerflow.model.features import refuse_unsupported
 from peerflow.numerics.intervals import difference_of, mean_with_limits, with_interval
 from peerflow.results.datasets import annotated, label_attrs, time_axis
 from peerflow.results.provenance import in_json
@@ -85,15 +87,20 @@ def scenarios(
     """
     import xarray
 
-    if values.choice("method", method, _OPTIONS_OF) == "exact":
+    is_exact = values.choice("method", method, _OPTIONS_OF) == "exact"
+    if is_exact:
         check_usable(method, options, _OPTIONS_OF)
     elif method in RANDOM_METHODS or "draws" in options:
         options["runs"] = values.whole("runs", options.get("runs", _RUNS), least=2)
-    arms = _arms(model, variants, "ssa" if method == "exact" else method, {"flows": True, **options})
+    arms = _arms(model, variants, "ssa" if is_exact else method, {"flows": True, **options})
     axes = SharedAxes([arm.job.model for arm in arms.values()])
     measure = simulated_measures
-    if method == "exact":
+    if is_exact:
         from peerflow.analysis.experiments.exact_measures import exact_measures as measure
+
+        for name, arm in arms.items():
+            with about(f'scenario "{name}"'):
+                refuse_unsupported(arm.job.model, 'the method "exact"', EXACT_LACKS)
     rows = []
     notes = {}
     for name, arm in arms.items():
@@ -107,7 +114,7 @@ def scenarios(
         for name, (dimensions, _) in rows[0].items()
     }
     job = arms[BASELINE].job
-    if method == "exact":
+    if is_exact:
         job = replace(job, seed=None).without_options("runs")
     attrs = job.provenance([arms[BASELINE].setting], analysis="scenarios", method=method)
     attrs["variants"] = in_json({name: arm.record for name, arm in arms.items() if name != BASELINE}, job.model.groups)

@@ -16,7 +16,7 @@ from peerflow.model.errors import ModelError
 from peerflow.model.model import slots_in_use
 from peerflow.model.setup import Setup
 from peerflow.runtime.progress import report_progress
-from peerflow.runtime.spells import Spell, refuse_events_by_state, spells_of
+from peerflow.runtime.spells import Spell, spells_of
 
 _CAP_GROWTH = 1.4
 TOO_MANY = 'this community has too many states, or needs too many steps, for the method "exact". Use "ssa".'
@@ -68,7 +68,6 @@ def followed(setup: Setup, times: Floats, counted: Flags, ends: bool, most_peopl
 
     An open population is cut off at `most_people`, or where next to nothing is lost.
     """
-    refuse_events_by_state(setup.model, '"exact"')
     people = int(setup.start.ravel() @ counted)
     cap: float = math.inf
     if most_people is not None:

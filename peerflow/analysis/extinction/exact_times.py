@@ -19,7 +19,7 @@ from peerflow.model.structure.users import restarting, using_slots
 from peerflow.model.time.model_times import on_calendar
 from peerflow.results.datasets import Findings
 from peerflow.runtime.held_rules import held_at
-from peerflow.runtime.spells import last_change, refuse_events_by_state
+from peerflow.runtime.spells import last_change
 from peerflow.simulation.job import Job
 
 _LEAST_CHANCE = 1e-280
@@ -161,7 +161,6 @@ def _median_time_of(uniformisation: Uniformisation, chain: Chain, half: float = 
 
 def _with_changing_rules(setup: Setup, times: Floats, most_people: int | None) -> Findings:
     """The distribution is followed while the rules change. From then on, their chain is solved from there."""
-    refuse_events_by_state(setup.model, '"exact"')
     using = using_slots(setup.model)
     counted = slots_to_follow(setup, using)
     settled = last_change(setup, times[-1])

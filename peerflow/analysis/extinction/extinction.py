@@ -1,10 +1,12 @@
 """`extinction`: whether and when drug use dies out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Literal, Unpack
 
-from peerflow.analysis.extinction.method_options import WITH_PARTICLES, MethodOptions, answer, job_for
+from peerflow.analysis.extinction.method_options import WITH_PARTICLES, Method, MethodOptions, answer, job_for
 from peerflow.formats.models.model_file import ModelLike
+from peerflow.master_equation import EXACT_LACKS
+from peerflow.model.features import lacking_changes, refuse_unsupported
 from peerflow.model.structure.users import notes_on_restarting, refuse_start_without_users
 from peerflow.results.datasets import Findings
 from peerflow.simulation.arguments.options import (
@@ -25,16 +27,6 @@ from peerflow.simulation.setting import Setting
 
 if TYPE_CHECKING:
     import xarray
-
-_OPTIONS_OF: dict[str, Sequence[str]] = {
-    **{
-        method: (*OPTIONS_OF[method], "end", "points", "times", "client", "checkpoint", "draws")
-        for method in RANDOM_METHODS
-    },
-    "exact": ("most_people", "end", "points", "times"),
-    "splitting": ("end", *WITH_PARTICLES),
-    "wkb": (),
-}
 
 
 class ExtinctionOptions(
@@ -79,8 +71,9 @@ def extinction(
 
     A number that cannot be given is NaN, and `attrs["notes"]` says why.
     """
-    job = job_for(model, method, options, _OPTIONS_OF)
-    job, setting, findings = _METHODS.get(method, _by_simulation)(job)
+    job = job_for(model, method, options, {name: own.options for name, own in METHODS.items()})
+    refuse_unsupported(job.model, f'the method "{method}"', METHODS[method].lacks)
+    job, setting, findings = METHODS[method].solve(job)
     return answer(job, setting, findings, analysis="extinction", method=method)
 
 
@@ -123,4 +116,11 @@ def _as_first_passage(job: Job, setting: Setting, found: Findings) -> Findings:
     return Findings(found.variables, notes + found.notes)
 
 
-_METHODS = {"exact": _by_master_equation, "splitting": _by_splitting, "wkb": _by_wkb}
+_OF_SIMULATION = ("end", "points", "times", "client", "checkpoint", "draws")
+_NEEDS_STEADY_RULES = lacking_changes('Use "exact" or "ssa".')
+METHODS: Mapping[str, Method] = {
+    **{name: Method((*OPTIONS_OF[name], *_OF_SIMULATION), _by_simulation) for name in RANDOM_METHODS},
+    "exact": Method(("most_people", "end", "points", "times"), _by_master_equation, EXACT_LACKS),
+    "splitting": Method(("end", *WITH_PARTICLES), _by_splitting, _NEEDS_STEADY_RULES),
+    "wkb": Method((), _by_wkb, _NEEDS_STEADY_RULES),
+}

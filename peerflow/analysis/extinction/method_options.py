@@ -1,14 +1,16 @@
 """What `extinction`, `quasi_stationary` and `outbreak` share: their options in, and their findings out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any, TypedDict
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TypedDict
 
 import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.errors import ModelError
+from peerflow.model.features import Lacks
 from peerflow.results.datasets import Findings, annotated, slot_axes, time_axis
 from peerflow.simulation.arguments.declarations import Flag
 from peerflow.simulation.arguments.options import (
@@ -40,6 +42,16 @@ class MethodOptions(TypedDict, total=False):
         int | None, Flag("How many in each of the --runs swarms; 1,000 by default.", int, panel="Random methods")
     ]
     most_people: Annotated[int | None, Flag("For exact, where to cut off an open population.", int)]
+
+
+class Method(NamedTuple):
+    """A method of one of these analyses."""
+
+    options: Sequence[str]
+    """Of those that not all methods can use, the ones that this does."""
+    solve: Callable[[Job], tuple[Job, Setting, Findings]]
+    """Gives the job too, with the options that the result is to record."""
+    lacks: Lacks = MappingProxyType({})
 
 
 def job_for(model: ModelLike, method: str, options: Mapping[str, Any], options_of: Mapping[str, Sequence[str]]) -> Job:

@@ -15,6 +15,7 @@ from peerflow.formats.models.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError, info
+from peerflow.model.features import lacking_changes, refuse_unsupported
 from peerflow.model.model import table_of
 from peerflow.model.setup import apportion
 from peerflow.model.stages import staging_of
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
 _STAYS = 1_000
 """By default, runs are followed for this many of a user's longest stays."""
 _MOST_THEORIES = 1_000
+LACKS = lacking_changes("Use extinction, from a start with one user.")
 
 
 class OutbreakOptions(
@@ -83,6 +85,7 @@ def outbreak(
     well-mixed population. They run over the first user's `compartment`, and `group` where there are groups.
     """
     job = job_for(model, method, options, {name: OPTIONS_OF[name] for name in RANDOM_METHODS})
+    refuse_unsupported(job.model, "outbreak", LACKS)
     setting = job.setting()
     own = setting
     setting = _without_states(own)

@@ -7,7 +7,6 @@ import numpy as np
 from peerflow.jit.xoshiro import key_of
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
-from peerflow.model.model import refuse_changes
 from peerflow.runtime.stopping_rule import new_stopping_rule
 from peerflow.simulation.ensemble import EnsembleState
 from peerflow.simulation.job import Job
@@ -28,7 +27,6 @@ class ParticleMover:
     """Runs particles exactly, well mixed or on the setting's network. Each leg has fresh random streams."""
 
     def __init__(self, job: Job, setting: Setting) -> None:
-        refuse_changes(job.model, "a method with particles")
         if setting.agents and setting.agents.network and setting.agents.network.changes_in_time:
             raise ModelError('a method with particles needs a network that is the same at all times. Use "abm".')
         self._job = job

@@ -12,7 +12,7 @@ from peerflow.formats.models.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, info
-from peerflow.model.model import refuse_changes
+from peerflow.model.features import lacking_changes, refuse_unsupported
 from peerflow.model.structure.users import notes_on_restarting
 from peerflow.numerics.intervals import with_interval
 from peerflow.results.datasets import annotated
@@ -30,6 +30,7 @@ _WELL_MIXED = (10, 20, 50, 100, 200, 500, 1_000, 10_000, 100_000, 1_000_000)
 _ON_NETWORK = (20, 50, 100, 200)
 _LARGEST = 10**9
 _MOST_TRIES = 40
+LACKS = lacking_changes("Use extinction at each size.")
 
 
 class PersistenceOptions(ValueOptions, EnsembleOptions, NetworkOptions, total=False):
@@ -61,7 +62,7 @@ def persistence(
 
     job = new_job(model, "abm" if options.keys() & ON_NETWORK else "ssa", options)
     values.whole("runs", job.runs, least=20)
-    refuse_changes(job.model, "persistence")
+    refuse_unsupported(job.model, "persistence", LACKS)
     sizes = _sizes(populations, _ON_NETWORK if job.on_network else _WELL_MIXED)
     horizon = None if horizon is None else values.positive("horizon", horizon)
     times = MeanTimes(job, sizes[-1])

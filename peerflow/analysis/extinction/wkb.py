@@ -13,7 +13,6 @@ from peerflow.analysis.extinction.minimum_action import Astray, Landscape, Route
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError, info, listed
 from peerflow.model.expressions.thresholds import locked
-from peerflow.model.model import refuse_changes
 from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.model.structure.users import refuse_start_without_users, using_slots
@@ -63,7 +62,6 @@ def wkb_extinction(setup: Setup) -> Findings:
 
 def escape_of(setup: Setup) -> Escape:
     """Where there is no action it is NaN, and a note says why."""
-    refuse_changes(setup.model, 'the method "wkb"')
     refuse_start_without_users(setup)
     staged = staging_of(setup.model).setup(setup)
     staged.check_rates()

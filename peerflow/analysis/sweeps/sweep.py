@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack, cast
 import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike
+from peerflow.master_equation import EXACT_LACKS
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.definition.labels import group_index, not_overridden
 from peerflow.model.errors import ModelError, about, listed
 from peerflow.model.expressions.syntax import split_group
+from peerflow.model.features import refuse_unsupported
 from peerflow.model.model import Model
 from peerflow.model.parameters.free_values import FreeValue, groups_left, models_at
 from peerflow.model.setup import Setup
@@ -66,6 +68,7 @@ def sweep(
     if is_exact:
         from peerflow.analysis.extinction.exact_times import with_later_rules
 
+        refuse_unsupported(job.model, 'the method "exact"', EXACT_LACKS)
         job = replace(with_later_rules(job), seed=None).without_options("runs")
     refuse_names(job.model, [*job.dimensions, *axes])
     runs = len(STATISTICS) if job.summary else job.runs

@@ -103,7 +103,7 @@ def test_events_that_owe_something_to_chance_are_refused(event):
         lambda: pf.scenarios(model, {"a": {}}, "exact"),
         lambda: pf.linear_noise(model),
     ):
-        with pytest.raises(pf.ModelError, match="that the state sets off"):
+        with pytest.raises(pf.ModelError, match="state-dependent events"):
             call()
 
 
