@@ -18,7 +18,7 @@ from peerflow.inference.likelihoods.observation_times import ObservationTime
 from peerflow.inference.likelihoods.particle_filter import DeterministicFilter, ParticleFilter, times_in
 from peerflow.master_equation.projection import Budget, drifting_rows
 from peerflow.master_equation.states import TooLarge
-from peerflow.model.errors import ModelError
+from peerflow.model.errors import ModelError, info
 from peerflow.model.expressions.thresholds import straddling
 from peerflow.model.features import Lacks, entry_with
 from peerflow.model.model import Model
@@ -132,7 +132,7 @@ def particle_method_for(setting: Setting) -> LikelihoodMethod:
 
 
 def _because(method: LikelihoodMethod, reason: str) -> tuple[LikelihoodMethod, str]:
-    return method, f'The method is "{method.name}", since {reason}.'
+    return method, info(f'The method is "{method.name}", since {reason}.')
 
 
 def _summaries(chosen: Filter, setting: Setting, seed: int = 0) -> Iterator[StepSummary]:
