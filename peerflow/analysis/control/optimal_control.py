@@ -6,21 +6,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
-from peerflow.analysis.control.forward_backward_sweep import sweep_until_optimal
+from peerflow.analysis.control.forward_backward_sweep import ControlGrid, forward, new_control_grid, sweep_until_optimal
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import Caveat, ModelError, warn
 from peerflow.model.expressions.program import Program
 from peerflow.model.expressions.switches import regimes_of
-from peerflow.model.model import refuse_events
+from peerflow.model.features import Lacks, refuse_unsupported
+from peerflow.model.model import slot_names
 from peerflow.model.parameters.free_values import FreeValue, read_free_values, with_free_values
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import staging_of
 from peerflow.model.structure.quantities import quantity
 from peerflow.model.structure.users import using_slots
 from peerflow.model.time.model_times import notes_on_idle_times
-from peerflow.ode.adjoint import ControlGrid, forward, new_control_grid
 from peerflow.results.datasets import (
     annotated,
     by_compartment,
@@ -31,6 +31,7 @@ from peerflow.results.datasets import (
     time_axis,
 )
 from peerflow.results.provenance import provenance
+from peerflow.runtime.spells import Spell, spell_at, spells_of
 from peerflow.simulation.arguments.options import EndOptions, StartOptions, picked
 from peerflow.simulation.arguments.output_times import output_times
 from peerflow.simulation.arguments.signatures import takes_options
@@ -40,6 +41,9 @@ from peerflow.simulation.cautions import meets_a_jump
 if TYPE_CHECKING:
     import xarray
 
+LACKS: Lacks = {
+    "state-dependent events": "The adjoint does not see how a control would change one. Write a smooth rate instead."
+}
 _NAMES = (
     "time",
     "group",
@@ -65,13 +69,22 @@ class ControlOptions(EndOptions, StartOptions, total=False):
 class _Problem(NamedTuple):
     setup: Setup
     """With stages spelled out."""
+    spells: list[Spell]
     controls: list[FreeValue]
     cost: Program
     times: Floats
 
     def grid(self, parts: int) -> ControlGrid:
         """Return one with so many steps between two of the times."""
-        return new_control_grid(self.setup, self.cost, self.controls, self.times, parts)
+        return new_control_grid(self.setup, self.spells, self.cost, self.controls, self.times, parts)
+
+    def parameters_with(self, controls: Floats) -> Floats:
+        """Return the parameters at each of the first few times, given a row of controls for each."""
+        sets = with_free_values(self.setup.parameters, self.controls, controls)
+        rows = self.setup.table.events.parameters
+        if rows:
+            sets[:, rows] = [spell_at(self.spells, time).setup.parameters[rows] for time in self.times[: len(sets)]]
+        return sets
 
     def own_values(self) -> Floats:
         """Return the model's own value of each control, in each interval."""
@@ -118,16 +131,18 @@ def control(
     import xarray
 
     model, checked, _, _, on_times = in_model_time(model, options)
+    refuse_unsupported(model, "optimal control", LACKS)
     times = output_times(checked.get("end"), points, None)
     start = picked(checked, StartOptions)
     unstaged = set_up(model, **start)
     setup = staging_of(model).setup(unstaged)
     tolerance = values.positive("tolerance", tolerance)
     most_sweeps = values.whole("most_sweeps", most_sweeps, least=1)
-    refuse_events(model, "optimal control")
     refuse_names(model, _NAMES, ["compartments"])
     chosen = read_free_values(setup, "controls", controls, None)
-    problem = _Problem(setup, chosen, _running_cost(setup, chosen, cost), times)
+    _refuse_controls_in_events(setup, chosen)
+    spells = spells_of(setup, times[-1]) if model.events else [Spell(0.0, np.inf, setup)]
+    problem = _Problem(setup, spells, chosen, _running_cost(setup, chosen, cost), times)
 
     solution = _solve(problem, tolerance, most_sweeps)
     if solution.gap <= tolerance:
@@ -148,9 +163,10 @@ def control(
 
 def _solve(problem: _Problem, tolerance: float, most_sweeps: int) -> _Solution:
     """Sweep until the controls are optimal, and again on a finer grid for as long as they need one."""
-    setup = problem.setup
-    held = np.clip(problem.own_values(), *problem.grid(1).bounds.T)
-    _check_path(problem, problem.times[:1], held[:1], setup.start.reshape(1, -1) / setup.scale)
+    grid = problem.grid(1)
+    held = np.clip(problem.own_values(), *grid.bounds.T)
+    forward(grid, held)
+    _check_path(problem, problem.times[:1], held[:1], grid.states[grid.firsts[:1], 0])
     parts = _parts_for(problem.grid, held, 1)
     sweeps = 0
     while True:
@@ -164,6 +180,7 @@ def _solve(problem: _Problem, tolerance: float, most_sweeps: int) -> _Solution:
         parts = needed
     held = np.vstack([held, held[-1]])
     states = grid.states[grid.firsts, 0]
+    _check_events(problem, grid, "the best controls")
     _check_path(problem, problem.times, held, states)
     return _Solution(held, states, outcome.adjoints, outcome.cost, outcome.gap, sweeps, parts)
 
@@ -174,6 +191,7 @@ def _variables(unstaged: Setup, problem: _Problem, solution: _Solution, toleranc
     own = problem.own_values()
     baseline = problem.grid(_parts_for(problem.grid, own, solution.parts, must=False))
     baseline_cost = forward(baseline, own)
+    _check_events(problem, baseline, "the model's own values")
     states = staging.fold(solution.states)
 
     variables: dict[str, Any] = {
@@ -225,9 +243,20 @@ def _running_cost(setup: Setup, chosen: list[FreeValue], text: object) -> Progra
     return cost.program
 
 
+def _refuse_controls_in_events(setup: Setup, chosen: list[FreeValue]) -> None:
+    events = setup.table.events
+    in_events = {*events.parameters, *events.triggers.reads("parameter"), *events.effects.reads("parameter")}
+    for free_value in chosen:
+        if free_value.row in in_events:
+            raise ModelError(
+                f'controls: an event sets or reads "{free_value.name}". Give the event a parameter of its own, and '
+                "let the rates read both."
+            )
+
+
 def _notes_on_jumps(problem: _Problem, solution: _Solution) -> list[str]:
     setup = problem.setup
-    sets = with_free_values(setup.parameters, problem.controls, solution.controls)
+    sets = problem.parameters_with(solution.controls)
     ends = np.array([solution.states[:-1], solution.states[1:]]) * setup.scale
     programs = [setup.table.flows, problem.cost]
     met = meets_a_jump(setup, programs, ends.min(axis=0), ends.max(axis=0), sets[:-1], problem.times)
@@ -257,15 +286,27 @@ def _parts_for(grid: Callable[[int], ControlGrid], controls: Floats, parts: int,
     if must:
         raise ModelError(
             f"the ODE cannot be followed in {len(coarse.edges):,} steps. Either it is very stiff, or it grows without "
-            "bound, or a rate jumps or has no value for some controls within their bounds."
+            "bound, or a rate or an event jumps or has no value for some controls within their bounds."
         )
     return parts
+
+
+def _check_events(problem: _Problem, grid: ControlGrid, controls: str) -> None:
+    """Refuse a path on which an event takes more people than there are."""
+    model = problem.setup.model
+    for step in np.flatnonzero(grid.events >= 0):
+        before, after = grid.states[step : step + 2, 0]
+        slots = grid.assignments["target"][grid.assignments["event"] == grid.events[step]]
+        for slot in slots[after[slots] < -_ACCURACY * abs(before).max()]:
+            message = f"with {controls}, this would set {slot_names(model)[slot]} to {after[slot]:.6g} at time "
+            name = list(model.events)[grid.events[step]]
+            raise model._origins.error("events", name, f"{message}{grid.edges[step]:.6g}. Check its expression.")
 
 
 def _check_path(problem: _Problem, times: Floats, held: Floats, states: Floats) -> None:
     """Refuse controls under which a rate is negative, or the cost has no value."""
     setup = problem.setup
-    sets = with_free_values(setup.parameters, problem.controls, held)
+    sets = problem.parameters_with(held)
     shaped = np.maximum(states, 0).reshape(-1, *setup.start.shape)
 
     def along_path(program: Program) -> Floats:

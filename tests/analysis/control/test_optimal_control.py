@@ -78,6 +78,74 @@ def test_a_short_pulse_and_a_fast_rate_are_followed_between_the_points():
     assert result["cost"] == pytest.approx(1 / 400, rel=1e-4)
 
 
+EVENTS = {
+    "first": {"at": 0, "move": {"from": "S", "to": "U", "share": 0.1}},
+    "fall": {"at": 1.3, "set": {"beta": "beta / 2", "reach": 0.6}},
+    "drive": {"at": [1.3, 2, 4], "move": {"from": "U", "to": "S", "share": "reach * U"}},
+}
+PROGRAMME = model_of(
+    {"S": 0.9, "U": 0.1},
+    "S -> U: (1 - u) * beta * S * U",
+    "U -> S: U",
+    parameters={"beta": 4, "u": 0, "reach": 0},
+    events=EVENTS,
+)
+
+
+def programme_costs(controls, users=0.19):
+    """Return the cost for controls of shape (8, n), and the users at the end, by 400 classical Runge-Kutta steps."""
+    state = np.array([users + 0 * controls[0], 0 * controls[0]])
+    for step in range(400):
+        beta = 4 if step < 130 else 2
+        u = controls[step // 50]
+
+        def slope(state, beta=beta, u=u):
+            return np.array([(1 - u) * beta * (1 - state[0]) * state[0] - state[0], state[0] + beta * u**2 / 4])
+
+        first = slope(state)
+        second = slope(state + 0.005 * first)
+        third = slope(state + 0.005 * second)
+        state = state + (first + 2 * second + 2 * third + slope(state + 0.01 * third)) / 600
+        if step + 1 in (130, 200, 400):
+            state[0] -= 0.6 * state[0] ** 2
+    return state[1], state[0]
+
+
+def test_events_that_set_parameters_and_move_people_agree_with_a_direct_method():
+    result = pf.control(PROGRAMME, {"u": (0, 1)}, "U + beta * u^2 / 4", end=4, points=9, tolerance=1e-12)
+    best = result["u"].values[:-1, None]
+    costs, users = programme_costs(best + 1e-20j * np.eye(8))  # By complex steps.
+    assert (result["cost"], result["U"][-1]) == pytest.approx((costs[0].real, users[0].real), rel=1e-6)
+    assert ((best > 0.01) & (best < 0.99)).all()
+    assert costs.imag / 1e-20 == pytest.approx(np.zeros(8), abs=1e-5)
+    of_others, of_users = result["adjoint"][0].values
+    assert of_users - of_others == pytest.approx(programme_costs(best, 0.19 + 1e-20j)[0][0].imag / 1e-20, rel=1e-5)
+    plain = pf.simulate(PROGRAMME, end=4, points=9)
+    np.testing.assert_allclose(result["baseline"].sel(compartment="U"), plain["U"], rtol=1e-6)
+
+
+def test_events_with_groups_and_stages_give_the_path_of_simulate():
+    events = EVENTS | {"fall": {"at": 1.3, "set": {"beta[y]": 1, "reach": [0.6, 0.2]}}}
+    model = pf.Model(extends=PROGRAMME, groups={"names": ["x", "y"]}, stages={"U": 2}, events=events)
+    result = pf.control(model, {"u": (0, 1)}, "total(U + u^2)", end=4, points=9, population=50)
+    plain = pf.simulate(model, end=4, points=9, population=50)
+    np.testing.assert_allclose(result["baseline"].sel(compartment="U"), plain["U"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("event", "message"),
+    [
+        ({"when": "X < 0.5", "set": {"idle": 2}}, "cannot take state-dependent events"),
+        ({"at": 0.5, "set": {"u": 2}}, 'an event sets or reads "u"'),
+        ({"at": 0.5, "set": {"X": "u * X"}}, 'an event sets or reads "u"'),
+        ({"at": 0.5, "set": {"X": "X - 0.9"}}, "with the best controls, this would set X to -0.4 at time 0.5"),
+    ],
+)
+def test_events_that_the_sweeps_cannot_follow_are_refused(event, message):
+    with pytest.raises(pf.ModelError, match=message):
+        pf.control(pf.Model(extends=DRAIN, events={"own": event}), {"u": (0, 1)}, "X", end=1)
+
+
 def test_sweeps_that_do_not_converge_say_so():
     with pytest.warns(UserWarning, match="did not converge"):
         result = pf.control(DRAIN, {"u": (0, 0.5)}, "X^2 + 3 * u^2", end=2, most_sweeps=1)
