@@ -215,7 +215,7 @@ def _goes_to_change(run: RunState, output: Output) -> bool:
         return True
     if lacks_room(run):
         return False
-    _stop_at(run, time)
+    _stop_at(run, max(time, run.progress[0].time))  # A run that is placed late catches up at once.
     follow_observed_change(run, output)
     return True
 

@@ -9,6 +9,7 @@ import time
 import tracemalloc
 from collections import Counter
 
+import networkx as nx
 import numpy as np
 import pytest
 import xarray
@@ -124,7 +125,12 @@ def test_a_cluster_gives_the_numbers_of_one_thread(client, tmp_path):
     data = {"time": [1, 2, 3, 4], "U": [0.2, 0.33, 0.42, 0.46]}
     surveys = {"data": {"time": [1, 2], "y": [3, 5]}, "observe": {"y": "poisson(U)"}, "population": 20, "seed": 1}
     priors = {"beta": "gamma(4, 2)"}
+    waves = {"data": {0: [*"USS"], 1: ["U", "U", None]}, "network": nx.path_graph(3), "seed": 1}
+    drawn = {"priors": priors, "chains": 2, "samples": 10}
     calls = [
+        lambda **where: pf.posterior(sis(), **drawn, **waves, **where),
+        lambda **where: pf.forecast(pf.posterior(sis(), **drawn, **waves), runs=20, seed=1, **where),
+        lambda **where: pf.forecast(pf.posterior(sis(), **drawn, **surveys), runs=20, seed=1, **where),
         lambda **where: pf.simulate("suar-shares", "ssa", population=30, runs=200, flows=True, seed=1, **where),
         lambda **where: pf.simulate(sis(), "abm", network=fresh, end=3, runs=6, seed=1, **where),
         lambda **where: pf.simulate(sis(), "tau", population=50, end=3, runs=150, summary=True, seed=1, **where),

@@ -25,6 +25,7 @@ from peerflow.simulation.setting import Setting
 
 _MOST_IMPLICIT = 30
 """In entries of a state. An implicit solver's matrix grows as their fourth power."""
+_MOST_STEPS = 20_000
 _NUDGE = 1e-5
 _CERTAIN = 1e-9
 """A variance below this share of the people is rounding error."""
@@ -106,7 +107,8 @@ class KalmanFilter:
 
 
 def _if_stiff(spell: Spell, changes: Floats, start: Floats, first: float, last: float) -> Floats:
-    from scipy.integrate import solve_ivp
+    """Along a threshold in a rate a solver can creep for hours, so its steps are counted."""
+    from scipy.integrate import LSODA, RK45
 
     field = VectorField(spell.setup, follows_time=True)
     width = len(changes)
@@ -115,11 +117,15 @@ def _if_stiff(spell: Spell, changes: Floats, start: Floats, first: float, last: 
         field.set_time(spell.clamped(time))
         return np.append(*field.noise_slopes(time, vector[:width], vector[width:].reshape(width, width), changes))
 
-    method = "LSODA" if width <= _MOST_IMPLICIT else "RK45"
-    solution = solve_ivp(slope, (first, last), start, method, t_eval=[last], rtol=RTOL, atol=RTOL / spell.setup.scale)
-    if not (solution.success and np.isfinite(solution.y).all()):
+    method = LSODA if width <= _MOST_IMPLICIT else RK45
+    solver = method(slope, first, start, last, rtol=RTOL, atol=RTOL / spell.setup.scale)
+    for _ in range(_MOST_STEPS):
+        solver.step()
+        if solver.status != "running":
+            break
+    if solver.status != "finished" or not np.isfinite(solver.y).all():
         raise ModelError(f'the linear noise cannot be followed from time {first:g} to {last:g}. Use "ssa" or "tau".')
-    return solution.y[:, -1]
+    return solver.y
 
 
 def _updated(

@@ -1,16 +1,76 @@
-"""Whether chains agree, and their effective sample size (Vehtari et al. 2021).
+"""A posterior's chains: their convergence diagnostics (Vehtari et al. 2021), their variables, and cautions on them."""
 
-Each function takes an array of shape (chains, draws).
-"""
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError, listed
+from peerflow.model.parameters.priors import Prior
+from peerflow.model.parameters.uncertain_values import UncertainValues
+from peerflow.numerics.intervals import middle_of, with_interval
+from peerflow.simulation.checkpoint import Arrays
+
+if TYPE_CHECKING:
+    import xarray
+
+_LEAST_SAMPLE_SIZE = 400
+_MOST_R_HAT = 1.01
+"""Vehtari et al.'s (2021) limits on the effective size, and on R-hat."""
+_SAMPLE_SIZE_SHARE = 0.2
+"""The effective size that is aimed at, as a share of the draws."""
+
+SAMPLED = ("chain", "draw")
+_OWN_NAMES = (
+    *("chain", "draw", "name", "observation", "of_series", "at_time", "observed", "log_likelihood", "swarm"),
+    *("r_hat", "effective_size", "acceptance", "thinning", "particles"),
+    *(name + end for name in ("estimate", "predicted") for end in ("", "_lower", "_upper")),
+)
+_UNMOVED = 0.25
+_UNNARROWED = 0.85
+"""A prior is unchanged if the unconstrained mean moves by less than the first, and the sd stays above the second."""
+_AT_ODDS = 3.0
+"""Beyond this unconstrained value, a posterior lies in its prior's tail."""
+
+
+class Chains(NamedTuple):
+    trace: Arrays
+    """Over chain and step: the `unconstrained` values, which proposals were `accepted`, and whatever else the kernel
+    keeps. Over chain and round: at how many proposals the model had `faults`, and the first `fault`, if any."""
+    thinning: int
+    state: Arrays
+    """The last of one chain."""
+
+    def kept(self, name: str) -> Any:
+        """Return one of the trace's arrays, over chain and draw."""
+        return self.trace[name][:, self.thinning - 1 :: self.thinning]
+
+    @property
+    def unconstrained(self) -> Floats:
+        return self.kept("unconstrained")
+
+    @property
+    def particles(self) -> int:
+        return int(self.state.get("particles", 0))
+
+
+def are_enough(unconstrained: Floats) -> bool:
+    """Draws are held to the limits of which a user is warned, unless they are too few to meet them."""
+    count = unconstrained[..., 0].size
+    each = np.moveaxis(unconstrained, -1, 0)
+    sample_size = min(map(effective_sample_size, each))
+    if count < 2 * _LEAST_SAMPLE_SIZE:
+        return sample_size >= _SAMPLE_SIZE_SHARE * count
+    return sample_size >= max(_SAMPLE_SIZE_SHARE * count, _LEAST_SAMPLE_SIZE) and max(map(r_hat, each)) <= _MOST_R_HAT
 
 
 def r_hat(draws: Floats) -> float:
-    """Return the larger of the split R-hats of the ranks, and of the ranks of the distance from the median."""
+    """Return the larger of the split R-hats of the ranks, and of the ranks of the distance from the median.
+
+    As for `effective_sample_size`, the draws have the shape (chains, draws).
+    """
     halves = _halves(draws)
     return float(np.fmax(_r_hat(_rank_normalised(halves)), _r_hat(_rank_normalised(abs(halves - np.median(halves))))))
 
@@ -51,3 +111,80 @@ def _r_hat(draws: Floats) -> float:
     within = draws.var(axis=1, ddof=1).mean()
     between = draws.mean(axis=1).var(ddof=1)
     return float(np.sqrt((length - 1) / length + between / within)) if within > 1e-12 else np.inf
+
+
+def refuse_own_names(names: Sequence[str], also: Sequence[str] = ()) -> None:
+    if taken := [name for name in names if name in (*_OWN_NAMES, *also)]:
+        raise ModelError(f'priors, "{taken[0]}": the result needs this name for itself. Rename it in the model.')
+
+
+def draw_variables(names: list[str], draws: Floats, found: Chains) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return them with their coordinates."""
+    unconstrained = np.moveaxis(found.unconstrained, -1, 0)
+    variables: dict[str, Any] = {
+        name: (SAMPLED, own, {"long_name": name}) for name, own in zip(names, np.moveaxis(draws, -1, 0), strict=True)
+    }
+    variables |= with_interval("estimate", middle_of(draws.reshape(-1, len(names))), "name")
+    variables |= {
+        "r_hat": ("name", [r_hat(own) for own in unconstrained]),
+        "effective_size": ("name", [effective_sample_size(own) for own in unconstrained]),
+        "acceptance": float(found.trace["accepted"].mean()),
+        "thinning": found.thinning,
+    }
+    coordinates: dict[str, Any] = {name: np.arange(size) for name, size in zip(SAMPLED, draws.shape, strict=False)}
+    return variables, coordinates | {"name": names}
+
+
+def cautions_on_draws(result: "xarray.Dataset", uncertain: UncertainValues, found: Chains) -> list[str]:
+    return [*_on_chains(result, found), *_on_priors(uncertain, found)]
+
+
+def _on_chains(result: "xarray.Dataset", found: Chains) -> list[str]:
+    names = result["name"].values
+    mend = "Ask for more samples" + (" or particles" if found.particles else "") + ", or free fewer values."
+    cautions = []
+    if (apart := (result["r_hat"] > _MOST_R_HAT).values).any():
+        worst = float(result["r_hat"].max())
+        cautions.append(
+            f"The chains disagree on {listed(names[apart])}: r_hat is up to {worst:.3f}, and should be below "
+            f"{_MOST_R_HAT}. {mend}"
+        )
+    if (few := (result["effective_size"] < _LEAST_SAMPLE_SIZE).values).any():
+        least = float(result["effective_size"].min())
+        cautions.append(
+            f"The draws of {listed(names[few])} are strongly autocorrelated: the effective sample size is as low as "
+            f"{least:.0f}, and should be {_LEAST_SAMPLE_SIZE} or more. {mend}"
+        )
+    if faults := found.trace["faults"].sum():
+        fault = next(filter(None, found.trace["fault"].T.flat))
+        cautions.append(
+            f"The model could not be run at {faults:,} proposals, so the posterior leaves such values out. "
+            f"At the first: {' '.join(fault.split())}"
+        )
+    return cautions
+
+
+def _on_priors(uncertain: UncertainValues, found: Chains) -> list[str]:
+    names = np.array(uncertain.names)
+    shifts = abs(found.unconstrained.mean(axis=(0, 1)))
+    cautions = []
+    if (unchanged := (shifts < _UNMOVED) & (found.unconstrained.std(axis=(0, 1)) > _UNNARROWED)).any():
+        cautions.append(
+            f"The data leave the prior of {listed(names[unchanged])} nearly unchanged. So what is said of it comes "
+            "from the prior."
+        )
+    if (at_odds := np.array([*map(_is_at_odds, uncertain.priors, np.moveaxis(found.unconstrained, -1, 0))])).any():
+        cautions.append(
+            f"The posterior of {listed(names[at_odds])} lies at the edge of its prior. The data may point beyond it."
+        )
+    return cautions
+
+
+def _is_at_odds(prior: Prior, unconstrained: Floats) -> bool:
+    """Near the end of a wide, flat prior, unconstrained values are extreme. That matters only if draws reach it."""
+    if abs(unconstrained.mean()) <= _AT_ODDS:
+        return False
+    near, far, end = prior.values(np.sign(unconstrained.mean()) * np.array([_AT_ODDS, 7, 14]))
+    has_end = abs(end - far) < 1e-6 * abs(far - near)
+    draws = prior.values(unconstrained)
+    return not has_end or bool(abs(draws.mean() - end) < 2 * draws.std())

@@ -3,12 +3,13 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import chain
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
-from peerflow.inference.likelihoods.likelihood_methods import particle_method_for
+from peerflow.inference.likelihoods.likelihood_methods import LIKELIHOOD_METHODS, particle_method_for
 from peerflow.inference.posteriors.forecast_scenarios import ForecastScenario, scenarios_of
 from peerflow.inference.posteriors.future_observations import (
     future_observations,
@@ -16,7 +17,6 @@ from peerflow.inference.posteriors.future_observations import (
     times_of,
     with_future,
 )
-from peerflow.inference.posteriors.hidden_states import last_states
 from peerflow.inference.posteriors.recorded_posterior import RecordedPosterior, read_posterior
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
@@ -26,20 +26,20 @@ from peerflow.model.model import slots_in_use
 from peerflow.model.stages import staging_of
 from peerflow.model.time.calendar import Calendar, without_rounding
 from peerflow.numerics.intervals import difference_of, mean_with_limits, widened_by_batches, with_interval
-from peerflow.results.datasets import annotated, labelled, new_output, refuse_names, refuse_unless_it_fits
+from peerflow.results.datasets import annotated, labelled, refuse_names, refuse_unless_it_fits
 from peerflow.results.draws import Draws, rows_for
 from peerflow.results.notes import NOTE_ATTRS, warnings_in
 from peerflow.results.provenance import in_json, provenance
 from peerflow.results.recorded import options_of
 from peerflow.runtime.output import Output
-from peerflow.runtime.progress import report_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
-from peerflow.runtime.threads import in_threads
-from peerflow.simulation.arguments.options import EnsembleOptions, TimeOptions, thread_count
+from peerflow.runtime.threads import raise_if_abandoned
+from peerflow.simulation.arguments.options import ClusterOptions, EnsembleOptions, TimeOptions, thread_count
 from peerflow.simulation.arguments.output_times import output_times
 from peerflow.simulation.arguments.signatures import takes_options
 from peerflow.simulation.arguments.timing import in_table_time
 from peerflow.simulation.cautions import notes_on_extinct
+from peerflow.simulation.cluster import connected, share_with_progress
 from peerflow.simulation.ensemble import EnsembleState
 from peerflow.simulation.job import Job
 from peerflow.simulation.variants import BASELINE
@@ -48,11 +48,22 @@ if TYPE_CHECKING:
     import xarray
 
 _OWN_NAMES = ("run", "time", "group", "scenario", "observation", "observed", "predicted", "extinct", "at_time")
+_UNRECORDED = ("seed", "threads", "client", *TimeOptions.__annotations__)
+_TASKS = 100
 _BATCHES = 20
 _STREAM = 2**31 + 3
 
 
-class ForecastOptions(TimeOptions, EnsembleOptions, total=False):
+class _Runs(NamedTuple):
+    """The arrays of an `Output`, and when use ended in each run."""
+
+    states: Floats
+    flows: Floats
+    values: Floats
+    endings: Floats
+
+
+class ForecastOptions(TimeOptions, EnsembleOptions, ClusterOptions, total=False):
     pass
 
 
@@ -66,11 +77,12 @@ def forecast(
     """Run a community on from its last observation. Each run has one draw's values, and a hidden state to go with them.
 
     Args:
-        posterior: A result of `posterior`, or its .nc file.
+        posterior: A result of `posterior`, from counts or from waves, or its .nc file.
         variants: As `scenarios` takes them. Each holds from the last observation on, and run k of each has the same
             values, state and stream.
         end: The last time, in the table's time or as a date. By default, as far past the last observation as that is
             past the start.
+        client: A Dask client, or a scheduler's address, among whose workers to share the draws.
 
     The other options are those of `simulate`.
 
@@ -81,9 +93,9 @@ def forecast(
     if "origin" in options:
         raise ModelError("a forecast goes on from its posterior's data, and so keeps their origin.")
     recorded = read_posterior(posterior)
-    observations = recorded.likelihood.problem.observations
-    last = observations.times[-1]
-    calendar = recorded.likelihood.problem.job.calendar
+    observations = recorded.problem.observations
+    last = recorded.last_time
+    calendar = recorded.problem.job.calendar
     asked, notes = in_table_time(calendar, options)
     times = _times({**options, **asked}, calendar, last)
     own_times = np.maximum(observations.calendar.of_table(times), last)
@@ -93,10 +105,9 @@ def forecast(
     )
     if recorded.has_later_times:
         recorded = read_posterior(recorded.result, read_at)
-    likelihood = recorded.likelihood
     job = _job_for(recorded, options, np.unique([*own_times, *chain.from_iterable(map(times_of, coming))]))
     job = replace(job, flows=any(len(observation.formula.counts) for observation in coming))
-    scenarios = scenarios_of(likelihood.problem.job.by(job.method), recorded, variants, read_at)
+    scenarios = scenarios_of(recorded.problem.job.by(job.method), recorded, variants, read_at)
     for scenario in scenarios.values():
         refuse_names(scenario.setting.setup.model, _OWN_NAMES)
     refuse_unless_it_fits(job.model, len(job.times), job.runs * len(scenarios), False, job.flows)
@@ -109,10 +120,11 @@ def forecast(
         result = result.assign(_extinct(endings, own_times, rows * _BATCHES // len(recorded.draws)))
     if variants is None:
         result = result.isel(scenario=0, drop=True)
-    result = result.assign_coords(time=("time", times, likelihood.problem.time_labels))
-    rng = np.random.default_rng(key_of(job.seed or 0, _STREAM))
-    result = result.merge(with_future(recorded, coming, outputs[BASELINE], scenarios[BASELINE].sets[rows], rng))
-    names = [free_value.name for free_value in likelihood.free_values]
+    result = result.assign_coords(time=("time", times, recorded.problem.time_labels))
+    if observations.rows:
+        rng = np.random.default_rng(key_of(job.seed or 0, _STREAM))
+        result = result.merge(with_future(recorded, coming, outputs[BASELINE], scenarios[BASELINE].sets[rows], rng))
+    names = [free_value.name for free_value in recorded.free_values]
     result = Draws(dict(zip(names, recorded.draws[rows].T, strict=True)), "", []).added_to(result)
     result.attrs = _attrs(job, recorded, scenarios, options, times)
     return annotated(result, [*_notes(recorded, scenarios, names), *notes, *notes_on_overlap(observations.rows)])
@@ -137,61 +149,61 @@ def _times(options: Mapping[str, Any], calendar: Calendar, last_time: float) -> 
 
 
 def _job_for(recorded: RecordedPosterior, options: Mapping[str, Any], times: Floats) -> Job:
-    job, setting, _ = recorded.likelihood.problem
-    if not recorded.likelihood.is_noisy:
+    job, setting, _ = recorded.problem
+    if not LIKELIHOOD_METHODS[recorded.result.attrs["method"]].has_particles:
         job = job.by(particle_method_for(setting).engine)
     runs = values.whole("runs", options["runs"], least=2)
     seed = values.checked_seed(options.get("seed"))
-    own = {
-        name: value for name, value in options.items() if name not in ("seed", "threads", *TimeOptions.__annotations__)
-    }
-    return replace(job, options=own, times=times, runs=runs, seed=seed, threads=thread_count(options.get("threads")))
+    own = {name: value for name, value in options.items() if name not in _UNRECORDED}
+    job = replace(job, options=own, times=times, runs=runs, seed=seed)
+    return replace(job, threads=thread_count(options.get("threads")), client=options.get("client"))
 
 
 def _run_all(
     job: Job, recorded: RecordedPosterior, scenarios: dict[str, ForecastScenario], rows: Ints
 ) -> tuple[dict[str, Output], dict[str, Floats]]:
-    """Return each scenario's runs, and when use ended in each. The runs of one draw share its filter."""
-    outputs = {
-        name: new_output(own.setting.setup.model, job.times, job.runs, True, job.flows)
-        for name, own in scenarios.items()
-    }
-    endings = {name: np.full(job.runs, np.nan) for name in scenarios}
-    is_new = (np.diff(recorded.draws, axis=0) != 0).any(axis=1) | (np.diff(recorded.filter_seeds) != 0)
+    """Return each scenario's runs, and when use ended in each. A draw that a chain repeats is worked on once."""
+    is_new = np.diff(recorded.draws, axis=0).any(axis=1) | np.diff(recorded.latent, axis=0).any(axis=1)
     firsts = np.maximum.accumulate(np.append(0, is_new * np.arange(1, len(recorded.draws))))[rows]
-    order = np.argsort(firsts, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(firsts[order])) + 1)
-    alone = replace(job, threads=1)
-
-    def work(runs: Ints) -> None:
-        row = int(firsts[runs[0]])
-        rng = np.random.default_rng(key_of(job.seed or 0, _STREAM, row))
-        key = rng.bit_generator.random_raw(4)
-        draw = recorded.draws[row]
-        state = last_states(
-            recorded.likelihood, draw, recorded.particles, int(recorded.filter_seeds[row]), len(runs), rng
-        )
-        for name, scenario in scenarios.items():
-            made, endings[name][runs] = _run(alone, scenario, scenario.sets[row], state, key)
-            outputs[name].states[runs] = made.states
-            outputs[name].flows[runs] = made.flows
-            outputs[name].values[runs] = made.values
-
-    in_threads(work, groups, job.threads, lambda done: report_progress("forecast", done / len(groups)))
+    counted = np.column_stack(np.unique(firsts, return_counts=True))
+    tasks = np.array_split(counted, min(len(counted), _TASKS))
+    work = partial(_run_draws, replace(job, threads=1, client=None), recorded, scenarios)
+    with connected(job.client) as client:
+        parts = list(chain.from_iterable(share_with_progress("forecast", work, tasks, job.threads, client)))
+    places = np.argsort(np.argsort(firsts, kind="stable"))
+    outputs = {}
+    endings = {}
+    for name in scenarios:
+        pieces = zip(*(part[name] for part in parts), strict=True)
+        runs = _Runs(*(np.concatenate(own)[places] for own in pieces))
+        outputs[name] = Output(job.times, runs.states, runs.flows, runs.values)
+        endings[name] = runs.endings
     return outputs, endings
 
 
-def _run(
-    job: Job, scenario: ForecastScenario, parameters: Floats, state: EnsembleState, key: Ints
-) -> tuple[Output, Floats]:
+def _run_draws(
+    job: Job, recorded: RecordedPosterior, scenarios: dict[str, ForecastScenario], counted: Ints
+) -> list[dict[str, _Runs]]:
+    """`counted` has a row for each draw: its number, and how many runs take it."""
+    found = []
+    for row, count in counted.tolist():
+        raise_if_abandoned()
+        rng = np.random.default_rng(key_of(job.seed or 0, _STREAM, row))
+        key = rng.bit_generator.random_raw(4)
+        state = recorded.last_states(recorded.draws[row], recorded.latent[row], count, rng)
+        found.append({name: _run(job, own, own.sets[row], state, key) for name, own in scenarios.items()})
+    return found
+
+
+def _run(job: Job, scenario: ForecastScenario, parameters: Floats, state: EnsembleState, key: Ints) -> _Runs:
     setup = scenario.setting.setup
     staging = staging_of(setup.model)
     setting = scenario.setting.at(parameters, setup.start).spelled_out()
     stopping_rule = new_stopping_rule(slots_in_use(setup.model)[staging.slots], len(state.counts), stops=False)
     ensemble = job.start(setting, scenario.taking_over(state, len(staging.slots)))
     output = ensemble.advance(job.times, key, stopping_rule, job.flows)
-    folded = output._replace(states=staging.fold(output.states), flows=staging.fold(output.flows, rows=True))
-    return folded, stopping_rule.passages["first"]
+    flows = staging.fold(output.flows, rows=True)
+    return _Runs(staging.fold(output.states), flows, output.values, stopping_rule.passages["first"])
 
 
 def _labelled(scenario: ForecastScenario, output: Output, rows: Ints, shown: Ints) -> "xarray.Dataset":
@@ -240,22 +252,24 @@ def _attrs(
 
 
 def _notes(recorded: RecordedPosterior, scenarios: dict[str, ForecastScenario], names: list[str]) -> list[str]:
+    has_counts = bool(recorded.problem.observations.rows)
+    to_come = " Where observed is NaN, the observation is yet to come." if has_counts else ""
     notes = [
         info(
             f"The runs combine three sources of uncertainty: {listed(names)}, the community's state at the last "
             "observation, and chance from then on. A probability is an average over all three, and its interval is "
-            "only the Monte Carlo error. Where observed is NaN, the observation is yet to come."
+            f"only the Monte Carlo error.{to_come}"
         )
     ]
     for name, scenario in scenarios.items():
         own = notes_on_extinct(scenario.setting.setup, scenario.sets) + scenario.notes
         notes += [note if name == BASELINE else f'In "{name}": {note}' for note in own if note not in notes]
-    job = recorded.likelihood.problem.job
+    job = recorded.problem.job
     if job.on_network and not job.random:
         notes.append(
             f'A posterior by "{job.method}" does not say who is where. So each run is simulated from the start, and '
             "the data inform its state at the last observation only through its values."
         )
-    if "predicted" not in recorded.result:
+    if has_counts and "predicted" not in recorded.result:
         notes.append(info("This posterior was cut down to its draws, so predicted is NaN for the observations so far."))
     return notes + [f"Of the posterior: {note}" for note in warnings_in(recorded.result.attrs) if note not in notes]

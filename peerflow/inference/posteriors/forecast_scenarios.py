@@ -57,17 +57,16 @@ class ForecastScenario(NamedTuple):
 
 def scenarios_of(job: Job, recorded: RecordedPosterior, variants: Any, times: Floats) -> dict[str, ForecastScenario]:
     """Return the baseline, and then any variants. The `times` of their runs begin with the last observation."""
-    likelihood = recorded.likelihood
-    setting = likelihood.problem.setting
-    whole_people = likelihood.problem.job.in_whole_people
-    sets, _ = models_at(setting.setup, likelihood.free_values, recorded.draws, whole_people)
+    setting = recorded.problem.setting
+    whole_people = recorded.problem.job.in_whole_people
+    sets, _ = models_at(setting.setup, recorded.free_values, recorded.draws, whole_people)
     scenarios = {BASELINE: _scenario(setting, setting, [], sets, {}, job.notes_on_times(setting, times[-1]))}
     if variants is None:
         return scenarios
     parameters = job.options.get("parameters", {})
     shared = {name: value for name, value in parameters.items() if not attribute_of(value)}
     base = Model(extends=job.model, parameters=shared)
-    names = [free_value.name for free_value in likelihood.free_values]
+    names = [free_value.name for free_value in recorded.free_values]
     draws = Draws(dict(zip(names, recorded.draws.T, strict=True)), "", [], keeps_start=True)
     found = read_variants(base, job.model, variants, shared)
     calendar, on_start = with_dates(job.calendar, base, dates_of(found) if not job.calendar.is_dated else [])

@@ -50,7 +50,7 @@ def future_observations(observations: list[Observation], first: float, last: flo
 
 def notes_on_overlap(observations: list[Observation]) -> list[str]:
     """Return a note for each series whose next periods would begin before the last observation."""
-    first = max(observation.until for observation in observations)
+    first = max((observation.until for observation in observations), default=0.0)
     notes = []
     for series in dict.fromkeys(observation.series for observation in observations):
         own = sorted(
@@ -86,7 +86,7 @@ def with_future(
     """Return the posterior's variables over `observation`, and then those that are `coming`."""
     import xarray
 
-    problem = recorded.likelihood.problem
+    problem = recorded.problem
     setup = problem.setting.setup
     observed = [observation.value for observation in problem.observations.rows]
     past = np.full((len(observed), len(_PREDICTED)), np.nan)

@@ -3,60 +3,13 @@
 import numpy as np
 
 from peerflow.inference.likelihoods.filtering import WeightedStates
-from peerflow.inference.likelihoods.likelihood_methods import particle_method_for
 from peerflow.inference.likelihoods.log_likelihood import LogLikelihood
 from peerflow.inference.likelihoods.observation_models import ObservationModel
 from peerflow.inference.likelihoods.observation_times import ObservationTime
 from peerflow.inference.likelihoods.particle_filter import move
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError
-from peerflow.model.model import table_of
-from peerflow.model.setup import apportion
-from peerflow.model.stages import staging_of
-from peerflow.simulation.ensemble import EnsembleState, state_at
+from peerflow.simulation.ensemble import state_at
 from peerflow.simulation.setting import Setting
-
-
-def last_states(
-    likelihood: LogLikelihood, values: Floats, particles: int, filter_seed: int, count: int, rng: np.random.Generator
-) -> EnsembleState:
-    """Return some communities as they may stand at the last observation, given all the data.
-
-    The filter has the seed with which the draw was accepted, so values and states have their joint posterior.
-    Equations on a network do not say who is where, so there the communities are simulated from the start.
-    """
-    job = likelihood.problem.job
-    if job.on_network and not job.random:
-        setting = likelihood.setting_at(values)
-        ensemble = job.by(particle_method_for(setting).engine).start(setting.spelled_out(), count)
-        ensemble.advance(likelihood.observation_times[-1].time, rng.bit_generator.random_raw(4))
-        return ensemble.dump()
-    with likelihood.steps(values, particles, filter_seed) as steps:
-        *_, last = steps
-        if last.log_likelihood == -np.inf:
-            raise ModelError(
-                "the data cannot happen with one of the posterior's draws. Was it changed after it was made?"
-            )
-        sample = last.filtered.sample(count, rng)
-    setting = likelihood.problem.setting
-    slots = setting.spelled_out().setup.table.slots
-    counts = _whole_people(likelihood, sample.states[:, :slots])
-    return _state_of(setting, likelihood.observation_times[-1].time, sample._replace(states=counts))
-
-
-def _whole_people(likelihood: LogLikelihood, counts: Floats) -> Floats:
-    if likelihood.problem.job.random:
-        return counts
-    staging = staging_of(likelihood.problem.job.model)
-    table = table_of(staging.model)
-    is_closed = not table.stoichiometry.sum(axis=0).any() and not table.events.compartments
-    people = likelihood.problem.setting.setup.start.sum()
-    return np.array([apportion(round(people if is_closed else own.sum()), own) for own in counts])
-
-
-def _state_of(setting: Setting, time: float, sample: WeightedStates) -> EnsembleState:
-    staged = setting.spelled_out()
-    return state_at(staged, time, sample.states[:, : staged.setup.table.slots], sample.values, sample.microstates)
 
 
 def replicated(
@@ -114,7 +67,9 @@ def _run_to(
 ) -> WeightedStates:
     """Simulate the way to an observation time, from what was `filtered` at the last one, or from the start."""
     staged = setting.spelled_out()
-    ensemble = likelihood.problem.job.start(staged, _state_of(setting, time, filtered) if filtered else count)
+    slots = staged.setup.table.slots
+    runs = state_at(staged, time, filtered.states[:, :slots], filtered.values) if filtered else count
+    ensemble = likelihood.problem.job.start(staged, runs)
     states = (filtered.states if filtered else ensemble.counts).copy()
     output = ensemble.advance(at.time, rng.bit_generator.random_raw(4), flows=True)
     move(states, at, output.states[:, 0], output.flows[:, 0])

@@ -1,26 +1,38 @@
-"""Some steps of one Markov chain, on the unconstrained scale of the priors.
+"""The kernel for observed counts: adaptive Metropolis-Hastings, on the unconstrained scale of the priors.
 
 With a particle filter, a state keeps the estimate with which it was accepted. The chain then has the exact posterior
 as its limit, however few the particles (Andrieu, Doucet and Holenstein 2010).
 
-Where a chain may go next: a step from where it is, or a jump to anywhere that the warm-up found likely.
+A proposal is a random-walk *step* from where a chain is, or an independent *jump* to wherever the warm-up found likely.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from peerflow.inference.likelihoods.log_likelihood import Evaluation, LogLikelihood
-from peerflow.inference.likelihoods.maximisation import new_filter_seed
-from peerflow.model.arrays import Floats, Ints
+from peerflow.inference.likelihoods.maximisation import Objective, maximise, new_filter_seed, particles_for
+from peerflow.inference.posteriors.mcmc import Rounds
+from peerflow.model.arrays import Floats
+from peerflow.model.errors import ModelError
 from peerflow.model.parameters.priors import LARGEST_UNCONSTRAINED
-from peerflow.model.parameters.uncertain_values import UncertainValues
+from peerflow.model.parameters.uncertain_values import BULK, UncertainValues
 from peerflow.runtime.threads import raise_if_abandoned
 from peerflow.simulation.checkpoint import Arrays
 
 _OUT_OF_BOUNDS = Evaluation(-np.inf)
+_WARM_UP = (1, 1, 2, 2, 4, 6)
+"""The lengths of its rounds, in proportion."""
+_TUNING_ROUNDS = (0, 3)
+_VARIANCE = 0.7
+"""Of a filter's log-likelihood. Near 1 costs least (Doucet et al. 2015), and the posterior's tails have more."""
+_SEARCHED = 8.0
+"""The furthest unconstrained value at which a start is sought."""
+_NEAR = 30
+"""A start is first sought within this factor of the model's own value, where a vague prior would give absurd ones."""
 
 _FREEDOM = 6
 """The degrees of freedom of the Student distributions from which jumps are drawn."""
@@ -64,23 +76,97 @@ class Proposal(NamedTuple):
         return np.logaddexp.reduce(logs + log_scales[:, None], axis=0)
 
 
-class ChainState(NamedTuple):
-    """What one chain is to do."""
+class Metropolis(NamedTuple):
+    """A state holds the `unconstrained` values, their `log_likelihood` or NaN, the `filter_seed` with which that was
+    found, the number of `particles`, and the fields of a `Proposal`."""
 
-    unconstrained: Floats
-    log_likelihood: float
-    """NaN if it has yet to be found."""
-    filter_seed: int
-    proposal: Proposal
-    length: int
-    particles: int
-    key: Ints
+    likelihood: LogLikelihood
+    uncertain: UncertainValues
+    particles: int | None
+    """Without a number, the warm-up finds one."""
+
+    def init(self, chain: int, rng: np.random.Generator) -> Arrays:
+        """Search for the mode. `adapt` makes states of what all the chains have found."""
+        uncertain = self.uncertain
+        own = uncertain.own_unconstrained
+        ends = np.array([np.minimum(own, -BULK), np.maximum(own, BULK)])
+        for index, (prior, value) in enumerate(zip(uncertain.priors, uncertain.values(own), strict=True)):
+            if value:
+                least = value / _NEAR if prior.values(-BULK) > 0 else -abs(value) * _NEAR
+                ends[:, index] = np.clip(
+                    [prior.unconstrain(least), prior.unconstrain(abs(value) * _NEAR)], *ends[:, index]
+                )
+        points = rng.uniform(ends[0], ends[1], (8 + 4 * len(own), len(own)))
+        if chain == 0:  # The other chains are left free to find other peaks.
+            points[0] = own
+        objective = Objective(self.likelihood, uncertain.values, (-_SEARCHED, _SEARCHED), 1)
+        maximum = maximise(objective, points, self.particles, rng)
+        return _arrays(points=maximum.points, particles=maximum.particles, **maximum.evaluation._asdict())
+
+    def step(self, state: Arrays, count: int, rng: np.random.Generator) -> tuple[Arrays, Arrays]:
+        trace = _steps(self.likelihood, self.uncertain, state, count, rng)
+        last = {name: trace[name][-1] for name in ("unconstrained", "log_likelihood", "filter_seed")}
+        return state | last, trace
+
+    def warm_up_lengths(self, chains: int, samples: int) -> list[int]:
+        length = np.clip(samples, 200, 1_000) * (0.15 + 0.2 * len(self.uncertain.priors)) * math.sqrt(4 / chains)
+        return [math.ceil(length * share / sum(_WARM_UP)) for share in _WARM_UP]
+
+    def adapt(self, states: list[Arrays], warm_up: list[Arrays], rounds: Rounds) -> list[Arrays]:
+        if warm_up:
+            latest = warm_up[:-3:-1] if len(warm_up) > 2 else warm_up[-1:]
+            visited = np.vstack([chain for trace in latest for chain in trace["unconstrained"]])
+            states = self.readapt(states, visited, warm_up[-1], rounds)
+        else:
+            states = self._first_states(states)
+            visited = np.array([state["unconstrained"] for state in states])
+        if self.likelihood.is_noisy and not self.particles and len(warm_up) in _TUNING_ROUNDS:
+            found = rounds.run("choosing particles", partial(self._choose_particles, visited), states)
+            size = 32 * round(np.mean([own["particles"] for own in found]) / 32)
+            states = [state | _arrays(particles=size, log_likelihood=np.nan) for state in states]
+        if len(warm_up) == len(_WARM_UP) and any(state["log_likelihood"] == -np.inf for state in states):
+            raise ModelError("a chain found no values at which any particle fits the data. Give more particles.")
+        return states
+
+    def readapt(self, states: list[Arrays], draws: Floats, trace: Arrays, rounds: Rounds) -> list[Arrays]:
+        is_jump = trace["is_jump"]
+        of_steps, of_jumps = (trace["accepted"][kind].sum() / max(kind.sum(), 1) for kind in (~is_jump, is_jump))
+        proposal = _adapted(_proposal_in(states[0]), draws, of_steps, of_jumps, rounds.generator())
+        return [state | _arrays(**proposal._asdict()) for state in states]
+
+    def _first_states(self, maxima: list[Arrays]) -> list[Arrays]:
+        """A chain that found no values which fit the data starts where another does."""
+        size = max(int(maximum["particles"]) for maximum in maxima)
+        reached = [maximum["points"] for maximum in maxima if maximum["log_likelihood"] > -np.inf]
+        if not reached:
+            best = max(maxima, key=lambda maximum: int(maximum["passed"]))
+            raise self.likelihood.why_not(Evaluation(-np.inf, 0, int(best["passed"]), str(best["fault"])), size)
+        proposal = _first_proposal(np.vstack([points[: len(points) // 2] for points in reached]))
+        shared = _arrays(log_likelihood=np.nan, filter_seed=0, particles=size, **proposal._asdict())
+        return [shared | {"unconstrained": reached[chain % len(reached)][0]} for chain in range(len(maxima))]
+
+    def _choose_particles(self, visited: Floats, state: Arrays, rng: np.random.Generator) -> Arrays:
+        values = rng.permutation(self.uncertain.values(visited))
+        return _arrays(particles=particles_for(self.likelihood, values, int(state["particles"]), _VARIANCE, rng))
 
 
-def metropolis_steps(likelihood: LogLikelihood, uncertain: UncertainValues, state: ChainState) -> Arrays:
-    """Return each state, and what was proposed and accepted on the way."""
-    rng = np.random.default_rng(state.key)
-    unconstrained, log_likelihood, filter_seed, proposal, length, particles, _ = state
+def _arrays(**values: object) -> Arrays:
+    return {name: np.asarray(value) for name, value in values.items()}
+
+
+def _proposal_in(state: Arrays) -> Proposal:
+    return Proposal(state["shares"], state["centres"], state["roots"], float(state["step"]), float(state["jumping"]))
+
+
+def _steps(
+    likelihood: LogLikelihood, uncertain: UncertainValues, state: Arrays, length: int, rng: np.random.Generator
+) -> Arrays:
+    """Return their trace."""
+    unconstrained = state["unconstrained"]
+    log_likelihood = float(state["log_likelihood"])
+    filter_seed = int(state["filter_seed"])
+    particles = int(state["particles"])
+    proposal = _proposal_in(state)
     if np.isnan(log_likelihood):
         filter_seed = new_filter_seed(rng)
         log_likelihood = likelihood.evaluate(uncertain.values(unconstrained), particles, filter_seed).log_likelihood
@@ -129,24 +215,24 @@ def metropolis_steps(likelihood: LogLikelihood, uncertain: UncertainValues, stat
         "filter_seed": filter_seeds,
         "is_jump": is_jump,
         "accepted": accepted,
-        "faults": np.array(len(faults)),
-        "fault": np.array(faults[0] if faults else ""),
+        "faults": np.array([len(faults)]),
+        "fault": np.array(faults[:1] or [""]),
     }
 
 
-def first_proposal(points: Floats) -> Proposal:
+def _first_proposal(points: Floats) -> Proposal:
     step = 2.38 / math.sqrt(points.shape[1])  # Gelman, Roberts and Gilks (1996).
     return Proposal(np.ones(1), points.mean(axis=0)[None], _WIDENING * _root_of(points)[None], step, 0.3)
 
 
-def adapted(old: Proposal, points: Floats, of_steps: float, of_jumps: float, rng: np.random.Generator) -> Proposal:
+def _adapted(old: Proposal, points: Floats, of_steps: float, of_jumps: float, rng: np.random.Generator) -> Proposal:
     """Return one that suits the points which chains have visited, given the shares of proposals that were accepted."""
     dimensions = points.shape[1]
     jumping = float(np.clip(0.3 + 2 * of_jumps, 0.3, 0.8))
     distinct = len(np.unique(points, axis=0))
     if distinct < 5 + 3 * dimensions:
         return old._replace(step=old.step / 2, jumping=jumping)
-    new = first_proposal(points)._replace(jumping=jumping)
+    new = _first_proposal(points)._replace(jumping=jumping)
     # The step that would have suited the old scale matrix is a guide only once the matrix has settled.
     suited = old.step * ndtri(_BEST_ACCEPTANCE / 2) / ndtri(np.clip(of_steps, 0.02, 0.9) / 2)
     widths = np.prod(old.roots[0].diagonal() / new.roots[0].diagonal()) ** (1 / dimensions)

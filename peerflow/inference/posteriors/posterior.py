@@ -16,14 +16,16 @@ from peerflow.inference.likelihoods.log_likelihood import (
 )
 from peerflow.inference.likelihoods.observation_models import observation_models_for
 from peerflow.inference.likelihoods.problem import InferenceProblem, new_problem
-from peerflow.inference.posteriors.draws_of_chains import (
+from peerflow.inference.posteriors.diagnostics import (
     SAMPLED,
+    Chains,
     cautions_on_draws,
     draw_variables,
     refuse_own_names,
 )
 from peerflow.inference.posteriors.hidden_states import replicated
-from peerflow.inference.posteriors.sampler import Chains, Sampler
+from peerflow.inference.posteriors.mcmc import sample
+from peerflow.inference.posteriors.metropolis import Metropolis
 from peerflow.inference.waves.survey import is_of_waves, new_survey
 from peerflow.inference.waves.wave_posterior import wave_posterior
 from peerflow.jit.xoshiro import key_of
@@ -111,17 +113,14 @@ def posterior(
     if particles is not None:
         particles = values.whole("particles", particles, least=2)
     problem = new_problem(model, source, method, observe, options)
-    likelihood, uncertain, notes = likelihood_with_priors(problem, priors, method)
+    likelihood, uncertain, notes = _likelihood_with_priors(problem, priors, method)
     own = {"priors": uncertain.record, "chains": chains, "samples": samples}
     own |= given(particles=particles if likelihood.is_noisy else None)
     attrs = likelihood.problem.provenance("posterior", likelihood.method.name, own)
     job = problem.job
-    if job.checkpoint:
-        quantiles = np.array([prior.values(np.arange(-2.0, 3)) for prior in uncertain.priors])  # Some have no record.
-        job.checkpoint.claim(job.seed, attrs | {"quantiles": quantiles})
+    found = sample(Metropolis(likelihood, uncertain, particles), job, chains, samples, attrs)
+    draws = uncertain.values(found.unconstrained)
     with connected(job.client) as client:
-        found = Sampler(likelihood, uncertain, job, client).sample(chains, samples, particles)
-        draws = uncertain.values(found.unconstrained)
         predicted = _predicted(likelihood, draws, found, job.threads, client)
     if likelihood.problem.job.in_whole_people:
         is_start = [free_value.in_start for free_value in uncertain.free_values]
@@ -137,7 +136,7 @@ def posterior(
     return annotated(result, [*cautions, *notes, *method_notes, *uncertain.notes, *problem.observations.notes])
 
 
-def likelihood_with_priors(
+def _likelihood_with_priors(
     problem: InferenceProblem, priors: object, method: str
 ) -> tuple[LogLikelihood, UncertainValues, list[str]]:
     uncertain = read_priors(problem.setting.setup, "priors", priors)
@@ -151,10 +150,9 @@ def likelihood_with_priors(
 
 def _predicted(likelihood: LogLikelihood, draws: Floats, found: Chains, threads: int, client: Any) -> Floats:
     """Return replicates of the observations, a row for each, from draws that are spread evenly along the chains."""
-    chosen = np.unique(np.linspace(0, found.filter_seeds.size - 1, _PREDICTING_DRAWS).astype(int))
-    work = partial(
-        _predict, likelihood, draws.reshape(found.filter_seeds.size, -1), found.filter_seeds.ravel(), found.particles
-    )
+    filter_seeds = found.kept("filter_seed").ravel()
+    chosen = np.unique(np.linspace(0, len(filter_seeds) - 1, _PREDICTING_DRAWS).astype(int))
+    work = partial(_predict, likelihood, draws.reshape(len(filter_seeds), -1), filter_seeds, found.particles)
     parts = np.array_split(chosen, _PREDICTING_TASKS)
     replicates = share_tasks(
         work, parts, threads, client, lambda done: report_progress("predicting", done / len(parts))
@@ -183,8 +181,8 @@ def _labelled(
     variables, coordinates = draw_variables(names, draws, found)
     variables["observed"] = ("observation", [observation.value for observation in problem.observations.rows])
     variables |= with_interval("predicted", middle_of(predicted), "observation")
-    coordinates |= {"log_likelihood": (SAMPLED, found.log_likelihood), **problem.about_observations()}
+    coordinates |= {"log_likelihood": (SAMPLED, found.kept("log_likelihood")), **problem.about_observations()}
     if found.particles:
         variables["particles"] = found.particles
-        coordinates["swarm"] = (SAMPLED, found.filter_seeds)
+        coordinates["swarm"] = (SAMPLED, found.kept("filter_seed"))
     return xarray.Dataset(variables, coordinates)

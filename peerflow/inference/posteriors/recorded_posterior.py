@@ -1,44 +1,63 @@
-"""A posterior, read back from its result: the likelihood under which it was drawn, and its draws."""
+"""A posterior, read back from its result: its draws, and the community's last state that goes with each."""
 
 import json
 import os
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from peerflow.abm.people.placement import Placement
 from peerflow.formats.files import path_of
 from peerflow.formats.result_files import FORMAT, read_netcdf
 from peerflow.inference.data_options import DataSource
-from peerflow.inference.likelihoods.log_likelihood import LogLikelihood, new_log_likelihood
-from peerflow.inference.likelihoods.problem import new_problem
+from peerflow.inference.likelihoods.filtering import values_set_in
+from peerflow.inference.likelihoods.likelihood_methods import particle_method_for
+from peerflow.inference.likelihoods.log_likelihood import LogLikelihood, new_log_likelihood, setting_at
+from peerflow.inference.likelihoods.observed_data import Observations
+from peerflow.inference.likelihoods.problem import InferenceProblem, new_problem
+from peerflow.inference.waves.panel import last_states_allowed
+from peerflow.inference.waves.survey import WaveSurvey, new_survey
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError, held_warnings
-from peerflow.model.parameters.free_values import free_values_named
+from peerflow.model.parameters.free_values import FreeValue, free_values_named
+from peerflow.model.setup import Setup, apportion
 from peerflow.results.notes import NOTE_ATTRS
-from peerflow.results.recorded import is_result, model_with_start, options_of, recorded_arguments
+from peerflow.results.recorded import is_result, model_with_start, recorded_arguments
+from peerflow.runtime.spells import spells_of
 from peerflow.simulation.arguments.options import NetworkOptions, StartOptions, picked
+from peerflow.simulation.ensemble import EnsembleState, state_at
+from peerflow.simulation.setting import Setting
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
+_OPEN = -1
+"""In place of a slot."""
 _OWN_ATTRS = ("analysis", "method", "options", "seed", *NOTE_ATTRS)
 """Those in which a forecast differs from its posterior."""
 
 
 class RecordedPosterior(NamedTuple):
     result: "Dataset"
-    likelihood: LogLikelihood
+    problem: InferenceProblem
+    """For waves, it has no observations."""
+    free_values: list[FreeValue]
     draws: Floats
     """A row for each, chain after chain."""
-    filter_seeds: Ints
-    particles: int
+    latent: Ints
+    """For each draw, what else was drawn with it: the seed of its filter, or the states that answers left open."""
+    last_time: float
+    last_states: Callable[[Floats, Ints, int, np.random.Generator], EnsembleState]
+    """Given a draw and what is latent in it, so many communities as they may stand at the last time."""
 
     @property
     def has_later_times(self) -> bool:
         """Whether it may have times past the last observation, whose meaning depends on how far runs go on."""
-        job = self.likelihood.problem.job
+        job = self.problem.job
         network = job.recipe.base if job.recipe else None
         return bool(job.model.events or job.model.schedules or (network and network.changes_in_time))
 
@@ -54,8 +73,6 @@ def read_posterior(given: Any, later: Floats | None = None) -> RecordedPosterior
     result = read_netcdf(path_of(given)) if isinstance(given, str | os.PathLike) else given
     if not is_result(result) or result.attrs.get("analysis") != "posterior":
         raise ModelError("forecast takes a result of posterior, with its attrs, or the .nc file of one.")
-    if "observe" not in options_of(result):
-        raise ModelError("a posterior from waves cannot be forecast. Give it as draws, on a network with states.")
     values.check_format(result.attrs.get("format", 1), FORMAT)
     try:
         return _read(result, later)
@@ -66,28 +83,116 @@ def read_posterior(given: Any, later: Floats | None = None) -> RecordedPosterior
 def _read(result: "Dataset", later: Floats | None) -> RecordedPosterior:
     call = recorded_arguments(result)
     options = {**picked(call, StartOptions), **picked(call, NetworkOptions), "seed": call["seed"]}
+    model = model_with_start(result.attrs)
+    source = DataSource(call["data"], origin=call.get("origin"))
     with held_warnings():  # They were given when it was made.
-        source = DataSource(call["data"], origin=call["origin"])
-        problem = new_problem(model_with_start(result.attrs), source, call["method"], call["observe"], options, later)
+        if "observe" not in call:
+            return _of_waves(result, new_survey(model, source, None, None, options, later), call["priors"])
+        problem = new_problem(model, source, call["method"], call["observe"], options, later)
     if str(result.attrs.get("version")).startswith("0.3"):  # There, what was given did not override a free value.
         setup = replace(problem.setting.setup, given=frozenset())
         problem = problem._replace(setting=problem.setting._replace(setup=setup))
-    named = free_values_named(problem.setting.setup, "priors", call["priors"], starts=True)
+    free_values, draws = _draws_in(result, problem.setting, call["priors"])
+    likelihood, _ = new_log_likelihood(problem, free_values, call["method"], np.median(draws, axis=0))
+    seeds = _in_order(result, "swarm") if likelihood.is_noisy else np.zeros((len(draws), 1), np.int64)
+    last_states = partial(_after_counts, likelihood, int(result["particles"]) if likelihood.is_noisy else 0)
+    last_time = problem.observations.times[-1]
+    return RecordedPosterior(result, likelihood.problem, free_values, draws, seeds, last_time, last_states)
+
+
+def _of_waves(result: "Dataset", survey: WaveSurvey, priors: Any) -> RecordedPosterior:
+    free_values, draws = _draws_in(result, survey.setting, priors)
+    panel = survey.panel()
+    allowed = last_states_allowed(panel)
+    known = np.where(allowed.sum(axis=1) > 1, _OPEN, panel.slots[allowed.argmax(axis=1)])
+    drawn = np.zeros((len(draws), 0), np.int64)
+    if (is_open := known == _OPEN).any():
+        if "last_state" not in result.variables:
+            raise ModelError(
+                'the last wave leaves some people\'s states open, and this posterior has no "last_state" for them. '
+                "Give the whole of it, or make it again with rerun."
+            )
+        drawn = _in_order(result.sel(person=survey.labels[is_open]), "last_state")
+    job = replace(survey.job, threads=1)
+    problem = InferenceProblem(job, survey.setting, Observations([], survey.calendar, job.model, "", [], []))
+    last_time = float(survey.answers.times[-1])
+    last_states = partial(_after_waves, problem, free_values, last_time, known)
+    return RecordedPosterior(result, problem, free_values, draws, drawn, last_time, last_states)
+
+
+def _draws_in(result: "Dataset", setting: Setting, priors: Any) -> tuple[list[FreeValue], Floats]:
+    named = free_values_named(setting.setup, "priors", priors, starts=True)
     free_values = [free_value for found in named.values() for free_value in found]
-    draws = np.column_stack([_in_order(result, free_value.name) for free_value in free_values])
+    draws = np.hstack([_in_order(result, free_value.name) for free_value in free_values])
     if not (draws.size and np.isfinite(draws).all()):
         raise ModelError("this posterior has no draws, or some that are not numbers.")
-    likelihood, _ = new_log_likelihood(problem, free_values, call["method"], np.median(draws, axis=0))
-    if not likelihood.is_noisy:
-        return RecordedPosterior(result, likelihood, draws, np.zeros(len(draws), np.int64), 0)
-    return RecordedPosterior(result, likelihood, draws, _in_order(result, "swarm"), int(result["particles"]))
+    return free_values, draws
 
 
 def _in_order(result: "Dataset", name: str) -> Any:
+    """Return a row for each draw."""
     stored = name if name in result.variables else name.replace("/", "\u2215")  # As a NetCDF file spells it.
     if stored not in result.variables:
         raise KeyError(name)
-    return result[stored].transpose("chain", "draw", missing_dims="ignore").values.ravel()
+    array = result[stored].transpose("chain", "draw", ..., missing_dims="ignore")
+    return array.values.reshape(-1, array.sizes.get("person", 1))
+
+
+def _after_counts(
+    likelihood: LogLikelihood, particles: int, values: Floats, filter_seed: Ints, count: int, rng: np.random.Generator
+) -> EnsembleState:
+    """The filter has the seed with which the draw was accepted, so values and states have their joint posterior.
+
+    Equations on a network do not say who is where, so there the communities are simulated from the start.
+    """
+    job = likelihood.problem.job
+    if job.on_network and not job.random:
+        setting = likelihood.setting_at(values)
+        ensemble = job.by(particle_method_for(setting).engine).start(setting.spelled_out(), count)
+        ensemble.advance(likelihood.observation_times[-1].time, rng.bit_generator.random_raw(4))
+        return ensemble.dump()
+    with likelihood.steps(values, particles, int(filter_seed[0])) as steps:
+        *_, last = steps
+        if last.log_likelihood == -np.inf:
+            raise ModelError(
+                "the data cannot happen with one of the posterior's draws. Was it changed after it was made?"
+            )
+        sample = last.filtered.sample(count, rng)
+    staged = likelihood.problem.setting.spelled_out()
+    counts = sample.states[:, : staged.setup.table.slots]
+    if not job.random:
+        counts = _in_whole_people(staged.setup, counts)
+    return state_at(staged, likelihood.observation_times[-1].time, counts, sample.values, sample.microstates)
+
+
+def _in_whole_people(setup: Setup, counts: Floats) -> Floats:
+    is_closed = not setup.table.stoichiometry.sum(axis=0).any() and not setup.table.events.compartments
+    return np.array([apportion(round(setup.start.sum() if is_closed else own.sum()), own) for own in counts])
+
+
+def _after_waves(
+    problem: InferenceProblem,
+    free_values: list[FreeValue],
+    time: float,
+    known: Ints,
+    values: Floats,
+    drawn: Ints,
+    count: int,
+    rng: np.random.Generator,
+) -> EnsembleState:
+    """Each person is in the slot that is `known` from their answers, or else in the one that was `drawn`."""
+    slots = known.astype(np.int32)
+    slots[known == _OPEN] = drawn
+    setup, agents = setting_at(problem, free_values, values).spelled_out()
+    assert agents is not None
+    living = np.repeat(setup.table.living, setup.table.groups)
+    counts = np.where(living, np.bincount(slots, minlength=len(living)), setup.start.ravel())
+    set_by_events = values_set_in(spells_of(setup, time)[-1].setup)
+    placement = Placement(np.arange(len(slots), dtype=np.int32), slots, np.arange(1, len(slots) + 1))
+    placed = Setting(setup, replace(agents, placement=placement))
+    ensemble = problem.job.start(placed, state_at(placed, time, counts[None], set_by_events))
+    ensemble.advance(time, rng.bit_generator.random_raw(4))  # No time passes, but people and ties take their places.
+    return ensemble.dump().take(np.zeros(count, np.int64))
 
 
 def posterior_in(forecast: "Dataset") -> "Dataset":

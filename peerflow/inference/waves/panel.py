@@ -24,7 +24,7 @@ from peerflow.model.stages import staging_of
 from peerflow.model.structure.hazards import Hazards, hazards_of, refuse_contacts_of_others, refuse_shared_uses
 from peerflow.networks.network import Network
 from peerflow.networks.timeline import CHANGE
-from peerflow.runtime.spells import Spell, event_by_chance, parameters_through, spells_of
+from peerflow.runtime.spells import Spell, parameters_through, spells_of
 
 _MOST_INTERVALS = 500
 _UNSEEN = 1e-9
@@ -69,6 +69,11 @@ class Panel(NamedTuple):
     influences: Floats
     """Of shape (intervals, terms, groups, states)."""
     divisors: Floats
+
+
+def last_states_allowed(panel: Panel) -> Flags:
+    """Tell for each node and state whether the answers leave it possible at the last wave."""
+    return (panel.allowed[:, -1] > 0) & panel.possible
 
 
 def new_panel(agents: AgentPopulation, answers: Answers) -> Panel:
@@ -120,15 +125,6 @@ def new_panel(agents: AgentPopulation, answers: Answers) -> Panel:
     )
 
 
-def own_copy(panel: Panel) -> Panel:
-    """Return one that another thread can use."""
-    rates = panel.rates
-    rates = rates._replace(
-        constants=rates.constants.copy(), exposure=rates.exposure.copy(), scratch=rates.scratch.copy()
-    )
-    return panel._replace(rates=rates, constants=panel.constants.copy(), influences=panel.influences.copy())
-
-
 def set_parameters(
     panel: Panel, setup: Setup, spells: list[Spell], parameters: Floats, weighs_again: bool = True
 ) -> None:
@@ -149,8 +145,6 @@ def _hazards_for(setup: Setup, personal: tuple[int, ...]) -> Hazards:
     model = setup.model
     refuse_contacts_of_others(model)
     refuse_shared_uses(model, personal)
-    if name := event_by_chance(model):
-        raise model._origins.error("events", name, "waves can take only events that set parameters, at times.")
     if (drifting := drifting_rows(setup)).any():
         message = "waves need a rate that changes only in steps. Use a table of held values, or events."
         raise transition_error(model, int(drifting.argmax()) // setup.table.groups, message)
@@ -166,9 +160,7 @@ def _moves_of(setup: Setup, hazards: Hazards, slots: Ints) -> tuple[Ints, Ints]:
         if not moves or setup.table.transitions[transition].home not in (None, group):
             continue
         if len(moves) > 1 or moves[0][0] != row["focal"] or not states.keys() >= set(moves[0]):
-            message = (
-                "waves follow the same people throughout, one at a time. So nobody can be born, die or be removed."
-            )
+            message = "inference from waves needs each transition to move one person, between living compartments."
             raise transition_error(setup.model, transition, message)
         found[:, number] = states[moves[0][0]], states[moves[0][1]]
     return found[0], found[1]

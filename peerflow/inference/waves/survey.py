@@ -5,15 +5,19 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerflow.abm.people.population import AgentPopulation
 from peerflow.formats.models.model_file import ModelLike, load
 from peerflow.formats.series.origins import table_calendar
 from peerflow.inference.data_options import DataSource, refuse_before_origin, table_time_labels
+from peerflow.inference.likelihoods.likelihood_methods import LIKELIHOOD_METHODS, OPTIONS_OF, LikelihoodMethod
 from peerflow.inference.waves.answers import MISSING, Answers, read_answers
 from peerflow.inference.waves.panel import Panel, new_panel, set_parameters
+from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import Caveat, ModelError, held_warnings, info, warn
+from peerflow.model.errors import Caveat, ModelError, held_warnings, info, listed, warn
+from peerflow.model.features import Lacks, refuse_unsupported
 from peerflow.model.setup import Setup
 from peerflow.model.time.calendar import Calendar
 from peerflow.model.time.model_times import notes_on_idle_times
@@ -24,7 +28,15 @@ from peerflow.simulation.arguments.timing import Context
 from peerflow.simulation.job import Job, new_job, recipe_in
 from peerflow.simulation.setting import Setting
 
-_UNUSABLE = ("initial", "select", "period", "particles", "runs", "checkpoint", "client")
+_SAME_PEOPLE = "It follows the same people throughout, so nobody can be born, die or be removed."
+_TIMED_EVENTS = "An event can only set parameters, at times."
+LACKS: Lacks = {
+    "births": _SAME_PEOPLE,
+    "deaths": _SAME_PEOPLE,
+    "events that move people": _TIMED_EVENTS,
+    "state-dependent events": _TIMED_EVENTS,
+}
+_UNUSABLE = ("initial", "select", "period", "particles", "runs")
 
 
 class WaveSurvey(NamedTuple):
@@ -32,11 +44,25 @@ class WaveSurvey(NamedTuple):
     agents: AgentPopulation
     staged: Setup
     answers: Answers
-    panel: Panel
     spells: list[Spell]
     calendar: Calendar
     table_times: Floats
     """Those of the waves. The `answers` have them in model time."""
+
+    @property
+    def setting(self) -> Setting:
+        return Setting(self.agents.setup, self.agents)
+
+    @property
+    def labels(self) -> NDArray[np.str_]:
+        assert self.agents.network is not None
+        return np.array([str(label) for label in self.agents.network.labels])
+
+    def panel(self) -> Panel:
+        """Return one at the model's own values. Each thread needs its own."""
+        panel = new_panel(self.agents, self.answers)
+        set_parameters(panel, self.staged, self.spells, self.staged.parameters)
+        return panel
 
     @property
     def notes(self) -> list[str]:
@@ -59,7 +85,7 @@ class WaveSurvey(NamedTuple):
         origin = given(origin=self.calendar.origin if self.calendar.origin or self.table_times[0] else None)
         job = self.job.until(0).without_options("end", "runs").with_options({**own, **origin})
         job = job if seeded or self.agents.drawn else replace(job, seed=None)
-        attrs = job.provenance([Setting(self.agents.setup, self.agents)], analysis, method)
+        attrs = job.provenance([self.setting], analysis, method)
         answers = self.answers._replace(times=self.table_times)
         return attrs | {"data": answers.record(job.model, network), "people": len(network)}
 
@@ -84,10 +110,27 @@ def is_of_waves(observe: object, options: Mapping[str, Any], for_waves: Mapping[
     return observe is None
 
 
-def new_survey(model: ModelLike, source: DataSource, codes: Any, times: Any, options: Mapping[str, Any]) -> WaveSurvey:
+def wave_method(name: str, by_default: LikelihoodMethod) -> LikelihoodMethod:
+    method = LIKELIHOOD_METHODS.get(values.choice("method", name, OPTIONS_OF), by_default)
+    if "waves" not in method.supports:
+        able = [own.name for own in LIKELIHOOD_METHODS.values() if "waves" in own.supports]
+        raise ModelError(f'the method "{name}" cannot take the waves of a survey. That is for {listed(able)}.')
+    return method
+
+
+def new_survey(
+    model: ModelLike,
+    source: DataSource,
+    codes: Any,
+    times: Any,
+    options: Mapping[str, Any],
+    later: Floats | None = None,
+) -> WaveSurvey:
+    """Runs may go on past the last wave, to some `later` times."""
     if unusable := [name for name in _UNUSABLE if name in {**options, **given(**source._asdict())}]:
         raise ModelError(f"the waves of a survey cannot use {unusable[0]}.")
     model = load(model)
+    refuse_unsupported(model, "inference from waves", LACKS)
     recipe = recipe_in(options)
     people = recipe.base if recipe else None
     if people is None:  # A generated network has as many as the options say.
@@ -102,13 +145,12 @@ def new_survey(model: ModelLike, source: DataSource, codes: Any, times: Any, opt
         warn(caution, Caveat)
     answers = answers._replace(times=read.calendar.of_table(read.times), origin=read.calendar.origin)
     answers = answers._replace(notes=[*read.cautions, *answers.notes, *read.notes])
-    job = new_job(model, "abm", options, Context(read.calendar, answers.times), recipe)
+    read_at = answers.times if later is None else np.union1d(answers.times, later)
+    job = new_job(model, "abm", options, Context(read.calendar, read_at), recipe)
     setting, agents, _ = _setting_of(job)
     staged = setting.spelled_out().setup
-    panel = new_panel(agents, answers)
     spells = spells_of(staged, answers.times[-1])
-    set_parameters(panel, staged, spells, staged.parameters)
-    return WaveSurvey(job, agents, staged, answers, panel, spells, read.calendar, read.times)
+    return WaveSurvey(job, agents, staged, answers, spells, read.calendar, read.times)
 
 
 def _setting_of(job: Job) -> tuple[Setting, AgentPopulation, Network]:

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from peerflow.inference.likelihoods.likelihood_methods import EXACT, LIKELIHOOD_METHODS, OPTIONS_OF
+from peerflow.inference.likelihoods.likelihood_methods import EXACT
 from peerflow.inference.waves.joint_chain import JointChain
-from peerflow.inference.waves.survey import WaveSurvey
+from peerflow.inference.waves.survey import WaveSurvey, wave_method
 from peerflow.model.errors import Caveat, ModelError, warn
 from peerflow.model.model import table_of
 from peerflow.model.stages import staging_of
@@ -19,14 +19,15 @@ if TYPE_CHECKING:
 def wave_likelihood(survey: WaveSurvey, method: str) -> "xarray.Dataset":
     import xarray
 
-    if LIKELIHOOD_METHODS.get(method, EXACT) is not EXACT or method not in OPTIONS_OF:
+    if wave_method(method, EXACT).has_particles:
         raise ModelError(f'the likelihood of waves is found by "exact", and not by "{method}".')
     model = survey.job.model
-    chain = JointChain(survey.panel)
+    panel = survey.panel()
+    chain = JointChain(panel)
     logs, chances = chain.filtered()
     if np.isnan(logs).any():
         raise ModelError("somebody's hazard is negative, or not finite. Check the parameters.")
-    compartments = staging_of(model).slots[survey.panel.slots][chain.states] // table_of(model).groups
+    compartments = staging_of(model).slots[panel.slots][chain.states] // table_of(model).groups
     counts = (compartments[..., None] == np.arange(len(model.compartments))).sum(axis=1)
     filtered = np.where(np.cumsum(logs)[:, None] > -np.inf, chances @ counts, np.nan)
     notes = survey.notes

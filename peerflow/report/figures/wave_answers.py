@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import Dataset
 
-OF_WAVES = {"answers": ("time", "compartment"), "missing": ("time",)}
+OF_WAVES = {"answers": ("time", "compartment"), "missing": ("time",), "last_state": ("chain", "draw", "person")}
 """The dimensions of the variables that hold the answers."""
 _NO_ANSWER: dict[str, Any] = {"facecolor": "white", "edgecolor": "#999999", "hatch": "///", "linewidth": 0.5}
 

@@ -28,6 +28,7 @@ from peerflow.report.figures.layout.marks import (
 )
 from peerflow.report.figures.layout.section import Section, line_key, patch_key
 from peerflow.report.figures.observed_series import OF_OBSERVATIONS, predictive_section
+from peerflow.report.figures.wave_answers import has_waves
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.kinds.scenarios_report import recorded_variants
 from peerflow.report.tables.text_table import TextTable, at_the_end, with_limits
@@ -91,7 +92,8 @@ def _sections(result: Dataset) -> list[Section]:
     heading = "The observations, running on into the forecast" + (
         " of the baseline" if "variants" in result.attrs else ""
     )
-    sections.append(predictive_section(result, heading))
+    if not has_waves(result):
+        sections.append(predictive_section(result, heading))
     if "extinct" in result:
         ending = endings_section(arms if result["extinct"].any() else result, [*keys, error_key(result)])
         sections.append(ending)

@@ -10,7 +10,7 @@ from scipy import linalg, stats
 import peerflow as pf
 from peerflow.inference.likelihoods.distributions import DISTRIBUTIONS
 from peerflow.inference.likelihoods.particle_filter import systematic_resample
-from tests.inference.cases import EYAM, SIS, STOCKS
+from tests.inference.cases import EYAM, MIXED, OF_MIXED, SIS, STOCKS
 from tests.master_oracle import MasterEquation
 from tests.support import RANDOM, Z, model_of, slowed
 
@@ -407,6 +407,12 @@ def test_the_kalman_filter_outlives_a_count_that_dies_out(distribution, rate):
         "parameters": {"q": rate},
     }
     assert value(stopping(), method="linear-noise", **options) < -1_000
+
+
+@pytest.mark.slow
+def test_the_kalman_filter_gives_up_where_the_mean_slides_along_a_threshold():
+    with pytest.raises(pf.ModelError, match="cannot be followed from time 0 to 1"):
+        pf.likelihood(MIXED, method="linear-noise", **OF_MIXED)
 
 
 def towns():

@@ -11,7 +11,7 @@ import peerflow as pf
 from peerflow.inference.data_options import DataSource
 from peerflow.inference.likelihoods.log_likelihood import new_log_likelihood
 from peerflow.inference.likelihoods.problem import new_problem
-from peerflow.inference.posteriors import diagnostics, sampler
+from peerflow.inference.posteriors import diagnostics, metropolis
 from peerflow.model.errors import Caveat
 from peerflow.model.parameters.free_values import free_values_named
 from tests.inference.cases import (
@@ -198,7 +198,7 @@ def test_two_modes_get_their_shares():
 def test_threads_and_a_checkpoint_change_nothing(tmp_path, monkeypatch):
     case = {"priors": FLAT, "method": "ssa", **TINY, **STOCKS}
     whole = pf.posterior(SIS, threads=1, **case)
-    metropolis_steps = sampler.metropolis_steps
+    metropolis_steps = metropolis._steps
     traces = []
 
     def interrupted(*arguments):
@@ -207,7 +207,7 @@ def test_threads_and_a_checkpoint_change_nothing(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return metropolis_steps(*arguments)
 
-    monkeypatch.setattr(sampler, "metropolis_steps", interrupted)
+    monkeypatch.setattr(metropolis, "_steps", interrupted)
     with pytest.raises(KeyboardInterrupt):
         pf.posterior(SIS, checkpoint=tmp_path, **case)
     assert pf.posterior(SIS, checkpoint=tmp_path, threads=2, **case | {"seed": None}).identical(whole)
@@ -246,13 +246,9 @@ def test_it_warns_of_a_prior_that_the_data_leave_alone():
 
 
 def test_it_warns_of_chains_that_disagree(monkeypatch):
-    joined = sampler._joined
+    kept = diagnostics.Chains.kept
     apart = np.array([0, 1.0])[:, None, None]
-    monkeypatch.setattr(
-        sampler,
-        "_joined",
-        lambda rounds, name: joined(rounds, name) + apart if name == "unconstrained" else joined(rounds, name),
-    )
+    monkeypatch.setattr(diagnostics.Chains, "unconstrained", property(lambda own: kept(own, "unconstrained") + apart))
     with pytest.warns(Caveat) as caught:
         pf.posterior(ARRIVALS, priors={"k": "gamma(2, 1)"}, **TINY, **REPORTS)
     assert any('The chains disagree on "k": r_hat is up to' in str(each.message) for each in caught)

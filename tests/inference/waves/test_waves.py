@@ -1,14 +1,19 @@
 """Waves of a survey: the exact likelihood against the master equation, and drawn paths against the exact likelihood."""
 
+from functools import partial
+
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.linalg import expm
 
 import peerflow as pf
+from peerflow.inference.waves.gibbs import MetropolisWithinGibbs
 from tests.abm.tie_oracle import TieOracle
-from tests.support import Z, model_of
+from tests.inference.cases import with_caveats
+from tests.support import Z, has_mean, model_of
 
 PER_TIE = {"exposure": "per-tie"}
 MODEL = model_of(
@@ -17,6 +22,8 @@ MODEL = model_of(
 GRAPH = nx.Graph([*nx.path_graph(6).edges, (0, 2)])
 WAVES = ["USSSSS", "UUUSSS", "SUUUSS", "SUUUUS", "SSUUUU"]
 KNOWN = -12.11803943
+FLAT = {"b": "uniform(0, 3)"}
+TINY = {"chains": 2, "samples": 20, "seed": 1}
 
 
 def long_table(waves, times=None):
@@ -125,19 +132,39 @@ def test_the_known_posterior():
     assert agrees(found, "b", 1.0587, 0.4795)
     assert not agrees(found, "b", 1.0587 * 1.1, 0.4795)
     assert "share their circumstances" in found.notes
-    with pytest.raises(pf.ModelError, match="cannot be forecast"):
-        pf.forecast(found, end=9)
+
+
+@with_caveats
+@pytest.mark.parametrize("method", ["abm", "exact"])
+def test_chains_go_on_from_a_checkpoint(method, tmp_path, monkeypatch):
+    call = partial(pf.posterior, MODEL, long_table(["US?", "U?U"]), FLAT, method, network=nx.path_graph(3), **TINY)
+    whole = call(threads=2)
+    step = MetropolisWithinGibbs.step
+
+    def interrupted(kernel, state, *others):
+        if not state["is_adapting"]:
+            raise KeyboardInterrupt
+        return step(kernel, state, *others)
+
+    monkeypatch.setattr(MetropolisWithinGibbs, "step", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        call(checkpoint=tmp_path)
+    monkeypatch.undo()
+    monkeypatch.setattr(MetropolisWithinGibbs, "init", lambda *_: pytest.fail("The start was kept."))
+    assert call(checkpoint=tmp_path, threads=1, seed=None).identical(whole)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_results_are_saved_and_made_again(tmp_path):
     options = {"network": pf.network(waves={0: GRAPH, 2: nx.cycle_graph(6)}), **PER_TIE}
-    data = long_table(["US?SSS", *WAVES[1:]])
+    data = long_table(["US?SSS", *WAVES[1:-1], "SSUU?U"])
     drawn = pf.posterior(MODEL, data, {"b": "uniform(0, 3)"}, seed=1, samples=20, threads=2, **options)
-    for result in (drawn, pf.likelihood(MODEL, data, **options)):
+    for result in (drawn, pf.likelihood(MODEL, data, **options), pf.forecast(drawn, runs=10, points=3)):
         for ending in ("nc", "html", "csv"):
             pf.save(result, tmp_path / f"waves.{ending}")
         assert pf.rerun(tmp_path / "waves.nc", threads=1).equals(result)
+    assert np.isin(pf.simulate(MODEL, draws=drawn, end=1, runs=3)["b"], drawn["b"]).all()
+    assert np.isin(pf.forecast(drawn.sel(chain=0), runs=3)["b"], drawn["b"][0]).all()
 
 
 @pytest.mark.slow
@@ -181,6 +208,38 @@ def test_paths_with_late_entries_agree_with_the_exact_likelihood():
     assert "enter then: 3" in found.notes
 
 
+@with_caveats
+def test_a_forecast_starts_from_the_last_answers_and_ties_with_what_events_have_set(tmp_path):
+    """Only person 1 can start after time 2: through one tie from person 0, at the rate b / 2."""
+    model = pf.Model(extends=SPREADING, transitions={"t1": False}, events={"e": {"at": 1, "set": {"b": "b / 2"}}})
+    ties = {0: [(0, 2), (0, 3)], 1: [(0, 3)], 2: [(0, 1)]}
+    graphs = {time: nx.compose(nx.empty_graph(4), nx.Graph(own)) for time, own in ties.items()}
+    options = {"network": pf.network(waves=graphs), "origin": 2020, **PER_TIE, **TINY}
+    post = pf.posterior(model, long_table(["USSS", "USUS"], [2020, 2022]), {"b": "uniform(0.9999, 1.0001)"}, **options)
+    found = pf.forecast(post, variants={"more": {"parameters": {"b": 3}}}, times=[2022, 2023], runs=1_000, seed=1)
+    assert (found["U"].sel(time=2022) == 2).all()
+    for name, rate in (("baseline", 0.5), ("more", 3)):
+        assert has_mean(found["U"].sel(scenario=name, time=2023), 3 - np.exp(-rate))
+    pf.save(found, tmp_path / "forecast.csv")
+    assert pf.rerun(found).equals(found)
+
+
+@with_caveats
+@pytest.mark.parametrize("method", ["abm", "exact"])
+def test_a_forecast_draws_stages_and_missing_answers_given_the_waves(method, tmp_path):
+    """Stays have a gamma distribution. Person 0 has stayed until time 2, and person 1 is known to until time 1."""
+    model = model_of({"U": 2, "R": 0}, "U -> R: b * U", parameters={"b": 0.5}, stages={"U": 3})
+    options = {"network": nx.path_graph(2), "chains": 1, "samples": 400, "seed": 1}
+    post = pf.posterior(model, long_table(["UU", "UU", "U?"]), {"b": "uniform(0.4999, 0.5001)"}, method, **options)
+    pf.save(post, tmp_path / "post.nc")
+    found = pf.forecast(tmp_path / "post.nc", times=[2, 3], runs=400, seed=1)
+    stays = stats.gamma(3, scale=2 / 3).sf
+    for time in (2, 3):
+        assert has_mean(found["U"].sel(time=time), stays(time) / stays(2) + stays(time) / stays(1))
+    with pytest.raises(pf.ModelError, match='no "last_state"'):
+        pf.forecast(post[["b"]])
+
+
 SPREADING = pf.Model(extends=MODEL, transitions={"t0": "S -> U: S * b * contacts(U)"})
 
 
@@ -199,6 +258,7 @@ SPREADING = pf.Model(extends=MODEL, transitions={"t0": "S -> U: S * b * contacts
         (MODEL, long_table(["USSSSS", "SSSSSS", "UUUUUU"], [0, 1, 1]), "two different answers"),
         (MODEL, {"time": [1, 2], "seen": [3, 4]}, "give observe"),
         (pf.Model(extends=MODEL, transitions={"die": "U -> : U"}), long_table(WAVES), "born, die"),
+        (pf.Model(extends=MODEL, events={"e": {"at": 1, "set": {"U": 0}}}), long_table(WAVES), "that move people"),
         (
             pf.Model(extends=MODEL, transitions={"all": "S -> U: S * U"}),
             long_table(WAVES),
