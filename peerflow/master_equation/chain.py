@@ -1,6 +1,7 @@
 """The master equation of a well-mixed community, up to the loss of its last user."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +10,20 @@ import numpy as np
 from peerflow.master_equation.gth import GthElimination
 from peerflow.master_equation.projection import Distribution
 from peerflow.master_equation.states import EMPTIED, LOST, States, counted_slots, reachable
-from peerflow.master_equation.uniformisation import Limit, Uniformisation
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.setup import Setup
 from peerflow.model.structure.users import using_slots
+from peerflow.numerics.uniformisation import Uniformisation, likely_jumps
+from peerflow.runtime.progress import report_progress
+
+_WORTH_SETTLING = 2_000
+_CHECK_EVERY = 50
+_MOST_WORK = 3e10
+"""In multiplications. A step costs at least `_OVERHEAD` of them."""
+_OVERHEAD = 10_000
+
+Limit = tuple[Floats, float]
+"""The distribution to which a process settles, given that it goes on, and the rate at which it is left."""
 
 _LEAK = 1e-290
 """Every state is left at this share of the fastest rate, so that no time overflows."""
@@ -23,6 +34,82 @@ _MOST_LEAKED = 1e-9
 _LEAST_SHARE = 1e-250
 """A smaller one has lost its digits."""
 _SETTLED = 1e-10
+
+
+class CumulativeRewards:
+    """Amounts that build up at a rate set by the state, as expected from some start.
+
+    The chain is uniformised. Once its distribution has settled, the rest is in closed form.
+
+    Args:
+        between: The rates between states, as a sparse array.
+        exits: The rate at which each state is left for good.
+        earnings: Of shape (amounts, states).
+        start: The chance of each state.
+        end: The latest time that must be known.
+        find_limit: Called only if many steps lie ahead. It may return None.
+    """
+
+    def __init__(
+        self,
+        between: Any,
+        exits: Floats,
+        earnings: Floats,
+        start: Floats,
+        end: float,
+        find_limit: Callable[[], Limit | None],
+    ) -> None:
+        moves = between.tocoo()
+        chain = Uniformisation(moves.row, moves.col, moves.data, exits, earnings, slack=1.02)
+        self._pace = chain.pace
+        steps = min(likely_jumps(self._pace * float(end)).stop, int(_MOST_WORK / (moves.nnz + len(exits) + _OVERHEAD)))
+        limit = find_limit() if steps > _WORTH_SETTLING else None
+        chances = start
+        history = []
+        self._decay: float | None = None
+        """The rate at which earnings fall after the last step, if that is known."""
+        for taken in range(0, steps, _CHECK_EVERY):
+            report_progress("exact, through time", taken / steps)
+            if chances.sum() < 1e-17 or (limit and _has_settled(chances, limit[0], earnings)):
+                self._decay = limit[1] if limit else self._pace / 2
+                history.append(earnings @ chances)
+                break
+            chances, rates = chain.jump_by_jump(chances, min(_CHECK_EVERY, steps - taken))
+            history.append(rates)
+        self._history = np.vstack(history)
+        self._totals = np.vstack([np.zeros(len(earnings)), np.cumsum(self._history, axis=0)])
+
+    @property
+    def horizon(self) -> float:
+        """The last time that is known."""
+        spare = math.sqrt(max(len(self._history) - 26, 25)) - 5  # This inverts `likely_jumps`.
+        return math.inf if self._decay is not None else max(spare, 0) ** 2 / self._pace
+
+    def by(self, time: float) -> Floats:
+        """Return the amounts at a time, or NaN if it would take too many steps to reach."""
+        from scipy.special import pdtrc
+
+        likely = likely_jumps(self._pace * float(time))
+        first = likely.start
+        last = likely.stop
+        known = len(self._history) - 1
+        if self._decay is None and last > known + 1:
+            return np.full(self._history.shape[1], np.nan)
+        fall = math.log1p(-(self._decay or 0.0) / self._pace)
+        if first > known:
+            decay = self._decay or 0.0
+            since = time - known / self._pace
+            later = -math.expm1(-float(decay) * float(time) - known * fall) / decay if decay else since
+            return self._totals[known] / self._pace + self._history[known] * later
+        events = np.arange(first, last)
+        beyond = np.exp(fall * np.maximum(events - known, 0))
+        window = (pdtrc(events, self._pace * time) * beyond) @ self._history[np.minimum(events, known)]
+        return (self._totals[first] + window) / self._pace
+
+
+def _has_settled(chances: Floats, limit: Floats, earnings: Floats) -> bool:
+    shares = chances / chances.sum()
+    return abs(shares - limit).sum() < 1e-8 and np.allclose(earnings @ shares, earnings @ limit, rtol=1e-8, atol=1e-280)
 
 
 class Chain:
@@ -85,24 +172,22 @@ class Chain:
             self._elimination.factor(self._exits + self._leak - shift)
         return None
 
-    def through_time(self, end: float) -> Uniformisation:
+    def through_time(self, end: float) -> CumulativeRewards:
         """Return the chances of being extinct and of being lost, as they build up."""
         trapped = self.trapped
         earnings = np.array([self.to_extinct, self.to_lost])
         between = _between(self.states)
         if not trapped.any():
-            return Uniformisation(between, self._exits, earnings, self._start, end, lambda: self.quasi_stationary)
+            return CumulativeRewards(between, self._exits, earnings, self._start, end, lambda: self.quasi_stationary)
         exits = self._exits + between @ trapped + trapped  # Those who are trapped need not be followed.
-        return Uniformisation(between.multiply(~trapped).tocsr(), exits, earnings, self._start, end, lambda: None)
+        return CumulativeRewards(between.multiply(~trapped).tocsr(), exits, earnings, self._start, end, lambda: None)
 
     def time_without_users(self, end: float) -> tuple[Floats, Floats]:
         """Return the shares of time that are drug-free and at the cap: until `end`, and in the long run."""
         marks = np.array([self.users == 0, self.to_lost > 0], float)
         limit = self.times / self.times.sum()
-        uniformisation = Uniformisation(
-            _between(self.states), self._exits, marks, self._start, end, lambda: (limit, 0.0)
-        )
-        until_end = uniformisation.by(end) / end if end else marks[:, 0]
+        rewards = CumulativeRewards(_between(self.states), self._exits, marks, self._start, end, lambda: (limit, 0.0))
+        until_end = rewards.by(end) / end if end else marks[:, 0]
         return until_end, marks @ limit
 
 

@@ -3,7 +3,7 @@
 A state may hold counters after its slots. What passes a cap is *lost*, so the lost chance bounds the error.
 """
 
-import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +13,16 @@ from peerflow.master_equation.states import TooLarge, keys_of_states
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.expressions.switches import drifting_in
 from peerflow.model.setup import Setup
+from peerflow.numerics.uniformisation import Uniformisation, likely_jumps
 from peerflow.runtime.interventions import outcomes_of
 from peerflow.runtime.spells import Spell
 
 _LOST = -1
-"""In place of a state's number. The last entry of a vector of chances is the lost one."""
+"""In place of a state's number."""
 _RTOL = 1e-10
 _ATOL = 1e-17
-NOTICEABLE = 1e-9
-COST_OF_DRIFT = 100
+_NOTICEABLE = 1e-9
+_COST_OF_DRIFT = 100
 """How many times the work it is to follow rates that drift."""
 
 
@@ -35,6 +36,9 @@ class Budget(NamedTuple):
     states: int
     work: float
     """In multiplications, for one spell."""
+
+
+MOST = Budget(states=1_000_000, work=1e11)
 
 
 class Moves(NamedTuple):
@@ -73,16 +77,10 @@ def projected(
 
     The people, and each counter, can rise by `margin` above their highest at the start.
     """
-    states, moves = explore(start.states, changes, spell, first, margin, budget)
-    chances = np.zeros(len(states) + 1)
-    chances[: len(start.chances)] = start.chances
-    if drifting_rows(spell.setup).any():
-        chances = _integrated(states, moves, chances, spell, first, last, budget)
-    else:
-        rates = rates_in(states, spell, first)[moves.origins, moves.rows]
-        chances = _uniformised(moves, rates * (last - first), chances, margin, budget)
-    kept = chances[:_LOST] > 0
-    return Distribution(states[kept], chances[:_LOST][kept], start.lost + float(chances[_LOST]))
+    projection = Projection(start, changes, spell, first, margin, budget)
+    vector = projection.carried(projection.start, first, last)
+    kept = vector[:-1] > 0
+    return Distribution(projection.states[kept], vector[:-1][kept], start.lost + float(vector[-1]))
 
 
 def rates_in(states: Ints, spell: Spell, time: float, matter: Flags | None = None) -> Floats:
@@ -133,51 +131,113 @@ def explore(
     return np.concatenate(levels), Moves(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def _uniformised(moves: Moves, expected: Floats, chances: Floats, margin: int, budget: Budget) -> Floats:
-    """Jensen's method, which subtracts nothing. `expected` is each move's rate times the duration."""
-    from scipy.sparse import csr_array, diags_array
-    from scipy.special import gammaln, pdtrc
+class Projection:
+    """The master equation through one spell. Its *vectors* hold each state's chance, and then the lost chance.
 
-    size = len(chances)
-    leaving = np.bincount(moves.origins, expected, size)
-    pace = leaving.max()
-    if pace == 0:
-        return chances
-    steps = int(pace + 10 * math.sqrt(pace)) + margin
-    if steps * (len(expected) + size) > budget.work:
-        raise TooLarge
-    between = csr_array((expected / pace, (moves.targets % size, moves.origins)), shape=(size, size))
-    step = (between + diags_array(1 - leaving / pace)).tocsr()
-    events = np.arange(steps + 1)
-    total = np.zeros(size)
-    for weight in np.exp(events * math.log(pace) - pace - gammaln(events + 1)):
-        total += weight * chances
-        chances = step @ chances
-    total[_LOST] += pdtrc(steps, pace)
-    return total
+    Attributes:
+        states: Those that `explore` finds from the `start`, at some `time`.
+        start: The first vector.
+    """
+
+    def __init__(
+        self,
+        start: Distribution,
+        changes: Ints,
+        spell: Spell,
+        time: float,
+        margin: int,
+        budget: Budget,
+        watched: Flags | None = None,
+    ) -> None:
+        self.states, moves = explore(start.states, changes, spell, time, margin, budget, watched)
+        is_lost = moves.targets == _LOST
+        self._moves = Moves(*(own[~is_lost] for own in moves))
+        self._losses = Moves(*(own[is_lost] for own in moves))
+        self._spell = spell
+        self._budget = budget
+        self._spare_jumps = margin
+        self._is_open: Flags = np.ones(len(self.states), bool)
+        if watched is not None:
+            self._is_open[:] = self.states[:, watched].any(axis=1)
+        self._steady = None
+        drifts = drifting_rows(spell.setup).any()
+        rates = rates_in(self.states, spell, time, self._is_open & (not drifts))
+        rewards = self._rewards(rates)
+        self.start = np.zeros(len(self.states) + len(rewards))
+        self.start[: len(start.chances)] = start.chances
+        if not drifts:
+            origins, rows, targets = self._moves
+            self._steady = Uniformisation(origins, targets, rates[origins, rows], rewards[0], rewards)
+
+    def carried(self, vector: Floats, first: float, last: float) -> Floats:
+        if last <= first:
+            return vector
+        if self._steady:
+            return self._uniformised(self._steady, vector, last - first)
+        return self._integrated(vector, first, last)
+
+    def _rewards(self, rates: Floats) -> Floats:
+        """Return the rate in each state of what follows the chances in a vector."""
+        origins, rows, _ = self._losses
+        return np.bincount(origins, rates[origins, rows], len(self.states))[None].astype(float)
+
+    def _uniformised(self, chain: Uniformisation, vector: Floats, duration: float) -> Floats:
+        from scipy.special import pdtrc
+
+        size = len(self.states)
+        mean = chain.pace * duration
+        jumps = likely_jumps(mean, self._spare_jumps).stop
+        if jumps * (len(self._moves.rows) + size) > self._budget.work:
+            raise TooLarge
+        chances, rewards = chain.after(vector[:size], duration, jumps + 1)
+        rewards[0] += pdtrc(jumps, mean)
+        return np.append(chances, vector[size:] + rewards)
+
+    def _integrated(self, vector: Floats, first: float, last: float) -> Floats:
+        from scipy.integrate import solve_ivp
+
+        size = len(self.states)
+        origins, rows, targets = self._moves
+        matter = (vector[:size] > _NOTICEABLE) & self._is_open
+        pace = rates_in(self.states, self._spell, (first + last) / 2, matter).sum(axis=1).max()
+        if _COST_OF_DRIFT * pace * (last - first) * (len(rows) + size) > self._budget.work:
+            raise TooLarge
+
+        def slope(time: float, now: Floats) -> Floats:
+            rates = rates_in(self.states, self._spell, time, matter)
+            rewards = self._rewards(rates)
+            moving = rates[origins, rows] * now[origins]
+            net = np.bincount(targets, moving, size) - np.bincount(origins, moving, size) - rewards[0] * now[:size]
+            return np.append(net, np.einsum("ij,j->i", rewards, now[:size]))  # BLAS would start threads of its own.
+
+        solution = solve_ivp(slope, (first, last), vector, "DOP853", t_eval=[last], rtol=_RTOL, atol=_ATOL)
+        if not solution.success:
+            raise TooLarge
+        ended = np.maximum(solution.y[:, -1], 0)
+        rates_in(self.states, self._spell, last, (ended[:size] > _NOTICEABLE) & self._is_open)  # It refuses bad ones.
+        return ended
 
 
-def _integrated(
-    states: Ints, moves: Moves, chances: Floats, spell: Spell, first: float, last: float, budget: Budget
-) -> Floats:
-    from scipy.integrate import solve_ivp
+class TransientSolver(Projection):
+    """After the lost chance, its vectors hold the time with users so far, and each row's flow."""
 
-    size = len(chances)
-    targets = moves.targets % size
-    pace = rates_in(states, spell, (first + last) / 2, np.zeros(len(states), bool)).sum(axis=1).max() * (last - first)
-    if COST_OF_DRIFT * pace * (len(targets) + size) > budget.work:
-        raise TooLarge
+    def __init__(self, start: Distribution, changes: Ints, spell: Spell, cap: float, using: Flags, ends: bool) -> None:
+        """People beyond the `cap` are lost. If the end of use `ends` a run, a state without users is never left."""
+        self._using = using
+        margin = int(min(cap - start.states.sum(axis=1).max(), 2**40))
+        super().__init__(start, changes, spell, spell.start, margin, MOST, using if ends else None)
+        self._spare_jumps = 50 + int(self.states.sum(axis=1).max())  # So that the furthest state can be reached.
 
-    were_likely = chances[:_LOST] > NOTICEABLE
+    @cached_property
+    def _has_users(self) -> Flags:
+        return np.asarray(self.states[:, self._using].any(axis=1))
 
-    def slope(time: float, now: Floats) -> Floats:
-        rates = rates_in(states, spell, time, were_likely)
-        flows = rates[moves.origins, moves.rows] * now[moves.origins]
-        return np.subtract(np.bincount(targets, flows, size), np.bincount(moves.origins, flows, size), dtype=float)
+    def parts(self, vector: Floats) -> tuple[Floats, float, float, Floats]:
+        size = len(self.states)
+        return vector[:size], float(vector[size]), float(vector[size + 1]), vector[size + 2 :]
 
-    solution = solve_ivp(slope, (first, last), chances, "DOP853", t_eval=[last], rtol=_RTOL, atol=_ATOL)
-    if not solution.success:
-        raise TooLarge
-    ended = np.maximum(solution.y[:, -1], 0)
-    rates_in(states, spell, last, ended[:_LOST] > NOTICEABLE)
-    return ended
+    def extinct(self, vector: Floats) -> float:
+        return float(self.parts(vector)[0][~self._has_users].sum())
+
+    def _rewards(self, rates: Floats) -> Floats:
+        return np.vstack([super()._rewards(rates), self._has_users, rates.T * self._is_open])

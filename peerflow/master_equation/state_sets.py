@@ -1,6 +1,5 @@
 """A set of states that is laid out once, on which chances are then carried forward under many parameter values."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from peerflow.jit.rates import Rates, evaluate, scale_of, total_and_fault
 from peerflow.master_equation.states import places_among
 from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.sentinels import NO_ROW, NOT_FOUND
+from peerflow.numerics.uniformisation import JumpChain, add_terms, jumps_within, new_jump_chain
 
 BAD_RATE = -1.0
 TOO_LONG = -2.0
@@ -19,7 +19,6 @@ _OUTSIDE = NOT_FOUND
 _NOWHERE = -2
 """In place of a state's number: one that is not in the set, and one with a negative count."""
 _TINY = 1e-200
-"""Smaller chances count as 0, since arithmetic is slow on the smallest floats."""
 
 
 class StateSet(NamedTuple):
@@ -34,15 +33,14 @@ class StateSet(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """For one set of states. A vector over states has one more entry, which is 0."""
+    """For one set of states."""
 
     row_rates: Floats
     outward: Floats
-    inward: Floats
-    staying: Floats
-    leaking: Floats
-    before: Floats
-    after: Floats
+    """Of shape (moves, states), with one more column, which is 0."""
+    chain: JumpChain
+    """Its one reward is the chance that leaks."""
+    leaked: Floats
 
 
 def new_state_set(states: Ints, changes: Ints, wanted: Flags) -> tuple[StateSet, Flags]:
@@ -63,7 +61,8 @@ def new_state_set(states: Ints, changes: Ints, wanted: Flags) -> tuple[StateSet,
 def new_workspace(state_set: StateSet) -> Workspace:
     moves, size = state_set.sources.shape
     rates = np.zeros(len(state_set.move_of_row))
-    return Workspace(rates, np.zeros((moves, size + 1)), np.zeros((moves, size)), *np.zeros((4, size + 1)))
+    chain = new_jump_chain(state_set.sources, np.flatnonzero(state_set.leaks.any(axis=0)), 1, _TINY)
+    return Workspace(rates, np.zeros((moves, size + 1)), chain, np.zeros(1))
 
 
 def _targets(states: Ints, steps: Ints) -> Ints:
@@ -109,34 +108,19 @@ def carry(
     mean = pace * duration
     if mean * (len(state_set.sources) + 1) * len(chances) > work:
         return TOO_LONG
-    before = workspace.before
-    after = workspace.after
-    copy(chances, before)
+    chain = workspace.chain
+    copy(chances, chain.chances[0])
     clear(chances)
-    can_leak = _dot(workspace.leaking, workspace.leaking) > 0
-    leaked = lost = 0.0
-    log_weight = -mean
-    steps = 0
-    while True:
-        weight = math.exp(log_weight)
-        if weight > _TINY:
-            for state in range(len(chances)):
-                chances[state] += weight * before[state]
-        lost += weight * leaked
-        steps += 1
-        if steps > mean and weight * steps < tail * (steps - mean):
-            return lost
-        log_weight += math.log(mean / steps)
-        if can_leak:
-            leaked += _dot(workspace.leaking, before)
-        _step(state_set, workspace, before, after)
-        before, after = after, before
+    chain.earned[0] = workspace.leaked[0] = 0.0
+    add_terms(chain, mean, 0, jumps_within(mean, tail), chances, workspace.leaked)
+    return workspace.leaked[0] / pace
 
 
 @inlined
 def _prepare_steps(state_set: StateSet, workspace: Workspace, rates: Rates) -> float:
     """Work out the chances of one step. Return the rate of steps, or `BAD_RATE`."""
     moves, size = state_set.sources.shape
+    chain = workspace.chain
     pace = 0.0
     for state in range(size):
         evaluate(rates, state_set.states[state], workspace.row_rates)
@@ -147,32 +131,14 @@ def _prepare_steps(state_set: StateSet, workspace: Workspace, rates: Rates) -> f
             workspace.outward[move, state] = 0.0
         for row, move in enumerate(state_set.move_of_row):
             workspace.outward[move, state] += workspace.row_rates[row]
-        workspace.staying[state] = total
+        chain.staying[state] = total
         pace = max(pace, total)
     for state in range(size if pace else 0):
-        workspace.staying[state] = 1 - workspace.staying[state] / pace
-        workspace.leaking[state] = 0.0
+        chain.staying[state] = 1 - chain.staying[state] / pace
         for move in range(moves):
-            workspace.inward[move, state] = workspace.outward[move, state_set.sources[move, state]] / pace
-            workspace.leaking[state] += state_set.leaks[move, state] * workspace.outward[move, state] / pace
+            chain.inward[move, state] = workspace.outward[move, state_set.sources[move, state]] / pace
+    for place, state in enumerate(chain.earning):
+        chain.rewards[0, place] = 0.0
+        for move in range(moves):
+            chain.rewards[0, place] += state_set.leaks[move, state] * workspace.outward[move, state]
     return pace
-
-
-@inlined
-def _step(state_set: StateSet, workspace: Workspace, before: Floats, after: Floats) -> None:
-    staying = workspace.staying
-    for state in range(len(before)):
-        after[state] = staying[state] * before[state] if before[state] > _TINY else 0.0
-    for move in range(len(state_set.sources)):
-        sources = state_set.sources[move]
-        inward = workspace.inward[move]
-        for state in range(len(sources)):
-            after[state] += inward[state] * before[sources[state]]
-
-
-@inlined
-def _dot(first: Floats, second: Floats) -> float:
-    total = 0.0
-    for index in range(len(first)):
-        total += first[index] * second[index]
-    return total

@@ -7,9 +7,8 @@ import numpy as np
 
 from peerflow.analysis.extinction.population_growth import people_in_ode
 from peerflow.analysis.extinction.truncation import WANTED_LOSS
-from peerflow.master_equation.projection import Distribution, after_interventions, merged
+from peerflow.master_equation.projection import Distribution, TransientSolver, after_interventions, merged
 from peerflow.master_equation.states import TooLarge, counted_slots
-from peerflow.master_equation.transient import TransientSolver
 from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError

@@ -8,10 +8,9 @@ import numpy as np
 
 from peerflow.analysis.extinction.exact_courses import TOO_MANY, Moment, followed, slots_to_follow
 from peerflow.analysis.extinction.truncation import TRUSTED_LOSS, Fates, caps, solved_chain
-from peerflow.master_equation.chain import Chain
+from peerflow.master_equation.chain import Chain, CumulativeRewards
 from peerflow.master_equation.projection import Distribution
 from peerflow.master_equation.states import TooLarge
-from peerflow.master_equation.uniformisation import Uniformisation
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, info
 from peerflow.model.setup import Setup
@@ -137,7 +136,7 @@ def _note_on_truncation(chain: Chain, lost_by_end: float) -> str:
     return note
 
 
-def _median_time_of(uniformisation: Uniformisation, chain: Chain, half: float = 0.5) -> float:
+def _median_time_of(uniformisation: CumulativeRewards, chain: Chain, half: float = 0.5) -> float:
     """Return when the chance of extinction is `half`."""
     from scipy.optimize import brentq
 

@@ -1,6 +1,7 @@
-"""The distributions that an observation can have."""
+"""The distributions that an observation can have. Filters, predictions and forecasts know each only by its record."""
 
 import math
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,70 +12,86 @@ from peerflow.model.arrays import Flags, Floats, Ints
 
 _SLACK = 1e-9
 _HUGE_SIZE = 1e4
+_LARGEST = sys.float_info.max
 _BINOMIAL, _POISSON, _NEGATIVE_BINOMIAL, _NORMAL, _SURVEY, _EXACTLY = range(6)
 
 
 class Argument(NamedTuple):
     name: str
-    allows: Callable[[Floats], Flags]
+    least: float
+    most: float
     wanted: str
-    """What it allows, in words."""
+    """That range, in words."""
     is_people: bool = False
     """If so, it must be whole in a random community."""
+
+    def allows(self, value: Floats) -> Flags:
+        return (value >= self.least) & (value <= self.most)
 
 
 class ObservationDistribution(NamedTuple):
     """Its functions take an array for each argument, with an entry for each state."""
 
+    name: str
     code: int
-    """For `log_density`."""
+    """By which compiled code finds its `log_density`."""
     arguments: tuple[Argument, ...]
     moments: Callable[..., tuple[Floats, Floats]]
     """The mean and the variance."""
     third_cumulant: Callable[..., Floats]
-    sample: Callable[..., Floats | Ints]
+    sampler: Callable[..., Floats | Ints]
     """It takes a random generator first."""
     counts: bool = True
     """Whether its values are whole numbers, 0 or more."""
-    optional: int = 0
-    """How many of the last arguments may be left out."""
+    is_bounded: bool = False
+    """Whether they are at most its first argument."""
+    has_noise: bool = True
+    takes_everybody: bool = False
+    """Whether its last argument may be left out, and is then the number of the living."""
+    undefined: str = ""
+    """When arguments that are each allowed still have no density."""
 
+    def limits(self, are_whole: bool) -> Floats:
+        """Return a row for each argument: its least and its most, and 1 if it must be whole."""
+        return np.array([(own.least, own.most, are_whole and own.is_people) for own in self.arguments], float)
 
-def _people(name: str) -> Argument:
-    return Argument(name, lambda value: (value >= 0) & (value < np.inf), "0 or more", is_people=True)
+    def sample(self, rng: np.random.Generator, arguments: Floats) -> Floats:
+        """Return a value for each column of arguments, or NaN if those are not allowed."""
+        are_allowed = np.all([own.allows(row) for own, row in zip(self.arguments, arguments, strict=True)], axis=0)
+        found = np.full(arguments.shape[1], np.nan)
+        found[are_allowed] = self.sampler(rng, *arguments[:, are_allowed])
+        return found
 
-
-def _amount(name: str) -> Argument:
-    return _people(name)._replace(is_people=False)
+    def fault_in(self, arguments: Floats, are_whole: bool) -> str:
+        """Say why one state's arguments have no density."""
+        for argument, found in zip(self.arguments, arguments, strict=True):
+            if not argument.allows(found):
+                return f"{argument.name} can be {found:g}. It must be {argument.wanted}."
+            if are_whole and argument.is_people and abs(found - np.rint(found)) > _SLACK:
+                return f"{argument.name} can be {found:g}. It must be a whole number."
+        return self.undefined
 
 
 @subroutine
-def log_density(code: int, value: float, first: float, second: float, third: float, are_whole: bool) -> float:
-    """Return NaN for arguments that the distribution cannot have. `Argument` has the words for why."""
-    if not abs(first) + abs(second) + abs(third) < np.inf:
-        return np.nan
-    if code == _EXACTLY:
-        return 0.0 if abs(first - value) <= _SLACK * max(abs(value), 1.0) else -np.inf
-    if second < 0:
-        return np.nan
-    if code == _NORMAL:
-        return _normal(value, first, second)
-    if first < 0:
-        return np.nan
-    if code == _POISSON:
-        return _times_log(value, first) - first - math.lgamma(value + 1)
-    if code == _NEGATIVE_BINOMIAL:
-        return _negative_binomial(value, first, second) if second > 0 else np.nan
-    if are_whole and (_is_split(first) or (code == _SURVEY and (_is_split(second) or _is_split(third)))):
-        return np.nan
+def log_density(code: int, limits: Floats, value: float, arguments: Floats) -> float:
+    """Return NaN for arguments that the distribution cannot have."""
+    for index in range(len(limits)):
+        argument = arguments[index]
+        if not limits[index, 0] <= argument <= limits[index, 1]:
+            return np.nan
+        if limits[index, 2] and abs(argument - np.rint(argument)) > _SLACK:
+            return np.nan
     if code == _BINOMIAL:
-        return _binomial(value, first, second) if second <= 1 else np.nan
-    return _survey(value, first, second, third) if first <= third * (1 + _SLACK) else np.nan
-
-
-@inlined
-def _is_split(people: float) -> bool:
-    return abs(people - np.rint(people)) > _SLACK
+        return _binomial(value, arguments[0], arguments[1])
+    if code == _POISSON:
+        return _poisson(value, arguments[0])
+    if code == _NEGATIVE_BINOMIAL:
+        return _negative_binomial(value, arguments[0], arguments[1])
+    if code == _NORMAL:
+        return _normal(value, arguments[0], arguments[1])
+    if code == _SURVEY:
+        return _survey(value, arguments[0], arguments[1], arguments[2])
+    return _exactly(value, arguments[0])
 
 
 @inlined
@@ -96,6 +113,11 @@ def _binomial(value: float, tried: float, chance: float) -> float:
 
 
 @inlined
+def _poisson(value: float, mean: float) -> float:
+    return _times_log(value, mean) - mean - math.lgamma(value + 1)
+
+
+@inlined
 def _negative_binomial(value: float, mean: float, size: float) -> float:
     if size < _HUGE_SIZE:
         rising = math.lgamma(size + value) - math.lgamma(size)
@@ -113,7 +135,14 @@ def _normal(value: float, mean: float, sd: float) -> float:
 
 
 @inlined
+def _exactly(value: float, true: float) -> float:
+    return 0.0 if abs(true - value) <= _SLACK * max(abs(value), 1.0) else -np.inf
+
+
+@inlined
 def _survey(value: float, marked: float, asked: float, among: float) -> float:
+    if marked > among * (1 + _SLACK):
+        return np.nan
     if asked > among + _SLACK:
         return -np.inf
     ways = _log_choose(marked, value) + _log_choose(max(among - marked, 0.0), asked - value)
@@ -141,45 +170,70 @@ def _whole(people: Floats) -> Ints:
     return np.rint(people).astype(np.int64)
 
 
-_CHANCE = Argument("p", lambda value: (value >= 0) & (value <= 1), "from 0 to 1")
-_SIZE = Argument("size", lambda value: (value > 0) & (value < np.inf), "above 0")
-_ANY = Argument("mean", np.isfinite, "a finite number")
+def _amount(name: str, is_people: bool = False) -> Argument:
+    return Argument(name, 0, _LARGEST, "0 or more", is_people)
 
-DISTRIBUTIONS = {
-    "binomial": ObservationDistribution(
+
+def _number(name: str) -> Argument:
+    return Argument(name, -_LARGEST, _LARGEST, "a finite number")
+
+
+_DISTRIBUTIONS = (
+    ObservationDistribution(
+        "binomial",
         _BINOMIAL,
-        (_people("n"), _CHANCE),
-        lambda n, p: (n * p, n * p * (1 - p)),
-        lambda n, p: n * p * (1 - p) * (1 - 2 * p),
-        lambda rng, n, p: rng.binomial(_whole(n), p),
+        (_amount("n", is_people=True), Argument("p", 0, 1, "from 0 to 1")),
+        moments=lambda n, p: (n * p, n * p * (1 - p)),
+        third_cumulant=lambda n, p: n * p * (1 - p) * (1 - 2 * p),
+        sampler=lambda rng, n, p: rng.binomial(_whole(n), p),
+        is_bounded=True,
     ),
-    "poisson": ObservationDistribution(
-        _POISSON, (_amount("mean"),), lambda mean: (mean, mean), lambda mean: mean, lambda rng, mean: rng.poisson(mean)
+    ObservationDistribution(
+        "poisson",
+        _POISSON,
+        (_amount("mean"),),
+        moments=lambda mean: (mean, mean),
+        third_cumulant=lambda mean: mean,
+        sampler=lambda rng, mean: rng.poisson(mean),
     ),
-    "negative_binomial": ObservationDistribution(
+    ObservationDistribution(
+        "negative_binomial",
         _NEGATIVE_BINOMIAL,
-        (_amount("mean"), _SIZE),
-        lambda mean, size: (mean, mean + mean**2 / size),
-        lambda mean, size: mean * (1 + mean / size) * (1 + 2 * mean / size),
-        lambda rng, mean, size: rng.poisson(rng.gamma(size, mean / size)),
+        (_amount("mean"), Argument("size", math.ulp(0), _LARGEST, "above 0")),
+        moments=lambda mean, size: (mean, mean + mean**2 / size),
+        third_cumulant=lambda mean, size: mean * (1 + mean / size) * (1 + 2 * mean / size),
+        sampler=lambda rng, mean, size: rng.poisson(rng.gamma(size, mean / size)),
     ),
-    "normal": ObservationDistribution(
+    ObservationDistribution(
+        "normal",
         _NORMAL,
-        (_ANY, _amount("sd")),
-        lambda mean, sd: (mean, sd**2),
-        lambda mean, _: 0 * mean,
-        lambda rng, mean, sd: rng.normal(mean, sd),
+        (_number("mean"), _amount("sd")),
+        moments=lambda mean, sd: (mean, sd**2),
+        third_cumulant=lambda mean, _: 0 * mean,
+        sampler=lambda rng, mean, sd: rng.normal(mean, sd),
         counts=False,
+        undefined="this has no density where the sd is 0. Add a little.",
     ),
-    "survey": ObservationDistribution(
+    ObservationDistribution(
+        "survey",
         _SURVEY,
-        (_people("X"), _people("asked"), _people("among")),
-        _survey_moments,
-        _survey_third_cumulant,
-        _sample_survey,
-        optional=1,
+        tuple(_amount(name, is_people=True) for name in ("X", "asked", "among")),
+        moments=_survey_moments,
+        third_cumulant=_survey_third_cumulant,
+        sampler=_sample_survey,
+        is_bounded=True,
+        takes_everybody=True,
+        undefined="X can be more than the living, or than those among whom the sample is drawn.",
     ),
-    "exactly": ObservationDistribution(
-        _EXACTLY, (_ANY._replace(name="X"),), lambda true: (true, 0 * true), lambda true: 0 * true, lambda _, true: true
+    ObservationDistribution(
+        "exactly",
+        _EXACTLY,
+        (_number("X"),),
+        moments=lambda true: (true, 0 * true),
+        third_cumulant=lambda true: 0 * true,
+        sampler=lambda _, true: true,
+        is_bounded=True,
+        has_noise=False,
     ),
-}
+)
+DISTRIBUTIONS = {distribution.name: distribution for distribution in _DISTRIBUTIONS}

@@ -42,7 +42,6 @@ from peerflow.runtime.spells import Spell, parts_of_spells, spell_at, spells_of
 from peerflow.simulation.setting import Setting
 
 QUICK = Budget(states=60_000, work=1e9)
-MOST = Budget(states=1_000_000, work=1e11)
 FIRST_MARGIN = 32
 _MOST_LOST = 1e-11
 """As a share of the chance of one time's observations. With more, the step is done again with twice the margin."""

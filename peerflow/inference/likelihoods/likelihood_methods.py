@@ -12,11 +12,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from peerflow.inference.likelihoods.filtering import Filter, StepSummary
-from peerflow.inference.likelihoods.forward_algorithm import MOST, QUICK, CachedExactFilter, ExactFilter, StateSpaces
+from peerflow.inference.likelihoods.forward_algorithm import QUICK, CachedExactFilter, ExactFilter, StateSpaces
 from peerflow.inference.likelihoods.kalman_filter import KalmanFilter
 from peerflow.inference.likelihoods.observation_times import ObservationTime
 from peerflow.inference.likelihoods.particle_filter import DeterministicFilter, ParticleFilter, times_in
-from peerflow.master_equation.projection import Budget, drifting_rows
+from peerflow.master_equation.projection import MOST, Budget, drifting_rows
 from peerflow.master_equation.states import TooLarge
 from peerflow.model.errors import ModelError, info
 from peerflow.model.expressions.thresholds import straddling
@@ -27,6 +27,7 @@ from peerflow.runtime.progress import report_progress
 from peerflow.simulation.arguments.options import ON_NETWORK
 from peerflow.simulation.execution import make_runs
 from peerflow.simulation.job import Job
+from peerflow.simulation.methods import METHODS
 from peerflow.simulation.setting import Setting
 
 MethodName = Literal["ssa", "tau", "abm", "auto", "exact", "linear-noise", "ode", "pair"]
@@ -307,6 +308,7 @@ _PAIR = LikelihoodMethod(
     partial(_deterministic, "pair approximation"),
     _pair_filter,
     frozenset({"network"}),
+    METHODS["pair"].lacks,
     is_approximate=True,
 )
 LIKELIHOOD_METHODS: Mapping[str, LikelihoodMethod] = {

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from peerflow.inference.likelihoods.filtering import Filter, FilterStep
-from peerflow.inference.likelihoods.forward_algorithm import MOST, CachedExactFilter, StateSpaces
+from peerflow.inference.likelihoods.forward_algorithm import CachedExactFilter, StateSpaces
 from peerflow.inference.likelihoods.likelihood_methods import (
     LIKELIHOOD_METHODS,
     TOO_LARGE,
@@ -22,7 +22,7 @@ from peerflow.inference.likelihoods.likelihood_methods import (
 from peerflow.inference.likelihoods.observation_models import NONE_SET, observation_models_for
 from peerflow.inference.likelihoods.observation_times import ObservationTime, observation_times_of
 from peerflow.inference.likelihoods.problem import InferenceProblem
-from peerflow.master_equation.projection import Budget
+from peerflow.master_equation.projection import MOST, Budget
 from peerflow.master_equation.states import TooLarge
 from peerflow.model.arrays import Floats
 from peerflow.model.definition.entries import attribute_of

@@ -19,7 +19,7 @@ from peerflow.model.structure.quantities import COUNTS, Counting
 from peerflow.model.values import text as checked_text
 
 _FUNCTIONS = dict.fromkeys(COUNTS, (1, 1)) | {
-    name: (len(distribution.arguments) - distribution.optional, len(distribution.arguments))
+    name: (len(distribution.arguments) - distribution.takes_everybody, len(distribution.arguments))
     for name, distribution in DISTRIBUTIONS.items()
 }
 
@@ -112,7 +112,7 @@ def notes_on_surveys(model: Model, formulas: Mapping[str, ObservationFormula]) -
 
 
 def _is_among_everybody(call: syntax.Apply) -> bool:
-    return call.operator == "survey" and len(call.operands) == 2
+    return len(call.operands) < len(DISTRIBUTIONS[call.operator].arguments)
 
 
 def _groups_counted(model: Model, formula: ObservationFormula) -> list[int]:

@@ -13,6 +13,7 @@ from peerflow.jit.memory import clear, copy
 from peerflow.jit.rates import Rates, compiled, evaluate, set_time
 from peerflow.jit.references import by_reference
 from peerflow.model.arrays import Floats, Ints
+from peerflow.model.errors import ModelError
 from peerflow.model.sentinels import NOT_FOUND
 from peerflow.model.setup import Setup
 from peerflow.runtime.event_schedule import places_set_by_events
@@ -29,6 +30,7 @@ class _CompiledObservation(NamedTuple):
     groups: int
     set_places: Ints
     code: int
+    limits: Floats
     value: float
     time: float
     sources: Ints
@@ -66,6 +68,7 @@ class ObservationModel:
             groups=groups,
             set_places=places_set_by_events(setup.table),
             code=formula.distribution.code,
+            limits=formula.distribution.limits(are_whole),
             value=observation.value,
             time=observation.parameter_time,
             sources=sources.copy(),
@@ -86,9 +89,11 @@ class ObservationModel:
         if self._timed and values.size:
             values = self._within_period(self._timed, parameters, values)
         found = np.empty((self._arguments + 1, len(states)))
-        bad = _read(self._data, parameters.ravel(), states, values, self._are_whole, found)
+        bad = _read(self._data, parameters.ravel(), states, values, found)
         if bad != NOT_FOUND and (checked is None or bad < checked):
-            raise self.operator.fault_in(found[:-1, bad], self._are_whole)
+            observation = self.operator.observation
+            fault = observation.formula.distribution.fault_in(found[:-1, bad], self._are_whole)
+            raise ModelError(f"observe, for {observation.label}: in {observation.formula.text}, {fault}")
         return found
 
     def _within_period(self, timed: TimedParameters, parameters: Floats, values: Floats) -> Floats:
@@ -129,9 +134,7 @@ def log_densities(
 
 
 @large_kernel("the chances of observations")
-def _read(
-    data: _CompiledObservation, parameters: Floats, states: Floats, values: Floats, are_whole: bool, found: Floats
-) -> int:
+def _read(data: _CompiledObservation, parameters: Floats, states: Floats, values: Floats, found: Floats) -> int:
     """Return the first state whose arguments are not sound, or `NOT_FOUND`."""
     constants = data.rates.constants
     copy(parameters, constants[FIRST_PARAMETER * data.groups :])
@@ -144,7 +147,7 @@ def _read(
         evaluate(data.rates, data.state, data.out)
         for argument in range(data.arguments):
             found[argument, index] = data.out[argument * data.groups]
-        density = _density(data, are_whole)
+        density = _density(data)
         found[data.arguments, index] = density
         if np.isnan(density) and bad == NOT_FOUND:
             bad = index
@@ -163,7 +166,7 @@ def _load(data: _CompiledObservation, vector: Floats) -> None:
 
 
 @inlined
-def _density(data: _CompiledObservation, are_whole: bool) -> float:
+def _density(data: _CompiledObservation) -> float:
     first = data.out[0]
     second = data.out[data.groups]
     third = data.out[2 * data.groups]
@@ -172,5 +175,5 @@ def _density(data: _CompiledObservation, are_whole: bool) -> float:
         known[0] = first
         known[1] = second
         known[2] = third
-        known[3] = log_density(data.code, data.value, first, second, third, are_whole)
+        known[3] = log_density(data.code, data.limits, data.value, known)
     return known[3]

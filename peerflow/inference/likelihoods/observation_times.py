@@ -10,7 +10,6 @@ import numpy as np
 
 from peerflow.inference.likelihoods.observed_data import Observation
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError
 from peerflow.model.model import table_of
 from peerflow.model.sentinels import NO_ROW
 from peerflow.model.stages import Staging
@@ -24,21 +23,6 @@ class ObservationOperator(NamedTuple):
     to_slots: Floats
     to_counts: Floats
     """A state times these gives the observation's slots, and its counts."""
-
-    def fault_in(self, arguments: Floats, are_whole: bool) -> ModelError:
-        """Return the error for one state's arguments, which the distribution cannot have."""
-        formula = self.observation.formula
-        where = f"observe, for {self.observation.label}: in {formula.text}"
-        for argument, found in zip(formula.distribution.arguments, arguments, strict=False):
-            if not argument.allows(found):
-                return ModelError(f"{where}, {argument.name} can be {found:g}. It must be {argument.wanted}.")
-            if are_whole and argument.is_people and abs(found - np.rint(found)) > 1e-9:
-                return ModelError(f"{where}, {argument.name} can be {found:g}. It must be a whole number.")
-        if formula.kind == "survey":
-            return ModelError(f"{where}, X can be more than the living, or than those among whom the sample is drawn.")
-        return ModelError(
-            f"observe, for {self.observation.label}: this has no density where the sd is 0. Add a little."
-        )
 
 
 class ObservationTime(NamedTuple):

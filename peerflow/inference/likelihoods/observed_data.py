@@ -193,11 +193,12 @@ def refuse_more_than_there_are(rows: list[Observation], setup: Setup) -> None:
     corners = people * np.eye(table.slots)
     for observation in rows:
         formula = observation.formula
-        if formula.kind not in ("binomial", "survey", "exactly") or len(formula.counts):
+        if not formula.distribution.is_bounded or len(formula.counts):
             continue
         inputs = [*setup.parameters, *observation.columns]
         arguments = formula.arguments(setup, inputs, corners, np.zeros((table.slots, 0)), observation.time)
-        asked = arguments[1].max() if formula.kind == "survey" and arguments[1].min() == arguments[1].max() else np.nan
+        named = {argument.name: row for argument, row in zip(formula.distribution.arguments, arguments, strict=True)}
+        asked = named["asked"][0] if "asked" in named and np.ptp(named["asked"]) == 0 else np.nan
         if observation.value > asked:
             raise ModelError(f"{observation.label} is more than the {asked:g} who were asked.")
         if not can_grow and asked > people:

@@ -109,7 +109,7 @@ def new_problem(
 def _refuse_unsuited(method: LikelihoodMethod, model: Model, observations: list[Observation]) -> None:
     refuse_unsupported(model, f'a likelihood by "{method.name}"', method.lacks)
     for observation in observations:
-        if observation.formula.kind == "exactly" and "process noise" not in method.supports:
+        if not observation.formula.distribution.has_noise and "process noise" not in method.supports:
             raise ModelError(
                 f'observe, "{observation.series}": the method "{method.name}" has no chance in it, so it needs some in '
                 "this."

@@ -54,7 +54,7 @@ _BATCHES = 20
 _STREAM = 2**31 + 3
 
 
-class _Runs(NamedTuple):
+class _RunArrays(NamedTuple):
     """The arrays of an `Output`, and when use ended in each run."""
 
     states: Floats
@@ -175,7 +175,7 @@ def _run_all(
     endings = {}
     for name in scenarios:
         pieces = zip(*(part[name] for part in parts), strict=True)
-        runs = _Runs(*(np.concatenate(own)[places] for own in pieces))
+        runs = _RunArrays(*(np.concatenate(own)[places] for own in pieces))
         outputs[name] = Output(job.times, runs.states, runs.flows, runs.values)
         endings[name] = runs.endings
     return outputs, endings
@@ -183,7 +183,7 @@ def _run_all(
 
 def _run_draws(
     job: Job, recorded: RecordedPosterior, scenarios: dict[str, ForecastScenario], counted: Ints
-) -> list[dict[str, _Runs]]:
+) -> list[dict[str, _RunArrays]]:
     """`counted` has a row for each draw: its number, and how many runs take it."""
     found = []
     for row, count in counted.tolist():
@@ -195,7 +195,7 @@ def _run_draws(
     return found
 
 
-def _run(job: Job, scenario: ForecastScenario, parameters: Floats, state: EnsembleState, key: Ints) -> _Runs:
+def _run(job: Job, scenario: ForecastScenario, parameters: Floats, state: EnsembleState, key: Ints) -> _RunArrays:
     setup = scenario.setting.setup
     staging = staging_of(setup.model)
     setting = scenario.setting.at(parameters, setup.start).spelled_out()
@@ -203,7 +203,7 @@ def _run(job: Job, scenario: ForecastScenario, parameters: Floats, state: Ensemb
     ensemble = job.start(setting, scenario.taking_over(state, len(staging.slots)))
     output = ensemble.advance(job.times, key, stopping_rule, job.flows)
     flows = staging.fold(output.flows, rows=True)
-    return _Runs(staging.fold(output.states), flows, output.values, stopping_rule.passages["first"])
+    return _RunArrays(staging.fold(output.states), flows, output.values, stopping_rule.passages["first"])
 
 
 def _labelled(scenario: ForecastScenario, output: Output, rows: Ints, shown: Ints) -> "xarray.Dataset":

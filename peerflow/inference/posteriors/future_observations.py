@@ -100,7 +100,7 @@ def with_future(
 
 
 def _observed(observation: Observation, setup: Setup, output: Output, sets: Floats, rng: np.random.Generator) -> Floats:
-    """Return one for each run, or NaN for all if the distribution makes no sense in some."""
+    """Return one for each run, or NaN where the distribution makes no sense."""
     formula = observation.formula
     at, since, until, held = np.searchsorted(output.times, times_of(observation))
     counted = np.zeros((len(sets), 0))
@@ -110,8 +110,4 @@ def _observed(observation: Observation, setup: Setup, output: Output, sets: Floa
     arguments = formula.arguments(
         setup, [*parameters, *observation.columns], 1.0 * output.states[:, at], counted, observation.parameter_time
     )
-    if not all(
-        argument.allows(own).all() for argument, own in zip(formula.distribution.arguments, arguments, strict=False)
-    ):
-        return np.full(len(sets), np.nan)
-    return formula.distribution.sample(rng, *arguments).astype(float)
+    return formula.distribution.sample(rng, arguments)

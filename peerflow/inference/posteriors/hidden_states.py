@@ -34,25 +34,12 @@ def replicated(
                 else _run_to(at, likelihood, setting, time, filtered, count, rng)
             )
             for observation_model in own:
-                found[:, observation_model.operator.number] = observed(
-                    observation_model, setting.setup.parameters, predicted, rng
-                )
+                number, observation, *_ = observation_model.operator
+                read = observation_model.read(setting.setup.parameters, predicted.states, predicted.values, checked=0)
+                found[:, number] = observation.formula.distribution.sample(rng, read[:-1])
             filtered = step.filtered.sample(count, rng)
             filtered = filtered._replace(states=filtered.states @ at.onward)
             time = at.time
-    return found
-
-
-def observed(
-    observation_model: ObservationModel, parameters: Floats, sample: WeightedStates, rng: np.random.Generator
-) -> Floats:
-    """Return an observation of each state. It is NaN where the distribution makes no sense."""
-    *arguments, densities = observation_model.read(parameters, sample.states, sample.values, checked=0)
-    is_sound = ~np.isnan(densities)
-    found = np.full(len(densities), np.nan)
-    found[is_sound] = observation_model.operator.observation.formula.distribution.sample(
-        rng, *(own[is_sound] for own in arguments)
-    )
     return found
 
 

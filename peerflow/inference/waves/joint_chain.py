@@ -11,6 +11,7 @@ from peerflow.jit.references import by_references
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.sentinels import NOT_FOUND, NOWHERE
+from peerflow.numerics.uniformisation import Uniformisation, likely_jumps
 
 _MOST_ENTRIES = 20_000_000
 _MOST_STEPS = 100_000
@@ -68,9 +69,6 @@ class JointChain:
         return np.bincount(others, chances, len(chances))[others]
 
     def _carried(self, chances: Floats, interval: int) -> Floats:
-        """By uniformisation, which subtracts nothing."""
-        from scipy.special import gammaln
-
         panel = self._panel
         hazards = np.zeros((*self.states.shape, len(panel.sources)))
         shared, paths = by_references(panel, self._paths)
@@ -78,18 +76,12 @@ class JointChain:
         rates = hazards[self._moves] * (panel.edges[interval + 1] - panel.edges[interval])
         if not ((rates > -1e-12) & (rates < np.inf)).all():
             return chances * np.nan
-        origins = self._moves[0]
-        leaving = np.bincount(origins, rates, len(chances))
-        mean = max(leaving.max(), 1.0)
-        if mean > _MOST_STEPS:
+        size = len(chances)
+        chain = Uniformisation(self._moves[0], self._targets, rates, np.zeros(size), np.zeros((0, size)))
+        if chain.pace > _MOST_STEPS:
             raise ModelError("the rates are too high for the exact likelihood of waves.")
-        events = np.arange(int(mean + 10 * math.sqrt(mean)) + 20 + 2 * self.states.shape[1])
-        total = np.zeros(len(chances))
-        for weight in np.exp(events * math.log(mean) - mean - gammaln(events + 1)):
-            total += weight * chances
-            arriving = np.bincount(self._targets, rates * chances[origins], len(chances))
-            chances = chances * (1 - leaving / mean) + arriving / mean
-        return total
+        jumps = likely_jumps(chain.pace, spare=20 + 2 * self.states.shape[1]).stop
+        return chain.after(chances, 1.0, jumps)[0]
 
 
 @large_kernel("the exact likelihood of waves")

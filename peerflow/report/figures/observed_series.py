@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from peerflow.inference.likelihoods.distributions import DISTRIBUTIONS
 from peerflow.report.figures.layout.marks import (
     BLUE,
     GREY,
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import DataArray, Dataset
 
-_COUNTS = ("binomial(", "poisson(", "negative_binomial(", "survey(", "exactly(")
+_COUNTS = tuple(f"{name}(" for name, distribution in DISTRIBUTIONS.items() if distribution.counts)
 OF_OBSERVATIONS = dict.fromkeys(
     (
         "observed",

@@ -12,7 +12,7 @@ from peerflow.inference.likelihoods.distributions import DISTRIBUTIONS
 from peerflow.inference.likelihoods.particle_filter import systematic_resample
 from tests.inference.cases import EYAM, MIXED, OF_MIXED, SIS, STOCKS
 from tests.master_oracle import MasterEquation
-from tests.support import RANDOM, Z, model_of, slowed
+from tests.support import RANDOM, Z, has_mean, has_variance, model_of, slowed
 
 FLOWS = {
     "data": {"time": [1, 2, 3, 4], "new": [5, 7, 4, 9]},
@@ -216,6 +216,9 @@ def test_the_pair_approximation_is_exact_for_one_user_on_a_tree():
     assert pf.rerun(drawn).identical(drawn)
     with pytest.raises(pf.ModelError, match='"pair" cannot use runs'):
         pf.likelihood(model, method="pair", runs=2, **case)
+    curved = pf.Model(extends=model, transitions={"t0": "S -> U: S * contacts(U) ^ 2"})
+    with pytest.raises(pf.ModelError, match='a likelihood by "pair" cannot take rates that are nonlinear'):
+        pf.posterior(curved, priors={"b": "gamma(2, 1)"}, method="pair", network=star, **case)
 
 
 def test_particles_on_a_network_with_groups_and_deaths_follow_its_master_equation():
@@ -388,13 +391,20 @@ def test_the_kalman_filter_warns_of_a_skewed_observation():
         ("binomial", (30, 0.2), stats.binom(30, 0.2)),
         ("poisson", (4,), stats.poisson(4)),
         ("negative_binomial", (6, 2), stats.nbinom(2, 0.25)),
+        ("normal", (3, 2), stats.norm(3, 2)),
         ("survey", (12, 10, 50), stats.hypergeom(50, 12, 10)),
     ],
 )
-def test_third_cumulants(kind, arguments, distribution):
-    assert DISTRIBUTIONS[kind].third_cumulant(*arguments) == pytest.approx(
-        distribution.stats("s") * distribution.std() ** 3
-    )
+def test_moments_and_samples(kind, arguments, distribution):
+    record = DISTRIBUTIONS[kind]
+    assert record.moments(*arguments) == pytest.approx(distribution.stats())
+    assert record.third_cumulant(*arguments) == pytest.approx(distribution.stats("s") * distribution.std() ** 3)
+    columns = np.repeat(np.array(arguments, float)[:, None], 20_000, axis=1)
+    columns[-1, 0] = -1
+    refused, *samples = record.sample(np.random.default_rng(1), columns)
+    assert np.isnan(refused)
+    assert has_mean(samples, distribution.mean())
+    assert has_variance(samples, distribution.var())
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
