@@ -26,7 +26,7 @@ _BALANCED = 1e-13
 _STILL = 1e-9
 
 
-def resting_state(setup: Setup, field: VectorField, state: Floats, free: Flags) -> tuple[Floats, bool]:
+def steady_state(setup: Setup, field: VectorField, state: Floats, free: Flags) -> tuple[Floats, bool]:
     """Return the last state that was reached, in the model's units, and whether it is at rest."""
     moving = field.stoichiometry * free[:, None]
     size = setup.start.sum() / setup.scale or 1.0

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
-from peerflow.analysis.equilibria.continuation import Family
-from peerflow.analysis.equilibria.critical_points import Diagram, diagram_of
 from peerflow.analysis.equilibria.drug_free import invasion_of
 from peerflow.analysis.equilibria.equilibria import EquilibriaOptions
+from peerflow.analysis.equilibria.mean_field_branches import Diagram, Family, diagram_of
 from peerflow.analysis.equilibria.r0 import next_generation_matrix, spectral_radius
 from peerflow.formats.models.model_file import ModelLike, load
 from peerflow.model.arrays import Flags, Floats, Ints
@@ -72,7 +71,8 @@ def bifurcation(
         network: With one, the equilibria are those of the method "pair", so a transcritical point is that network's
             threshold. The well-mixed diagram comes too, with the prefix `well_mixed_`.
 
-    The other options are those of `simulate`. Conserved totals are held at their starting values.
+    The other options are those of `simulate`. Conserved totals are held at their starting values, which follow the
+    parameter if an initial assignment reads it.
 
     Over `point`, in order along each `branch`, the result has the parameter's `value`, each compartment, `users`, and
     whether the point is `stable`. Over `bifurcation` are its `kind` ("fold", "transcritical" or "hopf") and its
@@ -90,13 +90,13 @@ def bifurcation(
     setting = job.setting()
     setup = with_steady_rules(setting.setup, job.options.get("at"), "a bifurcation")
     agents = setting.agents and replace(setting.agents, setup=setup)
-    family = _family_of(at_mean_degree(agents) if agents else setup, parameter, limits)
+    family = _family_of(at_mean_degree(agents) if agents else setup, setting.setup, parameter, limits)
     points = _well_mixed(setup, family)
     variables: dict[str, Any] = {}
     if agents:
         mixed = _variables(setup, family, parameter, points)
         variables = {f"well_mixed_{name}": (f"well_mixed_{mixed[name][0]}", *mixed[name][1:]) for name in _BESIDE}
-        points = _on_network(agents, _family_of(setup, parameter, limits), parameter, points)
+        points = _on_network(agents, _family_of(setup, setting.setup, parameter, limits), parameter, points)
     if not len(points.shares):
         what = "the pair equations have" if agents else "the ODE has"
         raise ModelError(" ".join([f"{what} no branch of equilibria in this range.", *dict.fromkeys(points.notes)]))
@@ -112,14 +112,14 @@ def bifurcation(
 def _well_mixed(setup: Setup, family: Family) -> _Points:
     diagram = diagram_of(family)
     width = len(family.sizes) + 1
-    places = np.vstack([np.zeros((0, width)), *diagram.branches])
-    critical = np.reshape([own.place for own in diagram.criticals], (-1, width))
+    points = np.vstack([np.zeros((0, width)), *diagram.branches])
+    critical = np.reshape([own.point for own in diagram.criticals], (-1, width))
     return _Points(
-        shares=places[:, -1],
-        states=_states(setup, family, places),
+        shares=points[:, -1],
+        states=_states(setup, family, points),
         branches=np.repeat(np.arange(len(diagram.branches)), [len(branch) for branch in diagram.branches]),
-        stable=np.array([_is_stable(family, place, diagram) for place in places], bool),
-        critical=_are_critical(places, diagram),
+        stable=np.array([_is_stable(family, point, diagram) for point in points], bool),
+        critical=_are_critical(points, diagram),
         kinds=[own.kind for own in diagram.criticals],
         critical_shares=critical[:, -1],
         critical_states=_states(setup, family, critical),
@@ -129,13 +129,18 @@ def _well_mixed(setup: Setup, family: Family) -> _Points:
 
 def _on_network(agents: "AgentPopulation", family: Family, parameter: str, well_mixed: _Points) -> _Points:
     from peerflow.analysis.equilibria.pair_branches import PairDiagram
-    from peerflow.analysis.equilibria.pair_family import PairFamily
+    from peerflow.analysis.equilibria.pair_equilibria import PairFamily
     from peerflow.simulation.pair_runs import tied_people
 
     model = agents.setup.model
     if list(model.parameters).index(parameter.partition("[")[0]) in agents.personal:
         raise ModelError(
             f'"{parameter}" differs between people. Multiply it by a parameter that does not, and vary that.'
+        )
+    if not np.allclose([family.totals_at(share) for share in (0, 0.37, 1)], family.totals_at(0.5), rtol=0, atol=1e-9):
+        raise ModelError(
+            f'"{parameter}" changes a conserved total through an initial assignment, which the diagram of a network '
+            'cannot follow. Leave out network, or sweep it with "pair".'
         )
     staged = family.setup_at(0.5)
     users = well_mixed.states[:, using_slots(model)].sum(axis=1)
@@ -187,7 +192,7 @@ def _variables(setup: Setup, family: Family, parameter: str, points: _Points) ->
     return variables
 
 
-def _family_of(setup: Setup, parameter: str, limits: Sequence[float]) -> Family:
+def _family_of(setup: Setup, unheld: Setup, parameter: str, limits: Sequence[float]) -> Family:
     if not isinstance(parameter, str):
         raise ModelError(f'name one parameter, such as "beta", not {parameter!r}.')
     free_values = read_free_values(setup, "limits", {parameter: limits}, None)
@@ -198,27 +203,27 @@ def _family_of(setup: Setup, parameter: str, limits: Sequence[float]) -> Family:
         )
     if max(abs(free_values[0].low), abs(free_values[0].high)) > _LARGEST_LIMIT:
         raise ModelError(f"limits can be {_LARGEST_LIMIT:g} in size at most.")
-    family = Family(setup, free_values, (free_values[0].low, free_values[0].high))
+    family = Family(setup, unheld, free_values, (free_values[0].low, free_values[0].high))
     for share in (0, 1):
         family.setup_at(share).check_rates()
     return family
 
 
-def _states(setup: Setup, family: Family, places: Floats) -> Floats:
-    whole = family.equations.whole(places[:, :-1] * family.sizes * setup.scale, tallies=np.nan)
+def _states(setup: Setup, family: Family, points: Floats) -> Floats:
+    whole = family.equations.whole(points[:, :-1] * family.sizes * setup.scale, tallies=np.nan)
     return staging_of(setup.model).fold(whole)
 
 
-def _are_critical(places: Floats, diagram: Diagram) -> Flags:
+def _are_critical(points: Floats, diagram: Diagram) -> Flags:
     return np.array(
-        [any(np.allclose(place, own.place, atol=1e-9, rtol=0) for own in diagram.criticals) for place in places], bool
+        [any(np.allclose(point, own.point, atol=1e-9, rtol=0) for own in diagram.criticals) for point in points], bool
     )
 
 
-def _is_stable(family: Family, place: Floats, diagram: Diagram) -> bool:
-    eigenvalues = family.eigenvalues(place)
+def _is_stable(family: Family, point: Floats, diagram: Diagram) -> bool:
+    eigenvalues = family.eigenvalues(point)
     is_damped = (eigenvalues.real < -1e-12 * abs(eigenvalues).max(initial=0)).all()
-    return bool(is_damped and not _are_critical(place[None], diagram)[0])
+    return bool(is_damped and not _are_critical(point[None], diagram)[0])
 
 
 def _two_fates(shares: Floats, branches: Any, stable: Flags, critical: Flags) -> Floats:

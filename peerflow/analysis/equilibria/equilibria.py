@@ -1,11 +1,10 @@
-"""`equilibria`: the states in which the ODE rests."""
+"""`equilibria`: the ODE's equilibria, and their stability."""
 
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
-from peerflow.analysis.equilibria.newton import EquilibriumEquations
-from peerflow.analysis.equilibria.root_search import Equilibrium, judge, search
+from peerflow.analysis.equilibria.root_search import EquilibriumEquations, Root, search, stability_of
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.model.errors import info
 from peerflow.model.expressions.thresholds import locked
@@ -61,7 +60,7 @@ def equilibria(model: ModelLike, **options: Unpack[EquilibriaOptions]) -> "xarra
     users = np.nansum(shaped[:, [name in model.using for name in model.compartments]], axis=(1, 2))
     order = np.lexsort((*-np.nan_to_num(states.T[::-1]), users))
     found = [found[index] for index in order]
-    verdicts = [judge(equations, equilibrium) for equilibrium in found]
+    verdicts = [stability_of(equations, equilibrium) for equilibrium in found]
 
     variables = by_compartment(own, ("equilibrium",), shaped[order]) | {
         "stable": ("equilibrium", np.array([word == "stable" for word, _ in verdicts], bool)),
@@ -75,7 +74,7 @@ def equilibria(model: ModelLike, **options: Unpack[EquilibriaOptions]) -> "xarra
     return annotated(result, notes + _notes(setup, equations, found, complete))
 
 
-def _notes(setup: Setup, equations: EquilibriumEquations, found: list[Equilibrium], complete: bool) -> list[str]:
+def _notes(setup: Setup, equations: EquilibriumEquations, found: list[Root], complete: bool) -> list[str]:
     tallies = np.array(list(setup.model.compartments))[~equations.kept.reshape(setup.start.shape).all(axis=1)]
     notes = {
         info("The ODE has no equilibrium without negative values."): not found,

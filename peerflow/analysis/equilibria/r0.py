@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
-from peerflow.analysis.equilibria.before_use import starts_without_use
-from peerflow.analysis.equilibria.drug_free import Invasion, invasion_from, invasion_of
+from peerflow.analysis.equilibria.drug_free import Invasion, invasion_from, invasion_of, starts_without_use
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, warn

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from peerflow.analysis.equilibria.drug_free import invasion_of
-from peerflow.analysis.equilibria.newton import EquilibriumEquations
-from peerflow.analysis.equilibria.root_search import judge, search
+from peerflow.analysis.equilibria.root_search import EquilibriumEquations, search, stability_of
 from peerflow.analysis.extinction.lasting_use import never_stopping
 from peerflow.analysis.extinction.minimum_action import Astray, Landscape, Route, least_action
 from peerflow.model.arrays import Flags, Floats
@@ -16,7 +15,7 @@ from peerflow.model.expressions.thresholds import locked
 from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.model.structure.users import refuse_start_without_users, using_slots
-from peerflow.ode.steady_state import resting_state
+from peerflow.ode.steady_state import steady_state
 from peerflow.results.datasets import Findings, over_slots
 
 _POINTS = 201
@@ -85,7 +84,7 @@ def _escape(setup: Setup) -> Escape:
     users = using[equations.kept]
     notes = [] if equations.kept.all() else [info("In the path, a compartment that only keeps a tally is NaN.")]
     roots = [root for root in search(equations)[0] if root.point[users].sum() > _NO_USERS * equations.size]
-    lasting = [root for root in roots if judge(equations, root)[0] == "stable"]
+    lasting = [root for root in roots if stability_of(equations, root)[0] == "stable"]
     if usual[users].sum() <= _NO_USERS * equations.size:
         notes.append("From this start, use ends in the ODE too. So the action is 0, and the time grows only slowly.")
         if lasting:
@@ -122,7 +121,7 @@ def _escape(setup: Setup) -> Escape:
 
 
 def _resting(setup: Setup, equations: EquilibriumEquations, start: Floats) -> Floats:
-    state, has_rested = resting_state(setup, equations.field, equations.whole(start), equations.kept)
+    state, has_rested = steady_state(setup, equations.field, equations.whole(start), equations.kept)
     if not has_rested:
         raise _NoAction("the ODE does not come to rest. It may cycle, or the population may grow for ever.")
     points, is_good = equations.solve(state[None, equations.kept])

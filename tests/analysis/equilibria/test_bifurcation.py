@@ -1,5 +1,6 @@
 """Branches and their critical points, against closed forms."""
 
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -65,6 +66,55 @@ def test_one_groups_rate_with_births_and_a_tally():
     assert found["D"].isnull().all()
     with pytest.raises(pf.ModelError, match=r'differs between the groups. Name one, as in "born\[a\]"'):
         pf.bifurcation(model, "born", (0.1, 1))
+
+
+PROTECTED = model_of(
+    {"S": 0.9, "U": 0.1, "V": 0},
+    "S -> U: beta * S * contacts(U)",
+    "U -> S: U",
+    parameters={"beta": 4, "cover": 0.2},
+    initial_assignments={"V": "0.9 * cover", "S": "0.9 * (1 - cover)"},
+    using=["U"],
+)
+
+
+@pytest.mark.parametrize(
+    ("keys", "options"),
+    [
+        ({}, {}),
+        ({"stages": {"U": 2}}, {"population": 50}),
+        ({"events": {"e": {"at": 1, "set": {"beta": 4}}}}, {"at": 2}),
+    ],
+)
+def test_a_parameter_that_assigns_the_start_moves_the_conserved_totals(keys, options):
+    """The 1 - 0.9 * cover who are not protected follow SIS, which leaves 1 / beta of all as S."""
+    found = pf.bifurcation(pf.Model(extends=PROTECTED, **keys), "cover", (0, 1), **options)
+    people = options.get("population", 1)
+    assert criticals(found) == [("transcritical", pytest.approx(0.75 / 0.9))]
+    assert found["critical_r0"].item() == pytest.approx(1)
+    np.testing.assert_allclose(found["V"], people * 0.9 * found["value"], atol=1e-8)
+    stable = found.isel(point=found["stable"].values)
+    np.testing.assert_allclose(stable["U"], people * np.maximum(0.75 - 0.9 * stable["value"], 0), atol=1e-8)
+    assert [stable["value"].min(), stable["value"].max()] == pytest.approx([0, 1], abs=1e-6)
+    with pytest.raises(pf.ModelError, match=r"where cover = .*starting value that is negative"):
+        pf.bifurcation(PROTECTED, "cover", (0, 2))
+
+
+def test_the_size_of_a_community_has_a_threshold_between_wide_limits():
+    model = pf.Model(extends=sis(), parameters={"n": 1}, initial_assignments={"S": "0.9 * n", "U": "0.1 * n"})
+    found = pf.bifurcation(model, "n", (0.01, 1e4))
+    assert criticals(found) == [("transcritical", pytest.approx(0.5, rel=1e-6))]
+    stable = found.isel(point=found["stable"].values)
+    np.testing.assert_allclose(stable["U"], np.maximum(stable["value"] - 0.5, 0), atol=1e-6)
+    assert not found.notes
+
+
+def test_on_a_network_a_parameter_may_assign_the_start_but_no_conserved_total():
+    network = {"network": nx.cycle_graph(20), "exposure": "per-tie"}
+    model = pf.Model(extends=sis(), initial_assignments={"U": "beta / 10", "S": "1 - beta / 10"})
+    assert criticals(pf.bifurcation(model, "beta", (0.5, 1.2), **network)) == [("transcritical", pytest.approx(1))]
+    with pytest.raises(pf.ModelError, match="changes a conserved total"):
+        pf.bifurcation(PROTECTED, "cover", (0, 1), **network)
 
 
 def test_the_brusselator_has_its_hopf_point():
