@@ -3,10 +3,12 @@
 A method declares what it `Lacks`. The manual's table of what works with what is generated from those declarations.
 """
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Literal
 
 from peerflow.model.errors import Entry
+from peerflow.model.expressions.switches import drifting_in
 from peerflow.model.model import Model, table_of
 from peerflow.model.structure.hazards import hazards_of
 
@@ -15,7 +17,9 @@ Feature = Literal[
     "stages",
     "births",
     "deaths",
+    "transitions that move several people",
     "time-dependent rates",
+    "rates that change continuously",
     "events",
     "events that move people",
     "state-dependent events",
@@ -79,6 +83,20 @@ def _deaths(model: Model) -> list[str]:
     return _transitions(model, [index for index, gain in enumerate(_gains_in_people(model)) if gain < 0])
 
 
+def _moving_several(model: Model) -> list[str]:
+    """Somebody who is on both sides of the arrow only influences."""
+    table = table_of(model)
+    leaving = [Counter(transition.sources) - Counter(transition.targets) for transition in table.transitions]
+    moved = [sum(count for place, count in own.items() if table.living[place.compartment]) for own in leaving]
+    return _transitions(model, [index for index, people in enumerate(moved) if people > 1])
+
+
+def _drifting(model: Model) -> list[str]:
+    table = table_of(model)
+    drifting = drifting_in(table.propensities, table.schedules)
+    return _transitions(model, [index for index, output in enumerate(table.propensities.outputs) if output in drifting])
+
+
 def _moving_events(model: Model) -> list[str]:
     assignments = table_of(model).events.assignments
     return _events(model, assignments["event"][assignments["in_state"]].tolist())
@@ -108,7 +126,9 @@ _FINDERS: Mapping[Feature, tuple[str, Callable[[Model], list[str]]]] = {
     "stages": ("stages", lambda model: list(model.stages)),
     "births": ("transitions", _births),
     "deaths": ("transitions", _deaths),
+    "transitions that move several people": ("transitions", _moving_several),
     "time-dependent rates": ("transitions", lambda model: _transitions(model, table_of(model).timed)),
+    "rates that change continuously": ("transitions", _drifting),
     "events": ("events", lambda model: list(model.events)),
     "events that move people": ("events", _moving_events),
     "state-dependent events": ("events", _state_dependent_events),

@@ -1,17 +1,19 @@
-"""A fit's estimates, by any loss: as variables of a result, and with what a reader must be told of them."""
+"""A fit's estimates, by any loss: as variables of a result, as a fitted model, and what must be told of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from peerflow.formats.models.model_file import Model
 from peerflow.inference.fits.least_squares import Optimum
 from peerflow.inference.fits.prediction import SearchBox
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError, listed
-from peerflow.model.parameters.free_values import read_free_values
+from peerflow.model.parameters.free_values import as_entries, read_free_values
 from peerflow.model.setup import Setup
+from peerflow.model.time.calendar import start_in
 from peerflow.numerics.intervals import with_interval
 
 MOST_PROFILES = 3
@@ -66,6 +68,24 @@ def estimate_variables(
     }
     notes = [*estimates.notes, *_notes_on_cut_intervals(names, bounded, estimates)]
     return variables, _caveats(names, bounded, estimates.identifiable), notes
+
+
+def fitted_model(box: SearchBox, point: Floats, series: Iterable[str], origin: float, given: Model) -> Model:
+    """`given` is the model before it was put on a calendar. Its dates stay dates, if time 0 has one."""
+    setup = box.setup
+    sets, starts = box.models(point[None])
+    fitted = f"peerflow fitted {', '.join(free_value.name for free_value in box.free_values)} to {listed(series)}"
+    if origin:
+        fitted += f", with time 0 at {origin:g}"
+    unit = setup.model.units.get("t", "")
+    return Model(
+        extends=given if start_in(unit) else setup.model,
+        units={"t": unit} if unit else {},
+        name=f"{setup.model.name.removesuffix('-fitted')}-fitted",
+        source=f"{setup.model.source} Then {fitted}." if setup.model.source else f"{fitted}.",
+        parameters=as_entries(setup, sets[0]),
+        compartments=as_entries(setup, starts[0] / setup.scale, in_start=True),
+    )
 
 
 def _caveats(names: NDArray[np.str_], bounded: Flags, identifiable: Flags) -> list[str]:

@@ -7,7 +7,7 @@ from peerflow.formats.models.model_file import ModelLike
 from peerflow.inference.data_options import DataSource
 from peerflow.inference.fits.least_squares_fit import fit_least_squares
 from peerflow.inference.likelihoods.likelihood_methods import OPTIONS_OF, MethodName
-from peerflow.inference.likelihoods.observation_formulas import names_a_distribution
+from peerflow.inference.likelihoods.observed_data import names_a_distribution
 from peerflow.inference.likelihoods.problem import new_problem
 from peerflow.model import values
 from peerflow.model.errors import ModelError

@@ -1,31 +1,39 @@
 """A fit by least squares: the values with which a model's ODE comes closest to a table of observations."""
 
+import re
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike, load
-from peerflow.inference.data_options import DataSource
+from peerflow.formats.series.observations import ObservationTable
+from peerflow.inference.data_options import (
+    DataSource,
+    notes_on_changing_values,
+    refuse_before_origin,
+    table_time_labels,
+)
 from peerflow.inference.fits.estimates import (
     MOST_PROFILES,
     Estimates,
     at_bound,
     estimate_variables,
+    fitted_model,
     ranges_of,
     search_box,
 )
-from peerflow.inference.fits.fitted_curves import findings_of, fitted_model
-from peerflow.inference.fits.least_squares import LeastSquares, Optimum
+from peerflow.inference.fits.least_squares import LeastSquares, Loss, Optimum
 from peerflow.inference.fits.prediction import Predictor, SearchBox
-from peerflow.inference.fits.targets import notes_on_small_counts, observed_table, targets
 from peerflow.inference.fits.uncertainty import bootstrap, curvature, profile
 from peerflow.model import values
-from peerflow.model.arrays import Floats
-from peerflow.model.errors import Caveat, ModelError, warn
-from peerflow.model.parameters.free_values import Ranges
-from peerflow.model.setup import set_up, with_schedules
+from peerflow.model.arrays import Flags, Floats
+from peerflow.model.errors import Caveat, ModelError, about, info, listed, warn
+from peerflow.model.model import Model
+from peerflow.model.parameters.free_values import FreeValue, Ranges
+from peerflow.model.setup import Setup, set_up, with_schedules
+from peerflow.model.structure.quantities import Quantity, quantity
 from peerflow.model.time.model_times import notes_on_idle_times
 from peerflow.model.values import checked_seed
 from peerflow.results.datasets import annotated
@@ -37,11 +45,136 @@ from peerflow.simulation.cluster import connected
 if TYPE_CHECKING:
     import xarray
 
+_UNIT = re.compile(
+    r"(?i)(?P<rate>%|per ?cent(age)?|pct\b|(?<![a-z])per[ _]*(\d[\d,]*k?|cap|thousand|million|day|week|month|year)\w*|"
+    r"(?<![a-z])(rate|share|proportion)(?![a-z]))|thousands|millions|'?000s"
+)
+"""In a heading. A rate is not a count."""
+_LARGE_COUNT = 1_000
+
 _RESAMPLES = 200
 _NONE_SPARE = 0.5
 """In degrees of freedom."""
 _SAME = 1e-3
 """Two losses are the same if they differ by less than this share."""
+
+_POINTS = 201
+
+
+class Targets(NamedTuple):
+    data: ObservationTable
+    """With times from the model's start, and values in its units."""
+    expressions: dict[str, str]
+    quantities: dict[str, Quantity]
+    notes: list[str]
+    cautions: list[str]
+    """Notes that are warnings too."""
+
+    def loss(self, relative: bool, weights: object) -> Loss:
+        data = self.data
+        names = list(self.quantities)
+        with about("weights"):
+            given = values.table({} if weights is None else weights)
+            shares = {
+                values.choice("series", name, names): values.positive(name, value) for name, value in given.items()
+            }
+        series = np.array([names.index(name) for name in data.series])
+        factors = np.array([shares.get(name, 1.0) for name in names])
+        scales = np.sqrt(data.weights)
+        if not relative:
+            return Loss(data.values, scales * np.sqrt(factors)[series], series, relative)
+        norms = np.sqrt(np.bincount(series, (scales * data.values) ** 2))
+        if (norms == 0).any():
+            name = names[int(np.argmax(norms == 0))]
+            raise ModelError(f'the "relative" loss divides by the size of each series, and "{name}" is all 0.')
+        return Loss(data.values, scales * (factors / norms)[series], series, relative)
+
+
+def _observed_table(model: Model, source: DataSource, observe: object) -> ObservationTable:
+    with about("observe"):
+        expressions = None if observe is None else dict(values.table(observe))
+    table = source.table([*model.compartments, *model.definitions] if expressions is None else expressions)
+    return source.observations(table, model, expressions)
+
+
+def _targets(setup: Setup, free: list[FreeValue], data: ObservationTable, observe: object) -> Targets:
+    model = setup.model
+    expressions = dict(values.table({} if observe is None else observe))
+    notes = [info(f"Parts of the table that are not used: {listed(data.unused)}.")] if data.unused else []
+    data = data.only(data.weights > 0)
+    if not len(data.times):
+        raise ModelError("every observation has a weight of 0.")
+    expressions = {str(name): expressions.get(name, str(name)) for name in dict.fromkeys(data.series)}
+    by_group = {free_value.name.partition("[")[0] for free_value in free if "[" in free_value.name}
+    try:
+        quantities = {
+            name: quantity(setup.model, "observe", name, text, by_group) for name, text in expressions.items()
+        }
+    except ModelError as error:
+        if observe is not None:
+            raise
+        hint = 'Say what each series of the table measures, as in observe={"users": "U + A"}.'
+        raise ModelError(f"{error}\n{hint}") from None
+
+    refuse_before_origin(data.times.min(), data.calendar)
+    counting = np.array([len(quantities[name].counts) > 0 for name in data.series])
+    _check_periods(data, counting)
+    size = setup.start[setup.table.living].sum()
+    units = {name: found for name in expressions if name != expressions[name] and (found := _UNIT.search(name))}
+    counts = ~np.isnan(data.populations) & ~np.isin(data.series, [name for name, unit in units.items() if unit["rate"]])
+    shares = np.where(counts, size / data.populations, 1.0)
+    if counts.any():
+        notes.append(
+            info(f'Values are read as counts out of "population", and are scaled to the model\'s size of {size:g}.')
+        )
+    cautions = [note for name, unit in units.items() for note in _on_unit(model, name, unit[0], expressions[name])]
+    weights = data.weights / shares**2 if data.by_sd else data.weights
+    times, ends = data.calendar.of_table(np.array([data.times, data.ends]))
+    for name in dict.fromkeys(data.series[counting].tolist()):
+        own = data.series == name
+        notes += notes_on_changing_values(setup, name, quantities[name].program, times[own], ends[own])
+    data = data._replace(times=times, ends=ends, values=data.values * shares, weights=weights)
+    return Targets(data, expressions, quantities, notes + data.notes, data.cautions + cautions)
+
+
+def _notes_on_small_counts(setup: Setup, data: ObservationTable) -> list[str]:
+    """Chance in a community moves its counts by about their square root, and each move lasts."""
+    own = [data.values[data.series == name] for name in dict.fromkeys(data.series)]
+    typical = [
+        np.median(counts) for counts in own if (counts % 1 == 0).all() and counts.min() >= 0 and counts.max() > 1
+    ]
+    sizes = [*data.populations[~np.isnan(data.populations)], setup.population or np.inf]
+    if min(typical, default=np.inf) >= _LARGE_COUNT and min(sizes) >= _LARGE_COUNT:
+        return []
+    return [
+        "These counts are small enough for chance in the community to matter. Least squares leaves that out, so its "
+        'intervals are too narrow. Give observe a distribution, such as "binomial(U, 0.4)", to fit by maximum '
+        "likelihood; or use posterior."
+    ]
+
+
+def _on_unit(model: Model, heading: str, unit: str, expression: str) -> list[str]:
+    """Question a unit, unless the expression has a factor in it, or the model gives it that unit too."""
+    if re.search(r"(?<![\w.])\d", expression) or unit in model.units.get(expression, ""):
+        return []
+    return [
+        f'The heading "{heading}" has the unit "{unit}", and {expression} is taken to have it too. If it has not, put '
+        "the factor in observe."
+    ]
+
+
+def _check_periods(data: ObservationTable, counting: Flags) -> None:
+    """Each observation that is `counting` a flow must have a period, and no other may."""
+    wrong = np.flatnonzero(counting == np.isnan(data.ends))
+    if not len(wrong):
+        return
+    place = f'"{data.series[wrong[0]]}" at {data.times[wrong[0]]:g}'
+    if counting[wrong[0]]:
+        raise ModelError(f'{place} counts a flow, and so needs a period. Add a column "t_end", or give period.')
+    raise ModelError(
+        f"{place} has a period, but its expression counts no flow. For all who were in X at any time, observe "
+        '"X + inflow(X)". For a value at one time, leave "t_end" empty.'
+    )
 
 
 def fit_least_squares(
@@ -62,7 +195,7 @@ def fit_least_squares(
     as_given, parameters = with_schedules(load(model), options.get("parameters"))
     initial = options.get("initial")
     population = options.get("population")
-    table = observed_table(as_given, source, observe)
+    table = _observed_table(as_given, source, observe)
     read_at = np.unique(table.calendar.of_table(np.array([table.times, np.fmax(table.times, table.ends)])))
     model, _, _, _, on_times = in_model_time(
         as_given, given(parameters=parameters), context=Context(table.calendar, read_at)
@@ -73,7 +206,7 @@ def fit_least_squares(
     interval_method, resamples = _interval_method(relative, intervals, resamples)
     seed = checked_seed(options.get("seed"))
     box = search_box(setup, free)
-    fitted_to = targets(setup, list(box.free_values), table, observe)
+    fitted_to = _targets(setup, list(box.free_values), table, observe)
     new_predictor = partial(Predictor, box, fitted_to.data, fitted_to.quantities)
     search = LeastSquares(new_predictor, fitted_to.loss(relative, weights), thread_count(options.get("threads")))
 
@@ -89,7 +222,7 @@ def fit_least_squares(
     for caveat in caveats:
         warn(caveat, Caveat)
     if interval_method != "none":
-        notes += notes_on_small_counts(setup, table)
+        notes += _notes_on_small_counts(setup, table)
 
     variables["start_loss"] = ("start", [optimum.loss for optimum in optima])
     recorded = {
@@ -104,7 +237,7 @@ def fit_least_squares(
     attrs = {"analysis": "fit", "fitted_model": fitted.to_toml(), "data": fitted_to.data.record}
     result = xarray.Dataset(variables, attrs=attrs | provenance(model, recorded, seed))
     return annotated(
-        result.merge(findings_of(search, box, fitted_to, best)), [*caveats, *notes, *fitted_to.notes, *on_times]
+        result.merge(_findings_of(search, box, fitted_to, best)), [*caveats, *notes, *fitted_to.notes, *on_times]
     )
 
 
@@ -157,3 +290,39 @@ def _settle(
             f"{'Only one' if reached else 'No'} random start reached this fit. More starts may find a better one."
         )
     return Estimates(best, limits, near.identifiable & ~((limits[0] == 0) & (limits[1] == 1)), notes)
+
+
+def _findings_of(search: LeastSquares, box: SearchBox, fitted_to: Targets, best: Optimum) -> "xarray.Dataset":
+    import xarray
+
+    data = fitted_to.data
+    loss = search.loss
+    names = list(fitted_to.quantities)
+    fitted = search.new_predictor()(best.point[None])[0]
+    baseline = search.new_predictor().of_models(box.setup.parameters[None], box.setup.start[None])[0]
+    count = len(fitted)
+    squares = np.sum(loss.errors(fitted) ** 2)
+    # For normal errors whose variances are one unknown number over the weights.
+    deviance = count * (1 + np.log(2 * np.pi * max(squares, 1e-300) / count)) - 2 * np.log(loss.scales).sum()
+    times = np.linspace(0, np.nanmax([data.times, data.ends]), _POINTS)
+    curves = np.full((len(names), _POINTS), np.nan)
+    for curve, (name, own) in zip(curves, fitted_to.quantities.items(), strict=True):
+        if not len(own.counts):
+            grid = data._replace(series=np.full(_POINTS, name), times=times, ends=times)
+            curve[:] = Predictor(box, grid, {name: own})(best.point[None])[0]
+    variables = {
+        "loss": best.loss,
+        "baseline_loss": loss(baseline),
+        "aic": deviance + 2 * (len(best.point) + 1),
+        "rmse": ("series", np.sqrt(np.bincount(loss.series, (fitted - data.values) ** 2) / np.bincount(loss.series))),
+        "curve": (("series", "time"), curves),
+        "observed": ("observation", data.values),
+        "fitted": ("observation", fitted),
+        "baseline": ("observation", baseline),
+        "weight": ("observation", data.weights),
+    }
+    calendar = data.calendar
+    where = {"of_series": data.series, "t_start": calendar.in_table(data.times), "t_end": calendar.in_table(data.ends)}
+    time = {"time": ("time", calendar.in_table(times), table_time_labels(box.setup.model, calendar))}
+    coordinates = {"series": names} | time | {name: ("observation", column) for name, column in where.items()}
+    return xarray.Dataset(variables, coordinates)

@@ -5,8 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from peerflow.inference.likelihoods.observation_models import ObservationModel
-from peerflow.inference.likelihoods.observation_times import ObservationTime
+from peerflow.inference.likelihoods.observation_models import ObservationModel, ObservationTime
 from peerflow.inference.likelihoods.observed_data import Observation
 from peerflow.jit.compiler import kernel
 from peerflow.model.arrays import Floats

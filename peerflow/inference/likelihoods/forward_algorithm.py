@@ -11,8 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.inference.likelihoods.filtering import FilterStep, WeightedStates, values_set_in, weighed
-from peerflow.inference.likelihoods.observation_models import ObservationModel, log_densities, observation_models_for
-from peerflow.inference.likelihoods.observation_times import ObservationTime
+from peerflow.inference.likelihoods.observation_models import (
+    ObservationModel,
+    ObservationTime,
+    log_densities,
+    observation_models_for,
+)
 from peerflow.jit.rates import compiled
 from peerflow.jit.references import by_reference
 from peerflow.master_equation.projection import (

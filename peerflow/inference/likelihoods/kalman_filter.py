@@ -10,8 +10,7 @@ from functools import cache
 import numpy as np
 
 from peerflow.inference.likelihoods.filtering import FilterStep, Gaussian, StepSummary, values_set_in
-from peerflow.inference.likelihoods.observation_models import ObservationModel, observation_models_for
-from peerflow.inference.likelihoods.observation_times import ObservationTime
+from peerflow.inference.likelihoods.observation_models import ObservationModel, ObservationTime, observation_models_for
 from peerflow.inference.likelihoods.observed_data import Observation
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.references import by_reference

@@ -16,7 +16,7 @@ from peerflow.inference.likelihoods.likelihood_methods import (
     MethodName,
     run_filter,
 )
-from peerflow.inference.likelihoods.observation_times import ObservationTime
+from peerflow.inference.likelihoods.observation_models import ObservationTime
 from peerflow.inference.likelihoods.problem import InferenceProblem, new_problem
 from peerflow.inference.waves.survey import is_of_waves, new_survey
 from peerflow.inference.waves.wave_likelihood import wave_likelihood
@@ -40,8 +40,10 @@ if TYPE_CHECKING:
 
 _PARTICLES = 1_000
 _RUNS = 10
+_BRINGS = {"particles": ("runs", "seed"), "network": ("seed",)}
+"""A method that takes such an option takes these too."""
 _OPTIONS_OF = {
-    method: (*own, *["runs"] * ("particles" in own), *["seed"] * bool(own)) for method, own in OPTIONS_OF.items()
+    method: (*own, *(more for name in own for more in _BRINGS.get(name, ()))) for method, own in OPTIONS_OF.items()
 }
 _WIDEST_SPREAD = 1.5
 """Of the runs' log-likelihoods. With more, the best few make the mean, and the standard error is too small."""

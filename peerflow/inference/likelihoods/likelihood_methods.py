@@ -14,7 +14,7 @@ import numpy as np
 from peerflow.inference.likelihoods.filtering import Filter, StepSummary
 from peerflow.inference.likelihoods.forward_algorithm import QUICK, CachedExactFilter, ExactFilter, StateSpaces
 from peerflow.inference.likelihoods.kalman_filter import KalmanFilter
-from peerflow.inference.likelihoods.observation_times import ObservationTime
+from peerflow.inference.likelihoods.observation_models import ObservationTime
 from peerflow.inference.likelihoods.particle_filter import DeterministicFilter, ParticleFilter, times_in
 from peerflow.master_equation.projection import MOST, Budget, drifting_rows
 from peerflow.master_equation.states import TooLarge

@@ -19,8 +19,12 @@ from peerflow.inference.likelihoods.likelihood_methods import (
     run_filter,
     what_suits,
 )
-from peerflow.inference.likelihoods.observation_models import NONE_SET, observation_models_for
-from peerflow.inference.likelihoods.observation_times import ObservationTime, observation_times_of
+from peerflow.inference.likelihoods.observation_models import (
+    NONE_SET,
+    ObservationTime,
+    observation_models_for,
+    observation_times_of,
+)
 from peerflow.inference.likelihoods.problem import InferenceProblem
 from peerflow.master_equation.projection import MOST, Budget
 from peerflow.master_equation.states import TooLarge

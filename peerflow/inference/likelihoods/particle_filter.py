@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from peerflow.inference.likelihoods.filtering import FilterStep, WeightedStates, reweigh, weighed
-from peerflow.inference.likelihoods.observation_models import log_densities, observation_models_for
-from peerflow.inference.likelihoods.observation_times import ObservationTime
+from peerflow.inference.likelihoods.observation_models import ObservationTime, log_densities, observation_models_for
 from peerflow.jit.compiler import kernel
 from peerflow.jit.xoshiro import key_of
 from peerflow.model.arrays import Floats, Ints

@@ -9,7 +9,7 @@ import numpy as np
 from peerflow.formats.models.model_file import Model, ModelLike, load
 from peerflow.inference.data_options import DataSource, table_time_labels
 from peerflow.inference.likelihoods.likelihood_methods import LIKELIHOOD_METHODS, LikelihoodMethod
-from peerflow.inference.likelihoods.observation_times import ObservationTime, observation_times_of
+from peerflow.inference.likelihoods.observation_models import ObservationTime, observation_times_of
 from peerflow.inference.likelihoods.observed_data import (
     Observation,
     Observations,

@@ -9,24 +9,26 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
+from peerflow.formats.models.model_file import Model
 from peerflow.inference.likelihoods.likelihood_methods import LIKELIHOOD_METHODS, particle_method_for
-from peerflow.inference.posteriors.forecast_scenarios import ForecastScenario, scenarios_of
-from peerflow.inference.posteriors.future_observations import (
-    future_observations,
-    notes_on_overlap,
-    times_of,
-    with_future,
-)
+from peerflow.inference.likelihoods.observed_data import Observation
 from peerflow.inference.posteriors.recorded_posterior import RecordedPosterior, read_posterior
+from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
-from peerflow.model.arrays import Floats, Ints
-from peerflow.model.errors import ModelError, about, info, listed
-from peerflow.model.model import slots_in_use
+from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.model.definition.entries import attribute_of
+from peerflow.model.definition.labels import names_among
+from peerflow.model.errors import Caveat, ModelError, about, info, listed, warn
+from peerflow.model.model import slot_names, slots_in_use, table_of
+from peerflow.model.parameters.free_values import models_at
+from peerflow.model.parameters.initial_assignments import cells_of
+from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.model.time.calendar import Calendar, without_rounding
-from peerflow.numerics.intervals import difference_of, mean_with_limits, widened_by_batches, with_interval
-from peerflow.results.datasets import annotated, labelled, refuse_names, refuse_unless_it_fits
+from peerflow.model.time.model_times import with_dates
+from peerflow.numerics.intervals import difference_of, mean_with_limits, middle_of, widened_by_batches, with_interval
+from peerflow.results.datasets import annotated, labelled, parameters_in, refuse_names, refuse_unless_it_fits
 from peerflow.results.draws import Draws, rows_for
 from peerflow.results.notes import NOTE_ATTRS, warnings_in
 from peerflow.results.provenance import in_json, provenance
@@ -34,24 +36,153 @@ from peerflow.results.recorded import options_of
 from peerflow.runtime.output import Output
 from peerflow.runtime.stopping_rule import new_stopping_rule
 from peerflow.runtime.threads import raise_if_abandoned
-from peerflow.simulation.arguments.options import ClusterOptions, EnsembleOptions, TimeOptions, thread_count
+from peerflow.simulation.arguments.options import (
+    ClusterOptions,
+    EnsembleOptions,
+    NetworkOptions,
+    StartOptions,
+    TimeOptions,
+    given,
+    picked,
+    thread_count,
+)
 from peerflow.simulation.arguments.output_times import output_times
 from peerflow.simulation.arguments.signatures import takes_options
-from peerflow.simulation.arguments.timing import in_table_time
+from peerflow.simulation.arguments.timing import Context, in_table_time
 from peerflow.simulation.cautions import notes_on_extinct
 from peerflow.simulation.cluster import connected, share_with_progress
 from peerflow.simulation.ensemble import EnsembleState
-from peerflow.simulation.job import Job
-from peerflow.simulation.variants import BASELINE
+from peerflow.simulation.job import Job, new_job
+from peerflow.simulation.setting import Setting
+from peerflow.simulation.variants import BASELINE, Variant, dates_of, read_variants
 
 if TYPE_CHECKING:
     import xarray
+
+_OWN = -1
 
 _OWN_NAMES = ("run", "time", "group", "scenario", "observation", "observed", "predicted", "extinct", "at_time")
 _UNRECORDED = ("seed", "threads", "client", *TimeOptions.__annotations__)
 _TASKS = 100
 _BATCHES = 20
 _STREAM = 2**31 + 3
+
+_PREDICTED = ("predicted", "predicted_lower", "predicted_upper")
+_MOST_EACH = 100
+_LATELY = 3
+"""So many gaps set a series' pace. One that is out of step does not."""
+_ROUNDING = 1e-9
+
+
+class ForecastScenario(NamedTuple):
+    setting: Setting
+    rows: Ints
+    """For each of its parameters, the baseline's of that name; or `_OWN`."""
+    slots: Ints
+    """For each of the baseline's staged slots, its own."""
+    heeded: Flags
+    own: Flags
+    """Of shape (parameters, groups): the baseline's parameters that it replaces."""
+    sets: Floats
+    """Its parameters for each of the posterior's draws."""
+    record: dict[str, Any]
+    """What `rerun` needs of a variant."""
+    notes: list[str]
+
+    def taking_over(self, state: EnsembleState, slots: int) -> EnsembleState:
+        """Return the baseline's communities as it sees them. It has so many staged `slots`."""
+        groups = self.setting.setup.table.groups
+        counts = np.zeros((len(state.counts), slots))
+        counts[:, self.slots] = state.counts
+        rows, group = np.divmod(state.places, groups)
+        columns, own = np.nonzero(rows[:, None] - FIRST_PARAMETER == self.rows)
+        is_kept = ~self.own[self.rows[own], group[columns]]
+        columns, own = columns[is_kept], own[is_kept]
+        places = (FIRST_PARAMETER + own) * groups + group[columns]
+        return state._replace(counts=counts, places=places, values=state.values[:, columns], heeded=self.heeded)
+
+
+def _scenarios_of(job: Job, recorded: RecordedPosterior, variants: Any, times: Floats) -> dict[str, ForecastScenario]:
+    """Return the baseline, and then any variants. The `times` of their runs begin with the last observation."""
+    setting = recorded.problem.setting
+    whole_people = recorded.problem.job.in_whole_people
+    sets, _ = models_at(setting.setup, recorded.free_values, recorded.draws, whole_people)
+    scenarios = {BASELINE: _scenario(setting, setting, [], sets, {}, job.notes_on_times(setting, times[-1]))}
+    if variants is None:
+        return scenarios
+    parameters = job.options.get("parameters", {})
+    shared = {name: value for name, value in parameters.items() if not attribute_of(value)}
+    base = Model(extends=job.model, parameters=shared)
+    names = [free_value.name for free_value in recorded.free_values]
+    draws = Draws(dict(zip(names, recorded.draws.T, strict=True)), "", [], keeps_start=True)
+    found = read_variants(base, job.model, variants, shared)
+    calendar, on_start = with_dates(job.calendar, base, dates_of(found) if not job.calendar.is_dated else [])
+    if on_start:
+        warn(f"The posterior's data have no dates, and a variant has. {on_start[0]}", Caveat)
+    for name, variant in found.items():
+        with about(f'scenario "{name}"'):
+            variant.refuse_partial(base, draws, parameters.keys() - shared.keys())
+            keys = variant.own_keys(base)
+            personal = {key: value for key, value in parameters.items() if key not in (*shared, *names_among(keys))}
+            options = {**picked(job.options, StartOptions), **picked(job.options, NetworkOptions)}
+            options |= given(parameters=personal, seed=job.seed)
+            own = new_job(variant.model, job.method, options, Context(calendar, times), job.recipe)
+            _refuse_other_starts(variant, base, job.on_network)
+            _refuse_idle_events(own.model.events, base.events, (times[0], times[-1]))
+            own_setting = own.setting()
+            sets, _ = draws.without(keys, base.groups).models(own_setting.setup, range(len(sets)), whole_people)
+            notes = [*on_start, *variant.notes, *own.notes_on_times(own_setting, times[-1])]
+            if replaced := draws.overridden_by(keys, base.groups):
+                notes.append(f"its own {listed(replaced)} takes the place of the draws. To scale them, use an event.")
+            scenarios[name] = _scenario(setting, own_setting, keys, sets, variant.record(own.model), notes)
+    return scenarios
+
+
+def _scenario(
+    baseline: Setting, setting: Setting, keys: list[str], sets: Floats, record: dict[str, Any], notes: list[str]
+) -> ForecastScenario:
+    old, new = (own.spelled_out().setup.model for own in (baseline, setting))
+    kept = {name: row for row, name in enumerate(old.parameters)}
+    places = {name: slot for slot, name in enumerate(slot_names(new))}
+    if lacking := [name for name in slot_names(old) if name not in places]:
+        raise ModelError(f"it has no place for the people in {listed(lacking)}. Keep the compartments.")
+    events = baseline.setup.model.events
+    is_old = np.array([events.get(name) == event for name, event in setting.setup.model.events.items()], bool)
+    return ForecastScenario(
+        setting=setting,
+        rows=np.array([kept.get(name, _OWN) for name in new.parameters], np.int64),
+        slots=np.array([places[name] for name in slot_names(old)]),
+        heeded=is_old[table_of(new).events.owners],
+        own=cells_of(old, keys)[0],
+        sets=sets,
+        record=record,
+        notes=notes,
+    )
+
+
+def _refuse_other_starts(variant: Variant, base: Model, on_network: bool) -> None:
+    model = variant.model
+    assigned = names_among(model.initial_assignments) & names_among(base.initial_assignments)
+    starts = {name: start for name, start in model.compartments.items() if name in base.compartments or np.any(start)}
+    starts |= {name: start for name, start in base.compartments.items() if name in assigned}
+    if variant.initial or starts != dict(base.compartments) or model.groups != base.groups:
+        raise ModelError("a forecast goes on from the last observation, so a variant cannot have another start.")
+    if any(model.stages.get(name) != base.stages.get(name) for name in base.compartments):
+        raise ModelError("people are part of the way through their stages, so a variant cannot have other stages.")
+    moves_people = [bool(table_of(own).events.compartments) for own in (model, base)]
+    shapes = [(list(own.compartments), dict(own.transitions), dict(own.stages)) for own in (model, base)]
+    if on_network and (shapes[0] != shapes[1] or moves_people[0] != moves_people[1]):
+        raise ModelError("on a network, a variant of a forecast can change only parameters, at once or by events.")
+
+
+def _refuse_idle_events(events: Mapping[str, Any], old: Mapping[str, Any], span: tuple[float, float]) -> None:
+    for name, event in events.items():
+        times = [time for time in event.at if not isinstance(time, str)]
+        if times and old.get(name) != event and not span[0] <= min(times) <= span[1]:
+            raise ModelError(
+                f'the event "{name}" is at {min(times):g}, and the forecast runs from {span[0]:g} to {span[1]:g}. Both '
+                "count from the model's start."
+            )
 
 
 class _RunArrays(NamedTuple):
@@ -99,15 +230,15 @@ def forecast(
     asked, notes = in_table_time(calendar, options)
     times = _times({**options, **asked}, calendar, last)
     own_times = np.maximum(observations.calendar.of_table(times), last)
-    coming = future_observations(observations.rows, last, own_times[-1])
+    coming = _future_observations(observations.rows, last, own_times[-1])
     read_at = np.unique(
         [last, *own_times, *(time for observation in coming for time in (observation.since, observation.until))]
     )
     if recorded.has_later_times:
         recorded = read_posterior(recorded.result, read_at)
-    job = _job_for(recorded, options, np.unique([*own_times, *chain.from_iterable(map(times_of, coming))]))
+    job = _job_for(recorded, options, np.unique([*own_times, *chain.from_iterable(map(_times_of, coming))]))
     job = replace(job, flows=any(len(observation.formula.counts) for observation in coming))
-    scenarios = scenarios_of(recorded.problem.job.by(job.method), recorded, variants, read_at)
+    scenarios = _scenarios_of(recorded.problem.job.by(job.method), recorded, variants, read_at)
     for scenario in scenarios.values():
         refuse_names(scenario.setting.setup.model, _OWN_NAMES)
     refuse_unless_it_fits(job.model, len(job.times), job.runs * len(scenarios), False, job.flows)
@@ -123,11 +254,11 @@ def forecast(
     result = result.assign_coords(time=("time", times, recorded.problem.time_labels))
     if observations.rows:
         rng = np.random.default_rng(key_of(job.seed or 0, _STREAM))
-        result = result.merge(with_future(recorded, coming, outputs[BASELINE], scenarios[BASELINE].sets[rows], rng))
+        result = result.merge(_with_future(recorded, coming, outputs[BASELINE], scenarios[BASELINE].sets[rows], rng))
     names = [free_value.name for free_value in recorded.free_values]
     result = Draws(dict(zip(names, recorded.draws[rows].T, strict=True)), "", []).added_to(result)
     result.attrs = _attrs(job, recorded, scenarios, options, times)
-    return annotated(result, [*_notes(recorded, scenarios, names), *notes, *notes_on_overlap(observations.rows)])
+    return annotated(result, [*_notes(recorded, scenarios, names), *notes, *_notes_on_overlap(observations.rows)])
 
 
 def _times(options: Mapping[str, Any], calendar: Calendar, last_time: float) -> Floats:
@@ -273,3 +404,92 @@ def _notes(recorded: RecordedPosterior, scenarios: dict[str, ForecastScenario], 
     if has_counts and "predicted" not in recorded.result:
         notes.append(info("This posterior was cut down to its draws, so predicted is NaN for the observations so far."))
     return notes + [f"Of the posterior: {note}" for note in warnings_in(recorded.result.attrs) if note not in notes]
+
+
+def _future_observations(observations: list[Observation], first: float, last: float) -> list[Observation]:
+    """Repeat each series' last observation between two times, at the pace that the series has lately had.
+
+    A count keeps the length of its last period. If it is of what flowed since the row before, that is its pace too.
+    """
+    found = []
+    for series in dict.fromkeys(observation.series for observation in observations):
+        own = sorted(
+            (observation for observation in observations if observation.series == series),
+            key=lambda observation: observation.until,
+        )
+        model = own[-1]
+        pace = _pace_of(own) or last - first
+        length = model.until - model.since
+        pace *= max(np.ceil((last - first) / pace / _MOST_EACH - _ROUNDING), 1) if pace else 1
+        steps = np.arange(1, int((last - model.until) / pace + _ROUNDING) + 1 if pace else 0)
+        for until in np.minimum(without_rounding(model.until + steps * pace), last).tolist():
+            if until > first and until - length > first - _ROUNDING * pace:
+                since = max(float(without_rounding(np.array(until - length), until)), first)
+                time = until if model.time == model.until else since
+                found.append(model._replace(time=time, since=since if length else until, until=until))
+    return found
+
+
+def _notes_on_overlap(observations: list[Observation]) -> list[str]:
+    """Return a note for each series whose next periods would begin before the last observation."""
+    first = max((observation.until for observation in observations), default=0.0)
+    notes = []
+    for series in dict.fromkeys(observation.series for observation in observations):
+        own = sorted(
+            (observation for observation in observations if observation.series == series),
+            key=lambda observation: observation.until,
+        )
+        if own[-1].time < own[-1].until and own[-1].since + _pace_of(own) * (1 + _ROUNDING) < first:
+            notes.append(
+                info(f'"{series}" is predicted only for periods that begin at the last observation, or after it.')
+            )
+    return notes
+
+
+def _pace_of(observations: list[Observation]) -> float:
+    """Return the time from each of a series' observations to the next, as it has lately been; or 0."""
+    last = observations[-1]
+    if last.since < last.time:
+        return last.until - last.since
+    times = np.unique([observation.until for observation in observations])
+    gaps = np.diff(times) if len(times) > 1 else times
+    latest = np.sort(gaps[-_LATELY:])
+    return float(latest[(len(latest) - 1) // 2])
+
+
+def _times_of(observation: Observation) -> tuple[float, float, float, float]:
+    """Return those at which runs must be recorded, for an observation to be made of them."""
+    return observation.time, observation.since, observation.until, observation.parameter_time
+
+
+def _with_future(
+    recorded: RecordedPosterior, coming: list[Observation], output: Output, sets: Floats, rng: np.random.Generator
+) -> "xarray.Dataset":
+    """Return the posterior's variables over `observation`, and then those that are `coming`."""
+    import xarray
+
+    problem = recorded.problem
+    setup = problem.setting.setup
+    observed = [observation.value for observation in problem.observations.rows]
+    past = np.full((len(observed), len(_PREDICTED)), np.nan)
+    for column, name in enumerate(_PREDICTED):
+        if name in recorded.result and recorded.result[name].size == len(observed):  # It may be cut down to its draws.
+            past[:, column] = recorded.result[name]
+    bands = np.reshape([middle_of(_observed(observation, setup, output, sets, rng)) for observation in coming], (-1, 3))
+    variables = {"observed": ("observation", np.append(observed, np.full(len(coming), np.nan)))}
+    variables |= with_interval("predicted", np.vstack([past, bands]).T, "observation")
+    return xarray.Dataset(variables, problem.about_observations(coming))
+
+
+def _observed(observation: Observation, setup: Setup, output: Output, sets: Floats, rng: np.random.Generator) -> Floats:
+    """Return one for each run, or NaN where the distribution makes no sense."""
+    formula = observation.formula
+    at, since, until, held = np.searchsorted(output.times, _times_of(observation))
+    counted = np.zeros((len(sets), 0))
+    if len(formula.counts):
+        counted = (output.flows[:, until] - output.flows[:, since]) @ formula.counts.T
+    parameters = [own[:, 0] for own in parameters_in(setup.table, sets, output.values[:, held, None])]
+    arguments = formula.arguments(
+        setup, [*parameters, *observation.columns], 1.0 * output.states[:, at], counted, observation.parameter_time
+    )
+    return formula.distribution.sample(rng, arguments)

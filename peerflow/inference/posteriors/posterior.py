@@ -8,13 +8,15 @@ import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.inference.data_options import DataSource
+from peerflow.inference.likelihoods.filtering import WeightedStates
 from peerflow.inference.likelihoods.likelihood_methods import OPTIONS_OF, MethodName
 from peerflow.inference.likelihoods.log_likelihood import (
     LogLikelihood,
     fault_in_values,
     new_log_likelihood,
 )
-from peerflow.inference.likelihoods.observation_models import observation_models_for
+from peerflow.inference.likelihoods.observation_models import ObservationModel, ObservationTime, observation_models_for
+from peerflow.inference.likelihoods.particle_filter import move
 from peerflow.inference.likelihoods.problem import InferenceProblem, new_problem
 from peerflow.inference.posteriors.diagnostics import (
     SAMPLED,
@@ -23,7 +25,6 @@ from peerflow.inference.posteriors.diagnostics import (
     draw_variables,
     refuse_own_names,
 )
-from peerflow.inference.posteriors.hidden_states import replicated
 from peerflow.inference.posteriors.mcmc import sample
 from peerflow.inference.posteriors.metropolis import Metropolis
 from peerflow.inference.waves.survey import is_of_waves, new_survey
@@ -48,6 +49,8 @@ from peerflow.simulation.arguments.options import (
 )
 from peerflow.simulation.arguments.signatures import takes_options
 from peerflow.simulation.cluster import connected, share_tasks
+from peerflow.simulation.ensemble import state_at
+from peerflow.simulation.setting import Setting
 
 if TYPE_CHECKING:
     import xarray
@@ -165,7 +168,7 @@ def _predict(likelihood: LogLikelihood, draws: Floats, filter_seeds: Any, partic
     observation_models = observation_models_for(setting.setup, likelihood.observation_times, are_whole=False)
     rng = np.random.default_rng(key_of(job.seed or 0, _STREAM, int(chosen[0])))
     rows = [
-        replicated(
+        _replicated(
             likelihood, observation_models, draws[row], particles, int(filter_seeds[row]), _PREDICTIONS_EACH, rng
         )
         for row in chosen
@@ -186,3 +189,54 @@ def _labelled(
         variables["particles"] = found.particles
         coordinates["swarm"] = (SAMPLED, found.kept("filter_seed"))
     return xarray.Dataset(variables, coordinates)
+
+
+def _replicated(
+    likelihood: LogLikelihood,
+    observation_models: list[list[ObservationModel]],
+    values: Floats,
+    particles: int,
+    filter_seed: int,
+    count: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """Return what each observation might have been, given those at earlier times, with a row for each of `count`."""
+    setting = likelihood.setting_at(values)
+    found = np.full((count, len(likelihood.problem.observations.rows)), np.nan)
+    filtered = None
+    time = 0.0
+    with likelihood.steps(values, particles, filter_seed) as steps:
+        for at, own, step in zip(likelihood.observation_times, observation_models, steps, strict=False):
+            predicted = (
+                step.predicted.sample(count, rng)
+                if step.predicted
+                else _run_to(at, likelihood, setting, time, filtered, count, rng)
+            )
+            for observation_model in own:
+                number, observation, *_ = observation_model.operator
+                read = observation_model.read(setting.setup.parameters, predicted.states, predicted.values, checked=0)
+                found[:, number] = observation.formula.distribution.sample(rng, read[:-1])
+            filtered = step.filtered.sample(count, rng)
+            filtered = filtered._replace(states=filtered.states @ at.onward)
+            time = at.time
+    return found
+
+
+def _run_to(
+    at: ObservationTime,
+    likelihood: LogLikelihood,
+    setting: Setting,
+    time: float,
+    filtered: WeightedStates | None,
+    count: int,
+    rng: np.random.Generator,
+) -> WeightedStates:
+    """Simulate the way to an observation time, from what was `filtered` at the last one, or from the start."""
+    staged = setting.spelled_out()
+    slots = staged.setup.table.slots
+    runs = state_at(staged, time, filtered.states[:, :slots], filtered.values) if filtered else count
+    ensemble = likelihood.problem.job.start(staged, runs)
+    states = (filtered.states if filtered else ensemble.counts).copy()
+    output = ensemble.advance(at.time, rng.bit_generator.random_raw(4), flows=True)
+    move(states, at, output.states[:, 0], output.flows[:, 0])
+    return WeightedStates(states, np.ones(count), output.values[:, 0])

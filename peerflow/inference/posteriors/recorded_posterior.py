@@ -18,7 +18,7 @@ from peerflow.inference.likelihoods.likelihood_methods import particle_method_fo
 from peerflow.inference.likelihoods.log_likelihood import LogLikelihood, new_log_likelihood, setting_at
 from peerflow.inference.likelihoods.observed_data import Observations
 from peerflow.inference.likelihoods.problem import InferenceProblem, new_problem
-from peerflow.inference.waves.panel import last_states_allowed
+from peerflow.inference.waves.panel import OPEN, last_slots
 from peerflow.inference.waves.survey import WaveSurvey, new_survey
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
@@ -35,8 +35,6 @@ from peerflow.simulation.setting import Setting
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_OPEN = -1
-"""In place of a slot."""
 _OWN_ATTRS = ("analysis", "method", "options", "seed", *NOTE_ATTRS)
 """Those in which a forecast differs from its posterior."""
 
@@ -102,11 +100,9 @@ def _read(result: "Dataset", later: Floats | None) -> RecordedPosterior:
 
 def _of_waves(result: "Dataset", survey: WaveSurvey, priors: Any) -> RecordedPosterior:
     free_values, draws = _draws_in(result, survey.setting, priors)
-    panel = survey.panel()
-    allowed = last_states_allowed(panel)
-    known = np.where(allowed.sum(axis=1) > 1, _OPEN, panel.slots[allowed.argmax(axis=1)])
+    known = last_slots(survey.panel())
     drawn = np.zeros((len(draws), 0), np.int64)
-    if (is_open := known == _OPEN).any():
+    if (is_open := known == OPEN).any():
         if "last_state" not in result.variables:
             raise ModelError(
                 'the last wave leaves some people\'s states open, and this posterior has no "last_state" for them. '
@@ -182,7 +178,7 @@ def _after_waves(
 ) -> EnsembleState:
     """Each person is in the slot that is `known` from their answers, or else in the one that was `drawn`."""
     slots = known.astype(np.int32)
-    slots[known == _OPEN] = drawn
+    slots[known == OPEN] = drawn
     setup, agents = setting_at(problem, free_values, values).spelled_out()
     assert agents is not None
     living = np.repeat(setup.table.living, setup.table.groups)

@@ -13,7 +13,6 @@ from peerflow.abm.sampling.exposure import weights_of
 from peerflow.inference.waves.answers import MISSING, Answers
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.rates import Rates, compiled
-from peerflow.master_equation.projection import drifting_rows
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.errors import ModelError
 from peerflow.model.expressions.program import ACROSS_GROUPS, Builder, Program, needed
@@ -26,6 +25,7 @@ from peerflow.networks.network import Network
 from peerflow.networks.timeline import CHANGE
 from peerflow.runtime.spells import Spell, parameters_through, spells_of
 
+OPEN = -1
 _MOST_INTERVALS = 500
 _UNSEEN = 1e-9
 """The chance of starting in a compartment that nobody gave as their first answer. Later waves may need it."""
@@ -71,9 +71,10 @@ class Panel(NamedTuple):
     divisors: Floats
 
 
-def last_states_allowed(panel: Panel) -> Flags:
-    """Tell for each node and state whether the answers leave it possible at the last wave."""
-    return (panel.allowed[:, -1] > 0) & panel.possible
+def last_slots(panel: Panel) -> Ints:
+    """Return each node's at the last wave, or `OPEN` if its answers allow several."""
+    allowed = (panel.allowed[:, -1] > 0) & panel.possible
+    return np.where(allowed.sum(axis=1) > 1, OPEN, panel.slots[allowed.argmax(axis=1)])
 
 
 def new_panel(agents: AgentPopulation, answers: Answers) -> Panel:
@@ -145,9 +146,6 @@ def _hazards_for(setup: Setup, personal: tuple[int, ...]) -> Hazards:
     model = setup.model
     refuse_contacts_of_others(model)
     refuse_shared_uses(model, personal)
-    if (drifting := drifting_rows(setup)).any():
-        message = "waves need a rate that changes only in steps. Use a table of held values, or events."
-        raise transition_error(model, int(drifting.argmax()) // setup.table.groups, message)
     return hazards_of(setup.table, personal, whole_people=False)
 
 

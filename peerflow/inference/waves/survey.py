@@ -33,6 +33,8 @@ _TIMED_EVENTS = "An event can only set parameters, at times."
 LACKS: Lacks = {
     "births": _SAME_PEOPLE,
     "deaths": _SAME_PEOPLE,
+    "transitions that move several people": "It draws one person's path at a time.",
+    "rates that change continuously": "A rate can change only in steps. Use a table of held values, or events.",
     "events that move people": _TIMED_EVENTS,
     "state-dependent events": _TIMED_EVENTS,
 }

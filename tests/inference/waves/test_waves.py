@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.linalg import expm
 
 import peerflow as pf
-from peerflow.inference.waves.gibbs import MetropolisWithinGibbs
+from peerflow.inference.waves.wave_posterior import MetropolisWithinGibbs
 from tests.abm.tie_oracle import TieOracle
 from tests.inference.cases import with_caveats
 from tests.support import Z, has_mean, model_of
@@ -265,6 +265,7 @@ SPREADING = pf.Model(extends=MODEL, transitions={"t0": "S -> U: S * b * contacts
             "own state and their contacts",
         ),
         (pf.Model(extends=MODEL, transitions={"t1": "U -> S: t * U"}), long_table(WAVES), "only in steps"),
+        (pf.Model(extends=MODEL, transitions={"t1": "2 U -> 2 S: U"}), long_table(WAVES), "several people"),
     ],
 )
 def test_what_cannot_be_is_named(model, data, words):
