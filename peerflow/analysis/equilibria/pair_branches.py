@@ -15,6 +15,7 @@ from peerflow.runtime.progress import report_progress
 _LONGEST_STEP = 0.06
 _LOWEST = 2e-3
 """As a share of the highest prevalence. A branch that falls so low has met the drug-free one."""
+_NEGLIGIBLE = 1e-7
 _MOST_INVADED = 4
 _SAME = 0.01
 _SEEDED = (1.0, 0.5, 0.0)
@@ -55,8 +56,9 @@ class PairCurve:
         return secant(self, previous, point)
 
     def allows(self, point: Floats, previous: Floats) -> bool:
-        """A step must not jump to the drug-free branch."""
-        return self._pairs.prevalence(point) >= self._pairs.prevalence(previous) / 20
+        """A step must not jump to a branch on which some people do not use."""
+        before = previous[self._pairs.of_users]
+        return bool((point[self._pairs.of_users] >= before / 20)[before > _NEGLIGIBLE].all())
 
     def longest_step(self, point: Floats, tangent: Floats) -> float:
         height = self.coordinates(point)[0]

@@ -107,10 +107,10 @@ class PairFamily:
         """Tallies and flows never settle. But a removed compartment that a rate reads must."""
         self.unknown[: self.setup.table.slots] = self.setup.table.read & ~self.system.mixture.living[:-1]
         is_using = self.system.using[self.system.nodes.slots][self.system.nodes.kinds]
-        self._of_users = self.system.first_node + np.flatnonzero(is_using)
+        self.of_users = self.system.first_node + np.flatnonzero(is_using)
 
     def prevalence(self, vector: Floats) -> float:
-        return float(vector[self._of_users].sum()) / len(self.people.pools)
+        return float(vector[self.of_users].sum()) / len(self.people.pools)
 
     def counts(self, vector: Floats) -> Floats:
         """Return the people in each slot. A tally is NaN."""
