@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     import xarray
 
 _RUNS = 1_000
-_OPTIONS_OF = {name: (*own, "draws", "client") for name, own in OPTIONS_OF.items()} | {"exact": ()}
+METHOD_OPTIONS = {name: (*own, "draws", "client") for name, own in OPTIONS_OF.items()} | {"exact": ()}
 
 
 class ScenarioOptions(
@@ -87,9 +87,9 @@ def scenarios(
     """
     import xarray
 
-    is_exact = values.choice("method", method, _OPTIONS_OF) == "exact"
+    is_exact = values.choice("method", method, METHOD_OPTIONS) == "exact"
     if is_exact:
-        check_usable(method, options, _OPTIONS_OF)
+        check_usable(method, options, METHOD_OPTIONS)
     elif method in RANDOM_METHODS or "draws" in options:
         options["runs"] = values.whole("runs", options.get("runs", _RUNS), least=2)
     arms = _arms(model, variants, "ssa" if is_exact else method, {"flows": True, **options})

@@ -37,7 +37,7 @@ from peerflow.simulation.methods import METHODS
 if TYPE_CHECKING:
     import xarray
 
-_OPTIONS_OF = {"normalised": ["factor"], "one-at-a-time": ["factor"], "sobol": ["samples"], "morris": ["samples"]}
+METHOD_OPTIONS = {"normalised": ["factor"], "one-at-a-time": ["factor"], "sobol": ["samples"], "morris": ["samples"]}
 _RUNS_AT_A_POINT = 10_000
 _RUNS_OVER_RANGES = 200
 _SAMPLES = {"sobol": 1024, "morris": 100}
@@ -85,9 +85,9 @@ def sensitivity(
     """
     import xarray
 
-    check_usable(method, given(factor=factor, samples=samples), _OPTIONS_OF)
+    check_usable(method, given(factor=factor, samples=samples), METHOD_OPTIONS)
     model = load(model)
-    is_local = "factor" in _OPTIONS_OF[method]
+    is_local = "factor" in METHOD_OPTIONS[method]
     named = named_outputs(model, output, every_compartment=method == "one-at-a-time")
     seed = None if is_local else checked_seed(options.pop("seed", None))
     job = _job(model, {output_kind(model, spec) for spec in named.values()}, backend, seed, options)

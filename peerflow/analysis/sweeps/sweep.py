@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     import xarray
 
 _MOST_CASES = 10_000_000
-_OPTIONS_OF = {name: (*own, "draws", "summary") for name, own in OPTIONS_OF.items()} | {"exact": ()}
+METHOD_OPTIONS = {name: (*own, "draws", "summary") for name, own in OPTIONS_OF.items()} | {"exact": ()}
 
 
 @takes_options()
@@ -56,7 +56,7 @@ def sweep(
     """
     is_exact = values.choice("method", method, [*METHODS, "exact"]) == "exact"
     if is_exact:
-        check_usable(method, options, _OPTIONS_OF)
+        check_usable(method, options, METHOD_OPTIONS)
     job = new_job(model, "ssa" if is_exact else method, options)
     if job.log:
         raise ModelError("a sweep cannot keep a log. Use simulate at the point that you want, with the same seed.")

@@ -1,0 +1,334 @@
+"""Every analysis, by every method, with every feature of a model.
+
+Each cell agrees with a `Reference`, or is refused by a declaration before any run is set up. Where all know each other,
+a network's runs are the well-mixed ones. Between two people, the pair approximation is the master equation.
+"""
+
+import json
+from dataclasses import replace
+from functools import cache
+from typing import get_args
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.integrate import simpson
+
+import peerflow as pf
+from docs.tools import compatibility
+from peerflow.model.features import Feature, features_of
+from peerflow.runtime.batch import Batch
+from tests.support import RANDOM, Z, has_mean, is_near
+from tests.tiny_cases import BETA, CASES, EVENT_TIME, case
+
+pytestmark = pytest.mark.filterwarnings("ignore::peerflow.model.errors.Caveat")
+END = 1.0
+TIMES = (0.3, END)
+SEEN = (2.0, 1.5)
+OBSERVED = {"data": pd.DataFrame({"time": TIMES, "y": SEEN}), "observe": {"y": "normal(total(U), 1)"}}
+ONE = {"seed": 1, "threads": 1}
+RUNS = {"runs": 4000, **ONE}
+SUPPORT = {(support.function, support.method): support for support in compatibility.declarations()}
+cached_case = cache(case)
+
+
+class Cell:
+    """A case, as one method takes it."""
+
+    def __init__(self, name, method):
+        self.name = name
+        self.method = method
+        self.is_random = method in RANDOM
+        self.model, self.reference = cached_case(name, 2 if method == "pair" else 4)
+        self.on_network = {"network": self.network(), "exposure": "per-tie"} if method in ("abm", "pair") else {}
+        self.options = self.on_network | (RUNS if self.is_random else {})
+        if method == "pair":
+            self.reference = replace(self.reference, sees_means=True)
+
+    def network(self):
+        people = self.reference.people
+        graph = nx.complete_graph(people)
+        for node, attributes in graph.nodes.items():
+            attributes["state"] = "S" if node else "U"
+            attributes |= {"group": "ab"[2 * node // people]} if self.model.groups else {}
+        return graph
+
+    def users(self, time=END, **changes):
+        """Return the mean number that this method should give."""
+        reference = replace(self.reference, **changes)
+        if self.method in ("ode", "dp5", "linear-noise"):
+            return reference.ode(time) @ reference.using
+        return reference.master(time) @ reference.users
+
+    def extinct(self):
+        return self.reference.master(END, absorbing=True) @ (self.reference.users == 0)
+
+    def log_likelihood(self, **changes):
+        reference = replace(self.reference, **changes)
+        if self.method in ("ode", "pair"):
+            return stats.norm.logpdf(SEEN, [self.users(time, **changes) for time in TIMES]).sum()
+        if self.method == "linear-noise":
+            return reference.kalman_log_likelihood(TIMES, SEEN)
+        return reference.exact_log_likelihood(TIMES, SEEN)
+
+    def r0(self):
+        start = np.array(self.reference.start, float)
+        drug_free = start * np.logical_not(self.reference.using) + np.eye(1, len(start))[0]
+        return self.reference.r0(drug_free)
+
+
+def checked(result):
+    """Return a result, if each variable says what it is and each note has its level."""
+    for name, variable in result.data_vars.items():
+        assert variable.attrs.get("long_name"), name
+        assert name.endswith(("lower", "upper")) == ("interval" in variable.attrs) == ("level" in variable.attrs), name
+    records = json.loads(result.attrs["note_records"])
+    assert [record["text"] for record in records] == result.attrs["notes"].splitlines()
+    assert {record["level"] for record in records} <= {"warning", "info"}
+    return result
+
+
+def users_in(counts):
+    """Return them at the last time, in each run if there are runs."""
+    return counts.isel(time=-1).sum([name for name in counts.dims if name not in ("run", "time")], skipna=False)
+
+
+def close(found, exact, rel=1e-5):
+    return float(found) == pytest.approx(exact, rel=rel)
+
+
+def agrees(counts, exact):
+    users = users_in(counts)
+    return has_mean(users, exact) if "run" in users.dims else close(users, exact)
+
+
+def estimates(result, name, exact):
+    return is_near(result, name, exact) if f"{name}_lower" in result else close(result[name], exact)
+
+
+def simulate(cell):
+    result = checked(pf.simulate(cell.model, cell.method, times=TIMES, **cell.options))
+    assert agrees(result["U"], cell.users())
+
+
+def sweep(cell):
+    result = checked(pf.sweep(cell.model, {"beta": [2, BETA]}, cell.method, times=TIMES, **cell.options))
+    assert agrees(result["U"].sel(beta=2), cell.users(beta=2))
+    if cell.method == "exact":
+        assert close(result["extinct"].sel(beta=BETA, time=END), cell.extinct())
+
+
+def scenarios(cell):
+    variants = {"less": {"parameters": {"beta": 2}}}
+    result = checked(pf.scenarios(cell.model, variants, cell.method, times=TIMES, **cell.options))
+    less = result.sel(scenario="less", compartment="U", time=END)
+    assert estimates(less, "mean", cell.users(beta=2))
+    assert estimates(less, "mean_difference", cell.users(beta=2) - cell.users())
+
+
+def sensitivity(cell):
+    """Over ranges as narrow as these, the output is linear in both parameters."""
+    by_ode = Cell(cell.name, "ode")
+    slope = (by_ode.users(beta=BETA + 1e-3) - by_ode.users(beta=BETA - 1e-3)) / 2e-3
+    narrow = {"beta": (BETA - 0.01, BETA + 0.01), "spare": (0, 0.02)}
+    model = pf.Model(extends=cell.model, parameters={"spare": 0})
+    ranges = {"output": "total(U) + 0.3 * total(spare) / total(1)", "vary": narrow, "samples": 256, "seed": 1}
+    options, name, exact, rel = {
+        "normalised": ({}, "index", slope * BETA / by_ode.users(), 1e-3),
+        "one-at-a-time": ({}, "change", by_ode.users(beta=2 * BETA) - by_ode.users(), 1e-5),
+        "sobol": (ranges, "total_order", slope**2 / (slope**2 + 0.3**2), 0.05),
+        "morris": (ranges, "mu", slope * 0.02, 0.01),
+    }[cell.method]
+    result = checked(pf.sensitivity(model, cell.method, end=END, **{"output": "total(U)", "vary": ["beta"]} | options))
+    assert close(result[name].sel(parameter="beta").item(), exact, rel)
+
+
+def extinction(cell):
+    if cell.method == "wkb":
+        return action(cell)
+    if cell.method == "splitting":
+        result = checked(pf.extinction(cell.model, "splitting", particles=500, end=6, **ONE))
+        assert is_near(result, "mean_time", cell.reference.mean_time())
+        return None
+    result = checked(pf.extinction(cell.model, cell.method, times=TIMES, **cell.options))
+    assert estimates(result.sel(time=END), "extinct", cell.extinct())
+    return None
+
+
+def action(cell):
+    """The mean time from the quasi-stationary state goes as exp(action * people) / sqrt(people)."""
+    result = checked(pf.extinction(cell.model, "wkb"))
+    if cell.name == "threshold":
+        assert np.isnan(result["action"])
+        assert "a rate jumps" in result.attrs["notes"]
+        return
+    first, second = (np.log(case(cell.name, people)[1].mean_time() * np.sqrt(people)) for people in (30, 40))
+    assert close(result["action"], (second - first) / 10, 0.03)
+
+
+def quasi_stationary(cell):
+    options = {"particles": 200, "end": 20, **ONE} if cell.method == "particles" else {}
+    result = checked(pf.quasi_stationary(cell.model, cell.method, **options))
+    assert estimates(result, "decay_rate", cell.reference.decay_rate())
+
+
+def outbreak(cell):
+    result = checked(pf.outbreak(cell.model, cell.method, threshold=3, **cell.options))
+    first = result.isel(compartment=0, group=0, missing_dims="ignore")
+    assert is_near(first, "chance", cell.reference.chance_of_reaching(3))
+
+
+def likelihood(cell):
+    options = cell.on_network | ({"particles": 500, "runs": 20, **ONE} if cell.is_random else {})
+    result = checked(pf.likelihood(cell.model, method=cell.method, **OBSERVED, **options))
+    error = float(result.get("standard_error", 0))
+    assert float(result["log_likelihood"]) == pytest.approx(cell.log_likelihood(), abs=Z * error + 1e-4)
+
+
+def fit(cell):
+    options = cell.on_network | ({"particles": 200} if cell.is_random else {})
+    keys = {"free": {"beta": (3, 5)}, "method": cell.method, "starts": 1, "intervals": "none"}
+    result = checked(pf.fit(cell.model, **keys, **OBSERVED, **options, **ONE))
+    error = Z * float(result.get("standard_error", 0.05 * cell.is_random)) + 1e-4
+    at_estimate = cell.log_likelihood(beta=result["estimate"].item())
+    assert float(result["log_likelihood"]) == pytest.approx(at_estimate, abs=error)
+    assert at_estimate >= max(cell.log_likelihood(beta=beta) for beta in (3, 4, 5)) - error
+
+
+def posterior(cell):
+    """Each draw is kept with its log-likelihood. With particles, that is noisy and leans high."""
+    options = cell.on_network | ({"particles": 400} if cell.is_random else {})
+    keys = {"priors": {"beta": "uniform(3, 5)"}, "method": cell.method, "chains": 1, "samples": 20}
+    last = checked(pf.posterior(cell.model, **OBSERVED, **keys, **options, **ONE)).isel(chain=0, draw=-1)
+    exact = cell.log_likelihood(beta=float(last["beta"]))
+    assert float(last["log_likelihood"]) == pytest.approx(exact, abs=Z * 0.06 if cell.is_random else 1e-4)
+
+
+def forecast(cell):
+    """The data say next to nothing, so a forecast from a narrow prior is the model's own course.
+
+    After the linear noise, runs go on from a normal law. That is exact only at the start.
+    """
+    options = cell.on_network | ({"particles": 50} if cell.is_random else {})
+    data = pd.DataFrame({"time": [1e-6 if cell.method == "linear-noise" else 0.3], "y": [2.0]})
+    keys = {"priors": {"beta": "uniform(1.9999, 2.0001)"}, "method": cell.method, "chains": 1, "samples": 2000}
+    found = pf.posterior(cell.model, data, observe={"y": "normal(total(U), 1000)"}, **keys, **options, **ONE)
+    users = users_in(checked(pf.forecast(found, times=[END], runs=2000, **ONE))["U"])
+    if cell.method in ("ode", "pair"):
+        assert close(users.mean(), cell.users(beta=2), 1e-4)
+    else:
+        assert has_mean(users, Cell(cell.name, "ssa").users(beta=2))
+
+
+def compare(cell):
+    result = checked(pf.compare(cell.model, times=TIMES, **RUNS)).sel(time=END)
+    assert close(pf.select(result["users_mean"], method="ode"), Cell(cell.name, "ode").users())
+    for method in RANDOM:
+        own = pf.select(result, method=method)
+        assert abs(own["users_mean"] - cell.users()) < Z * own["users_sd"] / np.sqrt(RUNS["runs"])
+
+
+def converge(cell):
+    result = checked(pf.converge(cell.model, populations=[4, 8], times=[END], **RUNS)).sel(population=4)
+    gaps = cell.reference.counts - cell.reference.ode(END)
+    if cell.model.stages:
+        gaps = gaps @ [[1, 0], [0, 1], [0, 1]]
+    exact = np.sqrt(cell.reference.master(END) @ (gaps**2).mean(axis=1)) / 4
+    assert (abs(result["error"] - exact) < Z * result["standard_error"]).all()
+
+
+def experiment(cell):
+    plan = {"model": cell.model, "networks": {"all": cell.network()}}
+    result = checked(pf.experiment(plan, times=TIMES, exposure="per-tie", **RUNS)).sel(time=END).squeeze()
+    shares = cell.reference.users / np.maximum(cell.reference.counts.sum(axis=1), 1)
+    assert is_near(result, "prevalence", cell.reference.master(END) @ shares)
+
+
+def histories(cell):
+    options = {"network": cell.network(), "exposure": "per-tie", "keep": 1000, "runs": 1000, **ONE}
+    result = checked(pf.histories(cell.model, times=TIMES, **options))
+    assert agrees(result["state"] == 1, cell.users())
+
+
+def persistence(cell):
+    result = checked(pf.persistence(cell.model, [4], **ONE))
+    assert close(10 ** result["log10_mean_time"].item(), cell.reference.mean_time())
+
+
+def linear_noise(cell):
+    result = checked(pf.linear_noise(cell.model, times=TIMES))
+    if cell.name == "threshold":
+        assert np.isnan(result["users_sd"][-1])
+        assert "A rate jumps" in result.attrs["notes"]
+        return
+    start = np.array(cell.reference.start, float)
+    _, covariance = cell.reference.linear_noise(start, np.zeros((len(start), len(start))), 0, END)
+    assert close(result["users_sd"][-1] ** 2, cell.reference.using @ covariance @ cell.reference.using, 1e-4)
+
+
+def control(cell):
+    """Where a control is free, the least influence is best."""
+    result = checked(pf.control(cell.model, {"beta": (2, 5)}, "total(U)", end=END, points=201))
+    by_ode = Cell(cell.name, "ode")
+    halves = np.linspace(0, EVENT_TIME, 41), np.linspace(EVENT_TIME + 1e-9, END, 41)
+    cost = sum(simpson([by_ode.users(time, beta=2) for time in times], x=times) for times in halves)
+    assert close(result["cost"], cost, 1e-3)
+
+
+def r0(cell):
+    assert close(pf.r0(cell.model), cell.r0())
+
+
+def next_generation(cell):
+    assert close(abs(np.linalg.eigvals(checked(pf.next_generation(cell.model))["matrix"])).max(), cell.r0())
+
+
+def equilibria(cell):
+    result = checked(pf.equilibria(cell.model)).isel(equilibrium=-1)
+    assert result["stable"]
+    assert close(result["U"].sum(), Cell(cell.name, "ode").users(40))
+
+
+def bifurcation(cell):
+    result = checked(pf.bifurcation(cell.model, "beta", (0.2, 5)))
+    assert close(result["critical_value"][result["kind"] == "transcritical"].item(), BETA / cell.r0())
+
+
+def cells():
+    """The quick run has each analysis and method once, with a case in turn, and every refusal."""
+    for row, support in enumerate(SUPPORT.values()):
+        for column, name in enumerate(CASES):
+            lacking = features_of(cached_case(name, 4)[0]).intersection(support.lacks)
+            is_quick = lacking or (
+                column == row % len(CASES) and support.function not in ("fit", "posterior", "forecast")
+            )
+            label = "-".join(filter(None, [support.function, support.method, name]))
+            yield pytest.param(support, name, lacking, id=label, marks=[] if is_quick else [pytest.mark.slow])
+
+
+@pytest.mark.parametrize(("support", "name", "lacking"), list(cells()))
+def test_a_cell_agrees_with_its_reference_or_is_refused_before_any_work(support, name, lacking, monkeypatch):
+    check = globals()[support.function]
+    cell = Cell(name, support.method)
+    if not lacking:
+        check(cell)
+        return
+    monkeypatch.setattr(Batch, "__new__", lambda *_, **__: pytest.fail("runs were set up before the refusal"))
+    with pytest.raises(pf.ModelError, match=f"cannot take ({'|'.join(lacking)})"):
+        check(cell)
+
+
+def test_the_cases_have_every_feature():
+    assert frozenset().union(*(features_of(cached_case(name, 4)[0]) for name in CASES)) == set(get_args(Feature))
+
+
+def test_every_function_that_takes_a_model_is_declared():
+    others = {"Model", "ModelError", "abm", "contact_matrix", "load", "models", "network", "split", "reproduce"}
+    of_results = {"plot", "rerun", "save", "select", "table"}
+    assert {function for function, _ in SUPPORT} == set(pf.__all__) - others - of_results
+
+
+def test_the_manual_shows_the_declarations():
+    assert compatibility.PAGE.read_text("utf-8") == compatibility.page(), "run python -m docs.tools.compatibility"
