@@ -47,4 +47,4 @@ nav:
   - Use a network: [networks.md, experiments.md, pairs.md, ties.md, mesa.md]
   - Learn from data: [fitting.md, posterior.md, waves.md]
   - Analyse: [interventions.md, deterministic.md, sensitivity.md]
-  - Look up: [reference.md, api.md, examples.md, glossary.md, speed.md, architecture.md]
+  - Look up: [reference.md, compatibility.md, api.md, examples.md, glossary.md, speed.md, architecture.md]

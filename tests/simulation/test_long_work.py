@@ -149,6 +149,37 @@ def test_a_cluster_gives_the_numbers_of_one_thread(client, tmp_path):
     assert xarray.load_dataset(tmp_path / "r.nc").equals(pf.simulate("suar"))
 
 
+RUNS = {"end": 2, "points": 3, "runs": 150, "seed": 1}
+IN_PARTS = {
+    "log": lambda **where: pf.simulate(sis(), "ssa", population=10, log=True, **RUNS, **where),
+    "network log": lambda **where: pf.simulate(sis(), "abm", network="karate", log=True, **RUNS, **where),
+    "histories": lambda **where: pf.histories(sis(), network="karate", keep=5, **RUNS, **where),
+    "extinction": lambda **where: pf.extinction(sis(), population=10, **RUNS, **where),
+    "exact sweep": lambda **where: pf.sweep(sis(), {"beta": [1, 2, 3]}, "exact", population=10, end=2, **where),
+    "drawn sweep": lambda **where: pf.sweep(sis(), {"quit": [1, 2]}, draws={"beta": "gamma(4, 2)"}, **RUNS, **where),
+}
+
+
+@pytest.mark.parametrize("name", IN_PARTS)
+def test_work_goes_on_from_half_a_checkpoint(name, tmp_path):
+    """Histories sum times in each part, so their last digits may differ."""
+    call = IN_PARTS[name]
+    call(checkpoint=tmp_path, threads=1)
+    parts = sorted(tmp_path.glob("part-*"))
+    for part in parts[1::2]:
+        part.unlink()
+    stamp = parts[0].stat().st_mtime_ns
+    xarray.testing.assert_allclose(call(checkpoint=tmp_path, threads=1), call(), rtol=1e-12, atol=1e-14)
+    assert len(parts) > 1
+    assert parts[0].stat().st_mtime_ns == stamp
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", IN_PARTS)
+def test_so_it_is_shared_out_on_a_cluster(name, client):
+    xarray.testing.assert_allclose(IN_PARTS[name](client=client), IN_PARTS[name](), rtol=1e-12, atol=1e-14)
+
+
 def test_a_workers_errors_and_warnings_reach_the_user(client):
     with pytest.raises(pf.ModelError, match="is negative"):
         pf.simulate(sis(), "ssa", population=10, parameters={"quit": -1}, client=client)
