@@ -84,7 +84,7 @@ def compare(model: ModelLike, **options: Unpack[CompareOptions]) -> "xarray.Data
     result = result.assign_attrs(job.provenance(settings, analysis="compare"))
     if job.model.using:
         notes += notes_on_restarting(
-            job.in_doubt(setup), "So extinct is the share of runs with no users then, and use can come back."
+            job.with_drawn_unknown(setup), "So extinct is the share of runs with no users then, and use can come back."
         )
     if job.model.using and job.model.groups:
         prevalences, on_groups = _group_prevalences(job.model, states)

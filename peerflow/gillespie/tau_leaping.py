@@ -12,7 +12,7 @@ from peerflow.gillespie.tau_selection import (
     is_smooth_ahead,
     longest_leap,
     may_leap,
-    new_survey,
+    new_leap_statistics,
     time_is_gentle,
 )
 from peerflow.gillespie.trapezoidal_leap import Leaper, fire, leap, new_leaper, rate_time, refresh
@@ -48,7 +48,7 @@ class LeapInputs(NamedTuple):
 def lone_leaper(batch: Batch) -> Leaper:
     table = batch.setups[0].table
     program = shared_by([table.propensities, abruptness_of(table)], batch.setups[0])
-    return new_leaper(table, program, new_survey(table, batch.data.stopping_rule.slots))
+    return new_leaper(table, program, new_leap_statistics(table, batch.data.stopping_rule.slots))
 
 
 def leap_one_by_one(batch: Batch, output: Output, queue: Queue) -> None:
@@ -125,7 +125,7 @@ def _advance(
     inputs: LeapInputs, run: Leaper, stepper: Stepper | None, status: Records, number: int, time: float, horizon: float
 ) -> tuple[float, bool, bool]:
     """Take one leap or a burst of exact steps. Return the new time, whether all is well there, and whether it leapt."""
-    if may_leap(run.survey, run.state):
+    if may_leap(run.statistics, run.state):
         leapt, length = _longest_leap_taken(run, stepper, status, time, horizon - time)
         if leapt:
             return after_leap(time, length, horizon), True, True
@@ -144,19 +144,19 @@ def _longest_leap_taken(
     run: Leaper, stepper: Stepper | None, status: Records, time: float, limit: float
 ) -> tuple[bool, float]:
     """Try ever shorter leaps, until exact steps would be quicker. Return whether one stood, and its length."""
-    survey = run.survey
+    statistics = run.statistics
     while True:
-        longest = longest_leap(survey, run.program, run.changes, status, run.state, run.rates, time, limit, 1)
+        longest = longest_leap(statistics, run.program, run.changes, status, run.state, run.rates, time, limit, 1)
         if longest == 0.0:
             return False, 0.0
         limit = longest / 2
         last = rate_time(status, time + longest)
-        if survey.abruptness and not is_smooth_ahead(survey, run.program, run.state, time, last):
+        if statistics.abruptness and not is_smooth_ahead(statistics, run.program, run.state, time, last):
             continue
         if (
             stepper is not None
             and stepper.schedule.timed
-            and not time_is_gentle(survey, stepper.bounds, run.state, run.rates, time, last)
+            and not time_is_gentle(statistics, stepper.bounds, run.state, run.rates, time, last)
         ):
             continue
         leapt, length = leap(run, status, time, longest, 1)

@@ -48,7 +48,7 @@ _NEGLIGIBLE = 0.01
 """A change in a rate is ignored if it is worth fewer events than this."""
 
 
-class Survey(NamedTuple):
+class LeapStatistics(NamedTuple):
     """What is known about the coming leap. Up to `response`, arrays have one entry for each slot."""
 
     watched: Flags
@@ -84,13 +84,13 @@ def abruptness_of(table: TransitionTable) -> Program:
     return builder.program([*builder.include(thresholds), *builder.include(peaks)])
 
 
-def new_survey(table: TransitionTable, timed: Ints, lanes: int = 1) -> Survey:
+def new_leap_statistics(table: TransitionTable, timed: Ints, lanes: int = 1) -> LeapStatistics:
     slots = np.arange(table.slots)
     watched = table.read | np.isin(slots, timed)
     direction = _REACH * (-1.0) ** slots * (1 + (slots * _GOLDEN_RATIO) % 1)
     abruptness = abruptness_of(table)
     is_felt = watched[table.changes.slots] & (table.changes.amounts != 0)
-    return Survey(
+    return LeapStatistics(
         watched=watched,
         direction=direction,
         drift=private_zeros(table.slots * lanes),
@@ -109,17 +109,17 @@ def new_survey(table: TransitionTable, timed: Ints, lanes: int = 1) -> Survey:
 
 
 @inlined
-def may_leap(survey: Survey, state: Floats) -> bool:
+def may_leap(statistics: LeapStatistics, state: Floats) -> bool:
     """Tell at a glance whether some row may not be critical. Small communities then never wait for leaps to compile."""
-    possible = survey.has_free_row
-    for slot, watched in enumerate(survey.watched):
+    possible = statistics.has_free_row
+    for slot, watched in enumerate(statistics.watched):
         possible |= watched and state[slot] >= _FEW
     return possible
 
 
 @inlined
 def longest_leap(
-    survey: Survey,
+    statistics: LeapStatistics,
     rates: Rates,
     changes: Changes,
     status: Records | None,
@@ -130,14 +130,14 @@ def longest_leap(
     lanes: int,
 ) -> Pack:
     """Return a safe length up to `limit`, or 0 if exact steps would be quicker. `now` holds the rates."""
-    leaping, critical = _take_stock(survey, changes, state, now, lanes)
+    leaping, critical = _take_stock(statistics, changes, state, now, lanes)
     largest = repeat(1.0, lanes)
-    for slot, watched in enumerate(survey.watched):
+    for slot, watched in enumerate(statistics.watched):
         if watched:
             largest = larger(largest, load(state, slot, lanes))
     # The bias goes as the tolerance squared. This keeps it below the noise, however large the population.
     tolerance = smaller(1.0 / math.sqrt(math.sqrt(largest)), _TOLERANCE)
-    leaps = -rounded_down(-limit * _pace_of_counts(survey, state, tolerance, lanes))
+    leaps = -rounded_down(-limit * _pace_of_counts(statistics, state, tolerance, lanes))
     length = limit / larger(leaps, 1.0)
     found = repeat(0.0, lanes)
     while True:
@@ -146,50 +146,54 @@ def longest_leap(
             return found
         if status is not None:
             read_clock(status, rates, time + length)
-        passes = passes & _drift_is_gentle(survey, rates, state, now, length, tolerance, lanes)
+        passes = passes & _drift_is_gentle(statistics, rates, state, now, length, tolerance, lanes)
         if any_lane(passes):
-            passes = passes & _noise_is_gentle(survey, rates, changes, state, length, tolerance, lanes)
+            passes = passes & _noise_is_gentle(statistics, rates, changes, state, length, tolerance, lanes)
         found = choose(passes, length, found)
         length = choose(found == 0.0, length * 0.5, length)
 
 
 @on_demand("leaps near thresholds")
-def is_smooth_ahead(survey: Survey, rates: Rates, state: Floats, first: float, last: float) -> bool:
+def is_smooth_ahead(statistics: LeapStatistics, rates: Rates, state: Floats, first: float, last: float) -> bool:
     """Tell whether no threshold or sharp peak is within reach of a leap between two times, or of its noise."""
     length = last - first
     for slot in range(len(state)):
-        move = survey.drift[slot] * length
-        reach = _SAFE_REACH * math.sqrt(survey.spread[slot] * length)
-        survey.box[slot] = max(state[slot] + min(move, 0.0) - reach, 0.0)
-        survey.box[len(state) + slot] = state[slot] + max(move, 0.0) + reach
-    return _is_smooth(survey, rates, first, last)
+        move = statistics.drift[slot] * length
+        reach = _SAFE_REACH * math.sqrt(statistics.spread[slot] * length)
+        statistics.box[slot] = max(state[slot] + min(move, 0.0) - reach, 0.0)
+        statistics.box[len(state) + slot] = state[slot] + max(move, 0.0) + reach
+    return _is_smooth(statistics, rates, first, last)
 
 
 @on_demand("leaps near thresholds")
-def was_smooth(survey: Survey, rates: Rates, state: Floats, reached: Floats, first: float, last: float) -> bool:
+def was_smooth(
+    statistics: LeapStatistics, rates: Rates, state: Floats, reached: Floats, first: float, last: float
+) -> bool:
     """Tell the same of the box between a leap's start and a state that it has reached."""
     for slot in range(len(state)):
-        survey.box[slot] = min(state[slot], reached[slot])
-        survey.box[len(state) + slot] = max(state[slot], reached[slot])
-    return _is_smooth(survey, rates, first, last)
+        statistics.box[slot] = min(state[slot], reached[slot])
+        statistics.box[len(state) + slot] = max(state[slot], reached[slot])
+    return _is_smooth(statistics, rates, first, last)
 
 
 @inlined
-def _is_smooth(survey: Survey, rates: Rates, first: float, last: float) -> bool:
+def _is_smooth(statistics: LeapStatistics, rates: Rates, first: float, last: float) -> bool:
     set_span(rates, first, last)
-    evaluate_at(rates, survey.abruptness, survey.box, survey.abrupt)
+    evaluate_at(rates, statistics.abruptness, statistics.box, statistics.abrupt)
     smooth = True
-    for output in survey.abrupt:
+    for output in statistics.abrupt:
         smooth &= not output > 1.0
     return smooth
 
 
 @subroutine
-def time_is_gentle(survey: Survey, bounds: Probe, state: Floats, now: Floats, first: float, last: float) -> bool:
+def time_is_gentle(
+    statistics: LeapStatistics, bounds: Probe, state: Floats, now: Floats, first: float, last: float
+) -> bool:
     """A leap is exact for a rate that is straight in time. So its bend is held to a small part of the noise so far."""
     scale = scale_of(bounds.rates)
     length = last - first
-    at_end = survey.probe_rates
+    at_end = statistics.probe_rates
     gentle = True
     look(bounds, state, first, last)
     for row, rate in enumerate(now):
@@ -205,44 +209,46 @@ def time_is_gentle(survey: Survey, bounds: Probe, state: Floats, now: Floats, fi
 
 
 @inlined
-def _take_stock(survey: Survey, changes: Changes, state: Floats, now: Floats, lanes: int) -> tuple[Pack, Pack]:
+def _take_stock(
+    statistics: LeapStatistics, changes: Changes, state: Floats, now: Floats, lanes: int
+) -> tuple[Pack, Pack]:
     """Mark the critical rows, and sum up what the others do. Return the others' total rate, and theirs."""
     zero = repeat(0.0, lanes)
-    for slot in range(len(survey.watched)):
-        store(survey.drift, slot, zero)
-        store(survey.spread, slot, zero)
-        store(survey.outflow, slot, zero)
+    for slot in range(len(statistics.watched)):
+        store(statistics.drift, slot, zero)
+        store(statistics.spread, slot, zero)
+        store(statistics.outflow, slot, zero)
     leaping = critical = zero
     for row in range(len(now) // lanes):
         is_critical = zero
         for entry in range(changes.slots.shape[1]):
             slot = changes.slots[row, entry]
-            few = _FEW * abs(changes.amounts[row, entry]) * survey.watched[slot]
+            few = _FEW * abs(changes.amounts[row, entry]) * statistics.watched[slot]
             is_critical = choose(load(state, slot, lanes) < few, 1.0, is_critical)
-        store(survey.critical, row, is_critical)
+        store(statistics.critical, row, is_critical)
         critical = critical + load(now, row, lanes) * is_critical
         rate = load(now, row, lanes) * (1.0 - is_critical)
         leaping = leaping + rate
         for entry in range(changes.slots.shape[1]):
             slot = changes.slots[row, entry]
             amount = changes.amounts[row, entry]
-            add_to(survey.drift, slot, amount * rate, lanes)
-            add_to(survey.spread, slot, amount * amount * rate, lanes)
-            add_to(survey.outflow, slot, max(-amount, 0.0) * rate, lanes)
+            add_to(statistics.drift, slot, amount * rate, lanes)
+            add_to(statistics.spread, slot, amount * amount * rate, lanes)
+            add_to(statistics.outflow, slot, max(-amount, 0.0) * rate, lanes)
     return leaping, critical
 
 
 @inlined
-def _pace_of_counts(survey: Survey, state: Floats, tolerance: Pack, lanes: int) -> Pack:
+def _pace_of_counts(statistics: LeapStatistics, state: Floats, tolerance: Pack, lanes: int) -> Pack:
     """Return the inverse of the longest leap that the counts allow."""
     pace = repeat(0.0, lanes)
-    for slot, watched in enumerate(survey.watched):
+    for slot, watched in enumerate(statistics.watched):
         if watched:
-            spread = load(survey.spread, slot, lanes)
+            spread = load(statistics.spread, slot, lanes)
             per_allowance = 1.0 / (tolerance * load(state, slot, lanes))
             # In balance the drift is 0, and then only the turnover shows how fast things move.
-            drift = abs(load(survey.drift, slot, lanes)) * (1 / _DRIFT)
-            motion = larger(drift, load(survey.outflow, slot, lanes) * (1 / _TURNOVER))
+            drift = abs(load(statistics.drift, slot, lanes)) * (1 / _DRIFT)
+            motion = larger(drift, load(statistics.outflow, slot, lanes) * (1 / _TURNOVER))
             own = larger(motion, spread * per_allowance) * per_allowance
             pace = larger(pace, choose(spread > 0.0, own, 0.0))
     return pace
@@ -250,44 +256,48 @@ def _pace_of_counts(survey: Survey, state: Floats, tolerance: Pack, lanes: int) 
 
 @inlined
 def _drift_is_gentle(
-    survey: Survey, rates: Rates, state: Floats, now: Floats, length: Pack, tolerance: Pack, lanes: int
+    statistics: LeapStatistics, rates: Rates, state: Floats, now: Floats, length: Pack, tolerance: Pack, lanes: int
 ) -> Pack:
     """Tell whether every rate changes little along the expected path."""
-    for slot in range(len(survey.watched)):
-        store(survey.probe, slot, load(state, slot, lanes) + load(survey.drift, slot, lanes) * length)
-    evaluate(rates, survey.probe, survey.expected_rates)
-    gentle = are_good(survey.expected_rates, load(rates.constants, 0, lanes), lanes)
+    for slot in range(len(statistics.watched)):
+        store(statistics.probe, slot, load(state, slot, lanes) + load(statistics.drift, slot, lanes) * length)
+    evaluate(rates, statistics.probe, statistics.expected_rates)
+    gentle = are_good(statistics.expected_rates, load(rates.constants, 0, lanes), lanes)
     for row in range(len(now) // lanes):
         rate = load(now, row, lanes)
-        change = abs(load(survey.expected_rates, row, lanes) - rate)
+        change = abs(load(statistics.expected_rates, row, lanes) - rate)
         gentle = gentle & ((change - _RATE_CHANGE * tolerance * rate) * length <= _NEGLIGIBLE)
     return gentle
 
 
 @inlined
 def _noise_is_gentle(
-    survey: Survey, rates: Rates, changes: Changes, state: Floats, length: Pack, tolerance: Pack, lanes: int
+    statistics: LeapStatistics, rates: Rates, changes: Changes, state: Floats, length: Pack, tolerance: Pack, lanes: int
 ) -> Pack:
     """Tell whether noise to either side of a leap's end moves the counts, through the rates, by less than itself."""
     zero = repeat(0.0, lanes)
     gentle = zero == 0.0
     for sign in (1.0, -1.0):
         noise = response = zero
-        for slot, watched in enumerate(survey.watched):
+        for slot, watched in enumerate(statistics.watched):
             count = load(state, slot, lanes)
-            shift = sign * survey.direction[slot] * watched * math.sqrt(load(survey.spread, slot, lanes) * length)
-            store(survey.probe, slot, count + load(survey.drift, slot, lanes) * length + shift)
-            store(survey.response, slot, zero)
+            shift = (
+                sign * statistics.direction[slot] * watched * math.sqrt(load(statistics.spread, slot, lanes) * length)
+            )
+            store(statistics.probe, slot, count + load(statistics.drift, slot, lanes) * length + shift)
+            store(statistics.response, slot, zero)
             noise = larger(noise, abs(shift) / (count + 1.0))
-        evaluate(rates, survey.probe, survey.probe_rates)
-        gentle = gentle & are_good(survey.probe_rates, load(rates.constants, 0, lanes), lanes)
-        for row in range(len(survey.critical) // lanes):
-            change = (load(survey.probe_rates, row, lanes) - load(survey.expected_rates, row, lanes)) * length
-            change = choose(load(survey.critical, row, lanes) == 0.0, change, 0.0)
+        evaluate(rates, statistics.probe, statistics.probe_rates)
+        gentle = gentle & are_good(statistics.probe_rates, load(rates.constants, 0, lanes), lanes)
+        for row in range(len(statistics.critical) // lanes):
+            change = (load(statistics.probe_rates, row, lanes) - load(statistics.expected_rates, row, lanes)) * length
+            change = choose(load(statistics.critical, row, lanes) == 0.0, change, 0.0)
             for entry in range(changes.slots.shape[1]):
-                add_to(survey.response, changes.slots[row, entry], changes.amounts[row, entry] * change, lanes)
-        for slot, watched in enumerate(survey.watched):
+                add_to(statistics.response, changes.slots[row, entry], changes.amounts[row, entry] * change, lanes)
+        for slot, watched in enumerate(statistics.watched):
             if watched:
-                response = larger(response, abs(load(survey.response, slot, lanes)) / (load(state, slot, lanes) + 1.0))
+                response = larger(
+                    response, abs(load(statistics.response, slot, lanes)) / (load(state, slot, lanes) + 1.0)
+                )
         gentle = gentle & (response <= 2 * _TURNOVER * tolerance * noise)  # A flow between two counts relaxes both.
     return gentle

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.gillespie.tau_leaping import LeapInputs, after_leap, exact_steps, leap_one_by_one, load_run, lone_leaper
-from peerflow.gillespie.tau_selection import abruptness_of, longest_leap, new_survey
+from peerflow.gillespie.tau_selection import abruptness_of, longest_leap, new_leap_statistics
 from peerflow.gillespie.trapezoidal_leap import Leaper, leap, new_leaper, refresh
 from peerflow.jit.compiler import inlined, large_kernel, subroutine
 from peerflow.jit.memory import private_zeros, put_lane, take_lane
@@ -72,10 +72,10 @@ def _suits_lanes(batch: Batch) -> bool:
 def _new_lanes(batch: Batch) -> _LeapLanes:
     setup = batch.setups[0]
     table = setup.table
-    survey = new_survey(table, batch.data.stopping_rule.slots, WIDTH)
+    statistics = new_leap_statistics(table, batch.data.stopping_rule.slots, WIDTH)
     lanes = private_zeros(WIDTH, _LANE)
     lanes["run"] = NO_RUN
-    leaper = new_leaper(table, compiled(table.propensities, setup, WIDTH), survey, WIDTH)
+    leaper = new_leaper(table, compiled(table.propensities, setup, WIDTH), statistics, WIDTH)
     return _LeapLanes(leaper, lone_leaper(batch), lanes, *(private_zeros(WIDTH) for _ in range(3)))
 
 
@@ -97,7 +97,7 @@ def _work_through(inputs: LeapInputs, block: _LeapLanes, given_up: Ints) -> bool
             break
         limits = load(block.limits, 0, WIDTH)
         longest = longest_leap(
-            runs.survey, runs.program, runs.changes, None, runs.state, runs.rates, 0.0, limits, WIDTH
+            runs.statistics, runs.program, runs.changes, None, runs.state, runs.rates, 0.0, limits, WIDTH
         )
         leapt, lengths = leap(runs, None, 0.0, longest, WIDTH)
         store(block.longest, 0, longest)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.tau_selection import Survey, was_smooth
+from peerflow.gillespie.tau_selection import LeapStatistics, was_smooth
 from peerflow.jit.compiler import inlined
 from peerflow.jit.memory import private_zeros
 from peerflow.jit.rates import Rates, are_good, evaluate
@@ -27,7 +27,7 @@ class Leaper(NamedTuple):
 
     program: Rates
     changes: Changes
-    survey: Survey
+    statistics: LeapStatistics
     state: Floats
     flows: Floats
     rates: Floats
@@ -40,11 +40,11 @@ class Leaper(NamedTuple):
     """How often each row has fired in that leap."""
 
 
-def new_leaper(table: TransitionTable, program: Rates, survey: Survey, lanes: int = 1) -> Leaper:
+def new_leaper(table: TransitionTable, program: Rates, statistics: LeapStatistics, lanes: int = 1) -> Leaper:
     return Leaper(
         program=program,
         changes=table.changes,
-        survey=survey,
+        statistics=statistics,
         stream=private_zeros(4 * lanes, np.uint64),
         **{name: private_zeros(table.slots * lanes) for name in ("state", "trial")},
         **{name: private_zeros(table.rows * lanes) for name in ("flows", "rates", "trial_rates", "fired")},
@@ -57,7 +57,7 @@ def leap(leaper: Leaper, status: Records | None, time: Pack, longest: Pack, lane
 
     None reaches a negative count or a bad rate, or passes a threshold. `status` is the event schedule's, for one lane.
     """
-    survey = leaper.survey
+    statistics = leaper.statistics
     stands = longest > 0.0
     wait = _wait_for_critical(leaper, longest, lanes)
     length = choose(wait < longest, wait, longest)
@@ -72,8 +72,8 @@ def leap(leaper: Leaper, status: Records | None, time: Pack, longest: Pack, lane
         if status is not None:
             read_clock(status, leaper.program, now)
         stands = stands & refresh(leaper.program, leaper.trial, leaper.trial_rates, lanes)
-        if status is not None and stands and survey.abruptness:
-            stands = was_smooth(survey, leaper.program, leaper.state, leaper.trial, time, rate_time(status, now))
+        if status is not None and stands and statistics.abruptness:
+            stands = was_smooth(statistics, leaper.program, leaper.state, leaper.trial, time, rate_time(status, now))
     ends_in_critical = stands & (wait < longest)
     if any_lane(ends_in_critical):
         _fire_critical(leaper, ends_in_critical, lanes)
@@ -112,7 +112,7 @@ def fire(changes: Changes, row: int, count: Pack, state: Floats, flows: Floats, 
 def _half_step(leaper: Leaper, stands: Pack, length: Pack, lanes: int) -> None:
     for row in range(len(leaper.rates) // lanes):
         mean = (2.0 * load(leaper.trial_rates, row, lanes) - load(leaper.rates, row, lanes)) * length * 0.5
-        leaps = stands & (load(leaper.survey.critical, row, lanes) == 0.0) & (mean > 0.0)
+        leaps = stands & (load(leaper.statistics.critical, row, lanes) == 0.0) & (mean > 0.0)
         if any_lane(leaps):
             count = poisson_quantile(uniform_where(leaps, leaper.stream, lanes), choose(leaps, mean, 0.0))
             fire(leaper.changes, row, count, leaper.trial, leaper.fired, lanes)
@@ -123,9 +123,9 @@ def _wait_for_critical(leaper: Leaper, length: Pack, lanes: int) -> Pack:
     """Return the time until a critical row fires, while their hazard moves in a straight line over a leap."""
     first = last = repeat(0.0, lanes)
     for row in range(len(leaper.rates) // lanes):
-        is_critical = load(leaper.survey.critical, row, lanes)
+        is_critical = load(leaper.statistics.critical, row, lanes)
         first = first + is_critical * load(leaper.rates, row, lanes)
-        last = last + is_critical * load(leaper.survey.expected_rates, row, lanes)
+        last = last + is_critical * load(leaper.statistics.expected_rates, row, lanes)
     expected = length * (first + last) * 0.5
     if not any_lane(expected > 0.0):
         return repeat(np.inf, lanes)
@@ -139,9 +139,9 @@ def _fire_critical(leaper: Leaper, wanted: Pack, lanes: int) -> None:
     rows = len(leaper.rates) // lanes
     total = reached = repeat(0.0, lanes)
     for row in range(rows):
-        total = total + load(leaper.survey.critical, row, lanes) * load(leaper.trial_rates, row, lanes)
+        total = total + load(leaper.statistics.critical, row, lanes) * load(leaper.trial_rates, row, lanes)
     target = uniform_where(wanted, leaper.stream, lanes) * total
     for row in range(rows):
         is_ahead = wanted & (reached <= target)
-        reached = reached + load(leaper.survey.critical, row, lanes) * load(leaper.trial_rates, row, lanes)
+        reached = reached + load(leaper.statistics.critical, row, lanes) * load(leaper.trial_rates, row, lanes)
         fire(leaper.changes, row, choose(is_ahead & (target < reached), 1.0, 0.0), leaper.trial, leaper.fired, lanes)

@@ -88,7 +88,7 @@ def share_interval(hits: Any, trials: int) -> tuple[Floats, Floats]:
 
 
 def drifts(changes: Floats) -> bool:
-    """Tell whether any column of changes, with a row for each independent swarm, is too large for chance."""
+    """Tell whether any column of changes, with a row for each independent replicate, is too large for chance."""
     from scipy.special import stdtrit
 
     limit = stdtrit(len(changes) - 1, 1 - 0.001 / changes.shape[1]) * changes.std(axis=0, ddof=1) / len(changes) ** 0.5

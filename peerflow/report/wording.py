@@ -84,7 +84,7 @@ def _seeded_in(options: Mapping[str, Any]) -> str | None:
     """Return what the seed was used for."""
     runs = options.get("runs")
     if runs and "particles" in options:
-        return f"{runs:,} swarms of {options['particles']:,}"
+        return f"{runs:,} replicates of {options['particles']:,}"
     if runs:
         return f"{runs:,} runs" if runs > 1 else "1 run"
     if "chains" in options:

@@ -97,7 +97,7 @@ class Draws(NamedTuple):
             checked_starts(starts, whole_people=False)
             return sets, rounded_starts(setup, starts) if whole_people else starts
 
-    def in_doubt(self, setup: Setup) -> Setup:
+    def with_drawn_unknown(self, setup: Setup) -> Setup:
         """Return the setup with NaN for each parameter that is drawn."""
         parameters = setup.parameters.copy()
         names = list(setup.model.parameters)

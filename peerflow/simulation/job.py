@@ -160,9 +160,9 @@ class Job:
         draws = self.draws.for_people(setting.setup, bool(setting.agents and setting.agents.have_given_states))
         return draws.models(setting.setup, runs, self.in_whole_people, sets)
 
-    def in_doubt(self, setup: Setup) -> Setup:
+    def with_drawn_unknown(self, setup: Setup) -> Setup:
         """Return a setup with NaN for each parameter that differs from run to run."""
-        return self.draws.in_doubt(setup) if self.draws else setup
+        return self.draws.with_drawn_unknown(setup) if self.draws else setup
 
     def without_drawn_starts(self, reason: str) -> Self:
         if self.draws is None:

@@ -95,7 +95,7 @@ def test_a_fault_is_one_message_and_status_2(command, line, message):
         (
             "extinction --method splitting --population 50 --particles 50 --runs 4 --end 9 --seed 1",
             lambda m: pf.extinction(m, "splitting", population=50, particles=50, runs=4, end=9, seed=1),
-            "4 swarms of 50",
+            "4 replicates of 50",
         ),
         ("quasi-stationary --population 20", lambda m: pf.quasi_stationary(m, population=20), "8.179430"),
         (

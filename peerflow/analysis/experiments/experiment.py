@@ -120,7 +120,7 @@ def experiment(
     notes += design.notes + [
         note for case in cases for note in case.job.notes_on_times(Setting(case.agents.setup, case.agents))
     ]
-    notes += notes_on_extinct(job.in_doubt(cases[0].agents.setup))
+    notes += notes_on_extinct(job.with_drawn_unknown(cases[0].agents.setup))
     if model.groups:
         notes += notes_on_empty_groups(model, result["ever_empty"].any(FACTORS).values)
         del result["ever_empty"]

@@ -167,7 +167,7 @@ def _notes(arms: Mapping[str, _Arm], axes: SharedAxes, on_measures: Mapping[str,
         if setting.agents and not job.random:
             own[name] += notes_on_pairs(setting.agents)
         if job.random:
-            own[name] += notes_on_extinct(job.in_doubt(setting.setup))
+            own[name] += notes_on_extinct(job.with_drawn_unknown(setting.setup))
         if replaced:
             own[name].append(f"its own {listed(replaced)} takes the place of the draws. To scale them, use an event.")
     others = [f'In "{name}": {note}' for name, notes in own.items() for note in notes if note not in own[BASELINE]]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from peerflow.analysis.extinction.exact_times import TOO_LONG
-from peerflow.analysis.extinction.truncation import NOTHING_LOST, TRUSTED_LOSS, Fates, solved_chain
+from peerflow.analysis.extinction.truncation import NOTHING_LOST, TRUSTED_LOSS, AbsorptionProbabilities, solved_chain
 from peerflow.master_equation.chain import Chain
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
@@ -43,8 +43,10 @@ def exact_quasi_stationary(job: Job, setup: Setup, most_people: int | None) -> F
     return Findings(variables | {"mean_time": mean_time, "decay_rate": 1 / mean_time}, notes)
 
 
-def _fates_when_settled(chain: Chain) -> Fates:
+def _fates_when_settled(chain: Chain) -> AbsorptionProbabilities:
     if chain.trapped.any() or chain.quasi_stationary is None:
         return NOTHING_LOST  # There is then no answer to improve.
     shares, rate = chain.quasi_stationary
-    return Fates(extinct=float(shares @ chain.to_extinct / rate), lost=float(shares @ chain.to_lost / rate))
+    return AbsorptionProbabilities(
+        extinct=float(shares @ chain.to_extinct / rate), lost=float(shares @ chain.to_lost / rate)
+    )

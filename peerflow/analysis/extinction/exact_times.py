@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from peerflow.analysis.extinction.exact_courses import TOO_MANY, Moment, followed, slots_to_follow
-from peerflow.analysis.extinction.truncation import TRUSTED_LOSS, Fates, caps, solved_chain
+from peerflow.analysis.extinction.truncation import TRUSTED_LOSS, AbsorptionProbabilities, caps, solved_chain
 from peerflow.master_equation.chain import Chain, CumulativeRewards
 from peerflow.master_equation.projection import Distribution
 from peerflow.master_equation.states import TooLarge
@@ -68,8 +68,8 @@ def exact_mean_time(job: Job, setup: Setup) -> float:
         raise
 
 
-def _fates_from_start(chain: Chain) -> Fates:
-    return Fates(chain.extinct, chain.lost)
+def _fates_from_start(chain: Chain) -> AbsorptionProbabilities:
+    return AbsorptionProbabilities(chain.extinct, chain.lost)
 
 
 def _drug_free_shares(setup: Setup, cap: float, end: float) -> Findings:

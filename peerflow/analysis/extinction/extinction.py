@@ -55,8 +55,8 @@ def extinction(
         method: "ssa", "tau" or "abm", by simulation; "exact", from the master equation; "splitting", where
             extinction is rare; or "wkb", for how the time grows in large communities.
         end: The last time; 100 by default. For "splitting", how long the community has to forget its start.
-        runs: 1,000 by default. For "splitting", the number of independent swarms; 16 by default.
-        particles: For "splitting", how many in each swarm; 1,000 by default. Up to 8 times as many make the
+        runs: 1,000 by default. For "splitting", the number of independent replicates; 16 by default.
+        particles: For "splitting", how many in each replicate; 1,000 by default. Up to 8 times as many make the
             final descent, where it needs them.
         most_people: For "exact", where to cut off an open population. By default, where next to nothing is lost.
 
@@ -112,7 +112,7 @@ def _by_wkb(job: Job) -> tuple[Job, Setting, Findings]:
 
 
 def _as_first_passage(job: Job, setting: Setting, found: Findings) -> Findings:
-    notes = notes_on_restarting(job.in_doubt(setting.setup), "Times are those of the first passage to it.")
+    notes = notes_on_restarting(job.with_drawn_unknown(setting.setup), "Times are those of the first passage to it.")
     return Findings(found.variables, notes + found.notes)
 
 

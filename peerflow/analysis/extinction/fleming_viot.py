@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.analysis.extinction.particles import ParticleMover
+from peerflow.analysis.extinction.particles import ParticleSystem
 from peerflow.master_equation.states import counted_slots
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
@@ -36,23 +36,25 @@ class Resampling(NamedTuple):
     length: float
     """Of the leg that led here."""
     counts: Ints
-    """Of shape (swarms, particles, slots)."""
+    """Of shape (replicates, particles, slots)."""
     deaths: Floats
-    """In each swarm during that leg, as is the time lived."""
+    """In each replicate during that leg, as is the time lived."""
     lived: Floats
 
 
-def resamplings(mover: ParticleMover, using: Floats, swarms: int, particles: int, end: float) -> Iterator[Resampling]:
+def resamplings(
+    system: ParticleSystem, using: Floats, replicates: int, particles: int, end: float
+) -> Iterator[Resampling]:
     """Yield those in the second half of the time, by when the start should be forgotten."""
-    state: EnsembleState | int = swarms * particles
+    state: EnsembleState | int = replicates * particles
     time = 0.0
     length = end / _RESAMPLINGS * _FIRST_LEG
     while time < end:
-        leg = mover.advance(state, length, using)
-        alive = np.isnan(leg.times).reshape(swarms, particles)
+        leg = system.advance(state, length, using)
+        alive = np.isnan(leg.times).reshape(replicates, particles)
         if not alive.any(axis=1).all():
-            raise ModelError(f"all of a swarm's particles lost their users at time {time:.4g}. Use more particles.")
-        chosen = mover.refill(alive)
+            raise ModelError(f"all of a replicate's particles lost their users at time {time:.4g}. Use more particles.")
+        chosen = system.refill(alive)
         state = leg.particles.take(chosen)
         time += length
         deaths = (~alive).sum(axis=1)
@@ -66,13 +68,13 @@ def resamplings(mover: ParticleMover, using: Floats, swarms: int, particles: int
 def particle_quasi_stationary(job: Job, setting: Setting, particles: int) -> Findings:
     using = using_slots(setting.setup.model)
     end = job.times[-1]
-    swarms = job.runs
-    sums = np.zeros((2, swarms, len(using)))  # These two are for each of the last two quarters of the time.
+    replicates = job.runs
+    sums = np.zeros((2, replicates, len(using)))  # These two are for each of the last two quarters of the time.
     spans = np.zeros(2)
-    histogram = np.zeros((swarms, 1))
-    deaths = np.zeros(swarms)
-    lived = np.zeros(swarms)
-    for leg in resamplings(ParticleMover(job, setting), using.astype(float), swarms, particles, end):
+    histogram = np.zeros((replicates, 1))
+    deaths = np.zeros(replicates)
+    lived = np.zeros(replicates)
+    for leg in resamplings(ParticleSystem(job, setting), using.astype(float), replicates, particles, end):
         users = leg.counts[..., using].sum(axis=2)
         quarter = int(leg.time > 0.75 * end)
         histogram = np.pad(histogram, ((0, 0), (0, max(users.max() + 1 - histogram.shape[1], 0))))

@@ -10,7 +10,7 @@ import numpy as np
 from peerflow.analysis.extinction.exact_times import exact_mean_time
 from peerflow.analysis.extinction.multilevel_splitting import splitting_extinction
 from peerflow.analysis.extinction.truncation import caps
-from peerflow.analysis.extinction.wkb import Escape, escape_of
+from peerflow.analysis.extinction.wkb import ExtinctionPath, extinction_path
 from peerflow.master_equation.states import counted_slots, most_states
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, held_warnings
@@ -34,7 +34,7 @@ _LONGEST_EXACT = 500.0
 _MOST_EVENTS = {"ssa": 4e8, "tau": 4e10, "abm": 1e8}
 _FEWEST_FOR_LEAPS = 20_000
 _TRIAL_RUNS = 16
-_SWARMS = 12
+_REPLICATES = 12
 _PARTICLES = 250
 _SETTLING = 12.0
 """In the community's own slowest times."""
@@ -63,7 +63,7 @@ class Factor(NamedTuple):
     power: float
     constant: float
     correction: float
-    doubt: float
+    error: float
     """Of the constant."""
     sizes: list[int]
     """Those to which it is matched."""
@@ -77,12 +77,12 @@ class MeanTimes:
         self._direct: dict[int, MeanTime] = {}
 
     @cached_property
-    def escape(self) -> Escape | None:
+    def escape(self) -> ExtinctionPath | None:
         """That of the well-mixed community, where it has an action above 0."""
         if self._job.on_network or self.is_too_large_for_action:
             return None
         with without_progress():
-            escape = escape_of(self._job.by("ode").setting(self._largest).setup)
+            escape = extinction_path(self._job.by("ode").setting(self._largest).setup)
         return escape if escape.action > 0 and not escape.is_later else None
 
     @property
@@ -156,7 +156,7 @@ class MeanTimes:
         settling = _SETTLING / self.escape.pace if self.escape else 2 * _SETTLING * people / _pace_of(setting.setup)
         try:
             found = splitting_extinction(
-                replace(self._job, runs=_SWARMS).until(settling), setting.spelled_out(), _PARTICLES
+                replace(self._job, runs=_REPLICATES).until(settling), setting.spelled_out(), _PARTICLES
             )
         except ModelError as error:
             return _unknown(str(error).split(". ")[0])
@@ -192,19 +192,19 @@ class MeanTimes:
             low, high = (middle, high) if self._suits_exact(middle) else (low, middle)
         return low
 
-    def _by_action(self, escape: Escape, factor: Factor, people: int) -> MeanTime:
+    def _by_action(self, escape: ExtinctionPath, factor: Factor, people: int) -> MeanTime:
         log = escape.action * people + factor.power * math.log(people) + factor.constant + factor.correction / people
-        reach = factor.doubt + escape.error * people
+        reach = factor.error + escape.error * people
         return MeanTime(np.array([log, log - reach, log + reach]) / _LOG_10, ACTION)
 
 
 def _matched(power: float, sizes: list[int], rests: Floats, reaches: Floats) -> Factor:
-    """Fit a line in 1 / N. The doubt is that of the points, and half of the way that the line is carried past them."""
+    """Fit a line in 1 / N. The error is that of the points, and half of the way that the line is carried past them."""
     weights = 1 / np.maximum(reaches, 0.02)
     solver = np.linalg.pinv(np.column_stack([weights, weights / sizes])) * weights
     constant, correction = solver @ rests
-    doubt = math.hypot(np.linalg.norm(solver[0] * reaches), correction / sizes[-1] / 2)
-    return Factor(power, constant, correction, doubt, sizes)
+    error = math.hypot(np.linalg.norm(solver[0] * reaches), correction / sizes[-1] / 2)
+    return Factor(power, constant, correction, error, sizes)
 
 
 def _pace_of(setup: Setup) -> float:

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 WITH_PARTICLES = ("particles", "runs", "seed", *ON_NETWORK)
 _PARTICLES = 1_000
-_SWARMS = 16
+_REPLICATES = 16
 _RUNS = 1_000
 _LONGEST = 1e100
 """Of `end`, of which the methods with particles take small parts and large multiples."""
@@ -39,7 +39,7 @@ class MethodOptions(TypedDict, total=False):
     """Those of the methods that are not plain simulation."""
 
     particles: Annotated[
-        int | None, Flag("How many in each of the --runs swarms; 1,000 by default.", int, panel="Random methods")
+        int | None, Flag("How many in each of the --runs replicates; 1,000 by default.", int, panel="Random methods")
     ]
     most_people: Annotated[int | None, Flag("For exact, where to cut off an open population.", int)]
 
@@ -62,7 +62,7 @@ def job_for(model: ModelLike, method: str, options: Mapping[str, Any], options_o
     has_particles = "particles" in options_of[method]
     if has_particles:
         own["particles"] = values.whole("particles", own.get("particles", _PARTICLES), least=20)
-        shared["runs"] = values.whole("runs", shared.get("runs", _SWARMS), least=2)
+        shared["runs"] = values.whole("runs", shared.get("runs", _REPLICATES), least=2)
     job = new_job(model, _engine_for(method, options), {"runs": _RUNS, **shared}).with_options(own)
     if has_particles:
         refuse_too_many(job.runs * job.options["particles"], "particles, in all runs together,", job.model)

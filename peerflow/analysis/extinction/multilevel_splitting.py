@@ -15,7 +15,7 @@ import numpy as np
 from peerflow.analysis.equilibria.drug_free import invasion_of
 from peerflow.analysis.extinction.branching_process import survival_chances
 from peerflow.analysis.extinction.fleming_viot import resamplings
-from peerflow.analysis.extinction.particles import Leg, ParticleMover
+from peerflow.analysis.extinction.particles import ParticleSystem, Propagation
 from peerflow.analysis.extinction.population_growth import keeps_growing
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError, info
@@ -49,8 +49,8 @@ _LEAST_WORTH = 0.02
 _SCOUTS = 8
 
 
-class Ladder(NamedTuple):
-    mover: ParticleMover
+class Splitter(NamedTuple):
+    system: ParticleSystem
     weights: Floats
     counted: Flags
     """The slots that should settle, as a tally does not."""
@@ -58,23 +58,23 @@ class Ladder(NamedTuple):
     low: float
     end: float
 
-    def run(self, state: EnsembleState | int, floor: float, ceiling: float) -> tuple[Leg, Floats]:
+    def run(self, state: EnsembleState | int, floor: float, ceiling: float) -> tuple[Propagation, Floats]:
         """Return where the particles leave a range, and their levels there.
 
         If some are slow to leave, a few scouts go ahead, so that a community that never will is found out quickly.
         """
         limits = self.weights, max(floor, NO_USERS), ceiling
-        leg = self.mover.advance(state, self.end, *limits)
+        leg = self.system.advance(state, self.end, *limits)
         if (slow := np.isnan(leg.times)).any():
             self._refuse_if_stuck(
-                self.mover.advance(leg.particles.take(np.flatnonzero(slow)[:_SCOUTS]), PATIENCE * self.end, *limits)
+                self.system.advance(leg.particles.take(np.flatnonzero(slow)[:_SCOUTS]), PATIENCE * self.end, *limits)
             )
-            rest = self.mover.advance(leg.particles, PATIENCE * self.end, *limits)
+            rest = self.system.advance(leg.particles, PATIENCE * self.end, *limits)
             self._refuse_if_stuck(rest)
             leg = rest._replace(times=np.where(slow, self.end + rest.times, leg.times))
         return leg, leg.counts @ self.weights
 
-    def _refuse_if_stuck(self, leg: Leg) -> None:
+    def _refuse_if_stuck(self, leg: Propagation) -> None:
         stuck = leg.counts[np.isnan(leg.times)] @ self.weights
         if len(stuck):
             raise ModelError(
@@ -88,13 +88,13 @@ class _Descent(NamedTuple):
     levels: Floats
     """From the low down to 0."""
     logs: Floats
-    """For each level and swarm, of the chance that a cycle reaches it."""
+    """For each level and replicate, of the chance that a cycle reaches it."""
     founders: float
     """The effective number of particles at the low from which those that reach extinction descend."""
 
 
 class _Cycles(NamedTuple):
-    """The particles at a low. For each swarm: the time so far, the share that survives, and the mean cycle."""
+    """The particles at a low. For each replicate: the time so far, the share that survives, and the mean cycle."""
 
     particles: EnsembleState
     elapsed: Floats
@@ -106,26 +106,26 @@ class _Cycles(NamedTuple):
 
 def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings:
     end = job.times[-1]
-    swarms = job.runs
+    replicates = job.runs
     if keeps_growing(setting.setup, PATIENCE * end):
         raise ModelError(
             "splitting needs a community that settles, and this population keeps growing, so use may last for ever. "
             'Use the method "ssa"; or if it does settle, start it nearer that size.'
         )
-    mover = ParticleMover(job, setting)
+    system = ParticleSystem(job, setting)
     weights = _worth_of_users(setting.setup)
-    pilot = np.array([resampling.counts @ weights for resampling in resamplings(mover, weights, 1, _PILOT, end)])
+    pilot = np.array([resampling.counts @ weights for resampling in resamplings(system, weights, 1, _PILOT, end)])
     usual = pilot.mean()
-    ladder = Ladder(mover, weights, setting.setup.table.read, usual, usual - max(pilot.std(), 0.5), end)
-    state, elapsed, surviving, cycle, settled, cycles = _forget_start(ladder, swarms, particles, end)
+    splitter = Splitter(system, weights, setting.setup.table.read, usual, usual - max(pilot.std(), 0.5), end)
+    state, elapsed, surviving, cycle, settled, cycles = _forget_start(splitter, replicates, particles, end)
     if not surviving.any():  # Use dies out within a few cycles, and the runs have been followed to their end.
         return Findings(with_interval("mean_time", elapsed.mean() * np.exp(around(0.0, elapsed / elapsed.mean()))), [])
 
     going = surviving > 0
-    descent = _descend(ladder, state, going, particles)
+    descent = _descend(splitter, state, going, particles)
     if (effort := _effort_needed(descent, going)) > 1:  # The first descent then serves only as a trial.
-        more = _spread_out(ladder, _cloned(state, effort), effort * particles, cycles // 4)
-        descent = _descend(ladder, more, going, effort * particles)
+        more = _spread_out(splitter, _cloned(state, effort), effort * particles, cycles // 4)
+        descent = _descend(splitter, more, going, effort * particles)
     levels, logs, founders = descent
     fatal = np.exp(logs[-1] - logs[-1].max())  # Relative to the largest, which may be below the least float.
     weight = surviving.mean()
@@ -135,8 +135,8 @@ def splitting_extinction(job: Job, setting: Setting, particles: int) -> Findings
         mean = elapsed.mean() + rest
         parts = [series / series.mean() for series in (surviving, surviving * cycle, surviving * fatal)]
         reach = around(0.0, elapsed / mean + rest / mean * (parts[0] + parts[1] - parts[2]))[2]
-        # Swarms that have all missed a rare way agree with each other, but their few founders show (Chan and Lai 2013).
-        least = rest / mean * _NORMAL_REACH * math.sqrt(max(1 / founders - 1 / (effort * particles * swarms), 0))
+        # Replicates that all missed a rare path agree, but their few ancestors show it (Chan and Lai 2013).
+        least = rest / mean * _NORMAL_REACH * math.sqrt(max(1 / founders - 1 / (effort * particles * replicates), 0))
         times = mean * np.exp(np.array([0, -1, 1]) * np.maximum(reach, least))
     notes = []
     if not settled:
@@ -170,30 +170,30 @@ def _effort_needed(descent: _Descent, going: Flags) -> int:
     return min(math.ceil(variance / _WANTED_ERROR**2), _MOST_EFFORT)
 
 
-def _forget_start(ladder: Ladder, swarms: int, particles: int, end: float) -> _Cycles:
+def _forget_start(splitter: Splitter, replicates: int, particles: int, end: float) -> _Cycles:
     """Go through cycles for about `end`, and for longer while the lows are still changing."""
-    state: EnsembleState | int = swarms * particles
-    elapsed = np.zeros(swarms)
-    surviving = np.ones(swarms)
+    state: EnsembleState | int = replicates * particles
+    elapsed = np.zeros(replicates)
+    surviving = np.ones(replicates)
     clock = 0.0
     wanted = _FEWEST_CYCLES
-    history: list[Floats] = []  # For each cycle and swarm: its length, and the mean counts at its end.
+    history: list[Floats] = []  # For each cycle and replicate: its length, and the mean counts at its end.
     while True:
         going = surviving > 0
-        climb, _ = ladder.run(state, 0, ladder.usual)
-        fall, levels = ladder.run(climb.particles, ladder.low, math.inf)
+        climb, _ = splitter.run(state, 0, splitter.usual)
+        fall, levels = splitter.run(climb.particles, splitter.low, math.inf)
         alive = (levels > NO_USERS).reshape(-1, particles)
-        row = np.zeros((swarms, 1 + ladder.counted.sum()))
+        row = np.zeros((replicates, 1 + splitter.counted.sum()))
         row[going, 0] = (climb.times + fall.times).reshape(alive.shape).mean(axis=1)
         elapsed += surviving * row[:, 0]
         surviving[going] *= alive.mean(axis=1)
-        chosen = ladder.mover.refill(alive)
+        chosen = splitter.system.refill(alive)
         state = fall.particles.take(chosen)
         clock = clock + row[going, 0].mean()
         if not surviving.any():
             return _Cycles(state, elapsed, surviving, row[:, 0], True, len(history))
         row[surviving > 0, 1:] = (
-            fall.counts[chosen][:, ladder.counted].reshape(-1, particles, row.shape[1] - 1).mean(axis=1)
+            fall.counts[chosen][:, splitter.counted].reshape(-1, particles, row.shape[1] - 1).mean(axis=1)
         )
         history.append(row)
         report_progress("splitting: cycles", min(clock / end, 1))
@@ -205,35 +205,35 @@ def _forget_start(ladder: Ladder, swarms: int, particles: int, end: float) -> _C
             wanted = 2 * len(history)
 
 
-def _spread_out(ladder: Ladder, state: EnsembleState, particles: int, cycles: int) -> EnsembleState:
+def _spread_out(splitter: Splitter, state: EnsembleState, particles: int, cycles: int) -> EnsembleState:
     """Go through some more cycles, in which copies of one particle part ways."""
     for _ in range(cycles):
-        fall, levels = ladder.run(ladder.run(state, 0, ladder.usual)[0].particles, ladder.low, math.inf)
+        fall, levels = splitter.run(splitter.run(state, 0, splitter.usual)[0].particles, splitter.low, math.inf)
         alive = (levels > NO_USERS).reshape(-1, particles)
         if not alive.any(axis=1).all():
             break
-        state = fall.particles.take(ladder.mover.refill(alive))
+        state = fall.particles.take(splitter.system.refill(alive))
     return state
 
 
 def _has_settled(quarters: Floats) -> bool:
-    """Judge means of shape (4, swarms, quantities). A change that is small and fading fast does not count."""
+    """Judge means of shape (4, replicates, quantities). A change that is small and fading fast does not count."""
     earlier, latest = abs(np.diff(quarters[1:].mean(axis=1), axis=0))
     fading = (latest < 0.01) & (latest < earlier / 4)
     return quarters.shape[1] < 2 or not drifts((quarters[3] - quarters[2]) * ~fading)
 
 
-def _descend(ladder: Ladder, state: EnsembleState, going: Flags, particles: int) -> _Descent:
+def _descend(splitter: Splitter, state: EnsembleState, going: Flags, particles: int) -> _Descent:
     founders = np.arange(len(state.counts))
-    levels = [ladder.low]
+    levels = [splitter.low]
     logs = [np.where(going, 0.0, -np.inf)]
-    stride = (ladder.usual - ladder.low) / 2
+    stride = (splitter.usual - splitter.low) / 2
     while levels[-1] > 0:
         level = max(levels[-1] - stride, 0.0)
         log = logs[-1].copy()
         for tries in _TRIES:  # A single step down can be rare in itself, and cannot be divided.
-            leg, reached = ladder.run(_cloned(state, tries), level, ladder.usual)
-            passed = (reached < ladder.usual).reshape(-1, tries * particles)
+            leg, reached = splitter.run(_cloned(state, tries), level, splitter.usual)
+            passed = (reached < splitter.usual).reshape(-1, tries * particles)
             if passed.sum(axis=1).mean() >= particles / 50:
                 break
         if not passed.any():
@@ -243,14 +243,14 @@ def _descend(ladder: Ladder, state: EnsembleState, going: Flags, particles: int)
             )
         with np.errstate(divide="ignore"):
             log[np.isfinite(log)] += np.log(passed.mean(axis=1))
-        chosen = ladder.mover.refill(passed, particles)
+        chosen = splitter.system.refill(passed, particles)
         state = leg.particles.take(chosen)
         founders = founders[chosen // tries]
         # All may have overshot. The next level then starts from the highest of them.
         levels.append(min(level, reached[passed.ravel()].max()))
         logs.append(log)
         stride *= np.clip(math.log(_PASSING) / math.log(min(passed.mean(), 0.99)), 0.5, 1.5)
-        report_progress("splitting: levels", 1 - levels[-1] / ladder.low)
+        report_progress("splitting: levels", 1 - levels[-1] / splitter.low)
     chances = np.exp(logs[-1] - logs[-1].max())[np.isfinite(logs[-1])]
     carried = np.bincount(founders, np.repeat(chances, particles))
     return _Descent(np.array(levels), np.array(logs), carried.sum() ** 2 / (carried**2).sum())

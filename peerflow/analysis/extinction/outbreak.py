@@ -54,7 +54,7 @@ class OutbreakOptions(
     pass
 
 
-class _Theory(NamedTuple):
+class _Linearisation(NamedTuple):
     """What the linearised model says of a first user. Each array has an entry for each of the model's own slots."""
 
     drug_free: Floats
@@ -134,7 +134,7 @@ def _without_states(setting: Setting) -> Setting:
     )
 
 
-def _mean_theory(setting: Setting, draws: Draws, runs: int) -> _Theory:
+def _mean_theory(setting: Setting, draws: Draws, runs: int) -> _Linearisation:
     """Return the mean over the first runs' values."""
     sets, _ = draws.models(setting.setup, range(min(runs, _MOST_THEORIES)), whole_people=True)
     distinct, counts = np.unique(sets, axis=0, return_counts=True)
@@ -143,7 +143,7 @@ def _mean_theory(setting: Setting, draws: Draws, runs: int) -> _Theory:
     if any(not np.allclose(theory.drug_free, first.drug_free, rtol=1e-6, atol=1e-9) for theory in theories):
         raise ModelError("the drug-free community differs from draw to draw, and outbreak needs one. Fix what sets it.")
     notes = [note for theory in theories for note in theory.notes]
-    return _Theory(
+    return _Linearisation(
         drug_free=first.drug_free,
         carriers=np.logical_or.reduce([theory.carriers for theory in theories]),
         branching=np.average([theory.branching for theory in theories], axis=0, weights=counts),
@@ -153,7 +153,7 @@ def _mean_theory(setting: Setting, draws: Draws, runs: int) -> _Theory:
     )
 
 
-def _theory_of(setting: Setting) -> _Theory:
+def _theory_of(setting: Setting) -> _Linearisation:
     model = setting.setup.model
     staged = setting.spelled_out().setup
     staging = staging_of(model)
@@ -172,7 +172,7 @@ def _theory_of(setting: Setting) -> _Theory:
         r0 = math.nan
         notes = [info("Without users the population does not come to rest, so there is no branching value.")]
     paces = np.nan_to_num(field.linearise(state)[1][:, carriers].clip(0).sum(axis=0), posinf=0)
-    return _Theory(
+    return _Linearisation(
         drug_free=staging.fold(state),
         carriers=staging.fold(carriers.astype(float)) > 0,
         branching=branching[: table_of(model).slots],  # The first user begins at a first stage, and those come first.

@@ -13,7 +13,7 @@ from peerflow.simulation.job import Job
 from peerflow.simulation.setting import Setting
 
 
-class Leg(NamedTuple):
+class Propagation(NamedTuple):
     """Where each particle's leg ended."""
 
     particles: EnsembleState
@@ -23,7 +23,7 @@ class Leg(NamedTuple):
     """When it left the range, or NaN."""
 
 
-class ParticleMover:
+class ParticleSystem:
     """Runs particles exactly, well mixed or on the setting's network. Each leg has fresh random streams."""
 
     def __init__(self, job: Job, setting: Setting) -> None:
@@ -42,7 +42,7 @@ class ParticleMover:
         weights: Floats,
         floor: float = 0,
         ceiling: float = np.inf,
-    ) -> Leg:
+    ) -> Propagation:
         """Run particles, or so many from the start, for `duration` or until a weighted sum of slots leaves a range."""
         self._legs += 1
         if not isinstance(particles, int):
@@ -50,12 +50,12 @@ class ParticleMover:
         ensemble = self._job.start(self._setting, particles)
         stopping_rule = new_stopping_rule(weights, len(ensemble.counts), floor, ceiling)
         output = ensemble.advance(duration, key_of(self._job.seed or 0, self._legs), stopping_rule)
-        return Leg(ensemble.dump(), output.states[:, 0], stopping_rule.passages["first"])
+        return Propagation(ensemble.dump(), output.states[:, 0], stopping_rule.passages["first"])
 
     def refill(self, kept: Flags, size: int | None = None) -> Ints:
-        """Return the particle to take each place, as flat indices. `kept` has a row for each independent swarm.
+        """Return the particle to take each place, as flat indices. `kept` has a row for each independent replicate.
 
-        Each swarm is made up to `size`, or its old size, with even copies of those kept. One with none is dropped.
+        Each replicate is made up to `size`, or its old size, with even copies of those kept. One with none is dropped.
         """
         chosen = []
         for index, row in enumerate(kept):

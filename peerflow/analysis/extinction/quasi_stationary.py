@@ -33,8 +33,8 @@ def quasi_stationary(
     Args:
         method: "exact", from the master equation; or "particles", which also takes a network.
         end: For "particles", how long they run; 100 by default. The second half is used.
-        runs: For "particles", the number of independent swarms; 16 by default.
-        particles: How many in each swarm; 1,000 by default.
+        runs: For "particles", the number of independent replicates; 16 by default.
+        particles: How many in each replicate; 1,000 by default.
         most_people: For "exact", where to cut off an open population. By default, where next to nothing is lost.
         at: For a model whose rules change, the time whose rules are held still.
 

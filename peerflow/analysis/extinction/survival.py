@@ -23,7 +23,7 @@ _FEWEST_IN_TAIL = 10
 
 def simulated_extinction(job: Job, setting: Setting) -> Findings:
     end = job.times[-1]
-    final = not restarting(job.in_doubt(setting.setup))
+    final = not restarting(job.with_drawn_unknown(setting.setup))
     stopping_rule = new_stopping_rule(using_slots(job.model), job.runs, stops=final)
     make_runs(job.until(end), [setting], stopping_rule=stopping_rule)
     times = stopping_rule.passages["first"].copy()

@@ -27,18 +27,18 @@ _LEAST_GAIN = 1.3
 """The factor by which a higher cap must raise the odds of extinction against loss."""
 
 
-class Fates(NamedTuple):
+class AbsorptionProbabilities(NamedTuple):
     """The chances that use ends, and that the population first passes its cap."""
 
     extinct: float
     lost: float
 
 
-NOTHING_LOST = Fates(extinct=1, lost=0)
+NOTHING_LOST = AbsorptionProbabilities(extinct=1, lost=0)
 
 
 def solved_chain(
-    job: Job, setup: Setup, most_people: int | None, instead: str, fates: Callable[[Chain], Fates]
+    job: Job, setup: Setup, most_people: int | None, instead: str, fates: Callable[[Chain], AbsorptionProbabilities]
 ) -> Chain:
     """Solve a community. If it can grow, cap it at `most_people`, or where next to nothing is lost.
 

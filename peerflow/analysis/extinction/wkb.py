@@ -8,7 +8,7 @@ import numpy as np
 from peerflow.analysis.equilibria.drug_free import invasion_of
 from peerflow.analysis.equilibria.root_search import EquilibriumEquations, search, stability_of
 from peerflow.analysis.extinction.lasting_use import never_stopping
-from peerflow.analysis.extinction.minimum_action import Astray, Landscape, Route, least_action
+from peerflow.analysis.extinction.minimum_action import ActionProblem, MinimumActionPath, NotConverged, least_action
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError, info, listed
 from peerflow.model.expressions.thresholds import locked
@@ -25,7 +25,7 @@ _NO_USERS = 1e-8
 _NEUTRAL = 1e-7
 
 
-class Escape(NamedTuple):
+class ExtinctionPath(NamedTuple):
     """The likeliest way to extinction."""
 
     action: float
@@ -46,7 +46,7 @@ class _NoAction(Exception):
 
 
 def wkb_extinction(setup: Setup) -> Findings:
-    escape = escape_of(setup)
+    escape = extinction_path(setup)
     staging = staging_of(setup.model)
     people = {} if setup.population is None else {"units": "people"}
     variables: dict[str, Any] = {
@@ -59,7 +59,7 @@ def wkb_extinction(setup: Setup) -> Findings:
     return Findings(variables, escape.notes)
 
 
-def escape_of(setup: Setup) -> Escape:
+def extinction_path(setup: Setup) -> ExtinctionPath:
     """Where there is no action it is NaN, and a note says why."""
     refuse_start_without_users(setup)
     staged = staging_of(setup.model).setup(setup)
@@ -68,10 +68,10 @@ def escape_of(setup: Setup) -> Escape:
         return _escape(staged)
     except _NoAction as reason:
         note = f'There is no action, and no path or action_error: {reason} Use "exact", "ssa" or "splitting".'
-        return Escape(math.nan, math.nan, np.full((1, staged.table.slots), np.nan), None, math.nan, [note])
+        return ExtinctionPath(math.nan, math.nan, np.full((1, staged.table.slots), np.nan), None, math.nan, [note])
 
 
-def _escape(setup: Setup) -> Escape:
+def _escape(setup: Setup) -> ExtinctionPath:
     if locked(setup.table.flows, bends=False).stairs:
         raise _NoAction("a rate jumps with the state, and the path needs smooth ones.")
     if never_stopping(setup):
@@ -90,7 +90,7 @@ def _escape(setup: Setup) -> Escape:
         if lasting:
             notes.append("Use can last from a start with more users. Give one with initial.")
         path = _downhill(equations, equations.start, usual)
-        return Escape(0.0, 0.0, equations.whole(_evenly(path), np.nan), None, math.nan, notes)
+        return ExtinctionPath(0.0, 0.0, equations.whole(_evenly(path), np.nan), None, math.nan, notes)
     if len(lasting) > 1:
         raise _NoAction("use can rest at several levels, and the way may lead through another.")
     free, on_carriers = _drug_free(setup, equations)
@@ -115,7 +115,7 @@ def _escape(setup: Setup) -> Escape:
         path = np.vstack([path, _past_saddle(setup, equations, path[-1], free)])
     people = setup.start[setup.table.living].sum() / setup.scale
     whole = equations.whole(_evenly(path), np.nan)
-    return Escape(
+    return ExtinctionPath(
         route.action / people, route.error / people, whole, saddle, pace, notes + on_carriers, bool(on_carriers)
     )
 
@@ -142,7 +142,7 @@ def _drug_free(setup: Setup, equations: EquilibriumEquations) -> tuple[Floats, l
     return invasion.state[equations.kept], [note] if others.any() else []
 
 
-def _uphill(equations: EquilibriumEquations, usual: Floats, end: Floats) -> tuple[Route, Floats, float]:
+def _uphill(equations: EquilibriumEquations, usual: Floats, end: Floats) -> tuple[MinimumActionPath, Floats, float]:
     """Return the route, its points, and the slowest rate of return to the usual state."""
     line = end + np.linspace(0, 1, 21)[1:, None] * (usual - end)
     usual_flows = equations.linearise(line)[0].max(axis=0)
@@ -163,13 +163,13 @@ def _uphill(equations: EquilibriumEquations, usual: Floats, end: Floats) -> tupl
     both = np.concatenate([of_usual, of_end])
     if of_usual.real.max() > -_NEUTRAL * abs(both).max() or abs(both.real).min() < _NEUTRAL * abs(both).max():
         raise _NoAction("nothing holds the community to one usual state, or it is at a threshold. Its size may wander.")
-    landscape = Landscape(
+    problem = ActionProblem(
         linearise, changes[own].T, usual_flows[rows], start, abs(both.real).min(), abs(both.imag).max()
     )
     try:
         with np.errstate(all="ignore"):  # A search that overflows goes astray.
-            route = least_action(landscape)
-    except Astray:
+            route = least_action(problem)
+    except NotConverged:
         route = None
     if route is None or not route.error < _MOST_ERROR * route.action:
         raise _NoAction("the search for the likeliest path did not converge.")

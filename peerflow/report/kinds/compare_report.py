@@ -75,7 +75,7 @@ PAIR_LINE: dict[str, Any] = {"color": PURPLE, "linewidth": 1.5, "linestyle": (0,
 PAIR_KEY = line_key("Pair approximation", **PAIR_LINE)
 
 
-class _Rung(NamedTuple):
+class _Approximation(NamedTuple):
     name: str
     cause: str
     """Of the gap from the one before."""
@@ -286,17 +286,21 @@ def _subject(result: Dataset) -> tuple[str, Dataset, str]:
     return f"people in {widest}", result.sel(compartment=widest), prefix
 
 
-def _rungs(result: Dataset) -> list[_Rung]:
+def _rungs(result: Dataset) -> list[_Approximation]:
     _, part, prefix = _subject(result)
     means = part[prefix + "mean"]
-    rungs = [_Rung("ODE", "", ODE_LINE, means.sel({"method": "ode"}))]
+    rungs = [_Approximation("ODE", "", ODE_LINE, means.sel({"method": "ode"}))]
     if "mixed_mean" in result:
         style = ODE_LINE | {"color": GREY}
-        rungs.append(_Rung("ODE at the mean degree", "rates that are per tie", style, part[prefix + "mixed_mean"]))
+        rungs.append(
+            _Approximation("ODE at the mean degree", "rates that are per tie", style, part[prefix + "mixed_mean"])
+        )
     return [
         *rungs,
-        _Rung("Pairs", "few and unequal ties", PAIR_LINE, part[prefix + "pair_mean"]),
-        _Rung("Agents", "short loops and chance", {"color": ORANGE, "linewidth": 1.8}, means.sel({"method": "abm"})),
+        _Approximation("Pairs", "few and unequal ties", PAIR_LINE, part[prefix + "pair_mean"]),
+        _Approximation(
+            "Agents", "short loops and chance", {"color": ORANGE, "linewidth": 1.8}, means.sel({"method": "abm"})
+        ),
     ]
 
 
@@ -337,13 +341,13 @@ def _gap_section(result: Dataset) -> Section:
     return Section("From the ODE to the agents, in parts", panels, legend, "gap", of_everyone=True)
 
 
-def _paths(axes: Axes, rungs: list[_Rung], subject: str) -> None:
+def _paths(axes: Axes, rungs: list[_Approximation], subject: str) -> None:
     for rung in rungs:
         draw_curve(axes, rung.counts, **rung.style)
     label_time(axes, rungs[0].counts["time"], f"Mean number of {subject}", "People")
 
 
-def _waterfall(axes: Axes, rungs: list[_Rung], subject: str) -> None:
+def _waterfall(axes: Axes, rungs: list[_Approximation], subject: str) -> None:
     lasts = [rung.counts[-1].item() for rung in rungs]
     bars = [("ODE", 0.0, lasts[0], BLACK, rounded(lasts[0], 3))]
     for rung, (before, after) in zip(rungs[1:], pairwise(lasts), strict=True):

@@ -54,10 +54,10 @@ def _table(result: Dataset) -> TextTable:
 def _sections(result: Dataset) -> list[Section]:
     keys = []
     if "probability_lower" in result:
-        swarms = options_of(result)["runs"]
+        replicates = options_of(result)["runs"]
         keys = [
             line_key(
-                f"{interval_of(result, 'probability_lower')}: the error of a mean of {swarms:,} swarms",
+                f"{interval_of(result, 'probability_lower')}: the error of a mean of {replicates:,} replicates",
                 color=BLACK,
                 linewidth=1,
             )

@@ -154,7 +154,9 @@ def test_bad_input_is_named(options, message):
 
 
 def test_with_many_groups_a_small_community_does_not_wait_for_an_action(monkeypatch):
-    monkeypatch.setattr("peerflow.analysis.extinction.mean_times.escape_of", lambda _: pytest.fail("it was sought"))
+    monkeypatch.setattr(
+        "peerflow.analysis.extinction.mean_times.extinction_path", lambda _: pytest.fail("it was sought")
+    )
     grouped = pf.split(sis(), dict.fromkeys(map(str, range(20)), 1))
     start = {"S": [1] * 19 + [0], "U": [0] * 19 + [1]}
     result = pf.persistence(pf.Model(extends=grouped, compartments=start, parameters={"beta": 0.05}), [20], seed=1)
