@@ -15,7 +15,7 @@ demo: $(VENV)/has-peerflow
 	$(BIN)/peerflow compare suar-age --network small-world --mean-degree 8 --population 2000 --end 50 --seed 1 \
 		--out demo/ages.html --out demo/ages.png
 
-test: $(VENV)/has-test
+test: $(VENV)/has-quick-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -77,6 +77,6 @@ $(VENV)/has-docs: pyproject.toml docs/tools/requirements.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --editable . --requirement docs/tools/requirements.txt
 	touch $@
 
-$(VENV)/has-test $(VENV)/has-bench: $(VENV)/has-%: pyproject.toml | $(BIN)/pip
+$(VENV)/has-quick-test $(VENV)/has-test $(VENV)/has-bench: $(VENV)/has-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --only-binary heyoka --editable '.[$*]'
 	touch $@

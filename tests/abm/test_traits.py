@@ -2,7 +2,6 @@
 
 import re
 
-import EoN
 import networkx as nx
 import numpy as np
 import pytest
@@ -84,7 +83,10 @@ def test_just_a_third_of_ones_friends_is_a_third(test, exposure):
     assert sorted(result["log_person"].values) == sorted(str((third, 0)) for third in range(1, 40))
 
 
+@pytest.mark.slow
 def test_per_tie_runs_agree_with_eon_on_a_graph_with_hubs_weights_and_people_who_differ():
+    import EoN
+
     graph = nx.barabasi_albert_graph(60, 2, seed=1)
     chance = np.random.default_rng(1)
     nx.set_edge_attributes(graph, {tie: chance.uniform(0.2, 2) for tie in graph.edges}, "weight")

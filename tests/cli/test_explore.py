@@ -10,7 +10,6 @@ import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-sync"]
@@ -51,6 +50,8 @@ def address(fetched, tmp_path):
 def test_the_view_steps_and_follows_its_sliders(address, fetched, tmp_path):
     assert address.startswith("http://127.0.0.1:")
     elsewhere = []
+    from playwright.sync_api import expect, sync_playwright
+
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page(
             viewport={"width": 1500, "height": 950}
@@ -78,6 +79,7 @@ def test_the_view_steps_and_follows_its_sliders(address, fetched, tmp_path):
     assert (elsewhere, fetched[1]) == ([], [])
 
 
+@pytest.mark.slow
 def test_a_fault_shows_in_the_terminal(command):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert "Choose another with --port" in command(f"explore suar --no-open --port {taken.getsockname()[1]}", 2).err

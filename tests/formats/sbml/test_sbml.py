@@ -5,7 +5,6 @@ from pathlib import Path
 import libsbml
 import numpy as np
 import pytest
-import roadrunner
 
 import peerflow as pf
 from tests.dsmts import CASES, runs_to_pass
@@ -15,6 +14,8 @@ needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="PEERFLOW_TEST_DATA do
 
 
 def by_roadrunner(path, names, end, points=21):
+    import roadrunner
+
     peer = roadrunner.RoadRunner(str(path))
     peer.integrator.relative_tolerance = 1e-12
     peer.integrator.absolute_tolerance = 1e-16
@@ -34,6 +35,7 @@ def exported(model, tmp_path):
     return path, [each.getId() for each in document.getModel().getListOfSpecies()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", pf.models())
 def test_an_exported_catalog_model_has_the_same_path_in_roadrunner(name, tmp_path):
     model = pf.load(name)
@@ -41,6 +43,7 @@ def test_an_exported_catalog_model_has_the_same_path_in_roadrunner(name, tmp_pat
     assert agree(states_of(pf.simulate(model, end=6, points=21), model), by_roadrunner(path, species, 6), 1e-6)
 
 
+@pytest.mark.slow
 def test_groups_tables_events_and_awkward_names_survive_both_ways(tmp_path):
     model = model_of(
         {"β": [5, 3], "true": [1, 2]},
@@ -62,6 +65,7 @@ def test_groups_tables_events_and_awkward_names_survive_both_ways(tmp_path):
     assert agree(states_of(ours, model), states_of(pf.simulate(path, end=6, points=21), pf.load(path)), 1e-7)
 
 
+@pytest.mark.slow
 def test_stages_are_exported_with_their_sum(tmp_path):
     model = model_of({"T": 1}, "T -> : T / 6", stages={"T": 3})
     assert agree(
@@ -107,6 +111,7 @@ EVERYTHING = f"""<?xml version="1.0" encoding="UTF-8"?>
 </listOfEventAssignments></event></listOfEvents></model></sbml>"""
 
 
+@pytest.mark.slow
 def test_each_supported_part_is_read_as_roadrunner_reads_it(tmp_path):
     (path := tmp_path / "all.sbml").write_text(EVERYTHING)
     names = ["A", "B", "Food", "Sum", "k"]
@@ -153,6 +158,7 @@ def test_anything_else_is_refused_by_name(old, new, message, tmp_path):
         pf.load(path)
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize(("number", "end"), [(294, 20), (982, 100), (1045, 150)])
 def test_files_from_biomodels_agree_with_roadrunner(number, end):

@@ -3,7 +3,6 @@
 import libsbml
 import numpy as np
 import pytest
-import roadrunner
 
 import peerflow as pf
 
@@ -54,6 +53,7 @@ def fill(element, **fields):
     return element
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("second", "flags", "right"),
     [
@@ -67,6 +67,8 @@ def fill(element, **fields):
     ],
 )
 def test_events_that_fall_together(sbml, second, flags, right):
+    import roadrunner
+
     path = sbml(events=[("time >= 1", {"A": "3"}, "values persistent"), (second, {"B": "A"}, flags)])
     for method in ("ode", "ssa"):
         assert pf.simulate(path, method, times=[2])["B"].item() == right

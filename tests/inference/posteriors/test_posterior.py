@@ -77,9 +77,11 @@ def test_the_band_is_of_what_earlier_observations_predict(known):
     np.testing.assert_allclose(known["predicted_upper"] - known["predicted_lower"], 4 * spread, rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_arviz_reads_it_and_agrees_on_the_checks(known):
-    arviz = pytest.importorskip("arviz")
+    import arviz
+
     assert arviz.summary(known, var_names=["beta"])["mean"].item() == pytest.approx(known["estimate"].item(), abs=1e-2)
     rng = np.random.default_rng(1)
     sticky = rng.normal(size=(4, 500)).cumsum(axis=1) * 0.05 + rng.normal(size=(4, 500))
