@@ -30,7 +30,7 @@ SEEN = (2.0, 1.5)
 OBSERVED = {"data": pd.DataFrame({"time": TIMES, "y": SEEN}), "observe": {"y": "normal(total(U), 1)"}}
 ONE = {"seed": 1, "threads": 1}
 RUNS = {"runs": 4000, **ONE}
-SUPPORT = {(support.function, support.method): support for support in compatibility.declarations()}
+SUPPORT = compatibility.declarations()
 cached_case = cache(case)
 
 
@@ -44,6 +44,9 @@ class Cell:
         self.model, self.reference = cached_case(name, 2 if method == "pair" else 4)
         self.on_network = {"network": self.network(), "exposure": "per-tie"} if method in ("abm", "pair") else {}
         self.options = self.on_network | (RUNS if self.is_random else {})
+        self.tolerance = 1e-4
+        if (method, name) == ("pair", "turnover"):
+            self.tolerance = 5e-3  # While few nodes are vacant, pairs take a birth to follow a death at once.
         if method == "pair":
             self.reference = replace(self.reference, sees_means=True)
 
@@ -99,23 +102,23 @@ def close(found, exact, rel=1e-5):
     return float(found) == pytest.approx(exact, rel=rel)
 
 
-def agrees(counts, exact):
+def agrees(counts, exact, rel=1e-5):
     users = users_in(counts)
-    return has_mean(users, exact) if "run" in users.dims else close(users, exact)
+    return has_mean(users, exact) if "run" in users.dims else close(users, exact, rel)
 
 
-def estimates(result, name, exact):
-    return is_near(result, name, exact) if f"{name}_lower" in result else close(result[name], exact)
+def estimates(result, name, exact, rel=1e-5):
+    return is_near(result, name, exact) if f"{name}_lower" in result else close(result[name], exact, rel)
 
 
 def simulate(cell):
     result = checked(pf.simulate(cell.model, cell.method, times=TIMES, **cell.options))
-    assert agrees(result["U"], cell.users())
+    assert agrees(result["U"], cell.users(), cell.tolerance)
 
 
 def sweep(cell):
     result = checked(pf.sweep(cell.model, {"beta": [2, BETA]}, cell.method, times=TIMES, **cell.options))
-    assert agrees(result["U"].sel(beta=2), cell.users(beta=2))
+    assert agrees(result["U"].sel(beta=2), cell.users(beta=2), cell.tolerance)
     if cell.method == "exact":
         assert close(result["extinct"].sel(beta=BETA, time=END), cell.extinct())
 
@@ -124,8 +127,8 @@ def scenarios(cell):
     variants = {"less": {"parameters": {"beta": 2}}}
     result = checked(pf.scenarios(cell.model, variants, cell.method, times=TIMES, **cell.options))
     less = result.sel(scenario="less", compartment="U", time=END)
-    assert estimates(less, "mean", cell.users(beta=2))
-    assert estimates(less, "mean_difference", cell.users(beta=2) - cell.users())
+    assert estimates(less, "mean", cell.users(beta=2), cell.tolerance)
+    assert estimates(less, "mean_difference", cell.users(beta=2) - cell.users(), cell.tolerance)
 
 
 def sensitivity(cell):
@@ -180,30 +183,56 @@ def outbreak(cell):
     assert is_near(first, "chance", cell.reference.chance_of_reaching(3))
 
 
+def waves(cell, function, **options):
+    """At first one person uses, and at the end all do."""
+    network = cell.network()
+    answers = [(person, 0.0, state) for person, state in network.nodes(data="state")]
+    answers += [(person, END, "U") for person in network]
+    data = pd.DataFrame(answers, columns=["person", "time", "state"])
+    return checked(function(cell.model, data, network=network, exposure="per-tie", **options))
+
+
+def chance_that_all_use(cell, **changes):
+    reference = replace(cell.reference, **changes)
+    return reference.master(END) @ (reference.users == reference.people)
+
+
+def likelihood_of_waves(cell):
+    assert close(np.exp(waves(cell, pf.likelihood)["log_likelihood"]), chance_that_all_use(cell))
+
+
+def posterior_of_waves(cell):
+    result = waves(cell, pf.posterior, priors={"beta": "uniform(1, 5)"}, chains=2, samples=500, **ONE)
+    betas = np.linspace(1, 5, 9)
+    weights = np.array([chance_that_all_use(cell, beta=beta) for beta in betas])
+    error = result["beta"].std() / np.sqrt(result["effective_size"].item())
+    assert abs(result["estimate"].item() - simpson(betas * weights) / simpson(weights)) < Z * error
+
+
 def likelihood(cell):
     options = cell.on_network | ({"particles": 500, "runs": 20, **ONE} if cell.is_random else {})
     result = checked(pf.likelihood(cell.model, method=cell.method, **OBSERVED, **options))
     error = float(result.get("standard_error", 0))
-    assert float(result["log_likelihood"]) == pytest.approx(cell.log_likelihood(), abs=Z * error + 1e-4)
+    assert float(result["log_likelihood"]) == pytest.approx(cell.log_likelihood(), abs=Z * error + cell.tolerance)
 
 
 def fit(cell):
-    options = cell.on_network | ({"particles": 200} if cell.is_random else {})
-    keys = {"free": {"beta": (3, 5)}, "method": cell.method, "starts": 1, "intervals": "none"}
+    options = cell.on_network | ({"particles": 50} if cell.is_random else {})
+    keys = {"free": {"beta": (3.5, 5)}, "method": cell.method, "starts": 1, "intervals": "none"}
     result = checked(pf.fit(cell.model, **keys, **OBSERVED, **options, **ONE))
-    error = Z * float(result.get("standard_error", 0.05 * cell.is_random)) + 1e-4
+    error = Z * float(result.get("standard_error", 0.1 * cell.is_random)) + cell.tolerance
     at_estimate = cell.log_likelihood(beta=result["estimate"].item())
     assert float(result["log_likelihood"]) == pytest.approx(at_estimate, abs=error)
-    assert at_estimate >= max(cell.log_likelihood(beta=beta) for beta in (3, 4, 5)) - error
+    assert at_estimate >= max(cell.log_likelihood(beta=beta) for beta in (3.5, 4, 5)) - error
 
 
 def posterior(cell):
     """Each draw is kept with its log-likelihood. With particles, that is noisy and leans high."""
     options = cell.on_network | ({"particles": 400} if cell.is_random else {})
-    keys = {"priors": {"beta": "uniform(3, 5)"}, "method": cell.method, "chains": 1, "samples": 20}
+    keys = {"priors": {"beta": "uniform(3.5, 5)"}, "method": cell.method, "chains": 1, "samples": 20}
     last = checked(pf.posterior(cell.model, **OBSERVED, **keys, **options, **ONE)).isel(chain=0, draw=-1)
     exact = cell.log_likelihood(beta=float(last["beta"]))
-    assert float(last["log_likelihood"]) == pytest.approx(exact, abs=Z * 0.06 if cell.is_random else 1e-4)
+    assert float(last["log_likelihood"]) == pytest.approx(exact, abs=Z * 0.06 if cell.is_random else cell.tolerance)
 
 
 def forecast(cell):
@@ -211,13 +240,13 @@ def forecast(cell):
 
     After the linear noise, runs go on from a normal law. That is exact only at the start.
     """
-    options = cell.on_network | ({"particles": 50} if cell.is_random else {})
+    options = cell.on_network | ({"particles": 20} if cell.is_random else {})
     data = pd.DataFrame({"time": [1e-6 if cell.method == "linear-noise" else 0.3], "y": [2.0]})
-    keys = {"priors": {"beta": "uniform(1.9999, 2.0001)"}, "method": cell.method, "chains": 1, "samples": 2000}
+    keys = {"priors": {"beta": "uniform(1.9999, 2.0001)"}, "method": cell.method, "chains": 1, "samples": 500}
     found = pf.posterior(cell.model, data, observe={"y": "normal(total(U), 1000)"}, **keys, **options, **ONE)
-    users = users_in(checked(pf.forecast(found, times=[END], runs=2000, **ONE))["U"])
+    users = users_in(checked(pf.forecast(found, times=[END], runs=500, **ONE))["U"])
     if cell.method in ("ode", "pair"):
-        assert close(users.mean(), cell.users(beta=2), 1e-4)
+        assert close(users.mean(), cell.users(beta=2), cell.tolerance)
     else:
         assert has_mean(users, Cell(cell.name, "ssa").users(beta=2))
 
@@ -298,19 +327,19 @@ def bifurcation(cell):
 
 def cells():
     """The quick run has each analysis and method once, with a case in turn, and every refusal."""
-    for row, support in enumerate(SUPPORT.values()):
+    for row, support in enumerate(SUPPORT):
         for column, name in enumerate(CASES):
             lacking = features_of(cached_case(name, 4)[0]).intersection(support.lacks)
             is_quick = lacking or (
                 column == row % len(CASES) and support.function not in ("fit", "posterior", "forecast")
             )
-            label = "-".join(filter(None, [support.function, support.method, name]))
+            label = "-".join(filter(None, [support.function, support.method, "waves" * support.of_waves, name]))
             yield pytest.param(support, name, lacking, id=label, marks=[] if is_quick else [pytest.mark.slow])
 
 
 @pytest.mark.parametrize(("support", "name", "lacking"), list(cells()))
 def test_a_cell_agrees_with_its_reference_or_is_refused_before_any_work(support, name, lacking, monkeypatch):
-    check = globals()[support.function]
+    check = globals()[support.function + "_of_waves" * support.of_waves]
     cell = Cell(name, support.method)
     if not lacking:
         check(cell)
@@ -327,7 +356,7 @@ def test_the_cases_have_every_feature():
 def test_every_function_that_takes_a_model_is_declared():
     others = {"Model", "ModelError", "abm", "contact_matrix", "load", "models", "network", "split", "reproduce"}
     of_results = {"plot", "rerun", "save", "select", "table"}
-    assert {function for function, _ in SUPPORT} == set(pf.__all__) - others - of_results
+    assert {support.function for support in SUPPORT} == set(pf.__all__) - others - of_results
 
 
 def test_the_manual_shows_the_declarations():

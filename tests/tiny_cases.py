@@ -17,7 +17,7 @@ import peerflow as pf
 
 BETA = 4.0
 EVENT_TIME = 0.5
-THRESHOLD = 1.1
+THRESHOLD = 1.05
 _SOLVER = {"method": "DOP853", "rtol": 1e-10, "atol": 1e-12}
 
 
@@ -44,22 +44,33 @@ class Reference:
     move: np.ndarray | None = field(default=None, compare=False)
     """The matrix by which the event multiplies the state."""
     quit_after_threshold: float | None = None
+    together: float = 0.0
+    """Two users stop at once, at this times the square of the users, over the people."""
     sees_means: bool = False
     """Whether the master equation reads the whole community's users as their mean, as the pair approximation does."""
 
     def rates(self, time, state, quit, crowd=None):
         users = state @ self.using
         starting = self.beta * users / self.people * self.lure(time, users)
-        found = self.moves(self, state, starting, quit * self.strain(users if crowd is None else crowd))
+        stopping = quit * self.strain(users if crowd is None else crowd)
+        if self.sees_means:
+            stopping += 2 * self.together * (crowd or 0) / self.people
+        found = self.moves(self, state, starting, stopping)
+        if self.together and not self.sees_means and (state.dtype.kind == "f" or users >= 2):
+            found.append(((2, -2), self.together * users**2 / self.people))
         return np.array([change for change, _ in found]), np.array([rate for _, rate in found], float)
 
-    def drift(self, time, state, quit=None):
-        changes, rates = self.rates(time, state, quit or self.quit)
+    def drift(self, time, state, quit=None, crowd=None):
+        changes, rates = self.rates(time, state, quit or self.quit, crowd)
         return rates @ changes
 
     def jacobian(self, time, state, quit=None):
-        nudges = 1e-6 * np.eye(len(state))
-        ends = [self.drift(time, state + nudge, quit) - self.drift(time, state - nudge, quit) for nudge in nudges]
+        """It does not see a jump in `strain`."""
+        crowd = state @ self.using
+        ends = [
+            self.drift(time, state + nudge, quit, crowd) - self.drift(time, state - nudge, quit, crowd)
+            for nudge in 1e-6 * np.eye(len(state))
+        ]
         return np.transpose(ends) / 2e-6
 
     def _integrate(self, slope, vector, first, last, moved, users=None, has_crossed=False):
@@ -281,6 +292,7 @@ def case(name, people):
             {"transitions": {"start": f"{starting} / (1 + contacts(U) / n)"}},
             {"lure": lambda _, users: 1 / (1 + users / people)},
         ),
+        "two at once": ({"transitions": {"pact": "2 U -> 2 S: 0.5 * U^2 / n"}}, {"together": 0.5}),
         "tie rules": ({"ties": {"meet": {"person": "S", "add": "S + U", "rate": 2}}}, {}),
     }[name]
     usual = {
@@ -305,5 +317,6 @@ CASES = (
     "threshold",
     "assignment",
     "nonlinear",
+    "two at once",
     "tie rules",
 )

@@ -14,6 +14,7 @@ from peerflow.analysis.sensitivity import sensitivity
 from peerflow.analysis.sweeps import sweep
 from peerflow.bridges import linear_noise
 from peerflow.inference.likelihoods.likelihood_methods import LIKELIHOOD_METHODS
+from peerflow.inference.waves import survey
 from peerflow.master_equation import EXACT_LACKS
 from peerflow.model.features import Lacks
 from peerflow.runtime.held_rules import LACKS_UNLESS_HELD
@@ -32,6 +33,7 @@ class Support(NamedTuple):
     method: str | None
     lacks: Lacks
     options: tuple[str, ...]
+    of_waves: bool = False
 
 
 def declarations() -> list[Support]:
@@ -51,6 +53,8 @@ def declarations() -> list[Support]:
     found += _by_methods("outbreak", dict.fromkeys(RANDOM_METHODS, outbreak.LACKS), OPTIONS_OF)
     for name in ("likelihood", "fit", "posterior"):
         found += _by_methods(name, likelihoods, of_likelihoods)
+        if name != "fit":
+            found.append(Support(name, None, survey.LACKS, _options_of(name), of_waves=True))
     found += [Support("forecast", name, lacks, _options_of("forecast")) for name, lacks in likelihoods.items()]
     without_methods: dict[str, Lacks] = {
         "compare": {},
@@ -59,7 +63,7 @@ def declarations() -> list[Support]:
         "histories": {},
         "persistence": persistence.LACKS,
         "linear_noise": linear_noise.LACKS,
-        "control": getattr(optimal_control, "LACKS", {"events": ""}),
+        "control": optimal_control.LACKS,
         **dict.fromkeys(("r0", "next_generation", "equilibria", "bifurcation"), LACKS_UNLESS_HELD),
     }
     return found + [Support(name, None, lacks, _options_of(name)) for name, lacks in without_methods.items()]
@@ -94,9 +98,9 @@ def table() -> str:
         alike: dict[tuple[str, str], list[str]] = {}
         for support in supports:
             methods = alike.setdefault((_as_code(support.options), "; ".join(support.lacks).capitalize()), [])
-            methods += [f'"{support.method}"'] if support.method else []
+            methods += [f'`"{support.method}"`'] if support.method else ["From waves"] * support.of_waves
         for index, ((options, lacks), methods) in enumerate(alike.items()):
-            rows.append(f"| {'' if index else _as_code([function])} | {_as_code(methods)} | {options} | {lacks} |\n")
+            rows.append(f"| {'' if index else _as_code([function])} | {', '.join(methods)} | {options} | {lacks} |\n")
     return _HEADER + "".join(rows)
 
 

@@ -107,7 +107,7 @@ def new_problem(
 
 
 def _refuse_unsuited(method: LikelihoodMethod, model: Model, observations: list[Observation]) -> None:
-    refuse_unsupported(model, f'a likelihood by "{method.name}"', method.lacks)
+    refuse_unsupported(model, f'a likelihood by "{method.name}"', {**METHODS[method.engine].lacks, **method.lacks})
     for observation in observations:
         if not observation.formula.distribution.has_noise and "process noise" not in method.supports:
             raise ModelError(
