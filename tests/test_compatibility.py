@@ -46,7 +46,7 @@ class Cell:
         self.options = self.on_network | (RUNS if self.is_random else {})
         self.tolerance = 1e-4
         if (method, name) == ("pair", "turnover"):
-            self.tolerance = 5e-3  # While few nodes are vacant, pairs take a birth to follow a death at once.
+            self.tolerance = 0.01  # Until 1% of nodes are vacant, pairs take a birth to follow a death at once.
         if method == "pair":
             self.reference = replace(self.reference, sees_means=True)
 
@@ -238,17 +238,15 @@ def posterior(cell):
 def forecast(cell):
     """The data say next to nothing, so a forecast from a narrow prior is the model's own course.
 
-    After the linear noise, runs go on from a normal law. That is exact only at the start.
+    Runs go on from whole people, whom the approximate methods give exactly only at the start.
     """
     options = cell.on_network | ({"particles": 20} if cell.is_random else {})
-    data = pd.DataFrame({"time": [1e-6 if cell.method == "linear-noise" else 0.3], "y": [2.0]})
+    data = pd.DataFrame({"time": [0.3 if cell.is_random or cell.method == "exact" else 1e-6], "y": [2.0]})
     keys = {"priors": {"beta": "uniform(1.9999, 2.0001)"}, "method": cell.method, "chains": 1, "samples": 500}
     found = pf.posterior(cell.model, data, observe={"y": "normal(total(U), 1000)"}, **keys, **options, **ONE)
-    users = users_in(checked(pf.forecast(found, times=[END], runs=500, **ONE))["U"])
-    if cell.method in ("ode", "pair"):
-        assert close(users.mean(), cell.users(beta=2), cell.tolerance)
-    else:
-        assert has_mean(users, Cell(cell.name, "ssa").users(beta=2))
+    result = checked(pf.forecast(found, times=[END], runs=500, **ONE))
+    reference = replace(cell.reference, beta=2, sees_means=False)
+    assert has_mean(users_in(result["U"]), reference.master(END) @ reference.users)
 
 
 def compare(cell):
@@ -288,10 +286,7 @@ def persistence(cell):
 
 def linear_noise(cell):
     result = checked(pf.linear_noise(cell.model, times=TIMES))
-    if cell.name == "threshold":
-        assert np.isnan(result["users_sd"][-1])
-        assert "A rate jumps" in result.attrs["notes"]
-        return
+    assert ("A rate jumps" in result.attrs["notes"]) == (cell.name == "threshold")
     start = np.array(cell.reference.start, float)
     _, covariance = cell.reference.linear_noise(start, np.zeros((len(start), len(start))), 0, END)
     assert close(result["users_sd"][-1] ** 2, cell.reference.using @ covariance @ cell.reference.using, 1e-4)
@@ -341,6 +336,10 @@ def cells():
 def test_a_cell_agrees_with_its_reference_or_is_refused_before_any_work(support, name, lacking, monkeypatch):
     check = globals()[support.function + "_of_waves" * support.of_waves]
     cell = Cell(name, support.method)
+    if support.of_waves and name == "threshold":  # Whether a count can change depends on the answers too.
+        with pytest.raises(pf.ModelError, match="on totals that never change"):
+            check(cell)
+        return
     if not lacking:
         check(cell)
         return
