@@ -20,6 +20,11 @@ Z = 4.5
 CHANCE = 1e-5
 
 
+def slow(*values):
+    """Return one case of a parametrised test, which the quick run leaves out."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def model_of(compartments, *transitions, **keys):
     """Return a model whose transitions are named t0, t1 and so on."""
     return pf.Model(

@@ -2,7 +2,9 @@
 
 import contextlib
 import math
+import tempfile
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import peerflow as pf
-from tests.support import METHODS, RANDOM, run, states_of
+from tests.support import METHODS, RANDOM, run, slow, states_of
 
 NAMES = ["S", "U", "lambda", "β", "N"]
 CONSTANTS = st.integers(1, 30).map(lambda number: number / 10)
@@ -25,6 +27,29 @@ FORMS = {
     "(exp(-{}) + log(1 + {}))": lambda a, b: math.exp(-a) + math.log(1 + b),
     "(2 + sin({}) * cos({}))": lambda a, b: 2 + math.sin(a) * math.cos(b),
 }
+
+
+def for_all(*strategies, examples):
+    """Make a test of a property. The quick run tries a quarter of the examples, and the slow run all."""
+
+    def as_test(check):
+        @pytest.mark.parametrize("count", [examples // 4, slow(examples)])
+        def test(count):
+            settings(max_examples=count)(given(*strategies)(check))()
+
+        return test
+
+    return as_test
+
+
+def loaded_from(content):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "model.toml"
+        if isinstance(content, bytes):
+            path.write_bytes(content)
+        else:
+            pf.save(content, path)
+        return pf.load(path)
 
 
 def factors(names):
@@ -70,23 +95,63 @@ def closed_models(draw):
     )
 
 
-@pytest.mark.parametrize("method", METHODS)
-@given(model=closed_models(), people=st.sampled_from([40, 3000]), network=st.sampled_from(["complete", "random"]))
-@settings(max_examples=20)
-def test_people_are_conserved_and_counts_are_never_negative(method, model, people, network):
-    options = {"network": network} if method == "abm" else {}
-    states = states_of(run(model, method, runs=3, population=people, end=2, points=5, **options), model)
-    if method in RANDOM:
-        assert (states.sum(axis=-1) == people).all()
-        assert (states >= 0).all()
-        assert (states == states.round()).all()
-    else:
-        assert np.allclose(states.sum(axis=-1), people, rtol=1e-10)
-        assert (states >= -1e-10 * people).all()
+@for_all(closed_models(), st.sampled_from([40, 3000]), st.sampled_from(["complete", "random"]), examples=24)
+def test_people_are_conserved_and_counts_are_never_negative(model, people, network):
+    for method in METHODS:
+        options = {"network": network} if method == "abm" else {}
+        states = states_of(run(model, method, runs=3, population=people, end=2, points=5, **options), model)
+        if method in RANDOM:
+            assert (states.sum(axis=-1) == people).all(), method
+            assert (states >= 0).all(), method
+            assert (states == states.round()).all(), method
+        else:
+            assert np.allclose(states.sum(axis=-1), people, rtol=1e-10), method
+            assert (states >= -1e-10 * people).all(), method
 
 
-@given(factors(["x", "y"]), st.lists(st.floats(0, 5), min_size=3, max_size=3))
-@settings(max_examples=60)
+@for_all(closed_models(), st.sampled_from(["share", "count", "per-tie"]), examples=24)
+def test_pairs_conserve_people_and_without_contacts_follow_the_ode(model, exposure):
+    options = {"population": 40, "end": 2, "points": 5}
+    pairs = pf.simulate(model, "pair", network="random", mean_degree=3, exposure=exposure, seed=1, **options)
+    states = states_of(pairs, model)
+    assert np.allclose(states.sum(axis=-1), 40, rtol=1e-8)
+    assert (states >= 0).all()
+    assert np.allclose(pairs["risk"].sum("person"), pairs["U"].values.reshape(5, -1).sum(axis=1), atol=1e-6)
+    if "contacts" not in "".join(model.transitions.values()):
+        start = {name: pairs[name].values[0].round().tolist() for name in model.compartments}
+        assert np.allclose(states, states_of(pf.simulate(model, initial=start, **options), model), atol=1e-5)
+
+
+@st.composite
+def contagions(draw):
+    """A model whose users pass through up to three compartments, and its R0 from matrices that are written by hand."""
+    users = ["U", "A", "B"][: draw(st.integers(1, 3))]
+    text, function = draw(factors(["S"]))
+    k = draw(CONSTANTS)
+    transitions = {}
+    gains, losses = np.zeros((2, len(users), len(users)))
+    for index, name in enumerate(users):
+        beta, stopping, moving = (draw(CONSTANTS) for _ in range(3))
+        transitions[f"start{name}"] = f"S -> U: {beta} * S * contacts({name}) * (1 + {text})"
+        transitions[f"stop{name}"] = f"{name} -> S: {stopping} * {name} * (1 + U)"
+        gains[0, index] = beta * (1 + function({"S": 1, "k": k}))
+        losses[index, index] = stopping
+        if (target := draw(st.integers(0, len(users) - 1))) != index:
+            transitions[f"move{name}"] = f"{name} -> {users[target]}: {moving} * {name}"
+            losses[[index, target], index] += [moving, -moving]
+    compartments = {"S": 1 - 0.1 * len(users)} | dict.fromkeys(users, 0.1)
+    order = draw(st.permutations(list(compartments.items())))
+    model = pf.Model(compartments=dict(order), parameters={"k": k}, transitions=transitions, using=users)
+    return model, max(abs(np.linalg.eigvals(gains @ np.linalg.inv(losses))))
+
+
+@for_all(contagions(), examples=40)
+def test_r0_is_the_spectral_radius_of_the_next_generation_matrix(contagion):
+    model, exact = contagion
+    assert pf.r0(model) == pytest.approx(exact, rel=1e-9)
+
+
+@for_all(factors(["x", "y"]), st.lists(st.floats(0, 5), min_size=3, max_size=3), examples=60)
 def test_a_compiled_rate_equals_plain_arithmetic(factor, numbers):
     text, function = factor
     values = dict(zip("xyk", numbers, strict=True))
@@ -99,31 +164,34 @@ def test_a_compiled_rate_equals_plain_arithmetic(factor, numbers):
     assert pf.simulate(model, "dp5", times=[1], step=1)["sum"].item() == pytest.approx(function(values), rel=1e-12)
 
 
-@given(closed_models())
-@settings(max_examples=40)
-def test_a_model_survives_saving_and_loading(tmp_path_factory, model):
-    pf.save(model, path := tmp_path_factory.mktemp("models") / "model.toml")
-    assert pf.load(path).to_toml() == model.to_toml()
-    assert pf.load(path) == model
+@for_all(closed_models(), examples=40)
+def test_a_model_survives_saving_and_loading(model):
+    loaded = loaded_from(model)
+    assert loaded.to_toml() == model.to_toml()
+    assert loaded == model
 
 
-@given(st.one_of(st.text(), st.text("SUk0123456789.e+-*/^()[],<>=!: \n−×→")), st.sampled_from(["", "S -> U: "]))  # noqa: RUF001
-@settings(max_examples=300)
+TEXTS = st.one_of(st.text(), st.text("SUk0123456789.e+-*/^()[],<>=!: \n−×→"))  # noqa: RUF001
+
+
+@for_all(TEXTS, st.sampled_from(["", "S -> U: "]), examples=300)
 def test_any_text_is_a_transition_or_a_model_error(text, start):
     with contextlib.suppress(pf.ModelError):
         model = pf.Model(compartments={"S": 1, "U": 1}, parameters={"k": 1}, transitions={"a": start + text})
         assert pf.Model(**tomllib.loads(model.to_toml())) == model
 
 
-@given(st.sampled_from(["suar-age", "heroin"]), st.integers(0, 10**4), st.integers(0, 9), st.binary(max_size=6))
-@settings(max_examples=200)
+FILES = st.sampled_from(["suar-age", "heroin"])
+
+
 @pytest.mark.filterwarnings("ignore:.*code page")
-def test_any_damage_to_a_file_leaves_a_model_or_a_model_error(tmp_path_factory, name, place, lost, added):
+@for_all(FILES, st.integers(0, 10**4), st.integers(0, 9), st.binary(max_size=6), examples=200)
+def test_any_damage_to_a_file_leaves_a_model_or_a_model_error(name, place, lost, added):
     whole = pf.load(name).to_toml().encode()
     place %= len(whole)
-    (path := tmp_path_factory.getbasetemp() / "damaged.toml").write_bytes(whole[:place] + added + whole[place + lost :])
     with contextlib.suppress(pf.ModelError):
-        assert pf.Model(**tomllib.loads(pf.load(path).to_toml())) == pf.load(path)
+        model = loaded_from(whole[:place] + added + whole[place + lost :])
+        assert pf.Model(**tomllib.loads(model.to_toml())) == model
 
 
 KEYS = "format name using removed groups compartments parameters definitions transitions events stages labels extends"
@@ -136,8 +204,7 @@ VALUES = st.recursive(
 )
 
 
-@given(st.sampled_from(KEYS.split()), VALUES)
-@settings(max_examples=400)
+@for_all(st.sampled_from(KEYS.split()), VALUES, examples=400)
 def test_any_value_of_any_key_is_a_model_or_a_model_error(key, value):
     keys = {"compartments": {"S": 1, "U": 1}, "parameters": {"k": 1}, "transitions": {"a": "U -> S: U"}}
     with contextlib.suppress(pf.ModelError):

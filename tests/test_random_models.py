@@ -111,4 +111,7 @@ def test_order_names_and_scales_change_no_analysis(spec, wording):
             extinction["extinct"].item(),
         ]
 
-    assert analyses(wording) == pytest.approx(analyses(Wording()), rel=1e-6)
+    plain = analyses(Wording())
+    assert analyses(wording) == pytest.approx(plain, rel=1e-6)
+    if all(None not in move[:2] and move.target != 1 for move in spec.moves[1:]):  # Only users recruit.
+        assert plain[0] >= 0, "R0 was refused"

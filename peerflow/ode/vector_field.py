@@ -69,9 +69,29 @@ class VectorField:
         return flows.reshape(*leading, rows), gradients.reshape(*leading, rows, directions)
 
 
+class ParameterSlopes:
+    """The flows' derivatives along a direction in the parameters."""
+
+    def __init__(self, setup: Setup) -> None:
+        doubled = replace(setup, scale=1.0, parameters=np.vstack([setup.parameters] * 2))
+        self._rates = by_reference(compiled(_program(setup.table, len(setup.parameters)), doubled))
+        self._rows = setup.table.rows
+
+    def __call__(self, point: Floats, parameters: Floats, direction: Floats) -> Floats:
+        self._rates.constants[-2 * parameters.size :] = np.append(parameters, direction)
+        out = np.empty(2 * self._rows)
+        _evaluate(self._rates, np.append(point, np.zeros(len(point))), out)
+        return out[self._rows :]
+
+
 @lru_cache(maxsize=64)
-def _program(table: TransitionTable) -> Program:
-    return with_slopes(table.flows, len(table.living))
+def _program(table: TransitionTable, parameters: int = 0) -> Program:
+    return with_slopes(table.flows, len(table.living), parameters)
+
+
+@kernel
+def _evaluate(rates: Rates, state: Floats, out: Floats) -> None:
+    evaluate(rates, state, out)
 
 
 @kernel

@@ -148,6 +148,7 @@ def test_a_solution_slides_along_a_threshold_that_moves():
     assert np.allclose(result["U"], result["limit"], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_threshold_that_is_crossed_ever_faster_is_followed_with_a_warning():
     model = model_of({"S": 0.9, "E": 0, "U": 0.1}, "S -> E: where(U < 0.2, 3, 1) * S * U", "E -> U: E", "U -> S: U")
     with pytest.warns(UserWarning, match="ever faster"):

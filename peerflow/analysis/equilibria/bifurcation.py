@@ -137,7 +137,7 @@ def _on_network(agents: "AgentPopulation", family: Family, parameter: str, well_
         raise ModelError(
             f'"{parameter}" differs between people. Multiply it by a parameter that does not, and vary that.'
         )
-    if not np.allclose([family.totals_at(share) for share in (0, 0.37, 1)], family.totals_at(0.5), rtol=0, atol=1e-9):
+    if (np.ptp(family.totals_at(np.array([0, 0.37, 1])), axis=0) > 1e-9).any():
         raise ModelError(
             f'"{parameter}" changes a conserved total through an initial assignment, which the diagram of a network '
             'cannot follow. Leave out network, or sweep it with "pair".'

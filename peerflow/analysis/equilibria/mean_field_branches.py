@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 from peerflow.analysis.equilibria.root_search import EquilibriumEquations, search
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
-from peerflow.model.expressions.derivatives import with_slopes
 from peerflow.model.parameters.free_values import FreeValue, models_at
 from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.numerics.continuation import StepLimits, locate_change, path_through
+from peerflow.ode.vector_field import ParameterSlopes
 from peerflow.runtime.progress import report_progress
 
 _LONGEST_STEP = 0.02
@@ -55,9 +55,7 @@ class Family:
         self._is_wide = ends[1] - ends[0] > _WIDE * self._unit
         self.equations = EquilibriumEquations(self.setup_at(2**-0.5))  # Nothing special is likely to hold there.
         self.sizes = np.full(len(self.equations.start), self.equations.size)
-        staged = self.setup_at(0.5)
-        self._table = staged.table
-        self._program = with_slopes(staged.table.flows, len(staged.start), len(staged.parameters))
+        self._parameter_slopes = ParameterSlopes(self.setup_at(0.5))
 
     def value(self, share: Any) -> Any:
         even = self.ends[0] * (1 - share) + self.ends[1] * share
@@ -75,39 +73,41 @@ class Family:
 
     def setup_at(self, share: float) -> Setup:
         """Return it with its stages spelled out."""
-        setup = replace(self._setup, parameters=self.parameters_at(share), start=self._start_at(share))
+        start = self._starts_at(np.array([share]))[0]
+        setup = replace(self._setup, parameters=self.parameters_at(share), start=start)
         return staging_of(setup.model).setup(setup)
 
-    def _start_at(self, share: float) -> Floats:
+    def _starts_at(self, shares: Floats) -> Floats:
         if not self._assigns_start:
-            return self._setup.start
-        value = self.value(share)
-        start = models_at(self._unheld, self._free_values, np.full((1, len(self._free_values)), value))[1][0]
-        if not (np.isfinite(start).all() and start.min() >= -1e-12 * start.max()):
+            return np.repeat(self._setup.start[None], len(shares), axis=0)
+        values = self.value(shares)
+        starts = self._models_at(self._unheld, values)[1]
+        is_good = np.isfinite(starts).all(axis=(1, 2)) & (starts.min(axis=(1, 2)) >= -1e-12 * starts.max())
+        if not is_good.all():
             raise ModelError(
-                f"limits: where {self._free_values[0].name} = {value:g}, an initial assignment gives a starting value "
-                "that is negative or not finite."
+                f"limits: where {self._free_values[0].name} = {values[is_good.argmin()]:g}, an initial assignment "
+                "gives a starting value that is negative or not finite."
             )
-        return np.maximum(start, 0)
+        return np.maximum(starts, 0)
 
-    def totals_at(self, share: float) -> Floats:
-        """Return the conserved totals, in units of the family's size."""
+    def totals_at(self, shares: Floats) -> Floats:
+        """Return a row of the conserved totals for each share, in units of the family's size."""
         equations = self.equations
-        start = np.zeros(len(equations.kept))
-        own = self._start_at(share).ravel()
-        start[: len(own)] = own / self._setup.scale  # Everyone begins at the first stage.
-        return equations.totals @ start[equations.kept] / equations.size
+        starts = np.zeros((len(shares), len(equations.kept)))  # Everyone begins at the first stage.
+        starts[:, : self._setup.start.size] = self._starts_at(shares).reshape(len(shares), -1) / self._setup.scale
+        return starts[:, equations.kept] @ equations.totals.T / equations.size
 
     def _totals_and_slopes(self, share: float) -> tuple[Floats, Floats]:
         """Return how far the totals are from those of `equations`. Past an end of the range they go straight on."""
         equations = self.equations
         if not self._assigns_start:
             return np.zeros(len(equations.totals)), np.zeros(len(equations.totals))
-        inside = float(np.clip(share, 0, 1))
-        low, high = np.clip([inside - _NUDGE, inside + _NUDGE], 0, 1)
-        slopes = (self.totals_at(high) - self.totals_at(low)) / (high - low)
+        inside = min(max(share, 0.0), 1.0)
+        shares = np.array([max(inside - _NUDGE, 0), inside, min(inside + _NUDGE, 1)])
+        below, totals, above = self.totals_at(shares)
+        slopes = (above - below) / (shares[2] - shares[0])
         usual = equations.totals @ equations.start / equations.size
-        return self.totals_at(inside) + (share - inside) * slopes - usual, slopes
+        return totals + (share - inside) * slopes - usual, slopes
 
     def eigenvalues(self, point: Floats) -> NDArray[Any]:
         self.equations.field.set_parameters(self.parameters_at(point[-1]))
@@ -117,10 +117,11 @@ class Family:
         """Return the residuals and their Jacobian, with each equation scaled by the size of its terms."""
         equations = self.equations
         state = point[:-1] * self.sizes
-        parameters = self.parameters_at(point[-1])
+        parameters, direction = self._parameters_and_slopes(point[-1])
         equations.field.set_parameters(parameters)
         flows, gradients = equations.linearise(state)
-        gradients = np.column_stack([gradients * self.sizes, self._slopes(state, parameters, point[-1])])
+        along_parameter = self._parameter_slopes(equations.whole(state), parameters, direction)
+        gradients = np.column_stack([gradients * self.sizes, along_parameter])
         terms = abs(equations.stoichiometry) @ abs(gradients).sum(axis=1)
         terms[terms == 0] = 1.0
         shifts, slopes = self._totals_and_slopes(point[-1])
@@ -138,20 +139,18 @@ class Family:
         return bool(flows.min() >= -1e-9 * abs(flows).max())
 
     def parameters_at(self, share: float) -> Floats:
-        return self._parameters_with(self.value(share))
+        return self._models_at(self._setup, np.array([self.value(share)]))[0][0]
 
-    def _parameters_with(self, value: float) -> Floats:
-        return models_at(self._setup, self._free_values, np.full((1, len(self._free_values)), value))[0][0]
-
-    def _slopes(self, state: Floats, parameters: Floats, share: float) -> Floats:
-        """Return those of the flows along the parameter. Only an initial assignment's part is a difference."""
+    def _parameters_and_slopes(self, share: float) -> tuple[Floats, Floats]:
+        """Without an initial assignment they are linear in the value, so a wide difference is exact."""
         reach = _NUDGE if self._setup.model.initial_assignments or self._setup.held else 0.5
         value = self.value(share)
         step = reach * self._value_slope(share)
-        direction = (self._parameters_with(value + step) - self._parameters_with(value - step)) / (2 * reach)
-        whole = self.equations.whole(state).reshape(-1, self._table.groups)
-        found = self._table.evaluate(self._program, np.vstack([whole, 0 * whole]), np.vstack([parameters, direction]))
-        return found[len(found) // 2 :].ravel()
+        below, parameters, above = self._models_at(self._setup, np.array([value - step, value, value + step]))[0]
+        return parameters, (above - below) / (2 * reach)
+
+    def _models_at(self, setup: Setup, values: Floats) -> tuple[Floats, Floats]:
+        return models_at(setup, self._free_values, np.repeat(values[:, None], len(self._free_values), axis=1))
 
 
 def _usual_size(setup: Setup, free_value: FreeValue) -> float:

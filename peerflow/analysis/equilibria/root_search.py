@@ -42,6 +42,7 @@ class EquilibriumEquations:
         self.stoichiometry = self.field.stoichiometry[self.kept]
         self.totals = _null_space(drifts[:, self.kept])
         """An orthonormal row for each conserved total."""
+        self._free_directions = _null_space(self.totals)
 
     def solve(self, starts: Floats, per_head: Flags | bool = False) -> tuple[Floats, Flags]:
         """Return where each start leads, and whether that is an equilibrium. A slot at 0 stays there.
@@ -71,7 +72,7 @@ class EquilibriumEquations:
     def eigenvalues(self, point: Floats) -> NDArray[Any]:
         """Return those of the disturbances that keep the conserved totals, or NaN where a rate has no slope."""
         with np.errstate(invalid="ignore"):
-            basis = _null_space(self.totals)
+            basis = self._free_directions
             jacobian = basis @ self.stoichiometry @ self.linearise(point)[1] @ basis.T
         return np.linalg.eigvals(jacobian) if np.isfinite(jacobian).all() else np.full(len(basis), np.nan)
 

@@ -17,8 +17,7 @@ from peerflow.numerics.runge_kutta import SMALLEST
 from peerflow.ode import radau
 from peerflow.ode.pairs.pair_slopes import apply_generator
 from peerflow.ode.pairs.pair_steps import PAUSED, PairStepper, conclude_step, error_of_step
-from peerflow.ode.pairs.pair_system import PairSystem, refuse_unless_it_fits
-from peerflow.ode.pairs.tie_blocks import LANES
+from peerflow.ode.pairs.pair_system import LANES, PairSystem, refuse_unless_it_fits
 from peerflow.runtime.event_schedule import EventSchedule, read_clock
 
 _STIFF = 0.3

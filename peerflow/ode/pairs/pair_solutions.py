@@ -1,23 +1,35 @@
-"""The method "pair": each run of a batch, from its start through its events to the last output time."""
+"""The method "pair": each run of a batch, from its start through its events to the last output time.
+
+Events are set off by the mean counts, and those whom they move are drawn at random.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from peerflow.jit.compiler import kernel
+from peerflow.jit.compiler import kernel, large_kernel
 from peerflow.jit.references import by_references
-from peerflow.model.arrays import Floats
+from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.errors import ModelError
-from peerflow.model.sentinels import NO_ROW, NO_RUN
+from peerflow.model.sentinels import NO_ROW, NO_RUN, NOWHERE
 from peerflow.model.setup import Setup
 from peerflow.ode.pairs.implicit_steps import ImplicitStepper
 from peerflow.ode.pairs.node_states import Needs, TiedPeople
-from peerflow.ode.pairs.pair_events import Unforeseen, begin_schedule, next_pair_event, transfer
+from peerflow.ode.pairs.pair_slopes import count_people
 from peerflow.ode.pairs.pair_steps import ARRIVED, PAUSED, STALLED, PairStepper, advance, new_stepper, record_point
 from peerflow.ode.pairs.pair_system import PairSystem, needs_of, new_pair_system, state_from, vector_from
 from peerflow.runtime.batch import Batch, BatchData
-from peerflow.runtime.event_schedule import FINE, EventSchedule, as_it_stands, event_error, new_event_schedule
+from peerflow.runtime.event_schedule import (
+    FINE,
+    EventSchedule,
+    as_it_stands,
+    begin_event,
+    event_error,
+    look_ahead,
+    new_event_schedule,
+    reset,
+)
 from peerflow.runtime.output import Output
 from peerflow.runtime.transfers import UNROUNDED
 from peerflow.runtime.workers import Queue, next_run, share_runs
@@ -26,6 +38,7 @@ _FIRST_STEP = 1e-5
 """As a share of the last time."""
 _MOST_STEPS = 2_000_000
 _STEPS_TO_JUDGE = 20_000
+_ROUNDING = 1e-6
 
 
 def solve_pairs(
@@ -61,7 +74,7 @@ def solve_pairs(
                 try:
                     _solve(setup, batch.data, system, vector, rtol, output, run, queue, at_once)
                     break
-                except Unforeseen as found:
+                except _MissingStates as found:
                     needs = found.needs
             if keep_ends:
                 ends[run] = state_from(vector, system)
@@ -99,7 +112,7 @@ def _solve(
     progress = stepper.progress[0]
     progress["time"] = begins
     progress["length"] = _FIRST_STEP * times[-1]
-    begin_schedule(records[2], batch_data.heeded)
+    _begin_schedule(records[2], batch_data.heeded)
     recorded_before = int(queue.recorded[0])
     outcome = ARRIVED
     implicit = ImplicitStepper(records[0], records[1], records[2], at_once)
@@ -135,15 +148,15 @@ def _settle(setup: Setup, system: PairSystem, stepper: PairStepper, schedule: Ev
     transfers = schedule.transfers
     records = by_references(system, schedule)
     events = 0
-    while next_pair_event(records[0], records[1], vector, time, events, np.ones(4, np.uint64)):
+    while _next_event(records[0], records[1], vector, time, events, np.ones(4, np.uint64)):
         events += 1
-        if not transfer(system, vector, transfers.moves[: transfers.counts["transfers"][0]]):
-            raise outgrown(setup, system, time)
+        if not _transfer(system, vector, transfers.moves[: transfers.counts["transfers"][0]]):
+            raise _outgrown(setup, system, time)
     if schedule.status["fault"][0] != FINE:
         raise event_error(as_it_stands(setup, schedule), schedule, time, system.work.counts[:-1])
 
 
-def outgrown(setup: Setup, system: PairSystem, time: float) -> ModelError:
+def _outgrown(setup: Setup, system: PairSystem, time: float) -> ModelError:
     return ModelError(
         f"the population outgrows the network's {len(system.nodes.kinds):,} nodes "
         f'{setup.describe(time, system.work.counts[:-1])}. "pair" follows births that refill a vacant node, but not '
@@ -157,8 +170,78 @@ def _fault(setup: Setup, system: PairSystem, time: float, outcome: int) -> Model
     if outcome not in (ARRIVED, PAUSED, STALLED):
         if verdict["bad_row"] != NO_ROW:
             return setup.rate_error(int(verdict["bad_row"]), verdict["bad_rate"], time, counts)
-        return outgrown(setup, system, time)
+        return _outgrown(setup, system, time)
     return ModelError(
         f'"pair" needs too many steps {setup.describe(time, counts)}. It cannot slide along a jump in a rate, nor '
         'follow a change that is too brief for the time to show. Smooth any jump, or use "abm".'
     )
+
+
+class _MissingStates(Exception):
+    """An event leads to states that the system has no room for."""
+
+    def __init__(self, needs: Needs) -> None:
+        self.needs = needs
+
+
+@large_kernel('events for the method "pair"')
+def _next_event(
+    system: PairSystem, schedule: EventSchedule, vector: Floats, time: float, earlier: int, stream: Ints
+) -> bool:
+    """Begin one that is due, after some `earlier` ones at this time. If there is none, find the next switch."""
+    counts = system.work.counts
+    count_people(system, vector, counts)
+    if begin_event(schedule, time, counts[:-1], stream):
+        return True
+    look_ahead(schedule, time, counts[:-1], earlier > 0)
+    return False
+
+
+@large_kernel("the start of events")
+def _begin_schedule(schedule: EventSchedule, heeded: Flags) -> None:
+    reset(schedule, heeded)
+
+
+def _transfer(system: PairSystem, vector: Floats, moves: Records) -> bool:
+    """Carry out an event's moves from the counts in the workspace. Return False if the newborn find too few nodes."""
+    living = system.mixture.living
+    counts = system.work.counts
+    vacancy = len(counts) - 1
+    staying = np.eye(len(counts))  # From each slot to each.
+    newborn = np.zeros(len(counts))
+    vacancies = counts[vacancy]
+    for source, target, people in moves.tolist():
+        for slot, change in ((source, -people), (target, people)):
+            if slot != NOWHERE:
+                vector[slot] += change
+        if living[source]:
+            share = min(people / counts[source], staying[source, source])
+            staying[source, source] -= share
+            staying[source, target if living[target] else vacancy] += share
+            vacancies += 0 if living[target] else people
+        elif living[target]:
+            newborn[target] += people
+    if newborn.sum() > vacancies + _ROUNDING:
+        return False
+    refilling = np.eye(len(counts))
+    if newborn.any():
+        refilling[vacancy] = newborn / max(vacancies, newborn.sum())
+        refilling[vacancy, vacancy] = max(1 - newborn.sum() / vacancies, 0)
+    if len(moves):
+        _apply(system, vector, staying @ refilling)
+    return True
+
+
+def _apply(system: PairSystem, vector: Floats, chances: Floats) -> None:
+    """Move each person at random, with `chances` from each slot to each."""
+    slots = system.nodes.slots
+    by_kind = chances[slots[:, :, None], slots[:, None]]
+    if (by_kind.sum(axis=2) < 1 - 1e-12).any():
+        vacancies = system.nodes.has_vacancies or bool(chances[:-1, -1].any())
+        regrouping = len(slots) == 1 or vacancies == system.nodes.has_vacancies
+        raise _MissingStates(Needs(regrouping, vacancies))
+    nodes = system.of_nodes(vector)
+    nodes[:] = np.einsum("na,nab->nb", nodes, by_kind[system.nodes.kinds]) if len(slots) > 1 else nodes @ by_kind[0]
+    joint = system.of_ties(vector)
+    joint[:] = np.einsum("kacl,kab->kbcl", joint, by_kind[system.ties.kinds[:, 0]])
+    joint[:] = np.einsum("kacl,kcd->kadl", joint, by_kind[system.ties.kinds[:, 1]])

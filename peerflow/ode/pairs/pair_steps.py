@@ -21,8 +21,7 @@ from peerflow.numerics.runge_kutta import (
     step_end,
 )
 from peerflow.ode.pairs.pair_slopes import count_people, pair_slopes
-from peerflow.ode.pairs.pair_system import PairSystem
-from peerflow.ode.pairs.tie_blocks import LANES
+from peerflow.ode.pairs.pair_system import LANES, PairSystem
 from peerflow.runtime.event_schedule import EventSchedule, between_switches, read_clock
 from peerflow.runtime.switch_times import look
 

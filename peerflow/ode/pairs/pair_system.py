@@ -20,6 +20,7 @@ from peerflow.model.errors import ModelError
 from peerflow.model.model import slots_in_use
 from peerflow.model.setup import Setup
 from peerflow.model.transition_table import Changes
+from peerflow.networks.network import Network
 from peerflow.ode.pairs.node_states import (
     Needs,
     NodeStates,
@@ -28,8 +29,8 @@ from peerflow.ode.pairs.node_states import (
     kinds_and_slots,
     node_states_of,
 )
-from peerflow.ode.pairs.tie_blocks import LANES, TieBlocks, tie_blocks_of
 
+LANES = 16
 VERDICT = np.dtype(
     [
         ("bad_row", np.int64),  # One whose hazard is negative or not finite, or `NO_ROW`.
@@ -39,6 +40,45 @@ VERDICT = np.dtype(
     align=True,
 )
 _VECTORS = 11
+
+
+class TieBlocks(NamedTuple):
+    """A network's ties, in blocks that are worked on at once. All in a block join the same two kinds of node.
+
+    Two arcs between the same people are one tie. A spare lane has a node past the last at both ends.
+    """
+
+    ends: Ints
+    """Of shape (blocks, 2, lanes)."""
+    weights: Floats
+    """Flat, in the same order: that of the arc by which each end is influenced, or 0."""
+    kinds: Ints
+    """Of shape (blocks, 2)."""
+    felt_weights: Floats
+    """For each node, the total of those that influence it."""
+
+
+def _tie_blocks_of(network: Network, kinds: Ints) -> TieBlocks:
+    pairs, weights = network.as_undirected().ties()
+    pairs = np.where((kinds[pairs[:, 0]] > kinds[pairs[:, 1]])[:, None], pairs[:, ::-1], pairs)
+    felt = np.column_stack([weights, weights])
+    if network.directed and len(pairs):
+        matrix = network.matrix()
+        felt = np.column_stack([matrix[pairs[:, 1], pairs[:, 0]], matrix[pairs[:, 0], pairs[:, 1]]])
+    classes = kinds[pairs] @ np.array([kinds.max() + 1, 1])
+    order = np.argsort(classes, kind="stable")
+    sizes = np.unique(classes, return_counts=True)[1]
+    spare = -sizes % LANES
+    places = np.arange(len(pairs)) + np.repeat(np.cumsum(spare) - spare, sizes)
+
+    def in_blocks(own: Floats | Ints, blank: int) -> Floats:
+        lanes = np.full((len(pairs) + spare.sum(), 2), blank, own.dtype)
+        lanes[places] = own[order]
+        return np.ascontiguousarray(lanes.reshape(-1, LANES, 2).swapaxes(1, 2))
+
+    ends = in_blocks(pairs, len(network)).astype(np.uint32)
+    totals = network.inward.reduce(np.add, network.inward.arcs["weight"])
+    return TieBlocks(ends, in_blocks(felt, 0).ravel(), kinds[ends[:, :, 0]], totals)
 
 
 class Mixture(NamedTuple):
@@ -53,7 +93,7 @@ class Mixture(NamedTuple):
     """For each slot, and last for a vacancy."""
 
 
-class Workings(NamedTuple):
+class PairWorkspace(NamedTuple):
     """Arrays over nodes have one more row, for the spare lanes."""
 
     counts: Floats
@@ -98,7 +138,7 @@ class PairSystem(NamedTuple):
     first_node: int
     first_tie: int
     """Those two are places in a vector."""
-    work: Workings
+    work: PairWorkspace
     verdict: Records
 
     @property
@@ -141,7 +181,7 @@ def new_pair_system(setup: Setup, people: TiedPeople, needs: Needs, at_once: int
     table = setup.table
     hazards = closable_hazards(setup, people.personal)
     nodes = node_states_of(setup, people, hazards, needs)
-    ties = tie_blocks_of(people.network, nodes.kinds)
+    ties = _tie_blocks_of(people.network, nodes.kinds)
     kinds, states = nodes.slots.shape
     refuse_unless_it_fits(len(people.network.as_undirected().outward.arcs) // 2, states, _VECTORS, at_once)
     first_node = table.slots + table.rows
@@ -174,7 +214,7 @@ def new_pair_system(setup: Setup, people: TiedPeople, needs: Needs, at_once: int
         first_trait=len(hazards.links),
         first_node=first_node,
         first_tie=first_tie,
-        work=Workings(
+        work=PairWorkspace(
             counts=np.zeros(table.slots + 1),
             coefficients=np.zeros(table.rows + len(hazards.links)),
             contact_weights=np.zeros(len(table.contact_weights.outputs) * table.groups),

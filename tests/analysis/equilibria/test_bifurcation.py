@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import peerflow as pf
-from tests.support import model_of, sis
+from tests.support import model_of, sis, slow
 
 TWO_FATES = {"pi2": 8, "pi3": 8, "pi4": 2, "pi5": 8}
 
@@ -82,8 +82,8 @@ PROTECTED = model_of(
     ("keys", "options"),
     [
         ({}, {}),
-        ({"stages": {"U": 2}}, {"population": 50}),
-        ({"events": {"e": {"at": 1, "set": {"beta": 4}}}}, {"at": 2}),
+        slow({"stages": {"U": 2}}, {"population": 50}),
+        slow({"events": {"e": {"at": 1, "set": {"beta": 4}}}}, {"at": 2}),
     ],
 )
 def test_a_parameter_that_assigns_the_start_moves_the_conserved_totals(keys, options):
@@ -100,6 +100,7 @@ def test_a_parameter_that_assigns_the_start_moves_the_conserved_totals(keys, opt
         pf.bifurcation(PROTECTED, "cover", (0, 2))
 
 
+@pytest.mark.slow
 def test_the_size_of_a_community_has_a_threshold_between_wide_limits():
     model = pf.Model(extends=sis(), parameters={"n": 1}, initial_assignments={"S": "0.9 * n", "U": "0.1 * n"})
     found = pf.bifurcation(model, "n", (0.01, 1e4))
@@ -109,6 +110,7 @@ def test_the_size_of_a_community_has_a_threshold_between_wide_limits():
     assert not found.notes
 
 
+@pytest.mark.slow
 def test_on_a_network_a_parameter_may_assign_the_start_but_no_conserved_total():
     network = {"network": nx.cycle_graph(20), "exposure": "per-tie"}
     model = pf.Model(extends=sis(), initial_assignments={"U": "beta / 10", "S": "1 - beta / 10"})
@@ -158,7 +160,7 @@ def test_bad_input_is_named(arguments, message):
         pf.bifurcation(sis(), *arguments)
 
 
-@pytest.mark.parametrize("fast", [1, 8_760, 1e7])
+@pytest.mark.parametrize("fast", [slow(1), slow(8_760), 1e7])
 def test_a_hopf_point_beside_a_fast_compartment(fast):
     """The Brusselator with a = 1.3 has it at b = 1 + a^2."""
     slow = ["-> X: 0.065", "Y -> X: 0.05 * X^2 * Y", "X -> Y: 0.05 * b * X", "X -> : 0.05 * X"]
@@ -166,18 +168,22 @@ def test_a_hopf_point_beside_a_fast_compartment(fast):
     assert criticals(pf.bifurcation(model, "b", (0.5, 5))) == [("hopf", pytest.approx(2.69, abs=1e-3))]
 
 
-@pytest.mark.parametrize(("own", "limits"), [(2, (0, 1e8)), (0, (0, 1e12)), (2, (1e-9, 1e4)), (5e8, (0, 1e9))])
+@pytest.mark.parametrize(
+    ("own", "limits"), [slow(2, (0, 1e8)), (0, (0, 1e12)), slow(2, (1e-9, 1e4)), slow(5e8, (0, 1e9))]
+)
 def test_a_threshold_between_wide_limits(own, limits):
     found = pf.bifurcation(sis(), "beta", limits, parameters={"beta": own})
     assert criticals(found) == [("transcritical", pytest.approx(1, rel=1e-4))]
     assert (found["value"].min(), found["value"].max()) == limits
 
 
+@pytest.mark.slow
 def test_two_fates_between_wide_limits():
     found = pf.bifurcation("suar-shares", "pi1", (0, 1e6), parameters=TWO_FATES)
     assert criticals(found) == [("fold", pytest.approx(3.6714324934)), ("transcritical", pytest.approx(51 / 11))]
 
 
+@pytest.mark.slow
 def test_an_eigenvalue_that_is_lost_beside_a_far_larger_one_is_no_bifurcation():
     """The Brusselator's determinant is 1 and its trace B - 2."""
     moves = {"come": "-> U: 1", "pause": "U -> Y: B * U", "back": "Y -> U: U^2 * Y", "go": "U -> : U"}

@@ -8,7 +8,7 @@ import peerflow as pf
 from peerflow.model.setup import set_up
 from peerflow.ode.vector_field import VectorField
 from tests.analysis.oracles import half_use, suar_levels
-from tests.support import model_of
+from tests.support import model_of, slow
 
 PIS = [f"pi{number}" for number in range(1, 6)]
 
@@ -31,15 +31,14 @@ def test_slopes_match_differences():
     assert np.allclose(field.linearise(points[:, 0])[1], differences.swapaxes(1, 2), atol=1e-6)
 
 
-@pytest.mark.parametrize("pis", [(3, 1, 0.5, 1, 1), (4, 8, 8, 2, 8), (0.7, 0.2, 5, 0.3, 2)])
-def test_r0_of_suar_shares_and_its_formula(pis):
-    pi1, pi2, pi3, pi4, _ = pis
-    parameters = dict(zip(PIS, pis, strict=True))
-    exact = pi1 * (1 + pi3 / (1 + pi4)) / (1 + pi2 + pi3)
-    assert pf.r0("suar-shares", parameters=parameters) == pytest.approx(exact, rel=1e-12)
-    assert value_of(pf.next_generation("suar-shares").formula, "suar-shares", parameters=parameters) == pytest.approx(
-        exact
-    )
+def test_r0_of_suar_shares_and_its_formula():
+    formula = pf.next_generation("suar-shares").formula
+    for pis in [(3, 1, 0.5, 1, 1), (4, 8, 8, 2, 8), (0.7, 0.2, 5, 0.3, 2)]:
+        pi1, pi2, pi3, pi4, _ = pis
+        parameters = dict(zip(PIS, pis, strict=True))
+        exact = pi1 * (1 + pi3 / (1 + pi4)) / (1 + pi2 + pi3)
+        assert pf.r0("suar-shares", parameters=parameters) == pytest.approx(exact, rel=1e-12)
+        assert value_of(formula, "suar-shares", parameters=parameters) == pytest.approx(exact)
 
 
 def test_r0_of_an_open_population_with_a_latent_stage_and_relapse_from_treatment():
@@ -130,11 +129,12 @@ def test_the_bistable_case():
     assert (result["U"] + result["A"])[-1] == pytest.approx(0.47107, abs=5e-6)
 
 
-def test_every_root_of_the_quadratic_is_found():
+@pytest.mark.parametrize("count", [8, slow(60)])
+def test_every_root_of_the_quadratic_is_found(count):
     model = pf.load("suar-shares")
     chance = np.random.default_rng(1)
     on_the_threshold = [(2, 1, 0.5, 1, 1), (2, 1, 2, 1, 8), (4, 4, 1, 1, 8)]
-    for pis in [*on_the_threshold, *2.0 ** chance.integers([1, -3, -3, -3, -3], 4, (60, 5))]:
+    for pis in [*on_the_threshold, *2.0 ** chance.integers([1, -3, -3, -3, -3], 4, (count, 5))]:
         result = pf.equilibria(model, parameters=dict(zip(PIS, pis, strict=True)))
         assert (result["U"] + result["A"]).values == pytest.approx([0, *suar_levels(*pis)], abs=1e-6), pis
         assert not result["continuum"].any()

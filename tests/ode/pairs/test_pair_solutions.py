@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import peerflow as pf
-from tests.support import Z, model_of, sis, states_of
+from tests.support import Z, model_of, sis, slow, states_of
 
 PER_TIE = {"exposure": "per-tie"}
 TIMES = [0, 0.5, 1, 2]
@@ -227,11 +227,11 @@ def test_people_without_ties_feel_nothing():
     assert found["U"].item() == pytest.approx(np.exp(-1), rel=1e-7)
 
 
-def test_risk_is_drawn_and_stays_out_of_a_csv_file(tmp_path):
-    for network in ("karate", couples(1_600)):
-        found = pf.simulate(sis(), "pair", network=network, end=1, points=5)
-        for ending in ("svg", "csv", "nc"):
-            pf.save(found, tmp_path / f"pairs.{ending}")
-        assert "chance of using" in (tmp_path / "pairs.svg").read_text()
-        assert len((tmp_path / "pairs.csv").read_text().splitlines()) == 6
-        assert xarray.load_dataset(tmp_path / "pairs.nc")["risk"].equals(found["risk"])
+@pytest.mark.parametrize("network", ["karate", slow(couples(1_600))])
+def test_risk_is_drawn_and_stays_out_of_a_csv_file(tmp_path, network):
+    found = pf.simulate(sis(), "pair", network=network, end=1, points=5)
+    for ending in ("svg", "csv", "nc"):
+        pf.save(found, tmp_path / f"pairs.{ending}")
+    assert "chance of using" in (tmp_path / "pairs.svg").read_text()
+    assert len((tmp_path / "pairs.csv").read_text().splitlines()) == 6
+    assert xarray.load_dataset(tmp_path / "pairs.nc")["risk"].equals(found["risk"])
