@@ -46,4 +46,8 @@ OF_MIXED = {
     "observe": {"young": "binomial(U[young], 0.8)", "stops": "poisson(0.1 + flow(stop))"},
 }
 
+TINY = {"chains": 1, "samples": 10, "seed": 1}
+"""For a posterior whose draws need not be good."""
+SLOW_ABM = ["ssa", "tau", pytest.param("abm", marks=pytest.mark.slow)]
+
 with_caveats = pytest.mark.filterwarnings("ignore::peerflow.model.errors.Caveat")

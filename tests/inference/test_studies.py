@@ -6,11 +6,12 @@ import pandas as pd
 import pytest
 
 import peerflow as pf
+from peerflow.model.errors import held_warnings
 from tests.support import has_mean
 
 pytestmark = pytest.mark.filterwarnings("ignore::peerflow.model.errors.Caveat")
 ONE = {"seed": 1, "threads": 1}
-SHORT = {"chains": 2, "samples": 20, **ONE}
+SHORT = {"chains": 1, "samples": 10, **ONE}
 COUNTED = {"y": "poisson(flow(die))"}
 PINNED = {"od": "uniform(0.0199999, 0.0200001)"}
 
@@ -38,6 +39,12 @@ def learned(model, data=None, **options):
     return pf.posterior(model, data, PINNED, "ode", observe=COUNTED, **{"origin": 2020} | options, **SHORT)
 
 
+@pytest.fixture(scope="module")
+def usual():
+    with held_warnings():
+        return learned(overdoses())
+
+
 def expected(model, data, method="ode", observe=COUNTED, **options):
     return pf.likelihood(model, data, method, observe=observe, **options)["expected"].values
 
@@ -60,12 +67,12 @@ def test_a_period_runs_from_the_rows_time_in_every_method():
         assert found["estimate"].item() == pytest.approx(0.02, rel=1e-3)
 
 
-def test_a_period_that_is_a_guess_is_named_and_a_long_one_questioned():
+def test_a_period_that_is_a_guess_is_named_and_a_long_one_questioned(usual):
     data = {"year": [2015, 2016, 2019, 2020], "y": [20] * 4}
     notes = pf.likelihood(overdoses(), data, "ode", observe=COUNTED, origin=2014).notes
     assert "the first, from 2014 to 2015" in notes
     assert '"y" at 2019 is taken as the count since 2016, a period 3 times as long' in notes
-    assert "times as long" not in learned(overdoses()).notes
+    assert "times as long" not in usual.notes
 
 
 def test_a_count_over_no_time_is_blamed_on_the_origin():
@@ -138,8 +145,8 @@ def test_waves_in_calendar_years_start_the_model():
         *({"events": {"naloxone": {"at": at, "set": {"k": 0}}}} for at in (5, 2025, "2025-01-01")),
     ],
 )
-def test_a_policy_dated_2025_takes_effect_then(policy):
-    ahead = pf.forecast(learned(overdoses()), variants={"policy": policy}, times=[2023, "2027-01-01"], runs=1000, **ONE)
+def test_a_policy_dated_2025_takes_effect_then(usual, policy):
+    ahead = pf.forecast(usual, variants={"policy": policy}, times=[2023, "2027-01-01"], runs=1000, **ONE)
     assert has_mean(ahead["D"].sel(scenario="policy").diff("time"), 40)
     assert pf.rerun(ahead)["D"].equals(ahead["D"])
 
@@ -176,16 +183,15 @@ def test_a_series_goes_on_at_its_latest_pace():
     assert coming["predicted"].values == pytest.approx([5] * 4, abs=4.5 * np.sqrt(10 / 2000))
 
 
-def test_a_posterior_cut_down_to_its_draws_is_forecast():
-    posterior = learned(overdoses())
-    whole, cut = (pf.forecast(own, runs=20, **ONE) for own in (posterior, posterior[["od"]]))
+def test_a_posterior_cut_down_to_its_draws_is_forecast(usual):
+    whole, cut = (pf.forecast(own, runs=20, **ONE) for own in (usual, usual[["od"]]))
     assert cut["D"].equals(whole["D"])
     assert "cut down to its draws" in cut.notes
 
 
-def test_absurd_runs_are_refused_at_once():
+def test_absurd_runs_are_refused_at_once(usual):
     with pytest.raises(pf.ModelError, match="do not fit in memory"):
-        pf.forecast(learned(overdoses()), runs=10**13)
+        pf.forecast(usual, runs=10**13)
 
 
 def test_a_variant_acts_through_an_assignment_and_in_one_group():

@@ -38,6 +38,7 @@ def test_a_line_has_the_estimates_intervals_and_aic_of_regression(column):
     assert result["aic"] == pytest.approx(aic)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_has_the_width_of_the_sandwich_formula():
     result = fit(LINE, {"time": TIMES, "X": NOISY}, WIDE, intervals="bootstrap", resamples=300)
     design = np.column_stack([np.ones(12), TIMES])

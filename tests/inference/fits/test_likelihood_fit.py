@@ -36,8 +36,12 @@ def test_the_known_maximum_and_its_profile():
     for limit in limits:
         fall = found["log_likelihood"] - pf.likelihood(SIS, parameters={"beta": limit}, **STOCKS)["log_likelihood"]
         assert fall == pytest.approx(FALL, abs=1e-3)
-    noisy = pf.fit(SIS, free={"beta": (0.5, 4)}, method="ssa", seed=1, **STOCKS)
-    np.testing.assert_allclose(three(noisy), three(found), atol=0.14 / 5)  # A fifth of the standard error.
+
+
+@pytest.mark.parametrize("particles", [128, pytest.param(None, marks=pytest.mark.slow)])
+def test_particles_find_them_too(particles):
+    noisy = pf.fit(SIS, free={"beta": (0.5, 4)}, method="ssa", particles=particles, starts=8, seed=1, **STOCKS)
+    np.testing.assert_allclose(three(noisy), [[1.471, 1.202, 1.763]], atol=0.14 / 5)  # A fifth of the standard error.
 
 
 @pytest.mark.slow

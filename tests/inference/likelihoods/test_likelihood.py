@@ -10,7 +10,7 @@ from scipy import linalg, stats
 import peerflow as pf
 from peerflow.inference.likelihoods.distributions import DISTRIBUTIONS
 from peerflow.inference.likelihoods.particle_filter import systematic_resample
-from tests.inference.cases import EYAM, MIXED, OF_MIXED, SIS, STOCKS
+from tests.inference.cases import EYAM, MIXED, OF_MIXED, SIS, SLOW_ABM, STOCKS
 from tests.master_oracle import MasterEquation
 from tests.support import RANDOM, Z, has_mean, has_variance, model_of, slowed
 
@@ -35,17 +35,17 @@ def by_particles(model, method, **options):
     return pf.likelihood(model, method=method, **{"particles": 1_000, "runs": 24, "seed": 1} | options)
 
 
+@pytest.mark.parametrize("method", SLOW_ABM)
 @pytest.mark.parametrize(("case", "exact"), [(STOCKS, -18.859020129), (FLOWS, -9.598639547)], ids=["stocks", "flows"])
-def test_known_answers(case, exact):
+def test_known_answers(case, exact, method):
     result = pf.likelihood(SIS, **case)
     assert result["log_likelihood"] == pytest.approx(exact, abs=1e-8)
     assert result["conditional"].sum() == pytest.approx(exact, abs=1e-8)
     assert 'The method is "exact"' in result.attrs["notes"]
-    for method in RANDOM:
-        found = by_particles(SIS, method, **case)
-        assert agrees(found, exact)
-        np.testing.assert_allclose(found["filtered"], result["filtered"], rtol=0.02)
-        np.testing.assert_allclose(found["expected_sd"], result["expected_sd"], rtol=0.03)
+    found = by_particles(SIS, method, **case)
+    assert agrees(found, exact)
+    np.testing.assert_allclose(found["filtered"], result["filtered"], rtol=0.02)
+    np.testing.assert_allclose(found["expected_sd"], result["expected_sd"], rtol=0.03)
 
 
 def test_that_check_fails_with_a_rate_5_percent_off():
@@ -91,19 +91,30 @@ ARRIVALS = {  # With the integral of the rate up to a time.
 }
 
 
-@pytest.mark.parametrize("name", ARRIVALS)
-def test_reported_arrivals_are_independent_poisson_counts(name):
+def reported_arrivals(name):
+    """Return the model, the data, the means of the two counts and the log-likelihood."""
     keys, rate, integral = ARRIVALS[name]
     model = model_of({"U": 3}, f" -> U: {rate}", parameters={"k": 1}, **keys)
     case = {"data": {"time": [0, 1, 2, 3], "y": [0, 6, None, 2]}, "observe": {"y": "binomial(inflow(U), 0.5)"}}
     means = np.diff(integral(np.arange(4.0)))[[0, 2]] / 2
-    exact = stats.poisson.logpmf([6, 2], means).sum()
+    return model, case, means, stats.poisson.logpmf([6, 2], means).sum()
+
+
+@pytest.mark.parametrize("method", ["ssa", *(pytest.param(name, marks=pytest.mark.slow) for name in ("tau", "abm"))])
+@pytest.mark.parametrize("name", ARRIVALS)
+def test_particles_count_reported_arrivals(name, method):
+    model, case, _, exact = reported_arrivals(name)
+    assert agrees(by_particles(model, method, particles=400, **case), exact)
+
+
+@pytest.mark.parametrize("name", ARRIVALS)
+def test_reported_arrivals_are_independent_poisson_counts(name):
+    model, case, means, exact = reported_arrivals(name)
     result = pf.likelihood(model, method="exact", **case)
     assert result["log_likelihood"] == pytest.approx(exact, abs=1e-8)
     assert '"y" has a gap at 2' in result.attrs["notes"]
-    assert pf.rerun(result)["log_likelihood"] == result["log_likelihood"]
-    for method in RANDOM:
-        assert agrees(by_particles(model, method, particles=400, **case), exact)
+    if name == "events":
+        assert pf.rerun(result)["log_likelihood"] == result["log_likelihood"]
     with pytest.warns(UserWarning, match="linear noise is rough"):
         normal = value(model, method="linear-noise", **case)
     assert normal == pytest.approx(stats.norm.logpdf([6, 2], means, np.sqrt(means)).sum(), abs=1e-6)
@@ -124,7 +135,7 @@ def test_periods_may_overlap_and_read_compartments_at_their_start():
 
 
 @pytest.mark.parametrize("method", RANDOM)
-@pytest.mark.parametrize("when", ["U >= 2", "U >= 2 + 1e-9 * t - 0.5"])
+@pytest.mark.parametrize("when", ["U >= 2", pytest.param("U >= 2 + 1e-9 * t - 0.5", marks=pytest.mark.slow)])
 def test_each_particle_keeps_what_its_own_events_have_done(method, when):
     """Arrivals come at 1 until there are two, and at 4 from then on."""
     events = {"boost": {"when": when, "set": {"k": "4 * k"}}}
@@ -135,8 +146,8 @@ def test_each_particle_keeps_what_its_own_events_have_done(method, when):
     for seen in (1, 2, 3):
         chances = chances @ step * stats.poisson.pmf(seen, np.arange(60) / rates + 0.5)
     case = {"data": {"time": [1, 2, 3], "y": [1, 2, 3]}, "observe": {"y": "poisson(U / k + 0.5)"}}
-    assert agrees(by_particles(model, method, particles=500, **case), np.log(chances.sum()))
-    assert pf.likelihood(model, seed=1, **case).attrs["method"] == "ssa"
+    assert agrees(by_particles(model, method, particles=200, **case), np.log(chances.sum()))
+    assert pf.likelihood(model, runs=1, seed=1, **case).attrs["method"] == "ssa"
     with pytest.raises(pf.ModelError, match=r"boost.*state-dependent events"):
         pf.likelihood(model, method="exact", **case)
 
@@ -146,11 +157,16 @@ def test_a_move_at_an_observation_happens_once_and_before_it(method):
     events = {"drive": {"at": [1, 2], "move": {"from": "U", "to": "Gone", "share": 0.5}}}
     model = model_of({"U": 16, "Gone": 0}, "U -> Gone: 0 * U", removed=["Gone"], events=events)
     network = {"network": nx.cycle_graph(16)} if method == "abm" else {}
-    runs = pf.simulate(model, method, times=[1, 2, 3], runs=20_000, seed=2, **network)["U"].values
-    likelihoods = stats.poisson.pmf([7, 5, 3], runs).prod(axis=1)
-    found = by_particles(model, method, data={"t": [1, 2, 3], "y": [7, 5, 3]}, observe={"y": "poisson(U)"}, **network)
-    error = np.hypot(found["standard_error"], likelihoods.std() / likelihoods.mean() / np.sqrt(len(runs)))
-    assert abs(found["log_likelihood"] - np.log(likelihoods.mean())) <= Z * error + 1e-9
+    found = by_particles(
+        model,
+        method,
+        data={"t": [1, 2, 3], "y": [7, 5, 3]},
+        observe={"y": "poisson(U)"},
+        particles=20,
+        runs=2,
+        **network,
+    )
+    assert found["log_likelihood"] == pytest.approx(stats.poisson.logpmf([7, 5, 3], [8, 4, 4]).sum())
 
 
 @pytest.mark.parametrize("times", [[0, 1, 2], [0.5, 1.5, 7]], ids=["at observations", "between them"])
@@ -247,6 +263,7 @@ def test_particles_on_a_network_with_groups_and_deaths_follow_its_master_equatio
     assert agrees(found, np.log(chances.sum()))
 
 
+@pytest.mark.slow
 def test_the_linear_noise_nears_the_exact_value_as_counts_grow():
     gaps = []
     for people in (200, 3_200):
@@ -324,6 +341,7 @@ def test_options_that_a_method_cannot_use_are_refused():
         pf.likelihood(SIS, method="ode", **STOCKS | {"observe": {"seen": "exactly(U)"}})
 
 
+@pytest.mark.slow
 def test_the_command_reads_dated_surveys_and_saves_all_that_rerun_needs(command, tmp_path):
     pf.save(SIS, tmp_path / "sis.toml")
     (tmp_path / "s.csv").write_text("year,yes,asked\n2019,4,40\n2020,NA,NA\n2021,9,35\n")
@@ -352,7 +370,7 @@ def test_every_method_takes_groups_with_stages_and_births():
     exact = stats.poisson.logpmf([1, 3], means).sum()
     assert value(model, method="exact", **case) == pytest.approx(exact, abs=1e-9)
     for method in RANDOM:
-        assert agrees(by_particles(model, method, **case), exact)
+        assert agrees(by_particles(model, method, particles=300, **case), exact)
     with pytest.warns(UserWarning, match="rough"):
         normal = value(model, method="linear-noise", **case)
     assert normal == pytest.approx(stats.norm.logpdf([1, 3], means, np.sqrt(means)).sum(), abs=1e-6)

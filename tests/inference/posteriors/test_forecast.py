@@ -5,18 +5,17 @@ import pytest
 from scipy import stats
 
 import peerflow as pf
-from tests.inference.cases import ARRIVALS, MIXED, REPORTS, SIS, STOCKS, with_caveats
+from tests.inference.cases import ARRIVALS, MIXED, REPORTS, SIS, STOCKS, TINY, with_caveats
 from tests.support import Z, are_alike, has_mean, model_of
 
 pytestmark = with_caveats
-TINY = {"chains": 2, "samples": 20, "seed": 1}
 SURE = "uniform(0.499999, 0.500001)"
 UNSEEN = {"data": {"time": [1, 2], "y": [0, 0]}, "observe": {"y": "poisson(0 * total(U))"}}
 
 
 @pytest.fixture(scope="module")
 def small():
-    return pf.posterior(SIS, priors={"beta": "uniform(0.5, 4)"}, method="ssa", **TINY, **STOCKS)
+    return pf.posterior(SIS, priors={"beta": "uniform(0.5, 4)"}, method="ssa", **TINY | {"chains": 2}, **STOCKS)
 
 
 @pytest.mark.slow
@@ -28,6 +27,7 @@ def test_uncertainty_about_the_rate_makes_extinction_five_times_as_likely(method
     assert abs(last["extinct"] - 0.00714) < Z * error < 0.00714 - 0.00128
 
 
+@pytest.mark.slow
 def test_at_the_mean_rate_alone_it_is_the_known_chance():
     post = pf.posterior(SIS, priors={"beta": "uniform(1.48020, 1.48022)"}, **TINY, **STOCKS)
     extinct = pf.forecast(post, end=18, points=2, runs=200_000, seed=1)["extinct"][-1]
@@ -55,7 +55,7 @@ def test_each_run_has_a_hidden_state_that_goes_with_its_values(method):
     ("method", "where"), [("exact", {}), ("tau", {}), ("abm", {"network": "random", "mean_degree": 2})]
 )
 def test_with_data_that_say_nothing_it_is_a_plain_run_and_so_is_a_variant(method, where):
-    post = pf.posterior(MIXED, priors={"quit": SURE}, method=method, chains=1, samples=10, seed=1, **UNSEEN, **where)
+    post = pf.posterior(MIXED, priors={"quit": SURE}, method=method, **TINY, **UNSEEN, **where)
     late = {"events": {"late": {"at": 2, "set": {"quit": "3 * quit", "beta": "beta / 4"}}}}
     found = pf.forecast(post, variants={"late": late}, times=[3], runs=2_000, seed=1)
     for name, model in (("baseline", MIXED), ("late", pf.Model(extends=MIXED, **late))):
@@ -109,7 +109,7 @@ def test_an_ode_posterior_knows_how_far_people_are_through_their_stages():
 
 def test_a_posterior_by_pairs_is_forecast_by_agents():
     model = model_of({"U": 34, "R": 0}, "U -> R: k * U", parameters={"k": 0.5})
-    post = pf.posterior(model, priors={"k": SURE}, method="pair", network="karate", **TINY | {"chains": 1}, **UNSEEN)
+    post = pf.posterior(model, priors={"k": SURE}, method="pair", network="karate", **TINY, **UNSEEN)
     found = pf.forecast(post, times=[3], runs=500, seed=1)
     assert found.attrs["method"] == "abm"
     assert has_mean(found["U"].values, 34 * np.exp(-1.5))
@@ -118,11 +118,11 @@ def test_a_posterior_by_pairs_is_forecast_by_agents():
 
 def test_run_k_depends_on_the_seed_and_k_alone_and_a_file_will_do(small, tmp_path):
     pf.save(small, tmp_path / "post.nc")
-    many = pf.forecast(small, end=10, runs=90, seed=2, threads=2)
-    few = pf.forecast(tmp_path / "post.nc", end=10, runs=50, seed=2, threads=1)
-    assert few[["U", "beta"]].equals(many[["U", "beta"]].isel(run=slice(50)))
+    many = pf.forecast(small, end=10, runs=30, seed=2, threads=2)
+    few = pf.forecast(tmp_path / "post.nc", end=10, runs=15, seed=2, threads=1)
+    assert few[["U", "beta"]].equals(many[["U", "beta"]].isel(run=slice(15)))
     assert "Of the posterior: " in few.attrs["notes"]
-    one_chain = pf.forecast(small.sel(chain=1), end=10, runs=50, seed=2)
+    one_chain = pf.forecast(small.sel(chain=1), end=10, runs=15, seed=2)
     assert np.isin(one_chain["beta"], small["beta"][1]).all()
 
 

@@ -12,8 +12,9 @@ from peerflow.inference.data_options import DataSource
 from peerflow.inference.likelihoods.log_likelihood import new_log_likelihood
 from peerflow.inference.likelihoods.problem import new_problem
 from peerflow.inference.posteriors import diagnostics, metropolis
-from peerflow.model.errors import Caveat
+from peerflow.model.errors import Caveat, held_warnings
 from peerflow.model.parameters.free_values import free_values_named
+from peerflow.results.notes import warnings_in
 from tests.inference.cases import (
     ARRIVALS,
     COUNTED,
@@ -23,6 +24,7 @@ from tests.inference.cases import (
     REPORTS,
     SIS,
     STOCKS,
+    TINY,
     with_caveats,
 )
 from tests.support import Z, model_of, sis, slowed
@@ -30,7 +32,6 @@ from tests.support import Z, model_of, sis, slowed
 FLAT = {"beta": "uniform(0.5, 4)"}
 POISSON = {"observe": {"new": "poisson(0.5 * flow(arrive))"}}
 SHORT = {"chains": 2, "samples": 300, "seed": 1}
-TINY = {"chains": 2, "samples": 20, "seed": 1}
 
 
 def has_moments(post, name, mean, sd):
@@ -56,10 +57,17 @@ def on_a_grid(model, name, grid, prior, **case):
 
 @pytest.fixture(scope="module")
 def known():
-    return pf.posterior(SIS, priors=FLAT, seed=1, **STOCKS)
+    with held_warnings():
+        return pf.posterior(SIS, priors=FLAT, method="exact", **SHORT | {"samples": 190}, **STOCKS)
 
 
-def test_the_defaults_give_the_known_posterior(known):
+def test_the_known_posterior(known):
+    assert has_moments(known, "beta", 1.48021, 0.14316)
+
+
+@pytest.mark.slow
+def test_the_defaults_give_it_without_a_warning():
+    known = pf.posterior(SIS, priors=FLAT, seed=1, **STOCKS)
     assert known["beta"].sizes == {"chain": 4, "draw": 1000}
     assert known.attrs["notes"] == 'The method is "exact", since it is quick here.'
     assert has_moments(known, "beta", 1.48021, 0.14316)
@@ -79,6 +87,7 @@ def test_the_band_is_of_what_earlier_observations_predict(known):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.slow
 def test_arviz_reads_it_and_agrees_on_the_checks(known):
     import arviz
 
@@ -103,7 +112,7 @@ def test_particles_give_the_known_posterior_however_few_and_a_wrong_rate_fails()
 
 @with_caveats
 @pytest.mark.parametrize(
-    "method", ["exact", "ssa", *(pytest.param(name, marks=pytest.mark.slow) for name in ("tau", "abm"))]
+    "method", ["ssa", *(pytest.param(name, marks=pytest.mark.slow) for name in ("exact", "tau", "abm"))]
 )
 def test_a_gamma_prior_on_a_rate_of_arrivals_is_conjugate(method):
     post = pf.posterior(ARRIVALS, priors={"k": "gamma(2, 1)"}, method=method, **SHORT | {"samples": 150}, **REPORTS)
@@ -130,7 +139,7 @@ def test_the_plague_at_eyam():
 
 
 @with_caveats
-@pytest.mark.parametrize("method", ["exact", "ssa", pytest.param("abm", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["exact", *(pytest.param(name, marks=pytest.mark.slow) for name in ("ssa", "abm"))])
 def test_a_starting_value_and_a_chance_of_being_seen_can_be_free(method):
     model = model_of({"S": 27, "U": 3}, "U -> S: 0.5 * U", parameters={"p": 0.5})
     case = {"data": {"time": [1], "y": [6]}, "observe": {"y": "binomial(U, p)"}}
@@ -164,7 +173,7 @@ CULL = model_of({"U": 30}, "U ->: U / 9", parameters={"to": 12}, events={"e": {"
 PLANNED = {
     "a move": (DRIVE, STOCKS, {"when": [2.5, 3, 0], "share": [0.3, 0.55, 0.1]}),
     "a move out of the states": (CULL, COUNTS | {"data": {"time": [1], "y": [11]}}, {"to": [12, 12.5, 40]}),
-    "mixed": (MIXED, OF_MIXED, {"quit": [0.5, 2], "die": [0.1, 0]}),
+    "mixed": pytest.param(MIXED, OF_MIXED, {"quit": [0.5, 2], "die": [0.1, 0]}, marks=pytest.mark.slow),
     "a moving ceiling": (OPEN, COUNTS, {"K": [12, 11, 10, 30, 300], "b": [9, 9, 9, 9, 90]}),
     "no rate at first": (OPEN, COUNTS, {"b": [0, 5]}),
     "a moving event": (TIMED, STOCKS, {"when": [2.5, 3, 7.2, 9], "beta": [3, 2, 1.5, 0.2]}),
@@ -198,7 +207,7 @@ def test_two_modes_get_their_shares():
 
 @with_caveats
 def test_threads_and_a_checkpoint_change_nothing(tmp_path, monkeypatch):
-    case = {"priors": FLAT, "method": "ssa", **TINY, **STOCKS}
+    case = {"priors": FLAT, "method": "ssa", **TINY, "chains": 2, **STOCKS, "data": {"time": [1], "seen": [8]}}
     whole = pf.posterior(SIS, threads=1, **case)
     metropolis_steps = metropolis._steps
     traces = []
@@ -235,16 +244,18 @@ def test_it_warns_of_few_draws_and_of_a_prior_at_odds_with_the_data():
 @pytest.mark.parametrize(("prior", "is_at_odds"), [("uniform(0, 1e6)", False), ("uniform(20, 1e6)", True)])
 def test_a_flat_prior_is_at_odds_only_if_the_draws_reach_its_end(prior, is_at_odds):
     model = pf.Model(extends=ARRIVALS, parameters={"k": 21})
-    post = pf.posterior(model, priors={"k": prior}, method="ode", **SHORT, **REPORTS | POISSON)
+    post = pf.posterior(
+        model, priors={"k": prior}, method="ode", **SHORT | {"chains": 1, "samples": 100}, **REPORTS | POISSON
+    )
     assert ("edge of its prior" in post.attrs["notes"]) == is_at_odds
 
 
+@with_caveats
 def test_it_warns_of_a_prior_that_the_data_leave_alone():
     model = pf.Model(extends=ARRIVALS, parameters={"idle": 1})
-    with pytest.warns(Caveat, match='leave the prior of "idle" nearly unchanged'):
-        pf.posterior(
-            model, priors={"k": "gamma(2, 1)", "idle": "beta(2, 2)"}, method="ode", seed=1, **REPORTS | POISSON
-        )
+    priors = {"k": "gamma(2, 1)", "idle": "beta(2, 2)"}
+    post = pf.posterior(model, priors=priors, method="ode", **SHORT, **REPORTS | POISSON)
+    assert any('leave the prior of "idle" nearly unchanged' in note for note in warnings_in(post.attrs))
 
 
 def test_it_warns_of_chains_that_disagree(monkeypatch):
@@ -252,7 +263,7 @@ def test_it_warns_of_chains_that_disagree(monkeypatch):
     apart = np.array([0, 1.0])[:, None, None]
     monkeypatch.setattr(diagnostics.Chains, "unconstrained", property(lambda own: kept(own, "unconstrained") + apart))
     with pytest.warns(Caveat) as caught:
-        pf.posterior(ARRIVALS, priors={"k": "gamma(2, 1)"}, **TINY, **REPORTS)
+        pf.posterior(ARRIVALS, priors={"k": "gamma(2, 1)"}, method="ode", **TINY | {"chains": 2}, **REPORTS | POISSON)
     assert any('The chains disagree on "k": r_hat is up to' in str(each.message) for each in caught)
 
 

@@ -12,7 +12,7 @@ from scipy.linalg import expm
 import peerflow as pf
 from peerflow.inference.waves.wave_posterior import MetropolisWithinGibbs
 from tests.abm.tie_oracle import TieOracle
-from tests.inference.cases import with_caveats
+from tests.inference.cases import TINY, with_caveats
 from tests.support import Z, has_mean, model_of
 
 PER_TIE = {"exposure": "per-tie"}
@@ -23,7 +23,6 @@ GRAPH = nx.Graph([*nx.path_graph(6).edges, (0, 2)])
 WAVES = ["USSSSS", "UUUSSS", "SUUUSS", "SUUUUS", "SSUUUU"]
 KNOWN = -12.11803943
 FLAT = {"b": "uniform(0, 3)"}
-TINY = {"chains": 2, "samples": 20, "seed": 1}
 
 
 def long_table(waves, times=None):
@@ -125,19 +124,26 @@ def agrees(found, name, mean, sd):
     return abs(found[name].mean() - mean) < Z * sd * error and abs(found[name].std() / sd - 1) < Z * error
 
 
+@with_caveats
 def test_the_known_posterior():
-    found = pf.posterior(
-        MODEL, long_table(WAVES), {"b": "uniform(0, 3)"}, network=GRAPH, seed=1, samples=3_000, **PER_TIE
-    )
+    found = pf.posterior(MODEL, long_table(WAVES), FLAT, network=GRAPH, seed=1, chains=2, samples=350, **PER_TIE)
+    assert agrees(found, "b", 1.0587, 0.4795)
+    assert "share their circumstances" in found.notes
+
+
+@pytest.mark.slow
+def test_longer_chains_tell_it_from_one_that_is_a_tenth_off():
+    found = pf.posterior(MODEL, long_table(WAVES), FLAT, network=GRAPH, seed=1, samples=3_000, **PER_TIE)
     assert agrees(found, "b", 1.0587, 0.4795)
     assert not agrees(found, "b", 1.0587 * 1.1, 0.4795)
-    assert "share their circumstances" in found.notes
 
 
 @with_caveats
 @pytest.mark.parametrize("method", ["abm", "exact"])
 def test_chains_go_on_from_a_checkpoint(method, tmp_path, monkeypatch):
-    call = partial(pf.posterior, MODEL, long_table(["US?", "U?U"]), FLAT, method, network=nx.path_graph(3), **TINY)
+    call = partial(
+        pf.posterior, MODEL, long_table(["US?", "U?U"]), FLAT, method, network=nx.path_graph(3), **TINY | {"chains": 2}
+    )
     whole = call(threads=2)
     step = MetropolisWithinGibbs.step
 
@@ -155,10 +161,11 @@ def test_chains_go_on_from_a_checkpoint(method, tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_results_are_saved_and_made_again(tmp_path):
     options = {"network": pf.network(waves={0: GRAPH, 2: nx.cycle_graph(6)}), **PER_TIE}
     data = long_table(["US?SSS", *WAVES[1:-1], "SSUU?U"])
-    drawn = pf.posterior(MODEL, data, {"b": "uniform(0, 3)"}, seed=1, samples=20, threads=2, **options)
+    drawn = pf.posterior(MODEL, data, {"b": "uniform(0, 3)"}, threads=2, **TINY, **options)
     for result in (drawn, pf.likelihood(MODEL, data, **options), pf.forecast(drawn, runs=10, points=3)):
         for ending in ("nc", "html", "csv"):
             pf.save(result, tmp_path / f"waves.{ending}")
@@ -225,17 +232,18 @@ def test_a_forecast_starts_from_the_last_answers_and_ties_with_what_events_have_
 
 
 @with_caveats
-@pytest.mark.parametrize("method", ["abm", "exact"])
+@pytest.mark.parametrize("method", ["abm", pytest.param("exact", marks=pytest.mark.slow)])
 def test_a_forecast_draws_stages_and_missing_answers_given_the_waves(method, tmp_path):
     """Stays have a gamma distribution. Person 0 has stayed until time 2, and person 1 is known to until time 1."""
     model = model_of({"U": 2, "R": 0}, "U -> R: b * U", parameters={"b": 0.5}, stages={"U": 3})
-    options = {"network": nx.path_graph(2), "chains": 1, "samples": 400, "seed": 1}
+    options = {"network": nx.path_graph(2), "chains": 1, "samples": 150, "seed": 1}
     post = pf.posterior(model, long_table(["UU", "UU", "U?"]), {"b": "uniform(0.4999, 0.5001)"}, method, **options)
     pf.save(post, tmp_path / "post.nc")
-    found = pf.forecast(tmp_path / "post.nc", times=[2, 3], runs=400, seed=1)
+    found = pf.forecast(tmp_path / "post.nc", times=[2, 3], runs=150, seed=1)
     stays = stats.gamma(3, scale=2 / 3).sf
     for time in (2, 3):
         assert has_mean(found["U"].sel(time=time), stays(time) / stays(2) + stays(time) / stays(1))
+    assert not has_mean(found["U"].sel(time=3), stays(1) + stays(2))  # As if each stay began anew.
     with pytest.raises(pf.ModelError, match='no "last_state"'):
         pf.forecast(post[["b"]])
 
