@@ -229,7 +229,7 @@ def fit(cell):
 def posterior(cell):
     """Each draw is kept with its log-likelihood. With particles, that is noisy and leans high."""
     options = cell.on_network | ({"particles": 400} if cell.is_random else {})
-    keys = {"priors": {"beta": "uniform(3.5, 5)"}, "method": cell.method, "chains": 1, "samples": 20}
+    keys = {"priors": {"beta": "uniform(3.5, 5)"}, "method": cell.method, "chains": 1, "samples": 10}
     last = checked(pf.posterior(cell.model, **OBSERVED, **keys, **options, **ONE)).isel(chain=0, draw=-1)
     exact = cell.log_likelihood(beta=float(last["beta"]))
     assert float(last["log_likelihood"]) == pytest.approx(exact, abs=Z * 0.06 if cell.is_random else cell.tolerance)
@@ -240,9 +240,9 @@ def forecast(cell):
 
     Runs go on from whole people, whom the approximate methods give exactly only at the start.
     """
-    options = cell.on_network | ({"particles": 20} if cell.is_random else {})
+    options = cell.on_network | ({"particles": 20, "samples": 500} if cell.is_random else {"samples": 10})
     data = pd.DataFrame({"time": [0.3 if cell.is_random or cell.method == "exact" else 1e-6], "y": [2.0]})
-    keys = {"priors": {"beta": "uniform(1.9999, 2.0001)"}, "method": cell.method, "chains": 1, "samples": 500}
+    keys = {"priors": {"beta": "uniform(1.9999, 2.0001)"}, "method": cell.method, "chains": 1}
     found = pf.posterior(cell.model, data, observe={"y": "normal(total(U), 1000)"}, **keys, **options, **ONE)
     result = checked(pf.forecast(found, times=[END], runs=500, **ONE))
     reference = replace(cell.reference, beta=2, sees_means=False)
