@@ -9,13 +9,13 @@ import numpy as np
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import Origins
 from peerflow.model.expressions import syntax
-from peerflow.model.features import lacking_changes, refuse_unsupported
+from peerflow.model.features import entry_with, lacking_changes, refuse_unsupported
 from peerflow.model.model import Model, by_group, keys_with_events, table_of
 from peerflow.model.parameters.free_values import as_entries
 from peerflow.model.parameters.initial_assignments import Cells
 from peerflow.model.setup import Setup, assigned_in
 from peerflow.model.time.events import set_by
-from peerflow.runtime.spells import Spell, event_by_chance, spell_at, spells_of
+from peerflow.runtime.spells import Spell, spell_at, spells_of
 
 
 class TimedParameters:
@@ -26,7 +26,8 @@ class TimedParameters:
         events = _parameter_events(model)
         self.by_chance: list[str] = []
         """The events that read the state, and are left out."""
-        while name := event_by_chance(timed := _rebuilt(model, keys_with_events(model, events))):
+        while entry := entry_with(timed := _rebuilt(model, keys_with_events(model, events)), "state-dependent events"):
+            _, name = entry
             self.by_chance.append(name)
             del events[name]
         self.setup = replace(setup, model=timed)

@@ -10,7 +10,6 @@ from peerflow.jit.rates import rates_at
 from peerflow.jit.references import by_reference
 from peerflow.model.arrays import Floats
 from peerflow.model.expressions.switches import drifting_in
-from peerflow.model.model import Model, table_of
 from peerflow.model.setup import Setup
 from peerflow.runtime.event_schedule import (
     FINE,
@@ -52,22 +51,8 @@ class Spell(NamedTuple):
         return max(min(time, np.nextafter(self.stop, 0.0)), self.start)
 
 
-def event_by_chance(model: Model, can_move: bool = False) -> str | None:
-    """Name an event whose time or parameters hang on the state, or one that moves people if none `can_move`."""
-    table = table_of(model)
-    events = table.events
-    reading = events.triggers.resting_on("state")
-    found = [owner for owner, output in zip(events.owners, events.triggers.outputs, strict=True) if output in reading]
-    reading = events.effects.resting_on("state")
-    for assignment in events.assignments:
-        reads = events.effects.outputs[assignment["effect"] // table.groups] in reading
-        if not can_move if assignment["in_state"] else reads:
-            found.append(assignment["event"])
-    return list(model.events)[min(found)] if found else None
-
-
 def spells_of(setup: Setup, end: float, most: float = np.inf) -> list[Spell]:
-    """The last holds `end`, unless there are already the `most`. An `event_by_chance` may only move people."""
+    """The last holds `end`, unless there are already the `most`. No event may be state-dependent."""
     if not setup.table.changing:
         return [Spell(0.0, np.inf, setup)]
     schedule = new_event_schedule(setup, rates_at(0, setup.table.flows, setup, 1))

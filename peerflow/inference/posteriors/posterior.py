@@ -36,7 +36,6 @@ from peerflow.model.errors import Caveat, ModelError, warn
 from peerflow.model.parameters.uncertain_values import UncertainValues, read_priors
 from peerflow.numerics.intervals import middle_of, with_interval
 from peerflow.results.datasets import annotated
-from peerflow.runtime.progress import report_progress
 from peerflow.simulation.arguments.options import (
     CheckpointOptions,
     ClusterOptions,
@@ -48,7 +47,7 @@ from peerflow.simulation.arguments.options import (
     given,
 )
 from peerflow.simulation.arguments.signatures import takes_options
-from peerflow.simulation.cluster import connected, share_tasks
+from peerflow.simulation.cluster import connected, share_with_progress
 from peerflow.simulation.ensemble import state_at
 from peerflow.simulation.setting import Setting
 
@@ -157,10 +156,7 @@ def _predicted(likelihood: LogLikelihood, draws: Floats, found: Chains, threads:
     chosen = np.unique(np.linspace(0, len(filter_seeds) - 1, _PREDICTING_DRAWS).astype(int))
     work = partial(_predict, likelihood, draws.reshape(len(filter_seeds), -1), filter_seeds, found.particles)
     parts = np.array_split(chosen, _PREDICTING_TASKS)
-    replicates = share_tasks(
-        work, parts, threads, client, lambda done: report_progress("predicting", done / len(parts))
-    )
-    return np.vstack(replicates)
+    return np.vstack(share_with_progress("predicting", work, parts, threads, client))
 
 
 def _predict(likelihood: LogLikelihood, draws: Floats, filter_seeds: Any, particles: int, chosen: Any) -> Floats:

@@ -248,6 +248,15 @@ def test_a_forecast_draws_stages_and_missing_answers_given_the_waves(method, tmp
         pf.forecast(post[["b"]])
 
 
+@with_caveats
+def test_rules_for_ties_apply_from_the_last_wave_on():
+    """The one tie is dropped at the rate 2, so use spreads along it first with a chance of a third."""
+    model = pf.Model(extends=SPREADING, transitions={"t1": False}, ties={"lapse": {"drop": ["S", "U"], "rate": 2}})
+    options = {"network": nx.path_graph(2), **PER_TIE, **TINY}
+    post = pf.posterior(model, long_table(["US", "US"]), {"b": "uniform(0.9999, 1.0001)"}, **options)
+    assert has_mean(pf.forecast(post, times=[2], runs=1_000, seed=1)["U"], 1 + (1 - np.exp(-3)) / 3)
+
+
 SPREADING = pf.Model(extends=MODEL, transitions={"t0": "S -> U: S * b * contacts(U)"})
 
 
