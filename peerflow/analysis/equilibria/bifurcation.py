@@ -137,11 +137,6 @@ def _on_network(agents: "AgentPopulation", family: Family, parameter: str, well_
         raise ModelError(
             f'"{parameter}" differs between people. Multiply it by a parameter that does not, and vary that.'
         )
-    if (np.ptp(family.totals_at(np.array([0, 0.37, 1])), axis=0) > 1e-9).any():
-        raise ModelError(
-            f'"{parameter}" changes a conserved total through an initial assignment, which the diagram of a network '
-            'cannot follow. Leave out network, or sweep it with "pair".'
-        )
     staged = family.setup_at(0.5)
     users = well_mixed.states[:, using_slots(model)].sum(axis=1)
     states = np.pad(well_mixed.states, ((0, 0), (0, staged.table.slots - well_mixed.states.shape[1])))

@@ -47,12 +47,15 @@ class Family:
     ) -> None:
         """A setup whose rules are held still has lost its initial assignments, so the start is that of `unheld`."""
         self._setup = setup
-        self._unheld = unheld
+        self._unheld = unheld if unheld.unrounded is None else replace(unheld, start=unheld.unrounded, unrounded=None)
         self._free_values = free_values
-        self._assigns_start = bool(unheld.model.initial_assignments) and free_values[0].row < len(unheld.parameters)
         self.ends = ends
         self._unit = _usual_size(setup, free_values[0])
         self._is_wide = ends[1] - ends[0] > _WIDE * self._unit
+        self._assigns_start = False
+        if free_values[0].row < len(unheld.parameters):  # Any later one is a schedule that is held still.
+            starts = self._models_at(unheld, self.value(np.array(_SEARCHED)))[1]
+            self._assigns_start = not np.allclose(starts, unheld.start, rtol=1e-12, atol=0)
         self.equations = EquilibriumEquations(self.setup_at(2**-0.5))  # Nothing special is likely to hold there.
         self.sizes = np.full(len(self.equations.start), self.equations.size)
         self._parameter_slopes = ParameterSlopes(self.setup_at(0.5))
@@ -90,12 +93,16 @@ class Family:
             )
         return np.maximum(starts, 0)
 
-    def totals_at(self, shares: Floats) -> Floats:
+    def _totals_at(self, shares: Floats) -> Floats:
         """Return a row of the conserved totals for each share, in units of the family's size."""
         equations = self.equations
         starts = np.zeros((len(shares), len(equations.kept)))  # Everyone begins at the first stage.
         starts[:, : self._setup.start.size] = self._starts_at(shares).reshape(len(shares), -1) / self._setup.scale
         return starts[:, equations.kept] @ equations.totals.T / equations.size
+
+    @property
+    def changes_totals(self) -> bool:
+        return bool((np.ptp(self._totals_at(np.array(_SEARCHED)), axis=0) > 1e-9).any())
 
     def _totals_and_slopes(self, share: float) -> tuple[Floats, Floats]:
         """Return how far the totals are from those of `equations`. Past an end of the range they go straight on."""
@@ -104,7 +111,7 @@ class Family:
             return np.zeros(len(equations.totals)), np.zeros(len(equations.totals))
         inside = min(max(share, 0.0), 1.0)
         shares = np.array([max(inside - _NUDGE, 0), inside, min(inside + _NUDGE, 1)])
-        below, totals, above = self.totals_at(shares)
+        below, totals, above = self._totals_at(shares)
         slopes = (above - below) / (shares[2] - shares[0])
         usual = equations.totals @ equations.start / equations.size
         return totals + (share - inside) * slopes - usual, slopes

@@ -15,12 +15,13 @@ from peerflow.analysis.equilibria.drug_free import invasion_of
 from peerflow.analysis.equilibria.mean_field_branches import Family
 from peerflow.jit.compiler import large_kernel
 from peerflow.jit.references import by_reference
-from peerflow.model.arrays import Flags, Floats
+from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.sentinels import NO_ROW
 from peerflow.ode.pairs.node_states import Needs, TiedPeople
 from peerflow.ode.pairs.pair_slopes import pair_slopes
-from peerflow.ode.pairs.pair_system import PairSystem, new_pair_system
+from peerflow.ode.pairs.pair_solutions import start_of
+from peerflow.ode.pairs.pair_system import LANES, PairSystem, new_pair_system
 from peerflow.runtime.progress import report_progress
 
 _EULER_STEPS = 32
@@ -108,6 +109,60 @@ class PairFamily:
         self.unknown[: self.setup.table.slots] = self.setup.table.read & ~self.system.mixture.living[:-1]
         is_using = self.system.using[self.system.nodes.slots][self.system.nodes.kinds]
         self.of_users = self.system.first_node + np.flatnonzero(is_using)
+        self._changes_totals = family.changes_totals
+        self._classes = self._conserved_classes()
+        self._start = start_of(self.system, self.setup, people)
+        """At the present share."""
+
+    def _conserved_classes(self) -> Ints | None:
+        """Label the entries of a vector so that chance moves only among those with the same label.
+
+        Return None if every guess has the right sum in each class anyway: if the parameter changes none, and no
+        attribute says who is in which.
+        """
+        from scipy.sparse.csgraph import connected_components
+
+        system = self.system
+        changes = self.setup.table.stoichiometry
+        count, of_slots = connected_components((changes < 0) @ (changes > 0).T, connection="weak")
+        pools_in_groups = self.people.pool_shares.reshape(-1, *self.setup.start.shape).any(axis=1).sum(axis=0)
+        is_placed = pools_in_groups.max() > 1
+        if self._changes_totals and (system.nodes.has_vacancies or is_placed or not self._can_deal_out(of_slots)):
+            raise ModelError(
+                "this parameter changes a conserved total through an initial assignment. The diagram of a network can "
+                "follow that only where it deals people out at random among compartments that exchange nobody, and "
+                'nobody is born or dies. Leave out network, or sweep it with "pair".'
+            )
+        if system.nodes.has_vacancies:
+            return None
+        of_states = of_slots[system.nodes.slots]
+        if not (self._changes_totals or (is_placed and np.ptp(of_states, axis=1).any())):
+            return None
+        of_nodes = np.pad(of_states[system.nodes.kinds], ((0, 1), (0, 0)))
+        ends = of_nodes[system.ties.ends].swapaxes(2, 3)
+        nodes = np.arange(len(of_nodes) - 1)[:, None]
+        ties = len(nodes) + np.arange(system.ties.ends[:, 0].size).reshape(-1, 1, 1, LANES)
+        labels = np.full(system.size, -1.0)
+        system.of_nodes(labels)[:] = nodes * count**2 + of_nodes[:-1]
+        system.of_ties(labels)[:] = (ties * count + ends[:, 0, :, None]) * count + ends[:, 1, None]
+        return np.unique(labels, return_inverse=True)[1]
+
+    def _can_deal_out(self, classes: Ints) -> bool:
+        """Tell whether each total is a sum over classes of slots, and each group keeps its size."""
+        equations = self.family.equations
+        totals = equations.whole(equations.totals)
+        firsts = np.unique(classes, return_index=True)[1]
+        starts = [self.family.setup_at(share).start.ravel() for share in (0, 1)]
+        keeps_sizes = all(np.allclose(np.nan_to_num(self.counts(self.placed_as(own))), own) for own in starts)
+        return keeps_sizes and np.allclose(totals, totals[:, firsts[classes]])
+
+    def _with_totals(self, vector: Floats) -> Floats:
+        """Return a vector with each class scaled to its sum at the start."""
+        if self._classes is None:
+            return vector
+        sums = np.bincount(self._classes, vector)[self._classes]
+        wanted = np.bincount(self._classes, self._start)[self._classes]
+        return np.divide(vector * wanted, sums, out=self._start.copy(), where=sums > 0)
 
     def prevalence(self, vector: Floats) -> float:
         return float(vector[self.of_users].sum()) / len(self.people.pools)
@@ -133,11 +188,13 @@ class PairFamily:
 
     def moved(self, equilibrium: Equilibrium, length: float) -> Floats:
         self._go_to(equilibrium.share)
-        return np.where(self.unknown, self._map(equilibrium.vector, length, _EULER_STEPS), 0.0)
+        return np.where(self.unknown, self._map(self._with_totals(equilibrium.vector), length, _EULER_STEPS), 0.0)
 
     def _go_to(self, share: float) -> None:
         if share != self._share:
             self._map.set_parameters(self.family.parameters_at(share))
+            if self._changes_totals:
+                self._start = self.placed_as(self.family.setup_at(min(max(share, 0.0), 1.0)).start.ravel())
             self._share = share
 
     def sizes_of(self, vector: Floats) -> Floats:

@@ -111,12 +111,25 @@ def test_the_size_of_a_community_has_a_threshold_between_wide_limits():
 
 
 @pytest.mark.slow
-def test_on_a_network_a_parameter_may_assign_the_start_but_no_conserved_total():
-    network = {"network": nx.cycle_graph(20), "exposure": "per-tie"}
-    model = pf.Model(extends=sis(), initial_assignments={"U": "beta / 10", "S": "1 - beta / 10"})
-    assert criticals(pf.bifurcation(model, "beta", (0.5, 1.2), **network)) == [("transcritical", pytest.approx(1))]
+@pytest.mark.parametrize("lowest", [0, 1 / 3])
+def test_a_parameter_that_assigns_the_start_on_a_network(lowest):
+    """On a regular network, the threshold is where beta * (degree - 1) * (the share who are not protected) is 1."""
+    options = {"network": nx.random_regular_graph(4, 20, seed=1), "exposure": "per-tie"}
+    found = pf.bifurcation(PROTECTED, "cover", (lowest, 1), parameters={"beta": 1}, **options)
+    assert criticals(found) == [("transcritical", pytest.approx(2 / 3 / 0.9))]
+    np.testing.assert_allclose(found["V"], 18 * found["value"], atol=1e-7)
+    lasting = found.isel(point=found["users"].values > 0)
+    assert lasting["stable"].all()
+    assert [lasting["value"].min(), lasting["value"].max()] == pytest.approx([lowest, 2 / 3 / 0.9], abs=0.01)
+    late = pf.simulate(PROTECTED, "pair", parameters={"beta": 1, "cover": lowest}, times=[200], **options)
+    assert lasting["users"].max() == pytest.approx(late["U"].item(), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_total_that_changes_among_people_who_die_is_refused_on_a_network():
+    model = pf.Model(extends=PROTECTED, transitions={"death": "U -> : U", "birth": "-> S: U"})
     with pytest.raises(pf.ModelError, match="changes a conserved total"):
-        pf.bifurcation(PROTECTED, "cover", (0, 1), **network)
+        pf.bifurcation(model, "cover", (0, 1), network=nx.cycle_graph(20))
 
 
 def test_the_brusselator_has_its_hopf_point():

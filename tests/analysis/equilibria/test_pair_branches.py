@@ -107,6 +107,19 @@ def test_groups_stages_births_and_people_who_differ():
         pf.bifurcation(model, "own", (0.3, 3), network=graph, parameters=own)
 
 
+@pytest.mark.slow
+def test_people_whom_an_attribute_protects_stay_protected():
+    """The others form a regular network of degree 4, whose threshold is 1 / 3."""
+    graph = nx.complete_graph(8)
+    nx.set_node_attributes(graph, dict(enumerate("SSSSUVVV")), "state")
+    found = pf.bifurcation(pf.Model(extends=sis(), compartments={"V": 0}), "beta", (0.1, 1), network=graph, **PER_TIE)
+    assert found["critical_value"].values == pytest.approx([1 / 3])
+    lasting = found.isel(point=found["users"] > 0)
+    beta = lasting["value"]
+    np.testing.assert_allclose(lasting["users"], 5 * 4 * (3 * beta - 1) / (12 * beta - 1), atol=1e-6)
+
+
+@pytest.mark.slow
 def test_each_part_of_a_network_has_its_own_threshold_and_there_is_one_fate():
     """On a regular part of degree k, it is 1 / (k - 1)."""
     graph = nx.disjoint_union(nx.complete_graph(10), nx.cycle_graph(10))
