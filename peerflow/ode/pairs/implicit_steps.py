@@ -17,13 +17,14 @@ from peerflow.numerics.runge_kutta import SMALLEST
 from peerflow.ode import radau
 from peerflow.ode.pairs.pair_slopes import apply_generator
 from peerflow.ode.pairs.pair_steps import PAUSED, PairStepper, conclude_step, error_of_step
-from peerflow.ode.pairs.pair_system import LANES, PairSystem, refuse_unless_it_fits
+from peerflow.ode.pairs.pair_system import LANES, PairSystem, memory_error
 from peerflow.runtime.event_schedule import EventSchedule, read_clock
 
 _STIFF = 0.3
 _STIFFEST = 1e14
 """Steps are implicit while their length times the fastest hazard is above the first. It never exceeds the second."""
-_WORTH_IT = 20_000
+MOST_STEPS = 2_000_000
+_WORTH_IT = 100_000
 """Explicit steps. Fewer take less time than implicit ones would."""
 _COST = 10
 """Of an implicit step, in explicit ones."""
@@ -56,8 +57,17 @@ class ImplicitStepper:
 
     def is_needed(self) -> bool:
         progress = self._stepper.progress[0]
-        is_far = self._stepper.times[-1] - progress["time"] > _WORTH_IT * progress["length"]
-        return bool((is_far or self._tries) and _STIFF < progress["length"] * self._fastest_hazard() < math.inf)
+        if not _STIFF < progress["length"] * self._fastest_hazard() < math.inf:
+            return False
+        if self._tries:
+            return True
+        steps_left = (self._stepper.times[-1] - progress["time"]) / progress["length"]
+        states = self._system.nodes.slots.shape[1]
+        vectors = 6 * _DEPTH + 50 + 10 * states**2
+        shortage = memory_error(len(self._system.ties.ends) * LANES, states, vectors, self._at_once)
+        if shortage and steps_left > MOST_STEPS:
+            raise shortage
+        return bool(steps_left > _WORTH_IT and not shortage)
 
     @np.errstate(all="ignore")  # An iterate may be so poor that it overflows.
     def advance(self, stop: float) -> int:
@@ -156,9 +166,6 @@ class ImplicitStepper:
 
     def _factor(self, time: float, length: float) -> None:
         start = self._stepper.stages.start
-        nodes, ties = self._chains(start)
-        vectors = 6 * _DEPTH + 50 + 10 * ties.shape[2]
-        refuse_unless_it_fits(len(ties) * LANES, nodes.shape[1], vectors, self._at_once)
         self._exit_rates = np.zeros(len(start))
         self._inverses = []
         for part, exit_rates in enumerate(self._chains(self._exit_rates)):

@@ -14,7 +14,7 @@ from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.errors import ModelError
 from peerflow.model.sentinels import NO_ROW, NO_RUN, NOWHERE
 from peerflow.model.setup import Setup
-from peerflow.ode.pairs.implicit_steps import ImplicitStepper
+from peerflow.ode.pairs.implicit_steps import MOST_STEPS, ImplicitStepper
 from peerflow.ode.pairs.node_states import Needs, TiedPeople
 from peerflow.ode.pairs.pair_slopes import count_people
 from peerflow.ode.pairs.pair_steps import ARRIVED, PAUSED, STALLED, PairStepper, advance, new_stepper, record_point
@@ -36,7 +36,6 @@ from peerflow.runtime.workers import Queue, next_run, share_runs
 
 _FIRST_STEP = 1e-5
 """As a share of the last time."""
-_MOST_STEPS = 2_000_000
 _STEPS_TO_JUDGE = 20_000
 _ROUNDING = 1e-6
 
@@ -131,7 +130,7 @@ def _solve(
         output.values[run, point : progress["point"]] = system.rates.constants[schedule.kept]
         queue.recorded[0] = recorded_before + progress["point"]
         done = (progress["time"] - begins) / (times[-1] - begins or 1)
-        is_slow = progress["steps"] > max(_STEPS_TO_JUDGE, _MOST_STEPS * done)
+        is_slow = progress["steps"] > max(_STEPS_TO_JUDGE, MOST_STEPS * done)
         if outcome not in (ARRIVED, PAUSED) or is_slow:
             raise _fault(as_it_stands(setup, schedule), system, progress["time"], outcome)
 

@@ -183,7 +183,8 @@ def new_pair_system(setup: Setup, people: TiedPeople, needs: Needs, at_once: int
     nodes = node_states_of(setup, people, hazards, needs)
     ties = _tie_blocks_of(people.network, nodes.kinds)
     kinds, states = nodes.slots.shape
-    refuse_unless_it_fits(len(people.network.as_undirected().outward.arcs) // 2, states, _VECTORS, at_once)
+    if shortage := memory_error(len(people.network.as_undirected().outward.arcs) // 2, states, _VECTORS, at_once):
+        raise shortage
     first_node = table.slots + table.rows
     first_tie = LANES * math.ceil((first_node + len(nodes.kinds) * states) / LANES)
     links = nodes.links.shape[1]
@@ -277,10 +278,12 @@ def _ties_in_order(system: PairSystem) -> tuple[Ints, Ints, Ints]:
     return blocks[order], lanes[order], ends[order]
 
 
-def refuse_unless_it_fits(ties: int, states: int, vectors: int, at_once: int) -> None:
+def memory_error(ties: int, states: int, vectors: int, at_once: int) -> ModelError | None:
+    """Return the refusal of so many vectors, if they do not fit in memory."""
     if (needed := 8 * vectors * ties * states**2 * at_once) > 1e8 and needed > 0.9 * memory_size():
         mend = "Use fewer threads" if needed / at_once < 0.9 * memory_size() else 'Use "abm"'
-        raise ModelError(
+        return ModelError(
             f'"pair" would need {needed / 1e9:,.1f} GB for {ties:,} ties between people with {states:,} possible '
             f"states each, and there are {memory_size() / 1e9:,.1f}. {mend}."
         )
+    return None

@@ -185,6 +185,16 @@ def test_stiff_contagion_follows_the_homogeneous_pair_equations():
     np.testing.assert_allclose(states_of(found, model), 20 * exact.T, rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_the_state_sets_off_an_event_inside_an_implicit_step():
+    """Half of the users are in R at any moment, so they fall as exp(-t / 2), and later three times as fast."""
+    events = {"hurry": {"when": "U + R < 0.05", "set": {"quit": 3}}}
+    swaps = {"out": "U -> R: 1e9 * U", "back": "R -> U: 1e9 * R"}
+    model = pf.Model(extends=sis(), compartments={"R": 0}, parameters={"beta": 0}, transitions=swaps, events=events)
+    found = pf.simulate(model, "pair", network=couples(10), times=[1, 4])
+    np.testing.assert_allclose(found["U"], [np.exp(-0.5), np.exp(-1.5 * (4 - 2 * np.log(2))) / 2], rtol=1e-6)
+
+
 def test_sweeps_scenarios_and_draws_give_what_simulate_does(tmp_path):
     options = {"network": "random", "population": 60, "mean_degree": 3, "seed": 2, "end": 2, "points": 3}
     single = pf.simulate(sis(), "pair", parameters={"beta": 3}, **options)
