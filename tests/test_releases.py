@@ -24,6 +24,7 @@ def test_a_model_file_loses_nothing(folder):
     assert tomllib.loads(pf.load(folder / "model.toml").to_toml()) == saved | {"format": 1}
 
 
+@pytest.mark.slow
 @for_each_release
 @pytest.mark.parametrize("name", ["ode.nc", "abm.nc"])
 def test_a_result_gives_a_report_and_its_numbers_again(folder, name, tmp_path):

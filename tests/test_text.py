@@ -44,6 +44,7 @@ RESULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", RESULTS)
 def test_no_name_becomes_a_formula_a_tag_or_a_broken_figure(kind, tmp_path):
     result = RESULTS[kind]()

@@ -143,23 +143,6 @@ def slots_in_use(model: Model) -> Flags:
     return np.repeat([name in model.using for name in model.compartments], model._table.groups)
 
 
-def refuse_changes(model: Model, what: str, can_hold: bool = False) -> None:
-    """Refuse a model whose rules change during a run. A function that `can_hold` them has the option `at`."""
-    hint = " To hold the rules as they are at one time, give at." if can_hold else ""
-    if timed := model._table.timed:
-        message = f"this rate depends on the time, and {what} needs rates that do not.{hint}"
-        raise transition_error(model, timed[0], message)
-    refuse_events(model, what, hint)
-
-
-def refuse_events(model: Model, what: str, hint: str = "") -> None:
-    if model.events:
-        name = next(iter(model.events))
-        raise model._origins.error(
-            "events", name, f"{what} cannot take events. Leave them out, or use simulation.{hint}"
-        )
-
-
 def transition_error(model: Model, transition: int, message: str) -> ModelError:
     name, text = list(model.transitions.items())[transition]
     return model._origins.error("transitions", name, message, text)

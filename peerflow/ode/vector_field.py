@@ -13,7 +13,7 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.expressions.derivatives import with_slopes
 from peerflow.model.expressions.program import Program
-from peerflow.model.model import refuse_changes
+from peerflow.model.features import lacking_changes, refuse_unsupported
 from peerflow.model.setup import Setup
 from peerflow.model.transition_table import TransitionTable
 
@@ -26,7 +26,7 @@ class VectorField:
     def __init__(self, setup: Setup, follows_time: bool = False) -> None:
         """Any stages must have been spelled out. A caller who `follows_time` sees to events, and calls `set_time`."""
         if not follows_time:
-            refuse_changes(setup.model, "this analysis")
+            refuse_unsupported(setup.model, "this analysis", lacking_changes(""))
         self._setup = setup
         self.stoichiometry = setup.table.stoichiometry
         self.rates = compiled(_program(setup.table), replace(setup, scale=1.0))

@@ -113,6 +113,7 @@ def test_rates_are_set_by_events_and_differ_by_group_and_person_with_stages():
     assert has_mean(found["ties"], 50 * (np.exp(-0.3) + np.exp(-1.8)))
 
 
+@pytest.mark.slow
 def test_rules_that_never_act_change_nothing_in_a_growing_population():
     model = pf.Model(extends=sis(), transitions={"born": "-> S: 2", "die": "U -> : U"})
     options = {"network": "random", "population": 12, "mean_degree": 3, "exposure": "count", "times": [1.5]}
@@ -153,7 +154,7 @@ def test_well_mixed_methods_pass_over_rules_with_a_note():
     assert "[ties]" in found.notes
     assert "[ties]" in pf.simulate(model, "abm", population=20, end=1, seed=1).notes
     assert "[ties]" not in pf.simulate(model, "abm", network=PATH, end=1, seed=1).notes
-    with pytest.raises(pf.ModelError, match="ties that change"):
+    with pytest.raises(pf.ModelError, match="cannot take rules for ties"):
         pf.simulate(model, "pair", network=PATH)
     with pytest.raises(pf.ModelError, match=r"lapse.*negative"):
         pf.simulate(model, "abm", network=PATH, parameters={"d": -1})

@@ -53,8 +53,10 @@ def tiny_graph(model, directed):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("exposure", ["share", "count", "per-tie"])
-@pytest.mark.parametrize("directed", [False, True], ids=["ties", "arcs"])
+@pytest.mark.parametrize(
+    "exposure", ["share", *(pytest.param(each, marks=pytest.mark.slow) for each in ("count", "per-tie"))]
+)
+@pytest.mark.parametrize("directed", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["ties", "arcs"])
 def test_a_tiny_graph_follows_the_master_equation(name, exposure, directed):
     model = MODELS[name]
     graph = tiny_graph(model, directed)
@@ -62,6 +64,7 @@ def test_a_tiny_graph_follows_the_master_equation(name, exposure, directed):
     assert MasterEquation(model, graph, exposure).matches(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["births and deaths", "curved", "influence"])
 def test_that_check_fails_with_a_rate_5_percent_off(name):
     model = MODELS[name]
@@ -81,6 +84,7 @@ def test_the_complete_graph_without_ties_is_the_one_with_them(name, exposure):
     assert are_alike(states_of(without, model), states_of(with_ties, model))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exposure", ["share", "count", "per-tie"])
 def test_thinning_agrees_with_personal_hazards_on_a_growing_network_with_hubs(exposure):
     # Raising a term to the power 1 changes nothing but the algorithm.

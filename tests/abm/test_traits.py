@@ -42,6 +42,7 @@ def test_people_with_their_own_values_follow_the_master_equation(shape, exposure
     assert not MasterEquation(slowed(model), graph, exposure, OWN).matches(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["linear", "curved"])
 def test_with_a_season_in_every_rate_too(shape):
     model = differing(*SHAPES[shape])

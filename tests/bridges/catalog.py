@@ -35,8 +35,8 @@ def with_users(model):
 
 
 MODELS = [*(with_users(pf.load(name)) for name in NAMES), WITH_EVENTS]
-_ALWAYS = ("suar-shares", "suar-age", "with-events")
-"""`make test` has these, and `make test-catalog` the others."""
+_ALWAYS = ("suar-shares",)
+"""`make test` has this one, and `make test-catalog` the others."""
 _CASES = [
     pytest.param(each, id=each.name, marks=() if each.name in _ALWAYS else pytest.mark.catalog) for each in MODELS
 ]

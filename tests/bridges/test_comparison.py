@@ -21,6 +21,7 @@ def test_a_comparison_summarises_the_runs_of_simulate(method):
     assert summary["distance"] == pytest.approx(np.sqrt(np.mean(gaps**2)) / 170)
 
 
+@pytest.mark.slow
 def test_chance_alone_gives_a_distance_of_the_sampling_error():
     # With linear rates the mean is the ODE's, so only chance parts them.
     model = model_of({"U": 20, "S": 0}, "U -> S: U")

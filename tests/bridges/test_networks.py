@@ -52,6 +52,7 @@ def test_random_graphs_near_the_ode_as_the_degree_grows(model):
     assert not nears(reference(wrong(model, UNMASKED.get(model.name)), times), shares)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["suar-age", "suar-births"])
 def test_a_growing_graph_nears_the_ode_too(name):
     # Not all the way: a new node starts with half the mean degree, so the newborn weigh less in others' contacts.
@@ -89,6 +90,7 @@ def test_a_tiny_graph_follows_the_master_equation(model, exposure):
     assert not MasterEquation(wrong(model), graph, exposure).matches(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exposure", ["share", "per-tie"])
 def test_a_season_in_every_rate_only_changes_the_clock(exposure):
     model = pf.load("suar-shares")

@@ -95,6 +95,7 @@ def test_pairs_tend_to_the_ode_as_the_degree_grows(right):
     assert (gaps[1] < gaps[0] / 3 and gaps[2] < gaps[1] / 3) == right
 
 
+@pytest.mark.slow
 def test_compare_has_the_pairs_and_tells_the_gap_in_parts(tmp_path):
     model = pf.split(sis(), ["young", "old"])
     options = {"network": "karate", "weight": None, "parameters": {"beta": 0.4}, "end": 4, **PER_TIE}

@@ -28,6 +28,7 @@ def test_a_model_that_loses_or_invents_people_says_so(name):
     assert (abs(last - first - recruited) > 1e-6) == model.description.endswith("Does not conserve people.")
 
 
+@pytest.mark.slow
 def test_heroin_trend_follows_the_papers_equations():
     model = pf.load("heroin-trend")
     p = type("Values", (), dict(model.parameters))

@@ -51,6 +51,7 @@ def test_control(command):
     assert table["u"].values == pytest.approx(result["u"].values)
 
 
+@pytest.mark.slow
 def test_reproduce(command):
     printed = command(f"reproduce tang {ALL_FILES}")
     assert list(saved(printed, figures=4)[1]) == ["claim", "published", "ours", "verdict", "reason"]
@@ -77,6 +78,7 @@ def test_faults(command, line, message):
     assert message in command(line, status=2).err
 
 
+@pytest.mark.slow
 def test_a_saved_control_is_replayed_by_a_flag_and_in_a_scenario(command):
     command("control illicit-use --controls u=0:0.9 --cost 'I + 0.1 * u^2' --end 20 --points 21 --out best.csv")
     replay = pd.read_csv(io.StringIO(command("run illicit-use --set u=best.csv --end 20 --points 21").out))

@@ -237,6 +237,7 @@ def test_a_matrix_is_read_by_the_names_of_its_dimensions():
     assert pf.contact_matrix(matrix.T).equals(matrix)
 
 
+@pytest.mark.slow
 def test_results_are_made_again_whatever_the_labels_of_the_people():
     graph = nx.Graph(list(map(tuple, np.array(nx.karate_club_graph().edges))))
     plan = {

@@ -51,6 +51,7 @@ def test_the_cache_is_shared_mends_itself_and_knows_its_processor(tmp_path):
     assert compilations(tmp_path, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="") > [0]
 
 
+@pytest.mark.slow
 def test_runs_need_no_place_to_write(tmp_path):
     (tmp_path / "file").touch()
     assert compilations(tmp_path / "file" / "cache") > [0]

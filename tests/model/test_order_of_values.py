@@ -97,6 +97,7 @@ def test_assignments_read_a_start_that_is_given_in_people():
     assert (drawn["S"] + drawn["U"]).values.ravel() == pytest.approx([100] * 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -113,6 +114,7 @@ def test_held_rules_follow_the_value_that_is_varied(keys):
     assert pf.bifurcation(model, "R", (0.2, 3), at=5)["critical_value"].item() == pytest.approx(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("new", "threshold"), [("2 * beta", 0.5), (7, 1), ("7 * g", 1)])
 def test_an_event_scales_the_value_that_is_varied_or_gives_it_its_place(new, threshold):
     keys = {"parameters": {"beta": 1, "g": 1}, "events": {"festival": {"at": 1, "set": {"beta": new}}}}

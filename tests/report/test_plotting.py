@@ -136,6 +136,7 @@ def test_refusals(call, cause, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_pdf_and_dpi(tmp_path):
     for drawn in (sample("converge"), SCHOOL, pf.network("karate"), pf.plot(sample("ode"), "users")):
         pf.save(drawn, tmp_path / "a.pdf")

@@ -110,6 +110,7 @@ def _among_files(tmp_path, monkeypatch):
         Path(name).write_text(text)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::peerflow.model.errors.Caveat")
 @pytest.mark.parametrize("call", CALLS)
 def test_the_file_alone_gives_the_same_numbers(call):

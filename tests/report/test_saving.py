@@ -45,6 +45,7 @@ def test_a_comparison_as_csv(tmp_path, comparison):
     assert np.allclose(table["mean"], comparison["mean"].values.ravel())
 
 
+@pytest.mark.slow
 def test_a_figure_has_each_methods_colour(tmp_path, comparison):
     pf.save(comparison, tmp_path / "a.png")
     pixels = np.rint(imread(tmp_path / "a.png")[..., :3] * 255)
@@ -69,6 +70,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_the_report_is_one_file_with_the_table_and_a_panel_for_each_group(tmp_path, comparison):
     pf.save(comparison, tmp_path / "a.html")
     page = Page(tmp_path / "a.html")

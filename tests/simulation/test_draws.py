@@ -150,6 +150,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_a_result_with_draws_is_saved_shown_and_made_again(call, tmp_path):
     case = {"population": 20, "runs": 6, "end": 1, "seed": 1}
@@ -162,6 +163,7 @@ def test_a_result_with_draws_is_saved_shown_and_made_again(call, tmp_path):
     assert len(pd.read_csv(tmp_path / "r.csv")) == len(pd.read_csv(tmp_path / "plain.csv"))
 
 
+@pytest.mark.slow
 def test_the_commands_go_from_a_table_to_a_forecast(command):
     Path("sis.toml").write_text(sis().to_toml())
     Path("seen.csv").write_text("time,seen\n1,3\n2,5\n")

@@ -81,6 +81,7 @@ def test_linear_noise_says_that_it_does_not_see_a_jump():
     assert before["sd"][-1].item() == pytest.approx(np.sqrt(500))
 
 
+@pytest.mark.slow
 def test_so_does_a_comparison_of_a_model_that_slides():
     model = model_of({"S": 0.9, "U": 0.1}, "S -> U: where(U < 0.3, 2, 1.2) * S * U", "U -> S: U", using=["U"])
     result = pf.compare(model, population=500, end=10, runs=2, seed=1)

@@ -31,6 +31,7 @@ def statistics_of(runs):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", RANDOM)
 def test_a_summary_is_that_of_the_runs(method, tmp_path):
     model = pf.split("suar-shares", ["a", "b"])
@@ -85,6 +86,7 @@ def test_what_cannot_fit_is_refused_beforehand_and_a_summary_needs_random_runs()
         pf.simulate(sis(), summary=True)
 
 
+@pytest.mark.slow
 def test_a_sweep_that_is_killed_goes_on_to_the_same_result(tmp_path):
     folder = tmp_path / "parts"
     line = "sweep suar-shares --method ssa --grid pi1=2:4:8 --population 1500 --runs 64"
@@ -118,6 +120,7 @@ def client():
         yield own
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::peerflow.model.errors.Caveat")
 def test_a_cluster_gives_the_numbers_of_one_thread(client, tmp_path):
     plan = {"model": sis(), "networks": {"club": "karate"}, "interventions": {"x": {"action": "cut", "count": 3}}}
@@ -180,6 +183,7 @@ def test_so_it_is_shared_out_on_a_cluster(name, client):
     xarray.testing.assert_allclose(IN_PARTS[name](client=client), IN_PARTS[name](), rtol=1e-12, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_workers_errors_and_warnings_reach_the_user(client):
     with pytest.raises(pf.ModelError, match="is negative"):
         pf.simulate(sis(), "ssa", population=10, parameters={"quit": -1}, client=client)
@@ -187,6 +191,7 @@ def test_a_workers_errors_and_warnings_reach_the_user(client):
         pf.simulate(model_of({"A": 1}, "A -> : 1"), client=client)
 
 
+@pytest.mark.slow
 def test_a_worker_can_be_killed_halfway(client):
     victims = [next(iter(client.run(os.getpid).values()))]
     options = {"population": 200, "runs": 3_000, "seed": 1}
@@ -215,6 +220,7 @@ def test_python_does_nothing_for_each_run(method):
     assert 0 < calls[2] <= calls[1]
 
 
+@pytest.mark.slow
 def test_ctrl_c_does_not_wait_for_a_thread_that_cannot_stop():
     begun = threading.Event()
     released = threading.Event()

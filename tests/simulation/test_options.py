@@ -99,6 +99,7 @@ def test_an_unknown_option_is_refused_with_the_nearest():
         pf.compare("suar", rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_mypy_finds_each_mistake_in_a_users_script_and_nothing_else(tmp_path):
     script = tmp_path / "study.py"
     script.write_text(SCRIPT)
@@ -112,6 +113,7 @@ def test_mypy_finds_each_mistake_in_a_users_script_and_nothing_else(tmp_path):
     assert (PACKAGE / "py.typed").exists()
 
 
+@pytest.mark.slow
 def test_one_line_gives_a_new_option_to_every_analysis_that_makes_runs(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "peerflow")
     options = tmp_path / "peerflow" / "simulation" / "arguments" / "options.py"

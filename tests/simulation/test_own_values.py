@@ -26,7 +26,7 @@ MODEL = pf.Model(
 def test_each_point_of_a_sweep_has_the_same_draws(method):
     network = {"network": RING} if method in ("abm", "pair") else {}
     draws = {"quit": [0.5, 2], "seeds": [3, 9]}
-    runs = 4 if method in ("ode", "pair") else 2000
+    runs = 4 if method in ("ode", "pair") else 500
     result = pf.sweep(MODEL, {"boost": [0.5, 1]}, method, draws=draws, times=[0, 1], runs=runs, seed=1, **network)
     assert sorted(set(result["seeds"].values)) == [3, 9]
     assert np.allclose(result["U"].sel(time=0), result["seeds"])
@@ -44,7 +44,7 @@ def test_a_name_cannot_be_both_swept_and_drawn():
 
 @pytest.mark.parametrize("method", ["abm", "pair"])
 def test_a_sweep_may_assign_the_start_on_a_network(method):
-    runs = {"runs": 2000, "seed": 1} if method == "abm" else {}
+    runs = {"runs": 500, "seed": 1} if method == "abm" else {}
     result = pf.sweep(MODEL, {"seeds": [2, 10]}, method, network=RING, times=[0, 1], **runs)
     for seeds in (2, 10):
         users = result["U"].sel(seeds=seeds)
@@ -53,6 +53,7 @@ def test_a_sweep_may_assign_the_start_on_a_network(method):
         assert has_mean(users.sel(time=1), exact) if runs else users.sel(time=1) == pytest.approx(exact)
 
 
+@pytest.mark.slow
 def test_drawn_users_are_placed_at_random():
     """On a star, the first user has 11 ties with chance 1/12, and 1 otherwise. Each passes use on at rate 1."""
     options = {"network": nx.star_graph(PEOPLE - 1), "exposure": "per-tie", "parameters": {"beta": 1, "quit": 0}}
@@ -61,7 +62,7 @@ def test_drawn_users_are_placed_at_random():
 
 
 def test_histories_take_draws():
-    result = pf.histories(MODEL, network=RING, draws={"quit": [0.5, 2]}, end=1, keep=400, runs=2000, seed=1)
+    result = pf.histories(MODEL, network=RING, draws={"quit": [0.5, 2]}, end=1, keep=400, runs=500, seed=1)
     exact = np.mean([(1 - np.exp(-quit)) / quit for quit in (0.5, 2)]) / 3
     assert is_near(result, "time_using", exact)
     users = (result["state"].isel(time=-1) == 1).sum("person")

@@ -92,6 +92,7 @@ def trial(model, graph, actions, **options):
     return pf.experiment(plan, **options).sel(intervention="tried").squeeze()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("efficacies", [(0.8, 0.1), (0.1, 0.8)])
 @pytest.mark.parametrize("second", [{}, {"transitions": ["t0", "t1"]}])
 def test_the_strongest_protection_holds(efficacies, second):
@@ -175,6 +176,7 @@ def test_stages_with_births_agree_with_the_chain_written_out(analysis):
     assert np.allclose(analysis(OPEN), analysis(WRITTEN_OUT), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_so_they_do_with_particles():
     options = {"parameters": {"b": 0.1}, "particles": 100, "end": 20, "seed": 1}
     exact = pf.quasi_stationary(WRITTEN_OUT, parameters={"b": 0.1})["users_mean"].item()

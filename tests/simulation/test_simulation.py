@@ -107,6 +107,7 @@ def test_an_interrupt_ends_a_run_that_would_take_years(method):
         progress_listener.reset(token)
 
 
+@pytest.mark.slow
 def test_heavy_libraries_wait_until_they_are_needed():
     program = """
 import sys, peerflow.cli

@@ -158,7 +158,7 @@ def test_an_optimal_control_can_be_replayed():
 )
 def test_analyses_of_constant_rates_refuse_the_time(analysis):
     model = model_of({"S": 90, "U": 10}, "S -> U: t * S * U", "U -> S: U", using=["U"])
-    with pytest.raises(pf.ModelError, match="depends on the time"):
+    with pytest.raises(pf.ModelError, match="cannot take time-dependent rates"):
         analysis(model)
 
 

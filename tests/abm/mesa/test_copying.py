@@ -95,6 +95,7 @@ def test_ties_that_the_engine_has_yet_to_hear_of_are_copied():
     assert future(copy.deepcopy(original)) == future(original) != future(Community(sis(), "karate", rng=1))
 
 
+@pytest.mark.slow
 def test_a_pickle_goes_on_in_another_process():
     original = busy()
     original.step()

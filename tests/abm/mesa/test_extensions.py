@@ -189,6 +189,7 @@ def test_the_collector_takes_agent_reporters_and_node_attributes():
     assert table.loc[1, "club"].value_counts().to_dict() == {"Mr. Hi": 17, "Officer": 17}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("processes", [1, 2])
 def test_batch_run_sweeps_parameters_by_name(processes):
     grid = {"model": "suar-shares", "network": "karate", "pi1": [0, 9], "rng": [1, 2]}

@@ -27,6 +27,7 @@ def experiment(interventions, model=STILL, **keys):
     return pf.experiment(plan | {"interventions": interventions} | keys)
 
 
+@pytest.mark.slow
 def test_people_are_chosen_by_any_attribute_and_told_by_group(tmp_path):
     ways = {
         "oldest": ({"choose": {"highest": "age"}, "count": 3}, [1, 2]),
@@ -74,6 +75,7 @@ def line():
     return graph
 
 
+@pytest.mark.slow
 def test_histories_of_ties(tmp_path):
     """One tie is between like people, and three others each last an exponential time."""
     found = pf.histories(LAPSING, network=line(), times=[0, 1], runs=4_000, seed=1)

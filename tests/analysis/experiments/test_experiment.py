@@ -77,6 +77,7 @@ def test_the_well_mixed_model_has_the_same_people_on_the_complete_graph(exposure
     assert result["prevalence_from_well_mixed"] == pytest.approx(result["prevalence"] - result["prevalence_well_mixed"])
 
 
+@pytest.mark.slow
 def test_each_rule_chooses_whom_it_should():
     # Only node 0's start matters: it alone quits, and at once. Node 0 has the most ties, and node 4 joins two halves.
     graph = nx.Graph(
@@ -113,6 +114,7 @@ def test_protection_ends_with_the_person():
     assert result["recruited"].values.tolist() == [9, 9]
 
 
+@pytest.mark.slow
 def test_the_example_file_is_one_command_with_every_kind_of_output(tmp_path):
     result = pf.experiment(EXAMPLES / "programmes.toml", runs=20)
     for extension in ("nc", "csv", "html"):
@@ -122,6 +124,7 @@ def test_the_example_file_is_one_command_with_every_kind_of_output(tmp_path):
     assert "with hubs, teens lead (200 people)" in (tmp_path / "e.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["generated", "Hartford", "Glasgow"])
 def test_in_the_worked_study_hubs_beat_people_at_random(name):
     study = runpy.run_path(EXAMPLES / "hubs_study.py")

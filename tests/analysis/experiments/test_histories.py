@@ -85,6 +85,7 @@ def test_a_long_run_is_heard_whole():
     assert result["recruits"].sum() == flows[0]
 
 
+@pytest.mark.slow
 def test_histories_are_drawn_animated_and_saved_with_their_labels(tmp_path):
     graph = placed(nx.path_graph([7, "=a", (1, 2)]), "USS")
     result = pf.histories(sis(), network=graph, end=9, points=7, runs=20, **STAYING)

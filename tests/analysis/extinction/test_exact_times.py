@@ -185,6 +185,7 @@ def test_imported_users_from_a_drug_free_start():
     assert result["drug_free_share"] == pytest.approx(math.exp(-2), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("people", "states"), [(140, "477,191"), (10**6, r"1\.7e\+17")])
 def test_too_many_states_are_refused(people, states):
     with pytest.raises(pf.ModelError, match=rf'up to {states} states.*"splitting"'):

@@ -70,6 +70,7 @@ def test_particles_say_what_they_cannot_tell():
     assert "still drifting" in result.notes
 
 
+@pytest.mark.slow
 @right_and_wrong
 def test_splitting_reaches_a_time_of_1e16(right):
     result = pf.extinction(half_use() if right else slowed(half_use()), "splitting", population=200, end=20, seed=1)
@@ -85,6 +86,7 @@ def test_splitting_counts_from_the_start_whether_or_not_extinction_is_rare(peopl
     assert result["mean_time_upper"] < 1.4 * result["mean_time_lower"]
 
 
+@pytest.mark.slow
 @right_and_wrong
 def test_splitting_with_several_compartments(right):
     model = pf.load("suar-shares")
@@ -95,6 +97,7 @@ def test_splitting_with_several_compartments(right):
     assert is_near(result, "mean_time", exact) == right
 
 
+@pytest.mark.slow
 @right_and_wrong
 def test_splitting_on_a_network(right):
     model, graph, _, inner = on_a_graph(changing=False)

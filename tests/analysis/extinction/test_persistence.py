@@ -56,6 +56,7 @@ def test_with_two_fates_the_path_leads_over_the_saddle(tmp_path):
     assert pf.rerun(tmp_path / "a.nc").equals(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "sizes"),
     [(SIRS, [120, 160, 200, 240]), pytest.param("suar-shares", [60, 70, 80, 90], marks=pytest.mark.slow)],

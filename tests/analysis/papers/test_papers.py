@@ -21,6 +21,7 @@ def like(claims, words):
     return claims[claims.index.str.contains(words)]
 
 
+@pytest.mark.slow
 def test_chadwick(tmp_path):
     claims = claims_of("chadwick", 4, tmp_path)
     assert int(like(claims, "Sets extinct")["ours"].item().replace(",", "")) == pytest.approx(11_866, abs=2)
@@ -37,12 +38,14 @@ def test_tang(tmp_path):
     assert like(claims, "Figure 4")["verdict"].tolist() == ["differs"] * 32
 
 
+@pytest.mark.slow
 def test_yap(tmp_path):
     claims = claims_of("yap", 3, tmp_path)
     assert claims["verdict"].tolist() == ["agrees"] * 3 + ["differs"] * 12 + ["agrees"]
     assert like(claims, "assumptions")["ours"].item() == "g7 > g8"
 
 
+@pytest.mark.slow
 def test_mushayabasa(tmp_path):
     claims = claims_of("mushayabasa", 5, tmp_path)
     assert like(claims, "^R0")["ours"].tolist() == ["1.65874", "2.134"]

@@ -101,8 +101,9 @@ def test_initial_assignments_follow_the_parameters(sbml):
         20,
         20,
     ]
+    assert pf.sweep(model, {"people": [20, 30]}, "abm", times=[0])["U"].values.ravel().tolist() == [10, 20]
     with pytest.raises(pf.ModelError, match="initial assignment"):
-        pf.sweep(model, {"people": [20, 30]}, "abm", times=[0])
+        pf.sweep(model, {"people": [20, 30]}, "abm", network="karate", times=[0])
     index = pf.sensitivity(model, output="U", vary=["quit", "people"], end=1)["index"].values.ravel()
     assert index == pytest.approx([-0.5, 1.1], rel=1e-3)
     data = {"time": [0, 1, 2], "U": 40 * np.exp(-0.8 * np.arange(3))}
