@@ -134,6 +134,7 @@ class PairFamily:
                 'nobody is born or dies. Leave out network, or sweep it with "pair".'
             )
         if system.nodes.has_vacancies:
+            self._refuse_placed_in_closed_class(of_slots)
             return None
         of_states = of_slots[system.nodes.slots]
         if not (self._changes_totals or (is_placed and np.ptp(of_states, axis=1).any())):
@@ -146,6 +147,22 @@ class PairFamily:
         system.of_nodes(labels)[:] = nodes * count**2 + of_nodes[:-1]
         system.of_ties(labels)[:] = (ties * count + ends[:, 0, :, None]) * count + ends[:, 1, None]
         return np.unique(labels, return_inverse=True)[1]
+
+    def _refuse_placed_in_closed_class(self, classes: Ints) -> None:
+        """Where people are born or die, equilibria do not remember who was placed in a class that nobody leaves."""
+        table = self.setup.table
+        living = np.repeat(table.living, table.groups)
+        is_open = table.stoichiometry[:, living @ table.stoichiometry != 0].any(axis=1)
+        groups = np.arange(table.slots) % table.groups
+        shares = self.people.pool_shares
+        for closed in np.setdiff1d(classes[living], classes[is_open]):
+            members = classes == closed
+            pools = shares[:, np.isin(groups, groups[members])].any(axis=1)
+            if pools.any() and np.ptp(shares[pools] @ members) > 1e-9:
+                raise ModelError(
+                    "an attribute places people in compartments that nobody enters or leaves, while others are born or "
+                    'die. The diagram of a network cannot follow that. Sweep the parameter with "pair".'
+                )
 
     def _can_deal_out(self, classes: Ints) -> bool:
         """Tell whether each total is a sum over classes of slots, and each group keeps its size."""

@@ -147,3 +147,16 @@ def test_quickly_damped_turns_are_no_cycles():
     model = model_of({"S": 0.7, "U": 0.1, "R": 0.2}, *flows, stages={"R": 4}, parameters={"beta": 1}, using=["U"])
     found = pf.bifurcation(model, "beta", (1, 12), network=nx.random_regular_graph(10, 20, seed=1))
     assert found["kind"].values.tolist() == ["transcritical"]
+
+
+def test_people_placed_in_a_closed_class_are_refused_where_others_die():
+    graph = nx.cycle_graph(12)
+    nx.set_node_attributes(graph, dict(zip(graph, "USSP" * 3, strict=True)), "state")
+    model = pf.Model(
+        using=["U"],
+        compartments={"S": 6, "U": 3, "P": 3},
+        parameters={"beta": 1},
+        transitions={"start": "S -> U: beta * S * contacts(U)", "die": "U -> : U", "birth": "-> S: 9 - S - U"},
+    )
+    with pytest.raises(pf.ModelError, match="nobody enters or leaves"):
+        pf.bifurcation(model, "beta", (0.1, 3), network=graph)
