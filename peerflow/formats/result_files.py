@@ -2,7 +2,9 @@
 
 import io
 import re
+import sys
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -24,12 +26,19 @@ def write_netcdf(result: "xarray.Dataset", path: Path) -> None:
     """HDF5 crashes if a write fails, and swallows Ctrl-C. So it is told of neither, and both come once it has done."""
     with signals_held() as signals, _NeverFailing(path, signals) as file:
         try:
-            _fit_for_netcdf(result).to_netcdf(file, engine="h5netcdf")
+            with _without_dask_client():
+                _fit_for_netcdf(result).to_netcdf(file, engine="h5netcdf")
         except Exception:
             if not (file.error or signals):
                 raise
     if file.error or signals:
         raise file.error or InterruptedError("it was interrupted")
+
+
+def _without_dask_client() -> AbstractContextManager[Any]:
+    """xarray asks any open client for a lock that is named after the file, and an open file cannot be sent to it."""
+    dask = sys.modules.get("dask")
+    return dask.config.set(scheduler="threads") if dask else nullcontext()
 
 
 class _NeverFailing(io.FileIO):

@@ -58,7 +58,7 @@ class Setup:
         names = np.array(slot_names(self.model)).reshape(self.start.shape)
         if self.population is None:
             raise ModelError(
-                f"a random run needs whole people, but {names[fractional][0]} starts at "
+                f"this needs whole people, but {names[fractional][0]} starts at "
                 f"{self.start[fractional][0]:g}. Give population, to say how many people the model's numbers stand for."
             )
         start = np.zeros_like(self.start)
@@ -210,7 +210,8 @@ def assigned_in(setup: Setup, sets: Floats, starts: Floats, kept: Cells) -> tupl
         return found[1:], moved
     if setup.unrounded is None:
         raise ModelError(
-            "an initial assignment makes the number of people depend on what is varied, so leave population out."
+            "an initial assignment makes the number of people depend on what is varied, but the population or the "
+            "network fixes it. Assign another compartment too, so that they add up."
         )
     before_rounding = replace(setup, start=setup.unrounded, unrounded=None)
     return assigned_in(before_rounding, sets, np.where(kept[1], starts, setup.unrounded), kept)

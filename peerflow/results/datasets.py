@@ -136,7 +136,10 @@ def labelled(
         refuse_names(model, ["ties"])
         whole = tuple(name for name in dimensions if name != "group")
         variables["ties"] = whole, output.ties.reshape([len(coordinates[name]) for name in whole])
-    coordinates |= {name: (name, axis, label_attrs(model, name)) for name, axis in (axes or {}).items()}
+    coordinates |= {
+        name: (name, axis, {} if name == "population" else label_attrs(model, name))
+        for name, axis in (axes or {}).items()
+    }
     return xarray.Dataset(variables, coordinates | time_axis(model, output.times), dict(attrs))
 
 

@@ -32,6 +32,7 @@ _WHY_NAN = {
     "extinction_time": "those runs were still going at the end",
     "growth_rate": "every disturbance there is neutral, or a rate has no slope",
     "mean": "no rate reads that compartment, so it only keeps a tally and never settles",
+    "mean_time": "it could not be found, for the reason that another note gives",
     "median_time": "the median, or that end of its interval, lies past the times that were reached",
     "noise_sd": "the linear noise could not be had",
     "r0": "the drug-free community does not come to rest",

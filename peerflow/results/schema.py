@@ -33,8 +33,8 @@ PREDICTION = Interval("prediction", CONFIDENCE)
 
 class Variable(NamedTuple):
     long_name: str
-    units: Literal["", "1", "people", "count", "time", "rate"] = ""
-    """A "count" is in people if the community has a size. A "time" and a "rate" are in the model's unit of time."""
+    units: Literal["", "1", "people", "count", "moment", "time", "rate"] = ""
+    """A "count" is in people if the community has a size. The last three are in the model's unit of time."""
     interval: Interval = ERROR
     """That of its `_lower` and `_upper`, if it has any."""
 
@@ -64,7 +64,7 @@ _SHARED = {
     "log_person": Variable("Person who moved in the event"),
     "log_run": Variable("Run of the event"),
     "log_tie": Variable("Rule for ties of the event"),
-    "log_time": Variable("Time of the event", "time"),
+    "log_time": Variable("Time of the event", "moment"),
     "log_to": Variable("Compartment entered in the event"),
     "log_transition": Variable("Transition of the event"),
     "log_group": Variable("Group of the event"),
@@ -83,8 +83,18 @@ _SHARED = {
     "tie_person": Variable("Person whose tie changed"),
     "tie_rule": Variable("Rule that changed the tie"),
     "tie_run": Variable("Run in which the tie changed"),
-    "tie_time": Variable("Time at which the tie changed", "time"),
+    "tie_time": Variable("Time at which the tie changed", "moment"),
     "ties": Variable("Ties"),
+}
+_COORDINATES = {
+    "last_state": Variable("Index of the person's state at the last wave"),
+    "log_likelihood": _SHARED["log_likelihood"],
+    "of_series": Variable("Series of the observation"),
+    "population": Variable("Population", "people"),
+    "swarm": Variable("Seed of the particle filter"),
+    "t_end": Variable("End of the observation's period"),
+    "t_start": Variable("Start of the observation's period"),
+    "users": Variable("Users", "people"),
 }
 _OF_WAVES = {
     "answers": Variable("Number who gave this answer", "people"),
@@ -214,7 +224,7 @@ _OWN: Mapping[str, Mapping[str, Variable]] = {
     "persistence": {
         "critical_population": Variable("Smallest population whose mean time exceeds the horizon", "people"),
         "found_by": Variable("Method by which the mean time was found"),
-        "log10_mean_time": Variable("Log10 of the mean time to extinction"),
+        "log10_mean_time": Variable("Log10 of the mean time to extinction, in the model's unit of time"),
     },
     "posterior": {
         **_OF_WAVES,
@@ -252,9 +262,10 @@ _OWN: Mapping[str, Mapping[str, Variable]] = {
 def describe(result: Dataset) -> None:
     """Give each variable the attributes that it lacks."""
     units = _units_of(result)
-    for name in result.data_vars:
-        attrs = result.variables[name].attrs
-        if "long_name" in attrs or not (found := _variable(result, str(name))):
+    for name, variable in result.variables.items():
+        attrs = variable.attrs
+        found = _COORDINATES.get(str(name)) if name in result.coords else _variable(result, str(name))
+        if "long_name" in attrs or not found:
             continue
         attrs["long_name"] = found.long_name
         if unit := units.get(found.units, found.units):
@@ -292,6 +303,12 @@ def _stem(result: Dataset, name: str) -> Variable | None:
 
 
 def _units_of(result: Dataset) -> dict[str, str]:
-    unit = unit_in(model_of(result).units.get("t", ""))
+    of_axis = model_of(result).units.get("t", "")
+    unit = unit_in(of_axis)
     has_size = "people" in result.attrs or any(own.attrs.get("units") == "people" for own in result.variables.values())
-    return {"count": "people" if has_size else "", "time": unit and f"{unit}s", "rate": unit and f"1/{unit}"}
+    return {
+        "count": "people" if has_size else "",
+        "moment": of_axis,
+        "time": unit and f"{unit}s",
+        "rate": unit and f"1/{unit}",
+    }

@@ -28,4 +28,5 @@ class Setting(NamedTuple):
     def spelled_out(self) -> "Setting":
         """Return the same with a compartment for each stage."""
         setup = staging_of(self.setup.model).setup(self.setup)
-        return Setting(setup, self.agents and replace(self.agents, setup=setup))
+        agents = self.agents and replace(self.agents, setup=setup, unstaged=self.agents.unstaged or self.setup.model)
+        return Setting(setup, agents)

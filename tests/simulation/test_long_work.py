@@ -184,6 +184,14 @@ def test_so_it_is_shared_out_on_a_cluster(name, client):
 
 
 @pytest.mark.slow
+def test_a_result_is_saved_while_a_client_is_the_default(client, tmp_path):
+    result = pf.simulate(sis())
+    with Client(client.scheduler.address, set_as_default=True):
+        pf.save(result, tmp_path / "result.nc")
+    assert xarray.load_dataset(tmp_path / "result.nc").equals(result)
+
+
+@pytest.mark.slow
 def test_a_workers_errors_and_warnings_reach_the_user(client):
     with pytest.raises(pf.ModelError, match="is negative"):
         pf.simulate(sis(), "ssa", population=10, parameters={"quit": -1}, client=client)

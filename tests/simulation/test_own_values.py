@@ -94,3 +94,21 @@ def test_one_exact_sweep_maps_extinction_over_two_rates(tmp_path):
             assert point["mean_time"] == pytest.approx(np.linalg.solve(-generator[1:, 1:], np.ones(10))[0])
     pf.save(result, tmp_path / "map.nc")
     assert pf.rerun(tmp_path / "map.nc").equals(result)
+
+
+@pytest.mark.parametrize("method", ["abm", "pair"])
+def test_drawn_starts_go_with_stages_and_a_marked_node(method):
+    graph = nx.cycle_graph(PEOPLE)
+    graph.nodes[0]["state"] = "U"
+    model = pf.Model(extends=MODEL, stages={"U": 2})
+    result = pf.simulate(model, method, network=graph, draws={"seeds": [3, 5]}, times=[0], runs=2, seed=1)
+    assert sorted(result["U"].values.ravel()) == pytest.approx([3, 5])
+
+
+def test_a_note_says_that_the_states_of_nodes_replace_an_assignment():
+    graph = nx.cycle_graph(PEOPLE)
+    nx.set_node_attributes(graph, {node: "U" if node < 2 else "S" for node in graph}, "state")
+    result = pf.sweep(MODEL, {"seeds": [1, 4]}, "abm", network=graph, times=[0], seed=1)
+    assert result["U"].values.ravel().tolist() == [2, 2]
+    assert "take the place of the initial assignment" in result.attrs["notes"]
+    assert "take the place of the initial assignment" in " ".join(pf.abm.Community(MODEL, graph).notes)

@@ -97,7 +97,7 @@ class Community(OnOwnClock):
     Attributes:
         model: The peerflow model.
         parameters: The values that people share. They can be set.
-        notes: With `draws`, what was taken from a posterior, and what differs from it.
+        notes: How the people were placed. With `draws`, what was taken from a posterior, and what differs from it.
         grid: Mesa's network space, whose `G` is the graph.
         datacollector: Holds the time and the people in each compartment, at the start and after each step.
     """
@@ -164,6 +164,7 @@ class Community(OnOwnClock):
             drawn = read_draws(self.model, {**options, "draws": draws}, seed, 1, True, people)
             self.notes += (posterior.notes_on(calendar) if posterior else []) + drawn.notes[1:]
             agents = _with_first_draw(agents, drawn)
+        self.notes += agents.notes
         for note in agents.notes if agents.imputed else ():
             warn(note)
         self._begin(agents, seed, list(bound_attributes(self.model, parameters).values()))

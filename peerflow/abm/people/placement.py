@@ -9,7 +9,8 @@ import numpy as np
 from peerflow.jit.compiler import subroutine
 from peerflow.jit.xoshiro import below
 from peerflow.model.arrays import Flags, Floats, Ints
-from peerflow.model.errors import ModelError, unknown
+from peerflow.model.errors import ModelError, listed, unknown
+from peerflow.model.expressions.syntax import split_group
 from peerflow.model.model import Model, slots_in_use
 from peerflow.model.setup import Setup, apportion, set_up
 from peerflow.networks.network import Network
@@ -88,6 +89,7 @@ def place_on(
     exact = np.where(living, placed if imputes or states.min() >= 0 else wanted, setup.start)
     setup = replace(setup, start=exact).in_whole_people(placed)
     notes = _notes_on_missing(model, answered, placed - answered, imputes)
+    notes += _notes_on_assignments(model) if imputes or states.min() >= 0 else ()
     return Placed(setup, Placement(nodes, np.concatenate(slots), ends), notes, imputes)
 
 
@@ -106,6 +108,16 @@ def _shares_like(answered: Floats, group: int, wanted: Floats, placed: Floats) -
     else:
         sizes = 1.0 * (np.arange(answered.shape[1]) == group)
     return answers / answers.sum(axis=0) * (sizes if sizes.any() else 1.0)
+
+
+def _notes_on_assignments(model: Model) -> tuple[str, ...]:
+    assigned = [key for key in model.initial_assignments if split_group(key)[0] in model.compartments]
+    if not assigned:
+        return ()
+    return (
+        f"The nodes' states take the place of the initial assignment of {listed(assigned)}. So no parameter has any "
+        "effect on the start.",
+    )
 
 
 def _notes_on_missing(model: Model, answered: Floats, others: Floats, imputes: bool) -> tuple[str, ...]:
@@ -140,8 +152,8 @@ def _check_against_initial(model: Model, initial: Mapping[str, Any], wanted: Flo
         named = np.array([name in initial or f"{name}[{group}]" in initial for group in model.groups or [""]])
         if (named & (abs(placed - wanted)[index] >= 1)).any():
             raise ModelError(
-                f'initial and the network\'s node attributes disagree about "{name}": {_listed(wanted[index])} '
-                f"against {_listed(placed[index])}. Leave out one or the other."
+                f'the given or drawn start and the network\'s node attributes disagree about "{name}": '
+                f"{_listed(wanted[index])} against {_listed(placed[index])}. Leave out one or the other."
             )
 
 

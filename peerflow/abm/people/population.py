@@ -47,6 +47,8 @@ class AgentPopulation:
     """On how the people were placed."""
     imputed: bool = False
     """Whether those without a state start like those who answered."""
+    unstaged: Model | None = None
+    """If the setup's stages have been spelled out, the model before that. Nodes' states have its names."""
 
     @property
     def ties_change(self) -> bool:
@@ -67,9 +69,11 @@ class AgentPopulation:
         """Return the same network with another start, in whole people."""
         if self.network is None:
             return replace(self, setup=setup, placement=place_anywhere(setup))
-        start = setup.start if setup.model.groups else setup.start[:, 0]
-        initial = dict(zip(setup.model.compartments, start.tolist(), strict=True))
-        return replace(self, setup=setup, placement=place_on(self.network, setup.model, None, initial).placement)
+        model = self.unstaged or setup.model
+        first_stages = setup.start[: len(model.compartments)]
+        start = first_stages if model.groups else first_stages[:, 0]
+        initial = dict(zip(model.compartments, start.tolist(), strict=True))
+        return replace(self, setup=setup, placement=place_on(self.network, model, None, initial).placement)
 
     def for_run(self, start: Floats) -> "AgentPopulation":
         """Return the same people with the start of one of a batch's runs, which has an entry for each slot."""

@@ -118,10 +118,15 @@ def _of_dates(
     calendar = calendar.settled_by(moments)
     assert calendar.reference is not None
     words = "years" if counted == "year" else f"{counted}s from {calendar.reference.date()}"
-    notes = [f"The dates are read as {words}."]
+    notes = [info(f"The dates are read as {words}.")]
     if calendar.start:
-        notes.append(f"The model starts on {text_of(calendar.start)}." + (f" {_CHOOSING}" if origin is None else ""))
-    cautions = [] if unit else ["It has dates, and they are read as years. For another unit, set t under [units]."]
+        choosing = f" {_CHOOSING}" if origin is None else ""
+        notes.append(info(f"The model starts on {text_of(calendar.start)}.{choosing}"))
+    cautions = (
+        []
+        if unit
+        else ["The model has no unit of time, so dates are read as years. For another unit, set t under [units]."]
+    )
     return TableCalendar(calendar, calendar.in_table(calendar.of_dates(moments)), True, notes, cautions)
 
 
