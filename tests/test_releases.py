@@ -8,6 +8,8 @@ import pytest
 import xarray
 
 import peerflow as pf
+from peerflow.results.notes import warnings_in
+from peerflow.results.schema import interval_of
 from tests.support import has_mean
 
 RELEASES = sorted(Path(__file__).with_name("releases").iterdir())
@@ -70,3 +72,11 @@ def test_a_posterior_of_version_0_3_in_days_keeps_its_first_date():
 def test_a_model_file_of_format_3_loses_nothing():
     path = Path(__file__).parent / "formats" / "versions" / "model-3.toml"
     assert tomllib.loads(pf.load(path).to_toml()) == tomllib.loads(path.read_text("utf-8"))
+
+
+def test_a_result_from_before_the_schema_has_its_warnings_and_its_intervals():
+    old = xarray.load_dataset(Path(__file__).parent / "releases" / "0.3" / "posterior.nc", engine="h5netcdf")
+    assert "note_records" not in old.attrs
+    assert warnings_in(old.attrs) == old.attrs["notes"].splitlines()[: old.attrs["cautions"]] != []
+    assert str(interval_of(old, "estimate_lower")) == "95% credible interval"
+    assert str(interval_of(old, "predicted_upper")) == "95% prediction interval"

@@ -111,4 +111,5 @@ def test_a_note_says_that_the_states_of_nodes_replace_an_assignment():
     result = pf.sweep(MODEL, {"seeds": [1, 4]}, "abm", network=graph, times=[0], seed=1)
     assert result["U"].values.ravel().tolist() == [2, 2]
     assert "take the place of the initial assignment" in result.attrs["notes"]
-    assert "take the place of the initial assignment" in " ".join(pf.abm.Community(MODEL, graph).notes)
+    with pytest.warns(UserWarning, match="take the place of the initial assignment"):
+        pf.abm.Community(MODEL, graph)
