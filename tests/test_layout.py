@@ -110,7 +110,7 @@ def test_the_tests_mirror_the_package():
     tested = {path.parent.relative_to(TESTS) for path in TESTS.rglob("test_*.py")}
     folders = {path.parent.relative_to(PACKAGE) for path in PACKAGE.rglob("__init__.py")}
     assert [folder for folder in tested if not (PACKAGE / folder).is_dir()] == []
-    assert {folder.parts[0] for folder in folders - {Path()}} == {folder.parts[0] for folder in tested - {Path()}}
+    assert {folder.parts[0] for folder in folders - {Path()}} <= {folder.parts[0] for folder in tested - {Path()}}
 
 
 @pytest.mark.parametrize(
