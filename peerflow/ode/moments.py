@@ -69,6 +69,8 @@ def new_moments(rates: Rates, changes: Floats, slots: int) -> Moments:
 @large_kernel("the Kalman filter")
 def carry_moments(moments: Moments, first: float, last: float, latest: float, atol: float) -> bool:
     """Rates see no time after `latest`. Return False if the equations are too stiff for this, or not finite."""
+    if last - first <= 1e-14 * last:  # A condition such as t > 1 holds from the next number after 1.
+        return True
     stages = moments.stages
     tolerance = Tolerance(RTOL, atol, np.inf)
     moments.latest[0] = latest

@@ -45,7 +45,8 @@ def restored(result: Dataset, dimensions: Dimensions) -> Dataset:
     import xarray
 
     result = _without_repeats(result)
-    known = {**{_name_of_drawn(result, name): ("run",) for name in drawn_names(result)}, **dimensions}
+    drawn = {_name_of_drawn(result, name) for name in drawn_names(result)} - model_of(result).compartments.keys()
+    known = {**dimensions, **dict.fromkeys(drawn, ("run",))}
     chosen = {name for shape in known.values() for name in shape if name in result.coords and name not in result.dims}
     variables: dict[Any, Any] = {}
     attrs = dict(result.attrs)

@@ -108,9 +108,12 @@ def labelled(
         if names:
             found = table.evaluate(program, states, parameters, scales, output.times[:, None])
             arrays |= zip(names, np.moveaxis(found, -2, 0), strict=True)
+    own_names = {}
     for row in table.events.parameters:  # In a sweep, a parameter's name may be that of a dimension.
         name = list(model.parameters)[row]
-        arrays[f"{name}_now" if name in (*coordinates, "time", "run", "group", "flow") else name] = parameters[row]
+        key = f"{name}_now" if name in (*coordinates, "time", "run", "group", "flow") else name
+        arrays[key] = parameters[row]
+        own_names[key] = name
 
     if random or are_drawn:
         coordinates["run"] = np.arange(len(output.states) // math.prod(map(len, coordinates.values())))
@@ -121,11 +124,7 @@ def labelled(
     shape = [len(axis) for axis in coordinates.values()]
     people = {"units": "people"} if random or setups[0].population is not None else {}
     variables: dict[str, Any] = {
-        name: (
-            dimensions,
-            array.reshape(shape),
-            label_attrs(model, name) | (people if name in model.compartments else {}),
-        )
+        name: (dimensions, array.reshape(shape), count_attrs(model, own_names.get(name, name), bool(people)))
         for name, array in arrays.items()
     }
     if output.flows.shape[2]:
@@ -160,11 +159,10 @@ def over_slots(model: Model, array: Floats, *leading: str) -> tuple[tuple[str, .
 def by_compartment(setup: Setup, leading: tuple[str, ...], states: Floats) -> dict[str, Any]:
     """Return a variable for each compartment, from states of shape (..., compartments, groups)."""
     model = setup.model
-    people = {} if setup.population is None else {"units": "people"}
     dimensions = (*leading, "group") if model.groups else leading
     kept = slice(None) if model.groups else 0
     return {
-        name: (dimensions, states[..., index, kept], label_attrs(model, name) | people)
+        name: (dimensions, states[..., index, kept], count_attrs(model, name, setup.population is not None))
         for index, name in enumerate(model.compartments)
     }
 
@@ -181,3 +179,11 @@ def label_attrs(model: Model, name: str) -> dict[str, str]:
     """Return the attributes of a variable that has one of the model's names."""
     units = {"units": model.units[name]} if name in model.units else {}
     return {"long_name": model.labels.get(name, "Time" if name == "t" else name)} | units
+
+
+def count_attrs(model: Model, name: str, in_people: bool) -> dict[str, str]:
+    """Return the same, with a compartment perhaps in people. A tally that has a unit of its own keeps that."""
+    attrs = label_attrs(model, name)
+    of_living = {model.units.get(own) for own in model.compartments if own not in model.removed}
+    has_own_unit = name in model.removed and name in model.units and model.units[name] not in of_living
+    return attrs | ({"units": "people"} if in_people and name in model.compartments and not has_own_unit else {})

@@ -38,3 +38,27 @@ def test_notes_keep_their_levels_in_a_file(tmp_path):
     notes = json.loads(attrs["note_records"])
     assert [(note["level"], note["text"].split()[1]) for note in notes] == [("warning", "seems"), ("info", '"ratio"')]
     assert attrs["notes"].splitlines() == [note["text"] for note in notes]
+
+
+def test_a_tally_keeps_its_own_unit_and_a_changing_parameter_its_label():
+    keys = {"removed": ["cost"], "units": {"cost": "dollars", "b": "1/week"}, "labels": {"b": "Price"}}
+    events = {"rise": {"at": 0.5, "set": {"b": 5}}}
+    model = model_of({"U": 3, "cost": 0}, "-> cost: b * U", parameters={"b": 1}, events=events, **keys)
+    result = pf.sweep(model, {"b": [1, 2]}, population=30, end=1)
+    assert [result[name].attrs["units"] for name in ("U", "cost", "b_now")] == ["people", "dollars", "1/week"]
+    assert result["b_now"].attrs["long_name"] == "Price"
+
+
+@pytest.mark.parametrize("name", ["risk", "flow"])
+def test_a_drawn_parameter_may_have_the_name_of_another_results_variable(name, tmp_path):
+    model = model_of({"U": 3}, f"U -> : {name} * U", parameters={name: 1}, using=["U"])
+    result = pf.simulate(model, "ssa", draws={name: [1, 2]}, runs=2, end=1, points=2, seed=1)
+    assert sorted(set(pf.table(result)[name])) == [1, 2]
+    for extension in ("csv", "html"):
+        pf.save(result, tmp_path / f"result.{extension}")
+
+
+def test_a_name_that_an_exact_sweep_needs_is_refused():
+    model = model_of({"U": 3}, "U -> : group * U", parameters={"group": 1})
+    with pytest.raises(pf.ModelError, match="needs this name for itself"):
+        pf.sweep(model, {"group": [1, 2]}, "exact")

@@ -86,7 +86,11 @@ def persistence(
     recorded = job.without_options("end", "points").with_options(own).options
     attrs = {"analysis": "persistence"} | provenance(job.model, recorded, job.seed)
     notes += notes_on_restarting(job.by("ode").setting(sizes[-1]).setup, "Times are those of the first passage to it.")
-    return annotated(xarray.Dataset(variables, {"population": sizes}, attrs), notes)
+    result = annotated(xarray.Dataset(variables, {"population": sizes}, attrs), notes)
+    if ACTION in result["found_by"]:
+        for name in ("log10_mean_time_lower", "log10_mean_time_upper"):
+            result[name].attrs["comment"] = f'Where found_by is "{ACTION}", this is only a rough bound.'
+    return result
 
 
 def _sizes(populations: Any, usual: Sequence[int]) -> list[int]:

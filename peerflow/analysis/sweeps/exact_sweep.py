@@ -16,7 +16,7 @@ from peerflow.model.errors import ModelError, about, info
 from peerflow.model.setup import Setup, refuse_unlike_groups
 from peerflow.model.stages import staging_of
 from peerflow.model.time.model_times import notes_on_idle_times
-from peerflow.results.datasets import annotated, labelled, new_output, refuse_names
+from peerflow.results.datasets import annotated, count_attrs, labelled, new_output, refuse_names
 from peerflow.runtime.progress import without_progress
 from peerflow.runtime.threads import in_threads
 from peerflow.simulation.cautions import notes_on_extinct
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     import xarray
 
 _OF_EXTINCTION = {"extinct": ("time",), "mean_time": (), "median_time": ()}
+_DIMENSIONS_IN_REPORTS = ("compartment", "group", "person", "scenario", "statistic")
 _NO_MEANS = "The mean counts would take too many states or steps, so they are NaN."
 _NUMBER = re.compile(r"\d[\d,.e+-]*")
 
@@ -38,7 +39,7 @@ def exact_sweep(
 ) -> "xarray.Dataset":
     model = job.model
     refuse_names(model, _OF_EXTINCTION)
-    if taken := axes.keys() & _OF_EXTINCTION:
+    if taken := axes.keys() & {*_OF_EXTINCTION, *_DIMENSIONS_IN_REPORTS}:
         raise ModelError(f'grid, "{min(taken)}": a sweep needs this name for itself. Rename the parameter.')
     refuse_unlike_groups(model, sets)
     job.claim_checkpoint(attrs)
@@ -51,8 +52,8 @@ def exact_sweep(
 
     result = labelled([setting.setup for setting in settings], output, False, attrs, axes, sets)
     result = result[[*model.compartments, *["flow"] * job.flows]]
-    for variable in result.values():
-        variable.attrs["units"] = "people"
+    for name in model.compartments:
+        result[name].attrs = count_attrs(model, name, in_people=True)
     shape = [len(axis) for axis in axes.values()]
     for name, over in _OF_EXTINCTION.items() if model.using else ():
         result[name] = (*axes, *over), found[name].reshape(*shape, *found[name].shape[1:])

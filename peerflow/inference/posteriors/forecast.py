@@ -61,7 +61,10 @@ if TYPE_CHECKING:
 
 _OWN = -1
 
-_OWN_NAMES = ("run", "time", "group", "scenario", "observation", "observed", "predicted", "extinct", "at_time")
+_OWN_NAMES = (
+    *("run", "time", "group", "scenario", "observation", "observed", "at_time"),
+    *(name + end for name in ("predicted", "extinct", "extinct_difference") for end in ("", "_lower", "_upper")),
+)
 _UNRECORDED = ("seed", "threads", "client", *TimeOptions.__annotations__)
 _TASKS = 100
 _BATCHES = 20
@@ -403,7 +406,8 @@ def _notes(recorded: RecordedPosterior, scenarios: dict[str, ForecastScenario], 
         )
     if has_counts and "predicted" not in recorded.result:
         notes.append(info("This posterior was cut down to its draws, so predicted is NaN for the observations so far."))
-    return notes + [f"Of the posterior: {note}" for note in warnings_in(recorded.result.attrs) if note not in notes]
+    still_true = [note for note in warnings_in(recorded.result.attrs) if "after the run ends" not in note]
+    return notes + [f"Of the posterior: {note}" for note in still_true if note not in notes]
 
 
 def _future_observations(observations: list[Observation], first: float, last: float) -> list[Observation]:

@@ -475,3 +475,13 @@ def test_a_survey_of_one_group_among_everybody_has_a_note(counted, is_noted):
 def test_a_bad_survey(distribution, message):
     with pytest.raises(pf.ModelError, match=message):
         pf.likelihood(towns(), {"time": [1], "y": [2]}, "exact", observe={"y": distribution})
+
+
+def test_the_linear_noise_takes_a_condition_that_holds_just_after_an_observation():
+    def found(**trigger):
+        keys = {"parameters": {"k": 1}, "events": {"change": {"set": {"k": 2}, **trigger}}}
+        model = pf.Model(compartments={"U": 9000}, transitions={"stop": "U -> : k * U"}, **keys)
+        data = {"time": [1, 2], "y": [3300, 450]}
+        return pf.likelihood(model, data, "linear-noise", observe={"y": "normal(U, 10)"})["log_likelihood"].item()
+
+    assert found(when="t > 1") == pytest.approx(found(at=1))

@@ -1,5 +1,7 @@
 """Forecasts against a master equation that was solved elsewhere, closed forms, and plain runs."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -151,3 +153,19 @@ def test_only_a_whole_posterior_will_do(small):
         pf.forecast(pf.simulate(SIS))
     with pytest.raises(pf.ModelError, match="not whole: it lacks 'beta'"):
         pf.forecast(small.drop_vars("beta"))
+
+
+def test_an_event_after_the_data_is_no_warning_in_a_forecast_and_names_of_bounds_are_refused():
+    keys = {"using": ["U"], "parameters": {"k": 1}, "events": {"late": {"at": 3, "set": {"k": 2}}}}
+    model = pf.Model(compartments={"U": 30}, transitions={"stop": "U -> : k * U"}, **keys)
+    options = {"observe": {"y": "poisson(U)"}, "method": "ode", "chains": 1, "samples": 10, "seed": 1}
+
+    def forecast(model):
+        with warnings.catch_warnings(action="ignore"):
+            found = pf.posterior(model, {"time": [1], "y": [11]}, {"k": "uniform(0.5, 2)"}, **options)
+        assert "after the run ends" in found.attrs["notes"]
+        return pf.forecast(found, end=5, runs=4, seed=1)
+
+    assert "after the run ends" not in forecast(model).attrs["notes"]
+    with pytest.raises(pf.ModelError, match="needs this name"):
+        forecast(pf.Model(extends=model, definitions={"extinct_lower": "2 * U"}))
