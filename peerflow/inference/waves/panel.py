@@ -243,7 +243,13 @@ def _refuse_impossible(
     for wave in range(1, len(answers.times)):
         reached = np.where(first_waves[:, None] == wave, 1.0, np.sign(reached @ reach)) * allowed[:, wave]
         if not (is_fine := reached.any(axis=1)).all():
-            raise impossible_change(agents, answers, int(is_fine.argmin()), wave, "No transitions lead there.")
+            raise impossible_change(
+                agents,
+                answers,
+                int(is_fine.argmin()),
+                wave,
+                "which the model cannot bring about. No transitions lead there.",
+            )
 
 
 def impossible_change(agents: AgentPopulation, answers: Answers, node: int, wave: int, reason: str) -> ModelError:
@@ -253,7 +259,7 @@ def impossible_change(agents: AgentPopulation, answers: Answers, node: int, wave
     known = np.flatnonzero(own != MISSING)
     around = [*known[known < wave][-1:], *known[known >= wave][:1]]
     told = " and ".join(f"{names[own[index]]} at time {answers.times[index] + answers.origin:g}" for index in around)
-    return ModelError(f"person {agents.network.labels[node]!r} is {told}, which the model cannot bring about. {reason}")
+    return ModelError(f"person {agents.network.labels[node]!r} is {told}, {reason}")
 
 
 def _ties_of(agents: AgentPopulation, network: Network, times: Floats) -> IntervalTies:

@@ -150,7 +150,8 @@ class AugmentedTarget(WaveTarget):
         node, time = self._paths.fault
         answers = self._survey.answers
         reason = (
-            "No way was found on which their hazard is above 0. If people can start with no friend who uses, say so."
+            "and the sampler found no path on which their hazard is above 0. There may be none, or only one through "
+            "many unseen changes. If people can start with no friend who uses, say so in the model."
         )
         raise impossible_change(
             self._survey.agents, answers, int(node), int(np.searchsorted(answers.times, time)), reason
