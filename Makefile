@@ -15,11 +15,11 @@ demo: $(VENV)/has-peerflow
 	$(BIN)/peerflow compare suar-age --network small-world --mean-degree 8 --population 2000 --end 50 --seed 1 \
 		--out demo/ages.html --out demo/ages.png
 
+# mypy uses one core, so it runs beside the tests.
 test: $(VENV)/has-quick-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(PYTEST) -m "not catalog and not slow"
+	$(BIN)/mypy & types=$$!; $(PYTEST) -m "not catalog and not slow"; tests=$$?; wait $$types && exit $$tests
 
 test-slow: $(VENV)/has-test
 	$(PYTEST) -m slow

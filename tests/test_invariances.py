@@ -256,6 +256,7 @@ def on_clock(clock, event, switch, wave):
     return Study(model, clock.origin, clock, network)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The time .* is read as a calendar year")
 @for_each(*STEADY)
 @few

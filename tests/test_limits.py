@@ -99,6 +99,7 @@ def test_definitions_that_double_are_worked_out_once():
     assert np.allclose(pf.simulate(model)["U"], pf.simulate(sis())["U"], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_sbml_functions_that_double(tmp_path):
     def function(number):
         call = f"<apply><ci>f{number - 1}</ci><ci>x</ci></apply>"

@@ -27,6 +27,7 @@ def placed(graph, states):
 PATH = placed(nx.path_graph(4), "SUSS")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rates", "users", "ties"),
     [

@@ -73,6 +73,7 @@ def test_that_check_fails_with_a_rate_5_percent_off(name):
     assert not MasterEquation(model, graph, "share").matches(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exposure", ["share", "count", "per-tie"])
 @pytest.mark.parametrize("name", ["two terms and a base", "falling", "contact matrix", "curved contact matrix"])
 def test_the_complete_graph_without_ties_is_the_one_with_them(name, exposure):

@@ -92,6 +92,7 @@ LATER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LATER)
 def test_a_scenario_is_the_baseline_until_it_differs_and_then_is_still_exact(name, monkeypatch):
     options = {"network": RING, "initial": {"U": 24}, "times": [1.7, 3.4, 4, 6], "runs": 1_500}

@@ -30,6 +30,7 @@ def differing(*transitions):
     return model_of({"S": 0.75, "U": 0.25}, *transitions, "U -> S: quit * U", parameters={"beta": 9, "quit": 9})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("exposure", ["share", "count", "per-tie"])
 def test_people_with_their_own_values_follow_the_master_equation(shape, exposure):

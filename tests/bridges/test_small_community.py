@@ -17,6 +17,7 @@ def test_the_distribution_is_that_of_ssa(model):
         assert not are_alike(off, other), (method, options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ssa", "tau", "abm"])
 @pytest.mark.parametrize(("people", "exact"), [(10, 0.87160703), (20, 0.52044620), (40, 0.12193368)])
 def test_extinction_matches_the_master_equation(method, people, exact):

@@ -83,6 +83,7 @@ def test_series(folder, chance):
     is_the_same_in_every_form(read, frames, pytest.approx(read(wide)), folder, more)
 
 
+@pytest.mark.slow
 @quickly
 @given(seeds)
 def test_schedules(folder, chance):
@@ -142,6 +143,7 @@ def test_people(folder, chance, people):
     is_the_same_in_every_form(read, [table.reset_index(drop=True)], right, folder, more)
 
 
+@pytest.mark.slow
 @settings(quickly, max_examples=6)
 @given(seeds, st.integers(3, 6), st.sampled_from([int, "p{}x".format]))
 def test_ties(folder, chance, size, name_of):

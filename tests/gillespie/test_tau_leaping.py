@@ -63,6 +63,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_models_have_the_distribution_of_exact_runs(name):
     model = AWKWARD[name]

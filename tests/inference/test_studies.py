@@ -137,6 +137,7 @@ def test_waves_in_calendar_years_start_the_model():
 # Forecasts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "policy",
     [
@@ -230,6 +231,7 @@ def test_a_fitted_model_keeps_its_origin():
     assert pf.simulate(fitted, parameters={"k": policy}, times=[9])["D"].item() == pytest.approx(100)
 
 
+@pytest.mark.slow
 def test_draws_keep_the_posteriors_exposure_and_peoples_own_parameters():
     moves = {"start": "S -> U: b * risk * S * contacts(U)"}
     model = stopping(compartments={"S": 0.8, "U": 0.2}, parameters={"b": 1, "risk": 1}, transitions=moves)

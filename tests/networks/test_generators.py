@@ -77,6 +77,7 @@ def test_rewiring_and_a_degree_sequence_keep_everybodys_degree(people, density, 
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["rewired", "degrees"])
 def test_every_graph_with_the_degrees_is_equally_likely(way):
     degrees = [3, 2, 2, 1, 1, 1]

@@ -42,6 +42,7 @@ def test_a_name_cannot_be_both_swept_and_drawn():
         pf.sweep(MODEL, {"quit": [3]}, draws={"quit": [1, 2]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["abm", "pair"])
 def test_a_sweep_may_assign_the_start_on_a_network(method):
     runs = {"runs": 500, "seed": 1} if method == "abm" else {}

@@ -159,6 +159,7 @@ WRITTEN_OUT = model_of(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "analysis",
     [

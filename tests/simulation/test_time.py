@@ -65,6 +65,7 @@ def test_each_group_has_its_own_switch_and_definitions_see_the_time():
     assert np.allclose(result["quitting"].sel(time=2), [1 + math.cos(2), 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", RANDOM)
 def test_arrivals_are_poisson_with_the_integral_as_their_mean(arrivals, method):
     last = pf.simulate(arrivals, method, times=[20], runs=3000, seed=1).isel(time=-1)

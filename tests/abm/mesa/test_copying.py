@@ -68,6 +68,7 @@ def future(community):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [plain, busy])
 @pytest.mark.parametrize("copier", COPIERS)
 def test_a_copy_goes_on_as_if_none_had_been_made(make, copier):

@@ -152,6 +152,7 @@ def test_a_jump_is_told():
     assert "may have a jump or a corner" in pf.bifurcation(model, "p", (0.1, 2)).attrs["notes"]
 
 
+@pytest.mark.slow
 def test_the_command(command):
     assert (
         "two fates or more from pi1 = 3.671432 to 4.636364"

@@ -13,6 +13,7 @@ REGULAR = nx.random_regular_graph(4, 20, seed=1)
 TWO_FATES = {"pi2": 8, "pi3": 8, "pi4": 2, "pi5": 8}
 
 
+@pytest.mark.slow
 def test_sis_on_a_regular_graph_against_its_closed_form(tmp_path):
     found = pf.bifurcation(sis(), "beta", (0.1, 1), network=REGULAR, **PER_TIE)
     assert found["kind"].values.tolist() == ["transcritical"]

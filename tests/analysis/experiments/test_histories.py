@@ -40,6 +40,7 @@ def test_risk_and_time_using_on_a_path_have_their_closed_forms():
     assert is_near(result, "recruits", [1 - e, 1 - 2 * e, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "shares"),
     [
@@ -57,6 +58,7 @@ def test_each_influencer_is_blamed_in_proportion_to_their_part(rate, shares):
     assert is_near(result.squeeze("group"), "recruitment", [sum(shares), 1 - sum(shares)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", ["complete", nx.complete_graph(6)], ids=["complete", "graph"])
 def test_recruitment_between_groups_follows_the_influence_matrix(network):
     groups = {"names": ["young", "old"], "influence": [[1, 2], [0, 0]]}

@@ -10,6 +10,7 @@ from tests.analysis.oracles import half_use, sis_mean_time, with_imports
 from tests.support import CHANCE, RANDOM, has_mean, is_near, model_of, refuse_nan, sis, slowed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", RANDOM)
 @pytest.mark.parametrize("people", [3, 2000])
 def test_times_are_exact_and_not_on_the_grid(method, people):

@@ -78,6 +78,7 @@ def test_splitting_reaches_a_time_of_1e16(right):
     assert result["mean_time_upper"] < 2 * result["mean_time_lower"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("people", "users", "beta"), [(100, 1, 2), (10, 5, 2), (30, 30, 0.5)])
 def test_splitting_counts_from_the_start_whether_or_not_extinction_is_rare(people, users, beta):
     options = {"population": people, "initial": {"U": users}, "parameters": {"beta": beta}}
@@ -117,6 +118,7 @@ def test_splitting_refuses_a_population_that_keeps_growing():
         pf.extinction("suar-births", "splitting", population=10)
 
 
+@pytest.mark.slow
 def test_splitting_where_each_step_down_is_rare():
     result = pf.extinction(
         half_use(), "splitting", population=6, parameters={"beta": 600}, end=10, particles=200, seed=1
@@ -125,6 +127,7 @@ def test_splitting_where_each_step_down_is_rare():
     assert result["mean_time_upper"] < 2 * result["mean_time_lower"]
 
 
+@pytest.mark.slow
 def test_splitting_waits_for_a_slow_variable():
     # The protection P wears off over a time of 10, and use is far safer once it has.
     model = model_of(

@@ -24,6 +24,7 @@ TWO_GROUPS = model_of(
 IN_PEOPLE = model_of({"S": 60, "U": 40, "D": 0}, "S -> U + D: 0.02 * S * U", "U -> S: U", using=["U"], removed=["D"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "action"),
     [
@@ -95,6 +96,7 @@ def test_where_use_ends_in_the_ode_the_action_is_0():
     assert pf.extinction(HALF, "wkb", parameters={"beta": 0.5})["action"] == 0
 
 
+@pytest.mark.slow
 def test_known_mean_times_from_50_people_to_5000(tmp_path):
     found = pf.persistence(HALF, [50, 200, 500, 5_000], horizon=1e6)
     known = np.array([4.08712535, 16.33534816, 41.29560895, 418.26476365])

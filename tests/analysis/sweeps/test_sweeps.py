@@ -45,6 +45,7 @@ def test_values_for_each_group_are_numbered_and_recorded():
     assert json.loads(result.attrs["options"])["grid"] == {"beta": [[1, 3], 2]}
 
 
+@pytest.mark.slow
 def test_the_papers_extinction_map():
     grid = {f"pi{number}": 2.0 ** np.arange(-3, 4) for number in range(1, 6)}
     last = pf.sweep("suar-shares", grid, times=[100], rtol=1e-8)

@@ -170,6 +170,7 @@ def test_files_from_biomodels_agree_with_roadrunner(number, end):
     )
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("case", CASES)
 def test_exact_runs_pass_the_stochastic_suite(case):

@@ -115,6 +115,7 @@ def test_groups_a_switching_time_and_counts_out_of_a_population():
     assert "the model starts at 2001" in result.notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("intervals", ["profile", "bootstrap"])
 @pytest.mark.parametrize("values", [NOISY, 3 + 0.5 * TIMES], ids=["noisy", "exact"])
 def test_values_that_only_count_as_a_product_are_not_identifiable(values, intervals):

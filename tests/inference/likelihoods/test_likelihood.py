@@ -107,6 +107,7 @@ def test_particles_count_reported_arrivals(name, method):
     assert agrees(by_particles(model, method, particles=400, **case), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ARRIVALS)
 def test_reported_arrivals_are_independent_poisson_counts(name):
     model, case, means, exact = reported_arrivals(name)

@@ -120,6 +120,7 @@ def test_a_gamma_prior_on_a_rate_of_arrivals_is_conjugate(method):
     assert abs(post["k"].mean() - 11 / 3) < Z * np.sqrt(11) / 3 / np.sqrt(sample_size) < 0.7
 
 
+@pytest.mark.slow
 @with_caveats
 @pytest.mark.parametrize("method", ["linear-noise", "ode"])
 def test_so_it_is_with_large_counts(method):
@@ -250,6 +251,7 @@ def test_a_flat_prior_is_at_odds_only_if_the_draws_reach_its_end(prior, is_at_od
     assert ("edge of its prior" in post.attrs["notes"]) == is_at_odds
 
 
+@pytest.mark.slow
 @with_caveats
 def test_it_warns_of_a_prior_that_the_data_leave_alone():
     model = pf.Model(extends=ARRIVALS, parameters={"idle": 1})

@@ -231,6 +231,7 @@ def test_a_forecast_starts_from_the_last_answers_and_ties_with_what_events_have_
     assert pf.rerun(found).equals(found)
 
 
+@pytest.mark.slow
 @with_caveats
 @pytest.mark.parametrize("method", ["abm", pytest.param("exact", marks=pytest.mark.slow)])
 def test_a_forecast_draws_stages_and_missing_answers_given_the_waves(method, tmp_path):
