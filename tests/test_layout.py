@@ -13,6 +13,7 @@ import peerflow
 
 FLOORS = [
     ["model"],
+    ["progress"],
     ["jit", "formats", "catalog"],
     ["runtime", "networks", "numerics"],
     ["results"],

@@ -7,9 +7,9 @@ from typing import Any
 
 from peerflow.formats.files import about_to_write
 from peerflow.model.errors import ModelError
-from peerflow.report.plotting import plot
+from peerflow.progress.bars import showing_progress
+from peerflow.report.plotting import figure_of
 from peerflow.report.saving import STANDARD_OUTPUT, check_destination, check_dpi, is_picture, save
-from peerflow.runtime.progress_bars import showing_progress
 
 
 def files_among(out: Iterable[str]) -> list[str]:
@@ -33,7 +33,7 @@ def save_all(saved: Any, out: Sequence[str], dpi: float | None = None, figure: s
     for path in sorted(files_among(out), key=lambda path: figure is not None and is_picture(path)):
         with showing_progress():
             if is_picture(path):
-                save(plot(saved, figure), path, dpi=dpi)
+                save(figure_of(saved, figure), path, dpi=dpi)
             else:
                 save(saved, path)
         print(f"Wrote {path}", file=sys.stderr)

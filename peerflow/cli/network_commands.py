@@ -10,9 +10,9 @@ from peerflow.cli.flags import DPI, MODEL, REQUIRED, command_of
 from peerflow.cli.printing import print_table
 from peerflow.cli.serving import serve
 from peerflow.networks.building import network
+from peerflow.progress.bars import showing_progress
 from peerflow.report.saving import FOR_NETWORKS
 from peerflow.report.tables.network_table import network_table
-from peerflow.runtime.progress_bars import showing_progress
 from peerflow.simulation.arguments.declarations import Flag, declarations_in, flags_in
 from peerflow.simulation.arguments.options import RUN_OPTIONS, CommunityOptions
 

@@ -9,11 +9,11 @@ from typing import Any
 from peerflow.cli.destinations import check_all, files_among, keeping_inputs, save_all
 from peerflow.cli.flags import DPI, FIGURE, MODEL, OUT, REQUIRED, command_of
 from peerflow.cli.printing import print_table
+from peerflow.progress.bars import showing_progress
 from peerflow.report.kind import Kind, kind_named, kind_of
 from peerflow.report.rerunning import call_for, differences, opened
 from peerflow.report.saving import STANDARD_OUTPUT, extensions_for
 from peerflow.results.recorded import title_of
-from peerflow.runtime.progress_bars import showing_progress
 from peerflow.simulation.arguments.declarations import Flag, flags_in
 from peerflow.simulation.arguments.options import RUN_OPTIONS
 from peerflow.simulation.arguments.signatures import flags_of

@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import stat
+import sys
 import tempfile
 import threading
 import uuid
@@ -14,6 +15,8 @@ from pathlib import Path
 from peerflow.model.errors import ModelError
 
 _CHUNK = 1 << 20
+_SHARING_VIOLATION = 32
+"""Windows's code for a file that is in use."""
 _ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
@@ -39,7 +42,23 @@ def replacing(path: Path) -> Iterator[Path]:
             finally:
                 draft.unlink(missing_ok=True)
     except OSError as error:
+        refuse_if_open(path)
         raise ModelError(f"cannot write {path}: {error.strerror or error}.") from None
+
+
+def refuse_if_open(path: Path) -> None:
+    """Windows cannot replace a file that is open. Renaming it to its own name tells, and changes nothing."""
+    if sys.platform != "win32" or not path.is_file():
+        return
+    try:
+        os.rename(path, path)
+    except PermissionError as error:
+        if error.winerror == _SHARING_VIOLATION:
+            hint = " xarray.open_dataset keeps a file open, and xarray.load_dataset does not."
+            raise ModelError(
+                f"cannot write {path}: it is open in this or another program. Close it, or save under another name."
+                + (hint if path.suffix.lower() == ".nc" else "")
+            ) from None
 
 
 @contextmanager

@@ -13,6 +13,7 @@ import numpy as np
 from peerflow.formats.atomic_write import signals_held
 from peerflow.formats.files import refuse_if_destination
 from peerflow.model.errors import ModelError, warn
+from peerflow.model.values import LARGEST_WHOLE_FLOAT
 
 if TYPE_CHECKING:
     import xarray
@@ -83,12 +84,23 @@ def _fit_for_netcdf(result: "xarray.Dataset") -> "xarray.Dataset":
             result[name] = variable.dims, np.vectorize(fit, otypes=[object])(variable.values), variable.attrs
     owners: list[Any] = [result, *result.variables.values()]
     for owner in owners:
-        owner.attrs = {key: fit(value) for key, value in owner.attrs.items()}
+        owner.attrs = {key: _without_long_integers(fit(value)) for key, value in owner.attrs.items()}
         if "since" in str(owner.attrs.get("units", "")):
             owner.attrs["units"] = owner.attrs["units"].replace("since", "from")
     if replaced:
         warn(f"NetCDF cannot hold a NUL character, as in {replaced[0][:80]!r}, so \u2400 stands for it.")
     return result.rename({name: name.replace("/", "\u2215") for name in map(str, result.variables) if "/" in name})
+
+
+def _without_long_integers(attribute: Any) -> Any:
+    """R has no 64-bit integers, and its ncdf4 warns of each such attribute. No digit is lost here."""
+    numbers = np.asarray(attribute)
+    if numbers.dtype.kind not in "iu" or numbers.dtype.itemsize < 8:
+        return attribute
+    for dtype, largest in ((np.int32, np.iinfo(np.int32).max), (np.float64, LARGEST_WHOLE_FLOAT)):
+        if all(abs(number) <= largest for number in numbers.ravel().tolist()):
+            return numbers.astype(dtype)[()]
+    return str(numbers.tolist())
 
 
 def read_netcdf(path: Path) -> "xarray.Dataset":

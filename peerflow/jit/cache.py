@@ -27,8 +27,8 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 
 import peerflow
-from peerflow.jit.announcing import announce
 from peerflow.jit.fingerprints import fingerprint
+from peerflow.progress.announcing import announce
 
 _PACKAGE = Path(__file__).parents[1]
 _CHECKSUM = 32

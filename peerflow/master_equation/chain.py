@@ -14,7 +14,7 @@ from peerflow.model.arrays import Flags, Floats
 from peerflow.model.setup import Setup
 from peerflow.model.structure.users import using_slots
 from peerflow.numerics.uniformisation import Uniformisation, likely_jumps
-from peerflow.runtime.progress import report_progress
+from peerflow.progress.reporting import report_progress
 
 _WORTH_SETTLING = 2_000
 _CHECK_EVERY = 50

@@ -18,7 +18,7 @@ from peerflow.jit.compiler import kernel
 from peerflow.master_equation.states import IMPOSSIBLE, States, TooLarge
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.sentinels import NOT_FOUND
-from peerflow.runtime.progress import report_progress
+from peerflow.progress.reporting import report_progress
 
 _COUNTED_FIRST = 64
 _LEAF = 64

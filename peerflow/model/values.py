@@ -15,6 +15,8 @@ from peerflow.model.errors import ModelError, listed, unknown
 
 PerGroup = float | tuple[float, ...]
 """One number for every group, or one for each."""
+NumpySeed = np.random.Generator | np.random.BitGenerator | np.random.SeedSequence
+Seed = int | NumpySeed
 _TIME_NAME = re.compile(r"(?i)(t|time|date|(year|quarter|month|week|day)s?)([ _(\[].*)?")
 _MOST = {
     "chains": 10_000,
@@ -26,6 +28,10 @@ _MOST = {
     "runs": 1_000_000_000_000,
 }
 """For each option that sizes the work, in whichever function takes it."""
+LARGEST_WHOLE_FLOAT = 2**53
+"""Up to here, a float holds every whole number."""
+_SEED_BITS = 31
+"""A seed that we choose fits the integers of R and of classic NetCDF."""
 
 
 def is_list(value: object) -> bool:
@@ -178,6 +184,19 @@ def choice(noun: str, value: object, choices: Collection[str]) -> str:
     return value
 
 
-def checked_seed(seed: object) -> int:
-    """Return the user's seed, or a fresh one."""
-    return secrets.randbits(63) if seed is None else whole("seed", seed, least=0)
+def checked_seed(seed: Any) -> int:
+    """Return the user's seed, one drawn from their NumPy generator, or a fresh one."""
+    if seed is None:
+        return secrets.randbits(_SEED_BITS)
+    if isinstance(seed, NumpySeed):
+        return int(np.random.default_rng(seed).integers(2**_SEED_BITS))
+    if isinstance(seed, str) and seed.isdecimal() and int(seed) > LARGEST_WHOLE_FLOAT:  # As a result records it.
+        return int(seed)
+    return whole("seed", seed, least=0)
+
+
+def with_seed_drawn(options: dict[str, Any]) -> dict[str, Any]:
+    """Replace a NumPy generator by one seed from it, which all parts of the work share and the result records."""
+    if isinstance(options.get("seed"), NumpySeed):
+        return options | {"seed": checked_seed(options["seed"])}
+    return options

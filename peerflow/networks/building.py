@@ -6,14 +6,16 @@ import numpy as np
 
 from peerflow.model import values
 from peerflow.model.errors import ModelError
-from peerflow.model.values import checked_seed
+from peerflow.model.values import Seed, checked_seed
 from peerflow.networks.network import Network
 from peerflow.networks.network_keys import NetworkKeys, NetworkLike
 from peerflow.networks.recipes import recipe_of
+from peerflow.progress.bars import with_progress_bars
 
 
+@with_progress_bars()
 def network(
-    source: NetworkLike = None, *, population: int | None = None, seed: int | None = None, **keys: Unpack[NetworkKeys]
+    source: NetworkLike = None, *, population: int | None = None, seed: Seed | None = None, **keys: Unpack[NetworkKeys]
 ) -> Network:
     """Read or generate a network, to pass as `network=`. Its `to_networkx()` gives it as a graph.
 
@@ -22,7 +24,7 @@ def network(
             networkx graph, an array, a sparse matrix, a DataFrame, "karate", or a generator:
             "random", "small-world", "scale-free", "blocks" or "degrees".
         population: For a generator that has no `people`, `sizes` or `degrees`.
-        seed: For a generator, or `rewired`.
+        seed: A whole number or a NumPy generator, for a generated or `rewired` network.
 
     Keyword Args:
         reverse: Whether to turn each arc round. An arc a→b must mean that a influences b.

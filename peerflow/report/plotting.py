@@ -6,12 +6,12 @@ from peerflow.formats.models.model_file import Model
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 from peerflow.networks.network import Network
+from peerflow.progress.bars import with_progress_bars
 from peerflow.report.cut_results import needing_variables
 from peerflow.report.figures.layout.section import Section
 from peerflow.report.kind import kind_of, refuse_unless_result
 from peerflow.report.result_sections import caption_of, sections_of
 from peerflow.results.recorded import title_of
-from peerflow.runtime.progress_bars import bars_in_a_terminal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 
-@bars_in_a_terminal()
+@with_progress_bars()
 def plot(result: "Dataset | Model | Network", kind: str | None = None, ax: "Axes | None" = None) -> "Figure":
     """Draw a result, which may have been cut down by `select` or `sel`; or a model's flow diagram, or a network.
 
@@ -30,8 +30,20 @@ def plot(result: "Dataset | Model | Network", kind: str | None = None, ax: "Axes
             Without `kind`, they get the first panel of the first figure.
 
     The figure is yours to restyle, and to `save`. With `kind`, its heading is the `suptitle` and its caption the
-    `supxlabel`. pyplot does not hold it, so it need not be closed. For a window, give an `ax` from pyplot.
+    `supxlabel`. A notebook shows it once, and so does `plt.show()`. Where pyplot is not imported, or has no screen, it
+    does not hold the figure, which then need not be closed.
     """
+    from peerflow.report.figures.showing import hand_to_pyplot, show_only_once
+
+    figure = figure_of(result, kind, ax)
+    if ax is None:
+        hand_to_pyplot(figure)
+    show_only_once(figure)
+    return figure
+
+
+def figure_of(result: "Dataset | Model | Network", kind: str | None = None, ax: "Axes | None" = None) -> "Figure":
+    """Draw as `plot` does, for a file: nothing is shown."""
     from matplotlib.axes import Axes
 
     from peerflow.report.figures.layout import canvas

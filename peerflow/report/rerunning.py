@@ -13,6 +13,7 @@ from peerflow.formats.files import path_of
 from peerflow.formats.result_files import FORMAT, read_netcdf
 from peerflow.model import values
 from peerflow.model.errors import ModelError, listed, warn
+from peerflow.progress.bars import with_progress_bars
 from peerflow.report.kind import kind_of
 from peerflow.results.recorded import is_result
 
@@ -23,6 +24,7 @@ _SAME = 1e-9
 """As a share of a variable's largest value. Processors differ in their rounding."""
 
 
+@with_progress_bars()
 def rerun(result: "Dataset | str | os.PathLike[str]", *, threads: int | None = None) -> "Dataset":
     """Make a result again, from it or its .nc file alone. Warn if the numbers are not those that it holds."""
     if isinstance(result, str | os.PathLike):

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from peerflow.formats import sbml
-from peerflow.formats.atomic_write import replacing
+from peerflow.formats.atomic_write import refuse_if_open, replacing
 from peerflow.formats.files import path_of
 from peerflow.formats.models.model_file import Model
 from peerflow.formats.result_files import write_csv, write_netcdf
@@ -16,6 +16,7 @@ from peerflow.formats.text import fit_for_xml
 from peerflow.model import values
 from peerflow.model.errors import ModelError, warn
 from peerflow.networks.network import Network
+from peerflow.progress.bars import with_progress_bars
 from peerflow.report.cut_results import has_one_shape, needing_variables
 from peerflow.report.kind import Kind, kind_of, refuse_unless_result
 
@@ -32,6 +33,7 @@ _LONGEST_NAME = 255
 _LEAST_DPI = 10
 
 
+@with_progress_bars()
 def save(
     result: "Dataset | Model | Network | Figure", out: str | os.PathLike[str], *, dpi: float | None = None
 ) -> None:
@@ -113,6 +115,7 @@ def check_destination(out: str | os.PathLike[str], usable: Sequence[str]) -> Non
         raise ModelError(f"cannot write {path}: its folder is read-only.")
     if len(os.fsencode(path.name)) > _LONGEST_NAME:
         raise ModelError(f"cannot write {path}: its name is too long.")
+    refuse_if_open(path)
 
 
 def _write_result(result: Any, extension: str, path: Path) -> None:
@@ -139,9 +142,9 @@ def _for_csv(result: Any) -> "Dataset":
 
 def _picture(drawn: Any, extension: str, dpi: float | None) -> bytes:
     from peerflow.report.figures.layout.canvas import picture_of
-    from peerflow.report.plotting import plot
+    from peerflow.report.plotting import figure_of
 
-    return picture_of(drawn if _is_figure(drawn) else plot(drawn), extension.removeprefix("."), dpi)
+    return picture_of(drawn if _is_figure(drawn) else figure_of(drawn), extension.removeprefix("."), dpi)
 
 
 def _graphml(network: Network) -> bytes:

@@ -10,8 +10,8 @@ from peerflow.jit.intrinsics import fetch_and_add, read_shared
 from peerflow.jit.memory import private_zeros
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.sentinels import NO_RUN
+from peerflow.progress.reporting import report_progress
 from peerflow.runtime.output import Output
-from peerflow.runtime.progress import report_progress
 from peerflow.runtime.threads import in_threads
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import peerflow
 from peerflow.formats.extras import require
 from peerflow.model.errors import ModelError, held_warnings, warn
-from peerflow.runtime.progress import report_progress
+from peerflow.progress.reporting import report_progress
 from peerflow.runtime.threads import Answer, Task, in_threads
 
 _FEWEST_WAITING = 16

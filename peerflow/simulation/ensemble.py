@@ -12,11 +12,11 @@ import numpy as np
 
 from peerflow.jit.xoshiro import key_of
 from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.progress.reporting import without_progress
 from peerflow.results.datasets import new_output
 from peerflow.runtime.batch import Batch, Microstates, new_batch
 from peerflow.runtime.event_schedule import places_set_by_events
 from peerflow.runtime.output import Output
-from peerflow.runtime.progress import without_progress
 from peerflow.runtime.stopping_rule import StoppingRule
 from peerflow.simulation.setting import Setting
 

@@ -14,10 +14,10 @@ from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
 from peerflow.model.setup import assigned_in, refuse_unlike_groups, rounded_starts
 from peerflow.model.stages import staging_of
+from peerflow.progress.reporting import report_progress, without_progress
 from peerflow.results.datasets import bytes_for, new_output
 from peerflow.runtime.batch import Batch, new_batch
 from peerflow.runtime.output import TIE_MEASURES, Output
-from peerflow.runtime.progress import report_progress, without_progress
 from peerflow.runtime.stopping_rule import StoppingRule, unseen
 from peerflow.simulation.checkpoint import Arrays
 from peerflow.simulation.cluster import connected, cores_of, spread

@@ -51,7 +51,8 @@ def test_compare_prints_the_table_and_writes_the_report(command, tmp_path):
 
 
 def test_progress_goes_to_standard_error(command, monkeypatch):
-    monkeypatch.setattr("peerflow.runtime.progress_bars._BETWEEN_LINES", 0)
+    for pause in ("_QUIET_FOR", "_BETWEEN_UPDATES", "_BETWEEN_LINES"):
+        monkeypatch.setattr(f"peerflow.progress.bars.{pause}", 0.001)
     monkeypatch.setattr("peerflow.runtime.threads._HEARTBEAT", 0.001)
     printed = command("run suar-shares --method ssa --population 50000 --seed 1")
     assert re.search(r"ssa: \d+%", printed.err)

@@ -12,7 +12,7 @@ OPTIONS = {"population": 40, "runs": 30, "threads": 1, "end": 3, "seed": 1}
 SCRIPT = f"""
 import sys
 import peerflow as pf
-from peerflow.jit.announcing import announcing_to
+from peerflow.progress.announcing import announcing_to
 
 def interrupt(message):
     raise KeyboardInterrupt

@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 
 import peerflow as pf
 from peerflow.cli import main
-from peerflow.runtime.progress import progress_listener
+from peerflow.progress.reporting import progress_listener
 from peerflow.runtime.threads import in_threads
 from peerflow.simulation.summaries import QUANTILES, RunningSummary
 from tests.support import RANDOM, model_of, sis

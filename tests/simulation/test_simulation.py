@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import peerflow as pf
-from peerflow.runtime.progress import progress_listener
+from peerflow.progress.reporting import progress_listener
 from tests.support import METHODS, RANDOM, model_of, run, sis
 
 

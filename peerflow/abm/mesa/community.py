@@ -36,10 +36,11 @@ from peerflow.model.setup import with_schedules
 from peerflow.model.stages import staging_of
 from peerflow.model.time.calendar import Calendar
 from peerflow.model.time.model_times import on_calendar, with_dates
-from peerflow.model.values import PerGroup, checked_seed
+from peerflow.model.values import PerGroup, Seed, checked_seed
 from peerflow.networks.network_keys import Exposure, NetworkLike
 from peerflow.networks.recipes import Recipe, recipe_for
 from peerflow.networks.tie_calendar import dates_of_ties, ties_on_calendar
+from peerflow.progress.bars import with_progress_bars
 from peerflow.results.draws import Draws, read_draws
 from peerflow.results.posterior_setting import opened_draws, setting_of
 from peerflow.runtime.batch import new_batch
@@ -85,7 +86,7 @@ class Community(OnOwnClock):
         draws: As in `simulate`. The community has the values of run 0, so each seed gives another draw.
         step_length: How much of the model's time passes in a `step`, inside which time is continuous. By default the
             class attribute, which is 1.
-        rng: The seed, a whole number, under Mesa's name for it. `seed` means the same.
+        rng: The seed, a whole number or a NumPy generator, under Mesa's name for it. `seed` means the same.
         person_class: A subclass of `Person`. A subclass of `Community` can also set this as a class attribute.
         model_reporters: More of them for `datacollector`, as in Mesa.
         agent_reporters: The same.
@@ -106,6 +107,7 @@ class Community(OnOwnClock):
     step_length = 1.0
     __signature__ = SignatureForBatches()
 
+    @with_progress_bars()
     def __init__(
         self,
         model: ModelLike,
@@ -120,8 +122,8 @@ class Community(OnOwnClock):
         origin: float | str | date | None = None,
         draws: Any = None,
         step_length: float | None = None,
-        rng: int | None = None,
-        seed: int | None = None,
+        rng: Seed | None = None,
+        seed: Seed | None = None,
         person_class: type[Person] | None = None,
         model_reporters: Mapping[str, Any] | None = None,
         agent_reporters: Mapping[str, Any] | None = None,

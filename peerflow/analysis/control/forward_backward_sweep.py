@@ -28,8 +28,8 @@ from peerflow.model.expressions.switches import regimes_of
 from peerflow.model.parameters.free_values import FreeValue
 from peerflow.model.setup import Setup
 from peerflow.model.transition_table import Changes
+from peerflow.progress.reporting import report_progress
 from peerflow.runtime.event_schedule import places_set_by_events
-from peerflow.runtime.progress import report_progress
 from peerflow.runtime.spells import Spell
 from peerflow.runtime.switch_times import Probe, first_change, new_probe
 

@@ -21,7 +21,7 @@ from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.numerics.continuation import StepLimits, locate_change, path_through
 from peerflow.ode.vector_field import ParameterSlopes
-from peerflow.runtime.progress import report_progress
+from peerflow.progress.reporting import report_progress
 
 _LONGEST_STEP = 0.02
 _LIMITS = StepLimits(first=_LONGEST_STEP / 4, shortest=1e-7, most_steps=5_000)

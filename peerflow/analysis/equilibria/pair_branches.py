@@ -10,7 +10,7 @@ from peerflow.analysis.equilibria.pair_equilibria import Equilibrium, Invasions,
 from peerflow.model.arrays import Flags, Floats
 from peerflow.numerics.continuation import StepLimits, distance_to, locate_fold, locate_zero, path_through, secant
 from peerflow.ode.pairs.pair_solutions import start_of
-from peerflow.runtime.progress import report_progress
+from peerflow.progress.reporting import report_progress
 
 _LONGEST_STEP = 0.06
 _LOWEST = 2e-3

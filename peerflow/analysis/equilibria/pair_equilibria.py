@@ -22,7 +22,7 @@ from peerflow.ode.pairs.node_states import Needs, TiedPeople
 from peerflow.ode.pairs.pair_slopes import pair_slopes
 from peerflow.ode.pairs.pair_solutions import start_of
 from peerflow.ode.pairs.pair_system import LANES, PairSystem, new_pair_system
-from peerflow.runtime.progress import report_progress
+from peerflow.progress.reporting import report_progress
 
 _EULER_STEPS = 32
 _NUDGE = 1e-7

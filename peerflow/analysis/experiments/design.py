@@ -75,7 +75,7 @@ def design_of(plan: Any, changes: Mapping[str, Any]) -> Design:
         plan, file = read_toml(path)
         origins = Origins(file, {("", key): None for key in changes})
         folder = path.parent
-    keys = _with_changes(values.table(plan), changes)
+    keys = values.with_seed_drawn(_with_changes(values.table(plan), changes))
     _check_keys(keys, origins)
 
     with origins.blame("", "model"):

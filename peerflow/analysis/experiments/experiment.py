@@ -31,9 +31,9 @@ from peerflow.model.time.model_times import on_calendar
 from peerflow.model.values import checked_seed
 from peerflow.networks.network_keys import NetworkLike
 from peerflow.numerics.intervals import difference_of, mean_with_limits, share_interval, with_interval
+from peerflow.progress.reporting import report_progress, without_progress
 from peerflow.results.datasets import annotated, time_axis
 from peerflow.results.provenance import in_json, provenance
-from peerflow.runtime.progress import report_progress, without_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
 from peerflow.simulation.arguments.declarations import Flag
 from peerflow.simulation.arguments.options import ClusterOptions, given

@@ -14,7 +14,7 @@ from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.model import slots_in_use
 from peerflow.model.setup import Setup
-from peerflow.runtime.progress import report_progress
+from peerflow.progress.reporting import report_progress
 from peerflow.runtime.spells import Spell, spells_of
 
 _CAP_GROWTH = 1.4

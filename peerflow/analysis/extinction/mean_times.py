@@ -19,7 +19,7 @@ from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.model.structure.users import using_slots
 from peerflow.numerics.intervals import around
-from peerflow.runtime.progress import without_progress
+from peerflow.progress.reporting import without_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
 from peerflow.simulation.execution import make_runs
 from peerflow.simulation.job import Job

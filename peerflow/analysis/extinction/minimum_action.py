@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.model.arrays import Floats
-from peerflow.runtime.progress import report_progress
+from peerflow.progress.reporting import report_progress
 
 _WANTED_ERROR = 2e-7
 """As a share of the action."""

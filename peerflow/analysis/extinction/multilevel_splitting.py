@@ -22,8 +22,8 @@ from peerflow.model.errors import ModelError, info
 from peerflow.model.setup import Setup
 from peerflow.model.structure.users import using_slots
 from peerflow.numerics.intervals import around, drifts, with_interval
+from peerflow.progress.reporting import report_progress
 from peerflow.results.datasets import Findings
-from peerflow.runtime.progress import report_progress
 from peerflow.simulation.ensemble import EnsembleState
 from peerflow.simulation.job import Job
 from peerflow.simulation.setting import Setting

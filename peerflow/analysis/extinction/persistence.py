@@ -15,9 +15,9 @@ from peerflow.model.errors import ModelError, info
 from peerflow.model.features import lacking_changes, refuse_unsupported
 from peerflow.model.structure.users import notes_on_restarting
 from peerflow.numerics.intervals import with_interval
+from peerflow.progress.reporting import report_progress
 from peerflow.results.datasets import annotated
 from peerflow.results.provenance import provenance
-from peerflow.runtime.progress import report_progress
 from peerflow.simulation.arguments.options import ON_NETWORK, EnsembleOptions, NetworkOptions, ValueOptions, given
 from peerflow.simulation.arguments.signatures import takes_options
 from peerflow.simulation.cautions import notes_on_setting

@@ -7,7 +7,7 @@ from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
 from peerflow.model.structure.users import using_slots
 from peerflow.model.structure.zero_rates import rows_with_zero_rate
-from peerflow.runtime.progress import without_progress
+from peerflow.progress.reporting import without_progress
 from peerflow.simulation.execution import make_runs
 from peerflow.simulation.job import new_job
 from peerflow.simulation.setting import Setting

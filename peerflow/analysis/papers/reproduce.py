@@ -8,9 +8,9 @@ from peerflow.analysis.papers.record import Record
 from peerflow.formats.models.model_file import load
 from peerflow.model import values
 from peerflow.model.errors import Caveat
+from peerflow.progress.bars import with_progress_bars
 from peerflow.results.provenance import provenance
 from peerflow.results.schema import describe
-from peerflow.runtime.progress_bars import bars_in_a_terminal
 
 if TYPE_CHECKING:
     import xarray
@@ -24,7 +24,7 @@ _PAPERS = {
 }
 
 
-@bars_in_a_terminal()
+@with_progress_bars()
 def reproduce(paper: str) -> "xarray.Dataset":
     """Recompute the tables and figures of "chadwick", "tang", "yap", "mushayabasa" or "lenhart".
 

@@ -20,8 +20,8 @@ from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.model.structure.quantities import Quantity, quantity, whole_of
 from peerflow.model.structure.users import using_slots
+from peerflow.progress.reporting import report_progress, without_progress
 from peerflow.results.datasets import parameters_in
-from peerflow.runtime.progress import report_progress, without_progress
 from peerflow.runtime.stopping_rule import new_stopping_rule
 from peerflow.simulation.cautions import notes_on_extinct
 from peerflow.simulation.execution import make_runs

@@ -16,8 +16,8 @@ from peerflow.model.errors import ModelError, about, info
 from peerflow.model.setup import Setup, refuse_unlike_groups
 from peerflow.model.stages import staging_of
 from peerflow.model.time.model_times import notes_on_idle_times
+from peerflow.progress.reporting import without_progress
 from peerflow.results.datasets import annotated, count_attrs, labelled, new_output, refuse_names
-from peerflow.runtime.progress import without_progress
 from peerflow.runtime.threads import in_threads
 from peerflow.simulation.cautions import notes_on_extinct
 from peerflow.simulation.checkpoint import Arrays

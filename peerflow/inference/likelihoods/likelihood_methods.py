@@ -23,7 +23,7 @@ from peerflow.model.expressions.thresholds import straddling
 from peerflow.model.features import Lacks, entry_with
 from peerflow.model.model import Model
 from peerflow.ode.trials import Trials
-from peerflow.runtime.progress import report_progress
+from peerflow.progress.reporting import report_progress
 from peerflow.simulation.arguments.options import ON_NETWORK
 from peerflow.simulation.execution import make_runs
 from peerflow.simulation.job import Job

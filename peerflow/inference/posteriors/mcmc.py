@@ -14,7 +14,7 @@ from peerflow.inference.posteriors.diagnostics import Chains, are_enough
 from peerflow.jit.xoshiro import key_of
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.parameters.uncertain_values import UncertainValues
-from peerflow.runtime.progress import report_progress
+from peerflow.progress.reporting import report_progress
 from peerflow.runtime.threads import Task
 from peerflow.simulation.checkpoint import Arrays
 from peerflow.simulation.cluster import connected, share_tasks

@@ -103,7 +103,7 @@ class KeepingOptions(CheckpointOptions, total=False):
 
 class SeedOptions(TypedDict, total=False):
     seed: Annotated[
-        int | None,
+        values.Seed | None,
         Flag("Fixes the random numbers. By default a fresh one, which is reported.", int, panel=_RANDOM),
         UsedBy(methods_with("stochastic", "network")),
     ]

@@ -7,7 +7,8 @@ from inspect import Parameter
 from typing import Any, TypeVar, cast, get_args, get_type_hints
 
 from peerflow.model.errors import ModelError, listed, unknown
-from peerflow.runtime.progress_bars import bars_in_a_terminal
+from peerflow.model.values import with_seed_drawn
+from peerflow.progress.bars import with_progress_bars
 from peerflow.simulation.arguments.declarations import Default, Flag, declarations_in, flags_in, mark_of
 from peerflow.simulation.arguments.options import RUN_OPTIONS
 
@@ -43,9 +44,9 @@ def takes_options(
             stranger = next((name for name in options if name not in declared), None)
             if stranger is not None:
                 raise UnknownOption(_refusal(function.__name__, stranger, known, why_not or {}))
-            options = {**(defaults or {}), **options}
+            options = with_seed_drawn({**(defaults or {}), **options})
             in_order = {name: options[name] for name in declared if name in options}
-            with bars_in_a_terminal():
+            with with_progress_bars():
                 return function(*arguments, **passed, **in_order)
 
         shown = usual | dict(defaults or {})

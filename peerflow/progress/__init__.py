@@ -1,0 +1,1 @@
+"""Telling users how far the work has come, and what is compiling."""
