@@ -1,4 +1,4 @@
-# Each target sets up what it needs in .venv, and touches nothing else on the machine.
+# Each target sets up what it needs in folders named .venv*. Only test-windows, if run by root, installs anything else.
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
@@ -6,7 +6,7 @@ PYTEST = $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist works
 # The tests start many interpreters, and each would compile all that it imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-catalog test-floors test-mesa test-wheel docs figures bench
+.PHONY: demo test test-slow test-catalog test-floors test-mesa test-wheel test-windows test-arm docs figures bench
 
 demo: $(VENV)/has-peerflow
 	mkdir -p demo
@@ -54,6 +54,16 @@ test-wheel: $(VENV)/has-test
 	$(PYTHON) -m venv "$$place/venv"; \
 	"$$place/venv/bin/pip" install --quiet --no-compile "$$place"/*.whl; \
 	cd "$$place"; PEERFLOW_CACHE=cache venv/bin/python -I "$(CURDIR)/tests/installed.py"
+
+# Other platforms, under emulation on x86-64 Debian or Ubuntu. These need micromamba, and are not part of CI.
+test-windows:
+	PYTHON=$(PYTHON) sh tests/emulate.sh windows $(VENV)-windows --quiet -m "not catalog and not slow"
+
+# qemu is several times slower, so this leaves out most analyses, which add no machine code of their own.
+ON_ARM = abm formats gillespie jit master_equation model networks numerics ode runtime \
+	inference/likelihoods test_platforms.py test_releases.py
+test-arm:
+	PYTHON=$(PYTHON) sh tests/emulate.sh arm $(VENV)-arm --quiet -m "not catalog and not slow" $(ON_ARM:%=tests/%)
 
 docs: $(VENV)/has-docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict

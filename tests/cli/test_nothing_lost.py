@@ -1,7 +1,6 @@
 """No file of the user's is lost or exposed, and no input gives a traceback."""
 
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -15,6 +14,7 @@ import xarray
 import peerflow as pf
 from tests.support import model_of
 
+on_posix = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such limits, signals or permissions")
 DATA = "time,U\n1,0.25\n2,0.27\n3,0.27\n"
 
 
@@ -29,10 +29,12 @@ def result():
 
 
 def process(line, limit=None, **options):
+    import resource
+
     def restrict():
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         if limit:
-            resource.setrlimit(limit[0], (limit[1], limit[1]))
+            resource.setrlimit(getattr(resource, limit[0]), (limit[1], limit[1]))
 
     streams = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE} | options
     return subprocess.Popen(
@@ -68,6 +70,7 @@ def test_out_never_replaces_what_was_read(command, line, result):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+@on_posix
 @pytest.mark.parametrize("name", ["runs.csv", "runs.nc"])
 def test_saving_keeps_permissions_and_links(name, result):
     Path(name).write_text("old")
@@ -85,15 +88,17 @@ def test_saving_keeps_permissions_and_links(name, result):
     assert len(os.listdir()) == 4
 
 
+@on_posix
 @pytest.mark.parametrize("name", ["runs.csv", "runs.nc"])
 @pytest.mark.slow
 def test_a_full_disk_keeps_the_old_file(name, result):
     Path(name).write_text("old")
-    status, message = ending(process(f"run suar-shares --points 20000 --out {name}", (resource.RLIMIT_FSIZE, 200_000)))
+    status, message = ending(process(f"run suar-shares --points 20000 --out {name}", ("RLIMIT_FSIZE", 200_000)))
     assert (status, os.listdir(), Path(name).read_text()) == (2, [name], "old")
     assert f"cannot write {name}: File too large" in message
 
 
+@on_posix
 @pytest.mark.parametrize("name", ["runs.csv", "runs.nc"])
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, -signal.SIGTERM)])
 @pytest.mark.slow
@@ -121,9 +126,7 @@ def test_a_full_standard_output(line):
 @pytest.mark.parametrize(("gigabytes", "points"), [(0.3, 101), (0.41, 101), (2.5, 10_000_000)])
 @pytest.mark.slow
 def test_a_capped_address_space(gigabytes, points):
-    status, message = ending(
-        process(f"run suar-age --points {points} --out a.nc", (resource.RLIMIT_AS, int(gigabytes * 1e9)))
-    )
+    status, message = ending(process(f"run suar-age --points {points} --out a.nc", ("RLIMIT_AS", int(gigabytes * 1e9))))
     assert status == 2
     assert "memory" in message
 
