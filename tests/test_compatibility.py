@@ -165,7 +165,7 @@ def action(cell):
     result = checked(pf.extinction(cell.model, "wkb"))
     if cell.name == "threshold":
         assert np.isnan(result["action"])
-        assert "a rate jumps" in result.attrs["notes"]
+        assert "a rate is discontinuous" in result.attrs["notes"]
         return
     first, second = (np.log(case(cell.name, people)[1].mean_time() * np.sqrt(people)) for people in (30, 40))
     assert close(result["action"], (second - first) / 10, 0.03)
@@ -286,7 +286,7 @@ def persistence(cell):
 
 def linear_noise(cell):
     result = checked(pf.linear_noise(cell.model, times=TIMES))
-    assert ("A rate jumps" in result.attrs["notes"]) == (cell.name == "threshold")
+    assert ("A rate is discontinuous" in result.attrs["notes"]) == (cell.name == "threshold")
     start = np.array(cell.reference.start, float)
     _, covariance = cell.reference.linear_noise(start, np.zeros((len(start), len(start))), 0, END)
     assert close(result["users_sd"][-1] ** 2, cell.reference.using @ covariance @ cell.reference.using, 1e-4)

@@ -82,7 +82,7 @@ def resume_agents(
 ) -> Microstates:
     """Fill `output` with runs that go on from `before`, perhaps under other values or events. Return their ends."""
     if agents.redraw:
-        raise ModelError("a method with particles needs one network for all of them. Leave out fresh.")
+        raise ModelError("a particle method needs the same network for all its particles. Leave out fresh.")
     layout = before.layout
     if layout is None or layout.agents is not agents:
         layout = _layout_of(agents, start_of(agents, batch), layout.room if layout else 1.0)

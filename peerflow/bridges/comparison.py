@@ -54,14 +54,15 @@ def compare(model: ModelLike, **options: Unpack[CompareOptions]) -> "xarray.Data
 
     The options are those of `simulate`. The result has:
 
-    - `mean`, `sd`, `lower` and `upper` (the 5% and 95% points) and a few sample `paths`, for each compartment;
-    - `noise_sd`, the spread that the linear noise approximation gives, or NaN where it cannot be had;
+    - `mean`, `sd`, `lower` and `upper` (the 5% and 95% quantiles of the runs) and a few sample `paths`, for each
+      compartment;
+    - `noise_sd`, the standard deviation by the linear noise approximation, or NaN where that cannot be computed;
     - the same six with the prefix `users_`, for the `using` compartments together;
     - with groups, also `total_` for each compartment over all groups, and `group_users_` for each group;
     - with groups, `group_prevalence_mean`, `_lower` and `_upper`: each group's users as a share of its own living;
     - `extinct`, the share of runs with no users, at each time;
     - `distance`, the root-mean-square gap between the mean and the ODE as a share of the population, and
-      `sampling_error`, the distance that chance alone would give with this many runs.
+      `sampling_error`, the distance that Monte Carlo error alone would give with this many runs.
 
     With a network, it has `pair_mean` too, by the method "pair" and with the same prefixes; and the network's
     `mean_degree`, `degree_sd` and `clustering`. Under "per-tie", `mixed_mean` is the ODE at that mean degree.
@@ -75,7 +76,9 @@ def compare(model: ModelLike, **options: Unpack[CompareOptions]) -> "xarray.Data
     shape = (-1, len(job.times), *settings[0].setup.start.shape)
     states = [make_runs(job.by(method), settings).states.reshape(shape) for method in COMPARED]
     if job.draws:
-        covariance, notes = None, [info("There is no noise_sd, since the runs have their own values. So has the ODE.")]
+        covariance = None
+        notes = [info("The linear noise approximation is left out, because each run has its own parameter values.")]
+        notes.append(info("The ODE is solved once for each run's parameter values."))
     else:
         covariance, notes = _covariance(setup, job.times, states[0].reshape(len(job.times), -1))
     paths, on_pairs = _paths_between(job, settings[0])
@@ -154,15 +157,20 @@ def _group_prevalences(model: Model, states: list[Floats]) -> Findings:
 
 def _covariance(setup: Setup, times: Floats, mean: Floats) -> tuple[Floats | None, list[str]]:
     if setup.table.slots > _MOST_NOISY_SLOTS or len(times) * setup.table.slots**2 > 1e8:
-        return None, [info("There is no noise_sd, since the model has too many compartments and groups for it.")]
+        return None, [
+            info("The linear noise approximation is left out, because the model has too many compartments and groups.")
+        ]
     if entry_with(setup.model, "state-dependent events"):
         return None, [
-            info("There is no noise_sd, since the state sets off an event, or an event sets a parameter by it.")
+            info(
+                "The linear noise approximation is left out, because an event is triggered by the state, or sets a "
+                "parameter from the state."
+            )
         ]
     try:
         return covariances(setup, times, mean)
     except ModelError as error:  # The runs are worth seeing even where a rate has no slope.
-        return None, [f"There is no noise_sd: {error}"]
+        return None, [f"The linear noise approximation is left out: {error}"]
 
 
 def _statistics(runs: Floats, paths: int) -> dict[str, Floats]:
@@ -179,7 +187,7 @@ def _paths_between(job: Job, setting: Setting) -> tuple[dict[str, Floats], list[
         return {}, []
     paths = {"pair_mean": np.full((len(job.times), setting.setup.table.slots), np.nan)}
     if job.draws:
-        return paths, [info("There is no pair_mean, since the runs have their own values.")]
+        return paths, [info("The pair approximation is left out, because each run has its own parameter values.")]
     if agents.exposure == "per-tie":
         mixed = at_mean_degree(agents)
         paths["mixed_mean"] = make_runs(
@@ -187,11 +195,13 @@ def _paths_between(job: Job, setting: Setting) -> tuple[dict[str, Floats], list[
         ).states[0]
     states = len(setting.spelled_out().setup.start)
     if len(agents.network.outward.arcs) / 2 * states**2 > _MOST_CHANCES:
-        return paths, [info('There is no pair_mean, since it would take long. For that, simulate by "pair".')]
+        return paths, [
+            info('The pair approximation is left out, because it would be slow. To get it, simulate with "pair".')
+        ]
     try:
         paths["pair_mean"] = make_runs(job.by("pair"), [setting]).states[0]
     except ModelError as error:
-        return paths, [f"There is no pair_mean: {error}"]
+        return paths, [f"The pair approximation is left out: {error}"]
     return paths, notes_on_pairs(agents)
 
 

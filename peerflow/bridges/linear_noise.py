@@ -39,7 +39,7 @@ class LinearNoiseOptions(TimeOptions, StartOptions, total=False):
 
 @takes_options()
 def linear_noise(model: ModelLike, **options: Unpack[LinearNoiseOptions]) -> "xarray.Dataset":
-    """Return the `mean` and `sd` that well-mixed runs have in a large population, without making any.
+    """Return the `mean` and `sd` of well-mixed runs in a large population, by the linear noise approximation.
 
     Both are in people, over `time` and `compartment`, and `group` where there are groups. `users_mean` and `users_sd`
     are for the `using` compartments together. The options are those of `simulate`.
@@ -83,7 +83,7 @@ def covariances(setup: Setup, times: Floats, mean: Floats) -> tuple[Floats, list
     for corner in path.corners[:1]:
         name = list(setup.model.events)[corner.event]
         notes.append(
-            f'At time {corner.time:g}, runs lie on both sides of a corner in "{name}", so the sd is only rough.'
+            f'At time {corner.time:g}, runs lie on both sides of a kink in "{name}", so the sd is only approximate.'
         )
     covariance = staging.fold(staging.fold(path.covariances).swapaxes(1, 2))
     # This solver can stall at a jump, step over a narrow peak, or lose a count in a deep trough.
@@ -91,11 +91,13 @@ def covariances(setup: Setup, times: Floats, mean: Floats) -> tuple[Floats, list
     if astray.any():
         if np.isnan(path.means).any() and not notes:
             raise ModelError(
-                f"the linear noise cannot be followed beyond time {path.steps[-1]:.6g}. Give an earlier end."
+                f"the linear noise approximation cannot be integrated beyond time {path.steps[-1]:.6g}. Give an "
+                "earlier end."
             )
         covariance[astray.argmax() :] = np.nan
         notes.append(
-            f"The linear noise loses the ODE's path by time {times[astray.argmax()]:.6g}, so its sd is NaN from then."
+            f"The linear noise approximation departs from the ODE's trajectory by time {times[astray.argmax()]:.6g}, "
+            "so its sd is NaN from then."
         )
     return covariance, notes
 
@@ -122,11 +124,12 @@ def _notes_on_jumps(setup: Setup, times: Floats, path: _Path) -> list[str]:
     met = meets(np.minimum(lows[:-1], lows[1:]), np.maximum(highs[:-1], highs[1:]), path.parameters[1:])
     if met.any():
         return [
-            f"A rate jumps with the state, and runs reach that from about time {path.steps[met.argmax()]:.3g}. The "
-            'linear noise does not see a jump, so from then on its sd is not right. Use "ssa" or "tau".'
+            "A rate is discontinuous in the state, and runs reach the discontinuity from about time "
+            f"{path.steps[met.argmax()]:.3g}. The linear noise approximation ignores it, so from then on its sd is "
+            'wrong. Use "ssa" or "tau".'
         ]
     if meets(lows[-1:], highs[-1:], path.parameters[-1:], times=path.steps[-1:], bends=True).any():
-        return [f"At time {times[-1]:g}, runs lie on both sides of a corner in a rate, so the sd is only rough."]
+        return [f"At time {times[-1]:g}, runs lie on both sides of a kink in a rate, so the sd is only approximate."]
     return []
 
 

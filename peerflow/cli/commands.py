@@ -15,7 +15,7 @@ _OTHERS = {
     "model_commands:models_command": Listing("models", WRITE, "List the published models."),
     "network_commands:network_command": Listing("network", NETWORKS, "Read or generate a network, and describe it."),
     "network_commands:explore_command": Listing("explore", NETWORKS, "Watch a run on its network, in a browser."),
-    "result_commands:rerun_command": Listing("rerun", PAPERS, "Make a saved result again, and check its numbers."),
+    "result_commands:rerun_command": Listing("rerun", PAPERS, "Reproduce a saved result, and check its numbers."),
 }
 """Those that belong to no kind of result, by the function that builds each."""
 _PASSED_ON = {"allow_extra_args": True, "ignore_unknown_options": True}

@@ -13,8 +13,8 @@ from peerflow.simulation.arguments.declarations import Flag, Reader
 REQUIRED = Parameter.empty
 MODEL = Flag("A catalog name, or a TOML or SBML file.", metavar="MODEL", positional=True)
 OUT = Flag("A .csv, .nc, .png, .svg, .pdf or .html file, or - for CSV. Repeatable.", "texts", metavar="FILE")
-DPI = Flag("The dots in an inch of a picture.", float, shown_default="130")
-FIGURE = Flag("Which one figure a picture shows, such as survival.", metavar="NAME", shown_default="all")
+DPI = Flag("A picture's resolution, in dots per inch.", float, shown_default="130")
+FIGURE = Flag("Which figure to draw, such as survival.", metavar="NAME", shown_default="all")
 _REPEATED = ("texts", "named_texts", "named_numbers", "ranges", "grid", "parameters", "selection", "draws")
 
 _MOST_GRID_POINTS = 1e6

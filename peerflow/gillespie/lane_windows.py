@@ -23,7 +23,7 @@ from peerflow.model.transition_table import TransitionTable
 from peerflow.runtime.event_schedule import keep_window_open, narrow_window, span_window
 from peerflow.runtime.switch_times import Probe, new_probe
 
-_WHAT = 'rates in time in the method "ssa"'
+_WHAT = 'time-dependent rates in the method "ssa"'
 
 
 class Windows(NamedTuple):

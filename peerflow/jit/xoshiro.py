@@ -31,7 +31,8 @@ def uniform(streams: Ints, lanes: int = 1) -> Pack:
 def two_uniforms(streams: Ints, lanes: int = 1) -> tuple[Pack, Pack]:
     """Return two for the price of one. Each has all 52 bits, and their first 32 are independent.
 
-    So a choice by one has its exact chance, however small. Only one rarer than 2^-32 says anything about the other.
+    So a choice by one has its exact probability, however small. Only one rarer than 2^-32 says anything about the
+    other.
     """
     bits = _draw(streams, lanes)
     return _as_share(bits), _as_share((bits << uint64(32)) | (bits >> uint64(32)))

@@ -1,4 +1,4 @@
-"""The master equation of a well-mixed community: its states, and their chances and mean times."""
+"""The master equation of a well-mixed community: its states, and their probabilities and mean times."""
 
 from peerflow.model.features import Lacks
 

@@ -45,7 +45,7 @@ class CumulativeRewards:
         between: The rates between states, as a sparse array.
         exits: The rate at which each state is left for good.
         earnings: Of shape (amounts, states).
-        start: The chance of each state.
+        start: The probability of each state.
         end: The latest time that must be known.
         find_limit: Called only if many steps lie ahead. It may return None.
     """
@@ -173,7 +173,7 @@ class Chain:
         return None
 
     def through_time(self, end: float) -> CumulativeRewards:
-        """Return the chances of being extinct and of being lost, as they build up."""
+        """Return the probabilities of being extinct and of being lost, as they build up."""
         trapped = self.trapped
         earnings = np.array([self.to_extinct, self.to_lost])
         between = _between(self.states)

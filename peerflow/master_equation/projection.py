@@ -1,6 +1,6 @@
 """A distribution carried forward in time on the states near it: finite state projection (Munsky and Khammash 2006).
 
-A state may hold counters after its slots. What passes a cap is *lost*, so the lost chance bounds the error.
+A state may hold counters after its slots. What passes a cap is *lost*, so the lost probability bounds the error.
 """
 
 from functools import cached_property
@@ -132,7 +132,7 @@ def explore(
 
 
 class Projection:
-    """The master equation through one spell. Its *vectors* hold each state's chance, and then the lost chance.
+    """The master equation through one spell. Its *vectors* hold each state's probability, and then what is lost.
 
     Attributes:
         states: Those that `explore` finds from the `start`, at some `time`.
@@ -177,7 +177,7 @@ class Projection:
         return self._integrated(vector, first, last)
 
     def _rewards(self, rates: Floats) -> Floats:
-        """Return the rate in each state of what follows the chances in a vector."""
+        """Return the rate in each state of what follows the probabilities in a vector."""
         origins, rows, _ = self._losses
         return np.bincount(origins, rates[origins, rows], len(self.states))[None].astype(float)
 
@@ -219,7 +219,7 @@ class Projection:
 
 
 class TransientSolver(Projection):
-    """After the lost chance, its vectors hold the time with users so far, and each row's flow."""
+    """After the lost probability, its vectors hold the time with users so far, and each row's flow."""
 
     def __init__(self, start: Distribution, changes: Ints, spell: Spell, cap: float, using: Flags, ends: bool) -> None:
         """People beyond the `cap` are lost. If the end of use `ends` a run, a state without users is never left."""

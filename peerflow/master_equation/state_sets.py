@@ -1,4 +1,4 @@
-"""A set of states that is laid out once, on which chances are then carried forward under many parameter values."""
+"""A set of states that is laid out once, on which probabilities are carried forward under many parameter values."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from peerflow.numerics.uniformisation import JumpChain, add_terms, jumps_within,
 
 BAD_RATE = -1.0
 TOO_LONG = -2.0
-"""What `carry` returns in place of a chance."""
+"""What `carry` returns in place of a probability."""
 _OUTSIDE = NOT_FOUND
 _NOWHERE = -2
 """In place of a state's number: one that is not in the set, and one with a negative count."""
@@ -39,7 +39,7 @@ class Workspace(NamedTuple):
     outward: Floats
     """Of shape (moves, states), with one more column, which is 0."""
     chain: JumpChain
-    """Its one reward is the chance that leaks."""
+    """Its one reward is the probability that leaks."""
     leaked: Floats
 
 
@@ -97,9 +97,9 @@ def carry(
     tail: float,
     work: float,
 ) -> float:
-    """Carry `chances` on by uniformisation, until the steps that are left out have a chance below `tail`.
+    """Carry `chances` on by uniformisation, until the steps that are left out have a probability below `tail`.
 
-    Return the chance that leaks, or `BAD_RATE`, or `TOO_LONG` if it would take more multiplications than `work`.
+    Return the probability that leaks, or `BAD_RATE`, or `TOO_LONG` if it would take more multiplications than `work`.
     """
     copy(parameters, rates.constants[len(rates.constants) - len(parameters) :])
     pace = _prepare_steps(state_set, workspace, rates)
@@ -118,7 +118,7 @@ def carry(
 
 @inlined
 def _prepare_steps(state_set: StateSet, workspace: Workspace, rates: Rates) -> float:
-    """Work out the chances of one step. Return the rate of steps, or `BAD_RATE`."""
+    """Work out the probabilities of one step. Return the rate of steps, or `BAD_RATE`."""
     moves, size = state_set.sources.shape
     chain = workspace.chain
     pace = 0.0

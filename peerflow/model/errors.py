@@ -30,7 +30,7 @@ _held: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", d
 
 
 class ModelError(ValueError):
-    """A fault in a model, or in the input to a run."""
+    """An error in a model, or in the input to a run."""
 
     __module__ = "peerflow"
 

@@ -51,7 +51,7 @@ class Setup:
         """Return this setup with the start that a random run needs. A network may have settled the `living` part."""
         nearest = np.rint(self.start)
         if nearest.sum() >= MOST_PEOPLE:
-            raise ModelError(f"a random run can count up to {MOST_PEOPLE:.3g} people. Use a smaller population.")
+            raise ModelError(f"a stochastic run can count up to {MOST_PEOPLE:.3g} people. Use a smaller population.")
         fractional = ~np.isclose(self.start, nearest, rtol=1e-13, atol=1e-9) | ((nearest == 0) & (self.start > 1e-13))
         if not fractional.any() and living is None:
             return replace(self, start=nearest)

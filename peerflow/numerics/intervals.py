@@ -45,7 +45,7 @@ def from_sums(sums: Floats, squares: Floats, count: int) -> Floats:
 
 
 def mean_with_limits(runs: Floats, is_chance: bool = False) -> Floats:
-    """Return the mean over runs with its limits. For a chance, each run is 0 or 1."""
+    """Return the mean over runs with its limits. For a probability, each run is 0 or 1."""
     three = around(runs.mean(axis=0), runs)
     if is_chance:
         three[1:] = share_interval(runs.sum(axis=0), len(runs))
@@ -55,7 +55,7 @@ def mean_with_limits(runs: Floats, is_chance: bool = False) -> Floats:
 def difference_of(runs: Floats, others: Floats, is_chance: bool = False) -> Floats:
     """Return the mean difference between paired runs, with its limits.
 
-    For a chance they are Agresti and Min's (2005), which hold even if no pair differs.
+    For a probability they are Agresti and Min's (2005), which hold even if no pair differs.
     """
     from scipy.special import ndtri
 
@@ -78,7 +78,7 @@ def widened_by_batches(three: Floats, runs: Floats, batches: Ints) -> Floats:
 
 
 def share_interval(hits: Any, trials: int) -> tuple[Floats, Floats]:
-    """Return Clopper and Pearson's limits for a chance."""
+    """Return Clopper and Pearson's limits for a probability."""
     from scipy.special import betaincinv
 
     tail = (1 - CONFIDENCE) / 2

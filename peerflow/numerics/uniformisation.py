@@ -1,8 +1,8 @@
 """A continuous-time Markov chain through time, by Jensen's (1953) uniformisation.
 
 Let jumps come at one steady rate, the *pace*, with some that do nothing. The distribution at any time is then a Poisson
-mixture of those after 0, 1, 2... jumps. Nothing is subtracted, so the smallest chances keep their digits. A *reward*
-builds up at a rate that the state sets, as the time in some states does, or the flow through a transition.
+mixture of those after 0, 1, 2... jumps. Nothing is subtracted, so the smallest probabilities keep their precision. A
+*reward* builds up at a rate that the state sets, as the time in some states does, or the flow through a transition.
 """
 
 import math
@@ -20,19 +20,19 @@ _WORK_AT_ONCE = 1e8
 
 
 class JumpChain(NamedTuple):
-    """The chances of one jump, with working space."""
+    """The probabilities of one jump, with working space."""
 
     sources: Ints
     """Of shape (ways in, states): the state from which each is entered, or else the number of states."""
     inward: Floats
-    """Of the same shape: the chance of that jump."""
+    """Of the same shape: the probability of that jump."""
     staying: Floats
     earning: Ints
     """The states that earn any reward."""
     rewards: Floats
     """Of shape (rewards, earning): their rates."""
     negligible: float
-    """Smaller chances may count as 0, since arithmetic is slow on the smallest floats."""
+    """Smaller probabilities may count as 0, since arithmetic is slow on the smallest floats."""
     chances: Floats
     """After an even and after an odd number of jumps. Each row has one more entry, which is 0."""
     earned: Floats
@@ -40,7 +40,7 @@ class JumpChain(NamedTuple):
 
 
 def new_jump_chain(sources: Ints, earning: Ints, rewards: int, negligible: float = 0.0) -> JumpChain:
-    """Return one whose chances and rewards have yet to be written."""
+    """Return one whose probabilities and rewards have yet to be written."""
     size = sources.shape[1]
     return JumpChain(
         sources=sources,
@@ -83,7 +83,7 @@ class Uniformisation:
         self._chain = by_reference(chain)
 
     def after(self, start: Floats, duration: float, jumps: int) -> tuple[Floats, Floats]:
-        """Return the chances, and the mean rewards. What would take as many `jumps` or more is left out."""
+        """Return the probabilities, and the mean rewards. What would take as many `jumps` or more is left out."""
         self._begin(start)
         chances = np.zeros(len(start))
         rewards = np.zeros(len(self._chain.earned))
@@ -93,7 +93,7 @@ class Uniformisation:
         return chances, rewards / self.pace
 
     def jump_by_jump(self, start: Floats, jumps: int) -> tuple[Floats, Floats]:
-        """Return the chances after so many jumps, and the mean rates of the rewards before each."""
+        """Return the probabilities after so many jumps, and the mean rates of the rewards before each."""
         self._begin(start)
         rates = np.empty((jumps, len(self._chain.earned)))
         _record_rates(self._chain, rates)
@@ -107,7 +107,7 @@ class Uniformisation:
 def likely_jumps(mean: float, spare: int = 50) -> range:
     """Return their numbers within ten standard deviations of the mean, and some `spare` ones above.
 
-    With 50 of those, any other number has a chance below 1e-20.
+    With 50 of those, any other number has a probability below 1e-20.
     """
     mean = min(mean, 1e300)
     reach = 10 * math.sqrt(mean)
@@ -116,7 +116,7 @@ def likely_jumps(mean: float, spare: int = 50) -> range:
 
 @subroutine
 def jumps_within(mean: float, tail: float) -> int:
-    """Return a number of jumps such that as many or more have a chance below `tail`."""
+    """Return a number of jumps such that as many or more have a probability below `tail`."""
     jumps = int(mean) + 1
     weight = _poisson(jumps - 1, mean)
     while weight * jumps >= tail * (jumps - mean):  # The rest fall faster than a geometric series.

@@ -64,7 +64,8 @@ def solve_fixed(batch: Batch, output: Output, threads: int, step: float) -> None
             if outcome == _TOO_LONG:
                 where = setup.describe(time, stages.start[: setup.table.slots])
                 raise ModelError(
-                    f'step={step:g} is too long to follow this model {where}. Use a shorter step, or the method "ode".'
+                    f"step={step:g} is too long to integrate this model accurately {where}. Use a shorter step, or "
+                    'the method "ode".'
                 )
             if outcome != NOTED:
                 raise fault_in(setup, system, schedule, outcome, time, stages.start)

@@ -23,15 +23,16 @@ def cautions_on(setup: Setup, system: System, output: Output, run: int) -> dict[
     found = {}
     if system.sunk.any() and (regrowing := _regrowing(setup, system.sunk, output, run)):
         found["sunk"] = (
-            f"{regrowing} falls below {SMALLEST:g}, the least that the ODE can hold, and counts as 0 from then "
-            "on. Later it would grow again, so its return may be missing. A real community would have lost it for good."
+            f"{regrowing} falls below {SMALLEST:g}, the smallest value that the ODE solver can represent, and counts "
+            "as 0 from then on. Later it would grow again, so its return may be missing. A real community would have "
+            "lost it for good."
         )
     status = system.thresholds.status[0] if system.thresholds else None
     if status is not None and status["slack"] > _TOLD_SLACK:
         found["slack"] = (
             "the ODE crosses a threshold back and forth ever faster. To finish, it lets the threshold be passed by a "
             f"share of {status['slack']:.0e}, so counts may be off by up to about {status['slack'] ** (1 / 3):.0e} of "
-            "the population. Smooth the jump, or use a random method."
+            "the population. Smooth the jump, or use a stochastic method."
         )
     if status is not None and status["coarse"]:
         found["coarse"] = (

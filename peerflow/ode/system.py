@@ -351,4 +351,4 @@ def fault_in(
     cause = "Either the solution grows without bound, or a rate has no value here, or it jumps back and forth for ever."
     if outcome == _TOO_MANY_THRESHOLDS:
         cause = f"It is on more than {MOST_LEADERS:,} thresholds at once, counting each group."
-    return ModelError(f"the ODE cannot be followed further {setup.describe(time, state)}. {cause}")
+    return ModelError(f"the ODE cannot be integrated further {setup.describe(time, state)}. {cause}")

@@ -55,7 +55,7 @@ class VectorField:
         slots = setup.table.slots
         flows, gradients = self.linearise(np.maximum(mean[:slots], 0))
         if not np.isfinite(gradients).all():
-            raise ModelError(f"a rate has no finite slope {setup.describe(time, mean[:slots] * setup.scale)}.")
+            raise ModelError(f"a rate has no finite derivative {setup.describe(time, mean[:slots] * setup.scale)}.")
         pulled = changes @ gradients @ covariance[:slots]
         return changes @ flows, pulled + pulled.T + changes * flows @ changes.T
 

@@ -28,9 +28,9 @@ if TYPE_CHECKING:
 _STAGE = 2**31
 """Keeps these random numbers apart from the runs'."""
 _UNCERTAINTY = (
-    "Each run has its own {names}, from {source}. So the spread of runs holds both stochastic variation and "
-    "parameter uncertainty, and a mean or a probability is an average over both. Its interval is only the error of "
-    "that average, which more runs would narrow."
+    "Each run has its own {names}, from {source}. So the spread of runs holds both stochastic variation and parameter "
+    "uncertainty, and a mean or a probability is an average over both. Its confidence interval shows only the Monte "
+    "Carlo error of that average, which more runs would narrow."
 )
 
 
@@ -169,7 +169,9 @@ def _from_table(setup: Setup, table: Mapping[str, Floats], seed: int, runs: int,
     free_values_named(setup, "draws", table, starts=True)
     size = len(next(iter(table.values())))
     rows = rows_for(size, seed, runs)
-    note = _UNCERTAINTY.format(names=listed(table), source=f"{size:,} draws, which are taken to be all there are")
+    note = _UNCERTAINTY.format(
+        names=listed(table), source=f"{size:,} draws, which are treated as the whole distribution"
+    )
     record = json.dumps({name: column.tolist() for name, column in table.items()})
     return Draws({name: column[rows] for name, column in table.items()}, record, [note, *notes])
 

@@ -23,20 +23,21 @@ _WHY_NAN = {
     "alike_by_chance": "no run has a tie then",
     "baseline": "the model cannot be run with its own values",
     "baseline_loss": "the model cannot be run with its own values",
-    "branching": "the drug-free community does not come to rest",
+    "branching": "the drug-free community does not reach an equilibrium",
     "chance": "that group has nobody to turn into a user",
     "critical_r0": "the model has no drug-free equilibrium there",
     "curve": "a flow has values only for its periods",
     "estimate": "no interval was found for it, or none was asked for",
     "extinct": "the model does not say who uses, or that time could not be reached",
     "extinction_time": "those runs were still going at the end",
-    "growth_rate": "every disturbance there is neutral, or a rate has no slope",
-    "mean": "no rate reads that compartment, so it only keeps a tally and never settles",
+    "growth_rate": "every perturbation there is neutral, or a rate has no derivative",
+    "mean": "no rate reads that compartment, so it is only a cumulative count and has no equilibrium",
     "mean_time": "it could not be found, for the reason that another note gives",
     "median_time": "the median, or that end of its interval, lies past the times that were reached",
-    "noise_sd": "the linear noise could not be had",
-    "r0": "the drug-free community does not come to rest",
+    "r0": "the drug-free community does not reach an equilibrium",
 }
+_IN_WORDS = {"noise_sd": "linear noise approximation is left out", "pair_mean": "pair approximation is left out"}
+"""How a note speaks of a variable, where that is not by its name."""
 
 
 class Note(NamedTuple):
@@ -79,7 +80,7 @@ def notes_on_rules(attrs: Mapping[str, Any]) -> list[str]:
     has_network = is_named or any(key.startswith("network") for key in attrs)
     if has_network and attrs.get("analysis") not in ("compare", "converge", "experiment"):
         return []
-    return ["A well-mixed community has no ties to change, so there the rules in [ties] are passed over."]
+    return ["A well-mixed community has no ties to change, so there the rules in [ties] are ignored."]
 
 
 def notes_on_nan(result: "xarray.Dataset", notes: Sequence[str], never_nan: Collection[str]) -> list[str]:
@@ -89,7 +90,8 @@ def notes_on_nan(result: "xarray.Dataset", notes: Sequence[str], never_nan: Coll
         can_be_nan = variable.dtype.kind == "f" and name not in never_nan and name not in result.coords
         if can_be_nan and np.isnan(variable.values.min(initial=0)):
             stem = re.sub(r"_(lower|upper)$|^(total|group_users|users)_(?=noise|pair)", "", str(name))
-            is_explained = any(stem in note or stem.replace("_", " ") in note for note in notes)
+            words = _IN_WORDS.get(stem, stem.replace("_", " "))
+            is_explained = any(stem in note or words in note for note in notes)
             if not is_explained:
                 reason = _WHY_NAN.get(stem) if "analysis" in result.attrs else None
                 reason = reason or "it has no value there, as with 0 / 0 or the spread of a single run"

@@ -135,7 +135,7 @@ def event_error(setup: Setup, schedule: EventSchedule, time: float, state: Float
     status = schedule.status[0]
     model = setup.model
     if status["fault"] == _ENDLESS:
-        what = "events keep setting each other off, while next to no time passes,"
+        what = "events keep triggering each other, while almost no time passes,"
         mend = "Leave a gap between the conditions that switch something on and off."
     else:
         assignment = schedule.assignments[status["fault"]]

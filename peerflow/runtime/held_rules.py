@@ -19,7 +19,7 @@ from peerflow.runtime.spells import Spell, spell_at, spells_of
 
 
 class TimedParameters:
-    """What the events that owe nothing to chance make of a model's parameters. Each thread needs its own."""
+    """What the deterministic events make of a model's parameters. Each thread needs its own."""
 
     def __init__(self, setup: Setup, end: float) -> None:
         model = setup.model
@@ -58,7 +58,7 @@ def held_at(setup: Setup, time: float | None) -> Setup:
         return setup
     timed = TimedParameters(setup, time)
     if timed.by_chance:
-        message = "this event reads the state, so the rules at a time are a matter of chance, and cannot be held still."
+        message = "this event reads the state, so the rules at a given time are random, and cannot be held constant."
         raise model._origins.error("events", timed.by_chance[0], message)
     scheduled = {name: _plain(own.at(np.array(time), setup.table.groups)) for name, own in model.schedules.items()}
     keys: dict[str, Any] = keys_with_events(model, {}) | {"initial_assignments": {}}

@@ -44,7 +44,7 @@ class Output(NamedTuple):
     logged: Ints = np.zeros(1, np.int64)
     """How many entries there are, or would be if they all fitted."""
     risk: Floats = np.zeros((0, 0, 0))
-    """From "pair", each person's chance of using, of shape (runs, times, people). It may be empty."""
+    """From "pair", each person's probability of using, of shape (runs, times, people). It may be empty."""
     ties: NDArray[Any] = np.zeros((0, 0, 0), np.int64)
     """From "abm", of shape (runs, times, measures), with the first few of `TIE_MEASURES`."""
 

@@ -43,7 +43,8 @@ def _by_summing(remaining: Pack, mean: Pack) -> Pack:
 def _by_series(share: Pack, mean: Pack) -> Pack:
     """The expansion about the normal law in Giles (2016).
 
-    The chance of a count up to any number is off by 1e-5 at a mean of 20, and that falls as the mean to the power 1.5.
+    The probability of a count up to any number is off by 1e-5 at a mean of 20, and that falls as the mean to the power
+    1.5.
     """
     normal = normal_quantile(share)
     square = normal * normal

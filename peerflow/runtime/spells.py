@@ -1,4 +1,4 @@
-"""A run's time cut at its switches, for a model whose events come at times that owe nothing to chance."""
+"""A run's time cut at its switches, for a model whose events come at deterministic times."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -80,7 +80,7 @@ def spells_of(setup: Setup, end: float, most: float = np.inf) -> list[Spell]:
 
 
 def parameters_through(spells: list[Spell], setup: Setup, parameters: Floats) -> Floats:
-    """Return what the events of some spells make of other parameters, in each. Their times must not hang on those."""
+    """Return what the events of some spells make of other parameters, in each. Their times must not depend on those."""
     table = setup.table
     assignments = table.events.assignments[~table.events.assignments["in_state"]]
     found = []

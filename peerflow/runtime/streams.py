@@ -28,7 +28,7 @@ def exponential(streams: Ints, lanes: int = 1) -> Pack:
 
 @inlined
 def weighted(stream: Ints, weights: Floats, total: float) -> int:
-    """Return an index with a chance in proportion to its weight. `total` is their sum, added up in order."""
+    """Return an index with a probability in proportion to its weight. `total` is their sum, added up in order."""
     return index_at(weights, uniform(stream) * total)
 
 

@@ -37,8 +37,8 @@ def notes_on_setting(setup: Setup, agents: "AgentPopulation | None") -> list[str
         )
     if (model.using or model.contact_matrix or on_network) and (names := _tallies_among_the_living(model)):
         notes.append(
-            f"{listed(names)} seems to keep a tally, but counts as living people: in the population, in prevalence, "
-            "and on a network. If it is a tally, list it under removed."
+            f"{listed(names)} seems to be a cumulative count, but is treated as living people: in the population, in "
+            "prevalence, and on a network. If it is such a count, list it under removed."
         )
     return notes
 
@@ -72,10 +72,10 @@ def notes_on_observed_ties(agents: "AgentPopulation | None", end: float) -> list
 
 
 def notes_on_extinct(setup: Setup, sets: Floats | None = None) -> list[str]:
-    """Return a note if `extinct`, the chance that use has ended by some time, does not mean that it is over."""
+    """Return a note if `extinct`, the probability that use has ended by some time, does not mean that it is over."""
     if sets is not None:  # A value that differs between the sets is not known.
         setup = replace(setup, parameters=np.where(np.ptp(sets, axis=0) == 0, sets[0], np.nan))
-    meaning = "So extinct is the chance of a first passage to no users, after which use can come back."
+    meaning = "So extinct is the probability of a first passage to no users, after which use can come back."
     return notes_on_restarting(setup, meaning) if setup.model.using else []
 
 
@@ -93,14 +93,14 @@ def notes_on_pairs(agents: "AgentPopulation") -> list[str]:
         doubts.append("has many loops of four ties")
     if doubts:
         return [
-            f"The pair approximation may be poor here, and as a rule too high: the network {', and '.join(doubts)}. "
-            'Pairs leave out short loops, and the chance that use dies out. Check against "abm".'
+            f"The pair approximation may be poor here, and is usually too high: the network {', and '.join(doubts)}. "
+            'It ignores short loops, and stochastic extinction. Check against "abm".'
         ]
     return [
         info(
             f"The pair approximation should be good here: the network is large, with {shape.people:,} people, and has "
-            f"few short loops, with a clustering of {shape.clustering:.2g}. It leaves out the chance that use dies "
-            "out, which matters near the threshold or with few users."
+            f"few short loops, with a clustering of {shape.clustering:.2g}. It ignores stochastic extinction, which "
+            "matters near the threshold or with few users."
         )
     ]
 

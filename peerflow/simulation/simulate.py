@@ -30,8 +30,8 @@ def simulate(model: ModelLike, method: Method = "ode", **options: Unpack[RunOpti
 
     Args:
         model: A `Model`, a catalog name or a path.
-        method: "ode" (adaptive), "dp5" (fixed step), "ssa" (Gillespie), "tau" (leaping), "abm" (on a network) or "pair"
-            (the ODE of a network, which adds each `person`'s `risk` of using).
+        method: "ode" (adaptive), "dp5" (fixed step), "ssa" (Gillespie), "tau" (tau-leaping), "abm" (agent-based, on a
+            network) or "pair" (a network's pair approximation, which adds each `person`'s `risk` of using).
         end: The last time; 100 by default.
         points: How many evenly spaced output times, with 0 and `end`; 101 by default.
         times: The output times themselves, in place of `points`.
@@ -45,18 +45,19 @@ def simulate(model: ModelLike, method: Method = "ode", **options: Unpack[RunOpti
             `log_by`, whose influence it was.
         summary: For "ssa", "tau" and "abm", whether to keep only the mean, sd and quantiles of each count, over
             `statistic`, and the share of runs that is `extinct`. Memory then does not grow with `runs`.
-        checkpoint: A folder in which to keep finished parts. The same call goes on from them.
+        checkpoint: A folder in which to keep finished parts. The same call resumes from them.
         threads: How many runs proceed at once; by default, one on each core.
         client: A Dask client, or a scheduler's address, whose workers are to make the runs.
         runs: For "ssa", "tau" and "abm", how many; 1 by default.
-        seed: For the same methods. Run k depends on this and k alone. By default a fresh one, kept in `attrs`.
-            For "pair", it draws a generated network.
-        draws: Gives each run its own parameters or starting values, by any method: a posterior, a table with a column
-            for each name, or a prior for each name. They are in the result, and `runs` is then 1,000 by default.
+        seed: For the same methods, a whole number or a NumPy generator. Run k depends on this and k alone. By default a
+            fresh one, kept in `attrs`. For "pair", it draws a generated network.
+        draws: Propagates parameter uncertainty. Each run gets its own parameters or starting values, by any method: a
+            posterior, a table with a column for each name, or a prior for each name. They are in the result, and `runs`
+            is then 1,000 by default.
         step: For "dp5"; a ten-thousandth of the last time by default.
         rtol: For "ode", 1e-10 by default; and for "pair", 1e-8.
         atol: For "ode", an error that any count may have, in the model's own units. By default there is none, and
-            small counts keep their digits.
+            small counts keep their relative accuracy.
         network: For "abm" and "pair": "complete" (the default), any source or result of `peerflow.network`, or a
             mapping of its arguments. In such a mapping, `fresh=True` draws the ties anew for each run.
         mean_degree: Of a generated network; 8 by default.
@@ -94,10 +95,12 @@ def _keeping_risk(job: Job, settings: Sequence[Setting], sets: int) -> tuple[Job
     if not job.supports("risk") or not job.model.using or agents is None:
         return job, []
     if len(settings) > 1:
-        return job, [info("There is no risk for each person, since each population has its own people.")]
+        return job, [info("Each person's risk is left out, because each population has its own people.")]
     solutions = sets * job.runs
     if solutions > 1 and solutions * len(job.times) * len(agents.placement.nodes) > _MOST_RISKS:
-        return job, [info("There is no risk for each person, since it would be too large. Ask for fewer points.")]
+        return job, [
+            info("Each person's risk is left out, because the array would be too large. Ask for fewer points.")
+        ]
     return replace(job, risk=True), []
 
 

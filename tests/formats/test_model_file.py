@@ -78,7 +78,7 @@ def test_a_fault_in_an_inherited_entry_names_the_file_that_it_came_from(write):
 @pytest.mark.parametrize(
     ("name", "text", "encoding", "message"),
     [
-        ("a.toml", 'extends = "a.toml"', "utf-8", "go round in a circle"),
+        ("a.toml", 'extends = "a.toml"', "utf-8", "in a circle"),
         ("a.toml", 'extends = "suar-share"', "utf-8", 'Did you mean "suar-shares"?'),
         ("a.toml", "", "utf-8", "needs a [compartments] table"),
         ("a.toml", YOUTH.replace("0.3", ".3"), "utf-8", "line 15: not valid TOML"),

@@ -91,7 +91,10 @@ def test_so_are_logs_sweeps_and_times_to_extinction(events, one_at_a_time):
     [
         ({"bad": {"at": 1.5, "set": {"k": "1 / (k - 1)"}}}, r"bad.*would set k to inf.*time 1\.5"),
         ({"bad": {"at": 1.5, "set": {"k": -2}}}, r"time 1\.5"),
-        ({"on": {"when": "k < U", "set": {"k": 1e9}}, "off": {"when": "k > U", "set": {"k": 1}}}, "setting each other"),
+        (
+            {"on": {"when": "k < U", "set": {"k": 1e9}}, "off": {"when": "k > U", "set": {"k": 1}}},
+            "triggering each other",
+        ),
     ],
 )
 def test_a_fault_is_named(events, message, runs):

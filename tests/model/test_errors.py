@@ -66,7 +66,7 @@ def test_a_bad_transition(transition, message):
         ({"parameters": {"S": 1}}, "also in [compartments]"),
         ({"parameters": {"t": 1}}, "its own meaning"),
         ({"parameters": {"a b": 1}}, "only letters"),
-        ({"definitions": {"a": "b", "b": "a"}}, "go round in a circle"),
+        ({"definitions": {"a": "b", "b": "a"}}, "in a circle"),
         ({"using": "U"}, "expected a list"),
         ({"using": ["u"]}, 'Did you mean "U"?'),
         ({"removed": ["U"]}, "both using and removed"),

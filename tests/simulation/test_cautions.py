@@ -82,7 +82,7 @@ def test_also_where_it_does_so_in_one_scenario_or_at_one_point():
         (lambda: pf.simulate(sis(), "ssa", population=30, summary=True, end=1), "U"),
         (lambda: pf.extinction(sis(), population=100, **FEW), "median_time"),
         (lambda: pf.compare(model_of({"X": 9}, "X -> : X"), **FEW), "extinct"),
-        (lambda: pf.compare(model_of({"X": 9}, "X -> : X", using=["X"], events=CLEARED), **FEW), "noise_sd"),
+        (lambda: pf.compare(model_of({"X": 9}, "X -> : X", using=["X"], events=CLEARED), **FEW), "linear noise"),
         (lambda: pf.histories(sis(), network="karate", end=1, runs=1), "time_using_lower"),
         (lambda: pf.fit(sis(), {"t": [1, 2], "U": [0.2, 0.3]}, ["beta"], starts=1, intervals="none"), "estimate_lower"),
     ],

@@ -82,7 +82,7 @@ def test_extinction_is_that_of_the_mixture_and_has_no_mean_if_runs_outlast_it():
     chance = sum(weight * (1 + n) ** -2.0 for n, weight in enumerate([1, -3, 3, -1]))
     assert abs(found["extinct"][-1] - chance) < Z * 0.005
     assert np.isnan(found["mean_time"])
-    assert "longest-lasting draws" in found.attrs["notes"]
+    assert "make use last longest" in found.attrs["notes"]
     assert "and parameter uncertainty" in found.attrs["notes"]
     assert found["k"].dims == ("run",)
 

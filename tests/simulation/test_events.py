@@ -167,7 +167,7 @@ def test_a_sweep_and_a_fit_can_move_an_event():
         ({"bad": {"at": 1, "set": {"X": "-1 - X"}}}, 'event "bad": this would set X to -.* at time 1,'),
         (
             {"on": {"when": "k > 1", "set": {"k": 0}}, "off": {"when": "k < 1", "set": {"k": 2}}},
-            "keep setting each other off",
+            "keep triggering each other",
         ),
         ({"bad": {"at": 1, "set": {"k": -1}}}, r"the rate is negative \(-1\) at time 1,"),
     ],

@@ -75,7 +75,7 @@ def test_nor_is_it_without_events(method):
 
 def test_linear_noise_says_that_it_does_not_see_a_jump():
     model = model_of({"X": 0}, "-> X: where(X < 1000, 1000, 3000)")
-    assert "jumps with the state" in pf.linear_noise(model, times=[0, 1.3]).notes
+    assert "discontinuous in the state" in pf.linear_noise(model, times=[0, 1.3]).notes
     before = pf.linear_noise(model, times=[0, 0.5])
     assert not before.notes
     assert before["sd"][-1].item() == pytest.approx(np.sqrt(500))
@@ -85,5 +85,5 @@ def test_linear_noise_says_that_it_does_not_see_a_jump():
 def test_so_does_a_comparison_of_a_model_that_slides():
     model = model_of({"S": 0.9, "U": 0.1}, "S -> U: where(U < 0.3, 2, 1.2) * S * U", "U -> S: U", using=["U"])
     result = pf.compare(model, population=500, end=10, runs=2, seed=1)
-    assert "jumps with the state" in result.notes
+    assert "discontinuous in the state" in result.notes
     assert "such a state is not listed" in pf.equilibria(model).notes

@@ -1,5 +1,6 @@
 """A NumPy generator serves as a seed, and a seed survives a saved file."""
 
+import re
 import shutil
 import subprocess
 
@@ -10,6 +11,7 @@ import xarray
 
 import peerflow as pf
 from peerflow.report.rerunning import differences
+from peerflow.report.result_sections import caption_of
 from tests.report.samples import CALLS, sample
 from tests.support import sis
 
@@ -55,7 +57,7 @@ def test_a_saved_seed_gives_the_same_runs(seed, tmp_path):
     assert long_integers_in(tmp_path / "a.nc") == []
     assert int(saved.attrs["seed"]) == int(result.attrs["seed"])
     assert differences(result, SEEDED["simulate"](saved.attrs["seed"])) == []
-    assert f"seed {result.attrs['seed']}." in pf.plot(saved).get_supxlabel().replace("\n", " ")
+    assert re.search(rf"seed {result.attrs['seed']}(?!\.?\d)", " ".join(caption_of(saved)))
 
 
 def long_integers_in(path):

@@ -127,11 +127,16 @@ def _notes_on_missing(model: Model, answered: Floats, others: Floats, imputes: b
     where = ", ".join(f"{count:,.0f} in {name}" for name, count in counts if count)
     who = f"{others.sum():,.0f} of {(answered + others).sum():,.0f} people have no state"
     if not imputes:
-        return (f"{who}. They make up the start that the model or initial gives, at random: {where}.",)
+        return (
+            (
+                f"{who}. They are assigned states at random, to match the starting values of the model or of initial: "
+                f"{where}."
+            ),
+        )
     within = " in their group" if model.groups else ""
     return (
-        f"{who}. They are taken to have given no answer, and start like those who answered{within}, at random: "
-        f"{where}. To choose their numbers, give initial.",
+        f"{who}. They are treated as non-respondents, and are assigned states at random, in the proportions of those "
+        f"who answered{within}: {where}. To choose their numbers, give initial.",
     )
 
 

@@ -149,7 +149,7 @@ def draw_uniformly(buckets: Buckets, stream: Ints, slot: int) -> int:
 
 @inlined
 def draw_by_level(buckets: Buckets, stream: Ints, slot: int) -> tuple[int, int]:
-    """Return a node from a slot that is not empty, with a chance in proportion to 2^level; and its level."""
+    """Return a node from a slot that is not empty, with a probability in proportion to 2^level; and its level."""
     rank = int(uniform(stream) * buckets.reach[slot])
     bucket = _bucket(buckets, 0, slot)
     level = 0

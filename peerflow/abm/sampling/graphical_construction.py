@@ -277,7 +277,7 @@ def _is_own(clocks: Clocks, ring: int) -> bool:
 
 @inlined
 def _place_ring(run: RunState, ring: int, source: int, target: int, strength: float) -> None:
-    """`strength` is the arc's value over its chance of being drawn. With 0 or NaN, the ring fails."""
+    """`strength` is the arc's value over its probability of being drawn. With 0 or NaN, the ring fails."""
     clocks = run.clocks
     people = size(run.buckets)
     is_own = _is_own(clocks, ring)

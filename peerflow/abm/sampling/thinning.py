@@ -287,7 +287,7 @@ def _pull(run: RunState, term: int, group: int, slot: int) -> int:
 
 @inlined
 def _draw_living_neighbour(run: RunState, node: int) -> int:
-    """Return a living influencer, with a chance in proportion to their arc's weight."""
+    """Return a living influencer, with a probability in proportion to their arc's weight."""
     arcs = arcs_at(run.ties.inward, node)
     slots = run.buckets.slots
     living = run.mixing.living
@@ -319,7 +319,7 @@ def _draw_in_layer(run: RunState, node: int, layer: int) -> int:
     return chosen
 
 
-@on_demand("hazards that are not linear in contacts")
+@on_demand("hazards that are nonlinear in contacts")
 def _update_personal(run: RunState, everyone: bool) -> float:
     """Bring the tree up to date, and return its total."""
     tree = run.personal.tree
@@ -337,7 +337,7 @@ def _update_personal(run: RunState, everyone: bool) -> float:
     return tree[1]
 
 
-@on_demand("hazards that are not linear in contacts")
+@on_demand("hazards that are nonlinear in contacts")
 def _draw_personal(run: RunState) -> tuple[int, int]:
     """Return a row and the node of the person to whom it happens. Rounding may leave `NO_ROW` to choose."""
     tree = run.personal.tree

@@ -1,7 +1,7 @@
 """Time and events on a network.
 
 Where rates depend on the time, attempts come at the highest hazards in a window. One that succeeds is then kept with
-the chance that the true hazard bears to the highest.
+the probability that the true hazard bears to the highest.
 """
 
 import numpy as np
@@ -75,7 +75,7 @@ def _transfer_people(run: RunState, output: Output) -> bool:
     return True
 
 
-@on_demand("rates in time on a network")
+@on_demand("time-dependent rates on a network")
 def rates_are_good(run: RunState, time: float) -> bool:
     """Write the true rate of each channel at this time. One that is plainly bad is noted in `run.progress`."""
     read_clock(run.schedule.status, run.instant.coefficients, time)
@@ -88,7 +88,7 @@ def rates_are_good(run: RunState, time: float) -> bool:
     return True
 
 
-@on_demand("rates in time on a network")
+@on_demand("time-dependent rates on a network")
 def really_happens(run: RunState, row: int) -> bool:
     """Decide on an attempt that has succeeded at the highest hazards. A bad rate is noted in `run.progress`."""
     progress = run.progress[0]

@@ -1,6 +1,6 @@
 """Parameters that differ from person to person.
 
-Attempts come at the highest hazard that anybody's values allow. One that falls on a person is kept with the chance
+Attempts come at the highest hazard that anybody's values allow. One that falls on a person is kept with the probability
 that their own hazard bears to that, so an event costs the same on a network of any size.
 """
 

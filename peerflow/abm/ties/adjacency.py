@@ -5,7 +5,7 @@ An arc's *value* is its weight; for the exposure "share", its weight over the li
 Peaks only rise during a run. A bound that is too high costs time, and never changes the process.
 
 Ties that have layers, or that come and go, are *changeable*. A pair then has an arc for each of its layers, and every
-peak is the highest value that an arc can have, so that a node's level hangs on its degree alone.
+peak is the highest value that an arc can have, so that a node's level depends on its degree alone.
 """
 
 from typing import NamedTuple

@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     import xarray
 
 LACKS: Lacks = {
-    "state-dependent events": "The adjoint does not see how a control would change one. Write a smooth rate instead."
+    "state-dependent events": "The adjoint equations ignore how a control would change one. Write a smooth rate."
 }
 _NAMES = (
     "time",
@@ -113,7 +113,7 @@ def control(
     most_sweeps: int = 2000,
     **options: Unpack[ControlOptions],
 ) -> "xarray.Dataset":
-    """Find the controls that minimise the integral of a running cost along the ODE, from time 0 to `end`.
+    """Solve an optimal control problem: minimise the integral of a running cost along the ODE, from time 0 to `end`.
 
     Args:
         controls: The parameters that may change with time, each with its lowest and highest value.
@@ -126,7 +126,8 @@ def control(
 
     The result has each control and compartment over `time`, with `adjoint` and `efficacy`, the share by which users
     have fallen since the start. `baseline` and `baseline_cost` are for the model's own values. `gap` is the share of
-    the `cost` that better controls promise to save. If it is above `tolerance`, `converged` is False, with a warning.
+    the `cost` that better controls are estimated to save. If it is above `tolerance`, `converged` is False, with a
+    warning.
     """
     import xarray
 
@@ -220,8 +221,8 @@ def _note_on_failure(solution: _Solution, most_sweeps: int) -> str:
     if solution.sweeps >= most_sweeps:
         advice += ", or raise most_sweeps"
     return (
-        f"The sweeps did not converge. After {solution.sweeps:,}, better controls still promise to save "
-        f"{solution.gap:.2g} of the cost, so these are only the best so far. {advice}."
+        f"The forward-backward sweep did not converge. After {solution.sweeps:,}, better controls could still save an "
+        f"estimated {solution.gap:.2g} of the cost, so these are only the best so far. {advice}."
     )
 
 
@@ -264,7 +265,7 @@ def _notes_on_jumps(problem: _Problem, solution: _Solution) -> list[str]:
         return []
     return [
         f"A rate or the cost jumps with the state near time {problem.times[1:-1][met[1:].argmax()]:.4g}. The adjoint "
-        "does not see that a control can move that moment, so better controls may exist. Smooth the jump."
+        "equations ignore that a control can move that moment, so better controls may exist. Smooth the jump."
     ]
 
 
@@ -285,8 +286,8 @@ def _parts_for(grid: Callable[[int], ControlGrid], controls: Floats, parts: int,
         parts = 2 * parts
     if must:
         raise ModelError(
-            f"the ODE cannot be followed in {len(coarse.edges):,} steps. Either it is very stiff, or it grows without "
-            "bound, or a rate or an event jumps or has no value for some controls within their bounds."
+            f"the ODE cannot be integrated in {len(coarse.edges):,} steps. Either it is very stiff, or it grows "
+            "without bound, or a rate or an event jumps or has no value for some controls within their bounds."
         )
     return parts
 

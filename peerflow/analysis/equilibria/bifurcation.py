@@ -61,12 +61,12 @@ class _Points(NamedTuple):
 def bifurcation(
     model: ModelLike, parameter: str, limits: Sequence[float], **options: Unpack[BifurcationOptions]
 ) -> "xarray.Dataset":
-    """Follow each branch of non-negative equilibria as a parameter runs between two limits.
+    """Compute a bifurcation diagram: each branch of non-negative equilibria, as a parameter varies between two limits.
 
     Args:
         parameter: Its name, such as "beta" or "beta[teen]".
         limits: Its lowest and highest value.
-        at: For a model whose rules change, the time whose rules are held still. The parameter then stands for its
+        at: For a model whose rules change, the time whose rules are held constant. The parameter then stands for its
             value at that time.
         network: With one, the equilibria are those of the method "pair", so a transcritical point is that network's
             threshold. The well-mixed diagram comes too, with the prefix `well_mixed_`.
@@ -76,8 +76,8 @@ def bifurcation(
 
     Over `point`, in order along each `branch`, the result has the parameter's `value`, each compartment, `users`, and
     whether the point is `stable`. Over `bifurcation` are its `kind` ("fold", "transcritical" or "hopf") and its
-    `critical_value`, with the users and R0 there. Two equilibria or more are stable from each `two_fates_from` to its
-    `two_fates_to`.
+    `critical_value`, with the users and R0 there. The model is bistable, with two or more stable equilibria, from each
+    `two_fates_from` to its `two_fates_to`.
     """
     import xarray
 
@@ -252,8 +252,12 @@ def _notes(points: _Points) -> list[str]:
     notes = []
     if np.isnan(points.states).any():
         notes.append(
-            info("A compartment on which no rate depends only keeps a tally. It has no equilibrium, and is NaN.")
+            info(
+                "A compartment on which no rate depends is only a cumulative count. It has no equilibrium, and is NaN."
+            )
         )
     if "hopf" in points.kinds:
-        notes.append("Cycles begin at a Hopf point. They are not followed, and do not count as a fate here.")
+        notes.append(
+            "Limit cycles begin at a Hopf point. They are not continued, and do not count towards bistability here."
+        )
     return notes

@@ -21,7 +21,7 @@ _VERY_MANY = 1e12
 
 
 class NoSteadyState(ModelError):
-    """Without users the population does not come to rest."""
+    """Without users the population does not reach an equilibrium."""
 
 
 class Invasion(NamedTuple):
@@ -71,7 +71,7 @@ def invasion_from(setup: Setup, field: VectorField, start: Floats) -> Invasion:
     rates = np.where(changes.any(axis=0)[:, None], rates, 0.0)
     if (steep := ~np.isfinite(rates.sum(axis=1))).any():
         names = transitions_at(setup.model, steep)
-        raise ModelError(f"R0 has no value: the rate of {names} has no finite slope where nobody uses.")
+        raise ModelError(f"R0 has no value: the rate of {names} has no finite derivative at the drug-free equilibrium.")
     return Invasion(state, carriers, rates, changes)
 
 
@@ -86,7 +86,7 @@ def _settle(setup: Setup, field: VectorField, start: Floats) -> Floats:
     is_empty = start[setup.table.read].any() and not state[setup.table.read].any()
     # Where those at risk are written as the rest, there are most of them when every compartment is empty.
     if not rested or (is_empty and not _recruited_from_the_rest(setup, field).any()):
-        unrest = "grows without bound" if state.sum() > 1e3 * size else "does not come to rest"
+        unrest = "grows without bound" if state.sum() > 1e3 * size else "does not reach an equilibrium"
         fate = "dies out" if rested else unrest
         raise NoSteadyState(
             f"this model has no drug-free equilibrium, and so no R0: without users, the population {fate}. "

@@ -33,14 +33,14 @@ def equilibria(model: ModelLike, **options: Unpack[EquilibriaOptions]) -> "xarra
 
     The result has each compartment over `equilibrium`, fewest users first, and:
 
-    - `stable`: whether every small disturbance dies away;
+    - `stable`: whether every small perturbation decays;
     - `stability`: "stable", "unstable", or "neutral" if none grows but some may stay;
-    - `growth_rate`: that of the fastest disturbance, other than a neutral one;
+    - `growth_rate`: that of the fastest-growing perturbation, other than a neutral one;
     - `continuum`: whether the point is one of a line or surface of equilibria, which is shown by its ends and a point
       inside. `attrs["notes"]` says so too.
 
-    A compartment that only keeps a tally has no equilibrium, and is NaN. For a model whose rules change, `at` is the
-    time whose rules are held still.
+    A compartment that is only a cumulative count has no equilibrium, and is NaN. For a model whose rules change, `at`
+    is the time whose rules are held constant.
     """
     import xarray
 
@@ -80,9 +80,11 @@ def _notes(setup: Setup, equations: EquilibriumEquations, found: list[Root], com
         info("The ODE has no equilibrium without negative values."): not found,
         "Some equilibria form a continuum. It is shown by its ends and a point inside, and its stability can change "
         "along it.": any(root.continuum for root in found),
-        info(f"No rate depends on {', '.join(tallies)}, which only keeps a tally and is left out."): len(tallies),
-        "A rate jumps with the state. The ODE can come to rest on the jump, and such a state is not listed. To see "
-        "whether it does, simulate.": locked(setup.table.flows, bends=False).stairs,
+        info(f"No rate depends on {', '.join(tallies)}, which is only a cumulative count and is left out."): len(
+            tallies
+        ),
+        "A rate is discontinuous in the state. The ODE can have a steady state on the discontinuity, and such a state "
+        "is not listed. To see whether it does, simulate.": locked(setup.table.flows, bends=False).stairs,
         "The search was still finding new equilibria when it stopped, so there may be more.": not complete,
     }
     return [text for text, holds in notes.items() if holds]

@@ -45,7 +45,7 @@ class Family:
     def __init__(
         self, setup: Setup, unheld: Setup, free_values: Sequence[FreeValue], ends: tuple[float, float]
     ) -> None:
-        """A setup whose rules are held still has lost its initial assignments, so the start is that of `unheld`."""
+        """A setup whose rules are held constant has lost its initial assignments, so the start is that of `unheld`."""
         self._setup = setup
         self._unheld = unheld if unheld.unrounded is None else replace(unheld, start=unheld.unrounded, unrounded=None)
         self._free_values = free_values
@@ -251,8 +251,8 @@ def diagram_of(family: Family) -> Diagram:
                 seeds += _crossing(branch.curve, critical.point) if critical.kind == "transcritical" else []
         if branch.is_cut_short or has_jump:
             notes.append(
-                "A branch ends, or changes its stability, at a point that is no fold, crossing or Hopf point. A rate "
-                "may have a jump or a corner there."
+                "A branch ends, or changes its stability, at a point that is not a fold, transcritical or Hopf "
+                "bifurcation. A rate may have a jump or a corner there."
             )
     if seeds:
         notes.append(f"Only the first {_MOST_BRANCHES} branches were followed.")
@@ -270,7 +270,7 @@ def _seeds(family: Family) -> tuple[list[Floats], list[str]]:
         found, is_complete = search(equations) if equations.kept.any() else ([], True)
         roots += [(root.point, share) for root in found if not root.continuum]
         if any(root.continuum for root in found):
-            notes.append("Some equilibria form a continuum at each value. Those are no branch, and are left out.")
+            notes.append("Some equilibria form a continuum at each value. They do not form a branch, and are left out.")
         if not is_complete:
             notes.append("The search was still finding new equilibria when it stopped, so there may be more branches.")
     if roots:

@@ -86,7 +86,7 @@ class PairDiagram:
         thresholds, begins_stable = invasions.thresholds()
         if invasions.is_rough:
             self.notes.append(
-                "The growth rate of a few users did not converge, so a transcritical point is only rough."
+                "The growth rate of a few users did not converge, so a transcritical point is only approximate."
             )
         drug_free = [] if begins_stable is None else self._drug_free(thresholds, begins_stable)
         self._crossings = [point for point in drug_free if point.kind]
@@ -113,8 +113,8 @@ class PairDiagram:
         unstable = [point.share for point in drug_free if not (point.stable or point.kind)]
         if any(all(not own.min() - _SAME <= share <= own.max() + _SAME for own in shares) for share in unstable):
             self.notes.append(
-                "Where a few users multiply, no equilibrium with users was found at some values. Outbreaks may all "
-                "end, or use may cycle."
+                "At some values the drug-free equilibrium is unstable, but no equilibrium with users was found. "
+                "Outbreaks may all end, or use may cycle."
             )
 
     def _drug_free(self, thresholds: list[float], begins_stable: bool) -> list[PairPoint]:

@@ -58,7 +58,7 @@ class EulerMap:
         return moved
 
     def safe_length(self, vector: Floats) -> float:
-        """Return a step in which no tie near this vector can lose all of its chance of a state."""
+        """Return a step in which no tie near this vector can lose all of its probability of a state."""
         self(vector, 0.0, 1)
         nodes = self.system.nodes
         work = self.system.work
@@ -115,7 +115,7 @@ class PairFamily:
         """At the present share."""
 
     def _conserved_classes(self) -> Ints | None:
-        """Label the entries of a vector so that chance moves only among those with the same label.
+        """Label the entries of a vector so that probability moves only among those with the same label.
 
         Return None if every guess has the right sum in each class anyway: if the parameter changes none, and no
         attribute says who is in which.
@@ -130,7 +130,7 @@ class PairFamily:
         if self._changes_totals and (system.nodes.has_vacancies or is_placed or not self._can_deal_out(of_slots)):
             raise ModelError(
                 "this parameter changes a conserved total through an initial assignment. The diagram of a network can "
-                "follow that only where it deals people out at random among compartments that exchange nobody, and "
+                "follow that only where it allocates people at random to compartments that exchange nobody, and "
                 'nobody is born or dies. Leave out network, or sweep it with "pair".'
             )
         if system.nodes.has_vacancies:
@@ -218,7 +218,7 @@ class PairFamily:
         return self.system.typical_sizes(vector * self.unknown)
 
     def later(self, equilibrium: Equilibrium) -> Equilibrium:
-        """Apply the map, with shorter steps if the hazards rise so fast that a chance would fall below 0."""
+        """Apply the map, with shorter steps if the hazards rise so fast that a probability would fall below 0."""
         length = self.safe_length(equilibrium)
         for _ in range(_MOST_HALVINGS):
             vector = self.moved(equilibrium, length)
@@ -357,7 +357,7 @@ def drug_free_at(pairs: PairFamily, share: float) -> tuple[Equilibrium, Flags] |
 
 
 def with_a_few(pairs: PairFamily, equilibrium: Equilibrium, carriers: Flags, few: float) -> Floats:
-    """Return an equilibrium's vector, with a small chance added that each person is a carrier."""
+    """Return an equilibrium's vector, with a small probability added that each person is a carrier."""
     counts = np.nan_to_num(pairs.counts(equilibrium.vector))
     groups = pairs.setup.table.groups
     in_groups = np.tile(counts.reshape(-1, groups).sum(axis=0), len(counts) // groups)

@@ -39,7 +39,7 @@ def r0(model: ModelLike, **options: Unpack[R0Options]) -> float:
     It is infinite if users recruit and never stop. A model with no drug-free equilibrium raises `ModelError`.
     An `initial` with no users chooses among drug-free states, such as one in which some have recovered.
     Where that choice matters and is left open, a warning says which was taken.
-    For a model whose rules change, `at` is the time whose rules are held still.
+    For a model whose rules change, `at` is the time whose rules are held constant.
     """
     timed = in_model_time(model, options)
     setup = _staged(timed)
@@ -51,7 +51,7 @@ def r0(model: ModelLike, **options: Unpack[R0Options]) -> float:
 
 @takes_options()
 def next_generation(model: ModelLike, **options: Unpack[R0Options]) -> "xarray.Dataset":
-    """Return `r0` with what lies behind it.
+    """Return `r0` with its next-generation matrix and the drug-free equilibrium.
 
     `matrix` holds how many people enter each `recruit` compartment, for one who enters each `recruiter` compartment.
     `drug_free` is the equilibrium at which it is taken. `attrs["formula"]` is R0 in the model's names, if it is short.
@@ -130,8 +130,8 @@ def notes_on_choice(setup: Setup, taken: Invasion) -> list[str]:
             if len(filled) > _MOST_SHOWN:
                 shown += ", and more"
             return [
-                f"The drug-free state is a choice. R0 is {value:.6g} at the one taken, which has {shown}; at another "
-                f"it is {other:.6g}. To choose, give starting values with no users, in initial."
+                f"The drug-free equilibrium is not unique. R0 is {value:.6g} at the one that was used, which has "
+                f"{shown}; at another it is {other:.6g}. To choose, give starting values with no users, in initial."
             ]
     return []
 

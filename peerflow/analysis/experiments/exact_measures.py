@@ -30,7 +30,7 @@ from peerflow.simulation.job import Job
 from peerflow.simulation.setting import Setting
 
 _NEGLIGIBLE = 1e-9
-"""A chance."""
+"""A probability."""
 
 
 def exact_measures(job: Job, setting: Setting, axes: SharedAxes) -> Measured:
@@ -63,7 +63,11 @@ def exact_measures(job: Job, setting: Setting, axes: SharedAxes) -> Measured:
         values = _mean_definitions(job, setting, chances, points)
         if unknown := _reading_tallies(model, is_followed):
             values[:, [name in unknown for name in model.definitions]] = np.nan
-            notes.append(info(f'"exact" has no {listed(unknown)}, since it keeps only the mean of a tally. Use "ssa".'))
+            notes.append(
+                info(
+                    f'"exact" has no {listed(unknown)}, since it keeps only the mean of a cumulative count. Use "ssa".'
+                )
+            )
         means |= definition_measures(model, values, axes)
     return Measured({name: mean[None] for name, mean in means.items()}, notes)
 

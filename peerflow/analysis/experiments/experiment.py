@@ -73,7 +73,7 @@ class ExperimentOptions(PlanOptions, ClusterOptions, total=False):
 def experiment(
     plan: Mapping[str, Any] | str | os.PathLike[str], **options: Unpack[ExperimentOptions]
 ) -> "xarray.Dataset":
-    """Run every intervention on every network, with every influence matrix and start. Run k of each has one stream.
+    """Run every intervention on every network, with every influence matrix and start, on common random numbers.
 
     Args:
         plan: A TOML file, or its keys: `model`, `networks`, and perhaps `influence`, `starts`, `interventions`,
@@ -82,12 +82,13 @@ def experiment(
         options: Keys that replace the plan's own.
 
     Over `network`, `influence`, `start` and `intervention`, with "none" first, the result has four measures: the
-    `prevalence` of use and the chance that it is `extinct`, over `time`; its `mean_prevalence` over time; and how many
-    times somebody was `recruited`. Each has its `_difference` from "none", its value in the `_well_mixed` model without
-    intervention, and its difference `_from_well_mixed`, all with 95% intervals in `_lower` and `_upper`. `rank` orders
-    the interventions by the `outcome`, and `reached` is the mean number of different people whom each reached.
-    `chance_best` is the share of runs in which each did best, which with `draws` includes parameter uncertainty.
-    With groups, all measures but `extinct` come within each `group` too, after `group_` and with their `_difference`.
+    `prevalence` of use and the probability that it is `extinct`, over `time`; its `mean_prevalence` over time; and how
+    many times somebody was `recruited`. Each has its `_difference` from "none", its value in the `_well_mixed` model
+    without intervention, and its difference `_from_well_mixed`, all with 95% confidence intervals in `_lower` and
+    `_upper`. `rank` orders the interventions by the `outcome`, and `reached` is the mean number of different people
+    whom each reached. `chance_best` is the share of runs in which each did best, which with `draws` includes parameter
+    uncertainty. With groups, all measures but `extinct` come within each `group` too, after `group_` and with their
+    `_difference`.
     """
     import xarray
 

@@ -132,8 +132,9 @@ def histories(model: ModelLike, *, keep: int = 1, **options: Unpack[HistoryOptio
     Over `person`, from all runs, the result has the `risk` of being recruited by the end, which is to go from not
     using to using; the `time_using`, as a share of the time; and the mean number of `recruits` that they made. Where
     use follows a latent stage, the recruiter is whoever drew the person into that.
-    `recruitment` is the mean number recruited in each `group`, `by_group`. All four have 95% intervals in `_lower` and
-    `_upper`. `recruiter`, `recruit` and the mean `times_recruited` are over each `pair` in which that ever happened.
+    `recruitment` is the mean number recruited in each `group`, `by_group`. All four have 95% confidence intervals in
+    `_lower` and `_upper`. `recruiter`, `recruit` and the mean `times_recruited` are over each `pair` in which that ever
+    happened.
 
     For the kept runs, `state` is over `run`, `time` and `person`, and indexes `compartment`, with -1 for a vacant node.
     Over `entry` are all their moves: `log_run`, `log_time`, `log_person`, `log_transition`, `log_from`, `log_to`, and
@@ -174,7 +175,10 @@ def histories(model: ModelLike, *, keep: int = 1, **options: Unpack[HistoryOptio
         variables |= _tie_summary(output.ties, output.states @ using_slots(model), living, ties_change)
     elif network:
         notes.append(
-            info("There is no alike, since counting it at so many times would take long. Ask for fewer points.")
+            info(
+                "The share of ties between like people (alike) is left out, because computing it at so many times "
+                "would be slow. Ask for fewer points."
+            )
         )
     if ties_change:
         variables |= _tie_log(model, found.tie_log, labels)

@@ -69,7 +69,7 @@ def scenarios(
     method: Method | Literal["exact"] = "ssa",
     **options: Unpack[ScenarioOptions],
 ) -> "xarray.Dataset":
-    """Run variants of a model beside it, and give each one's difference from it. Run k of each has the same stream.
+    """Run variants of a model beside it, on common random numbers, and give each one's difference from it.
 
     Args:
         variants: For each name, the keys that extend the model, such as `parameters` and `events`, and perhaps
@@ -78,12 +78,12 @@ def scenarios(
         options: Those of `simulate`, which apply to the baseline and to every variant. `runs` is 1,000 by default.
 
     Over `scenario`, with "baseline" first, the result has each compartment's `mean` and the `prevalence` of use among
-    the living, over `time`; each transition's `flow` until the end; and for random methods the chance that use has
-    gone `extinct`. With groups, `group_mean`, `group_prevalence` and `group_flow` are the same within each `group`.
+    the living, over `time`; each transition's `flow` until the end; and for stochastic methods the probability that use
+    has gone `extinct`. With groups, `group_mean`, `group_prevalence` and `group_flow` are the same within each `group`.
     Each definition is there under its own name, over `time` and any `group`; a name that is taken gains `_defined`.
 
-    Each of these has a `_difference` from the baseline. For random methods all have 95% intervals, in `_lower` and
-    `_upper`.
+    Each of these has a `_difference` from the baseline. For stochastic methods all have 95% confidence intervals, in
+    `_lower` and `_upper`.
     """
     import xarray
 

@@ -9,7 +9,7 @@ _MOST_ITERATIONS = 100
 
 
 def survival_chances(invasion: Invasion, r0: float) -> Floats:
-    """Return the chance that each kind of carrier's line never ends, by Newton's method on its generating function."""
+    """Return each carrier type's survival probability, by Newton's method on its generating function."""
     kinds = len(invasion.changes)
     total = invasion.rates.sum(axis=0)
     rows, parents = np.nonzero(invasion.rates > 0)

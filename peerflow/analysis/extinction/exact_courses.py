@@ -35,7 +35,7 @@ class Moment(NamedTuple):
 class Progress(NamedTuple):
     moments: list[Moment]
     median: float
-    """When half of the chance has no users, or NaN."""
+    """When half of the probability has no users, or NaN."""
     cap: float
 
 
@@ -65,7 +65,7 @@ def mean_counts(setup: Setup, moments: list[Moment], counted: Flags) -> tuple[Fl
 def followed(setup: Setup, times: Floats, counted: Flags, ends: bool, most_people: int | None) -> Progress:
     """Return the moments at some times. If use `ends` the course, a state without users is never left.
 
-    An open population is cut off at `most_people`, or where next to nothing is lost.
+    An open population is cut off at `most_people`, or where the probability that is lost is negligible.
     """
     people = int(setup.start.ravel() @ counted)
     cap: float = math.inf

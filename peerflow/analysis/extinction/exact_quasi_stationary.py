@@ -21,7 +21,8 @@ def exact_quasi_stationary(job: Job, setup: Setup, most_people: int | None) -> F
         raise ModelError("use can last for ever in this community, so it has no quasi-stationary distribution.")
     if chain.quasi_stationary is None:
         raise ModelError(
-            'the quasi-stationary distribution cannot be found with its digits. Use the method "particles".'
+            "the quasi-stationary distribution cannot be computed accurately in floating point. Use the method "
+            '"particles".'
         )
     shares, rate = chain.quasi_stationary
     slot_means = np.where(chain.counted, shares @ chain.states.counts, np.nan)
@@ -35,7 +36,10 @@ def exact_quasi_stationary(job: Job, setup: Setup, most_people: int | None) -> F
     notes = [TOO_LONG] if math.isnan(mean_time) else []
     if chain.to_lost.any():
         lost = _fates_when_settled(chain).lost
-        cut = f"is cut off at {chain.cap:,} people. From quasi-stationarity, the chance of passing that is {lost:.2g}."
+        cut = (
+            f"is truncated at {chain.cap:,} people. From quasi-stationarity, the probability of exceeding that is "
+            f"{lost:.2g}."
+        )
         if lost > TRUSTED_LOSS:
             raise ModelError(f'the population {cut} Raise most_people, or use the method "particles".')
         variables["ever_lost"] = lost

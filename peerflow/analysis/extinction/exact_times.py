@@ -26,11 +26,11 @@ _LEAST_CHANCE = 1e-280
 _LOG_OF_EARLIEST = -700
 _FOR_EXTINCTION = '"ssa", or "splitting" where extinction is rare'
 _MORE_WORK = 1e8
-"""In steps times rates, what may be spent on following the chances past the end, as far as the median."""
-TOO_LONG = info("The mean time is beyond what floating-point numbers can hold with their digits, so none is given.")
+"""In steps times rates, what may be spent on following the probabilities past the end, as far as the median."""
+TOO_LONG = info("The mean time is too large to compute accurately in floating point, so it is left out.")
 
 _ALL_BUT = 1e-12
-"""If use goes on with less chance than this, the rest of the mean time is left out."""
+"""If use goes on with less probability than this, the rest of the mean time is left out."""
 
 
 def with_later_rules(job: Job) -> Job:
@@ -98,8 +98,8 @@ def _first_passage(job: Job, chain: Chain) -> Findings:
     if np.isnan(extinct).any():
         notes.append(
             info(
-                f"Times after {uniformisation.horizon:.3g} take too many steps to reach, so no chance is given for "
-                "them."
+                f"Times after {uniformisation.horizon:.3g} take too many steps to reach, so no probability is given "
+                "for them."
             )
         )
     variables: dict[str, Any] = {
@@ -118,7 +118,9 @@ def _mean_time_of(chain: Chain) -> tuple[float, list[str]]:
     """Return it with any notes."""
     if chain.trapped.any():
         ever = chain.extinct if chain.extinct > _LEAST_CHANCE else 0.0
-        note = info(f"Use can last for ever, so the mean time is infinite. The chance that it ever ends is {ever:.7g}.")
+        note = info(
+            f"Use can last for ever, so the mean time is infinite. The probability that it ever ends is {ever:.7g}."
+        )
         return math.inf, [note]
     if chain.lost > TRUSTED_LOSS:
         return math.nan, []  # The note on truncation says why.
@@ -128,8 +130,8 @@ def _mean_time_of(chain: Chain) -> tuple[float, list[str]]:
 
 def _note_on_truncation(chain: Chain, lost_by_end: float) -> str:
     note = (
-        f"The population is open, and is cut off at {chain.cap:,} people. The chance of passing that while use "
-        f"goes on is {lost_by_end:.2g} by the end, and {chain.lost:.2g} in all."
+        f"The population is open, and is truncated at {chain.cap:,} people. The probability of exceeding that while "
+        f"use goes on is {lost_by_end:.2g} by the end, and {chain.lost:.2g} in all."
     )
     if chain.lost > TRUSTED_LOSS:
         note += " That is too much for a mean time. Raise most_people, or simulate."
@@ -137,7 +139,7 @@ def _note_on_truncation(chain: Chain, lost_by_end: float) -> str:
 
 
 def _median_time_of(uniformisation: CumulativeRewards, chain: Chain, half: float = 0.5) -> float:
-    """Return when the chance of extinction is `half`."""
+    """Return when the probability of extinction is `half`."""
     from scipy.optimize import brentq
 
     def extinct_by(time: float) -> float:
@@ -176,7 +178,9 @@ def _with_changing_rules(setup: Setup, times: Floats, most_people: int | None) -
     later = np.zeros((2, len(times) - len(early)))
     if settled == math.inf and left.chances.sum() > _ALL_BUT:
         mean = math.nan
-        notes.append(info("The rules do not stop changing, and use can outlast the end, so there is no mean_time."))
+        notes.append(
+            info("The rates keep changing with time, and use can last beyond the end, so mean_time is left out.")
+        )
     elif settled < math.inf and left.chances.sum() > 0:
         later, rest, late_median, notes = _from_then_on(
             held_at(setup, settled), left, cap, times[len(early) :] - settled, last
@@ -192,8 +196,9 @@ def _with_changing_rules(setup: Setup, times: Floats, most_people: int | None) -
     if cap < math.inf:
         variables["lost"] = ("time", all_lost)
         notes.append(
-            f"The population is open, and is cut off at {cap:,} people. The chance of passing that while use goes on "
-            f"is {np.nanmax(all_lost):.2g} by the end. Where too much would be lost, there is no mean_time."
+            f"The population is open, and is truncated at {cap:,} people. The probability of exceeding that while use "
+            f"goes on is {np.nanmax(all_lost):.2g} by the end. Where too much probability would be lost, mean_time is "
+            "left out."
         )
     if restarting(setup) and times[-1]:
         whole = followed(setup, times[-1:], counted, False, most_people).moments[0]
@@ -205,7 +210,7 @@ def _with_changing_rules(setup: Setup, times: Floats, most_people: int | None) -
 def _from_then_on(
     setup: Setup, left: Distribution, cap: float, times: Floats, last: Moment
 ) -> tuple[Floats, float, float, list[str]]:
-    """Return what is added to the extinct and the lost chances by some times; to the mean; the median; and notes."""
+    """Return what is added to the extinct and lost probabilities by some times; to the mean; the median; and notes."""
     share = left.chances.sum()
     unread = left.states @ ~setup.table.read  # A chain's cap is on the people whom rates read.
     try:
@@ -218,7 +223,9 @@ def _from_then_on(
     if mean == math.inf:
         ever = last.extinct + share * chain.extinct
         notes = [
-            info(f"Use can last for ever, so the mean time is infinite. The chance that it ever ends is {ever:.7g}.")
+            info(
+                f"Use can last for ever, so the mean time is infinite. The probability that it ever ends is {ever:.7g}."
+            )
         ]
     wanted = (0.5 - last.extinct) / share
     median = _median_time_of(uniformisation, chain, wanted) if 0 < wanted < 1 and math.isfinite(mean) else math.nan

@@ -49,25 +49,25 @@ def extinction(
     method: RandomMethod | Literal["exact", "splitting", "wkb"] = "ssa",
     **options: Unpack[ExtinctionOptions],
 ) -> "xarray.Dataset":
-    """Find when the `using` compartments are first all empty.
+    """Find the time to extinction: when the `using` compartments are first all empty.
 
     Args:
         method: "ssa", "tau" or "abm", by simulation; "exact", from the master equation; "splitting", where
             extinction is rare; or "wkb", for how the time grows in large communities.
-        end: The last time; 100 by default. For "splitting", how long the community has to forget its start.
+        end: The last time; 100 by default. For "splitting", the burn-in time.
         runs: 1,000 by default. For "splitting", the number of independent replicates; 16 by default.
         particles: For "splitting", how many in each replicate; 1,000 by default. Up to 8 times as many make the
             final descent, where it needs them.
-        most_people: For "exact", where to cut off an open population. By default, where next to nothing is lost.
+        most_people: For "exact", where to truncate an open population. By default, where the probability that is lost
+            is negligible.
 
     The other options are those of `simulate`. "splitting" takes a network too.
 
-    "wkb" gives the `action`: the mean time grows as exp(action * population). `path`, over `step`, is the likeliest way
-    to extinction. The other methods give `mean_time`, and all but "splitting" give `median_time` and the share
-    `extinct` over `time`.
-    Simulations give `extinction_time` over `run`, which is NaN for the `censored` runs that are still going at `end`.
-    An estimate has a 95% interval in `_lower` and `_upper`. Where use can start again, times are those of the first
-    passage, and `drug_free_share` is the share of the time until `end` with no users.
+    "wkb" gives the `action`: the mean time grows as exp(action * population). `path`, over `step`, is the most probable
+    path to extinction. The other methods give `mean_time`, and all but "splitting" give `median_time` and the share
+    `extinct` over `time`. Simulations give `extinction_time` over `run`, which is NaN for the `censored` runs that are
+    still going at `end`. An estimate has a 95% confidence interval in `_lower` and `_upper`. Where use can start again,
+    times are those of the first passage, and `drug_free_share` is the share of the time until `end` with no users.
 
     A number that cannot be given is NaN, and `attrs["notes"]` says why.
     """
@@ -112,7 +112,9 @@ def _by_wkb(job: Job) -> tuple[Job, Setting, Findings]:
 
 
 def _as_first_passage(job: Job, setting: Setting, found: Findings) -> Findings:
-    notes = notes_on_restarting(job.with_drawn_unknown(setting.setup), "Times are those of the first passage to it.")
+    notes = notes_on_restarting(
+        job.with_drawn_unknown(setting.setup), "The times are first-passage times to that state."
+    )
     return Findings(found.variables, notes + found.notes)
 
 

@@ -102,7 +102,7 @@ def particle_quasi_stationary(job: Job, setting: Setting, particles: int) -> Fin
             f'Use ended {deaths.sum():.0f} times, too few for a mean time. Find it with extinction, by "splitting".'
         )
     if drifts((sums[1] / spans[1] - sums[0] / spans[0])[:, counted]):
-        notes.append("The particles were still drifting in the second half of the time. Use a later end.")
+        notes.append("The particles had not reached quasi-stationarity in the second half of the run. Use a later end.")
     middle, lower, upper = times
     variables |= with_interval("mean_time", times)
     variables |= with_interval("decay_rate", 1 / np.array([middle, upper, lower]))

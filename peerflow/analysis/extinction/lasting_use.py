@@ -1,4 +1,4 @@
-"""Whether use can last for ever, so that the chance of extinction levels off below 1."""
+"""Whether use can last for ever, so that the probability of extinction levels off below 1."""
 
 import numpy as np
 

@@ -151,7 +151,10 @@ class MeanTimes:
 
     def _by_splitting(self, setting: Setting, people: int) -> MeanTime:
         if people > _MOST_FOR_SPLITTING:
-            return _unknown("runs last too long to follow, the community is too large to split, and no action holds")
+            return _unknown(
+                "runs last too long to simulate, the community is too large for splitting, and the WKB approximation "
+                "does not apply"
+            )
         # Without an action, a person's usual wait between moves is the only guide to how long settling takes.
         settling = _SETTLING / self.escape.pace if self.escape else 2 * _SETTLING * people / _pace_of(setting.setup)
         try:

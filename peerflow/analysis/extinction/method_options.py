@@ -39,9 +39,10 @@ class MethodOptions(TypedDict, total=False):
     """Those of the methods that are not plain simulation."""
 
     particles: Annotated[
-        int | None, Flag("How many in each of the --runs replicates; 1,000 by default.", int, panel="Random methods")
+        int | None,
+        Flag("How many in each of the --runs replicates; 1,000 by default.", int, panel="Stochastic methods"),
     ]
-    most_people: Annotated[int | None, Flag("For exact, where to cut off an open population.", int)]
+    most_people: Annotated[int | None, Flag("For exact, where to truncate an open population.", int)]
 
 
 class Method(NamedTuple):

@@ -2,9 +2,9 @@
 
 A community's life is a chain of *cycles*. In each, its level of use climbs to the usual, and then falls to a *low*, a
 standard deviation below; or else use dies out on the way. Once the start is forgotten, the time that is left is the
-mean cycle over the chance that one is fatal (Hill's relation). That chance is a product of moderate ones: of falling
-from each level to the next before climbing back, with those that fall cloned to keep up the numbers (Garvels 2000).
-The level of use is a weighted count of users.
+mean cycle over the probability that one is fatal (Hill's relation). That chance is a product of moderate ones: of
+falling from each level to the next before climbing back, with those that fall cloned to keep up the numbers (Garvels
+2000). The level of use is a weighted count of users.
 """
 
 import math
@@ -78,9 +78,10 @@ class Splitter(NamedTuple):
         stuck = leg.counts[np.isnan(leg.times)] @ self.weights
         if len(stuck):
             raise ModelError(
-                f"splitting needs use to keep rising and falling about one level. That was {self.usual:.3g} users by "
-                f"time {self.end:g}, but a copy of the community then stayed near {np.median(stuck):.3g}. Use may last "
-                'for ever, have a second lasting level, or not have settled. Try a later end, or the method "ssa".'
+                "splitting needs the number of users to fluctuate about one quasi-stationary level. That was "
+                f"{self.usual:.3g} users by time {self.end:g}, but a particle then stayed near "
+                f"{np.median(stuck):.3g}. Use may last for ever, have a second metastable level, or not have settled. "
+                'Try a later end, or the method "ssa".'
             )
 
 
@@ -88,7 +89,7 @@ class _Descent(NamedTuple):
     levels: Floats
     """From the low down to 0."""
     logs: Floats
-    """For each level and replicate, of the chance that a cycle reaches it."""
+    """For each level and replicate, of the probability that a cycle reaches it."""
     founders: float
     """The effective number of particles at the low from which those that reach extinction descend."""
 
@@ -259,7 +260,7 @@ def _descend(splitter: Splitter, state: EnsembleState, going: Flags, particles: 
 def _worth_of_users(setup: Setup) -> Floats:
     """Weigh each using slot by how much a person there stands in the way of extinction, relative to the largest.
 
-    If one person's line dies out with chance q, that is -ln q: the momentum with which the likeliest path ends. So
+    If one person's line dies out with probability q, that is -ln q: the momentum with which the likeliest path ends. So
     levels lie square to that path. Where every line dies out, as with two fates, it is the reproductive value.
     """
     using = using_slots(setup.model)

@@ -1,4 +1,4 @@
-"""`outbreak`: the chance that one user starts a lasting outbreak, by simulation and by the branching process."""
+"""`outbreak`: the probability that one user starts a lasting outbreak, by simulation and by the branching process."""
 
 import math
 from dataclasses import replace
@@ -70,7 +70,7 @@ class _Linearisation(NamedTuple):
 def outbreak(
     model: ModelLike, method: RandomMethod = "ssa", *, threshold: int | None = None, **options: Unpack[OutbreakOptions]
 ) -> "xarray.Dataset":
-    """Turn one member of a drug-free community into a user, and find the chance that use takes hold.
+    """Find the probability of a major outbreak, after one member of a drug-free community starts to use.
 
     Args:
         method: "ssa", "tau" or "abm".
@@ -80,8 +80,9 @@ def outbreak(
 
     The other options are those of `simulate`.
 
-    The result has `chance`, with its 95% interval in `_lower` and `_upper`, and `branching`, its limit in a large
-    well-mixed population. They run over the first user's `compartment`, and `group` where there are groups.
+    The result has the probability `chance`, with its 95% confidence interval in `_lower` and `_upper`, and `branching`,
+    the branching-process approximation, which is its limit in a large well-mixed population. They run over the first
+    user's `compartment`, and `group` where there are groups.
     """
     job = job_for(model, method, options, {name: OPTIONS_OF[name] for name in RANDOM_METHODS})
     refuse_unsupported(job.model, "outbreak", LACKS)
@@ -113,7 +114,9 @@ def outbreak(
             f"{undecided:,} runs were still below the threshold at time {job.times[-1]:g}, and count as lasting."
         )
     if setting.agents and setting.agents.network and not math.isnan(theory.r0):
-        notes.append("The branching value and R0 are those of a well-mixed population, without the network.")
+        notes.append(
+            "The branching-process probability and R0 are those of a well-mixed population, without the network."
+        )
 
     firsts = [list(job.model.compartments).index(name) for name in job.model.using]
     dimensions, branching = over_slots(job.model, theory.branching)
@@ -149,7 +152,10 @@ def _mean_theory(setting: Setting, draws: Draws, runs: int) -> _Linearisation:
         branching=np.average([theory.branching for theory in theories], axis=0, weights=counts),
         r0=float(np.average([theory.r0 for theory in theories], weights=counts)),
         longest_wait=max((theory.longest_wait for theory in theories if theory.longest_wait), default=None),
-        notes=[*notes, f"The branching value and R0 are means over the first {len(sets):,} runs' values."],
+        notes=[
+            *notes,
+            f"The branching-process probability and R0 are means over the first {len(sets):,} runs' values.",
+        ],
     )
 
 
@@ -170,7 +176,12 @@ def _theory_of(setting: Setting) -> _Linearisation:
         state = starts_without_use(staged, field)[0]
         carriers = using_slots(model)[staging.slots]
         r0 = math.nan
-        notes = [info("Without users the population does not come to rest, so there is no branching value.")]
+        notes = [
+            info(
+                "Without users the population does not reach an equilibrium, so there is no branching-process "
+                "approximation."
+            )
+        ]
     paces = np.nan_to_num(field.linearise(state)[1][:, carriers].clip(0).sum(axis=0), posinf=0)
     return _Linearisation(
         drug_free=staging.fold(state),

@@ -28,7 +28,7 @@ class ParticleSystem:
 
     def __init__(self, job: Job, setting: Setting) -> None:
         if setting.agents and setting.agents.network and setting.agents.network.changes_in_time:
-            raise ModelError('a method with particles needs a network that is the same at all times. Use "abm".')
+            raise ModelError('a particle method needs a network that does not change with time. Use "abm".')
         self._job = job
         self._setting = setting
         self._legs = 0

@@ -85,7 +85,9 @@ def persistence(
     own = {"populations": sizes} | given(horizon=horizon)
     recorded = job.without_options("end", "points").with_options(own).options
     attrs = {"analysis": "persistence"} | provenance(job.model, recorded, job.seed)
-    notes += notes_on_restarting(job.by("ode").setting(sizes[-1]).setup, "Times are those of the first passage to it.")
+    notes += notes_on_restarting(
+        job.by("ode").setting(sizes[-1]).setup, "The times are first-passage times to that state."
+    )
     result = annotated(xarray.Dataset(variables, {"population": sizes}, attrs), notes)
     if ACTION in result["found_by"]:
         for name in ("log10_mean_time_lower", "log10_mean_time_upper"):
@@ -109,7 +111,10 @@ def _notes(times: MeanTimes, sizes: list[int]) -> list[str]:
     notes = [f"For log10_mean_time with {', '.join(where)} people: {note}." for note, where in told.items()]
     if times.is_too_large_for_action and any(times.at(size).found_by == NOTHING for size in sizes):
         notes.append(
-            info('With so many compartments and groups, the action was not sought. extinction by "wkb" seeks it.')
+            info(
+                "The WKB action is left out, because the model has many compartments and groups. To compute it, call "
+                'extinction with "wkb".'
+            )
         )
     if any(times.at(size).found_by == ACTION for size in sizes) and times.factor:
         matched = ", ".join(f"{size:,}" for size in times.factor.sizes)
@@ -157,4 +162,4 @@ def _critical(times: MeanTimes, wanted: float) -> tuple[Floats, list[str]]:
         if high is None
         else "a size near it cannot be found"
     )
-    return np.full(3, np.nan), [f"There is no critical_population: {reason}."]
+    return np.full(3, np.nan), [f"The critical population size (critical_population) is left out: {reason}."]

@@ -28,21 +28,22 @@ class QuasiStationaryOptions(
 def quasi_stationary(
     model: ModelLike, method: Literal["exact", "particles"] = "exact", **options: Unpack[QuasiStationaryOptions]
 ) -> "xarray.Dataset":
-    """Find the distribution to which a community settles, given that someone still uses.
+    """Find the quasi-stationary distribution: that to which a community settles, given that someone still uses.
 
     Args:
         method: "exact", from the master equation; or "particles", which also takes a network.
         end: For "particles", how long they run; 100 by default. The second half is used.
         runs: For "particles", the number of independent replicates; 16 by default.
         particles: How many in each replicate; 1,000 by default.
-        most_people: For "exact", where to cut off an open population. By default, where next to nothing is lost.
-        at: For a model whose rules change, the time whose rules are held still.
+        most_people: For "exact", where to truncate an open population. By default, where the probability that is lost
+            is negligible.
+        at: For a model whose rules change, the time whose rules are held constant.
 
     The other options are those of `simulate`.
 
     The result has `mean` over `compartment`, `users_mean`, `probability` over `users`, and the `mean_time` to
-    extinction from there with its inverse, `decay_rate`. "particles" adds 95% intervals in `_lower` and `_upper`.
-    A number that cannot be given is NaN, and `attrs["notes"]` says why.
+    extinction from there with its inverse, `decay_rate`. "particles" adds 95% confidence intervals in `_lower` and
+    `_upper`. A number that cannot be given is NaN, and `attrs["notes"]` says why.
     """
     job = job_for(model, method, options, {name: own.options for name, own in METHODS.items()})
     job, setting, findings = METHODS[method].solve(job)

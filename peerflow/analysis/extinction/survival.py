@@ -55,10 +55,10 @@ def _why_no_steady_rate(job: Job, setting: Setting) -> str:
     if table_of(job.model).changing:
         return "The rules change"
     if job.draws:
-        return "Those with the longest-lasting draws are left"
+        return "The remaining runs are those whose parameter draws make use last longest"
     setup = at_mean_degree(setting.agents) if setting.agents else setting.setup
     if reason := why_use_can_last(setup, job.times[-1]):
-        return f"Use can last for ever, since {reason}. The chance of extinction levels off below 1"
+        return f"Use can last for ever, since {reason}. The probability of extinction levels off below 1"
     return ""
 
 
@@ -75,10 +75,12 @@ def _mean(times: Floats, end: float, why_not: str, must_end: Callable[[], bool])
     mend = 'Use a later end, or the method "exact" or "splitting".'
     bound = f"the mean is known only to exceed {followed.mean():.4g}. {mend}"
     if going.any() and late.sum() < _FEWEST_IN_TAIL:
-        return Findings(without_mean, [f"{censored} Too few ended late to tell how long those last, so {bound}"])
+        return Findings(
+            without_mean, [f"{censored} Too few ended late enough to extrapolate how long those last, so {bound}"]
+        )
     slows_down = going.any() and _slows_down(followed, ~going, end)
     if slows_down and not must_end():
-        falling = "The rate at which runs end was still falling, and the chance of extinction may level off below 1."
+        falling = "The hazard of extinction was still falling, and the probability of extinction may level off below 1."
         return Findings(without_mean, [f"{censored} {falling} So {bound}"])
     mean = followed.mean()
     influence = followed

@@ -28,7 +28,7 @@ _LEAST_GAIN = 1.3
 
 
 class AbsorptionProbabilities(NamedTuple):
-    """The chances that use ends, and that the population first passes its cap."""
+    """The probabilities that use ends, and that the population first passes its cap."""
 
     extinct: float
     lost: float
@@ -40,9 +40,9 @@ NOTHING_LOST = AbsorptionProbabilities(extinct=1, lost=0)
 def solved_chain(
     job: Job, setup: Setup, most_people: int | None, instead: str, fates: Callable[[Chain], AbsorptionProbabilities]
 ) -> Chain:
-    """Solve a community. If it can grow, cap it at `most_people`, or where next to nothing is lost.
+    """Solve a community. If it can grow, cap it at `most_people`, or where the probability that is lost is negligible.
 
-    `fates` gives the chances that matter for the question.
+    `fates` gives the probabilities that matter for the question.
     """
     cap, ample = caps(job, setup, most_people)
     with _refusing(setup, cap, instead):

@@ -67,13 +67,13 @@ def extinction_path(setup: Setup) -> ExtinctionPath:
     try:
         return _escape(staged)
     except _NoAction as reason:
-        note = f'There is no action, and no path or action_error: {reason} Use "exact", "ssa" or "splitting".'
+        note = f'The WKB action, path and action_error are left out: {reason} Use "exact", "ssa" or "splitting".'
         return ExtinctionPath(math.nan, math.nan, np.full((1, staged.table.slots), np.nan), None, math.nan, [note])
 
 
 def _escape(setup: Setup) -> ExtinctionPath:
     if locked(setup.table.flows, bends=False).stairs:
-        raise _NoAction("a rate jumps with the state, and the path needs smooth ones.")
+        raise _NoAction("a rate is discontinuous in the state, and the WKB approximation needs smooth rates.")
     if never_stopping(setup):
         raise _NoAction("some users never stop, at these rates.")
     equations = EquilibriumEquations(setup)
@@ -82,7 +82,7 @@ def _escape(setup: Setup) -> ExtinctionPath:
         raise _NoAction("some users never stop.")
     usual = _resting(setup, equations, equations.start)
     users = using[equations.kept]
-    notes = [] if equations.kept.all() else [info("In the path, a compartment that only keeps a tally is NaN.")]
+    notes = [] if equations.kept.all() else [info("In the path, a compartment that is only a cumulative count is NaN.")]
     roots = [root for root in search(equations)[0] if root.point[users].sum() > _NO_USERS * equations.size]
     lasting = [root for root in roots if stability_of(equations, root)[0] == "stable"]
     if usual[users].sum() <= _NO_USERS * equations.size:
@@ -92,7 +92,7 @@ def _escape(setup: Setup) -> ExtinctionPath:
         path = _downhill(equations, equations.start, usual)
         return ExtinctionPath(0.0, 0.0, equations.whole(_evenly(path), np.nan), None, math.nan, notes)
     if len(lasting) > 1:
-        raise _NoAction("use can rest at several levels, and the way may lead through another.")
+        raise _NoAction("there are several stable equilibria with users, and the path may pass through another.")
     free, on_carriers = _drug_free(setup, equations)
     if not usual.all():  # What has emptied for good, as the susceptible may, is empty at the end too.
         points, is_good = equations.solve((usual * ~users)[None])
@@ -107,7 +107,7 @@ def _escape(setup: Setup) -> ExtinctionPath:
         else [free]
     )
     if not ends:
-        raise _NoAction("no saddle was found between the two fates.")
+        raise _NoAction("no saddle was found between the two stable equilibria.")
     route, path, pace = min((_uphill(equations, usual, end) for end in ends), key=lambda found: found[0].action)
     saddle = None
     if is_stable:
@@ -123,7 +123,7 @@ def _escape(setup: Setup) -> ExtinctionPath:
 def _resting(setup: Setup, equations: EquilibriumEquations, start: Floats) -> Floats:
     state, has_rested = steady_state(setup, equations.field, equations.whole(start), equations.kept)
     if not has_rested:
-        raise _NoAction("the ODE does not come to rest. It may cycle, or the population may grow for ever.")
+        raise _NoAction("the ODE does not reach an equilibrium. It may cycle, or the population may grow for ever.")
     points, is_good = equations.solve(state[None, equations.kept])
     return points[0] if is_good[0] else state[equations.kept]
 
@@ -152,7 +152,7 @@ def _uphill(equations: EquilibriumEquations, usual: Floats, end: Floats) -> tupl
     basis = changes @ np.linalg.pinv(changes[own])
     basis = np.where(abs(basis - basis.round()) < 1e-9, basis.round(), basis)
     if not np.allclose(end + basis @ (usual - end)[own], usual, atol=1e-7 * equations.size):
-        raise _NoAction("the drug-free state cannot be reached from the usual one.")
+        raise _NoAction("the drug-free state cannot be reached from the endemic equilibrium.")
 
     def linearise(points: Floats) -> tuple[Floats, Floats]:
         flows, gradients = equations.linearise(end + points @ basis.T)
@@ -162,7 +162,9 @@ def _uphill(equations: EquilibriumEquations, usual: Floats, end: Floats) -> tupl
     of_usual, of_end = np.linalg.eigvals(changes[own] @ np.nan_to_num(linearise(np.array([start, 0 * start]))[1]))
     both = np.concatenate([of_usual, of_end])
     if of_usual.real.max() > -_NEUTRAL * abs(both).max() or abs(both.real).min() < _NEUTRAL * abs(both).max():
-        raise _NoAction("nothing holds the community to one usual state, or it is at a threshold. Its size may wander.")
+        raise _NoAction(
+            "the endemic equilibrium is only neutrally stable, or is at a threshold. The population's size may drift."
+        )
     problem = ActionProblem(
         linearise, changes[own].T, usual_flows[rows], start, abs(both.real).min(), abs(both.imag).max()
     )
@@ -172,7 +174,7 @@ def _uphill(equations: EquilibriumEquations, usual: Floats, end: Floats) -> tupl
     except NotConverged:
         route = None
     if route is None or not route.error < _MOST_ERROR * route.action:
-        raise _NoAction("the search for the likeliest path did not converge.")
+        raise _NoAction("the search for the most probable path did not converge.")
     return route, np.maximum(end + route.points @ basis.T, 0), float(-of_usual.real.max())
 
 

@@ -48,7 +48,7 @@ def _rest_points(record: Record) -> None:
         pi: Any = load(name).parameters
         formula = load(name).size * pi[recovery] / (pi[recovery] + pi[relapse])
         ours = simulate(name, times=[1e5])["R"].item()
-        record.number(f"R at rest in {name}, by the appendix's formula", f"{formula:.1f}", ours, why)
+        record.number(f"R at equilibrium in {name}, by the appendix's formula", f"{formula:.1f}", ours, why)
 
 
 def _extinction_map(record: Record) -> None:

@@ -55,7 +55,8 @@ def _fits(record: Record) -> None:
             published,
             found["start_loss"].min().item(),
             "peerflow searches from random starts, within a factor of 10 of the authors' values. Its fit is closer "
-            "but no truer, since the data leave many values open. The catalog keeps the authors'.",
+            "but not more credible, since many parameters are not identifiable from the data. The catalog keeps the "
+            "authors'.",
         )
         record.claim(
             f"{name}: values that are not identifiable",

@@ -41,7 +41,8 @@ _BOUNDS = {"u": (0, 0.95), "v": (0, 0.95)}
 _MODEL = "illicit-use"
 _ABOUT_THE_FITS = (
     "The paper gives no errors. peerflow fits the share of the living who are not in S, within Table 2's ranges and "
-    "with the starting share of light users free. One series cannot fix 13 parameters, so their values mean little."
+    "with the starting share of light users free. One series cannot identify 13 parameters, so their values mean "
+    "little."
 )
 
 

@@ -65,23 +65,23 @@ def sensitivity(
     backend: Method | None = None,
     **options: Unpack[SensitivityOptions],
 ) -> "xarray.Dataset":
-    """Find how outputs depend on parameters. Every variable is over `parameter`, and all but `mae` over `output`.
+    """Analyse how sensitive outputs are to parameters. Variables are over `parameter`, and all but `mae` over `output`.
 
     Args:
         method: "normalised" gives `index`, the relative change in an output for each relative change in a parameter.
             "one-at-a-time" gives each output's `change`, and `mae`, their mean absolute size. "sobol" gives
             `first_order` and `total_order`, and "morris" gives `mu_star`, `mu` and `sigma`. Those two need SALib.
         output: One or more of: an expression at `end`, which may use flow(), inflow() and outflow(); "r0"; "extinct",
-            the chance that use has ended by `end`; or a function from a `Model` to a number. By default the users, or
-            for "one-at-a-time" each living compartment.
+            the probability that use has ended by `end`; or a function from a `Model` to a number. By default the users,
+            or for "one-at-a-time" each living compartment.
         vary: The parameters; by default all that are not 0. For "sobol" and "morris" they may have ranges, which are
             0.5 to 1.5 times the value by default.
         factor: What each parameter is multiplied by: 2 for "one-at-a-time". "normalised" also divides by it, and
-            takes 1.0001, or 1.1 for random outputs.
+            takes 1.0001, or 1.1 for stochastic outputs.
         samples: For "sobol", a power of 2; 1,024 by default. For "morris", the paths; 100 by default.
         backend: The method of `simulate` to run: by default "ode", "ssa" for "extinct", or "abm" on a network.
-        options: Those of `simulate`, with one `end` for its times. A random output is the mean over `runs`: 10,000 by
-            default, or 200 for "sobol" and "morris". It has 95% intervals in `_lower` and `_upper`.
+        options: Those of `simulate`, with one `end` for its times. A stochastic output is the mean over `runs`: 10,000
+            by default, or 200 for "sobol" and "morris". It has 95% confidence intervals in `_lower` and `_upper`.
     """
     import xarray
 
@@ -144,7 +144,7 @@ def _job(model: ModelLike, kinds: set[str], backend: str | None, seed: int | Non
     if not kinds & {"expression", EXTINCT}:
         usable = {"parameters", "threads", *(("initial", "population") if kinds == {R0} else ())}
         if idle := {*given(backend=backend), *options} - usable:
-            raise ModelError(f"{min(idle)} has no bearing on these outputs, since none of them is taken from a run.")
+            raise ModelError(f"{min(idle)} has no effect on these outputs, since none of them is taken from a run.")
         job = new_job(model, "ode", options)
         return job.without_options(*(job.options.keys() - options.keys()))
     if backend is None and options.keys() & ON_NETWORK:
@@ -158,7 +158,7 @@ def _job(model: ModelLike, kinds: set[str], backend: str | None, seed: int | Non
     elif "network" in METHODS[backend].supports and EXTINCT not in kinds:
         options = {**options, **given(seed=seed)}
     elif EXTINCT in kinds:
-        raise ModelError('use never quite ends in the ODE. For the output "extinct", use "ssa", "tau" or "abm".')
+        raise ModelError('use never reaches zero in the ODE. For the output "extinct", use "ssa", "tau" or "abm".')
     job = new_job(model, backend, options)
     return job.until(job.times[-1])
 
@@ -228,7 +228,7 @@ def _each_in_turn(outputs: Outputs, factors: list[float]) -> tuple[Floats, Float
                 column = (row - 1) % len(own)
                 faults[f"{outputs.free_values[column].name} = {points[row, column]:g}"] = str(error).splitlines()[0]
     runs = runs.swapaxes(0, 1)
-    notes = [f"There is no answer with {case}: {why}" for case, why in faults.items()]
+    notes = [f"The output cannot be computed with {case}: {why}" for case, why in faults.items()]
     return runs[:, 0], runs[:, 1:].reshape(len(runs), len(factors), len(own), -1), notes
 
 
@@ -270,7 +270,7 @@ def _notes(outputs: Outputs, means: Floats, variances: Floats) -> list[str]:
             notes.append(info(f'"{name}" does not vary over these ranges.'))
         elif noise > _NOISE_WORTH_A_NOTE * column.var():
             notes.append(
-                f'Chance may make up to {min(noise / column.var(), 1):.0%} of the variance of "{name}", and so make '
-                "every parameter seem to matter more. Raise runs."
+                f"Monte Carlo error may account for up to {min(noise / column.var(), 1):.0%} of the variance of "
+                f'"{name}", and so make every parameter seem to matter more. Raise runs.'
             )
     return notes

@@ -51,7 +51,8 @@ def contact_matrix(
         ages: The youngest age in each of them, if their names do not say; and perhaps the age at which the last ends.
         bands: For a matrix without labels, the youngest age in each row, or the width of a row in years. By default 5
             for 14 to 21 rows, and 1 for 70 or more.
-        balance: Whether to make any two groups agree on the number of contacts between them.
+        balance: Whether to make the matrix reciprocal, so that any two groups agree on the number of contacts between
+            them.
         transpose: Whether it is the columns that hold one person's contacts.
         select: For a long table of several places or settings, the one to keep, as in `{"setting": "home"}`.
         sheet: The matrix's sheet in a workbook. For the pyramid's, give `{"file": ..., "sheet": ...}`.
@@ -149,7 +150,7 @@ def _opened(source: Any, folder: Path, sheet: Sheet = None) -> Table:
     table = open_table(source, "the matrix", folder, sheet)
     if isinstance(source, Mapping) and not table.is_file and len(table.header) == len(table.rows) > 1:
         warn(
-            "The keys of a mapping are read as the columns of the matrix, as pandas reads them. To leave no doubt, "
+            "The keys of a mapping are read as the columns of the matrix, as pandas reads them. To be unambiguous, "
             "give a DataFrame."
         )
     return table

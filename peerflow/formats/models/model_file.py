@@ -158,7 +158,7 @@ def _complete(keys: Keys, file: SourceFile | None, folder: Path, chain: tuple[Pa
                 path = _find(parent, folder)
                 if path.resolve() in chain:
                     circle = " extends ".join(file.name for file in (*chain, path))
-                    raise ModelError(f"these files go round in a circle: {circle}.")
+                    raise ModelError(f"these files extend each other in a circle: {circle}.")
                 if len(chain) >= _LONGEST_CHAIN:
                     raise ModelError(f"a chain of files that extend each other can be {_LONGEST_CHAIN} long at most.")
             inherited = _read(path, chain)

@@ -24,7 +24,7 @@ def split(
     influence: Any = None,
     scale: bool = True,
 ) -> Model:
-    """Return the model in groups that differ only in their size and their contacts. Nobody moves between them.
+    """Stratify a model into groups that differ only in their size and their contacts. Nobody moves between them.
 
     Args:
         groups: Their names, or the size of each by name. By default those of the matrix, with the sizes in its pyramid.

@@ -94,8 +94,8 @@ def _caveats(names: NDArray[np.str_], bounded: Flags, identifiable: Flags) -> li
         caveats.append(f"At a bound: {listed(names[bounded])}. The best fit may lie beyond it.")
     if not identifiable.all():
         caveats.append(
-            f"Not identifiable: {listed(names[~identifiable])}. These data do not narrow them down within their "
-            "bounds, so other values fit about as well."
+            f"Not identifiable: {listed(names[~identifiable])}. These data do not constrain them within their bounds, "
+            "so other values fit about as well."
         )
     return caveats
 
@@ -105,4 +105,6 @@ def _notes_on_cut_intervals(names: NDArray[np.str_], bounded: Flags, estimates: 
     cut = estimates.identifiable & ~bounded & ((lower < _ON_BOUND) | (upper > 1 - _ON_BOUND))
     if not cut.any():
         return []
-    return [f"The interval of {listed(names[cut])} ends at a bound, and not where the data would end it."]
+    return [
+        f"The confidence interval of {listed(names[cut])} ends at a bound, so the data alone would give a wider one."
+    ]

@@ -52,7 +52,7 @@ def fit(
     resamples: int | None = None,
     **options: Unpack[FitOptions],
 ) -> "xarray.Dataset":
-    """Fit parameters and starting values within bounds. `load(result)` gives the fitted model.
+    """Calibrate a model: estimate parameters and starting values from data. `load(result)` gives the fitted model.
 
     The ODE is fitted by least squares. With distributions in `observe`, the likelihood is maximised.
 
@@ -80,10 +80,10 @@ def fit(
         seed: Of the starts and the resamples. By default a fresh one, kept in `attrs`.
         client: A Dask client, or a scheduler's address, among whose workers to share the starts and the intervals.
 
-    The result has `estimate` with its 95% interval, `at_bound` and `identifiable` over `name`; `observed` and `fitted`
-    over `observation`; `rmse` over `series`; `start_loss` over `start`; and `loss` and `aic`. `baseline`
-    and `baseline_loss` are for the model's own values. A fit by maximum likelihood has `log_likelihood`, whose
-    negative is its loss, and what is `fitted` is expected from the observations at earlier times.
+    The result has `estimate` with its 95% confidence interval, `at_bound` and `identifiable` over `name`; `observed`
+    and `fitted` over `observation`; `rmse` over `series`; `start_loss` over `start`; and `loss` and `aic`. `baseline`
+    and `baseline_loss` are for the model's own values. A fit by maximum likelihood has `log_likelihood`, whose negative
+    is its loss, and what is `fitted` is expected from the observations at earlier times.
     """
     starts = values.whole("starts", starts, least=1)
     source = DataSource(data, select, origin, period, sheet)

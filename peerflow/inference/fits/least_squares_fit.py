@@ -147,9 +147,9 @@ def _notes_on_small_counts(setup: Setup, data: ObservationTable) -> list[str]:
     if min(typical, default=np.inf) >= _LARGE_COUNT and min(sizes) >= _LARGE_COUNT:
         return []
     return [
-        "These counts are small enough for chance in the community to matter. Least squares leaves that out, so its "
-        'intervals are too narrow. Give observe a distribution, such as "binomial(U, 0.4)", to fit by maximum '
-        "likelihood; or use posterior."
+        "These counts are small enough for demographic stochasticity to matter. Least squares ignores it, so its "
+        'confidence intervals are too narrow. Give observe a distribution, such as "binomial(U, 0.4)", to fit by '
+        "maximum likelihood; or use posterior."
     ]
 
 
@@ -282,7 +282,7 @@ def _settle(
             break
         best = search.polish(least.point)
     if near.spare < _NONE_SPARE:
-        notes.append("There are no more observations than the fit can match, so there are no intervals.")
+        notes.append("There are no residual degrees of freedom, so there are no confidence intervals.")
     elif resamples:
         limits = bootstrap(search, best, near, resamples, seed)
     if (reached := sum(not beats(best, optimum) for optimum in found)) < min(2, len(found)):

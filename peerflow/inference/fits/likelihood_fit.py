@@ -264,8 +264,8 @@ def fit_likelihood(
             search, cautions = _for_particles(search, maxima[0], particles, rng)
             notes.append(
                 info(
-                    f"The fit rests on many runs of a filter with {search.particles:,} particles. To see how far their "
-                    "noise moves it, try another seed."
+                    f"The fit uses many runs of a particle filter with {search.particles:,} particles. To see its "
+                    "Monte Carlo error, try another seed."
                 )
             )
         optima = search.for_all("maximising", search.polish, [maximum.points[0] for maximum in maxima])
@@ -310,7 +310,11 @@ def _for_particles(
     choosing = partial(particles_for, likelihood, near, maximum.particles, _VARIANCE)
     size = particles or search.for_all("choosing particles", choosing, rng.spawn(1))[0]
     variance = search.for_all("choosing particles", partial(variance_at, likelihood, near, size), rng.spawn(1))[0]
-    cautions = ["The filter is so noisy here that the fit is rough. Give more particles."] if variance > _ROUGH else []
+    cautions = (
+        ["The particle filter's likelihood is so noisy here that the fit is only approximate. Give more particles."]
+        if variance > _ROUGH
+        else []
+    )
     return NoisySearch(likelihood, search.box, search.root, search.threads, search.client, size), cautions
 
 

@@ -78,7 +78,7 @@ class Filter(Protocol):
 def weighed(
     at: ObservationTime, observation_models: list[ObservationModel], parameters: Floats, predicted: WeightedStates
 ) -> FilterStep:
-    """Apply Bayes' rule to states whose weights are their chances."""
+    """Apply Bayes' rule to states whose weights are their probabilities."""
     expected = np.empty(len(observation_models))
     variances = np.empty(len(observation_models))
     chances = predicted.weights

@@ -48,11 +48,11 @@ from peerflow.simulation.setting import Setting
 QUICK = Budget(states=60_000, work=1e9)
 FIRST_MARGIN = 32
 _MOST_LOST = 1e-11
-"""As a share of the chance of one time's observations. With more, the step is done again with twice the margin."""
+"""As a share of the probability of one time's observations. With more, the step is done again with twice the margin."""
 NEGLIGIBLE = 1e-100
 
 _MOST_LEAKED = 1e-9
-"""As a share of the chance of one time's observations."""
+"""As a share of the probability of one time's observations."""
 _FIRST_TAIL = 1e-13
 _MOST_KEPT = 4_000_000
 """Of the states in the whole cache."""
@@ -210,7 +210,7 @@ class CachedExactFilter:
         parts: list[tuple[Spell, float, float]],
         factors: Floats,
     ) -> tuple[Floats, float, float]:
-        """Return the chance of each end times its factor, their sum, and the chance that leaks."""
+        """Return the probability of each end times its factor, their sum, and the probability that leaks."""
         tail = _FIRST_TAIL
         while True:
             chances = start.copy()
@@ -285,7 +285,7 @@ def _with_outcomes(states: Ints, spell: Spell) -> Ints:
 
 
 def _intervene(states: Floats, chances: Floats, spell: Spell) -> float:
-    """Carry out the spell's interventions on the `chances` of some states. Return the chance that leaves those."""
+    """Carry out the spell's interventions on the `chances` of some states. Return the probability that leaves those."""
     if not spell.interventions:
         return 0.0
     whole = states.astype(np.int64)

@@ -123,7 +123,9 @@ def _if_stiff(spell: Spell, changes: Floats, start: Floats, first: float, last: 
         if solver.status != "running":
             break
     if solver.status != "finished" or not np.isfinite(solver.y).all():
-        raise ModelError(f'the linear noise cannot be followed from time {first:g} to {last:g}. Use "ssa" or "tau".')
+        raise ModelError(
+            f'the linear noise approximation cannot be integrated from time {first:g} to {last:g}. Use "ssa" or "tau".'
+        )
     return solver.y
 
 

@@ -1,4 +1,4 @@
-"""`likelihood`: the chance of a table of observations, under a model of a community."""
+"""`likelihood`: the probability of a table of observations, under a model of a community."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
@@ -69,13 +69,13 @@ def likelihood(
     times: Sequence[Time] | None = None,
     **options: Unpack[LikelihoodOptions],
 ) -> "xarray.Dataset":
-    """Find the log-likelihood of a table, and what the table says of the community's state.
+    """Compute the log-likelihood of data, and the filtered estimate of the community's state.
 
     Args:
         data: Any table that `fit` takes. Or, with a `network` and without `observe`, the waves of a survey: a table of
             `person`, `time` and `state`, or one with a row for each person and a column for each wave.
         method: "exact", from the master equation; "ssa", "tau" or "abm", by a particle filter; "linear-noise", by a
-            Kalman filter; "ode", or on a network "pair", with no chance but the observation's; or "auto", for whichever
+            Kalman filter; "ode", or on a network "pair", with observation noise alone; or "auto", for whichever
             suits.
         observe: The distribution of each series: binomial(n, p), poisson(mean), negative_binomial(mean, size),
             normal(mean, sd), survey(X, asked), survey(X, asked, among) or exactly(X). Arguments are expressions in
@@ -128,7 +128,9 @@ def findings_of(
     if method.has_particles:
         variables |= {"standard_error": _standard_error(logs), "run_log_likelihood": ("run", logs)}
         if len(logs) > 1 and not cautions and logs.std(ddof=1) > _WIDEST_SPREAD:
-            cautions = ["The runs differ so much that the standard error is too small. Use more particles."]
+            cautions = [
+                "The filter's runs differ so much that the standard error is underestimated. Use more particles."
+            ]
     variables["observed"] = ("observation", [observation.value for observation in observations.rows])
     times = observations.calendar.in_table(np.array([at.time for at in observation_times if at.operators]))
     coordinates = {"time": ("time", times, problem.time_labels)} | slot_axes(model) | problem.about_observations()

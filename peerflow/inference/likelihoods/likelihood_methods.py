@@ -55,7 +55,7 @@ _FAR_FROM_NORMAL = 0.25
 _MOST_RUNS = 1_000_000
 _FEW_PARTICLES = 10
 _SHAKY = -20.0
-"""Below this logarithm, a chance that an ODE solver has found loses digits."""
+"""Below this logarithm, a probability that an ODE solver has found loses digits."""
 
 
 class FilterInputs(NamedTuple):
@@ -122,7 +122,9 @@ def what_suits(inputs: FilterInputs, try_exact: Callable[[], object]) -> tuple[L
     is_smooth = _LINEAR_NOISE.takes(setup.model) and not _has_thresholds(inputs.setting)
     if is_smooth and _are_large(inputs) and _are_normal(inputs):
         return _because(_LINEAR_NOISE, "every count is large")
-    return _because(particle_method_for(inputs.setting), 'neither "exact" nor the linear noise suits this')
+    return _because(
+        particle_method_for(inputs.setting), 'neither "exact" nor the linear noise approximation suits this problem'
+    )
 
 
 def particle_method_for(setting: Setting) -> LikelihoodMethod:
@@ -183,7 +185,9 @@ def _exact_within(budget: Budget, inputs: FilterInputs) -> FilterRuns:
         report_progress("likelihood", len(summaries) / len(observation_times))
     cautions = _on_a_miss(summaries, "cannot happen in this model, given what came before")
     if drifting_rows(setting.setup).any() and any(-np.inf < summary.log_likelihood < _SHAKY for summary in summaries):
-        cautions.append("Some observations are so unlikely that, with rates that drift, their chance loses digits.")
+        cautions.append(
+            "Some observations are so unlikely that, with time-dependent rates, their probability loses precision."
+        )
     return FilterRuns([summaries], [], cautions)
 
 
@@ -192,7 +196,7 @@ def _linear_noise(inputs: FilterInputs) -> FilterRuns:
     kalman = KalmanFilter(setting, observation_times)
     steps = list(kalman.steps(setting, 0))
     summaries = [step.summary for step in steps if step.summary]
-    cautions = _on_a_miss(summaries, "is not what the linear noise takes to be certain")
+    cautions = _on_a_miss(summaries, "differs from a value that has no variance in the linear noise approximation")
     counts = [
         summary.filtered_mean[setting.setup.table.read]
         for summary, at in zip(summaries, observation_times, strict=False)
@@ -202,19 +206,23 @@ def _linear_noise(inputs: FilterInputs) -> FilterRuns:
         counts.append(summary.expected[[operator.observation.formula.distribution.counts for operator in at.operators]])
     most_skewed, skewness = max(kalman.skewnesses(setting, steps), key=lambda pair: abs(pair[1]))
     if (least := np.fmin.reduce(np.concatenate(counts), initial=np.inf)) < _SMALL_COUNT:
-        cautions.append(f'A count is as low as {least:.3g}, where the linear noise is rough. Use "exact" or "ssa".')
+        cautions.append(
+            f'A count is as low as {least:.3g}, where the linear noise approximation is poor. Use "exact" or "ssa".'
+        )
     elif abs(skewness) > _FAR_FROM_NORMAL:
         cautions.append(
             f"The Kalman filter takes each observation to be normal, and {most_skewed.label} has a skewness of "
-            f'{skewness:.2g}. So the likelihood is rough. Use "ssa" or "tau".'
+            f'{skewness:.2g}. So the likelihood is only approximate. Use "ssa" or "tau".'
         )
     if _has_thresholds(setting):
-        cautions.append('A rate has a threshold, which the linear noise does not see. Near it, use "ssa" or "tau".')
+        cautions.append(
+            'A rate has a threshold, which the linear noise approximation ignores. Near it, use "ssa" or "tau".'
+        )
     for corner in kalman.corners[:1]:
         name = list(setting.setup.model.events)[corner.event]
         cautions.append(
-            f'The event "{name}" is far from linear over the states that the community may be in. So the likelihood is '
-            'rough. Use "ssa" or "tau".'
+            f'The event "{name}" is far from linear over the states that the community may be in. So the likelihood '
+            'is only approximate. Use "ssa" or "tau".'
         )
     return FilterRuns([summaries], [], cautions)
 
@@ -222,7 +230,7 @@ def _linear_noise(inputs: FilterInputs) -> FilterRuns:
 def _deterministic(equations: str, inputs: FilterInputs) -> FilterRuns:
     job, setting, observation_times, _ = inputs
     summaries = list(_summaries(DeterministicFilter(job, setting, observation_times), setting))
-    note = f"The {equations} leaves out chance in the community itself, so it takes the data to say more than they do."
+    note = f"The {equations} ignores demographic stochasticity, so it understates the uncertainty."
     return FilterRuns([summaries], [note], _on_a_miss(summaries, f"cannot happen on the {equations}'s path"))
 
 
@@ -255,11 +263,13 @@ def _particles(inputs: FilterInputs) -> FilterRuns:
     if missed := [summaries[-1].missed for summaries in runs if summaries[-1].missed]:
         cautions.append(
             f"In {len(missed)} of {len(runs)} runs, all particles miss an observation, such as {missed[0].label}. "
-            f"Those count as a likelihood of 0, and the estimate is rough. {mend}"
+            f"Those count as a likelihood of 0, and the estimate is unreliable. {mend}"
         )
     elif effective.min() < _FEW_PARTICLES:
         label = observation_times[effective.argmin()].operators[0].observation.label
-        cautions.append(f"Only about {effective.min():.1f} particles fit {label}, so the estimate is rough. {mend}")
+        cautions.append(
+            f"Only about {effective.min():.1f} particles fit {label}, so the estimate is unreliable. {mend}"
+        )
     return FilterRuns(runs, [], cautions)
 
 

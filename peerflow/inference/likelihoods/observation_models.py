@@ -209,7 +209,7 @@ def log_densities(
     return total
 
 
-@large_kernel("the chances of observations")
+@large_kernel("the probabilities of observations")
 def _read(data: _CompiledObservation, parameters: Floats, states: Floats, values: Floats, found: Floats) -> int:
     """Return the first state whose arguments are not sound, or `NOT_FOUND`."""
     constants = data.rates.constants

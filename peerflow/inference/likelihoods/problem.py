@@ -111,6 +111,6 @@ def _refuse_unsuited(method: LikelihoodMethod, model: Model, observations: list[
     for observation in observations:
         if not observation.formula.distribution.has_noise and "process noise" not in method.supports:
             raise ModelError(
-                f'observe, "{observation.series}": the method "{method.name}" has no chance in it, so it needs some in '
-                "this."
+                f'observe, "{observation.series}": the method "{method.name}" is deterministic, so this observation '
+                "needs a distribution with some noise."
             )

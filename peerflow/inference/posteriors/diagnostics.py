@@ -146,8 +146,8 @@ def _on_chains(result: "xarray.Dataset", found: Chains) -> list[str]:
     if (apart := (result["r_hat"] > _MOST_R_HAT).values).any():
         worst = float(result["r_hat"].max())
         cautions.append(
-            f"The chains disagree on {listed(names[apart])}: r_hat is up to {worst:.3f}, and should be below "
-            f"{_MOST_R_HAT}. {mend}"
+            f"The MCMC chains have not converged for {listed(names[apart])}: r_hat is up to {worst:.3f}, and should "
+            f"be below {_MOST_R_HAT}. {mend}"
         )
     if (few := (result["effective_size"] < _LEAST_SAMPLE_SIZE).values).any():
         least = float(result["effective_size"].min())
@@ -170,8 +170,8 @@ def _on_priors(uncertain: UncertainValues, found: Chains) -> list[str]:
     cautions = []
     if (unchanged := (shifts < _UNMOVED) & (found.unconstrained.std(axis=(0, 1)) > _UNNARROWED)).any():
         cautions.append(
-            f"The data leave the prior of {listed(names[unchanged])} nearly unchanged. So what is said of it comes "
-            "from the prior."
+            f"The posterior of {listed(names[unchanged])} is nearly the same as its prior, so the data say little "
+            "about it."
         )
     if (at_odds := np.array([*map(_is_at_odds, uncertain.priors, np.moveaxis(found.unconstrained, -1, 0))])).any():
         cautions.append(

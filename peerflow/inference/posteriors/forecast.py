@@ -208,21 +208,22 @@ def forecast(
     variants: Mapping[str, Any] | str | os.PathLike[str] | None = None,
     **options: Unpack[ForecastOptions],
 ) -> "xarray.Dataset":
-    """Run a community on from its last observation. Each run has one draw's values, and a hidden state to go with them.
+    """Forecast from the last observation. Each run has one posterior draw of the parameters and the hidden state.
 
     Args:
         posterior: A result of `posterior`, from counts or from waves, or its .nc file.
         variants: As `scenarios` takes them. Each holds from the last observation on, and run k of each has the same
-            values, state and stream.
+            parameters, state and random numbers.
         end: The last time, in the table's time or as a date. By default, as far past the last observation as that is
             past the start.
         client: A Dask client, or a scheduler's address, among whose workers to share the draws.
 
     The other options are those of `simulate`.
 
-    The result has each compartment and definition over `run` and `time`, the values of each run, and the chance that
-    use is `extinct`, with its 95% interval. With variants these are over `scenario` too, and `extinct_difference` is
-    from the baseline. Over `observation`, the posterior's `predicted` band goes on at each series' own pace.
+    The result has each compartment and definition over `run` and `time`, the values of each run, and the probability
+    that use is `extinct`, with its 95% confidence interval. With variants these are over `scenario` too, and
+    `extinct_difference` is from the baseline. Over `observation`, `predicted` is the posterior predictive mean with its
+    95% prediction interval, continued at each series' own spacing.
     """
     if "origin" in options:
         raise ModelError("a forecast goes on from its posterior's data, and so keeps their origin.")
@@ -391,8 +392,8 @@ def _notes(recorded: RecordedPosterior, scenarios: dict[str, ForecastScenario], 
     notes = [
         info(
             f"The runs combine three sources of uncertainty: {listed(names)}, the community's state at the last "
-            "observation, and chance from then on. A probability is an average over all three, and its interval is "
-            f"only the Monte Carlo error.{to_come}"
+            "observation, and demographic stochasticity from then on. A probability is an average over all three, and "
+            f"its confidence interval shows only the Monte Carlo error.{to_come}"
         )
     ]
     for name, scenario in scenarios.items():
@@ -401,8 +402,8 @@ def _notes(recorded: RecordedPosterior, scenarios: dict[str, ForecastScenario], 
     job = recorded.problem.job
     if job.on_network and not job.random:
         notes.append(
-            f'A posterior by "{job.method}" does not say who is where. So each run is simulated from the start, and '
-            "the data inform its state at the last observation only through its values."
+            f'A posterior by "{job.method}" does not estimate each person\'s state. So each run is simulated from the '
+            "start, and the data inform its state at the last observation only through its values."
         )
     if has_counts and "predicted" not in recorded.result:
         notes.append(info("This posterior was cut down to its draws, so predicted is NaN for the observations so far."))

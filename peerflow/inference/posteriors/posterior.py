@@ -84,24 +84,24 @@ def posterior(
     times: Sequence[Time] | None = None,
     **options: Unpack[PosteriorOptions],
 ) -> "xarray.Dataset":
-    """Draw parameters and starting values from their posterior, by Markov chain Monte Carlo.
+    """Calibrate a model by Bayesian inference: sample the posterior of parameters and starting values, by MCMC.
 
     Args:
         priors: For each free name, uniform(low, high), log_uniform(low, high), normal(mean, sd), log_normal(mean, sd)
             of the logarithm, gamma(shape, rate) or beta(a, b), as text; or a frozen SciPy distribution.
         method: One of `likelihood`, which also says what `data`, `observe`, `select`, `sheet`, `origin`, `period`,
-            `codes` and `times` are. For the waves of a survey, each person's path between them is drawn in turn.
+            `codes` and `times` are. For the waves of a survey, each person's path between them is sampled in turn.
         chains: How many chains. Each finds its own start.
-        samples: How many draws each keeps, after warming up. It takes as many steps between them as they need.
+        samples: How many draws each keeps, after warm-up. The thinning is chosen automatically.
         particles: In each run of a particle filter. By default, as many as the chains need.
-        checkpoint: A folder in which to keep finished rounds. The same call goes on from them.
+        checkpoint: A folder in which to keep finished rounds. The same call resumes from them.
         client: A Dask client, or a scheduler's address, among whose workers to share the chains.
 
     The other options are those of `simulate`.
 
     The result has each free name over `chain` and `draw`. Over `name` are the mean `estimate` with its 95% credible
-    interval in `_lower` and `_upper`, `r_hat` and `effective_size`. Over `observation` are `observed`, and what was
-    `predicted` from the observations at earlier times, with its 95% prediction interval.
+    interval in `_lower` and `_upper`, `r_hat` and `effective_size`. Over `observation` are `observed`, and `predicted`,
+    the posterior predictive mean one step ahead, with its 95% prediction interval.
     """
     chains = values.whole("chains", chains, least=1)
     samples = values.whole("samples", samples, least=10)

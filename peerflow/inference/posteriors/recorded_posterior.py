@@ -75,7 +75,7 @@ def read_posterior(given: Any, later: Floats | None = None) -> RecordedPosterior
     try:
         return _read(result, later)
     except (KeyError, TypeError) as error:
-        raise ModelError(f"this posterior is not whole: it lacks {error}.") from None
+        raise ModelError(f"this posterior is incomplete: it lacks {error}.") from None
 
 
 def _read(result: "Dataset", later: Floats | None) -> RecordedPosterior:
@@ -105,7 +105,7 @@ def _of_waves(result: "Dataset", survey: WaveSurvey, priors: Any) -> RecordedPos
     if (is_open := known == OPEN).any():
         if "last_state" not in result.variables:
             raise ModelError(
-                'the last wave leaves some people\'s states open, and this posterior has no "last_state" for them. '
+                'some people\'s states are unknown at the last wave, and this posterior has no "last_state" for them. '
                 "Give the whole of it, or make it again with rerun."
             )
         drawn = _in_order(result.sel(person=survey.labels[is_open]), "last_state")

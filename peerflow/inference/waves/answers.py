@@ -385,14 +385,15 @@ def _on_missing(is_missing: Flags) -> list[str]:
     if is_missing.any():
         notes.append(
             info(
-                f"{is_missing.sum():,} of {is_missing.size:,} answers are missing. That is taken to say nothing of "
-                "what they would have been."
+                f"{is_missing.sum():,} of {is_missing.size:,} answers are missing. They are assumed to be missing at "
+                "random."
             )
         )
     if absent := is_missing[:, 0].sum():
         notes.append(
             info(
-                f"People with no answer in the first wave start like those who answered, at random: {absent:,} in all."
+                "People with no answer in the first wave are assigned states at random, in the proportions of those "
+                f"who answered: {absent:,} in all."
             )
         )
     if late := (is_missing[:, 0] & ~is_missing.all(axis=1)).sum():

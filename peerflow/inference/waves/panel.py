@@ -28,7 +28,7 @@ from peerflow.runtime.spells import Spell, parameters_through, spells_of
 OPEN = -1
 _MOST_INTERVALS = 500
 _UNSEEN = 1e-9
-"""The chance of starting in a compartment that nobody gave as their first answer. Later waves may need it."""
+"""The probability of starting in a compartment that nobody gave as their first answer. Later waves may need it."""
 
 
 class IntervalTies(NamedTuple):
@@ -49,7 +49,7 @@ class Panel(NamedTuple):
     waves: Ints
     """For each edge, its wave or `NOT_FOUND`."""
     allowed: Floats
-    """Of shape (nodes, waves, states). In the first wave these are chances, and later 0 or 1."""
+    """Of shape (nodes, waves, states). In the first wave these are probabilities, and later 0 or 1."""
     entries: Floats
     """The time of each node's first answer. Its state is set then, whatever it had been taken to be until then."""
     possible: Flags
@@ -248,7 +248,7 @@ def _refuse_impossible(
                 answers,
                 int(is_fine.argmin()),
                 wave,
-                "which the model cannot bring about. No transitions lead there.",
+                "which the model cannot produce. No transitions lead there.",
             )
 
 

@@ -156,9 +156,9 @@ class Grid(NamedTuple):
 
     times: Floats
     steps: Floats
-    """For each point and row, the chance of that move."""
+    """For each point and row, the probability of that move."""
     weights: Floats
-    """For each segment and state: its log-likelihood, and then its filtered chance."""
+    """For each segment and state: its log-likelihood, and then its filtered probability."""
     chosen: Ints
     chances: Floats
 
@@ -268,7 +268,7 @@ def _weigh_child(
 
 @inlined
 def _filter(panel: Panel, grid: Grid, node: int, points: int) -> bool:
-    """Replace the log-likelihoods by filtered chances. Return False if no path on the grid fits them."""
+    """Replace the log-likelihoods by filtered probabilities. Return False if no path on the grid fits them."""
     states = len(panel.slots)
     for point in range(points):
         goes_on = point > 0 and grid.times[point] != panel.entries[node]

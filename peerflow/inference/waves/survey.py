@@ -33,7 +33,7 @@ _TIMED_EVENTS = "An event can only set parameters, at times."
 LACKS: Lacks = {
     "births": _SAME_PEOPLE,
     "deaths": _SAME_PEOPLE,
-    "transitions that move several people": "It draws one person's path at a time.",
+    "transitions that move several people": "It samples one person's path at a time.",
     "rates that change continuously": "A rate can change only in steps. Use a table of held values, or events.",
     "events that move people": _TIMED_EVENTS,
     "state-dependent events": _TIMED_EVENTS,
@@ -71,7 +71,7 @@ class WaveSurvey(NamedTuple):
         sets = self.agents.setup.parameters[None]
         notes = [*self.answers.notes, *notes_on_idle_times(self.job.model, self.answers.times[-1], sets)]
         if self.job.model.ties:
-            notes.append(info("The ties are taken as they were seen, so the rules in [ties] are passed over."))
+            notes.append(info("The ties are taken as they were seen, so the rules in [ties] are ignored."))
         network = self.agents.network
         moments = network.timeline.moments if network and network.timeline else np.zeros(0)
         later = moments[moments > 0]

@@ -34,7 +34,7 @@ class JointChain:
         if math.prod(sizes.tolist()) * len(sizes) * len(panel.sources) > _MOST_ENTRIES:
             raise ModelError(
                 f"the exact likelihood of waves is for a few people, and these {len(sizes):,} have about "
-                f"1e{np.log10(sizes).sum():.0f} states together. Use posterior, which draws their paths."
+                f"1e{np.log10(sizes).sum():.0f} states together. Use posterior, which samples their paths."
             )
         self._panel = panel
         self._paths = new_paths(panel, 1)
@@ -51,7 +51,7 @@ class JointChain:
         )
 
     def filtered(self) -> tuple[Floats, Floats]:
-        """Return for each wave the log-chance of its answers given the earlier ones, and each joint state's chance.
+        """Return each wave's log-likelihood given the earlier ones, and each joint state's probability.
 
         Both are NaN if a rate is bad.
         """
@@ -73,7 +73,7 @@ class JointChain:
         return np.array(logs), np.array(found)
 
     def _summed_over(self, node: int, chances: Floats) -> Floats:
-        """Return for each joint state the chance of what it says of the other nodes."""
+        """Return for each joint state the probability of what it says of the other nodes."""
         others = np.arange(len(chances)) - self._strides[node] * self._places[:, node]
         return np.bincount(others, chances, len(chances))[others]
 
@@ -121,7 +121,7 @@ def wave_likelihood(survey: WaveSurvey, method: str) -> "xarray.Dataset":
     notes = survey.notes
     if logs.min() == -np.inf:
         time = survey.table_times[logs.argmin()]
-        notes.append(f"The model cannot bring about the wave at time {time:g}. So from there, filtered is NaN.")
+        notes.append(f"The model cannot produce the wave at time {time:g}. So from there, filtered is NaN.")
         warn(notes[-1], Caveat)
     variables, coordinates = survey.about_answers()
     variables |= {

@@ -38,8 +38,8 @@ _WARM_UP = (200, 500)
 """The fewest and the most sweeps."""
 
 _CONFOUNDED = (
-    "Friends who share their circumstances, or who became friends for being alike, change together without influence. "
-    "The model counts that as influence, unless its rates allow for it."
+    "Friends can change together without influence, through shared circumstances (confounding) or because similar "
+    "people become friends (selection). The model attributes that to influence, unless its rates allow for it."
 )
 
 
@@ -218,7 +218,7 @@ class MetropolisWithinGibbs(NamedTuple):
             if len(open_nodes):
                 last_states[number] = target.panel.slots[target.last_states(open_nodes)]
         if state["is_adapting"] and not current > -np.inf:
-            raise ModelError("no values were found at which the model can bring about these waves.")
+            raise ModelError("no values were found at which the model can produce these waves.")
         trace: Arrays = {"unconstrained": path, "accepted": accepted, "last_state": last_states}
         trace |= {"faults": np.array([faults]), "fault": np.array(["a hazard is negative, or not finite."])}
         return state | {"unconstrained": unconstrained, "step_sizes": step_sizes} | target.dump(), trace

@@ -47,7 +47,7 @@ class Lowering:
             order = list(TopologicalSorter(uses).static_order())
         except CycleError as error:
             cycle = error.args[1][::-1]
-            message = f"definitions go round in a circle: {' uses '.join(cycle)}."
+            message = f"definitions refer to each other in a circle: {' uses '.join(cycle)}."
             raise origins.error("definitions", cycle[0], message, texts[cycle[0]]) from None
         for name in order:
             with origins.blame("definitions", name, texts[name]):
@@ -60,7 +60,7 @@ class Lowering:
         if isinstance(tree, Name):
             return self._name(tree, home)
         if len(self.builder.steps) > _MOST_STEPS:
-            raise TextError(f"the model comes to more than {_MOST_STEPS:,} operations, which is the most.", tree.span)
+            raise TextError(f"the model comes to more than {_MOST_STEPS:,} operations, which is the limit.", tree.span)
         if tree.operator == "contacts":
             return self._contacts(self.lower(tree.operands[0]), tree)
         operands = [self.lower(operand, None if tree.operator == "total" else home) for operand in tree.operands]

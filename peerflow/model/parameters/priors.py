@@ -19,7 +19,7 @@ CUSTOM = "custom"
 """The record of a prior that cannot be written down."""
 _LARGEST_LOG = 700.0
 LARGEST_UNCONSTRAINED = 37.0
-"""Beyond this unconstrained value, the chance of a tail is too small for a float."""
+"""Beyond this unconstrained value, the probability of a tail is too small for a float."""
 _HALVINGS = 60
 
 
@@ -119,7 +119,7 @@ def read_prior(given: Any) -> Prior:
 
 def _from_text(text: str) -> Prior:
     if text == CUSTOM:
-        raise ModelError("this was a distribution of your own, which a result cannot keep.")
+        raise ModelError("this was a distribution of your own, which a result cannot record.")
     call = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
     if not call:
         raise ModelError(f'"{text}" is not a prior. {_KNOWN}')

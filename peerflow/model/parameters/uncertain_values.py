@@ -63,7 +63,7 @@ class UncertainValues(NamedTuple):
                 cut, reason = _cut(prior, partial(_fault_with, check, usual, index))
             priors.append(cut)
             if (lost := np.ptp(prior.kept) - np.ptp(cut.kept)) > _WORTH_TELLING:
-                notes.append(info(f'{100 * lost:.2g}% of the prior of "{name}" is cut off, since there {reason}.'))
+                notes.append(info(f'{100 * lost:.2g}% of the prior of "{name}" is truncated, since there {reason}.'))
         return self._replace(priors=priors, notes=notes)
 
 
@@ -106,8 +106,8 @@ def _cut(prior: Prior, fault_at: Callable[[float], str | None]) -> tuple[Prior, 
         if is_bounded or not is_sound(side * BULK):
             value = value if is_bounded else float(prior.values(side * BULK))
             raise ModelError(
-                f"the prior {text_of(prior.record)} goes outside its range: at {value:.4g}, {fault_at(value)}. Use one "
-                "that stays inside, such as log_normal for a rate, or beta for a chance."
+                f"the prior {text_of(prior.record)} goes outside its range: at {value:.4g}, {fault_at(value)}. Use "
+                "one that stays inside, such as log_normal for a rate, or beta for a probability."
             )
         shares[end] = float(ndtr(bisect_boundary(is_sound, side * BULK, side * _TAIL)))
         reason = fault

@@ -1,1 +1,1 @@
-"""The pair approximation: the ODE of a network, for the joint chances of the two ends of each tie."""
+"""The pair approximation: the ODE of a network, for the joint probabilities of the two ends of each tie."""

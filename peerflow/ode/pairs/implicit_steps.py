@@ -159,7 +159,7 @@ class ImplicitStepper:
         return slope + lost
 
     def _chains(self, vector: NDArray[Any]) -> list[NDArray[Any]]:
-        """Return views of the nodes' chances and of the ties', with those of one chain along the last axis."""
+        """Return views of the nodes' probabilities and of the ties', with those of one chain along the last axis."""
         nodes = self._system.of_nodes(vector)
         ties = self._system.of_ties(vector).reshape(-1, nodes.shape[1] ** 2, LANES)
         return [nodes, ties.swapaxes(1, 2)]

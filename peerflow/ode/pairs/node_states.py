@@ -75,8 +75,8 @@ def closable_hazards(setup: Setup, personal: tuple[int, ...]) -> Hazards:
     hazards = hazards_of(setup.table, personal, whole_people=False)
     if hazards.rows["curved"].any():
         message = (
-            '"pair" needs a hazard that is linear in contacts. This one hangs on several ties at once, which pairs of '
-            'people cannot tell. Use "abm".'
+            '"pair" needs a hazard that is linear in contacts. This one depends on several ties at once, which the '
+            'pair approximation cannot represent. Use "abm".'
         )
         raise transition_error(setup.model, int(hazards.rows["curved"].argmax()) // setup.table.groups, message)
     return hazards

@@ -33,7 +33,7 @@ def pair_slopes(system: PairSystem, vector: Floats, slope: Floats) -> None:
 def apply_generator(
     system: PairSystem, vector: Floats, moved: Floats, slope: Floats, lost: Floats | None, lost_of_ties: Floats | None
 ) -> None:
-    """Write the slopes of the chances in `moved`, which are linear in them, under the hazards that `vector` gives.
+    """Write the slopes of the probabilities in `moved`, which are linear in them, under the hazards of `vector`.
 
     What their sums lose to rounding is added to `lost`, of which `lost_of_ties` is the ties' part.
     """
@@ -278,7 +278,7 @@ def _weight_among_the_living(system: PairSystem, joint: Floats) -> float:
 
 @inlined
 def _change_ties(system: PairSystem, joint: Floats, moved: Floats, slope: Floats, lost: Floats | None) -> None:
-    """Write the slopes of the chances in `moved`, under the hazards that those in `joint` give."""
+    """Write the slopes of the probabilities in `moved`, under the hazards that those in `joint` give."""
     states = system.nodes.slots.shape[1]
     for block in range(len(system.ties.ends)):
         for entry in range(block * states * states, (block + 1) * states * states):
@@ -346,7 +346,7 @@ def _add_flux(slope: Floats, lost: Floats | None, index: int, flux: Pack, lanes:
 
 @inlined
 def _row_of(states: int, block: int, side: int, state: int) -> tuple[int, int]:
-    """Return where a block's chances with one end in some state begin, and how far apart they lie."""
+    """Return where a block's probabilities with one end in some state begin, and how far apart they lie."""
     first = block * states * states
     return (first + state, states) if side else (first + state * states, 1)
 

@@ -171,8 +171,9 @@ def _fault(setup: Setup, system: PairSystem, time: float, outcome: int) -> Model
             return setup.rate_error(int(verdict["bad_row"]), verdict["bad_rate"], time, counts)
         return _outgrown(setup, system, time)
     return ModelError(
-        f'"pair" needs too many steps {setup.describe(time, counts)}. It cannot slide along a jump in a rate, nor '
-        'follow a change that is too brief for the time to show. Smooth any jump, or use "abm".'
+        f'"pair" needs too many steps {setup.describe(time, counts)}. It cannot slide along a discontinuity in a '
+        "rate, nor resolve a change that is shorter than the rounding error of the time. Smooth any jump, or use "
+        '"abm".'
     )
 
 

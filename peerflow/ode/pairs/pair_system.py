@@ -1,10 +1,10 @@
 """All that the pair equations of one run read and write.
 
-A *vector* holds each slot's tally, each row's cumulative flow, each node's chance of each state, and then for each
-block of ties the joint chances of the two ends, in the shape (states, states, lanes).
+A *vector* holds each slot's tally, each row's cumulative flow, each node's probability of each state, and then for each
+block of ties the joint probabilities of the two ends, in the shape (states, states, lanes).
 
-A *saved state* outlasts its system. It holds the `Needs` that the system allowed for, the tallies, the nodes' chances,
-and each tie's joint chances in the order of its ends. Zeros may follow.
+A *saved state* outlasts its system. It holds the `Needs` that the system allowed for, the tallies, the nodes'
+probabilities, and each tie's joint probabilities in the order of its ends. Zeros may follow.
 """
 
 import math
@@ -108,7 +108,7 @@ class PairWorkspace(NamedTuple):
     living: Floats
     """The weight of living neighbours."""
     lonely: Floats
-    """The chance that there is none."""
+    """The probability that there is none."""
     own: Floats
     """For each node, each channel's hazard, and then each link's pull: the hazard that a unit of influence adds."""
     flows: Floats

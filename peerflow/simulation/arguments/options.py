@@ -27,7 +27,7 @@ Time = float | str | date
 """A number, or a date."""
 Group = TypeVar("Group", bound=Mapping[str, object])
 
-_RANDOM = "Random methods"
+_RANDOM = "Stochastic methods"
 _NETWORK = "Network (abm and pair)"
 _SOLVER = "ODE methods"
 _LONG_WORK = "Long work"
@@ -87,7 +87,7 @@ class StartOptions(PopulationOptions, ValueOptions, total=False):
 class CheckpointOptions(TypedDict, total=False):
     checkpoint: Annotated[
         str | os.PathLike[str] | None,
-        Flag("Keep finished parts here, and go on from them.", metavar="FOLDER", panel=_LONG_WORK),
+        Flag("Save finished parts here, and resume from them.", metavar="FOLDER", panel=_LONG_WORK),
     ]
 
 
@@ -127,7 +127,11 @@ class SolverOptions(TypedDict, total=False):
     ]
     atol: Annotated[
         float | None,
-        Flag("For ode, in the model's own units. By default, small counts keep their digits.", float, panel=_SOLVER),
+        Flag(
+            "For ode, in the model's own units. By default, small counts keep their relative accuracy.",
+            float,
+            panel=_SOLVER,
+        ),
         UsedBy(methods_taking("atol")),
     ]
 

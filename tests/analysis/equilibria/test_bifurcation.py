@@ -136,7 +136,7 @@ def test_the_brusselator_has_its_hopf_point():
     model = model_of({"X": 1, "Y": 1}, "-> X: 1.5", "X -> Y: b * X", "Y -> X: X^2 * Y", "X ->: X", parameters={"b": 1})
     found = pf.bifurcation(model, "b", (0.5, 5))
     assert criticals(found) == [("hopf", pytest.approx(1 + 1.5**2))]
-    assert "Cycles begin" in found.attrs["notes"]
+    assert "Limit cycles begin" in found.attrs["notes"]
 
 
 def test_a_closed_loop_has_two_folds():

@@ -80,7 +80,7 @@ def test_r0_with_groups_is_the_spectral_radius():
 
 
 def test_r0_is_for_people_who_never_used_unless_initial_says_otherwise():
-    with pytest.warns(UserWarning, match=r"a choice.*S = 100; at another it is 1.425.*initial"):
+    with pytest.warns(UserWarning, match=r"not unique.*S = 100; at another it is 1.425.*initial"):
         assert pf.r0("sir-relapse") == pytest.approx(0.001 * 100 / 0.5)
     assert pf.r0("sir-relapse", initial={"S": 90, "I": 0}) == pytest.approx((0.001 * 90 + 0.05 * 10) / 0.5)
 
@@ -108,7 +108,7 @@ def test_r0_at_the_edges(start, stop, exact):
         (["S -> P: S", "P -> S: P", "P -> U: 0.1 * P", "U -> S: U"], 'no drug-free state.*"t2"'),
         (["-> S: S", "S -> U: S * U", "U -> : U"], "grows without bound"),
         (["S -> : S", "S -> U: S * U", "U -> : U"], "dies out"),
-        (["S -> U: S * sqrt(U)", "U -> S: U"], "no finite slope"),
+        (["S -> U: S * sqrt(U)", "U -> S: U"], "no finite derivative"),
     ],
 )
 def test_no_drug_free_state_is_a_message(transitions, message):

@@ -15,10 +15,10 @@ def in_every_order(compartments, *transitions, using=("U",), **keys):
 def test_two_classes_at_risk_keep_their_proportions_and_r0_says_so():
     transitions = "L -> U: 0.5 * L * U", "H -> U: 6 * H * U", "U -> L: 0.8 * U", "U -> H: 0.2 * U"
     for model in in_every_order({"L": 0.72, "H": 0.18, "U": 0.1}, *transitions):
-        with pytest.warns(UserWarning, match=r"a choice.*H = 0.2\b.*in initial"):
+        with pytest.warns(UserWarning, match=r"not unique.*H = 0.2\b.*in initial"):
             assert pf.r0(model) == pytest.approx(0.5 * 0.8 + 6 * 0.2)
-    assert "a choice" in pf.next_generation(model).notes
-    assert "a choice" in pf.sensitivity(pf.Model(extends=model, parameters={"k": 1}), output="r0").notes
+    assert "not unique" in pf.next_generation(model).notes
+    assert "not unique" in pf.sensitivity(pf.Model(extends=model, parameters={"k": 1}), output="r0").notes
     assert pf.r0(model, initial={"L": 0.5, "H": 0.5, "U": 0}) == pytest.approx(3.25)
 
 

@@ -78,7 +78,7 @@ def test_a_time_beyond_floating_point_is_not_printed():
         pf.quasi_stationary(half_use(), population=4000),
     ):
         assert result["mean_time"].isnull()
-        assert "none is given" in result.notes
+        assert "so it is left out" in result.notes
     assert result["users_mean"] == pytest.approx(1999, abs=0.01)
 
 

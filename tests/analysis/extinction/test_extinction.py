@@ -83,7 +83,7 @@ def test_no_mean_is_given_when_hardly_any_run_ends():
 def test_a_drug_free_state_that_is_not_final(method):
     model, dense = with_imports()
     result = pf.extinction(model, method, population=10, end=30, runs=20_000, seed=1)
-    assert "first passage" in result.notes
+    assert "first-passage" in result.notes
     assert is_near(result, "mean_time", dense.mean_time())
     assert is_near(result, "drug_free_share", dense.drug_free_share(30))
     wrong = pf.extinction(slowed(model), method, population=10, end=30, runs=20_000, seed=1)

@@ -67,7 +67,7 @@ def test_particles_say_what_they_cannot_tell():
     )
     assert result["mean_time"].isnull()
     assert "too few for a mean time" in result.notes
-    assert "still drifting" in result.notes
+    assert "not reached quasi-stationarity" in result.notes
 
 
 @pytest.mark.slow

@@ -74,8 +74,8 @@ def test_the_action_is_the_slope_of_exact_times(model, sizes):
     ("model", "reason"),
     [
         (model_of({"S": 1, "U": 1}, "S -> U: S * (U + 0.1)", "U -> S: U", using=["U"]), "no drug-free state"),
-        (model_of({"S": 1, "U": 1}, "S -> U: S * U * (1 + (U > 1))", "U -> S: U", using=["U"]), "a rate jumps"),
-        (pf.Model(extends=HALF, transitions={"in": "-> S: S", "out": "S ->: S"}), "size may wander"),
+        (model_of({"S": 1, "U": 1}, "S -> U: S * U * (1 + (U > 1))", "U -> S: U", using=["U"]), "is discontinuous"),
+        (pf.Model(extends=HALF, transitions={"in": "-> S: S", "out": "S ->: S"}), "size may drift"),
     ],
 )
 def test_where_there_is_no_action_it_says_why(model, reason, tmp_path):

@@ -62,7 +62,7 @@ def test_rules_that_never_stop_changing_give_no_mean():
     )
     assert found["extinct"][-1] == pytest.approx((1 - np.exp(np.cos(2) - 3)) ** 4)
     assert np.isnan(found["mean_time"])
-    assert "do not stop changing" in found.attrs["notes"]
+    assert "keep changing" in found.attrs["notes"]
 
 
 @pytest.mark.slow
@@ -178,7 +178,7 @@ def test_at_holds_events_tables_and_the_time_still():
     assert pf.rerun(held).equals(held)
     with pytest.raises(pf.ModelError, match="give at"):
         pf.r0(model)
-    with pytest.raises(pf.ModelError, match="cannot be held still"):
+    with pytest.raises(pf.ModelError, match="cannot be held constant"):
         pf.r0(pf.Model(extends=sis(), events={"e": {"when": "U > 0.3", "set": {"beta": 1}}}), at=1)
 
 

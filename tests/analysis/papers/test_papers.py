@@ -26,7 +26,7 @@ def test_chadwick(tmp_path):
     claims = claims_of("chadwick", 4, tmp_path)
     assert int(like(claims, "Sets extinct")["ours"].item().replace(",", "")) == pytest.approx(11_866, abs=2)
     assert like(claims, "Stationary")["ours"].item() == "S = 0.5000, U = 0.3333, A = 0.1212, R = 0.0455"
-    assert like(claims, "R at rest")["ours"].tolist() == ["10.00", "1.00"]
+    assert like(claims, "R at equilibrium")["ours"].tolist() == ["10.00", "1.00"]
     assert like(claims, "Users at a larger")["verdict"].tolist() == ["agrees"] * 5
 
 

@@ -104,7 +104,7 @@ def test_each_group_has_its_own_index():
         ({"output": "flow(U)"}, 'unknown transition "U"'),
         ({"output": "log(-U)"}, "not a finite number"),
         ({"output": 3}, "output must be"),
-        ({"output": "extinct", "backend": "ode"}, "never quite ends"),
+        ({"output": "extinct", "backend": "ode"}, "never reaches zero"),
         ({"output": "r0", "end": 5}, "end has no bearing"),
         ({"times": [1]}, "cannot use times"),
         ({"seed": 1}, "cannot use seed"),

@@ -156,7 +156,7 @@ def test_bounds_in_which_the_model_often_fails_are_searched_all_the_same():
 def test_too_few_observations_give_no_intervals():
     result = fit(LINE, {"time": [1, 2], "X": [3, 4]}, WIDE)
     assert result["estimate_lower"].isnull().all()
-    assert "no intervals" in result.notes
+    assert "no confidence intervals" in result.notes
 
 
 @pytest.mark.parametrize(

@@ -116,7 +116,7 @@ def test_reported_arrivals_are_independent_poisson_counts(name):
     assert '"y" has a gap at 2' in result.attrs["notes"]
     if name == "events":
         assert pf.rerun(result)["log_likelihood"] == result["log_likelihood"]
-    with pytest.warns(UserWarning, match="linear noise is rough"):
+    with pytest.warns(UserWarning, match="approximation is poor"):
         normal = value(model, method="linear-noise", **case)
     assert normal == pytest.approx(stats.norm.logpdf([6, 2], means, np.sqrt(means)).sum(), abs=1e-6)
     case["observe"] = {"y": "poisson(inflow(U) / 2)"}
@@ -270,7 +270,7 @@ def test_the_linear_noise_nears_the_exact_value_as_counts_grow():
     for people in (200, 3_200):
         counts = np.rint(0.4 * people * np.array([0.14, 0.18, 0.22]) + np.sqrt(people) * np.array([0.3, -0.2, 0.1]))
         case = STOCKS | {"data": {"time": [1, 2, 3], "seen": counts}, "population": people}
-        with pytest.warns(UserWarning, match="rough") if people == 200 else np.errstate():
+        with pytest.warns(UserWarning, match="only approximate|is poor") if people == 200 else np.errstate():
             gaps.append(abs(value(SIS, method="linear-noise", **case) - value(SIS, method="exact", **case)))
     assert gaps[1] < min(gaps[0] / 2, 0.05)
 
@@ -338,7 +338,7 @@ def test_bad_input_is_named(text, seen, message):
 def test_options_that_a_method_cannot_use_are_refused():
     with pytest.raises(pf.ModelError, match='"exact" cannot use particles'):
         pf.likelihood(SIS, method="exact", particles=9, **STOCKS)
-    with pytest.raises(pf.ModelError, match="has no chance in it"):
+    with pytest.raises(pf.ModelError, match="is deterministic"):
         pf.likelihood(SIS, method="ode", **STOCKS | {"observe": {"seen": "exactly(U)"}})
 
 
@@ -372,7 +372,7 @@ def test_every_method_takes_groups_with_stages_and_births():
     assert value(model, method="exact", **case) == pytest.approx(exact, abs=1e-9)
     for method in RANDOM:
         assert agrees(by_particles(model, method, particles=300, **case), exact)
-    with pytest.warns(UserWarning, match="rough"):
+    with pytest.warns(UserWarning, match="unreliable"):
         normal = value(model, method="linear-noise", **case)
     assert normal == pytest.approx(stats.norm.logpdf([1, 3], means, np.sqrt(means)).sum(), abs=1e-6)
     observe = {"a": "poisson(U[young] / 2)", "b": "poisson(U[old] / 2)"}
@@ -440,7 +440,7 @@ def test_the_kalman_filter_outlives_a_count_that_dies_out(distribution, rate):
 
 @pytest.mark.slow
 def test_the_kalman_filter_gives_up_where_the_mean_slides_along_a_threshold():
-    with pytest.raises(pf.ModelError, match="cannot be followed from time 0 to 1"):
+    with pytest.raises(pf.ModelError, match="cannot be integrated from time 0 to 1"):
         pf.likelihood(MIXED, method="linear-noise", **OF_MIXED)
 
 

@@ -115,7 +115,7 @@ def test_a_posterior_by_pairs_is_forecast_by_agents():
     found = pf.forecast(post, times=[3], runs=500, seed=1)
     assert found.attrs["method"] == "abm"
     assert has_mean(found["U"].values, 34 * np.exp(-1.5))
-    assert "does not say who is where" in found.attrs["notes"]
+    assert "does not estimate each person's state" in found.attrs["notes"]
 
 
 def test_run_k_depends_on_the_seed_and_k_alone_and_a_file_will_do(small, tmp_path):

@@ -128,7 +128,7 @@ def agrees(found, name, mean, sd):
 def test_the_known_posterior():
     found = pf.posterior(MODEL, long_table(WAVES), FLAT, network=GRAPH, seed=1, chains=2, samples=350, **PER_TIE)
     assert agrees(found, "b", 1.0587, 0.4795)
-    assert "share their circumstances" in found.notes
+    assert "shared circumstances" in found.notes
 
 
 @pytest.mark.slow

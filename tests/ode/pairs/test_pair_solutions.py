@@ -209,7 +209,7 @@ def test_sweeps_scenarios_and_draws_give_what_simulate_does(tmp_path):
     for result in (single, swept, varied):
         assert pf.rerun(result).equals(result)
     sizes = pf.sweep(sis(), {"population": [20, 40]}, "pair", network="random", seed=1, end=1)
-    assert "no risk" in sizes.notes
+    assert "risk is left out" in sizes.notes
 
 
 @pytest.mark.parametrize(
