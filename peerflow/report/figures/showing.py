@@ -2,10 +2,10 @@
 
 import sys
 import threading
-from typing import Any
+from typing import Any, cast
 
 import matplotlib
-from matplotlib.backends import BackendFilter, backend_registry
+from matplotlib.backends.registry import BackendFilter, backend_registry
 from matplotlib.figure import Figure
 
 from peerflow.progress.notebook import notebook_shell
@@ -19,11 +19,15 @@ def hand_to_pyplot(figure: Figure) -> None:
         return
     from matplotlib import pyplot
 
-    if pyplot.get_backend().lower() in backend_registry.list_builtin(BackendFilter.NON_INTERACTIVE):
+    without_screen = backend_registry.list_builtin(BackendFilter.NON_INTERACTIVE)  # type: ignore[no-untyped-call]
+    if pyplot.get_backend().lower() in without_screen:
         return
     current = pyplot.gcf() if pyplot.get_fignums() else None
-    already_made: Any = lambda **_: figure  # noqa: E731  Before 3.11, pyplot takes only figures that it has made.
-    pyplot.figure(FigureClass=already_made)
+
+    def already_made(**_: object) -> Figure:
+        return figure
+
+    pyplot.figure(FigureClass=cast(Any, already_made))  # Before 3.11, pyplot takes only a figure that it has made.
     if current is not None and not isinstance(current, ResultFigure):
         pyplot.figure(current)  # The user's own calls of pyplot go on drawing in it.
 
