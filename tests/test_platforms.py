@@ -1,6 +1,9 @@
 """What must hold on every platform, and what differs on Windows. `make test-windows` and `make test-arm` run these."""
 
+import shutil
+import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import xarray
@@ -41,3 +44,10 @@ def test_saving_over_an_open_file_says_to_close_it(command, tmp_path):
     xarray.load_dataset(path)
     pf.save(pf.simulate("suar-shares", end=2), path)
     assert xarray.load_dataset(path)["time"][-1] == 2
+
+
+@pytest.mark.skipif(not shutil.which("actionlint"), reason="actionlint is not installed")
+def test_the_github_workflow_is_valid():
+    workflow = Path(__file__).parents[1] / ".github" / "workflows" / "tests.yml"
+    checked = subprocess.run(["actionlint", workflow], capture_output=True, text=True)
+    assert checked.returncode == 0, checked.stdout
