@@ -78,7 +78,7 @@ def test_the_tutorial_prints_what_it_says():
 @pytest.mark.slow
 def test_the_survey_study_finds_the_rates_that_made_its_data():
     run_page(SURVEY)
-    rates = pf.table(sys.modules["page"].rates)
+    rates = pf.table(sys.modules["page"].posterior)
     truth = [0.9, 0.75, 25]
     assert ((rates["estimate_lower"] < truth) & (rates["estimate_upper"] > truth)).all()
     assert pf.select(sys.modules["page"].future["extinct_difference_lower"], scenario="programme", time=2036) > 0
