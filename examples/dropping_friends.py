@@ -1,4 +1,4 @@
-"""A rule in plain Mesa code: people who do not use drop friends who do, and find others."""
+"""A rule in plain Mesa code: people who do not use drop friends who do, and find new friends."""
 
 import mesa
 import pandas as pd

@@ -1,4 +1,4 @@
-"""How long use lasts in the SUAR model, and Chadwick, Dai and Thomopoulos's extinction map for real communities.
+"""How long use lasts in the SUAR model, and Chadwick, Dai and Thomopoulos's extinction map for finite communities.
 
 Run `python examples/extinction_study.py FOLDER` to print the counts and write three figures there.
 """
@@ -20,13 +20,13 @@ COMMUNITIES = [1000, 100, 30]
 RUNS = 10
 TWO_FATES = {"pi1": 4, "pi2": 8, "pi3": 8, "pi4": 2, "pi5": 8}
 GENERATION = 25
-"""In years, if people stay in the community for one on average."""
+"""In years, if people stay in the community for a year on average."""
 
 
 def extinction_maps(grid: dict[str, np.ndarray]) -> dict[str, xarray.DataArray]:
-    """Return the chance that use has ended by t = 100, at each point of the grid."""
+    """Return the probability that use has died out by t = 100, at each point of the grid."""
     ode = pf.sweep(MODEL, grid, times=[100]).isel(time=0)
-    maps = {"ODE": ode["S"] + ode["R"] > 0.9}  # The ODE never reaches 0, so this is the authors' test.
+    maps = {"ODE": ode["S"] + ode["R"] > 0.9}  # The ODE never reaches 0, so use the authors' criterion.
     runs = pf.sweep(MODEL, {"population": COMMUNITIES} | grid, "ssa", times=[100], runs=RUNS, seed=1).isel(time=0)
     gone = (runs["U"] + runs["A"] == 0).mean("run")
     return maps | {f"{people:,} people": gone.sel(population=people) for people in COMMUNITIES}
@@ -52,7 +52,7 @@ def draw_maps(maps: dict[str, xarray.DataArray], path: Path) -> None:
 
 
 def how_long(sizes: list[int] | None, folder: Path) -> None:
-    """Where does use rest, how large must a community be to hold it for a generation, and by which way does it end?"""
+    """Find where use settles, how large a community must be to sustain it for a generation, and how it ends."""
     diagram = pf.bifurcation(MODEL, "pi1", (2, 6), parameters=TWO_FATES)
     print(diagram[["kind", "critical_value", "critical_users"]].to_dataframe())
     for parameters in ({}, TWO_FATES):

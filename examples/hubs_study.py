@@ -1,11 +1,11 @@
-"""Is it worth finding the hubs? Treatment for the best-connected people, against treatment at random.
+"""Is it worth finding the hubs? Compare treating the best-connected people with treating people at random.
 
-Run `python examples/hubs_study.py`. It writes hubs.html, hubs.png and hubs-risk.png in the present folder.
+Run `python examples/hubs_study.py`. It writes hubs.html, hubs.png and hubs-risk.png in the current folder.
 """
 
 import peerflow as pf
 
-# For your own: pf.network("friends.csv", reverse=True)
+# For your own network: pf.network("friends.csv", reverse=True)
 NETWORK = pf.network("scale-free", population=200, mean_degree=4, seed=1)
 
 MODEL = "suar-shares"
@@ -15,7 +15,7 @@ PROGRAMME = {"at": 2, "action": ["treat", "protect"], "to": "R", "share": 0.2}
 
 
 def compare_programmes(network, runs=2000):
-    """Run each way of choosing people, on the network and on copies in which only the degrees are the same."""
+    """Run each targeting strategy on the network, and on rewired copies that keep only its degrees."""
     return pf.experiment(
         {
             "name": "Hubs against people at random",

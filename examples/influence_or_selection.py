@@ -1,4 +1,4 @@
-"""Do friends make people use, or do users become friends? One survey cannot tell, and it decides what works.
+"""Influence or selection? One cross-sectional survey cannot tell them apart, yet they decide which programmes work.
 
 Run it as `python examples/influence_or_selection.py [FOLDER]`, to write its figure there.
 """
@@ -35,7 +35,7 @@ selection = pf.Model(
 
 
 def survey(model: pf.Model, **parameters: float) -> tuple[float, float]:
-    """Return the share of people who use, and of ties that join like with like, once the school has settled."""
+    """Return the prevalence at equilibrium, and the proportion of ties in which both people use or neither does."""
     found = pf.histories(model, parameters=parameters, times=[SETTLED], runs=200, seed=1, **SCHOOL)
     users = pf.simulate(model, "abm", parameters=parameters, times=[SETTLED], runs=200, seed=1, **SCHOOL)["U"]
     return users.mean().item() / len(SCHOOL["network"]), found["alike"].item()

@@ -1,7 +1,7 @@
 """How much do friends lead each other to smoke, and which programme would do best?
 
 Run it as `python examples/smoking_study.py DATA [FOLDER]`, to write its figures in FOLDER. DATA is a folder with three
-yearly waves of the Glasgow Teenage Friends and Lifestyle Study, as RSiena gives them: `friends-1.dat` to
+yearly waves of the Glasgow Teenage Friends and Lifestyle Study, as distributed with RSiena: `friends-1.dat` to
 `friends-3.dat`, and `smoking.dat`.
 """
 
@@ -14,7 +14,7 @@ import pandas as pd
 import peerflow as pf
 
 CODES = {1: "S", 2: "U", 3: "U"}
-"""Those who smoke now and then count as smoking."""
+"""Occasional smoking counts as smoking."""
 CAUTION = """
 Friends share homes, classes and circumstances, and choose each other for being alike. Any of that makes them start
 together without influence, and this model counts it all as influence. So the influence here is likely to be too high,
@@ -50,7 +50,7 @@ PROGRAMMES = {
 
 def main(data: Path, folder: Path) -> None:
     files = [data / f"friends-{wave}.dat" for wave in (1, 2, 3)]
-    # A row lists whom a pupil named, and influence runs the other way.
+    # A row lists the friends whom a pupil nominated, and influence runs the other way.
     friends = pf.network(waves=dict(enumerate(files)), reverse=True)
     found = pf.posterior(model, data / "smoking.dat", PRIORS, network=friends, codes=CODES, exposure="per-tie", seed=1)
     print(found[["estimate", "estimate_lower", "estimate_upper"]].to_dataframe().round(3))

@@ -22,7 +22,7 @@ from peerflow.simulation.arguments.options import OPTIONS_OF, RANDOM_METHODS
 from peerflow.simulation.methods import METHODS
 
 PAGE = Path(__file__).resolve().parents[1] / "compatibility.md"
-_HEADER = "| Function | Methods | Takes | Refuses a model with |\n|---|---|---|---|\n"
+_HEADER = "| Function | Methods | Takes | Does not support |\n|---|---|---|---|\n"
 _OPTIONS = ("network", "draws", "client", "checkpoint")
 
 
