@@ -1,5 +1,5 @@
 site_name: peerflow
-site_description: Drug use in communities, as an ODE, a Gillespie process and people on a network.
+site_description: Drug use in communities, as an ODE, a stochastic process and an agent-based model on a network.
 use_directory_urls: false
 exclude_docs: tools/
 hooks: [docs/tools/hooks.py]
@@ -14,7 +14,9 @@ theme:
   palette: { primary: blue grey }
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
 extra_css: [site.css]
-extra: { generator: false }
+extra:
+  generator: false
+  polyfills: [iframe-worker.js]
 
 markdown_extensions:
   - tables
@@ -24,7 +26,10 @@ markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
 
 plugins:
-  - search
+  - search:
+      # Split words at punctuation too, so that "(MCMC)" is found.
+      separator: '[\s\-,:;!?=\[\](){}"/]+|\.(?!\d)|&\w+;'
+  - offline
   - mkdocstrings:
       handlers:
         python:
@@ -43,8 +48,8 @@ nav:
   - Start: [index.md, tutorial.md, survey-study.md, gallery.md]
   - Write a model: [models.md, groups.md, files.md, calendar.md, suar.md, catalog.md]
   - Run it: [running.md, results.md, long-work.md]
-  - Study chance: [extinction.md, comparing.md]
+  - Stochastic dynamics: [extinction.md, comparing.md]
   - Use a network: [networks.md, experiments.md, pairs.md, ties.md, mesa.md]
-  - Learn from data: [fitting.md, posterior.md, waves.md]
+  - Fit to data: [fitting.md, posterior.md, waves.md]
   - Analyse: [interventions.md, deterministic.md, sensitivity.md]
   - Look up: [reference.md, compatibility.md, api.md, examples.md, glossary.md, speed.md, architecture.md]

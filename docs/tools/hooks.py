@@ -8,11 +8,14 @@ from typing import Any
 
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
 
 import peerflow
 
 _EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+_SECONDARY_PAGES = ("api.md", "architecture.md", "examples.md", "gallery.md", "speed.md")
+"""These repeat the terms of the pages that explain them, and so rank lower in a search."""
 
 
 def on_files(files: Files, config: Any) -> Files:
@@ -25,7 +28,9 @@ def on_files(files: Files, config: Any) -> Files:
     return files
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
+def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
+    if page.file.src_uri in _SECONDARY_PAGES:
+        page.meta["search"] = {"boost": 0.2}
     return re.sub(r"\]\(\.\./examples/(\w+)\.(\w+)\)", r"](examples.md#\1\2)", markdown)
 
 
