@@ -120,5 +120,5 @@ def test_a_search_lists_the_right_page_first(site, tab):
 def test_no_page_loads_anything_from_another_host(site):
     pages = {page.name: page.read_text("utf-8") for page in site.glob("*.html")}
     assert len(pages) > 30
-    remote = re.compile(r'''<(?!a\s)\w+\s[^>]*\b(?:src|href)=["']?(?:https?:)?//[^>]*>''')
+    remote = re.compile(r"""<(?!a\s)\w+\s[^>]*\b(?:src|href)=["']?(?:https?:)?//[^>]*>""")
     assert [(name, tag) for name, text in pages.items() for tag in remote.findall(text)] == []
