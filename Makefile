@@ -21,7 +21,7 @@ test: $(VENV)/has-quick-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy & types=$$!; $(PYTEST) -m "not catalog and not slow"; tests=$$?; wait $$types && exit $$tests
 
-test-slow: $(VENV)/has-test
+test-slow: $(VENV)/has-test $(VENV)/has-docs
 	$(PYTEST) -m slow
 
 # The bridge tests again, on the rest of the catalog's models.

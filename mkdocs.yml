@@ -45,7 +45,7 @@ plugins:
             show_source: false
 
 nav:
-  - Start: [Overview: index.md, tutorial.md, survey-study.md, gallery.md]
+  - Start: [Overview: index.md, Installation: install.md, tutorial.md, notebooks.md, survey-study.md, gallery.md]
   - Write a model: [models.md, groups.md, files.md, calendar.md, suar.md, catalog.md]
   - Run it: [running.md, results.md, long-work.md]
   - Stochastic dynamics: [extinction.md, comparing.md]

@@ -39,11 +39,13 @@ FIRST_HIT_FOR = {
         "bootstrap",
     ],
     "groups": ["metapopulation", "age structure", "age-structured", "contact matrix"],
+    "install": ["Windows", "macOS"],
     "interventions": ["optimal control", "scenarios", "seasonality"],
     "long-work": ["cluster", "checkpoint"],
     "mesa": ["Mesa"],
     "models": ["Erlang"],
     "networks": ["agent-based", "homophily", "heterogeneity", "complex contagion", "small-world"],
+    "notebooks": ["Jupyter"],
     "pairs": ["pair approximation", "epidemic threshold"],
     "posterior": [
         "Bayesian",

@@ -51,5 +51,5 @@ def _reference() -> str:
         if hasattr(thing, "__wrapped__"):
             own = inspect.signature(thing.__wrapped__).parameters
             shared = [f"`{option}`" for option in inspect.signature(thing).parameters if option not in own]
-            entries.append(f"Its `options` are {', '.join(shared)}.\n")
+            entries += [f"Its `options` are {', '.join(shared)}.\n"] if shared else []
     return "\n".join(entries)
