@@ -56,8 +56,10 @@ test-wheel: $(VENV)/has-test
 	cd "$$place"; PEERFLOW_CACHE=cache venv/bin/python -I "$(CURDIR)/tests/installed.py"
 
 # Other platforms, under emulation on x86-64 Debian or Ubuntu. These need micromamba, and are not part of CI.
+# Dask's own client never starts under wine 8, so the one quick test of a cluster is left out.
 test-windows:
-	PYTHON=$(PYTHON) sh tests/emulate.sh windows $(VENV)-windows --quiet -m "not catalog and not slow"
+	PYTHON=$(PYTHON) sh tests/emulate.sh windows $(VENV)-windows --quiet -m "not catalog and not slow" \
+		--deselect tests/test_libraries.py::test_a_cluster_gives_the_same_runs
 
 # qemu is several times slower, so this leaves out most analyses, which add no machine code of their own.
 ON_ARM = abm formats gillespie jit master_equation model networks numerics ode runtime \

@@ -35,7 +35,7 @@ def command(capsys, tmp_path, monkeypatch):
 
     def command(line, status=0):
         with pytest.raises(SystemExit) as caught:
-            main(shlex.split(line))
+            main(shlex.split(line.replace(str(tmp_path) + os.sep, tmp_path.as_posix() + "/")))
         printed = capsys.readouterr()
         assert caught.value.code == status, printed.err
         return printed

@@ -26,7 +26,7 @@ install_libraries() {
     "$place/uv/bin/pip" install --quiet uv
     "$place/uv/bin/uv" pip install --quiet --python "$place/uv/bin/python" --python-version 3.12 \
         --python-platform "$triple" --only-binary :all: --target "$target" \
-        --requirement pyproject.toml --extra cluster --extra sensitivity hypothesis pytest pytest-xdist "$@"
+        --requirement pyproject.toml --extra cluster --extra sbml --extra sensitivity hypothesis pytest "$@"
     cp pyproject.toml "$place/installed"
 }
 
@@ -45,7 +45,7 @@ on_windows() {
         mv "$place/python/DLLs/_wmi.pyd" "$place/python/DLLs/_wmi.off" # With it, platform.machine() aborts in wine 8.
     fi
     # Later versions of typer need pydantic_core, which wine 8 cannot load.
-    install_libraries x86_64-pc-windows-msvc "$place/python/Lib/site-packages" python-libsbml typer==0.26.0
+    install_libraries x86_64-pc-windows-msvc "$place/python/Lib/site-packages" typer==0.26.0
     WINEPATH="$(winepath -w "$place/python");$(winepath -w "$place/python/Library/bin")"
     PYTHONPATH=$(winepath -w "$PWD")
     PEERFLOW_CACHE=$(winepath -w "$place/cache")

@@ -5,6 +5,7 @@ would fail a check on about one seed in 100,000.
 """
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -111,6 +112,14 @@ def are_alike(first, second):
         chances.append(stats.chi2_contingency(table[:, table.sum(axis=0) >= 40]).pvalue)
     refuse_nan(chances)
     return min(chances) > CHANCE / len(chances)
+
+
+def link_or_skip(link, target):
+    """Make a symbolic link. Windows needs a privilege for that, and wine only pretends."""
+    with suppress(OSError):
+        link.symlink_to(target)
+    if not link.is_symlink():
+        pytest.skip("symbolic links cannot be made here")
 
 
 def shared_file(name):

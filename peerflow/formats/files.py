@@ -32,6 +32,9 @@ def path_of(name: str | os.PathLike[str], folder: Path = Path()) -> Path:
         raise ModelError(f"expected the path of a file, not {name!r}.")
     if "\0" in os.fspath(name):
         raise ModelError(f"{os.fspath(name)!r} cannot name a file, since it has a NUL character.")
+    start = next(iter(Path(name).parts), "")
+    if start.startswith("~") and start != "~" and not os.path.isdir(os.path.expanduser(start)):
+        return folder / name  # Windows would make up a home for "~old.csv".
     return folder / os.path.expanduser(name)
 
 

@@ -12,7 +12,7 @@ import pytest
 import xarray
 
 import peerflow as pf
-from tests.support import model_of
+from tests.support import link_or_skip, model_of
 
 on_posix = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such limits, signals or permissions")
 DATA = "time,U\n1,0.25\n2,0.27\n3,0.27\n"
@@ -62,7 +62,8 @@ def ending(running):
 )
 def test_out_never_replaces_what_was_read(command, line, result):
     Path("data.csv").write_text(DATA)
-    Path("link.csv").symlink_to("data.csv")
+    if "link.csv" in line:
+        link_or_skip(Path("link.csv"), "data.csv")
     Path("model.toml").write_text('extends = "suar-shares"\nparameters.pi1 = { file = "data.csv", column = "U" }')
     pf.save(result, "kept.nc")
     before = {path: path.read_bytes() for path in Path().iterdir()}

@@ -2,6 +2,7 @@ import os
 import time
 
 from peerflow.jit.cache import prune_beside
+from tests.support import link_or_skip
 
 KERNEL = "direct.run.0123456789abcdef"
 
@@ -31,7 +32,7 @@ def test_nothing_else_in_the_folder_is_removed(tmp_path):
     (cache / "thesis").mkdir(parents=True)
     old = version(cache, "ode", 1, 99)
     elsewhere = version(tmp_path, "ode", 2, 99)
-    (cache / elsewhere.name).symlink_to(elsewhere)
+    link_or_skip(cache / elsewhere.name, elsewhere)
     foreign = [old / "notes.txt", cache / "thesis" / KERNEL, cache / f"ode-{3:016x}", elsewhere / KERNEL]
     for file in foreign:
         file.touch()
