@@ -201,5 +201,6 @@ class NetworkSpace(Network):
     @staticmethod
     def _forget_neighbourhoods() -> None:
         """Mesa 3.3 does this only for a cell whose `neighborhood` has been read."""
-        Cell.get_neighborhood.cache_clear()
-        Cell._neighborhood.cache_clear()
+        for method in (Cell.get_neighborhood, Cell._neighborhood):
+            if hasattr(method, "cache_clear"):  # Later versions of Mesa 3.5 cache only the first.
+                method.cache_clear()
