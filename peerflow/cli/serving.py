@@ -41,7 +41,7 @@ def serve(
             f"cannot listen on port {port}: {os.strerror(error.errno or 0)}. Choose another with --port."
         ) from None
     os.environ.update(_SETTINGS)
-    from peerflow.report.explorer import page_for
+    from peerflow.report.live.explorer import page_for
 
     with listener:
         if recipe_of(options["network"]).base is None:

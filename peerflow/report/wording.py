@@ -21,6 +21,8 @@ _LONGEST_LINE = 160
 _LONGEST_USERS_LABEL = 60
 _LONG_TIME = 1e4
 _MOST_LINES = 12
+_MOST_LISTED = 4
+_CAPTION_DIGITS = 4
 METHOD_NAMES = {
     **{name: record.title for name, record in METHODS.items()},
     "exact": "Master equation (exact)",
@@ -60,7 +62,7 @@ def caption(result: "Dataset", where: str | None = None) -> str:
         parts.append(f"{', '.join(drawn)} drawn for each run")
     for name, value in options.get("parameters", {}).items():
         if name != options.get("parameter"):  # A bifurcation diagram varies that one.
-            parts.append(f"{name} = {numbers(value)}")
+            parts.append(f"{name} = {brief(value)}")
     return "; ".join(parts)
 
 
@@ -113,6 +115,26 @@ def numbers(value: float | Sequence[float] | Mapping[str, str]) -> str:
         return f"each person's {value['attribute']}"
     listed = value if isinstance(value, Sequence) else [value]
     return ", ".join(f"{number:.10g}" for number in listed)
+
+
+def brief(value: float | Sequence[float] | Mapping[str, Any]) -> str:
+    """Return a value for a caption: rounded, and with only the range of a long list."""
+    if isinstance(value, Mapping):
+        return numbers(value) if "attribute" in value else "a schedule"
+    if not isinstance(value, Sequence):
+        return _to_few_digits(value)
+    if min(value) == max(value):
+        return _to_few_digits(value[0])
+    if len(value) > _MOST_LISTED:
+        return f"{_to_few_digits(min(value))} to {_to_few_digits(max(value))} over {len(value):,} groups"
+    return ", ".join(map(_to_few_digits, value))
+
+
+def _to_few_digits(number: float) -> str:
+    """All the digits before the point are kept, up to a billion."""
+    if 10**_CAPTION_DIGITS <= abs(number) < 1e9:
+        return f"{number:,.0f}"
+    return f"{number:.{_CAPTION_DIGITS}g}"
 
 
 def slots_of(result: "Dataset") -> list[tuple[str, "Dataset"]]:

@@ -62,7 +62,7 @@ def network_section(network: Network) -> Section:
 
     def drawing(axes: Axes) -> None:
         draw_network(axes, network, positions_of(network), people)
-        axes.set_title(_size_of(network))
+        axes.set_title(size_in_words(network, len(network)))
 
     degrees = partial(_degrees, network=network)
     if len(network) > MOST_DRAWN:
@@ -128,8 +128,8 @@ def draw_arrows(axes: Axes, points: Floats, pairs: Ints, size: float, colour: st
         axes.add_artist(arrow).set_in_layout(False)
 
 
-def _size_of(network: Network) -> str:
-    return f"{len(network):,} people, {len(network.ties()[0]):,} {'arcs' if network.directed else 'ties'}"
+def size_in_words(network: Network, people: int) -> str:
+    return f"{people:,} people, {len(network.ties()[0]):,} {'arcs' if network.directed else 'ties'}"
 
 
 def _degrees(axes: Axes, network: Network) -> None:

@@ -7,6 +7,7 @@ from peerflow.networks.network import Network
 
 MOST_DRAWN = 3_000
 _MOST_FOR_STRESS = 400
+_CANDIDATES = 24
 _SHAPE = 1.3
 """The drawing's width over its height, as far as its parts allow."""
 
@@ -34,6 +35,26 @@ def positions_of(network: Network) -> Floats:
         points[nodes] = (shape + np.array([left, top])) * [1, -1]
         top = top + height
         widest = max(widest, width)
+    return points
+
+
+def with_newcomers(points: Floats, network: Network) -> Floats:
+    """Return points for all nodes, given those of the first. A newcomer gets a free place near their contacts.
+
+    Of some random candidates, that is the farthest from everybody else (Mitchell's best-candidate sampling).
+    """
+    if len(points) == len(network):
+        return points
+    pairs = network.ties()[0]
+    for node in range(len(points), len(network)):
+        ends = pairs[(pairs == node).any(axis=1)].ravel()
+        contacts = ends[ends < node]
+        half_size = np.maximum(np.ptp(points, axis=0), 1) / 2
+        centre = points[contacts].mean(axis=0) if len(contacts) else points.min(axis=0) + half_size
+        reach = half_size / 3 if len(contacts) else half_size
+        candidates = centre + reach * np.random.default_rng(node).uniform(-1, 1, (_CANDIDATES, 2))
+        room = np.linalg.norm(candidates[:, None] - points, axis=-1).min(axis=1)
+        points = np.vstack([points, candidates[room.argmax()]])
     return points
 
 
