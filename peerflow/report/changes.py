@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from peerflow.model.definition.entries import Event
 from peerflow.model.definition.labels import names_among
 from peerflow.model.model import Model
-from peerflow.report.wording import numbers
+from peerflow.report.wording import brief, first_few
 from peerflow.results.recorded import model_in, model_of, options_of
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def changes_in_scenarios(result: Dataset) -> list[RunChange]:
             parts.append(words)
             times += own_times
         parts += [f"no {key}" for key in events if key not in variant.events]
-        changes.append(RunChange(name, f"{name}: {'; '.join(parts) or 'as the baseline'}.", times))
+        changes.append(RunChange(name, f"{name}: {first_few(parts, '; ') or 'as the baseline'}.", times))
     return changes
 
 
@@ -85,9 +85,11 @@ def _event_in_words(event: Event, origin: float) -> tuple[str, list[float]]:
     effects = [f"{name} becomes {_value(value)}" for name, value in event.set.items()]
     if event.move:
         share = event.move["share"]
-        amount = f"a share {share}" if isinstance(share, str) else f"{100 * share:g}%"
+        amount = f"a share {share}" if isinstance(share, str) else f"{brief(100 * share)}%"
         effects.append(f"{amount} of {event.move['from']} move to {event.move['to']}")
-    return f"{trigger}, {' and '.join(effects)}", [time for time in moments if not isinstance(time, str)]
+    return f"{trigger}, {' and '.join(effects) if len(effects) < 3 else first_few(effects)}", [
+        time for time in moments if not isinstance(time, str)
+    ]
 
 
 def _at(times: Sequence[float | str]) -> str:
@@ -98,7 +100,7 @@ def _at(times: Sequence[float | str]) -> str:
 
 
 def _value(value: Any) -> str:
-    return value if isinstance(value, str) else numbers(value)
+    return value if isinstance(value, str) else brief(value)
 
 
 def _values_in_words(result: Dataset, variant: Model, record: Mapping[str, Any]) -> list[str]:
@@ -109,7 +111,7 @@ def _values_in_words(result: Dataset, variant: Model, record: Mapping[str, Any])
     parts = []
     for name, value in variant.parameters.items():
         if value != held.get(name) or name in names_among(record.get("shared", ())):
-            parts.append(f"{name} = {numbers(value)}")
+            parts.append(f"{name} = {brief(value)}")
     parts += [
         f"{name} follows a schedule" for name, own in variant.schedules.items() if own != base.schedules.get(name)
     ]
@@ -119,7 +121,7 @@ def _values_in_words(result: Dataset, variant: Model, record: Mapping[str, Any])
         own, others = getattr(variant, key), getattr(base, key)
         if own != others and isinstance(own, Mapping):
             names = [name for name in {**others, **own} if own.get(name) != others.get(name)]
-            parts.append(f"other {key.replace('_', ' ')} ({', '.join(names)})")
+            parts.append(f"other {key.replace('_', ' ')} ({first_few(names)})")
         elif own != others:
             parts.append(f"another {key.replace('_', ' ')}")
     return parts
@@ -129,7 +131,7 @@ def _action_in_words(keys: Mapping[str, Any]) -> str:
     actions = _as_list(keys["action"])
     effects = {
         "treat": f"move to {keys.get('to')}",
-        "protect": f"are protected with efficacy {100 * keys.get('efficacy', 1):g}%",
+        "protect": f"are protected with efficacy {brief(100 * keys.get('efficacy', 1))}%",
         "cut": "lose their ties",
     }
     done = " and ".join(effects[action] for action in actions)
@@ -143,7 +145,7 @@ def _chosen_in_words(keys: Mapping[str, Any], actions: Sequence[str]) -> str:
     details = [f"{words} {_as_text(keys[key])}" for key, words in _LIMITS.items() if key in keys]
     how_many = "all"
     if "count" in keys or "share" in keys:
-        how_many = f"{keys['count']:,.0f}" if "count" in keys else f"{100 * keys['share']:g}%"
+        how_many = f"{keys['count']:,.0f}" if "count" in keys else f"{brief(100 * keys['share'])}%"
         choice = _as_text(keys.get("choose", "random"))
         details.append(f"chosen {_WAYS_TO_CHOOSE.get(choice, f'by {choice}')}")
     return f"{how_many} of {among} ({', '.join(details)})"
@@ -156,4 +158,4 @@ def _as_list(value: Any) -> list[Any]:
 def _as_text(value: Any) -> str:
     if isinstance(value, Mapping):
         return " and ".join(f"{key} {_as_text(own)}" for key, own in value.items())
-    return " or ".join(map(str, _as_list(value)))
+    return first_few([brief(own) if isinstance(own, float) else str(own) for own in _as_list(value)], " or ")

@@ -11,8 +11,9 @@ from peerflow.model.errors import ModelError
 from peerflow.model.time.calendar import unit_in
 from peerflow.report.changes import RunChange
 from peerflow.report.cut_results import compartments_in, groups_in_words, has_everyone, refuse_if_empty
-from peerflow.report.figures.layout.marks import GREY, arm_colours
+from peerflow.report.figures.layout.marks import GREY
 from peerflow.report.figures.layout.section import Panel, Section, line_key
+from peerflow.report.figures.layout.series import arm_styles
 from peerflow.report.kind import kind_of
 from peerflow.results.notes import warnings_in
 from peerflow.results.recorded import model_of, options_of
@@ -26,7 +27,7 @@ _MOST_CHANGES = 12
 _MOST_NOTES = 4
 _YEARS = (1800, 2200)
 _MARK: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": ":"}
-_MARK_KEY = line_key("When something is done", marker="v", markersize=5, **_MARK)
+_MARK_KEY = line_key("Event or intervention", marker="v", markersize=5, **_MARK)
 
 
 def sections_of(result: Dataset) -> list[Section]:
@@ -88,11 +89,11 @@ def _marks(result: Dataset, changes: Sequence[RunChange]) -> dict[float, list[st
     marks: dict[float, list[str]] = {}
     if "time" not in result.dims or result.sizes["time"] < 2:
         return marks
-    colours = arm_colours(result)
+    styles = arm_styles(result)
     for change in changes:
         for time in change.times:
             if result["time"].min() <= time <= result["time"].max():
-                marks.setdefault(time, []).append(colours[change.arm] if change.arm else GREY)
+                marks.setdefault(time, []).append(styles[change.arm].colour if change.arm else GREY)
     return marks if len(marks) <= _MOST_MARKS else {}
 
 

@@ -17,12 +17,12 @@ from peerflow.simulation.methods import METHODS
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_LONGEST_LINE = 160
+_LONGEST_LINE = 600
 _LONGEST_USERS_LABEL = 60
 _LONG_TIME = 1e4
 _MOST_LINES = 12
 _MOST_LISTED = 4
-_CAPTION_DIGITS = 4
+_MOST_NAMED = 6
 METHOD_NAMES = {
     **{name: record.title for name, record in METHODS.items()},
     "exact": "Master equation (exact)",
@@ -59,10 +59,11 @@ def caption(result: "Dataset", where: str | None = None) -> str:
     if seeded := "seed" in result.attrs and _seeded_in(options):
         parts.append(f"{seeded}, seed {result.attrs['seed']}")
     if drawn := drawn_names(result):
-        parts.append(f"{', '.join(drawn)} drawn for each run")
-    for name, value in options.get("parameters", {}).items():
-        if name != options.get("parameter"):  # A bifurcation diagram varies that one.
-            parts.append(f"{name} = {brief(value)}")
+        parts.append(f"{first_few(drawn)} drawn for each run")
+    given = options.get("parameters", {})
+    held = [name for name in given if name != options.get("parameter")]  # A bifurcation diagram varies that one.
+    if held:
+        parts.append(first_few([f"{name} = {brief(given[name])}" for name in held], "; "))
     return "; ".join(parts)
 
 
@@ -131,10 +132,17 @@ def brief(value: float | Sequence[float] | Mapping[str, Any]) -> str:
 
 
 def _to_few_digits(number: float) -> str:
-    """All the digits before the point are kept, up to a billion."""
-    if 10**_CAPTION_DIGITS <= abs(number) < 1e9:
-        return f"{number:,.0f}"
-    return f"{number:.{_CAPTION_DIGITS}g}"
+    """A number that may be a year keeps two decimals, and a larger one all the digits before its point."""
+    if 100 <= abs(number) < 1e4:
+        return f"{round(number, 2):g}"
+    return f"{number:,.0f}" if 1e4 <= abs(number) < 1e9 else f"{number:.4g}"
+
+
+def first_few(words: Sequence[str], between: str = ", ") -> str:
+    """Return a list for a caption, which only counts the rest of a long one."""
+    if len(words) <= _MOST_NAMED + 1:
+        return between.join(words)
+    return f"{between.join(words[:_MOST_NAMED])}{between}and {len(words) - _MOST_NAMED:,} more"
 
 
 def slots_of(result: "Dataset") -> list[tuple[str, "Dataset"]]:
@@ -209,4 +217,12 @@ def rounded(value: float, digits: int) -> str:
 def tidied(text: str, longest: int = _LONGEST_LINE) -> str:
     """Return a user's text as a label, which is not too long and holds no control character."""
     lines = re.sub("[\0-\t\v-\x1f\x7f-\x9f\ufffe\uffff]", " ", text).split("\n")[:_MOST_LINES]
-    return "\n".join(line if len(line) <= longest else f"{line[: longest - 1]}…" for line in lines)
+    return "\n".join(_shortened(line, longest) for line in lines)
+
+
+def _shortened(line: str, longest: int) -> str:
+    """The middle is left out, since names often differ only in their ends."""
+    if len(line) <= longest:
+        return line
+    tail = 2 * longest // 5
+    return f"{line[: longest - tail - 1]}…{line[len(line) - tail :]}"

@@ -22,7 +22,7 @@ class Interval(NamedTuple):
     level: float
 
     def __str__(self) -> str:
-        return f"middle {self.level:.0%} of runs" if self.kind == "spread" else f"{self.level:.0%} {self.kind} interval"
+        return f"central {self.level:.0%} of runs" if self.kind == "spread" else f"{self.level:.0%} {self.kind} interval"
 
 
 SPREAD = Interval("spread", round(BAND[1] - BAND[0], 9))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from peerflow.report.cut_results import compartments_in, groups_in
 from peerflow.report.figures.layout.marks import show_percent
 from peerflow.report.figures.layout.section import Key, Section
-from peerflow.report.wording import tidied, users_label
+from peerflow.report.wording import users_label
 from peerflow.results.recorded import model_of
 
 if TYPE_CHECKING:
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 
 SHARE_OF_GROUP = "Share of the group"
 _MOST_NAMED = 24
-_LETTERS_ACROSS = 36
 
 
 def has_group_prevalence(result: Dataset) -> bool:
@@ -54,14 +53,13 @@ def small_multiples(section: Section) -> Section:
 
 def _group_panel(axes: Axes, panel: Callable[[Axes, str], None], group: str) -> None:
     panel(axes, group)
-    axes.set(title=tidied(group, 24), ylabel=SHARE_OF_GROUP)
+    axes.set(title=group, ylabel=SHARE_OF_GROUP)
     show_percent(axes.yaxis)
 
 
-def label_groups(axes: Axes, groups: Sequence[str], letters: int = _LETTERS_ACROSS) -> None:
-    """Name the groups across a panel, in which they stand at 0, 1 and so on. There is room for so many `letters`."""
-    step = 1 + (len(groups) - 1) // min(_MOST_NAMED, letters // 2)
-    is_crowded = len(groups) * (max(map(len, groups)) + 1) > letters
-    axes.set_xticks(range(0, len(groups), step), groups[::step], rotation=90 if is_crowded else 0)
+def label_groups(axes: Axes, groups: Sequence[str]) -> None:
+    """Name the groups across a panel, in which they stand at 0, 1 and so on."""
+    step = 1 + (len(groups) - 1) // _MOST_NAMED
+    axes.set_xticks(range(0, len(groups), step), groups[::step])
     axes.set(xlabel="Group", xlim=(-0.6, len(groups) - 0.4))
     axes.grid(False, axis="x")

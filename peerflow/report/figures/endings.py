@@ -7,8 +7,9 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from peerflow.numerics.intervals import share_interval
-from peerflow.report.figures.layout.marks import GREY, arm_colours, draw_arms, label_time, show_percent
+from peerflow.report.figures.layout.marks import GREY, label_time, show_percent
 from peerflow.report.figures.layout.section import Key, Section, patch_key, statement
+from peerflow.report.figures.layout.series import arm_styles, draw_arms
 from peerflow.results.recorded import options_of
 from peerflow.simulation.variants import BASELINE
 
@@ -59,19 +60,19 @@ def endings_section(result: Dataset, legend: Sequence[Key]) -> Section:
 
 def with_difference(result: Dataset, measure: str) -> list[str]:
     """Return a measure's name, and that of its difference if there is a scenario to have one."""
-    has_variant = any(name != BASELINE for name in arm_colours(result))
+    has_variant = any(name != BASELINE for name in arm_styles(result))
     return [measure, f"{measure}_difference"] if has_variant else [measure]
 
 
 def draw_share(axes: Axes, part: Dataset, measure: str, unit: str) -> None:
     """Draw a prevalence or a chance in each arm, or its difference."""
-    colours = arm_colours(part)
+    styles = arm_styles(part)
     if not measure.endswith("_difference"):
-        draw_arms(axes, part, measure, colours)
+        draw_arms(axes, part, measure, styles)
         show_percent(axes.yaxis)
         label_time(axes, part["time"], "", unit)
         return
-    draw_arms(axes, part, measure, {name: colour for name, colour in colours.items() if name != BASELINE})
+    draw_arms(axes, part, measure, {name: style for name, style in styles.items() if name != BASELINE})
     axes.axhline(0, color=GREY, linewidth=0.8)
     show_percent(axes.yaxis, "")
     label_time(axes, part["time"], "", "Percentage points")

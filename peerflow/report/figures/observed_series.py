@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import textwrap
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.inference.likelihoods.distributions import DISTRIBUTIONS
 from peerflow.report.figures.layout.marks import (
     BLUE,
     GREY,
@@ -20,14 +18,13 @@ from peerflow.report.figures.layout.marks import (
 )
 from peerflow.report.figures.layout.section import Section, line_key, patch_key
 from peerflow.report.wording import name_of
-from peerflow.results.recorded import model_of, options_of
+from peerflow.results.recorded import model_of
 from peerflow.results.schema import interval_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import DataArray, Dataset
 
-_COUNTS = tuple(f"{name}(" for name, distribution in DISTRIBUTIONS.items() if distribution.counts)
 OF_OBSERVATIONS = dict.fromkeys(
     (
         "observed",
@@ -83,10 +80,9 @@ def _one_series(axes: Axes, result: Dataset, name: str) -> Dataset:
     part = result.isel(observation=result["of_series"].values == name).sortby("at_time")
     axes.plot(_middles(part), part["observed"], **OBSERVED)
     axes.margins(x=0.03)
-    axes.set(title=name, xlabel=time_label(result["time" if "time" in result.coords else "at_time"]))
+    axes.set(ylabel=name, xlabel=time_label(result["time" if "time" in result.coords else "at_time"]))
     if (part["at_time"] % 1 == 0).all():
         show_whole_ticks(axes.xaxis, most=6, least=1, steps=[1, 2, 5, 10])
-    axes.set_ylabel(observed_label(result, name))
     return part
 
 
@@ -97,13 +93,6 @@ def _has_periods(part: Dataset) -> bool:
 def _middles(part: Dataset) -> DataArray:
     """Return where each observation is drawn: a count over a period, in the middle of it."""
     return (part["t_start"] + part["at_time"]) / 2 if _has_periods(part) else part["at_time"]
-
-
-def observed_label(result: Dataset, series: str) -> str:
-    """Return what a series measures, in its own unit."""
-    expression = options_of(result)["observe"][series]
-    is_count = expression.lstrip().startswith(_COUNTS)
-    return textwrap.fill(f"Count: {expression}" if is_count else expression, 30, max_lines=2, placeholder=" …")
 
 
 def _expected(axes: Axes, result: Dataset, name: str, expected: str) -> None:

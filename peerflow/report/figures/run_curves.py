@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from peerflow.numerics.intervals import BAND, PATHS
+from peerflow.report.figures.interval_keys import spread_key
 from peerflow.report.figures.layout.marks import (
     MEAN_KEY,
     PATH_KEY,
@@ -14,9 +15,9 @@ from peerflow.report.figures.layout.marks import (
     draw_band,
     draw_curve,
     label_time,
-    spread_key,
 )
-from peerflow.report.figures.layout.section import Key, line_key
+from peerflow.report.figures.layout.section import Key
+from peerflow.report.figures.layout.series import SeriesStyle, draw_series, with_markers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,8 +33,8 @@ def draw_runs(axes: Axes, values: DataArray, colour: Any, title: str, unit: str)
         series = {key: values.sel(statistic=statistic, drop=True) for key, statistic in _OF_A_BAND.items()}
         draw_band(axes, Dataset(series), colour, with_paths=False)
     elif "statistic" in values.dims:
-        for statistic, own in colours_for(values["statistic"].values).items():
-            draw_curve(axes, values.sel(statistic=statistic), color=own, linewidth=1.8)
+        for statistic, style in _statistic_styles(values).items():
+            draw_series(axes, values.sel(statistic=statistic), (), style, linewidth=1.8)
     elif values.sizes.get("run", 1) > 1:
         with np.errstate(invalid="ignore"):  # A definition can be infinite.
             lower, upper = (values.quantile(share, "run", skipna=False).drop_vars("quantile") for share in BAND)
@@ -49,11 +50,14 @@ def run_keys(result: Dataset, values: DataArray) -> list[Key]:
     if _is_summary_with_band(values):
         return [MEAN_KEY, spread_key(result)]
     if "statistic" in values.dims:
-        colours = colours_for(values["statistic"].values)
-        return [line_key(f"The {statistic} of the runs", color=colour) for statistic, colour in colours.items()]
+        return [style.key(f"The {statistic} of the runs") for statistic, style in _statistic_styles(values).items()]
     if values.sizes.get("run", 1) == 1:
         return []
     return [MEAN_KEY, PATH_KEY, spread_key(result)] if values.sizes["time"] > 1 else [MEAN_KEY, spread_key(result)]
+
+
+def _statistic_styles(values: DataArray) -> dict[str, SeriesStyle]:
+    return with_markers(colours_for(values["statistic"].values))
 
 
 def _is_summary_with_band(values: DataArray) -> bool:

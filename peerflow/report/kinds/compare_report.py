@@ -14,6 +14,7 @@ from peerflow.report.figures.by_group import (
     small_multiples,
 )
 from peerflow.report.figures.endings import SURVIVAL, never_ended
+from peerflow.report.figures.interval_keys import spread_key
 from peerflow.report.figures.layout.marks import (
     BAND_REACH,
     BLACK,
@@ -29,9 +30,9 @@ from peerflow.report.figures.layout.marks import (
     draw_curve,
     label_time,
     show_percent,
-    spread_key,
 )
 from peerflow.report.figures.layout.section import Key, Section, line_key
+from peerflow.report.figures.layout.series import draw_series, with_markers
 from peerflow.report.figures.networks.network_drawing import network_sections
 from peerflow.report.kind import Kind
 from peerflow.report.tables.text_table import TextTable, at_the_end, mean_and_sd
@@ -53,7 +54,7 @@ if TYPE_CHECKING:
 _STATISTICS = ("mean", "lower", "upper", "paths", "noise_sd", "pair_mean")
 _NOISE: dict[str, Any] = {"color": BLACK, "linewidth": 0.9, "linestyle": (0, (1, 1.5)), "zorder": 5}
 _NOISE_KEY = line_key("The same band, by linear noise", **_NOISE)
-_SURVIVAL_WIDTHS = {"ssa": 3.2, "tau": 1.6, "abm": 1.6}
+_WIDTHS = {"ssa": 3.4, "tau": 1.5, "abm": 2.0}
 """The first line is the widest, so that it shows behind those that agree with it."""
 _OVER = {
     "group_users_": ("time", "group"),
@@ -186,7 +187,10 @@ def _random_methods(result: Dataset) -> list[str]:
 
 
 def _method_keys(result: Dataset) -> list[Key]:
-    keys = [line_key(METHOD_NAMES[method], color=COLOURS[method]) for method in _random_methods(result)]
+    keys = [
+        line_key(METHOD_NAMES[method], color=COLOURS[method], linewidth=_WIDTHS[method])
+        for method in _random_methods(result)
+    ]
     return [ODE_KEY, *keys] if "ode" in result["method"] else keys
 
 
@@ -194,7 +198,8 @@ def _overlay_keys(result: Dataset, series: Dataset) -> list[Key]:
     keys = [key._replace(label=f"{key.label}, mean") if key != ODE_KEY else key for key in _method_keys(result)]
     if _shows_pairs(series):
         keys.append(PAIR_KEY)
-    return [*keys, spread_key(result)] if _random_methods(result) else keys
+    methods = _random_methods(result)
+    return [*keys, spread_key(result, among=len(methods))] if methods else keys
 
 
 def _shows_pairs(series: Dataset) -> bool:
@@ -231,8 +236,9 @@ def _one_method(axes: Axes, series: Dataset, method: str) -> None:
 
 
 def _all_methods(axes: Axes, series: Dataset, title: str) -> None:
-    for method in _random_methods(series):
-        draw_band(axes, series.sel({"method": method}), COLOURS[method], with_paths=False)
+    for method, style in with_markers({method: COLOURS[method] for method in _random_methods(series)}).items():
+        own = series.sel({"method": method})
+        draw_series(axes, own["mean"], (own["lower"], own["upper"]), style, _WIDTHS[method])
     if "ode" in series["method"]:
         draw_curve(axes, series["mean"].sel({"method": "ode"}), **ODE_LINE)
     if _shows_pairs(series):
@@ -253,7 +259,7 @@ def _survival_section(result: Dataset) -> Section:
 
 def _survival(axes: Axes, extinct: DataArray) -> None:
     for method in extinct["method"].values:
-        style = ODE_LINE if method == "ode" else {"color": COLOURS[method], "linewidth": _SURVIVAL_WIDTHS[method]}
+        style = ODE_LINE if method == "ode" else {"color": COLOURS[method], "linewidth": _WIDTHS[method]}
         draw_curve(axes, 1 - extinct.sel({"method": method}), **style)
     axes.set_ylim(-0.02, 1.04)
     show_percent(axes.yaxis)

@@ -88,7 +88,7 @@ def _groups(axes: Axes, result: Dataset, colours: dict[int, Any]) -> None:
     shares = group_prevalence(result, result.__getitem__)
     for number, colour in colours.items():
         axes.plot(shares.sel(equilibrium=number).values, color=colour, marker="o", markersize=4, clip_on=False)
-    label_groups(axes, groups_in(result), letters=70)
+    label_groups(axes, groups_in(result))
     show_percent(axes.yaxis)
     axes.set_ylabel(SHARE_OF_GROUP)
 

@@ -20,18 +20,16 @@ from peerflow.report.figures.by_group import (
     group_section,
 )
 from peerflow.report.figures.endings import HAS_ENDED, never_ended, unended_keys
+from peerflow.report.figures.interval_keys import error_bar_key, error_key
 from peerflow.report.figures.layout.marks import (
     DASHES,
     GREY,
-    arm_colours,
-    draw_arms,
     draw_curve,
-    error_bar_key,
-    error_key,
     label_time,
     show_percent,
 )
 from peerflow.report.figures.layout.section import Key, Section, line_key
+from peerflow.report.figures.layout.series import arm_styles, draw_arms, draw_points
 from peerflow.report.kind import Kind, without_draws
 from peerflow.report.tables.text_table import INDENT, TextTable, in_brackets
 from peerflow.report.wording import (
@@ -168,8 +166,7 @@ def _tidy(result: Dataset) -> Dataset:
 def _sections(result: Dataset) -> list[Section]:
     cases = list(_cases(result))
     users = users_label(model_of(result))
-    colours = arm_colours(result)
-    keys = [line_key("no intervention" if name == NONE else name, color=colour) for name, colour in colours.items()]
+    keys = [style.key("no intervention" if name == NONE else name) for name, style in arm_styles(result).items()]
     mixed = line_key("well mixed, no intervention", **_MIXED)
     sections = [_rank_section(result, [mixed, error_bar_key(result)])]
     for measure, heading, unit in (
@@ -204,19 +201,20 @@ def _ranks(axes: Axes, case: Dataset, title: str, limits: tuple[float, float]) -
     outcome = options_of(case)["outcome"]
     last = case.isel(time=-1)
     last = last.sortby(-last[outcome] if outcome == "extinct" else last[outcome])
-    colours = arm_colours(last)
-    rows = range(len(colours))
+    styles = arm_styles(last)
+    rows = range(len(styles))
     axes.axvline(float(last[f"{outcome}_well_mixed"]), **_MIXED)
-    axes.hlines(rows, last[f"{outcome}_lower"], last[f"{outcome}_upper"], list(colours.values()))
-    axes.scatter(last[outcome], rows, color=list(colours.values()), s=22, zorder=3)
-    axes.set_yticks(rows, ["no intervention" if name == NONE else name for name in colours])
+    axes.hlines(rows, last[f"{outcome}_lower"], last[f"{outcome}_upper"], [own.colour for own in styles.values()])
+    for row, style in enumerate(styles.values()):
+        draw_points(axes, last[outcome].values[row], row, style if style.is_marked else style._replace(marker="o"))
+    axes.set_yticks(rows, ["no intervention" if name == NONE else name for name in styles])
     axes.set(title=title, ylim=(len(rows) - 0.5, -0.5), xlim=limits, xlabel=_outcome_name(case))
     if outcome != "recruited":
         show_percent(axes.xaxis)
 
 
 def _curves(axes: Axes, case: Dataset, title: str, measure: str, unit: str) -> None:
-    draw_arms(axes, case, measure, arm_colours(case))
+    draw_arms(axes, case, measure, arm_styles(case))
     if f"{measure}_well_mixed" in case:
         draw_curve(axes, case[f"{measure}_well_mixed"], **_MIXED)
     show_percent(axes.yaxis)

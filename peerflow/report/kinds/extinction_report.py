@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from peerflow.analysis.extinction.extinction import extinction
 from peerflow.report.cut_results import compartments_in, is_cut_short
 from peerflow.report.figures.endings import HAS_ENDED, SURVIVAL, never_ended
+from peerflow.report.figures.interval_keys import error_key
 from peerflow.report.figures.layout.marks import (
     BLACK,
     BLUE,
@@ -17,7 +18,6 @@ from peerflow.report.figures.layout.marks import (
     capitalised,
     draw_curve,
     draw_estimate,
-    error_key,
     label_time,
     over_groups,
     show_percent,

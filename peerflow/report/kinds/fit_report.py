@@ -21,12 +21,11 @@ from peerflow.report.figures.layout.marks import (
     time_label,
 )
 from peerflow.report.figures.layout.section import Section, line_key, patch_key
-from peerflow.report.figures.observed_series import OF_OBSERVATIONS, filter_sections, observed_label
+from peerflow.report.figures.observed_series import OF_OBSERVATIONS, filter_sections
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.tables.text_table import TextTable, in_brackets, with_limits
 from peerflow.report.wording import (
     rounded,
-    tidied,
 )
 from peerflow.results.recorded import options_of, recorded_arguments
 from peerflow.results.schema import interval_of
@@ -113,10 +112,9 @@ def _series(axes: Axes, result: Dataset, name: str) -> None:
         draw_curve(axes, result["curve"].sel(series=name), color=BLUE, linewidth=2)
     axes.plot(midpoints.values, part["observed"], **OBSERVED)
     axes.margins(x=0.02)
-    axes.set(title=tidied(name, 40), xlabel=time_label(result["time"]))
+    axes.set(ylabel=name, xlabel=time_label(result["time"]))
     if (midpoints % 1 == 0).all():
         show_whole_ticks(axes.xaxis, most=6, least=1, steps=[1, 2, 5, 10])
-    axes.set_ylabel(observed_label(result, name))
 
 
 def _values(axes: Axes, result: Dataset) -> None:

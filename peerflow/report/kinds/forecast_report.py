@@ -17,16 +17,14 @@ from peerflow.report.figures.by_group import (
     small_multiples,
 )
 from peerflow.report.figures.endings import endings_section
+from peerflow.report.figures.interval_keys import error_key
 from peerflow.report.figures.layout.marks import (
     BLACK,
-    SHADE,
-    arm_colours,
-    draw_curve,
-    error_key,
     label_time,
     over_groups,
 )
-from peerflow.report.figures.layout.section import Section, line_key, patch_key
+from peerflow.report.figures.layout.section import Section, line_key
+from peerflow.report.figures.layout.series import SeriesStyle, arm_styles, draw_series, interval_key
 from peerflow.report.figures.observed_series import OF_OBSERVATIONS, predictive_section
 from peerflow.report.figures.wave_answers import has_waves
 from peerflow.report.kind import Kind, only_over
@@ -78,11 +76,11 @@ def _table(result: Dataset) -> TextTable:
 def _sections(result: Dataset) -> list[Section]:
     model = model_of(result)
     arms = result if "scenario" in result.dims else result.expand_dims(scenario=[BASELINE]).assign_attrs(variants="{}")
-    colours = arm_colours(arms)
-    keys = [line_key(name, color=colour) for name, colour in colours.items()] if "scenario" in result.dims else []
+    styles = arm_styles(arms)
+    keys = [style.key(name) for name, style in styles.items()] if "scenario" in result.dims else []
     means = [key._replace(label=f"{key.label}, mean") for key in keys] or [line_key("Mean", color=BLACK)]
-    spread = [*means, patch_key(f"{PREDICTION}: stochastic variation, and parameter uncertainty", **SHADE)]
-    bands = partial(_bands, colours=colours)
+    spread = [*means, interval_key(f"{PREDICTION}: stochastic variation, and parameter uncertainty", len(styles))]
+    bands = partial(_bands, styles=styles)
     names = compartments_in(result)
     sections = []
     if model.using and {*model.using} <= {*names}:
@@ -105,11 +103,11 @@ def _sections(result: Dataset) -> list[Section]:
     return sections
 
 
-def _bands(axes: Axes, runs: DataArray, title: str, colours: dict[str, Any]) -> None:
-    for name, colour in colours.items():
+def _bands(axes: Axes, runs: DataArray, title: str, styles: dict[str, SeriesStyle]) -> None:
+    for name, style in styles.items():
         own = runs.sel(scenario=name).transpose("run", "time")
         mean, *limits = (own.isel(run=0).copy(data=values) for values in middle_of(own.values))
-        draw_curve(axes, mean, limits, color=colour, linewidth=1.5)
+        draw_series(axes, mean, limits, style)
     label_time(axes, runs["time"], title, "People")
 
 

@@ -11,9 +11,8 @@ from peerflow.analysis.experiments.histories import histories
 from peerflow.model.arrays import Floats
 from peerflow.model.sentinels import NOWHERE
 from peerflow.networks.network import Network
-from peerflow.report.figures.by_group import (
-    label_groups,
-)
+from peerflow.report.figures.heat_maps import draw_matrix
+from peerflow.report.figures.interval_keys import error_bar_key, error_key
 from peerflow.report.figures.layout.marks import (
     BLACK,
     BLUE,
@@ -23,8 +22,6 @@ from peerflow.report.figures.layout.marks import (
     ORANGE,
     draw_curve,
     draw_estimate,
-    error_bar_key,
-    error_key,
     label_time,
     show_percent,
     show_whole_ticks,
@@ -39,7 +36,6 @@ from peerflow.report.kind import Kind, only_over
 from peerflow.report.tables.text_table import TextTable, at_the_end, estimate, in_brackets
 from peerflow.report.wording import (
     rounded,
-    tidied,
 )
 from peerflow.results.recorded import end_of, model_of, recorded_arguments
 from peerflow.simulation.arguments.declarations import Flag
@@ -51,7 +47,6 @@ if TYPE_CHECKING:
 
 _MOST_PEOPLE = 10
 _MOST_RANKED = 20
-_MOST_NUMBERED = 12
 _MOST_ARROWS = 60
 _TIMELINE_ROWS = 1_000
 _TURNOVER: dict[str, tuple[str, dict[str, Any]]] = {
@@ -197,17 +192,9 @@ def _ranking(axes: Axes, result: Dataset, name: str, unit: str) -> None:
 
 
 def _between(axes: Axes, result: Dataset) -> None:
-    matrix = result["recruitment"].values
-    image = axes.imshow(matrix, cmap="Oranges", vmin=0, aspect="auto")
-    axes.figure.colorbar(image, ax=axes, label="People recruited in a run")
-    if max(matrix.shape) <= _MOST_NUMBERED:
-        for (row, column), value in np.ndenumerate(matrix):
-            ink = "white" if value > 0.6 * matrix.max() else "black"
-            axes.text(column, row, rounded(value, 2), ha="center", va="center", color=ink, fontsize=8)
-    label_groups(axes, result["by_group"].values.tolist(), letters=90)
-    axes.set_yticks(range(len(matrix)), [tidied(name, 24) for name in result["group"].values])
-    axes.set(xlabel="Group of the recruiter", ylabel="Group of the recruit", xlim=(-0.5, matrix.shape[1] - 0.5))
-    axes.grid(False)
+    rows, columns = (result[side].values.tolist() for side in ("group", "by_group"))
+    draw_matrix(axes, result["recruitment"].values, rows, columns, "Oranges", "Mean recruitments per run")
+    axes.set(xlabel="Group of the recruiter", ylabel="Group of the recruit")
 
 
 def _timeline(axes: Axes, result: Dataset) -> None:

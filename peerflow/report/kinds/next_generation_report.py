@@ -5,9 +5,8 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from peerflow.analysis.equilibria.r0 import next_generation
+from peerflow.report.figures.heat_maps import draw_matrix
 from peerflow.report.figures.layout.section import Section
 from peerflow.report.kind import Kind, without_slots
 from peerflow.report.tables.text_table import TextTable, estimate
@@ -15,7 +14,6 @@ from peerflow.report.wording import (
     name_of,
     rounded,
     slots_of,
-    tidied,
 )
 from peerflow.results.recorded import model_of
 
@@ -24,9 +22,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 
-_MOST_LABELS = 20
-_MOST_NUMBERED = 8
-_LETTERS_ACROSS = 44
+_MOST_IN_NARROW = 5
 _DIMENSIONS = {"matrix": ("recruit", "recruiter"), "drug_free": ("compartment", "group")}
 
 
@@ -39,27 +35,17 @@ def _table(result: Dataset) -> TextTable:
 
 
 def _sections(result: Dataset) -> list[Section]:
-    return [Section("The next-generation matrix", [partial(_matrix, result=result)], name="matrix", height=4.2)]
+    width = 9 if result.sizes["recruiter"] > _MOST_IN_NARROW else None
+    panel = partial(_matrix, result=result)
+    return [Section("The next-generation matrix", [panel], name="matrix", height=4.2, width=width)]
 
 
 def _matrix(axes: Axes, result: Dataset) -> None:
-    matrix = result["matrix"].values
-    top = matrix[np.isfinite(matrix)].max(initial=0) or 1.0
-    image = axes.imshow(np.minimum(matrix, top), cmap="Blues", vmin=0, vmax=top)
-    axes.figure.colorbar(image, ax=axes, label="People recruited by one user, in all")
-    if max(matrix.shape) <= _MOST_NUMBERED:
-        for (row, column), value in np.ndenumerate(matrix):
-            ink = "white" if value > 0.6 * top else "black"
-            axes.text(column, row, f"{value:.3g}", ha="center", va="center", color=ink)
-    for axis, dimension in ((axes.xaxis, "recruiter"), (axes.yaxis, "recruit")):
-        names = [tidied(name_of(model_of(result), name), 24) for name in result[dimension].values]
-        step = 1 + len(names) // _MOST_LABELS
-        axis.set_ticks(range(0, len(names), step), names[::step])
-        if axis is axes.xaxis and len(names) * max(map(len, names)) > _LETTERS_ACROSS:
-            axis.set_tick_params(rotation=90)
+    model = model_of(result)
+    rows, columns = ([name_of(model, name) for name in result[side].values] for side in ("recruit", "recruiter"))
+    draw_matrix(axes, result["matrix"].values, rows, columns, "Blues", "Expected recruits per user")
     axes.set(xlabel="Where the recruiter began", ylabel="Where the recruits begin")
     axes.set_title(f"R0 = {rounded(float(result['r0']), 5)}")
-    axes.grid(False)
 
 
 KIND = Kind(function=next_generation, table=_table, sections=_sections, dimensions=_DIMENSIONS, csv=without_slots)

@@ -70,8 +70,10 @@ def _chances(axes: Axes, result: Dataset, colour: str) -> None:
     names = tuple(name_of(model_of(result), name) for name in names)
     chance = column("chance")
     reach = [chance - column("chance_lower"), column("chance_upper") - chance]
-    axes.errorbar(chance, names, xerr=reach, fmt="o", color=colour, markersize=4)
-    axes.plot(column("branching"), names, "|", color="black", markersize=16)
+    rows = range(len(names))
+    axes.errorbar(chance, rows, xerr=reach, fmt="o", color=colour, markersize=4)
+    axes.plot(column("branching"), rows, "|", color="black", markersize=16)
+    axes.set_yticks(rows, names)
     axes.set(xlim=(-0.01, 1.01), ylim=(len(names) - 0.5, -0.5), ylabel="The first user is in")
     axes.set_xlabel(f"Chance that {int(result['threshold'])} people come to use at one time")
     show_percent(axes.xaxis)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from functools import partial
 from itertools import combinations
 from typing import TYPE_CHECKING
@@ -117,7 +116,7 @@ def _label(result: Dataset, name: str) -> str:
     model = model_of(result)
     if name.partition("[")[0] in model.compartments:
         return f"{name} at the start (people)"
-    return textwrap.fill(with_unit(model, name), 30, max_lines=2, placeholder="…")
+    return with_unit(model, name)
 
 
 def _against_prior(axes: Axes, result: Dataset, name: str) -> None:
@@ -138,7 +137,7 @@ def _against_prior(axes: Axes, result: Dataset, name: str) -> None:
         below = ndtr([prior.unconstrain(edge) for edge in edges])
         axes.plot((edges[1:] + edges[:-1]) / 2, np.diff(below) / np.diff(edges), color=BLACK, linestyle=DASHES)
     axes.set(xlim=limits, ylim=(0, 1.15 * np.max(heights)), xlabel=_label(result, name), ylabel="Density")
-    axes.set_title(f"{estimate(result.sel(name=name), 'estimate', 3)}\nPrior: {tidied(text_of(record), 26)}")
+    axes.set_title(f"{estimate(result.sel(name=name), 'estimate', 3)}\nPrior: {tidied(text_of(record), 48)}")
 
 
 def _closest_pairs(result: Dataset, names: list[str]) -> list[tuple[str, str]]:
@@ -172,7 +171,7 @@ def _trace(axes: Axes, result: Dataset, name: str) -> None:
     for chain, colour in zip(_draws(result, name), colours, strict=True):
         axes.plot(result["draw"], chain, color=colour, linewidth=0.4, alpha=0.7, rasterized=True)
     axes.set(xlabel="Draw", ylabel=name, ylim=axes.get_ylim())
-    axes.set_title(f"{tidied(name, 24)}: r_hat {float(result['r_hat'].sel(name=name)):.3f}")
+    axes.set_title(f"R-hat = {float(result['r_hat'].sel(name=name)):.3f}")
 
 
 def _csv(result: Dataset) -> Dataset:

@@ -99,7 +99,7 @@ def _means(axes: Axes, result: Dataset) -> None:
 def _groups(axes: Axes, result: Dataset) -> None:
     shares = group_prevalence(result, lambda name: result["mean"].sel(compartment=name, drop=True))
     axes.bar(range(len(shares)), shares, color=BLUE, alpha=0.6)
-    label_groups(axes, groups_in(result), letters=70)
+    label_groups(axes, groups_in(result))
     show_percent(axes.yaxis)
     axes.set_ylabel("Mean users, as a share\nof the group's mean size")
 

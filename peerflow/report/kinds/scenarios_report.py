@@ -13,17 +13,15 @@ from peerflow.report.changes import changes_in_scenarios
 from peerflow.report.cut_results import Dimensions, compartments_in, groups_in, has_everyone
 from peerflow.report.figures.by_group import group_section, label_groups, small_multiples
 from peerflow.report.figures.endings import draw_share, endings_section, with_difference
+from peerflow.report.figures.interval_keys import error_bar_key, error_key
 from peerflow.report.figures.layout.marks import (
     GREY,
-    arm_colours,
     bar_places,
-    draw_arms,
-    error_bar_key,
-    error_key,
     label_time,
     show_percent,
 )
-from peerflow.report.figures.layout.section import Key, Panel, Section, line_key, patch_key
+from peerflow.report.figures.layout.section import Key, Panel, Section, patch_key
+from peerflow.report.figures.layout.series import SeriesStyle, arm_styles, draw_arms, draw_points
 from peerflow.report.figures.run_curves import defined_unit, differs_by_group
 from peerflow.report.kind import Kind
 from peerflow.report.tables.text_table import INDENT, TextTable, at_the_end, in_brackets, with_limits
@@ -39,6 +37,7 @@ if TYPE_CHECKING:
 
 _SHARES = {"prevalence": "Prevalence (%)", "extinct": "Chance of extinction (%)"}
 
+_ERROR_BAR = {"linewidth": 0.7}
 _MOST_FLOWS = 12
 _MOST_DEFINITIONS = 12
 
@@ -152,10 +151,7 @@ def recorded_variants(result: Dataset) -> dict[str, Any]:
 
 def scenario_sections(result: Dataset) -> list[Section]:
     model = model_of(result)
-    legend = [
-        line_key("baseline: the model as it is" if name == BASELINE else name, color=colour)
-        for name, colour in arm_colours(result).items()
-    ]
+    legend = [style.key(name) for name, style in arm_styles(result).items()]
     if any(str(name).endswith("mean_lower") for name in result) or "prevalence_lower" in result:
         legend.append(error_key(result))
     sections = []
@@ -190,17 +186,27 @@ def _parts_of(result: Dataset, measure: str) -> dict[str | None, Dataset]:
     return {None: result.isel(group=0, missing_dims="ignore")}
 
 
-def _variants(result: Dataset) -> dict[str, Any]:
-    return {name: colour for name, colour in arm_colours(result).items() if name != BASELINE}
+def _variants(result: Dataset) -> dict[str, SeriesStyle]:
+    return {name: style for name, style in arm_styles(result).items() if name != BASELINE}
 
 
 def _bar_keys(result: Dataset, measure: str) -> list[Key]:
-    keys = [patch_key(name, color=colour) for name, colour in _variants(result).items()]
+    keys = [
+        style.key(name) if style.is_marked else patch_key(name, **_bar(style))
+        for name, style in _variants(result).items()
+    ]
     return [*keys, error_bar_key(result)] if f"{measure}_lower" in result else keys
 
 
+def _bar(style: SeriesStyle) -> dict[str, Any]:
+    """Among many, a bar is pale, and ends in its scenario's marker."""
+    if style.is_marked:
+        return {"facecolor": style.colour, "alpha": 0.35}
+    return {"facecolor": style.colour, "hatch": "" if style.dashes == "-" else "////"}
+
+
 def _curves(axes: Axes, part: Dataset, measure: str, title: str, unit: str) -> None:
-    draw_arms(axes, part, measure, arm_colours(part))
+    draw_arms(axes, part, measure, arm_styles(part))
     label_time(axes, part["time"], title, unit)
 
 
@@ -217,14 +223,16 @@ def _group_differences(result: Dataset) -> Section:
 
 def _group_bars(axes: Axes, last: Dataset) -> None:
     variants = _variants(last)
-    for number, (name, colour) in enumerate(variants.items()):
+    for number, (name, style) in enumerate(variants.items()):
         own = last.sel(scenario=name)
         places, width = bar_places(own.sizes["group"], number, of=len(variants))
         reach = _reach(own, "group_prevalence_difference")
-        axes.bar(places, own["group_prevalence_difference"], width, yerr=reach, color=colour, error_kw={"lw": 0.8})
+        axes.bar(places, own["group_prevalence_difference"], width, yerr=reach, error_kw=_ERROR_BAR, **_bar(style))
+        if style.is_marked:
+            draw_points(axes, places, own["group_prevalence_difference"], style)
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.use_sticky_edges = False
-    label_groups(axes, groups_in(last), letters=110)
+    label_groups(axes, groups_in(last))
     show_percent(axes.yaxis, "")
     axes.set_ylabel("Percentage points")
 
@@ -266,21 +274,23 @@ def _flows(result: Dataset) -> list[Section]:
         return []
     flows = result.sel(scenario=list(_variants(result)))
     flows = flows.sortby(-abs(flows["flow_difference"]).max("scenario")).isel(transition=slice(_MOST_FLOWS))
-    height = 1 + 0.13 * flows.sizes["transition"] * (flows.sizes["scenario"] + 1)
+    height = 1 + flows.sizes["transition"] * (0.2 + 0.07 * flows.sizes["scenario"])
     title = f"Transitions made by time {end_of(result):g}: each scenario minus the baseline"
     if flows.sizes["transition"] < result.sizes["transition"]:
         title += f", for the {_MOST_FLOWS} that differ most"
-    bars = partial(_flow_bars, flows=flows)
+    bars = partial(_flow_bars, flows=flows, styles=_variants(result))
     return [Section(title, [bars], _bar_keys(result, "flow"), "flows", height=height, of_everyone=True)]
 
 
-def _flow_bars(axes: Axes, flows: Dataset) -> None:
+def _flow_bars(axes: Axes, flows: Dataset, styles: dict[str, SeriesStyle]) -> None:
     count = flows.sizes["transition"]
-    for number, (name, colour) in enumerate(_variants(flows).items()):
+    for number, (name, style) in enumerate(styles.items()):
         own = flows.sel(scenario=name)
         rows, thickness = bar_places(count, number, of=flows.sizes["scenario"])
         reach = _reach(own, "flow_difference")
-        axes.barh(rows, own["flow_difference"], thickness, xerr=reach, color=colour, error_kw={"linewidth": 0.8})
+        axes.barh(rows, own["flow_difference"], thickness, xerr=reach, error_kw=_ERROR_BAR, **_bar(style))
+        if style.is_marked:
+            draw_points(axes, own["flow_difference"], rows, style)
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.use_sticky_edges = False
     axes.set_yticks(range(count), [name_of(model_of(flows), name) for name in flows["transition"].values])

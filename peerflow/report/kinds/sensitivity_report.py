@@ -18,7 +18,6 @@ from peerflow.report.kind import Kind
 from peerflow.report.tables.text_table import TextTable, in_brackets, with_limits
 from peerflow.report.wording import (
     name_of,
-    tidied,
 )
 from peerflow.results.recorded import model_of, options_of, recorded_arguments
 from peerflow.results.schema import interval_of
@@ -114,7 +113,7 @@ def _bars(axes: Axes, part: Dataset, method: str, title: str) -> None:
         rows, thickness = bar_places(count, number, of=len(measures))
         axes.barh(rows, part[name], thickness, xerr=reach, color=_BARS[number], error_kw={"linewidth": 0.8})
     axes.axvline(0, color=GREY, linewidth=0.8)
-    names = [tidied(name_of(model_of(part), name), 36) for name in part["parameter"].values]
+    names = [name_of(model_of(part), name) for name in part["parameter"].values]
     axes.set_yticks(range(count), names)
     axes.set(ylim=(count - 0.4, -0.6), xmargin=0.05, title=f"Output: {title}")
     axes.set_xlabel(_AXIS_LABELS[method].format(factor=options_of(part).get("factor")))

@@ -22,12 +22,12 @@ from peerflow.report.figures.layout.marks import (
     COLOURS,
     ORANGE,
     colours_for,
-    draw_curve,
     label_time,
     over_groups,
     show_percent,
 )
-from peerflow.report.figures.layout.section import Section, line_key
+from peerflow.report.figures.layout.section import Section
+from peerflow.report.figures.layout.series import SeriesStyle, draw_series, with_markers
 from peerflow.report.figures.networks.network_drawing import draw_network, has_all_nodes, network_sections
 from peerflow.report.figures.networks.node_positions import MOST_DRAWN, positions_of
 from peerflow.report.figures.networks.state_marks import StateMark
@@ -144,19 +144,19 @@ def _one_group(axes: Axes, group: str, shares: DataArray, colour: str) -> None:
 def _by_group(
     result: Dataset, names: Sequence[str], title: str = "Each compartment", name: str = "by-group"
 ) -> Section:
-    colours = colours_for(groups_in(result))
+    styles = with_markers(colours_for(groups_in(result)))
     panels = [
         partial(
             _each_group,
             values=result[own],
-            colours=colours,
+            styles=styles,
             title=name_of(model_of(result), own),
             unit=_unit(result, result[own]),
         )
         for own in names
     ]
-    named = np.unique(np.linspace(0, len(colours) - 1, _MOST_IN_LEGEND).round().astype(int))
-    keys = [line_key(group, color=colours[group]) for group in result["group"].values[named]]
+    named = np.unique(np.linspace(0, len(styles) - 1, _MOST_IN_LEGEND).round().astype(int))
+    keys = [styles[group].key(group) for group in result["group"].values[named]]
     which = ""
     if result.sizes.get("statistic") == 1:
         which = f": the {result['statistic'].item()} of the runs"
@@ -165,12 +165,12 @@ def _by_group(
     return small_multiples(Section(f"{title}, by group{which}", panels, keys, name, over_time=True))
 
 
-def _each_group(axes: Axes, values: DataArray, colours: Mapping[str, Any], title: str, unit: str) -> None:
+def _each_group(axes: Axes, values: DataArray, styles: Mapping[str, SeriesStyle], title: str, unit: str) -> None:
     if "statistic" in values.dims:
         values = values.isel(statistic=0)
     middle = values.mean("run", skipna=False) if "run" in values.dims else values
-    for group, colour in colours.items():
-        draw_curve(axes, middle.sel(group=group), color=colour, linewidth=1.2)
+    for group, style in styles.items():
+        draw_series(axes, middle.sel(group=group), (), style, linewidth=1.2)
     label_time(axes, values["time"], title, unit)
 
 
@@ -203,10 +203,10 @@ def _risk_section(result: Dataset) -> Section:
     title = f"Each person's chance of using: {users_label(model_of(result))}"
     section = partial(Section, title, name="risk", of_everyone=True)
     if not has_all_nodes(result, network):
-        colours = colours_for(risk["person"].values.tolist())
-        keys = [line_key(f"Person {label}", color=colour) for label, colour in colours.items()]
+        styles = with_markers(colours_for(risk["person"].values.tolist()))
+        keys = [style.key(f"Person {label}") for label, style in styles.items()]
         shown_keys = keys[:: 1 + len(keys) // _MOST_KEYS]
-        return section([partial(_risk_over_time, risk=risk, colours=colours)], shown_keys, over_time=True)
+        return section([partial(_risk_over_time, risk=risk, styles=styles)], shown_keys, over_time=True)
     if len(network) > MOST_DRAWN:
         return section([partial(_risk_by_degree, network=network, risk=risk.isel(time=-1))])
     points = positions_of(network)
@@ -222,9 +222,9 @@ def _risk_section(result: Dataset) -> Section:
     return section(panels, height=3.6)
 
 
-def _risk_over_time(axes: Axes, risk: DataArray, colours: dict[Any, Any]) -> None:
-    for label, colour in colours.items():
-        draw_curve(axes, risk.sel(person=label), color=colour)
+def _risk_over_time(axes: Axes, risk: DataArray, styles: dict[Any, SeriesStyle]) -> None:
+    for label, style in styles.items():
+        draw_series(axes, risk.sel(person=label), (), style)
     show_percent(axes.yaxis)
     label_time(axes, risk["time"], "", "Chance of using")
 

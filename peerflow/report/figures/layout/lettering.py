@@ -1,15 +1,14 @@
-"""A user's text in a figure: no label is too long, holds a control character, or lacks a font without a word."""
+"""A user's text in a figure: no label holds a control character, or lacks a font without a warning."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
-from matplotlib import font_manager, ticker
+from matplotlib import font_manager
 from matplotlib.artist import Artist
-from matplotlib.axes import Axes
-from matplotlib.category import StrCategoryFormatter
+from matplotlib.axis import Axis
 from matplotlib.text import Text
 
 from peerflow.model.errors import warn
@@ -17,19 +16,12 @@ from peerflow.report.wording import tidied
 
 CAPTION = "caption"
 """The id of a text that has been tidied already, and may have many lines."""
-_LONGEST_IN_PANEL = 80
-_LONGEST_TICK = {"x": 24, "y": 60}
-_NAMING = (ticker.FixedFormatter, ticker.FuncFormatter, StrCategoryFormatter)
 
 
 def make_legible(drawing: Artist) -> None:
     """Tidy the labels of a finished figure, or of one of its parts."""
-    panels: list[Any] = drawing.findobj(Axes)
-    for axis in (axis for axes in panels for axis in (axes.xaxis, axes.yaxis)):
-        longest = _LONGEST_TICK["x" if axis is axis.axes.xaxis else "y"]
-        if isinstance(formatter := axis.get_major_formatter(), _NAMING):
-            axis.set_major_formatter(ticker.FuncFormatter(partial(_tick, formatter, longest)))
-        axis.label.set_text(tidied(axis.label.get_text(), _LONGEST_IN_PANEL))
+    axes: list[Any] = drawing.findobj(Axis)
+    for axis in axes:
         axis.get_majorticklabels()  # This fills them in.
     texts: list[Any] = drawing.findobj(Text)
     for text in texts:
@@ -52,10 +44,6 @@ def without_font_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         yield
-
-
-def _tick(formatter: ticker.Formatter, longest: int, value: float, place: int | None) -> str:
-    return tidied(str(formatter(value, place)), longest)
 
 
 @cache

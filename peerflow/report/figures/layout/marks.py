@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +10,7 @@ import numpy as np
 
 from peerflow.model.arrays import Floats
 from peerflow.numerics.intervals import BAND
-from peerflow.report.figures.layout.section import Key, line_key, patch_key
-from peerflow.results.recorded import drawn_names, options_of
-from peerflow.results.schema import SPREAD, interval_of
-from peerflow.simulation.methods import METHODS, methods_with
+from peerflow.report.figures.layout.section import line_key
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,28 +37,6 @@ SHADE: dict[str, Any] = {"color": GREY, "alpha": 0.2, "linewidth": 0}
 _STEP_ASIDE = 0.07
 BAND_REACH = NormalDist().inv_cdf(BAND[1])
 """The band's half width, in standard deviations of a normal law."""
-
-
-def spread_key(result: Dataset) -> Key:
-    """Return the key of a band that holds most runs."""
-    cause = "stochastic variation"
-    if drawn := drawn_names(result):
-        cause = f"uncertainty in {', '.join(drawn) if len(drawn) < 4 else 'the parameters'}"
-        method = result.attrs.get("method")
-        is_deterministic = method in METHODS and method not in methods_with("stochastic")
-        cause = cause if is_deterministic else f"stochastic variation, and {cause}"
-    return patch_key(f"{str(interval_of(result, 'lower', SPREAD)).capitalize()}: {cause}", **SHADE)
-
-
-def error_key(result: Dataset, colour: str = GREY) -> Key:
-    """Return the key of a band around an average over runs."""
-    runs = options_of(result)["runs"]
-    interval = interval_of(result, "extinct_lower")
-    return patch_key(f"{interval}: the error of a mean of {runs:,} runs", **SHADE | {"color": colour})
-
-
-def error_bar_key(result: Dataset) -> Key:
-    return line_key(error_key(result).label, color=BLACK, linewidth=0.8)
 
 
 def time_label(time: DataArray) -> str:
@@ -110,19 +84,6 @@ def colours_for(labels: Collection[Any]) -> dict[Any, Any]:
     return dict(zip(labels, PALETTE, strict=False))
 
 
-def arm_colours(result: Dataset) -> dict[str, Any]:
-    """Return the colour of each scenario or intervention that is left, which is the same however many are."""
-    if "intervention" in result.dims:
-        everything = colours_for(list(json.loads(result.attrs["plan"]).get("interventions", {})))
-        left = result["intervention"].values
-    elif "scenario" in result.dims:
-        everything = colours_for(list(json.loads(result.attrs["variants"])))
-        left = result["scenario"].values
-    else:
-        return {}
-    return {str(name): everything.get(name, BLACK) for name in left}
-
-
 def bar_places(count: int, number: int, of: int) -> tuple[Floats, float]:
     """Return the places and the thickness of `count` bars, which are one of several series side by side."""
     thickness = 0.8 / of
@@ -141,7 +102,7 @@ def draw_curve(axes: Axes, middle: DataArray, limits: Sequence[DataArray] = (), 
     place = time + _STEP_ASIDE * len(axes.lines)
     if limits:
         axes.vlines(place, limits[0], limits[1], color=style["color"], alpha=0.25, linewidth=7)
-    axes.plot(place, middle.values, "o", color=style["color"], markersize=5)
+    axes.plot(place, middle.values, **{"markersize": 5, **style, "marker": style.get("marker") or "o", "linestyle": ""})
 
 
 def draw_band(axes: Axes, series: Dataset, colour: Any, with_paths: bool) -> None:
@@ -151,19 +112,17 @@ def draw_band(axes: Axes, series: Dataset, colour: Any, with_paths: bool) -> Non
         axes.plot(series["time"], series["paths"].T, color=colour, linewidth=0.5, alpha=0.55)
 
 
-def draw_estimate(axes: Axes, part: Dataset, measure: str, colour: Any) -> None:
-    """Draw a measure over time, inside its interval if it has one. A baseline is black, and in front."""
+def limits_of(part: Dataset, measure: str) -> list[DataArray]:
+    """Return the limits of a measure's interval over time, if it has one."""
     limits = [part[measure + end] for end in ("_lower", "_upper") if measure + end in part]
     if measure.startswith("extinct"):  # Until a run has ended, the interval would be a slab.
-        limits = [limit.where((part[measure] != 0).cumsum() > 0) for limit in limits]
-    draw_curve(axes, part[measure], limits, color=colour, linewidth=1.5, zorder=4 if colour is BLACK else 3)
+        return [limit.where((part[measure] != 0).cumsum() > 0) for limit in limits]
+    return limits
 
 
-def draw_arms(axes: Axes, part: Dataset, measure: str, colours: Mapping[str, Any]) -> None:
-    """Draw a measure in each scenario or intervention."""
-    dimension = "intervention" if "intervention" in part.dims else "scenario"
-    for name, colour in colours.items():
-        draw_estimate(axes, part.sel({dimension: name}), measure, colour)
+def draw_estimate(axes: Axes, part: Dataset, measure: str, colour: Any) -> None:
+    """Draw a measure over time, inside its interval if it has one."""
+    draw_curve(axes, part[measure], limits_of(part, measure), color=colour, linewidth=1.5, zorder=3)
 
 
 def over_groups(values: DataArray) -> DataArray:

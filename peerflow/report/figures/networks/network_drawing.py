@@ -28,6 +28,8 @@ _BRIGHTNESS = [0.3, 0.6, 0.1]
 """Of red, green and blue."""
 _MOST_BESIDE = 150
 _MOST_LABELLED = 60
+_LONGEST_LABEL = 14
+_LONGEST_INSIDE = 3
 _MOST_ARROWS = 500
 _PLAIN = StateMark("#e8edf1")
 _ENLARGED = {"^": 1.35, "v": 1.35, "*": 1.6, "X": 1.2, "P": 1.2, "D": 0.9, "s": 0.9, "p": 1.12}
@@ -109,11 +111,17 @@ def mark_people(people: PathCollection, marks: Sequence[StateMark]) -> None:
 
 
 def _label_people(axes: Axes, network: Network, points: Floats, colours: Sequence[Any]) -> None:
+    """Short labels go inside the markers, and longer ones above. Those too long to tell apart are left out."""
     from matplotlib.colors import to_rgb
 
-    for label, (x, y), colour in zip(network.labels, points, colours, strict=True):
-        ink = "black" if np.dot(to_rgb(colour), _BRIGHTNESS) > 0.5 else "white"
-        axes.text(x, y, tidied(str(label), 12), ha="center", va="center", fontsize=6.5, color=ink, zorder=4)
+    from peerflow.report.figures.layout.crowding import label_points
+
+    labels = [tidied(str(label), _LONGEST_LABEL) for label in network.labels]
+    if max(map(len, labels)) <= _LONGEST_INSIDE:
+        inks = ["black" if np.dot(to_rgb(colour), _BRIGHTNESS) > 0.5 else "white" for colour in colours]
+        label_points(axes, points, labels, inks, size=6.5)
+    elif len(set(labels)) == len(set(map(str, network.labels))):
+        label_points(axes, points, labels, ["black"] * len(labels), size=6.5, lift=10)
 
 
 def draw_arrows(axes: Axes, points: Floats, pairs: Ints, size: float, colour: str, widths: Floats) -> None:
