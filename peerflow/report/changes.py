@@ -34,7 +34,7 @@ def changes_in_model(result: Dataset) -> list[RunChange]:
     model = model_of(result)
     options = options_of(result)
     if "at" in options:
-        return [RunChange(None, f"The rules are held as they are at time {options['at']:g}.")]
+        return [RunChange(None, f"The rules are held as they are at time {brief(options['at'])}.")]
     changes = []
     for name, event in model.events.items():
         words, times = _event_in_words(event, _origin_of(result))
@@ -74,7 +74,7 @@ def changes_in_experiment(result: Dataset) -> list[RunChange]:
 
 
 def _origin_of(result: Dataset) -> float:
-    """A result that was learned from data has the times of those data."""
+    """A result that was calibrated to data has the times of those data."""
     origin = options_of(result).get("origin", 0)
     return origin if isinstance(origin, int | float) else 0
 
@@ -87,9 +87,8 @@ def _event_in_words(event: Event, origin: float) -> tuple[str, list[float]]:
         share = event.move["share"]
         amount = f"a share {share}" if isinstance(share, str) else f"{brief(100 * share)}%"
         effects.append(f"{amount} of {event.move['from']} move to {event.move['to']}")
-    return f"{trigger}, {' and '.join(effects) if len(effects) < 3 else first_few(effects)}", [
-        time for time in moments if not isinstance(time, str)
-    ]
+    times = [time for time in moments if not isinstance(time, str)]
+    return f"{trigger}, {first_few(effects, ' and ')}", times
 
 
 def _at(times: Sequence[float | str]) -> str:

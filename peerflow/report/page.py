@@ -6,14 +6,12 @@ from importlib.resources import files
 import jinja2
 from xarray import Dataset
 
-from peerflow.model.definition.labels import with_groups_merged
-from peerflow.model.equations import write_event
 from peerflow.report.cut_results import has_everyone
 from peerflow.report.figures.layout.canvas import picture_of, single_figure
 from peerflow.report.figures.layout.section import Section
 from peerflow.report.kind import kind_of
 from peerflow.report.result_sections import sections_of, setting_of
-from peerflow.report.wording import numbers
+from peerflow.report.tables.model_tables import model_tables
 from peerflow.results.recorded import drawn_names, model_of, options_of, title_of
 
 
@@ -24,23 +22,18 @@ def page_of(result: Dataset) -> bytes:
     kind = kind_of(result)
     model = model_of(result)
     options = options_of(result)
-    parameters = {
-        **model.parameters,
-        **with_groups_merged(options.get("parameters", {}), model.parameters, model.groups),
-    }
     varied = options[kind.varied] if kind.varied else drawn_names(result)
     varied = [varied] if isinstance(varied, str) else varied
     setting = setting_of(result)
     if not has_everyone(result):
-        setting.append("In the summary, a number that the result holds only for the whole community is still of all.")
+        setting.append("In the summary, a number that is not broken down by group still refers to the whole community.")
     page = environment.from_string(template).render(
         title=title_of(result),
         model=model,
         setting=setting,
         table=kind.table(result),
         pictures=[(section.title, _as_base64(section)) for section in sections_of(result)],
-        parameters={name: numbers(value) for name, value in parameters.items() if name not in varied},
-        events={name: write_event(event) for name, event in model.events.items()},
+        model_tables=model_tables(result, varied),
         attrs=result.attrs,
     )
     return page.encode()

@@ -72,7 +72,7 @@ def _first(sentences: list[str], most: int, noun: str) -> list[str]:
 
 
 def _with_years(result: Dataset) -> Dataset:
-    """A result that was learned from dated observations has their years as its times."""
+    """A result that was calibrated to dated observations has their years as its times."""
     model = model_of(result)
     origin = options_of(result).get("origin")
     is_year = isinstance(origin, int | float) and _YEARS[0] < origin < _YEARS[1]

@@ -26,7 +26,7 @@ _MOST_NAMED = 6
 METHOD_NAMES = {
     **{name: record.title for name, record in METHODS.items()},
     "exact": "Master equation (exact)",
-    "linear-noise": "Linear noise",
+    "linear-noise": "Linear noise approximation",
     "splitting": "Multilevel splitting",
     "wkb": "Large deviations (WKB)",
     "particles": "Fleming-Viot particles",
@@ -49,7 +49,7 @@ def caption(result: "Dataset", where: str | None = None) -> str:
     if "loss" in options and not method:
         parts.append("Least squares" if options["loss"] == "squares" else "Least relative errors")
     if "backend" in options:
-        parts.append(f"{METHOD_NAMES[options['backend']]}, at time {options['end']:g}")
+        parts.append(f"{METHOD_NAMES[options['backend']]}, at time {brief(options['end'])}")
     if people := result.attrs.get("people", options.get("population")):
         parts.append(f"{people:,.0f} people")
     if where:
@@ -103,11 +103,11 @@ def _network_in(result: "Dataset") -> str:
     keys = {**options, **own_keys}
     words = f"{PurePath(keys.get('source', 'custom')).name} network"
     if "mean_degree" in keys:
-        words += f" of mean degree {keys['mean_degree']:g}"
+        words += f" of mean degree {brief(keys['mean_degree'])}"
     if keys.get("rewired"):
         words += ", rewired"
     if keys.get("fresh"):
-        words += ", drawn anew for each run"
+        words += ", redrawn for each run"
     return f"{words}, {options.get('exposure', 'share')} exposure"
 
 
@@ -142,7 +142,7 @@ def first_few(words: Sequence[str], between: str = ", ") -> str:
     """Return a list for a caption, which only counts the rest of a long one."""
     if len(words) <= _MOST_NAMED + 1:
         return between.join(words)
-    return f"{between.join(words[:_MOST_NAMED])}{between}and {len(words) - _MOST_NAMED:,} more"
+    return between.join([*words[:_MOST_NAMED], f"{len(words) - _MOST_NAMED:,} more"])
 
 
 def slots_of(result: "Dataset") -> list[tuple[str, "Dataset"]]:
@@ -182,7 +182,7 @@ def mean_time_in_words(result: "Dataset") -> str:
         )
 
     unit = unit_in(model_of(result).units.get("t", ""))
-    interval = f" (95% interval: {' to '.join(map(in_words, limits))})" if limits else ""
+    interval = f" (95% confidence interval: {' to '.join(map(in_words, limits))})" if limits else ""
     return in_words(middle) + (f" {unit}s" if unit else "") + interval
 
 
@@ -201,7 +201,7 @@ def count_unit(result: "Dataset", compartment: str | None = None) -> str:
     if not math.isclose(size, 1) or "initial" in options:
         return "Model's units"
     keeps_size = not (np.repeat(table.living, table.groups) @ table.stoichiometry).any()
-    return "Share of all people" if keeps_size else "Share of the first size"
+    return "Share of all people" if keeps_size else "Share of the initial population"
 
 
 def rounded(value: float, digits: int) -> str:

@@ -1,4 +1,4 @@
-"""The chance that use has ended: in each arm, or in words where it never did."""
+"""The probability of extinction: in each arm, or in words where no run went extinct."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from peerflow.numerics.intervals import share_interval
 from peerflow.report.figures.layout.marks import GREY, label_time, show_percent
 from peerflow.report.figures.layout.section import Key, Section, patch_key, statement
 from peerflow.report.figures.layout.series import arm_styles, draw_arms
+from peerflow.report.wording import brief
 from peerflow.results.recorded import options_of
 from peerflow.simulation.variants import BASELINE
 
@@ -18,19 +19,19 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 SURVIVAL = "Survival of use"
-HAS_ENDED = "Chance that use has ended"
+EXTINCTION = "Probability of extinction"
 
 
 def never_ended(result: Dataset, name: str, where: str = "") -> Section:
     """`where` is such words as " of any scenario"."""
     end = float(result["time"].max())
-    words = f"The chance that use ends by time {end:g} is 0, or too small to compute."
+    words = f"The probability of extinction by time {brief(end)} is 0, or too small to compute."
     if runs := options_of(result).get("runs"):
         words = (
-            f"Use died out in none of the {runs:,} runs{where}, up to time {end:g}. "
-            f"With 95% confidence, the chance that it ends by then is below {_highest_chance(runs)}."
+            f"Use died out in none of the {runs:,} runs{where}, up to time {brief(end)}. "
+            f"With 95% confidence, the probability of extinction by then is below {_highest_probability(runs)}."
         )
-    return statement(f"{SURVIVAL}: nothing went extinct", words, name, of_everyone=True)
+    return statement(f"{SURVIVAL}: no extinction", words, name, of_everyone=True)
 
 
 def unended_keys(result: Dataset) -> list[Key]:
@@ -39,23 +40,26 @@ def unended_keys(result: Dataset) -> list[Key]:
     if not runs or result["extinct"].any("time").all():
         return []
     return [
-        patch_key(f"A line that stays at 0: no run ended, so the chance is below {_highest_chance(runs)}", color="none")
+        patch_key(
+            f"A line at 0: no run went extinct, so the probability is below {_highest_probability(runs)}", color="none"
+        )
     ]
 
 
-def _highest_chance(runs: int) -> str:
+def _highest_probability(runs: int) -> str:
     _, highest = share_interval(0, runs)
     return f"{100 * float(highest):.2g}%"
 
 
 def endings_section(result: Dataset, legend: Sequence[Key]) -> Section:
-    """Return the chance in each scenario, beside its difference from the baseline's."""
+    """Return the probability in each scenario, beside its difference from the baseline's."""
     if not result["extinct"].any():
         return never_ended(result, "extinct", " of any scenario" if "scenario" in result.dims else "")
     panels = [
-        partial(draw_share, part=result, measure=name, unit="Chance") for name in with_difference(result, "extinct")
+        partial(draw_share, part=result, measure=name, unit="Probability")
+        for name in with_difference(result, "extinct")
     ]
-    return Section(HAS_ENDED, panels, [*legend, *unended_keys(result)], "extinct", over_time=True, of_everyone=True)
+    return Section(EXTINCTION, panels, [*legend, *unended_keys(result)], "extinct", over_time=True, of_everyone=True)
 
 
 def with_difference(result: Dataset, measure: str) -> list[str]:
@@ -65,7 +69,7 @@ def with_difference(result: Dataset, measure: str) -> list[str]:
 
 
 def draw_share(axes: Axes, part: Dataset, measure: str, unit: str) -> None:
-    """Draw a prevalence or a chance in each arm, or its difference."""
+    """Draw a prevalence or a probability in each arm, or its difference."""
     styles = arm_styles(part)
     if not measure.endswith("_difference"):
         draw_arms(axes, part, measure, styles)

@@ -1,4 +1,4 @@
-"""ObservationTable, beside what a model led one to expect of them."""
+"""Observations, beside a model's predictions of them."""
 
 from __future__ import annotations
 
@@ -47,14 +47,12 @@ LAST_OBSERVATION: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle"
 def filter_sections(result: Dataset, expected: str) -> list[Section]:
     """`expected` names the variable that holds each observation's mean."""
     series = [partial(_expected, result=result, name=name, expected=expected) for name in _series_in(result)]
-    key = line_key(
-        "Expected from earlier data, ± 2 standard deviations of chance", color=BLUE, marker="_", linestyle=""
-    )
+    key = line_key("One-step-ahead prediction, ± 2 standard deviations", color=BLUE, marker="_", linestyle="")
     keys = [line_key("Observed", **OBSERVED), key]
     compartments = [partial(_filtered, result=result, name=name) for name in result["compartment"].values]
     return [
-        Section("The observations", series, keys, "observations", over_time=True, of_everyone=True),
-        Section("The community's mean state, given the data so far", compartments, name="compartments", over_time=True),
+        Section("Observations and predictions", series, keys, "observations", over_time=True, of_everyone=True),
+        Section("Filtered mean of each compartment", compartments, name="compartments", over_time=True),
     ]
 
 
@@ -62,8 +60,8 @@ def predictive_section(result: Dataset, title: str) -> Section:
     """Draw the observations inside their band, which runs on past them if the result is a forecast."""
     keys = [
         line_key("Observed", **OBSERVED),
-        line_key("Mean, given the earlier observations", color=BLUE),
-        patch_key(f"{interval_of(result, 'predicted_lower')} of the observations", color=BLUE, alpha=0.18, linewidth=0),
+        line_key("Posterior predictive mean, given the earlier observations", color=BLUE),
+        patch_key(str(interval_of(result, "predicted_lower")), color=BLUE, alpha=0.18, linewidth=0),
     ]
     if result["observed"].isnull().any():
         keys.append(line_key("Last observation", **LAST_OBSERVATION))

@@ -32,9 +32,13 @@ def answers_section(result: Dataset) -> Section:
     colours = {name: mark.colour for name, mark in marks.items() if name in result["compartment"].values}
     keys = [patch_key(name_of(model, name), color=colour) for name, colour in colours.items()]
     if result["missing"].any():
-        keys.append(patch_key("No answer", **_NO_ANSWER))
+        keys.append(patch_key("Missing", **_NO_ANSWER))
     return Section(
-        "The answers, in each wave", [partial(_bars, result=result, colours=colours)], keys, "observations", height=2.4
+        "Responses in each survey wave",
+        [partial(_bars, result=result, colours=colours)],
+        keys,
+        "observations",
+        height=2.4,
     )
 
 

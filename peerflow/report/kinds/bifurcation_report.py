@@ -49,7 +49,7 @@ _PALE = "#b0b0b0"
 _NAMES = {"fold": "Fold", "transcritical": "Transcritical point", "hopf": "Hopf point"}
 _MARKERS = {"fold": "o", "transcritical": "s", "hopf": "D"}
 _MARK: dict[str, Any] = {"color": ORANGE, "markersize": 6, "linestyle": "", "zorder": 5}
-_TWO_FATES: dict[str, Any] = {"color": ORANGE, "alpha": 0.12, "linewidth": 0}
+_BISTABLE: dict[str, Any] = {"color": ORANGE, "alpha": 0.12, "linewidth": 0}
 _THRESHOLD: dict[str, Any] = {"color": GREY, "linewidth": 1, "linestyle": ":"}
 
 
@@ -62,14 +62,16 @@ def _table(result: Dataset) -> TextTable:
         for index, kind in enumerate(result["kind"].values)
     ]
     spans = zip(result["two_fates_from"].values, result["two_fates_to"].values, strict=True)
-    notes = [f"There are two fates or more from {parameter} = {low:.7g} to {high:.7g}." for low, high in spans]
+    notes = [f"The model is bistable or multistable from {parameter} = {low:.7g} to {high:.7g}." for low, high in spans]
     if "well_mixed_kind" in result:
         mixed = _well_mixed(result)
         for index, kind in enumerate(mixed["kind"].values):
             cells = [rounded(float(mixed[name][index]), 7) if name in mixed else "" for name in columns.values()]
             rows.append([f"{_NAMES[kind]}, if well mixed", *cells])
         notes.append("R0 is that of the well-mixed community" + _at_degree(result) + ".")
-    return TextTable(["Bifurcation", *columns], rows, notes if rows else [*notes, "Nothing tips in this range."])
+    return TextTable(
+        ["Bifurcation", *columns], rows, notes if rows else [*notes, "There is no bifurcation in this range."]
+    )
 
 
 def _well_mixed(result: Dataset) -> Dataset:
@@ -95,7 +97,7 @@ def _legend(result: Dataset) -> list[Key]:
     keys += [line_key(_NAMES[kind], marker=_MARKERS[kind], **_MARK) for kind in dict.fromkeys(result["kind"].values)]
     if _thresholds(result):
         keys.append(line_key("R0 = 1", **_THRESHOLD))
-    return [*keys, patch_key("Two fates", **_TWO_FATES)] if result.sizes["span"] else keys
+    return [*keys, patch_key("Bistability", **_BISTABLE)] if result.sizes["span"] else keys
 
 
 def _sections(result: Dataset) -> list[Section]:
@@ -149,7 +151,7 @@ def _diagram(axes: Axes, result: Dataset, heights: DataArray, title: str, unit: 
     for value in _thresholds(result):
         axes.axvline(value, **_THRESHOLD)
     for low, high in zip(result["two_fates_from"].values, result["two_fates_to"].values, strict=True):
-        axes.axvspan(low, high, **_TWO_FATES)
+        axes.axvspan(low, high, **_BISTABLE)
     options = options_of(result)
     label = options["parameter"] if title else with_unit(model_of(result), options["parameter"])
     axes.set(xlim=options["limits"], xlabel=label, ylabel=capitalised(unit), title=title)

@@ -1,4 +1,4 @@
-"""The ODE beside each random method, and the parts of the gap to the agents on a network."""
+"""The ODE beside each stochastic method, and the parts of the gap to the agents on a network."""
 
 from __future__ import annotations
 
@@ -32,12 +32,13 @@ from peerflow.report.figures.layout.marks import (
     show_percent,
 )
 from peerflow.report.figures.layout.section import Key, Section, line_key
-from peerflow.report.figures.layout.series import draw_series, with_markers
+from peerflow.report.figures.layout.series import SeriesStyle, draw_series
 from peerflow.report.figures.networks.network_drawing import network_sections
 from peerflow.report.kind import Kind
 from peerflow.report.tables.text_table import TextTable, at_the_end, mean_and_sd
 from peerflow.report.wording import (
     METHOD_NAMES,
+    brief,
     caption_with_network,
     name_of,
     rounded,
@@ -53,9 +54,9 @@ if TYPE_CHECKING:
 
 _STATISTICS = ("mean", "lower", "upper", "paths", "noise_sd", "pair_mean")
 _NOISE: dict[str, Any] = {"color": BLACK, "linewidth": 0.9, "linestyle": (0, (1, 1.5)), "zorder": 5}
-_NOISE_KEY = line_key("The same band, by linear noise", **_NOISE)
-_WIDTHS = {"ssa": 3.4, "tau": 1.5, "abm": 2.0}
-"""The first line is the widest, so that it shows behind those that agree with it."""
+_NOISE_KEY = line_key("Linear noise approximation of that band", **_NOISE)
+_LINES = {"ssa": (3.0, "-"), "tau": (1.8, (0, (2, 1.5))), "abm": (2.0, "-")}
+"""Each method's width and dashes. Leaping is broken, so that Gillespie's line shows through where they agree."""
 _OVER = {
     "group_users_": ("time", "group"),
     "users_": ("time",),
@@ -101,8 +102,8 @@ def _table(result: Dataset) -> TextTable:
         shares = zip(result["method"].values, result[name].values, strict=True)
         rows.append([label, *("" if method == "ode" else f"{rounded(100 * share, 2)}%" for method, share in shares)])
     notes.append(
-        "Distance is the root-mean-square gap between a method's mean and the ODE, over all times and compartments, "
-        "as a share of the population. Chance alone gives a distance of about the sampling error."
+        "Distance is the root-mean-square difference between a method's mean and the ODE, over all times and "
+        "compartments, as a share of the population. Monte Carlo error alone gives a distance of about the sampling error."
     )
     header = [at_the_end(result), *(METHOD_NAMES[method] for method in result["method"].values)]
     if _has_pairs(result):
@@ -186,11 +187,13 @@ def _random_methods(result: Dataset) -> list[str]:
     return [str(method) for method in result["method"].values if method != "ode"]
 
 
+def _line_of(method: str) -> dict[str, Any]:
+    width, dashes = _LINES[method]
+    return {"color": COLOURS[method], "linewidth": width, "linestyle": dashes}
+
+
 def _method_keys(result: Dataset) -> list[Key]:
-    keys = [
-        line_key(METHOD_NAMES[method], color=COLOURS[method], linewidth=_WIDTHS[method])
-        for method in _random_methods(result)
-    ]
+    keys = [line_key(METHOD_NAMES[method], **_line_of(method)) for method in _random_methods(result)]
     return [ODE_KEY, *keys] if "ode" in result["method"] else keys
 
 
@@ -213,7 +216,7 @@ def _side_by_side(result: Dataset, title: str, series: Dataset) -> Section:
         legend += [_NOISE_KEY, ODE_KEY] if series["noise_sd"].notnull().all() else [ODE_KEY]
     if _shows_pairs(series):
         legend.append(PAIR_KEY)
-    return Section(f"{title}, by each method", panels, legend, "runs", same_scale=True, height=2.5, over_time=True)
+    return Section(f"{title}, by method", panels, legend, "runs", same_scale=True, height=2.5, over_time=True)
 
 
 def _overlays(result: Dataset, title: str, name: str, series: dict[str, Dataset]) -> Section:
@@ -236,9 +239,12 @@ def _one_method(axes: Axes, series: Dataset, method: str) -> None:
 
 
 def _all_methods(axes: Axes, series: Dataset, title: str) -> None:
-    for method, style in with_markers({method: COLOURS[method] for method in _random_methods(series)}).items():
+    methods = _random_methods(series)
+    for place, method in enumerate(methods):
         own = series.sel({"method": method})
-        draw_series(axes, own["mean"], (own["lower"], own["upper"]), style, _WIDTHS[method])
+        width, dashes = _LINES[method]
+        style = SeriesStyle(COLOURS[method], dashes, place=place, among=len(methods))
+        draw_series(axes, own["mean"], (own["lower"], own["upper"]), style, width)
     if "ode" in series["method"]:
         draw_curve(axes, series["mean"].sel({"method": "ode"}), **ODE_LINE)
     if _shows_pairs(series):
@@ -259,11 +265,11 @@ def _survival_section(result: Dataset) -> Section:
 
 def _survival(axes: Axes, extinct: DataArray) -> None:
     for method in extinct["method"].values:
-        style = ODE_LINE if method == "ode" else {"color": COLOURS[method], "linewidth": _WIDTHS[method]}
+        style = ODE_LINE if method == "ode" else _line_of(method)
         draw_curve(axes, 1 - extinct.sel({"method": method}), **style)
     axes.set_ylim(-0.02, 1.04)
     show_percent(axes.yaxis)
-    label_time(axes, extinct["time"], "", "Runs in which anyone uses")
+    label_time(axes, extinct["time"], "", "Share of runs not extinct")
 
 
 def _has_pairs(result: Dataset) -> bool:
@@ -298,14 +304,12 @@ def _rungs(result: Dataset) -> list[_Approximation]:
     rungs = [_Approximation("ODE", "", ODE_LINE, means.sel({"method": "ode"}))]
     if "mixed_mean" in result:
         style = ODE_LINE | {"color": GREY}
-        rungs.append(
-            _Approximation("ODE at the mean degree", "rates that are per tie", style, part[prefix + "mixed_mean"])
-        )
+        rungs.append(_Approximation("ODE at the mean degree", "per-tie rates", style, part[prefix + "mixed_mean"]))
     return [
         *rungs,
-        _Approximation("Pairs", "few and unequal ties", PAIR_LINE, part[prefix + "pair_mean"]),
+        _Approximation("Pair approximation", "few and unequal contacts", PAIR_LINE, part[prefix + "pair_mean"]),
         _Approximation(
-            "Agents", "short loops and chance", {"color": ORANGE, "linewidth": 1.8}, means.sel({"method": "abm"})
+            "Agents", "clustering and stochasticity", {"color": ORANGE, "linewidth": 1.8}, means.sel({"method": "abm"})
         ),
     ]
 
@@ -327,9 +331,10 @@ def _gap_in_words(result: Dataset) -> list[str]:
         for before, after in pairwise(rungs)
     )
     error = part[prefix + "sd"].sel({"method": "abm"})[-1].item() / math.sqrt(options_of(result)["runs"])
+    end = brief(result["time"][-1].item())
     return [
         shape,
-        f"At time {result['time'][-1].item():g}, the ODE has {rounded(rungs[0].counts[-1].item(), 3)} {subject} and "
+        f"At time {end}, the ODE has {rounded(rungs[0].counts[-1].item(), 3)} {subject} and "
         f"the agents {rounded(rungs[-1].counts[-1].item(), 3)}, with a standard error of {rounded(error, 2)}. "
         f"From the ODE {steps}.",
     ]
@@ -344,7 +349,7 @@ def _gap_section(result: Dataset) -> Section:
     subject = _subject(result)[0]
     panels = [partial(_paths, rungs=rungs, subject=subject), partial(_waterfall, rungs=rungs, subject=subject)]
     legend = [line_key(rung.name, **rung.style) for rung in rungs]
-    return Section("From the ODE to the agents, in parts", panels, legend, "gap", of_everyone=True)
+    return Section("Decomposition of the gap between the ODE and the agents", panels, legend, "gap", of_everyone=True)
 
 
 def _paths(axes: Axes, rungs: list[_Approximation], subject: str) -> None:
@@ -365,7 +370,7 @@ def _waterfall(axes: Axes, rungs: list[_Approximation], subject: str) -> None:
     axes.set_yticks(range(len(bars)), [name for name, *_ in bars])
     axes.invert_yaxis()
     axes.set_xlim(0, 1.15 * max(lasts) or 1)
-    axes.set(title=f"The gap at time {rungs[0].counts['time'][-1].item():g}", xlabel=f"Mean number of {subject}")
+    axes.set(title=f"The gap at time {brief(rungs[0].counts['time'][-1].item())}", xlabel=f"Mean number of {subject}")
 
 
 KIND = Kind(

@@ -27,6 +27,7 @@ from peerflow.report.figures.run_curves import defined_unit
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.tables.text_table import TextTable
 from peerflow.report.wording import (
+    brief,
     count_unit,
     name_of,
     rounded,
@@ -43,7 +44,7 @@ def _table(result: Dataset) -> TextTable:
     options = options_of(result)
     rows = [
         ["Cost", rounded(float(result["cost"]), 6)],
-        ["Cost at the model's own values", rounded(float(result["baseline_cost"]), 6)],
+        ["Cost at the baseline values", rounded(float(result["baseline_cost"]), 6)],
     ]
     for name in options["controls"]:
         held = result[name][: max(result.sizes["time"] - 1, 1)]
@@ -51,8 +52,8 @@ def _table(result: Dataset) -> TextTable:
         rows.append([f"{name}: first, mean, last", course])
     notes = [f"The cost is the integral of {options['cost']}."]
     if "efficacy" in result:
-        rows.append([f"Efficacy at time {float(result['time'][-1]):g}", f"{float(result['efficacy'][-1]):.1%}"])
-        notes.append("Efficacy is the share by which users have fallen since the start.")
+        rows.append([f"Efficacy at time {brief(float(result['time'][-1]))}", f"{float(result['efficacy'][-1]):.1%}"])
+        notes.append("Efficacy is the relative reduction in users since the start.")
     rows.append(["Converged", f"{'yes' if result['converged'] else 'no'}, after {int(result['sweeps']):,} sweeps"])
     return TextTable(["Optimal control", "Value"], rows, notes)
 
@@ -72,10 +73,10 @@ def _sections(result: Dataset) -> list[Section]:
         controls.append(partial(_efficacy, efficacy=result["efficacy"]))
     optimal = line_key("Optimal" if result["converged"] else "Best so far: not converged", color=BLUE)
     control_keys = [optimal, line_key("Bounds", color=GREY, linestyle=":")]
-    keys = [optimal, line_key("With the model's own values", **ODE_LINE)]
+    keys = [optimal, line_key("Baseline: the model's values", **ODE_LINE)]
     paths = [partial(_compartment, result=result, name=name) for name in compartments_in(result) if name in result]
     sections = [
-        Section(f"The controls that make the integral of {options['cost']} least", controls, control_keys, "controls"),
+        Section(f"The controls that minimise the integral of {options['cost']}", controls, control_keys, "controls"),
         small_multiples(Section("Each compartment", paths, keys, "compartments")),
     ]
     if has_group_prevalence(result):
@@ -95,7 +96,7 @@ def _course(axes: Axes, values: DataArray, bounds: list[float], title: str) -> N
 def _efficacy(axes: Axes, efficacy: DataArray) -> None:
     draw_curve(axes, efficacy, color=BLUE, linewidth=1.8)
     show_percent(axes.yaxis)
-    label_time(axes, efficacy["time"], "Efficacy", "Fall in users since the start")
+    label_time(axes, efficacy["time"], "Efficacy", "Reduction in users since the start")
 
 
 def _compartment(axes: Axes, result: Dataset, name: str) -> None:
@@ -129,7 +130,7 @@ KIND = Kind(
         "controls": Flag("A parameter that may change with time. Repeatable.", "ranges", metavar="NAME=LOW:HIGH"),
         "cost": Flag("The running cost, such as U + 0.1 * u^2.", metavar="EXPRESSION"),
         "points": Flag("How many evenly spaced times, between which controls are held.", int),
-        "tolerance": Flag("The share of the cost that may be left unsaved.", float),
-        "most_sweeps": Flag("When to give up.", int),
+        "tolerance": Flag("The optimality gap allowed, as a share of the cost.", float),
+        "most_sweeps": Flag("The most forward-backward sweeps.", int),
     },
 )

@@ -1,4 +1,4 @@
-"""Each random method's error against population."""
+"""Each stochastic method's error against population."""
 
 from __future__ import annotations
 
@@ -42,10 +42,10 @@ def _table(result: Dataset) -> TextTable:
     slopes = zip(result["slope"].values, result["slope_error"].values, strict=True)
     rows.append(["Fitted slope", *(f"{slope:.2f} ± {error:.2f}" for slope, error in slopes)])
     tolerance = options_of(result)["tolerance"]
-    rows.append([f"People for {100 * tolerance:g}%", *map(_roughly, result["people_needed"].values)])
+    rows.append([f"Population for {100 * tolerance:g}%", *map(_roughly, result["people_needed"].values)])
     note = (
-        "The error is the root-mean-square gap between one run and the ODE, as a share of the population. Theory gives "
-        "a slope of -0.5, and beyond the populations that were run, that slope is assumed."
+        "The error is the root-mean-square difference between one run and the ODE, as a share of the population. "
+        "Theory gives a slope of -0.5, and beyond the populations that were run, that slope is assumed."
     )
     return TextTable(["", *(METHOD_NAMES[method] for method in result["method"].values)], rows, [note])
 
@@ -64,7 +64,13 @@ def _sections(result: Dataset) -> list[Section]:
     ]
     legend += [line_key("Tolerance", **ODE_LINE), line_key("± 1 standard error", color=GREY, marker="|", linestyle="")]
     return [
-        Section("How far one run strays from the ODE", [partial(_errors, result=result)], legend, "error", height=3.6)
+        Section(
+            "Convergence of the stochastic runs to the ODE",
+            [partial(_errors, result=result)],
+            legend,
+            "error",
+            height=3.6,
+        )
     ]
 
 
@@ -84,7 +90,7 @@ def _errors(axes: Axes, result: Dataset) -> None:
         xscale="log",
         yscale="log",
         xlabel="Population (people)",
-        ylabel="Root-mean-square gap,\nas a share of the population",
+        ylabel="Root-mean-square error,\nas a share of the population",
         xmargin=0.04,
     )
     axes.set_xticks(sizes, [f"{size:,}" for size in sizes])

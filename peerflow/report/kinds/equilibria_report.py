@@ -46,7 +46,7 @@ _DOT: dict[str, Any] = {"color": BLUE, "markersize": 9, "linestyle": "", "clip_o
 
 
 def _names(result: Dataset) -> list[str]:
-    """Return the compartments that come to rest."""
+    """Return the compartments that have an equilibrium value."""
     return [name for name in compartments_in(result) if result[name].notnull().any()]
 
 

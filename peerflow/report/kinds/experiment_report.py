@@ -19,7 +19,7 @@ from peerflow.report.cut_results import has_everyone, is_cut_short
 from peerflow.report.figures.by_group import (
     group_section,
 )
-from peerflow.report.figures.endings import HAS_ENDED, never_ended, unended_keys
+from peerflow.report.figures.endings import EXTINCTION, never_ended, unended_keys
 from peerflow.report.figures.interval_keys import error_bar_key, error_key
 from peerflow.report.figures.layout.marks import (
     DASHES,
@@ -33,6 +33,7 @@ from peerflow.report.figures.layout.series import arm_styles, draw_arms, draw_po
 from peerflow.report.kind import Kind, without_draws
 from peerflow.report.tables.text_table import INDENT, TextTable, in_brackets
 from peerflow.report.wording import (
+    brief,
     caption,
     users_label,
 )
@@ -44,10 +45,10 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _OUTCOME_NAMES = {
-    "mean_prevalence": "Mean prevalence to time {end:g}",
-    "prevalence": "Prevalence at time {last:g}",
-    "recruited": "Times recruited, to time {end:g}",
-    "extinct": "Chance that use has ended by time {last:g}",
+    "mean_prevalence": "Mean prevalence to time {end}",
+    "prevalence": "Prevalence at time {last}",
+    "recruited": "Recruitments by time {end}",
+    "extinct": "Probability of extinction by time {last}",
 }
 _FACTORS = ("network", "influence", "start")
 _MIXED: dict[str, Any] = {"color": GREY, "linewidth": 1.2, "linestyle": DASHES}
@@ -80,7 +81,9 @@ def _cases(result: Dataset) -> Iterator[tuple[str, Dataset]]:
 
 
 def _outcome_name(result: Dataset) -> str:
-    return _OUTCOME_NAMES[options_of(result)["outcome"]].format(end=end_of(result), last=float(result["time"][-1]))
+    return _OUTCOME_NAMES[options_of(result)["outcome"]].format(
+        end=brief(end_of(result)), last=brief(float(result["time"][-1]))
+    )
 
 
 def _table(result: Dataset) -> TextTable:
@@ -123,9 +126,9 @@ def _table(result: Dataset) -> TextTable:
                 rows.append([f"{2 * INDENT}{group}", "", cell(part, "", prefix="group_"), difference, ""])
         rows.append([f"{INDENT}Well mixed", "", cell(case, "_well_mixed"), "", ""])
     heading = f"{_outcome_name(result)} (%)" if is_share else _outcome_name(result)
-    note = f"Runs end at time {end_of(result):g}. The well-mixed model has the same people and no intervention."
-    reached = f"Reached by time {end_of(result):g}" if is_cut_short(result) else "Reached"
-    header = ["", reached, heading, "Against none", "Against well mixed", *["Best in"] * is_drawn]
+    note = f"Runs end at time {brief(end_of(result))}. The well-mixed model has the same people and no intervention."
+    reached = f"Reached by time {brief(end_of(result))}" if is_cut_short(result) else "Reached"
+    header = ["", reached, heading, "Minus no intervention", "Minus well mixed", *["Best in"] * is_drawn]
     note += " The last column is the share of runs in which each did best." * is_drawn
     return TextTable(
         header, [row + [""] * (len(header) - len(row)) for row in rows], [note, in_brackets(result, outcome)]
@@ -170,8 +173,8 @@ def _sections(result: Dataset) -> list[Section]:
     mixed = line_key("well mixed, no intervention", **_MIXED)
     sections = [_rank_section(result, [mixed, error_bar_key(result)])]
     for measure, heading, unit in (
-        ("prevalence", f"Prevalence: {users}", "Share of the living"),
-        ("extinct", HAS_ENDED, "Chance"),
+        ("prevalence", f"Prevalence: {users}", "Share of the population"),
+        ("extinct", EXTINCTION, "Probability"),
     ):
         panels = [partial(_curves, case=case, title=title, measure=measure, unit=unit) for title, case in cases]
         legend = [*keys, mixed, error_key(result), *(unended_keys(result) if measure == "extinct" else [])]

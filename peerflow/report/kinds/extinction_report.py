@@ -1,4 +1,4 @@
-"""Extinction: its times, and the survival of use or the likeliest path to its end."""
+"""Extinction: its times, and the survival of use or the most likely path to extinction."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from peerflow.analysis.extinction.extinction import extinction
 from peerflow.report.cut_results import compartments_in, is_cut_short
-from peerflow.report.figures.endings import HAS_ENDED, SURVIVAL, never_ended
+from peerflow.report.figures.endings import EXTINCTION, SURVIVAL, never_ended
 from peerflow.report.figures.interval_keys import error_key
 from peerflow.report.figures.layout.marks import (
     BLACK,
@@ -28,6 +28,7 @@ from peerflow.report.figures.networks.network_drawing import network_sections
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.tables.text_table import TextTable, estimate, method_notes
 from peerflow.report.wording import (
+    brief,
     count_unit,
     mean_time_in_words,
     name_of,
@@ -43,7 +44,7 @@ if TYPE_CHECKING:
 
 
 _RARE = 0.02
-"""A chance of ending that stays below this would not show in a curve of survival."""
+"""A probability of extinction that stays below this would not show in a curve of survival."""
 _DIMENSIONS = {
     "extinction_time": ("run",),
     "extinct*": ("time",),
@@ -56,9 +57,9 @@ _DIMENSIONS = {
 _NEXT_TO_NOTHING = 1e-3
 _DOT: dict[str, Any] = {"linestyle": "", "markersize": 7, "zorder": 5}
 _MARKS: dict[str, dict[str, Any]] = {
-    "The usual state": {"marker": "o", "color": BLUE, **_DOT},
-    "The saddle": {"marker": "o", "color": ORANGE, "markerfacecolor": "white", **_DOT},
-    "No users": {"marker": "X", "color": BLACK, **_DOT},
+    "Endemic equilibrium": {"marker": "o", "color": BLUE, **_DOT},
+    "Saddle point": {"marker": "o", "color": ORANGE, "markerfacecolor": "white", **_DOT},
+    "Extinction": {"marker": "X", "color": BLACK, **_DOT},
 }
 
 
@@ -68,11 +69,11 @@ def _table(result: Dataset) -> TextTable:
     rows = [["Mean time to extinction", estimate(result, "mean_time")]]
     if "extinct" in result:
         last = result.isel(time=-1)
-        end = f"{float(last['time']):g}"
+        end = f"{brief(float(last['time']))}"
         late = f"after {end}" if last["extinct"] < 0.5 or "run" in last.dims else "not known"
         rows.append(["Median time", estimate(last, "median_time", missing=late)])
-        rows.append([f"Chance by time {end}", estimate(last, "extinct", 3)])
-        shares = {"drug_free_share": f"until {end_of(result):g}", "long_run_drug_free_share": "in the long run"}
+        rows.append([f"Probability by time {end}", estimate(last, "extinct", 3)])
+        shares = {"drug_free_share": f"until {brief(end_of(result))}", "long_run_drug_free_share": "in the long run"}
         for name, label in shares.items():
             if name in last:
                 rows.append([f"Share of time drug-free, {label}", estimate(last, name, 3)])
@@ -116,10 +117,10 @@ def _survival_section(result: Dataset) -> Section:
     if is_simulated:
         legend.append(error_key(result, colour))
         if result["censored"]:
-            title += f"\n{int(result['censored']):,} runs were still going at time {end_of(result):g}"
+            title += f"\n{int(result['censored']):,} runs were censored at time {brief(end_of(result))}"
     if _shows_median(result):
         legend.append(line_key("Median", color=colour, marker="o", linestyle=""))
-    heading = "Until the first moment without users" if "drug_free_share" in result else SURVIVAL
+    heading = "Time to the first extinction" if "drug_free_share" in result else SURVIVAL
     panel = partial(_survival, result=result, colour=colour, title=title)
     return Section(f"{heading}: {users_label(model_of(result))}", [panel], legend, "survival", over_time=True)
 
@@ -132,20 +133,20 @@ def _survival(axes: Axes, result: Dataset, colour: str, title: str) -> None:
     time = result["time"]
     if result["extinct"].max() < _RARE:
         draw_estimate(axes, result, "extinct", colour)
-        label_time(axes, time, "", HAS_ENDED)
+        label_time(axes, time, "", EXTINCTION)
     else:
         limits = [1 - result[name] for name in ("extinct_upper", "extinct_lower") if name in result]
         draw_curve(axes, 1 - result["extinct"], limits, color=colour, marker="." if len(time) < 10 else "")
         if _shows_median(result):
             axes.plot(float(result["median_time"]), 0.5, "o", color=colour)
         axes.set_ylim(-0.02, 1.04)
-        label_time(axes, time, "", "Chance that use has not yet ended")
+        label_time(axes, time, "", "Survival probability")
     show_percent(axes.yaxis)
     axes.set_title(title)
 
 
 def _descent_section(result: Dataset) -> Section:
-    heading = "The way down to extinction"
+    heading = "Multilevel splitting towards extinction"
     if "level" not in result.dims:
         words = f"Extinction is not rare here, so every run was followed to its end. {_mean_time(result)}."
         return statement(heading, words, "descent")
@@ -158,16 +159,16 @@ def _descent(axes: Axes, result: Dataset) -> None:
     show_whole_ticks(axes.yaxis, least=1)
     axes.yaxis.set_major_formatter(lambda power, _: f"1e{power:.0f}" if power else "1")
     axes.set(
-        xlabel="Level of use (users, each weighted by how they keep use going)",
-        ylabel="Chance that a low falls this far",
+        xlabel="Level (weighted number of users)",
+        ylabel="Probability of reaching the level",
     )
 
 
 def _action_table(result: Dataset) -> TextTable:
     action = float(result["action"])
-    rows = [["Action, for each person", rounded(action, 6) if action else "0"]]
+    rows = [["Action per person", rounded(action, 6) if action else "0"]]
     if action > 0:
-        rows.append(["People who make the mean time ten times as long", rounded(math.log(10) / action, 4)])
+        rows.append(["Extra people per tenfold increase in the mean time", rounded(math.log(10) / action, 4)])
     return TextTable(["Extinction", "Value"], rows, ["The mean time grows as exp(action * population)."])
 
 
@@ -175,21 +176,21 @@ def _path_sections(result: Dataset) -> list[Section]:
     model = model_of(result)
     path = result["path"]
     if path.isnull().all():
-        return [statement("The likeliest way to extinction", "No path was found. The notes say why.", "path")]
-    title = f"The likeliest way to extinction, whose action is {float(result['action']):.4g} for each person"
+        return [statement("The most likely path to extinction", "No path was found. The notes say why.", "path")]
+    title = f"The most likely path to extinction, with an action of {float(result['action']):.4g} per person"
     if not {*model.using} <= {*compartments_in(result)}:
         panels = [partial(_by_step, result=result, name=name) for name in compartments_in(result)]
         return [Section(title, panels, name="path")]
     places = {}
     if path["step"][0] == 0:
-        places["The usual state" if result["action"] else "The start"] = path.isel(step=0)
+        places["Endemic equilibrium" if result["action"] else "Initial state"] = path.isel(step=0)
     if abs(path.isel(step=-1).sel(compartment=list(model.using))).sum() <= _NEXT_TO_NOTHING * abs(path).max():
-        places["No users"] = path.isel(step=-1)
+        places["Extinction"] = path.isel(step=-1)
     if "saddle" in result:
-        places["The saddle"] = result["saddle"]
+        places["Saddle point"] = result["saddle"]
     names = [name for name in compartments_in(result) if path.sel(compartment=name).notnull().all()]
     panels = [partial(_against_users, result=result, name=name, places=places) for name in names]
-    keys = [line_key("The path", color=BLUE), *(line_key(label, **_mark(label)) for label in places)]
+    keys = [line_key("Most likely path", color=BLUE), *(line_key(label, **_mark(label)) for label in places)]
     return [Section(title, panels, keys, "path")]
 
 
@@ -199,7 +200,7 @@ def _by_step(axes: Axes, result: Dataset, name: str) -> None:
 
 
 def _mark(label: str) -> dict[str, Any]:
-    return _MARKS.get(label, _MARKS["The usual state"])
+    return _MARKS.get(label, _MARKS["Endemic equilibrium"])
 
 
 def _against_users(axes: Axes, result: Dataset, name: str, places: dict[str, DataArray]) -> None:

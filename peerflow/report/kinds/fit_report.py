@@ -53,13 +53,13 @@ def _table(result: Dataset) -> TextTable:
     word, sign = ("log-likelihood", -1) if "log_likelihood" in result else ("loss", 1)
     best, baseline = (rounded(sign * float(result[name]), 5) for name in ("loss", "baseline_loss"))
     notes = [
-        f"The {word} is {best}, against {baseline} at the model's own values. "
+        f"The {word} is {best}, against {baseline} at the model's original values. "
         f"AIC is {float(result['aic']):,.1f}, from {result.sizes['observation']:,} observations.",
         f"Root-mean-square errors: {errors}.",
     ]
     if result["estimate_lower"].notnull().any():
         notes.append(f"{in_brackets(result, 'estimate').removesuffix('.')}, by {options_of(result)['intervals']}.")
-    return TextTable(["Fitted", "Estimate", "Bounds", ""], rows, notes)
+    return TextTable(["Parameter", "Estimate", "Bounds", ""], rows, notes)
 
 
 def _row(fitted: Dataset) -> list[str]:
@@ -92,7 +92,7 @@ def _sections(result: Dataset) -> list[Section]:
         value_keys.append(patch_key(str(interval_of(result, "estimate_lower")), color=GREY, alpha=0.35))
     height = 0.9 + 0.26 * result.sizes["name"]
     bounds = Section(
-        "The fitted values, within their bounds",
+        "Parameter estimates, within their bounds",
         [partial(_values, result=result)],
         value_keys,
         "estimates",
@@ -100,7 +100,7 @@ def _sections(result: Dataset) -> list[Section]:
     )
     if "log_likelihood" in result:
         return [*filter_sections(result, expected="fitted"), bounds]
-    return [Section("The fit", curves, curve_keys, "observations", across=3, over_time=True), bounds]
+    return [Section("Observed and fitted values", curves, curve_keys, "observations", across=3, over_time=True), bounds]
 
 
 def _series(axes: Axes, result: Dataset, name: str) -> None:
@@ -130,7 +130,11 @@ def _values(axes: Axes, result: Dataset) -> None:
             axes.text(place, row - 0.2, f" {float(fitted[bound]):.3g} ", ha=side, fontsize=7.5, color=GREY)
     axes.set_yticks(range(len(labels)), labels)
     axes.set_xticks([0, 1], ["Lower bound", "Upper bound"])
-    axes.set(xlim=(0, 1), ylim=(len(labels) - 0.4, -0.6), xlabel="On a log scale, where the bounds have one sign")
+    axes.set(
+        xlim=(0, 1),
+        ylim=(len(labels) - 0.4, -0.6),
+        xlabel="Position between the bounds (log scale if both have the same sign)",
+    )
 
 
 def _within_bounds(fitted: Dataset, *names: str) -> Floats:
@@ -171,7 +175,7 @@ KIND = Kind(
         ),
         "method": Flag("With distributions: auto, exact, ssa, tau, abm, linear-noise or ode."),
         "particles": Flag("In each run of a filter. By default, as many as it needs.", int, panel="Random methods"),
-        "loss": Flag("squares, or relative to give each series the same say."),
+        "loss": Flag("squares, or relative to weight each series equally."),
         "weights": Flag("A series' weight. Repeatable.", "named_numbers", metavar="SERIES=VALUE"),
         "select": Flag("Keep only these rows, such as one place's. Repeatable.", "selection", metavar="COLUMN=VALUE"),
         "sheet": Flag("For a workbook, the sheet to read.", metavar="NAME"),

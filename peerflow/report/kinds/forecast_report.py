@@ -1,4 +1,4 @@
-"""A forecast: the data running on, the chance that use ends, and each compartment."""
+"""A forecast: the posterior predictive observations, the probability of extinction, and each compartment."""
 
 from __future__ import annotations
 
@@ -58,8 +58,8 @@ def _table(result: Dataset) -> TextTable:
     arms = _arms(result.isel(time=-1))
     rows = []
     for measure, label in (
-        ("extinct", "Chance that use has ended (%)"),
-        ("extinct_difference", "Against the baseline (points)"),
+        ("extinct", "Probability of extinction (%)"),
+        ("extinct_difference", "Minus the baseline (percentage points)"),
     ):
         if measure in result:
             names = [measure, f"{measure}_lower", f"{measure}_upper"]
@@ -86,9 +86,9 @@ def _sections(result: Dataset) -> list[Section]:
     if model.using and {*model.using} <= {*names}:
         users = over_groups(arms[list(model.using)].to_dataarray().sum("variable"))
         panels = [partial(bands, runs=users, title="")]
-        sections.append(Section(f"The forecast: {users_label(model)}", panels, spread, "users", over_time=True))
-    heading = "The observations, running on into the forecast" + (
-        " of the baseline" if "variants" in result.attrs else ""
+        sections.append(Section(f"Forecast: {users_label(model)}", panels, spread, "users", over_time=True))
+    heading = "Posterior predictive forecast of the observations" + (
+        ", in the baseline" if "variants" in result.attrs else ""
     )
     if not has_waves(result):
         sections.append(predictive_section(result, heading))
@@ -112,7 +112,7 @@ def _bands(axes: Axes, runs: DataArray, title: str, styles: dict[str, SeriesStyl
 
 
 def _csv(result: Dataset) -> Dataset:
-    """Return the chances and the counts' bands over time, and not each run."""
+    """Return the probabilities and the counts' bands over time, and not each run."""
     over = tuple(name for name in ("scenario", "time") if name in result.dims)
     table = only_over(result, over)
     if not has_everyone(result) and "group" in result.dims:

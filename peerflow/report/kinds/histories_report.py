@@ -35,6 +35,7 @@ from peerflow.report.figures.networks.state_marks import VACANT, StateMark, keys
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.tables.text_table import TextTable, at_the_end, estimate, in_brackets
 from peerflow.report.wording import (
+    brief,
     rounded,
 )
 from peerflow.results.recorded import end_of, model_of, recorded_arguments
@@ -51,8 +52,8 @@ _MOST_ARROWS = 60
 _TIMELINE_ROWS = 1_000
 _TURNOVER: dict[str, tuple[str, dict[str, Any]]] = {
     "ties": ("Ties", {"color": BLACK}),
-    "ties_made": ("Made so far", {"color": GREEN, "linewidth": 2.6}),
-    "ties_lost": ("Lost so far", {"color": BLUE, "linestyle": DASHES}),
+    "ties_made": ("Formed (cumulative)", {"color": GREEN, "linewidth": 2.6}),
+    "ties_lost": ("Dissolved (cumulative)", {"color": BLUE, "linestyle": DASHES}),
 }
 _DIMENSIONS = {
     "recruitment*": ("group", "by_group"),
@@ -78,10 +79,10 @@ def _table(result: Dataset) -> TextTable:
     total = float(result["recruitment"].sum())
     alone = float(result["recruitment"].where(result["by_group"] == "(nobody)").sum())
     note = (
-        f"These {len(rows)} people recruit most. In a run to time {end_of(result):g}, somebody is recruited "
-        f"{rounded(total, 3)} times"
+        f"These {len(rows)} people recruit most. A run to time {brief(end_of(result))} has a mean of "
+        f"{rounded(total, 3)} recruitments"
     )
-    note += f", {alone / total:.0%} of them by nobody's influence." if alone else "."
+    note += f", {alone / total:.0%} of them spontaneous." if alone else "."
     header = ["Person", "Risk of being recruited (%)", "Time spent using (%)", "Recruits"]
     return TextTable(header, rows, [note, in_brackets(result, "risk")])
 
@@ -106,13 +107,15 @@ def _sections(result: Dataset) -> list[Section]:
         first_run.append(partial(_last_state, result=result, network=network, points=points))
         if not is_drawn_anew(result):
             maps = [partial(draw, result=result, network=network, points=points) for draw in (_risk, _recruiting)]
-            sections.append(Section(f"Risk and recruitment, to time {end:g}", maps, name="risk", height=4.2, width=11))
+            sections.append(
+                Section(f"Risk and recruitment, to time {brief(end)}", maps, name="risk", height=4.2, width=11)
+            )
     ranked = [
         partial(_ranking, result=result, name="time_using", unit="Share of the time spent using"),
-        partial(_ranking, result=result, name="recruits", unit="People whom they recruit, in a run"),
+        partial(_ranking, result=result, name="recruits", unit="Mean recruits per run"),
     ]
     height = 0.9 + 0.14 * min(result.sizes["person"], _MOST_RANKED)
-    title = f"The people who stand out, to time {end:g}"
+    title = f"The people who use most and recruit most, to time {brief(end)}"
     sections.append(Section(title, ranked, [error_bar_key(result)], "people", height=height))
     if "alike" in result:
         sections.append(_tie_section(result))
@@ -125,7 +128,7 @@ def _sections(result: Dataset) -> list[Section]:
         )
     sections = [section._replace(of_everyone=True) for section in sections]
     if model.groups:
-        title = f"Recruitment between groups, to time {end:g}"
+        title = f"Recruitment between groups, to time {brief(end)}"
         height = 1.6 + 0.22 * result.sizes["group"]
         sections.append(Section(title, [partial(_between, result=result)], name="groups", height=height, width=9))
     return sections
@@ -134,8 +137,8 @@ def _sections(result: Dataset) -> list[Section]:
 def _tie_section(result: Dataset) -> Section:
     panels: list[Panel] = [partial(_alike, result=result)]
     keys = [
-        line_key("Like with like", color=ORANGE),
-        line_key("The same, if ties were at random", color=GREY, linestyle=DASHES),
+        line_key("Concordant ties", color=ORANGE),
+        line_key("Expected under random mixing", color=GREY, linestyle=DASHES),
     ]
     if "ties_made" in result:
         panels.append(partial(_turnover, result=result))
@@ -147,13 +150,13 @@ def _alike(axes: Axes, result: Dataset) -> None:
     draw_estimate(axes, result, "alike", ORANGE)
     draw_curve(axes, result["alike_by_chance"], color=GREY, linestyle=DASHES)
     show_percent(axes.yaxis)
-    label_time(axes, result["time"], "Both use, or neither does", "Share of ties")
+    label_time(axes, result["time"], "Homophily: both use, or neither does", "Share of ties")
 
 
 def _turnover(axes: Axes, result: Dataset) -> None:
     for name, (_, style) in _TURNOVER.items():
         draw_curve(axes, result[name], (result[f"{name}_lower"], result[f"{name}_upper"]), **style)
-    label_time(axes, result["time"], "Ties that stand, come and go", "Ties")
+    label_time(axes, result["time"], "Turnover of ties", "Ties")
 
 
 def _risk(axes: Axes, result: Dataset, network: Network, points: Floats) -> None:
@@ -165,7 +168,7 @@ def _risk(axes: Axes, result: Dataset, network: Network, points: Floats) -> None
     scale = ScalarMappable(Normalize(risks.min(), highest), "YlOrRd")
     draw_network(axes, network, points, [StateMark(tuple(colour)) for colour in scale.to_rgba(risks)])
     show_percent(axes.figure.colorbar(scale, ax=axes, shrink=0.6, aspect=25, pad=0.01).ax.yaxis)
-    axes.set_title("Each person's chance of being recruited")
+    axes.set_title("Each person's probability of being recruited")
 
 
 def _recruiting(axes: Axes, result: Dataset, network: Network, points: Floats) -> None:
@@ -176,7 +179,7 @@ def _recruiting(axes: Axes, result: Dataset, network: Network, points: Floats) -
     times = result["times_recruited"].values[shown]
     widths = 0.3 + 1.7 * times / times.max(initial=1e-9)
     draw_arrows(axes, points, pairs[shown], people.get_sizes()[0], ORANGE, widths)
-    axes.set_title(f"Who recruits whom: the {len(shown)} commonest pairs. Wider is more often.")
+    axes.set_title(f"Who recruits whom: the {len(shown)} most frequent pairs (wider is more often)")
 
 
 def _ranking(axes: Axes, result: Dataset, name: str, unit: str) -> None:
@@ -212,7 +215,7 @@ def _timeline(axes: Axes, result: Dataset) -> None:
     rows = np.linspace(0, len(order), len(states) + 1)
     axes.pcolorfast(np.append(times, last_edge), rows, states, cmap=palette, vmin=-1.5, vmax=palette.N - 1.5)
     axes.set(title="Each person's history", xlabel=time_label(result["time"]), ylim=(len(order), 0))
-    axes.set_ylabel("People, from those who use most over all runs")
+    axes.set_ylabel("People, ranked by mean time spent using")
     show_whole_ticks(axes.yaxis)
     axes.grid(False)
 

@@ -1,4 +1,4 @@
-"""A likelihood: each observation beside what the earlier ones led the model to expect."""
+"""A likelihood: each observation beside its one-step-ahead prediction."""
 
 from __future__ import annotations
 
@@ -34,19 +34,19 @@ def _table(result: Dataset) -> TextTable:
     if has_waves(result):
         waves = zip(result["time"].values, result["conditional"].values, strict=True)
         rows = [[f"{time:g}", f"{log:.6f}"] for time, log in waves if log]
-        return TextTable(["Wave at time", "Log-chance, given the earlier"], rows, [summary])
-    notes = [summary, "What is expected rests on the observations at earlier times."]
+        return TextTable(["Wave at time", "Conditional log-likelihood"], rows, [summary])
+    notes = [summary, "Each expected value is conditional on the earlier observations."]
     shown = result
     if result.sizes["observation"] > _MOST_ROWS:
         surprise = abs(result["observed"] - result["expected"]) / result["expected_sd"].where(result["expected_sd"] > 0)
         shown = result.isel(observation=np.sort(np.argsort(-surprise.fillna(0).values)[:_MOST_ROWS]))
-        notes.append(f"These are the {_MOST_ROWS} most surprising of {result.sizes['observation']:,} observations.")
+        notes.append(f"Of {result.sizes['observation']:,} observations, these have the largest standardised residuals.")
     columns = (shown[name].values for name in ("of_series", "at_time", "observed", "expected", "expected_sd"))
     rows = [
         [series, f"{time:.7g}", f"{observed:,.7g}", rounded(expected, 3), rounded(spread, 2)]
         for series, time, observed, expected, spread in zip(*columns, strict=True)
     ]
-    return TextTable(["Series", "Time", "Observed", "Expected", "Its sd"], rows, notes)
+    return TextTable(["Series", "Time", "Observed", "Expected", "SD"], rows, notes)
 
 
 def _csv(result: Dataset) -> Dataset:

@@ -1,4 +1,4 @@
-"""The spread that linear noise gives around the ODE."""
+"""The spread that the linear noise approximation gives around the ODE."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ from peerflow.report.figures.layout.section import Section, line_key, patch_key
 from peerflow.report.kind import Kind
 from peerflow.report.tables.text_table import TextTable, at_the_end, mean_and_sd
 from peerflow.report.wording import (
+    brief,
     name_of,
     slots_of,
     users_label,
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
 
 
 _MOST_SLOTS = 18
-_BAND_KEY = patch_key(f"{str(SPREAD).capitalize()}, by linear noise: stochastic variation", **SHADE)
+_BAND_KEY = patch_key(f"{str(SPREAD).capitalize()}, by the linear noise approximation", **SHADE)
 _DIMENSIONS = {"users_*": ("time",), "*": ("time", "compartment", "group")}
 
 
@@ -67,7 +68,7 @@ def _sections(result: Dataset) -> list[Section]:
     else:
         last = result.isel(time=-1)
         profiles = [partial(_across_groups, last=last, name=name) for name in compartments_in(result)]
-        title = f"Each compartment in each group, at time {float(last['time']):g}"
+        title = f"Each compartment in each group, at time {brief(float(last['time']))}"
         sections.append(Section(title, profiles, [line_key("ODE", **OBSERVED), _BAND_KEY], "compartments", across=4))
     if has_group_prevalence(result):
         shares = group_prevalence(result, lambda name: result["mean"].sel(compartment=name, drop=True))

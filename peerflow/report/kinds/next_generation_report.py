@@ -44,7 +44,7 @@ def _matrix(axes: Axes, result: Dataset) -> None:
     model = model_of(result)
     rows, columns = ([name_of(model, name) for name in result[side].values] for side in ("recruit", "recruiter"))
     draw_matrix(axes, result["matrix"].values, rows, columns, "Blues", "Expected recruits per user")
-    axes.set(xlabel="Where the recruiter began", ylabel="Where the recruits begin")
+    axes.set(xlabel="Recruiter's initial compartment", ylabel="Recruits' initial compartment")
     axes.set_title(f"R0 = {rounded(float(result['r0']), 5)}")
 
 

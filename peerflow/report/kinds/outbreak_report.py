@@ -1,4 +1,4 @@
-"""The chance of a lasting outbreak, for each first user."""
+"""The probability of a major outbreak, for each first user."""
 
 from __future__ import annotations
 
@@ -36,9 +36,11 @@ def _table(result: Dataset) -> TextTable:
         for name, slot in slots_of(result)
     ]
     r0 = rounded(float(result["r0"]), 4)
-    note = f"An outbreak lasts once {int(result['threshold'])} use at one time. R0 is {r0}."
+    note = f"An outbreak is major once {int(result['threshold'])} people use at the same time. R0 is {r0}."
     return TextTable(
-        ["First user", "Chance of a lasting outbreak", "Branching process"], rows, [note, in_brackets(result, "chance")]
+        ["First user", "Probability of a major outbreak", "Branching process"],
+        rows,
+        [note, in_brackets(result, "chance")],
     )
 
 
@@ -51,12 +53,12 @@ def _sections(result: Dataset) -> list[Section]:
             marker="o",
             markersize=4,
         ),
-        line_key("In a large community (branching process)", color="black", marker="|", markersize=12, linestyle=""),
+        line_key("Branching process approximation", color="black", marker="|", markersize=12, linestyle=""),
     ]
     panel = partial(_chances, result=result, colour=colour)
     return [
         Section(
-            "The chance of a lasting outbreak", [panel], legend, "chance", height=1.2 + 0.19 * result["chance"].size
+            "The probability of a major outbreak", [panel], legend, "chance", height=1.2 + 0.19 * result["chance"].size
         )
     ]
 
@@ -74,8 +76,8 @@ def _chances(axes: Axes, result: Dataset, colour: str) -> None:
     axes.errorbar(chance, rows, xerr=reach, fmt="o", color=colour, markersize=4)
     axes.plot(column("branching"), rows, "|", color="black", markersize=16)
     axes.set_yticks(rows, names)
-    axes.set(xlim=(-0.01, 1.01), ylim=(len(names) - 0.5, -0.5), ylabel="The first user is in")
-    axes.set_xlabel(f"Chance that {int(result['threshold'])} people come to use at one time")
+    axes.set(xlim=(-0.01, 1.01), ylim=(len(names) - 0.5, -0.5), ylabel="Compartment of the first user")
+    axes.set_xlabel(f"Probability of reaching {int(result['threshold'])} users")
     show_percent(axes.xaxis)
 
 
@@ -87,7 +89,9 @@ KIND = Kind(
     csv=without_draws,
     flags={
         "method": Flag("ssa, tau or abm."),
-        "threshold": Flag("The users at which use has taken hold.", int, shown_default="root of the population"),
+        "threshold": Flag(
+            "The number of users that counts as a major outbreak.", int, shown_default="root of the population"
+        ),
         "end": Flag("When to give up on a run.", "time", metavar="TIME", shown_default="very late"),
     },
 )

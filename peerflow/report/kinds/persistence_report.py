@@ -24,6 +24,7 @@ from peerflow.report.kind import Kind, only_over
 from peerflow.report.tables.text_table import TextTable
 from peerflow.report.wording import (
     METHOD_NAMES,
+    brief,
     caption,
     rounded,
     users_label,
@@ -67,9 +68,9 @@ def _table(result: Dataset) -> TextTable:
         middle, lower, upper = (float(result[f"critical_population{end}"]) for end in ("", "_lower", "_upper"))
         limits = f" ({lower:,.0f} to {upper:,.0f})" if upper > lower else ""
         notes.insert(
-            0, f"The mean time exceeds {options_of(result)['horizon']:g} from {middle:,.0f} people{limits} on."
+            0, f"The mean time exceeds {brief(options_of(result)['horizon'])} from {middle:,.0f} people{limits} on."
         )
-    return TextTable(["People", "Mean time to extinction", "Found by"], rows, notes)
+    return TextTable(["Population", "Mean time to extinction", "Method"], rows, notes)
 
 
 def _sections(result: Dataset) -> list[Section]:
@@ -83,8 +84,8 @@ def _sections(result: Dataset) -> list[Section]:
     ]
     if horizon := options_of(result).get("horizon"):
         critical = float(result["critical_population"])
-        reached = f", which use outlasts from {critical:,.0f} people on" if math.isfinite(critical) else ""
-        keys.append(line_key(f"A time of {horizon:g}{reached}", **_HORIZON))
+        reached = f", exceeded from {critical:,.0f} people on" if math.isfinite(critical) else ""
+        keys.append(line_key(f"Horizon of {brief(horizon)}{reached}", **_HORIZON))
     if (known["log10_mean_time_upper"] > known["log10_mean_time_lower"]).any():
         keys.append(
             line_key(
@@ -94,7 +95,7 @@ def _sections(result: Dataset) -> list[Section]:
                 linestyle="",
             )
         )
-    title = f"How long use lasts: {users_label(model_of(result))}"
+    title = f"Persistence of use: {users_label(model_of(result))}"
     if not known.sizes["population"]:
         return [statement(title, "No size has a finite mean time. The notes say why.", "persistence")]
     return [Section(title, panels, keys, "persistence", height=3.4)]
@@ -114,7 +115,7 @@ def _draw(axes: Axes, result: Dataset, title: str) -> None:
         own = result.isel(population=result["found_by"].values == name)
         axes.vlines(own["population"], own["log10_mean_time_lower"], own["log10_mean_time_upper"], color=mark["color"])
         axes.plot(own["population"], own["log10_mean_time"], linestyle="", markersize=5, **mark)
-    axes.set(xscale="log", xlabel="People in the community", title=title)
+    axes.set(xscale="log", xlabel="Population (people)", title=title)
     axes.xaxis.set_major_formatter("{x:,.0f}")
     sizes = result["population"].values
     if len(sizes) and sizes.max() < 30 * sizes.min():
@@ -138,7 +139,7 @@ def _times(axes: Axes, result: Dataset) -> None:
 
 
 def _powers(axes: Axes, result: Dataset) -> None:
-    _draw(axes, result.isel(population=result["log10_mean_time"].values > 0.3), "The same, in powers of ten")
+    _draw(axes, result.isel(population=result["log10_mean_time"].values > 0.3), "Log10 of the mean time")
     axes.set(yscale="log", ylabel="log10 of the mean time")
     axes.yaxis.set_major_formatter("{x:,g}")
 
@@ -156,6 +157,6 @@ KIND = Kind(
     csv=_csv,
     flags={
         "populations": Flag("The sizes.", "numbers", metavar="N,N,...", shown_default="10 to a million"),
-        "horizon": Flag("Find the smallest community in which use outlasts this time.", float),
+        "horizon": Flag("Find the smallest community whose mean time to extinction exceeds this.", float),
     },
 )

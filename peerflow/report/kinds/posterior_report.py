@@ -1,4 +1,4 @@
-"""A posterior: each value against its prior, the values in pairs, the chains, and the data in their band."""
+"""A posterior: marginals against priors, pairwise draws, trace plots, and a posterior predictive check."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ def _table(result: Dataset) -> TextTable:
             f"{interval_of(result, 'predicted_lower')}."
         )
     notes.append(f"{chains}.")
-    return TextTable(["Free", "Prior", "Posterior mean", "r_hat", "Effective size"], rows, notes)
+    return TextTable(["Parameter", "Prior", "Posterior mean", "R-hat", "Effective sample size"], rows, notes)
 
 
 def _sections(result: Dataset) -> list[Section]:
@@ -87,10 +87,10 @@ def _sections(result: Dataset) -> list[Section]:
     traces = [partial(_trace, result=result, name=name) for name in names]
     colours = colours_for(result["chain"].values.tolist())
     chains = [line_key(f"Chain {chain}", color=colour) for chain, colour in colours.items()]
-    heading = "The observations, in their prediction intervals"
+    heading = "Posterior predictive check"
     return [
         Section(
-            f"The posterior of each value, with its mean and {interval_of(result, 'estimate_lower')}",
+            f"Marginal posteriors, with the mean and {interval_of(result, 'estimate_lower')}",
             values,
             keys,
             "values",
@@ -98,8 +98,8 @@ def _sections(result: Dataset) -> list[Section]:
             across=4,
         ),
         answers_section(result) if has_waves(result) else predictive_section(result, heading),
-        Section("The draws, in pairs", pairs, name="pairs", height=2.6),
-        Section("The chains", traces, chains, "chains", height=1.9, across=3),
+        Section("Pairwise posterior draws", pairs, name="pairs", height=2.6),
+        Section("Trace plots", traces, chains, "chains", height=1.9, across=3),
     ]
 
 
@@ -115,7 +115,7 @@ def _draws(result: Dataset, name: str) -> Floats:
 def _label(result: Dataset, name: str) -> str:
     model = model_of(result)
     if name.partition("[")[0] in model.compartments:
-        return f"{name} at the start (people)"
+        return f"Initial {name} (people)"
     return with_unit(model, name)
 
 
@@ -141,7 +141,7 @@ def _against_prior(axes: Axes, result: Dataset, name: str) -> None:
 
 
 def _closest_pairs(result: Dataset, names: list[str]) -> list[tuple[str, str]]:
-    """With too many to draw, return those whose values go together most."""
+    """With too many to draw, return those that are most strongly correlated."""
     pairs = list(combinations(names, 2))
     if result.sizes["chain"] * result.sizes["draw"] < 2:
         return pairs[:_MOST_PAIRS]
@@ -202,7 +202,7 @@ KIND = Kind(
             for name in ("data", "select", "sheet", "origin", "period", "method", "observe", "codes", "times")
         },
         "priors": Flag(
-            "A free value: 'beta=uniform(0.5, 4)'. Repeatable.",
+            "A parameter to estimate: 'beta=uniform(0.5, 4)'. Repeatable.",
             "named_texts",
             metavar="NAME=PRIOR",
             spellings=("--prior", "--priors"),

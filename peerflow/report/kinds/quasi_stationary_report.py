@@ -46,9 +46,9 @@ _MOST_SPACED_BARS = 60
 def _table(result: Dataset) -> TextTable:
     rows = [["Mean of users", estimate(result, "users_mean")]]
     rows += [[f"Mean of {name}", estimate(slot, "mean", missing="only a tally")] for name, slot in slots_of(result)]
-    rows.append(["Mean time to extinction from there", estimate(result, "mean_time")])
+    rows.append(["Mean time to extinction from this distribution", estimate(result, "mean_time")])
     rows.append(["Decay rate", estimate(result, "decay_rate")])
-    return TextTable(["While use lasts", "Value"], rows, method_notes(result))
+    return TextTable(["Quasi-stationary", "Value"], rows, method_notes(result))
 
 
 def _sections(result: Dataset) -> list[Section]:
@@ -57,18 +57,23 @@ def _sections(result: Dataset) -> list[Section]:
         replicates = options_of(result)["runs"]
         keys = [
             line_key(
-                f"{interval_of(result, 'probability_lower')}: the error of a mean of {replicates:,} replicates",
+                f"{interval_of(result, 'probability_lower')} (Monte Carlo error, {replicates:,} replicates)",
                 color=BLACK,
                 linewidth=1,
             )
         ]
     distribution = [partial(_distribution, result=result)] if result["probability"].any() else []
     sections = [
-        Section("How many use, while use lasts", distribution, keys, "users", of_everyone=True),
-        Section("Each compartment, while use lasts", [partial(_means, result=result)], name="compartments", height=2.4),
+        Section("Quasi-stationary distribution of the number of users", distribution, keys, "users", of_everyone=True),
+        Section(
+            "Quasi-stationary mean of each compartment",
+            [partial(_means, result=result)],
+            name="compartments",
+            height=2.4,
+        ),
     ]
     if has_group_prevalence(result):
-        title = f"Prevalence in each group, while use lasts: {users_label(model_of(result))}"
+        title = f"Quasi-stationary prevalence in each group: {users_label(model_of(result))}"
         sections.append(Section(title, [partial(_groups, result=result)], name="groups"))
     return sections + network_sections(result)
 

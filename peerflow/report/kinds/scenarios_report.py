@@ -25,7 +25,7 @@ from peerflow.report.figures.layout.series import SeriesStyle, arm_styles, draw_
 from peerflow.report.figures.run_curves import defined_unit, differs_by_group
 from peerflow.report.kind import Kind
 from peerflow.report.tables.text_table import INDENT, TextTable, at_the_end, in_brackets, with_limits
-from peerflow.report.wording import count_unit, name_of, users_label
+from peerflow.report.wording import brief, count_unit, name_of, users_label
 from peerflow.results.recorded import end_of, model_of, recorded_arguments
 from peerflow.simulation.arguments.declarations import Flag
 from peerflow.simulation.variants import BASELINE, variant_from
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 
-_SHARES = {"prevalence": "Prevalence (%)", "extinct": "Chance of extinction (%)"}
+_SHARES = {"prevalence": "Prevalence (%)", "extinct": "Probability of extinction (%)"}
 
 _ERROR_BAR = {"linewidth": 0.7}
 _MOST_FLOWS = 12
@@ -59,7 +59,7 @@ def _table(result: Dataset) -> TextTable:
         for group, part in _parts_of(_variables_of(result, measure), measure).items():
             label = _definition_label(result, measure) + (f" in {group}" if group else "")
             rows.append(_row(label, part.isel(time=-1), measure))
-    until = "" if last["time"] == end_of(result) else f", by time {end_of(result):g}"
+    until = "" if last["time"] == end_of(result) else f", by time {brief(end_of(result))}"
     rows += [_row(f"Flow of {name}{until}", last.sel(transition=name), "flow") for name in last["transition"].values]
     notes = ["Each scenario's column is its difference from the baseline."]
     if "mean_lower" in last:
@@ -157,7 +157,7 @@ def scenario_sections(result: Dataset) -> list[Section]:
     sections = []
     if "prevalence" in result:
         measures = with_difference(result, "prevalence")
-        panels = [partial(draw_share, part=result, measure=name, unit="Share of the living") for name in measures]
+        panels = [partial(draw_share, part=result, measure=name, unit="Share of the population") for name in measures]
         title = f"Prevalence: {users_label(model)}"
         sections.append(Section(title, panels, legend, "prevalence", over_time=True, of_everyone=True))
     if "extinct" in result:
@@ -216,7 +216,7 @@ def _one_group(axes: Axes, group: str, result: Dataset) -> None:
 
 def _group_differences(result: Dataset) -> Section:
     last = result.isel(time=-1)
-    title = f"Prevalence in each group at time {float(last['time']):g}: each scenario minus the baseline"
+    title = f"Prevalence in each group at time {brief(float(last['time']))}: each scenario minus the baseline"
     panels = [partial(_group_bars, last=last)] if _variants(result) else []
     return Section(title, panels, _bar_keys(result, "group_prevalence"), "group-differences", width=9)
 
@@ -275,7 +275,7 @@ def _flows(result: Dataset) -> list[Section]:
     flows = result.sel(scenario=list(_variants(result)))
     flows = flows.sortby(-abs(flows["flow_difference"]).max("scenario")).isel(transition=slice(_MOST_FLOWS))
     height = 1 + flows.sizes["transition"] * (0.2 + 0.07 * flows.sizes["scenario"])
-    title = f"Transitions made by time {end_of(result):g}: each scenario minus the baseline"
+    title = f"Cumulative flows by time {brief(end_of(result))}: each scenario minus the baseline"
     if flows.sizes["transition"] < result.sizes["transition"]:
         title += f", for the {_MOST_FLOWS} that differ most"
     bars = partial(_flow_bars, flows=flows, styles=_variants(result))

@@ -31,17 +31,17 @@ _MEASURES = {
     "normalised": {"index": "Normalised index"},
     "one-at-a-time": {"mae": "Mean absolute error"},
     "sobol": {"total_order": "Total order", "first_order": "First order"},
-    "morris": {"mu_star": "Mean absolute effect", "sigma": "Spread of effects"},
+    "morris": {"mu_star": "Mean absolute effect", "sigma": "SD of effects"},
 }
 """For each method. The first orders the parameters."""
 _MEANINGS = {
     "normalised": "An index of 0.5 means that the output rises by 0.5% when the parameter rises by 1%.",
     "one-at-a-time": "This is the mean absolute change in {outputs} when a parameter is multiplied by {factor:g}.",
     "sobol": "Each is a share of the variance: first order from the parameter alone, total with its interactions.",
-    "morris": "An effect is the output's slope times the parameter's whole range. Spread shows curves or interactions.",
+    "morris": "An effect is the output's slope times the parameter's range. The SD shows nonlinearity or interactions.",
 }
 _AXIS_LABELS = {
-    "normalised": "Rise in the output (%), for a rise of 1%",
+    "normalised": "Change in the output (%) per 1% increase",
     "one-at-a-time": "Mean absolute change, if multiplied by {factor:g}",
     "sobol": "Share of the output's variance",
     "morris": "Change in the output, over the whole range",
@@ -97,9 +97,9 @@ def _sections(result: Dataset) -> list[Section]:
     legend = [patch_key(label, color=colour) for label, colour in zip(labels, _BARS, strict=False)]
     if f"{_main_measure(result)}_upper" in result:
         legend.append(
-            line_key(f"{interval_of(result, 'first_order_lower')}: sampling error", color=BLACK, linewidth=0.8)
+            line_key(f"{interval_of(result, 'first_order_lower')} (Monte Carlo error)", color=BLACK, linewidth=0.8)
         )
-    title = "Which parameters matter"
+    title = "Sensitivity to each parameter"
     if count < result.sizes["parameter"]:
         title += f": the first {count}"
     return [Section(title, panels, legend if len(legend) > 1 else [], "indices", height=1.1 + 0.22 * count, across=3)]

@@ -1,4 +1,4 @@
-"""Plain runs: the last counts, each compartment over time, and each person's chance of using."""
+"""Plain runs: the last counts, each compartment over time, and each person's probability of using."""
 
 from __future__ import annotations
 
@@ -35,6 +35,7 @@ from peerflow.report.figures.run_curves import defined_unit, differs_by_group, d
 from peerflow.report.kind import Kind, only_over, without_risk
 from peerflow.report.tables.text_table import TextTable, at_the_end, mean_and_sd, of_means
 from peerflow.report.wording import (
+    brief,
     caption_of_runs,
     count_unit,
     name_of,
@@ -200,7 +201,7 @@ def _risk_section(result: Dataset) -> Section:
     """Return the network at a few times, in the colours of each person's `risk`; or if it is large, risk by degree."""
     risk = result["risk"].mean("run") if "run" in result["risk"].dims else result["risk"]
     network = from_record(result.attrs)
-    title = f"Each person's chance of using: {users_label(model_of(result))}"
+    title = f"Each person's probability of using: {users_label(model_of(result))}"
     section = partial(Section, title, name="risk", of_everyone=True)
     if not has_all_nodes(result, network):
         styles = with_markers(colours_for(risk["person"].values.tolist()))
@@ -226,7 +227,7 @@ def _risk_over_time(axes: Axes, risk: DataArray, styles: dict[Any, SeriesStyle])
     for label, style in styles.items():
         draw_series(axes, risk.sel(person=label), (), style)
     show_percent(axes.yaxis)
-    label_time(axes, risk["time"], "", "Chance of using")
+    label_time(axes, risk["time"], "", "Probability of using")
 
 
 def _risk_at(axes: Axes, network: Network, points: Floats, risk: DataArray, highest: float, has_key: bool) -> None:
@@ -235,10 +236,10 @@ def _risk_at(axes: Axes, network: Network, points: Floats, risk: DataArray, high
 
     scale = ScalarMappable(Normalize(0, min(math.ceil(10 * highest) / 10, 2 * highest)), "YlOrRd")
     draw_network(axes, network, points, [StateMark(tuple(colour)) for colour in scale.to_rgba(risk.values)])
-    axes.set_title(f"At time {risk['time'].item():g}")
+    axes.set_title(f"At time {brief(risk['time'].item())}")
     if has_key:
         key = axes.figure.colorbar(scale, ax=axes, shrink=0.7, extend="max" if highest <= 0.9 else "neither")
-        key.set_label("Chance of using")
+        key.set_label("Probability of using")
         show_percent(key.ax.yaxis)
 
 
@@ -256,7 +257,11 @@ def _risk_by_degree(axes: Axes, network: Network, risk: DataArray) -> None:
     if len(degrees) > _MOST_EVEN_DEGREES:
         axes.set_xscale("symlog", linthresh=1)
         axes.xaxis.set_major_formatter("{x:,.0f}")
-    axes.set(title=f"At time {risk['time'].item():g}", xlabel="People by whom one is influenced", ylabel="Mean chance")
+    axes.set(
+        title=f"At time {brief(risk['time'].item())}",
+        xlabel="In-degree" if network.directed else "Degree",
+        ylabel="Mean probability",
+    )
     axes.set_ylim(bottom=0)
     show_percent(axes.yaxis)
 

@@ -17,17 +17,20 @@ from peerflow.report.figures.by_group import (
     group_section,
     has_group_prevalence,
 )
+from peerflow.report.figures.interval_keys import monte_carlo_label
 from peerflow.report.figures.layout.marks import (
     COLOURS,
+    GREY,
     capitalised,
     graded_colours,
-    over_groups,
 )
-from peerflow.report.figures.layout.section import Section, line_key, statement
+from peerflow.report.figures.layout.section import Key, Section, line_key, statement
+from peerflow.report.grid_samples import GridSample, sample_of
 from peerflow.report.kind import Kind, without_risk
 from peerflow.report.kinds.simulate_report import run_dimensions
-from peerflow.report.tables.text_table import TextTable, of_means
+from peerflow.report.tables.text_table import TextTable, with_limits
 from peerflow.report.wording import (
+    brief,
     caption_of_runs,
     count_unit,
     name_of,
@@ -49,12 +52,14 @@ _MOST_ROWS = 60
 _MOST_TICKS = 7
 _MOST_KEYS = 8
 _MOST_MARKERS = 30
+_BETWEEN_BARS = 0.022
+"""The error bars of several lines stand side by side, so many inches apart."""
 
 
 class _Quantity(NamedTuple):
     name: str
     title: str
-    values: DataArray
+    sample: GridSample
     unit: str
 
 
@@ -63,56 +68,79 @@ def _swept(result: Dataset) -> list[str]:
 
 
 def _table(result: Dataset) -> TextTable:
-    if "statistic" in result.dims:
-        return of_means(_table, result)
+    if "statistic" in result.dims and "mean" not in result["statistic"]:
+        raise ModelError('the table of a summary shows its means, so keep the statistic "mean".')
     swept = _swept(result)
     is_exact = result.attrs["method"] == "exact"
     names = [name for name in (*model_of(result).compartments, *_OF_EXTINCTION * is_exact) if name in result]
-    last = result.isel(time=-1)[names]
-    if "group" in last.dims:
-        last = last.map(over_groups)
-    if "run" in last.dims:
-        last = last.mean("run")
+    samples = [sample_of(result, [name]) for name in names]
+    estimates = [sample.estimate() for sample in samples]
     rows = []
     for point in islice(product(*(result[name].values for name in swept)), _MOST_ROWS):
-        here = last.sel(dict(zip(swept, point, strict=True)))
-        rows.append([*(f"{value:g}" for value in point), *(rounded(float(here[name]), 4) for name in names)])
-    what = "Means over runs" if "run" in result.dims else "Means and chances" if is_exact else "Values"
-    notes = [f"{what} at time {float(result['time'][-1]):g}."]
-    points = last[names[0]].size
+        here = dict(zip(swept, point, strict=True))
+        rows.append([*(f"{value:g}" for value in point), *(_cell(own.sel(here)) for own in estimates)])
+    what = "Means and probabilities" if is_exact else "Values"
+    if "run" in result.dims or "statistic" in result.dims:
+        what = "Means over runs"
+    notes = [f"{what} at time {brief(float(result['time'][-1]))}."]
+    if samples[0].has_error:
+        notes.append(f"In brackets: {_error_label(result, samples[0], terms=1)}.")
+    points = estimates[0]["mean"].size
     if points > len(rows):
         notes.append(f"These are the first {len(rows)} of {points:,} points.")
     return TextTable([*swept, *names], rows, notes)
 
 
+def _cell(estimate: Dataset) -> str:
+    return with_limits(estimate, "mean", digits=4) if "mean_lower" in estimate else rounded(float(estimate["mean"]), 4)
+
+
+def _error_label(result: Dataset, sample: GridSample, terms: int) -> str:
+    """`terms` is how many compartments or points were added up."""
+    label = monte_carlo_label(result, sample.values.sizes.get("run", sample.runs))
+    is_bound = sample.sd is not None and terms * max(len(groups_in(result)), 1) > 1
+    return f"conservative {label}" if is_bound else label
+
+
+def _error_keys(result: Dataset, sample: GridSample, terms: int) -> list[Key]:
+    if not sample.has_error:
+        return []
+    return [
+        line_key(capitalised(_error_label(result, sample, terms)), color=GREY, linestyle="", marker="|", markersize=11)
+    ]
+
+
 def _sections(result: Dataset) -> list[Section]:
     model = model_of(result)
     is_exact = result.attrs["method"] == "exact"
-    last = result.isel(time=-1)[[*compartments_in(result), *["extinct"] * (is_exact and "extinct" in result)]]
-    if "statistic" in last.dims:
-        last = last.sel(statistic="mean" if "mean" in last["statistic"] else last["statistic"].item(), drop=True)
     swept = [name for name in _swept(result) if result.sizes[name] > 1] or _swept(result)[:1]
     held = {name: result[name].item() for name in _swept(result) if name not in swept}
-    last = last.sel(held)
-    when = f" at time {float(result['time'][-1]):g}" + "".join(f", {name} = {value:g}" for name, value in held.items())
+    part = result.sel(held)
+    end = brief(float(result["time"][-1]))
+    when = f" at time {end}" + "".join(f", {name} = {brief(value)}" for name, value in held.items())
     colour = COLOURS[result.attrs["method"]]
     sections = []
-    for quantity in _quantities(result, last, when):
-        if quantity.values.isnull().all():
-            sections.append(
-                statement(quantity.title, "This has no value at any point. The notes say why.", quantity.name)
-            )
-        elif quantity.name == "extinct" and not (is_exact or quantity.values.any()):
-            words = f"At every point of the grid, each run still has users at time {float(result['time'][-1]):g}."
-            sections.append(statement("Nothing went extinct", words, "extinct"))
+    for quantity in _quantities(part, when):
+        values = quantity.sample.values
+        if values.isnull().all():
+            section = statement(quantity.title, "This has no value at any point. The notes say why.", quantity.name)
+        elif quantity.name == "extinct" and not (is_exact or values.any()):
+            words = f"At every point of the grid, each run still has users at time {end}."
+            section = statement("No run went extinct", words, "extinct")
         else:
-            sections.append(
-                _plane(model, quantity, swept) if len(swept) == 2 else _margins(model, quantity, swept, colour)
-            )
+            section = _plane(model, quantity, swept) if len(swept) == 2 else _margins(model, quantity, swept, colour)
+            terms = len(model.using) if quantity.name == "users" else 1
+            keys = _error_keys(result, quantity.sample, terms + (len(swept) > 2))
+            section = section._replace(legend=[*section.legend, *keys])
+        sections.append(section)
     if has_group_prevalence(result) and len(swept) == 1 and not is_exact:  # A ratio of means is no mean ratio.
-        shares = _mean(group_prevalence(result, last.__getitem__))
-        panel = partial(_one_group, model=model, shares=shares, colour=colour)
-        sections.append(group_section(result, panel, [], when + _of_runs(result), over_time=False))
+        last = part.isel(time=-1)
+        if "statistic" in last.dims:
+            last = last.sel(statistic="mean" if "mean" in last["statistic"] else last["statistic"].item(), drop=True)
+        shares = GridSample(group_prevalence(result, last.__getitem__))
+        panel = partial(_one_group, model=model, shares=shares.estimate(), colour=colour)
+        keys = _error_keys(result, shares, terms=1)
+        sections.append(group_section(result, panel, keys, when + _of_runs(result), over_time=False))
     return sections
 
 
@@ -124,82 +152,95 @@ def _of_runs(result: Dataset) -> str:
     return " (mean of the runs)" if "statistic" in result.dims or result.sizes.get("run", 1) > 1 else ""
 
 
-def _mean(runs: DataArray) -> DataArray:
-    return runs.mean("run") if "run" in runs.dims else runs
-
-
-def _quantities(result: Dataset, last: Dataset, when: str) -> list[_Quantity]:
+def _quantities(result: Dataset, when: str) -> list[_Quantity]:
     """Return what is drawn: the users, or else each compartment."""
     model = model_of(result)
-    has_users = bool(model.using) and {*model.using} <= {*last}
+    names = compartments_in(result)
+    has_users = bool(model.using) and {*model.using} <= {*names}
     is_sum = len(groups_in(result)) > 1 or (has_users and len(model.using) > 1)
     if is_sum and "statistic" in result.dims and "mean" not in result["statistic"]:
         raise ModelError('of a summary\'s statistics, only "mean" adds up over groups and compartments. Keep it.')
-    totals = last[compartments_in(result)].map(over_groups)
     if has_users:
-        users = totals[list(model.using)].to_dataarray().sum("variable", skipna=False)
-        series = [("users", users_label(model), users)]
+        series = [("users", users_label(model), sample_of(result, list(model.using)))]
     else:
-        series = [("compartments", name_of(model, str(name)), values) for name, values in totals.items()]
-    unit = count_unit(result)
-    people: Any = 1
-    if "population" in _swept(result):
-        unit = "Share of the population"
-        people = last["population"]
-    quantities = [
-        _Quantity(name, title + when + _of_runs(result), _mean(values) / people, unit) for name, title, values in series
-    ]
-    if "extinct" in last and "extinct" not in model.compartments:
-        quantities.append(_Quantity("extinct", f"Extinct{when.replace(' at ', ' by ', 1)}", last["extinct"], "Chance"))
-    elif has_users and "run" in last.dims and result.attrs["method"] in RANDOM_METHODS:
-        quantities.append(_Quantity("extinct", f"Runs with no users{when}", _mean(users == 0), "Share of runs"))
+        series = [("compartments", name_of(model, name), sample_of(result, [name])) for name in names]
+    quantities = []
+    for name, title, sample in series:
+        quantity = _Quantity(name, title + when + _of_runs(result), sample, count_unit(result))
+        quantities.append(_per_person(quantity, result) if "population" in options_of(result)["grid"] else quantity)
+    method = result.attrs["method"]
+    if method == "exact" and "extinct" in result and "extinct" not in model.compartments:
+        title = f"Probability of extinction{when.replace(' at ', ' by ', 1)}"
+        quantities.append(_Quantity("extinct", title, sample_of(result, ["extinct"]), "Probability"))
+    elif has_users and "run" in result.dims and method in RANDOM_METHODS:
+        ended = GridSample(series[0][2].values == 0, is_binary=True)
+        quantities.append(_Quantity("extinct", f"Runs with no users{when}", ended, "Share of runs"))
     return quantities
 
 
+def _per_person(quantity: _Quantity, result: Dataset) -> _Quantity:
+    sample = quantity.sample
+    people = result["population"]
+    shares = sample._replace(values=sample.values / people, sd=None if sample.sd is None else sample.sd / people)
+    return quantity._replace(sample=shares, unit="Share of the population")
+
+
 def _plane(model: Model, quantity: _Quantity, swept: list[str]) -> Section:
-    """Return a line for each value of the shorter axis, beside a map of both."""
-    name, title, values, unit = quantity
-    longer, shorter = sorted(swept, key=lambda name: -values.sizes[name])
-    levels = sorted(values[shorter].values)
+    """Return a line for each value of the shorter axis, beside a map of both. Those in the legend have error bars."""
+    name, title, sample, unit = quantity
+    estimate = sample.estimate()
+    longer, shorter = sorted(swept, key=lambda name: -estimate.sizes[name])
+    levels = sorted(estimate[shorter].values)
     colours = graded_colours(levels, "plasma", 0.85)
     named = levels[:: 1 + len(levels) // _MOST_KEYS]
-    legend = [line_key(f"{shorter} = {level:g}", color=colours[level]) for level in named]
-    lines = [(values.sel({shorter: level}), colour) for level, colour in colours.items()]
+    legend = [line_key(f"{shorter} = {brief(level)}", color=colours[level]) for level in named]
+    lines = [
+        ((estimate if level in named else estimate[["mean"]]).sel({shorter: level}), colours[level]) for level in levels
+    ]
     along = partial(_along, model=model, lines=lines, unit=unit)
-    across = partial(_across, model=model, values=values, names=[longer, shorter], unit=unit)
+    across = partial(_across, model=model, values=estimate["mean"], names=[longer, shorter], unit=unit)
     return Section(title, [along, across], legend, name)
 
 
 def _margins(model: Model, quantity: _Quantity, swept: list[str], colour: str) -> Section:
-    name, title, values, unit = quantity
-    means = [values.mean([other for other in swept if other != own]) for own in swept]
+    name, title, sample, unit = quantity
+    means = [sample.averaged([other for other in swept if other != own]).estimate() for own in swept]
     panels = [partial(_along, model=model, lines=[(mean, colour)], unit=unit) for mean in means]
     if len(swept) > 1:
         title += ", averaged over the rest of the grid"
     return Section(title, panels, name=name, same_scale=True)
 
 
-def _one_group(axes: Axes, group: str, model: Model, shares: DataArray, colour: str) -> None:
+def _one_group(axes: Axes, group: str, model: Model, shares: Dataset, colour: str) -> None:
     own = shares.sel(group=group)
     _along(axes, model, [(own, colour)], "")
-    axes.set_xlabel(str(own.dims[0]))
+    axes.set_xlabel(str(own["mean"].dims[0]))
 
 
 def _axis_label(model: Model, name: str) -> str:
     return "Population (people)" if name == "population" else with_unit(model, name)
 
 
-def _along(axes: Axes, model: Model, lines: list[tuple[DataArray, Any]], unit: str) -> None:
-    (name,) = lines[0][0].dims
+def _along(axes: Axes, model: Model, lines: list[tuple[Dataset, Any]], unit: str) -> None:
+    from matplotlib.transforms import ScaledTranslation
+
+    (name,) = lines[0][0]["mean"].dims
     points = np.sort(lines[0][0][name].values)
     marker = "." if len(points) < _MOST_MARKERS else ""
-    for values, colour in lines:
-        axes.plot(points, values.sortby(name), color=colour, marker=marker, clip_on=False)
+    for estimate, colour in lines:
+        axes.plot(points, estimate["mean"].sortby(name), color=colour, marker=marker, clip_on=False)
+    with_error = [line for line in lines if "mean_lower" in line[0]]
+    for number, (estimate, colour) in enumerate(with_error):
+        own = estimate.sortby(name).isel({name: slice(None, None, 1 + len(points) // _MOST_MARKERS)})
+        bars = axes.vlines(own[name], own["mean_lower"], own["mean_upper"], color=colour, linewidth=0.9)
+        aside = _BETWEEN_BARS * (number - (len(with_error) - 1) / 2)
+        bars.set_transform(axes.transData + ScaledTranslation(aside, 0, axes.figure.dpi_scale_trans))
+        axes.set_xmargin(0.03)
     if points[0] > 0 and np.median(points) < points[-1] / 5:
         axes.set_xscale("log")
         axes.minorticks_off()
         ticks = points[:: 1 + len(points) // 5]
-        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        axes.set_xticks(ticks, [brief(tick) for tick in ticks])
     axes.set(xlabel=_axis_label(model, str(name)), ylabel=capitalised(unit))
 
 

@@ -39,9 +39,9 @@ def _tie_rows(network: Network) -> list[list[str]]:
         returned = 2 * (len(pairs) - len(network.as_undirected().ties()[0]))
         rows = [
             ["Arcs", f"{len(pairs):,}"],
-            ["Returned", f"{returned / max(len(pairs), 1):.0%} of arcs"],
-            ["Influences", _range_of(network.outward.spans["degree"])],
-            ["Is influenced by", _range_of(network.inward.spans["degree"])],
+            ["Reciprocated", f"{returned / max(len(pairs), 1):.0%} of arcs"],
+            ["Out-degree", _range_of(network.outward.spans["degree"])],
+            ["In-degree", _range_of(network.inward.spans["degree"])],
         ]
     else:
         rows = [["Ties", f"{len(pairs):,}"], ["Degree", _range_of(network.outward.spans["degree"])]]
@@ -69,7 +69,7 @@ def _likeness_rows(ends: Any) -> list[list[str]]:
     known = ends[np.not_equal(ends, np.array(None)).all(axis=1)]
     if not len(known):
         return []
-    return [["", f"{(known[:, 0] == known[:, 1]).mean():.0%} of ties join two who are alike"]]
+    return [["", f"{(known[:, 0] == known[:, 1]).mean():.0%} of ties join people with the same value"]]
 
 
 def _range_of(numbers: Any) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from peerflow.model.errors import ModelError
-from peerflow.report.wording import rounded
+from peerflow.report.wording import brief, rounded
 from peerflow.results.schema import interval_of
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def mean_and_sd(mean: float, sd: float) -> str:
 
 
 def at_the_end(result: Dataset) -> str:
-    return f"At time {float(result['time'][-1]):g}"
+    return f"At time {brief(float(result['time'][-1]))}"
 
 
 def method_notes(result: Dataset) -> list[str]:
@@ -82,6 +82,6 @@ def method_notes(result: Dataset) -> list[str]:
 def of_means(table: Callable[[Dataset], TextTable], summary: Dataset) -> TextTable:
     """Return the table of a result that holds only statistics of its runs."""
     if "mean" not in summary["statistic"]:
-        raise ModelError('the table of a summary is of its means, so keep the statistic "mean".')
+        raise ModelError('the table of a summary shows its means, so keep the statistic "mean".')
     means = table(summary.sel(statistic="mean", drop=True))
     return means._replace(notes=[*means.notes, "The values are means over runs."])

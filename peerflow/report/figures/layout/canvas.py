@@ -36,6 +36,7 @@ _CAPTION_STYLE: dict[str, Any] = {**_LEFT, "fontsize": _CAPTION.size, "color": G
 _METADATA: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _STYLE: dict[Any, Any] = {
     "text.usetex": False,
+    "text.hinting": "no_hinting",  # A text then has the same width at any resolution.
     "font.size": 9.5,
     "axes.titlesize": 10,
     "axes.spines.top": False,
@@ -111,7 +112,7 @@ def draw_into(axes: Axes, section: Section) -> None:
     """Draw a section in a user's axes. Several panels share their room, and the first keeps the axes themselves."""
     panels = [axes]
     rows, columns = _grid_shape(section)
-    width, height = axes.bbox.size / axes.figure.dpi + _AROUND_AXES
+    width, height = (pixels / axes.figure.dpi + _AROUND_AXES for pixels in axes.bbox.size)
     if len(section.panels) > 1:
         if (room := axes.get_subplotspec()) is None:
             raise ModelError(f'"{section.name}" has {len(section.panels)} panels, so its ax must be part of a grid.')

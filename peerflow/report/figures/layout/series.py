@@ -25,8 +25,8 @@ _MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 """One more than the colours, so that two series of one colour have other markers."""
 _MOST_BANDS = 4
 _MARKERS_IN_PANEL = 40
-_OUTLINE = 0.8
-_FAINT = 0.05
+_OUTLINE = 0.9
+_FAINT = 0.04
 
 
 class SeriesStyle(NamedTuple):
@@ -49,7 +49,7 @@ class SeriesStyle(NamedTuple):
     def point(self) -> dict[str, Any]:
         """A broken line has hollow markers."""
         face = self.colour if self.dashes == "-" else "white"
-        return {"marker": self.marker, "markersize": 4.5, "markeredgecolor": self.colour, "markerfacecolor": face}
+        return {"marker": self.marker, "markersize": 5, "markeredgecolor": self.colour, "markerfacecolor": face}
 
     def key(self, label: str) -> Key:
         return line_key(label, **self.line, **(self.point if self.is_marked else {}))
@@ -60,7 +60,7 @@ def _nth_style(number: int) -> SeriesStyle:
     return SeriesStyle(_COLOURS[index], _DASHES[turn % len(_DASHES)], _MARKERS[number % len(_MARKERS)])
 
 
-def together(styles: Mapping[Any, SeriesStyle]) -> dict[Any, SeriesStyle]:
+def _together(styles: Mapping[Any, SeriesStyle]) -> dict[Any, SeriesStyle]:
     """Return the styles of series that share a panel."""
     return {name: own._replace(place=place, among=len(styles)) for place, (name, own) in enumerate(styles.items())}
 
@@ -68,7 +68,7 @@ def together(styles: Mapping[Any, SeriesStyle]) -> dict[Any, SeriesStyle]:
 def with_markers(colours: Mapping[Any, Any]) -> dict[Any, SeriesStyle]:
     """Return styles for series that have their colours already."""
     numbered = enumerate(colours.items())
-    return together(
+    return _together(
         {name: SeriesStyle(colour, marker=_nth_style(number).marker) for number, (name, colour) in numbered}
     )
 
@@ -84,7 +84,7 @@ def arm_styles(result: Dataset) -> dict[str, SeriesStyle]:
     else:
         return {}
     styles = {name: _nth_style(number) for number, name in enumerate(planned)}
-    return together({str(name): styles.get(name, SeriesStyle(BLACK, marker="*")) for name in left})
+    return _together({str(name): styles.get(name, SeriesStyle(BLACK, marker="*")) for name in left})
 
 
 def interval_key(label: str, among: int, colour: str = GREY) -> Key:
@@ -100,13 +100,14 @@ def draw_series(
     axes: Axes, middle: DataArray, limits: Sequence[DataArray], style: SeriesStyle, linewidth: float = 1.5
 ) -> None:
     """Draw one of several series over time, with any interval. A baseline is black, and in front."""
-    line = {**style.line, "linewidth": linewidth, "zorder": 4 if style.colour == BLACK else 3}
+    line: dict[str, Any] = {**style.line, "linewidth": linewidth, "zorder": 4 if style.colour == BLACK else 3}
     if middle.size == 1:
         draw_curve(axes, middle, limits, **line, **(style.point if style.is_marked else {}))
     elif style.among == 1:
         draw_curve(axes, middle, limits, **line)
     elif style.is_marked:
-        draw_curve(axes, middle, **line | {"linewidth": min(linewidth, 1.2)})
+        line["linewidth"] = min(linewidth, 1.2)
+        draw_curve(axes, middle, **line)
         _draw_markers(axes, middle, limits, style)
     else:
         draw_curve(axes, middle, **line)
@@ -139,7 +140,7 @@ def _draw_markers(axes: Axes, middle: DataArray, limits: Sequence[DataArray], st
 
 def draw_points(axes: Axes, across: Any, up: Any, style: SeriesStyle) -> None:
     point = style.point
-    colours = {"facecolors": [point["markerfacecolor"]], "edgecolors": [style.colour]}
+    colours: dict[str, Any] = {"facecolors": [point["markerfacecolor"]], "edgecolors": [style.colour]}
     axes.scatter(across, up, point["markersize"] ** 2, marker=style.marker, linewidths=0.9, zorder=5, **colours)
 
 

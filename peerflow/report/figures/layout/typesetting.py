@@ -14,8 +14,8 @@ from peerflow.report.wording import tidied
 
 _POINTS_PER_INCH = 72
 _LINE_SPACING = 1.25
-_ALLOWANCE = 1.03
-"""Hinting makes letters a little wider than their outlines."""
+_ALLOWANCE = 1.04
+"""If a user saves a figure with hinting, its letters are a little wider than their outlines."""
 _PIECES = re.compile(r"[^ _\[(]*[ _]+|[\[(]?[^ _\[(]+[ _]*|.")
 """A line may end after a space or an underscore, or before a bracket."""
 

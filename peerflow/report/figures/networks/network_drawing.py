@@ -58,7 +58,7 @@ def network_section(network: Network) -> Section:
         counts = Counter(str(value) for value in own if value is not None)
         marks = marks_for([name for name, _ in counts.most_common()])
         people = [marks.get(str(value), VACANT) for value in own]
-        title += ", with each person's " + ("state at the start" if attribute == "state" else "group")
+        title += ", with each person's " + ("initial state" if attribute == "state" else "group")
         if sum(counts.values()) < len(network):
             marks["Not given"] = VACANT
 
@@ -144,7 +144,7 @@ def _degrees(axes: Axes, network: Network) -> None:
     counts = np.bincount(network.outward.spans["degree"])
     if len(counts) > _MOST_DEGREE_BARS:
         axes.loglog(np.arange(1, len(counts)), np.cumsum(counts[::-1])[::-1][1:], color=BLUE)
-        axes.set_ylabel("People with at least so many")
+        axes.set_ylabel("People with at least this degree")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter("{x:,.0f}")
             axis.set_minor_formatter("")
@@ -153,5 +153,5 @@ def _degrees(axes: Axes, network: Network) -> None:
         axes.set_ylabel("People")
         for axis in (axes.xaxis, axes.yaxis):
             show_whole_ticks(axis, most=6)
-    axes.set(title="Degrees", xlabel="People whom one influences" if network.directed else "Ties of one person")
+    axes.set(title="Degree distribution", xlabel="Out-degree" if network.directed else "Degree")
     axes.set_box_aspect(0.8)

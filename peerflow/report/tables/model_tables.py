@@ -1,0 +1,85 @@
+"""The model of a result, as the tables of its HTML report."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
+
+from peerflow.model.definition.labels import with_groups_merged
+from peerflow.model.definition.tie_rules import TieRule
+from peerflow.model.equations import write_event
+from peerflow.model.model import Model
+from peerflow.report.tables.text_table import TextTable
+from peerflow.report.wording import brief, numbers
+from peerflow.results.recorded import model_of, options_of
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_MOST_GROUPS_IN_MATRIX = 24
+
+
+def model_tables(result: Dataset, varied: Collection[str]) -> list[TextTable]:
+    """Return a table for each section that the model has. The parameters that are `varied` have no one value."""
+    model = model_of(result)
+    options = options_of(result)
+    given = with_groups_merged(options.get("parameters", {}), model.parameters, model.groups)
+    values = {name: numbers(value) for name, value in {**model.parameters, **given}.items()}
+    values |= {name: "by its initial assignment" for name in values if name in model.initial_assignments.keys() - given}
+    for name, schedule in model.schedules.items():
+        first, last = brief(schedule.times[0]), brief(schedule.times[-1])
+        values.setdefault(name, f"a schedule of {len(schedule.times):,} values, from time {first} to {last}")
+    stages = {
+        name: f"{own.number}, left by {', '.join(own.exits) or 'any transition'}" for name, own in model.stages.items()
+    }
+    sections: list[tuple[str, str, Mapping[str, Any]]] = [
+        ("Compartment", "Role", {name: _role_of(model, name) for name in model.compartments}),
+        ("Transition", "From → to: rate", model.transitions),
+        ("Definition", "Expression", model.definitions),
+        ("Tie rule", "Effect", {name: _rule_in_words(rule) for name, rule in model.ties.items()}),
+        ("Event", "Trigger: effect", {name: write_event(event) for name, event in model.events.items()}),
+        ("Compartment with stages", "Stages", stages),
+        ("Initial assignment", "Expression", model.initial_assignments),
+        ("Parameter", "Value used", {name: value for name, value in values.items() if name not in varied}),
+    ]
+    tables = [_table(model, *section) for section in sections]
+    observed = [[name, str(text)] for name, text in options.get("observe", {}).items()]
+    tables += [TextTable(["Observed series", "Observation model"], observed, []), _mixing_table(model)]
+    return [table for table in tables if table.rows]
+
+
+def _table(model: Model, noun: str, heading: str, entries: Mapping[str, Any]) -> TextTable:
+    header = [noun, heading]
+    rows = [[name, str(text)] for name, text in entries.items()]
+    for title, words in (("Meaning", model.labels), ("Unit", model.units)):
+        if words.keys() & entries.keys():
+            header.append(title)
+            rows = [[*row, words.get(row[0], "")] for row in rows]
+    return TextTable(header, rows, [])
+
+
+def _role_of(model: Model, compartment: str) -> str:
+    if compartment in model.using:
+        return "using"
+    return "removed" if compartment in model.removed else "not using" if model.using else ""
+
+
+def _rule_in_words(rule: TieRule) -> str:
+    if not rule.drop:
+        effect = f"a person in {rule.person} gains a tie to someone in {rule.add}"
+    elif rule.add:
+        effect = f"a person in {rule.drop[0]} rewires a tie from someone in {rule.drop[1]} to someone in {rule.add}"
+    else:
+        effect = f"a tie between {rule.drop[0]} and {rule.drop[1]} ends"
+    layer = f", in the layer {rule.layer}" if rule.layer else ""
+    rate = rule.rate if isinstance(rule.rate, str) else numbers(rule.rate)
+    return f"{effect}{layer}, at rate {rate}"
+
+
+def _mixing_table(model: Model) -> TextTable:
+    """A larger matrix is only in the model file."""
+    matrix = model.influence or model.contact_matrix
+    if not matrix or len(matrix) > _MOST_GROUPS_IN_MATRIX:
+        return TextTable(["Groups"], [[", ".join(model.groups)]] if model.groups else [], [])
+    rows = [[name, *map(brief, row)] for name, row in zip(model.groups, matrix, strict=True)]
+    return TextTable(["Contact matrix" if model.contact_matrix else "Influence matrix", *model.groups], rows, [])
