@@ -15,6 +15,7 @@ from peerflow.report.figures.layout.marks import GREY
 from peerflow.report.figures.layout.section import Panel, Section, line_key
 from peerflow.report.figures.layout.series import arm_styles
 from peerflow.report.kind import kind_of
+from peerflow.report.wording import without_long_lists
 from peerflow.results.notes import warnings_in
 from peerflow.results.recorded import model_of, options_of
 
@@ -61,7 +62,7 @@ def setting_of(result: Dataset) -> list[str]:
 
 def caption_of(result: Dataset) -> list[str]:
     """Return the setting, and the result's warnings."""
-    notes = [f"Note: {note}" for note in warnings_in(result.attrs)]
+    notes = [f"Note: {without_long_lists(note)}" for note in warnings_in(result.attrs)]
     return [*setting_of(result), *_first(notes, _MOST_NOTES, "notes")]
 
 

@@ -23,6 +23,8 @@ _LONG_TIME = 1e4
 _MOST_LINES = 12
 _MOST_LISTED = 4
 _MOST_NAMED = 6
+_VALUE = r"(?:\w+(?:\[[^],]*\])? = )?-?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?"
+_LIST_OF_VALUES = re.compile(rf"\b{_VALUE}(?:, {_VALUE})+")
 METHOD_NAMES = {
     **{name: record.title for name, record in METHODS.items()},
     "exact": "Master equation (exact)",
@@ -145,6 +147,11 @@ def first_few(words: Sequence[str], between: str = ", ") -> str:
     return between.join([*words[:_MOST_NAMED], f"{len(words) - _MOST_NAMED:,} more"])
 
 
+def without_long_lists(text: str) -> str:
+    """Return a note with only the first few of any long list of values, such as the counts of a state."""
+    return _LIST_OF_VALUES.sub(lambda found: first_few(found[0].split(", ")), text)
+
+
 def slots_of(result: "Dataset") -> list[tuple[str, "Dataset"]]:
     """Return the name and the part of a result for each compartment, in each group."""
     parts = [(name, result.sel(compartment=name)) for name in result["compartment"].values]
@@ -224,5 +231,8 @@ def _shortened(line: str, longest: int) -> str:
     """The middle is left out, since names often differ only in their ends."""
     if len(line) <= longest:
         return line
-    tail = 2 * longest // 5
-    return f"{line[: longest - tail - 1]}…{line[len(line) - tail :]}"
+    tail = line[len(line) - 2 * longest // 5 :]
+    head = line[: longest - len(tail) - 1]
+    head = re.sub(r"(?<=\S )\S{1,7}$", "", head)  # Where that costs little, no word is cut.
+    tail = re.sub(r"^\S{1,7}(?= \S)", "", tail)
+    return f"{head}…{tail}"

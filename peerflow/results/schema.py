@@ -22,7 +22,9 @@ class Interval(NamedTuple):
     level: float
 
     def __str__(self) -> str:
-        return f"central {self.level:.0%} of runs" if self.kind == "spread" else f"{self.level:.0%} {self.kind} interval"
+        if self.kind == "spread":
+            return f"central {self.level:.0%} of runs"
+        return f"{self.level:.0%} {self.kind} interval"
 
 
 SPREAD = Interval("spread", round(BAND[1] - BAND[0], 9))

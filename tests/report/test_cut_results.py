@@ -121,7 +121,7 @@ def test_a_cut_result_is_saved_as_csv_and_as_a_report(tmp_path):
     pf.save(cut, tmp_path / "a.csv")
     pf.save(cut, tmp_path / "a.html")
     assert "prevalence[upper]" in set(pd.read_csv(tmp_path / "a.csv")["measure"])
-    assert "is still of all" in (tmp_path / "a.html").read_text("utf-8")
+    assert "still refers to the whole community" in (tmp_path / "a.html").read_text("utf-8")
 
 
 def test_a_label_that_is_chosen_twice_is_shown_once():

@@ -64,9 +64,9 @@ def test_a_group_gets_its_own_prevalence():
     ("name", "kind", "told"),
     [
         ("summary", "compartments", "The mean of the runs"),
-        ("runs", "users", "Middle 90% of runs: stochastic variation, and uncertainty in quit"),
-        ("compare", "users", "Middle 90% of runs: stochastic variation"),
-        ("scenarios", "prevalence", "the error of a mean of 50 runs"),
+        ("runs", "users", "Central 90% of runs: stochastic variation, and uncertainty in quit"),
+        ("compare", "users", "Central 90% of runs: stochastic variation"),
+        ("scenarios", "prevalence", "95% confidence interval (Monte Carlo error, 50 runs)"),
         ("scenarios", "prevalence", "Each scenario minus the baseline"),
         ("scenarios", "flows", "ban: at time 1.5, quit becomes 3. help: quit = 2."),
         ("experiment", "ranks", "hubs: at time 0.5, 3 of those who use (chosen by degree) move to N."),

@@ -11,7 +11,7 @@ SLACK = 1
 
 
 def drawn_texts(figure):
-    """Return each text that is really drawn, with its box. A figure holds others, such as ticks that are out of view."""
+    """Return each text that is really drawn, with its box. A figure holds others, such as ticks out of view."""
     renderer = FigureCanvasAgg(figure).get_renderer()
     found = {}
     with patch.object(Text, "draw", lambda text, renderer: found.update({text: text.get_window_extent(renderer)})):

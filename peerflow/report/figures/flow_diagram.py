@@ -4,7 +4,6 @@ The boxes go in the cells of a grid, chosen by simulated annealing.
 """
 
 import math
-import textwrap
 from collections import Counter, defaultdict
 from itertools import product
 from typing import Any, NamedTuple
@@ -20,11 +19,16 @@ from peerflow.model.errors import ModelError
 from peerflow.model.expressions import syntax
 from peerflow.model.model import Model
 from peerflow.report.figures.layout.section import Section, patch_key
+from peerflow.report.figures.layout.typesetting import Font
 
 _BOX = np.array([0.55, 0.32])
 """Half its width and height. All lengths are in inches."""
 _LETTER = np.array([0.062, 0.135])
+_LABEL = Font(7)
+_RATE = Font(7.5)
 _LONGEST_RATE = 34
+_WIDEST_TEXT = 1.6
+"""It then fits between two boxes."""
 _MOST_BOXES = 40
 _FEEDERS_OF_A_SINK = 4
 _FILLS = {"Counts as using": "#fbe3d0", "Removed": "#e6e6e6", "": "#dcebf5"}
@@ -73,15 +77,17 @@ def diagram_section(model: Model, title: str = "Flow diagram") -> Section:
         for name, place in places.items():
             style = {"boxstyle": "round,pad=0,rounding_size=0.08", "facecolor": _FILLS[role(name)], "edgecolor": "#555"}
             axes.add_patch(FancyBboxPatch(tuple(place - _BOX), *(2 * _BOX), linewidth=0.8, **style))  # type: ignore[arg-type]
-            label = textwrap.fill(model.labels.get(name, ""), 19, max_lines=2, placeholder="…")
+            label = _LABEL.wrapped(model.labels.get(name, ""), 2 * _BOX[0], most_lines=2)
             size = min(12, 110 / len(name))
             axes.text(place[0], place[1] + 0.15 * bool(label), name, fontsize=size, fontweight="bold", **centred)
-            axes.text(place[0], place[1] - 0.13, label, fontsize=7, **centred)
+            axes.text(place[0], place[1] - 0.13, label, fontsize=_LABEL.size, **centred)
         for points, text, centre in arrows:
             axes.add_patch(
                 FancyArrowPatch(path=Path(points), arrowstyle="-|>", mutation_scale=11, color="#666", lw=0.9)
             )
-            axes.text(centre[0], centre[1], text, fontsize=7.5, bbox={"fc": "white", "lw": 0, "pad": 0.8}, **centred)
+            axes.text(
+                centre[0], centre[1], text, fontsize=_RATE.size, bbox={"fc": "white", "lw": 0, "pad": 0.8}, **centred
+            )
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
         axes.set_axis_off()
 
@@ -133,7 +139,7 @@ def _arrows(
         return 600 * covered + (abs(others - arrow.centre) < half + 0.03).all(axis=1).sum() + 10 * near
 
     for way in [*between, *(way for way in ways if way not in between)]:
-        text = "\n+ ".join(ways[way])
+        text = _RATE.wrapped("\n+ ".join(ways[way]), _WIDEST_TEXT)
         if way in between:
             points = curves[way]
             shares = (0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74, 0.18, 0.82)

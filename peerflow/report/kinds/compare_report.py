@@ -103,7 +103,8 @@ def _table(result: Dataset) -> TextTable:
         rows.append([label, *("" if method == "ode" else f"{rounded(100 * share, 2)}%" for method, share in shares)])
     notes.append(
         "Distance is the root-mean-square difference between a method's mean and the ODE, over all times and "
-        "compartments, as a share of the population. Monte Carlo error alone gives a distance of about the sampling error."
+        "compartments, as a share of the population. The sampling error is the distance that Monte Carlo error alone "
+        "would give."
     )
     header = [at_the_end(result), *(METHOD_NAMES[method] for method in result["method"].values)]
     if _has_pairs(result):

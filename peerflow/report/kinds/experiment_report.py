@@ -173,7 +173,7 @@ def _sections(result: Dataset) -> list[Section]:
     mixed = line_key("well mixed, no intervention", **_MIXED)
     sections = [_rank_section(result, [mixed, error_bar_key(result)])]
     for measure, heading, unit in (
-        ("prevalence", f"Prevalence: {users}", "Share of the population"),
+        ("prevalence", f"Prevalence: {users}", "Share of the living population"),
         ("extinct", EXTINCTION, "Probability"),
     ):
         panels = [partial(_curves, case=case, title=title, measure=measure, unit=unit) for title, case in cases]

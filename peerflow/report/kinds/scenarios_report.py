@@ -157,7 +157,9 @@ def scenario_sections(result: Dataset) -> list[Section]:
     sections = []
     if "prevalence" in result:
         measures = with_difference(result, "prevalence")
-        panels = [partial(draw_share, part=result, measure=name, unit="Share of the population") for name in measures]
+        panels = [
+            partial(draw_share, part=result, measure=name, unit="Share of the living population") for name in measures
+        ]
         title = f"Prevalence: {users_label(model)}"
         sections.append(Section(title, panels, legend, "prevalence", over_time=True, of_everyone=True))
     if "extinct" in result:

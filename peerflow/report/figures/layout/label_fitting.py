@@ -20,7 +20,8 @@ _MOST_LINES_IN_NAME = 3
 _MOST_ROWS_OF_NAMES = 40
 _SHARE_FOR_NAMES = 0.45
 """Of a panel's width, for the names beside it."""
-_LONGEST_UPRIGHT = 1.7
+_LONGEST_UPRIGHT = 1.9
+_SHORTEST_LINE = 0.8
 _GAP = 0.08
 _BESIDE = 0.27
 """What a panel needs for its ticks and its padding, without any label."""
@@ -61,7 +62,7 @@ def _fit_across(axes: Axes, width: float) -> float:
 def _wrap(label: Text, length: float) -> float:
     """Return the height of the lines after the first."""
     font = font_of(label)
-    label.set_text(font.wrapped(label.get_text(), length, _MOST_LINES))
+    label.set_text(font.wrapped(label.get_text(), max(length, _SHORTEST_LINE), _MOST_LINES))
     return font.line_height * label.get_text().count("\n")
 
 

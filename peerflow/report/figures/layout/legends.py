@@ -19,7 +19,7 @@ _MOST_LINES = 3
 _BESIDE_LABEL = 0.55
 """For its handle, and the gap to the next column."""
 _BETWEEN_ROWS = 0.07
-_WIDTH_IN_AXES = 3.0
+_WIDTH_IN_AXES = 4.2
 
 
 def _handles(keys: Sequence[Key]) -> list[Artist]:
@@ -37,13 +37,14 @@ def add_legend(figure: Any, keys: Sequence[Key]) -> None:
 
 def add_legend_to_axes(axes: Any, keys: Sequence[Key]) -> None:
     """It goes below them if their figure makes room by itself, and otherwise inside."""
-    labels = [_FONT.wrapped(key.label, _WIDTH_IN_AXES, _MOST_LINES) for key in keys]
+    columns = _columns(keys, max(axes.bbox.width / axes.figure.dpi + _BESIDE_LABEL, _WIDTH_IN_AXES))
+    labels = [label for column in columns for label in column]
     place = {}
     if axes.figure.figure.get_layout_engine():
         drop = 0.3 + _FONT.line_height * (axes.get_xlabel().count("\n") + 1) if axes.axison else 0
         below = axes.transAxes + ScaledTranslation(0, -drop, axes.figure.dpi_scale_trans)
         place = {"loc": "upper left", "bbox_to_anchor": (0, 0), "bbox_transform": below, "frameon": False}
-    axes.legend(_handles(keys), labels, fontsize="small", labelspacing=0.3, **place)
+    axes.legend(_handles(keys), labels, ncols=len(columns), fontsize="small", labelspacing=0.3, **place)
 
 
 def legend_height(keys: Sequence[Key], width: float) -> float:

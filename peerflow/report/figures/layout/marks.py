@@ -50,7 +50,8 @@ def label_time(axes: Axes, time: DataArray, title: str, unit: str) -> None:
     axes.set_xlabel(time_label(time))
     axes.set_ylabel(capitalised(unit))
     if time.size == 1:
-        axes.set(xticks=[time.item()], xlim=(time.item() - 0.5, time.item() + 0.8))
+        reach = max(0.8, _STEP_ASIDE * (len(axes.lines) + 1))
+        axes.set(xticks=[time.item()], xlim=(time.item() - 0.5, time.item() + reach))
     elif time.attrs.get("long_name") == "Year" and np.ptp(time.values) > 1:
         show_whole_ticks(axes.xaxis, most=4, steps=[1, 2, 5, 10])
 

@@ -25,7 +25,7 @@ _MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 """One more than the colours, so that two series of one colour have other markers."""
 _MOST_BANDS = 4
 _MARKERS_IN_PANEL = 40
-_OUTLINE = 0.9
+_OUTLINE = 0.75
 _FAINT = 0.04
 
 
@@ -121,7 +121,7 @@ def _draw_outlined(axes: Axes, times: Any, limits: Sequence[DataArray], style: S
         return
     axes.fill_between(times, limits[0], limits[1], color=style.colour, alpha=_FAINT, linewidth=0)
     edges = [np.column_stack([times, limit]) for limit in limits]
-    outline = LineCollection(edges, colors=style.colour, linestyles=[style.dashes], linewidths=_OUTLINE, alpha=0.8)
+    outline = LineCollection(edges, colors=style.colour, linestyles=[style.dashes], linewidths=_OUTLINE, alpha=0.75)
     axes.add_collection(outline, autolim=False)
 
 
