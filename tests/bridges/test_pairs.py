@@ -113,7 +113,7 @@ def test_compare_has_the_pairs_and_tells_the_gap_in_parts(tmp_path):
     np.testing.assert_allclose(found["mixed_mean"].sel(compartment="U"), mixed["U"], rtol=1e-8)
     pf.save(found, tmp_path / "gap.html")
     page = (tmp_path / "gap.html").read_text()
-    assert all(words in page for words in ("few and unequal ties", "short loops and chance", "may be poor"))
+    assert all(words in page for words in ("few and unequal contacts", "clustering and stochasticity", "may be poor"))
 
 
 def test_compare_goes_on_without_pairs():

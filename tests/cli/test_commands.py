@@ -109,7 +109,7 @@ def test_a_fault_is_one_message_and_status_2(command, line, message):
         (
             "converge --populations 50,90 --end 2 --seed 1",
             lambda m: pf.converge(m, populations=[50, 90], end=2, seed=1),
-            "People for 1%",
+            "Population for 1%",
         ),
         (
             "sweep --grid pi1=1:2:3 --grid population=30,50 --points 2",

@@ -170,7 +170,7 @@ def test_the_commands_go_from_a_table_to_a_forecast(command):
     case = "sis.toml seen.csv --observe seen=poisson(U) --population 20 --seed 1"
     command(f"posterior {case} --prior beta=uniform(1,3) --samples 20 --out p.nc --out p.csv --out p.html")
     assert list(pd.read_csv("p.csv")) == ["chain", "draw", "beta"]
-    assert "Chance that use has ended" in command("forecast p.nc --end 4 --runs 50 --out f.html --out f.csv").out
+    assert "Probability of extinction" in command("forecast p.nc --end 4 --runs 50 --out f.html --out f.csv").out
     assert "log-likelihood" in command(f"fit {case} --free beta=0.1:9 --out fit.html").out
     for source, name in (("p.nc", "a.nc"), ("p.csv", "b.nc"), ("beta=uniform(1,3)", "c.nc")):
         command(f"extinction sis.toml --population 20 --runs 9 --seed 1 --draws {source} --out {name}")

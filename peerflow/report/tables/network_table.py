@@ -69,7 +69,7 @@ def _likeness_rows(ends: Any) -> list[list[str]]:
     known = ends[np.not_equal(ends, np.array(None)).all(axis=1)]
     if not len(known):
         return []
-    return [["", f"{(known[:, 0] == known[:, 1]).mean():.0%} of ties join people with the same value"]]
+    return [["", f"{(known[:, 0] == known[:, 1]).mean():.0%} of ties join two people with the same value"]]
 
 
 def _range_of(numbers: Any) -> str:

@@ -155,7 +155,7 @@ def test_a_jump_is_told():
 @pytest.mark.slow
 def test_the_command(command):
     assert (
-        "two fates or more from pi1 = 3.671432 to 4.636364"
+        "bistable or multistable from pi1 = 3.671432 to 4.636364"
         in command("bifurcation suar-shares pi1 --limits 3,5 --set pi2=8 --set pi3=8 --set pi4=2 --set pi5=8").out
     )
 

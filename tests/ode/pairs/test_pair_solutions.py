@@ -242,6 +242,6 @@ def test_risk_is_drawn_and_stays_out_of_a_csv_file(tmp_path, network):
     found = pf.simulate(sis(), "pair", network=network, end=1, points=5)
     for ending in ("svg", "csv", "nc"):
         pf.save(found, tmp_path / f"pairs.{ending}")
-    assert "chance of using" in (tmp_path / "pairs.svg").read_text()
+    assert "probability of using" in (tmp_path / "pairs.svg").read_text()
     assert len((tmp_path / "pairs.csv").read_text().splitlines()) == 6
     assert xarray.load_dataset(tmp_path / "pairs.nc")["risk"].equals(found["risk"])
