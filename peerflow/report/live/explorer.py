@@ -42,6 +42,11 @@ def page_for(model: Model, end: float, seed: int, options: Mapping[str, Any], cl
         def running(self) -> bool:
             return super().running and not closed.is_set()
 
+        @property
+        def time(self) -> str:
+            """Mesa 3.5 shows this, and earlier versions show `steps`."""
+            return brief(self.snapshot.time if self.snapshot else 0)
+
     Explored()  # This compiles the methods before a browser waits for them.
     controls = {"run": Slider("Run", 0, 0, _LAST_RUN, 1)}
     for key, name in keys.items():
@@ -62,7 +67,7 @@ def page_for(model: Model, end: float, seed: int, options: Mapping[str, Any], cl
 
 
 def _people(live: LiveRun) -> Any:
-    problem = [solara.Error(f"{live.problem} Move a slider, and press Reset.")] if live.problem else []
+    problem = [_alert(f"{live.problem}\nMove a slider, and press Reset.")] if live.problem else []
     if (now := live.snapshot) is None:
         return solara.Column(problem)
     model = live.scene.model
@@ -76,8 +81,13 @@ def _people(live: LiveRun) -> Any:
 
     counted = ", ".join(f"{name} {counts[-1]:,}" for name, counts in now.counts.items())
     size = size_in_words(now.network, people=len(people) - now.states.count(None))
-    lines = [f"At time {now.time:.4g}: {counted}", size, *["The run has reached its end."] * (live.steps == STEPS)]
+    lines = [f"At time {brief(now.time)}: {counted}", size, *["The run has reached its end."] * (live.steps == STEPS)]
     return solara.Column([*problem, _picture(panel, legend), *map(solara.Text, lines)], gap="4px")
+
+
+def _alert(message: str) -> Any:
+    """A message may quote a line of the model file."""
+    return solara.Error(children=[solara.Text(message, style="white-space: pre-wrap; overflow-wrap: anywhere")])
 
 
 def _counts(live: LiveRun) -> Any:

@@ -26,7 +26,8 @@ _MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 _MOST_BANDS = 4
 _MARKERS_IN_PANEL = 40
 _OUTLINE = 0.75
-_FAINT = 0.04
+_FILL = 0.14
+"""The opacity of all the outlined bands of a panel together."""
 
 
 class SeriesStyle(NamedTuple):
@@ -92,12 +93,12 @@ def interval_key(label: str, among: int, colour: str = GREY) -> Key:
     if among > _MOST_BANDS:
         return line_key(label, color=colour, linestyle="", marker="|", markersize=11)
     if among > 1:
-        return patch_key(label, facecolor=(colour, _FAINT), edgecolor=colour, linewidth=_OUTLINE)
+        return patch_key(label, facecolor=(colour, _FILL / among), edgecolor=colour, linewidth=_OUTLINE)
     return patch_key(label, **SHADE | {"color": colour})
 
 
 def draw_series(
-    axes: Axes, middle: DataArray, limits: Sequence[DataArray], style: SeriesStyle, linewidth: float = 1.5
+    axes: Axes, middle: DataArray, limits: Sequence[DataArray], style: SeriesStyle, linewidth: float = 1.9
 ) -> None:
     """Draw one of several series over time, with any interval. A baseline is black, and in front."""
     line: dict[str, Any] = {**style.line, "linewidth": linewidth, "zorder": 4 if style.colour == BLACK else 3}
@@ -119,7 +120,7 @@ def _draw_outlined(axes: Axes, times: Any, limits: Sequence[DataArray], style: S
 
     if not limits:
         return
-    axes.fill_between(times, limits[0], limits[1], color=style.colour, alpha=_FAINT, linewidth=0)
+    axes.fill_between(times, limits[0], limits[1], color=style.colour, alpha=_FILL / style.among, linewidth=0)
     edges = [np.column_stack([times, limit]) for limit in limits]
     outline = LineCollection(edges, colors=style.colour, linestyles=[style.dashes], linewidths=_OUTLINE, alpha=0.75)
     axes.add_collection(outline, autolim=False)
