@@ -11,9 +11,11 @@ from peerflow.model.errors import ModelError
 from peerflow.model.time.calendar import unit_in
 from peerflow.report.changes import RunChange
 from peerflow.report.cut_results import compartments_in, groups_in_words, has_everyone, refuse_if_empty
-from peerflow.report.figures.layout.marks import GREY, arm_colours
+from peerflow.report.figures.layout.marks import GREY
 from peerflow.report.figures.layout.section import Panel, Section, line_key
+from peerflow.report.figures.layout.series import arm_styles
 from peerflow.report.kind import kind_of
+from peerflow.report.wording import without_long_lists
 from peerflow.results.notes import warnings_in
 from peerflow.results.recorded import model_of, options_of
 
@@ -26,7 +28,7 @@ _MOST_CHANGES = 12
 _MOST_NOTES = 4
 _YEARS = (1800, 2200)
 _MARK: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": ":"}
-_MARK_KEY = line_key("When something is done", marker="v", markersize=5, **_MARK)
+_MARK_KEY = line_key("Event or intervention", marker="v", markersize=5, **_MARK)
 
 
 def sections_of(result: Dataset) -> list[Section]:
@@ -60,7 +62,7 @@ def setting_of(result: Dataset) -> list[str]:
 
 def caption_of(result: Dataset) -> list[str]:
     """Return the setting, and the result's warnings."""
-    notes = [f"Note: {note}" for note in warnings_in(result.attrs)]
+    notes = [f"Note: {without_long_lists(note)}" for note in warnings_in(result.attrs)]
     return [*setting_of(result), *_first(notes, _MOST_NOTES, "notes")]
 
 
@@ -71,7 +73,7 @@ def _first(sentences: list[str], most: int, noun: str) -> list[str]:
 
 
 def _with_years(result: Dataset) -> Dataset:
-    """A result that was learned from dated observations has their years as its times."""
+    """A result that was calibrated to dated observations has their years as its times."""
     model = model_of(result)
     origin = options_of(result).get("origin")
     is_year = isinstance(origin, int | float) and _YEARS[0] < origin < _YEARS[1]
@@ -88,11 +90,11 @@ def _marks(result: Dataset, changes: Sequence[RunChange]) -> dict[float, list[st
     marks: dict[float, list[str]] = {}
     if "time" not in result.dims or result.sizes["time"] < 2:
         return marks
-    colours = arm_colours(result)
+    styles = arm_styles(result)
     for change in changes:
         for time in change.times:
             if result["time"].min() <= time <= result["time"].max():
-                marks.setdefault(time, []).append(colours[change.arm] if change.arm else GREY)
+                marks.setdefault(time, []).append(styles[change.arm].colour if change.arm else GREY)
     return marks if len(marks) <= _MOST_MARKS else {}
 
 

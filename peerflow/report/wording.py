@@ -17,14 +17,18 @@ from peerflow.simulation.methods import METHODS
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_LONGEST_LINE = 160
+_LONGEST_LINE = 600
 _LONGEST_USERS_LABEL = 60
 _LONG_TIME = 1e4
 _MOST_LINES = 12
+_MOST_LISTED = 4
+_MOST_NAMED = 6
+_VALUE = r"(?:\w+(?:\[[^],]*\])? = )?-?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?"
+_LIST_OF_VALUES = re.compile(rf"\b{_VALUE}(?:, {_VALUE})+")
 METHOD_NAMES = {
     **{name: record.title for name, record in METHODS.items()},
     "exact": "Master equation (exact)",
-    "linear-noise": "Linear noise",
+    "linear-noise": "Linear noise approximation",
     "splitting": "Multilevel splitting",
     "wkb": "Large deviations (WKB)",
     "particles": "Fleming-Viot particles",
@@ -47,7 +51,7 @@ def caption(result: "Dataset", where: str | None = None) -> str:
     if "loss" in options and not method:
         parts.append("Least squares" if options["loss"] == "squares" else "Least relative errors")
     if "backend" in options:
-        parts.append(f"{METHOD_NAMES[options['backend']]}, at time {options['end']:g}")
+        parts.append(f"{METHOD_NAMES[options['backend']]}, at time {brief(options['end'])}")
     if people := result.attrs.get("people", options.get("population")):
         parts.append(f"{people:,.0f} people")
     if where:
@@ -57,10 +61,11 @@ def caption(result: "Dataset", where: str | None = None) -> str:
     if seeded := "seed" in result.attrs and _seeded_in(options):
         parts.append(f"{seeded}, seed {result.attrs['seed']}")
     if drawn := drawn_names(result):
-        parts.append(f"{', '.join(drawn)} drawn for each run")
-    for name, value in options.get("parameters", {}).items():
-        if name != options.get("parameter"):  # A bifurcation diagram varies that one.
-            parts.append(f"{name} = {numbers(value)}")
+        parts.append(f"{first_few(drawn)} drawn for each run")
+    given = options.get("parameters", {})
+    held = [name for name in given if name != options.get("parameter")]  # A bifurcation diagram varies that one.
+    if held:
+        parts.append(first_few([f"{name} = {brief(given[name])}" for name in held], "; "))
     return "; ".join(parts)
 
 
@@ -100,11 +105,11 @@ def _network_in(result: "Dataset") -> str:
     keys = {**options, **own_keys}
     words = f"{PurePath(keys.get('source', 'custom')).name} network"
     if "mean_degree" in keys:
-        words += f" of mean degree {keys['mean_degree']:g}"
+        words += f" of mean degree {brief(keys['mean_degree'])}"
     if keys.get("rewired"):
         words += ", rewired"
     if keys.get("fresh"):
-        words += ", drawn anew for each run"
+        words += ", redrawn for each run"
     return f"{words}, {options.get('exposure', 'share')} exposure"
 
 
@@ -113,6 +118,38 @@ def numbers(value: float | Sequence[float] | Mapping[str, str]) -> str:
         return f"each person's {value['attribute']}"
     listed = value if isinstance(value, Sequence) else [value]
     return ", ".join(f"{number:.10g}" for number in listed)
+
+
+def brief(value: float | Sequence[float] | Mapping[str, Any]) -> str:
+    """Return a value for a caption: rounded, and with only the range of a long list."""
+    if isinstance(value, Mapping):
+        return numbers(value) if "attribute" in value else "a schedule"
+    if not isinstance(value, Sequence):
+        return _to_few_digits(value)
+    if min(value) == max(value):
+        return _to_few_digits(value[0])
+    if len(value) > _MOST_LISTED:
+        return f"{_to_few_digits(min(value))} to {_to_few_digits(max(value))} over {len(value):,} groups"
+    return ", ".join(map(_to_few_digits, value))
+
+
+def _to_few_digits(number: float) -> str:
+    """A number that may be a year keeps two decimals, and a larger one all the digits before its point."""
+    if 100 <= abs(number) < 1e4:
+        return f"{round(number, 2):g}"
+    return f"{number:,.0f}" if 1e4 <= abs(number) < 1e9 else f"{number:.4g}"
+
+
+def first_few(words: Sequence[str], between: str = ", ") -> str:
+    """Return a list for a caption, which only counts the rest of a long one."""
+    if len(words) <= _MOST_NAMED + 1:
+        return between.join(words)
+    return between.join([*words[:_MOST_NAMED], f"{len(words) - _MOST_NAMED:,} more"])
+
+
+def without_long_lists(text: str) -> str:
+    """Return a note with only the first few of any long list of values, such as the counts of a state."""
+    return _LIST_OF_VALUES.sub(lambda found: first_few(found[0].split(", ")), text)
 
 
 def slots_of(result: "Dataset") -> list[tuple[str, "Dataset"]]:
@@ -152,7 +189,7 @@ def mean_time_in_words(result: "Dataset") -> str:
         )
 
     unit = unit_in(model_of(result).units.get("t", ""))
-    interval = f" (95% interval: {' to '.join(map(in_words, limits))})" if limits else ""
+    interval = f" (95% confidence interval: {' to '.join(map(in_words, limits))})" if limits else ""
     return in_words(middle) + (f" {unit}s" if unit else "") + interval
 
 
@@ -171,7 +208,7 @@ def count_unit(result: "Dataset", compartment: str | None = None) -> str:
     if not math.isclose(size, 1) or "initial" in options:
         return "Model's units"
     keeps_size = not (np.repeat(table.living, table.groups) @ table.stoichiometry).any()
-    return "Share of all people" if keeps_size else "Share of the first size"
+    return "Share of all people" if keeps_size else "Share of the initial population"
 
 
 def rounded(value: float, digits: int) -> str:
@@ -187,4 +224,15 @@ def rounded(value: float, digits: int) -> str:
 def tidied(text: str, longest: int = _LONGEST_LINE) -> str:
     """Return a user's text as a label, which is not too long and holds no control character."""
     lines = re.sub("[\0-\t\v-\x1f\x7f-\x9f\ufffe\uffff]", " ", text).split("\n")[:_MOST_LINES]
-    return "\n".join(line if len(line) <= longest else f"{line[: longest - 1]}…" for line in lines)
+    return "\n".join(_shortened(line, longest) for line in lines)
+
+
+def _shortened(line: str, longest: int) -> str:
+    """The middle is left out, since names often differ only in their ends."""
+    if len(line) <= longest:
+        return line
+    tail = line[len(line) - 2 * longest // 5 :]
+    head = line[: longest - len(tail) - 1]
+    head = re.sub(r"(?<=\S )\S{1,7}$", "", head)  # Where that costs little, no word is cut.
+    tail = re.sub(r"^\S{1,7}(?= \S)", "", tail)
+    return f"{head}…{tail}"

@@ -1,14 +1,12 @@
-"""ObservationTable, beside what a model led one to expect of them."""
+"""Observations, beside a model's predictions of them."""
 
 from __future__ import annotations
 
-import textwrap
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from peerflow.inference.likelihoods.distributions import DISTRIBUTIONS
 from peerflow.report.figures.layout.marks import (
     BLUE,
     GREY,
@@ -20,14 +18,13 @@ from peerflow.report.figures.layout.marks import (
 )
 from peerflow.report.figures.layout.section import Section, line_key, patch_key
 from peerflow.report.wording import name_of
-from peerflow.results.recorded import model_of, options_of
+from peerflow.results.recorded import model_of
 from peerflow.results.schema import interval_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import DataArray, Dataset
 
-_COUNTS = tuple(f"{name}(" for name, distribution in DISTRIBUTIONS.items() if distribution.counts)
 OF_OBSERVATIONS = dict.fromkeys(
     (
         "observed",
@@ -50,14 +47,12 @@ LAST_OBSERVATION: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle"
 def filter_sections(result: Dataset, expected: str) -> list[Section]:
     """`expected` names the variable that holds each observation's mean."""
     series = [partial(_expected, result=result, name=name, expected=expected) for name in _series_in(result)]
-    key = line_key(
-        "Expected from earlier data, ± 2 standard deviations of chance", color=BLUE, marker="_", linestyle=""
-    )
+    key = line_key("One-step-ahead prediction, ± 2 standard deviations", color=BLUE, marker="_", linestyle="")
     keys = [line_key("Observed", **OBSERVED), key]
     compartments = [partial(_filtered, result=result, name=name) for name in result["compartment"].values]
     return [
-        Section("The observations", series, keys, "observations", over_time=True, of_everyone=True),
-        Section("The community's mean state, given the data so far", compartments, name="compartments", over_time=True),
+        Section("Observations and predictions", series, keys, "observations", over_time=True, of_everyone=True),
+        Section("Filtered mean of each compartment", compartments, name="compartments", over_time=True),
     ]
 
 
@@ -65,8 +60,8 @@ def predictive_section(result: Dataset, title: str) -> Section:
     """Draw the observations inside their band, which runs on past them if the result is a forecast."""
     keys = [
         line_key("Observed", **OBSERVED),
-        line_key("Mean, given the earlier observations", color=BLUE),
-        patch_key(f"{interval_of(result, 'predicted_lower')} of the observations", color=BLUE, alpha=0.18, linewidth=0),
+        line_key("Posterior predictive mean, given the earlier observations", color=BLUE),
+        patch_key(str(interval_of(result, "predicted_lower")), color=BLUE, alpha=0.18, linewidth=0),
     ]
     if result["observed"].isnull().any():
         keys.append(line_key("Last observation", **LAST_OBSERVATION))
@@ -83,10 +78,9 @@ def _one_series(axes: Axes, result: Dataset, name: str) -> Dataset:
     part = result.isel(observation=result["of_series"].values == name).sortby("at_time")
     axes.plot(_middles(part), part["observed"], **OBSERVED)
     axes.margins(x=0.03)
-    axes.set(title=name, xlabel=time_label(result["time" if "time" in result.coords else "at_time"]))
+    axes.set(ylabel=name, xlabel=time_label(result["time" if "time" in result.coords else "at_time"]))
     if (part["at_time"] % 1 == 0).all():
         show_whole_ticks(axes.xaxis, most=6, least=1, steps=[1, 2, 5, 10])
-    axes.set_ylabel(observed_label(result, name))
     return part
 
 
@@ -97,13 +91,6 @@ def _has_periods(part: Dataset) -> bool:
 def _middles(part: Dataset) -> DataArray:
     """Return where each observation is drawn: a count over a period, in the middle of it."""
     return (part["t_start"] + part["at_time"]) / 2 if _has_periods(part) else part["at_time"]
-
-
-def observed_label(result: Dataset, series: str) -> str:
-    """Return what a series measures, in its own unit."""
-    expression = options_of(result)["observe"][series]
-    is_count = expression.lstrip().startswith(_COUNTS)
-    return textwrap.fill(f"Count: {expression}" if is_count else expression, 30, max_lines=2, placeholder=" …")
 
 
 def _expected(axes: Axes, result: Dataset, name: str, expected: str) -> None:

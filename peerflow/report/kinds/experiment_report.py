@@ -19,22 +19,21 @@ from peerflow.report.cut_results import has_everyone, is_cut_short
 from peerflow.report.figures.by_group import (
     group_section,
 )
-from peerflow.report.figures.endings import HAS_ENDED, never_ended, unended_keys
+from peerflow.report.figures.endings import EXTINCTION, never_ended, unended_keys
+from peerflow.report.figures.interval_keys import error_bar_key, error_key
 from peerflow.report.figures.layout.marks import (
     DASHES,
     GREY,
-    arm_colours,
-    draw_arms,
     draw_curve,
-    error_bar_key,
-    error_key,
     label_time,
     show_percent,
 )
 from peerflow.report.figures.layout.section import Key, Section, line_key
+from peerflow.report.figures.layout.series import arm_styles, draw_arms, draw_points
 from peerflow.report.kind import Kind, without_draws
 from peerflow.report.tables.text_table import INDENT, TextTable, in_brackets
 from peerflow.report.wording import (
+    brief,
     caption,
     users_label,
 )
@@ -46,10 +45,10 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _OUTCOME_NAMES = {
-    "mean_prevalence": "Mean prevalence to time {end:g}",
-    "prevalence": "Prevalence at time {last:g}",
-    "recruited": "Times recruited, to time {end:g}",
-    "extinct": "Chance that use has ended by time {last:g}",
+    "mean_prevalence": "Mean prevalence to time {end}",
+    "prevalence": "Prevalence at time {last}",
+    "recruited": "Recruitments by time {end}",
+    "extinct": "Probability of extinction by time {last}",
 }
 _FACTORS = ("network", "influence", "start")
 _MIXED: dict[str, Any] = {"color": GREY, "linewidth": 1.2, "linestyle": DASHES}
@@ -82,7 +81,9 @@ def _cases(result: Dataset) -> Iterator[tuple[str, Dataset]]:
 
 
 def _outcome_name(result: Dataset) -> str:
-    return _OUTCOME_NAMES[options_of(result)["outcome"]].format(end=end_of(result), last=float(result["time"][-1]))
+    return _OUTCOME_NAMES[options_of(result)["outcome"]].format(
+        end=brief(end_of(result)), last=brief(float(result["time"][-1]))
+    )
 
 
 def _table(result: Dataset) -> TextTable:
@@ -125,9 +126,9 @@ def _table(result: Dataset) -> TextTable:
                 rows.append([f"{2 * INDENT}{group}", "", cell(part, "", prefix="group_"), difference, ""])
         rows.append([f"{INDENT}Well mixed", "", cell(case, "_well_mixed"), "", ""])
     heading = f"{_outcome_name(result)} (%)" if is_share else _outcome_name(result)
-    note = f"Runs end at time {end_of(result):g}. The well-mixed model has the same people and no intervention."
-    reached = f"Reached by time {end_of(result):g}" if is_cut_short(result) else "Reached"
-    header = ["", reached, heading, "Against none", "Against well mixed", *["Best in"] * is_drawn]
+    note = f"Runs end at time {brief(end_of(result))}. The well-mixed model has the same people and no intervention."
+    reached = f"Reached by time {brief(end_of(result))}" if is_cut_short(result) else "Reached"
+    header = ["", reached, heading, "Minus no intervention", "Minus well mixed", *["Best in"] * is_drawn]
     note += " The last column is the share of runs in which each did best." * is_drawn
     return TextTable(
         header, [row + [""] * (len(header) - len(row)) for row in rows], [note, in_brackets(result, outcome)]
@@ -168,13 +169,12 @@ def _tidy(result: Dataset) -> Dataset:
 def _sections(result: Dataset) -> list[Section]:
     cases = list(_cases(result))
     users = users_label(model_of(result))
-    colours = arm_colours(result)
-    keys = [line_key("no intervention" if name == NONE else name, color=colour) for name, colour in colours.items()]
+    keys = [style.key("no intervention" if name == NONE else name) for name, style in arm_styles(result).items()]
     mixed = line_key("well mixed, no intervention", **_MIXED)
     sections = [_rank_section(result, [mixed, error_bar_key(result)])]
     for measure, heading, unit in (
-        ("prevalence", f"Prevalence: {users}", "Share of the living"),
-        ("extinct", HAS_ENDED, "Chance"),
+        ("prevalence", f"Prevalence: {users}", "Share of the living population"),
+        ("extinct", EXTINCTION, "Probability"),
     ):
         panels = [partial(_curves, case=case, title=title, measure=measure, unit=unit) for title, case in cases]
         legend = [*keys, mixed, error_key(result), *(unended_keys(result) if measure == "extinct" else [])]
@@ -204,19 +204,20 @@ def _ranks(axes: Axes, case: Dataset, title: str, limits: tuple[float, float]) -
     outcome = options_of(case)["outcome"]
     last = case.isel(time=-1)
     last = last.sortby(-last[outcome] if outcome == "extinct" else last[outcome])
-    colours = arm_colours(last)
-    rows = range(len(colours))
+    styles = arm_styles(last)
+    rows = range(len(styles))
     axes.axvline(float(last[f"{outcome}_well_mixed"]), **_MIXED)
-    axes.hlines(rows, last[f"{outcome}_lower"], last[f"{outcome}_upper"], list(colours.values()))
-    axes.scatter(last[outcome], rows, color=list(colours.values()), s=22, zorder=3)
-    axes.set_yticks(rows, ["no intervention" if name == NONE else name for name in colours])
+    axes.hlines(rows, last[f"{outcome}_lower"], last[f"{outcome}_upper"], [own.colour for own in styles.values()])
+    for row, style in enumerate(styles.values()):
+        draw_points(axes, last[outcome].values[row], row, style if style.is_marked else style._replace(marker="o"))
+    axes.set_yticks(rows, ["no intervention" if name == NONE else name for name in styles])
     axes.set(title=title, ylim=(len(rows) - 0.5, -0.5), xlim=limits, xlabel=_outcome_name(case))
     if outcome != "recruited":
         show_percent(axes.xaxis)
 
 
 def _curves(axes: Axes, case: Dataset, title: str, measure: str, unit: str) -> None:
-    draw_arms(axes, case, measure, arm_colours(case))
+    draw_arms(axes, case, measure, arm_styles(case))
     if f"{measure}_well_mixed" in case:
         draw_curve(axes, case[f"{measure}_well_mixed"], **_MIXED)
     show_percent(axes.yaxis)

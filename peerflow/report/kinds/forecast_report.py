@@ -1,4 +1,4 @@
-"""A forecast: the data running on, the chance that use ends, and each compartment."""
+"""A forecast: the posterior predictive observations, the probability of extinction, and each compartment."""
 
 from __future__ import annotations
 
@@ -17,16 +17,14 @@ from peerflow.report.figures.by_group import (
     small_multiples,
 )
 from peerflow.report.figures.endings import endings_section
+from peerflow.report.figures.interval_keys import error_key
 from peerflow.report.figures.layout.marks import (
     BLACK,
-    SHADE,
-    arm_colours,
-    draw_curve,
-    error_key,
     label_time,
     over_groups,
 )
-from peerflow.report.figures.layout.section import Section, line_key, patch_key
+from peerflow.report.figures.layout.section import Section, line_key
+from peerflow.report.figures.layout.series import SeriesStyle, arm_styles, draw_series, interval_key
 from peerflow.report.figures.observed_series import OF_OBSERVATIONS, predictive_section
 from peerflow.report.figures.wave_answers import has_waves
 from peerflow.report.kind import Kind, only_over
@@ -60,8 +58,8 @@ def _table(result: Dataset) -> TextTable:
     arms = _arms(result.isel(time=-1))
     rows = []
     for measure, label in (
-        ("extinct", "Chance that use has ended (%)"),
-        ("extinct_difference", "Against the baseline (points)"),
+        ("extinct", "Probability of extinction (%)"),
+        ("extinct_difference", "Minus the baseline (percentage points)"),
     ):
         if measure in result:
             names = [measure, f"{measure}_lower", f"{measure}_upper"]
@@ -78,19 +76,19 @@ def _table(result: Dataset) -> TextTable:
 def _sections(result: Dataset) -> list[Section]:
     model = model_of(result)
     arms = result if "scenario" in result.dims else result.expand_dims(scenario=[BASELINE]).assign_attrs(variants="{}")
-    colours = arm_colours(arms)
-    keys = [line_key(name, color=colour) for name, colour in colours.items()] if "scenario" in result.dims else []
+    styles = arm_styles(arms)
+    keys = [style.key(name) for name, style in styles.items()] if "scenario" in result.dims else []
     means = [key._replace(label=f"{key.label}, mean") for key in keys] or [line_key("Mean", color=BLACK)]
-    spread = [*means, patch_key(f"{PREDICTION}: stochastic variation, and parameter uncertainty", **SHADE)]
-    bands = partial(_bands, colours=colours)
+    spread = [*means, interval_key(f"{PREDICTION}: stochastic variation, and parameter uncertainty", len(styles))]
+    bands = partial(_bands, styles=styles)
     names = compartments_in(result)
     sections = []
     if model.using and {*model.using} <= {*names}:
         users = over_groups(arms[list(model.using)].to_dataarray().sum("variable"))
         panels = [partial(bands, runs=users, title="")]
-        sections.append(Section(f"The forecast: {users_label(model)}", panels, spread, "users", over_time=True))
-    heading = "The observations, running on into the forecast" + (
-        " of the baseline" if "variants" in result.attrs else ""
+        sections.append(Section(f"Forecast: {users_label(model)}", panels, spread, "users", over_time=True))
+    heading = "Posterior predictive forecast of the observations" + (
+        ", in the baseline" if "variants" in result.attrs else ""
     )
     if not has_waves(result):
         sections.append(predictive_section(result, heading))
@@ -105,16 +103,16 @@ def _sections(result: Dataset) -> list[Section]:
     return sections
 
 
-def _bands(axes: Axes, runs: DataArray, title: str, colours: dict[str, Any]) -> None:
-    for name, colour in colours.items():
+def _bands(axes: Axes, runs: DataArray, title: str, styles: dict[str, SeriesStyle]) -> None:
+    for name, style in styles.items():
         own = runs.sel(scenario=name).transpose("run", "time")
         mean, *limits = (own.isel(run=0).copy(data=values) for values in middle_of(own.values))
-        draw_curve(axes, mean, limits, color=colour, linewidth=1.5)
+        draw_series(axes, mean, limits, style)
     label_time(axes, runs["time"], title, "People")
 
 
 def _csv(result: Dataset) -> Dataset:
-    """Return the chances and the counts' bands over time, and not each run."""
+    """Return the probabilities and the counts' bands over time, and not each run."""
     over = tuple(name for name in ("scenario", "time") if name in result.dims)
     table = only_over(result, over)
     if not has_everyone(result) and "group" in result.dims:

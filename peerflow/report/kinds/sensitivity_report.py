@@ -18,7 +18,6 @@ from peerflow.report.kind import Kind
 from peerflow.report.tables.text_table import TextTable, in_brackets, with_limits
 from peerflow.report.wording import (
     name_of,
-    tidied,
 )
 from peerflow.results.recorded import model_of, options_of, recorded_arguments
 from peerflow.results.schema import interval_of
@@ -32,17 +31,17 @@ _MEASURES = {
     "normalised": {"index": "Normalised index"},
     "one-at-a-time": {"mae": "Mean absolute error"},
     "sobol": {"total_order": "Total order", "first_order": "First order"},
-    "morris": {"mu_star": "Mean absolute effect", "sigma": "Spread of effects"},
+    "morris": {"mu_star": "Mean absolute effect", "sigma": "SD of effects"},
 }
 """For each method. The first orders the parameters."""
 _MEANINGS = {
     "normalised": "An index of 0.5 means that the output rises by 0.5% when the parameter rises by 1%.",
     "one-at-a-time": "This is the mean absolute change in {outputs} when a parameter is multiplied by {factor:g}.",
     "sobol": "Each is a share of the variance: first order from the parameter alone, total with its interactions.",
-    "morris": "An effect is the output's slope times the parameter's whole range. Spread shows curves or interactions.",
+    "morris": "An effect is the output's slope times the parameter's range. The SD shows nonlinearity or interactions.",
 }
 _AXIS_LABELS = {
-    "normalised": "Rise in the output (%), for a rise of 1%",
+    "normalised": "Change in the output (%) per 1% increase",
     "one-at-a-time": "Mean absolute change, if multiplied by {factor:g}",
     "sobol": "Share of the output's variance",
     "morris": "Change in the output, over the whole range",
@@ -98,9 +97,9 @@ def _sections(result: Dataset) -> list[Section]:
     legend = [patch_key(label, color=colour) for label, colour in zip(labels, _BARS, strict=False)]
     if f"{_main_measure(result)}_upper" in result:
         legend.append(
-            line_key(f"{interval_of(result, 'first_order_lower')}: sampling error", color=BLACK, linewidth=0.8)
+            line_key(f"{interval_of(result, 'first_order_lower')} (Monte Carlo error)", color=BLACK, linewidth=0.8)
         )
-    title = "Which parameters matter"
+    title = "Sensitivity to each parameter"
     if count < result.sizes["parameter"]:
         title += f": the first {count}"
     return [Section(title, panels, legend if len(legend) > 1 else [], "indices", height=1.1 + 0.22 * count, across=3)]
@@ -114,7 +113,7 @@ def _bars(axes: Axes, part: Dataset, method: str, title: str) -> None:
         rows, thickness = bar_places(count, number, of=len(measures))
         axes.barh(rows, part[name], thickness, xerr=reach, color=_BARS[number], error_kw={"linewidth": 0.8})
     axes.axvline(0, color=GREY, linewidth=0.8)
-    names = [tidied(name_of(model_of(part), name), 36) for name in part["parameter"].values]
+    names = [name_of(model_of(part), name) for name in part["parameter"].values]
     axes.set_yticks(range(count), names)
     axes.set(ylim=(count - 0.4, -0.6), xmargin=0.05, title=f"Output: {title}")
     axes.set_xlabel(_AXIS_LABELS[method].format(factor=options_of(part).get("factor")))

@@ -28,6 +28,8 @@ _BRIGHTNESS = [0.3, 0.6, 0.1]
 """Of red, green and blue."""
 _MOST_BESIDE = 150
 _MOST_LABELLED = 60
+_LONGEST_LABEL = 14
+_LONGEST_INSIDE = 3
 _MOST_ARROWS = 500
 _PLAIN = StateMark("#e8edf1")
 _ENLARGED = {"^": 1.35, "v": 1.35, "*": 1.6, "X": 1.2, "P": 1.2, "D": 0.9, "s": 0.9, "p": 1.12}
@@ -56,13 +58,13 @@ def network_section(network: Network) -> Section:
         counts = Counter(str(value) for value in own if value is not None)
         marks = marks_for([name for name, _ in counts.most_common()])
         people = [marks.get(str(value), VACANT) for value in own]
-        title += ", with each person's " + ("state at the start" if attribute == "state" else "group")
+        title += ", with each person's " + ("initial state" if attribute == "state" else "group")
         if sum(counts.values()) < len(network):
             marks["Not given"] = VACANT
 
     def drawing(axes: Axes) -> None:
         draw_network(axes, network, positions_of(network), people)
-        axes.set_title(_size_of(network))
+        axes.set_title(size_in_words(network, len(network)))
 
     degrees = partial(_degrees, network=network)
     if len(network) > MOST_DRAWN:
@@ -109,11 +111,17 @@ def mark_people(people: PathCollection, marks: Sequence[StateMark]) -> None:
 
 
 def _label_people(axes: Axes, network: Network, points: Floats, colours: Sequence[Any]) -> None:
+    """Short labels go inside the markers, and longer ones above. Those too long to tell apart are left out."""
     from matplotlib.colors import to_rgb
 
-    for label, (x, y), colour in zip(network.labels, points, colours, strict=True):
-        ink = "black" if np.dot(to_rgb(colour), _BRIGHTNESS) > 0.5 else "white"
-        axes.text(x, y, tidied(str(label), 12), ha="center", va="center", fontsize=6.5, color=ink, zorder=4)
+    from peerflow.report.figures.layout.crowding import label_points
+
+    labels = [tidied(str(label), _LONGEST_LABEL) for label in network.labels]
+    if max(map(len, labels)) <= _LONGEST_INSIDE:
+        inks = ["black" if np.dot(to_rgb(colour), _BRIGHTNESS) > 0.5 else "white" for colour in colours]
+        label_points(axes, points, labels, inks, size=6.5)
+    elif len(set(labels)) == len(set(map(str, network.labels))):
+        label_points(axes, points, labels, ["black"] * len(labels), size=6.5, lift=10)
 
 
 def draw_arrows(axes: Axes, points: Floats, pairs: Ints, size: float, colour: str, widths: Floats) -> None:
@@ -128,15 +136,15 @@ def draw_arrows(axes: Axes, points: Floats, pairs: Ints, size: float, colour: st
         axes.add_artist(arrow).set_in_layout(False)
 
 
-def _size_of(network: Network) -> str:
-    return f"{len(network):,} people, {len(network.ties()[0]):,} {'arcs' if network.directed else 'ties'}"
+def size_in_words(network: Network, people: int) -> str:
+    return f"{people:,} people, {len(network.ties()[0]):,} {'arcs' if network.directed else 'ties'}"
 
 
 def _degrees(axes: Axes, network: Network) -> None:
     counts = np.bincount(network.outward.spans["degree"])
     if len(counts) > _MOST_DEGREE_BARS:
         axes.loglog(np.arange(1, len(counts)), np.cumsum(counts[::-1])[::-1][1:], color=BLUE)
-        axes.set_ylabel("People with at least so many")
+        axes.set_ylabel("People with at least this degree")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter("{x:,.0f}")
             axis.set_minor_formatter("")
@@ -145,5 +153,5 @@ def _degrees(axes: Axes, network: Network) -> None:
         axes.set_ylabel("People")
         for axis in (axes.xaxis, axes.yaxis):
             show_whole_ticks(axis, most=6)
-    axes.set(title="Degrees", xlabel="People whom one influences" if network.directed else "Ties of one person")
+    axes.set(title="Degree distribution", xlabel="Out-degree" if network.directed else "Degree")
     axes.set_box_aspect(0.8)
