@@ -59,7 +59,7 @@ def caption(result: "Dataset", where: str | None = None) -> str:
     elif options.get("backend", method) in NETWORK_METHODS or "network" in options or "network" in result.attrs:
         parts.append(_network_in(result))
     if seeded := "seed" in result.attrs and _seeded_in(options):
-        parts.append(f"{seeded}, seed {result.attrs['seed']}")
+        parts.append(f"{seeded}, seed {int(result.attrs['seed'])}")
     if drawn := drawn_names(result):
         parts.append(f"{first_few(drawn)} drawn for each run")
     given = options.get("parameters", {})

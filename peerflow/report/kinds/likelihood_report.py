@@ -73,6 +73,6 @@ KIND = Kind(
         ),
         "codes": Flag("For waves, the compartment for each answer.", "text_pairs", metavar="1=S,2=U"),
         "times": Flag("For a wide table of waves, their times or dates.", "times", metavar="T,T,..."),
-        "particles": Flag("How many in each of the --runs.", int, panel="Random methods", shown_default="1,000"),
+        "particles": Flag("How many in each of the --runs.", int, panel="Stochastic methods", shown_default="1,000"),
     },
 )
