@@ -12,7 +12,7 @@ from peerflow.model.equations import terms_of, write_event, write_term
 from peerflow.model.model import Model, table_of
 from peerflow.model.values import PerGroup
 from peerflow.report.tables.text_table import TextTable
-from peerflow.report.wording import numbers
+from peerflow.report.wording import numbers, rule_in_words
 
 
 def print_catalog(models: Mapping[str, Model]) -> None:
@@ -42,6 +42,7 @@ def print_model(model: Model) -> None:
         ],
         "Definitions": [(name, f"= {text}") for name, text in model.definitions.items()],
         "Transitions": list(model.transitions.items()),
+        "Tie rules": [(name, rule_in_words(rule)) for name, rule in model.ties.items()],
         "Events": [(name, write_event(event)) for name, event in model.events.items()],
         "Stages, which the equations leave out": [
             (name, str(stages.number), ", ".join(stages.exits)) for name, stages in model.stages.items()

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from peerflow.model.definition.tie_rules import TieRule
 from peerflow.model.model import Model, by_group, table_of
 from peerflow.model.time.calendar import unit_in
 from peerflow.results.recorded import drawn_names, model_of, options_of
@@ -236,3 +237,15 @@ def _shortened(line: str, longest: int) -> str:
     head = re.sub(r"(?<=\S )\S{1,7}$", "", head)  # Where that costs little, no word is cut.
     tail = re.sub(r"^\S{1,7}(?= \S)", "", tail)
     return f"{head}…{tail}"
+
+
+def rule_in_words(rule: TieRule) -> str:
+    if not rule.drop:
+        effect = f"a person in {rule.person} gains a tie to someone in {rule.add}"
+    elif rule.add:
+        effect = f"a person in {rule.drop[0]} rewires a tie from someone in {rule.drop[1]} to someone in {rule.add}"
+    else:
+        effect = f"a tie between {rule.drop[0]} and {rule.drop[1]} ends"
+    layer = f", in the layer {rule.layer}" if rule.layer else ""
+    rate = rule.rate if isinstance(rule.rate, str) else numbers(rule.rate)
+    return f"{effect}{layer}, at rate {rate}"

@@ -22,6 +22,8 @@ def test_show_prints_transitions_and_equations(command):
     assert "start S -> I: pi1 * S * contacts(I)" in text
     assert "dI/dt = + pi1 * S * contacts(I) + pi2 * R * contacts(I) - pi3 * I" in text
     assert "S -> S[next]: a * S" in command("show suar-age").out
+    pf.save(pf.Model(extends="suar", ties={"lapse": {"drop": ["S", "U"], "rate": 0.5}}), "ties.toml")
+    assert "a tie between S and U ends, at rate 0.5" in command("show ties.toml").out
 
 
 def test_run_prints_nothing_but_csv(command):

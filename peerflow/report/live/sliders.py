@@ -9,6 +9,9 @@ _REACH = 4
 """A slider ends at this multiple of the parameter's value."""
 _SMALLEST = 1e-5
 """The browser's slider rounds every position to 0 if its step is under a tenth of this."""
+_FINEST = round(math.log10(_SMALLEST)) - 1
+_MOST_DIGITS = 4
+"""A slider's steps are fine enough to show its starting value, up to this many significant digits."""
 
 
 class ParameterSlider(NamedTuple):
@@ -38,7 +41,9 @@ def slider_for(name: str, value: PerGroup) -> ParameterSlider:
     if 0 < abs(value) < _SMALLEST:
         return _factor(f"{name} (factor of {value:.3g})", value)
     highest = float(f"{_REACH * abs(value) or 1:.2g}")
-    power = math.floor(math.log10(abs(value) or highest / _REACH)) - 1
+    leading = math.floor(math.log10(abs(value) or highest / _REACH))
+    powers = range(leading - 1, max(leading - _MOST_DIGITS, _FINEST - 1), -1)
+    power = next((power for power in powers if round(value, -power) == value), powers[-1])
     lowest = -highest if value < 0 else 0.0
     step = float(f"1e{power}")
     return ParameterSlider(f"{name} ({value:.3g})", value, round(value, -power), lowest, highest, step, False)

@@ -6,11 +6,10 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 from peerflow.model.definition.labels import with_groups_merged
-from peerflow.model.definition.tie_rules import TieRule
 from peerflow.model.equations import write_event
 from peerflow.model.model import Model
 from peerflow.report.tables.text_table import TextTable
-from peerflow.report.wording import brief, numbers
+from peerflow.report.wording import brief, numbers, rule_in_words
 from peerflow.results.recorded import model_of, options_of
 
 if TYPE_CHECKING:
@@ -36,7 +35,7 @@ def model_tables(result: Dataset, varied: Collection[str]) -> list[TextTable]:
         ("Compartment", "Role", {name: _role_of(model, name) for name in model.compartments}),
         ("Transition", "From → to: rate", model.transitions),
         ("Definition", "Expression", model.definitions),
-        ("Tie rule", "Effect", {name: _rule_in_words(rule) for name, rule in model.ties.items()}),
+        ("Tie rule", "Effect", {name: rule_in_words(rule) for name, rule in model.ties.items()}),
         ("Event", "Trigger: effect", {name: write_event(event) for name, event in model.events.items()}),
         ("Compartment with stages", "Stages", stages),
         ("Initial assignment", "Expression", model.initial_assignments),
@@ -62,18 +61,6 @@ def _role_of(model: Model, compartment: str) -> str:
     if compartment in model.using:
         return "using"
     return "removed" if compartment in model.removed else "not using" if model.using else ""
-
-
-def _rule_in_words(rule: TieRule) -> str:
-    if not rule.drop:
-        effect = f"a person in {rule.person} gains a tie to someone in {rule.add}"
-    elif rule.add:
-        effect = f"a person in {rule.drop[0]} rewires a tie from someone in {rule.drop[1]} to someone in {rule.add}"
-    else:
-        effect = f"a tie between {rule.drop[0]} and {rule.drop[1]} ends"
-    layer = f", in the layer {rule.layer}" if rule.layer else ""
-    rate = rule.rate if isinstance(rule.rate, str) else numbers(rule.rate)
-    return f"{effect}{layer}, at rate {rate}"
 
 
 def _mixing_table(model: Model) -> TextTable:

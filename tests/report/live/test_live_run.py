@@ -34,6 +34,11 @@ def test_a_slider_starts_where_the_browser_leaves_it(value):
     assert slider.value_at(slider.start) == pytest.approx(value, rel=0.05)
 
 
+@pytest.mark.parametrize(("value", "shown"), [(2.04, 2.04), (0.001234, 0.001234), (1 / 3, 0.3333), (1250, 1250)])
+def test_a_slider_shows_four_digits_of_its_value(value, shown):
+    assert slider_for("k", value).start == shown
+
+
 def test_only_a_slider_that_was_moved_changes_its_parameter():
     options = {**KARATE, "parameters": {"beta": 2.04, "quit[upper]": 3.21}}
     assert run_of(SCHOOL, options, beta=2.0, quit=1.0).parameters == {"beta": 2.04, "quit": (1, 1, 3.21)}
