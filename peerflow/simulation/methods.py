@@ -128,7 +128,7 @@ _ENGINES = (
     Engine("ode", "ODE", _adaptive_steps, solver={"rtol": _usual_rtol, "atol": None}, lanes=16),
     Engine("dp5", "ODE, fixed step", _fixed_steps, solver={"step": lambda end: (end or 1.0) / _STEPS}),
     Engine("ssa", "Gillespie (ssa)", _direct_method, frozenset({"stochastic", "log"}), lanes=64, kernel=_direct_kernel),
-    Engine("tau", "Leaping (tau)", _tau_leaping, frozenset({"stochastic"}), lanes=64),
+    Engine("tau", "Tau-leaping (tau)", _tau_leaping, frozenset({"stochastic"}), lanes=64),
     Engine("abm", "Network (abm)", _agents, frozenset({"stochastic", "network", "changing ties", "log"})),
     Engine(
         "pair",
