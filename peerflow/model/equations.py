@@ -22,7 +22,6 @@ from peerflow.model.expressions.syntax import (
     Name,
     Number,
 )
-from peerflow.model.time.events import assignments
 from peerflow.model.transition_table import OWN, TransitionTable
 
 AS_FIRST_FACTOR = BINDING["*"]
@@ -147,10 +146,16 @@ def write_term(term: Term) -> str:
 
 
 def write_event(event: Event) -> str:
-    times = ", ".join(str(time).removesuffix(".0") for time in event.as_given)
+    times = ", ".join(map(_without_rounding_error, event.as_given))
     trigger = f"when {event.when}" if event.when else f"at {times}"
-    effects = "; ".join(f"{name} = {value}" for name, value in assignments(event))
+    if move := event.move:
+        return f"{trigger}: a share {_without_rounding_error(move['share'])} of {move['from']} moves to {move['to']}"
+    effects = "; ".join(f"{name} = {value}" for name, value in event.set.items())
     return f"{trigger}: {effects}"
+
+
+def _without_rounding_error(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:.10g}"
 
 
 def _note(groups: tuple[str, ...], group: int, home: int | None) -> str:

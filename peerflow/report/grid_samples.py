@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from peerflow.numerics.intervals import from_sums, mean_with_limits
+from peerflow.numerics.intervals import from_sums, mean_with_limits, share_interval
 from peerflow.report.figures.layout.marks import over_groups
 from peerflow.results.recorded import options_of
 
@@ -26,27 +26,49 @@ class GridSample(NamedTuple):
 
     @property
     def has_error(self) -> bool:
-        return self.values.sizes.get("run", self.runs) > 1
+        """Runs that were masked, as by `where`, leave a number of runs that differs from point to point."""
+        return self.values.sizes.get("run", self.runs) > 1 and not self.values.isnull().any()
 
     def averaged(self, over: list[str]) -> GridSample:
         """Runs with one number share their seed, so each is averaged by itself."""
-        sd = None if self.sd is None else self.sd.mean(over)
-        return GridSample(self.values.mean(over), sd, self.runs, self.is_binary and not over)
+        if not over:
+            return self
+        sd = self.sd
+        if sd is None and self.runs > 1:  # These are a summary's shares of runs.
+            sd = (self.values * (1 - self.values) * self.runs / (self.runs - 1)) ** 0.5
+        return GridSample(self.values.mean(over), None if sd is None else sd.mean(over), self.runs)
 
     def estimate(self) -> Dataset:
-        """Return the `mean`, and with several runs its confidence interval, from `mean_lower` to `mean_upper`."""
+        """Return the `mean`, and with several runs its confidence interval, from `mean_lower` to `mean_upper`.
+
+        Where all runs have the same count, their spread says nothing of the error, and the limits are NaN.
+        """
         from xarray import Dataset
 
         mean = self.values.mean("run") if "run" in self.values.dims else self.values
         if not self.has_error:
             return Dataset({"mean": mean})
-        if self.sd is None:
+        if "run" in self.values.dims:
             _, lower, upper = mean_with_limits(self.values.transpose("run", ...).values.astype(float), self.is_binary)
+        elif self.sd is None:
+            lower, upper = share_interval(np.round(self.runs * mean.values), self.runs)
         else:
             squares = (self.runs - 1) * self.sd**2 + self.runs * mean**2
             _, lower, upper = from_sums(self.runs * mean.values, squares.transpose(*mean.dims).values, self.runs)
-        limits = {"mean_lower": mean.copy(data=np.maximum(lower, 0)), "mean_upper": mean.copy(data=upper)}
-        return Dataset({"mean": mean, **limits})
+        limits = Dataset({"mean_lower": mean.copy(data=np.maximum(lower, 0)), "mean_upper": mean.copy(data=upper)})
+        return limits.where(~self._is_constant()).assign(mean=mean)
+
+    @property
+    def lacks_some_intervals(self) -> bool:
+        return self.has_error and bool(self._is_constant().any())
+
+    def _is_constant(self) -> DataArray:
+        """A probability has an interval even where all runs agree."""
+        if "run" in self.values.dims:
+            spread = self.values.astype(float).max("run") - self.values.astype(float).min("run")
+        else:
+            spread = self.values if self.sd is None else self.sd
+        return (spread == 0) & (not self.is_binary)
 
 
 def sample_of(result: Dataset, names: list[str]) -> GridSample:

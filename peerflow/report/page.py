@@ -25,7 +25,9 @@ def page_of(result: Dataset) -> bytes:
     varied = options[kind.varied] if kind.varied else drawn_names(result)
     varied = [varied] if isinstance(varied, str) else varied
     setting = setting_of(result)
-    if not has_everyone(result):
+    if not has_everyone(result) and kind.prints_csv:  # These are plain runs, which keep no totals.
+        setting.append("In the summary, each compartment is summed over the groups that are left.")
+    elif not has_everyone(result):
         setting.append("In the summary, a number that is not broken down by group still refers to the whole community.")
     page = environment.from_string(template).render(
         title=title_of(result),

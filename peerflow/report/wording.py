@@ -129,6 +129,8 @@ def brief(value: float | Sequence[float] | Mapping[str, Any]) -> str:
         return _to_few_digits(value)
     if min(value) == max(value):
         return _to_few_digits(value[0])
+    if _to_few_digits(min(value)) == _to_few_digits(max(value)):
+        return f"about {_to_few_digits(value[0])}"
     if len(value) > _MOST_LISTED:
         return f"{_to_few_digits(min(value))} to {_to_few_digits(max(value))} over {len(value):,} groups"
     return ", ".join(map(_to_few_digits, value))

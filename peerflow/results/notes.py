@@ -34,10 +34,10 @@ _WHY_NAN = {
     "mean": "no rate reads that compartment, so it is only a cumulative count and has no equilibrium",
     "mean_time": "it could not be found, for the reason that another note gives",
     "median_time": "the median, or that end of its interval, lies past the times that were reached",
+    "noise_sd": "the linear noise approximation is left out",
+    "pair_mean": "the pair approximation is left out",
     "r0": "the drug-free community does not reach an equilibrium",
 }
-_IN_WORDS = {"noise_sd": "linear noise approximation is left out", "pair_mean": "pair approximation is left out"}
-"""How a note speaks of a variable, where that is not by its name."""
 
 
 class Note(NamedTuple):
@@ -90,8 +90,7 @@ def notes_on_nan(result: "xarray.Dataset", notes: Sequence[str], never_nan: Coll
         can_be_nan = variable.dtype.kind == "f" and name not in never_nan and name not in result.coords
         if can_be_nan and np.isnan(variable.values.min(initial=0)):
             stem = re.sub(r"_(lower|upper)$|^(total|group_users|users)_(?=noise|pair)", "", str(name))
-            words = _IN_WORDS.get(stem, stem.replace("_", " "))
-            is_explained = any(stem in note or words in note for note in notes)
+            is_explained = any(stem in note or stem.replace("_", " ") in note for note in notes)
             if not is_explained:
                 reason = _WHY_NAN.get(stem) if "analysis" in result.attrs else None
                 reason = reason or "it has no value there, as with 0 / 0 or the spread of a single run"

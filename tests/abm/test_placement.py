@@ -105,8 +105,8 @@ def test_they_start_like_their_own_group_or_if_none_of_it_answered_like_everybod
 
 def test_a_community_warns_of_them_and_an_experiment_has_the_note():
     graph = surveyed("US??")
-    with pytest.warns(UserWarning, match="no answer"):
+    with pytest.warns(UserWarning, match="non-respondents"):
         assert pf.abm.Community(sis(), graph, rng=1).count("U") == 2
     result = pf.experiment({"model": sis(), "networks": {"given": graph}}, times=[0], runs=2)
     assert result["prevalence"].item() == result["prevalence_well_mixed"].item() == 0.5
-    assert "no answer" in result.attrs["notes"]
+    assert "non-respondents" in result.attrs["notes"]

@@ -44,7 +44,7 @@ def test_a_rate_per_tie_beside_a_rate_per_person():
 @pytest.mark.parametrize("transition", ["-> Arrests: U", "U -> U + Arrests: U", "U -> S + Arrests: U"])
 def test_a_tally_that_counts_as_people(transition):
     model = model_of({"S": 80, "U": 20, "Arrests": 0}, transition, "S -> U: S * U / 100", using=["U"])
-    assert '"Arrests" seems to keep a tally' in pf.scenarios(model, {"same": {}}, "ode").notes
+    assert '"Arrests" seems to be a cumulative count' in pf.scenarios(model, {"same": {}}, "ode").notes
     assert not pf.scenarios(pf.Model(extends=model, removed=["Arrests"]), {"same": {}}, "ode").notes
 
 
@@ -82,7 +82,7 @@ def test_also_where_it_does_so_in_one_scenario_or_at_one_point():
         (lambda: pf.simulate(sis(), "ssa", population=30, summary=True, end=1), "U"),
         (lambda: pf.extinction(sis(), population=100, **FEW), "median_time"),
         (lambda: pf.compare(model_of({"X": 9}, "X -> : X"), **FEW), "extinct"),
-        (lambda: pf.compare(model_of({"X": 9}, "X -> : X", using=["X"], events=CLEARED), **FEW), "linear noise"),
+        (lambda: pf.compare(model_of({"X": 9}, "X -> : X", using=["X"], events=CLEARED), **FEW), "noise_sd"),
         (lambda: pf.histories(sis(), network="karate", end=1, runs=1), "time_using_lower"),
         (lambda: pf.fit(sis(), {"t": [1, 2], "U": [0.2, 0.3]}, ["beta"], starts=1, intervals="none"), "estimate_lower"),
     ],

@@ -150,16 +150,15 @@ def _settle(setup: Setup, system: PairSystem, stepper: PairStepper, schedule: Ev
     while _next_event(records[0], records[1], vector, time, events, np.ones(4, np.uint64)):
         events += 1
         if not _transfer(system, vector, transfers.moves[: transfers.counts["transfers"][0]]):
-            raise _outgrown(setup, system, time)
+            raise _outgrown(system, time)
     if schedule.status["fault"][0] != FINE:
         raise event_error(as_it_stands(setup, schedule), schedule, time, system.work.counts[:-1])
 
 
-def _outgrown(setup: Setup, system: PairSystem, time: float) -> ModelError:
+def _outgrown(system: PairSystem, time: float) -> ModelError:
     return ModelError(
-        f"the population outgrows the network's {len(system.nodes.kinds):,} nodes "
-        f'{setup.describe(time, system.work.counts[:-1])}. "pair" follows births that refill a vacant node, but not '
-        'the new ties of a new one. Use "abm".'
+        f"this model's population grows beyond the network's {len(system.nodes.kinds):,} nodes, at time {time:.4g}. "
+        '"pair" follows births that refill a vacant node, but not the ties of a new node. Use "abm".'
     )
 
 
@@ -169,7 +168,7 @@ def _fault(setup: Setup, system: PairSystem, time: float, outcome: int) -> Model
     if outcome not in (ARRIVED, PAUSED, STALLED):
         if verdict["bad_row"] != NO_ROW:
             return setup.rate_error(int(verdict["bad_row"]), verdict["bad_rate"], time, counts)
-        return _outgrown(setup, system, time)
+        return _outgrown(system, time)
     return ModelError(
         f'"pair" needs too many steps {setup.describe(time, counts)}. It cannot slide along a discontinuity in a '
         "rate, nor resolve a change that is shorter than the rounding error of the time. Smooth any jump, or use "

@@ -42,7 +42,7 @@ def test_nor_does_it_to_a_refusal():
             pf.r0(model)
 
 
-@pytest.mark.filterwarnings("ignore:The drug-free state is a choice")
+@pytest.mark.filterwarnings("ignore:The drug-free equilibrium is not unique")
 @pytest.mark.parametrize(
     ("more", "right"),
     [((), 2), (("R -> : R",), 2), (("R -> U: 9 * R * U",), 2), (("R -> U: R", "R -> : R"), 4)],

@@ -155,7 +155,7 @@ def test_linear_noise_through_an_event_that_moves_people():
     np.testing.assert_allclose(found["users_sd"] ** 2, [0, moved, later], rtol=1e-5)
     assert not found.attrs["notes"]
     capped = pf.Model(extends=model, events={"drive": {"at": 1, "set": {"U": "min(U, 3680)"}}})
-    assert "corner" in pf.linear_noise(capped, end=2).notes
+    assert "kink" in pf.linear_noise(capped, end=2).notes
 
 
 def test_at_holds_events_tables_and_the_time_still():

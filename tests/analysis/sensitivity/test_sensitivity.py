@@ -33,7 +33,7 @@ def test_one_at_a_time_averages_over_the_living_compartments():
 def test_a_change_that_breaks_the_model_costs_only_its_own_answer():
     result = pf.sensitivity("substance-use", "one-at-a-time", vary=["b1", "b2"], end=1)
     assert result["mae"].isnull().values.tolist() == [False, True]
-    assert "no answer with b2 = 1.6" in result.notes
+    assert "cannot be computed with b2 = 1.6" in result.notes
 
 
 @pytest.mark.parametrize("backend", ["ssa", "tau", "abm"])
@@ -105,7 +105,7 @@ def test_each_group_has_its_own_index():
         ({"output": "log(-U)"}, "not a finite number"),
         ({"output": 3}, "output must be"),
         ({"output": "extinct", "backend": "ode"}, "never reaches zero"),
-        ({"output": "r0", "end": 5}, "end has no bearing"),
+        ({"output": "r0", "end": 5}, "end has no effect"),
         ({"times": [1]}, "cannot use times"),
         ({"seed": 1}, "cannot use seed"),
     ],

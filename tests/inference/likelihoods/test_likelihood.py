@@ -228,7 +228,7 @@ def test_the_pair_approximation_is_exact_for_one_user_on_a_tree():
     means = np.diff(5 * 2 / 3 * (1 - np.exp(-3 * np.array([0, 0.5, 1]))))
     result = pf.likelihood(model, method="pair", network=star, exposure="per-tie", **case)
     assert result["log_likelihood"] == pytest.approx(stats.poisson.logpmf([2, 1], means).sum(), abs=1e-6)
-    assert "pair approximation leaves out chance" in result.attrs["notes"]
+    assert "pair approximation ignores demographic stochasticity" in result.attrs["notes"]
     drawn = pf.likelihood(model, method="pair", network="random", mean_degree=2, **case)
     assert pf.rerun(drawn).identical(drawn)
     with pytest.raises(pf.ModelError, match='"pair" cannot use runs'):
@@ -372,7 +372,7 @@ def test_every_method_takes_groups_with_stages_and_births():
     assert value(model, method="exact", **case) == pytest.approx(exact, abs=1e-9)
     for method in RANDOM:
         assert agrees(by_particles(model, method, particles=300, **case), exact)
-    with pytest.warns(UserWarning, match="unreliable"):
+    with pytest.warns(UserWarning, match="approximation is poor"):
         normal = value(model, method="linear-noise", **case)
     assert normal == pytest.approx(stats.norm.logpdf([1, 3], means, np.sqrt(means)).sum(), abs=1e-6)
     observe = {"a": "poisson(U[young] / 2)", "b": "poisson(U[old] / 2)"}

@@ -151,7 +151,7 @@ def test_bad_input_is_named(small, options, message):
 def test_only_a_whole_posterior_will_do(small):
     with pytest.raises(pf.ModelError, match="takes a result of posterior"):
         pf.forecast(pf.simulate(SIS))
-    with pytest.raises(pf.ModelError, match="not whole: it lacks 'beta'"):
+    with pytest.raises(pf.ModelError, match="incomplete: it lacks 'beta'"):
         pf.forecast(small.drop_vars("beta"))
 
 

@@ -266,14 +266,14 @@ def test_it_warns_of_chains_that_disagree(monkeypatch):
     monkeypatch.setattr(diagnostics.Chains, "unconstrained", property(lambda own: kept(own, "unconstrained") + apart))
     with pytest.warns(Caveat) as caught:
         pf.posterior(ARRIVALS, priors={"k": "gamma(2, 1)"}, method="ode", **TINY | {"chains": 2}, **REPORTS | POISSON)
-    assert any('The chains disagree on "k": r_hat is up to' in str(each.message) for each in caught)
+    assert any('have not converged for "k": r_hat is up to' in str(each.message) for each in caught)
 
 
 @with_caveats
 def test_a_tail_in_which_a_rate_is_negative_is_cut_off_and_told():
     case = REPORTS | {"data": {"time": [1], "new": [0]}}
     post = pf.posterior(ARRIVALS, priors={"k": "normal(2.5, 1)"}, **SHORT, **case)
-    assert '0.62% of the prior of "k" is cut off, since there the rate of "arrive" is negative' in post.attrs["notes"]
+    assert '0.62% of the prior of "k" is truncated, since there the rate of "arrive" is negative' in post.attrs["notes"]
     truth = stats.truncnorm(-2, np.inf, 2, 1)
     assert has_moments(post, "k", truth.mean(), truth.std())
 

@@ -216,9 +216,9 @@ def test_sweeps_scenarios_and_draws_give_what_simulate_does(tmp_path):
     ("model", "options", "words"),
     [
         (with_keys("S -> U: S * contacts(U) ^ 2"), {}, '"t2".*linear in contacts'),
-        (with_keys("-> S: 0.1"), {}, "outgrows the network's 20 nodes"),
-        (with_keys("S -> : S", "-> S: 0.1 * t"), {}, "outgrows"),
-        (with_keys(events={"in": {"at": 1, "set": {"S": "S + 1"}}}), {}, "outgrows"),
+        (with_keys("-> S: 0.1"), {}, "grows beyond the network's 20 nodes"),
+        (with_keys("S -> : S", "-> S: 0.1 * t"), {}, "grows beyond"),
+        (with_keys(events={"in": {"at": 1, "set": {"S": "S + 1"}}}), {}, "grows beyond"),
         (with_keys("S -> R: (1 - t) * S"), {}, '"t2"'),
         (with_keys("U -> S: where(U > 0.3, 9 * U, 0)", "R -> U: 9 * R", "S -> U: S"), {}, "too many steps"),
         (with_keys(), {"network": {"source": "random", "fresh": True}, "population": 20}, "fresh"),

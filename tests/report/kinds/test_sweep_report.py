@@ -14,7 +14,8 @@ LINE = {"quit": [1, 2, 3]}
 
 
 def bars_in(figure, line=0):
-    return np.array([bar[:, 1] for bar in figure.axes[0].collections[line].get_segments()])
+    """Where all runs agree there is no bar, and SciPy gives 0 to 0."""
+    return np.array([bar[:, 1] if len(bar) else [0, 0] for bar in figure.axes[0].collections[line].get_segments()])
 
 
 def t_intervals(runs):
@@ -63,3 +64,35 @@ def test_the_ode_has_none():
     figure = pf.plot(pf.sweep(SCHOOL, LINE, end=2), "users")
     assert not figure.axes[0].collections
     assert "interval" not in words_in(figure)
+
+
+def test_a_summary_draws_its_extinct_runs():
+    summary = pf.sweep(SCHOOL, LINE, "ssa", summary=True, **RUNS)
+    ended = (users_in(pf.sweep(SCHOOL, LINE, "ssa", **RUNS)) == 0).sum("run").values
+    figure = pf.plot(summary, "extinct")
+    assert bars_in(figure) == pytest.approx(np.array([stats.binomtest(count, 20).proportion_ci() for count in ended]))
+    assert "Conservative" not in words_in(figure)
+
+
+def test_runs_that_all_agree_or_were_masked_claim_no_interval():
+    result = pf.sweep(SCHOOL, {"quit": [1, 500]}, "ssa", **RUNS)
+    table = kind_of(result).table(result)
+    assert ["(" in row[-1] for row in table.rows] == [True, False]
+    assert "No interval can be estimated" in " ".join(table.notes)
+    assert "No interval can be estimated" in words_in(pf.plot(result, "users"))
+    masked = result.where(result["run"] > result["quit"] / 100)
+    assert "confidence" not in words_in(pf.plot(masked, "users"))
+    assert "runs that have a value" in " ".join(kind_of(masked).table(masked).notes)
+
+
+def test_values_for_each_group_are_shown_and_not_their_numbers():
+    result = pf.sweep(SCHOOL, {"beta": [[2, 1, 1], [3, 2, 1]], **LINE}, end=2)
+    assert kind_of(result).table(result).rows[0][:2] == ["(2, 1, 1)", "1"]
+    assert "beta = (3, 2, 1)" in words_in(pf.plot(result, "users"))
+
+
+def test_a_groups_prevalence_says_how_it_was_averaged():
+    dying = pf.Model(extends=SCHOOL, transitions={"die": "V -> : 9 * V"}, parameters={"beta": 90})
+    assert "counts as 0" in words_in(pf.plot(pf.sweep(dying, LINE, "ssa", **RUNS), "groups"))
+    summary = pf.sweep(dying, LINE, "ssa", summary=True, **RUNS)
+    assert "mean of the users over mean of the living" in " ".join(words_in(pf.plot(summary, "groups")).split())

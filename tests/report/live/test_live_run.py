@@ -40,10 +40,10 @@ def test_a_slider_shows_four_digits_of_its_value(value, shown):
 
 
 def test_only_a_slider_that_was_moved_changes_its_parameter():
-    options = {**KARATE, "parameters": {"beta": 2.04, "quit[upper]": 3.21}}
-    assert run_of(SCHOOL, options, beta=2.0, quit=1.0).parameters == {"beta": 2.04, "quit": (1, 1, 3.21)}
-    moved = run_of(SCHOOL, options, beta=2.0, quit=2.0)
-    assert dict(moved._community.parameters) == {"beta": 2.04, "quit": (2, 2, 6.42)}
+    options = {**KARATE, "parameters": {"beta": 2.04321, "quit[upper]": 3.21}}
+    assert run_of(SCHOOL, options, beta=2.043, quit=1.0).parameters == {"beta": 2.04321, "quit": (1, 1, 3.21)}
+    moved = run_of(SCHOOL, options, beta=2.043, quit=2.0)
+    assert dict(moved._community.parameters) == {"beta": 2.04321, "quit": (2, 2, 6.42)}
 
 
 @pytest.mark.slow

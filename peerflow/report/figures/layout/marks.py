@@ -115,10 +115,7 @@ def draw_band(axes: Axes, series: Dataset, colour: Any, with_paths: bool) -> Non
 
 def limits_of(part: Dataset, measure: str) -> list[DataArray]:
     """Return the limits of a measure's interval over time, if it has one."""
-    limits = [part[measure + end] for end in ("_lower", "_upper") if measure + end in part]
-    if measure.startswith("extinct"):  # Until a run has ended, the interval would be a slab.
-        return [limit.where((part[measure] != 0).cumsum() > 0) for limit in limits]
-    return limits
+    return [part[measure + end] for end in ("_lower", "_upper") if measure + end in part]
 
 
 def draw_estimate(axes: Axes, part: Dataset, measure: str, colour: Any) -> None:
