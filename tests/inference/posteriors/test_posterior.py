@@ -257,7 +257,7 @@ def test_it_warns_of_a_prior_that_the_data_leave_alone():
     model = pf.Model(extends=ARRIVALS, parameters={"idle": 1})
     priors = {"k": "gamma(2, 1)", "idle": "beta(2, 2)"}
     post = pf.posterior(model, priors=priors, method="ode", **SHORT, **REPORTS | POISSON)
-    assert any('leave the prior of "idle" nearly unchanged' in note for note in warnings_in(post.attrs))
+    assert any('posterior of "idle" is nearly the same as its prior' in note for note in warnings_in(post.attrs))
 
 
 def test_it_warns_of_chains_that_disagree(monkeypatch):
