@@ -22,7 +22,7 @@ _DISPATCHERS: dict[Callable[..., Any], Any] = {}
 
 
 def on_demand(what: str) -> Callable[[Function], Function]:
-    """Compile a function apart from its callers, when it is first run. Users are told that `what` is compiling.
+    """Compile a function apart from its callers, when it is first run. The log then says that `what` is compiling.
 
     It takes its arguments by position, and its annotation gives the type of what it returns.
     """

@@ -1,4 +1,4 @@
-"""Telling users what is compiling while they wait, unless they have switched progress off."""
+"""Telling users once that they are waiting for the compiler, unless they have switched progress off."""
 
 import logging
 import os
@@ -9,9 +9,11 @@ from peerflow.model import values
 
 _SWITCH = "PEERFLOW_PROGRESS"
 _SETTINGS = {"0": False, "false": False, "no": False, "off": False, "1": True, "true": True, "yes": True, "on": True}
-_listeners: list[Callable[[str], object]] = [logging.getLogger("peerflow").warning]
+NOTICE = "Compiling. Each method or feature takes a few seconds when it is first used, and is kept for later runs."
+_LOGGER = logging.getLogger("peerflow")
+_listeners: list[Callable[[str], object]] = [_LOGGER.warning]
 """Only the last is told. Threads share it, since they do the compiling."""
-_announced: set[str] = set()
+_has_announced = False
 
 
 def is_progress_wanted() -> bool:
@@ -20,15 +22,17 @@ def is_progress_wanted() -> bool:
 
 
 def announce(what: str) -> None:
-    if what not in _announced and is_progress_wanted():
-        reason = "" if _announced else " Each part is compiled once, and kept for later runs."
-        _announced.add(what)
-        _listeners[-1](f"Compiling {what}.{reason}")
+    """Give the notice, if this process has not yet done so. Only the debug log says `what` is compiling."""
+    global _has_announced
+    if not _has_announced and is_progress_wanted():
+        _has_announced = True
+        _listeners[-1](NOTICE)
+    _LOGGER.debug("Compiling %s.", what)
 
 
 @contextmanager
 def announcing_to(listener: Callable[[str], object]) -> Iterator[None]:
-    """Inside this, the messages go to `listener`, and not to the log."""
+    """Inside this, the notice goes to `listener`, and not to the log."""
     _listeners.append(listener)
     try:
         yield

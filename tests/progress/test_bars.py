@@ -72,11 +72,24 @@ def test_one_switch_turns_off_the_bars_and_the_news_of_compiling(showing, settin
     news = []
     monkeypatch.setenv("PEERFLOW_PROGRESS", setting)
     monkeypatch.setattr(sys, "stderr", Stream(True))
-    monkeypatch.setattr(announcing, "_announced", set())
+    monkeypatch.setattr(announcing, "_has_announced", False)
     with showing(), announcing.announcing_to(news.append):
         announcing.announce("a kernel")
         assert (progress_listener.get() is not None) == is_shown
     assert bool(news) == is_shown
+
+
+def test_compiling_is_announced_once_and_detailed_in_the_debug_log(monkeypatch, caplog):
+    monkeypatch.setenv("PEERFLOW_PROGRESS", "1")
+    monkeypatch.setattr(announcing, "_has_announced", False)
+    with caplog.at_level("DEBUG", logger="peerflow"):
+        announcing.announce("a kernel")
+        announcing.announce("another")
+    assert [(record.levelname, record.message) for record in caplog.records] == [
+        ("WARNING", announcing.NOTICE),
+        ("DEBUG", "Compiling a kernel."),
+        ("DEBUG", "Compiling another."),
+    ]
 
 
 def test_a_switch_that_means_nothing_is_refused(monkeypatch):
