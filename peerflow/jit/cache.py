@@ -44,7 +44,7 @@ _FILE = re.compile(r"\w+\.\w+\.[0-9a-f]{16}|[0-9a-f]{32}")
 
 class DiskCache(NullCache):
     def __init__(self, function: Callable[..., Any], what: str | None) -> None:
-        """`what` is announced when the function has to be compiled."""
+        """`what` names the function in the log when it has to be compiled. Without it, users get no notice."""
         self._source = Path(function.__code__.co_filename).relative_to(_PACKAGE)
         self._function = function
         self._what = what
@@ -94,7 +94,7 @@ def _digest(folder: Path) -> str:
     """Return the name of the cache for a folder's kernels. It changes with the versions, and with how we compile."""
     versions = sys.version_info[:2], numba.__version__, llvmlite.__version__, peerflow.__version__
     digest = hashlib.sha256(str(versions).encode())
-    for path in sorted({*(_PACKAGE / "jit").glob("*.py"), *(_PACKAGE / folder).glob("*.py")}):
+    for path in sorted({*(_PACKAGE / "jit").rglob("*.py"), *(_PACKAGE / folder).glob("*.py")}):
         digest.update(path.read_bytes())
     return f"{folder.name}-{digest.hexdigest()[:16]}"
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.abm.sampling.composition_rejection import Buckets, refile, vacant
-from peerflow.jit.compiler import inlined, subroutine, view
+from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.memory import copy, private_zeros
 from peerflow.jit.on_demand import on_demand
 from peerflow.jit.xoshiro import below, uniform
@@ -146,7 +146,7 @@ def restore(ties: Ties, start: Ties) -> None:
     copy(start.totals, ties.totals)
 
 
-@view
+@inlined
 def arcs_at(arcs: Arcs, node: int) -> Records:
     span = arcs.spans[node]
     return arcs.pool[span.start : span.start + span.degree]
