@@ -1,9 +1,10 @@
 """A networkx graph, as a `Network`."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -68,10 +69,14 @@ def of_graph(graph: Any, weight: str | None, keys: Mapping[str, Any]) -> Network
         return network
     ties = list(_values_in(rows))
     layers = [NO_LAYER if (own := tie.get("layer")) is None or own != own else str(own) for tie in ties]
-    times = times_of(ties, keys, lambda index: f"the tie from {labels[sources[index]]!r} to {labels[targets[index]]!r}")
+    times = times_of(ties, keys, partial(tie_name, labels, sources, targets))
     timeline = timeline_of(Spans(sources, targets, weights, layers, times.starts, times.ends), keys.get("duration"))
     network = replace(network, time_scale=known_scale or times.scale, notes=(*network.notes, *times.notes))
     return network.with_timeline(timeline if network.directed else timeline.as_ties())
+
+
+def tie_name(labels: Sequence[Hashable], sources: Ints, targets: Ints, index: int) -> str:
+    return f"the tie from {labels[sources[index]]!r} to {labels[targets[index]]!r}"
 
 
 def _warn_of_unused_spells(graph: Any) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +13,20 @@ from peerflow.formats.networks.adjacency_arrays import graph_of_array, is_array
 from peerflow.formats.networks.people_table import PEOPLE_KEYS, with_people
 from peerflow.formats.networks.regular_edges import EdgeColumns, read_regular_edges
 from peerflow.formats.networks.tie_weights import recode
+from peerflow.model.arrays import Ints
 from peerflow.model.collector import collector_paused
 from peerflow.model.errors import ModelError
-from peerflow.networks.graphs import of_graph, prepare
+from peerflow.networks.graphs import of_graph, prepare, tie_name
 from peerflow.networks.network import Network
-from peerflow.networks.tie_times import time_names
+from peerflow.networks.tie_times import spells_between, time_names
+from peerflow.networks.timeline import NO_LAYER, Spans, stable_order, timeline_of
 
 
 @collector_paused()
 def given_network(source: Any, keys: Mapping[str, Any], folder: Path) -> Network:
     """A file is given as a `Path`. Those in the keys start from `folder`."""
-    if isinstance(source, Path) and not time_names(keys) and (columns := read_regular_edges(source, keys)):
-        network = _with_attributes(_of_columns(columns), keys, folder)
+    if columns := read_regular_edges(source, keys, time_names(keys)):
+        network = _of_columns(columns, keys, folder)
         is_mutual = columns.mutual
     else:
         graph = _graph_of(source, keys, folder)
@@ -75,6 +78,31 @@ def _with_attributes(network: Network, keys: Mapping[str, Any], folder: Path) ->
     return replace(people, timeline=network.timeline, time_scale=network.time_scale, cautions=network.cautions)
 
 
-def _of_columns(columns: EdgeColumns) -> Network:
-    network = Network.of_ties(columns.labels, True, columns.pairs, columns.weights, {})
-    return replace(network, notes=tuple(columns.notes), has_order=False)
+def _of_columns(columns: EdgeColumns, keys: Mapping[str, Any], folder: Path) -> Network:
+    fixed_ties = slice(None if columns.times is None else 0)
+    network = Network.of_ties(columns.labels, True, columns.pairs[fixed_ties], columns.weights[fixed_ties], {})
+    network = replace(network, notes=tuple(columns.notes), has_order=False)
+    network = _with_attributes(network, keys, folder)
+    if columns.times is None:
+        return network
+    times, scale, notes = columns.times
+    order = _order_in_graph(columns.pairs)
+    sources, targets = columns.pairs[order].T
+    starts = times[order, 0]
+    ends = np.full(len(starts), np.inf)
+    if "during" in keys:
+        starts, ends = spells_between(starts, times[order, 1], partial(tie_name, columns.labels, sources, targets))
+    layers = columns.layers[order] if columns.layers is not None else np.full(len(order), NO_LAYER, object)
+    timeline = timeline_of(Spans(sources, targets, columns.weights[order], layers, starts, ends), keys.get("duration"))
+    directed = keys.get("directed", not columns.mutual)
+    network = replace(network, directed=directed, notes=(*network.notes, *notes), time_scale=scale)
+    return network.with_timeline(timeline if directed else timeline.as_ties())
+
+
+def _order_in_graph(pairs: Ints) -> Ints:
+    """Return the order in which a networkx graph would list these arcs. The order of the layers follows from it."""
+    from pandas import factorize
+
+    sources, targets = pairs.T.astype(np.int64)
+    arcs, _ = factorize(sources * (targets.max() + 1) + targets)
+    return stable_order(sources * len(arcs) + arcs)

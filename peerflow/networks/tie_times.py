@@ -6,24 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from peerflow.formats.networks.time_stamps import TIME_WORDS, shared_heading
 from peerflow.formats.series.periods import bounds_of, length_in, named_ends, without_length
 from peerflow.formats.series.time_column import read_times
 from peerflow.formats.tables import cell_text
-from peerflow.formats.tables.gaps import MISSING
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError, listed, unknown, warn
+from peerflow.model.errors import ModelError, unknown, warn
 from peerflow.model.time.calendar import TimeScale
 
 TIME_KEYS = ("during", "time", "duration")
-_UNIT = r"(second|minute|hour|day|week|month|quarter|year)s?"
-_BOUND = r"(?:start|begin|onset|end|stop|from|to|until|first|last)"
-_BOUND_IN_UNIT = re.compile(rf"(?i){_UNIT}[ _.-]?{_BOUND}|{_BOUND}[ _.-]?{_UNIT}")
-_WORDS = {
-    **dict.fromkeys(MISSING, np.nan),
-    **dict.fromkeys(("inf", "+inf", "infinity"), np.inf),
-    **dict.fromkeys(("-inf", "-infinity"), -np.inf),
-}
 
 
 class TieTimes(NamedTuple):
@@ -61,32 +53,37 @@ def times_of(ties: Sequence[Mapping[str, Any]], keys: Mapping[str, Any], name_of
     places = {}
     for name, column in zip(names, columns, strict=True):
         for cell, index in dict(zip(column, range(len(column)), strict=True)).items():
-            if cell.casefold() not in _WORDS:
+            if cell.casefold() not in TIME_WORDS:
                 places[cell] = f'{name_of(index)}, "{name}"'
-    read = read_times(_shared_heading(names), places)
-    time_of = read.of_cell | {cell: _WORDS[cell.casefold()] for cell in {*columns[0], *columns[-1]} - places.keys()}
+    read = read_times(shared_heading(names), places)
+    time_of = read.of_cell | {cell: TIME_WORDS[cell.casefold()] for cell in {*columns[0], *columns[-1]} - places.keys()}
     first, last = (np.array([time_of[cell] for cell in column], float) for column in (columns[0], columns[-1]))
     if "time" in keys:
         if not (is_known := np.isfinite(first)).all():
             raise ModelError(f'{name_of(int(is_known.argmin()))} has no "{keys["time"]}".')
         return TieTimes(first, always, read.scale, read.notes)
-    starts = np.where(np.isnan(first), -always, first)
-    ends = np.where(np.isnan(last), always, last)
-    if (is_backward := ends < starts).any():
+    if (is_backward := last < first).any():
         index = int(is_backward.argmax())
         start, end = (column[index].removesuffix(".0") for column in columns)
         raise ModelError(f"{name_of(index)} ends at {end}, before it starts at {start}.")
+    return TieTimes(*spells_between(first, last, name_of), read.scale, read.notes)
+
+
+def spells_between(first: Floats, last: Floats, name_of: Callable[[int], str]) -> tuple[Floats, Floats]:
+    """Return the starts and the ends, with no limit where one is NaN."""
+    starts = np.where(np.isnan(first), -np.inf, first)
+    ends = np.where(np.isnan(last), np.inf, last)
     if (is_instant := ends == starts).any():
         warn(
             f"Some spells end when they start, so they have no length and never hold, such as "
             f"{name_of(int(is_instant.argmax()))}. If they are contacts, give time and duration in place of during."
         )
-    return TieTimes(starts, ends, read.scale, read.notes)
+    return starts, ends
 
 
 def _with_bounds(column: list[str], name: str, role: str) -> list[str]:
     """Turn dates that end periods, as under "Week ending", into the periods' starts, or for an "end" their ends."""
-    cells = [cell for cell in dict.fromkeys(column) if cell.casefold() not in _WORDS]
+    cells = [cell for cell in dict.fromkeys(column) if cell.casefold() not in TIME_WORDS]
     wording = cells[0] if cells and length_in(cells[0]) else name
     length = length_in(wording)
     is_plain_bound = role != "time" and not re.search(r"(?i)end(ing|ed)", wording)  # Such as "week_end".
@@ -98,23 +95,6 @@ def _with_bounds(column: list[str], name: str, role: str) -> list[str]:
     ends = named_ends({without_length(cell): f'"{name}"' for cell in cells}, length.unit)
     bounds = {cell: bounds_of(end, length)[role == "end"] for cell, end in ends.items() if end.unit != "year"}
     return [bounds.get(cell, cell) for cell in map(without_length, column)]
-
-
-def _with_unit_last(name: str) -> str:
-    """Return a heading such as "week_start" or "EndWeek" in the form whose unit `read_times` finds."""
-    found = _BOUND_IN_UNIT.fullmatch(name)
-    return f"at_{found[1] or found[2]}" if found else name
-
-
-def _shared_heading(names: Sequence[str]) -> str:
-    """Return the heading that says what the times mean. A word such as "s" or "min" is a unit only if both have it."""
-    scales = {name: read_times(_with_unit_last(name), {}).scale for name in names if len(name) > 1}
-    stated = [name for name, scale in scales.items() if any(scale)]
-    if len({scales[name] for name in stated}) > 1:
-        raise ModelError(f"{listed(names)} are in different units. Give both in one.")
-    if len(stated) == len(names) or (stated and re.search(r"[\s_(\[]", stated[0])):
-        return _with_unit_last(stated[0])
-    return "date" if "date" in names[0].lower() else "time"
 
 
 def _column(ties: Sequence[Mapping[str, Any]], name: str) -> list[str]:

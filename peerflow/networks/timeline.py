@@ -1,9 +1,10 @@
 """Ties with their layers, and the times at which they hold."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 
@@ -90,9 +91,9 @@ class Timeline(NamedTuple):
             return self.at(np.inf)
         times = np.maximum(changes["time"], first)
         spans = np.where(is_last, last, np.roll(times, -1)) - times
-        means = changes[is_last].copy()
+        means = changes.compress(is_last)
         means["weight"] = np.bincount(np.cumsum(is_last) - is_last, changes["weight"] * spans) / (last - first)
-        return means[means["weight"] > 0]
+        return means.compress(means["weight"] > 0)
 
     def reversed(self) -> "Timeline":
         contacts = self.contacts and self.contacts._replace(starts=_turned(self.contacts.starts))
@@ -105,9 +106,11 @@ class Timeline(NamedTuple):
     def as_ties(self) -> "Timeline":
         """Return arcs as undirected ties. An arc either way is a tie, with the greater weight if there are two."""
         is_down = self.changes["source"] > self.changes["target"]
-        changes = np.where(is_down, _turned(self.changes), self.changes)
+        changes = self.changes.copy()
+        changes["source"] = np.minimum(self.changes["source"], self.changes["target"])
+        changes["target"] = np.maximum(self.changes["source"], self.changes["target"])
         order = _order_of(changes)
-        changes = changes[order]
+        changes = changes.take(order)
         places = np.arange(len(changes))
         starts = np.maximum.accumulate(np.where(np.roll(_ends_of_arcs(changes), 1), places, 0))
         ways = []
@@ -125,7 +128,7 @@ class Spans(NamedTuple):
     sources: Ints
     targets: Ints
     weights: Floats
-    layers: Sequence[str]
+    layers: Sequence[str] | NDArray[np.object_]
     starts: Floats
     ends: Floats
 
@@ -140,8 +143,8 @@ def timeline_of(spans: Spans, duration: float | None = None) -> Timeline:
         starts[name] = column
     kept = (starts["source"] != starts["target"]) & (starts["weight"] > 0) & (spans.ends > spans.starts)
     if duration is not None:
-        return _of_contacts(TimedContacts(starts[kept], duration), tuple(names))
-    return Timeline(_changes_of(starts[kept], spans.ends[kept]), tuple(names))
+        return _of_contacts(TimedContacts(starts.compress(kept), duration), tuple(names))
+    return Timeline(_changes_of(starts.compress(kept), spans.ends[kept]), tuple(names))
 
 
 def _of_contacts(contacts: TimedContacts, layers: tuple[str, ...]) -> Timeline:
@@ -159,7 +162,7 @@ def _changes_of(starts: Records, end_times: Floats) -> Records:
     ends = starts.copy()
     ends["time"] = end_times
     ends["weight"] *= -1
-    changes = _in_order(np.concatenate([starts, ends[ends["time"] < np.inf]]))
+    changes = _in_order(np.concatenate([starts, ends.compress(end_times < np.inf)]))
     is_last = _ends_of_arcs(changes)
     steps = pandas.DataFrame({"weight": changes["weight"], "open": np.sign(changes["weight"])})
     sums = steps.groupby(np.cumsum(is_last) - is_last).cumsum()
@@ -174,12 +177,26 @@ def _turned(changes: Records) -> Records:
     return turned
 
 
-def _order_of(changes: Records) -> Any:
-    return np.lexsort([changes[name] for name in ("time", "layer", "target", "source")])
+def stable_order(keys: Ints) -> Ints:
+    """Return a stable `argsort` of whole numbers from 0. Sorting them with their places attached is much faster."""
+    bits = len(keys).bit_length()
+    if int(keys.max(initial=0)).bit_length() + bits > 63:
+        return np.argsort(keys, kind="stable")
+    return np.sort(keys.astype(np.int64) << bits | np.arange(len(keys))) & (1 << bits) - 1
+
+
+def _order_of(changes: Records) -> Ints:
+    """Return the stable order by source, target, layer and time."""
+    _, ranks = np.unique(changes["time"], return_inverse=True)
+    by_time = stable_order(ranks)
+    arcs = changes["source"].astype(np.int64)
+    for name in ("target", "layer"):
+        arcs = arcs * (int(changes[name].max(initial=0)) + 1) + changes[name]
+    return by_time[stable_order(arcs[by_time])]
 
 
 def _in_order(changes: Records) -> Records:
-    return changes[_order_of(changes)]
+    return changes.take(_order_of(changes))
 
 
 def _ends_of_arcs(changes: Records) -> Flags:
@@ -191,6 +208,6 @@ def _ends_of_arcs(changes: Records) -> Flags:
 
 def _without_repeats(changes: Records) -> Records:
     """Keep the last change to an arc at each time, if it does change the weight."""
-    changes = changes[_ends_of_arcs(changes) | (changes["time"] != np.roll(changes["time"], -1))]
+    changes = changes.compress(_ends_of_arcs(changes) | (changes["time"] != np.roll(changes["time"], -1)))
     before = np.where(np.roll(_ends_of_arcs(changes), 1), 0.0, np.roll(changes["weight"], 1))
-    return changes[changes["weight"] != before]
+    return changes.compress(changes["weight"] != before)

@@ -15,7 +15,8 @@ from peerflow.formats.tables.table import open_table
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 
-_NAME = "the network"
+IN_MEMORY = "the network"
+"""What messages call one that is not in a file."""
 
 
 def is_array(source: object) -> bool:
@@ -25,7 +26,7 @@ def is_array(source: object) -> bool:
 def graph_of_array(source: Any, keys: Mapping[str, Any], times: Sequence[str]) -> Any:
     """A square of numbers is a matrix, with arcs from rows to columns. Anything else is read as its file would be."""
     kind = values.choice("format", keys["format"], TABLE_FORMATS) if "format" in keys else ""
-    frame = frame_of(source, _NAME)
+    frame = frame_of(source, IN_MEMORY)
     source = _checked_array(source, kind) if frame is None else frame
     labels = _labels_of_square(source, kind) if kind in ("", "matrix") else None
     if labels is None:
@@ -33,12 +34,12 @@ def graph_of_array(source: Any, keys: Mapping[str, Any], times: Sequence[str]) -
         if times and is_bare:
             raise ModelError("during and time need a list of ties with named columns, or a graph with tie attributes.")
         own = {"format": "edges"} if is_bare and len(source) < 5 else {}  # So few ties may look like a matrix.
-        graph = read_list(open_table(source, _NAME), own | dict(keys), times)
+        graph = read_list(open_table(source, IN_MEMORY), own | dict(keys), times)
     elif times:
         raise ModelError("during and time need a list of ties, and this is a matrix.")
     else:
         graph = _of_square(source, labels)
-    settle_weights(graph, keys, _NAME)
+    settle_weights(graph, keys, IN_MEMORY)
     return graph
 
 
@@ -66,13 +67,13 @@ def _of_square(source: Any, labels: list[Any]) -> Any:
     from scipy.sparse import coo_array
 
     if hasattr(source, "columns"):
-        source = source.iloc[order_of(_NAME, [*map(str, source.index)], [*map(str, source.columns)])]
+        source = source.iloc[order_of(IN_MEMORY, [*map(str, source.index)], [*map(str, source.columns)])]
         source = source.to_numpy(float, na_value=np.nan)
     try:
         entries = coo_array(source if hasattr(source, "tocoo") else np.asarray(source, float))
     except (TypeError, ValueError, OverflowError):
         raise ModelError("an adjacency matrix holds only numbers.") from None
-    return graph_of_entries(_NAME, labels, entries.row, entries.col, entries.data.astype(float))
+    return graph_of_entries(IN_MEMORY, labels, entries.row, entries.col, entries.data.astype(float))
 
 
 def _labels_of_square(source: Any, kind: str) -> list[Any] | None:

@@ -209,18 +209,26 @@ def _add_contacts(graph: Any, table: Table, column: int, keys: Mapping[str, Any]
     """Sensors put the time first, and their contacts have no direction."""
     directed = direction_in(keys)
     is_first = column == 0 and not ends_in(table.header)
-    note = (
-        f"Column {column + 1} holds time stamps, so each row is one contact. They are summed over time, and a tie's "
-        "weight is that sum."
-    )
+    note = stamps_note(column, bool(table.header))
     if not table.header:
-        note += ' If the column holds no times, give the format "edges".'
         table = _headed_around(table, ["time"], column)
     _add_edges(graph, table, people_columns(table, [column, *_weight_column(table, keys)]), keys)
     if directed is False or (directed is None and is_first):
         graph.add_edges_from([(second, first, dict(data)) for first, second, data in graph.edges(data=True)])
     graph.graph["_notes"].append(note)
     warn(f"{table.source}: {note}")
+
+
+def stamps_note(column: int, is_headed: bool) -> str:
+    note = (
+        f"Column {column + 1} holds time stamps, so each row is one contact. They are summed over time, and a tie's "
+        "weight is that sum."
+    )
+    return note if is_headed else f'{note} If the column holds no times, give the format "edges".'
+
+
+def timed_note(header: Sequence[str]) -> str:
+    return f"Read as a list of ties in time, with the columns {listed(filter(None, header))}."
 
 
 def _add_timed(graph: Any, table: Table, keys: Mapping[str, Any], names: Sequence[str]) -> None:
@@ -235,9 +243,7 @@ def _add_timed(graph: Any, table: Table, keys: Mapping[str, Any], names: Sequenc
         if "time" in keys and is_gap(time) and not is_nobody(other):
             raise ModelError(f'{table.place(line)}: this contact has no "{names[0]}".')
     _add_edges(graph, table, ends, keys, dict(zip(times, names, strict=True)))
-    graph.graph["_notes"].append(
-        f"Read as a list of ties in time, with the columns {listed(filter(None, table.header))}."
-    )
+    graph.graph["_notes"].append(timed_note(table.header))
     if direction_in(keys) is None and "time" in keys and not ends_in(table.header):
         del graph.graph["_shape"]
         graph.graph["_mutual"] = True  # Sensors' contacts have no direction.
@@ -256,10 +262,14 @@ def _time_without_header(table: Table, names: Sequence[str]) -> int:
     return column
 
 
-def _headed_around(table: Table, names: Sequence[str], column: int) -> Table:
+def header_around(names: Sequence[str], column: int) -> list[str]:
     """Name the columns of a list whose times begin at a `column`. Any after the people and the times are not used."""
     people = ["i", "j", "weight"]
-    header = [*people[:column], *names] if column else [*names, *people[:2]]
+    return [*people[:column], *names] if column else [*names, *people[:2]]
+
+
+def _headed_around(table: Table, names: Sequence[str], column: int) -> Table:
+    header = header_around(names, column)
     return table._replace(header=header, rows=[(line, cells[: len(header)]) for line, cells in table.rows])
 
 

@@ -1,40 +1,57 @@
-"""Long edge lists in which every line has the same plain form, read as whole columns.
+"""Long lists of ties or contacts in which every row has the same plain form, read as whole columns.
 
-The result is that of `lists.read_list`, which goes row by row. Any file over which that could stop, warn or guess is
-left to it.
+The result is that of `lists.read_list`, which goes row by row. Any table over which that could stop or guess is left
+to it.
 """
 
-import io
-import math
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from peerflow.formats.files import LARGEST_TABLE, read_bytes
 from peerflow.formats.networks import kind_of
-from peerflow.formats.networks.lists import AS_NETWORKX, columns_note
+from peerflow.formats.networks.adjacency_arrays import IN_MEMORY
+from peerflow.formats.networks.lists import AS_NETWORKX, columns_note, header_around, stamps_note, timed_note
 from peerflow.formats.networks.node_labels import warn_of_near_names
 from peerflow.formats.networks.nominations import lists_those_named
-from peerflow.formats.networks.tie_columns import ENDS, HEADINGS, ends_in
-from peerflow.formats.networks.tie_weights import NEVER_BOTH_WAYS, direction_in, warn_of_codes
-from peerflow.formats.networks.time_stamps import could_be_times
+from peerflow.formats.networks.tie_columns import ENDS, HEADINGS, ends_in, named_ends_in
+from peerflow.formats.networks.tie_weights import (
+    NEVER_BOTH_WAYS,
+    direction_in,
+    may_be_code,
+    may_describe_ties,
+    warn_of_codes,
+)
+from peerflow.formats.networks.time_stamps import TIME_WORDS, FirstColumns, shared_heading, time_among, time_column
 from peerflow.formats.other_formats import refuse_other_formats
+from peerflow.formats.series.long_time_column import ColumnTimes, are_dates, read_time_column
+from peerflow.formats.series.periods import length_in
 from peerflow.formats.tables import is_total
+from peerflow.formats.tables.columns import NUMBER_PATTERN, Column, column_of_series, columns_of_text, interleaved
 from peerflow.formats.tables.dates import is_date
 from peerflow.formats.tables.gaps import MISSING
+from peerflow.formats.tables.table import counts_columns, names_row_labels
 from peerflow.formats.text import plain
+from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
+from peerflow.model.errors import ModelError, warn
 
 _FEWEST_LINES = 100
+_MOST_COLUMNS = 20
 _MOST_CODES = 12
-_WORD = 8
 _COMMENTS = re.compile(r"(?:(?:%.*|#(?: .*|[a-z#].*)?)?\n)*+")
-_NUMBERED = r"(?:[1-9][0-9]{0,17}+|0)"
-_NAMED = r"[^\W\d_][\w.-]{0,63}+"
-_WEIGHT = r"(?:[1-9][0-9]{0,17}+|0)(?:\.[0-9]{1,30}+)?+(?:[eE][-+]?[0-9]{1,3}+)?+"
+_HEADING = re.compile(r"[^\W\d][\w ./()\[\]-]*(?<! )")
+_NUMBERED = re.compile(r"(?:(?:[1-9][0-9]{0,17}+|0)\n)*+")
+_NAME = r"[^\W\d_][\w.' -]*+(?<! )"
+_NAMED = re.compile(rf"(?:{_NAME}\n)*+")
+_WORD_PATTERN = re.compile(rf"(?!1+[eE]-?1+$)1*{_NAME}")
+_WEIGHT = r"(?:[1-9][0-9]*+|0)(?:\.[0-9]++)?+(?:[eE][-+]?[0-9]++)?+"
+_BRACED = re.compile(rf"(?:[\w.-]++ [\w.-]++ \{{(?:'weight': {_WEIGHT})?+\}}\n)*+")
+_TIME_WORD = re.compile("(?i)" + "|".join(map(re.escape, TIME_WORDS)))
 _NO_NAMES = {*MISSING, *(end for pair in ENDS for end in pair)}
 
 
@@ -45,44 +62,62 @@ class EdgeColumns(NamedTuple):
     mutual: bool
     """Whether the ties seem to have no direction."""
     notes: list[str]
+    times: ColumnTimes | None
+    """With a column for each one that the keys name."""
+    layers: NDArray[np.object_] | None
 
 
-class _Form(NamedTuple):
+class _Table(NamedTuple):
+    source: str
     header: list[str]
-    separator: str
-    named: bool
-    weighted: bool
-    braced: bool
+    columns: list[Column]
+    braced: bool = False
 
 
-def read_regular_edges(path: Path, keys: Mapping[str, Any]) -> EdgeColumns | None:
-    """Return None if the file has to be read row by row."""
-    has_plain_keys = not keys.keys() & {"tie_codes", "sheet"} and keys.get("weight") in (None, "weight")
-    if not has_plain_keys or keys.get("format", kind_of(path) or "edges") != "edges":
-        return None
-    found = _form_and_body(_text_of(path))
-    if found is None:
-        return None
-    form, body = found
-    if keys.get("header", bool(form.header)) != bool(form.header):
-        return None
-    ends, weights = _columns(form, body)
-    if not np.isfinite(weights).all():
-        return None
-    if lists_those_named(form.header) and not form.named and _may_be_padded(ends):
-        return None
-    is_unlabelled = form.weighted and not (form.header or form.braced or "format" in keys)
-    if is_unlabelled and not form.named and np.isin(ends[:, 1], (0, 1)).all():  # It may be people by clubs.
-        return None
-    if is_unlabelled and could_be_times(None if form.named else ends, weights):
-        return None
-    return _edge_columns(path, keys, form, ends, weights)
+class _Roles(NamedTuple):
+    header: list[str]
+    """The table's own, or what stands for it."""
+    ends: list[int]
+    times: list[int]
+    notes: list[str]
 
 
-def _may_be_padded(ends: Ints) -> bool:
-    """Tell whether a code such as 0 or 99, which begins no tie, might stand for nobody."""
-    only_named = np.setdiff1d(ends[:, 1], ends[:, 0])
-    return any(str(label).startswith(("0", "99")) for label in only_named.tolist())
+def read_regular_edges(source: Any, keys: Mapping[str, Any], times: Sequence[str]) -> EdgeColumns | None:
+    """The columns that `times` names say when the ties hold. Return None if the source has to be read row by row."""
+    if keys.keys() & {"tie_codes", "sheet"} or keys.get("format", "edges") != "edges":
+        return None
+    if not isinstance(keys.get("weight"), str | None):
+        return None
+    table = _table_in_file(source, keys, times) if isinstance(source, Path) else _table_in_frame(source)
+    if table is None or len(table.columns) > _MOST_COLUMNS or keys.get("header") not in (None, bool(table.header)):
+        return None
+    if table.header[:1] == [""] and not np.isnan(table.columns[0].numbers).any():  # Row numbers, as pandas writes.
+        table = table._replace(header=table.header[1:], columns=table.columns[1:])
+    if not _is_plain_header(table.header) or len(table.columns) < 2:
+        return None
+    roles = _timed_roles(table, keys, times) if times else _untimed_roles(table, keys)
+    return roles and _edge_columns(table, roles, keys, times)
+
+
+def _table_in_file(path: Path, keys: Mapping[str, Any], times: Sequence[str]) -> _Table | None:
+    text = _text_of(path) if "format" in keys or not kind_of(path) else ""
+    if text.count("\n") < _FEWEST_LINES:
+        return None
+    first, second, _ = text.split("\n", 2)
+    if second.endswith("}"):
+        return None if times else _braced_table(path, text)
+    separator = next((mark for mark in "\t;," if mark in second), " ")
+    if separator == ";" and re.search(r"\.\d{3}\b", text):  # The point may mark thousands.
+        return None
+    if separator == "," and ", " in second:
+        text = text.replace(", ", ",")
+        first = first.replace(", ", ",")
+    cells = [re.sub(r'^"(.*)"$', r"\1", cell) for cell in first.split(separator)]
+    is_headed = _is_header(cells, times, is_numbered=second.lstrip('"')[:1].isdigit())
+    columns = columns_of_text(text[len(first) + 1 :] if is_headed else text, separator)
+    if columns is None or len(columns) != len(cells) or (separator == " " and not all(cells)):
+        return None
+    return _Table(str(path), cells if is_headed else [], columns)
 
 
 def _text_of(path: Path) -> str:
@@ -98,90 +133,229 @@ def _text_of(path: Path) -> str:
     return _COMMENTS.sub("", text, count=1).rstrip("\n") + "\n"
 
 
-def _form_and_body(text: str) -> tuple[_Form, str] | None:
-    if text.count("\n") < _FEWEST_LINES:
+def _braced_table(path: Path, text: str) -> _Table | None:
+    if not _BRACED.fullmatch(text):
         return None
-    first, second, _ = text.split("\n", 2)
-    separator = next((mark for mark in (", ", ",", "\t", " ") if mark in second), " ")
-    braced = second.endswith("}")
-    weighted = "weight" in second if braced else second.count(separator) == 2
-    named = not second[:1].isdigit()
-    header = first.split(separator)
-    if braced or not _is_header(header, weighted, named):
-        header = []
-    label = _NAMED if named else _NUMBERED
-    rest = separator + _WEIGHT if weighted else ""
-    if braced:
-        rest = rf" \{{'weight': {_WEIGHT}\}}" if weighted else r" \{\}"
-    body = text[len(first) + 1 :] if header else text
-    if (braced and separator != " ") or not re.fullmatch(rf"(?:{label}{separator}{label}{rest}\n)*+", body):
-        return None
-    return _Form(header, separator, named, weighted, braced), body
+    columns = columns_of_text(text.replace(" {}", "").replace("{'weight': ", "").replace("}", ""), " ")
+    return _Table(str(path), [], columns, braced=True) if columns else None
 
 
-def _is_header(cells: list[str], weighted: bool, named: bool) -> bool:
-    if [cell.lower() for cell in cells[2:]] != (["weight"] if weighted else []) or len(cells) < 2:
+def _is_header(cells: list[str], times: Sequence[str], is_numbered: bool) -> bool:
+    """Tell whether it is beyond doubt."""
+    if ends_in(cells) or {*map(str.lower, times)} & {*map(str.lower, cells)} or (cells[0] == "" and all(cells[1:])):
+        return True
+    has_headings_of_people = all(HEADINGS.fullmatch(cell) and " " not in cell for cell in cells[:2])
+    return time_column(cells, []) is not None or (is_numbered and has_headings_of_people)
+
+
+def _table_in_frame(frame: Any) -> _Table | None:
+    if not hasattr(frame, "columns") or not hasattr(frame, "iloc") or len(frame) < _FEWEST_LINES:
+        return None
+    header = list(frame.columns)
+    if frame.index.names != [None] or not 1 < len(header) <= _MOST_COLUMNS or {*map(type, header)} != {str}:
+        return None
+    columns = [column_of_series(series) for _, series in frame.items()]
+    return _Table(IN_MEMORY, header, [*filter(None, columns)]) if all(columns) else None
+
+
+def _is_plain_header(header: list[str]) -> bool:
+    """Tell whether its names differ, and none might stand above row numbers or only count the columns."""
+    if header and (names_row_labels(header[0]) or counts_columns(header)):
         return False
-    if ends_in(cells) or named:
-        return ends_in(cells) == [0, 1]
-    return all(HEADINGS.fullmatch(cell) and " " not in cell for cell in cells[:2])
+    return all(map(_HEADING.fullmatch, header)) and len({*map(str.lower, header)}) == len(header)
 
 
-def _columns(form: _Form, body: str) -> tuple[Any, Floats]:
-    """Return the two labels in each row, and the weights. Names are in UTF-8, padded to whole words."""
-    if form.braced:
-        body = body.replace(" {}", "").replace("{'weight': ", "").replace("}", "")
-    data = body.replace(form.separator, " ").encode()
-    label = "i8"
-    if form.named:
-        gaps = np.flatnonzero(np.frombuffer(data, np.uint8) <= ord(" "))
-        longest = np.diff(gaps, prepend=-1).max() - 1
-        label = f"S{_WORD * math.ceil(longest / _WORD)}"
-    row = np.dtype([("ends", label, 2), ("weight", "f8")][: 1 + form.weighted])
-    table = np.loadtxt(io.BytesIO(data), row, comments=None, delimiter=" ", encoding="latin-1")
-    return table["ends"], table["weight"] if form.weighted else np.ones(len(table))
-
-
-def _numbered(ends: Any) -> tuple[Ints, list[Any]]:
-    """Number the labels in the order in which they first come. Return the pairs of numbers, and the labels."""
-    from pandas import factorize
-
-    labels = ends.ravel()
-    first_words, *later_words = labels.view(np.int64).reshape(len(labels), -1).T
-    numbers, _ = factorize(first_words)
-    for words in later_words:
-        numbers, _ = factorize(numbers * len(labels) + factorize(words)[0])
-    firsts = np.flatnonzero(np.diff(np.maximum.accumulate(numbers), prepend=-1))
-    return numbers.astype(np.int32).reshape(-1, 2), labels[firsts].tolist()
-
-
-def _edge_columns(path: Path, keys: Mapping[str, Any], form: _Form, ends: Any, weights: Floats) -> EdgeColumns | None:
-    pairs, labels = _numbered(ends)
-    if form.named:
-        labels = [label.decode() for label in labels]
-        if not _are_plain_names(labels, pairs, form):
+def _timed_roles(table: _Table, keys: Mapping[str, Any], names: Sequence[str]) -> _Roles | None:
+    header = table.header
+    if not header:
+        column = _time_without_header(table.columns) if len(names) == 1 else 2
+        if column is None or (len(names) == 2 and len(table.columns) != 4):
             return None
-        warn_of_near_names(labels, path)
-    notes = [AS_NETWORKX if form.braced else columns_note([*form.header[:2], *map(str.lower, form.header[2:])])]
-    mutual = False
-    if direction_in(keys) is None:
-        is_symmetric, has_both_ways = _reciprocity(pairs, weights, len(labels))
-        mutual = is_symmetric or not has_both_ways
-        notes += [NEVER_BOTH_WAYS] if mutual and not is_symmetric else []
-    if not form.weighted or keys.get("weight", "weight") is None:
-        return EdgeColumns(labels, pairs, np.ones(len(pairs)), mutual, notes)
-    warn_of_codes({*np.unique(weights)[:_MOST_CODES].tolist()}, path)
-    return EdgeColumns(labels, pairs, weights, mutual, notes)
+        header = header_around(names, column)
+    spelled = [values.matching(name, header) for name in names]
+    if not {*spelled} <= {*header} or len({*header}) < len(header) or any(map(length_in, names)):
+        return None
+    times = [*map(header.index, spelled)]
+    ends = _people_columns(header, times, keys)
+    return _Roles(header, ends, times, [timed_note(header)]) if ends else None
 
 
-def _are_plain_names(names: list[str], pairs: Ints, form: _Form) -> bool:
-    """Tell whether none could be a gap, a heading, a total or a date."""
-    if not _NO_NAMES.isdisjoint(map(str.casefold, names)) or is_total(names[pairs[-1, 0]]) or is_date(names[0]):
+def _untimed_roles(table: _Table, keys: Mapping[str, Any]) -> _Roles | None:
+    """Any column of `times` holds time stamps, over which the contacts are summed."""
+    header = table.header
+    if table.braced:
+        return _Roles(["i", "j", "weight"][: len(table.columns)], [0, 1], [], [AS_NETWORKX])
+    if len(table.columns) > 2 and {*table.columns[1].distinct} <= {"0", "1", "0.0", "1.0"}:  # People by clubs?
+        return None
+    if header:
+        weight = values.matching(str(keys.get("weight")), header)
+        column = time_column(["" if name == weight else name for name in header], [])
+    else:
+        column = None if "format" in keys else _time_without_header(table.columns)
+    if column is not None:
+        header = header or header_around(["time"], column)
+        ends = _people_columns(header, [column], keys)
+        return _Roles(header, ends, [column], [stamps_note(column, bool(table.header))]) if ends else None
+    if not header:
+        width = len(table.columns)
+        return _Roles(["i", "j", "weight"][:width], [0, 1], [], [columns_note([])]) if width <= 3 else None
+    others = [name.lower() for name in header[2:]]
+    has_two_ends = ends_in(header) or all(map(HEADINGS.fullmatch, header[:2]))
+    if others not in ([], ["weight"]) or not has_two_ends or keys.get("weight") not in (None, "weight"):
+        return None
+    ends = named_ends_in(header)
+    return _Roles(header, ends, [], [columns_note([*(header[end] for end in ends), *others])])
+
+
+def _time_without_header(columns: list[Column]) -> int | None:
+    if len(columns) < 3:
+        return None
+    first = columns[:4]
+    codes = interleaved(first[:3]).codes.reshape(-1, 3).T
+    numbers = [column.numbers for column in first]
+    return time_among(FirstColumns(codes, numbers, [*map(are_dates, first)], first[-1].codes))
+
+
+def _people_columns(header: list[str], times: list[int], keys: Mapping[str, Any]) -> list[int]:
+    """Return none if they would be a guess."""
+    weight = values.matching(str(keys.get("weight")), header)
+    names = ["" if column in times or name == weight else name for column, name in enumerate(header)]
+    free = [column for column, name in enumerate(names) if name.lower() not in ("", "weight", "layer")]
+    return named_ends_in(names) or (free if len(free) == 2 else [])
+
+
+def _edge_columns(table: _Table, roles: _Roles, keys: Mapping[str, Any], names: Sequence[str]) -> EdgeColumns | None:
+    spell_columns = roles.times if names else []
+    others = [column for place, column in enumerate(table.columns) if place not in (*roles.ends, *spell_columns)]
+    people = _people_in(table, roles)
+    if people is None or not all(map(_is_plain, others)) or _may_hide_a_header(table, names):
+        return None
+    labels, pairs = people
+    attributes = _attributes_of(table, roles)
+    weight = keys.get("weight") or "weight"
+    if weight != "weight" and weight not in attributes:
+        return None
+    weights = attributes.pop(weight).numbers if weight in attributes else np.ones(len(pairs))
+    layer = attributes.pop("layer", None) if names else None
+    if not (weights >= 0).all() or not all(_changes_nothing(*own) for own in attributes.items()):
+        return None
+    if layer and (not _are_names(layer.distinct) or any(map(may_be_code, layer.distinct))):
+        return None
+    times = _times_in([table.columns[column] for column in roles.times], names) if names else None
+    if names and times is None:
+        return None
+    layers = np.array(layer.distinct, object)[layer.codes] if layer else None
+    return _settled(EdgeColumns(labels, pairs, weights, False, roles.notes, times, layers), table, roles, keys)
+
+
+def _settled(edges: EdgeColumns, table: _Table, roles: _Roles, keys: Mapping[str, Any]) -> EdgeColumns:
+    """Settle the direction and the weights, and give the warnings. Nothing is left to the other reader after this."""
+    direction = direction_in(keys)
+    if roles.times and edges.times is None:
+        warn(f"{table.source}: {roles.notes[0]}")
+        is_from_sensors = roles.times == [0] and not ends_in(table.header)
+        if direction is False or (direction is None and is_from_sensors):
+            both_ways = np.concatenate([edges.pairs, edges.pairs[:, ::-1]])
+            edges = edges._replace(pairs=both_ways, weights=np.tile(edges.weights, 2))
+    warn_of_near_names(edges.labels, table.source)
+    if direction is None and "time" in keys and not ends_in(roles.header):
+        edges = edges._replace(mutual=True)
+    elif direction is None:
+        is_symmetric, has_both_ways = _reciprocity(edges.pairs, edges.weights, len(edges.labels))
+        edges = edges._replace(mutual=is_symmetric or not has_both_ways)
+        if edges.mutual and not is_symmetric:
+            edges = edges._replace(notes=[*edges.notes, NEVER_BOTH_WAYS])
+    if keys.get("weight", "weight") is None:
+        return edges._replace(weights=np.ones(len(edges.pairs)))
+    warn_of_codes({*np.unique(edges.weights)[:_MOST_CODES].tolist()}, table.source)
+    return edges
+
+
+def _people_in(table: _Table, roles: _Roles) -> tuple[list[Hashable], Ints] | None:
+    """Return the labels in the order in which they first come, and each row's pair of places among them."""
+    people = interleaved([table.columns[end] for end in roles.ends])
+    texts = people.distinct
+    pairs = people.codes.astype(np.int32).reshape(-1, 2)
+    if _NUMBERED.fullmatch("\n".join([*texts, ""])):
+        may_be_padded = lists_those_named(table.header) and _may_be_padded(texts, pairs)
+        return None if may_be_padded else ([*map(int, texts)], pairs)
+    headings = (name for name in texts[:_FEWEST_LINES] if HEADINGS.fullmatch(name))
+    if not _are_names(texts) or any(map(is_date, texts[:2])) or any(not name[-1].isdigit() for name in headings):
+        return None
+    return [*texts], pairs
+
+
+def _are_names(texts: list[str]) -> bool:
+    return bool(_NAMED.fullmatch("\n".join([*texts, ""]))) and _NO_NAMES.isdisjoint(map(str.casefold, texts))
+
+
+def _may_be_padded(labels: list[str], pairs: Ints) -> bool:
+    """Tell whether a code such as 0 or 99, which begins no tie, might stand for nobody."""
+    only_named = np.setdiff1d(pairs[:, 1], pairs[:, 0])
+    return any(labels[node].startswith(("0", "99")) for node in only_named.tolist())
+
+
+def _may_hide_a_header(table: _Table, names: Sequence[str]) -> bool:
+    """Tell whether a row that was taken for a tie might be a total, or a header: its cells never come again."""
+    if is_total(table.columns[0].text(-1)):
+        return True
+    if table.header or table.braced:
         return False
-    headings = (name for name in names[:_FEWEST_LINES] if HEADINGS.fullmatch(name))
-    if any(not name[-1].isdigit() for name in headings):
+    top = {column.text(row).lower() for column in table.columns for row in range(_FEWEST_LINES)}
+    if not top.isdisjoint(map(str.lower, names)):
+        return True
+    first, second = table.columns[:2]
+    if not np.isnan(first.numbers[0]) or second.text(0).isdigit():
         return False
-    return bool(form.header or form.braced or (pairs[1:] <= pairs[0].max()).any())
+    below = np.concatenate([first.cells[1:], second.cells[1:]])
+    return first.cells[0] not in below and second.cells[0] not in below
+
+
+def _attributes_of(table: _Table, roles: _Roles) -> dict[str, Column]:
+    return {
+        name.lower() if name.lower() in ("weight", "layer") else name: table.columns[column]
+        for column, name in enumerate(roles.header)
+        if column not in (*roles.ends, *roles.times)
+    }
+
+
+def _is_plain(column: Column) -> bool:
+    """Tell whether each cell is a number, a date or a word, and none a gap or a heading."""
+    is_word = column.has_pattern(_WORD_PATTERN)
+    if not (is_word | column.has_pattern(NUMBER_PATTERN) | are_dates(column)).all():
+        return False
+    return _NO_NAMES.isdisjoint(map(str.casefold, column.patterns.distinct))
+
+
+def _changes_nothing(name: str, column: Column) -> bool:
+    """Tell whether a column that is not used could not say which pairs are tied, or how."""
+    if name in ("weight", "layer") or may_describe_ties(name):
+        return False
+    words = [pattern for pattern in column.patterns.distinct if not NUMBER_PATTERN.fullmatch(pattern)]
+    return not all(map(may_be_code, words)) if words else bool(column.numbers.all())
+
+
+def _times_in(columns: list[Column], names: Sequence[str]) -> ColumnTimes | None:
+    """Return None if they are not valid. A spell's gaps are NaN."""
+    cells = interleaved(columns)
+    is_word = cells.has_pattern(_TIME_WORD)
+    if is_word.reshape(-1, len(names)).all(axis=0).any() or (len(names) == 1 and is_word.any()):
+        return None
+    times = np.empty(len(cells))
+    if is_word.any():
+        words = Column(cells.cells[is_word])
+        times[is_word] = np.array([TIME_WORDS[word.casefold()] for word in words.distinct])[words.codes]
+        cells = Column(cells.cells[~is_word])
+    elif len(columns) == 1:
+        cells = columns[0]
+    if not (cells.has_pattern(NUMBER_PATTERN) | are_dates(cells)).all():
+        return None
+    try:
+        times[~is_word], scale, notes = read_time_column(shared_heading(names), cells)
+    except ModelError:
+        return None
+    by_row = times.reshape(-1, len(names))
+    return None if (by_row[:, -1] < by_row[:, 0]).any() else (by_row, scale, notes)
 
 
 def _reciprocity(pairs: Ints, weights: Floats, nodes: int) -> tuple[bool, bool]:

@@ -85,6 +85,16 @@ def _code_of(value: Any) -> Any:
     return float(value) if is_number(value) else value.casefold()
 
 
+def may_be_code(word: str) -> bool:
+    """Tell whether a word such as "yes" or "N" may stand for 1 or 0."""
+    return truth_in(word) is not None or any(word.casefold() in marks for marks in _MARKS)
+
+
+def may_describe_ties(heading: str) -> bool:
+    """Tell whether a column may say which pairs are tied, or which ties have a direction."""
+    return bool(_TIED.fullmatch(heading)) or heading.lower() == "type"
+
+
 def warn_of_codes(weights: set[float], source: object) -> None:
     if 1 in weights and weights & _SIENA_CODES and weights <= {0, 1, *_SIENA_CODES}:
         warn(

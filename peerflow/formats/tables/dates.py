@@ -6,6 +6,8 @@ from datetime import datetime, timedelta
 
 from peerflow.model.errors import ModelError
 
+AS_UNIX_TIMES = "The times are read as Unix times: seconds from 1970."
+
 _MONTHS = "january february march april may june july august september october november december"
 _CLOCK = r"(?:[T ](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.(?P<fraction>\d+))?)?(?:Z|\+00:?00)?)?"
 _FORMS = [
@@ -77,7 +79,7 @@ def dates_for_numbers(
         return moments, "The dates are numbers, and are read as a spreadsheet's: days from the end of 1899."
     if not unit and _UNIX_SECONDS[0] <= least <= most < _UNIX_SECONDS[1]:
         moments = {cell: datetime(1970, 1, 1) + timedelta(seconds=number) for cell, number in numbers.items()}
-        return moments, "The times are read as Unix times: seconds from 1970."
+        return moments, AS_UNIX_TIMES
     forms = {8: ("year, month and day", "{}-{}-{}")}
     if unit == "week":
         forms[6] = "year and week", "{}-W{}"

@@ -161,6 +161,11 @@ def file_and_sheet(source: Any, sheet: Sheet = None) -> tuple[Any, Sheet]:
     return source["file"], source.get("sheet", sheet)
 
 
+def names_row_labels(heading: str) -> bool:
+    """Tell whether the heading of a first column is one that may stand above the rows' labels."""
+    return heading in _COUNTER or bool(_UNNAMED.fullmatch(heading))
+
+
 def counts_rows(labels: Sequence[str]) -> bool:
     """Tell whether labels count from 0, as pandas does, or from 1, as R does."""
     return any(list(labels) == _counting(first, len(labels)) for first in (0, 1))
