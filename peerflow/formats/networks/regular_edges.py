@@ -45,13 +45,13 @@ _MOST_COLUMNS = 20
 _MOST_CODES = 12
 _COMMENTS = re.compile(r"(?:(?:%.*|#(?: .*|[a-z#].*)?)?\n)*+")
 _HEADING = re.compile(r"[^\W\d][\w ./()\[\]-]*(?<! )")
-_NUMBERED = re.compile(r"(?:(?:[1-9][0-9]{0,17}+|0)\n)*+")
 _NAME = r"[^\W\d_][\w.' -]*+(?<! )"
 _NAMED = re.compile(rf"(?:{_NAME}\n)*+")
 _WORD_PATTERN = re.compile(rf"(?!1+[eE]-?1+$)1*{_NAME}")
 _WEIGHT = r"(?:[1-9][0-9]*+|0)(?:\.[0-9]++)?+(?:[eE][-+]?[0-9]++)?+"
 _BRACED = re.compile(rf"(?:[\w.-]++ [\w.-]++ \{{(?:'weight': {_WEIGHT})?+\}}\n)*+")
 _TIME_WORD = re.compile("(?i)" + "|".join(map(re.escape, TIME_WORDS)))
+_BINARY = (b"0", b"1", b"0.0", b"1.0")
 _NO_NAMES = {*MISSING, *(end for pair in ENDS for end in pair)}
 
 
@@ -185,7 +185,7 @@ def _untimed_roles(table: _Table, keys: Mapping[str, Any]) -> _Roles | None:
     header = table.header
     if table.braced:
         return _Roles(["i", "j", "weight"][: len(table.columns)], [0, 1], [], [AS_NETWORKX])
-    if len(table.columns) > 2 and {*table.columns[1].distinct} <= {"0", "1", "0.0", "1.0"}:  # People by clubs?
+    if len(table.columns) > 2 and np.isin(table.columns[1].cells, _BINARY).all():  # People by clubs?
         return None
     if header:
         weight = values.matching(str(keys.get("weight")), header)
@@ -211,9 +211,9 @@ def _time_without_header(columns: list[Column]) -> int | None:
     if len(columns) < 3:
         return None
     first = columns[:4]
-    codes = interleaved(first[:3]).codes.reshape(-1, 3).T
     numbers = [column.numbers for column in first]
-    return time_among(FirstColumns(codes, numbers, [*map(are_dates, first)], first[-1].codes))
+    dates = [are_dates(column) for column in first]
+    return time_among(FirstColumns(numbers, dates, lambda: interleaved(first[:3]).codes.reshape(-1, 3).T))
 
 
 def _people_columns(header: list[str], times: list[int], keys: Mapping[str, Any]) -> list[int]:
@@ -257,7 +257,8 @@ def _settled(edges: EdgeColumns, table: _Table, roles: _Roles, keys: Mapping[str
         if direction is False or (direction is None and is_from_sensors):
             both_ways = np.concatenate([edges.pairs, edges.pairs[:, ::-1]])
             edges = edges._replace(pairs=both_ways, weights=np.tile(edges.weights, 2))
-    warn_of_near_names(edges.labels, table.source)
+    if isinstance(edges.labels[0], str):
+        warn_of_near_names(edges.labels, table.source)
     if direction is None and "time" in keys and not ends_in(roles.header):
         edges = edges._replace(mutual=True)
     elif direction is None:
@@ -274,11 +275,11 @@ def _settled(edges: EdgeColumns, table: _Table, roles: _Roles, keys: Mapping[str
 def _people_in(table: _Table, roles: _Roles) -> tuple[list[Hashable], Ints] | None:
     """Return the labels in the order in which they first come, and each row's pair of places among them."""
     people = interleaved([table.columns[end] for end in roles.ends])
-    texts = people.distinct
     pairs = people.codes.astype(np.int32).reshape(-1, 2)
-    if _NUMBERED.fullmatch("\n".join([*texts, ""])):
-        may_be_padded = lists_those_named(table.header) and _may_be_padded(texts, pairs)
-        return None if may_be_padded else ([*map(int, texts)], pairs)
+    if (numbers := people.without_repeats().whole_numbers()) is not None:
+        may_be_padded = lists_those_named(table.header) and _may_be_padded(numbers, pairs)
+        return None if may_be_padded else (numbers.tolist(), pairs)
+    texts = people.distinct
     headings = (name for name in texts[:_FEWEST_LINES] if HEADINGS.fullmatch(name))
     if not _are_names(texts) or any(map(is_date, texts[:2])) or any(not name[-1].isdigit() for name in headings):
         return None
@@ -289,10 +290,10 @@ def _are_names(texts: list[str]) -> bool:
     return bool(_NAMED.fullmatch("\n".join([*texts, ""]))) and _NO_NAMES.isdisjoint(map(str.casefold, texts))
 
 
-def _may_be_padded(labels: list[str], pairs: Ints) -> bool:
+def _may_be_padded(labels: Ints, pairs: Ints) -> bool:
     """Tell whether a code such as 0 or 99, which begins no tie, might stand for nobody."""
     only_named = np.setdiff1d(pairs[:, 1], pairs[:, 0])
-    return any(labels[node].startswith(("0", "99")) for node in only_named.tolist())
+    return any(str(label).startswith(("0", "99")) for label in labels[only_named].tolist())
 
 
 def _may_hide_a_header(table: _Table, names: Sequence[str]) -> bool:

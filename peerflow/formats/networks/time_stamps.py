@@ -1,7 +1,7 @@
 """Lists of contacts with a time in each row, as sensors and message logs give them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -33,12 +33,11 @@ TIME_WORDS = {
 class FirstColumns(NamedTuple):
     """The first three or four of a table without a header."""
 
-    codes: Ints
-    """A row for each of the first three. Cells with the same text have the same code."""
     numbers: list[Floats]
     """NaN where a cell holds none."""
     are_dates: list[Flags]
-    last_codes: Ints
+    codes: Callable[[], Ints]
+    """Returns a row for each of the first three, in which cells with the same text have the same code."""
 
 
 def time_column(header: Sequence[str], rows: list[Row]) -> int | None:
@@ -55,7 +54,7 @@ def time_column(header: Sequence[str], rows: list[Row]) -> int | None:
     codes = np.array([[code_of[cell] for cell in column] for column in columns])
     numbers = np.array([float(cell) if is_number(cell) else np.nan for cell in distinct])
     are_dates = np.array([*map(is_date, distinct)])
-    return time_among(FirstColumns(codes[:3], [*numbers[codes]], [*are_dates[codes]], codes[-1]))
+    return time_among(FirstColumns([*numbers[codes]], [*are_dates[codes]], lambda: codes[:3]))
 
 
 def time_among(columns: FirstColumns) -> int | None:
@@ -65,22 +64,25 @@ def time_among(columns: FirstColumns) -> int | None:
     last = len(columns.numbers) - 1
     if (columns.are_dates[last] | (columns.numbers[last] >= _UNIX)).all():
         return last
-    if not _rises(columns.numbers[last]) or len(np.unique(columns.last_codes)) < _FEWEST_TIMES:
+    if not _rises(columns.numbers[last]) or len(np.unique(columns.numbers[last])) < _FEWEST_TIMES:
         return None
-    return last if _has_repeats(columns.codes[0], columns.codes[1]) else None
+    firsts, seconds, _ = columns.codes()
+    return last if _has_repeats(firsts, seconds) else None
 
 
 def _comes_before_two_people(columns: FirstColumns) -> bool:
     """In a list of weighted ties, the first two columns share their labels, and a weight can equal a label."""
-    moments, firsts, seconds = columns.codes
     times, *people = columns.numbers[:3]
-    if np.isnan(times).any() or (firsts == seconds).any() or (people[1] % 1 > 0).any() or (moments == moments[0]).all():
+    is_unix = times.min() >= _UNIX and not (np.array(people) >= _UNIX).any()
+    if not (is_unix or _rises(times)) or (people[1] % 1 > 0).any():
         return False
-    if times.min() >= _UNIX and not (np.array(people) >= _UNIX).any():
+    codes = columns.codes()
+    moments, firsts, seconds = codes
+    if (firsts == seconds).any() or (moments == moments[0]).all():
+        return False
+    if is_unix:
         return True
-    if not _rises(times):
-        return False
-    is_moment, is_first, is_second = (np.bincount(own, minlength=columns.codes.max() + 1) > 0 for own in columns.codes)
+    is_moment, is_first, is_second = (np.bincount(own, minlength=codes.max() + 1) > 0 for own in codes)
     are_apart = (is_moment & (is_first | is_second)).sum() <= is_moment.sum() / 2
     meet_again = _has_repeats(np.minimum(firsts, seconds), np.maximum(firsts, seconds))
     return bool(are_apart and meet_again and ((is_first & is_second).any() or is_second.sum() > 1))

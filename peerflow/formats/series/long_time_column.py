@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from peerflow.formats.series.time_column import TableTimes, read_times
-from peerflow.formats.tables.columns import Column
+from peerflow.formats.tables.columns import Column, digits_in
 from peerflow.formats.tables.dates import AS_UNIX_TIMES
-from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.model.arrays import Flags, Floats
 from peerflow.model.time.calendar import TimeScale
 
 _DATE_PATTERN = re.compile(
@@ -67,17 +67,16 @@ def _of_numbers(heading: str, column: Column) -> ColumnTimes | None:
 
 def _of_dates(heading: str, column: Column) -> ColumnTimes | None:
     """Only the distinct days are parsed as dates. Return None if a time of day is not valid."""
-    characters = column.cells.view(np.uint8).reshape(len(column), -1)
     days = np.zeros(len(column), "S10")
     microseconds = np.zeros(len(column), np.int64)
     for code, pattern in enumerate(column.patterns.distinct):
         parts = _DATE_PATTERN.fullmatch(pattern)
         assert parts is not None
         rows = np.flatnonzero(column.patterns.codes == code)
-        own = characters[rows]
+        own = column.characters[rows]
         days[rows] = own[:, : parts.end("day")].view(f"S{parts.end('day')}")[:, 0]
         hour, minute, second, fraction = (
-            _whole_numbers(own[:, slice(*parts.span(name))]) for name in ("hour", "minute", "second", "fraction")
+            digits_in(own[:, slice(*parts.span(name))]) for name in ("hour", "minute", "second", "fraction")
         )
         if hour.max() > 23 or minute.max() > 59 or second.max() > 59:
             return None
@@ -86,11 +85,3 @@ def _of_dates(heading: str, column: Column) -> ColumnTimes | None:
     midnights, scale, notes = _of_distinct(heading, Column(days))
     microseconds += midnights.astype(np.int64) * _MICROSECONDS_A_DAY
     return microseconds / _MICROSECONDS_A_DAY, scale, notes
-
-
-def _whole_numbers(digits: Ints) -> Ints:
-    """Each row holds the characters of one number. Without any, it is 0."""
-    numbers = np.zeros(len(digits), np.int64)
-    for place in digits.T:
-        numbers = 10 * numbers + (place - ord("0"))
-    return numbers

@@ -17,6 +17,10 @@ _FIRST_BYTES = np.array([256**count - 1 for count in range(_WORD + 1)], "<u8")
 """Masks that keep so many bytes of a word."""
 _DIGITS_AS_ONES = bytes.maketrans(b"0123456789", b"1111111111")
 NUMBER_PATTERN = re.compile(r"-?1{1,18}(\.1{1,30})?([eE][-+]?1{1,3})?")
+_WHOLE = re.compile("1{1,18}")
+_EXACT_DIGITS = 15
+_SHORT_DECIMAL = re.compile(rf"(?=.{{1,{_EXACT_DIGITS}}}$)1+(\.1+)?")
+"""Its digits and its power of ten are exact as floats, so their quotient is correctly rounded."""
 
 
 class Column:
@@ -25,6 +29,7 @@ class Column:
     def __init__(self, cells: NDArray[np.bytes_]) -> None:
         padded_length = _WORD * math.ceil(cells.itemsize / _WORD)
         self.cells = np.ascontiguousarray(cells, f"S{padded_length}")
+        self.characters = self.cells.view(np.uint8).reshape(len(cells), padded_length)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -48,10 +53,13 @@ class Column:
         """Each cell's place among the `distinct`."""
         return self._factorised[0]
 
+    def without_repeats(self) -> "Column":
+        return Column(self.cells[self._factorised[1]])
+
     @cached_property
     def distinct(self) -> list[str]:
         """In the order in which they first come."""
-        return [cell.decode() for cell in self.cells[self._factorised[1]].tolist()]
+        return [cell.decode() for cell in self.without_repeats().cells.tolist()]
 
     @cached_property
     def patterns(self) -> "Column":
@@ -65,13 +73,36 @@ class Column:
     @cached_property
     def numbers(self) -> Floats:
         """NaN for each cell that is not a plain, finite number."""
-        codes, first_rows = self._factorised
-        is_number = self.has_pattern(NUMBER_PATTERN)[first_rows]
-        numbers = np.full(len(first_rows), np.nan)
+        is_short = self.has_pattern(_SHORT_DECIMAL)
+        decimals = [len(pattern.partition(".")[2]) for pattern in self.patterns.distinct]
+        scales = np.array([float(10 ** min(count, _EXACT_DIGITS)) for count in decimals])
+        numbers = np.full(len(self), np.nan)
+        if is_short.any():
+            np.divide(digits_in(self.characters), scales[self.patterns.codes], numbers, where=is_short)
+        is_other = self.has_pattern(NUMBER_PATTERN) & ~is_short
         with np.errstate(over="ignore"):
-            numbers[is_number] = self.cells[first_rows[is_number]].astype(float)
+            numbers[is_other] = self.cells[is_other].astype(float)
         numbers[np.isinf(numbers)] = np.nan
-        return numbers[codes]
+        return numbers
+
+    def whole_numbers(self) -> Ints | None:
+        """Return None unless each cell is one, without a sign or leading zeros."""
+        has_leading_zero = (self.characters[:, 0] == ord("0")) & (self.characters[:, 1] != 0)
+        if has_leading_zero.any() or not all(map(_WHOLE.fullmatch, self.patterns.distinct)):
+            return None
+        return digits_in(self.characters)
+
+
+def digits_in(characters: Ints) -> Ints:
+    """Return the whole number that the digits in each row spell, or 0 if it has none."""
+    numbers = np.zeros(len(characters), np.int64)
+    for place in np.ascontiguousarray(characters.T):
+        digits = place - ord("0")  # Lower characters wrap round, so they are no digits either.
+        is_digit = digits < 10
+        if is_digit.any():
+            numbers *= np.where(is_digit, np.uint8(10), np.uint8(1))
+            numbers += digits * is_digit
+    return numbers
 
 
 def interleaved(columns: Sequence[Column]) -> Column:
