@@ -32,8 +32,12 @@ model.add([g.Reaction("x", dict(S=1, U=1), dict(U=2), rate="a"), g.Reaction("y",
 model.timespan(g.TimeSpan.linspace(10, 101))
 model.run(solver=g.{solver}(model=model), seed=1)
 """
-FIRST_COMPARE = "import peerflow as pf; pf.compare('suar-shares', seed=1, {})"
-COMMUNITIES = {"The karate club": "network='karate'", "A random network of 200": "network='random', population=200"}
+FIRST_COMPARE = "import peerflow as pf; pf.compare({}, seed=1)"
+COMMUNITIES = {
+    "The karate club": "'suar-shares', network='karate'",
+    "The same, for substance-use": "'substance-use', network='karate'",
+    "A random network of 200": "'suar-shares', network='random', population=200",
+}
 FLOOR = "import numba, xarray; numba.njit(lambda x: x + 1)(1)"
 PAIRS = {
     "import peerflow, to numpy's": ("import peerflow", "import numpy"),
@@ -46,10 +50,13 @@ PAIRS = {
 
 def main() -> bool:
     print("\nA first compare, from an empty cache: its CPU time over that of compiling x + 1", flush=True)
-    for label, options in COMMUNITIES.items():
-        ours, floor = np.array([[*map(_cold_seconds, (FIRST_COMPARE.format(options), FLOOR))] for _ in range(3)]).T
-        ratio(label, ours, floor)
-        line("", f"{np.median(ours):.1f} s against {np.median(floor):.2f} s")
+    with tempfile.TemporaryDirectory() as bytecode:
+        for label, options in COMMUNITIES.items():
+            programs = (FIRST_COMPARE.format(options), FLOOR)
+            rounds = [[_cold_seconds(program, bytecode) for program in programs] for _ in range(4)]
+            ours, floor = np.array(rounds[1:]).T
+            ratio(label, ours, floor)
+            line("", f"{np.median(ours):.1f} s against {np.median(floor):.2f} s")
     print("\nStart-up: how many times as long peerflow takes, once its own kernels have been compiled", flush=True)
     for label, programs in PAIRS.items():
         rounds = [[_seconds(program.format(rate=0.02 + number / 1e4)) for program in programs] for number in range(6)]
@@ -59,10 +66,15 @@ def main() -> bool:
     return True
 
 
-def _cold_seconds(program: str) -> float:
+def _cold_seconds(program: str, bytecode: str) -> float:
+    """Python's own bytecode is kept, as after `pip install`. Without it the floor would be over twice as high."""
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     with tempfile.TemporaryDirectory() as cache:
-        settings = os.environ | {"PEERFLOW_CACHE": cache}
+        settings = os.environ | {
+            "PEERFLOW_CACHE": cache,
+            "PYTHONPYCACHEPREFIX": bytecode,
+            "PYTHONDONTWRITEBYTECODE": "",
+        }
         subprocess.run([sys.executable, "-c", program], env=settings, check=True, stderr=subprocess.DEVNULL)
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
