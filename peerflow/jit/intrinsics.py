@@ -7,13 +7,15 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
+from peerflow.jit.pipeline.value_lowering import array_field
+
 
 @intrinsic
 def fetch_and_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
     """Add to an entry of an int64 array that threads share, and return what it held."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        entry = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        entry = builder.gep(array_field(context, builder, array, arguments[0], "data"), [arguments[1]])
         return builder.atomic_rmw("add", entry, arguments[2], "monotonic")
 
     return types.int64(array, types.int64, types.int64), generate
@@ -24,7 +26,7 @@ def read_shared(_: Any, array: Any, index: Any) -> Any:
     """Read an entry of an int64 array that another thread may change."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        entry = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        entry = builder.gep(array_field(context, builder, array, arguments[0], "data"), [arguments[1]])
         return builder.load_atomic(entry, "monotonic", 8)
 
     return types.int64(array, types.int64), generate
@@ -35,7 +37,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start to fetch an entry of a flat array from memory, without waiting for it."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        entry = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        entry = builder.gep(array_field(context, builder, array, arguments[0], "data"), [arguments[1]])
         word = ir.IntType(32)
         to_read = word(0)
         keep_close = word(3)
@@ -62,7 +64,7 @@ def call_address(_: Any, address: Any, operands: Any) -> Any:
         if isinstance(kind, types.BaseTuple):
             pairs = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
             return [entry for pair in pairs for entry in spread(context, builder, *pair)]
-        return [context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value]
+        return [array_field(context, builder, kind, value, "data") if isinstance(kind, types.Array) else value]
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = spread(context, builder, operands, arguments[1])

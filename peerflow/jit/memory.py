@@ -48,5 +48,5 @@ def put_lane(own: NDArray[Any], packed: NDArray[Any], place: int, width: int) ->
 
 @inlined
 def as_index(number: Any) -> int:
-    """Widen a small integer, so that code which is handed it is compiled for one type alone."""
+    """Widen a small integer, so that it has the type of the others in a tuple or a choice."""
     return np.int64(number)  # type: ignore[return-value]

@@ -1,7 +1,7 @@
 """Functions that are compiled when a run first calls them, so that no model waits for code that only others need.
 
 The caller holds a slot for the function's address. If that is empty, it takes the GIL and asks Python, which compiles
-the function or finds it in the cache.
+the function or finds it in the cache. An exception there, or Ctrl-C, ends the kernel.
 """
 
 import sys
@@ -15,6 +15,7 @@ from numba.core.imputils import lower_builtin
 from numba.core.typing.templates import AbstractTemplate, infer_global
 
 from peerflow.jit.compiler import Function, cached_dispatcher
+from peerflow.jit.pipeline.type_inference import widened
 from peerflow.jit.references import PLAIN_TYPES
 from peerflow.jit.simd import Width
 
@@ -39,7 +40,7 @@ def on_demand(what: str) -> Callable[[Function], Function]:
                 *annotations, returned = get_type_hints(function, include_extras=True).values()
                 pairs = zip(arguments, annotations, strict=True)
                 return _type_of(returned)(
-                    *(kind if wanted == Width else types.unliteral(kind) for kind, wanted in pairs)
+                    *(kind if wanted == Width else widened(types.unliteral(kind)) for kind, wanted in pairs)
                 )
 
         infer_global(function, types.Function(Typing))
@@ -71,7 +72,11 @@ def _call(function: Callable[..., Any], context: Any, builder: Any, signature: A
     slot.initializer = ir.Constant(cgutils.intp_t, 0)
     with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
         finder = partial(_address_of, function.__module__, function.__name__, signature)
-        _fill(slot, finder, context, builder)
+        pickled = context.get_python_api(builder).serialize_object(finder)
+        address = builder.call(_python_caller(context, builder.module, pickled.type), [pickled])
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, address)):
+            convention.return_exc(builder)
+        builder.store(address, slot)
     callee = builder.inttoptr(builder.load(slot), pointer_type)
     status, result = convention.call_function(builder, callee, signature.return_type, signature.args, arguments)
     with cgutils.if_unlikely(builder, status.is_error):
@@ -79,20 +84,29 @@ def _call(function: Callable[..., Any], context: Any, builder: Any, signature: A
     return result
 
 
-def _fill(slot: Any, finder: Callable[[], int], context: Any, builder: Any) -> None:
-    """Write code that calls `finder` in Python, and stores its answer. Its exception, or Ctrl-C, ends the kernel."""
+def _python_caller(context: Any, module: Any, pickled_type: Any) -> Any:
+    """Return the LLVM function that calls a pickled Python function for an address. It gives 0 after an exception."""
+    kind = ir.FunctionType(cgutils.intp_t, [pickled_type])
+    caller = cgutils.get_or_insert_function(module, kind, "peerflow.call_python")
+    if not caller.is_declaration:
+        return caller
+    caller.linkage = "linkonce_odr"
+    caller.attributes.add("noinline")
+    builder = ir.IRBuilder(caller.append_basic_block())
     python = context.get_python_api(builder)
     gil = python.gil_ensure()
 
     def checked(result: Any) -> Any:
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
             python.gil_release(gil)
-            context.call_conv.return_exc(builder)
+            builder.ret(cgutils.intp_t(0))
         return result
 
-    unpickled = checked(python.unserialize(python.serialize_object(finder)))
+    unpickled = checked(python.unserialize(caller.args[0]))
     answer = python.call_function_objargs(unpickled, ())
     python.decref(unpickled)
-    builder.store(python.long_as_longlong(checked(answer)), slot)
+    address = python.long_as_longlong(checked(answer))
     python.decref(answer)
     python.gil_release(gil)
+    builder.ret(address)
+    return caller

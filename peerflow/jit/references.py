@@ -7,7 +7,7 @@ code passes the table's address, and reads each field by its usual name.
 
 import hashlib
 import struct
-from functools import cache, reduce
+from functools import cache
 from types import NoneType
 from typing import Any, Generic, TypeVar, cast
 
@@ -19,7 +19,8 @@ from numba.core.datamodel import models
 from numba.core.imputils import lower_getattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, register_model, unbox
-from numba.np.numpy_support import as_dtype
+
+from peerflow.jit.pipeline.value_lowering import new_array
 
 Fields = TypeVar("Fields", bound=tuple[Any, ...] | None)
 
@@ -152,20 +153,9 @@ def _read(context: Any, builder: Any, kind: Any, table: Any, place: int) -> Any:
 
 
 def _read_array(context: Any, builder: Any, kind: Any, table: Any, place: int) -> Any:
-    """numba's own way to build an array goes through memory, and is many times slower to compile."""
-    model = context.data_model_manager[kind]
-    array = ir.Constant(model.get_value_type(), None)
-    fields = {name: model.get_field_position(name) for name in ("data", "itemsize", "nitems", "shape", "strides")}
-    data = _word(builder, table, place, array.type.elements[fields["data"]])
-    array = builder.insert_value(array, data, fields["data"])
-    array = builder.insert_value(array, _WORD(as_dtype(kind.dtype).itemsize), fields["itemsize"])
-    lengths = [_word(builder, table, place + 1 + axis, _WORD) for axis in range(kind.ndim)]
-    array = builder.insert_value(array, reduce(builder.mul, lengths), fields["nitems"])
-    for axis, length in enumerate(lengths):
-        stride = _word(builder, table, place + 1 + kind.ndim + axis, _WORD)
-        array = builder.insert_value(array, length, [fields["shape"], axis])
-        array = builder.insert_value(array, stride, [fields["strides"], axis])
-    return array
+    data = _word(builder, table, place, context.get_data_type(kind.dtype).as_pointer())
+    sizes = [_word(builder, table, place + 1 + index, _WORD) for index in range(2 * kind.ndim)]
+    return new_array(context, builder, kind, data, shape=sizes[: kind.ndim], strides=sizes[kind.ndim :])
 
 
 def _word(builder: Any, table: Any, place: int, llvm_type: Any) -> Any:

@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from peerflow.jit.compiler import inlined
+from peerflow.jit.pipeline.value_lowering import array_field
 
 Pack = Any
 """For annotations: a pack, or a number when there is one lane."""
@@ -64,7 +65,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: A
     """Return a pointer to a row, given an array or a bare pointer and then the row's index."""
     data, row = arguments[:2]
     if isinstance(signature.args[0], types.Array):
-        data = context.make_array(signature.args[0])(context, builder, data).data
+        data = array_field(context, builder, signature.args[0], data, "data")
     entry = builder.gep(data, [builder.mul(row, row.type(_lanes(kind)))])
     return builder.bitcast(entry, context.get_value_type(kind).as_pointer())
 

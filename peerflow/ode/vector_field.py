@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from peerflow.jit.compiler import inlined, kernel
+from peerflow.jit.compiler import inlined, kernel, large_kernel
 from peerflow.jit.memory import copy
 from peerflow.jit.rates import Rates, compiled, evaluate
 from peerflow.jit.references import by_reference
@@ -94,7 +94,7 @@ def _evaluate(rates: Rates, state: Floats, out: Floats) -> None:
     evaluate(rates, state, out)
 
 
-@kernel
+@large_kernel("the Jacobian")
 def _differentiate(rates: Rates, points: Floats, flows: Floats, gradients: Floats, state: Floats, out: Floats) -> None:
     for index in range(len(points)):
         linearise_at(rates, points[index], flows[index], gradients[index], state, out)

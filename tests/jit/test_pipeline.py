@@ -94,6 +94,17 @@ def test_other_numba_code_can_call_what_was_compiled_for_a_kernel():
     assert numba.njit(lambda array, start: max(_doubled_difference(array, start), 0.5))(array, 1) == 6
 
 
+@inlined
+def _square(number):
+    return number * number
+
+
+def test_a_function_is_compiled_once_for_integers_of_both_widths():
+    kernel = compiled(lambda small, large: _square(small[0]) + _square(large[0]))
+    assert kernel(np.array([-100_000], np.int32), np.array([3])) == 10**10 + 9
+    assert _square.signatures == [(numba.int64,)]
+
+
 def test_a_mistake_in_types_is_reported():
     with pytest.raises(numba.TypingError, match="missing"):
         compiled(lambda array: array.missing)(np.zeros(1))

@@ -17,7 +17,6 @@ from peerflow.abm.sampling.exposure import Mixing
 from peerflow.abm.ties.adjacency import ARRIVES, LEAVES, Ties, arcs_needed, count_in, free_arcs, tie_newcomer
 from peerflow.abm.ties.arc_edits import tie_changeable_newcomer
 from peerflow.jit.compiler import inlined, subroutine
-from peerflow.jit.memory import as_index
 from peerflow.jit.on_demand import on_demand
 from peerflow.model.arrays import Flags, Ints
 from peerflow.model.sentinels import NO_ENTRY, NOBODY, NOWHERE
@@ -161,7 +160,7 @@ def _give_birth(buckets: Buckets, ties: Ties, stream: Ints, slot: int) -> int:
         if inherits:
             count_in(ties, buckets, node, ARRIVES)
         elif ties.changeable:
-            tie_changeable_newcomer(ties, buckets, stream, as_index(node))
+            tie_changeable_newcomer(ties, buckets, stream, node)
         else:
             tie_newcomer(ties, buckets, stream, node)
     return node

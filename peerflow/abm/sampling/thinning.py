@@ -27,7 +27,7 @@ from peerflow.abm.ties.adjacency import arcs_at, is_in_layer
 from peerflow.abm.ties.changing_ties import bound_rules
 from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.intrinsics import prefetch
-from peerflow.jit.memory import as_index, clear
+from peerflow.jit.memory import clear
 from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import ROUNDING, evaluate, scale_of, total_and_fault
 from peerflow.jit.xoshiro import below, uniform
@@ -39,7 +39,7 @@ _TRIES = 3
 """At drawing a living neighbour by rejection."""
 
 
-@inlined
+@subroutine
 def update_rates(run: RunState) -> None:
     """Work out the rate of attempts in each channel. A bad rate is noted in `run.progress`."""
     rules = run.rules
@@ -89,7 +89,7 @@ def total_rate(run: RunState) -> float:
     return run.channels.rates[-1]
 
 
-@inlined
+@subroutine
 def attempt(run: RunState) -> tuple[int, int]:
     """Return the row that fires, or `NO_ROW`; and the node of its focal person, or `NOBODY`.
 
@@ -229,7 +229,7 @@ def _push(run: RunState, term: int, group: int, slot: int) -> int:
     if layer != ANY_LAYER:
         if not is_in_layer(ties.outward, node, int(spot), layer):
             return NOBODY
-        felt = weight_in_layer(ties, buckets, as_index(arc.node), layer) if ties.shared else 1.0
+        felt = weight_in_layer(ties, buckets, arc.node, layer) if ties.shared else 1.0
     needed = (spot - int(spot)) * peak * felt
     return arc.node if needed < arc.weight else NOBODY
 
@@ -269,7 +269,7 @@ def _pull(run: RunState, term: int, group: int, slot: int) -> int:
         if not ties.nodes[node].living_arcs:
             return NOBODY
         layer = _layer_of(run, term)
-        source = _draw_living_neighbour(run, node) if layer == ANY_LAYER else _draw_in_layer(run, as_index(node), layer)
+        source = _draw_living_neighbour(run, node) if layer == ANY_LAYER else _draw_in_layer(run, node, layer)
         if source == NOBODY:
             return NOBODY
         needed *= uniform(run.stream)

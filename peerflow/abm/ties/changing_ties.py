@@ -186,7 +186,7 @@ def follow_observed_change(run: RunState, output: Output) -> None:
     totals.next_change += 1
     if run.ties.nodes[change.source].cut_off or run.ties.nodes[change.target].cut_off:
         return
-    _change(run, output, OBSERVED, as_index(change.source), as_index(change.target), change.layer, change.weight)
+    _change(run, output, OBSERVED, change.source, change.target, change.layer, change.weight)
     _note_who_feels_it(run, change.target, change.source, NOBODY)
 
 

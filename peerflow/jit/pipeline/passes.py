@@ -1,16 +1,17 @@
 """The passes that compile a function.
 
-Kernels have no closures, generators, `with`, `raise` or arithmetic on whole arrays, and count no references. So most of
-numba's passes are left out, and so is its analysis of how long each variable lives.
+Kernels have no closures, generators, dictionaries, `with`, `raise` or arithmetic on whole arrays, and count no
+references. So most of numba's passes are left out, and so is its analysis of how long each variable lives.
 """
 
 from contextlib import suppress
 from typing import Any
 
-from numba.core import errors, ir, typed_passes, untyped_passes
+from numba.core import errors, ir, typed_passes
 from numba.core.analysis import dead_branch_prune, rewrite_semantic_constants
 from numba.core.compiler import CompilerBase
 from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
+from numba.core.interpreter import Interpreter
 from numba.core.ir_utils import build_definitions
 from numba.core.ssa import reconstruct_ssa
 
@@ -19,14 +20,14 @@ from peerflow.jit.pipeline.type_inference import infer_types
 from peerflow.jit.pipeline.value_lowering import ValueLowering
 from peerflow.model.collector import collector_paused
 
+_NEEDLESS_PEEPHOLES = ("peep_hole_delete_with_exit", "peep_hole_fuse_dict_add_updates")
+
 
 class PartCompiler(CompilerBase):
     """For a function that only compiled code calls."""
 
     def define_pipelines(self) -> list[Any]:
         pipeline = PassManager("peerflow")
-        pipeline.add_pass(untyped_passes.TranslateByteCode)
-        pipeline.add_pass(untyped_passes.FixupArgs)
         pipeline.add_pass(_Typing)
         pipeline.add_pass(_Lowering)
         pipeline.add_pass(typed_passes.NoPythonBackend)
@@ -59,7 +60,8 @@ class _Typing(FunctionPass):
         super().__init__()
 
     def run_pass(self, state: Any) -> bool:
-        function = state.func_ir
+        function = state.func_ir = _Interpreter(state.func_id).interpret(state.bc)
+        state.args = tuple(state.args)
         rewrite_semantic_constants(function, state.args)
         dead_branch_prune(function, state.args)
         _mark_constant_indices(function)
@@ -74,6 +76,20 @@ class _Typing(FunctionPass):
 class _Lowering(typed_passes.BaseNativeLowering):
     _name = "peerflow_lowering"
     lowering_class = ValueLowering
+
+    def run_pass(self, state: Any) -> bool:
+        """numba would keep the typed code, which slows each later garbage collection."""
+        super().run_pass(state)
+        descriptor = state.cr.fndesc
+        descriptor.typemap = None
+        descriptor.calltypes = None
+        return True
+
+
+class _Interpreter(Interpreter):
+    def post_process(self, peepholes: list[Any], function: Any) -> Any:
+        wanted = [peephole for peephole in peepholes if peephole.__name__ not in _NEEDLESS_PEEPHOLES]
+        return super().post_process(wanted, function)
 
 
 def _mark_constant_indices(function: Any) -> None:

@@ -5,9 +5,11 @@ operator. Here a call is resolved once for its argument types, and is typed agai
 """
 
 from functools import cache
+from types import BuiltinFunctionType
 from typing import Any
 
-from numba.core import errors, typeinfer
+from numba.core import errors, typeinfer, types
+from numba.core.dispatcher import Dispatcher
 
 
 def infer_types(state: Any) -> None:
@@ -26,9 +28,14 @@ def infer_types(state: Any) -> None:
         state.typemap, state.return_type, state.calltypes = inferer.unify()
 
 
+def widened(kind: Any) -> Any:
+    """Arithmetic takes an int32 as an int64. So do calls, or a function would be compiled for each."""
+    return types.int64 if kind == types.int32 else kind
+
+
 @cache
-def operator_type(context: Any, operator: Any) -> Any:
-    return context.resolve_value_type(operator)
+def function_type(context: Any, function: Any) -> Any:
+    return context.resolve_value_type(function)
 
 
 @cache
@@ -38,11 +45,20 @@ def call_signature(context: Any, callee: Any, arguments: tuple[Any, ...], keywor
 
 class _Inferer(typeinfer.TypeInferer):
     def resolve_call(self, callee: Any, arguments: Any, keywords: Any) -> Any:
+        if isinstance(callee, types.Dispatcher):
+            arguments = map(widened, arguments)
         return call_signature(self.context, callee, tuple(arguments), tuple(keywords.items()))
+
+    def typeof_global(self, statement: Any, target: Any, variable: Any) -> None:
+        """numba would first try to make a literal of a function, and write an error message that it never shows."""
+        if isinstance(variable.value, Dispatcher | BuiltinFunctionType) or variable.value is range:
+            self.lock_type(target.name, function_type(self.context, variable.value), statement.loc)
+        else:
+            super().typeof_global(statement, target, variable)
 
     def resolve_value_type(self, statement: Any, value: Any) -> Any:
         if statement is None:
-            return operator_type(self.context, value)
+            return function_type(self.context, value)
         return super().resolve_value_type(statement, value)
 
 

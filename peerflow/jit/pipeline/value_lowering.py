@@ -6,13 +6,15 @@ start. Whatever is not a common operation is lowered by numba as usual.
 """
 
 from collections import defaultdict
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, lowering, types
 from numba.core import ir as numba_ir
+from numba.np.numpy_support import as_dtype
 
-from peerflow.jit.pipeline.type_inference import call_signature, operator_type
+from peerflow.jit.pipeline.type_inference import call_signature, function_type
 
 _WORD = ir.IntType(64)
 _PURE = (ir.InsertValue, ir.ExtractValue, ir.LoadInstr, ir.GEPInstr, ir.CastInstr)
@@ -121,7 +123,7 @@ class ValueLowering(lowering.Lower):
         left = self._cast_var(expression.lhs, signature.args[0])
         right = self._cast_var(expression.rhs, signature.args[1])
         typing = self.context.typing_context
-        callee = operator_type(typing, operation)
+        callee = function_type(typing, operation)
         result = self._apply(callee, call_signature(typing, callee, signature.args), [left, right])
         return self.context.cast(self.builder, result, signature.return_type, kind)
 
@@ -133,7 +135,7 @@ class ValueLowering(lowering.Lower):
             return self._call(callee.dispatcher.overloads[signature.args], arguments)
         function = getattr(callee, "typing_key", None)
         if function is len and isinstance(signature.args[0], types.Array):
-            return self._array_field(signature.args[0], arguments[0], "shape", 0)
+            return array_field(self.context, self.builder, signature.args[0], arguments[0], "shape", 0)
         if function is range and signature.return_type == types.range_state64_type:
             return self._range(*arguments)
         return self._apply(callee, signature, arguments)
@@ -203,47 +205,78 @@ class ValueLowering(lowering.Lower):
 
     def lower_getitem(self, kind: Any, expression: Any, array: Any, index: Any, signature: Any) -> Any:
         array_type = self.typeof(array.name)
-        if not self._picks_element(array_type, signature.args[1]):
+        axes = self._axes_indexed(array_type, signature.args[1])
+        if not axes:
             return super().lower_getitem(kind, expression, array, index, signature)
-        address = self._element_address(array, index, signature.args[1])
-        element = self.context.unpack_value(self.builder, array_type.dtype, address, _alignment(array_type))
-        return self.context.cast(self.builder, element, signature.return_type, kind)
+        address = self._address(array, index, signature.args[1])
+        if axes == array_type.ndim:
+            item = self.context.unpack_value(self.builder, array_type.dtype, address, _alignment(array_type))
+        else:
+            item = self._subarray(array, address, signature.return_type)
+        return self.context.cast(self.builder, item, signature.return_type, kind)
 
     def lower_setitem(self, array: Any, index: Any, value: Any, signature: Any) -> None:
         array_type = self.typeof(array.name)
-        if not self._picks_element(array_type, signature.args[1]):
+        axes = self._axes_indexed(array_type, signature.args[1])
+        if not axes or axes < array_type.ndim:
             super().lower_setitem(array, index, value, signature)
             return
-        address = self._element_address(array, index, signature.args[1])
+        address = self._address(array, index, signature.args[1])
         given = self._cast_var(value, signature.args[2])
         element = self.context.cast(self.builder, given, signature.args[2], array_type.dtype)
         self.context.pack_value(self.builder, array_type.dtype, element, address, _alignment(array_type))
 
-    def _picks_element(self, array_type: Any, index_type: Any) -> bool:
-        """NUMBA_BOUNDSCHECK leaves all indexing to numba."""
+    def _axes_indexed(self, array_type: Any, index_type: Any) -> int:
+        """Return how many integers index a contiguous array. For anything else, or to check bounds, return 0."""
         if not isinstance(array_type, types.Array) or array_type.layout != "C" or self.context.enable_boundscheck:
-            return False
-        axes = _per_axis(index_type)
-        return len(axes) == array_type.ndim > 0 and all(isinstance(axis, types.Integer) for axis in axes)
+            return 0
+        kinds = _per_axis(index_type)
+        return len(kinds) if all(isinstance(kind, types.Integer) for kind in kinds) else 0
 
-    def _element_address(self, array: Any, index: Any, index_type: Any) -> Any:
+    def _address(self, array: Any, index: Any, index_type: Any) -> Any:
+        """Return that of the first element that an index selects."""
         builder = self.builder
-        array_type = self.typeof(array.name)
-        value = self.loadvar(array.name)
         indices = self._cast_var(index, index_type)
         indices = cgutils.unpack_tuple(builder, indices) if isinstance(index_type, types.BaseTuple) else [indices]
         offset = None
         for axis, (position, kind) in enumerate(zip(indices, _per_axis(index_type), strict=True)):
-            length = self._array_field(array_type, value, "shape", axis)
+            length = self._field(array, "shape", axis)
             position = self.context.cast(builder, position, kind, types.int64 if kind.signed else types.uint64)
             if kind.signed:
                 position = _wrapped(builder, position, length)
             offset = position if offset is None else builder.add(builder.mul(offset, length), position)
-        return builder.gep(self._array_field(array_type, value, "data"), [offset])
+        for axis in range(len(indices), self.typeof(array.name).ndim):
+            offset = builder.mul(offset, self._field(array, "shape", axis))
+        return builder.gep(self._field(array, "data"), [offset])
 
-    def _array_field(self, array_type: Any, array: Any, name: str, *axis: int) -> Any:
-        position = self.context.data_model_manager[array_type].get_field_position(name)
-        return self.builder.extract_value(array, [position, *axis])
+    def _subarray(self, array: Any, address: Any, kind: Any) -> Any:
+        """Return a view of an array's last axes."""
+        axes = range(self.typeof(array.name).ndim)[-kind.ndim :]
+        shape = [self._field(array, "shape", axis) for axis in axes]
+        strides = [self._field(array, "strides", axis) for axis in axes]
+        return new_array(self.context, self.builder, kind, address, shape, strides)
+
+    def _field(self, array: Any, name: str, *axis: int) -> Any:
+        return array_field(self.context, self.builder, self.typeof(array.name), self.loadvar(array.name), name, *axis)
+
+
+def array_field(context: Any, builder: Any, kind: Any, array: Any, name: str, *axis: int) -> Any:
+    """Return an array's "data", or its "shape" or "strides" along an axis."""
+    return builder.extract_value(array, [context.data_model_manager[kind].get_field_position(name), *axis])
+
+
+def new_array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any], strides: list[Any]) -> Any:
+    """Return a view of some memory. numba's own way goes through the stack, and is many times slower to compile."""
+    model = context.data_model_manager[kind]
+    position_of = model.get_field_position
+    array = ir.Constant(model.get_value_type(), None)
+    array = builder.insert_value(array, _WORD(as_dtype(kind.dtype).itemsize), position_of("itemsize"))
+    array = builder.insert_value(array, reduce(builder.mul, shape), position_of("nitems"))
+    array = builder.insert_value(array, data, position_of("data"))
+    for axis, (length, stride) in enumerate(zip(shape, strides, strict=True)):
+        array = builder.insert_value(array, length, [position_of("shape"), axis])
+        array = builder.insert_value(array, stride, [position_of("strides"), axis])
+    return array
 
 
 class _FoldingBuilder(ir.IRBuilder):

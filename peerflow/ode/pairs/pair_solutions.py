@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from peerflow.jit.compiler import kernel, large_kernel
+from peerflow.jit.compiler import large_kernel
 from peerflow.jit.references import by_references
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.errors import ModelError
@@ -135,7 +135,7 @@ def _solve(
             raise _fault(as_it_stands(setup, schedule), system, progress["time"], outcome)
 
 
-@kernel
+@large_kernel('the output of the method "pair"')
 def _record_the_rest(system: PairSystem, stepper: PairStepper) -> None:
     while stepper.progress[0].point < len(stepper.times):
         record_point(system, stepper, stepper.stages.start)

@@ -6,6 +6,7 @@ import numpy as np
 
 from peerflow.jit.compiler import inlined, large_kernel, subroutine
 from peerflow.jit.memory import clear, copy
+from peerflow.jit.on_demand import on_demand
 from peerflow.jit.simd import larger, load, repeat, store
 from peerflow.model.arrays import Floats, Records
 from peerflow.model.sentinels import NO_ROW
@@ -166,7 +167,7 @@ def _error_of_counts(system: PairSystem, stepper: PairStepper) -> float:
     return worst
 
 
-@inlined
+@on_demand('conditional events for the method "pair"')
 def _first_turn(system: PairSystem, stepper: PairStepper, schedule: EventSchedule, length: float) -> float:
     """Return the share of a step at which a trigger first turns, or infinity."""
     for number in range(_LOOKS):
