@@ -28,6 +28,7 @@ WORKLOADS = (
     "sampling",
     "calibration",
     "waves",
+    "hubs",
     "changing",
     "conformance",
 )

@@ -41,6 +41,10 @@ class IntervalTies(NamedTuple):
     """Of each arc, for each term: what it adds to `contacts`, for each unit of influence."""
     child_starts: Ints
     children: Ints
+    child_arcs: Ints
+    """The arc along which each child is influenced."""
+    parent_counts: Ints
+    """For each node, how many are its parents at some time."""
 
 
 class Panel(NamedTuple):
@@ -59,6 +63,11 @@ class Panel(NamedTuple):
     sources: Ints
     targets: Ints
     """The states between which each row moves a person, or `NOWHERE` in both."""
+    is_exposed: Flags
+    """For each state, whether the hazard of leaving it depends on contacts."""
+    is_curved: Flags
+    """And whether it is not linear in them."""
+    has_curved_hazards: bool
     links: Records
     personal: Ints
     traits: Floats
@@ -105,6 +114,7 @@ def new_panel(agents: AgentPopulation, answers: Answers) -> Panel:
     traits = np.full((len(network), len(agents.personal)), np.nan)
     traits[: len(agents.traits)] = agents.traits.reshape(len(agents.traits), len(agents.personal))
     rates = compiled(hazards.hazards, setup)
+    is_curved = np.isin(np.arange(len(slots)), sources[hazards.rows["curved"]])
     return Panel(
         edges=edges,
         waves=np.where(np.isin(edges, answers.times), np.searchsorted(answers.times, edges), NOT_FOUND),
@@ -115,6 +125,9 @@ def new_panel(agents: AgentPopulation, answers: Answers) -> Panel:
         ties=_ties_of(agents, network, edges[:-1]),
         sources=sources,
         targets=targets,
+        is_exposed=np.isin(np.arange(len(slots)), sources[hazards.links["row"]]),
+        is_curved=is_curved,
+        has_curved_hazards=bool(is_curved.any()),
         links=hazards.links,
         personal=np.array(agents.personal, np.int64),
         traits=traits,
@@ -263,8 +276,6 @@ def impossible_change(agents: AgentPopulation, answers: Answers, node: int, wave
 
 
 def _ties_of(agents: AgentPopulation, network: Network, times: Floats) -> IntervalTies:
-    from scipy.sparse import csr_array
-
     size = len(network)
     given = _arcs_at(network, None)
     names = network.timeline.layers if network.timeline else ()
@@ -287,15 +298,17 @@ def _ties_of(agents: AgentPopulation, network: Network, times: Floats) -> Interv
     pairs, values = map(np.concatenate, zip(*parts, strict=True))
     rows, parents = np.divmod(pairs, size)
     starts = np.searchsorted(rows, np.arange(len(times) * size + 1))
-    outward = csr_array(
-        (np.ones(len(rows)), (rows // size * size + parents, rows % size)), shape=(len(times) * size, size)
-    )
+    children = rows % size
+    parent_rows = rows - children + parents
+    outward = np.argsort(parent_rows, kind="stable")
     return IntervalTies(
-        starts,
-        parents,
-        np.ascontiguousarray(values, float),
-        outward.indptr.astype(np.int64),
-        outward.indices.astype(np.int64),
+        starts=starts,
+        parents=parents,
+        values=np.ascontiguousarray(values, float),
+        child_starts=np.searchsorted(parent_rows[outward], np.arange(len(times) * size + 1)),
+        children=children[outward],
+        child_arcs=outward,
+        parent_counts=np.bincount(np.unique(children * size + parents) // size, minlength=size),
     )
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from peerflow.inference.likelihoods.likelihood_methods import EXACT
+from peerflow.inference.waves.exposures import Paths, choose_person, find_hazards, new_paths, sum_exposure
 from peerflow.inference.waves.panel import Panel
-from peerflow.inference.waves.paths import Paths, find_hazards, new_paths
 from peerflow.inference.waves.survey import WaveSurvey, wave_method
 from peerflow.jit.compiler import large_kernel
 from peerflow.jit.references import by_references
@@ -99,7 +99,9 @@ def _tabulate(panel: Panel, paths: Paths, interval: int, states: Ints, hazards: 
         for node in range(len(paths.now)):
             paths.now[node] = states[joint, node]
         for node in range(len(paths.now)):
-            find_hazards(panel, paths, node, interval, 0.0)
+            sum_exposure(panel, paths, node, interval)
+            choose_person(panel, node, interval)
+            find_hazards(panel, paths, interval, 0.0)
             for row, source in enumerate(panel.sources):
                 hazards[joint, node, row] = paths.hazards[row] if source != NOWHERE else 0.0
 

@@ -10,8 +10,9 @@ import numpy as np
 from peerflow.inference.likelihoods.likelihood_methods import particle_method_for
 from peerflow.inference.posteriors.diagnostics import SAMPLED, cautions_on_draws, draw_variables, refuse_own_names
 from peerflow.inference.posteriors.mcmc import Rounds, sample
+from peerflow.inference.waves.exposures import Paths, new_paths
 from peerflow.inference.waves.panel import OPEN, impossible_change, last_slots, set_parameters
-from peerflow.inference.waves.paths import NO_ROOM, Paths, log_density, new_grid, new_paths, sweep
+from peerflow.inference.waves.paths import NO_ROOM, log_density, new_grid, sweep
 from peerflow.inference.waves.survey import WaveSurvey, wave_method
 from peerflow.inference.waves.wave_likelihood import JointChain
 from peerflow.jit.references import by_reference

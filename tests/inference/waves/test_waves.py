@@ -1,6 +1,8 @@
 """Waves of a survey: the exact likelihood against the master equation, and drawn paths against the exact likelihood."""
 
+from collections import Counter
 from functools import partial
+from itertools import pairwise, product
 
 import networkx as nx
 import numpy as np
@@ -8,6 +10,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 from scipy.linalg import expm
+from scipy.sparse import diags_array, dok_array
+from scipy.sparse.linalg import expm_multiply
 
 import peerflow as pf
 from peerflow.inference.waves.wave_posterior import MetropolisWithinGibbs
@@ -213,6 +217,60 @@ def test_paths_with_late_entries_agree_with_the_exact_likelihood():
     found = pf.posterior(MODEL, data, {"b": "uniform(0, 3)"}, network=GRAPH, seed=1, samples=4_000, **PER_TIE)
     assert agrees(found, "b", mean, sd)
     assert "enter then: 3" in found.notes
+
+
+def star_log_likelihood(waves, start):
+    """Leaves with the same answers are exchangeable, so the chain counts those of each kind who use.
+
+    Only the hub, who comes first, is influenced. `start` gives its hazard for a number of leaves who use.
+    """
+    total = 0.0
+    for before, after in pairwise(waves):
+        kinds = Counter(zip(before[1:], after[1:], strict=True))
+        states = list(product((0, 1), *(range(size + 1) for size in kinds.values())))
+        places = {state: place for place, state in enumerate(states)}
+        rates = dok_array((len(states), len(states)))
+        for state in states:
+            hub, *using = state
+            rates[places[state], places[1 - hub, *using]] = 0.4 if hub else start(sum(using))
+            for kind, size in enumerate(kinds.values()):
+                for step, rate in ((1, start(0) * (size - using[kind])), (-1, 0.4 * using[kind])):
+                    if rate:
+                        moved = (hub, *using[:kind], using[kind] + step, *using[kind + 1 :])
+                        rates[places[state], places[moved]] = rate
+        first, last = (
+            places[wave[0] == "U", *(size * (kind[end] == "U") for kind, size in kinds.items())]
+            for end, wave in enumerate((before, after))
+        )
+        generator = rates.tocsr() - diags_array(rates.sum(axis=1))
+        total += np.log(expm_multiply(generator, np.eye(1, len(states), last)[0])[first])
+    return total
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("influence", "of_count"),
+    [
+        ("contacts(U)", lambda count: count / 10),
+        ("contacts(U) ^ 3", lambda count: (count / 10) ** 3),
+        ("(contacts(U) > 0.55)", lambda count: count > 5),
+    ],
+)
+def test_a_hub_agrees_with_the_exact_likelihood(influence, of_count):
+    model = pf.Model(
+        extends=MODEL, compartments={"S": 0.5, "U": 0.5}, transitions={"t0": f"S -> U: S * (0.3 + b * {influence})"}
+    )
+    star = nx.DiGraph([(leaf, 0, {"weight": 0.1}) for leaf in range(1, 15)])
+    waves = ["SUUUUUUUUUUUUSS", "SUUSSSSSSSSSSSS", "USSUUUUUUUUUUUS", "SUUUUUSSSSSSSSU", "SUUSSSUUUUUUUUS"]
+    grid = np.linspace(0.1, 7.9, 40)
+    weights = np.exp([star_log_likelihood(waves, lambda count, b=b: 0.3 + b * of_count(count)) for b in grid])
+    mean = np.average(grid, weights=weights)
+    sd = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+    found = pf.posterior(
+        model, long_table(waves), {"b": "uniform(0, 8)"}, network=star, seed=1, samples=4_000, **PER_TIE
+    )
+    assert agrees(found, "b", mean, sd)
+    assert not agrees(found, "b", 1.15 * mean, sd)
 
 
 @with_caveats
