@@ -15,7 +15,6 @@ _STARTS = {  # The rate of starting, and the exposure.
     "linear, shares": ("alone + 4 * friend * contacts(U)", "share"),
     "linear, with changing weights and layers": ("alone + friend * (contacts(U) + contacts(U, home))", "count"),
     "squared shares": ("alone + 8 * friend * contacts(U) ^ 2", "share"),
-    "saturating, per tie": ("alone + 4 * friend * contacts(U) / (1 + contacts(U))", "per-tie"),
 }
 _SAMPLES = 200
 _WARM_UP = 230
