@@ -86,7 +86,7 @@ def jumps_by(paths: Paths, node: int, time: float) -> int:
 
 @inlined
 def state_after(paths: Paths, node: int, jumps: int) -> int:
-    return paths.jumps[node, jumps - 1].state if jumps else paths.firsts[node]  # type: ignore[no-any-return]
+    return paths.jumps[node, jumps - 1].state if jumps else paths.firsts[node]
 
 
 @inlined
@@ -242,7 +242,7 @@ def first_nearby_from(paths: Paths, node: int, time: float) -> int:
             low = middle + 1
         else:
             high = middle
-    return low  # type: ignore[no-any-return]
+    return low
 
 
 @subroutine
