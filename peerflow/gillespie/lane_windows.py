@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.lane_events import LaneEvents, whereabouts
-from peerflow.jit.direct_step import LOOSE, PASSED, Lockstep
+from peerflow.gillespie.lane_events import LaneEvents
+from peerflow.gillespie.run_lanes import whereabouts
+from peerflow.jit.direct_step import LOOSE, PASSED, Lanes, Lockstep
 from peerflow.jit.intrinsics import lowest_bit
 from peerflow.jit.memory import private_zeros, put_lane, take_lane
 from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import evaluate, set_time, total_and_fault
-from peerflow.model.arrays import Floats, Ints
+from peerflow.model.arrays import Floats
 from peerflow.model.expressions.interval_arithmetic import with_bounds
 from peerflow.model.expressions.program import Builder, Program, Step
 from peerflow.model.sentinels import NO_ROW, NO_RUN, NOT_FOUND
@@ -63,19 +64,20 @@ def new_windows(setup: Setup, lockstep: Lockstep, events: LaneEvents) -> Windows
 
 
 @on_demand(_WHAT)
-def open_windows(windows: Windows, events: LaneEvents, runs: Ints, times: Floats, points: Ints) -> None:
-    """Bound the factors in each lane that has been settled or narrowed. `points` has each one's next in `times`."""
+def open_windows(windows: Windows, events: LaneEvents, lanes: Lanes, times: Floats) -> None:
+    """Bound the factors in each lane that has been settled or narrowed. `times` are the output times."""
+    runs = events.runs
     schedule = events.schedule
     while events.unbounded[0] and events.faulty[0] == NOT_FOUND:
         lane = lowest_bit(events.unbounded[0])
         events.unbounded[0] &= events.unbounded[0] - 1
-        if runs[lane] == NO_RUN:
+        if runs.number[lane] == NO_RUN:
             continue
-        block, place, width = whereabouts(events, lane)
-        time = events.lanes.time[lane]
-        take_lane(events.constants[block], windows.factors.rates.constants, place, width)
-        take_lane(events.states[block], events.state, place, width)
-        schedule.status[0] = events.statuses[lane]
+        block, place, width = whereabouts(runs, lane)
+        time = lanes.time[lane]
+        take_lane(runs.constants[block], windows.factors.rates.constants, place, width)
+        take_lane(runs.states[block], events.state, place, width)
+        schedule.status[0] = runs.statuses[lane]
         if keep_window_open(schedule, time) and time == schedule.status[0].last_switch:
             set_time(windows.rates.rates, time)  # A step checks the rates at a window's end, and they may jump here.
             evaluate(windows.rates.rates, events.state, windows.rates.out)
@@ -85,24 +87,24 @@ def open_windows(windows: Windows, events: LaneEvents, runs: Ints, times: Floats
         span_window(schedule, windows.factors.rates)
         evaluate(windows.factors.rates, events.state, windows.factors.out)
         put_lane(windows.factors.out, windows.exposure[block], place, width)
-        events.statuses[lane] = schedule.status[0]
+        runs.statuses[lane] = schedule.status[0]
         closes = schedule.status[0].closes
-        events.lanes.latest[lane] = min(np.nextafter(closes, 0.0), times[-1])
-        events.lanes.horizon[lane] = min(times[points[lane]], closes)
+        lanes.latest[lane] = min(np.nextafter(closes, 0.0), times[-1])
+        lanes.horizon[lane] = min(times[runs.point[lane]], closes)
 
 
 @on_demand(_WHAT)
-def narrow_windows(events: LaneEvents) -> None:
+def narrow_windows(events: LaneEvents, lanes: Lanes) -> None:
     """Narrow those that the last step found loose. A lane that has no bound even for a single moment skips it."""
-    lanes = events.lanes
+    statuses = events.runs.statuses
     loose = lanes.flags[LOOSE]
     events.unbounded[0] |= loose
     while loose:
         lane = lowest_bit(loose)
         loose &= loose - 1
-        events.schedule.status[0] = events.statuses[lane]
+        events.schedule.status[0] = statuses[lane]
         was_wide = narrow_window(events.schedule, lanes.time[lane])
-        events.statuses[lane] = events.schedule.status[0]
+        statuses[lane] = events.schedule.status[0]
         if not was_wide and lanes.time[lane] == lanes.last[lane]:
             lanes.time[lane] = np.inf
             lanes.flags[PASSED] |= 1 << lane

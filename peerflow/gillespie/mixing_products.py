@@ -18,6 +18,7 @@ from peerflow.jit.simd import Width, any_lane, choose, load, repeat, store
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.expressions.program import Builder, Program, Step
 from peerflow.model.setup import Setup
+from peerflow.model.transition_table import TransitionTable
 
 _FEWEST_GROUPS = 20
 """With fewer, multiplying out is quicker."""
@@ -40,14 +41,16 @@ class Products(NamedTuple):
     """By how much."""
 
 
-def with_products_apart(program: Program, setup: Setup, blocks: int, width: int) -> tuple[Program, Products]:
-    """Return a program that reads its large products as `exposure` steps, and what keeps those up to date.
+def are_kept_apart(table: TransitionTable) -> bool:
+    """With rates in time, all products are left in the program."""
+    return table.groups >= _FEWEST_GROUPS and not table.timed
 
-    With rates in time, all are left in the program.
-    """
+
+def with_products_apart(program: Program, setup: Setup, blocks: int, width: int) -> tuple[Program, Products]:
+    """Return a program that reads its large products as `exposure` steps, and what keeps those up to date."""
     steps = list(program.steps)
     exact = delicate(program)
-    are_large = program.groups >= _FEWEST_GROUPS and not setup.table.timed
+    are_large = are_kept_apart(setup.table)
     operands: list[int] = []
     for position, step in enumerate(program.steps):
         if step.kind == "mix" and position not in exact and are_large:

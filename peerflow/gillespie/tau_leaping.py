@@ -1,187 +1,300 @@
-"""Adaptive tau-leaping of weak order 2, which turns exact where counts are small.
+"""Adaptive tau-leaping of weak order 2, for many runs in lockstep.
 
-Where a `trapezoidal_leap` would hold few events, all rows take exact steps. So they do near a threshold in a rate or a
-condition, which a leap may not pass; and no leap passes a switch.
+Runs come from the direct method, and go back to it where leaps would be slower: where counts are small, and near a
+threshold in a rate or a condition, which a leap may not pass. So does a run with a bad rate, for the direct method to
+report. No leap passes a switch or an output time. Lanes never interact, so a run is the same with any number of them.
 """
 
+import os
 from typing import NamedTuple
 
-from peerflow.gillespie.direct import FAULT, REACHED, UNDRAWN, Stepper, new_stepper, take_steps
-from peerflow.gillespie.tau_selection import (
-    abruptness_of,
-    is_smooth_ahead,
-    longest_leap,
-    may_leap,
-    new_leap_statistics,
-    time_is_gentle,
+import numpy as np
+
+from peerflow.gillespie.handover import Handover, burst_steps, resume, suspend
+from peerflow.gillespie.lane_events import (
+    LaneEvents,
+    check_conditions,
+    new_lane_events,
+    next_stop_in,
+    record_lane_values,
+    settle_lane,
+    stand_still,
 )
-from peerflow.gillespie.trapezoidal_leap import Leaper, fire, leap, new_leaper, rate_time, refresh
+from peerflow.gillespie.run_lanes import Inputs, RunLanes, new_run_lanes
+from peerflow.gillespie.tau_selection import longest_leap, new_leap_statistics, read_clocks
+from peerflow.gillespie.trapezoidal_leap import Leaper, leap, new_leaper, refresh
 from peerflow.jit.compiler import inlined, large_kernel
-from peerflow.jit.memory import clear
-from peerflow.jit.on_demand import on_demand
-from peerflow.jit.rates import compiled, evaluate, first_bad_rate, scale_of, shared_by, total_and_fault
+from peerflow.jit.intrinsics import lowest_bit
+from peerflow.jit.memory import private_zeros
 from peerflow.jit.references import by_reference
-from peerflow.model.arrays import Records
-from peerflow.model.sentinels import NO_ROW, NO_RUN
-from peerflow.model.setup import MOST_PEOPLE
-from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start, load_stream
-from peerflow.runtime.event_schedule import NO_CLOCK, fault_in, read_clock, record_values, reset, settle
+from peerflow.jit.simd import choose, lane_bits, larger, load, repeat, smaller, store
+from peerflow.model.arrays import Floats, Ints
+from peerflow.model.sentinels import NO_RUN, NOT_FOUND
+from peerflow.model.setup import MOST_PEOPLE, Setup
+from peerflow.model.transition_table import TransitionTable
+from peerflow.runtime.batch import Batch
+from peerflow.runtime.event_schedule import fault_in
 from peerflow.runtime.explosion import explosion, has_exploded
-from peerflow.runtime.output import Output
-from peerflow.runtime.stopping_rule import should_stop
-from peerflow.runtime.streams import exponential, weighted
-from peerflow.runtime.workers import Queue, record, stopped, take_run
+from peerflow.runtime.stopping_rule import is_outside, note
+from peerflow.runtime.workers import has_runs_left, record, stopped
 
-_BURST = 100
-"""How many exact steps are taken before a leap is considered again."""
-_MOST_BURSTS = 500_000
-"""Once a population has exploded. A small count that it keeps changing leaves no room for leaps."""
-_DONE, _FAULT, _TOO_MANY = range(3)
-
-
-class LeapInputs(NamedTuple):
-    data: BatchData
-    output: Output
-    queue: Queue
+LEAP_WIDTH = 16
+_MOST_CREDIT = 8.0
+"""In the costs of a leap, how much of what earlier leaps have saved may be spent on short ones."""
+_MOST_STEPS = 50_000_000
+"""Of the direct method, once a population has exploded. A small count that it keeps changing leaves no room to leap."""
+_FINISHED = -2
 
 
-def lone_leaper(batch: Batch) -> Leaper:
-    table = batch.setups[0].table
-    program = shared_by([table.propensities, abruptness_of(table)], batch.setups[0])
-    return new_leaper(table, program, new_leap_statistics(table, batch.data.stopping_rule.slots))
+class _Leaping(NamedTuple):
+    runs: RunLanes
+    leaper: Leaper
+    events: LaneEvents
+    handover: Handover
+    busy: Ints
+    """A bit for each lane that has a run."""
+    limits: Floats
+    """On the next leap: half of one that was rejected, 0 in an idle lane, and otherwise infinity."""
+    credit: Floats
+    """How many steps of the direct method each run's leaps have saved."""
 
 
-def leap_one_by_one(batch: Batch, output: Output, queue: Queue) -> None:
-    """Work through the queue."""
-    setup = batch.setups[0]
-    table = setup.table
-    run = lone_leaper(batch)
-    stepper = None
-    if table.changing:  # Otherwise numba compiles none of the code for time and events.
-        stepper = new_stepper(setup, compiled(table.guarded_flows, setup)._replace(constants=run.program.constants))
-        run = run._replace(state=stepper.state, flows=stepper.flows, stream=stepper.stream)
-    status = stepper.schedule.status if stepper else NO_CLOCK
-    inputs = by_reference(LeapInputs(batch.data, output, queue))
-    outcome, number, time = _work_through(inputs, by_reference(run), by_reference(stepper), status)
-    if outcome == _FAULT and stepper:
-        raise fault_in(stepper.schedule, batch.setup_of(number), time, run.state)
-    if outcome == _FAULT:
-        raise first_bad_rate(table.propensities, batch.setup_of(number), time, run.state)
-    if outcome == _TOO_MANY:
-        raise explosion(batch.setup_of(number), time, run.state, leaping=True)
+def leap_cost(table: TransitionTable, in_lanes: bool) -> float:
+    """Return how many steps of the direct method take as long as a leap."""
+    return float(os.environ.get("W", 100))
 
 
-@large_kernel('the method "tau"')
-def _work_through(inputs: LeapInputs, run: Leaper, stepper: Stepper | None, status: Records) -> tuple[int, int, float]:
-    """Return `_DONE`; or a fault, with its run and its time."""
-    number = take_run(inputs.queue)
-    while number != NO_RUN:
-        load_run(inputs, run, number)
-        time = inputs.data.begins
-        bursts = 0
-        if stepper is not None:
-            reset(stepper.schedule, inputs.data.heeded)
-        if not _settle(inputs, run, stepper, number, time):
-            return _FAULT, number, time
-        for point, horizon in enumerate(inputs.output.times):
-            while not should_stop(inputs.data.stopping_rule, number, time, run.state) and time < horizon:
-                stop = min(horizon, status[0].next_switch) if len(status) else horizon
-                time, good, leapt = _advance(inputs, run, stepper, status, number, time, stop)
-                bursts += not leapt and has_exploded(inputs.data.growth, run.state)
-                if not good or (stepper is not None and not _settle(inputs, run, stepper, number, time)):
-                    return _FAULT, number, time
-                if stopped(inputs.queue):
-                    break
-                for count in run.state:
-                    if count >= MOST_PEOPLE or bursts > _MOST_BURSTS:
-                        return _TOO_MANY, number, time
-            record(inputs.output, inputs.queue, number, point, run.state, run.flows)
-            if stepper is not None:
-                record_values(stepper.schedule, inputs.output, number, point)
-        number = take_run(inputs.queue)
-    return _DONE, 0, 0.0
+class LeapLanes:
+    """One thread's kernel for leaps."""
+
+    def __init__(self, setup: Setup, width: int, handover: Handover) -> None:
+        table = setup.table
+        statistics = new_leap_statistics(setup, handover.watched, width)
+        state = private_zeros((1, table.slots * width))
+        runs = new_run_lanes(table, statistics.program.constants, state, private_zeros(width), private_zeros(width))
+        leaping = _Leaping(
+            runs=runs,
+            leaper=new_leaper(table, statistics, runs, width),
+            events=new_lane_events(setup, runs, thinned=False),
+            handover=handover,
+            busy=private_zeros(1, np.int64),
+            limits=private_zeros(width),
+            credit=private_zeros(width),
+        )
+        self._leaping = by_reference(leaping)
+        self._width = width
+
+    def work(self, batch: Batch, inputs: Inputs, bursts: Ints) -> bool:
+        """Leap until the direct method has more to do than this. Return False if neither has anything left.
+
+        `bursts` counts how often each run has gone back to the direct method since its population exploded.
+        """
+        kernel = _leap_narrow if self._width == 1 else _leap_wide
+        lane = kernel(inputs, self._leaping, bursts)
+        if lane < 0:
+            return lane != _FINISHED
+        runs = self._leaping.runs
+        events = self._leaping.events
+        setup = batch.setup_of(runs.number[lane])
+        if events.faulty[0] != NOT_FOUND:
+            raise fault_in(events.schedule, setup, events.fault_time[0], events.state)
+        raise explosion(setup, runs.time[lane], runs.states[0, lane :: self._width], leaping=True)
 
 
-@inlined
-def load_run(inputs: LeapInputs, run: Leaper, number: int) -> None:
-    load_constants(inputs.data, number, run.program.constants)
-    load_start(inputs.data, number, run.state)
-    load_stream(inputs.data, number, run.stream)
-    clear(run.flows)
+@large_kernel('the method "tau" for many runs')
+def _leap_wide(inputs: Inputs, leaping: _Leaping, bursts: Ints) -> int:
+    return _work(inputs, leaping, bursts, LEAP_WIDTH)
+
+
+@large_kernel('the method "tau" for a few runs')
+def _leap_narrow(inputs: Inputs, leaping: _Leaping, bursts: Ints) -> int:
+    return _work(inputs, leaping, bursts, 1)
 
 
 @inlined
-def _settle(inputs: LeapInputs, run: Leaper, stepper: Stepper | None, number: int, time: float) -> bool:
-    """Carry out any events that are due, and work out the rates. Return whether all is well."""
-    if stepper is not None:
-        if not settle(stepper.schedule, time, run.state, run.stream, inputs.output, number):
-            return False
-        read_clock(stepper.schedule.status, run.program, time)
-    return refresh(run.program, run.state, run.rates, 1)
+def _work(inputs: Inputs, leaping: _Leaping, bursts: Ints, width: int) -> int:
+    """Return a lane that has a fault or has exploded; `_FINISHED`; or `NOT_FOUND` to give the direct method a turn."""
+    handover = leaping.handover
+    events = leaping.events
+    is_stale = True
+    while not stopped(inputs.queue):
+        is_stale |= _fill_lanes(inputs, leaping, width)
+        if events.schedule.changing:
+            is_stale |= _carry_out_events(inputs, leaping, width)
+            if events.faulty[0] != NOT_FOUND:
+                return events.faulty[0]
+        if len(inputs.data.stopping_rule.slots):
+            _apply_stopping_rule(inputs, leaping, width)
+        _record_output_times(inputs, leaping, width)
+        if leaping.busy[0] != (1 << width) - 1:
+            if handover.to_leap.size[0]:
+                continue
+            if has_runs_left(inputs.queue) or handover.to_step.size[0] >= max(_count_bits(leaping.busy[0]), 1):
+                return NOT_FOUND
+            if not leaping.busy[0]:
+                return _FINISHED
+        if is_stale:
+            _refresh_rates(leaping, width)
+            is_stale = False
+        declined = _leap_in_lanes(leaping, width)
+        too_many = _lanes_past_counting(leaping, width)
+        if too_many:
+            return lowest_bit(too_many)
+        while declined:
+            lane = lowest_bit(declined)
+            declined &= declined - 1
+            run = leaping.runs.number[lane]
+            if has_exploded(inputs.data.growth, leaping.leaper.state, lane, width):
+                bursts[run] += 1
+                if bursts[run] * burst_steps(handover) > _MOST_STEPS:
+                    return lane
+            suspend(handover.to_step, inputs, leaping.runs, lane)
+            _leave_idle(leaping, lane)
+    return NOT_FOUND
 
 
 @inlined
-def _advance(
-    inputs: LeapInputs, run: Leaper, stepper: Stepper | None, status: Records, number: int, time: float, horizon: float
-) -> tuple[float, bool, bool]:
-    """Take one leap or a burst of exact steps. Return the new time, whether all is well there, and whether it leapt."""
-    if may_leap(run.statistics, run.state):
-        leapt, length = _longest_leap_taken(run, stepper, status, time, horizon - time)
-        if leapt:
-            return after_leap(time, length, horizon), True, True
-    if stepper is None:
-        time, good = exact_steps(inputs, run, number, time, horizon)
-        return time, good, False
-    stepper.pace[0].time = time
-    stepper.pace[0].wait = UNDRAWN
-    outcome = take_steps(stepper, inputs.data.stopping_rule, inputs.output, number, horizon, _BURST)
-    reached = horizon if outcome == REACHED else stepper.pace[0].time
-    return reached, outcome != FAULT, False
-
-
-@on_demand("leaps")
-def _longest_leap_taken(
-    run: Leaper, stepper: Stepper | None, status: Records, time: float, limit: float
-) -> tuple[bool, float]:
-    """Try ever shorter leaps, until exact steps would be quicker. Return whether one stood, and its length."""
-    statistics = run.statistics
-    while True:
-        longest = longest_leap(statistics, run.program, run.changes, status, run.state, run.rates, time, limit, 1)
-        if longest == 0.0:
-            return False, 0.0
-        limit = longest / 2
-        last = rate_time(status, time + longest)
-        if statistics.abruptness and not is_smooth_ahead(statistics, run.program, run.state, time, last):
-            continue
-        if (
-            stepper is not None
-            and stepper.schedule.timed
-            and not time_is_gentle(statistics, stepper.bounds, run.state, run.rates, time, last)
-        ):
-            continue
-        leapt, length = leap(run, status, time, longest, 1)
-        if leapt:
-            return True, length
+def _fill_lanes(inputs: Inputs, leaping: _Leaping, width: int) -> bool:
+    """Give idle lanes the runs that wait. Return whether any has been given one."""
+    runs = leaping.runs
+    waiting = leaping.handover.to_leap
+    idle = ~leaping.busy[0] & ((1 << width) - 1)
+    any_filled = False
+    while idle and waiting.size[0]:
+        lane = lowest_bit(idle)
+        idle &= idle - 1
+        any_filled = True
+        resume(waiting, inputs, runs, lane)
+        leaping.busy[0] |= 1 << lane
+        leaping.limits[lane] = np.inf
+        leaping.credit[lane] = 0.0
+        if leaping.events.schedule.changing:
+            settle_lane(leaping.events, inputs.output, lane)
+        _aim(inputs, leaping, lane)
+    return any_filled
 
 
 @inlined
-def after_leap(time: float, length: float, horizon: float) -> float:
-    return horizon if length == horizon - time else min(time + length, horizon)
+def _carry_out_events(inputs: Inputs, leaping: _Leaping, width: int) -> bool:
+    """Settle the lanes that have reached a switch or turned a condition. Return whether the rates may have changed."""
+    events = leaping.events
+    may_have_changed = len(events.watched) > 0
+    if may_have_changed:
+        check_conditions(events, inputs.output, 1, width)
+    arrived = _arrived(leaping, width)
+    while arrived:
+        lane = lowest_bit(arrived)
+        arrived &= arrived - 1
+        if leaping.runs.time[lane] >= next_stop_in(events, lane):
+            settle_lane(events, inputs.output, lane)
+            may_have_changed = True
+    return may_have_changed
 
 
 @inlined
-def exact_steps(inputs: LeapInputs, run: Leaper, number: int, time: float, horizon: float) -> tuple[float, bool]:
-    """Take a burst of them. Return the new time, and whether all is well there."""
-    total = total_and_fault(run.rates, scale_of(run.program))[0]
-    for _ in range(_BURST):
-        time += exponential(run.stream) / total
-        if time > horizon:  # Waiting times have no memory, so this one may be drawn again from the horizon.
-            return horizon, True
-        fire(run.changes, weighted(run.stream, run.rates, total), 1.0, run.state, run.flows, 1)
-        if should_stop(inputs.data.stopping_rule, number, time, run.state):
-            break
-        evaluate(run.program, run.state, run.rates)
-        total, fault = total_and_fault(run.rates, scale_of(run.program))
-        if fault != NO_ROW:
-            return time, False
-    return time, True
+def _apply_stopping_rule(inputs: Inputs, leaping: _Leaping, width: int) -> None:
+    """Note the lanes whose last leap took the level out of its range or back."""
+    runs = leaping.runs
+    rule = inputs.data.stopping_rule
+    outside = choose(is_outside(rule, leaping.leaper.state, width), 1.0, 0.0)
+    crossed = lane_bits(outside != load(runs.outside, 0, width)) & leaping.busy[0]
+    store(runs.outside, 0, outside)
+    while crossed:
+        lane = lowest_bit(crossed)
+        crossed &= crossed - 1
+        if note(rule, runs.number[lane], runs.time[lane], runs.outside[lane] != 0.0):
+            stand_still(leaping.events, lane)
+
+
+@inlined
+def _record_output_times(inputs: Inputs, leaping: _Leaping, width: int) -> None:
+    """Record the lanes that are at one, and let go of the runs that are at the last."""
+    runs = leaping.runs
+    leaper = leaping.leaper
+    output = inputs.output
+    arrived = _arrived(leaping, width)
+    while arrived:
+        lane = lowest_bit(arrived)
+        arrived &= arrived - 1
+        run = runs.number[lane]
+        point = runs.point[lane]
+        while point < len(output.times) and output.times[point] <= runs.time[lane]:
+            record(output, inputs.queue, run, point, leaper.state, leaper.flows, lane, width)
+            if output.values.shape[2]:
+                record_lane_values(leaping.events, output, run, point, lane)
+            point += 1
+        runs.point[lane] = point
+        if point < len(output.times):
+            _aim(inputs, leaping, lane)
+        else:
+            _leave_idle(leaping, lane)
+
+
+@inlined
+def _refresh_rates(leaping: _Leaping, width: int) -> None:
+    """Work them out again, and allow no leap where one is bad. Lanes in which nothing has changed get the same bits."""
+    leaper = leaping.leaper
+    statistics = leaper.statistics
+    if leaping.events.schedule.changing:
+        for lane in range(width):
+            statistics.latest[lane] = leaping.runs.statuses[lane].latest
+    read_clocks(statistics, load(leaping.runs.time, 0, width), width)
+    good = refresh(statistics.program, leaper.state, leaper.rates, width)
+    store(leaping.limits, 0, choose(good, load(leaping.limits, 0, width), 0.0))
+
+
+@inlined
+def _leap_in_lanes(leaping: _Leaping, width: int) -> int:
+    """Try a leap in each lane where it pays. Return a bit for each of the others that has a run."""
+    leaper = leaping.leaper
+    cost = leaping.handover.leap_cost
+    time = load(leaping.runs.time, 0, width)
+    horizon = load(leaping.runs.horizon, 0, width)
+    limit = smaller(horizon - time, load(leaping.limits, 0, width))
+    credit = load(leaping.credit, 0, width)
+    longest = longest_leap(leaper.statistics, leaper.state, leaper.rates, time, limit, cost, credit, width)
+    end = choose(longest == horizon - time, horizon, smaller(time + longest, horizon))
+    leapt, reached, transitions = leap(leaper, time, end, longest, width)
+    store(leaping.runs.time, 0, choose(leapt, reached, time))
+    store(leaping.limits, 0, choose(leapt, np.inf, longest * 0.5))
+    store(leaping.credit, 0, smaller(credit + choose(leapt, transitions, 0.0) - cost, _MOST_CREDIT * cost))
+    return lane_bits(longest == 0.0) & leaping.busy[0]
+
+
+@inlined
+def _lanes_past_counting(leaping: _Leaping, width: int) -> int:
+    largest = repeat(0.0, width)
+    for slot in range(len(leaping.leaper.state) // width):
+        largest = larger(largest, load(leaping.leaper.state, slot, width))
+    return lane_bits(largest >= float(MOST_PEOPLE)) & leaping.busy[0]
+
+
+@inlined
+def _arrived(leaping: _Leaping, width: int) -> int:
+    """Return a bit for each lane whose run is at its horizon."""
+    runs = leaping.runs
+    return lane_bits(load(runs.time, 0, width) >= load(runs.horizon, 0, width)) & leaping.busy[0]
+
+
+@inlined
+def _aim(inputs: Inputs, leaping: _Leaping, lane: int) -> None:
+    runs = leaping.runs
+    runs.horizon[lane] = min(inputs.output.times[runs.point[lane]], next_stop_in(leaping.events, lane))
+
+
+@inlined
+def _leave_idle(leaping: _Leaping, lane: int) -> None:
+    leaping.busy[0] &= ~(1 << lane)
+    leaping.limits[lane] = 0.0
+    leaping.runs.number[lane] = NO_RUN
+    leaping.runs.time[lane] = 0.0
+    leaping.runs.horizon[lane] = 0.0
+
+
+@inlined
+def _count_bits(bits: int) -> int:
+    count = 0
+    while bits:
+        bits &= bits - 1
+        count += 1
+    return count

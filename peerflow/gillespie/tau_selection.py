@@ -13,17 +13,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.jit.compiler import inlined, subroutine
-from peerflow.jit.memory import copy, private_zeros
-from peerflow.jit.on_demand import on_demand
-from peerflow.jit.rates import Rates, address_of, are_good, evaluate, evaluate_at, scale_of, set_span
+from peerflow.jit.codegen import code_of, scratch_rows
+from peerflow.jit.compiler import inlined
+from peerflow.jit.machine_code import address_for
+from peerflow.jit.memory import private_zeros
+from peerflow.jit.rates import Rates, are_good, evaluate, evaluate_at, rates_at
 from peerflow.jit.simd import Pack, add_to, any_lane, choose, larger, load, repeat, rounded_down, smaller, store
-from peerflow.model.arrays import Flags, Floats, Ints, Records
+from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.model.expressions.interval_arithmetic import with_bounds
 from peerflow.model.expressions.program import Builder, Program
+from peerflow.model.expressions.rounding import forgiving
+from peerflow.model.expressions.sine_series import with_sine_series
 from peerflow.model.expressions.thresholds import roughness_of, straddling
+from peerflow.model.setup import Setup
 from peerflow.model.transition_table import Changes, TransitionTable
-from peerflow.runtime.event_schedule import read_clock
-from peerflow.runtime.switch_times import Probe, look
 
 _FEW = 50.0
 """A row is critical if it changes a count that is less than this many times the change."""
@@ -42,17 +45,17 @@ _SAFE_REACH = 4.0
 _BEND = 0.05
 """In standard deviations of a flow so far, about three times the bias that time may give it."""
 _GOLDEN_RATIO = 0.618034
-_WORTH_LEAPING = 20.0
-"""A leap costs about as much as this many exact steps."""
 _NEGLIGIBLE = 0.01
 """A change in a rate is ignored if it is worth fewer events than this."""
 
 
 class LeapStatistics(NamedTuple):
-    """What is known about the coming leap. Up to `response`, arrays have one entry for each slot."""
+    """The model's rates, and what is known about the coming leap."""
 
+    program: Rates
+    changes: Changes
     watched: Flags
-    """Whether any rate depends on the slot, or its emptying is to be timed."""
+    """Whether any rate depends on the slot, or its emptying is to be timed. Up to `response`, arrays go by slot."""
     direction: Floats
     """Of the probes for noise. It is irregular, so that no sum or difference of counts hides from it."""
     drift: Floats
@@ -66,8 +69,15 @@ class LeapStatistics(NamedTuple):
     expected_rates: Floats
     """Where the drift alone would end the leap."""
     probe_rates: Floats
-    has_free_row: bool
-    """Whether any row changes no slot that is watched."""
+    latest: Floats
+    """The last moment before the next switch."""
+    bounds: int
+    """The address of a program that gives the highest and lowest `extremes` in a span, or 0 if no rate is in time."""
+    extremes: Floats
+    curvature: Floats
+    """Of each rate along the drift, as the coefficient of the square of the share of the leap that has gone by."""
+    early_rates: Floats
+    """A third of the way through the leap, if the state stayed as it is."""
     abruptness: int
     """The address of a program that gives `abrupt` for a `box`, or 0 if the model has nothing abrupt."""
     box: Floats
@@ -84,135 +94,186 @@ def abruptness_of(table: TransitionTable) -> Program:
     return builder.program([*builder.include(thresholds), *builder.include(peaks)])
 
 
-def new_leap_statistics(table: TransitionTable, timed: Ints, lanes: int = 1) -> LeapStatistics:
-    slots = np.arange(table.slots)
-    watched = table.read | np.isin(slots, timed)
-    direction = _REACH * (-1.0) ** slots * (1 + (slots * _GOLDEN_RATIO) % 1)
-    abruptness = abruptness_of(table)
+def watched_slots(table: TransitionTable, timed: Ints) -> Flags:
+    return table.read | np.isin(np.arange(table.slots), timed)
+
+
+def fewest_slots_changed(table: TransitionTable, watched: Flags) -> int:
+    """Return how few of the `watched` slots a row may change."""
     is_felt = watched[table.changes.slots] & (table.changes.amounts != 0)
+    return int(is_felt[:-1].sum(axis=1).min(initial=table.slots))
+
+
+def new_leap_statistics(setup: Setup, watched: Flags, lanes: int) -> LeapStatistics:
+    table = setup.table
+    slots = np.arange(table.slots)
+    nothing = table.propensities._replace(outputs=())
+    programs = table.propensities, with_bounds(table.propensities) if table.timed else nothing, abruptness_of(table)
+    rates, bounds, abruptness = (with_sine_series(forgiving(program), at_switches=True) for program in programs)
+    largest = max(rates, bounds, abruptness, key=lambda program: len(scratch_rows(program)))
+    latest = private_zeros(lanes)
+    latest[:] = np.inf
+    by_slot = ("drift", "spread", "outflow", "probe", "response")
+    by_row = ("critical", "expected_rates", "probe_rates", "curvature", "early_rates")
     return LeapStatistics(
+        program=rates_at(address_for(code_of, rates, lanes), largest, setup, lanes),
+        changes=table.changes,
         watched=watched,
-        direction=direction,
-        drift=private_zeros(table.slots * lanes),
-        spread=private_zeros(table.slots * lanes),
-        outflow=private_zeros(table.slots * lanes),
-        probe=private_zeros(table.slots * lanes),
-        response=private_zeros(table.slots * lanes),
-        critical=private_zeros(table.rows * lanes),
-        expected_rates=private_zeros(table.rows * lanes),
-        probe_rates=private_zeros(table.rows * lanes),
-        has_free_row=not is_felt[:-1].any(axis=1).all(),
-        abruptness=address_of(abruptness) if abruptness.outputs else 0,
-        box=private_zeros(2 * table.slots),
-        abrupt=private_zeros(len(abruptness.outputs) * table.groups),
+        direction=_REACH * (-1.0) ** slots * (1 + (slots * _GOLDEN_RATIO) % 1),
+        latest=latest,
+        bounds=address_for(code_of, bounds, lanes) if bounds.outputs else 0,
+        extremes=private_zeros(len(bounds.outputs) * table.groups * lanes),
+        abruptness=address_for(code_of, abruptness, lanes) if abruptness.outputs else 0,
+        box=private_zeros(2 * table.slots * lanes),
+        abrupt=private_zeros(len(abruptness.outputs) * table.groups * lanes),
+        **{name: private_zeros(table.slots * lanes) for name in by_slot},
+        **{name: private_zeros(table.rows * lanes) for name in by_row},
     )
 
 
 @inlined
-def may_leap(statistics: LeapStatistics, state: Floats) -> bool:
-    """Tell at a glance whether some row may not be critical. Small communities then never wait for leaps to compile."""
-    possible = statistics.has_free_row
-    for slot, watched in enumerate(statistics.watched):
-        possible |= watched and state[slot] >= _FEW
-    return possible
+def most_transitions(count: float) -> float:
+    """Return how many of those in any leap can change a watched count: its noise and its turnover both limit them."""
+    allowance = _TOLERANCE * count
+    return min(allowance * allowance, (2 * _TURNOVER + _DRIFT) * allowance) if count >= _FEW else 0.0
 
 
 @inlined
 def longest_leap(
     statistics: LeapStatistics,
-    rates: Rates,
-    changes: Changes,
-    status: Records | None,
     state: Floats,
     now: Floats,
     time: Pack,
     limit: Pack,
+    cost: float,
+    credit: Pack,
     lanes: int,
 ) -> Pack:
-    """Return a safe length up to `limit`, or 0 if exact steps would be quicker. `now` holds the rates."""
-    leaping, critical = _take_stock(statistics, changes, state, now, lanes)
+    """Return a safe length up to `limit`, or 0 if the direct method would be quicker. `now` holds the rates.
+
+    A leap has to hold as many transitions as its `cost`. One that only the limit keeps short may draw on a `credit`.
+    """
+    leaping, critical = _take_stock(statistics, state, now, lanes)
     largest = repeat(1.0, lanes)
     for slot, watched in enumerate(statistics.watched):
         if watched:
             largest = larger(largest, load(state, slot, lanes))
     # The bias goes as the tolerance squared. This keeps it below the noise, however large the population.
     tolerance = smaller(1.0 / math.sqrt(math.sqrt(largest)), _TOLERANCE)
-    leaps = -rounded_down(-limit * _pace_of_counts(statistics, state, tolerance, lanes))
+    pace = _pace_of_counts(statistics, state, tolerance, lanes)
+    leaps = -rounded_down(-limit * pace)
     length = limit / larger(leaps, 1.0)
+    passes = (length > 0.0) & (leaping > cost * (critical + pace))
+    passes = passes & (leaping > (cost - larger(credit, 0.0)) * (critical + 1.0 / length))
     found = repeat(0.0, lanes)
-    while True:
-        passes = (found == 0.0) & (leaping > _WORTH_LEAPING * (critical + 1.0 / length))
-        if not any_lane(passes):
-            return found
-        if status is not None:
-            read_clock(status, rates, time + length)
-        passes = passes & _drift_is_gentle(statistics, rates, state, now, length, tolerance, lanes)
+    while any_lane(passes):
+        trying = passes
+        passes = passes & _drift_is_gentle(statistics, state, now, time, length, tolerance, lanes)
         if any_lane(passes):
-            passes = passes & _noise_is_gentle(statistics, rates, changes, state, length, tolerance, lanes)
+            passes = passes & _noise_is_gentle(statistics, state, length, tolerance, lanes)
+        if statistics.abruptness and any_lane(passes):
+            passes = passes & _is_smooth_ahead(statistics, state, time, length, lanes)
+        if statistics.bounds and any_lane(passes):
+            passes = passes & _time_is_gentle(statistics, state, now, time, length, lanes)
         found = choose(passes, length, found)
         length = choose(found == 0.0, length * 0.5, length)
-
-
-@on_demand("leaps near thresholds")
-def is_smooth_ahead(statistics: LeapStatistics, rates: Rates, state: Floats, first: float, last: float) -> bool:
-    """Tell whether no threshold or sharp peak is within reach of a leap between two times, or of its noise."""
-    length = last - first
-    for slot in range(len(state)):
-        move = statistics.drift[slot] * length
-        reach = _SAFE_REACH * math.sqrt(statistics.spread[slot] * length)
-        statistics.box[slot] = max(state[slot] + min(move, 0.0) - reach, 0.0)
-        statistics.box[len(state) + slot] = state[slot] + max(move, 0.0) + reach
-    return _is_smooth(statistics, rates, first, last)
-
-
-@on_demand("leaps near thresholds")
-def was_smooth(
-    statistics: LeapStatistics, rates: Rates, state: Floats, reached: Floats, first: float, last: float
-) -> bool:
-    """Tell the same of the box between a leap's start and a state that it has reached."""
-    for slot in range(len(state)):
-        statistics.box[slot] = min(state[slot], reached[slot])
-        statistics.box[len(state) + slot] = max(state[slot], reached[slot])
-    return _is_smooth(statistics, rates, first, last)
+        passes = trying & (found == 0.0) & (leaping > cost * (critical + 1.0 / length))
+    return found
 
 
 @inlined
-def _is_smooth(statistics: LeapStatistics, rates: Rates, first: float, last: float) -> bool:
-    set_span(rates, first, last)
-    evaluate_at(rates, statistics.abruptness, statistics.box, statistics.abrupt)
-    smooth = True
-    for output in statistics.abrupt:
-        smooth &= not output > 1.0
-    return smooth
+def read_clocks(statistics: LeapStatistics, time: Pack, lanes: int) -> None:
+    """Set the time as rates see it: a leap that ends at a jump uses the rate before."""
+    store(statistics.program.scratch, 0, smaller(time, load(statistics.latest, 0, lanes)))
 
 
-@subroutine
-def time_is_gentle(
-    statistics: LeapStatistics, bounds: Probe, state: Floats, now: Floats, first: float, last: float
-) -> bool:
-    """A leap is exact for a rate that is straight in time. So its bend is held to a small part of the noise so far."""
-    scale = scale_of(bounds.rates)
-    length = last - first
-    at_end = statistics.probe_rates
-    gentle = True
-    look(bounds, state, first, last)
-    for row, rate in enumerate(now):
-        swing = (bounds.out[row] - bounds.out[len(now) + row]) * scale
-        gentle &= (swing - _RATE_CHANGE * _TOLERANCE * rate) * length <= _NEGLIGIBLE
-    look(bounds, state, last, last)
-    copy(bounds.out[: len(now)], at_end)
-    look(bounds, state, first + length / 2, first + length / 2)
-    for row, rate in enumerate(now):
-        bend = abs((bounds.out[row] - at_end[row] / 2) * scale - rate / 2)
-        gentle &= bend * last <= _NEGLIGIBLE or bend <= _BEND * math.sqrt(rate / last)
+@inlined
+def _set_span(statistics: LeapStatistics, first: Pack, last: Pack, lanes: int) -> None:
+    read_clocks(statistics, first, lanes)
+    store(statistics.program.scratch, 1, smaller(last, load(statistics.latest, 0, lanes)))
+
+
+@inlined
+def _is_smooth_ahead(statistics: LeapStatistics, state: Floats, time: Pack, length: Pack, lanes: int) -> Pack:
+    """Tell whether no threshold or sharp peak is within reach of a leap, or of its noise."""
+    slots = len(statistics.watched)
+    for slot in range(slots):
+        count = load(state, slot, lanes)
+        move = load(statistics.drift, slot, lanes) * length
+        reach = _SAFE_REACH * math.sqrt(load(statistics.spread, slot, lanes) * length)
+        store(statistics.box, slot, larger(count + smaller(move, 0.0) - reach, 0.0))
+        store(statistics.box, slots + slot, count + larger(move, 0.0) + reach)
+    return _is_smooth(statistics, time, time + length, lanes)
+
+
+@inlined
+def was_smooth(statistics: LeapStatistics, state: Floats, reached: Floats, first: Pack, last: Pack, lanes: int) -> Pack:
+    """Tell the same of the box between a leap's start and a state that it has reached."""
+    slots = len(statistics.watched)
+    for slot in range(slots):
+        store(statistics.box, slot, smaller(load(state, slot, lanes), load(reached, slot, lanes)))
+        store(statistics.box, slots + slot, larger(load(state, slot, lanes), load(reached, slot, lanes)))
+    return _is_smooth(statistics, first, last, lanes)
+
+
+@inlined
+def _is_smooth(statistics: LeapStatistics, first: Pack, last: Pack, lanes: int) -> Pack:
+    _set_span(statistics, first, last, lanes)
+    evaluate_at(statistics.program, statistics.abruptness, statistics.box, statistics.abrupt)
+    highest = repeat(0.0, lanes)
+    for output in range(len(statistics.abrupt) // lanes):
+        highest = larger(load(statistics.abrupt, output, lanes), highest)
+    return highest <= 1.0
+
+
+@inlined
+def _time_is_gentle(
+    statistics: LeapStatistics, state: Floats, now: Floats, time: Pack, length: Pack, lanes: int
+) -> Pack:
+    """Tell whether a leap can follow the rates through time, and leave what it needs for that in `statistics`.
+
+    It takes a rate to be a parabola along the drift, and a critical one to be a straight line. The misfit is held to a
+    small part of the noise so far.
+    """
+    rows = len(now) // lanes
+    last = time + length
+    gentle = length > 0.0
+    _set_span(statistics, time, last, lanes)
+    evaluate_at(statistics.program, statistics.bounds, state, statistics.extremes)
+    _evaluate_along_drift(statistics, state, time, length * 0.5, statistics.probe_rates, lanes)
+    for row in range(rows):
+        rate = load(now, row, lanes)
+        swing = load(statistics.extremes, row, lanes) - load(statistics.extremes, rows + row, lanes)
+        gentle = gentle & ((swing - _RATE_CHANGE * _TOLERANCE * rate) * length <= _NEGLIGIBLE)
+        ends = rate + load(statistics.expected_rates, row, lanes)
+        store(statistics.curvature, row, 2.0 * ends - 4.0 * load(statistics.probe_rates, row, lanes))
+    _evaluate_along_drift(statistics, state, time, length * (1 / 3), statistics.probe_rates, lanes)
+    evaluate(statistics.program, state, statistics.early_rates)
+    for row in range(rows):
+        rate = load(now, row, lanes)
+        curvature = load(statistics.curvature, row, lanes)
+        parabola = rate + (load(statistics.expected_rates, row, lanes) - rate) * (1 / 3) - curvature * (2 / 9)
+        misfit = abs(load(statistics.probe_rates, row, lanes) - parabola)
+        misfit = misfit + load(statistics.critical, row, lanes) * abs(curvature) * 0.25
+        is_hidden = misfit * misfit * last <= _BEND * _BEND * rate
+        gentle = gentle & ((misfit * last <= _NEGLIGIBLE) | is_hidden)
     return gentle
 
 
 @inlined
-def _take_stock(
-    statistics: LeapStatistics, changes: Changes, state: Floats, now: Floats, lanes: int
-) -> tuple[Pack, Pack]:
+def _evaluate_along_drift(
+    statistics: LeapStatistics, state: Floats, time: Pack, length: Pack, rates: Floats, lanes: int
+) -> None:
+    for slot in range(len(statistics.watched)):
+        store(statistics.probe, slot, load(state, slot, lanes) + load(statistics.drift, slot, lanes) * length)
+    read_clocks(statistics, time + length, lanes)
+    evaluate(statistics.program, statistics.probe, rates)
+
+
+@inlined
+def _take_stock(statistics: LeapStatistics, state: Floats, now: Floats, lanes: int) -> tuple[Pack, Pack]:
     """Mark the critical rows, and sum up what the others do. Return the others' total rate, and theirs."""
+    changes = statistics.changes
     zero = repeat(0.0, lanes)
     for slot in range(len(statistics.watched)):
         store(statistics.drift, slot, zero)
@@ -256,13 +317,11 @@ def _pace_of_counts(statistics: LeapStatistics, state: Floats, tolerance: Pack, 
 
 @inlined
 def _drift_is_gentle(
-    statistics: LeapStatistics, rates: Rates, state: Floats, now: Floats, length: Pack, tolerance: Pack, lanes: int
+    statistics: LeapStatistics, state: Floats, now: Floats, time: Pack, length: Pack, tolerance: Pack, lanes: int
 ) -> Pack:
     """Tell whether every rate changes little along the expected path."""
-    for slot in range(len(statistics.watched)):
-        store(statistics.probe, slot, load(state, slot, lanes) + load(statistics.drift, slot, lanes) * length)
-    evaluate(rates, statistics.probe, statistics.expected_rates)
-    gentle = are_good(statistics.expected_rates, load(rates.constants, 0, lanes), lanes)
+    _evaluate_along_drift(statistics, state, time, length, statistics.expected_rates, lanes)
+    gentle = are_good(statistics.expected_rates, load(statistics.program.constants, 0, lanes), lanes)
     for row in range(len(now) // lanes):
         rate = load(now, row, lanes)
         change = abs(load(statistics.expected_rates, row, lanes) - rate)
@@ -271,10 +330,10 @@ def _drift_is_gentle(
 
 
 @inlined
-def _noise_is_gentle(
-    statistics: LeapStatistics, rates: Rates, changes: Changes, state: Floats, length: Pack, tolerance: Pack, lanes: int
-) -> Pack:
+def _noise_is_gentle(statistics: LeapStatistics, state: Floats, length: Pack, tolerance: Pack, lanes: int) -> Pack:
     """Tell whether noise to either side of a leap's end moves the counts, through the rates, by less than itself."""
+    rates = statistics.program
+    changes = statistics.changes
     zero = repeat(0.0, lanes)
     gentle = zero == 0.0
     for sign in (1.0, -1.0):

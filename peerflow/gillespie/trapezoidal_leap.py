@@ -2,6 +2,8 @@
 
 It is half a step at the present rates, and then half a step at `2 * new rate - old rate`. Critical rows, which change a
 small count, never leap. They fire one at a time, and each ends a leap (Cao, Gillespie and Petzold 2005).
+For rates in time, the first half uses the rates at a third of the leap, and the second adds the difference between
+Simpson's rule and the midpoint rule. The mean's terms in the time are then of third order, so a season needs few leaps.
 A lane draws only the numbers that it uses, so a run is the same with any number of lanes.
 """
 
@@ -10,23 +12,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.tau_selection import LeapStatistics, was_smooth
+from peerflow.gillespie.run_lanes import RunLanes
+from peerflow.gillespie.tau_selection import LeapStatistics, read_clocks, was_smooth
 from peerflow.jit.compiler import inlined
 from peerflow.jit.memory import private_zeros
 from peerflow.jit.rates import Rates, are_good, evaluate
-from peerflow.jit.simd import Pack, add_to, any_lane, choose, load, repeat, store, store_where
+from peerflow.jit.simd import Pack, add_to, any_lane, choose, load, repeat, smaller, store, store_where
 from peerflow.jit.xoshiro import logarithm, uniform_where
-from peerflow.model.arrays import Floats, Ints, Records
-from peerflow.model.transition_table import Changes, TransitionTable
-from peerflow.runtime.event_schedule import between_switches, read_clock
+from peerflow.model.arrays import Floats, Ints
+from peerflow.model.transition_table import TransitionTable
 from peerflow.runtime.poisson import poisson_quantile
 
 
 class Leaper(NamedTuple):
     """Its arrays are laid out as (quantity, lane)."""
 
-    program: Rates
-    changes: Changes
     statistics: LeapStatistics
     state: Floats
     flows: Floats
@@ -36,59 +36,84 @@ class Leaper(NamedTuple):
     trial: Floats
     """The state during a leap that may yet be turned down."""
     trial_rates: Floats
+    baseline: Floats
+    """A half step is taken at twice the trial rates, less these."""
     fired: Floats
     """How often each row has fired in that leap."""
 
 
-def new_leaper(table: TransitionTable, program: Rates, statistics: LeapStatistics, lanes: int = 1) -> Leaper:
+def new_leaper(table: TransitionTable, statistics: LeapStatistics, runs: RunLanes, lanes: int) -> Leaper:
+    """It leaps in the one block of `runs`."""
+    rates = private_zeros(table.rows * lanes)
     return Leaper(
-        program=program,
-        changes=table.changes,
         statistics=statistics,
-        stream=private_zeros(4 * lanes, np.uint64),
-        **{name: private_zeros(table.slots * lanes) for name in ("state", "trial")},
-        **{name: private_zeros(table.rows * lanes) for name in ("flows", "rates", "trial_rates", "fired")},
+        state=runs.states[0],
+        flows=runs.flows[0],
+        rates=rates,
+        stream=runs.streams[0],
+        trial=private_zeros(table.slots * lanes),
+        trial_rates=private_zeros(table.rows * lanes),
+        baseline=private_zeros(table.rows * lanes) if table.timed else rates,
+        fired=private_zeros(table.rows * lanes),
     )
 
 
 @inlined
-def leap(leaper: Leaper, status: Records | None, time: Pack, longest: Pack, lanes: int) -> tuple[Pack, Pack]:
-    """Leap in the lanes whose `longest` is above 0. Return whether each did, and how far.
+def leap(leaper: Leaper, time: Pack, end: Pack, longest: Pack, lanes: int) -> tuple[Pack, Pack, Pack]:
+    """Leap in the lanes whose `longest` is above 0, to `end` or to a critical row's firing.
 
-    None reaches a negative count or a bad rate, or passes a threshold. `status` is the event schedule's, for one lane.
+    Return whether each did, the time that it reached, and the number of its transitions. None reaches a negative count
+    or a bad rate, or passes a threshold.
     """
     statistics = leaper.statistics
+    rows = len(leaper.rates) // lanes
     stands = longest > 0.0
+    transitions = repeat(0.0, lanes)
+    if not any_lane(stands):
+        return stands, time, transitions
     wait = _wait_for_critical(leaper, longest, lanes)
     length = choose(wait < longest, wait, longest)
+    reached = choose(wait < longest, smaller(time + wait, end), end)
     for slot in range(len(leaper.state) // lanes):
         store(leaper.trial, slot, load(leaper.state, slot, lanes))
-    for row in range(len(leaper.rates) // lanes):
+    for row in range(rows):
         store(leaper.trial_rates, row, load(leaper.rates, row, lanes))
         store(leaper.fired, row, repeat(0.0, lanes))
     for half in range(2):
+        if statistics.bounds:
+            _follow_time(leaper, half, length / longest, lanes)
         _half_step(leaper, stands, length, lanes)
-        now = time + (half + 1) * length / 2.0
-        if status is not None:
-            read_clock(status, leaper.program, now)
-        stands = stands & refresh(leaper.program, leaper.trial, leaper.trial_rates, lanes)
-        if status is not None and stands and statistics.abruptness:
-            stands = was_smooth(statistics, leaper.program, leaper.state, leaper.trial, time, rate_time(status, now))
+        now = reached if half else time + length * 0.5
+        if statistics.abruptness:
+            stands = stands & was_smooth(statistics, leaper.state, leaper.trial, time, now, lanes)
+        read_clocks(statistics, now, lanes)
+        stands = stands & refresh(statistics.program, leaper.trial, leaper.trial_rates, lanes)
     ends_in_critical = stands & (wait < longest)
     if any_lane(ends_in_critical):
         _fire_critical(leaper, ends_in_critical, lanes)
-        stands = stands & refresh(leaper.program, leaper.trial, leaper.trial_rates, lanes)
+        stands = stands & refresh(statistics.program, leaper.trial, leaper.trial_rates, lanes)
     for slot in range(len(leaper.state) // lanes):
         store_where(stands, leaper.state, slot, load(leaper.trial, slot, lanes), lanes)
-    for row in range(len(leaper.rates) // lanes):
+    for row in range(rows):
+        fired = choose(stands, load(leaper.fired, row, lanes), 0.0)
         store_where(stands, leaper.rates, row, load(leaper.trial_rates, row, lanes), lanes)
-        add_to(leaper.flows, row, choose(stands, load(leaper.fired, row, lanes), 0.0), lanes)
-    return stands, length
+        add_to(leaper.flows, row, fired, lanes)
+        transitions = transitions + fired
+    return stands, reached, transitions
 
 
 @inlined
-def rate_time(status: Records, time: float) -> float:
-    return between_switches(status, time) if len(status) else time
+def _follow_time(leaper: Leaper, half: int, share: Pack, lanes: int) -> None:
+    """Set the baseline for a half step, in a leap that takes a `share` of the length that was probed."""
+    statistics = leaper.statistics
+    for row in range(len(leaper.rates) // lanes):
+        if half == 0:
+            rate = load(leaper.rates, row, lanes)
+            early = rate + (load(statistics.early_rates, row, lanes) - rate) * share
+            store(leaper.trial_rates, row, early)
+            store(leaper.baseline, row, early)
+        else:
+            add_to(leaper.baseline, row, load(statistics.curvature, row, lanes) * share * share * (-1 / 6), lanes)
 
 
 @inlined
@@ -102,20 +127,21 @@ def refresh(program: Rates, state: Floats, rates: Floats, lanes: int) -> Pack:
 
 
 @inlined
-def fire(changes: Changes, row: int, count: Pack, state: Floats, flows: Floats, lanes: int) -> None:
+def _fire(leaper: Leaper, row: int, count: Pack, lanes: int) -> None:
+    changes = leaper.statistics.changes
     for entry in range(changes.slots.shape[1]):
-        add_to(state, changes.slots[row, entry], count * changes.amounts[row, entry], lanes)
-    add_to(flows, row, count, lanes)
+        add_to(leaper.trial, changes.slots[row, entry], count * changes.amounts[row, entry], lanes)
+    add_to(leaper.fired, row, count, lanes)
 
 
 @inlined
 def _half_step(leaper: Leaper, stands: Pack, length: Pack, lanes: int) -> None:
     for row in range(len(leaper.rates) // lanes):
-        mean = (2.0 * load(leaper.trial_rates, row, lanes) - load(leaper.rates, row, lanes)) * length * 0.5
+        mean = (2.0 * load(leaper.trial_rates, row, lanes) - load(leaper.baseline, row, lanes)) * length * 0.5
         leaps = stands & (load(leaper.statistics.critical, row, lanes) == 0.0) & (mean > 0.0)
         if any_lane(leaps):
             count = poisson_quantile(uniform_where(leaps, leaper.stream, lanes), choose(leaps, mean, 0.0))
-            fire(leaper.changes, row, count, leaper.trial, leaper.fired, lanes)
+            _fire(leaper, row, count, lanes)
 
 
 @inlined
@@ -144,4 +170,4 @@ def _fire_critical(leaper: Leaper, wanted: Pack, lanes: int) -> None:
     for row in range(rows):
         is_ahead = wanted & (reached <= target)
         reached = reached + load(leaper.statistics.critical, row, lanes) * load(leaper.trial_rates, row, lanes)
-        fire(leaper.changes, row, choose(is_ahead & (target < reached), 1.0, 0.0), leaper.trial, leaper.fired, lanes)
+        _fire(leaper, row, choose(is_ahead & (target < reached), 1.0, 0.0), lanes)

@@ -31,7 +31,7 @@ PASSED, BAD, LOOSE = range(3)
 """The entries of `Lanes.flags`."""
 _NARROWING = 1 / 32
 """The share of failed attempts after which a window is narrowed. That costs as much as many attempts."""
-_IN_ONE_ARRAY = ("wait", "pick", "horizon", "latest", "time", "last", "looked")
+_IN_ONE_ARRAY = ("wait", "pick", "horizon", "latest", "time", "last", "looked", "total")
 """These of `Lanes` lie `MOST_LANES` apart, so that a step is handed only the first."""
 _HANDED = ("after", "words", "wait", "chosen", "flags", "blocks")
 _MOST_UNROLLED = 32
@@ -69,6 +69,8 @@ class Lanes(NamedTuple):
     """After a step, the time from which it set out."""
     looked: Floats
     """After a step, the time at which it took the rates."""
+    total: Floats
+    """After a step, the sum of those rates, in the model's units."""
     chosen: Ints
     """The coming event's row, or the number of rows if there is none. It is left out where nothing needs it."""
     flags: Ints
@@ -112,13 +114,13 @@ def new_lockstep(
 
 
 @inlined
-def step(lockstep: Lockstep) -> None:
-    """Find the coming event in every lane."""
+def step(lockstep: Lockstep, blocks: int) -> None:
+    """Find the coming event in every lane of the first few blocks."""
     rates = lockstep.rates
     state = lockstep.state
     lanes = lockstep.lanes
     arrays = state, rates.exposure, rates.constants, rates.mixing, rates.scratch, lockstep.sums
-    call_address(rates.address, (arrays, lanes.after, lanes.words, lanes.wait, lanes.chosen, lanes.flags, len(state)))
+    call_address(rates.address, (arrays, lanes.after, lanes.words, lanes.wait, lanes.chosen, lanes.flags, blocks))
 
 
 @inlined
@@ -218,6 +220,7 @@ class _StepWriter(CodeWriter):
         time = self._after_wait(last, total)
         self.store("last", 0, _FIRST, last)
         self.store("time", 0, _FIRST, time)
+        self.store("total", 0, _FIRST, total)
         self._choose(builder.select(self.test("<", horizon, endless), builder.fmul(pick, total), endless))
         return [self.test(">", time, horizon), builder.not_(good)]
 
@@ -238,6 +241,7 @@ class _StepWriter(CodeWriter):
         self.store("looked", 0, _FIRST, now)
         self.store("scratch", 0, _FIRST, now)
         total, good = self._total_of(self.flows)
+        self.store("total", 0, _FIRST, total)
         is_busy = self.test("<", horizon, endless)
         is_attempt = reduce(builder.and_, (is_busy, is_bounded, is_inside))
         target = builder.fmul(pick, bound)

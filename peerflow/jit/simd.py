@@ -127,6 +127,16 @@ def any_lane(_: Any, test: Any) -> Any:
 
 
 @intrinsic
+def lane_bits(_: Any, test: Any) -> Any:
+    """Return an integer with a bit for each lane in which a test holds."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.zext(builder.bitcast(arguments[0], ir.IntType(_lanes(test))), ir.IntType(64))
+
+    return types.int64(test), generate
+
+
+@intrinsic
 def reinterpret(_: Any, value: Any) -> Any:
     """Return the bits of a float as a uint64, or the float that a uint64's bits spell."""
     kind = _packed(types.uint64 if _element(value) == types.float64 else types.float64, _lanes(value))

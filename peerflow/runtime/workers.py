@@ -60,6 +60,11 @@ def next_run(queue: Queue) -> int:
 
 
 @inlined
+def has_runs_left(queue: Queue) -> bool:
+    return read_shared(queue.taken, 0) < queue.runs
+
+
+@inlined
 def stopped(queue: Queue) -> bool:
     return read_shared(queue.stop, 0) != 0
 

@@ -90,7 +90,7 @@ class Ensemble:
     def __init__(
         self,
         run: Callable[[Work, Output], Microstates | None],
-        kernel: Callable[[Batch, Output], Callable[[], None] | None] | None,
+        kernel: Callable[[Batch, Output], Callable[[], None]] | None,
         is_stochastic: bool,
         setting: Setting,
         runs: int | EnsembleState,
@@ -196,8 +196,7 @@ class Ensemble:
     def _new_step(self, output: Output, stop: StoppingRule | None) -> tuple[Output, Callable[[], None]]:
         data = self._batch.data._replace(begins=self.time, stopping_rule=stop or self._batch.data.stopping_rule)
         batch = self._batch._replace(data=data)
-        inline = self._kernel and self._kernel(batch, output)
-        return output, inline or partial(self._run, batch, output)
+        return output, self._kernel(batch, output) if self._kernel else partial(self._run, batch, output)
 
     def _run(self, batch: Batch, output: Output) -> None:
         setup, agents = self._setting

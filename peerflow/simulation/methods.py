@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Literal
 
 from peerflow.model.errors import ModelError, listed
@@ -44,7 +45,7 @@ class Engine:
     """The options of its solver. Each that has a default has a function that gives it, from the end of the run."""
     lanes: int = 1
     """The fewest runs that keep its vector kernels busy."""
-    kernel: Callable[[Batch, Output], Callable[[], None] | None] | None = None
+    kernel: Callable[[Batch, Output], Callable[[], None]] | None = None
     """If it has one, this gives a call that makes the same runs in the caller's thread, as often as it is called."""
     lacks: Lacks = field(default_factory=dict)
     """The features of a model that it refuses."""
@@ -87,26 +88,16 @@ def _fixed_steps(work: Work, output: Output) -> None:
     solve_fixed(work.batch, output, work.threads, work.options["step"])
 
 
-def _direct_method(work: Work, output: Output) -> None:
-    from peerflow.gillespie.direct import simulate_direct
-    from peerflow.gillespie.direct_vectorised import simulate_direct_vectorised
-    from peerflow.gillespie.lane_events import events_suit_lanes
+def _gillespie(work: Work, output: Output, leaping: bool) -> None:
+    from peerflow.gillespie.engine import simulate_gillespie
 
-    simulate = simulate_direct_vectorised if events_suit_lanes(work.batch.setups[0].table) else simulate_direct
-    simulate(work.batch, output, work.threads)
+    simulate_gillespie(work.batch, output, work.threads, leaping)
 
 
-def _direct_kernel(batch: Batch, output: Output) -> Callable[[], None] | None:
-    from peerflow.gillespie.direct_vectorised import repeatable_direct
-    from peerflow.gillespie.lane_events import events_suit_lanes
+def _gillespie_kernel(batch: Batch, output: Output, leaping: bool) -> Callable[[], None]:
+    from peerflow.gillespie.engine import repeatable_gillespie
 
-    return repeatable_direct(batch, output) if events_suit_lanes(batch.setups[0].table) else None
-
-
-def _tau_leaping(work: Work, output: Output) -> None:
-    from peerflow.gillespie.tau_vectorised import simulate_tau_leaping
-
-    simulate_tau_leaping(work.batch, output, work.threads)
+    return repeatable_gillespie(batch, output, leaping)
 
 
 def _agents(work: Work, output: Output) -> Microstates | None:
@@ -127,8 +118,22 @@ def _pair_approximation(work: Work, output: Output) -> Microstates | None:
 _ENGINES = (
     Engine("ode", "ODE", _adaptive_steps, solver={"rtol": _usual_rtol, "atol": None}, lanes=16),
     Engine("dp5", "ODE, fixed step", _fixed_steps, solver={"step": lambda end: (end or 1.0) / _STEPS}),
-    Engine("ssa", "Gillespie (ssa)", _direct_method, frozenset({"stochastic", "log"}), lanes=64, kernel=_direct_kernel),
-    Engine("tau", "Tau-leaping (tau)", _tau_leaping, frozenset({"stochastic"}), lanes=64),
+    Engine(
+        "ssa",
+        "Gillespie (ssa)",
+        partial(_gillespie, leaping=False),
+        frozenset({"stochastic", "log"}),
+        lanes=64,
+        kernel=partial(_gillespie_kernel, leaping=False),
+    ),
+    Engine(
+        "tau",
+        "Tau-leaping (tau)",
+        partial(_gillespie, leaping=True),
+        frozenset({"stochastic"}),
+        lanes=64,
+        kernel=partial(_gillespie_kernel, leaping=True),
+    ),
     Engine("abm", "Network (abm)", _agents, frozenset({"stochastic", "network", "changing ties", "log"})),
     Engine(
         "pair",

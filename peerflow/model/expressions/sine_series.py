@@ -2,7 +2,8 @@
 
 import math
 
-from peerflow.model.expressions.program import Builder, Program
+from peerflow.model.expressions.program import Builder, Program, needed
+from peerflow.model.expressions.syntax import COMPARISONS
 
 _TO_WHOLE = 1.5 * 2.0**52
 """Adding this, and taking it away again, rounds to a whole number."""
@@ -12,13 +13,18 @@ _TERMS = 11
 """Of Taylor's series. Within a quarter turn of 0, the next is below 2e-18."""
 
 
-def with_sine_series(program: Program) -> Program:
-    """Return the program without `sin` or `cos`. Each is off by a few rounding errors, of itself or of its angle."""
+def with_sine_series(program: Program, at_switches: bool = False) -> Program:
+    """Return the program without `sin` or `cos`. Each is off by a few rounding errors, of itself or of its angle.
+
+    If it will be run `at_switches`, those that a test reads are left, since the test must turn at the very same time.
+    """
+    tests = [position for position, step in enumerate(program.steps) if step.kind in (*COMPARISONS, "floor", "ceil")]
+    left = set(needed(program.steps, tests)) if at_switches else set()
     builder = Builder(program.groups)
     moved: list[int] = []
-    for kind, inputs, value in program.steps:
+    for position, (kind, inputs, value) in enumerate(program.steps):
         operands = [moved[operand] for operand in inputs]
-        if kind in ("sin", "cos"):
+        if kind in ("sin", "cos") and position not in left:
             moved.append(_wave(builder, operands[0], lead=0.5 if kind == "cos" else 0.0))
         else:
             moved.append(builder.add(kind, *operands, value=value))
