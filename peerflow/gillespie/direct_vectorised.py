@@ -120,7 +120,7 @@ class DirectLanes:
         self._width = width
 
     def work(self, batch: Batch, inputs: Inputs) -> None:
-        """Go on until every run that can be had has finished, or has been handed over to leap."""
+        """Go on until every lane is idle, or enough have been so while runs wait to leap."""
         kernel = _run_narrow if self._width == 1 else _run_wide
         lane = kernel(inputs, self._direct)
         if lane != NOT_FOUND:
@@ -163,14 +163,14 @@ def _run(inputs: Inputs, direct: _Direct, width: int) -> int:
     changing = events.schedule.changing
     is_watched = changing or len(inputs.data.stopping_rule.slots) > 0
     keeps_rows = not lockstep.fires or inputs.output.flows.shape[2] > 0 or len(inputs.output.log) > 0
-    direct.sweeps[0] = 0
-    busy = filled = 0
-    while filled < len(runs.states) and busy == filled * width:
-        for lane in range(filled * width, (filled + 1) * width):
-            busy += _begin(inputs, direct, lane)
-        filled += 1
-    blocks = 1 if width == 1 else (busy + width - 1) // width
-    while busy and not stopped(inputs.queue):
+    handover = direct.handover
+    busy = _fill_lanes(inputs, direct, width)
+    counted = blocks = 0
+    wasted = 0  # The steps that lanes could have taken for the runs that wait to leap.
+    while busy and wasted <= burst_steps(handover) and not stopped(inputs.queue):
+        if busy != counted:
+            counted = busy
+            blocks = 1 if width == 1 else _blocks_in_use(runs, width)
         if is_watched:
             busy -= _look_before_step(inputs, direct, blocks, width)
             if events.faulty[0] != NOT_FOUND:
@@ -195,14 +195,41 @@ def _run(inputs: Inputs, direct: _Direct, width: int) -> int:
             passed &= passed - 1
         if keeps_rows:
             _use_chosen_rows(inputs, direct, blocks, width)
-        if direct.handover.leap_cost:
+        if handover.leap_cost:
             busy -= _consider_leaps(inputs, direct, blocks, width)
+            wasted += min(len(runs.number) - busy, handover.to_leap.size[0])
         elif direct.sweeps[0] % _BETWEEN_COUNTS == 0:
             for lane in range(blocks * width):
                 state = runs.states[lane // width]
                 if runs.number[lane] != NO_RUN and has_exploded(inputs.data.growth, state, lane % width, width):
                     return lane
+    handover.stepping[0] = busy
     return events.faulty[0]
+
+
+@inlined
+def _fill_lanes(inputs: Inputs, direct: _Direct, width: int) -> int:
+    """Give idle lanes runs, a block at a time while there are any. Return how many lanes are busy."""
+    busy = direct.handover.stepping[0]
+    if not busy:
+        direct.sweeps[0] = 0
+    is_full = True
+    for lane, run in enumerate(direct.runs.number):
+        if lane % width == 0 and not is_full:
+            break
+        if run == NO_RUN:
+            begun = _begin(inputs, direct, lane)
+            busy += begun
+            is_full &= begun == 1
+    return busy
+
+
+@inlined
+def _blocks_in_use(runs: RunLanes, width: int) -> int:
+    lane = len(runs.number) - 1
+    while runs.number[lane] == NO_RUN:
+        lane -= 1
+    return lane // width + 1
 
 
 @inlined

@@ -26,13 +26,11 @@ from peerflow.runtime.workers import Queue, share_runs
 
 _WORTH_LANES = 3
 """With fewer runs for each thread than this, one lane is quicker."""
-_WORTH_LEAP_LANES = 4
+_WORTH_LEAP_LANES = LEAP_WIDTH // 2 - 1
 """The same, for leaps."""
-_MOST_WAITING = 1024
-"""Runs are handed over in lots of up to so many. Lanes fall idle at the end of each lot."""
-_MOST_NUMBERS = 2**20
-"""A large model's lots are smaller, and hold about so many numbers."""
-_LOTS_FOR_A_THREAD = 4
+_LARGEST_LOT = 256
+"""Of the runs that wait to leap together. Lanes fall idle at the end of each lot."""
+_LOTS_FOR_A_THREAD = 8
 """At least, if there are several threads. Then they finish together."""
 
 
@@ -56,7 +54,7 @@ class _Worker:
         self._layout = layout
         table = setup.table
         cost = leap_cost(table, layout.in_lanes) if layout.leap_width else 0.0
-        capacity = _largest_lot(table) + MOST_LANES + LEAP_WIDTH if layout.leap_width else 0
+        capacity = _LARGEST_LOT + MOST_LANES + LEAP_WIDTH if layout.leap_width else 0
         self._handover = new_handover(table, cost, np.array(layout.timed, np.int64), capacity)
         self._direct = (
             DirectLanes(setup, layout.form, self._handover) if layout.in_lanes else DirectStepper(setup, self._handover)
@@ -104,11 +102,10 @@ def repeatable_gillespie(batch: Batch, output: Output, leaping: bool) -> Callabl
 
 def _work_for(batch: Batch, output: Output, threads: int, leaping: bool) -> Callable[[Inputs], None]:
     setup = batch.setups[0]
-    table = setup.table
     share = len(output.states) / threads
     unsigned = _layout_for(batch, output, share, leaping)
     signed = unsigned._replace(form=unsigned.form._replace(signed=True))
-    lot = min(_largest_lot(table), math.ceil(share if threads == 1 else share / _LOTS_FOR_A_THREAD))
+    lot = min(_LARGEST_LOT, math.ceil(share if threads == 1 else share / _LOTS_FOR_A_THREAD))
 
     def work(inputs: Inputs) -> None:
         layout = signed if batch.data.parameters.min(initial=0) < 0 else unsigned
@@ -138,10 +135,6 @@ def _layout_for(batch: Batch, output: Output, share: float, leaping: bool) -> _L
         return _Layout(table, in_lanes, form, 0, ())
     leap_width = LEAP_WIDTH if share >= _WORTH_LEAP_LANES else 1
     return _Layout(table, in_lanes, form, leap_width, tuple(batch.data.stopping_rule.slots.tolist()))
-
-
-def _largest_lot(table: TransitionTable) -> int:
-    return min(_MOST_WAITING, max(MOST_LANES, _MOST_NUMBERS // (table.slots + table.rows)))
 
 
 @lru_cache(maxsize=8)

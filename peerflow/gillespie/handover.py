@@ -21,8 +21,10 @@ from peerflow.runtime.event_schedule import STATUS, places_set_by_events
 from peerflow.runtime.workers import take_run
 
 _WHAT = 'the method "tau"'
+FIRST_LEAP = 1.5
+"""In the costs of a leap, how many transitions a run's first must hold. Where leaps barely pay, no run then changes."""
 _BURST = 24
-"""In the costs of a leap, how many steps the direct method takes before leaps are considered again."""
+"""In the same, how many steps the direct method takes before leaps are considered again."""
 _LEAST_WORK = 6
 """In the same, what must be left of a run to be worth the cost of handing it over and perhaps back."""
 _POSITION = np.dtype([("run", np.int64), ("point", np.int64), ("time", np.float64)])
@@ -51,6 +53,8 @@ class Handover(NamedTuple):
     """How few of the watched slots a row may change."""
     quota: Ints
     """No new run begins while so many wait to leap."""
+    stepping: Ints
+    """How many runs the direct method has left in its lanes, while leaps have their turn."""
     to_leap: RunStack
     to_step: RunStack
 
@@ -63,6 +67,7 @@ def new_handover(table: TransitionTable, leap_cost: float, timed: Ints, capacity
         watched=watched,
         fewest_changed=fewest_slots_changed(table, watched),
         quota=np.ones(1, np.int64),
+        stepping=private_zeros(1, np.int64),
         to_leap=_new_stack(table, capacity),
         to_step=_new_stack(table, capacity),
     )
@@ -105,12 +110,13 @@ def may_leap(handover: Handover, inputs: Inputs, runs: RunLanes, lane: int, tota
     point = runs.point[lane]
     rate = total * runs.constants[block, place]
     spacing = times[point] - (times[point - 1] if point else inputs.data.begins)
-    if rate * spacing < handover.leap_cost or rate * (times[-1] - runs.time[lane]) < _LEAST_WORK * handover.leap_cost:
+    needed = FIRST_LEAP * handover.leap_cost
+    if rate * spacing < needed or rate * (times[-1] - runs.time[lane]) < _LEAST_WORK * handover.leap_cost:
         return False
     changes = 0.0
     for slot, watched in enumerate(handover.watched):
         changes += watched * most_transitions(runs.states[block, slot * width + place])
-    return changes >= handover.fewest_changed * handover.leap_cost
+    return changes >= handover.fewest_changed * needed
 
 
 @on_demand(_WHAT)

@@ -5,12 +5,11 @@ threshold in a rate or a condition, which a leap may not pass. So does a run wit
 report. No leap passes a switch or an output time. Lanes never interact, so a run is the same with any number of them.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.handover import Handover, burst_steps, resume, suspend
+from peerflow.gillespie.handover import FIRST_LEAP, Handover, burst_steps, resume, suspend
 from peerflow.gillespie.lane_events import (
     LaneEvents,
     check_conditions,
@@ -20,11 +19,13 @@ from peerflow.gillespie.lane_events import (
     settle_lane,
     stand_still,
 )
+from peerflow.gillespie.mixing_products import are_kept_apart
 from peerflow.gillespie.run_lanes import Inputs, RunLanes, new_run_lanes
 from peerflow.gillespie.tau_selection import longest_leap, new_leap_statistics, read_clocks
 from peerflow.gillespie.trapezoidal_leap import Leaper, leap, new_leaper, refresh
 from peerflow.jit.compiler import inlined, large_kernel
 from peerflow.jit.intrinsics import lowest_bit
+from peerflow.jit.machine_code import register_lanes
 from peerflow.jit.memory import private_zeros
 from peerflow.jit.references import by_reference
 from peerflow.jit.simd import choose, lane_bits, larger, load, repeat, smaller, store
@@ -38,7 +39,10 @@ from peerflow.runtime.explosion import explosion, has_exploded
 from peerflow.runtime.stopping_rule import is_outside, note
 from peerflow.runtime.workers import has_runs_left, record, stopped
 
-LEAP_WIDTH = 16
+LEAP_WIDTH = 2 * register_lanes()
+"""The processor works on one register while it waits for the other."""
+_COST_BESIDE_SINGLE_RUNS = 20.0
+"""Of a leap, in steps of a direct method that is not vectorised."""
 _MOST_CREDIT = 8.0
 """In the costs of a leap, how much of what earlier leaps have saved may be spent on short ones."""
 _MOST_STEPS = 50_000_000
@@ -60,8 +64,17 @@ class _Leaping(NamedTuple):
 
 
 def leap_cost(table: TransitionTable, in_lanes: bool) -> float:
-    """Return how many steps of the direct method take as long as a leap."""
-    return float(os.environ.get("W", 100))
+    """Return how many steps of the direct method take as long as a leap, at most.
+
+    A leap's time grows with the rows, for their Poisson numbers, and a step's time grows far more slowly. The formula
+    lies above what was measured on models of 1 to 180 rows. It decides the runs, so it is the same on any processor.
+    """
+    if not in_lanes:
+        return _COST_BESIDE_SINGLE_RUNS
+    cost = 150 * (table.rows + 1) / (table.rows + 7)
+    if are_kept_apart(table):  # A step updates a product with the mixing matrix, and a leap multiplies it out.
+        cost += table.groups / 2
+    return cost
 
 
 class LeapLanes:
@@ -129,7 +142,8 @@ def _work(inputs: Inputs, leaping: _Leaping, bursts: Ints, width: int) -> int:
         if leaping.busy[0] != (1 << width) - 1:
             if handover.to_leap.size[0]:
                 continue
-            if has_runs_left(inputs.queue) or handover.to_step.size[0] >= max(_count_bits(leaping.busy[0]), 1):
+            to_step = handover.to_step.size[0] + handover.stepping[0]
+            if has_runs_left(inputs.queue) or to_step >= max(_count_bits(leaping.busy[0]), 1):
                 return NOT_FOUND
             if not leaping.busy[0]:
                 return _FINISHED
@@ -167,7 +181,7 @@ def _fill_lanes(inputs: Inputs, leaping: _Leaping, width: int) -> bool:
         resume(waiting, inputs, runs, lane)
         leaping.busy[0] |= 1 << lane
         leaping.limits[lane] = np.inf
-        leaping.credit[lane] = 0.0
+        leaping.credit[lane] = (1.0 - FIRST_LEAP) * leaping.handover.leap_cost
         if leaping.events.schedule.changing:
             settle_lane(leaping.events, inputs.output, lane)
         _aim(inputs, leaping, lane)
@@ -257,7 +271,8 @@ def _leap_in_lanes(leaping: _Leaping, width: int) -> int:
     leapt, reached, transitions = leap(leaper, time, end, longest, width)
     store(leaping.runs.time, 0, choose(leapt, reached, time))
     store(leaping.limits, 0, choose(leapt, np.inf, longest * 0.5))
-    store(leaping.credit, 0, smaller(credit + choose(leapt, transitions, 0.0) - cost, _MOST_CREDIT * cost))
+    credit = larger(credit + transitions - cost, 0.0)
+    store(leaping.credit, 0, smaller(credit, _MOST_CREDIT * cost))
     return lane_bits(longest == 0.0) & leaping.busy[0]
 
 

@@ -164,7 +164,7 @@ def longest_leap(
     leaps = -rounded_down(-limit * pace)
     length = limit / larger(leaps, 1.0)
     passes = (length > 0.0) & (leaping > cost * (critical + pace))
-    passes = passes & (leaping > (cost - larger(credit, 0.0)) * (critical + 1.0 / length))
+    passes = passes & (leaping > (cost - credit) * (critical + 1.0 / length))
     found = repeat(0.0, lanes)
     while any_lane(passes):
         trying = passes

@@ -27,16 +27,31 @@ def poisson_quantile(share: Pack, mean: Pack) -> Pack:
 @inlined
 def _by_summing(remaining: Pack, mean: Pack) -> Pack:
     count = 0.0 * mean
-    chance = math.exp(-mean)
-    goes_on = remaining > chance
+    probability = _probability_of_none(mean)
+    goes_on = remaining > probability
     tried = 0.0
     while any_lane(goes_on):
         tried += 1.0
         count = choose(goes_on, tried, count)
-        remaining = remaining - chance
-        chance = chance * (mean * (1.0 / tried))
-        goes_on = goes_on & (remaining > chance) & (chance > _NEGLIGIBLE)
+        remaining = remaining - probability
+        probability = probability * (mean * (1.0 / tried))
+        goes_on = goes_on & (remaining > probability) & (probability > _NEGLIGIBLE)
     return count
+
+
+@inlined
+def _probability_of_none(mean: Pack) -> Pack:
+    """Return exp(-mean) to 13 digits, for a mean of up to 20. Unlike the C library's, it takes all lanes at once."""
+    x = mean * (-1 / 64)
+    square = x * x
+    low = (1.0 + x) + square * (1 / 2 + x * (1 / 6))
+    middle = (1 / 24 + x * (1 / 120)) + square * (1 / 720 + x * (1 / 5040))
+    high = (1 / 40320 + x * (1 / 362880)) + square * (1 / 3628800 + x * (1 / 39916800) + square * (1 / 479001600))
+    fourth = square * square
+    root = low + fourth * (middle + fourth * high)
+    for _ in range(6):
+        root = root * root
+    return root
 
 
 @inlined
