@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.handover import Handover, burst_steps, may_leap, resume, suspend, take_new_run
+from peerflow.gillespie.handover import BURST, Handover, may_leap, resume, suspend, take_new_run
 from peerflow.gillespie.lane_events import (
     LaneEvents,
     check_conditions,
@@ -166,8 +166,9 @@ def _run(inputs: Inputs, direct: _Direct, width: int) -> int:
     handover = direct.handover
     busy = _fill_lanes(inputs, direct, width)
     counted = blocks = 0
-    wasted = 0  # The steps that lanes could have taken for the runs that wait to leap.
-    while busy and wasted <= burst_steps(handover) and not stopped(inputs.queue):
+    first_sweep = direct.sweeps[0]
+    delay = 0
+    while busy and delay <= BURST and not stopped(inputs.queue):
         if busy != counted:
             counted = busy
             blocks = 1 if width == 1 else _blocks_in_use(runs, width)
@@ -197,20 +198,21 @@ def _run(inputs: Inputs, direct: _Direct, width: int) -> int:
             _use_chosen_rows(inputs, direct, blocks, width)
         if handover.leap_cost:
             busy -= _consider_leaps(inputs, direct, blocks, width)
-            wasted += min(len(runs.number) - busy, handover.to_leap.size[0])
+            delay += _delay_to_leaps(handover, len(runs.number) - busy)
         elif direct.sweeps[0] % _BETWEEN_COUNTS == 0:
             for lane in range(blocks * width):
                 state = runs.states[lane // width]
                 if runs.number[lane] != NO_RUN and has_exploded(inputs.data.growth, state, lane % width, width):
                     return lane
-    handover.stepping[0] = busy
+    handover.turns[0].stepping = busy
+    handover.turns[0].sweeps = direct.sweeps[0] - first_sweep
     return events.faulty[0]
 
 
 @inlined
 def _fill_lanes(inputs: Inputs, direct: _Direct, width: int) -> int:
     """Give idle lanes runs, a block at a time while there are any. Return how many lanes are busy."""
-    busy = direct.handover.stepping[0]
+    busy = direct.handover.turns[0].stepping
     if not busy:
         direct.sweeps[0] = 0
     is_full = True
@@ -222,6 +224,15 @@ def _fill_lanes(inputs: Inputs, direct: _Direct, width: int) -> int:
             busy += begun
             is_full &= begun == 1
     return busy
+
+
+@inlined
+def _delay_to_leaps(handover: Handover, idle: int) -> int:
+    """Return how much a sweep counts towards the end of the direct method's turn, when so many lanes are idle."""
+    waiting = min(idle, handover.to_leap.size[0])  # Most will come straight back, and so their lanes are wasted.
+    if waiting:
+        return waiting + 2 * WIDTH
+    return 1 if idle and handover.turns[0].leaping else 0
 
 
 @inlined
@@ -257,7 +268,7 @@ def _consider_leaps(inputs: Inputs, direct: _Direct, blocks: int, width: int) ->
     while due and direct.events.faulty[0] == NOT_FOUND:
         lane = lowest_bit(due)
         due &= due - 1
-        direct.reviews[lane] += burst_steps(handover)
+        direct.reviews[lane] += BURST
         if may_leap(handover, inputs, direct.runs, lane, direct.lockstep.lanes.total[lane]):
             suspend(handover.to_leap, inputs, direct.runs, lane)
             idle += 1 - _begin(inputs, direct, lane)
@@ -364,7 +375,7 @@ def _begin(inputs: Inputs, direct: _Direct, lane: int) -> int:
     handover = direct.handover
     if handover.to_step.size[0]:
         resume(handover.to_step, inputs, runs, lane)
-        direct.reviews[lane] = direct.sweeps[0] + burst_steps(handover)
+        direct.reviews[lane] = direct.sweeps[0] + BURST
     else:
         load_run(inputs, runs, lane, take_new_run(handover, inputs))
         direct.reviews[lane] = direct.sweeps[0] + 1

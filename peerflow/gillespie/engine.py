@@ -66,7 +66,7 @@ class _Worker:
 
     def work(self, batch: Batch, inputs: Inputs, lot: int) -> None:
         """Work through the queue."""
-        self._handover.quota[0] = lot
+        self._handover.turns["lot"] = lot
         self._direct.work(batch, inputs)
         if not self._handover.to_leap.size[0]:
             return

@@ -2,6 +2,9 @@
 
 Each kernel has lanes of its own, so that neither carries runs that need the other. A run that changes kernels is
 suspended on a stack, until a lane is free for it. Only its own state decides when it changes, never that of other runs.
+
+The kernels take turns. While new runs are left, a kernel's turn lasts as long as it can fill its lanes. After that they
+advance their runs at about the same pace, since a run that is left behind would keep a whole block going for itself.
 """
 
 from typing import NamedTuple
@@ -23,10 +26,18 @@ from peerflow.runtime.workers import take_run
 _WHAT = 'the method "tau"'
 FIRST_LEAP = 1.5
 """In the costs of a leap, how many transitions a run's first must hold. Where leaps barely pay, no run then changes."""
-_BURST = 24
-"""In the same, how many steps the direct method takes before leaps are considered again."""
 _LEAST_WORK = 6
 """In the same, what must be left of a run to be worth the cost of handing it over and perhaps back."""
+BURST = 4096
+"""How many steps the direct method takes before leaps are considered again. Beside them, a handover costs little."""
+_TURNS = np.dtype(
+    [
+        ("lot", np.int64),  # No new run begins while so many wait to leap.
+        ("stepping", np.int64),  # How many runs the direct method has left in its lanes.
+        ("leaping", np.int64),  # The same, for leaps.
+        ("sweeps", np.int64),  # How long the direct method's last turn was.
+    ]
+)
 _POSITION = np.dtype([("run", np.int64), ("point", np.int64), ("time", np.float64)])
 
 
@@ -51,10 +62,8 @@ class Handover(NamedTuple):
     watched: Flags
     fewest_changed: int
     """How few of the watched slots a row may change."""
-    quota: Ints
-    """No new run begins while so many wait to leap."""
-    stepping: Ints
-    """How many runs the direct method has left in its lanes, while leaps have their turn."""
+    turns: Records
+    """One `_TURNS`."""
     to_leap: RunStack
     to_step: RunStack
 
@@ -66,8 +75,7 @@ def new_handover(table: TransitionTable, leap_cost: float, timed: Ints, capacity
         leap_cost=leap_cost,
         watched=watched,
         fewest_changed=fewest_slots_changed(table, watched),
-        quota=np.ones(1, np.int64),
-        stepping=private_zeros(1, np.int64),
+        turns=private_zeros(1, _TURNS),
         to_leap=_new_stack(table, capacity),
         to_step=_new_stack(table, capacity),
     )
@@ -89,14 +97,9 @@ def _new_stack(table: TransitionTable, capacity: int) -> RunStack:
 
 
 @inlined
-def burst_steps(handover: Handover) -> int:
-    return int(_BURST * handover.leap_cost)
-
-
-@inlined
 def take_new_run(handover: Handover, inputs: Inputs) -> int:
     """Return the number of a run that has yet to begin, or `NO_RUN` if none is left or enough are waiting."""
-    return take_run(inputs.queue) if handover.to_leap.size[0] < handover.quota[0] else NO_RUN
+    return take_run(inputs.queue) if handover.to_leap.size[0] < handover.turns[0].lot else NO_RUN
 
 
 @inlined

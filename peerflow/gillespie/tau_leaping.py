@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.handover import FIRST_LEAP, Handover, burst_steps, resume, suspend
+from peerflow.gillespie.handover import BURST, FIRST_LEAP, Handover, resume, suspend
 from peerflow.gillespie.lane_events import (
     LaneEvents,
     check_conditions,
@@ -71,7 +71,7 @@ def leap_cost(table: TransitionTable, in_lanes: bool) -> float:
     """
     if not in_lanes:
         return _COST_BESIDE_SINGLE_RUNS
-    cost = 150 * (table.rows + 1) / (table.rows + 7)
+    cost = 120 * (table.rows + 1) / (table.rows + 5)
     if are_kept_apart(table):  # A step updates a product with the mixing matrix, and a leap multiplies it out.
         cost += table.groups / 2
     return cost
@@ -129,6 +129,8 @@ def _work(inputs: Inputs, leaping: _Leaping, bursts: Ints, width: int) -> int:
     """Return a lane that has a fault or has exploded; `_FINISHED`; or `NOT_FOUND` to give the direct method a turn."""
     handover = leaping.handover
     events = leaping.events
+    turns = handover.turns[0]
+    sweeps = 0
     is_stale = True
     while not stopped(inputs.queue):
         is_stale |= _fill_lanes(inputs, leaping, width)
@@ -142,11 +144,14 @@ def _work(inputs: Inputs, leaping: _Leaping, bursts: Ints, width: int) -> int:
         if leaping.busy[0] != (1 << width) - 1:
             if handover.to_leap.size[0]:
                 continue
-            to_step = handover.to_step.size[0] + handover.stepping[0]
-            if has_runs_left(inputs.queue) or to_step >= max(_count_bits(leaping.busy[0]), 1):
+            turns.leaping = _count_bits(leaping.busy[0])
+            to_step = handover.to_step.size[0] + turns.stepping
+            has_kept_pace = sweeps * handover.leap_cost >= turns.sweeps or not turns.leaping
+            if has_runs_left(inputs.queue) or (has_kept_pace and to_step >= max(turns.leaping, 1)):
                 return NOT_FOUND
-            if not leaping.busy[0]:
+            if not turns.leaping:
                 return _FINISHED
+        sweeps += 1
         if is_stale:
             _refresh_rates(leaping, width)
             is_stale = False
@@ -160,7 +165,7 @@ def _work(inputs: Inputs, leaping: _Leaping, bursts: Ints, width: int) -> int:
             run = leaping.runs.number[lane]
             if has_exploded(inputs.data.growth, leaping.leaper.state, lane, width):
                 bursts[run] += 1
-                if bursts[run] * burst_steps(handover) > _MOST_STEPS:
+                if bursts[run] * BURST > _MOST_STEPS:
                     return lane
             suspend(handover.to_step, inputs, leaping.runs, lane)
             _leave_idle(leaping, lane)
