@@ -27,6 +27,9 @@ if TYPE_CHECKING:
 
 _MOST_STEPS = 20_000
 _REACH = 3.0
+_INSTANT = 1e-15
+_SHORTEST = 1e-100
+"""A spell is skipped if it lasts less than that share of the time, or than this."""
 _ASTRAY = 1e-3
 _MOST_IMPLICIT = 50
 """In slots. An implicit solver's matrix grows as their fourth power."""
@@ -169,6 +172,9 @@ def _follow(setup: Setup, times: Floats) -> _Path:
         found[times == first] = vector
         if first == last:
             break
+        if last - first <= _INSTANT * last + _SHORTEST:  # As before `t > 0` turns. The solver would refuse it.
+            found[times == last] = vector
+            continue
         solver = method(
             partial(slope, spell, VectorField(spell.setup, follows_time=True)), first, vector, last, **tolerances
         )

@@ -24,7 +24,7 @@ from peerflow.runtime.event_schedule import STATUS, places_set_by_events
 from peerflow.runtime.workers import take_run
 
 _WHAT = 'the method "tau"'
-FIRST_LEAP = 1.5
+FIRST_LEAP = 1.2
 """In the costs of a leap, how many transitions a run's first must hold. Where leaps barely pay, no run then changes."""
 _LEAST_WORK = 6
 """In the same, what must be left of a run to be worth the cost of handing it over and perhaps back."""

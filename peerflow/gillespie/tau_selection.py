@@ -38,6 +38,8 @@ _RATE_CHANGE = 3.0
 """In tolerances, the share by which a rate may change: as much as a product of three counts."""
 _TURNOVER = 5.0
 """In tolerances, the length of a leap beside the time that a count takes to forget a disturbance."""
+_TURNOVER_IN_TIME = 3.0
+"""The same with rates in time. Their leap has a smaller error in the mean, and a larger one in the variance."""
 _REACH = 3.0
 """In standard deviations, the least distance at which noise is probed."""
 _SAFE_REACH = 4.0
@@ -77,7 +79,7 @@ class LeapStatistics(NamedTuple):
     curvature: Floats
     """Of each rate along the drift, as the coefficient of the square of the share of the leap that has gone by."""
     early_rates: Floats
-    """A third of the way through the leap, if the state stayed as it is."""
+    """Where the drift alone would be after a third of the leap."""
     abruptness: int
     """The address of a program that gives `abrupt` for a `box`, or 0 if the model has nothing abrupt."""
     box: Floats
@@ -169,12 +171,13 @@ def longest_leap(
     while any_lane(passes):
         trying = passes
         passes = passes & _drift_is_gentle(statistics, state, now, time, length, tolerance, lanes)
-        if any_lane(passes):
-            passes = passes & _noise_is_gentle(statistics, state, length, tolerance, lanes)
-        if statistics.abruptness and any_lane(passes):
-            passes = passes & _is_smooth_ahead(statistics, state, time, length, lanes)
         if statistics.bounds and any_lane(passes):
             passes = passes & _time_is_gentle(statistics, state, now, time, length, lanes)
+        if statistics.abruptness and any_lane(passes):
+            passes = passes & _is_smooth_ahead(statistics, state, time, length, lanes)
+        if any_lane(passes):
+            read_clocks(statistics, time + length, lanes)
+            passes = passes & _noise_is_gentle(statistics, state, length, tolerance, lanes)
         found = choose(passes, length, found)
         length = choose(found == 0.0, length * 0.5, length)
         passes = trying & (found == 0.0) & (leaping > cost * (critical + 1.0 / length))
@@ -247,16 +250,16 @@ def _time_is_gentle(
         gentle = gentle & ((swing - _RATE_CHANGE * _TOLERANCE * rate) * length <= _NEGLIGIBLE)
         ends = rate + load(statistics.expected_rates, row, lanes)
         store(statistics.curvature, row, 2.0 * ends - 4.0 * load(statistics.probe_rates, row, lanes))
-    _evaluate_along_drift(statistics, state, time, length * (1 / 3), statistics.probe_rates, lanes)
-    evaluate(statistics.program, state, statistics.early_rates)
-    for row in range(rows):
-        rate = load(now, row, lanes)
-        curvature = load(statistics.curvature, row, lanes)
-        parabola = rate + (load(statistics.expected_rates, row, lanes) - rate) * (1 / 3) - curvature * (2 / 9)
-        misfit = abs(load(statistics.probe_rates, row, lanes) - parabola)
-        misfit = misfit + load(statistics.critical, row, lanes) * abs(curvature) * 0.25
-        is_hidden = misfit * misfit * last <= _BEND * _BEND * rate
-        gentle = gentle & ((misfit * last <= _NEGLIGIBLE) | is_hidden)
+    for share in (5 / 6, 1 / 3):  # A steep curve could cross the parabola at one. The last leaves the early rates.
+        _evaluate_along_drift(statistics, state, time, length * share, statistics.early_rates, lanes)
+        for row in range(rows):
+            rate = load(now, row, lanes)
+            curvature = load(statistics.curvature, row, lanes)
+            chord = rate + (load(statistics.expected_rates, row, lanes) - rate) * share
+            misfit = abs(load(statistics.early_rates, row, lanes) - chord + curvature * (share * (1.0 - share)))
+            misfit = misfit + load(statistics.critical, row, lanes) * abs(curvature) * 0.25
+            is_hidden = misfit * misfit * last <= _BEND * _BEND * rate
+            gentle = gentle & ((misfit * last <= _NEGLIGIBLE) | is_hidden)
     return gentle
 
 
@@ -302,6 +305,7 @@ def _take_stock(statistics: LeapStatistics, state: Floats, now: Floats, lanes: i
 @inlined
 def _pace_of_counts(statistics: LeapStatistics, state: Floats, tolerance: Pack, lanes: int) -> Pack:
     """Return the inverse of the longest leap that the counts allow."""
+    per_turnover = 1 / _TURNOVER_IN_TIME if statistics.bounds else 1 / _TURNOVER
     pace = repeat(0.0, lanes)
     for slot, watched in enumerate(statistics.watched):
         if watched:
@@ -309,7 +313,7 @@ def _pace_of_counts(statistics: LeapStatistics, state: Floats, tolerance: Pack, 
             per_allowance = 1.0 / (tolerance * load(state, slot, lanes))
             # In balance the drift is 0, and then only the turnover shows how fast things move.
             drift = abs(load(statistics.drift, slot, lanes)) * (1 / _DRIFT)
-            motion = larger(drift, load(statistics.outflow, slot, lanes) * (1 / _TURNOVER))
+            motion = larger(drift, load(statistics.outflow, slot, lanes) * per_turnover)
             own = larger(motion, spread * per_allowance) * per_allowance
             pace = larger(pace, choose(spread > 0.0, own, 0.0))
     return pace

@@ -2,8 +2,8 @@
 
 It is half a step at the present rates, and then half a step at `2 * new rate - old rate`. Critical rows, which change a
 small count, never leap. They fire one at a time, and each ends a leap (Cao, Gillespie and Petzold 2005).
-For rates in time, the first half uses the rates at a third of the leap, and the second adds the difference between
-Simpson's rule and the midpoint rule. The mean's terms in the time are then of third order, so a season needs few leaps.
+For rates in time, the first half uses the rates that are expected at a third of the leap, and the second adds the
+difference between Simpson's rule and the midpoint rule. The mean is then of third order, so a season needs few leaps.
 A lane draws only the numbers that it uses, so a run is the same with any number of lanes.
 """
 
