@@ -46,6 +46,8 @@ _SAFE_REACH = 4.0
 """In standard deviations, how far a leap keeps from a threshold."""
 _BEND = 0.05
 """In standard deviations of a flow so far, about three times the bias that time may give it."""
+_ODD_SHARE = 0.7
+"""How much a misfit counts if it cancels between the halves of a leap. A critical row may yet cut the leap short."""
 _GOLDEN_RATIO = 0.618034
 _NEGLIGIBLE = 0.01
 """A change in a rate is ignored if it is worth fewer events than this."""
@@ -250,16 +252,20 @@ def _time_is_gentle(
         gentle = gentle & ((swing - _RATE_CHANGE * _TOLERANCE * rate) * length <= _NEGLIGIBLE)
         ends = rate + load(statistics.expected_rates, row, lanes)
         store(statistics.curvature, row, 2.0 * ends - 4.0 * load(statistics.probe_rates, row, lanes))
-    for share in (5 / 6, 1 / 3):  # A steep curve could cross the parabola at one. The last leaves the early rates.
-        _evaluate_along_drift(statistics, state, time, length * share, statistics.early_rates, lanes)
-        for row in range(rows):
-            rate = load(now, row, lanes)
-            curvature = load(statistics.curvature, row, lanes)
-            chord = rate + (load(statistics.expected_rates, row, lanes) - rate) * share
-            misfit = abs(load(statistics.early_rates, row, lanes) - chord + curvature * (share * (1.0 - share)))
-            misfit = misfit + load(statistics.critical, row, lanes) * abs(curvature) * 0.25
-            is_hidden = misfit * misfit * last <= _BEND * _BEND * rate
-            gentle = gentle & ((misfit * last <= _NEGLIGIBLE) | is_hidden)
+    _evaluate_along_drift(statistics, state, time, length * (1 / 3), statistics.early_rates, lanes)
+    _evaluate_along_drift(statistics, state, time, length * (2 / 3), statistics.probe_rates, lanes)
+    for row in range(rows):
+        rate = load(now, row, lanes)
+        final = load(statistics.expected_rates, row, lanes)
+        early = load(statistics.early_rates, row, lanes)
+        late = load(statistics.probe_rates, row, lanes)
+        curvature = load(statistics.curvature, row, lanes)
+        # The parabola's misfit at the thirds, as a part that is symmetric about the middle and a part that is not.
+        even = abs((early + late - rate - final) * 0.5 + curvature * (2 / 9))
+        odd = abs((late - early) * 0.5 - (final - rate) * (1 / 6))
+        misfit = 1.5 * even + odd * _ODD_SHARE + load(statistics.critical, row, lanes) * (abs(curvature) * 0.25 + odd)
+        is_hidden = misfit * misfit * last <= _BEND * _BEND * rate
+        gentle = gentle & ((misfit * last <= _NEGLIGIBLE) | is_hidden)
     return gentle
 
 
