@@ -22,15 +22,13 @@ def networks():
     pf.experiment(plan, population=20, runs=2, end=1)
     for model in ("suar-shares", SEASONAL, CHANGING):
         pf.simulate(model, "abm", network="random", population=200, log=True, end=9)
-    pf.simulate(CHANGING, "tau", population=10**5, end=1)
-    for runs in (1, 8):
-        pf.simulate("suar", "tau", population=10**5, runs=runs, threads=1, end=1)
 
 
 def others():
     for runs in (1, 8):
         for model in ("suar", WATCHFUL, SEASONAL):
             pf.simulate(model, "ssa", runs=runs, threads=1, log=True, end=1)
+        pf.simulate(WATCHFUL, "tau", population=10**5, runs=runs, threads=1, end=1)
     for model in ("suar", CHANGING, WATCHFUL):
         pf.simulate(model, "ode", end=1)
         pf.simulate(model, "dp5", end=1)

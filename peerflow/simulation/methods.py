@@ -89,13 +89,13 @@ def _fixed_steps(work: Work, output: Output) -> None:
 
 
 def _gillespie(work: Work, output: Output, leaping: bool) -> None:
-    from peerflow.gillespie.engine import simulate_gillespie
+    from peerflow.gillespie.driver import simulate_gillespie
 
     simulate_gillespie(work.batch, output, work.threads, leaping)
 
 
 def _gillespie_kernel(batch: Batch, output: Output, leaping: bool) -> Callable[[], None]:
-    from peerflow.gillespie.engine import repeatable_gillespie
+    from peerflow.gillespie.driver import repeatable_gillespie
 
     return repeatable_gillespie(batch, output, leaping)
 

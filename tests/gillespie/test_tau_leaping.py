@@ -49,6 +49,24 @@ def test_one_user_among_a_million_dies_out_as_a_branching_process_does(beta):
     assert has_mean(users == 0, (np.exp(5) - 1) / (2 * np.exp(5) - 1)) == (beta == 2)  # Kendall (1948).
 
 
+@pytest.mark.parametrize("people", [10**5, 10**8])
+@pytest.mark.parametrize("error", [1, 1.001])
+def test_a_strong_season_keeps_a_quick_count_poisson(people, error):
+    # The count lags the season for good, so an error in following it never dies away.
+    model = model_of({"X": 0}, "-> X: a * (1 + 0.9 * sin(3 * t))", "X -> : 8 * X", parameters={"a": 1})
+    counts = pf.simulate(model, "tau", parameters={"a": 8 * people * error}, times=[2.6], runs=4_000, seed=1)["X"]
+    mean = people * (1 + 0.9 * 8 * (8 * np.sin(7.8) - 3 * np.cos(7.8)) / 73)
+    assert has_mean(counts, mean) == (error == 1)
+    assert has_variance(counts, mean)
+
+
+@pytest.mark.parametrize("rate", [3_000, 10_000, 30_000, 10**6])
+def test_a_low_and_narrow_pulse_is_counted_in_full(rate):
+    model = model_of({"X": 0}, "-> X: a * (1 + 0.12 * exp(-((t - 1.23) / 0.05)^2))", parameters={"a": 1})
+    counts = pf.simulate(model, "tau", parameters={"a": rate}, times=[0.3, 1.1, 2.6], runs=10_000, seed=1)["X"]
+    assert has_mean(counts.sel(time=2.6), rate * (2.6 + 0.12 * 0.05 * np.sqrt(np.pi)))
+
+
 AWKWARD = {
     "a small count drives a large one": model_of(
         {"Off": 1, "On": 1, "X": 1_000}, "-> X: 800 * On", "X -> : X", "Off -> On: Off", "On -> Off: On"
