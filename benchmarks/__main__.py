@@ -8,6 +8,7 @@ from importlib.metadata import version
 WORKLOADS = (
     "exact",
     "leap",
+    "handover",
     "network",
     "pairs",
     "ties",

@@ -28,6 +28,12 @@ def test_linear_noise_is_exact_for_linear_rates_even_if_stiff(rate):
     assert "can then die out" in result.notes
 
 
+@pytest.mark.parametrize("factor", ["t > 0", "sin(t) > 0", "(t >= 0.5) + (t <= 0.5)"])
+def test_linear_noise_passes_switches_that_are_an_instant_apart(factor):
+    model = model_of({"X": 100}, f"-> X: 50 * ({factor})")
+    assert pf.linear_noise(model, times=[0.5, 2])["sd"].values.ravel() == pytest.approx([5, 10])
+
+
 def test_linear_noise_needs_people():
     with pytest.raises(pf.ModelError, match="Give population"):
         pf.linear_noise(sis())
