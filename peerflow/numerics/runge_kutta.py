@@ -13,7 +13,7 @@ from numpy import uint64
 
 from peerflow.jit.compiler import inlined
 from peerflow.jit.memory import copy, private_zeros
-from peerflow.jit.simd import Pack, choose, larger, load, reinterpret, repeat, smaller, store
+from peerflow.jit.simd import Pack, choose, fused, larger, load, reinterpret, repeat, smaller, store
 from peerflow.model.arrays import Floats
 
 # The last row is also the weights of the fifth-order result, so a step's last slope is the next step's first.
@@ -95,8 +95,8 @@ def explicit_step(
         for stage in range(6):
             point = stages.end if stage == 5 else stages.spare
             for index in range(len(point) // lanes):
-                rise = length * _blend(stages, _TABLEAU[stage, : stage + 1], index, lanes)
-                store(point, index, load(stages.start, index, lanes) + rise)
+                slope = _blend(stages, _TABLEAU[stage, : stage + 1], index, lanes)
+                store(point, index, fused(length, slope, load(stages.start, index, lanes)))
             if not derivative(system, time + NODES[stage] * length, point, stages.slopes[stage + 1]):
                 copy(point, stages.end)
                 return False
@@ -106,9 +106,9 @@ def explicit_step(
 
 
 @inlined
-def step_end(time: float, length: float, stop: float) -> float:
+def step_end(time: Pack, length: Pack, stop: float) -> Pack:
     """Return when a step ends. One that was cut to `stop - time` ends exactly at `stop`."""
-    return stop if length == stop - time else min(time + length, stop)
+    return choose(length == stop - time, stop, smaller(stop, time + length))
 
 
 @inlined
@@ -142,8 +142,8 @@ def error_norm(
         first = abs(load(stages.start, index, lanes))
         last = abs(load(stages.end, index, lanes))
         share = error_in(stages, length, index, lanes) / allowance(tolerance, first, last, scale)
-        total = total + share * share
-    return math.sqrt(total / entries)
+        total = fused(share, share, total)
+    return math.sqrt(total * (1 / entries))
 
 
 @inlined
@@ -157,7 +157,11 @@ def next_length(length: Pack, error: Pack, growth: Pack) -> tuple[Pack, Pack]:
 @inlined
 def inverse_fifth_root(x: Pack) -> Pack:
     """Return x^(-1/5) to four digits. The C library's power would take a fifth of a sweep's time."""
-    root = reinterpret(_ROOT_BITS - reinterpret(x) // uint64(5))  # A float's bits are nearly its logarithm.
+    bits = reinterpret(x)  # A float's bits are nearly its logarithm.
+    fifth = (bits >> uint64(3)) + (bits >> uint64(4))  # No vector instruction divides whole numbers.
+    for shift in (4, 8, 16):
+        fifth = fifth + (fifth >> uint64(shift))
+    root = reinterpret(_ROOT_BITS - fifth)
     for _ in range(2):  # Newton's method.
         square = root * root
         root = root * (1.2 - (0.2 * x * root) * (square * square))
@@ -179,21 +183,24 @@ def interpolate(stages: RungeKuttaStages, length: Pack, share: Pack, out: Floats
     """Write the solution at a share of the way through a step that is not yet accepted."""
     for index in range(len(out) // lanes):
         rise, bow, twist, wave = shape_of(stages, length, index, lanes)
-        store(out, index, load(stages.start, index, lanes) + change_by(share, length, rise, bow, twist, wave))
+        store(out, index, value_at(share, load(stages.start, index, lanes), rise, bow, twist, wave))
 
 
 @inlined
-def change_by(share: Pack, length: Pack, rise: Pack, bow: Pack, twist: Pack, wave: Pack) -> Pack:
-    """Return how much an entry with this `shape_of` has changed, at a share of the way through a step."""
+def value_at(share: Pack, start: Pack, rise: Pack, bow: Pack, twist: Pack, wave: Pack) -> Pack:
+    """Return an entry with this `shape_of`, at a share of the way through a step."""
     rest = 1.0 - share
-    return share * (rise + rest * (bow + share * (twist + rest * length * wave)))
+    value = fused(rest, wave, twist)
+    value = fused(share, value, bow)
+    value = fused(rest, value, rise)
+    return fused(share, value, start)
 
 
 @inlined
 def bulge_of(stages: RungeKuttaStages, length: Pack, index: int, lanes: int = 1) -> Pack:
     """Return how far an entry can go beyond both ends of a step. In a part of it, that falls as the share squared."""
     rise, bow, twist, wave = shape_of(stages, length, index, lanes)
-    wave = abs(length * wave)
+    wave = abs(wave)
     moves_one_way = abs(rise) >= abs(bow) + abs(twist) + wave * 0.2
     return choose(moves_one_way, 0.0, (abs(bow) + 2.0 * abs(twist) + wave) * 0.25)
 
@@ -204,12 +211,24 @@ def shape_of(stages: RungeKuttaStages, length: Pack, index: int, lanes: int) -> 
     rise = load(stages.end, index, lanes) - load(stages.start, index, lanes)
     bow = length * load(stages.slopes[0], index, lanes) - rise
     twist = rise - length * load(stages.slopes[6], index, lanes) - bow
-    return rise, bow, twist, _blend(stages, _DENSE, index, lanes)
+    return rise, bow, twist, length * _blend(stages, _DENSE, index, lanes)
 
 
 @inlined
 def _blend(stages: RungeKuttaStages, weights: Floats, index: int, lanes: int) -> Pack:
-    total = weights[0] * load(stages.slopes[0], index, lanes)
-    for stage in range(1, len(weights)):
-        total = total + weights[stage] * load(stages.slopes[stage], index, lanes)
+    """Return the weighted sum of the first slopes. It is written out, because a loop would take twice as long."""
+    slopes = stages.slopes
+    total = weights[0] * load(slopes[0], index, lanes)
+    if len(weights) > 1 and weights[1] != 0.0:
+        total = fused(weights[1], load(slopes[1], index, lanes), total)
+    if len(weights) > 2:
+        total = fused(weights[2], load(slopes[2], index, lanes), total)
+    if len(weights) > 3:
+        total = fused(weights[3], load(slopes[3], index, lanes), total)
+    if len(weights) > 4:
+        total = fused(weights[4], load(slopes[4], index, lanes), total)
+    if len(weights) > 5:
+        total = fused(weights[5], load(slopes[5], index, lanes), total)
+    if len(weights) > 6:
+        total = fused(weights[6], load(slopes[6], index, lanes), total)
     return total

@@ -34,6 +34,7 @@ from peerflow.ode.step_control import (
     for_step,
     is_crawling,
     is_stiff,
+    negative_noise,
 )
 from peerflow.ode.system import (
     NOTED,
@@ -75,12 +76,13 @@ def solve_adaptive(batch: Batch, output: Output, threads: int, tolerance: Tolera
     """Fill `output`."""
     many = len(output.states) >= _WORTH_LANES * threads
     cautions: dict[str, str] = {}
+    settled = np.zeros(len(output.states), bool)
 
     def work(queue: Queue) -> None:
         solver = Solver(batch.setups[0], output, tolerance)
         queues = [queue]
         if many and suits_lanes(batch.setups[0].table) and output.times[-1] > batch.data.begins:
-            given_up = np.flatnonzero(solve_in_lanes(batch, output, queue, tolerance)).tolist()
+            given_up = np.flatnonzero(solve_in_lanes(batch, output, queue, tolerance, settled)).tolist()
             queues = [only(queue, run) for run in given_up]
         for own_queue in queues:
             for run, system in solver.solve(batch, output, own_queue):
@@ -89,7 +91,8 @@ def solve_adaptive(batch: Batch, output: Output, threads: int, tolerance: Tolera
     share_runs("ode", work, output, threads)
     for message in cautions.values():
         warn(message)
-    settle_negatives(batch, output, max(tolerance.noise, 100 * tolerance.absolute))
+    if not settled.all():
+        settle_negatives(batch, output, negative_noise(tolerance))
 
 
 class Solver:

@@ -7,15 +7,16 @@ may be bad, is given up, and left for `adaptive_step` to solve from its start.
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64
 
 from peerflow.jit.compiler import inlined, large_kernel, subroutine
 from peerflow.jit.intrinsics import call_address
-from peerflow.jit.memory import clear, private_zeros
+from peerflow.jit.memory import as_index, private_zeros, take_lane
 from peerflow.jit.rates import ROUNDING, Rates, address_of, evaluate, evaluate_at, shared_by
 from peerflow.jit.references import by_reference
-from peerflow.jit.simd import Pack, any_lane, choose, load, repeat, store, store_where
+from peerflow.jit.simd import Pack, add_to, any_lane, choose, load, repeat, smaller, store, store_where
 from peerflow.jit.slopes import MOST_ROWS, slopes_address
-from peerflow.model.arrays import Flags, Floats, Records
+from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.expressions.thresholds import roughness_of, straddling
 from peerflow.model.sentinels import NO_RUN
 from peerflow.model.transition_table import Changes, TransitionTable
@@ -24,7 +25,6 @@ from peerflow.numerics.runge_kutta import (
     RungeKuttaStages,
     Tolerance,
     bulge_of,
-    change_by,
     error_norm,
     explicit_step,
     is_at_stability_limit,
@@ -32,28 +32,24 @@ from peerflow.numerics.runge_kutta import (
     next_length,
     shape_of,
     step_end,
+    value_at,
 )
 from peerflow.ode.step_control import (
     FIRST_LENGTH,
     at_edge_after,
     is_instant,
     is_sinking,
-    is_stiff,
+    may_be_stiff,
+    negative_noise,
 )
 from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start
 from peerflow.runtime.output import Output
 from peerflow.runtime.workers import Queue, record, stopped, take_run
 
 WIDTH = 16
-_LANE = np.dtype(
-    [
-        ("run", np.int64),  # Or NO_RUN in an idle lane.
-        ("point", np.int64),
-        ("time", np.float64),
-        ("tried", np.int64),
-        ("at_edge", np.int64),
-    ]
-)
+_TERMS = 5
+"""Of the dense output: an entry's start, and its `shape_of`."""
+_RING = 2 * WIDTH
 
 
 class _Block(NamedTuple):
@@ -67,19 +63,32 @@ class _Block(NamedTuple):
     values: Floats
     peaks: Floats
     clipped: Floats
-    lanes: Records
+    runs: Ints
+    """`NO_RUN` in an idle lane."""
+    is_busy: Floats
+    times: Floats
     lengths: Floats
-    following: Floats
-    """The lengths of the steps after these."""
     growths: Floats
-    errors: Floats
-    edges: Floats
+    tried: Floats
+    at_edge: Floats
     doubts: Floats
     """Above 0 if the step has a negative rate, a sinking count or a threshold, and NaN if a rate is not finite."""
-    accepted: Floats
-    """1 in the lanes whose step stands."""
-    shapes: Floats
-    """The `shape_of` each entry in the step."""
+    reached: Floats
+    """The time at which the step ends, if it is accepted; and otherwise minus infinity."""
+    output_times: Floats
+    """They end with infinity."""
+    points: Ints
+    """The index of each lane's next output time."""
+    due: Floats
+    """And that time."""
+    waiting: Ints
+    """A circular queue of the lanes that have an output to record."""
+    terms: Floats
+    """For each entry, those of its dense output."""
+    counts: Floats
+    """The output's states, with one row for each run."""
+    negative_noise: float
+    settled: Flags
     straddling: int
     """The address of a program that tells in `straddled` which thresholds a `box` may meet."""
     box: Floats
@@ -90,8 +99,11 @@ def suits_lanes(table: TransitionTable) -> bool:
     return not (table.changing or roughness_of(table.flows, len(table.living)).outputs)
 
 
-def solve_in_lanes(batch: Batch, output: Output, queue: Queue, tolerance: Tolerance) -> Flags:
-    """Work through the queue. Return for each run whether this thread has given it up."""
+def solve_in_lanes(batch: Batch, output: Output, queue: Queue, tolerance: Tolerance, settled: Flags) -> Flags:
+    """Work through the queue. Return for each run whether this thread has given it up.
+
+    A run is marked as `settled` if it needs nothing of `settle_negatives`.
+    """
     setup = batch.setups[0]
     size = WIDTH * (output.states.shape[2] + output.flows.shape[2])
     thresholds = straddling(setup.table.flows, compartments=len(setup.start))
@@ -106,11 +118,17 @@ def solve_in_lanes(batch: Batch, output: Output, queue: Queue, tolerance: Tolera
         values=private_zeros(setup.table.rows * WIDTH),
         peaks=private_zeros(setup.table.rows * WIDTH),
         clipped=private_zeros(setup.table.slots * WIDTH),
-        lanes=private_zeros(WIDTH, _LANE),
-        shapes=private_zeros((4, size)),
+        runs=private_zeros(WIDTH, np.int64),
+        output_times=np.append(output.times, np.inf),
+        points=private_zeros(WIDTH, np.int64),
+        waiting=private_zeros(_RING, np.int64),
+        counts=output.states.reshape(len(output.states), -1),
+        negative_noise=negative_noise(tolerance),
+        settled=settled,
+        terms=private_zeros(_TERMS * size),
         **{
             name: private_zeros(WIDTH)
-            for name in ("lengths", "following", "growths", "errors", "edges", "doubts", "accepted")
+            for name in ("is_busy", "times", "lengths", "growths", "tried", "at_edge", "doubts", "reached", "due")
         },
     )
     given_up = np.zeros(queue.runs, bool)
@@ -144,35 +162,25 @@ def _work_through(
         busy += _begin(block, batch_data, output, queue, lane)
     while busy and not stopped(queue):
         if fresh:  # The other lanes get the slopes that they had.
-            clear(block.doubts)
             _derivative(block, 0.0, stages.start, stages.slopes[0])
             _doubt_rates(block, stages.start, slack, repeat(0.0, WIDTH))
-            for lane in range(WIDTH):
-                if block.lanes[lane].run != NO_RUN and block.doubts[lane] != 0.0:
-                    given_up[block.lanes[lane].run] = True
-        for lane in range(WIDTH):
-            block.lengths[lane] = min(block.lengths[lane], end - block.lanes[lane].time)
-        _try_step(block, tolerance, slack)
-        for lane in range(WIDTH):
-            run = block.lanes[lane].run
-            block.accepted[lane] = 0.0
-            if run != NO_RUN:
-                given_up[run] |= not _conclude_step(block, output, queue, lane)
-        _accept_steps(block)
-        fresh = False
-        for lane in range(WIDTH):
-            run = block.lanes[lane].run
-            if run != NO_RUN and (given_up[run] or block.lanes[lane].time == end):
+        length = load(block.lengths, 0, WIDTH)
+        error = _try_step(block, length, tolerance, slack)
+        fresh = _conclude_step(block, output, queue, length, error)
+        for lane in range(WIDTH if fresh else 0):
+            run = block.runs[lane]
+            if run != NO_RUN and (block.doubts[lane] != 0.0 or block.times[lane] == end):
+                given_up[run] = block.doubts[lane] != 0.0
+                least = -block.negative_noise * block.rates.constants[lane]
+                block.settled[run] = not given_up[run] and _clip_noise(block.counts[run], least)
                 busy += _begin(block, batch_data, output, queue, lane) - 1
-                fresh = True
 
 
 @inlined
-def _try_step(block: _Block, tolerance: Tolerance, slack: float) -> None:
+def _try_step(block: _Block, length: Pack, tolerance: Tolerance, slack: float) -> Pack:
+    """Return its error, and add to the `doubts`."""
     stages = block.stages
-    length = load(block.lengths, 0, WIDTH)
     slots = len(block.clipped) // WIDTH
-    clear(block.doubts)
     _take_stages(block, stages, 0.0, length)
     error = error_norm(stages, slots, length, tolerance, load(block.rates.constants, 0, WIDTH), WIDTH)
     troubled = length < 0.0  # False in every lane.
@@ -181,19 +189,14 @@ def _try_step(block: _Block, tolerance: Tolerance, slack: float) -> None:
             troubled = troubled | is_sinking(stages, slot, WIDTH)
     if block.straddling:
         troubled = troubled | _may_meet_a_threshold(block, length, slots)
-    store(block.doubts, 0, load(block.doubts, 0, WIDTH) + choose(troubled & (error <= 1.0), 1.0, 0.0))
-    store(block.errors, 0, error)
-    following, growth = next_length(length, error, load(block.growths, 0, WIDTH))
-    store(block.following, 0, following)
-    store(block.growths, 0, growth)
-    store(block.edges, 0, choose(is_at_stability_limit(stages, slots, length, WIDTH), 1.0, 0.0))
+    _doubt(block, (troubled & (error <= 1.0)) | is_instant(load(block.times, 0, WIDTH), length))
     _doubt_rates(block, stages.end, slack, error)
-    for index in range(len(stages.start) // WIDTH):
-        rise, bow, twist, wave = shape_of(stages, length, index, WIDTH)
-        store(block.shapes[0], index, rise)
-        store(block.shapes[1], index, bow)
-        store(block.shapes[2], index, twist)
-        store(block.shapes[3], index, wave)
+    return error
+
+
+@inlined
+def _doubt(block: _Block, is_doubtful: Pack) -> None:
+    add_to(block.doubts, 0, choose(is_doubtful, 1.0, 0.0), WIDTH)
 
 
 @inlined
@@ -253,10 +256,9 @@ def _doubt_rates(block: _Block, vector: Floats, slack: float, error: Pack) -> No
     for row in range(rows):
         not_finite = not_finite + load(block.values, row, WIDTH) * 0.0
         value = choose(error <= 1.0, load(block.values, row, WIDTH), 0.0)
-        peak = load(block.peaks, row, WIDTH)
-        store(block.peaks, row, choose(value > peak, value, peak))
+        store_where(value > load(block.peaks, row, WIDTH), block.peaks, row, value, WIDTH)
         lowest = choose(value < lowest, value, lowest)
-    store(block.doubts, 0, load(block.doubts, 0, WIDTH) + not_finite)
+    add_to(block.doubts, 0, not_finite, WIDTH)
     if any_lane(lowest < 0.0):
         for index in range(len(block.clipped)):
             block.clipped[index] = 0.0 if vector[index] < 0.0 else vector[index]
@@ -264,86 +266,145 @@ def _doubt_rates(block: _Block, vector: Floats, slack: float, error: Pack) -> No
         for row in range(rows):
             value = load(block.values, row, WIDTH)
             good = (value >= -slack * load(block.peaks, row, WIDTH) - ROUNDING) & (value < np.inf)
-            store(block.doubts, 0, load(block.doubts, 0, WIDTH) + choose(good | (lowest == 0.0), 0.0, 1.0))
+            add_to(block.doubts, 0, choose(good | (lowest == 0.0), 0.0, 1.0), WIDTH)
 
 
 @inlined
-def _conclude_step(block: _Block, output: Output, queue: Queue, lane: int) -> bool:
-    """Accept or refuse a lane's step, and choose the next. Return whether the run can go on here."""
-    own = block.lanes[lane]
-    error = block.errors[lane]
-    end = output.times[-1]
-    if block.doubts[lane] != 0.0 or is_instant(own.time, block.lengths[lane]):
-        return False
-    own.tried += 1
-    if error <= 1.0:
-        block.accepted[lane] = 1.0
-        reached = step_end(own.time, block.lengths[lane], end)
-        while output.times[own.point] < reached:
-            _record_inside(block, output, queue, lane)
-        own.at_edge = at_edge_after(own.at_edge, block.edges[lane] != 0.0)
-        own.time = reached
-        if output.times[own.point] == reached:
-            _record(block, output, queue, lane, block.stages.end)
-    block.lengths[lane] = block.following[lane]
-    return not is_stiff(own.time, end, block.lengths[lane], own.tried, own.at_edge)
-
-
-@inlined
-def _accept_steps(block: _Block) -> None:
+def _conclude_step(block: _Block, output: Output, queue: Queue, length: Pack, error: Pack) -> bool:
+    """Accept or refuse each lane's step, and choose the next. Return whether a run has ended, or is in doubt."""
     stages = block.stages
-    accepted = load(block.accepted, 0, WIDTH) != 0.0
+    end = output.times[-1]
+    time = load(block.times, 0, WIDTH)
+    is_busy = load(block.is_busy, 0, WIDTH) > 0.0
+    accepted = is_busy & (error <= 1.0) & (load(block.doubts, 0, WIDTH) == 0.0)
+    reached = step_end(time, length, end)
+    store(block.reached, 0, choose(accepted, reached, -np.inf))
+    following, growth = next_length(length, error, load(block.growths, 0, WIDTH))
+    is_at_edge = is_at_stability_limit(stages, len(block.clipped) // WIDTH, length, WIDTH)
+    at_edge = load(block.at_edge, 0, WIDTH)
+    at_edge = choose(accepted, at_edge_after(at_edge, is_at_edge), at_edge)
+    tried = load(block.tried, 0, WIDTH) + 1.0
+    time = choose(accepted, reached, time)
+    _doubt(block, may_be_stiff(time, end, following, tried, at_edge))
+    store(block.at_edge, 0, at_edge)
+    store(block.tried, 0, tried)
+    store(block.growths, 0, growth)
+    if any_lane(load(block.due, 0, WIDTH) <= load(block.reached, 0, WIDTH)):
+        _record_outputs(block, output, queue, length)
+    store(block.times, 0, time)
+    store(block.lengths, 0, smaller(end - time, following))
     first = stages.slopes[0]
     for index in range(len(first) // WIDTH):
+        accepted = load(block.reached, 0, WIDTH) > -np.inf  # Comparing again is quicker than keeping a mask.
         store_where(accepted, stages.start, index, load(stages.end, index, WIDTH), WIDTH)
         store_where(accepted, first, index, load(stages.slopes[6], index, WIDTH), WIDTH)
+    return any_lane(is_busy & ((time == end) | (load(block.doubts, 0, WIDTH) != 0.0)))
 
 
 @inlined
-def _record_inside(block: _Block, output: Output, queue: Queue, lane: int) -> None:
-    """Record a lane's next output time, which lies inside its step."""
-    own = block.lanes[lane]
-    length = block.lengths[lane]
-    share = (output.times[own.point] - own.time) / length
-    states = output.states[np.uint64(own.run), np.uint64(own.point)]
-    for slot in range(len(states)):
-        states[slot] = _entry_at(block, lane, slot, share, length)
-    for row in range(output.flows.shape[2]):
-        output.flows[own.run, own.point, row] = _entry_at(block, lane, len(states) + row, share, length)
-    queue.recorded[0] += 1
-    own.point += 1
+def _record_outputs(block: _Block, output: Output, queue: Queue, length: Pack) -> None:
+    """Record the output times in each accepted step.
+
+    A loop for each lane would end at a point that the processor cannot predict. So the lanes take turns in one loop.
+    """
+    stages = block.stages
+    for index in range(len(stages.start) // WIDTH):
+        rise, bow, twist, wave = shape_of(stages, length, index, WIDTH)
+        store(block.terms, _TERMS * index, load(stages.start, index, WIDTH))
+        store(block.terms, _TERMS * index + 1, rise)
+        store(block.terms, _TERMS * index + 2, bow)
+        store(block.terms, _TERMS * index + 3, twist)
+        store(block.terms, _TERMS * index + 4, wave)
+    head = tail = 0
+    for lane in range(WIDTH):
+        block.waiting[uint64(tail)] = lane
+        tail += block.due[lane] <= block.reached[lane]
+    while head < tail:
+        lane = block.waiting[head & (_RING - 1)]
+        head += 1
+        block.waiting[tail & (_RING - 1)] = lane
+        tail += _record_output(block, output, uint64(lane))
+    queue.recorded[0] += tail
 
 
 @inlined
-def _entry_at(block: _Block, lane: int, index: int, share: float, length: float) -> float:
-    place = np.uint64(index * WIDTH + lane)  # An unsigned index needs no check for a negative one.
-    shapes = block.shapes
-    change = change_by(share, length, shapes[0, place], shapes[1, place], shapes[2, place], shapes[3, place])
-    return block.stages.start[place] + change
+def _record_output(block: _Block, output: Output, lane: uint64) -> bool:
+    """Record a lane's next output time, and return whether its step has another. Unsigned indices need no checks."""
+    run = uint64(block.runs[lane])
+    point = uint64(block.points[lane])
+    due = block.due[lane]
+    share = (due - block.times[lane]) / block.lengths[lane]
+    slots = output.states.shape[2]
+    states = output.states[run, point]
+    flows = output.flows[run, point]
+    if due == block.reached[lane]:
+        take_lane(block.stages.end, states, as_index(lane), WIDTH)
+        take_lane(block.stages.end[slots * WIDTH :], flows, as_index(lane), WIDTH)
+    else:
+        for slot in range(slots):
+            states[slot] = _entry_at(block, lane, slot, share)
+        for row in range(len(flows)):
+            flows[row] = _entry_at(block, lane, slots + row, share)
+    point += uint64(1)
+    block.points[lane] = point
+    block.due[lane] = block.output_times[point]
+    return block.output_times[point] <= block.reached[lane]
 
 
 @inlined
-def _record(block: _Block, output: Output, queue: Queue, lane: int, vector: Floats) -> None:
-    own = block.lanes[lane]
-    record(output, queue, own.run, own.point, vector, vector[len(block.clipped) :], lane, WIDTH)
-    own.point += 1
+def _entry_at(block: _Block, lane: uint64, index: int, share: float) -> float:
+    terms = block.terms
+    first = uint64(index * _TERMS * WIDTH) + lane
+    rise = terms[first + uint64(WIDTH)]
+    bow = terms[first + uint64(2 * WIDTH)]
+    twist = terms[first + uint64(3 * WIDTH)]
+    wave = terms[first + uint64(4 * WIDTH)]
+    return value_at(share, terms[first], rise, bow, twist, wave)
+
+
+@inlined
+def _clip_noise(counts: Floats, least: float) -> bool:
+    """Make 0 of a run's negative counts while they are in the cache. If any is below the `least`, return False."""
+    packs = len(counts) // WIDTH
+    lowest = repeat(0.0, WIDTH)
+    for pack in range(packs):
+        lowest = smaller(load(counts, pack, WIDTH), lowest)
+    for place in range(packs * WIDTH, len(counts)):
+        lowest = smaller(counts[place], lowest)
+    if any_lane(lowest < least):
+        return False
+    if any_lane(lowest < 0.0):
+        for pack in range(packs):
+            store_where(load(counts, pack, WIDTH) < 0.0, counts, pack, repeat(0.0, WIDTH), WIDTH)
+        for place in range(packs * WIDTH, len(counts)):
+            counts[place] = max(counts[place], 0.0)
+    return True
 
 
 @subroutine
 def _begin(block: _Block, batch_data: BatchData, output: Output, queue: Queue, lane: int) -> int:
     """Give a lane the next run. Return 1, or 0 if none is left."""
-    own = block.lanes[lane]
-    own.run = take_run(queue)
-    own.point = 0
-    own.time = batch_data.begins
+    run = take_run(queue)
+    is_busy = run != NO_RUN
+    block.runs[lane] = run
+    block.is_busy[lane] = is_busy
+    block.times[lane] = batch_data.begins
+    end = output.times[-1]
+    block.lengths[lane] = min(FIRST_LENGTH * end, end - batch_data.begins) if is_busy else 0.0
     block.growths[lane] = MOST_GROWTH
-    own.tried = 0
-    own.at_edge = 0
-    block.lengths[lane] = FIRST_LENGTH * output.times[-1] if own.run != NO_RUN else 0.0
-    block.stages.start[lane::WIDTH] = 0.0
-    block.peaks[lane::WIDTH] = 0.0
-    load_constants(batch_data, max(own.run, 0), block.rates.constants, lane, WIDTH)
-    load_start(batch_data, max(own.run, 0), block.stages.start, lane, WIDTH)
-    if own.run != NO_RUN and output.times[0] == own.time:
-        _record(block, output, queue, lane, block.stages.start)
-    return 1 if own.run != NO_RUN else 0
+    block.tried[lane] = 0.0
+    block.at_edge[lane] = 0.0
+    block.doubts[lane] = 0.0
+    for place in range(lane, len(block.stages.start), WIDTH):
+        block.stages.start[place] = 0.0
+    for place in range(lane, len(block.peaks), WIDTH):
+        block.peaks[place] = 0.0
+    load_constants(batch_data, max(run, 0), block.rates.constants, lane, WIDTH)
+    load_start(batch_data, max(run, 0), block.stages.start, lane, WIDTH)
+    point = 0
+    if is_busy and output.times[0] == batch_data.begins:
+        record(output, queue, run, point, block.stages.start, block.stages.start[len(block.clipped) :], lane, WIDTH)
+        point += 1
+    block.points[lane] = point
+    block.due[lane] = block.output_times[point]
+    return 1 if is_busy else 0

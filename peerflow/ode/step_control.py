@@ -3,7 +3,7 @@
 import math
 
 from peerflow.jit.compiler import inlined
-from peerflow.jit.simd import Pack, load
+from peerflow.jit.simd import Pack, choose, larger, load
 from peerflow.model.arrays import Flags
 from peerflow.model.setup import Setup
 from peerflow.numerics.runge_kutta import SMALLEST, RungeKuttaStages, Tolerance
@@ -33,6 +33,11 @@ def tolerance_of(setup: Setup, rtol: float = RTOL, atol: float | None = None) ->
     return Tolerance(rtol, _ATOL * (size if 0 < size < _SMALL_MODEL else 1.0), min(100 * rtol, 1e-3))
 
 
+def negative_noise(tolerance: Tolerance) -> float:
+    """Return how far below 0 the solver's error could take an output, as a share of the scale or the largest count."""
+    return max(tolerance.noise, _SHADE * tolerance.absolute)
+
+
 @inlined
 def for_step(tolerance: Tolerance, scale: float, time: float, length: float) -> Tolerance:
     """Return it in people. A count that runs out cannot keep its digits to the last, so a very short step need not."""
@@ -41,7 +46,7 @@ def for_step(tolerance: Tolerance, scale: float, time: float, length: float) -> 
 
 
 @inlined
-def is_instant(time: float, length: float) -> bool:
+def is_instant(time: Pack, length: Pack) -> Pack:
     return length <= _INSTANT * time
 
 
@@ -66,16 +71,32 @@ def empty_the_sinking(stages: RungeKuttaStages, sunk: Flags, absolute: float) ->
 
 
 @inlined
-def at_edge_after(count: int, at_edge: bool) -> int:
+def at_edge_after(count: Pack, at_edge: Pack) -> Pack:
     """Return a score that rises while steps are often at the edge of stability."""
-    return count + _EDGE_POINTS if at_edge else max(count - 1, 0)
+    return choose(at_edge, count + _EDGE_POINTS, larger(count - 1, 0))
 
 
 @inlined
 def is_stiff(time: float, end: float, length: float, tried: int, at_edge: int) -> bool:
-    return (at_edge > _STIFF_SCORE and end - time > _PATIENCE * length) or is_crawling(time, end, length, tried)
+    return bool(_is_held_back(time, end, length, at_edge)) or is_crawling(time, end, length, tried)
+
+
+@inlined
+def may_be_stiff(time: Pack, end: float, length: Pack, tried: Pack, at_edge: Pack) -> Pack:
+    """Tell so wherever `is_stiff` would, and in few other lanes."""
+    return _is_held_back(time, end, length, at_edge) | ((tried >= _PATIENCE) & _is_endless(time, end, length))
 
 
 @inlined
 def is_crawling(time: float, end: float, length: float, tried: int) -> bool:
-    return tried % _PATIENCE == 0 and end - time > 1e3 * _PATIENCE * length
+    return tried % _PATIENCE == 0 and bool(_is_endless(time, end, length))
+
+
+@inlined
+def _is_held_back(time: Pack, end: float, length: Pack, at_edge: Pack) -> Pack:
+    return (at_edge > _STIFF_SCORE) & (end - time > _PATIENCE * length)
+
+
+@inlined
+def _is_endless(time: Pack, end: float, length: Pack) -> Pack:
+    return end - time > 1e3 * _PATIENCE * length
