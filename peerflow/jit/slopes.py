@@ -3,7 +3,7 @@
 from llvmlite import ir
 from numba.core import cgutils
 
-from peerflow.jit.codegen import CodeWriter
+from peerflow.jit.codegen import CodeWriter, Value
 from peerflow.jit.machine_code import address_for, register_lanes
 from peerflow.model.expressions.program import Program
 from peerflow.model.expressions.rounding import forgiving
@@ -41,11 +41,12 @@ def _code(flows: Program, entries: tuple[tuple[int, int, float], ...], slots: in
         writer.arrays |= {name: builder.gep(starts[name], [offset]) for name in _BY_LANE}
         writer.write_outputs()
         scale = writer.load("constants", 0, _INDEX(0))
-        sums = [writer.constant(0)] * slots
+        sums: dict[int, Value] = {}
         for row, slot, amount in entries:
             flow = writer.load("out", 0, _INDEX(row))
             change = builder.fmul(builder.fmul(writer.constant(abs(amount)), flow), scale)
-            sums[slot] = (builder.fadd if amount > 0 else builder.fsub)(sums[slot], change)
-        for slot, total in enumerate(sums):
-            writer.store("slopes", 0, _INDEX(slot), total)
+            total = sums.get(slot, writer.constant(-0.0))  # The compiler can leave out an addition to -0.
+            sums[slot] = (builder.fadd if amount > 0 else builder.fsub)(total, change)
+        for slot in range(slots):
+            writer.store("slopes", 0, _INDEX(slot), sums.get(slot, writer.constant(0)))
     return writer.finished()

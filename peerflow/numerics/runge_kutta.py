@@ -128,8 +128,10 @@ def allowance(tolerance: Tolerance, first: Pack, last: Pack, scale: Pack = 1.0) 
     """Return the error that an entry may have, given its size at both ends of a step."""
     size = choose(last > first, last, first)
     absolute = tolerance.absolute * scale
-    relative = tolerance.small * (size + SMALLEST)
-    return choose((relative < absolute) & (first > 0.0), relative, absolute) + tolerance.relative * size
+    if tolerance.small == math.inf:
+        return fused(tolerance.relative, size, absolute)
+    relative = choose(first > 0.0, tolerance.small * (size + SMALLEST), math.inf)
+    return fused(tolerance.relative, size, smaller(relative, absolute))
 
 
 @inlined
@@ -141,7 +143,7 @@ def error_norm(
     for index in range(entries):
         first = abs(load(stages.start, index, lanes))
         last = abs(load(stages.end, index, lanes))
-        share = error_in(stages, length, index, lanes) / allowance(tolerance, first, last, scale)
+        share = length * _blend(stages, _ERROR_WEIGHTS, index, lanes) / allowance(tolerance, first, last, scale)
         total = fused(share, share, total)
     return math.sqrt(total * (1 / entries))
 
@@ -164,7 +166,7 @@ def inverse_fifth_root(x: Pack) -> Pack:
     root = reinterpret(_ROOT_BITS - fifth)
     for _ in range(2):  # Newton's method.
         square = root * root
-        root = root * (1.2 - (0.2 * x * root) * (square * square))
+        root = root * fused(-0.2 * x * root, square * square, 1.2)
     return root
 
 
@@ -209,8 +211,8 @@ def bulge_of(stages: RungeKuttaStages, length: Pack, index: int, lanes: int = 1)
 def shape_of(stages: RungeKuttaStages, length: Pack, index: int, lanes: int) -> tuple[Pack, Pack, Pack, Pack]:
     """Return the four terms of an entry's path through a step."""
     rise = load(stages.end, index, lanes) - load(stages.start, index, lanes)
-    bow = length * load(stages.slopes[0], index, lanes) - rise
-    twist = rise - length * load(stages.slopes[6], index, lanes) - bow
+    bow = fused(length, load(stages.slopes[0], index, lanes), -rise)
+    twist = fused(-length, load(stages.slopes[6], index, lanes), rise) - bow
     return rise, bow, twist, length * _blend(stages, _DENSE, index, lanes)
 
 

@@ -11,12 +11,12 @@ from numpy import uint64
 
 from peerflow.jit.compiler import inlined, large_kernel, subroutine
 from peerflow.jit.intrinsics import call_address
-from peerflow.jit.memory import as_index, private_zeros, take_lane
+from peerflow.jit.memory import as_index, private_zeros
 from peerflow.jit.rates import ROUNDING, Rates, address_of, evaluate, evaluate_at, shared_by
 from peerflow.jit.references import by_reference
-from peerflow.jit.simd import Pack, add_to, any_lane, choose, load, repeat, smaller, store, store_where
+from peerflow.jit.simd import Pack, add_to, any_lane, choose, fused, load, repeat, smaller, store, store_where
 from peerflow.jit.slopes import MOST_ROWS, slopes_address
-from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.model.arrays import Flags, Floats, Records
 from peerflow.model.expressions.thresholds import roughness_of, straddling
 from peerflow.model.sentinels import NO_RUN
 from peerflow.model.transition_table import Changes, TransitionTable
@@ -50,6 +50,23 @@ WIDTH = 16
 _TERMS = 5
 """Of the dense output: an entry's start, and its `shape_of`."""
 _RING = 2 * WIDTH
+_LANES = np.dtype(
+    [
+        ("run", np.int64, WIDTH),  # Or NO_RUN in an idle lane.
+        ("is_busy", np.float64, WIDTH),
+        ("time", np.float64, WIDTH),
+        ("length", np.float64, WIDTH),
+        ("growth", np.float64, WIDTH),
+        ("tried", np.float64, WIDTH),
+        ("at_edge", np.float64, WIDTH),
+        ("doubt", np.float64, WIDTH),  # Anything but 0 gives the run up. NaN is for a rate that is not finite.
+        ("reached", np.float64, WIDTH),  # When the step ends, if it is accepted; and otherwise minus infinity.
+        ("due", np.float64, WIDTH),  # The next output time,
+        ("point", np.uint64, WIDTH),  # its index,
+        ("place", np.uint64, WIDTH),  # and where its counts go.
+        ("waiting", np.uint64, _RING),  # A circular queue of the lanes that have an output to record.
+    ]
+)
 
 
 class _Block(NamedTuple):
@@ -63,30 +80,14 @@ class _Block(NamedTuple):
     values: Floats
     peaks: Floats
     clipped: Floats
-    runs: Ints
-    """`NO_RUN` in an idle lane."""
-    is_busy: Floats
-    times: Floats
-    lengths: Floats
-    growths: Floats
-    tried: Floats
-    at_edge: Floats
-    doubts: Floats
-    """Above 0 if the step has a negative rate, a sinking count or a threshold, and NaN if a rate is not finite."""
-    reached: Floats
-    """The time at which the step ends, if it is accepted; and otherwise minus infinity."""
+    lanes: Records
+    """A single record, so that one register points to all its fields."""
     output_times: Floats
     """They end with infinity."""
-    points: Ints
-    """The index of each lane's next output time."""
-    due: Floats
-    """And that time."""
-    waiting: Ints
-    """A circular queue of the lanes that have an output to record."""
     terms: Floats
     """For each entry, those of its dense output."""
     counts: Floats
-    """The output's states, with one row for each run."""
+    """The output's states, flattened."""
     negative_noise: float
     settled: Flags
     straddling: int
@@ -118,18 +119,12 @@ def solve_in_lanes(batch: Batch, output: Output, queue: Queue, tolerance: Tolera
         values=private_zeros(setup.table.rows * WIDTH),
         peaks=private_zeros(setup.table.rows * WIDTH),
         clipped=private_zeros(setup.table.slots * WIDTH),
-        runs=private_zeros(WIDTH, np.int64),
+        lanes=private_zeros(1, _LANES),
         output_times=np.append(output.times, np.inf),
-        points=private_zeros(WIDTH, np.int64),
-        waiting=private_zeros(_RING, np.int64),
-        counts=output.states.reshape(len(output.states), -1),
+        counts=output.states.reshape(-1),
         negative_noise=negative_noise(tolerance),
         settled=settled,
         terms=private_zeros(_TERMS * size),
-        **{
-            name: private_zeros(WIDTH)
-            for name in ("is_busy", "times", "lengths", "growths", "tried", "at_edge", "doubts", "reached", "due")
-        },
     )
     given_up = np.zeros(queue.runs, bool)
     _work_through(
@@ -154,8 +149,10 @@ def _work_through(
     queue: Queue,
     given_up: Flags,
 ) -> None:
+    lanes = block.lanes[0]
     stages = block.stages
     end = output.times[-1]
+    size = len(output.times) * output.states.shape[2]
     busy = 0
     fresh = True
     for lane in range(WIDTH):
@@ -164,21 +161,24 @@ def _work_through(
         if fresh:  # The other lanes get the slopes that they had.
             _derivative(block, 0.0, stages.start, stages.slopes[0])
             _doubt_rates(block, stages.start, slack, repeat(0.0, WIDTH))
-        length = load(block.lengths, 0, WIDTH)
+        length = load(lanes.length, 0, WIDTH)
         error = _try_step(block, length, tolerance, slack)
         fresh = _conclude_step(block, output, queue, length, error)
         for lane in range(WIDTH if fresh else 0):
-            run = block.runs[lane]
-            if run != NO_RUN and (block.doubts[lane] != 0.0 or block.times[lane] == end):
-                given_up[run] = block.doubts[lane] != 0.0
+            run = lanes.run[lane]
+            if run != NO_RUN and (lanes.doubt[lane] != 0.0 or lanes.time[lane] == end):
+                given_up[run] = lanes.doubt[lane] != 0.0
                 least = -block.negative_noise * block.rates.constants[lane]
-                block.settled[run] = not given_up[run] and _clip_noise(block.counts[run], least)
+                block.settled[run] = not given_up[run] and _clip_noise(
+                    block.counts[run * size : (run + 1) * size], least
+                )
                 busy += _begin(block, batch_data, output, queue, lane) - 1
 
 
 @inlined
 def _try_step(block: _Block, length: Pack, tolerance: Tolerance, slack: float) -> Pack:
-    """Return its error, and add to the `doubts`."""
+    """Return its error, and add to the `doubt`."""
+    lanes = block.lanes[0]
     stages = block.stages
     slots = len(block.clipped) // WIDTH
     _take_stages(block, stages, 0.0, length)
@@ -189,14 +189,15 @@ def _try_step(block: _Block, length: Pack, tolerance: Tolerance, slack: float) -
             troubled = troubled | is_sinking(stages, slot, WIDTH)
     if block.straddling:
         troubled = troubled | _may_meet_a_threshold(block, length, slots)
-    _doubt(block, (troubled & (error <= 1.0)) | is_instant(load(block.times, 0, WIDTH), length))
+    _doubt(block, (troubled & (error <= 1.0)) | is_instant(load(lanes.time, 0, WIDTH), length))
     _doubt_rates(block, stages.end, slack, error)
     return error
 
 
 @inlined
 def _doubt(block: _Block, is_doubtful: Pack) -> None:
-    add_to(block.doubts, 0, choose(is_doubtful, 1.0, 0.0), WIDTH)
+    lanes = block.lanes[0]
+    add_to(lanes.doubt, 0, choose(is_doubtful, 1.0, 0.0), WIDTH)
 
 
 @inlined
@@ -250,15 +251,16 @@ def _add_up_flows(block: _Block, scale: Pack, out: Floats) -> None:
 @inlined
 def _doubt_rates(block: _Block, vector: Floats, slack: float, error: Pack) -> None:
     """Do as `bad_row` does, in the lanes whose step is accepted."""
+    lanes = block.lanes[0]
     rows = len(block.values) // WIDTH
     lowest = repeat(0.0, WIDTH)
     not_finite = error * 0.0  # A stage whose rates are not finite spoils the error.
     for row in range(rows):
-        not_finite = not_finite + load(block.values, row, WIDTH) * 0.0
+        not_finite = fused(load(block.values, row, WIDTH), 0.0, not_finite)
         value = choose(error <= 1.0, load(block.values, row, WIDTH), 0.0)
         store_where(value > load(block.peaks, row, WIDTH), block.peaks, row, value, WIDTH)
         lowest = choose(value < lowest, value, lowest)
-    add_to(block.doubts, 0, not_finite, WIDTH)
+    add_to(lanes.doubt, 0, not_finite, WIDTH)
     if any_lane(lowest < 0.0):
         for index in range(len(block.clipped)):
             block.clipped[index] = 0.0 if vector[index] < 0.0 else vector[index]
@@ -266,39 +268,40 @@ def _doubt_rates(block: _Block, vector: Floats, slack: float, error: Pack) -> No
         for row in range(rows):
             value = load(block.values, row, WIDTH)
             good = (value >= -slack * load(block.peaks, row, WIDTH) - ROUNDING) & (value < np.inf)
-            add_to(block.doubts, 0, choose(good | (lowest == 0.0), 0.0, 1.0), WIDTH)
+            add_to(lanes.doubt, 0, choose(good | (lowest == 0.0), 0.0, 1.0), WIDTH)
 
 
 @inlined
 def _conclude_step(block: _Block, output: Output, queue: Queue, length: Pack, error: Pack) -> bool:
     """Accept or refuse each lane's step, and choose the next. Return whether a run has ended, or is in doubt."""
+    lanes = block.lanes[0]
     stages = block.stages
     end = output.times[-1]
-    time = load(block.times, 0, WIDTH)
-    is_busy = load(block.is_busy, 0, WIDTH) > 0.0
-    accepted = is_busy & (error <= 1.0) & (load(block.doubts, 0, WIDTH) == 0.0)
+    time = load(lanes.time, 0, WIDTH)
+    is_busy = load(lanes.is_busy, 0, WIDTH) > 0.0
+    accepted = is_busy & (error <= 1.0) & (load(lanes.doubt, 0, WIDTH) == 0.0)
     reached = step_end(time, length, end)
-    store(block.reached, 0, choose(accepted, reached, -np.inf))
-    following, growth = next_length(length, error, load(block.growths, 0, WIDTH))
+    store(lanes.reached, 0, choose(accepted, reached, -np.inf))
+    following, growth = next_length(length, error, load(lanes.growth, 0, WIDTH))
     is_at_edge = is_at_stability_limit(stages, len(block.clipped) // WIDTH, length, WIDTH)
-    at_edge = load(block.at_edge, 0, WIDTH)
+    at_edge = load(lanes.at_edge, 0, WIDTH)
     at_edge = choose(accepted, at_edge_after(at_edge, is_at_edge), at_edge)
-    tried = load(block.tried, 0, WIDTH) + 1.0
+    tried = load(lanes.tried, 0, WIDTH) + 1.0
     time = choose(accepted, reached, time)
     _doubt(block, may_be_stiff(time, end, following, tried, at_edge))
-    store(block.at_edge, 0, at_edge)
-    store(block.tried, 0, tried)
-    store(block.growths, 0, growth)
-    if any_lane(load(block.due, 0, WIDTH) <= load(block.reached, 0, WIDTH)):
+    store(lanes.at_edge, 0, at_edge)
+    store(lanes.tried, 0, tried)
+    store(lanes.growth, 0, growth)
+    if any_lane(load(lanes.due, 0, WIDTH) <= load(lanes.reached, 0, WIDTH)):
         _record_outputs(block, output, queue, length)
-    store(block.times, 0, time)
-    store(block.lengths, 0, smaller(end - time, following))
+    store(lanes.time, 0, time)
+    store(lanes.length, 0, smaller(end - time, following))
     first = stages.slopes[0]
     for index in range(len(first) // WIDTH):
-        accepted = load(block.reached, 0, WIDTH) > -np.inf  # Comparing again is quicker than keeping a mask.
+        accepted = load(lanes.reached, 0, WIDTH) > -np.inf  # Comparing again is quicker than keeping a mask.
         store_where(accepted, stages.start, index, load(stages.end, index, WIDTH), WIDTH)
         store_where(accepted, first, index, load(stages.slopes[6], index, WIDTH), WIDTH)
-    return any_lane(is_busy & ((time == end) | (load(block.doubts, 0, WIDTH) != 0.0)))
+    return any_lane(is_busy & ((time == end) | (load(lanes.doubt, 0, WIDTH) != 0.0)))
 
 
 @inlined
@@ -315,51 +318,59 @@ def _record_outputs(block: _Block, output: Output, queue: Queue, length: Pack) -
         store(block.terms, _TERMS * index + 2, bow)
         store(block.terms, _TERMS * index + 3, twist)
         store(block.terms, _TERMS * index + 4, wave)
-    head = tail = 0
-    for lane in range(WIDTH):
-        block.waiting[uint64(tail)] = lane
-        tail += block.due[lane] <= block.reached[lane]
-    while head < tail:
-        lane = block.waiting[head & (_RING - 1)]
-        head += 1
-        block.waiting[tail & (_RING - 1)] = lane
-        tail += _record_output(block, output, uint64(lane))
-    queue.recorded[0] += tail
-
-
-@inlined
-def _record_output(block: _Block, output: Output, lane: uint64) -> bool:
-    """Record a lane's next output time, and return whether its step has another. Unsigned indices need no checks."""
-    run = uint64(block.runs[lane])
-    point = uint64(block.points[lane])
-    due = block.due[lane]
-    share = (due - block.times[lane]) / block.lengths[lane]
-    slots = output.states.shape[2]
-    states = output.states[run, point]
-    flows = output.flows[run, point]
-    if due == block.reached[lane]:
-        take_lane(block.stages.end, states, as_index(lane), WIDTH)
-        take_lane(block.stages.end[slots * WIDTH :], flows, as_index(lane), WIDTH)
-    else:
-        for slot in range(slots):
-            states[slot] = _entry_at(block, lane, slot, share)
-        for row in range(len(flows)):
-            flows[row] = _entry_at(block, lane, slots + row, share)
-    point += uint64(1)
-    block.points[lane] = point
-    block.due[lane] = block.output_times[point]
-    return block.output_times[point] <= block.reached[lane]
-
-
-@inlined
-def _entry_at(block: _Block, lane: uint64, index: int, share: float) -> float:
+    lanes = block.lanes[0]
+    counts = block.counts
     terms = block.terms
-    first = uint64(index * _TERMS * WIDTH) + lane
+    output_times = block.output_times
+    slots = uint64(output.states.shape[2])
+    has_flows = output.flows.shape[2] > 0
+    head = tail = uint64(0)  # An unsigned index needs no check for a negative one.
+    for first_lane in range(WIDTH):
+        lanes.waiting[tail] = first_lane
+        tail += uint64(lanes.due[first_lane] <= lanes.reached[first_lane])
+    while head < tail:
+        lane = lanes.waiting[head % uint64(_RING)]
+        head += uint64(1)
+        share = (lanes.due[lane] - lanes.time[lane]) / lanes.length[lane]
+        place = lanes.place[lane]
+        if has_flows or lanes.due[lane] == lanes.reached[lane]:
+            _record_with_care(block, output, as_index(lane), share)
+        else:
+            for slot in range(slots):
+                counts[place + slot] = _entry_at(terms, lane, slot, share)
+        point = lanes.point[lane] + uint64(1)
+        due = output_times[point]
+        lanes.place[lane] = place + slots
+        lanes.point[lane] = point
+        lanes.due[lane] = due
+        lanes.waiting[tail % uint64(_RING)] = lane
+        tail += uint64(due <= lanes.reached[lane])
+    queue.recorded[0] += as_index(tail)
+
+
+@subroutine
+def _record_with_care(block: _Block, output: Output, lane: int, share: float) -> None:
+    """Record an output that has flows, or that lies at the very end of the step."""
+    lanes = block.lanes[0]
+    slots = output.states.shape[2]
+    for index in range(slots + output.flows.shape[2]):
+        value = _entry_at(block.terms, uint64(lane), uint64(index), share)
+        if lanes.due[lane] == lanes.reached[lane]:
+            value = block.stages.end[index * WIDTH + lane]
+        if index < slots:
+            output.states[lanes.run[lane], lanes.point[lane], index] = value
+        else:
+            output.flows[lanes.run[lane], lanes.point[lane], index - slots] = value
+
+
+@inlined
+def _entry_at(terms: Floats, lane: uint64, index: uint64, share: float) -> float:
+    first = index * uint64(_TERMS * WIDTH) + lane
     rise = terms[first + uint64(WIDTH)]
     bow = terms[first + uint64(2 * WIDTH)]
     twist = terms[first + uint64(3 * WIDTH)]
     wave = terms[first + uint64(4 * WIDTH)]
-    return value_at(share, terms[first], rise, bow, twist, wave)
+    return value_at(share, terms[first], rise, bow, twist, wave)  # type: ignore[no-any-return]
 
 
 @inlined
@@ -384,17 +395,18 @@ def _clip_noise(counts: Floats, least: float) -> bool:
 @subroutine
 def _begin(block: _Block, batch_data: BatchData, output: Output, queue: Queue, lane: int) -> int:
     """Give a lane the next run. Return 1, or 0 if none is left."""
+    lanes = block.lanes[0]
     run = take_run(queue)
     is_busy = run != NO_RUN
-    block.runs[lane] = run
-    block.is_busy[lane] = is_busy
-    block.times[lane] = batch_data.begins
+    lanes.run[lane] = run
+    lanes.is_busy[lane] = is_busy
+    lanes.time[lane] = batch_data.begins
     end = output.times[-1]
-    block.lengths[lane] = min(FIRST_LENGTH * end, end - batch_data.begins) if is_busy else 0.0
-    block.growths[lane] = MOST_GROWTH
-    block.tried[lane] = 0.0
-    block.at_edge[lane] = 0.0
-    block.doubts[lane] = 0.0
+    lanes.length[lane] = min(FIRST_LENGTH * end, end - batch_data.begins) if is_busy else 0.0
+    lanes.growth[lane] = MOST_GROWTH
+    lanes.tried[lane] = 0.0
+    lanes.at_edge[lane] = 0.0
+    lanes.doubt[lane] = 0.0
     for place in range(lane, len(block.stages.start), WIDTH):
         block.stages.start[place] = 0.0
     for place in range(lane, len(block.peaks), WIDTH):
@@ -405,6 +417,7 @@ def _begin(block: _Block, batch_data: BatchData, output: Output, queue: Queue, l
     if is_busy and output.times[0] == batch_data.begins:
         record(output, queue, run, point, block.stages.start, block.stages.start[len(block.clipped) :], lane, WIDTH)
         point += 1
-    block.points[lane] = point
-    block.due[lane] = block.output_times[point]
+    lanes.point[lane] = point
+    lanes.place[lane] = (max(run, 0) * len(output.times) + point) * output.states.shape[2]
+    lanes.due[lane] = block.output_times[point]
     return 1 if is_busy else 0
