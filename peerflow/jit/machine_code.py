@@ -84,8 +84,14 @@ def register_lanes() -> int:
 
     AMD's Zen 2 does not look far enough ahead to overlap one register's work with the next, so it gets two.
     """
-    name, features = _processor()
-    return 8 if "+avx512f" in features or name == "znver2" else 4
+    name, _ = _processor()
+    return 8 if name == "znver2" else vector_lanes()
+
+
+def vector_lanes() -> int:
+    """Return the lanes of one vector register. A processor with narrower ones than AVX2's takes several at once."""
+    _, features = _processor()
+    return 8 if "+avx512f" in features else 4
 
 
 def _processor() -> tuple[str, str]:

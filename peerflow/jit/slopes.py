@@ -3,7 +3,7 @@
 from llvmlite import ir
 from numba.core import cgutils
 
-from peerflow.jit.codegen import CodeWriter, Value
+from peerflow.jit.codegen import FIRST_PARAMETER, CodeWriter, Value
 from peerflow.jit.machine_code import address_for, register_lanes
 from peerflow.model.expressions.program import Program
 from peerflow.model.expressions.rounding import forgiving
@@ -11,6 +11,9 @@ from peerflow.model.transition_table import TransitionTable
 
 MOST_ROWS = 200
 """The code grows with the rows, and with more it would take too long to compile."""
+_MOST_ENTRIES_TWICE = 60
+"""Up to so many, the code is written a second time for a scale of 1."""
+_Entries = tuple[tuple[int, int, float], ...]
 _INDEX = ir.IntType(64)
 _BY_LANE = ("state", "constants", "out", "slopes")
 
@@ -31,22 +34,46 @@ def slopes_address(table: TransitionTable, lanes: int) -> int:
     return address_for(_code, forgiving(table.flows), entries, table.slots, lanes)
 
 
-def _code(flows: Program, entries: tuple[tuple[int, int, float], ...], slots: int, lanes: int) -> str:
-    writer = CodeWriter(flows, min(lanes, register_lanes()), "slopes")
+def _code(flows: Program, entries: _Entries, slots: int, lanes: int) -> str:
+    """Half of a small model's multiplications are by the scale. Where that is 1, they can go, and no bit changes."""
+    writer = _SlopeWriter(flows, min(lanes, register_lanes()), "slopes")
     builder = writer.builder
     writer.spacing = lanes // writer.lanes
-    starts = dict(writer.arrays)
-    with cgutils.for_range(builder, _INDEX(writer.spacing)) as part:
-        offset = builder.mul(part.index, _INDEX(writer.lanes))
-        writer.arrays |= {name: builder.gep(starts[name], [offset]) for name in _BY_LANE}
-        writer.write_outputs()
-        scale = writer.load("constants", 0, _INDEX(0))
-        sums: dict[int, Value] = {}
-        for row, slot, amount in entries:
-            flow = writer.load("out", 0, _INDEX(row))
-            change = builder.fmul(builder.fmul(writer.constant(abs(amount)), flow), scale)
-            total = sums.get(slot, writer.constant(-0.0))  # The compiler can leave out an addition to -0.
-            sums[slot] = (builder.fadd if amount > 0 else builder.fsub)(total, change)
-        for slot in range(slots):
-            writer.store("slopes", 0, _INDEX(slot), sums.get(slot, writer.constant(0)))
+    if len(entries) > _MOST_ENTRIES_TWICE:
+        writer.write_slopes(entries, slots)
+        return writer.finished()
+    all_lanes = ir.VectorType(ir.DoubleType(), lanes)
+    scales = builder.load(builder.bitcast(writer.arrays["constants"], all_lanes.as_pointer()), align=8)
+    differ = builder.bitcast(writer.test("!=", scales, all_lanes([1.0] * lanes)), ir.IntType(lanes))
+    with builder.if_else(cgutils.is_null(builder, differ)) as branches:
+        for has_unit_scale, branch in zip((True, False), branches, strict=True):
+            writer.has_unit_scale = has_unit_scale
+            with branch:
+                writer.write_slopes(entries, slots)
     return writer.finished()
+
+
+class _SlopeWriter(CodeWriter):
+    has_unit_scale = False
+
+    def load(self, array: str, row: int, group: Value) -> Value:
+        is_scale = array == "constants" and row < FIRST_PARAMETER
+        return self.constant(1) if is_scale and self.has_unit_scale else super().load(array, row, group)
+
+    def write_slopes(self, entries: _Entries, slots: int) -> None:
+        builder = self.builder
+        starts = self.arrays
+        with cgutils.for_range(builder, _INDEX(self.spacing)) as part:
+            offset = builder.mul(part.index, _INDEX(self.lanes))
+            self.arrays = starts | {name: builder.gep(starts[name], [offset]) for name in _BY_LANE}
+            self.write_outputs()
+            scale = self.load("constants", 0, _INDEX(0))
+            sums: dict[int, Value] = {}
+            for row, slot, amount in entries:
+                flow = self.load("out", 0, _INDEX(row))
+                change = builder.fmul(builder.fmul(self.constant(abs(amount)), flow), scale)
+                total = sums.get(slot, self.constant(-0.0))  # The compiler can leave out an addition to -0.
+                sums[slot] = (builder.fadd if amount > 0 else builder.fsub)(total, change)
+            for slot in range(slots):
+                self.store("slopes", 0, _INDEX(slot), sums.get(slot, self.constant(0)))
+        self.arrays = starts

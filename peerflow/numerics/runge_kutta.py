@@ -210,10 +210,22 @@ def bulge_of(stages: RungeKuttaStages, length: Pack, index: int, lanes: int = 1)
 @inlined
 def shape_of(stages: RungeKuttaStages, length: Pack, index: int, lanes: int) -> tuple[Pack, Pack, Pack, Pack]:
     """Return the four terms of an entry's path through a step."""
+    rise, bow, twist = cubic_of(stages, length, index, lanes)
+    return rise, bow, twist, wave_of(stages, length, index, lanes)
+
+
+@inlined
+def cubic_of(stages: RungeKuttaStages, length: Pack, index: int, lanes: int) -> tuple[Pack, Pack, Pack]:
+    """Return the first three, which match the values and the slopes at both ends."""
     rise = load(stages.end, index, lanes) - load(stages.start, index, lanes)
     bow = fused(length, load(stages.slopes[0], index, lanes), -rise)
     twist = fused(-length, load(stages.slopes[6], index, lanes), rise) - bow
-    return rise, bow, twist, length * _blend(stages, _DENSE, index, lanes)
+    return rise, bow, twist
+
+
+@inlined
+def wave_of(stages: RungeKuttaStages, length: Pack, index: int, lanes: int) -> Pack:
+    return length * _blend(stages, _DENSE, index, lanes)
 
 
 @inlined

@@ -33,6 +33,7 @@ from peerflow.ode.step_control import (
     empty_the_sinking,
     for_step,
     is_crawling,
+    is_short,
     is_stiff,
     negative_noise,
 )
@@ -199,7 +200,8 @@ def _integrate(
             accept_step(stages)
             return (STUCK if stalled > _STALLED and not system.values[row] < math.inf else row), reached
         if error <= 1.0:
-            at_edge = at_edge_after(at_edge, is_at_stability_limit(stages, slots, length))
+            is_held_back = is_short(time, end, length) and is_at_stability_limit(stages, slots, length)
+            at_edge = at_edge_after(at_edge, is_held_back)
             share = crossing(system.thresholds, system, stages, time, length)
             if 0.0 < share < 1.0:
                 reached = min(time + share * length, reached)

@@ -11,10 +11,11 @@ from numpy import uint64
 
 from peerflow.jit.compiler import inlined, large_kernel, subroutine
 from peerflow.jit.intrinsics import call_address
+from peerflow.jit.machine_code import vector_lanes
 from peerflow.jit.memory import as_index, private_zeros
 from peerflow.jit.rates import ROUNDING, Rates, address_of, evaluate, evaluate_at, shared_by
 from peerflow.jit.references import by_reference
-from peerflow.jit.simd import Pack, add_to, any_lane, choose, fused, load, repeat, smaller, store, store_where
+from peerflow.jit.simd import Pack, add_to, any_lane, choose, fused, larger, load, repeat, smaller, store, store_where
 from peerflow.jit.slopes import MOST_ROWS, slopes_address
 from peerflow.model.arrays import Flags, Floats, Records
 from peerflow.model.expressions.thresholds import roughness_of, straddling
@@ -22,22 +23,25 @@ from peerflow.model.sentinels import NO_RUN
 from peerflow.model.transition_table import Changes, TransitionTable
 from peerflow.numerics.runge_kutta import (
     MOST_GROWTH,
+    SMALLEST,
     RungeKuttaStages,
     Tolerance,
     bulge_of,
+    cubic_of,
     error_norm,
     explicit_step,
     is_at_stability_limit,
     new_stages,
     next_length,
-    shape_of,
     step_end,
     value_at,
+    wave_of,
 )
 from peerflow.ode.step_control import (
     FIRST_LENGTH,
     at_edge_after,
     is_instant,
+    is_short,
     is_sinking,
     may_be_stiff,
     negative_noise,
@@ -46,9 +50,10 @@ from peerflow.runtime.batch import Batch, BatchData, load_constants, load_start
 from peerflow.runtime.output import Output
 from peerflow.runtime.workers import Queue, record, stopped, take_run
 
-WIDTH = 16
-_TERMS = 5
-"""Of the dense output: an entry's start, and its `shape_of`."""
+WIDTH = 4 * vector_lanes()
+"""Each stage waits for the one before it, so fewer than four independent vectors would leave the processor idle."""
+_TERMS = 4
+"""Of an entry's `shape_of`."""
 _RING = 2 * WIDTH
 _LANES = np.dtype(
     [
@@ -56,6 +61,7 @@ _LANES = np.dtype(
         ("is_busy", np.float64, WIDTH),
         ("time", np.float64, WIDTH),
         ("length", np.float64, WIDTH),
+        ("following", np.float64, WIDTH),  # The length of the next step.
         ("growth", np.float64, WIDTH),
         ("tried", np.float64, WIDTH),
         ("at_edge", np.float64, WIDTH),
@@ -183,13 +189,15 @@ def _try_step(block: _Block, length: Pack, tolerance: Tolerance, slack: float) -
     slots = len(block.clipped) // WIDTH
     _take_stages(block, stages, 0.0, length)
     error = error_norm(stages, slots, length, tolerance, load(block.rates.constants, 0, WIDTH), WIDTH)
-    troubled = length < 0.0  # False in every lane.
     if tolerance.small < np.inf:
+        least = repeat(np.inf, WIDTH)
         for slot in range(slots):
-            troubled = troubled | is_sinking(stages, slot, WIDTH)
+            least = smaller(load(stages.end, slot, WIDTH), least)
+        for slot in range(slots if any_lane(least < SMALLEST) else 0):
+            _doubt(block, is_sinking(stages, slot, WIDTH) & (error <= 1.0))
     if block.straddling:
-        troubled = troubled | _may_meet_a_threshold(block, length, slots)
-    _doubt(block, (troubled & (error <= 1.0)) | is_instant(load(lanes.time, 0, WIDTH), length))
+        _doubt(block, _may_meet_a_threshold(block, length, slots) & (error <= 1.0))
+    _doubt(block, is_instant(load(lanes.time, 0, WIDTH), length))
     _doubt_rates(block, stages.end, slack, error)
     return error
 
@@ -278,30 +286,48 @@ def _conclude_step(block: _Block, output: Output, queue: Queue, length: Pack, er
     stages = block.stages
     end = output.times[-1]
     time = load(lanes.time, 0, WIDTH)
-    is_busy = load(lanes.is_busy, 0, WIDTH) > 0.0
-    accepted = is_busy & (error <= 1.0) & (load(lanes.doubt, 0, WIDTH) == 0.0)
-    reached = step_end(time, length, end)
-    store(lanes.reached, 0, choose(accepted, reached, -np.inf))
+    reached = choose(error <= 1.0, step_end(time, length, end), -np.inf)
+    reached = choose(load(lanes.doubt, 0, WIDTH) == 0.0, reached, -np.inf)
+    store(lanes.reached, 0, reached)
     following, growth = next_length(length, error, load(lanes.growth, 0, WIDTH))
-    is_at_edge = is_at_stability_limit(stages, len(block.clipped) // WIDTH, length, WIDTH)
-    at_edge = load(lanes.at_edge, 0, WIDTH)
-    at_edge = choose(accepted, at_edge_after(at_edge, is_at_edge), at_edge)
-    tried = load(lanes.tried, 0, WIDTH) + 1.0
-    time = choose(accepted, reached, time)
-    _doubt(block, may_be_stiff(time, end, following, tried, at_edge))
-    store(lanes.at_edge, 0, at_edge)
-    store(lanes.tried, 0, tried)
     store(lanes.growth, 0, growth)
+    store(lanes.following, 0, following)
+    _watch_for_stiffness(block, end)
     if any_lane(load(lanes.due, 0, WIDTH) <= load(lanes.reached, 0, WIDTH)):
-        _record_outputs(block, output, queue, length)
-    store(lanes.time, 0, time)
-    store(lanes.length, 0, smaller(end - time, following))
+        _record_outputs(block, output, queue, load(lanes.length, 0, WIDTH))
     first = stages.slopes[0]
     for index in range(len(first) // WIDTH):
         accepted = load(lanes.reached, 0, WIDTH) > -np.inf  # Comparing again is quicker than keeping a mask.
         store_where(accepted, stages.start, index, load(stages.end, index, WIDTH), WIDTH)
         store_where(accepted, first, index, load(stages.slopes[6], index, WIDTH), WIDTH)
-    return any_lane(is_busy & ((time == end) | (load(lanes.doubt, 0, WIDTH) != 0.0)))
+    time = larger(load(lanes.reached, 0, WIDTH), load(lanes.time, 0, WIDTH))
+    store(lanes.time, 0, time)
+    store(lanes.length, 0, smaller(end - time, load(lanes.following, 0, WIDTH)))
+    doubt = choose(time == end, 1.0, load(lanes.doubt, 0, WIDTH))
+    return any_lane(choose(load(lanes.is_busy, 0, WIDTH) > 0.0, doubt, 0.0) != 0.0)
+
+
+@inlined
+def _watch_for_stiffness(block: _Block, end: float) -> None:
+    lanes = block.lanes[0]
+    time = load(lanes.time, 0, WIDTH)
+    length = load(lanes.length, 0, WIDTH)
+    add_to(lanes.tried, 0, 1.0, WIDTH)
+    if not any_lane(choose(is_short(time, end, length), load(lanes.is_busy, 0, WIDTH), 0.0) > 0.0):
+        _score_edges(block, False)
+        return
+    is_at_edge = is_at_stability_limit(block.stages, len(block.clipped) // WIDTH, length, WIDTH)
+    _score_edges(block, is_at_edge & is_short(time, end, length))
+    time = larger(load(lanes.reached, 0, WIDTH), time)
+    following = load(lanes.following, 0, WIDTH)
+    _doubt(block, may_be_stiff(time, end, following, load(lanes.tried, 0, WIDTH), load(lanes.at_edge, 0, WIDTH)))
+
+
+@inlined
+def _score_edges(block: _Block, is_at_edge: Pack) -> None:
+    lanes = block.lanes[0]
+    accepted = load(lanes.reached, 0, WIDTH) > -np.inf
+    store_where(accepted, lanes.at_edge, 0, at_edge_after(load(lanes.at_edge, 0, WIDTH), is_at_edge), WIDTH)
 
 
 @inlined
@@ -312,14 +338,14 @@ def _record_outputs(block: _Block, output: Output, queue: Queue, length: Pack) -
     """
     stages = block.stages
     for index in range(len(stages.start) // WIDTH):
-        rise, bow, twist, wave = shape_of(stages, length, index, WIDTH)
-        store(block.terms, _TERMS * index, load(stages.start, index, WIDTH))
-        store(block.terms, _TERMS * index + 1, rise)
-        store(block.terms, _TERMS * index + 2, bow)
-        store(block.terms, _TERMS * index + 3, twist)
-        store(block.terms, _TERMS * index + 4, wave)
+        store(block.terms, _TERMS * index + 3, wave_of(stages, length, index, WIDTH))  # All four would spill.
+        rise, bow, twist = cubic_of(stages, length, index, WIDTH)
+        store(block.terms, _TERMS * index, rise)
+        store(block.terms, _TERMS * index + 1, bow)
+        store(block.terms, _TERMS * index + 2, twist)
     lanes = block.lanes[0]
     counts = block.counts
+    start = stages.start
     terms = block.terms
     output_times = block.output_times
     slots = uint64(output.states.shape[2])
@@ -337,7 +363,7 @@ def _record_outputs(block: _Block, output: Output, queue: Queue, length: Pack) -
             _record_with_care(block, output, as_index(lane), share)
         else:
             for slot in range(slots):
-                counts[place + slot] = _entry_at(terms, lane, slot, share)
+                counts[place + slot] = _entry_at(start, terms, lane, slot, share)
         point = lanes.point[lane] + uint64(1)
         due = output_times[point]
         lanes.place[lane] = place + slots
@@ -354,7 +380,7 @@ def _record_with_care(block: _Block, output: Output, lane: int, share: float) ->
     lanes = block.lanes[0]
     slots = output.states.shape[2]
     for index in range(slots + output.flows.shape[2]):
-        value = _entry_at(block.terms, uint64(lane), uint64(index), share)
+        value = _entry_at(block.stages.start, block.terms, uint64(lane), uint64(index), share)
         if lanes.due[lane] == lanes.reached[lane]:
             value = block.stages.end[index * WIDTH + lane]
         if index < slots:
@@ -364,13 +390,13 @@ def _record_with_care(block: _Block, output: Output, lane: int, share: float) ->
 
 
 @inlined
-def _entry_at(terms: Floats, lane: uint64, index: uint64, share: float) -> float:
+def _entry_at(start: Floats, terms: Floats, lane: uint64, index: uint64, share: float) -> Pack:
     first = index * uint64(_TERMS * WIDTH) + lane
-    rise = terms[first + uint64(WIDTH)]
-    bow = terms[first + uint64(2 * WIDTH)]
-    twist = terms[first + uint64(3 * WIDTH)]
-    wave = terms[first + uint64(4 * WIDTH)]
-    return value_at(share, terms[first], rise, bow, twist, wave)  # type: ignore[no-any-return]
+    rise = terms[first]
+    bow = terms[first + uint64(WIDTH)]
+    twist = terms[first + uint64(2 * WIDTH)]
+    wave = terms[first + uint64(3 * WIDTH)]
+    return value_at(share, start[index * uint64(WIDTH) + lane], rise, bow, twist, wave)
 
 
 @inlined
@@ -406,7 +432,7 @@ def _begin(block: _Block, batch_data: BatchData, output: Output, queue: Queue, l
     lanes.growth[lane] = MOST_GROWTH
     lanes.tried[lane] = 0.0
     lanes.at_edge[lane] = 0.0
-    lanes.doubt[lane] = 0.0
+    lanes.doubt[lane] = 0.0 if is_busy else 1.0
     for place in range(lane, len(block.stages.start), WIDTH):
         block.stages.start[place] = 0.0
     for place in range(lane, len(block.peaks), WIDTH):

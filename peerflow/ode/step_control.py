@@ -22,7 +22,7 @@ _PATIENCE = 100_000
 """A model that needs fewer explicit steps than this is finished without compiling the implicit method."""
 _EDGE_POINTS = 5
 _STIFF_SCORE = 75
-"""A step at the edge of stability gains those points, and any other loses one."""
+"""A short step at the edge of stability gains those points, and any other loses one."""
 
 
 def tolerance_of(setup: Setup, rtol: float = RTOL, atol: float | None = None) -> Tolerance:
@@ -72,19 +72,19 @@ def empty_the_sinking(stages: RungeKuttaStages, sunk: Flags, absolute: float) ->
 
 @inlined
 def at_edge_after(count: Pack, at_edge: Pack) -> Pack:
-    """Return a score that rises while steps are often at the edge of stability."""
+    """Return a score that rises while short steps are often at the edge of stability."""
     return choose(at_edge, count + _EDGE_POINTS, larger(count - 1, 0))
 
 
 @inlined
 def is_stiff(time: float, end: float, length: float, tried: int, at_edge: int) -> bool:
-    return bool(_is_held_back(time, end, length, at_edge)) or is_crawling(time, end, length, tried)
+    return at_edge > _STIFF_SCORE or is_crawling(time, end, length, tried)
 
 
 @inlined
 def may_be_stiff(time: Pack, end: float, length: Pack, tried: Pack, at_edge: Pack) -> Pack:
     """Tell so wherever `is_stiff` would, and in few other lanes."""
-    return _is_held_back(time, end, length, at_edge) | ((tried >= _PATIENCE) & _is_endless(time, end, length))
+    return (at_edge > _STIFF_SCORE) | ((tried >= _PATIENCE) & _is_endless(time, end, length))
 
 
 @inlined
@@ -93,8 +93,9 @@ def is_crawling(time: float, end: float, length: float, tried: int) -> bool:
 
 
 @inlined
-def _is_held_back(time: Pack, end: float, length: Pack, at_edge: Pack) -> Pack:
-    return (at_edge > _STIFF_SCORE) & (end - time > _PATIENCE * length)
+def is_short(time: Pack, end: float, length: Pack) -> Pack:
+    """Tell whether it would take so many steps of this length that the implicit method is worth compiling."""
+    return end - time > _PATIENCE * length
 
 
 @inlined
