@@ -19,9 +19,9 @@ _BY_LANE = ("state", "constants", "out", "slopes")
 
 
 def slopes_address(table: TransitionTable, lanes: int) -> int:
-    """Return that of a function which takes the arrays of `evaluate`, and then one for the slopes.
+    """Return that of a function which takes the arrays of `evaluate`, one for the slopes, and one with a flag.
 
-    Each is the sum over the rows, in their order, of amount * flow * scale.
+    Each slope is the sum over the rows, in their order, of amount * flow * scale. The flag is 1 if every scale is.
     """
     changes = table.changes
     entries = tuple(
@@ -36,16 +36,14 @@ def slopes_address(table: TransitionTable, lanes: int) -> int:
 
 def _code(flows: Program, entries: _Entries, slots: int, lanes: int) -> str:
     """Half of a small model's multiplications are by the scale. Where that is 1, they can go, and no bit changes."""
-    writer = _SlopeWriter(flows, min(lanes, register_lanes()), "slopes")
+    writer = _SlopeWriter(flows, min(lanes, register_lanes()), "slopes", "has_unit_scale")
     builder = writer.builder
     writer.spacing = lanes // writer.lanes
     if len(entries) > _MOST_ENTRIES_TWICE:
         writer.write_slopes(entries, slots)
         return writer.finished()
-    all_lanes = ir.VectorType(ir.DoubleType(), lanes)
-    scales = builder.load(builder.bitcast(writer.arrays["constants"], all_lanes.as_pointer()), align=8)
-    differ = builder.bitcast(writer.test("!=", scales, all_lanes([1.0] * lanes)), ir.IntType(lanes))
-    with builder.if_else(cgutils.is_null(builder, differ)) as branches:
+    is_unit = writer.test("==", builder.load(writer.arrays["has_unit_scale"]), ir.DoubleType()(1.0))
+    with builder.if_else(is_unit) as branches:
         for has_unit_scale, branch in zip((True, False), branches, strict=True):
             writer.has_unit_scale = has_unit_scale
             with branch:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy import uint64
 
 from peerflow.jit.compiler import inlined, large_kernel, subroutine
-from peerflow.jit.intrinsics import call_address
+from peerflow.jit.intrinsics import call_address, prefetch
 from peerflow.jit.machine_code import vector_lanes
 from peerflow.jit.memory import as_index, private_zeros
 from peerflow.jit.rates import ROUNDING, Rates, address_of, evaluate, evaluate_at, shared_by
@@ -54,6 +54,8 @@ WIDTH = 4 * vector_lanes()
 """Each stage waits for the one before it, so fewer than four independent vectors would leave the processor idle."""
 _TERMS = 4
 """Of an entry's `shape_of`."""
+_AHEAD = 16
+"""How many counts ahead to fetch the output into the cache."""
 _RING = 2 * WIDTH
 _LANES = np.dtype(
     [
@@ -81,6 +83,7 @@ class _Block(NamedTuple):
     rates: Rates
     slopes: int
     """The address of a function that gives the slopes too, or 0 for a large model."""
+    has_unit_scale: Floats
     changes: Changes
     stages: RungeKuttaStages
     values: Floats
@@ -120,6 +123,7 @@ def solve_in_lanes(batch: Batch, output: Output, queue: Queue, tolerance: Tolera
         box=private_zeros(2 * setup.table.slots * WIDTH),
         straddled=private_zeros(len(thresholds.outputs) * setup.table.groups * WIDTH),
         slopes=slopes_address(setup.table, WIDTH) if setup.table.rows <= MOST_ROWS else 0,
+        has_unit_scale=np.array([(batch.data.scales == 1).all()], float),
         changes=setup.table.changes,
         stages=new_stages(size),
         values=private_zeros(setup.table.rows * WIDTH),
@@ -230,9 +234,8 @@ def _derivative(block: _Block, time: Pack, vector: Floats, out: Floats) -> bool:
     scale = load(rates.constants, 0, WIDTH)
     first_flow = len(block.clipped) // WIDTH
     if block.slopes:
-        call_address(
-            block.slopes, (vector, rates.exposure, rates.constants, rates.mixing, rates.scratch, block.values, out)
-        )
+        of_rates = (vector, rates.exposure, rates.constants, rates.mixing, rates.scratch, block.values)
+        call_address(block.slopes, (of_rates, out, block.has_unit_scale))
     else:
         evaluate(rates, vector, block.values)
         _add_up_flows(block, scale, out)
@@ -359,6 +362,7 @@ def _record_outputs(block: _Block, output: Output, queue: Queue, length: Pack) -
         head += uint64(1)
         share = (lanes.due[lane] - lanes.time[lane]) / lanes.length[lane]
         place = lanes.place[lane]
+        prefetch(counts, as_index(place) + _AHEAD)
         if has_flows or lanes.due[lane] == lanes.reached[lane]:
             _record_with_care(block, output, as_index(lane), share)
         else:
