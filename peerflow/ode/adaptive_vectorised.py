@@ -84,6 +84,7 @@ class _Block(NamedTuple):
     slopes: int
     """The address of a function that gives the slopes too, or 0 for a large model."""
     has_unit_scale: Floats
+    """Its flag."""
     changes: Changes
     stages: RungeKuttaStages
     values: Floats
@@ -114,6 +115,7 @@ def solve_in_lanes(batch: Batch, output: Output, queue: Queue, tolerance: Tolera
 
     A run is marked as `settled` if it needs nothing of `settle_negatives`.
     """
+    assert output.states.flags.c_contiguous
     setup = batch.setups[0]
     size = WIDTH * (output.states.shape[2] + output.flows.shape[2])
     thresholds = straddling(setup.table.flows, compartments=len(setup.start))
@@ -162,7 +164,6 @@ def _work_through(
     lanes = block.lanes[0]
     stages = block.stages
     end = output.times[-1]
-    size = len(output.times) * output.states.shape[2]
     busy = 0
     fresh = True
     for lane in range(WIDTH):
@@ -178,10 +179,7 @@ def _work_through(
             run = lanes.run[lane]
             if run != NO_RUN and (lanes.doubt[lane] != 0.0 or lanes.time[lane] == end):
                 given_up[run] = lanes.doubt[lane] != 0.0
-                least = -block.negative_noise * block.rates.constants[lane]
-                block.settled[run] = not given_up[run] and _clip_noise(
-                    block.counts[run * size : (run + 1) * size], least
-                )
+                block.settled[run] = not given_up[run] and _clip_noise(block, output, lane)
                 busy += _begin(block, batch_data, output, queue, lane) - 1
 
 
@@ -273,8 +271,8 @@ def _doubt_rates(block: _Block, vector: Floats, slack: float, error: Pack) -> No
         lowest = choose(value < lowest, value, lowest)
     add_to(lanes.doubt, 0, not_finite, WIDTH)
     if any_lane(lowest < 0.0):
-        for index in range(len(block.clipped)):
-            block.clipped[index] = 0.0 if vector[index] < 0.0 else vector[index]
+        for slot in range(len(block.clipped) // WIDTH):
+            store(block.clipped, slot, larger(0.0, load(vector, slot, WIDTH)))
         evaluate(block.rates, block.clipped, block.values)
         for row in range(rows):
             value = load(block.values, row, WIDTH)
@@ -367,7 +365,7 @@ def _record_outputs(block: _Block, output: Output, queue: Queue, length: Pack) -
             _record_with_care(block, output, as_index(lane), share)
         else:
             for slot in range(slots):
-                counts[place + slot] = _entry_at(start, terms, lane, slot, share)
+                counts[place + slot] = _entry_at(start, terms, lane, uint64(slot), share)
         point = lanes.point[lane] + uint64(1)
         due = output_times[point]
         lanes.place[lane] = place + slots
@@ -404,8 +402,12 @@ def _entry_at(start: Floats, terms: Floats, lane: uint64, index: uint64, share: 
 
 
 @inlined
-def _clip_noise(counts: Floats, least: float) -> bool:
-    """Make 0 of a run's negative counts while they are in the cache. If any is below the `least`, return False."""
+def _clip_noise(block: _Block, output: Output, lane: int) -> bool:
+    """Make 0 of a run's negative counts while they are in the cache. If any is more than noise, return False."""
+    run = block.lanes[0].run[lane]
+    size = len(output.times) * output.states.shape[2]
+    counts = block.counts[run * size : (run + 1) * size]
+    least = -block.negative_noise * block.rates.constants[lane]
     packs = len(counts) // WIDTH
     lowest = repeat(0.0, WIDTH)
     for pack in range(packs):
