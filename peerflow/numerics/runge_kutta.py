@@ -161,8 +161,9 @@ def inverse_fifth_root(x: Pack) -> Pack:
     """Return x^(-1/5) to four digits. The C library's power would take a fifth of a sweep's time."""
     bits = reinterpret(x)  # A float's bits are nearly its logarithm.
     fifth = (bits >> uint64(3)) + (bits >> uint64(4))  # No vector instruction divides whole numbers.
-    for shift in (4, 8, 16):
-        fifth = fifth + (fifth >> uint64(shift))
+    fifth = fifth + (fifth >> uint64(4))
+    fifth = fifth + (fifth >> uint64(8))
+    fifth = fifth + (fifth >> uint64(16))
     root = reinterpret(_ROOT_BITS - fifth)
     for _ in range(2):  # Newton's method.
         square = root * root
@@ -232,17 +233,18 @@ def wave_of(stages: RungeKuttaStages, length: Pack, index: int, lanes: int) -> P
 def _blend(stages: RungeKuttaStages, weights: Floats, index: int, lanes: int) -> Pack:
     """Return the weighted sum of the first slopes. It is written out, because a loop would take twice as long."""
     slopes = stages.slopes
-    total = weights[0] * load(slopes[0], index, lanes)
+    row = slopes.shape[1] // lanes
+    total = weights[0] * load(slopes, index, lanes)
     if len(weights) > 1 and weights[1] != 0.0:
-        total = fused(weights[1], load(slopes[1], index, lanes), total)
+        total = fused(weights[1], load(slopes, row + index, lanes), total)
     if len(weights) > 2:
-        total = fused(weights[2], load(slopes[2], index, lanes), total)
+        total = fused(weights[2], load(slopes, 2 * row + index, lanes), total)
     if len(weights) > 3:
-        total = fused(weights[3], load(slopes[3], index, lanes), total)
+        total = fused(weights[3], load(slopes, 3 * row + index, lanes), total)
     if len(weights) > 4:
-        total = fused(weights[4], load(slopes[4], index, lanes), total)
+        total = fused(weights[4], load(slopes, 4 * row + index, lanes), total)
     if len(weights) > 5:
-        total = fused(weights[5], load(slopes[5], index, lanes), total)
+        total = fused(weights[5], load(slopes, 5 * row + index, lanes), total)
     if len(weights) > 6:
-        total = fused(weights[6], load(slopes[6], index, lanes), total)
+        total = fused(weights[6], load(slopes, 6 * row + index, lanes), total)
     return total

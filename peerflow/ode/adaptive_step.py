@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from peerflow.jit.compiler import inlined, large_kernel
+from peerflow.jit.memory import as_index
 from peerflow.jit.rates import scale_of
 from peerflow.jit.references import by_reference, by_references
 from peerflow.model.errors import warn
@@ -176,7 +177,7 @@ def _integrate(
     time: float,
 ) -> tuple[int, float]:
     end = output.times[-1]
-    point = 0
+    point = as_index(0)
     slots = len(system.clipped)
     if output.times[0] == time:
         record_vector(schedule, output, queue, run, point, stages.start)
@@ -184,7 +185,7 @@ def _integrate(
     length = FIRST_LENGTH * end
     growth = MOST_GROWTH
     implicit = False
-    tried = at_edge = stalled = 0
+    tried = at_edge = stalled = as_index(0)
     last_progress = time
     while time < end and not stopped(queue):
         stop = min(end, next_switch(system))

@@ -3,7 +3,7 @@
 import math
 
 from peerflow.jit.compiler import inlined
-from peerflow.jit.simd import Pack, choose, larger, load
+from peerflow.jit.simd import Pack, choose, load
 from peerflow.model.arrays import Flags
 from peerflow.model.setup import Setup
 from peerflow.numerics.runge_kutta import SMALLEST, RungeKuttaStages, Tolerance
@@ -73,7 +73,7 @@ def empty_the_sinking(stages: RungeKuttaStages, sunk: Flags, absolute: float) ->
 @inlined
 def at_edge_after(count: Pack, at_edge: Pack) -> Pack:
     """Return a score that rises while short steps are often at the edge of stability."""
-    return choose(at_edge, count + _EDGE_POINTS, larger(count - 1, 0))
+    return choose(at_edge, count + _EDGE_POINTS, choose(count > 0, count - 1, 0))
 
 
 @inlined
