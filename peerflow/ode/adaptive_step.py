@@ -81,11 +81,13 @@ def solve_adaptive(batch: Batch, output: Output, threads: int, tolerance: Tolera
     settled = np.zeros(len(output.states), bool)
 
     def work(queue: Queue) -> None:
-        solver = Solver(batch.setups[0], output, tolerance)
         queues = [queue]
         if many and suits_lanes(batch.setups[0].table) and output.times[-1] > batch.data.begins:
             given_up = np.flatnonzero(solve_in_lanes(batch, output, queue, tolerance, settled)).tolist()
             queues = [only(queue, run) for run in given_up]
+        if not queues:
+            return
+        solver = Solver(batch.setups[0], output, tolerance)
         for own_queue in queues:
             for run, system in solver.solve(batch, output, own_queue):
                 cautions.update(cautions_on(batch.setup_of(run), system, output, run) | cautions)
