@@ -35,7 +35,8 @@ def new_output(
     kind = np.int64 if random else np.float64
     table = table_of(model)
     values = np.zeros((*shape, len(table.events.parameters) * table.groups))
-    states = np.zeros((*shape, table.slots), kind)
+    allocate = np.zeros if random else np.empty  # Clearing it would add a twentieth to the time of a sweep.
+    states = allocate((*shape, table.slots), kind)
     output = Output(times, states, np.zeros((*shape, table.rows * flows), kind), values)
     return output._replace(risk=np.zeros((*shape, at_risk)), ties=np.zeros((*shape, tie_measures), np.int64))
 
