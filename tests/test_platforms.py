@@ -13,7 +13,7 @@ import peerflow as pf
 # The users at time 10, on x86-64 Linux. These are records, not oracles: tests/bridges shows that the methods are right.
 ON_LINUX = [
     ("ssa", {"population": 300}, [90, 92, 107, 97, 107, 100, 103, 104, 103]),
-    ("tau", {"population": 300_000}, [99578, 100442, 99600, 99003, 100337, 100063, 99910, 99708, 100133]),
+    ("tau", {"population": 300_000}, [99740, 100384, 99500, 99126, 99305, 99991, 100248, 99623, 100243]),
     ("abm", {"population": 300, "network": "small-world"}, [64, 83, 82, 67, 72, 64, 84, 91, 89]),
 ]
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.handover import BURST, Handover, may_leap, resume, suspend, take_new_run
+from peerflow.gillespie.handover import Handover, may_leap, resume, suspend, take_new_run
 from peerflow.gillespie.run_lanes import Inputs, RunLanes, load_run, new_run_lanes
 from peerflow.jit.compiler import inlined, large_kernel
 from peerflow.jit.memory import private_zeros
@@ -137,7 +137,7 @@ def _work_through(inputs: Inputs, stepper: Stepper) -> int:
                 suspend(handover.to_leap, inputs, runs, 0)
                 break
             else:
-                stepper.pace[0].steps_left = BURST
+                stepper.pace[0].steps_left = handover.burst
     return REACHED
 
 
@@ -149,7 +149,7 @@ def _begin(inputs: Inputs, stepper: Stepper) -> bool:
     pace.wait = UNDRAWN
     if handover.to_step.size[0] and not stopped(inputs.queue):
         resume(handover.to_step, inputs, stepper.runs, 0)
-        pace.steps_left = BURST
+        pace.steps_left = handover.burst
     else:
         load_run(inputs, stepper.runs, 0, take_new_run(handover, inputs))
         reset(stepper.schedule, inputs.data.heeded)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.handover import BURST, Handover, may_leap, resume, suspend, take_new_run
+from peerflow.gillespie.handover import Handover, may_leap, resume, suspend, take_new_run
 from peerflow.gillespie.lane_events import (
     LaneEvents,
     check_conditions,
@@ -168,7 +168,7 @@ def _run(inputs: Inputs, direct: _Direct, width: int) -> int:
     counted = blocks = 0
     first_sweep = direct.sweeps[0]
     delay = 0
-    while busy and delay <= BURST and not stopped(inputs.queue):
+    while busy and delay <= handover.burst and not stopped(inputs.queue):
         if busy != counted:
             counted = busy
             blocks = 1 if width == 1 else _blocks_in_use(runs, width)
@@ -268,7 +268,7 @@ def _consider_leaps(inputs: Inputs, direct: _Direct, blocks: int, width: int) ->
     while due and direct.events.faulty[0] == NOT_FOUND:
         lane = lowest_bit(due)
         due &= due - 1
-        direct.reviews[lane] += BURST
+        direct.reviews[lane] += handover.burst
         if may_leap(handover, inputs, direct.runs, lane, direct.lockstep.lanes.total[lane]):
             suspend(handover.to_leap, inputs, direct.runs, lane)
             idle += 1 - _begin(inputs, direct, lane)
@@ -375,7 +375,7 @@ def _begin(inputs: Inputs, direct: _Direct, lane: int) -> int:
     handover = direct.handover
     if handover.to_step.size[0]:
         resume(handover.to_step, inputs, runs, lane)
-        direct.reviews[lane] = direct.sweeps[0] + BURST
+        direct.reviews[lane] = direct.sweeps[0] + handover.burst
     else:
         load_run(inputs, runs, lane, take_new_run(handover, inputs))
         direct.reviews[lane] = direct.sweeps[0] + 1

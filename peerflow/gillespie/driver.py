@@ -28,6 +28,9 @@ _WORTH_LANES = 3
 """With fewer runs for each thread than this, one lane is quicker."""
 _WORTH_LEAP_LANES = LEAP_WIDTH // 2 - 1
 """The same, for leaps."""
+_BURST_IN_LANES = 4096
+_BURST_ALONE = 256
+"""Beside so many steps of either kernel of the direct method, a handover costs little."""
 _LARGEST_LOT = 256
 """Of the runs that wait to leap together. Lanes fall idle at the end of each lot."""
 _LOTS_FOR_A_THREAD = 8
@@ -54,8 +57,9 @@ class _Worker:
         self._layout = layout
         table = setup.table
         cost = leap_cost(table, layout.in_lanes) if layout.leap_width else 0.0
+        burst = _BURST_IN_LANES if layout.in_lanes else _BURST_ALONE
         capacity = _LARGEST_LOT + MOST_LANES + LEAP_WIDTH if layout.leap_width else 0
-        self._handover = new_handover(table, cost, np.array(layout.timed, np.int64), capacity)
+        self._handover = new_handover(table, cost, burst, np.array(layout.timed, np.int64), capacity)
         self._direct = (
             DirectLanes(setup, layout.form, self._handover) if layout.in_lanes else DirectStepper(setup, self._handover)
         )

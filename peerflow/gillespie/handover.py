@@ -28,8 +28,6 @@ FIRST_LEAP = 1.2
 """In the costs of a leap, how many transitions a run's first must hold. Where leaps barely pay, no run then changes."""
 _LEAST_WORK = 6
 """In the same, what must be left of a run to be worth the cost of handing it over and perhaps back."""
-BURST = 4096
-"""How many steps the direct method takes before leaps are considered again. Beside them, a handover costs little."""
 _TURNS = np.dtype(
     [
         ("lot", np.int64),  # No new run begins while so many wait to leap.
@@ -59,6 +57,8 @@ class RunStack(NamedTuple):
 class Handover(NamedTuple):
     leap_cost: float
     """How many steps of the direct method take as long as a leap. For "ssa", which never leaps, it is 0."""
+    burst: int
+    """How many steps it takes before leaps are considered again."""
     watched: Flags
     fewest_changed: int
     """How few of the watched slots a row may change."""
@@ -68,11 +68,12 @@ class Handover(NamedTuple):
     to_step: RunStack
 
 
-def new_handover(table: TransitionTable, leap_cost: float, timed: Ints, capacity: int) -> Handover:
+def new_handover(table: TransitionTable, leap_cost: float, burst: int, timed: Ints, capacity: int) -> Handover:
     """`timed` has the slots of the stopping rule."""
     watched = watched_slots(table, timed)
     return Handover(
         leap_cost=leap_cost,
+        burst=burst,
         watched=watched,
         fewest_changed=fewest_slots_changed(table, watched),
         turns=private_zeros(1, _TURNS),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.handover import BURST, FIRST_LEAP, Handover, resume, suspend
+from peerflow.gillespie.handover import FIRST_LEAP, Handover, resume, suspend
 from peerflow.gillespie.lane_events import (
     LaneEvents,
     check_conditions,
@@ -64,17 +64,18 @@ class _Leaping(NamedTuple):
 
 
 def leap_cost(table: TransitionTable, in_lanes: bool) -> float:
-    """Return how many steps of the direct method take as long as a leap, at most.
+    """Return how many steps of the direct method take as long as a leap.
 
-    A leap's time grows with the rows, for their Poisson numbers, and a step's time grows far more slowly. The formula
-    lies above what was measured on models of 1 to 180 rows. It decides the runs, so it is the same on any processor.
+    Both grow with the rows, and with the products with a mixing matrix, which a step may only have to update. The
+    formula follows timings of models of 1 to 180 rows. It decides the runs, so it is the same on any processor.
     """
     if not in_lanes:
         return _COST_BESIDE_SINGLE_RUNS
-    cost = 120 * (table.rows + 1) / (table.rows + 5)
-    if are_kept_apart(table):  # A step updates a product with the mixing matrix, and a leap multiplies it out.
-        cost += table.groups / 2
-    return cost
+    products = sum(step.kind == "mix" for step in table.guarded_flows.steps) if table.groups > 1 else 0
+    entries = products * table.groups**2
+    for_leap = 120 * (table.rows + 1) + 1.5 * entries
+    for_step = table.rows + 5 + (5 * products * table.groups if are_kept_apart(table) else 0.2 * entries)
+    return for_leap / for_step
 
 
 class LeapLanes:
@@ -165,7 +166,7 @@ def _work(inputs: Inputs, leaping: _Leaping, bursts: Ints, width: int) -> int:
             run = leaping.runs.number[lane]
             if has_exploded(inputs.data.growth, leaping.leaper.state, lane, width):
                 bursts[run] += 1
-                if bursts[run] * BURST > _MOST_STEPS:
+                if bursts[run] * handover.burst > _MOST_STEPS:
                     return lane
             suspend(handover.to_step, inputs, leaping.runs, lane)
             _leave_idle(leaping, lane)

@@ -32,14 +32,14 @@ _FEW = 50.0
 """A row is critical if it changes a count that is less than this many times the change."""
 _TOLERANCE = 0.05
 """The share by which a count may change in a leap."""
-_DRIFT = 0.5
+_DRIFT = 0.6
 """In tolerances, the share by which a count may drift. This sets the bias of the mean."""
 _RATE_CHANGE = 3.0
 """In tolerances, the share by which a rate may change: as much as a product of three counts."""
+_CURVATURE_WEIGHT = 2.0
+"""How much a rate's curvature over a leap counts towards that change."""
 _TURNOVER = 5.0
 """In tolerances, the length of a leap beside the time that a count takes to forget a disturbance."""
-_TURNOVER_IN_TIME = 3.0
-"""The same with rates in time. Their leap has a smaller error in the mean, and a larger one in the variance."""
 _REACH = 3.0
 """In standard deviations, the least distance at which noise is probed."""
 _SAFE_REACH = 4.0
@@ -72,16 +72,14 @@ class LeapStatistics(NamedTuple):
     """1 for each row that is, and otherwise 0."""
     expected_rates: Floats
     """Where the drift alone would end the leap."""
+    curvature: Floats
+    """Of each rate along the drift, as the coefficient of the square of the share of the leap that has gone by."""
     probe_rates: Floats
     latest: Floats
     """The last moment before the next switch."""
     bounds: int
     """The address of a program that gives the highest and lowest `extremes` in a span, or 0 if no rate is in time."""
     extremes: Floats
-    curvature: Floats
-    """Of each rate along the drift, as the coefficient of the square of the share of the leap that has gone by."""
-    early_rates: Floats
-    """Where the drift alone would be after a third of the leap."""
     abruptness: int
     """The address of a program that gives `abrupt` for a `box`, or 0 if the model has nothing abrupt."""
     box: Floats
@@ -118,7 +116,7 @@ def new_leap_statistics(setup: Setup, watched: Flags, lanes: int) -> LeapStatist
     latest = private_zeros(lanes)
     latest[:] = np.inf
     by_slot = ("drift", "spread", "outflow", "probe", "response")
-    by_row = ("critical", "expected_rates", "probe_rates", "curvature", "early_rates")
+    by_row = ("critical", "expected_rates", "probe_rates", "curvature")
     return LeapStatistics(
         program=rates_at(address_for(code_of, rates, lanes), largest, setup, lanes),
         changes=table.changes,
@@ -162,7 +160,7 @@ def longest_leap(
     for slot, watched in enumerate(statistics.watched):
         if watched:
             largest = larger(largest, load(state, slot, lanes))
-    # The bias goes as the tolerance squared. This keeps it below the noise, however large the population.
+    # The bias falls faster than the tolerance squared. This keeps it below the noise, however large the population.
     tolerance = smaller(1.0 / math.sqrt(math.sqrt(largest)), _TOLERANCE)
     pace = _pace_of_counts(statistics, state, tolerance, lanes)
     leaps = -rounded_down(-limit * pace)
@@ -235,7 +233,7 @@ def _is_smooth(statistics: LeapStatistics, first: Pack, last: Pack, lanes: int) 
 def _time_is_gentle(
     statistics: LeapStatistics, state: Floats, now: Floats, time: Pack, length: Pack, lanes: int
 ) -> Pack:
-    """Tell whether a leap can follow the rates through time, and leave what it needs for that in `statistics`.
+    """Tell whether a leap can follow the rates through time.
 
     It takes a rate to be a parabola along the drift, and a critical one to be a straight line. The misfit is held to a
     small part of the noise so far.
@@ -245,19 +243,17 @@ def _time_is_gentle(
     gentle = length > 0.0
     _set_span(statistics, time, last, lanes)
     evaluate_at(statistics.program, statistics.bounds, state, statistics.extremes)
-    _evaluate_along_drift(statistics, state, time, length * 0.5, statistics.probe_rates, lanes)
     for row in range(rows):
         rate = load(now, row, lanes)
         swing = load(statistics.extremes, row, lanes) - load(statistics.extremes, rows + row, lanes)
         gentle = gentle & ((swing - _RATE_CHANGE * _TOLERANCE * rate) * length <= _NEGLIGIBLE)
-        ends = rate + load(statistics.expected_rates, row, lanes)
-        store(statistics.curvature, row, 2.0 * ends - 4.0 * load(statistics.probe_rates, row, lanes))
-    _evaluate_along_drift(statistics, state, time, length * (1 / 3), statistics.early_rates, lanes)
+    early_rates = statistics.extremes  # Which have served their turn.
+    _evaluate_along_drift(statistics, state, time, length * (1 / 3), early_rates, lanes)
     _evaluate_along_drift(statistics, state, time, length * (2 / 3), statistics.probe_rates, lanes)
     for row in range(rows):
         rate = load(now, row, lanes)
         final = load(statistics.expected_rates, row, lanes)
-        early = load(statistics.early_rates, row, lanes)
+        early = load(early_rates, row, lanes)
         late = load(statistics.probe_rates, row, lanes)
         curvature = load(statistics.curvature, row, lanes)
         # The parabola's misfit at the thirds, as a part that is symmetric about the middle and a part that is not.
@@ -311,7 +307,6 @@ def _take_stock(statistics: LeapStatistics, state: Floats, now: Floats, lanes: i
 @inlined
 def _pace_of_counts(statistics: LeapStatistics, state: Floats, tolerance: Pack, lanes: int) -> Pack:
     """Return the inverse of the longest leap that the counts allow."""
-    per_turnover = 1 / _TURNOVER_IN_TIME if statistics.bounds else 1 / _TURNOVER
     pace = repeat(0.0, lanes)
     for slot, watched in enumerate(statistics.watched):
         if watched:
@@ -319,7 +314,7 @@ def _pace_of_counts(statistics: LeapStatistics, state: Floats, tolerance: Pack, 
             per_allowance = 1.0 / (tolerance * load(state, slot, lanes))
             # In balance the drift is 0, and then only the turnover shows how fast things move.
             drift = abs(load(statistics.drift, slot, lanes)) * (1 / _DRIFT)
-            motion = larger(drift, load(statistics.outflow, slot, lanes) * per_turnover)
+            motion = larger(drift, load(statistics.outflow, slot, lanes) * (1 / _TURNOVER))
             own = larger(motion, spread * per_allowance) * per_allowance
             pace = larger(pace, choose(spread > 0.0, own, 0.0))
     return pace
@@ -329,12 +324,16 @@ def _pace_of_counts(statistics: LeapStatistics, state: Floats, tolerance: Pack, 
 def _drift_is_gentle(
     statistics: LeapStatistics, state: Floats, now: Floats, time: Pack, length: Pack, tolerance: Pack, lanes: int
 ) -> Pack:
-    """Tell whether every rate changes little along the expected path."""
+    """Tell whether every rate changes little along the expected path, and note its curvature there."""
+    _evaluate_along_drift(statistics, state, time, length * 0.5, statistics.probe_rates, lanes)
     _evaluate_along_drift(statistics, state, time, length, statistics.expected_rates, lanes)
     gentle = are_good(statistics.expected_rates, load(statistics.program.constants, 0, lanes), lanes)
     for row in range(len(now) // lanes):
         rate = load(now, row, lanes)
-        change = abs(load(statistics.expected_rates, row, lanes) - rate)
+        final = load(statistics.expected_rates, row, lanes)
+        curvature = 2.0 * (rate + final) - 4.0 * load(statistics.probe_rates, row, lanes)
+        store(statistics.curvature, row, curvature)
+        change = abs(final - rate) + _CURVATURE_WEIGHT * abs(curvature)
         gentle = gentle & ((change - _RATE_CHANGE * tolerance * rate) * length <= _NEGLIGIBLE)
     return gentle
 

@@ -2,8 +2,9 @@
 
 It is half a step at the present rates, and then half a step at `2 * new rate - old rate`. Critical rows, which change a
 small count, never leap. They fire one at a time, and each ends a leap (Cao, Gillespie and Petzold 2005).
-For rates in time, the first half uses the rates that are expected at a third of the leap, and the second adds the
-difference between Simpson's rule and the midpoint rule. The mean is then of third order, so a season needs few leaps.
+Two changes make the mean of third order, which an oscillation or a season needs, and the variance stays of second. The
+first half uses the rates that are expected at a third of the leap. The second adds the difference between Simpson's
+rule and the midpoint rule.
 A lane draws only the numbers that it uses, so a run is the same with any number of lanes.
 """
 
@@ -37,23 +38,22 @@ class Leaper(NamedTuple):
     """The state during a leap that may yet be turned down."""
     trial_rates: Floats
     baseline: Floats
-    """A half step is taken at twice the trial rates, less these."""
+    """The second half step is taken at twice the trial rates, less these."""
     fired: Floats
     """How often each row has fired in that leap."""
 
 
 def new_leaper(table: TransitionTable, statistics: LeapStatistics, runs: RunLanes, lanes: int) -> Leaper:
     """It leaps in the one block of `runs`."""
-    rates = private_zeros(table.rows * lanes)
     return Leaper(
         statistics=statistics,
         state=runs.states[0],
         flows=runs.flows[0],
-        rates=rates,
+        rates=private_zeros(table.rows * lanes),
         stream=runs.streams[0],
         trial=private_zeros(table.slots * lanes),
         trial_rates=private_zeros(table.rows * lanes),
-        baseline=private_zeros(table.rows * lanes) if table.timed else rates,
+        baseline=private_zeros(table.rows * lanes),
         fired=private_zeros(table.rows * lanes),
     )
 
@@ -76,13 +76,9 @@ def leap(leaper: Leaper, time: Pack, end: Pack, longest: Pack, lanes: int) -> tu
     reached = choose(wait < longest, smaller(time + wait, end), end)
     for slot in range(len(leaper.state) // lanes):
         store(leaper.trial, slot, load(leaper.state, slot, lanes))
-    for row in range(rows):
-        store(leaper.trial_rates, row, load(leaper.rates, row, lanes))
-        store(leaper.fired, row, repeat(0.0, lanes))
+    _prepare_half_steps(leaper, length / longest, lanes)
     for half in range(2):
-        if statistics.bounds:
-            _follow_time(leaper, half, length / longest, lanes)
-        _half_step(leaper, stands, length, lanes)
+        _half_step(leaper, leaper.baseline if half else leaper.trial_rates, stands, length, lanes)
         now = reached if half else time + length * 0.5
         if statistics.abruptness:
             stands = stands & was_smooth(statistics, leaper.state, leaper.trial, time, now, lanes)
@@ -103,17 +99,17 @@ def leap(leaper: Leaper, time: Pack, end: Pack, longest: Pack, lanes: int) -> tu
 
 
 @inlined
-def _follow_time(leaper: Leaper, half: int, share: Pack, lanes: int) -> None:
-    """Set the baseline for a half step, in a leap that takes a `share` of the length that was probed."""
+def _prepare_half_steps(leaper: Leaper, share: Pack, lanes: int) -> None:
+    """Set the trial rates and the baseline, for a leap that takes a `share` of the length that was probed."""
     statistics = leaper.statistics
+    third = share * (1 / 3)
     for row in range(len(leaper.rates) // lanes):
-        if half == 0:
-            rate = load(leaper.rates, row, lanes)
-            early = rate + (load(statistics.early_rates, row, lanes) - rate) * share
-            store(leaper.trial_rates, row, early)
-            store(leaper.baseline, row, early)
-        else:
-            add_to(leaper.baseline, row, load(statistics.curvature, row, lanes) * share * share * (-1 / 6), lanes)
+        rate = load(leaper.rates, row, lanes)
+        curvature = load(statistics.curvature, row, lanes)
+        early = rate + third * (load(statistics.expected_rates, row, lanes) - rate + curvature * (third - 1.0))
+        store(leaper.trial_rates, row, early)
+        store(leaper.baseline, row, early - curvature * share * share * (1 / 6))
+        store(leaper.fired, row, repeat(0.0, lanes))
 
 
 @inlined
@@ -135,9 +131,9 @@ def _fire(leaper: Leaper, row: int, count: Pack, lanes: int) -> None:
 
 
 @inlined
-def _half_step(leaper: Leaper, stands: Pack, length: Pack, lanes: int) -> None:
+def _half_step(leaper: Leaper, baseline: Floats, stands: Pack, length: Pack, lanes: int) -> None:
     for row in range(len(leaper.rates) // lanes):
-        mean = (2.0 * load(leaper.trial_rates, row, lanes) - load(leaper.baseline, row, lanes)) * length * 0.5
+        mean = (2.0 * load(leaper.trial_rates, row, lanes) - load(baseline, row, lanes)) * length * 0.5
         leaps = stands & (load(leaper.statistics.critical, row, lanes) == 0.0) & (mean > 0.0)
         if any_lane(leaps):
             count = poisson_quantile(uniform_where(leaps, leaper.stream, lanes), choose(leaps, mean, 0.0))

@@ -6,7 +6,7 @@ import numpy as np
 
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import inlined, subroutine
-from peerflow.jit.memory import private_zeros
+from peerflow.jit.memory import as_index, private_zeros
 from peerflow.jit.rates import Rates, compiled, evaluate, set_span
 from peerflow.jit.simd import reinterpret
 from peerflow.model.arrays import Floats, Ints, Records
@@ -17,7 +17,9 @@ from peerflow.model.setup import Setup
 _BLINDEST = 1e-3
 """As a share of the time, the longest span that is judged by its ends alone."""
 
-_KNOWN_BITS = 10
+_FEWEST_KNOWN = 2**10
+_PROBES = 8
+"""How many places in the hash table an answer may take."""
 _KNOWN = np.dtype([("time", np.float64), ("next", np.float64), ("version", np.int64)])
 _SCATTER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -39,13 +41,14 @@ class KnownSwitches(NamedTuple):
     version: Ints
     """It rises when those values change, and so outdates all the answers."""
     answers: Records
-    """A hash table."""
+    """A hash table, whose size is a power of 2."""
 
 
 def new_known_switches(regimes: Program) -> KnownSwitches:
     rows = [0, *(FIRST_PARAMETER + index for index in sorted(regimes.reads("parameter")))]
     places = (np.array(rows)[:, None] * regimes.groups + np.arange(regimes.groups)).ravel()
-    answers = private_zeros(2**_KNOWN_BITS if regimes.outputs else 0, _KNOWN)
+    size = max(_FEWEST_KNOWN, 2 ** (2 * len(regimes.outputs)).bit_length())
+    answers = private_zeros(size if regimes.outputs else 0, _KNOWN)
     return KnownSwitches(places, private_zeros(len(places)), private_zeros(1, np.int64), answers)
 
 
@@ -77,12 +80,24 @@ def next_switch_after(known: KnownSwitches, regimes: Probe, state: Floats, time:
     for index, place in enumerate(known.places):
         known.version[0] += known.values[index] != regimes.rates.constants[place]
         known.values[index] = regimes.rates.constants[place]
-    answer = known.answers[(reinterpret(time) * _SCATTER) >> np.uint64(64 - _KNOWN_BITS)]
+    answer = known.answers[_place_for(known, time)]
     if answer.time != time or answer.version != known.version[0]:
         answer.time = time
         answer.version = known.version[0]
         answer.next = min(first_change(regimes, state, time, limit), limit)
     return answer.next
+
+
+@inlined
+def _place_for(known: KnownSwitches, time: float) -> int:
+    """Return where the answer for a time is; or else a free place, or one to write over."""
+    mask = len(known.answers) - 1
+    first = as_index((reinterpret(time) * _SCATTER) >> np.uint64(40))
+    for place in range(first, first + _PROBES):
+        answer = known.answers[place & mask]
+        if answer.time == time or answer.version != known.version[0]:
+            return place & mask
+    return first & mask
 
 
 @subroutine

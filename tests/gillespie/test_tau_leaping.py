@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.integrate import solve_ivp
 
 import peerflow as pf
 from tests.support import are_alike, has_distribution, has_mean, has_variance, model_of, sis, slowed, states_of
@@ -65,6 +66,26 @@ def test_a_low_and_narrow_pulse_is_counted_in_full(rate):
     model = model_of({"X": 0}, "-> X: a * (1 + 0.12 * exp(-((t - 1.23) / 0.05)^2))", parameters={"a": 1})
     counts = pf.simulate(model, "tau", parameters={"a": rate}, times=[0.3, 1.1, 2.6], runs=10_000, seed=1)["X"]
     assert has_mean(counts.sel(time=2.6), rate * (2.6 + 0.12 * 0.05 * np.sqrt(np.pi)))
+
+
+@pytest.mark.parametrize(
+    ("start", "transitions", "slopes", "end"),
+    [
+        (
+            {"X": 0.55, "Y": 0.45},
+            ["-> X: X", "X -> Y: 2 * X * Y", "Y -> : Y"],
+            lambda x, y: [x - 2 * x * y, 2 * x * y - y],
+            60,
+        ),
+        ({"Y": 1}, ["-> Y: 1 + 0.5 * sin(20 * Y)"], lambda y: [1 + 0.5 * np.sin(20 * y)], 1),
+    ],
+    ids=["an oscillation", "a rate that curves"],
+)
+def test_errors_do_not_build_up_in_the_mean(start, transitions, slopes, end):
+    # Leaps whose mean is of second order are off by more than one standard deviation in both.
+    counts = pf.simulate(model_of(start, *transitions), "tau", population=10**7, times=[end], runs=400, seed=1)["Y"]
+    path = solve_ivp(lambda _, state: slopes(*state), (0, end), list(start.values()), rtol=1e-10, atol=1e-12).y
+    assert has_mean(counts, 10**7 * path[-1, -1])
 
 
 AWKWARD = {
