@@ -47,7 +47,7 @@ class KnownSwitches(NamedTuple):
 def new_known_switches(regimes: Program) -> KnownSwitches:
     rows = [0, *(FIRST_PARAMETER + index for index in sorted(regimes.reads("parameter")))]
     places = (np.array(rows)[:, None] * regimes.groups + np.arange(regimes.groups)).ravel()
-    size = max(_FEWEST_KNOWN, 2 ** (2 * len(regimes.outputs)).bit_length())
+    size = max(_FEWEST_KNOWN, 2 ** (4 * len(regimes.outputs)).bit_length())
     answers = private_zeros(size if regimes.outputs else 0, _KNOWN)
     return KnownSwitches(places, private_zeros(len(places)), private_zeros(1, np.int64), answers)
 
@@ -92,12 +92,13 @@ def next_switch_after(known: KnownSwitches, regimes: Probe, state: Floats, time:
 def _place_for(known: KnownSwitches, time: float) -> int:
     """Return where the answer for a time is; or else a free place, or one to write over."""
     mask = len(known.answers) - 1
-    first = as_index((reinterpret(time) * _SCATTER) >> np.uint64(40))
+    top_bits = as_index((reinterpret(time) * _SCATTER) >> np.uint64(40))
+    first = (top_bits * len(known.answers)) >> 24
     for place in range(first, first + _PROBES):
         answer = known.answers[place & mask]
         if answer.time == time or answer.version != known.version[0]:
             return place & mask
-    return first & mask
+    return first
 
 
 @subroutine
