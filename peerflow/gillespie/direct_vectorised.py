@@ -65,6 +65,8 @@ WIDTH = 8
 """The lanes in a block."""
 _TWO_BLOCKS = 2 * WIDTH
 _BETWEEN_COUNTS = 2**14
+_SHORTEST_TURN = 256
+"""In sweeps, while other runs are leaping."""
 _NEVER = -1.0
 
 
@@ -231,8 +233,11 @@ def _delay_to_leaps(handover: Handover, idle: int) -> int:
     """Return how much a sweep counts towards the end of the direct method's turn, when so many lanes are idle."""
     waiting = min(idle, handover.to_leap.size[0])  # Most will come straight back, and so their lanes are wasted.
     if waiting:
-        return waiting + 2 * WIDTH
-    return 1 if idle and handover.turns[0].leaping else 0
+        return waiting + handover.burst // _SHORTEST_TURN
+    turns = handover.turns[0]
+    if idle and turns.leaping:  # The longer that those runs have leapt, the less likely they are to come back soon.
+        return 1 + handover.burst // (_SHORTEST_TURN + 2 * turns.sweeps)
+    return 0
 
 
 @inlined
