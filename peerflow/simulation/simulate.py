@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import info
+from peerflow.model.errors import Caveat, held_warnings, info, warn
 from peerflow.model.time.model_times import notes_on_idle_times
 from peerflow.results.datasets import annotated, labelled, refuse_names
 from peerflow.simulation.arguments.options import Method, RunOptions
@@ -81,7 +81,11 @@ def result_of(
         result = summarised(job, settings, sets, attrs, axes)
         return job.with_draws(annotated(result, idle + notes_on_extinct(setup, each)))
     job, notes = _keeping_risk(job, settings, len(sets))
-    output = make_runs(job, settings, sets)
+    with held_warnings() as cautions:
+        output = make_runs(job, settings, sets)
+    for message, _ in cautions:
+        warn(message, Caveat)
+        notes.append(message)
     result = labelled([setting.setup for setting in settings], output, job.random, attrs, axes, each, bool(job.draws))
     if job.log:
         result = result.assign(log_variables(job.model, output.log, settings[0].agents))

@@ -27,6 +27,7 @@ def test_a_flow_that_overdraws_is_followed_with_a_warning(method):
     with pytest.warns(UserWarning, match="X is negative .* at time 2"):
         result = pf.simulate(model_of({"X": 1}, "X -> : 1"), method, times=[1, 2])
     assert result["X"][-1] == pytest.approx(-1)
+    assert "X is negative" in result.attrs["notes"]
 
 
 @pytest.mark.parametrize("method", ["ode", "dp5"])
