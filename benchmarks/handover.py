@@ -1,5 +1,6 @@
 """What "tau" costs beside "ssa", from communities in which it never leaps to those in which it always does."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -60,6 +61,7 @@ def compare(label: str, work: Callable[..., object], model: pf.Model) -> list[li
 def main() -> bool:
     print(f'\nHow many times as long "tau" takes as "ssa", to t = {END}', flush=True)
     line("People", " ".join(f"{people:7,}" for people in SIZES))
+    warnings.filterwarnings("ignore", "rounding to whole people")
     right = True
     for name in MODELS:
         plain = pf.load(name)
