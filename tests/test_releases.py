@@ -52,6 +52,13 @@ def test_a_model_file_of_format_4_loses_nothing():
     assert result["U"].values.ravel() == pytest.approx(10 * np.exp([-2, -1]))
 
 
+def test_a_model_file_of_format_5_loses_nothing():
+    path = Path(__file__).parent / "formats" / "versions" / "model-5.toml"
+    assert tomllib.loads(pf.load(path).to_toml()) == tomllib.loads(path.read_text("utf-8"))
+    result = pf.simulate(path, times=[5])
+    assert result["U"].values.ravel() == pytest.approx([24.356725, 10.155759, 40.861154, 23.713812], abs=1e-6)
+
+
 def test_a_posterior_of_version_0_3_is_forecast_and_drawn_from():
     """Its model has 20 cases a year, from 2020. Its data end in 2023."""
     path = Path(__file__).with_name("releases") / "0.3" / "posterior.nc"

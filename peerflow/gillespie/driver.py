@@ -131,7 +131,7 @@ def _layout_for(batch: Batch, output: Output, share: float, leaping: bool) -> _L
     form = StepForm(
         blocks=min(math.ceil(share / WIDTH), MOST_LANES // WIDTH),
         width=WIDTH if share >= _WORTH_LANES else 1,
-        signed=bool(table.events.parameters) or could_be_negative(table.guarded_flows, table.mixing),
+        signed=bool(table.events.parameters) or could_be_negative(table.guarded_flows),
         with_rows=bool(output.flows.shape[2] or len(output.log)),
     )
     in_lanes = lane_events.events_suit_lanes(table)

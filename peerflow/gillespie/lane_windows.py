@@ -38,7 +38,7 @@ class Windows(NamedTuple):
 def highest_and_factors(table: TransitionTable) -> tuple[Program, Program]:
     """Return the highest rates in a window, which read their factors as `exposure` steps; and those factors."""
     bounds = with_bounds(table.guarded_flows)
-    highest = Builder(table.groups, bounds.steps).program(bounds.outputs[: len(table.transitions)])
+    highest = Builder(table.groups, bounds.steps).program(bounds.outputs[: len(table.rates)])
     of_state = highest.resting_on("state", "count")
     of_time_alone = highest.resting_on("time") - of_state
     read = {operand for position in of_state for operand in highest.steps[position].inputs}

@@ -11,6 +11,7 @@ import numpy as np
 
 from peerflow.jit.codegen import delicate
 from peerflow.jit.compiler import inlined
+from peerflow.jit.lookup_tables import DENSE
 from peerflow.jit.memory import private_zeros
 from peerflow.jit.on_demand import on_demand
 from peerflow.jit.rates import Rates, compiled, evaluate_with
@@ -29,7 +30,7 @@ class Products(NamedTuple):
     """`seen` and `wear` have a row for each block, laid out as (product, group, lane)."""
 
     operands: Rates
-    """Their `mixing` starts with the matrix."""
+    """Their `mixing` holds the matrix."""
     seen: Floats
     """The operands when the products were last brought up to date."""
     wear: Floats
@@ -80,7 +81,7 @@ def forget(products: Products, values: Floats, block: int, place: int, width: in
 def update(products: Products, values: Floats, block: int, constants: Floats, state: Floats, width: Width) -> None:
     """Bring a block's products, in `values`, up to date with its state."""
     evaluate_with(products.operands, constants, state, products.latest)
-    matrix = products.operands.mixing
+    matrix = products.operands.mixing[DENSE:]
     seen = products.seen[block]
     wear = products.wear[block]
     groups = len(products.moved)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.jit.codegen import code_of, scratch_rows
+from peerflow.jit.codegen import code_of, scratch_size
 from peerflow.jit.compiler import inlined
 from peerflow.jit.machine_code import address_for
 from peerflow.jit.memory import private_zeros
@@ -112,7 +112,7 @@ def new_leap_statistics(setup: Setup, watched: Flags, lanes: int) -> LeapStatist
     nothing = table.propensities._replace(outputs=())
     programs = table.propensities, with_bounds(table.propensities) if table.timed else nothing, abruptness_of(table)
     rates, bounds, abruptness = (with_sine_series(forgiving(program), at_switches=True) for program in programs)
-    largest = max(rates, bounds, abruptness, key=lambda program: len(scratch_rows(program)))
+    largest = max(rates, bounds, abruptness, key=scratch_size)
     latest = private_zeros(lanes)
     latest[:] = np.inf
     by_slot = ("drift", "spread", "outflow", "probe", "response")

@@ -5,17 +5,18 @@ the code does not grow with them. No operation is reordered or fused, so any pro
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import reduce
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
 
-from peerflow.jit.lookup_tables import reader_address
+from peerflow.jit.lookup_tables import DENSE, HEADER, MATRICES, reader_address
 from peerflow.jit.simd import llvm_function
 from peerflow.model.expressions.program import ACROSS_GROUPS, Program, needed
 from peerflow.model.expressions.syntax import COMPARISONS
+from peerflow.model.strata.groups import Along
 
 FIRST_PARAMETER = 2
 """The row of `Rates.constants` at which the parameters begin."""
@@ -44,8 +45,33 @@ def scratch_rows(program: Program) -> dict[int, int]:
 
     Two rows are kept for the ends of a span of time.
     """
+    batched = {output for outputs in _batched_products(program) for output in outputs}
+    read = {operand for step in program.steps for operand in step.inputs}
+    read.update(position for output, position in enumerate(program.outputs) if output not in batched)
     crossing = [position for position, step in enumerate(program.steps) if step.kind in ACROSS_GROUPS]
-    return {position: 2 + 2 * index for index, position in enumerate(crossing)}
+    return {position: 2 + 2 * index for index, position in enumerate(sorted(read.intersection(crossing)))}
+
+
+def scratch_size(program: Program) -> int:
+    """Return how many rows it needs. One more holds the operand of products that go straight to the outputs."""
+    return 2 + 2 * len(scratch_rows(program)) + bool(_batched_products(program))
+
+
+def _batched_products(program: Program) -> list[range]:
+    """Return the runs of outputs that are one operand times consecutive matrices, as those of movement are.
+
+    Each run is one loop, so the code does not grow with the links.
+    """
+    runs: list[range] = []
+    follower = None
+    for output, position in enumerate(program.outputs):
+        step = program.steps[position]
+        if step == follower:
+            runs[-1] = range(runs[-1].start, output + 1)
+        elif step.kind == "sparse":
+            runs.append(range(output, output + 1))
+        follower = step._replace(value=step.value + 1) if step.kind == "sparse" else None
+    return runs
 
 
 def delicate(program: Program) -> set[int]:
@@ -80,10 +106,21 @@ class CodeWriter:
         self.divided = delicate(program)
 
     def write_outputs(self) -> None:
+        program = self.program
         for position, row in self.scratch_rows.items():
-            self._fill("scratch", {row: self.program.steps[position].inputs[0]})
+            self._fill("scratch", {row: program.steps[position].inputs[0]})
             self._cross_groups(position, row)
-        self._fill("out", dict(enumerate(self.program.outputs)))
+        stores = dict(enumerate(program.outputs))
+        for outputs in _batched_products(program):
+            _, (operand,), matrix = program.steps[program.outputs[outputs.start]]
+            row = 2 + 2 * len(self.scratch_rows)
+            self._fill("scratch", {row: operand})
+            with self._each(len(outputs)) as batch:
+                first = self.builder.mul(self.builder.add(batch, _INDEX(outputs.start)), _INDEX(program.groups))
+                self._multiply_sparse(self.builder.add(batch, _INDEX(matrix)), row, "out", first)
+            for output in outputs:
+                del stores[output]
+        self._fill("out", stores)
 
     def finished(self) -> str:
         self.builder.ret_void()
@@ -105,22 +142,78 @@ class CodeWriter:
         builder = self.builder
         groups = self.program.groups
 
+        def operand(group: Value) -> Value:
+            return self.load("scratch", row, group)
+
+        if kind in ("total_along", "pick_along"):
+            self._cross_axis(kind, value, row)
+            return
+        if kind == "sparse":
+            self._multiply_sparse(_INDEX(value), row, "scratch", _INDEX((row + 1) * groups))
+            return
+
         def part(group: Value, other: Value) -> Value:
-            entry = builder.gep(self.arrays["mixing"], [builder.add(builder.mul(group, _INDEX(groups)), other)])
-            return builder.fmul(self.repeat(builder.load(entry)), self.load("scratch", row, other))
+            place = builder.add(builder.mul(group, _INDEX(groups)), other)
+            entry = builder.gep(self.arrays["mixing"], [builder.add(place, _INDEX(DENSE))])
+            return builder.fmul(self.repeat(builder.load(entry)), operand(other))
 
         if kind == "total":
-            shared = self._sum(lambda other: self.load("scratch", row, other))
+            shared = self._sum(operand)
         elif kind == "pick":
-            shared = self.load("scratch", row, _INDEX(int(value)))
+            shared = operand(_INDEX(int(value)))
         with self._each_group() as group:
             if kind == "mix":
                 shared = self._sum(lambda other: part(group, other))
             elif kind == "next":
-                following = builder.add(group, _INDEX(1))
-                inside = builder.icmp_signed("<", following, _INDEX(groups))
-                shared = builder.select(inside, self.load("scratch", row, following), self.constant(0))
+                inside = builder.icmp_signed("<", self._label(value, group), _INDEX(value.size - 1))
+                following = builder.select(inside, builder.add(group, _INDEX(value.stride)), group)
+                shared = builder.select(inside, operand(following), self.constant(0))
             self.store("scratch", row + 1, group, shared)
+
+    def _cross_axis(self, kind: str, along: Along, row: int) -> None:
+        """Give each line of groups along an axis its sum, or its value at one label."""
+        builder = self.builder
+        stride = _INDEX(along.stride)
+        with self._each(self.program.groups // along.size) as line:
+            block = builder.mul(builder.udiv(line, stride), _INDEX(along.size * along.stride))
+            first = builder.add(block, builder.urem(line, stride))
+
+            def group_at(label: Value) -> Value:
+                return builder.add(first, builder.mul(label, stride))
+
+            if kind == "pick_along":
+                shared = self.load("scratch", row, group_at(_INDEX(along.label)))
+            else:
+                shared = self._sum(lambda label: self.load("scratch", row, group_at(label)), along.size)
+            with self._each(along.size) as label:
+                self.store("scratch", row + 1, group_at(label), shared)
+
+    def _multiply_sparse(self, matrix: Value, row: int, array: str, first: Value) -> None:
+        """Write the product of a matrix and a row of scratch space into `array`, from its `first` place on."""
+        builder = self.builder
+        data = self.arrays["mixing"]
+
+        def place_at(index: Value) -> Value:
+            return builder.fptosi(builder.load(builder.gep(data, [index])), _INDEX)
+
+        header = builder.add(place_at(_INDEX(MATRICES)), builder.mul(matrix, _INDEX(HEADER)))
+        starts, columns, values = (builder.gep(data, [place_at(builder.add(header, _INDEX(n)))]) for n in range(HEADER))
+        starts, columns = (builder.bitcast(numbers, _INDEX.as_pointer()) for numbers in (starts, columns))
+        with self._each_group() as group:
+            start, end = (builder.load(builder.gep(starts, [builder.add(group, _INDEX(n))])) for n in (0, 1))
+
+            def term(index: Value) -> Value:
+                column, weight = (
+                    builder.load(builder.gep(own, [builder.add(start, index)])) for own in (columns, values)
+                )
+                return builder.fmul(self.repeat(weight), self.load("scratch", row, column))
+
+            self.store(array, 0, builder.add(first, group), self._sum(term, builder.sub(end, start)))
+
+    def _label(self, along: Along, group: Value) -> Value:
+        if along.size == self.program.groups:
+            return group
+        return self.builder.urem(self.builder.udiv(group, _INDEX(along.stride)), _INDEX(along.size))
 
     def _value(self, position: int, values: dict[int, Value], group: Value) -> Value:
         kind, inputs, value = self.program.steps[position]
@@ -154,7 +247,7 @@ class CodeWriter:
         if kind == "number":
             return self.constant(value)
         if kind == "group":
-            return self.repeat(self.builder.sitofp(group, _NUMBER))
+            return self.repeat(self.builder.sitofp(self._label(value, group), _NUMBER))
         if kind == "time":
             return self.load("scratch", 0, _INDEX(int(value)))
         if kind in ("scale", "parameter"):
@@ -200,18 +293,22 @@ class CodeWriter:
     def test(self, symbol: str, *operands: Value) -> Value:
         return (self.builder.fcmp_unordered if symbol == "!=" else self.builder.fcmp_ordered)(symbol, *operands)
 
-    def _sum(self, term: Callable[[Value], Value]) -> Value:
+    def _sum(self, term: Callable[[Value], Value], count: Value | None = None) -> Value:
+        """By default there is a term for each group."""
         total = cgutils.alloca_once_value(self.builder, self.constant(0))
-        with self._each_group() as group:
-            self.builder.store(self.builder.fadd(self.builder.load(total), term(group)), total)
+        with self._each_group() if count is None else self._each(count) as index:
+            self.builder.store(self.builder.fadd(self.builder.load(total), term(index)), total)
         return self.builder.load(total)
 
+    def _each_group(self) -> AbstractContextManager[Value]:
+        return self._each(self.program.groups)
+
     @contextmanager
-    def _each_group(self) -> Iterator[Value]:
-        if self.program.groups == 1:
+    def _each(self, count: int | Value) -> Iterator[Value]:
+        if isinstance(count, int) and count == 1:
             yield _INDEX(0)
         else:
-            with cgutils.for_range(self.builder, _INDEX(self.program.groups)) as loop:
+            with cgutils.for_range(self.builder, _INDEX(count) if isinstance(count, int) else count) as loop:
                 yield loop.index
 
     def constant(self, value: float) -> Value:

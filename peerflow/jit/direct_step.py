@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from peerflow.jit.codegen import CodeWriter, Value
+from peerflow.jit.codegen import CodeWriter, Value, scratch_size
 from peerflow.jit.compiler import inlined
 from peerflow.jit.intrinsics import call_address
 from peerflow.jit.machine_code import address_for, register_lanes
@@ -97,7 +97,8 @@ def new_lockstep(
     table = setup.table
     words = _words(setup.table)
     both = Program((*program.steps, *(highest.steps if highest else ())), (), program.groups)
-    rates = rates_at(0, both, setup, width, blocks)
+    scratch = max(map(scratch_size, filter(None, (program, highest))))
+    rates = rates_at(0, both, setup, width, blocks)._replace(scratch=private_zeros(scratch * table.groups * width))
     state = private_zeros((blocks, table.slots * width))
     strides = len(rates.exposure) // blocks, len(rates.constants) // blocks, state.shape[1]
     address = address_for(_step_code, program, highest, width, words, strides, signed, with_rows or not words)
@@ -134,10 +135,10 @@ def take_back(lockstep: Lockstep, lane: int, width: int) -> None:
         lockstep.lanes.before[block, index] = lockstep.state[block, index] - reinterpret(bits)
 
 
-def could_be_negative(program: Program, *data: Floats) -> bool:
-    """Tell whether any step could be below 0, given all the parameter values and the mixing matrix."""
-    makes_one = any(step.kind in ("-", "negate", "log", "sin", "cos") or step.value < 0 for step in program.steps)
-    return makes_one or any((array < 0).any() for array in data)
+def could_be_negative(program: Program) -> bool:
+    """Tell whether any step could be below 0, although no parameter is."""
+    signed = ("-", "negate", "log", "sin", "cos")
+    return any(kind in signed or (kind == "number" and value < 0) for kind, _, value in program.steps)
 
 
 def _words(table: TransitionTable) -> Words:

@@ -1,7 +1,8 @@
-"""Parameters that follow a table of times, as generated code reads them.
+"""A model's matrices and schedules in one array, as generated code reads them.
 
-The tables lie in one array, after the mixing matrix. Each has a header with where it starts, its length, and whether it
-is linear; and then its times, and a row of values for each time.
+The array starts with the places of two lists of headers, and then has the dense mixing matrix. A schedule's header has
+where it starts, its length, and whether it is linear; and its body has its times, and a row of values for each time. A
+sparse matrix's header has where its rows' starts, its columns and its values are. The first two are integers.
 """
 
 from functools import cache, lru_cache
@@ -14,20 +15,30 @@ from peerflow.jit.compiler import OPTIONS, inlined
 from peerflow.model.arrays import Floats
 from peerflow.model.transition_table import TransitionTable
 
-_HEADER = 3
+HEADER = 3
+_SCHEDULES = 0
+MATRICES = 1
+DENSE = 2
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=16)
 def packed(table: TransitionTable) -> Floats:
-    """Return the mixing matrix and the schedules, end to end."""
+    coupling = table.coupling
+    first = DENSE + coupling.dense.size
     headers = []
     bodies = []
-    start = table.mixing.size + _HEADER * len(table.schedules)
+    start = first + HEADER * (len(table.schedules) + len(coupling.sparse))
     for schedule in table.schedules:
         headers.append([start, len(schedule.times), schedule.between == "linear"])
         bodies.append(np.append(schedule.times, schedule.by_group(table.groups)))
         start += len(bodies[-1])
-    return np.concatenate([table.mixing.ravel(), *headers, *bodies])
+    for matrix in coupling.sparse:
+        parts = [matrix.starts.astype(np.int64).view(float), matrix.columns.astype(np.int64).view(float), matrix.values]
+        headers.append(start + np.cumsum([0, *map(len, parts[:-1])]))
+        bodies += parts
+        start += sum(map(len, parts))
+    places = [first, first + HEADER * len(table.schedules)]
+    return np.concatenate([places, coupling.dense.ravel(), *headers, *bodies])
 
 
 def reader_address(kind: str) -> int:
@@ -46,7 +57,7 @@ def _reader(kind: str) -> Any:
 @inlined
 def _piece(data: Floats, index: int, groups: int, group: int, time: float) -> float:
     """Return how many of a schedule's times have been reached."""
-    header = groups * groups + _HEADER * index
+    header = int(data[_SCHEDULES]) + HEADER * index
     start = int(data[header])
     low = 0
     high = int(data[header + 1])
@@ -60,7 +71,7 @@ def _piece(data: Floats, index: int, groups: int, group: int, time: float) -> fl
 
 
 def _look_up(data: Floats, index: int, groups: int, group: int, time: float) -> float:
-    header = groups * groups + _HEADER * index
+    header = int(data[_SCHEDULES]) + HEADER * index
     reached = int(_piece(data, index, groups, group, time))
     start = int(data[header])
     length = int(data[header + 1])
@@ -73,7 +84,7 @@ def _look_up(data: Floats, index: int, groups: int, group: int, time: float) -> 
 
 
 def _slope(data: Floats, index: int, groups: int, group: int, time: float) -> float:
-    header = groups * groups + _HEADER * index
+    header = int(data[_SCHEDULES]) + HEADER * index
     reached = int(_piece(data, index, groups, group, time))
     start = int(data[header])
     length = int(data[header + 1])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.jit.codegen import FIRST_PARAMETER, code_of, scratch_rows
+from peerflow.jit.codegen import FIRST_PARAMETER, code_of, scratch_size
 from peerflow.jit.compiler import inlined
 from peerflow.jit.intrinsics import call_address
 from peerflow.jit.lookup_tables import packed
@@ -36,7 +36,7 @@ class Rates(NamedTuple):
     exposure: Floats
     """Input to the program's `exposure` and `own` steps."""
     mixing: Floats
-    """The mixing matrix, and then the schedules."""
+    """The matrices and the schedules, as `lookup_tables` packs them."""
     scratch: Floats
     """The two ends of a span of time, and then working space."""
 
@@ -56,7 +56,7 @@ def _code(program: Program, lanes: int) -> str:
 
 def shared_by(programs: Sequence[Program], setup: Setup, lanes: int = 1) -> Rates:
     """Return the first program, compiled, with working space in which `evaluate_at` can run any of them."""
-    largest = max(map(forgiving, programs), key=lambda program: len(scratch_rows(program)))
+    largest = max(map(forgiving, programs), key=scratch_size)
     return rates_at(address_of(programs[0], lanes), largest, setup, lanes)
 
 
@@ -69,7 +69,7 @@ def rates_at(address: int, program: Program, setup: Setup, lanes: int, blocks: i
     constants[:, FIRST_PARAMETER:] = setup.parameters[..., None]
     inputs = max((index + 1 for index in program.reads("exposure", "own")), default=0)
     exposure = private_zeros(inputs * width * blocks)
-    scratch = private_zeros((2 + 2 * len(scratch_rows(program))) * width)
+    scratch = private_zeros(scratch_size(program) * width)
     return Rates(address, constants.ravel(), exposure, packed(setup.table), scratch)
 
 

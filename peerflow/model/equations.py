@@ -11,7 +11,6 @@ from typing import NamedTuple
 from peerflow.model.definition.description import Description
 from peerflow.model.definition.entries import Event
 from peerflow.model.expressions import syntax
-from peerflow.model.expressions.lowering import NEXT
 from peerflow.model.expressions.syntax import (
     BINDING,
     COMPARISONS,
@@ -22,7 +21,8 @@ from peerflow.model.expressions.syntax import (
     Name,
     Number,
 )
-from peerflow.model.transition_table import OWN, TransitionTable
+from peerflow.model.strata.groups import NEXT, OWN, Groups, Selection
+from peerflow.model.transition_table import TransitionTable
 
 AS_FIRST_FACTOR = BINDING["*"]
 AS_FACTOR = AS_FIRST_FACTOR + 1
@@ -133,7 +133,7 @@ def terms_of(model: Description, table: TransitionTable) -> dict[str, list[Term]
         net.subtract(transition.sources)
         for place, amount in net.items():
             if amount:
-                note = _note(model.groups, place.group, transition.home)
+                note = _note(model.groups, place.labels, transition.home)
                 terms[compartments[place.compartment]].append(Term(amount, rate, note))
     return terms
 
@@ -158,15 +158,19 @@ def _without_rounding_error(value: float | str) -> str:
     return value if isinstance(value, str) else f"{value:.10g}"
 
 
-def _note(groups: tuple[str, ...], group: int, home: int | None) -> str:
-    if group == OWN:
-        return ""
-    if home is None:
-        return "from the group before" if group == NEXT else f"in {groups[group]} only, summed over groups"
-    if group == home:
-        return f"in {groups[home]} only"
-    receiver = f"the group after {groups[home]}" if group == NEXT else groups[group]
-    return f"in {receiver} only, with the values of {groups[home]}"
+def _note(groups: Groups, labels: Selection, home: Selection) -> str:
+    parts = zip(groups.axes.items(), labels, home, strict=True)
+    return "; ".join(_note_on_axis(axis, names, label, own) for (axis, names), label, own in parts if label != OWN)
+
+
+def _note_on_axis(axis: str, names: tuple[str, ...], label: int, home: int) -> str:
+    if home == OWN:
+        every = "groups" if axis == "group" else axis
+        return f"from the {axis} before" if label == NEXT else f"in {names[label]} only, summed over {every}"
+    if label == home:
+        return f"in {names[home]} only"
+    receiver = f"the {axis} after {names[home]}" if label == NEXT else names[label]
+    return f"in {receiver} only, with the values of {names[home]}"
 
 
 def write(tree: Expression, floor: int = 0) -> str:

@@ -9,11 +9,14 @@ from typing import Literal
 
 from peerflow.model.errors import Entry
 from peerflow.model.expressions.switches import drifting_in
-from peerflow.model.model import Model, table_of
+from peerflow.model.model import Model, entry_of_transition, table_of
+from peerflow.model.strata.axes import entry_of
 from peerflow.model.structure.hazards import hazards_of
 
 Feature = Literal[
     "groups",
+    "several axes",
+    "movement",
     "stages",
     "births",
     "deaths",
@@ -41,9 +44,7 @@ def features_of(model: Model) -> frozenset[Feature]:
 
 def entry_with(model: Model, feature: Feature) -> Entry | None:
     """Return the first entry of a model that has a feature."""
-    section, find = _FINDERS[feature]
-    names = find(model)
-    return (section, names[0]) if names else None
+    return next(iter(_FINDERS[feature](model)), None)
 
 
 def refuse_unsupported(model: Model, who: str, lacks: Lacks) -> None:
@@ -55,14 +56,13 @@ def refuse_unsupported(model: Model, who: str, lacks: Lacks) -> None:
             raise model._origins.error(section, name, f"{who} cannot take {feature}. {remedy}".strip(), text)
 
 
-def _transitions(model: Model, indices: list[int]) -> list[str]:
-    names = list(model.transitions)
-    return [names[index] for index in indices]
+def _transitions(model: Model, indices: list[int]) -> list[Entry]:
+    return [entry_of_transition(model, index) for index in dict.fromkeys(indices)]
 
 
-def _events(model: Model, indices: list[int]) -> list[str]:
+def _events(model: Model, indices: list[int]) -> list[Entry]:
     names = list(model.events)
-    return [names[index] for index in sorted(set(indices))]
+    return [("events", names[index]) for index in sorted(set(indices))]
 
 
 def _gains_in_people(model: Model) -> list[int]:
@@ -75,15 +75,15 @@ def _gains_in_people(model: Model) -> list[int]:
     ]
 
 
-def _births(model: Model) -> list[str]:
+def _births(model: Model) -> list[Entry]:
     return _transitions(model, [index for index, gain in enumerate(_gains_in_people(model)) if gain > 0])
 
 
-def _deaths(model: Model) -> list[str]:
+def _deaths(model: Model) -> list[Entry]:
     return _transitions(model, [index for index, gain in enumerate(_gains_in_people(model)) if gain < 0])
 
 
-def _moving_several(model: Model) -> list[str]:
+def _moving_several(model: Model) -> list[Entry]:
     """Somebody who is on both sides of the arrow only influences."""
     table = table_of(model)
     leaving = [Counter(transition.sources) - Counter(transition.targets) for transition in table.transitions]
@@ -91,18 +91,18 @@ def _moving_several(model: Model) -> list[str]:
     return _transitions(model, [index for index, people in enumerate(moved) if people > 1])
 
 
-def _drifting(model: Model) -> list[str]:
+def _drifting(model: Model) -> list[Entry]:
     table = table_of(model)
     drifting = drifting_in(table.propensities, table.schedules)
     return _transitions(model, [index for index, output in enumerate(table.propensities.outputs) if output in drifting])
 
 
-def _moving_events(model: Model) -> list[str]:
+def _moving_events(model: Model) -> list[Entry]:
     assignments = table_of(model).events.assignments
     return _events(model, assignments["event"][assignments["in_state"]].tolist())
 
 
-def _state_dependent_events(model: Model) -> list[str]:
+def _state_dependent_events(model: Model) -> list[Entry]:
     """Return those that the state sets off, or that set a parameter by it."""
     table = table_of(model)
     events = table.events
@@ -115,24 +115,26 @@ def _state_dependent_events(model: Model) -> list[str]:
     return _events(model, found)
 
 
-def _nonlinear_in_contacts(model: Model) -> list[str]:
+def _nonlinear_in_contacts(model: Model) -> list[Entry]:
     table = table_of(model)
     rows = hazards_of(table, whole_people=False).rows["curved"].nonzero()[0]
     return _transitions(model, (rows // table.groups).tolist())
 
 
-_FINDERS: Mapping[Feature, tuple[str, Callable[[Model], list[str]]]] = {
-    "groups": ("groups", lambda model: ["names"] if model.groups else []),
-    "stages": ("stages", lambda model: list(model.stages)),
-    "births": ("transitions", _births),
-    "deaths": ("transitions", _deaths),
-    "transitions that move several people": ("transitions", _moving_several),
-    "time-dependent rates": ("transitions", lambda model: _transitions(model, table_of(model).timed)),
-    "rates that change continuously": ("transitions", _drifting),
-    "events": ("events", lambda model: list(model.events)),
-    "events that move people": ("events", _moving_events),
-    "state-dependent events": ("events", _state_dependent_events),
-    "rates that are nonlinear in contacts": ("transitions", _nonlinear_in_contacts),
-    "rules for ties": ("ties", lambda model: list(model.ties)),
+_FINDERS: Mapping[Feature, Callable[[Model], list[Entry]]] = {
+    "groups": lambda model: [entry_of(model._axes, axis, "names") for axis in model._axes],
+    "several axes": lambda model: [entry_of(model._axes, axis, "names") for axis in model._axes[1:]],
+    "movement": lambda model: [entry_of(model._axes, axis, "movement") for axis in model._axes if axis.movement],
+    "stages": lambda model: [("stages", name) for name in model.stages],
+    "births": _births,
+    "deaths": _deaths,
+    "transitions that move several people": _moving_several,
+    "time-dependent rates": lambda model: _transitions(model, table_of(model).timed),
+    "rates that change continuously": _drifting,
+    "events": lambda model: [("events", name) for name in model.events],
+    "events that move people": _moving_events,
+    "state-dependent events": _state_dependent_events,
+    "rates that are nonlinear in contacts": _nonlinear_in_contacts,
+    "rules for ties": lambda model: [("ties", name) for name in model.ties],
 }
-"""The section of a model file in which each is written, and a function that names the entries that have it."""
+"""For each, a function that gives the entries of a model that have it."""

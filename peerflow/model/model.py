@@ -1,6 +1,8 @@
 """The immutable model."""
 
+import re
 from collections.abc import Mapping
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Self, TypeVar
 
@@ -8,13 +10,15 @@ import numpy as np
 import tomli_w
 
 from peerflow.model.arrays import Flags, Floats
-from peerflow.model.definition.description import LISTS, MATRICES, SECTIONS, TEXTS, Description, describe
-from peerflow.model.errors import ModelError, Origins
+from peerflow.model.definition.description import LISTS, SECTIONS, TEXTS, Description, describe
+from peerflow.model.errors import Entry, ModelError, Origins
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.parameters.initial_assignments import assigned
+from peerflow.model.strata.axes import are_plain, entry_of, keys_of_axes
+from peerflow.model.strata.group_values import per_group
 from peerflow.model.time import calendar
 from peerflow.model.transition_table import TransitionTable, tabulate
-from peerflow.model.values import PerGroup, amount, number, per_group
+from peerflow.model.values import PerGroup, amount, number
 
 
 class Model(Description):
@@ -60,11 +64,23 @@ class Model(Description):
 
     def to_toml(self) -> str:
         """Return the text of a model file that gives this model, and needs no other file."""
-        return tomli_w.dumps({"format": self._format} | keys_of(self))
+        return self._text
+
+    @cached_property
+    def _text(self) -> str:
+        keys = keys_of(self)
+        if self.groups:
+            keys["groups"] = keys_of_axes(self._axes, as_text=True)
+        for section in keys.keys() & {"compartments", "parameters"} if len(self.axes) > 1 else ():
+            for name, value in getattr(self, section).items():
+                keys[section][name] = np.reshape(value, self.groups.shape if np.ndim(value) else ()).tolist()
+        return tomli_w.dumps({"format": self._format} | keys)
 
     @property
     def _format(self) -> int:
         """The oldest that can hold the model."""
+        if not are_plain(self._axes) or self._names_an_axis():
+            return 5
         has_start = calendar.start_in(self.units.get("t", ""))
         has_loose_dates = not has_start and any(event.dates for event in self.events.values())
         if has_loose_dates or any("[" in key for key in self.initial_assignments):
@@ -72,6 +88,11 @@ class Model(Description):
         if self.layers or self.ties:
             return 3
         return 2 if self.initial_assignments or any(schedule.origin for schedule in self.schedules.values()) else 1
+
+    def _names_an_axis(self) -> bool:
+        """Tell whether any text may be written as in `X[group=teen]` or `total(X, group)`."""
+        texts = [self.definitions, self.initial_assignments, self.transitions, self.events, self.ties]
+        return bool(self.groups and re.search(r"\[\s*group\s*=|,\s*group\s*\)", str(texts)))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Model cannot be changed. Make another with Model(extends=model, ...).")
@@ -110,8 +131,7 @@ def keys_of(model: Model) -> dict[str, Any]:
     ]
     for key, entries in tables:
         keys[key] |= {name: entry.keys() for name, entry in entries.items()}
-    groups = {"names": model.groups} | {key: getattr(model, key) for key in MATRICES}
-    keys["groups"] = {key: value for key, value in groups.items() if value}
+    keys["groups"] = keys_of_axes(model._axes)
     return {key: keys[key] for key in (*TEXTS, *LISTS, *SECTIONS) if keys[key] or key == "name"}
 
 
@@ -143,6 +163,20 @@ def slots_in_use(model: Model) -> Flags:
     return np.repeat([name in model.using for name in model.compartments], model._table.groups)
 
 
+def entry_of_transition(model: Model, transition: int) -> Entry:
+    """Return the entry of the model that gave one of the table's transitions. Movement comes after the model's own."""
+    if transition < len(model.transitions):
+        return "transitions", list(model.transitions)[transition]
+    movement = model._table.movements[transition - len(model.transitions)]
+    return entry_of(model._axes, model._axes[movement.axis], "movement")
+
+
+def transition_names(model: Model) -> list[str]:
+    """Return a name for each of the table's transitions. All that are movement along one axis have the same."""
+    axes = list(model.axes)
+    return [*model.transitions, *(f"movement ({axes[movement.axis]})" for movement in model._table.movements)]
+
+
 def transition_error(model: Model, transition: int, message: str) -> ModelError:
-    name, text = list(model.transitions.items())[transition]
-    return model._origins.error("transitions", name, message, text)
+    section, name = entry_of_transition(model, transition)
+    return model._origins.error(section, name, message, model.transitions[name] if section == "transitions" else "")

@@ -15,6 +15,8 @@ from peerflow.model.errors import ModelError, about, held_warnings, listed, unkn
 from peerflow.model.expressions.syntax import names_in, parse_transition, split_group
 from peerflow.model.model import Model, SomeModel, by_group, keys_of, slot_names, transition_error
 from peerflow.model.parameters.initial_assignments import Cells, assigned, cells_of
+from peerflow.model.strata.group_values import per_group
+from peerflow.model.strata.groups import Groups
 from peerflow.model.transition_table import TransitionTable
 from peerflow.model.values import PerGroup
 
@@ -97,14 +99,18 @@ class Setup:
         """Return the error for a rate that is negative or not a finite number. Rules for ties come after the rows."""
         transition, group = divmod(row, self.table.groups)
         if row >= self.table.rows:
-            name = list(self.model.ties)[transition - len(self.model.transitions)]
+            name = list(self.model.ties)[transition - len(self.table.rates)]
             message = f"the rate is negative or not finite {self.describe(time, state)}. Check its parameters."
             return self.model._origins.error("ties", name, message)
         where = f' in group "{self.model.groups[group]}"' if self.model.groups else ""
         what = "NaN (not a number)" if np.isnan(rate) else "infinite"
         cause = ""
+        if row >= self.table.own_rows:
+            ends = self.table.ends_of(self.table.movements[transition - len(self.model.transitions)])[group]
+            where = " of movement from {} to {}".format(*(slot_names(self.model)[slot] for slot in ends))
         if rate < 0:
             what = f"negative ({rate:.6g})"
+        if rate < 0 and row < self.table.own_rows:
             cause = self._negative_definitions(transition, group, time, state)
         message = f"the rate{where} is {what} {self.describe(time, state)}.{cause} Check the parameters that it uses."
         return transition_error(self.model, transition, message)
@@ -183,7 +189,7 @@ def with_schedules(model: SomeModel, parameters: Any) -> tuple[SomeModel, Any]:
         if is_schedule(value, model.groups) or (name in model.schedules and not attribute_of(value))
     }
     rest = {
-        spelled_as_groups(key, model.groups): _plain(value, model.groups)
+        spelled_as_groups(key, model.groups): _plain(key, value, model.groups)
         for key, value in given.items()
         if split_group(key)[0] not in tables
     }
@@ -251,10 +257,11 @@ def _assigned_in_people(setup: Setup, fixed: Floats, group_sizes: Ints | None) -
     return setup
 
 
-def _plain(value: Any, groups: tuple[str, ...]) -> Any:
+def _plain(key: str, value: Any, groups: Groups) -> Any:
     """Put labelled values in the order of the groups. Any fault is reported later, with its place."""
     with suppress(ModelError):
-        return values.per_group(value, groups) if values.labels_of(value) else value
+        if values.labels_of(value):
+            return per_group(value, groups.free_in(groups.selection(split_group(key)[1])))
     return value
 
 
@@ -287,7 +294,9 @@ def _starts_given(model: Model, initial: object) -> dict[str, PerGroup]:
         if key in whole:
             continue
         with about(f'initial, "{key}"'):
-            checked[key] = values.amount(given[key])
+            selection = model.groups.selection(split_group(key)[1])
+            inner = model.groups.free_in(selection)
+            checked[key] = per_group(given[key], inner, values.amount) if inner else values.amount(given[key])
     try:
         return with_groups_merged(checked, dict.fromkeys(model.compartments, np.nan), model.groups)
     except ModelError as error:
@@ -315,7 +324,7 @@ def _overrides(model: Model, option: str, given: object, check: Callable[[Any], 
         with about(option):
             values.choice(noun, name, known)
         with about(f'{option}, "{name}"'):
-            checked[name] = values.per_group(value, model.groups, check)
+            checked[name] = per_group(value, model.groups, check)
     return checked
 
 

@@ -1,7 +1,7 @@
 """Stays that are not exponential: a compartment with stages, spelled out as a chain of plain ones.
 
 A first stage takes its compartment's place, and a last exit its transition's. All else is added at the end, so the
-model's own slots and rows come first in the staged model's.
+model's own slots, and the rows of its own transitions, come first in the staged model's.
 
 Those whom an event takes away come from every stage alike, and those whom it adds begin at the first. Anyone whom it
 brings from another group of the same compartment keeps their stage.
@@ -10,6 +10,7 @@ brings from another group of the same compartment keeps their stage.
 from collections.abc import Collection
 from dataclasses import replace
 from functools import lru_cache, partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,12 +26,14 @@ from peerflow.model.expressions.syntax import Apply, Arrow, Expression, Name, Pa
 from peerflow.model.model import Model, keys_of
 from peerflow.model.sentinels import NO_ROW
 from peerflow.model.setup import Setup
+from peerflow.model.strata.axes import Axis, keys_of_axes
 from peerflow.model.time.events import assignments
 from peerflow.model.values import choice
 
 _SignedProduct = tuple[int, Expression]
 """A sign, and a product."""
 _MOST_TERMS = 64
+_BARE = "{}"
 
 
 class Staging(NamedTuple):
@@ -52,10 +55,13 @@ class Staging(NamedTuple):
         origins = self.rows if rows else self.slots
         if not array.shape[-1] or (origins == np.arange(len(origins))).all():
             return array
-        folded = array[..., : origins.max() + 1].copy()
-        for index in range(folded.shape[-1], len(origins)):
-            if origins[index] != NO_ROW:
-                folded[..., origins[index]] += array[..., index]
+        own = int(np.append(origins == np.arange(len(origins)), False).argmin())
+        folded = np.zeros((*array.shape[:-1], origins.max() + 1), array.dtype)
+        folded[..., :own] = array[..., :own]
+        groups = self.model._table.groups
+        for first in range(own, len(origins), groups):
+            if (origin := origins[first]) != NO_ROW:
+                folded[..., origin : origin + groups] += array[..., first : first + groups]
         return folded
 
 
@@ -98,10 +104,30 @@ def _staging(model: Model) -> Staging:
 
     keys["ties"] = {name: rule.rewritten(partial(_all_stages, stages)).keys() for name, rule in model.ties.items()}
 
+    keys["groups"] = keys_of_axes([_with_staged_factor(axis, stages) for axis in model._axes])
+
     names = list(model.compartments)
     owners = [*range(len(names)), *(names.index(name) for name in later.values())]
     staged = type(model)._from_keys(keys, Origins())
+    rows += _movements_within(staged, model, owners)
     return Staging(staged, _in_each_group(owners, model._table.groups), _in_each_group(rows, model._table.groups))
+
+
+def _with_staged_factor(axis: Axis, stages: dict[str, list[str]]) -> Axis:
+    if isinstance(axis.factor, str):
+        return axis
+    return axis._replace(factor={stage: own for name, own in axis.factor.items() for stage in stages.get(name, [name])})
+
+
+def _movements_within(staged: Model, model: Model, owners: list[int]) -> list[int]:
+    """Return for each movement of the staged model the place, in the model's table, of the one that it is part of."""
+    firsts: dict[tuple[int, int], int] = {}
+    for index, movement in enumerate(model._table.movements, start=len(model.transitions)):
+        firsts.setdefault((movement.axis, movement.compartment), index)
+    found: list[int] = []
+    for (axis, stage), batches in groupby(staged._table.movements, lambda own: (own.axis, own.compartment)):
+        found += [firsts[axis, owners[stage]] + batch for batch, _ in enumerate(batches)]
+    return found
 
 
 def _all_stages(stages: dict[str, list[str]], text: str) -> str:
@@ -187,7 +213,7 @@ def _people(parties: tuple[Party, ...], name: str) -> int:
 
 def _staged_sets(model: Description, stages: dict[str, list[str]], event: Event) -> dict[str, Any]:
     """Return what the event sets, with a value for each of the `stages` of a compartment."""
-    pairs = assignments(event)
+    pairs = assignments(event, model.groups)
     changed = {split_group(target)[0] for target, _ in pairs} & model.compartments.keys()
     sets: dict[str, Any] = {}
     for target, value in pairs:
@@ -195,9 +221,8 @@ def _staged_sets(model: Description, stages: dict[str, list[str]], event: Event)
         if name not in stages:
             sets[target] = value
         elif isinstance(value, tuple):
-            for own_group, number in zip(model.groups, value, strict=True):
-                if group in (None, own_group):
-                    sets |= _by_stage(model, stages[name], name, own_group, str(number), changed)
+            for index in model.groups.members(group):
+                sets |= _by_stage(model, stages[name], name, model.groups[index], str(value[index]), changed)
         else:
             sets |= _by_stage(model, stages[name], name, group, str(value), changed)
     return sets
@@ -222,7 +247,9 @@ def _by_stage(
     rest: list[_SignedProduct] = []
     for sign, term in _terms(model, syntax.parse_expression(value)):
         origins = _origins(term)
-        is_own = any(origin.name == name and origin.group in (None, group) and not summed for origin, summed in origins)
+        is_own = any(
+            origin.name == name and origin.group in (None, group) and form == _BARE for origin, form in origins
+        )
         if sign > 0 and not is_own and any(origin.name in changed for origin, _ in origins):
             arrivals.append(term)
         else:
@@ -242,20 +269,22 @@ def _arriving(term: Expression, changed: Collection[str], name: str, stage: str,
     """Return those of a term's people who enter a stage, or "" if none do."""
     if (part := _part_of(term, name, None, stage)) is not None:
         return write(part, AS_FIRST_FACTOR)
-    origins = [(origin, summed) for origin, summed in _origins(term) if origin.name in changed]
+    origins = [(origin, form) for origin, form in _origins(term) if origin.name in changed]
     if any(origin.name != name for origin, _ in origins):
         return write(term, AS_FIRST_FACTOR) if is_first else ""
-    origin, summed = origins[0]
-    form = "total({})" if summed else "{}"
+    origin, form = origins[0]
     whole, own = (form.format(with_group(part, origin.group)) for part in (name, stage))
     return f"where({whole} > 0, {write(term, AS_FIRST_FACTOR)} * {own} / {whole}, 0)"
 
 
-def _origins(tree: Expression, summed: bool = False) -> list[tuple[Name, bool]]:
-    """Return the names in an expression, each with whether it is summed over the groups."""
+def _origins(tree: Expression, form: str = _BARE) -> list[tuple[Name, str]]:
+    """Return the names in an expression, each with a template for the sums over groups that it is in."""
+    if isinstance(tree, Apply) and tree.operator == "total":
+        axis = "".join(f", {write(name)}" for name in tree.operands[1:])
+        return _origins(tree.operands[0], form.format(f"total({_BARE}{axis})"))
     if isinstance(tree, Apply):
-        return [origin for operand in tree.operands for origin in _origins(operand, summed or tree.operator == "total")]
-    return [(tree, summed)] if isinstance(tree, Name) else []
+        return [origin for operand in tree.operands for origin in _origins(operand, form)]
+    return [(tree, form)] if isinstance(tree, Name) else []
 
 
 def _terms(model: Description, tree: Expression) -> list[_SignedProduct]:

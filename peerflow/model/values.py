@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from peerflow.model.errors import ModelError, listed, unknown
+from peerflow.model.errors import ModelError, unknown
 
 PerGroup = float | tuple[float, ...]
 """One number for every group, or one for each."""
@@ -63,30 +63,6 @@ def amount(value: object) -> float:
     if (checked := number(value)) < 0:
         raise ModelError(f"expected 0 or more, not {checked:g}.")
     return checked
-
-
-def per_group(value: Any, groups: tuple[str, ...], check: Any = number) -> PerGroup:
-    """Labelled values are matched to the groups by name. Labels that only count from 0 are none."""
-    if not is_list(value) and not is_by_group(value, groups):
-        return check(value)
-    if not groups:
-        raise ModelError("expected one number. A list gives one for each group, and this model has no groups.")
-    if getattr(value, "shape", ())[1:] == (1,) and hasattr(value, "columns"):
-        value = value.iloc[:, 0]
-    labels = [matching(str(label), groups) for label in labels_of(value)]
-    entries = list(value.values() if isinstance(value, Mapping) else value)
-    if labels and sorted(labels) == sorted(groups):
-        entries = [entries[labels.index(group)] for group in groups]
-    elif labels != [str(index) for index in range(len(labels))]:
-        raise ModelError(f"the values are labelled {listed(labels)}, but the groups are {listed(groups)}.")
-    if len(entries) != len(groups):
-        raise ModelError(f"expected one number, or one for each of the {len(groups)} groups, not {len(entries)}.")
-    return tuple(check(entry) for entry in entries)
-
-
-def is_by_group(value: Any, groups: Collection[str]) -> bool:
-    """Tell whether a value is a mapping from names of groups."""
-    return isinstance(value, Mapping) and any(matching(str(key), groups) in groups for key in value)
 
 
 def labels_of(value: Any) -> list[Any]:
@@ -166,13 +142,14 @@ def check_format(version: object, newest: int) -> None:
         raise ModelError(f"this is in format {found}, and this peerflow reads up to format {newest}. Upgrade peerflow.")
 
 
+def folded(text: str) -> str:
+    """Return text without its differences of letter case, spaces and kind of dash."""
+    text = unicodedata.normalize("NFC", text)
+    return re.sub(r"[\s_]+", " ", re.sub("[\u2010-\u2014\u2212]", "-", text)).strip().casefold()
+
+
 def matching(name: str, known: Collection[str]) -> str:
     """Return the only one of `known` that is `name` but for letter case, spaces and kind of dash, or else `name`."""
-
-    def folded(text: str) -> str:
-        text = unicodedata.normalize("NFC", text)
-        return re.sub(r"[\s_]+", " ", re.sub("[\u2010-\u2014\u2212]", "-", text)).strip().casefold()
-
     near = [] if name in known else [choice for choice in known if folded(str(choice)) == folded(name)]
     return near[0] if len(near) == 1 else name
 

@@ -130,7 +130,12 @@ def labelled(
     }
     if output.flows.shape[2]:
         coordinates["transition"] = list(model.transitions)
-        flows = output.flows.reshape(-1, len(model.transitions), table.groups).swapaxes(1, 2).reshape(*shape, -1)
+        flows = (
+            output.flows[..., : table.own_rows]
+            .reshape(-1, len(model.transitions), table.groups)
+            .swapaxes(1, 2)
+            .reshape(*shape, -1)
+        )
         variables["flow"] = ((*dimensions, "transition"), flows, people)
     if output.ties.shape[2]:
         refuse_names(model, ["ties"])

@@ -88,7 +88,7 @@ class Draws(NamedTuple):
         if self.swept and sets is not None:
             cases = len(sets)
             columns = [np.tile(column, cases) for column in columns]
-            columns += [np.repeat(sets[:, swept.row, swept.groups.start], len(runs)) for swept in self.swept]
+            columns += [np.repeat(sets[:, swept.row, swept.groups][:, 0], len(runs)) for swept in self.swept]
             free_values += self.swept
         sets, starts = models_at(setup, free_values, np.reshape(columns, (-1, cases * len(runs))).T, whole_people)
         if self.keeps_start:

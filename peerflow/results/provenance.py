@@ -15,6 +15,7 @@ from peerflow.formats.result_files import FORMAT
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
+from peerflow.model.strata.group_values import per_group
 from peerflow.networks.network import Network
 
 
@@ -62,6 +63,6 @@ def _plain(groups: tuple[str, ...], value: Any) -> Any:
         return str(value)
     with suppress(ModelError):
         if values.labels_of(value) and groups:
-            return values.per_group(value, groups)
+            return per_group(value, groups)
     plain = np.asarray(value)
     return plain.tolist() if plain.ndim or plain.dtype != object else float(plain)

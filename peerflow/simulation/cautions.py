@@ -35,7 +35,7 @@ def notes_on_setting(setup: Setup, agents: "AgentPopulation | None") -> list[str
             "No rate uses contacts, so the ties have no effect, and this is the well-mixed model. For influence to "
             "pass along ties, write contacts(U) in place of U."
         )
-    if (model.using or model.contact_matrix or on_network) and (names := _tallies_among_the_living(model)):
+    if (model.using or table_of(model).coupling.per_head or on_network) and (names := _tallies_among_the_living(model)):
         notes.append(
             f"{listed(names)} seems to be a cumulative count, but is treated as living people: in the population, in "
             "prevalence, and on a network. If it is such a count, list it under removed."

@@ -38,7 +38,7 @@ def at_mean_degree(agents: "AgentPopulation") -> Setup:
     keys = keys_of(setup.model)
     for section in ("definitions", "transitions"):
         keys[section] = {name: _scaled(text, agents) for name, text in keys.get(section, {}).items()}
-    if setup.table.mixing_per_head:  # Under "per-tie", nothing is divided by the size of a group.
+    if setup.table.coupling.per_head:  # Under "per-tie", nothing is divided by the size of a group.
         keys["groups"]["influence"] = keys["groups"].pop("contact_matrix")
     return replace(setup, model=type(setup.model)._from_keys(keys, Origins()))
 

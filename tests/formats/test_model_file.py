@@ -89,7 +89,7 @@ def test_a_fault_in_an_inherited_entry_names_the_file_that_it_came_from(write):
             "utf-8",
             'line 21, event "drive": an event needs either set',
         ),
-        ("a.toml", "format = 5\n" + YOUTH, "utf-8", "line 1, format: this is in format 5"),
+        ("a.toml", "format = 6\n" + YOUTH, "utf-8", "line 1, format: this is in format 6"),
         ("a.xml", "<sbml/>", "utf-8", "not valid SBML"),
     ],
     ids=range(8),

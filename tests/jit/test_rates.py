@@ -50,7 +50,7 @@ def test_every_operation_compiled_and_in_numpy(lanes):
         for lane in range(lanes):
             expected = [rate(*people[..., lane] / 2) for rate in EXPECTED.values()]
             np.testing.assert_allclose(out[..., lane], expected, rtol=1e-13, atol=1e-14)
-            in_numpy = program.evaluate(people[..., lane], setup.parameters, MATRIX, setup.scale)
+            in_numpy = program.evaluate(people[..., lane], setup.parameters, setup.table.coupling, setup.scale)
             np.testing.assert_allclose(in_numpy, expected, rtol=1e-13, atol=1e-14)
 
 

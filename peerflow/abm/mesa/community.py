@@ -28,12 +28,13 @@ from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Records
 from peerflow.model.definition.description import Description
-from peerflow.model.definition.labels import group_index, with_groups_merged
+from peerflow.model.definition.labels import with_groups_merged
 from peerflow.model.errors import ModelError, about, warn
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.sentinels import NOBODY
 from peerflow.model.setup import with_schedules
 from peerflow.model.stages import staging_of
+from peerflow.model.strata.group_values import per_group
 from peerflow.model.time.calendar import Calendar
 from peerflow.model.time.model_times import on_calendar, with_dates
 from peerflow.model.values import PerGroup, Seed, checked_seed
@@ -59,14 +60,14 @@ class SharedParameters(Mapping[str, PerGroup]):
         name, group = split_group(name)
         own = self._run.parameters[self._rows[name]]
         if group is not None:
-            return float(own[group_index(group, self._model.groups)])
+            return float(own[self._model.groups.members(group)[0]])
         return tuple(own.tolist()) if np.ptp(own) else float(own[0])
 
     def __setitem__(self, name: str, value: object) -> None:
         ((name, value),) = with_groups_merged({name: value}, self, self._model.groups).items()
         row = self._rows[values.choice("parameter", name, self._rows)]
         with about(f'parameter "{name}"'):
-            self._run.set_shared(row, np.array(values.per_group(value, self._model.groups)))
+            self._run.set_shared(row, np.array(per_group(value, self._model.groups)))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._rows)

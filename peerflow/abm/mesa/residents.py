@@ -12,7 +12,7 @@ from peerflow.abm.stepping import SteppedRun
 from peerflow.model import values
 from peerflow.model.arrays import Flags, Ints, Records
 from peerflow.model.errors import about
-from peerflow.model.model import Model, table_of
+from peerflow.model.model import Model, table_of, transition_names
 from peerflow.model.sentinels import NO_ROW, NOBODY, NOWHERE
 from peerflow.model.stages import Staging
 from peerflow.runtime.output import event_in
@@ -62,7 +62,7 @@ class Residents:
         if what < 0:
             return list(self.model.events)[event_in(what)]
         row = self._staging.rows[what]
-        return None if row == NO_ROW else list(self.model.transitions)[row // self.groups]
+        return None if row == NO_ROW else transition_names(self.model)[row // self.groups]
 
     def pass_on_ties(self) -> None:
         grid = self.grid

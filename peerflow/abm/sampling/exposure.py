@@ -55,7 +55,7 @@ def new_mixing(setup: Setup, exposure: str, densities: Floats | None) -> Mixing:
         groups=np.arange(table.slots + 1) % table.groups,
         living=np.append(np.repeat(table.living, table.groups), False),
         using=np.append(slots_in_use(setup.model), False),
-        per_head=table.mixing_per_head and not per_tie,
+        per_head=table.coupling.per_head and not per_tie,
         per_tie=per_tie,
         layers=np.array(table.term_layers, np.int64),
     )
@@ -65,7 +65,7 @@ def weights_of(setup: Setup, sets: Floats) -> Floats:
     """Return the weights for each set of parameter values, in an array of shape (sets, terms, slots)."""
     parameters = sets.reshape(len(sets), *setup.parameters.shape).swapaxes(0, 1)
     states = np.broadcast_to(setup.start, (len(sets), *setup.start.shape))
-    weights = setup.table.contact_weights.evaluate(states, parameters, setup.table.mixing)
+    weights = setup.table.contact_weights.evaluate(states, parameters, setup.table.coupling)
     return weights.reshape(len(sets), weights[0].size // setup.table.slots, setup.table.slots)
 
 

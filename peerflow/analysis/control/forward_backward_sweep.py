@@ -54,7 +54,9 @@ class ControlGrid(NamedTuple):
     """Each row's flow and then the cost, followed by their slopes along a direction in the state and parameters."""
     changes: Changes
     places: Ints
-    """For each control, where its values begin and end in `rates.constants`, and how much later its direction is."""
+    """For each control, where its values lie in `rates.constants`. A short row repeats its places."""
+    to_direction: int
+    """How much later each one's direction lies."""
     bounds: Floats
     edges: Floats
     """The times between which steps are taken."""
@@ -99,18 +101,15 @@ def new_control_grid(
     count = len(setup.parameters)
     groups = table.groups
     doubled = replace(setup, scale=1.0, parameters=np.vstack([setup.parameters, 0 * setup.parameters]))
-    places = [
-        [(FIRST_PARAMETER + free_value.row) * groups + end for end in free_value.groups.indices(groups)[:2]]
-        + [count * groups]
-        for free_value in controls
-    ]
+    places = [(FIRST_PARAMETER + control.row) * groups + np.arange(groups)[control.groups] for control in controls]
     states = np.zeros((len(edges), 4, table.slots))
     states[0, 0] = setup.start.ravel() / setup.scale
     rates = compiled(with_slopes(program, len(table.living), count), doubled)
     grid = ControlGrid(
         rates=rates,
         changes=table.changes,
-        places=np.array(places),
+        places=np.array([np.resize(own, max(map(len, places))) for own in places]),
+        to_direction=count * groups,
         bounds=np.array([[free_value.low, free_value.high] for free_value in controls]),
         edges=edges,
         firsts=np.searchsorted(edges, times, side="right") - 1,
@@ -388,11 +387,8 @@ def _damped(
 @subroutine
 def _along(grid: ControlGrid, interval: int, index: int, value: float) -> tuple[float, float]:
     """Return the Hamiltonian's integral over an interval, with one control at `value`, and its slope in that one."""
-    first = grid.places[index, 0]
-    last = grid.places[index, 1]
-    later = grid.places[index, 2]
-    grid.rates.constants[first:last] = value
-    grid.rates.constants[first + later : last + later] = 1.0
+    _set_control(grid, index, 0, value)
+    _set_control(grid, index, grid.to_direction, 1.0)
     height = slope = 0.0
     for step in range(grid.firsts[interval], grid.firsts[interval + 1]):
         if grid.events[step] != _NO_EVENT:
@@ -402,7 +398,7 @@ def _along(grid: ControlGrid, interval: int, index: int, value: float) -> tuple[
             part = _hamiltonian(grid, step, stage)
             height = height + part[0]
             slope = slope + part[1]
-    grid.rates.constants[first + later : last + later] = 0.0
+    _set_control(grid, index, grid.to_direction, 0.0)
     return height, slope
 
 
@@ -452,4 +448,10 @@ def _set_parameters(grid: ControlGrid, step: int) -> None:
 @inlined
 def _set_controls(grid: ControlGrid, values: Floats) -> None:
     for index in range(len(values)):
-        grid.rates.constants[grid.places[index, 0] : grid.places[index, 1]] = values[index]
+        _set_control(grid, index, 0, values[index])
+
+
+@inlined
+def _set_control(grid: ControlGrid, index: int, offset: int, value: float) -> None:
+    for place in grid.places[index]:
+        grid.rates.constants[place + offset] = value

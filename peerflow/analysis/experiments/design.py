@@ -15,9 +15,9 @@ from peerflow.formats.models.stratification import split_in
 from peerflow.formats.models.toml import read_toml
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.definition.description import MATRICES
 from peerflow.model.errors import ModelError, Origins
 from peerflow.model.model import by_group
+from peerflow.model.strata.axes import MATRICES
 from peerflow.model.structure.users import using_slots
 from peerflow.model.time.calendar import Calendar
 from peerflow.model.time.model_times import notes_on_bare

@@ -11,13 +11,14 @@ from peerflow.formats.models.model_file import ModelLike
 from peerflow.master_equation import EXACT_LACKS
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.definition.labels import group_index, not_overridden
+from peerflow.model.definition.labels import by_specificity, not_overridden
 from peerflow.model.errors import ModelError, about, listed
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.features import refuse_unsupported
 from peerflow.model.model import Model
 from peerflow.model.parameters.free_values import FreeValue, groups_left, models_at
 from peerflow.model.setup import Setup
+from peerflow.model.strata.group_values import is_by_group, per_group
 from peerflow.model.values import PerGroup
 from peerflow.results.datasets import refuse_names, refuse_unless_it_fits
 from peerflow.results.draws import Draws
@@ -110,7 +111,7 @@ def _points(setup: Setup, swept: Mapping[str, list[PerGroup]]) -> tuple[list[Fre
     indices = dict(zip(swept, np.indices(shape).reshape(len(shape), math.prod(shape)), strict=True))
     free_values = []
     columns = []
-    for key in sorted(swept, key=lambda text: "[" in text):
+    for key in by_specificity(swept, setup.model.groups):
         row = list(setup.model.parameters).index(split_group(key)[0])
         by_group = np.array([np.broadcast_to(point, setup.table.groups) for point in swept[key]])
         for group in groups_left(setup, key):
@@ -168,13 +169,12 @@ def _axis(model: Model, key: str, points: Any) -> list[PerGroup]:
     if not values.is_list(points) or not len(points):
         raise ModelError(f"expected a list of one or more values, not {points!r}.")
     group = split_group(key)[1]
-    if group is not None:
-        group_index(group, model.groups)
+    model.groups.selection(group)
     axis: list[PerGroup]
     if key == "population":
         axis = [values.positive(key, point) for point in points]
     else:
-        axis = [values.per_group(point, model.groups if group is None else ()) for point in points]
+        axis = [per_group(point, model.groups if group is None else ()) for point in points]
     if len(set(axis)) < len(points):
         raise ModelError("a value is listed twice.")
     return axis
@@ -185,7 +185,7 @@ def _points_in(listed: Any, groups: tuple[str, ...]) -> Any:
     if getattr(listed, "ndim", 0) != 2 or isinstance(listed, np.ndarray):
         return listed
     frame = listed if hasattr(listed, "iloc") else listed.to_pandas()
-    by_rows = values.is_by_group(dict.fromkeys(frame.index), groups)
+    by_rows = is_by_group(dict.fromkeys(frame.index), groups)
     return [row for _, row in (frame.items() if by_rows else frame.iterrows())]
 
 

@@ -13,7 +13,7 @@ from peerflow.formats.models.schedule_file import needs_reading, read_schedule, 
 from peerflow.formats.models.toml import read_toml
 from peerflow.model import model as core
 from peerflow.model import values
-from peerflow.model.definition.description import FORMAT, MATRICES, SECTIONS
+from peerflow.model.definition.description import FORMAT, SECTIONS
 from peerflow.model.definition.entries import is_schedule
 from peerflow.model.definition.labels import assignments_left, with_groups_merged
 from peerflow.model.equations import latex_of
@@ -21,6 +21,8 @@ from peerflow.model.errors import Entry, ModelError, Origins, SourceFile, listed
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.model import table_of
 from peerflow.model.stages import staging_of
+from peerflow.model.strata.axes import MATRICES, blaming, by_axis, is_link_table, is_one_table, read_groups
+from peerflow.model.strata.sparse import SparseMatrix
 from peerflow.model.time import calendar
 
 if TYPE_CHECKING:
@@ -164,19 +166,24 @@ def _complete(keys: Keys, file: SourceFile | None, folder: Path, chain: tuple[Pa
             inherited = _read(path, chain)
         keys, origins = _extend(_with_dates_kept(inherited[0], keys), inherited[1], keys, origins)
 
-    groups = keys.get("groups")
-    for key in MATRICES:
-        if isinstance(groups, Mapping) and _is_labelled(entry := groups.get(key)):
-            with origins.blame("groups", "names"):
-                names = values.names(groups.get("names"))
-            with origins.blame("groups", key):
-                matrix = (
-                    influence_in(entry, names, folder)
-                    if key == "influence"
-                    else contacts_in(entry, names, folder).matrix
-                )
-                keys["groups"] = {**keys["groups"], key: matrix.tolist()}
+    if isinstance(groups := keys.get("groups"), Mapping) and groups:
+        keys["groups"] = _with_matrices_read(groups, folder, origins)
     return _with_plain_values(keys, own, folder, origins), origins
+
+
+def _with_matrices_read(groups: Mapping[str, Any], folder: Path, origins: Origins) -> Keys:
+    axes = {axis: dict(own) for axis, own in by_axis(groups).items()}
+    for axis, own in axes.items():
+        for key in MATRICES:
+            if _is_labelled(entry := own.get(key)) and not is_link_table(entry):
+                names = read_groups(groups, origins).axes[axis]
+                with blaming(origins, groups, axis, key):
+                    own[key] = (
+                        influence_in(entry, names, folder)
+                        if key == "influence"
+                        else contacts_in(entry, names, folder).matrix
+                    )
+    return axes["group"] if is_one_table(groups) else axes
 
 
 def _with_dates_kept(parent: Keys, child: Keys) -> Keys:
@@ -201,8 +208,7 @@ def _with_plain_values(keys: Keys, own: Keys, folder: Path, origins: Origins) ->
     """Read the parameters' tables, and fold in keys such as "k[teen]". The child's `own` values are not assigned."""
     groups = keys.get("groups")
     units = keys.get("units")
-    with origins.blame("groups", "names"):
-        names = values.names(groups.get("names", ())) if isinstance(groups, Mapping) else ()
+    names = read_groups(groups if isinstance(groups, Mapping) else {}, origins)
     unit = str(units.get("t", "")) if isinstance(units, Mapping) else ""
     for section in ("parameters", "compartments"):
         if isinstance(given := keys.get(section), Mapping) and all(isinstance(key, str) for key in given):
@@ -249,6 +255,8 @@ def _declared_start(given: Mapping[str, Any], read: Keys, keys: Keys) -> Keys:
 
 def _is_labelled(matrix: Any) -> bool:
     """Tell whether a matrix is in a file, or may have its own order of groups."""
+    if isinstance(matrix, SparseMatrix) or hasattr(matrix, "tocoo"):
+        return False
     return isinstance(matrix, str | os.PathLike | Mapping) or hasattr(matrix, "coords") or hasattr(matrix, "columns")
 
 

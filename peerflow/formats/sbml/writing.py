@@ -10,12 +10,13 @@ from peerflow.formats.text import fit_for_xml
 from peerflow.model.definition.description import first_dates
 from peerflow.model.definition.entries import Schedule
 from peerflow.model.errors import ModelError, warn
+from peerflow.model.expressions.program import ACROSS_GROUPS, weights_in
 from peerflow.model.expressions.syntax import COMPARISONS
 from peerflow.model.model import Model, by_group, table_of
 from peerflow.model.sentinels import NOWHERE
 from peerflow.model.stages import staging_of
+from peerflow.model.strata.groups import Labels
 from peerflow.model.time.calendar import start_in, text_of
-from peerflow.model.transition_table import Transition
 
 _CONSTANTS = ("pi", "time", "exponentiale", "avogadro", "true", "false", "inf", "infinity", "nan", "notanumber")
 """Words that libsbml's parser keeps for itself, in any case."""
@@ -83,19 +84,22 @@ class _SbmlWriter:
         self._events()
 
     def _reactions(self) -> None:
-        species = [name for ids in self.states for name in ids]
+        species = Labels(name for ids in self.states for name in ids)
         for ids, transition in zip(self._ids(self.model.transitions), self.table.transitions, strict=True):
-            groups = self.groups if transition.home is None else [transition.home]
-            for group in groups:
-                self._reaction(ids[group], transition, group, species)
+            for group in self.table.strata.indices(transition.home).tolist():
+                sides = (self.table.slots_of(places, group) for places in (transition.sources, transition.targets))
+                self._reaction(ids[group], self.number(transition.rate, group), sides, species)
+        for movement in self.table.movements:
+            for row, (source, target) in enumerate(self.table.ends_of(movement).tolist()):
+                if source != NOWHERE:
+                    name = self._id(f"move_{species[source]}_to_{species[target]}")
+                    self._reaction(name, self.number(movement.rate, row), ([source], [target]), species)
 
-    def _reaction(self, name: str, transition: Transition, group: int, species: list[str]) -> None:
+    def _reaction(self, name: str, law: str, sides: Iterable[list[int]], species: Labels) -> None:
         reaction = _fill(self.target.createReaction(), Id=name, Reversible=False)
-        law = self.number(transition.rate, group)
-        modifiers = {*re.findall(r"\w+", law)}.intersection(species)
-        sides = ((transition.sources, reaction.createReactant), (transition.targets, reaction.createProduct))
-        for places, create in sides:
-            amounts = Counter(slot for slot in self.table.slots_of(places, group) if slot != NOWHERE)
+        modifiers = {word for word in re.findall(r"\w+", law) if word in species}
+        for slots, create in zip(sides, (reaction.createReactant, reaction.createProduct), strict=True):
+            amounts = Counter(slot for slot in slots if slot != NOWHERE)
             for slot, amount in amounts.items():
                 _fill(create(), Species=species[slot], Stoichiometry=amount, Constant=True)
                 modifiers.discard(species[slot])
@@ -131,18 +135,18 @@ class _SbmlWriter:
         if kind in ("state", "parameter", "lookup"):
             ids = {"state": self.states, "parameter": self.parameters, "lookup": self.scheduled}[kind]
             return ids[int(value)][group]
+        if kind == "group":
+            return str(group // value.stride % value.size)
         if not inputs:
-            return {"number": f"({value!r})", "group": str(group), "time": "time"}[kind]
+            return f"({value!r})" if kind == "number" else "time"
         if kind in (*COMPARISONS, *_LOGIC, "not"):
             return f"piecewise(1, {self.test(position, group)}, 0)"
-        if kind in ("total", "mix"):
-            weights = self.table.mixing[group].tolist() if kind == "mix" else [1] * len(self.groups)
-            factors = {other: "" if weight == 1 else f"{weight!r} * " for other, weight in enumerate(weights) if weight}
-            terms = [factor + self.number(inputs[0], other) for other, factor in factors.items()]
+        if kind == "contacts":
+            return self.number(inputs[0], group)
+        if kind in ACROSS_GROUPS:
+            weights = weights_in(self.builder.steps[position], group, self.table.coupling)
+            terms = [("" if own == 1 else f"{own!r} * ") + self.number(inputs[0], other) for other, own in weights]
             return f"({' + '.join(terms) or 0})"
-        if kind in ("pick", "next", "contacts"):
-            other = {"pick": int(value), "next": group + 1}.get(kind, group)
-            return self.number(inputs[0], other) if other in self.groups else "0"
         operands = inputs[1:] if kind == "where" else inputs
         parts = [self.number(operand, group) for operand in operands]
         if kind == "where":

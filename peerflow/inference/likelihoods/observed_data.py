@@ -144,7 +144,7 @@ def _groups_counted(model: Model, formula: ObservationFormula) -> list[int]:
         if step.kind in ("state", "count"):
             counted |= groups
         elif step.kind == "parameter" and step.value >= first_count:
-            weights = formula.counts[int(step.value) - first_count].reshape(len(model.transitions), -1)
+            weights = formula.counts[int(step.value) - first_count].reshape(-1, program.groups)
             counted.update(np.flatnonzero(weights.any(axis=0)).tolist())
         elif step.kind in ACROSS_GROUPS:
             groups = {int(step.value)} if step.kind == "pick" else every

@@ -107,7 +107,7 @@ def new_panel(agents: AgentPopulation, answers: Answers) -> Panel:
     counts[slots] = allowed[:, 0].sum(axis=0)
     _refuse_changing_counts(setup, hazards, sources, slots, possible)
     divisors = np.full(table.groups, 1.0 if agents.exposure == "per-tie" else setup.scale)
-    if table.mixing_per_head and agents.exposure != "per-tie":
+    if table.coupling.per_head and agents.exposure != "per-tie":
         if (slots[sources] % table.groups != slots[targets] % table.groups).any():
             raise ModelError("waves cannot take a contact matrix together with people who change group.")
         divisors = np.maximum(np.bincount(groups, minlength=table.groups), 1.0)
@@ -163,12 +163,13 @@ def _hazards_for(setup: Setup, personal: tuple[int, ...]) -> Hazards:
 
 
 def _moves_of(setup: Setup, hazards: Hazards, slots: Ints) -> tuple[Ints, Ints]:
+    table = setup.table
     states = {slot: state for state, slot in enumerate(slots.tolist())}
     found = np.full((2, len(hazards.rows)), NOWHERE)
     for number, row in enumerate(hazards.rows):
         transition, group = divmod(number, setup.table.groups)
         moves = [move for move in hazards.moves[row["first_move"] : row["end_move"]].tolist() if states.keys() & move]
-        if not moves or setup.table.transitions[transition].home not in (None, group):
+        if not moves or (number < table.own_rows and not table.runs_in(table.transitions[transition])[group]):
             continue
         if len(moves) > 1 or moves[0][0] != row["focal"] or not states.keys() >= set(moves[0]):
             message = "inference from waves needs each transition to move one person, between living compartments."
@@ -185,7 +186,7 @@ def _refuse_changing_counts(setup: Setup, hazards: Hazards, sources: Ints, slots
     for row in np.flatnonzero(hazards.rows["communal"] & (sources != NOWHERE)):
         transition, group = divmod(int(row), table.groups)
         sums = _sums_of_counts(hazards.hazards, transition)
-        weights = sums.evaluate(units, setup.parameters, table.mixing)[..., group]
+        weights = sums.evaluate(units, setup.parameters, table.coupling)[..., group]
         if not all(np.allclose(weights[kind], weights[kind][0]) for kind in kinds):
             message = (
                 "inference from waves needs each person's hazard to depend only on their own state and their contacts, "

@@ -9,13 +9,17 @@ from typing import Any, TypeVar
 
 from peerflow.model import values
 from peerflow.model.definition import entries
+from peerflow.model.definition.labels import names_among, refuse_overlaps
 from peerflow.model.definition.tie_rules import TieRule, tie_rule
 from peerflow.model.errors import ModelError, Origins
 from peerflow.model.expressions.syntax import KEYWORDS, NAME, split_group
+from peerflow.model.strata.axes import Axis, entry_of, read_axes, read_groups
+from peerflow.model.strata.group_values import per_group
+from peerflow.model.strata.groups import PLAIN_AXIS, Groups
 from peerflow.model.time import calendar
 from peerflow.model.values import PerGroup
 
-FORMAT = 4
+FORMAT = 5
 """The newest version of the model file. A file that does not say has version 1."""
 
 TEXTS = ("name", "description", "source")
@@ -33,8 +37,6 @@ SECTIONS = (
     "labels",
     "units",
 )
-MATRICES = ("influence", "contact_matrix")
-_MOST_GROUPS = 1_000
 _MOST = {
     "compartments": 5_000,
     "transitions": 5_000,
@@ -43,7 +45,8 @@ _MOST = {
     "parameters": 50_000,
     "definitions": 50_000,
 }
-_MOST_IN_GROUPS = 1_000_000
+_MOST_IN_GROUPS = 10_000_000
+_MOST_IN_ROWS = 1_000
 
 Matrix = tuple[tuple[float, ...], ...]
 Value = TypeVar("Value")
@@ -59,9 +62,9 @@ class Description:
     using: tuple[str, ...]
     removed: tuple[str, ...]
     layers: tuple[str, ...]
-    groups: tuple[str, ...]
-    influence: Matrix | None
-    contact_matrix: Matrix | None
+    groups: Groups
+    """Their names, with the last axis changing fastest. A value for each group is in this order."""
+    _axes: tuple[Axis, ...]
     compartments: Mapping[str, PerGroup]
     parameters: Mapping[str, PerGroup]
     schedules: Mapping[str, entries.Schedule]
@@ -74,6 +77,26 @@ class Description:
     ties: Mapping[str, TieRule]
     labels: Mapping[str, str]
     units: Mapping[str, str]
+
+    @property
+    def axes(self) -> Mapping[str, tuple[str, ...]]:
+        """The labels of each axis."""
+        return self.groups.axes
+
+    @property
+    def influence(self) -> Matrix | None:
+        """That of a model with one axis, in rows; or with more than 1,000 groups, as a SciPy sparse array."""
+        return self._only_matrix(per_head=False)
+
+    @property
+    def contact_matrix(self) -> Matrix | None:
+        """The same for a contact matrix."""
+        return self._only_matrix(per_head=True)
+
+    def _only_matrix(self, per_head: bool) -> Any:
+        if len(self._axes) != 1 or (matrix := self._axes[0].mixing) is None or self._axes[0].per_head != per_head:
+            return None
+        return tuple(map(tuple, matrix.dense().tolist())) if matrix.size <= _MOST_IN_ROWS else matrix.csr.copy()
 
 
 def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
@@ -94,7 +117,8 @@ def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
                     checked[name] = check(value)
         return MappingProxyType(checked)
 
-    groups, matrices = _groups(top("groups", values.table, {}), origins)
+    groups = read_groups(top("groups", values.table, {}), origins)
+    axes = read_axes(top("groups", values.table, {}), groups, origins)
     for key, most in _MOST.items():
         count = len(top(key, values.table, {}))
         with origins.blame("", key):
@@ -112,10 +136,9 @@ def describe(keys: Mapping[str, Any], origins: Origins) -> Description:
         removed=top("removed", values.names, ()),
         layers=top("layers", values.names, ()),
         groups=groups,
-        influence=matrices.get("influence"),
-        contact_matrix=matrices.get("contact_matrix"),
-        compartments=section("compartments", lambda value: values.per_group(value, groups, values.amount)),
-        parameters=section("parameters", lambda value: values.per_group(value, groups)),
+        _axes=axes,
+        compartments=section("compartments", lambda value: per_group(value, groups, values.amount)),
+        parameters=section("parameters", lambda value: per_group(value, groups)),
         schedules=schedules,
         events=events,
         stages=section("stages", entries.stages),
@@ -158,33 +181,6 @@ def first_dates(schedules: Mapping[str, entries.Schedule], events: Mapping[str, 
     return of_schedules + [min(event.moments) for event in events.values() if event.dates]
 
 
-def _groups(keys: Mapping[str, Any], origins: Origins) -> tuple[tuple[str, ...], dict[str, Matrix]]:
-    if not keys:
-        return (), {}
-    for key in keys:
-        with origins.blame("groups", key):
-            values.choice("key", key, ("names", *MATRICES))
-    with origins.blame("groups", "names"):
-        names = values.names(keys.get("names", ()))
-        if not names:
-            raise ModelError('list the groups, as in names = ["teen", "adult"].')
-        if len(names) > _MOST_GROUPS:
-            raise ModelError(f"there are {len(names):,}, and a model can have {_MOST_GROUPS:,} groups at most.")
-        for name in names:
-            if name in ("", "next") or name != name.strip() or "[" in name or "]" in name:
-                raise ModelError(
-                    f'"{name}" cannot name a group. Avoid "next", square brackets, and spaces at either end.'
-                )
-    matrices: dict[str, Matrix] = {}
-    for key in MATRICES:
-        if key in keys:
-            with origins.blame("groups", key):
-                if matrices:
-                    raise ModelError("give influence or contact_matrix, not both.")
-                matrices[key] = values.matrix(keys[key], len(names))
-    return names, matrices
-
-
 def _check_names(model: Description, origins: Origins) -> None:
     for key in ("compartments", "transitions"):
         if not getattr(model, key):
@@ -208,6 +204,7 @@ def _check_names(model: Description, origins: Origins) -> None:
                 raise ModelError(
                     f'"{name}" cannot name a layer. Use letters, digits and "_", in a name that means nothing else.'
                 )
+    _check_axes(model, origins, declared)
     for key in ("using", "removed"):
         with origins.blame("", key):
             for name in getattr(model, key):
@@ -219,8 +216,10 @@ def _check_names(model: Description, origins: Origins) -> None:
         with origins.blame("initial_assignments", key):
             name, group = split_group(key)
             values.choice("name", name, [*model.compartments, *model.parameters])
-            if group is not None:
-                values.choice("group", group, model.groups)
+            model.groups.selection(group, loosely=False)
+    for name in names_among(model.initial_assignments):
+        with origins.blame("", "initial_assignments"):
+            refuse_overlaps([key for key in model.initial_assignments if split_group(key)[0] == name], model.groups)
     for name in model.stages:
         with origins.blame("stages", name):
             values.choice("compartment", name, model.compartments)
@@ -237,3 +236,15 @@ def _check_names(model: Description, origins: Origins) -> None:
         for name in getattr(model, key):
             with origins.blame(key, name):
                 values.choice("name", name, known)
+
+
+def _check_axes(model: Description, origins: Origins, declared: Mapping[str, str]) -> None:
+    living = [name for name in model.compartments if name not in model.removed]
+    for axis in model._axes:
+        if axis.name in declared and axis.name != PLAIN_AXIS:
+            raise origins.error(
+                "groups", axis.name, f"this name is also in [{declared[axis.name]}]. Rename one of them."
+            )
+        with origins.blame(*entry_of(model._axes, axis, "movement")):
+            for name in () if isinstance(axis.factor, str) else axis.factor:
+                values.choice("living compartment", name, living)

@@ -12,6 +12,8 @@ import numpy as np
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
+from peerflow.model.strata.group_values import is_by_group, is_long_table, per_group
+from peerflow.model.strata.groups import as_groups
 from peerflow.model.time import calendar
 from peerflow.model.values import PerGroup
 
@@ -109,23 +111,25 @@ class Stages(NamedTuple):
 
 def is_schedule(value: Any, groups: Collection[str] = ()) -> bool:
     """Tell whether a parameter's value is a table: of keys, or of pandas or xarray, over times."""
+    if is_long_table(value, as_groups(groups)):
+        return any(values.is_time_axis(name, None) for name in value if name not in as_groups(groups).axes)
     if isinstance(value, Mapping):
-        return "attribute" not in value and (
-            bool(value.keys() & {"times", "file"}) or not values.is_by_group(value, groups)
-        )
+        return "attribute" not in value and (bool(value.keys() & {"times", "file"}) or not is_by_group(value, groups))
     if hasattr(value, "dims"):
-        return bool(values.time_dimension(value))
+        return values.time_dimension(value) not in ("", *as_groups(groups).axes)
     if not hasattr(value, "iloc"):
+        return False
+    if set(value.index.names) <= as_groups(groups).axes.keys():
         return False
     in_columns = any(values.is_time_axis(name, None) for name in getattr(value, "columns", ()))
     if value.ndim == 2 and (not groups or _has_room_for_times(value, groups)):
         return True
-    if are_dates(value.index) and not values.is_by_group(dict.fromkeys(value.index), groups):
+    if are_dates(value.index) and not is_by_group(dict.fromkeys(value.index), groups):
         return True
     if value.ndim == 1 and value.index.dtype.kind in "fi":
         labels = value.index.tolist()
         are_times = all(map(calendar.is_year, labels)) if groups else labels != list(range(len(labels)))
-        if are_times and not values.is_by_group(dict.fromkeys(labels), groups):
+        if are_times and not is_by_group(dict.fromkeys(labels), groups):
             return True
     return in_columns or values.is_time_axis(value.index.name, value.index.dtype)
 
@@ -135,8 +139,8 @@ def _has_room_for_times(frame: Any, groups: Collection[str]) -> bool:
     if len(frame.columns) < 2:
         return False
     headings = [str(name).removesuffix("]").rpartition("[")[2] for name in frame.columns]
-    if values.is_by_group(dict.fromkeys(headings), groups):
-        return not values.is_by_group(dict.fromkeys(frame.index), groups)
+    if is_by_group(dict.fromkeys(headings), groups):
+        return not is_by_group(dict.fromkeys(frame.index), groups)
     return are_dates(frame.columns) or any(
         are_dates(column) for _, column in frame.select_dtypes(exclude="number").items()
     )
@@ -163,7 +167,7 @@ def schedule(value: Any, groups: tuple[str, ...]) -> Schedule:
             "a parameter's table needs lists of times and values, as in { times = [0, 5], values = [1, 2] }."
         )
     times = tuple(map(values.number, keys["times"]))
-    amounts = tuple(values.per_group(row, groups) for row in keys["values"])
+    amounts = tuple(per_group(row, groups) for row in keys["values"])
     if len(times) != len(amounts):
         raise ModelError(f"there are {len(times)} times and {len(amounts)} values.")
     for earlier, later in pairwise(times):
@@ -190,7 +194,7 @@ def event(value: object, groups: tuple[str, ...]) -> Event:
     if keys.get("at_start", True) not in (True, False) or ("at_start" in keys and times):
         raise ModelError("at_start is true or false, and belongs to an event with a condition.")
     sets = {
-        name: new if isinstance(new, str) else values.per_group(new, groups)
+        name: new if isinstance(new, str) else per_group(new, groups)
         for name, new in values.table(keys.get("set", {})).items()
     }
     move = dict(_with_keys(keys.get("move", {}), ("from", "to", "share")))

@@ -1,21 +1,37 @@
 """Expression trees into program steps: names are resolved, and `contacts` is spelled out."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Iterable
 from graphlib import CycleError, TopologicalSorter
 
 from peerflow.model.definition.description import Description
-from peerflow.model.errors import Origins, Span, TextError, suggestion, unknown
+from peerflow.model.errors import ModelError, Origins, Span, TextError, suggestion, unknown
 from peerflow.model.expressions import syntax
 from peerflow.model.expressions.program import Builder
 from peerflow.model.expressions.syntax import Apply, Expression, Name, Number
 from peerflow.model.sentinels import ANY_LAYER
+from peerflow.model.strata.coupling import is_dense
+from peerflow.model.strata.groups import NEXT, OWN, Along, Groups, Selection
+from peerflow.model.strata.sparse import SparseMatrix
 
-NEXT = -1
-"""In place of a group's index: the group after the one in hand."""
+_MOST_TERMS_BY_GROUP = 1_000
 _MOST_STEPS = 200_000
 
 Weights = dict[int, int]
 """A weighted sum of compartments: for each compartment's index, the step that gives its weight."""
+
+
+def picked(builder: Builder, groups: Groups, step: int, selection: Selection, home: Selection | None) -> int:
+    """Return a step's value at the selected labels, for a transition that runs in the groups of `home`."""
+    wanted = {axis: label for axis, label in enumerate(selection) if label not in (OWN, home and home[axis])}
+    if wanted and min(selection) >= 0:
+        return builder.add("pick", step, value=int(groups.indices(selection)[0]))
+    for axis, label in wanted.items():
+        if label == NEXT:
+            step = builder.add("next", step, value=groups.along(axis))
+        else:
+            step = builder.add("pick_along", step, value=groups.along(axis)._replace(label=label))
+    return step
 
 
 class Lowering:
@@ -27,6 +43,15 @@ class Lowering:
         self.builder = builder
         self.contact_terms: list[tuple[Weights, int]] = []
         """Each with its layer."""
+        self.sparse: list[SparseMatrix] = []
+        """The matrices of the "sparse" steps. Those of the axes come first, so they are the same in any lowering."""
+        self._of_axes = {
+            index: self.add_matrix(axis.mixing.over_groups(model.groups.along(index), builder.groups))
+            for index, axis in enumerate(model._axes)
+            if axis.mixing and not is_dense(model._axes)
+        }
+        self.has_changing_weights = False
+        """Whether a term of `contacts` holds a weight that can change during a run."""
         self.compartments = {name: index for index, name in enumerate(model.compartments)}
         self.living = [index for index, name in enumerate(model.compartments) if name not in model.removed]
         self.named = {name: builder.add("state", value=index) for index, name in enumerate(model.compartments)}
@@ -53,8 +78,13 @@ class Lowering:
             with origins.blame("definitions", name, texts[name]):
                 self.named[name] = self.lower(trees[name])
 
-    def lower(self, tree: Expression, home: int | None = None) -> int:
-        """Return the step that computes `tree`. If only one group's value matters, `home` is that group."""
+    def add_matrix(self, matrix: SparseMatrix) -> int:
+        """Return the number by which a "sparse" step refers to it."""
+        self.sparse.append(matrix)
+        return len(self.sparse) - 1
+
+    def lower(self, tree: Expression, home: Selection | None = None) -> int:
+        """Return the step that computes `tree`. If only some groups' values matter, `home` selects those."""
         if isinstance(tree, Number):
             return self.builder.number(tree.value)
         if isinstance(tree, Name):
@@ -63,48 +93,91 @@ class Lowering:
             raise TextError(f"the model comes to more than {_MOST_STEPS:,} operations, which is the limit.", tree.span)
         if tree.operator == "contacts":
             return self._contacts(self.lower(tree.operands[0]), tree)
-        operands = [self.lower(operand, None if tree.operator == "total" else home) for operand in tree.operands]
+        if tree.operator == "total":
+            operand = self.lower(tree.operands[0])
+            return self._total(operand, [self._axis(tree.operands[1])] if tree.operands[1:] else self._open(operand))
+        operands = [self.lower(operand, home) for operand in tree.operands]
         if tree.operator in ("min", "max"):
             return self.builder.fold(tree.operator, operands)
         return self.builder.add(tree.operator, *operands)
 
-    def group_index(self, name: Name) -> int:
-        """Return the index of the group in `name`'s brackets, or `NEXT`."""
-        if not self.model.groups:
+    def selection(self, name: Name) -> Selection:
+        """Return the labels in `name`'s brackets."""
+        if name.group is not None and not self.model.groups:
             raise TextError("square brackets name a group, and this model has no [groups].", name.span)
-        if name.group == "next":
-            return NEXT
-        if name.group not in self.model.groups:
-            raise TextError(unknown("group", name.group, self.model.groups), name.span)
-        return self.model.groups.index(name.group)
+        try:
+            return self.model.groups.selection(name.group, loosely=False, allows_next=True)
+        except ModelError as error:
+            raise TextError(str(error), name.span) from None
 
     def in_group(self, group: int) -> int:
-        return self.builder.add("==", self.builder.add("group"), self.builder.number(group))
+        return self.builder.has_label(Along(self.builder.groups, 1, group))
+
+    def varying_axes(self, step: int, leaves: Collection[int], through_mixing: bool = True) -> set[int]:
+        """Return the axes along which a step can differ, if the `leaves` are all that differ between groups."""
+        groups = self.model.groups
+        every = {axis for axis, size in enumerate(groups.shape) if size > 1}
+        axis_at = {groups.along(axis).stride: axis for axis in every}
+        varying: dict[int, set[int]] = {}
+        for position in self.builder.needed([step], ("total", "pick")):
+            kind, inputs, value = self.builder.steps[position]
+            if kind in ("total", "pick") or position in leaves:
+                varying[position] = set() if kind in ("total", "pick") else every
+                continue
+            varying[position] = set().union(*(varying[operand] for operand in inputs))
+            own = {axis_at[value.stride]} if isinstance(value, Along) and value.size > 1 else set()
+            if kind in ("mix", "sparse"):
+                own = every
+            if kind in ("total_along", "pick_along") or (kind in ("mix", "sparse", "next") and not through_mixing):
+                varying[position] -= own
+            elif kind != "group":
+                varying[position] |= own
+        return varying[step]
+
+    def steps_of(self, names: Iterable[str]) -> set[int]:
+        return {self.named[name] for name in names}
 
     def require_one_number(self, step: int, span: Span, by_group: Collection[str] = ()) -> None:
         """Refuse an expression that can differ between groups. So can the parameters named in `by_group`."""
         model = self.model
-        if len(model.groups) <= 1:
-            return
         varying = {name for name, value in model.parameters.items() if isinstance(value, tuple) or name in by_group}
         varying |= {name for name, schedule in model.schedules.items() if tuple in map(type, schedule.values)}
-        steps = {self.named[name] for name in (*varying, *model.compartments)}
-        for position in self.builder.needed([step], ("total", "pick")):
-            if position in steps or self.builder.steps[position].kind in ("mix", "next"):
-                raise TextError(
-                    "this has a value in each group, and must be one number. Write total(X) for everyone, or "
-                    f"X[{model.groups[0]}] for one group.",
-                    span,
-                )
+        if self.varying_axes(step, self.steps_of([*varying, *model.compartments])):
+            raise TextError(
+                "this has a value in each group, and must be one number. Write total(X) for everyone, or "
+                f"X[{model.groups[0]}] for one group.",
+                span,
+            )
 
-    def _name(self, name: Name, home: int | None) -> int:
+    def _name(self, name: Name, home: Selection | None) -> int:
         if name.name not in self.named:
             hint = suggestion(name.name, [*self.named, *self.model.definitions]) or " Add it to [parameters]."
             raise TextError(f'unknown name "{name.name}".{hint}', name.span)
-        step = self.named[name.name]
-        if name.group is None or (group := self.group_index(name)) == home:
-            return step
-        return self.builder.add("next", step) if group == NEXT else self.builder.add("pick", step, value=group)
+        return picked(self.builder, self.model.groups, self.named[name.name], self.selection(name), home)
+
+    def _axis(self, name: Expression) -> int:
+        if not isinstance(name, Name) or name.group is not None:
+            raise TextError("total takes an expression, and perhaps then the name of an axis.", name.span)
+        if name.name not in self.model.axes:
+            raise TextError(f'{unknown("axis", name.name, self.model.axes)} For a sum, write "+".', name.span)
+        return list(self.model.axes).index(name.name)
+
+    def _open(self, operand: int) -> Collection[int]:
+        """Return the axes that `total` sums over. `total(U[teen])` counts each town's teens once, not once per age."""
+        model = self.model
+        needed = set(self.builder.needed([operand]))
+        for names in (model.compartments, [*model.parameters, *model.schedules]) if len(model.axes) > 1 else ():
+            if leaves := needed & self.steps_of(names):
+                return self.varying_axes(operand, leaves)
+        return range(len(model.axes))
+
+    def _total(self, operand: int, axes: Collection[int]) -> int:
+        groups = self.model.groups
+        if math.prod(groups.shape[axis] for axis in axes) == self.builder.groups:
+            return self.builder.add("total", operand)
+        for axis in sorted(axes):
+            operand = self.builder.add("total_along", operand, value=groups.along(axis))
+        return operand
 
     def _contacts(self, operand: int, call: Apply) -> int:
         builder = self.builder
@@ -114,6 +187,9 @@ class Lowering:
         steady = {
             index: weight for index, weight in living.items() if self._unsteady.isdisjoint(builder.needed([weight]))
         }
+        if len(steady) < len(living) and builder.groups > _MOST_TERMS_BY_GROUP:
+            self.has_changing_weights = True
+            return self._term(living, layer)
         # A network keeps the weights of a term for a whole run, so any that can change are taken outside.
         parts = [
             builder.add(
@@ -142,11 +218,16 @@ class Lowering:
             self.contact_terms.append((living, layer))
         parts = [builder.add("*", weight, builder.add("state", value=index)) for index, weight in living.items()]
         mixed = builder.fold("+", parts or [builder.number(0)])
-        if self.model.contact_matrix and parts:
+        axes = self.model._axes
+        if any(axis.per_head for axis in axes) and parts:
             size = builder.fold("+", [builder.add("state", value=index) for index in self.living])
+            size = self._total(size, [index for index, axis in enumerate(axes) if not axis.per_head])
             mixed = builder.only_if(builder.add(">", size, builder.number(0)), builder.add("/", mixed, size))
-        if self.model.groups:
-            mixed = builder.add("mix" if self.model.influence or self.model.contact_matrix else "total", mixed)
+        mixed = self._total(mixed, [index for index, axis in enumerate(axes) if axis.mixing is None])
+        if is_dense(axes):
+            mixed = builder.add("mix", mixed)
+        for matrix in self._of_axes.values():
+            mixed = builder.add("sparse", mixed, value=matrix)
         return builder.add("contacts", mixed, value=self.contact_terms.index((living, layer)))
 
     def _weights(self, operand: int, span: Span) -> Weights:

@@ -3,10 +3,11 @@
 Every step has one value for each group. A step is one of:
 
 - a leaf: `number`, `parameter`, `state` (a compartment in the model's units), `count` (the same in people),
-  `scale` (people for each of the model's units), `group` (its own index), `time`, `exposure` (one person's
-  contacts), or `own` (one person's value of a parameter);
+  `scale` (people for each of the model's units), `group` (the index of its label on an axis), `time`, `exposure` (one
+  person's contacts), or `own` (one person's value of a parameter);
 - an operation from `ELEMENTWISE`, inside one group;
-- an operation from `ACROSS_GROUPS`;
+- an operation from `ACROSS_GROUPS`, which is linear and has no negative weight: `total` and `pick`, with one value for
+  all groups; `total_along`, `pick_along` and `next`, along one axis; and `mix` and `sparse`, products with a matrix;
 - `lookup`, a schedule's value at a time; `lookup_slope`, how fast that changes; or `piece`, how many of its times have
   been reached.
 """
@@ -18,6 +19,8 @@ import numpy as np
 
 from peerflow.model.arrays import Floats
 from peerflow.model.definition.entries import Schedule
+from peerflow.model.strata.coupling import Coupling
+from peerflow.model.strata.groups import Along
 
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "+": np.add,
@@ -48,15 +51,15 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "ceil": np.ceil,
     "contacts": np.positive,  # Passes on the well-mixed value, and marks it for a network to replace.
 }
-ACROSS_GROUPS = ("total", "mix", "pick", "next")
+ACROSS_GROUPS = ("total", "pick", "total_along", "pick_along", "next", "mix", "sparse")
 
 
 class Step(NamedTuple):
     kind: str
     inputs: tuple[int, ...] = ()
     """Positions of earlier steps."""
-    value: float = 0
-    """The number itself, or the index of the parameter, compartment, group, contact term or schedule."""
+    value: Any = 0
+    """The number itself; the index of the parameter, compartment, group, term, matrix or schedule; or an `Along`."""
 
 
 class Program(NamedTuple):
@@ -80,7 +83,7 @@ class Program(NamedTuple):
         self,
         state: Floats,
         parameters: Floats | Sequence[Floats],
-        mixing: Floats,
+        coupling: Coupling,
         scale: float | Floats = 1.0,
         time: float | Floats = 0.0,
         schedules: Sequence[Schedule] = (),
@@ -98,9 +101,10 @@ class Program(NamedTuple):
             "count": lambda index: state[..., index, :],
             "scale": lambda _: scale,
             "time": lambda _: time,
-            "group": lambda _: np.arange(self.groups),
+            "group": lambda along: along.labels(self.groups),
         }
         last_use = {position: user for user, step in enumerate(self.steps) for position in step.inputs}
+        outputs = set(self.outputs)
         values: dict[int, Floats] = {}
         with np.errstate(all="ignore"):
             for position, step in enumerate(self.steps):
@@ -112,9 +116,9 @@ class Program(NamedTuple):
                 elif step.kind in ELEMENTWISE:
                     value = ELEMENTWISE[step.kind](*inputs)
                 else:
-                    value = across_groups(step, np.broadcast_to(inputs[0], shape), mixing)
+                    value = across_groups(step, np.broadcast_to(inputs[0], shape), coupling)
                 values[position] = np.asarray(value, dtype=float)
-                for earlier in set(step.inputs).difference(self.outputs):
+                for earlier in set(step.inputs) - outputs:
                     if last_use[earlier] == position:  # An ensemble's arrays are large.
                         del values[earlier]
         result = np.empty((*shape[:-1], len(self.outputs), self.groups))
@@ -123,14 +127,37 @@ class Program(NamedTuple):
         return result
 
 
-def across_groups(step: Step, operand: Floats, mixing: Floats) -> Floats:
+def across_groups(step: Step, operand: Floats, coupling: Coupling) -> Floats:
+    """The last axis of the operand runs over all the groups. That of the result does too, or has one value."""
     if step.kind == "total":
         return operand.sum(axis=-1, keepdims=True)
-    if step.kind == "mix":
-        return np.einsum("ik,...k->...i", mixing, operand)
     if step.kind == "pick":
         return operand[..., [int(step.value)]]
-    return np.concatenate([operand[..., 1:], np.zeros_like(operand[..., :1])], axis=-1)
+    if step.kind == "mix":
+        return np.einsum("ik,...k->...i", coupling.dense, operand)
+    if step.kind == "sparse":
+        return coupling.sparse[step.value].times(operand)
+    size, stride, label = step.value
+    shaped = operand.reshape(*operand.shape[:-1], operand.shape[-1] // (size * stride), size, stride)
+    if step.kind == "next":
+        found = np.concatenate([shaped[..., 1:, :], np.zeros_like(shaped[..., :1, :])], axis=-2)
+    else:
+        found = shaped.sum(axis=-2, keepdims=True) if step.kind == "total_along" else shaped[..., [label], :]
+    return np.broadcast_to(found, shaped.shape).reshape(operand.shape)
+
+
+def weights_in(step: Step, group: int, coupling: Coupling) -> list[tuple[int, float]]:
+    """Return the groups whose values make up that of a step across groups in one, each with its weight."""
+    if step.kind == "mix":
+        return [(other, weight) for other, weight in enumerate(coupling.dense[group].tolist()) if weight]
+    if step.kind == "sparse":
+        matrix = coupling.sparse[step.value]
+        row = slice(*matrix.starts[group : group + 2])
+        return list(zip(matrix.columns[row].tolist(), matrix.values[row].tolist(), strict=True))
+    size, stride, label = step.value if isinstance(step.value, Along) else (coupling.groups, 1, step.value)
+    own = group // stride % size
+    labels = range(size) if step.kind in ("total", "total_along") else [own + 1 if step.kind == "next" else label]
+    return [(group + (other - own) * stride, 1.0) for other in labels if other < size]
 
 
 def needed(steps: Sequence[Step], outputs: Iterable[int], stop_at: Sequence[str] = ()) -> list[int]:
@@ -153,7 +180,9 @@ class Builder:
         self.steps = list(steps)
         self._positions = {step: position for position, step in enumerate(self.steps)}
 
-    def add(self, kind: str, *inputs: int, value: float = 0) -> int:
+    def add(self, kind: str, *inputs: int, value: Any = 0) -> int:
+        if kind in ("total_along", "pick_along") and value.size in (1, self.groups):
+            return inputs[0] if value.size == 1 else self.add(kind.removesuffix("_along"), *inputs, value=value.label)
         if self.groups == 1 and kind in ("total", "pick"):
             return inputs[0]
         step = Step(kind, inputs, value)
@@ -178,6 +207,10 @@ class Builder:
         for kind, inputs, value in program.steps:
             moved.append(self.add(kind, *(moved[operand] for operand in inputs), value=value))
         return [moved[output] for output in program.outputs]
+
+    def has_label(self, along: Along) -> int:
+        """Return the step that tells whether a group has one label of an axis."""
+        return self.add("==", self.add("group", value=along._replace(label=0)), self.number(along.label))
 
     def only_if(self, test: int, operand: int) -> int:
         return self.add("where", test, operand, self.number(0))

@@ -9,7 +9,7 @@ from peerflow.model.expressions.syntax import COMPARISONS
 ROUNDING_SHARE = 2.0**-48
 """Two sides are equal if they differ by less than this share of the terms from which they were worked out."""
 _SIGNED = ("-", "negate")
-_ARITHMETIC = ("+", "-", "*", "/", "^", "total", "mix")
+_ARITHMETIC = ("+", "-", "*", "/", "^", "total", "total_along", "mix", "sparse")
 _OF_PEOPLE = ("state", "exposure")
 
 

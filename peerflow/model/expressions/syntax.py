@@ -17,7 +17,8 @@ _MOST_MOVED = 10_000
 
 # For each function, the fewest and the most arguments.
 FUNCTIONS = {
-    **dict.fromkeys(("abs", "exp", "log", "sqrt", "sin", "cos", "floor", "ceil", "total"), (1, 1)),
+    **dict.fromkeys(("abs", "exp", "log", "sqrt", "sin", "cos", "floor", "ceil"), (1, 1)),
+    "total": (1, 2),
     "contacts": (1, 2),
     "min": (2, math.inf),
     "max": (2, math.inf),

@@ -5,18 +5,19 @@ scenario's own values; and then the initial assignments of whatever none of thes
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from peerflow.model import values
-from peerflow.model.arrays import Floats
-from peerflow.model.definition.labels import group_index
+from peerflow.model.arrays import Floats, Ints
+from peerflow.model.definition.labels import varying_axes
 from peerflow.model.errors import ModelError, about
-from peerflow.model.expressions.syntax import split_group
+from peerflow.model.expressions.syntax import split_group, with_group
 from peerflow.model.parameters.initial_assignments import Cells, cells_of, no_cells
 from peerflow.model.setup import Setup, assigned_in
+from peerflow.model.strata.groups import OWN
 
 Ranges = Sequence[str] | Mapping[str, Sequence[float] | None]
 """Names such as "beta" or "beta[teen]", each perhaps with its lowest and highest value."""
@@ -27,7 +28,7 @@ class FreeValue(NamedTuple):
     in_start: bool
     """Whether it is a compartment's starting value, and not a parameter."""
     row: int
-    groups: slice
+    groups: slice | Ints
     value: float
     """The setup's own."""
     low: float
@@ -37,7 +38,7 @@ class FreeValue(NamedTuple):
 def read_free_values(
     setup: Setup, option: str, given: object, spread: tuple[float, float] | None, starts: bool = False
 ) -> list[FreeValue]:
-    """Read an option's `Ranges`. A name with a value for each group stands for each of those values.
+    """Read an option's `Ranges`. A name whose value differs along some axes stands for each of those values.
 
     A missing range runs between the `spread` multiples of the value. Without a `spread`, ranges must be given.
     """
@@ -58,11 +59,14 @@ def read_free_values(
 def free_values_named(setup: Setup, option: str, names: Iterable[str], starts: bool) -> dict[str, list[FreeValue]]:
     """Return the values that each name stands for, without ranges. With `starts`, compartments can be named too."""
     found: dict[str, list[FreeValue]] = {}
+    taken = no_cells(setup.model)
     for text in names:
         with about(option):
             named = _named(setup, text, starts)
-        if any(_overlap(setup, one, other) for one in named for other in chain.from_iterable(found.values())):
-            raise ModelError(f'{option}, "{text}": this is named twice.')
+        for free_value in named:
+            if taken[free_value.in_start][free_value.row, free_value.groups].any():
+                raise ModelError(f'{option}, "{text}": this is named twice.')
+            taken[free_value.in_start][free_value.row, free_value.groups] = True
         found[text] = named
     return found
 
@@ -144,10 +148,12 @@ def groups_left(setup: Setup, key: str) -> list[int]:
     """
     groups = setup.model.groups
     name, group = split_group(key)
-    if group is not None:
-        return [group_index(group, groups)]
-    everyone = list(range(setup.table.groups))
-    return [index for index, own in enumerate(groups) if f"{name}[{own}]" not in setup.given] or everyone
+    members = groups.members(group)
+    is_left = np.ones(setup.table.groups, bool)
+    for own_name, own_group in map(split_group, setup.given):
+        if own_name == name and not np.isin(members, fixed := groups.members(own_group)).all():
+            is_left[fixed] = False
+    return list(members[is_left[members]].tolist() or members.tolist())
 
 
 def _named(setup: Setup, text: str, starts: bool) -> list[FreeValue]:
@@ -162,23 +168,24 @@ def _named(setup: Setup, text: str, starts: bool) -> list[FreeValue]:
     entries = model.compartments if in_start else model.parameters
     array = setup.start if in_start else setup.parameters
     row = list(entries).index(name)
-    groups = groups_left(setup, text)
-    differs = in_start or isinstance(entries[name], tuple) or np.ptp(array[row]) or len(groups) < len(model.groups)
-    if group is None and not (model.groups and differs):
+    groups = model.groups
+    selection = groups.selection(group)
+    is_left = np.zeros(setup.table.groups, bool)
+    is_left[groups_left(setup, text)] = True
+    apart = varying_axes(array[row], selection, groups)
+    if in_start or (group is None and isinstance(entries[name], tuple) and not apart):
+        apart = [axis for axis, label in enumerate(selection) if label == OWN]
+    apart += varying_axes(is_left, selection, groups)
+    if group is None and not (apart and groups):
         return [FreeValue(name, in_start, row, slice(None), float(array[row, 0]), 0, 0)]
-    return [
-        FreeValue(
-            f"{name}[{model.groups[group]}]", in_start, row, slice(group, group + 1), float(array[row, group]), 0, 0
-        )
-        for group in groups
-    ]
-
-
-def _overlap(setup: Setup, one: FreeValue, other: FreeValue) -> bool:
-    groups = range(setup.table.groups)
-    return (one.in_start, one.row) == (other.in_start, other.row) and bool(
-        {*groups[one.groups]} & {*groups[other.groups]}
-    )
+    found = []
+    for part in product(*(range(groups.shape[axis]) if axis in apart else [own] for axis, own in enumerate(selection))):
+        members = groups.indices(part)
+        if is_left[members[0]]:
+            where = slice(int(members[0]), int(members[0]) + 1) if len(members) == 1 else members
+            key = with_group(name, groups.text_of(part))
+            found.append(FreeValue(key, in_start, row, where, float(array[row, members[0]]), 0, 0))
+    return found
 
 
 def _range(free_value: FreeValue, ends: Any, spread: tuple[float, float] | None) -> tuple[float, float]:

@@ -1,12 +1,14 @@
 """Parameters and starting values that are worked out from the others, once, before a run."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
-from peerflow.model.arrays import Flags, Floats
+from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.definition.description import Description
-from peerflow.model.errors import Origins
+from peerflow.model.definition.labels import by_specificity, members_of
+from peerflow.model.errors import ModelError, Origins
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.transition_table import TransitionTable
 
@@ -24,8 +26,9 @@ def cells_of(model: Description, keys: Iterable[str]) -> Cells:
     cells = no_cells(model)
     for name, group in map(split_group, keys):
         for flags, entries in zip(cells, (model.parameters, model.compartments), strict=True):
-            if name in entries and group in (None, *model.groups):
-                flags[list(entries).index(name), slice(None) if group is None else model.groups.index(group)] = True
+            if name in entries:
+                with suppress(ModelError):
+                    flags[list(entries).index(name), model.groups.members(group)] = True
     return cells
 
 
@@ -40,11 +43,16 @@ def assigned(
     """Return `sets` of parameters and their `starts`, in the model's units, with all but the `kept` worked out."""
     arrays = sets.copy(), starts.copy()
     targets = _targets(model, kept or no_cells(model))
+    # A key for each town may repeat one expression, which is then worked out once.
+    outputs = table.initial_assignments.outputs
+    places = {output: index for index, output in enumerate(dict.fromkeys(outputs))}
+    program = table.initial_assignments._replace(outputs=tuple(places))
     unsettled: list[str] = []
     for _ in range(len(targets) + 1 if targets else 0):  # One can read another.
-        found = table.evaluate(table.initial_assignments, arrays[1], arrays[0].swapaxes(0, 1))
+        found = table.evaluate(program, arrays[1], arrays[0].swapaxes(0, 1))
         unsettled = []
-        for index, key in enumerate(model.initial_assignments):
+        for key, output in zip(model.initial_assignments, outputs, strict=True):
+            index = places[output]
             in_start, row, groups = targets[key]
             if not np.array_equal(arrays[in_start][:, row, groups], found[:, index, groups], equal_nan=True):
                 arrays[in_start][:, row, groups] = found[:, index, groups]
@@ -56,15 +64,16 @@ def assigned(
     return arrays
 
 
-def _targets(model: Description, kept: Cells) -> dict[str, tuple[bool, int, Flags]]:
+def _targets(model: Description, kept: Cells) -> dict[str, tuple[bool, int, Ints]]:
     """Return for each assignment whether it sets a start, and its row and groups. "q[teen]" overrides "q"."""
-    of_one_group = cells_of(model, [key for key in model.initial_assignments if "[" in key])
+    taken = kept[0].copy(), kept[1].copy()
     rows = {name: row for entries in (model.parameters, model.compartments) for row, name in enumerate(entries)}
     targets = {}
-    for key in model.initial_assignments:
-        name, group = split_group(key)
+    for key in reversed(by_specificity(model.initial_assignments, model.groups)):
+        name = split_group(key)[0]
         in_start = name in model.compartments
         row = rows[name]
-        groups = ~of_one_group[in_start][row] if group is None else np.array(model.groups) == group
-        targets[key] = in_start, row, groups & ~kept[in_start][row]
+        groups = members_of(key, model.groups)
+        targets[key] = in_start, row, groups[~taken[in_start][row, groups]]
+        taken[in_start][row, groups] = True
     return targets

@@ -17,15 +17,7 @@ from peerflow.model.expressions.interval_arithmetic import ranges_of
 from peerflow.model.expressions.program import ACROSS_GROUPS, Builder, Program
 from peerflow.model.model import Model, transition_error
 from peerflow.model.sentinels import NOWHERE
-from peerflow.model.transition_table import (
-    Place,
-    Transition,
-    TransitionTable,
-    at_home,
-    propensity,
-    read,
-    without_overdraft,
-)
+from peerflow.model.transition_table import Place, Transition, TransitionTable
 
 _DIVIDED_OPERANDS = {"*": [{0}, {1}], "/": [{0}], "+": [{0, 1}], "-": [{0, 1}], "negate": [{0}], "where": [{1, 2}]}
 """The ways to divide a step's value. Each is a set of operands, all of which must be divided."""
@@ -99,14 +91,14 @@ def hazards_of(
         exposures: dict[int, int] = {}
         if place is not None:
             rate = _own(builder, transition.rate, exposures, len(coefficients), personal)
-            hazard = _divided(builder, rate, read(builder, transition, "state", place))
+            hazard = _divided(builder, rate, table.at_source(builder, transition, "state", place))
             if whole_people and transition.sources.total() > 1:
-                hazard = without_overdraft(builder, transition, hazard)
-            hazard = at_home(builder, transition, hazard)
+                hazard = table.without_overdraft(builder, transition, hazard)
+            hazard = table.at_home(builder, transition, hazard)
         elif whole_people:
-            hazard = propensity(builder, transition, transition.rate)
+            hazard = table.propensity(builder, transition)
         else:
-            hazard = builder.add("*", builder.add("scale"), at_home(builder, transition, transition.rate))
+            hazard = builder.add("*", builder.add("scale"), table.at_home(builder, transition, transition.rate))
         parts = _linear_parts(builder, hazard)
         hazards.append(hazard)
         bases.append((parts or {}).get(_BASE, zero))
@@ -114,12 +106,19 @@ def hazards_of(
             coefficients.append((parts or {}).get(link, zero))
             links += [(index * groups + group, term, group) for group in range(groups)]
         communal = bool(builder.program([hazard]).reads("state", "count"))
-        for group in range(groups):
+        for group, runs in enumerate(table.runs_in(transition)):
             focal = NOWHERE
-            if place and transition.home in (None, group):
+            if place and runs:
                 focal = table.slots_of(Counter([place]), group)[0]
             own = _moves(table, transition, group, focal)
             rows.append((focal, len(moves), len(moves) + len(own), parts is None, communal))
+            moves += own
+    for movement in table.movements:
+        hazards.append(movement.hazard)
+        bases.append(movement.hazard)
+        for source, target in table.ends_of(movement).tolist():
+            own = [] if source == NOWHERE else [(source, target)]
+            rows.append((source, len(moves), len(moves) + len(own), False, False))
             moves += own
     of_rules = [_own(builder, rule.rate, {}, 0, personal) for rule in table.tie_rules] if with_rules else []
     pairs = np.array(moves, np.int32).reshape(-1, 2)
@@ -144,6 +143,8 @@ def _most_births(table: TransitionTable, rows: Records, moves: Ints) -> int:
 def refuse_contacts_of_others(model: Model) -> None:
     """Refuse a hazard such as `total(contacts(U))`, for which ties give a person no value of their own."""
     table = model._table
+    if table.has_changing_weights:
+        raise ModelError("on a network with so many groups, a weight inside contacts cannot change. Move it outside.")
     for index, transition in enumerate(table.transitions):
         builder = table.builder()
         own = builder.needed([transition.rate], stop_at=("contacts", *ACROSS_GROUPS))

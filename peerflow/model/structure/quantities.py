@@ -13,6 +13,7 @@ from peerflow.model.expressions.program import Program
 from peerflow.model.expressions.syntax import Apply, Expression, Name
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup
+from peerflow.model.strata.groups import NEXT, Selection
 from peerflow.model.values import text as checked_text
 
 COUNTS = ("flow", "inflow", "outflow")
@@ -65,7 +66,7 @@ class Counting(Lowering):
         for index, name in enumerate(names, start=len(model.parameters)):
             self.named[name] = self.builder.add("parameter", value=index)
 
-    def lower(self, tree: Expression, home: int | None = None) -> int:
+    def lower(self, tree: Expression, home: Selection | None = None) -> int:
         if not (isinstance(tree, Apply) and tree.operator in COUNTS):
             step = super().lower(tree, home)
             if isinstance(tree, Apply) and tree.operator == "total" and self._has_count(step):
@@ -77,16 +78,17 @@ class Counting(Lowering):
         of_transition = tree.operator == "flow"
         noun = "transition" if of_transition else "compartment"
         known = self.model.transitions if of_transition else self.model.compartments
-        if not isinstance(name, Name) or name.group == "next":
+        if not isinstance(name, Name) or NEXT in self.selection(name):
             raise TextError(f"{tree.operator} takes the name of one {noun}.", tree.span)
         if name.name not in known:
             raise TextError(unknown(noun, name.name, known), name.span)
-        chosen = np.zeros((len(known), self.table.groups))
-        chosen[list(known).index(name.name), slice(None) if name.group is None else self.group_index(name)] = 1
+        table = self.table
+        chosen = np.zeros(table.rows if of_transition else table.slots)
+        chosen[list(known).index(name.name) * table.groups + table.strata.indices(self.selection(name))] = 1
         if of_transition:
-            self.counts.append(chosen.ravel())
+            self.counts.append(chosen)
         else:
-            net = chosen.ravel() @ self.table.stoichiometry
+            net = table.gains_in(chosen)
             self.counts.append(np.maximum(net if tree.operator == "inflow" else -net, 0))
         return self.builder.add("parameter", value=self._first_count + len(self.counts) - 1)
 

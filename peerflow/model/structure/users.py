@@ -4,7 +4,7 @@ import numpy as np
 
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError, listed
-from peerflow.model.model import Model, slots_in_use
+from peerflow.model.model import Model, slots_in_use, transition_names
 from peerflow.model.setup import Setup
 from peerflow.model.structure.zero_rates import rows_with_zero_rate, sure_zeros
 from peerflow.model.transition_table import Transition
@@ -68,14 +68,15 @@ def recruiting(model: Model) -> Flags:
 
 def transitions_at(model: Model, rows: Flags) -> str:
     """Return the names of the transitions that have any of these rows, for a message."""
-    return listed(np.array(list(model.transitions))[rows.reshape(len(model.transitions), -1).any(axis=1)])
+    is_among = rows.reshape(-1, model._table.groups).any(axis=1)
+    return listed(dict.fromkeys(np.array(transition_names(model))[is_among]))
 
 
 def restarting(setup: Setup) -> str:
     """Return the transitions and events that can make a user when there is none, or "" if that state is final."""
     using = using_slots(setup.model)
     table = setup.table
-    recruits = (table.changes.amounts * using[table.changes.slots]).sum(axis=1)[:-1] > 0
+    recruits = table.gains_in(using) > 0
     assignments = table.events.assignments[table.events.assignments["in_state"]]
     adding = (
         using[assignments["target"]]

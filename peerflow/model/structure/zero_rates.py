@@ -16,7 +16,7 @@ def rows_with_zero_rate(setup: Setup, empty: Flags) -> Flags:
 def sure_zeros(program: Program, setup: Setup, empty: Flags) -> Flags:
     """Return for each output, in each group, whether it is sure to be 0."""
     program = forgiving(program)
-    mixing = setup.table.mixing
+    coupling = setup.table.coupling
     known: list[Floats] = []  # NaN stands for a value that is not known.
     with np.errstate(all="ignore"):
         for step in program.steps:
@@ -31,11 +31,11 @@ def sure_zeros(program: Program, setup: Setup, empty: Flags) -> Flags:
             elif step.kind == "parameter":
                 value = setup.parameters[int(index)]
             elif step.kind in ("number", "group"):
-                value = np.array(index) if step.kind == "number" else np.arange(program.groups, dtype=float)
+                value = np.array(index) if step.kind == "number" else index.labels(program.groups).astype(float)
             elif step.kind == "mix":
-                value = np.where(mixing == 0, 0, mixing * inputs[0]).sum(axis=1)
+                value = np.where(coupling.dense == 0, 0, coupling.dense * inputs[0]).sum(axis=1)
             elif step.kind in ACROSS_GROUPS:
-                value = across_groups(step, inputs[0], mixing)
+                value = across_groups(step, inputs[0], coupling)
             else:
                 value = _elementwise(step.kind, inputs)
             known.append(np.broadcast_to(value, program.groups))

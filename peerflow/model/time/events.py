@@ -11,9 +11,13 @@ from peerflow.model.errors import ModelError, Origins, TextError
 from peerflow.model.expressions import syntax
 from peerflow.model.expressions.lowering import Lowering
 from peerflow.model.expressions.program import Program
-from peerflow.model.expressions.syntax import split_group
+from peerflow.model.expressions.syntax import Apply, Name, split_group, with_group
+from peerflow.model.strata.groups import OWN, Groups, Selection, narrowed
+from peerflow.model.strata.sparse import SparseMatrix
 from peerflow.model.values import PerGroup, choice
 
+_MOST_SPELLED_OUT = 32
+"""The most groups for whose values an effect has a step each."""
 ASSIGNMENT = np.dtype(
     [
         ("event", np.int32),
@@ -47,19 +51,41 @@ def set_by(events: Sequence[Event]) -> set[str]:
     return {split_group(name)[0] for event in events for name in event.set}
 
 
-def assignments(event: Event) -> list[tuple[str, PerGroup | str]]:
+def assignments(event: Event, groups: Groups) -> list[tuple[str, PerGroup | str]]:
     """Return what an event sets, with a move spelled out."""
     if not event.move:
         return list(event.set.items())
-    source, target, share = (event.move[key] for key in ("from", "to", "share"))
+    source, target, share = (str(event.move[key]) for key in ("from", "to", "share"))
+    leaving, entering = (groups.selection(split_group(key)[1], loosely=False) for key in (source, target))
     moved = f"({share}) * {source}"
-    _, source_group = split_group(str(source))
-    _, target_group = split_group(str(target))
-    if source_group is None and target_group is not None:
-        return [(str(source), f"{source} - {moved}"), (str(target), f"{target} + total({moved})")]
-    if source_group is not None and target_group is None:
-        target = f"{target}[{source_group}]"
-    return [(str(source), f"{source} - {moved}"), (str(target), f"{target} + {moved}")]
+    left = tuple(OWN if other in (OWN, own) else own for own, other in zip(leaving, entering, strict=True))
+    arriving = f"({_at_labels(share, groups, left)}) * {source}"
+    for axis, own, other in zip(groups.axes, leaving, entering, strict=True):
+        if own == OWN and other != OWN:
+            arriving = f"total({arriving})" if len(groups.axes) == 1 else f"total({arriving}, {axis})"
+    target = with_group(split_group(target)[0], groups.text_of(narrowed(leaving, entering)))
+    return [(source, f"{source} - {moved}"), (target, f"{target} + {arriving}")]
+
+
+def _at_labels(text: str, groups: Groups, labels: Selection) -> str:
+    """Return an expression for the value that another has at some labels."""
+    if labels == groups.everyone:
+        return text
+    waiting = [syntax.parse_expression(text)]
+    names = []
+    while waiting:
+        tree = waiting.pop()
+        is_whole_total = isinstance(tree, Apply) and tree.operator == "total" and len(groups.axes) == 1
+        if isinstance(tree, Name) and tree.name != "t":
+            names.append(tree)
+        elif isinstance(tree, Apply) and not is_whole_total:
+            if tree.operator in ("contacts", "total"):
+                raise ModelError(f"a share that moves between groups cannot call {tree.operator}. Use a definition.")
+            waiting += tree.operands
+    for name in sorted(set(names), key=lambda name: name.span, reverse=True):
+        own = groups.text_of(narrowed(labels, groups.selection(name.group, loosely=False)))
+        text = text[: name.span[0]] + with_group(name.name, own) + text[name.span[1] :]
+    return text
 
 
 def lower_events(lowering: Lowering, origins: Origins) -> Events:
@@ -78,7 +104,7 @@ def lower_events(lowering: Lowering, origins: Origins) -> Events:
             if event.move:
                 for key in ("from", "to"):
                     choice("compartment", split_group(str(event.move[key]))[0], model.compartments)
-            targets = [(_targets(lowering, text), value) for text, value in assignments(event)]
+            targets = [(_targets(lowering, text), value) for text, value in assignments(event, model.groups)]
             places = [(place, in_state) for (found, in_state), _ in targets for place in found]
             if len(set(places)) < len(places):
                 raise ModelError("this sets the same value twice.")
@@ -123,6 +149,9 @@ def _effect(lowering: Lowering, value: PerGroup | str) -> int:
         return lowering.lower(syntax.parse_expression(value))
     if not isinstance(value, tuple):
         return builder.number(value)
+    if len(value) > _MOST_SPELLED_OUT:
+        diagonal = SparseMatrix.of(len(value), range(len(value)), range(len(value)), value)
+        return builder.add("sparse", builder.number(1), value=lowering.add_matrix(diagonal))
     return builder.fold(
         "+", [builder.only_if(lowering.in_group(group), builder.number(x)) for group, x in enumerate(value)]
     )
@@ -138,5 +167,5 @@ def _targets(lowering: Lowering, text: str) -> tuple[list[int], bool]:
         raise ModelError(f'"{name}" {kind}, so an event cannot set it. Multiply it by a parameter, and set that.')
     choice("name", name, [*model.compartments, *model.parameters])
     row = list(model.compartments if name in model.compartments else model.parameters).index(name)
-    chosen = range(groups) if group is None else [model.groups.index(choice("group", group, model.groups))]
-    return [row * groups + column for column in chosen], name in model.compartments
+    chosen = model.groups.indices(model.groups.selection(group, loosely=False))
+    return (row * groups + chosen).tolist(), name in model.compartments

@@ -200,7 +200,7 @@ def new_pair_system(setup: Setup, people: TiedPeople, needs: Needs, at_once: int
         ties=ties,
         mixture=Mixture(
             matrix=np.ascontiguousarray(table.mixing, float),
-            per_head=table.mixing_per_head and not per_tie,
+            per_head=table.coupling.per_head and not per_tie,
             per_tie=per_tie,
             shared=people.exposure == "share",
             weights_address=address_of(table.contact_weights),

@@ -20,7 +20,7 @@ def value_of(text, **keys):
     setup = set_up(model)
     return (
         table_of(model)
-        .definitions.evaluate(setup.start, setup.parameters, table_of(model).mixing)[0]
+        .definitions.evaluate(setup.start, setup.parameters, table_of(model).coupling)[0]
         .squeeze()
         .tolist()
     )

@@ -1,0 +1,55 @@
+"""Models with axes and movement, and their answers by methods that owe nothing to peerflow."""
+
+import numpy as np
+from scipy import sparse
+
+import peerflow as pf
+
+SIS = {"start": "S -> U: beta * S * contacts(U)", "stop": "U -> S: U"}
+
+
+def two_towns(**keys):
+    """At time 3, the master equation gives 0.31770927 for the chance that use has died out."""
+    town = {"names": ["north", "south"], "contact_matrix": [[0.9, 0.1], [0.3, 0.7]], "movement": [[0, 0.1], [0.2, 0]]}
+    own = {
+        "using": ["U"],
+        "groups": {"town": town},
+        "compartments": {"S": [4, 2], "U": [2, 1]},
+        "parameters": {"beta": 2},
+        "transitions": SIS,
+    }
+    return pf.Model(**(own | keys))
+
+
+def age_by_town(movement=None, **keys):
+    town = {"names": ["north", "south"], "contact_matrix": [[0.9, 0.1], [0.2, 0.8]]}
+    own = {
+        "using": ["U"],
+        "groups": {
+            "age": {"names": ["teen", "adult"], "influence": [[2, 0.5], [1, 1]]},
+            "town": town if movement is None else town | {"movement": movement},
+        },
+        "compartments": {"S": [[90, 50], [200, 150]], "U": [[10, 0], [0, 0]]},
+        "parameters": {"beta": {"teen": 3, "adult": 1}},
+        "transitions": SIS | {f"age_{name}": f"{name}[teen] -> {name}[adult]: 0.1 * {name}" for name in "SU"},
+    }
+    return pf.Model(**(own | keys))
+
+
+def ring_matrix(towns, home, beside):
+    own = np.arange(towns)
+    columns = np.concatenate([own, (own + 1) % towns, (own - 1) % towns])
+    return sparse.csr_array((np.repeat([home, beside, beside], towns), (np.tile(own, 3), columns)), (towns, towns))
+
+
+def ring(towns, moving=0.0, **keys):
+    """SIS in towns of 200, each influenced by its two neighbours."""
+    town = {"names": [f"t{index}" for index in range(towns)], "influence": ring_matrix(towns, 0.9, 0.05)}
+    own = {
+        "using": ["U"],
+        "groups": {"town": town | ({"movement": ring_matrix(towns, 0, moving)} if moving else {})},
+        "compartments": {"S": 140, "U": 60},
+        "parameters": {"beta": 0.15, "gamma": 0.1},
+        "transitions": {"start": "S -> U: beta * S * contacts(U) / 200", "stop": "U -> S: gamma * U"},
+    }
+    return pf.Model(**(own | keys))
