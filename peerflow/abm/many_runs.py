@@ -86,13 +86,14 @@ def resume_agents(
     layout = before.layout
     if layout is None or layout.agents is not agents:
         layout = _layout_of(agents, start_of(agents, batch), layout.room if layout else 1.0)
-    passages = batch.data.stopping_rule.passages.copy()
+    records = {name: own.copy() for name, own in batch.data.stopping_rule.records().items()}
     while True:
         try:
             return _resume_in_room(layout, before, batch, output, threads)
         except _OutOfRoom:  # A path does not depend on the room, so doing it again gives the same.
             layout = _layout_of(agents, layout.start, layout.room * _GROWTH)
-            batch.data.stopping_rule.passages[:] = passages
+            for name, own in batch.data.stopping_rule.records().items():
+                own[:] = records[name]
 
 
 def _layout_of(agents: AgentPopulation, start: SharedStart, room: float) -> _SnapshotLayout:

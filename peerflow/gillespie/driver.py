@@ -134,8 +134,8 @@ def _layout_for(batch: Batch, output: Output, share: float, leaping: bool) -> _L
         signed=bool(table.events.parameters) or could_be_negative(table.guarded_flows),
         with_rows=bool(output.flows.shape[2] or len(output.log)),
     )
-    in_lanes = lane_events.events_suit_lanes(table)
-    if not leaping:
+    in_lanes = lane_events.events_suit_lanes(table) and not batch.data.stopping_rule.watches_strata
+    if not leaping or batch.data.stopping_rule.watches_strata:
         return _Layout(table, in_lanes, form, 0, ())
     leap_width = LEAP_WIDTH if share >= _WORTH_LEAP_LANES else 1
     return _Layout(table, in_lanes, form, leap_width, tuple(batch.data.stopping_rule.slots.tolist()))

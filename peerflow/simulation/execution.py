@@ -18,7 +18,7 @@ from peerflow.progress.reporting import report_progress, without_progress
 from peerflow.results.datasets import bytes_for, new_output
 from peerflow.runtime.batch import Batch, new_batch
 from peerflow.runtime.output import TIE_MEASURES, Output
-from peerflow.runtime.stopping_rule import StoppingRule, unseen
+from peerflow.runtime.stopping_rule import StoppingRule
 from peerflow.simulation.checkpoint import Arrays
 from peerflow.simulation.cluster import connected, cores_of, spread
 from peerflow.simulation.ensemble import Work
@@ -161,8 +161,8 @@ def _assembled(
         rows = slice(part.rows.start, part.rows.stop)
         for name in _arrays_of(job, settings):
             getattr(output, name)[rows] = arrays[name]
-        if stopping_rule:
-            stopping_rule.passages[rows] = arrays["passages"]
+        for name, records in stopping_rule.records().items() if stopping_rule else ():
+            records[rows] = arrays[name]
         if job.log:
             logs.append(arrays["log"])
             refuse_long_log(sum(map(len, logs)))
@@ -177,8 +177,8 @@ def in_parts(
     stopping_rule: StoppingRule | None,
     new_recorder: NewRecorder | None = None,
 ) -> Iterator[tuple[Part, Arrays]]:
-    """Yield each part in order, with the arrays of its `Output`, and with a stopping rule its "passages"."""
-    rule = stopping_rule and stopping_rule._replace(passages=unseen(0))
+    """Yield each part in order, with the arrays of its `Output`, and the `records` of any stopping rule."""
+    rule = stopping_rule and stopping_rule.afresh(0)
     work = partial(_run_part, job.for_a_part(), settings, sets, rule, new_recorder)
     return finished_parts(job, work, parts_of(job, len(settings), len(sets)), job.method)
 
@@ -241,14 +241,14 @@ def _run_part(
     new_recorder: NewRecorder | None,
     part: Part,
 ) -> Arrays:
-    stopping_rule = stopping_rule and stopping_rule._replace(passages=unseen(len(part.rows)))
+    stopping_rule = stopping_rule and stopping_rule.afresh(len(part.rows))
     recorder = new_recorder and new_recorder(part.rows)
     own = sets[part.sets.start : part.sets.stop]
     with without_progress():
         output = run_here(job, [settings[part.setting]], own, stopping_rule, recorder, part.repeats)
     arrays = {name: getattr(output, name) for name in _arrays_of(job, settings)}
     if stopping_rule:
-        arrays["passages"] = stopping_rule.passages
+        arrays |= stopping_rule.records()
     if job.log:
         output.log["run"] += part.rows.start
         arrays["log"] = output.log

@@ -12,7 +12,7 @@ from peerflow.model.model import table_of
 from peerflow.model.structure.users import restarting, using_slots
 from peerflow.numerics.intervals import CONFIDENCE, around, share_interval, with_interval
 from peerflow.results.datasets import Findings
-from peerflow.runtime.stopping_rule import new_stopping_rule
+from peerflow.runtime.stopping_rule import new_stopping_rule, time_outside
 from peerflow.simulation.execution import make_runs
 from peerflow.simulation.job import Job
 from peerflow.simulation.setting import Setting
@@ -35,7 +35,7 @@ def simulated_extinction(job: Job, setting: Setting) -> Findings:
     mean, notes = _mean(times, end, why_not, lambda: not people_differ and is_sure_to_end(setting.setup))
     variables |= with_interval("median_time", _median(times)) | mean
     if not final and end:
-        shares = stopping_rule.time_outside(end) / end
+        shares = time_outside(stopping_rule.passages, end) / end
         variables |= with_interval("drug_free_share", np.clip(around(shares.mean(), shares), 0, 1))
     return Findings(variables, notes)
 
