@@ -129,15 +129,17 @@ def frame_of(result: "xarray.Dataset") -> Any:
     return result.to_dataframe(dim_order=order) if order else result.expand_dims("row").to_dataframe()
 
 
-def write_csv(result: "xarray.Dataset", stream: TextIO) -> None:
-    """Write a column for each dimension and each variable."""
-    as_text = np.vectorize(_as_text, otypes=[object])
-    texts = {
-        name: (variable.dims, as_text(variable.values))
-        for name, variable in result.variables.items()
-        if variable.dtype.kind in "OU" and name != "transition"
-    }
-    frame_of(result.assign(texts)).rename(columns=_as_text).to_csv(stream, lineterminator="\n")
+def write_csv(frame: Any, stream: TextIO) -> None:
+    """Write a column for each level of a table's index, and for each of its own."""
+    levels = list(frame.index.names)
+    frame = frame.reset_index(allow_duplicates=True)
+    for place, dtype in enumerate(frame.dtypes):
+        if dtype.kind in "OUT":
+            column = frame.iloc[:, place]
+            unsafe = {cell: _as_text(cell) for cell in column.unique() if _as_text(cell) is not cell}
+            frame.isetitem(place, column.replace(unsafe) if unsafe else column)
+    frame.columns = [*levels, *map(_as_text, frame.columns[len(levels) :])]
+    frame.to_csv(stream, index=False, lineterminator="\n")
 
 
 def _as_text(cell: object) -> object:

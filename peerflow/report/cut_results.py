@@ -9,6 +9,7 @@ from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Any
 
 from peerflow.model.errors import ModelError, listed
+from peerflow.results.group_axes import STACKED_AXES, stacked
 from peerflow.results.recorded import drawn_names, end_of, model_of
 
 if TYPE_CHECKING:
@@ -40,13 +41,17 @@ _MEND = "Cut a result with select or sel, without drop=True."
 def restored(result: Dataset, dimensions: Dimensions) -> Dataset:
     """Return a result in which each dimension that was cut to one label is a dimension again, of length 1.
 
-    A label that was chosen twice is left once.
+    A label that was chosen twice is left once. The axes of the groups become the one dimension `group`.
     """
     import xarray
 
     result = _without_repeats(result)
     drawn = {_name_of_drawn(result, name) for name in drawn_names(result)} - model_of(result).compartments.keys()
+    drawn |= {str(name) for name in result if "[" in str(name) and "draws" in result.attrs}  # One for each group.
     known = {**dimensions, **dict.fromkeys(drawn, ("run",))}
+    shapes = {str(name): _shape_of(str(name), known) for name in result.data_vars}
+    of_groups, of_recruiters = ([name for name in shapes if flat in shapes[name]] for flat in ("group", "by_group"))
+    result = stacked(result, of_groups, of_recruiters)
     chosen = {name for shape in known.values() for name in shape if name in result.coords and name not in result.dims}
     variables: dict[Any, Any] = {}
     attrs = dict(result.attrs)
@@ -153,4 +158,13 @@ def groups_in_words(result: Dataset) -> list[str]:
         return []
     if "group" not in result.dims:
         return ["The groups were dropped or combined after the run."]
-    return [f"Only those in {listed(groups_in(result))}."]
+    if STACKED_AXES not in result.attrs:
+        return [f"Only those in {listed(groups_in(result))}."]
+    left = result.attrs[STACKED_AXES]["group"]
+    sentences = []
+    for axis, labels in model_of(result).axes.items():
+        if axis not in left:
+            sentences.append(f'The axis "{axis}" was dropped or combined after the run.')
+        elif not set(left[axis]) >= set(labels):
+            sentences.append(f"Only those in {listed(left[axis])}.")
+    return sentences

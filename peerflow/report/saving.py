@@ -11,7 +11,7 @@ from peerflow.formats import sbml
 from peerflow.formats.atomic_write import refuse_if_open, replacing
 from peerflow.formats.files import path_of
 from peerflow.formats.models.model_file import Model
-from peerflow.formats.result_files import write_csv, write_netcdf
+from peerflow.formats.result_files import frame_of, write_csv, write_netcdf
 from peerflow.formats.text import fit_for_xml
 from peerflow.model import values
 from peerflow.model.errors import ModelError, warn
@@ -19,6 +19,7 @@ from peerflow.networks.network import Network
 from peerflow.progress.bars import with_progress_bars
 from peerflow.report.cut_results import has_one_shape, needing_variables
 from peerflow.report.kind import Kind, kind_of, refuse_unless_result
+from peerflow.results.group_axes import with_axis_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -132,12 +133,13 @@ def _write_result(result: Any, extension: str, path: Path) -> None:
             path.write_bytes(kind.other_files.get(extension, page_of)(kind.restored(result)))
 
 
-def _for_csv(result: Any) -> "Dataset":
+def _for_csv(result: Any) -> Any:
     kind = kind_of(result)
     if has_one_shape(result):
-        return result
+        return frame_of(result)
     with needing_variables("table"):
-        return kind.csv(kind.restored(result))
+        restored = kind.restored(result)
+        return with_axis_columns(frame_of(kind.csv(restored)), restored)
 
 
 def _picture(drawn: Any, extension: str, dpi: float | None) -> bytes:

@@ -70,6 +70,7 @@ _SHARED = {
     "log_to": Variable("Compartment entered in the event"),
     "log_transition": Variable("Transition of the event"),
     "log_group": Variable("Group of the event"),
+    "log_to_group": Variable("Group entered by moving"),
     "mean": Variable("Mean count", "count"),
     "mean_time": Variable("Mean time to extinction", "time"),
     "median_time": Variable("Median time to extinction", "time"),

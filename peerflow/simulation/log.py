@@ -9,14 +9,17 @@ import numpy as np
 from peerflow.jit.compiler import kernel
 from peerflow.model.arrays import Ints, Records
 from peerflow.model.errors import ModelError
-from peerflow.model.model import Model, table_of
-from peerflow.model.sentinels import NO_ROW, NO_RUN, NOT_FOUND
+from peerflow.model.model import Model, table_of, transition_names
+from peerflow.model.sentinels import NO_ROW, NO_RUN, NOT_FOUND, NOWHERE
 from peerflow.runtime.output import ENTRY, REWEIGHTED, Output
 
 if TYPE_CHECKING:
     from peerflow.abm.people.population import AgentPopulation
 
-LOG_NAMES = ("entry", "log_run", "log_time", "log_transition", "log_group", "log_person", "log_by", "log_tie")
+LOG_NAMES = (
+    *("entry", "log_run", "log_time", "log_transition", "log_group"),
+    *("log_to_group", "log_person", "log_by", "log_tie"),
+)
 _FIRST_ROOM = 1_000_000
 _MOST_ENTRIES = 50_000_000
 
@@ -76,8 +79,7 @@ def log_variables(model: Model, log: Records, agents: "AgentPopulation | None") 
         columns["transition"] = np.where(log["tie"], rule_names(model, log), columns["transition"])
         columns["tie"] = log["tie"]
     if model.groups:
-        groups = np.where((log["what"] < 0) | (log["tie"] != 0), NOT_FOUND, log["what"] % table_of(model).groups)
-        columns["group"] = np.array([*model.groups, ""], "O")[groups]
+        columns |= _group_columns(model, np.where((log["what"] < 0) | (log["tie"] != 0), NOT_FOUND, log["what"]))
     if agents:
         labels = node_labels(agents, np.maximum(log["node"], log["by"]).max(initial=0) + 1)
         columns["person"] = labels[log["node"]]
@@ -85,9 +87,23 @@ def log_variables(model: Model, log: Records, agents: "AgentPopulation | None") 
     return columns_over("entry", {f"log_{name}": column for name, column in columns.items()})
 
 
+def _group_columns(model: Model, rows: Ints) -> dict[str, Any]:
+    """Return the group in which each row runs, or that its movement leaves; and the group that its movement enters."""
+    table = table_of(model)
+    names = np.array([*model.groups, ""], "O")
+    own = np.arange(table.own_rows) % table.groups
+    left = np.concatenate([own, *(movement.sources for movement in table.movements), [NOWHERE]])
+    if not table.movements:
+        return {"group": names[left][rows]}
+    entered = np.concatenate(
+        [np.full_like(own, NOWHERE), *(movement.targets for movement in table.movements), [NOWHERE]]
+    )
+    return {"group": names[left][rows], "to_group": names[entered][rows]}
+
+
 def entry_names(model: Model, what: Ints) -> Any:
     """Return the name of each entry's transition or event."""
-    names = np.array([*model.transitions, *list(model.events)[::-1]], "O")
+    names = np.array([*transition_names(model), *list(model.events)[::-1]], "O")
     return names[np.where(what < 0, what, what // table_of(model).groups)]
 
 

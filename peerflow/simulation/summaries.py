@@ -44,12 +44,15 @@ def summarised(
     refuse_names(model, ["statistic", "extinct"])
     cases = len(settings) * len(sets)
     using = slots_in_use(model)
-    output = new_output(model, job.times, cases * len(STATISTICS), False, job.flows)
+    output = new_output(model, job.times, cases * len(STATISTICS), False, False)
+    output = output._replace(flows=np.zeros((*output.states.shape[:2], table.own_rows * job.flows)))
     has_ties = counts_ties(job, settings)
     output = output._replace(ties=np.zeros((*output.states.shape[:2], int(has_ties))))
     extinct = np.zeros((cases, len(job.times)))
     stopping_rule = new_stopping_rule(using, 0, stops=False) if model.using else None
     for part, arrays in in_parts(job, settings, sets, stopping_rule):
+        if "flows" in arrays:
+            arrays = arrays | {"flows": arrays["flows"][..., : table.own_rows]}
         counts = np.concatenate([arrays[name] for name in ("states", "flows", "ties") if name in arrays], axis=2)
         counts = counts.reshape(len(part.sets), len(part.repeats), -1)
         for index, own in enumerate(counts):

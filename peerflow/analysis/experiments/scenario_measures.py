@@ -101,7 +101,7 @@ def count_measures(model: Model, states: Floats, flows: Floats, axes: SharedAxes
     measures = {}
     for measure, array, own, shared in (
         ("mean", states, list(model.compartments), axes.compartments),
-        ("flow", flows, list(model.transitions), axes.transitions),
+        ("flow", flows[..., : table_of(model).own_rows], list(model.transitions), axes.transitions),
     ):
         by_group = array.reshape(*array.shape[:-1], len(own), -1)
         placing = np.equal.outer(own, shared).astype(float)

@@ -127,7 +127,7 @@ def _sections(result: Dataset) -> list[Section]:
             Section(f"One run: number {result['run'][0].item()}", first_run, keys, "run", height=4, width=11)
         )
     sections = [section._replace(of_everyone=True) for section in sections]
-    if model.groups:
+    if model.groups and "group" in result.dims:
         title = f"Recruitment between groups, to time {brief(end)}"
         height = 1.6 + 0.22 * result.sizes["group"]
         sections.append(Section(title, [partial(_between, result=result)], name="groups", height=height, width=9))

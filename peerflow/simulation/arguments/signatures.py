@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast, get_args, get_type_hints
 from peerflow.model.errors import ModelError, listed, unknown
 from peerflow.model.values import with_seed_drawn
 from peerflow.progress.bars import with_progress_bars
+from peerflow.results.group_axes import unstacked
 from peerflow.simulation.arguments.declarations import Default, Flag, declarations_in, flags_in, mark_of
 from peerflow.simulation.arguments.options import RUN_OPTIONS
 
@@ -25,7 +26,7 @@ def takes_options(
     """Have `help` and the command line list a function's options, and refuse any others. Show its progress.
 
     The function receives only those that were given or have `defaults`, in the order of their declaration. `why_not`
-    has a sentence for each option of runs whose absence needs explaining.
+    has a sentence for each option of runs whose absence needs explaining. Its result gets a dimension for each axis.
     """
 
     def decorate(function: Function) -> Function:
@@ -47,7 +48,7 @@ def takes_options(
             options = with_seed_drawn({**(defaults or {}), **options})
             in_order = {name: options[name] for name in declared if name in options}
             with with_progress_bars():
-                return function(*arguments, **passed, **in_order)
+                return unstacked(function(*arguments, **passed, **in_order))
 
         shown = usual | dict(defaults or {})
         spelled_out = [
