@@ -1,6 +1,7 @@
 """The methods "ssa" and "tau": which kernels a thread needs, and the order in which it calls them.
 
-"tau" is the direct method, whose runs are handed over to leap wherever that is quicker.
+"tau" is the direct method, whose runs are handed over to leap wherever that is quicker. A model with many
+groups has kernels of its own.
 """
 
 import math
@@ -14,6 +15,7 @@ from peerflow.gillespie import lane_events
 from peerflow.gillespie.direct import DirectStepper
 from peerflow.gillespie.direct_vectorised import WIDTH, DirectLanes, StepForm
 from peerflow.gillespie.handover import new_handover
+from peerflow.gillespie.many_groups.group_runs import GroupWorker, suits_many_groups
 from peerflow.gillespie.run_lanes import Inputs
 from peerflow.gillespie.tau_leaping import LEAP_WIDTH, LeapLanes, leap_cost
 from peerflow.jit.direct_step import MOST_LANES, could_be_negative
@@ -106,6 +108,8 @@ def repeatable_gillespie(batch: Batch, output: Output, leaping: bool) -> Callabl
 
 def _work_for(batch: Batch, output: Output, threads: int, leaping: bool) -> Callable[[Inputs], None]:
     setup = batch.setups[0]
+    if suits_many_groups(setup.table, batch.data.stopping_rule.watches_strata):
+        return _work_among_many_groups(batch, leaping, with_flows=bool(output.flows.shape[2]))
     share = len(output.states) / threads
     unsigned = _layout_for(batch, output, share, leaping)
     signed = unsigned._replace(form=unsigned.form._replace(signed=True))
@@ -121,6 +125,21 @@ def _work_for(batch: Batch, output: Output, threads: int, leaping: bool) -> Call
         worker.work(batch, inputs, lot)
         if not inputs.queue.stop[0]:  # Otherwise it still holds runs.
             spare.append(worker)
+
+    return work
+
+
+def _work_among_many_groups(batch: Batch, leaping: bool, with_flows: bool) -> Callable[[Inputs], None]:
+    setup = batch.setups[0]
+
+    def work(inputs: Inputs) -> None:
+        spare = _spare_group_workers(setup.table, leaping, with_flows)
+        try:
+            worker = spare.pop()
+        except IndexError:
+            worker = GroupWorker(setup, leaping, with_flows)
+        worker.work(batch, inputs)
+        spare.append(worker)
 
     return work
 
@@ -144,4 +163,9 @@ def _layout_for(batch: Batch, output: Output, share: float, leaping: bool) -> _L
 @lru_cache(maxsize=8)
 def _spare_workers(layout: _Layout) -> list[_Worker]:
     """Return those that earlier calls have left. Making one takes longer than a short leg of particles does."""
+    return []
+
+
+@lru_cache(maxsize=2)
+def _spare_group_workers(table: TransitionTable, leaping: bool, with_flows: bool) -> list[GroupWorker]:
     return []

@@ -4,17 +4,20 @@ import math
 from collections.abc import Collection, Iterable
 from graphlib import CycleError, TopologicalSorter
 
+import numpy as np
+
 from peerflow.model.definition.description import Description
 from peerflow.model.errors import ModelError, Origins, Span, TextError, suggestion, unknown
 from peerflow.model.expressions import syntax
 from peerflow.model.expressions.program import Builder
 from peerflow.model.expressions.syntax import Apply, Expression, Name, Number
 from peerflow.model.sentinels import ANY_LAYER
+from peerflow.model.strata.axes import are_plain
 from peerflow.model.strata.coupling import is_dense
 from peerflow.model.strata.groups import NEXT, OWN, Along, Groups, Selection
 from peerflow.model.strata.sparse import SparseMatrix
 
-_MOST_TERMS_BY_GROUP = 1_000
+_MOST_TERMS_BY_GROUP = 100
 _MOST_STEPS = 200_000
 
 Weights = dict[int, int]
@@ -175,7 +178,7 @@ class Lowering:
         groups = self.model.groups
         if math.prod(groups.shape[axis] for axis in axes) == self.builder.groups:
             return self.builder.add("total", operand)
-        for axis in sorted(axes):
+        for axis in sorted(axes, key=lambda axis: groups.shape[axis]):
             operand = self.builder.add("total_along", operand, value=groups.along(axis))
         return operand
 
@@ -187,7 +190,7 @@ class Lowering:
         steady = {
             index: weight for index, weight in living.items() if self._unsteady.isdisjoint(builder.needed([weight]))
         }
-        if len(steady) < len(living) and builder.groups > _MOST_TERMS_BY_GROUP:
+        if len(steady) < len(living) and builder.groups > _MOST_TERMS_BY_GROUP and not are_plain(self.model._axes):
             self.has_changing_weights = True
             return self._term(living, layer)
         # A network keeps the weights of a term for a whole run, so any that can change are taken outside.
@@ -223,12 +226,20 @@ class Lowering:
             size = builder.fold("+", [builder.add("state", value=index) for index in self.living])
             size = self._total(size, [index for index, axis in enumerate(axes) if not axis.per_head])
             mixed = builder.only_if(builder.add(">", size, builder.number(0)), builder.add("/", mixed, size))
-        mixed = self._total(mixed, [index for index, axis in enumerate(axes) if axis.mixing is None])
-        if is_dense(axes):
-            mixed = builder.add("mix", mixed)
-        for matrix in self._of_axes.values():
-            mixed = builder.add("sparse", mixed, value=matrix)
+        mixed = builder.add("mix", mixed) if is_dense(axes) else self._mixed_by_axis(mixed)
         return builder.add("contacts", mixed, value=self.contact_terms.index((living, layer)))
+
+    def _mixed_by_axis(self, operand: int) -> int:
+        """The longest axis goes last. Then a change in one group has the fewest consequences on the way."""
+        groups = self.model.groups
+        if not self._of_axes:
+            return self._total(operand, range(len(groups.axes)))
+        for axis in np.argsort(groups.shape, kind="stable").tolist():
+            if axis in self._of_axes:
+                operand = self.builder.add("sparse", operand, value=self._of_axes[axis])
+            else:
+                operand = self._total(operand, [axis])
+        return operand
 
     def _weights(self, operand: int, span: Span) -> Weights:
         """Read a step as a weighted sum of compartments, whose weights depend on parameters alone."""

@@ -1,0 +1,130 @@
+"""A model's rates, cut into programs that each concern one group.
+
+Every step across groups becomes a *sum*: a weighted sum of an *operand* over some groups. An operand that reads no sum
+is on level 0, and any other is one level above the operands of the sums that it reads. A *channel* is one of the
+model's transitions, or all of one compartment's movement along one axis.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+from peerflow.jit.codegen import delicate
+from peerflow.jit.group_code import CellLayout
+from peerflow.model.expressions.interval_arithmetic import ranges_of
+from peerflow.model.expressions.program import ACROSS_GROUPS, Builder, Program, Step
+from peerflow.model.expressions.rounding import forgiving
+from peerflow.model.expressions.switches import drifting_in
+from peerflow.model.transition_table import TransitionTable
+
+
+class GroupPrograms(NamedTuple):
+    layout: CellLayout
+    sums: tuple[tuple[Step, int], ...]
+    """For each, its step and which of a group's cells holds its operand."""
+    levels: tuple[Program, ...]
+    """The operands of each level. Their cells follow the compartments', in this order."""
+    rates: Program
+    """The rate of each channel."""
+    triggers: Program
+    first_movements: tuple[int, ...]
+    """For each channel of movement, the first of the table's movements that it stands for."""
+    rates_drift: bool
+    """Whether any rate changes with the time between switches."""
+    others_drift: bool
+    """Whether an operand does, or a condition on the state."""
+
+
+@lru_cache(maxsize=16)
+def group_programs(table: TransitionTable) -> GroupPrograms:
+    whole, first_movements = _channels_and_triggers(table)
+    channels = len(table.transitions) + len(first_movements)
+    compartments = len(table.living)
+    crossing = [position for position, step in enumerate(whole.steps) if step.kind in ACROSS_GROUPS]
+    operands = [_without_factor_of_one(whole, whole.steps[position].inputs[0]) for position in crossing]
+    level_of = _levels_in(whole)
+    computed = sorted(
+        {own for own in operands if whole.steps[own].kind not in ("state", "count")},
+        key=lambda own: (level_of[own], own),
+    )
+    cells = [compartments + computed.index(own) if own in computed else whole.steps[own].value for own in operands]
+
+    steps = list(whole.steps)
+    for index, position in enumerate(crossing):
+        steps[position] = Step("own", value=2 * index)
+    local = Builder(table.groups, steps)
+    levels = sorted({level_of[own] for own in computed})
+    drifting = drifting_in(whole, table.schedules)
+    triggers = whole.outputs[channels:]
+    return GroupPrograms(
+        layout=CellLayout(
+            compartments=compartments,
+            cells=compartments + len(computed),
+            of_people=tuple(whole.steps[own].kind == "state" for own in operands),
+            channels=channels,
+            divides=any(whole.steps[position].kind == "state" for position in delicate(whole)),
+        ),
+        sums=tuple(zip((whole.steps[position] for position in crossing), cells, strict=True)),
+        levels=tuple(local.program([own for own in computed if level_of[own] == level]) for level in levels),
+        rates=local.program(whole.outputs[:channels]),
+        triggers=local.program(triggers),
+        first_movements=first_movements,
+        rates_drift=not drifting.isdisjoint(whole.outputs[:channels]),
+        others_drift=not drifting.isdisjoint([*computed, *triggers]),
+    )
+
+
+def _channels_and_triggers(table: TransitionTable) -> tuple[Program, tuple[int, ...]]:
+    """A channel of movement has the rate that it would have if its group's links had a total rate of 1."""
+    flows = table.guarded_flows
+    builder = Builder(table.groups, flows.steps)
+    own = len(table.transitions)
+    firsts: dict[tuple[int, int], int] = {}
+    for index, movement in enumerate(table.movements):
+        firsts.setdefault((movement.axis, movement.compartment), index)
+    leaving = [flows.steps[flows.outputs[own + index]].inputs[0] for index in firsts.values()]
+    triggers = builder.include(table.events.triggers) if table.events.triggers.reads("state") else []
+    return forgiving(builder.program([*flows.outputs[:own], *leaving, *triggers])), tuple(firsts.values())
+
+
+def _without_factor_of_one(program: Program, position: int) -> int:
+    kind, inputs, _ = program.steps[position]
+    return inputs[1] if kind == "*" and program.steps[inputs[0]] == ("number", (), 1) else position
+
+
+def _levels_in(program: Program) -> list[int]:
+    levels: list[int] = []
+    for kind, inputs, _ in program.steps:
+        levels.append(max((levels[operand] for operand in inputs), default=0) + (kind in ACROSS_GROUPS))
+    return levels
+
+
+def running_sums(programs: GroupPrograms, weighted: range) -> Program:
+    """Return the program for the running sums of the channels' rates, and then the lowest rate.
+
+    The channels that are `weighted` are multiplied by their `exposure`.
+    """
+    builder = Builder(programs.rates.groups, programs.rates.steps)
+    rates = _weighted(builder, list(programs.rates.outputs), weighted)
+    return builder.program([*_accumulated(builder, rates), builder.fold("min", rates)])
+
+
+def extremes(programs: GroupPrograms, weighted: range) -> Program:
+    """Return the program for the highest total of those rates within the intervals, and for the lowest rate."""
+    builder, ranges = ranges_of(programs.rates, programs.layout.compartments)
+    highs = _weighted(builder, [bounds.high for bounds in ranges], weighted)
+    lows = _weighted(builder, [bounds.low for bounds in ranges], weighted)
+    return builder.program([_accumulated(builder, highs)[-1], builder.fold("min", lows)])
+
+
+def _weighted(builder: Builder, rates: list[int], weighted: range) -> list[int]:
+    for channel in weighted:
+        weight = builder.add("exposure", value=channel)
+        rates[channel] = builder.only_if(weight, builder.add("*", weight, rates[channel]))
+    return rates
+
+
+def _accumulated(builder: Builder, rates: list[int]) -> list[int]:
+    sums: list[int] = []
+    for rate in rates:
+        sums.append(builder.fold("+", [*sums[-1:], builder.add("max", rate, builder.number(0))]))
+    return sums
