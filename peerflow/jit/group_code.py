@@ -4,6 +4,7 @@ A cell has a value, and an interval around it. Each group has the same number, a
 program needs from other groups is an `own` step, which is a weighted sum of cells.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ class CellLayout(NamedTuple):
     """How many `exposure` inputs each group has."""
     divides: bool
     """Whether to divide by the scale, which a threshold needs. Multiplying by its inverse is quicker."""
+    lengths: tuple[int, ...] = ()
+    """The number of terms in each sum, if that is the same in every group."""
 
 
 def group_code(program: Program, layout: CellLayout, of_intervals: bool) -> str:
@@ -90,12 +93,16 @@ class _GroupWriter(CodeWriter):
 
     def _sum_of_cells(self, index: int, end: int) -> Value:
         builder = self.builder
-        sums = len(self.layout.of_people)
-        first, last = (self._entry("starts", self._place(sums, index + step), is_whole=True) for step in (0, 1))
+        lengths = self.layout.lengths
 
-        def term(number: Value) -> Value:
-            place = builder.mul(builder.add(first, number), _INDEX(TERM.itemsize // 8))
+        def term(index: Value) -> Value:
+            place = builder.mul(index, _INDEX(TERM.itemsize // 8))
             cell = self._cell(self._entry("terms", place, is_whole=True), end)
             return builder.fmul(self._entry("terms", builder.add(place, _INDEX(1))), cell)
 
-        return self._sum(term, builder.sub(last, first))
+        if lengths:
+            terms = [term(self._place(sum(lengths), sum(lengths[:index]) + step)) for step in range(lengths[index])]
+            return reduce(builder.fadd, terms or [self.constant(0)])
+        sums = len(self.layout.of_people)
+        first, last = (self._entry("starts", self._place(sums, index + step), is_whole=True) for step in (0, 1))
+        return self._sum(lambda step: term(builder.add(first, step)), builder.sub(last, first))

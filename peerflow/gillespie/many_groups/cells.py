@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.many_groups.dependency_graph import DependencyGraph, dependency_graph
+from peerflow.gillespie.many_groups.dependency_graph import DependencyGraph, dependency_graph, layout_of
 from peerflow.gillespie.many_groups.group_programs import group_programs
 from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.group_code import CELL, group_code
@@ -58,7 +58,7 @@ def new_cells(table: TransitionTable, rates: Rates) -> tuple[Cells, list[Address
     cells = private_zeros(len(graph.is_fixed), CELL)
     cells["reach"] = np.where(graph.is_fixed, 0.0, np.sqrt(np.maximum(np.diff(graph.rate_readers.starts), 1)))
     cells["is_felt"] = np.diff(graph.pools.starts) + np.diff(graph.operand_readers.starts) > 0
-    code = [address_for(group_code, level, programs.layout, False) for level in programs.levels]
+    code = [address_for(group_code, level, layout_of(table), False) for level in programs.levels]
     stacks = (len(code) + 1, table.groups)
     return Cells(
         graph=graph,
@@ -104,7 +104,7 @@ def fill_cells(cells: Cells, state: Floats) -> None:
 @inlined
 def set_count(cells: Cells, index: int, count: float) -> None:
     """Once all of a transition's counts are set, call `update_operands`."""
-    cell = cells.cells[index]
+    cell = cells.cells[np.uint64(index)]
     if cell.is_felt or not (cell.low <= count) & (count <= cell.high):
         _change(cells, index, count, True)
     else:
@@ -151,7 +151,7 @@ def narrow_intervals(cells: Cells, group: int, share: float) -> bool:
 
 
 @inlined
-def _list_group(agenda: Agenda, stack: int, group: int) -> None:
+def list_group(agenda: Agenda, stack: int, group: int) -> None:
     if not agenda.is_listed[stack, group]:
         agenda.is_listed[stack, group] = True
         agenda.groups[stack, agenda.sizes[stack]] = group
@@ -191,14 +191,14 @@ def _pass_on(cells: Cells, index: int, value: float, is_count: bool) -> None:
     readers = cells.graph.operand_readers
     for place in range(readers.starts[index], readers.starts[index + 1]):
         level, group = divmod(readers.entries[place], agenda.groups.shape[1])
-        _list_group(agenda, level, group)
+        list_group(agenda, level, group)
     if cell.low <= value <= cell.high:
         cell.value = value
         return
     _centre(cell, value, abs(value - cell.value), is_count)
     readers = cells.graph.rate_readers
     for place in range(readers.starts[index], readers.starts[index + 1]):
-        _list_group(agenda, len(cells.level_code), readers.entries[place])
+        list_group(agenda, len(cells.level_code), readers.entries[place])
 
 
 @inlined

@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.gillespie.many_groups.group_programs import GroupPrograms, group_programs
-from peerflow.jit.group_code import TERM
+from peerflow.jit.group_code import TERM, CellLayout
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.expressions.program import Builder, Program, Step
 from peerflow.model.strata.groups import Along
 from peerflow.model.strata.sparse import SparseMatrix
 from peerflow.model.transition_table import TransitionTable
 
+_MOST_PADDING = 4
 _LONGEST_SUM = 24
 _LONGEST_SHARED_SUM = 4
 """Of one that several groups read."""
@@ -32,6 +33,8 @@ class Lists(NamedTuple):
 class DependencyGraph(NamedTuple):
     sums: Lists
     """The terms of each group's sums."""
+    lengths: Ints
+    """If every group has the same number of terms in each sum, those numbers. Otherwise it is empty."""
     members: Lists
     """The terms of each pool."""
     pools: Lists
@@ -72,7 +75,8 @@ def dependency_graph(table: TransitionTable) -> DependencyGraph:
         pools.append(members)
         pooled_cells += [cell] * count
     cells = first_pool + len(pooled_cells)
-    by_sum = _joined([terms._replace(owners=terms.owners * len(sums) + index) for index, terms in enumerate(sums)])
+    even, lengths = _evened_out(sums, groups)
+    by_sum = _joined([terms._replace(owners=terms.owners * len(sums) + index) for index, terms in enumerate(even)])
     members = _joined(pools)
     of_levels = [_inputs_of(program, programs, sums) for program in programs.levels]
     of_operands = _joined([own._replace(owners=own.owners + level * groups) for level, own in enumerate(of_levels)])
@@ -80,6 +84,7 @@ def dependency_graph(table: TransitionTable) -> DependencyGraph:
     is_fixed = _fixed_cells(programs)
     return DependencyGraph(
         sums=_lists(by_sum.owners, groups * len(sums), _as_records(by_sum.cells, by_sum.weights)),
+        lengths=lengths,
         members=_lists(members.owners - first_pool, len(pooled_cells), _as_records(members.cells, members.weights)),
         pools=_lists(members.cells, cells, _as_records(members.owners, members.weights)),
         pool_levels=np.searchsorted(first_cells, pooled_cells, side="right"),
@@ -89,6 +94,10 @@ def dependency_graph(table: TransitionTable) -> DependencyGraph:
         first_cells=first_cells,
         is_fixed=np.append(np.tile(is_fixed, groups), is_fixed[pooled_cells]),
     )
+
+
+def layout_of(table: TransitionTable) -> CellLayout:
+    return group_programs(table).layout._replace(lengths=tuple(dependency_graph(table).lengths.tolist()))
 
 
 def _terms_of(table: TransitionTable, step: Step, cell: int, width: int, first_pool: int) -> tuple[_Terms, _Terms, int]:
@@ -110,6 +119,19 @@ def _terms_of(table: TransitionTable, step: Step, cell: int, width: int, first_p
         members,
         int(is_pooled.sum()),
     )
+
+
+def _evened_out(sums: list[_Terms], groups: int) -> tuple[list[_Terms], Ints]:
+    """Pad the sums to one length in all groups, if that adds few terms. Their code then needs no loop."""
+    counts = [np.bincount(terms.owners, minlength=groups) for terms in sums]
+    lengths = np.array([own.max() for own in counts], np.int64)
+    if lengths.sum() * groups > sum(own.sum() for own in counts) + _MOST_PADDING * groups * len(sums):
+        return sums, np.zeros(0, np.int64)
+    padded = []  # With a weight of 0, on a cell that is sure to be finite.
+    for terms, own in zip(sums, counts, strict=True):
+        owners = np.repeat(np.arange(groups), own.max() - own)
+        padded.append(_joined([terms, _Terms(owners, np.zeros(len(owners), np.int64), np.zeros(len(owners)))]))
+    return padded, lengths
 
 
 def _as_matrix(table: TransitionTable, step: Step) -> tuple[SparseMatrix, Ints]:

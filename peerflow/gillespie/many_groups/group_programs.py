@@ -98,22 +98,32 @@ def _levels_in(program: Program) -> list[int]:
     return levels
 
 
-def running_sums(programs: GroupPrograms, weighted: range) -> Program:
-    """Return the program for the running sums of the channels' rates, and then the lowest rate.
+def true_rates(programs: GroupPrograms, weighted: range) -> Program:
+    """Return the program for each channel's rate, and then for their total and the lowest.
 
     The channels that are `weighted` are multiplied by their `exposure`.
     """
     builder = Builder(programs.rates.groups, programs.rates.steps)
     rates = _weighted(builder, list(programs.rates.outputs), weighted)
-    return builder.program([*_accumulated(builder, rates), builder.fold("min", rates)])
+    kept = [builder.add("max", rate, builder.number(0)) for rate in rates]
+    return builder.program([*kept, builder.fold("+", kept), builder.fold("min", rates)])
 
 
-def extremes(programs: GroupPrograms, weighted: range) -> Program:
-    """Return the program for the highest total of those rates within the intervals, and for the lowest rate."""
+def rate_bounds(programs: GroupPrograms, weighted: range) -> Program:
+    """Return the program for the bounds of those rates within the intervals, and then for the lowest bound of all.
+
+    The channels' upper bounds lie end to end. Each channel has two outputs: the points on that line at which its lower
+    and its upper bound end.
+    """
     builder, ranges = ranges_of(programs.rates, programs.layout.compartments)
+    zero = builder.number(0)
     highs = _weighted(builder, [bounds.high for bounds in ranges], weighted)
     lows = _weighted(builder, [bounds.low for bounds in ranges], weighted)
-    return builder.program([_accumulated(builder, highs)[-1], builder.fold("min", lows)])
+    points = [zero]
+    for low, high in zip(lows, highs, strict=True):
+        parts = builder.only_if(builder.add(">", low, zero), low), builder.add("max", high, zero)
+        points += [part if points[-1] == zero else builder.add("+", points[-1], part) for part in parts]
+    return builder.program([*points[1:], builder.fold("min", lows)])
 
 
 def _weighted(builder: Builder, rates: list[int], weighted: range) -> list[int]:
@@ -121,10 +131,3 @@ def _weighted(builder: Builder, rates: list[int], weighted: range) -> list[int]:
         weight = builder.add("exposure", value=channel)
         rates[channel] = builder.only_if(weight, builder.add("*", weight, rates[channel]))
     return rates
-
-
-def _accumulated(builder: Builder, rates: list[int]) -> list[int]:
-    sums: list[int] = []
-    for rate in rates:
-        sums.append(builder.fold("+", [*sums[-1:], builder.add("max", rate, builder.number(0))]))
-    return sums

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from peerflow.gillespie.many_groups.attempts import start_lanes
 from peerflow.gillespie.many_groups.group_programs import group_programs
 from peerflow.gillespie.many_groups.partitioned_leaps import (
     Leaps,
@@ -9,7 +10,6 @@ from peerflow.gillespie.many_groups.partitioned_leaps import (
     mask_channels,
     new_leaps,
     plan_step,
-    start_leaps,
 )
 from peerflow.gillespie.many_groups.rejection_method import (
     FAULT,
@@ -115,7 +115,7 @@ def _leaping_runs(inputs: Inputs, sampler: Sampler, leaps: Leaps) -> int:
     """Return the same. Until its first leap, a run is that of "ssa"."""
     progress = sampler.progress[0]
     while _begin(inputs, sampler):
-        start_leaps(leaps, sampler.stream)
+        leaps.plan[0].limit = np.inf
         settle_events(sampler, inputs)
         has_bounds = False
         after_explosion = 0
@@ -188,6 +188,7 @@ def _begin(inputs: Inputs, sampler: Sampler) -> bool:
     load_constants(inputs.data, run, sampler.cells.rates.constants)
     load_start(inputs.data, run, sampler.state)
     load_stream(inputs.data, run, sampler.stream)
+    start_lanes(sampler.attempts.streams, sampler.stream)
     clear(sampler.flows)
     reset(sampler.schedule, inputs.data.heeded)
     progress.run = run

@@ -1,9 +1,9 @@
 """Tau-leaping among many groups, in which small counts are still simulated exactly.
 
-A row that changes a small count is *critical*, and so is its whole channel. A step is Strang's splitting: half a step of
-the critical channels by the rejection method, a leap of all the others, and the second half. So a village does not hold
-up a city's leaps. The leap is Anderson and Mattingly's (2011) trapezoidal rule, with a correction that makes its mean
-Kutta's third-order rule, and its Poisson numbers are drawn for several groups at once.
+A row that changes a small count is *critical*, and so is its whole channel. A step is Strang's splitting: half a step
+of the critical channels by the rejection method, a leap of all the others, and the second half. So a village does not
+hold up a city's leaps. The leap is Anderson and Mattingly's (2011) trapezoidal rule, with a correction that makes its
+mean Kutta's third-order rule, and its Poisson numbers are drawn for several groups at once.
 
 The size of that correction is the error of a second-order step. It is kept to a small share of the square root of each
 count, and of each compartment's total, which is the scale of a run's spread.
@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.gillespie.many_groups.attempts import LANES
 from peerflow.gillespie.many_groups.rejection_method import Sampler
 from peerflow.gillespie.tau_selection import abruptness_of
 from peerflow.jit.compiler import inlined, subroutine
@@ -21,15 +22,12 @@ from peerflow.jit.memory import clear, copy, private_zeros
 from peerflow.jit.rates import Rates, address_of, evaluate, evaluate_at, set_span, set_time, shared_by, total_and_fault
 from peerflow.jit.simd import choose, load, store
 from peerflow.jit.xoshiro import uniform
-from peerflow.model.arrays import Flags, Floats, Ints, Records
+from peerflow.model.arrays import Flags, Floats, Records
 from peerflow.model.sentinels import NO_ROW
 from peerflow.model.setup import Setup
 from peerflow.runtime.poisson import poisson_quantile
 from peerflow.runtime.stopping_rule import StoppingRule
-from peerflow.runtime.streams import start_stream
 
-_LANES = 8
-"""It decides the runs, so it is the same on any processor."""
 _SMALL = 16.0
 """A count is small below this, for each person that a row moves."""
 _MOST_TURNOVER = 0.3
@@ -60,7 +58,6 @@ class Leaps(NamedTuple):
     """Of a step, in transitions."""
     is_watched: Flags
     """For each slot, whether its count has any bearing on the run."""
-    streams: Ints
     first: Floats
     middle: Floats
     last: Floats
@@ -86,13 +83,12 @@ class Leaps(NamedTuple):
 def new_leaps(setup: Setup, constants: Floats, channels: int) -> Leaps:
     table = setup.table
     abruptness = abruptness_of(table)
-    padded = -(-table.rows // _LANES) * _LANES
+    padded = -(-table.rows // LANES) * LANES
     return Leaps(
         rates=shared_by([table.propensities, abruptness], setup)._replace(constants=constants),
         abruptness=address_of(abruptness) if abruptness.outputs else 0,
         cost=_COST_OF_STEP + _COST_OF_ROW * table.rows,
         is_watched=np.zeros(table.slots, bool),
-        streams=private_zeros(4 * _LANES, np.uint64),
         fired=private_zeros(padded),
         is_critical=private_zeros(channels * table.groups, bool),
         box=private_zeros(2 * table.slots),
@@ -104,14 +100,6 @@ def new_leaps(setup: Setup, constants: Floats, channels: int) -> Leaps:
         },
         **{name: private_zeros(table.slots) for name in ("drift", "turnover", "trial", "by_slot")},
     )
-
-
-@subroutine
-def start_leaps(leaps: Leaps, stream: Ints) -> None:
-    """Derive the lanes' streams from a run's own, which is left as it is."""
-    for lane in range(_LANES):
-        start_stream(leaps.streams, stream, lane + 1, lane, _LANES)
-    leaps.plan[0].limit = np.inf
 
 
 @subroutine
@@ -371,8 +359,12 @@ def _try_leap(leaps: Leaps, sampler: Sampler, time: float, length: float, correc
 @subroutine
 def _fire_poisson(leaps: Leaps, sampler: Sampler) -> bool:
     """Replace the means in `fired` by counts, and add them to the trial state. Return False if a count is negative."""
-    for pack in range(len(leaps.fired) // _LANES):
-        store(leaps.fired, pack, poisson_quantile(uniform(leaps.streams, _LANES), load(leaps.fired, pack, _LANES)))
+    for pack in range(len(leaps.fired) // LANES):
+        store(
+            leaps.fired,
+            pack,
+            poisson_quantile(uniform(sampler.attempts.streams, LANES), load(leaps.fired, pack, LANES)),
+        )
     _add_changes(sampler, leaps.fired, 1.0, leaps.trial)
     is_good = True
     for count in leaps.trial:

@@ -5,13 +5,13 @@ four classes in every power of 2. A class is drawn by its total, and then any of
 rejection is left to the caller, who thins against the ceiling.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.memory import private_zeros
-from peerflow.jit.simd import reinterpret
+from peerflow.jit.simd import Pack, choose, reinterpret
 from peerflow.model.arrays import Floats, Ints, Records
 
 _DROPPED_BITS = 50
@@ -19,6 +19,8 @@ _DROPPED_BITS = 50
 _CLASSES = 2 ** (63 - _DROPPED_BITS)
 _LEAST_BOUND = 1e-300
 HIGHEST_BOUND = 1e300
+FELL = 1
+ROSE = 2
 _PAGE_BITS = 8
 _PAGE = 2**_PAGE_BITS
 _OCCUPIED = np.dtype([("ceiling", np.float64), ("inverse", np.float64), ("size", np.int64), ("number", np.int64)])
@@ -64,32 +66,37 @@ def new_rate_classes(groups: int) -> RateClasses:
 
 
 @inlined
-def draw_group(classes: RateClasses, share: float) -> tuple[int, float]:
-    """Return a group and its ceiling, given a uniform number."""
-    summary = classes.summary[0]
-    target = share * summary.total
-    first = 0
-    width = summary.occupied
-    while width > 1:
-        half = width >> 1
-        first += (classes.below[first + half] <= target) * half
-        width -= half
-    own = classes.occupied[first]
-    rank = min(int((target - classes.below[first]) * own.inverse), own.size - 1)
-    return np.int64(classes.members[_index(classes, own.number, rank)]), own.ceiling  # type: ignore[return-value]
+def classes_at(classes: RateClasses, targets: Pack) -> Pack:
+    """Return the places, as floats, of the classes in whose shares of the total some targets fall."""
+    places = 0.0 * targets
+    for place in range(1, classes.summary[0].occupied):
+        places = places + choose(targets >= classes.below[np.uint64(place)], 1.0, 0.0)
+    return places
 
 
 @inlined
-def set_bound(classes: RateClasses, group: int, bound: float) -> bool:
-    """Return whether the group has changed class. If so, call `add_up` before the next draw."""
+def member_at(classes: RateClasses, place: Any, target: float) -> tuple[Any, float]:
+    """Return the group in whose share a target falls, and its ceiling."""
+    own = classes.occupied[place]
+    rank = min(np.int64((target - classes.below[place]) * own.inverse), own.size - 1)
+    return classes.members[_index(classes, own.number, rank)], own.ceiling
+
+
+@inlined
+def set_bound(classes: RateClasses, group: int, bound: float) -> int:
+    """Return `ROSE`, `FELL` or 0, for the group's ceiling. After any change, call `add_up` before the next draw.
+
+    A ceiling is not lowered by just one class, lest it swing to and fro.
+    """
     number = 0
     if bound > 0.0:
         bits = reinterpret(max(bound, _LEAST_BOUND)) + np.uint64(2**_DROPPED_BITS - 1)
         number = np.int64(bits >> np.uint64(_DROPPED_BITS))  # type: ignore[assignment]
-    if number == classes.class_of[group]:
-        return False
+    fall = classes.class_of[np.uint64(group)] - number
+    if 0 <= fall <= 1:
+        return 0
     _move(classes, group, number)
-    return True
+    return FELL if fall > 0 else ROSE
 
 
 @inlined
@@ -103,8 +110,9 @@ def add_up(classes: RateClasses) -> None:
 
 
 @inlined
-def _index(classes: RateClasses, number: int, rank: int) -> int:
-    return classes.pages[number, rank >> _PAGE_BITS] * _PAGE + (rank & (_PAGE - 1))
+def _index(classes: RateClasses, number: int, rank: int) -> Any:
+    page = classes.pages[np.uint64(number), np.uint64(rank >> _PAGE_BITS)]
+    return np.uint64(page * _PAGE + (rank & (_PAGE - 1)))
 
 
 @subroutine

@@ -1,17 +1,20 @@
 """Exact simulation by rejection: Thanh, Zunino and Priami's (2017) RSSA-CR, with a bound for each group.
 
-An attempt draws a group by its bound, and works out the true rates there. A uniform number below the bound then picks a
-channel, or nothing. Rates that drift with the time are bounded over a window. The output times have no bearing on a run.
+An attempt draws a group by its bound, and one of its channels by theirs. Most attempts fall below the channel's lower
+bound, and are accepted at once. Only for the others is the true rate worked out. Rates that drift with the time are
+bounded over a window. Output times have no bearing on a run.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.gillespie.many_groups.attempts import AT_ONCE, Attempts, draw_attempts, new_attempts
 from peerflow.gillespie.many_groups.cells import (
     Cells,
     evaluate_in,
     fill_cells,
+    list_group,
     narrow_intervals,
     new_cells,
     set_count,
@@ -19,12 +22,13 @@ from peerflow.gillespie.many_groups.cells import (
     update_operands,
 )
 from peerflow.gillespie.many_groups.channels import Channels, channels_of, row_of
-from peerflow.gillespie.many_groups.group_programs import extremes, group_programs, running_sums
+from peerflow.gillespie.many_groups.dependency_graph import layout_of
+from peerflow.gillespie.many_groups.group_programs import group_programs, rate_bounds, true_rates
 from peerflow.gillespie.many_groups.rate_classes import (
     HIGHEST_BOUND,
+    ROSE,
     RateClasses,
     add_up,
-    draw_group,
     empty_classes,
     new_rate_classes,
     set_bound,
@@ -32,10 +36,11 @@ from peerflow.gillespie.many_groups.rate_classes import (
 from peerflow.gillespie.run_lanes import Inputs
 from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.group_code import group_code
+from peerflow.jit.intrinsics import prefetch
 from peerflow.jit.machine_code import Address, address_for
 from peerflow.jit.memory import clear, private_zeros
 from peerflow.jit.rates import ROUNDING, Rates, scale_of, set_time
-from peerflow.jit.xoshiro import logarithm, two_uniforms, uniform
+from peerflow.jit.simd import choose
 from peerflow.model.arrays import Floats, Ints, Records
 from peerflow.model.setup import Setup
 from peerflow.runtime.event_schedule import (
@@ -53,7 +58,7 @@ _PROGRESS = np.dtype(
     [
         ("run", np.int64),
         ("time", np.float64),
-        ("next", np.float64),  # The time of the next attempt, or UNDRAWN.
+        ("attempt", np.int64),  # The next one's place among those that have been drawn.
         ("attempts_left", np.int64),  # Before the next pause.
         ("waste", np.int64),  # By how many the rejections in this window outnumber the transitions.
         ("level", np.float64),  # Of the stopping rule.
@@ -63,10 +68,11 @@ _PROGRESS = np.dtype(
     align=True,
 )
 REACHED, PAUSED, FAULT, _DUE = range(4)
-UNDRAWN = -1.0
 _LOOSE = 8.0
 """A bound that is so many times the true rate is narrowed."""
 _NARROWINGS = 4
+_MOST_SLOTS_IN_CACHE = 400
+_FETCHED_CHANNELS = 3
 _ENDLESS_WASTE = 2**40
 _NEAR = 1e-9
 
@@ -86,9 +92,11 @@ class Sampler(NamedTuple):
     state: Floats
     flows: Floats
     stream: Ints
-    sums: Floats
-    """The running sums of a group's rates, and then the lowest rate."""
+    attempts: Attempts
+    rates: Floats
+    """Of one group, as `true_rates` gives them."""
     bounds: Floats
+    """Of every group, as `rate_bounds` gives them."""
     conditions: Floats
     level_weights: Floats
     """Each slot's, in the stopping rule."""
@@ -101,7 +109,7 @@ def new_sampler(setup: Setup, rates: Rates, can_mask: bool) -> tuple[Sampler, li
     """Return its code too, which must be kept. If it `can_mask`, a channel is turned off by a weight of 0."""
     table = setup.table
     programs = group_programs(table)
-    layout = programs.layout
+    layout = layout_of(table)
     channels = channels_of(table)
     own = rates._replace(exposure=channels.weights.copy(), scratch=private_zeros(2))
     cells, code = new_cells(table, own)
@@ -110,8 +118,8 @@ def new_sampler(setup: Setup, rates: Rates, can_mask: bool) -> tuple[Sampler, li
         cells=cells,
         classes=new_rate_classes(table.groups),
         channels=channels,
-        rates_code=address_for(group_code, running_sums(programs, weighted), layout, False),
-        bounds_code=address_for(group_code, extremes(programs, weighted), layout, True),
+        rates_code=address_for(group_code, true_rates(programs, weighted), layout, False),
+        bounds_code=address_for(group_code, rate_bounds(programs, weighted), layout, True),
         triggers_code=address_for(group_code, programs.triggers, layout, False) if programs.triggers.outputs else 0,
         drifts=programs.rates_drift,
         most_waste=2 * table.groups + 16 if programs.rates_drift else _ENDLESS_WASTE,
@@ -119,8 +127,9 @@ def new_sampler(setup: Setup, rates: Rates, can_mask: bool) -> tuple[Sampler, li
         state=private_zeros(table.slots),
         flows=private_zeros(table.rows),
         stream=private_zeros(4, np.uint64),
-        sums=private_zeros(layout.channels + 1),
-        bounds=private_zeros(2),
+        attempts=new_attempts(),
+        rates=private_zeros(layout.channels + 2),
+        bounds=private_zeros((table.groups, 2 * layout.channels + 1)),
         conditions=private_zeros(len(programs.triggers.outputs)),
         level_weights=private_zeros(table.slots),
         in_strata=private_zeros(table.groups),
@@ -172,7 +181,7 @@ def settle_events(sampler: Sampler, inputs: Inputs) -> None:
 def renew_bounds(sampler: Sampler) -> None:
     """Work out all the cells and bounds afresh. The window is narrowed until no bound is infinite."""
     progress = sampler.progress[0]
-    progress.next = UNDRAWN
+    progress.attempt = AT_ONCE
     if progress.has_fault or progress.has_stopped:
         return
     if sampler.drifts:
@@ -202,54 +211,79 @@ def check_rates(sampler: Sampler) -> None:
 def _make_attempts(sampler: Sampler, inputs: Inputs, limit: float) -> int:
     """Return `REACHED` if none is left before `limit`; `PAUSED`; or `_DUE` if anything else needs seeing to."""
     progress = sampler.progress[0]
-    classes = sampler.classes
-    stream = sampler.stream
-    channels = len(sampler.sums) - 1
-    scale = scale_of(sampler.cells.rates)
-    is_watched = len(inputs.data.stopping_rule.slots) > 0 or len(inputs.output.log) > 0 or sampler.triggers_code != 0
-    if progress.next == UNDRAWN:
-        progress.next = progress.time - logarithm(uniform(stream)) / (classes.summary[0].total * scale)
-    while progress.next < limit:
-        if progress.attempts_left <= 0:
-            return PAUSED
-        progress.attempts_left -= 1
-        time = progress.next
+    attempts = sampler.attempts
+    points = sampler.bounds.shape[1] - 1
+    stale = sampler.cells.agenda.sizes[len(sampler.cells.level_code) :]
+    rule = inputs.data.stopping_rule
+    is_watched = len(rule.slots) > 0 or len(inputs.output.log) > 0 or sampler.triggers_code != 0 or sampler.drifts
+    while True:
+        if progress.attempt == AT_ONCE:
+            if progress.attempts_left <= 0:
+                return PAUSED
+            progress.attempts_left -= AT_ONCE
+            _draw(sampler)
+        index = np.uint64(progress.attempt)
+        time = attempts.times[index]
+        if not time < limit:
+            return REACHED
+        progress.attempt += 1
         progress.time = time
-        group, ceiling = draw_group(classes, uniform(stream))
-        pick, for_wait = two_uniforms(stream)
-        wait = logarithm(for_wait)
-        target = pick * ceiling
-        total = _true_total(sampler, group, time)
-        is_due = False
-        if target < total:
-            channel = 0
-            for index in range(channels - 1):
-                channel += sampler.sums[index] <= target
-            row = row_of(sampler.channels, channel, group, stream)
+        group = attempts.groups[index]
+        target = attempts.picks[index] * attempts.ceilings[index]
+        passed = 0
+        for point in range(points):
+            passed += sampler.bounds[group, point] <= target
+        if passed & 1 and not _is_below_rate(sampler, np.int64(group), passed >> 1, target):
+            if progress.has_fault or progress.waste > sampler.most_waste:
+                return _DUE
+        elif passed < points:
+            row = row_of(sampler.channels, passed >> 1, np.int64(group), sampler.stream)
             _fire(sampler, row)
-            progress.waste -= progress.waste > 0
-            is_due = is_watched and _watch(sampler, inputs, row)
-        else:
-            progress.waste += sampler.drifts
-            if total * _LOOSE < ceiling:
-                _tighten(sampler, group)
-        progress.next = time - wait / (classes.summary[0].total * scale)
-        if is_due or progress.has_fault or progress.waste > sampler.most_waste:
-            return _DUE
-    return REACHED
+            is_due = stale[0] > 0 and _update_bounds(sampler)
+            if (is_watched and _watch(sampler, inputs, row)) or is_due:
+                return _DUE
+
+
+@inlined
+def _is_below_rate(sampler: Sampler, group: int, channel: int, target: float) -> bool:
+    """Decide an attempt that fell between a channel's bounds. If the group's bound is far too high, narrow it."""
+    progress = sampler.progress[0]
+    bounds = sampler.bounds[np.uint64(group)]
+    total = _true_total(sampler, group, progress.time)
+    if target < choose(channel > 0, bounds[2 * channel - 1], 0.0) + sampler.rates[channel] and not progress.has_fault:
+        return True
+    progress.waste += sampler.drifts
+    if total * _LOOSE < bounds[len(bounds) - 2] and narrow_intervals(sampler.cells, group, 0.5):
+        list_group(sampler.cells.agenda, len(sampler.cells.level_code), group)
+        _update_bounds(sampler)
+    return False
+
+
+@subroutine
+def _draw(sampler: Sampler) -> None:
+    """Draw some attempts, and start to fetch what they will read."""
+    cells = sampler.cells
+    draw_attempts(sampler.attempts, sampler.classes, sampler.progress[0].time, scale_of(cells.rates))
+    sampler.progress[0].attempt = 0
+    for index in range(AT_ONCE if len(sampler.state) > _MOST_SLOTS_IN_CACHE else 0):
+        group = np.int64(sampler.attempts.groups[index])
+        prefetch(cells.cells, group * cells.width)
+        prefetch(sampler.bounds[group], 0)
+        prefetch(sampler.bounds[group], sampler.bounds.shape[1] - 2)
+        for channel in range(min(sampler.channels.transitions, _FETCHED_CHANNELS)):
+            prefetch(sampler.channels.changes[channel * sampler.channels.groups + group], 0)
 
 
 @inlined
 def _true_total(sampler: Sampler, group: int, time: float) -> float:
-    """Write a group's running sums, and return the last. If a rate is bad, note the fault and return 0."""
-    sums = sampler.sums
+    """Write a group's rates, and return their total. Only a rate that drifts can be bad within its bounds."""
+    rates = sampler.rates
     set_time(sampler.cells.rates, time)
-    evaluate_in(sampler.cells, sampler.rates_code, group, sums)
-    total = sums[len(sums) - 2]
-    if _are_good(total, sums[len(sums) - 1]):
-        return total
-    sampler.progress[0].has_fault = True
-    return 0.0
+    evaluate_in(sampler.cells, sampler.rates_code, group, rates)
+    total = rates[len(rates) - 2]
+    if sampler.drifts and not _are_good(total, rates[len(rates) - 1]):
+        sampler.progress[0].has_fault = True
+    return total
 
 
 @inlined
@@ -262,7 +296,7 @@ def _fire(sampler: Sampler, row: int) -> None:
     cells = sampler.cells
     changes = sampler.channels.changes
     for entry in range(changes.shape[1]):
-        change = changes[row, entry]
+        change = changes[np.uint64(row), entry]
         count = cells.cells[change.cell].value + change.amount
         sampler.state[change.slot] = count
         set_count(cells, change.cell, count)
@@ -270,33 +304,31 @@ def _fire(sampler: Sampler, row: int) -> None:
         sampler.flows[row] += 1.0
     if len(cells.level_code):
         update_operands(cells)
-    if cells.agenda.sizes[len(cells.level_code)]:
-        _update_bounds(sampler)
 
 
 @subroutine
-def _update_bounds(sampler: Sampler) -> None:
-    agenda = sampler.cells.agenda
-    stack = len(sampler.cells.level_code)
-    has_moved = False
-    while agenda.sizes[stack]:
-        group = take_group(agenda, stack)
-        has_moved |= set_bound(sampler.classes, group, _bound_of(sampler, group))
-    if has_moved:
+def _update_bounds(sampler: Sampler) -> bool:
+    """Work out those that are out of date. Return whether there is a fault, or the window is too wide."""
+    cells = sampler.cells
+    progress = sampler.progress[0]
+    stack = len(cells.level_code)
+    moves = 0
+    while cells.agenda.sizes[stack]:
+        group = take_group(cells.agenda, stack)
+        moves |= set_bound(sampler.classes, group, _bound_of(sampler, group))
+    if moves:
         add_up(sampler.classes)
-
-
-@subroutine
-def _tighten(sampler: Sampler, group: int) -> None:
-    if narrow_intervals(sampler.cells, group, 0.5) and set_bound(sampler.classes, group, _bound_of(sampler, group)):
-        add_up(sampler.classes)
+    if moves & ROSE:
+        progress.attempt = AT_ONCE
+    return progress.has_fault or progress.waste > sampler.most_waste
 
 
 @subroutine
 def _bound_of(sampler: Sampler, group: int) -> float:
     """Narrow the group's intervals until no rate can be bad in them. So a rate cannot turn bad unnoticed."""
     cells = sampler.cells
-    bounds = sampler.bounds
+    bounds = sampler.bounds[np.uint64(group)]
+    highest = len(bounds) - 2
     progress = sampler.progress[0]
     for narrowing in range(_NARROWINGS + 1):
         if sampler.drifts:
@@ -304,17 +336,23 @@ def _bound_of(sampler: Sampler, group: int) -> float:
         else:
             cells.rates.scratch[1] = cells.rates.scratch[0]
         evaluate_in(cells, sampler.bounds_code, group, bounds)
-        if bounds[0] < HIGHEST_BOUND and bounds[1] >= -ROUNDING:
-            return bounds[0]
+        if bounds[highest] < HIGHEST_BOUND and bounds[highest + 1] >= -ROUNDING:
+            return bounds[highest]
         if not narrow_intervals(cells, group, 0.25 * (narrowing < _NARROWINGS - 1)):
             break
     total = _true_total(sampler, group, progress.time)
     status = sampler.schedule.status[0]
-    if not sampler.drifts or np.nextafter(status.opened, np.inf) >= status.closes:
+    if not _are_good(total, sampler.rates[len(sampler.rates) - 1]):
+        progress.has_fault = True
+    elif not sampler.drifts or np.nextafter(status.opened, np.inf) >= status.closes:
+        total = 0.0
+        for point in range(highest + 1):
+            total += sampler.rates[point >> 1] * (1 - (point & 1))
+            bounds[point] = total
         return total
-    if bounds[0] < HIGHEST_BOUND:
+    elif bounds[highest] < HIGHEST_BOUND:
         progress.waste += 1
-        return bounds[0]
+        return bounds[highest]
     progress.waste = _ENDLESS_WASTE
     return 0.0
 
@@ -323,6 +361,7 @@ def _bound_of(sampler: Sampler, group: int) -> float:
 def _watch(sampler: Sampler, inputs: Inputs, row: int) -> bool:
     """Show a transition to the log and the stopping rule. Return whether it stops the run, or turns a condition."""
     progress = sampler.progress[0]
+    progress.waste -= progress.waste > 0
     log_entry(inputs.output, progress.run, progress.time, row)
     if sampler.triggers_code:
         set_time(sampler.cells.rates, progress.time)
