@@ -166,6 +166,6 @@ def _spare_workers(layout: _Layout) -> list[_Worker]:
     return []
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def _spare_group_workers(table: TransitionTable, leaping: bool, with_flows: bool) -> list[GroupWorker]:
     return []

@@ -28,14 +28,13 @@ def poisson_quantile(share: Pack, mean: Pack) -> Pack:
 def _by_summing(remaining: Pack, mean: Pack) -> Pack:
     count = 0.0 * mean
     probability = _probability_of_none(mean)
-    goes_on = remaining > probability
     tried = 0.0
-    while any_lane(goes_on):
+    while any_lane(remaining > probability):  # A lane that has finished has nothing remaining, and so stays finished.
         tried += 1.0
-        count = choose(goes_on, tried, count)
+        count = choose(remaining > probability, tried, count)
         remaining = remaining - probability
         probability = probability * (mean * (1.0 / tried))
-        goes_on = goes_on & (remaining > probability) & (probability > _NEGLIGIBLE)
+        probability = choose(probability > _NEGLIGIBLE, probability, math.inf)
     return count
 
 

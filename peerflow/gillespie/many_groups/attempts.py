@@ -10,14 +10,13 @@ import numpy as np
 from peerflow.gillespie.many_groups.rate_classes import RateClasses, classes_at, member_at
 from peerflow.jit.compiler import inlined
 from peerflow.jit.memory import private_zeros
-from peerflow.jit.simd import load, store
+from peerflow.jit.simd import store
 from peerflow.jit.xoshiro import logarithm, two_uniforms, uniform
 from peerflow.model.arrays import Floats, Ints
 from peerflow.runtime.streams import start_stream
 
-LANES = 8
-"""It decides the runs, so it is the same on any processor."""
-AT_ONCE = 2 * LANES
+LANES = 16
+"""So many are drawn at once. It decides the runs, so it is the same on any processor."""
 
 
 class Attempts(NamedTuple):
@@ -33,8 +32,8 @@ class Attempts(NamedTuple):
 
 
 def new_attempts() -> Attempts:
-    numbers = {name: private_zeros(AT_ONCE) for name in ("times", "ceilings", "picks", "targets", "places")}
-    return Attempts(streams=private_zeros(4 * LANES, np.uint64), groups=private_zeros(AT_ONCE, np.uint64), **numbers)
+    numbers = {name: private_zeros(LANES) for name in ("times", "ceilings", "picks", "targets", "places")}
+    return Attempts(streams=private_zeros(4 * LANES, np.uint64), groups=private_zeros(LANES, np.uint64), **numbers)
 
 
 @inlined
@@ -51,13 +50,13 @@ def draw_attempts(attempts: Attempts, classes: RateClasses, time: float, scale: 
     if total == 0.0:
         attempts.times[0] = np.inf
         return
-    for pack in range(AT_ONCE // LANES):
-        pick, for_wait = two_uniforms(attempts.streams, LANES)
-        store(attempts.picks, pack, pick)
-        store(attempts.times, pack, logarithm(for_wait) * (-1.0 / (total * scale)))
-        store(attempts.targets, pack, uniform(attempts.streams, LANES) * total)
-        store(attempts.places, pack, classes_at(classes, load(attempts.targets, pack, LANES)))
-    for index in range(AT_ONCE):
+    pick, for_wait = two_uniforms(attempts.streams, LANES)
+    targets = uniform(attempts.streams, LANES) * total
+    store(attempts.picks, 0, pick)
+    store(attempts.times, 0, logarithm(for_wait) * (-1.0 / (total * scale)))
+    store(attempts.targets, 0, targets)
+    store(attempts.places, 0, classes_at(classes, targets))
+    for index in range(LANES):
         time += attempts.times[index]
         attempts.times[index] = time
         group, ceiling = member_at(classes, np.uint64(np.int64(attempts.places[index])), attempts.targets[index])

@@ -53,7 +53,7 @@ def channels_of(table: TransitionTable) -> Channels:
         starts[index] = matrix.starts
         sums[index, : len(matrix.values)] = _running_shares(matrix, totals[index])
     weights = np.ones((groups, count))
-    of_row = np.zeros(table.rows, np.int64)
+    of_row = np.zeros(table.rows, np.uint32)
     of_row[: table.own_rows] = (np.arange(own)[:, None] + count * np.arange(groups)).ravel()
     first_rows = [(own + first) * groups for first in programs.first_movements]
     of_channels = [table.movements[first].axis for first in programs.first_movements]

@@ -115,7 +115,11 @@ def rate_bounds(programs: GroupPrograms, weighted: range) -> Program:
     The channels' upper bounds lie end to end. Each channel has two outputs: the points on that line at which its lower
     and its upper bound end.
     """
-    builder, ranges = ranges_of(programs.rates, programs.layout.compartments)
+    rates = programs.rates
+    # The range of a root or a logarithm passes over operands below 0. They count towards the lowest bound instead.
+    operands = [step.inputs[0] for step in rates.steps if step.kind in ("sqrt", "log")]
+    builder, ranges = ranges_of(rates._replace(outputs=(*rates.outputs, *operands)), programs.layout.compartments)
+    of_operands = [ranges.pop().low for _ in operands]
     zero = builder.number(0)
     highs = _weighted(builder, [bounds.high for bounds in ranges], weighted)
     lows = _weighted(builder, [bounds.low for bounds in ranges], weighted)
@@ -123,7 +127,7 @@ def rate_bounds(programs: GroupPrograms, weighted: range) -> Program:
     for low, high in zip(lows, highs, strict=True):
         parts = builder.only_if(builder.add(">", low, zero), low), builder.add("max", high, zero)
         points += [part if points[-1] == zero else builder.add("+", points[-1], part) for part in parts]
-    return builder.program([*points[1:], builder.fold("min", lows)])
+    return builder.program([*points[1:], builder.fold("min", lows + of_operands)])
 
 
 def _weighted(builder: Builder, rates: list[int], weighted: range) -> list[int]:

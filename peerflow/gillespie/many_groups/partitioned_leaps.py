@@ -20,7 +20,7 @@ from peerflow.gillespie.tau_selection import abruptness_of
 from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.memory import clear, copy, private_zeros
 from peerflow.jit.rates import Rates, address_of, evaluate, evaluate_at, set_span, set_time, shared_by, total_and_fault
-from peerflow.jit.simd import choose, load, store
+from peerflow.jit.simd import any_lane, choose, load, repeat, smaller, store
 from peerflow.jit.xoshiro import uniform
 from peerflow.model.arrays import Flags, Floats, Records
 from peerflow.model.sentinels import NO_ROW
@@ -51,6 +51,8 @@ _PLAN = np.dtype(
 
 
 class Leaps(NamedTuple):
+    """Arrays over the rows are padded with zeros to a whole number of packs."""
+
     rates: Rates
     abruptness: int
     """The code of `abruptness_of`, or 0 if no rate or condition has a threshold."""
@@ -64,7 +66,6 @@ class Leaps(NamedTuple):
     """The rates at the start of a step, and those that are expected later."""
     correction: Floats
     fired: Floats
-    """Padded to a whole number of packs."""
     fired_before: Floats
     is_critical: Flags
     """For each group's channels."""
@@ -77,6 +78,7 @@ class Leaps(NamedTuple):
     by_slot: Floats
     box: Floats
     abrupt: Floats
+    lanes: Floats
     plan: Records
 
 
@@ -89,14 +91,14 @@ def new_leaps(setup: Setup, constants: Floats, channels: int) -> Leaps:
         abruptness=address_of(abruptness) if abruptness.outputs else 0,
         cost=_COST_OF_STEP + _COST_OF_ROW * table.rows,
         is_watched=np.zeros(table.slots, bool),
-        fired=private_zeros(padded),
         is_critical=private_zeros(channels * table.groups, bool),
         box=private_zeros(2 * table.slots),
         abrupt=private_zeros(len(abruptness.outputs) * table.groups),
+        lanes=private_zeros(LANES),
         plan=private_zeros(1, _PLAN),
         **{
-            name: private_zeros(table.rows)
-            for name in ("first", "middle", "last", "correction", "fired_before", "leaping")
+            name: private_zeros(padded)
+            for name in ("first", "middle", "last", "correction", "fired", "fired_before", "leaping")
         },
         **{name: private_zeros(table.slots) for name in ("drift", "turnover", "trial", "by_slot")},
     )
@@ -169,8 +171,18 @@ def _rates_in(leaps: Leaps, sampler: Sampler, state: Floats, time: float, rates:
     """Write each row's rate. Return their sum, or NaN if one is bad."""
     set_time(leaps.rates, min(time, sampler.schedule.status[0].latest))
     evaluate(leaps.rates, state, rates)
-    total, fault = total_and_fault(rates, leaps.rates.constants[0])
-    return total if fault == NO_ROW else np.nan
+    totals = lowest = repeat(0.0, LANES)
+    for pack in range(len(rates) // LANES):
+        totals = totals + load(rates, pack, LANES)
+        lowest = smaller(load(rates, pack, LANES), lowest)
+    if any_lane(lowest < 0.0) or any_lane(choose(totals < np.inf, 0.0, 1.0) != 0.0):
+        total, fault = total_and_fault(rates, leaps.rates.constants[0])
+        return total if fault == NO_ROW else np.nan
+    store(leaps.lanes, 0, totals)
+    total = 0.0
+    for part in leaps.lanes:
+        total += part
+    return total
 
 
 @subroutine
@@ -222,7 +234,7 @@ def _mark_small(leaps: Leaps, sampler: Sampler) -> None:
 def _mark_rows(leaps: Leaps, sampler: Sampler) -> float:
     """Return the total rate of the rows that leap."""
     total = 0.0
-    for row in range(len(leaps.leaping)):
+    for row in range(len(sampler.channels.of_row)):
         leaps.leaping[row] = not leaps.is_critical[sampler.channels.of_row[row]]
         total += leaps.leaping[row] * leaps.first[row]
     return total
@@ -245,7 +257,7 @@ def _mark_abrupt(leaps: Leaps, sampler: Sampler, time: float, length: float) -> 
         for channel in range(0 if abruptness <= 1.0 else channels):
             leaps.is_critical[index % groups * channels + channel] = True
     lost = 0.0
-    for row in range(len(leaps.leaping)):
+    for row in range(len(sampler.channels.of_row)):
         lost += leaps.leaping[row] * leaps.first[row] * leaps.is_critical[sampler.channels.of_row[row]]
     return lost
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.many_groups.attempts import AT_ONCE, Attempts, draw_attempts, new_attempts
+from peerflow.gillespie.many_groups.attempts import LANES, Attempts, draw_attempts, new_attempts
 from peerflow.gillespie.many_groups.cells import (
     Cells,
     evaluate_in,
@@ -181,7 +181,7 @@ def settle_events(sampler: Sampler, inputs: Inputs) -> None:
 def renew_bounds(sampler: Sampler) -> None:
     """Work out all the cells and bounds afresh. The window is narrowed until no bound is infinite."""
     progress = sampler.progress[0]
-    progress.attempt = AT_ONCE
+    progress.attempt = LANES
     if progress.has_fault or progress.has_stopped:
         return
     if sampler.drifts:
@@ -217,10 +217,10 @@ def _make_attempts(sampler: Sampler, inputs: Inputs, limit: float) -> int:
     rule = inputs.data.stopping_rule
     is_watched = len(rule.slots) > 0 or len(inputs.output.log) > 0 or sampler.triggers_code != 0 or sampler.drifts
     while True:
-        if progress.attempt == AT_ONCE:
+        if progress.attempt == LANES:
             if progress.attempts_left <= 0:
                 return PAUSED
-            progress.attempts_left -= AT_ONCE
+            progress.attempts_left -= LANES
             _draw(sampler)
         index = np.uint64(progress.attempt)
         time = attempts.times[index]
@@ -265,7 +265,7 @@ def _draw(sampler: Sampler) -> None:
     cells = sampler.cells
     draw_attempts(sampler.attempts, sampler.classes, sampler.progress[0].time, scale_of(cells.rates))
     sampler.progress[0].attempt = 0
-    for index in range(AT_ONCE if len(sampler.state) > _MOST_SLOTS_IN_CACHE else 0):
+    for index in range(LANES if len(sampler.state) > _MOST_SLOTS_IN_CACHE else 0):
         group = np.int64(sampler.attempts.groups[index])
         prefetch(cells.cells, group * cells.width)
         prefetch(sampler.bounds[group], 0)
@@ -319,7 +319,7 @@ def _update_bounds(sampler: Sampler) -> bool:
     if moves:
         add_up(sampler.classes)
     if moves & ROSE:
-        progress.attempt = AT_ONCE
+        progress.attempt = LANES
     return progress.has_fault or progress.waste > sampler.most_waste
 
 
