@@ -9,6 +9,7 @@ WORKLOADS = (
     "exact",
     "leap",
     "handover",
+    "towns",
     "network",
     "pairs",
     "ties",

@@ -55,7 +55,7 @@ class Cell:
         graph = nx.complete_graph(people)
         for node, attributes in graph.nodes.items():
             attributes["state"] = "S" if node else "U"
-            attributes |= {"group": "ab"[2 * node // people]} if self.model.groups else {}
+            attributes |= {axis: labels[len(labels) * node // people] for axis, labels in self.model.axes.items()}
         return graph
 
     def users(self, time=END, **changes):
@@ -79,6 +79,8 @@ class Cell:
     def r0(self):
         start = np.array(self.reference.start, float)
         drug_free = start * np.logical_not(self.reference.using) + np.eye(1, len(start))[0]
+        if self.name == "age by town":  # Twice as many move to the first town as away from it.
+            drug_free = drug_free.sum() * np.array([2 / 3, 1 / 3, 0, 0])
         return self.reference.r0(drug_free)
 
 
@@ -179,7 +181,7 @@ def quasi_stationary(cell):
 
 def outbreak(cell):
     result = checked(pf.outbreak(cell.model, cell.method, threshold=3, **cell.options))
-    first = result.isel(compartment=0, group=0, missing_dims="ignore")
+    first = result.isel(compartment=0, group=0, age=0, town=0, missing_dims="ignore")
     assert is_near(first, "chance", cell.reference.chance_of_reaching(3))
 
 

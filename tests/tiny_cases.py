@@ -223,6 +223,13 @@ def _moves_in_groups(_, state, starting, stopping):
     ]
 
 
+def _moves_between_towns(_, state, starting, stopping):
+    """Users move at half the rate of the others."""
+    moving = [((-1, 1, 0, 0), 0.6), ((1, -1, 0, 0), 1.2), ((0, 0, -1, 1), 0.3), ((0, 0, 1, -1), 0.6)]
+    own = [(change, rate * people) for (change, rate), people in zip(moving, state, strict=True)]
+    return _moves_in_groups(_, state, starting, stopping) + own
+
+
 def _moves_in_stages(_, state, starting, stopping):
     return [
         ((-1, 1, 0), starting * state[0]),
@@ -254,6 +261,18 @@ def case(name, people):
                 "transitions": {"start": f"{starting} * prone"},
             },
             {"start": (half - 1, half, 1, 0), "moves": _moves_in_groups, "using": (0, 0, 1, 1)},
+        ),
+        "age by town": (
+            {
+                "groups": {
+                    "age": {"names": ["all"]},
+                    "town": {"names": ["a", "b"], "movement": {"rates": [[0, 0.6], [1.2, 0]], "factor": {"U": 0.5}}},
+                },
+                "compartments": {"S": [[half - 1, half]], "U": {"a": 1, "b": 0}},
+                "parameters": {"prone": {"a": 1, "b": 0.5}},
+                "transitions": {"start": f"{starting} * prone"},
+            },
+            {"start": (half - 1, half, 1, 0), "moves": _moves_between_towns, "using": (0, 0, 1, 1)},
         ),
         "stages": (
             {"stages": {"U": 2}},
@@ -307,6 +326,7 @@ def case(name, people):
 CASES = (
     "plain",
     "groups",
+    "age by town",
     "stages",
     "turnover",
     "time",

@@ -42,6 +42,12 @@ def ring_matrix(towns, home, beside):
     return sparse.csr_array((np.repeat([home, beside, beside], towns), (np.tile(own, 3), columns)), (towns, towns))
 
 
+def roads(towns, value):
+    """Return the matrix with an entry from every other town to the first."""
+    villages = np.arange(1, towns)
+    return sparse.csr_array((np.full(towns - 1, float(value)), (villages, 0 * villages)), (towns, towns))
+
+
 def ring(towns, moving=0.0, **keys):
     """SIS in towns of 200, each influenced by its two neighbours."""
     town = {"names": [f"t{index}" for index in range(towns)], "influence": ring_matrix(towns, 0.9, 0.05)}

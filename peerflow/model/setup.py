@@ -61,7 +61,8 @@ class Setup:
         if self.population is None:
             raise ModelError(
                 f"this needs whole people, but {names[fractional][0]} starts at "
-                f"{self.start[fractional][0]:.12g}. Give population, to say how many people the model's numbers stand for."
+                f"{self.start[fractional][0]:.12g}. Give population, to say how many people the model's numbers "
+                "stand for."
             )
         start = np.zeros_like(self.start)
         for part in (self.table.living, ~self.table.living):

@@ -15,7 +15,7 @@ from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.group_code import CELL, group_code
 from peerflow.jit.intrinsics import call_address
 from peerflow.jit.machine_code import Address, address_for
-from peerflow.jit.memory import private_zeros
+from peerflow.jit.memory import as_index, private_zeros
 from peerflow.jit.rates import Rates
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.transition_table import TransitionTable
@@ -128,9 +128,9 @@ def update_operands(cells: Cells) -> None:
 @inlined
 def take_group(agenda: Agenda, stack: int) -> int:
     agenda.sizes[stack] -= 1
-    group = np.int64(agenda.groups[stack, agenda.sizes[stack]])
+    group = as_index(agenda.groups[stack, agenda.sizes[stack]])
     agenda.is_listed[stack, group] = False
-    return group  # type: ignore[return-value]
+    return group
 
 
 @subroutine

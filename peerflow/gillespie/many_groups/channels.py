@@ -48,7 +48,7 @@ def channels_of(table: TransitionTable) -> Channels:
     }
     starts = np.zeros((len(axes), groups + 1), np.int64)
     sums = np.zeros((len(axes), max((len(matrix.values) for matrix in links.values()), default=0)))
-    totals = {index: np.bincount(matrix.rows, matrix.values, groups) for index, matrix in links.items()}
+    totals = {index: np.bincount(matrix.rows, matrix.values, groups).astype(float) for index, matrix in links.items()}
     for index, matrix in links.items():
         starts[index] = matrix.starts
         sums[index, : len(matrix.values)] = _running_shares(matrix, totals[index])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from peerflow.jit.compiler import inlined, subroutine
-from peerflow.jit.memory import private_zeros
+from peerflow.jit.memory import as_index, private_zeros
 from peerflow.jit.simd import Pack, choose, reinterpret
 from peerflow.model.arrays import Floats, Ints, Records
 
@@ -91,7 +91,7 @@ def set_bound(classes: RateClasses, group: int, bound: float) -> int:
     number = 0
     if bound > 0.0:
         bits = reinterpret(max(bound, _LEAST_BOUND)) + np.uint64(2**_DROPPED_BITS - 1)
-        number = np.int64(bits >> np.uint64(_DROPPED_BITS))  # type: ignore[assignment]
+        number = as_index(bits >> np.uint64(_DROPPED_BITS))
     fall = classes.class_of[np.uint64(group)] - number
     if 0 <= fall <= 1:
         return 0
@@ -110,7 +110,7 @@ def add_up(classes: RateClasses) -> None:
 
 
 @inlined
-def _index(classes: RateClasses, number: int, rank: int) -> Any:
+def _index(classes: RateClasses, number: int, rank: Any) -> Any:
     page = classes.pages[np.uint64(number), np.uint64(rank >> _PAGE_BITS)]
     return np.uint64(page * _PAGE + (rank & (_PAGE - 1)))
 

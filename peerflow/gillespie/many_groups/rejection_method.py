@@ -38,7 +38,7 @@ from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.group_code import group_code
 from peerflow.jit.intrinsics import prefetch
 from peerflow.jit.machine_code import Address, address_for
-from peerflow.jit.memory import clear, private_zeros
+from peerflow.jit.memory import as_index, clear, private_zeros
 from peerflow.jit.rates import ROUNDING, Rates, scale_of, set_time
 from peerflow.jit.simd import choose
 from peerflow.model.arrays import Floats, Ints, Records
@@ -233,11 +233,11 @@ def _make_attempts(sampler: Sampler, inputs: Inputs, limit: float) -> int:
         passed = 0
         for point in range(points):
             passed += sampler.bounds[group, point] <= target
-        if passed & 1 and not _is_below_rate(sampler, np.int64(group), passed >> 1, target):
+        if passed & 1 and not _is_below_rate(sampler, as_index(group), passed >> 1, target):
             if progress.has_fault or progress.waste > sampler.most_waste:
                 return _DUE
         elif passed < points:
-            row = row_of(sampler.channels, passed >> 1, np.int64(group), sampler.stream)
+            row = row_of(sampler.channels, passed >> 1, as_index(group), sampler.stream)
             _fire(sampler, row)
             is_due = stale[0] > 0 and _update_bounds(sampler)
             if (is_watched and _watch(sampler, inputs, row)) or is_due:
@@ -266,7 +266,7 @@ def _draw(sampler: Sampler) -> None:
     draw_attempts(sampler.attempts, sampler.classes, sampler.progress[0].time, scale_of(cells.rates))
     sampler.progress[0].attempt = 0
     for index in range(LANES if len(sampler.state) > _MOST_SLOTS_IN_CACHE else 0):
-        group = np.int64(sampler.attempts.groups[index])
+        group = as_index(sampler.attempts.groups[index])
         prefetch(cells.cells, group * cells.width)
         prefetch(sampler.bounds[group], 0)
         prefetch(sampler.bounds[group], sampler.bounds.shape[1] - 2)
