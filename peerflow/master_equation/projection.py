@@ -219,11 +219,17 @@ class Projection:
 
 
 class TransientSolver(Projection):
-    """After the lost probability, its vectors hold the time with users so far, and each row's flow."""
+    """After the lost probability, its vectors hold the time with users so far, each row's flow, and `local`."""
 
-    def __init__(self, start: Distribution, changes: Ints, spell: Spell, cap: float, using: Flags, ends: bool) -> None:
-        """People beyond the `cap` are lost. If the end of use `ends` a run, a state without users is never left."""
+    def __init__(
+        self, start: Distribution, changes: Ints, spell: Spell, cap: float, using: Flags, ends: bool, strata: Flags
+    ) -> None:
+        """People beyond the `cap` are lost. If the end of use `ends` a run, a state without users is never left.
+
+        `strata` has a row of slots for each, and may have none.
+        """
         self._using = using
+        self._strata = strata
         margin = int(min(cap - start.states.sum(axis=1).max(), 2**40))
         super().__init__(start, changes, spell, spell.start, margin, MOST, using if ends else None)
         self._spare_jumps = 50 + int(self.states.sum(axis=1).max())  # So that the furthest state can be reached.
@@ -232,12 +238,30 @@ class TransientSolver(Projection):
     def _has_users(self) -> Flags:
         return np.asarray(self.states[:, self._using].any(axis=1))
 
+    @cached_property
+    def _is_empty(self) -> Flags:
+        """Of shape (strata, states)."""
+        return np.asarray(self._strata @ self.states.T == 0)
+
+    @cached_property
+    def _returns(self) -> list[Moves]:
+        """For each stratum, the moves that bring it a user when it has none."""
+        are_returns = self._is_empty[:, self._moves.origins] & ~self._is_empty[:, self._moves.targets]
+        return [Moves(*(own[is_return] for own in self._moves)) for is_return in are_returns]
+
     def parts(self, vector: Floats) -> tuple[Floats, float, float, Floats]:
         size = len(self.states)
-        return vector[:size], float(vector[size]), float(vector[size + 1]), vector[size + 2 :]
+        flows = vector[size + 2 : size + 2 + self._spell.setup.table.rows]
+        return vector[:size], float(vector[size]), float(vector[size + 1]), flows
+
+    def local(self, vector: Floats) -> Floats:
+        """Return a row with each stratum's time without users so far, and one with its mean number of returns."""
+        return vector[len(vector) - 2 * len(self._strata) :].reshape(2, len(self._strata))
 
     def extinct(self, vector: Floats) -> float:
         return float(self.parts(vector)[0][~self._has_users].sum())
 
     def _rewards(self, rates: Floats) -> Floats:
-        return np.vstack([super()._rewards(rates), self._has_users, rates.T * self._is_open])
+        returning = [np.bincount(origins, rates[origins, rows], len(rates)) for origins, rows, _ in self._returns]
+        flows = rates.T * self._is_open
+        return np.vstack([super()._rewards(rates), self._has_users, flows, self._is_empty, *returning])

@@ -8,6 +8,7 @@ from peerflow.model.errors import Origins
 from peerflow.model.model import keys_of, table_of
 from peerflow.model.sentinels import ANY_LAYER
 from peerflow.model.setup import Setup
+from peerflow.model.strata.axes import by_axis
 
 if TYPE_CHECKING:
     from peerflow.abm.people.population import AgentPopulation
@@ -39,7 +40,9 @@ def at_mean_degree(agents: "AgentPopulation") -> Setup:
     for section in ("definitions", "transitions"):
         keys[section] = {name: _scaled(text, agents) for name, text in keys.get(section, {}).items()}
     if setup.table.coupling.per_head:  # Under "per-tie", nothing is divided by the size of a group.
-        keys["groups"]["influence"] = keys["groups"].pop("contact_matrix")
+        for axis in by_axis(keys["groups"]).values():
+            if "contact_matrix" in axis:
+                axis["influence"] = axis.pop("contact_matrix")
     return replace(setup, model=type(setup.model)._from_keys(keys, Origins()))
 
 

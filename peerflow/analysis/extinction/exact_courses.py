@@ -30,6 +30,8 @@ class Moment(NamedTuple):
     with_users: float
     """The mean time so far."""
     flows: Floats
+    local: Floats
+    """A row with each stratum's time without users, and one with the mean number of times that use has returned."""
 
 
 class Progress(NamedTuple):
@@ -62,11 +64,22 @@ def mean_counts(setup: Setup, moments: list[Moment], counted: Flags) -> tuple[Fl
     return np.where(counted, means, tallies), flows
 
 
-def followed(setup: Setup, times: Floats, counted: Flags, ends: bool, most_people: int | None) -> Progress:
+def followed(
+    setup: Setup,
+    times: Floats,
+    counted: Flags,
+    ends: bool,
+    most_people: int | None,
+    using: Flags | None = None,
+    strata: Flags | None = None,
+) -> Progress:
     """Return the moments at some times. If use `ends` the course, a state without users is never left.
 
-    An open population is cut off at `most_people`, or where the probability that is lost is negligible.
+    An open population is cut off at `most_people`, or where the probability that is lost is negligible. Only those in
+    the slots `using` count as users, if that is given. `strata` has a row of slots for each.
     """
+    using = slots_in_use(setup.model) if using is None else using
+    strata = np.zeros((0, setup.table.slots), bool) if strata is None else strata
     people = int(setup.start.ravel() @ counted)
     cap: float = math.inf
     if most_people is not None:
@@ -76,7 +89,7 @@ def followed(setup: Setup, times: Floats, counted: Flags, ends: bool, most_peopl
         cap = math.ceil(peak + 6 * math.sqrt(peak) + 5)
     try:
         while True:
-            progress = _within(setup, times, counted, ends, cap)
+            progress = _within(setup, times, counted, ends, cap, using, strata)
             if most_people is not None or progress.moments[-1].distribution.lost <= WANTED_LOSS:
                 return progress
             cap = math.ceil(_CAP_GROWTH * cap)
@@ -84,15 +97,19 @@ def followed(setup: Setup, times: Floats, counted: Flags, ends: bool, most_peopl
         raise ModelError(TOO_MANY) from None
 
 
-def _within(setup: Setup, times: Floats, counted: Flags, ends: bool, cap: float) -> Progress:
+def _within(
+    setup: Setup, times: Floats, counted: Flags, ends: bool, cap: float, using: Flags, strata: Flags
+) -> Progress:
     changes = (setup.table.stoichiometry * counted[:, None]).astype(np.int64)
     start = Distribution((setup.start.reshape(1, -1) * counted).astype(np.int64), np.ones(1))
-    reached = Moment(0.0, start, 0.0, 0.0, np.zeros(setup.table.rows))
+    reached = Moment(0.0, start, 0.0, 0.0, np.zeros(setup.table.rows), np.zeros((2, len(strata))))
     moments = []
     median = math.nan
     for spell in spells_of(setup, times[-1]):
-        first = reached._replace(distribution=_after_events(reached.distribution, spell, cap, ends))
-        solver = TransientSolver(first.distribution, changes, spell, cap, slots_in_use(setup.model), ends)
+        local = reached.local.copy()
+        local[1] += [_returns_by_events(reached.distribution, spell, members) for members in strata]
+        first = reached._replace(distribution=_after_events(reached.distribution, spell, cap, ends, using), local=local)
+        solver = TransientSolver(first.distribution, changes, spell, cap, using, ends, strata)
         vector = solver.start
         if math.isnan(median) and solver.extinct(vector) >= 0.5:
             median = spell.start
@@ -108,10 +125,19 @@ def _within(setup: Setup, times: Floats, counted: Flags, ends: bool, cap: float)
     return Progress(moments, median, cap)
 
 
-def _after_events(before: Distribution, spell: Spell, cap: float, ends: bool) -> Distribution:
+def _returns_by_events(before: Distribution, spell: Spell, members: Flags) -> float:
+    """Return the probability that the events at a spell's start bring users to a stratum that has none."""
+    is_empty = ~before.states[:, members].any(axis=1)
+    if not (spell.interventions and spell.start > 0 and is_empty.any()):
+        return 0.0
+    after = after_interventions(Distribution(before.states[is_empty], before.chances[is_empty]), spell)
+    return float(after.chances[after.states[:, members].any(axis=1)].sum())
+
+
+def _after_events(before: Distribution, spell: Spell, cap: float, ends: bool, using: Flags) -> Distribution:
     if not spell.interventions:
         return before
-    has_ended = ~before.states[:, slots_in_use(spell.setup.model)].any(axis=1) & (ends and spell.start > 0)
+    has_ended = ~before.states[:, using].any(axis=1) & (ends and spell.start > 0)
     going = Distribution(before.states[~has_ended], before.chances[~has_ended])
     states, chances, _ = after_interventions(going, spell)
     fits = states.sum(axis=1) <= cap
@@ -127,7 +153,8 @@ def _moment(solver: TransientSolver, vector: Floats, time: float, first: Moment)
     kept = chances > 0
     states = solver.states if kept.all() else solver.states[kept]
     distribution = Distribution(states, chances[kept], first.distribution.lost + lost)
-    return Moment(time, distribution, solver.extinct(vector), first.with_users + with_users, first.flows + flows)
+    local = first.local + solver.local(vector)
+    return Moment(time, distribution, solver.extinct(vector), first.with_users + with_users, first.flows + flows, local)
 
 
 def _half_way(solver: TransientSolver, vector: Floats, first: float, last: float) -> float:

@@ -15,7 +15,8 @@ from peerflow.simulation.setting import Setting
 
 def can_grow(setup: Setup) -> bool:
     table = setup.table
-    return any((table.read @ table.stoichiometry > 0) & ~rows_with_zero_rate(setup, np.zeros(len(table.living), bool)))
+    can_fire = ~rows_with_zero_rate(setup, np.zeros(len(table.living), bool))
+    return bool((table.gains_in(table.read)[can_fire] > 0).any())
 
 
 def people_in_ode(setup: Setup, end: float) -> Floats:

@@ -1,31 +1,38 @@
 """Extinction times from runs, and what can be said of them when some runs are unfinished."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from peerflow.analysis.extinction.lasting_use import is_sure_to_end, why_use_can_last
+from peerflow.analysis.extinction.local_extinction import LocalTally, Stratification
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.model import table_of
 from peerflow.model.structure.users import restarting, using_slots
 from peerflow.numerics.intervals import CONFIDENCE, around, share_interval, with_interval
-from peerflow.results.datasets import Findings
-from peerflow.runtime.stopping_rule import new_stopping_rule, time_outside
-from peerflow.simulation.execution import make_runs
+from peerflow.results.datasets import Findings, bytes_for
+from peerflow.runtime.stopping_rule import StoppingRule, new_stopping_rule, new_strata, time_outside
+from peerflow.simulation.execution import in_parts, make_runs
 from peerflow.simulation.job import Job
 from peerflow.simulation.setting import Setting
 from peerflow.simulation.well_mixed import at_mean_degree
 
 _FEWEST_IN_TAIL = 10
+_MOST_BYTES = 64e6
+"""Of the records of runs that are made at once."""
 
 
-def simulated_extinction(job: Job, setting: Setting) -> Findings:
+def simulated_extinction(job: Job, setting: Setting, by: Stratification | None = None) -> Findings:
     end = job.times[-1]
     final = not restarting(job.with_drawn_unknown(setting.setup))
     stopping_rule = new_stopping_rule(using_slots(job.model), job.runs, stops=final)
-    make_runs(job.until(end), [setting], stopping_rule=stopping_rule)
+    if by is None:
+        local = {}
+        make_runs(job.until(end), [setting], stopping_rule=stopping_rule)
+    else:
+        local = _with_strata_watched(job, setting, stopping_rule, by) | by.described(setting.setup)
     times = stopping_rule.passages["first"].copy()
     ended = np.searchsorted(np.sort(times), job.times, side="right")
     variables: dict[str, Any] = {"extinction_time": ("run", times), "censored": np.isnan(times).sum()}
@@ -37,7 +44,27 @@ def simulated_extinction(job: Job, setting: Setting) -> Findings:
     if not final and end:
         shares = time_outside(stopping_rule.passages, end) / end
         variables |= with_interval("drug_free_share", np.clip(around(shares.mean(), shares), 0, 1))
-    return Findings(variables, notes)
+    return Findings(variables | local, notes)
+
+
+def _with_strata_watched(job: Job, setting: Setting, stopping_rule: StoppingRule, by: Stratification) -> dict[str, Any]:
+    """Make the runs, and return the strata's variables. Many runs of many strata are summed up a part at a time."""
+    rule = stopping_rule._replace(strata=new_strata(by.of_slot(job.model), job.times, 1))
+    tally = LocalTally(len(by.labels), job.times)
+    job = job.until(job.times[-1])
+    size = job.runs * (sum(own[:1].nbytes for own in rule.records().values()) + bytes_for(job.model, 1, False))
+    parts: Iterable[tuple[range, StoppingRule]]
+    if job.client is None and job.checkpoint is None and size <= _MOST_BYTES:
+        rule = rule.afresh(job.runs)
+        make_runs(job, [setting], stopping_rule=rule)
+        parts = [(range(job.runs), rule)]
+    else:
+        made = in_parts(job, [setting], setting.setup.parameters[None], rule)
+        parts = ((part.rows, rule.with_records(arrays)) for part, arrays in made)
+    for rows, own in parts:
+        stopping_rule.passages[rows] = own.passages
+        tally.add(own.strata)
+    return tally.variables(by.dimension)
 
 
 def _median(times: Floats) -> tuple[float, float, float]:

@@ -7,7 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from peerflow.analysis.extinction.extinction import extinction
-from peerflow.report.cut_results import compartments_in, is_cut_short
+from peerflow.report.cut_results import Dimensions, compartments_in, is_cut_short
 from peerflow.report.figures.endings import EXTINCTION, SURVIVAL, never_ended
 from peerflow.report.figures.interval_keys import error_key
 from peerflow.report.figures.layout.marks import (
@@ -24,9 +24,10 @@ from peerflow.report.figures.layout.marks import (
     show_whole_ticks,
 )
 from peerflow.report.figures.layout.section import Section, line_key, statement
+from peerflow.report.figures.local_use import local_sections
 from peerflow.report.figures.networks.network_drawing import network_sections
 from peerflow.report.kind import Kind, only_over
-from peerflow.report.tables.text_table import TextTable, estimate, method_notes
+from peerflow.report.tables.text_table import TextTable, estimate, method_notes, with_limits
 from peerflow.report.wording import (
     brief,
     count_unit,
@@ -35,7 +36,7 @@ from peerflow.report.wording import (
     rounded,
     users_label,
 )
-from peerflow.results.recorded import end_of, model_of
+from peerflow.results.recorded import end_of, model_of, options_of
 from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ if TYPE_CHECKING:
 
 _RARE = 0.02
 """A probability of extinction that stays below this would not show in a curve of survival."""
-_DIMENSIONS = {
+_DIMENSIONS: dict[str, tuple[str, ...]] = {
     "extinction_time": ("run",),
     "extinct*": ("time",),
     "lost": ("time",),
@@ -54,6 +55,10 @@ _DIMENSIONS = {
     "saddle": ("compartment", "group"),
 }
 
+_LOCAL_OVER_TIME = ("local_extinct", "drug_free")
+_LOCAL = (*_LOCAL_OVER_TIME, "reintroductions", "local_drug_free_share", "initial_size")
+_UNTIL_END = ("censored", "drug_free_share", "reintroductions", "local_drug_free_share")
+_MOST_ROWS = 30
 _NEXT_TO_NOTHING = 1e-3
 _DOT: dict[str, Any] = {"linestyle": "", "markersize": 7, "zorder": 5}
 _MARKS: dict[str, dict[str, Any]] = {
@@ -63,9 +68,48 @@ _MARKS: dict[str, dict[str, Any]] = {
 }
 
 
+def _by(result: Dataset) -> str:
+    """Return the dimension of local extinction, or "" if the result has none of its variables."""
+    return options_of(result).get("by", "") if any(name in result for name in _LOCAL) else ""
+
+
+def _dimensions(result: Dataset) -> Dimensions:
+    if not (by := _by(result)):
+        return _DIMENSIONS
+    shapes = {name: ("time", by) if name in _LOCAL_OVER_TIME else (by,) for name in _LOCAL}
+    return _DIMENSIONS | {name + end: shape for name, shape in shapes.items() for end in ("", "_lower", "_upper")}
+
+
 def _table(result: Dataset) -> TextTable:
     if "action" in result:
         return _action_table(result)
+    overall = _overall_table(result)
+    return _local_table(result, _by(result), overall) if _by(result) in result.dims else overall
+
+
+def _local_table(result: Dataset, by: str, overall: TextTable) -> TextTable:
+    last = result.isel(time=-1)
+    time = brief(float(last["time"]))
+    end = brief(end_of(result))
+    headings = {
+        "local_extinct": f"Extinct by {time}",
+        "drug_free": f"Drug-free at {time}",
+        "reintroductions": f"Reintroductions by {end}",
+        "local_drug_free_share": "Share of time drug-free",
+    }
+    headings = {name: heading for name, heading in headings.items() if name in result}
+    rows = []
+    for index in range(min(result.sizes[by], _MOST_ROWS)):
+        own = last.isel({by: index})
+        cells = [with_limits(own, name) for name in headings]
+        rows.append([str(own[by].item()), f"{float(own['initial_size']):,.0f}", *cells])
+    notes = [f"Extinction everywhere at once. {'. '.join(': '.join(row) for row in overall.rows)}.", *overall.notes]
+    if result.sizes[by] > _MOST_ROWS:
+        notes.insert(0, f"These are the first {_MOST_ROWS} of {result.sizes[by]:,}. A CSV file has them all.")
+    return TextTable([capitalised(by), "People", *headings.values()], rows, notes)
+
+
+def _overall_table(result: Dataset) -> TextTable:
     rows = [["Mean time to extinction", estimate(result, "mean_time")]]
     if "extinct" in result:
         last = result.isel(time=-1)
@@ -81,6 +125,8 @@ def _table(result: Dataset) -> TextTable:
 
 
 def _csv(result: Dataset) -> Dataset:
+    if _by(result):
+        return _tidy(result)
     if "extinction_time" in result:
         return only_over(result, ("run",))
     return _as_of_its_times(result.drop_dims("level", errors="ignore"))
@@ -90,17 +136,21 @@ def _as_of_its_times(result: Dataset) -> Dataset:
     """Leave out what holds only at the end of the runs, if the result was cut to earlier times."""
     if "time" not in result.dims or not is_cut_short(result):
         return result
-    return result.drop_vars([name for name in result if str(name).startswith(("censored", "drug_free_share"))])
+    return result.drop_vars([name for name in result if str(name).startswith(_UNTIL_END)])
 
 
 def _tidy(result: Dataset) -> Dataset:
-    return _as_of_its_times(result.drop_dims("run", errors="ignore")) if "extinct" in result else _csv(result)
+    if "extinct" in result or _by(result):
+        return _as_of_its_times(result.drop_dims("run", errors="ignore"))
+    return _csv(result)
 
 
 def _sections(result: Dataset) -> list[Section]:
     if "action" in result:
         return _path_sections(result)
-    return [(_survival_section if "extinct" in result else _descent_section)(result), *network_sections(result)]
+    local = local_sections(result, _by(result)) if _by(result) in result.dims else []
+    overall = (_survival_section if "extinct" in result else _descent_section)(result)
+    return [*local, overall, *network_sections(result)]
 
 
 def _mean_time(result: Dataset) -> str:
@@ -222,7 +272,7 @@ KIND = Kind(
     function=extinction,
     table=_table,
     sections=_sections,
-    dimensions=_DIMENSIONS,
+    dimensions=_dimensions,
     csv=_csv,
     tidy=_tidy,
     flags={"method": Flag("ssa, tau, abm, exact, splitting or wkb.")},
