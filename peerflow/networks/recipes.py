@@ -20,10 +20,12 @@ from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError, about, held_warnings, listed, suggestion, warn
+from peerflow.model.strata.groups import PLAIN_AXIS, Groups, as_groups
 from peerflow.networks import generators
 from peerflow.networks.graphs import prepare
 from peerflow.networks.network import Network
 from peerflow.networks.network_keys import NetworkKeys
+from peerflow.networks.node_groups import UNLABELLED, groups_of_nodes, labels_of_nodes
 from peerflow.networks.rewiring import rewire
 from peerflow.networks.sources import given_network
 from peerflow.networks.tie_times import TIME_KEYS
@@ -71,7 +73,11 @@ class Recipe:
     def for_groups(self, names: tuple[str, ...], sizes: Ints) -> "Recipe":
         """Return the recipe for so many people in each group, numbered in that order."""
         _check_room(int(sizes.sum()), 0)
-        groups = {"group": np.repeat(np.array(names, "O"), sizes)} if names else {}
+        axes = as_groups(names)
+        groups = {
+            axis: np.repeat(np.array(labels, "O")[axes.along(index).labels(len(axes))], sizes)
+            for index, (axis, labels) in enumerate(axes.axes.items())
+        }
         return replace(self, base=Network.of_ties(range(int(sizes.sum())), False, np.zeros((0, 2), int), None, groups))
 
     def draw(self, seed: int, run: int = 0, groups: tuple[str, ...] = ()) -> Network:
@@ -114,6 +120,8 @@ class Recipe:
 
     def _members(self, base: Network, groups: tuple[str, ...]) -> dict[str, Ints]:
         own = base.attributes.get("group")
+        if "sizes" not in self.keys and as_groups(groups).axes.keys() - {PLAIN_AXIS}:
+            return _members_by_axes(base, as_groups(groups))
         if own is None or None in own:
             raise ModelError('"blocks" needs everyone\'s group: a model with groups, sizes, or a table of people.')
         own = own.astype(str)
@@ -130,7 +138,8 @@ class Recipe:
         shares = np.array([len(people) for people in members.values()]) / len(base)
         if "mixing" in self.keys:
             is_labelled, mixing = _mixing(self.keys["mixing"], list(members))
-            if not is_labelled and len(members) > 1 and members.keys() - {*self._stated_order(groups)}:
+            is_plain = as_groups(groups).axes.keys() <= {PLAIN_AXIS}
+            if not is_labelled and len(members) > 1 and members.keys() - {*self._stated_order(groups)} and is_plain:
                 warn(f"mixing has no labels, so its rows are taken in the order of the people: {listed(members)}.")
             ends = shares[:, None] * mixing
             _warn_if_unbalanced(len(base) * ends, list(members))
@@ -140,6 +149,17 @@ class Recipe:
             raise ModelError(f"homophily lies between 0 and 1, and {homophily:g} does not.")
         ends = homophily * np.diag(shares) + (1 - homophily) * np.outer(shares, shares)
         return generators.blocks(members, self._count(len(base)), ends, rng)
+
+
+def _members_by_axes(base: Network, groups: Groups) -> dict[str, Ints]:
+    """There is a block for each combination of labels, on the axes where everyone has one."""
+    labels = labels_of_nodes(base, groups)
+    is_known = (labels != UNLABELLED).all(axis=0)
+    if not is_known.any():
+        raise ModelError(f'"blocks" needs everyone\'s label on at least one of the axes {listed(groups.axes)}.')
+    blocks = Groups({axis: own for (axis, own), known in zip(groups.axes.items(), is_known, strict=True) if known})
+    of_node = groups_of_nodes(labels[:, is_known], blocks)
+    return {name: np.flatnonzero(of_node == index) for index, name in enumerate(blocks)}
 
 
 def recipe_for(network: Any, mean_degree: float | None = None, weight: str | None = "weight") -> Recipe:

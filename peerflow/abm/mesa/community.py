@@ -35,6 +35,7 @@ from peerflow.model.sentinels import NOBODY
 from peerflow.model.setup import with_schedules
 from peerflow.model.stages import staging_of
 from peerflow.model.strata.group_values import per_group
+from peerflow.model.strata.groups import PLAIN_AXIS
 from peerflow.model.time.calendar import Calendar
 from peerflow.model.time.model_times import on_calendar, with_dates
 from peerflow.model.values import PerGroup, Seed, checked_seed
@@ -60,7 +61,7 @@ class SharedParameters(Mapping[str, PerGroup]):
         name, group = split_group(name)
         own = self._run.parameters[self._rows[name]]
         if group is not None:
-            return float(own[self._model.groups.members(group)[0]])
+            own = own[self._model.groups.members(group)]
         return tuple(own.tolist()) if np.ptp(own) else float(own[0])
 
     def __setitem__(self, name: str, value: object) -> None:
@@ -138,6 +139,8 @@ class Community(OnOwnClock):
         self.person_class = self.person_class if person_class is None else person_class
         if not (isinstance(self.person_class, type) and issubclass(self.person_class, Person)):
             raise ModelError(f"person_class must be a subclass of Person, not {self.person_class!r}.")
+        if taken := [axis for axis in self.model.axes.keys() - {PLAIN_AXIS} if _is_taken(axis, self.person_class)]:
+            raise ModelError(f'a person has an attribute for each axis, and "{min(taken)}" is taken. Rename the axis.')
         self.step_length = values.positive("step_length", self.step_length if step_length is None else step_length)
         self._steps_taken = 0
         self._step_began = Fraction(0)
@@ -289,6 +292,10 @@ class Community(OnOwnClock):
 
     def _catch_up(self) -> None:
         self._residents.catch_up(partial(self.person_class, self))
+
+
+def _is_taken(name: str, person_class: type[Person]) -> bool:
+    return hasattr(person_class, name) or name in ("model", "unique_id", "pos")
 
 
 def _in_model_time(model: Model, recipe: Recipe, calendar: Calendar, parameters: Any) -> tuple[Model, Recipe]:

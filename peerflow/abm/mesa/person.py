@@ -11,6 +11,7 @@ from peerflow.abm.mesa.residents import Residents
 from peerflow.model import values
 from peerflow.model.errors import ModelError
 from peerflow.model.sentinels import NOWHERE
+from peerflow.model.strata.groups import PLAIN_AXIS
 
 
 class Change(NamedTuple):
@@ -30,6 +31,7 @@ class Change(NamedTuple):
 class Person(FixedAgent):
     """One member of a `Community`, with their node's attributes as their own.
 
+    Each axis of the model's groups, such as `town`, is an attribute too. It holds the person's label, and can be set.
     A community makes its people, from its `person_class`. Making one yourself adds a newborn to its first compartment.
     """
 
@@ -39,12 +41,22 @@ class Person(FixedAgent):
         super().__init__(model)
         self.cell = model.grid[self.node]
         for name, value in model.grid.G.nodes[self.node].items():
-            if not (name in vars(self) or hasattr(Person, name)):
+            if not (name in vars(self) or hasattr(Person, name) or name in model._residents.model.axes):
                 setattr(self, name, value)
         for name in model._residents.traits.keys() - vars(self).keys():
             setattr(self, name, getattr(self, name, None))
 
+    def __getattr__(self, name: str) -> Any:
+        if not self._is_axis(name):
+            return object.__getattribute__(self, name)
+        groups = self._residents.model.groups
+        labels = groups.of_group(self._slot % len(groups))
+        return None if self._slot == NOWHERE else groups.axes[name][labels[groups.axis_named(name)]]
+
     def __setattr__(self, name: str, value: Any) -> None:
+        if self._is_axis(name):
+            self._relabel(name, value)
+            return
         if "model" in vars(self) and name in self._residents.traits and self._fate is None:
             self._residents.set_own(self._number, name, value)
         super().__setattr__(name, value)
@@ -126,6 +138,17 @@ class Person(FixedAgent):
     @property
     def _slot(self) -> int:
         return int(self._residents.run.state.buckets.slots[self._number]) if self._fate is None else self._fate
+
+    def _is_axis(self, name: str) -> bool:
+        """While a community is being copied, its people may not have it yet."""
+        residents = getattr(vars(self).get("model"), "_residents", None)
+        return name != PLAIN_AXIS and hasattr(residents, "model") and name in self._residents.model.axes
+
+    def _relabel(self, axis: str, label: object) -> None:
+        groups = self._residents.model.groups
+        index = groups.axes[axis].index(values.choice(axis, str(label), groups.axes[axis]))
+        size, stride, _ = groups.along(groups.axis_named(axis))
+        self._move_to(self._slot + (index - self._slot // stride % size) * stride)
 
     def _move_to(self, slot: int) -> None:
         self._residents.move(self._present()._number, slot)

@@ -13,10 +13,12 @@ from peerflow.model.errors import ModelError, listed, unknown
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.model import Model, slots_in_use
 from peerflow.model.setup import Setup, apportion, set_up
+from peerflow.model.strata.groups import Selection
 from peerflow.networks.network import Network
+from peerflow.networks.node_groups import UNLABELLED, groups_of_nodes, label_pools, labels_of_nodes
 
 _UNSAID = -1
-"""The state or group of a node that has no such attribute."""
+"""The state of a node that has no such attribute."""
 
 
 class Placement(NamedTuple):
@@ -58,25 +60,32 @@ def place_on(
     If the states only mark some people, or `initial` is given, the others make up the start as nearly as they can.
     """
     states = _attribute(network, "state", list(model.compartments), model.removed)
-    groups = _attribute(network, "group", list(model.groups), ()) if model.groups else np.full(len(network), _UNSAID)
-    sizes = np.bincount(groups, minlength=len(model.groups)) if groups.min() >= 0 else None
+    labels = labels_of_nodes(network, model.groups)
+    selections, of_node = label_pools(labels, model.groups)
+    sizes: Ints | None = None
+    if (labels != UNLABELLED).all() and model.groups:
+        sizes = np.bincount(groups_of_nodes(labels, model.groups), minlength=len(model.groups))
+    elif model.groups.everyone not in selections:
+        sizes = _group_sizes(set_up(model, len(network), parameters), selections, np.bincount(of_node))
     setup = set_up(model, len(network), parameters, initial, sizes)
     living = np.broadcast_to(setup.table.living[:, None], setup.start.shape)
     wanted = setup.start * living
     imputes = not initial and _are_answers(states, setup)
 
     # Those with the least freedom go first.
-    nodes = np.lexsort((groups, states, groups == _UNSAID, states == _UNSAID)).astype(np.int32)
-    changes = np.diff(states[nodes]) | np.diff(groups[nodes])
+    freedom = np.array([sum(label == UNLABELLED for label in selection) for selection in selections])[of_node]
+    nodes = np.lexsort((of_node, states, freedom, states == _UNSAID)).astype(np.int32)
+    changes = np.diff(states[nodes]) | np.diff(of_node[nodes])
     ends = np.append(np.flatnonzero(changes) + 1, len(nodes))
     placed = np.zeros_like(wanted)
     answered = np.zeros_like(wanted)
     slots = []
     for pool in np.split(nodes, ends[:-1]):
         state = states[pool[0]]
-        shares = _shares_for(state, groups[pool[0]], living, wanted, placed)
+        groups = _flags_of(model, selections[of_node[pool[0]]])
+        shares = _shares_for(state, groups, living, wanted, placed)
         if imputes and state == _UNSAID:
-            shares = _shares_like(answered, groups[pool[0]], wanted, placed)
+            shares = _shares_like(answered, groups, wanted, placed)
         counts = apportion(len(pool), shares)
         placed += counts
         if state != _UNSAID:
@@ -93,6 +102,23 @@ def place_on(
     return Placed(setup, Placement(nodes, np.concatenate(slots), ends), notes, imputes)
 
 
+def _flags_of(model: Model, selection: Selection) -> Flags:
+    """Tell for each group whether it has the selected labels."""
+    flags = np.zeros(len(model.groups) or 1, bool)
+    flags[model.groups.indices(selection)] = True
+    return flags
+
+
+def _group_sizes(setup: Setup, selections: list[Selection], people: Ints) -> Ints:
+    """Divide the people who have each selection of labels among its groups, as the setup's own people are divided."""
+    wanted = setup.start[setup.table.living].sum(axis=0)
+    sizes = np.zeros_like(wanted)
+    for selection, count in zip(selections, people.tolist(), strict=True):
+        groups = _flags_of(setup.model, selection)
+        sizes += apportion(count, wanted * groups if wanted[groups].any() else groups.astype(float))
+    return sizes.astype(int)
+
+
 def _are_answers(states: Ints, setup: Setup) -> bool:
     """Tell whether anybody is said to be where most of those who do not use start. Marks are for the exceptions."""
     using = slots_in_use(setup.model)[:: setup.table.groups]
@@ -100,14 +126,11 @@ def _are_answers(states: Ints, setup: Setup) -> bool:
     return bool((states == sizes.argmax()).any())
 
 
-def _shares_like(answered: Floats, group: int, wanted: Floats, placed: Floats) -> Floats:
-    """Return the proportions for a pool without answers: in each group those of its answers, or else of all."""
+def _shares_like(answered: Floats, groups: Flags, wanted: Floats, placed: Floats) -> Floats:
+    """Return the proportions for a pool without answers: in each of its groups those of the answers, or else of all."""
     answers = np.where(answered.any(axis=0), answered, answered.sum(axis=1, keepdims=True))
-    if group == _UNSAID:
-        sizes = np.maximum(wanted.sum(axis=0) - placed.sum(axis=0), 0)
-    else:
-        sizes = 1.0 * (np.arange(answered.shape[1]) == group)
-    return answers / answers.sum(axis=0) * (sizes if sizes.any() else 1.0)
+    sizes = np.maximum(wanted.sum(axis=0) - placed.sum(axis=0), 0) * groups
+    return answers / answers.sum(axis=0) * (sizes if sizes.any() and groups.sum() > 1 else groups)
 
 
 def _notes_on_assignments(model: Model) -> tuple[str, ...]:
@@ -140,10 +163,10 @@ def _notes_on_missing(model: Model, answered: Floats, others: Floats, imputes: b
     )
 
 
-def _shares_for(state: int, group: int, living: Flags, wanted: Floats, placed: Floats) -> Floats:
+def _shares_for(state: int, groups: Flags, living: Flags, wanted: Floats, placed: Floats) -> Floats:
     """Return the proportions in which a pool is to fill the slots that its attributes allow."""
-    compartments, groups = np.indices(living.shape)
-    allowed = living & ((compartments == state) | (state == _UNSAID)) & ((groups == group) | (group == _UNSAID))
+    compartments = np.arange(len(living))[:, None]
+    allowed = living & ((compartments == state) | (state == _UNSAID)) & groups
     lacking = np.maximum(wanted - placed, 0)
     margin = wanted.sum(axis=1 if state == _UNSAID else 0, keepdims=True)
     for shares in (lacking, wanted, margin):
@@ -154,7 +177,10 @@ def _shares_for(state: int, group: int, living: Flags, wanted: Floats, placed: F
 
 def _check_against_initial(model: Model, initial: Mapping[str, Any], wanted: Floats, placed: Floats) -> None:
     for index, name in enumerate(model.compartments):
-        named = np.array([name in initial or f"{name}[{group}]" in initial for group in model.groups or [""]])
+        named = np.zeros(wanted.shape[1], bool)
+        for own, text in map(split_group, initial):
+            if own == name:
+                named[model.groups.members(text)] = True
         if (named & (abs(placed - wanted)[index] >= 1)).any():
             raise ModelError(
                 f'the given or drawn start and the network\'s node attributes disagree about "{name}": '

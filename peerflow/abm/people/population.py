@@ -18,6 +18,7 @@ from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import staging_of
 from peerflow.networks.network import PLACING, Network
 from peerflow.networks.network_keys import Exposure, NetworkLike
+from peerflow.networks.node_groups import UNLABELLED, axis_attributes, labels_of_nodes
 from peerflow.networks.recipes import Recipe, recipe_for
 
 MOST_AGENTS = 100_000_000
@@ -71,7 +72,7 @@ class AgentPopulation:
             return replace(self, setup=setup, placement=place_anywhere(setup))
         model = self.unstaged or setup.model
         first_stages = setup.start[: len(model.compartments)]
-        start = first_stages if model.groups else first_stages[:, 0]
+        start = first_stages.reshape(len(first_stages), *model.groups.shape)
         initial = dict(zip(model.compartments, start.tolist(), strict=True))
         return replace(self, setup=setup, placement=place_on(self.network, model, None, initial).placement)
 
@@ -150,7 +151,8 @@ def populate(
         draw = partial(recipe.draw, seed, groups=model.groups)
         first = draw(0)
         _check_layers(model, first)
-        recorded = (recipe.base if recipe.fresh and not recipe.name else first).keeping([*PLACING, *bound.values()])
+        kept = [*PLACING, *axis_attributes(first, model.groups).values(), *bound.values()]
+        recorded = (recipe.base if recipe.fresh and not recipe.name else first).keeping(kept)
         agents = replace(agents, network=first, redraw=draw if recipe.fresh else None)
         agents = replace(agents, recorded=recorded, drawn=recipe.record(model.groups))
     for name, given in own.items():
@@ -213,11 +215,13 @@ def _own_values(network: Network | None, name: str, attribute: str, may_lack: bo
 
 def _mean(model: Model, network: Network | None, own: Floats) -> Any:
     """Return the shared value, for the newborn and the well-mixed methods: in each group, if people have groups."""
-    groups = network.attributes.get("group") if network and model.groups else None
-    if groups is None:
+    labels = labels_of_nodes(network, model.groups) if network else np.zeros((0, 0), int)
+    is_given = (labels != UNLABELLED).any(axis=0)
+    if not is_given.any():
         return np.nanmean(own)
-    parts = (own[(groups.astype(str) == name) & ~np.isnan(own)] for name in model.groups)
-    return [np.nanmean(part if len(part) else own) for part in parts]
+    of_groups = np.column_stack(np.unravel_index(np.arange(len(model.groups)), model.groups.shape))
+    parts = (own[(labels == wanted)[:, is_given].all(axis=1) & ~np.isnan(own)] for wanted in of_groups)
+    return np.reshape([np.nanmean(part if len(part) else own) for part in parts], model.groups.shape).tolist()
 
 
 def own_value(attribute: object) -> float:

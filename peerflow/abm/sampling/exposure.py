@@ -17,10 +17,21 @@ from peerflow.model.setup import Setup
 _NEXT_TO_NOTHING = 1e-9
 
 
+class Entries(NamedTuple):
+    """Where a matrix is not 0, row by row."""
+
+    starts: Ints
+    columns: Ints
+
+
 class Mixing(NamedTuple):
     """A person in a slot adds `matrix[group, their group] * weights[term, slot] / divisors[their group]`."""
 
     matrix: Floats
+    influencing: Entries
+    """For each group, those that influence it."""
+    influenced: Entries
+    """And those that it influences."""
     weights: Floats
     """Of shape (terms, slots + 1). Removed and vacant slots weigh 0."""
     densities: Floats
@@ -28,13 +39,15 @@ class Mixing(NamedTuple):
     signed: Flags
     """For each term, whether any of its weights is negative or not finite."""
     divisors: Floats
+    pools: Ints
+    """For each group, the first of those whose living make up its divisor."""
     groups: Ints
     """Of each slot."""
     living: Flags
     """Of each slot. The last entry, which `NOWHERE` also reaches, is False."""
     using: Flags
     per_head: bool
-    """Whether the divisors are the sizes of the groups."""
+    """Whether the divisors are the sizes of the pools."""
     per_tie: bool
     layers: Ints
     """Of each term."""
@@ -48,10 +61,13 @@ def new_mixing(setup: Setup, exposure: str, densities: Floats | None) -> Mixing:
     divisors[:] = 1.0 if per_tie else setup.scale
     return Mixing(
         matrix=table.mixing,
+        influencing=_entries_of(table.mixing),
+        influenced=_entries_of(table.mixing.T),
         weights=private_zeros((terms, table.slots + 1)),
         densities=np.ones(terms) if densities is None else densities,
         signed=private_zeros(terms, np.bool_),
         divisors=divisors,
+        pools=table.coupling.pools,
         groups=np.arange(table.slots + 1) % table.groups,
         living=np.append(np.repeat(table.living, table.groups), False),
         using=np.append(slots_in_use(setup.model), False),
@@ -59,6 +75,16 @@ def new_mixing(setup: Setup, exposure: str, densities: Floats | None) -> Mixing:
         per_tie=per_tie,
         layers=np.array(table.term_layers, np.int64),
     )
+
+
+def _entries_of(matrix: Floats) -> Entries:
+    rows, columns = np.nonzero(matrix)
+    return Entries(np.searchsorted(rows, np.arange(len(matrix) + 1)), columns.astype(np.int32))
+
+
+@inlined
+def columns_in(entries: Entries, row: int) -> Ints:
+    return entries.columns[entries.starts[row] : entries.starts[row + 1]]
 
 
 def weights_of(setup: Setup, sets: Floats) -> Floats:
@@ -83,9 +109,9 @@ def update_divisors(mixing: Mixing, state: Floats) -> None:
     if mixing.per_head:
         clear(mixing.divisors)
         for slot in range(len(state)):
-            mixing.divisors[mixing.groups[slot]] += state[slot] * mixing.living[slot]
+            mixing.divisors[mixing.pools[mixing.groups[slot]]] += state[slot] * mixing.living[slot]
         for group in range(len(mixing.divisors)):
-            mixing.divisors[group] = max(mixing.divisors[group], 1.0)  # An empty group adds 0 either way.
+            mixing.divisors[group] = max(mixing.divisors[mixing.pools[group]], 1.0)  # An empty pool adds 0 either way.
 
 
 @inlined
@@ -173,7 +199,7 @@ def sum_by_group(mixing: Mixing, amounts: Floats, sums: Floats) -> None:
 def contacts_with_all(mixing: Mixing, sums: Floats, term: int, group: int, slot: int) -> float:
     """Return the contacts of a person in `slot` on the complete graph, given `sum_by_group` of the state."""
     total = 0.0
-    for theirs in range(len(mixing.divisors)):
+    for theirs in columns_in(mixing.influencing, group):
         others = sums[term, theirs]
         if theirs == mixing.groups[slot]:
             others -= mixing.weights[term, slot]

@@ -55,8 +55,8 @@ def fire(run: RunState, output: Output, row: int, focal: int) -> None:
 def _is_felt_by_all(mixing: Mixing, source: int, target: int) -> bool:
     """Tell whether a move changes a number of people by which everybody's contacts are scaled."""
     changes_population = mixing.living[source] != mixing.living[target]
-    changes_group = mixing.groups[source] != mixing.groups[target]
-    return (changes_population and not mixing.per_tie) or (changes_group and mixing.per_head)
+    changes_pool = mixing.pools[mixing.groups[source]] != mixing.pools[mixing.groups[target]]
+    return (changes_population and not mixing.per_tie) or (changes_pool and mixing.per_head)
 
 
 @on_demand("the log of a network")

@@ -13,6 +13,7 @@ import numpy as np
 from peerflow.abm.run_state import FELT_BY_ALL, RunState
 from peerflow.abm.sampling.composition_rejection import draw_by_level, draw_uniformly, size, vacant
 from peerflow.abm.sampling.exposure import (
+    columns_in,
     common_factor,
     contacts_by_ties,
     contacts_with_all,
@@ -200,7 +201,7 @@ def _survey_influence(run: RunState) -> None:
             reach /= mixing.divisors[theirs]
             top /= mixing.divisors[theirs]
             channels.sums[term, theirs] = reach
-            for group in range(groups):
+            for group in columns_in(mixing.influenced, theirs):
                 channels.supply[term, group] += mixing.matrix[group, theirs] * reach
                 channels.strongest[term, group] = max(
                     channels.strongest[term, group], mixing.matrix[group, theirs] * top
@@ -240,7 +241,7 @@ def _draw_influential_slot(run: RunState, term: int, group: int) -> int:
     reach = run.buckets.reach
     target = uniform(run.stream) * run.channels.supply[term, group]
     chosen = 0
-    for theirs in range(len(mixing.divisors)):
+    for theirs in columns_in(mixing.influencing, group):
         share = mixing.matrix[group, theirs] * run.channels.sums[term, theirs]
         if share > 0.0:
             chosen = theirs

@@ -18,6 +18,7 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, Origins
 from peerflow.model.model import by_group
 from peerflow.model.strata.axes import MATRICES
+from peerflow.model.strata.groups import PLAIN_AXIS
 from peerflow.model.structure.users import using_slots
 from peerflow.model.time.calendar import Calendar
 from peerflow.model.time.model_times import notes_on_bare
@@ -198,24 +199,43 @@ def _levels(
 
 def _groups(model: Model, entry: Any) -> Mapping[str, Any]:
     keys = values.table(entry)
+    if model.groups:
+        return _by_axis(model, keys)
     for key in keys:
-        values.choice("key", key, MATRICES if model.groups else ("names", *MATRICES, "scale"))
+        values.choice("key", key, ("names", *MATRICES, "scale"))
     return keys
 
 
 def _matrix(model: Model, entry: Any) -> Mapping[str, Any]:
     """Return a level of `influence` as keys of `[groups]`. An empty table stands for the model's own matrix."""
     keys = values.table(entry) if isinstance(entry, Mapping) else {"influence": entry}
-    for key in keys:
-        values.choice("key", key, MATRICES)
     if keys and not model.groups:
         raise ModelError("the model has no groups. Split it into some with a [groups] table.")
+    return _by_axis(model, keys)
+
+
+def _by_axis(model: Model, keys: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Check some matrices. Unless the model has only plain groups, return a table of them for each axis."""
+    if list(model.axes) == [PLAIN_AXIS]:
+        return _of_one_axis(keys)
+    if keys.keys() & {*MATRICES}:
+        if len(model.axes) > 1:
+            axis = list(model.axes)[-1]
+            raise ModelError(f"say which axis the matrix is for, as in {{ {axis} = {{ influence = ... }} }}.")
+        keys = dict.fromkeys(model.axes, keys)
+    return {values.choice("axis", axis, model.axes): _of_one_axis(values.table(own)) for axis, own in keys.items()}
+
+
+def _of_one_axis(keys: Mapping[str, Any]) -> Mapping[str, Any]:
+    for key in keys:
+        values.choice("key", key, MATRICES)
     return keys
 
 
 def _with_matrix(model: Model, groups: Mapping[str, Any], matrix: Mapping[str, Any], folder: Path) -> Model:
     if model.groups or not groups:
-        return extended(model, {"groups": matrix or groups} if matrix or groups else {}, folder)
+        keys = (matrix or groups) if list(model.axes) == [PLAIN_AXIS] else {**groups, **matrix}
+        return extended(model, {"groups": keys} if keys else {}, folder)
     names = groups.get("names")
     scale = groups.get("scale", True)
     first = split_in(folder, model, names, groups.get("contact_matrix"), groups.get("influence"), scale)

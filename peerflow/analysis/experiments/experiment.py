@@ -178,17 +178,18 @@ class _Case:
                 job, [Setting(agents.setup, agents)], None, stopping_rule, None if script.idle else script
             )
         groups = table_of(model).groups
+        own_flows = output.flows[:, -1, : table_of(model).own_rows]
         prevalence = prevalence_of(model, output.states)
         runs = {
             "prevalence": prevalence,
             "mean_prevalence": _over_time(prevalence, job.times),
-            "recruited": 1.0 * output.flows[:, -1] @ np.repeat(recruiting(model), groups),
+            "recruited": 1.0 * own_flows @ np.repeat(recruiting(model), groups),
             "extinct": 1.0 * (stopping_rule.passages["first"][:, None] <= job.times),
             "reached": script.reached,
         }
         if model.groups:
             within = prevalence_by_group(model, output.states)
-            flows = output.flows[:, -1].reshape(job.runs, -1, groups).swapaxes(1, 2)
+            flows = own_flows.reshape(job.runs, -1, groups).swapaxes(1, 2)
             runs |= {"group_prevalence": within, "group_mean_prevalence": _over_time(within, job.times)}
             runs["group_recruited"] = 1.0 * flows @ recruiting(model)
             runs["ever_empty"] = 1.0 * ever_empty(model, output.states)

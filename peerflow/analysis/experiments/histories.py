@@ -138,7 +138,7 @@ def histories(model: ModelLike, *, keep: int = 1, **options: Unpack[HistoryOptio
 
     For the kept runs, `state` is over `run`, `time` and `person`, and indexes `compartment`, with -1 for a vacant node.
     Over `entry` are all their moves: `log_run`, `log_time`, `log_person`, `log_transition`, `log_from`, `log_to`, and
-    `log_by`, whose influence it was.
+    `log_by`, whose influence it was. With movement, they also have each person's labels, and any that they moved to.
 
     On a network, `alike` is the share of ties that join two who both use or both do not, over `time`, beside
     `alike_by_chance`. Where ties change, so are the mean `ties`, `ties_made` and `ties_lost`; and over `tie_entry` are
@@ -152,6 +152,11 @@ def histories(model: ModelLike, *, keep: int = 1, **options: Unpack[HistoryOptio
     assert setting.agents is not None
     if keep * len(job.times) * len(setting.agents.placement.nodes) > _MOST_KEPT:
         raise ModelError(f"the histories of {keep:,} runs would not fit in memory. Ask for fewer with keep, or points.")
+    if job.runs * len(job.model.groups) ** 2 > _MOST_KEPT:
+        raise ModelError(
+            f"who recruited whom among {len(job.model.groups):,} groups, in each of {job.runs:,} runs, would not fit "
+            "in memory. Ask for fewer runs."
+        )
     network = setting.agents.network
     ties_change = setting.agents.ties_change
     measures_ties = network is not None and (ties_change or len(network.outward.arcs) * len(job.times) <= _MOST_LOOKS)
@@ -334,8 +339,19 @@ def _kept(job: Job, found: _Histories, labels: Any) -> dict[str, Any]:
     columns = {"run": log["run"], "time": log["time"], "person": labels[log["node"]]}
     columns |= {"transition": entry_names(model, what), "by": labels[log["by"]]}
     columns |= {"from": names[log["source"] // groups], "to": names[log["target"] // groups]}
+    if table_of(model).movements:
+        columns |= _group_columns(model, log)
     logged = columns_over("entry", {f"log_{name}": column for name, column in columns.items()})
     return {"state": (("run", "time", "person"), states)} | logged
+
+
+def _group_columns(model: Model, log: Records) -> dict[str, Any]:
+    """Return the group that each person was in, or was born in; and any other that they entered."""
+    names = np.array([*model.groups, ""], "O")
+    before = np.where(log["source"] == NOWHERE, log["target"], log["source"]) % len(model.groups)
+    after = log["target"] % len(model.groups)
+    stays = (log["target"] == NOWHERE) | (after == before)
+    return {"group": names[before], "to_group": names[np.where(stays, NOWHERE, after)]}
 
 
 def _tie_summary(measures: Ints, users: Floats, living: Floats, ties_change: bool) -> dict[str, Any]:

@@ -52,8 +52,7 @@ def choice_of(model: Model, keys: Mapping[str, Any], among: Sequence[str]) -> Ch
         raise ModelError(f"a share lies between 0 and 1, and {keys['share']!r} does not.")
     living = [name for name in model.compartments if name not in model.removed]
     states = [values.choice("compartment", name, living) for name in listed_in(keys.get("among", among))]
-    groups = [values.choice("group", name, model.groups) for name in listed_in(keys.get("group", model.groups))]
-    eligible = np.outer(np.isin(list(model.compartments), states), np.isin(model.groups, groups) if model.groups else 1)
+    eligible = np.outer(np.isin(list(model.compartments), states), _in_groups(model, keys.get("group")))
     if "people" in keys and not values.is_list(keys["people"]):
         raise ModelError(f"people must be a list of the nodes' labels, not {keys['people']!r}.")
     return Choice(
@@ -65,6 +64,15 @@ def choice_of(model: Model, keys: Mapping[str, Any], among: Sequence[str]) -> Ch
         where=values.table(keys.get("where", {})),
         ranked_by=ranked_by,
     )
+
+
+def _in_groups(model: Model, chosen: Any) -> Flags:
+    """Tell for each group whether it is among some, each of which may name only some axes, as "town=north" does."""
+    groups = model.groups
+    flags = np.full(len(groups) or 1, chosen is None)
+    for text in () if chosen is None else listed_in(chosen):
+        flags[groups.indices(groups.selection(text, loosely=False))] = True
+    return flags
 
 
 def _way_to_choose(way: Any) -> tuple[str, str | None]:

@@ -22,6 +22,7 @@ from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.model.structure.hazards import Hazards, hazards_of, refuse_contacts_of_others, refuse_shared_uses
 from peerflow.networks.network import Network
+from peerflow.networks.node_groups import UNLABELLED, groups_of_nodes, labels_of_nodes
 from peerflow.networks.timeline import CHANGE
 from peerflow.runtime.spells import Spell, parameters_through, spells_of
 
@@ -108,9 +109,10 @@ def new_panel(agents: AgentPopulation, answers: Answers) -> Panel:
     _refuse_changing_counts(setup, hazards, sources, slots, possible)
     divisors = np.full(table.groups, 1.0 if agents.exposure == "per-tie" else setup.scale)
     if table.coupling.per_head and agents.exposure != "per-tie":
-        if (slots[sources] % table.groups != slots[targets] % table.groups).any():
-            raise ModelError("waves cannot take a contact matrix together with people who change group.")
-        divisors = np.maximum(np.bincount(groups, minlength=table.groups), 1.0)
+        pools = table.coupling.pools
+        if (pools[slots[sources] % table.groups] != pools[slots[targets] % table.groups]).any():
+            raise ModelError("waves cannot take a contact matrix together with people who change group along its axis.")
+        divisors = np.maximum(np.bincount(pools[groups], minlength=table.groups), 1.0)[pools]
     traits = np.full((len(network), len(agents.personal)), np.nan)
     traits[: len(agents.traits)] = agents.traits.reshape(len(agents.traits), len(agents.personal))
     rates = compiled(hazards.hazards, setup)
@@ -209,13 +211,12 @@ def _sums_of_counts(program: Program, output: int) -> Program:
 
 
 def _groups_of(agents: AgentPopulation, network: Network) -> Ints:
-    names = agents.setup.model.groups
-    own = network.attributes.get("group")
-    if not names:
-        return np.zeros(len(network), int)
-    if own is None or None in own:
-        raise ModelError('waves need everybody\'s group. Give each node an attribute "group".')
-    return np.array([names.index(str(name)) for name in own])
+    groups = agents.setup.model.groups
+    labels = labels_of_nodes(network, groups)
+    for axis, own in zip(groups.axes, labels.T, strict=True):
+        if (own == UNLABELLED).any():
+            raise ModelError(f'waves need everybody\'s {axis}. Give each node an attribute "{axis}".')
+    return groups_of_nodes(labels, groups)
 
 
 def _edges_of(setup: Setup, network: Network, waves: Floats) -> Floats:

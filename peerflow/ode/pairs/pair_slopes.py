@@ -76,13 +76,14 @@ def _weigh_influences(system: PairSystem) -> None:
     groups = len(work.divisors)
     slots = len(work.born)
     evaluate_at(system.rates, mixture.weights_address, work.counts, work.contact_weights)
+    clear(work.divisors)
+    for slot in range(slots):
+        work.divisors[mixture.pools[slot % groups]] += work.counts[slot] * mixture.living[slot]
     for group in range(groups):
-        members = 0.0
-        for slot in range(group, slots, groups):
-            members += work.counts[slot] * mixture.living[slot]
-        work.divisors[group] = 1.0 if mixture.per_tie else scale_of(system.rates)
         if mixture.per_head:
-            work.divisors[group] = max(members, 1.0)
+            work.divisors[group] = max(work.divisors[mixture.pools[group]], 1.0)
+        else:
+            work.divisors[group] = 1.0 if mixture.per_tie else scale_of(system.rates)
     for kind, links in enumerate(system.nodes.link_counts):
         for number in range(links):
             link = system.nodes.links[kind, number]

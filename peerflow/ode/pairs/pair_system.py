@@ -85,6 +85,7 @@ class Mixture(NamedTuple):
     """What turns a neighbour's slot into `contacts`."""
 
     matrix: Floats
+    pools: Ints
     per_head: bool
     per_tie: bool
     shared: bool
@@ -200,6 +201,7 @@ def new_pair_system(setup: Setup, people: TiedPeople, needs: Needs, at_once: int
         ties=ties,
         mixture=Mixture(
             matrix=np.ascontiguousarray(table.mixing, float),
+            pools=table.coupling.pools,
             per_head=table.coupling.per_head and not per_tie,
             per_tie=per_tie,
             shared=people.exposure == "share",

@@ -46,7 +46,8 @@ def _heat_map(axes: Axes, values: DataArray, by: str) -> None:
     firsts = np.arange(0, count, -(-count // _MOST_ROWS))
     edges = np.append(firsts, count)
     means = np.add.reduceat(values.transpose(by, "time").values, firsts) / np.diff(edges)[:, None]
-    mesh = axes.pcolormesh(_edges(values["time"].values), edges - 0.5, means, cmap="Blues", vmin=0, vmax=1)
+    top = np.nanmax(means, initial=0) or 1
+    mesh = axes.pcolormesh(_edges(values["time"].values), edges - 0.5, means, cmap="Blues", vmin=0, vmax=top)
     mesh.set_rasterized(True)
     show_percent(axes.figure.colorbar(mesh, ax=axes, label="Probability").ax.yaxis)
     unit = by if len(firsts) == count else f"{by} (each row is the mean of {firsts[1]})"
@@ -80,7 +81,8 @@ def _against_size(axes: Axes, result: Dataset, by: str, has_bars: bool) -> None:
     else:
         show_whole_ticks(axes.xaxis, most=6, least=1)
     axes.margins(x=0.1)
-    axes.set(ylim=(-0.04, 1.04), xlabel="People at the start", ylabel="Share of time without users")
+    top = min(axes.get_ylim()[1], 1) if shares.any() else 1
+    axes.set(ylim=(-0.04 * top, 1.1 * top), xlabel="People at the start", ylabel="Share of time without users")
     show_percent(axes.yaxis)
     if len(sizes) <= _MOST_LABELLED:
         label_points(
