@@ -16,7 +16,7 @@ from peerflow.formats.models.toml import read_toml
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, Origins
-from peerflow.model.model import by_group
+from peerflow.model.model import by_group, keys_of
 from peerflow.model.strata.axes import MATRICES
 from peerflow.model.strata.groups import PLAIN_AXIS
 from peerflow.model.structure.users import using_slots
@@ -232,9 +232,19 @@ def _of_one_axis(keys: Mapping[str, Any]) -> Mapping[str, Any]:
     return keys
 
 
+def _with_other_keys(model: Model, matrices: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a table for each axis that has a new matrix, with its names and movement as they were."""
+    own = keys_of(model).get("groups", {})
+    return {
+        axis: {key: entry for key, entry in own[axis].items() if key not in MATRICES} | dict(matrix)
+        for axis, matrix in matrices.items()
+        if matrix
+    }
+
+
 def _with_matrix(model: Model, groups: Mapping[str, Any], matrix: Mapping[str, Any], folder: Path) -> Model:
     if model.groups or not groups:
-        keys = (matrix or groups) if list(model.axes) == [PLAIN_AXIS] else {**groups, **matrix}
+        keys = (matrix or groups) if list(model.axes) == [PLAIN_AXIS] else _with_other_keys(model, {**groups, **matrix})
         return extended(model, {"groups": keys} if keys else {}, folder)
     names = groups.get("names")
     scale = groups.get("scale", True)
