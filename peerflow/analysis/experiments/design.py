@@ -248,8 +248,8 @@ def _with_matrix(model: Model, groups: Mapping[str, Any], matrix: Mapping[str, A
         return extended(model, {"groups": keys} if keys else {}, folder)
     names = groups.get("names")
     scale = groups.get("scale", True)
-    first = split_in(folder, model, names, groups.get("contact_matrix"), groups.get("influence"), scale)
+    first = split_in(folder, model, names, {key: groups.get(key) for key in MATRICES}, scale)
     if not matrix:
         return first
     sizes = dict(zip(first.groups, by_group(first, first.compartments).sum(axis=0).tolist(), strict=True))
-    return split_in(folder, model, sizes, matrix.get("contact_matrix"), matrix.get("influence"), scale)
+    return split_in(folder, model, sizes, matrix, scale)

@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
+from peerflow.formats.matrices.links import ends_named_in, is_own
 from peerflow.formats.tables import is_total, usual_width, without_titles
 from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.gaps import is_gap
@@ -18,8 +19,6 @@ from peerflow.model.arrays import Floats
 from peerflow.model.definition import age_bands
 from peerflow.model.errors import ModelError, listed
 
-_OWN = re.compile(r"(?i)from|part(icipant)?([^a-z]|$)|contactor|respondent|ego|source|row|index|(^|_)i$")
-_MET = re.compile(r"(?i)(^|[^a-z])to([^a-z]|$)|cnt|co?n?tactee|contact(ed|s)?([^a-z]|$)|alter|target|col|(^|_)j$")
 _VALUE = re.compile(r"(?i)contacts|mean|value|rate")
 
 
@@ -160,16 +159,10 @@ def _ends(header: list[str], rows: list[list[str]]) -> tuple[int, int] | None:
             and not is_fraction
             and len(rows) + 1 != len(header)
         ):
-            is_turned = _is_own(header[second]) > _is_own(header[first])
+            is_turned = is_own(header[second]) > is_own(header[first])
+            is_turned |= ends_named_in([header[first], header[second]]) == (1, 0)
             return (second, first) if is_turned else (first, second)
     return None
-
-
-def _is_own(heading: str) -> int:
-    """Return 2 if a heading names those who have the contacts, 0 if those whom they meet, and else 1."""
-    if _OWN.search(heading):
-        return 2
-    return 0 if _MET.search(heading) else 1
 
 
 def _value_column(source: str, header: list[str], rows: list[Row], columns: list[int]) -> int:

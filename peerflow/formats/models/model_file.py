@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 from peerflow.formats import sbml
 from peerflow.formats.files import path_of, suffix_of
-from peerflow.formats.matrices.contacts import contacts_in, influence_in
+from peerflow.formats.models.axis_tables import with_matrices_read
+from peerflow.formats.models.extended_axes import has_axis_tables, inherited_values, overlaid_axes, with_rates_kept
 from peerflow.formats.models.schedule_file import needs_reading, read_schedule, with_columns_as_frame
 from peerflow.formats.models.toml import read_toml
+from peerflow.formats.models.value_file import groups_open_in, with_table_read
 from peerflow.model import model as core
 from peerflow.model import values
 from peerflow.model.definition.description import FORMAT, SECTIONS
@@ -18,11 +20,10 @@ from peerflow.model.definition.entries import is_schedule
 from peerflow.model.definition.labels import assignments_left, with_groups_merged
 from peerflow.model.equations import latex_of
 from peerflow.model.errors import Entry, ModelError, Origins, SourceFile, listed, suggestion
-from peerflow.model.expressions.syntax import split_group
 from peerflow.model.model import table_of
 from peerflow.model.stages import staging_of
-from peerflow.model.strata.axes import MATRICES, blaming, by_axis, is_link_table, is_one_table, read_groups
-from peerflow.model.strata.sparse import SparseMatrix
+from peerflow.model.strata.axes import MATRICES, read_groups
+from peerflow.model.strata.groups import Groups
 from peerflow.model.time import calendar
 
 if TYPE_CHECKING:
@@ -164,26 +165,11 @@ def _complete(keys: Keys, file: SourceFile | None, folder: Path, chain: tuple[Pa
                 if len(chain) >= _LONGEST_CHAIN:
                     raise ModelError(f"a chain of files that extend each other can be {_LONGEST_CHAIN} long at most.")
             inherited = _read(path, chain)
-        keys, origins = _extend(_with_dates_kept(inherited[0], keys), inherited[1], keys, origins)
+        keys, origins = _extend(_with_dates_kept(inherited[0], keys), inherited[1], keys, origins, folder)
 
     if isinstance(groups := keys.get("groups"), Mapping) and groups:
-        keys["groups"] = _with_matrices_read(groups, folder, origins)
+        keys["groups"] = with_matrices_read(groups, folder, origins)
     return _with_plain_values(keys, own, folder, origins), origins
-
-
-def _with_matrices_read(groups: Mapping[str, Any], folder: Path, origins: Origins) -> Keys:
-    axes = {axis: dict(own) for axis, own in by_axis(groups).items()}
-    for axis, own in axes.items():
-        for key in MATRICES:
-            if _is_labelled(entry := own.get(key)) and not is_link_table(entry):
-                names = read_groups(groups, origins).axes[axis]
-                with blaming(origins, groups, axis, key):
-                    own[key] = (
-                        influence_in(entry, names, folder)
-                        if key == "influence"
-                        else contacts_in(entry, names, folder).matrix
-                    )
-    return axes["group"] if is_one_table(groups) else axes
 
 
 def _with_dates_kept(parent: Keys, child: Keys) -> Keys:
@@ -216,7 +202,7 @@ def _with_plain_values(keys: Keys, own: Keys, folder: Path, origins: Origins) ->
                 entries = _with_tables_read(given, folder, names, unit, origins)
                 keys = keys | _declared_start(given, entries, keys)
             else:
-                entries = dict(given)
+                entries = _with_starts_read(given, folder, names, origins)
             with origins.blame("", section):
                 keys = keys | {section: with_groups_merged(entries, entries, names)}
     if isinstance(assignments := keys.get("initial_assignments"), Mapping):
@@ -229,15 +215,23 @@ def _with_plain_values(keys: Keys, own: Keys, folder: Path, origins: Origins) ->
     return keys
 
 
-def _with_tables_read(
-    parameters: Mapping[str, Any], folder: Path, groups: tuple[str, ...], unit: str, origins: Origins
-) -> Keys:
+def _with_tables_read(parameters: Mapping[str, Any], folder: Path, groups: Groups, unit: str, origins: Origins) -> Keys:
     read = dict(parameters)
     for name, given in parameters.items():
-        entry = with_columns_as_frame(given)
+        with origins.blame("parameters", name):
+            read[name] = with_table_read(name, given, groups, folder, may_change=True)
+        entry = with_columns_as_frame(read[name])
         if is_schedule(entry, groups) and needs_reading(entry):
             with origins.blame("parameters", name):
-                read[name] = read_schedule(name, entry, folder, groups if split_group(name)[1] is None else (), unit)
+                read[name] = read_schedule(name, entry, folder, groups_open_in(name, groups), unit)
+    return read
+
+
+def _with_starts_read(starts: Mapping[str, Any], folder: Path, groups: Groups, origins: Origins) -> Keys:
+    read = {}
+    for name, given in starts.items():
+        with origins.blame("compartments", name):
+            read[name] = with_table_read(name, given, groups, folder, may_change=False)
     return read
 
 
@@ -253,14 +247,7 @@ def _declared_start(given: Mapping[str, Any], read: Keys, keys: Keys) -> Keys:
     return {"units": units} if units else {}
 
 
-def _is_labelled(matrix: Any) -> bool:
-    """Tell whether a matrix is in a file, or may have its own order of groups."""
-    if isinstance(matrix, SparseMatrix) or hasattr(matrix, "tocoo"):
-        return False
-    return isinstance(matrix, str | os.PathLike | Mapping) or hasattr(matrix, "coords") or hasattr(matrix, "columns")
-
-
-def _extend(parent: Keys, parent_origins: Origins, child: Keys, origins: Origins) -> tuple[Keys, Origins]:
+def _extend(parent: Keys, parent_origins: Origins, child: Keys, origins: Origins, folder: Path) -> tuple[Keys, Origins]:
     """Lay a child's entries over its parent's."""
     inherited: dict[Entry, SourceFile | None] = {}
 
@@ -280,6 +267,14 @@ def _extend(parent: Keys, parent_origins: Origins, child: Keys, origins: Origins
             old = dict(values.table(parent.get(section, {})))
         with origins.blame("", section):
             new = values.table(child.get(section, {}))
+        if section == "groups" and has_axis_tables(old, new):
+            inherited |= {(section, name): parent_origins.of(section, name) for name in old if name not in new}
+            axes = overlaid_axes(old, new, origins)
+            keys[section] = with_matrices_read(axes, folder, Origins(origins.main, inherited))
+            parent = inherited_values(parent, child, keys[section], origins)
+            continue
+        if section == "groups":
+            new = with_rates_kept(old, new)
         if section == "groups" and any(new.get(key, False) is not False for key in MATRICES):
             old = {key: value for key, value in old.items() if key not in MATRICES or key in new}
         if section in ("labels", "units"):  # These come last in SECTIONS, when the dropped names are known.

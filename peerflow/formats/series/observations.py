@@ -16,6 +16,7 @@ from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats, Records
 from peerflow.model.collector import collector_paused
 from peerflow.model.errors import ModelError, about, listed, unknown
+from peerflow.model.strata.groups import Labels
 from peerflow.model.time.calendar import DATES, Calendar, unit_for_dates, without_rounding
 
 _TIME_ROLES = ("time", "end", "period_start", "period_end")
@@ -85,11 +86,11 @@ def observations_in(
     """
     roles = table.roles
     names = table.series
-    known = names if "series" in roles else [table.header[column] for column in table.others]
+    known = {*names} if "series" in roles else {table.header[column] for column in table.others}
     for name in wanted or ():
         if name not in known:
             raise ModelError(f"observe, for {table.source}: {unknown('series', name, names)}")
-    chosen = names if wanted is None else list(wanted)
+    chosen = Labels(names if wanted is None else wanted)
     cells, cautions = _cells_with_values(table, chosen)
     if empty := {*(wanted or ())} - {cell.series for cell in cells}:
         raise ModelError(f'{table.source} has no values of "{min(empty)}".')
@@ -118,7 +119,8 @@ def observations_in(
         for (name, role), column in zip(headings.items(), columns, strict=True)
         if not role or role in roles or (role == "end" and not np.isnan(ends).all())
     }
-    unused = [name for name in names if name not in series] if "series" in roles else []
+    seen = {*series.tolist()}
+    unused = [name for name in names if name not in seen] if "series" in roles else []
     return ObservationTable(
         *(series, times, ends, amounts, populations, 1 / spreads**2 if by_sd else spreads),
         previous=_previous_times(table, time_of, series, times, counts_flow),
@@ -133,7 +135,7 @@ def observations_in(
     )
 
 
-def _cells_with_values(table: SeriesTable, chosen: list[str]) -> tuple[list[_ObservedCell], list[str]]:
+def _cells_with_values(table: SeriesTable, chosen: Labels) -> tuple[list[_ObservedCell], list[str]]:
     """Return those of the chosen series, and notes on any that were held back or flagged."""
     roles = table.roles
     cells = []

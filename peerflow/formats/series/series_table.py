@@ -85,7 +85,8 @@ class SeriesTable(NamedTuple):
 
     def named(self, names: Collection[str]) -> "SeriesTable":
         """Return the table with these spellings, for series whose own differ in letter case or spaces."""
-        own = self.series
+        own = dict.fromkeys(self.series)
+        names = dict.fromkeys(names)
         roles = self.roles
         spelled = {each: name for name in names if (each := values.matching(name, own)) not in names}
         if "series" not in roles:

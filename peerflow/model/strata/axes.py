@@ -151,7 +151,9 @@ def _with_movement(axis: Axis, given: Any, groups: Groups) -> Axis:
     if "rates" not in keys:
         raise ModelError('give its rates too, as in { rates = "moves.csv", factor = "mobility" }.')
     rates = _matrix(keys["rates"], axis, groups, "rate of movement")
-    movement = SparseMatrix.of(rates.size, rates.rows, rates.columns, rates.values * (rates.rows != rates.columns))
+    movement = SparseMatrix.of(
+        rates.size, rates.rows, rates.columns, np.where(rates.rows == rates.columns, 0, rates.values)
+    )
     factor = keys.get("factor", "1")
     if isinstance(factor, Mapping):
         factors = {name: _expression(own) for name, own in values.table(factor).items()}
@@ -166,6 +168,7 @@ def _expression(factor: object) -> str:
 def _matrix(given: Any, axis: Axis, groups: Groups, noun: str = "entry") -> SparseMatrix:
     matrix = sparse_matrix(given, axis.labels, axis.name)
     is_bad = ~np.isfinite(matrix.values) | (matrix.values < 0)
+    is_bad &= (matrix.rows != matrix.columns) | (noun == "entry")  # The diagonal of movement is ignored.
     if is_bad.any():
         index = int(is_bad.argmax())
         row, column = (axis.labels[side[index]] for side in (matrix.rows, matrix.columns))

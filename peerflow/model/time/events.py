@@ -116,7 +116,12 @@ def lower_events(lowering: Lowering, origins: Origins) -> Events:
     table = np.array(entries, ASSIGNMENT)
     rows = table["target"] // builder.groups
     at_start = [event.at_start for event in model.events.values()]
-    read = (builder.steps[position] for position in builder.needed(triggers, ("total", "pick")))
+    read = [
+        builder.steps[position]
+        for trigger in triggers
+        for position in builder.needed([trigger], ("total", "pick"))
+        if len(model.axes) < 2 or lowering.varying_axes(trigger, [position])
+    ]
     return Events(
         triggers=builder.program(triggers),
         owners=np.array(owners, np.int64),

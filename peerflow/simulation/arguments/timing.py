@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from peerflow.formats.models.model_file import Model, ModelLike, load
+from peerflow.formats.models.value_file import plain_starts
 from peerflow.formats.series.origins import calendar_of, origin_in, time_in
 from peerflow.model import values
 from peerflow.model.arrays import Floats
@@ -58,6 +59,8 @@ def in_model_time(
     loaded = load(model)
     if "parameters" in options:
         loaded, options["parameters"] = with_schedules(loaded, options["parameters"])
+    if "initial" in options:
+        options["initial"] = plain_starts(options["initial"], loaded.groups)
     origin = origin_in(options.pop("origin", None))
     unit = loaded.units.get("t", "")
     calendar = calendar_of(unit, origin)
