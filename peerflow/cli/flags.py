@@ -15,12 +15,14 @@ MODEL = Flag("A catalog name, or a TOML or SBML file.", metavar="MODEL", positio
 OUT = Flag("A .csv, .nc, .png, .svg, .pdf or .html file, or - for CSV. Repeatable.", "texts", metavar="FILE")
 DPI = Flag("A picture's resolution, in dots per inch.", float, shown_default="130")
 FIGURE = Flag("Which figure to draw, such as survival.", metavar="NAME", shown_default="all")
-_REPEATED = ("texts", "named_texts", "named_numbers", "ranges", "grid", "parameters", "selection", "draws")
+_REPEATED = ("texts", "named_texts", "named_numbers", "starts", "ranges", "grid", "parameters", "selection", "draws")
 
 _MOST_GRID_POINTS = 1e6
 _TABLE = r".*\.(?i:csv|tsv|txt|dat|xlsx|gz|bz2|xz)"
 _SHEET = r"(?P<file>.*\.(?i:xlsx))#(?P<sheet>[^:/\\]+)"
 """No sheet has a colon or a slash in its name."""
+_EQUALS, _COMMA = (re.compile(rf"{sign}(?![^\[]*\])") for sign in "=,")
+"""Those outside square brackets, in which a name such as `k[age=teen, north]` has its own."""
 
 
 def command_of(action: Callable[..., None], flags: Mapping[str, Flag], defaults: Mapping[str, object]) -> Any:
@@ -88,10 +90,12 @@ def value_of(reader: Reader, flag: str, given: Any) -> Any:
             return _named(flag, given)
         case "named_numbers":
             return _named_numbers(flag, given)
+        case "starts":
+            return _starts(flag, given)
         case "text_pairs":
-            return _named(flag, given.split(","))
+            return _named(flag, _COMMA.split(given))
         case "number_pairs":
-            return _named_numbers(flag, given.split(","))
+            return _named_numbers(flag, _COMMA.split(given))
         case "ranges":
             return _ranges(flag, given)
         case "grid":
@@ -120,9 +124,9 @@ def _time(flag: str, text: str) -> float | str:
 def _named(flag: str, entries: list[str]) -> dict[str, str]:
     texts = {}
     for entry in entries:
-        name, sign, text = (part.strip() for part in entry.partition("="))
-        if not sign:
+        if not _EQUALS.search(entry):
             raise ModelError(f'{flag} takes NAME=VALUE, not "{entry}".')
+        name, text = (part.strip() for part in _EQUALS.split(entry, maxsplit=1))
         if name in texts:
             raise ModelError(f'{flag} gives "{name}" twice.')
         texts[name] = text
@@ -157,11 +161,19 @@ def _parameters(entries: list[str]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, text in _named("--set", entries).items():
         if table := re.fullmatch(rf"(?P<table>{_SHEET}|{_TABLE})(?::(?P<between>\w+))?", text):
-            found[name] = _table_file(table["table"]) | {"between": table["between"] or "held"}
+            found[name] = _table_file(table["table"]) | ({"between": table["between"]} if table["between"] else {})
         elif text.startswith("@"):
             found[name] = {"attribute": text[1:]}
         else:
             found |= _named_numbers("--set", [f"{name}={text}"])
+    return found
+
+
+def _starts(flag: str, entries: list[str]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, text in _named(flag, entries).items():
+        is_table = re.fullmatch(f"{_SHEET}|{_TABLE}", text)
+        found |= {name: _table_file(text)} if is_table else _named_numbers(flag, [f"{name}={text}"])
     return found
 
 
@@ -181,7 +193,7 @@ def _ranges(flag: str, entries: list[str]) -> dict[str, tuple[float, float] | No
     ranges: dict[str, tuple[float, float] | None] = {}
     parts = []
     for entry in entries:
-        parts += [entry] if "=" in entry else [f"{name}=" for name in entry.split(",")]
+        parts += [entry] if _EQUALS.search(entry) else [f"{name}=" for name in _COMMA.split(entry)]
     for name, text in _named(flag, parts).items():
         if not text:
             ranges[name] = None

@@ -2,7 +2,9 @@
 
 import json
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,12 +17,15 @@ from peerflow.model.arrays import Floats, Ints
 from peerflow.model.definition.entries import attribute_of
 from peerflow.model.definition.labels import not_overridden, spelled_as_groups, value_for
 from peerflow.model.errors import ModelError, about, info, listed
-from peerflow.model.expressions.syntax import split_group
+from peerflow.model.expressions.syntax import split_group, with_group
 from peerflow.model.model import Model
 from peerflow.model.parameters.free_values import FreeValue, as_entries, checked_starts, free_values_named, models_at
 from peerflow.model.setup import Setup, rounded_starts, set_up
+from peerflow.model.strata.group_values import positions_of
+from peerflow.model.strata.groups import OWN, Groups
 from peerflow.results.notes import warnings_in, with_notes
 from peerflow.results.posterior_setting import PosteriorSetting, setting_of
+from peerflow.results.recorded import is_result
 
 if TYPE_CHECKING:
     import xarray
@@ -133,7 +138,7 @@ def read_draws(
         draws = _from_priors(setup, given, seed, runs)
     else:
         with about("draws"):
-            table = read_value_table(given, [*model.parameters, *model.compartments])
+            table = read_value_table(_with_axes_spelled_out(given, model), [*model.parameters, *model.compartments])
         table, notes = _for_other_size(model, table, posterior, people)
         if posterior:
             table, on_groups = _without_fixed_groups(model, table, posterior, options)
@@ -147,6 +152,52 @@ def read_draws(
     for option in ("parameters", "initial"):
         draws = draws.under(option, values.table(options.get(option, {})), model.groups)
     return draws
+
+
+def _with_axes_spelled_out(given: Any, model: Model) -> Any:
+    """Return draws with a name such as "beta[teen]" for each group of a DataArray that is over some axes."""
+    if hasattr(given, "dims") and not hasattr(given, "data_vars") and given.name is not None:
+        given = {given.name: given} if model.axes.keys() & {*given.dims} else given
+    if not isinstance(given, Mapping) or is_result(given):
+        return given
+    known = {*model.parameters, *model.compartments}
+    arrays = {
+        key: array
+        for key, array in given.items()
+        if split_group(str(key))[0] in known and model.axes.keys() & {*getattr(array, "dims", ())}
+    }
+    if not arrays:
+        return given
+    columns = {}
+    for key, array in given.items():
+        if hasattr(given, "data_vars") and split_group(str(key))[0] not in known:
+            continue
+        with about(f'"{key}"'):
+            columns |= _columns_of(str(key), array, model.groups) if hasattr(array, "dims") else {key: array}
+    return columns
+
+
+def _columns_of(key: str, array: "xarray.DataArray", groups: Groups) -> dict[str, Floats]:
+    """Its other dimensions number the draws."""
+    name, group = split_group(key)
+    fixed = groups.selection(group)
+    axes = [axis for axis in groups.axes if axis in array.dims]
+    sampled = sorted(str(dimension) for dimension in array.dims if dimension not in axes)
+    if not sampled or (len(sampled) > 1 and sampled != ["chain", "draw"]):
+        raise ModelError(
+            f"beside the axes, it needs one dimension of draws, or chain and draw. It has {listed(array.dims)}."
+        )
+    choices: list[Any] = [[label] for label in fixed]
+    for axis in axes:
+        number = groups.axis_named(axis)
+        if fixed[number] != OWN:
+            raise ModelError(f'its name fixes the axis "{axis}", which is one of its dimensions too.')
+        labels = array[axis].values.tolist() if axis in array.coords else groups.axes[axis]
+        if len(labels) != array.sizes[axis] or len({*labels}) < len(labels):
+            raise ModelError(f'the dimension "{axis}" needs a label of that axis for each of its entries, once.')
+        choices[number] = positions_of(labels, groups.axes[axis], axis).tolist()
+    keys = [with_group(name, groups.text_of(selection)) for selection in product(*choices)]
+    return dict(zip(keys, array.transpose(*axes, *sampled).values.reshape(len(keys), -1), strict=True))
 
 
 def rows_for(rows: int, seed: int, runs: int) -> Ints:
@@ -212,14 +263,14 @@ def _on_posterior(posterior: PosteriorSetting, setup: Setup, draws: Draws) -> li
     here = as_entries(setup, setup.parameters)
     other = []
     for key, value in options.get("parameters", {}).items():
-        name, group = split_group(key)
-        is_comparable = name in here and group in (None, *groups) and not attribute_of(value)
-        if (
-            is_comparable
-            and not draws.named_in([name])
-            and np.any(np.array(value_for(key, here[name], groups)) != value)
-        ):
-            other.append(key)
+        name = split_group(key)[0]
+        if name not in here or attribute_of(value) or draws.named_in([name]):
+            continue
+        with suppress(ModelError):  # This model may have other groups.
+            own = np.array(value_for(key, here[name], groups))
+            has_other_length = own.ndim > 0 and np.size(value) not in (1, own.size)
+            if has_other_length or np.any(own != np.ravel(value)):
+                other.append(key)
     if other:
         notes.append(f"The posterior was found with other values of {listed(other)} than these runs have.")
     if warnings_in(posterior.attrs):

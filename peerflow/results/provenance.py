@@ -17,11 +17,12 @@ from peerflow.model.errors import ModelError
 from peerflow.model.model import Model
 from peerflow.model.strata.group_values import per_group
 from peerflow.networks.network import Network
+from peerflow.results.recorded import text_to_record
 
 
 def provenance(model: Model, options: Mapping[str, Any], seed: int | None = None) -> dict[str, Any]:
     """Return what it takes to run something again, in values that NetCDF can hold."""
-    attrs: dict[str, Any] = {"model": model.to_toml(), "format": FORMAT, "version": peerflow.__version__}
+    attrs: dict[str, Any] = {"model": text_to_record(model), "format": FORMAT, "version": peerflow.__version__}
     if seed is not None:
         attrs["seed"] = seed if seed < 2**63 else str(seed)
     return attrs | {"options": in_json(options, model.groups)}

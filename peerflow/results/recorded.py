@@ -13,6 +13,7 @@ import numpy as np
 
 from peerflow.formats.models.model_file import Model
 from peerflow.formats.series.origins import table_calendar
+from peerflow.model import model as core
 from peerflow.model.definition.description import first_dates
 from peerflow.model.time.calendar import Calendar, TimeScale, start_in, unit_in
 from peerflow.networks.network import from_record
@@ -22,14 +23,30 @@ if TYPE_CHECKING:
 
     from peerflow.networks.recipes import Recipe
 
+_MOST_READ_AGAIN = 500
+_AT_HAND: dict[str, Model] = {}
+
 
 def model_of(result: Dataset) -> Model:
     return model_in(result.attrs["model"])
 
 
-@lru_cache(maxsize=16)
+def text_to_record(model: core.Model) -> str:
+    """Return a model's text. One with very many groups is kept at hand, since reading it again would take long."""
+    text = model.to_toml()
+    if len(model.groups) > _MOST_READ_AGAIN and isinstance(model, Model):
+        _AT_HAND.clear()
+        _AT_HAND[text] = model
+    return text
+
+
 def model_in(text: str) -> Model:
     """Return the model that a result records as this text."""
+    return _AT_HAND.get(text) or _model_read(text)
+
+
+@lru_cache(maxsize=16)
+def _model_read(text: str) -> Model:
     return Model(**tomllib.loads(text))
 
 

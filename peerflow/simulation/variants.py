@@ -3,7 +3,6 @@
 import os
 from collections.abc import Collection, Mapping
 from datetime import datetime
-from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,9 +11,10 @@ import numpy as np
 from peerflow.formats.files import path_of
 from peerflow.formats.models.model_file import Model, extended
 from peerflow.formats.models.toml import read_toml
+from peerflow.formats.models.value_file import plain_starts
 from peerflow.model import values
 from peerflow.model.definition.description import first_dates
-from peerflow.model.definition.labels import names_among, not_overridden, spelled_as_groups, value_for
+from peerflow.model.definition.labels import keys_covering, names_among, not_overridden, spelled_as_groups, value_for
 from peerflow.model.errors import ModelError, about, listed, unknown
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.model import table_of
@@ -83,7 +83,7 @@ def _is_new_assignment(base: Model, key: str, text: str) -> bool:
 
 def _differing(name: str, old: PerGroup, new: PerGroup, groups: tuple[str, ...]) -> list[str]:
     differs = np.broadcast_to(np.not_equal(old, new), max(len(groups), 1))
-    return [name] if differs.all() else [f"{name}[{group}]" for group in compress(groups, differs)]
+    return keys_covering(name, differs, groups)
 
 
 def dates_of(variants: Mapping[str, Variant]) -> list[datetime]:
@@ -126,6 +126,7 @@ def read_variants(base: Model, plain: Model, variants: Any, parameters: Mapping[
                 raise ModelError(f'"{min(misplaced)}" is a parameter, so it goes under "parameters".')
             if isinstance(variant, Mapping):
                 model = extended(base, keys, folder)
+                initial = plain_starts(initial, model.groups, folder)
                 notes = []
             else:
                 own = extended(variant, {}, folder)

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack, cast
 import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike
+from peerflow.formats.models.value_file import groups_open_in
 from peerflow.master_equation import EXACT_LACKS
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.definition.labels import by_specificity, not_overridden
+from peerflow.model.definition.labels import by_specificity, members_of, not_overridden
 from peerflow.model.errors import ModelError, about, listed
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.features import refuse_unsupported
@@ -19,6 +20,7 @@ from peerflow.model.model import Model
 from peerflow.model.parameters.free_values import FreeValue, groups_left, models_at
 from peerflow.model.setup import Setup
 from peerflow.model.strata.group_values import is_by_group, per_group
+from peerflow.model.strata.groups import Groups
 from peerflow.model.values import PerGroup
 from peerflow.results.datasets import refuse_names, refuse_unless_it_fits
 from peerflow.results.draws import Draws
@@ -113,7 +115,9 @@ def _points(setup: Setup, swept: Mapping[str, list[PerGroup]]) -> tuple[list[Fre
     columns = []
     for key in by_specificity(swept, setup.model.groups):
         row = list(setup.model.parameters).index(split_group(key)[0])
-        by_group = np.array([np.broadcast_to(point, setup.table.groups) for point in swept[key]])
+        members = members_of(key, setup.model.groups)
+        by_group = np.zeros((len(swept[key]), setup.table.groups))
+        by_group[:, members] = [np.broadcast_to(point, len(members)) for point in swept[key]]
         for group in groups_left(setup, key):
             free_values.append(FreeValue(key, False, row, slice(group, group + 1), 0, 0, 0))
             columns.append(by_group[indices[key], group])
@@ -137,7 +141,7 @@ def _axes(job: Job, grid: object, singles: Collection[str]) -> dict[str, list[Pe
         entries = values.table(grid)
         if not entries:
             raise ModelError('name something to sweep, as in {"beta": [1, 2, 4]}.')
-        lists = {key: _points_in(entry, job.model.groups) for key, entry in entries.items()}
+        lists = {key: _points_in(entry, groups_open_in(key, job.model.groups)) for key, entry in entries.items()}
         cases = math.prod(len(points) for points in lists.values() if values.is_list(points))
         if cases > _MOST_CASES:
             raise ModelError(f"it has {cases:,} points, and can have {_MOST_CASES:,} at most.")
@@ -168,24 +172,26 @@ def _refuse_if_taken(job: Job, key: str, singles: Collection[str]) -> None:
 def _axis(model: Model, key: str, points: Any) -> list[PerGroup]:
     if not values.is_list(points) or not len(points):
         raise ModelError(f"expected a list of one or more values, not {points!r}.")
-    group = split_group(key)[1]
-    model.groups.selection(group)
+    groups = model.groups.free_in(model.groups.selection(split_group(key)[1]))
     axis: list[PerGroup]
     if key == "population":
         axis = [values.positive(key, point) for point in points]
     else:
-        axis = [per_group(point, model.groups if group is None else ()) for point in points]
+        axis = [per_group(point, groups) for point in points]
     if len(set(axis)) < len(points):
         raise ModelError("a value is listed twice.")
     return axis
 
 
-def _points_in(listed: Any, groups: tuple[str, ...]) -> Any:
+def _points_in(listed: Any, groups: Groups) -> Any:
     """A table of two dimensions has its points along the one that is not labelled with the groups."""
+    others = [dimension for dimension in getattr(listed, "dims", ()) if dimension not in groups.axes]
+    if len(others) == 1 and listed.ndim > 1:
+        return list(listed.transpose(*others, ...))
     if getattr(listed, "ndim", 0) != 2 or isinstance(listed, np.ndarray):
         return listed
     frame = listed if hasattr(listed, "iloc") else listed.to_pandas()
-    by_rows = is_by_group(dict.fromkeys(frame.index), groups)
+    by_rows = frame.index.name in groups.axes or is_by_group(dict.fromkeys(frame.index), groups)
     return [row for _, row in (frame.items() if by_rows else frame.iterrows())]
 
 

@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from itertools import combinations
 from numbers import Real
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,13 +107,6 @@ def _weights_of(edges: Sequence[tuple[Any, Any, Mapping[str, Any]]], source: str
         if type(data.get(name)) not in (float, int) and not isinstance(data.get(name), Real):
             raise ModelError(f'the edge of {source} from "{start}" to "{end}" has no number as its "{name}".')
     return np.array([data[name] for *_, data in edges], float)
-
-
-def links_of_network_file(path: Path) -> Links | None:
-    """Read GraphML, Matrix Market or the like. Return None for a table."""
-    from peerflow.formats.networks import kind_of, read_graph
-
-    return links_of_graph(read_graph(path, {}, ()), str(path)) if kind_of(path) else None
 
 
 def ends_named_in(headings: Sequence[str]) -> tuple[int, int] | None:

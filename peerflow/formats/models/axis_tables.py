@@ -11,7 +11,7 @@ import numpy as np
 
 from peerflow.formats.files import LARGEST_TABLE, path_of, read_bytes
 from peerflow.formats.matrices.contacts import contacts_in, influence_in
-from peerflow.formats.matrices.links import Links, ends_named_in, links_in, links_of_graph, links_of_network_file
+from peerflow.formats.matrices.links import Links, ends_named_in, links_in, links_of_graph
 from peerflow.formats.matrices.matrix import grid_in, square_part
 from peerflow.formats.tables.table import Table, counts_columns, open_table
 from peerflow.model import values
@@ -135,8 +135,11 @@ def _links_of(source: Any, names: Labels, keys: Mapping[str, Any], folder: Path)
     """Return the table itself if it is not in long form."""
     if hasattr(source, "is_multigraph") or hasattr(source, "to_networkx"):
         return links_of_graph(source.to_networkx() if hasattr(source, "to_networkx") else source)
-    if isinstance(source, str | os.PathLike) and (links := links_of_network_file(path_of(source, folder))):
-        return links
+    if isinstance(source, str | os.PathLike):
+        from peerflow.formats.networks import kind_of, read_graph
+
+        if kind_of(path := path_of(source, folder)):
+            return links_of_graph(read_graph(path, {}, ()), str(path))
     table = open_table(source, "the matrix", folder, keys.get("sheet"))
     if (links := links_in(table, names, keys)) is not None:
         return links

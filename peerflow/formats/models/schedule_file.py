@@ -113,7 +113,7 @@ def _by_parameter(table: SeriesTable, name: str) -> SeriesTable:
 
 
 def _has_axis_columns(table: SeriesTable, groups: Groups) -> bool:
-    return any(column in table.others for column in axis_columns(table.header, groups).values())
+    return not {*table.others}.isdisjoint(axis_columns(table.header, groups).values())
 
 
 def _by_axes(table: SeriesTable, name: str, groups: Groups, wanted: str | None) -> tuple[SeriesTable, Groups]:

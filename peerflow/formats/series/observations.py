@@ -141,7 +141,8 @@ def _cells_with_values(table: SeriesTable, chosen: Labels) -> tuple[list[_Observ
     cells = []
     suppressed = []
     flagged = []
-    wide = {} if "series" in roles else {name: table.header.index(name) for name in chosen}
+    first = {name: column for column, name in reversed([*enumerate(table.header)])}
+    wide = {} if "series" in roles else {name: first[name] for name in chosen}
     for place, row in table.rows:
         columns = {row[roles["series"]]: roles["value"]} if "series" in roles else wide
         population = row[roles["population"]] if "population" in roles else ""
@@ -201,14 +202,24 @@ def _previous_times(
     table: SeriesTable, time_of: Mapping[str, float], series: Records, times: Floats, counts_flow: Callable[[str], bool]
 ) -> Floats:
     roles = table.roles
-    owners = np.array([row[roles["series"]] for _, row in table.rows]) if "series" in roles else None
+    rows_of = _places_by_name([row[roles["series"]] for _, row in table.rows]) if "series" in roles else None
+    of_rows = {
+        role: np.array([time_of.get(without_flag(row[roles[role]]), np.nan) for _, row in table.rows])
+        for role in roles.keys() & {"time", "period_end"}
+    }
     previous = np.empty(len(times))
-    for name in np.unique(series):
-        column = roles["period_end" if "period_end" in roles and counts_flow(name) else "time"]
-        of_rows = np.array([time_of.get(without_flag(row[column]), np.nan) for _, row in table.rows])
-        own = np.unique(of_rows if owners is None else of_rows[owners == name])
-        previous[series == name] = np.append(np.nan, own)[np.searchsorted(own, times[series == name])]
+    for name, places in _places_by_name(series.tolist()).items():
+        column = of_rows["period_end" if "period_end" in roles and counts_flow(name) else "time"]
+        own = np.unique(column if rows_of is None else column[rows_of[name]])
+        previous[places] = np.append(np.nan, own)[np.searchsorted(own, times[places])]
     return previous
+
+
+def _places_by_name(names: Sequence[str]) -> dict[str, list[int]]:
+    places: dict[str, list[int]] = {}
+    for place, name in enumerate(names):
+        places.setdefault(name, []).append(place)
+    return places
 
 
 def _numbers(table: SeriesTable, cells: list[_ObservedCell], other: int | None) -> Floats:

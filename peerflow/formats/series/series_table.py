@@ -27,9 +27,9 @@ from peerflow.formats.tables.headings import (
 from peerflow.formats.tables.numbers import is_number, number_in
 from peerflow.formats.tables.selection import Selection, selected_rows
 from peerflow.formats.tables.table import Sheet, Table, counts_rows, file_and_sheet, open_table, warn_of_guess
-from peerflow.model import values
 from peerflow.model.collector import collector_paused
 from peerflow.model.errors import ModelError, about, held_warnings, listed, suggestion, warn
+from peerflow.model.strata.groups import Labels
 from peerflow.model.time import calendar
 
 DATA = Path(__file__).resolve().parents[2] / "catalog" / "data"
@@ -85,10 +85,11 @@ class SeriesTable(NamedTuple):
 
     def named(self, names: Collection[str]) -> "SeriesTable":
         """Return the table with these spellings, for series whose own differ in letter case or spaces."""
-        own = dict.fromkeys(self.series)
+        own = Labels(self.series)
         names = dict.fromkeys(names)
         roles = self.roles
-        spelled = {each: name for name in names if (each := values.matching(name, own)) not in names}
+        matches = {name: name if (index := own.find(name)) is None else own[index] for name in names}
+        spelled = {each: name for name, each in matches.items() if each not in names}
         if "series" not in roles:
             return self._replace(header=[spelled.get(name, name) for name in self.header])
         at = roles["series"]

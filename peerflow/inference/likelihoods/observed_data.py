@@ -19,10 +19,11 @@ from peerflow.inference.data_options import (
 )
 from peerflow.inference.likelihoods.distributions import DISTRIBUTIONS, ObservationDistribution
 from peerflow.model import values
-from peerflow.model.arrays import Floats, Ints
+from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.model.definition.labels import keys_covering
 from peerflow.model.errors import ModelError, Origins, TextError, about, info, listed
 from peerflow.model.expressions import syntax
-from peerflow.model.expressions.program import ACROSS_GROUPS, Program
+from peerflow.model.expressions.program import ACROSS_GROUPS, Program, Step
 from peerflow.model.model import Model, table_of
 from peerflow.model.setup import Setup
 from peerflow.model.structure.quantities import COUNTS, Counting
@@ -115,10 +116,13 @@ def _notes_on_surveys(model: Model, formulas: Mapping[str, ObservationFormula]) 
     """Point out each survey that counts some groups alone, and yet is drawn from all."""
     notes = []
     for series, formula in formulas.items():
-        groups = [model.groups[index] for index in _groups_counted(model, formula)] if model.groups else []
+        counted = _groups_counted(model, formula) if model.groups else []
+        groups = [model.groups[index] for index in counted]
         if 0 < len(groups) < len(model.groups) and _is_among_everybody(_parsed(formula.text)):
             living = [name for name in model.compartments if name not in model.removed]
-            among = " + ".join(f"{name}[{group}]" for group in groups for name in living)
+            is_counted = np.isin(np.arange(len(model.groups)), counted)
+            keys = zip(*(keys_covering(name, is_counted, model.groups) for name in living), strict=True)
+            among = " + ".join(key if len(model.axes) == 1 else f"total({key})" for own in keys for key in own)
             notes.append(
                 f'"{series}" counts people in {listed(groups)} alone, but its sample is drawn among everybody. If only '
                 f"they were asked, give survey a third argument: {among}."
@@ -133,10 +137,10 @@ def _is_among_everybody(call: syntax.Apply) -> bool:
 def _groups_counted(model: Model, formula: ObservationFormula) -> list[int]:
     """Return those whose people or flows the first argument reads."""
     program = formula.program
-    every = set(range(program.groups))
+    table = table_of(model)
     first_count = max(program.reads("parameter"), default=0) + 1 - len(formula.counts)
-    wanted: dict[int, set[int]] = {program.outputs[0]: every}
-    counted = set[int]()
+    wanted = {program.outputs[0]: np.ones(program.groups, bool)}
+    counted = np.zeros(program.groups, bool)
     for position, step in reversed(list(enumerate(program.steps))):
         groups = wanted.get(position)
         if groups is None:
@@ -144,13 +148,24 @@ def _groups_counted(model: Model, formula: ObservationFormula) -> list[int]:
         if step.kind in ("state", "count"):
             counted |= groups
         elif step.kind == "parameter" and step.value >= first_count:
-            weights = formula.counts[int(step.value) - first_count].reshape(-1, program.groups)
-            counted.update(np.flatnonzero(weights.any(axis=0)).tolist())
+            weights = formula.counts[int(step.value) - first_count, : table.own_rows]
+            counted |= weights.reshape(-1, program.groups).any(axis=0)
         elif step.kind in ACROSS_GROUPS:
-            groups = {int(step.value)} if step.kind == "pick" else every
+            groups = _groups_read(step, groups)
         for operand in step.inputs:
-            wanted[operand] = wanted.get(operand, set()) | groups
-    return sorted(counted)
+            wanted[operand] = wanted.get(operand, False) | groups
+    return list(np.flatnonzero(counted).tolist())
+
+
+def _groups_read(step: Step, wanted: Flags) -> Flags:
+    """Return the groups whose values a step across groups reads, to find its own in the `wanted` ones."""
+    if step.kind == "pick":
+        return np.asarray(np.arange(len(wanted)) == step.value)
+    if step.kind not in ("total_along", "pick_along"):
+        return np.ones_like(wanted)
+    size, stride, label = step.value
+    along = np.arange(size)[:, None] == label if step.kind == "pick_along" else np.ones((size, 1), bool)
+    return np.asarray(wanted.reshape(-1, size, stride).any(axis=1, keepdims=True) & along).ravel()
 
 
 def _parsed(text: object) -> syntax.Apply:

@@ -174,7 +174,8 @@ def _refuse_other_starts(variant: Variant, base: Model, on_network: bool) -> Non
         raise ModelError("people are part of the way through their stages, so a variant cannot have other stages.")
     moves_people = [bool(table_of(own).events.compartments) for own in (model, base)]
     shapes = [(list(own.compartments), dict(own.transitions), dict(own.stages)) for own in (model, base)]
-    if on_network and (shapes[0] != shapes[1] or moves_people[0] != moves_people[1]):
+    links = [[table_of(own).ends_of(move).tolist() for move in table_of(own).movements] for own in (model, base)]
+    if on_network and (shapes[0] != shapes[1] or links[0] != links[1] or moves_people[0] != moves_people[1]):
         raise ModelError("on a network, a variant of a forecast can change only parameters, at once or by events.")
 
 

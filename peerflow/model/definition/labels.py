@@ -68,6 +68,12 @@ def not_overridden(key: str, later: Collection[str], groups: Sequence[str]) -> l
     return [key]
 
 
+def keys_covering(name: str, wanted: Flags, groups: Sequence[str]) -> list[str]:
+    """Return a few keys, such as "k[teen]", that together stand for the `wanted` groups."""
+    groups = as_groups(groups)
+    return [with_group(name, groups.text_of(own)) for own in _covering(wanted, groups.everyone, groups)]
+
+
 def _covering(wanted: Flags, within: Selection, groups: Groups) -> list[Selection]:
     """Return a few selections that together make up the `wanted` groups among those `within` one."""
     inside = wanted[groups.indices(within)]

@@ -181,7 +181,7 @@ KIND = Kind(
         "sheet": Flag("For a workbook, the sheet to read.", metavar="NAME"),
         "origin": Flag("The table's time or date at which the model starts.", metavar="TIME"),
         "period": Flag("How long flows were counted from each row's time, if the table has no t_end.", float),
-        "initial": Flag("A starting value. Repeatable.", "named_numbers", metavar="NAME=VALUE"),
+        "initial": Flag("A starting value. Repeatable.", "starts", metavar="NAME=VALUE"),
         "starts": Flag("How many random points to search from.", int),
         "intervals": Flag("profile, bootstrap or none. By default, what suits the loss."),
         "resamples": Flag("For bootstrap.", int, shown_default="200"),

@@ -12,6 +12,7 @@ Reader = Literal[
     "times",  # Several, with commas between.
     "named_texts",  # NAME=TEXT, repeated.
     "named_numbers",  # NAME=1,2, repeated.
+    "starts",  # The same, or NAME=FILE.
     "text_pairs",  # A=TEXT,B=TEXT
     "number_pairs",  # A=1,B=2
     "ranges",  # NAME=LOW:HIGH, repeated.

@@ -76,7 +76,7 @@ class ParameterOptions(TypedDict, total=False):
 class ValueOptions(ParameterOptions, total=False):
     initial: Annotated[
         Mapping[str, Any] | None,
-        Flag("A starting value, in people with --population. Repeatable.", "named_numbers", metavar="NAME=VALUE"),
+        Flag("A starting value, in people with --population. Repeatable.", "starts", metavar="NAME=VALUE"),
     ]
 
 
