@@ -168,7 +168,7 @@ def _with_axes_spelled_out(given: Any, model: Model) -> Any:
     }
     if not arrays:
         return given
-    columns = {}
+    columns: dict[Any, Any] = {}
     for key, array in given.items():
         if hasattr(given, "data_vars") and split_group(str(key))[0] not in known:
             continue
