@@ -59,3 +59,35 @@ def ring(towns, moving=0.0, **keys):
         "transitions": {"start": "S -> U: beta * S * contacts(U) / 200", "stop": "U -> S: gamma * U"},
     }
     return pf.Model(**(own | keys))
+
+
+def links_of(shape, towns):
+    """Return a symmetric matrix of 0 and 1, for a "ring", a "star", a "tree", a "map" or a "random" graph."""
+    own = np.arange(towns)
+    rng = np.random.default_rng(1)
+    around = (own + 1) % towns
+    ends = {
+        "ring": (own, around),
+        "star": (own[1:], 0 * own[1:]),
+        "tree": (own[1:], (rng.random(towns - 1) * own[1:]).astype(int)),
+        "map": (np.tile(own, 2), np.append(around, (own + int(towns**0.5)) % towns)),
+        "random": (np.tile(own, 2), np.append(around, (own + rng.integers(1, towns, towns)) % towns)),
+    }[shape]
+    arcs = sparse.csr_array((np.ones(len(ends[0])), ends), (towns, towns))
+    return ((arcs + arcs.T) > 0).astype(float)
+
+
+def coupled(shape, towns, moving=0.0, **keys):
+    """SIS in towns of several sizes, which have a tenth of their contacts with their neighbours."""
+    links = links_of(shape, towns)
+    shares = sparse.diags_array(1 / links.sum(axis=1)) @ links
+    contacts = 0.9 * sparse.eye_array(towns) + 0.1 * shares
+    town = {"names": [f"t{index}" for index in range(towns)], "contact_matrix": contacts}
+    own = {
+        "using": ["U"],
+        "groups": {"town": town | ({"movement": moving * shares} if moving else {})},
+        "compartments": {"S": np.random.default_rng(2).integers(50, 500, towns), "U": 10},
+        "parameters": {"beta": 2},
+        "transitions": SIS,
+    }
+    return pf.Model(**(own | keys))

@@ -28,6 +28,7 @@ from peerflow.ode.adaptive_vectorised import solve_in_lanes, suits_lanes
 from peerflow.ode.crossing import crossing, cut_short, keeps_pace, roughness
 from peerflow.ode.radau import Radau, forget_jacobian, new_radau, try_implicit_step
 from peerflow.ode.solution_notes import cautions_on, settle_negatives
+from peerflow.ode.sparse_newton import SparseNewton
 from peerflow.ode.step_control import (
     FIRST_LENGTH,
     at_edge_after,
@@ -110,6 +111,7 @@ class Solver:
         self._changes = changes or setup.table.changes
         self._explicit = self._new_system(thorough=False)
         self._implicit: tuple[System, EventSchedule | None, Radau] | None = None
+        self._newton: SparseNewton | None = None
 
     def solve(self, batch: Batch, output: Output, queue: Queue) -> Iterator[tuple[int, System]]:
         """Work through the queue, and yield each run that may need a caution. After a `ModelError`, call this again."""
@@ -126,6 +128,8 @@ class Solver:
                 system, schedule, radau = self._implicit
                 again = by_reference(only(queue, run))
                 outcome, _, time = _work_through(system, schedule, radau, stages, data, tolerance, output, again)
+                if self._newton and self._newton.error:
+                    raise self._newton.error
             if outcome == NOTED:
                 yield run, system
             elif outcome != SOLVED:
@@ -133,7 +137,8 @@ class Solver:
 
     def _with_radau(self) -> tuple[System, EventSchedule | None, Radau]:
         system, schedule = self._new_system(thorough=True)
-        return system, schedule, by_reference(new_radau(system, self._stages))
+        radau, self._newton = new_radau(system, self._stages, self._setup.table)
+        return system, schedule, by_reference(radau)
 
     def _new_system(self, thorough: bool) -> tuple[System, EventSchedule | None]:
         system, schedule = new_system(self._setup, self._tolerance.noise, thorough=thorough)

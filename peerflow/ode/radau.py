@@ -14,8 +14,12 @@ from peerflow.jit.intrinsics import call_address, lapack_address
 from peerflow.jit.memory import clear, copy, private_zeros
 from peerflow.jit.rates import scale_of
 from peerflow.model.arrays import Floats, Ints, Records
+from peerflow.model.transition_table import TransitionTable
 from peerflow.numerics.runge_kutta import NODES, RungeKuttaStages, Tolerance, allowance
+from peerflow.ode.sparse_jacobian import needs_sparse_algebra
+from peerflow.ode.sparse_newton import SparseNewton
 from peerflow.ode.system import System, derivative, exact_derivative
+from peerflow.runtime.event_schedule import between_switches
 
 _ROOT_SIX = math.sqrt(6)
 RADAU_NODES = np.array([(4 - _ROOT_SIX) / 10, (4 + _ROOT_SIX) / 10, 1])
@@ -49,9 +53,9 @@ _STATUS = np.dtype([("length", np.float64), ("age", np.int64)])
 class Radau(NamedTuple):
     factor: int
     solve: int
-    """The addresses of LAPACK's zgetrf and zgetrs."""
+    """The addresses of LAPACK's zgetrf and zgetrs, or those of a `SparseNewton`."""
     matrices: NDArray[np.complex128]
-    """Of shape (2, slots, slots), by columns, and in units of `weights`."""
+    """Of shape (2, slots, slots), by columns, and in units of `weights`. With a `SparseNewton`, it is empty."""
     pivots: Ints
     arguments: Ints
     """LAPACK takes each by its address: the order, the number 1, its verdict, and the letter N."""
@@ -65,13 +69,23 @@ class Radau(NamedTuple):
     status: Records
 
 
-def new_radau(system: System, stages: RungeKuttaStages) -> Radau:
+def new_radau(system: System, stages: RungeKuttaStages, table: TransitionTable) -> tuple[Radau, SparseNewton | None]:
+    """A large model has a `SparseNewton` too, which the caller must keep."""
+    if not needs_sparse_algebra(table):
+        return _new_radau(system, stages, table.slots), None
+    radau = _new_radau(system, stages, 0)
+    constants = system.rates.constants
+    newton = SparseNewton(table, system.changes, constants, stages.start, radau.weights, radau.modes, EIGENVALUES)
+    return radau._replace(factor=newton.factor, solve=newton.solve), newton
+
+
+def _new_radau(system: System, stages: RungeKuttaStages, order: int) -> Radau:
     slots = len(system.clipped)
     size = len(stages.start)
     return Radau(
         factor=lapack_address("zgetrf"),
         solve=lapack_address("zgetrs"),
-        matrices=private_zeros((2, slots, slots), complex),
+        matrices=private_zeros((2, order, order), complex),
         pivots=private_zeros((2, slots), np.int32),
         arguments=np.array([slots, 1, 0, int.from_bytes(b"NNNN")], np.int32),
         modes=private_zeros((2, slots), complex),
@@ -147,6 +161,11 @@ def _factor(
     scale = scale_of(system.rates)
     for slot in range(slots):
         radau.weights[slot] = allowance(tolerance, abs(stages.start[slot]), 0.0)
+    radau.status[0].length = length
+    radau.status[0].age = 0
+    if not radau.matrices.shape[1]:
+        call_address(radau.factor, (between_switches(system.status, time) if len(system.status) else time, length))
+        return
     copy(system.values, radau.first_values)
     copy(stages.start, stages.end)
     clear(radau.matrices)
@@ -168,12 +187,13 @@ def _factor(
         for slot in range(slots):
             radau.matrices[mode, slot, slot] += EIGENVALUES[mode] * (1 / length)
         call_address(radau.factor, (order, order, radau.matrices[mode], order, radau.pivots[mode], verdict))
-    radau.status[0].length = length
-    radau.status[0].age = 0
 
 
 @inlined
 def _solve(radau: Radau, mode: int) -> None:
+    if not radau.matrices.shape[1]:
+        call_address(radau.solve, (mode,))
+        return
     order = radau.arguments
     one = radau.arguments[1:]
     verdict = radau.arguments[2:]

@@ -1,11 +1,15 @@
 """What a reader must be told about a solution."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from peerflow.model.arrays import Flags
+from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import warn
 from peerflow.model.model import slot_names
 from peerflow.model.setup import Setup
+from peerflow.model.transition_table import TransitionTable
 from peerflow.numerics.runge_kutta import SMALLEST
 from peerflow.ode.system import System
 from peerflow.runtime.batch import Batch
@@ -14,6 +18,7 @@ from peerflow.runtime.output import Output
 _TOLD_SLACK = 1e-12
 _SEED = 1e-200
 _LOOKS = 16
+_MOST_SEEDED = 64
 _LEAST_REGROWTH = 500.0
 """In powers of e. With less, a count that has sunk could not come back to matter."""
 
@@ -80,12 +85,33 @@ def _regrowing(setup: Setup, sunk: Flags, output: Output, run: int) -> str:
         if not len(slots):
             continue
         parameters[table.events.parameters] = output.values[run, point].reshape(-1, table.groups)
-        seeded = state + _SEED * (slots[:, None] == np.arange(len(state)))
-        shaped = np.vstack([state, seeded]).reshape(-1, *setup.start.shape)
-        flows = table.evaluate(table.flows, shaped, parameters, setup.scale, times[point]).reshape(len(shaped), -1)
-        changes = ((table.changes.slots[:-1] == slots[:, None, None]) * table.changes.amounts[:-1]).sum(axis=2)
-        growth = np.nan_to_num(changes @ (flows[1:] - flows[0]).T * setup.scale / _SEED, posinf=0, neginf=0)
+        flows_at = partial(_flows_at, setup, parameters, times[point])
+        if len(slots) > _MOST_SEEDED:
+            slots = _quickest(setup, flows_at, state, slots)
+        before = flows_at(state)
+        rises = [flows_at(state + _SEED * (np.arange(len(state)) == slot)) - before for slot in slots]
+        growth = np.array([_net_change(table, rise)[slots] for rise in rises]).T
+        growth = np.nan_to_num(growth * setup.scale / _SEED, posinf=0, neginf=0)
         rates, shapes = np.linalg.eig(growth)
         if rates.real.max() * times[-1] > _LEAST_REGROWTH:
             return slot_names(setup.model)[slots[abs(shapes[:, rates.real.argmax()]).argmax()]]
     return ""
+
+
+def _flows_at(setup: Setup, parameters: Floats, time: float, state: Floats) -> Floats:
+    table = setup.table
+    return table.evaluate(table.flows, state.reshape(setup.start.shape), parameters, setup.scale, time).ravel()
+
+
+def _net_change(table: TransitionTable, flows: Floats) -> Floats:
+    slots, amounts = table.changes
+    return np.bincount(slots[:-1].ravel(), (amounts[:-1] * np.nan_to_num(flows)[:, None]).ravel(), table.slots)
+
+
+def _quickest(setup: Setup, flows_at: Callable[[Floats], Floats], state: Floats, slots: Ints) -> Ints:
+    """Return as many of some slots as can be seeded one by one: those of the groups that grow most when all are."""
+    seeded = state.copy()
+    seeded[slots] = _SEED
+    groups = slots % setup.table.groups
+    growth = np.bincount(groups, _net_change(setup.table, flows_at(seeded) - flows_at(state))[slots])
+    return slots[np.lexsort((groups, -growth[groups]))[:_MOST_SEEDED]]

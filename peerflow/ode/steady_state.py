@@ -9,6 +9,8 @@ from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
 from peerflow.ode.adaptive_step import Solver
+from peerflow.ode.pseudo_transient import sparse_steady_state
+from peerflow.ode.sparse_jacobian import needs_sparse_algebra
 from peerflow.ode.step_control import tolerance_of
 from peerflow.ode.threshold_sides import has_thresholds
 from peerflow.ode.vector_field import VectorField
@@ -28,8 +30,13 @@ _STILL = 1e-9
 
 def steady_state(setup: Setup, field: VectorField, state: Floats, free: Flags) -> tuple[Floats, bool]:
     """Return the last state that was reached, in the model's units, and whether it is at rest."""
-    moving = field.stoichiometry * free[:, None]
     size = setup.start.sum() / setup.scale or 1.0
+    if needs_sparse_algebra(setup.table):
+        state, rested = sparse_steady_state(
+            setup, lambda point: _checked(setup, field.flows(point), point), state, free, size
+        )
+        return np.where(state < _NEGLIGIBLE * size / setup.table.groups, 0.0, state), rested
+    moving = field.stoichiometry * free[:, None]
     flows, gradients = field.linearise(state)
     if not (moving @ _checked(setup, flows, state)).any():
         return state, True

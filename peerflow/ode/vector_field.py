@@ -16,10 +16,10 @@ from peerflow.model.expressions.program import Program
 from peerflow.model.features import lacking_changes, refuse_unsupported
 from peerflow.model.setup import Setup
 from peerflow.model.transition_table import TransitionTable
+from peerflow.ode.sparse_jacobian import NUDGE, STEEPEST
 
-_STEEPEST = 1e40
-_NUDGE = 1e-100
-"""Derivatives at an empty slot are taken from above, so that `where(U > 0, U, 0)` has slope 1."""
+_MOST_GRADIENTS = 50_000_000
+"""Of rows times slots."""
 
 
 class VectorField:
@@ -28,9 +28,13 @@ class VectorField:
         if not follows_time:
             refuse_unsupported(setup.model, "this analysis", lacking_changes(""))
         self._setup = setup
-        self.stoichiometry = setup.table.stoichiometry
         self.rates = compiled(_program(setup.table), replace(setup, scale=1.0))
         self._by_reference = by_reference(self.rates)
+
+    @property
+    def stoichiometry(self) -> Floats:
+        refuse_unless_dense_fits(self._setup.table)
+        return self._setup.table.stoichiometry
 
     def set_time(self, time: float) -> None:
         self.rates.scratch[0] = time
@@ -44,7 +48,15 @@ class VectorField:
 
     def linearise(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the flows and their gradients, of shape (..., rows, slots)."""
+        refuse_unless_dense_fits(self._setup.table)
         return self._evaluate(points, points.shape[-1])
+
+    def slopes_along(self, point: Floats, direction: Floats) -> Floats:
+        """Return the derivative of each row's flow in one direction."""
+        rows = self._setup.table.rows
+        out = np.empty(2 * rows)
+        _evaluate(self._by_reference, np.append(point, direction), out)
+        return out[rows:]
 
     def noise_slopes(self, time: float, mean: Floats, covariance: Floats, changes: Floats) -> tuple[Floats, Floats]:
         """Return the slopes of the linear noise: dm/dt, and dC/dt = J C + C J' + D.
@@ -60,13 +72,26 @@ class VectorField:
         return changes @ flows, pulled + pulled.T + changes * flows @ changes.T
 
     def _evaluate(self, points: Floats, directions: int) -> tuple[Floats, Floats]:
-        slots, rows = self.stoichiometry.shape
+        slots = self._setup.table.slots
+        rows = self._setup.table.rows
         leading = points.shape[:-1]
         flat = np.array(points, float, order="C").reshape(-1, slots)
         flows = np.empty((len(flat), rows))
         gradients = np.empty((len(flat), rows, directions))
         _differentiate(self._by_reference, flat, flows, gradients, np.zeros(2 * slots), np.zeros(2 * rows))
         return flows.reshape(*leading, rows), gradients.reshape(*leading, rows, directions)
+
+
+def fits_dense_algebra(table: TransitionTable) -> bool:
+    return table.rows * table.slots <= _MOST_GRADIENTS
+
+
+def refuse_unless_dense_fits(table: TransitionTable) -> None:
+    if not fits_dense_algebra(table):
+        raise ModelError(
+            f"this analysis needs the derivative of {table.rows:,} rates by {table.slots:,} compartments, counting "
+            f"each group, and can hold {_MOST_GRADIENTS:,} at most. Use fewer groups, or r0, simulate or extinction."
+        )
 
 
 class ParameterSlopes:
@@ -109,7 +134,7 @@ def linearise_at(rates: Rates, point: Floats, flows: Floats, gradients: Floats, 
     evaluate(rates, state, out)
     copy(out[:rows], flows)
     for slot in range(gradients.shape[1]):
-        state[slot] = point[slot] + _NUDGE
+        state[slot] = point[slot] + NUDGE
         state[slots + slot] = 1.0
         evaluate(rates, state, out)
         state[slot] = point[slot]
@@ -121,6 +146,6 @@ def linearise_at(rates: Rates, point: Floats, flows: Floats, gradients: Floats, 
 @inlined
 def _without_nudge(slope: float) -> float:
     """The nudge alone gives U^2 a tiny slope at 0, and the root of U a huge one."""
-    if abs(slope) < 1 / _STEEPEST:
+    if abs(slope) < 1 / STEEPEST:
         return 0.0
-    return slope * np.inf if abs(slope) > _STEEPEST else slope
+    return slope * np.inf if abs(slope) > STEEPEST else slope

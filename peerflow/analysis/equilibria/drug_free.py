@@ -7,12 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.model.arrays import Flags, Floats
+from peerflow.analysis.equilibria.sparse_r0 import no_finite_derivative
+from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
 from peerflow.model.structure.users import transitions_at, using_slots
+from peerflow.model.transition_table import TransitionTable
+from peerflow.numerics.reachability import reached_from
+from peerflow.ode.sparse_jacobian import needs_sparse_algebra
 from peerflow.ode.steady_state import steady_state
-from peerflow.ode.vector_field import VectorField
+from peerflow.ode.vector_field import VectorField, refuse_unless_dense_fits
 
 _ROUNDING = 1e-14
 _FEW = 1e-6
@@ -49,6 +53,7 @@ class Invasion(NamedTuple):
 
 
 def invasion_of(setup: Setup) -> Invasion:
+    refuse_unless_dense_fits(setup.table)
     field = VectorField(setup)
     return invasion_from(setup, field, starts_without_use(setup, field)[0])
 
@@ -58,7 +63,7 @@ def invasion_from(setup: Setup, field: VectorField, start: Floats) -> Invasion:
     from scipy.sparse.csgraph import dijkstra
 
     using = using_slots(setup.model)
-    state = _settle(setup, field, start)
+    state = drug_free_state(setup, field, start)
     gradients = field.linearise(state)[1]
     feeds = (field.stoichiometry > 0) @ (gradients != 0) & (state == 0) & (state == 0)[:, None]
     carriers = np.isfinite(dijkstra(feeds, indices=np.flatnonzero(using), min_only=True))
@@ -70,18 +75,17 @@ def invasion_from(setup: Setup, field: VectorField, start: Floats) -> Invasion:
     rates = gradients[:, carriers] - gradients[:, filled] @ (giving / np.maximum(giving.sum(axis=0), 1e-300))
     rates = np.where(changes.any(axis=0)[:, None], rates, 0.0)
     if (steep := ~np.isfinite(rates.sum(axis=1))).any():
-        names = transitions_at(setup.model, steep)
-        raise ModelError(f"R0 has no value: the rate of {names} has no finite derivative at the drug-free equilibrium.")
+        raise no_finite_derivative(setup, steep)
     return Invasion(state, carriers, rates, changes)
 
 
-def _settle(setup: Setup, field: VectorField, start: Floats) -> Floats:
+def drug_free_state(setup: Setup, field: VectorField, start: Floats) -> Floats:
     """Follow the ODE until it rests, and refuse if that brings users."""
     using = using_slots(setup.model)
     size = setup.start.sum() / setup.scale or 1.0
     state, rested = steady_state(setup, field, start, setup.table.read & ~using)
-    recruits = field.stoichiometry[using].sum(axis=0) > 0
-    if (starting := recruits & _is_flowing(field, state)).any():
+    recruits = setup.table.gains_in(using) > 0
+    if (starting := recruits & _is_flowing(setup, field, state)).any():
         raise _never_drug_free(setup, starting)
     is_empty = start[setup.table.read].any() and not state[setup.table.read].any()
     # Where those at risk are written as the rest, there are most of them when every compartment is empty.
@@ -101,51 +105,107 @@ def starts_without_use(setup: Setup, field: VectorField) -> list[Floats]:
     Former users go back too, to the compartments that no user can reach. But if users do return to the fullest
     compartment that is at risk, all that are at risk keep their proportions. A drug-free start is kept.
     """
+    from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
     setup.check_rates()
     table = setup.table
     state = setup.start.ravel() / setup.scale
-    takes = table.stoichiometry < 0
-    gives = table.stoichiometry > 0
+    takes, gives = _incidence_of(table)
     active = _active_without_users(setup, field)
     prone = _bound_to_use(setup, active)
     living = np.repeat(table.living, table.groups)
     group = np.arange(table.slots) % table.groups
-    at_risk = takes @ (prone @ gives) & living & ~prone
+    at_risk = takes.slots_of(gives.rows_at(prone)) & living & ~prone
     from_the_rest = _recruited_from_the_rest(setup, field)
     _refuse_if_most_start_alone(setup, active, prone, at_risk | from_the_rest)
     if not state[prone].any():
         return [state]
 
     # Those who grow older are not followed, so that everyone stays in their group.
-    leads = takes @ gives.T & (group == group[:, None]) & living & living[:, None]
-    reached = _closure(prone, leads)
-    labels = connected_components(leads, connection="weak")[1]
-    taken = state.copy()
-    as_they_are = state * ~prone
-    in_the_fullest = state * ~reached
-    for label in np.unique(labels[prone]):
-        members = labels == label
-        others = members & ~prone
-        risking = members & at_risk
-        if (members & from_the_rest).any() or not others.any():
-            taken[members & reached] = 0.0
-            continue
-        fullest = risking & (state == state[risking].max(initial=0))
-        home = (others & ~reached) | (risking & (not (fullest & ~reached).any()))
-        home = home if home.any() else others
-        people = state[members].sum()
-        taken[members] = _shared(people, state, home)[members]
-        as_they_are[members] = _shared(people, state, others)[members]
-        in_the_fullest += _shared(state[members & reached].sum(), state, fullest if fullest.any() else home)
-    return [taken, as_they_are, in_the_fullest]
+    sources, targets = _links(table)
+    stays = (group[sources] == group[targets]) & living[sources] & living[targets]
+    leads = sources[stays], targets[stays]
+    reached = reached_from(prone, *leads)
+    graph = coo_array((np.ones(stays.sum()), leads), shape=(table.slots, table.slots))
+    families = _Families(connected_components(graph, connection="weak")[1])
+    others = ~prone
+    is_concerned = families.any(prone)
+    is_emptied = is_concerned & (families.any(from_the_rest) | ~families.any(others))
+    is_shared = is_concerned & ~is_emptied
+    fullest = at_risk & (state == families.most(state * at_risk))
+    home = (others & ~reached) | (at_risk & ~families.any(fullest & ~reached))
+    home = np.where(families.any(home), home, others)
+    people = families.total(state)
+    taken = np.where(is_shared, families.shared(people, state, home), state * ~(is_emptied & reached))
+    as_they_are = np.where(is_shared, families.shared(people, state, others), state * others)
+    fullest = np.where(families.any(fullest), fullest, home)
+    returning = families.shared(families.total(state * reached), state, fullest)
+    return [taken, as_they_are, state * ~reached + returning * is_shared]
 
 
-def _is_flowing(field: VectorField, state: Floats) -> Flags:
+class _Families(NamedTuple):
+    """Sets of slots between which people pass. Each method returns, for every slot, something about its whole set."""
+
+    labels: Ints
+
+    def total(self, amounts: Floats | Flags) -> Floats:
+        return np.bincount(self.labels, amounts)[self.labels].astype(float)
+
+    def any(self, flags: Flags) -> Flags:
+        return self.total(flags) > 0
+
+    def most(self, amounts: Floats) -> Floats:
+        found = np.zeros(len(amounts))
+        np.maximum.at(found, self.labels, amounts)
+        return found[self.labels]
+
+    def shared(self, people: Floats, state: Floats, among: Flags) -> Floats:
+        """Divide each set's people `among` some slots, in proportion to the state there, or else evenly."""
+        shares = np.where(self.any(among & (state != 0)), state * among, among)
+        total = self.total(shares)
+        return people * shares / np.where(total > 0, total, 1)
+
+
+class _Incidence(NamedTuple):
+    """Each pair of a row and a slot that it takes from; or each that it gives to."""
+
+    rows: Ints
+    slots: Ints
+    table: TransitionTable
+
+    def rows_at(self, slots: Flags) -> Flags:
+        return np.bincount(self.rows[slots[self.slots]], minlength=self.table.rows) > 0
+
+    def slots_of(self, rows: Flags) -> Flags:
+        return np.bincount(self.slots[rows[self.rows]], minlength=self.table.slots) > 0
+
+
+def _incidence_of(table: TransitionTable) -> tuple[_Incidence, _Incidence]:
+    slots, amounts = table.changes
+    takes, gives = (_Incidence(np.nonzero(own)[0], slots[own].astype(int), table) for own in (amounts < 0, amounts > 0))
+    return takes, gives
+
+
+def _links(table: TransitionTable, among: Flags | None = None) -> tuple[Ints, Ints]:
+    """Return the two slots of each pair between which a row, perhaps `among` some, takes people."""
+    slots, amounts = table.changes
+    rows, sources, targets = np.nonzero((amounts < 0)[:, :, None] & (amounts > 0)[:, None, :])
+    kept = slice(None) if among is None else among[rows]
+    return slots[rows, sources][kept].astype(int), slots[rows, targets][kept].astype(int)
+
+
+def _is_flowing(setup: Setup, field: VectorField, state: Floats) -> Flags:
     """Tell for each row whether its flow is above 0 by more than rounding, as in 1 - S - R, could explain."""
-    flows, gradients = field.linearise(state)
-    return flows > _ROUNDING * (abs(np.nan_to_num(gradients, posinf=0, neginf=0)) @ state)
+    if not needs_sparse_algebra(setup.table):
+        flows, gradients = field.linearise(state)
+        return flows > _ROUNDING * (abs(np.nan_to_num(gradients, posinf=0, neginf=0)) @ state)
+    compartments = np.arange(len(state)) // setup.table.groups
+    terms = np.zeros(setup.table.rows)
+    for compartment in range(len(setup.start)):
+        slopes = field.slopes_along(state, state * (compartments == compartment))
+        terms += abs(np.nan_to_num(slopes, posinf=0, neginf=0))
+    return field.flows(state) > _ROUNDING * terms
 
 
 def _never_drug_free(setup: Setup, rows: Flags) -> ModelError:
@@ -155,61 +215,47 @@ def _never_drug_free(setup: Setup, rows: Flags) -> ModelError:
     )
 
 
-def _shared(people: float, state: Floats, among: Flags) -> Floats:
-    shares = state * among if state[among].any() else 1.0 * among
-    return people * shares / shares.sum()
-
-
-def _closure(slots: Flags, links: Flags) -> Flags:
-    """Return the slots, with all that can be reached from them by `links` from rows to columns."""
-    from scipy.sparse.csgraph import dijkstra
-
-    if not slots.any():
-        return slots
-    return np.isfinite(dijkstra(links, indices=np.flatnonzero(slots), min_only=True))
-
-
 def _people(setup: Setup) -> float:
     return float(setup.start[setup.table.living].sum() / setup.scale) or 1.0
 
 
 def _active_without_users(setup: Setup, field: VectorField) -> Flags:
     others = np.repeat(setup.table.living, setup.table.groups) & ~using_slots(setup.model)
-    return _is_flowing(field, _people(setup) * others / max(others.sum(), 1))
+    return _is_flowing(setup, field, _people(setup) * others / max(others.sum(), 1))
 
 
 def _bound_to_use(setup: Setup, active: Flags) -> Flags:
     """Return the using slots, and those that lead to them without anyone's influence, as a latent stage does."""
-    changes = setup.table.stoichiometry
-    return _closure(using_slots(setup.model), ((changes > 0) & active) @ (changes < 0).T)
+    sources, targets = _links(setup.table, active)
+    return reached_from(using_slots(setup.model), targets, sources)
 
 
 def _recruited_from_the_rest(setup: Setup, field: VectorField) -> Flags:
     """Return the slots that gain from people who have no compartment, as in `-> U: beta * (1 - U - R) * U`."""
-    changes = setup.table.stoichiometry
+    takes, gives = _incidence_of(setup.table)
     prone = _bound_to_use(setup, _active_without_users(setup, field))
-    arriving = ~(changes < 0).any(axis=0)
+    arriving = ~takes.rows_at(np.ones(setup.table.slots, bool))
     living = np.repeat(setup.table.living, setup.table.groups)
-    if (changes[living & ~prone][:, arriving] > 0).any():  # These are births.
+    if gives.slots_of(arriving)[living & ~prone].any():  # These are births.
         return np.zeros_like(prone)
     few = np.where(prone, _FEW * _people(setup), 0.0)
     others = living & ~using_slots(setup.model)
     crowded = np.where(others if others.any() else prone, _VERY_MANY * _people(setup), few)
-    return (changes > 0) @ (arriving & (field.flows(few) > 0) & (field.flows(crowded) <= 0)) & prone
+    return gives.slots_of(arriving & (field.flows(few) > 0) & (field.flows(crowded) <= 0)) & prone
 
 
 def _refuse_if_most_start_alone(setup: Setup, active: Flags, prone: Flags, sources: Flags) -> None:
     """Refuse if newcomers come to use on their own, or those in the fullest compartment who never used."""
     table = setup.table
     using = using_slots(setup.model)
-    takes = table.stoichiometry < 0
-    gives = table.stoichiometry > 0
+    takes, gives = _incidence_of(table)
     others = np.repeat(table.living, table.groups) & ~using
     sizes = np.repeat(setup.start.sum(axis=1), table.groups)
     fullest = others & (sizes == sizes[others].max(initial=0))
-    recruited = _closure(sources, takes @ gives.T)
-    arrivals = gives @ (active & ~takes.any(axis=0))
+    recruited = reached_from(sources, *_links(table))
+    arrivals = gives.slots_of(active & ~takes.rows_at(np.ones(table.slots, bool)))
     origins = prone & (arrivals | (fullest & ~recruited))
     if origins.any():
-        on_the_way = _closure(origins & ~using, (takes & active) @ gives.T & ~using)
-        raise _never_drug_free(setup, active & (using @ gives) & ~(~on_the_way @ takes))
+        left, entered = _links(table, active)
+        on_the_way = reached_from(origins & ~using, left[~using[entered]], entered[~using[entered]])
+        raise _never_drug_free(setup, active & gives.rows_at(using) & ~takes.rows_at(~on_the_way))

@@ -4,14 +4,23 @@ from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
-from peerflow.analysis.equilibria.drug_free import Invasion, invasion_from, invasion_of, starts_without_use
+from peerflow.analysis.equilibria.drug_free import (
+    Invasion,
+    drug_free_state,
+    invasion_from,
+    invasion_of,
+    starts_without_use,
+)
+from peerflow.analysis.equilibria.sparse_r0 import NotMonotone, sparse_r0
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, warn
 from peerflow.model.model import slot_names
 from peerflow.model.setup import Setup, set_up
 from peerflow.model.stages import staging_of
-from peerflow.ode.vector_field import VectorField
+from peerflow.model.structure.users import using_slots
+from peerflow.ode.sparse_jacobian import needs_sparse_algebra
+from peerflow.ode.vector_field import VectorField, fits_dense_algebra
 from peerflow.results.datasets import annotated, over_slots, slot_axes
 from peerflow.results.provenance import provenance
 from peerflow.runtime.held_rules import with_steady_rules
@@ -26,6 +35,7 @@ _LEAK = 1e-100
 """As a share of the slowest rate."""
 _SAME = 1e-6
 _MOST_SHOWN = 12
+_MOST_USING = 2_000
 
 
 class R0Options(ValueOptions, HeldOptions, total=False):
@@ -43,10 +53,10 @@ def r0(model: ModelLike, **options: Unpack[R0Options]) -> float:
     """
     timed = in_model_time(model, options)
     setup = _staged(timed)
-    invasion = invasion_of(setup)
-    for note in notes_on_choice(setup, invasion):
+    value, state = r0_and_state(setup)
+    for note in notes_on_choice(setup, value, state):
         warn(note)
-    return spectral_radius(next_generation_matrix(invasion))
+    return value
 
 
 @takes_options()
@@ -62,6 +72,11 @@ def next_generation(model: ModelLike, **options: Unpack[R0Options]) -> "xarray.D
 
     timed = in_model_time(model, options)
     setup = _staged(timed)
+    if (using := int(using_slots(setup.model).sum())) > _MOST_USING:
+        raise ModelError(
+            f"the next-generation matrix would have at least {using:,} rows, and can have about {_MOST_USING:,}. Use "
+            "fewer groups, or r0, which needs no such matrix."
+        )
     invasion = invasion_of(setup)
     model = setup.model
     matrix = next_generation_matrix(invasion)
@@ -74,13 +89,28 @@ def next_generation(model: ModelLike, **options: Unpack[R0Options]) -> "xarray.D
     attrs = {"analysis": "next_generation"} | given(formula=formula_of(setup, invasion, spectral_radius(matrix)))
     attrs |= provenance(timed.model, timed.options)
     result = xarray.Dataset(variables, {"recruit": names, "recruiter": names} | slot_axes(model), attrs)
-    return annotated(result, [*timed.notes, *notes_on_choice(setup, invasion)])
+    return annotated(result, [*timed.notes, *notes_on_choice(setup, spectral_radius(matrix), invasion.state)])
 
 
 def _staged(timed: Timed) -> Setup:
     setup = set_up(timed.model, **picked(timed.options, ValueOptions))
     setup = with_steady_rules(setup, timed.options.get("at"), "R0")
     return staging_of(setup.model).setup(setup)
+
+
+def r0_and_state(setup: Setup, start: Floats | None = None) -> tuple[float, Floats]:
+    """Return R0 and its drug-free equilibrium, which is reached from a `start` without users or from the setup's."""
+    field = VectorField(setup)
+    start = starts_without_use(setup, field)[0] if start is None else start
+    if needs_sparse_algebra(setup.table):
+        state = drug_free_state(setup, field, start)
+        try:
+            return sparse_r0(setup, state), state
+        except NotMonotone:
+            if not fits_dense_algebra(setup.table):
+                raise
+    invasion = invasion_from(setup, field, start)
+    return spectral_radius(next_generation_matrix(invasion)), invasion.state
 
 
 def next_generation_matrix(invasion: Invasion) -> Floats:
@@ -113,18 +143,17 @@ def _stays(losses: Floats, exits: Floats) -> Floats:
     return stays
 
 
-def notes_on_choice(setup: Setup, taken: Invasion) -> list[str]:
+def notes_on_choice(setup: Setup, value: float, state: Floats) -> list[str]:
     """Return a note if another drug-free state, which the start could as well stand for, has another R0."""
     field = VectorField(setup)
-    value = spectral_radius(next_generation_matrix(taken))
     first, *starts = starts_without_use(setup, field)
     for start in (start for start in starts if not np.allclose(start, first, rtol=_SAME, atol=0)):
         try:
-            other = spectral_radius(next_generation_matrix(invasion_from(setup, field, start)))
+            other = r0_and_state(setup, start)[0]
         except ModelError:
             continue
         if not np.isclose(other, value, rtol=_SAME, atol=0):
-            counts = zip(slot_names(setup.model), taken.state, strict=True)
+            counts = zip(slot_names(setup.model), state, strict=True)
             filled = [f"{name} = {count:.6g}" for name, count in counts if count] or ["every compartment empty"]
             shown = ", ".join(filled[:_MOST_SHOWN])
             if len(filled) > _MOST_SHOWN:

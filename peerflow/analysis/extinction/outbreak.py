@@ -171,7 +171,7 @@ def _theory_of(setting: Setting) -> _Linearisation:
         carriers = invasion.carriers
         r0 = spectral_radius(next_generation_matrix(invasion))
         branching[carriers] = survival_chances(invasion, r0)
-        notes = [note.replace("in initial", "in the model") for note in notes_on_choice(staged, invasion)]
+        notes = [note.replace("in initial", "in the model") for note in notes_on_choice(staged, r0, state)]
     except NoSteadyState:
         state = starts_without_use(staged, field)[0]
         carriers = using_slots(model)[staging.slots]

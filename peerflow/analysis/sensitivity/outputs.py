@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from peerflow.analysis.equilibria.drug_free import invasion_of
-from peerflow.analysis.equilibria.r0 import next_generation_matrix, notes_on_choice, spectral_radius
+from peerflow.analysis.equilibria.r0 import notes_on_choice, r0_and_state
 from peerflow.formats.models.model_file import Model
 from peerflow.model import values
 from peerflow.model.arrays import Floats
@@ -103,7 +102,7 @@ class Outputs:
             notes += notes_on_extinct(setup, with_free_values(setup.parameters, self.free_values, ends))
         if R0 in self.kinds.values():
             staged = staging_of(setup.model).setup(setup)
-            notes += notes_on_choice(staged, invasion_of(staged))
+            notes += notes_on_choice(staged, *r0_and_state(staged))
         return notes
 
     def _models_at(self, points: Floats) -> tuple[Floats, Floats]:
@@ -149,7 +148,7 @@ class Outputs:
 
     def _single(self, name: str, setup: Setup) -> float:
         if not callable(output := self.named[name]):
-            return spectral_radius(next_generation_matrix(invasion_of(staging_of(setup.model).setup(setup))))
+            return r0_and_state(staging_of(setup.model).setup(setup))[0]
         value = output(Model(extends=setup.model, parameters=as_entries(setup, setup.parameters)))
         with about(f'output, "{name}"'):
             return values.number(value, finite=False)
