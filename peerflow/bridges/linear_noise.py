@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, NamedTuple, Unpack
 import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike
+from peerflow.jit.host import memory_size
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.features import Lacks, refuse_unsupported
 from peerflow.model.model import slots_in_use
 from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
-from peerflow.ode.vector_field import VectorField
+from peerflow.ode.vector_field import VectorField, refuse_unless_dense_fits
 from peerflow.results.datasets import annotated, over_slots, slot_axes, time_axis
 from peerflow.runtime.interventions import moments_after
 from peerflow.runtime.spells import Intervention, Spell, spells_of
@@ -33,6 +34,8 @@ _SHORTEST = 1e-100
 _ASTRAY = 1e-3
 _MOST_IMPLICIT = 50
 """In slots. An implicit solver's matrix grows as their fourth power."""
+_BYTES_FOR_A_PAIR = 32
+"""Of compartments, at each time, with the copies that are made."""
 LACKS: Lacks = {"state-dependent events": 'Use "ssa".'}
 
 
@@ -56,6 +59,7 @@ def linear_noise(model: ModelLike, **options: Unpack[LinearNoiseOptions]) -> "xa
     setup = settings[0].setup
     if "population" not in options:
         setup.in_whole_people()  # The model's numbers then have to be people.
+    _refuse_unless_it_fits(staging_of(model).setup(setup), job.times)
     mean = make_runs(job, settings).states[0]
     covariance, notes = covariances(setup, job.times, mean)
     people = {"units": "people"}
@@ -77,10 +81,20 @@ def linear_noise(model: ModelLike, **options: Unpack[LinearNoiseOptions]) -> "xa
     return annotated(xarray.Dataset(variables, time_axis(model, job.times) | slot_axes(model), attrs), notes)
 
 
+def _refuse_unless_it_fits(setup: Setup, times: Floats) -> None:
+    refuse_unless_dense_fits(setup.table)
+    if (size := _BYTES_FOR_A_PAIR * len(times) * setup.table.slots**2) > max(1e8, memory_size()):
+        raise ModelError(
+            f"the covariance of {setup.table.slots:,} compartments, counting each group, needs {size / 1e9:,.0f} GB "
+            f"at {len(times):,} times. Use fewer groups or points."
+        )
+
+
 def covariances(setup: Setup, times: Floats, mean: Floats) -> tuple[Floats, list[str]]:
     """Return the covariance in people squared, of shape (times, slots, slots), and notes. `mean` is the ODE's path."""
     staging = staging_of(setup.model)
     staged = staging.setup(setup)
+    _refuse_unless_it_fits(staged, times)
     path = _follow(staged, times)
     notes = _notes_on_jumps(staged, times, path)
     for corner in path.corners[:1]:

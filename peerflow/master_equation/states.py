@@ -9,6 +9,7 @@ from peerflow.jit.compiler import inlined, large_kernel
 from peerflow.jit.memory import copy
 from peerflow.jit.rates import Rates, compiled, evaluate, first_bad_rate, total_and_fault
 from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.model.errors import ModelError
 from peerflow.model.sentinels import NOT_FOUND
 from peerflow.model.setup import Setup
 
@@ -67,6 +68,11 @@ def places_among(states: Ints, wanted: Ints) -> Ints:
 
 def counted_slots(setup: Setup, wanted: Flags) -> Flags:
     """Return the slots that a state holds. A tally that no rate reads is left out, unless the others fix its value."""
+    if setup.table.slots * setup.table.rows > _MOST_ENTRIES:
+        raise ModelError(
+            f"the master equation cannot be solved for {setup.table.slots:,} compartments, counting each group. Use "
+            'fewer groups, or extinction by the method "ssa".'
+        )
     changes = setup.table.stoichiometry
     needed = setup.table.read | wanted
     return needed | (abs(changes - changes @ np.linalg.pinv(changes[needed]) @ changes[needed]).max(axis=1) < 1e-9)

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from peerflow.jit.compiler import inlined, kernel, large_kernel
+from peerflow.jit.host import memory_size
 from peerflow.jit.memory import copy
 from peerflow.jit.rates import Rates, compiled, evaluate
 from peerflow.jit.references import by_reference
@@ -20,6 +21,7 @@ from peerflow.ode.sparse_jacobian import NUDGE, STEEPEST
 
 _MOST_GRADIENTS = 50_000_000
 """Of rows times slots."""
+_COPIES = 4
 
 
 class VectorField:
@@ -76,6 +78,11 @@ class VectorField:
         rows = self._setup.table.rows
         leading = points.shape[:-1]
         flat = np.array(points, float, order="C").reshape(-1, slots)
+        if (size := 8 * len(flat) * rows * directions) > max(1e8, memory_size() / _COPIES):
+            raise ModelError(
+                f"this analysis needs {size / 1e9:,.1f} GB for the derivatives of the rates, and several times as "
+                "much to work on them. Use fewer groups."
+            )
         flows = np.empty((len(flat), rows))
         gradients = np.empty((len(flat), rows, directions))
         _differentiate(self._by_reference, flat, flows, gradients, np.zeros(2 * slots), np.zeros(2 * rows))

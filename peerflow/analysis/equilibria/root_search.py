@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.setup import Setup
-from peerflow.ode.vector_field import VectorField
+from peerflow.ode.vector_field import VectorField, refuse_unless_dense_fits
 
 _ITERATIONS = 80
 _BALANCE = 1e-11
@@ -32,6 +32,7 @@ class EquilibriumEquations:
     """
 
     def __init__(self, setup: Setup) -> None:
+        refuse_unless_dense_fits(setup.table)
         self.field = VectorField(setup)
         self._start = setup.start.ravel() / setup.scale
         self.size = float(self._start.sum()) or 1.0

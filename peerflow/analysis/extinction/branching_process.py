@@ -16,9 +16,12 @@ def survival_chances(invasion: Invasion, r0: float) -> Floats:
     offspring = np.maximum(invasion.changes.T[rows] + np.eye(kinds)[parents], 0)
     chances = (parents == np.arange(kinds)[:, None]) * (invasion.rates[rows, parents] / total[parents])
     ends = np.zeros(kinds)
+    births, children = np.nonzero(offspring)
+    fewer = offspring[births] - np.eye(kinds)[children]
+    partials = np.zeros(offspring.shape)
     for _ in range(_MOST_ITERATIONS):
-        fewer = np.maximum(offspring[:, None, :] - np.eye(kinds), 0)
-        slopes = chances @ (offspring * (ends**fewer).prod(axis=2))
+        partials[births, children] = offspring[births, children] * (ends**fewer).prod(axis=1)
+        slopes = chances @ partials
         step = np.linalg.lstsq(np.eye(kinds) - slopes, chances @ (ends**offspring).prod(axis=1) - ends)[0]
         ends = np.clip(ends + step, 0, 1)
         if abs(step).max() < 1e-14:
