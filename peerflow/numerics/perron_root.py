@@ -22,6 +22,8 @@ _FIRST_MARGIN = 0.1
 """How far above the estimate the next trial lies, as a share of the way to the upper bound."""
 _LEAST_MARGIN = 1e-3
 _LEAP = 4.0
+_FIRST_GUESS = 0.75
+"""As a share of the first upper bound. Iteration fails far below the radius."""
 
 
 class Bracket(NamedTuple):
@@ -44,7 +46,9 @@ def perron_root(gains: Any, losses: Any, sources: Floats) -> Bracket:
         if solution is None:
             failures += 1
         elif solution.min() > 0:
-            if above is not None:
+            if above is None:
+                estimate = _FIRST_GUESS * trial
+            else:
                 estimate = _pole(upper, above, trial, solution)
                 margin = max(margin**2 if margin <= _FIRST_MARGIN else _FIRST_MARGIN, _LEAST_MARGIN)
             upper, above = trial, solution
