@@ -81,11 +81,11 @@ def _regrowing(setup: Setup, sunk: Flags, output: Output, run: int) -> str:
     parameters = setup.parameters.copy()
     for point in np.unique(np.linspace(0, len(times) - 1, _LOOKS).astype(int)):
         state = output.states[run, point]
-        slots = np.flatnonzero(sunk & (state == 0))
+        slots: Ints = np.flatnonzero(sunk & (state == 0))
         if not len(slots):
             continue
         parameters[table.events.parameters] = output.values[run, point].reshape(-1, table.groups)
-        flows_at = partial(_flows_at, setup, parameters, times[point])
+        flows_at = partial(_flows_at, setup, parameters, float(times[point]))
         if len(slots) > _MOST_SEEDED:
             slots = _quickest(setup, flows_at, state, slots)
         before = flows_at(state)
@@ -105,7 +105,8 @@ def _flows_at(setup: Setup, parameters: Floats, time: float, state: Floats) -> F
 
 def _net_change(table: TransitionTable, flows: Floats) -> Floats:
     slots, amounts = table.changes
-    return np.bincount(slots[:-1].ravel(), (amounts[:-1] * np.nan_to_num(flows)[:, None]).ravel(), table.slots)
+    terms = amounts[:-1] * np.nan_to_num(flows)[:, None]
+    return np.bincount(slots[:-1].ravel(), terms.ravel(), table.slots).astype(float)
 
 
 def _quickest(setup: Setup, flows_at: Callable[[Floats], Floats], state: Floats, slots: Ints) -> Ints:

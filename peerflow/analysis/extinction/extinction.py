@@ -108,7 +108,7 @@ def _by_master_equation(job: Job) -> tuple[Job, Setting, Findings]:
     found = exact_extinction(job, staged, job.options.get("most_people"))
     if by := _stratification(job):
         local = exact_local_extinction(staged, job.times, by, job.options.get("most_people"))
-        found = Findings(found.variables | local.variables | by.described(setting.setup), found.notes + local.notes)
+        found = Findings(by.added_to(found.variables | local.variables, setting.setup), found.notes + local.notes)
     return job, setting, _as_first_passage(job, setting, found)
 
 

@@ -29,10 +29,13 @@ class Stratification(NamedTuple):
         """Return the stratum of each slot of users, and `NO_STRATUM` for the others."""
         return np.where(using_slots(model), np.tile(self.of_group, len(model.compartments)), NO_STRATUM)
 
-    def described(self, setup: Setup) -> dict[str, Any]:
-        """Return the strata's labels and sizes, as variables of a result."""
+    def added_to(self, variables: dict[str, Any], setup: Setup) -> dict[str, Any]:
+        """Return a result's variables with the strata's labels and sizes."""
         sizes = np.bincount(self.of_group, living_by_group(setup.model, setup.start.ravel()))
-        return {self.dimension: (self.dimension, list(self.labels)), "initial_size": (self.dimension, sizes)}
+        variables = variables | {"initial_size": (self.dimension, sizes)}
+        if self.dimension in variables:
+            raise ModelError(f'the result needs the name "{self.dimension}" for itself. Give that axis another.')
+        return variables | {self.dimension: (self.dimension, list(self.labels))}
 
 
 def stratification_of(model: Model, by: object) -> Stratification:

@@ -32,7 +32,7 @@ def simulated_extinction(job: Job, setting: Setting, by: Stratification | None =
         local = {}
         make_runs(job.until(end), [setting], stopping_rule=stopping_rule)
     else:
-        local = _with_strata_watched(job, setting, stopping_rule, by) | by.described(setting.setup)
+        local = _with_strata_watched(job, setting, stopping_rule, by)
     times = stopping_rule.passages["first"].copy()
     ended = np.searchsorted(np.sort(times), job.times, side="right")
     variables: dict[str, Any] = {"extinction_time": ("run", times), "censored": np.isnan(times).sum()}
@@ -44,7 +44,7 @@ def simulated_extinction(job: Job, setting: Setting, by: Stratification | None =
     if not final and end:
         shares = time_outside(stopping_rule.passages, end) / end
         variables |= with_interval("drug_free_share", np.clip(around(shares.mean(), shares), 0, 1))
-    return Findings(variables | local, notes)
+    return Findings(by.added_to(variables | local, setting.setup) if by else variables, notes)
 
 
 def _with_strata_watched(job: Job, setting: Setting, stopping_rule: StoppingRule, by: Stratification) -> dict[str, Any]:
