@@ -9,7 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.many_groups.dependency_graph import DependencyGraph, dependency_graph, layout_of
+from peerflow.gillespie.many_groups.dependency_graph import (
+    GROUP_BITS,
+    DependencyGraph,
+    Lists,
+    dependency_graph,
+    layout_of,
+)
 from peerflow.gillespie.many_groups.group_programs import group_programs
 from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.group_code import CELL, group_code
@@ -102,13 +108,13 @@ def fill_cells(cells: Cells, state: Floats) -> None:
 
 
 @inlined
-def set_count(cells: Cells, index: int, count: float) -> None:
+def set_cell(cells: Cells, index: int, value: float, is_count: bool) -> None:
     """Once all of a transition's counts are set, call `update_operands`."""
     cell = cells.cells[np.uint64(index)]
-    if cell.is_felt or not (cell.low <= count) & (count <= cell.high):
-        _change(cells, index, count, True)
-    else:
-        cell.value = count
+    if not cell.is_felt and (cell.low <= value) & (value <= cell.high):
+        cell.value = value
+    elif value != cell.value:
+        _change(cells, index, value, is_count)
 
 
 @subroutine
@@ -121,8 +127,7 @@ def update_operands(cells: Cells) -> None:
             evaluate_in(cells, cells.level_code[level], group, cells.operands)
             for index in range(graph.first_cells[level + 1] - first):
                 cell = group * cells.width + first + index
-                if cells.operands[index] != cells.cells[cell].value:
-                    _change(cells, cell, cells.operands[index], False)
+                set_cell(cells, cell, cells.operands[index], False)
 
 
 @inlined
@@ -152,10 +157,11 @@ def narrow_intervals(cells: Cells, group: int, share: float) -> bool:
 
 @inlined
 def list_group(agenda: Agenda, stack: int, group: int) -> None:
-    if not agenda.is_listed[stack, group]:
-        agenda.is_listed[stack, group] = True
-        agenda.groups[stack, agenda.sizes[stack]] = group
-        agenda.sizes[stack] += 1
+    own = np.uint64(stack)
+    if not agenda.is_listed[own, np.uint64(group)]:
+        agenda.is_listed[own, np.uint64(group)] = True
+        agenda.groups[own, np.uint64(agenda.sizes[own])] = group
+        agenda.sizes[own] += 1
 
 
 @inlined
@@ -186,19 +192,21 @@ def _change(cells: Cells, index: int, value: float, is_count: bool) -> None:
 @inlined
 def _pass_on(cells: Cells, index: int, value: float, is_count: bool) -> None:
     """Set a cell, and list what is now out of date."""
-    cell = cells.cells[index]
+    cell = cells.cells[np.uint64(index)]
     agenda = cells.agenda
-    readers = cells.graph.operand_readers
-    for place in range(readers.starts[index], readers.starts[index + 1]):
-        level, group = divmod(readers.entries[place], agenda.groups.shape[1])
-        list_group(agenda, level, group)
+    for reader in _entries_of(cells.graph.operand_readers, index):
+        list_group(agenda, reader >> GROUP_BITS, reader & (2**GROUP_BITS - 1))
     if cell.low <= value <= cell.high:
         cell.value = value
         return
     _centre(cell, value, abs(value - cell.value), is_count)
-    readers = cells.graph.rate_readers
-    for place in range(readers.starts[index], readers.starts[index + 1]):
-        list_group(agenda, len(cells.level_code), readers.entries[place])
+    for group in _entries_of(cells.graph.rate_readers, index):
+        list_group(agenda, len(cells.level_code), group)
+
+
+@inlined
+def _entries_of(lists: Lists, index: int) -> Any:
+    return lists.entries[np.uint64(lists.starts[np.uint64(index)]) : np.uint64(lists.starts[np.uint64(index + 1)])]
 
 
 @inlined

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.gillespie.many_groups.group_programs import GroupPrograms, group_programs
+from peerflow.gillespie.many_groups.group_programs import LONGEST_SUM, GroupPrograms, group_programs
 from peerflow.jit.group_code import TERM, CellLayout
 from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.expressions.program import Builder, Program, Step
@@ -17,8 +17,8 @@ from peerflow.model.strata.groups import Along
 from peerflow.model.strata.sparse import SparseMatrix
 from peerflow.model.transition_table import TransitionTable
 
+GROUP_BITS = 32
 _MOST_PADDING = 4
-_LONGEST_SUM = 24
 _LONGEST_SHARED_SUM = 4
 """Of one that several groups read."""
 
@@ -42,7 +42,7 @@ class DependencyGraph(NamedTuple):
     pool_levels: Ints
     """For each pool, how many levels of operands have to be worked out before it."""
     operand_readers: Lists
-    """For each cell, the operands that read it, as `level * groups + group`."""
+    """For each cell, the operands that read it, as `level << GROUP_BITS | group`."""
     rate_readers: Lists
     """For each cell, the groups whose rates read it."""
     rate_inputs: Lists
@@ -79,7 +79,9 @@ def dependency_graph(table: TransitionTable) -> DependencyGraph:
     by_sum = _joined([terms._replace(owners=terms.owners * len(sums) + index) for index, terms in enumerate(even)])
     members = _joined(pools)
     of_levels = [_inputs_of(program, programs, sums) for program in programs.levels]
-    of_operands = _joined([own._replace(owners=own.owners + level * groups) for level, own in enumerate(of_levels)])
+    of_operands = _joined(
+        [own._replace(owners=own.owners + (level << GROUP_BITS)) for level, own in enumerate(of_levels)]
+    )
     of_rates = _inputs_of(programs.rates, programs, sums)
     is_fixed = _fixed_cells(programs)
     return DependencyGraph(
@@ -104,7 +106,7 @@ def _terms_of(table: TransitionTable, step: Step, cell: int, width: int, first_p
     """Return the terms of one sum in each group; those of the pools that it needs; and how many those are."""
     matrix, row_of = _as_matrix(table, step)
     lengths = np.diff(matrix.starts)
-    is_pooled = lengths > (_LONGEST_SUM if step.kind in ("mix", "sparse") else _LONGEST_SHARED_SUM)
+    is_pooled = lengths > (LONGEST_SUM if step.kind in ("mix", "sparse") else _LONGEST_SHARED_SUM)
     pool_of = first_pool + np.cumsum(is_pooled) - 1
     cells = matrix.columns * width + cell
     in_pool = is_pooled[matrix.rows]
@@ -137,6 +139,10 @@ def _evened_out(sums: list[_Terms], groups: int) -> tuple[list[_Terms], Ints]:
 def _as_matrix(table: TransitionTable, step: Step) -> tuple[SparseMatrix, Ints]:
     """Return a matrix, and the row of it that gives the step's value in each group."""
     groups = np.arange(table.groups)
+    if step.kind == "sparse" and isinstance(step.value, tuple):
+        outer, inner = (table.coupling.sparse[index].csr for index in step.value)
+        product = (outer @ inner).tocoo()
+        return SparseMatrix.of(table.groups, product.row, product.col, product.data), groups
     if step.kind in ("mix", "sparse"):
         coupling = table.coupling
         return SparseMatrix.from_dense(coupling.dense) if step.kind == "mix" else coupling.sparse[step.value], groups
@@ -185,4 +191,4 @@ def _as_records(cells: Ints, weights: Floats) -> Records:
 
 def _lists(owners: Ints, count: int, entries: Ints | Records) -> Lists:
     order = np.argsort(owners, kind="stable")
-    return Lists(np.searchsorted(owners[order], np.arange(count + 1)), entries[order])
+    return Lists(np.searchsorted(owners[order], np.arange(count + 1)).astype(np.int64), entries[order])

@@ -8,6 +8,8 @@ model's transitions, or all of one compartment's movement along one axis.
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
 from peerflow.jit.codegen import delicate
 from peerflow.jit.group_code import CellLayout
 from peerflow.model.expressions.interval_arithmetic import ranges_of
@@ -15,6 +17,9 @@ from peerflow.model.expressions.program import ACROSS_GROUPS, Builder, Program, 
 from peerflow.model.expressions.rounding import forgiving
 from peerflow.model.expressions.switches import drifting_in
 from peerflow.model.transition_table import TransitionTable
+
+LONGEST_SUM = 24
+"""Of those that are added up whenever they are read."""
 
 
 class GroupPrograms(NamedTuple):
@@ -37,6 +42,7 @@ class GroupPrograms(NamedTuple):
 @lru_cache(maxsize=16)
 def group_programs(table: TransitionTable) -> GroupPrograms:
     whole, first_movements = _channels_and_triggers(table)
+    whole = _with_products_joined(whole, table)
     channels = len(table.transitions) + len(first_movements)
     compartments = len(table.living)
     crossing = [position for position, step in enumerate(whole.steps) if step.kind in ACROSS_GROUPS]
@@ -84,6 +90,17 @@ def _channels_and_triggers(table: TransitionTable) -> tuple[Program, tuple[int, 
     leaving = [flows.steps[flows.outputs[own + index]].inputs[0] for index in firsts.values()]
     triggers = builder.include(table.events.triggers) if table.events.triggers.reads("state") else []
     return forgiving(builder.program([*flows.outputs[:own], *leaving, *triggers])), tuple(firsts.values())
+
+
+def _with_products_joined(program: Program, table: TransitionTable) -> Program:
+    """Make one step of two products in a row, if its sums are short. Its value is then the pair of their matrices."""
+    steps = list(program.steps)
+    for position, (kind, inputs, value) in enumerate(program.steps):
+        if kind == "sparse" and (inner := steps[inputs[0]]).kind == "sparse" and isinstance(inner.value, int):
+            first, second = (table.coupling.sparse[index] for index in (inner.value, value))
+            if np.diff(first.starts).max() * len(second.values) <= LONGEST_SUM * table.groups:
+                steps[position] = Step(kind, inner.inputs, (value, inner.value))
+    return Builder(program.groups, steps).program(program.outputs)
 
 
 def _without_factor_of_one(program: Program, position: int) -> int:

@@ -17,7 +17,7 @@ from peerflow.gillespie.many_groups.cells import (
     list_group,
     narrow_intervals,
     new_cells,
-    set_count,
+    set_cell,
     take_group,
     update_operands,
 )
@@ -299,7 +299,7 @@ def _fire(sampler: Sampler, row: int) -> None:
         change = changes[np.uint64(row), entry]
         count = cells.cells[change.cell].value + change.amount
         sampler.state[change.slot] = count
-        set_count(cells, change.cell, count)
+        set_cell(cells, change.cell, count, True)
     if len(sampler.flows):
         sampler.flows[row] += 1.0
     if len(cells.level_code):
