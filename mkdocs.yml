@@ -48,7 +48,7 @@ nav:
   - Start: [Overview: index.md, Installation: install.md, tutorial.md, notebooks.md, survey-study.md, gallery.md]
   - Write a model: [models.md, groups.md, files.md, calendar.md, suar.md, catalog.md]
   - Run it: [running.md, results.md, long-work.md]
-  - Stochastic dynamics: [extinction.md, comparing.md]
+  - Stochastic dynamics: [extinction.md, towns.md, comparing.md]
   - Use a network: [networks.md, experiments.md, pairs.md, ties.md, mesa.md]
   - Fit to data: [fitting.md, posterior.md, waves.md]
   - Analyse: [interventions.md, deterministic.md, sensitivity.md]
