@@ -11,6 +11,7 @@ from peerflow.model.definition.entries import Schedule
 from peerflow.model.equations import terms_of, write_event, write_term
 from peerflow.model.model import Model, table_of
 from peerflow.model.values import PerGroup
+from peerflow.report.tables import axis_wording
 from peerflow.report.tables.text_table import TextTable
 from peerflow.report.wording import numbers, rule_in_words
 
@@ -26,15 +27,12 @@ def print_model(model: Model) -> None:
         console.print(text)
 
     def entries(section: Mapping[str, PerGroup]) -> list[tuple[str, ...]]:
-        return [(name, numbers(value), _meaning(model, name)) for name, value in section.items()]
+        return [
+            (name, axis_wording.value_in_words(model, value), _meaning(model, name)) for name, value in section.items()
+        ]
 
-    matrix = model.influence or model.contact_matrix
-    mixing = "Contact matrix" if model.contact_matrix else "Influence"
     sections: dict[str, Sequence[Sequence[str]]] = {
-        "Groups": [(", ".join(model.groups),)] if model.groups else [],
-        f"{mixing} (of each column's group on each row's)": [
-            (name, *map(numbers, row)) for name, row in zip(model.groups, matrix or (), strict=False)
-        ],
+        **_axis_sections(model),
         "Compartments": entries(model.compartments),
         "Parameters": entries(model.parameters),
         "Parameters that follow a schedule": [
@@ -58,6 +56,23 @@ def print_model(model: Model) -> None:
             console.print(Padding.indent(_columns(rows), 2))
 
 
+def _axis_sections(model: Model) -> dict[str, Sequence[Sequence[str]]]:
+    sections: dict[str, Sequence[Sequence[str]]] = {
+        f"Groups{axis_wording.along(axis)}": [(axis_wording.labels_in_words(axis.labels),)] for axis in model._axes
+    }
+    for kind, axis, matrix in axis_wording.matrices_of(model):
+        title = f"{kind} (of each column's {axis.name} on each row's)"
+        if kind == "Movement":
+            title = f"Movement (M_{axis.name}, from each row's {axis.name} to each column's)"
+            title += axis_wording.factor_in_words(axis)
+        if matrix.size > axis_wording.MOST_IN_MATRIX:
+            sections[title] = [(axis_wording.links_in_words(matrix),)]
+        else:
+            rows = zip(axis.labels, matrix.dense().tolist(), strict=True)
+            sections[title] = [(name, *map(numbers, row)) for name, row in rows]
+    return sections
+
+
 def print_table(title: str, about: str, summary: TextTable, caveats: str = "", to_stderr: bool = False) -> None:
     console = _console(to_stderr)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
@@ -79,10 +94,11 @@ def _console(stderr: bool = False) -> Console:
 
 def _columns(rows: Iterable[Sequence[str]]) -> Table:
     table = Table.grid(padding=(0, 2))
-    for cells in rows:
-        row = cells if cells[-1] else cells[:-1]  # rich measures an empty column as too narrow, and folds another.
-        while len(table.columns) < len(row):
-            table.add_column(overflow="fold")
+    # rich measures an empty column as too narrow, and folds another.
+    trimmed = [cells if cells[-1] else cells[:-1] for cells in rows]
+    for _ in range(max(map(len, trimmed), default=0)):
+        table.add_column(overflow="fold")
+    for row in trimmed:
         table.add_row(*row)
     return table
 

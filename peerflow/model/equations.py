@@ -51,7 +51,7 @@ class _LatexWriter:
             name: _symbol(name)
             for name in ("t", *model.compartments, *model.parameters, *model.schedules, *model.definitions)
         }
-        names |= {name: rf"\text{{{_escaped(name)}}}" for name in model.layers}
+        names |= {name: rf"\text{{{_escaped(name)}}}" for name in (*model.layers, *model.axes) if name not in names}
         uses = Counter(names.values())  # `k1` and `k_1` must not come to look the same.
         self.names = {
             name: rf"\text{{{_escaped(name)}}}" if uses[symbol] > 1 else symbol for name, symbol in names.items()
@@ -121,6 +121,8 @@ class Term(NamedTuple):
     rate: Expression
     note: str
     """With groups, an equation holds in each. This says where a term applies, if not everywhere."""
+    axis: str = ""
+    """For movement, its axis. The term is then a sum over the other labels j, for the group's own label i."""
 
 
 def terms_of(model: Description, table: TransitionTable) -> dict[str, list[Term]]:
@@ -135,11 +137,22 @@ def terms_of(model: Description, table: TransitionTable) -> dict[str, list[Term]
             if amount:
                 note = _note(model.groups, place.labels, transition.home)
                 terms[compartments[place.compartment]].append(Term(amount, rate, note))
+    for index, compartment in dict.fromkeys((movement.axis, movement.compartment) for movement in table.movements):
+        axis = model._axes[index]
+        name = compartments[compartment]
+        people: Expression = Name(name, None, (0, 0))
+        if (factor := write(syntax.parse_expression(axis.factor_of(name)), AS_FIRST_FACTOR)) != "1":
+            people = syntax.parse_expression(f"{factor} * {name}")
+        terms[name] += [Term(amount, people, "", axis.name) for amount in (1, -1)]
     return terms
 
 
 def write_term(term: Term) -> str:
     """Return a term with its sign, such as "- gamma * U", and any note in braces."""
+    if term.axis and term.amount > 0:
+        return f"+ sum over j of M_{term.axis}[j, i] * {write(term.rate, _TIGHTEST)}[j]  {{moving in}}"
+    if term.axis:
+        return f"- sum over j of M_{term.axis}[i, j] * {write(term.rate)}  {{moving out}}"
     factor = f"{abs(term.amount)} * " if abs(term.amount) > 1 else ""
     note = f"  {{{term.note}}}" if term.note else ""
     return f"{'+' if term.amount > 0 else '-'} {factor}{write(term.rate, BINDING['*'])}{note}"
@@ -165,7 +178,7 @@ def _note(groups: Groups, labels: Selection, home: Selection) -> str:
 
 def _note_on_axis(axis: str, names: tuple[str, ...], label: int, home: int) -> str:
     if home == OWN:
-        every = "groups" if axis == "group" else axis
+        every = "groups" if axis == "group" else f"every {axis}"
         return f"from the {axis} before" if label == NEXT else f"in {names[label]} only, summed over {every}"
     if label == home:
         return f"in {names[home]} only"
@@ -209,8 +222,11 @@ def _rows_of(terms: list[Term], writer: "_LatexWriter") -> list[str]:
     """Return a sum, broken into rows that fit the page."""
     rows = [""]
     room = _LINE
-    for amount, rate, note in terms:
+    for amount, rate, note, axis in terms:
         text = writer.write(rate, BINDING["*"])
+        if axis:
+            matrix = rf"\sum_j M^{{\text{{{_escaped(axis)}}}}}"
+            text = rf"{matrix}_{{ji}} \left({text}\right)_j" if amount > 0 else rf"{text} {matrix}_{{ij}}"
         if abs(amount) > 1:
             text = rf"{abs(amount)} \cdot {text}"
         if note:

@@ -34,6 +34,8 @@ _NEVER_EMPTY = (
     "parameter",
     "person",
 )
+_MOST_GROUPS_SHOWN = 36
+_FEW_GROUPS = 12
 _GROUPS_LOST = "groups_lost"
 _MEND = "Cut a result with select or sel, without drop=True."
 
@@ -143,6 +145,22 @@ def compartments_in(result: Dataset) -> list[str]:
 
 def groups_in(result: Dataset) -> list[str]:
     return [str(name) for name in result["group"].values] if "group" in result.dims else []
+
+
+def has_many_groups(result: Dataset) -> bool:
+    """Tell whether there are too many groups for each to have a row of a table, or a panel."""
+    return result.sizes.get("group", 0) > _MOST_GROUPS_SHOWN
+
+
+def groups_shown(result: Dataset) -> list[str]:
+    """Return the groups that get a row or a panel: all of them, or the first few of many."""
+    return groups_in(result.isel(group=slice(_FEW_GROUPS)) if has_many_groups(result) else result)
+
+
+def notes_on_groups_shown(result: Dataset) -> list[str]:
+    if not has_many_groups(result):
+        return []
+    return [f"Only the first {_FEW_GROUPS} of {result.sizes['group']:,} groups are shown. Choose others with select."]
 
 
 def has_everyone(result: Dataset) -> bool:

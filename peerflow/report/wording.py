@@ -11,6 +11,7 @@ import numpy as np
 from peerflow.model.definition.tie_rules import TieRule
 from peerflow.model.model import Model, by_group, table_of
 from peerflow.model.time.calendar import unit_in
+from peerflow.report.cut_results import groups_shown
 from peerflow.results.recorded import drawn_names, model_of, options_of
 from peerflow.simulation.arguments.options import NETWORK_METHODS, RANDOM_METHODS
 from peerflow.simulation.methods import METHODS
@@ -156,11 +157,11 @@ def without_long_lists(text: str) -> str:
 
 
 def slots_of(result: "Dataset") -> list[tuple[str, "Dataset"]]:
-    """Return the name and the part of a result for each compartment, in each group."""
+    """Return the name and the part of a result for each compartment, in each group that is shown."""
     parts = [(name, result.sel(compartment=name)) for name in result["compartment"].values]
     if "group" not in result.dims:
         return parts
-    return [(f"{name}[{group}]", part.sel(group=group)) for name, part in parts for group in result["group"].values]
+    return [(f"{name}[{group}]", part.sel(group=group)) for name, part in parts for group in groups_shown(result)]
 
 
 def users_label(model: Model) -> str:
@@ -210,7 +211,7 @@ def count_unit(result: "Dataset", compartment: str | None = None) -> str:
     size = by_group(model, model.compartments)[table.living].sum()
     if not math.isclose(size, 1) or "initial" in options:
         return "Model's units"
-    keeps_size = not (np.repeat(table.living, table.groups) @ table.stoichiometry).any()
+    keeps_size = not table.gains_in(np.repeat(table.living, table.groups)).any()
     return "Share of all people" if keeps_size else "Share of the initial population"
 
 

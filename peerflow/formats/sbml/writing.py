@@ -24,6 +24,7 @@ _FUNCTIONS = {name: name for name in ("min", "max", "abs", "exp", "sqrt", "sin",
     "log": "ln"
 }
 _LOGIC = {"and": "&&", "or": "||"}
+_LONGEST_REPEATED = 32
 
 
 def sbml_of(model: Model) -> str:
@@ -46,6 +47,7 @@ class _SbmlWriter:
         self.table = table_of(model)
         self.target = target
         self.taken: set[str] = set()
+        self.totals: dict[tuple[int, int], str] = {}
         self.builder = self.table.builder()
         self.groups = range(self.table.groups)
         self.states = self._ids(model.compartments)
@@ -72,12 +74,10 @@ class _SbmlWriter:
                 _fill(
                     target.createParameter(), Id=own_id, Name=model.labels.get(name, name), Value=value, Constant=steady
                 )
+        tables = [schedule.by_group(len(self.groups)) for schedule in self.table.schedules]
         for group in self.groups:
-            for ids, schedule in zip(self.scheduled, self.table.schedules, strict=True):
-                self._rule(
-                    ids[group],
-                    _pieces(schedule, schedule.by_group(len(self.groups))[:, group].tolist(), 0, len(schedule.times)),
-                )
+            for ids, schedule, table in zip(self.scheduled, self.table.schedules, tables, strict=True):
+                self._rule(ids[group], _pieces(schedule, table[:, group].tolist(), 0, len(schedule.times)))
             for index, (ids, step) in enumerate(zip(self.defined, self.definitions, strict=True)):
                 self._rule(ids[group], self.number(step, group, by_name=self.definitions.index(step) != index))
         self._reactions()
@@ -144,9 +144,7 @@ class _SbmlWriter:
         if kind == "contacts":
             return self.number(inputs[0], group)
         if kind in ACROSS_GROUPS:
-            weights = weights_in(self.builder.steps[position], group, self.table.coupling)
-            terms = [("" if own == 1 else f"{own!r} * ") + self.number(inputs[0], other) for other, own in weights]
-            return f"({' + '.join(terms) or 0})"
+            return self._total(position, group) if kind in ("total", "total_along") else self._sum(position, group)
         operands = inputs[1:] if kind == "where" else inputs
         parts = [self.number(operand, group) for operand in operands]
         if kind == "where":
@@ -154,6 +152,24 @@ class _SbmlWriter:
         if kind in _FUNCTIONS:
             return f"{_FUNCTIONS[kind]}({', '.join(parts)})"
         return f"(-{parts[0]})" if kind == "negate" else f"({parts[0]} {kind} {parts[1]})"
+
+    def _sum(self, position: int, group: int) -> str:
+        step = self.builder.steps[position]
+        weights = weights_in(step, group, self.table.coupling)
+        terms = [("" if own == 1 else f"{own!r} * ") + self.number(step.inputs[0], other) for other, own in weights]
+        return f"({' + '.join(terms) or 0})"
+
+    def _total(self, position: int, group: int) -> str:
+        """A long sum gets a name, since every group that it covers would otherwise repeat it."""
+        step = self.builder.steps[position]
+        size, stride = step.value[:2] if step.kind == "total_along" else (len(self.groups), 1)
+        if size <= _LONGEST_REPEATED:
+            return self._sum(position, group)
+        first = group - group // stride % size * stride
+        if (position, first) not in self.totals:
+            self.totals[position, first] = self._id(f"total_{len(self.totals) + 1}")
+            self._rule(self.totals[position, first], self._sum(position, first))
+        return self.totals[position, first]
 
     def test(self, position: int, group: int) -> str:
         kind, inputs, _ = self.builder.steps[position]

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
-from peerflow.report.cut_results import compartments_in, groups_in
+from peerflow.report.cut_results import compartments_in, groups_shown, has_many_groups
+from peerflow.report.figures.group_maps import axes_in, share_maps
 from peerflow.report.figures.layout.marks import show_percent
 from peerflow.report.figures.layout.section import Key, Section
 from peerflow.report.wording import users_label
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 SHARE_OF_GROUP = "Share of the group"
 _MOST_NAMED = 24
+_MOST_ACROSS = 6
 
 
 def has_group_prevalence(result: Dataset) -> bool:
@@ -37,12 +39,32 @@ def group_prevalence(result: Dataset, count_of: Callable[[str], DataArray]) -> D
 
 
 def group_section(
-    result: Dataset, panel: Callable[[Axes, str], None], legend: Sequence[Key], detail: str = "", over_time: bool = True
+    result: Dataset,
+    panel: Callable[[Axes, str], None],
+    legend: Sequence[Key],
+    detail: str = "",
+    over_time: bool = True,
+    shares: DataArray | None = None,
 ) -> Section:
-    """Return a panel for each group, on one scale. `panel` draws the prevalence of the group that it is given."""
-    panels = [partial(_group_panel, panel=panel, group=group) for group in groups_in(result)]
-    title = f"Prevalence in each group{detail}: {users_label(model_of(result))}"
-    return small_multiples(Section(title, panels, legend, "groups", same_scale=True, over_time=over_time))
+    """Return a panel for each group, on one scale. `panel` draws the prevalence of the group that it is given.
+
+    Where there are many groups, their `shares` over time are drawn as heat maps instead.
+    """
+    users = users_label(model_of(result))
+    if shares is not None and has_many_groups(result):
+        is_mean = shares.sizes.get("run", 1) > 1 or "statistic" in shares.dims
+        title = f"{'Mean prevalence' if is_mean else 'Prevalence'} in each group{detail}: {users}"
+        return share_maps(result, shares, title, SHARE_OF_GROUP)
+    panels = [partial(_group_panel, panel=panel, group=group) for group in groups_shown(result)]
+    title = f"Prevalence in each group{which_groups(result)}{detail}: {users}"
+    section = small_multiples(Section(title, panels, legend, "groups", same_scale=True, over_time=over_time))
+    *others, last = axes_in(result).values()
+    return section._replace(across=len(last)) if others and 1 < len(last) <= _MOST_ACROSS else section
+
+
+def which_groups(result: Dataset) -> str:
+    """Return the end of a title for a figure that has only some of many groups."""
+    return f" (the first {len(groups_shown(result))} of {result.sizes['group']:,})" if has_many_groups(result) else ""
 
 
 def small_multiples(section: Section) -> Section:

@@ -17,9 +17,10 @@ from peerflow.model.arrays import Floats, Ints
 from peerflow.model.equations import write
 from peerflow.model.errors import ModelError
 from peerflow.model.expressions import syntax
-from peerflow.model.model import Model
+from peerflow.model.model import Model, table_of
 from peerflow.report.figures.layout.section import Section, patch_key
 from peerflow.report.figures.layout.typesetting import Font
+from peerflow.report.wording import first_few
 
 _BOX = np.array([0.55, 0.32])
 """Half its width and height. All lengths are in inches."""
@@ -93,7 +94,17 @@ def diagram_section(model: Model, title: str = "Flow diagram") -> Section:
 
     legend = [patch_key(name, color=_FILLS[name]) for name in dict.fromkeys(map(role, names)) if name]
     legend += [patch_key(f"{name}: {model.labels.get(name, role(name) or 'a tally')}", color="none") for name in sinks]
+    legend += [patch_key(words, color="none") for words in _on_movement(model)]
     return Section(title, [panel], legend, "diagram", height=high[1] - low[1], width=max(high[0] - low[0] + 0.2, 6))
+
+
+def _on_movement(model: Model) -> list[str]:
+    """Movement changes nobody's compartment, so it has no arrows."""
+    names = list(model.compartments)
+    moving: dict[str, dict[str, None]] = defaultdict(dict)
+    for movement in table_of(model).movements:
+        moving[list(model.axes)[movement.axis]][names[movement.compartment]] = None
+    return [f"Moving from {axis} to {axis}: {first_few(list(own))}" for axis, own in moving.items()]
 
 
 def _ways(model: Model) -> tuple[dict[tuple[str, str], list[str]], list[str]]:

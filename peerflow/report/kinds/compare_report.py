@@ -8,10 +8,11 @@ from itertools import pairwise, zip_longest
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from peerflow.bridges.comparison import compare
-from peerflow.report.cut_results import compartments_in, groups_in, has_everyone
+from peerflow.report.cut_results import compartments_in, groups_shown, has_everyone
 from peerflow.report.figures.by_group import (
     group_section,
     small_multiples,
+    which_groups,
 )
 from peerflow.report.figures.endings import SURVIVAL, never_ended
 from peerflow.report.figures.interval_keys import spread_key
@@ -165,7 +166,14 @@ def _by_group(result: Dataset) -> list[Section]:
     model = model_of(result)
     if "group_prevalence_mean" in result:
         shares = _statistics(result, "group_prevalence_")
-        return [group_section(result, partial(_one_group, shares=shares), _overlay_keys(result, shares))]
+        return [
+            group_section(
+                result,
+                partial(_one_group, shares=shares),
+                _overlay_keys(result, shares),
+                shares=result["group_prevalence_mean"],
+            )
+        ]
     if model.using:  # Older results have only the counts.
         shown = {users_label(model): _statistics(result, "group_users_")}
     else:
@@ -173,7 +181,12 @@ def _by_group(result: Dataset) -> list[Section]:
             name_of(model, name): _statistics(result, "").sel(compartment=name) for name in compartments_in(result)
         }
     return [
-        _overlays(result, f"{title}, by group", "groups", {name: series.sel(group=name) for name in groups_in(result)})
+        _overlays(
+            result,
+            f"{title}, by group{which_groups(result)}",
+            "groups",
+            {name: series.sel(group=name) for name in groups_shown(result)},
+        )
         for title, series in shown.items()
     ]
 

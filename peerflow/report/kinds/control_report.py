@@ -82,7 +82,7 @@ def _sections(result: Dataset) -> list[Section]:
     if has_group_prevalence(result):
         best = group_prevalence(result, result.__getitem__)
         baseline = group_prevalence(result, lambda name: result["baseline"].sel(compartment=name, drop=True))
-        sections.append(group_section(result, partial(_one_group, best=best, baseline=baseline), keys))
+        sections.append(group_section(result, partial(_one_group, best=best, baseline=baseline), keys, shares=best))
     return sections
 
 

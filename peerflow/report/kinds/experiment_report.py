@@ -15,7 +15,7 @@ from peerflow.analysis.experiments.design import NONE
 from peerflow.analysis.experiments.experiment import FACTORS, experiment, ranks_of
 from peerflow.formats.models.model_file import Model
 from peerflow.report.changes import changes_in_experiment
-from peerflow.report.cut_results import has_everyone, is_cut_short
+from peerflow.report.cut_results import groups_shown, has_everyone, is_cut_short, notes_on_groups_shown
 from peerflow.report.figures.by_group import (
     group_section,
 )
@@ -120,7 +120,7 @@ def _table(result: Dataset) -> TextTable:
             rows.append([label, reached, cell(arm, ""), difference, cell(arm, "_from_well_mixed", "+")])
             if is_drawn:
                 rows[-1].append(f"{float(arm['chance_best']):.0%}")
-            for group in result["group"].values if f"group_{outcome}" in result else ():
+            for group in groups_shown(result) if f"group_{outcome}" in result else ():
                 part = arm.sel(group=group)
                 difference = "" if is_baseline else cell(part, "_difference", "+", "group_")
                 rows.append([f"{2 * INDENT}{group}", "", cell(part, "", prefix="group_"), difference, ""])
@@ -131,7 +131,9 @@ def _table(result: Dataset) -> TextTable:
     header = ["", reached, heading, "Minus no intervention", "Minus well mixed", *["Best in"] * is_drawn]
     note += " The last column is the share of runs in which each did best." * is_drawn
     return TextTable(
-        header, [row + [""] * (len(header) - len(row)) for row in rows], [note, in_brackets(result, outcome)]
+        header,
+        [row + [""] * (len(header) - len(row)) for row in rows],
+        [note, in_brackets(result, outcome), *notes_on_groups_shown(result)],
     )
 
 
@@ -185,7 +187,9 @@ def _sections(result: Dataset) -> list[Section]:
         sections[-1] = never_ended(result, "extinct", " of any arm")
     for title, case in cases if "group_prevalence" in result else ():
         panel = partial(_one_group, case=case)
-        sections.append(group_section(result, panel, [*keys, error_key(result)], f" ({title})"))
+        sections.append(
+            group_section(result, panel, [*keys, error_key(result)], f" ({title})", shares=case["group_prevalence"])
+        )
     return sections
 
 

@@ -99,7 +99,9 @@ def _sections(result: Dataset) -> list[Section]:
     sections.append(small_multiples(Section("Each compartment", panels, spread, "compartments", over_time=True)))
     if has_group_prevalence(result):
         shares = group_prevalence(result, arms.__getitem__)
-        sections.append(group_section(result, lambda axes, name: bands(axes, shares.sel(group=name), name), spread))
+        sections.append(
+            group_section(result, lambda axes, name: bands(axes, shares.sel(group=name), name), spread, shares=shares)
+        )
     return sections
 
 

@@ -129,7 +129,7 @@ def _sections(result: Dataset) -> list[Section]:
     sections = [section._replace(of_everyone=True) for section in sections]
     if model.groups and "group" in result.dims:
         title = f"Recruitment between groups, to time {brief(end)}"
-        height = 1.6 + 0.22 * result.sizes["group"]
+        height = 1.6 + 0.22 * min(result.sizes["group"], 30)
         sections.append(Section(title, [partial(_between, result=result)], name="groups", height=height, width=9))
     return sections
 

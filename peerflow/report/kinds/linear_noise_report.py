@@ -6,7 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from peerflow.bridges.linear_noise import linear_noise
-from peerflow.report.cut_results import compartments_in, groups_in
+from peerflow.report.cut_results import compartments_in, groups_in, has_many_groups, notes_on_groups_shown
 from peerflow.report.figures.by_group import (
     group_prevalence,
     group_section,
@@ -52,7 +52,7 @@ def _table(result: Dataset) -> TextTable:
         rows.append(["Users", mean_and_sd(float(last["users_mean"]), float(last["users_sd"]))])
     for name, slot in slots_of(last):
         rows.append([name, mean_and_sd(float(slot["mean"]), float(slot["sd"]))])
-    return TextTable([at_the_end(result), "Mean ± sd"], rows, [])
+    return TextTable([at_the_end(result), "Mean ± sd"], rows, notes_on_groups_shown(result))
 
 
 def _sections(result: Dataset) -> list[Section]:
@@ -62,7 +62,8 @@ def _sections(result: Dataset) -> list[Section]:
     if model.using:
         users = partial(_band, mean=result["users_mean"], sd=result["users_sd"], title="")
         sections.append(Section(users_label(model), [users], keys, "users", over_time=True, of_everyone=True))
-    if len(slots := slots_of(result)) <= _MOST_SLOTS or "group" not in result.dims:
+    slots = slots_of(result)
+    if (len(slots) <= _MOST_SLOTS and not has_many_groups(result)) or "group" not in result.dims:
         panels = [partial(_band, mean=slot["mean"], sd=slot["sd"], title=name_of(model, name)) for name, slot in slots]
         sections.append(small_multiples(Section("Each compartment", panels, keys, "compartments", over_time=True)))
     else:
@@ -72,7 +73,7 @@ def _sections(result: Dataset) -> list[Section]:
         sections.append(Section(title, profiles, [line_key("ODE", **OBSERVED), _BAND_KEY], "compartments", across=4))
     if has_group_prevalence(result):
         shares = group_prevalence(result, lambda name: result["mean"].sel(compartment=name, drop=True))
-        sections.append(group_section(result, partial(_one_group, shares=shares), [ODE_KEY]))
+        sections.append(group_section(result, partial(_one_group, shares=shares), [ODE_KEY], shares=shares))
     return sections
 
 

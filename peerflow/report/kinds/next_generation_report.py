@@ -6,6 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from peerflow.analysis.equilibria.r0 import next_generation
+from peerflow.report.cut_results import notes_on_groups_shown
 from peerflow.report.figures.heat_maps import draw_matrix
 from peerflow.report.figures.layout.section import Section
 from peerflow.report.kind import Kind, without_slots
@@ -31,7 +32,7 @@ def _table(result: Dataset) -> TextTable:
     if "formula" in result.attrs:
         rows.append(["Formula", result.attrs["formula"]])
     rows += [[f"Drug-free {name}", estimate(slot, "drug_free")] for name, slot in slots_of(result) if slot["drug_free"]]
-    return TextTable(["Next generation", "Value"], rows, [])
+    return TextTable(["Next generation", "Value"], rows, notes_on_groups_shown(result))
 
 
 def _sections(result: Dataset) -> list[Section]:

@@ -9,6 +9,8 @@ import numpy as np
 
 from peerflow.analysis.extinction.outbreak import outbreak
 from peerflow.model.arrays import Floats
+from peerflow.report.cut_results import notes_on_groups_shown
+from peerflow.report.figures.by_group import which_groups
 from peerflow.report.figures.layout.marks import (
     COLOURS,
     show_percent,
@@ -37,6 +39,7 @@ def _table(result: Dataset) -> TextTable:
     ]
     r0 = rounded(float(result["r0"]), 4)
     note = f"An outbreak is major once {int(result['threshold'])} people use at the same time. R0 is {r0}."
+    note = " ".join([note, *notes_on_groups_shown(result)])
     return TextTable(
         ["First user", "Probability of a major outbreak", "Branching process"],
         rows,
@@ -58,7 +61,11 @@ def _sections(result: Dataset) -> list[Section]:
     panel = partial(_chances, result=result, colour=colour)
     return [
         Section(
-            "The probability of a major outbreak", [panel], legend, "chance", height=1.2 + 0.19 * result["chance"].size
+            f"The probability of a major outbreak{which_groups(result)}",
+            [panel],
+            legend,
+            "chance",
+            height=1.2 + 0.19 * len(slots_of(result)),
         )
     ]
 

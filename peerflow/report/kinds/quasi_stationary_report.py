@@ -6,7 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from peerflow.analysis.extinction.quasi_stationary import quasi_stationary
-from peerflow.report.cut_results import groups_in
+from peerflow.report.cut_results import groups_in, notes_on_groups_shown
 from peerflow.report.figures.by_group import (
     group_prevalence,
     has_group_prevalence,
@@ -48,7 +48,7 @@ def _table(result: Dataset) -> TextTable:
     rows += [[f"Mean of {name}", estimate(slot, "mean", missing="only a tally")] for name, slot in slots_of(result)]
     rows.append(["Mean time to extinction from this distribution", estimate(result, "mean_time")])
     rows.append(["Decay rate", estimate(result, "decay_rate")])
-    return TextTable(["Quasi-stationary", "Value"], rows, method_notes(result))
+    return TextTable(["Quasi-stationary", "Value"], rows, method_notes(result) + notes_on_groups_shown(result))
 
 
 def _sections(result: Dataset) -> list[Section]:

@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from peerflow.analysis.experiments.scenario_measures import DIMENSIONS, ENDINGS
 from peerflow.analysis.experiments.scenarios import scenarios
+from peerflow.model.arrays import Floats
 from peerflow.report.changes import changes_in_scenarios
-from peerflow.report.cut_results import Dimensions, compartments_in, groups_in, has_everyone
-from peerflow.report.figures.by_group import group_section, label_groups, small_multiples
+from peerflow.report.cut_results import (
+    Dimensions,
+    compartments_in,
+    groups_in,
+    groups_shown,
+    has_everyone,
+    has_many_groups,
+    notes_on_groups_shown,
+)
+from peerflow.report.figures.by_group import group_section, label_groups, small_multiples, which_groups
 from peerflow.report.figures.endings import draw_share, endings_section, with_difference
 from peerflow.report.figures.interval_keys import error_bar_key, error_key
 from peerflow.report.figures.layout.marks import (
@@ -26,6 +37,7 @@ from peerflow.report.figures.run_curves import defined_unit, differs_by_group
 from peerflow.report.kind import Kind
 from peerflow.report.tables.text_table import INDENT, TextTable, at_the_end, in_brackets, with_limits
 from peerflow.report.wording import brief, count_unit, name_of, users_label
+from peerflow.results.group_axes import STACKED_AXES
 from peerflow.results.recorded import end_of, model_of, recorded_arguments
 from peerflow.simulation.arguments.declarations import Flag
 from peerflow.simulation.variants import BASELINE, variant_from
@@ -51,7 +63,7 @@ def _table(result: Dataset) -> TextTable:
         if f"group_{measure}" in last:
             percent = 100 * _variables_of(last, f"group_{measure}")
             rows += [
-                _row(f"{INDENT}in {name}", percent.sel(group=name), f"group_{measure}") for name in groups_in(last)
+                _row(f"{INDENT}in {name}", percent.sel(group=name), f"group_{measure}") for name in groups_shown(last)
             ]
     if "prevalence" not in last:
         rows += [_row(str(name), last.sel(compartment=name), "mean") for name in last["compartment"].values]
@@ -64,6 +76,7 @@ def _table(result: Dataset) -> TextTable:
     notes = ["Each scenario's column is its difference from the baseline."]
     if "mean_lower" in last:
         notes.append(in_brackets(result, "mean"))
+    notes += notes_on_groups_shown(result)
     names = ["Baseline" if name == BASELINE else name for name in last["scenario"].values]
     return TextTable([at_the_end(result), *names], rows, notes)
 
@@ -88,50 +101,63 @@ class _Row(NamedTuple):
     measure: str
     group: str | None
     time: float
-    columns: Dataset
 
 
-def _rows(result: Dataset) -> Iterator[_Row]:
-    """Yield each measure at the last time: for the whole community, and then for each group."""
-    time = float(result["time"][-1])
+def _rows(result: Dataset) -> tuple[list[_Row], Dataset]:
+    """Return each measure at the last time, for the whole community and then for each group; and their table."""
+    import xarray
 
-    def row(part: Dataset, measure: str, label: str, group: str | None, time: float = time) -> _Row:
-        names = {measure + end: end.removeprefix("_") or "value" for end in ENDINGS if measure + end in part}
-        columns = part[list(names)].isel(time=-1, missing_dims="ignore").reset_coords(drop=True)
-        return _Row(label, group, time, columns.rename_vars(names))
+    last = result.isel(time=-1)
+    time = float(last["time"])
+    endings = [
+        ending
+        for ending in ENDINGS
+        if any(f"{name}{ending}" in result for name in (*DIMENSIONS, *_definitions_in(result)))
+    ]
+    rows: list[_Row] = []
+    blocks: list[Floats] = []
 
-    for group in [*[None] * has_everyone(result), *groups_in(result)]:
-        prefix = "group_" if group else ""
-        part = result.sel(group=group) if group else result
-        yield from (row(part, prefix + name, name, group) for name in _SHARES if prefix + name in result)
-        for name in compartments_in(result) if f"{prefix}mean" in result else ():
-            yield row(part.sel(compartment=name), f"{prefix}mean", name, group)
-        for name in result["transition"].values if f"{prefix}flow" in result else ():
-            yield row(part.sel(transition=name), f"{prefix}flow", f"flow[{name}]", group, end_of(result))
+    def block(part: Dataset, measure: str, groups: int) -> Floats:
+        """Its shape is (endings, scenarios, groups, labels)."""
+        order = [name for name in ("scenario", "group") if name in part[measure].dims]
+        arrays = np.array([part[measure + ending].transpose(*order, ...).values for ending in endings], float)
+        return arrays.reshape(len(endings), result.sizes["scenario"], groups, -1)
+
+    levels: dict[str, Sequence[str | None]] = {"": [None] * has_everyone(result), "group_": groups_in(result)}
+    for prefix, groups in levels.items():
+        labels = {name: [(name, time)] for name in _SHARES}
+        labels["mean"] = [(name, time) for name in compartments_in(result)]
+        labels["flow"] = [(f"flow[{name}]", end_of(result)) for name in np.ravel(result.get("transition", []))]
+        if groups and (measures := [name for name in labels if prefix + name in result]):
+            rows += [_Row(label, group, at) for group in groups for name in measures for label, at in labels[name]]
+            blocks.append(np.concatenate([block(last, prefix + name, len(groups)) for name in measures], axis=-1))
     for measure in _definitions_in(result):
-        parts = _parts_of(_variables_of(result, measure), measure)
-        yield from (row(part, measure, measure, group) for group, part in parts.items())
+        is_by_group = _is_by_group(result, measure)
+        groups = levels["group_"] if is_by_group else [None]
+        rows += [_Row(measure, group, time) for group in groups]
+        blocks.append(block(last if is_by_group else last.isel(group=0, missing_dims="ignore"), measure, len(groups)))
+    columns = np.concatenate([own.reshape(*own.shape[:2], -1) for own in blocks], axis=-1)
+    variables = {
+        ending.removeprefix("_") or "value": (("scenario", "measure"), column)
+        for ending, column in zip(endings, columns, strict=True)
+    }
+    return rows, xarray.Dataset(variables, {"scenario": result["scenario"].values})
 
 
 def _csv(result: Dataset) -> Dataset:
-    import xarray
-
-    rows = list(_rows(result))
-    labels = [f"{row.measure}[{row.group}]" if row.group else row.measure for row in rows]
-    table = xarray.concat([row.columns for row in rows], "measure").assign_coords(measure=labels)
-    return table.transpose("scenario", "measure")
+    if STACKED_AXES in result.attrs:  # Each axis gets a column.
+        return _tidy(result)
+    rows, table = _rows(result)
+    return table.assign_coords(measure=[f"{row.measure}[{row.group}]" if row.group else row.measure for row in rows])
 
 
 def _tidy(result: Dataset) -> Dataset:
-    import xarray
-
-    rows = list(_rows(result))
+    rows, table = _rows(result)
     labels: dict[str, Any] = {"measure": [row.measure for row in rows]}
     if "group" in result.dims:
         labels["group"] = "measure", [row.group or "(all)" for row in rows]
     labels["time"] = "measure", [row.time for row in rows]
-    table = xarray.concat([row.columns for row in rows], "measure").assign_coords(labels)
-    return table.transpose("scenario", "measure")
+    return table.assign_coords(labels)
 
 
 def _dimensions(result: Dataset) -> Dimensions:
@@ -165,7 +191,9 @@ def scenario_sections(result: Dataset) -> list[Section]:
     if "extinct" in result:
         sections.append(endings_section(result, legend))
     if "group_prevalence" in result:
-        sections.append(group_section(result, partial(_one_group, result=result), legend))
+        sections.append(
+            group_section(result, partial(_one_group, result=result), legend, shares=result["group_prevalence"])
+        )
         sections.append(_group_differences(result))
     return [*sections, _compartments(result, legend), _definitions(result, legend), *_flows(result)]
 
@@ -183,9 +211,13 @@ def _definition_label(result: Dataset, measure: str) -> str:
 
 def _parts_of(result: Dataset, measure: str) -> dict[str | None, Dataset]:
     """Return the part for each group, or for None if a measure is that of the whole community."""
-    if "group" in result[measure].dims and (differs_by_group(result[measure]) or not has_everyone(result)):
-        return {group: result.sel(group=group) for group in groups_in(result)}
+    if _is_by_group(result, measure):
+        return {group: result.sel(group=group) for group in groups_shown(result)}
     return {None: result.isel(group=0, missing_dims="ignore")}
+
+
+def _is_by_group(result: Dataset, measure: str) -> bool:
+    return "group" in result[measure].dims and (differs_by_group(result[measure]) or not has_everyone(result))
 
 
 def _variants(result: Dataset) -> dict[str, SeriesStyle]:
@@ -220,7 +252,9 @@ def _group_differences(result: Dataset) -> Section:
     last = result.isel(time=-1)
     title = f"Prevalence in each group at time {brief(float(last['time']))}: each scenario minus the baseline"
     panels = [partial(_group_bars, last=last)] if _variants(result) else []
-    return Section(title, panels, _bar_keys(result, "group_prevalence"), "group-differences", width=9)
+    keys = _bar_keys(result, "group_prevalence")
+    keys = keys[: len(_variants(result))] if has_many_groups(result) else keys  # Points have no error bars.
+    return Section(title, panels, keys, "group-differences", width=9)
 
 
 def _group_bars(axes: Axes, last: Dataset) -> None:
@@ -228,6 +262,9 @@ def _group_bars(axes: Axes, last: Dataset) -> None:
     for number, (name, style) in enumerate(variants.items()):
         own = last.sel(scenario=name)
         places, width = bar_places(own.sizes["group"], number, of=len(variants))
+        if has_many_groups(last):
+            axes.plot(own["group_prevalence_difference"], ".", color=style.colour, markersize=2, rasterized=True)
+            continue
         reach = _reach(own, "group_prevalence_difference")
         axes.bar(places, own["group_prevalence_difference"], width, yerr=reach, error_kw=_ERROR_BAR, **_bar(style))
         if style.is_marked:
@@ -251,7 +288,15 @@ def _compartments(result: Dataset, legend: list[Key]) -> Section:
         for group, part in _parts_of(result.sel(compartment=name), measure).items():
             title = name_of(model, name) + (f" in {group}" if group else "")
             panels.append(partial(_curves, part=part, measure=measure, title=title, unit=count_unit(result, name)))
-    return small_multiples(Section("Each compartment", panels, legend, "compartments", over_time=True))
+    return small_multiples(
+        Section(
+            "Each compartment" + ("" if has_everyone(result) else which_groups(result)),
+            panels,
+            legend,
+            "compartments",
+            over_time=True,
+        )
+    )
 
 
 def _definitions(result: Dataset, legend: list[Key]) -> Section:

@@ -11,13 +11,14 @@ import numpy as np
 
 from peerflow.model.arrays import Floats
 from peerflow.networks.network import Network, from_record
-from peerflow.report.cut_results import Dimensions, compartments_in, groups_in, of_the_model
+from peerflow.report.cut_results import Dimensions, compartments_in, groups_in, has_many_groups, of_the_model
 from peerflow.report.figures.by_group import (
     group_prevalence,
     group_section,
     has_group_prevalence,
     small_multiples,
 )
+from peerflow.report.figures.group_maps import draw_groups, rows_of
 from peerflow.report.figures.layout.marks import (
     COLOURS,
     ORANGE,
@@ -104,7 +105,7 @@ def _sections(result: Dataset) -> list[Section]:
     sections.append(section("Each compartment", "compartments", totals))
     if has_group_prevalence(result) and (shares := _group_prevalence(result)) is not None:
         panel = partial(_one_group, shares=shares, colour=colour)
-        sections.append(group_section(result, panel, run_keys(result, shares)))
+        sections.append(group_section(result, panel, run_keys(result, shares), shares=shares))
     if len(groups_in(result)) > 1 and result.sizes.get("statistic") in (None, 1, len(STATISTICS)):
         sections.append(_by_group(result, names))
     if defined := [name for name in model.definitions if name in result][:_MOST_DEFINITIONS]:
@@ -145,6 +146,13 @@ def _one_group(axes: Axes, group: str, shares: DataArray, colour: str) -> None:
 def _by_group(
     result: Dataset, names: Sequence[str], title: str = "Each compartment", name: str = "by-group"
 ) -> Section:
+    which = ""
+    if result.sizes.get("statistic") == 1:
+        which = f": the {result['statistic'].item()} of the runs"
+    elif "statistic" in result.dims or result.sizes.get("run", 1) > 1:
+        which = ": the mean of the runs"
+    if has_many_groups(result):
+        return _as_heat_maps(result, names, title, which)._replace(name=name)
     styles = with_markers(colours_for(groups_in(result)))
     panels = [
         partial(
@@ -158,12 +166,18 @@ def _by_group(
     ]
     named = np.unique(np.linspace(0, len(styles) - 1, _MOST_IN_LEGEND).round().astype(int))
     keys = [styles[group].key(group) for group in result["group"].values[named]]
-    which = ""
-    if result.sizes.get("statistic") == 1:
-        which = f": the {result['statistic'].item()} of the runs"
-    elif "statistic" in result.dims or result.sizes.get("run", 1) > 1:
-        which = ": the mean of the runs"
     return small_multiples(Section(f"{title}, by group{which}", panels, keys, name, over_time=True))
+
+
+def _as_heat_maps(result: Dataset, names: Sequence[str], title: str, which: str) -> Section:
+    """Compartments are summed over all axes but the longest, unless they are a statistic that does not add up."""
+    model = model_of(result)
+    adds_up = names[0] in model.compartments and ("statistic" not in result.dims or "mean" in result["statistic"][:1])
+    panels = []
+    for name in names:
+        rows = rows_of(result, result[name], summed=adds_up)
+        panels.append(partial(draw_groups, values=rows, title=name_of(model, name), unit=_unit(result, result[name])))
+    return Section(f"{title}, by {rows.dims[0]}{which}", panels, over_time=True, across=3)
 
 
 def _each_group(axes: Axes, values: DataArray, styles: Mapping[str, SeriesStyle], title: str, unit: str) -> None:

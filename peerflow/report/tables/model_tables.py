@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 from peerflow.model.definition.labels import with_groups_merged
 from peerflow.model.equations import write_event
 from peerflow.model.model import Model
+from peerflow.report.tables import axis_wording
+from peerflow.report.tables.axis_wording import value_in_words
 from peerflow.report.tables.text_table import TextTable
-from peerflow.report.wording import brief, numbers, rule_in_words
+from peerflow.report.wording import brief, rule_in_words
 from peerflow.results.recorded import model_of, options_of
 
 if TYPE_CHECKING:
     from xarray import Dataset
-
-_MOST_GROUPS_IN_MATRIX = 24
 
 
 def model_tables(result: Dataset, varied: Collection[str]) -> list[TextTable]:
@@ -23,7 +23,7 @@ def model_tables(result: Dataset, varied: Collection[str]) -> list[TextTable]:
     model = model_of(result)
     options = options_of(result)
     given = with_groups_merged(options.get("parameters", {}), model.parameters, model.groups)
-    values = {name: numbers(value) for name, value in {**model.parameters, **given}.items()}
+    values = {name: value_in_words(model, value) for name, value in {**model.parameters, **given}.items()}
     values |= {name: "by its initial assignment" for name in values if name in model.initial_assignments.keys() - given}
     for name, schedule in model.schedules.items():
         first, last = brief(schedule.times[0]), brief(schedule.times[-1])
@@ -43,7 +43,7 @@ def model_tables(result: Dataset, varied: Collection[str]) -> list[TextTable]:
     ]
     tables = [_table(model, *section) for section in sections]
     observed = [[name, str(text)] for name, text in options.get("observe", {}).items()]
-    tables += [TextTable(["Observed series", "Observation model"], observed, []), _mixing_table(model)]
+    tables += [TextTable(["Observed series", "Observation model"], observed, []), *_axis_tables(model)]
     return [table for table in tables if table.rows]
 
 
@@ -63,10 +63,22 @@ def _role_of(model: Model, compartment: str) -> str:
     return "removed" if compartment in model.removed else "not using" if model.using else ""
 
 
-def _mixing_table(model: Model) -> TextTable:
-    """A larger matrix is only in the model file."""
-    matrix = model.influence or model.contact_matrix
-    if not matrix or len(matrix) > _MOST_GROUPS_IN_MATRIX:
-        return TextTable(["Groups"], [[", ".join(model.groups)]] if model.groups else [], [])
-    rows = [[name, *map(brief, row)] for name, row in zip(model.groups, matrix, strict=True)]
-    return TextTable(["Contact matrix" if model.contact_matrix else "Influence matrix", *model.groups], rows, [])
+def _axis_tables(model: Model) -> list[TextTable]:
+    """A large matrix is only described. The model file has it."""
+    tables = []
+    shown = set()
+    for kind, axis, matrix in axis_wording.matrices_of(model):
+        title = kind.replace("Influence", "Influence matrix") + axis_wording.along(axis)
+        title += f"{axis_wording.factor_in_words(axis)}, from row to column" if kind == "Movement" else ""
+        if matrix.size > axis_wording.MOST_IN_MATRIX:
+            tables.append(TextTable([title], [[axis_wording.links_in_words(matrix)]], []))
+            continue
+        rows = [[name, *map(brief, row)] for name, row in zip(axis.labels, matrix.dense().tolist(), strict=True)]
+        tables.append(TextTable([title, *axis.labels], rows, []))
+        shown.add(axis.name)
+    lists = [
+        TextTable([f"Groups{axis_wording.along(axis)}"], [[axis_wording.labels_in_words(axis.labels)]], [])
+        for axis in model._axes
+        if axis.name not in shown
+    ]
+    return lists + tables
