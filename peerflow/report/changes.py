@@ -6,10 +6,15 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from peerflow.model.definition.entries import Event
-from peerflow.model.definition.labels import names_among
+from peerflow.model.definition.labels import value_for
+from peerflow.model.expressions.syntax import split_group
 from peerflow.model.model import Model
+from peerflow.model.strata.sparse import SparseMatrix
 from peerflow.report.wording import brief, first_few
+from peerflow.results.group_axes import has_named_axes
 from peerflow.results.recorded import model_in, model_of, options_of
 
 if TYPE_CHECKING:
@@ -19,7 +24,7 @@ _MOST_TIMES = 6
 _WAYS_TO_CHOOSE = {"random": "at random", "friends": "as the friends of random people"}
 _CHOSEN_AMONG = {"treat": "those who use", "protect": "those who do not use"}
 _LIMITS = {"group": "in group", "people": "labelled", "where": "with"}
-_OTHER_KEYS = ("transitions", "definitions", "stages", "ties", "influence", "contact_matrix", "initial_assignments")
+_OTHER_KEYS = ("transitions", "definitions", "stages", "ties", "initial_assignments")
 
 
 class RunChange(NamedTuple):
@@ -109,7 +114,10 @@ def _values_in_words(result: Dataset, variant: Model, record: Mapping[str, Any])
     held = type(base)(extends=base, parameters=plain).parameters if plain else base.parameters
     parts = []
     for name, value in variant.parameters.items():
-        if value != held.get(name) or name in names_among(record.get("shared", ())):
+        keys = [key for key in record.get("shared", ()) if split_group(key)[0] == name]
+        if keys and has_named_axes(variant.groups):
+            parts += [f"{key} = {brief(value_for(key, value, variant.groups))}" for key in keys]
+        elif keys or value != held.get(name):
             parts.append(f"{name} = {brief(value)}")
     parts += [
         f"{name} follows a schedule" for name, own in variant.schedules.items() if own != base.schedules.get(name)
@@ -118,12 +126,33 @@ def _values_in_words(result: Dataset, variant: Model, record: Mapping[str, Any])
     parts += [f"{name} starts at {_value(value)}" for name, value in (starts | record["initial"]).items()]
     for key in _OTHER_KEYS:
         own, others = getattr(variant, key), getattr(base, key)
-        if own != others and isinstance(own, Mapping):
+        if own != others:
             names = [name for name in {**others, **own} if own.get(name) != others.get(name)]
             parts.append(f"other {key.replace('_', ' ')} ({first_few(names)})")
-        elif own != others:
-            parts.append(f"another {key.replace('_', ' ')}")
+    return parts + _axes_in_words(base, variant)
+
+
+def _axes_in_words(base: Model, variant: Model) -> list[str]:
+    old, new = ({axis.name: axis.keys() for axis in model._axes} for model in (base, variant))
+    parts = []
+    for axis in {**old, **new}:
+        along = f" by {axis}" if has_named_axes(variant.groups) else ""
+        for key, words in (("influence", "another"), ("contact_matrix", "another"), ("movement", "other")):
+            before, after = (own.get(axis, {}).get(key) for own in (old, new))
+            if not _is_same(before, after):
+                parts.append(f"{words if after else 'no'} {key.replace('_', ' ')}{along}")
     return parts
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    """Compare two of an axis's matrices, each perhaps with a factor."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first["factor"] == second["factor"] and _is_same(first["rates"], second["rates"])
+    if isinstance(first, SparseMatrix) and isinstance(second, SparseMatrix):
+        return all(
+            np.array_equal(getattr(first, part), getattr(second, part)) for part in ("rows", "columns", "values")
+        )
+    return bool(first == second)
 
 
 def _action_in_words(keys: Mapping[str, Any]) -> str:

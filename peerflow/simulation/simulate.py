@@ -41,8 +41,8 @@ def simulate(model: ModelLike, method: Method = "ode", **options: Unpack[RunOpti
         initial: Starting values that replace the model's own, by name.
         flows: Whether to add `flow`, each transition's cumulative total.
         log: For "ssa" and "abm", whether to list all that happens, over `entry`: `log_run`, `log_time`,
-            `log_transition` (or an event's name), `log_group` where there are groups, and on a network `log_person` and
-            `log_by`, whose influence it was.
+            `log_transition` (or an event's name), `log_group` or the like for each axis of groups, `log_to_group` or
+            the like for movement, and on a network `log_person` and `log_by`, whose influence it was.
         summary: For "ssa", "tau" and "abm", whether to keep only the mean, sd and quantiles of each count, over
             `statistic`, and the share of runs that is `extinct`. Memory then does not grow with `runs`.
         checkpoint: A folder in which to keep finished parts. The same call resumes from them.

@@ -126,12 +126,18 @@ def test_a_square_matrix_may_be_labelled_home_and_work():
         (SQUARE.rename(index={"east": "west"}, columns={"east": "west"}), 'unknown town "west"'),
         (SQUARE.loc[NAMES[:2], NAMES[:2]], 'It lacks "east"'),
         (SQUARE.to_dict(), "could be the rows or the columns"),
+        ([*LINKS, ("EAST", "south", 1)], '"east", "south" comes twice, in two spellings'),
         (sparse.eye_array(2), "expected 3 rows of 3 numbers"),
     ],
 )
 def test_a_matrix_that_does_not_fit_is_refused(matrix, message):
     with pytest.raises(pf.ModelError, match=message):
         towns(names=NAMES, movement=matrix)
+
+
+def test_two_spellings_do_not_make_two_towns():
+    with pytest.raises(pf.ModelError, match="Spell each town one way"):
+        towns(movement=[*LINKS, ("North", "east", 1)])
 
 
 def test_a_model_file_finds_its_tables_beside_it(tmp_path):

@@ -48,12 +48,22 @@ class Links(NamedTuple):
     rows: Ints
     columns: Ints
     """Both are indices of `labels`. No pair comes twice."""
-    values: Floats
+    weights: Floats
     has_every_label: bool
     """Whether a label without links is there too, as in a graph."""
 
     def transposed(self) -> "Links":
         return self._replace(rows=self.columns, columns=self.rows)
+
+    def own_names(self, axis: str) -> Labels:
+        """Return the labels as an axis's names. Two spellings of one would silently make two groups."""
+        spellings: dict[str, str] = {}
+        for label in self.labels:
+            if (first := spellings.setdefault(values.folded(label), label)) != label:
+                raise ModelError(
+                    f'{self.source} has "{first}" and "{label}". Spell each {axis} one way, or give names.'
+                )
+        return Labels(self.labels)
 
     def over(self, names: Labels, axis: str) -> SparseMatrix:
         """Return the matrix in the order of an axis's labels. Labels that only count stand for their places."""
@@ -61,18 +71,19 @@ class Links(NamedTuple):
         if len(labels) == len(names) and all(label.isdecimal() for label in labels):
             numbers = np.array([*map(int, labels)])
             known = sum(label in names for label in labels)
-            is_whole = len(self.values) == len(labels) ** 2
+            is_whole = len(self.weights) == len(labels) ** 2
             if counts_rows([*map(str, np.sort(numbers))]) and (not known or (known < len(names) and is_whole)):
                 return self._at(numbers - numbers.min(), len(names))
         with about(self.source):
             places = places_among(labels, names, axis)
-            if len(set(places.tolist())) < len(places):
-                twice = np.bincount(places).argmax()
-                raise ModelError(f"{listed(np.array(labels)[places == twice])} are one {axis}. Spell it one way.")
+            pairs, counts = np.unique(places[self.rows] * len(names) + places[self.columns], return_counts=True)
+            if (counts > 1).any():
+                pair = listed(names[place] for place in divmod(int(pairs[counts.argmax()]), len(names)))
+                raise ModelError(f"the pair {pair} comes twice, in two spellings.")
         return self._at(places, len(names))
 
     def _at(self, places: Ints, size: int) -> SparseMatrix:
-        return SparseMatrix.of(size, places[self.rows], places[self.columns], self.values)
+        return SparseMatrix.of(size, places[self.rows], places[self.columns], self.weights)
 
 
 def links_of_graph(graph: Any, source: str = "the graph") -> Links:
@@ -135,6 +146,8 @@ def links_in(table: Table, names: Labels, keys: Mapping[str, Any]) -> Links | No
     table = table._replace(
         rows=[row for row in rows if row[1][ends[0]] not in totals and row[1][ends[1]] not in totals]
     )
+    if not table.rows:
+        raise ModelError(f"{table.source} has no links.")
     starts, finishes = (table.column(end) for end in ends)
     if "" in starts or "" in finishes:
         line = next(line for line, cells in table.rows if not all(cells[end] for end in ends))

@@ -92,7 +92,7 @@ def read_matrix(key: str, entry: Any, names: Labels, axis: str, folder: Path) ->
             return names, influence_in(entry if is_file else source, names, folder)
         links = _from_square(links, key, names, keys)
     links = links.transposed() if keys.get("transpose") else links
-    names = names or Labels(links.labels)
+    names = names or links.own_names(axis)
     return names, links.over(names, axis)
 
 

@@ -162,7 +162,7 @@ def _after_counts(
 
 
 def _in_whole_people(setup: Setup, counts: Floats) -> Floats:
-    is_closed = not setup.table.stoichiometry.sum(axis=0).any() and not setup.table.events.compartments
+    is_closed = not setup.table.gains_in(np.ones(setup.table.slots)).any() and not setup.table.events.compartments
     return np.array([apportion(round(setup.start.sum() if is_closed else own.sum()), own) for own in counts])
 
 

@@ -120,7 +120,7 @@ def draw_groups(
     axes.grid(False)
     rows = capitalised(axis) + (f" (means of {size:,})" if size > 1 else "")
     label_time(axes, values["time"], title, rows if is_first else "")
-    named = np.unique(np.linspace(0, len(labels) - 1, _NAMED_ROWS).round().astype(int)) if is_first else []
+    named = np.unique(np.linspace(0, len(labels) - 1, _NAMED_ROWS * is_first).round().astype(int))
     axes.set_yticks(named, [tidied(str(labels[row]), _LONGEST_LABEL) for row in named])
     axes.set(xlim=(across[0], across[-1]), ylim=(down[-1], down[0]))
     if is_last:

@@ -312,6 +312,7 @@ def _definitions(result: Dataset, legend: list[Key]) -> Section:
             title = f"{result[measure].attrs['definition']} in {group}" if group else _definition_label(result, measure)
             panels.append(partial(_curves, part=part, measure=measure, title=title, unit=defined_unit(result[measure])))
     title = "The model's definitions" + (f": {drawn} of {len(measures):,}" if drawn < len(measures) else "")
+    title += which_groups(result) if len(panels) > drawn else ""
     section = Section(title, panels, legend, "definitions", same_scale=drawn == 1, over_time=True)
     return small_multiples(section)
 

@@ -9,6 +9,7 @@ import pytest
 import peerflow as pf
 from tests.dsmts import CASES, runs_to_pass
 from tests.support import DATA, model_of, slowed, states_of
+from tests.towns import age_by_town, ring
 
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="PEERFLOW_TEST_DATA does not name a folder of test data")
 
@@ -41,6 +42,28 @@ def test_an_exported_catalog_model_has_the_same_path_in_roadrunner(name, tmp_pat
     model = pf.load(name)
     path, species = exported(model, tmp_path)
     assert agree(states_of(pf.simulate(model, end=6, points=21), model), by_roadrunner(path, species, 6), 1e-6)
+
+
+@pytest.mark.slow
+def test_axes_and_movement_have_the_same_path_in_roadrunner(tmp_path):
+    moving = {"rates": [[0, 0.3], [0.1, 0]], "factor": {"U": "beta"}}
+    aged = age_by_town(moving, stages={"U": {"count": 2, "exits": ["stop"]}})
+    towns = pf.Model(
+        extends=ring(40, 0.05), transitions={"seen": "U -> S: 1e-4 * U * total(U)"}, compartments={"U[t0]": 9}
+    )
+    split = pf.split(towns, ["female", "male"], axis="sex", influence=[[2, 1], [1, 3]])
+    for model in (aged, towns, split):
+        path, species = exported(model, tmp_path)
+        susceptible = pf.simulate(model, end=2, points=21)["S"].values.reshape(21, -1)
+        assert agree(susceptible, by_roadrunner(path, species[: len(model.groups)], 2), 1e-6)
+
+
+def test_an_export_grows_with_the_links_and_not_with_their_square(tmp_path):
+    def size(towns):
+        pf.save(pf.Model(extends=ring(towns, 0.1), definitions={"part": "U / total(U)"}), tmp_path / "model.xml")
+        return (tmp_path / "model.xml").stat().st_size
+
+    assert size(80) < 2.1 * size(40)
 
 
 @pytest.mark.slow
