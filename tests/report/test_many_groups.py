@@ -50,6 +50,7 @@ def test_the_equations_have_terms_for_movement():
     assert r"\operatorname{total}\left(S, \text{age}\right)" in latex
 
 
+@pytest.mark.slow
 def test_a_heat_map_has_each_town_s_prevalence():
     result = pf.simulate(pf.Model(extends=ring(50), compartments={"U[t7]": 160}), end=2, points=3)
     (mesh,) = pf.plot(result, "groups").axes[0].collections
