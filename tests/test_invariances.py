@@ -420,3 +420,43 @@ def test_a_sheet_may_be_named_beside_its_workbook(written):
     for analysis in (least_squares, waves, ANALYSES["likelihood-ode"]):
         in_book = study._replace(options={"sheet": "Ours"}, written=lambda frame: written("sheet", frame)["file"])
         assert_same(analysis(in_book), analysis(study))
+
+
+def of_two_axes(order, towns, by_hand):
+    """The same model, with its axes and its towns in some order, and its movement perhaps written as transitions."""
+    moves = {("a", "b"): 0.3, ("b", "c"): 0.2, ("c", "a"): 0.1, ("b", "a"): 0.4}
+    contacts = pd.DataFrame([[3, 1, 0], [1, 2, 1], [0, 0.5, 1]], [*"abc"], [*"abc"]) / 4
+    town = {"names": towns, "contact_matrix": contacts}
+    transitions = {"start": "S -> U: beta * S * contacts(U)", "stop": "U -> S: U", "age": "U[young] -> U[old]: U / 5"}
+    transitions["renew"] = "S[old] -> S[young]: S / 7 "
+    transitions["grow"] = "S[young] -> S[old]: S / 5"
+    if by_hand:
+        for (source, target), rate in moves.items():
+            transitions |= {
+                name + source + target: f"{name}[{source}] -> {name}[{target}]: {rate} * {name}" for name in "SU"
+            }
+    else:
+        town["movement"] = pd.DataFrame(
+            [(*pair, rate) for pair, rate in moves.items()], columns=["from", "to", "value"]
+        )
+    axes = {"age": {"names": ["young", "old"], "influence": [[2, 1], [0.5, 1]]}, "town": town}
+    return pf.Model(
+        using=["U"],
+        groups={axis: axes[axis] for axis in order},
+        compartments={"S": {"a": 30, "b": 20, "c": 10}, "U": 0, "U[young, b]": 4},
+        parameters={"beta": {"young": 3, "old": 1}},
+        transitions=transitions,
+        stages={"U": {"count": 2, "exits": ["stop"]}},
+        events={"clinic": {"at": 1, "move": {"from": "U[b]", "to": "S[c]", "share": "beta / 4"}}},
+    )
+
+
+@pytest.mark.slow
+@settings(max_examples=4, phases=[Phase.generate])
+@given(order=st.permutations(["age", "town"]), towns=st.permutations([*"abc"]), by_hand=st.booleans())
+def test_the_order_of_axes_and_labels_and_the_form_of_movement_change_nothing(order, towns, by_hand):
+    models = of_two_axes(["age", "town"], [*"abc"], False), of_two_axes(order, towns, by_hand)
+    usual, other = (pf.simulate(model, end=3, points=4, parameters={"beta[c]": 2})["U"] for model in models)
+    np.testing.assert_allclose(other.transpose(*usual.dims).sel(town=usual["town"]), usual, rtol=1e-7, atol=1e-9)
+    usual, other = (pf.r0(pf.Model(extends=model, events={"clinic": False})) for model in models)
+    assert other == pytest.approx(usual, rel=1e-7)
