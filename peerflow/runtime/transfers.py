@@ -2,6 +2,9 @@
 
 A new count holds as many people from a slot as it would lack if that slot were empty. So `T = "T + U / 2"` takes half
 of U, if the event takes them from U. Any others who leave fill the places that remain, in the order written.
+
+An event that stays within each town is followed in all towns at once, so its cost grows only with their number. Each
+label of such an axis is a *block*.
 """
 
 from typing import Any, NamedTuple
@@ -26,6 +29,12 @@ _ACCOUNT = np.dtype(
         ("new", np.float64),
         ("leaving", np.float64),
         ("entering", np.float64),  # These two have yet to be given a transfer.
+        ("block", np.int64),
+        ("kind", np.int64),  # Its slot, if it were in the first block.
+        ("next_in_block", np.int64),  # These link lists, and `_END` ends one.
+        ("next_of_kind", np.int64),
+        ("first_move", np.int64),
+        ("last_move", np.int64),
     ]
 )
 _COUNTS = np.dtype(
@@ -38,7 +47,9 @@ _COUNTS = np.dtype(
 )
 UNROUNDED = -1.0
 _MOST_NAMED = 20_000
+_NAMED_FOR_SLOT = 8
 _NEAR = 1e-9
+_END = -1
 
 
 class Transfers(NamedTuple):
@@ -50,18 +61,30 @@ class Transfers(NamedTuple):
     """One for each slot that the event sets."""
     living: Flags
     groups: int
+    blocks: Ints
+    """For each event, the size and the stride of the axis along which it moves nobody and reads no counts."""
+    first_in_block: Ints
+    first_of_kind: Ints
+    next_moves: Ints
+    """For each move, the next from the same account."""
+    saved: Floats
 
 
 def new_transfers(table: TransitionTable) -> Transfers:
     assignments = table.events.assignments
     slots = int(np.bincount(assignments["event"][assignments["in_state"]], minlength=1).max())
-    moves = private_zeros(min(slots**2, _MOST_NAMED) + 2 * slots, TRANSFER)
+    moves = min(slots**2, max(_MOST_NAMED, _NAMED_FOR_SLOT * slots)) + 2 * slots
     return Transfers(
-        moves,
-        private_zeros(1, _COUNTS),
-        private_zeros(slots, _ACCOUNT),
-        np.repeat(table.living, table.groups),
-        table.groups,
+        moves=private_zeros(moves, TRANSFER),
+        counts=private_zeros(1, _COUNTS),
+        accounts=private_zeros(slots, _ACCOUNT),
+        living=np.repeat(table.living, table.groups),
+        groups=table.groups,
+        blocks=table.events.blocks,
+        first_in_block=private_zeros(table.groups if slots else 0, np.int64),
+        first_of_kind=private_zeros(table.slots if slots else 0, np.int64),
+        next_moves=private_zeros(moves, np.int64),
+        saved=private_zeros(slots),
     )
 
 
@@ -80,6 +103,7 @@ def plan_transfers(
             account.new = target[assignment.target]
             opened += 1
     accounts = transfers.accounts[:opened]
+    _link(transfers, accounts, transfers.blocks[event, 0], transfers.blocks[event, 1])
     copy(state[: len(target)], target)
     _follow_expressions(transfers, accounts, effects, target)
     _pair_the_rest(transfers, accounts)
@@ -93,63 +117,111 @@ def plan_transfers(
 
 
 @inlined
-def _follow_expressions(transfers: Transfers, accounts: Records, effects: Probe, state: Floats) -> None:
+def _link(transfers: Transfers, accounts: Records, blocks: int, stride: int) -> None:
+    """List the accounts of each block, and those of each kind, in their order."""
     for account in accounts:
-        _empty(effects, state, account.slot)
-        most = min(state[account.slot], account.new)
-        kept = account.new - effects.spare[account.effect] * scale_of(effects.rates)
-        kept = min(max(kept, 0.0), most) if abs(kept) < np.inf else most
-        account.leaving = state[account.slot] - kept
-        account.entering = account.new - kept
-    for source in accounts:
-        if source.leaving <= _NEAR:
-            continue
-        _empty(effects, state, source.slot)
-        for living in (True, False):  # A tally of those who move is not where they go.
-            for account in accounts:
-                claim = account.new - effects.spare[account.effect] * scale_of(effects.rates)
-                fits = transfers.living[account.slot] == living and account.slot != source.slot
-                if fits and 0.0 < claim < np.inf and transfers.counts[0].transfers < _MOST_NAMED:
-                    _move(transfers, source, account, claim)
+        account.block = account.slot % transfers.groups // stride % blocks
+        account.kind = account.slot - account.block * stride
+        account.first_move = _END
+        transfers.first_in_block[account.block] = transfers.first_of_kind[account.kind] = _END
+    for index in range(len(accounts) - 1, -1, -1):
+        account = accounts[index]
+        account.next_in_block = transfers.first_in_block[account.block]
+        account.next_of_kind = transfers.first_of_kind[account.kind]
+        transfers.first_in_block[account.block] = transfers.first_of_kind[account.kind] = index
+
+
+@inlined
+def _follow_expressions(transfers: Transfers, accounts: Records, effects: Probe, state: Floats) -> None:
+    for finds_claims in (False, True):
+        for first in range(len(accounts)):
+            if transfers.first_of_kind[accounts[first].kind] != first:
+                continue
+            _empty(transfers, effects, state, first)
+            index = first
+            while index != _END:
+                if finds_claims:
+                    _follow_source(transfers, effects, accounts[index])
+                else:
+                    _open(accounts[index], effects, state)
+                index = accounts[index].next_of_kind
+
+
+@inlined
+def _open(account: Any, effects: Probe, state: Floats) -> None:
+    most = min(state[account.slot], account.new)
+    kept = account.new - effects.spare[account.effect] * scale_of(effects.rates)
+    kept = min(max(kept, 0.0), most) if abs(kept) < np.inf else most
+    account.leaving = state[account.slot] - kept
+    account.entering = account.new - kept
+
+
+@inlined
+def _follow_source(transfers: Transfers, effects: Probe, source: Any) -> None:
+    most_named = len(transfers.moves) - 2 * len(transfers.accounts)
+    for living in (True, False):  # A tally of those who move is not where they go.
+        index = transfers.first_in_block[source.block]
+        while index != _END and source.leaving > _NEAR:
+            account = transfers.accounts[index]
+            claim = account.new - effects.spare[account.effect] * scale_of(effects.rates)
+            fits = transfers.living[account.slot] == living and account.slot != source.slot
+            if fits and 0.0 < claim < np.inf and transfers.counts[0].transfers < most_named:
+                _move(transfers, source, account, claim)
+            index = account.next_in_block
 
 
 @subroutine
-def _empty(effects: Probe, state: Floats, slot: int) -> None:
-    """Write into `effects.spare` what the event would set if a slot were empty."""
-    people = state[slot]
-    state[slot] = 0.0
-    evaluate(effects.rates, state, effects.spare)
-    state[slot] = people
+def _empty(transfers: Transfers, effects: Probe, state: Floats, first: int) -> None:
+    """Write into `effects.spare` what the event would set if the accounts of one kind were empty."""
+    for restores in (False, True):
+        index = first
+        while index != _END:
+            slot = transfers.accounts[index].slot
+            if not restores:
+                transfers.saved[index] = state[slot]
+            state[slot] = transfers.saved[index] if restores else 0.0
+            index = transfers.accounts[index].next_of_kind
+        if not restores:
+            evaluate(effects.rates, state, effects.spare)
 
 
 @inlined
 def _pair_the_rest(transfers: Transfers, accounts: Records) -> None:
-    groups = transfers.groups
     for account in accounts:
         staying = min(account.leaving, account.entering)
         account.leaving -= staying
         account.entering -= staying
-    for source in accounts:  # A loss that matches just one gain in its group belongs to it.
-        if source.leaving <= _NEAR:
-            continue
-        matches = match = 0
-        for index, account in enumerate(accounts):
-            if account.slot % groups == source.slot % groups and abs(account.entering - source.leaving) < _NEAR:
-                matches += 1
-                match = index
-        if matches == 1:
-            _move(transfers, source, accounts[match], np.inf)
-    for across_groups in (False, True):
+    for needs_match in (True, False):
         for source in accounts:
-            if source.leaving <= _NEAR:
-                continue
-            for account in accounts:
-                if across_groups or account.slot % groups == source.slot % groups:
-                    _move(transfers, source, account, np.inf)
+            if source.leaving > _NEAR:
+                _pair_in_group(transfers, source, needs_match)
+    unfilled = 0
+    for source in accounts:
+        while source.leaving > _NEAR and unfilled < len(accounts):
+            _move(transfers, source, accounts[unfilled], np.inf)
+            unfilled += accounts[unfilled].entering <= _NEAR
     for account in accounts:
-        _add(transfers, account.slot, NOWHERE, account.leaving)
+        _add_from(transfers, account, NOWHERE, account.leaving)
     for account in accounts:
         _add(transfers, NOWHERE, account.slot, account.entering)
+
+
+@inlined
+def _pair_in_group(transfers: Transfers, source: Any, needs_match: bool) -> None:
+    """A loss that matches just one gain in its group belongs to it. Without `needs_match`, it fills any there."""
+    matches = match = 0
+    index = transfers.first_in_block[source.block]
+    while index != _END:
+        account = transfers.accounts[index]
+        if account.slot % transfers.groups == source.slot % transfers.groups:
+            if not needs_match:
+                _move(transfers, source, account, np.inf)
+            elif abs(account.entering - source.leaving) < _NEAR:
+                matches += 1
+                match = index
+        index = account.next_in_block
+    if matches == 1:
+        _move(transfers, source, transfers.accounts[match], np.inf)
 
 
 @subroutine
@@ -158,7 +230,20 @@ def _move(transfers: Transfers, source: Any, target: Any, most: float) -> None:
     if people > _NEAR:
         source.leaving -= people
         target.entering -= people
-        _add(transfers, source.slot, target.slot, people)
+        _add_from(transfers, source, target.slot, people)
+
+
+@inlined
+def _add_from(transfers: Transfers, source: Any, target: int, people: float) -> None:
+    if people > _NEAR:
+        index = transfers.counts[0].transfers
+        if source.first_move == _END:
+            source.first_move = index
+        else:
+            transfers.next_moves[source.last_move] = index
+        source.last_move = index
+        transfers.next_moves[index] = _END
+        _add(transfers, source.slot, target, people)
 
 
 @inlined
@@ -184,16 +269,27 @@ def _make_whole(transfers: Transfers, accounts: Records, state: Floats, stream: 
         if source == NOWHERE:  # A tally is then rounded as the move that it counts.
             carried = given = 0.0
         left = state[source] if source != NOWHERE else np.inf
-        for move in moves:
-            if move.source == source:
-                whole = np.floor(move.people)
-                carried += move.people - whole
-                if abs(carried - np.rint(carried)) < _NEAR + 1e-14 * whole:
-                    carried = np.rint(carried)
-                elif offset == 0.0:
-                    offset = uniform(stream)
-                owed = np.floor(carried + offset)
-                counts.same_until = min(counts.same_until, owed + 1 - carried)
-                move.people = min(whole + owed - given, left)
-                given = owed
-                left -= move.people
+        place = accounts[index].first_move if source != NOWHERE else _first_birth(moves)
+        while place != _END:
+            move = moves[place]
+            whole = np.floor(move.people)
+            carried += move.people - whole
+            if abs(carried - np.rint(carried)) < _NEAR + 1e-14 * whole:
+                carried = np.rint(carried)
+            elif offset == 0.0:
+                offset = uniform(stream)
+            owed = np.floor(carried + offset)
+            counts.same_until = min(counts.same_until, owed + 1 - carried)
+            move.people = min(whole + owed - given, left)
+            given = owed
+            left -= move.people
+            following = place + 1 if place + 1 < len(moves) else _END
+            place = transfers.next_moves[place] if source != NOWHERE else following
+
+
+@inlined
+def _first_birth(moves: Records) -> int:
+    for place in range(len(moves)):
+        if moves[place].source == NOWHERE:
+            return place
+    return _END

@@ -150,8 +150,9 @@ def groups_left(setup: Setup, key: str) -> list[int]:
     name, group = split_group(key)
     members = groups.members(group)
     is_left = np.ones(setup.table.groups, bool)
-    for own_name, own_group in map(split_group, setup.given):
-        if own_name == name and not np.isin(members, fixed := groups.members(own_group)).all():
+    for own_name, own_group in map(split_group, setup.given if len(members) > 1 else ()):
+        fixed = groups.members(own_group) if own_name == name else members
+        if len(fixed) < len(members) or not (fixed is members or np.isin(members, fixed).all()):
             is_left[fixed] = False
     return list(members[is_left[members]].tolist() or members.tolist())
 

@@ -9,7 +9,8 @@ from scipy.special import ndtr
 
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError, about, info
+from peerflow.model.errors import ModelError, about, info, listed
+from peerflow.model.model import transition_names
 from peerflow.model.parameters.free_values import FreeValue, free_values_named, with_free_values
 from peerflow.model.parameters.priors import Prior, bisect_boundary, read_prior, text_of
 from peerflow.model.setup import Setup
@@ -20,6 +21,7 @@ Check = Callable[[Floats], str | None]
 BULK = 2.3263
 """The unconstrained value beyond which 1% of a prior lies."""
 _TAIL = 7.0
+_MOST_CHECKED_ALONE = 200
 _WORTH_TELLING = 1e-4
 """As a share of a prior."""
 
@@ -56,15 +58,27 @@ class UncertainValues(NamedTuple):
         usual = next((point for point in (*candidates, own) if not check(point)), None)
         if usual is None:  # No one value is to blame, and a run will say what is.
             return self
-        priors = []
+        priors = list(self.priors)
         notes = list(self.notes)
-        for index, (name, prior) in enumerate(zip(self.names, self.priors, strict=True)):
+        names = self.names
+        for indices in self._checked_together():
+            name = names[indices[0]]
+            prior = priors[indices[0]]
             with about(f'{option}, "{name}"'):
-                cut, reason = _cut(prior, partial(_fault_with, check, usual, index))
-            priors.append(cut)
+                cut, reason = _cut(prior, partial(_fault_with, check, usual, indices))
+            for index in indices:
+                priors[index] = cut
             if (lost := np.ptp(prior.kept) - np.ptp(cut.kept)) > _WORTH_TELLING:
-                notes.append(info(f'{100 * lost:.2g}% of the prior of "{name}" is truncated, since there {reason}.'))
+                whose = listed(names[index] for index in indices)
+                notes.append(info(f"{100 * lost:.2g}% of the prior of {whose} is truncated, since there {reason}."))
         return self._replace(priors=priors, notes=notes)
+
+    def _checked_together(self) -> list[list[int]]:
+        """Each value is checked alone, unless there are very many. Then those that share a prior move together."""
+        sharing: dict[int, list[int]] = {}
+        for index, prior in enumerate(self.priors):
+            sharing.setdefault(id(prior) if len(self.priors) > _MOST_CHECKED_ALONE else index, []).append(index)
+        return list(sharing.values())
 
 
 def read_priors(setup: Setup, option: str, given: object) -> UncertainValues:
@@ -85,9 +99,9 @@ def read_priors(setup: Setup, option: str, given: object) -> UncertainValues:
     return UncertainValues(free_values, priors, record, []).held_to(option, partial(_negative, setup, free_values))
 
 
-def _fault_with(check: Check, usual: Floats, index: int, value: float) -> str | None:
+def _fault_with(check: Check, usual: Floats, indices: list[int], value: float) -> str | None:
     point = usual.copy()
-    point[index] = value
+    point[indices] = value
     return check(point)
 
 
@@ -127,4 +141,4 @@ def _negative(setup: Setup, free_values: list[FreeValue], point: Floats) -> str 
     is_negative = ((rates < -1e-12 * abs(own).max()) & (own >= 0)).any(axis=(0, 2))
     if not is_negative.any():
         return None
-    return f'the rate of "{list(setup.model.transitions)[is_negative.argmax()]}" is negative'
+    return f'the rate of "{transition_names(setup.model)[is_negative.argmax()]}" is negative'

@@ -10,9 +10,9 @@ from peerflow.model.definition.entries import Event
 from peerflow.model.errors import ModelError, Origins, TextError
 from peerflow.model.expressions import syntax
 from peerflow.model.expressions.lowering import Lowering
-from peerflow.model.expressions.program import Program
+from peerflow.model.expressions.program import ACROSS_GROUPS, Program
 from peerflow.model.expressions.syntax import Apply, Name, split_group, with_group
-from peerflow.model.strata.groups import OWN, Groups, Selection, narrowed
+from peerflow.model.strata.groups import OWN, Along, Groups, Selection, narrowed
 from peerflow.model.strata.sparse import SparseMatrix
 from peerflow.model.values import PerGroup, choice
 
@@ -44,6 +44,8 @@ class Events:
     compartments: list[int]
     single_valued: list[int]
     """The parameters that a trigger reads as one number, outside any `total`."""
+    blocks: Ints
+    """For each event, the size and the stride of the longest axis along which it reads no other group's counts."""
 
 
 def set_by(events: Sequence[Event]) -> set[str]:
@@ -95,6 +97,7 @@ def lower_events(lowering: Lowering, origins: Origins) -> Events:
     owners = []
     effects: list[int] = []
     entries = []
+    blocks = []
     for number, (name, event) in enumerate(model.events.items()):
         for text in map(str, event.at or [event.when]):
             with origins.blame("events", name, text):
@@ -113,6 +116,7 @@ def lower_events(lowering: Lowering, origins: Origins) -> Events:
             with origins.blame("events", name, value if isinstance(value, str) else ""):
                 effects.append(_effect(lowering, value))
             entries += [(number, first + place % builder.groups, place, in_state) for place in found]
+        blocks.append(_longest_local_axis(lowering, effects[len(effects) - len(targets) :]))
     table = np.array(entries, ASSIGNMENT)
     rows = table["target"] // builder.groups
     at_start = [event.at_start for event in model.events.values()]
@@ -131,7 +135,20 @@ def lower_events(lowering: Lowering, origins: Origins) -> Events:
         parameters=np.unique(rows[~table["in_state"]]).tolist(),
         compartments=np.unique(rows[table["in_state"]]).tolist(),
         single_valued=sorted({int(step.value) for step in read if step.kind == "parameter"}),
+        blocks=np.array(blocks, np.int64).reshape(-1, 2),
     )
+
+
+def _longest_local_axis(lowering: Lowering, effects: list[int]) -> tuple[int, int]:
+    """Return its size and its stride, or 1 and 1 if there is none."""
+    groups = lowering.model.groups
+    local = {groups.along(axis)[:2] for axis in range(len(groups.axes))}
+    program = lowering.builder.program(effects)
+    for position in program.resting_on("state"):
+        kind, _, value = program.steps[position]
+        if kind in ACROSS_GROUPS:
+            local = local - {value[:2]} if isinstance(value, Along) else set()
+    return max(local, default=(1, 1))
 
 
 def _trigger(lowering: Lowering, text: str, is_time: bool) -> int:
