@@ -1,7 +1,7 @@
 """Large sparse linear systems whose diagonal dominates, or nearly so.
 
-Elimination is quick on a ring, a star or a map, where iteration is slow. On a random graph it would fill the matrix in,
-and there iteration is quick. The matrix's envelope tells the two apart.
+Elimination is quick on a ring, a star, a tree or a map, where iteration is slow. On a random graph it would fill the
+matrix in, and there iteration is quick. The matrix's graph tells the two apart.
 """
 
 from collections.abc import Callable
@@ -20,12 +20,15 @@ _MOST_ITERATIONS = 2_000
 
 
 def suits_elimination(matrix: Any) -> bool:
-    """Tell whether the envelope is narrow in Cuthill and McKee's order, once a few hubs have been set aside."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
+    """Tell whether its graph is nearly a forest; or, but for a few hubs, narrow in Cuthill and McKee's order."""
+    from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
     graph = (matrix != 0).tocsr()
     graph = (graph + graph.T).tocsr()
     widest = _WIDTH * np.sqrt(graph.shape[0])
+    edges = (graph.nnz - np.count_nonzero(graph.diagonal())) // 2
+    if edges - graph.shape[0] + connected_components(graph, directed=False)[0] <= widest:
+        return True
     degrees = np.diff(graph.indptr)
     hubs = np.argsort(-degrees)[: min(int(widest), np.count_nonzero(degrees > _HUB * degrees.mean()))]
     others = np.delete(np.arange(len(degrees)), hubs)

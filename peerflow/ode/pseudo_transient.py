@@ -12,7 +12,7 @@ from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
 from peerflow.numerics.sparse_systems import solver_for, suits_elimination
-from peerflow.ode.sparse_jacobian import sparse_jacobian, sparse_stoichiometry
+from peerflow.ode.sparse_jacobian import SparseJacobian, sparse_jacobian, sparse_stoichiometry
 
 _MOST_STEPS = 600
 _BALANCED = 1e-13
@@ -28,6 +28,9 @@ _SAME = 1e-7
 _RESIDUAL = 1e-10
 _GROWTH = 8.0
 _CUT = 3.0
+_POLISHING_LENGTH = 1e11
+_POLISHING_STEPS = 4
+_EXACT_BITS = 48
 
 
 def sparse_steady_state(
@@ -41,7 +44,38 @@ def sparse_steady_state(
         again = _settled(setup, flows_at, moving, state, size, _FINE)[0]
         if not np.allclose(last, again, rtol=_SAME, atol=_SAME * size / len(state)):
             raise _not_found("where it comes to rest depends on its path")
-    return last, rested
+    return _polished(setup, flows_at, moving, last) if rested else last, rested
+
+
+def _polished(setup: Setup, flows_at: Callable[[Floats], Floats], moving: Any, state: Floats) -> Floats:
+    """Along a long chain, flows balance almost to rounding while the slowest mode is still some way from rest."""
+    if not _net(moving, flows_at(state)).any():
+        return state
+    jacobian, pace = _linearised(setup, moving, state)
+    matrix = jacobian.shifted(moving, pace / _POLISHING_LENGTH)
+    if not (pace and suits_elimination(matrix)):
+        return state
+    solve = solver_for(matrix, True, _RESIDUAL)
+    for _ in range(_POLISHING_STEPS):
+        rise = solve(np.pad(_net(moving, flows_at(state)), (0, jacobian.of_sums.shape[0])))[: len(state)]
+        rise[state < _NEGLIGIBLE * state.sum()] = 0.0
+        if not (abs(rise) <= _FINE * state).all():
+            break
+        state = state + rise
+    return state
+
+
+def _linearised(setup: Setup, moving: Any, state: Floats) -> tuple[SparseJacobian, float]:
+    """Return also the quickest rate at which a slot is left."""
+    jacobian = sparse_jacobian(setup.table, state, setup.parameters).without_infinities()
+    return jacobian, float(abs((moving @ jacobian.of_flows).diagonal()).max())
+
+
+def _net(moving: Any, flows: Floats) -> Floats:
+    """Return each slot's net flow. The flows' leading bits add up exactly, so a long step conserves what they do."""
+    grid = np.ldexp(1.0, int(np.frexp(abs(flows).sum())[1]) - _EXACT_BITS)
+    leading = np.rint(flows / grid) * grid
+    return np.asarray(moving @ leading + moving @ (flows - leading))
 
 
 def _settled(
@@ -62,14 +96,12 @@ def _settled(
         if state.sum() > _EXPLODED * size:
             return state, False, is_linear
         if jacobian is None:
-            jacobian = sparse_jacobian(setup.table, state, setup.parameters)
-            for part in jacobian:
-                part.data[~np.isfinite(part.data)] = 0.0
-            pace = abs((moving @ jacobian.of_flows).diagonal()).max() or abs(moving @ flows).max() / size
+            jacobian, pace = _linearised(setup, moving, state)
+            pace = pace or abs(moving @ flows).max() / size
             eliminates = suits_elimination(jacobian.shifted(moving, pace))
             length = length or 1 / pace
         solve = solver_for(jacobian.shifted(moving, 1 / length), eliminates, _RESIDUAL)
-        rise = solve(np.pad(moving @ flows, (0, jacobian.of_sums.shape[0])))[: len(state)]
+        rise = solve(np.pad(_net(moving, flows), (0, jacobian.of_sums.shape[0])))[: len(state)]
         rise[gross_of.sum(axis=1) == 0] = 0.0
         reached = np.maximum(state + rise, 0)
         missed = np.inf

@@ -46,6 +46,13 @@ class SparseJacobian(NamedTuple):
     of_sums: Any
     """A sum depends only on slots and on earlier sums."""
 
+    def without_infinities(self) -> "SparseJacobian":
+        """Return it with 0 for each slope that is not finite, as Newton's method needs."""
+        parts = [part.copy() for part in self]
+        for part in parts:
+            part.data[~np.isfinite(part.data)] = 0.0
+        return SparseJacobian(*parts)
+
     def shifted(self, stoichiometry: Any, shift: complex) -> Any:
         """Return `shift` less the Jacobian of the slots' slopes, bordered by the equations of the sums."""
         from scipy.sparse import diags_array, vstack

@@ -70,9 +70,8 @@ class SparseNewton:
 
         scale = self._constants[0, 0]
         state = np.maximum(self._start, 0) / scale
-        jacobian = sparse_jacobian(self._table, state, self._constants[FIRST_PARAMETER:], time, scale)
-        for part in jacobian:
-            part.data[~np.isfinite(part.data)] = 0.0
+        parameters = self._constants[FIRST_PARAMETER:]
+        jacobian = sparse_jacobian(self._table, state, parameters, time, scale).without_infinities()
         self._sums = jacobian.of_sums.shape[0]
         weights = np.append(self._weights, np.zeros(self._sums))
         weights[len(state) :] = np.maximum(abs(jacobian.of_sums) @ weights, self._weights.min())

@@ -128,6 +128,12 @@ def test_a_long_ring_with_one_town_apart_in_linear_space():
 
 
 @pytest.mark.slow
+def test_people_spread_evenly_round_a_long_ring():
+    model = ring(30_000, 0.01, compartments={"S": np.linspace(100, 300, 30_000), "U": 0})
+    assert pf.r0(model) == pytest.approx(1.5, rel=1e-8)
+
+
+@pytest.mark.slow
 def test_like_towns_have_the_r0_of_one():
     one = pf.Model(extends="suar-age", transitions={"birth": "-> S[child]: 40"})
     assert pf.r0(suar_age_in(2_000)) == pytest.approx(pf.r0(one), rel=1e-8)
