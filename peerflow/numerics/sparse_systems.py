@@ -16,19 +16,40 @@ _HUB = 10
 """An unknown with so many times the mean number of neighbours is eliminated last."""
 _WIDTH = 5
 """The widest envelope that is eliminated, in square roots of the order. That of a map is about 1."""
+_MOST_NEIGHBOURS = 100
+_MOST_FILL = 1.2
 _MOST_ITERATIONS = 2_000
 
 
 def suits_elimination(matrix: Any) -> bool:
-    """Tell whether its graph is nearly a forest; or, but for a few hubs, narrow in Cuthill and McKee's order."""
-    from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
-
     graph = (matrix != 0).tocsr()
     graph = (graph + graph.T).tocsr()
+    return _is_narrow(graph) or _is_like_a_tree(graph)
+
+
+def _is_like_a_tree(graph: Any) -> bool:
+    """Eliminate, round by round, each unknown with fewer neighbours than any of those. Tell whether few are left."""
+    from scipy.sparse import eye_array
+
+    few = _WIDTH * np.sqrt(graph.shape[0])
+    graph = graph + eye_array(graph.shape[0], dtype=bool, format="csr")
+    most_entries = _MOST_FILL * graph.nnz
+    rng = np.random.default_rng(0)
+    while graph.shape[0] > few:
+        ranks = np.diff(graph.indptr) + rng.random(graph.shape[0])
+        goes = (ranks == np.minimum.reduceat(ranks[graph.indices], graph.indptr[:-1])) & (ranks < _MOST_NEIGHBOURS)
+        if graph.nnz > most_entries or goes.mean() < 1 / _MOST_NEIGHBOURS:
+            return False
+        rows = graph[~goes]
+        graph = (rows[:, ~goes] + rows[:, goes] @ rows[:, goes].T).tocsr()
+    return True
+
+
+def _is_narrow(graph: Any) -> bool:
+    """Tell whether the envelope is narrow in Cuthill and McKee's order, once a few hubs have been set aside."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
     widest = _WIDTH * np.sqrt(graph.shape[0])
-    edges = (graph.nnz - np.count_nonzero(graph.diagonal())) // 2
-    if edges - graph.shape[0] + connected_components(graph, directed=False)[0] <= widest:
-        return True
     degrees = np.diff(graph.indptr)
     hubs = np.argsort(-degrees)[: min(int(widest), np.count_nonzero(degrees > _HUB * degrees.mean()))]
     others = np.delete(np.arange(len(degrees)), hubs)
