@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.inference.likelihoods.filtering import FilterStep, WeightedStates, values_set_in, weighed
+from peerflow.inference.likelihoods.linear_maps import dense
 from peerflow.inference.likelihoods.observation_models import (
     ObservationModel,
     ObservationTime,
@@ -105,7 +106,7 @@ class StateSpaces:
         for at, observation_models in zip(
             self.observation_times, observation_models_for(self.anchor, self.observation_times), strict=True
         ):
-            changes = at.changes.astype(np.int64)
+            changes = dense(at.changes).astype(np.int64)
             states, places = np.unique(arrivals, axis=0, return_inverse=True)
             for spell, first, last in parts_of_spells(spells, time, at.time):
                 states = _with_outcomes(states, spell)
@@ -120,7 +121,7 @@ class StateSpaces:
             intervals.append(
                 _Interval(state_set, numbers[places.ravel()], numbers[allowed], states[allowed].astype(float))
             )
-            arrivals = states[allowed] @ at.onward.astype(np.int64)
+            arrivals = states[allowed] @ dense(at.onward).astype(np.int64)
             time = at.time
         return intervals
 
@@ -252,7 +253,7 @@ class ExactFilter:
         margin = FIRST_MARGIN
         for at, observation_models in zip(self._observation_times, self._observation_models, strict=True):
             values = values_set_in(spell_at(spells, at.time).setup)
-            changes = at.changes.astype(np.int64)
+            changes = dense(at.changes).astype(np.int64)
             while True:
                 predicted = filtered
                 for spell, first, last in parts_of_spells(spells, time, at.time):
@@ -272,7 +273,7 @@ class ExactFilter:
                 return
             assert isinstance(step.filtered, WeightedStates)
             kept = step.filtered.weights > NEGLIGIBLE
-            filtered = merged(predicted.states[kept] @ at.onward, step.filtered.weights[kept])
+            filtered = merged(predicted.states[kept] @ dense(at.onward), step.filtered.weights[kept])
             time = at.time
 
 

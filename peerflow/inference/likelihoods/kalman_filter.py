@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 
 from peerflow.inference.likelihoods.filtering import FilterStep, Gaussian, StepSummary, values_set_in
+from peerflow.inference.likelihoods.linear_maps import dense
 from peerflow.inference.likelihoods.observation_models import ObservationModel, ObservationTime, observation_models_for
 from peerflow.inference.likelihoods.observed_data import Observation
 from peerflow.jit.codegen import FIRST_PARAMETER
@@ -46,9 +47,10 @@ class KalmanFilter:
         self._observation_times = observation_times
         self._observation_models = observation_models_for(setting.setup, observation_times, are_whole=False)
         self._parameters = rates.constants[FIRST_PARAMETER * staged.table.groups :]
-        distinct = {at.changes.tobytes(): at.changes for at in observation_times}
+        changes = [dense(at.changes) for at in observation_times]
+        distinct = {own.tobytes(): own for own in changes}
         moments = {key: by_reference(new_moments(rates, own, staged.table.slots)) for key, own in distinct.items()}
-        self._moments = [moments[at.changes.tobytes()] for at in observation_times]
+        self._moments = [moments[own.tobytes()] for own in changes]
 
     def steps(self, setting: Setting, seed: int) -> Iterator[FilterStep]:
         staged = setting.spelled_out().setup

@@ -173,7 +173,7 @@ def fault_in_values(problem: InferenceProblem, free_values: Sequence[FreeValue],
         observation_times, observation_models_for(setup, observation_times, are_whole=False), strict=True
     ):
         for observation_model in observation_models:
-            state = np.ones((1, len(at.changes)))  # It is the start, with one of each flow.
+            state = np.ones((1, at.changes.shape[0]))  # It is the start, with one of each flow.
             state[0, : len(start)] = start
             found = observation_model.read(sets[0], state, NONE_SET, checked=0)[:, 0]
             formula = observation_model.operator.observation.formula

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from peerflow.inference.likelihoods.distributions import log_density
+from peerflow.inference.likelihoods.linear_maps import LinearMap, LinearMaps
 from peerflow.inference.likelihoods.observed_data import Observation
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import inlined, large_kernel
 from peerflow.jit.memory import clear, copy
 from peerflow.jit.rates import Rates, compiled, evaluate, set_time
 from peerflow.jit.references import by_reference
-from peerflow.model.arrays import Floats, Ints
+from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.model import table_of
 from peerflow.model.sentinels import NO_ROW, NOT_FOUND
@@ -37,68 +38,82 @@ class ObservationOperator(NamedTuple):
 
     number: int
     observation: Observation
-    to_slots: Floats
-    to_counts: Floats
+    to_slots: LinearMap
+    to_counts: LinearMap
     """A state times these gives the observation's slots, and its counts."""
 
 
 class ObservationTime(NamedTuple):
     time: float
-    changes: Floats
+    changes: LinearMap
     """What each row adds to a state on the way here, of shape (width, rows)."""
     operators: list[ObservationOperator]
-    slots: Floats
+    slots: LinearMap
     """A state times this gives the model's own slots."""
-    onward: Floats
+    onward: LinearMap
     """A state times this gives the one that goes on."""
 
 
 def observation_times_of(observations: list[Observation], staging: Staging) -> list[ObservationTime]:
     table = table_of(staging.model)
-    own_slots = np.eye(staging.slots.max() + 1)[staging.slots]
+    maps = LinearMaps.of(table)
+    own_slots = maps.identity(staging.slots.max() + 1)[staging.slots]
     times = sorted({time for observation in observations for time in (observation.since, observation.until)})
     memory: dict[int, slice] = {}
-    changes = table.stoichiometry
+    stoichiometry = changes = maps.stoichiometry(table)
     observation_times = []
     for time in times:
-        unit = np.eye(len(changes))
+        unit = maps.identity(changes.shape[0])
         slots = unit[:, : table.slots] @ own_slots
         known = [(number, observation) for number, observation in enumerate(observations) if observation.until == time]
         operators = [
-            _operator(number, observation, slots, unit[:, memory.get(number, slice(0))])
+            _operator(maps, number, observation, slots, unit[:, memory.get(number, slice(0))])
             for number, observation in known
         ]
         kept = {number: place for number, place in memory.items() if observations[number].until > time}
         parts = {number: (unit[:, place], changes[place]) for number, place in kept.items()}
         for number, observation in enumerate(observations):
             if observation.since == time < observation.until:
-                parts[number] = _new_memory(observation, slots, staging)
-        onward = np.hstack([unit[:, : table.slots], *(columns for columns, _ in parts.values())])
+                parts[number] = _new_memory(maps, observation, slots, staging)
+        onward = maps.beside([unit[:, : table.slots], *(columns for columns, _ in parts.values())])
         observation_times.append(ObservationTime(time, changes, operators, slots, onward))
-        changes = np.vstack([table.stoichiometry, *(rows for _, rows in parts.values())])
-        ends = table.slots + np.cumsum([0, *(len(rows) for _, rows in parts.values())])
+        changes = maps.below([stoichiometry, *(rows for _, rows in parts.values())]) if parts else stoichiometry
+        ends = table.slots + np.cumsum([0, *(rows.shape[0] for _, rows in parts.values())])
         memory = {number: slice(ends[index], ends[index + 1]) for index, number in enumerate(parts)}
     return observation_times
 
 
-def _new_memory(observation: Observation, slots: Floats, staging: Staging) -> tuple[Floats, Floats]:
+def _new_memory(
+    maps: LinearMaps, observation: Observation, slots: LinearMap, staging: Staging
+) -> tuple[LinearMap, LinearMap]:
     """Return its columns of `ObservationTime.onward`, and its rows of `ObservationTime.changes`."""
     formula = observation.formula
     counts = np.where(staging.rows == NO_ROW, 0.0, formula.counts[:, staging.rows])
-    frozen = slots[:, formula.slots if observation.time < observation.until else []]
-    columns = np.hstack([np.zeros((len(slots), len(counts))), frozen])
-    return columns, np.vstack([counts, np.zeros((frozen.shape[1], len(staging.rows)))])
+    frozen = slots[:, formula.slots if observation.time < observation.until else slice(0)]
+    columns = maps.beside([maps.zeros(slots.shape[0], len(counts)), frozen])
+    return columns, maps.below([counts, maps.zeros(frozen.shape[1], len(staging.rows))])
 
 
-def _operator(number: int, observation: Observation, slots: Floats, remembered: Floats) -> ObservationOperator:
+def _operator(
+    maps: LinearMaps, number: int, observation: Observation, slots: LinearMap, remembered: LinearMap
+) -> ObservationOperator:
     counts = len(observation.formula.counts)
     if observation.since == observation.until:
-        return ObservationOperator(number, observation, slots, np.zeros((len(slots), counts)))
+        return ObservationOperator(number, observation, slots, maps.zeros(slots.shape[0], counts))
     to_slots = slots
     if observation.time < observation.until:
-        to_slots = np.zeros_like(slots)
-        to_slots[:, observation.formula.slots] = remembered[:, counts:]
+        to_slots = remembered[:, counts:] @ maps.identity(slots.shape[1])[observation.formula.slots]
     return ObservationOperator(number, observation, to_slots, remembered[:, :counts])
+
+
+def _entries_read(operator: ObservationOperator, is_read: Flags) -> tuple[Ints, Ints]:
+    """Return each entry of a filter's state that an observation reads, and the slot or count to which it adds."""
+    sources, targets = operator.to_slots.nonzero()
+    counted, counts = operator.to_counts.nonzero()
+    sources = np.append(sources[is_read[targets]], counted).astype(np.int64)
+    targets = np.append(targets[is_read[targets]], len(is_read) + counts).astype(np.int64)
+    order = np.lexsort((targets, sources))
+    return sources[order], targets[order]
 
 
 class _CompiledObservation(NamedTuple):
@@ -133,7 +148,7 @@ class ObservationModel:
         others = np.repeat([*observation.columns, *np.zeros(len(formula.counts))], groups).reshape(-1, groups)
         rates = compiled(formula.program, replace(setup, parameters=np.vstack([setup.parameters, others]), scale=1.0))
         is_read = np.isin(np.arange(setup.table.slots), formula.slots)
-        sources, targets = np.nonzero(np.hstack([operator.to_slots * is_read, operator.to_counts]))
+        sources, targets = _entries_read(operator, is_read)
         self.operator = operator
         self._are_whole = are_whole
         self._timed = timed if _reads_events_over_a_period(setup, operator) else None
@@ -147,8 +162,8 @@ class ObservationModel:
             limits=formula.distribution.limits(are_whole),
             value=observation.value,
             time=observation.parameter_time,
-            sources=sources.copy(),
-            targets=targets.copy(),
+            sources=sources,
+            targets=targets,
             state=np.zeros(setup.table.slots + len(formula.counts)),
             counts=len(formula.counts),
             out=np.zeros(_MOST_ARGUMENTS * groups),

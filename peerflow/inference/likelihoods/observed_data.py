@@ -30,6 +30,7 @@ from peerflow.model.structure.quantities import COUNTS, Counting
 from peerflow.model.time.calendar import Calendar
 from peerflow.model.values import text as checked_text
 
+_MOST_CORNERS = 1_000
 _FUNCTIONS = dict.fromkeys(COUNTS, (1, 1)) | {
     name: (len(distribution.arguments) - distribution.takes_everybody, len(distribution.arguments))
     for name, distribution in DISTRIBUTIONS.items()
@@ -355,6 +356,8 @@ def _record(found: ObservationTable, columns: list[str], gaps: list[tuple[str, f
 def refuse_more_than_there_are(rows: list[Observation], setup: Setup) -> None:
     """Refuse a count of people that is more than a closed community holds, or than a survey asked."""
     table = setup.table
+    if table.slots > _MOST_CORNERS:  # The likelihood of such a count is then found to be 0.
+        return
     people = setup.start.sum()
     can_grow = len(table.events.compartments) > 0 or (table.changes.amounts.sum(axis=1) > 0).any()
     corners = people * np.eye(table.slots)

@@ -39,7 +39,9 @@ class ParticleFilter:
         chosen = np.empty(len(self._even), np.int64)
         states = np.empty((len(chosen), slots))
         for at, observation_models in zip(self._observation_times, self._observation_models, strict=True):
-            output = ensemble.advance(float(at.time), rng.bit_generator.random_raw(4), flows=len(at.changes) > slots)
+            output = ensemble.advance(
+                float(at.time), rng.bit_generator.random_raw(4), flows=at.changes.shape[0] > slots
+            )
             move(states, at, output.states[:, 0], output.flows[:, 0])
             predicted = WeightedStates(states, self._even, output.values[:, 0], ensemble.microstates)
             if self._for_speed:
