@@ -15,7 +15,7 @@ from peerflow.model.transition_table import TransitionTable
 _CHANGE = np.dtype([("slot", np.uint32), ("cell", np.uint32), ("amount", np.float64)])
 
 
-class Channels(NamedTuple):
+class GroupChannels(NamedTuple):
     transitions: int
     """The model's own, which come first."""
     groups: int
@@ -35,7 +35,7 @@ class Channels(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def channels_of(table: TransitionTable) -> Channels:
+def channels_of(table: TransitionTable) -> GroupChannels:
     programs = group_programs(table)
     own = len(table.transitions)
     count = programs.layout.channels
@@ -64,7 +64,7 @@ def channels_of(table: TransitionTable) -> Channels:
     changes["slot"] = table.changes.slots
     changes["cell"] = table.changes.slots % groups * programs.layout.cells + table.changes.slots // groups
     changes["amount"] = table.changes.amounts
-    return Channels(
+    return GroupChannels(
         transitions=own,
         groups=groups,
         weights=weights.ravel(),
@@ -88,7 +88,7 @@ def _running_shares(matrix: SparseMatrix, totals: Floats) -> Floats:
 
 
 @inlined
-def row_of(channels: Channels, channel: int, group: int, stream: Ints) -> int:
+def row_of(channels: GroupChannels, channel: int, group: int, stream: Ints) -> int:
     """For movement, one of the group's links is drawn by its rate."""
     if channel < channels.transitions:
         return channel * channels.groups + group

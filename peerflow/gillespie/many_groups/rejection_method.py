@@ -21,7 +21,7 @@ from peerflow.gillespie.many_groups.cells import (
     take_group,
     update_operands,
 )
-from peerflow.gillespie.many_groups.channels import Channels, channels_of, row_of
+from peerflow.gillespie.many_groups.channels import GroupChannels, channels_of, row_of
 from peerflow.gillespie.many_groups.dependency_graph import layout_of
 from peerflow.gillespie.many_groups.group_programs import group_programs, rate_bounds, true_rates
 from peerflow.gillespie.many_groups.rate_classes import (
@@ -80,7 +80,7 @@ _NEAR = 1e-9
 class Sampler(NamedTuple):
     cells: Cells
     classes: RateClasses
-    channels: Channels
+    channels: GroupChannels
     rates_code: int
     bounds_code: int
     triggers_code: int
