@@ -25,7 +25,7 @@ def tends_to_the_ode(model, method, people, runs):
     return bool((abs(users.mean("run") - exact) <= Z * users.std("run", ddof=1) / np.sqrt(runs)).all())
 
 
-@pytest.mark.parametrize("method", ["ssa", "tau", slow("abm")])
+@pytest.mark.parametrize("method", [slow("ssa"), "tau", slow("abm")])
 def test_a_large_population_with_two_axes_tends_to_the_ode(method):
     model = seeded(age_by_town(MOVES))
     assert tends_to_the_ode(model, method, 28_500, 40)

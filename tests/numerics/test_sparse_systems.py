@@ -4,11 +4,12 @@ from scipy import sparse
 
 from peerflow.numerics.perron_root import perron_root
 from peerflow.numerics.sparse_systems import suits_elimination
+from tests.support import slow
 from tests.towns import links_of
 
 
 @pytest.mark.parametrize("shape", ["ring", "star", "tree", "map", "random"])
-@pytest.mark.parametrize("ages", [1, 3])
+@pytest.mark.parametrize("ages", [1, slow(3)])
 def test_only_a_random_graph_is_left_to_iteration(shape, ages):
     links = sparse.kronsum(np.ones((ages, ages)), links_of(shape, 5_000))
     assert suits_elimination(links) == (shape != "random")

@@ -150,6 +150,7 @@ def test_stiff_movement_among_many_towns(shape):
     assert result["U"].values[1:] == pytest.approx(shares * 100 * degrees / degrees.mean(), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_equilibria_and_the_threshold_with_movement():
     """Use is equally common in both towns, and movement leaves two thirds of the nine people in the first."""
     found = pf.equilibria(two_towns(compartments={"S": [1, 5], "U": [2, 1]}))

@@ -139,6 +139,7 @@ def test_refusals(model, options, message):
         pf.extinction(model, **options)
 
 
+@pytest.mark.slow
 def test_whether_use_can_last_is_found_along_a_long_road():
     """Users can stop only in the first town, which those in the last reach through all the others."""
     transitions = {"stop": "U[t0] -> S[t0]: U"}
