@@ -44,6 +44,26 @@ def from_sums(sums: Floats, squares: Floats, count: int) -> Floats:
     return sums / count + np.multiply.outer([0, -1, 1], reach) if count > 1 else np.array([sums, reach, reach])
 
 
+def from_sums_of_shares(sums: Floats, squares: Floats, count: int) -> Floats:
+    """Return the same for samples between 0 and 1, with limits that hold even if nearly all of them are 0, or 1.
+
+    As in Fay and Feuer's (1997) interval, each limit allows for one more sample at that extreme. It is a quantile of
+    the beta distribution with the moments of their Bayesian bootstrap. For samples of 0 or 1, that is Clopper and
+    Pearson's limit.
+    """
+    from scipy.special import betaincinv
+
+    three = [np.clip(sums / count, 0, 1)]
+    for extreme, level in ((0, (1 - CONFIDENCE) / 2), (1, (1 + CONFIDENCE) / 2)):
+        mean = np.clip((sums + extreme) / (count + 1), 0, 1)
+        variance = ((squares + extreme) / (count + 1) - mean**2) / (count + 2)
+        with np.errstate(all="ignore"):
+            size = mean * (1 - mean) / variance - 1
+            limit = betaincinv(mean * size, (1 - mean) * size, level)
+        three.append((np.fmin, np.fmax)[extreme](limit, three[0]))
+    return np.array(three)
+
+
 def mean_with_limits(runs: Floats, is_chance: bool = False) -> Floats:
     """Return the mean over runs with its limits. For a probability, each run is 0 or 1."""
     three = around(runs.mean(axis=0), runs)

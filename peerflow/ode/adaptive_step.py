@@ -208,7 +208,7 @@ def _integrate(
             accept_step(stages)
             return (STUCK if stalled > _STALLED and not system.values[row] < math.inf else row), reached
         if error <= 1.0:
-            is_held_back = is_short(time, end, length) and is_at_stability_limit(stages, slots, length)
+            is_held_back = is_short(time, end, length, slots) and is_at_stability_limit(stages, slots, length)
             at_edge = at_edge_after(at_edge, is_held_back)
             share = crossing(system.thresholds, system, stages, time, length)
             if 0.0 < share < 1.0:

@@ -314,11 +314,13 @@ def _watch_for_stiffness(block: _Block, end: float) -> None:
     time = load(lanes.time, 0, WIDTH)
     length = load(lanes.length, 0, WIDTH)
     add_to(lanes.tried, 0, 1.0, WIDTH)
-    if not any_lane(choose(is_short(time, end, length), load(lanes.is_busy, 0, WIDTH), 0.0) > 0.0):
+    if not any_lane(
+        choose(is_short(time, end, length, len(block.clipped) // WIDTH), load(lanes.is_busy, 0, WIDTH), 0.0) > 0.0
+    ):
         _score_edges(block, False)
         return
     is_at_edge = is_at_stability_limit(block.stages, len(block.clipped) // WIDTH, length, WIDTH)
-    _score_edges(block, is_at_edge & is_short(time, end, length))
+    _score_edges(block, is_at_edge & is_short(time, end, length, len(block.clipped) // WIDTH))
     time = larger(load(lanes.reached, 0, WIDTH), time)
     following = load(lanes.following, 0, WIDTH)
     _doubt(block, may_be_stiff(time, end, following, load(lanes.tried, 0, WIDTH), load(lanes.at_edge, 0, WIDTH)))

@@ -20,6 +20,9 @@ FIRST_LENGTH = 1e-6
 """As a share of the whole run."""
 _PATIENCE = 100_000
 """A model that needs fewer explicit steps than this is finished without compiling the implicit method."""
+_MANY_SLOTS = 1_000
+_PATIENCE_WITH_MANY = 5_000
+"""The same for a model with more slots than that, whose steps are dear."""
 _EDGE_POINTS = 5
 _STIFF_SCORE = 75
 """A short step at the edge of stability gains those points, and any other loses one."""
@@ -93,9 +96,9 @@ def is_crawling(time: float, end: float, length: float, tried: int) -> bool:
 
 
 @inlined
-def is_short(time: Pack, end: float, length: Pack) -> Pack:
+def is_short(time: Pack, end: float, length: Pack, slots: int) -> Pack:
     """Tell whether it would take so many steps of this length that the implicit method is worth compiling."""
-    return end - time > _PATIENCE * length
+    return end - time > (_PATIENCE if slots <= _MANY_SLOTS else _PATIENCE_WITH_MANY) * length
 
 
 @inlined

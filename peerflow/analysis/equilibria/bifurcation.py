@@ -10,6 +10,7 @@ import numpy as np
 from peerflow.analysis.equilibria.drug_free import invasion_of
 from peerflow.analysis.equilibria.equilibria import EquilibriaOptions
 from peerflow.analysis.equilibria.mean_field_branches import Diagram, Family, diagram_of
+from peerflow.analysis.equilibria.movement_notes import notes_on_emptied_groups
 from peerflow.analysis.equilibria.r0 import next_generation_matrix, spectral_radius
 from peerflow.formats.models.model_file import ModelLike, load
 from peerflow.model.arrays import Flags, Floats, Ints
@@ -106,7 +107,8 @@ def bifurcation(
     own = {"parameter": parameter, "limits": family.ends}
     job = job.without_options("end", "points", "rtol").with_options(own)
     attrs = job.provenance([setting], analysis="bifurcation")
-    return annotated(xarray.Dataset(variables, coordinates, attrs), points.notes + _notes(points))
+    notes = points.notes + _notes(points) + notes_on_emptied_groups(setup, points.states)
+    return annotated(xarray.Dataset(variables, coordinates, attrs), notes)
 
 
 def _well_mixed(setup: Setup, family: Family) -> _Points:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
+from peerflow.analysis.equilibria.movement_notes import notes_on_emptied_groups
 from peerflow.analysis.equilibria.root_search import EquilibriumEquations, Root, search, stability_of
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.model.errors import info
@@ -71,7 +72,7 @@ def equilibria(model: ModelLike, **options: Unpack[EquilibriaOptions]) -> "xarra
     coordinates = {"equilibrium": np.arange(len(found))} | ({"group": list(model.groups)} if model.groups else {})
     attrs = provenance(model, checked)
     result = xarray.Dataset(variables, coordinates, {"analysis": "equilibria"} | attrs)
-    return annotated(result, notes + _notes(setup, equations, found, complete))
+    return annotated(result, notes + _notes(setup, equations, found, complete) + notes_on_emptied_groups(setup, states))
 
 
 def _notes(setup: Setup, equations: EquilibriumEquations, found: list[Root], complete: bool) -> list[str]:

@@ -11,6 +11,7 @@ from peerflow.analysis.equilibria.drug_free import (
     invasion_of,
     starts_without_use,
 )
+from peerflow.analysis.equilibria.movement_notes import notes_on_emptied_groups, notes_on_slow_movement
 from peerflow.analysis.equilibria.sparse_r0 import NotMonotone, sparse_r0
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.model.arrays import Floats
@@ -54,7 +55,7 @@ def r0(model: ModelLike, **options: Unpack[R0Options]) -> float:
     timed = in_model_time(model, options)
     setup = _staged(timed)
     value, state = r0_and_state(setup)
-    for note in notes_on_choice(setup, value, state):
+    for note in notes_on_r0(setup, value, state):
         warn(note)
     return value
 
@@ -89,7 +90,7 @@ def next_generation(model: ModelLike, **options: Unpack[R0Options]) -> "xarray.D
     attrs = {"analysis": "next_generation"} | given(formula=formula_of(setup, invasion, spectral_radius(matrix)))
     attrs |= provenance(timed.model, timed.options)
     result = xarray.Dataset(variables, {"recruit": names, "recruiter": names} | slot_axes(model), attrs)
-    return annotated(result, [*timed.notes, *notes_on_choice(setup, spectral_radius(matrix), invasion.state)])
+    return annotated(result, [*timed.notes, *notes_on_r0(setup, spectral_radius(matrix), invasion.state)])
 
 
 def _staged(timed: Timed) -> Setup:
@@ -143,7 +144,13 @@ def _stays(losses: Floats, exits: Floats) -> Floats:
     return stays
 
 
-def notes_on_choice(setup: Setup, value: float, state: Floats) -> list[str]:
+def notes_on_r0(setup: Setup, value: float, state: Floats) -> list[str]:
+    """Return those on the drug-free `state` at which it was found."""
+    of_movement = notes_on_emptied_groups(setup, state) + notes_on_slow_movement(setup, state)
+    return _notes_on_choice(setup, value, state) + of_movement
+
+
+def _notes_on_choice(setup: Setup, value: float, state: Floats) -> list[str]:
     """Return a note if another drug-free state, which the start could as well stand for, has another R0."""
     field = VectorField(setup)
     first, *starts = starts_without_use(setup, field)

@@ -11,7 +11,7 @@ from peerflow.model.model import Model
 from peerflow.model.setup import Setup
 from peerflow.model.strata.groups import PLAIN_AXIS
 from peerflow.model.structure.users import living_by_group, using_slots
-from peerflow.numerics.intervals import from_sums, share_interval, with_interval
+from peerflow.numerics.intervals import from_sums, from_sums_of_shares, share_interval, with_interval
 from peerflow.runtime.stopping_rule import NO_STRATUM, Strata, time_outside
 
 _MOST_AT_ONCE = 4_000_000
@@ -101,13 +101,8 @@ class LocalTally:
         return three
 
     def _mean_share(self) -> Floats:
-        """Where all runs agree on a share of 0 or 1, the limits are those of the probability that one would not."""
         end = self._times[-1]
-        three = np.clip(from_sums(self._time_empty[0] / end, self._time_empty[1] / end**2, self._runs), 0, 1)
-        unseen = share_interval(0, self._runs)[1]
-        three[2, three[0] == 0] = unseen
-        three[1, np.isclose(three[0], 1, rtol=1e-12, atol=0)] = 1 - unseen
-        return three
+        return from_sums_of_shares(self._time_empty[0] / end, self._time_empty[1] / end**2, self._runs)
 
 
 def _with_sums_of(sums: Floats, samples: Floats) -> Floats:

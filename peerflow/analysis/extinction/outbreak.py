@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, Unpack
 import numpy as np
 
 from peerflow.analysis.equilibria.drug_free import NoSteadyState, invasion_of, starts_without_use
-from peerflow.analysis.equilibria.r0 import next_generation_matrix, notes_on_choice, spectral_radius
+from peerflow.analysis.equilibria.r0 import next_generation_matrix, notes_on_r0, spectral_radius
 from peerflow.analysis.extinction.branching_process import survival_chances
 from peerflow.analysis.extinction.method_options import answer, job_for
 from peerflow.formats.models.model_file import ModelLike
@@ -171,7 +171,7 @@ def _theory_of(setting: Setting) -> _Linearisation:
         carriers = invasion.carriers
         r0 = spectral_radius(next_generation_matrix(invasion))
         branching[carriers] = survival_chances(invasion, r0)
-        notes = [note.replace("in initial", "in the model") for note in notes_on_choice(staged, r0, state)]
+        notes = [note.replace("in initial", "in the model") for note in notes_on_r0(staged, r0, state)]
     except NoSteadyState:
         state = starts_without_use(staged, field)[0]
         carriers = using_slots(model)[staging.slots]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from peerflow.analysis.equilibria.r0 import notes_on_choice, r0_and_state
+from peerflow.analysis.equilibria.r0 import notes_on_r0, r0_and_state
 from peerflow.formats.models.model_file import Model
 from peerflow.model import values
 from peerflow.model.arrays import Floats
@@ -102,7 +102,7 @@ class Outputs:
             notes += notes_on_extinct(setup, with_free_values(setup.parameters, self.free_values, ends))
         if R0 in self.kinds.values():
             staged = staging_of(setup.model).setup(setup)
-            notes += notes_on_choice(staged, *r0_and_state(staged))
+            notes += notes_on_r0(staged, *r0_and_state(staged))
         return notes
 
     def _models_at(self, points: Floats) -> tuple[Floats, Floats]:

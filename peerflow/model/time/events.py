@@ -110,7 +110,7 @@ def lower_events(lowering: Lowering, origins: Origins) -> Events:
             targets = [(_targets(lowering, text), value) for text, value in assignments(event, model.groups)]
             places = [(place, in_state) for (found, in_state), _ in targets for place in found]
             if len(set(places)) < len(places):
-                raise ModelError("this sets the same value twice.")
+                raise ModelError("this sets the same value twice. Name groups that do not overlap, or use two events.")
         for (found, in_state), value in targets:
             first = len(effects) * builder.groups
             with origins.blame("events", name, value if isinstance(value, str) else ""):

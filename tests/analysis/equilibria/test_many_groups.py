@@ -219,3 +219,22 @@ def test_what_cannot_scale_is_refused_before_it_allocates(ask, towns):
         assert tracemalloc.get_traced_memory()[1] < 100e6
     finally:
         tracemalloc.stop()
+
+
+def test_a_town_that_drains_away_gets_a_warning():
+    """The village keeps its prevalence as it dwindles, and so keeps use going in the city."""
+    town = {"names": ["village", "city"], "contact_matrix": [[1, 0], [0.1, 0.9]], "movement": [[0, 0.01], [0, 0]]}
+    model = two_towns(
+        groups={"town": town}, compartments={"S": [90, 1000], "U": [10, 0]}, parameters={"beta": [3, 0.5]}
+    )
+    with pytest.warns(UserWarning, match='nobody is left in "village"'):
+        assert pf.r0(model) == pytest.approx(0.45)
+    assert "nobody is left" in pf.equilibria(model).attrs["notes"]
+    assert "nobody is left" in pf.bifurcation(model, "beta[city]", (0.1, 2)).attrs["notes"]
+    assert "nobody is left" not in pf.equilibria(two_towns()).attrs["notes"]
+
+
+def test_so_does_movement_that_rounding_could_hide():
+    model = two_towns(groups={"town": {"names": ["a", "b"], "movement": [[0, 1e-9], [1e-9, 0]]}})
+    with pytest.warns(UserWarning, match="ten million times slower"):
+        pf.r0(model)

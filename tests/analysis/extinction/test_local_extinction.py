@@ -170,3 +170,16 @@ def test_tables_and_figures_of_whole_and_cut_results(method, tmp_path):
         pf.save(part, tmp_path / "table.csv")
         assert "south" in (tmp_path / "table.csv").read_text()
     assert "reintroductions" not in (tmp_path / "table.csv").read_text()
+
+
+@pytest.mark.parametrize("rate", [0.002, 0.3, 50])
+def test_the_interval_of_a_share_covers_even_where_absences_are_rare(rate):
+    """Each of 1,000 towns has one user, and so is a trial of the interval."""
+    model = pf.Model(
+        using=["U"], groups={"names": range(1000)}, compartments={"U": 1}, transitions={"stop": f"U -> : {rate} * U"}
+    )
+    result = pf.extinction(model, by="group", end=4, points=2, runs=200, seed=1)
+    exact = 1 - (1 - np.exp(-4 * rate)) / (4 * rate)
+    covers = (result["local_drug_free_share_lower"] <= exact) & (exact <= result["local_drug_free_share_upper"])
+    assert covers.mean() >= 0.93
+    assert (result["local_drug_free_share_upper"] - result["local_drug_free_share_lower"]).max() < 0.12
