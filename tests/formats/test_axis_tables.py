@@ -14,6 +14,7 @@ NAMES = ["north", "south", "east"]
 MATRIX = np.array([[0, 0.5, 0], [0, 0, 0.25], [2, 1, 0]])
 LINKS = [("east", "south", 1), ("north", "south", 0.5), ("south", "east", 0.25), ("east", "north", 2)]
 SQUARE = pd.DataFrame(MATRIX, NAMES, NAMES).iloc[[2, 0, 1], [1, 2, 0]]
+PIVOT = SQUARE.T.rename_axis(index="to", columns="from")
 KEYS = ("influence", "contact_matrix", "movement")
 
 
@@ -30,6 +31,10 @@ def graph(kind, links=LINKS):
     found = kind()
     found.add_weighted_edges_from(links)
     return found
+
+
+def weight_and_rate():
+    return nx.DiGraph([(start, end, {"weight": 12, "rate": float(rate)}) for start, end, rate in LINKS])
 
 
 def saved(path, write):
@@ -63,6 +68,18 @@ FORMS = {
     "square": lambda _: SQUARE,
     "square csv": lambda at: str(saved(at / "m.csv", SQUARE.to_csv)),
     "transposed csv": lambda at: {"file": saved(at / "m.csv", SQUARE.T.to_csv), "transpose": True},
+    "pivot": lambda _: PIVOT,
+    "pivot as a file": lambda _: {"file": PIVOT},
+    "pivot csv": lambda at: saved(at / "m.csv", PIVOT.to_csv),
+    "pivot xlsx": lambda at: saved(at / "m.xlsx", PIVOT.rename_axis("Destination").to_excel),
+    "pivot read back": lambda _: PIVOT.rename_axis(index="work", columns=None),
+    "pivot, said to be one": lambda at: {"file": saved(at / "m.csv", PIVOT.to_csv), "transpose": True},
+    "both ends in the corner": lambda at: saved(at / "m.csv", SQUARE.rename_axis("from/to").to_csv),
+    "chosen attribute": lambda _: {"file": weight_and_rate(), "column": "rate"},
+    "chosen in graphml": lambda at: {
+        "file": saved(at / "m.graphml", lambda path: nx.write_graphml(weight_and_rate(), path)),
+        "column": "rate",
+    },
     "data array": lambda _: xarray.DataArray(MATRIX.T, {"to": NAMES, "from": NAMES}),
 }
 
@@ -127,6 +144,9 @@ def test_a_square_matrix_may_be_labelled_home_and_work():
         (SQUARE.loc[NAMES[:2], NAMES[:2]], 'It lacks "east"'),
         (SQUARE.to_dict(), "could be the rows or the columns"),
         ([*LINKS, ("EAST", "south", 1)], '"east", "south" comes twice, in two spellings'),
+        (weight_and_rate(), 'have "weight", "rate". Choose one'),
+        (frame("from", "to", "rate").assign(weight=12), 'has "rate", "weight". Choose it'),
+        (frame("from", "to", "rate").assign(compartment="S"), "holds for every compartment"),
         (sparse.eye_array(2), "expected 3 rows of 3 numbers"),
     ],
 )
@@ -225,3 +245,83 @@ def test_a_parent_s_values_hold_along_a_new_axis():
     assert pf.Model(extends=child, groups={"town": False}) == pf.load("suar-age")
     with pytest.raises(pf.ModelError, match='differ along the axis "town", which has changed'):
         pf.Model(extends=age_by_town(), groups={"town": False})
+
+
+def test_work_beside_age_bands_is_a_setting():
+    bands = ["0-19", "20+"]
+    survey = pd.DataFrame([[1, 2], [3, 4]], bands, bands)
+    assert pf.contact_matrix(survey.rename_axis("work")).values.tolist() == [[1, 2], [3, 4]]
+    assert pf.contact_matrix(survey.rename_axis("to")).values.tolist() == [[1, 3], [2, 4]]
+
+
+@pytest.mark.parametrize("key", KEYS)
+def test_tuples_are_links_between_numbered_towns(key):
+    ring = [(1, 2, 0.5), (2, 3, 0.1), (3, 1, 0.2)]
+    expected = [[0, 0.5, 0], [0, 0, 0.1], [0.2, 0, 0]]
+    for links in ([*ring, (1, 3, 0)], [(str(start), str(end), rate) for start, end, rate in ring]):
+        assert matrix_of(towns(names=[1, 2, 3], **{key: links}), key).tolist() == expected
+        assert matrix_of(towns(**{key: links}), key).tolist() == expected
+    with pytest.raises(pf.ModelError, match="could be links or a 3 by 3 matrix"):
+        towns(names=[1, 2, 3], **{key: ring})
+    assert matrix_of(towns(names=[1, 2, 3], **{key: [*map(list, ring)]}), key)[1, 0] == 2
+    assert matrix_of(towns(names=NAMES, **{key: ring}), key)[1, 0] == 2
+
+
+def test_plain_groups_take_tuples_in_doubt_as_a_matrix():
+    with pytest.warns(UserWarning, match="are read as a matrix"):
+        model = pf.Model(
+            extends=towns(names=NAMES),
+            groups={"town": False, "group": {"names": [1, 2], "influence": [(1, 2), (2, 1)]}},
+        )
+    assert model.influence == ((1, 2), (2, 1))
+
+
+def test_links_of_one_age_are_not_used_for_all():
+    links = frame("from", "to", "rate").assign(age="teen")
+    aged = pf.Model(extends=towns(names=NAMES), groups={"town": False, "age": {"names": ["teen", "adult"]}})
+    with pytest.raises(pf.ModelError, match=r"holds for every age.*factor"):
+        pf.Model(extends=aged, groups={"town": {"movement": links}})
+    with pytest.raises(pf.ModelError, match="holds for every age"):
+        pf.split(aged, axis="town", movement=links)
+    chosen = pf.Model(extends=aged, groups={"town": {"names": NAMES, "movement": {"file": links, "select": "teen"}}})
+    np.testing.assert_array_equal(chosen._axes[1].movement.dense(), MATRIX)
+
+
+def in_order(order, axis="town", **more):
+    """Return the same model, with its towns in some order."""
+    matrix = MATRIX[order][:, order]
+    own = {
+        "names": [NAMES[place] for place in order],
+        "influence": matrix,
+        "movement": {"rates": matrix, "factor": "beta"},
+    }
+    return pf.Model(
+        groups=own if axis == "group" else {**more, axis: own},
+        compartments={"S": 9, "U": dict(zip(NAMES, (1, 2, 3), strict=True))},
+        parameters={"beta": 2, "k": {"times": [0, 1], "values": [1, dict(zip(NAMES, (4, 5, 6), strict=True))]}},
+        events={"change": {"at": 1, "set": {"beta": dict(zip(NAMES, (7, 8, 9), strict=True))}}},
+        transitions=SIS,
+    )
+
+
+@pytest.mark.parametrize(("axis", "more"), [("group", {}), ("town", {}), ("town", {"age": {"names": ["teen", "old"]}})])
+def test_what_is_inherited_follows_its_labels(axis, more, tmp_path):
+    parent = in_order([0, 1, 2], axis, **more)
+    pf.save(parent, tmp_path / "parent.toml")
+    names = {"names": ["east", "north", "south"]}
+    for source in (parent, tmp_path / "parent.toml"):
+        child = pf.Model(extends=source, groups=names if axis == "group" else {axis: names})
+        assert child == in_order([2, 0, 1], axis, **more)
+
+
+def test_new_names_rename_an_axis_only_if_all_are_new():
+    parent = in_order([0, 1, 2])
+    renamed = pf.Model(extends=parent, groups={"town": {"names": ["a", "b", "c"]}})
+    assert renamed.compartments == parent.compartments
+    np.testing.assert_array_equal(matrix_of(renamed, "movement"), MATRIX)
+    names = {"names": ["west", "north", "south"]}
+    with pytest.raises(pf.ModelError, match="only some of these names are kept"):
+        pf.Model(extends=parent, groups={"town": names})
+    with pytest.raises(pf.ModelError, match="inherited values differ"):
+        pf.Model(extends=parent, groups={"town": names | {"influence": False, "movement": False}})
+    assert pf.Model(extends=towns(names=NAMES, influence=np.eye(3)), groups={"town": names}).groups[0] == "west"

@@ -12,7 +12,7 @@ from peerflow.formats.models.value_file import groups_open_in
 from peerflow.master_equation import EXACT_LACKS
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.definition.labels import by_specificity, members_of, not_overridden
+from peerflow.model.definition.labels import by_specificity, members_of, names_among, not_overridden, refuse_overlaps
 from peerflow.model.errors import ModelError, about, listed
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.features import refuse_unsupported
@@ -153,6 +153,10 @@ def _axes(job: Job, grid: object, singles: Collection[str]) -> dict[str, list[Pe
         with about(f'grid, "{key}"'):
             _refuse_if_taken(job, key, singles)
             axes[key] = _axis(job.model, key, points)
+    in_order = by_specificity(axes, job.model.groups)
+    with about("grid"):
+        for name in sorted(names_among(axes)):
+            refuse_overlaps([key for key in in_order if split_group(key)[0] == name], job.model.groups)
     return axes
 
 

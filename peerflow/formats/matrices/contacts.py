@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from peerflow.formats.matrices.matrix import grid_in, long_matrix, square_part
+from peerflow.formats.matrices.matrix import grid_in, has_to_as_rows, long_matrix, square_part
 from peerflow.formats.matrices.pyramid import read_pyramid
 from peerflow.formats.tables.selection import Selection
 from peerflow.formats.tables.table import Sheet, Table, counts_columns, open_table
@@ -111,7 +111,6 @@ def read_contacts(source: Any, keys: Mapping[str, Any], groups: Sequence[str] | 
         if keys.get(key, False) not in (True, False):
             raise ModelError(f"{key} must be true or false, not {keys[key]!r}.")
     name, labels, matrix = _of_source(source, folder, groups or (), keys)
-    matrix = matrix.T if keys.get("transpose") else matrix
     pyramid = keys.get("pyramid")
     if pyramid is None and "people" in getattr(source, "coords", ()):
         pyramid = source["people"].values
@@ -156,12 +155,19 @@ def _opened(source: Any, folder: Path, sheet: Sheet = None) -> Table:
     return table
 
 
-def _matrix(table: Table, groups: Sequence[str], select: Selection = None) -> tuple[list[str] | None, Floats]:
+def _matrix(table: Table, groups: Sequence[str], select: Selection, transpose: bool) -> tuple[list[str] | None, Floats]:
     """Return its labels, unless they only count, and its entries. The table is square, or has a row for each pair."""
     found = long_matrix(table, select)
     if found is None and select is not None:
         raise ModelError(f"select is for a table with a row for each pair of groups, and {table.source} is none.")
-    labels, entries = found or grid_in(table, square_part(table))
+    if found:
+        labels: list[str] | None = found[0]
+        entries = found[1]
+    else:
+        rows = square_part(table)
+        labels, entries = grid_in(table, rows)
+        transpose = transpose or has_to_as_rows(table, rows, labels)
+    entries = entries.T if transpose else entries
     labels = labels and [values.matching(label, groups) for label in labels]
     if labels and sorted(labels) != sorted(groups) and counts_columns(labels):
         labels = None
@@ -178,9 +184,10 @@ def _of_source(
     )
     if is_plain and not keys.get("select") and not any(isinstance(cell, str) for row in source[:2] for cell in row):
         with about("the matrix"):
-            return "the matrix", None, np.array(values.matrix(source, max(len(source), 1)))
+            matrix = np.array(values.matrix(source, max(len(source), 1)))
+        return "the matrix", None, matrix.T if keys.get("transpose") else matrix
     table = _opened(source, folder, keys.get("sheet"))
-    return table.source, *_matrix(table, groups, keys.get("select"))
+    return table.source, *_matrix(table, groups, keys.get("select"), bool(keys.get("transpose")))
 
 
 def _edges(

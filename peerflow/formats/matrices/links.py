@@ -4,7 +4,7 @@ Whatever a link runs from is its row. Reading takes time in proportion to the li
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from itertools import combinations
 from numbers import Real
@@ -39,6 +39,10 @@ _OWN = re.compile(r"(?i)from|part(icipant)?([^a-z]|$)|contactor|respondent|ego|s
 _MET = re.compile(r"(?i)(^|[^a-z])to([^a-z]|$)|cnt|co?n?tactee|contact(ed|s)?([^a-z]|$)|alter|target|col|(^|_)j$")
 _VALUE = re.compile(r"(?i)value|rate|weight|contacts|mean")
 _ATTRIBUTES = ("weight", "rate", "value")
+_IN_WORDS = 4
+"""So many of `_ENDS` are clear enough for one end to tell alone."""
+
+Edges = Sequence[tuple[Any, Any, Mapping[str, Any]]]
 
 
 class Links(NamedTuple):
@@ -86,15 +90,20 @@ class Links(NamedTuple):
         return SparseMatrix.of(size, places[self.rows], places[self.columns], self.weights)
 
 
-def links_of_graph(graph: Any, source: str = "the graph") -> Links:
+def links_of_graph(graph: Any, source: str, keys: Mapping[str, Any], other_axes: Collection[str]) -> Links:
     """An undirected edge runs both ways, parallel edges add up, and an edge without a weight has 1."""
+    if "select" in keys:
+        raise ModelError(f"select is for a table with a row for each pair, and {source} is none.")
     places = {node: index for index, node in enumerate(graph)}
     labels = [str(node) for node in places]
     if len(set(labels)) < len(labels):
         raise ModelError(f"two nodes of {source} have labels that read the same. Rename them.")
     edges = list(graph.edges(data=True))
     rows, columns = (np.array([places[edge[end]] for edge in edges], np.int64) for end in (0, 1))
-    weights = _weights_of(edges, source)
+    known = list(dict.fromkeys(name for *_, data in edges for name in data))
+    for name in (name for name in known if name != keys.get("column")):
+        _refuse_if_for_some(f'the edges of {source} have the attribute "{name}"', str(name), other_axes, "Remove it")
+    weights = _weights_of(edges, source, _weight_name(edges, known, source, keys.get("column")))
     if not graph.is_directed():
         back = rows != columns
         rows, columns = np.append(rows, columns[back]), np.append(columns, rows[back])
@@ -106,9 +115,34 @@ def links_of_graph(graph: Any, source: str = "the graph") -> Links:
     return Links(source, labels, pairs // max(len(labels), 1), pairs % max(len(labels), 1), sums, True)
 
 
-def _weights_of(edges: Sequence[tuple[Any, Any, Mapping[str, Any]]], source: str) -> Floats:
-    known = {name for *_, data in edges for name in data}
-    name = next((name for name in _ATTRIBUTES if name in known), None)
+def _weight_name(edges: Edges, known: list[Any], source: str, wanted: str | None) -> str | None:
+    if wanted is not None:
+        return values.choice("attribute", values.text(wanted), [*map(str, known)])
+    names = [name for name in _ATTRIBUTES if name in known]
+    if any(data.get(name) != data.get(names[0]) for name in names[1:] for *_, data in edges):
+        raise ModelError(
+            f'the edges of {source} have {listed(names)}. Choose one, as in {{ file = ..., column = "{names[-1]}" }}, '
+            "where the file may be the graph itself."
+        )
+    return names[0] if names else None
+
+
+def _refuse_if_for_some(finding: str, heading: str, other_axes: Collection[str], remedy: str) -> None:
+    """Refuse links that are marked as those of one compartment, or of one label on another axis."""
+    if values.folded(heading) in ("compartment", "compartments"):
+        whom, factor = "compartment", "{ U = 1, S = 0 }"
+    elif (index := (axes := Labels(other_axes)).find(heading)) is not None:
+        whom, factor = axes[index], '"mobility"'
+    else:
+        return
+    parameter = "" if whom == "compartment" else f", with a parameter that differs by {whom}"
+    raise ModelError(
+        f"{finding}, but one matrix holds for every {whom}. {remedy} to use the links for everyone. For movement that "
+        f"differs, write {{ rates = ..., factor = {factor} }}{parameter}."
+    )
+
+
+def _weights_of(edges: Edges, source: str, name: str | None) -> Floats:
     if name is None:
         if numeric := {name for *_, data in edges for name, value in data.items() if isinstance(value, Real)}:
             unused = listed(sorted(map(str, numeric)))
@@ -120,10 +154,19 @@ def _weights_of(edges: Sequence[tuple[Any, Any, Mapping[str, Any]]], source: str
     return np.array([data[name] for *_, data in edges], float)
 
 
+def words_in(heading: str) -> list[str]:
+    return re.split(r"[\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower())
+
+
+def end_named(heading: str) -> int | None:
+    """Return 0 if a heading names where links run from, and 1 if where to. In "to/from", the first word counts."""
+    ends = {word: end for pair in _ENDS[:_IN_WORDS] for end, words in enumerate(pair) for word in words.split("|")}
+    return next((ends[word] for word in words_in(heading) if word in ends), None)
+
+
 def ends_named_in(headings: Sequence[str]) -> tuple[int, int] | None:
     """Return the columns that links run from and to, if headings such as "origin" and "to_town" say."""
-    spaced = (re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading) for heading in headings)
-    words = [re.split(r"[\W_]+", heading.lower()) for heading in spaced]
+    words = [*map(words_in, headings)]
     for pair in _ENDS:
         first, second = ({at for at, own in enumerate(words) if {*own} & {*end.split("|")}} for end in pair)
         first, second = first - second, second - first
@@ -133,7 +176,7 @@ def ends_named_in(headings: Sequence[str]) -> tuple[int, int] | None:
 
 
 @collector_paused()
-def links_in(table: Table, names: Labels, keys: Mapping[str, Any]) -> Links | None:
+def links_in(table: Table, names: Labels, keys: Mapping[str, Any], other_axes: Collection[str]) -> Links | None:
     """Return None unless the table has a row for each link. `names` are the axis's labels, if they are known."""
     if (found := _with_ends(table, names)) is None:
         return None
@@ -153,6 +196,9 @@ def links_in(table: Table, names: Labels, keys: Mapping[str, Any]) -> Links | No
         line = next(line for line, cells in table.rows if not all(cells[end] for end in ends))
         raise ModelError(f"{table.place(line)}: a link needs a label at each end.")
     others = [column for column, name in enumerate(header) if name and column not in (*ends, *chosen)]
+    for name in (header[column] for column in others if header[column] != keys.get("column")):
+        remedy = f"Remove it, or choose rows as in {{ file = ..., select = {{ {name} = ... }} }},"
+        _refuse_if_for_some(f'{table.source} has the column "{name}"', name, other_axes, remedy)
     value = _value_column(table, others, keys.get("column"))
     labels = _in_order(list(dict.fromkeys(starts + finishes)))
     places = {label: index for index, label in enumerate(labels)}

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from peerflow.formats.matrices.links import ends_named_in, is_own
+from peerflow.formats.matrices.links import end_named, ends_named_in, is_own, words_in
 from peerflow.formats.tables import is_total, usual_width, without_titles
 from peerflow.formats.tables.delimited import Row
 from peerflow.formats.tables.gaps import is_gap
@@ -81,6 +81,23 @@ def grid_in(table: Table, rows: list[Row], with_gaps: bool = False) -> tuple[lis
 
     ordered = [body[index] for index in order]
     return labels, np.array([[number(line, cell) for cell in cells[-size:]] for line, cells in ordered])
+
+
+def has_to_as_rows(table: Table, rows: list[Row], labels: list[str] | None) -> bool:
+    """Tell whether a square table says that its rows are where links run to, as `pivot(index="to")` does."""
+    if not labels:
+        return False
+    corner = rows[0][1][0] if len(rows[0][1]) == len(rows) == len(labels) + 1 else ""
+    if (end := end_named(corner)) is None:
+        return end_named(table.name_of_columns) == 0
+    is_setting = bool({*words_in(corner)} & {"work", "workplace"}) and _are_age_bands(labels)
+    return end == 1 and not is_setting
+
+
+def _are_age_bands(labels: list[str]) -> bool:
+    with suppress(ModelError):
+        return not all(map(is_number, labels)) and None not in map(age_bands.first_age, labels)
+    return False
 
 
 def _are_labels(cells: list[str]) -> bool:

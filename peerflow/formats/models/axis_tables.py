@@ -2,7 +2,7 @@
 
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,10 @@ import numpy as np
 
 from peerflow.formats.files import LARGEST_TABLE, path_of, read_bytes
 from peerflow.formats.matrices.contacts import contacts_in, influence_in
+from peerflow.formats.matrices.link_tuples import has_shape_of_links, with_numbered_links_named
 from peerflow.formats.matrices.links import Links, ends_named_in, links_in, links_of_graph
-from peerflow.formats.matrices.matrix import grid_in, square_part
-from peerflow.formats.tables.table import Table, counts_columns, open_table
+from peerflow.formats.matrices.matrix import grid_in, has_to_as_rows, square_part
+from peerflow.formats.tables.table import Table, counts_columns, names_a_file, open_table
 from peerflow.model import values
 from peerflow.model.definition import age_bands
 from peerflow.model.errors import ModelError, Origins
@@ -32,14 +33,16 @@ def with_matrices_read(groups: Mapping[str, Any], folder: Path, origins: Origins
     for axis, own in axes.items():
         for key in (key for key in (*MATRICES, "movement") if key in own):
             rates = rates_in(own[key]) if key == "movement" else own[key]
-            if not _is_labelled(rates):
+            if not (_is_labelled(rates) or has_shape_of_links(rates)):
                 continue
             names = Labels()
             if "names" in own:
                 names = read_groups({axis: own} if not is_one_table(groups) else own, origins).axes[axis]
             with blaming(origins, groups, axis, key):
-                names, matrix = read_matrix(key, rates, names, axis, folder)
-            own["names"] = tuple(names)
+                entry = with_links_named(key, rates, names, axis)
+                names, matrix = read_matrix(key, entry, names, axis, folder, axes.keys() - {axis})
+            if names:
+                own["names"] = tuple(names)
             own[key] = matrix if rates is own[key] else {**own[key], "rates": matrix}
     return axes[PLAIN_AXIS] if is_one_table(groups) else axes
 
@@ -48,6 +51,11 @@ def rates_in(movement: Any) -> Any:
     """Return the matrix of an axis's `movement`. A long table may have a column "rates" too."""
     is_long = isinstance(movement, Mapping) and ends_named_in([*map(str, movement)])
     return movement.get("rates") if has_factor(movement) and not is_long else movement
+
+
+def with_links_named(key: str, entry: Any, names: Labels, axis: str) -> Any:
+    """Return tuples of numbers as a long table, if they are links. Plain groups take those in doubt as a matrix."""
+    return with_numbered_links_named(entry, names, prefers_matrix=axis == PLAIN_AXIS and key in MATRICES)
 
 
 def _is_labelled(matrix: Any) -> bool:
@@ -62,7 +70,9 @@ def _is_labelled(matrix: Any) -> bool:
     return isinstance(matrix, str | os.PathLike | Mapping) or any(hasattr(matrix, mark) for mark in marks)
 
 
-def read_matrix(key: str, entry: Any, names: Labels, axis: str, folder: Path) -> tuple[Labels, Any]:
+def read_matrix(
+    key: str, entry: Any, names: Labels, axis: str, folder: Path, other_axes: Collection[str]
+) -> tuple[Labels, Any]:
     """Return the axis's labels, which without `names` are the matrix's own, and the matrix in their order.
 
     `key` is "influence", "contact_matrix" or "movement".
@@ -79,17 +89,18 @@ def read_matrix(key: str, entry: Any, names: Labels, axis: str, folder: Path) ->
         values.choice("key", name, (*_FILE_KEYS, *(sorted(_REGROUPING) if key == "contact_matrix" else ())))
     if keys.get("transpose", False) not in (True, False):
         raise ModelError(f"transpose must be true or false, not {keys['transpose']!r}.")
-    source = _with_rows_first(keys["file"])
+    source = keys["file"] if keys.get("transpose") else _with_rows_first(keys["file"])
     if isinstance(source, str | os.PathLike) and path_of(source, folder).suffix.lower() == ".npz":
         matrix = _from_npz(path_of(source, folder))
         return names, matrix.T if keys.get("transpose") else matrix
-    links = _links_of(source, names, keys, folder)
+    links = _links_of(source, names, keys, folder, other_axes)
     is_of_survey = key == "contact_matrix" and not (isinstance(links, Links) and _fits(links, names))
     if is_of_survey:
-        return _from_survey(entry if is_file or isinstance(links, Links) else source, names, folder)
+        is_bare = keys.keys() == {"file"}
+        return _from_survey(source if is_bare and isinstance(links, Table) else entry, names, folder)
     if isinstance(links, Table):
         if key == "influence" and names and not keys.keys() - {"file", "sheet"}:
-            return names, influence_in(entry if is_file else source, names, folder)
+            return names, influence_in(entry if names_a_file(entry) else source, names, folder)
         links = _from_square(links, key, names, keys)
     links = links.transposed() if keys.get("transpose") else links
     names = names or links.own_names(axis)
@@ -131,17 +142,21 @@ def _with_rows_first(source: Any) -> Any:
     return source.T if len(names) == 2 and ends_named_in([*map(str, names)]) == (1, 0) else source
 
 
-def _links_of(source: Any, names: Labels, keys: Mapping[str, Any], folder: Path) -> Links | Table:
+def _links_of(
+    source: Any, names: Labels, keys: Mapping[str, Any], folder: Path, other_axes: Collection[str]
+) -> Links | Table:
     """Return the table itself if it is not in long form."""
     if hasattr(source, "is_multigraph") or hasattr(source, "to_networkx"):
-        return links_of_graph(source.to_networkx() if hasattr(source, "to_networkx") else source)
+        return links_of_graph(
+            source.to_networkx() if hasattr(source, "to_networkx") else source, "the graph", keys, other_axes
+        )
     if isinstance(source, str | os.PathLike):
         from peerflow.formats.networks import kind_of, read_graph
 
         if kind_of(path := path_of(source, folder)):
-            return links_of_graph(read_graph(path, {}, ()), str(path))
+            return links_of_graph(read_graph(path, {}, ()), str(path), keys, other_axes)
     table = open_table(source, "the matrix", folder, keys.get("sheet"))
-    if (links := links_in(table, names, keys)) is not None:
+    if (links := links_in(table, names, keys, other_axes)) is not None:
         return links
     if isinstance(source, Mapping) and not table.is_file:
         return table._replace(source=_OF_A_MAPPING)
@@ -156,7 +171,10 @@ def _from_square(table: Table, key: str, names: Labels, keys: Mapping[str, Any])
             "the keys of a mapping could be the rows or the columns. Give a DataFrame, or the columns from, to and "
             "value."
         )
-    labels, matrix = grid_in(table, square_part(table), with_gaps=key == "movement")
+    grid = square_part(table)
+    labels, matrix = grid_in(table, grid, with_gaps=key == "movement")
+    if has_to_as_rows(table, grid, labels) and not keys.get("transpose"):  # That would say the same, and turns it.
+        matrix = matrix.T
     if key == "movement":
         np.fill_diagonal(matrix, 0)
     if labels and names and counts_columns(labels) and not all(label in names for label in labels):

@@ -5,12 +5,25 @@ from typing import Any
 
 import numpy as np
 
+from peerflow.formats.models.axis_tables import rates_in
 from peerflow.model import values
+from peerflow.model.arrays import Ints
 from peerflow.model.definition.entries import is_schedule
 from peerflow.model.errors import ModelError, Origins, listed, suggestion
-from peerflow.model.strata.axes import AXIS_KEYS, MATRICES, by_axis, has_factor, is_one_table, read_groups
+from peerflow.model.strata.axes import (
+    AXIS_KEYS,
+    MATRICES,
+    blaming,
+    by_axis,
+    has_factor,
+    is_link_table,
+    is_one_table,
+    read_groups,
+    sparse_matrix,
+)
 from peerflow.model.strata.group_values import per_group
-from peerflow.model.strata.groups import PLAIN_AXIS, Groups
+from peerflow.model.strata.groups import PLAIN_AXIS, Groups, Labels
+from peerflow.model.strata.sparse import SparseMatrix
 
 
 def has_axis_tables(parent: Mapping[str, Any], child: Mapping[str, Any]) -> bool:
@@ -65,14 +78,15 @@ def inherited_values(
 ) -> dict[str, Any]:
     """Return a parent's keys, with the values that its child keeps fitted to the child's `groups`.
 
-    A value holds along a new axis. Along one that is gone or has another length, it must not differ.
+    A value holds along a new axis, and follows labels that change places. Along an axis that is gone, has another
+    length or keeps only some of its labels, it must not differ.
     """
     found = dict(parent)
     try:
         old, new = (read_groups(own, origins) for own in (parent.get("groups", {}), groups))
     except ModelError:  # It is reported later, with its place.
         return found
-    if not old or (list(old.axes), old.shape) == (list(new.axes), new.shape):
+    if not old or list(old.axes.items()) == list(new.axes.items()):
         return found
     for section, spread in (("compartments", _spread), ("parameters", _spread_parameter), ("events", _spread_event)):
         if not isinstance(parent.get(section), Mapping):
@@ -107,12 +121,66 @@ def _spread(value: Any, old: Groups, new: Groups) -> Any:
     if not array.ndim:
         return value
     array = array.reshape(old.shape)
-    kept = [axis for axis, labels in old.axes.items() if len(new.axes.get(axis, ())) == len(labels)]
-    for place, axis in enumerate(old.axes):
-        if axis not in kept and np.ptp(array, axis=place).any():
+    kept = []
+    for place, (axis, labels) in enumerate(old.axes.items()):
+        order = _old_places(labels, new.axes.get(axis, Labels()))
+        if order is not None:
+            kept.append(axis)
+        elif (array != array.take([0], place)).any():
             raise ModelError(f'the inherited values differ along the axis "{axis}", which has changed. Give new ones.')
-    first = array[tuple(slice(None) if axis in kept else slice(1) for axis in old.axes)]
+        array = array.take([0] if order is None else order, place)
     if not new:
-        return float(first.item())
+        return float(array.item())
     shape = [len(labels) if axis in kept else 1 for axis, labels in new.axes.items()]
-    return np.broadcast_to(first.reshape(shape), new.shape).ravel().tolist()
+    return np.broadcast_to(array.reshape(shape), new.shape).ravel().tolist()
+
+
+def _old_places(old: Labels, new: Labels) -> Ints | None:
+    """Return where each new label was. Wholly new ones rename the old in order, and a mixture has no answer."""
+    if len(old) != len(new):
+        return None
+    places = [old.find(label) for label in new]
+    if all(place is None for place in places):
+        return np.arange(len(new))
+    return np.array(places) if len({*places} - {None}) == len(new) else None
+
+
+def with_matrices_matched(parent: Mapping[str, Any], groups: Mapping[str, Any], origins: Origins) -> dict[str, Any]:
+    """Return a child's `groups`, with the matrices that it keeps from its `parent`'s in the order of its own labels."""
+    try:
+        old, new = (read_groups(own, origins) for own in (parent, groups))
+    except ModelError:  # It is reported later, with its place.
+        return dict(groups)
+    axes = {axis: dict(own) for axis, own in by_axis(groups).items()}
+    for axis, inherited in by_axis(parent).items():
+        if axis not in axes or old.axes[axis] == new.axes[axis]:
+            continue
+        own = axes[axis]
+        for key in (key for key in (*MATRICES, "movement") if key in own and key in inherited):
+            matrix = rates_in(own[key])
+            if matrix is rates_in(inherited[key]) and not is_link_table(matrix):
+                with blaming(origins, groups, axis, "names"):
+                    matched = _matched(key, matrix, old.axes[axis], new.axes[axis])
+                own[key] = matched if matrix is own[key] else {**own[key], "rates": matched}
+    return axes[PLAIN_AXIS] if is_one_table(groups) else axes
+
+
+def _matched(key: str, given: Any, old: Labels, new: Labels) -> Any:
+    try:
+        matrix = sparse_matrix(given, old)
+    except ModelError:  # It may be meant for the child's groups.
+        return given
+    if (order := _old_places(old, new)) is not None:
+        places = np.argsort(order)
+        return SparseMatrix.of(matrix.size, places[matrix.rows], places[matrix.columns], matrix.values)
+    if len(old) == len(new) and not _treats_all_alike(matrix):
+        raise ModelError(
+            f"the inherited {key} is for {listed(old)}, and only some of these names are kept. Give a new one."
+        )
+    return given
+
+
+def _treats_all_alike(matrix: SparseMatrix) -> bool:
+    is_own = matrix.rows == matrix.columns
+    parts = (matrix.values[is_own], matrix.size), (matrix.values[~is_own], matrix.size * (matrix.size - 1))
+    return all(len(entries) in (0, count) and len(np.unique(entries)) <= 1 for entries, count in parts)

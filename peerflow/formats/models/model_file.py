@@ -9,7 +9,13 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 from peerflow.formats import sbml
 from peerflow.formats.files import path_of, suffix_of
 from peerflow.formats.models.axis_tables import with_matrices_read
-from peerflow.formats.models.extended_axes import has_axis_tables, inherited_values, overlaid_axes, with_rates_kept
+from peerflow.formats.models.extended_axes import (
+    has_axis_tables,
+    inherited_values,
+    overlaid_axes,
+    with_matrices_matched,
+    with_rates_kept,
+)
 from peerflow.formats.models.schedule_file import needs_reading, read_schedule, with_columns_as_frame
 from peerflow.formats.models.toml import read_toml
 from peerflow.formats.models.value_file import groups_open_in, with_table_read
@@ -270,7 +276,8 @@ def _extend(parent: Keys, parent_origins: Origins, child: Keys, origins: Origins
         if section == "groups" and has_axis_tables(old, new):
             inherited |= {(section, name): parent_origins.of(section, name) for name in old if name not in new}
             axes = overlaid_axes(old, new, origins)
-            keys[section] = with_matrices_read(axes, folder, Origins(origins.main, inherited))
+            axes = with_matrices_read(axes, folder, Origins(origins.main, inherited))
+            keys[section] = with_matrices_matched(old, axes, origins)
             parent = inherited_values(parent, child, keys[section], origins)
             continue
         if section == "groups":
@@ -283,4 +290,8 @@ def _extend(parent: Keys, parent_origins: Origins, child: Keys, origins: Origins
             )
             old = {name: value for name, value in old.items() if name in kept}
         keys[section] = overlay(section, old, new)
+        if section == "groups" and "names" in old and "names" in new and keys[section]:
+            axes = with_matrices_read(keys[section], folder, Origins(origins.main, inherited))
+            keys[section] = with_matrices_matched(old, axes, origins)
+            parent = inherited_values(parent, child, keys[section], origins)
     return keys, Origins(origins.main, inherited)

@@ -1,7 +1,7 @@
 """`split`: a model with one more axis of groups."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from peerflow.formats.matrices.contacts import contacts_in
-from peerflow.formats.models.axis_tables import needs_regrouping, rates_in, read_matrix
+from peerflow.formats.models.axis_tables import needs_regrouping, rates_in, read_matrix, with_links_named
 from peerflow.formats.models.extended_axes import inherited_values
 from peerflow.formats.models.model_file import Model, ModelLike, load
 from peerflow.model import values
@@ -74,7 +74,7 @@ def split_in(
     given = {key: entry for key, entry in matrices.items() if entry is not None}
     if given.keys() >= {*MATRICES}:
         raise ModelError("give influence or contact_matrix, not both.")
-    table, people = _new_axis(folder, groups, given, axis)
+    table, people = _new_axis(folder, groups, given, axis, model.axes)
     if isinstance(groups, Mapping):
         people = np.array([values.positive(f'the size of "{name}"', size) for name, size in groups.items()])
     count = len(table["names"])
@@ -106,7 +106,7 @@ def split_in(
 
 
 def _new_axis(
-    folder: Path, groups: Any, matrices: Mapping[str, Any], axis: str
+    folder: Path, groups: Any, matrices: Mapping[str, Any], axis: str, other_axes: Collection[str]
 ) -> tuple[dict[str, Any], Floats | None]:
     """Return its keys, with its matrices checked; and the sizes of its groups, if a pyramid gives them."""
     names = Labels() if groups is None else _names_in(groups)
@@ -115,11 +115,12 @@ def _new_axis(
     for key, entry in matrices.items():
         rates = rates_in(entry) if key == "movement" else entry
         with about(key):
-            if key == "contact_matrix" and needs_regrouping(entry, names):
-                found = contacts_in(entry, names or None, folder)
+            matrix = with_links_named(key, rates, names, axis)
+            if key == "contact_matrix" and needs_regrouping(matrix, names):
+                found = contacts_in(matrix, names or None, folder)
                 names, matrix, people = Labels(found.groups), found.matrix, found.people
             else:
-                names, matrix = read_matrix(key, rates, names, axis, folder)
+                names, matrix = read_matrix(key, matrix, names, axis, folder, other_axes)
         table[key] = matrix if rates is entry else {**entry, "rates": matrix}
     if not names:
         raise ModelError('name the groups, as in ["teen", "adult"] or {"teen": 300, "adult": 700}.')

@@ -65,7 +65,7 @@ def _edges(times: Floats) -> Floats:
 
 
 def _against_size(axes: Axes, result: Dataset, by: str, has_bars: bool) -> None:
-    from peerflow.report.figures.layout.crowding import label_points
+    from peerflow.report.figures.layout.crowding import label_beside
 
     sizes = result["initial_size"].values
     shares = result["local_drug_free_share"].values
@@ -85,6 +85,5 @@ def _against_size(axes: Axes, result: Dataset, by: str, has_bars: bool) -> None:
     axes.set(ylim=(-0.04 * top, 1.1 * top), xlabel="People at the start", ylabel="Share of time without users")
     show_percent(axes.yaxis)
     if len(sizes) <= _MOST_LABELLED:
-        label_points(
-            axes, list(zip(sizes, shares, strict=True)), list(result[by].values), [BLACK] * len(sizes), size=8, lift=10
-        )
+        order = np.argsort(-shares, kind="stable")
+        label_beside(axes, np.column_stack([sizes, shares])[order], list(result[by].values[order]), BLACK, size=8)

@@ -6,6 +6,8 @@ import math
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from peerflow.analysis.extinction.extinction import extinction
 from peerflow.report.cut_results import Dimensions, compartments_in, is_cut_short
 from peerflow.report.figures.endings import EXTINCTION, SURVIVAL, never_ended
@@ -37,6 +39,7 @@ from peerflow.report.wording import (
     users_label,
 )
 from peerflow.results.recorded import end_of, model_of, options_of
+from peerflow.results.schema import interval_of
 from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
@@ -91,22 +94,35 @@ def _local_table(result: Dataset, by: str, overall: TextTable) -> TextTable:
     last = result.isel(time=-1)
     time = brief(float(last["time"]))
     end = brief(end_of(result))
-    headings = {
-        "local_extinct": f"Extinct by {time}",
-        "drug_free": f"Drug-free at {time}",
-        "reintroductions": f"Reintroductions by {end}",
-        "local_drug_free_share": "Share of time drug-free",
+    columns = {
+        "local_extinct": ("Extinct", f"the probability of having been without users by time {time}"),
+        "drug_free": ("Drug-free", f"the probability of being without users at time {time}"),
+        "reintroductions": ("Returns", f"the mean number of reintroductions by time {end}"),
+        "local_drug_free_share": ("Time free", f"the share of time without users until {end}"),
     }
-    headings = {name: heading for name, heading in headings.items() if name in result}
-    rows = []
-    for index in range(min(result.sizes[by], _MOST_ROWS)):
-        own = last.isel({by: index})
-        cells = [with_limits(own, name) for name in headings]
-        rows.append([str(own[by].item()), f"{float(own['initial_size']):,.0f}", *cells])
-    notes = [f"Extinction everywhere at once. {'. '.join(': '.join(row) for row in overall.rows)}.", *overall.notes]
+    columns = {name: column for name, column in columns.items() if name in result}
+    shown = last.isel({by: slice(_MOST_ROWS)})
+    people = [f"{size:,.0f}" for size in shown["initial_size"].values]
+    cells = [_with_margins(shown, name, by) for name in columns]
+    rows = [list(row) for row in zip(map(str, shown[by].values), people, *cells, strict=True)]
+    notes = [" ".join(f"{heading}: {meaning}." for heading, meaning in columns.values())]
+    if limits := [f"{name}_lower" for name in columns if f"{name}_lower" in result]:
+        notes.append(f"After ± is the distance to the farther end of the {interval_of(result, limits[0])}.")
+    notes += [f"Extinction everywhere at once. {'. '.join(': '.join(row) for row in overall.rows)}.", *overall.notes]
     if result.sizes[by] > _MOST_ROWS:
         notes.insert(0, f"These are the first {_MOST_ROWS} of {result.sizes[by]:,}. A CSV file has them all.")
-    return TextTable([capitalised(by), "People", *headings.values()], rows, notes)
+    return TextTable([capitalised(by), "People", *(heading for heading, _ in columns.values())], rows, notes)
+
+
+def _with_margins(part: Dataset, name: str, by: str) -> list[str]:
+    """Return a column's cells. Four whole intervals would not fit across a terminal."""
+    middles = part[name].values
+    lower, upper = (part.get(name + end, part[name]).values for end in ("_lower", "_upper"))
+    margins = np.maximum(middles - lower, upper - middles)
+    if not (np.isfinite(margins).all() and margins.any()):
+        return [with_limits(part.isel({by: index}), name) for index in range(len(middles))]
+    decimals = max(1 - math.floor(math.log10(margins.max())), 0)
+    return [f"{middle:.{decimals}f} ± {margin:.{decimals}f}" for middle, margin in zip(middles, margins, strict=True)]
 
 
 def _overall_table(result: Dataset) -> TextTable:

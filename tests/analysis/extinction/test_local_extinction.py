@@ -183,3 +183,21 @@ def test_the_interval_of_a_share_covers_even_where_absences_are_rare(rate):
     covers = (result["local_drug_free_share_lower"] <= exact) & (exact <= result["local_drug_free_share_upper"])
     assert covers.mean() >= 0.93
     assert (result["local_drug_free_share_upper"] - result["local_drug_free_share_lower"]).max() < 0.12
+
+
+def test_towns_of_one_size_are_all_named_and_their_table_fits_a_terminal():
+    names = ["north", "south", "east", "west"]
+    model = pf.Model(
+        using=["U"], groups={"town": {"names": names}}, compartments={"U": 2}, transitions={"stop": "U -> : U"}
+    )
+    found = pf.extinction(model, by="town", method="ssa", runs=200, end=4, seed=1)
+    table = kind_of(found).table(found)
+    assert sum(2 + max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)) <= 80
+
+    figure = pf.plot(found, "size")
+    figure.draw_without_rendering()
+    labels = figure.findobj(lambda artist: getattr(artist, "box", None) is not None)
+    assert sorted(label.get_text() for label in labels) == sorted(names)
+    for label in labels:
+        assert label.box.count_overlaps([other.box for other in labels]) == 1
+        assert not label.box.count_contains(label.axes.transData.transform(label.points))

@@ -78,3 +78,13 @@ def test_a_bad_rate_names_its_point(method):
 def test_a_bad_grid_is_refused(grid, options, message):
     with pytest.raises(pf.ModelError, match=message):
         pf.sweep(sis(), grid, **options)
+
+
+def test_keys_that_overlap_need_a_third_to_settle_them():
+    axes = {"age": {"names": ["teen", "adult"]}, "town": {"names": ["north", "south"]}}
+    model = pf.Model(groups=axes, compartments={"U": 1}, parameters={"q": 0}, transitions={"stop": "U -> : q * U"})
+    grid = {"q[teen]": [1], "q[north]": [2]}
+    with pytest.raises(pf.ModelError, match='another key gives a value for "teen, north"'):
+        pf.sweep(model, grid, times=[1])
+    result = pf.sweep(model, {"q[teen, north]": [3], **grid}, times=[1])
+    np.testing.assert_allclose(result["U"].values.ravel(), np.exp([-3, -1, -2, 0]), rtol=1e-5)

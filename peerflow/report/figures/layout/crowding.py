@@ -1,6 +1,7 @@
 """Ticks and labels that are left out where they would collide. That is decided as a figure is drawn, at any size."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
 from matplotlib.backend_bases import RendererBase
+from matplotlib.lines import Line2D
 from matplotlib.text import Annotation
 from matplotlib.ticker import FixedLocator, Locator
 from matplotlib.transforms import Bbox
@@ -16,6 +18,8 @@ from peerflow.report.figures.layout.typesetting import font_of
 
 _GAP = 0.05
 """Between the labels of two ticks that stand side by side, in inches."""
+_DOT_RADIUS = 3
+"""In typographic points."""
 
 
 class _SpacedLocator(Locator):
@@ -108,5 +112,45 @@ def label_points(
     for point, label, ink in zip(points, labels, inks, strict=True):
         text = _OptionalLabel(label, tuple(point), (0, lift), color=ink, zorder=4, in_layout=False, **style)
         text.earlier = tuple(drawn)
+        drawn.append(text)
+        axes.add_artist(text).set_clip_on(False)
+
+
+class _SideLabel(Annotation):
+    """It takes the nearest place beside its point that is clear of all points, and of the earlier labels of its set."""
+
+    earlier: Sequence["_SideLabel"] = ()
+    points: Any = ()
+    box: Bbox | None = None
+
+    def draw(self, renderer: RendererBase) -> None:
+        axes: Any = self.axes
+        radius = renderer.points_to_pixels(_DOT_RADIUS)
+        taken = [Bbox([centre - radius, centre + radius]) for centre in axes.transData.transform(self.points)]
+        taken += [other.box for other in self.earlier if other.box is not None]
+        line = 1.25 * float(self.get_fontsize())
+        for lines, side in product(sorted(range(-len(self.points), len(self.points) + 1), key=abs), (1, -1)):
+            self.set_horizontalalignment("left" if side > 0 else "right")
+            self.xyann = (side * (_DOT_RADIUS + (12 if lines else 3)), lines * line)
+            self.box = box = self.get_window_extent(renderer)
+            if axes.bbox.count_contains(box.corners()) == len(box.corners()) and not box.count_overlaps(taken):
+                break
+        else:
+            self.box = None
+            return
+        if lines:
+            x, y = axes.transData.transform(self.xy)
+            across, up = [x, box.x0 if side > 0 else box.x1], [y, (box.y0 + box.y1) / 2]
+            Line2D(across, up, color=self.get_color(), linewidth=0.4, figure=self.figure).draw(renderer)
+        super().draw(renderer)
+
+
+def label_beside(axes: Axes, points: Any, labels: Sequence[str], ink: str, size: float) -> None:
+    """Label a few points, which may lie close together. A line leads to any label that had to move up or down."""
+    drawn: list[_SideLabel] = []
+    style: dict[str, Any] = {"textcoords": "offset points", "va": "center", "fontsize": size, "color": ink}
+    for point, label in zip(points, labels, strict=True):
+        text = _SideLabel(label, tuple(point), (0, 0), zorder=4, in_layout=False, **style)
+        text.earlier, text.points = tuple(drawn), points
         drawn.append(text)
         axes.add_artist(text).set_clip_on(False)
