@@ -20,6 +20,7 @@ from peerflow.model.errors import ModelError, about, info, listed
 from peerflow.model.expressions.syntax import split_group, with_group
 from peerflow.model.model import Model
 from peerflow.model.parameters.free_values import FreeValue, as_entries, checked_starts, free_values_named, models_at
+from peerflow.model.parameters.random_walks import factors_of
 from peerflow.model.setup import Setup, rounded_starts, set_up
 from peerflow.model.strata.group_values import positions_of
 from peerflow.model.strata.groups import OWN, Groups
@@ -53,7 +54,8 @@ class Draws(NamedTuple):
     """The values of a sweep's grid, which do too."""
 
     def without(self, keys: Collection[str], groups: tuple[str, ...]) -> "Draws":
-        """Let some keys, such as "q" or "q[teen]", override the draws."""
+        """Let some keys, such as "q" or "q[teen]", override the draws. One that drifted then stays as it is."""
+        keys = [*keys, *factors_of(keys, self.columns)]
         fixed = self.fixed | {spelled_as_groups(key, groups) for key in keys}
         kept = {name: column for name, column in self.columns.items() if not_overridden(name, fixed, groups)}
         return self._replace(columns=kept, fixed=fixed)

@@ -19,6 +19,7 @@ from peerflow.inference.likelihoods.observed_data import (
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.features import refuse_unsupported
+from peerflow.model.parameters.random_walks import with_walks, without_walks
 from peerflow.model.setup import with_schedules
 from peerflow.model.stages import staging_of
 from peerflow.results.provenance import provenance
@@ -54,6 +55,7 @@ class InferenceProblem(NamedTuple):
         """Return a result's `attrs`, with the analysis's `own` options. Unless `seeded`, only a network has a seed."""
         job = self.job.without_options("end", "points", "rtol", "runs").with_options(own)
         job = job if seeded or job.on_network else replace(job, seed=None)
+        job = replace(job, model=without_walks(job.model))
         setup = self.setting.setup
         attrs = job.provenance([self.setting], analysis, method, self.observations.times[-1])
         if seeded:  # A deterministic engine would not record it.
@@ -82,10 +84,17 @@ def new_problem(
     observe: Any,
     options: Mapping[str, Any],
     later: Floats | None = None,
+    walks: Mapping[str, float] | None = None,
 ) -> InferenceProblem:
-    """`options` are some of those of runs. These may go on past the last observation, to some `later` times."""
+    """`options` are some of those of runs. These may go on past the last observation, to some `later` times.
+
+    `walks` has the length of step of each parameter that drifts.
+    """
     loaded, parameters = with_schedules(load(model), options.get("parameters"))
     observations = read_observations(loaded, source, observe)
+    if walks:
+        loaded = _with_walks(loaded, walks, observations, later)
+        observations = read_observations(loaded, source, observe)
     shared = {name: value for name, value in options.items() if name != "parameters"} | given(parameters=parameters)
     engine = "abm" if options.keys() & ON_NETWORK else "ssa"
     if chosen := LIKELIHOOD_METHODS.get(method):
@@ -104,6 +113,16 @@ def new_problem(
     return InferenceProblem(
         job, setting, observations._replace(notes=observations.notes + observations.notes_on_values(setting.setup))
     )
+
+
+def _with_walks(model: Model, walks: Mapping[str, float], observations: Observations, later: Floats | None) -> Model:
+    """A step that begins at the last time matters only to what is read just then."""
+    if later is not None:
+        return with_walks(model, walks, later[-1], read_at_end=walks)
+    end = observations.times[-1]
+    last = [observation.formula.program for observation in observations.rows if observation.parameter_time == end]
+    rows = {row for program in last for row in program.reads("parameter")}
+    return with_walks(model, walks, end, [name for row, name in enumerate(model.parameters) if row in rows])
 
 
 def _refuse_unsuited(method: LikelihoodMethod, model: Model, observations: list[Observation]) -> None:

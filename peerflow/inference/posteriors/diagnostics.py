@@ -10,7 +10,9 @@ from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
 from peerflow.model.parameters.priors import Prior
 from peerflow.model.parameters.uncertain_values import UncertainValues
+from peerflow.model.time.calendar import Calendar
 from peerflow.numerics.intervals import middle_of, with_interval
+from peerflow.results.posterior_draws import SAMPLED, labelled_draws
 from peerflow.simulation.checkpoint import Arrays
 
 if TYPE_CHECKING:
@@ -22,7 +24,6 @@ _MOST_R_HAT = 1.01
 _SAMPLE_SIZE_SHARE = 0.2
 """The effective size that is aimed at, as a share of the draws."""
 
-SAMPLED = ("chain", "draw")
 _OWN_NAMES = (
     *("chain", "draw", "name", "observation", "of_series", "at_time", "observed", "log_likelihood", "swarm"),
     *("r_hat", "effective_size", "acceptance", "thinning", "particles"),
@@ -118,21 +119,22 @@ def refuse_own_names(names: Sequence[str], also: Sequence[str] = ()) -> None:
         raise ModelError(f'priors, "{taken[0]}": the result needs this name for itself. Rename it in the model.')
 
 
-def draw_variables(names: list[str], draws: Floats, found: Chains) -> tuple[dict[str, Any], dict[str, Any]]:
+def draw_variables(
+    uncertain: UncertainValues, draws: Floats, found: Chains, calendar: Calendar
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return them with their coordinates."""
-    unconstrained = np.moveaxis(found.unconstrained, -1, 0)
-    variables: dict[str, Any] = {
-        name: (SAMPLED, own, {"long_name": name}) for name, own in zip(names, np.moveaxis(draws, -1, 0), strict=True)
-    }
+    draws = uncertain.reported(draws)
+    monitored = np.moveaxis(uncertain.monitored(found.unconstrained), -1, 0)
+    variables, steps, names = labelled_draws(uncertain.names, uncertain.walks, draws, calendar)
     variables |= with_interval("estimate", middle_of(draws.reshape(-1, len(names))), "name")
     variables |= {
-        "r_hat": ("name", [r_hat(own) for own in unconstrained]),
-        "effective_size": ("name", [effective_sample_size(own) for own in unconstrained]),
+        "r_hat": ("name", [r_hat(own) for own in monitored]),
+        "effective_size": ("name", [effective_sample_size(own) for own in monitored]),
         "acceptance": float(found.trace["accepted"].mean()),
         "thinning": found.thinning,
     }
     coordinates: dict[str, Any] = {name: np.arange(size) for name, size in zip(SAMPLED, draws.shape, strict=False)}
-    return variables, coordinates | {"name": names}
+    return variables, coordinates | steps | {"name": names}
 
 
 def cautions_on_draws(result: "xarray.Dataset", uncertain: UncertainValues, found: Chains) -> list[str]:
@@ -165,15 +167,19 @@ def _on_chains(result: "xarray.Dataset", found: Chains) -> list[str]:
 
 
 def _on_priors(uncertain: UncertainValues, found: Chains) -> list[str]:
-    names = np.array(uncertain.names)
-    shifts = abs(found.unconstrained.mean(axis=(0, 1)))
+    """Only a prior of its own is looked at. A pooled value, or a step, may rightly owe much to its neighbours."""
+    plain = np.flatnonzero(uncertain.are_plain)
+    names = np.array(uncertain.names)[plain]
+    priors = [uncertain.priors[index] for index in plain]
+    unconstrained = found.unconstrained[..., plain]
+    shifts = abs(unconstrained.mean(axis=(0, 1)))
     cautions = []
-    if (unchanged := (shifts < _UNMOVED) & (found.unconstrained.std(axis=(0, 1)) > _UNNARROWED)).any():
+    if (unchanged := (shifts < _UNMOVED) & (unconstrained.std(axis=(0, 1)) > _UNNARROWED)).any():
         cautions.append(
             f"The posterior of {listed(names[unchanged])} is nearly the same as its prior, so the data say little "
             "about it."
         )
-    if (at_odds := np.array([*map(_is_at_odds, uncertain.priors, np.moveaxis(found.unconstrained, -1, 0))])).any():
+    if (at_odds := np.array([*map(_is_at_odds, priors, np.moveaxis(unconstrained, -1, 0))])).any():
         cautions.append(
             f"The posterior of {listed(names[at_odds])} lies at the edge of its prior. The data may point beyond it."
         )

@@ -23,6 +23,7 @@ from peerflow.model.errors import Caveat, ModelError, about, info, listed, warn
 from peerflow.model.model import slot_names, slots_in_use, table_of
 from peerflow.model.parameters.free_values import models_at
 from peerflow.model.parameters.initial_assignments import cells_of
+from peerflow.model.parameters.random_walks import drifting_key, with_walks_of, without_walks
 from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.model.time.calendar import Calendar, without_rounding
@@ -69,6 +70,7 @@ _UNRECORDED = ("seed", "threads", "client", *TimeOptions.__annotations__)
 _TASKS = 100
 _BATCHES = 20
 _STREAM = 2**31 + 3
+_WALK_STREAM = 2**31 + 5
 
 _PREDICTED = ("predicted", "predicted_lower", "predicted_upper")
 _MOST_EACH = 100
@@ -116,14 +118,15 @@ def _scenarios_of(job: Job, recorded: RecordedPosterior, variants: Any, times: F
     parameters = job.options.get("parameters", {})
     shared = {name: value for name, value in parameters.items() if not attribute_of(value)}
     base = Model(extends=job.model, parameters=shared)
-    names = [free_value.name for free_value in recorded.free_values]
-    draws = Draws(dict(zip(names, recorded.draws.T, strict=True)), "", [], keeps_start=True)
+    columns = zip(recorded.free_values, recorded.draws.T, strict=True)
+    draws = Draws({own.name: column for own, column in columns if own.in_model}, "", [], keeps_start=True)
     found = read_variants(base, job.model, variants, shared)
     calendar, on_start = with_dates(job.calendar, base, dates_of(found) if not job.calendar.is_dated else [])
     if on_start:
         warn(f"The posterior's data have no dates, and a variant has. {on_start[0]}", Caveat)
     for name, variant in found.items():
         with about(f'scenario "{name}"'):
+            variant = variant._replace(model=with_walks_of(base, variant.model))
             variant.refuse_partial(base, draws, parameters.keys() - shared.keys())
             keys = variant.own_keys(base)
             personal = {key: value for key, value in parameters.items() if key not in (*shared, *names_among(keys))}
@@ -137,7 +140,9 @@ def _scenarios_of(job: Job, recorded: RecordedPosterior, variants: Any, times: F
             notes = [*on_start, *variant.notes, *own.notes_on_times(own_setting, times[-1])]
             if replaced := draws.overridden_by(keys, base.groups):
                 notes.append(f"its own {listed(replaced)} takes the place of the draws. To scale them, use an event.")
-            scenarios[name] = _scenario(setting, own_setting, keys, sets, variant.record(own.model), notes)
+            scenarios[name] = _scenario(
+                setting, own_setting, keys, sets, variant.record(without_walks(own.model)), notes
+            )
     return scenarios
 
 
@@ -241,13 +246,16 @@ def forecast(
     )
     if recorded.has_later_times:
         recorded = read_posterior(recorded.result, read_at)
+        coming = _future_observations(recorded.problem.observations.rows, last, own_times[-1])  # Of the longer model.
     job = _job_for(recorded, options, np.unique([*own_times, *chain.from_iterable(map(_times_of, coming))]))
     job = replace(job, flows=any(len(observation.formula.counts) for observation in coming))
+    refuse_unless_it_fits(job.model, len(job.times), job.runs, False, job.flows)
+    rows = rows_for(len(recorded.draws), job.seed or 0, job.runs)
+    recorded, rows = recorded.continued(rows, np.random.default_rng(key_of(job.seed or 0, _WALK_STREAM)))
     scenarios = _scenarios_of(recorded.problem.job.by(job.method), recorded, variants, read_at)
     for scenario in scenarios.values():
         refuse_names(scenario.setting.setup.model, _OWN_NAMES)
     refuse_unless_it_fits(job.model, len(job.times), job.runs * len(scenarios), False, job.flows)
-    rows = rows_for(len(recorded.draws), job.seed or 0, job.runs)
     outputs, endings = _run_all(job, recorded, scenarios, rows)
 
     shown = np.searchsorted(job.times, own_times)
@@ -260,8 +268,10 @@ def forecast(
     if observations.rows:
         rng = np.random.default_rng(key_of(job.seed or 0, _STREAM))
         result = result.merge(_with_future(recorded, coming, outputs[BASELINE], scenarios[BASELINE].sets[rows], rng))
-    names = [free_value.name for free_value in recorded.free_values]
-    result = Draws(dict(zip(names, recorded.draws[rows].T, strict=True)), "", []).added_to(result)
+    columns = dict(zip(recorded.uncertain.names, recorded.draws[rows].T, strict=True))
+    names = [name for name in columns if not drifting_key(name)]
+    drifting = [walk.name for walk in recorded.uncertain.walks if len(walk.columns) > 1]  # They are over time.
+    result = Draws({name: columns[name] for name in names if name not in drifting}, "", []).added_to(result)
     result.attrs = _attrs(job, recorded, scenarios, options, times)
     return annotated(result, [*_notes(recorded, scenarios, names), *notes, *_notes_on_overlap(observations.rows)])
 
@@ -381,7 +391,7 @@ def _attrs(
     attrs = {name: value for name, value in recorded.result.attrs.items() if name not in NOTE_ATTRS}
     own = {name: value for name, value in options_of(recorded.result).items() if name not in ("samples", "particles")}
     own |= {"times": times} if "times" in options else {"end": times[-1], "points": len(times)}
-    attrs |= provenance(job.model, {**own, **job.options}, job.seed)
+    attrs |= provenance(without_walks(job.model), {**own, **job.options}, job.seed)
     attrs |= {"analysis": "forecast", "method": job.method, "posterior": recorded.record()}
     records = {name: scenario.record for name, scenario in scenarios.items() if name != BASELINE}
     return attrs | ({"variants": in_json(records)} if records else {})

@@ -98,8 +98,8 @@ class Kernel(Protocol):
 def sample(kernel: Kernel, job: Job, chains: int, samples: int, attrs: Mapping[str, Any]) -> Chains:
     """Return `samples` draws from each chain. `attrs` are those of the result, by which a checkpoint is known."""
     if job.checkpoint:
-        priors = kernel.uncertain.priors
-        quantiles = np.array([prior.values(np.arange(-2.0, 3)) for prior in priors])  # Some have no record.
+        points = np.outer(np.arange(-2.0, 3), np.ones(len(kernel.uncertain.priors)))
+        quantiles = kernel.uncertain.values(points).T.copy()  # Some priors have no record.
         job.checkpoint.claim(job.seed, {**attrs, "quantiles": quantiles, "kernel": type(kernel).__name__})
     with connected(job.client) as client:
         rounds = Rounds(job, client, chains)
@@ -134,7 +134,7 @@ def _thinned_until_enough(kernel: Kernel, rounds: Rounds, states: list[Arrays], 
             done += steps
         whole = {name: np.concatenate([trace[name] for trace in traces], axis=1) for name in traces[0]}
         found = Chains(whole, thinning, states[0])
-        if thinning == _MOST_THINNING or are_enough(found.unconstrained):
+        if thinning == _MOST_THINNING or are_enough(kernel.uncertain.monitored(found.unconstrained)):
             return found
         too_few += list(found.unconstrained)
         if tuned := kernel.readapt(states, np.vstack(too_few), whole, rounds):

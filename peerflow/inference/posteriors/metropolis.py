@@ -91,7 +91,7 @@ class Metropolis(NamedTuple):
         own = uncertain.own_unconstrained
         ends = np.array([np.minimum(own, -BULK), np.maximum(own, BULK)])
         for index, (prior, value) in enumerate(zip(uncertain.priors, uncertain.values(own), strict=True)):
-            if value:
+            if value and not prior.names:
                 least = value / _NEAR if prior.values(-BULK) > 0 else -abs(value) * _NEAR
                 ends[:, index] = np.clip(
                     [prior.unconstrain(least), prior.unconstrain(abs(value) * _NEAR)], *ends[:, index]

@@ -19,7 +19,6 @@ from peerflow.inference.likelihoods.observation_models import ObservationModel, 
 from peerflow.inference.likelihoods.particle_filter import move
 from peerflow.inference.likelihoods.problem import InferenceProblem, new_problem
 from peerflow.inference.posteriors.diagnostics import (
-    SAMPLED,
     Chains,
     cautions_on_draws,
     draw_variables,
@@ -33,9 +32,10 @@ from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import Caveat, ModelError, warn
-from peerflow.model.parameters.uncertain_values import UncertainValues, read_priors
+from peerflow.model.parameters.uncertain_values import UncertainValues, read_priors, step_lengths
 from peerflow.numerics.intervals import middle_of, with_interval
 from peerflow.results.datasets import annotated
+from peerflow.results.posterior_draws import SAMPLED
 from peerflow.simulation.arguments.options import (
     CheckpointOptions,
     ClusterOptions,
@@ -88,7 +88,9 @@ def posterior(
 
     Args:
         priors: For each free name, uniform(low, high), log_uniform(low, high), normal(mean, sd), log_normal(mean, sd)
-            of the logarithm, gamma(shape, rate) or beta(a, b), as text; or a frozen SciPy distribution.
+            of the logarithm, half_normal(sd), gamma(shape, rate) or beta(a, b), as text; or a frozen SciPy
+            distribution. For partial pooling, an argument may be another free name, which need not be in the model.
+            A rate that drifts has log_random_walk(prior of the first value, sd of a step, length of a step).
         method: One of `likelihood`, which also says what `data`, `observe`, `select`, `sheet`, `origin`, `period`,
             `codes` and `times` are. For the waves of a survey, each person's path between them is sampled in turn.
         chains: How many chains. Each finds its own start.
@@ -114,7 +116,7 @@ def posterior(
     check_usable(method, [*options, *given(particles=particles)], OPTIONS_OF)
     if particles is not None:
         particles = values.whole("particles", particles, least=2)
-    problem = new_problem(model, source, method, observe, options)
+    problem = new_problem(model, source, method, observe, options, walks=step_lengths("priors", priors))
     likelihood, uncertain, notes = _likelihood_with_priors(problem, priors, method)
     own = {"priors": uncertain.record, "chains": chains, "samples": samples}
     own |= given(particles=particles if likelihood.is_noisy else None)
@@ -127,7 +129,7 @@ def posterior(
     if likelihood.problem.job.in_whole_people:
         is_start = [free_value.in_start for free_value in uncertain.free_values]
         draws = np.where(is_start, np.rint(draws), draws)
-    result = _labelled(problem, uncertain.names, draws, found, predicted).assign_attrs(attrs)
+    result = _labelled(problem, uncertain, draws, found, predicted).assign_attrs(attrs)
     method_notes: list[str] = []
     on_method: list[str] = []
     if likelihood.method.is_approximate:
@@ -173,11 +175,11 @@ def _predict(likelihood: LogLikelihood, draws: Floats, filter_seeds: Any, partic
 
 
 def _labelled(
-    problem: InferenceProblem, names: list[str], draws: Floats, found: Chains, predicted: Floats
+    problem: InferenceProblem, uncertain: UncertainValues, draws: Floats, found: Chains, predicted: Floats
 ) -> "xarray.Dataset":
     import xarray
 
-    variables, coordinates = draw_variables(names, draws, found)
+    variables, coordinates = draw_variables(uncertain, draws, found, problem.observations.calendar)
     variables["observed"] = ("observation", [observation.value for observation in problem.observations.rows])
     variables |= with_interval("predicted", middle_of(predicted), "observation")
     coordinates |= {"log_likelihood": (SAMPLED, found.kept("log_likelihood")), **problem.about_observations()}

@@ -23,9 +23,11 @@ from peerflow.inference.waves.survey import WaveSurvey, new_survey
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError, held_warnings
-from peerflow.model.parameters.free_values import FreeValue, free_values_named
+from peerflow.model.parameters.free_values import FreeValue
+from peerflow.model.parameters.uncertain_values import UncertainValues, step_lengths
 from peerflow.model.setup import Setup, apportion
 from peerflow.results.notes import NOTE_ATTRS
+from peerflow.results.posterior_draws import in_order, recorded_draws, with_walks_continued
 from peerflow.results.recorded import is_result, model_with_start, recorded_arguments
 from peerflow.runtime.spells import spells_of
 from peerflow.simulation.arguments.options import NetworkOptions, StartOptions, picked
@@ -43,9 +45,10 @@ class RecordedPosterior(NamedTuple):
     result: "Dataset"
     problem: InferenceProblem
     """For waves, it has no observations."""
-    free_values: list[FreeValue]
+    uncertain: UncertainValues
+    """Its priors are not cut, and one of the user's own cannot be evaluated."""
     draws: Floats
-    """A row for each, chain after chain."""
+    """A row for each, chain after chain. It has NaN for a step of a random walk that begins after the data."""
     latent: Ints
     """For each draw, what else was drawn with it: the seed of its filter, or the states that answers left open."""
     last_time: float
@@ -53,11 +56,24 @@ class RecordedPosterior(NamedTuple):
     """Given a draw and what is latent in it, so many communities as they may stand at the last time."""
 
     @property
+    def free_values(self) -> list[FreeValue]:
+        return self.uncertain.free_values
+
+    def continued(self, rows: Ints, rng: np.random.Generator) -> tuple["RecordedPosterior", Ints]:
+        """Return it with a draw for each of some rows, in which the random walks go on; and where each now is."""
+        if not np.isnan(self.draws).any():
+            return self, rows
+        order = np.argsort(rows, kind="stable")
+        draws = with_walks_continued(self.uncertain, self.draws[rows[order]], rng)
+        return self._replace(draws=draws, latent=self.latent[rows[order]]), np.argsort(order)
+
+    @property
     def has_later_times(self) -> bool:
         """Whether it may have times past the last observation, whose meaning depends on how far runs go on."""
         job = self.problem.job
         network = job.recipe.base if job.recipe else None
-        return bool(job.model.events or job.model.schedules or (network and network.changes_in_time))
+        has_times = job.model.events or job.model.schedules or self.uncertain.walks
+        return bool(has_times or (network and network.changes_in_time))
 
     def record(self) -> str:
         """Return what `posterior_in` needs, beside a forecast's own `attrs`."""
@@ -85,21 +101,23 @@ def _read(result: "Dataset", later: Floats | None) -> RecordedPosterior:
     source = DataSource(call["data"], origin=call.get("origin"))
     with held_warnings():  # They were given when it was made.
         if "observe" not in call:
-            return _of_waves(result, new_survey(model, source, None, None, options, later), call["priors"])
-        problem = new_problem(model, source, call["method"], call["observe"], options, later)
+            return _of_waves(result, new_survey(model, source, None, None, options, later))
+        walks = step_lengths("priors", call["priors"])
+        problem = new_problem(model, source, call["method"], call["observe"], options, later, walks)
     if str(result.attrs.get("version")).startswith("0.3"):  # There, what was given did not override a free value.
         setup = replace(problem.setting.setup, given=frozenset())
         problem = problem._replace(setting=problem.setting._replace(setup=setup))
-    free_values, draws = _draws_in(result, problem.setting, call["priors"])
-    likelihood, _ = new_log_likelihood(problem, free_values, call["method"], np.median(draws, axis=0))
-    seeds = _in_order(result, "swarm") if likelihood.is_noisy else np.zeros((len(draws), 1), np.int64)
+    uncertain, draws = recorded_draws(result, problem.setting.setup)
+    usual = np.median(np.nan_to_num(draws, nan=1), axis=0)
+    likelihood, _ = new_log_likelihood(problem, uncertain.free_values, call["method"], usual)
+    seeds = in_order(result, "swarm") if likelihood.is_noisy else np.zeros((len(draws), 1), np.int64)
     last_states = partial(_after_counts, likelihood, int(result["particles"]) if likelihood.is_noisy else 0)
     last_time = problem.observations.times[-1]
-    return RecordedPosterior(result, likelihood.problem, free_values, draws, seeds, last_time, last_states)
+    return RecordedPosterior(result, likelihood.problem, uncertain, draws, seeds, last_time, last_states)
 
 
-def _of_waves(result: "Dataset", survey: WaveSurvey, priors: Any) -> RecordedPosterior:
-    free_values, draws = _draws_in(result, survey.setting, priors)
+def _of_waves(result: "Dataset", survey: WaveSurvey) -> RecordedPosterior:
+    uncertain, draws = recorded_draws(result, survey.setting.setup)
     known = last_slots(survey.panel())
     drawn = np.zeros((len(draws), 0), np.int64)
     if (is_open := known == OPEN).any():
@@ -108,30 +126,12 @@ def _of_waves(result: "Dataset", survey: WaveSurvey, priors: Any) -> RecordedPos
                 'some people\'s states are unknown at the last wave, and this posterior has no "last_state" for them. '
                 "Give the whole of it, or make it again with rerun."
             )
-        drawn = _in_order(result.sel(person=survey.labels[is_open]), "last_state")
+        drawn = in_order(result.sel(person=survey.labels[is_open]), "last_state")
     job = replace(survey.job, threads=1)
     problem = InferenceProblem(job, survey.setting, Observations([], survey.calendar, job.model, "", [], []))
     last_time = float(survey.answers.times[-1])
-    last_states = partial(_after_waves, problem, free_values, last_time, known)
-    return RecordedPosterior(result, problem, free_values, draws, drawn, last_time, last_states)
-
-
-def _draws_in(result: "Dataset", setting: Setting, priors: Any) -> tuple[list[FreeValue], Floats]:
-    named = free_values_named(setting.setup, "priors", priors, starts=True)
-    free_values = [free_value for found in named.values() for free_value in found]
-    draws = np.hstack([_in_order(result, free_value.name) for free_value in free_values])
-    if not (draws.size and np.isfinite(draws).all()):
-        raise ModelError("this posterior has no draws, or some that are not numbers.")
-    return free_values, draws
-
-
-def _in_order(result: "Dataset", name: str) -> Any:
-    """Return a row for each draw."""
-    stored = name if name in result.variables else name.replace("/", "\u2215")  # As a NetCDF file spells it.
-    if stored not in result.variables:
-        raise KeyError(name)
-    array = result[stored].transpose("chain", "draw", ..., missing_dims="ignore")
-    return array.values.reshape(-1, array.sizes.get("person", 1))
+    last_states = partial(_after_waves, problem, uncertain.free_values, last_time, known)
+    return RecordedPosterior(result, problem, uncertain, draws, drawn, last_time, last_states)
 
 
 def _after_counts(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from peerflow.inference.likelihoods.likelihood_methods import particle_method_for
-from peerflow.inference.posteriors.diagnostics import SAMPLED, cautions_on_draws, draw_variables, refuse_own_names
+from peerflow.inference.posteriors.diagnostics import cautions_on_draws, draw_variables, refuse_own_names
 from peerflow.inference.posteriors.mcmc import Rounds, sample
 from peerflow.inference.waves.exposures import Paths, new_paths
 from peerflow.inference.waves.panel import OPEN, impossible_change, last_slots, set_parameters
@@ -22,6 +22,7 @@ from peerflow.model.expressions.switches import regimes_of
 from peerflow.model.parameters.free_values import FreeValue, models_at
 from peerflow.model.parameters.uncertain_values import UncertainValues, read_priors
 from peerflow.results.datasets import annotated
+from peerflow.results.posterior_draws import SAMPLED
 from peerflow.runtime.threads import raise_if_abandoned
 from peerflow.simulation.checkpoint import Arrays
 
@@ -197,6 +198,7 @@ class MetropolisWithinGibbs(NamedTuple):
         path = np.empty((count, len(values)))
         accepted = np.zeros(path.shape, bool)
         last_states = np.empty((count, len(open_nodes)), np.min_scalar_type(-self.survey.staged.table.slots))
+        is_pooled = any(self.uncertain.parents)
         faults = 0
         for number in range(count):
             raise_if_abandoned()
@@ -205,6 +207,8 @@ class MetropolisWithinGibbs(NamedTuple):
             for index, candidate in enumerate(self.uncertain.values(proposed)):
                 trial = values.copy()
                 trial[index] = candidate
+                if is_pooled:  # A hyperparameter takes its values with it.
+                    trial = self.uncertain.values(np.where(np.arange(len(values)) == index, proposed, unconstrained))
                 found = target.log_density(trial)
                 faults += math.isnan(found)
                 if found > current + thresholds[index]:
@@ -239,6 +243,8 @@ def wave_posterior(survey: WaveSurvey, priors: object, method: str, chains: int,
 
     chosen = wave_method(method, particle_method_for(survey.setting))
     uncertain = read_priors(survey.agents.setup, "priors", priors)
+    if uncertain.walks:
+        raise ModelError(f'priors, "{uncertain.walks[0].name}": a rate cannot drift in a posterior from waves.')
     refuse_own_names(uncertain.names, also=("time", "compartment", "answers", "missing", "person", "last_state"))
     _refuse_unless_free(survey, uncertain.free_values)
     is_open = last_slots(survey.panel()) == OPEN
@@ -247,7 +253,7 @@ def wave_posterior(survey: WaveSurvey, priors: object, method: str, chains: int,
     portable = survey._replace(job=replace(survey.job, client=None, checkpoint=None))
     kernel = MetropolisWithinGibbs(portable, uncertain, AugmentedTarget if chosen.has_particles else MarginalTarget)
     found = sample(kernel, survey.job, chains, samples, attrs)
-    variables, coordinates = draw_variables(uncertain.names, uncertain.values(found.unconstrained), found)
+    variables, coordinates = draw_variables(uncertain, uncertain.values(found.unconstrained), found, survey.calendar)
     if is_open.any():
         coordinates["person"] = survey.labels[is_open]
         coordinates["last_state"] = ((*SAMPLED, "person"), found.kept("last_state"))
@@ -264,7 +270,7 @@ def _refuse_unless_free(survey: WaveSurvey, free_values: list[FreeValue]) -> Non
     table = survey.staged.table
     parameters = list(survey.job.model.parameters)
     timing = regimes_of(table.flows, table.events.triggers).reads("parameter")
-    for free_value in free_values:
+    for free_value in (free_value for free_value in free_values if free_value.in_model):
         name = free_value.name.partition("[")[0]
         if free_value.in_start:
             raise ModelError(f'priors, "{name}": the first wave is the start, so no starting value can be free.')

@@ -4,7 +4,7 @@ That order holds for each name and each group: the model; what is drawn or tried
 scenario's own values; and then the initial assignments of whatever none of these gives.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from peerflow.model.definition.labels import varying_axes
 from peerflow.model.errors import ModelError, about
 from peerflow.model.expressions.syntax import split_group, with_group
 from peerflow.model.parameters.initial_assignments import Cells, cells_of, no_cells
+from peerflow.model.sentinels import NO_ROW
 from peerflow.model.setup import Setup, assigned_in
 from peerflow.model.strata.groups import OWN
 
@@ -28,11 +29,16 @@ class FreeValue(NamedTuple):
     in_start: bool
     """Whether it is a compartment's starting value, and not a parameter."""
     row: int
+    """It is `NO_ROW` for a hyperparameter that the model does not have."""
     groups: slice | Ints
     value: float
     """The setup's own."""
     low: float
     high: float
+
+    @property
+    def in_model(self) -> bool:
+        return self.row != NO_ROW
 
 
 def read_free_values(
@@ -56,13 +62,18 @@ def read_free_values(
     return found
 
 
-def free_values_named(setup: Setup, option: str, names: Iterable[str], starts: bool) -> dict[str, list[FreeValue]]:
-    """Return the values that each name stands for, without ranges. With `starts`, compartments can be named too."""
+def free_values_named(
+    setup: Setup, option: str, names: Iterable[str], starts: bool, pooled: Collection[str] = ()
+) -> dict[str, list[FreeValue]]:
+    """Return the values that each name stands for, without ranges. With `starts`, compartments can be named too.
+
+    A name that is `pooled` stands for a value in each group, even if the model gives it only one.
+    """
     found: dict[str, list[FreeValue]] = {}
     taken = no_cells(setup.model)
     for text in names:
         with about(option):
-            named = _named(setup, text, starts)
+            named = _named(setup, text, starts, text in pooled)
         for free_value in named:
             if taken[free_value.in_start][free_value.row, free_value.groups].any():
                 raise ModelError(f'{option}, "{text}": this is named twice.')
@@ -82,7 +93,7 @@ def models_at(
     if not (has_free_start or model.initial_assignments or setup.held):
         return sets, starts
     tried = no_cells(model)
-    for free_value in free_values:
+    for free_value in (free_value for free_value in free_values if free_value.in_model):
         tried[free_value.in_start][free_value.row, free_value.groups] = True
     if setup.held:
         return setup.held(sets, tried), starts
@@ -127,7 +138,7 @@ def with_free_values(own: Floats, free_values: Sequence[FreeValue], points: Floa
     """Return a copy of the parameters, or of the start, for each row of `points`, which has a column for each value."""
     copies = np.repeat(own[None], len(points), axis=0)
     for free_value, column in zip(free_values, points.T, strict=True):
-        if free_value.in_start == in_start:
+        if free_value.in_start == in_start and free_value.in_model:
             copies[:, free_value.row, free_value.groups] = column[:, None]
     return copies
 
@@ -157,7 +168,7 @@ def groups_left(setup: Setup, key: str) -> list[int]:
     return list(members[is_left[members]].tolist() or members.tolist())
 
 
-def _named(setup: Setup, text: str, starts: bool) -> list[FreeValue]:
+def _named(setup: Setup, text: str, starts: bool, is_pooled: bool) -> list[FreeValue]:
     model = setup.model
     name, group = split_group(text)
     if starts and name in model.schedules:
@@ -174,7 +185,8 @@ def _named(setup: Setup, text: str, starts: bool) -> list[FreeValue]:
     is_left = np.zeros(setup.table.groups, bool)
     is_left[groups_left(setup, text)] = True
     apart = varying_axes(array[row], selection, groups)
-    if in_start or (group is None and isinstance(entries[name], tuple) and not apart):
+    is_by_group = is_pooled or (group is None and isinstance(entries[name], tuple))
+    if in_start or (is_by_group and not apart):
         apart = [axis for axis, label in enumerate(selection) if label == OWN]
     apart += varying_axes(is_left, selection, groups)
     if group is None and not (apart and groups):

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed, suggestion
 
@@ -23,27 +22,76 @@ LARGEST_UNCONSTRAINED = 37.0
 _HALVINGS = 60
 
 
+Argument = float | str
+"""A number, or the name of another free value."""
+
+
 class Prior(NamedTuple):
+    """Its methods take the values that its arguments name, after their own."""
+
     record: str | dict[str, Any]
     """What `read_prior` makes it from."""
-    quantile: Callable[[Floats], Floats]
-    """The value for each unconstrained value, before any cut."""
+    quantile: Callable[..., Floats]
+    """Given the arguments and then the unconstrained values, it returns the values before any cut."""
+    family: str = ""
+    """It is empty for a SciPy distribution."""
+    arguments: tuple[Argument, ...] = ()
     kept: tuple[float, float] = (0.0, 1.0)
     """The shares of the whole distribution that lie below the lower cut, and below the upper."""
 
-    def values(self, unconstrained: Floats | float) -> Floats:
-        low, high = self.kept
-        if (low, high) != (0.0, 1.0):
-            unconstrained = special.ndtri(low + (high - low) * special.ndtr(unconstrained))
-        return self.quantile(np.asarray(unconstrained, float))
+    @property
+    def names(self) -> list[str]:
+        return [argument for argument in self.arguments if isinstance(argument, str)]
 
-    def unconstrain(self, value: float) -> float:
-        """Return the unconstrained value, or the furthest one on its side if the prior does not reach this value."""
-        return bisect_boundary(
-            lambda unconstrained: bool(self.values(unconstrained) <= value),
-            -LARGEST_UNCONSTRAINED,
-            LARGEST_UNCONSTRAINED,
-        )
+    @property
+    def is_cut(self) -> bool:
+        return self.kept != (0.0, 1.0)
+
+    def arguments_with(self, *named: Any) -> list[Any]:
+        given = iter(named)
+        return [next(given) if isinstance(argument, str) else argument for argument in self.arguments]
+
+    def given(self, *named: float) -> "Prior":
+        """Return the same with numbers in the place of names."""
+        return self._replace(arguments=tuple(self.arguments_with(*map(float, named))))
+
+    def values(self, unconstrained: Floats | float, *named: Floats) -> Floats:
+        """They are NaN where the named values are not allowed."""
+        if self.is_cut:
+            low, high = self.kept
+            unconstrained = special.ndtri(low + (high - low) * special.ndtr(unconstrained))
+        if not named:
+            return self.quantile(*self.arguments, np.asarray(unconstrained, float))
+        arguments = self.arguments_with(*named)
+        with np.errstate(all="ignore"):
+            found = self.quantile(*arguments, np.asarray(unconstrained, float))
+        return np.where(_FAMILIES[self.family].allows(*arguments), found, np.nan)
+
+    def unconstrain(self, values: Floats | float, *named: Floats) -> Any:
+        """Return the unconstrained values, or the furthest one on its side for a value that it does not reach."""
+        below = np.full(np.broadcast(values, *named).shape, -LARGEST_UNCONSTRAINED)
+        above = -below
+        for _ in range(_HALVINGS):
+            middle = (below + above) / 2
+            is_below = self.values(middle, *named) <= values
+            below = np.where(is_below, middle, below)
+            above = np.where(is_below, above, middle)
+        return below[()]
+
+    def fault_in(self, *named: float) -> str | None:
+        """Say what is wrong with the named values, if anything."""
+        if not named or _FAMILIES[self.family].allows(*self.arguments_with(*named)):
+            return None
+        return f"{self.record} needs {_FAMILIES[self.family].wanted}"
+
+
+class WalkPrior(NamedTuple):
+    """That of a parameter whose logarithm takes normal steps."""
+
+    first: Prior
+    factor: Prior
+    """Of the factor by which each step differs from the one before."""
+    length: float
 
 
 def bisect_boundary(holds: Callable[[float], bool], inside: float, outside: float) -> float:
@@ -73,6 +121,11 @@ def _log_normal(mean: float, sd: float, unconstrained: Floats) -> Floats:
     return np.exp(np.minimum(mean + sd * unconstrained, _LARGEST_LOG))
 
 
+def _half_normal(sd: float, unconstrained: Floats) -> Floats:
+    from_below = np.sqrt(2) * special.erfinv(special.ndtr(unconstrained))
+    return sd * np.where(unconstrained < 0, from_below, -special.ndtri(special.ndtr(-unconstrained) / 2))
+
+
 def _gamma(shape: float, rate: float, unconstrained: Floats) -> Floats:
     tail = special.ndtr(-abs(unconstrained))
     return np.where(unconstrained < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail)) / rate
@@ -88,21 +141,33 @@ def _frozen(distribution: Any, unconstrained: Floats) -> Floats:
 
 
 class _Family(NamedTuple):
-    arguments: str
-    quantile: Callable[[float, float, Floats], Floats]
-    allows: Callable[[float, float], bool]
+    arguments: tuple[str, ...]
+    quantile: Callable[..., Floats]
+    allows: Callable[..., Any]
     wanted: str
 
 
+def _are_positive(first: Any, second: Any) -> Any:
+    return (first > 0) & (second > 0)
+
+
 _FAMILIES = {
-    "uniform": _Family("low, high", _uniform, lambda low, high: low < high, "low below high"),
-    "log_uniform": _Family("low, high", _log_uniform, lambda low, high: 0 < low < high, "low above 0 and below high"),
-    "normal": _Family("mean, sd", _normal, lambda _, sd: sd > 0, "an sd above 0"),
-    "log_normal": _Family("mean, sd", _log_normal, lambda _, sd: sd > 0, "an sd above 0"),
-    "gamma": _Family("shape, rate", _gamma, lambda *both: min(both) > 0, "both above 0"),
-    "beta": _Family("a, b", _beta, lambda *both: min(both) > 0, "both above 0"),
+    "uniform": _Family(("low", "high"), _uniform, lambda low, high: low < high, "low below high"),
+    "log_uniform": _Family(
+        ("low", "high"), _log_uniform, lambda low, high: _are_positive(low, high - low), "low above 0 and below high"
+    ),
+    "normal": _Family(("mean", "sd"), _normal, lambda _, sd: sd > 0, "an sd above 0"),
+    "log_normal": _Family(("mean", "sd"), _log_normal, lambda _, sd: sd > 0, "an sd above 0"),
+    "half_normal": _Family(("sd",), _half_normal, lambda sd: sd > 0, "an sd above 0"),
+    "gamma": _Family(("shape", "rate"), _gamma, _are_positive, "both above 0"),
+    "beta": _Family(("a", "b"), _beta, _are_positive, "both above 0"),
 }
-_KNOWN = f'A prior is one of {listed(_FAMILIES)}, as in "uniform(0.5, 4)"; or a frozen SciPy distribution.'
+_WALK = "log_random_walk"
+_KNOWN = f'A prior is one of {listed([*_FAMILIES, _WALK])}, as in "uniform(0.5, 4)"; or a frozen SciPy distribution.'
+_CALL = re.compile(r"\s*(\w+)\s*\((.*)\)\s*")
+_NAME = re.compile(r"[^\W\d]\w*(\[[^\[\]]+\])?")
+_COMMA = re.compile(r",(?![^\[\]]*\])")
+"""One that is not between labels."""
 
 
 def is_prior(given: object) -> bool:
@@ -117,23 +182,57 @@ def read_prior(given: Any) -> Prior:
     return _from_scipy(_recorded_distribution(given) if isinstance(given, Mapping) else given)
 
 
+def read_walk(given: object) -> WalkPrior | None:
+    """Return None for any other prior."""
+    call = _CALL.fullmatch(given) if isinstance(given, str) else None
+    if not call or call[1] != _WALK:
+        return None
+    first, bracket, rest = call[2].rpartition(")")
+    parts = _COMMA.split(rest)
+    if not bracket or len(parts) != 3 or parts[0].strip():
+        raise ModelError(
+            f"{_WALK} takes the prior of the first value, the sd of a step and the length of a step, as in "
+            f'"{_WALK}(log_normal(3, 1), 0.4, 1)".'
+        )
+    sd, length = map(_argument, parts[1:])
+    if sd is None or (isinstance(sd, float) and sd <= 0):
+        raise ModelError(f'{_WALK} needs an sd that is above 0, or a free name, not "{parts[1].strip()}".')
+    if not isinstance(length, float) or length <= 0:
+        raise ModelError(f'{_WALK} needs a length of step that is a number above 0, not "{parts[2].strip()}".')
+    return WalkPrior(_from_text(first.strip() + bracket), Prior(call[0], _log_normal, "log_normal", (0.0, sd)), length)
+
+
 def _from_text(text: str) -> Prior:
     if text == CUSTOM:
         raise ModelError("this was a distribution of your own, which a result cannot record.")
-    call = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
+    call = _CALL.fullmatch(text)
     if not call:
         raise ModelError(f'"{text}" is not a prior. {_KNOWN}')
     name = call[1]
+    if name == _WALK:
+        raise ModelError(f"the first value of a {_WALK} needs a plain prior, such as log_normal(3, 1).")
     if name not in _FAMILIES:
-        raise ModelError(f'unknown distribution "{name}".{suggestion(name, _FAMILIES)} {_KNOWN}')
+        raise ModelError(f'unknown distribution "{name}".{suggestion(name, [*_FAMILIES, _WALK])} {_KNOWN}')
     family = _FAMILIES[name]
+    parts = _COMMA.split(call[2])
+    arguments = tuple(argument for argument in map(_argument, parts) if argument is not None)
+    form = f"{name}({', '.join(family.arguments)})"
+    if not len(parts) == len(arguments) == len(family.arguments):
+        wanted = "two finite numbers or free names" if len(family.arguments) == 2 else "a finite number or a free name"
+        raise ModelError(f'{form} takes {wanted}, not "{call[2]}".')
+    prior = Prior(text, family.quantile, name, arguments)
+    if not prior.names and not family.allows(*arguments):
+        raise ModelError(f"{form} needs {family.wanted}, not {' and '.join(map('{:g}'.format, arguments))}.")
+    return prior
+
+
+def _argument(text: str) -> Argument | None:
+    """Return None for what is neither a finite number nor a name."""
     try:
-        first, second = (values.number(float(part)) for part in call[2].split(","))
+        number = float(text)
     except ValueError:
-        raise ModelError(f'{name}({family.arguments}) takes two finite numbers, not "{call[2]}".') from None
-    if not family.allows(first, second):
-        raise ModelError(f"{name}({family.arguments}) needs {family.wanted}, not {first:g} and {second:g}.")
-    return Prior(text, partial(family.quantile, first, second))
+        return text.strip() if _NAME.fullmatch(text.strip()) else None
+    return number if np.isfinite(number) else None
 
 
 def _from_scipy(distribution: Any) -> Prior:

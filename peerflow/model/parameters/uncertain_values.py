@@ -1,18 +1,26 @@
-"""Free values that have priors, each held to the range in which the model makes sense."""
+"""Free values that have priors, each held to the range in which the model makes sense.
+
+A prior's arguments may be other free values, its *parents*. One that is a parent is a *hyperparameter*.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple
+from graphlib import CycleError, TopologicalSorter
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from peerflow.model import values
-from peerflow.model.arrays import Floats
-from peerflow.model.errors import ModelError, about, info, listed
+from peerflow.model.arrays import Flags, Floats
+from peerflow.model.definition.labels import members_of
+from peerflow.model.errors import ModelError, about, info, listed, suggestion
+from peerflow.model.expressions.syntax import split_group
 from peerflow.model.model import transition_names
 from peerflow.model.parameters.free_values import FreeValue, free_values_named, with_free_values
-from peerflow.model.parameters.priors import Prior, bisect_boundary, read_prior, text_of
+from peerflow.model.parameters.priors import Prior, WalkPrior, bisect_boundary, read_prior, read_walk, text_of
+from peerflow.model.parameters.random_walks import RandomWalk, factor_key, steps_in
+from peerflow.model.sentinels import NO_ROW
 from peerflow.model.setup import Setup
 
 Check = Callable[[Floats], str | None]
@@ -27,8 +35,15 @@ _WORTH_TELLING = 1e-4
 
 
 class UncertainValues(NamedTuple):
+    """Arrays of values, and of unconstrained values, have a last axis over the free values."""
+
     free_values: list[FreeValue]
     priors: list[Prior]
+    parents: list[tuple[int, ...]]
+    """For each prior, the free values that its arguments name."""
+    order: list[int]
+    """Of the free values, with each after its parents."""
+    walks: list[RandomWalk]
     record: dict[str, object]
     notes: list[str]
 
@@ -37,24 +52,65 @@ class UncertainValues(NamedTuple):
         return [free_value.name for free_value in self.free_values]
 
     @property
+    def are_plain(self) -> Flags:
+        """Tell for each whether it has a prior of its own: one without parents, and not that of a step."""
+        are_plain = np.array([not parents for parents in self.parents])
+        for walk in self.walks:
+            are_plain[walk.columns[1:]] = False
+        return are_plain
+
+    @property
     def own_unconstrained(self) -> Floats:
         """Those of the model's own values. One that its prior all but rules out is brought into the bulk."""
-        unconstrained = [
-            prior.unconstrain(value.value) for prior, value in zip(self.priors, self.free_values, strict=True)
-        ]
-        return np.where(np.abs(unconstrained) < _TAIL, unconstrained, np.clip(unconstrained, -BULK, BULK))
+        unconstrained = np.zeros(len(self.priors))
+        found = np.zeros(len(self.priors))
+        for index in self.order:
+            named = found[list(self.parents[index])]
+            if self.free_values[index].in_model:
+                own = self.priors[index].unconstrain(self.free_values[index].value, *named)
+                unconstrained[index] = own if abs(own) < _TAIL else np.clip(own, -BULK, BULK)
+            found[index] = self.priors[index].values(unconstrained[index], *named)
+        return unconstrained
 
     def values(self, unconstrained: Floats) -> Floats:
-        """Both have a last axis over the free values."""
         found = np.empty_like(unconstrained)
-        for index, prior in enumerate(self.priors):
-            found[..., index] = prior.values(unconstrained[..., index])
+        for index in self.order:
+            named = (found[..., parent] for parent in self.parents[index])
+            found[..., index] = self.priors[index].values(unconstrained[..., index], *named)
         return found
 
+    def unconstrain(self, found: Floats) -> Floats:
+        unconstrained = np.empty_like(found)
+        for index, prior in enumerate(self.priors):
+            named = (found[..., parent] for parent in self.parents[index])
+            unconstrained[..., index] = prior.unconstrain(found[..., index], *named)
+        return unconstrained
+
+    def priors_given(self, point: Floats) -> list[Prior]:
+        """Return each prior, with its parents at some values."""
+        return [prior.given(*point[list(own)]) for prior, own in zip(self.priors, self.parents, strict=True)]
+
+    def reported(self, found: Floats) -> Floats:
+        """Return values with the level of each step of a random walk in the place of its factor."""
+        levels = found.copy()
+        for walk in self.walks:
+            levels[..., walk.columns] = np.cumprod(found[..., walk.columns], axis=-1)
+        return levels
+
+    def monitored(self, unconstrained: Floats) -> Floats:
+        """Return what convergence is judged on: for each reported value, a function that rises with it."""
+        if self.are_plain.all():
+            return unconstrained
+        return np.where(self.are_plain, unconstrained, self.reported(self.values(unconstrained)))
+
     def held_to(self, option: str, check: Check) -> "UncertainValues":
-        """Cut off any tail in which the check fails. Refuse a prior for which that is more than a tail."""
+        """Cut off any tail in which the check fails. Refuse a prior for which that is more than a tail.
+
+        A prior with parents is left whole.
+        """
         candidates = self.values(np.array([self.own_unconstrained, np.zeros(len(self.priors))]))
         own = np.array([free_value.value for free_value in self.free_values])
+        own = np.where(np.isnan(own), candidates[1], own)
         usual = next((point for point in (*candidates, own) if not check(point)), None)
         if usual is None:  # No one value is to blame, and a run will say what is.
             return self
@@ -76,27 +132,155 @@ class UncertainValues(NamedTuple):
     def _checked_together(self) -> list[list[int]]:
         """Each value is checked alone, unless there are very many. Then those that share a prior move together."""
         sharing: dict[int, list[int]] = {}
-        for index, prior in enumerate(self.priors):
-            sharing.setdefault(id(prior) if len(self.priors) > _MOST_CHECKED_ALONE else index, []).append(index)
+        for index in np.flatnonzero(self.are_plain).tolist():
+            key = id(self.priors[index]) if len(self.priors) > _MOST_CHECKED_ALONE else index
+            sharing.setdefault(key, []).append(index)
         return list(sharing.values())
 
 
 def read_priors(setup: Setup, option: str, given: object) -> UncertainValues:
-    """A name with a value for each group stands for each of those values, with the same prior."""
+    """A name with a value for each group stands for each of those values, with the same prior.
+
+    A random walk has the steps that the model has been given, by `with_walks`.
+    """
+    uncertain = uncut_priors(setup, option, given, read_prior)
+    if any(uncertain.parents):
+        uncertain = uncertain.held_to(option, partial(_bad_argument, uncertain))
+    uncertain = uncertain.held_to(option, partial(_negative, setup, uncertain.free_values))
+    for walk in uncertain.walks:
+        first = uncertain.priors[walk.columns[0]]
+        if not first.names and not first.values(-BULK) > 0:
+            raise ModelError(f'{option}, "{walk.name}": a value whose logarithm drifts needs a prior that is above 0.')
+    return uncertain
+
+
+def step_lengths(option: str, given: object) -> dict[str, float]:
+    """Return, for each name among some priors that drifts, the length of its steps."""
+    lengths: dict[str, float] = {}
+    for key, prior in given.items() if isinstance(given, Mapping) else ():
+        with about(f'{option}, "{key}"'):
+            walk = read_walk(prior)
+            if walk and lengths.setdefault(split_group(key)[0], walk.length) != walk.length:
+                raise ModelError("the random walks of one parameter must have steps of the same length.")
+    return lengths
+
+
+def uncut_priors(setup: Setup, option: str, given: object, read: Callable[[Any], Prior]) -> UncertainValues:
+    """Return the free values with their priors as they are written, each of which is `read`."""
     with about(option):
         entries = values.table(given) if isinstance(given, Mapping) else {}
         if not entries:
             raise ModelError('name one or more values, each with its prior, as in {"beta": "uniform(0.5, 4)"}.')
+    written: dict[str, Prior | WalkPrior] = {}
+    for key, entry in entries.items():
+        with about(f'{option}, "{key}"'):
+            written[key] = read_walk(entry) or read(entry)
+    named, notes = _free_values_of(setup, option, written)
     free_values: list[FreeValue] = []
-    priors = []
-    record: dict[str, object] = {}
-    for text, named in free_values_named(setup, option, entries, starts=True).items():
-        with about(f'{option}, "{text}"'):
-            prior = read_prior(entries[text])
-        free_values += named
-        priors += [prior] * len(named)
-        record[text] = prior.record
-    return UncertainValues(free_values, priors, record, []).held_to(option, partial(_negative, setup, free_values))
+    priors: list[Prior] = []
+    keys: list[str] = []
+    walks = []
+    for key, prior in written.items():
+        for free_value in named[key]:
+            if isinstance(prior, Prior):
+                free_values.append(free_value)
+                priors.append(prior)
+                continue
+            with about(f'{option}, "{key}"'):
+                factors = _factors_of(setup, free_value)
+            walks.append(
+                RandomWalk(free_value.name, [*range(len(priors), len(priors) + 1 + len(factors))], prior.length)
+            )
+            free_values += [free_value, *factors]
+            priors += [prior.first, *[prior.factor] * len(factors)]
+        keys += [key] * (len(priors) - len(keys))
+    parents = _parents(setup, option, keys, free_values, priors)
+    record = {key: own.record if isinstance(own, Prior) else own.factor.record for key, own in written.items()}
+    return UncertainValues(free_values, priors, parents, _in_order(option, keys, parents), walks, {**record}, notes)
+
+
+def _free_values_of(
+    setup: Setup, option: str, written: Mapping[str, Prior | WalkPrior]
+) -> tuple[dict[str, list[FreeValue]], list[str]]:
+    """Return those that each key stands for, and any notes."""
+    model = setup.model
+    firsts = {key: own if isinstance(own, Prior) else own.first for key, own in written.items()}
+    factors = [own.factor for own in written.values() if isinstance(own, WalkPrior)]
+    hyperparameters = {name for prior in (*firsts.values(), *factors) for name in prior.names}
+    known = {*model.parameters, *model.compartments, *model.definitions, *model.schedules}
+    outside = [key for key in written if key in hyperparameters and key not in known and "[" not in key]
+    for key, prior in written.items():
+        for name in prior.names if isinstance(prior, Prior) else [*prior.first.names, *prior.factor.names]:
+            if split_group(name)[0] not in {split_group(own)[0] for own in written}:
+                raise ModelError(
+                    f'{option}, "{key}": its prior names "{name}", which is not free.{suggestion(name, written)} Give '
+                    "that a prior too, or write a number."
+                )
+    single = {list(model.parameters)[row] for row in setup.table.events.single_valued}
+    pooled = [key for key, prior in firsts.items() if prior.names and key not in {*hyperparameters, *single}]
+    inside = [key for key in written if key not in outside]
+    named = free_values_named(setup, option, inside, starts=True, pooled=pooled)
+    named |= {key: [FreeValue(key, False, NO_ROW, slice(0), np.nan, 0, 0)] for key in outside}
+    spread = [key for key in pooled if len(named[key]) > 1 and isinstance(model.parameters.get(key), float)]
+    return named, [info(f"The prior of {key} names other free values, so each group has its own.") for key in spread]
+
+
+def _factors_of(setup: Setup, free_value: FreeValue) -> list[FreeValue]:
+    if free_value.in_start or not free_value.in_model:
+        raise ModelError("only a parameter of the model can drift.")
+    rows = {name: row for row, name in enumerate(setup.model.parameters)}
+    name = split_group(free_value.name)[0]
+    return [
+        free_value._replace(name=factor_key(free_value.name, step), row=rows[factor_key(name, step)], value=1.0)
+        for step in range(1, steps_in(setup.model, name))
+    ]
+
+
+def _parents(
+    setup: Setup, option: str, keys: list[str], free_values: list[FreeValue], priors: list[Prior]
+) -> list[tuple[int, ...]]:
+    """Of a name that is free in several parts, a value takes the part that covers its own groups."""
+    groups = setup.model.groups
+    everyone = np.arange(setup.table.groups)
+    columns: dict[str, list[int]] = {}
+    for index, free_value in enumerate(free_values):
+        columns.setdefault(split_group(free_value.name)[0], []).append(index)
+
+    def parent(name: str, index: int) -> int:
+        base, group = split_group(name)
+        candidates = columns[base]
+        if group is not None or len(candidates) > 1:
+            wanted = everyone[free_values[index].groups] if group is None else members_of(name, groups)
+            candidates = [own for own in candidates if np.isin(wanted, everyone[free_values[own].groups]).all()]
+        if len(candidates) != 1:
+            raise ModelError(f'its prior names "{name}", which is not one free value for {free_values[index].name}.')
+        if factor_key(base, 1) in columns:
+            raise ModelError(f'its prior names "{name}", which drifts.')
+        return candidates[0]
+
+    found = []
+    for index, prior in enumerate(priors):
+        with about(f'{option}, "{keys[index]}"'):
+            found.append(tuple(parent(name, index) for name in prior.names))
+    return found
+
+
+def _in_order(option: str, keys: list[str], parents: list[tuple[int, ...]]) -> list[int]:
+    try:
+        return list(TopologicalSorter(dict(enumerate(parents))).static_order())
+    except CycleError as error:
+        first, *others = (f'"{keys[index]}"' for index in reversed(error.args[1]))
+        raise ModelError(
+            f"{option}: these name each other in a circle: {first} names {', which names '.join(others)}. Give one of "
+            "them a prior with numbers alone."
+        ) from None
+
+
+def _bad_argument(uncertain: UncertainValues, point: Floats) -> str | None:
+    faults = (
+        own.fault_in(*point[list(parents)]) for own, parents in zip(uncertain.priors, uncertain.parents, strict=True)
+    )
+    return next(filter(None, faults), None)
 
 
 def _fault_with(check: Check, usual: Floats, indices: list[int], value: float) -> str | None:

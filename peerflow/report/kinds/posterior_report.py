@@ -10,8 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from peerflow.inference.posteriors.posterior import posterior
-from peerflow.model.arrays import Floats
-from peerflow.model.parameters.priors import CUSTOM, read_prior, text_of
+from peerflow.model.parameters.priors import CUSTOM, read_prior, read_walk, text_of
 from peerflow.report.cut_results import Dimensions
 from peerflow.report.figures.layout.marks import (
     BLACK,
@@ -30,6 +29,7 @@ from peerflow.report.wording import (
     tidied,
     with_unit,
 )
+from peerflow.results.posterior_draws import SAMPLED, draws_of, free_name_of, steps_of
 from peerflow.results.recorded import model_of, options_of
 from peerflow.results.schema import interval_of
 from peerflow.simulation.arguments.declarations import Flag
@@ -51,6 +51,7 @@ _DIMENSIONS = {
 
 def _prior_of(result: Dataset, name: str) -> str | dict[str, object]:
     priors = options_of(result)["priors"]
+    name = free_name_of(name)
     return priors.get(name) or priors.get(name.partition("[")[0], CUSTOM)
 
 
@@ -103,15 +104,6 @@ def _sections(result: Dataset) -> list[Section]:
     ]
 
 
-def _variable_of(result: Dataset, name: str) -> str:
-    """A saved result has another slash in its variables' names."""
-    return name if name in result else name.replace("/", "\u2215")
-
-
-def _draws(result: Dataset, name: str) -> Floats:
-    return result[_variable_of(result, name)].values
-
-
 def _label(result: Dataset, name: str) -> str:
     model = model_of(result)
     if name.partition("[")[0] in model.compartments:
@@ -120,7 +112,7 @@ def _label(result: Dataset, name: str) -> str:
 
 
 def _against_prior(axes: Axes, result: Dataset, name: str) -> None:
-    draws = _draws(result, name).ravel()
+    draws = draws_of(result, name).ravel()
     low, high = np.quantile(draws, [0.001, 0.999], method="nearest")
     bins = np.linspace(low, max(high, low + 1e-6 * abs(low)), _BINS + 1)
     if (draws % 1 == 0).all():  # Each bin then holds as many whole numbers.
@@ -129,12 +121,12 @@ def _against_prior(axes: Axes, result: Dataset, name: str) -> None:
     heights, *_ = axes.hist(draws, bins.tolist(), density=True, color=BLUE, alpha=0.6)
     width = bins[-1] - bins[0]
     limits = np.array([bins[0] - width / 3, bins[-1] + width / 3])
-    if (record := _prior_of(result, name)) != CUSTOM:
-        prior = read_prior(record)
+    record = _prior_of(result, name)
+    if record != CUSTOM and not read_walk(record) and not (prior := read_prior(record)).names:
         bulk = np.clip(prior.values(np.array([-2.6, 2.6])), bins[0] - width, bins[-1] + width)
         limits = np.array([min(bins[0], bulk[0]), max(bins[-1], bulk[1])])
         edges = np.linspace(limits[0], limits[1], 61)
-        below = ndtr([prior.unconstrain(edge) for edge in edges])
+        below = ndtr(prior.unconstrain(edges))
         axes.plot((edges[1:] + edges[:-1]) / 2, np.diff(below) / np.diff(edges), color=BLACK, linestyle=DASHES)
     axes.set(xlim=limits, ylim=(0, 1.15 * np.max(heights)), xlabel=_label(result, name), ylabel="Density")
     axes.set_title(f"{estimate(result.sel(name=name), 'estimate', 3)}\nPrior: {tidied(text_of(record), 48)}")
@@ -146,12 +138,12 @@ def _closest_pairs(result: Dataset, names: list[str]) -> list[tuple[str, str]]:
     if result.sizes["chain"] * result.sizes["draw"] < 2:
         return pairs[:_MOST_PAIRS]
     with np.errstate(all="ignore"):
-        ties = [abs(np.ravel(np.corrcoef([_draws(result, name).ravel() for name in pair]))[1]) for pair in pairs]
+        ties = [abs(np.ravel(np.corrcoef([draws_of(result, name).ravel() for name in pair]))[1]) for pair in pairs]
     return [pairs[index] for index in np.sort(np.argsort(-np.nan_to_num(ties))[:_MOST_PAIRS])]
 
 
 def _pair(axes: Axes, result: Dataset, names: tuple[str, str]) -> None:
-    first, second = (_draws(result, name).ravel() for name in names)
+    first, second = (draws_of(result, name).ravel() for name in names)
     axes.plot(
         first,
         second,
@@ -168,14 +160,17 @@ def _pair(axes: Axes, result: Dataset, names: tuple[str, str]) -> None:
 
 def _trace(axes: Axes, result: Dataset, name: str) -> None:
     colours = colours_for(result["chain"].values.tolist()).values()
-    for chain, colour in zip(_draws(result, name), colours, strict=True):
+    for chain, colour in zip(draws_of(result, name), colours, strict=True):
         axes.plot(result["draw"], chain, color=colour, linewidth=0.4, alpha=0.7, rasterized=True)
     axes.set(xlabel="Draw", ylabel=name, ylim=axes.get_ylim())
     axes.set_title(f"R-hat = {float(result['r_hat'].sel(name=name)):.3f}")
 
 
 def _csv(result: Dataset) -> Dataset:
-    return result[[_variable_of(result, name) for name in result["name"].values]].reset_coords(drop=True)
+    import xarray
+
+    columns = {name: (SAMPLED, draws_of(result, name)) for name in result["name"].values}
+    return xarray.Dataset(columns, {name: result[name] for name in SAMPLED}, result.attrs)
 
 
 def _tidy(result: Dataset) -> Dataset:
@@ -185,7 +180,8 @@ def _tidy(result: Dataset) -> Dataset:
 def _dimensions(result: Dataset) -> Dimensions:
     free = {name.partition("[")[0] for name in options_of(result)["priors"]}
     draws = [str(name) for name in result if str(name).partition("[")[0] in free]
-    return {**_DIMENSIONS, **dict.fromkeys([*draws, "log_likelihood", "swarm"], ("chain", "draw"))}
+    over = {name: (*SAMPLED, *steps_of(result[name])) for name in draws}
+    return {**_DIMENSIONS, **over, **dict.fromkeys(["log_likelihood", "swarm"], SAMPLED)}
 
 
 KIND = Kind(
