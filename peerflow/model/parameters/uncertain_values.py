@@ -110,7 +110,7 @@ class UncertainValues(NamedTuple):
         """
         candidates = self.values(np.array([self.own_unconstrained, np.zeros(len(self.priors))]))
         own = np.array([free_value.value for free_value in self.free_values])
-        own = np.where(np.isnan(own), candidates[1], own)
+        own = np.where(np.isnan(own), self.values(np.full(len(own), BULK)), own)  # An sd is most likely sound there.
         usual = next((point for point in (*candidates, own) if not check(point)), None)
         if usual is None:  # No one value is to blame, and a run will say what is.
             return self

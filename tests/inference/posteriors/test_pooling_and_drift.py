@@ -36,7 +36,7 @@ def test_a_drifting_rate_has_the_posterior_of_quadrature(drifting):
     assert drifting["name"].values.tolist() == ["k at 0", "k at 1", "k at 2"]
     errors = drifting["k"].std(("chain", "draw")).values / np.sqrt(drifting["effective_size"].values)
     assert (abs(drifting["estimate"].values - [14.178, 17.347, 26.345]) < 4 * errors).all()
-    assert pf.load(drifting) == ARRIVALS
+    assert drifting.attrs["model"] == ARRIVALS.to_toml()
 
 
 def test_a_forecast_continues_the_walk(drifting, tmp_path):
