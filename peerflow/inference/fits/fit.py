@@ -7,7 +7,6 @@ from peerflow.formats.models.model_file import ModelLike
 from peerflow.inference.data_options import DataSource
 from peerflow.inference.fits.least_squares_fit import fit_least_squares
 from peerflow.inference.likelihoods.likelihood_methods import OPTIONS_OF, MethodName
-from peerflow.inference.likelihoods.observed_data import names_a_distribution
 from peerflow.inference.likelihoods.problem import new_problem
 from peerflow.model import values
 from peerflow.model.errors import ModelError
@@ -23,6 +22,7 @@ from peerflow.simulation.arguments.options import (
     given,
 )
 from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.observing.formulas import names_a_distribution
 
 if TYPE_CHECKING:
     import xarray

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.inference.likelihoods.distributions import log_density
 from peerflow.inference.likelihoods.linear_maps import LinearMap, LinearMaps
 from peerflow.inference.likelihoods.observed_data import Observation
 from peerflow.jit.codegen import FIRST_PARAMETER
@@ -26,6 +25,7 @@ from peerflow.model.setup import Setup
 from peerflow.model.stages import Staging
 from peerflow.runtime.event_schedule import places_set_by_events
 from peerflow.runtime.held_rules import TimedParameters
+from peerflow.simulation.observing.distributions import log_density
 
 NONE_SET = np.zeros((1, 0))
 """In place of the values that events have set."""

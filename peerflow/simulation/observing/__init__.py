@@ -1,0 +1,1 @@
+"""How a community is observed: the distributions, their formulas, and synthetic data."""
