@@ -52,6 +52,8 @@ class ObservationTable(NamedTuple):
     """On what may make the values mislead."""
     record: str
     """A table in JSON that gives the same observations, with times for any dates."""
+    blank_rows: tuple[tuple[str, float], ...] = ()
+    """A series and the time, for each time at which there is a row but no value."""
 
     @property
     def origin(self) -> float:
@@ -132,6 +134,7 @@ def observations_in(
         notes=read.notes,
         cautions=[*table.cautions, *read.cautions, *cautions],
         record=json.dumps(record, ensure_ascii=False),
+        blank_rows=_blank_rows(table, time_of, chosen, {*times.tolist()}),
     )
 
 
@@ -213,6 +216,19 @@ def _previous_times(
         own = np.unique(column if rows_of is None else column[rows_of[name]])
         previous[places] = np.append(np.nan, own)[np.searchsorted(own, times[places])]
     return previous
+
+
+def _blank_rows(
+    table: SeriesTable, time_of: Mapping[str, float], chosen: Labels, observed: set[float]
+) -> tuple[tuple[str, float], ...]:
+    roles = table.roles
+    found: dict[float, str] = {}
+    for _, row in table.rows if "period_end" not in roles else ():
+        name = row[roles["series"]] if "series" in roles else chosen[0]
+        time = time_of.get(without_flag(row[roles["time"]]))
+        if name in chosen and time is not None and time not in observed:
+            found.setdefault(time, name)
+    return tuple((name, time) for time, name in found.items())
 
 
 def _places_by_name(names: Sequence[str]) -> dict[str, list[int]]:

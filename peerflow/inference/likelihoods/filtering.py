@@ -8,7 +8,7 @@ import numpy as np
 from peerflow.inference.likelihoods.observation_models import ObservationModel, ObservationTime
 from peerflow.inference.likelihoods.observed_data import Observation
 from peerflow.jit.compiler import kernel
-from peerflow.model.arrays import Floats
+from peerflow.model.arrays import Floats, Ints
 from peerflow.model.setup import Setup
 from peerflow.runtime.batch import Microstates
 from peerflow.simulation.setting import Setting
@@ -66,6 +66,8 @@ class FilterStep(NamedTuple):
     """The distribution after them."""
     summary: StepSummary | None = None
     """Left out by a filter that is made for speed."""
+    parents: Ints | None = None
+    """For each particle, the one of the step before from which it descends. Smoothing follows these back."""
 
 
 class Filter(Protocol):

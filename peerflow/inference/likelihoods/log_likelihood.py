@@ -133,7 +133,7 @@ def new_log_likelihood(
                 f'"{name}" comes from an attribute, so it cannot be free. Multiply it by a parameter that is.'
             )
     problem = problem._replace(job=replace(problem.job, threads=1, client=None, checkpoint=None))
-    observation_times = problem.observation_times()
+    observation_times = problem.observation_times(with_blanks=True)  # A posterior has smoothed states there too.
     try:
         anchor = setting_at(problem, free_values, usual)
     except ModelError:

@@ -54,11 +54,14 @@ class ObservationTime(NamedTuple):
     """A state times this gives the one that goes on."""
 
 
-def observation_times_of(observations: list[Observation], staging: Staging) -> list[ObservationTime]:
+def observation_times_of(
+    observations: list[Observation], staging: Staging, stops: tuple[float, ...] = ()
+) -> list[ObservationTime]:
+    """`stops` are more times at which the state is wanted."""
     table = table_of(staging.model)
     maps = LinearMaps.of(table)
     own_slots = maps.identity(staging.slots.max() + 1)[staging.slots]
-    times = sorted({time for observation in observations for time in (observation.since, observation.until)})
+    times = sorted({time for observation in observations for time in (observation.since, observation.until)} | {*stops})
     memory: dict[int, slice] = {}
     stoichiometry = changes = maps.stoichiometry(table)
     observation_times = []

@@ -58,6 +58,8 @@ class Observations(NamedTuple):
     """A table in JSON that gives the same observations."""
     notes: list[str]
     cautions: list[str]
+    blank_times: tuple[float, ...] = ()
+    """Those of the rows without a value, up to the last observation."""
 
     @property
     def times(self) -> Floats:
@@ -108,7 +110,11 @@ def read_observations(model: model_file.Model, source: DataSource, observe: obje
     cautions += [f"The table has {observation.label}." for observation in rows if observation.label.endswith(_EMPTY)][
         :1
     ]
-    return Observations(rows, found.calendar, model, _record(found, columns, gaps), notes + found.notes, cautions)
+    last = max(observation.until for observation in rows)
+    blank = {row: float(found.calendar.of_table(np.array(row[1]))) for row in found.blank_rows}
+    blank = {row: time for row, time in blank.items() if 0 <= time < last}
+    record = _record(found, columns, list(dict.fromkeys([*gaps, *blank])))
+    return Observations(rows, found.calendar, model, record, notes + found.notes, cautions, tuple(blank.values()))
 
 
 def _observation(

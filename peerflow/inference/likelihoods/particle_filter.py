@@ -36,7 +36,7 @@ class ParticleFilter:
         ensemble.restart(staged)
         rng = np.random.default_rng(np.random.SeedSequence(self._entropy, spawn_key=(seed, 0)))
         slots = staged.setup.table.slots
-        chosen = np.empty(len(self._even), np.int64)
+        chosen = np.arange(len(self._even))
         states = np.empty((len(chosen), slots))
         for at, observation_models in zip(self._observation_times, self._observation_models, strict=True):
             output = ensemble.advance(
@@ -52,7 +52,7 @@ class ParticleFilter:
                 step = FilterStep(log_likelihood, predicted, WeightedStates(states, weights, *predicted[2:]))
             else:
                 step = weighed(at, observation_models, parameters, predicted)
-            yield step
+            yield step._replace(parents=chosen)
             if step.log_likelihood == -np.inf:
                 return
             assert isinstance(step.filtered, WeightedStates)

@@ -41,8 +41,9 @@ class InferenceProblem(NamedTuple):
         """Those of the table's time."""
         return table_time_labels(self.job.model, self.observations.calendar)
 
-    def observation_times(self) -> list[ObservationTime]:
-        return observation_times_of(self.observations.rows, staging_of(self.job.model))
+    def observation_times(self, with_blanks: bool = False) -> list[ObservationTime]:
+        stops = self.observations.blank_times if with_blanks else ()
+        return observation_times_of(self.observations.rows, staging_of(self.job.model), stops)
 
     def by(self, method: LikelihoodMethod) -> "InferenceProblem":
         """Return the same for the method that "auto" has taken."""
