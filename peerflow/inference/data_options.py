@@ -1,19 +1,21 @@
 """How a table of observations is to be read, whatever the method of fitting; and the periods of its counts."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from peerflow.formats.series.observations import ObservationTable, observations_in
 from peerflow.formats.series.series_table import SeriesTable, read_table
+from peerflow.formats.series.stratum_columns import axis_columns, label_in
 from peerflow.formats.tables.selection import Selection
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
 from peerflow.model.expressions.program import Program
 from peerflow.model.model import Model
 from peerflow.model.setup import Setup
+from peerflow.model.strata.groups import PLAIN_AXIS
 from peerflow.model.structure.quantities import COUNTS
 from peerflow.model.time.calendar import Calendar
 from peerflow.results.datasets import label_attrs
@@ -46,7 +48,34 @@ class DataSource(NamedTuple):
             return bool(_COUNT.search(str((observe or {}).get(series, series))))
 
         unit = model.units.get("t", "")
-        return observations_in(table, observe, unit, self.origin, beside, counts_flow, self.period)
+        return observations_in(table, observe, unit, self.origin, beside, counts_flow, self.period, model.groups.axes)
+
+
+def with_strata(
+    table: SeriesTable, model: Model, series: Collection[str], read_whole: Callable[[], object]
+) -> SeriesTable:
+    """Return the table with its columns of strata known. `read_whole` reads the expressions as if it had none.
+
+    A column "group" is often just a label. It is taken so if it chose the rows, or holds one word that the model does
+    not have, as long as the expressions say for themselves whom they count.
+    """
+    columns = axis_columns(table, model.groups.axes, series)
+    if list(model.axes) == [PLAIN_AXIS] and columns:
+        column = columns[PLAIN_AXIS]
+        cells = {row[column] for _, row in table.rows}
+        labels = {label_in(cell, model.groups.axes[PLAIN_AXIS]) for cell in cells}
+        is_chosen = column in table.chosen and (len(cells) == 1 or None in labels)
+        if (is_chosen or labels == {None}) and _succeeds(read_whole):
+            return table
+    return table._replace(strata=tuple(columns.items()))
+
+
+def _succeeds(call: Callable[[], object]) -> bool:
+    try:
+        call()
+    except ModelError:
+        return False
+    return True
 
 
 def refuse_before_origin(first: float, calendar: Calendar) -> None:
@@ -65,8 +94,8 @@ def table_time_labels(model: Model, calendar: Calendar) -> dict[str, str]:
     return labels
 
 
-def notes_on_long_periods(series: str, starts: Floats, ends: Floats) -> list[str]:
-    """Return a note if one of a series' periods, in table time, is far longer than those on either side."""
+def notes_on_long_periods(quoted: str, starts: Floats, ends: Floats) -> list[str]:
+    """Return a note if one of a `quoted` series' periods, in table time, is far longer than those on either side."""
     order = np.argsort(ends)
     starts, ends = starts[order], ends[order]
     lengths = ends - starts
@@ -76,7 +105,7 @@ def notes_on_long_periods(series: str, starts: Floats, ends: Floats) -> list[str
         return []
     first = is_long.argmax()
     return [
-        f'"{series}" at {ends[first]:g} is taken as the count since {starts[first]:g}, a period '
+        f"{quoted} at {ends[first]:g} is taken as the count since {starts[first]:g}, a period "
         f"{lengths[first] / beside[first]:.2g} times as long as those beside it. If a row is missing, add it with an "
         "empty value, or give period."
     ]

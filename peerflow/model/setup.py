@@ -44,6 +44,8 @@ class Setup:
     """If its rules are held at some time, this gives the sets of parameters then, when some cells are tried."""
     unrounded: Floats | None = None
     """If its start was rounded to whole people, what that was before."""
+    observed_axes: tuple[str, ...] = ()
+    """Those by which any data are stratified. A name that is pooled has a value for each of their labels."""
 
     @property
     def table(self) -> TransitionTable:

@@ -12,6 +12,7 @@ from peerflow.formats.series.origins import calendar_of
 from peerflow.model import values
 from peerflow.model.errors import ModelError, unknown
 from peerflow.model.time.calendar import text_of
+from peerflow.results.observed_strata import observed_axes
 from peerflow.results.recorded import calendar_of_data, is_result
 from peerflow.simulation.arguments.timing import date_or_itself
 
@@ -33,17 +34,21 @@ def select(result: Labelled, /, **labels: Labels) -> Labelled:
 
     Args:
         labels: For each dimension, a label, a list of labels or a slice. In a result with observations, `series` keeps
-            those of one series or several.
+            those of one series or several, and an axis of the data those of some strata.
     """
     if not hasattr(result, "sel"):
         raise ModelError("select takes a result of peerflow, or one of its variables.")
     chosen: dict[str, Any] = {}
-    if "series" in labels and "of_series" in result.coords:
-        of_series = result["of_series"].values
-        names = [_label("series", name, np.unique(of_series)) for name in np.asarray(labels["series"], object).ravel()]
-        result = result.isel(observation=np.isin(of_series, names))
-        if "series" not in result.dims:
-            del labels["series"]
+    for name in ("series", *observed_axes(result)):
+        if name in labels and f"of_{name}" in result.coords and not isinstance(labels[name], slice):
+            own = result[f"of_{name}"].values
+            choices = np.unique(own)
+            if name in result.dims and name != "series":
+                choices = result[name].values
+            names = [_label(name, label, choices) for label in np.asarray(labels[name], object).ravel()]
+            result = result.isel(observation=np.isin(own, names))
+            if name not in result.dims:
+                del labels[name]
     for name, wanted in labels.items():
         values.choice("dimension", name, [str(dimension) for dimension in result.dims])
         known = result[name].values

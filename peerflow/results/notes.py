@@ -26,7 +26,7 @@ _WHY_NAN = {
     "branching": "the drug-free community does not reach an equilibrium",
     "chance": "that group has nobody to turn into a user",
     "critical_r0": "the model has no drug-free equilibrium there",
-    "curve": "a flow has values only for its periods",
+    "curve": "a flow has values only for its periods, and a series only in the strata that the table has",
     "estimate": "no interval was found for it, or none was asked for",
     "extinct": "the model does not say who uses, or that time could not be reached",
     "extinction_time": "those runs were still going at the end",

@@ -4,7 +4,9 @@ Each free value is a variable over `chain` and `draw`. One that drifts is over i
 for each of those, such as "k at 2014".
 """
 
+import json
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -93,6 +95,8 @@ def recorded_draws(result: "Dataset", setup: Setup) -> tuple["UncertainValues", 
     """Return the free values, and a row of them for each draw. It has NaN for a step that only the setup has."""
     from peerflow.model.parameters.uncertain_values import uncut_priors
 
+    columns = json.loads(result.attrs.get("data", "{}"))
+    setup = replace(setup, observed_axes=tuple(axis for axis in setup.model.axes if axis in columns))
     uncertain = uncut_priors(setup, "priors", options_of(result)["priors"], _recorded_prior)
     names = uncertain.names
     later_steps = {column for walk in uncertain.walks for column in walk.columns[1:]}

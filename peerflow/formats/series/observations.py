@@ -1,24 +1,28 @@
 """A user's table of observed values, in long or wide form, as one list of observations."""
 
 import json
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from peerflow.formats.series.origins import TableCalendar, table_calendar
 from peerflow.formats.series.series_table import SeriesTable
+from peerflow.formats.series.stratum_columns import strata_of
 from peerflow.formats.series.time_column import read_times
 from peerflow.formats.tables.gaps import MISSING, is_gap, is_suppressed, without_flag
 from peerflow.formats.tables.numbers import number_in, plain_numbers
 from peerflow.formats.tables.selection import refuse_pooling
 from peerflow.model import values
-from peerflow.model.arrays import Flags, Floats, Records
+from peerflow.model.arrays import Flags, Floats, Ints, Records
 from peerflow.model.collector import collector_paused
 from peerflow.model.errors import ModelError, about, listed, unknown
 from peerflow.model.strata.groups import Labels
+from peerflow.model.strata.stratum import Stratum
 from peerflow.model.time.calendar import DATES, Calendar, unit_for_dates, without_rounding
 
+Key = TypeVar("Key")
 _TIME_ROLES = ("time", "end", "period_start", "period_end")
 _SAME_LENGTH = 0.1
 """Months differ in length by this share."""
@@ -28,6 +32,8 @@ class ObservationTable(NamedTuple):
     """Each array has an entry for each value that was observed. Gaps are left out. Times are table times."""
 
     series: Records
+    stratum_numbers: Ints
+    """The place of each one's stratum among `strata`."""
     times: Floats
     ends: Floats
     """Of a period that begins at the time, or NaN."""
@@ -36,7 +42,7 @@ class ObservationTable(NamedTuple):
     """Out of which a value was counted, or NaN."""
     weights: Floats
     previous: Floats
-    """The time of the series' row before, even if that holds a gap; or NaN."""
+    """The time of the series' row before in that stratum, even if that holds a gap; or NaN."""
     beside: Floats
     """The numbers in its row, in some other columns."""
     by_sd: bool
@@ -52,8 +58,20 @@ class ObservationTable(NamedTuple):
     """On what may make the values mislead."""
     record: str
     """A table in JSON that gives the same observations, with times for any dates."""
-    blank_rows: tuple[tuple[str, float], ...] = ()
-    """A series and the time, for each time at which there is a row but no value."""
+    strata: list[Stratum]
+    axes: tuple[str, ...]
+    """Those of the model that have a column."""
+    blank_rows: tuple[tuple[str, Stratum, float], ...] = ()
+    """A series, a stratum and the time, for each time at which there is a row but no value."""
+
+    @property
+    def tracks(self) -> dict[tuple[str, Stratum], list[int]]:
+        """The places of each series' values in each stratum."""
+        return _places_by(zip(self.series.tolist(), self.of_strata, strict=True))
+
+    @property
+    def of_strata(self) -> list[Stratum]:
+        return [self.strata[number] for number in self.stratum_numbers.tolist()]
 
     @property
     def origin(self) -> float:
@@ -80,11 +98,12 @@ def observations_in(
     beside: Sequence[str] = (),
     counts_flow: Callable[[str], bool] = lambda series: False,
     period: object = None,
+    axes: Mapping[str, Labels] = MappingProxyType({}),
 ) -> ObservationTable:
     """Return the `wanted` series, or all. `unit` is the model's unit of time, and `origin` a time, a date or None.
 
     The columns in `beside` must have a number in each row that has a value. A series that `counts_flow` has the
-    `period`, unless its rows have their own.
+    `period`, unless its rows have their own. `axes` has the labels for the table's columns of strata.
     """
     roles = table.roles
     names = table.series
@@ -101,7 +120,13 @@ def observations_in(
     other_columns = [table.header.index(name) for name in beside]
     used = {*other_columns, *(cell.column for cell in cells)}
     spare = [column for column in table.others if column not in used]
-    keys = [(cell.series, cell.row[roles["time"]], cell.row[roles.get("end", roles["time"])]) for cell in cells]
+    of_cells = strata_of(table, axes, ((cell.place, cell.row) for cell in cells))
+    numbers = {stratum: number for number, stratum in enumerate(_in_order(filter(None, set(of_cells)), axes))}
+    time_columns = roles["time"], roles.get("end", roles["time"])
+    keys = [
+        (cell.series, stratum, cell.row[time_columns[0]], cell.row[time_columns[1]])
+        for cell, stratum in zip(cells, of_cells, strict=True)
+    ]
     refuse_pooling(table.source, table.header, [cell.row for cell in cells], keys, spare)
 
     series = np.array([cell.series for cell in cells])
@@ -110,7 +135,8 @@ def observations_in(
     amounts = _numbers(table, cells, None)
     times, ends = _periods(table, time_of, cells, counting, period)
     populations, spreads = _populations_and_spreads(table, cells)
-    order = np.lexsort((times, np.array([*map(chosen.index, series.tolist())])))
+    stratum_numbers = np.array([numbers[stratum] for stratum in of_cells if stratum])
+    order = np.lexsort((times, stratum_numbers, np.array([*map(chosen.index, series.tolist())])))
     columns = [column[order] for column in (series, amounts, times, ends, populations, spreads)]
     series, amounts, times, ends, populations, spreads = columns
     by_sd = "sd" in roles
@@ -121,11 +147,15 @@ def observations_in(
         for (name, role), column in zip(headings.items(), columns, strict=True)
         if not role or role in roles or (role == "end" and not np.isnan(ends).all())
     }
+    strata = list(numbers)
+    in_order = [strata[number] for number in stratum_numbers[order].tolist()]
+    record |= {axis: [stratum.label_on(axis) or None for stratum in in_order] for axis, _ in table.strata}
+    tracks = _places_by(zip(series.tolist(), in_order, strict=True))
     seen = {*series.tolist()}
     unused = [name for name in names if name not in seen] if "series" in roles else []
     return ObservationTable(
-        *(series, times, ends, amounts, populations, 1 / spreads**2 if by_sd else spreads),
-        previous=_previous_times(table, time_of, series, times, counts_flow),
+        *(series, stratum_numbers[order], times, ends, amounts, populations, 1 / spreads**2 if by_sd else spreads),
+        previous=_previous_times(table, axes, time_of, tracks, times, counts_flow),
         beside=np.reshape([_numbers(table, cells, column)[order] for column in other_columns], (-1, len(cells))).T,
         by_sd=by_sd,
         unused=unused + [table.header[column] for column in spare],
@@ -134,8 +164,19 @@ def observations_in(
         notes=read.notes,
         cautions=[*table.cautions, *read.cautions, *cautions],
         record=json.dumps(record, ensure_ascii=False),
-        blank_rows=_blank_rows(table, time_of, chosen, {*times.tolist()}),
+        strata=strata,
+        axes=tuple(dict(table.strata)),
+        blank_rows=_blank_rows(table, axes, time_of, chosen, {*times.tolist()}),
     )
+
+
+def _in_order(strata: Iterable[Stratum], axes: Mapping[str, Labels]) -> list[Stratum]:
+    """Return them in the order of the model's labels. All labels together come after the last."""
+
+    def place(stratum: Stratum) -> list[int]:
+        return [own.index(stratum.label_on(axis)) if axis in stratum.axes else len(own) for axis, own in axes.items()]
+
+    return sorted(strata, key=place)
 
 
 def _cells_with_values(table: SeriesTable, chosen: Labels) -> tuple[list[_ObservedCell], list[str]]:
@@ -202,39 +243,47 @@ def _time_cells(table: SeriesTable, cells: list[_ObservedCell]) -> dict[str, str
 
 
 def _previous_times(
-    table: SeriesTable, time_of: Mapping[str, float], series: Records, times: Floats, counts_flow: Callable[[str], bool]
+    table: SeriesTable,
+    axes: Mapping[str, Labels],
+    time_of: Mapping[str, float],
+    tracks: Mapping[tuple[str, Stratum], list[int]],
+    times: Floats,
+    counts_flow: Callable[[str], bool],
 ) -> Floats:
     roles = table.roles
-    rows_of = _places_by_name([row[roles["series"]] for _, row in table.rows]) if "series" in roles else None
+    is_long = "series" in roles
+    names = [row[roles["series"]] if is_long else "" for _, row in table.rows]
+    rows_of = _places_by(zip(names, strata_of(table, axes, table.rows, strict=False), strict=True))
     of_rows = {
         role: np.array([time_of.get(without_flag(row[roles[role]]), np.nan) for _, row in table.rows])
         for role in roles.keys() & {"time", "period_end"}
     }
     previous = np.empty(len(times))
-    for name, places in _places_by_name(series.tolist()).items():
+    for (name, stratum), places in tracks.items():
         column = of_rows["period_end" if "period_end" in roles and counts_flow(name) else "time"]
-        own = np.unique(column if rows_of is None else column[rows_of[name]])
+        own = np.unique(column[rows_of[name if is_long else "", stratum]])
         previous[places] = np.append(np.nan, own)[np.searchsorted(own, times[places])]
     return previous
 
 
 def _blank_rows(
-    table: SeriesTable, time_of: Mapping[str, float], chosen: Labels, observed: set[float]
-) -> tuple[tuple[str, float], ...]:
+    table: SeriesTable, axes: Mapping[str, Labels], time_of: Mapping[str, float], chosen: Labels, observed: set[float]
+) -> tuple[tuple[str, Stratum, float], ...]:
     roles = table.roles
-    found: dict[float, str] = {}
-    for _, row in table.rows if "period_end" not in roles else ():
+    rows = table.rows if "period_end" not in roles else []
+    found: dict[float, tuple[str, Stratum]] = {}
+    for (_, row), stratum in zip(rows, strata_of(table, axes, rows, strict=False), strict=True):
         name = row[roles["series"]] if "series" in roles else chosen[0]
         time = time_of.get(without_flag(row[roles["time"]]))
-        if name in chosen and time is not None and time not in observed:
-            found.setdefault(time, name)
-    return tuple((name, time) for time, name in found.items())
+        if stratum and name in chosen and time is not None and time not in observed:
+            found.setdefault(time, (name, stratum))
+    return tuple((*track, time) for time, track in found.items())
 
 
-def _places_by_name(names: Sequence[str]) -> dict[str, list[int]]:
-    places: dict[str, list[int]] = {}
-    for place, name in enumerate(names):
-        places.setdefault(name, []).append(place)
+def _places_by(keys: Iterable[Key]) -> dict[Key, list[int]]:
+    places: dict[Key, list[int]] = {}
+    for place, key in enumerate(keys):
+        places.setdefault(key, []).append(place)
     return places
 
 

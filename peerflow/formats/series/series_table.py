@@ -63,11 +63,13 @@ class SeriesTable(NamedTuple):
     """The columns by which the rows were selected."""
     cautions: tuple[str, ...] = ()
     """On what was guessed in reading it. No warning has been given of these."""
+    strata: tuple[tuple[str, int], ...] = ()
+    """Each of a model's axes that has a column, with that column."""
 
     @property
     def others(self) -> list[int]:
         """The columns that have no role."""
-        taken = {*self.roles.values(), *self.chosen}
+        taken = {*self.roles.values(), *self.chosen, *dict(self.strata).values()}
         return [column for column, name in enumerate(self.header) if column not in taken and name]
 
     @property

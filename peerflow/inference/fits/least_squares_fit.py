@@ -14,6 +14,7 @@ from peerflow.inference.data_options import (
     notes_on_changing_values,
     refuse_before_origin,
     table_time_labels,
+    with_strata,
 )
 from peerflow.inference.fits.estimates import (
     MOST_PROFILES,
@@ -31,12 +32,14 @@ from peerflow.model import values
 from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import Caveat, ModelError, about, info, listed, warn
 from peerflow.model.model import Model
-from peerflow.model.parameters.free_values import FreeValue, Ranges
+from peerflow.model.parameters.free_values import FreeValue, Ranges, told_apart
 from peerflow.model.setup import Setup, set_up, with_schedules
-from peerflow.model.structure.quantities import Quantity, quantity
+from peerflow.model.strata.stratum import Stratum
+from peerflow.model.structure.quantities import Quantity, counting_for, quantity, quantity_form
 from peerflow.model.time.model_times import notes_on_idle_times
 from peerflow.model.values import checked_seed
 from peerflow.results.datasets import annotated
+from peerflow.results.observed_strata import stratum_coordinates
 from peerflow.results.provenance import provenance
 from peerflow.simulation.arguments.options import given, thread_count
 from peerflow.simulation.arguments.timing import Context, in_model_time
@@ -65,14 +68,15 @@ class Targets(NamedTuple):
     data: ObservationTable
     """With times from the model's start, and values in its units."""
     expressions: dict[str, str]
-    quantities: dict[str, Quantity]
+    quantities: dict[tuple[str, Stratum], Quantity]
+    """That of each series in each stratum."""
     notes: list[str]
     cautions: list[str]
     """Notes that are warnings too."""
 
     def loss(self, relative: bool, weights: object) -> Loss:
         data = self.data
-        names = list(self.quantities)
+        names = list(self.expressions)
         with about("weights"):
             given = values.table({} if weights is None else weights)
             shares = {
@@ -94,7 +98,27 @@ def _observed_table(model: Model, source: DataSource, observe: object) -> Observ
     with about("observe"):
         expressions = None if observe is None else dict(values.table(observe))
     table = source.table([*model.compartments, *model.definitions] if expressions is None else expressions)
+    texts = expressions or {name: name for name in table.series}
+    table = with_strata(
+        table, model, expressions or (), lambda: [quantity(model, "observe", *own) for own in texts.items()]
+    )
     return source.observations(table, model, expressions)
+
+
+def _quantities(
+    setup: Setup, free: list[FreeValue], data: ObservationTable, expressions: Mapping[str, str]
+) -> dict[tuple[str, Stratum], Quantity]:
+    model = setup.model
+    by_group = {free_value.name.partition("[")[0] for free_value in free if "[" in free_value.name}
+    parameters = told_apart(setup, free) if data.axes else None
+    tracks = data.tracks
+    forms = {
+        (name, axes): quantity_form(
+            counting_for(model, axes if data.axes else None), "observe", name, expressions[name], by_group, parameters
+        )
+        for name, axes in dict.fromkeys((name, stratum.axes) for name, stratum in tracks)
+    }
+    return {(name, stratum): forms[name, stratum.axes].in_stratum(stratum) for name, stratum in tracks}
 
 
 def _targets(setup: Setup, free: list[FreeValue], data: ObservationTable, observe: object) -> Targets:
@@ -105,11 +129,8 @@ def _targets(setup: Setup, free: list[FreeValue], data: ObservationTable, observ
     if not len(data.times):
         raise ModelError("every observation has a weight of 0.")
     expressions = {str(name): expressions.get(name, str(name)) for name in dict.fromkeys(data.series)}
-    by_group = {free_value.name.partition("[")[0] for free_value in free if "[" in free_value.name}
     try:
-        quantities = {
-            name: quantity(setup.model, "observe", name, text, by_group) for name, text in expressions.items()
-        }
+        quantities = _quantities(setup, free, data, expressions)
     except ModelError as error:
         if observe is not None:
             raise
@@ -117,29 +138,32 @@ def _targets(setup: Setup, free: list[FreeValue], data: ObservationTable, observ
         raise ModelError(f"{error}\n{hint}") from None
 
     refuse_before_origin(data.times.min(), data.calendar)
-    counting = np.array([len(quantities[name].counts) > 0 for name in data.series])
+    of_series = {name: own for (name, _), own in quantities.items()}
+    counting = np.array([len(of_series[name].counts) > 0 for name in data.series])
     _check_periods(data, counting)
-    size = setup.start[setup.table.living].sum()
+    living = setup.start[setup.table.living].sum(axis=0)
+    sizes = np.array([living[model.groups.indices(own.selection_in(model.groups))].sum() for own in data.strata])
     units = {name: found for name in expressions if name != expressions[name] and (found := _UNIT.search(name))}
     counts = ~np.isnan(data.populations) & ~np.isin(data.series, [name for name, unit in units.items() if unit["rate"]])
-    shares = np.where(counts, size / data.populations, 1.0)
+    shares = np.where(counts, sizes[data.stratum_numbers] / data.populations, 1.0)
     if counts.any():
+        size = "of each stratum" if data.axes else f"of {sizes[0]:g}"
         notes.append(
-            info(f'Values are read as counts out of "population", and are scaled to the model\'s size of {size:g}.')
+            info(f'Values are read as counts out of "population", and are scaled to the model\'s size {size}.')
         )
     cautions = [note for name, unit in units.items() for note in _on_unit(model, name, unit[0], expressions[name])]
     weights = data.weights / shares**2 if data.by_sd else data.weights
     times, ends = data.calendar.of_table(np.array([data.times, data.ends]))
     for name in dict.fromkeys(data.series[counting].tolist()):
         own = data.series == name
-        notes += notes_on_changing_values(setup, name, quantities[name].program, times[own], ends[own])
+        notes += notes_on_changing_values(setup, name, of_series[name].program, times[own], ends[own])
     data = data._replace(times=times, ends=ends, values=data.values * shares, weights=weights)
     return Targets(data, expressions, quantities, notes + data.notes, data.cautions + cautions)
 
 
 def _notes_on_small_counts(setup: Setup, data: ObservationTable) -> list[str]:
     """Chance in a community moves its counts by about their square root, and each move lasts."""
-    own = [data.values[data.series == name] for name in dict.fromkeys(data.series)]
+    own = [data.values[rows] for rows in data.tracks.values()]
     typical = [
         np.median(counts) for counts in own if (counts % 1 == 0).all() and counts.min() >= 0 and counts.max() > 1
     ]
@@ -297,7 +321,7 @@ def _findings_of(search: LeastSquares, box: SearchBox, fitted_to: Targets, best:
 
     data = fitted_to.data
     loss = search.loss
-    names = list(fitted_to.quantities)
+    names = list(fitted_to.expressions)
     fitted = search.new_predictor()(best.point[None])[0]
     baseline = search.new_predictor().of_models(box.setup.parameters[None], box.setup.start[None])[0]
     count = len(fitted)
@@ -305,17 +329,13 @@ def _findings_of(search: LeastSquares, box: SearchBox, fitted_to: Targets, best:
     # For normal errors whose variances are one unknown number over the weights.
     deviance = count * (1 + np.log(2 * np.pi * max(squares, 1e-300) / count)) - 2 * np.log(loss.scales).sum()
     times = np.linspace(0, np.nanmax([data.times, data.ends]), _POINTS)
-    curves = np.full((len(names), _POINTS), np.nan)
-    for curve, (name, own) in zip(curves, fitted_to.quantities.items(), strict=True):
-        if not len(own.counts):
-            grid = data._replace(series=np.full(_POINTS, name), times=times, ends=times)
-            curve[:] = Predictor(box, grid, {name: own})(best.point[None])[0]
+    curves = _curves(box, fitted_to, best.point, times)
     variables = {
         "loss": best.loss,
         "baseline_loss": loss(baseline),
         "aic": deviance + 2 * (len(best.point) + 1),
         "rmse": ("series", np.sqrt(np.bincount(loss.series, (fitted - data.values) ** 2) / np.bincount(loss.series))),
-        "curve": (("series", "time"), curves),
+        "curve": (("series", "stratum", "time"), curves) if data.axes else (("series", "time"), curves[:, 0]),
         "observed": ("observation", data.values),
         "fitted": ("observation", fitted),
         "baseline": ("observation", baseline),
@@ -324,5 +344,24 @@ def _findings_of(search: LeastSquares, box: SearchBox, fitted_to: Targets, best:
     calendar = data.calendar
     where = {"of_series": data.series, "t_start": calendar.in_table(data.times), "t_end": calendar.in_table(data.ends)}
     time = {"time": ("time", calendar.in_table(times), table_time_labels(box.setup.model, calendar))}
-    coordinates = {"series": names} | time | {name: ("observation", column) for name, column in where.items()}
+    coordinates: dict[str, Any] = {"series": names, **time}
+    coordinates |= {name: ("observation", column) for name, column in where.items()}
+    if data.axes:
+        coordinates |= stratum_coordinates(data.axes, data.of_strata)
+        coordinates["stratum"] = ("stratum", [own.text for own in data.strata], {"long_name": "Stratum of the data"})
     return xarray.Dataset(variables, coordinates)
+
+
+def _curves(box: SearchBox, fitted_to: Targets, point: Floats, times: Floats) -> Floats:
+    """Return each series in each stratum over the times. It is NaN for a flow, or if the table lacks it there."""
+    data = fitted_to.data
+    names = list(fitted_to.expressions)
+    curves = np.full((len(names), len(data.strata), len(times)), np.nan)
+    stocks = {track: own for track, own in fitted_to.quantities.items() if not len(own.counts)}
+    if stocks:
+        of_series, of_strata = np.transpose([(names.index(name), data.strata.index(own)) for name, own in stocks])
+        every = np.tile(times, len(stocks))
+        series, numbers = (np.repeat(own, len(times)) for own in (np.array(names)[of_series], of_strata))
+        grid = data._replace(series=series, stratum_numbers=numbers, times=every, ends=every)
+        curves[of_series, of_strata] = Predictor(box, grid, stocks)(point[None]).reshape(len(stocks), -1)
+    return curves

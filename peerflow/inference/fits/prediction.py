@@ -10,6 +10,7 @@ from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.parameters.free_values import FreeValue, models_at
 from peerflow.model.setup import Setup
+from peerflow.model.strata.stratum import Stratum
 from peerflow.model.structure.quantities import Quantity
 from peerflow.ode.trials import Trials
 from peerflow.results.datasets import parameters_in
@@ -51,15 +52,16 @@ class SearchBox:
 class Predictor:
     """The model's value for each observation. Each thread needs its own."""
 
-    def __init__(self, box: SearchBox, data: ObservationTable, quantities: Mapping[str, Quantity]) -> None:
+    def __init__(
+        self, box: SearchBox, data: ObservationTable, quantities: Mapping[tuple[str, Stratum], Quantity]
+    ) -> None:
         self.box = box
         self._size = len(data.times)
         ends = np.where(np.isnan(data.ends), data.times, data.ends)
         self._times, places = np.unique([data.times, ends], return_inverse=True)
         places = places.reshape(2, -1)
         self._series: list[tuple[Quantity, Ints, Ints, Ints]] = [
-            (quantity, rows := np.flatnonzero(data.series == name), places[0, rows], places[1, rows])
-            for name, quantity in quantities.items()
+            (quantities[track], np.array(rows), places[0, rows], places[1, rows]) for track, rows in data.tracks.items()
         ]
         counts = any(len(quantity.counts) for quantity in quantities.values())
         self._trials = Trials(box.setup, self._times, counts)

@@ -31,7 +31,7 @@ from peerflow.master_equation.states import TooLarge
 from peerflow.model.arrays import Floats
 from peerflow.model.definition.entries import attribute_of
 from peerflow.model.errors import ModelError
-from peerflow.model.parameters.free_values import FreeValue, checked_starts, models_at
+from peerflow.model.parameters.free_values import FreeValue, checked_starts, models_at, told_apart
 from peerflow.model.stages import staging_of
 from peerflow.simulation.setting import Setting
 
@@ -132,6 +132,7 @@ def new_log_likelihood(
             raise ModelError(
                 f'"{name}" comes from an attribute, so it cannot be free. Multiply it by a parameter that is.'
             )
+    problem.observations.refuse_unlike(problem.job.model, told_apart(problem.setting.setup, free_values))
     problem = problem._replace(job=replace(problem.job, threads=1, client=None, checkpoint=None))
     observation_times = problem.observation_times(with_blanks=True)  # A posterior has smoothed states there too.
     try:
@@ -167,7 +168,7 @@ def fault_in_values(problem: InferenceProblem, free_values: Sequence[FreeValue],
     if (starts < 0).any():
         return "the starting values add up to more people than there are"
     start = problem.setting.spelled_out().setup.start.ravel()
-    observations = {observation.series: observation for observation in problem.observations.rows}
+    observations = {(observation.series, observation.stratum): observation for observation in problem.observations.rows}
     observation_times = observation_times_of(list(observations.values()), staging_of(setup.model))
     for at, observation_models in zip(
         observation_times, observation_models_for(setup, observation_times, are_whole=False), strict=True

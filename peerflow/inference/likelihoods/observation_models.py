@@ -14,16 +14,16 @@ from peerflow.inference.likelihoods.linear_maps import LinearMap, LinearMaps
 from peerflow.inference.likelihoods.observed_data import Observation
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.compiler import inlined, large_kernel
-from peerflow.jit.memory import clear, copy
+from peerflow.jit.memory import clear
 from peerflow.jit.rates import Rates, compiled, evaluate, set_time
 from peerflow.jit.references import by_reference
-from peerflow.model.arrays import Flags, Floats, Ints
+from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.model import table_of
 from peerflow.model.sentinels import NO_ROW, NOT_FOUND
 from peerflow.model.setup import Setup
 from peerflow.model.stages import Staging
-from peerflow.runtime.event_schedule import places_set_by_events
+from peerflow.model.structure.groups_read import within_stratum
 from peerflow.runtime.held_rules import TimedParameters
 from peerflow.simulation.observing.distributions import log_density
 
@@ -65,18 +65,22 @@ def observation_times_of(
     memory: dict[int, slice] = {}
     stoichiometry = changes = maps.stoichiometry(table)
     observation_times = []
+    ending: dict[float, list[tuple[int, Observation]]] = {time: [] for time in times}
+    beginning: dict[float, list[tuple[int, Observation]]] = {time: [] for time in times}
+    for number, observation in enumerate(observations):
+        ending[observation.until].append((number, observation))
+        beginning[observation.since].append((number, observation))
     for time in times:
         unit = maps.identity(changes.shape[0])
         slots = unit[:, : table.slots] @ own_slots
-        known = [(number, observation) for number, observation in enumerate(observations) if observation.until == time]
         operators = [
             _operator(maps, number, observation, slots, unit[:, memory.get(number, slice(0))])
-            for number, observation in known
+            for number, observation in ending[time]
         ]
         kept = {number: place for number, place in memory.items() if observations[number].until > time}
         parts = {number: (unit[:, place], changes[place]) for number, place in kept.items()}
-        for number, observation in enumerate(observations):
-            if observation.since == time < observation.until:
+        for number, observation in beginning[time]:
+            if time < observation.until:
                 parts[number] = _new_memory(maps, observation, slots, staging)
         onward = maps.beside([unit[:, : table.slots], *(columns for columns, _ in parts.values())])
         observation_times.append(ObservationTime(time, changes, operators, slots, onward))
@@ -109,12 +113,13 @@ def _operator(
     return ObservationOperator(number, observation, to_slots, remembered[:, :counts])
 
 
-def _entries_read(operator: ObservationOperator, is_read: Flags) -> tuple[Ints, Ints]:
-    """Return each entry of a filter's state that an observation reads, and the slot or count to which it adds."""
-    sources, targets = operator.to_slots.nonzero()
+def _entries_read(operator: ObservationOperator, own_slots: Ints) -> tuple[Ints, Ints]:
+    """Return each entry of a filter's state that an observation reads, and the own slot or count to which it adds."""
+    read = operator.observation.formula.slots
+    sources, places = operator.to_slots[:, read].nonzero()
     counted, counts = operator.to_counts.nonzero()
-    sources = np.append(sources[is_read[targets]], counted).astype(np.int64)
-    targets = np.append(targets[is_read[targets]], len(is_read) + counts).astype(np.int64)
+    sources = np.append(sources, counted).astype(np.int64)
+    targets = np.append(np.searchsorted(own_slots, read[places]), len(own_slots) + counts).astype(np.int64)
     order = np.lexsort((targets, sources))
     return sources[order], targets[order]
 
@@ -122,7 +127,11 @@ def _entries_read(operator: ObservationOperator, is_read: Flags) -> tuple[Ints, 
 class _CompiledObservation(NamedTuple):
     rates: Rates
     groups: int
+    parameters: Ints
+    """The places, among all the model's parameters, of those of its groups."""
+    set_columns: Ints
     set_places: Ints
+    """Each such value that events have set goes to such a place among its constants."""
     code: int
     limits: Floats
     value: float
@@ -147,11 +156,14 @@ class ObservationModel:
     ) -> None:
         observation = operator.observation
         formula = observation.formula
-        groups = setup.table.groups
+        program, members = within_stratum(formula.program, setup.model, observation.stratum)
+        groups = len(members)
         others = np.repeat([*observation.columns, *np.zeros(len(formula.counts))], groups).reshape(-1, groups)
-        rates = compiled(formula.program, replace(setup, parameters=np.vstack([setup.parameters, others]), scale=1.0))
-        is_read = np.isin(np.arange(setup.table.slots), formula.slots)
-        sources, targets = _entries_read(operator, is_read)
+        own = np.vstack([setup.parameters[:, members], others])
+        rates = compiled(program, replace(setup, parameters=own, scale=1.0))
+        own_slots = _in_groups(np.arange(len(setup.start)), members, setup.table.groups)
+        sources, targets = _entries_read(operator, own_slots)
+        set_rows = np.array(setup.table.events.parameters, np.int64)
         self.operator = operator
         self._are_whole = are_whole
         self._timed = timed if _reads_events_over_a_period(setup, operator) else None
@@ -160,14 +172,16 @@ class ObservationModel:
         data = _CompiledObservation(
             rates=rates,
             groups=groups,
-            set_places=places_set_by_events(setup.table),
+            parameters=_in_groups(np.arange(len(setup.parameters)), members, setup.table.groups),
+            set_columns=_in_groups(np.arange(len(set_rows)), members, setup.table.groups),
+            set_places=_in_groups(FIRST_PARAMETER + set_rows, np.arange(groups), groups),
             code=formula.distribution.code,
             limits=formula.distribution.limits(are_whole),
             value=observation.value,
             time=observation.parameter_time,
             sources=sources,
             targets=targets,
-            state=np.zeros(setup.table.slots + len(formula.counts)),
+            state=np.zeros(len(own_slots) + len(formula.counts)),
             counts=len(formula.counts),
             out=np.zeros(_MOST_ARGUMENTS * groups),
             arguments=self._arguments,
@@ -196,6 +210,10 @@ class ObservationModel:
         found = values.reshape(len(values), len(self._set_by_events), -1).copy()
         found[:, np.isin(self._set_by_events, timed.rows)] = then[timed.rows]
         return found.reshape(values.shape)
+
+
+def _in_groups(rows: Ints, members: Ints, groups: int) -> Ints:
+    return (rows[:, None] * groups + members).ravel()
 
 
 def _reads_events_over_a_period(setup: Setup, operator: ObservationOperator) -> bool:
@@ -231,12 +249,13 @@ def log_densities(
 def _read(data: _CompiledObservation, parameters: Floats, states: Floats, values: Floats, found: Floats) -> int:
     """Return the first state whose arguments are not sound, or `NOT_FOUND`."""
     constants = data.rates.constants
-    copy(parameters, constants[FIRST_PARAMETER * data.groups :])
+    for place, source in enumerate(data.parameters):
+        constants[FIRST_PARAMETER * data.groups + place] = parameters[source]
     set_time(data.rates, data.time)
     bad = NOT_FOUND
     for index in range(len(states)):
-        for column in range(values.shape[1]):
-            constants[data.set_places[column]] = values[min(index, len(values) - 1), column]
+        for entry in range(len(data.set_places) if values.shape[1] else 0):
+            constants[data.set_places[entry]] = values[min(index, len(values) - 1), data.set_columns[entry]]
         _load(data, states[index])
         evaluate(data.rates, data.state, data.out)
         for argument in range(data.arguments):

@@ -22,6 +22,7 @@ from peerflow.model.features import refuse_unsupported
 from peerflow.model.parameters.random_walks import with_walks, without_walks
 from peerflow.model.setup import with_schedules
 from peerflow.model.stages import staging_of
+from peerflow.results.observed_strata import stratum_coordinates
 from peerflow.results.provenance import provenance
 from peerflow.simulation.arguments.options import ON_NETWORK, given
 from peerflow.simulation.arguments.timing import Context
@@ -50,7 +51,7 @@ class InferenceProblem(NamedTuple):
         if method.engine == self.job.method:
             return self
         job = self.job.by(method.engine)
-        return InferenceProblem(job, job.setting(), self.observations)
+        return InferenceProblem(job, _setting_of(job, self.observations), self.observations)
 
     def provenance(self, analysis: str, method: str, own: Mapping[str, Any], seeded: bool = True) -> dict[str, Any]:
         """Return a result's `attrs`, with the analysis's `own` options. Unless `seeded`, only a network has a seed."""
@@ -70,6 +71,7 @@ class InferenceProblem(NamedTuple):
         coordinates = {
             "observation": np.arange(len(rows)),
             "of_series": ("observation", [observation.series for observation in rows]),
+            **stratum_coordinates(self.observations.axes, [observation.stratum for observation in rows]),
             "at_time": ("observation", ends, self.time_labels),
         }
         if (starts < ends).any():
@@ -107,13 +109,19 @@ def new_problem(
     )
     job = new_job(loaded, seeded_engine, shared, context).by(engine)
     job = job.with_options({"observe": dict(observe), "origin": observations.calendar.origin})
-    setting = job.setting()
+    setting = _setting_of(job, observations)
     if not job.random and "population" not in options:
         setting.setup.in_whole_people()  # The model's numbers then have to be people.
+    observations.refuse_unlike(job.model, setting.setup.parameters)
     refuse_more_than_there_are(observations.rows, setting.setup)
     return InferenceProblem(
         job, setting, observations._replace(notes=observations.notes + observations.notes_on_values(setting.setup))
     )
+
+
+def _setting_of(job: Job, observations: Observations) -> Setting:
+    setting = job.setting()
+    return setting._replace(setup=replace(setting.setup, observed_axes=observations.axes))
 
 
 def _with_walks(model: Model, walks: Mapping[str, float], observations: Observations, later: Floats | None) -> Model:

@@ -11,7 +11,7 @@ import numpy as np
 
 from peerflow.formats.models.model_file import Model
 from peerflow.inference.likelihoods.likelihood_methods import LIKELIHOOD_METHODS, particle_method_for
-from peerflow.inference.likelihoods.observed_data import Observation
+from peerflow.inference.likelihoods.observed_data import Observation, by_track
 from peerflow.inference.posteriors.recorded_posterior import RecordedPosterior, read_posterior
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.xoshiro import key_of
@@ -423,16 +423,13 @@ def _notes(recorded: RecordedPosterior, scenarios: dict[str, ForecastScenario], 
 
 
 def _future_observations(observations: list[Observation], first: float, last: float) -> list[Observation]:
-    """Repeat each series' last observation between two times, at the pace that the series has lately had.
+    """Repeat each series' last observation in each stratum between two times, at the pace that it has lately had.
 
     A count keeps the length of its last period. If it is of what flowed since the row before, that is its pace too.
     """
     found = []
-    for series in dict.fromkeys(observation.series for observation in observations):
-        own = sorted(
-            (observation for observation in observations if observation.series == series),
-            key=lambda observation: observation.until,
-        )
+    for track in by_track(observations):
+        own = sorted(track, key=lambda observation: observation.until)
         model = own[-1]
         pace = _pace_of(own) or last - first
         length = model.until - model.since
@@ -450,16 +447,15 @@ def _notes_on_overlap(observations: list[Observation]) -> list[str]:
     """Return a note for each series whose next periods would begin before the last observation."""
     first = max((observation.until for observation in observations), default=0.0)
     notes = []
-    for series in dict.fromkeys(observation.series for observation in observations):
-        own = sorted(
-            (observation for observation in observations if observation.series == series),
-            key=lambda observation: observation.until,
-        )
+    for track in by_track(observations):
+        own = sorted(track, key=lambda observation: observation.until)
         if own[-1].time < own[-1].until and own[-1].since + _pace_of(own) * (1 + _ROUNDING) < first:
             notes.append(
-                info(f'"{series}" is predicted only for periods that begin at the last observation, or after it.')
+                info(
+                    f'"{own[0].series}" is predicted only for periods that begin at the last observation, or after it.'
+                )
             )
-    return notes
+    return list(dict.fromkeys(notes))
 
 
 def _pace_of(observations: list[Observation]) -> float:

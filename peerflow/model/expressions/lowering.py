@@ -142,15 +142,18 @@ class Lowering:
 
     def require_one_number(self, step: int, span: Span, by_group: Collection[str] = ()) -> None:
         """Refuse an expression that can differ between groups. So can the parameters named in `by_group`."""
+        if self._varying(step, by_group):
+            raise TextError(
+                "this has a value in each group, and must be one number. Write total(X) for everyone, or "
+                f"X[{self.model.groups[0]}] for one group.",
+                span,
+            )
+
+    def _varying(self, step: int, by_group: Collection[str]) -> set[int]:
         model = self.model
         varying = {name for name, value in model.parameters.items() if isinstance(value, tuple) or name in by_group}
         varying |= {name for name, schedule in model.schedules.items() if tuple in map(type, schedule.values)}
-        if self.varying_axes(step, self.steps_of([*varying, *model.compartments])):
-            raise TextError(
-                "this has a value in each group, and must be one number. Write total(X) for everyone, or "
-                f"X[{model.groups[0]}] for one group.",
-                span,
-            )
+        return self.varying_axes(step, self.steps_of([*varying, *model.compartments]))
 
     def _name(self, name: Name, home: Selection | None) -> int:
         if name.name not in self.named:

@@ -67,7 +67,8 @@ def free_values_named(
 ) -> dict[str, list[FreeValue]]:
     """Return the values that each name stands for, without ranges. With `starts`, compartments can be named too.
 
-    A name that is `pooled` stands for a value in each group, even if the model gives it only one.
+    A name that is `pooled` stands for a value in each group, or in each stratum of the data, even if the model gives it
+    only one.
     """
     found: dict[str, list[FreeValue]] = {}
     taken = no_cells(setup.model)
@@ -143,6 +144,12 @@ def with_free_values(own: Floats, free_values: Sequence[FreeValue], points: Floa
     return copies
 
 
+def told_apart(setup: Setup, free_values: Sequence[FreeValue]) -> Floats:
+    """Return parameters that differ between groups wherever those that are tried can."""
+    marks = np.arange(len(free_values), dtype=float) + np.pi
+    return with_free_values(setup.parameters, free_values, marks[None])[0]
+
+
 def as_entries(setup: Setup, array: Floats, in_start: bool = False) -> dict[str, Any]:
     """Return the parameters, or the start, as the entries of a model."""
     own = setup.model.compartments if in_start else setup.model.parameters
@@ -188,6 +195,8 @@ def _named(setup: Setup, text: str, starts: bool, is_pooled: bool) -> list[FreeV
     is_by_group = is_pooled or (group is None and isinstance(entries[name], tuple))
     if in_start or (is_by_group and not apart):
         apart = [axis for axis, label in enumerate(selection) if label == OWN]
+        if is_pooled and setup.observed_axes and not in_start:
+            apart = [axis for axis in apart if list(groups.axes)[axis] in setup.observed_axes]
     apart += varying_axes(is_left, selection, groups)
     if group is None and not (apart and groups):
         return [FreeValue(name, in_start, row, slice(None), float(array[row, 0]), 0, 0)]

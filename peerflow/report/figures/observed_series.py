@@ -18,6 +18,7 @@ from peerflow.report.figures.layout.marks import (
 )
 from peerflow.report.figures.layout.section import Section, line_key, patch_key
 from peerflow.report.wording import name_of
+from peerflow.results.observed_strata import Track, tracks_in
 from peerflow.results.recorded import model_of
 from peerflow.results.schema import interval_of
 
@@ -33,7 +34,7 @@ OF_OBSERVATIONS = dict.fromkeys(
         "weight",
         "expected*",
         "predicted*",
-        "of_series",
+        "of_*",
         "at_time",
         "t_start",
         "t_end",
@@ -41,17 +42,19 @@ OF_OBSERVATIONS = dict.fromkeys(
     ("observation",),
 )
 """The dimensions of the variables that have a value for each observation."""
+_MOST_PANELS = 24
 LAST_OBSERVATION: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": ":"}
 
 
 def filter_sections(result: Dataset, expected: str) -> list[Section]:
     """`expected` names the variable that holds each observation's mean."""
-    series = [partial(_expected, result=result, name=name, expected=expected) for name in _series_in(result)]
+    title, tracks = tracks_shown(result, "Observations and predictions")
+    series = [partial(_expected, result=result, track=track, expected=expected) for track in tracks]
     key = line_key("One-step-ahead prediction, ± 2 standard deviations", color=BLUE, marker="_", linestyle="")
     keys = [line_key("Observed", **OBSERVED), key]
     compartments = [partial(_filtered, result=result, name=name) for name in result["compartment"].values]
     return [
-        Section("Observations and predictions", series, keys, "observations", over_time=True, of_everyone=True),
+        Section(title, series, keys, "observations", over_time=True, of_everyone=True),
         Section("Filtered mean of each compartment", compartments, name="compartments", over_time=True),
     ]
 
@@ -65,20 +68,34 @@ def predictive_section(result: Dataset, title: str) -> Section:
     ]
     if result["observed"].isnull().any():
         keys.append(line_key("Last observation", **LAST_OBSERVATION))
-    panels = [partial(_predicted, result=result, name=name) for name in _series_in(result)]
-    return Section(title, panels, keys, "observations", across=3, of_everyone=True)
+    title, tracks = tracks_shown(result, title)
+    panels = [partial(_predicted, result=result, track=track) for track in tracks]
+    return Section(title, panels, keys, "observations", across=3 if len(panels) < 10 else 4, of_everyone=True)
 
 
-def _series_in(result: Dataset) -> list[str]:
-    return list(dict.fromkeys(result["of_series"].values))
+def tracks_shown(result: Dataset, title: str) -> tuple[str, list[Track]]:
+    """Return those that get a panel, and a title that says if some do not. Each series has its first strata."""
+    tracks = tracks_in(result)
+    of_series: dict[str, list[Track]] = {}
+    for track in tracks:
+        of_series.setdefault(track.series, []).append(track)
+    each = max(_MOST_PANELS // max(len(of_series), 1), 1)
+    shown = [track for own in of_series.values() for track in own[:each]]
+    if len(shown) < len(tracks):
+        title += f" ({len(shown)} of {len(tracks):,} panels; choose others with select)"
+    return title, shown
 
 
-def _one_series(axes: Axes, result: Dataset, name: str) -> Dataset:
+def _one_track(axes: Axes, result: Dataset, track: Track) -> Dataset:
     """Draw its observations, label the axes, and return its part of the result."""
-    part = result.isel(observation=result["of_series"].values == name).sortby("at_time")
+    part = result.isel(observation=track.places).sortby("at_time")
     axes.plot(_middles(part), part["observed"], **OBSERVED)
     axes.margins(x=0.03)
-    axes.set(ylabel=name, xlabel=time_label(result["time" if "time" in result.coords else "at_time"]))
+    axes.set(
+        title=track.stratum,
+        ylabel=track.series,
+        xlabel=time_label(result["time" if "time" in result.coords else "at_time"]),
+    )
     if (part["at_time"] % 1 == 0).all():
         show_whole_ticks(axes.xaxis, most=6, least=1, steps=[1, 2, 5, 10])
     return part
@@ -93,16 +110,16 @@ def _middles(part: Dataset) -> DataArray:
     return (part["t_start"] + part["at_time"]) / 2 if _has_periods(part) else part["at_time"]
 
 
-def _expected(axes: Axes, result: Dataset, name: str, expected: str) -> None:
-    part = _one_series(axes, result, name)
+def _expected(axes: Axes, result: Dataset, track: Track, expected: str) -> None:
+    part = _one_track(axes, result, track)
     style: dict[str, Any] = {"color": BLUE, "markersize": 9, "elinewidth": 1}
     axes.errorbar(_middles(part), part[expected], 2 * part[f"{expected}_sd"], fmt="_", **style)
     if _has_periods(part):
         axes.hlines(part[expected], part["t_start"], part["at_time"], color=BLUE)
 
 
-def _predicted(axes: Axes, result: Dataset, name: str) -> None:
-    part = _one_series(axes, result, name)
+def _predicted(axes: Axes, result: Dataset, track: Track) -> None:
+    part = _one_track(axes, result, track)
     times = part["at_time"]
     band: dict[str, Any] = {"color": BLUE, "alpha": 0.18}
     if _has_periods(part):

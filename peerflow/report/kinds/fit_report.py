@@ -21,12 +21,13 @@ from peerflow.report.figures.layout.marks import (
     time_label,
 )
 from peerflow.report.figures.layout.section import Section, line_key, patch_key
-from peerflow.report.figures.observed_series import OF_OBSERVATIONS, filter_sections
+from peerflow.report.figures.observed_series import OF_OBSERVATIONS, filter_sections, tracks_shown
 from peerflow.report.kind import Kind, only_over
 from peerflow.report.tables.text_table import TextTable, in_brackets, with_limits
 from peerflow.report.wording import (
     rounded,
 )
+from peerflow.results.observed_strata import Track
 from peerflow.results.recorded import options_of, recorded_arguments
 from peerflow.results.schema import interval_of
 from peerflow.simulation.arguments.declarations import Flag
@@ -41,7 +42,7 @@ _DIMENSIONS = {
     **OF_OBSERVATIONS,
     "start_loss": ("start",),
     "rmse": ("series",),
-    "curve": ("series", "time"),
+    "curve": ("series", "stratum", "time"),
     "filtered": ("time", "compartment", "group"),
 }
 
@@ -81,7 +82,8 @@ def _fitted_model(result: Dataset) -> bytes:
 
 
 def _sections(result: Dataset) -> list[Section]:
-    curves = [partial(_series, result=result, name=name) for name in result["series"].values]
+    title, tracks = tracks_shown(result, "Observed and fitted values")
+    curves = [partial(_series, result=result, track=track) for track in tracks if track.series in result["series"]]
     curve_keys = [line_key("Observed", **OBSERVED), line_key("Fitted", color=BLUE, linewidth=2)]
     value_keys = [
         line_key("Identifiable", color=BLUE, marker="o", linestyle=""),
@@ -100,19 +102,22 @@ def _sections(result: Dataset) -> list[Section]:
     )
     if "log_likelihood" in result:
         return [*filter_sections(result, expected="fitted"), bounds]
-    return [Section("Observed and fitted values", curves, curve_keys, "observations", across=3, over_time=True), bounds]
+    return [Section(title, curves, curve_keys, "observations", across=3, over_time=True), bounds]
 
 
-def _series(axes: Axes, result: Dataset, name: str) -> None:
-    part = result.isel(observation=result["of_series"].values == name)
+def _series(axes: Axes, result: Dataset, track: Track) -> None:
+    part = result.isel(observation=track.places)
     midpoints = (part["t_start"] + part["t_end"].fillna(part["t_start"])) / 2
     if part["t_end"].notnull().any():
         axes.hlines(part["fitted"], part["t_start"], part["t_end"], color=BLUE, linewidth=2)
     else:
-        draw_curve(axes, result["curve"].sel(series=name), color=BLUE, linewidth=2)
+        curve = result["curve"].sel(series=track.series)
+        draw_curve(
+            axes, curve.sel(stratum=track.stratum) if "stratum" in curve.dims else curve, color=BLUE, linewidth=2
+        )
     axes.plot(midpoints.values, part["observed"], **OBSERVED)
     axes.margins(x=0.02)
-    axes.set(ylabel=name, xlabel=time_label(result["time"]))
+    axes.set(title=track.stratum, ylabel=track.series, xlabel=time_label(result["time"]))
     if (midpoints % 1 == 0).all():
         show_whole_ticks(axes.xaxis, most=6, least=1, steps=[1, 2, 5, 10])
 

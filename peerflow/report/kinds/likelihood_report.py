@@ -16,6 +16,7 @@ from peerflow.report.tables.text_table import TextTable
 from peerflow.report.wording import (
     rounded,
 )
+from peerflow.results.observed_strata import strata_in
 from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
@@ -41,7 +42,9 @@ def _table(result: Dataset) -> TextTable:
         surprise = abs(result["observed"] - result["expected"]) / result["expected_sd"].where(result["expected_sd"] > 0)
         shown = result.isel(observation=np.sort(np.argsort(-surprise.fillna(0).values)[:_MOST_ROWS]))
         notes.append(f"Of {result.sizes['observation']:,} observations, these have the largest standardised residuals.")
-    columns = (shown[name].values for name in ("of_series", "at_time", "observed", "expected", "expected_sd"))
+    tracks = zip(shown["of_series"].values, strata_in(shown), strict=True)
+    names = [f"{series} in {stratum}" if stratum else series for series, stratum in tracks]
+    columns = (names, *(shown[name].values for name in ("at_time", "observed", "expected", "expected_sd")))
     rows = [
         [series, f"{time:.7g}", f"{observed:,.7g}", rounded(expected, 3), rounded(spread, 2)]
         for series, time, observed, expected, spread in zip(*columns, strict=True)

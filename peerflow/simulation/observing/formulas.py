@@ -1,8 +1,9 @@
 """The formula of an observation, such as "binomial(U, 0.4)": parsed, checked and lowered."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from difflib import get_close_matches
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,12 @@ from peerflow.model.arrays import Flags, Floats, Ints
 from peerflow.model.definition.labels import keys_covering
 from peerflow.model.errors import Origins, TextError, listed
 from peerflow.model.expressions import syntax
-from peerflow.model.expressions.program import ACROSS_GROUPS, Program, Step
-from peerflow.model.model import Model, table_of
+from peerflow.model.expressions.program import Program
+from peerflow.model.model import Model
 from peerflow.model.setup import Setup
-from peerflow.model.structure.quantities import COUNTS, Counting
+from peerflow.model.strata.stratum import EVERYBODY, Stratum
+from peerflow.model.structure.groups_read import groups_read
+from peerflow.model.structure.quantities import COUNTS, Counting, Quantity, QuantityForm, counting_for
 from peerflow.model.values import text as checked_text
 from peerflow.simulation.observing.distributions import DISTRIBUTIONS, ObservationDistribution
 
@@ -32,6 +35,8 @@ class ObservationFormula(NamedTuple):
     """It gives the arguments. After the model's parameters it reads the table's columns, and then the counts."""
     counts: Floats
     """Of shape (counts, rows): the weight of each row's flow in each `flow`, `inflow` and `outflow`."""
+    groups: Ints
+    """Those whose people or flows it reads, or whose parameters it names."""
 
     @property
     def distribution(self) -> ObservationDistribution:
@@ -41,7 +46,7 @@ class ObservationFormula(NamedTuple):
     def slots(self) -> Ints:
         """Those that it reads."""
         compartments = np.array(sorted(self.program.reads("state")), int)
-        return (compartments[:, None] * self.program.groups + np.arange(self.program.groups)).ravel()
+        return (compartments[:, None] * self.program.groups + self.groups).ravel()
 
     def arguments(
         self, setup: Setup, inputs: Sequence[Floats | float], states: Floats, counted: Floats, time: float
@@ -79,78 +84,94 @@ def names_a_distribution(observe: object) -> bool:
     return any(get_close_matches(call[1].lower(), DISTRIBUTIONS, cutoff=0.8) for call in calls if call)
 
 
-def read_formula(model: Model, series: str, text: object, columns: Sequence[str]) -> ObservationFormula:
-    lowering = Counting(model, columns)
-    builder = lowering.builder
+def read_formula(model: Model, series: str, text: str, columns: Sequence[str]) -> ObservationFormula:
+    return formula_reader(model, columns, has_strata=False)(series, text, EVERYBODY)
+
+
+def formula_reader(
+    model: Model, columns: Sequence[str], has_strata: bool
+) -> Callable[[str, str, Stratum], ObservationFormula]:
+    """Return what gives the formula of a series, from its text, in a stratum. It does no work twice."""
+
+    @cache
+    def form_of(series: str, text: str, axes: tuple[str, ...]) -> tuple[str, QuantityForm]:
+        return _read_form(model, series, text, columns, axes if has_strata else None)
+
+    @cache
+    def formula_of(series: str, text: str, stratum: Stratum) -> ObservationFormula:
+        kind, form = form_of(series, text, stratum.axes)
+        found = form.in_stratum(stratum)
+        return ObservationFormula(text, kind, *found, np.flatnonzero(groups_read(model, found)))
+
+    return formula_of
+
+
+def _read_form(
+    model: Model, series: str, text: object, columns: Sequence[str], axes: Collection[str] | None
+) -> tuple[str, QuantityForm]:
+    """Return the distribution's name and its arguments, for the strata of some `axes`."""
+    lowering = counting_for(model, axes, columns)
     with Origins().blame("observe", series, text if isinstance(text, str) else ""):
         call = _parsed(text)
-        for use in _names_in(call):
-            if column := _column_for(model, use.name, columns):
-                lowering.named[use.name] = lowering.named[column]
-        steps = [lowering.lower(operand) for operand in call.operands]
+        steps = _lowered_arguments(model, lowering, call, columns)
         for step, operand in zip(steps, call.operands, strict=True):
             lowering.require_one_number(step, operand.span)
     if _is_among_everybody(call):
-        living = builder.fold("+", [builder.add("state", value=index) for index in lowering.living])
-        steps.append(builder.add("total", living))
-    counts = np.reshape(lowering.counts, (-1, table_of(model).rows))
-    return ObservationFormula(str(text), call.operator, builder.program(steps), counts)
+        steps.append(lowering.all_living())
+    return call.operator, lowering.form(steps)
 
 
-def notes_on_surveys(model: Model, formulas: Mapping[str, ObservationFormula]) -> list[str]:
-    """Point out each survey that counts some groups alone, and yet is drawn from all."""
+def _lowered_arguments(model: Model, lowering: Counting, call: syntax.Apply, columns: Sequence[str]) -> list[int]:
+    for use in _names_in(call):
+        if column := _column_for(model, use.name, columns):
+            lowering.named[use.name] = lowering.named[column]
+    return [lowering.lower(operand) for operand in call.operands]
+
+
+def refuse_unlike(
+    model: Model, text: str, columns: Sequence[str], axes: Collection[str] | None, parameters: Floats
+) -> None:
+    """Refuse a formula that needs one value of a parameter, if that differs within a stratum of some `axes`."""
+    lowering = counting_for(model, axes, columns)
+    for step in _lowered_arguments(model, lowering, _parsed(text), columns):
+        lowering.require_alike(step, parameters)
+
+
+def notes_on_formula(model: Model, series: str, formula: ObservationFormula, stratum: Stratum = EVERYBODY) -> list[str]:
+    """Point out a survey that counts some groups alone, and yet is drawn from more; and what leaves its stratum."""
+    if not model.groups:
+        return []
     notes = []
-    for series, formula in formulas.items():
-        counted = _groups_counted(model, formula) if model.groups else []
-        groups = [model.groups[index] for index in counted]
-        if 0 < len(groups) < len(model.groups) and _is_among_everybody(_parsed(formula.text)):
-            living = [name for name in model.compartments if name not in model.removed]
-            is_counted = np.isin(np.arange(len(model.groups)), counted)
-            keys = zip(*(keys_covering(name, is_counted, model.groups) for name in living), strict=True)
-            among = " + ".join(key if len(model.axes) == 1 else f"total({key})" for own in keys for key in own)
-            notes.append(
-                f'"{series}" counts people in {listed(groups)} alone, but its sample is drawn among everybody. If only '
-                f"they were asked, give survey a third argument: {among}."
-            )
+    program = formula.program
+    members = model.groups.indices(stratum.selection_in(model.groups))
+    is_counted = groups_read(model, Quantity(program._replace(outputs=program.outputs[:1]), formula.counts), True)
+    if is_counted.any() and not is_counted[members].all() and _is_among_everybody(_parsed(formula.text)):
+        groups = listed(model.groups[index] for index in np.flatnonzero(is_counted))
+        whom, among = (" there", "") if stratum.axes else ("", f": {_living_in(model, is_counted)}")
+        notes.append(
+            f"{stratum.quoting(series)} counts people in {groups} alone, but its sample is drawn among "
+            f"everybody{whom}. If only they were asked, give survey a third argument{among}."
+        )
+    is_outside = groups_read(model, Quantity(program, formula.counts), people_only=True)
+    is_outside[members] = False
+    if is_outside.any():
+        other = model.groups[int(is_outside.argmax())]
+        notes.append(
+            f'{stratum.quoting(series)} also reads people in other strata, such as "{other}": '
+            "through a label in brackets, contacts, or a total that is in a definition or names its axis."
+        )
     return notes
+
+
+def _living_in(model: Model, is_chosen: Flags) -> str:
+    """Return the expression for the living in some groups."""
+    living = [name for name in model.compartments if name not in model.removed]
+    keys = zip(*(keys_covering(name, is_chosen, model.groups) for name in living), strict=True)
+    return " + ".join(key if len(model.axes) == 1 else f"total({key})" for own in keys for key in own)
 
 
 def _is_among_everybody(call: syntax.Apply) -> bool:
     return len(call.operands) < len(DISTRIBUTIONS[call.operator].arguments)
-
-
-def _groups_counted(model: Model, formula: ObservationFormula) -> list[int]:
-    """Return those whose people or flows the first argument reads."""
-    program = formula.program
-    table = table_of(model)
-    first_count = max(program.reads("parameter"), default=0) + 1 - len(formula.counts)
-    wanted = {program.outputs[0]: np.ones(program.groups, bool)}
-    counted = np.zeros(program.groups, bool)
-    for position, step in reversed(list(enumerate(program.steps))):
-        groups = wanted.get(position)
-        if groups is None:
-            continue
-        if step.kind in ("state", "count"):
-            counted |= groups
-        elif step.kind == "parameter" and step.value >= first_count:
-            weights = formula.counts[int(step.value) - first_count, : table.own_rows]
-            counted |= weights.reshape(-1, program.groups).any(axis=0)
-        elif step.kind in ACROSS_GROUPS:
-            groups = _groups_read(step, groups)
-        for operand in step.inputs:
-            wanted[operand] = wanted.get(operand, False) | groups
-    return list(np.flatnonzero(counted).tolist())
-
-
-def _groups_read(step: Step, wanted: Flags) -> Flags:
-    """Return the groups whose values a step across groups reads, to find its own in the `wanted` ones."""
-    if step.kind == "pick":
-        return np.asarray(np.arange(len(wanted)) == step.value)
-    if step.kind not in ("total_along", "pick_along"):
-        return np.ones_like(wanted)
-    size, stride, label = step.value
-    along = np.arange(size)[:, None] == label if step.kind == "pick_along" else np.ones((size, 1), bool)
-    return np.asarray(wanted.reshape(-1, size, stride).any(axis=1, keepdims=True) & along).ravel()
 
 
 def _parsed(text: object) -> syntax.Apply:
