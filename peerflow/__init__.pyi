@@ -22,6 +22,7 @@ from .formats.models.model_file import Model as Model
 from .formats.models.model_file import load as load
 from .formats.models.model_file import models as models
 from .formats.models.stratification import split as split
+from .inference.checks.check import check as check
 from .inference.fits.fit import fit as fit
 from .inference.likelihoods.likelihood import likelihood as likelihood
 from .inference.posteriors.forecast import forecast as forecast

@@ -24,7 +24,7 @@ from peerflow.model.parameters.random_walks import factors_of
 from peerflow.model.setup import Setup, rounded_starts, set_up
 from peerflow.model.strata.group_values import positions_of
 from peerflow.model.strata.groups import OWN, Groups
-from peerflow.results.notes import warnings_in, with_notes
+from peerflow.results.notes import repeated_misfits, warnings_in, with_notes
 from peerflow.results.posterior_setting import PosteriorSetting, setting_of
 from peerflow.results.recorded import is_result
 
@@ -275,7 +275,9 @@ def _on_posterior(posterior: PosteriorSetting, setup: Setup, draws: Draws) -> li
                 other.append(key)
     if other:
         notes.append(f"The posterior was found with other values of {listed(other)} than these runs have.")
-    if warnings_in(posterior.attrs):
+    misfits = repeated_misfits(posterior.attrs)
+    notes += misfits
+    if len(warnings_in(posterior.attrs)) > len(misfits):
         notes.append("The posterior has warnings of its own, in its notes.")
     of_network = json.loads(posterior.attrs.get("network", "{}")).get("cautions", ())
     return notes + [f"Of the posterior's network: {caution}" for caution in of_network]

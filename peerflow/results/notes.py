@@ -11,13 +11,15 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from peerflow.model.errors import Info, info, listed
+from peerflow.model.errors import Caveat, Info, info, listed, warn
 
 if TYPE_CHECKING:
     import xarray
 
 NOTE_ATTRS = ("notes", "note_records", "cautions")
 """Those that hold notes. A posterior from version 0.3 counts its warnings in the last."""
+MISFIT = "The model does not fit the data."
+"""Begins the warning of a failed check, which goes with a posterior into whatever uses it."""
 _WHY_NAN = {
     "alike": "no run has a tie then",
     "alike_by_chance": "no run has a tie then",
@@ -59,6 +61,18 @@ def notes_in(attrs: Mapping[str, Any]) -> list[Note]:
 
 def warnings_in(attrs: Mapping[str, Any]) -> list[str]:
     return [note.text for note in notes_in(attrs) if note.level == "warning"]
+
+
+def misfits_in(attrs: Mapping[str, Any]) -> list[str]:
+    return [warning for warning in warnings_in(attrs) if warning.startswith(MISFIT)]
+
+
+def repeated_misfits(attrs: Mapping[str, Any]) -> list[str]:
+    """Warn again that a posterior's model does not fit, if so. Return the notes for a result that uses it."""
+    notes = [f"Of the posterior: {misfit}" for misfit in misfits_in(attrs)]
+    for note in notes:
+        warn(note, Caveat)
+    return notes
 
 
 def with_notes(attrs: Mapping[str, Any], texts: Sequence[str]) -> dict[str, Any]:

@@ -60,6 +60,11 @@ def free_name_of(label: str) -> str:
     return label if label.endswith("]") or _AT not in label else label.rpartition(_AT)[0]
 
 
+def start_of_step(label: str) -> float:
+    """Return the time at which the step with a label of `name` begins."""
+    return float(label.rpartition(_AT)[2])
+
+
 def steps_of(variable: "DataArray") -> list[str]:
     """Return the dimension of its steps, if it has one."""
     return [str(name) for name in variable.dims if name == STEP or str(name).endswith(f"_{STEP}")]

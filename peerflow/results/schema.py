@@ -50,6 +50,7 @@ _PREFIXES = {
 _SUFFIXES = {
     "_lower": "{}: lower bound",
     "_upper": "{}: upper bound",
+    "_standard_error": "{}: standard error",
     "_difference": "{}: difference from the baseline",
     "_from_well_mixed": "{}: difference from the well-mixed model",
     "_well_mixed": "{}, in the well-mixed model",
@@ -115,6 +116,13 @@ _OWN: Mapping[str, Mapping[str, Variable]] = {
         "users": Variable("Users", "count"),
         "value": Variable("Value of the parameter"),
     },
+    "check": {
+        "observed": Variable("Statistic of the data"),
+        "p_value": Variable("Posterior predictive p-value, two-sided", "1"),
+        "replicated": Variable("Statistic of replicated data", interval=PREDICTION),
+        "replicates": Variable("Number of replicated data sets"),
+        "significant": Variable("Whether the difference is significant, after Bonferroni's correction"),
+    },
     "compare": {
         "clustering": Variable("Clustering coefficient", "1"),
         "degree_sd": Variable("Standard deviation of the degree"),
@@ -131,6 +139,13 @@ _OWN: Mapping[str, Mapping[str, Variable]] = {
         "prevalence_upper": Variable("Prevalence of use: upper bound", "1", SPREAD),
         "sampling_error": Variable("Distance that sampling error alone would give", "1"),
         "upper": Variable("Count: upper bound", "people", SPREAD),
+    },
+    "compare_models": {
+        "elpd": Variable("Expected log predictive density"),
+        "elpd_difference": Variable("Expected log predictive density: difference from the best model"),
+        "log_evidence": Variable("Log evidence"),
+        "pareto_k": Variable("Largest Pareto shape of the importance ratios", "1"),
+        "probability": Variable("Posterior probability of the model", "1"),
     },
     "control": {
         "adjoint": Variable("Adjoint variable"),
@@ -241,6 +256,7 @@ _OWN: Mapping[str, Mapping[str, Variable]] = {
         "estimate": Variable("Posterior mean", interval=CREDIBLE),
         "particles": Variable("Number of particles"),
         "r_hat": Variable("Split R-hat"),
+        "smoothed": Variable("Smoothed count, given all the data", "people", CREDIBLE),
         "thinning": Variable("Steps of a chain for each draw"),
     },
     "quasi_stationary": {

@@ -74,6 +74,7 @@ CALLS = {
     ),
     "most likely": lambda: pf.fit(sis(), free=["beta"], method="ssa", population=20, **SURVEYS),
     "posterior": lambda: pf.posterior(GROUPED, priors=PRIORS, network="ties.csv", particles=20, **SURVEYS, **BRIEF),
+    "check": lambda: pf.check(pf.posterior(sis(), priors=PRIORS, population=20, **SURVEYS, **BRIEF), replicates=500),
     "forecast": lambda: pf.forecast(
         pf.posterior(sis(), priors=PRIORS, population=20, parameters={"quit": 2}, **SURVEYS, **BRIEF),
         variants={"slow": {"parameters": {"beta": 1}}, "late": {"events": {"e": {"at": 3, "set": {"quit": 9}}}}},

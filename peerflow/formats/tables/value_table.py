@@ -16,6 +16,8 @@ from peerflow.model.errors import ModelError, listed
 if TYPE_CHECKING:
     from xarray import Dataset
 
+DERIVED = "derived"
+"""The attribute of a variable whose draws follow from those of the others."""
 _NUMBERING = re.compile(r"(?i)|\.?(chain|draw|run|iteration|sample)|\w+__")
 """The headings of columns that number the rows, or in which Stan describes its sampler."""
 _NAMES = ("name", "parameter", "variable", ".variable")
@@ -86,6 +88,7 @@ def draws_in(result: "Dataset") -> dict[str, Floats]:
     """Return the variables that are over `chain` and `draw`, or over one of those, as columns."""
     sampled = [name for name in ("chain", "draw") if name in result.dims]
     found = [str(name) for name, variable in result.items() if sampled and {*variable.dims} == {*sampled}]
+    found = [name for name in found if DERIVED not in result[name].attrs]
     if not found:
         raise ModelError("this result holds no draws. It needs variables over chain and draw, as a posterior has.")
     return {name: result[name].transpose(*sampled).values.ravel() for name in found}

@@ -13,6 +13,7 @@ from peerflow.formats.models.model_file import Model
 from peerflow.inference.likelihoods.likelihood_methods import LIKELIHOOD_METHODS, particle_method_for
 from peerflow.inference.likelihoods.observed_data import Observation, by_track
 from peerflow.inference.posteriors.recorded_posterior import RecordedPosterior, read_posterior
+from peerflow.inference.predictive.replicates import reading_times
 from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
@@ -29,9 +30,9 @@ from peerflow.model.stages import staging_of
 from peerflow.model.time.calendar import Calendar, without_rounding
 from peerflow.model.time.model_times import with_dates
 from peerflow.numerics.intervals import difference_of, mean_with_limits, middle_of, widened_by_batches, with_interval
-from peerflow.results.datasets import annotated, labelled, parameters_in, refuse_names, refuse_unless_it_fits
+from peerflow.results.datasets import annotated, labelled, refuse_names, refuse_unless_it_fits
 from peerflow.results.draws import Draws, rows_for
-from peerflow.results.notes import NOTE_ATTRS, warnings_in
+from peerflow.results.notes import NOTE_ATTRS, repeated_misfits, warnings_in
 from peerflow.results.provenance import in_json, provenance
 from peerflow.results.recorded import options_of
 from peerflow.runtime.output import Output
@@ -54,6 +55,7 @@ from peerflow.simulation.cautions import notes_on_extinct
 from peerflow.simulation.cluster import connected, share_with_progress
 from peerflow.simulation.ensemble import EnsembleState
 from peerflow.simulation.job import Job, new_job
+from peerflow.simulation.observing.run_readings import arguments_in_runs
 from peerflow.simulation.setting import Setting
 from peerflow.simulation.variants import BASELINE, Variant, dates_of, read_variants
 
@@ -247,7 +249,7 @@ def forecast(
     if recorded.has_later_times:
         recorded = read_posterior(recorded.result, read_at)
         coming = _future_observations(recorded.problem.observations.rows, last, own_times[-1])  # Of the longer model.
-    job = _job_for(recorded, options, np.unique([*own_times, *chain.from_iterable(map(_times_of, coming))]))
+    job = _job_for(recorded, options, np.unique([*own_times, *chain.from_iterable(map(reading_times, coming))]))
     job = replace(job, flows=any(len(observation.formula.counts) for observation in coming))
     refuse_unless_it_fits(job.model, len(job.times), job.runs, False, job.flows)
     rows = rows_for(len(recorded.draws), job.seed or 0, job.runs)
@@ -418,6 +420,7 @@ def _notes(recorded: RecordedPosterior, scenarios: dict[str, ForecastScenario], 
         )
     if has_counts and "predicted" not in recorded.result:
         notes.append(info("This posterior was cut down to its draws, so predicted is NaN for the observations so far."))
+    notes += repeated_misfits(recorded.result.attrs)
     still_true = [note for note in warnings_in(recorded.result.attrs) if "after the run ends" not in note]
     return notes + [f"Of the posterior: {note}" for note in still_true if note not in notes]
 
@@ -469,11 +472,6 @@ def _pace_of(observations: list[Observation]) -> float:
     return float(latest[(len(latest) - 1) // 2])
 
 
-def _times_of(observation: Observation) -> tuple[float, float, float, float]:
-    """Return those at which runs must be recorded, for an observation to be made of them."""
-    return observation.time, observation.since, observation.until, observation.parameter_time
-
-
 def _with_future(
     recorded: RecordedPosterior, coming: list[Observation], output: Output, sets: Floats, rng: np.random.Generator
 ) -> "xarray.Dataset":
@@ -496,12 +494,5 @@ def _with_future(
 def _observed(observation: Observation, setup: Setup, output: Output, sets: Floats, rng: np.random.Generator) -> Floats:
     """Return one for each run, or NaN where the distribution makes no sense."""
     formula = observation.formula
-    at, since, until, held = np.searchsorted(output.times, _times_of(observation))
-    counted = np.zeros((len(sets), 0))
-    if len(formula.counts):
-        counted = (output.flows[:, until] - output.flows[:, since]) @ formula.counts.T
-    parameters = [own[:, 0] for own in parameters_in(setup.table, sets, output.values[:, held, None])]
-    arguments = formula.arguments(
-        setup, [*parameters, *observation.columns], 1.0 * output.states[:, at], counted, observation.parameter_time
-    )
+    arguments = arguments_in_runs(formula, reading_times(observation), observation.columns, setup, output, sets)
     return formula.distribution.sample(rng, arguments)

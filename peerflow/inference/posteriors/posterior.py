@@ -8,15 +8,12 @@ import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.inference.data_options import DataSource
-from peerflow.inference.likelihoods.filtering import WeightedStates
 from peerflow.inference.likelihoods.likelihood_methods import OPTIONS_OF, MethodName
 from peerflow.inference.likelihoods.log_likelihood import (
     LogLikelihood,
     fault_in_values,
     new_log_likelihood,
 )
-from peerflow.inference.likelihoods.observation_models import ObservationModel, ObservationTime, observation_models_for
-from peerflow.inference.likelihoods.particle_filter import move
 from peerflow.inference.likelihoods.problem import InferenceProblem, new_problem
 from peerflow.inference.posteriors.diagnostics import (
     Chains,
@@ -26,14 +23,14 @@ from peerflow.inference.posteriors.diagnostics import (
 )
 from peerflow.inference.posteriors.mcmc import sample
 from peerflow.inference.posteriors.metropolis import Metropolis
+from peerflow.inference.predictive.after_sampling import with_predictions
+from peerflow.inference.predictive.filtered_draws import FilteredDraws
 from peerflow.inference.waves.survey import is_of_waves, new_survey
 from peerflow.inference.waves.wave_posterior import wave_posterior
-from peerflow.jit.xoshiro import key_of
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import Caveat, ModelError, warn
 from peerflow.model.parameters.uncertain_values import UncertainValues, read_priors, step_lengths
-from peerflow.numerics.intervals import middle_of, with_interval
 from peerflow.results.datasets import annotated
 from peerflow.results.posterior_draws import SAMPLED
 from peerflow.simulation.arguments.options import (
@@ -47,18 +44,11 @@ from peerflow.simulation.arguments.options import (
     given,
 )
 from peerflow.simulation.arguments.signatures import takes_options
-from peerflow.simulation.cluster import connected, share_with_progress
-from peerflow.simulation.ensemble import state_at
-from peerflow.simulation.setting import Setting
 
 if TYPE_CHECKING:
     import xarray
 
 _MOST_DRAWS = 100_000_000
-_PREDICTING_DRAWS = 240
-_PREDICTIONS_EACH = 16
-_PREDICTING_TASKS = 8
-_STREAM = 2**31 + 2
 
 
 class PosteriorOptions(StartOptions, SeedOptions, NetworkOptions, CheckpointOptions, ClusterOptions, total=False):
@@ -103,7 +93,9 @@ def posterior(
 
     The result has each free name over `chain` and `draw`. Over `name` are the mean `estimate` with its 95% credible
     interval in `_lower` and `_upper`, `r_hat` and `effective_size`. Over `observation` are `observed`, and `predicted`,
-    the posterior predictive mean one step ahead, with its 95% prediction interval.
+    the posterior predictive mean one step ahead, with its 95% prediction interval. Over `time` and `compartment`,
+    `smoothed` is the mean number of people given all the data, with its 95% credible interval. Assigned parameters, and
+    definitions in parameters alone, have draws too. A warning says if the model fails the tests of `check`.
     """
     chains = values.whole("chains", chains, least=1)
     samples = values.whole("samples", samples, least=10)
@@ -124,20 +116,23 @@ def posterior(
     job = problem.job
     found = sample(Metropolis(likelihood, uncertain, particles), job, chains, samples, attrs)
     draws = uncertain.values(found.unconstrained)
-    with connected(job.client) as client:
-        predicted = _predicted(likelihood, draws, found, job.threads, client)
     if likelihood.problem.job.in_whole_people:
         is_start = [free_value.in_start for free_value in uncertain.free_values]
         draws = np.where(is_start, np.rint(draws), draws)
-    result = _labelled(problem, uncertain, draws, found, predicted).assign_attrs(attrs)
+    result = _labelled(problem, uncertain, draws, found).assign_attrs(attrs)
+    seeds = found.kept("filter_seed").ravel() if likelihood.is_noisy else np.zeros(chains * samples, np.int64)
+    filtered = FilteredDraws(likelihood, draws.reshape(len(seeds), -1), seeds, found.particles)
+    result, on_fit, left_out = with_predictions(result, filtered, job)
     method_notes: list[str] = []
     on_method: list[str] = []
     if likelihood.method.is_approximate:
         _, method_notes, on_method = likelihood.findings_at(np.median(draws, axis=(0, 1)))
-    cautions = [*problem.observations.cautions, *cautions_on_draws(result, uncertain, found), *on_method]
+    cautions = [*problem.observations.cautions, *cautions_on_draws(result, uncertain, found), *on_method, *on_fit]
     for caution in cautions:
         warn(caution, Caveat)
-    return annotated(result, [*cautions, *notes, *method_notes, *uncertain.notes, *problem.observations.notes])
+    return annotated(
+        result, [*cautions, *notes, *method_notes, *uncertain.notes, *problem.observations.notes, *left_out]
+    )
 
 
 def _likelihood_with_priors(
@@ -152,89 +147,13 @@ def _likelihood_with_priors(
     return likelihood, uncertain, notes
 
 
-def _predicted(likelihood: LogLikelihood, draws: Floats, found: Chains, threads: int, client: Any) -> Floats:
-    """Return replicates of the observations, a row for each, from draws that are spread evenly along the chains."""
-    filter_seeds = found.kept("filter_seed").ravel()
-    chosen = np.unique(np.linspace(0, len(filter_seeds) - 1, _PREDICTING_DRAWS).astype(int))
-    work = partial(_predict, likelihood, draws.reshape(len(filter_seeds), -1), filter_seeds, found.particles)
-    parts = np.array_split(chosen, _PREDICTING_TASKS)
-    return np.vstack(share_with_progress("predicting", work, parts, threads, client))
-
-
-def _predict(likelihood: LogLikelihood, draws: Floats, filter_seeds: Any, particles: int, chosen: Any) -> Floats:
-    job, setting, _ = likelihood.problem
-    observation_models = observation_models_for(setting.setup, likelihood.observation_times, are_whole=False)
-    rng = np.random.default_rng(key_of(job.seed or 0, _STREAM, int(chosen[0])))
-    rows = [
-        _replicated(
-            likelihood, observation_models, draws[row], particles, int(filter_seeds[row]), _PREDICTIONS_EACH, rng
-        )
-        for row in chosen
-    ]
-    return np.vstack(rows)
-
-
-def _labelled(
-    problem: InferenceProblem, uncertain: UncertainValues, draws: Floats, found: Chains, predicted: Floats
-) -> "xarray.Dataset":
+def _labelled(problem: InferenceProblem, uncertain: UncertainValues, draws: Floats, found: Chains) -> "xarray.Dataset":
     import xarray
 
     variables, coordinates = draw_variables(uncertain, draws, found, problem.observations.calendar)
     variables["observed"] = ("observation", [observation.value for observation in problem.observations.rows])
-    variables |= with_interval("predicted", middle_of(predicted), "observation")
     coordinates |= {"log_likelihood": (SAMPLED, found.kept("log_likelihood")), **problem.about_observations()}
     if found.particles:
         variables["particles"] = found.particles
         coordinates["swarm"] = (SAMPLED, found.kept("filter_seed"))
     return xarray.Dataset(variables, coordinates)
-
-
-def _replicated(
-    likelihood: LogLikelihood,
-    observation_models: list[list[ObservationModel]],
-    values: Floats,
-    particles: int,
-    filter_seed: int,
-    count: int,
-    rng: np.random.Generator,
-) -> Floats:
-    """Return what each observation might have been, given those at earlier times, with a row for each of `count`."""
-    setting = likelihood.setting_at(values)
-    found = np.full((count, len(likelihood.problem.observations.rows)), np.nan)
-    filtered = None
-    time = 0.0
-    with likelihood.steps(values, particles, filter_seed) as steps:
-        for at, own, step in zip(likelihood.observation_times, observation_models, steps, strict=False):
-            predicted = (
-                step.predicted.sample(count, rng)
-                if step.predicted
-                else _run_to(at, likelihood, setting, time, filtered, count, rng)
-            )
-            for observation_model in own:
-                number, observation, *_ = observation_model.operator
-                read = observation_model.read(setting.setup.parameters, predicted.states, predicted.values, checked=0)
-                found[:, number] = observation.formula.distribution.sample(rng, read[:-1])
-            filtered = step.filtered.sample(count, rng)
-            filtered = filtered._replace(states=filtered.states @ at.onward)
-            time = at.time
-    return found
-
-
-def _run_to(
-    at: ObservationTime,
-    likelihood: LogLikelihood,
-    setting: Setting,
-    time: float,
-    filtered: WeightedStates | None,
-    count: int,
-    rng: np.random.Generator,
-) -> WeightedStates:
-    """Simulate the way to an observation time, from what was `filtered` at the last one, or from the start."""
-    staged = setting.spelled_out()
-    slots = staged.setup.table.slots
-    runs = state_at(staged, time, filtered.states[:, :slots], filtered.values) if filtered else count
-    ensemble = likelihood.problem.job.start(staged, runs)
-    states = (filtered.states if filtered else ensemble.counts).copy()
-    output = ensemble.advance(at.time, rng.bit_generator.random_raw(4), flows=True)
-    move(states, at, output.states[:, 0], output.flows[:, 0])
-    return WeightedStates(states, np.ones(count), output.values[:, 0])

@@ -12,12 +12,14 @@ import numpy as np
 from peerflow.abm.people.placement import Placement
 from peerflow.formats.files import path_of
 from peerflow.formats.result_files import FORMAT, read_netcdf
+from peerflow.formats.tables.value_table import DERIVED
 from peerflow.inference.data_options import DataSource
 from peerflow.inference.likelihoods.filtering import values_set_in
 from peerflow.inference.likelihoods.likelihood_methods import particle_method_for
 from peerflow.inference.likelihoods.log_likelihood import LogLikelihood, new_log_likelihood, setting_at
 from peerflow.inference.likelihoods.observed_data import Observations
 from peerflow.inference.likelihoods.problem import InferenceProblem, new_problem
+from peerflow.inference.predictive.filtered_draws import FilteredDraws
 from peerflow.inference.waves.panel import OPEN, last_slots
 from peerflow.inference.waves.survey import WaveSurvey, new_survey
 from peerflow.model import values
@@ -54,6 +56,15 @@ class RecordedPosterior(NamedTuple):
     last_time: float
     last_states: Callable[[Floats, Ints, int, np.random.Generator], EnsembleState]
     """Given a draw and what is latent in it, so many communities as they may stand at the last time."""
+    likelihood: LogLikelihood | None = None
+    survey: WaveSurvey | None = None
+    """It has the first of these for counts, and the second for waves."""
+
+    @property
+    def filtered(self) -> FilteredDraws:
+        assert self.likelihood is not None
+        particles = int(self.result["particles"]) if self.likelihood.is_noisy else 0
+        return FilteredDraws(self.likelihood, self.draws, self.latent[:, 0], particles)
 
     @property
     def free_values(self) -> list[FreeValue]:
@@ -76,17 +87,26 @@ class RecordedPosterior(NamedTuple):
         return bool(has_times or (network and network.changes_in_time))
 
     def record(self) -> str:
-        """Return what `posterior_in` needs, beside a forecast's own `attrs`."""
+        """Return what `posterior_in` needs, beside the `attrs` of a forecast or a check."""
         kept = self.result.drop_vars([name for name in ("log_likelihood", "r_hat") if name in self.result.variables])
+        kept = without_implied(kept)
         attrs = {name: str(value) for name, value in kept.attrs.items() if name in (*_OWN_ATTRS, "version")}
         return json.dumps(kept.to_dict() | {"attrs": attrs})
 
 
-def read_posterior(given: Any, later: Floats | None = None) -> RecordedPosterior:
-    """Runs are to go on from it, and be read at some `later` model times."""
+def without_implied(result: "Dataset") -> "Dataset":
+    """Return a posterior without its smoothed states and its derived values, which follow from its draws."""
+    implied = [name for name, own in result.items() if DERIVED in own.attrs or {"time", "compartment"} <= {*own.dims}]
+    kept = result.drop_vars([name for name in implied if name != "answers"])
+    used = {dimension for name, own in kept.variables.items() if name not in kept.dims for dimension in own.dims}
+    return kept.drop_dims({*kept.dims} - used)
+
+
+def read_posterior(given: Any, later: Floats | None = None, taker: str = "forecast") -> RecordedPosterior:
+    """Runs may go on from it, and be read at some `later` model times. Errors name the function that is its `taker`."""
     result = read_netcdf(path_of(given)) if isinstance(given, str | os.PathLike) else given
     if not is_result(result) or result.attrs.get("analysis") != "posterior":
-        raise ModelError("forecast takes a result of posterior, with its attrs, or the .nc file of one.")
+        raise ModelError(f"{taker} takes a result of posterior, with its attrs, or the .nc file of one.")
     values.check_format(result.attrs.get("format", 1), FORMAT)
     try:
         return _read(result, later)
@@ -113,7 +133,7 @@ def _read(result: "Dataset", later: Floats | None) -> RecordedPosterior:
     seeds = in_order(result, "swarm") if likelihood.is_noisy else np.zeros((len(draws), 1), np.int64)
     last_states = partial(_after_counts, likelihood, int(result["particles"]) if likelihood.is_noisy else 0)
     last_time = problem.observations.times[-1]
-    return RecordedPosterior(result, likelihood.problem, uncertain, draws, seeds, last_time, last_states)
+    return RecordedPosterior(result, likelihood.problem, uncertain, draws, seeds, last_time, last_states, likelihood)
 
 
 def _of_waves(result: "Dataset", survey: WaveSurvey) -> RecordedPosterior:
@@ -131,7 +151,7 @@ def _of_waves(result: "Dataset", survey: WaveSurvey) -> RecordedPosterior:
     problem = InferenceProblem(job, survey.setting, Observations([], survey.calendar, job.model, "", [], []))
     last_time = float(survey.answers.times[-1])
     last_states = partial(_after_waves, problem, uncertain.free_values, last_time, known)
-    return RecordedPosterior(result, problem, uncertain, draws, drawn, last_time, last_states)
+    return RecordedPosterior(result, problem, uncertain, draws, drawn, last_time, last_states, survey=survey)
 
 
 def _after_counts(
@@ -192,7 +212,7 @@ def _after_waves(
 
 
 def posterior_in(forecast: "Dataset") -> "Dataset":
-    """Return the one that a forecast was made from."""
+    """Return the one that a forecast or a check was made from."""
     import xarray
 
     result = xarray.Dataset.from_dict(json.loads(forecast.attrs["posterior"]))

@@ -279,7 +279,7 @@ def impossible_change(agents: AgentPopulation, answers: Answers, node: int, wave
 
 def _ties_of(agents: AgentPopulation, network: Network, times: Floats) -> IntervalTies:
     size = len(network)
-    given = _arcs_at(network, None)
+    given = arcs_at(network, None)
     names = network.timeline.layers if network.timeline else ()
     layers = agents.setup.model.layers
     term_layers = table_of(staging_of(agents.setup.model).model).term_layers
@@ -289,7 +289,7 @@ def _ties_of(agents: AgentPopulation, network: Network, times: Floats) -> Interv
     ]
     parts = []
     for interval, time in enumerate(times):
-        arcs = _arcs_at(network, time)
+        arcs = arcs_at(network, time)
         pairs, places = np.unique(
             (interval * size + arcs["target"].astype(int)) * size + arcs["source"], return_inverse=True
         )
@@ -314,7 +314,7 @@ def _ties_of(agents: AgentPopulation, network: Network, times: Floats) -> Interv
     )
 
 
-def _arcs_at(network: Network, time: float | None) -> Records:
+def arcs_at(network: Network, time: float | None) -> Records:
     """With None, return them as they are on average."""
     arcs = network.as_directed()
     if arcs.timeline:

@@ -7,20 +7,25 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from peerflow.inference.checks.predictive_checks import cautions_on_fit, unchecked
+from peerflow.inference.checks.wave_statistics import wave_statistics
 from peerflow.inference.likelihoods.likelihood_methods import particle_method_for
-from peerflow.inference.posteriors.diagnostics import cautions_on_draws, draw_variables, refuse_own_names
+from peerflow.inference.posteriors.diagnostics import Chains, cautions_on_draws, draw_variables, refuse_own_names
 from peerflow.inference.posteriors.mcmc import Rounds, sample
+from peerflow.inference.predictive.after_sampling import with_derived, with_smoothed
 from peerflow.inference.waves.exposures import Paths, new_paths
-from peerflow.inference.waves.panel import OPEN, impossible_change, last_slots, set_parameters
+from peerflow.inference.waves.panel import OPEN, Panel, impossible_change, last_slots, set_parameters
 from peerflow.inference.waves.paths import NO_ROOM, log_density, new_grid, sweep
 from peerflow.inference.waves.survey import WaveSurvey, wave_method
 from peerflow.inference.waves.wave_likelihood import JointChain
 from peerflow.jit.references import by_reference
 from peerflow.model.arrays import Floats, Ints
-from peerflow.model.errors import Caveat, ModelError, warn
+from peerflow.model.errors import Caveat, ModelError, info, warn
 from peerflow.model.expressions.switches import regimes_of
 from peerflow.model.parameters.free_values import FreeValue, models_at
 from peerflow.model.parameters.uncertain_values import UncertainValues, read_priors
+from peerflow.model.stages import staging_of
+from peerflow.numerics.intervals import middle_of
 from peerflow.results.datasets import annotated
 from peerflow.results.posterior_draws import SAMPLED
 from peerflow.runtime.threads import raise_if_abandoned
@@ -73,6 +78,10 @@ class WaveTarget(ABC):
     @abstractmethod
     def last_states(self, nodes: Ints) -> Ints:
         """Return theirs at the last wave, as they were drawn."""
+
+    def wave_states(self) -> Ints | None:
+        """Return each node's state at each wave, if it draws those."""
+        return None
 
     def start(self, values: Floats) -> None:
         """Find what can have happened between the waves, if that is needed."""
@@ -136,6 +145,13 @@ class AugmentedTarget(WaveTarget):
         lengths = self._paths.lengths[nodes]
         return np.where(lengths, self._paths.jumps["state"][nodes, lengths - 1], self._paths.firsts[nodes])
 
+    def wave_states(self) -> Ints:
+        paths = self._paths
+        jumps = paths.jumps[:, : paths.lengths.max()]
+        times = np.where(np.arange(jumps.shape[1]) < paths.lengths[:, None], jumps["time"], np.inf)
+        made = (times[..., None] <= self._survey.answers.times).sum(axis=1)
+        return np.take_along_axis(np.column_stack([paths.firsts, jumps["state"]]), made, axis=1)
+
     def start(self, values: Floats) -> None:
         """At first any move that a transition makes has some rate. Taking that away slowly leaves possible paths."""
         panel = self.panel
@@ -173,7 +189,8 @@ class AugmentedTarget(WaveTarget):
 class MetropolisWithinGibbs(NamedTuple):
     """A state holds the `unconstrained` values, their `step_sizes`, whether it `is_adapting`, and its target's paths.
 
-    The trace has the `last_state` of each person whose answers leave it open, as a slot of the staged model.
+    The trace has the `last_state` of each person whose answers leave it open, as a slot of the staged model. Unless
+    the answers settle them, it also has the `wave_counts` in each of the model's own slots.
     """
 
     survey: WaveSurvey
@@ -200,6 +217,9 @@ class MetropolisWithinGibbs(NamedTuple):
         last_states = np.empty((count, len(open_nodes)), np.min_scalar_type(-self.survey.staged.table.slots))
         is_pooled = any(self.uncertain.parents)
         faults = 0
+        own_slots = _own_slots(self.survey, target.panel)
+        are_settled = _settled_slots(self.survey, target.panel) is not None
+        wave_counts = []
         for number in range(count):
             raise_if_abandoned()
             proposed = unconstrained + step_sizes * rng.standard_normal(len(values))
@@ -222,9 +242,13 @@ class MetropolisWithinGibbs(NamedTuple):
             path[number] = unconstrained
             if len(open_nodes):
                 last_states[number] = target.panel.slots[target.last_states(open_nodes)]
+            if not are_settled and (states := target.wave_states()) is not None:
+                wave_counts.append(_counts_in(self.survey, own_slots[states]))
         if state["is_adapting"] and not current > -np.inf:
             raise ModelError("no values were found at which the model can produce these waves.")
         trace: Arrays = {"unconstrained": path, "accepted": accepted, "last_state": last_states}
+        if wave_counts:
+            trace["wave_counts"] = np.array(wave_counts)
         trace |= {"faults": np.array([faults]), "fault": np.array(["a hazard is negative, or not finite."])}
         return state | {"unconstrained": unconstrained, "step_sizes": step_sizes} | target.dump(), trace
 
@@ -259,11 +283,49 @@ def wave_posterior(survey: WaveSurvey, priors: object, method: str, chains: int,
         coordinates["last_state"] = ((*SAMPLED, "person"), found.kept("last_state"))
     of_answers, over = survey.about_answers()
     result = xarray.Dataset(variables | of_answers, coordinates | over, attrs)
+    draws = uncertain.values(found.unconstrained).reshape(chains * samples, -1)
+    result, left_out = _with_smoothed(result, survey, found)
+    result, on_names = with_derived(result, survey.agents.setup, uncertain.free_values, draws, survey.agents.personal)
     cautions = cautions_on_draws(result, uncertain, found)
+    try:
+        cautions += cautions_on_fit(wave_statistics(survey, uncertain.free_values, draws, survey.job.seed or 0))
+    except ModelError as error:
+        cautions.append(unchecked(error))
     for caution in cautions:
         warn(caution, Caveat)
     confounded = [_CONFOUNDED] if survey.staged.table.flows.reads("contacts") else []
-    return annotated(result, [*cautions, *survey.notes, *uncertain.notes, *confounded])
+    return annotated(result, [*cautions, *survey.notes, *uncertain.notes, *confounded, *left_out, *on_names])
+
+
+def _with_smoothed(result: "xarray.Dataset", survey: WaveSurvey, found: Chains) -> tuple["xarray.Dataset", list[str]]:
+    if (slots := _settled_slots(survey, survey.panel())) is not None:
+        counts = _counts_in(survey, slots)[None]
+    elif "wave_counts" in found.trace:
+        counts = np.concatenate(found.kept("wave_counts"))
+    else:
+        return result, [info('The smoothed states are left out, since only "abm" samples the missing answers.')]
+    model = survey.job.model
+    return with_smoothed(result, model, middle_of(1.0 * counts), {"group": list(model.groups)} if model.groups else {})
+
+
+def _own_slots(survey: WaveSurvey, panel: Panel) -> Ints:
+    """Return for each state its slot in the model without stages."""
+    return staging_of(survey.job.model).slots[panel.slots]
+
+
+def _settled_slots(survey: WaveSurvey, panel: Panel) -> Ints | None:
+    """Return each node's own slot at each wave, or None if the answers leave any open."""
+    own_slots = _own_slots(survey, panel)
+    allowed = (panel.allowed > 0) & panel.possible[:, None]
+    slots = own_slots[allowed.argmax(axis=2)]
+    return None if (allowed & (own_slots != slots[..., None])).any() else slots
+
+
+def _counts_in(survey: WaveSurvey, slots: Ints) -> Ints:
+    """Return the people in each slot at each wave. The removed are not on the network, and stay as they start."""
+    setup = survey.agents.setup
+    counts = np.array([np.bincount(own, minlength=setup.table.slots) for own in slots.T])
+    return np.where(np.repeat(setup.table.living, setup.table.groups), counts, setup.start.ravel()).astype(np.int32)
 
 
 def _refuse_unless_free(survey: WaveSurvey, free_values: list[FreeValue]) -> None:

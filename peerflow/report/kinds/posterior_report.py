@@ -1,16 +1,20 @@
-"""A posterior: marginals against priors, pairwise draws, trace plots, and a posterior predictive check."""
+"""A posterior: marginals against priors, pairwise draws, trace plots, and what it implies."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
-from itertools import combinations
+from itertools import chain, combinations
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtr
 
+from peerflow.formats.tables.value_table import DERIVED
 from peerflow.inference.posteriors.posterior import posterior
+from peerflow.inference.predictive.after_sampling import IN_EACH_GROUP
 from peerflow.model.parameters.priors import CUSTOM, read_prior, read_walk, text_of
+from peerflow.numerics.intervals import middle_of
 from peerflow.report.cut_results import Dimensions
 from peerflow.report.figures.layout.marks import (
     BLACK,
@@ -20,17 +24,18 @@ from peerflow.report.figures.layout.marks import (
 )
 from peerflow.report.figures.layout.section import Section, line_key, patch_key
 from peerflow.report.figures.observed_series import OF_OBSERVATIONS, predictive_section
+from peerflow.report.figures.posterior_bands import drift_section, intervals_section, label_of_value, smoothed_section
 from peerflow.report.figures.wave_answers import OF_WAVES, answers_section, has_waves
 from peerflow.report.kind import Kind
 from peerflow.report.kinds.fit_report import KIND as FIT
 from peerflow.report.kinds.likelihood_report import KIND as LIKELIHOOD
 from peerflow.report.tables.text_table import TextTable, estimate, in_brackets
 from peerflow.report.wording import (
+    rounded,
     tidied,
-    with_unit,
 )
 from peerflow.results.posterior_draws import SAMPLED, draws_of, free_name_of, steps_of
-from peerflow.results.recorded import model_of, options_of
+from peerflow.results.recorded import options_of
 from peerflow.results.schema import interval_of
 from peerflow.simulation.arguments.declarations import Flag
 
@@ -39,6 +44,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _MOST_PAIRS = 10
+_FEWEST_INTERVALS = 7
 _BINS = 40
 _SUMMARIES = ("estimate", "estimate_lower", "estimate_upper", "r_hat", "effective_size")
 _DIMENSIONS = {
@@ -61,6 +67,10 @@ def _table(result: Dataset) -> TextTable:
         own = result.sel(name=name)
         checks = [f"{float(own['r_hat']):.3f}", f"{float(own['effective_size']):,.0f}"]
         rows.append([name, text_of(_prior_of(result, name)), estimate(own, "estimate"), *checks])
+    for name in _derived_names(result):
+        if "group" not in result[name].dims:
+            mean, low, high = (rounded(value, 4) for value in middle_of(result[name].values.ravel()))
+            rows.append([name, "(derived)", f"{mean} ({low} to {high})", "", ""])
     chains = f"{float(result['acceptance']):.0%} of proposals were accepted"
     if result["thinning"] > 1:
         chains += f", and 1 step in {int(result['thinning'])} was kept"
@@ -78,16 +88,26 @@ def _table(result: Dataset) -> TextTable:
 
 
 def _sections(result: Dataset) -> list[Section]:
-    names = list(result["name"].values)
+    """The steps of a random walk, and a name's values in many groups, are drawn together, and their worst is traced."""
+    labels = [str(label) for label in result["name"].values]
+    walks = _families([label for label in labels if free_name_of(label) != label], free_name_of, 2)
+    steps = set(chain.from_iterable(walks.values()))
+    plain = [label for label in labels if label not in steps and free_name_of(label) == label]
+    by_group = _families(plain, lambda label: label.partition("[")[0], _FEWEST_INTERVALS)
+    together = steps.union(*by_group.values())
+    names = [label for label in labels if label not in together]
+    r_hats = dict(zip(labels, result["r_hat"].values, strict=True))
+    families = _families([label for label in labels if label in together], _whole_name, 1)
+    traced = names + [max(own, key=r_hats.__getitem__) for own in families.values()]
     keys = [
         line_key("Prior", color=BLACK, linestyle=DASHES),
         patch_key("Posterior", color=BLUE, alpha=0.6, linewidth=0),
     ]
     values = [partial(_against_prior, result=result, name=name) for name in names]
     pairs = [partial(_pair, result=result, names=pair) for pair in _closest_pairs(result, names)]
-    traces = [partial(_trace, result=result, name=name) for name in names]
+    traces = [partial(_trace, result=result, name=name) for name in traced]
     colours = colours_for(result["chain"].values.tolist())
-    chains = [line_key(f"Chain {chain}", color=colour) for chain, colour in colours.items()]
+    chains = [line_key(f"Chain {number}", color=colour) for number, colour in colours.items()]
     heading = "Posterior predictive check"
     return [
         Section(
@@ -98,17 +118,34 @@ def _sections(result: Dataset) -> list[Section]:
             height=2.5,
             across=4,
         ),
+        intervals_section(result, by_group),
+        drift_section(result, walks),
         answers_section(result) if has_waves(result) else predictive_section(result, heading),
+        *([smoothed_section(result)] if _has_smoothed(result) else []),
         Section("Pairwise posterior draws", pairs, name="pairs", height=2.6),
         Section("Trace plots", traces, chains, "chains", height=1.9, across=3),
     ]
 
 
-def _label(result: Dataset, name: str) -> str:
-    model = model_of(result)
-    if name.partition("[")[0] in model.compartments:
-        return f"Initial {name} (people)"
-    return with_unit(model, name)
+def _families(labels: list[str], name_of: Callable[[str], str], fewest: int) -> dict[str, list[str]]:
+    """Return the labels that share a name, for each name that has so many."""
+    found: dict[str, list[str]] = {}
+    for label in labels:
+        found.setdefault(name_of(label), []).append(label)
+    return {name: own for name, own in found.items() if len(own) >= fewest}
+
+
+def _whole_name(label: str) -> str:
+    return free_name_of(label).partition("[")[0]
+
+
+def _has_smoothed(result: Dataset) -> bool:
+    """A free value may have that name. A result may also have been cut down."""
+    return "smoothed_lower" in result and "interval" in result["smoothed_lower"].attrs
+
+
+def _derived_names(result: Dataset) -> list[str]:
+    return [str(name) for name, variable in result.items() if DERIVED in variable.attrs]
 
 
 def _against_prior(axes: Axes, result: Dataset, name: str) -> None:
@@ -128,17 +165,17 @@ def _against_prior(axes: Axes, result: Dataset, name: str) -> None:
         edges = np.linspace(limits[0], limits[1], 61)
         below = ndtr(prior.unconstrain(edges))
         axes.plot((edges[1:] + edges[:-1]) / 2, np.diff(below) / np.diff(edges), color=BLACK, linestyle=DASHES)
-    axes.set(xlim=limits, ylim=(0, 1.15 * np.max(heights)), xlabel=_label(result, name), ylabel="Density")
+    axes.set(xlim=limits, ylim=(0, 1.15 * np.max(heights)), xlabel=label_of_value(result, name), ylabel="Density")
     axes.set_title(f"{estimate(result.sel(name=name), 'estimate', 3)}\nPrior: {tidied(text_of(record), 48)}")
 
 
 def _closest_pairs(result: Dataset, names: list[str]) -> list[tuple[str, str]]:
     """With too many to draw, return those that are most strongly correlated."""
     pairs = list(combinations(names, 2))
-    if result.sizes["chain"] * result.sizes["draw"] < 2:
+    if not pairs or result.sizes["chain"] * result.sizes["draw"] < 2:
         return pairs[:_MOST_PAIRS]
     with np.errstate(all="ignore"):
-        ties = [abs(np.ravel(np.corrcoef([draws_of(result, name).ravel() for name in pair]))[1]) for pair in pairs]
+        ties = abs(np.corrcoef([draws_of(result, name).ravel() for name in names])[np.triu_indices(len(names), 1)])
     return [pairs[index] for index in np.sort(np.argsort(-np.nan_to_num(ties))[:_MOST_PAIRS])]
 
 
@@ -155,13 +192,18 @@ def _pair(axes: Axes, result: Dataset, names: tuple[str, str]) -> None:
         rasterized=True,
     )
     axes.margins(0.04)
-    axes.set(xlabel=_label(result, names[0]), ylabel=_label(result, names[1]), ylim=axes.get_ylim(), box_aspect=0.85)
+    axes.set(
+        xlabel=label_of_value(result, names[0]),
+        ylabel=label_of_value(result, names[1]),
+        ylim=axes.get_ylim(),
+        box_aspect=0.85,
+    )
 
 
 def _trace(axes: Axes, result: Dataset, name: str) -> None:
     colours = colours_for(result["chain"].values.tolist()).values()
-    for chain, colour in zip(draws_of(result, name), colours, strict=True):
-        axes.plot(result["draw"], chain, color=colour, linewidth=0.4, alpha=0.7, rasterized=True)
+    for draws, colour in zip(draws_of(result, name), colours, strict=True):
+        axes.plot(result["draw"], draws, color=colour, linewidth=0.4, alpha=0.7, rasterized=True)
     axes.set(xlabel="Draw", ylabel=name, ylim=axes.get_ylim())
     axes.set_title(f"R-hat = {float(result['r_hat'].sel(name=name)):.3f}")
 
@@ -181,6 +223,11 @@ def _dimensions(result: Dataset) -> Dimensions:
     free = {name.partition("[")[0] for name in options_of(result)["priors"]}
     draws = [str(name) for name in result if str(name).partition("[")[0] in free]
     over = {name: (*SAMPLED, *steps_of(result[name])) for name in draws}
+    for name in _derived_names(result):
+        is_by_group = result[name].attrs[DERIVED] == IN_EACH_GROUP
+        over[name] = (*SAMPLED, "group") if is_by_group else SAMPLED
+    if _has_smoothed(result):
+        over |= dict.fromkeys(("smoothed", "smoothed_lower", "smoothed_upper"), ("time", "compartment", "group"))
     return {**_DIMENSIONS, **over, **dict.fromkeys(["log_likelihood", "swarm"], SAMPLED)}
 
 

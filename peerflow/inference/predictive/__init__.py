@@ -1,0 +1,1 @@
+"""What a posterior implies, once it is sampled: predictions, replicated data, smoothed states and derived values."""

@@ -1,0 +1,43 @@
+"""A posterior's draws, with all that is needed to run each one's filter again."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+import numpy as np
+
+from peerflow.inference.likelihoods.filtering import FilterStep
+from peerflow.inference.likelihoods.log_likelihood import LogLikelihood
+from peerflow.model.arrays import Floats, Ints
+
+
+class FilteredDraws(NamedTuple):
+    likelihood: LogLikelihood
+    values: Floats
+    """A row for each draw, chain after chain."""
+    filter_seeds: Ints
+    """With its own seed, a particle filter gives the particles with which a draw was accepted."""
+    particles: int
+
+    @property
+    def is_deterministic(self) -> bool:
+        return "process noise" not in self.likelihood.method.supports
+
+    def steps(self, row: int) -> AbstractContextManager[Iterator[FilterStep]]:
+        return self.likelihood.steps(self.values[row], self.particles, int(self.filter_seeds[row]))
+
+
+def representative_rows(values: Floats, count: int) -> Ints:
+    """Return up to so many rows of some draws, evenly spaced along their first principal component.
+
+    A mean over such a systematic sample is nearer to the mean of all than one over a random sample is.
+    """
+    if count >= len(values):
+        return np.arange(len(values))
+    centred = values - values.mean(axis=0)
+    largest = abs(centred).max(axis=0)
+    scaled = centred / np.where(largest > 0, largest, 1)
+    _, directions = np.linalg.eigh(np.einsum("ij,ik->jk", scaled, scaled))  # BLAS would start threads of its own.
+    first = directions[:, -1] * np.sign(directions[:, -1].sum() or 1)
+    order = np.argsort(np.einsum("ij,j->i", scaled, first).round(9), kind="stable")
+    return np.sort(order[((np.arange(count) + 0.5) * len(values) / count).astype(int)])
