@@ -105,6 +105,35 @@ def explicit_step(
     return try_step
 
 
+def adjoint_step(
+    pull_back: Callable[[Any, int, float, Floats, Floats], None],
+) -> Callable[[Any, Floats, Floats, float, float], None]:
+    """Return the compiled adjoint of a step: the derivatives of a function by its start, given those by its end.
+
+    `pull_back(system, stage, time, weights, out)` writes the weights times the Jacobian, at the point where one of the
+    step's first six slopes was taken.
+    """
+
+    @inlined
+    def step_back(system: Any, adjoints: Floats, weights: Floats, time: float, length: float) -> None:
+        """The last of the seven rows of `adjoints` has the derivatives. The rest, and `weights`, are working space."""
+        for back in range(6):
+            stage = 5 - back
+            for index in range(len(weights)):
+                total = 0.0
+                for later in range(stage + 1, 7):
+                    total = fused(_TABLEAU[later - 1, stage], adjoints[later, index], total)
+                weights[index] = length * total
+            pull_back(system, stage, time + (NODES[stage - 1] * length if stage else 0.0), weights, adjoints[stage])
+        for index in range(len(weights)):
+            total = adjoints[6, index]
+            for stage in range(6):
+                total += adjoints[stage, index]
+            adjoints[6, index] = total
+
+    return step_back
+
+
 @inlined
 def step_end(time: Pack, length: Pack, stop: float) -> Pack:
     """Return when a step ends. One that was cut to `stop - time` ends exactly at `stop`."""

@@ -38,7 +38,7 @@ def labelled_draws(
         name: (SAMPLED, draws[..., index], {"long_name": name}) for index, name in enumerate(names)
     }
     coordinates = {}
-    are_alike = len({(walk.length, len(walk.columns)) for walk in walks}) == 1
+    are_alike = len({(walk.length, len(walk.columns)) for walk in walks}) == 1 and STEP not in names
     for walk in walks:
         dimension = STEP if are_alike else f"{walk.name.partition('[')[0]}_{STEP}"
         starts = calendar.in_table(walk.starts)

@@ -252,6 +252,7 @@ _OWN: Mapping[str, Mapping[str, Variable]] = {
     "posterior": {
         **_OF_WAVES,
         "acceptance": Variable("Acceptance rate", "1"),
+        "divergences": Variable("Number of divergent transitions"),
         "effective_size": Variable("Effective sample size"),
         "estimate": Variable("Posterior mean", interval=CREDIBLE),
         "particles": Variable("Number of particles"),

@@ -24,6 +24,8 @@ from peerflow.inference.fits.estimates import (
 from peerflow.inference.fits.least_squares import Optimum
 from peerflow.inference.fits.prediction import SearchBox
 from peerflow.inference.fits.uncertainty import ProfileSettings, profile_to
+from peerflow.inference.gradients.quasi_newton import minimised, root_of_covariance
+from peerflow.inference.gradients.scalar_graphs import NoGradient
 from peerflow.inference.likelihoods.likelihood import findings_of
 from peerflow.inference.likelihoods.log_likelihood import LogLikelihood, new_log_likelihood
 from peerflow.inference.likelihoods.maximisation import (
@@ -53,6 +55,9 @@ _MOST_RESTARTS = 5
 _EFFORT = 8
 _POLISHING_EFFORT = 48
 _REPEATS = 32
+_QUASI_NEWTON_STEPS = 1_000
+_LEVEL = 0.1
+"""A search is on level ground if the loss changes by less over a spread."""
 
 _MOST_MOVES = 15
 _CANDIDATES = 4_000
@@ -140,6 +145,45 @@ class LikelihoodSearch:
     def suited_to(self, point: Floats) -> Self:
         """Return the same search, made ready for the neighbourhood of the best point."""
         return self
+
+
+@dataclass(frozen=True)
+class GradientSearch(LikelihoodSearch):
+    """For a likelihood that is compiled."""
+
+    def descend(self, start: Floats, tolerance: float, moving: Flags | None = None, steps: int = 400) -> Optimum:
+        """By L-BFGS-B. Where that stops on a slope, as at a bend or where the likelihood ends, a simplex goes on."""
+        moving = np.ones(len(start), bool) if moving is None else moving
+        if not moving.any():
+            return super().descend(start, tolerance, moving)
+        units = self.spreads[moving]
+        bounds = np.array([0 * units, 1 / units])
+
+        def point_at(scaled: Floats) -> Floats:
+            return _placed(start, moving, np.where(scaled < bounds[1], scaled * units, 1))
+
+        def loss(scaled: Floats) -> tuple[float, Floats]:
+            found, gradients = self._losses(point_at(scaled)[None])
+            return found[0], gradients[0, moving] * units
+
+        least, scaled = minimised(loss, start[moving] / units, 100 * tolerance, bounds, _QUASI_NEWTON_STEPS)
+        downhill = np.clip(scaled - loss(scaled)[1], *bounds) - scaled
+        if least < np.inf and abs(downhill).max() < _LEVEL:
+            return Optimum(float(least), point_at(scaled))
+        return super().descend(point_at(scaled), tolerance, moving, steps)
+
+    def polish(self, start: Floats) -> Optimum:
+        near = self.descend(start, 1e-6).point
+        return LikelihoodSearch.polish(self.suited_to(near), near)
+
+    def suited_to(self, point: Floats) -> Self:
+        return replace(self, root=root_of_covariance(self._losses, point, self.root, _WIDEST))
+
+    def _losses(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return their gradients too. Outside the cube they are infinite."""
+        found = self.likelihood.compiled().at(self.box.values(points), gradients=True)
+        is_inside = ((points >= 0) & (points <= 1)).all(axis=1)
+        return np.where(is_inside, -found.logs, np.inf), -found.gradients * self.box.slopes(points)
 
 
 @dataclass(frozen=True)
@@ -268,6 +312,12 @@ def fit_likelihood(
                     "Monte Carlo error, try another seed."
                 )
             )
+        elif "gradients" in likelihood.method.supports:
+            try:
+                likelihood.compiled()
+                search = GradientSearch(likelihood, box, search.root, job.threads, client)
+            except NoGradient as reason:
+                notes.append(info(f"The search does without gradients, since {reason}."))
         optima = search.for_all("maximising", search.polish, [maximum.points[0] for maximum in maxima])
         estimates = _settled(search, optima, intervals)
 

@@ -34,6 +34,10 @@ class SearchBox:
     def points(self, values: Floats) -> Floats:
         return (self._stretched(values) - self._first) / (self._last - self._first)
 
+    def slopes(self, points: Floats) -> Floats:
+        """Return the derivative of each value by its own coordinate."""
+        return (self._last - self._first) * np.where(self._logged, self.values(points), 1)
+
     def steps(self, point: Floats, share: float) -> Floats:
         """Return the moves in the cube that change each value by about this share of itself."""
         width = abs(self._last - self._first)

@@ -35,6 +35,7 @@ MethodName = Literal["ssa", "tau", "abm", "auto", "exact", "linear-noise", "ode"
 Support = Literal[
     "process noise",  # It allows for chance in the community, so an observation need have none of its own.
     "particles",  # Its likelihood is an unbiased estimate.
+    "gradients",  # Where the model is smooth, its likelihood can be compiled whole, and differentiated.
     "network",
     "waves",  # It gives a posterior from the waves of a survey: with particles, by drawing people's paths.
 ]
@@ -307,11 +308,13 @@ _LINEAR_NOISE = LikelihoodMethod(
     "ode",
     _linear_noise,
     _kalman_filter,
-    frozenset({"process noise"}),
+    frozenset({"process noise", "gradients"}),
     _NEEDS_PARTICLES,
     is_approximate=True,
 )
-_ODE = LikelihoodMethod("ode", "ode", partial(_deterministic, "ODE"), _ode_filter, is_approximate=True)
+_ODE = LikelihoodMethod(
+    "ode", "ode", partial(_deterministic, "ODE"), _ode_filter, frozenset({"gradients"}), is_approximate=True
+)
 _PAIR = LikelihoodMethod(
     "pair",
     "pair",

@@ -4,10 +4,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from peerflow.inference.gradients.compiled_likelihood import CompiledDensity, check_against, compiled_likelihood
+from peerflow.inference.gradients.scalar_graphs import NoGradient
 from peerflow.inference.likelihoods.filtering import Filter, FilterStep
 from peerflow.inference.likelihoods.forward_algorithm import CachedExactFilter, StateSpaces
 from peerflow.inference.likelihoods.likelihood_methods import (
@@ -63,11 +66,39 @@ class LogLikelihood:
     method: LikelihoodMethod
     observation_times: list[ObservationTime]
     spaces: StateSpaces
+    usual: Floats
+    """Some values at which the model can most likely be run."""
     _idle: dict[int, list[Filter]] = field(default_factory=lambda: defaultdict(list))
     """By their number of particles."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return LogLikelihood, (self.problem, self.free_values, self.method, self.observation_times, self.spaces)
+        fields = self.problem, self.free_values, self.method, self.observation_times, self.spaces, self.usual
+        return LogLikelihood, fields
+
+    def compiled(self) -> CompiledDensity:
+        """Return the same in compiled code, with its gradient; or raise `NoGradient`."""
+        if isinstance(self._compiled, str):
+            raise NoGradient(self._compiled)
+        return self._compiled
+
+    @cached_property
+    def _compiled(self) -> CompiledDensity | str:
+        """Or why there is none."""
+        if "gradients" not in self.method.supports:
+            return f'the method "{self.method.name}" has none'
+        problem = self.problem
+        anchor = _anchor(problem, self.free_values, self.usual).setup
+        has_noise = "process noise" in self.method.supports
+        try:
+            found = compiled_likelihood(
+                problem.setting.setup, anchor, self.free_values, problem.observations.rows, has_noise
+            )
+            check_against(found, self.by_filter, self.usual)
+        except NoGradient as reason:
+            return str(reason)
+        except ModelError:  # The filter will say what is wrong, if that is so at all values.
+            return "the model cannot be run at its own values"
+        return found
 
     @property
     def is_noisy(self) -> bool:
@@ -78,6 +109,15 @@ class LogLikelihood:
 
     def evaluate(self, values: Floats, particles: int = 0, seed: int = 0) -> Evaluation:
         """A particle filter's `seed` fixes its random numbers."""
+        if not isinstance(self._compiled, str) and (found := self._compiled.at(values[None]).logs[0]) > -np.inf:
+            return Evaluation(float(found))
+        return self._filtered(values, particles, seed)
+
+    def by_filter(self, values: Floats) -> float:
+        """Return the log-likelihood that the method's own filter gives."""
+        return self._filtered(values, 0, 0).log_likelihood
+
+    def _filtered(self, values: Floats, particles: int, seed: int) -> Evaluation:
         so_far = 0.0
         try:
             with self.steps(values, particles, seed) as steps:
@@ -135,10 +175,7 @@ def new_log_likelihood(
     problem.observations.refuse_unlike(problem.job.model, told_apart(problem.setting.setup, free_values))
     problem = problem._replace(job=replace(problem.job, threads=1, client=None, checkpoint=None))
     observation_times = problem.observation_times(with_blanks=True)  # A posterior has smoothed states there too.
-    try:
-        anchor = setting_at(problem, free_values, usual)
-    except ModelError:
-        anchor = problem.setting
+    anchor = _anchor(problem, free_values, usual)
     notes = []
     chosen = LIKELIHOOD_METHODS.get(method)
     if chosen is None:
@@ -150,7 +187,14 @@ def new_log_likelihood(
         problem = problem.by(chosen)
         notes.append(note)
     spaces = StateSpaces(anchor.setup, observation_times, _MOST)
-    return LogLikelihood(problem, free_values, chosen, observation_times, spaces), notes
+    return LogLikelihood(problem, free_values, chosen, observation_times, spaces, usual), notes
+
+
+def _anchor(problem: InferenceProblem, free_values: Sequence[FreeValue], usual: Floats) -> Setting:
+    try:
+        return setting_at(problem, free_values, usual)
+    except ModelError:
+        return problem.setting
 
 
 def setting_at(problem: InferenceProblem, free_values: Sequence[FreeValue], values: Floats) -> Setting:

@@ -29,6 +29,8 @@ _OWN_NAMES = (
     *("r_hat", "effective_size", "acceptance", "thinning", "particles"),
     *(name + end for name in ("estimate", "predicted") for end in ("", "_lower", "_upper")),
 )
+_OF_NUTS = {"divergences", "diverging", "energy"}
+"""These give way to a free value of the same name."""
 _UNMOVED = 0.25
 _UNNARROWED = 0.85
 """A prior is unchanged if the unconstrained mean moves by less than the first, and the sd stays above the second."""
@@ -51,6 +53,11 @@ class Chains(NamedTuple):
     @property
     def unconstrained(self) -> Floats:
         return self.kept("unconstrained")
+
+    @property
+    def filter_seeds(self) -> Any:
+        """They are 0 without particles."""
+        return self.kept("filter_seed") if self.particles else np.zeros(self.unconstrained.shape[:2], np.int64)
 
     @property
     def particles(self) -> int:
@@ -134,6 +141,13 @@ def draw_variables(
         "thinning": found.thinning,
     }
     coordinates: dict[str, Any] = {name: np.arange(size) for name, size in zip(SAMPLED, draws.shape, strict=False)}
+    if "diverging" in found.trace and not _OF_NUTS.intersection(names):
+        variables["divergences"] = int(found.trace["diverging"].sum())
+        since_last = found.trace["diverging"].reshape(*draws.shape[:2], found.thinning).any(axis=2)
+        coordinates |= {
+            "diverging": (SAMPLED, since_last, {"long_name": "Whether a transition to this draw diverged"}),
+            "energy": (SAMPLED, found.kept("energy"), {"long_name": "Hamiltonian"}),
+        }
     return variables, coordinates | steps | {"name": names}
 
 
@@ -156,6 +170,12 @@ def _on_chains(result: "xarray.Dataset", found: Chains) -> list[str]:
         cautions.append(
             f"The draws of {listed(names[few])} are strongly autocorrelated: the effective sample size is as low as "
             f"{least:.0f}, and should be {_LEAST_SAMPLE_SIZE} or more. {mend}"
+        )
+    if divergences := int(np.sum(found.trace.get("diverging", 0))):
+        cautions.append(
+            f"{divergences:,} of {found.trace['diverging'].size:,} transitions of NUTS diverged, even with short "
+            "steps. So the chains may have missed a narrow part of the posterior. Try narrower priors, or free fewer "
+            "values."
         )
     if faults := found.trace["faults"].sum():
         fault = next(filter(None, found.trace["fault"].T.flat))

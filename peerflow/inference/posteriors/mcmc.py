@@ -91,6 +91,9 @@ class Kernel(Protocol):
     def adapt(self, states: list[Arrays], warm_up: list[Arrays], rounds: Rounds) -> list[Arrays]:
         """Tune the chains, before each round of the warm-up and after the last. It is given each round's trace."""
 
+    def is_sound(self, state: Arrays, trace: Arrays) -> bool:
+        """Tell whether draws may be kept. If not, `readapt` is to mend that, and must in the end give up."""
+
     def readapt(self, states: list[Arrays], draws: Floats, trace: Arrays, rounds: Rounds) -> list[Arrays] | None:
         """Tune them again, given all the `draws` that have been too few; or return None, to let them run on."""
 
@@ -127,21 +130,23 @@ def _thinned_until_enough(kernel: Kernel, rounds: Rounds, states: list[Arrays], 
     while True:
         length = thinning * samples
         label = "sampling" if thinning == 1 else f"sampling, 1 in {thinning}"
-        while done < length:
+        is_sound = True
+        while done < length and is_sound:
             steps = min(length - done, _LONGEST_ROUND)
             states, trace = _advanced(kernel, rounds, states, steps, label, (done / length, steps / length))
             traces.append(trace)
             done += steps
+            is_sound = kernel.is_sound(states[0], trace)
         whole = {name: np.concatenate([trace[name] for trace in traces], axis=1) for name in traces[0]}
         found = Chains(whole, thinning, states[0])
-        if thinning == _MOST_THINNING or are_enough(kernel.uncertain.monitored(found.unconstrained)):
+        if is_sound and (thinning == _MOST_THINNING or are_enough(kernel.uncertain.monitored(found.unconstrained))):
             return found
-        too_few += list(found.unconstrained)
+        too_few += list(found.unconstrained if is_sound else whole["unconstrained"])
         if tuned := kernel.readapt(states, np.vstack(too_few), whole, rounds):
             states = tuned
             traces = []
             done = 0
-        thinning *= 2
+        thinning *= 2 if is_sound else 1
 
 
 def _advanced(

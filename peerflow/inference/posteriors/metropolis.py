@@ -19,7 +19,7 @@ from peerflow.inference.posteriors.mcmc import Rounds
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError
 from peerflow.model.parameters.priors import LARGEST_UNCONSTRAINED
-from peerflow.model.parameters.uncertain_values import BULK, UncertainValues
+from peerflow.model.parameters.uncertain_values import UncertainValues
 from peerflow.runtime.threads import raise_if_abandoned
 from peerflow.simulation.checkpoint import Arrays
 
@@ -31,8 +31,6 @@ _VARIANCE = 0.7
 """Of a filter's log-likelihood. Near 1 costs least (Doucet et al. 2015), and the posterior's tails have more."""
 _SEARCHED = 8.0
 """The furthest unconstrained value at which a start is sought."""
-_NEAR = 30
-"""A start is first sought within this factor of the model's own value, where a vague prior would give absurd ones."""
 
 _FREEDOM = 6
 """The degrees of freedom of the Student distributions from which jumps are drawn."""
@@ -89,14 +87,7 @@ class Metropolis(NamedTuple):
         """Search for the mode. `adapt` makes states of what all the chains have found."""
         uncertain = self.uncertain
         own = uncertain.own_unconstrained
-        ends = np.array([np.minimum(own, -BULK), np.maximum(own, BULK)])
-        for index, (prior, value) in enumerate(zip(uncertain.priors, uncertain.values(own), strict=True)):
-            if value and not prior.names:
-                least = value / _NEAR if prior.values(-BULK) > 0 else -abs(value) * _NEAR
-                ends[:, index] = np.clip(
-                    [prior.unconstrain(least), prior.unconstrain(abs(value) * _NEAR)], *ends[:, index]
-                )
-        points = rng.uniform(ends[0], ends[1], (8 + 4 * len(own), len(own)))
+        points = uncertain.search_points(8 + 4 * len(own), rng)
         if chain == 0:  # The other chains are left free to find other peaks.
             points[0] = own
         objective = Objective(self.likelihood, uncertain.values, (-_SEARCHED, _SEARCHED), 1)
@@ -127,6 +118,9 @@ class Metropolis(NamedTuple):
         if len(warm_up) == len(_WARM_UP) and any(state["log_likelihood"] == -np.inf for state in states):
             raise ModelError("a chain found no values at which any particle fits the data. Give more particles.")
         return states
+
+    def is_sound(self, state: Arrays, trace: Arrays) -> bool:
+        return True
 
     def readapt(self, states: list[Arrays], draws: Floats, trace: Arrays, rounds: Rounds) -> list[Arrays]:
         is_jump = trace["is_jump"]

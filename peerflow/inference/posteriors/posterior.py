@@ -8,6 +8,7 @@ import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike
 from peerflow.inference.data_options import DataSource
+from peerflow.inference.gradients.scalar_graphs import NoGradient
 from peerflow.inference.likelihoods.likelihood_methods import OPTIONS_OF, MethodName
 from peerflow.inference.likelihoods.log_likelihood import (
     LogLikelihood,
@@ -21,15 +22,16 @@ from peerflow.inference.posteriors.diagnostics import (
     draw_variables,
     refuse_own_names,
 )
-from peerflow.inference.posteriors.mcmc import sample
+from peerflow.inference.posteriors.mcmc import Kernel, sample
 from peerflow.inference.posteriors.metropolis import Metropolis
+from peerflow.inference.posteriors.nuts import new_nuts
 from peerflow.inference.predictive.after_sampling import with_predictions
 from peerflow.inference.predictive.filtered_draws import FilteredDraws
 from peerflow.inference.waves.survey import is_of_waves, new_survey
 from peerflow.inference.waves.wave_posterior import wave_posterior
 from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import Caveat, ModelError, warn
+from peerflow.model.errors import Caveat, ModelError, info, warn
 from peerflow.model.parameters.uncertain_values import UncertainValues, read_priors, step_lengths
 from peerflow.results.datasets import annotated
 from peerflow.results.posterior_draws import SAMPLED
@@ -44,6 +46,7 @@ from peerflow.simulation.arguments.options import (
     given,
 )
 from peerflow.simulation.arguments.signatures import takes_options
+from peerflow.simulation.job import Job
 
 if TYPE_CHECKING:
     import xarray
@@ -114,13 +117,14 @@ def posterior(
     own |= given(particles=particles if likelihood.is_noisy else None)
     attrs = likelihood.problem.provenance("posterior", likelihood.method.name, own)
     job = problem.job
-    found = sample(Metropolis(likelihood, uncertain, particles), job, chains, samples, attrs)
+    kernel, on_sampler = _kernel_for(likelihood, uncertain, particles, job)
+    found = sample(kernel, job, chains, samples, attrs)
     draws = uncertain.values(found.unconstrained)
     if likelihood.problem.job.in_whole_people:
         is_start = [free_value.in_start for free_value in uncertain.free_values]
         draws = np.where(is_start, np.rint(draws), draws)
     result = _labelled(problem, uncertain, draws, found).assign_attrs(attrs)
-    seeds = found.kept("filter_seed").ravel() if likelihood.is_noisy else np.zeros(chains * samples, np.int64)
+    seeds = found.filter_seeds.ravel() if likelihood.is_noisy else np.zeros(chains * samples, np.int64)
     filtered = FilteredDraws(likelihood, draws.reshape(len(seeds), -1), seeds, found.particles)
     result, on_fit, left_out = with_predictions(result, filtered, job)
     method_notes: list[str] = []
@@ -131,8 +135,22 @@ def posterior(
     for caution in cautions:
         warn(caution, Caveat)
     return annotated(
-        result, [*cautions, *notes, *method_notes, *uncertain.notes, *problem.observations.notes, *left_out]
+        result,
+        [*cautions, *notes, *on_sampler, *method_notes, *uncertain.notes, *problem.observations.notes, *left_out],
     )
+
+
+def _kernel_for(
+    likelihood: LogLikelihood, uncertain: UncertainValues, particles: int | None, job: Job
+) -> tuple[Kernel, list[str]]:
+    """Return any note on the choice too."""
+    notes = []
+    if "gradients" in likelihood.method.supports:
+        try:
+            return new_nuts(likelihood, uncertain, job.seed or 0, job.threads), []
+        except NoGradient as reason:
+            notes.append(info(f"The sampler is adaptive Metropolis, and not NUTS, since {reason}."))
+    return Metropolis(likelihood, uncertain, particles), notes
 
 
 def _likelihood_with_priors(
@@ -155,5 +173,5 @@ def _labelled(problem: InferenceProblem, uncertain: UncertainValues, draws: Floa
     coordinates |= {"log_likelihood": (SAMPLED, found.kept("log_likelihood")), **problem.about_observations()}
     if found.particles:
         variables["particles"] = found.particles
-        coordinates["swarm"] = (SAMPLED, found.kept("filter_seed"))
+        coordinates["swarm"] = (SAMPLED, found.filter_seeds)
     return xarray.Dataset(variables, coordinates)

@@ -258,6 +258,9 @@ class MetropolisWithinGibbs(NamedTuple):
     def adapt(self, states: list[Arrays], warm_up: list[Arrays], rounds: Rounds) -> list[Arrays]:
         return [state | {"is_adapting": np.array(not warm_up)} for state in states]
 
+    def is_sound(self, state: Arrays, trace: Arrays) -> bool:
+        return True
+
     def readapt(self, states: list[Arrays], draws: Floats, trace: Arrays, rounds: Rounds) -> None:
         """The paths are what mixes slowly, and no tuning helps that."""
 

@@ -1,4 +1,6 @@
-"""A program's derivative along a direction, as another program (forward-mode differentiation)."""
+"""A program's derivatives, as further steps: along one direction (forward mode), or of one sum (reverse mode)."""
+
+from collections.abc import Iterable, Sequence
 
 from peerflow.model.expressions.program import ACROSS_GROUPS, Builder, Program
 
@@ -26,6 +28,48 @@ def with_slopes(program: Program, compartments: int, parameters: int = 0, in_tim
         else:
             slopes.append(_slope(builder, position, [slopes[operand] for operand in inputs]))
     return builder.program([*program.outputs, *(slopes[output] for output in program.outputs)])
+
+
+def reverse_slopes(builder: Builder, seeds: Iterable[tuple[int, int]], inputs: Sequence[int]) -> list[int]:
+    """Return the derivative of a sum by each of some steps, in a program of one group.
+
+    Each seed is a step and its weight in the sum, which counts as fixed. No input may rest on another.
+    """
+    zero = builder.number(0)
+    adjoints: dict[int, int] = {}
+    for position, weight in seeds:
+        adjoints[position] = builder.add("+", adjoints.get(position, zero), weight)
+    between = _steps_between(builder, inputs, adjoints)
+    varying = {*inputs, *between}
+    has_branches = any(builder.steps[position].kind == "where" for position in between)
+    for position in reversed(between):
+        kind, operands, _ = builder.steps[position]
+        adjoint = adjoints.get(position, zero)
+        for index, operand in enumerate(operands):
+            if operand in varying:  # Within one group, the forward rule with one slope is the reverse rule.
+                term = _slope(builder, position, [adjoint if own == index else zero for own in range(len(operands))])
+                term = builder.only_if(adjoint, term) if has_branches and kind == "/" else term  # X / 0 may be untaken.
+                adjoints[operand] = builder.add("+", adjoints.get(operand, zero), term)
+    return [adjoints.get(position, zero) for position in inputs]
+
+
+def _steps_between(builder: Builder, inputs: Sequence[int], outputs: Iterable[int]) -> list[int]:
+    """Return, in order, those that rest on an input and on which an output rests."""
+    varying = set(inputs)
+    first = min(varying, default=len(builder.steps))
+    reached = set[int]()
+    waiting = list(outputs)
+    while waiting:
+        position = waiting.pop()
+        if position > first and position not in varying and position not in reached:
+            reached.add(position)
+            waiting += builder.steps[position].inputs
+    between = []
+    for position in sorted(reached):
+        if varying.intersection(builder.steps[position].inputs):
+            varying.add(position)
+            between.append(position)
+    return between
 
 
 def _slope(builder: Builder, position: int, slopes: list[int]) -> int:

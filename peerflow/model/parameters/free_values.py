@@ -87,21 +87,32 @@ def models_at(
     setup: Setup, free_values: Sequence[FreeValue], points: Floats, whole_people: bool = False
 ) -> tuple[Floats, Floats]:
     """Return the parameters and the start for each row of `points`. A start may be negative."""
-    model = setup.model
     sets = with_free_values(setup.parameters, free_values, points)
-    starts = with_free_values(setup.start, free_values, np.rint(points) if whole_people else points, in_start=True)
-    has_free_start = any(free_value.in_start for free_value in free_values)
-    if not (has_free_start or model.initial_assignments or setup.held):
+    starts = starts_before_assignment(setup, free_values, np.rint(points) if whole_people else points)
+    if setup.held:
+        return setup.held(sets, cells_tried(setup, free_values)), starts
+    if not setup.model.initial_assignments:
         return sets, starts
-    tried = no_cells(model)
+    return assigned_in(setup, sets, starts, cells_tried(setup, free_values))
+
+
+def cells_tried(setup: Setup, free_values: Sequence[FreeValue]) -> Cells:
+    tried = no_cells(setup.model)
     for free_value in (free_value for free_value in free_values if free_value.in_model):
         tried[free_value.in_start][free_value.row, free_value.groups] = True
-    if setup.held:
-        return setup.held(sets, tried), starts
-    is_assigned = cells_of(model, model.initial_assignments)[1] & ~tried[1]
-    if has_free_start and not is_assigned.any():  # Otherwise the assignments say how the start holds together.
+    return tried
+
+
+def starts_before_assignment(setup: Setup, free_values: Sequence[FreeValue], points: Floats) -> Floats:
+    """Return the start for each row of `points`, before the initial assignments are worked out."""
+    starts = with_free_values(setup.start, free_values, points, in_start=True)
+    if setup.held or not any(free_value.in_start for free_value in free_values):
+        return starts
+    tried = cells_tried(setup, free_values)
+    is_assigned = cells_of(setup.model, setup.model.initial_assignments)[1] & ~tried[1]
+    if not is_assigned.any():  # Otherwise the assignments say how the start holds together.
         _keep_the_total(setup, starts, tried)
-    return assigned_in(setup, sets, starts, tried)
+    return starts
 
 
 def _keep_the_total(setup: Setup, starts: Floats, tried: Cells) -> None:

@@ -42,7 +42,7 @@ def assigned(
 ) -> tuple[Floats, Floats]:
     """Return `sets` of parameters and their `starts`, in the model's units, with all but the `kept` worked out."""
     arrays = sets.copy(), starts.copy()
-    targets = _targets(model, kept or no_cells(model))
+    targets = targets_of(model, kept or no_cells(model))
     # A key for each town may repeat one expression, which is then worked out once.
     outputs = table.initial_assignments.outputs
     places = {output: index for index, output in enumerate(dict.fromkeys(outputs))}
@@ -64,7 +64,7 @@ def assigned(
     return arrays
 
 
-def _targets(model: Description, kept: Cells) -> dict[str, tuple[bool, int, Ints]]:
+def targets_of(model: Description, kept: Cells) -> dict[str, tuple[bool, int, Ints]]:
     """Return for each assignment whether it sets a start, and its row and groups. "q[teen]" overrides "q"."""
     taken = kept[0].copy(), kept[1].copy()
     rows = {name: row for entries in (model.parameters, model.compartments) for row, name in enumerate(entries)}

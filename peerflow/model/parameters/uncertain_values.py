@@ -29,6 +29,8 @@ Check = Callable[[Floats], str | None]
 BULK = 2.3263
 """The unconstrained value beyond which 1% of a prior lies."""
 _TAIL = 7.0
+_NEAR = 30
+"""A mode is first sought within this factor of the model's own value, where a vague prior would give absurd ones."""
 _MOST_CHECKED_ALONE = 200
 _WORTH_TELLING = 1e-4
 """As a share of a prior."""
@@ -86,9 +88,20 @@ class UncertainValues(NamedTuple):
             unconstrained[..., index] = prior.unconstrain(found[..., index], *named)
         return unconstrained
 
-    def priors_given(self, point: Floats) -> list[Prior]:
-        """Return each prior, with its parents at some values."""
-        return [prior.given(*point[list(own)]) for prior, own in zip(self.priors, self.parents, strict=True)]
+    def fault_in(self, point: Floats) -> str | None:
+        """Say if a hyperparameter has a value that a prior cannot take."""
+        faults = (prior.fault_in(*point[list(own)]) for prior, own in zip(self.priors, self.parents, strict=True))
+        return next(filter(None, faults), None)
+
+    def search_points(self, count: int, rng: np.random.Generator) -> Floats:
+        """Return unconstrained values from which to seek a mode. They cover the bulk of each prior."""
+        own = self.own_unconstrained
+        ends = np.array([np.minimum(own, -BULK), np.maximum(own, BULK)])
+        for index, (prior, value) in enumerate(zip(self.priors, self.values(own), strict=True)):
+            if value and not prior.names:
+                least = value / _NEAR if prior.values(-BULK) > 0 else -abs(value) * _NEAR
+                ends[:, index] = np.clip(prior.unconstrain(np.array([least, abs(value) * _NEAR])), *ends[:, index])
+        return rng.uniform(ends[0], ends[1], (count, len(own)))
 
     def reported(self, found: Floats) -> Floats:
         """Return values with the level of each step of a random walk in the place of its factor."""
@@ -145,7 +158,7 @@ def read_priors(setup: Setup, option: str, given: object) -> UncertainValues:
     """
     uncertain = uncut_priors(setup, option, given, read_prior)
     if any(uncertain.parents):
-        uncertain = uncertain.held_to(option, partial(_bad_argument, uncertain))
+        uncertain = uncertain.held_to(option, uncertain.fault_in)
     uncertain = uncertain.held_to(option, partial(_negative, setup, uncertain.free_values))
     for walk in uncertain.walks:
         first = uncertain.priors[walk.columns[0]]
@@ -274,13 +287,6 @@ def _in_order(option: str, keys: list[str], parents: list[tuple[int, ...]]) -> l
             f"{option}: these name each other in a circle: {first} names {', which names '.join(others)}. Give one of "
             "them a prior with numbers alone."
         ) from None
-
-
-def _bad_argument(uncertain: UncertainValues, point: Floats) -> str | None:
-    faults = (
-        own.fault_in(*point[list(parents)]) for own, parents in zip(uncertain.priors, uncertain.parents, strict=True)
-    )
-    return next(filter(None, faults), None)
 
 
 def _fault_with(check: Check, usual: Floats, indices: list[int], value: float) -> str | None:

@@ -72,6 +72,8 @@ def _table(result: Dataset) -> TextTable:
             mean, low, high = (rounded(value, 4) for value in middle_of(result[name].values.ravel()))
             rows.append([name, "(derived)", f"{mean} ({low} to {high})", "", ""])
     chains = f"{float(result['acceptance']):.0%} of proposals were accepted"
+    if "divergences" in result and not result["divergences"].dims:
+        chains = f"NUTS had {int(result['divergences']):,} divergent transitions. {chains}"
     if result["thinning"] > 1:
         chains += f", and 1 step in {int(result['thinning'])} was kept"
     if "particles" in result:

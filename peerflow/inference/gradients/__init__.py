@@ -1,0 +1,1 @@
+"""Likelihoods and priors in compiled code, with their gradients."""
