@@ -88,7 +88,8 @@ def compiled_likelihood(
     if spells[-1].stop <= end:
         raise NoGradient("the rates switch too often")
     model = ModelGraph(Graph(), setup, free_values, spells)
-    _refuse_jumps(setup, {cell // setup.table.groups for cell in model.varying}, free_values, observations)
+    varying = {cell // setup.table.groups for cell in model.varying}
+    _refuse_jumps(setup, varying, free_values, observations, has_noise)
     log_likelihood = log_likelihood_graph(model, staging, observations, has_noise)
     size = len(free_values)
     graph = Graph()
@@ -109,9 +110,16 @@ def check_against(compiled: CompiledDensity, reference: Callable[[Floats], float
 
 
 def _refuse_jumps(
-    setup: Setup, varying: set[int], free_values: Sequence[FreeValue], observations: Sequence[Observation]
+    setup: Setup,
+    varying: set[int],
+    free_values: Sequence[FreeValue],
+    observations: Sequence[Observation],
+    has_noise: bool,
 ) -> None:
-    """`varying` has the parameters that depend on the free values. A bend, as in min or max, is no jump."""
+    """`varying` has the parameters that depend on the free values.
+
+    A bend, as in min or max, is no jump. But the linear noise follows the slopes by the state, which do jump there.
+    """
     table = setup.table
     names = list(setup.model.parameters)
     programs = {
@@ -125,8 +133,8 @@ def _refuse_jumps(
         if rows := _tested(program, varying):
             raise NoGradient(f'{what} jumps as "{names[min(rows)]}" changes')
         is_fixed = program is table.initial_assignments and not any(own.in_start for own in free_values)
-        if not is_fixed and straddling(program, compartments=len(setup.start), bends=False).outputs:
-            raise NoGradient(f"{what} jumps at a threshold in the state")
+        if not is_fixed and straddling(program, compartments=len(setup.start), bends=has_noise).outputs:
+            raise NoGradient(f"{what} has a threshold in the state")
 
 
 def _tested(program: Program, rows: set[int]) -> set[int]:

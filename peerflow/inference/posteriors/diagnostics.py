@@ -55,11 +55,6 @@ class Chains(NamedTuple):
         return self.kept("unconstrained")
 
     @property
-    def filter_seeds(self) -> Any:
-        """They are 0 without particles."""
-        return self.kept("filter_seed") if self.particles else np.zeros(self.unconstrained.shape[:2], np.int64)
-
-    @property
     def particles(self) -> int:
         return int(self.state.get("particles", 0))
 

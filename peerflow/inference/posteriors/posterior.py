@@ -124,7 +124,7 @@ def posterior(
         is_start = [free_value.in_start for free_value in uncertain.free_values]
         draws = np.where(is_start, np.rint(draws), draws)
     result = _labelled(problem, uncertain, draws, found).assign_attrs(attrs)
-    seeds = found.filter_seeds.ravel() if likelihood.is_noisy else np.zeros(chains * samples, np.int64)
+    seeds = found.kept("filter_seed").ravel() if likelihood.is_noisy else np.zeros(chains * samples, np.int64)
     filtered = FilteredDraws(likelihood, draws.reshape(len(seeds), -1), seeds, found.particles)
     result, on_fit, left_out = with_predictions(result, filtered, job)
     method_notes: list[str] = []
@@ -173,5 +173,5 @@ def _labelled(problem: InferenceProblem, uncertain: UncertainValues, draws: Floa
     coordinates |= {"log_likelihood": (SAMPLED, found.kept("log_likelihood")), **problem.about_observations()}
     if found.particles:
         variables["particles"] = found.particles
-        coordinates["swarm"] = (SAMPLED, found.filter_seeds)
+        coordinates["swarm"] = (SAMPLED, found.kept("filter_seed"))
     return xarray.Dataset(variables, coordinates)

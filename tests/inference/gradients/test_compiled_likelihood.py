@@ -43,7 +43,7 @@ CASES = {
     "binomial": _case(observe="binomial(U, rho)"),
     "negative binomial": _case(observe="negative_binomial(rho * U, size)", priors=RATES | {"size": "gamma(9, 1)"}),
     "normal": _case(observe="normal(rho * U + t, sqrt(size + U) * abs(cos(q)))"),
-    "survey": _case(observe="survey(rho * U, 100 * q + 300, S + beta * U)"),
+    "survey": _case(observe="survey(2 * rho * U, 100 * q + 300, S + beta * U)"),
     "a start, in a population": _case(priors=RATES | {"U": "log_normal(5, 1)"}, population=1500),
     "assignments": _case(
         _sis(initial_assignments={"U": "250 * rho", "S": "1000 - U", "size": "2 * q"}), "poisson(size * U / 5)"
@@ -57,7 +57,7 @@ CASES = {
     "time and a schedule": _case(
         _sis(
             parameters={"k": {"times": [0.5, 1.7, 2], "values": [1, 1.4, 0.9], "between": "linear"}},
-            transitions={"stop": "U -> S: q * k * U ^ 1.1 / 2 * (1 + (t > 1) / 4 + sin(q * t) / 5) * min(U / 120, 1)"},
+            transitions={"stop": "U -> S: q * k * U ^ 1.1 / 2 * (1 + (t > 1) / 4 + sin(q * t) / 5)"},
         ),
         "poisson(rho * k * U)",
     ),
@@ -110,6 +110,16 @@ def test_it_gives_the_filters_likelihood_and_its_own_gradient(case, method):
     assert found.gradients[0] == pytest.approx(_differences(compiled, point), rel=1e-4, abs=1e-2)
 
 
+def test_a_bend_has_a_gradient_in_the_ode_alone():
+    """The step that holds the bend is of lower order, so the gradient is less precise."""
+    case = _case(_sis(transitions={"stop": "U -> S: q * U * min(U / 120, 1)"}))
+    likelihood = _likelihood(*case)
+    found = likelihood.compiled().at(likelihood.usual[None], gradients=True)
+    assert found.gradients[0] == pytest.approx(_differences(likelihood.compiled(), likelihood.usual), rel=0.01)
+    with pytest.raises(NoGradient, match="a rate has a threshold"):
+        _likelihood(*case, "linear-noise").compiled()
+
+
 def test_independent_towns_share_their_code_and_survive_pickling():
     likelihood = _likelihood(*CASES["independent towns"])
     compiled = likelihood.compiled()
@@ -128,7 +138,7 @@ def test_a_negative_rate_is_a_fault_as_in_the_filter():
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
-        ({"transitions": {"stop": "U -> S: q * U * (1 + (U > 150))"}}, "a rate jumps at a threshold"),
+        ({"transitions": {"stop": "U -> S: q * U * (1 + (U > 150))"}}, "a rate has a threshold"),
         ({"transitions": {"stop": "U -> S: U * (1 + (t > q))"}}, 'a rate jumps as "q" changes'),
         ({"events": {"cut": {"at": "q", "set": {"size": 1}}}}, 'the time of an event jumps as "q"'),
         ({"events": {"cut": {"when": "U > 150", "set": {"size": 1}}}}, '"cut" depends on the state'),
