@@ -12,6 +12,7 @@ from peerflow.model.definition.entries import Event
 from peerflow.model.definition.labels import value_for
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.model import Model
+from peerflow.model.parameters.random_walks import drifting_key, without_walks
 from peerflow.model.strata.sparse import SparseMatrix
 from peerflow.report.wording import brief, first_few
 from peerflow.results.group_axes import has_named_axes
@@ -41,7 +42,9 @@ def changes_in_model(result: Dataset) -> list[RunChange]:
     if "at" in options:
         return [RunChange(None, f"The rules are held as they are at time {brief(options['at'])}.")]
     changes = []
-    for name, event in model.events.items():
+    for name in dict.fromkeys(filter(None, map(drifting_key, model.events))):
+        changes.append(RunChange(None, f"{name} drifts, by a random walk."))
+    for name, event in without_walks(model).events.items():
         words, times = _event_in_words(event, _origin_of(result))
         changes.append(RunChange(None, f"{name}: {words}.", times))
     for name, schedule in model.schedules.items():

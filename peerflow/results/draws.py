@@ -20,10 +20,11 @@ from peerflow.model.errors import ModelError, about, info, listed
 from peerflow.model.expressions.syntax import split_group, with_group
 from peerflow.model.model import Model
 from peerflow.model.parameters.free_values import FreeValue, as_entries, checked_starts, free_values_named, models_at
-from peerflow.model.parameters.random_walks import factors_of
+from peerflow.model.parameters.random_walks import drifting_key, factors_of
 from peerflow.model.setup import Setup, rounded_starts, set_up
 from peerflow.model.strata.group_values import positions_of
 from peerflow.model.strata.groups import OWN, Groups
+from peerflow.results.drawn_walks import table_of_posterior
 from peerflow.results.notes import repeated_misfits, warnings_in, with_notes
 from peerflow.results.posterior_setting import PosteriorSetting, setting_of
 from peerflow.results.recorded import is_result
@@ -52,6 +53,8 @@ class Draws(NamedTuple):
     """The keys that override the draws."""
     swept: tuple[FreeValue, ...] = ()
     """The values of a sweep's grid, which do too."""
+    hyperparameters: Mapping[str, Floats] = {}
+    """Columns that are only reported, since the model does not have them."""
 
     def without(self, keys: Collection[str], groups: tuple[str, ...]) -> "Draws":
         """Let some keys, such as "q" or "q[teen]", override the draws. One that drifted then stays as it is."""
@@ -116,7 +119,8 @@ class Draws(NamedTuple):
         taken = {*result.variables, *result.dims, "run"}
         variables = {
             f"{name}_drawn" if name in taken else name: ("run", own[:kept], {"long_name": f"Drawn value of {name}"})
-            for name, own in self.columns.items()
+            for name, own in {**self.columns, **self.hyperparameters}.items()
+            if not drifting_key(name)
         }
         result = result.assign(variables).assign_attrs(with_notes(result.attrs, self.notes), draws=self.record)
         return result.assign_coords(run=np.arange(result.sizes["run"])) if variables else result
@@ -140,6 +144,8 @@ def read_draws(
         draws = _from_priors(setup, given, seed, runs)
     else:
         with about("draws"):
+            if posterior:
+                given = table_of_posterior(given, model, np.random.default_rng(key_of(seed, _STAGE, 1)))
             table = read_value_table(_with_axes_spelled_out(given, model), [*model.parameters, *model.compartments])
         table, notes = _for_other_size(model, table, posterior, people)
         if posterior:
@@ -214,8 +220,15 @@ def _from_priors(setup: Setup, priors: Mapping[str, Any], seed: int, runs: int) 
     uncertain = read_priors(setup, "draws", priors)
     scores = np.random.default_rng(key_of(seed, _STAGE)).standard_normal((runs, len(uncertain.priors)))
     columns = dict(zip(uncertain.names, uncertain.values(scores).T, strict=True))
-    note = _UNCERTAINTY.format(names=listed(columns), source="the priors")
-    return Draws(columns, json.dumps(uncertain.record), [note, *uncertain.notes])
+    note = _UNCERTAINTY.format(names=_shown(columns), source="the priors")
+    outside = {
+        free_value.name: columns.pop(free_value.name) for free_value in uncertain.free_values if not free_value.in_model
+    }
+    return Draws(columns, json.dumps(uncertain.record), [note, *uncertain.notes], hyperparameters=outside)
+
+
+def _shown(names: Collection[str]) -> str:
+    return listed(name for name in names if not drifting_key(name))
 
 
 def _from_table(setup: Setup, table: Mapping[str, Floats], seed: int, runs: int, notes: list[str]) -> Draws:
@@ -223,7 +236,7 @@ def _from_table(setup: Setup, table: Mapping[str, Floats], seed: int, runs: int,
     size = len(next(iter(table.values())))
     rows = rows_for(size, seed, runs)
     note = _UNCERTAINTY.format(
-        names=listed(table), source=f"{size:,} draws, which are treated as the whole distribution"
+        names=_shown(table), source=f"{size:,} draws, which are treated as the whole distribution"
     )
     record = json.dumps({name: column.tolist() for name, column in table.items()})
     return Draws({name: column[rows] for name, column in table.items()}, record, [note, *notes])

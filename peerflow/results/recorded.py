@@ -15,6 +15,7 @@ from peerflow.formats.models.model_file import Model
 from peerflow.formats.series.origins import table_calendar
 from peerflow.model import model as core
 from peerflow.model.definition.description import first_dates
+from peerflow.model.parameters.random_walks import drifting_key
 from peerflow.model.time.calendar import Calendar, TimeScale, start_in, unit_in
 from peerflow.networks.network import from_record
 
@@ -88,7 +89,7 @@ def calendar_of_data(attrs: Mapping[str, Any]) -> Calendar:
 
 def drawn_names(result: Dataset) -> list[str]:
     """Return those of the values that each run has its own of."""
-    return list(json.loads(result.attrs.get("draws", "{}")))
+    return [name for name in json.loads(result.attrs.get("draws", "{}")) if not drifting_key(name)]
 
 
 def is_result(thing: object) -> bool:

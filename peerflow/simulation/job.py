@@ -17,6 +17,7 @@ from peerflow.model.setup import Setup, set_up
 from peerflow.model.time.calendar import Calendar
 from peerflow.model.time.model_times import notes_on_idle_times
 from peerflow.model.values import checked_seed
+from peerflow.results.drawn_walks import with_drawn_walks
 from peerflow.results.draws import Draws, read_draws
 from peerflow.results.notes import with_notes
 from peerflow.results.posterior_setting import opened_draws, setting_of
@@ -231,6 +232,9 @@ def new_job(
     if is_drawn:
         options["draws"] = opened_draws(options["draws"])
     loaded, options, calendar, recipe, notes = _in_one_setting(loaded, engine, options, context or Context(), recipe)
+    times = output_times(options.get("end"), options.get("points"), options.get("times"))
+    if is_drawn:
+        loaded = with_drawn_walks(loaded, options["draws"], options.get("at", _end_in(options, times)))
     refuse_unsupported(loaded, f'the method "{method}"', engine.lacks)
     if hasattr(options.get("initial"), "iloc"):
         options["initial"] = values.table(options["initial"])
@@ -239,7 +243,6 @@ def new_job(
     if log:
         require(method, "log", "keep a log")
     threads = thread_count(options.get("threads"))
-    times = output_times(options.get("end"), options.get("points"), options.get("times"))
     seed = None
     has_runs = "stochastic" in engine.supports or is_drawn
     if has_runs or "network" in engine.supports:  # A network may be drawn.
@@ -261,6 +264,11 @@ def new_job(
     client = options.get("client")
     job = Job(loaded, method, recorded, times, runs, seed, flows, log, summary, threads, client, checkpoint, draws)
     return replace(job, calendar=calendar, recipe=recipe, notes=tuple(notes))
+
+
+def _end_in(options: Mapping[str, Any], times: Floats) -> float | None:
+    """Without one, some analyses go on for as long as they need."""
+    return float(times[-1]) if options.keys() & {"end", "times"} else None
 
 
 def network_record(agents: "AgentPopulation", with_ties: bool = True) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from peerflow.model.definition.labels import keys_covering, names_among, not_ove
 from peerflow.model.errors import ModelError, about, listed, unknown
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.model import table_of
+from peerflow.model.parameters.random_walks import with_walks_of
 from peerflow.model.time.calendar import start_in
 from peerflow.model.values import PerGroup
 from peerflow.results.draws import Draws
@@ -132,6 +133,7 @@ def read_variants(base: Model, plain: Model, variants: Any, parameters: Mapping[
                 own = extended(variant, {}, folder)
                 model = extended(own, {"parameters": parameters}, folder)
                 notes = _notes_on_whole_model(own, model, plain)
+            model = with_walks_of(base, model)
             _refuse_idle_parameters(base, model)
             if bool(model.using) != bool(base.using):
                 raise ModelError(

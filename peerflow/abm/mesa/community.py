@@ -43,6 +43,7 @@ from peerflow.networks.network_keys import Exposure, NetworkLike
 from peerflow.networks.recipes import Recipe, recipe_for
 from peerflow.networks.tie_calendar import dates_of_ties, ties_on_calendar
 from peerflow.progress.bars import with_progress_bars
+from peerflow.results.drawn_walks import step_lengths_in
 from peerflow.results.draws import Draws, read_draws
 from peerflow.results.posterior_setting import opened_draws, setting_of
 from peerflow.runtime.batch import new_batch
@@ -167,6 +168,8 @@ class Community(OnOwnClock):
         agents = populate(self.model, seed, network=recipe, attributes_to_come=True, **options)
         if draws is not None:
             people = len(recipe.base) if recipe.base else options.get("population")
+            if drifting := step_lengths_in(draws):
+                raise ModelError(f'draws: "{min(drifting)}" drifts, which a Community cannot follow. Use simulate.')
             drawn = read_draws(self.model, {**options, "draws": draws}, seed, 1, True, people)
             self.notes += (posterior.notes_on(calendar) if posterior else []) + drawn.notes[1:]
             agents = _with_first_draw(agents, drawn)

@@ -24,7 +24,7 @@ from peerflow.model.errors import Caveat, ModelError, about, info, listed, warn
 from peerflow.model.model import slot_names, slots_in_use, table_of
 from peerflow.model.parameters.free_values import models_at
 from peerflow.model.parameters.initial_assignments import cells_of
-from peerflow.model.parameters.random_walks import drifting_key, with_walks_of, without_walks
+from peerflow.model.parameters.random_walks import drifting_key, without_walks
 from peerflow.model.setup import Setup
 from peerflow.model.stages import staging_of
 from peerflow.model.time.calendar import Calendar, without_rounding
@@ -128,7 +128,6 @@ def _scenarios_of(job: Job, recorded: RecordedPosterior, variants: Any, times: F
         warn(f"The posterior's data have no dates, and a variant has. {on_start[0]}", Caveat)
     for name, variant in found.items():
         with about(f'scenario "{name}"'):
-            variant = variant._replace(model=with_walks_of(base, variant.model))
             variant.refuse_partial(base, draws, parameters.keys() - shared.keys())
             keys = variant.own_keys(base)
             personal = {key: value for key, value in parameters.items() if key not in (*shared, *names_among(keys))}

@@ -1,4 +1,7 @@
-"""The modes of a posterior that has a gradient, each with the normal distribution that fits it (Laplace's method)."""
+"""The modes of a posterior that has a gradient, each with the normal distribution that fits it (Laplace's method).
+
+A trajectory cannot cross a deep valley, so a chain also jumps between the modes that are found.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,7 +10,7 @@ import numpy as np
 
 from peerflow.inference.gradients.compiled_likelihood import CompiledDensity
 from peerflow.inference.gradients.quasi_newton import minimised, root_of_covariance
-from peerflow.model.arrays import Floats
+from peerflow.model.arrays import Floats, Ints
 
 _MOST_RESTARTS = 6
 _SETTLED = 0.05
@@ -29,8 +32,12 @@ class PosteriorMode(NamedTuple):
     """Of the covariance."""
 
     @property
+    def log_volume(self) -> float:
+        return float(np.linalg.slogdet(self.root)[1])
+
+    @property
     def log_mass(self) -> float:
-        return self.log_density + float(np.linalg.slogdet(self.root)[1])
+        return self.log_density + self.log_volume
 
 
 def mode_from(density: CompiledDensity, start: Floats) -> PosteriorMode:
@@ -73,3 +80,25 @@ def _are_apart(density: CompiledDensity, one: PosteriorMode, other: PosteriorMod
     if np.linalg.norm(np.linalg.solve(one.root, gap)) < _SAME:
         return False
     return bool(density.at(one.position + _PATH * gap).logs.min() < min(one.log_density, other.log_density) - _BARRIER)
+
+
+def nearest_modes(modes: Sequence[PosteriorMode], positions: Floats) -> Ints:
+    """Return, for each row, that whose normal distribution is densest there."""
+    scores = [np.linalg.solve(mode.root, (positions - mode.position).T) for mode in modes]
+    logs = [mode.log_density - (own**2).sum(axis=0) / 2 for mode, own in zip(modes, scores, strict=True)]
+    return np.argmax(logs, axis=0)
+
+
+def jumped(
+    density: CompiledDensity, modes: Sequence[PosteriorMode], position: Floats, rng: np.random.Generator
+) -> Floats | None:
+    """Propose the like place at another mode, and return it if Metropolis and Hastings' rule accepts that."""
+    own = nearest_modes(modes, position[None])[0]
+    other = (own + rng.integers(1, len(modes))) % len(modes)
+    first, second = modes[own], modes[other]
+    proposed = second.position + second.root @ np.linalg.solve(first.root, position - first.position)
+    if nearest_modes(modes, proposed[None])[0] != other:  # Then no jump leads back.
+        return None
+    before, after = density.at(np.array([position, proposed]), gradients=True).logs
+    gain = after - before + second.log_volume - first.log_volume if after > -np.inf else after
+    return proposed if gain > -rng.standard_exponential() else None

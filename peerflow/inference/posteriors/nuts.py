@@ -17,7 +17,7 @@ from peerflow.inference.gradients.prior_graph import Parametrisation, non_centre
 from peerflow.inference.gradients.scalar_graphs import NoGradient
 from peerflow.inference.likelihoods.log_likelihood import LogLikelihood
 from peerflow.inference.posteriors.mcmc import Rounds
-from peerflow.inference.posteriors.modes import PosteriorMode, distinct_modes, mode_from
+from peerflow.inference.posteriors.modes import PosteriorMode, distinct_modes, jumped, mode_from, nearest_modes
 from peerflow.inference.posteriors.nuts_trajectories import STATISTICS, Transitions, make_transitions, new_trajectory
 from peerflow.jit.references import by_reference
 from peerflow.jit.xoshiro import key_of
@@ -29,10 +29,10 @@ from peerflow.simulation.checkpoint import Arrays
 
 _STREAM = 2**31 + 6
 _MOST_VALUES = 2_000
-_MOST_FOR_JUMPS = 12
-"""With more free values, adaptive Metropolis could not move between modes either."""
 _CANDIDATES = 200
-_SEARCHES = 8
+_SEARCHES = 12
+_FROM_ANYWHERE = 8
+"""So many searches start at the model's own values or at random ones, and the rest at the best of the candidates."""
 _RTOLS = 10.0 ** -np.arange(4, 10)
 _MOST_ERROR = 0.003
 """Of a log-likelihood, where the warm-up has been."""
@@ -54,6 +54,8 @@ class NoUTurnSampler(NamedTuple):
     likelihood: LogLikelihood
     compiled: CompiledDensity
     parametrisation: Parametrisation
+    non_centred: CompiledDensity
+    """The posterior over its positions, where the modes are."""
     modes: list[PosteriorMode]
 
     @property
@@ -67,7 +69,7 @@ class NoUTurnSampler(NamedTuple):
         state = _arrays(centring=np.zeros(size), root=mode.root, rtol=self.compiled.rtol, caution=0)
         shrinking = np.append(1.5 * 0.8 ** np.arange(40), 0)[:, None]
         points = mode.position + shrinking * rng.standard_normal((len(shrinking), size)) @ mode.root.T
-        is_near = self._density(state).at(points, gradients=True).logs > mode.log_density - 5 - 2 * size
+        is_near = self.non_centred.at(points, gradients=True).logs > mode.log_density - 5 - 2 * size
         return state | _arrays(position=points[is_near.argmax()], step_size=0.5 / size**0.25)
 
     def step(self, state: Arrays, count: int, rng: np.random.Generator) -> tuple[Arrays, Arrays]:
@@ -80,10 +82,13 @@ class NoUTurnSampler(NamedTuple):
         statistics = np.zeros(count, STATISTICS)
         momenta = rng.standard_normal((count, size))
         transitions = by_reference(Transitions(momenta, positions, statistics, float(state["step_size"]), acceptance))
+        has_modes = len(self.modes) > 1
         made = 0
         while made < count:
             raise_if_abandoned()
-            made = make_transitions(target, trajectory, transitions, made)
+            made = make_transitions(target, trajectory, transitions, made, made + 1 if has_modes else count)
+            if has_modes:
+                positions[made] = self._after_jump(state, positions[made], rng)
         trace = {name: statistics[name] for name in ("accepted", "step_size", "energy", "leapfrogs", "diverging")}
         trace["unconstrained"] = self._parametrisation(state).unconstrained(positions[1:])
         faults = np.count_nonzero(statistics["ending"] == NOT_ALLOWED)
@@ -91,6 +96,14 @@ class NoUTurnSampler(NamedTuple):
         if not state["is_adapting"]:
             trace["log_likelihood"] = self.compiled.at(self.uncertain.values(trace["unconstrained"])).logs
         return state | {"position": positions[-1]}, trace
+
+    def _after_jump(self, state: Arrays, position: Floats, rng: np.random.Generator) -> Floats:
+        """The modes were found without any centring."""
+        centred = self._parametrisation(state)
+        found = jumped(
+            self.non_centred, self.modes, self.parametrisation.positions(centred.unconstrained(position)), rng
+        )
+        return position if found is None else centred.positions(self.parametrisation.unconstrained(found))
 
     def warm_up_lengths(self, chains: int, samples: int) -> list[int]:
         size = len(self.uncertain.priors)
@@ -142,7 +155,11 @@ class NoUTurnSampler(NamedTuple):
             state |= _arrays(centring=new.centring)
             gradients = self._density(state).at(new.positions(draws), gradients=True).gradients
         shared = {name: state[name] for name in ("rtol", "centring")}
-        shared["root"] = _fisher_root(new.positions(draws), gradients, root)
+        positions = new.positions(draws)
+        nearest = nearest_modes(self.modes, self.parametrisation.positions(draws))
+        for number in np.unique(nearest):
+            positions[nearest == number] -= positions[nearest == number].mean(axis=0)
+        shared["root"] = _fisher_root(positions, gradients, root)
         return [own | shared | {"position": new.positions(old.unconstrained(own["position"]))} for own in states]
 
     def _rtol_for(self, draws: Floats) -> float:
@@ -186,7 +203,7 @@ def new_nuts(likelihood: LogLikelihood, uncertain: UncertainValues, seed: int, t
     if not len(possible):
         raise NoGradient("the likelihood is 0 at nearly all values")
     best = possible[np.argsort(-logs[possible])]
-    chosen = list(dict.fromkeys([*possible[: _SEARCHES // 2], *best]))[:_SEARCHES]
+    chosen = list(dict.fromkeys([*possible[:_FROM_ANYWHERE], *best]))[:_SEARCHES]
 
     def heartbeat(done: int) -> None:
         report_progress("finding the mode", done / len(chosen))
@@ -195,9 +212,7 @@ def new_nuts(likelihood: LogLikelihood, uncertain: UncertainValues, seed: int, t
         density, in_threads(partial(mode_from, density), list(candidates[chosen]), threads, heartbeat)
     )
     check_against(compiled, likelihood.by_filter, uncertain.values(parametrisation.unconstrained(modes[0].position)))
-    if len(modes) > 1 and size <= _MOST_FOR_JUMPS:
-        raise NoGradient("the posterior has several modes, between which a trajectory cannot pass")
-    return NoUTurnSampler(likelihood, compiled, parametrisation, modes)
+    return NoUTurnSampler(likelihood, compiled, parametrisation, density, modes)
 
 
 def _recentred(old: Parametrisation, draws: Floats, gradients: Floats) -> tuple[Parametrisation, Floats]:
@@ -218,12 +233,9 @@ def _recentred(old: Parametrisation, draws: Floats, gradients: Floats) -> tuple[
     return old._replace(centring=centring), stretches
 
 
-def _fisher_root(positions: Floats, gradients: Floats, old: Floats) -> Floats:
+def _fisher_root(deviations: Floats, gradients: Floats, old: Floats) -> Floats:
     """Return the root of the geometric mean of the draws' covariance, and the inverse of their gradients'."""
-    whitened = (
-        np.linalg.solve(old, (positions - positions.mean(axis=0)).T).T,
-        (gradients - gradients.mean(axis=0)) @ old,
-    )
+    whitened = np.linalg.solve(old, deviations.T).T, (gradients - gradients.mean(axis=0)) @ old
     of_draws, of_gradients = (own.T @ own + _PRIOR_DRAWS * np.eye(len(old)) for own in whitened)
     factor = np.linalg.cholesky(of_gradients)
     spreads, directions = np.linalg.eigh(factor.T @ of_draws @ factor)

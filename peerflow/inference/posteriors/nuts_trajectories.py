@@ -70,13 +70,15 @@ def new_trajectory(root: Floats, stream: Ints) -> Trajectory:
 
 
 @large_kernel("the No-U-Turn Sampler")
-def make_transitions(target: Composition, trajectory: Trajectory, transitions: Transitions, first: int) -> int:
-    """Make some, from the `first` on, and return how many are now made."""
+def make_transitions(
+    target: Composition, trajectory: Trajectory, transitions: Transitions, first: int, most: int
+) -> int:
+    """Make some, from the `first` on, and return how many are now made. That is `most` at most."""
     whole = trajectory.subtrees[0]
     copy(transitions.positions[first], whole[_POSITION])
     _evaluate(target, trajectory, whole)
     leapfrogs = 0
-    for number in range(first, len(transitions.statistics)):
+    for number in range(first, most):
         statistics = transitions.statistics[number]
         statistics.step_size = transitions.step_size
         if transitions.acceptance and number:  # Robbins and Monro's method.
@@ -88,7 +90,7 @@ def make_transitions(target: Composition, trajectory: Trajectory, transitions: T
         leapfrogs += statistics.leapfrogs
         if leapfrogs > _LEAPFROGS_AT_ONCE:
             return number + 1
-    return len(transitions.statistics)
+    return most
 
 
 @inlined

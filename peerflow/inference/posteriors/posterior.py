@@ -105,13 +105,14 @@ def posterior(
     if chains * samples > _MOST_DRAWS:
         raise ModelError(f"chains times samples can be {_MOST_DRAWS:,} at most, not {chains * samples:,}.")
     source = DataSource(data, select, origin, period, sheet)
+    walks = step_lengths("priors", priors)
     if is_of_waves(observe, options, given(codes=codes, times=times)):
-        survey = new_survey(model, source, codes, times, {**options, **given(particles=particles)})
+        survey = new_survey(model, source, codes, times, {**options, **given(particles=particles)}, walks=walks)
         return wave_posterior(survey, priors, method, chains, samples)
     check_usable(method, [*options, *given(particles=particles)], OPTIONS_OF)
     if particles is not None:
         particles = values.whole("particles", particles, least=2)
-    problem = new_problem(model, source, method, observe, options, walks=step_lengths("priors", priors))
+    problem = new_problem(model, source, method, observe, options, walks=walks)
     likelihood, uncertain, notes = _likelihood_with_priors(problem, priors, method)
     own = {"priors": uncertain.record, "chains": chains, "samples": samples}
     own |= given(particles=particles if likelihood.is_noisy else None)
@@ -147,7 +148,9 @@ def _kernel_for(
     notes = []
     if "gradients" in likelihood.method.supports:
         try:
-            return new_nuts(likelihood, uncertain, job.seed or 0, job.threads), []
+            nuts = new_nuts(likelihood, uncertain, job.seed or 0, job.threads)
+            several = f"The posterior has {len(nuts.modes)} modes or more, so a mean or an interval may mislead."
+            return nuts, [several] * (len(nuts.modes) > 1)
         except NoGradient as reason:
             notes.append(info(f"The sampler is adaptive Metropolis, and not NUTS, since {reason}."))
     return Metropolis(likelihood, uncertain, particles), notes

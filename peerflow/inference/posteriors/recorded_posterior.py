@@ -119,10 +119,10 @@ def _read(result: "Dataset", later: Floats | None) -> RecordedPosterior:
     options = {**picked(call, StartOptions), **picked(call, NetworkOptions), "seed": call["seed"]}
     model = model_with_start(result.attrs)
     source = DataSource(call["data"], origin=call.get("origin"))
+    walks = step_lengths("priors", call["priors"])
     with held_warnings():  # They were given when it was made.
         if "observe" not in call:
-            return _of_waves(result, new_survey(model, source, None, None, options, later))
-        walks = step_lengths("priors", call["priors"])
+            return _of_waves(result, new_survey(model, source, None, None, options, later, walks))
         problem = new_problem(model, source, call["method"], call["observe"], options, later, walks)
     if str(result.attrs.get("version")).startswith("0.3"):  # There, what was given did not override a free value.
         setup = replace(problem.setting.setup, given=frozenset())

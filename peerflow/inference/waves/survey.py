@@ -18,6 +18,7 @@ from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import Caveat, ModelError, held_warnings, info, listed, warn
 from peerflow.model.features import Lacks, refuse_unsupported
+from peerflow.model.parameters.random_walks import with_walks, without_walks
 from peerflow.model.setup import Setup
 from peerflow.model.time.calendar import Calendar
 from peerflow.model.time.model_times import notes_on_idle_times
@@ -87,6 +88,7 @@ class WaveSurvey(NamedTuple):
         origin = given(origin=self.calendar.origin if self.calendar.origin or self.table_times[0] else None)
         job = self.job.until(0).without_options("end", "runs").with_options({**own, **origin})
         job = job if seeded or self.agents.drawn else replace(job, seed=None)
+        job = replace(job, model=without_walks(job.model))
         attrs = job.provenance([self.setting], analysis, method)
         answers = self.answers._replace(times=self.table_times)
         return attrs | {"data": answers.record(job.model, network), "people": len(network)}
@@ -127,8 +129,9 @@ def new_survey(
     times: Any,
     options: Mapping[str, Any],
     later: Floats | None = None,
+    walks: Mapping[str, float] | None = None,
 ) -> WaveSurvey:
-    """Runs may go on past the last wave, to some `later` times."""
+    """Runs may go on past the last wave, to some `later` times. `walks` has the length of step of whatever drifts."""
     if unusable := [name for name in _UNUSABLE if name in {**options, **given(**source._asdict())}]:
         raise ModelError(f"the waves of a survey cannot use {unusable[0]}.")
     model = load(model)
@@ -148,6 +151,8 @@ def new_survey(
     answers = answers._replace(times=read.calendar.of_table(read.times), origin=read.calendar.origin)
     answers = answers._replace(notes=[*read.cautions, *answers.notes, *read.notes])
     read_at = answers.times if later is None else np.union1d(answers.times, later)
+    if walks:
+        model = with_walks(model, walks, read_at[-1], read_at_end=() if later is None else walks)
     job = new_job(model, "abm", options, Context(read.calendar, read_at), recipe)
     setting, agents, _ = _setting_of(job)
     staged = setting.spelled_out().setup

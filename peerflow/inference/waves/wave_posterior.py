@@ -270,8 +270,6 @@ def wave_posterior(survey: WaveSurvey, priors: object, method: str, chains: int,
 
     chosen = wave_method(method, particle_method_for(survey.setting))
     uncertain = read_priors(survey.agents.setup, "priors", priors)
-    if uncertain.walks:
-        raise ModelError(f'priors, "{uncertain.walks[0].name}": a rate cannot drift in a posterior from waves.')
     refuse_own_names(uncertain.names, also=("time", "compartment", "answers", "missing", "person", "last_state"))
     _refuse_unless_free(survey, uncertain.free_values)
     is_open = last_slots(survey.panel()) == OPEN

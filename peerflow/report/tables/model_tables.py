@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from peerflow.model.definition.labels import with_groups_merged
 from peerflow.model.equations import write_event
 from peerflow.model.model import Model
+from peerflow.model.parameters.random_walks import without_walks
 from peerflow.report.tables import axis_wording
 from peerflow.report.tables.axis_wording import value_in_words
 from peerflow.report.tables.text_table import TextTable
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 def model_tables(result: Dataset, varied: Collection[str]) -> list[TextTable]:
     """Return a table for each section that the model has. The parameters that are `varied` have no one value."""
-    model = model_of(result)
+    model = without_walks(model_of(result))
     options = options_of(result)
     given = with_groups_merged(options.get("parameters", {}), model.parameters, model.groups)
     values = {name: value_in_words(model, value) for name, value in {**model.parameters, **given}.items()}

@@ -1,5 +1,6 @@
 """Priors that name other free values, and rates that drift. The expected values are from quadrature."""
 
+import networkx as nx
 import numpy as np
 import pytest
 from scipy import stats
@@ -39,6 +40,7 @@ def test_a_drifting_rate_has_the_posterior_of_quadrature(drifting):
     assert drifting.attrs["model"] == ARRIVALS.to_toml()
 
 
+@pytest.mark.slow
 def test_a_forecast_continues_the_walk(drifting, tmp_path):
     pf.save(drifting, tmp_path / "posterior.nc")
     variants = {"half": {"events": {"cut": {"at": 3, "set": {"k": "k / 2"}}}}, "fixed": {"parameters": {"k": 5}}}
@@ -50,6 +52,57 @@ def test_a_forecast_continues_the_walk(drifting, tmp_path):
     assert found["k"].sel(scenario="half").values == pytest.approx(baseline.values / 2)
     assert found["k"].sel(scenario="whole").values == pytest.approx(baseline.values)
     assert (found["k"].sel(scenario="fixed") == 5).all()
+
+
+def test_draws_from_a_posterior_follow_its_walk_and_go_on(drifting, tmp_path):
+    runs = pf.simulate(ARRIVALS, "ode", times=[0.5, 1.5, 2.5, 3.5, 4.5], draws=drifting, runs=4000, seed=1)
+    assert runs["k"].mean("run").values[:3] == pytest.approx(drifting["estimate"].values)
+    assert np.log(runs["k"]).diff("time").std("run").values[2:] == pytest.approx(0.3, abs=4 * 0.3 / np.sqrt(8000))
+    assert runs["U"].isel(time=-1).values == pytest.approx(runs["k"].values @ [1, 1, 1, 1, 0.5])
+    assert "__step" not in runs.attrs["notes"] + "".join(map(str, runs.variables))
+    assert pf.rerun(runs).equals(runs)
+    with pytest.raises(pf.ModelError, match='"k" drifts, and its random walk must be drawn up to some time'):
+        pf.simulate(ARRIVALS, draws=drifting)
+
+
+def test_scenarios_share_the_walks_of_priors():
+    priors = {"k": "log_random_walk(log_normal(2, 0.1), sd, 1)", "sd": "uniform(0.2, 0.4)"}
+    variants = {"whole": pf.Model(extends=ARRIVALS), "fixed": {"parameters": {"k": 5}}}
+    found = pf.scenarios(ARRIVALS, variants, "ode", end=3, draws=priors, runs=2000, seed=1)
+    sds = np.linspace(0.2, 0.4, 1001)
+    expected = np.exp(2.005) * sum(np.exp(step * sds**2 / 2).mean() for step in range(3))
+    flows = found["flow"].sel(transition="arrive")
+    assert flows.values == pytest.approx([expected, expected, 15], abs=4 * 6 / np.sqrt(2000))
+    assert flows[1] == flows[0]
+    assert flows[2] == pytest.approx(15)
+    assert found["sd"].dims == ("run",)
+
+
+def test_draws_from_a_pooled_posterior_give_each_town_its_own():
+    data = {"time": 4 * [1], "group": list("abcd"), "n": [20, 12, 17, 6]}
+    pooled = pf.posterior(TOWNS, data, POOLED, "ode", observe={"n": "poisson(U)"}, chains=1, samples=50, seed=1)
+    runs = pf.simulate(TOWNS, "ode", times=[1], draws=pooled, runs=50, seed=1)
+    expected = 30 * np.exp(-2 * pooled["q[d]"].values.ravel())
+    assert np.sort(runs["U"].sel(group="d").values.ravel()) == pytest.approx(np.sort(expected))
+
+
+@pytest.mark.slow
+def test_a_rate_can_drift_between_waves():
+    """Nobody influences anybody, so the two steps have binomial likelihoods."""
+    model = pf.Model(compartments={"U": 1, "R": 0}, parameters={"q": 0.5}, transitions={"stop": "U -> R: q * U"})
+    people = np.arange(60)
+    waves = {"person": np.tile(people, 3), "time": np.repeat([0, 1, 2], 60)}
+    waves["state"] = np.where(np.concatenate([people < left for left in (60, 50, 20)]), "U", "R")
+    priors = {"q": "log_random_walk(log_normal(-1, 1), 0.5, 1)"}
+    found = pf.posterior(model, waves, priors, network=nx.path_graph(60), chains=2, samples=400, seed=1)
+    first, second = np.meshgrid(*2 * [np.linspace(-5, 2, 400)], indexing="ij")
+    weights = stats.norm.pdf(first, -1, 1) * stats.norm.pdf(second, first, 0.5)
+    weights *= stats.binom.pmf(50, 60, np.exp(-np.exp(first))) * stats.binom.pmf(20, 50, np.exp(-np.exp(second)))
+    expected = [np.average(np.exp(logs), weights=weights) for logs in (first, second)]
+    errors = found["q"].std(("chain", "draw")).values / np.sqrt(found["effective_size"].values)
+    assert (abs(found["estimate"].values - expected) < 4 * errors).all()
+    rates = pf.forecast(found, times=[2, 3], runs=200, seed=1)["q"]
+    assert np.log(rates).diff("time").std() == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(400))
 
 
 def test_a_step_that_begins_at_the_last_observation_counts_only_if_it_is_read():
