@@ -25,23 +25,25 @@ def minimised(
     """
     from scipy.optimize import minimize
 
-    best: list[tuple[float, Floats]] = [(np.inf, start)]
+    least = np.inf
+    best = start
 
     def finite_loss(point: Floats) -> tuple[float, Floats]:
+        nonlocal least, best
         value, gradient = loss(point)
-        least, where = best[0]
         if value < least:
-            best[0] = value, point.copy()
+            least = value
+            best = point.copy()
         if value < np.inf:
             return value, gradient
-        away = point - where  # A line search cannot take infinity, so it meets a steep bowl around the best point.
-        return min(least, 1e300) + 1 + away @ away, 2 * away
+        away = point - best  # A line search cannot take infinity, so it meets a steep bowl around the best point.
+        return min(least, 1e300) + 1 + float(away @ away), 2 * away
 
     options = {"gtol": np.sqrt(tolerance), "ftol": 1e-15, "maxiter": steps, "maxcor": _MEMORY}
     minimize(
         finite_loss, start, jac=True, method="L-BFGS-B", bounds=None if bounds is None else bounds.T, options=options
     )
-    return best[0]
+    return least, best
 
 
 def root_of_covariance(
