@@ -43,6 +43,7 @@ from peerflow.model.arrays import Flags, Floats
 from peerflow.model.errors import Caveat, ModelError, info, warn
 from peerflow.numerics.intervals import CONFIDENCE
 from peerflow.results.datasets import annotated
+from peerflow.runtime.blas_threads import one_blas_thread
 from peerflow.runtime.threads import Answer, Task, raise_if_abandoned
 from peerflow.simulation.arguments.options import given
 from peerflow.simulation.cluster import connected, share_with_progress
@@ -295,7 +296,7 @@ def fit_likelihood(
     usual = np.where((box.ends[0] < own) & (own < box.ends[1]), own, box.values(np.full(len(own), 0.5)))
     likelihood, notes = new_log_likelihood(problem, box.free_values, method, usual)
     rng = np.random.default_rng(key_of(job.seed or 0, _STREAM))
-    with connected(job.client) as client:
+    with connected(job.client) as client, one_blas_thread():
         search = LikelihoodSearch(likelihood, box, np.eye(len(own)), job.threads, client)
         maximising = partial(_maximise, likelihood, box, box.points(usual), max(starts, 5 + 2 * len(own)), particles)
         maxima = search.for_all("searching", maximising, [new_filter_seed(rng) for _ in range(_SEARCHES)])

@@ -35,6 +35,7 @@ from peerflow.model.errors import Caveat, ModelError, info, warn
 from peerflow.model.parameters.uncertain_values import UncertainValues, read_priors, step_lengths
 from peerflow.results.datasets import annotated
 from peerflow.results.posterior_draws import SAMPLED
+from peerflow.runtime.blas_threads import one_blas_thread
 from peerflow.simulation.arguments.options import (
     CheckpointOptions,
     ClusterOptions,
@@ -118,8 +119,9 @@ def posterior(
     own |= given(particles=particles if likelihood.is_noisy else None)
     attrs = likelihood.problem.provenance("posterior", likelihood.method.name, own)
     job = problem.job
-    kernel, on_sampler = _kernel_for(likelihood, uncertain, particles, job)
-    found = sample(kernel, job, chains, samples, attrs)
+    with one_blas_thread():
+        kernel, on_sampler = _kernel_for(likelihood, uncertain, particles, job)
+        found = sample(kernel, job, chains, samples, attrs)
     draws = uncertain.values(found.unconstrained)
     if likelihood.problem.job.in_whole_people:
         is_start = [free_value.in_start for free_value in uncertain.free_values]
