@@ -29,6 +29,7 @@ WORKLOADS = (
     "filtering",
     "sampling",
     "hamiltonian",
+    "communities",
     "calibration",
     "hierarchical",
     "waves",

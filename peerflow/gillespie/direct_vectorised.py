@@ -118,15 +118,15 @@ class DirectLanes:
             sweeps=private_zeros(1, np.int64),
             reviews=private_zeros(blocks * width),
         )
-        self._direct = by_reference(direct)
+        self.data = by_reference(direct)
         self._width = width
 
     def work(self, batch: Batch, inputs: Inputs) -> None:
         """Go on until every lane is idle, or enough have been so while runs wait to leap."""
         kernel = _run_narrow if self._width == 1 else _run_wide
-        lane = kernel(inputs, self._direct)
+        lane = kernel(inputs, self.data)
         if lane != NOT_FOUND:
-            raise _error_in(batch, self._direct, lane, self._width)
+            raise _error_in(batch, self.data, lane, self._width)
 
 
 def _error_in(batch: Batch, direct: _Direct, lane: int, width: int) -> ModelError:
@@ -147,6 +147,12 @@ def _error_in(batch: Batch, direct: _Direct, lane: int, width: int) -> ModelErro
 
 @large_kernel('the method "ssa" for many runs')
 def _run_wide(inputs: Inputs, direct: _Direct) -> int:
+    return _run(inputs, direct, WIDTH)
+
+
+@inlined
+def run_in_lanes(inputs: Inputs, direct: _Direct) -> int:
+    """The same for another kernel, which is given a `DirectLanes.data` that has lanes of the full width."""
     return _run(inputs, direct, WIDTH)
 
 

@@ -7,7 +7,7 @@ groups has kernels of its own.
 import math
 from collections.abc import Callable
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -104,6 +104,17 @@ def repeatable_gillespie(batch: Batch, output: Output, leaping: bool) -> Callabl
         work(inputs)
 
     return again
+
+
+def lanes_for(batch: Batch, output: Output) -> Any:
+    """Return what `run_in_lanes` needs for runs of "ssa" with no parameter below 0, or None if it does not serve."""
+    setup = batch.setups[0]
+    layout = _layout_for(batch, output, len(output.states), leaping=False)
+    if suits_many_groups(setup.table, False) or not layout.in_lanes or layout.form.width != WIDTH:
+        return None
+    handover = new_handover(setup.table, 0.0, _BURST_IN_LANES, np.zeros(0, np.int64), 0)
+    handover.turns["lot"] = _LARGEST_LOT
+    return DirectLanes(setup, layout.form, handover).data
 
 
 def _work_for(batch: Batch, output: Output, threads: int, leaping: bool) -> Callable[[Inputs], None]:

@@ -7,9 +7,10 @@ code passes the table's address, and reads each field by its usual name.
 
 import hashlib
 import struct
+from collections.abc import Sequence
 from functools import cache
 from types import NoneType
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
@@ -18,7 +19,7 @@ from numba.core import types
 from numba.core.datamodel import models
 from numba.core.imputils import lower_getattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import NativeValue, register_model, unbox
+from numba.extending import NativeValue, intrinsic, register_model, unbox
 
 from peerflow.jit.pipeline.value_lowering import new_array
 
@@ -55,6 +56,39 @@ def by_reference(record: Fields) -> Fields:
 
 def by_references(*records: Any) -> list[Any]:
     return [by_reference(record) for record in records]
+
+
+class References(NamedTuple):
+    """Records of one type, among which compiled code chooses with `nth`."""
+
+    first: Any
+    addresses: Any
+
+
+class _Addresses(np.ndarray[Any, Any]):
+    """An array that keeps alive the records which it points to."""
+
+    records: list[Any]
+
+
+def references_to(records: Sequence[Any]) -> References:
+    """There must be at least one."""
+    references = by_references(*records)
+    assert len({reference._numba_type_ for reference in references}) == 1
+    addresses = np.array([reference.address for reference in references], np.int64).view(_Addresses)
+    addresses.records = references
+    return References(references[0], addresses)
+
+
+@intrinsic
+def nth(_: Any, references: Any, index: Any) -> Any:
+    """Return one of some `References`, which are themselves taken by reference."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        addresses = _word(builder, arguments[0], references.place_of("addresses"), _WORD.as_pointer())
+        return builder.inttoptr(builder.load(builder.gep(addresses, [arguments[1]])), _WORD.as_pointer())
+
+    return references.fields["first"](references, types.int64), generate
 
 
 def _lay_out(value: Any, words: list[int]) -> tuple[Any, ...]:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 Dimensions = Mapping[str, Sequence[str]]
 """For each variable, all the dimensions that it may have, in order. A key is a name, or a pattern such as "log_*"."""
 
-_OPTIONAL = {"run", "statistic", "group", "scenario", "stratum"}
+_OPTIONAL = {"run", "statistic", "group", "scenario", "stratum", "filter"}
 _UNLABELLED = {"entry", "tie_entry", "pair", "path", "span", "observation", "start"}
 _RESAMPLED = {"run", "chain", "draw"}
 """Those whose labels a bootstrap repeats on purpose."""

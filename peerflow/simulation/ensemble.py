@@ -162,6 +162,10 @@ class Ensemble:
             data.set_values[:, : self._set_by_events] = output.values[:, -1]
         return output
 
+    def leg(self, begins: float, until: float, flows: bool) -> tuple[Batch, Output]:
+        """Return the work of going from one time to another, for a caller that runs an engine's kernel itself."""
+        return self._batch._replace(data=self._batch.data._replace(begins=begins)), self._reusable_output(until, flows)
+
     def take(self, indices: Ints) -> None:
         """Let these runs, of which any may be named several times, take the places of all."""
         if len(indices) != len(self.counts):

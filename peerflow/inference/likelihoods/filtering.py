@@ -1,5 +1,6 @@
 """The interface of the filters: the distribution of the state before and after each time's observations."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import NamedTuple, Protocol
 
@@ -12,6 +13,8 @@ from peerflow.model.arrays import Floats, Ints
 from peerflow.model.setup import Setup
 from peerflow.runtime.batch import Microstates
 from peerflow.simulation.setting import Setting
+
+GAVE_UP = -1
 
 
 class WeightedStates(NamedTuple):
@@ -77,10 +80,35 @@ class Filter(Protocol):
         """Return one for each observation time, up to the first whose likelihood is 0. `seed` fixes any particles."""
 
 
+class CompiledFilter(ABC):
+    """A `Filter` that can find the likelihood alone, without coming back to Python at each observation time."""
+
+    @abstractmethod
+    def total(self, setting: Setting, seed: int) -> tuple[float, int]:
+        """Return the log-likelihood of the steps before any whose likelihood is 0, and how many those are.
+
+        That number is `GAVE_UP` where only its `steps` can tell, as when the model has a fault.
+        """
+
+
 def weighed(
     at: ObservationTime, observation_models: list[ObservationModel], parameters: Floats, predicted: WeightedStates
 ) -> FilterStep:
     """Apply Bayes' rule to states whose weights are their probabilities."""
+    summary, weights = reweighed(observation_models, parameters, predicted)
+    if summary.missed:
+        summary = summary._replace(filtered_mean=np.full(at.slots.shape[1], np.nan))
+        return FilterStep(-np.inf, predicted, predicted, summary)
+    mean = np.zeros(predicted.states.shape[1])
+    _add_weighted(weights, predicted.states, mean)
+    summary = summary._replace(filtered_mean=mean @ at.slots)
+    return FilterStep(summary.log_likelihood, predicted, predicted._replace(weights=weights), summary)
+
+
+def reweighed(
+    observation_models: list[ObservationModel], parameters: Floats, predicted: WeightedStates
+) -> tuple[StepSummary, Floats]:
+    """Return a summary that lacks its `filtered_mean`, and the states' weights given the observations."""
     expected = np.empty(len(observation_models))
     variances = np.empty(len(observation_models))
     chances = predicted.weights
@@ -96,18 +124,15 @@ def weighed(
         if gain == -np.inf:
             missed = missed or observation
         log_likelihood += gain
-    if missed:
-        return FilterStep(
-            -np.inf,
-            predicted,
-            predicted,
-            StepSummary(-np.inf, expected, variances, np.full(at.slots.shape[1], np.nan), missed),
-        )
-    filtered_mean = np.einsum("i,ij->j", weights, predicted.states) @ at.slots  # BLAS would start threads of its own.
-    summary = StepSummary(
-        log_likelihood, expected, variances, filtered_mean, effective=1 / np.einsum("i,i", weights, weights)
-    )
-    return FilterStep(log_likelihood, predicted, predicted._replace(weights=weights), summary)
+    effective = np.nan if missed else 1 / np.einsum("i,i", weights, weights)  # BLAS would start threads of its own.
+    return StepSummary(log_likelihood, expected, variances, np.zeros(0), missed, effective), weights
+
+
+@kernel
+def _add_weighted(weights: Floats, states: Floats, total: Floats) -> None:
+    for index, weight in enumerate(weights):
+        for entry in range(len(total)):
+            total[entry] += weight * states[index, entry]
 
 
 @kernel
@@ -139,6 +164,23 @@ def reweigh(weights: Floats, densities: Floats) -> float:
     for index in range(len(weights)):
         weights[index] /= total
     return highest + np.log(total)
+
+
+@kernel
+def systematic_resample(weights: Floats, offset: float, chosen: Ints) -> None:
+    """Each particle is kept its expected number of times, rounded up or down. `offset` is uniform from 0 to 1."""
+    total = 0.0
+    for weight in weights:
+        total += weight
+    reached = 0.0
+    chosen[:] = 0
+    for weight in weights:  # Each place's particle is the number of those that end before it.
+        reached += weight
+        end = np.int64(np.ceil(reached / total * len(chosen) - offset))
+        if end < len(chosen) and reached < total:
+            chosen[end] += 1
+    for place in range(1, len(chosen)):
+        chosen[place] += chosen[place - 1]
 
 
 def values_set_in(setup: Setup) -> Floats:

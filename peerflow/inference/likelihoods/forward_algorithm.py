@@ -10,16 +10,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.inference.likelihoods.filtering import FilterStep, WeightedStates, values_set_in, weighed
+from peerflow.inference.likelihoods.filtering import (
+    GAVE_UP,
+    CompiledFilter,
+    FilterStep,
+    WeightedStates,
+    values_set_in,
+    weighed,
+)
 from peerflow.inference.likelihoods.linear_maps import dense
 from peerflow.inference.likelihoods.observation_models import (
+    NONE_SET,
     ObservationModel,
     ObservationTime,
+    add_log_densities,
+    compiled_together,
     log_densities,
+    new_readings,
     observation_models_for,
 )
-from peerflow.jit.rates import compiled
-from peerflow.jit.references import by_reference
+from peerflow.jit.compiler import inlined, large_kernel
+from peerflow.jit.memory import clear
+from peerflow.jit.rates import Rates, compiled, set_time
+from peerflow.jit.references import References, by_reference, nth, references_to
 from peerflow.master_equation.projection import (
     Budget,
     Distribution,
@@ -55,6 +68,7 @@ NEGLIGIBLE = 1e-100
 _MOST_LEAKED = 1e-9
 """As a share of the probability of one time's observations."""
 _FIRST_TAIL = 1e-13
+_LEAKED = -2
 _MOST_KEPT = 4_000_000
 """Of the states in the whole cache."""
 
@@ -130,7 +144,30 @@ class _NotCached(Exception):
     """These values do something that the cached states have no place for."""
 
 
-class CachedExactFilter:
+class _ExactLeg(NamedTuple):
+    interval: _Interval
+    workspace: Workspace
+    begins: float
+    duration: float
+    first: int
+    last: int
+    """Its observations lie between these."""
+    arrived: Floats
+    """The weight of each end of the last interval."""
+    chances: Floats
+    factors: Floats
+    weights: Floats
+
+
+class _ExactLegs(NamedTuple):
+    legs: References
+    observations: References
+    rates: Rates
+    readings: Floats
+    work: float
+
+
+class CachedExactFilter(CompiledFilter):
     """Where no cached states serve, it falls back on an `ExactFilter`. So the cache has no bearing on the answer."""
 
     def __init__(self, spaces: StateSpaces) -> None:
@@ -142,6 +179,40 @@ class CachedExactFilter:
         self._fallback = ExactFilter(spaces.anchor, spaces.observation_times, spaces.budget)
         self._in_use: list[_Interval] = []
         self._workspaces: list[tuple[StateSet, Workspace]] = []
+        is_steady = not (staged.table.changing or self._drifts)
+        self._observations = compiled_together(self._observation_models) if is_steady else None
+        self._compiled: dict[int, tuple[list[_Interval], _ExactLegs]] = {}
+        """By margin."""
+
+    def total(self, setting: Setting, seed: int) -> tuple[float, int]:
+        margin = FIRST_MARGIN
+        smaller = None
+        while self._observations:
+            intervals = self._spaces.intervals_from(setting.setup.start, margin)
+            if intervals is None or (smaller and _size(intervals) == _size(smaller)):
+                break
+            if margin not in self._compiled or self._compiled[margin][0] is not intervals:
+                self._compiled[margin] = intervals, self._legs_for(intervals, self._observations)
+            so_far, passed = _follow(self._compiled[margin][1], setting.setup.parameters.ravel(), NONE_SET)
+            if passed != _LEAKED:
+                return so_far, passed
+            smaller = intervals
+            margin *= 2
+        return 0.0, GAVE_UP
+
+    def _legs_for(self, intervals: list[_Interval], observations: References) -> _ExactLegs:
+        legs = []
+        begins = 0.0
+        first = 0
+        arrived = np.ones(1)
+        for at, interval in zip(self._spaces.observation_times, intervals, strict=True):
+            span = begins, at.time - begins, first, first + len(at.operators)
+            arrays = np.zeros(len(interval.state_set.states) + 1), *np.zeros((2, len(interval.ends)))
+            legs.append(_ExactLeg(interval, new_workspace(interval.state_set), *span, arrived, *arrays))
+            begins, first, arrived = float(at.time), legs[-1].last, legs[-1].weights
+        readings = new_readings(max(len(interval.ends) for interval in intervals))
+        work = float(self._spaces.budget.work)
+        return by_reference(_ExactLegs(references_to(legs), observations, self._rates, readings, work))
 
     def steps(self, setting: Setting, seed: int) -> Iterable[FilterStep]:
         try:
@@ -275,6 +346,62 @@ class ExactFilter:
             kept = step.filtered.weights > NEGLIGIBLE
             filtered = merged(predicted.states[kept] @ dense(at.onward), step.filtered.weights[kept])
             time = at.time
+
+
+@large_kernel("the exact filter, whole")
+def _follow(data: _ExactLegs, parameters: Floats, values: Floats) -> tuple[float, int]:
+    """Do what `_followed` does, for rules that never change. Return what `total` does, or `_LEAKED` as the number."""
+    so_far = 0.0
+    count = len(data.legs.addresses)
+    for index in range(count):
+        leg = nth(data.legs, index)
+        clear(leg.factors)
+        for number in range(leg.first, leg.last):
+            observation = nth(data.observations, number)
+            if not add_log_densities(
+                observation, parameters, leg.interval.end_states, values, data.readings, leg.factors
+            ):
+                return so_far, GAVE_UP
+        highest = -np.inf
+        for factor in leg.factors:
+            highest = max(highest, factor)
+        for end in range(len(leg.factors)):
+            leg.factors[end] = np.exp(leg.factors[end] - highest) if highest > -np.inf else 0.0
+        chance, lost = _carried_and_weighed(data, leg, parameters)
+        if lost < 0:
+            return so_far, GAVE_UP
+        if lost > max(_MOST_LEAKED * chance, NEGLIGIBLE):
+            return so_far, _LEAKED
+        if chance == 0:
+            return so_far, index
+        for end in range(len(leg.weights)):
+            leg.weights[end] /= chance
+        so_far += highest + np.log(chance)
+    return so_far, count
+
+
+@inlined
+def _carried_and_weighed(data: _ExactLegs, leg: _ExactLeg, parameters: Floats) -> tuple[float, float]:
+    """Return the sum of the leg's new weights, and what `carry` does."""
+    tail = _FIRST_TAIL
+    while True:
+        clear(leg.chances)
+        for end, place in enumerate(leg.interval.places):
+            leg.chances[place] += leg.arrived[end]
+        lost = 0.0
+        if leg.duration > 0:
+            set_time(data.rates, leg.begins)
+            inside = leg.chances[: len(leg.chances) - 1]
+            lost = carry(
+                leg.interval.state_set, leg.workspace, data.rates, parameters, inside, leg.duration, tail, data.work
+            )
+        chance = 0.0
+        for end, state in enumerate(leg.interval.ends):
+            leg.weights[end] = leg.chances[state] * leg.factors[end]
+            chance += leg.weights[end]
+        if lost < 0 or tail <= max(_MOST_LEAKED * chance, NEGLIGIBLE):
+            return chance, lost
+        tail = max(_MOST_LEAKED * chance / 2, NEGLIGIBLE)
 
 
 def _with_outcomes(states: Ints, spell: Spell) -> Ints:

@@ -6,7 +6,10 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike
+from peerflow.inference.communities.separation import Subproblem, as_one, subproblems_of
 from peerflow.inference.data_options import DataSource
+from peerflow.inference.likelihoods.findings import FilteredCommunity, FilterFindings, combined, notes_on_methods
+from peerflow.inference.likelihoods.forward_algorithm import QUICK
 from peerflow.inference.likelihoods.likelihood_methods import (
     LIKELIHOOD_METHODS,
     OPTIONS_OF,
@@ -14,16 +17,17 @@ from peerflow.inference.likelihoods.likelihood_methods import (
     FilterRuns,
     LikelihoodMethod,
     MethodName,
-    run_filter,
+    exact_within,
+    is_filtered_apart,
+    method_of_all,
 )
+from peerflow.inference.likelihoods.method_choice import MethodChoice, what_suits
 from peerflow.inference.likelihoods.observation_models import ObservationTime
 from peerflow.inference.likelihoods.problem import InferenceProblem, new_problem
 from peerflow.inference.waves.survey import is_of_waves, new_survey
 from peerflow.inference.waves.wave_likelihood import wave_likelihood
 from peerflow.model import values
-from peerflow.model.arrays import Floats
 from peerflow.model.errors import Caveat, warn
-from peerflow.model.model import Model, table_of
 from peerflow.results.datasets import annotated, over_slots, slot_axes
 from peerflow.simulation.arguments.options import (
     EnsembleOptions,
@@ -45,8 +49,6 @@ _BRINGS = {"particles": ("runs", "seed"), "network": ("seed",)}
 _OPTIONS_OF = {
     method: (*own, *(more for name in own for more in _BRINGS.get(name, ()))) for method, own in OPTIONS_OF.items()
 }
-_WIDEST_SPREAD = 1.5
-"""Of the runs' log-likelihoods. With more, the best few make the mean, and the standard error is too small."""
 
 
 class LikelihoodOptions(StartOptions, EnsembleOptions, NetworkOptions, total=False):
@@ -72,11 +74,12 @@ def likelihood(
     """Compute the log-likelihood of data, and the filtered estimate of the community's state.
 
     Args:
-        data: Any table that `fit` takes. Or, with a `network` and without `observe`, the waves of a survey: a table of
-            `person`, `time` and `state`, or one with a row for each person and a column for each wave.
-        method: "exact", from the master equation; "ssa", "tau" or "abm", by a particle filter; "linear-noise", by a
-            Kalman filter; "ode", or on a network "pair", with observation noise alone; or "auto", for whichever
-            suits.
+        data: Any table that `fit` takes. With a column named after an axis, each row observes that stratum alone. Or,
+            with a `network` and without `observe`, the waves of a survey: a table of `person`, `time` and `state`, or
+            one with a row for each person and a column for each wave.
+        method: "exact", from the master equation; "ssa", "tau" or "abm", by a particle filter; "block", by a block
+            particle filter, for many coupled towns; "linear-noise", by a Kalman filter; "ode", or on a network "pair",
+            with observation noise alone; or "auto", for whichever suits. Independent towns are filtered one by one.
         observe: The distribution of each series: binomial(n, p), poisson(mean), negative_binomial(mean, size),
             normal(mean, sd), survey(X, asked), survey(X, asked, among) or exactly(X). Arguments are expressions in
             people, and may name a flow, a parameter or another column.
@@ -105,82 +108,55 @@ def likelihood(
     problem = new_problem(model, source, method, observe, {"runs": _RUNS, **options})
     observations = problem.observations
     observation_times = problem.observation_times()
-    inputs = FilterInputs(problem.job, problem.setting, observation_times, size)
-    chosen, found = run_filter(LIKELIHOOD_METHODS.get(method), inputs)
+    subproblems = subproblems_of(problem) if is_filtered_apart(method) else []
+    filtered = [_filtered(own, own.problem.observation_times(True), method, size) for own in subproblems]
+    communities, choices = zip(*filtered or [_filtered(as_one(problem), observation_times, method, size)], strict=True)
+    chosen = method_of_all([choice.method for choice in choices])
+    found = combined(problem, observation_times, communities)
+    on_methods = notes_on_methods([community.subproblem.name for community in communities], choices)
     result, cautions = findings_of(problem, chosen, observation_times, found)
     for caution in cautions:
         warn(caution, Caveat)
     own = {"runs": problem.job.runs, "particles": size} if chosen.has_particles else {}
     attrs = problem.provenance("likelihood", chosen.name, own, seeded=chosen.has_particles)
-    return annotated(result.assign_attrs(attrs), [*cautions, *found.notes, *observations.notes])
+    return annotated(result.assign_attrs(attrs), [*cautions, *on_methods, *found.notes, *observations.notes])
+
+
+@np.errstate(over="ignore", invalid="ignore")  # A variance that is too large for a float is infinite.
+def _filtered(
+    subproblem: Subproblem, observation_times: list[ObservationTime], method: str, particles: int
+) -> tuple[FilteredCommunity, MethodChoice]:
+    job, setting, _ = subproblem.problem
+    inputs = FilterInputs(job, setting, observation_times, particles)
+    quick: list[FilterRuns] = []
+    if method in LIKELIHOOD_METHODS:
+        choice = MethodChoice(LIKELIHOOD_METHODS[method], "")
+    else:
+        choice = what_suits(inputs, lambda: quick.append(exact_within(QUICK, inputs)))
+    found = quick[0] if quick else choice.method.run(inputs._replace(job=job.by(choice.method.engine)))
+    return FilteredCommunity(subproblem, choice.method, observation_times, found), choice
 
 
 def findings_of(
-    problem: InferenceProblem, method: LikelihoodMethod, observation_times: list[ObservationTime], found: FilterRuns
+    problem: InferenceProblem, method: LikelihoodMethod, observation_times: list[ObservationTime], found: FilterFindings
 ) -> tuple["xarray.Dataset", list[str]]:
     """Return the variables of a likelihood, and the cautions on them."""
     import xarray
 
     model = problem.job.model
     observations = problem.observations
-    variables, logs = _estimates(found, observation_times, model, len(observations.rows))
-    cautions = found.cautions
+    estimates = found.estimates
+    observed = [bool(at.operators) for at in observation_times]
+    variables: dict[str, Any] = {
+        "log_likelihood": estimates.log_likelihood,
+        "conditional": ("time", estimates.conditional[observed]),
+        "filtered": (*over_slots(model, estimates.filtered[observed], "time"), {"units": "people"}),
+        "expected": ("observation", estimates.expected),
+        "expected_sd": ("observation", estimates.spreads),
+    }
     if method.has_particles:
-        variables |= {"standard_error": _standard_error(logs), "run_log_likelihood": ("run", logs)}
-        if len(logs) > 1 and not cautions and logs.std(ddof=1) > _WIDEST_SPREAD:
-            cautions = [
-                "The filter's runs differ so much that the standard error is underestimated. Use more particles."
-            ]
+        variables |= {"standard_error": estimates.standard_error, "run_log_likelihood": ("run", estimates.of_runs)}
     variables["observed"] = ("observation", [observation.value for observation in observations.rows])
     times = observations.calendar.in_table(np.array([at.time for at in observation_times if at.operators]))
     coordinates = {"time": ("time", times, problem.time_labels)} | slot_axes(model) | problem.about_observations()
-    return xarray.Dataset(variables, coordinates), [*observations.cautions, *cautions]
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def _estimates(
-    found: FilterRuns, observation_times: list[ObservationTime], model: Model, observations: int
-) -> tuple[dict[str, Any], Floats]:
-    """Pool the runs, each with its likelihood so far as its weight. Return each one's log-likelihood too."""
-    runs = len(found.runs)
-    so_far = np.zeros(runs)
-    expected, spreads = np.full((2, observations), np.nan)
-    conditional = np.full(len(observation_times), np.nan)
-    filtered = np.full((len(observation_times), table_of(model).slots), np.nan)
-    for index, at in enumerate(observation_times):
-        going = np.flatnonzero(so_far > -np.inf)
-        if not len(going):
-            break
-        summaries = [found.runs[run][index] for run in going]
-        numbers = [operator.number for operator in at.operators]
-        before = _shares_of(so_far[going])
-        means = np.array([summary.expected for summary in summaries])
-        expected[numbers] = before @ means
-        variances = np.array([summary.variances for summary in summaries]) + (means - expected[numbers]) ** 2
-        spreads[numbers] = np.sqrt(np.maximum(before @ variances, 0))
-        earlier = np.logaddexp.reduce(so_far)
-        so_far[going] += [summary.log_likelihood for summary in summaries]
-        conditional[index] = np.logaddexp.reduce(so_far) - earlier if so_far.max() > -np.inf else -np.inf
-        if so_far.max() > -np.inf:
-            filtered[index] = _shares_of(so_far[going]) @ np.nan_to_num(
-                [summary.filtered_mean for summary in summaries]
-            )
-    observed = [bool(at.operators) for at in observation_times]
-    variables = {
-        "log_likelihood": float(np.logaddexp.reduce(so_far) - np.log(runs)) if so_far.max() > -np.inf else -np.inf,
-        "conditional": ("time", conditional[observed]),
-        "filtered": (*over_slots(model, filtered[observed], "time"), {"units": "people"}),
-        "expected": ("observation", expected),
-        "expected_sd": ("observation", spreads),
-    }
-    return variables, so_far
-
-
-def _shares_of(logs: Floats) -> Floats:
-    return np.exp(logs - np.logaddexp.reduce(logs))
-
-
-def _standard_error(logs: Floats) -> float:
-    """Return that of the logarithm of their mean likelihood."""
-    likelihoods = np.exp(logs - logs.max())
-    return float(likelihoods.std(ddof=1) / likelihoods.mean() / np.sqrt(len(logs))) if len(logs) > 1 else np.nan
+    return xarray.Dataset(variables, coordinates), [*observations.cautions, *found.cautions]

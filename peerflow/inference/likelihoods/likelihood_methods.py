@@ -3,39 +3,39 @@
 Everything else asks a method what it supports, and not for its name. "auto" is not a method, but a choice of one.
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from peerflow.inference.communities.block_filter import BlockFilter, blocks_for
 from peerflow.inference.likelihoods.filtering import Filter, StepSummary
-from peerflow.inference.likelihoods.forward_algorithm import QUICK, CachedExactFilter, ExactFilter, StateSpaces
+from peerflow.inference.likelihoods.forward_algorithm import CachedExactFilter, ExactFilter, StateSpaces
 from peerflow.inference.likelihoods.kalman_filter import KalmanFilter
+from peerflow.inference.likelihoods.linear_noise_accuracy import linear_noise_run
 from peerflow.inference.likelihoods.observation_models import ObservationTime
 from peerflow.inference.likelihoods.particle_filter import DeterministicFilter, ParticleFilter, times_in
 from peerflow.master_equation.projection import MOST, Budget, drifting_rows
 from peerflow.master_equation.states import TooLarge
 from peerflow.model.errors import ModelError, info
-from peerflow.model.expressions.thresholds import straddling
 from peerflow.model.features import Lacks, entry_with
 from peerflow.model.model import Model
 from peerflow.ode.trials import Trials
 from peerflow.progress.reporting import report_progress
 from peerflow.simulation.arguments.options import ON_NETWORK
-from peerflow.simulation.execution import make_runs
 from peerflow.simulation.job import Job
 from peerflow.simulation.methods import METHODS
 from peerflow.simulation.setting import Setting
 
-MethodName = Literal["ssa", "tau", "abm", "auto", "exact", "linear-noise", "ode", "pair"]
+MethodName = Literal["ssa", "tau", "abm", "block", "auto", "exact", "linear-noise", "ode", "pair"]
 """For editors and type checkers. The list that counts is `LIKELIHOOD_METHODS`."""
 Support = Literal[
     "process noise",  # It allows for chance in the community, so an observation need have none of its own.
-    "particles",  # Its likelihood is an unbiased estimate.
+    "particles",  # Its likelihood is a random estimate: an unbiased one, unless the method is approximate.
     "gradients",  # Where the model is smooth, its likelihood can be compiled whole, and differentiated.
+    "independent communities",  # It filters them one by one.
     "network",
     "waves",  # It gives a posterior from the waves of a survey: with particles, by drawing people's paths.
 ]
@@ -44,17 +44,21 @@ TOO_LARGE = (
     f'"exact" follows up to {MOST.states:,} states, with those of any flows, and this needs more states or too many '
     'steps. Use "ssa", or for large counts "linear-noise".'
 )
-_MOST_FOR_EXACT = 2_000
+_ROUGH_LINEAR_NOISE = (
+    "Some counts are too small for the linear noise approximation to give an accurate log-likelihood. They are large "
+    'enough for its estimates, which may be off by a few tenths of their standard deviation. "ssa" has no such error.'
+)
+ON_BLOCKS = (
+    "The block particle filter resamples each stratum alone, so it is an approximation: what is observed in one says "
+    "nothing at that time about the others. Its bias grows with the coupling, does not shrink with more particles, and "
+    "is not in any standard error."
+)
 _FEWEST_FOR_LEAPS = 100_000
-"""Both are in people, for "auto"."""
-_LARGE_COUNT = 500
-_LARGE_OBSERVATION = 50
-_SMALL_COUNT = 20
-_NEARLY_NORMAL = 0.15
-_FAR_FROM_NORMAL = 0.25
-"""Both are of an observation's skewness: about those of Poisson counts of 50, and of just under 20."""
+"""In people, for "auto"."""
 _MOST_RUNS = 1_000_000
 _FEW_PARTICLES = 10
+_WIDEST_SPREAD = 1.5
+"""Of the runs' log-likelihoods. With more, the best few make the mean, and the standard error is too small."""
 _SHAKY = -20.0
 """Below this logarithm, a probability that an ODE solver has found loses digits."""
 
@@ -64,6 +68,8 @@ class FilterInputs(NamedTuple):
     setting: Setting
     observation_times: list[ObservationTime]
     particles: int = 0
+    for_estimates: bool = False
+    """Whether it is for a search or a sampler, and so the value of the likelihood matters less than its shape."""
 
 
 class FilterRuns(NamedTuple):
@@ -100,32 +106,17 @@ class LikelihoodMethod:
         return not any(entry_with(model, feature) for feature in self.lacks)
 
 
-@np.errstate(over="ignore", invalid="ignore")  # A variance that is too large for a float is infinite.
-def run_filter(method: LikelihoodMethod | None, inputs: FilterInputs) -> tuple[LikelihoodMethod, FilterRuns]:
-    """Without a method, take the one that suits."""
-    if method:
-        return method, method.run(inputs)
-    quick: list[FilterRuns] = []
-    method, note = what_suits(inputs, lambda: quick.append(_exact_within(QUICK, inputs)))
-    found = quick[0] if quick else method.run(inputs._replace(job=inputs.job.by(method.engine)))
-    return method, found._replace(notes=[note, *found.notes])
+def is_filtered_apart(method: str) -> bool:
+    """Tell whether a method, or "auto", takes independent communities one by one."""
+    return method not in LIKELIHOOD_METHODS or "independent communities" in LIKELIHOOD_METHODS[method].supports
 
 
-def what_suits(inputs: FilterInputs, try_exact: Callable[[], object]) -> tuple[LikelihoodMethod, str]:
-    """Return the method that "auto" takes, and a note. `try_exact` raises `TooLarge` unless that one is quick."""
-    setup = inputs.setting.setup
-    if inputs.job.on_network:
-        return _because(_ABM, "there is a network")
-    if EXACT.takes(setup.model) and setup.start.sum() <= _MOST_FOR_EXACT:
-        with suppress(TooLarge):
-            try_exact()
-            return _because(EXACT, "it is quick here")
-    is_smooth = _LINEAR_NOISE.takes(setup.model) and not _has_thresholds(inputs.setting)
-    if is_smooth and _are_large(inputs) and _are_normal(inputs):
-        return _because(_LINEAR_NOISE, "every count is large")
-    return _because(
-        particle_method_for(inputs.setting), 'neither "exact" nor the linear noise approximation suits this problem'
-    )
+def method_of_all(methods: Sequence[LikelihoodMethod]) -> LikelihoodMethod:
+    """Return that of some independent communities together. If they differ, it is "auto", and has no filter itself."""
+    if all(own == methods[0] for own in methods):
+        return methods[0]
+    base = next((own for own in methods if own.has_particles), EXACT)
+    return replace(base, name="auto", is_approximate=any(own.is_approximate for own in methods))
 
 
 def particle_method_for(setting: Setting) -> LikelihoodMethod:
@@ -135,51 +126,19 @@ def particle_method_for(setting: Setting) -> LikelihoodMethod:
     return _TAU if setting.setup.start.sum() >= _FEWEST_FOR_LEAPS else _SSA
 
 
-def _because(method: LikelihoodMethod, reason: str) -> tuple[LikelihoodMethod, str]:
-    return method, info(f'The method is "{method.name}", since {reason}.')
-
-
 def _summaries(chosen: Filter, setting: Setting, seed: int = 0) -> Iterator[StepSummary]:
     return (step.summary for step in chosen.steps(setting, seed) if step.summary)
 
 
-def _are_large(inputs: FilterInputs) -> bool:
-    job, setting, observation_times, _ = inputs
-    observations = [operator.observation for at in observation_times for operator in at.operators]
-    if any(
-        observation.formula.distribution.counts and observation.value < _LARGE_OBSERVATION
-        for observation in observations
-    ):
-        return False
-    times = times_in(observation_times)
-    later = make_runs(replace(job.by("ode"), times=times), [setting]).states[0, times > 0]
-    return bool((later[:, setting.setup.table.read] >= _LARGE_COUNT).all())
-
-
-def _are_normal(inputs: FilterInputs) -> bool:
-    """Tell whether the observations are nearly so. However large its mean, a negative binomial may not be."""
-    setting = inputs.setting
-    kalman = KalmanFilter(setting, inputs.observation_times)
-    try:
-        skewnesses = kalman.skewnesses(setting, list(kalman.steps(setting, 0)))
-    except ModelError:
-        return False
-    return not kalman.corners and all(abs(skewness) <= _NEARLY_NORMAL for _, skewness in skewnesses)
-
-
-def _has_thresholds(setting: Setting) -> bool:
-    return bool(straddling(setting.setup.table.flows, compartments=len(setting.setup.start)).outputs)
-
-
 def _exact(inputs: FilterInputs) -> FilterRuns:
     try:
-        return _exact_within(MOST, inputs)
+        return exact_within(MOST, inputs)
     except TooLarge:
         raise ModelError(TOO_LARGE) from None
 
 
-def _exact_within(budget: Budget, inputs: FilterInputs) -> FilterRuns:
-    _, setting, observation_times, _ = inputs
+def exact_within(budget: Budget, inputs: FilterInputs) -> FilterRuns:
+    _, setting, observation_times, *_ = inputs
     summaries = []
     for summary in _summaries(ExactFilter(setting.setup, observation_times, budget), setting):
         summaries.append(summary)
@@ -193,43 +152,17 @@ def _exact_within(budget: Budget, inputs: FilterInputs) -> FilterRuns:
 
 
 def _linear_noise(inputs: FilterInputs) -> FilterRuns:
-    _, setting, observation_times, _ = inputs
-    kalman = KalmanFilter(setting, observation_times)
-    steps = list(kalman.steps(setting, 0))
-    summaries = [step.summary for step in steps if step.summary]
+    run = linear_noise_run(inputs.setting, inputs.observation_times)
+    summaries = [step.summary for step in run.steps if step.summary]
     cautions = _on_a_miss(summaries, "differs from a value that has no variance in the linear noise approximation")
-    counts = [
-        summary.filtered_mean[setting.setup.table.read]
-        for summary, at in zip(summaries, observation_times, strict=False)
-        if at.time
-    ]
-    for summary, at in zip(summaries, observation_times, strict=False):
-        counts.append(summary.expected[[operator.observation.formula.distribution.counts for operator in at.operators]])
-    most_skewed, skewness = max(kalman.skewnesses(setting, steps), key=lambda pair: abs(pair[1]))
-    if (least := np.fmin.reduce(np.concatenate(counts), initial=np.inf)) < _SMALL_COUNT:
-        cautions.append(
-            f'A count is as low as {least:.3g}, where the linear noise approximation is poor. Use "exact" or "ssa".'
-        )
-    elif abs(skewness) > _FAR_FROM_NORMAL:
-        cautions.append(
-            f"The Kalman filter takes each observation to be normal, and {most_skewed.label} has a skewness of "
-            f'{skewness:.2g}. So the likelihood is only approximate. Use "ssa" or "tau".'
-        )
-    if _has_thresholds(setting):
-        cautions.append(
-            'A rate has a threshold, which the linear noise approximation ignores. Near it, use "ssa" or "tau".'
-        )
-    for corner in kalman.corners[:1]:
-        name = list(setting.setup.model.events)[corner.event]
-        cautions.append(
-            f'The event "{name}" is far from linear over the states that the community may be in. So the likelihood '
-            'is only approximate. Use "ssa" or "tau".'
-        )
-    return FilterRuns([summaries], [], cautions)
+    on_counts = run.on_small_counts()
+    if on_counts and inputs.for_estimates and run.suits_estimates():
+        return FilterRuns([summaries], [info(_ROUGH_LINEAR_NOISE)], cautions + run.on_the_model())
+    return FilterRuns([summaries], [], cautions + on_counts + run.on_the_model())
 
 
 def _deterministic(equations: str, inputs: FilterInputs) -> FilterRuns:
-    job, setting, observation_times, _ = inputs
+    job, setting, observation_times, *_ = inputs
     summaries = list(_summaries(DeterministicFilter(job, setting, observation_times), setting))
     note = f"The {equations} ignores demographic stochasticity, so it understates the uncertainty."
     return FilterRuns([summaries], [note], _on_a_miss(summaries, f"cannot happen on the {equations}'s path"))
@@ -242,12 +175,12 @@ def _on_a_miss(summaries: list[StepSummary], what: str) -> list[str]:
     return [f"{missed.label} {what}. So the likelihood is 0, and filtered and expected are NaN from then on."]
 
 
-def _particles(inputs: FilterInputs) -> FilterRuns:
-    job, setting, observation_times, particles = inputs
+def _particles(inputs: FilterInputs, kind: type[ParticleFilter | BlockFilter] = ParticleFilter) -> FilterRuns:
+    job, setting, observation_times, particles, _ = inputs
     if job.runs > _MOST_RUNS:
         raise ModelError(f"runs can be {_MOST_RUNS:,} at most, since each is a whole filter. Raise particles instead.")
     runs: list[list[StepSummary]] = []
-    particle_filter = ParticleFilter(job, setting, observation_times, particles, for_speed=False)
+    particle_filter = kind(job, setting, observation_times, particles, for_speed=False)
     for run in range(job.runs):
         runs.append([])
         for summary in _summaries(particle_filter, setting, run):
@@ -255,6 +188,8 @@ def _particles(inputs: FilterInputs) -> FilterRuns:
             report_progress("likelihood", (run + len(runs[-1]) / len(observation_times)) / job.runs)
     whole = [summaries for summaries in runs if not summaries[-1].missed]
     mend = "Try more particles, values that are nearer to the data, a wider distribution, or another method."
+    if kind is ParticleFilter and (blocks := blocks_for(setting.setup, observation_times)) and blocks.observed > 2:
+        mend += ' For many coupled towns, that may be "block".'
     if not whole:
         furthest = max(runs, key=len)[-1]
         assert furthest.missed is not None
@@ -271,7 +206,15 @@ def _particles(inputs: FilterInputs) -> FilterRuns:
         cautions.append(
             f"Only about {effective.min():.1f} particles fit {label}, so the estimate is unreliable. {mend}"
         )
+    elif len(runs) > 1 and np.std([sum(own.log_likelihood for own in run) for run in runs], ddof=1) > _WIDEST_SPREAD:
+        cautions.append(
+            "The filter's runs differ so much that the standard error is underestimated. Use more particles."
+        )
     return FilterRuns(runs, [], cautions)
+
+
+def _by_blocks(inputs: FilterInputs) -> FilterRuns:
+    return _particles(inputs, BlockFilter)._replace(notes=[ON_BLOCKS])
 
 
 def _exact_filter(inputs: FilterInputs, cache: StateSpaces) -> Filter:
@@ -279,7 +222,15 @@ def _exact_filter(inputs: FilterInputs, cache: StateSpaces) -> Filter:
 
 
 def _particle_filter(inputs: FilterInputs, cache: StateSpaces) -> Filter:
-    return ParticleFilter(*inputs, for_speed=True)
+    return ParticleFilter(*inputs[:4], for_speed=True)
+
+
+def _direct_filter(inputs: FilterInputs, cache: StateSpaces) -> Filter:
+    return ParticleFilter(*inputs[:4], for_speed=True, is_direct=True)
+
+
+def _block_filter(inputs: FilterInputs, cache: StateSpaces) -> Filter:
+    return BlockFilter(*inputs[:4], for_speed=True)
 
 
 def _kalman_filter(inputs: FilterInputs, cache: StateSpaces) -> Filter:
@@ -287,7 +238,7 @@ def _kalman_filter(inputs: FilterInputs, cache: StateSpaces) -> Filter:
 
 
 def _ode_filter(inputs: FilterInputs, cache: StateSpaces) -> Filter:
-    job, setting, observation_times, _ = inputs
+    job, setting, observation_times, *_ = inputs
     trials = Trials(setting.spelled_out().setup, times_in(observation_times), flows=True)
     return DeterministicFilter(job, setting, observation_times, trials)
 
@@ -297,18 +248,20 @@ def _pair_filter(inputs: FilterInputs, cache: StateSpaces) -> Filter:
 
 
 _NEEDS_PARTICLES: Lacks = {"state-dependent events": 'Use "ssa" or "tau".'}
+_APART = frozenset[Support]({"process noise", "independent communities"})
 _BY_PARTICLES = frozenset[Support]({"process noise", "particles"})
 
-EXACT = LikelihoodMethod("exact", "ssa", _exact, _exact_filter, frozenset({"process noise", "waves"}), _NEEDS_PARTICLES)
-_SSA = LikelihoodMethod("ssa", "ssa", _particles, _particle_filter, _BY_PARTICLES)
-_TAU = LikelihoodMethod("tau", "tau", _particles, _particle_filter, _BY_PARTICLES)
+EXACT = LikelihoodMethod("exact", "ssa", _exact, _exact_filter, _APART | {"waves"}, _NEEDS_PARTICLES)
+_SSA = LikelihoodMethod("ssa", "ssa", _particles, _direct_filter, _BY_PARTICLES | _APART)
+_TAU = LikelihoodMethod("tau", "tau", _particles, _particle_filter, _BY_PARTICLES | _APART)
+BLOCK = LikelihoodMethod("block", "ssa", _by_blocks, _block_filter, _BY_PARTICLES, _NEEDS_PARTICLES, True)
 _ABM = LikelihoodMethod("abm", "abm", _particles, _particle_filter, _BY_PARTICLES | {"network", "waves"})
-_LINEAR_NOISE = LikelihoodMethod(
+LINEAR_NOISE = LikelihoodMethod(
     "linear-noise",
     "ode",
     _linear_noise,
     _kalman_filter,
-    frozenset({"process noise", "gradients"}),
+    _APART | {"gradients"},
     _NEEDS_PARTICLES,
     is_approximate=True,
 )
@@ -325,6 +278,6 @@ _PAIR = LikelihoodMethod(
     is_approximate=True,
 )
 LIKELIHOOD_METHODS: Mapping[str, LikelihoodMethod] = {
-    method.name: method for method in (_ABM, _SSA, _TAU, EXACT, _LINEAR_NOISE, _ODE, _PAIR)
+    method.name: method for method in (_ABM, _SSA, _TAU, BLOCK, EXACT, LINEAR_NOISE, _ODE, _PAIR)
 }
 OPTIONS_OF = {"auto": _ABM.options} | {name: method.options for name, method in LIKELIHOOD_METHODS.items()}

@@ -5,6 +5,7 @@ slot of the staged model, augmented for each period that is open by the flows so
 if they are read.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,10 +14,10 @@ import numpy as np
 from peerflow.inference.likelihoods.linear_maps import LinearMap, LinearMaps
 from peerflow.inference.likelihoods.observed_data import Observation
 from peerflow.jit.codegen import FIRST_PARAMETER
-from peerflow.jit.compiler import inlined, large_kernel
+from peerflow.jit.compiler import inlined, large_kernel, subroutine
 from peerflow.jit.memory import clear
 from peerflow.jit.rates import Rates, compiled, evaluate, set_time
-from peerflow.jit.references import by_reference
+from peerflow.jit.references import References, by_reference, references_to
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError
 from peerflow.model.model import table_of
@@ -52,6 +53,8 @@ class ObservationTime(NamedTuple):
     """A state times this gives the model's own slots."""
     onward: LinearMap
     """A state times this gives the one that goes on."""
+    remembered: tuple[int, ...] = ()
+    """For each entry of a state after its slots, the observation whose period it belongs to."""
 
 
 def observation_times_of(
@@ -83,7 +86,8 @@ def observation_times_of(
             if time < observation.until:
                 parts[number] = _new_memory(maps, observation, slots, staging)
         onward = maps.beside([unit[:, : table.slots], *(columns for columns, _ in parts.values())])
-        observation_times.append(ObservationTime(time, changes, operators, slots, onward))
+        owners = tuple(number for number, place in memory.items() for _ in range(place.stop - place.start))
+        observation_times.append(ObservationTime(time, changes, operators, slots, onward, owners))
         changes = maps.below([stoichiometry, *(rows for _, rows in parts.values())]) if parts else stoichiometry
         ends = table.slots + np.cumsum([0, *(rows.shape[0] for _, rows in parts.values())])
         memory = {number: slice(ends[index], ends[index + 1]) for index, number in enumerate(parts)}
@@ -245,8 +249,36 @@ def log_densities(
     return total
 
 
+def compiled_together(observation_models: Sequence[list[ObservationModel]]) -> References | None:
+    """Return all, in order, for `add_log_densities`; or None if any needs Python."""
+    models = [model for own in observation_models for model in own]
+    if not models or any(model._timed for model in models):
+        return None
+    return references_to([model._data for model in models])
+
+
+def new_readings(states: int) -> Floats:
+    return np.zeros((_MOST_ARGUMENTS + 1, states))
+
+
+@subroutine
+def add_log_densities(
+    data: _CompiledObservation, parameters: Floats, states: Floats, values: Floats, readings: Floats, total: Floats
+) -> bool:
+    """Add that in each state to the `total`, and tell whether all are sound. `readings` is working space."""
+    bad = _read_each(data, parameters, states, values, readings)
+    for index in range(len(states)):
+        total[index] += readings[data.arguments, index]
+    return bad == NOT_FOUND
+
+
 @large_kernel("the probabilities of observations")
 def _read(data: _CompiledObservation, parameters: Floats, states: Floats, values: Floats, found: Floats) -> int:
+    return _read_each(data, parameters, states, values, found)
+
+
+@inlined
+def _read_each(data: _CompiledObservation, parameters: Floats, states: Floats, values: Floats, found: Floats) -> int:
     """Return the first state whose arguments are not sound, or `NOT_FOUND`."""
     constants = data.rates.constants
     for place, source in enumerate(data.parameters):

@@ -1,40 +1,79 @@
 """The bootstrap particle filter (Gordon, Salmond and Smith 1993), and its case of one deterministic particle."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from peerflow.inference.likelihoods.filtering import FilterStep, WeightedStates, reweigh, weighed
+from peerflow.inference.likelihoods.compiled_particles import CompiledParticles, compiled_particles
+from peerflow.inference.likelihoods.filtering import (
+    GAVE_UP,
+    CompiledFilter,
+    FilterStep,
+    WeightedStates,
+    reweigh,
+    systematic_resample,
+    weighed,
+)
 from peerflow.inference.likelihoods.observation_models import ObservationTime, log_densities, observation_models_for
-from peerflow.jit.compiler import kernel
 from peerflow.jit.xoshiro import key_of
-from peerflow.model.arrays import Floats, Ints
+from peerflow.model.arrays import Floats
 from peerflow.ode.trials import Trials
 from peerflow.runtime.output import Output
 from peerflow.simulation.job import Job, refuse_too_many
 from peerflow.simulation.setting import Setting
 
+_WORTH_THREADS = 200_000
+"""In particles times people. With fewer, a step takes about as long as starting a thread does."""
 
-class ParticleFilter:
+
+class ParticleFilter(CompiledFilter):
     """The product of the steps' likelihoods is unbiased, however few the particles."""
 
     def __init__(
-        self, job: Job, setting: Setting, observation_times: list[ObservationTime], particles: int, for_speed: bool
+        self,
+        job: Job,
+        setting: Setting,
+        observation_times: list[ObservationTime],
+        particles: int,
+        for_speed: bool,
+        is_direct: bool = False,
     ) -> None:
+        """If the job's engine `is_direct`, as that of "ssa" is, the filter may be compiled whole."""
         refuse_too_many(particles, "particles", job.model)
         self._observation_times = observation_times
         self._observation_models = observation_models_for(setting.setup, observation_times)
         self._entropy = job.seed or 0
-        self._ensemble = job.start(setting.spelled_out(), particles, in_this_thread=for_speed)
+        is_brief = particles * setting.setup.start.sum() <= _WORTH_THREADS
+        self._ensemble = job.start(setting.spelled_out(), particles, in_this_thread=for_speed or is_brief)
+        self._is_direct = is_direct
         self._even = np.full(particles, 1 / particles)
         self._for_speed = for_speed
+
+    @cached_property
+    def _compiled(self) -> CompiledParticles | None:
+        if not self._is_direct:
+            return None
+        return compiled_particles(self._ensemble, self._observation_times, self._observation_models)
+
+    def total(self, setting: Setting, seed: int) -> tuple[float, int]:
+        if self._compiled is None or setting.setup.parameters.min(initial=0) < 0:
+            return 0.0, GAVE_UP
+        self._ensemble.restart(setting.spelled_out())
+        so_far, passed = self._compiled.run(self._generator(seed))
+        if passed == GAVE_UP:
+            del self._compiled
+        return so_far, passed
+
+    def _generator(self, seed: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self._entropy, spawn_key=(seed, 0)))
 
     def steps(self, setting: Setting, seed: int) -> Iterator[FilterStep]:
         parameters = setting.setup.parameters
         ensemble = self._ensemble
         staged = setting.spelled_out()
         ensemble.restart(staged)
-        rng = np.random.default_rng(np.random.SeedSequence(self._entropy, spawn_key=(seed, 0)))
+        rng = self._generator(seed)
         slots = staged.setup.table.slots
         chosen = np.arange(len(self._even))
         states = np.empty((len(chosen), slots))
@@ -60,23 +99,6 @@ class ParticleFilter:
             ensemble.take(chosen)
             if at.onward.shape != (slots, slots):
                 states = states.take(chosen, axis=0) @ at.onward
-
-
-@kernel
-def systematic_resample(weights: Floats, offset: float, chosen: Ints) -> None:
-    """Each particle is kept its expected number of times, rounded up or down. `offset` is uniform from 0 to 1."""
-    total = 0.0
-    for weight in weights:
-        total += weight
-    reached = 0.0
-    chosen[:] = 0
-    for weight in weights:  # Each place's particle is the number of those that end before it.
-        reached += weight
-        end = np.int64(np.ceil(reached / total * len(chosen) - offset))
-        if end < len(chosen) and reached < total:
-            chosen[end] += 1
-    for place in range(1, len(chosen)):
-        chosen[place] += chosen[place - 1]
 
 
 class DeterministicFilter:

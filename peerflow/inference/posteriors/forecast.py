@@ -297,7 +297,8 @@ def _times(options: Mapping[str, Any], calendar: Calendar, last_time: float) -> 
 
 def _job_for(recorded: RecordedPosterior, options: Mapping[str, Any], times: Floats) -> Job:
     job, setting, _ = recorded.problem
-    if not LIKELIHOOD_METHODS[recorded.result.attrs["method"]].has_particles:
+    method = LIKELIHOOD_METHODS.get(recorded.result.attrs["method"])  # Independent communities may have several.
+    if not (method and method.has_particles):
         job = job.by(particle_method_for(setting).engine)
     runs = values.whole("runs", options["runs"], least=2)
     seed = values.checked_seed(options.get("seed"))

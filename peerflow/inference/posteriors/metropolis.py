@@ -92,7 +92,7 @@ class Metropolis(NamedTuple):
             points[0] = own
         objective = Objective(self.likelihood, uncertain.values, (-_SEARCHED, _SEARCHED), 1)
         maximum = maximise(objective, points, self.particles, rng)
-        return _arrays(points=maximum.points, particles=maximum.particles, **maximum.evaluation._asdict())
+        return as_arrays(points=maximum.points, particles=maximum.particles, **maximum.evaluation._asdict())
 
     def step(self, state: Arrays, count: int, rng: np.random.Generator) -> tuple[Arrays, Arrays]:
         trace = _steps(self.likelihood, self.uncertain, state, count, rng)
@@ -114,7 +114,7 @@ class Metropolis(NamedTuple):
         if self.likelihood.is_noisy and not self.particles and len(warm_up) in _TUNING_ROUNDS:
             found = rounds.run("choosing particles", partial(self._choose_particles, visited), states)
             size = 32 * round(np.mean([own["particles"] for own in found]) / 32)
-            states = [state | _arrays(particles=size, log_likelihood=np.nan) for state in states]
+            states = [state | as_arrays(particles=size, log_likelihood=np.nan) for state in states]
         if len(warm_up) == len(_WARM_UP) and any(state["log_likelihood"] == -np.inf for state in states):
             raise ModelError("a chain found no values at which any particle fits the data. Give more particles.")
         return states
@@ -125,8 +125,8 @@ class Metropolis(NamedTuple):
     def readapt(self, states: list[Arrays], draws: Floats, trace: Arrays, rounds: Rounds) -> list[Arrays]:
         is_jump = trace["is_jump"]
         of_steps, of_jumps = (trace["accepted"][kind].sum() / max(kind.sum(), 1) for kind in (~is_jump, is_jump))
-        proposal = _adapted(_proposal_in(states[0]), draws, of_steps, of_jumps, rounds.generator())
-        return [state | _arrays(**proposal._asdict()) for state in states]
+        proposal = adapted(proposal_in(states[0]), draws, of_steps, of_jumps, rounds.generator())
+        return [state | as_arrays(**proposal._asdict()) for state in states]
 
     def _first_states(self, maxima: list[Arrays]) -> list[Arrays]:
         """A chain that found no values which fit the data starts where another does."""
@@ -134,21 +134,23 @@ class Metropolis(NamedTuple):
         reached = [maximum["points"] for maximum in maxima if maximum["log_likelihood"] > -np.inf]
         if not reached:
             best = max(maxima, key=lambda maximum: int(maximum["passed"]))
-            raise self.likelihood.why_not(Evaluation(-np.inf, 0, int(best["passed"]), str(best["fault"])), size)
+            raise self.likelihood.why_not(
+                Evaluation(-np.inf, fault=str(best["fault"]), missed=str(best["missed"])), size
+            )
         proposal = _first_proposal(np.vstack([points[: len(points) // 2] for points in reached]))
-        shared = _arrays(log_likelihood=np.nan, filter_seed=0, particles=size, **proposal._asdict())
+        shared = as_arrays(log_likelihood=np.nan, filter_seed=0, particles=size, **proposal._asdict())
         return [shared | {"unconstrained": reached[chain % len(reached)][0]} for chain in range(len(maxima))]
 
     def _choose_particles(self, visited: Floats, state: Arrays, rng: np.random.Generator) -> Arrays:
         values = rng.permutation(self.uncertain.values(visited))
-        return _arrays(particles=particles_for(self.likelihood, values, int(state["particles"]), _VARIANCE, rng))
+        return as_arrays(particles=particles_for(self.likelihood, values, int(state["particles"]), _VARIANCE, rng))
 
 
-def _arrays(**values: object) -> Arrays:
+def as_arrays(**values: object) -> Arrays:
     return {name: np.asarray(value) for name, value in values.items()}
 
 
-def _proposal_in(state: Arrays) -> Proposal:
+def proposal_in(state: Arrays) -> Proposal:
     return Proposal(state["shares"], state["centres"], state["roots"], float(state["step"]), float(state["jumping"]))
 
 
@@ -160,7 +162,7 @@ def _steps(
     log_likelihood = float(state["log_likelihood"])
     filter_seed = int(state["filter_seed"])
     particles = int(state["particles"])
-    proposal = _proposal_in(state)
+    proposal = proposal_in(state)
     if np.isnan(log_likelihood):
         filter_seed = new_filter_seed(rng)
         log_likelihood = likelihood.evaluate(uncertain.values(unconstrained), particles, filter_seed).log_likelihood
@@ -219,7 +221,7 @@ def _first_proposal(points: Floats) -> Proposal:
     return Proposal(np.ones(1), points.mean(axis=0)[None], _WIDENING * _root_of(points)[None], step, 0.3)
 
 
-def _adapted(old: Proposal, points: Floats, of_steps: float, of_jumps: float, rng: np.random.Generator) -> Proposal:
+def adapted(old: Proposal, points: Floats, of_steps: float, of_jumps: float, rng: np.random.Generator) -> Proposal:
     """Return one that suits the points which chains have visited, given the shares of proposals that were accepted."""
     dimensions = points.shape[1]
     jumping = float(np.clip(0.3 + 2 * of_jumps, 0.3, 0.8))

@@ -1,18 +1,18 @@
 """`posterior`: Bayesian estimation of a community's parameters from a table of observations."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike
+from peerflow.inference.communities.conditionals import Hierarchy
 from peerflow.inference.data_options import DataSource
 from peerflow.inference.gradients.scalar_graphs import NoGradient
 from peerflow.inference.likelihoods.likelihood_methods import OPTIONS_OF, MethodName
 from peerflow.inference.likelihoods.log_likelihood import (
     LogLikelihood,
-    fault_in_values,
+    fault_finder,
     new_log_likelihood,
 )
 from peerflow.inference.likelihoods.problem import InferenceProblem, new_problem
@@ -22,6 +22,7 @@ from peerflow.inference.posteriors.diagnostics import (
     draw_variables,
     refuse_own_names,
 )
+from peerflow.inference.posteriors.gibbs import Gibbs
 from peerflow.inference.posteriors.mcmc import Kernel, sample
 from peerflow.inference.posteriors.metropolis import Metropolis
 from peerflow.inference.posteriors.nuts import new_nuts
@@ -117,7 +118,7 @@ def posterior(
     likelihood, uncertain, notes = _likelihood_with_priors(problem, priors, method)
     own = {"priors": uncertain.record, "chains": chains, "samples": samples}
     own |= given(particles=particles if likelihood.is_noisy else None)
-    attrs = likelihood.problem.provenance("posterior", likelihood.method.name, own)
+    attrs = likelihood.problem.provenance("posterior", likelihood.method.name, own) | likelihood.record
     job = problem.job
     with one_blas_thread():
         kernel, on_sampler = _kernel_for(likelihood, uncertain, particles, job)
@@ -127,13 +128,12 @@ def posterior(
         is_start = [free_value.in_start for free_value in uncertain.free_values]
         draws = np.where(is_start, np.rint(draws), draws)
     result = _labelled(problem, uncertain, draws, found).assign_attrs(attrs)
-    seeds = found.kept("filter_seed").ravel() if likelihood.is_noisy else np.zeros(chains * samples, np.int64)
-    filtered = FilteredDraws(likelihood, draws.reshape(len(seeds), -1), seeds, found.particles)
+    seeds = found.kept("filter_seed") if likelihood.is_noisy else np.zeros(chains * samples, np.int64)
+    filtered = FilteredDraws(
+        likelihood, draws.reshape(chains * samples, -1), seeds.reshape(chains * samples, -1), found.particles
+    )
     result, on_fit, left_out = with_predictions(result, filtered, job)
-    method_notes: list[str] = []
-    on_method: list[str] = []
-    if likelihood.method.is_approximate:
-        _, method_notes, on_method = likelihood.findings_at(np.median(draws, axis=(0, 1)))
+    method_notes, on_method = likelihood.on_approximation(np.median(draws, axis=(0, 1)))
     cautions = [*problem.observations.cautions, *cautions_on_draws(result, uncertain, found), *on_method, *on_fit]
     for caution in cautions:
         warn(caution, Caveat)
@@ -155,6 +155,10 @@ def _kernel_for(
             return nuts, [several] * (len(nuts.modes) > 1)
         except NoGradient as reason:
             notes.append(info(f"The sampler is adaptive Metropolis, and not NUTS, since {reason}."))
+    if likelihood.apart:
+        hierarchy = Hierarchy(uncertain, [own.columns for own in likelihood.apart])
+        if hierarchy.locals.size:
+            return Gibbs(likelihood, uncertain, hierarchy, particles), notes
     return Metropolis(likelihood, uncertain, particles), notes
 
 
@@ -162,7 +166,7 @@ def _likelihood_with_priors(
     problem: InferenceProblem, priors: object, method: str
 ) -> tuple[LogLikelihood, UncertainValues, list[str]]:
     uncertain = read_priors(problem.setting.setup, "priors", priors)
-    uncertain = uncertain.held_to("priors", partial(fault_in_values, problem, uncertain.free_values))
+    uncertain = uncertain.held_to("priors", fault_finder(problem, uncertain.free_values))
     refuse_own_names(uncertain.names)
     likelihood, notes = new_log_likelihood(
         problem, uncertain.free_values, method, uncertain.values(uncertain.own_unconstrained)
@@ -178,5 +182,5 @@ def _labelled(problem: InferenceProblem, uncertain: UncertainValues, draws: Floa
     coordinates |= {"log_likelihood": (SAMPLED, found.kept("log_likelihood")), **problem.about_observations()}
     if found.particles:
         variables["particles"] = found.particles
-        coordinates["swarm"] = (SAMPLED, found.kept("filter_seed"))
+        coordinates["swarm"] = ((*SAMPLED, "filter")[: found.kept("filter_seed").ndim], found.kept("filter_seed"))
     return xarray.Dataset(variables, coordinates)

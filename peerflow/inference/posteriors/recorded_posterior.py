@@ -16,12 +16,13 @@ from peerflow.formats.tables.value_table import DERIVED
 from peerflow.inference.data_options import DataSource
 from peerflow.inference.likelihoods.filtering import values_set_in
 from peerflow.inference.likelihoods.likelihood_methods import particle_method_for
-from peerflow.inference.likelihoods.log_likelihood import LogLikelihood, new_log_likelihood, setting_at
+from peerflow.inference.likelihoods.log_likelihood import FILTERS, LogLikelihood, new_log_likelihood, setting_at
 from peerflow.inference.likelihoods.observed_data import Observations
 from peerflow.inference.likelihoods.problem import InferenceProblem, new_problem
 from peerflow.inference.predictive.filtered_draws import FilteredDraws
 from peerflow.inference.waves.panel import OPEN, last_slots
 from peerflow.inference.waves.survey import WaveSurvey, new_survey
+from peerflow.jit.codegen import FIRST_PARAMETER
 from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError, held_warnings
@@ -64,7 +65,7 @@ class RecordedPosterior(NamedTuple):
     def filtered(self) -> FilteredDraws:
         assert self.likelihood is not None
         particles = int(self.result["particles"]) if self.likelihood.is_noisy else 0
-        return FilteredDraws(self.likelihood, self.draws, self.latent[:, 0], particles)
+        return FilteredDraws(self.likelihood, self.draws, self.latent, particles)
 
     @property
     def free_values(self) -> list[FreeValue]:
@@ -129,7 +130,8 @@ def _read(result: "Dataset", later: Floats | None) -> RecordedPosterior:
         problem = problem._replace(setting=problem.setting._replace(setup=setup))
     uncertain, draws = recorded_draws(result, problem.setting.setup)
     usual = np.median(np.nan_to_num(draws, nan=1), axis=0)
-    likelihood, _ = new_log_likelihood(problem, uncertain.free_values, call["method"], usual)
+    filters = str(result.attrs.get(FILTERS, "")).split()
+    likelihood, _ = new_log_likelihood(problem, uncertain.free_values, call["method"], usual, filters)
     seeds = in_order(result, "swarm") if likelihood.is_noisy else np.zeros((len(draws), 1), np.int64)
     last_states = partial(_after_counts, likelihood, int(result["particles"]) if likelihood.is_noisy else 0)
     last_time = problem.observations.times[-1]
@@ -162,6 +164,8 @@ def _after_counts(
     Equations on a network do not say who is where, so there the communities are simulated from the start.
     """
     job = likelihood.problem.job
+    if likelihood.apart:
+        return _side_by_side(likelihood, particles, values, filter_seed, count, rng)
     if job.on_network and not job.random:
         setting = likelihood.setting_at(values)
         ensemble = job.by(particle_method_for(setting).engine).start(setting.spelled_out(), count)
@@ -179,6 +183,23 @@ def _after_counts(
     if not job.random:
         counts = _in_whole_people(staged.setup, counts)
     return state_at(staged, likelihood.observation_times[-1].time, counts, sample.values, sample.microstates)
+
+
+def _side_by_side(
+    likelihood: LogLikelihood, particles: int, values: Floats, seeds: Ints, count: int, rng: np.random.Generator
+) -> EnsembleState:
+    """Return the states of independent communities, each drawn from its own filter."""
+    staged = likelihood.setting_at(values).spelled_out()
+    table = staged.setup.table
+    counts = np.empty((count, table.slots))
+    parameters = np.tile(staged.setup.parameters.ravel(), (count, 1))
+    for (subproblem, own, columns), seed in zip(likelihood.apart, np.resize(seeds, len(likelihood.apart)), strict=True):
+        state = _after_counts(own, particles * own.is_noisy, values[columns], seed[None], count, rng)
+        counts[:, subproblem.places_among(table.slots, table.groups)] = state.counts
+        rows, groups = np.divmod(state.places, len(subproblem.groups))
+        parameters[:, (rows - FIRST_PARAMETER) * table.groups + subproblem.groups[groups]] = state.values
+    set_by_events = parameters.reshape(count, -1, table.groups)[:, table.events.parameters].reshape(count, -1)
+    return state_at(staged, likelihood.observation_times[-1].time, counts, set_by_events)
 
 
 def _in_whole_people(setup: Setup, counts: Floats) -> Floats:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from peerflow.inference.communities.separation import Subproblem
 from peerflow.inference.likelihoods.filtering import FilterStep
 from peerflow.inference.likelihoods.log_likelihood import LogLikelihood
 from peerflow.model.arrays import Floats, Ints
@@ -16,7 +17,8 @@ class FilteredDraws(NamedTuple):
     values: Floats
     """A row for each draw, chain after chain."""
     filter_seeds: Ints
-    """With its own seed, a particle filter gives the particles with which a draw was accepted."""
+    """With its own seed, a particle filter gives the particles with which a draw was accepted. A draw has a row of
+    them: one for each independent community, or one for all."""
     particles: int
 
     @property
@@ -24,7 +26,17 @@ class FilteredDraws(NamedTuple):
         return "process noise" not in self.likelihood.method.supports
 
     def steps(self, row: int) -> AbstractContextManager[Iterator[FilterStep]]:
-        return self.likelihood.steps(self.values[row], self.particles, int(self.filter_seeds[row]))
+        return self.likelihood.steps(self.values[row], self.particles, int(self.filter_seeds[row, 0]))
+
+    def communities(self) -> Iterator[tuple[Subproblem, "FilteredDraws"]]:
+        """Yield the draws of each that has a filter of its own. Only these have `steps`."""
+        communities = self.likelihood.communities
+        seeds = np.broadcast_to(self.filter_seeds, (len(self.values), len(communities)))
+        for (subproblem, own, columns), own_seeds in zip(communities, seeds.T, strict=True):
+            yield (
+                subproblem,
+                FilteredDraws(own, self.values[:, columns], own_seeds[:, None], self.particles * own.is_noisy),
+            )
 
 
 def representative_rows(values: Floats, count: int) -> Ints:
@@ -32,8 +44,8 @@ def representative_rows(values: Floats, count: int) -> Ints:
 
     A mean over such a systematic sample is nearer to the mean of all than one over a random sample is.
     """
-    if count >= len(values):
-        return np.arange(len(values))
+    if count >= len(values) or not values.size:
+        return np.arange(min(count, len(values)))
     centred = values - values.mean(axis=0)
     largest = abs(centred).max(axis=0)
     scaled = centred / np.where(largest > 0, largest, 1)

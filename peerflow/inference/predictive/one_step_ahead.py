@@ -26,7 +26,12 @@ def predictions_of(draws: FilteredDraws, threads: int, client: Any) -> Floats:
     """Return a row for each prediction, from draws that are spread evenly along the chains."""
     chosen = np.unique(np.linspace(0, len(draws.values) - 1, _DRAWS).astype(int))
     parts = np.array_split(chosen, _TASKS)
-    return np.vstack(share_with_progress("predicting", partial(_predict, draws), parts, threads, client))
+    found = np.empty((len(chosen) * _PREDICTIONS_EACH, len(draws.likelihood.problem.observations.rows)))
+    for subproblem, own in draws.communities():
+        if len(subproblem.rows):
+            predictions = share_with_progress("predicting", partial(_predict, own), parts, threads, client)
+            found[:, subproblem.rows] = np.vstack(predictions)
+    return found
 
 
 def _predict(draws: FilteredDraws, rows: Ints) -> Floats:

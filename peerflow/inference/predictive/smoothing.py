@@ -28,6 +28,14 @@ _STREAM = 2**31 + 7
 
 def smoothed_states(draws: FilteredDraws, times: Floats, threads: int, client: Any) -> Floats:
     """Return the mean and the limits of the credible interval, of shape (3, times, slots)."""
+    table = draws.likelihood.problem.setting.setup.table
+    found = np.empty((3, len(times), table.slots))
+    for subproblem, own in draws.communities():
+        found[..., subproblem.places_among(table.slots, table.groups)] = _of_community(own, times, threads, client)
+    return found
+
+
+def _of_community(draws: FilteredDraws, times: Floats, threads: int, client: Any) -> Floats:
     rows = representative_rows(draws.values, _DRAWS_BY_PARTICLES if draws.particles else _DRAWS)
     numbers = len(rows) * len(times) * draws.likelihood.problem.setting.setup.table.slots
     work = partial(_smooth, draws, times, int(np.clip(_MOST_NUMBERS // numbers, 1, _STATES_EACH)))
@@ -62,7 +70,7 @@ def _distributions(draws: FilteredDraws, rows: Ints) -> Iterator[Sequence[Weight
     if likelihood.is_noisy:
         for row in rows.tolist():
             with draws.steps(row) as steps:
-                yield _ancestral_paths(steps)
+                yield _paths_by_block(steps) if likelihood.method.is_approximate else _ancestral_paths(steps)
     elif job.random:
         exact = ExactSmoother(setting.setup, likelihood.observation_times)
         for row in rows.tolist():
@@ -88,6 +96,24 @@ def _ancestral_paths(steps: Iterable[FilterStep]) -> list[WeightedStates]:
     for particles, parents in generations[::-1]:
         found.append(particles._replace(weights=weights))
         weights = np.bincount(parents, weights, len(weights)).astype(float)
+    return found[::-1]
+
+
+def _paths_by_block(steps: Iterable[FilterStep]) -> list[WeightedStates]:
+    """The same for a block filter, whose particles have even weights, and a line of descent for each slot."""
+    generations = []
+    for step in steps:
+        assert isinstance(step.filtered, WeightedStates)
+        assert step.parents is not None
+        generations.append((step.filtered, step.parents))
+    slots = generations[0][1].shape[1]  # The first state has no flows yet.
+    lines = np.tile(np.arange(len(generations[0][1]))[:, None], slots)
+    found = []
+    for particles, parents in generations[::-1]:
+        states = np.zeros_like(particles.states)
+        states[:, :slots] = np.take_along_axis(particles.states[:, :slots], lines, axis=0)
+        found.append(particles._replace(states=states))
+        lines = np.take_along_axis(parents[:, :slots], lines, axis=0)
     return found[::-1]
 
 

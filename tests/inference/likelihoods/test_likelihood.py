@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 import peerflow as pf
-from peerflow.inference.likelihoods.particle_filter import systematic_resample
+from peerflow.inference.likelihoods.filtering import systematic_resample
 from peerflow.simulation.observing.distributions import DISTRIBUTIONS
 from tests.inference.cases import EYAM, MIXED, OF_MIXED, SIS, SLOW_ABM, STOCKS
 from tests.master_oracle import MasterEquation
