@@ -13,7 +13,7 @@ from peerflow.jit.codegen import FIRST_PARAMETER, code_of
 from peerflow.jit.compiler import inlined, subroutine
 from peerflow.jit.intrinsics import call_address
 from peerflow.jit.machine_code import Address, address_for
-from peerflow.jit.memory import copy, private_zeros
+from peerflow.jit.memory import clear, copy, private_zeros
 from peerflow.model.arrays import Floats, Ints, Records
 from peerflow.model.expressions.program import Program
 from peerflow.numerics.runge_kutta import (
@@ -35,7 +35,7 @@ negative rate; or with equations that need too many steps, or a number that is n
 _SEGMENT = np.dtype(
     [(name, np.int64) for name in ("slopes", "pull_back", "size", "slots", "flows", "parameters", "varying")]
     + [(name, np.int64) for name in ("inputs", "is_first", "first_step", "steps", "first_point")]
-    + [(name, np.float64) for name in ("start", "stop", "latest", "unit", "small")]
+    + [(name, np.float64) for name in ("start", "stop", "latest", "unit", "small", "reach")]
 )
 _CURSOR = np.dtype(
     [(name, np.int64) for name in ("segment", "step", "point", "written")]
@@ -45,6 +45,9 @@ _SPARE_STEPS = 5_000
 _STEPS_FOR_A_SEGMENT = 20
 _MOST_KEPT = 30_000_000
 _STAGES = 6
+_FIRST_ITERATIONS = 3
+_STIRRING = 0.05
+_GOLDEN = 0.6180339887
 _NEGATIVE = 1e-5
 """A count or a flow that is further below 0 than this share of the largest is more than the solver's error."""
 
@@ -67,6 +70,8 @@ class CompiledEquations(NamedTuple):
     """An entry's error may be the relative tolerance times this, whatever its size."""
     small: float
     """Or, if that is less, this many times the relative tolerance times its size."""
+    reach: float
+    """The most that a step may be, times the largest eigenvalue of the counts' Jacobian."""
 
 
 class Segment(NamedTuple):
@@ -100,6 +105,8 @@ class AdjointSolver(NamedTuple):
     points: Floats
     adjoints: Floats
     """Of shape (7, size + varying): for each stage, and last for the step's end."""
+    eigenvector: Floats
+    """Of the transposed Jacobian, as far as the power method has found it. It is 0 after the counts."""
     sums: Floats
     """The derivatives by the parameters so far."""
 
@@ -127,6 +134,7 @@ def new_solver(segments: Sequence[Segment], inputs: Ints, rtol: float) -> Adjoin
         spans=np.empty((steps, 2)),
         points=np.empty(min((_STAGES * steps + len(segments)) * size, _MOST_KEPT)),
         adjoints=private_zeros((_STAGES + 1, size + parameters)),
+        eigenvector=private_zeros(size),
         sums=private_zeros(parameters),
     )
 
@@ -153,6 +161,9 @@ def solve_segment(solver: AdjointSolver, number: int, values: Floats, out: int) 
     segment.first_point = cursor.written = cursor.point
     if segment.is_first:
         cursor.length = segment.stop - segment.start
+        clear(solver.eigenvector)
+        for _ in range(_FIRST_ITERATIONS):
+            _largest_eigenvalue(solver, segment.start, stages.start)
     time = segment.start
     growth = MOST_GROWTH
     if cursor.point + size > len(solver.points):
@@ -164,7 +175,8 @@ def solve_segment(solver: AdjointSolver, number: int, values: Floats, out: int) 
         if cursor.step == len(solver.spans) or cursor.point + (_STAGES + 1) * size > len(solver.points):
             break
         left = segment.stop - time
-        length = left / max(np.ceil(left / cursor.length), 1.0)  # Equal steps, so that the last is no stub.
+        longest = min(cursor.length, segment.reach / _largest_eigenvalue(solver, time, stages.start))
+        length = left / max(np.ceil(left / longest), 1.0)  # Equal steps, so that the last is no stub.
         cursor.written = cursor.point + size
         _try_step(solver, stages, time, length)
         error = error_norm(stages, size, length, tolerance)
@@ -208,6 +220,29 @@ def pull_back_segment(solver: AdjointSolver, number: int, values: Floats, adjoin
         adjoints[solver.inputs[segment.inputs + index]] += last[index]
     for index in range(segment.varying):
         adjoints[solver.inputs[segment.inputs + size + index]] += solver.sums[index]
+
+
+@subroutine
+def _largest_eigenvalue(solver: AdjointSolver, time: float, point: Floats) -> float:
+    """Take a step of the power method, and return its estimate, or nearly 0.
+
+    At rest, the error is small however long a step is. But the derivatives of an unstable step are not.
+    """
+    segment = solver.segments[solver.cursor[0].segment]
+    vector = solver.eigenvector
+    product = solver.adjoints[0]
+    before = after = 0.0
+    for slot in range(segment.slots):  # A little of every direction, in case another eigenvalue overtakes.
+        vector[slot] += _STIRRING * (slot * _GOLDEN % 1 - 0.4) / segment.slots
+        before += abs(vector[slot])
+    solver.clock[0] = min(time, segment.latest)
+    call_address(segment.pull_back, (point, vector, solver.constants, point, solver.clock, product))
+    for slot in range(segment.slots):
+        after += abs(product[slot])
+    is_usable = 0 < after < np.inf
+    for slot in range(segment.slots):
+        vector[slot] = product[slot] / after if is_usable else 0.0
+    return after / before if is_usable else 1e-300
 
 
 @inlined

@@ -21,6 +21,8 @@ _MOST_STEPS = 40_000
 """In a block's graph. LLVM's time grows faster than the code."""
 _SMALL_COUNT = 1e-3
 """In people. The error of a smaller count is held to less than that of this one."""
+_REACH = 2.5
+"""Well inside the stability limit of the steps."""
 _LOOSER = 100.0
 """By so much, a smaller count's relative error may exceed the tolerance."""
 
@@ -117,6 +119,7 @@ def equations_of(model: ModelGraph, block: Block, tallies: Sequence[Tally], has_
         varying=len(varying),
         unit=(1.0 if has_noise else _SMALL_COUNT) / model.setup.scale,
         small=np.inf if has_noise else _LOOSER,
+        reach=_REACH / 2 if has_noise else _REACH,  # A covariance decays twice as fast as the counts.
     )
     return BlockEquations(compiled, list(places))
 

@@ -91,11 +91,21 @@ class NoUTurnSampler(NamedTuple):
                 positions[made] = self._after_jump(state, positions[made], rng)
         trace = {name: statistics[name] for name in ("accepted", "step_size", "energy", "leapfrogs", "diverging")}
         trace["unconstrained"] = self._parametrisation(state).unconstrained(positions[1:])
-        faults = np.count_nonzero(statistics["ending"] == NOT_ALLOWED)
-        trace |= _arrays(faults=[faults], fault=[self._fault_at(state, trajectory.failed) if faults else ""])
+        are_faults = statistics["ending"] == NOT_ALLOWED
+        fault = self._fault_at(state, trajectory.failed) if are_faults.any() else ""
+        if not fault:  # Then it was the solver's error that made a count negative.
+            trace["diverging"] = trace["diverging"] | are_faults
+        trace |= _arrays(faults=[are_faults.sum() if fault else 0], fault=[fault])
         if not state["is_adapting"]:
-            trace["log_likelihood"] = self.compiled.at(self.uncertain.values(trace["unconstrained"])).logs
+            trace["log_likelihood"] = self._log_likelihoods(self.uncertain.values(trace["unconstrained"]))
         return state | {"position": positions[-1]}, trace
+
+    def _log_likelihoods(self, values: Floats) -> Floats:
+        """Return them in full precision. That may take more steps than the compiled solver has room for."""
+        found = self.compiled.at(values).logs
+        for row in np.flatnonzero(found == -np.inf):
+            found[row] = self.likelihood.by_filter(values[row])
+        return found
 
     def _after_jump(self, state: Arrays, position: Floats, rng: np.random.Generator) -> Floats:
         """The modes were found without any centring."""
@@ -182,8 +192,7 @@ class NoUTurnSampler(NamedTuple):
     def _fault_at(self, state: Arrays, position: Floats) -> str:
         with np.errstate(all="ignore"):
             values = self.uncertain.values(self._parametrisation(state).unconstrained(position))
-        fault = self.uncertain.fault_in(values) or self.likelihood.evaluate(values).fault
-        return fault or "a rate or a count is negative."
+        return self.uncertain.fault_in(values) or self.likelihood.evaluate(values).fault
 
 
 def new_nuts(likelihood: LogLikelihood, uncertain: UncertainValues, seed: int, threads: int) -> NoUTurnSampler:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.inference.gradients.adjoint import SOUND, UNSOLVED
+from peerflow.inference.gradients.adjoint import NOT_ALLOWED, SOUND, UNSOLVED
 from peerflow.inference.gradients.tape import Composition, log_density_at
 from peerflow.jit.compiler import inlined, large_kernel, subroutine
 from peerflow.jit.memory import clear, copy, private_zeros
@@ -45,7 +45,7 @@ class Trajectory(NamedTuple):
     gradient: Floats
     stream: Ints
     failed: Floats
-    """The last position at which an evaluation did not end soundly."""
+    """The last position at which the model made no sense."""
 
 
 class Transitions(NamedTuple):
@@ -158,8 +158,9 @@ def _evaluate(target: Composition, trajectory: Trajectory, point: Floats) -> int
     position = point[_POSITION, : len(gradient)]
     point[_SCALARS, _LOG_DENSITY], ending = log_density_at(target, position, gradient)
     clear(point[_GRADIENT])
-    if ending != SOUND:
+    if ending == NOT_ALLOWED:
         copy(position, trajectory.failed)
+    if ending != SOUND:
         return ending
     for index, row in enumerate(trajectory.root):
         _add_multiple(gradient[index], row, point[_GRADIENT])

@@ -120,6 +120,16 @@ def test_a_bend_has_a_gradient_in_the_ode_alone():
         _likelihood(*case, "linear-noise").compiled()
 
 
+def test_the_gradient_stays_right_while_the_solution_rests():
+    """From its equilibrium, U = 1000 (1 - q / beta) at all late times."""
+    model = _sis(compartments={"S": 500, "U": 500}, parameters={"beta": 2})
+    likelihood = _likelihood(*_case(model, "poisson(U)", data={"time": [200], "n": [510]}))
+    loose = CompiledDensity(likelihood.compiled().prior, likelihood.compiled().likelihood, 1e-4)
+    by_users = 510 / 500 - 1
+    found = loose.at(np.array([[2, 1, 0.4]]), gradients=True)
+    assert found.gradients[0] == pytest.approx([250 * by_users, -500 * by_users, 0], rel=1e-6)
+
+
 def test_independent_towns_share_their_code_and_survive_pickling():
     likelihood = _likelihood(*CASES["independent towns"])
     compiled = likelihood.compiled()
