@@ -32,6 +32,7 @@ WORKLOADS = (
     "communities",
     "calibration",
     "hierarchical",
+    "checking",
     "waves",
     "hubs",
     "changing",

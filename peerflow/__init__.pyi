@@ -23,6 +23,8 @@ from .formats.models.model_file import load as load
 from .formats.models.model_file import models as models
 from .formats.models.stratification import split as split
 from .inference.checks.check import check as check
+from .inference.checks.compare_models import compare_models as compare_models
+from .inference.checks.to_arviz import to_arviz as to_arviz
 from .inference.fits.fit import fit as fit
 from .inference.likelihoods.likelihood import likelihood as likelihood
 from .inference.posteriors.forecast import forecast as forecast

@@ -251,6 +251,39 @@ def forecast(cell):
     assert has_mean(users_in(result["U"]), reference.master(END) @ reference.users)
 
 
+def with_known_beta(cell, observed):
+    """Return a cell by the method whose turn it is, and a posterior whose prior leaves no doubt."""
+    methods = ["abm", "ssa", "tau", "ode"]
+    if cell.name not in ("time", "threshold"):  # There, the thousand likelihoods of a bridge would take minutes.
+        methods += ["exact", "linear-noise", "pair"]
+    lacks = {own.method: own.lacks for own in SUPPORT if own.function == "posterior"}
+    able = [method for method in methods if not features_of(cell.model).intersection(lacks[method])]
+    cell = Cell(cell.name, cell.method or able[list(CASES).index(cell.name) % len(able)])
+    keys = {"priors": {"beta": f"uniform({BETA - 1e-6}, {BETA + 1e-6})"}, "method": cell.method, "chains": 1}
+    keys |= cell.on_network | ({"particles": 20, "samples": 200} if cell.is_random else {"samples": 40})
+    return cell, pf.posterior(cell.model, **observed, **keys, **ONE)
+
+
+def check(cell):
+    """The data say next to nothing, so the smoothed states follow the model's own course. Replicates always do."""
+    cell, found = with_known_beta(cell, OBSERVED | {"observe": {"y": "normal(total(U), 100)"}})
+    smoothed = checked(found)["smoothed"].sel(compartment="U", time=TIMES[0]).sum()
+    assert float(smoothed) == pytest.approx(cell.users(TIMES[0]), abs=Z * 2 / 50**0.5 if cell.is_random else 0.02)
+    level = checked(pf.check(with_known_beta(cell, OBSERVED)[1], replicates=10_000, **ONE)).sel(statistic="y: level")
+    exact = Cell(cell.name, "ssa") if cell.method == "linear-noise" else cell
+    assert level["observed"] == np.mean(SEEN)
+    assert float(level["replicated"]) == pytest.approx(np.mean([*map(exact.users, TIMES)]), abs=Z * 2 / 100)
+
+
+def compare_models(cell):
+    """With one value of beta, the evidence is its likelihood. So is the elpd, unless that is estimated by particles."""
+    cell, found = with_known_beta(cell, OBSERVED)
+    result = checked(pf.compare_models({"one": found, "other": found}, **ONE)).sel(model="one")
+    error = Z * float(result["log_evidence_standard_error"]) + cell.tolerance
+    assert float(result["log_evidence"]) == pytest.approx(cell.log_likelihood(), abs=error)
+    assert float(result["elpd"]) == pytest.approx(cell.log_likelihood(), abs=0.15 if cell.is_random else cell.tolerance)
+
+
 def compare(cell):
     result = checked(pf.compare(cell.model, times=TIMES, **RUNS)).sel(time=END)
     assert close(pf.select(result["users_mean"], method="ode"), Cell(cell.name, "ode").users())
@@ -328,7 +361,8 @@ def cells():
         for column, name in enumerate(CASES):
             lacking = features_of(cached_case(name, 4)[0]).intersection(support.lacks)
             is_quick = lacking or (
-                column == row % len(CASES) and support.function not in ("fit", "posterior", "forecast")
+                column == row % len(CASES)
+                and support.function not in ("fit", "posterior", "forecast", "check", "compare_models")
             )
             label = "-".join(filter(None, [support.function, support.method, "waves" * support.of_waves, name]))
             yield pytest.param(support, name, lacking, id=label, marks=[] if is_quick else [pytest.mark.slow])
@@ -356,7 +390,7 @@ def test_the_cases_have_every_feature():
 
 def test_every_function_that_takes_a_model_is_declared():
     others = {"Model", "ModelError", "abm", "contact_matrix", "load", "models", "network", "split", "reproduce"}
-    of_results = {"plot", "rerun", "save", "select", "table"}
+    of_results = {"plot", "rerun", "save", "select", "table", "to_arviz"}
     assert {support.function for support in SUPPORT} == set(pf.__all__) - others - of_results
 
 

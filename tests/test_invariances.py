@@ -156,6 +156,20 @@ def waves(study):
     return numbers_in(pf.likelihood(study.model, data, **study.tied, **study.options), "conditional")
 
 
+def check(study):
+    posterior = study.posterior()
+    return np.append(numbers_in(posterior, "smoothed"), numbers_in(pf.check(posterior), "observed"))
+
+
+def compare_models(study):
+    return numbers_in(pf.compare_models(dict.fromkeys("ab", study.posterior()), **ONE), "log_evidence", "elpd")
+
+
+def synthetic_data(study):
+    observe = {"y": "normal(U, 0.1)", "z": "normal(lull * beta * flow(stop), 0.1)"}
+    return numbers_in(pf.simulate(study.model, observe=observe, points=4, seed=1, **study.until), "observed")
+
+
 def forecast(study):
     variants = {"clinic": {"events": {"clinic": {"at": study.clock.time(36), "set": {"quit": 3}}}}}
     return numbers_in(
@@ -216,6 +230,9 @@ ANALYSES = {
     "likelihood-ssa": lambda study: study.likelihood("ssa", particles=50, runs=2, **ONE),
     "waves": waves,
     "posterior": lambda study: numbers_in(study.posterior(), "quit"),
+    "check": check,
+    "compare_models": compare_models,
+    "synthetic_data": synthetic_data,
     "forecast": forecast,
     "draws": from_draws,
 }
@@ -227,6 +244,8 @@ SLOW = (
     "persistence",
     "compare",
     "posterior",
+    "check",
+    "compare_models",
     "forecast",
     "draws",
     "maximum_likelihood",

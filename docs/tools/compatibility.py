@@ -57,6 +57,8 @@ def declarations() -> list[Support]:
             found.append(Support(name, None, survey.LACKS, _options_of(name), of_waves=True))
     found += [Support("forecast", name, lacks, _options_of("forecast")) for name, lacks in likelihoods.items()]
     without_methods: dict[str, Lacks] = {
+        "check": {},
+        "compare_models": {},
         "compare": {},
         "converge": {},
         "experiment": {},

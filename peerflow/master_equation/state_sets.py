@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.jit.compiler import inlined, large_kernel
+from peerflow.jit.compiler import inlined, large_kernel, subroutine
 from peerflow.jit.memory import clear, copy
 from peerflow.jit.rates import Rates, evaluate, scale_of, total_and_fault
 from peerflow.master_equation.states import places_among
@@ -88,6 +88,21 @@ def _leading_to(goals: Flags, targets: Ints) -> Flags:
 
 @large_kernel("the exact filter")
 def carry(
+    state_set: StateSet,
+    workspace: Workspace,
+    rates: Rates,
+    parameters: Floats,
+    chances: Floats,
+    duration: float,
+    tail: float,
+    work: float,
+) -> float:
+    """Do what `carry_in_kernel` does, for Python. A kernel that comes from the disk cache cannot be part of another."""
+    return carry_in_kernel(state_set, workspace, rates, parameters, chances, duration, tail, work)
+
+
+@subroutine
+def carry_in_kernel(
     state_set: StateSet,
     workspace: Workspace,
     rates: Rates,

@@ -30,6 +30,8 @@ _NEVER_EMPTY = (
     "scenario",
     "intervention",
     "method",
+    "model",
+    "statistic",
     "name",
     "parameter",
     "person",

@@ -48,6 +48,8 @@ class Kind:
     """Those with which `function` makes a result again."""
     varied: str | None = None
     """The option that names parameters without one value, which the report then leaves out."""
+    has_one_model: bool = True
+    """Whether its report describes the model in its `attrs`."""
     flags: Mapping[str, Flag | None] = field(default_factory=dict)
     """For the function's own arguments. Its shared options bring theirs, which one here replaces, or None removes."""
     prints_csv: bool = False

@@ -31,7 +31,7 @@ def page_of(result: Dataset) -> bytes:
         setting.append("In the summary, a number that is not broken down by group still refers to the whole community.")
     page = environment.from_string(template).render(
         title=title_of(result),
-        model=model,
+        model=model if kind.has_one_model else None,
         setting=setting,
         table=kind.table(result),
         pictures=[(section.title, _as_base64(section)) for section in sections_of(result)],

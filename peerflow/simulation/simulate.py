@@ -4,17 +4,23 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
+import numpy as np
+
 from peerflow.formats.models.model_file import ModelLike
+from peerflow.model import values
 from peerflow.model.arrays import Floats
-from peerflow.model.errors import Caveat, held_warnings, info, warn
+from peerflow.model.errors import Caveat, ModelError, about, held_warnings, info, warn
 from peerflow.model.time.model_times import notes_on_idle_times
 from peerflow.results.datasets import annotated, labelled, refuse_names
-from peerflow.simulation.arguments.options import Method, RunOptions
+from peerflow.results.provenance import provenance
+from peerflow.runtime.output import Output
+from peerflow.simulation.arguments.options import OPTIONS_OF, Method, RunOptions
 from peerflow.simulation.arguments.signatures import takes_options
 from peerflow.simulation.cautions import notes_on_extinct
 from peerflow.simulation.execution import make_runs
 from peerflow.simulation.job import Job, new_job
 from peerflow.simulation.log import log_variables, node_labels
+from peerflow.simulation.observing.synthetic_data import OBSERVED_NAMES, ObservedSeries, read_series
 from peerflow.simulation.setting import Setting
 from peerflow.simulation.summaries import summarised
 
@@ -25,13 +31,17 @@ _MOST_RISKS = 50_000_000
 
 
 @takes_options(defaults={"flows": False})
-def simulate(model: ModelLike, method: Method = "ode", **options: Unpack[RunOptions]) -> "xarray.Dataset":
+def simulate(
+    model: ModelLike, method: Method = "ode", *, observe: Mapping[str, str] | None = None, **options: Unpack[RunOptions]
+) -> "xarray.Dataset":
     """Run a model from time 0, and return a variable for each compartment, definition and changing parameter.
 
     Args:
         model: A `Model`, a catalog name or a path.
         method: "ode" (adaptive), "dp5" (fixed step), "ssa" (Gillespie), "tau" (tau-leaping), "abm" (agent-based, on a
             network) or "pair" (a network's pair approximation, which adds each `person`'s `risk` of using).
+        observe: Adds synthetic data, as `observed` over `series`. Each series has a distribution, as in `likelihood`,
+            such as "binomial(U, 0.4)". A flow is counted since the time before. Every method then takes `seed`.
         end: The last time; 100 by default.
         points: How many evenly spaced output times, with 0 and `end`; 101 by default.
         times: The output times themselves, in place of `points`.
@@ -64,14 +74,36 @@ def simulate(model: ModelLike, method: Method = "ode", **options: Unpack[RunOpti
         exposure: "share" (the default), "count" or "per-tie".
         weight: The tie attribute that holds a tie's strength, or None to count all ties alike.
     """
-    job = new_job(model, method, options)
+    job = new_job(model, method, options) if observe is None else _observed_job(model, method, observe, options)
     refuse_names(job.model, job.dimensions)
+    series = None if observe is None else read_series(job.model, observe)
     settings = [job.setting()]
-    return result_of(job, settings, settings[0].setup.parameters[None], job.provenance(settings))
+    attrs = job.provenance(settings)
+    if series:  # A deterministic method would not record it.
+        attrs["seed"] = provenance(job.model, {}, job.seed)["seed"]
+    return result_of(job, settings, settings[0].setup.parameters[None], attrs, series=series)
+
+
+def _observed_job(model: ModelLike, method: str, observe: object, options: Mapping[str, Any]) -> Job:
+    """It has a seed, whatever the method."""
+    takes_seed = "draws" in options or "seed" in OPTIONS_OF[values.choice("method", method, OPTIONS_OF)]
+    job = new_job(model, method, {name: own for name, own in options.items() if takes_seed or name != "seed"})
+    if job.summary:
+        raise ModelError("observe needs the runs themselves, and summary keeps none. Leave out one of them.")
+    refuse_names(job.model, OBSERVED_NAMES)
+    if not takes_seed:
+        job = replace(job, seed=values.checked_seed(options.get("seed", job.checkpoint and job.checkpoint.seed)))
+    with about("observe"):
+        return job.with_options({"observe": dict(values.table(observe))})
 
 
 def result_of(
-    job: Job, settings: Sequence[Setting], sets: Floats, attrs: Mapping[str, Any], axes: Mapping[str, Any] | None = None
+    job: Job,
+    settings: Sequence[Setting],
+    sets: Floats,
+    attrs: Mapping[str, Any],
+    axes: Mapping[str, Any] | None = None,
+    series: ObservedSeries | None = None,
 ) -> "xarray.Dataset":
     setup = settings[0].setup
     job.claim_checkpoint(attrs)
@@ -82,16 +114,35 @@ def result_of(
         return job.with_draws(annotated(result, idle + notes_on_extinct(setup, each)))
     job, notes = _keeping_risk(job, settings, len(sets))
     with held_warnings() as cautions:
-        output = make_runs(job, settings, sets)
+        output = make_runs(series.recording(job) if series else job, settings, sets)
     for message, _ in cautions:
         warn(message, Caveat)
         notes.append(message)
-    result = labelled([setting.setup for setting in settings], output, job.random, attrs, axes, each, bool(job.draws))
+    shown = _as_asked(job, output) if series else output
+    result = labelled([setting.setup for setting in settings], shown, job.random, attrs, axes, each, bool(job.draws))
+    if series:
+        result = _with_observed(result, series, series.sampled(job, setup, output, each))
+        notes += series.notes
     if job.log:
         result = result.assign(log_variables(job.model, output.log, settings[0].agents))
     if job.risk:
-        result = _with_risk(result, output.risk, settings[0], job.model.using[0])
+        result = _with_risk(result, shown.risk, settings[0], job.model.using[0])
     return job.with_draws(annotated(result, idle + notes, never_nan=job.model.compartments))
+
+
+def _as_asked(job: Job, output: Output) -> Output:
+    """Leave out what was recorded only so that observations could be made."""
+    shown = np.searchsorted(output.times, job.times)
+    arrays = {name: getattr(output, name)[:, shown] for name in ("states", "flows", "values", "risk", "ties")}
+    return output._replace(times=job.times, **arrays | ({} if job.flows else {"flows": arrays["flows"][..., :0]}))
+
+
+def _with_observed(result: "xarray.Dataset", series: ObservedSeries, observed: Floats) -> "xarray.Dataset":
+    if taken := [name for name in OBSERVED_NAMES if name in result.variables]:
+        raise ModelError(f'with observe, the result needs the name "{taken[0]}" for itself. Rename it in the model.')
+    over = [name for name in ("run", "time") if name in result.dims] + ["group"] * series.is_by_group
+    variable = (*over, "series"), observed.reshape(*(result.sizes[name] for name in over), -1)
+    return result.assign(observed=variable).assign_coords(series=list(series.formulas))
 
 
 def _keeping_risk(job: Job, settings: Sequence[Setting], sets: int) -> tuple[Job, list[str]]:

@@ -93,6 +93,7 @@ CROWDED_CALLS = {
         **SEEN,
     ),
     "check": lambda: pf.check(crowded("posterior")),
+    "compare_models": lambda: pf.compare_models(dict.fromkeys(DISTRICTS[:3], crowded("posterior")), seed=1),
     "forecast": lambda: pf.forecast(crowded("posterior"), variants=VARIANTS, runs=20, points=9, seed=1),
     "control": lambda: pf.control(WORDY, {QUIT: (1, 2)}, f"{USE} + {QUIT}^2 / 9", end=1, points=5),
     "scenarios": lambda: pf.scenarios(MANY, VARIANTS, parameters=UNEVEN, population=120, **FEW),

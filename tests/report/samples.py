@@ -54,6 +54,7 @@ CALLS = {
         **SEEN,
     ),
     "check": lambda: pf.check(sample("posterior")),
+    "compare_models": lambda: pf.compare_models({"one": sample("posterior"), "other": sample("posterior")}, seed=1),
     "forecast": lambda: pf.forecast(sample("posterior"), variants={"help": VARIANTS["help"]}, runs=9, points=5, seed=1),
     "control": lambda: pf.control(SCHOOL, {"quit": (1, 2)}, "total(V) + quit^2 / 9", end=1, points=5),
     "scenarios": lambda: pf.scenarios(TAUGHT, VARIANTS, population=12, **FEW | {"runs": 50}),

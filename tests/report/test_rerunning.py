@@ -75,6 +75,12 @@ CALLS = {
     "most likely": lambda: pf.fit(sis(), free=["beta"], method="ssa", population=20, **SURVEYS),
     "posterior": lambda: pf.posterior(GROUPED, priors=PRIORS, network="ties.csv", particles=20, **SURVEYS, **BRIEF),
     "check": lambda: pf.check(pf.posterior(sis(), priors=PRIORS, population=20, **SURVEYS, **BRIEF), replicates=500),
+    "compare_models": lambda: pf.compare_models(
+        {
+            "mixed": pf.posterior(sis(), priors=PRIORS, method="ode", population=20, **SURVEYS, **BRIEF),
+            "tied": pf.posterior(sis(), priors=PRIORS, method="pair", network="ties.csv", **SURVEYS, **BRIEF),
+        }
+    ),
     "forecast": lambda: pf.forecast(
         pf.posterior(sis(), priors=PRIORS, population=20, parameters={"quit": 2}, **SURVEYS, **BRIEF),
         variants={"slow": {"parameters": {"beta": 1}}, "late": {"events": {"e": {"at": 3, "set": {"quit": 9}}}}},

@@ -65,7 +65,7 @@ def _of_xarray(source: Any) -> Any:
     if hasattr(source, "data_vars"):
         return source.to_dataframe()
     if source.ndim > 2:
-        return source.to_dataframe(source.name or "value")
+        return source.to_dataframe("value" if "series" in source.dims else source.name or "value")
     return (source.transpose(time, ...) if time else source).to_pandas()
 
 

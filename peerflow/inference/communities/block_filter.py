@@ -97,12 +97,12 @@ class BlockFilter:
         for place, operator in enumerate(at.operators):
             places.setdefault(blocks.of_observations[operator.number], []).append(place)
         chosen = np.tile(np.arange(len(self._even)), (blocks.of_groups.max() + 1, 1))
-        expected, variances = np.full((2, len(models)), np.nan)
+        expected, variances, pointwise = np.full((3, len(models)), np.nan)
         log_likelihood = 0.0
         effective = float(len(self._even))
         for block, own in places.items():
             summary, weights = reweighed([models[place] for place in own], parameters, predicted)
-            expected[own], variances[own] = summary.expected, summary.variances
+            expected[own], variances[own], pointwise[own] = summary.expected, summary.variances, summary.pointwise
             if summary.missed:
                 unknown = np.full(at.slots.shape[1], np.nan)
                 summary = StepSummary(-np.inf, expected, variances, unknown, summary.missed)
@@ -113,7 +113,9 @@ class BlockFilter:
         of_memory = np.array([blocks.of_observations[number] for number in at.remembered], np.int64)
         parents = chosen[np.append(self._of_slots, of_memory)].T
         states = np.take_along_axis(predicted.states, parents, axis=0)
-        summary = StepSummary(log_likelihood, expected, variances, states.mean(axis=0) @ at.slots, None, effective)
+        summary = StepSummary(
+            log_likelihood, expected, variances, states.mean(axis=0) @ at.slots, None, effective, pointwise
+        )
         return FilterStep(log_likelihood, predicted, predicted._replace(states=states), summary, parents)
 
 

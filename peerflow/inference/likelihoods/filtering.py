@@ -57,6 +57,8 @@ class StepSummary(NamedTuple):
     """One that cannot happen."""
     effective: float = np.nan
     """For particles, their effective sample size."""
+    pointwise: Floats | None = None
+    """The log-likelihood of each observation, given the earlier ones and those before it here."""
 
 
 class FilterStep(NamedTuple):
@@ -111,6 +113,7 @@ def reweighed(
     """Return a summary that lacks its `filtered_mean`, and the states' weights given the observations."""
     expected = np.empty(len(observation_models))
     variances = np.empty(len(observation_models))
+    pointwise = np.empty(len(observation_models))
     chances = predicted.weights
     weights = chances.copy()
     log_likelihood = 0.0
@@ -120,12 +123,12 @@ def reweighed(
         *arguments, densities = observation_model.read(parameters, predicted.states, predicted.values)
         means, spreads = observation.formula.distribution.moments(*arguments)
         expected[index], variances[index] = _mixed(chances, means, spreads)
-        gain = reweigh(weights, densities)
+        gain = pointwise[index] = reweigh(weights, densities)
         if gain == -np.inf:
             missed = missed or observation
         log_likelihood += gain
     effective = np.nan if missed else 1 / np.einsum("i,i", weights, weights)  # BLAS would start threads of its own.
-    return StepSummary(log_likelihood, expected, variances, np.zeros(0), missed, effective), weights
+    return StepSummary(log_likelihood, expected, variances, np.zeros(0), missed, effective, pointwise), weights
 
 
 @kernel

@@ -48,6 +48,7 @@ from peerflow.master_equation.state_sets import (
     StateSet,
     Workspace,
     carry,
+    carry_in_kernel,
     new_state_set,
     new_workspace,
 )
@@ -392,7 +393,7 @@ def _carried_and_weighed(data: _ExactLegs, leg: _ExactLeg, parameters: Floats) -
         if leg.duration > 0:
             set_time(data.rates, leg.begins)
             inside = leg.chances[: len(leg.chances) - 1]
-            lost = carry(
+            lost = carry_in_kernel(
                 leg.interval.state_set, leg.workspace, data.rates, parameters, inside, leg.duration, tail, data.work
             )
         chance = 0.0

@@ -139,7 +139,7 @@ def _updated(
     expected = np.empty(len(observation_models))
     variances = np.empty(len(observation_models))
     least = _CERTAIN * max(mean.sum(), 1)
-    log_likelihood = 0.0
+    pointwise = np.zeros(len(observation_models))
     missed = None
     for index, observation_model in enumerate(observation_models):
         expected[index], noise, gradient = _linearised(observation_model, parameters, predicted)
@@ -156,7 +156,7 @@ def _updated(
         is_uncertain = variance > least or noise > 0
         if is_uncertain and abs(surprise) < _FURTHEST * math.sqrt(variance) < math.inf:
             deviation = surprise / math.sqrt(variance)
-            log_likelihood -= (deviation**2 + math.log(2 * math.pi * variance)) / 2
+            pointwise[index] = -(deviation**2 + math.log(2 * math.pi * variance)) / 2
             mean = mean + shared / variance * surprise
             covariance = covariance - shared[:, None] * (shared / variance)
         elif is_uncertain or abs(surprise) > math.sqrt(least):
@@ -164,7 +164,8 @@ def _updated(
     if missed:
         return StepSummary(-np.inf, expected, variances, np.full(at.slots.shape[1], np.nan), missed), predicted
     mean = np.maximum(mean, 0)
-    return StepSummary(log_likelihood, expected, variances, mean @ at.slots), Gaussian(mean, covariance, values)
+    summary = StepSummary(float(pointwise.sum()), expected, variances, mean @ at.slots, pointwise=pointwise)
+    return summary, Gaussian(mean, covariance, values)
 
 
 def _linearised(

@@ -46,6 +46,7 @@ from peerflow.model.arrays import Floats, Ints
 from peerflow.model.definition.entries import attribute_of
 from peerflow.model.errors import ModelError
 from peerflow.model.parameters.free_values import FreeValue, checked_starts, models_at, told_apart
+from peerflow.model.parameters.uncertain_values import UncertainValues, read_priors
 from peerflow.model.stages import staging_of
 from peerflow.simulation.setting import Setting
 
@@ -329,6 +330,11 @@ def setting_at(problem: InferenceProblem, free_values: Sequence[FreeValue], valu
     if (starts == setup.start).all():
         return problem.setting.at(sets[0], setup.start)
     return problem.setting.at(sets[0], checked_starts(starts[0], problem.job.in_whole_people))
+
+
+def priors_for(problem: InferenceProblem, priors: object) -> UncertainValues:
+    uncertain = read_priors(problem.setting.setup, "priors", priors)
+    return uncertain.held_to("priors", fault_finder(problem, uncertain.free_values))
 
 
 def fault_finder(problem: InferenceProblem, free_values: Sequence[FreeValue]) -> Callable[[Floats], str | None]:

@@ -12,8 +12,8 @@ from peerflow.inference.gradients.scalar_graphs import NoGradient
 from peerflow.inference.likelihoods.likelihood_methods import OPTIONS_OF, MethodName
 from peerflow.inference.likelihoods.log_likelihood import (
     LogLikelihood,
-    fault_finder,
     new_log_likelihood,
+    priors_for,
 )
 from peerflow.inference.likelihoods.problem import InferenceProblem, new_problem
 from peerflow.inference.posteriors.diagnostics import (
@@ -33,7 +33,7 @@ from peerflow.inference.waves.wave_posterior import wave_posterior
 from peerflow.model import values
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import Caveat, ModelError, info, warn
-from peerflow.model.parameters.uncertain_values import UncertainValues, read_priors, step_lengths
+from peerflow.model.parameters.uncertain_values import UncertainValues, step_lengths
 from peerflow.results.datasets import annotated
 from peerflow.results.posterior_draws import SAMPLED
 from peerflow.runtime.blas_threads import one_blas_thread
@@ -165,8 +165,7 @@ def _kernel_for(
 def _likelihood_with_priors(
     problem: InferenceProblem, priors: object, method: str
 ) -> tuple[LogLikelihood, UncertainValues, list[str]]:
-    uncertain = read_priors(problem.setting.setup, "priors", priors)
-    uncertain = uncertain.held_to("priors", fault_finder(problem, uncertain.free_values))
+    uncertain = priors_for(problem, priors)
     refuse_own_names(uncertain.names)
     likelihood, notes = new_log_likelihood(
         problem, uncertain.free_values, method, uncertain.values(uncertain.own_unconstrained)

@@ -16,7 +16,13 @@ from peerflow.formats.tables.value_table import DERIVED
 from peerflow.inference.data_options import DataSource
 from peerflow.inference.likelihoods.filtering import values_set_in
 from peerflow.inference.likelihoods.likelihood_methods import particle_method_for
-from peerflow.inference.likelihoods.log_likelihood import FILTERS, LogLikelihood, new_log_likelihood, setting_at
+from peerflow.inference.likelihoods.log_likelihood import (
+    FILTERS,
+    LogLikelihood,
+    new_log_likelihood,
+    priors_for,
+    setting_at,
+)
 from peerflow.inference.likelihoods.observed_data import Observations
 from peerflow.inference.likelihoods.problem import InferenceProblem, new_problem
 from peerflow.inference.predictive.filtered_draws import FilteredDraws
@@ -27,11 +33,11 @@ from peerflow.model import values
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.errors import ModelError, held_warnings
 from peerflow.model.parameters.free_values import FreeValue
-from peerflow.model.parameters.uncertain_values import UncertainValues, step_lengths
+from peerflow.model.parameters.uncertain_values import UncertainValues, read_priors, step_lengths
 from peerflow.model.setup import Setup, apportion
 from peerflow.results.notes import NOTE_ATTRS
 from peerflow.results.posterior_draws import in_order, recorded_draws, with_walks_continued
-from peerflow.results.recorded import is_result, model_with_start, recorded_arguments
+from peerflow.results.recorded import is_result, model_with_start, options_of, recorded_arguments
 from peerflow.runtime.spells import spells_of
 from peerflow.simulation.arguments.options import NetworkOptions, StartOptions, picked
 from peerflow.simulation.ensemble import EnsembleState, state_at
@@ -70,6 +76,13 @@ class RecordedPosterior(NamedTuple):
     @property
     def free_values(self) -> list[FreeValue]:
         return self.uncertain.free_values
+
+    def priors(self) -> UncertainValues:
+        """Return the free values with their priors as the sampler had them: cut, where the model makes no sense."""
+        written = options_of(self.result)["priors"]
+        if self.survey:
+            return read_priors(self.survey.agents.setup, "priors", written)
+        return priors_for(self.problem, written)
 
     def continued(self, rows: Ints, rng: np.random.Generator) -> tuple["RecordedPosterior", Ints]:
         """Return it with a draw for each of some rows, in which the random walks go on; and where each now is."""

@@ -21,6 +21,7 @@ from peerflow.model.setup import Setup
 from peerflow.numerics.intervals import middle_of, with_interval
 from peerflow.results.datasets import label_attrs, over_slots, slot_axes
 from peerflow.results.posterior_draws import SAMPLED
+from peerflow.runtime.blas_threads import one_blas_thread
 from peerflow.simulation.cluster import connected
 from peerflow.simulation.job import Job
 
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 IN_EACH_GROUP = "in each group"
 
 
+@one_blas_thread()
 def with_predictions(result: "Dataset", draws: FilteredDraws, job: Job) -> tuple["Dataset", list[str], list[str]]:
     """Add `predicted`, `smoothed` and any derived values. Return cautions on the model's fit, and other notes, too."""
     problem = draws.likelihood.problem

@@ -11,6 +11,9 @@ from peerflow.inference.likelihoods.filtering import FilterStep
 from peerflow.inference.likelihoods.log_likelihood import LogLikelihood
 from peerflow.model.arrays import Floats, Ints
 
+_DRAWS_FOR_A_FILTER = 4
+_FEWEST_FILTERS = 16
+
 
 class FilteredDraws(NamedTuple):
     likelihood: LogLikelihood
@@ -24,6 +27,12 @@ class FilteredDraws(NamedTuple):
     @property
     def is_deterministic(self) -> bool:
         return "process noise" not in self.likelihood.method.supports
+
+    def rows_to_filter(self, most: int) -> Ints:
+        """Return a sample of the draws, whose filters cost little beside the chains that gave them."""
+        return representative_rows(
+            self.values, min(most, max(len(self.values) // _DRAWS_FOR_A_FILTER, _FEWEST_FILTERS))
+        )
 
     def steps(self, row: int) -> AbstractContextManager[Iterator[FilterStep]]:
         return self.likelihood.steps(self.values[row], self.particles, int(self.filter_seeds[row, 0]))

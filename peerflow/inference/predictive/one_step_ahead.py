@@ -16,29 +16,30 @@ from peerflow.simulation.cluster import share_with_progress
 from peerflow.simulation.ensemble import state_at
 from peerflow.simulation.setting import Setting
 
-_DRAWS = 240
-_PREDICTIONS_EACH = 16
+_DRAWS = 120
+_PREDICTIONS = 3_840
 _TASKS = 8
 _STREAM = 2**31 + 2
 
 
 def predictions_of(draws: FilteredDraws, threads: int, client: Any) -> Floats:
-    """Return a row for each prediction, from draws that are spread evenly along the chains."""
-    chosen = np.unique(np.linspace(0, len(draws.values) - 1, _DRAWS).astype(int))
-    parts = np.array_split(chosen, _TASKS)
-    found = np.empty((len(chosen) * _PREDICTIONS_EACH, len(draws.likelihood.problem.observations.rows)))
+    """Return a row for each prediction."""
+    chosen = draws.rows_to_filter(_DRAWS)
+    each = _PREDICTIONS // len(chosen)
+    parts = np.array_split(chosen, min(_TASKS, len(chosen)))
+    found = np.empty((len(chosen) * each, len(draws.likelihood.problem.observations.rows)))
     for subproblem, own in draws.communities():
         if len(subproblem.rows):
-            predictions = share_with_progress("predicting", partial(_predict, own), parts, threads, client)
+            predictions = share_with_progress("predicting", partial(_predict, own, each), parts, threads, client)
             found[:, subproblem.rows] = np.vstack(predictions)
     return found
 
 
-def _predict(draws: FilteredDraws, rows: Ints) -> Floats:
+def _predict(draws: FilteredDraws, count: int, rows: Ints) -> Floats:
     job, setting, _ = draws.likelihood.problem
     observation_models = observation_models_for(setting.setup, draws.likelihood.observation_times, are_whole=False)
     rng = np.random.default_rng(key_of(job.seed or 0, _STREAM, int(rows[0])))
-    return np.vstack([_predictions(draws, observation_models, row, _PREDICTIONS_EACH, rng) for row in rows.tolist()])
+    return np.vstack([_predictions(draws, observation_models, row, count, rng) for row in rows.tolist()])
 
 
 def _predictions(

@@ -8,7 +8,7 @@ import numpy as np
 
 from peerflow.inference.likelihoods.filtering import FilterStep, Gaussian, WeightedStates
 from peerflow.inference.predictive.exact_smoother import ExactSmoother
-from peerflow.inference.predictive.filtered_draws import FilteredDraws, representative_rows
+from peerflow.inference.predictive.filtered_draws import FilteredDraws
 from peerflow.inference.predictive.kalman_smoother import KalmanSmoother
 from peerflow.jit.xoshiro import key_of
 from peerflow.model.arrays import Floats, Ints
@@ -17,10 +17,10 @@ from peerflow.numerics.intervals import middle_of
 from peerflow.runtime.threads import raise_if_abandoned
 from peerflow.simulation.cluster import share_with_progress
 
-_DRAWS = 100
+_DRAWS = 64
 _DRAWS_BY_PARTICLES = 400
 """Particles share their early ancestors, so each draw gives little more than one path."""
-_STATES_EACH = 40
+_STATES = 4_000
 _MOST_NUMBERS = 10_000_000
 _TASKS = 2
 _STREAM = 2**31 + 7
@@ -36,10 +36,10 @@ def smoothed_states(draws: FilteredDraws, times: Floats, threads: int, client: A
 
 
 def _of_community(draws: FilteredDraws, times: Floats, threads: int, client: Any) -> Floats:
-    rows = representative_rows(draws.values, _DRAWS_BY_PARTICLES if draws.particles else _DRAWS)
+    rows = draws.rows_to_filter(_DRAWS_BY_PARTICLES if draws.particles else _DRAWS)
     numbers = len(rows) * len(times) * draws.likelihood.problem.setting.setup.table.slots
-    work = partial(_smooth, draws, times, int(np.clip(_MOST_NUMBERS // numbers, 1, _STATES_EACH)))
-    parts = share_with_progress("smoothing", work, np.array_split(rows, _TASKS), threads, client)
+    work = partial(_smooth, draws, times, max(min(_MOST_NUMBERS // numbers, _STATES // len(rows)), 1))
+    parts = share_with_progress("smoothing", work, np.array_split(rows, min(_TASKS, len(rows))), threads, client)
     means, samples = map(np.concatenate, zip(*parts, strict=True))
     found = middle_of(samples)
     found[0] = means.mean(axis=0)

@@ -42,6 +42,7 @@ KINDS = {
     "likelihood": Listing("likelihood", DATA, "Compute the log-likelihood of the observations."),
     "posterior": Listing("posterior", DATA, "Estimate a model's parameters from data, with their uncertainty."),
     "check": Listing("check", DATA, "Check whether a posterior's model fits its data."),
+    "compare_models": Listing("compare-models", DATA, "Find which of several posteriors the data favour."),
     "forecast": Listing("forecast", DATA, "Forecast from a posterior, beyond the last observation."),
     "scenarios": Listing("scenarios", PROGRAMMES, "Compare variants of a model with the baseline."),
     "control": Listing("control", PROGRAMMES, "Find the time-varying controls that minimise a cost."),

@@ -66,18 +66,19 @@ def _sections(result: Dataset) -> list[Section]:
     if result["significant"].any():
         keys.insert(1, line_key("Observed, and significantly different", **_FAILS))
     panels = [partial(_statistic, own=own) for own in _each(result)]
-    return [Section(title, panels, keys, "statistics", height=1.25, across=3 if has_waves(result) else 4)]
+    return [Section(title, panels, keys, "statistics", height=1.5, across=3 if has_waves(result) else 4)]
 
 
 def _statistic(axes: Axes, own: Dataset) -> None:
-    axes.fill_between([float(own["replicated_lower"]), float(own["replicated_upper"])], -0.5, 0.5, **_BAND)
+    axes.fill_between([float(own["replicated_lower"]), float(own["replicated_upper"])], -0.3, 0.3, **_BAND)
     axes.plot([float(own["replicated"])], [0], **_MEAN)
-    axes.plot([float(own["observed"])], [0], **(_FAILS if own["significant"] else _FITS))
+    axes.plot([float(own["observed"])], [1], **(_FAILS if own["significant"] else _FITS))
     axes.margins(x=0.1)
     axes.locator_params(axis="x", nbins=4)
-    title = f"{tidied(str(own['statistic'].item()), 40)}\np = {float(own['p_value']):.2g}"
-    axes.set(title=title, ylim=(-1, 1), yticks=[])
-    axes.spines["left"].set_visible(False)
+    label = tidied(str(own["statistic"].item()), 40)
+    axes.set(title=f"p = {float(own['p_value']):.2g}", xlabel=label, ylim=(-0.6, 1.6))
+    axes.set_yticks([0, 1], ["Model", "Data"])
+    axes.grid(False, axis="y")
 
 
 def _arguments(result: Dataset) -> dict[str, Any]:

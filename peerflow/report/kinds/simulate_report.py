@@ -42,7 +42,9 @@ from peerflow.report.wording import (
     name_of,
     users_label,
 )
-from peerflow.results.recorded import model_of
+from peerflow.results.recorded import model_of, options_of
+from peerflow.simulation.arguments.declarations import Flag
+from peerflow.simulation.observing.synthetic_data import read_series
 from peerflow.simulation.simulate import simulate
 from peerflow.simulation.summaries import STATISTICS
 
@@ -74,7 +76,21 @@ def _table(result: Dataset) -> TextTable:
 
 
 def _csv(result: Dataset) -> Dataset:
-    return only_over(result, ("entry",)) if "entry" in result.dims else without_risk(result)
+    return only_over(result, ("entry",)) if "entry" in result.dims else _with_series_spread(without_risk(result))
+
+
+def _has_series(result: Dataset) -> bool:
+    return "observed" in result and "observe" in options_of(result)
+
+
+def _with_series_spread(result: Dataset) -> Dataset:
+    """Return synthetic data with a column for each series. One whose name is taken gains "_observed"."""
+    if not _has_series(result):
+        return result
+    others = result.drop_dims("series")
+    taken = {*others.variables, *model_of(result).axes}
+    columns = {name: result["observed"].sel(series=name, drop=True) for name in result["series"].values.tolist()}
+    return others.assign({f"{name}_observed" if name in taken else name: own for name, own in columns.items()})
 
 
 def _tidy(result: Dataset) -> Dataset:
@@ -110,6 +126,10 @@ def _sections(result: Dataset) -> list[Section]:
         sections.append(_by_group(result, names))
     if defined := [name for name in model.definitions if name in result][:_MOST_DEFINITIONS]:
         sections.append(_definitions(result, defined, section))
+    if _has_series(result):
+        observed = {name: over_groups(result["observed"].sel(series=name)) for name in result["series"].values}
+        title = "Synthetic data" + (", summed over the groups" if "group" in result["observed"].dims else "")
+        sections.append(section(title, "observations", observed, "Observed value"))
     if "ties" in result and "ties" not in (*model.compartments, *model.definitions):
         ties = section("The number of ties", "ties", {"": result["ties"]}, "Ties")
         sections.append(ties._replace(of_everyone=True))
@@ -200,7 +220,12 @@ def _definitions(result: Dataset, names: list[str], section: Callable[..., Secti
 def run_dimensions(result: Dataset, *leading: str) -> Dimensions:
     """Return the dimensions of plain runs, which in a sweep come after those that are `leading`."""
     over_time = (*leading, "run", "statistic", "time")
+    observed = {}
+    if _has_series(result):
+        is_by_group = read_series(model_of(result), options_of(result)["observe"]).is_by_group
+        observed["observed"] = (*over_time, *["group"] * is_by_group, "series")
     return {
+        **observed,
         "flow": (*over_time, "group", "transition"),
         "risk": (*over_time, "person"),
         "ties": over_time,
@@ -289,4 +314,9 @@ KIND = Kind(
     csv=_csv,
     tidy=_tidy,
     prints_csv=True,
+    flags={
+        "observe": Flag(
+            "Add synthetic data: 'seen=binomial(U, 0.4)'. Repeatable.", "named_texts", metavar="SERIES=DISTRIBUTION"
+        )
+    },
 )

@@ -57,9 +57,18 @@ class ObservationDistribution(NamedTuple):
 
     def sample(self, rng: np.random.Generator, arguments: Floats) -> Floats:
         """Return a value for each column of arguments, or NaN if those are not allowed."""
-        are_allowed = np.all([own.allows(row) for own, row in zip(self.arguments, arguments, strict=True)], axis=0)
+        are_allowed = self.are_sound(arguments, are_whole=False)
         found = np.full(arguments.shape[1], np.nan)
         found[are_allowed] = self.sampler(rng, *arguments[:, are_allowed])
+        return found
+
+    def are_sound(self, arguments: Floats, are_whole: bool) -> Flags:
+        """Tell for each column of arguments whether a value can be drawn with them."""
+        found = np.ones(arguments.shape[1], bool)
+        for own, row in zip(self.arguments, arguments, strict=True):
+            found &= own.allows(row)
+            if are_whole and own.is_people:
+                found &= np.isclose(row, np.rint(row), rtol=0, atol=_SLACK)
         return found
 
     def fault_in(self, arguments: Floats, are_whole: bool) -> str:
