@@ -45,11 +45,11 @@ plugins:
             show_source: false
 
 nav:
-  - Start: [Overview: index.md, Installation: install.md, tutorial.md, notebooks.md, survey-study.md, gallery.md]
+  - Start: [Overview: index.md, Installation: install.md, tutorial.md, notebooks.md, survey-study.md, tennessee.md, gallery.md]
   - Write a model: [models.md, groups.md, files.md, calendar.md, suar.md, catalog.md]
   - Run it: [running.md, results.md, long-work.md]
   - Stochastic dynamics: [extinction.md, towns.md, comparing.md]
   - Use a network: [networks.md, experiments.md, pairs.md, ties.md, mesa.md]
-  - Fit to data: [fitting.md, posterior.md, checking.md, waves.md]
+  - Fit to data: [fitting.md, posterior.md, drift.md, checking.md, waves.md]
   - Analyse: [interventions.md, deterministic.md, sensitivity.md]
   - Look up: [reference.md, compatibility.md, api.md, examples.md, glossary.md, speed.md, architecture.md]
