@@ -32,7 +32,7 @@ CITY = pf.Model(
         "recover": "R -> S: recover * R",
     },
 )
-MONTHLY = {"users": "binomial(U, 0.2)", "admitted": "poisson(flow(treat))"}
+QUARTERLY = {"users": "binomial(U, 0.2)", "admitted": "poisson(flow(treat))"}
 
 
 def towns(sizes: Any, transitions: dict[str, str], betas: Any = 1.5, mixing: float = 0.0) -> pf.Model:
@@ -65,11 +65,11 @@ def twelve_towns(transitions: dict[str, str], count: int = 12) -> tuple[pf.Model
 
 
 def city_data(seed: int) -> dict[str, Any]:
-    months = np.arange(1, 61) / 12
-    run = pf.simulate(CITY, "ssa", times=months, flows=True, seed=seed).isel(run=0)
+    quarters = np.arange(1, 61) / 4
+    run = pf.simulate(CITY, "ssa", times=quarters, flows=True, seed=seed).isel(run=0)
     rng = np.random.default_rng(seed)
     admitted = np.diff(run["flow"].sel(transition="treat").values, prepend=0)
-    return {"time": months, "users": rng.binomial(run["U"].values, 0.2), "admitted": rng.poisson(admitted)}
+    return {"time": quarters, "users": rng.binomial(run["U"].values, 0.2), "admitted": rng.poisson(admitted)}
 
 
 def timed(label: str, *arguments: Any, **options: Any) -> bool:
@@ -151,7 +151,7 @@ def main() -> bool:
     shared = POOLED | {"quit": "log_normal(0, 0.5)"}
     right.append(timed("12 towns, SIS, a shared rate too", *twelve_towns(SIS), shared, observe=SURVEYED))
     priors = dict.fromkeys(CITY.parameters, "log_normal(-1, 1)")
-    right.append(timed("5,000 people, 6 rates", CITY, city_data(1), priors, observe=MONTHLY))
+    right.append(timed("5,000 people, 6 rates", CITY, city_data(1), priors, observe=QUARTERLY))
 
     print("\nA likelihood by particles for 100 independent towns, over one for 10", flush=True)
     cases = [(model := towns(np.full(count, 200), SIS), surveys(model, 1)) for count in (10, 100)]

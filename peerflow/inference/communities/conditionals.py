@@ -93,6 +93,8 @@ class Hierarchy:
         self.hyperparameters = np.flatnonzero(readers == 0)
         self._batches = _batches_of(uncertain, readers == 0)
         self._is_pooled = np.pad([bool(parents) for parents in uncertain.parents], (0, self.padding))
+        is_linear = all(prior.is_normal for prior in uncertain.priors if prior.names)
+        self._linearisations = 1 if is_linear else _LINEARISATIONS
         lowest = np.zeros(self.size + self.padding)
         usual = self.values(lowest)
         for batch in self._batches:
@@ -120,7 +122,9 @@ class Hierarchy:
         count, size = self.locals.shape
         means = np.zeros((count, size))
         own, across = np.split(surrogates.curvatures, [size], axis=2)
-        for _ in range(_LINEARISATIONS):  # Near the mean, each coordinate is about linear in its unconstrained value.
+        for _ in range(
+            self._linearisations
+        ):  # Near the mean, each coordinate is about linear in its unconstrained value.
             probes = np.array([point, point])
             probes[:, self.locals] = means + np.array([-0.5, 0.5])[:, None, None]
             coordinates = self.coordinates(probes)

@@ -51,7 +51,7 @@ _ROUGH_LINEAR_NOISE = (
 ON_BLOCKS = (
     "The block particle filter resamples each stratum alone, so it is an approximation: what is observed in one says "
     "nothing at that time about the others. Its bias grows with the coupling, does not shrink with more particles, and "
-    "is not in any standard error."
+    "is not in any standard error. Intervals tend to be a little too narrow."
 )
 _FEWEST_FOR_LEAPS = 100_000
 """In people, for "auto"."""

@@ -32,6 +32,7 @@ NONE_SET = np.zeros((1, 0))
 """In place of the values that events have set."""
 _MOST_ARGUMENTS = 3
 _REMEMBERED = 256
+"""A power of 2."""
 
 
 class ObservationOperator(NamedTuple):
@@ -306,8 +307,9 @@ def _load(data: _CompiledObservation, vector: Floats) -> None:
     clear(state)
     for entry, source in enumerate(data.sources):
         state[data.targets[entry]] += vector[source]
-    for back in range(data.counts * data.groups):  # The counts are the last parameters.
-        constants[len(constants) - 1 - back] = state[len(state) - 1 - back // data.groups]
+    for back in range(data.counts):  # The counts are the last parameters.
+        for group in range(data.groups):
+            constants[len(constants) - 1 - back * data.groups - group] = state[len(state) - 1 - back]
 
 
 @inlined
@@ -315,7 +317,7 @@ def _density(data: _CompiledObservation) -> float:
     first = data.out[0]
     second = data.out[data.groups]
     third = data.out[2 * data.groups]
-    known = data.remembered[np.int64(first if abs(first) < 1e15 else 0.0) % _REMEMBERED]
+    known = data.remembered[np.int64(first if abs(first) < 1e15 else 0.0) & (_REMEMBERED - 1)]
     if known[0] != first or known[1] != second or known[2] != third:
         known[0] = first
         known[1] = second

@@ -25,6 +25,8 @@ from peerflow.simulation.setting import Setting
 
 _WORTH_THREADS = 200_000
 """In particles times people. With fewer, a step takes about as long as starting a thread does."""
+_BRIEF = 20_000_000
+"""In the same units. A longer step runs in another thread, so that Ctrl-C can stop it."""
 
 
 class ParticleFilter(CompiledFilter):
@@ -44,7 +46,7 @@ class ParticleFilter(CompiledFilter):
         self._observation_times = observation_times
         self._observation_models = observation_models_for(setting.setup, observation_times)
         self._entropy = job.seed or 0
-        is_brief = particles * setting.setup.start.sum() <= _WORTH_THREADS
+        is_brief = particles * setting.setup.start.sum() <= (_BRIEF if job.threads == 1 else _WORTH_THREADS)
         self._ensemble = job.start(setting.spelled_out(), particles, in_this_thread=for_speed or is_brief)
         self._is_direct = is_direct
         self._even = np.full(particles, 1 / particles)

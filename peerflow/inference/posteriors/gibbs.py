@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerflow.inference.communities.conditionals import Hierarchy, Surrogates, flat_surrogates, refitted
+from peerflow.inference.communities.conditionals import Conditionals, Hierarchy, Surrogates, flat_surrogates, refitted
 from peerflow.inference.likelihoods.log_likelihood import Evaluation, LogLikelihood
 from peerflow.inference.likelihoods.maximisation import FEWEST_PARTICLES, MOST_PARTICLES, particles_for
 from peerflow.inference.posteriors.mcmc import Rounds
@@ -183,9 +183,10 @@ class _Sweeper:
         rows = []
         for _ in range(count):
             raise_if_abandoned()
-            accepted = self._move_locals(surrogates, steps)
+            conditionals = hierarchy.conditionals(surrogates, self.point)
+            accepted = self._move_locals(conditionals, steps)
             is_jump = self._rng.random() < proposal.jumping
-            has_moved = len(hierarchy.globals) > 0 and self._move_globals(surrogates, proposal, is_jump)
+            has_moved = len(hierarchy.globals) > 0 and self._move_globals(surrogates, conditionals, proposal, is_jump)
             if len(hierarchy.hyperparameters):
                 self._move_centred(proposal)
             if state["is_warming"]:
@@ -203,12 +204,11 @@ class _Sweeper:
         trace |= as_arrays(faults=[len(self._faults)], fault=self._faults[:1] or [""])
         return state | last, trace | {"log_likelihood": trace["log_likelihoods"].sum(axis=1)}
 
-    def _move_locals(self, surrogates: Surrogates, steps: Floats) -> Flags:
+    def _move_locals(self, conditionals: Conditionals, steps: Floats) -> Flags:
         """A preconditioned Crank-Nicolson step, with heavy tails (Kamatani 2018). At its longest it is a fresh draw."""
         rng = self._rng
         places = self._hierarchy.locals
         count, size = places.shape
-        conditionals = self._hierarchy.conditionals(surrogates, self.point)
         old = conditionals.whitened(self.point[places])
         is_walk = rng.random(count) < _WALKING
         scales = np.sqrt((_FREEDOM + (old**2).sum(axis=1)) / rng.chisquare(_FREEDOM + size, count))
@@ -226,7 +226,7 @@ class _Sweeper:
         self.seeds = np.where(accepted, seeds, self.seeds)
         return accepted
 
-    def _move_globals(self, surrogates: Surrogates, proposal: Proposal, is_jump: bool) -> bool:
+    def _move_globals(self, surrogates: Surrogates, before: Conditionals, proposal: Proposal, is_jump: bool) -> bool:
         """The filters keep their seeds, so that their errors partly cancel."""
         hierarchy = self._hierarchy
         old = self.point[hierarchy.globals]
@@ -235,7 +235,7 @@ class _Sweeper:
         trial[hierarchy.globals] = new
         if abs(new).max() >= LARGEST_UNCONSTRAINED:
             return False
-        before, after = (hierarchy.conditionals(surrogates, own) for own in (self.point, trial))
+        after = hierarchy.conditionals(surrogates, trial)
         trial[hierarchy.locals] = after.coloured(before.whitened(self.point[hierarchy.locals]))
         gain = (self.point @ self.point - trial @ trial) / 2 + after.log_volume - before.log_volume
         if is_jump:

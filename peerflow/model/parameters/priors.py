@@ -47,6 +47,11 @@ class Prior(NamedTuple):
     def is_cut(self) -> bool:
         return self.kept != (0.0, 1.0)
 
+    @property
+    def is_normal(self) -> bool:
+        """Whether its values, or their logarithms, are linear in the unconstrained ones."""
+        return self.family in ("normal", "log_normal") and not self.is_cut
+
     def arguments_with(self, *named: Any) -> list[Any]:
         given = iter(named)
         return [next(given) if isinstance(argument, str) else argument for argument in self.arguments]
@@ -69,6 +74,11 @@ class Prior(NamedTuple):
 
     def unconstrain(self, values: Floats | float, *named: Floats) -> Any:
         """Return the unconstrained values, or the furthest one on its side for a value that it does not reach."""
+        if named and self.is_normal:
+            mean, sd = self.arguments_with(*named)
+            with np.errstate(all="ignore"):
+                found = ((np.log(values) if self.family == "log_normal" else values) - mean) / sd
+            return np.fmax(np.where(sd > 0, found, np.nan), -LARGEST_UNCONSTRAINED).clip(max=LARGEST_UNCONSTRAINED)
         below = np.full(np.broadcast(values, *named).shape, -LARGEST_UNCONSTRAINED)
         above = -below
         for _ in range(_HALVINGS):
