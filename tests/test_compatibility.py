@@ -40,7 +40,7 @@ class Cell:
     def __init__(self, name, method):
         self.name = name
         self.method = method
-        self.is_random = method in RANDOM
+        self.is_random = method in (*RANDOM, "block")
         self.model, self.reference = cached_case(name, 2 if method == "pair" else 4)
         self.on_network = {"network": self.network(), "exposure": "per-tie"} if method in ("abm", "pair") else {}
         self.options = self.on_network | (RUNS if self.is_random else {})

@@ -31,6 +31,8 @@ METHOD_NAMES = {
     **{name: record.title for name, record in METHODS.items()},
     "exact": "Master equation (exact)",
     "linear-noise": "Linear noise approximation",
+    "block": "Block particle filter",
+    "auto": "A method for each community",
     "splitting": "Multilevel splitting",
     "wkb": "Large deviations (WKB)",
     "particles": "Fleming-Viot particles",

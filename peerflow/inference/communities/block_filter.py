@@ -19,7 +19,6 @@ from peerflow.inference.likelihoods.filtering import (
 from peerflow.inference.likelihoods.observation_models import ObservationTime, observation_models_for
 from peerflow.inference.likelihoods.particle_filter import move
 from peerflow.model.arrays import Floats, Ints
-from peerflow.model.errors import ModelError
 from peerflow.model.setup import Setup
 from peerflow.simulation.job import Job, refuse_too_many
 from peerflow.simulation.setting import Setting
@@ -36,8 +35,8 @@ class Blocks(NamedTuple):
         return len(set(self.of_observations.values()))
 
 
-def blocks_for(setup: Setup, observation_times: list[ObservationTime]) -> Blocks | None:
-    """Return the labels of the longest axis on which each observation has one, if there is such an axis."""
+def blocks_for(setup: Setup, observation_times: list[ObservationTime]) -> Blocks:
+    """Return the labels of the longest axis on which each observation has one, or else just one block."""
     groups = setup.model.groups
     operators = [operator for at in observation_times for operator in at.operators]
     for index in sorted(range(len(groups.axes)), key=lambda index: -groups.shape[index]):
@@ -45,7 +44,7 @@ def blocks_for(setup: Setup, observation_times: list[ObservationTime]) -> Blocks
         read = {own.number: np.unique(labels[own.observation.formula.groups]) for own in operators}
         if all(len(own) <= 1 for own in read.values()):
             return Blocks(labels, {number: int(own.sum()) for number, own in read.items()})
-    return None
+    return Blocks(np.zeros(setup.table.groups, np.int64), {operator.number: 0 for operator in operators})
 
 
 class BlockFilter:
@@ -55,13 +54,7 @@ class BlockFilter:
         self, job: Job, setting: Setting, observation_times: list[ObservationTime], particles: int, for_speed: bool
     ) -> None:
         refuse_too_many(particles, "particles", job.model)
-        blocks = blocks_for(setting.setup, observation_times)
-        if blocks is None:
-            raise ModelError(
-                'the method "block" needs an axis, such as the towns, on which each observation has one label. Leave '
-                'out any that are of several together, or use "ssa" or "linear-noise".'
-            )
-        self._blocks = blocks
+        self._blocks = blocks = blocks_for(setting.setup, observation_times)
         self._observation_times = observation_times
         self._observation_models = observation_models_for(setting.setup, observation_times)
         self._entropy = job.seed or 0

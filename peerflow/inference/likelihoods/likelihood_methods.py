@@ -48,7 +48,7 @@ _ROUGH_LINEAR_NOISE = (
     "Some counts are too small for the linear noise approximation to give an accurate log-likelihood. They are large "
     'enough for its estimates, which may be off by a few tenths of their standard deviation. "ssa" has no such error.'
 )
-ON_BLOCKS = (
+_ON_BLOCKS = (
     "The block particle filter resamples each stratum alone, so it is an approximation: what is observed in one says "
     "nothing at that time about the others. Its bias grows with the coupling, does not shrink with more particles, and "
     "is not in any standard error. Intervals tend to be a little too narrow."
@@ -188,7 +188,7 @@ def _particles(inputs: FilterInputs, kind: type[ParticleFilter | BlockFilter] = 
             report_progress("likelihood", (run + len(runs[-1]) / len(observation_times)) / job.runs)
     whole = [summaries for summaries in runs if not summaries[-1].missed]
     mend = "Try more particles, values that are nearer to the data, a wider distribution, or another method."
-    if kind is ParticleFilter and (blocks := blocks_for(setting.setup, observation_times)) and blocks.observed > 2:
+    if kind is ParticleFilter and blocks_for(setting.setup, observation_times).observed > 2:
         mend += ' For many coupled towns, that may be "block".'
     if not whole:
         furthest = max(runs, key=len)[-1]
@@ -214,7 +214,13 @@ def _particles(inputs: FilterInputs, kind: type[ParticleFilter | BlockFilter] = 
 
 
 def _by_blocks(inputs: FilterInputs) -> FilterRuns:
-    return _particles(inputs, BlockFilter)._replace(notes=[ON_BLOCKS])
+    return _particles(inputs, BlockFilter)._replace(notes=notes_on_blocks(inputs.setting, inputs.observation_times))
+
+
+def notes_on_blocks(setting: Setting, observation_times: list[ObservationTime]) -> list[str]:
+    if blocks_for(setting.setup, observation_times).of_groups.any():
+        return [_ON_BLOCKS]
+    return ["No axis has one label for each observation, so there is one block, and this is the plain particle filter."]
 
 
 def _exact_filter(inputs: FilterInputs, cache: StateSpaces) -> Filter:

@@ -24,12 +24,12 @@ from peerflow.inference.likelihoods.findings import (
 from peerflow.inference.likelihoods.forward_algorithm import CachedExactFilter, StateSpaces
 from peerflow.inference.likelihoods.likelihood_methods import (
     LIKELIHOOD_METHODS,
-    ON_BLOCKS,
     TOO_LARGE,
     FilterInputs,
     LikelihoodMethod,
     is_filtered_apart,
     method_of_all,
+    notes_on_blocks,
 )
 from peerflow.inference.likelihoods.method_choice import MethodChoice, what_suits
 from peerflow.inference.likelihoods.observation_models import (
@@ -236,7 +236,7 @@ class LogLikelihood:
         """Return the notes and the cautions of any approximate method, for estimates that are near some values."""
         approximate = [own for own in self.communities if own.likelihood.method.is_approximate]
         if any(own.likelihood.is_noisy for own in approximate):
-            return [ON_BLOCKS], []
+            return notes_on_blocks(self.problem.setting, self.observation_times), []
         return notes_and_cautions([own.filtered(values, 0, 1) for own in approximate])
 
 

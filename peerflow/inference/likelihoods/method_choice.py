@@ -72,8 +72,7 @@ def what_suits(inputs: FilterInputs, try_exact: Callable[[], object], affordable
 def _has_many_blocks(inputs: FilterInputs, observations: list[Observation]) -> bool:
     if not (any(own.stratum.axes for own in observations) and BLOCK.takes(inputs.setting.setup.model)):
         return False
-    blocks = blocks_for(inputs.setting.setup, inputs.observation_times)
-    return blocks is not None and blocks.observed >= _MANY_BLOCKS
+    return blocks_for(inputs.setting.setup, inputs.observation_times).observed >= _MANY_BLOCKS
 
 
 def _solution(inputs: FilterInputs, flows: bool = False) -> Output:

@@ -178,7 +178,7 @@ KIND = Kind(
             "named_texts",
             metavar="SERIES=EXPRESSION",
         ),
-        "method": Flag("With distributions: auto, exact, ssa, tau, abm, linear-noise or ode."),
+        "method": Flag("With distributions: auto, exact, ssa, tau, abm, block, linear-noise or ode."),
         "particles": Flag("In each run of a filter. By default, as many as it needs.", int, panel="Stochastic methods"),
         "loss": Flag("squares, or relative to weight each series equally."),
         "weights": Flag("A series' weight. Repeatable.", "named_numbers", metavar="SERIES=VALUE"),

@@ -68,7 +68,7 @@ KIND = Kind(
     csv=_csv,
     flags={
         **{name: FIT.flags[name] for name in ("data", "select", "sheet", "origin", "period")},
-        "method": Flag("auto, exact, ssa, tau, abm, linear-noise, ode or pair."),
+        "method": Flag("auto, exact, ssa, tau, abm, block, linear-noise, ode or pair."),
         "observe": Flag(
             "How a series is observed: 'seen=binomial(U, 0.4)'. Repeatable.",
             "named_texts",

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import peerflow as pf
-from peerflow.model.errors import ModelError
 
 pytestmark = pytest.mark.filterwarnings("ignore::peerflow.model.errors.Caveat")
 
@@ -55,6 +54,6 @@ def test_auto_takes_it_for_many_small_coupled_towns():
     assert (pf.forecast(found, times=[2, 3], runs=20, seed=1)["U"].sel(time=2) >= seen[1]).all()
 
 
-def test_it_refuses_an_observation_of_several_towns():
-    with pytest.raises(ModelError, match="each observation has one label"):
-        pf.likelihood(ring(3, 0.1), {"time": [1], "y": [3]}, "block", observe={"y": "poisson(total(U))"})
+def test_an_observation_of_several_towns_leaves_one_block():
+    found = pf.likelihood(ring(3, 0.1), {"time": [1], "y": [3]}, "block", observe={"y": "poisson(total(U))"}, runs=2)
+    assert "there is one block" in found.attrs["notes"]
