@@ -54,6 +54,7 @@ def main(data: Path, folder: Path) -> None:
     friends = pf.network(waves=dict(enumerate(files)), reverse=True)
     found = pf.posterior(model, data / "smoking.dat", PRIORS, network=friends, codes=CODES, exposure="per-tie", seed=1)
     print(found[["estimate", "estimate_lower", "estimate_upper"]].to_dataframe().round(3))
+    print(pf.table(pf.check(found))[["statistic", "observed", "replicated", "p_value"]].round(2))
     pf.save(found, folder / "smoking-posterior.png")
 
     pupils = pd.DataFrame({"smoking": np.loadtxt(data / "smoking.dat", int)[:, -1]})
