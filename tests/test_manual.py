@@ -4,6 +4,7 @@ import re
 import runpy
 import sys
 import tomllib
+import warnings
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,7 @@ from docs.tools.figures import FIGURES, STUDIES, figures_shown
 from docs.tools.pages import PAGES, ROOT, blocks_in, run_page
 from peerflow.cli.commands import app_for
 from peerflow.report.result_sections import sections_of
+from peerflow.results.notes import MISFIT
 from tests.report.samples import CALLS, sample
 from tests.support import DATA
 
@@ -43,6 +45,8 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     [pytest.param(page, id=page.name, marks=() if page.name in QUICK else pytest.mark.slow) for page in WITH_CODE],
 )
 def test_a_page_runs_and_draws_its_figures(page):
+    if "does not fit" in "".join(block.text for block in blocks_in(page)):  # A comment says that it will warn.
+        warnings.filterwarnings("ignore", f".*{MISFIT}")
     printed = run_page(page)
     code = "".join(block.text for block in blocks_in(page))
     assert printed or "print(" not in code

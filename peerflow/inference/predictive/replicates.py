@@ -10,6 +10,7 @@ from peerflow.inference.likelihoods.observed_data import Observation, Observatio
 from peerflow.inference.predictive.filtered_draws import FilteredDraws, representative_rows
 from peerflow.jit.xoshiro import key_of
 from peerflow.model.arrays import Floats, Ints
+from peerflow.model.errors import held_warnings
 from peerflow.model.parameters.free_values import models_at
 from peerflow.model.setup import rounded_starts
 from peerflow.model.stages import staging_of
@@ -107,7 +108,8 @@ def observed_runs(
         np.array_split(values, min(math.ceil(len(values) * size / _MOST_BYTES), len(values)))
     ):
         sets, starts = models_at(setup, likelihood.free_values, part, likelihood.problem.job.in_whole_people)
-        starts = rounded_starts(setup, starts) if job.in_whole_people else starts
+        with held_warnings():  # The linear noise has fractions of people, whose rounding the user did not ask for.
+            starts = rounded_starts(setup, starts) if job.in_whole_people else starts
         output = _runs(likelihood, job, sets, starts, times, flows, key_of(seed, _STREAM, number), threads)
         arguments = [
             arguments_in_runs(own.formula, reading_times(own), own.columns, setup, output, sets)

@@ -177,7 +177,8 @@ def _closest_pairs(result: Dataset, names: list[str]) -> list[tuple[str, str]]:
     if not pairs or result.sizes["chain"] * result.sizes["draw"] < 2:
         return pairs[:_MOST_PAIRS]
     with np.errstate(all="ignore"):
-        ties = abs(np.corrcoef([draws_of(result, name).ravel() for name in names])[np.triu_indices(len(names), 1)])
+        ties = abs(np.atleast_2d(np.corrcoef([draws_of(result, name).ravel() for name in names])))
+    ties = ties[np.triu_indices(len(names), 1)]
     return [pairs[index] for index in np.sort(np.argsort(-np.nan_to_num(ties))[:_MOST_PAIRS])]
 
 
