@@ -14,8 +14,8 @@ import peerflow as pf
 from docs.tools.figures import FIGURES, STUDIES, figures_shown
 from docs.tools.pages import PAGES, ROOT, blocks_in, run_page
 from peerflow.cli.commands import app_for
+from peerflow.model.errors import Caveat
 from peerflow.report.result_sections import sections_of
-from peerflow.results.notes import MISFIT
 from tests.report.samples import CALLS, sample
 from tests.support import DATA
 
@@ -45,8 +45,8 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     [pytest.param(page, id=page.name, marks=() if page.name in QUICK else pytest.mark.slow) for page in WITH_CODE],
 )
 def test_a_page_runs_and_draws_its_figures(page):
-    if "does not fit" in "".join(block.text for block in blocks_in(page)):  # A comment says that it will warn.
-        warnings.filterwarnings("ignore", f".*{MISFIT}")
+    if any("# This warns" in block.text for block in blocks_in(page)):
+        warnings.simplefilter("ignore", Caveat)
     printed = run_page(page)
     code = "".join(block.text for block in blocks_in(page))
     assert printed or "print(" not in code

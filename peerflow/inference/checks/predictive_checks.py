@@ -58,8 +58,9 @@ def cautions_on_fit(statistics: list[CheckedStatistic]) -> list[str]:
     ]
     if len(failed) > _MOST_NAMED:
         parts.append(f"{len(failed) - _MOST_NAMED} more statistics differ")
+    faults = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
     return [
-        f"{MISFIT} Compared with data that it simulates, {', and '.join(parts)}. So its estimates, and forecasts or "
+        f"{MISFIT} Compared with data that it simulates, {faults}. So its estimates, and forecasts or "
         "comparisons that rest on them, may mislead. For the details, use check."
     ]
 

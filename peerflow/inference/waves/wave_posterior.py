@@ -306,7 +306,9 @@ def _with_smoothed(result: "xarray.Dataset", survey: WaveSurvey, found: Chains) 
     else:
         return result, [info('The smoothed states are left out, since only "abm" samples the missing answers.')]
     model = survey.job.model
-    return with_smoothed(result, model, middle_of(counts.astype(float)), {"group": list(model.groups)} if model.groups else {})
+    return with_smoothed(
+        result, model, middle_of(counts.astype(float)), {"group": list(model.groups)} if model.groups else {}
+    )
 
 
 def _own_slots(survey: WaveSurvey, panel: Panel) -> Ints:

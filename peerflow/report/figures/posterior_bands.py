@@ -69,7 +69,9 @@ def _steps(axes: Axes, result: Dataset, name: str, labels: Sequence[str]) -> Non
     edges = np.append(starts, starts[-1] + np.diff(starts).min())
     axes.stairs(own["estimate_upper"], edges, baseline=own["estimate_lower"].values, fill=True, **_BAND)
     axes.stairs(own["estimate"], edges, baseline=None, color=BLUE, linewidth=1.6)
-    axes.set(xlabel=time_label(result["time" if "time" in result.dims else "at_time"]), ylabel=label_of_value(result, name))
+    axes.set(
+        xlabel=time_label(result["time" if "time" in result.dims else "at_time"]), ylabel=label_of_value(result, name)
+    )
     axes.set_ylim(0, 1.05 * float(own["estimate_upper"].max()))
 
 

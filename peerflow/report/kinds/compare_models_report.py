@@ -13,7 +13,7 @@ from peerflow.report.figures.layout.marks import BLUE, GREY, show_percent
 from peerflow.report.figures.layout.section import Section, line_key
 from peerflow.report.kind import Kind
 from peerflow.report.tables.text_table import TextTable
-from peerflow.report.wording import rounded, tidied
+from peerflow.report.wording import tidied
 from peerflow.simulation.arguments.declarations import Flag
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ _COLUMNS = {
     "log_evidence": "Log evidence",
     "probability": "Probability",
     "elpd": "elpd",
-    "elpd_difference": "elpd minus the best",
+    "elpd_difference": "elpd gap",
 }
 
 
@@ -33,9 +33,8 @@ def _with_error(own: Dataset, name: str) -> str:
     value, error = float(own[name]), float(own[f"{name}_standard_error"])
     if math.isnan(value):
         return "not known"
-    if name == "probability":
-        return f"{rounded(value, 3)} ± {rounded(error, 1)}"
-    return f"{value:,.2f} ± {error:,.2f}" if name == "log_evidence" else f"{value:,.1f} ± {error:,.1f}"
+    places = 1 if name.startswith("elpd") else 3
+    return f"{value:,.{places}f} ± {error:,.{places}f}"
 
 
 def _table(result: Dataset) -> TextTable:
@@ -47,7 +46,8 @@ def _table(result: Dataset) -> TextTable:
     notes = [
         "After each ± is a standard error: for the evidence and the probability the Monte Carlo error, and for the "
         "elpd the sampling error of the data.",
-        "The elpd is the expected log predictive density of each observation, given the earlier ones.",
+        "The elpd is the expected log predictive density of each observation, given the earlier ones. Its "
+        "gap is from the best model.",
     ]
     return TextTable(["Model", *_COLUMNS.values(), "Pareto k"], rows, notes)
 
