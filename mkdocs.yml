@@ -50,6 +50,6 @@ nav:
   - Run it: [running.md, results.md, long-work.md]
   - Stochastic dynamics: [extinction.md, towns.md, comparing.md]
   - Use a network: [networks.md, experiments.md, pairs.md, ties.md, mesa.md]
-  - Fit to data: [fitting.md, posterior.md, drift.md, checking.md, waves.md]
+  - Fit to data: [fitting.md, posterior.md, communities.md, drift.md, checking.md, waves.md]
   - Analyse: [interventions.md, deterministic.md, sensitivity.md]
   - Look up: [reference.md, compatibility.md, api.md, examples.md, glossary.md, speed.md, architecture.md]

@@ -12,7 +12,7 @@ import numpy as np
 from peerflow.gillespie.direct_vectorised import run_in_lanes
 from peerflow.gillespie.driver import lanes_for
 from peerflow.gillespie.run_lanes import Inputs
-from peerflow.inference.likelihoods.filtering import GAVE_UP, reweigh, systematic_resample
+from peerflow.inference.likelihoods.filtering import GAVE_UP, resample_in_kernel, reweigh_in_kernel
 from peerflow.inference.likelihoods.linear_maps import LinearMap
 from peerflow.inference.likelihoods.observation_models import (
     ObservationModel,
@@ -135,12 +135,12 @@ def _run(particles: _Particles, words: Ints) -> tuple[float, int]:
                 return so_far, GAVE_UP
         for particle in range(len(particles.weights)):
             particles.weights[particle] = 1 / len(particles.weights)
-        gain = reweigh(particles.weights, particles.densities)
+        gain = reweigh_in_kernel(particles.weights, particles.densities)
         if gain == -np.inf:
             return so_far, index
         so_far += gain
         offset = np.float64(words[index, _KEY_WORDS] >> np.uint64(11)) * _AS_SHARE
-        systematic_resample(particles.weights, offset, particles.chosen)
+        resample_in_kernel(particles.weights, offset, particles.chosen)
         _go_on(leg, particles.chosen)
     return so_far, len(words)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from peerflow.inference.likelihoods.observation_models import ObservationModel, ObservationTime
 from peerflow.inference.likelihoods.observed_data import Observation
-from peerflow.jit.compiler import kernel
+from peerflow.jit.compiler import inlined, kernel
 from peerflow.model.arrays import Floats, Ints
 from peerflow.model.setup import Setup
 from peerflow.runtime.batch import Microstates
@@ -155,6 +155,11 @@ def reweigh(weights: Floats, densities: Floats) -> float:
 
     If that is 0, the weights stay as they are.
     """
+    return reweigh_in_kernel(weights, densities)
+
+
+@inlined
+def reweigh_in_kernel(weights: Floats, densities: Floats) -> float:
     highest = -np.inf
     for index, weight in enumerate(weights):
         highest = max(highest, densities[index] if weight > 0 else -np.inf)
@@ -172,6 +177,11 @@ def reweigh(weights: Floats, densities: Floats) -> float:
 @kernel
 def systematic_resample(weights: Floats, offset: float, chosen: Ints) -> None:
     """Each particle is kept its expected number of times, rounded up or down. `offset` is uniform from 0 to 1."""
+    resample_in_kernel(weights, offset, chosen)
+
+
+@inlined
+def resample_in_kernel(weights: Floats, offset: float, chosen: Ints) -> None:
     total = 0.0
     for weight in weights:
         total += weight
