@@ -8,7 +8,7 @@ import numpy as np
 
 from peerflow.formats.series.observations import ObservationTable, observations_in
 from peerflow.formats.series.series_table import SeriesTable, read_table
-from peerflow.formats.series.stratum_columns import axis_columns, label_in
+from peerflow.formats.series.stratum_columns import axis_columns, label_in, with_series_as_strata
 from peerflow.formats.tables.selection import Selection
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
@@ -52,13 +52,14 @@ class DataSource(NamedTuple):
 
 
 def with_strata(
-    table: SeriesTable, model: Model, series: Collection[str], read_whole: Callable[[], object]
+    table: SeriesTable, model: Model, series: Sequence[str], read_whole: Callable[[], object]
 ) -> SeriesTable:
     """Return the table with its columns of strata known. `read_whole` reads the expressions as if it had none.
 
     A column "group" is often just a label. It is taken so if it chose the rows, or holds one word that the model does
     not have, as long as the expressions say for themselves whom they count.
     """
+    table = with_series_as_strata(table, model.groups.axes, series)
     columns = axis_columns(table, model.groups.axes, series)
     if list(model.axes) == [PLAIN_AXIS] and columns:
         column = columns[PLAIN_AXIS]

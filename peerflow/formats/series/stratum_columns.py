@@ -1,6 +1,6 @@
 """The columns of a table that are named after a model's axes, and so give the stratum that each row observes."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cache
 
 from peerflow.formats.series.series_table import SeriesTable
@@ -18,6 +18,19 @@ def axis_columns(table: SeriesTable, axes: Mapping[str, Labels], series: Collect
     free = {table.header[column]: column for column in sorted({*table.others, *table.chosen})}
     headings = {axis: values.matching(axis, free) for axis in axes}
     return {axis: free[heading] for axis, heading in headings.items() if heading in free and heading not in series}
+
+
+def with_series_as_strata(table: SeriesTable, axes: Mapping[str, Labels], series: Sequence[str]) -> SeriesTable:
+    """With times across the top, a first column names the series. If it is an axis, all rows are the first `series`."""
+    column = table.roles.get("series")
+    if column is None or not series or values.matching(table.header[column], axes) not in axes:
+        return table
+    if {*series} & {*table.series}:
+        return table
+    rows = [(place, [*row, series[0]]) for place, row in table.rows]
+    return table._replace(
+        header=[*table.header, "series"], rows=rows, roles=table.roles | {"series": len(table.header)}
+    )
 
 
 def label_in(cell: str, labels: Labels) -> str | None:

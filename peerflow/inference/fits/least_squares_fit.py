@@ -100,7 +100,7 @@ def _observed_table(model: Model, source: DataSource, observe: object) -> Observ
     table = source.table([*model.compartments, *model.definitions] if expressions is None else expressions)
     texts = expressions or {name: name for name in table.series}
     table = with_strata(
-        table, model, expressions or (), lambda: [quantity(model, "observe", *own) for own in texts.items()]
+        table, model, list(expressions or ()), lambda: [quantity(model, "observe", *own) for own in texts.items()]
     )
     return source.observations(table, model, expressions)
 

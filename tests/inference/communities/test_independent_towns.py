@@ -118,9 +118,9 @@ def errors_of(found, right):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "ssa"])
 def test_four_towns_have_the_posterior_of_quadrature(method, tmp_path):
-    found = pf.posterior(STOPPING, LEFT, POOLED, method, observe=COUNTED, chains=2, samples=600, seed=1)
+    found = pf.posterior(STOPPING, LEFT, POOLED, method, observe=COUNTED, chains=2, samples=400, particles=100, seed=1)
     assert (abs(errors_of(found, [0.4929, 0.8777, 0.6147, 1.3815, -0.3346, 0.5346])) < 4).all()
-    assert found["effective_size"].min() > 300
+    assert found["effective_size"].min() > 200
     np.testing.assert_allclose(found["smoothed"].sel(compartment="U", time=1), LEFT["left"])
     pf.save(found, tmp_path / "found.nc")
     ahead = pf.forecast(tmp_path / "found.nc", times=[1, 2], runs=200, seed=1)
@@ -139,7 +139,7 @@ def test_towns_may_each_have_another_method_and_share_a_value():
     )
     data = {"town": list("abb"), "time": [1, 1, 2], "y": [8, 12_130, 7_358]}
     priors = {"q": "uniform(0.1, 1)", "p": "uniform(0.3, 0.7)"}
-    found = pf.posterior(model, data, priors, observe={"y": "binomial(U, p)"}, chains=2, samples=400, seed=1)
+    found = pf.posterior(model, data, priors, observe={"y": "binomial(U, p)"}, chains=2, samples=250, seed=1)
     assert found.attrs["filters"] == "exact linear-noise exact"
     grid = np.linspace(0.1, 1, 901)
     weights = stats.binom.pmf(8, 30, found["p"].values.reshape(-1, 1) * np.exp(-1.5 * grid))

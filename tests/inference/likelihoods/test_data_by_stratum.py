@@ -81,6 +81,15 @@ def test_a_flow_is_counted_since_the_row_before_in_its_own_stratum():
     assert pf.rerun(result)["expected"].equals(result["expected"])
 
 
+def test_years_may_run_across_a_row_for_each_town():
+    data = {"town": ["south", "north"], "2020": [3, 4], "2021": [5, 6]}
+    result = pf.likelihood(MODEL, data, "ode", observe={"y": "poisson(U)"}, origin=2019)
+    assert result["observed"].values.tolist() == [4, 6, 3, 5]
+    np.testing.assert_allclose(
+        result["expected"], [users(time)[:, town].sum() for town in (0, 1) for time in (1, 2)], rtol=1e-6
+    )
+
+
 def test_the_plain_axis_is_a_stratum_too():
     data = {"time": [1, 1], "group": ["a", "b"], "left": [20, 4]}
     result = pf.likelihood(PLAIN, data, "exact", observe={"left": "exactly(U)"})
@@ -139,4 +148,5 @@ def test_a_pooled_rate_has_a_value_for_each_stratum_and_a_forecast_goes_on_in_ea
         ("east", 3),
     ]
     assert len(tracks_in(ahead)) == 2
+    assert "q[east]" in pf.simulate(model, "ode", draws=found, runs=3, end=1, seed=1)
     pf.save(ahead, tmp_path / "ahead.html")
