@@ -74,11 +74,11 @@ class Prior(NamedTuple):
 
     def unconstrain(self, values: Floats | float, *named: Floats) -> Any:
         """Return the unconstrained values, or the furthest one on its side for a value that it does not reach."""
-        if named and self.is_normal:
-            mean, sd = self.arguments_with(*named)
+        if named and not self.is_cut and (inverse := _INVERSES.get(self.family)):
+            arguments = self.arguments_with(*named)
             with np.errstate(all="ignore"):
-                found = ((np.log(values) if self.family == "log_normal" else values) - mean) / sd
-            return np.fmax(np.where(sd > 0, found, np.nan), -LARGEST_UNCONSTRAINED).clip(max=LARGEST_UNCONSTRAINED)
+                found = np.where(_FAMILIES[self.family].allows(*arguments), inverse(*arguments, values), np.nan)
+            return np.fmax(found, -LARGEST_UNCONSTRAINED).clip(max=LARGEST_UNCONSTRAINED)
         below = np.full(np.broadcast(values, *named).shape, -LARGEST_UNCONSTRAINED)
         above = -below
         for _ in range(_HALVINGS):
@@ -172,6 +172,21 @@ _FAMILIES = {
     "gamma": _Family(("shape", "rate"), _gamma, _are_positive, "both above 0"),
     "beta": _Family(("a", "b"), _beta, _are_positive, "both above 0"),
 }
+
+
+def _from_tails(below: Floats, above: Floats) -> Floats:
+    return np.where(below < above, special.ndtri(below), -special.ndtri(above))
+
+
+_INVERSES: dict[str, Callable[..., Floats]] = {
+    "normal": lambda mean, sd, value: (value - mean) / sd,
+    "log_normal": lambda mean, sd, value: (np.log(value) - mean) / sd,
+    "gamma": lambda shape, rate, value: _from_tails(
+        special.gammainc(shape, rate * value), special.gammaincc(shape, rate * value)
+    ),
+    "beta": lambda a, b, value: special.ndtri(special.betainc(a, b, value)),
+}
+"""Of the quantiles that pooled values mostly have. Bisection is too slow for a sampler."""
 _WALK = "log_random_walk"
 _KNOWN = f'A prior is one of {listed([*_FAMILIES, _WALK])}, as in "uniform(0.5, 4)"; or a frozen SciPy distribution.'
 _CALL = re.compile(r"\s*(\w+)\s*\((.*)\)\s*")

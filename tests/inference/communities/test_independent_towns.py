@@ -5,11 +5,14 @@ import pytest
 from scipy import stats
 
 import peerflow as pf
+from peerflow.inference.communities.conditionals import Hierarchy
 from peerflow.inference.communities.separation import subproblems_of
 from peerflow.inference.data_options import DataSource
 from peerflow.inference.likelihoods.log_likelihood import new_log_likelihood
 from peerflow.inference.likelihoods.problem import new_problem
 from peerflow.model.parameters.free_values import read_free_values
+from peerflow.model.parameters.uncertain_values import read_priors
+from peerflow.model.setup import set_up
 
 pytestmark = pytest.mark.filterwarnings("ignore::peerflow.model.errors.Caveat")
 
@@ -150,3 +153,23 @@ def test_towns_may_each_have_another_method_and_share_a_value():
         before, after = ahead["U"].sel(town=town).transpose("time", "run").values
         staying = np.exp(-factor * ahead[f"q[{town}]"].values)
         assert abs((after - before * staying).sum()) < 4 * np.sqrt((before * staying * (1 - staying)).sum())
+
+
+@pytest.mark.parametrize(
+    ("prior", "density"),
+    [
+        ("log_normal(h, 0.5)", lambda values, h: stats.lognorm.logpdf(values, 0.5, scale=np.exp(h))),
+        ("gamma(3, h)", lambda values, h: stats.gamma.logpdf(values, 3, scale=1 / h)),
+        ("beta(h, 2)", lambda values, h: stats.beta.logpdf(values, h, 2)),
+        ("half_normal(h)", lambda values, h: stats.halfnorm.logpdf(values, scale=h)),
+    ],
+)
+def test_a_centred_move_holds_the_rates_and_has_their_density(prior, density):
+    uncertain = read_priors(set_up(STOPPING), "priors", {"q": prior, "h": "uniform(1, 3)"})
+    hierarchy = Hierarchy(uncertain, list(np.arange(4)[:, None]))
+    point = np.array([0.3, -1, 0.5, 1.2, 0])
+    points, found = hierarchy.with_values_held(point, np.array([[0], [-0.7], [1.1]]))
+    values = uncertain.values(points)
+    np.testing.assert_allclose(values[:, :4], np.tile(uncertain.values(point)[:4], (3, 1)))
+    right = density(values[:, :4], values[:, 4:]).sum(axis=1) - points[:, 4] ** 2 / 2
+    np.testing.assert_allclose(found - found[0], right - right[0], atol=1e-7)
