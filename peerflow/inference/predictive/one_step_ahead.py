@@ -66,8 +66,9 @@ def _predictions(
                 number, observation, *_ = observation_model.operator
                 read = observation_model.read(setting.setup.parameters, predicted.states, predicted.values, checked=0)
                 found[:, number] = observation.formula.distribution.sample(rng, read[:-1])
-            filtered = step.filtered.sample(count, rng)
-            filtered = filtered._replace(states=filtered.states @ at.onward)
+            if not step.predicted:
+                filtered = step.filtered.sample(count, rng)
+                filtered = filtered._replace(states=filtered.states @ at.onward)
             time = at.time
     return found
 
