@@ -254,7 +254,7 @@ def forecast(cell):
 def with_known_beta(cell, observed):
     """Return a cell by the method whose turn it is, and a posterior whose prior leaves no doubt."""
     methods = ["ode", "ssa", "tau"]
-    if cell.name not in ("time", "threshold"):  # There, the thousand likelihoods of a bridge would take minutes.
+    if cell.name not in ("time", "threshold"):  # There, the likelihoods of a bridge would take minutes.
         methods += ["exact", "linear-noise", "pair"]
     lacks = {own.method: own.lacks for own in SUPPORT if own.function == "posterior"}
     able = [method for method in methods if not features_of(cell.model).intersection(lacks[method])]

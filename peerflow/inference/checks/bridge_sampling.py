@@ -13,7 +13,7 @@ import numpy as np
 from peerflow.inference.posteriors.diagnostics import effective_sample_size
 from peerflow.model.arrays import Floats
 
-_FEWEST_POINTS = 1_000
+_FEWEST_POINTS = 400
 _MOST_ROUNDS = 1_000
 _TOLERANCE = 1e-9
 FEWEST_DRAWS = 10

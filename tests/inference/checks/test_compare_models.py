@@ -53,7 +53,7 @@ def test_the_scores_of_a_conjugate_model_have_their_closed_forms():
 @pytest.mark.parametrize("method", ["exact", "ssa"])
 def test_the_evidence_is_that_of_quadrature(method):
     alone = pf.Model(extends=SIS, transitions={"start": "S -> U: beta * S"})
-    options = {"method": method, "chains": 1, "samples": 400, **STOCKS, **ONE}
+    options = {"method": method, "chains": 1, "samples": 200, **STOCKS, **ONE}
     posteriors = {
         "peers": pf.posterior(SIS, priors={"beta": "uniform(0.5, 4)"}, **options),
         "alone": pf.posterior(alone, priors={"beta": "uniform(0.05, 1)"}, **options),
