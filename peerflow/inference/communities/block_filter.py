@@ -67,7 +67,7 @@ class BlockFilter:
         ensemble.restart(setting.spelled_out())
         rng = np.random.default_rng(np.random.SeedSequence(self._entropy, spawn_key=(seed, 0)))
         slots = len(self._of_slots)
-        states = np.empty(ensemble.counts.shape)
+        states: Floats = np.empty(ensemble.counts.shape)
         for index, at in enumerate(self._observation_times):
             output = ensemble.advance(float(at.time), rng.bit_generator.random_raw(4), flows=states.shape[1] > slots)
             move(states, at, output.states[:, 0], output.flows[:, 0])

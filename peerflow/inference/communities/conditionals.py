@@ -120,7 +120,7 @@ class Hierarchy:
     def conditionals(self, surrogates: Surrogates, point: Floats) -> Conditionals:
         """Return those given a point's global values. They owe nothing to its local ones."""
         count, size = self.locals.shape
-        means = np.zeros((count, size))
+        means: Floats = np.zeros((count, size))
         own, across = np.split(surrogates.curvatures, [size], axis=2)
         for _ in range(
             self._linearisations

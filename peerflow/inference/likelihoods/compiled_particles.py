@@ -98,10 +98,12 @@ def compiled_particles(
     legs = [
         _ParticleLeg(
             Inputs(batch.data, output, queue),
-            *ends[index : index + 2],
+            ends[index],
+            ends[index + 1],
             _entries_of(at.changes[slots:]),
             _entries_of(at.onward[:, slots:]),
-            *states[index : index + 2],
+            states[index],
+            states[index + 1],
         )
         for index, (at, (batch, output)) in enumerate(zip(observation_times, work, strict=True))
     ]

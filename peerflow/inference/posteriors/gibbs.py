@@ -101,9 +101,9 @@ class Gibbs(NamedTuple):
             return [state | as_arrays(particles=max(own["particles"] for own in states)) for state in states]
         latest = warm_up[-1 - len(warm_up) // 3 :]
         trace = {name: np.concatenate([own[name] for own in latest], axis=1) for name in latest[0]}
-        states = self.readapt(states, np.vstack(trace["unconstrained"]), trace, rounds)
+        states = self.readapt(states, np.concatenate(trace["unconstrained"]), trace, rounds)
         if self.likelihood.is_noisy and self.particles is None and len(warm_up) in _TUNING_ROUNDS:
-            choose = partial(self._choose_particles, np.vstack(trace["unconstrained"]))
+            choose = partial(self._choose_particles, np.concatenate(trace["unconstrained"]))
             size = 32 * round(
                 np.mean([own["particles"] for own in rounds.run("choosing particles", choose, states)]) / 32
             )
@@ -119,13 +119,15 @@ class Gibbs(NamedTuple):
         return True
 
     def readapt(self, states: list[Arrays], draws: Floats, trace: Arrays, rounds: Rounds) -> list[Arrays]:
-        visited, logs = np.vstack(trace["unconstrained"]), np.vstack(trace["log_likelihoods"])
+        visited, logs = np.concatenate(trace["unconstrained"]), np.concatenate(trace["log_likelihoods"])
         tuned = refitted(_surrogates_in(states[0]), self.hierarchy, visited, logs)._asdict()
         if len(self.hierarchy.globals):
             is_jump = trace["is_jump"]
-            shares = (trace["global_accepted"][kind].sum() / max(kind.sum(), 1) for kind in (~is_jump, is_jump))
+            of_steps, of_jumps = (
+                trace["global_accepted"][kind].sum() / max(kind.sum(), 1) for kind in (~is_jump, is_jump)
+            )
             points = draws[:, self.hierarchy.globals]
-            tuned |= adapted(proposal_in(states[0]), points, *shares, rng=rounds.generator())._asdict()
+            tuned |= adapted(proposal_in(states[0]), points, of_steps, of_jumps, rounds.generator())._asdict()
         return [state | as_arrays(**tuned) for state in states]
 
     def _choose_particles(self, visited: Floats, state: Arrays, rng: np.random.Generator) -> Arrays:

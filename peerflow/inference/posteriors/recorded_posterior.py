@@ -207,7 +207,7 @@ def _side_by_side(
     counts = np.empty((count, table.slots))
     parameters = np.tile(staged.setup.parameters.ravel(), (count, 1))
     for (subproblem, own, columns), seed in zip(likelihood.apart, np.resize(seeds, len(likelihood.apart)), strict=True):
-        state = _after_counts(own, particles * own.is_noisy, values[columns], seed[None], count, rng)
+        state = _after_counts(own, particles * own.is_noisy, values[columns], np.array([seed]), count, rng)
         counts[:, subproblem.places_among(table.slots, table.groups)] = state.counts
         rows, groups = np.divmod(state.places, len(subproblem.groups))
         parameters[:, (rows - FIRST_PARAMETER) * table.groups + subproblem.groups[groups]] = state.values

@@ -107,7 +107,7 @@ def _paths_by_block(steps: Iterable[FilterStep]) -> list[WeightedStates]:
         assert step.parents is not None
         generations.append((step.filtered, step.parents))
     slots = generations[0][1].shape[1]  # The first state has no flows yet.
-    lines = np.tile(np.arange(len(generations[0][1]))[:, None], slots)
+    lines: Any = np.tile(np.arange(len(generations[0][1]))[:, None], slots)
     found = []
     for particles, parents in generations[::-1]:
         states = np.zeros_like(particles.states)
