@@ -202,3 +202,17 @@ def test_arviz_reads_the_tree_and_finds_the_same_elpd():
     assert tree["prior/k"].mean().item() == pytest.approx(2, abs=Z * np.sqrt(2 / 1000))
     replicated = tree["posterior_predictive/observed"] - found["k"].values[..., None]
     assert replicated.mean().item() == pytest.approx(0, abs=Z * np.sqrt(3.2 / 8000))
+
+
+@pytest.mark.slow
+def test_the_evidence_of_pooled_towns_is_the_mean_likelihood_over_the_prior():
+    """The towns are filtered one by one. The mean of a million has far less error than the bridge."""
+    towns = {"town": {"names": list("abcd")}}
+    model = pf.Model(groups=towns, compartments={"U": 30}, parameters={"q": 0.5}, transitions={"stop": "U ->: q * U"})
+    data = {"town": list("abcd"), "time": [1] * 4, "y": [20, 12, 17, 6]}
+    priors = {"q": "log_normal(mu, tau)", "mu": "normal(-1, 1)", "tau": "half_normal(0.5)"}
+    found = pf.posterior(model, data, priors, "exact", observe={"y": "exactly(U)"}, chains=1, samples=200, **ONE)
+    mu, tau, *own = np.random.default_rng(1).standard_normal((6, 1_000_000))
+    rates = np.exp(mu - 1 + 0.5 * abs(tau) * np.array(own))
+    exact = np.log(stats.binom.pmf(data["y"], 30, np.exp(-rates.T)).prod(axis=1).mean())
+    assert is_within_error(pf.compare_models({"one": found, "other": found}, **ONE), "log_evidence", exact)
