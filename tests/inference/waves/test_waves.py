@@ -256,6 +256,7 @@ def star_log_likelihood(waves, start):
         ("(contacts(U) > 0.55)", lambda count: count > 5),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model does not fit")  # These waves are made up.
 def test_a_hub_agrees_with_the_exact_likelihood(influence, of_count):
     model = pf.Model(
         extends=MODEL, compartments={"S": 0.5, "U": 0.5}, transitions={"t0": f"S -> U: S * (0.3 + b * {influence})"}
