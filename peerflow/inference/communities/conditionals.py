@@ -137,8 +137,8 @@ class Hierarchy:
             precisions = gains[:, :, None] * own * gains[:, None, :]
             is_sound = np.isfinite(pulls).all(axis=1) & (abs(precisions).max(axis=(1, 2)) < 1e12)
             precisions = np.eye(size) + np.where(is_sound[:, None, None], precisions, 0)
-            means = np.linalg.solve(precisions, np.where(is_sound[:, None], pulls, 0)[..., None])[..., 0]
-            means = means.clip(-_FAR, _FAR)
+            solved = np.linalg.solve(precisions, np.where(is_sound[:, None], pulls, 0)[..., None])
+            means = solved[..., 0].clip(-_FAR, _FAR).astype(float)
         return Conditionals(means, np.linalg.cholesky(precisions))
 
     @np.errstate(all="ignore")
