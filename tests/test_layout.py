@@ -84,6 +84,27 @@ def is_compiler(module):
     return module.startswith(("numba.", "llvmlite"))
 
 
+def _functions_marked(*decorators):
+    for module, tree in TREES.items():
+        for node in ast.walk(tree):
+            marks = [ast.unparse(mark).partition("(")[0] for mark in getattr(node, "decorator_list", ())]
+            if set(marks).intersection(decorators):
+                yield module, node
+
+
+def test_no_compiled_function_calls_a_kernel():
+    """A kernel that was loaded from the disk cache cannot be linked into another."""
+    kernels = {(module, node.name) for module, node in _functions_marked("kernel", "large_kernel")}
+    calls = []
+    for module, function in _functions_marked("kernel", "large_kernel", "inlined", "subroutine", "on_demand"):
+        imports = [node for node in TREES[module].body if isinstance(node, ast.ImportFrom)]
+        origins = {alias.name: node.module for node in imports for alias in node.names}
+        called = {ast.unparse(node.func) for node in ast.walk(function) if isinstance(node, ast.Call)}
+        calls += [(function.name, name) for name in called if (origins.get(name, module), name) in kernels]
+    assert kernels
+    assert calls == []
+
+
 def test_no_two_modules_or_classes_share_a_name():
     modules = Counter(path.stem for path in PACKAGE.rglob("[!_]*.py"))
     classes = Counter(node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef))

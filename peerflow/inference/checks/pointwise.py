@@ -5,10 +5,12 @@ They add up to the log-likelihood. Of observations at one time, each is also giv
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
+from peerflow.inference.gradients.scalar_graphs import NoGradient
 from peerflow.inference.likelihoods.filtering import FilterStep, WeightedStates, weighed
 from peerflow.inference.likelihoods.forward_algorithm import StateSpaces
 from peerflow.inference.likelihoods.likelihood_methods import LIKELIHOOD_METHODS
@@ -133,6 +135,9 @@ def _one_by_one(likelihood: LogLikelihood) -> LogLikelihood:
 
 def _filter_rows(draws: FilteredDraws, rows: range) -> Floats:
     likelihood = draws.likelihood
+    with suppress(NoGradient):
+        if np.isfinite(found := likelihood.compiled().pointwise(draws.values[rows])).all():
+            return found
     _, setting, observations = likelihood.problem
     observation_models = observation_models_for(setting.setup, likelihood.observation_times)
     found = np.full((len(rows), len(observations.rows)), -np.inf)

@@ -71,6 +71,18 @@ class CompiledDensity:
         self._idle.append(target)
         return found
 
+    def pointwise(self, points: Floats) -> Floats:
+        """Return for each point the log density of each observation. Its row is -inf if the evaluation fails."""
+        target = self.new_target()
+        places = self.likelihood.outputs[1:]
+        found = np.empty((len(points), len(places)))
+        last = Densities(np.empty(1), np.empty((0, points.shape[1])), np.empty(1, np.int64))
+        for row, point in zip(found, points, strict=True):
+            raise_if_abandoned()
+            evaluate_rows(target, np.array([point], float), *last)
+            row[:] = target.outer.values[places] if last.logs[0] > -np.inf else -np.inf
+        return found
+
 
 def compiled_likelihood(
     setup: Setup,
@@ -90,11 +102,11 @@ def compiled_likelihood(
     model = ModelGraph(Graph(), setup, free_values, spells)
     varying = {cell // setup.table.groups for cell in model.varying}
     _refuse_jumps(setup, varying, free_values, observations, has_noise)
-    log_likelihood = log_likelihood_graph(model, staging, observations, has_noise)
+    outputs = log_likelihood_graph(model, staging, observations, has_noise)
     size = len(free_values)
     graph = Graph()
     passed_on = recorded(graph, size, [graph.constant(0), *(graph.apply("input", value=own) for own in range(size))])
-    return CompiledDensity(passed_on, recorded(model.graph, size, [log_likelihood]), RTOL)
+    return CompiledDensity(passed_on, recorded(model.graph, size, outputs), RTOL)
 
 
 def check_against(compiled: CompiledDensity, reference: Callable[[Floats], float], values: Floats) -> None:

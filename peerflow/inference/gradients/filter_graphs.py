@@ -288,16 +288,17 @@ class _BlockMoments(_BlockPath):
 
 def log_likelihood_graph(
     model: ModelGraph, staging: Staging, observations: Sequence[Observation], has_noise: bool
-) -> Scalar:
+) -> list[Scalar]:
+    """Return the log-likelihood, and then the log density of each observation given the earlier ones."""
     observer = _Observer(model, staging, observations)
-    terms = []
+    terms: dict[int, Scalar] = {}
     for block in blocks_of(model, observer.readings):
-        terms += _filtered((_BlockMoments if has_noise else _BlockPath)(model, block, observer), block)
-    return model.graph.total([*model.requirements, *terms])
+        terms |= _filtered((_BlockMoments if has_noise else _BlockPath)(model, block, observer), block)
+    return [model.graph.total([*model.requirements, *terms.values()]), *(terms[number] for number in sorted(terms))]
 
 
-def _filtered(state: _BlockPath, block: Block) -> list[Scalar]:
-    """Return the log density of each of a block's observations, given the earlier ones."""
+def _filtered(state: _BlockPath, block: Block) -> dict[int, Scalar]:
+    """Return the log densities of a block's observations, by their numbers."""
     ending: dict[float, list[int]] = defaultdict(list)
     opening: dict[float, list[int]] = defaultdict(list)
     for number in block.observations:
@@ -308,7 +309,7 @@ def _filtered(state: _BlockPath, block: Block) -> list[Scalar]:
     last = max(ending)
     spells = {own.spell.start: own for own in state.model.spells if own.spell.start <= last}
     spell = spells[0.0]
-    densities = []
+    densities: dict[int, Scalar] = {}
     for before, time in pairwise([0.0, *sorted({*ending, *opening, *spells})]):
         if block.rows and time - before > _INSTANT * time:  # A condition such as t > 1 holds from the next number on.
             state.advance(spell, before, time)
@@ -317,7 +318,7 @@ def _filtered(state: _BlockPath, block: Block) -> list[Scalar]:
             for event, parameters in spell.moves:
                 state.move(event, parameters, time)
         if numbers := ending.get(time):
-            densities += state.observe(numbers)
+            densities |= zip(numbers, state.observe(numbers), strict=True)
             state.close(numbers)
         for number in opening.get(time, ()):
             state.open(number)

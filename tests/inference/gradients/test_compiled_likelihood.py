@@ -110,6 +110,16 @@ def test_it_gives_the_filters_likelihood_and_its_own_gradient(case, method):
     assert found.gradients[0] == pytest.approx(_differences(compiled, point), rel=1e-4, abs=1e-2)
 
 
+@pytest.mark.slow
+def test_the_kalman_filters_terms_come_in_the_tables_order():
+    likelihood = _likelihood(*CASES["periods that overlap"], "linear-noise")
+    expected = np.empty(4)
+    with likelihood.steps(likelihood.usual, 0, 0) as steps:
+        for at, step in zip(likelihood.observation_times, steps, strict=True):
+            expected[[operator.number for operator in at.operators]] = step.summary.pointwise
+    assert likelihood.compiled().pointwise(likelihood.usual[None])[0] == pytest.approx(expected)
+
+
 def test_a_bend_has_a_gradient_in_the_ode_alone():
     """The step that holds the bend is of lower order, so the gradient is less precise."""
     case = _case(_sis(transitions={"stop": "U -> S: q * U * min(U / 120, 1)"}))
