@@ -7,9 +7,10 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Literal
 
-from peerflow.model.errors import Entry
+from peerflow.model.errors import Entry, ModelError
 from peerflow.model.expressions.switches import drifting_in
 from peerflow.model.model import Model, entry_of_transition, table_of
+from peerflow.model.parameters.random_walks import drifting_key
 from peerflow.model.strata.axes import entry_of
 from peerflow.model.structure.hazards import hazards_of
 
@@ -52,6 +53,8 @@ def refuse_unsupported(model: Model, who: str, lacks: Lacks) -> None:
     for feature, remedy in lacks.items():
         if entry := entry_with(model, feature):
             section, name = entry
+            if section == "events" and (drifting := drifting_key(name)):
+                raise ModelError(f'"{drifting}" drifts, and {who} cannot take that. {remedy}'.strip())
             text = model.transitions[name] if section == "transitions" else ""
             raise model._origins.error(section, name, f"{who} cannot take {feature}. {remedy}".strip(), text)
 

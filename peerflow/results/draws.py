@@ -26,6 +26,7 @@ from peerflow.model.strata.group_values import positions_of
 from peerflow.model.strata.groups import OWN, Groups
 from peerflow.results.drawn_walks import table_of_posterior
 from peerflow.results.notes import repeated_misfits, warnings_in, with_notes
+from peerflow.results.posterior_draws import free_name_of
 from peerflow.results.posterior_setting import PosteriorSetting, setting_of
 from peerflow.results.recorded import is_result
 
@@ -80,6 +81,7 @@ class Draws(NamedTuple):
 
     def overridden_by(self, keys: Collection[str], groups: tuple[str, ...]) -> list[str]:
         """Return those of some keys that take the place of a drawn value, in some group."""
+        keys = [key for key in keys if not drifting_key(key)]
         return [key for key in keys if any(not_overridden(name, [key], groups) != [name] for name in self.columns)]
 
     def named_in(self, names: Collection[str]) -> list[str]:
@@ -116,12 +118,13 @@ class Draws(NamedTuple):
 
     def added_to(self, result: "xarray.Dataset", kept: int | None = None) -> "xarray.Dataset":
         """Return the result with each name over `run`. A name that it has already gains "_drawn"."""
-        taken = {*result.variables, *result.dims, "run"}
-        variables = {
-            f"{name}_drawn" if name in taken else name: ("run", own[:kept], {"long_name": f"Drawn value of {name}"})
-            for name, own in {**self.columns, **self.hyperparameters}.items()
-            if not drifting_key(name)
-        }
+        drifting = {*filter(None, map(drifting_key, self.columns))}
+        taken = {*result.variables, *result.dims, "run", *drifting}
+        variables = {}
+        for name, own in {**self.columns, **self.hyperparameters}.items():
+            long_name = f"Drawn value of {name}" + " in its first step" * (name in drifting)
+            if not drifting_key(name):
+                variables[f"{name}_drawn" if name in taken else name] = ("run", own[:kept], {"long_name": long_name})
         result = result.assign(variables).assign_attrs(with_notes(result.attrs, self.notes), draws=self.record)
         return result.assign_coords(run=np.arange(result.sizes["run"])) if variables else result
 
@@ -147,6 +150,8 @@ def read_draws(
             if posterior:
                 given = table_of_posterior(given, model, np.random.default_rng(key_of(seed, _STAGE, 1)))
             table = read_value_table(_with_axes_spelled_out(given, model), [*model.parameters, *model.compartments])
+            if steps := [name for name in table if free_name_of(name) != name]:
+                raise ModelError(f'"{steps[0]}" is a step of a random walk. Give the posterior, or its .nc file.')
         table, notes = _for_other_size(model, table, posterior, people)
         if posterior:
             table, on_groups = _without_fixed_groups(model, table, posterior, options)

@@ -17,7 +17,7 @@ from peerflow.model.setup import Setup, set_up
 from peerflow.model.time.calendar import Calendar
 from peerflow.model.time.model_times import notes_on_idle_times
 from peerflow.model.values import checked_seed
-from peerflow.results.drawn_walks import with_drawn_walks
+from peerflow.results.drawn_walks import step_lengths_in, with_drawn_walks
 from peerflow.results.draws import Draws, read_draws
 from peerflow.results.notes import with_notes
 from peerflow.results.posterior_setting import opened_draws, setting_of
@@ -296,7 +296,10 @@ def _in_one_setting(
     options, notes = posterior.carried_into(options, model, "network" in engine.supports, recipe)
     calendar = context.calendar or posterior.calendar(model.units.get("t", ""))
     timed = in_model_time(model, options, recipe, context._replace(calendar=calendar))
-    return timed._replace(notes=[*timed.notes, *posterior.notes_on(timed.calendar), *notes])
+    on_origin = posterior.notes_on(timed.calendar)
+    if on_origin and (drifting := step_lengths_in(options["draws"])):
+        raise ModelError(f'{on_origin[0]} But "{min(drifting)}" drifts from that time on, so they must keep it.')
+    return timed._replace(notes=[*timed.notes, *on_origin, *notes])
 
 
 def refuse_too_many(count: int, noun: str, model: Model, mend: str = "Ask for fewer") -> None:

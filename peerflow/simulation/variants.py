@@ -18,7 +18,7 @@ from peerflow.model.definition.labels import keys_covering, names_among, not_ove
 from peerflow.model.errors import ModelError, about, listed, unknown
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.model import table_of
-from peerflow.model.parameters.random_walks import with_walks_of
+from peerflow.model.parameters.random_walks import with_walks_of, without_walks
 from peerflow.model.time.calendar import start_in
 from peerflow.model.values import PerGroup
 from peerflow.results.draws import Draws
@@ -119,6 +119,7 @@ def read_variants(base: Model, plain: Model, variants: Any, parameters: Mapping[
         raise ModelError(
             f'name some variants other than "{BASELINE}", as in {{"half": {{"parameters": {{"beta": 1}}}}}}.'
         )
+    steady = without_walks(base)
     for name, variant in variants.items():
         with about(f'scenario "{name}"'):
             keys = dict(variant) if isinstance(variant, Mapping) else {}
@@ -126,15 +127,15 @@ def read_variants(base: Model, plain: Model, variants: Any, parameters: Mapping[
             if misplaced := names_among(keys) & {*base.parameters, *base.schedules}:
                 raise ModelError(f'"{min(misplaced)}" is a parameter, so it goes under "parameters".')
             if isinstance(variant, Mapping):
-                model = extended(base, keys, folder)
+                model = extended(steady, keys, folder)
                 initial = plain_starts(initial, model.groups, folder)
                 notes = []
             else:
                 own = extended(variant, {}, folder)
                 model = extended(own, {"parameters": parameters}, folder)
                 notes = _notes_on_whole_model(own, model, plain)
+            _refuse_idle_parameters(steady, without_walks(model))
             model = with_walks_of(base, model)
-            _refuse_idle_parameters(base, model)
             if bool(model.using) != bool(base.using):
                 raise ModelError(
                     f"its users are [{listed(model.using)}], and the baseline's are [{listed(base.using)}]."

@@ -59,6 +59,8 @@ def subproblems_of(problem: InferenceProblem) -> list[Subproblem]:
     owners = np.empty(len(groups), np.int64)
     for number, labels in enumerate(sets):
         owners[groups_in(groups, labels)] = number
+    if _is_rounded_together(problem, owners) and not any(row.stratum.axes for row in rows):
+        return []
     of_sets: list[list[int]] = [[] for _ in sets]
     for row, own in enumerate(read):
         of_sets[owners[own[0] if len(own) else 0]].append(row)
@@ -71,6 +73,26 @@ def subproblems_of(problem: InferenceProblem) -> list[Subproblem]:
             ]
     except ModelError:  # An expression names a label that it has no use for. The whole problem gives the same answer.
         return []
+
+
+def _is_rounded_together(problem: InferenceProblem, owners: Ints) -> bool:
+    """Tell whether an event moves people in several communities, given each group's. A run rounds those all at once."""
+    table = problem.setting.setup.table
+    moves = table.events.assignments[table.events.assignments["in_state"]]
+    pairs = np.unique([moves["event"], owners[moves["target"] % table.groups]], axis=1)
+    return problem.job.random and len(np.unique(pairs[0])) < pairs.shape[1]
+
+
+def notes_on_rounding(problem: InferenceProblem, subproblems: Sequence[Subproblem]) -> list[str]:
+    owners = np.zeros(problem.setting.setup.table.groups, np.int64)
+    for number, own in enumerate(subproblems):
+        owners[own.groups] = number
+    if not _is_rounded_together(problem, owners):
+        return []
+    return [
+        "An event moves people in several communities. Their filters each round that to whole people alone, whereas "
+        "a simulation rounds them together, to keep the total. That matters only if counts are observed to the person."
+    ]
 
 
 def _subproblem(

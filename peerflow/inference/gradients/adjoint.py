@@ -49,7 +49,10 @@ _FIRST_ITERATIONS = 3
 _STIRRING = 0.05
 _GOLDEN = 0.6180339887
 _NEGATIVE = 1e-5
-"""A count or a flow that is further below 0 than this share of the largest is more than the solver's error."""
+"""A count may be this share of the largest below 0. While one is, so may a flow."""
+_NOISE = 10.0
+"""At other times, a flow may be so many tolerances of its own peak below 0."""
+_ROUNDING = 1e-12
 
 
 class CompiledEquations(NamedTuple):
@@ -107,6 +110,8 @@ class AdjointSolver(NamedTuple):
     """Of shape (7, size + varying): for each stage, and last for the step's end."""
     eigenvector: Floats
     """Of the transposed Jacobian, as far as the power method has found it. It is 0 after the counts."""
+    peaks: Floats
+    """The highest that each flow has been."""
     sums: Floats
     """The derivatives by the parameters so far."""
 
@@ -135,6 +140,7 @@ def new_solver(segments: Sequence[Segment], inputs: Ints, rtol: float) -> Adjoin
         points=np.empty(min((_STAGES * steps + len(segments)) * size, _MOST_KEPT)),
         adjoints=private_zeros((_STAGES + 1, size + parameters)),
         eigenvector=private_zeros(size),
+        peaks=private_zeros(flows),
         sums=private_zeros(parameters),
     )
 
@@ -162,6 +168,7 @@ def solve_segment(solver: AdjointSolver, number: int, values: Floats, out: int) 
     if segment.is_first:
         cursor.length = segment.stop - segment.start
         clear(solver.eigenvector)
+        clear(solver.peaks)
         for _ in range(_FIRST_ITERATIONS):
             _largest_eigenvalue(solver, segment.start, stages.start)
     time = segment.start
@@ -169,7 +176,7 @@ def solve_segment(solver: AdjointSolver, number: int, values: Floats, out: int) 
     if cursor.point + size > len(solver.points):
         return UNSOLVED
     _write_slopes(solver, time, stages.start, stages.slopes[0])
-    if not _makes_sense(stages, segment.slots, segment.flows):
+    if not _makes_sense(solver, segment.slots, size, segment.flows):
         return NOT_ALLOWED
     for _ in range(2 * len(solver.spans)):
         if cursor.step == len(solver.spans) or cursor.point + (_STAGES + 1) * size > len(solver.points):
@@ -189,7 +196,7 @@ def solve_segment(solver: AdjointSolver, number: int, values: Floats, out: int) 
             cursor.point += _STAGES * size
             accept_step(stages)
             time = step_end(time, length, segment.stop)
-            if not _makes_sense(stages, segment.slots, segment.flows):
+            if not _makes_sense(solver, segment.slots, size, segment.flows):
                 return NOT_ALLOWED
             if time == segment.stop:
                 segment.steps = cursor.step - segment.first_step
@@ -253,19 +260,23 @@ def _load_parameters(solver: AdjointSolver, number: int, values: Floats) -> None
         solver.constants[FIRST_PARAMETER + index] = values[solver.inputs[segment.inputs + segment.size + index]]
 
 
-@inlined
-def _makes_sense(stages: RungeKuttaStages, slots: int, flows: int) -> bool:
-    size = len(stages.start)
-    return _is_not_negative(stages.start[:slots]) and _is_not_negative(stages.slopes[0, size : size + flows])
-
-
-@inlined
-def _is_not_negative(numbers: Floats) -> bool:
-    lowest = highest = 0.0
-    for number in numbers:
-        lowest = min(lowest, number)
-        highest = max(highest, number)
-    return lowest >= -_NEGATIVE * highest - 1e-12
+@subroutine
+def _makes_sense(solver: AdjointSolver, slots: int, size: int, flows: int) -> bool:
+    """Tell whether no count or flow is further below 0 than the solver's error could take it."""
+    counts = solver.stages.start
+    rates = solver.stages.slopes[0, size:]
+    fewest = most = fastest = 0.0
+    for slot in range(slots):
+        fewest = min(fewest, counts[slot])
+        most = max(most, counts[slot])
+    for row in range(flows):
+        solver.peaks[row] = max(solver.peaks[row], rates[row])
+        fastest = max(fastest, solver.peaks[row])
+    is_sound = fewest >= -_NEGATIVE * most - _ROUNDING
+    slack = (_NEGATIVE if fewest < 0 else _ROUNDING) * fastest + _ROUNDING**2
+    for row in range(flows):
+        is_sound &= not rates[row] < -slack - _NOISE * solver.cursor[0].rtol * solver.peaks[row]
+    return is_sound
 
 
 @inlined

@@ -47,7 +47,7 @@ class Reading(NamedTuple):
 
 
 def blocks_of(model: ModelGraph, readings: Sequence[Reading]) -> list[Block]:
-    """Return those that are observed. No rate, event or observation links two."""
+    """Return those that are observed or have people. No rate, event or observation links two."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -71,7 +71,9 @@ def blocks_of(model: ModelGraph, readings: Sequence[Reading]) -> list[Block]:
     size = first_observation + len(readings)
     ends = np.reshape(links, (-1, 2)).astype(np.int64).T
     _, labels = connected_components(coo_array((np.ones(len(links)), tuple(ends)), (size, size)), directed=False)
-    blocks = {label: Block([], [], []) for label in labels[first_observation:].tolist()}
+    blocks = {
+        label: Block([], [], []) for label in (*labels[first_observation:].tolist(), *labels[:first_row].tolist())
+    }
     for field, own in enumerate(np.split(labels, [first_row, first_observation])):
         for index, label in enumerate(own.tolist()):
             if label in blocks:

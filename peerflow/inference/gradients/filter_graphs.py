@@ -291,13 +291,17 @@ def log_likelihood_graph(
 ) -> list[Scalar]:
     """Return the log-likelihood, and then the log density of each observation given the earlier ones."""
     observer = _Observer(model, staging, observations)
+    end = max(observation.until for observation in observations)
     terms: dict[int, Scalar] = {}
     for block in blocks_of(model, observer.readings):
-        terms |= _filtered((_BlockMoments if has_noise else _BlockPath)(model, block, observer), block)
+        state = (_BlockMoments if has_noise and block.observations else _BlockPath)(model, block, observer)
+        terms |= _filtered(state, block, end)
+        for entry in state.slots[:1]:  # Its rates must make sense to the end, even where nothing is observed.
+            model.requirements.append(model.graph.apply("require", state.means[entry].at_least(0)))
     return [model.graph.total([*model.requirements, *terms.values()]), *(terms[number] for number in sorted(terms))]
 
 
-def _filtered(state: _BlockPath, block: Block) -> dict[int, Scalar]:
+def _filtered(state: _BlockPath, block: Block, end: float) -> dict[int, Scalar]:
     """Return the log densities of a block's observations, by their numbers."""
     ending: dict[float, list[int]] = defaultdict(list)
     opening: dict[float, list[int]] = defaultdict(list)
@@ -306,11 +310,10 @@ def _filtered(state: _BlockPath, block: Block) -> dict[int, Scalar]:
         ending[observation.until].append(number)
         if observation.since < observation.until:
             opening[observation.since].append(number)
-    last = max(ending)
-    spells = {own.spell.start: own for own in state.model.spells if own.spell.start <= last}
+    spells = {own.spell.start: own for own in state.model.spells}
     spell = spells[0.0]
     densities: dict[int, Scalar] = {}
-    for before, time in pairwise([0.0, *sorted({*ending, *opening, *spells})]):
+    for before, time in pairwise([0.0, *sorted({*ending, *opening, *spells, end})]):
         if block.rows and time - before > _INSTANT * time:  # A condition such as t > 1 holds from the next number on.
             state.advance(spell, before, time)
         if time in spells:

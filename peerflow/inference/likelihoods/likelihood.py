@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from peerflow.formats.models.model_file import ModelLike
-from peerflow.inference.communities.separation import Subproblem, as_one, subproblems_of
+from peerflow.inference.communities.separation import Subproblem, as_one, notes_on_rounding, subproblems_of
 from peerflow.inference.data_options import DataSource
 from peerflow.inference.likelihoods.findings import FilteredCommunity, FilterFindings, combined, notes_on_methods
 from peerflow.inference.likelihoods.forward_algorithm import QUICK
@@ -114,6 +114,7 @@ def likelihood(
     chosen = method_of_all([choice.method for choice in choices])
     found = combined(problem, observation_times, communities)
     on_methods = notes_on_methods([community.subproblem.name for community in communities], choices)
+    on_methods += notes_on_rounding(problem, subproblems)
     result, cautions = findings_of(problem, chosen, observation_times, found)
     for caution in cautions:
         warn(caution, Caveat)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from peerflow.inference.communities.separation import Subproblem, as_one, shared_out, subproblems_of
+from peerflow.inference.communities.separation import Subproblem, as_one, notes_on_rounding, shared_out, subproblems_of
 from peerflow.inference.gradients.compiled_likelihood import CompiledDensity, check_against, compiled_likelihood
 from peerflow.inference.gradients.scalar_graphs import NoGradient
 from peerflow.inference.likelihoods.filtering import GAVE_UP, CompiledFilter, Filter, FilterStep
@@ -292,7 +292,7 @@ def new_log_likelihood(
         whole.apart.append(
             CommunityLikelihood(own, _by(choice.method, own_problem, own_values, usual[columns]), columns)
         )
-    return whole, notes_on_methods([own.name for own in subproblems], choices)
+    return whole, notes_on_methods([own.name for own in subproblems], choices) + notes_on_rounding(problem, subproblems)
 
 
 def _by(

@@ -269,6 +269,7 @@ def forecast(
     if observations.rows:
         rng = np.random.default_rng(key_of(job.seed or 0, _STREAM))
         result = result.merge(_with_future(recorded, coming, outputs[BASELINE], scenarios[BASELINE].sets[rows], rng))
+        notes += _notes_on_unpredicted(coming, result["predicted"].values[len(observations.rows) :])
     columns = dict(zip(recorded.uncertain.names, recorded.draws[rows].T, strict=True))
     names = [name for name in columns if not drifting_key(name)]
     drifting = [walk.name for walk in recorded.uncertain.walks if len(walk.columns) > 1]  # They are over time.
@@ -444,6 +445,15 @@ def _future_observations(observations: list[Observation], first: float, last: fl
                 time = until if model.time == model.until else since
                 found.append(model._replace(time=time, since=since if length else until, until=until))
     return found
+
+
+def _notes_on_unpredicted(coming: list[Observation], predicted: Floats) -> list[str]:
+    texts = {own.series: own.formula.text for own, mean in zip(coming, predicted, strict=True) if np.isnan(mean)}
+    return [
+        f'For "{series}", predicted is NaN where some runs give {text} an argument that it cannot have, such as a '
+        "probability above 1. A value that drifts has no upper limit, so let a probability's odds drift in its place."
+        for series, text in texts.items()
+    ]
 
 
 def _notes_on_overlap(observations: list[Observation]) -> list[str]:

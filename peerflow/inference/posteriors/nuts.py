@@ -21,7 +21,7 @@ from peerflow.inference.posteriors.modes import PosteriorMode, distinct_modes, j
 from peerflow.inference.posteriors.nuts_trajectories import STATISTICS, Transitions, make_transitions, new_trajectory
 from peerflow.jit.references import by_reference
 from peerflow.jit.xoshiro import key_of
-from peerflow.model.arrays import Floats
+from peerflow.model.arrays import Floats, Ints
 from peerflow.model.parameters.uncertain_values import UncertainValues
 from peerflow.progress.reporting import report_progress
 from peerflow.runtime.threads import in_threads, raise_if_abandoned
@@ -97,7 +97,9 @@ class NoUTurnSampler(NamedTuple):
             trace["diverging"] = trace["diverging"] | are_faults
         trace |= _arrays(faults=[are_faults.sum() if fault else 0], fault=[fault])
         if not state["is_adapting"]:
-            trace["log_likelihood"] = self._log_likelihoods(self.uncertain.values(trace["unconstrained"]))
+            logs = self._log_likelihoods(self.uncertain.values(trace["unconstrained"]))
+            kept = _latest_possible(logs)
+            trace |= {"unconstrained": trace["unconstrained"][kept], "log_likelihood": logs[kept]}
         return state | {"position": positions[-1]}, trace
 
     def _log_likelihoods(self, values: Floats) -> Floats:
@@ -222,6 +224,12 @@ def new_nuts(likelihood: LogLikelihood, uncertain: UncertainValues, seed: int, t
     )
     check_against(compiled, likelihood.by_filter, uncertain.values(parametrisation.unconstrained(modes[0].position)))
     return NoUTurnSampler(likelihood, compiled, parametrisation, density, modes)
+
+
+def _latest_possible(logs: Floats) -> Ints:
+    """Return each draw's own row; or, if it is just past an edge that the looser tolerance hid, the one before."""
+    is_possible = logs > -np.inf
+    return np.maximum.accumulate(np.where(is_possible, np.arange(len(logs)), is_possible.argmax()))
 
 
 def _recentred(old: Parametrisation, draws: Floats, gradients: Floats) -> tuple[Parametrisation, Floats]:

@@ -252,10 +252,11 @@ def _from_text(text: str) -> Prior:
 
 
 def _argument(text: str) -> Argument | None:
-    """Return None for what is neither a finite number nor a name."""
+    """Return None for what is neither a name nor a finite number, which may be a fraction such as 1/12."""
+    above, slash, below = text.partition("/")
     try:
-        number = float(text)
-    except ValueError:
+        number = float(above) / float(below if slash else 1)
+    except (ValueError, ZeroDivisionError):
         return text.strip() if _NAME.fullmatch(text.strip()) else None
     return number if np.isfinite(number) else None
 

@@ -164,7 +164,10 @@ def read_priors(setup: Setup, option: str, given: object) -> UncertainValues:
         first = uncertain.priors[walk.columns[0]]
         if not first.names and not first.values(-BULK) > 0:
             raise ModelError(f'{option}, "{walk.name}": a value whose logarithm drifts needs a prior that is above 0.')
-    return uncertain
+    assigning = {list(setup.model.parameters)[row] for row in setup.table.initial_assignments.reads("parameter")}
+    frozen = sorted(assigning & {split_group(walk.name)[0] for walk in uncertain.walks})
+    note = "An initial assignment reads {}, and so takes its first step alone. To follow the drift, use a definition."
+    return uncertain._replace(notes=[*uncertain.notes, *(note.format(listed([name])) for name in frozen)])
 
 
 def step_lengths(option: str, given: object) -> dict[str, float]:

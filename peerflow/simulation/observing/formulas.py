@@ -199,7 +199,8 @@ def _refuse_distributions_in(tree: syntax.Expression) -> None:
 
 
 def _names_in(tree: syntax.Expression) -> list[syntax.Name]:
-    """Leave out those of what is counted."""
+    """Leave out those of what is counted, and the axes of totals."""
     if isinstance(tree, syntax.Apply):
-        return [] if tree.operator in COUNTS else [name for operand in tree.operands for name in _names_in(operand)]
+        operands = tree.operands[:1] if tree.operator == "total" else tree.operands
+        return [] if tree.operator in COUNTS else [name for operand in operands for name in _names_in(operand)]
     return syntax.names_in(tree)

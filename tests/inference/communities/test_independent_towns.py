@@ -173,3 +173,22 @@ def test_a_centred_move_holds_the_rates_and_has_their_density(prior, density):
     np.testing.assert_allclose(values[:, :4], np.tile(uncertain.values(point)[:4], (3, 1)))
     right = density(values[:, :4], values[:, 4:]).sum(axis=1) - points[:, 4] ** 2 / 2
     np.testing.assert_allclose(found - found[0], right - right[0], atol=1e-7)
+
+
+def test_an_event_that_is_rounded_over_all_towns_links_them():
+    """Half of three people move in each of two towns. A run rounds one up and the other down."""
+    model = pf.Model(
+        groups={"town": {"names": ["a", "b"], "influence": np.eye(2)}},
+        compartments={"U": 3, "R": 0},
+        transitions={"stop": "U -> R: 1e-9 * U"},
+        events={"treat": {"at": 0.5, "move": {"from": "U", "to": "R", "share": 0.5}}},
+    )
+    observe = {town: f"exactly(U[{town}])" for town in "ab"}
+    together = pf.likelihood(model, {"time": [1], "a": [1], "b": [2]}, "exact", observe=observe)
+    assert together["log_likelihood"] == pytest.approx(np.log(0.5))
+    data = {"time": [1, 1], "town": ["a", "b"], "n": [1, 2]}
+    apart = pf.likelihood(model, data, "exact", observe={"n": "exactly(U)"})
+    assert apart["log_likelihood"] == pytest.approx(np.log(0.25))
+    assert "a simulation rounds them together" in apart.attrs["notes"]
+    whole = pf.likelihood(model, data, "ode", observe={"n": "poisson(total(U, town))"})
+    assert whole["expected"].values == pytest.approx([3, 3])

@@ -8,6 +8,7 @@ from scipy import integrate, special, stats
 
 import peerflow as pf
 from peerflow.inference.data_options import DataSource
+from peerflow.inference.gradients.adjoint import NOT_ALLOWED, SOUND
 from peerflow.inference.gradients.compiled_likelihood import CompiledDensity
 from peerflow.inference.gradients.density_slopes import digamma
 from peerflow.inference.gradients.prior_graph import non_centred
@@ -153,6 +154,18 @@ def test_a_negative_rate_is_a_fault_as_in_the_filter():
     likelihood = _likelihood(*_case(_sis(transitions={"stop": "U -> S: (q - t / 4) * U"})))
     assert likelihood.compiled().at(np.array([[1.5, 0.5, 0.4]])).logs == -np.inf
     assert "negative" in likelihood.evaluate(np.array([1.5, 0.5, 0.4])).fault
+
+
+def test_a_negative_rate_is_a_fault_where_nothing_is_observed_or_it_is_slight():
+    towns = _likelihood(
+        *CASES["independent towns"][:1], {"time": [1], "town": ["a"], "n": [50]}, *CASES["independent towns"][2:]
+    )
+    assert towns.compiled().at(np.array([[1.5, 1, 1, 1, 0.4], [1.5, 1, 1, -1, 0.4]])).endings.tolist() == [
+        SOUND,
+        NOT_ALLOWED,
+    ]
+    slight = _likelihood(*_case()).compiled().at(np.array([[1.5, -1e-7, 0.4]]))
+    assert slight.endings.tolist() == [NOT_ALLOWED]
 
 
 @pytest.mark.parametrize(

@@ -75,7 +75,31 @@ def test_scenarios_share_the_walks_of_priors():
     assert flows.values == pytest.approx([expected, expected, 15], abs=4 * 6 / np.sqrt(2000))
     assert flows[1] == flows[0]
     assert flows[2] == pytest.approx(15)
-    assert found["sd"].dims == ("run",)
+    assert found["sd"].dims == found["k_drawn"].dims == ("run",)
+
+
+def test_a_schedule_takes_the_place_of_a_walk():
+    variants = {"planned": {"parameters": {"k": {"times": [0, 1], "values": [5, 50]}}}}
+    found = pf.scenarios(ARRIVALS, variants, "ode", end=3, draws=WALK, runs=2, seed=1)
+    assert found["flow"].sel(scenario="planned").item() == pytest.approx(105)
+    assert "__step" not in found.attrs["notes"]
+
+
+def test_what_cannot_follow_a_walk_says_so(drifting, tmp_path):
+    pf.save(drifting, tmp_path / "draws.csv")
+    with pytest.raises(pf.ModelError, match='"k at 0" is a step of a random walk'):
+        pf.simulate(ARRIVALS, end=3, draws=tmp_path / "draws.csv")
+    dated = pf.Model(extends=ARRIVALS, units={"t": "years since 2010"})
+    found = pf.posterior(dated, COUNTS, WALK, "ode", observe=COUNTED, chains=1, samples=10, seed=1)
+    with pytest.raises(pf.ModelError, match='"k" drifts from that time on'):
+        pf.simulate(ARRIVALS, end=3, draws=found, origin=2012)
+    assigned = pf.Model(extends=ARRIVALS, parameters={"twice": 1}, initial_assignments={"twice": "2 * k"})
+    assert "takes its first step alone" in pf.simulate(assigned, end=3, draws=WALK, runs=2).attrs["notes"]
+
+
+def test_a_step_may_be_a_fraction_long():
+    runs = pf.simulate(ARRIVALS, times=[0, 0.3, 1 / 3], draws={"k": "log_random_walk(gamma(2, 1), 1, 1/3)"}, runs=1)
+    assert (runs["k"].diff("time") != 0).values.tolist() == [[False, True]]
 
 
 def test_draws_from_a_pooled_posterior_give_each_town_its_own():
