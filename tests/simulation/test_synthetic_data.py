@@ -85,3 +85,10 @@ def test_a_series_with_a_value_in_each_group_is_observed_in_each():
 def test_bad_input_is_refused(options, message):
     with pytest.raises(pf.ModelError, match=message):
         pf.simulate(SIS, "ssa", population=50, end=1, **options)
+
+
+def test_counts_need_people_and_a_survey_enough_of_them():
+    with pytest.raises(pf.ModelError, match="observe: this needs whole people"):
+        pf.simulate("suar-shares", "ode", end=1, observe={"seen": "poisson(U)"})
+    with pytest.raises(pf.ModelError, match="asks more people than there are, as few as 100"):
+        pf.simulate("suar-shares", "ode", end=1, population=100, observe={"seen": "survey(U, 500)"})

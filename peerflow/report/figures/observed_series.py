@@ -18,7 +18,7 @@ from peerflow.report.figures.layout.marks import (
 )
 from peerflow.report.figures.layout.section import Section, line_key, patch_key
 from peerflow.report.wording import name_of
-from peerflow.results.observed_strata import Track, tracks_in
+from peerflow.results.observed_strata import Track, observed_axes, tracks_in
 from peerflow.results.recorded import model_of
 from peerflow.results.schema import interval_of
 
@@ -54,7 +54,7 @@ def filter_sections(result: Dataset, expected: str) -> list[Section]:
     keys = [line_key("Observed", **OBSERVED), key]
     compartments = [partial(_filtered, result=result, name=name) for name in result["compartment"].values]
     return [
-        Section(title, series, keys, "observations", over_time=True, of_everyone=True),
+        Section(title, series, keys, "observations", over_time=True, of_everyone=not observed_axes(result)),
         Section("Filtered mean of each compartment", compartments, name="compartments", over_time=True),
     ]
 
@@ -70,7 +70,9 @@ def predictive_section(result: Dataset, title: str) -> Section:
         keys.append(line_key("Last observation", **LAST_OBSERVATION))
     title, tracks = tracks_shown(result, title)
     panels = [partial(_predicted, result=result, track=track) for track in tracks]
-    return Section(title, panels, keys, "observations", across=3 if len(panels) < 10 else 4, of_everyone=True)
+    return Section(
+        title, panels, keys, "observations", across=3 if len(panels) < 10 else 4, of_everyone=not observed_axes(result)
+    )
 
 
 def tracks_shown(result: Dataset, title: str) -> tuple[str, list[Track]]:

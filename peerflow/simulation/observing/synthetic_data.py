@@ -50,6 +50,9 @@ class ObservedSeries(NamedTuple):
 
     def sampled(self, job: Job, setup: Setup, output: Output, sets: Floats) -> Floats:
         """Return values of shape (runs, times, strata, series). Those of run k depend on the seed and k alone."""
+        if setup.population is None and any(own[0].distribution.counts for own in self.formulas.values()):
+            with about("observe"):
+                setup.in_whole_people()  # The model's numbers then have to be people, as for a likelihood.
         if np.ptp(sets, axis=2).any():
             for series, own in self.formulas.items():
                 with about(f'observe, "{series}"'):
@@ -108,5 +111,10 @@ def _arguments_of(
         if not is_sound.all():
             fault = formula.distribution.fault_in(arguments[:, is_sound.argmin()], job.random)
             raise ModelError(f'observe, for "{series}" at {time:g}: in {formula.text}, {fault}')
+        if formula.distribution.takes_everybody and (arguments[1] > arguments[2] + 0.5).any():
+            raise ModelError(
+                f'observe, for "{series}" at {time:g}: {formula.text} asks more people than there are, as few as '
+                f"{arguments[2].min():g}. Ask fewer, or hold their number down with min."
+            )
         found.append(arguments)
     return np.stack(found, axis=-1)

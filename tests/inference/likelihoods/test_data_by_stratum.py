@@ -150,3 +150,10 @@ def test_a_pooled_rate_has_a_value_for_each_stratum_and_a_forecast_goes_on_in_ea
     assert len(tracks_in(ahead)) == 2
     assert "q[east]" in pf.simulate(model, "ode", draws=found, runs=3, end=1, seed=1)
     pf.save(ahead, tmp_path / "ahead.html")
+
+
+@pytest.mark.slow
+def test_one_towns_observations_can_be_drawn():
+    model = pf.Model(groups={"town": {"names": ["a", "b"]}}, compartments={"U": 9}, transitions={"stop": "U -> : U"})
+    found = pf.likelihood(model, {"time": [1, 1], "town": ["a", "b"], "n": [3, 4]}, observe={"n": "poisson(U)"})
+    assert [axes.get_title() for axes in pf.plot(pf.select(found, town="a"), "observations").axes] == ["a"]
