@@ -92,6 +92,7 @@ def _functions_marked(*decorators):
                 yield module, node
 
 
+@pytest.mark.slow
 def test_no_compiled_function_calls_a_kernel():
     """A kernel that was loaded from the disk cache cannot be linked into another."""
     kernels = {(module, node.name) for module, node in _functions_marked("kernel", "large_kernel")}

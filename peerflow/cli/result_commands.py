@@ -79,8 +79,9 @@ def _delivered(kind: Kind, call: Callable[[], Any], out: Sequence[str], figure: 
         for note in notes.splitlines():
             print(f"Note: {note}", file=sys.stderr)
     else:
+        shown = kind.restored(result)
         try:
-            print_table(title_of(result), kind.caption(result), kind.table(result), notes, STANDARD_OUTPUT in out)
+            print_table(title_of(shown), kind.caption(shown), kind.table(shown), notes, STANDARD_OUTPUT in out)
         except (OSError, SystemExit):  # Standard output is full or closed, which is no reason to lose the work.
             save_all(result, files_among(out), dpi, figure)
             raise

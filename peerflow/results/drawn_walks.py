@@ -11,7 +11,7 @@ from peerflow.model.errors import ModelError
 from peerflow.model.expressions.syntax import split_group
 from peerflow.model.model import Model, SomeModel
 from peerflow.model.parameters.random_walks import factor_key, steps_in, with_walks
-from peerflow.results.posterior_draws import SAMPLED, in_order, steps_of
+from peerflow.results.posterior_draws import SAMPLED, in_order, refuse_cut_steps, steps_of
 from peerflow.results.posterior_setting import setting_of
 from peerflow.results.recorded import model_of, options_of
 
@@ -49,6 +49,7 @@ def table_of_posterior(posterior: "Dataset", model: Model, rng: np.random.Genera
     A random walk has a column for its first value and for the factor of each step in the `model`. Each draw goes on
     past the data in its own way.
     """
+    refuse_cut_steps(posterior)
     own = model_of(posterior)
     known = {*own.parameters, *own.compartments, *model.parameters, *model.compartments}
     priors = options_of(posterior).get("priors", {})
@@ -61,8 +62,6 @@ def table_of_posterior(posterior: "Dataset", model: Model, rng: np.random.Genera
     table = {name: column for name, column in plain.items() if name not in outside}
     for name in walks:
         levels = in_order(posterior, name)
-        if posterior[steps_of(posterior[name])[0]][0] != options_of(posterior).get("origin", 0):
-            raise ModelError(f'the first steps of "{name}" have been cut out, and runs begin at time 0.')
         table[name] = levels[:, 0]
         for step in range(1, steps_in(model, split_group(name)[0])):
             if step < levels.shape[1]:

@@ -16,7 +16,7 @@ from peerflow.model.errors import ModelError
 from peerflow.model.parameters.random_walks import RandomWalk
 from peerflow.model.setup import Setup
 from peerflow.model.time.calendar import Calendar
-from peerflow.results.recorded import options_of
+from peerflow.results.recorded import calendar_of_data, options_of
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 SAMPLED = ("chain", "draw")
 STEP = "step"
 _AT = " at "
+_ROUNDING = 1e-6
 
 
 def labelled_draws(
@@ -102,6 +103,7 @@ def recorded_draws(result: "Dataset", setup: Setup) -> tuple["UncertainValues", 
 
     columns = json.loads(result.attrs.get("data", "{}"))
     setup = replace(setup, observed_axes=tuple(axis for axis in setup.model.axes if axis in columns))
+    refuse_cut_steps(result)
     uncertain = uncut_priors(setup, "priors", options_of(result)["priors"], _recorded_prior)
     names = uncertain.names
     later_steps = {column for walk in uncertain.walks for column in walk.columns[1:]}
@@ -114,6 +116,24 @@ def recorded_draws(result: "Dataset", setup: Setup) -> tuple["UncertainValues", 
         levels = found[walk.columns[0]][:, : len(walk.columns)]
         draws[:, walk.columns[1 : levels.shape[1]]] = levels[:, 1:] / levels[:, :-1]
     return uncertain, draws
+
+
+def refuse_cut_steps(result: "Dataset") -> None:
+    """A random walk can be followed only if it has all its steps, in order."""
+    from peerflow.model.parameters.uncertain_values import step_lengths
+
+    lengths = step_lengths("priors", options_of(result).get("priors"))
+    if not lengths:
+        return
+    calendar = calendar_of_data(result.attrs)
+    table = json.loads(result.attrs["data"])
+    last = calendar.of_table(np.nanmax(np.array([*table["time"], *table.get("t_end", ())], float)))
+    for name, variable in result.items():
+        if length := lengths.get(str(name).partition("[")[0]):
+            starts = np.array([start for own in steps_of(variable) for start in variable[own].values], float)
+            expected = calendar.in_table(length * np.arange(len(starts), dtype=float))
+            if len(starts) * length < last - _ROUNDING or not np.allclose(starts, expected, rtol=0, atol=_ROUNDING):
+                raise ModelError(f'"{name}" drifts, and some of its steps have been cut out or moved. Keep them all.')
 
 
 def with_walks_continued(uncertain: "UncertainValues", draws: Floats, rng: np.random.Generator) -> Floats:

@@ -173,3 +173,19 @@ def test_a_command_has_help_and_a_flag_for_each_option_of_its_function(name):
     arguments = set(inspect.signature(getattr(pf, name)).parameters) - WITHOUT_FLAGS.get(name, set())
     assert arguments <= {flag.name for flag in flags}
     assert all(flag.help for flag in flags)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("words", ["sweep --grid q=1,2 --end 1", "linear-noise --end 1", "forecast post.nc --seed 1"])
+@pytest.mark.filterwarnings("ignore::peerflow.model.errors.Caveat")
+def test_a_table_is_the_same_whatever_an_axis_is_called(command, words):
+    printed = []
+    for axis in ("group", "town"):
+        keys = {"compartments": {"U": [300, 500]}, "parameters": {"q": 1}, "transitions": {"stop": "U -> : q * U"}}
+        model = pf.Model(groups={axis: {"names": ["a", "b"]}}, **keys)
+        pf.save(model, "model.toml")
+        options = {"observe": {"n": "poisson(total(U))"}, "chains": 1, "samples": 10, "seed": 1}
+        pf.save(pf.posterior(model, {"time": [1], "n": [300]}, {"q": "gamma(9, 9)"}, "ode", **options), "post.nc")
+        name, rest = words.split(" ", 1)
+        printed.append(command(f"{words} --runs 20" if name == "forecast" else f"{name} model.toml {rest}").out)
+    assert re.findall(r"[\d.]+", printed[1]) == re.findall(r"[\d.]+", printed[0]) != []

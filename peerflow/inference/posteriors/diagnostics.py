@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from peerflow.model.arrays import Floats
 from peerflow.model.errors import ModelError, listed
+from peerflow.model.model import Model
 from peerflow.model.parameters.priors import Prior
 from peerflow.model.parameters.uncertain_values import UncertainValues
 from peerflow.model.time.calendar import Calendar
@@ -116,7 +117,11 @@ def _r_hat(draws: Floats) -> float:
     return float(np.sqrt((length - 1) / length + between / within)) if within > 1e-12 else np.inf
 
 
-def refuse_own_names(names: Sequence[str], also: Sequence[str] = ()) -> None:
+def refuse_own_names(uncertain: UncertainValues, model: Model, also: Sequence[str] = ()) -> None:
+    names = uncertain.names
+    outside = {free_value.name for free_value in uncertain.free_values if not free_value.in_model}
+    if wanted := outside & {*_OF_NUTS, "smoothed", "time", "compartment", "step", *model.axes}:
+        raise ModelError(f'priors, "{min(wanted)}": the result needs this name for itself. Choose another.')
     if taken := [name for name in names if name in (*_OWN_NAMES, *also)]:
         raise ModelError(f'priors, "{taken[0]}": the result needs this name for itself. Rename it in the model.')
 

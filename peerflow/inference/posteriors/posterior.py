@@ -166,7 +166,7 @@ def _likelihood_with_priors(
     problem: InferenceProblem, priors: object, method: str
 ) -> tuple[LogLikelihood, UncertainValues, list[str]]:
     uncertain = priors_for(problem, priors)
-    refuse_own_names(uncertain.names)
+    refuse_own_names(uncertain, problem.job.model)
     likelihood, notes = new_log_likelihood(
         problem, uncertain.free_values, method, uncertain.values(uncertain.own_unconstrained)
     )

@@ -270,7 +270,9 @@ def wave_posterior(survey: WaveSurvey, priors: object, method: str, chains: int,
 
     chosen = wave_method(method, particle_method_for(survey.setting))
     uncertain = read_priors(survey.agents.setup, "priors", priors)
-    refuse_own_names(uncertain.names, also=("time", "compartment", "answers", "missing", "person", "last_state"))
+    refuse_own_names(
+        uncertain, survey.job.model, also=("time", "compartment", "answers", "missing", "person", "last_state")
+    )
     _refuse_unless_free(survey, uncertain.free_values)
     is_open = last_slots(survey.panel()) == OPEN
     own = {"priors": uncertain.record, "chains": chains, "samples": samples}

@@ -3,7 +3,7 @@
 A prior's arguments may be other free values, its *parents*. One that is a parent is a *hyperparameter*.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
@@ -32,6 +32,7 @@ _TAIL = 7.0
 _NEAR = 30
 """A mode is first sought within this factor of the model's own value, where a vague prior would give absurd ones."""
 _MOST_CHECKED_ALONE = 200
+_MARGINAL_DRAWS = 4_000
 _WORTH_TELLING = 1e-4
 """As a share of a prior."""
 
@@ -119,7 +120,7 @@ class UncertainValues(NamedTuple):
     def held_to(self, option: str, check: Check) -> "UncertainValues":
         """Cut off any tail in which the check fails. Refuse a prior for which that is more than a tail.
 
-        A prior with parents is left whole.
+        A prior with parents cannot be cut, so its tail only gets a note.
         """
         candidates = self.values(np.array([self.own_unconstrained, np.zeros(len(self.priors))]))
         own = np.array([free_value.value for free_value in self.free_values])
@@ -140,7 +141,29 @@ class UncertainValues(NamedTuple):
             if (lost := np.ptp(prior.kept) - np.ptp(cut.kept)) > _WORTH_TELLING:
                 whose = listed(names[index] for index in indices)
                 notes.append(info(f"{100 * lost:.2g}% of the prior of {whose} is truncated, since there {reason}."))
-        return self._replace(priors=priors, notes=notes)
+        held = self._replace(priors=priors)
+        return held._replace(notes=list(dict.fromkeys([*notes, *held._on_pooled_tails(option, check, usual)])))
+
+    def _on_pooled_tails(self, option: str, check: Check, usual: Floats) -> Iterator[str]:
+        """Look at the marginal prior of the values that have parents. Those that share a prior move together."""
+        steps = {column for walk in self.walks for column in walk.columns[1:]}
+        sharing: dict[int, list[int]] = {}
+        for index, prior in enumerate(self.priors):
+            if prior.names and index not in steps:
+                sharing.setdefault(id(prior), []).append(index)
+        if not sharing:
+            return
+        draws = self.values(np.random.default_rng(0).standard_normal((_MARGINAL_DRAWS, len(usual))))
+        for indices in sharing.values():
+            name = split_group(self.free_values[indices[0]].name)[0]
+            prior = self.priors[indices[0]]
+            ordered = np.sort(draws[np.isfinite(draws[:, indices[0]]), indices[0]])
+            for rank in (_MARGINAL_DRAWS // 100, 0) if len(ordered) > _MARGINAL_DRAWS // 2 else ():
+                for value in (ordered[rank], ordered[-1 - rank]):
+                    if (fault := _fault_with(check, usual, indices, value)) and rank:
+                        raise ModelError(f'{option}, "{name}": {_outside(prior, value, fault)}')
+                    if fault:
+                        yield f'Under 1% of the prior of "{name}" is on values at which {fault}. It is not truncated.'
 
     def _checked_together(self) -> list[list[int]]:
         """Each value is checked alone, unless there are very many. Then those that share a prior move together."""
@@ -312,14 +335,18 @@ def _cut(prior: Prior, fault_at: Callable[[float], str | None]) -> tuple[Prior, 
         is_bounded = np.isclose(value, prior.values(side * 2 * _TAIL), rtol=1e-3, atol=0)
         if is_bounded or not is_sound(side * BULK):
             value = value if is_bounded else float(prior.values(side * BULK))
-            raise ModelError(
-                f"the prior {text_of(prior.record)} goes outside its range: at {value:.4g}, {fault_at(value)}. Use "
-                "one that stays inside, such as log_normal for a rate, or beta for a probability."
-            )
+            raise ModelError(_outside(prior, value, fault_at(value)))
         shares[end] = float(ndtr(bisect_boundary(is_sound, side * BULK, side * _TAIL)))
         reason = fault
     low, high = prior.kept
     return prior._replace(kept=(low + (high - low) * shares[0], low + (high - low) * shares[1])), reason
+
+
+def _outside(prior: Prior, value: float, fault: str | None) -> str:
+    return (
+        f"the prior {text_of(prior.record)} goes outside its range: at {value:.4g}, {fault}. Use one that stays "
+        "inside, such as log_normal for a rate, or beta for a probability."
+    )
 
 
 def _negative(setup: Setup, free_values: list[FreeValue], point: Floats) -> str | None:

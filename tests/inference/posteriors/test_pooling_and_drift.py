@@ -86,6 +86,11 @@ def test_a_schedule_takes_the_place_of_a_walk():
 
 
 def test_what_cannot_follow_a_walk_says_so(drifting, tmp_path):
+    for steps in ([0, 1], [0, 2], [2, 1, 0], 0):
+        with pytest.raises(pf.ModelError, match="cut out or moved"):
+            pf.forecast(drifting.sel(step=steps))
+        with pytest.raises(pf.ModelError, match="cut out or moved"):
+            pf.simulate(ARRIVALS, end=3, draws=drifting.sel(step=steps))
     pf.save(drifting, tmp_path / "draws.csv")
     with pytest.raises(pf.ModelError, match='"k at 0" is a step of a random walk'):
         pf.simulate(ARRIVALS, end=3, draws=tmp_path / "draws.csv")
@@ -165,6 +170,8 @@ def test_a_parent_with_a_value_for_each_group_serves_its_own():
         ({"q": "log_normal(r, 1)"}, '"r", which is not free'),
         ({**POOLED, "nu": "normal(0, 1)"}, 'unknown name "nu"'),
         ({**POOLED, "tau": "normal(0, 1)"}, "needs an sd above 0"),
+        ({**POOLED, "q": "normal(mu, tau)"}, 'goes outside its range: at -.*, the rate of "stop" is negative'),
+        ({"q": "log_normal(group, 1)", "group": "normal(0, 1)"}, "needs this name for itself"),
         ({**POOLED, "q": "log_normal(2 * mu, tau)"}, "two finite numbers or free names"),
         ({"q": "log_random_walk(1, 0.3, 1)"}, "takes the prior of the first value"),
         ({"q": "log_random_walk(log_normal(0, 1), -1, 1)"}, "an sd that is above 0"),
