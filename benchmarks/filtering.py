@@ -43,6 +43,10 @@ def main() -> bool:
         plain, filtering, whole = in_turn(15, *((work, 1) for work in entrants))
         ratio(f"{particles:,} particles, the filter", filtering.seconds, plain.seconds)
         ratio("  and the whole of likelihood", whole.seconds, plain.seconds)
+    plain, whole = in_turn(
+        15, (partial(run_plain, 10_000), 1), (lambda seed: pf.likelihood(SIS, DATA, "ssa", seed=seed, **CASE), 1)
+    )
+    ratio("The defaults, 10 runs of 1,000", whole.seconds, plain.seconds)
     exact = pf.likelihood(SIS, DATA, "exact", **CASE)["log_likelihood"]
     trials = (pf.likelihood(SIS, DATA, "ssa", seed=seed, **CASE) for seed in range(TRIALS))
     errors = np.array([(trial["log_likelihood"] - exact) / trial["standard_error"] for trial in trials])

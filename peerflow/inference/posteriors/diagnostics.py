@@ -126,6 +126,17 @@ def refuse_own_names(uncertain: UncertainValues, model: Model, also: Sequence[st
         raise ModelError(f'priors, "{taken[0]}": the result needs this name for itself. Rename it in the model.')
 
 
+def refuse_if_stuck(found: Chains) -> None:
+    """Chains that never moved, because the model cannot be run anywhere else, are no posterior."""
+    accepted = found.trace["accepted"]
+    if not accepted.any() and found.trace["faults"].sum() >= len(accepted) * accepted.shape[1] / 2:
+        raise ModelError(f"the model could be run only where the chains began. Elsewhere, {_first_fault(found)}")
+
+
+def _first_fault(found: Chains) -> str:
+    return " ".join(next(filter(None, found.trace["fault"].T.flat)).split())
+
+
 def draw_variables(
     uncertain: UncertainValues, draws: Floats, found: Chains, calendar: Calendar
 ) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -178,10 +189,9 @@ def _on_chains(result: "xarray.Dataset", found: Chains) -> list[str]:
             "values."
         )
     if faults := found.trace["faults"].sum():
-        fault = next(filter(None, found.trace["fault"].T.flat))
         cautions.append(
             f"The model could not be run at {faults:,} proposals, so the posterior leaves such values out. "
-            f"At the first: {' '.join(fault.split())}"
+            f"At the first: {_first_fault(found)}"
         )
     return cautions
 

@@ -20,6 +20,7 @@ from peerflow.inference.posteriors.diagnostics import (
     Chains,
     cautions_on_draws,
     draw_variables,
+    refuse_if_stuck,
     refuse_own_names,
 )
 from peerflow.inference.posteriors.gibbs import Gibbs
@@ -123,6 +124,7 @@ def posterior(
     with one_blas_thread():
         kernel, on_sampler = _kernel_for(likelihood, uncertain, particles, job)
         found = sample(kernel, job, chains, samples, attrs)
+    refuse_if_stuck(found)
     draws = uncertain.values(found.unconstrained)
     if likelihood.problem.job.in_whole_people:
         is_start = [free_value.in_start for free_value in uncertain.free_values]

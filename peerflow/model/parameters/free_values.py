@@ -142,7 +142,7 @@ def checked_starts(starts: Floats, whole_people: bool) -> Floats:
         return starts
     nearest = np.rint(starts)
     if (abs(starts - nearest) > 1e-9 + 1e-13 * nearest).any():
-        raise ModelError("an initial assignment gives a start that is not in whole people.")
+        raise ModelError("an initial assignment gives a start that is not in whole people. Round it with floor.")
     return nearest
 
 

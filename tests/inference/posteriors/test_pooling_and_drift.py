@@ -184,3 +184,10 @@ def test_a_parent_with_a_value_for_each_group_serves_its_own():
 def test_bad_priors_are_refused(priors, message):
     with pytest.raises(pf.ModelError, match=message):
         pf.posterior(TOWNS, {"time": [1], "n": [50]}, priors, "ode", observe={"n": "poisson(total(U))"})
+
+
+@pytest.mark.slow
+def test_chains_that_can_go_nowhere_are_refused():
+    model = pf.Model(extends=ARRIVALS, parameters={"first": 2}, initial_assignments={"U": "first"})
+    with pytest.raises(pf.ModelError, match=r"only where the chains began.* not in whole people"):
+        pf.posterior(model, COUNTS, {"first": "uniform(0, 4)"}, "ssa", observe=COUNTED, chains=1, samples=10, seed=1)
