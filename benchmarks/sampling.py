@@ -44,6 +44,7 @@ def main() -> bool:
         with warnings.catch_warnings(action="ignore"):
             pf.posterior(SIS, DATA, prior, method, samples=10, **SEEN)
         right.append(timed("SIS, 120 people", {"beta": 1.48021}, SIS, DATA, prior, method, **SEEN))
+        right.append(timed("  on one thread", {"beta": 1.48021}, SIS, DATA, prior, method, threads=1, **SEEN))
     vague = dict.fromkeys(PLAGUE.parameters, "log_normal(0, 100)")
     counted = {"S": "exactly(S)", "I": "exactly(I)"}
     right.append(timed("Eyam", {"alpha": 3.2179, "beta": 0.019687}, PLAGUE, EYAM, vague, observe=counted))
