@@ -231,7 +231,12 @@ def _dimensions(result: Dataset) -> Dimensions:
         over[name] = (*SAMPLED, "group") if is_by_group else SAMPLED
     if _has_smoothed(result):
         over |= dict.fromkeys(("smoothed", "smoothed_lower", "smoothed_upper"), ("time", "compartment", "group"))
-    return {**_DIMENSIONS, **over, "log_likelihood": SAMPLED, "swarm": (*SAMPLED, "filter")}
+    return {
+        **_DIMENSIONS,
+        **over,
+        **dict.fromkeys(("log_likelihood", "diverging", "energy"), SAMPLED),
+        "swarm": (*SAMPLED, "filter"),
+    }
 
 
 KIND = Kind(
