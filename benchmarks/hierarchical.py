@@ -108,5 +108,5 @@ def main(studies: tuple[str, ...] = tuple(STUDIES), processes: int | None = None
                 ranks = np.array([own[label] for own in found])
                 shares.append(np.mean(abs(ranks - 0.5) <= 0.475))
                 chances.append(stats.chisquare(np.histogram(ranks, BINS, (0, 1))[0]).pvalue)
-                line(f"{study}, {label}", f"{shares[-1]:.1%}; uniform ranks, p = {chances[-1]:.2f}")
+                line(f"{study}, {label} ", f"{shares[-1]:.1%}; uniform ranks, p = {chances[-1]:.2f}")
     return all(0.92 <= share <= 0.98 for share in shares) and min(chances) > 0.01 / len(chances)
