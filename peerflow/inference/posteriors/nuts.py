@@ -17,6 +17,7 @@ from peerflow.inference.gradients.prior_graph import Parametrisation, non_centre
 from peerflow.inference.gradients.scalar_graphs import NoGradient
 from peerflow.inference.likelihoods.log_likelihood import LogLikelihood
 from peerflow.inference.posteriors.mcmc import Rounds
+from peerflow.inference.posteriors.metropolis import as_arrays
 from peerflow.inference.posteriors.modes import PosteriorMode, distinct_modes, jumped, mode_from, nearest_modes
 from peerflow.inference.posteriors.nuts_trajectories import STATISTICS, Transitions, make_transitions, new_trajectory
 from peerflow.jit.references import by_reference
@@ -66,11 +67,11 @@ class NoUTurnSampler(NamedTuple):
         """Start from a draw of a mode's normal distribution, or nearer to the mode where that fits badly."""
         mode = self.modes[chain % len(self.modes)]
         size = len(mode.position)
-        state = _arrays(centring=np.zeros(size), root=mode.root, rtol=self.compiled.rtol, caution=0)
+        state = as_arrays(centring=np.zeros(size), root=mode.root, rtol=self.compiled.rtol, caution=0)
         shrinking = np.append(1.5 * 0.8 ** np.arange(40), 0)[:, None]
         points = mode.position + shrinking * rng.standard_normal((len(shrinking), size)) @ mode.root.T
         is_near = self.non_centred.at(points, gradients=True).logs > mode.log_density - 5 - 2 * size
-        return state | _arrays(position=points[is_near.argmax()], step_size=0.5 / size**0.25)
+        return state | as_arrays(position=points[is_near.argmax()], step_size=0.5 / size**0.25)
 
     def step(self, state: Arrays, count: int, rng: np.random.Generator) -> tuple[Arrays, Arrays]:
         density = self._density(state)
@@ -95,7 +96,7 @@ class NoUTurnSampler(NamedTuple):
         fault = self._fault_at(state, trajectory.failed) if are_faults.any() else ""
         if not fault:  # Then it was the solver's error that made a count negative.
             trace["diverging"] = trace["diverging"] | are_faults
-        trace |= _arrays(faults=[are_faults.sum() if fault else 0], fault=[fault])
+        trace |= as_arrays(faults=[are_faults.sum() if fault else 0], fault=[fault])
         if not state["is_adapting"]:
             logs = self._log_likelihoods(self.uncertain.values(trace["unconstrained"]))
             kept = _latest_possible(logs)
@@ -125,12 +126,12 @@ class NoUTurnSampler(NamedTuple):
     def adapt(self, states: list[Arrays], warm_up: list[Arrays], rounds: Rounds) -> list[Arrays]:
         if not warm_up:
             rtol = self._rtol_for(self.parametrisation.unconstrained(np.array([own["position"] for own in states])))
-            return [state | _arrays(rtol=rtol, is_adapting=True) for state in states]
+            return [state | as_arrays(rtol=rtol, is_adapting=True) for state in states]
         trace = warm_up[-1]
         step_sizes = trace["step_size"][:, trace["step_size"].shape[1] // 2 :]
-        shared = _arrays(step_size=np.exp(np.median(np.log(step_sizes).mean(axis=1))))
+        shared = as_arrays(step_size=np.exp(np.median(np.log(step_sizes).mean(axis=1))))
         if len(warm_up) == len(_WARM_UP):
-            return [state | shared | _arrays(is_adapting=False) for state in states]
+            return [state | shared | as_arrays(is_adapting=False) for state in states]
         latest = warm_up[-2:] if len(warm_up) > 2 else warm_up[-1:]
         draws = np.vstack([chain for own in latest for chain in own["unconstrained"]])
         return self._fitted_to([state | shared for state in states], draws)
@@ -143,20 +144,20 @@ class NoUTurnSampler(NamedTuple):
         if self.is_sound(states[0], trace):
             return None
         caution = states[0]["caution"] + 1
-        states = self._fitted_to([state | _arrays(caution=caution, is_adapting=True) for state in states], draws)
+        states = self._fitted_to([state | as_arrays(caution=caution, is_adapting=True) for state in states], draws)
         length = self.warm_up_lengths(len(states), 0)[-1] * 2
         found = rounds.run("adapting", partial(self._tuned, length), states)
-        shared = _arrays(step_size=np.median([state["step_size"] for state in found]), is_adapting=False)
+        shared = as_arrays(step_size=np.median([state["step_size"] for state in found]), is_adapting=False)
         return [state | shared for state in found]
 
     def _tuned(self, length: int, state: Arrays, rng: np.random.Generator) -> Arrays:
         state, trace = self.step(state, length, rng)
-        return state | _arrays(step_size=np.exp(np.log(trace["step_size"][length // 2 :]).mean()))
+        return state | as_arrays(step_size=np.exp(np.log(trace["step_size"][length // 2 :]).mean()))
 
     def _fitted_to(self, states: list[Arrays], draws: Floats) -> list[Arrays]:
         """Return the states with the centring, the mass matrix and the tolerance that suit some unconstrained draws."""
         draws = draws[:: math.ceil(len(draws) / _MOST_DRAWS)]
-        state = states[0] | _arrays(rtol=self._rtol_for(draws[:: math.ceil(len(draws) / 16)]))
+        state = states[0] | as_arrays(rtol=self._rtol_for(draws[:: math.ceil(len(draws) / 16)]))
         old = self._parametrisation(state)
         new = old
         root = state["root"]
@@ -164,7 +165,7 @@ class NoUTurnSampler(NamedTuple):
         if old.can_be_centred.any():
             new, stretches = _recentred(old, draws, gradients)
             root = stretches[:, None] * root
-            state |= _arrays(centring=new.centring)
+            state |= as_arrays(centring=new.centring)
             gradients = self._density(state).at(new.positions(draws), gradients=True).gradients
         shared = {name: state[name] for name in ("rtol", "centring")}
         positions = new.positions(draws)
@@ -257,7 +258,3 @@ def _fisher_root(deviations: Floats, gradients: Floats, old: Floats) -> Floats:
     factor = np.linalg.cholesky(of_gradients)
     spreads, directions = np.linalg.eigh(factor.T @ of_draws @ factor)
     return old @ np.linalg.solve(factor.T, directions * np.maximum(spreads, _PRIOR_DRAWS**2) ** 0.25)
-
-
-def _arrays(**values: object) -> Arrays:
-    return {name: np.asarray(value) for name, value in values.items()}
